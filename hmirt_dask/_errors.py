@@ -1,0 +1,16 @@
+"""What the package raises for a user's mistake, and where its notes and warnings go."""
+
+import logging
+from collections.abc import Sequence
+
+log = logging.getLogger("hmirt_dask")
+
+
+class InputError(ValueError):
+    """A mistake in the input. The message names the file, the place and the cause."""
+
+
+def some(names: Sequence[object], most: int = 8) -> str:
+    """The first few of `names`, for a message."""
+    shown = ", ".join(str(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"

@@ -1,0 +1,1 @@
+"""Compiled array code. It knows nothing but arrays."""

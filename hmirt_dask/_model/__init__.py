@@ -1,0 +1,1 @@
+"""The model: trait tree, items, priors, parameters and the model file."""

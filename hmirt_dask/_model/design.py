@@ -1,0 +1,138 @@
+"""A model bound to a set of items: the arrays that the sampler and the scorer work from."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+MISSING = 255
+"""The byte that stands for no response, in a cohort's store and in the kernels alike."""
+
+
+@dataclass(frozen=True)
+class Priors:
+    """(mean, sd) of the normal priors, and (alpha, beta) of the beta prior on `c`."""
+
+    a: tuple[float, float] = (1.0, 2.0)
+    b: tuple[float, float] = (0.0, 4.0)
+    c: tuple[float, float] = (2.0, 8.0)
+    threshold: tuple[float, float] = (0.0, 4.0)
+
+
+@dataclass
+class Parameters:
+    """Values of the item parameters and λ, with any leading axes (chain, draw) in common.
+
+    a     (..., item, first-level trait); 0 where an item does not load.
+    cuts  (..., item, most categories - 1). A dichotomous item's b is its only cut, since
+          P(Y >= m) = Φ(aθ - cut m) for both kinds of item. +inf beyond an item's last.
+    c     (..., item); 0 without guessing.
+    lam   (..., trait), by child; 0 for a root.
+    """
+
+    a: np.ndarray
+    cuts: np.ndarray
+    c: np.ndarray
+    lam: np.ndarray
+
+    def __getitem__(self, index: Any) -> "Parameters":
+        return Parameters(self.a[index], self.cuts[index], self.c[index], self.lam[index])
+
+    def copy(self) -> "Parameters":
+        return Parameters(self.a.copy(), self.cuts.copy(), self.c.copy(), self.lam.copy())
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Which item measures which trait, and what is free.
+
+    traits      First-level traits first; every parent comes after its children.
+    parent      (trait,) index of the parent, -1 for a root.
+    codes       Each item's original response codes, ascending. Category m is `codes[i][m]`.
+    loads       (item, first-level trait) bool.
+    guessing    (item,) bool; true for dichotomous items only.
+    fixed_item  (item,) bool: all of the item's parameters are given in `fixed`.
+    fixed_lam   (trait,) bool: λ is given in `fixed`, and may be 0 or ±1. False for a root.
+    fixed       The given values; the other entries mean nothing.
+    """
+
+    traits: tuple[str, ...]
+    parent: np.ndarray
+    items: tuple[str, ...]
+    codes: tuple[tuple[int, ...], ...]
+    loads: np.ndarray
+    guessing: np.ndarray
+    fixed_item: np.ndarray
+    fixed_lam: np.ndarray
+    fixed: Parameters
+    priors: Priors = Priors()
+
+    @property
+    def n_first(self) -> int:
+        return self.loads.shape[1]
+
+    @cached_property
+    def categories(self) -> np.ndarray:
+        return np.array([len(codes) for codes in self.codes])
+
+    @cached_property
+    def graded(self) -> np.ndarray:
+        return self.categories > 2
+
+    @cached_property
+    def has_cut(self) -> np.ndarray:
+        """(item, cut) bool: the entries of `Parameters.cuts` that exist."""
+        return np.arange(self.categories.max() - 1) < self.categories[:, None] - 1
+
+    @cached_property
+    def free_lam(self) -> np.ndarray:
+        return (self.parent >= 0) & ~self.fixed_lam
+
+    def blank(self, *leading: int) -> Parameters:
+        """Parameters with the fixed values in place and zeros for the free ones."""
+        item = self.fixed_item
+        values = (
+            np.where(item[:, None] & self.loads, self.fixed.a, 0.0),
+            np.where(self.has_cut, np.where(item[:, None], self.fixed.cuts, 0.0), np.inf),
+            np.where(item & self.guessing, self.fixed.c, 0.0),
+            np.where(self.fixed_lam, self.fixed.lam, 0.0),
+        )
+        return Parameters(*(np.broadcast_to(v, leading + v.shape).copy() for v in values))
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain lists and finite numbers, as a store's attributes hold them."""
+        fixed = self.blank()
+        fixed.cuts[~self.has_cut] = 0.0
+        return {
+            "traits": list(self.traits),
+            "items": list(self.items),
+            "codes": [list(codes) for codes in self.codes],
+            "priors": {name: list(pair) for name, pair in asdict(self.priors).items()},
+            "fixed": {name: values.tolist() for name, values in asdict(fixed).items()},
+        } | {name: getattr(self, name).tolist() for name in _ARRAYS}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Design":
+        return cls(
+            traits=tuple(stored["traits"]),
+            items=tuple(stored["items"]),
+            codes=tuple(tuple(codes) for codes in stored["codes"]),
+            priors=Priors(**{name: tuple(pair) for name, pair in stored["priors"].items()}),
+            fixed=Parameters(**{k: np.array(v, float) for k, v in stored["fixed"].items()}),
+            **{name: np.array(stored[name]) for name in _ARRAYS},
+        )
+
+
+_ARRAYS = ("parent", "loads", "guessing", "fixed_item", "fixed_lam")
+
+
+def trait_correlation(parent: np.ndarray, lam: np.ndarray) -> np.ndarray:
+    """(..., trait, trait) prior correlations: the product of λ along the path between two."""
+    n = len(parent)
+    corr = np.zeros((*lam.shape[:-1], n, n))
+    for t in reversed(range(n)):
+        if parent[t] >= 0:
+            corr[..., t, :] = corr[..., :, t] = lam[..., t, None] * corr[..., parent[t], :]
+        corr[..., t, t] = 1.0
+    return corr

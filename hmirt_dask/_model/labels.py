@@ -1,0 +1,63 @@
+"""The parameters as labelled vectors, one for each of a, b, c, threshold and lambda."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._model.design import Design, Parameters
+
+
+class Label(NamedTuple):
+    """One row of a summary. Cells that do not apply are None; `step` counts from 1."""
+
+    parameter: str
+    item: str | None
+    trait: str | None
+    step: int | None
+
+
+def _places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
+    """For each kind of parameter, its field of `Parameters` and its entries there."""
+    item = design.fixed_item == fixed
+    cut = design.has_cut & item[:, None]
+    return {
+        "a": ("a", design.loads & item[:, None]),
+        "b": ("cuts", cut & ~design.graded[:, None]),
+        "c": ("c", design.guessing & item),
+        "threshold": ("cuts", cut & design.graded[:, None]),
+        "lambda": ("lam", design.fixed_lam if fixed else design.free_lam),
+    }
+
+
+def labels(design: Design, *, fixed: bool = False) -> dict[str, list[Label]]:
+    """Labels of the free parameters (or of the fixed ones), in the order of `pack`."""
+
+    def label(kind: str, first: int, second: int = 0) -> Label:
+        if kind == "lambda":
+            return Label(kind, None, design.traits[first], None)
+        trait = design.traits[second] if kind == "a" else None
+        return Label(kind, design.items[first], trait, second + 1 if kind == "threshold" else None)
+
+    return {
+        kind: [label(kind, *place) for place in np.argwhere(mask).tolist()]
+        for kind, (_, mask) in _places(design, fixed).items()
+        if mask.any()
+    }
+
+
+def pack(design: Design, values: Parameters, *, fixed: bool = False) -> dict[str, np.ndarray]:
+    """The free parameters (or the fixed ones) as (..., label) arrays. Empty kinds are left out."""
+    return {
+        kind: getattr(values, field)[..., mask]
+        for kind, (field, mask) in _places(design, fixed).items()
+        if mask.any()
+    }
+
+
+def unpack(design: Design, free: dict[str, np.ndarray], *leading: int) -> Parameters:
+    """The inverse of `pack`, with the fixed values filled in."""
+    values = design.blank(*leading)
+    for kind, (field, mask) in _places(design, False).items():
+        if mask.any():
+            getattr(values, field)[..., mask] = free[kind]
+    return values

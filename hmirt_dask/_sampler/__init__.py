@@ -1,0 +1,1 @@
+"""The Markov chain: its moves, their order and warm-up. It knows neither Dask nor Zarr."""

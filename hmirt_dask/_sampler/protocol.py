@@ -1,0 +1,55 @@
+"""What passes between the sampler and whatever runs it.
+
+`Chains` (in `chains.py`) lives on the driver and holds the item parameters and λ of all chains.
+Each `Shard` (in `shard.py`) holds the responses and θ of a range of subjects. In a round, every
+shard gets the same request, and the driver gets the sum of their replies.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hmirt_dask._model.design import Design
+
+TILE = 256
+"""Subjects in a tile. Shards start at multiples of it, so no split changes any sum."""
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Request:
+    """One round's work. `name` says what it is in a word or two, for the dashboard."""
+
+    name: str
+    iteration: int
+    arrays: Arrays
+
+
+Round = Callable[[Request], Arrays]
+"""Run a request on every shard and add up the replies, which are int64, key by key."""
+
+Read = Callable[[np.ndarray], np.ndarray]
+"""Ascending rows of the cohort -> uint8 categories (row, design item), or `MISSING`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """All that decides a fit's draws, besides the responses.
+
+    counts    (item, most categories) responses in each category over the whole cohort.
+    cohort    Subjects in the cohort.
+    subjects  Subjects to fit: all of them, or fewer for a random subsample.
+    sampler   "fast" or "paper".
+    seed      In [0, 2**63).
+    """
+
+    design: Design
+    counts: np.ndarray
+    cohort: int
+    subjects: int
+    sampler: str
+    chains: int
+    warmup: int
+    seed: int

@@ -1,0 +1,1 @@
+"""Tables, Enem files and the simulator, each into a cohort."""

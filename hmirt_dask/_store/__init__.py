@@ -1,0 +1,1 @@
+"""The stored layouts of cohort, fit, checkpoint and scores."""

@@ -1,0 +1,256 @@
+"""The cohort store: one byte a response, in chunks of subjects.
+
+responses  (subject, item) uint8. The byte k stands for the code `codes[item][k]`; 255 is missing.
+subject    (subject,) ids, as text.
+item       (item,) names.
+columns/*  (subject,) further values, such as a state or an official score.
+
+A writer learns an item's codes as it goes, so they are in no order; `Cohort.reader` turns bytes
+into categories.
+"""
+
+import hashlib
+import uuid
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from hmirt_dask._errors import InputError
+from hmirt_dask._model.design import MISSING
+from hmirt_dask._store import location
+from hmirt_dask._store.location import PathLike
+
+CHUNK = 32768
+"""Subjects in a stored chunk, of cohorts and of scores."""
+
+
+def create_array(
+    group: zarr.Group, name: str, dims: Sequence[str], shape: Sequence[int], dtype: Any
+) -> zarr.Array:
+    """An array chunked along `subject` alone. Unwritten floats read as NaN."""
+    kind = np.dtype(dtype).kind
+    return group.create_array(
+        name,
+        shape=tuple(shape),
+        chunks=tuple(
+            CHUNK if d == "subject" else max(n, 1) for d, n in zip(dims, shape, strict=True)
+        ),
+        dtype=str if kind in "OUT" else dtype,
+        fill_value=np.nan if kind == "f" else None,
+        dimension_names=tuple(dims),
+    )
+
+
+class Cohort:
+    """A stored cohort, opened for reading.
+
+    codes        For each item, the code that each byte stands for.
+    counts       For each item, how often each byte occurs.
+    model        The text of the model file that came with it, if any.
+    fingerprint  A hash of ids, items, codes and responses.
+    about        What its source recorded: row accounts, a simulation's true parameters.
+    columns      Names of the further per-subject values.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self.url = location.to_url(path)
+        self._group = location.open_store(path, "cohort")
+        attrs: dict[str, Any] = dict(self._group.attrs)
+        self.size: int = attrs["subjects"]
+        self.items: tuple[str, ...] = tuple(attrs["items"])
+        self.codes: list[list[int]] = attrs["codes"]
+        self.counts: list[list[int]] = attrs["counts"]
+        self.model: str | None = attrs["model"]
+        self.fingerprint: str = attrs["fingerprint"]
+        self.about: dict[str, Any] = attrs["about"]
+        self.columns: list[str] = attrs["columns"]
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return Cohort, (self.url,)
+
+    @cached_property
+    def observed(self) -> dict[str, dict[int, int]]:
+        """For each item, the count of each code that occurs, by ascending code."""
+        return {
+            item: {code: n for code, n in sorted(zip(codes, counts, strict=True)) if n}
+            for item, codes, counts in zip(self.items, self.codes, self.counts, strict=True)
+        }
+
+    def subjects(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        return self._slice("subject", start, stop)
+
+    def column(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        return self._slice(f"columns/{self.columns.index(name)}", start, stop)
+
+    def stored(self, start: int, stop: int) -> np.ndarray:
+        """(subject, item) bytes as they are stored."""
+        return self._slice("responses", start, stop)
+
+    def reader(self, items: Sequence[str], codes: Sequence[Sequence[int]]) -> "Reader":
+        return Reader(self, items, codes)
+
+    def to_xarray(self) -> xr.Dataset:
+        """The responses in their original codes (NaN where missing), backed by Dask."""
+        import dask.array as da
+
+        table = np.full((len(self.items), 256), np.nan)
+        for row, codes in zip(table, self.codes, strict=True):
+            row[: len(codes)] = codes
+
+        def lazy(name: str) -> Any:
+            array: Any = self._group[name]
+            return da.from_array(array, chunks=array.chunks)
+
+        responses = lazy("responses").map_blocks(
+            lambda block: table[np.arange(len(table)), block], dtype=float
+        )
+        dataset = xr.Dataset(
+            {"responses": (("subject", "item"), responses)},
+            coords={"item": list(self.items)},
+            attrs={"url": self.url, **location.stamp("cohort")},
+        )
+        for k, name in enumerate(self.columns):
+            dataset[name] = "subject", lazy(f"columns/{k}")
+        ids = xr.Coordinates({"subject": ("subject", lazy("subject").astype(object))}, indexes={})
+        return dataset.assign_coords(ids)
+
+    def _slice(self, name: str, start: int, stop: int | None) -> np.ndarray:
+        array: Any = self._group[name]
+        # A chunk that was lost must not read as a chunk of zeros.
+        stop = self.size if stop is None else min(stop, self.size)
+        if name == "responses":
+            fs, inner = location.filesystem(self.url)
+            for chunk in range(start // CHUNK, -(-stop // CHUNK)):
+                if not fs.exists(f"{inner}/responses/c/{chunk}/0"):
+                    raise InputError(
+                        f"{self.url}: chunk {chunk} of the responses is missing. "
+                        "Copy or import the cohort again."
+                    )
+        return array[start:stop]
+
+
+class Reader:
+    """Reads rows of a cohort as categories of the given items, matched by name.
+
+    An item that the cohort lacks is missing for everyone. A code that is not among an item's
+    `codes` counts as the nearest one that is (the lower, in a tie).
+    """
+
+    def __init__(self, cohort: Cohort, items: Sequence[str], codes: Sequence[Sequence[int]]):
+        self.cohort = cohort
+        place = {item: k for k, item in enumerate(cohort.items)}
+        self._column = [place.get(item, 0) for item in items]
+        self._table = np.full((len(items), 256), MISSING, np.uint8)
+        for row, item, known in zip(self._table, items, codes, strict=True):
+            if item in place and (stored := cohort.codes[place[item]]):
+                row[: len(stored)] = np.abs(np.subtract.outer(stored, known)).argmin(axis=1)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """Ascending row numbers -> (row, item) uint8, held item by item in memory."""
+        out = np.empty((len(self._column), len(rows)), np.uint8)
+        chunks, firsts = np.unique(rows // CHUNK, return_index=True)
+        for chunk, first, last in zip(chunks, firsts, [*firsts[1:], len(rows)], strict=False):
+            start = int(chunk) * CHUNK
+            block = self.cohort.stored(start, start + CHUNK)[rows[first:last] - start].T.copy()
+            for i, column in enumerate(self._column):
+                self._table[i].take(block[column], out=out[i, first:last])
+        return out.T
+
+
+class CohortWriter:
+    """Streams subjects into a new cohort: `append` blocks of any size, then `finish`.
+
+    Use it in a `with` block. Nothing at `path` changes until `finish`, and leaving the block
+    without it removes what was written.
+    """
+
+    def __init__(self, path: PathLike, items: Sequence[str], *, overwrite: bool = False) -> None:
+        location.check_output(path, overwrite)
+        self._url = location.to_url(path)
+        self._draft = f"{self._url}.partial-{uuid.uuid4().hex[:8]}"
+        self._group = location.open_group(self._draft, "w")
+        self._items = list(items)
+        self._arrays: dict[str, zarr.Array] = {}
+        self._columns: list[str] = []
+        self._waiting: list[dict[str, np.ndarray]] = []
+        self._counts = np.zeros((len(items), 256), np.int64)
+        self._hash = hashlib.sha256()
+        self._written = 0
+        self.size = 0
+
+    def __enter__(self) -> "CohortWriter":
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        location.remove(self._draft)
+
+    def append(
+        self,
+        subjects: np.ndarray,
+        responses: np.ndarray,
+        columns: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        """Add text ids, (subject, item) uint8 and the same further columns in every call."""
+        self._columns = list(columns or {})
+        block = {"subject": subjects, "responses": responses}
+        block |= {f"columns/{k}": values for k, values in enumerate((columns or {}).values())}
+        self._waiting.append(block)
+        self.size += len(subjects)
+        if self.size - self._written >= CHUNK:
+            self._flush(self.size // CHUNK * CHUNK)
+
+    def finish(
+        self,
+        codes: Sequence[Sequence[int]],
+        *,
+        model: str | None = None,
+        about: Mapping[str, Any] | None = None,
+    ) -> Cohort:
+        if not self.size:
+            raise InputError(f"There is no subject to write to {self._url}.")
+        self._flush(self.size)
+        plain = [[int(code) for code in item] for item in codes]
+        self._hash.update(repr((self._items, plain)).encode())
+        create_array(self._group, "item", ["item"], [len(plain)], str)[:] = np.array(self._items)
+        attrs = {
+            "subjects": self.size,
+            "items": self._items,
+            "codes": plain,
+            "counts": [n[: len(c)].tolist() for n, c in zip(self._counts, plain, strict=True)],
+            "model": model,
+            "fingerprint": self._hash.hexdigest(),
+            "about": dict(about or {}),
+            "columns": self._columns,
+        }
+        location.remove(self._url)
+        fs, draft = location.filesystem(self._draft)
+        fs.mv(draft, location.filesystem(self._url)[1], recursive=True)
+        # The stamp comes last: on an object store the move above is not atomic.
+        location.open_group(self._url, "r+").attrs.update(attrs | location.stamp("cohort"))
+        return Cohort(self._url)
+
+    def _flush(self, upto: int) -> None:
+        joined = {k: np.concatenate([b[k] for b in self._waiting]) for k in self._waiting[0]}
+        count = upto - self._written
+        for name, values in joined.items():
+            if name not in self._arrays:
+                dims = ["subject", "item"][: values.ndim]
+                array = create_array(self._group, name, dims, (0, *values.shape[1:]), values.dtype)
+                self._arrays[name] = array.with_config({"write_empty_chunks": True})
+            self._arrays[name].resize((upto, *values.shape[1:]))
+            self._arrays[name][self._written : upto] = values[:count]
+        for start in range(0, count, CHUNK):
+            rows = slice(start, min(start + CHUNK, count))
+            block = np.ascontiguousarray(joined["responses"][rows].T)
+            self._hash.update(block)
+            self._hash.update("\0".join(joined["subject"][rows].tolist()).encode())
+            self._counts += [np.bincount(item, minlength=256) for item in block]
+        self._waiting = [{name: values[count:] for name, values in joined.items()}]
+        self._written = upto

@@ -1,0 +1,100 @@
+"""Stores at local paths and fsspec URLs: finding, claiming and checking them."""
+
+import os
+from typing import Any
+
+import fsspec
+import zarr
+
+from hmirt_dask._errors import InputError
+
+FORMAT_VERSION = 1
+
+PathLike = str | os.PathLike[str]
+
+
+def to_url(path: PathLike) -> str:
+    """A name that means the same in a process with another working directory."""
+    text = os.fspath(path).removeprefix("file://")
+    return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
+
+
+def filesystem(path: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
+    """The file system of `path`, with no listings cached, and the path within it."""
+    url = to_url(path)
+    if "://" not in url:
+        return fsspec.filesystem("file", auto_mkdir=True), url
+    try:
+        fs, inner = fsspec.core.url_to_fs(url)
+    except ImportError as error:
+        extra = "the `s3` extra, hmirt-dask[s3]" if url.startswith("s3") else "its fsspec driver"
+        raise InputError(f"{url}: to use this URL, install {extra} ({error}).") from None
+    except ValueError as error:
+        raise InputError(f"{url}: {error}.") from None
+    fs.invalidate_cache()
+    return fs, inner
+
+
+def open_group(path: PathLike, mode: Any = "r") -> zarr.Group:
+    filesystem(path)
+    return zarr.open_group(to_url(path), mode=mode, zarr_format=3, use_consolidated=False)
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    """The attributes that mark a store as ours."""
+    return {"hmirt_kind": kind, "format_version": FORMAT_VERSION}
+
+
+def kind_of(path: PathLike) -> str | None:
+    """The kind of our store at `path` ("cohort", "fit", "scores"), or None for anything else."""
+    fs, inner = filesystem(path)
+    if not fs.isfile(f"{inner}/zarr.json"):
+        return None
+    try:
+        kind = open_group(path).attrs.get("hmirt_kind")
+    except (ValueError, KeyError, TypeError):
+        return None
+    return kind if isinstance(kind, str) else None
+
+
+def open_store(path: PathLike, *kinds: str, mode: Any = "r") -> zarr.Group:
+    """Open a store that must be of one of `kinds`, in a format that this release reads."""
+    kind = kind_of(path)
+    if kind not in kinds:
+        fs, inner = filesystem(path)
+        if not fs.exists(inner):
+            raise InputError(f"{path} does not exist.")
+        found = f"a {kind} store" if kind else "not a readable store of this package"
+        raise InputError(f"{path} is {found}; a {' or '.join(kinds)} store is needed here.")
+    group = open_group(path, mode)
+    version = group.attrs.get("format_version")
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads version "
+            f"{FORMAT_VERSION}. Upgrade hmirt-dask to open it."
+        )
+    return group
+
+
+def check_output(path: PathLike, overwrite: bool, *inputs: PathLike) -> None:
+    """Refuse an output that exists, unless `overwrite`; and always one that holds other things."""
+    url = to_url(path)
+    for source in inputs:
+        if f"{to_url(source)}/".startswith(f"{url}/"):
+            raise InputError(f"The output {path} would replace the input {source}. Choose another.")
+    fs, inner = filesystem(path)
+    if not fs.exists(inner) or (fs.isdir(inner) and not fs.ls(inner)):
+        return
+    if not overwrite:
+        raise InputError(f"{path} exists. Choose another output, or replace it with --overwrite.")
+    if fs.isdir(inner) and kind_of(path) is None:
+        raise InputError(
+            f"{path} is a folder that this package did not write, so it is not replaced. "
+            "Choose another output, or delete the folder yourself."
+        )
+
+
+def remove(path: PathLike) -> None:
+    fs, inner = filesystem(path)
+    if fs.exists(inner):
+        fs.rm(inner, recursive=True)

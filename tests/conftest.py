@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def test_data():
+    """The folder with real microdata (enem/) and reference posteriors (reference/)."""
+    folder = os.environ.get("HMIRT_TEST_DATA")
+    if not folder:
+        if os.environ.get("CI"):
+            pytest.fail("HMIRT_TEST_DATA is not set")
+        pytest.skip("set HMIRT_TEST_DATA to the folder that holds enem/ and reference/")
+    return Path(folder)
