@@ -1,0 +1,146 @@
+"""The records of a delimited text file, in blocks, each with the line where it stands.
+
+PyArrow parses a chunk whose lines are all regular records. Any other chunk goes through Python's
+strict parser, which knows line numbers and notices a quote that is never closed.
+"""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._sources.text import MAX_LINE, Row, TextFile
+
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|$)")
+
+
+class Block(NamedTuple):
+    """Some records: a text array for each column asked for, never null and not trimmed.
+
+    A blank line is left out or is a record of empty cells. `fraction` of the file has been read.
+    """
+
+    columns: list[pa.Array]
+    lines: np.ndarray
+    fraction: float
+
+
+def read_blocks(
+    text: TextFile, header: Row, columns: Sequence[int], *, drop_cut_end: bool = False
+) -> Iterator[Block]:
+    """The given columns (by position, at least one) of the records below `header`.
+
+    A record with too few or too many cells is refused; with `drop_cut_end`, a short last line is
+    left out with a warning.
+    """
+    parser = _Parser(text, header, columns, drop_cut_end)
+    skip, rest = header.line, b""
+    for data, fraction in text.chunks(MAX_LINE):
+        while skip and data and (line := _LINE.match(data)):
+            data, skip = data[line.end() :], skip - 1
+        if data := rest + data:
+            arrays, lines, rest = parser.regular(data) or parser.irregular(data)
+            if len(lines):
+                yield Block([text.decode(array) for array in arrays], lines, fraction)
+        if len(rest) > MAX_LINE:
+            break
+    if rest:
+        raise InputError(f"{text.name}, line {parser.line}: a quote is opened and never closed.")
+    if parser.cut:
+        log.warning("%s It is the last line, and is left out.", parser.cut)
+
+
+class _Parser:
+    """Turns chunks into (binary columns, line numbers, the bytes of an unfinished record)."""
+
+    def __init__(self, text: TextFile, header: Row, columns: Sequence[int], drop_cut_end: bool):
+        self.text, self.header, self.columns = text, header, columns
+        self.drop_cut_end = drop_cut_end
+        self.line = header.line + 1
+        self.cut: str | None = None
+        self.names = [str(k) for k in range(len(header.cells))]
+        wanted = [self.names[k] for k in columns]
+        self.convert = pyarrow.csv.ConvertOptions(
+            include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())
+        )
+
+    def regular(self, data: bytes) -> tuple[list[pa.Array], np.ndarray, bytes] | None:
+        quoted = b'"' in data
+        delimiter = self.text.delimiter
+        if self.cut or (quoted and delimiter != " " and f'{delimiter} "'.encode() in data):
+            return None
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(data),
+                pyarrow.csv.ReadOptions(
+                    column_names=self.names, block_size=len(data) + 1, use_threads=False
+                ),
+                pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+                self.convert,
+            )
+        except pa.ArrowInvalid:
+            return None
+        if quoted:
+            lines = data.splitlines()
+            if len(lines) != len(table) or lines[-1].count(b'"') % 2:
+                return None
+        first, self.line = self.line, self.line + len(table)
+        arrays = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+        return arrays, np.arange(first, self.line), b""
+
+    def irregular(self, data: bytes) -> tuple[list[pa.Array], np.ndarray, bytes]:
+        lines = data.splitlines(keepends=True)
+        delimiter = self.text.delimiter
+        padding = re.compile(rb'(?<=") +(?=[\r\n%s]|$)' % re.escape(delimiter).encode())
+        reader = csv.reader(
+            # Latin-1 hands every byte through unchanged.
+            (
+                (line if delimiter == " " else padding.sub(b"", line)).decode("latin-1")
+                for line in lines
+            ),
+            delimiter=delimiter,
+            skipinitialspace=delimiter != " ",
+            strict=True,
+        )
+        kept: list[list[bytes]] = [[] for _ in self.columns]
+        numbers, done = [], 0
+        try:
+            for cells in reader:
+                if self._whole(cells, self.line + done):
+                    numbers.append(self.line + done)
+                    for column, k in zip(kept, self.columns, strict=True):
+                        column.append(cells[k].encode("latin-1"))
+                done = reader.line_num
+        except csv.Error as error:
+            if "end of data" not in str(error):
+                raise InputError(
+                    f"{self.text.name}, line {self.line + done}: a quote is out of place or never "
+                    f"closed ({error})."
+                ) from None
+        self.line += done
+        arrays = [pa.array(column, pa.binary()) for column in kept]
+        return arrays, np.array(numbers, np.int64), b"".join(lines[done:])
+
+    def _whole(self, cells: list[str], line: int) -> bool:
+        """Whether `cells` are a record, and not a blank line or a last line that was cut."""
+        if not any(cell.strip() for cell in cells):
+            return len(cells) == len(self.names)
+        if self.cut:
+            raise InputError(self.cut)
+        if len(cells) == len(self.names):
+            return True
+        short = len(cells) < len(self.names)
+        message = (
+            f"{self.text.name}, line {line}: the row is too {'short' if short else 'long'}, with "
+            f"{len(cells)} cells where the header on line {self.header.line} has "
+            f"{len(self.names)} (separated by {self.text.delimiter!r})."
+        )
+        if not (short and self.drop_cut_end):
+            raise InputError(message)
+        self.cut = message
+        return False

@@ -1,0 +1,269 @@
+"""Opening a user's text file: where it lies, its compression, its encoding and its delimiter.
+
+    text = TextFile(path)
+    header = text.rows[0]
+    for block in delimited.read_blocks(text, header, columns=[0, 3]): ...
+
+UTF-8 and Windows-1252 reach PyArrow untouched and are told apart cell by cell, in `decode`, so
+it does not matter how late the first accent comes. Only other encodings are transcoded.
+"""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from typing import IO, Any, NamedTuple
+
+import pyarrow as pa
+
+from hmirt_dask._errors import InputError, some
+from hmirt_dask._store import location
+from hmirt_dask._store.location import PathLike
+
+MAX_LINE = 4 << 20
+"""Bytes in the longest line that is read."""
+
+_HEAD_LINES = 200
+_READ = 1 << 20
+_DELIMITERS = "\t;,|"
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+# Windows-1252 is Latin-1 but for these bytes; the five that it leaves undefined stay Latin-1.
+_WINDOWS = {k: bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(0x80, 0xA0)}
+
+
+class Row(NamedTuple):
+    """A record's cells, without the spaces around them, and the line (from 1) where it ends."""
+
+    line: int
+    cells: list[str]
+
+
+def open_file(path: PathLike) -> IO[bytes]:
+    """The bytes of the file at a path or URL, as they are stored."""
+    fs, inner = location.filesystem(path)
+    if fs.isdir(inner):
+        raise InputError(f"{path} is a folder; a file is needed here.")
+    try:
+        return fs.open(inner, "rb")
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path} does not exist.") from None
+    except PermissionError:
+        raise InputError(f"{path} cannot be read: permission denied.") from None
+
+
+def zip_members(path: PathLike) -> list[str] | None:
+    """The files in a zip archive, less those that macOS adds; None if `path` is no zip."""
+    with open_file(path) as file:
+        if file.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
+            return None
+        try:
+            with zipfile.ZipFile(file) as archive:
+                names = archive.namelist()
+        except zipfile.BadZipFile:
+            raise InputError(f"{path} is a zip archive that is damaged or cut short.") from None
+    return [name for name in names if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
+
+
+@contextmanager
+def open_bytes(path: PathLike, member: str | None = None) -> Iterator["Bytes"]:
+    """The file, or one member of a zip, with any compression undone, whatever its name says."""
+    with ExitStack() as stack:
+        stored = stack.enter_context(open_file(path))
+        start, size = 0, stored.seek(0, io.SEEK_END)
+        stored.seek(0)
+        magic = stored.read(10)
+        stored.seek(0)
+        stream: Any = stored
+        if member is not None:
+            archive = stack.enter_context(zipfile.ZipFile(stored))
+            info = archive.getinfo(member)
+            start, size = info.header_offset, info.compress_size
+            try:
+                stream = archive.open(info)
+            except (RuntimeError, zipfile.BadZipFile) as error:
+                raise InputError(f"{path}: {error}. Unpack {member} and give that.") from None
+        elif magic.startswith(b"\x1f\x8b"):
+            stream = gzip.GzipFile(fileobj=stored)
+        elif re.match(rb"BZh\d(1AY&SY|\x17rE8P\x90)", magic):
+            stream = bz2.BZ2File(stored)
+        elif magic.startswith(b"\xfd7zXZ\0"):
+            stream = lzma.LZMAFile(stored)  # noqa: SIM115
+        elif magic.startswith(b"\x28\xb5\x2f\xfd"):
+            stream = pa.CompressedInputStream(pa.PythonFile(stored, "r"), "zstd")
+        yield Bytes(str(path), stack.enter_context(stream), stored, start, size)
+
+
+class Bytes:
+    """An open file that knows how much of it was read, and blames damage on the input."""
+
+    def __init__(self, name: str, stream: IO[bytes], stored: IO[bytes], start: int, size: int):
+        self._name, self._stream, self._stored = name, stream, stored
+        self._start, self._size = start, max(size, 1)
+
+    def read(self, size: int) -> bytes:
+        try:
+            return self._stream.read(size)
+        except _DAMAGE as error:
+            if self._stream is self._stored:
+                raise
+            raise InputError(f"{self._name} is damaged or cut short ({error}).") from None
+
+    @property
+    def fraction(self) -> float:
+        return min((self._stored.tell() - self._start) / self._size, 1.0)
+
+
+class TextFile:
+    """A delimited text file. A zip needs `member` unless it holds one file.
+
+    name       For messages.
+    rows       The first records that are not blank, titles included.
+    delimiter  As given, declared by a `sep=` line, or detected.
+    legacy     The first text met so far that was not UTF-8 and was read as Windows-1252.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        member: str | None = None,
+        *,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+    ) -> None:
+        if member is None and (members := zip_members(path)) is not None:
+            if len(members) != 1:
+                raise InputError(
+                    f"{path} holds {len(members)} files ({some(members)}). "
+                    "Unpack the one to be read and give that."
+                )
+            member = members[0]
+        self.path, self.member = path, member
+        self.name = f"{path}" if member is None else f"{member} in {path}"
+        self.legacy: str | None = None
+        self._encoding = self._find_encoding(encoding)
+        lines = self._first_lines()
+        if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0], re.IGNORECASE)):
+            delimiter, lines[0] = delimiter or declared[1], "\n"
+        self.delimiter = delimiter or _find_delimiter(lines)
+        self.rows = _rows(lines, self.delimiter)
+        if not self.rows:
+            raise InputError(f"{self.name} is empty.")
+
+    def chunks(self, size: int = _READ) -> Iterator[tuple[bytes, float]]:
+        """Whole lines, about `size` bytes at a time, and the fraction of the file read so far.
+
+        The bytes are UTF-8 or Windows-1252, with no byte-order mark.
+        """
+        decoder = codecs.getincrementaldecoder(self._encoding)() if self._encoding else None
+        with open_bytes(self.path, self.member) as file:
+            rest, first, more = b"", True, True
+            while more:
+                data = file.read(min(size, MAX_LINE))
+                more = bool(data)
+                if decoder:
+                    try:
+                        data = decoder.decode(data, not more).encode()
+                    except UnicodeError as error:
+                        raise InputError(
+                            f"{self.name} is not whole, valid {self._encoding} text ({error})."
+                        ) from None
+                if first:
+                    data, first = data.removeprefix(codecs.BOM_UTF8), False
+                data = rest + data
+                if len(data) > MAX_LINE and all(data.find(c, 0, MAX_LINE) < 0 for c in b"\n\r"):
+                    raise InputError(
+                        f"{self.name} has a line longer than the limit of {MAX_LINE >> 20} MiB."
+                    )
+                # A last CR waits for the LF that may follow it.
+                end = (data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1) if more else len(data)
+                data, rest = (data[:end], data[end:]) if more else (data.rstrip(b"\x1a"), b"")
+                if data:
+                    yield data, file.fraction
+
+    def decode_bytes(self, data: bytes) -> str:
+        try:
+            return data.decode()
+        except UnicodeDecodeError:
+            text = data.decode("latin-1").translate(_WINDOWS)
+            self.legacy = self.legacy or text
+            return text
+
+    def decode(self, cells: pa.Array) -> pa.Array:
+        """A binary column as text; with no copy if it is UTF-8."""
+        try:
+            return cells.cast(pa.string())
+        except pa.ArrowInvalid:
+            coded = cells.dictionary_encode()
+            texts = [self.decode_bytes(cell) for cell in coded.dictionary.to_pylist()]
+            return pa.array(texts, pa.string()).take(coded.indices)
+
+    def _find_encoding(self, given: str | None) -> str | None:
+        """The encoding to transcode from, or None if PyArrow can take the bytes as they are."""
+        with open_bytes(self.path, self.member) as file:
+            start = file.read(4096)
+        if start.startswith(codecs.BOM_UTF8):
+            return None
+        if marked := next((name for bom, name in _BOMS.items() if start.startswith(bom)), None):
+            return marked
+        if given:
+            try:
+                b"\0\0\0\0".decode(given)
+            except (LookupError, UnicodeError):
+                raise InputError(f"{given!r} is not an encoding; cp1250 is an example.") from None
+            if codecs.lookup(given).name != "utf-16":
+                return given
+        even, odd = start[::2].count(0), start[1::2].count(0)
+        if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 8:
+            return "utf-16-le" if odd > even else "utf-16-be"
+        if even or odd:
+            raise InputError(f"{self.name} is not a text file: it holds zero bytes.")
+        return None
+
+    def _first_lines(self) -> list[str]:
+        lines: list[bytes] = []
+        for data, _ in islice(self.chunks(), 4):
+            lines += data.splitlines(keepends=True)[: _HEAD_LINES - len(lines)]
+            if len(lines) == _HEAD_LINES:
+                break
+        return [self.decode_bytes(line) for line in lines]
+
+
+def _rows(lines: list[str], delimiter: str) -> list[Row]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
+    rows = []
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                rows.append(Row(reader.line_num, cells))
+    except csv.Error:
+        # A cell of over 128 kB: the rows above it are enough to go by.
+        pass
+    return rows
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """The one that cuts the most lines into equally many cells; a space only as a last resort."""
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        widths = Counter(len(row.cells) for row in _rows(lines, delimiter))
+        return max(((n, width) for width, n in widths.items() if width > 1), default=(0, 0))
+
+    best = max(_DELIMITERS, key=merit)
+    if merit(best)[0]:
+        return best
+    return " " if merit(" ")[0] > len(lines) / 2 else ","
