@@ -1,0 +1,143 @@
+"""The `scores` group, the same in a fit and in a scores store.
+
+mean, sd, skewness  (subject, trait) float32: each subject's posterior, on the N(0, 1) scale.
+factor              (subject, pair) float16: the lower triangle, row by row, of the Cholesky
+                    factor of a subject's posterior correlations between traits.
+answered            (subject,) how many of the fit's items a subject answered.
+subject, trait      Labels.
+column_<k>          (subject,) the cohort's further columns; `columns_of` has them by name.
+done                (chunk,) 1 once a chunk of `CHUNK` subjects is written in full.
+
+The group's attribute `complete` turns true when every chunk is done, and `key` names the inputs.
+
+No draws are stored. `interval` (any level) and `plausible_values` (any number) work on any slice
+of subjects, from a distribution with the stored mean, SD and skewness on each trait (a shifted
+log-normal), joined by a normal copula. So an export needs neither the cohort nor the fit:
+
+    scores = open_scores(path)["scores"].to_dataset()
+    for start in range(0, scores.sizes["subject"], CHUNK):
+        block = scores.isel(subject=slice(start, start + CHUNK)).load()
+        lower, upper = interval(block, 0.9)
+        values = plausible_values(block, 5, seed=0, start=start)
+
+A scores store has this group and the root attributes `fit_url`, `cohort_url`,
+`cohort_fingerprint`, `model`, `design`, `seed` and `subjects`.
+"""
+
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._errors import InputError
+from hmirt_dask._store import location
+from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
+from hmirt_dask._store.location import PathLike
+
+GROUP = "scores"
+
+
+def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[int]:
+    """Lay out the group, unless it is there with this `key`. Return the chunks still to write."""
+    root = location.open_group(url, "r+")
+    if GROUP in root and root[GROUP].attrs.get("key") == key:
+        done: Any = root[f"{GROUP}/done"]
+        return np.flatnonzero(done[:] == 0).tolist()
+    location.remove(f"{url}/{GROUP}")
+    group = root.create_group(GROUP, attributes={"complete": False, "columns": cohort.columns})
+    n, width, chunks = cohort.size, len(traits), -(-cohort.size // CHUNK)
+    for name in ("mean", "sd", "skewness"):
+        create_array(group, name, ["subject", "trait"], [n, width], np.float32)
+    create_array(group, "factor", ["subject", "pair"], [n, width * (width + 1) // 2], np.float16)
+    create_array(group, "answered", ["subject"], [n], np.int32)
+    create_array(group, "subject", ["subject"], [n], str)
+    create_array(group, "trait", ["trait"], [width], str)[:] = np.array(traits)
+    for k, name in enumerate(cohort.columns):
+        create_array(group, f"column_{k}", ["subject"], [n], cohort.column(name, 0, 1).dtype)
+    group.create_array("done", shape=(chunks,), chunks=(1,), dtype="u1", dimension_names=["chunk"])
+    group.attrs["key"] = key
+    return list(range(chunks))
+
+
+def write_chunk(url: str, cohort: Cohort, chunk: int, values: Mapping[str, np.ndarray]) -> None:
+    """Write one chunk's `values`, then its ids and columns, and its mark last."""
+    group: Any = location.open_group(f"{url}/{GROUP}", "r+")
+    start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, cohort.size)
+    copied = {f"column_{k}": cohort.column(c, start, stop) for k, c in enumerate(cohort.columns)}
+    for name, block in {**values, **copied, "subject": cohort.subjects(start, stop)}.items():
+        group[name][start:stop] = block
+    group["done"][chunk] = 1
+
+
+def finish(url: str) -> None:
+    location.open_group(f"{url}/{GROUP}", "r+").attrs["complete"] = True
+
+
+def is_complete(path: PathLike) -> bool:
+    """Whether the fit or scores store at `path` holds every subject's scores."""
+    root = location.open_store(path, "fit", "scores")
+    return GROUP in root and bool(root[GROUP].attrs.get("complete"))
+
+
+def open_scores(path: PathLike) -> xr.DataTree:
+    """The root attributes of a fit or scores store, plus `url`, with a lazy `scores` child."""
+    root = location.open_store(path, "fit", "scores")
+    if not is_complete(path):
+        verb = "fit" if root.attrs["hmirt_kind"] == "fit" else "score"
+        raise InputError(
+            f"{path} does not hold every subject's scores yet. "
+            f"Finish it by running the same `hmirt {verb}` command with --resume."
+        )
+    url = location.to_url(path)
+    scores = xr.open_dataset(
+        url,
+        group=GROUP,
+        engine="zarr",
+        consolidated=False,
+        cache=False,
+        create_default_indexes=False,
+    )
+    top = xr.Dataset(attrs={**root.attrs, "url": url})
+    return xr.DataTree.from_dict({"/": top, GROUP: scores.set_xindex("trait")})
+
+
+def columns_of(scores: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The cohort's further columns, by name."""
+    return {name: scores[f"column_{k}"] for k, name in enumerate(scores.attrs["columns"])}
+
+
+def interval(block: xr.Dataset, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """(subject, trait) lower and upper ends of the equal-tailed intervals that hold `level`."""
+    z = NormalDist().inv_cdf(0.5 + level / 2)
+    return _from_normal(block, -z), _from_normal(block, z)
+
+
+def plausible_values(block: xr.Dataset, count: int, *, seed: int, start: int) -> np.ndarray:
+    """(count, subject, trait) draws, for a block whose first subject is row `start`.
+
+    A subject's values depend on `seed` and its row, not on the blocks or on `count`.
+    """
+    from scipy.special import ndtri
+
+    n, width = block["mean"].shape
+    factor = np.zeros((n, width, width))
+    factor[:, *np.tril_indices(width)] = block["factor"].values
+    factor /= np.linalg.norm(factor, axis=2, keepdims=True)
+    normal = np.empty((count, n, width))
+    for k in range(count):
+        stream = np.random.PCG64([seed, k]).advance(start * width)
+        uniform = np.random.Generator(stream).random((n, width)).clip(2.0**-54)
+        normal[k] = np.einsum("jtu,ju->jt", factor, ndtri(uniform))
+    return _from_normal(block, normal)
+
+
+def _from_normal(block: xr.Dataset, z: np.ndarray | float) -> np.ndarray:
+    """Map standard normal quantiles to those of the shifted log-normal with the stored moments."""
+    skewness = block["skewness"].values.astype(float)
+    skewness = np.copysign(np.abs(skewness).clip(1e-6), skewness)
+    # A log-normal with coefficient of variation v has skewness v³ + 3v.
+    v = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)
+    sigma = np.copysign(np.sqrt(np.log1p(v * v)), v)
+    return block["mean"].values + block["sd"].values * np.expm1(sigma * z - sigma**2 / 2) / v
