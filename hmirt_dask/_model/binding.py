@@ -1,0 +1,210 @@
+"""From a model and the codes seen in a cohort to a `Design`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._model.design import Design, Parameters, Priors
+from hmirt_dask._model.fixed import FixedItem
+from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_ITEMS
+from hmirt_dask._model.patterns import Columns
+from hmirt_dask._model.rotation import check_rotation
+from hmirt_dask._model.values import plain
+
+Observed = Mapping[str, Mapping[int, int]]
+Codes = dict[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A checked model file. `parents` lists the traits in the order of `Design.traits`."""
+
+    items: dict[str, tuple[str, ...]]
+    children: dict[str, tuple[str, ...]]
+    parents: dict[str, str | None]
+    guessing: bool | tuple[str, ...]
+    exclude: tuple[str, ...]
+    priors: Priors
+    fixed_items: dict[str, FixedItem]
+    fixed_lambda: dict[str, float]
+
+
+def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str, list[str]]:
+    """The traits of each of `names` that is an item of the model.
+
+    Every pattern must match, but for those that stand for fixed items (a test need not use the
+    whole bank) and, unless `names` is the `whole` source, for excluded ones.
+    """
+    columns, gone = Columns(names), list(spec.fixed_items)
+    if not whole:
+        unused = [pattern for pattern in spec.exclude if not columns.match(pattern)]
+        if unused:
+            log.info("Nothing to exclude: the cohort has no item %s.", some(unused))
+        gone += unused
+    absent = Columns(gone)
+    lists = {f"[items] {trait}": patterns for trait, patterns in spec.items.items()}
+    lists["guessing"] = () if isinstance(spec.guessing, bool) else spec.guessing
+    lists["exclude"] = spec.exclude
+    for place, patterns in lists.items():
+        for pattern in patterns:
+            if columns.match(pattern) or absent.match(pattern):
+                continue
+            if whole or not Columns([pattern]).match_all(spec.exclude):
+                raise columns.no_match(pattern, place)
+
+    excluded = columns.match_all(spec.exclude)
+    members = {
+        trait: columns.match_all(entries) - excluded for trait, entries in spec.items.items()
+    }
+    for trait, items in members.items():
+        if not items:
+            cause = (
+                "are excluded" if columns.match_all(spec.items[trait]) else "are not in the data"
+            )
+            raise _no_items(trait, cause)
+    traits = {name: [t for t, items in members.items() if name in items] for name in columns.names}
+    traits = {name: listed for name, listed in traits.items() if listed}
+    if len(traits) > MAX_ITEMS:
+        raise InputError(f"the model has {len(traits):,} items, and the limit is {MAX_ITEMS:,}.")
+    return traits
+
+
+def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None) -> Design:
+    names = [*observed, *(dropped or ())]
+    traits = select(spec, names, whole=dropped is not None)
+    if lacking := [item for item in traits if item not in observed]:
+        raise InputError(
+            f"the model names {some(lacking)}, which the cohort's import left out. "
+            "Import the table again with this model, or exclude them."
+        )
+    columns = Columns(names)
+    excluded = columns.match_all(spec.exclude)
+    if unnamed := [item for item in observed if item not in traits and item not in excluded]:
+        log.info("Not in the model, so left out: %s.", some(unnamed))
+
+    seen = {item: tuple(sorted(c for c, n in observed[item].items() if n)) for item in traits}
+    fixed = {
+        item: spec.fixed_items[plain(item)] for item in seen if plain(item) in spec.fixed_items
+    }
+    usable = _free_codes({item: seen[item] for item in seen if item not in fixed})
+    usable |= _fixed_codes(fixed, seen)
+    codes = {item: usable[item] for item in seen if item in usable}
+    if isinstance(spec.guessing, bool):
+        guessing = set(codes) if spec.guessing else set()
+    else:
+        guessing = columns.match_all(spec.guessing)
+        if graded := [item for item in codes if item in guessing and len(codes[item]) > 2]:
+            log.info("No guessing for items with more than two categories: %s.", some(graded))
+
+    for trait in spec.items:
+        if not any(trait in traits[item] for item in codes):
+            raise _no_items(trait, "were answered alike by everyone, or by nobody")
+    design = build_design(spec, codes, traits, fixed, guessing)
+    check_rotation(design)
+    anchored = design.loads[design.fixed_item].any(axis=0)
+    if (thin := np.flatnonzero((design.loads.sum(axis=0) < 3) & ~anchored)).size:
+        log.warning(
+            "Fewer than three items measure %s, so the slopes there rest largely on their prior.",
+            some([design.traits[q] for q in thin]),
+        )
+    return design
+
+
+def category_counts(design: Design, observed: Observed) -> np.ndarray:
+    """(item, most categories) responses. An unknown code counts as the nearest, as in reading."""
+    counts = np.zeros((len(design.items), design.categories.max()), np.int64)
+    for row, item, codes in zip(counts, design.items, design.codes, strict=True):
+        for code, count in observed.get(item, {}).items():
+            row[np.abs(np.subtract(codes, code)).argmin()] += count
+    return counts
+
+
+def _no_items(trait: str, cause: str) -> InputError:
+    return InputError(
+        f'[items]: the trait "{trait}" is left with no items, since all of its items {cause}. '
+        "Give it other items, or remove the trait."
+    )
+
+
+def _listed(codes: Mapping[str, Sequence[int]]) -> str:
+    return some([f"{item} ({some(values, 12)})" for item, values in codes.items()])
+
+
+def _free_codes(seen: Codes) -> Codes:
+    """The free items that can be fitted, with the codes that were seen as their categories."""
+    for item, codes in seen.items():
+        if len(codes) > MAX_CATEGORIES:
+            raise InputError(
+                f'the item "{item}" has {len(codes)} different codes, and the limit is '
+                f"{MAX_CATEGORIES} categories. Exclude it, or group its codes."
+            )
+    for count, cause in enumerate(["nobody answered", "everyone answered alike"]):
+        if items := [item for item, codes in seen.items() if len(codes) == count]:
+            log.warning("Left out of the fit, since %s: %s.", cause, some(items, 100))
+    usable = {item: codes for item, codes in seen.items() if len(codes) > 1}
+    if gaps := {item: c for item, c in usable.items() if c[-1] - c[0] >= len(c)}:
+        log.info("Codes with gaps count as consecutive categories: %s.", _listed(gaps))
+    return usable
+
+
+def _fixed_codes(fixed: Mapping[str, FixedItem], seen: Codes) -> Codes:
+    """The codes that the fixed items were calibrated with, whatever the data hold."""
+    codes = {item: f.codes or tuple(range(len(f.cuts) + 1)) for item, f in fixed.items()}
+    unseen = {item: sorted(set(seen[item]) - set(codes[item])) for item in fixed}
+    unseen = {item: extra for item, extra in unseen.items() if extra}
+    assumed = [item for item in fixed if fixed[item].codes is None]
+    if clash := {item: seen[item] for item in assumed if item in unseen}:
+        raise InputError(
+            "fixed items with no codes given are taken to be coded 0, 1, ..., but the data hold "
+            f'other codes: {_listed(clash)}. Add their codes: a "codes" column in the summary '
+            'CSV (such as "1 2"), or codes = [1, 2] under [fixed.items].'
+        )
+    if assumed:
+        log.warning("Fixed items with no codes given are taken as 0, 1, ...: %s.", some(assumed))
+    if unseen:
+        log.warning(
+            "Codes that a fixed item does not know count as its nearest known one: %s.",
+            _listed(unseen),
+        )
+    return codes
+
+
+def build_design(
+    spec: Spec,
+    codes: Codes,
+    traits: Mapping[str, Sequence[str]],
+    fixed: Mapping[str, FixedItem],
+    guessing: set[str],
+) -> Design:
+    order, first = list(spec.parents), list(spec.items)
+    values = Parameters(
+        a=np.zeros((len(codes), len(first))),
+        cuts=np.full((len(codes), max(map(len, codes.values())) - 1), np.inf),
+        c=np.zeros(len(codes)),
+        lam=np.array([spec.fixed_lambda.get(trait, 0.0) for trait in order]),
+    )
+    for i, item in enumerate(codes):
+        if given := fixed.get(item):
+            if set(given.a) != set(traits[item]):
+                raise InputError(
+                    f'the fixed item "{item}" has slopes on {some(list(given.a))}, but [items] '
+                    f"lists it under {some(traits[item])}. Make the two agree."
+                )
+            values.a[i] = [given.a.get(trait, 0.0) for trait in first]
+            values.cuts[i, : len(given.cuts)] = given.cuts
+            values.c[i] = given.c
+    free_guess = [i in guessing and i not in fixed and len(c) == 2 for i, c in codes.items()]
+    return Design(
+        traits=tuple(order),
+        parent=np.array([-1 if p is None else order.index(p) for p in spec.parents.values()]),
+        items=tuple(codes),
+        codes=tuple(tuple(int(code) for code in item) for item in codes.values()),
+        loads=np.array([[trait in traits[item] for trait in first] for item in codes]),
+        guessing=np.array(free_guess) | (values.c > 0),
+        fixed_item=np.array([item in fixed for item in codes]),
+        fixed_lam=np.array([trait in spec.fixed_lambda for trait in order]),
+        fixed=values,
+        priors=spec.priors,
+    )

@@ -1,0 +1,52 @@
+"""Matching a model's item names and shell patterns to the columns of the data."""
+
+import fnmatch
+import re
+from collections.abc import Iterable, Sequence
+
+from hmirt_dask._errors import InputError, some
+from hmirt_dask._model.limits import MAX_WILDCARDS
+from hmirt_dask._model.values import hint, plain
+
+
+def is_wild(pattern: str) -> bool:
+    return any(mark in pattern for mark in "*?[")
+
+
+class Columns:
+    """Names to match against. An entry that is itself a name matches that name alone."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.names = list(dict.fromkeys(names))
+        self._by_key: dict[str, list[str]] = {}
+        for name in self.names:
+            self._by_key.setdefault(plain(str(name)), []).append(name)
+        self._scanned: dict[str, list[str]] = {}
+
+    def match(self, pattern: str) -> list[str]:
+        if pattern in self._by_key or not is_wild(pattern):
+            return self._by_key.get(pattern, [])
+        if pattern not in self._scanned:
+            if len(self._scanned) >= MAX_WILDCARDS:
+                raise InputError(
+                    f"a model may hold at most {MAX_WILDCARDS:,} patterns with *, ? or [. "
+                    "Use wider patterns, or plain names."
+                )
+            fits = re.compile(fnmatch.translate(pattern)).match
+            self._scanned[pattern] = [
+                name for key, names in self._by_key.items() if fits(key) for name in names
+            ]
+        return self._scanned[pattern]
+
+    def match_all(self, patterns: Sequence[str]) -> set[str]:
+        return {name for pattern in patterns for name in self.match(pattern)}
+
+    def no_match(self, pattern: str, place: str) -> InputError:
+        """The error for a pattern that matches nothing."""
+        advice = "" if is_wild(pattern) else hint(pattern, self._by_key)
+        if any(fnmatch.fnmatchcase(key.lower(), pattern.lower()) for key in self._by_key):
+            advice += " Upper and lower case differ."
+        return InputError(
+            f'{place}: "{pattern}" matches no item.{advice} Correct or remove it; '
+            f"the names to match are {some(self.names)}."
+        )

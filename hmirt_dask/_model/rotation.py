@@ -1,0 +1,81 @@
+"""Whether the zeros among the slopes, the fixed values and the tree leave a rotation free.
+
+The data determine the slopes A and the first-level correlations Σ only through AΣA'. A small
+change of basis, A(I + E), keeps that if Σ moves by -(EΣ + ΣE'). The model is identified when no
+such change keeps A's zeros and fixed rows while moving Σ only as the free λ can. For unrestricted
+correlations this is the usual rank condition (the items with a zero on a trait span the other
+traits); it also accepts what rests on known correlations, such as a bifactor model. The ranks
+are those at a random point, which are the ranks almost everywhere.
+"""
+
+import numpy as np
+
+from hmirt_dask._errors import InputError, some
+from hmirt_dask._model.design import Design, trait_correlation
+
+_ZERO = 1e-9
+
+
+def check_rotation(design: Design) -> None:
+    random = np.random.default_rng(0)
+    slopes = random.normal(size=design.loads.shape) * design.loads
+    slopes[design.fixed_item] = design.fixed.a[design.fixed_item]
+    lam = np.where(
+        design.fixed_lam, design.fixed.lam, random.uniform(0.7, 0.95, len(design.traits))
+    )
+    _check_twins(design, _correlation(design, lam))
+    if free := _free_traits(design, slopes, lam):
+        raise InputError(
+            f"[items] leaves a rotation of {some(free)} free, so the model is not identified: "
+            "too few items tell these traits apart. Give each of them items that load on no "
+            "other trait, or merge them, or fix some of their items."
+        )
+
+
+def _correlation(design: Design, lam: np.ndarray) -> np.ndarray:
+    return trait_correlation(design.parent, lam)[: design.n_first, : design.n_first]
+
+
+def _check_twins(design: Design, sigma: np.ndarray) -> None:
+    """λ fixed at ±1 can make two traits one, and then only the sum of two slopes counts."""
+    for q, r in np.argwhere(np.triu(np.abs(sigma) == 1, 1)):
+        both = np.flatnonzero(design.loads[:, q] & design.loads[:, r] & ~design.fixed_item)
+        if len(both):
+            raise InputError(
+                f'the fixed λ make "{design.traits[q]}" and "{design.traits[r]}" the same trait, '
+                f"so the two slopes of {some([design.items[i] for i in both])} are not "
+                "identified. List each such item under one of the two."
+            )
+
+
+def _null_space(matrix: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the vectors which `matrix` sends to zero."""
+    _, values, rows = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
+    return rows[np.count_nonzero(values > _ZERO) :]
+
+
+def _free_traits(design: Design, slopes: np.ndarray, lam: np.ndarray) -> list[str]:
+    """The traits that some undetectable change of the free parameters mixes."""
+    n = design.n_first
+    sigma, upper = _correlation(design, lam), np.triu_indices(n)
+    held = ~design.loads | design.fixed_item[:, None]
+    # Each direction is a column of E that leaves the held slopes on its trait as they are.
+    directions = [(q, e) for q in range(n) for e in _null_space(slopes[held[:, q]])]
+    if not directions:
+        return []
+    moves = []
+    for q, e in directions:
+        half = np.outer(e, sigma[q])
+        moves.append((half + half.T)[upper])
+    for trait in np.flatnonzero(design.free_lam):
+        step = np.arange(len(lam)) == trait
+        # Σ is linear in each single λ, so this difference is its derivative.
+        moves.append((_correlation(design, lam + step) - sigma)[upper])
+    mixed = np.zeros(n, bool)
+    for weights in _null_space(np.transpose(moves)):
+        change = np.zeros((n, n))
+        for weight, (q, e) in zip(weights, directions, strict=False):
+            change[:, q] += weight * e
+        if max(np.abs(slopes @ change).max(), *np.abs(weights[len(directions) :]), 0) > 1e-6:
+            mixed |= (np.abs(change) + np.abs(change.T)).max(axis=0) > 1e-6
+    return [design.traits[q] for q in np.flatnonzero(mixed)]

@@ -1,0 +1,184 @@
+"""Simulated cohorts, of any size, from a preset or from any model."""
+
+import secrets
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._model import labels, values
+from hmirt_dask._model.binding import Spec, build_design, select
+from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.fixed import fixed_item, read_fixed
+from hmirt_dask._model.limits import MAX_CATEGORIES
+from hmirt_dask._model.model import Model, as_model
+from hmirt_dask._model.patterns import Columns, is_wild
+from hmirt_dask._progress import progress as show_progress
+from hmirt_dask._sources import presets
+from hmirt_dask._store.cohort import CHUNK, CohortWriter
+from hmirt_dask._store.location import PathLike
+from hmirt_dask._store.scratch import scratch_path
+
+_SUBJECTS = 1_000
+
+
+def simulate(
+    model: Model | PathLike,
+    *,
+    subjects: int | None = None,
+    seed: int | None = None,
+    out: PathLike | None = None,
+    items: Mapping[str, int] | None = None,
+    truth: Mapping[str, Any] | None = None,
+    missing: float = 0.0,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Simulate a cohort that carries its model, its true parameters and `true_<trait>` columns.
+
+    model     A preset ("paper-1" to "paper-8", "enem"), a `Model` or the path of a model file.
+    subjects  By default the preset's own number, or 1,000. The true parameters do not depend on
+              it, and a smaller cohort is the start of a larger one.
+    items     For a model: item name -> number of categories. Needed for the names behind its
+              patterns and for graded items; an item that it does not list is dichotomous.
+    truth     For a model: true values, in the form of its `fixed`, that stay free in a fit.
+              Whatever neither gives is drawn at random.
+    missing   The share of responses to delete, completely at random.
+    """
+    if seed is None:
+        seed = secrets.randbits(32)
+        log.info("Simulating with seed %d.", seed)
+    seed = _whole(seed, "The seed", 0, 2**63 - 1)
+    missing = values.number(missing, "The share of missing responses", 0, 1)
+    random = np.random.default_rng([seed, 0])
+    if isinstance(model, str) and model in presets.SUBJECTS:
+        if items is not None or truth is not None:
+            raise InputError(f"The preset {model} has its own items and truth. Pass a Model.")
+        about, size = {"preset": model}, presets.SUBJECTS[model]
+        true_model, fitted = presets.preset(model, random)
+        true_spec = true_model._spec
+    else:
+        if isinstance(model, str) and not any(mark in model for mark in "./\\"):
+            raise InputError(
+                f'There is no preset "{model}".{values.hint(model, presets.SUBJECTS)} '
+                f"Choose one of {', '.join(presets.SUBJECTS)}, or give the path of a model file."
+            )
+        about, size, fitted = {}, _SUBJECTS, as_model(model)
+        true_spec = _complete(fitted._spec, items, truth, random)
+    size = size if subjects is None else _whole(subjects, "The number of subjects", 1, 2**31 - 1)
+    design, true = _true_design(true_spec, fitted._spec)
+
+    with (
+        CohortWriter(
+            out or scratch_path("cohort.zarr"), design.items, overwrite=overwrite
+        ) as writer,
+        show_progress("Simulating", size, show=progress) as advance,
+    ):
+        for start, theta, responses in _chunks(design, true, size, seed, missing):
+            ids = np.arange(start + 1, start + len(responses) + 1).astype(np.dtypes.StringDType())
+            columns = {f"true_{t}": row for t, row in zip(design.traits, theta, strict=True)}
+            writer.append(ids, responses, columns)
+            advance(writer.size)
+        parameters = {kind: v.tolist() for kind, v in labels.pack(design, true).items()}
+        stored = {"seed": seed, "truth": {"design": design.to_json(), "parameters": parameters}}
+        cohort = writer.finish(design.codes, model=fitted.to_toml(), about=about | stored)
+    return cohort.to_xarray()
+
+
+def _whole(value: Any, what: str, low: int, high: int) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | np.integer)
+        or not low <= value <= high
+    ):
+        raise InputError(f"{what} must be a whole number from {low} to {high:,}, not {value!r}.")
+    return int(value)
+
+
+def _complete(spec: Spec, items: Any, truth: Any, random: np.random.Generator) -> Spec:
+    """`spec` with every item and λ fixed: as given, or else at random values."""
+    counts = {
+        item: _whole(count, f'The number of categories of "{item}"', 2, MAX_CATEGORIES)
+        for item, count in values.table(items, "items (name -> number of categories)").items()
+    }
+    try:
+        given_items, given_lambda = read_fixed(truth, spec.items, spec.parents)
+    except InputError as error:
+        raise InputError(f"truth, which has the form of [fixed]: {error}") from None
+    known = spec.fixed_items | given_items
+    entries = [entry for patterns in spec.items.values() for entry in patterns]
+    columns = Columns([*counts, *known, *(entry for entry in entries if not is_wild(entry))])
+    if unknown := [entry for entry in entries if not columns.match(entry)]:
+        raise InputError(
+            f'To simulate, the items behind the pattern "{unknown[0]}" need names. List them in '
+            "the model, or in Python pass items={name: number of categories, ...}."
+        )
+    spec = replace(spec, exclude=tuple(p for p in spec.exclude if columns.match(p)))
+    traits = select(spec, columns.names)
+    excluded = columns.match_all(spec.exclude)
+    if stray := [item for item in counts if item not in traits and item not in excluded]:
+        raise InputError(f'The item "{stray[0]}" is under no trait of the model.')
+    guessing = columns.match_all(["*"] if spec.guessing is True else spec.guessing or ())
+    true_items = {}
+    for item, listed in traits.items():
+        drawn = presets.plain_item(random, listed, counts.get(item, 2), item in guessing)
+        true = true_items[item] = known.get(item) or fixed_item(drawn, item, listed)
+        if counts.get(item, len(true.cuts) + 1) != len(true.cuts) + 1:
+            raise InputError(
+                f'The item "{item}" has {counts[item]} categories in `items`, but '
+                f"{len(true.cuts) + 1} by its given values."
+            )
+    lam = {t: random.uniform(0.6, 0.95) for t, parent in spec.parents.items() if parent}
+    lam |= spec.fixed_lambda | given_lambda
+    return replace(spec, fixed_items=true_items, fixed_lambda=lam)
+
+
+def _true_design(true: Spec, fitted: Spec) -> tuple[Design, Parameters]:
+    """The generating design with nothing fixed, so that every true value has a label."""
+    items = true.fixed_items
+    codes = {item: f.codes or tuple(range(len(f.cuts) + 1)) for item, f in items.items()}
+    design = build_design(true, codes, {item: list(f.a) for item, f in items.items()}, items, set())
+    named = Columns(items).match_all(["*"] if fitted.guessing is True else fitted.guessing or ())
+    free = replace(
+        design,
+        guessing=design.guessing | (np.isin(design.items, list(named)) & ~design.graded),
+        fixed_item=np.zeros_like(design.fixed_item),
+        fixed_lam=np.zeros_like(design.fixed_lam),
+    )
+    return free, design.blank()
+
+
+def _chunks(
+    design: Design, true: Parameters, size: int, seed: int, missing: float
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Each chunk's first row, θ (trait, subject) and categories (subject, item).
+
+    Every trait and item has its own stream, so that a subject's draws do not depend on `size`.
+    """
+
+    def streams(purpose: int, count: int) -> list[np.random.Generator]:
+        return [np.random.default_rng([seed, purpose, k]) for k in range(count)]
+
+    residuals = streams(1, len(design.traits))
+    noise, luck, loss = (streams(purpose, len(design.items)) for purpose in (2, 3, 4))
+    for start in range(0, size, CHUNK):
+        n = min(CHUNK, size - start)
+        theta = np.array([stream.standard_normal(n) for stream in residuals])
+        for t in reversed(np.flatnonzero(design.parent >= 0)):
+            lam = true.lam[t]
+            theta[t] = lam * theta[design.parent[t]] + np.sqrt(1 - lam**2) * theta[t]
+        responses = np.zeros((len(design.items), n), np.uint8)
+        for i, row in enumerate(responses):
+            x = noise[i].standard_normal(n)
+            for q in np.flatnonzero(design.loads[i]):
+                x += true.a[i, q] * theta[q]
+            for cut in true.cuts[i, design.has_cut[i]]:
+                row += x > cut
+            if true.c[i]:
+                row |= luck[i].random(n) < true.c[i]
+            if missing:
+                row[loss[i].random(n) < missing] = MISSING
+        yield start, theta, responses.T
