@@ -1,0 +1,93 @@
+"""Running work on threads or on a Dask cluster. Nothing here knows what the work is."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from hmirt_dask._engine.base import ClusterError, Engine, WorkersLost
+from hmirt_dask._errors import InputError, log
+
+__all__ = ["ClusterError", "Engine", "WorkersLost", "open_engine"]
+
+_RESPONSES_A_THREAD = 150_000
+_SUBJECTS_A_WORKER = 250_000
+
+
+@contextmanager
+def open_engine(
+    *,
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    subjects: int,
+    responses: int | None = None,
+) -> Iterator[Engine]:
+    """The engine asked for, else the active Dask client, else one that suits the size.
+
+    `responses` is how many responses one pass works on, if that is known.
+    """
+    check_choice(threads=threads, workers=workers, scheduler=scheduler, client=client)
+    why = ""
+    if threads is None and workers is None and scheduler is None and client is None:
+        client = _active_client()
+        if client is None:
+            threads, workers = _pick(subjects, 200 * subjects if responses is None else responses)
+            why = f", picked for {subjects:,} subjects"
+    with ExitStack() as stack:
+        engine: Engine
+        if threads is not None:
+            from hmirt_dask._engine.threads import Threads
+
+            engine = Threads(threads)
+        else:
+            from hmirt_dask._engine import clusters
+            from hmirt_dask._engine.on_dask import OnDask
+
+            local = None
+            if workers is not None:
+                local = stack.enter_context(clusters.LocalWorkers(workers))
+                client = local.client
+            elif scheduler is not None:
+                client = stack.enter_context(clusters.join(scheduler))
+            engine = OnDask(client, local)
+        stack.callback(engine.close)
+        log.info("Running on %s%s.", engine.description, why)
+        if engine.dashboard:
+            log.info("Dashboard: %s", engine.dashboard)
+        yield engine
+
+
+def check_choice(**options: Any) -> None:
+    """Refuse two engine options at once, and counts that are not positive whole numbers."""
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"Give only one of {' and '.join(given)}: each says where to compute.")
+    for name in {"threads", "workers"}.intersection(given):
+        if not hasattr(options[name], "__index__") or options[name] < 1:
+            raise InputError(f"{name} must be a whole number from 1 up, not {options[name]!r}.")
+
+
+def _active_client() -> Any:
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import default_client
+
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
+def _pick(subjects: int, responses: int) -> tuple[int | None, int | None]:
+    """(threads, workers). Either costs a little on every round, so small work gets few."""
+    if responses < 2 * _RESPONSES_A_THREAD or os.cpu_count() == 1:
+        return 1, None
+    from dask.system import CPU_COUNT
+
+    workers = min(CPU_COUNT, subjects // _SUBJECTS_A_WORKER)
+    if workers >= 2 and 2 * workers > CPU_COUNT:
+        return None, CPU_COUNT
+    return min(CPU_COUNT, responses // _RESPONSES_A_THREAD), None

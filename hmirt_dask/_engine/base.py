@@ -1,0 +1,73 @@
+"""What every engine offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+Sums = dict[str, np.ndarray]
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class WorkersLost(Exception):
+    """A worker died, hung or left, and the objects that were placed are void."""
+
+
+class ClusterError(ConnectionError):
+    """The cluster cannot carry on."""
+
+
+class Engine(ABC):
+    """Runs independent tasks (`map`), and rounds over objects that stay where they were made.
+
+    For rounds: ask for `seats`, `place` one object on each, then `call` any number of times.
+    After `WorkersLost`, or to use a cluster that has `changed`, begin again at `seats`.
+    """
+
+    description: str
+    dashboard: str | None = None
+
+    @abstractmethod
+    def map(self, function: Callable[[T], R], arguments: Iterable[T], *, name: str) -> Iterator[R]:
+        """`function(argument)` for each argument, in any order. A task may run more than once."""
+
+    @abstractmethod
+    def url_check(self, url: str) -> None:
+        """Refuse to go on if a worker cannot see the file or store at `url`, which exists."""
+
+    @abstractmethod
+    def reserve(self, size: int) -> None:
+        """Refuse to go on unless `size` bytes, spread evenly over the seats, fit in memory."""
+
+    @abstractmethod
+    def seats(self) -> int:
+        """How many objects can work at once."""
+
+    @abstractmethod
+    def place(self, makers: Sequence[Callable[[], Any]], *, name: str) -> None:
+        """Drop the objects placed before, and call each of `makers` on a seat of its own."""
+
+    @abstractmethod
+    def call(self, function: Callable[[Any], Sums], *, name: str) -> Sums:
+        """Apply `function` to every placed object exactly once, and add up the replies."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def changed(self) -> bool:
+        """Whether workers have joined since `seats`. Cheap enough to ask at every iteration."""
+        return False
+
+
+def add(*replies: Sums) -> Sums:
+    total = dict(replies[0])
+    for reply in replies[1:]:
+        for key, values in reply.items():
+            total[key] = total[key] + values
+    return total
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.2f} GB"

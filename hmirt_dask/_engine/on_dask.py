@@ -1,0 +1,231 @@
+"""The engine on a Dask cluster: one pinned task for each worker thread and round."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
+from uuid import uuid4
+
+import cloudpickle
+
+from hmirt_dask._engine import tasks
+from hmirt_dask._engine.base import ClusterError, Engine, R, Sums, T, WorkersLost, add
+from hmirt_dask._engine.clusters import LocalWorkers
+from hmirt_dask._engine.link import LOSSES, POLL, Link, setting
+from hmirt_dask._engine.roster import Roster
+from hmirt_dask._errors import InputError, log, some
+
+_FAN_IN = 8
+"""The most replies that one task, or the driver, adds up."""
+
+_ATTEMPTS = 6
+_SECONDS_BETWEEN_LOOKS = 1.0
+
+
+class _Flight(NamedTuple):
+    argument: bytes
+    attempt: int
+    address: str
+    began: float
+
+
+class OnDask(Engine):
+    def __init__(self, client: Any, local: LocalWorkers | None = None) -> None:
+        if client.asynchronous:
+            raise InputError("The Dask client is asynchronous; pass a blocking one.")
+        if client.status != "running":
+            raise InputError("The Dask client is closed.")
+        self._link = Link(client, local)
+        self._roster = Roster(self._link)
+        self._token = uuid4().hex[:12]
+        self._run = f"{client.id}/{self._token}"
+        self._serial = count()
+        self._seats: list[str] = []
+        self._placed: list[str] = []
+        self._placing = self._round = self._size = 0
+        self._slowest = self._settled = 0.0
+        self._grace = setting("task-timeout", 180)
+
+        workers = self._link.alive.values()
+        threads = sum(info["nthreads"] for info in workers)
+        where = "a local Dask cluster" if local else f"the Dask cluster {client.scheduler.address}"
+        self.description = (
+            f"{where} of {len(workers)} worker{'s' * (len(workers) != 1)} "
+            f"({threads} thread{'s' * (threads != 1)})"
+        )
+        with suppress(KeyError):
+            self.dashboard = client.dashboard_link
+
+    def url_check(self, url: str) -> None:
+        self._roster.url_check(url)
+
+    def reserve(self, size: int) -> None:
+        self._size = size
+        self._roster.reserve(size)
+
+    def seats(self) -> int:
+        self._seats = self._roster.wait_for_seats()
+        return len(self._seats)
+
+    def changed(self) -> bool:
+        now = time.monotonic()
+        if now < max(self._settled, self._link.looked + _SECONDS_BETWEEN_LOOKS):
+            return False
+        self._link.look()
+        return bool(set(self._roster.seats()) - set(self._seats))
+
+    def place(self, makers: Sequence[Callable[[], Any]], *, name: str) -> None:
+        began = time.monotonic()
+        self._drop(30)
+        if not self._link.local and not self._placing:
+            self._drop_orphans()
+        self._placing += 1
+        self._round = 0
+        self._placed = self._seats[: len(makers)]
+        self._serve([cloudpickle.dumps(maker) for maker in makers], name)
+        # Workers that trickle in must not keep the others reading for most of the time.
+        self._settled = time.monotonic() + min(5 * (time.monotonic() - began), 300)
+
+    def call(self, function: Callable[[Any], Sums], *, name: str) -> Sums:
+        self._round += 1
+        return self._serve([cloudpickle.dumps(function)] * len(self._placed), name)
+
+    def map(self, function: Callable[[T], R], arguments: Iterable[T], *, name: str) -> Iterator[R]:
+        self._release()
+        work = cloudpickle.dumps(function)
+        fresh = ((cloudpickle.dumps(argument), 1) for argument in arguments)
+        again: deque[tuple[bytes, int]] = deque()
+        flying: dict[Future[list[R]], _Flight] = {}
+        try:
+            while True:
+                if time.monotonic() > self._link.looked + POLL:
+                    self._link.look()
+                seats = self._roster.seats() if flying else self._roster.wait_for_seats()
+                busy = Counter(flight.address for flight in flying.values())
+                for address in seats * 2:
+                    busy[address] -= 1
+                    if busy[address] >= 0:
+                        continue
+                    job = again.popleft() if again else next(fresh, None)
+                    if job is None:
+                        break
+                    key = (name, self._token, next(self._serial), address)
+                    future = self._link.submit({key: (tasks.apply, work, job[0])}, [key])
+                    flying[future] = _Flight(*job, address, time.monotonic())
+                if not flying:
+                    return
+                wait(flying, POLL, FIRST_COMPLETED)
+                for future, flight in list(flying.items()):
+                    try:
+                        if self._is_in(future, [flight.address], flight.began, 5):
+                            del flying[future]
+                            yield future.result()[0]
+                    except WorkersLost as loss:
+                        del flying[future]
+                        if flight.attempt == _ATTEMPTS:
+                            raise ClusterError(
+                                f"A task ({name}) failed {_ATTEMPTS} times: {loss}."
+                            ) from None
+                        log.warning("A task (%s) is run again: %s.", name, loss)
+                        again.append((flight.argument, flight.attempt + 1))
+                if not flying and not again:
+                    if (job := next(fresh, None)) is None:
+                        return
+                    again.append(job)
+        finally:
+            for future in flying:
+                future.cancel()
+
+    def close(self) -> None:
+        with suppress(ClusterError):
+            if not self._link.local:
+                self._release()
+        self._link.let_go()
+
+    def _serve(self, works: list[bytes], name: str) -> Sums:
+        serial = next(self._serial)
+        graph: dict[Any, Any] = {}
+        for k, (work, address) in enumerate(zip(works, self._placed, strict=True)):
+            task = partial(tasks.serve, self._run, self._placing, k, self._round, work)
+            graph[name, self._token, serial, k, address] = (task,)
+        keys = sorted(graph, key=lambda key: key[-1])
+        while len(keys) > _FAN_IN:
+            groups = [keys[k : k + _FAN_IN] for k in range(0, len(keys), _FAN_IN)]
+            keys = []
+            for group in groups:
+                keys.append(("add replies", self._token, serial, len(graph), group[0][-1]))
+                graph[keys[-1]] = (add, *group)
+        began = time.monotonic()
+        future = self._link.submit(graph, keys)
+        try:
+            while not (wait([future], POLL).done and self._is_in(future, self._placed, began)):
+                self._link.look()
+                self._is_in(future, self._placed, began)
+        finally:
+            future.cancel()
+        return add(*future.result())
+
+    def _is_in(self, future: Future[Any], on: list[str], began: float, slack: float = 1) -> bool:
+        """Whether `future` is done. Raises `WorkersLost` if the workers `on` have failed it."""
+        took = time.monotonic() - began
+        if future.done():
+            try:
+                future.result()
+            except LOSSES as error:
+                self._link.look()
+                ours = isinstance(error, WorkersLost)
+                raise WorkersLost(str(error) if ours else "a worker died") from None
+            except Exception:
+                return True
+            self._slowest = max(self._slowest, took)
+            return True
+        if lost := sorted(set(on) - self._link.alive.keys()):
+            future.cancel()
+            raise WorkersLost(f"{some(lost)} died, left or fell silent")
+        # Time to compile, a second for each megabyte to read, and many times the slowest yet.
+        limit = slack * self._grace + self._size / 1e6 / len(on) + 20 * self._slowest
+        if took > limit:
+            self._bar_busy(on)
+            future.cancel()
+            self._grace *= 2
+            raise WorkersLost(f"no reply came in {limit:.0f} seconds")
+        return False
+
+    def _bar_busy(self, addresses: list[str]) -> None:
+        """Use no worker again that is stuck in a task while its heartbeat goes on."""
+        busy = self._link.ask(lambda: self._link.client.processing(addresses))
+        for address, keys in busy.items():
+            if any(self._token in str(key) for key in keys):
+                self._link.barred.add(address)
+        self._link.look()
+
+    def _drop_orphans(self) -> None:
+        """Free what drivers that were killed have left in the workers' memory."""
+        held = set().union(*self._broadcast(tasks.runs, 30))
+        living = self._link.ask(lambda: self._link.client.run_on_scheduler(tasks.clients))
+        for run in held:
+            if run.rpartition("/")[0] not in living:
+                self._broadcast(partial(tasks.drop, run), 30)
+
+    def _release(self) -> None:
+        self._size = 0
+        self._roster.reserve(0)
+        self._drop(5)
+
+    def _drop(self, seconds: float) -> None:
+        self._link.let_go()
+        if self._placed:
+            self._placed = []
+            self._broadcast(partial(tasks.drop, self._run, self._placing), seconds)
+
+    def _broadcast(self, function: Callable[[], Any], seconds: float) -> list[Any]:
+        client = self._link.client
+        futures = {
+            address: self._link.start(partial(client.run, function, workers=[address]))
+            for address in self._roster.ready()
+        }
+        return [v for r in self._link.on_each(futures, seconds).values() for v in r.values()]

@@ -1,0 +1,142 @@
+"""Which workers may be used: those with this release, a view of the stores and enough memory."""
+
+import time
+import uuid
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+from hmirt_dask._engine import memory, tasks
+from hmirt_dask._engine.base import ClusterError, gigabytes
+from hmirt_dask._engine.link import POLL, Link, setting
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._version import __version__
+
+_CHECK_SECONDS = 120.0
+_USABLE = 0.8
+"""Dask pauses a worker beyond this share of its memory limit."""
+
+
+class Roster:
+    """A fault among the first workers is a mistake in the input; a latecomer is only left out."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._urls: list[str] = []
+        self._passed: set[str] = set()
+        self._size = 0
+        if link.local:
+            self._wait(lambda: len(link.alive) >= link.local.size, quietly=True)  # type: ignore[union-attr]
+            return
+        version = link.ask(lambda: link.client.run_on_scheduler(_version_reader()))
+        if version != __version__:
+            raise InputError(f"The Dask scheduler {_mismatch(version)}. {_INSTALL}")
+        self._wait(lambda: bool(link.alive))
+        self._refuse(self._faults(link.alive), _INSTALL)
+
+    def url_check(self, url: str) -> None:
+        if self._link.local and not url.startswith("memory://"):
+            return
+        self._urls.append(url)
+        self._link.look()
+        self._refuse(
+            self._faults(self._link.alive),
+            "Workers read and write the stores themselves, so put input and output on a file "
+            "system or in a bucket that they all reach under the same name.",
+        )
+
+    def reserve(self, size: int) -> None:
+        self._size = size
+        if self._link.local:
+            memory.check_machine(size, self._link.local.size + 1)
+        elif shortage := self._shortage(self.ready()):
+            raise InputError(f"{shortage} {memory.REMEDY}")
+
+    def ready(self) -> dict[str, dict[str, Any]]:
+        """The living workers that have passed the checks."""
+        link = self._link
+        if not link.local and (new := link.alive.keys() - self._passed):
+            for address, fault in self._faults(new).items():
+                log.warning("The worker %s %s, so it is not used.", address, fault)
+                link.barred.add(address)
+                link.alive.pop(address, None)
+        return {a: info for a, info in link.alive.items() if link.local or a in self._passed}
+
+    def seats(self) -> list[str]:
+        """An address for each worker thread, such that any first few spread over the workers."""
+        workers = self.ready()
+        if self._shortage(workers):
+            return []
+        most = max((info["nthreads"] for info in workers.values()), default=0)
+        return [a for k in range(most) for a, info in workers.items() if k < info["nthreads"]]
+
+    def wait_for_seats(self) -> list[str]:
+        self._wait(lambda: bool(self.seats()), quietly=bool(self._link.local))
+        return self.seats()
+
+    def _wait(self, enough: Callable[[], bool], *, quietly: bool = False) -> None:
+        patience = setting("wait-for-workers", 1800)
+        deadline = time.monotonic() + patience
+        self._link.look()
+        while not enough():
+            shortage = self._shortage(self._link.alive)
+            if time.monotonic() > deadline:
+                raise ClusterError(f"No workers came in {patience:g} seconds. {shortage}".strip())
+            if not quietly:
+                log.info("%s", f"Waiting for workers. {shortage}".strip())
+                quietly = True
+            time.sleep(POLL / 5)
+            self._link.look()
+
+    def _shortage(self, workers: dict[str, dict[str, Any]]) -> str:
+        threads = sum(info["nthreads"] for info in workers.values())
+        for address, info in workers.items():
+            needed = (self._size * info["nthreads"] / threads + memory.PROCESS) / _USABLE
+            if self._size and 0 < (info["memory_limit"] or 0) < needed:
+                total = (self._size + len(workers) * memory.PROCESS) / _USABLE
+                return (
+                    f"The workers need memory limits of {gigabytes(total)} in all: {address} "
+                    f"needs {gigabytes(needed)} and has {gigabytes(info['memory_limit'])}."
+                )
+        return ""
+
+    def _faults(self, addresses: Iterable[str]) -> dict[str, str]:
+        addresses = set(addresses)
+        versions = self._on(addresses, _version_reader())
+        faults = {a: _mismatch(v) for a, v in versions.items() if v != __version__}
+        unseen = self._on(versions.keys() - faults.keys(), partial(tasks.unseen, self._urls))
+        faults |= {a: f"cannot see {url}" for a, url in unseen.items() if url}
+        self._passed = (self._passed - addresses) | (unseen.keys() - faults.keys())
+        return faults
+
+    def _on(self, addresses: Iterable[str], function: Callable[[], Any]) -> dict[str, Any]:
+        keys = {address: ("check worker", uuid.uuid4().hex, address) for address in addresses}
+        futures = {a: self._link.submit({key: (function,)}, [key]) for a, key in keys.items()}
+        return {a: result[0] for a, result in self._link.on_each(futures, _CHECK_SECONDS).items()}
+
+    @staticmethod
+    def _refuse(faults: dict[str, str], remedy: str) -> None:
+        if faults:
+            found = some([f"{address} {fault}" for address, fault in faults.items()], 4)
+            raise InputError(f"Not every worker can take part: {found}. {remedy}")
+
+
+_INSTALL = "Install the same release on the scheduler and on every worker."
+
+
+def _mismatch(version: str | None) -> str:
+    found = f"has version {version} of hmirt-dask" if version else "does not have hmirt-dask"
+    return f"{found}, and this process has version {__version__}"
+
+
+def _version_reader() -> Callable[[], str | None]:
+    """A local function travels with its code, so it runs where the package is missing."""
+
+    def version() -> str | None:
+        try:
+            import hmirt_dask
+        except ImportError:
+            return None
+        return getattr(hmirt_dask, "__version__", None)
+
+    return version

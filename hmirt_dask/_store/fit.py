@@ -1,0 +1,91 @@
+"""Reading a fit store. `fit_writer.py` declares its layout."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._model import labels
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._store import location
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.location import PathLike
+
+WORK = "hmirt-work"
+"""The folder in a fit for all that is not a Zarr group: checkpoints, a table's cohort."""
+
+DRAW_GROUPS = ("posterior", "sample_stats")
+
+
+def open_fit(path: PathLike) -> xr.DataTree:
+    """Open a stored fit, finished or not.
+
+    `posterior` and `sample_stats` hold the committed draws, in memory. The groups with a value
+    for each subject, `subjects` and `scores`, are read as they are used, and exist once the
+    attribute `finished` is true.
+    """
+    fit = read_fit(path)
+    if not fit.attrs["finished"]:
+        log.warning("%s is %s", path, fit.attrs["status"])
+    return fit
+
+
+def read_fit(path: PathLike) -> xr.DataTree:
+    """`open_fit`, with no word on whether the fit is finished."""
+    location.open_store(path, "fit")
+    url = location.to_url(path)
+    groups = xr.open_groups(
+        url, engine="zarr", consolidated=True, cache=False, create_default_indexes=False
+    )
+    groups["/"].attrs["url"] = url
+    for name in DRAW_GROUPS:
+        empty = {"chain": np.arange(groups["/"].attrs["chains"]), "draw": np.arange(0)}
+        group = groups.get(f"/{name}", xr.Dataset(coords=empty)).load()
+        if any(np.isnan(group[kind].values).any() for kind in group if name == "posterior"):
+            raise InputError(f"{path}: some of its draws are missing. Copy the fit again.")
+        groups[f"/{name}"] = group
+    for name, group in groups.items():
+        for dim in set(group.dims) & set(group.coords) - set(group.xindexes):
+            if dim != "subject" or group.sizes[dim] <= CHUNK:
+                groups[name] = groups[name].set_xindex(str(dim))
+    return xr.DataTree.from_dict(groups)
+
+
+def design_of(fit: xr.DataTree) -> Design:
+    return Design.from_json(json.loads(fit.attrs["design"]))
+
+
+def draws_of(fit: xr.DataTree) -> Parameters:
+    """The draws, with (chain, draw) leading and the fixed values filled in."""
+    posterior = fit["posterior"].to_dataset()
+    if not posterior.sizes["draw"]:
+        raise InputError(
+            f"{fit.attrs.get('url', 'The fit')} holds no draws yet. "
+            "Continue it by running the same `hmirt fit` command with --resume."
+        )
+    free = {str(k): v.transpose("chain", "draw", ...).values for k, v in posterior.items()}
+    return labels.unpack(design_of(fit), free, posterior.sizes["chain"], posterior.sizes["draw"])
+
+
+def kept_cohort(url: str, fingerprint: str) -> str:
+    """Where a fit keeps a cohort that has no lasting store of its own."""
+    return f"{url}/{WORK}/cohort-{fingerprint[:16]}.zarr"
+
+
+def cohort_of(fit: xr.DataTree, cohort: Any = None) -> Cohort:
+    """The cohort that was fitted: `cohort` (a `Cohort` or a path), or the one on record."""
+    fingerprint, name = fit.attrs["cohort_fingerprint"], fit.attrs.get("url", "The fit")
+    if cohort is None:
+        places = [kept_cohort(name, fingerprint), fit.attrs["cohort_url"]]
+        cohort = next((url for url in places if location.kind_of(url) == "cohort"), None)
+        if cohort is None:
+            raise InputError(
+                f"{name} was fitted to {places[1]}, which is no longer there. "
+                "Put the cohort back, or say where it is now."
+            )
+    found = cohort if isinstance(cohort, Cohort) else Cohort(cohort)
+    if found.fingerprint != fingerprint:
+        raise InputError(f"{found.url} does not hold the responses that {name} was fitted to.")
+    return found
