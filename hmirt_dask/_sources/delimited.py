@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from hmirt_dask._errors import InputError, log
@@ -22,7 +23,7 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|$)")
 class Block(NamedTuple):
     """Some records: a text array for each column asked for, never null and not trimmed.
 
-    A blank line is left out or is a record of empty cells. `fraction` of the file has been read.
+    Blank lines are left out. `fraction` of the file has been read.
     """
 
     columns: list[pa.Array]
@@ -89,9 +90,15 @@ class _Parser:
             lines = data.splitlines()
             if len(lines) != len(table) or lines[-1].count(b'"') % 2:
                 return None
-        first, self.line = self.line, self.line + len(table)
+        numbers = np.arange(self.line, self.line + len(table))
+        self.line += len(table)
+        # A blank line has come through as a record of empty cells.
+        if all(pc.min(pc.binary_length(column)).as_py() == 0 for column in table.columns):
+            written = np.array([bool(line) for line in data.splitlines()])
+            if not written.all():
+                table, numbers = table.filter(written), numbers[written]
         arrays = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
-        return arrays, np.arange(first, self.line), b""
+        return arrays, numbers, b""
 
     def irregular(self, data: bytes) -> tuple[list[pa.Array], np.ndarray, bytes]:
         lines = data.splitlines(keepends=True)

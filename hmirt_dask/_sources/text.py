@@ -79,6 +79,15 @@ def zip_members(path: PathLike) -> list[str] | None:
     return [name for name in names if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
 
 
+def only_member(path: PathLike, members: list[str] | None) -> str | None:
+    if members is not None and len(members) != 1:
+        raise InputError(
+            f"{path} holds {len(members)} files ({some(members)}). "
+            "Unpack the one to be read and give that."
+        )
+    return members[0] if members else None
+
+
 @contextmanager
 def open_bytes(path: PathLike, member: str | None = None) -> Iterator["Bytes"]:
     """The file, or one member of a zip, with any compression undone, whatever its name says."""
@@ -145,13 +154,8 @@ class TextFile:
         encoding: str | None = None,
         delimiter: str | None = None,
     ) -> None:
-        if member is None and (members := zip_members(path)) is not None:
-            if len(members) != 1:
-                raise InputError(
-                    f"{path} holds {len(members)} files ({some(members)}). "
-                    "Unpack the one to be read and give that."
-                )
-            member = members[0]
+        if member is None:
+            member = only_member(path, zip_members(path))
         self.path, self.member = path, member
         self.name = f"{path}" if member is None else f"{member} in {path}"
         self.legacy: str | None = None

@@ -1,0 +1,25 @@
+"""`hmirt import`."""
+
+from typing import Any
+
+import click
+
+from hmirt_dask._cli.table_options import table_options
+from hmirt_dask._errors import log
+
+
+@click.command()
+@click.argument("table")
+@click.option("--out", required=True, metavar="COHORT.zarr", help="Where to write the cohort.")
+@click.option("--model", metavar="MODEL.toml", help="Names the items; the cohort carries it.")
+@table_options
+@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+def command(table: str, out: str, **options: Any) -> None:
+    """Import a table of responses as a cohort.
+
+    TABLE is CSV, TSV, Parquet or Excel, wide or long, compressed or not.
+    """
+    from hmirt_dask._sources.table import import_table
+
+    sizes = import_table(table, out=out, **options).sizes
+    log.info("Wrote %s subjects and %s items to %s.", f"{sizes['subject']:,}", sizes["item"], out)

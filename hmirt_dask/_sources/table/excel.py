@@ -1,0 +1,137 @@
+"""A sheet of an .xlsx workbook as a table of text."""
+
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._sources.delimited import Block
+from hmirt_dask._sources.table.header import find_header
+from hmirt_dask._sources.table.source import Table, trim
+from hmirt_dask._sources.text import Row
+
+_ROWS = 1024
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, SyntaxError, TypeError)
+
+
+def open_excel(name: str, file: IO[bytes], stack: ExitStack, sheet: str | None) -> Table:
+    book = _Book(name, file, stack)
+    if sheet is None:
+        filled = [title for title in book.visible if _take(book.rows(title), 1)]
+        if not filled:
+            raise InputError(f"{name} is empty.")
+        # A cover sheet of notes has one column.
+        wide = (t for t in filled if any(sum(map(bool, r.cells)) > 1 for r in book.head(t)))
+        sheet = next(wide, filled[0])
+        if len(filled) > 1:
+            log.warning(
+                "%s has several sheets (%s), and only %r is read. Choose another with --sheet.",
+                *(name, some(filled), sheet),
+            )
+    elif sheet not in book.titles:
+        raise InputError(f"{name} has no sheet {sheet!r}. It has: {some(book.titles)}.")
+    place = f"{name}, sheet {sheet!r}"
+    if not (head := book.head(sheet)):
+        raise InputError(f"{place} is empty.")
+    header, margin = find_header(place, head)
+    width = len(header.cells)
+
+    def blocks(columns: Sequence[int]) -> Iterator[Block]:
+        rows, last = (row for row in book.rows(sheet) if row.line > header.line), header.line
+        while some_rows := _take(rows, _ROWS):
+            if long := next((row for row in some_rows if len(row.cells) > width), None):
+                raise InputError(f"{place}, row {long.line}: a cell lies beyond the last column.")
+            # An empty row between others may be a subject with neither id nor answers.
+            cells = {row.line: row.cells + [""] * (width - len(row.cells)) for row in some_rows}
+            lines = np.arange(last + 1, (last := some_rows[-1].line) + 1)
+            body = [cells.get(line) for line in lines.tolist()]
+            arrays = [pa.array([row[k] if row else "" for row in body]) for k in columns]
+            yield Block(arrays, lines, min(last / book.heights[sheet], 1.0))
+
+    return Table(place, header.cells, blocks, first=margin)
+
+
+def _take(rows: Iterator[Row], count: int) -> list[Row]:
+    with warnings.catch_warnings():
+        # openpyxl warns of styles and extensions that it would lose on saving.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        return list(islice(rows, count))
+
+
+class _Book:
+    def __init__(self, name: str, file: IO[bytes], stack: ExitStack) -> None:
+        import openpyxl
+
+        self.name = name
+        with self._blaming(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")
+            self._formulas, self._values = (
+                openpyxl.load_workbook(file, read_only=True, data_only=saved, keep_links=False)
+                for saved in (False, True)
+            )
+        stack.callback(self._formulas.close)
+        stack.callback(self._values.close)
+        sheets = self._values.worksheets
+        self.titles = [sheet.title for sheet in sheets]
+        self.visible = [sheet.title for sheet in sheets if sheet.sheet_state == "visible"]
+        self.heights = {sheet.title: sheet.max_row or 1 for sheet in sheets}
+        for sheet in (*sheets, *self._formulas.worksheets):
+            # Some programs record a size that is too small, and rows beyond it would be lost.
+            sheet.reset_dimensions()
+
+    def head(self, title: str) -> list[Row]:
+        """The first rows that are not blank, padded to one width."""
+        rows = _take(self.rows(title), 200)
+        width = max((len(row.cells) for row in rows), default=0)
+        return [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
+
+    def rows(self, title: str) -> Iterator[Row]:
+        """The rows that are not blank, each up to its last filled cell."""
+        saved = enumerate(self._values[title].iter_rows(), 1)
+        with self._blaming():
+            for line, row in enumerate(self._formulas[title].iter_rows(), 1):
+                if formulas := [k for k, cell in enumerate(row) if cell.data_type == "f"]:
+                    row = next(cells for at, cells in saved if at == line)
+                    self._check_saved(title, [row[k] for k in formulas])
+                cells = [_text(cell) for cell in row]
+                while cells and not cells[-1]:
+                    cells.pop()
+                if cells:
+                    yield Row(line, cells)
+
+    def _check_saved(self, title: str, results: list[Any]) -> None:
+        for cell in results:
+            if cell.value is None and cell.data_type == "n":
+                raise InputError(
+                    f"{self.name}, sheet {title!r}, cell {cell.coordinate}: the formula has no "
+                    "saved result. Open the workbook in a spreadsheet program and save it again."
+                )
+
+    @contextmanager
+    def _blaming(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (*_DAMAGE, ValueError) as error:
+            raise InputError(f"{self.name} is not a readable .xlsx workbook ({error}).") from None
+
+
+def _text(cell: Any) -> str:
+    """A cell as text. A number keeps the leading zeros that its format shows."""
+    value = cell.value
+    if isinstance(value, int | float) and not isinstance(value, bool) and value % 1 == 0:
+        if isinstance(value, float) and abs(value) >= 1e15:
+            # Excel keeps 15 digits. In this form the number is refused as an id.
+            return f"{value:.14E}"
+        zeros = cell.number_format if re.fullmatch("0+", cell.number_format or "") else ""
+        return str(int(value)).zfill(len(zeros))
+    return "" if value is None else trim(str(value))

@@ -1,0 +1,95 @@
+"""Opening a table's file, whose kind is told by its content and not by its name."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from typing import IO
+
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._sources import text
+from hmirt_dask._sources.delimited import Block, read_blocks
+from hmirt_dask._sources.table.excel import open_excel
+from hmirt_dask._sources.table.header import find_header
+from hmirt_dask._sources.table.parquet import open_parquet, part_files
+from hmirt_dask._sources.table.source import Table, check_width
+from hmirt_dask._store import location
+from hmirt_dask._store.location import PathLike
+
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
+    b"$FL2": "an SPSS file",
+    b"$FL3": "an SPSS file",
+    b"<stata_dta>": "a Stata file",
+    b"RDX": "an R data file",
+    b"X\n\0": "an R data file",
+    b"ARROW1": "a Feather file",
+    b"\x93NUMPY": "a NumPy file",
+    b"%PDF": "a PDF",
+    b"7z\xbc\xaf": "a 7-Zip archive",
+    b"Rar!": "a RAR archive",
+    b"\x1f\x8b": "compressed twice",
+}
+_ADVICE = "Save the table as CSV, Parquet or .xlsx."
+
+
+def open_path(path: PathLike, stack: ExitStack, sheet: str | None, encoding: str | None) -> Table:
+    """Whatever must stay open while the table is read is entered on `stack`."""
+    name = str(path)
+    fs, inner = location.filesystem(path)
+    if fs.isdir(inner):
+        if kind := location.kind_of(path):
+            raise InputError(f"{path} is a {kind} store, not a table.")
+        return open_parquet(name, part_files(path))
+    members = text.zip_members(path)
+    if members is not None and "xl/workbook.xml" in members:
+        return open_excel(name, stack.enter_context(text.open_file(path)), stack, sheet)
+    if members is not None and {"content.xml", "xl/workbook.bin"} & set(members):
+        raise InputError(f"{path} is an .ods or .xlsb workbook. {_ADVICE}")
+    member = text.only_member(path, members)
+    with text.open_bytes(path, member) as file:
+        start = file.read(512)
+    if start.startswith(b"PK\x03\x04"):
+        return open_excel(name, _unpacked(path, member, stack), stack, sheet)
+    if sheet is not None:
+        raise InputError(f"{path} is not an Excel workbook, so --sheet does not apply to it.")
+    if start.startswith(b"PAR1\x15"):
+        with text.open_file(path) as stored:
+            packed = stored.read(4) != b"PAR1"
+        return open_parquet(name, [_unpacked(path, member, stack) if packed else path])
+    for magic, what in _FOREIGN.items():
+        if start.startswith(magic):
+            raise InputError(f"{path} is {what}. {_ADVICE}")
+    if start[257:262] == b"ustar":
+        raise InputError(f"{path} is a tar archive. Unpack the table and give that.")
+    return _open_text(text.TextFile(path, member, encoding=encoding))
+
+
+def _unpacked(path: PathLike, member: str | None, stack: ExitStack) -> IO[bytes]:
+    """A temporary copy without compression, for the formats that are read by seeking."""
+    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    with text.open_bytes(path, member) as file:
+        while data := file.read(1 << 20):
+            copy.write(data)
+    return copy
+
+
+def _open_text(file: text.TextFile) -> Table:
+    check_width(file.name, max(len(row.cells) for row in file.rows))
+    header, margin = find_header(file.name, file.rows)
+
+    def blocks(columns: Sequence[int]) -> Iterator[Block]:
+        yield from read_blocks(file, header, columns)
+        if file.legacy:
+            log.warning(
+                "%s is not UTF-8, and was read as Windows-1252, as in %r. If that looks wrong, "
+                "name the encoding with --encoding.",
+                file.name,
+                _accented(file.legacy),
+            )
+
+    return Table(file.name, header.cells, blocks, "line", margin)
+
+
+def _accented(sample: str) -> str:
+    at = next(k for k, letter in enumerate(sample) if not letter.isascii())
+    return sample[max(at - 12, 0) : at + 12].strip()

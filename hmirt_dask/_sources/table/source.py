@@ -1,0 +1,87 @@
+"""What every kind of table looks like to the import: named columns that come in blocks."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from hmirt_dask._errors import InputError
+from hmirt_dask._model.limits import MAX_ITEMS
+from hmirt_dask._sources.delimited import Block
+
+MAX_COLUMNS = 20_000
+MAX_NAME = 256
+"""Characters in an id or an item's name."""
+
+_CELLS_IN_BLOCK = 1 << 21
+
+
+@dataclass
+class Table:
+    """An opened table.
+
+    name       For messages.
+    columns    The names, trimmed; "" for a column that has none.
+    blocks     Reads the columns at the given positions, which may be of any Arrow type.
+    unit       What `Block.lines` count.
+    first      The first column that is not a blank margin.
+    id_column  The column of ids, if the source itself says so.
+    only_items Whether every other column is known to be an item, as in an array.
+    """
+
+    name: str
+    columns: list[str]
+    blocks: Callable[[Sequence[int]], Iterator[Block]]
+    unit: str = "row"
+    first: int = 0
+    id_column: int | None = None
+    only_items: bool = False
+
+    def __post_init__(self) -> None:
+        check_width(self.name, len(self.columns))
+        self.columns = [
+            # pandas writes "Unnamed: 3" for a column that had no name when it was read.
+            "" if name.startswith("Unnamed: ") else name
+            for name in map(trim, self.columns)
+        ]
+        seen: dict[str, int] = {}
+        for k, name in enumerate(self.columns):
+            if name and seen.setdefault(name, k) != k:
+                hint = " Is the header row missing?" if len(name) == 1 else ""
+                raise InputError(
+                    f"{self.name}: the column name {name!r} is repeated, in columns "
+                    f"{seen[name] + 1} and {k + 1}. Give each column a name of its own.{hint}"
+                )
+
+    def place(self, line: int) -> str:
+        return f"{self.name}, {self.unit} {line}"
+
+
+def trim(text: str) -> str:
+    """`text` without the spaces around it, the invisible ones included."""
+    return text.strip().strip("\ufeff\u200b\u200e\u200f").strip()
+
+
+def check_width(name: str, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{name} has {columns:,} columns; the limit is {MAX_COLUMNS:,}.")
+
+
+def check_items(name: str, items: int) -> None:
+    if items > MAX_ITEMS:
+        raise InputError(f"{name} has more items than the limit of {MAX_ITEMS:,}.")
+
+
+def block_rows(columns: int) -> int:
+    """How many rows to take at a time from a source that leaves the choice to us."""
+    return min(max(_CELLS_IN_BLOCK // max(columns, 1), 1024), 1 << 18)
+
+
+def numbered(pieces: Iterable[list[pa.Array]], rows: int) -> Iterator[Block]:
+    """Consecutive pieces of a table of `rows` rows (0 if unknown), with rows counted from 1."""
+    done = 0
+    for arrays in pieces:
+        start, done = done, done + len(arrays[0])
+        if done > start:
+            yield Block(arrays, np.arange(start, done) + 1, done / rows if rows else 0.0)

@@ -1,0 +1,79 @@
+"""Ids and item names: text, kept as it was written."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hmirt_dask._errors import InputError
+from hmirt_dask._sources.table.cells import plain
+from hmirt_dask._sources.table.source import MAX_NAME, Table
+
+_ROUNDED = r"^[0-9][.,][0-9]+[eE]\+[0-9]+$"
+
+
+def labels(table: Table, array: pa.Array, lines: np.ndarray, what: str) -> pa.Array:
+    """A column of ids or item names as trimmed text, "" where there is none."""
+
+    def refuse(wrong: pa.Array, cause: str) -> None:
+        if (at := pc.index(wrong, True).as_py()) >= 0:
+            shown = str(array[at].as_py())[:40]
+            raise InputError(f"{table.place(lines[at])}: the {what} {shown!r} {cause}")
+
+    rounded = "was stored as a number too long to keep all its digits. Store such values as text."
+    array = plain(array)
+    if pa.types.is_floating(array.type):
+        array = pc.if_else(pc.is_nan(array), None, array)
+        exact = 2.0**53 if array.type == pa.float64() else 2.0**24
+        refuse(pc.greater_equal(pc.abs(array), exact), rounded)
+        whole = pc.floor(array).cast(pa.int64()).cast(pa.string())
+        array = pc.if_else(pc.equal(pc.floor(array), array), whole, array.cast(pa.string()))
+    try:
+        array = array.cast(pa.string()).fill_null("")
+    except pa.ArrowException:
+        raise InputError(f"{table.name}: the {what}s are neither text nor numbers.") from None
+    array = pc.utf8_trim_whitespace(pc.utf8_trim(array, "\ufeff\u200b"))
+    refuse(pc.match_substring_regex(array, _ROUNDED), rounded)
+    refuse(
+        pc.match_substring_regex(array, r"[\x00-\x1f]"),
+        "holds a line break or another control character. Is a quote out of place?",
+    )
+    refuse(pc.greater(pc.utf8_length(array), MAX_NAME), f"is longer than {MAX_NAME} characters.")
+    return array
+
+
+def is_empty(texts: pa.Array) -> np.ndarray:
+    return pc.binary_length(texts).to_numpy() == 0
+
+
+class Roster:
+    """Numbers ids in order of first appearance, in arrays and not a dictionary, to save memory."""
+
+    def __init__(self) -> None:
+        self._sorted = np.empty(0, "S1")
+        self._numbers = np.empty(0, np.int64)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def number(self, different: pa.Array) -> np.ndarray:
+        ids = different.cast(pa.binary()).to_numpy(zero_copy_only=False).astype("S")
+        if ids.itemsize > self._sorted.itemsize:
+            self._sorted = self._sorted.astype(ids.dtype)
+        order = np.argsort(ids, kind="stable")
+        ids = ids[order].astype(self._sorted.dtype)
+        at = np.searchsorted(self._sorted, ids)
+        known = at < len(self)
+        known[known] = self._sorted[at[known]] == ids[known]
+        numbers = np.empty(len(ids), np.int64)
+        numbers[order[known]] = self._numbers[at[known]]
+        if len(new := order[~known]):
+            numbers[np.sort(new)] = len(self) + np.arange(len(new))
+            self._sorted = np.insert(self._sorted, at[~known], ids[~known])
+            self._numbers = np.insert(self._numbers, at[~known], numbers[new])
+        return numbers
+
+    def ids(self) -> np.ndarray:
+        """The ids as UTF-8 bytes, by number."""
+        ids = np.empty_like(self._sorted)
+        ids[self._numbers] = self._sorted
+        return ids
