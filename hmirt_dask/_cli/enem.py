@@ -1,0 +1,41 @@
+"""`hmirt enem`."""
+
+from typing import Any
+
+import click
+
+items_option = click.option(
+    "--items",
+    metavar="ITENS_PROVA",
+    help="The item file.  [default: the one in the zip or beside MICRODATA]",
+)
+
+
+@click.command()
+@click.argument("microdata")
+@items_option
+@click.option("--out", required=True, metavar="COHORT.zarr", help="Where to write the cohort.")
+@click.option(
+    "--booklets",
+    metavar="LIST",
+    help="Any of linked, main, all and CO_PROVA codes, separated by commas.  [default: linked]",
+)
+@click.option(
+    "--carry",
+    multiple=True,
+    metavar="COLUMN",
+    help="Keep a column, such as SG_UF_PROVA, for the export. May be repeated.",
+)
+@click.option("--paper", is_flag=True, help="The paper's candidates and model, for 2017.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+def command(microdata: str, **options: Any) -> None:
+    """Read a year of Enem microdata into a cohort that carries its model.
+
+    MICRODATA is INEP's zip, the folder that it unpacks to, or the candidate file.
+    """
+    from hmirt_dask._errors import log
+    from hmirt_dask._sources.enem import import_enem
+
+    sizes = import_enem(microdata, **options).sizes
+    subjects = f"{sizes['subject']:,}"
+    log.info("Wrote %s subjects and %s items to %s.", subjects, sizes["item"], options["out"])

@@ -1,0 +1,14 @@
+"""INEP's Enem microdata, 2009 to 2024: into a cohort, or audited against the official scores.
+
+files      finds the candidate and item files
+booklets   lines a candidate's 45 answers up with items
+reader     streams the candidate file into scored sheets
+selection  decides which booklets and candidates share a scale
+importing  writes the cohort and its model
+audit      recomputes the official scores, by the rules in `official`
+"""
+
+from hmirt_dask._sources.enem.audit import audit_enem
+from hmirt_dask._sources.enem.importing import import_enem
+
+__all__ = ["audit_enem", "import_enem"]

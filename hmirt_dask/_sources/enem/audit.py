@@ -1,0 +1,199 @@
+"""Recomputing INEP's scores through the import's own reader, which proves it answer by answer."""
+
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import xarray as xr
+
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._model.text import guard
+from hmirt_dask._progress import progress as show_progress
+from hmirt_dask._sources.enem.layout import AREAS
+from hmirt_dask._sources.enem.official import (
+    BLANK_IS_ZERO_FROM,
+    MISPLACEMENTS,
+    ItemParameters,
+    Scorer,
+)
+from hmirt_dask._sources.enem.reader import Reader
+from hmirt_dask._sources.enem.selection import warn_of_remarks
+from hmirt_dask._sources.enem.sheets import Sheets, State
+from hmirt_dask._store import location
+from hmirt_dask._store.location import PathLike
+
+TOLERANCE = 0.1
+"""One step of the published scores."""
+_TRIAL = 20_000
+"""Tests on which the published and the moved parameters are compared."""
+
+
+def audit_enem(
+    microdata: PathLike,
+    *,
+    items: PathLike | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Recompute the official score of every test from its answers and INEP's item parameters.
+
+    Parameters that are known to be published on the wrong rows are moved back, if that brings the
+    scores closer. Booklets that still disagree are named in a warning.
+
+    Parameters
+    ----------
+    microdata, items
+        As for `import_enem`.
+    out
+        A CSV file for one row a test: subject, area, official, recomputed.
+    overwrite
+        Replace `out` if it exists.
+    progress
+        Show progress on standard error.
+
+    Returns
+    -------
+    For each `booklet`: its `area`, how many `tests` it has, how many `agree` within 0.1, the
+    `largest_difference`, and whether parameters were `moved`.
+    """
+    reader = Reader(microdata, items)
+    if not reader.booklets.has_parameters:
+        raise InputError(f"{reader.booklets.name} has no values of NU_PARAM_A, B and C to audit.")
+    if out is not None:
+        location.check_output(out, overwrite, *reader.paths)
+        fs, inner = location.filesystem(out)
+        if fs.isdir(inner):
+            raise InputError(f"{out} is a folder; the audit is one CSV file.")
+    with reader.read(progress) as spool:
+        moved = {area: _moved(reader, area, spool) for area in reader.areas}
+        recompute = _Recompute(reader, moved)
+        tests, agree, largest = np.zeros((3, len(reader.forms)))
+        done = 0
+        with (
+            _csv_file(out) as file,
+            show_progress("Recomputing scores", reader.size, show=progress) as advance,
+        ):
+            for sheets in spool:
+                scores = recompute(sheets)
+                row, area = np.nonzero(np.isfinite(scores))
+                form = sheets.rows["form"][row, area]
+                official = sheets.rows["official"][row, area].astype(float).round(3)
+                gap = np.abs(scores[row, area] - official).round(3)
+                tests += np.bincount(form, minlength=len(tests))
+                agree += np.bincount(form[gap <= TOLERANCE], minlength=len(tests))
+                np.maximum.at(largest, form, gap)
+                if file:
+                    _write(file, sheets.text[0], row, area, official, scores[row, area])
+                advance(done := done + len(sheets.rows))
+            if not tests.any():
+                raise InputError(f"{reader.name} has no test with both answers and a NU_NOTA.")
+    warn_of_remarks(reader.forms)
+    if recompute.unscored:
+        log.warning("%s tests have no official score and are left out.", f"{recompute.unscored:,}")
+    by_form = pd.DataFrame({"tests": tests, "agree": agree}, dtype=int).assign(
+        area=[form.area for form in reader.forms],
+        booklet=[form.booklet for form in reader.forms],
+        largest_difference=largest,
+        moved=[not moved[AREAS.index(f.area)].keys().isdisjoint(f.items) for f in reader.forms],
+    )
+    how = {"tests": "sum", "agree": "sum", "largest_difference": "max", "moved": "any"}
+    table = by_form[tests > 0].groupby(["area", "booklet"]).agg(how).reset_index("area")
+    for name, rows in table[table.agree < table.tests].groupby("area"):
+        log.warning(
+            "%s still disagrees: %s of %s tests in booklet(s) %s are more than %s from the "
+            "official score, by up to %.1f. The item file's parameters do not give these scores.",
+            *(name, f"{(rows.tests - rows.agree).sum():,}", f"{rows.tests.sum():,}"),
+            *(some(rows.index.tolist()), TOLERANCE, rows.largest_difference.max()),
+        )
+    return xr.Dataset(
+        {name: ("booklet", table[name].to_numpy()) for name in table},
+        coords={"booklet": table.index.to_numpy()},
+        attrs={"year": reader.year},
+    )
+
+
+class _Recompute:
+    """Sheets -> (row, area) scores in the areas of `moved`; NaN where there is none to compare."""
+
+    def __init__(self, reader: Reader, moved: Mapping[int, ItemParameters]) -> None:
+        self._year, self._areas = reader.year, list(moved)
+        self._scorers = [Scorer.of(f, moved.get(AREAS.index(f.area), {})) for f in reader.forms]
+        self.unscored = 0
+
+    def __call__(self, sheets: Sheets) -> np.ndarray:
+        scores = np.full((len(sheets.rows), len(AREAS)), np.nan)
+        for area in self._areas:
+            state = sheets.rows["state"][:, area]
+            sat = (state == State.USABLE) | (state == State.BLANK)
+            published = np.isfinite(sheets.rows["official"][:, area])
+            self.unscored += int((sat & ~published).sum())
+            for form, rows in sheets.by_form(area, sat & published):
+                scores[rows, area] = self._scorers[form](sheets.right(area, rows))
+                if self._year >= BLANK_IS_ZERO_FROM:
+                    scores[rows[state[rows] == State.BLANK], area] = 0.0
+        return scores
+
+
+def _moved(reader: Reader, area: int, blocks: Iterable[Sheets]) -> ItemParameters:
+    """The parameters to use in place of the item file's: none, unless they fit better."""
+    known = MISPLACEMENTS.get((reader.year, AREAS[area]))
+    if not known or not (moved := known.undo(reader.booklets, AREAS[area])):
+        return {}
+    trials = _Recompute(reader, {area: {}}), _Recompute(reader, {area: moved})
+    touched = np.array([*(not moved.keys().isdisjoint(f.items) for f in reader.forms), False])
+    gaps = np.empty((2, 0))
+    for sheets in blocks:
+        official = sheets.rows["official"][:, area]
+        gap = np.abs([trial(sheets)[:, area] - official for trial in trials]).round(3)
+        gaps = np.hstack([gaps, gap[:, touched[sheets.rows["form"][:, area]] & ~np.isnan(gap[0])]])
+        if gaps.shape[1] >= _TRIAL:
+            break
+    if (gaps[0] <= TOLERANCE).all() or gaps[1].mean() >= gaps[0].mean():
+        return {}
+    log.warning(
+        "%d %s: the item file's parameters are misplaced, and are moved back for this audit. INEP "
+        "scored without item(s) %s and listed the others' parameters down booklet %d with no gap. "
+        "The mean difference falls from %.1f to %.2f points.",
+        *(reader.year, AREAS[area], some(known.unscored), known.booklet, *gaps.mean(axis=1)),
+    )
+    return moved
+
+
+@contextmanager
+def _csv_file(out: PathLike | None) -> Iterator[IO[bytes] | None]:
+    """A file with the header in it, which becomes `out` only if all goes well."""
+    if out is None:
+        yield None
+        return
+    fs, inner = location.filesystem(out)
+    draft = f"{inner}.partial-{uuid.uuid4().hex[:8]}"
+    try:
+        with fs.open(draft, "wb") as file:
+            file.write(b"subject,area,official,recomputed\n")
+            yield file
+        fs.mv(draft, inner)
+    finally:
+        if fs.exists(draft):
+            fs.rm(draft)
+
+
+def _write(
+    file: IO[bytes], ids: pa.Array, row: np.ndarray, area: np.ndarray, *scores: np.ndarray
+) -> None:
+    digits = pc.all(pc.ascii_is_decimal(ids)).as_py()
+    if not digits:
+        ids = pa.array([guard(name) for name in ids.to_pylist()])
+    table = pa.table([ids.take(row), pa.array(AREAS).take(area), *scores], names=list("0123"))
+    style = "none" if digits else "needed"
+    sink = pa.BufferOutputStream()
+    pyarrow.csv.write_csv(
+        table, sink, pyarrow.csv.WriteOptions(include_header=False, quoting_style=style)
+    )
+    file.write(sink.getvalue())

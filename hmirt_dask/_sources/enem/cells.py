@@ -1,0 +1,162 @@
+"""Named columns and numbers, as INEP writes them and as R, pandas and spreadsheets rewrite them."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hmirt_dask._errors import InputError, some
+from hmirt_dask._sources.delimited import Block, read_blocks
+from hmirt_dask._sources.text import Row, TextFile
+
+_NOTHING = {"", "NA", "N/A", "#N/A", "<NA>", "NAN", "NULL", "NONE", "\\N", "."}
+_TRUTH = {"TRUE": 1.0, "VERDADEIRO": 1.0, "FALSE": 0.0, "FALSO": 0.0}
+
+
+def word(cell: str) -> str:
+    """The cell in capitals with no spaces around it; empty for any mark of a missing value."""
+    cell = cell.strip().upper()
+    return "" if cell in _NOTHING else cell
+
+
+def number(cell: str) -> float:
+    """NaN for a missing value. A ValueError says what the cell should have been."""
+    cell = word(cell)
+    if not cell:
+        return math.nan
+    if cell in _TRUTH:
+        return _TRUTH[cell]
+    if not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(E[-+]?\d{1,2})?", cell):
+        raise ValueError("a number")
+    return float(cell.replace(",", "."))
+
+
+def code(cell: str) -> int:
+    """A whole number, or -1 for a missing value."""
+    value = number(cell)
+    if math.isnan(value):
+        return -1
+    if not (value.is_integer() and 0 <= value < 2**31):
+        raise ValueError("a whole number from 0, with no separators")
+    return int(value)
+
+
+def one_of(*allowed: int) -> Callable[[str], int]:
+    def parse(cell: str) -> int:
+        if (value := code(cell)) not in (-1, *allowed):
+            raise ValueError(f"one of {some(allowed)}")
+        return value
+
+    return parse
+
+
+class Table:
+    """A text file whose header is the first row with a column name that matches `landmark`."""
+
+    def __init__(self, text: TextFile, landmark: str, kind: str) -> None:
+        self.text = text
+        for k, row in enumerate(text.rows):
+            self.names = [cell.upper() for cell in row.cells]
+            if len(self.names) > 1 and any(re.fullmatch(landmark, name) for name in self.names):
+                self.first = text.rows[k + 1] if k + 1 < len(text.rows) else None
+                break
+        else:
+            raise InputError(
+                f"{text.name} is not {kind}: it has no column {landmark.replace('..', '<area>')}. "
+                f"It begins with {some([cell[:30] for cell in text.rows[0].cells], 4)}."
+            )
+        # R's write.table gives its column of row names no name.
+        if self.first and len(self.first.cells) == len(self.names) + 1:
+            below = text.rows[k + 1 :]
+            if all(len(r.cells) > len(self.names) and r.cells[0].isdigit() for r in below):
+                unnamed = self.first.cells[-1] != "" or len(self.first.cells[0]) < 9
+                self.names = ["", *self.names] if unnamed else self.names
+        self._header = Row(row.line, self.names)
+
+    def require(self, names: Sequence[str]) -> None:
+        if lacking := [name for name in names if name not in self.names]:
+            raise InputError(f"{self.text.name} has no column {some(lacking)}.")
+        if twice := [name for name in names if self.names.count(name) > 1]:
+            raise InputError(
+                f"{self.text.name}, line {self._header.line}: two columns are named {twice[0]}."
+            )
+
+    def blocks(self, names: Sequence[str], *, drop_cut_end: bool = False) -> Iterator["Cells"]:
+        names = list(dict.fromkeys(names))
+        self.require(names)
+        places = [self.names.index(name) for name in names]
+        for block in read_blocks(self.text, self._header, places, drop_cut_end=drop_cut_end):
+            yield Cells(self.text.name, names, block)
+
+
+class Cells:
+    """A block of rows, by column name."""
+
+    def __init__(self, source: str, names: Sequence[str], block: Block) -> None:
+        self.source, self.lines, self.fraction = source, block.lines, block.fraction
+        self.columns = dict(zip(names, block.columns, strict=True))
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def keep(self, rows: np.ndarray) -> None:
+        self.lines = self.lines[rows]
+        self.columns = {name: column.filter(rows) for name, column in self.columns.items()}
+
+    def distinct(self, name: str, parse: Callable[[str], Any]) -> tuple[list[Any], np.ndarray]:
+        """Each distinct cell parsed once, and every row's index among them.
+
+        A column that the file lacks is one of empty cells.
+        """
+        if name not in self.columns:
+            return [parse("")], np.zeros(len(self), np.intp)
+        coded = self.columns[name].dictionary_encode()
+        index = coded.indices.to_numpy().astype(np.intp)
+        values = []
+        for k, cell in enumerate(coded.dictionary.to_pylist()):
+            try:
+                values.append(parse(cell))
+            except ValueError as error:
+                raise InputError(
+                    f"{self.source}, line {self.lines[np.argmax(index == k)]}: {name} is "
+                    f"{cell[:60]!r}, where {error} is expected."
+                ) from None
+        return values, index
+
+    def parsed(self, name: str, parse: Callable[[str], Any]) -> np.ndarray:
+        values, index = self.distinct(name, parse)
+        return np.array(values).take(index)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """`parsed(name, number)`, faster for a clean column of many distinct values."""
+        if (column := self.columns.get(name)) is not None:
+            filled = pa.py_buffer(np.packbits(lengths(column) > 0, bitorder="little"))
+            nullable = pa.Array.from_buffers(
+                pa.string(), len(column), [filled, *column.buffers()[1:]]
+            )
+            try:
+                return pc.cast(nullable, pa.float64()).to_numpy(zero_copy_only=False)
+            except pa.ArrowInvalid:
+                pass
+        return self.parsed(name, number)
+
+
+def _offsets(column: pa.Array) -> np.ndarray:
+    return np.frombuffer(column.buffers()[1], np.int32, len(column) + 1, 4 * column.offset)
+
+
+def lengths(column: pa.Array) -> np.ndarray:
+    """Bytes in each cell of a text column."""
+    return np.diff(_offsets(column))
+
+
+def characters(column: pa.Array) -> np.ndarray:
+    """The bytes of all cells of a text column, end to end."""
+    first, last = _offsets(column)[[0, -1]]
+    if first == last:
+        return np.empty(0, np.uint8)
+    return np.frombuffer(column.buffers()[2], np.uint8, last - first, first)

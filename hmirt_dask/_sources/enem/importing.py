@@ -1,0 +1,157 @@
+"""From INEP's files to a cohort that carries its model."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._model.design import MISSING
+from hmirt_dask._progress import progress as show_progress
+from hmirt_dask._sources.enem.accounts import Accounts
+from hmirt_dask._sources.enem.layout import AREAS, COMPETENCES, LENGTH, essay_grid
+from hmirt_dask._sources.enem.model import PAPER_YEAR, model_text
+from hmirt_dask._sources.enem.reader import Reader
+from hmirt_dask._sources.enem.selection import Selection, Verdict, parse_booklets
+from hmirt_dask._sources.enem.sheets import Sheets, State
+from hmirt_dask._store import location
+from hmirt_dask._store.cohort import CohortWriter
+from hmirt_dask._store.location import PathLike
+from hmirt_dask._store.scratch import scratch_path
+
+
+def import_enem(
+    microdata: PathLike,
+    *,
+    items: PathLike | None = None,
+    out: PathLike | None = None,
+    booklets: str | Iterable[str | int] | None = None,
+    carry: str | Sequence[str] = (),
+    paper: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Read a year of Enem microdata into a cohort with the five-traits-plus-general model.
+
+    Parameters
+    ----------
+    microdata
+        INEP's zip, the folder that it unpacks to, or the candidate file.
+    items
+        The ITENS_PROVA file. By default it is looked for in the zip or beside the candidate file.
+    out
+        Where to store the cohort; by default in a temporary folder.
+    booklets
+        Any of "linked" (the default: the main booklets and those that share a fifth of their
+        items with them), "main", "all" and CO_PROVA codes.
+    carry
+        Columns to keep for the export, such as "SG_UF_PROVA".
+    paper
+        Take the candidates, exclusions and second traits of the paper's analysis of 2017.
+    overwrite
+        Replace `out` if it exists.
+    progress
+        Show progress on standard error.
+
+    Returns
+    -------
+    The cohort: `responses`, `official_<trait>` and the carried columns.
+    """
+    if paper and booklets is not None:
+        raise InputError("--paper takes the main booklets, so --booklets cannot go with it.")
+    wanted = parse_booklets(("main" if paper else "linked") if booklets is None else booklets)
+    names = [carry] if isinstance(carry, str) else carry
+    reader = Reader(microdata, items, [name for text in names for name in text.split(",") if name])
+    if paper and reader.year != PAPER_YEAR:
+        raise InputError(f"--paper is for {PAPER_YEAR}, and {reader.name} is of {reader.year}.")
+    out = scratch_path("enem.zarr") if out is None else out
+    location.check_output(out, overwrite, *reader.paths)
+
+    with reader.read(progress) as spool:
+        selection = Selection(reader, spool, wanted, paper)
+        accounts = Accounts(reader, selection, spool)
+        layout = _Layout(reader, selection, accounts)
+        model = model_text(layout.items, paper=paper)
+        with (
+            CohortWriter(out, layout.names, overwrite=overwrite) as writer,
+            show_progress("Writing the cohort", accounts.kept, show=progress) as advance,
+        ):
+            for sheets in spool:
+                writer.append(*layout.block(sheets, selection.judge(sheets.rows)))
+                advance(writer.size)
+            cohort = writer.finish(layout.codes, model=model, about={"enem": accounts.to_json()})
+    selection.warn()
+    accounts.warn()
+    log.info("%s", accounts)
+    return cohort.to_xarray()
+
+
+class _Layout:
+    """The cohort's columns: the items that somebody answered, area by area, in blue order."""
+
+    def __init__(self, reader: Reader, selection: Selection, accounts: Accounts) -> None:
+        self._carry = reader.carry
+        self.items: dict[str, list[str]] = {}
+        self._take: dict[int, np.ndarray] = {}
+        for area in AREAS:
+            used = [k for k in np.flatnonzero(accounts.used) if reader.forms[k].area == area]
+            if order := _order(reader, selection, area, used):
+                self.items[area] = [str(item) for item in order]
+            for k in used:
+                slot = {q.item: s for s, q in enumerate(reader.forms[k].questions) if q}
+                self._take[k] = np.array([slot.get(item, LENGTH) for item in order], np.intp)
+        self.codes = [[0, 1] for names in self.items.values() for _ in names]
+        grid = essay_grid(reader.year)
+        if accounts.essays["used"]:
+            self.items["essay"] = list(COMPETENCES)
+            self.codes += [grid.tolist()] * len(COMPETENCES)
+        # Each mark's nearest category, the lower in a tie; and last, for the mark -1, none.
+        nearest = np.abs(np.subtract.outer(np.arange(grid[-1] + 1), grid)).argmin(axis=1)
+        self._category = np.append(nearest, MISSING).astype(np.uint8)
+        self.names = [name for names in self.items.values() for name in names]
+        if len(set(self.names)) < len(self.names):
+            twice = next(name for name in self.names if self.names.count(name) > 1)
+            raise InputError(f"{reader.booklets.name}: item {twice} is in two areas.")
+
+    def block(
+        self, sheets: Sheets, verdict: Verdict
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        """What `CohortWriter.append` takes, for the rows that are kept."""
+        kept = verdict.reason == 0
+        sheets = Sheets(sheets.rows.compress(kept), [text.filter(kept) for text in sheets.text])
+        responses = np.full((len(sheets.rows), len(self.names)), MISSING, np.uint8)
+        columns, start = {}, 0
+        for trait, names in self.items.items():
+            part, start = responses[:, start : start + len(names)], start + len(names)
+            if trait == "essay":
+                k, used = len(AREAS), verdict.essay[kept]
+                part[:] = self._category[np.where(used[:, None], sheets.rows["marks"], -1)]
+            else:
+                k = AREAS.index(trait)
+                used = verdict.state[:, k][kept] == State.USABLE
+                for form, rows in sheets.by_form(k, used):
+                    right = sheets.right(k, rows)
+                    right[:, LENGTH] = MISSING
+                    part[rows] = right[:, self._take[form]]
+            official = sheets.rows["official"][:, k].astype(float).round(3)
+            columns[f"official_{trait}"] = np.where(used, official, np.nan)
+        ids, *carried = (text.to_numpy(zero_copy_only=False) for text in sheets.text)
+        return ids, responses, columns | dict(zip(self._carry, carried, strict=True))
+
+
+def _order(reader: Reader, selection: Selection, area: str, used: Sequence[int]) -> list[int]:
+    """The items of the `used` forms: as in the blue main booklet, then the other booklets' own."""
+    answered = {item for k in used for item in reader.forms[k].items}
+    main = [f for f, flag in zip(reader.forms, selection.main, strict=False) if flag]
+    common = next((form.common for form in main if form.area == area), frozenset())
+
+    def rank(booklet: int) -> tuple[bool, bool, int]:
+        rows = reader.booklets.rows[area, booklet]
+        return not common <= {q.item for q in rows}, not rows[0].colour.startswith("AZUL"), booklet
+
+    order: dict[int, None] = {}
+    for booklet in sorted((b for a, b in reader.booklets.rows if a == area), key=rank):
+        rows = sorted(reader.booklets.rows[area, booklet], key=lambda q: q.language % 3)
+        order |= dict.fromkeys(q.item for q in rows if q.item in answered)
+    return list(order)

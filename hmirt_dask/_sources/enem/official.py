@@ -1,0 +1,86 @@
+"""INEP's scoring rule, and the published parameters that are known to sit on the wrong rows.
+
+The grid and the scale constants are those of the R package microEnem.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_expit
+
+from hmirt_dask._sources.enem.booklets import Booklets, Form
+from hmirt_dask._sources.enem.layout import LENGTH
+
+SCALES = {
+    "CH": (112.310, 501.489),
+    "CN": (113.102, 501.144),
+    "LC": (108.086, 499.978),
+    "MT": (129.646, 500.020),
+}
+"""(k, d) of score = kθ + d."""
+BLANK_IS_ZERO_FROM = 2014
+_GRID = np.linspace(-4, 4, 40)
+
+ItemParameters = Mapping[int, tuple[float, float, float]]
+_UNSCORED = (math.nan, math.nan, math.nan)
+
+
+class Misplacement(NamedTuple):
+    """INEP scored without the `unscored` items but did not flag them, and listed the other
+    items' parameters down the unflagged rows of `booklet` without leaving gaps."""
+
+    booklet: int
+    unscored: tuple[int, ...]
+
+    def undo(self, booklets: Booklets, area: str) -> ItemParameters:
+        """Each item's own parameters; nothing if the item file is not the one in question."""
+        rows = [q for q in booklets.rows.get((area, self.booklet), []) if not q.flagged]
+        scored = [q.item for q in rows if q.item not in self.unscored]
+        if len(rows) - len(scored) != len(self.unscored):
+            return {}
+        moved = {item: (q.a, q.b, q.c) for item, q in zip(scored, rows, strict=False)}
+        return moved | dict.fromkeys(self.unscored, _UNSCORED)
+
+
+MISPLACEMENTS = {
+    (2013, "MT"): Misplacement(179, (33363,)),
+    (2017, "CH"): Misplacement(395, (84128, 82449)),
+    (2017, "CN"): Misplacement(392, (64059,)),
+    (2017, "MT"): Misplacement(404, (82352,)),
+    (2018, "CN"): Misplacement(448, (111564, 111637)),
+    (2019, "MT"): Misplacement(516, (117798,)),
+}
+
+
+class Scorer:
+    """The posterior mean under the logistic 3PL and N(0, 1), on Enem's reporting scale."""
+
+    def __init__(self, area: str, parameters: np.ndarray) -> None:
+        """`parameters` are (question, 3): a, b and c, or NaN for a question that is not scored."""
+        scored = np.isfinite(parameters).all(axis=1)
+        a, b, c = parameters[scored].T[:, :, None]
+        z = a * (_GRID - b)
+        # The floors keep an impossible c, of 1 or below 0, to a finite and wrong score.
+        with np.errstate(divide="ignore"):
+            knows = np.log(np.maximum(1 - c, 1e-300))
+            right = np.logaddexp(np.log(np.maximum(c, 0)), knows + log_expit(z))
+        wrong = knows + log_expit(-z)
+        self._gain = np.zeros((LENGTH, len(_GRID)))
+        self._gain[scored] = right - wrong
+        self._base = wrong.sum(axis=0) - _GRID**2 / 2
+        self._scale = SCALES[area]
+
+    @classmethod
+    def of(cls, form: Form, instead: ItemParameters) -> "Scorer":
+        """With the item file's parameters, but for the items in `instead`."""
+        rows = [instead.get(q.item, (q.a, q.b, q.c)) if q else _UNSCORED for q in form.questions]
+        return cls(form.area, np.array(rows))
+
+    def __call__(self, right: np.ndarray) -> np.ndarray:
+        """Scores of (row, 45 or more) answers in booklet order, 1 for right."""
+        weight = right[:, :LENGTH] @ self._gain + self._base
+        weight = np.exp(weight - weight.max(axis=1, keepdims=True))
+        k, d = self._scale
+        return np.round(k * (weight @ _GRID) / weight.sum(axis=1) + d, 1)

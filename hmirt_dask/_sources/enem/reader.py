@@ -1,0 +1,258 @@
+"""One pass over the candidate file, which scores every answer sheet against its booklet."""
+
+import csv
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._progress import progress
+from hmirt_dask._sources.enem import answers, files
+from hmirt_dask._sources.enem.booklets import Booklets, Form, Misaligned
+from hmirt_dask._sources.enem.cells import Cells, Table, characters, code, number, one_of, word
+from hmirt_dask._sources.enem.layout import (
+    AREAS,
+    COMPETENCES,
+    LENGTH,
+    NO_LANGUAGE,
+    essay_grid,
+    valid_essay_status,
+)
+from hmirt_dask._sources.enem.sheets import SHEET, Sheets, Spool, State
+from hmirt_dask._sources.text import TextFile
+from hmirt_dask._store.location import PathLike
+
+_FIRST_YEAR = 2009
+_NEEDED = ("TP_PRESENCA", "CO_PROVA", "TX_RESPOSTAS")
+_ESSAY = ("TP_STATUS_REDACAO", *(f"NU_NOTA_{name}" for name in COMPETENCES))
+_ENOUGH_TO_JUDGE = 100_000
+"""Tests after which a file that is mostly unreadable is refused without reading on."""
+
+
+class Reader:
+    """A candidate file with its item file.
+
+    forms  Every booklet, language and key met so far.
+    size   Rows read so far.
+    cut    Whether the last line was cut short, and left out.
+    """
+
+    def __init__(self, microdata: PathLike, items: PathLike | None, carry: Sequence[str] = ()):
+        place = files.find_candidates(microdata)
+        self._text = files.Text(*place)
+        self._table = table = Table(self._text, "TX_RESPOSTAS_..", "an Enem candidate file")
+        self.name = self._text.name
+        self._id = "NU_SEQUENCIAL" if "NU_SEQUENCIAL" in table.names else "NU_INSCRICAO"
+        self.areas = [k for k, area in enumerate(AREAS) if f"TX_RESPOSTAS_{area}" in table.names]
+        self.carry = list(dict.fromkeys(name.strip().upper() for name in carry))
+        needed = [f"{stem}_{AREAS[k]}" for k in self.areas for stem in _NEEDED]
+        needed += _ESSAY if _ESSAY[1] in table.names else ()
+        table.require([self._id, *needed, *self.carry])
+        optional = [f"{stem}_{AREAS[k]}" for k in self.areas for stem in ("TX_GABARITO", "NU_NOTA")]
+        optional += ["NU_ANO", "TP_LINGUA", "NU_NOTA_REDACAO"]
+        self.columns = [self._id, *needed, *(name for name in optional if name in table.names)]
+
+        year = self._stated_year() or place.year
+        item_place = files.find_items(items, place, year)
+        self.year = year or item_place.year or 0
+        if self.year < _FIRST_YEAR:
+            raise InputError(
+                f"{self.name} is of {self.year}; Enem has had this form since {_FIRST_YEAR}."
+                if self.year
+                else f"{self.name} has no NU_ANO and no year in its name; the essay's codes "
+                "depend on the year. Put it in the file's name."
+            )
+        self.paths = place.path, item_place.path
+        self.booklets = Booklets(TextFile(*item_place))
+        self.forms: list[Form] = []
+        self.size, self.cut = 0, False
+        self._known: dict[tuple[str, int, int, str], int | str] = {}
+        self._states = np.zeros((len(AREAS), len(State)), np.int64)
+        self._first_fault: dict[tuple[int, State], str] = {}
+
+    @contextmanager
+    def read(self, show_progress: bool) -> Iterator[Spool]:
+        """Read the whole file, refuse it or warn of its faults, and yield its sheets."""
+        with closing(Spool()) as spool:
+            hashes, lines = [], []
+            with progress("Reading candidates", 1.0, show=show_progress) as advance:
+                for cells in self._table.blocks([*self.columns, *self.carry], drop_cut_end=True):
+                    ids = self._ids(cells)
+                    if len(cells):
+                        spool.append(self._score(cells, ids))
+                        text = ids.to_numpy(zero_copy_only=False)
+                        hashes.append(pd.util.hash_array(text, categorize=False))
+                        lines.append(cells.lines.astype(np.uint32))
+                        self.size += len(cells)
+                        self._refuse_if_mostly_faults(_ENOUGH_TO_JUDGE)
+                    advance(cells.fraction)
+            if not self.size:
+                raise InputError(f"{self.name} has no candidates below its header.")
+            self._refuse_if_mostly_faults(0)
+            self._refuse_repeats(hashes, lines)
+            last = self._text.last_line.decode("latin-1")
+            found = next(csv.reader([last], delimiter=self._text.delimiter, skipinitialspace=True))
+            self.cut = any(found) and len(found) < len(self._table.names)
+            self._warn()
+            yield spool
+
+    def _stated_year(self) -> int | None:
+        names, first = self._table.names, self._table.first
+        if "NU_ANO" not in names or first is None or len(first.cells) != len(names):
+            return None
+        found = re.fullmatch(r"(\d{4})([.,]0*)?", first.cells[names.index("NU_ANO")])
+        return int(found[1]) if found else None
+
+    def _ids(self, cells: Cells) -> pa.Array:
+        """The ids as written, less a float's ".0". Rows with nothing in them are dropped."""
+        ids = cells.columns[self._id]
+        if not (characters(ids) - np.uint8(ord("0")) < 10).all():
+            ids = pc.replace_substring_regex(pc.utf8_trim_whitespace(ids), r"^(\d+)[.,]0+$", r"\1")
+        nameless = pc.is_in(ids, pa.array(["", "NA"])).to_numpy(zero_copy_only=False)
+        if nameless.any():
+            filled = np.any([cells.parsed(name, word) != "" for name in self.columns], axis=0)
+            if (wrong := nameless & filled).any():
+                raise InputError(f"{self.name}, line {cells.lines[wrong][0]}: {self._id} is empty.")
+            cells.keep(~nameless)
+            ids = ids.filter(~nameless)
+        return ids
+
+    def _score(self, cells: Cells, ids: pa.Array) -> Sheets:
+        rows = np.zeros(len(cells), SHEET)
+        rows["form"], rows["state"], rows["official"] = -1, State.ABSENT, np.nan
+        cells.distinct("NU_ANO", one_of(self.year))
+        for area in self.areas:
+            self._score_area(cells, area, rows)
+            self._states[area] += np.bincount(rows["state"][:, area], minlength=len(State))
+        valid = cells.parsed("TP_STATUS_REDACAO", self._is_valid_essay)
+        for k, name in enumerate(_ESSAY[1:]):
+            rows["marks"][:, k] = np.where(valid, cells.parsed(name, self._mark), -1)
+        rows["official"][:, -1] = cells.parsed("NU_NOTA_REDACAO", _essay_points)
+        carried = [pc.utf8_trim_whitespace(cells.columns[name]) for name in self.carry]
+        return Sheets(rows, [ids, *carried])
+
+    def _score_area(self, cells: Cells, area: int, rows: np.ndarray) -> None:
+        name = AREAS[area]
+        presence = cells.parsed(f"TP_PRESENCA_{name}", one_of(0, 1, 2))
+        rows["state"][presence == 2, area] = State.ELIMINATED
+        rows["official"][:, area] = cells.numbers(f"NU_NOTA_{name}")
+        present = np.flatnonzero(presence == 1)
+        if not len(present):
+            return
+        language = None
+        if name == "LC":
+            language = cells.parsed("TP_LINGUA", one_of(0, 1))[present]
+            language[language < 0] = NO_LANGUAGE
+        strings = cells.columns[f"TX_RESPOSTAS_{name}"].filter(presence == 1)
+        letters, readable, language = answers.letters(strings, language)
+        found, keys, which = self._forms_of(cells, name, present, language)
+        form = np.array([f if isinstance(f, int) else -1 for f in found])[which]
+
+        right = np.zeros((len(present), 8 * SHEET["right"].shape[1]), bool)
+        np.equal(letters, keys.take(which, axis=0), out=right[:, :LENGTH])
+        packed = np.packbits(right.ravel()).reshape(len(present), -1)
+        state = np.where(form < 0, State.MISALIGNED, State.USABLE)
+        maybe = np.flatnonzero(letters[:, -1] == answers.BLANK)
+        state[maybe[(letters[maybe] == answers.BLANK).all(axis=1)]] = State.BLANK
+        if not readable.all():
+            odd = strings.filter(~readable).to_pylist()
+            state[~readable] = [State.UNREADABLE if word(s) else State.NO_ANSWERS for s in odd]
+        rows["state"][present, area], rows["form"][present, area] = state, form
+        rows["right"][present, area] = packed
+
+        for fault in (State.UNREADABLE, State.MISALIGNED):
+            if len(bad := np.flatnonzero(state == fault)):
+                why = found[which[bad[0]]]
+                if fault is State.UNREADABLE:
+                    why = (
+                        f"TX_RESPOSTAS_{name} is {strings[bad[0]].as_py()[:60]!r}, not {LENGTH} of "
+                        f"A to E, '.' and '*'{' in the language of TP_LINGUA' * (name == 'LC')}"
+                    )
+                line = cells.lines[present[bad[0]]]
+                self._first_fault.setdefault((area, fault), f"line {line}: {why}")
+
+    def _forms_of(
+        self, cells: Cells, area: str, rows: np.ndarray, language: np.ndarray | None
+    ) -> tuple[list[int | str], np.ndarray, np.ndarray]:
+        """The distinct forms of `rows` (or why there is none), their keys, and each row's."""
+        booklets, booklet = cells.distinct(f"CO_PROVA_{area}", code)
+        texts, text = cells.distinct(f"TX_GABARITO_{area}", word)
+        shape = len(booklets), len(texts), NO_LANGUAGE + 1
+        joint = (booklet[rows] * shape[1] + text[rows]) * shape[2]
+        which, distinct = pd.factorize(joint + (NO_LANGUAGE if language is None else language))
+        found = []
+        keys = np.full((len(distinct), LENGTH), ord("X"), np.uint8)
+        for key, b, t, chosen in zip(keys, *np.unravel_index(distinct, shape), strict=True):
+            given = area, booklets[b], int(chosen), texts[t]
+            if given not in self._known:
+                try:
+                    self.forms.append(self.booklets.form(*given))
+                    self._known[given] = len(self.forms) - 1
+                except Misaligned as reason:
+                    self._known[given] = str(reason)
+            found.append(form := self._known[given])
+            if isinstance(form, int):
+                key[:] = np.frombuffer(self.forms[form].key.encode("ascii", "replace"), np.uint8)
+        return found, keys, which
+
+    def _is_valid_essay(self, cell: str) -> bool:
+        valid = valid_essay_status(self.year)
+        return code(cell) == int(valid) if valid.isdigit() else word(cell) == valid
+
+    def _mark(self, cell: str) -> int:
+        value, top = _essay_points(cell), essay_grid(self.year)[-1]
+        if math.isnan(value):
+            return -1
+        if not 0 <= value <= top:
+            raise ValueError(f"a mark from 0 to {top}")
+        return round(value)
+
+    def _refuse_if_mostly_faults(self, enough: int) -> None:
+        for (area, fault), first in self._first_fault.items():
+            bad = self._states[area, fault]
+            tests = self._states[area, [State.USABLE, State.UNREADABLE, State.MISALIGNED]].sum()
+            if tests >= enough and 2 * bad > tests:
+                advice = f" Is the item file that of {self.year}?" * (fault is State.MISALIGNED)
+                raise InputError(
+                    f"{self.name}: {bad:,} of {tests:,} {AREAS[area]} tests have {fault.label}. "
+                    f"The first is on {first}.{advice}"
+                )
+
+    def _refuse_repeats(self, hashes: list[np.ndarray], lines: list[np.ndarray]) -> None:
+        ordered = np.concatenate(hashes)
+        ordered.sort()
+        if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
+            first, second = np.concatenate(lines)[np.concatenate(hashes) == twice[0]][:2]
+            raise InputError(
+                f"{self.name}: lines {first} and {second} have the same {self._id} "
+                f"({len(twice):,} repeats in all). Remove repeated rows; if a spreadsheet rounded "
+                "the ids, export them as text."
+            )
+        hashes.clear()
+        lines.clear()
+
+    def _warn(self) -> None:
+        for (area, fault), first in sorted(self._first_fault.items()):
+            log.warning(
+                "%s: %s test(s) of %s left out for %s. The first is on %s.",
+                *(self.name, f"{self._states[area, fault]:,}", AREAS[area], fault.label, first),
+            )
+        for k, name in enumerate(AREAS):
+            if k not in self.areas:
+                log.warning("%s has no TX_RESPOSTAS_%s, so that test is left out.", self.name, name)
+            elif f"TX_GABARITO_{name}" not in self.columns:
+                log.warning(
+                    "%s has no TX_GABARITO_%s, so the item file's order and key go unchecked.",
+                    *(self.name, name),
+                )
+
+
+def _essay_points(cell: str) -> float:
+    # No essay gets one point, so this is a thousand with a separator.
+    return 1000.0 if re.fullmatch(r"1[.,]000([.,]0+)?", cell.strip()) else number(cell)

@@ -1,0 +1,149 @@
+"""Which booklets share a scale, and so which tests, essays and candidates go into a cohort."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._sources.enem.booklets import Form
+from hmirt_dask._sources.enem.layout import AREAS, ENGLISH, LC, LENGTH
+from hmirt_dask._sources.enem.reader import Reader
+from hmirt_dask._sources.enem.sheets import Sheets, State
+
+LINK = LENGTH // 5
+"""Scored items that a booklet must share with the main ones. With fewer, its candidates' place
+on the scale would rest on the assumption that they are like everyone else."""
+
+_GROUPS = ("linked", "main", "all")
+_NOT_IN_PAPER = (
+    "not in the main booklets of all four tests",
+    "no valid essay",
+    "chose Spanish",
+)
+REASONS = ("kept", *(state.label for state in list(State)[1:]), *_NOT_IN_PAPER)
+"""What `Verdict.reason` counts."""
+
+
+def parse_booklets(booklets: str | int | Iterable[str | int]) -> set[str | int]:
+    """Group names and CO_PROVA codes, from a list or from text with commas."""
+    parts = [booklets] if isinstance(booklets, str | int) else booklets
+    words = [word for part in parts for word in str(part).lower().replace(",", " ").split()]
+    wrong = [word for word in words if word not in _GROUPS and not word.isdecimal()]
+    if wrong or not words:
+        raise InputError(
+            f"--booklets takes {', '.join(_GROUPS)} or CO_PROVA codes, separated by commas; "
+            f"not {some(wrong) or 'nothing'}."
+        )
+    return {word if word in _GROUPS else int(word) for word in words}
+
+
+class Verdict(NamedTuple):
+    """For some rows: each test's state, whether the essay is used, and an index into REASONS."""
+
+    state: np.ndarray
+    essay: np.ndarray
+    reason: np.ndarray
+
+
+class Selection:
+    """The choice among a reader's forms.
+
+    In each area the main test is the item set that most candidates sat, whatever its colour.
+
+    sat     Usable tests of each form.
+    main, linked, chosen   Flags by form; each ends with a False, for the form -1.
+    """
+
+    def __init__(
+        self, reader: Reader, blocks: Iterable[Sheets], wanted: set[str | int], paper: bool
+    ) -> None:
+        self.forms, self._paper = reader.forms, paper
+        self.sat = np.zeros(len(self.forms), np.int64)
+        for sheets in blocks:
+            usable = sheets.rows["form"][sheets.rows["state"] == State.USABLE]
+            self.sat += np.bincount(usable, minlength=len(self.forms))
+        self.main, self.linked = np.zeros((2, len(self.forms) + 1), bool)
+        for area in AREAS:
+            self._find_main(area)
+        listed = {booklet for _, booklet in reader.booklets.rows}
+        if unknown := sorted(w for w in wanted if isinstance(w, int) and w not in listed):
+            raise InputError(f"--booklets: {reader.booklets.name} has no booklet {some(unknown)}.")
+        self.chosen = np.array(
+            [*("all" in wanted or f.booklet in wanted for f in self.forms), False]
+        )
+        self.chosen |= self.main & ("main" in wanted) | self.linked & ("linked" in wanted)
+
+    def judge(self, rows: np.ndarray) -> Verdict:
+        form, state = rows["form"], rows["state"].copy()
+        chosen = self.chosen[form]
+        state[(state == State.USABLE) & ~chosen] = State.OTHER_BOOKLET
+        by_area = state.T
+        reason = np.where(np.minimum.reduce(by_area.copy()) == State.USABLE, 0, _last(by_area))
+        rated = _last(rows["marks"].T) >= 0
+        # The essay is written with LC. In another sitting it had another topic.
+        lc = form[:, LC]
+        essay = rated & (self.chosen[lc] | (lc < 0) | self._same_sitting(form))
+        if self._paper:
+            spanish = np.array([*(f.language != ENGLISH for f in self.forms), False])[lc]
+            sat = (chosen & np.isin(state, [State.USABLE, State.BLANK])).all(axis=1)
+            narrowed = np.select([~sat, ~rated, spanish], len(State) + np.arange(3), 0)
+            reason = np.where(reason == 0, narrowed, reason)
+        return Verdict(state, essay, reason)
+
+    def describe(self, flags: np.ndarray) -> dict[str, list[int]]:
+        """The codes, by area, of the flagged forms that somebody sat."""
+        forms = [f for f, n, flag in zip(self.forms, self.sat, flags, strict=False) if n and flag]
+        codes = {area: sorted({f.booklet for f in forms if f.area == area}) for area in AREAS}
+        return {area: booklets for area, booklets in codes.items() if booklets}
+
+    def warn(self) -> None:
+        chosen = [f for f, flag in zip(self.forms, self.chosen, strict=False) if flag]
+        for area in AREAS:
+            forms = [form for form in chosen if form.area == area]
+            if apart := sorted({f.booklet for f in forms if not _reaches(forms[0], f, forms)}):
+                log.warning(
+                    "%s booklets %s share under %d items with booklet %d. Their scores are on one "
+                    "scale only if their candidates were equally able.",
+                    *(area, some(apart), LINK, forms[0].booklet),
+                )
+        warn_of_remarks(chosen)
+
+    def _same_sitting(self, form: np.ndarray) -> np.ndarray:
+        """Rows whose LC booklet, chosen or not, is of the main sitting, like a chosen test."""
+        return self.linked[form[:, LC]] & _last((self.chosen & self.linked)[form].T)
+
+    def _find_main(self, area: str) -> None:
+        own = sorted(
+            (k for k, form in enumerate(self.forms) if form.area == area),
+            key=lambda k: self.forms[k].booklet,
+        )
+        sizes: Counter[frozenset[int]] = Counter()
+        for k in own:
+            sizes[self.forms[k].common] += self.sat[k]
+        if own:
+            common = sizes.most_common(1)[0][0]
+            main = [k for k in own if self.forms[k].common == common]
+            items = {item for k in main for item in self.forms[k].items}
+            self.main[main] = True
+            self.linked[own] = [len(items.intersection(self.forms[k].items)) >= LINK for k in own]
+
+
+def warn_of_remarks(forms: Iterable[Form]) -> None:
+    for area, booklet, remark in sorted({(f.area, f.booklet, f.remark) for f in forms if f.remark}):
+        log.warning("%s booklet %d: %s.", area, booklet, remark)
+
+
+def _last(columns: np.ndarray) -> np.ndarray:
+    """The largest over the first axis, which is short."""
+    return np.maximum.reduce(columns.copy())
+
+
+def _reaches(start: Form, end: Form, among: Sequence[Form]) -> bool:
+    """Whether two forms are linked, directly or through one other."""
+
+    def linked(one: Form, other: Form) -> bool:
+        return len(set(one.items).intersection(other.items)) >= LINK
+
+    return linked(start, end) or any(linked(start, f) and linked(f, end) for f in among)

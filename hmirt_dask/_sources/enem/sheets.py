@@ -1,0 +1,107 @@
+"""Candidates' scored answer sheets, and a temporary file that holds them between passes.
+
+Which booklets are the main ones is known only at the end of the candidate file. Parsing it again
+would double the time, so its rows wait here, at about 90 bytes each.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from hmirt_dask._sources.enem.layout import AREAS, COMPETENCES, LENGTH
+from hmirt_dask._store.cohort import CHUNK
+
+
+class State(IntEnum):
+    """What became of a test. A row with no usable test is filed under the last of its states."""
+
+    USABLE = 0
+    ABSENT = 1
+    ELIMINATED = 2
+    NO_ANSWERS = 3
+    BLANK = 4
+    UNREADABLE = 5
+    MISALIGNED = 6
+    OTHER_BOOKLET = 7
+
+    @property
+    def label(self) -> str:
+        return _LABELS[self]
+
+
+_LABELS = (
+    "used",
+    "absent",
+    "eliminated",
+    "present with no answer string",
+    "blank sheet",
+    "unreadable answers",
+    "answers that match no booklet",
+    "booklet not chosen",
+)
+
+SHEET = np.dtype(
+    [
+        ("form", np.int32, len(AREAS)),  # Index among the reader's forms; -1 for none.
+        ("official", np.float32, len(AREAS) + 1),  # The essay's is last.
+        ("marks", np.int16, len(COMPETENCES)),  # -1 unless the essay is valid.
+        ("state", np.uint8, len(AREAS)),
+        ("right", np.uint8, (len(AREAS), -(-LENGTH // 8))),  # A bit an answer, in booklet order.
+    ],
+    align=True,
+)
+
+
+class Sheets(NamedTuple):
+    """Some rows: a `SHEET` for each, and their ids followed by the carried columns."""
+
+    rows: np.ndarray
+    text: list[pa.Array]
+
+    def right(self, area: int, rows: np.ndarray) -> np.ndarray:
+        """(row, 48) of 0 and 1: the answers in booklet order, then three zeros."""
+        packed = self.rows["right"][rows, area]
+        return np.unpackbits(packed.ravel()).reshape(len(rows), 8 * packed.shape[1])
+
+    def by_form(self, area: int, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each form among the `wanted` rows, with the numbers of its rows."""
+        forms = np.where(wanted, self.rows["form"][:, area], -1)
+        for form in np.flatnonzero(np.bincount(forms + 1)[1:]):
+            yield int(form), np.flatnonzero(forms == form)
+
+
+class Spool:
+    """Append sheets, then iterate over them, in larger blocks, as often as needed."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile(prefix="hmirt-")  # noqa: SIM115
+        self._waiting: list[pa.RecordBatch] = []
+        self._sizes: list[int] = []
+
+    def close(self) -> None:
+        self._file.close()
+
+    def append(self, sheets: Sheets) -> None:
+        kind = pa.binary(SHEET.itemsize)
+        rows = pa.Array.from_buffers(kind, len(sheets.rows), [None, pa.py_buffer(sheets.rows)])
+        names = [str(k) for k in range(1 + len(sheets.text))]
+        self._waiting.append(pa.record_batch([rows, *sheets.text], names=names))
+        if sum(map(len, self._waiting)) >= CHUNK:
+            self._flush()
+
+    def __iter__(self) -> Iterator[Sheets]:
+        self._flush()
+        self._file.seek(0)
+        for size in self._sizes:
+            rows, *text = pa.ipc.read_record_batch(self._file.read(size), self._schema).columns
+            yield Sheets(np.frombuffer(rows.buffers()[1], SHEET, len(rows)), text)
+
+    def _flush(self) -> None:
+        if self._waiting:
+            batch, self._waiting = pa.concat_batches(self._waiting), []
+            self._schema = batch.schema
+            self._sizes.append(self._file.write(batch.serialize()))
