@@ -8,7 +8,7 @@ from hmirt_dask._model.limits import MAX_FILE_BYTES
 from hmirt_dask._store import location
 from hmirt_dask._store.location import PathLike
 
-FORMULA = r"^'*(\s*[=+\-@]|[\t\r])"
+FORMULA = r"^'*[ \n]*[=+\-@\t\r]"
 """Text that a spreadsheet would run, and text that looks like such text already guarded."""
 NUMBER = r"^[+-]?[0-9]+(\.[0-9]+)?$"
 """Signed numbers start like a formula, but are harmless and stay as they are."""
@@ -62,3 +62,8 @@ def read_text(path: PathLike, what: str) -> str:
 def tidy(text: str) -> str:
     """Drop byte-order marks and an end-of-file mark, and make every line end a line feed."""
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def printable(text: str) -> str:
+    """`text` for a terminal, with control characters spelt out."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

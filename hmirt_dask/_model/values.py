@@ -70,3 +70,9 @@ def number(value: Any, place: str, low: float = -1e6, high: float = 1e6) -> floa
     if not low <= value <= high or math.isinf(value):  # type: ignore[operator]
         raise InputError(f"{place} must be between {low:g} and {high:g}, not {shown(value)}.")
     return float(value)
+
+
+def whole(value: Any, what: str, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{what} must be a whole number from {low} to {high:,}, not {value!r}.")
+    return int(value)

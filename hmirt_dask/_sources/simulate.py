@@ -51,7 +51,7 @@ def simulate(
     if seed is None:
         seed = secrets.randbits(32)
         log.info("Simulating with seed %d.", seed)
-    seed = _whole(seed, "The seed", 0, 2**63 - 1)
+    seed = values.whole(seed, "The seed", 0, 2**63 - 1)
     missing = values.number(missing, "The share of missing responses", 0, 1)
     random = np.random.default_rng([seed, 0])
     if isinstance(model, str) and model in presets.SUBJECTS:
@@ -68,7 +68,9 @@ def simulate(
             )
         about, size, fitted = {}, _SUBJECTS, as_model(model)
         true_spec = _complete(fitted._spec, items, truth, random)
-    size = size if subjects is None else _whole(subjects, "The number of subjects", 1, 2**31 - 1)
+    size = (
+        size if subjects is None else values.whole(subjects, "The number of subjects", 1, 2**31 - 1)
+    )
     design, true = _true_design(true_spec, fitted._spec)
 
     with (
@@ -88,20 +90,10 @@ def simulate(
     return cohort.to_xarray()
 
 
-def _whole(value: Any, what: str, low: int, high: int) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | np.integer)
-        or not low <= value <= high
-    ):
-        raise InputError(f"{what} must be a whole number from {low} to {high:,}, not {value!r}.")
-    return int(value)
-
-
 def _complete(spec: Spec, items: Any, truth: Any, random: np.random.Generator) -> Spec:
     """`spec` with every item and λ fixed: as given, or else at random values."""
     counts = {
-        item: _whole(count, f'The number of categories of "{item}"', 2, MAX_CATEGORIES)
+        item: values.whole(count, f'The number of categories of "{item}"', 2, MAX_CATEGORIES)
         for item, count in values.table(items, "items (name -> number of categories)").items()
     }
     try:

@@ -1,0 +1,124 @@
+"""The table of item parameters and λ."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.labels import Label, labels, pack
+from hmirt_dask._results import diagnostics, files
+from hmirt_dask._results.flags import slope_flags
+from hmirt_dask._results.source import Source, as_fit
+from hmirt_dask._results.truth import true_values
+from hmirt_dask._results.verdict import verdict
+from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.location import PathLike
+
+LOGISTIC = 1.702
+"""The logistic curve with this slope is within 0.01 of Φ everywhere."""
+
+_ENDS = (0.025, 0.975)
+_KINDS = ("lambda", "a", "b", "c", "threshold")
+
+
+def summary(
+    fit: Source, *, logistic: bool = False, csv: PathLike | None = None, overwrite: bool = False
+) -> xr.Dataset:
+    """One row for each λ and item parameter, along `label`; `.to_dataframe()` makes a table.
+
+    A row has `mean`, `sd`, `ess_bulk`, `r_hat`, the interval `lower_95` to `upper_95`, whether it
+    is `fixed`, its item's `codes` and `flag`, and `truth` if the cohort is simulated and at hand.
+    The attributes hold the `verdict` and whether the fit `converged`.
+
+    logistic  Add the usual logistic slopes and difficulties, as `logistic` and its interval.
+    csv       Also write the table to this file, from which a model can fix items.
+    """
+    fit = as_fit(fit)
+    if csv is not None:
+        files.check_file(csv, overwrite, *filter(None, [fit.attrs.get("url")]))
+    design, free = design_of(fit), diagnostics.free_draws(fit)
+    computed = diagnostics.joined(free)
+    fixed = {k: v[None, None] for k, v in pack(design, design.blank(), fixed=True).items()}
+    parts = [_rows(design, free, False, logistic), _rows(design, fixed, True, logistic)]
+    rows = [row for part in parts for row in part]
+    for row, ess, r_hat in zip(parts[0], *computed, strict=True):
+        row |= {"ess_bulk": ess, "r_hat": r_hat}
+
+    place = {item: i for i, item in enumerate(design.items)}
+    order = {trait: t for t, trait in enumerate(design.traits)}
+    rows.sort(
+        key=lambda row: (
+            _KINDS.index(row["parameter"]),
+            place.get(row["item"], 0),
+            order.get(row["trait"], 0),
+        )
+    )
+    flags, truth = slope_flags(fit), true_values(fit)
+    names = [Label(*(row[field] for field in Label._fields)) for row in rows]
+    for row, label in zip(rows, names, strict=True):
+        codes = design.codes[place[label.item]] if label.item else ()
+        row |= {"codes": " ".join(map(str, codes)), "flag": flags.get(row["item"], "")}
+        row |= {"item": label.item or "", "trait": label.trait or "", "step": label.step or np.nan}
+        row |= {"truth": truth.get(label, np.nan)} if truth else {}
+
+    judged = verdict(fit, computed)
+    table = xr.Dataset(
+        {key: ("label", np.array([row[key] for row in rows])) for key in rows[0]},
+        coords={"label": pd.Index(map(diagnostics.name_of, names), dtype=object)},
+        attrs={"verdict": str(judged), "converged": judged.converged},
+    )
+    if csv is not None:
+        columns = {str(name): values.values for name, values in table.data_vars.items()}
+        steps = pa.array([label.step for label in names], pa.int64())
+        files.write_csv(csv, [columns | {"step": steps}])
+    return table
+
+
+def _rows(design: Design, draws: dict[str, np.ndarray], fixed: bool, logistic: bool) -> list[dict]:
+    """The free rows or the fixed ones, from (chain, draw, label) values."""
+    names = labels(design, fixed=fixed)
+    pooled = {k: v.reshape(-1, v.shape[2]) for k, v in draws.items()}
+    pooled = {k: v if len(v) else np.full((1, v.shape[1]), np.nan) for k, v in pooled.items()}
+    means = {kind: values.mean(axis=0, keepdims=True) for kind, values in pooled.items()}
+    rows = []
+    for kind, values in pooled.items():
+        unknown = np.full(values.shape[1], np.nan)
+        columns = {
+            "mean": means[kind][0],
+            "sd": values.std(axis=0, ddof=1) if len(values) > 1 else unknown,
+            "ess_bulk": unknown,
+            "r_hat": unknown,
+        }
+        if fixed:
+            columns["sd"] = np.zeros_like(unknown)
+        columns["lower_95"], columns["upper_95"] = np.quantile(values, _ENDS, axis=0)
+        if logistic:
+            columns["logistic"] = _logistic(kind, names, means)[0]
+            ends = np.quantile(_logistic(kind, names, pooled), _ENDS, axis=0)
+            columns["logistic_lower_95"], columns["logistic_upper_95"] = ends
+        rows += [
+            label._asdict() | {key: column[k] for key, column in columns.items()} | {"fixed": fixed}
+            for k, label in enumerate(names[kind])
+        ]
+    return rows
+
+
+def _logistic(
+    kind: str, names: dict[str, list[Label]], values: dict[str, np.ndarray]
+) -> np.ndarray:
+    """(draw, label) parameters of c + (1 - c) / (1 + exp(-a (θ - b))).
+
+    The difficulty of an item on several traits is its distance from the origin, b / ‖a‖.
+    """
+    if kind in ("a", "c", "lambda"):
+        return values[kind] * {"a": LOGISTIC, "c": 1.0, "lambda": np.nan}[kind]
+    slopes: dict[str | None, list[int]] = {}
+    for k, label in enumerate(names["a"]):
+        slopes.setdefault(label.item, []).append(k)
+    difficulty = np.full_like(values[kind], np.nan)
+    for k, label in enumerate(names[kind]):
+        a = values["a"][:, slopes[label.item]]
+        length = a[:, 0] if a.shape[1] == 1 else np.linalg.norm(a, axis=1)
+        np.divide(values[kind][:, k], length, out=difficulty[:, k], where=length != 0)
+    return difficulty

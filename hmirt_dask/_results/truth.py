@@ -1,0 +1,35 @@
+"""The true values behind a fit to a simulated cohort."""
+
+import xarray as xr
+
+from hmirt_dask._errors import InputError
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.labels import Label, labels
+from hmirt_dask._store.fit import cohort_of, design_of
+
+
+def true_values(fit: xr.DataTree) -> dict[Label, float]:
+    """By the fit's labels. Empty unless its cohort is simulated and is still where it was."""
+    try:
+        truth = cohort_of(fit).about.get("truth")
+    except (InputError, OSError):
+        return {}
+    if not truth:
+        return {}
+    true, fitted = Design.from_json(truth["design"]), design_of(fit)
+    values = {
+        label: value
+        for kind, names in labels(true).items()
+        for label, value in zip(names, truth["parameters"][kind], strict=True)
+    }
+    # A category that nobody reached is not in the fit, which shifts the later steps.
+    true_codes = dict(zip(true.items, true.codes, strict=True))
+    for item, codes in zip(fitted.items, fitted.codes, strict=True):
+        known = true_codes.get(item, codes)
+        if codes != known:
+            steps = [Label("threshold", item, None, k) for k in range(1, len(known))]
+            below = {c: values.pop(s, None) for c, s in zip(known[1:], steps, strict=True)}
+            for step, code in enumerate(codes[1:], 1):
+                if (value := below.get(code)) is not None:
+                    values[steps[0]._replace(step=step)] = value
+    return values

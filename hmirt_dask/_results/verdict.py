@@ -1,0 +1,157 @@
+"""Whether a fit has converged, in plain words."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._model.labels import labels
+from hmirt_dask._model.text import printable
+from hmirt_dask._results import diagnostics
+from hmirt_dask._store.cohort import CHUNK
+from hmirt_dask._store.fit import design_of
+
+ESS_NEEDED = 200
+R_HAT_ALLOWED = 1.03
+SUBJECT_R_HAT_ALLOWED = 1.1
+"""Looser, since the largest of millions of R-hats passes 1.03 by chance."""
+
+_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`str()` gives the text.
+
+    least_ess    Over the free item parameters and λ. Infinite if there is none; 0 if it cannot
+                 be computed.
+    worst_r_hat  Over the same. NaN if there is none, or if it cannot be computed.
+    """
+
+    converged: bool
+    least_ess: float
+    worst_r_hat: float
+    lines: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return "\n".join(printable(line) for line in self.lines)
+
+
+def least_ess(draws: Mapping[str, np.ndarray]) -> float:
+    """The least bulk ESS of (chain, draw, label) arrays, as in `Verdict`."""
+    found = [np.nan_to_num(diagnostics.bulk_ess(np.asarray(kind))) for kind in draws.values()]
+    return float(np.concatenate([[np.inf], *found]).min())
+
+
+def meets_standard(ess: np.ndarray, r_hat: np.ndarray) -> np.ndarray:
+    return (ess >= ESS_NEEDED) & (r_hat <= R_HAT_ALLOWED)
+
+
+def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
+    """Judge the committed draws. `computed` is their `diagnostics.joined`, if at hand."""
+    ess, r_hat = diagnostics.joined(diagnostics.free_draws(fit)) if computed is None else computed
+    names = [
+        diagnostics.name_of(label) for kind in labels(design_of(fit)).values() for label in kind
+    ]
+    chains = int(fit.attrs["chains"])
+    groups = (fit.children.get(name) for name in ("posterior", "sample_stats"))
+    draws = max((group.sizes.get("draw", 0) for group in groups if group is not None), default=0)
+    run = f"{chains} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"
+    converged = bool(meets_standard(ess, r_hat).all())
+
+    lines = []
+    if not fit.attrs["finished"]:
+        lines.append("Unfinished: run the same `hmirt fit` command with --resume to complete it.")
+    if not names:
+        lines.append("Converged: every item parameter and lambda is fixed, so none has to mix.")
+    elif draws < diagnostics.LEAST_DRAWS:
+        lines.append(f"Not converged: with {run}, there are too few to judge.")
+        if fit.attrs["finished"]:
+            lines.append("What to do: run the same command with --resume --draws 1000.")
+    else:
+        lines += _parameters(names, ess, r_hat, run)
+        if chains == 1:
+            lines.append(
+                "With one chain, R-hat only compares its two halves and cannot reveal a second "
+                "mode. Use --chains 4 for results that matter."
+            )
+    if chains > 1 and draws >= diagnostics.LEAST_DRAWS and "subjects" in fit.children:
+        lines += _subjects(fit["subjects"].to_dataset(), draws)
+    if not converged and draws >= diagnostics.LEAST_DRAWS:
+        lines.append(f"What to do: {_advice(fit, ess, r_hat, draws)}")
+    return Verdict(
+        converged=converged,
+        least_ess=float(np.nan_to_num(ess).min(initial=np.inf)),
+        worst_r_hat=float(r_hat.max()) if names else math.nan,
+        lines=tuple(lines),
+    )
+
+
+def _parameters(names: list[str], ess: np.ndarray, r_hat: np.ndarray, run: str) -> list[str]:
+    standard = f"bulk ESS of at least {ESS_NEEDED} and R-hat of at most {R_HAT_ALLOWED}"
+    failed = np.count_nonzero(~meets_standard(ess, r_hat))
+    total = f"{len(names):,} free item parameters and lambdas"
+    if failed:
+        head = f"Not converged: {failed:,} of {total} fall short of a {standard} ({run})."
+    else:
+        head = f"Converged: all {total} have a {standard} ({run})."
+    ess, r_hat = np.nan_to_num(ess), np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf)
+    worst = dict.fromkeys([*np.argsort(ess)[:_SHOWN], np.argmax(r_hat)])
+    # Rounded towards failure, so that a figure never seems to meet a standard that it misses.
+    listed = [
+        f"{names[k]} (ESS {int(ess[k]):,}, R-hat {np.ceil(r_hat[k] * 1000) / 1000:.3f})"
+        for k in worst
+    ]
+    return [head, f"Worst parameters: {'; '.join(listed)}."]
+
+
+def _advice(fit: xr.DataTree, ess: np.ndarray, r_hat: np.ndarray, draws: int) -> str:
+    if np.isnan(ess).any():
+        return "some draws are not finite numbers. Do not use this fit."
+    factor = max(2.0, 1.5 * ESS_NEEDED / max(ess.min(), 1.0))
+    more = f"run the same command with --resume --draws {math.ceil(draws * factor / 100) * 100}"
+    if fit.attrs["sampler"] == "paper":
+        return (
+            "fit again with --sampler fast, which has the same posterior. The paper's sampler is "
+            "slow in mixing: an item that is hard or has guessing can take it tens of thousands "
+            "of iterations for one independent draw."
+        )
+    if r_hat.max() > 1.2 and draws >= 200:
+        return (
+            "the chains disagree, so fit again with a longer warm-up, such as --warmup "
+            f"{max(1000, 4 * int(fit.attrs['warmup']))}. If the same items stay worst, look at "
+            "their keys and slopes, and exclude them or tighten their priors."
+        )
+    return f"mixing is too slow for a run this short, so {more}."
+
+
+def _subjects(moments: xr.Dataset, draws: int) -> list[str]:
+    """The subjects whose chains differ most, by the R-hat of each chain's mean and variance."""
+    total, above = moments.sizes.get("subject", 0), 0
+    worst: list[tuple[float, int, int]] = []
+    for start in range(0, total, CHUNK):
+        block = moments[["mean", "variance"]].isel(subject=slice(start, start + CHUNK))
+        between = block["mean"].values.var(axis=0, ddof=1, dtype=float)
+        within = block["variance"].values.mean(axis=0, dtype=float)
+        if np.isnan(between + within).any():
+            return []
+        r_hat = np.sqrt((draws - 1) / draws + between / within.clip(1e-30))
+        largest = r_hat.max(axis=1)
+        above += np.count_nonzero(largest > SUBJECT_R_HAT_ALLOWED)
+        worst += [
+            (largest[j], start + int(j), int(r_hat[j].argmax()))
+            for j in np.argsort(largest)[-_SHOWN:]
+        ]
+        worst = sorted(worst, reverse=True)[:_SHOWN]
+    if not worst:
+        return []
+    listed = [
+        f"{moments['subject'][j].item()} ({moments['trait'][t].item()}, R-hat {value:.3f})"
+        for value, j, t in worst
+    ]
+    return [
+        f"Worst subjects: {'; '.join(listed)}. R-hat is above {SUBJECT_R_HAT_ALLOWED} for "
+        f"{f'{above:,}' if above else 'none'} of {total:,}."
+    ]

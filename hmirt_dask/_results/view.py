@@ -1,0 +1,133 @@
+"""A summary as text for a terminal."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hmirt_dask._model.text import printable
+
+_WIDTH = 100
+_MOST_ITEMS = 40
+_MOST_TRAITS = 15
+
+
+def summary_text(table: xr.Dataset, traits: xr.Dataset) -> str:
+    """The verdict, λ, flagged items, traits and items, from `summary` and `trait_summary`."""
+    rows = table.to_dataframe()
+    wrap = textwrap.TextWrapper(
+        _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    parts = ["\n".join(map(wrap.fill, table.attrs["verdict"].splitlines()))]
+    if rows["mean"].isna().any():
+        return parts[0]
+    parts += [_lambdas(rows), _flagged(rows), _recovery(rows), *_traits(traits), _items(rows)]
+    return "\n\n".join(part for part in parts if part)
+
+
+def _table(title: str, columns: Mapping[str, Sequence[str]], left: int = 1) -> str:
+    """The first `left` columns are aligned to the left, and the others to the right."""
+    cells = [[printable(cell) for cell in (head, *body)] for head, body in columns.items()]
+    padded = [
+        [(cell.ljust if k < left else cell.rjust)(max(map(len, column))) for cell in column]
+        for k, column in enumerate(cells)
+    ]
+    return "\n".join(
+        [title, *(f"  {'  '.join(row)}".rstrip() for row in zip(*padded, strict=True))]
+    )
+
+
+def _numbers(values: object, digits: int = 3) -> list[str]:
+    return ["" if np.isnan(v) else f"{v:z.{digits}f}" for v in np.asarray(values, float)]
+
+
+def _estimates(rows: pd.DataFrame) -> dict[str, list[str]]:
+    columns = {"truth": _numbers(rows["truth"])} if "truth" in rows else {}
+    return columns | {
+        "mean": _numbers(rows["mean"]),
+        "sd": np.where(rows["fixed"], "fixed", _numbers(rows["sd"], 4)).tolist(),
+        "2.5%": _numbers(rows["lower_95"]),
+        "97.5%": _numbers(rows["upper_95"]),
+        "ESS": _numbers(np.floor(rows["ess_bulk"]), 0),
+        "R-hat": _numbers(rows["r_hat"]),
+    }
+
+
+def _lambdas(rows: pd.DataFrame) -> str:
+    rows = rows[rows["parameter"] == "lambda"]
+    title = "Lambda: each trait's correlation with its parent"
+    return _table(title, {"trait": list(rows["trait"])} | _estimates(rows)) if len(rows) else ""
+
+
+def _flagged(rows: pd.DataFrame) -> str:
+    rows = rows[(rows["parameter"] == "a") & (rows["flag"] != "")]
+    if not len(rows):
+        return "No item has a negative or flat slope."
+    title = "Flagged slopes (negative: check the key; flat: the item tells little about the trait)"
+    labels = {column: list(rows[column]) for column in ("item", "flag", "trait")}
+    return _table(title, labels | _estimates(rows), left=3)
+
+
+def _recovery(rows: pd.DataFrame) -> str:
+    if "truth" not in rows or not len(rows := rows[~rows["fixed"] & rows["truth"].notna()]):
+        return ""
+    kinds = rows.assign(
+        square=(rows["mean"] - rows["truth"]) ** 2,
+        covered=100.0 * rows["truth"].between(rows["lower_95"], rows["upper_95"]),
+    ).groupby("parameter", sort=False)
+    columns = {
+        "parameter": list(kinds.size().index),
+        "count": _numbers(kinds.size(), 0),
+        "RMSE": _numbers(kinds["square"].mean() ** 0.5),
+        "% in 95% interval": _numbers(kinds["covered"].mean(), 0),
+    }
+    return _table("Against the truth", columns)
+
+
+def _traits(traits: xr.Dataset) -> list[str]:
+    names = [str(name) for name in traits["trait"].values]
+    parts = []
+    if "reliability" in traits:
+        columns = {"trait": names, "reliability": _numbers(traits["reliability"])}
+        if "rmse" in traits:
+            columns["RMSE against the truth"] = _numbers(traits["rmse"])
+        parts.append(_table("Scores", columns))
+    if 1 < len(names) <= _MOST_TRAITS:
+        below = np.tri(len(names), k=-1, dtype=bool)
+        matrix = np.where(below, traits["implied_correlation"], np.nan)
+        title = "Correlations: implied by lambda (below the diagonal)"
+        if "score_correlation" in traits:
+            matrix = np.where(below.T, traits["score_correlation"], matrix)
+            title += " and among the scores (above)"
+        columns = {"": [f"{k} {name}" for k, name in enumerate(names, 1)]}
+        columns |= {str(k): _numbers(column, 2) for k, column in enumerate(matrix.T, 1)}
+        parts.append(_table(title, columns))
+    return parts
+
+
+def _items(rows: pd.DataFrame) -> str:
+    rows = rows[rows["parameter"] != "lambda"]
+    items = list(dict.fromkeys(rows["item"]))
+    logistic = "logistic" in rows
+    if len(items) > _MOST_ITEMS and not logistic:
+        return f"The parameters of all {len(items):,} items go to a file with --csv FILE."
+
+    def joined(column: str, *kinds: str) -> list[str]:
+        chosen = rows[rows["parameter"].isin(kinds)]
+        text = chosen[column] if column == "trait" else _numbers(chosen[column], 2)
+        by_item = pd.Series(text, chosen.index, object).groupby(chosen["item"]).agg(" ".join)
+        return list(by_item.reindex(items, fill_value=""))
+
+    value = "logistic" if logistic else "mean"
+    columns = {"item": items, "trait": joined("trait", "a"), "a": joined(value, "a")}
+    columns |= {kind: joined(value, kind) for kind in "bc"}
+    columns = {head: body for head, body in columns.items() if any(body)}
+    title = "Items, probit: P = c + (1 - c) Phi(a theta - b)"
+    if logistic:
+        title = "Items, logistic: P = c + (1 - c) / (1 + exp(-a (theta - b)))"
+    if any(steps := joined(value, "threshold")):
+        width = max(map(len, steps))
+        columns["thresholds".ljust(width)] = [cell.ljust(max(width, 10)) for cell in steps]
+    return _table(title, columns, left=2)
