@@ -1,0 +1,119 @@
+"""The model at one draw of its parameters, as the scoring kernels take it."""
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from hmirt_dask._kernels.score_tables import tabulate
+from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._model.design import Design, Parameters, trait_correlation
+
+_FAR = 1e3
+"""Stands for an infinite cut."""
+_LEAST_GAP = 1e-3
+"""float32 cannot tell closer cuts apart, and a category this narrow already has its limit shape."""
+_MOST_NODES = 8192
+
+
+class Layout:
+    """How a design's items form sites, and how far its posteriors can reach.
+
+    first      (item,) the row of each item's lowest category; see `_kernels.score_tables`.
+    items      Item numbers, site by site; site s has `items[ends[s]:ends[s + 1]]`.
+    tabulated  The traits that have one-trait items. Their sites come first.
+    shared     The items on several traits, a site each.
+    """
+
+    def __init__(self, design: Design, typical: Parameters) -> None:
+        self.design = design
+        self.first = np.cumsum(design.categories) - design.categories
+        self.single = design.loads & (design.loads.sum(axis=1) == 1)[:, None]
+        self.tabulated = np.flatnonzero(self.single.any(axis=0))
+        self.shared = np.flatnonzero(design.loads.sum(axis=1) > 1)
+        groups = [np.flatnonzero(self.single[:, t]) for t in self.tabulated]
+        self.items = np.concatenate([*groups, self.shared])
+        self.ends = np.cumsum([0, *map(len, groups), *[1] * len(self.shared)])
+        self.has_row = np.arange(design.categories.max()) < design.categories[:, None]
+        self.reach = _reach(design, typical)
+
+
+def _reach(design: Design, values: Parameters) -> float:
+    """A bound on |θ|: where the most extreme sheet's posterior has died out, were all traits one."""
+    theta = np.arange(0, 40, 0.25)
+    slope = np.abs(values.a).sum(axis=1)[:, None]
+    last = values.cuts[np.arange(len(slope)), design.categories - 2]
+    hardest = np.maximum(last, -values.cuts[:, 0])[:, None]
+    negative = (values.a < 0).any(axis=1)[:, None]
+    reach = 5.0
+    for cut in (last, -values.cuts[:, 0]):
+        density = log_ndtr(slope * theta - np.where(negative, hardest, cut[:, None])).sum(axis=0)
+        density -= theta**2 / 2
+        reach = max(reach, theta[density > density.max() - 9][-1])
+    return float(reach)
+
+
+class Likelihood:
+    """One draw's prior covariance, site loadings, answer bounds and tabulated log-likelihoods."""
+
+    def __init__(self, layout: Layout, values: Parameters) -> None:
+        design, tabulated = layout.design, layout.tabulated
+        self.values = values
+        self.prior = trait_correlation(design.parent, values.lam)
+        self.load = np.zeros((len(layout.ends) - 1, len(design.traits)))
+        self.load[np.arange(len(tabulated)), tabulated] = 1.0
+        self.load[len(tabulated) :, : design.n_first] = values.a[layout.shared]
+        bounds = _bounds(layout, values)
+        slope = (values.a * layout.single).sum(axis=1)
+        grid = self._grid(layout, slope)
+        padded = np.resize(grid, len(grid) + -len(grid) % LANES)
+        table = _aligned(len(bounds), len(padded))
+        tabulate(bounds, np.append(slope.repeat(design.categories), 0).astype("f4"), padded, table)
+        table[-1] = 0.0
+        rows = (layout.first, bounds, grid, table)
+        self.arguments = (self.load, layout.items, layout.ends, len(tabulated), *rows)
+
+    def _grid(self, layout: Layout, slope: np.ndarray) -> np.ndarray:
+        """Nodes close enough for the sharpest item and for the narrowest posterior.
+
+        No answer bends the log-likelihood by more than a². At a spacing of 1.6 SDs the trapezoid
+        rule is still within 1% of a normal's SD, and real sheets stay well short of that bound.
+        """
+        a = self.values.a
+        first = self.prior[: a.shape[1], : a.shape[1]]
+        narrowest = np.linalg.solve(np.eye(len(first)) + first @ (a.T @ a), first).diagonal().min()
+        step = min(0.3, 1.6 * np.sqrt(narrowest), 1.0 / max(np.abs(slope).max(), 1.0))
+        nodes = min(int(2 * layout.reach / step) + 2, _MOST_NODES)
+        return np.linspace(-layout.reach, layout.reach, nodes, dtype=np.float32)
+
+
+def _aligned(rows: int, columns: int) -> np.ndarray:
+    """An empty float32 table whose rows start on cache lines."""
+    room = np.empty(rows * columns + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][: rows * columns].reshape(rows, columns)
+
+
+def _bounds(layout: Layout, values: Parameters) -> np.ndarray:
+    rows = np.zeros((*layout.has_row.shape, 4))
+    rows[:, 0, 0], rows[:, -1, 1] = -_FAR, _FAR
+    rows[:, 1:, 0] = rows[:, :-1, 1] = values.cuts.clip(-_FAR, _FAR)
+    rows[..., 1] = np.maximum(rows[..., 1], rows[..., 0] + _LEAST_GAP)
+    rows[:, 1, 2] = values.c
+    rows[..., 3] = 1 - values.c[:, None]
+    return np.vstack([rows[layout.has_row], [-_FAR, _FAR, 1, 0]]).astype(np.float32)
+
+
+def at_least(values: Parameters, eta: np.ndarray) -> np.ndarray:
+    """(..., item, cut) chance of a category above each cut, for eta (..., item)."""
+    c = values.c[:, None] * np.isfinite(values.cuts)
+    return c + (1 - c) * ndtr(eta[..., None] - values.cuts)
+
+
+def imagined_sheets(
+    design: Design, values: Parameters, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """(count, item) complete answer sheets from the model."""
+    theta = random.standard_normal((count, len(design.traits)))
+    for t in np.flatnonzero(design.parent >= 0)[::-1]:
+        lam = values.lam[t]
+        theta[:, t] = lam * theta[:, design.parent[t]] + np.sqrt(1 - lam**2) * theta[:, t]
+    chances = at_least(values, theta[:, : design.n_first] @ values.a.T)
+    return (random.random((*chances.shape[:2], 1)) < chances).sum(axis=2).astype(np.uint8)

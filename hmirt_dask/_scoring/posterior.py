@@ -1,0 +1,134 @@
+"""The posteriors of a block of answer sheets, given one draw of the parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hmirt_dask._kernels.score_propagation import propagate
+from hmirt_dask._kernels.score_weights import normalise, square_roots, weigh, weighted_moments
+from hmirt_dask._scoring.likelihood import Likelihood
+from hmirt_dask._scoring.points import Points, axis_scan
+
+_SETTLED = 0.08**2
+"""After a pass that moves no site's marginal further, in SDs, little is left to move."""
+_DAMPED_PASSES = ((2, 1.0), (4, 0.6), (12, 0.3))
+
+
+@dataclass
+class Posteriors:
+    """Gaussian approximations, and the importance weights that make them exact.
+
+    sheets   (subject, item) categories.
+    sites    (subject, 2, site) precision and shift of each Gaussian site.
+    moments  (subject, trait + 2, trait): the covariance, then the mean, then the third cumulants.
+    change   (subject,) the largest squared move in the last pass.
+    """
+
+    model: Likelihood
+    sheets: np.ndarray
+    sites: np.ndarray
+    moments: np.ndarray
+    change: np.ndarray
+
+    @classmethod
+    def of(
+        cls, model: Likelihood, sheets: np.ndarray, near: "Posteriors | None" = None
+    ) -> "Posteriors":
+        """Propagate until settled, starting from the sites of `near`: another draw's."""
+        n, (n_sites, width) = len(sheets), model.load.shape
+        sites = np.zeros((n, 2, n_sites)) if near is None else near.sites.copy()
+        found = cls(model, sheets, sites, np.empty((n, width + 2, width)), np.empty(n))
+        found._propagate(3 if near is None else 2, 1.0)
+        for sweeps, rate in _DAMPED_PASSES:
+            rows = np.flatnonzero(found.change > _SETTLED)
+            if len(rows):
+                part = found[rows]
+                part._propagate(sweeps, rate)
+                found.sites[rows], found.moments[rows] = part.sites, part.moments
+                found.change[rows] = part.change
+        return found
+
+    def __getitem__(self, rows: np.ndarray) -> "Posteriors":
+        arrays = self.sheets, self.sites, self.moments, self.change
+        return Posteriors(self.model, *(array[rows] for array in arrays))
+
+    def _propagate(self, sweeps: int, rate: float) -> None:
+        model, state = self.model, (self.sites, self.moments, self.change)
+        propagate(self.sheets, model.prior, *model.arguments, sweeps, rate, *state)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.moments[:, -2]
+
+    @cached_property
+    def roots(self) -> np.ndarray:
+        return roots_of(self.moments)
+
+    def log_weights(self, points: Points, choice: np.ndarray | int = 0) -> np.ndarray:
+        """(subject, point) log weights of θ = mean + root z, for each subject's set of points."""
+        chosen = np.broadcast_to(choice, len(self.sheets)).astype(np.int64)
+        ratio = points.log_weight[chosen]
+        state = self.sites, self.moments, self.roots
+        weigh(self.sheets, *self.model.arguments, *state, points.z, chosen, ratio)
+        return ratio
+
+    def doubt(self) -> np.ndarray:
+        """(subject,) how far the posterior is from its Gaussian, as a scan along each axis shows.
+
+        It is the largest error in a mean or SD along an axis, in SDs. Unsettled sheets get 1.
+        """
+        width = self.moments.shape[2]
+        scan, steps = axis_scan(width)
+        logs = self.log_weights(scan).T[: width * len(steps)].reshape(width, len(steps), -1).copy()
+        weights = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -60))
+        total, first, second = (
+            sum(np.float32(x**k) * weights[:, p] for p, x in enumerate(steps)) for k in range(3)
+        )
+        worst = np.maximum(np.abs(first / total), np.abs(second / total - 1) / 2).max(axis=0)
+        return np.where(self.change > _SETTLED, 1.0, worst)
+
+    def reweighted(self, points: Points, choice: int) -> tuple[np.ndarray, np.ndarray]:
+        """`moments` by importance sampling, and (subject,) the sum of the squared weights."""
+        weights, _, squares = normalised(self.log_weights(points, choice))
+        moments = self.moments.copy()
+        weighted_moments(weights, self.roots, points.z[choice], moments)
+        return moments, squares
+
+    def draw(self, points: Points, random: np.random.Generator) -> np.ndarray:
+        """(subject, trait) one draw from each posterior, by importance resampling."""
+        n = len(self.sheets)
+        choice = random.integers(len(points.z), size=n)
+        below = normalised(self.log_weights(points, choice))[0].cumsum(axis=1)[:, :-1]
+        z = points.z[choice, :, (below < random.random((n, 1), np.float32)).sum(axis=1)]
+        return self.mean + np.einsum("jtu,ju->jt", self.roots, z)
+
+    def log_evidence(self, points: Points, choice: np.ndarray | int) -> np.ndarray:
+        """(subject,) log chance of each sheet, with θ integrated out."""
+        load, precision, shift = self.model.load, self.sites[:, 0], self.sites[:, 1]
+        n_sites, width = load.shape
+        outer = np.einsum("st,su->stu", load @ self.model.prior, load).reshape(n_sites, -1)
+        shrink = np.eye(width) + (precision @ outer).reshape(-1, width, width)
+        eta = self.mean @ load.T
+        gaussian = ((precision * eta - shift) * eta).sum(axis=1) - np.linalg.slogdet(shrink)[1]
+        return gaussian / 2 + normalised(self.log_weights(points, choice))[1]
+
+
+def roots_of(moments: np.ndarray) -> np.ndarray:
+    """(subject, trait, trait) upper triangular R with R R' the covariance."""
+    roots = np.zeros((len(moments), moments.shape[2], moments.shape[2]))
+    square_roots(moments, roots)
+    return roots
+
+
+def normalised(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weights that sum to 1 in each row (in place), the log of their old sum, and Σ weight²."""
+    log_total, squares = np.empty((2, len(logs)))
+    normalise(logs, log_total, squares)
+    return logs, log_total, squares
+
+
+def block_size(model: Likelihood, points: int = 0) -> int:
+    """How many sheets to take at a time, so that no array is much above 8 MB."""
+    n_sites, width = model.load.shape
+    return int(np.clip(2**20 // max(width * (width + 20), 2 * n_sites, points), 64, 4096))

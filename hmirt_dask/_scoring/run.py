@@ -1,0 +1,148 @@
+"""The scoring pass over a cohort's chunks."""
+
+import hashlib
+import json
+import os
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from hmirt_dask._engine import Engine, check_choice, open_engine
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._model import values
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._progress import progress as show_progress
+from hmirt_dask._scoring.matching import Fit, as_fit, report_match
+from hmirt_dask._scoring.scorer import Scorer
+from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._store import location, scores
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.fit import design_of, draws_of
+from hmirt_dask._store.location import PathLike
+from hmirt_dask._store.scratch import scratch_path
+from hmirt_dask._version import __version__
+
+
+def score(
+    data: Any,
+    *,
+    fit: Fit,
+    out: PathLike | None = None,
+    seed: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **table_options: Any,
+) -> xr.DataTree:
+    """Score any subjects against a fit, carrying its uncertainty in the items and λ.
+
+    The result's group `scores` has `mean` and `sd` by subject and trait. A score depends on the
+    fit, the seed and the subject's own answers, and on nothing else.
+
+    data    A cohort, a table's path, or pandas, NumPy, xarray or Dask data. Items are matched by
+            name. `table_options` are those of `import_table`.
+    seed    By default the fit's own, which gives a sheet the score that it has in the fit.
+    resume  Keep the chunks that an interrupted run wrote to `out`.
+    """
+    where: dict[str, Any] = dict(
+        threads=threads, workers=workers, scheduler=scheduler, client=client
+    )
+    check_choice(**where)
+    fit = as_fit(fit)
+    design, draws = design_of(fit), draws_of(fit)
+    seed = values.whole(fit.attrs["seed"] if seed is None else seed, "The seed", 0, 2**63 - 1)
+    if resume and (overwrite or out is None):
+        raise InputError("--resume continues the scores in --out: give it, and no --overwrite.")
+    url = location.to_url(out or scratch_path("scores.zarr"))
+    resuming = resume and location.kind_of(url) is not None
+    if not resuming:
+        inputs = [
+            path for path in (data, fit.attrs.get("url")) if isinstance(path, str | os.PathLike)
+        ]
+        location.check_output(url, overwrite, *inputs)
+    cohort = as_cohort(data, items=design.items, progress=progress, **table_options)
+    report_match(cohort, design)
+    key = _key(cohort, draws, seed)
+    if not resuming:
+        location.check_output(url, overwrite, cohort.url)
+    elif location.open_store(url, "scores").attrs["key"] != key:
+        raise InputError(
+            f"{out} was begun with other data, another fit, another seed or another release, so "
+            "it cannot be resumed. Choose another output, or replace it with --overwrite."
+        )
+    elif scores.is_complete(url):
+        return scores.open_scores(url)
+    size = cohort.size
+    with open_engine(**where, subjects=size, responses=size * len(design.items)) as engine:
+        if not resuming:
+            location.remove(url)
+            attrs = {
+                "fit_url": fit.attrs.get("url"),
+                "cohort_url": cohort.url,
+                "cohort_fingerprint": cohort.fingerprint,
+                "model": fit.attrs["model"],
+                "design": json.dumps(design.to_json()),
+                "seed": seed,
+                "subjects": size,
+                "key": key,
+            }
+            location.open_group(url, "w").attrs.update(attrs | location.stamp("scores"))
+        score_into(url, cohort, design, draws, engine, seed=seed, progress=progress)
+    return scores.open_scores(url)
+
+
+def score_into(
+    url: str,
+    cohort: Cohort,
+    design: Design,
+    draws: Parameters,
+    engine: Engine,
+    *,
+    seed: int,
+    progress: bool,
+) -> None:
+    """Write the group `scores` into the store at `url`, keeping chunks from the same inputs."""
+    waiting = scores.prepare(url, cohort, design.traits, _key(cohort, draws, seed))
+    blank = 0
+    if waiting:
+        engine.url_check(url)
+        engine.url_check(cohort.url)
+        with threadpool_limits(1):
+            scorer = Scorer.plan(design, draws, seed)
+        task = partial(_score_chunk, url, cohort, scorer)
+        with show_progress("Scoring", len(waiting), show=progress) as advance:
+            advance(0)
+            for done, count in enumerate(engine.map(task, waiting, name="score"), 1):
+                blank += count
+                advance(done)
+    scores.finish(url)
+    if blank and len(waiting) * CHUNK >= cohort.size:
+        log.info("Subjects with no answer, whose score is the prior (0, SD 1): %s.", f"{blank:,}")
+
+
+def read_chunk(cohort: Cohort, design: Design, chunk: int) -> np.ndarray:
+    """(subject, item) categories of the design's items."""
+    rows = np.arange(chunk * CHUNK, min((chunk + 1) * CHUNK, cohort.size))
+    return cohort.reader(design.items, design.codes)(rows)
+
+
+def _score_chunk(url: str, cohort: Cohort, scorer: Scorer, chunk: int) -> int:
+    """Score and write a chunk. Returns how many of its subjects answered nothing."""
+    found = scorer(read_chunk(cohort, scorer.layout.design, chunk))
+    scores.write_chunk(url, cohort, chunk, found)
+    return int((found["answered"] == 0).sum())
+
+
+def _key(cohort: Cohort, draws: Parameters, seed: int) -> str:
+    """Names all that the scores depend on."""
+    digest = hashlib.sha256(repr((cohort.fingerprint, cohort.columns, seed, __version__)).encode())
+    for array in (draws.a, draws.cuts, draws.c, draws.lam):
+        digest.update(np.ascontiguousarray(array))
+    return digest.hexdigest()
