@@ -34,8 +34,11 @@ class Engine(ABC):
         """`function(argument)` for each argument, in any order. A task may run more than once."""
 
     @abstractmethod
-    def url_check(self, url: str) -> None:
-        """Refuse to go on if a worker cannot see the file or store at `url`, which exists."""
+    def url_check(self, url: str, *, within: str | None = None) -> None:
+        """Refuse to go on if a worker cannot see the file or store at `url`, which exists.
+
+        If `url` is a passing file `within` a store, later workers are asked for the store.
+        """
 
     @abstractmethod
     def reserve(self, size: int) -> None:

@@ -60,8 +60,8 @@ class OnDask(Engine):
         with suppress(KeyError):
             self.dashboard = client.dashboard_link
 
-    def url_check(self, url: str) -> None:
-        self._roster.url_check(url)
+    def url_check(self, url: str, *, within: str | None = None) -> None:
+        self._roster.url_check(url, within or url)
 
     def reserve(self, size: int) -> None:
         self._size = size

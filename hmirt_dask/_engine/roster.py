@@ -26,7 +26,8 @@ class Roster:
         self._passed: set[str] = set()
         self._size = 0
         if link.local:
-            self._wait(lambda: len(link.alive) >= link.local.size, quietly=True)  # type: ignore[union-attr]
+            size = link.local.size
+            self._wait(lambda: len(link.alive) >= size, quietly=True)
             return
         version = link.ask(lambda: link.client.run_on_scheduler(_version_reader()))
         if version != __version__:
@@ -34,13 +35,15 @@ class Roster:
         self._wait(lambda: bool(link.alive))
         self._refuse(self._faults(link.alive), _INSTALL)
 
-    def url_check(self, url: str) -> None:
+    def url_check(self, url: str, store: str) -> None:
         if self._link.local and not url.startswith("memory://"):
             return
         self._urls.append(url)
         self._link.look()
+        faults = self._faults(self._link.alive)
+        self._urls[-1] = store
         self._refuse(
-            self._faults(self._link.alive),
+            {address: fault.replace(url, store) for address, fault in faults.items()},
             "Workers read and write the stores themselves, so put input and output on a file "
             "system or in a bucket that they all reach under the same name.",
         )

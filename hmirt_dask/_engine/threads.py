@@ -35,7 +35,7 @@ class Threads(Engine):
         finally:
             _abandon(running)
 
-    def url_check(self, url: str) -> None:
+    def url_check(self, url: str, *, within: str | None = None) -> None:
         """Threads see what this process sees."""
 
     def reserve(self, size: int) -> None:

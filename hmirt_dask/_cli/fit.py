@@ -1,0 +1,129 @@
+"""`hmirt fit`."""
+
+import json
+import math
+import sys
+import time
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hmirt_dask._cli.options import engine_options
+from hmirt_dask._cli.table_options import table_options
+
+if TYPE_CHECKING:
+    from hmirt_dask._fitting import Outcome
+
+_NOT_CONVERGED = 3
+
+
+@click.command()
+@click.argument("data", metavar="COHORT.zarr|TABLE")
+@click.option("--model", metavar="MODEL.toml", help="[default: the one that the cohort carries]")
+@click.option("--out", required=True, metavar="FIT.zarr", help="Where to write the fit.")
+@click.option("--chains", type=int, metavar="N", help="[default: 4]")
+@click.option("--warmup", type=int, metavar="N", help="Iterations to drop.  [default: 500]")
+@click.option("--draws", type=int, metavar="N", help="Iterations to keep.  [default: 1000]")
+@click.option("--seed", type=int, metavar="S", help="Fixes the draws.  [default: a random one]")
+@click.option("--sampler", type=click.Choice(["fast", "paper"]), help="[default: fast]")
+@click.option(
+    "--target-ess",
+    type=float,
+    metavar="N",
+    help="Go on beyond --draws until every item parameter and lambda has this bulk ESS.",
+)
+@click.option(
+    "--max-draws", type=int, metavar="N", help="The cap on that.  [default: 20 times --draws]"
+)
+@click.option(
+    "--sample", type=int, metavar="N", help="Calibrate on N random subjects, and score everyone."
+)
+@click.option(
+    "--scores",
+    type=click.Choice(["pass", "chain"]),
+    help="Score in a closing pass, or from the chains' noisier moments.  [default: pass]",
+)
+@click.option(
+    "--theta-every",
+    type=int,
+    metavar="N",
+    help="Keep the subjects' traits at every Nth draw: 1 for all, 0 for none.  [default: 200]",
+)
+@click.option("--checkpoint-every", type=float, metavar="SECONDS", help="[default: 60]")
+@click.option(
+    "--resume",
+    is_flag=True,
+    help="Continue or extend the fit, or start it. Options left out take their stored values.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+@engine_options
+@table_options
+@click.option("--run-summary", metavar="FILE.json", help="Write how the run ended, for programs.")
+@click.option(
+    "--require-convergence",
+    is_flag=True,
+    help=f"Exit with status {_NOT_CONVERGED} if the fit has not converged.",
+)
+def command(data: str, run_summary: str | None, require_convergence: bool, **options: Any) -> None:
+    """Fit a model, and score every subject.
+
+    Ctrl-C and SIGTERM stop at a checkpoint, from which --resume gives the same draws as an
+    unbroken run.
+    """
+    began = time.monotonic()
+    from hmirt_dask._fitting import run
+    from hmirt_dask._store import claim, location
+
+    if run_summary:
+        inputs = [path for path in (data, options["model"], options["out"]) if path]
+        location.check_output(run_summary, options["resume"] or options["overwrite"], *inputs)
+        _check_replaceable(run_summary, options["out"], options["overwrite"])
+
+    def take(*names: str) -> dict[str, Any]:
+        return {name: options.pop(name) for name in names}
+
+    where = take("threads", "workers", "scheduler")
+    table = take("id", "missing", "key", "long", "sheet", "encoding")
+    outcome = run(data, where=where, table_options=table, show=True, **options)
+    if run_summary:
+        text = json.dumps(_summary(outcome, time.monotonic() - began), indent=2)
+        claim.put(location.to_url(run_summary), f"{text}\n".encode())
+    if outcome.stopped_by:
+        sys.exit(128 + outcome.stopped_by)
+    if require_convergence and outcome.verdict and not outcome.verdict.converged:
+        sys.exit(_NOT_CONVERGED)
+
+
+def _check_replaceable(path: str, out: str, overwrite: bool) -> None:
+    """--resume replaces an earlier attempt's run summary, but no other file."""
+    from hmirt_dask._errors import InputError
+    from hmirt_dask._store import location
+
+    fs, inner = location.filesystem(path)
+    if fs.isdir(inner) or location.to_url(path).startswith(f"{location.to_url(out)}/"):
+        raise InputError(f"--run-summary must name a file outside the fit, and {path} does not.")
+    if not overwrite and fs.exists(inner) and b'"stopped_by"' not in fs.cat_file(inner, 0, 200):
+        location.check_output(path, overwrite=False)
+
+
+def _summary(outcome: "Outcome", seconds: float) -> dict[str, Any]:
+    import signal
+
+    attrs = outcome.fit.attrs if outcome.fit is not None else {}
+    verdict = outcome.verdict
+
+    def finite(value: float) -> float | None:
+        return value if math.isfinite(value) else None
+
+    stored = ("url", "subjects", "sampler", "chains", "warmup", "draws", "iterations", "seed")
+    return {
+        "finished": attrs.get("finished", False),
+        "stopped_by": outcome.stopped_by and signal.Signals(outcome.stopped_by).name,
+        "converged": verdict and verdict.converged,
+        "least_ess": verdict and finite(verdict.least_ess),
+        "worst_r_hat": verdict and finite(verdict.worst_r_hat),
+        "verdict": verdict and str(verdict),
+        **{name: attrs.get(name) for name in (*stored, "versions")},
+        "sampling_seconds": attrs.get("seconds"),
+        "seconds": round(seconds, 3),
+    }

@@ -1,0 +1,179 @@
+"""Fitting: all that lies between the sampler and the user."""
+
+import logging
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import xarray as xr
+
+from hmirt_dask._engine import check_choice
+from hmirt_dask._errors import log
+from hmirt_dask._fitting.options import checked
+from hmirt_dask._fitting.signals import Signals
+from hmirt_dask._store import location
+from hmirt_dask._store.fit import read_fit
+from hmirt_dask._store.location import PathLike
+from hmirt_dask._store.scratch import scratch_path
+
+if TYPE_CHECKING:
+    from hmirt_dask._model.model import Model
+    from hmirt_dask._results.verdict import Verdict
+
+
+def fit(
+    data: Any,
+    model: "Model | PathLike | None" = None,
+    *,
+    out: PathLike | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    sampler: Literal["fast", "paper"] | None = None,
+    target_ess: float | None = None,
+    max_draws: int | None = None,
+    sample: int | None = None,
+    scores: Literal["pass", "chain"] | None = None,
+    theta_every: int | None = None,
+    checkpoint_every: float = 60,
+    resume: bool = False,
+    overwrite: bool = False,
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **table_options: Any,
+) -> xr.DataTree:
+    """Sample the posterior of items, λ and θ, and score every subject.
+
+    An option left at None takes its stored value in a resumed fit, and otherwise its default.
+    An interrupt ends the fit at a checkpoint, and the draws so far are returned.
+
+    data              A cohort or its path, a table's path, or pandas, NumPy, xarray or Dask data.
+    model             A `Model` or a model file. By default, the model that the cohort carries.
+    out               A path or URL for the fit. By default, a folder that lasts while Python runs.
+    chains            4 by default.
+    warmup, draws     Iterations a chain that are dropped (500) and kept (1,000).
+    seed              Gives the same draws on any threads or workers. By default, a random one.
+    sampler           "fast", the default, or "paper".
+    target_ess        Go on beyond `draws` until every item parameter and λ has this bulk ESS,
+    max_draws         but not beyond this many draws a chain (20 times `draws`).
+    sample            Calibrate on this many random subjects. Everyone is still scored.
+    scores            "pass", the default, scores everyone against the draws in a closing pass.
+                      "chain" takes the chains' own moments of θ, with their Monte Carlo noise.
+    theta_every       Keep θ at every so many draws (200): 1 keeps all, and 0 none.
+    checkpoint_every  Seconds.
+    resume            Continue or extend the fit at `out`, or start it if there is none.
+    overwrite         Replace the fit at `out`.
+    threads, workers, scheduler, client
+                      Where to compute: in this process, on a new local Dask cluster, or on a
+                      running one. By default the active Dask client, or what suits the size.
+    progress          Show progress and notes on standard error.
+    table_options     How to read a table, as for `import_table`.
+    """
+    outcome = run(
+        data,
+        model,
+        out=scratch_path("fit.zarr") if out is None else out,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        seed=seed,
+        sampler=sampler,
+        target_ess=target_ess,
+        max_draws=max_draws,
+        sample=sample,
+        scores=scores,
+        theta_every=theta_every,
+        checkpoint_every=checkpoint_every,
+        resume=resume,
+        overwrite=overwrite,
+        where={"threads": threads, "workers": workers, "scheduler": scheduler, "client": client},
+        show=progress,
+        table_options=table_options,
+    )
+    if outcome.stopped_by == signal.SIGTERM:
+        raise SystemExit(128 + signal.SIGTERM)
+    if outcome.fit is None:
+        raise KeyboardInterrupt
+    return outcome.fit
+
+
+@dataclass
+class Outcome:
+    """`fit` is None if a signal came before it began, and `verdict` unless it is finished."""
+
+    fit: xr.DataTree | None
+    verdict: "Verdict | None"
+    stopped_by: int | None
+
+
+def run(
+    data: Any,
+    model: Any,
+    *,
+    out: PathLike,
+    resume: bool,
+    overwrite: bool,
+    where: dict[str, Any],
+    show: bool,
+    table_options: dict[str, Any],
+    **options: Any,
+) -> Outcome:
+    check_choice(**where)
+    given, url = checked(options), location.to_url(out)
+    every = given.pop("checkpoint_every", 60.0)
+    with _notes_shown(show):
+        plan = None
+        with Signals() as signals:
+            from hmirt_dask._fitting import driver, inputs
+
+            plan = inputs.plan(
+                data,
+                model,
+                url,
+                given,
+                resume=resume,
+                overwrite=overwrite,
+                table_options=table_options | {"progress": show},
+            )
+            driver.drive(plan, signals, where=where, checkpoint_every=every, show=show)
+        if plan is None or not plan.is_stored():
+            return Outcome(None, None, signals.received)
+        result = read_fit(url)
+        if not result.attrs["finished"]:
+            log.warning("Stopped. %s is %s", url, result.attrs["status"])
+        if signals.received:
+            return Outcome(result, None, signals.received)
+        from hmirt_dask._results.verdict import verdict
+
+        judged = verdict(result)
+        log.log(logging.INFO if judged.converged else logging.WARNING, "%s", judged)
+        return Outcome(result, judged, None)
+
+
+@contextmanager
+def _notes_shown(show: bool) -> Iterator[None]:
+    """Print notes, such as the dashboard's link, where nobody has set up logging."""
+    if not show or log.hasHandlers():
+        yield
+        return
+    handler, level = _Stderr(), log.level
+    log.addHandler(handler)
+    log.setLevel(level or logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)

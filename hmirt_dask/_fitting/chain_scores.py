@@ -1,0 +1,44 @@
+"""Scores from the chains' own running moments."""
+
+import numpy as np
+
+from hmirt_dask._model.design import MISSING, Design, trait_correlation
+
+
+def from_moments(
+    design: Design,
+    lam: np.ndarray,
+    mean: np.ndarray,
+    m2: np.ndarray,
+    draws: int,
+    responses: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """The arrays of a `scores` group, from (chain, trait, subject) moments of `draws` draws.
+
+    The chains keep no third moments or covariances. So each posterior counts as symmetric, with
+    the correlations of the normal distribution that has its variances and the tree as its prior.
+    """
+    pooled = mean.mean(axis=0, dtype=float)
+    squares = m2.sum(axis=0, dtype=float) + draws * ((mean - pooled) ** 2).sum(axis=0)
+    variance = (squares / max(len(mean) * draws - 1, 1)).T
+    correlation = _correlation(trait_correlation(design.parent, lam), variance[:, : design.n_first])
+    width = len(design.traits)
+    factor = np.linalg.cholesky(correlation + 1e-6 * np.eye(width))
+    return {
+        "mean": pooled.T,
+        "sd": np.sqrt(variance),
+        "skewness": np.zeros_like(variance),
+        "factor": factor[:, *np.tril_indices(width)],
+        "answered": (responses != MISSING).sum(axis=1),
+    }
+
+
+def _correlation(prior: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Observe each first-level trait in turn, just precisely enough to give it its variance."""
+    cov = np.tile(prior, (len(variance), 1, 1))
+    for _ in range(8):
+        for t, wanted in enumerate(variance.clip(1e-6).T):
+            column, now = cov[:, t].copy(), cov[:, t, t].copy()
+            cov -= ((now - wanted) / now**2)[:, None, None] * column[:, None] * column[..., None]
+    sd = np.sqrt(np.einsum("jtt->jt", cov))
+    return cov / sd[:, None] / sd[..., None]

@@ -1,0 +1,110 @@
+"""The end of a fit: the `subjects` and `scores` groups, written by the workers."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hmirt_dask._engine import Engine
+from hmirt_dask._fitting.chain_scores import from_moments
+from hmirt_dask._fitting.ledger import Ledger, commit
+from hmirt_dask._fitting.options import Options
+from hmirt_dask._progress import progress
+from hmirt_dask._sampler import subsample
+from hmirt_dask._sampler.protocol import Setup
+from hmirt_dask._store import checkpoint, claim, fit_subjects, location, scores
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.fit import WORK, draws_of, read_fit
+from hmirt_dask._store.fit_writer import FitWriter
+
+
+def close(
+    setup: Setup, options: Options, cohort: Cohort, writer: FitWriter, engine: Engine, show: bool
+) -> None:
+    """Finish a fit whose draws are all committed."""
+    ledger, work = Ledger(**writer.attrs["work"]), f"{writer.url}/{WORK}"
+    design, staging = setup.design, writer.claim.staging
+    saved = f"{work}/{ledger.checkpoint}"
+    draws = draws_of(read_fit(writer.url))
+
+    # Scores grow in a folder that outlives this driver, so that a killed pass resumes.
+    scoring = f"{work}/{ledger.scoring(writer.draws)}"
+    location.open_group(scoring, "a")
+    if options.scores == "pass":
+        from hmirt_dask._scoring import score_into
+
+        score_into(scoring, cohort, design, draws, engine, seed=setup.seed, progress=show)
+    else:
+        chunks = scores.prepare(scoring, cohort, design.traits, "chain")
+        job = _ScoreFromChain(setup, cohort, saved, writer.draws, draws.lam.mean((0, 1)), scoring)
+        _drain(engine.map(job, chunks, name="score from chains"), "Scoring", len(chunks), show)
+        scores.finish(scoring)
+
+    writer.claim.check()
+    spaced = range(0, writer.draws, options.theta_every) if options.theta_every else range(0)
+    fit_subjects.prepare(staging, setup.chains, spaced, setup.subjects, design.traits)
+    thetas = {
+        index: f"{work}/{ledger.theta_folder(draw)}"
+        for index, draw in enumerate(spaced)
+        if index >= ledger.theta_stored
+    }
+    starts = range(0, setup.subjects, checkpoint.PART)
+    gather = _Gather(setup, cohort, saved, writer.draws, thetas, staging)
+    gathered = engine.map(gather, starts, name="store subjects")
+    _drain(gathered, "Storing", len(starts), show and len(starts) > 1)
+
+    claim.copy(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
+    writer.claim.delete(lambda name: name == scores.GROUP)
+    ledger.theta_parts, ledger.theta_stored = [], len(spaced)
+    commit(writer, ledger, fit_subjects.GROUP, scores.GROUP, finished=True)
+
+
+def _drain(results: Iterable[None], label: str, total: int, show: bool) -> None:
+    with progress(label, total, show=show) as report:
+        for done, _ in enumerate(results, 1):
+            report(done)
+
+
+@dataclass
+class _Gather:
+    """Turns one span's parts, which follow the split over workers, into whole chunks."""
+
+    setup: Setup
+    cohort: Cohort
+    saved: str
+    draws: int
+    thetas: dict[int, str]
+    url: str
+
+    def __call__(self, start: int) -> None:
+        stop = min(start + checkpoint.PART, self.setup.subjects)
+        rows = subsample.rows(self.setup, self.setup.subjects, start, stop)
+        ids = [
+            self.cohort.subjects(first, first + CHUNK)[
+                rows[rows // CHUNK == first // CHUNK] - first
+            ]
+            for first in (np.unique(rows // CHUNK) * CHUNK).tolist()
+        ]
+        span = fit_subjects.Span(self.url, start, stop)
+        state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
+        span.moments(np.concatenate(ids), state["mean"], state["m2"] / max(self.draws - 1, 1))
+        for index, folder in self.thetas.items():
+            span.theta(index, checkpoint.read_parts(folder, start, stop)["theta"])
+
+
+@dataclass
+class _ScoreFromChain:
+    setup: Setup
+    cohort: Cohort
+    saved: str
+    draws: int
+    lam: np.ndarray
+    url: str
+
+    def __call__(self, chunk: int) -> None:
+        design, start = self.setup.design, chunk * CHUNK
+        stop = min(start + CHUNK, self.cohort.size)
+        state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
+        responses = self.cohort.reader(design.items, design.codes)(np.arange(start, stop))
+        values = from_moments(design, self.lam, state["mean"], state["m2"], self.draws, responses)
+        scores.write_chunk(self.url, self.cohort, chunk, values)

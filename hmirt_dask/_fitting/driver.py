@@ -1,0 +1,158 @@
+"""Carrying out a plan: claim the output, sample, close."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from hmirt_dask._engine import Engine, open_engine
+from hmirt_dask._errors import log
+from hmirt_dask._fitting.closing import close
+from hmirt_dask._fitting.inputs import Plan
+from hmirt_dask._fitting.ledger import Ledger, commit, tidy
+from hmirt_dask._fitting.options import Options
+from hmirt_dask._fitting.sampling import Sampling
+from hmirt_dask._fitting.signals import Signals
+from hmirt_dask._progress import progress
+from hmirt_dask._sampler.shard import bytes_per_subject
+from hmirt_dask._store import claim, location, scores
+from hmirt_dask._store.claim import Claim, TakenOver
+from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._store.fit import kept_cohort
+from hmirt_dask._store.fit_writer import FitWriter, read_draws, root_of
+
+
+def drive(
+    plan: Plan, signals: Signals, *, where: dict[str, Any], checkpoint_every: float, show: bool
+) -> None:
+    setup, options, url = plan.setup, plan.options, plan.url
+    if plan.stored and _is_complete(plan, plan.stored):
+        log.info("%s is finished already, with %s draws a chain.", url, f"{plan.stored['draws']:,}")
+        return
+    responses = setup.subjects * len(setup.design.items) * setup.chains
+    with (
+        open_engine(**where, subjects=setup.subjects, responses=responses) as engine,
+        threadpool_limits(1, "blas"),
+    ):
+        keep = _is_scratch(plan.cohort.url)
+        _check_workers(plan, engine, keep)
+        with _claimed(url) as mine:
+            writer, cohort = _begin(plan, mine, keep)
+            sampling = Sampling(
+                setup,
+                cohort,
+                writer,
+                engine,
+                signals,
+                checkpoint_every=checkpoint_every,
+                theta_every=options.theta_every,
+            )
+            goal, label = options.next_stop(writer.draws), "Sampling"
+            while True:
+                with progress(label, setup.warmup + goal, show=show) as report:
+                    sampling.run_to(goal, report)
+                if _has_enough(url, options, goal):
+                    break
+                goal = options.next_stop(goal + 1)
+                label = f"Sampling on to {goal:,} draws"
+            close(setup, options, cohort, writer, engine, show)
+
+
+def _is_complete(plan: Plan, stored: dict[str, Any]) -> bool:
+    same = stored["finished"] and stored["options"]["scores"] == plan.options.scores
+    return same and _has_enough(plan.url, plan.options, stored["draws"])
+
+
+def _has_enough(url: str, options: Options, draws: int) -> bool:
+    if draws < options.draws or not options.target_ess:
+        return draws >= options.draws
+    from hmirt_dask._results.verdict import least_ess
+
+    free = {
+        path.removeprefix("posterior/"): values
+        for path, values in read_draws(url).items()
+        if path.startswith("posterior/")
+    }
+    ess = least_ess(free)
+    found = f"After {draws:,} draws a chain the least ESS is {ess:,.0f}"
+    if ess >= options.target_ess or draws < options.cap:
+        log.info("%s; the target is %g.", found, options.target_ess)
+        return ess >= options.target_ess
+    log.warning(
+        "%s, short of the target of %g. To go on, use --resume with a higher --max-draws.",
+        found,
+        options.target_ess,
+    )
+    return True
+
+
+def _is_scratch(url: str) -> bool:
+    """Whether a cohort lies where `scratch_path` put it, and so goes when this process does."""
+    folder, name = os.path.split(os.path.dirname(url))
+    return folder == tempfile.gettempdir() and name.startswith("hmirt-")
+
+
+def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:
+    setup = plan.setup
+    state = 3 * 4 * setup.chains * len(setup.design.traits)  # A checkpoint copies it.
+    engine.reserve(setup.subjects * (bytes_per_subject(setup) + state))
+    if not keep:
+        engine.url_check(plan.cohort.url)
+    if location.filesystem(plan.url)[0].isfile(plan.url):
+        location.remove(plan.url)
+    with claim.probe(plan.url) as name:
+        engine.url_check(name, within=plan.url)
+
+
+def _begin(plan: Plan, mine: Claim, keep: bool) -> tuple[FitWriter, Cohort]:
+    setup, url, cohort = plan.setup, plan.url, plan.cohort
+    writer = FitWriter(mine, setup.design, None if plan.stored else plan.first_attrs())
+    if writer.attrs["work"]["id"] != plan.id:
+        raise TakenOver(f"Another run has just replaced {url}, so this one stops.")
+    if keep:
+        kept = kept_cohort(url, cohort.fingerprint)
+        if location.kind_of(kept) is None:
+            claim.copy(cohort.url, kept)
+        cohort = Cohort(kept)
+    ledger = Ledger(**writer.attrs["work"])
+    commit(writer, ledger, options=asdict(plan.options), cohort_url=cohort.url)
+    mine.delete(lambda name: name == scores.GROUP)
+    if plan.stored:
+        log.info("Resuming %s at iteration %s.", url, f"{writer.attrs['iterations']:,}")
+    log.info(
+        "Fitting %s subjects and %s items, with %s chain%s and seed %s.",
+        f"{setup.subjects:,}" + f" of {cohort.size:,}" * (setup.subjects < cohort.size),
+        f"{len(setup.design.items):,}",
+        setup.chains,
+        "s" * (setup.chains > 1),
+        setup.seed,
+    )
+    return writer, cohort
+
+
+@contextmanager
+def _claimed(url: str) -> Iterator[Claim]:
+    """Own the output. A failure leaves nothing uncommitted behind, and says how to go on."""
+    mine = Claim(url)
+    try:
+        yield mine
+    except Exception as error:
+        taken = isinstance(error, TakenOver)
+        with suppress(OSError, KeyError, ValueError):
+            mine.unstage()
+            taken = taken or not mine.held()
+            if not taken:
+                tidy(mine, root_of(url)["attributes"])
+        if taken:
+            raise TakenOver(f"A newer run has taken over {url}, so this one stops.") from None
+        if not isinstance(error, OSError):
+            raise
+        cause = error.strerror or str(error)
+        raise type(error)(
+            f"The fit at {url} has stopped: {cause.rstrip('.')}. Its last checkpoint is intact. "
+            "Mend the cause, and continue with --resume."
+        ) from error

@@ -1,0 +1,132 @@
+"""From a user's data, model and options to a checked plan. Nothing at the output changes here."""
+
+import json
+import os
+import platform
+from dataclasses import asdict, dataclass
+from importlib import metadata
+from typing import Any
+from uuid import uuid4
+
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._fitting.ledger import Ledger
+from hmirt_dask._fitting.options import Options, settle
+from hmirt_dask._model.model import Model, as_model, category_counts
+from hmirt_dask._sampler.protocol import Setup
+from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._store import claim, location
+from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._version import __version__
+
+
+@dataclass
+class Plan:
+    """`stored` holds the attributes of the fit that is resumed, if there is one."""
+
+    url: str
+    cohort: Cohort
+    model: Model
+    options: Options
+    setup: Setup
+    stored: dict[str, Any] | None
+    id: str
+
+    def is_stored(self) -> bool:
+        """Whether the output holds this fit by now, and not nothing or one to be replaced."""
+        if location.kind_of(self.url) != "fit":
+            return False
+        work: Any = location.open_group(self.url).attrs.get("work", {})
+        return work.get("id") == self.id
+
+    def first_attrs(self) -> dict[str, Any]:
+        setup = self.setup
+        versions = {name: metadata.version(name) for name in ("numpy", "numba", "dask", "zarr")}
+        return {
+            "finished": False,
+            "model": self.model.to_toml(),
+            "design": json.dumps(setup.design.to_json()),
+            "seed": setup.seed,
+            "sampler": setup.sampler,
+            "chains": setup.chains,
+            "warmup": setup.warmup,
+            "draws": 0,
+            "iterations": 0,
+            "seconds": 0.0,
+            "subjects": setup.subjects,
+            "cohort_url": self.cohort.url,
+            "cohort_fingerprint": self.cohort.fingerprint,
+            "versions": {"hmirt-dask": __version__, "python": platform.python_version()} | versions,
+            "options": asdict(self.options),
+            "work": asdict(Ledger(self.id)),
+        }
+
+
+def plan(
+    data: Any,
+    model: Any,
+    url: str,
+    given: dict[str, Any],
+    *,
+    resume: bool,
+    overwrite: bool,
+    table_options: dict[str, Any],
+) -> Plan:
+    if resume and overwrite:
+        raise InputError("Give only one of --resume and --overwrite.")
+    stored: dict[str, Any] | None = None
+    if not claim.is_blank(url):
+        if resume:
+            stored = dict(location.open_store(url, "fit").attrs)
+        elif not overwrite and location.kind_of(url) == "fit":
+            raise InputError(
+                f"{url} exists. Continue it with --resume, replace it with --overwrite, "
+                "or choose another output."
+            )
+        else:
+            paths = [path for path in (data, model) if isinstance(path, str | os.PathLike)]
+            location.check_output(url, overwrite, *paths)
+    options = settle(given, stored["options"] if stored else None, url)
+
+    if model is not None:
+        model = as_model(model)
+    elif stored:
+        model = Model.parse(stored["model"], source=f"The model of {url}")
+    cohort = as_cohort(data, model=model, **table_options)
+    if stored and cohort.fingerprint != stored["cohort_fingerprint"]:
+        raise _other(url, "other responses")
+    if not stored and f"{cohort.url}/".startswith(f"{url}/"):
+        raise InputError(f"The output {url} would replace the input {cohort.url}. Choose another.")
+    if f"{url}/".startswith(f"{cohort.url}/"):
+        raise InputError(f"The output {url} lies inside the input {cohort.url}. Choose another.")
+    if model is None:
+        if cohort.model is None:
+            raise InputError("These responses carry no model. Give a model file with --model.")
+        model = Model.parse(cohort.model, source=f"The model of {cohort.url}")
+    dropped = cohort.about.get("dropped", {} if "truth" in cohort.about else None)
+    design = model.bind(
+        cohort.observed, dropped=list(dropped) if isinstance(dropped, dict) else None
+    )
+    if stored and design.to_json() != json.loads(stored["design"]):
+        raise _other(url, "another model")
+    if stored and (then := stored["versions"]["hmirt-dask"]) != __version__:
+        log.warning("%s was started by version %s, whose draws may differ from ours.", url, then)
+
+    setup = Setup(
+        design=design,
+        counts=category_counts(design, cohort.observed),
+        cohort=cohort.size,
+        subjects=min(options.sample or cohort.size, cohort.size),
+        sampler=options.sampler,
+        chains=options.chains,
+        warmup=options.warmup,
+        seed=options.seed,
+    )
+    name = stored["work"]["id"] if stored else uuid4().hex[:12]
+    return Plan(url, cohort, model, options, setup, stored, name)
+
+
+def _other(url: str, what: str) -> InputError:
+    return InputError(
+        f"{url} was started with {what}, so it cannot be resumed. Give it the data and model "
+        "that it had, or start anew with --overwrite or another output."
+    )

@@ -1,0 +1,104 @@
+"""A fit's options: their defaults and limits, and how they meet those of a stored fit."""
+
+import math
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from hmirt_dask._errors import InputError
+
+_FIXED = ("chains", "warmup", "seed", "sampler", "sample", "theta_every")
+"""The options that decide what is drawn and kept, so that a resumed fit cannot change them."""
+
+_RANGES = {
+    "chains": (1, 256),
+    "warmup": (0, 10**8),
+    "draws": (1, 10**8),
+    "max_draws": (1, 10**8),
+    "seed": (0, 2**63 - 1),
+    "sample": (1, 2**63 - 1),
+    "theta_every": (0, 10**8),
+}
+_CHOICES = {"sampler": ("fast", "paper"), "scores": ("pass", "chain")}
+
+
+@dataclass(frozen=True)
+class Options:
+    seed: int
+    chains: int = 4
+    warmup: int = 500
+    draws: int = 1000
+    sampler: str = "fast"
+    sample: int | None = None
+    theta_every: int = 200
+    target_ess: float | None = None
+    max_draws: int | None = None
+    scores: str = "pass"
+
+    @property
+    def cap(self) -> int:
+        """The most draws a chain."""
+        return (self.max_draws or 20 * self.draws) if self.target_ess else self.draws
+
+    def next_stop(self, done: int) -> int:
+        """The first count of draws, from `done` up, at which the ESS is compared with its target.
+
+        The counts do not depend on where a run was interrupted, so neither does its length.
+        """
+        stop = self.draws
+        while stop < min(done, self.cap):
+            stop = min(math.ceil(1.25 * stop), self.cap)
+        return max(stop, done)
+
+
+def checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that are not None, as plain values."""
+    plain = {name: value for name, value in given.items() if value is not None}
+    for name, value in plain.items():
+        if name in _RANGES:
+            low, high = _RANGES[name]
+            if isinstance(value, bool) or not isinstance(value, Integral):
+                raise InputError(f"{flag(name)} must be a whole number, not {value!r}.")
+            plain[name] = int(value)
+            if not low <= plain[name] <= high:
+                raise InputError(f"{flag(name)} must be from {low} to {high:,}, not {value}.")
+        elif name in _CHOICES:
+            if value not in _CHOICES[name]:
+                choices = " or ".join(_CHOICES[name])
+                raise InputError(f"{flag(name)} must be {choices}, not {value!r}.")
+        elif isinstance(value, Real) and 0 <= float(value) < math.inf:
+            plain[name] = float(value)
+        else:
+            raise InputError(f"{flag(name)} must be a finite number from 0 up, not {value!r}.")
+    return plain
+
+
+def settle(given: dict[str, Any], stored: Mapping[str, Any] | None, url: str) -> Options:
+    """What was given, over what a resumed fit has stored, over the defaults."""
+    base = dict(stored or {"seed": secrets.randbits(31)})
+    for name in _FIXED:
+        if stored and given.get(name, stored[name]) != stored[name]:
+            was = f"no {flag(name)}" if stored[name] is None else f"{flag(name)} {stored[name]}"
+            raise InputError(
+                f"{url} was started with {was}, so it cannot be resumed with {flag(name)} "
+                f"{given[name]}. Leave that option out, or choose another output."
+            )
+    if "draws" in given:
+        base |= {"target_ess": None, "max_draws": None}
+    merged = base | given
+    if merged.get("max_draws") and "draws" not in merged:
+        merged["draws"] = min(Options.draws, merged["max_draws"])
+    options = Options(**merged)
+    if options.max_draws and not options.target_ess:
+        raise InputError("--max-draws caps --target-ess. Without a target, give --draws.")
+    if options.cap < options.draws:
+        raise InputError(f"--max-draws {options.cap} is less than --draws {options.draws}.")
+    if options.sample and options.scores == "chain":
+        raise InputError("--scores chain cannot score the subjects that --sample leaves out.")
+    return options
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,177 @@
+"""The right to write a fit, which passes to the newest driver.
+
+Nothing is written in place. A driver stages objects in a folder of its own, checks that it is
+still the owner, and moves them into the store, the root's `zarr.json` last. A new driver names
+itself the owner and then deletes every other staging folder. So an older driver, wherever it was
+held up, either fails the check or finds nothing left to move.
+"""
+
+import os
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Any
+from uuid import uuid4
+
+from hmirt_dask._store import location
+from hmirt_dask._store.fit import WORK
+
+ROOT = "zarr.json"
+
+
+class TakenOver(OSError):
+    """A newer driver owns the output."""
+
+
+class Claim:
+    def __init__(self, url: str) -> None:
+        self.url = url
+        self._name = f"staging-{uuid4().hex}"
+        self.staging = f"{url}/{WORK}/{self._name}"
+        put(f"{url}/{WORK}/owner", self._name.encode())
+        self._remove(WORK, lambda name: name.startswith("staging-"))
+
+    def held(self) -> bool:
+        fs, inner = location.filesystem(self.url)
+        try:
+            return fs.cat_file(f"{inner}/{WORK}/owner") == self._name.encode()
+        except FileNotFoundError:
+            return False
+
+    def check(self) -> None:
+        if not self.held():
+            raise TakenOver(f"A newer run has taken over {self.url}, so this one stops.")
+
+    def stage(self, objects: Mapping[str, bytes]) -> None:
+        _each(lambda name: put(f"{self.staging}/{name}", objects[name]), objects)
+
+    def publish(self) -> None:
+        """Move all that is staged into the store."""
+        fs, staging = location.filesystem(self.staging)
+        store = location.filesystem(self.url)[1]
+        names = files_in(self.staging)
+        self.check()
+
+        def move(name: str) -> None:
+            source, target = f"{staging}/{name}", f"{store}/{name}"
+            if is_local(self.url):
+                _sync(source)
+                os.makedirs(os.path.dirname(target), exist_ok=True)
+                os.replace(source, target)
+            elif fs.async_impl:
+                fs.cp_file(source, target)
+            else:
+                fs.mv(source, target)
+
+        # Chunks first, then what describes them, from the arrays up.
+        _each(move, [name for name in names if not name.endswith(ROOT)])
+        for depth in (2, 1):
+            _each(move, [n for n in names if n.endswith(ROOT) and n.count("/") == depth])
+        move(ROOT)
+        self.unstage()
+
+    def unstage(self) -> None:
+        _remove(self.staging)
+
+    def sweep(self, keep: Collection[str]) -> None:
+        """Delete what the work folder holds besides `keep`."""
+        self._remove(WORK, lambda n: n not in {*keep, "owner"} and not n.startswith("probe-"))
+
+    def delete(self, chosen: Callable[[str], bool]) -> None:
+        """Delete groups of the store."""
+        self._remove("", lambda name: name not in (ROOT, WORK) and chosen(name))
+
+    def _remove(self, folder: str, chosen: Callable[[str], bool]) -> None:
+        url = f"{self.url}/{folder}".rstrip("/")
+        # Listed before the check, so that nothing of a newer owner's can be among them.
+        names = [name for name in names_in(url) if chosen(name)]
+        if names:
+            self.check()
+        for name in names:
+            _remove(f"{url}/{name}")
+
+
+def is_local(url: str) -> bool:
+    return "://" not in url
+
+
+def is_blank(url: str) -> bool:
+    """Whether there is nothing at `url`, or only what a driver left before it made the store."""
+    fs, inner = location.filesystem(url)
+    return not fs.isfile(inner) and set(names_in(url)) <= {WORK}
+
+
+def names_in(url: str) -> list[str]:
+    fs, inner = location.filesystem(url)
+    try:
+        paths = [path.rstrip("/") for path in fs.ls(inner, detail=False)]
+    except FileNotFoundError:
+        return []
+    return [path.rpartition("/")[2] for path in paths if path != inner]
+
+
+def files_in(url: str) -> list[str]:
+    """Every file below `url`, by relative name, less those that a killed writer left half done."""
+    fs, inner = location.filesystem(url)
+    return [path[len(inner) + 1 :] for path in fs.find(inner) if not path.endswith(".partial")]
+
+
+def put(url: str, data: Any) -> None:
+    fs, inner = location.filesystem(url)
+    fs.pipe_file(inner, data)
+    if is_local(url):
+        _sync(inner)
+
+
+def copy(source: str, target: str) -> None:
+    """Copy a Zarr group, its own `zarr.json` last."""
+    (reader, old), (writer, new) = location.filesystem(source), location.filesystem(target)
+
+    def one(name: str) -> None:
+        if reader is writer and reader.async_impl:
+            reader.cp_file(f"{old}/{name}", f"{new}/{name}")
+        else:
+            put(f"{target}/{name}", reader.cat_file(f"{old}/{name}"))
+
+    _each(one, [name for name in files_in(source) if name != ROOT])
+    one(ROOT)
+
+
+@contextmanager
+def probe(url: str) -> Iterator[str]:
+    """A new file in the work folder of `url`, for workers to look for."""
+    blank = is_blank(url) and not names_in(url)
+    name = f"{url}/{WORK}/probe-{uuid4().hex[:8]}"
+    put(name, b"?")
+    try:
+        yield name
+    finally:
+        _remove(name)
+        if is_local(url):
+            with suppress(OSError):
+                os.rmdir(f"{url}/{WORK}")
+                if blank:
+                    os.rmdir(url)
+
+
+def _remove(url: str) -> None:
+    # An older driver's workers may still be adding to a folder, or moving out of it.
+    for pause in (0.01, 0.1, 0.5, 2.0, 5.0):
+        with suppress(OSError):
+            return location.remove(url)
+        time.sleep(pause)
+    location.remove(url)
+
+
+def _sync(path: str) -> None:
+    descriptor = os.open(path, os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _each(action: Callable[[str], None], names: Iterable[str]) -> None:
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(action, names))
