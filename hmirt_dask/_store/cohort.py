@@ -30,7 +30,12 @@ CHUNK = 32768
 
 
 def create_array(
-    group: zarr.Group, name: str, dims: Sequence[str], shape: Sequence[int], dtype: Any
+    group: zarr.Group,
+    name: str,
+    dims: Sequence[str],
+    shape: Sequence[int],
+    dtype: Any,
+    compressors: Any = "auto",
 ) -> zarr.Array:
     """An array chunked along `subject` alone. Unwritten floats read as NaN."""
     kind = np.dtype(dtype).kind
@@ -43,6 +48,7 @@ def create_array(
         dtype=str if kind in "OUT" else dtype,
         fill_value=np.nan if kind == "f" else None,
         dimension_names=tuple(dims),
+        compressors=compressors,
     )
 
 
@@ -242,15 +248,32 @@ class CohortWriter:
         for name, values in joined.items():
             if name not in self._arrays:
                 dims = ["subject", "item"][: values.ndim]
-                array = create_array(self._group, name, dims, (0, *values.shape[1:]), values.dtype)
+                # A response uses few of its bits, so sorted by bit they pack faster and better.
+                by_bit = zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle")
+                codec = by_bit if name == "responses" else "auto"
+                shape = (0, *values.shape[1:])
+                array = create_array(self._group, name, dims, shape, values.dtype, codec)
                 self._arrays[name] = array.with_config({"write_empty_chunks": True})
             self._arrays[name].resize((upto, *values.shape[1:]))
             self._arrays[name][self._written : upto] = values[:count]
         for start in range(0, count, CHUNK):
             rows = slice(start, min(start + CHUNK, count))
-            block = np.ascontiguousarray(joined["responses"][rows].T)
-            self._hash.update(block)
+            self._tally(joined["responses"][rows])
             self._hash.update("\0".join(joined["subject"][rows].tolist()).encode())
-            self._counts += [np.bincount(item, minlength=256) for item in block]
         self._waiting = [{name: values[count:] for name, values in joined.items()}]
         self._written = upto
+
+    def _tally(self, responses: np.ndarray) -> None:
+        """Add a chunk to the hash and the counts, item by item."""
+        by_item = np.empty(responses.shape[::-1], np.uint8)
+        for start in range(0, len(responses), 512):  # Pieces that fit the cache turn faster.
+            by_item[:, start : start + 512] = responses[start : start + 512].T
+        self._hash.update(by_item)
+        # MISSING wraps round to 0. For a few codes, comparing is far faster than `bincount`.
+        by_item += np.uint8(1)
+        for counts, item, codes in zip(self._counts, by_item, by_item.max(axis=1), strict=True):
+            if codes <= 8:
+                for k in range(codes):
+                    counts[k] += np.count_nonzero(item == k + 1)
+            else:
+                counts[:-1] += np.bincount(item, minlength=256)[1:]

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ def word(cell: str) -> str:
     return "" if cell in _NOTHING else cell
 
 
+@lru_cache(1 << 16)
 def number(cell: str) -> float:
     """NaN for a missing value. A ValueError says what the cell should have been."""
     cell = word(cell)
@@ -69,12 +71,12 @@ class Table:
                 f"{text.name} is not {kind}: it has no column {landmark.replace('..', '<area>')}. "
                 f"It begins with {some([cell[:30] for cell in text.rows[0].cells], 4)}."
             )
-        # R's write.table gives its column of row names no name.
-        if self.first and len(self.first.cells) == len(self.names) + 1:
-            below = text.rows[k + 1 :]
-            if all(len(r.cells) > len(self.names) and r.cells[0].isdigit() for r in below):
-                unnamed = self.first.cells[-1] != "" or len(self.first.cells[0]) < 9
-                self.names = ["", *self.names] if unnamed else self.names
+        below = [row.cells for row in text.rows[k + 1 :]]
+        if below and all(len(cells) == len(self.names) + 1 for cells in below):
+            # A delimiter ends every row but the header; or R gave its row numbers no name.
+            numbered = below[0][0] == "1"
+            trailing = not numbered and not any(cells[-1] for cells in below)
+            self.names = [*self.names, ""] if trailing else ["", *self.names]
         self._header = Row(row.line, self.names)
 
     def require(self, names: Sequence[str]) -> None:

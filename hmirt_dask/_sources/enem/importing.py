@@ -10,6 +10,8 @@ from hmirt_dask._errors import InputError, log
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._sources.enem.accounts import Accounts
+from hmirt_dask._sources.enem.ahead import ahead
+from hmirt_dask._sources.enem.booklets import Form
 from hmirt_dask._sources.enem.layout import AREAS, COMPETENCES, LENGTH, essay_grid
 from hmirt_dask._sources.enem.model import PAPER_YEAR, model_text
 from hmirt_dask._sources.enem.reader import Reader
@@ -76,9 +78,10 @@ def import_enem(
         with (
             CohortWriter(out, layout.names, overwrite=overwrite) as writer,
             show_progress("Writing the cohort", accounts.kept, show=progress) as advance,
+            ahead(layout.block(s, selection.judge(s.rows)) for s in spool) as blocks,
         ):
-            for sheets in spool:
-                writer.append(*layout.block(sheets, selection.judge(sheets.rows)))
+            for block in blocks:
+                writer.append(*block)
                 advance(writer.size)
             cohort = writer.finish(layout.codes, model=model, about={"enem": accounts.to_json()})
     selection.warn()
@@ -93,14 +96,12 @@ class _Layout:
     def __init__(self, reader: Reader, selection: Selection, accounts: Accounts) -> None:
         self._carry = reader.carry
         self.items: dict[str, list[str]] = {}
-        self._take: dict[int, np.ndarray] = {}
+        self._arrangers = {}
         for area in AREAS:
             used = [k for k in np.flatnonzero(accounts.used) if reader.forms[k].area == area]
             if order := _order(reader, selection, area, used):
                 self.items[area] = [str(item) for item in order]
-            for k in used:
-                slot = {q.item: s for s, q in enumerate(reader.forms[k].questions) if q}
-                self._take[k] = np.array([slot.get(item, LENGTH) for item in order], np.intp)
+                self._arrangers[area] = _Arranger(reader.forms, used, order)
         self.codes = [[0, 1] for names in self.items.values() for _ in names]
         grid = essay_grid(reader.year)
         if accounts.essays["used"]:
@@ -120,7 +121,7 @@ class _Layout:
         """What `CohortWriter.append` takes, for the rows that are kept."""
         kept = verdict.reason == 0
         sheets = Sheets(sheets.rows.compress(kept), [text.filter(kept) for text in sheets.text])
-        responses = np.full((len(sheets.rows), len(self.names)), MISSING, np.uint8)
+        responses = np.empty((len(sheets.rows), len(self.names)), np.uint8)
         columns, start = {}, 0
         for trait, names in self.items.items():
             part, start = responses[:, start : start + len(names)], start + len(names)
@@ -130,14 +131,40 @@ class _Layout:
             else:
                 k = AREAS.index(trait)
                 used = verdict.state[:, k][kept] == State.USABLE
-                for form, rows in sheets.by_form(k, used):
-                    right = sheets.right(k, rows)
-                    right[:, LENGTH] = MISSING
-                    part[rows] = right[:, self._take[form]]
+                forms = np.where(used, sheets.rows["form"][:, k], -1)
+                self._arrangers[trait](forms, sheets.rows["right"][:, k], part)
             official = sheets.rows["official"][:, k].astype(float).round(3)
             columns[f"official_{trait}"] = np.where(used, official, np.nan)
         ids, *carried = (text.to_numpy(zero_copy_only=False) for text in sheets.text)
         return ids, responses, columns | dict(zip(self._carry, carried, strict=True))
+
+
+class _Arranger:
+    """Moves one area's answers from booklet order to the order of `items`, eight at a time."""
+
+    def __init__(self, forms: Sequence[Form], used: Sequence[int], items: Sequence[int]) -> None:
+        self._place = np.zeros(len(forms) + 1, np.intp)  # 0 is a form with no items.
+        self._place[used] = 1 + np.arange(len(used))
+        column = {item: k for k, item in enumerate(items)}
+        pieces, width = -(-LENGTH // 8), -(-len(items) // 64) * 64
+        asks = np.zeros((1 + len(used), 8 * pieces, width), bool)
+        for k in used:
+            for slot, question in enumerate(forms[k].questions):
+                if question:
+                    asks[self._place[k], slot, column[question.item]] = True
+        self._missing = np.where(asks.any(axis=1), 0, MISSING).astype(np.uint8)[:, : len(items)]
+        # For each of a sheet's bytes, each form and each value of the byte: the items got right.
+        bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(bool)
+        right = bits @ asks.reshape(-1, pieces, 8, width).swapaxes(0, 1)
+        self._right = np.packbits(right.ravel()).view(np.uint64).reshape(pieces, -1, width // 64)
+
+    def __call__(self, forms: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
+        place = self._place[forms]
+        words = np.zeros((len(forms), self._right.shape[2]), np.uint64)
+        for table, byte in zip(self._right, packed.T, strict=True):
+            words |= table.take(256 * place + byte, axis=0)
+        right = np.unpackbits(words.view(np.uint8)).reshape(len(forms), 64 * words.shape[1])
+        np.bitwise_or(right[:, : out.shape[1]], self._missing.take(place, axis=0), out=out)
 
 
 def _order(reader: Reader, selection: Selection, area: str, used: Sequence[int]) -> list[int]:

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_expit
 
 from hmirt_dask._sources.enem.booklets import Booklets, Form
 from hmirt_dask._sources.enem.layout import LENGTH
@@ -65,8 +64,8 @@ class Scorer:
         # The floors keep an impossible c, of 1 or below 0, to a finite and wrong score.
         with np.errstate(divide="ignore"):
             knows = np.log(np.maximum(1 - c, 1e-300))
-            right = np.logaddexp(np.log(np.maximum(c, 0)), knows + log_expit(z))
-        wrong = knows + log_expit(-z)
+            right = np.logaddexp(np.log(np.maximum(c, 0)), knows - np.logaddexp(0, -z))
+        wrong = knows - np.logaddexp(0, z)
         self._gain = np.zeros((LENGTH, len(_GRID)))
         self._gain[scored] = right - wrong
         self._base = wrong.sum(axis=0) - _GRID**2 / 2
@@ -79,8 +78,8 @@ class Scorer:
         return cls(form.area, np.array(rows))
 
     def __call__(self, right: np.ndarray) -> np.ndarray:
-        """Scores of (row, 45 or more) answers in booklet order, 1 for right."""
-        weight = right[:, :LENGTH] @ self._gain + self._base
+        """Scores of (row, 45) answers in booklet order, 1 for right."""
+        weight = right @ self._gain + self._base
         weight = np.exp(weight - weight.max(axis=1, keepdims=True))
         k, d = self._scale
         return np.round(k * (weight @ _GRID) / weight.sum(axis=1) + d, 1)

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,10 @@ import pyarrow.compute as pc
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._progress import progress
 from hmirt_dask._sources.enem import answers, files
+from hmirt_dask._sources.enem.ahead import ahead
 from hmirt_dask._sources.enem.booklets import Booklets, Form, Misaligned
-from hmirt_dask._sources.enem.cells import Cells, Table, characters, code, number, one_of, word
+from hmirt_dask._sources.enem.cells import Cells, Table, code, number, one_of, word
+from hmirt_dask._sources.enem.ids import Ids
 from hmirt_dask._sources.enem.layout import (
     AREAS,
     COMPETENCES,
@@ -48,15 +51,19 @@ class Reader:
         self._text = files.Text(*place)
         self._table = table = Table(self._text, "TX_RESPOSTAS_..", "an Enem candidate file")
         self.name = self._text.name
-        self._id = "NU_SEQUENCIAL" if "NU_SEQUENCIAL" in table.names else "NU_INSCRICAO"
+        self._ids = Ids("NU_SEQUENCIAL" if "NU_SEQUENCIAL" in table.names else "NU_INSCRICAO")
         self.areas = [k for k, area in enumerate(AREAS) if f"TX_RESPOSTAS_{area}" in table.names]
         self.carry = list(dict.fromkeys(name.strip().upper() for name in carry))
         needed = [f"{stem}_{AREAS[k]}" for k in self.areas for stem in _NEEDED]
         needed += _ESSAY if _ESSAY[1] in table.names else ()
-        table.require([self._id, *needed, *self.carry])
+        table.require([self._ids.name, *needed, *self.carry])
         optional = [f"{stem}_{AREAS[k]}" for k in self.areas for stem in ("TX_GABARITO", "NU_NOTA")]
         optional += ["NU_ANO", "TP_LINGUA", "NU_NOTA_REDACAO"]
-        self.columns = [self._id, *needed, *(name for name in optional if name in table.names)]
+        self.columns = [
+            self._ids.name,
+            *needed,
+            *(name for name in optional if name in table.names),
+        ]
 
         year = self._stated_year() or place.year
         item_place = files.find_items(items, place, year)
@@ -68,6 +75,7 @@ class Reader:
                 else f"{self.name} has no NU_ANO and no year in its name; the essay's codes "
                 "depend on the year. Put it in the file's name."
             )
+        self._top_mark = int(essay_grid(self.year)[-1])
         self.paths = place.path, item_place.path
         self.booklets = Booklets(TextFile(*item_place))
         self.forms: list[Form] = []
@@ -80,22 +88,21 @@ class Reader:
     def read(self, show_progress: bool) -> Iterator[Spool]:
         """Read the whole file, refuse it or warn of its faults, and yield its sheets."""
         with closing(Spool()) as spool:
-            hashes, lines = [], []
-            with progress("Reading candidates", 1.0, show=show_progress) as advance:
-                for cells in self._table.blocks([*self.columns, *self.carry], drop_cut_end=True):
-                    ids = self._ids(cells)
+            blocks = self._table.blocks([*self.columns, *self.carry], drop_cut_end=True)
+            with (
+                progress("Reading candidates", 1.0, show=show_progress) as advance,
+                ahead((cells, self._ids.take(cells)) for cells in blocks) as parsed,
+            ):
+                for cells, ids in parsed:
                     if len(cells):
                         spool.append(self._score(cells, ids))
-                        text = ids.to_numpy(zero_copy_only=False)
-                        hashes.append(pd.util.hash_array(text, categorize=False))
-                        lines.append(cells.lines.astype(np.uint32))
                         self.size += len(cells)
                         self._refuse_if_mostly_faults(_ENOUGH_TO_JUDGE)
                     advance(cells.fraction)
             if not self.size:
                 raise InputError(f"{self.name} has no candidates below its header.")
             self._refuse_if_mostly_faults(0)
-            self._refuse_repeats(hashes, lines)
+            self._ids.refuse_repeats(self.name)
             last = self._text.last_line.decode("latin-1")
             found = next(csv.reader([last], delimiter=self._text.delimiter, skipinitialspace=True))
             self.cut = any(found) and len(found) < len(self._table.names)
@@ -108,20 +115,6 @@ class Reader:
             return None
         found = re.fullmatch(r"(\d{4})([.,]0*)?", first.cells[names.index("NU_ANO")])
         return int(found[1]) if found else None
-
-    def _ids(self, cells: Cells) -> pa.Array:
-        """The ids as written, less a float's ".0". Rows with nothing in them are dropped."""
-        ids = cells.columns[self._id]
-        if not (characters(ids) - np.uint8(ord("0")) < 10).all():
-            ids = pc.replace_substring_regex(pc.utf8_trim_whitespace(ids), r"^(\d+)[.,]0+$", r"\1")
-        nameless = pc.is_in(ids, pa.array(["", "NA"])).to_numpy(zero_copy_only=False)
-        if nameless.any():
-            filled = np.any([cells.parsed(name, word) != "" for name in self.columns], axis=0)
-            if (wrong := nameless & filled).any():
-                raise InputError(f"{self.name}, line {cells.lines[wrong][0]}: {self._id} is empty.")
-            cells.keep(~nameless)
-            ids = ids.filter(~nameless)
-        return ids
 
     def _score(self, cells: Cells, ids: pa.Array) -> Sheets:
         rows = np.zeros(len(cells), SHEET)
@@ -206,7 +199,7 @@ class Reader:
         return code(cell) == int(valid) if valid.isdigit() else word(cell) == valid
 
     def _mark(self, cell: str) -> int:
-        value, top = _essay_points(cell), essay_grid(self.year)[-1]
+        value, top = _essay_points(cell), self._top_mark
         if math.isnan(value):
             return -1
         if not 0 <= value <= top:
@@ -224,19 +217,6 @@ class Reader:
                     f"The first is on {first}.{advice}"
                 )
 
-    def _refuse_repeats(self, hashes: list[np.ndarray], lines: list[np.ndarray]) -> None:
-        ordered = np.concatenate(hashes)
-        ordered.sort()
-        if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
-            first, second = np.concatenate(lines)[np.concatenate(hashes) == twice[0]][:2]
-            raise InputError(
-                f"{self.name}: lines {first} and {second} have the same {self._id} "
-                f"({len(twice):,} repeats in all). Remove repeated rows; if a spreadsheet rounded "
-                "the ids, export them as text."
-            )
-        hashes.clear()
-        lines.clear()
-
     def _warn(self) -> None:
         for (area, fault), first in sorted(self._first_fault.items()):
             log.warning(
@@ -253,6 +233,7 @@ class Reader:
                 )
 
 
+@lru_cache(1 << 12)
 def _essay_points(cell: str) -> float:
     # No essay gets one point, so this is a thousand with a separator.
     return 1000.0 if re.fullmatch(r"1[.,]000([.,]0+)?", cell.strip()) else number(cell)

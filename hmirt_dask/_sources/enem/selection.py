@@ -79,12 +79,12 @@ class Selection:
         form, state = rows["form"], rows["state"].copy()
         chosen = self.chosen[form]
         state[(state == State.USABLE) & ~chosen] = State.OTHER_BOOKLET
-        by_area = state.T
-        reason = np.where(np.minimum.reduce(by_area.copy()) == State.USABLE, 0, _last(by_area))
-        rated = _last(rows["marks"].T) >= 0
-        # The essay is written with LC. In another sitting it had another topic.
+        reason = np.where(_largest(state == State.USABLE), 0, _largest(state))
+        rated = _largest(rows["marks"]) >= 0
+        # The essay is written with LC, and each sitting has its own topic.
         lc = form[:, LC]
-        essay = rated & (self.chosen[lc] | (lc < 0) | self._same_sitting(form))
+        main_sitting = self.linked[lc] & _largest(chosen & self.linked[form])
+        essay = rated & (self.chosen[lc] | (lc < 0) | main_sitting)
         if self._paper:
             spanish = np.array([*(f.language != ENGLISH for f in self.forms), False])[lc]
             sat = (chosen & np.isin(state, [State.USABLE, State.BLANK])).all(axis=1)
@@ -99,7 +99,8 @@ class Selection:
         return {area: booklets for area, booklets in codes.items() if booklets}
 
     def warn(self) -> None:
-        chosen = [f for f, flag in zip(self.forms, self.chosen, strict=False) if flag]
+        order = np.argsort(-self.sat, kind="stable")
+        chosen = [self.forms[k] for k in order if self.chosen[k] and self.sat[k]]
         for area in AREAS:
             forms = [form for form in chosen if form.area == area]
             if apart := sorted({f.booklet for f in forms if not _reaches(forms[0], f, forms)}):
@@ -109,10 +110,6 @@ class Selection:
                     *(area, some(apart), LINK, forms[0].booklet),
                 )
         warn_of_remarks(chosen)
-
-    def _same_sitting(self, form: np.ndarray) -> np.ndarray:
-        """Rows whose LC booklet, chosen or not, is of the main sitting, like a chosen test."""
-        return self.linked[form[:, LC]] & _last((self.chosen & self.linked)[form].T)
 
     def _find_main(self, area: str) -> None:
         own = sorted(
@@ -135,9 +132,9 @@ def warn_of_remarks(forms: Iterable[Form]) -> None:
         log.warning("%s booklet %d: %s.", area, booklet, remark)
 
 
-def _last(columns: np.ndarray) -> np.ndarray:
-    """The largest over the first axis, which is short."""
-    return np.maximum.reduce(columns.copy())
+def _largest(rows: np.ndarray) -> np.ndarray:
+    """`rows.max(axis=1)`, several times faster for a few columns."""
+    return np.ascontiguousarray(rows.T).max(axis=0)
 
 
 def _reaches(start: Form, end: Form, among: Sequence[Form]) -> bool:

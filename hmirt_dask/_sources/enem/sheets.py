@@ -63,9 +63,8 @@ class Sheets(NamedTuple):
     text: list[pa.Array]
 
     def right(self, area: int, rows: np.ndarray) -> np.ndarray:
-        """(row, 48) of 0 and 1: the answers in booklet order, then three zeros."""
-        packed = self.rows["right"][rows, area]
-        return np.unpackbits(packed.ravel()).reshape(len(rows), 8 * packed.shape[1])
+        """(row, 45) of 0 and 1: the answers in booklet order."""
+        return np.unpackbits(self.rows["right"][rows, area], axis=1, count=LENGTH)
 
     def by_form(self, area: int, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each form among the `wanted` rows, with the numbers of its rows."""
