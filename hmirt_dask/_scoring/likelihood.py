@@ -37,7 +37,7 @@ class Layout:
 
 
 def _reach(design: Design, values: Parameters) -> float:
-    """A bound on |θ|: where the most extreme sheet's posterior has died out, were all traits one."""
+    """A bound on |θ|: where the most extreme sheet's posterior dies out, were all traits one."""
     theta = np.arange(0, 40, 0.25)
     slope = np.abs(values.a).sum(axis=1)[:, None]
     last = values.cuts[np.arange(len(slope)), design.categories - 2]

@@ -1,6 +1,6 @@
 """The posteriors of a block of answer sheets, given one draw of the parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,9 @@ from hmirt_dask._scoring.points import Points, axis_scan
 
 _SETTLED = 0.08**2
 """After a pass that moves no site's marginal further, in SDs, little is left to move."""
+_SKEWED = 0.33
+_WIDER = 2.0
+"""An axis is odd if the posterior's mean square along it is this many times the Gaussian's."""
 _DAMPED_PASSES = ((2, 1.0), (4, 0.6), (12, 0.3))
 
 
@@ -73,20 +76,35 @@ class Posteriors:
         weigh(self.sheets, *self.model.arguments, *state, points.z, chosen, ratio)
         return ratio
 
-    def doubt(self) -> np.ndarray:
-        """(subject,) how far the posterior is from its Gaussian, as a scan along each axis shows.
+    def doubts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Two masks over subjects: skewed, and far from Gaussian.
 
-        It is the largest error in a mean or SD along an axis, in SDs. Unsettled sheets get 1.
+        Propagation errs by about the product of different sites' skewness, so it is exact for
+        sites that are independent. A second mode shows in a scan along each axis.
         """
-        width = self.moments.shape[2]
+        load, (n, _, width) = self.model.load, self.moments.shape
+        between = load @ self.model.prior @ load.T
+        if np.count_nonzero(between) <= len(between):
+            return np.zeros(n, bool), np.zeros(n, bool)
+        variance = variance_of(self.moments)
+        squared = (np.square(self.moments[:, -1]) / (variance * variance * variance)).T
+        upper = squared[self.model.values.a.shape[1] :].max(axis=0, initial=0)
+        skewed = np.maximum(upper, sum(squared) / width) > _SKEWED**2
         scan, steps = axis_scan(width)
         logs = self.log_weights(scan).T[: width * len(steps)].reshape(width, len(steps), -1).copy()
         weights = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -60))
-        total, first, second = (
-            sum(np.float32(x**k) * weights[:, p] for p, x in enumerate(steps)) for k in range(3)
+        total, second = (
+            sum(np.float32(x**k) * weights[:, p] for p, x in enumerate(steps)) for k in (0, 2)
         )
-        worst = np.maximum(np.abs(first / total), np.abs(second / total - 1) / 2).max(axis=0)
-        return np.where(self.change > _SETTLED, 1.0, worst)
+        odd = (second > _WIDER * total).any(axis=0) | (self.change > _SETTLED)
+        return skewed & ~odd, odd
+
+    def widened(self) -> "Posteriors":
+        """With weaker sites, as a proposal that reaches other modes. Less so with many traits."""
+        share = max(1 - 0.85 * np.sqrt(5 / self.model.values.a.shape[1]), 0.15)
+        wide = replace(self[np.arange(len(self.sheets))], sites=share * self.sites)
+        wide._propagate(0, 1.0)
+        return wide
 
     def reweighted(self, points: Points, choice: int) -> tuple[np.ndarray, np.ndarray]:
         """`moments` by importance sampling, and (subject,) the sum of the squared weights."""
@@ -112,6 +130,10 @@ class Posteriors:
         eta = self.mean @ load.T
         gaussian = ((precision * eta - shift) * eta).sum(axis=1) - np.linalg.slogdet(shrink)[1]
         return gaussian / 2 + normalised(self.log_weights(points, choice))[1]
+
+
+def variance_of(moments: np.ndarray) -> np.ndarray:
+    return moments.diagonal(axis1=1, axis2=2)
 
 
 def roots_of(moments: np.ndarray) -> np.ndarray:
