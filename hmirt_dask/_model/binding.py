@@ -72,13 +72,9 @@ def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str,
 
 
 def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None) -> Design:
-    names = [*observed, *(dropped or ())]
+    gone = Columns([*observed, *(dropped or ())]).match_all(spec.exclude) - set(observed)
+    names = [*observed, *sorted(gone)]
     traits = select(spec, names, whole=dropped is not None)
-    if lacking := [item for item in traits if item not in observed]:
-        raise InputError(
-            f"the model names {some(lacking)}, which the cohort's import left out. "
-            "Import the table again with this model, or exclude them."
-        )
     columns = Columns(names)
     excluded = columns.match_all(spec.exclude)
     if unnamed := [item for item in observed if item not in traits and item not in excluded]:

@@ -18,7 +18,7 @@ from hmirt_dask._model import binding, tree, values
 from hmirt_dask._model.binding import Observed, Spec, category_counts
 from hmirt_dask._model.design import Design, Priors
 from hmirt_dask._model.fixed import read_fixed
-from hmirt_dask._model.text import read_text, tidy
+from hmirt_dask._model.text import printable, read_text, tidy
 from hmirt_dask._store.location import PathLike, to_url
 
 __all__ = ["Model", "as_model", "category_counts"]
@@ -123,9 +123,9 @@ class Model:
     def bind(self, observed: Observed, *, dropped: Sequence[str] | None = None) -> Design:
         """The design for a cohort, from each item's count of each code.
 
-        `dropped` are the columns of the cohort's source that its import left out. If they are
-        not known, an `exclude` entry that matches nothing may have done its work there, and gets
-        a note instead of an error.
+        `dropped` are the columns of the cohort's source that its import left out, which `exclude`
+        may name. If they are not known, an entry of `exclude` that matches nothing may have done
+        its work there, and gets a note instead of an error.
         """
         with _naming(self._source):
             return binding.bind(self._spec, observed, dropped)
@@ -200,19 +200,21 @@ def _naming(source: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise InputError(printable(f"{source}: {error}")) from None
 
 
 def _toml(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(f"{text}\n")
     except RecursionError:
         raise InputError("the brackets are nested too deeply for a model file.") from None
     except ValueError as error:
-        lines, at = text.split("\n"), re.search(r"at line (\d+)", str(error))
+        lines, at = f"{text}\n".split("\n"), re.search(r"at line (\d+)", str(error))
         line = lines[int(at[1]) - 1] if at else text.strip().rpartition("\n")[2]
         advice = 'Names in a list go in quotes, as in verbal = ["v*", "n12"].'
-        if re.search("[“”‘’]", line):
+        if line.startswith("```"):
+            advice = "Remove the lines of backticks around the text."
+        elif re.search("[“”‘’]", line):
             advice = "Replace the curly quotes with straight ones."
         elif odd := re.search(r"[^\S \t]|[\u200b\ufeff]", line):
             advice = f"Remove the invisible character U+{ord(odd[0]):04X}."

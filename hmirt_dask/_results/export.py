@@ -59,6 +59,7 @@ def export(
             raise InputError(f"{out}: the output's name must end in .csv or .parquet.")
         files.check_file(out, overwrite, url)
     tree = stored.open_scores(url)
+    _check_whole(source, tree)
     seed = values.whole(int(tree.attrs["seed"]) if seed is None else seed, "The seed", 0, 2**63 - 1)
     if tree.attrs["hmirt_kind"] == "fit":
         computed = diagnostics.joined(diagnostics.free_draws(as_fit(url)))
@@ -74,6 +75,18 @@ def export(
     held = list(parts)
     joined = {name: ("subject", np.concatenate([part[name] for part in held])) for name in held[0]}
     return xr.Dataset(joined)
+
+
+def _check_whole(source: Source, tree: xr.DataTree) -> None:
+    """The store is what gets exported, so refuse an object that holds only a part of it."""
+    given = source.children.get("scores") if isinstance(source, xr.DataTree) else source
+    if isinstance(given, xr.DataTree | xr.Dataset) and any(
+        given.sizes.get(dim) != tree["scores"].sizes[dim] for dim in ("subject", "trait")
+    ):
+        raise InputError(
+            f"These are not all the scores of {tree.attrs['url']}. Export them whole, and "
+            "select from the result."
+        )
 
 
 def _scale(scale: Sequence[float] | None) -> tuple[float, float]:

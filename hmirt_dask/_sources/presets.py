@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri
 
 from hmirt_dask._model.model import Model
 
@@ -73,7 +73,7 @@ def plain_item(
         return item | {"b": random.normal(), "c": random.uniform(0, 0.2) if guessing else 0.0}
     shares = random.uniform(0.5, 1.5, categories).cumsum()
     spread = np.hypot(1, sum(a.values()))
-    return item | {"threshold": spread * stats.norm.ppf(shares[:-1] / shares[-1])}
+    return item | {"threshold": spread * ndtri(shares[:-1] / shares[-1])}
 
 
 def _paper_items(random: np.random.Generator, complete: bool) -> Items:

@@ -102,8 +102,9 @@ def _complete(spec: Spec, items: Any, truth: Any, random: np.random.Generator) -
         raise InputError(f"truth, which has the form of [fixed]: {error}") from None
     known = spec.fixed_items | given_items
     entries = [entry for patterns in spec.items.values() for entry in patterns]
-    columns = Columns([*counts, *known, *(entry for entry in entries if not is_wild(entry))])
-    if unknown := [entry for entry in entries if not columns.match(entry)]:
+    named = Columns([*counts, *known])
+    columns = Columns([*named.names, *(entry for entry in entries if not is_wild(entry))])
+    if unknown := [entry for entry in entries if is_wild(entry) and not named.match(entry)]:
         raise InputError(
             f'To simulate, the items behind the pattern "{unknown[0]}" need names. List them in '
             "the model, or in Python pass items={name: number of categories, ...}."
