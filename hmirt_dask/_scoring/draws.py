@@ -29,7 +29,11 @@ class Draws:
 
     def spaced(self, count: int) -> np.ndarray:
         """The numbers of up to `count` draws, spread over all chains."""
-        return spaced(self.size, count)
+        count = min(count, self.size)
+        return (2 * np.arange(count) + 1) * self.size // (2 * count)
+
+    def taken(self, chosen: np.ndarray) -> Parameters:
+        return self._all[chosen]
 
     def centred(self, chosen: np.ndarray) -> Parameters:
         """The chosen draws, moved to have the mean of all."""
@@ -66,8 +70,3 @@ def flattened(draws: Parameters) -> Parameters:
     leading = draws.lam.ndim - 1
     fields = draws.a, draws.cuts, draws.c, draws.lam
     return Parameters(*(field.reshape(-1, *field.shape[leading:]) for field in fields))
-
-
-def spaced(size: int, count: int) -> np.ndarray:
-    count = min(count, size)
-    return (2 * np.arange(count) + 1) * size // (2 * count)

@@ -61,7 +61,7 @@ class Likelihood:
         self.load = np.zeros((len(layout.ends) - 1, len(design.traits)))
         self.load[np.arange(len(tabulated)), tabulated] = 1.0
         self.load[len(tabulated) :, : design.n_first] = values.a[layout.shared]
-        bounds = _bounds(layout, values)
+        self.bounds = bounds = _bounds(layout, values)
         slope = (values.a * layout.single).sum(axis=1)
         grid = self._grid(layout, slope)
         padded = np.resize(grid, len(grid) + -len(grid) % LANES)

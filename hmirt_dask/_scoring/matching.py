@@ -1,24 +1,8 @@
 """Setting a fit's items against a cohort that it may not have seen."""
 
-from typing import Any
-
-import xarray as xr
-
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model.design import Design
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import open_fit
-from hmirt_dask._store.location import PathLike
-
-Fit = xr.DataTree | PathLike
-
-
-def as_fit(fit: Any) -> xr.DataTree:
-    if not isinstance(fit, xr.DataTree):
-        return open_fit(fit)
-    if "posterior" not in fit.children or "design" not in fit.attrs:
-        raise InputError("A fit is needed here: what `fit` or `open_fit` returns, or its path.")
-    return fit
 
 
 def report_match(cohort: Cohort, design: Design) -> None:

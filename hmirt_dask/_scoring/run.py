@@ -15,7 +15,8 @@ from hmirt_dask._errors import InputError, log
 from hmirt_dask._model import values
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._progress import progress as show_progress
-from hmirt_dask._scoring.matching import Fit, as_fit, report_match
+from hmirt_dask._results.source import Source, as_fit
+from hmirt_dask._scoring.matching import report_match
 from hmirt_dask._scoring.scorer import Scorer
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store import location, scores
@@ -29,7 +30,7 @@ from hmirt_dask._version import __version__
 def score(
     data: Any,
     *,
-    fit: Fit,
+    fit: Source,
     out: PathLike | None = None,
     seed: int | None = None,
     resume: bool = False,
@@ -63,10 +64,7 @@ def score(
     url = location.to_url(out or scratch_path("scores.zarr"))
     resuming = resume and location.kind_of(url) is not None
     if not resuming:
-        inputs = [
-            path for path in (data, fit.attrs.get("url")) if isinstance(path, str | os.PathLike)
-        ]
-        location.check_output(url, overwrite, *inputs)
+        location.check_output(url, overwrite, *paths_among(data, fit.attrs.get("url")))
     cohort = as_cohort(data, items=design.items, progress=progress, **table_options)
     report_match(cohort, design)
     key = _key(cohort, draws, seed)
@@ -125,6 +123,10 @@ def score_into(
     scores.finish(url)
     if blank and len(waiting) * CHUNK >= cohort.size:
         log.info("Subjects with no answer, whose score is the prior (0, SD 1): %s.", f"{blank:,}")
+
+
+def paths_among(*inputs: Any) -> list[PathLike]:
+    return [given for given in inputs if isinstance(given, str | os.PathLike)]
 
 
 def read_chunk(cohort: Cohort, design: Design, chunk: int) -> np.ndarray:

@@ -1,0 +1,70 @@
+"""Whether the first-level traits are one, unrelated, or something between."""
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._model.design import trait_correlation
+from hmirt_dask._results.source import Source, as_fit
+from hmirt_dask._scoring.draws import flattened
+from hmirt_dask._store.fit import design_of, draws_of
+
+ONE, NONE, SURE = 0.95, 0.15, 0.8
+_MEANING = {
+    "one-dimensional": f"Every two first-level traits correlate above {ONE}, so one would do.",
+    "uncorrelated": f"No two first-level traits correlate above {NONE}, so none informs another.",
+    "hierarchical": "The first-level traits are related, and not all the same.",
+}
+
+
+def structure(fit: Source) -> xr.Dataset:
+    """Say whether the data look one-dimensional, uncorrelated or hierarchical.
+
+    It is judged by the correlations between first-level traits that λ implies, which are known
+    even where single λ are not. Pairs whose correlation the model fixes do not count.
+
+    probability  (structure,) the posterior probability of each.
+    correlation  (trait, other) posterior means, with `lower_95` and `upper_95`.
+
+    The attribute `verdict` is the structure with a probability of 0.8, else "undecided"; or
+    "assumed" if the model leaves no correlation free. `text` says the same in words.
+    """
+    fit = as_fit(fit)
+    design = design_of(fit)
+    n, names = design.n_first, list(design.traits[: design.n_first])
+
+    def between(lam: np.ndarray) -> np.ndarray:
+        return trait_correlation(design.parent, lam)[..., :n, :n]
+
+    draws = between(flattened(draws_of(fit)).lam)
+    at_1, at_0 = (between(np.where(design.free_lam, v, design.blank().lam)) for v in (1.0, 0.0))
+    free = at_1 != at_0
+    chances = np.full(3, np.nan)
+    verdict = "assumed"
+    text = (
+        "The model fixes the structure, so this fit cannot judge it. To do so, fit three or more "
+        "first-level traits under an upper one, with λ free."
+    )
+    if free.any():
+        size = np.abs(draws[:, free])
+        one, none = size.min(axis=1) > ONE, size.max(axis=1) < NONE
+        chances = np.mean([one, none, ~one & ~none], axis=1)
+        ranked = sorted(zip(chances, _MEANING, strict=True), reverse=True)
+        if ranked[0][0] >= SURE:
+            chance, verdict = ranked[0]
+            text = f"The data look {verdict} (probability {chance:.2f}). {_MEANING[verdict]}"
+        else:
+            verdict = "undecided"
+            both = " or ".join(f"{name} (probability {p:.2f})" for p, name in ranked[:2])
+            text = f"The data do not settle the structure: it is {both}."
+        means = draws[:, free].mean(axis=0)
+        text += f" The correlations run from {means.min():z.3f} to {means.max():z.3f}."
+        if free.sum() < n * (n - 1):
+            text += " This covers only the pairs of traits whose correlation the model leaves free."
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    tables = {"correlation": draws.mean(axis=0), "lower_95": lower, "upper_95": upper}
+    return xr.Dataset(
+        {"probability": ("structure", chances)}
+        | {name: (("trait", "other"), values) for name, values in tables.items()},
+        coords={"structure": list(_MEANING), "trait": names, "other": names},
+        attrs={"verdict": verdict, "text": text},
+    )

@@ -1,0 +1,79 @@
+"""What the checks share: finding the responses, and one pass over their chunks."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._engine import open_engine
+from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._progress import progress
+from hmirt_dask._scoring.matching import report_match
+from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.fit import cohort_of, design_of
+
+R = TypeVar("R")
+
+
+def responses_for(fit: xr.DataTree, data: Any, show: bool, table_options: dict[str, Any]) -> Cohort:
+    """`data` as a cohort; by default the fit's own. Differences from the fit are reported once."""
+    if isinstance(data, Cohort):
+        return data
+    design = design_of(fit)
+    given = cohort_of(fit) if data is None else data
+    cohort = as_cohort(given, items=design.items, progress=show, **table_options)
+    if cohort.fingerprint != fit.attrs["cohort_fingerprint"]:
+        report_match(cohort, design)
+    return cohort
+
+
+def over_chunks(
+    task: Callable[[int], R], cohort: Cohort, label: str, where: dict[str, Any], show: bool
+) -> Iterator[R]:
+    """`task(chunk)` for each chunk, in the cohort's order. `where` has the engine's options."""
+    chunks, early, due = -(-cohort.size // CHUNK), dict[int, R](), 0
+    with (
+        open_engine(**where, subjects=cohort.size) as engine,
+        progress(label, chunks, show=show) as advance,
+    ):
+        engine.url_check(cohort.url)
+        advance(0)
+        for chunk, result in engine.map(
+            partial(_numbered, task), range(chunks), name=label.lower()
+        ):
+            early[chunk] = result
+            while due in early:
+                yield early.pop(due)
+                due += 1
+            advance(due)
+
+
+def _numbered(task: Callable[[int], R], chunk: int) -> tuple[int, R]:
+    return chunk, task(chunk)
+
+
+def blocks(sheets: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    for start in range(0, len(sheets), size):
+        yield np.ascontiguousarray(sheets[start : start + size])
+
+
+def in_lanes(values: np.ndarray, fill: int) -> np.ndarray:
+    """(subject, k) as (k, subject), filled up to whole vectors."""
+    out = np.full((values.shape[1], len(values) + -len(values) % LANES), fill, values.dtype)
+    out[:, : len(values)] = values.T
+    return out
+
+
+def combined(weights: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """(item, subject) float32 from weights (item, first-level trait) and θ (subject, trait).
+
+    Not a matrix product: workers would each start BLAS's threads, for a mostly empty matrix.
+    """
+    rows = in_lanes(theta.astype(np.float32), 0)
+    out = np.zeros((len(weights), rows.shape[1]), np.float32)
+    for i, t in np.argwhere(weights).tolist():
+        out[i] += np.float32(weights[i, t]) * rows[t]
+    return out

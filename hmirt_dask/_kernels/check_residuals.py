@@ -1,0 +1,84 @@
+"""Observed answers against their chances, for item fit and person fit.
+
+Subjects are in the vector lanes, so they come in multiples of `LANES`.
+"""
+
+import numpy as np
+
+from hmirt_dask._kernels.jit import kernel
+from hmirt_dask._kernels.lanes import add, load, most, spread, store, to_float, where
+from hmirt_dask._kernels.score_tables import log_chance
+from hmirt_dask._kernels.special import DENSITY_AT_0, exp, ndtr
+from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._model.design import MISSING
+
+
+@kernel
+def tally(
+    answers: np.ndarray,
+    eta: np.ndarray,
+    position: np.ndarray,
+    cuts: np.ndarray,
+    c: np.ndarray,
+    edge: float,
+    width: float,
+    sums: np.ndarray,
+) -> None:
+    """Add each answer to sums (item, cut, bin, 5), in the bin of its `position`.
+
+    answers, eta and position are (item, subject); bin k starts at edge + k width. The five sums
+    are of 1, the position, whether the answer is above the cut, its chance p, and p (1 - p).
+    """
+    n, last = answers.shape[1], sums.shape[2] - 1
+    chance = np.empty(n, np.float32)
+    for i in range(len(answers)):
+        for m in range(cuts.shape[1]):
+            if not np.isfinite(cuts[i, m]):
+                break
+            for j in range(0, n, LANES):
+                store(chance, j, c[i] + (1.0 - c[i]) * ndtr(load(eta[i], j) - cuts[i, m]))
+            for j in range(n):
+                if answers[i, j] != MISSING:
+                    x, p = position[i, j], chance[j]
+                    k = np.uint32(min(max((x - edge) / width, 0.0), last))
+                    sums[i, m, k, 0] += 1.0
+                    sums[i, m, k, 1] += x
+                    sums[i, m, k, 2] += answers[i, j] > m
+                    sums[i, m, k, 3] += p
+                    sums[i, m, k, 4] += p - p * p
+
+
+@kernel
+def surprise(
+    answers: np.ndarray,
+    eta: np.ndarray,
+    rows: np.ndarray,
+    bounds: np.ndarray,
+    sums: np.ndarray,
+    drift: np.ndarray,
+) -> None:
+    """Each sheet's log-likelihood against that of answers drawn at the same η.
+
+    answers and eta are (item, subject), and item i has `bounds[rows[i]:rows[i + 1]]`.
+    Adds to sums (3, subject) the observed less the expected, the variance and the third cumulant.
+    Fills drift (item, subject) with the covariance between an item's term and its slope in η.
+    """
+    for i in range(len(answers)):
+        for j in range(0, answers.shape[1], LANES):
+            x, answer = load(eta[i], j), to_float(load(answers[i], j))
+            seen = m1 = m2 = m3 = tilt = spread(0.0)
+            for r in range(rows[i], rows[i + 1]):
+                lower, upper, weight = bounds[r, 0] - x, bounds[r, 1] - x, bounds[r, 3]
+                log_p = log_chance(lower, upper, bounds[r, 2], weight)
+                term = exp(most(log_p, -60.0)) * log_p
+                m1, m2, m3 = m1 + term, m2 + term * log_p, m3 + term * log_p * log_p
+                rise = exp(most(-0.5 * lower * lower, -60.0)) - exp(
+                    most(-0.5 * upper * upper, -60.0)
+                )
+                tilt += DENSITY_AT_0 * weight * rise * log_p
+                seen = where(answer == float(r - rows[i]), log_p, seen)
+            given = where(answer < float(MISSING), spread(1.0), 0.0)
+            add(sums[0], j, given * (seen - m1))
+            add(sums[1], j, given * (m2 - m1 * m1))
+            add(sums[2], j, given * (m3 - m1 * (3.0 * m2 - 2.0 * m1 * m1)))
+            store(drift[i], j, given * tilt)
