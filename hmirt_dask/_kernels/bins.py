@@ -1,0 +1,124 @@
+"""A summary of each item's responses from which its likelihood can be approximated cheaply.
+
+Subjects fall into bins along one direction of the item's traits. A cell, which is a bin and a
+category, holds their count and the sums of θ and θθ'.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._kernels.jit import inline, kernel, routine
+from hmirt_dask._kernels.lanes import (
+    FIXED_POINT,
+    add_four,
+    least,
+    load,
+    most,
+    spread,
+    store,
+    to_word,
+)
+from hmirt_dask._kernels.tiles import TILE, Items
+from hmirt_dask._kernels.trace import LANES
+
+REACH = 4.0
+"""The bins span ±REACH; the outer two take in everything beyond."""
+
+
+class Cells(NamedTuple):
+    """Where the cells are. Items that share their one trait form a group, and share its bins.
+
+    bins     How many.
+    members  The free items, group by group.
+    starts   (group + 1,) where each group begins in `members`.
+    base     (item,) the place of the item's first cell. Its other categories follow, and then a
+             cell for missing responses.
+    stride   (item,) the distance from one bin's cells to the next bin's.
+    """
+
+    bins: int
+    members: np.ndarray
+    starts: np.ndarray
+    base: np.ndarray
+    stride: np.ndarray
+
+
+def cell_size(width: int) -> int:
+    """Room for the count, θ and the lower triangle of θθ', in fours."""
+    return ((width + 1) * (width + 2) // 2 + 3) // 4 * 4
+
+
+compiled_cell_size = inline(cell_size)
+
+
+@kernel
+def tally(
+    items: Items,
+    cells: Cells,
+    directions: np.ndarray,
+    responses: np.ndarray,
+    thetas: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add the subjects to `sums`, in fixed point. `directions` is (item, greatest width)."""
+    terms = np.zeros(TILE * compiled_cell_size(items.traits.shape[1]), np.int64)
+    bins = np.empty(TILE, np.uint32)
+    for tile in range(len(responses)):
+        for group in range(len(cells.starts) - 1):
+            members = cells.members[cells.starts[group] : cells.starts[group + 1]]
+            _prepare(items, members[0], directions, cells.bins, thetas[tile], bins, terms)
+            _scatter(items, cells, members, responses[tile], bins, terms, sums)
+
+
+@routine
+def _prepare(
+    items: Items,
+    i: int,
+    directions: np.ndarray,
+    count: int,
+    theta: np.ndarray,
+    bins: np.ndarray,
+    terms: np.ndarray,
+) -> None:
+    """Each subject's bin, and its terms of a cell's sums."""
+    width, size = items.width[i], compiled_cell_size(items.width[i])
+    for k in range(0, TILE, LANES):
+        along = spread(REACH)
+        for s in range(width):
+            along += load(theta[items.traits[i, s]], k) * directions[i, s]
+        store(bins, k, to_word(least(most(along * (count / (2 * REACH)), 0.0), count - 1.0)))
+    for j in range(TILE):
+        terms[np.uintp(j * size)] = np.int64(FIXED_POINT)
+    place = 1 + width
+    for s in range(width):
+        row = theta[items.traits[i, s]]
+        for j in range(TILE):
+            terms[np.uintp(j * size + 1 + s)] = np.int64(row[j] * np.float32(FIXED_POINT))
+        for r in range(s + 1):
+            other = theta[items.traits[i, r]]
+            for j in range(TILE):
+                product = row[j] * other[j] * np.float32(FIXED_POINT)
+                terms[np.uintp(j * size + place)] = np.int64(product)
+            place += 1
+
+
+@routine
+def _scatter(
+    items: Items,
+    cells: Cells,
+    members: np.ndarray,
+    responses: np.ndarray,
+    bins: np.ndarray,
+    terms: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    size, stride = compiled_cell_size(items.width[members[0]]), cells.stride[members[0]]
+    for j in range(TILE):
+        bins[j] *= stride
+    for i in members:
+        row, base, missing = responses[i], cells.base[i], items.categories[i]
+        for part in range(0, size, 4):
+            for j in range(TILE):
+                cell = base + bins[j] + min(row[j], missing) * size
+                add_four(sums, cell + part, terms, j * size + part)

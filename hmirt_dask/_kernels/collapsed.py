@@ -1,0 +1,188 @@
+"""Subject moves with X and Z integrated out: θ by itself, and θ carried along by λ."""
+
+import numpy as np
+
+from hmirt_dask._kernels.gaussian import draw, factorise
+from hmirt_dask._kernels.jit import kernel, routine
+from hmirt_dask._kernels.lanes import add, load, store, where
+from hmirt_dask._kernels.likelihood import by_subject
+from hmirt_dask._kernels.random import fill, uniform
+from hmirt_dask._kernels.special import log
+from hmirt_dask._kernels.tiles import TILE, Items, Tree, add_product, copy, dot, multiply
+from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._kernels.transport import carry, differentiate, upward
+
+MOVES = 2
+"""Random streams that `metropolis` uses, from `move` on."""
+
+# The fields of a point, (field, trait + 1, TILE).
+_EPS, _THETA, _LOGLIK, _GRADIENT, _CURVATURE, _LINEAR, _CENTRE = range(7)
+
+
+@kernel
+def metropolis(
+    items: Items,
+    tree: Tree,
+    values: np.ndarray,
+    paths: np.ndarray,
+    edges: np.ndarray,
+    key: np.ndarray,
+    move: int,
+    start: int,
+    subjects: int,
+    responses: np.ndarray,
+    eps: np.ndarray,
+    standin: np.ndarray,
+    rate: float,
+    work: np.ndarray,
+    sums: np.ndarray,
+) -> int:
+    """Propose all of each subject's traits from the local quadratic times the prior.
+
+    Updates `eps` (tile, trait, TILE) and returns how many of the `subjects` moved. At the end
+    point it moves `standin` (tile, 2, first-level trait, TILE) by `rate` towards the local
+    quadratic, and adds to `sums` as `differentiate` does. `work` is as in `gibbs.sweep`.
+    """
+    traits, first_level = len(paths), standin.shape[2]
+    information, factor = work[0], work[1]
+    blocks = np.zeros((4, 8, traits + 1, TILE), np.float32)
+    here, there, scratch = blocks[0], blocks[1], blocks[2]
+    odds, moved = blocks[3, 0, 0], blocks[3, 1, 0]
+    words = np.empty((4, TILE), np.uint32)
+    accepted = 0
+    for tile in range(len(responses)):
+        first, count = start + tile * TILE, min(TILE, subjects - tile * TILE)
+        copy(here[_EPS], eps[tile], traits)
+        _expand(items, tree, values, paths, responses[tile], here, information, factor)
+        draw(tree, factor, here[_CENTRE], words, key, move, first, there[_EPS, :traits])
+        fill(words, key, move + 1, 0, first, TILE)
+        for k in range(0, TILE, LANES):
+            store(odds, k, -log(uniform(load(words[0], k))))
+        _add_flow(odds, -1.0, tree, here, factor, there[_EPS])
+        _expand(items, tree, values, paths, responses[tile], there, information, factor)
+        _add_flow(odds, 1.0, tree, there, factor, here[_EPS])
+        _choose(odds, here, there, moved)
+        copy(eps[tile], here[_EPS], traits)
+        accepted += int(dot(moved, moved, count))
+        if rate > 0:
+            _learn(standin[tile], here, rate)
+        upward(tree.parent, edges, standin[tile], scratch[5:])
+        _differentiate(tree, edges, here, first_level, count, scratch, sums)
+    return accepted
+
+
+@kernel
+def try_edges(
+    items: Items,
+    tree: Tree,
+    values: np.ndarray,
+    old: np.ndarray,
+    new: np.ndarray,
+    subjects: int,
+    responses: np.ndarray,
+    eps: np.ndarray,
+    standin: np.ndarray,
+    work: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add to `sums` what `differentiate` finds after ε is carried from `old` to `new`."""
+    blocks = np.zeros((2, 8, len(old) + 1, TILE), np.float32)
+    there, scratch = blocks[0], blocks[1]
+    theta, loglik, gradient = there[_THETA], there[_LOGLIK], there[_GRADIENT]
+    for tile in range(len(responses)):
+        count = min(TILE, subjects - tile * TILE)
+        carry(tree.parent, old, new, standin[tile], scratch[5:], theta, eps[tile], there[_EPS])
+        by_subject(items, tree, values, responses[tile], theta, loglik, gradient, work[0])
+        _differentiate(tree, new, there, standin.shape[2], count, scratch, sums)
+
+
+@kernel
+def take_edges(
+    parent: np.ndarray, old: np.ndarray, new: np.ndarray, eps: np.ndarray, standin: np.ndarray
+) -> None:
+    """Carry `eps` from `old` to `new`."""
+    scratch = np.empty((4, len(old) + 1, TILE), np.float32)
+    for tile in range(len(eps)):
+        carry(parent, old, new, standin[tile], scratch[1:], scratch[0], eps[tile], eps[tile])
+
+
+@routine
+def _differentiate(
+    tree: Tree,
+    edges: np.ndarray,
+    point: np.ndarray,
+    first_level: int,
+    count: int,
+    scratch: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    at = point[_EPS], point[_THETA], point[_LOGLIK, 0], point[_GRADIENT]
+    differentiate(tree.parent, edges, scratch[5:], *at, first_level, count, scratch, sums)
+
+
+@routine
+def _expand(
+    items: Items,
+    tree: Tree,
+    values: np.ndarray,
+    paths: np.ndarray,
+    responses: np.ndarray,
+    point: np.ndarray,
+    information: np.ndarray,
+    factor: np.ndarray,
+) -> None:
+    """Fill in a point from its ε, and factorise the proposal that starts there."""
+    theta, gradient, linear = point[_THETA], point[_GRADIENT], point[_LINEAR]
+    multiply(theta, paths, point[_EPS])
+    by_subject(items, tree, values, responses, theta, point[_LOGLIK], gradient, information)
+    copy(linear, gradient, len(linear))
+    for pair in range(len(tree.pairs)):
+        s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
+        add_product(linear[s], 1.0, information[s, t], theta[t])
+        if s != t:
+            add_product(linear[t], 1.0, information[s, t], theta[s])
+        else:
+            copy(point[_CURVATURE, s:], information[s, s:], 1)
+    factorise(tree, paths, linear, information, factor, point[_CENTRE])
+
+
+@routine
+def _add_flow(
+    odds: np.ndarray, sign: float, tree: Tree, point: np.ndarray, factor: np.ndarray, to: np.ndarray
+) -> None:
+    """Add sign * log(the posterior at `point` * the density of proposing `to` from it)."""
+    traits = len(tree.parent)
+    for k in range(0, TILE, LANES):
+        flow = load(point[_LOGLIK, 0], k)
+        for c in range(traits):
+            eps, reciprocal = load(point[_EPS, c], k), load(factor[c, c], k)
+            noise = load(to[c], k) / reciprocal - load(point[_CENTRE, c], k)
+            for r in range(c + 1, traits):
+                if tree.nonzero[r, c]:
+                    noise += load(factor[r, c], k) * load(to[r], k)
+            flow -= (eps * eps + noise * noise) * 0.5 + log(reciprocal)
+        add(odds, k, flow * sign)
+
+
+@routine
+def _choose(odds: np.ndarray, here: np.ndarray, there: np.ndarray, moved: np.ndarray) -> None:
+    for k in range(0, TILE, LANES):
+        accept = load(odds, k) > 0.0
+        store(moved, k, where(accept, 1.0, 0.0))
+        for field in range(_LINEAR):
+            for t in range(here.shape[1]):
+                store(
+                    here[field, t],
+                    k,
+                    where(accept, load(there[field, t], k), load(here[field, t], k)),
+                )
+
+
+@routine
+def _learn(standin: np.ndarray, point: np.ndarray, rate: float) -> None:
+    for t in range(standin.shape[1]):
+        for k in range(0, TILE, LANES):
+            d = load(point[_CURVATURE, t], k)
+            h = load(point[_GRADIENT, t], k) + d * load(point[_THETA, t], k)
+            add(standin[0, t], k, (d - load(standin[0, t], k)) * rate)
+            add(standin[1, t], k, (h - load(standin[1, t], k)) * rate)

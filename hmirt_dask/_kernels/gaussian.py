@@ -1,0 +1,88 @@
+"""Each subject's Gaussian for all traits at once: the tree prior times a quadratic in θ.
+
+The work is done on ε, the standardised residuals, with θ = paths @ ε. Their prior is N(0, I), so
+the precision I + paths' P paths is well conditioned at any λ, also at ±1. Children come before
+parents, so its Cholesky factor is as sparse as the tree.
+"""
+
+import numpy as np
+
+from hmirt_dask._kernels.jit import routine
+from hmirt_dask._kernels.lanes import load, sqrt, store
+from hmirt_dask._kernels.random import fill, normal
+from hmirt_dask._kernels.tiles import TILE, Tree, add_product, add_scaled, clear
+from hmirt_dask._kernels.trace import LANES
+
+
+@routine
+def _scale(row: np.ndarray, factor: np.ndarray) -> None:
+    for k in range(0, TILE, LANES):
+        store(row, k, load(row, k) * load(factor, k))
+
+
+@routine
+def factorise(
+    tree: Tree,
+    paths: np.ndarray,
+    linear: np.ndarray,
+    precision: np.ndarray,
+    factor: np.ndarray,
+    centre: np.ndarray,
+) -> None:
+    """Find L and z such that L'ε ~ N(z, I) under the prior times exp(linear'θ - θ'Pθ / 2).
+
+    `factor` (trait, trait, TILE) gets L, with the reciprocal of its diagonal; `centre` gets z.
+    """
+    traits = len(paths)
+    for c in range(traits):
+        for r in range(c, traits):
+            if not tree.nonzero[r, c]:
+                continue
+            entry = factor[r, c]
+            clear(entry, 1.0 if r == c else 0.0)
+            for pair in range(len(tree.pairs)):
+                s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
+                weight = paths[s, r] * paths[t, c]
+                if s != t:
+                    weight += paths[t, r] * paths[s, c]
+                add_scaled(entry, weight, precision[s, t])
+            for m in range(c):
+                if tree.nonzero[r, m] and tree.nonzero[c, m]:
+                    add_product(entry, -1.0, factor[r, m], factor[c, m])
+            if r == c:
+                for k in range(0, TILE, LANES):
+                    store(entry, k, 1.0 / sqrt(load(entry, k)))
+            else:
+                _scale(entry, factor[c, c])
+        clear(centre[c], 0.0)
+        for s in range(len(precision)):
+            add_scaled(centre[c], paths[s, c], linear[s])
+        for m in range(c):
+            if tree.nonzero[c, m]:
+                add_product(centre[c], -1.0, factor[c, m], centre[m])
+        _scale(centre[c], factor[c, c])
+
+
+@routine
+def draw(
+    tree: Tree,
+    factor: np.ndarray,
+    centre: np.ndarray,
+    words: np.ndarray,
+    key: np.ndarray,
+    move: int,
+    first: int,
+    eps: np.ndarray,
+) -> None:
+    """Draw `eps` (trait, TILE) from what `factorise` found."""
+    traits = len(eps)
+    for c in range(traits):
+        if c % 4 == 0:
+            fill(words, key, move, c // 4, first, TILE)
+        for k in range(0, TILE, LANES):
+            store(eps[c], k, load(centre[c], k) + normal(load(words[c % 4], k)))
+    for c in range(traits - 1, -1, -1):
+        for r in range(c + 1, traits):
+            if tree.nonzero[r, c]:
+                add_product(eps[c], -1.0, factor[r, c], eps[r])
+        _scale(eps[c], factor[c, c])

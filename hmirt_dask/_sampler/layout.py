@@ -1,0 +1,115 @@
+"""A design in the forms that the kernels take."""
+
+from dataclasses import astuple
+from functools import cached_property
+
+import numpy as np
+
+from hmirt_dask._kernels.bins import Cells, cell_size
+from hmirt_dask._kernels.tiles import Items, Tree
+from hmirt_dask._model.design import Design, Parameters
+
+
+class Layout:
+    """The places of the item parameters in one vector of values, and the kernels' index arrays.
+
+    `slope_at`, `cut_at` and `c_at` are places; `slope_item` and the like say whose they are.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self.traits = len(design.traits)
+        self.free = ~design.fixed_item
+        self.priors = np.array(astuple(design.priors), float)
+
+        width, cuts = design.loads.sum(axis=1), design.categories - 1
+        self.c_at = np.cumsum(width + cuts + 1) - 1
+        offset = self.c_at - cuts - width
+        self.owner = np.repeat(np.arange(len(width)), width + cuts + 1)
+        self.slope_item, self.slope_trait = np.nonzero(design.loads)
+        self.slope_rank = (np.cumsum(design.loads, axis=1) - 1)[design.loads]
+        self.slope_at = offset[self.slope_item] + self.slope_rank
+        self.cut_item, cut_rank = np.nonzero(design.has_cut)
+        self.cut_at = (offset + width)[self.cut_item] + cut_rank
+
+        traits = np.zeros((len(width), width.max()), np.int64)
+        traits[self.slope_item, self.slope_rank] = self.slope_trait
+        self.items = Items(offset, width, traits, design.categories.astype(np.int64))
+        self.tree = self._tree()
+
+    @cached_property
+    def anchored(self) -> np.ndarray:
+        """(trait,) bool: a fixed item pins the trait's origin, unit and direction."""
+        anchored = np.zeros(self.traits, bool)
+        anchored[self.slope_trait[~self.free[self.slope_item]]] = True
+        return anchored
+
+    @cached_property
+    def below(self) -> np.ndarray:
+        """(trait, trait) bool: the first trait is the second or descends from it."""
+        return self.paths(np.where(self.design.parent >= 0, 0.7, 0.0)) > 0
+
+    def clusters(self, tied: np.ndarray) -> np.ndarray:
+        """(cluster, trait) bool: the traits joined by the edges that are `tied`, by child."""
+        top = np.arange(self.traits)
+        for t in np.flatnonzero(tied)[::-1]:
+            top[t] = top[self.design.parent[t]]
+        return np.unique(top)[:, None] == top
+
+    def paths(self, lam: np.ndarray) -> np.ndarray:
+        """(..., trait, trait) such that θ = paths @ ε, for standardised residuals ε."""
+        paths = residual_sd(lam)[..., None] * np.eye(self.traits)
+        for t, parent in reversed(list(enumerate(self.design.parent.tolist()))):
+            if parent >= 0:
+                paths[..., t, :] += lam[..., t, None] * paths[..., parent, :]
+        return paths
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """(chain, item, first-level trait)."""
+        a = np.zeros((len(values), *self.design.loads.shape))
+        a[:, self.slope_item, self.slope_trait] = values[:, self.slope_at]
+        return a
+
+    def to_parameters(self, values: np.ndarray, lam: np.ndarray) -> Parameters:
+        cuts = np.full((len(values), *self.design.has_cut.shape), np.inf)
+        cuts[:, self.design.has_cut] = values[:, self.cut_at]
+        return Parameters(self.slopes(values), cuts, values[:, self.c_at], lam.copy())
+
+    def to_values(self, parameters: Parameters) -> np.ndarray:
+        values = np.empty((len(parameters.c), len(self.owner)))
+        values[:, self.slope_at] = parameters.a[:, self.design.loads]
+        values[:, self.cut_at] = parameters.cuts[:, self.design.has_cut]
+        values[:, self.c_at] = parameters.c
+        return values
+
+    def cells(self, subjects: int) -> tuple[Cells, int]:
+        """The cells of the binned likelihood, and the length of their sums.
+
+        Its error must stay below the posterior's width, so large cohorts get finer bins.
+        """
+        bins = 16 if subjects < 30_000 else 32 if subjects < 1_000_000 else 48
+        items = self.items
+        free = np.flatnonzero(self.free)
+        group = np.where(items.width[free] == 1, items.traits[free, 0], self.traits + free)
+        members = free[np.argsort(group, kind="stable")]
+        starts = np.r_[0, np.cumsum(np.unique(group, return_counts=True)[1])]
+        room = (items.categories + 1) * [cell_size(width) for width in items.width]
+        base, stride = np.zeros((2, len(room)), np.int64)
+        base[members] = bins * (np.cumsum(room[members]) - room[members])
+        stride[members] = room[members]
+        return Cells(bins, members, starts, base, stride), bins * int(room[members].sum())
+
+    def _tree(self) -> Tree:
+        loads = self.design.loads.astype(np.int64)
+        coupled = np.eye(self.traits, dtype=bool)
+        coupled[: loads.shape[1], : loads.shape[1]] |= loads.T @ loads > 0
+        nonzero = np.tril(self.below.T @ coupled @ self.below)
+        for column in range(self.traits):
+            nonzero |= np.tril(np.outer(nonzero[:, column], nonzero[:, column]))
+        pairs = np.argwhere(np.tril(coupled)[: loads.shape[1]])
+        return Tree(self.design.parent.astype(np.int64), np.ascontiguousarray(pairs), nonzero)
+
+
+def residual_sd(lam: np.ndarray) -> np.ndarray:
+    """τ, which makes every trait's variance 1."""
+    return np.sqrt((1 - lam) * (1 + lam))
