@@ -118,6 +118,7 @@ class _Parser:
         numbers, done = [], 0
         try:
             for cells in reader:
+                self._check_span(lines[done : reader.line_num], self.line + done)
                 if self._whole(cells, self.line + done):
                     numbers.append(self.line + done)
                     for column, k in zip(kept, self.columns, strict=True):
@@ -133,6 +134,15 @@ class _Parser:
         arrays = [pa.array(column, pa.binary()) for column in kept]
         return arrays, np.array(numbers, np.int64), b"".join(lines[done:])
 
+    def _check_span(self, lines: list[bytes], first: int) -> None:
+        """Two stray quotes make one valid record of all the rows between them."""
+        marks = self.text.delimiter.encode()
+        if len(lines) > 1 and all(line.count(marks) == len(self.names) - 1 for line in lines):
+            raise InputError(
+                f"{self.text.name}, line {first}: a quote opened here is closed only on line "
+                f"{first + len(lines) - 1}, though each of these lines looks like a row. Remove it."
+            )
+
     def _whole(self, cells: list[str], line: int) -> bool:
         """Whether `cells` are a record, and not a blank line or a last line that was cut."""
         if not any(cell.strip() for cell in cells):
@@ -147,6 +157,8 @@ class _Parser:
             f"{len(cells)} cells where the header on line {self.header.line} has "
             f"{len(self.names)} (separated by {self.text.delimiter!r})."
         )
+        if len(cells) == len(self.names) + 1 and line == self.header.line + 1:
+            message += " Does the header lack a name for the first column?"
         if not (short and self.drop_cut_end):
             raise InputError(message)
         self.cut = message

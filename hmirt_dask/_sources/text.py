@@ -44,6 +44,7 @@ _BOMS = {
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 # Windows-1252 is Latin-1 but for these bytes; the five that it leaves undefined stay Latin-1.
 _WINDOWS = {k: bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(0x80, 0xA0)}
+_WESTERN_UTF8 = re.compile(rb"((?:[\xc2\xc3]|\xe2\x80)[\x80-\xbf])")
 
 
 class Row(NamedTuple):
@@ -165,6 +166,8 @@ class TextFile:
             delimiter, lines[0] = delimiter or declared[1], "\n"
         self.delimiter = delimiter or _find_delimiter(lines)
         self.rows = _rows(lines, self.delimiter)
+        if not self.rows and max(map(len, lines), default=0) > csv.field_size_limit():
+            raise InputError(f"{self.name} starts with a cell longer than the limit of 128 KiB.")
         if not self.rows:
             raise InputError(f"{self.name} is empty.")
 
@@ -203,7 +206,12 @@ class TextFile:
         try:
             return data.decode()
         except UnicodeDecodeError:
-            text = data.decode("latin-1").translate(_WINDOWS)
+            # Files get joined and edited, so one line can hold both encodings.
+            parts = enumerate(_WESTERN_UTF8.split(data))
+            text = "".join(
+                part.decode() if k % 2 else part.decode("latin-1").translate(_WINDOWS)
+                for k, part in parts
+            )
             self.legacy = self.legacy or text
             return text
 

@@ -21,7 +21,7 @@ _TRUTH = {
     **dict.fromkeys(["false", "falso", "falsch", "faux", "no"], 0),
 }
 _MISSING_MARKS = frozenset(
-    r"|.|-|--|–|—|?|na|n/a|n.a.|nan|<na>|null|none|missing|\n|#n/a|#n/d|#nv|#null!".split("|")
+    r"|.|-|--|–|—|?|na|n/a|n.a.|nan|<na>|null|none|missing|\n|#n/a|#n/d|#nv|#null!".split("|")  # noqa: SIM905
 )
 
 

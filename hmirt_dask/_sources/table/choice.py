@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._model.limits import MAX_ITEMS
 from hmirt_dask._model.model import Model
 from hmirt_dask._sources.table.cells import Tally
 from hmirt_dask._sources.table.meaning import Meaning, Rules, looks_like_answers, other_kind
@@ -49,9 +50,11 @@ class Choice:
 
     def check(self, tallies: Mapping[str, Tally]) -> None:
         """Refuse a fault as soon as it is seen, in columns that are certain to be items."""
-        if self._told:
-            for name, tally in tallies.items():
-                self._refuse(self._rules.read(name, tally))
+        if self._told or len(tallies) > MAX_ITEMS:
+            meanings = [self._rules.read(name, tally) for name, tally in tallies.items()]
+            check_items(self._table.name, sum(not meaning.fault for meaning in meanings))
+            for meaning in meanings if self._told else ():
+                self._refuse(meaning)
 
     def by_value(self, tallies: Mapping[str, Tally]) -> dict[str, Meaning]:
         """The items, once all has been read."""
@@ -75,8 +78,8 @@ class Choice:
             raise InputError(f"{self._table.name} has no column of responses. {reasons[0]}")
         if others:
             log.warning(
-                "Not taken for items: %s. To choose the items yourself, give --model; to take the "
-                "ids from one of these, give --id.",
+                "Not taken for items: %s. --model names the items, --id the column of ids, and "
+                "--key scores letters.",
                 some([f"{name} ({kind})" for name, kind in others.items()], 20),
             )
         check_items(self._table.name, len(items))

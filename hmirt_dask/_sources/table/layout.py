@@ -36,6 +36,9 @@ def long_columns(table: Table, id: str | None, given: Sequence[str] | None) -> L
         items, responses = ([_position(table, name, "--long")] for name in given)
     else:
         items, responses = named(says_item), named(says_response)
+        rest = [k for k, name in enumerate(table.columns) if name and not says_subject(name)]
+        if len(items) == 1 and not responses and len(rest) == 2 and named(says_subject):
+            responses = [k for k in rest if k not in items]
         if not items or not responses or table.only_items:
             return None
     others = [k for k in range(table.first, len(table.columns)) if k not in items + responses]

@@ -12,7 +12,7 @@ from hmirt_dask._sources.table.cells import Tally, distinct, is_missing_mark, va
 from hmirt_dask._sources.table.layout import LongColumns
 from hmirt_dask._sources.table.source import Table, check_items
 from hmirt_dask._sources.table.spool import Spool, Ticket
-from hmirt_dask._sources.table.subjects import Roster, is_empty, labels
+from hmirt_dask._sources.table.subjects import Roster, is_empty, labels, subject_ids
 from hmirt_dask._store.cohort import CHUNK
 
 
@@ -31,7 +31,7 @@ class Long:
 
     def read(self, after_block: Callable[[float], None]) -> None:
         for (ids, items, responses), lines, fraction in self._table.blocks(self._columns):
-            ids = labels(self._table, ids, lines, "id")
+            ids = subject_ids(self._table, self._columns.subject, ids, lines)
             items = labels(self._table, items, lines, "item name")
             keep = self._whole_rows(ids, items, responses, lines)
             if keep.any():

@@ -49,7 +49,7 @@ class Rules:
                 code = 1
             elif is_missing_mark(value) or folded(value) in self.missing:
                 pass
-            elif right:
+            elif right and value != name:
                 code = 0
                 if not self._is_option(folded(value)):
                     meaning.strays[value] += count
@@ -118,6 +118,8 @@ def other_kind(name: str, meaning: Meaning) -> str | None:
         return "ages"
     if len(codes) > 2 and (names.says_subject(name) or name.lower().endswith(("_id", " id"))):
         return "ids"
+    if len(codes) > 20 and max(meaning.counts.values()) == 1 and codes[-1] - codes[0] < len(codes):
+        return "row numbers"
     # Essay marks such as 20, 40, 60 lie on a coarser grid.
     step = math.gcd(*(high - low for low, high in pairwise(codes)))
     if len(codes) > 2 and 0 not in meaning.counts and codes[0] >= 10 and step < 5:

@@ -8,7 +8,7 @@ from hmirt_dask._errors import InputError
 from hmirt_dask._sources.table.cells import plain
 from hmirt_dask._sources.table.source import MAX_NAME, Table
 
-_ROUNDED = r"^[0-9][.,][0-9]+[eE]\+[0-9]+$"
+_ROUNDED = r"^[0-9]([.,][0-9]+)?[eE]\+[0-9]+$"
 
 
 def labels(table: Table, array: pa.Array, lines: np.ndarray, what: str) -> pa.Array:
@@ -39,6 +39,13 @@ def labels(table: Table, array: pa.Array, lines: np.ndarray, what: str) -> pa.Ar
     )
     refuse(pc.greater(pc.utf8_length(array), MAX_NAME), f"is longer than {MAX_NAME} characters.")
     return array
+
+
+def subject_ids(table: Table, column: int, array: pa.Array, lines: np.ndarray) -> pa.Array:
+    ids, name = labels(table, array, lines, "id"), table.columns[column]
+    if name and (at := pc.index(ids, name).as_py()) >= 0:
+        raise InputError(f"{table.place(lines[at])}: the header is repeated. Delete this row.")
+    return ids
 
 
 def is_empty(texts: pa.Array) -> np.ndarray:

@@ -15,9 +15,17 @@ _MANY = 100
 def likely_missing(items: Mapping[str, _Counts]) -> dict[int, list[str]]:
     """Each suspect code, and the items in which it is one."""
     used = Counter(code for counts in items.values() for code in counts)
+    above = {item: _above(counts, used, len(items)) for item, counts in items.items()}
+    signed = {
+        code
+        for item, counts in items.items()
+        if min(counts, default=0) < 0
+        for code in counts
+        if code not in above[item]
+    }
     found: dict[int, list[str]] = {}
     for item, counts in items.items():
-        for code in _above(counts, used, len(items)) + _below(counts, used):
+        for code in above[item] + _below(counts, signed):
             found.setdefault(code, []).append(item)
     return dict(sorted(found.items()))
 
@@ -46,33 +54,31 @@ def _above(counts: _Counts, used: Counter[int], items: int) -> list[int]:
             continue
         # With nothing below it in this item, the other items show where the scale ends.
         top = codes[k - 1] if k else max((c for c in used if c < code), default=code)
-        if code - top < 3 or (code > 9 and code < 1.5 * top):
+        many = sum(counts.values()) >= _MANY
+        if (code, top) == (9, 7) and many and 6 in used and 8 not in used:
+            return codes[k:]
+        if code - top < 3 or (code > 9 and code < 1.5 * top) or (not k and code <= 9 and top > 2):
             continue
-        dichotomous = 0 < k <= 2 and top <= 2 and sum(counts.values()) >= _MANY
-        bridged = sum(n for other, n in used.items() if top < other < code and other != 99)
-        if dichotomous or bridged < items / 2:
+        # A few answers on a long scale leave gaps anywhere.
+        if code <= 9 and not many and top - min(counts) > 4:
+            continue
+        bridges = sum(n for other, n in used.items() if top < other < code)
+        if bridges < items / 2 or (many and k and top <= 2):
             return codes[k:]
     return []
 
 
-def _below(counts: _Counts, used: Counter[int]) -> list[int]:
-    """Negative codes, unless the scale is one that runs as far above 0 as below."""
-    negative = sorted(code for code in counts if code < 0)
-    if not negative or max(used) <= 0:
-        return []
-    if set(counts) == {-1, 0, 1} and sum(counts.values()) >= _MANY:
+def _below(counts: _Counts, signed: set[int]) -> list[int]:
+    """Negative codes that no scale around 0 explains. `signed` has all such items' codes."""
+    negative = [code for code in counts if code < 0]
+    positive = [code for code in signed if code > 0]
+    if not positive:
+        return [code for code in negative if code + 1 not in signed and code < -2]
+    # -1/1 is a coding of its own, but -1/0/1 cannot be told from 0/1 with a missing code.
+    if (positive == [1] and 0 in signed) or (
+        set(counts) == {-1, 0, 1} and sum(counts.values()) >= _MANY
+    ):
         return negative
-    # -1/1 is a coding of its own, and -1/0/1 cannot be told from 0/1 with a missing code.
-    reach = max((-c for c in used if c < 0 and -c in used and _is_end(-c, used)), default=0)
-    if reach == 1 and (0 in used or 2 in counts):
-        reach = 0
-    return [code for code in negative if code < -reach - (reach > 1)]
-
-
-def _is_end(end: int, used: Counter[int]) -> bool:
-    """Whether the codes from -end to end look like one scale: some lie between, below 0 too."""
-    return (
-        end == 1
-        or (end == 2 and -1 in used)
-        or sum(-end < c < 0 for c in used) >= min(end // 3, 3) > 0
-    )
+    if sum(-code in signed for code in positive) <= len(positive) / 2:
+        return negative
+    return [code for code in negative if code < -1.5 * max(positive)]

@@ -11,7 +11,7 @@ from hmirt_dask._sources.table.cells import Tally, is_missing_mark
 from hmirt_dask._sources.table.names import says_total
 from hmirt_dask._sources.table.source import Table
 from hmirt_dask._sources.table.spool import Spool, Ticket
-from hmirt_dask._sources.table.subjects import is_empty, labels
+from hmirt_dask._sources.table.subjects import is_empty, subject_ids
 
 
 class Wide:
@@ -35,7 +35,7 @@ class Wide:
             if self._ids is None:
                 ids = pa.array(self._size + 1 + np.arange(len(lines))).cast(pa.string())
             else:
-                ids = labels(self._table, arrays[-1], lines, "id")
+                ids = subject_ids(self._table, self._ids, arrays[-1], lines)
                 keep = self._rows_with_ids(ids, block, lines)
                 ids, block, lines = ids.filter(keep), block[keep], lines[keep]
                 hashes.append(_hash(ids))
