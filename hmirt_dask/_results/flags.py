@@ -28,7 +28,7 @@ def slope_flags(fit: xr.DataTree) -> dict[str, str]:
             return {}
         for table, values in ((mean, draws), (below, draws < 0), (above, draws > 0)):
             table[free] = values.mean(axis=(0, 1))
-    negative = (below >= SURE).any(axis=1)
+    negative = below.max(axis=1) >= SURE
     flat = ~((mean >= FLAT) & (above >= SURE)).any(axis=1)
     return {
         design.items[i]: "negative" if negative[i] else "flat"

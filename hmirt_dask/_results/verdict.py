@@ -139,7 +139,7 @@ def _subjects(moments: xr.Dataset, draws: int) -> list[str]:
             return []
         r_hat = np.sqrt((draws - 1) / draws + between / within.clip(1e-30))
         largest = r_hat.max(axis=1)
-        above += np.count_nonzero(largest > SUBJECT_R_HAT_ALLOWED)
+        above += int(np.count_nonzero(largest > SUBJECT_R_HAT_ALLOWED))
         worst += [
             (largest[j], start + int(j), int(r_hat[j].argmax()))
             for j in np.argsort(largest)[-_SHOWN:]

@@ -65,7 +65,7 @@ def _flagged(rows: pd.DataFrame) -> str:
     rows = rows[(rows["parameter"] == "a") & (rows["flag"] != "")]
     if not len(rows):
         return "No item has a negative or flat slope."
-    title = "Flagged slopes (negative: check the key; flat: the item tells little about the trait)"
+    title = "Flagged slopes (negative: check the key; flat: small, or not clearly above zero)"
     labels = {column: list(rows[column]) for column in ("item", "flag", "trait")}
     return _table(title, labels | _estimates(rows), left=3)
 

@@ -1,12 +1,16 @@
 import logging
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from hmirt_dask import InputError, Model
+from hmirt_dask._model import binding
+from hmirt_dask._model.design import trait_correlation
 from hmirt_dask._model.labels import labels
 from hmirt_dask._model.model import category_counts
+from hmirt_dask._model.rotation import check_rotation
 
 
 def binary(*names):
@@ -155,3 +159,33 @@ def test_reference_models_have_the_references_parameters(test_data, name):
     expected = pd.read_csv(folder / "parameters.csv").iloc[:, :4].astype(object)
     expected = expected.replace(np.nan, None).itertuples(index=False, name=None)
     assert {label for kind in labels(design).values() for label in kind} == set(expected)
+
+
+def test_rotation_check_agrees_with_the_rank_of_the_whole_jacobian(monkeypatch):
+    """Identified means that no change of the free slopes and λ leaves AΣA' as it is."""
+    monkeypatch.setattr(binding, "check_rotation", lambda design: None)
+    random, outcomes = np.random.default_rng(0), []
+    for _ in range(200):
+        n = random.integers(2, 5)
+        loads = random.random((7, n)) < random.uniform(0.3, 0.9)
+        loads[range(n), range(n)] = True
+        items = {f"t{q}": np.flatnonzero(loads[:, q]) for q in range(n)}
+        traits = {"g": list(items)[: random.integers(3, 5)]} if n > 2 else None
+        slopes = {f"t{q}": random.normal() for q in np.flatnonzero(loads[0])}
+        fixed = {"items": {0: {"a": slopes, "b": 0}}} if random.random() < 0.3 else None
+        design = Model(items, traits=traits, fixed=fixed).bind(binary(*"0123456"))
+        free = design.loads & ~design.fixed_item[:, None]
+
+        def covariance(x, design=design, free=free, n=n):
+            values = design.blank()
+            values.a[free], values.lam[design.free_lam] = np.split(x, [free.sum()])
+            sigma = trait_correlation(design.parent, values.lam)[:n, :n]
+            return (values.a @ sigma @ values.a.T).ravel()
+
+        x = random.uniform(0.2, 0.9, free.sum() + design.free_lam.sum())
+        jacobian = [covariance(x + step) - covariance(x - step) for step in np.eye(len(x))]
+        identified = np.linalg.matrix_rank(jacobian, tol=1e-10) == len(x)
+        with nullcontext() if identified else pytest.raises(InputError, match="rotation"):
+            check_rotation(design)
+        outcomes.append(identified)
+    assert 30 < sum(outcomes) < 170
