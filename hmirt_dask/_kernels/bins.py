@@ -113,12 +113,11 @@ def _scatter(
     terms: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    size, stride = compiled_cell_size(items.width[members[0]]), cells.stride[members[0]]
-    for j in range(TILE):
-        bins[j] *= stride
+    size = compiled_cell_size(items.width[members[0]])
     for i in members:
-        row, base, missing = responses[i], cells.base[i], items.categories[i]
+        row, missing = responses[i], items.categories[i]
+        base, stride = cells.base[i], cells.stride[i]
         for part in range(0, size, 4):
             for j in range(TILE):
-                cell = base + bins[j] + min(row[j], missing) * size
+                cell = base + bins[j] * stride + min(row[j], missing) * size
                 add_four(sums, cell + part, terms, j * size + part)

@@ -13,12 +13,16 @@ from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.protocol import Arrays
 from hmirt_dask._sampler.state import Iteration, State
 
+_EFFORT = 1.0
+
 
 def first_tuning(layout: Layout, values: np.ndarray, counts: np.ndarray) -> Arrays:
     size = (layout.items.width + layout.items.categories).max()
     sd = 1 / np.sqrt(1 + counts.sum(axis=1))
     return {
         "sd_items": np.tile(sd[:, None, None] * np.eye(size), (len(values), 1, 1, 1)),
+        "centres": np.full((len(values), len(sd), size), np.nan),
+        "fresh": np.full((len(values), len(sd)), 0.1),
         "directions": np.tile(np.eye(1, layout.items.traits.shape[1]), (len(values), len(sd), 1)),
     }
 
@@ -37,21 +41,24 @@ def directions(state: State, it: Iteration) -> np.ndarray:
     return held.astype(np.float32)
 
 
-def steps(layout: Layout) -> np.ndarray:
-    """The length of each item's walk. Guessing makes the posteriors that are hard to cross."""
-    size = layout.items.width + layout.items.categories - 1
-    return np.where(layout.design.guessing, 24, 6) * size
+def _steps(layout: Layout, fresh: np.ndarray) -> np.ndarray:
+    """The walks' lengths: long where few steps are `fresh` draws, as the Gaussian fits badly."""
+    size = layout.items.width + layout.items.categories
+    return np.clip(_EFFORT / np.maximum(fresh, 1e-3) ** 2, 8, 30 * size).astype(np.int64)
 
 
 def update(state: State, it: Iteration, cells: np.ndarray) -> None:
-    layout, lengths = it.layout, steps(it.layout)
-    proposed, gain = state.values.copy(), np.zeros((len(cells), len(layout.free)))
-    rate = 0.2 / (1 + it.age / 10) if it.adapting else 0.0
-    for chain, shapes in enumerate(state.tuning["sd_items"]):
+    layout, tuning = it.layout, state.tuning
+    steps, proposed = _steps(layout, tuning["fresh"]), state.values.copy()
+    gain, fresh = np.zeros((2, *steps.shape))
+    rate = 4 / (12 + it.age) if it.adapting else 0.0
+    for chain in range(len(cells)):
         item_walk.walk(
             *(layout.items, it.cells, cells[chain], layout.priors, layout.design.guessing),
-            *(lengths, shapes, rate, it.rng, proposed[chain], gain[chain]),
+            *(steps[chain], tuning["centres"][chain], tuning["sd_items"][chain], rate, it.rng),
+            *(proposed[chain], gain[chain], fresh[chain]),
         )
+    tuning["fresh"] += rate * (fresh / steps - tuning["fresh"])
     before, after = it.item_loglik(np.arange(len(layout.free)), state.values, proposed)
     # After a long way uphill the bins' error is large, though small beside the gain.
     slack = np.maximum(gain - 10, 0) / 2 if it.searching else 0.0
