@@ -31,7 +31,10 @@ class Engine(ABC):
 
     @abstractmethod
     def map(self, function: Callable[[T], R], arguments: Iterable[T], *, name: str) -> Iterator[R]:
-        """`function(argument)` for each argument, in any order. A task may run more than once."""
+        """`function(argument)` for each argument, in any order. A task may run more than once.
+
+        The objects that were placed are dropped, to make room.
+        """
 
     @abstractmethod
     def url_check(self, url: str, *, within: str | None = None) -> None:
@@ -68,7 +71,7 @@ def add(*replies: Sums) -> Sums:
     total = dict(replies[0])
     for reply in replies[1:]:
         for key, values in reply.items():
-            total[key] = total[key] + values
+            total[key] = total.get(key, 0) + values
     return total
 
 

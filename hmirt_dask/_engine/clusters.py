@@ -76,8 +76,7 @@ class LocalWorkers:
         # Dask holds messages back for some milliseconds to send them in batches. Rounds follow
         # one another, so that wait would be paid several times in each.
         scheduler = self._cluster.scheduler
-        streams = [*scheduler.stream_comms.values(), *scheduler.client_comms.values()]
-        for stream in [*streams, self.client.scheduler_comm]:
+        for stream in [*scheduler.stream_comms.values(), *scheduler.client_comms.values()]:
             stream.interval = 0
         return gone
 

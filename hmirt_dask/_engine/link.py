@@ -2,8 +2,9 @@
 
 import asyncio
 import operator
+import pickle
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import CancelledError, Future, wait
 from typing import Any
 
@@ -38,6 +39,13 @@ class Link:
         self._heard: dict[str, tuple[float, float]] = {}
         self._silence = setting("worker-silence", 20)
         self._anchors: dict[str, Any] = {}
+        # Rounds follow one another, so holding a message back to batch it only delays them.
+        self._batching, client.scheduler_comm.interval = client.scheduler_comm.interval, 0
+
+    def close(self) -> None:
+        self.let_go()
+        if self.client.scheduler_comm is not None:
+            self.client.scheduler_comm.interval = self._batching
 
     def start(self, action: Callable[[], Awaitable[Any]]) -> Future[Any]:
         """Begin `action` on the client's event loop, where the client's methods do not block."""
@@ -76,6 +84,21 @@ class Link:
             return results
 
         return self.start(compute)
+
+    def send(self, tasks: Sequence[Callable[[], Any]], addresses: list[str]) -> Future[list[Any]]:
+        """Run a task on each of some local workers, with no word to the scheduler."""
+
+        async def one(task: Callable[[], Any], address: str) -> Any:
+            try:
+                reply = await self.client.rpc(address).hmirt_task(task=pickle.dumps(task))
+            except OSError:
+                raise WorkersLost(f"{address} died") from None
+            result = pickle.loads(reply)
+            if isinstance(result, Exception):
+                raise result
+            return result
+
+        return self.start(lambda: asyncio.gather(*map(one, tasks, addresses)))
 
     def let_go(self) -> None:
         self._anchors.clear()

@@ -23,6 +23,9 @@ _FAN_IN = 8
 """The most replies that one task, or the driver, adds up."""
 
 _ATTEMPTS = 6
+_MOST_SECONDS_TO_SETTLE = 300.0
+_SHORT_ROUND = 0.2
+_SECONDS_BETWEEN_SHOWN_ROUNDS = 1.0
 _SECONDS_BETWEEN_LOOKS = 1.0
 
 
@@ -46,6 +49,7 @@ class OnDask(Engine):
         self._serial = count()
         self._seats: list[str] = []
         self._placed: list[str] = []
+        self._direct_until: dict[str, float] = {}
         self._placing = self._round = self._size = 0
         self._slowest = self._settled = 0.0
         self._grace = setting("task-timeout", 180)
@@ -85,10 +89,13 @@ class OnDask(Engine):
             self._drop_orphans()
         self._placing += 1
         self._round = 0
+        self._direct_until.clear()
         self._placed = self._seats[: len(makers)]
         self._serve([cloudpickle.dumps(maker) for maker in makers], name)
         # Workers that trickle in must not keep the others reading for most of the time.
-        self._settled = time.monotonic() + min(5 * (time.monotonic() - began), 300)
+        self._settled = time.monotonic() + min(
+            5 * (time.monotonic() - began), _MOST_SECONDS_TO_SETTLE
+        )
 
     def call(self, function: Callable[[Any], Sums], *, name: str) -> Sums:
         self._round += 1
@@ -144,14 +151,35 @@ class OnDask(Engine):
         with suppress(ClusterError):
             if not self._link.local:
                 self._release()
-        self._link.let_go()
+        self._link.close()
 
     def _serve(self, works: list[bytes], name: str) -> Sums:
+        stamp = self._run, self._placing
+        jobs = [partial(tasks.serve, *stamp, k, self._round, work) for k, work in enumerate(works)]
+        began = time.monotonic()
+        # The scheduler takes several milliseconds of CPU for a round, more than a small fit's
+        # work. Such rounds go straight to local workers, but for a few that the dashboard shows.
+        if self._link.local and began < self._direct_until.get(name, 0.0):
+            future = self._link.send(jobs, self._placed)
+        else:
+            future = self._link.submit(*self._graph(jobs, name))
+            self._direct_until[name] = began + _SECONDS_BETWEEN_SHOWN_ROUNDS
+        try:
+            while not (wait([future], POLL).done and self._is_in(future, self._placed, began)):
+                self._link.look()
+                self._is_in(future, self._placed, began)
+        finally:
+            future.cancel()
+        if time.monotonic() > began + _SHORT_ROUND:
+            self._direct_until[name] = 0.0
+        return add(*future.result())
+
+    def _graph(self, jobs: Sequence[Any], name: str) -> tuple[dict[Any, Any], list[Any]]:
         serial = next(self._serial)
-        graph: dict[Any, Any] = {}
-        for k, (work, address) in enumerate(zip(works, self._placed, strict=True)):
-            task = partial(tasks.serve, self._run, self._placing, k, self._round, work)
-            graph[name, self._token, serial, k, address] = (task,)
+        graph: dict[Any, Any] = {
+            (name, self._token, serial, k, address): (job,)
+            for k, (job, address) in enumerate(zip(jobs, self._placed, strict=True))
+        }
         keys = sorted(graph, key=lambda key: key[-1])
         while len(keys) > _FAN_IN:
             groups = [keys[k : k + _FAN_IN] for k in range(0, len(keys), _FAN_IN)]
@@ -159,15 +187,7 @@ class OnDask(Engine):
             for group in groups:
                 keys.append(("add replies", self._token, serial, len(graph), group[0][-1]))
                 graph[keys[-1]] = (add, *group)
-        began = time.monotonic()
-        future = self._link.submit(graph, keys)
-        try:
-            while not (wait([future], POLL).done and self._is_in(future, self._placed, began)):
-                self._link.look()
-                self._is_in(future, self._placed, began)
-        finally:
-            future.cancel()
-        return add(*future.result())
+        return graph, keys
 
     def _is_in(self, future: Future[Any], on: list[str], began: float, slack: float = 1) -> bool:
         """Whether `future` is done. Raises `WorkersLost` if the workers `on` have failed it."""
@@ -199,7 +219,8 @@ class OnDask(Engine):
         """Use no worker again that is stuck in a task while its heartbeat goes on."""
         busy = self._link.ask(lambda: self._link.client.processing(addresses))
         for address, keys in busy.items():
-            if any(self._token in str(key) for key in keys):
+            # Local workers are simply replaced.
+            if self._link.local or any(self._token in str(key) for key in keys):
                 self._link.barred.add(address)
         self._link.look()
 

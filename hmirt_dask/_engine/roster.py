@@ -26,8 +26,7 @@ class Roster:
         self._passed: set[str] = set()
         self._size = 0
         if link.local:
-            size = link.local.size
-            self._wait(lambda: len(link.alive) >= size, quietly=True)
+            self.wait_for_seats()
             return
         version = link.ask(lambda: link.client.run_on_scheduler(_version_reader()))
         if version != __version__:
@@ -74,7 +73,8 @@ class Roster:
         return [a for k in range(most) for a, info in workers.items() if k < info["nthreads"]]
 
     def wait_for_seats(self) -> list[str]:
-        self._wait(lambda: bool(self.seats()), quietly=bool(self._link.local))
+        local = self._link.local  # Its lost workers are replaced within seconds.
+        self._wait(lambda: len(self.seats()) >= (local.size if local else 1), quietly=bool(local))
         return self.seats()
 
     def _wait(self, enough: Callable[[], bool], *, quietly: bool = False) -> None:

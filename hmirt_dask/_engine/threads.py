@@ -18,6 +18,7 @@ class Threads(Engine):
         self._placed: list[Any] = []
 
     def map(self, function: Callable[[T], R], arguments: Iterable[T], *, name: str) -> Iterator[R]:
+        self._placed = []
         if self._count == 1:
             yield from map(function, arguments)
             return

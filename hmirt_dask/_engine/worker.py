@@ -8,9 +8,11 @@ import asyncio
 import json
 import logging
 import os
+import pickle
 import signal
 import sys
 import threading
+import traceback
 
 
 async def _work() -> None:
@@ -22,7 +24,7 @@ async def _work() -> None:
         return
     address, name, folder = json.loads(line)
     threading.Thread(target=_end_with_driver, daemon=True).start()
-    async with Worker(
+    worker = Worker(
         address,
         name=name,
         nthreads=1,
@@ -32,9 +34,24 @@ async def _work() -> None:
         dashboard_address="127.0.0.1:0",
         local_directory=folder,
         extensions={},
-    ) as worker:
-        worker.batched_stream.interval = 0
-        await worker.finished()
+    )
+
+    async def answer(task: bytes) -> bytes:
+        return await asyncio.get_running_loop().run_in_executor(worker.executor, _reply, task)
+
+    worker.handlers["hmirt_task"] = answer
+    worker.batched_stream.interval = 0
+    await worker
+    await worker.finished()
+
+
+def _reply(task: bytes) -> bytes:
+    """Run a task that the driver sent past the scheduler."""
+    try:
+        return pickle.dumps(pickle.loads(task)())
+    except Exception as error:
+        error.add_note(traceback.format_exc())
+        return pickle.dumps(error)
 
 
 def _end_with_driver() -> None:

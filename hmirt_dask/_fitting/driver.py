@@ -98,8 +98,8 @@ def _is_scratch(url: str) -> bool:
 
 def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:
     setup = plan.setup
-    state = 3 * 4 * setup.chains * len(setup.design.traits)  # A checkpoint copies it.
-    engine.reserve(setup.subjects * (bytes_per_subject(setup) + state))
+    # A checkpoint copies all that a shard holds, but for the responses.
+    engine.reserve(setup.subjects * (2 * bytes_per_subject(setup) - len(setup.design.items)))
     if not keep:
         engine.url_check(plan.cohort.url)
     if location.filesystem(plan.url)[0].isfile(plan.url):

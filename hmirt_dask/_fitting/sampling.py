@@ -114,10 +114,8 @@ class Sampling:
             if joined:
                 log.info("More workers have joined, so the subjects are spread anew.")
                 self._placed = 0
-            elif grows and self._chains.iteration < last:
-                self._place(None)
             elif grows:
-                self._placed = 0
+                self._place(None)
 
     def _round(self, request: Request) -> Arrays:
         return self._engine.call(partial(resident.run, request), name=request.name)

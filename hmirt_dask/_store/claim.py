@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 from uuid import uuid4
 
+from hmirt_dask._errors import InputError
 from hmirt_dask._store import location
 from hmirt_dask._store.fit import WORK
 
@@ -89,6 +90,8 @@ class Claim:
         if names:
             self.check()
         for name in names:
+            if not folder:
+                _remove(f"{url}/{name}/{ROOT}")  # Half a group must not pass for a whole one.
             _remove(f"{url}/{name}")
 
 
@@ -106,7 +109,7 @@ def names_in(url: str) -> list[str]:
     fs, inner = location.filesystem(url)
     try:
         paths = [path.rstrip("/") for path in fs.ls(inner, detail=False)]
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         return []
     return [path.rpartition("/")[2] for path in paths if path != inner]
 
@@ -143,7 +146,10 @@ def probe(url: str) -> Iterator[str]:
     """A new file in the work folder of `url`, for workers to look for."""
     blank = is_blank(url) and not names_in(url)
     name = f"{url}/{WORK}/probe-{uuid4().hex[:8]}"
-    put(name, b"?")
+    try:
+        put(name, b"?")
+    except (PermissionError, FileNotFoundError, NotADirectoryError, FileExistsError) as error:
+        raise InputError(f"{url} cannot be written: {error.strerror or error}.") from None
     try:
         yield name
     finally:

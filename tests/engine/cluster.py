@@ -1,0 +1,51 @@
+"""A stock Dask cluster on loopback, whose worker processes a test can add, stop and kill."""
+
+import logging
+import subprocess
+import sys
+
+from distributed import Client, LocalCluster
+
+
+class Cluster:
+    def __init__(self, folder, *worker_options, **options):
+        self._cluster = LocalCluster(
+            n_workers=0,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,
+            scheduler_kwargs={"dashboard": False},
+            **{"protocol": "tcp"} | options,
+        )
+        self.client = Client(self._cluster, set_as_default=False)
+        self.scheduler, self.address = self._cluster.scheduler, self._cluster.scheduler_address
+        self._options = ["--local-directory", str(folder), *worker_options]
+        self.processes = {}
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        for name in list(self.processes):
+            self.kill(name)
+        self.client.close()
+        self._cluster.close()
+
+    def start(self, name, threads=1, memory="0"):
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", self.address, "--no-nanny"]
+        command += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+        command += ["--name", name, "--nthreads", str(threads), "--memory-limit", memory]
+        self.processes[name] = subprocess.Popen(command + self._options, stderr=subprocess.DEVNULL)
+
+    def add(self, *names, **options):
+        present = len(self.scheduler.workers)
+        for name in names:
+            self.start(name, **options)
+        self.client.wait_for_workers(present + len(names), timeout=120)
+
+    def address_of(self, name):
+        return self.scheduler.aliases[name]
+
+    def kill(self, name):
+        with self.processes.pop(name) as process:
+            process.kill()

@@ -1,0 +1,207 @@
+import logging
+import os
+import signal
+import socket
+import time
+from functools import partial
+
+import dask
+import numpy as np
+import psutil
+import pytest
+from distributed import Security
+
+from hmirt_dask import InputError
+from hmirt_dask._engine import ClusterError, WorkersLost, _pick, open_engine, tasks
+from tests.engine.cluster import Cluster
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("workers")) as cluster:
+        cluster.add("a", "b", threads=5, memory="2GB")
+        yield cluster
+
+
+@pytest.fixture(params=["one thread", "threads", "dask"])
+def engine(request):
+    where = {"threads": 1 if request.param == "one thread" else 3}
+    if request.param == "dask":
+        where = {"client": request.getfixturevalue("cluster").client}
+    with open_engine(subjects=1, **where) as engine:
+        yield engine
+
+
+def test_map_gives_every_result_and_reads_its_arguments_lazily(engine):
+    taken = []
+    results = engine.map(lambda k: k * k, (taken.append(k) or k for k in range(50)), name="square")
+    first = next(results)
+    assert len(taken) <= 21
+    assert sorted([first, *results]) == [k * k for k in range(50)]
+    assert list(engine.map(abs, [], name="nothing")) == []
+
+
+def test_an_error_in_the_work_is_raised_as_it_is(engine):
+    with pytest.raises(ZeroDivisionError):
+        list(engine.map(lambda k: 1 / k, range(3), name="divide"))
+    engine.seats()
+    engine.place([lambda: 0], name="make")
+    with pytest.raises(ZeroDivisionError):
+        engine.call(lambda zero: 1 / zero, name="divide")
+
+
+def test_rounds_keep_state_and_add_replies(engine):
+    seats = engine.seats()
+    engine.place([partial(np.array, [k]) for k in range(seats)], name="make")
+    for rounds in (1, 2, 3):
+        total = engine.call(lambda held: {"n": np.add(held, 1, out=held).copy()}, name="count")
+        assert total["n"] == sum(range(seats)) + rounds * seats
+
+
+def test_few_objects_spread_over_the_workers_and_leave_with_the_engine(cluster):
+    with open_engine(subjects=1, client=cluster.client) as engine:
+        assert engine.seats() == 10
+        engine.place([os.getpid] * 4, name="make")
+        counts = engine.call(lambda pid: {pid: 1}, name="count")
+    assert counts == {process.pid: 2 for process in cluster.processes.values()}
+    assert not any(cluster.client.run(tasks.runs).values())
+
+
+def test_what_a_killed_driver_left_on_the_workers_is_freed(cluster):
+    import pickle
+
+    cluster.client.run(tasks.serve, "Client-gone/run", 1, 0, 0, pickle.dumps(list))
+    with open_engine(subjects=1, client=cluster.client) as engine:
+        engine.seats()
+        engine.place([list], name="make")
+    assert not any(cluster.client.run(tasks.runs).values())
+
+
+def test_the_scheduler_keeps_no_record_for_each_round(cluster):
+    spans = cluster.scheduler.extensions["spans"].spans
+    with open_engine(subjects=1, client=cluster.client) as engine:
+        engine.place([list] * engine.seats(), name="make")
+        before = sum(len(span.groups) for span in spans.values())
+        for _ in range(30):
+            engine.call(lambda held: {}, name="draw theta")
+        assert sum(len(span.groups) for span in spans.values()) <= before + 2
+        assert len(cluster.scheduler.tasks) < 60
+        assert "draw theta" in cluster.scheduler.task_prefixes
+
+
+def test_a_worker_with_another_version_is_named(cluster):
+    def pretend(version):
+        import hmirt_dask
+
+        before, hmirt_dask.__version__ = hmirt_dask.__version__, version
+        return before
+
+    address = cluster.address_of("b")
+    real = cluster.client.run(pretend, "0.0.1", workers=[address])[address]
+    try:
+        with pytest.raises(InputError, match=f"{address} has version 0.0.1") as error:
+            open_engine(subjects=1, scheduler=cluster.address).__enter__()
+    finally:
+        cluster.client.run(pretend, real, workers=[address])
+    assert f"{cluster.address_of('a')} " not in str(error.value)
+
+
+def test_too_little_memory_is_refused_with_the_amount(cluster):
+    with open_engine(subjects=1, client=cluster.client) as engine:
+        engine.reserve(10**9)
+        with pytest.raises(InputError, match=r"needs 6\.69 GB and has 2\.00 GB"):
+            engine.reserve(10**10)
+    with open_engine(subjects=1, threads=1) as engine, pytest.raises(InputError, match="1,000,000"):
+        engine.reserve(10**15)
+
+
+def test_the_active_client_is_the_default(cluster, caplog):
+    caplog.set_level(logging.INFO, "hmirt_dask")
+    with cluster.client.as_current(), dask.config.set(scheduler="dask.distributed"):
+        from distributed import Client
+
+        with Client(cluster.address), open_engine(subjects=1) as engine:
+            assert engine.seats() == 10
+    assert "Dashboard: http://127.0.0.1:" in caplog.text
+    with open_engine(subjects=5):
+        assert "1 thread, picked for 5 subjects" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("cores", "subjects", "picked"),
+    [(8, 500, (1, None)), (8, 44_000, (8, None)), (8, 4_500_000, (None, 8)), (1, 10**7, (1, None))],
+)
+def test_the_pick_suits_the_size(monkeypatch, cores, subjects, picked):
+    monkeypatch.setattr("dask.system.CPU_COUNT", cores)
+    monkeypatch.setattr("os.cpu_count", lambda: cores)
+    assert _pick(subjects, 200 * subjects) == picked
+
+
+@pytest.mark.parametrize("where", [{"threads": 1, "workers": 1}, {"threads": 0}, {"workers": 1.5}])
+def test_a_bad_choice_is_refused(where):
+    with pytest.raises(InputError):
+        open_engine(subjects=1, **where).__enter__()
+
+
+def test_a_scheduler_that_is_not_there_is_named():
+    with socket.socket() as unused, dask.config.set({"distributed.comm.timeouts.connect": 0.2}):
+        unused.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{unused.getsockname()[1]}"
+        with pytest.raises(InputError, match=f"Cannot join the Dask scheduler at {address}"):
+            open_engine(subjects=1, scheduler=address).__enter__()
+
+
+def test_a_cluster_without_workers_is_not_awaited_for_ever(tmp_path):
+    with (
+        Cluster(tmp_path) as empty,
+        dask.config.set({"hmirt.wait-for-workers": 0.2}),
+        pytest.raises(ClusterError, match="No workers came"),
+    ):
+        open_engine(subjects=1, client=empty.client).__enter__()
+
+
+def test_tls_is_one_setting(tmp_path, monkeypatch):
+    security = Security.temporary()
+    files = {"ca": security.tls_ca_file, "cert": security.tls_client_cert}
+    for name, text in (files | {"key": security.tls_client_key}).items():
+        (tmp_path / f"{name}.pem").write_text(text)
+    options = [f"--tls-ca-file={tmp_path}/ca.pem", f"--tls-cert={tmp_path}/cert.pem"]
+    options += [f"--tls-key={tmp_path}/key.pem", "--protocol=tls"]
+    with Cluster(tmp_path, *options, protocol="tls", security=security) as secure:
+        secure.add("a")
+        with pytest.raises(InputError, match="HMIRT_TLS"):
+            open_engine(subjects=1, scheduler=secure.address).__enter__()
+        monkeypatch.setenv("HMIRT_TLS", str(tmp_path))
+        with pytest.raises(InputError, match="must begin with tls://"):
+            open_engine(subjects=1, scheduler=secure.address.replace("tls", "tcp")).__enter__()
+        with open_engine(subjects=1, scheduler=secure.address) as engine:
+            assert list(engine.map(abs, [-1], name="abs")) == [1]
+
+
+def test_a_local_cluster_stays_on_loopback_retries_tasks_and_ends_its_workers(tmp_path, caplog):
+    def work(k):
+        marker = tmp_path / str(k)
+        if k in (2, 5) and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL if k == 2 else signal.SIGSTOP)
+        return k
+
+    me = psutil.Process()
+    others = set(me.children())
+    with dask.config.set({"hmirt.worker-silence": 4}), open_engine(subjects=1, workers=2) as engine:
+        sockets = [s for p in {me, *me.children()} - others for s in p.net_connections()]
+        assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} == {"127.0.0.1"}
+        assert sorted(engine.map(work, range(8), name="work")) == list(range(8))
+        assert "is run again" in caplog.text
+    assert set(me.children()) == others
+
+
+def test_a_round_that_never_ends_times_out():
+    with dask.config.set({"hmirt.task-timeout": 3}), open_engine(subjects=1, workers=1) as engine:
+        engine.seats()
+        engine.place([os.getpid], name="make")
+        with pytest.raises(WorkersLost, match="no reply came"):
+            engine.call(lambda pid: time.sleep(1000), name="sleep")
+        engine.seats()
+        engine.place([int], name="make")
+        assert engine.call(lambda zero: {"n": zero}, name="read") == {"n": 0}

@@ -1,0 +1,116 @@
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import pytest
+import xarray as xr
+
+import hmirt_dask as hm
+
+MODEL = """
+guessing = ["a*"]
+[traits]
+general = ["A", "B", "C"]
+[items]
+A = ["a*"]
+B = ["b*"]
+C = ["c*"]
+"""
+ITEMS = {f"{trait}{k}": 2 for trait in "abc" for k in range(4)} | {"c3": 4}
+OPTIONS = {"chains": 2, "warmup": 12, "draws": 24, "seed": 5, "theta_every": 10}
+
+
+class Case:
+    """A small cohort, its undisturbed fit, and ways to fit it again at `out`."""
+
+    def __init__(self, folder, subjects, **options):
+        self.model = hm.Model.parse(MODEL)
+        self.cohort = str(folder / "cohort.zarr")
+        hm.simulate(self.model, items=ITEMS, subjects=subjects, seed=1, out=self.cohort)
+        self.options = OPTIONS | options
+        self.reference = self.fit(folder / "reference.zarr")
+
+    def fit(self, out, data=None, **options):
+        if not options.keys() & {"workers", "scheduler", "client"}:
+            options.setdefault("threads", 1)
+        options = self.options | {"progress": False} | options
+        return hm.fit(self.cohort if data is None else data, out=out, **options)
+
+    def arguments(self, out, **options):
+        words = ["fit", options.pop("data", self.cohort), "--out", str(out)]
+        for name, value in (self.options | options).items():
+            if value is not None:
+                words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
+        return words
+
+    def assert_same(self, fit):
+        assert fit.attrs["finished"]
+        assert set(fit.children) == {"posterior", "sample_stats", "subjects", "scores"}
+        for name in fit.children:
+            xr.testing.assert_equal(fit[name].to_dataset(), self.reference[name].to_dataset())
+
+    def assert_start_of_same(self, fit):
+        assert not fit.attrs["finished"]
+        assert fit.attrs["status"].startswith("unfinished")
+        assert not {"subjects", "scores"} & set(fit.children)
+        if draws := fit.attrs["draws"]:
+            for name in ("posterior", "sample_stats"):
+                start = self.reference[name].to_dataset().isel(draw=slice(draws))
+                xr.testing.assert_equal(fit[name].to_dataset(), start)
+        elif "posterior" in fit.children:
+            assert fit["posterior"].sizes["draw"] == 0
+
+
+@pytest.fixture(scope="session")
+def case(tmp_path_factory):
+    return Case(tmp_path_factory.mktemp("case"), 900)
+
+
+@pytest.fixture(scope="session")
+def large_case(tmp_path_factory):
+    """Several stored chunks and checkpoint parts, and a warm-up that grows."""
+    return Case(
+        tmp_path_factory.mktemp("large"), 70_000, chains=1, warmup=20, draws=6, theta_every=4
+    )
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "fit.zarr"
+
+
+@pytest.fixture
+def at_iteration(monkeypatch):
+    """`at_iteration(n, action)` calls `action(engine)` once, before iteration n's first round."""
+    from hmirt_dask._fitting.sampling import Sampling
+
+    actions, real = {}, Sampling._round
+
+    def spied(self, request):
+        if action := actions.pop(self._chains.iteration, None):
+            action(self._engine)
+        return real(self, request)
+
+    monkeypatch.setattr(Sampling, "_round", spied)
+    yield actions.__setitem__
+    assert not actions
+
+
+@pytest.fixture
+def launch():
+    """Starts `hmirt` in a process group of its own, after running the code `prelude`."""
+    with ExitStack() as stack:
+
+        def launch(arguments, prelude="", wrapper=()):
+            code = f"import os, signal, sys\n{prelude}\nfrom hmirt_dask._cli import main\nmain()"
+            process = subprocess.Popen(
+                [*wrapper, sys.executable, "-c", code, *arguments],
+                stderr=subprocess.PIPE,
+                text=True,
+                start_new_session=True,
+            )
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            return process
+
+        yield launch
