@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import BloscCodec
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.design import MISSING
@@ -225,7 +226,7 @@ class CohortWriter:
         plain = [[int(code) for code in item] for item in codes]
         self._hash.update(repr((self._items, plain)).encode())
         create_array(self._group, "item", ["item"], [len(plain)], str)[:] = np.array(self._items)
-        attrs = {
+        attrs: dict[str, Any] = {
             "subjects": self.size,
             "items": self._items,
             "codes": plain,
@@ -249,7 +250,7 @@ class CohortWriter:
             if name not in self._arrays:
                 dims = ["subject", "item"][: values.ndim]
                 # A response uses few of its bits, so sorted by bit they pack faster and better.
-                by_bit = zarr.codecs.BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle")
+                by_bit = BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle")
                 codec = by_bit if name == "responses" else "auto"
                 shape = (0, *values.shape[1:])
                 array = create_array(self._group, name, dims, shape, values.dtype, codec)
@@ -268,7 +269,7 @@ class CohortWriter:
         by_item = np.empty(responses.shape[::-1], np.uint8)
         for start in range(0, len(responses), 512):  # Pieces that fit the cache turn faster.
             by_item[:, start : start + 512] = responses[start : start + 512].T
-        self._hash.update(by_item)
+        self._hash.update(by_item.data)
         # MISSING wraps round to 0. For a few codes, comparing is far faster than `bincount`.
         by_item += np.uint8(1)
         for counts, item, codes in zip(self._counts, by_item, by_item.max(axis=1), strict=True):

@@ -72,6 +72,8 @@ class Accounts:
 
     def warn(self) -> None:
         year = self._reader.year
+        if unused := [AREAS[k] for k in self._reader.areas if not self._tests[k, State.USABLE]]:
+            log.warning("No test of %s is used, so the model has no such trait.", some(unused))
         if not self.essays["used"]:
             log.warning(
                 "No candidate kept has a valid essay (TP_STATUS_REDACAO %s in %d, with "

@@ -70,6 +70,14 @@ class Misaligned(Exception):
     """The answers cannot be matched with items. The message says why."""
 
 
+def _parameter(cell: str) -> float:
+    """Only the audit needs these, and it shows their absence, so a damaged one stops nothing."""
+    try:
+        return number(cell)
+    except ValueError:
+        return math.nan
+
+
 _COLUMNS: dict[str, Callable[[str], Any]] = {
     "SG_AREA": word,
     "CO_PROVA": code,
@@ -80,9 +88,9 @@ _COLUMNS: dict[str, Callable[[str], Any]] = {
     "TP_LINGUA": one_of(0, 1),
     "TP_VERSAO_DIGITAL": code,
     "TX_COR": word,
-    "NU_PARAM_A": number,
-    "NU_PARAM_B": number,
-    "NU_PARAM_C": number,
+    "NU_PARAM_A": _parameter,
+    "NU_PARAM_B": _parameter,
+    "NU_PARAM_C": _parameter,
 }
 
 

@@ -85,7 +85,7 @@ class Text(TextFile):
 
     def chunks(self, size: int = 1 << 20) -> Iterator[tuple[bytes, float]]:
         for data, fraction in super().chunks(size):
-            if tail := data[-(1 << 16) :].strip():
+            if tail := data[-(1 << 16) :].rstrip(b"\r\n "):
                 self.last_line = tail.splitlines()[-1]
             yield data, fraction
 

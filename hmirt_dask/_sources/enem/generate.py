@@ -173,7 +173,7 @@ class _Candidates:
         names = [*map(str, self._exam.items.index), *COMPETENCES]
         table = np.full((self._size, len(names)), np.nan, np.float32)
         for rows, items, values in self._sat:
-            table[np.ix_(rows, [names.index(item) for item in items])] = values
+            table[np.ix_(rows, pd.Index(names).get_indexer(items))] = values
         return pd.DataFrame(table, self.ids.astype(str), names).drop(
             columns=str(self._exam.annulled)
         )

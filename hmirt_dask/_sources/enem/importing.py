@@ -98,7 +98,7 @@ class _Layout:
         self.items: dict[str, list[str]] = {}
         self._arrangers = {}
         for area in AREAS:
-            used = [k for k in np.flatnonzero(accounts.used) if reader.forms[k].area == area]
+            used = [k for k, f in enumerate(reader.forms) if accounts.used[k] and f.area == area]
             if order := _order(reader, selection, area, used):
                 self.items[area] = [str(item) for item in order]
                 self._arrangers[area] = _Arranger(reader.forms, used, order)

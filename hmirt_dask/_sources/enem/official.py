@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._sources.enem.booklets import Booklets, Form
-from hmirt_dask._sources.enem.layout import LENGTH
 
 SCALES = {
     "CH": (112.310, 501.489),
@@ -66,7 +65,7 @@ class Scorer:
             knows = np.log(np.maximum(1 - c, 1e-300))
             right = np.logaddexp(np.log(np.maximum(c, 0)), knows - np.logaddexp(0, -z))
         wrong = knows - np.logaddexp(0, z)
-        self._gain = np.zeros((LENGTH, len(_GRID)))
+        self._gain = np.zeros((len(parameters), len(_GRID)))
         self._gain[scored] = right - wrong
         self._base = wrong.sum(axis=0) - _GRID**2 / 2
         self._scale = SCALES[area]
@@ -78,7 +77,7 @@ class Scorer:
         return cls(form.area, np.array(rows))
 
     def __call__(self, right: np.ndarray) -> np.ndarray:
-        """Scores of (row, 45) answers in booklet order, 1 for right."""
+        """Scores of (row, question) answers, 1 for right."""
         weight = right @ self._gain + self._base
         weight = np.exp(weight - weight.max(axis=1, keepdims=True))
         k, d = self._scale

@@ -100,7 +100,7 @@ class Reader:
                         self._refuse_if_mostly_faults(_ENOUGH_TO_JUDGE)
                     advance(cells.fraction)
             if not self.size:
-                raise InputError(f"{self.name} has no candidates below its header.")
+                raise InputError(f"{self.name} has no whole row with an id below its header.")
             self._refuse_if_mostly_faults(0)
             self._ids.refuse_repeats(self.name)
             last = self._text.last_line.decode("latin-1")
@@ -111,10 +111,17 @@ class Reader:
 
     def _stated_year(self) -> int | None:
         names, first = self._table.names, self._table.first
-        if "NU_ANO" not in names or first is None or len(first.cells) != len(names):
+        if first is None:
+            raise InputError(f"{self.name} has no candidates below its header.")
+        cell = dict(zip(names, first.cells, strict=False)).get("NU_ANO", "")
+        if not word(cell) or len(first.cells) != len(names):
             return None
-        found = re.fullmatch(r"(\d{4})([.,]0*)?", first.cells[names.index("NU_ANO")])
-        return int(found[1]) if found else None
+        if not (found := re.fullmatch(r"(\d{4})([.,]0*)?", cell)):
+            raise InputError(
+                f"{self.name}, line {first.line}: NU_ANO is {cell[:60]!r}, where a year of four "
+                "digits with no separator is expected."
+            )
+        return int(found[1])
 
     def _score(self, cells: Cells, ids: pa.Array) -> Sheets:
         rows = np.zeros(len(cells), SHEET)
