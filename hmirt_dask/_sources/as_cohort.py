@@ -86,7 +86,9 @@ def _check_dropped(
     if not isinstance(dropped, dict) or "id_column" not in cohort.about:
         return
     if items is None and model is not None:
-        items = select(as_model(model), [*cohort.items, *dropped], cohort.about["id_column"])
+        items = select(
+            as_model(model), [*cohort.items, *dropped], cohort.about["id_column"], dropped
+        )
     if lacking := [item for item in items or () if item in dropped]:
         raise InputError(
             f"{cohort.url} lacks {some(lacking)}, which its import left out. {dropped[lacking[0]]} "

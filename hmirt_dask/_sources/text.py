@@ -75,7 +75,7 @@ def zip_members(path: PathLike) -> list[str] | None:
         try:
             with zipfile.ZipFile(file) as archive:
                 names = archive.namelist()
-        except zipfile.BadZipFile:
+        except (zipfile.BadZipFile, NotImplementedError, ValueError):
             raise InputError(f"{path} is a zip archive that is damaged or cut short.") from None
     return [name for name in names if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
 
@@ -105,8 +105,10 @@ def open_bytes(path: PathLike, member: str | None = None) -> Iterator["Bytes"]:
             start, size = info.header_offset, info.compress_size
             try:
                 stream = archive.open(info)
-            except (RuntimeError, zipfile.BadZipFile) as error:
-                raise InputError(f"{path}: {error}. Unpack {member} and give that.") from None
+            except (RuntimeError, ValueError, *_DAMAGE) as error:
+                raise InputError(
+                    f"{path} cannot be unpacked here ({error}). Unpack {member} and give that."
+                ) from None
         elif magic.startswith(b"\x1f\x8b"):
             stream = gzip.GzipFile(fileobj=stored)
         elif re.match(rb"BZh\d(1AY&SY|\x17rE8P\x90)", magic):
@@ -271,9 +273,13 @@ def _rows(lines: list[str], delimiter: str) -> list[Row]:
 def _find_delimiter(lines: list[str]) -> str:
     """The one that cuts the most lines into equally many cells; a space only as a last resort."""
 
-    def merit(delimiter: str) -> tuple[int, int]:
-        widths = Counter(len(row.cells) for row in _rows(lines, delimiter))
-        return max(((n, width) for width, n in widths.items() if width > 1), default=(0, 0))
+    def merit(delimiter: str) -> tuple[int, ...]:
+        rows = _rows(lines, delimiter)
+        widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+        count, width = max(((n, width) for width, n in widths.items()), default=(0, 0))
+        # In a tie: a wrong delimiter leaves quotes inside the cells, and the id's name uncut.
+        quotes = sum("".join(row.cells).count('"') for row in rows)
+        return count, -quotes, any(row.cells[0].lower() in ("id", "subject") for row in rows), width
 
     best = max(_DELIMITERS, key=merit)
     if merit(best)[0]:

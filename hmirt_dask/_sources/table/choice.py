@@ -33,19 +33,21 @@ class Choice:
         if self._known is not None:
             chosen, reason = set(self._known), "The fit did not know it."
         elif self._model is not None:
-            chosen, reason = set(select(self._model, names, id_name)), "The model did not take it."
+            chosen = set(select(self._model, names, id_name, self.dropped))
+            reason = "The model did not take it."
         else:
             return list(names)
-        self.dropped = {name: reason for name in names if name not in chosen}
-        if len(self.dropped) == len(names):
+        others = [name for name in names if name not in chosen]
+        self.dropped |= dict.fromkeys(others, reason)
+        if len(others) == len(names):
             raise InputError(
                 f"{self._table.name} has none of the fit's items ({some(self._known or [])}). "
                 f"It has: {some(names)}."
             )
-        if self.dropped and self._known is not None:
-            log.warning("Not items of the fit, so left out: %s.", some(list(self.dropped)))
-        elif self.dropped:
-            log.info("Not in the model, so left out: %s.", some(list(self.dropped)))
+        if others and self._known is not None:
+            log.warning("Not items of the fit, so left out: %s.", some(others))
+        elif others:
+            log.info("Not in the model, so left out: %s.", some(others))
         return [name for name in names if name in chosen]
 
     def check(self, tallies: Mapping[str, Tally]) -> None:
@@ -120,8 +122,8 @@ class Choice:
             log.warning("Not in the key, so read as already scored: %s.", some(unkeyed))
 
 
-def select(model: Model, names: Sequence[str], id_name: str) -> list[str]:
-    """The model's items. No pattern takes the id column for one, but `exclude` may name it."""
+def select(model: Model, names: Sequence[str], id_name: str, dropped: dict[str, str]) -> list[str]:
+    """The model's items, never the id column. If `exclude` names that, it is added to `dropped`."""
     try:
         return model.select(names)
     except InputError as error:
@@ -133,4 +135,5 @@ def select(model: Model, names: Sequence[str], id_name: str) -> list[str]:
             raise error from None
         if id_name in chosen:
             raise InputError(f"{error} The column {id_name!r} holds the ids.") from None
+        dropped[id_name] = "It holds the ids."
         return chosen

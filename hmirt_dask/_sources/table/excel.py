@@ -2,8 +2,6 @@
 
 import re
 import warnings
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import islice
@@ -19,7 +17,6 @@ from hmirt_dask._sources.table.source import Table, trim
 from hmirt_dask._sources.text import Row
 
 _ROWS = 1024
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, SyntaxError, TypeError)
 
 
 def open_excel(name: str, file: IO[bytes], stack: ExitStack, sheet: str | None) -> Table:
@@ -121,7 +118,7 @@ class _Book:
             yield
         except InputError:
             raise
-        except (*_DAMAGE, ValueError) as error:
+        except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise.
             raise InputError(f"{self.name} is not a readable .xlsx workbook ({error}).") from None
 
 

@@ -76,6 +76,11 @@ def _unpacked(path: PathLike, member: str | None, stack: ExitStack) -> IO[bytes]
 def _open_text(file: text.TextFile) -> Table:
     check_width(file.name, max(len(row.cells) for row in file.rows))
     header, margin = find_header(file.name, file.rows)
+    if file.delimiter == " " and "" in header.cells[1:-1]:
+        raise InputError(
+            f"{file.name} has columns lined up with spaces, where an empty cell cannot be told "
+            f"from padding. {_ADVICE}"
+        )
 
     def blocks(columns: Sequence[int]) -> Iterator[Block]:
         yield from read_blocks(file, header, columns)

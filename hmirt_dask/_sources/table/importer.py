@@ -176,7 +176,8 @@ def _copy(
     for row, meaning in zip(recode, meanings.values(), strict=True):
         ranks: dict[int | None, int] = {c: k for k, c in enumerate(sorted(meaning.counts))}
         row[: len(meaning.codes)] = [ranks.get(code, MISSING) for code in meaning.codes]
-    empty, examples = 0, []
+    empty = 0
+    examples: list[str] = []
     for ids, block in reader.rows():
         block = block.T[columns]
         for row, item in zip(recode, block, strict=True):

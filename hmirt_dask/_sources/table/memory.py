@@ -86,9 +86,8 @@ def _from_frames(
 
     if len(levels) > 1 and not any(levels):
         raise InputError("The data frame's index has several levels without names. Name them.")
-    return Table(
-        "The data frame", levels + names, blocks, id_column=0 if len(levels) == 1 else None
-    )
+    ids = (k for k, name in enumerate(levels) if len(levels) == 1 or says_subject(name))
+    return Table("The data frame", levels + names, blocks, id_column=next(ids, None))
 
 
 def _from_xarray(data: xr.Dataset | xr.DataArray) -> Table:

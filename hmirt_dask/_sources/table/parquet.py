@@ -40,11 +40,11 @@ def open_parquet(name: str, parts: Sequence[_Part]) -> Table:
         with _opened(name, part) as file:
             rows += file.metadata.num_rows
             schemas.append(file.schema_arrow)
+            indexes = (schemas[0].pandas_metadata or {}).get("index_columns", [])
         if sorted(schemas[-1].names) != sorted(schemas[0].names):
             raise InputError(f"{part} has other columns than {parts[0]}.")
 
     # pandas stores its index last, or, for a range of numbers, in the metadata alone.
-    indexes = (schemas[0].pandas_metadata or {}).get("index_columns", [])
     fields = sorted(schemas[0].names, key=lambda field: field not in indexes)
     if fields and re.fullmatch(r"__(index_level_0|null_dask_index)__", fields[0]):
         counter = pa.types.is_integer(schemas[0].field(fields[0]).type) and len(parts) > 1
@@ -65,6 +65,7 @@ def open_parquet(name: str, parts: Sequence[_Part]) -> Table:
                 for group in range(file.num_row_groups):
                     size = block_rows(len(wanted))
                     for batch in file.iter_batches(size, [group], stored, use_threads=False):
+                        batch.validate(full=True)
                         arrays = dict(zip(batch.schema.names, batch.columns, strict=True))
                         if span:
                             steps = np.arange(done, done + len(batch)) * span["step"]
@@ -88,6 +89,6 @@ def _opened(name: str, part: _Part) -> Iterator[pq.ParquetFile]:
             yield pq.ParquetFile(
                 file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True
             )
-        except (pa.ArrowException, OSError) as error:
+        except (pa.ArrowException, OSError, ValueError) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"{name} is damaged, cut short or not Parquet ({cause})") from None

@@ -67,6 +67,7 @@ def test_a_frame_reads_alike_in_memory_and_as_parquet(read, tmp_path, frame, exp
 
 def test_other_objects(read):
     assert read(FRAME.stack()) == WIDE
+    assert read(pd.concat({"north": FRAME}, names=["school", "student"])) == WIDE
     assert read(pd.DataFrame({"id": ["b", "a"], "q1": [True, None], "q2": ["0", 1.0]})) == WIDE
     assert read(xr.DataArray(FRAME, dims=["person", "items"]).T) == WIDE
     assert read(FRAME.rename_axis("id").to_xarray()) == WIDE
@@ -136,6 +137,8 @@ def test_a_faulty_cell_is_refused(read, book, tmp_path, cell, value, message):
         read(path)
 
 
-def test_a_cut_parquet_file_is_refused(read):
-    with pytest.raises(InputError, match="cut short"):
-        read(FRAME.to_parquet()[:-20])
+def test_a_damaged_parquet_file_is_refused(read):
+    data = FRAME.to_parquet()
+    for damaged in data[:-20], data.replace(b"__index_level_0__", b"__index_level_\xff__"):
+        with pytest.raises(InputError, match="damaged, cut short"):
+            read(damaged)

@@ -53,7 +53,14 @@ def test_ages_and_text_are_not_items(read, caplog, model):
 def test_a_pattern_never_takes_the_id_column(read):
     table = "subject,s1,s2\n1,1,0\n2,0,1\n"
     assert read(table, model=Model({"skill": ["s*"]})) == table
-    assert read(table, model=Model({"skill": ["*"]}, exclude=["subject"])) == table
+
+
+def test_a_model_may_exclude_the_id_column_at_the_import_or_later(write):
+    path, model = write(ANSWERS), Model({"skill": ["*"]}, exclude=["subject"])
+    for data in path, as_cohort(path).url:
+        cohort = as_cohort(data, model=model)
+        design = model.bind(cohort.observed, dropped=list(cohort.about["dropped"]))
+        assert design.items == ("q1", "q2", "q3")
 
 
 def test_a_model_that_comes_after_the_import_takes_only_its_items(write):

@@ -101,6 +101,10 @@ def test_ids_that_look_like_numbers_or_missing_marks_are_kept(read):
     assert read(table) == table
 
 
+def test_a_delimiter_inside_quotes_is_not_taken_for_the_real_one(read):
+    assert read('"id"|"q;1"\n"a;b"|"1"\n') == "subject,q;1\na;b,1\n"
+
+
 def test_numbers_can_name_items(read):
     assert read("0,1\n0,1\n1,0\n") == "subject,0,1\n1,0,1\n2,1,0\n"
 
@@ -133,6 +137,7 @@ REFUSED = [
     ("a,1,0\nb,1,1\nc,0,0\n", r"Add a header row"),
     ('id,q1,note\na,1,ok\nb,0,"so\nc,1,ok\n', r"line 3: a quote is opened and never closed"),
     ('id,q1,note\na,1,"so\nb,0,ok\nc,1,so"\n', r"line 2: a quote .* closed only on line 4"),
+    ("id  q1\na   1\nb   0\n", r"lined up with spaces"),
     ("id,q1\n", r"no rows"),
     ("id\na\n", r"no named column"),
     (" \n\n", r"is empty"),
