@@ -12,6 +12,7 @@ into categories.
 import hashlib
 import uuid
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from types import TracebackType
 from typing import Any
@@ -246,33 +247,40 @@ class CohortWriter:
     def _flush(self, upto: int) -> None:
         joined = {k: np.concatenate([b[k] for b in self._waiting]) for k in self._waiting[0]}
         count = upto - self._written
-        for name, values in joined.items():
-            if name not in self._arrays:
-                dims = ["subject", "item"][: values.ndim]
-                # A response uses few of its bits, so sorted by bit they pack faster and better.
-                by_bit = BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle")
-                codec = by_bit if name == "responses" else "auto"
-                shape = (0, *values.shape[1:])
-                array = create_array(self._group, name, dims, shape, values.dtype, codec)
-                self._arrays[name] = array.with_config({"write_empty_chunks": True})
-            self._arrays[name].resize((upto, *values.shape[1:]))
-            self._arrays[name][self._written : upto] = values[:count]
-        for start in range(0, count, CHUNK):
-            rows = slice(start, min(start + CHUNK, count))
-            self._tally(joined["responses"][rows])
-            self._hash.update("\0".join(joined["subject"][rows].tolist()).encode())
+        with ThreadPoolExecutor(1) as pool:
+            tallied = pool.map(
+                self._tally,
+                np.split(joined["subject"][:count], range(CHUNK, count, CHUNK)),
+                np.split(joined["responses"][:count], range(CHUNK, count, CHUNK)),
+            )
+            for name, values in joined.items():
+                self._write(name, values[:count])
+            list(tallied)
         self._waiting = [{name: values[count:] for name, values in joined.items()}]
         self._written = upto
 
-    def _tally(self, responses: np.ndarray) -> None:
+    def _write(self, name: str, values: np.ndarray) -> None:
+        if name not in self._arrays:
+            dims, shape = ["subject", "item"][: values.ndim], (0, *values.shape[1:])
+            # A response uses few of its bits, so sorted by bit they pack faster and better.
+            by_bit = BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle")
+            codec = by_bit if name == "responses" else "auto"
+            array = create_array(self._group, name, dims, shape, values.dtype, codec)
+            self._arrays[name] = array.with_config({"write_empty_chunks": True})
+        self._arrays[name].resize((self._written + len(values), *values.shape[1:]))
+        self._arrays[name][self._written :] = values
+
+    def _tally(self, subjects: np.ndarray, responses: np.ndarray) -> None:
         """Add a chunk to the hash and the counts, item by item."""
         by_item = np.empty(responses.shape[::-1], np.uint8)
         for start in range(0, len(responses), 512):  # Pieces that fit the cache turn faster.
             by_item[:, start : start + 512] = responses[start : start + 512].T
-        self._hash.update(by_item.data)
+        self._hash.update(by_item.ravel().data)
+        self._hash.update("\0".join(subjects.tolist()).encode())
         # MISSING wraps round to 0. For a few codes, comparing is far faster than `bincount`.
         by_item += np.uint8(1)
-        for counts, item, codes in zip(self._counts, by_item, by_item.max(axis=1), strict=True):
+        most = by_item.max(axis=1, initial=0)
+        for counts, item, codes in zip(self._counts, by_item, most, strict=True):
             if codes <= 8:
                 for k in range(codes):
                     counts[k] += np.count_nonzero(item == k + 1)

@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from hmirt_dask._store.cohort import CHUNK, CohortWriter
+
+
+@pytest.mark.parametrize("size", [5, CHUNK, 2 * CHUNK + 1])
+def test_the_size_of_the_blocks_changes_nothing(tmp_path, size):
+    random = np.random.default_rng(size)
+    codes = [range(2), range(255), range(0), range(8)]
+    responses = np.column_stack([random.choice([*item, 255], size) for item in codes]).astype("u1")
+    ids, counts = np.arange(size).astype(str), [np.bincount(v, minlength=256) for v in responses.T]
+    fingerprints = set()
+    for step in (9000, 3 * CHUNK):
+        with CohortWriter(tmp_path / str(step), "abcd") as writer:
+            for start in range(0, size, step):
+                writer.append(ids[start : start + step], responses[start : start + step])
+            cohort = writer.finish(codes)
+        np.testing.assert_array_equal(cohort.stored(0, size), responses)
+        assert cohort.subjects().tolist() == ids.tolist()
+        assert cohort.counts == [n[: len(c)].tolist() for n, c in zip(counts, codes, strict=True)]
+        fingerprints.add(cohort.fingerprint)
+    assert len(fingerprints) == 1
