@@ -13,8 +13,8 @@ from hmirt_dask._results.source import blocks
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import cohort_of
 
-_BEYOND_CHANCE = 12.0
-"""A sheet is no coincidence if fewer than exp(-this) are expected among the fitted."""
+_BEYOND_CHANCE = 4.0
+"""A sheet is no coincidence if its chance, times the pairs of subjects, is below exp(-this)."""
 
 
 @dataclass
@@ -57,12 +57,14 @@ def seen_elsewhere(
     """(subject,) who in another cohort than the fit's was fitted all the same.
 
     Equal ids prove nothing alone, as two files may both number their rows. Nor do equal sheets on
-    a short test. So a subject was seen if its sheet is a fitted one and too unlikely to recur by
-    chance, or if its id and sheet both match and that holds for most ids that the files share.
+    a short test. So a subject was seen if its id and sheet both match, and that holds for most ids
+    that the files share. But if a fitted sheet too unlikely to recur by chance turns up under
+    another id, the ids tell nothing, and every fitted sheet counts as seen.
     """
     theirs = Marks(cohort_of(fit), data.items, data.codes).of_all(where, show)
     theirs = theirs[:, np.isin(theirs[0], fitted_ids(fit))]
-    rare = log_chance + np.log(theirs.shape[1]) < -_BEYOND_CHANCE
+    rare = log_chance + np.log(theirs.shape[1] * float(marks.shape[1])) < -_BEYOND_CHANCE
     both = np.isin(marks[0] ^ marks[1], theirs[0] ^ theirs[1])
     same_people = 2 * both.sum() > np.isin(marks[0], theirs[0]).sum()
-    return (rare & np.isin(marks[1], theirs[1])) | (both & same_people)
+    seen, same_sheet = both & same_people, np.isin(marks[1], theirs[1])
+    return same_sheet if (rare & same_sheet & ~seen).any() else seen

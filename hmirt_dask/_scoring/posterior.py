@@ -15,6 +15,7 @@ _SETTLED = 0.08**2
 _SKEWED = 0.33
 _WIDER = 2.0
 """An axis is odd if the posterior's mean square along it is this many times the Gaussian's."""
+_NEARLY_ALL, _OFF = 0.85, 0.05
 _DAMPED_PASSES = ((2, 1.0), (4, 0.6), (12, 0.3))
 
 
@@ -80,7 +81,8 @@ class Posteriors:
         """Two masks over subjects: skewed, and far from Gaussian.
 
         Propagation errs by about the product of different sites' skewness, so it is exact for
-        sites that are independent. A second mode shows in a scan along each axis.
+        sites that are independent. A second mode shows in a scan along each axis. Where an upper
+        trait all but fixes several of the first level, the scan along it shows the error itself.
         """
         load, (n, _, width) = self.model.load, self.moments.shape
         between = load @ self.model.prior @ load.T
@@ -97,6 +99,10 @@ class Posteriors:
             sum(np.float32(x**k) * weights[:, p] for p, x in enumerate(steps)) for k in (0, 2)
         )
         odd = (second > _WIDER * total).any(axis=0) | (self.change > _SETTLED)
+        first = self.model.values.a.shape[1]
+        shares = np.square(self.roots[:, :first, first:]) / variance[:, :first, None]
+        binding = (shares > _NEARLY_ALL).sum(axis=1).T > 1
+        skewed |= (binding & (np.abs(second / total - 1)[first:] > _OFF)).any(axis=0)
         return skewed & ~odd, odd
 
     def widened(self) -> "Posteriors":

@@ -13,8 +13,11 @@ from hmirt_dask._scoring.posterior import Posteriors, block_size, roots_of, vari
 
 _MOST_DRAWS = 256
 _PILOT_SHEETS = 192
-_TOLERANCE = 0.02
-"""The error allowed for using few draws, in posterior SDs (root mean square, on any trait)."""
+_TOLERANCE, _TOLERANCE_A_DRAW = 0.02, 0.003
+"""The error allowed for using few draws, in posterior SDs (root mean square, on any trait).
+
+The first few draws cost little, so they are spared only where the error is far smaller.
+"""
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,10 @@ class Scorer:
                 break
             few_mean, few_parts = pilot(order[:count])
             errors = np.stack([few_mean - mean, np.sqrt(few_parts.mean(axis=0)) - sd]) / sd
-            if np.square(errors).mean(axis=1).max() <= _TOLERANCE**2:
+            if (
+                np.square(errors).mean(axis=1).max()
+                <= min(_TOLERANCE, count * _TOLERANCE_A_DRAW) ** 2
+            ):
                 break
         return cls(layout, centre, every.centred(order[:count]), seed)
 

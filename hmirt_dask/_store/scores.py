@@ -67,7 +67,7 @@ def write_chunk(url: str, cohort: Cohort, chunk: int, values: Mapping[str, np.nd
     start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, cohort.size)
     copied = {f"column_{k}": cohort.column(c, start, stop) for k, c in enumerate(cohort.columns)}
     for name, block in {**values, **copied, "subject": cohort.subjects(start, stop)}.items():
-        group[name][start:stop] = block
+        group[name].with_config({"write_empty_chunks": True})[start:stop] = block
     group["done"][chunk] = 1
 
 
@@ -83,7 +83,7 @@ def is_complete(path: PathLike) -> bool:
 
 def open_scores(path: PathLike) -> xr.DataTree:
     """The root attributes of a fit or scores store, plus `url`, with a lazy `scores` child."""
-    root = location.open_store(path, "fit", "scores")
+    root: Any = location.open_store(path, "fit", "scores")
     if not is_complete(path):
         verb = "fit" if root.attrs["hmirt_kind"] == "fit" else "score"
         raise InputError(
@@ -91,6 +91,7 @@ def open_scores(path: PathLike) -> xr.DataTree:
             f"Finish it by running the same `hmirt {verb}` command with --resume."
         )
     url = location.to_url(path)
+    _check_whole(url, root[f"{GROUP}/done"].shape[0])
     scores = xr.open_dataset(
         url,
         group=GROUP,
@@ -101,6 +102,14 @@ def open_scores(path: PathLike) -> xr.DataTree:
     )
     top = xr.Dataset(attrs={**root.attrs, "url": url})
     return xr.DataTree.from_dict({"/": top, GROUP: scores.set_xindex("trait")})
+
+
+def _check_whole(url: str, chunks: int) -> None:
+    """A chunk that was lost in a copy must not read as blank scores, or as blank ids."""
+    fs, inner = location.filesystem(url)
+    for name in ("mean", "sd", "subject"):
+        if len(fs.find(f"{inner}/{GROUP}/{name}/c")) < chunks:
+            raise InputError(f"{url}: some chunks of {GROUP}/{name} are missing. Copy it again.")
 
 
 def columns_of(scores: xr.Dataset) -> dict[str, xr.DataArray]:

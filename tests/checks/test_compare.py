@@ -1,0 +1,93 @@
+"""Comparing fits on held-out subjects, and the two commands."""
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from hmirt_dask import InputError, Model, compare, fit, simulate
+from hmirt_dask._cli import main
+from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._store.fit import design_of, draws_of
+from tests.scoring.exact import posterior
+from tests.scoring.fits import ITEMS, MODEL, simulated, table_of, true_fit
+
+QUIET = {"progress": False, "threads": 1}
+UNRELATED = {"lambda": [0.0, 0.0, 0.0]}
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    return simulated(600)
+
+
+def test_the_true_structure_wins_on_those_that_neither_fit_saw(cohort):
+    found = compare(true_fit(cohort, 100, **UNRELATED), true_fit(cohort, 200), **QUIET)
+    assert found.attrs["better"] == "second"
+    assert found["subjects"] == 400
+    assert found["difference"] < -5 * found["standard_error"] < 0
+    assert compare(*[true_fit(cohort, 100)] * 2, **QUIET).attrs["better"] == "neither"
+
+
+def test_the_likelihood_is_averaged_over_draws_as_brute_force_does():
+    data = simulate(Model({"t": list("abcdef")}), subjects=300, seed=0, progress=False)
+    b = Cohort(data.attrs["url"]).about["truth"]["parameters"]["b"]
+    fits = (
+        true_fit(data, 100, b=np.random.default_rng(0).normal(b, 0.3, (400, 6))),
+        true_fit(data, 9),
+    )
+    sheets, exact = table_of(data).values[100:].astype(np.uint8), []
+    for one in fits:
+        draws = draws_of(one)[0]
+        logs = [posterior(design_of(one), draws[k], sheets, 81)[3] for k in range(len(draws.lam))]
+        exact.append(np.log(np.exp(logs).mean(axis=0)))
+    found = compare(*fits, **QUIET)
+    np.testing.assert_allclose(found["log_predictive"], np.sum(exact, axis=1), atol=1.0)
+    error = np.std(exact[0] - exact[1]) * np.sqrt(200)
+    assert found["standard_error"] == pytest.approx(error, rel=0.25)
+
+
+@pytest.mark.parametrize("form", ["own", "table", "renamed"])
+def test_fitted_subjects_are_refused_in_any_form(cohort, form):
+    table = table_of(cohort)[::-1]
+    data = {"own": None, "table": table, "renamed": table.rename(index="new{}".format)}[form]
+    with pytest.raises(InputError, match="neither fit has seen"):
+        compare(true_fit(cohort), true_fit(cohort, 100), data, **QUIET)
+
+
+def test_another_cohort_loses_only_those_that_were_fitted(cohort, caplog):
+    more, fits = table_of(simulated(900)), (true_fit(cohort), true_fit(cohort, **UNRELATED))
+    assert compare(*fits, more, **QUIET)["subjects"] == 300
+    assert "Left out 600 subjects" in caplog.text
+    same_ids = more[600:].set_axis(more.index[:300])
+    assert compare(*fits, same_ids, **QUIET)["subjects"] == 300
+
+
+def test_only_shared_items_count(cohort, caplog):
+    fewer = simulated(600, items={k: n for k, n in ITEMS.items() if k != "z14"} | {"x0": 3})
+    fits, new = (true_fit(cohort), true_fit(fewer)), table_of(simulated(100, seed=8))
+    found = compare(*fits, new, **QUIET)
+    assert "left out: x0, z14" in caplog.text
+    alone = compare(fits[0], fits[0], new.assign(x0=np.nan, z14=np.nan), **QUIET)
+    assert found["log_predictive"][0] == alone["log_predictive"][0]
+
+
+def test_the_commands_on_real_fits(cohort, tmp_path):
+    paths = [str(tmp_path / name) for name in ("tree.zarr", "flat.zarr", "i.csv", "p.csv")]
+    flat = Model({"x": "x*", "y": ["y*", "x1"], "z": "z*"}, guessing="z*")
+    for model, out in zip((MODEL, flat), paths, strict=False):
+        fit(cohort, model, out=out, sample=300, seed=1, chains=1, warmup=150, draws=150, **QUIET)
+
+    def run(*words):
+        result = CliRunner().invoke(main, words)
+        return result.exit_code, result.output
+
+    code, text = run("compare", *paths[:2])
+    assert (code, "The first fit predicts 300 held-out subjects better" in text) == (0, True), text
+    check = "check", paths[0], "--items-csv", paths[2], "--persons-csv", paths[3]
+    code, text = run(*check)
+    assert code == 0
+    for words in ("look hierarchical", "of 45", "of 600"):
+        assert words in text
+    assert "  misfit" not in text
+    assert [len((tmp_path / n).read_text().splitlines()) for n in ("i.csv", "p.csv")] == [46, 601]
+    assert run(*check)[0] == 2

@@ -1,0 +1,125 @@
+"""Planted misfit is flagged, and true models seldom are."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import ndtr
+
+from hmirt_dask import InputError, Model, item_fit, person_fit, simulate, structure
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from tests.scoring.fits import simulated, table_of, true_fit
+
+QUIET = {"progress": False, "threads": 1}
+
+
+@pytest.fixture(scope="module")
+def large():
+    return simulated(CHUNK + 7000, missing=0.1)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return simulated(2000)
+
+
+def test_true_items_follow_their_curves_in_every_bin(large):
+    table = item_fit(true_fit(large), **QUIET)
+    assert not (table["flag"] != "").any()
+    assert table["rmsd"].max() < 0.01
+    assert table["p_value"].min() > 0.01
+    np.testing.assert_array_equal(table["answered"], large["responses"].count("subject"))
+    full = table["count"] > 1000
+    assert abs(table["observed"] - table["expected"]).where(full).max() < 0.02
+    for item in ("x0", "x1", "z5"):  # graded, on two traits, with guessing
+        row = table.sel(item=item)
+        curve = np.interp(row["bin_theta"], row["theta"], row["curve"])
+        np.testing.assert_allclose(row["expected"][1:-1], curve[1:-1], atol=0.015)
+
+
+def test_planted_items_are_flagged_and_stand_out(small, tmp_path):
+    answers, random = table_of(small), np.random.default_rng(0)
+    x, y = small["true_x"].values, small["true_y"].values
+    answers["x5"] = np.where(x > 1, 0, answers["x5"])
+    answers["y5"] = np.where(random.random(2000) < 0.3, 1, answers["y5"])
+    answers["y0"] = np.where(y < -0.8, 3 - answers["y0"], answers["y0"])
+    table = item_fit(true_fit(small), answers, csv=tmp_path / "items.csv", **QUIET)
+    written = pd.read_csv(tmp_path / "items.csv", index_col="item")
+    worst = written.nlargest(3, "rmsd")
+    assert worst["flag"].to_dict() == dict.fromkeys(["x5", "y0", "y5"], "misfit")
+    # A gross misfit on a short test bends θ, and with it a little the other items of its trait.
+    assert written["rmsd"].drop(worst.index).max() < worst["rmsd"].min() / 2
+    assert written["flag"].filter(like="z").isna().all()
+    np.testing.assert_allclose(written["rmsd"], table["rmsd"])
+    with pytest.raises(InputError, match="exists"):
+        item_fit(true_fit(small), csv=tmp_path / "items.csv", **QUIET)
+
+
+def test_a_slight_misfit_in_a_large_cohort_is_seen_but_not_flagged(large):
+    b = np.array(Cohort(large.attrs["url"]).about["truth"]["parameters"]["b"])
+    b[3] += 0.09
+    row = item_fit(true_fit(large, b=b), **QUIET).sel(item="x4")
+    assert row["p_value"] < 0.01
+    assert 0.01 < row["rmsd"] < 0.03
+    assert row["flag"] == ""
+
+
+def test_slopes_are_flagged_and_information_is_fisher_s():
+    truth = {"q1": {"a": -1.0, "b": 0.0}, "q2": {"a": 0.05, "b": 0.0}}
+    truth["q3"] = {"a": 1.5, "b": 0.6, "c": 0.2}
+    model = Model({"t": list(truth)}, guessing="q3")
+    data = simulate(model, truth={"items": truth}, subjects=300, seed=0, progress=False)
+    table = item_fit(true_fit(data), table_of(data).assign(q3=np.nan), **QUIET)
+    assert table["flag"].values.tolist() == ["negative", "flat", ""]
+    assert np.isnan(table["p_value"][2])
+    eta = 1.5 * table["theta"].values - 0.6
+    p, slope = 0.2 + 0.8 * ndtr(eta), 1.5 * 0.8 * np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+    np.testing.assert_allclose(table["curve"][2], p)
+    np.testing.assert_allclose(table["information"][2], slope**2 / (p * (1 - p)), rtol=1e-6)
+    np.testing.assert_allclose(table["test_information"][0], table["information"].sum("item"))
+
+
+def test_true_subjects_are_seldom_flagged(large):
+    table = person_fit(true_fit(large), **QUIET)
+    assert 0.002 < table["flagged"].mean() <= 0.01
+    assert 0.85 < table["lz"].std() < 1.1
+    assert table["subject"][-1].values == large["subject"][-1].values
+
+
+def test_planted_subjects_are_flagged(small, tmp_path):
+    answers = table_of(small).rename(index={"1": "=1+1"})
+    answers.iloc[:100] = np.random.default_rng(0).integers(2, size=(100, answers.shape[1]))
+    answers.iloc[100], answers.iloc[101], answers.iloc[102] = np.nan, 0, answers.iloc[1999]
+    table = person_fit(true_fit(small), answers, csv=tmp_path / "p.csv", **QUIET)
+    assert table["flagged"][:100].mean() > 0.95
+    assert table["flagged"][100:].mean() < 0.015
+    assert np.isnan(table["lz"][100])
+    assert not table["flagged"][100:102].any()
+    assert table["lz"][102] == table["lz"][1999]
+    written = pd.read_csv(tmp_path / "p.csv", dtype={"subject": str})
+    assert written["subject"][:2].tolist() == ["'=1+1", "2"]
+    np.testing.assert_array_equal(written["flagged"], table["flagged"])
+
+
+@pytest.mark.parametrize(
+    ("lam", "sd", "verdict"),
+    [
+        ([0.998, 0.998, -0.998], 0.0005, "one-dimensional"),
+        ([0, 0, 0], 0.12, "uncorrelated"),
+        ([0.9, 0, 0], 0.02, "uncorrelated"),
+        ([0.95, 0.9, 0.8], 0.01, "hierarchical"),
+        ([0.998, 0.998, 0.7], 0.0005, "hierarchical"),
+        ([0.977, 0.977, 0.977], 0.005, "undecided"),
+    ],
+)
+def test_structure(small, lam, sd, verdict):
+    draws = np.random.default_rng(0).normal(lam, sd, (400, 3))
+    found = structure(true_fit(small, **{"lambda": draws}))
+    assert found.attrs["verdict"] == verdict
+    assert found["correlation"].sel(trait="x", other="z") == pytest.approx(
+        lam[0] * lam[2], abs=0.01
+    )
+
+
+def test_a_model_with_no_hierarchy_assumes_its_structure():
+    data = simulate(Model({"s": ["p", "q"], "t": ["r", "u"]}), subjects=50, seed=0, progress=False)
+    assert structure(true_fit(data)).attrs["verdict"] == "assumed"

@@ -1,0 +1,160 @@
+"""Scores against brute-force integration."""
+
+import numpy as np
+import pytest
+
+from hmirt_dask._model.design import MISSING, Parameters
+from hmirt_dask._scoring.draws import Draws
+from hmirt_dask._scoring.likelihood import Layout, Likelihood, imagined_sheets
+from hmirt_dask._scoring.points import quasi_random
+from hmirt_dask._scoring.posterior import Posteriors
+from hmirt_dask._scoring.scorer import Scorer
+from tests.scoring.exact import items_of, model, posterior, rms
+
+TREE = [3, 3, 3, -1]
+SHARP = {"slopes": (1.5, 3), "c": 0.25}
+MODELS = {
+    "one trait": ([-1], [0], items_of(1, 20, **SHARP)),
+    "no hierarchy": ([-1, -1], [0, 0], items_of(2, 8, **SHARP)),
+    "plain tree": (TREE, [0.9, 0.7, 0.5, 0], items_of(3, 6)),
+    "guessing": (TREE, [0.97, 0.95, 0.9, 0], items_of(3, 6, **SHARP)),
+    "λ of 0": (TREE, [0, 0, 0.8, 0], items_of(3, 5, c=0.2)),
+    "λ of ±1": (TREE, [1, -1, 1, 0], items_of(3, 8, **SHARP)),
+    "λ of 0.9999": (TREE, [0.9999, 0.9999, 0.9999, 0], items_of(3, 8, **SHARP)),
+    "negative slopes": (TREE, [0.9, -0.8, 0.6, 0], items_of(3, 6, slopes=(-2, 2), c=0.1)),
+    "sharp graded": ([2, 2, -1], [0.9, 0.8, 0], items_of(2, 3, slopes=(3, 6), categories=11)),
+    "some shared": (TREE, [0.9, 0.8, 0.7, 0], items_of(3, 6, c=0.2, shared=0.15)),
+    "all shared": ([-1, -1], [0, 0], items_of(2, 15, slopes=(-1, 2), c=0.15, shared=1)),
+    "graded shared": (TREE, [0.8, 0.6, 0.4, 0], items_of(3, 4, categories=4, shared=0.5)),
+    "three levels": ([3, 3, 4, 4, -1], [0.9, 0.8, 0.7, 0.85, 0], items_of(3, 5, c=0.2)),
+    "two roots": ([2, 3, -1, -1], [0.9, 0.6, 0, 0], items_of(2, 6, c=0.2, shared=0.3)),
+    "long": (TREE, [1, 1, 1, 0], items_of(3, 600, c=0.2)),
+    "far items": ([-1], [0], [([2.0], [b], 0) for b in np.linspace(-13, 13, 60)]),
+    "slopes that cancel": ([2, 2, -1], [1, 1, 0], [*items_of(2, 4), ([1, -1], [0.3], 0.1)]),
+}
+
+
+def sheets_for(design, values, count=24):
+    """From the model; a third with gaps; then the lowest, the highest and an empty one."""
+    random = np.random.default_rng(1)
+    sheets = imagined_sheets(design, values, count, random)
+    sheets[::3][random.random(sheets[::3].shape) < 0.4] = MISSING
+    sheets[-3], sheets[-2], sheets[-1] = 0, design.categories - 1, MISSING
+    return sheets
+
+
+def covariance(found):
+    n, width = found["sd"].shape
+    factor = np.zeros((n, width, width))
+    factor[:, *np.tril_indices(width)] = found["factor"]
+    factor *= found["sd"][:, :, None]
+    return factor @ factor.swapaxes(1, 2)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_scores_match_brute_force(name):
+    design, values = model(*MODELS[name])
+    sheets = sheets_for(design, values)
+    mean, cov, third, _ = posterior(design, values, sheets, 401 if "0.9999" in name else None)
+    sd = np.sqrt(cov.diagonal(axis1=1, axis2=2))
+    found = Scorer.plan(design, values[None], seed=0)(sheets)
+    for error in (found["mean"] - mean) / sd, found["sd"] / sd - 1:
+        assert rms(error) < 0.02
+        assert np.abs(error).max() < 0.08
+    assert rms((covariance(found) - cov) / sd[:, None] / sd[..., None]) < 0.04
+    assert rms(found["skewness"] - third / sd**3) < 0.2
+    assert (found["mean"][-1] == 0).all()
+    assert (found["sd"][-1] == 1).all()
+
+
+@pytest.mark.parametrize("name", ["guessing", "λ of ±1", "graded shared", "sharp graded"])
+def test_evidence_and_draws_match_brute_force(name):
+    design, values = model(*MODELS[name])
+    sheets, random = sheets_for(design, values, 8), np.random.default_rng(0)
+    mean, cov, _, evidence = posterior(design, values, sheets)
+    found = Posteriors.of(Likelihood(Layout(design, values), values), sheets)
+    points = quasi_random(design, 1, 4096, 0)
+    np.testing.assert_allclose(found.log_evidence(points, 0), evidence, atol=0.02)
+    many = found[np.tile(np.arange(8), 4000)]
+    draws = many.draw(quasi_random(design, 64, 128, 0), random).reshape(4000, 8, -1)
+    sd = np.sqrt(cov.diagonal(axis1=1, axis2=2))
+    assert rms((draws.mean(axis=0) - mean) / sd) < 0.04
+    assert rms(draws.std(axis=0) / sd - 1) < 0.04
+
+
+@pytest.mark.parametrize("split", ["one site", "three sites"])
+def test_two_modes_are_both_counted(split):
+    """Hard items right and easy ones wrong: either lucky guesses or careless slips."""
+    slopes = np.eye(3) if split == "three sites" else np.eye(3)[[0, 0, 0]]
+    items = [(2.5 * a, [3.0], 0.3) for a in slopes for _ in range(3)]
+    items += [(0.9 * a, [-0.3], 0.0) for a in np.eye(3)]
+    design, values = model(TREE, [1, 1, 1, 0], items)
+    sheets = np.array([[1] * 9 + [0] * 3, [1] * 8 + [MISSING] + [0] * 3], np.uint8)
+    mean, cov, _, _ = posterior(design, values, sheets)
+    sd = np.sqrt(cov[:, 0, :1])
+    assert sd.max() > 0.8
+    found = Scorer.plan(design, values[None], seed=0)(sheets)
+    assert np.abs((found["mean"] - mean) / sd).max() < 0.03
+    assert np.abs(found["sd"] / sd - 1).max() < 0.03
+
+
+def uncertain(values, size, count=400):
+    """Draws that share a shift and a scale of each trait, with each item's own noise on top."""
+    random = np.random.default_rng(2)
+    shift, scale = random.normal(0, size, (2, count, 1, values.a.shape[1]))
+    a = values.a * np.exp(scale + random.normal(0, size, (count, *values.a.shape)))
+    moved = (a * shift).sum(axis=2) + random.normal(0, size, a.shape[:2])
+    c = values.c * np.exp(random.normal(0, size, a.shape[:2]))
+    lam = np.tanh(np.arctanh(values.lam) * np.exp(random.normal(0, size, (count, len(values.lam)))))
+    return Parameters(a, values.cuts + moved[..., None], c, lam)
+
+
+@pytest.mark.parametrize(("size", "few"), [(0.002, 1), (0.08, 64), (0.25, 256)])
+def test_uncertainty_in_the_items_is_carried(size, few):
+    design, values = model([-1], [0], items_of(1, 40, c=0.2) + items_of(1, 2, categories=5))
+    draws, sheets = uncertain(values, size), sheets_for(design, values, 40)
+    each = [posterior(design, draws[k], sheets, 161) for k in range(400)]
+    means, variances = np.array([e[0] for e in each]), np.array([e[1][:, 0] for e in each])
+    sd = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+    scorer = Scorer.plan(design, draws, seed=0)
+    found = scorer(sheets)
+    assert len(scorer.draws.lam) <= few
+    assert rms((found["mean"] - means.mean(axis=0)) / sd) < 0.03
+    assert rms(found["sd"] / sd - 1) < 0.03
+    if few > 1:
+        plugged_in = Scorer.plan(design, values[None], seed=0)(sheets)
+        assert rms(plugged_in["sd"] / sd - 1) > 0.06
+
+
+def test_uncertainty_in_lambda_is_carried():
+    """With λ of either sign, the answers say nothing of the upper trait's direction."""
+    design, values = model([2, 2, -1], [0.8, 0.8, 0], items_of(2, 10))
+    draws = values[None][np.zeros(200, int)]
+    draws.lam[100:] *= -1
+    sheets = sheets_for(design, values)
+    mean, cov, _, _ = posterior(design, values, sheets)
+    sd = np.sqrt(cov.diagonal(axis1=1, axis2=2) + np.square(mean) * [0, 0, 1])
+    found = Scorer.plan(design, draws, seed=0)(sheets)
+    assert rms((found["mean"] - mean * [1, 1, 0]) / sd) < 0.03
+    assert rms(found["sd"] / sd - 1) < 0.03
+
+
+def test_centring_keeps_constants_and_order():
+    design, values = model(
+        TREE, [1, -1, 0, 0], items_of(3, 2, categories=4) + items_of(3, 1, c=0.2)
+    )
+    moved = Draws(design, values[None][np.zeros(5, int)]).centred(np.array([1, 3]))
+    for name in ("a", "cuts", "c", "lam"):
+        np.testing.assert_allclose(getattr(moved, name)[1], getattr(values, name), atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["guessing", "all shared", "three levels"])
+def test_a_score_depends_on_its_own_sheet_alone(name):
+    design, values = model(*MODELS[name])
+    scorer = Scorer.plan(design, uncertain(values, 0.03, 40), seed=0)
+    sheets = sheets_for(design, values, 300)
+    whole = scorer(sheets)
+    shuffled = np.random.default_rng(0).integers(300, size=4200)
+    for rows in shuffled, *np.arange(12)[:, None], np.arange(37, 70):
+        for key, part in scorer(sheets[rows]).items():
+            np.testing.assert_array_equal(part, whole[key][rows])
