@@ -63,12 +63,12 @@ def tally(
 ) -> None:
     """Add the subjects to `sums`, in fixed point. `directions` is (item, greatest width)."""
     terms = np.zeros(TILE * compiled_cell_size(items.traits.shape[1]), np.int64)
-    bins = np.empty(TILE, np.uint32)
+    bins, places = np.empty(TILE, np.uint32), np.empty(TILE, np.uint32)
     for tile in range(len(responses)):
         for group in range(len(cells.starts) - 1):
             members = cells.members[cells.starts[group] : cells.starts[group + 1]]
             _prepare(items, members[0], directions, cells.bins, thetas[tile], bins, terms)
-            _scatter(items, cells, members, responses[tile], bins, terms, sums)
+            _scatter(items, cells, members, responses[tile], bins, places, terms, sums)
 
 
 @routine
@@ -110,14 +110,16 @@ def _scatter(
     members: np.ndarray,
     responses: np.ndarray,
     bins: np.ndarray,
+    places: np.ndarray,
     terms: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     size = compiled_cell_size(items.width[members[0]])
     for i in members:
-        row, missing = responses[i], items.categories[i]
-        base, stride = cells.base[i], cells.stride[i]
+        base, stride, missing = cells.base[i], cells.stride[i], items.categories[i]
+        for k in range(0, TILE, LANES):
+            category = least(load(responses[i], k), missing)
+            store(places, k, load(bins, k) * stride + category * size + base)
         for part in range(0, size, 4):
             for j in range(TILE):
-                cell = base + bins[j] * stride + min(row[j], missing) * size
-                add_four(sums, cell + part, terms, j * size + part)
+                add_four(sums, places[j] + part, terms, j * size + part)

@@ -8,7 +8,17 @@ from hmirt_dask._kernels.lanes import add, load, store, where
 from hmirt_dask._kernels.likelihood import by_subject
 from hmirt_dask._kernels.random import fill, uniform
 from hmirt_dask._kernels.special import log
-from hmirt_dask._kernels.tiles import TILE, Items, Tree, add_product, copy, dot, multiply
+from hmirt_dask._kernels.tiles import (
+    TILE,
+    Items,
+    Scratch,
+    Tree,
+    add_product,
+    clear,
+    copy,
+    dot,
+    multiply,
+)
 from hmirt_dask._kernels.trace import LANES
 from hmirt_dask._kernels.transport import carry, differentiate, upward
 
@@ -34,21 +44,19 @@ def metropolis(
     eps: np.ndarray,
     standin: np.ndarray,
     rate: float,
-    work: np.ndarray,
+    work: Scratch,
     sums: np.ndarray,
 ) -> int:
     """Propose all of each subject's traits from the local quadratic times the prior.
 
     Updates `eps` (tile, trait, TILE) and returns how many of the `subjects` moved. At the end
     point it moves `standin` (tile, 2, first-level trait, TILE) by `rate` towards the local
-    quadratic, and adds to `sums` as `differentiate` does. `work` is as in `gibbs.sweep`.
+    quadratic, and adds to `sums` as `differentiate` does.
     """
     traits, first_level = len(paths), standin.shape[2]
-    information, factor = work[0], work[1]
-    blocks = np.zeros((4, 8, traits + 1, TILE), np.float32)
+    information, factor, words, blocks = work.matrices[0], work.matrices[1], work.words, work.rows
     here, there, scratch = blocks[0], blocks[1], blocks[2]
     odds, moved = blocks[3, 0, 0], blocks[3, 1, 0]
-    words = np.empty((4, TILE), np.uint32)
     accepted = 0
     for tile in range(len(responses)):
         first, count = start + tile * TILE, min(TILE, subjects - tile * TILE)
@@ -82,17 +90,16 @@ def try_edges(
     responses: np.ndarray,
     eps: np.ndarray,
     standin: np.ndarray,
-    work: np.ndarray,
+    work: Scratch,
     sums: np.ndarray,
 ) -> None:
     """Add to `sums` what `differentiate` finds after ε is carried from `old` to `new`."""
-    blocks = np.zeros((2, 8, len(old) + 1, TILE), np.float32)
-    there, scratch = blocks[0], blocks[1]
+    there, scratch, information = work.rows[1], work.rows[2], work.matrices[0]
     theta, loglik, gradient = there[_THETA], there[_LOGLIK], there[_GRADIENT]
     for tile in range(len(responses)):
         count = min(TILE, subjects - tile * TILE)
         carry(tree.parent, old, new, standin[tile], scratch[5:], theta, eps[tile], there[_EPS])
-        by_subject(items, tree, values, responses[tile], theta, loglik, gradient, work[0])
+        by_subject(items, tree, values, responses[tile], theta, loglik, gradient, information)
         _differentiate(tree, new, there, standin.shape[2], count, scratch, sums)
 
 
@@ -134,6 +141,7 @@ def _expand(
     """Fill in a point from its ε, and factorise the proposal that starts there."""
     theta, gradient, linear = point[_THETA], point[_GRADIENT], point[_LINEAR]
     multiply(theta, paths, point[_EPS])
+    clear(theta[-1], 0.0)
     by_subject(items, tree, values, responses, theta, point[_LOGLIK], gradient, information)
     copy(linear, gradient, len(linear))
     for pair in range(len(tree.pairs)):

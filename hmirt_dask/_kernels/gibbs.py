@@ -7,11 +7,11 @@ import numpy as np
 
 from hmirt_dask._kernels.gaussian import draw, factorise
 from hmirt_dask._kernels.jit import kernel, routine
-from hmirt_dask._kernels.lanes import exact_total, fixed, load, spread, store, total, where
+from hmirt_dask._kernels.lanes import add, exact_total, fixed, load, spread, store, total, where
 from hmirt_dask._kernels.likelihood import add_quadratic, clear_quadratic
 from hmirt_dask._kernels.random import fill
 from hmirt_dask._kernels.response import bounds, dichotomous_draw, graded_draw, guess, log_of, times
-from hmirt_dask._kernels.tiles import TILE, Items, Tree, multiply, predictor
+from hmirt_dask._kernels.tiles import TILE, Items, Scratch, Tree, is_plain, multiply, predictor
 from hmirt_dask._kernels.trace import LANES
 
 MOVES = 2
@@ -29,21 +29,18 @@ def sweep(
     start: int,
     responses: np.ndarray,
     eps: np.ndarray,
-    work: np.ndarray,
+    work: Scratch,
     sums: np.ndarray,
 ) -> int:
     """Update `eps` (tile, trait, TILE) for the subjects from `start`.
 
-    `work` (2, trait, trait, TILE) is scratch. Unless `sums` (item, D + 2, D + 2) is empty, its
+    Unless `sums` (item, D + 2, D + 2) is empty, its
     lower triangles gain each item's cross-products of (its θ, padded to D; 1; X + b) over responses
     with an X, and the log-likelihood before the update is returned, both in fixed point.
     """
-    traits, collect = len(paths), len(sums) > 0
-    precision, factor = work[0], work[1]
-    rows = np.empty((3, traits, TILE), np.float32)
-    theta, linear, centre = rows[0], rows[1], rows[2]
-    latent = np.empty((len(sums), TILE), np.float32)
-    words = np.empty((4, TILE), np.uint32)
+    precision, factor, words = work.matrices[0], work.matrices[1], work.words
+    theta, linear, centre = work.rows[3, 0], work.rows[3, 1], work.rows[3, 2]
+    latent = work.latent[: len(sums)]
     loglik = 0
     for tile in range(len(responses)):
         first = start + tile * TILE
@@ -64,7 +61,7 @@ def sweep(
         )
         factorise(tree, paths, linear, precision, factor, centre)
         draw(tree, factor, centre, words, key, move + 1, first, eps[tile])
-        if collect:
+        if len(sums):
             multiply(theta, paths, eps[tile])
             _cross_products(items, theta, latent, sums)
     return loglik
@@ -91,6 +88,19 @@ def _augment(
             fill(words, key, move, i // 4, first, TILE)
         cut, categories = items.offset[i] + items.width[i], items.categories[i]
         b, c = values[cut], guess(values[cut + categories - 1])
+        if is_plain(items, i):
+            a, t = values[cut - 1], items.traits[i, 0]
+            ys, thetas, random = responses[i], theta[t], words[i % 4]
+            sum_x, sum_aa, xs = linear[t], precision[t, t], latent[i]
+            for k in range(0, TILE, LANES):
+                eta = load(thetas, k) * a
+                p, extra, noise, exists = dichotomous_draw(load(ys, k), eta - b, c, load(random, k))
+                add(sum_x, k, where(exists, (eta + noise) * a, 0.0))
+                add(sum_aa, k, where(exists, spread(a * a), 0.0))
+                if len(latent):
+                    store(xs, k, where(exists, eta + noise, np.nan))
+                    product, power = times(product, power, p, extra)
+            continue
         for k in range(0, TILE, LANES):
             y, eta = load(responses[i], k), predictor(items, i, values, theta, k)
             word = load(words[i % 4], k)

@@ -5,7 +5,7 @@ import numpy as np
 from hmirt_dask._kernels.jit import inline, kernel, routine
 from hmirt_dask._kernels.lanes import Lanes, add, exact_total, fixed, load, spread, store
 from hmirt_dask._kernels.response import bounds, dichotomous, graded, guess, log_of, times
-from hmirt_dask._kernels.tiles import TILE, Items, Tree, clear, predictor
+from hmirt_dask._kernels.tiles import TILE, Items, Tree, clear, is_plain, predictor
 from hmirt_dask._kernels.trace import LANES
 
 
@@ -37,6 +37,13 @@ def add_quadratic(
             add(precision[trait, items.traits[i, r]], k, weight * np.float32(a * values[at + r]))
 
 
+@inline
+def _multiply_in(product: np.ndarray, power: np.ndarray, k: int, p: Lanes, extra: Lanes) -> None:
+    p, extra = times(load(product, k), load(power, k), p, extra)
+    store(product, k, p)
+    store(power, k, extra)
+
+
 @routine
 def by_subject(
     items: Items,
@@ -56,6 +63,15 @@ def by_subject(
     for i in range(len(responses)):
         cut, categories = items.offset[i] + items.width[i], items.categories[i]
         b, c = values[cut], guess(values[cut + categories - 1])
+        if is_plain(items, i):
+            a, t = values[cut - 1], items.traits[i, 0]
+            ys, thetas, slopes, weights = responses[i], theta[t], gradient[t], information[t, t]
+            for k in range(0, TILE, LANES):
+                p, extra, slope, weight = dichotomous(load(ys, k), load(thetas, k) * a - b, c)
+                _multiply_in(product, power, k, p, extra)
+                add(slopes, k, slope * a)
+                add(weights, k, weight * (a * a))
+            continue
         for k in range(0, TILE, LANES):
             y, eta = load(responses[i], k), predictor(items, i, values, theta, k)
             if categories == 2:
@@ -63,9 +79,7 @@ def by_subject(
             else:
                 low, high = bounds(y, values, cut, categories)
                 p, extra, slope, weight = graded(y, eta, low, high)
-            p, extra = times(load(product, k), load(power, k), p, extra)
-            store(product, k, p)
-            store(power, k, extra)
+            _multiply_in(product, power, k, p, extra)
             add_quadratic(items, i, values, k, slope, weight, gradient, information)
     for k in range(0, TILE, LANES):
         store(product, k, log_of(load(product, k), load(power, k)))
@@ -104,12 +118,18 @@ def _tile_by_item(
             values = candidates[candidate]
             b, c = values[cut], guess(values[cut + categories - 1])
             product, power = spread(1.0), spread(0.0)
-            for k in range(0, TILE, LANES):
-                y, eta = load(responses[i], k), predictor(items, i, values, theta, k)
-                if categories == 2:
-                    p, extra, _, _ = dichotomous(y, eta - b, c)
-                else:
-                    low, high = bounds(y, values, cut, categories)
-                    p, extra, _, _ = graded(y, eta, low, high)
-                product, power = times(product, power, p, extra)
+            if is_plain(items, i):
+                a, ys, thetas = values[cut - 1], responses[i], theta[items.traits[i, 0]]
+                for k in range(0, TILE, LANES):
+                    p, extra, _, _ = dichotomous(load(ys, k), load(thetas, k) * a - b, c)
+                    product, power = times(product, power, p, extra)
+            else:
+                for k in range(0, TILE, LANES):
+                    y, eta = load(responses[i], k), predictor(items, i, values, theta, k)
+                    if categories == 2:
+                        p, extra, _, _ = dichotomous(y, eta - b, c)
+                    else:
+                        low, high = bounds(y, values, cut, categories)
+                        p, extra, _, _ = graded(y, eta, low, high)
+                    product, power = times(product, power, p, extra)
             sums[candidate, i] += fixed(exact_total(log_of(product, power)))

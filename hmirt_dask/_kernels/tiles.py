@@ -4,6 +4,7 @@ A row is one float32 value for each subject of a tile. The last tile is padded w
 answered nothing; `live` tells them from real ones.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,35 @@ class Tree(NamedTuple):
     parent: np.ndarray
     pairs: np.ndarray
     nonzero: np.ndarray
+
+
+def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    skip = -raw.__array_interface__["data"][0] % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+class Scratch(NamedTuple):
+    """A shard's working memory, for one tile at a time.
+
+    rows      (block, 8, trait + 1, TILE)
+    matrices  (2, trait, trait, TILE)
+    latent    (item, TILE)
+    words     (4, TILE) uint32
+    """
+
+    rows: np.ndarray
+    matrices: np.ndarray
+    latent: np.ndarray
+    words: np.ndarray
+
+    @classmethod
+    def make(cls, items: int, traits: int) -> "Scratch":
+        shapes = (4, 8, traits + 1, TILE), (2, traits, traits, TILE), (items, TILE)
+        rows, matrices, latent = (aligned(shape, np.float32) for shape in shapes)
+        return cls(rows, matrices, latent, aligned((4, TILE), np.uint32))
 
 
 @inline
@@ -92,6 +122,12 @@ def multiply(out: np.ndarray, matrix: np.ndarray, source: np.ndarray) -> None:
         clear(out[t], 0.0)
         for s in range(matrix.shape[1]):
             add_scaled(out[t], matrix[t, s], source[s])
+
+
+@inline
+def is_plain(items: Items, i: int) -> bool:
+    """Dichotomous and on one trait: the common case, which kernels give a loop of its own."""
+    return items.width[i] == 1 and items.categories[i] == 2
 
 
 @inline

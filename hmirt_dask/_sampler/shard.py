@@ -4,6 +4,7 @@ import numpy as np
 
 from hmirt_dask._kernels import bins, collapsed, gibbs, likelihood, traits
 from hmirt_dask._kernels.random import stream
+from hmirt_dask._kernels.tiles import Scratch, aligned
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.layout import Layout
@@ -37,10 +38,10 @@ class Shard:
         self._cells, self._cell_sums = layout.cells(subjects)
         tiles = -(-self._size // TILE)
         self._held = {
-            name: np.zeros((setup.chains, tiles, *shape, TILE), np.float32)
+            name: aligned((setup.chains, tiles, *shape, TILE), np.float32)
             for name, shape in _fields(setup).items()
         }
-        self._work = np.zeros((2, layout.traits, layout.traits, TILE), np.float32)
+        self._work = Scratch.make(len(setup.design.items), layout.traits)
         self._responses = np.full((tiles, len(setup.design.items), TILE), MISSING, np.uint8)
         self._answered = np.zeros(len(setup.design.items), np.int64)
         for first in range(start, stop, _READ_AT_ONCE):
@@ -135,7 +136,7 @@ class Shard:
         if (given["old"] != given["new"]).any():
             collapsed.take_edges(self._layout.tree.parent, given["old"], given["new"], eps, standin)
         moments = self._record(chain, iteration, given)
-        sums = np.zeros(self._cell_sums, np.int64)
+        sums = aligned((self._cell_sums,), np.int64)
         bins.tally(
             self._layout.items, self._cells, given["directions"], self._responses, theta, sums
         )
