@@ -1,0 +1,177 @@
+"""How a fit scales with subjects, workers and iterations, on the `enem` preset.
+
+    python benchmarks/scaling.py [--subjects 450000] [--draws 12] [--most-workers 16]
+
+Each fit is a real one with four chains, in a process of its own, and an iteration's time is the
+median over its draws. Traffic is all that crosses the loopback interface, so the machine must be
+otherwise quiet. The cost of a round is that of requests and replies of the fit's own sizes with
+no work behind them, through the scheduler and with Dask's default settings.
+"""
+
+import argparse
+import multiprocessing
+import pickle
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import psutil
+
+import hmirt_dask as hm
+from hmirt_dask._engine import Engine, open_engine
+from hmirt_dask._engine.clusters import LocalWorkers
+
+ENEM = 4_500_000
+Rounds = dict[str, tuple[int, int]]
+"""Name -> bytes in the request, and in one worker's reply."""
+
+
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def loopback_bytes() -> int:
+    counters = psutil.net_io_counters(pernic=True)
+    return sum(nic.bytes_sent for name, nic in counters.items() if name.startswith("lo"))
+
+
+def measure_fit(cohort: str, workers: int, draws: int) -> dict[str, Any]:
+    from hmirt_dask._fitting.sampling import Sampling
+
+    rounds: Rounds = {}
+    marks, waited = [], [0.0]
+    real_round, real_iterate = Sampling._round, Sampling._iterate
+
+    def timed_round(self: Sampling, request: Any) -> Any:
+        began = time.perf_counter()
+        reply = real_round(self, request)
+        waited[0] += time.perf_counter() - began
+        rounds[request.name] = len(pickle.dumps(request)), sum(v.nbytes for v in reply.values())
+        return reply
+
+    def timed_iterate(self: Sampling, last: int) -> None:
+        marks.append((time.perf_counter(), waited[0], loopback_bytes()))
+        real_iterate(self, last)
+
+    with patch.multiple(Sampling, _round=timed_round, _iterate=timed_iterate):
+        options = {"chains": 4, "warmup": 0, "draws": draws + 2, "seed": 1, "scores": "chain"}
+        hm.fit(cohort, workers=workers, progress=False, **options)
+    seconds, in_rounds, traffic = np.median(np.diff(marks[1:], axis=0), axis=0)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "seconds": seconds,
+        "on_driver": seconds - in_rounds,
+        "traffic": traffic,
+        "peak": peak * (1 if sys.platform == "darwin" else 1024),
+        "rounds": rounds,
+    }
+
+
+def answer(request: bytes, size: int, held: object) -> dict[str, np.ndarray]:
+    return {"sums": np.ones(size // 8, np.int64)}
+
+
+def idle_iteration(engine: Engine, rounds: Rounds) -> None:
+    for name, (request, reply) in rounds.items():
+        engine.call(partial(answer, bytes(request), reply), name=name)
+
+
+def round_cost(workers: int, rounds: Rounds) -> tuple[float, float]:
+    """Wall seconds a round, and CPU seconds of the driver and scheduler, which do not divide."""
+    with LocalWorkers(workers) as local:
+        local.client.wait_for_workers(workers, timeout=600)
+        with open_engine(client=local.client, subjects=0) as engine:
+            engine.place([int] * engine.seats(), name="place")
+            marks = []
+            for _ in range(22):
+                idle_iteration(engine, rounds)
+                marks.append((time.perf_counter(), time.process_time()))
+    wall, cpu = np.median(np.diff(marks[1:], axis=0), axis=0) / len(rounds)
+    return wall, cpu
+
+
+def memory_by_iteration(iterations: int, rounds: Rounds) -> list[int]:
+    """Bytes of the process with driver and scheduler, after each third of the iterations."""
+    with LocalWorkers(2) as local:
+        local.client.wait_for_workers(2, timeout=600)
+        with open_engine(client=local.client, subjects=0) as engine:
+            engine.place([int] * engine.seats(), name="place")
+            sizes = []
+            for _ in range(3):
+                for _ in range(iterations // 3):
+                    idle_iteration(engine, rounds)
+                sizes.append(psutil.Process().memory_info().rss)
+    return sizes
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--subjects", type=int, default=450_000)
+    parser.add_argument("--draws", type=int, default=12)
+    parser.add_argument("--most-workers", type=int, default=16, help="4 or more")
+    parser.add_argument("--iterations", type=int, default=1500, help="for the scheduler's memory")
+    options = parser.parse_args()
+    small, large = options.subjects // 10, options.subjects
+
+    fits = {}
+    print(f"{psutil.cpu_count()} cores")
+    print(" subjects  workers  s/iteration  of that on driver  driver's peak MB  MB/iteration")
+    with tempfile.TemporaryDirectory() as folder:
+        for subjects in (small, large):
+            cohort = f"{folder}/{subjects}.zarr"
+            hm.simulate("enem", subjects=subjects, seed=1, out=cohort, progress=False)
+            for workers in (1, 2):
+                fit = fits[subjects, workers] = apart(measure_fit, cohort, workers, options.draws)
+                print(
+                    f"{subjects:9,} {workers:8} {fit['seconds']:12.3f} {fit['on_driver']:18.3f} "
+                    f"{fit['peak'] / 1e6:17.0f} {fit['traffic'] / 1e6:13.2f}"
+                )
+
+    def growth(name: str, workers: int = 2) -> float:
+        return fits[large, workers][name] / fits[small, workers][name]
+
+    print(
+        f"\nTen times the subjects: {growth('seconds', 1):.1f} times the time on one worker and "
+        f"{growth('seconds'):.1f} on two (target: at most 11); {growth('peak'):.2f} times the "
+        f"driver's memory; {growth('traffic'):.2f} times the traffic."
+    )
+    one, two = fits[large, 1], fits[large, 2]
+    print(f"Two workers: {one['seconds'] / two['seconds']:.2f} times one's speed (target: 1.7).")
+    rounds = two["rounds"]
+    sizes = apart(memory_by_iteration, options.iterations, rounds)
+    print(
+        f"Driver and scheduler after each third of {options.iterations:,} iterations: "
+        + ", ".join(f"{size / 1e6:.1f} MB" for size in sizes)
+    )
+
+    counts = [n for n in (2, 4, 8, 12, 16) if n <= options.most_workers]
+    costs = np.array([apart(round_cost, n, rounds) for n in counts])
+    print("\nworkers  ms a round  CPU ms of driver and scheduler")
+    for n, (wall, cpu) in zip(counts, costs * 1000, strict=True):
+        print(f"{n:7} {wall:11.1f} {cpu:31.1f}")
+
+    # The low figure lets the workers' share of a round run in parallel; the high one does not.
+    work = (one["seconds"] - one["on_driver"]) * ENEM / large
+    print(
+        f"\nProjection, not measured: {ENEM:,} subjects and four chains, with the cost of a round"
+    )
+    print("extended in a straight line and no network delay.")
+    for cores in (64, 512):
+        cost = [np.polyval(np.polyfit(counts, column, 1), cores) for column in costs.T]
+        low, high = sorted(work / cores + one["on_driver"] + len(rounds) * c for c in cost)
+        print(
+            f"{cores:4} cores: {low:.2f} to {high:.2f} s an iteration, "
+            f"{low * 25:.0f} to {high * 25:.0f} minutes for 1,500"
+        )
+
+
+if __name__ == "__main__":
+    main()
