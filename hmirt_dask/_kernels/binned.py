@@ -28,7 +28,7 @@ def gather(
     size, used = compiled_cell_size(width), 0
     for s in range(size):
         moments[s] = 0.0
-    for b in range(cells.bins):
+    for b in range(cells.bins[i, 0] * cells.bins[i, 1]):
         for category in range(categories):
             cell = sums[cells.base[i] + b * cells.stride[i] + category * size :]
             if cell[0]:

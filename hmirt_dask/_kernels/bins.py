@@ -1,7 +1,7 @@
 """A summary of each item's responses from which its likelihood can be approximated cheaply.
 
-Subjects fall into bins along one direction of the item's traits. A cell, which is a bin and a
-category, holds their count and the sums of θ and θθ'.
+Subjects fall into bins along one or two directions of the item's traits. A cell, which is a bin
+and a category, holds their count and the sums of θ and θθ'.
 """
 
 from typing import NamedTuple
@@ -22,14 +22,14 @@ from hmirt_dask._kernels.lanes import (
 from hmirt_dask._kernels.tiles import TILE, Items
 from hmirt_dask._kernels.trace import LANES
 
-REACH = 4.0
-"""The bins span ±REACH; the outer two take in everything beyond."""
+_REACH = 4.0, 2.4
+"""How many SDs the bins span each way, by direction. The outer two take in all beyond."""
 
 
 class Cells(NamedTuple):
     """Where the cells are. Items that share their one trait form a group, and share its bins.
 
-    bins     How many.
+    bins     (item, 2) how many in each direction.
     members  The free items, group by group.
     starts   (group + 1,) where each group begins in `members`.
     base     (item,) the place of the item's first cell. Its other categories follow, and then a
@@ -37,7 +37,7 @@ class Cells(NamedTuple):
     stride   (item,) the distance from one bin's cells to the next bin's.
     """
 
-    bins: int
+    bins: np.ndarray
     members: np.ndarray
     starts: np.ndarray
     base: np.ndarray
@@ -61,13 +61,15 @@ def tally(
     thetas: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add the subjects to `sums`, in fixed point. `directions` is (item, greatest width)."""
+    """Add the subjects to `sums`, in fixed point. `directions` is (item, 2, greatest width)."""
     terms = np.zeros(TILE * compiled_cell_size(items.traits.shape[1]), np.int64)
     bins, places = np.empty(TILE, np.uint32), np.empty(TILE, np.uint32)
     for tile in range(len(responses)):
         for group in range(len(cells.starts) - 1):
             members = cells.members[cells.starts[group] : cells.starts[group + 1]]
-            _prepare(items, members[0], directions, cells.bins, thetas[tile], bins, terms)
+            _prepare(
+                items, members[0], directions, cells.bins[members[0]], thetas[tile], bins, terms
+            )
             _scatter(items, cells, members, responses[tile], bins, places, terms, sums)
 
 
@@ -76,7 +78,7 @@ def _prepare(
     items: Items,
     i: int,
     directions: np.ndarray,
-    count: int,
+    counts: np.ndarray,
     theta: np.ndarray,
     bins: np.ndarray,
     terms: np.ndarray,
@@ -84,10 +86,14 @@ def _prepare(
     """Each subject's bin, and its terms of a cell's sums."""
     width, size = items.width[i], compiled_cell_size(items.width[i])
     for k in range(0, TILE, LANES):
-        along = spread(REACH)
-        for s in range(width):
-            along += load(theta[items.traits[i, s]], k) * directions[i, s]
-        store(bins, k, to_word(least(most(along * (count / (2 * REACH)), 0.0), count - 1.0)))
+        index = to_word(spread(0.0))
+        for axis in range(2):
+            along, count = spread(_REACH[axis]), counts[axis]
+            for s in range(width):
+                along += load(theta[items.traits[i, s]], k) * directions[i, axis, s]
+            along = least(most(along * (count / (2 * _REACH[axis])), 0.0), count - 1.0)
+            index = index * count + to_word(along)
+        store(bins, k, index)
     for j in range(TILE):
         terms[np.uintp(j * size)] = np.int64(FIXED_POINT)
     place = 1 + width

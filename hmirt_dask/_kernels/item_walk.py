@@ -40,7 +40,9 @@ def walk(
     like the posterior; they move by `rate` towards what this walk saw. `gain` (item,) gets the
     change of binned log-likelihood, and `fresh` the number of independent proposals accepted.
     """
-    room = -(-cells.bins * items.categories.max() // LANES) * LANES
+    room = LANES
+    for i in cells.members:
+        room = max(room, cells.bins[i, 0] * cells.bins[i, 1] * items.categories[i] + LANES)
     table = np.empty((compiled_cell_size(items.traits.shape[1]), room), np.float32)
     labels = np.empty(room, np.uint32)
     moments = np.empty(len(table))

@@ -116,7 +116,8 @@ class Chains:
         counts = setup.counts * (self.subjects / setup.cohort)
         if setup.sampler == "fast":
             return items.first_tuning(layout, values, counts) | {
-                "lambda_step": np.full(setup.chains, 0.5)
+                "lambda_step": np.full(setup.chains, 0.5),
+                "theta_moving": np.zeros(setup.chains),
             }
         sd = np.full((setup.chains, layout.traits), 1 / np.sqrt(self.subjects))
         return thresholds.first_tuning(layout, values, counts) | {"sd_lambda": sd}

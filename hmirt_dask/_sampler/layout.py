@@ -85,19 +85,20 @@ class Layout:
     def cells(self, subjects: int) -> tuple[Cells, int]:
         """The cells of the binned likelihood, and the length of their sums.
 
-        Its error must stay below the posterior's width, so large cohorts get finer bins.
+        Its error must stay below the posterior's width, so large cohorts get finer bins. With
+        guessing, an item on several traits can have modes in any direction, so it gets two.
         """
-        bins = 16 if subjects < 30_000 else 32 if subjects < 1_000_000 else 48
-        items = self.items
+        items, bins = self.items, np.ones((len(self.free), 2), np.int64)
+        bins[:, 0] = 16 if subjects < 30_000 else 32 if subjects < 1_000_000 else 48
+        bins[self.design.guessing & (items.width > 1) & (subjects < 30_000), 1] = 6
         free = np.flatnonzero(self.free)
         group = np.where(items.width[free] == 1, items.traits[free, 0], self.traits + free)
         members = free[np.argsort(group, kind="stable")]
         starts = np.r_[0, np.cumsum(np.unique(group, return_counts=True)[1])]
         room = (items.categories + 1) * [cell_size(width) for width in items.width]
-        base, stride = np.zeros((2, len(room)), np.int64)
-        base[members] = bins * (np.cumsum(room[members]) - room[members])
-        stride[members] = room[members]
-        return Cells(bins, members, starts, base, stride), bins * int(room[members].sum())
+        base, lengths = np.zeros_like(room), (room * bins.prod(axis=1))[members]
+        base[members] = np.cumsum(lengths) - lengths
+        return Cells(bins, members, starts, base, room), int(lengths.sum())
 
     def _tree(self) -> Tree:
         loads = self.design.loads.astype(np.int64)

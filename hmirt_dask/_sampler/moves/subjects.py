@@ -16,7 +16,7 @@ def edges(lam: np.ndarray) -> np.ndarray:
     return np.stack([lam, residual_sd(lam)], axis=-1).astype(np.float32)
 
 
-def _given(state: State, it: Iteration, sweep: int, gibbs: bool) -> Arrays:
+def _given(state: State, it: Iteration, sweep: int, gibbs: np.ndarray | bool) -> Arrays:
     return state.take_pending() | {
         "values": state.values.astype(np.float32),
         "paths": it.layout.paths(state.lam).astype(np.float32),
@@ -37,17 +37,20 @@ def collapsed(state: State, it: Iteration, sweep: int = 0) -> np.ndarray:
 
     The second has a Gaussian proposal from the likelihood's gradient and information, so its steps
     are as long as the posterior is wide. The first always moves, which frees subjects in the flat
-    tails that guessing makes. Returns the sums that `transport.propose` starts from.
+    tails that guessing makes; it sits out every other iteration if warm-up finds that the second
+    mostly moves. Returns the sums that `transport.update` starts from.
     """
     if sweep:
         rate = 1 / max(sweep - SETTLING // 2, 1)
     else:
         rate = max(1 / (SETTLING // 2 + 1 + it.age), 0.05) if it.searching else 0.0
+    moving = state.tuning["theta_moving"]
     reply = it.ask(
         "traits",
-        **_given(state, it, sweep, gibbs=True),
+        **_given(state, it, sweep, gibbs=(moving < 0.7) | (it.number % 2 == 0) | (sweep > 0)),
         edges=edges(state.lam),
         rate=np.full(len(state.lam), rate),
     )
     it.stats["accept_theta"] = reply["moved"] / it.stage.subjects
+    moving += it.gain / 2 * (it.stats["accept_theta"] - moving)
     return reply["density"]
