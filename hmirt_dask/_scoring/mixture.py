@@ -7,10 +7,15 @@ import numpy as np
 from hmirt_dask._kernels.score_weights import add_moments
 from hmirt_dask._model.design import Design
 from hmirt_dask._scoring.points import Points, quasi_random
-from hmirt_dask._scoring.posterior import Posteriors, block_size, normalised, variance_of
+from hmirt_dask._scoring.posterior import (
+    Posteriors,
+    block_size,
+    normalised,
+    variance_of,
+)
 
-_MOST_DRAWS = 16
-_FEW_POINTS, _MANY_POINTS = 2048, 32768
+_MOST_DRAWS = 8
+_FEW_POINTS, _MANY_POINTS = 1024, 32768
 """For a sheet, over all its draws."""
 _UNEVEN = 4.0
 """Weights are uneven if they waste this many times more points than an exact Gaussian's would."""
@@ -48,12 +53,12 @@ class Refiner:
         self.draws = min(draws, _MOST_DRAWS)
 
     def _points(self, total: int) -> Points:
-        count = max(total >> (self.draws - 1).bit_length(), 256)
+        count = total >> (self.draws - 1).bit_length()
         return quasi_random(self._design, self.draws, count, self._seed)
 
     @cached_property
     def _few(self) -> Points:
-        return self._points(_FEW_POINTS)
+        return self._points(_FEW_POINTS * (1 if len(self._design.traits) <= 8 else 4))
 
     @cached_property
     def _many(self) -> Points:
@@ -72,8 +77,9 @@ class Refiner:
             _weigh(parts, rows, self._many, True, after, noise)
         step, variance = after - before, variance_of(before)
         found = np.square(step[:, -2]) / variance + np.square(variance_of(step) / variance) / 2
-        # Independent points would put 2 noise into `found`; quasi-random ones put less.
-        share = (1 - 0.25 * noise / (sum(found.T) / found.shape[1] + 1e-12)).clip(0, 1)
+        # Independent points would put 2 noise into each trait's `found`. Quasi-random ones put
+        # less, but their advantage fades with the number of traits.
+        share = (1 - 0.06 * found.shape[1] ** 2 * noise / (sum(found.T) + 1e-12)).clip(0, 1)
         result = moments + share[:, None, None] * step
         sound = (variance_of(result) > 0.5 * variance_of(after)).all(axis=1)
         return np.where(sound[:, None, None], result, after)

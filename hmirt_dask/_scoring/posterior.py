@@ -10,6 +10,8 @@ from hmirt_dask._kernels.score_weights import normalise, square_roots, weigh, we
 from hmirt_dask._scoring.likelihood import Likelihood
 from hmirt_dask._scoring.points import Points, axis_scan
 
+_MOST_WEIGHED_TRAITS = 20
+"""With more, the noise of importance sampling exceeds the error that it would remove."""
 _SETTLED = 0.08**2
 """After a pass that moves no site's marginal further, in SDs, little is left to move."""
 _SKEWED = 0.33
@@ -86,11 +88,11 @@ class Posteriors:
         """
         load, (n, _, width) = self.model.load, self.moments.shape
         between = load @ self.model.prior @ load.T
-        if np.count_nonzero(between) <= len(between):
+        if np.count_nonzero(between) <= len(between) or width > _MOST_WEIGHED_TRAITS:
             return np.zeros(n, bool), np.zeros(n, bool)
-        variance = variance_of(self.moments)
+        first, variance = self.model.values.a.shape[1], variance_of(self.moments)
         squared = (np.square(self.moments[:, -1]) / (variance * variance * variance)).T
-        upper = squared[self.model.values.a.shape[1] :].max(axis=0, initial=0)
+        upper = squared[first:].max(axis=0, initial=0)
         skewed = np.maximum(upper, sum(squared) / width) > _SKEWED**2
         scan, steps = axis_scan(width)
         logs = self.log_weights(scan).T[: width * len(steps)].reshape(width, len(steps), -1).copy()
@@ -99,7 +101,6 @@ class Posteriors:
             sum(np.float32(x**k) * weights[:, p] for p, x in enumerate(steps)) for k in (0, 2)
         )
         odd = (second > _WIDER * total).any(axis=0) | (self.change > _SETTLED)
-        first = self.model.values.a.shape[1]
         shares = np.square(self.roots[:, :first, first:]) / variance[:, :first, None]
         binding = (shares > _NEARLY_ALL).sum(axis=1).T > 1
         skewed |= (binding & (np.abs(second / total - 1)[first:] > _OFF)).any(axis=0)

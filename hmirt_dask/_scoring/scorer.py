@@ -13,7 +13,7 @@ from hmirt_dask._scoring.posterior import Posteriors, block_size, roots_of, vari
 
 _MOST_DRAWS = 256
 _PILOT_SHEETS = 192
-_TOLERANCE, _TOLERANCE_A_DRAW = 0.02, 0.003
+_TOLERANCE, _TOLERANCE_A_DRAW = 0.028, 0.003
 """The error allowed for using few draws, in posterior SDs (root mean square, on any trait).
 
 The first few draws cost little, so they are spared only where the error is far smaller.
@@ -47,7 +47,7 @@ class Scorer:
         mean, parts = pilot(pool)
         sd = np.sqrt(parts.mean(axis=0))
         order = pool[_herd((parts / sd**2 - 1).reshape(len(pool), -1))]
-        for count in (1, 2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, _MOST_DRAWS):
+        for count in (1, 2, 4, 6, 8, 12, 16, 20, 24, 32, 48, 64, 96, 128, _MOST_DRAWS):
             if count >= len(pool):
                 break
             few_mean, few_parts = pilot(order[:count])

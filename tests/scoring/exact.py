@@ -65,7 +65,7 @@ def posterior(design, values, sheets, nodes=None):
     _, sizes, directions = np.linalg.svd(mixing[:first], full_matrices=False)
     sizes, seen = sizes[sizes > 1e-7], mixing @ directions[sizes > 1e-7].T
     nodes = nodes or {1: 3001, 2: 181, 3: 49}[len(sizes)]
-    reach = 10 if len(sizes) == 1 else 6
+    reach = 10 if len(sizes) < 3 else 6
     axes = [
         np.linspace(-reach, reach, nodes) if s > 0.05 else np.linspace(-5, 5, 13) for s in sizes
     ]

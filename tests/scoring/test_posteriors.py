@@ -9,7 +9,7 @@ from hmirt_dask._scoring.likelihood import Layout, Likelihood, imagined_sheets
 from hmirt_dask._scoring.points import quasi_random
 from hmirt_dask._scoring.posterior import Posteriors
 from hmirt_dask._scoring.scorer import Scorer
-from tests.scoring.exact import items_of, model, posterior, rms
+from tests.scoring.exact import items_of, log_likelihood, model, posterior, rms
 
 TREE = [3, 3, 3, -1]
 SHARP = {"slopes": (1.5, 3), "c": 0.25}
@@ -158,3 +158,26 @@ def test_a_score_depends_on_its_own_sheet_alone(name):
     for rows in shuffled, *np.arange(12)[:, None], np.arange(37, 70):
         for key, part in scorer(sheets[rows]).items():
             np.testing.assert_array_equal(part, whole[key][rows])
+
+
+@pytest.mark.parametrize("n", [19, 60])
+def test_many_traits_match_quadrature_up_the_tree(n):
+    """Given the upper trait, the first-level traits are independent."""
+    design, values = model([n] * n + [-1], [0.8] * n + [0], items_of(n, 4, c=0.2))
+    sheets, grid = sheets_for(design, values, 60), np.linspace(-6, 6, 161)
+    down = np.exp(-np.square((grid - 0.8 * grid[:, None]) / 0.6) / 2)
+    likes = []
+    for t in range(n):
+        own = np.where(design.loads[:, t], sheets, MISSING)
+        likes.append(np.exp(log_likelihood(values, own, np.outer(grid, np.eye(n)[t]))))
+    up = [like @ down.T for like in likes]
+    top = np.exp(-(grid**2) / 2) * np.prod(up, axis=0)
+    each = np.array(
+        [like * (top / own @ down) for like, own in zip(likes, up, strict=True)] + [top]
+    )
+    each /= each.sum(axis=2, keepdims=True)
+    mean = (each @ grid).T
+    sd = np.sqrt((each @ grid**2).T - mean**2)
+    found = Scorer.plan(design, values[None], seed=0)(sheets)
+    assert rms((found["mean"] - mean) / sd) < 0.02
+    assert rms(found["sd"] / sd - 1) < 0.02
