@@ -122,7 +122,7 @@ class OnDask(Engine):
                         break
                     key = (name, self._token, next(self._serial), address)
                     future = self._link.submit({key: (tasks.apply, work, job[0])}, [key])
-                    flying[future] = _Flight(*job, address, time.monotonic())
+                    flying[future] = _Flight(job[0], job[1], address, time.monotonic())
                 if not flying:
                     return
                 wait(flying, POLL, FIRST_COMPLETED)

@@ -15,6 +15,7 @@ from hmirt_dask._errors import log
 from hmirt_dask._fitting.options import checked
 from hmirt_dask._fitting.signals import Signals
 from hmirt_dask._store import location
+from hmirt_dask._store.claim import TakenOver
 from hmirt_dask._store.fit import read_fit
 from hmirt_dask._store.location import PathLike
 from hmirt_dask._store.scratch import scratch_path
@@ -143,13 +144,13 @@ def run(
                 table_options=table_options | {"progress": show},
             )
             driver.drive(plan, signals, where=where, checkpoint_every=every, show=show)
-        if plan is None or not plan.is_stored():
-            return Outcome(None, None, signals.received)
-        result = read_fit(url)
-        if not result.attrs["finished"]:
-            log.warning("Stopped. %s is %s", url, result.attrs["status"])
+        result = read_fit(url) if plan and plan.is_stored() else None
         if signals.received:
+            if result is not None:
+                log.warning("Stopped. %s is %s", url, result.attrs["status"])
             return Outcome(result, None, signals.received)
+        if result is None or not result.attrs["finished"]:
+            raise TakenOver(url)
         from hmirt_dask._results.verdict import verdict
 
         judged = verdict(result)
@@ -159,13 +160,12 @@ def run(
 
 @contextmanager
 def _notes_shown(show: bool) -> Iterator[None]:
-    """Print notes, such as the dashboard's link, where nobody has set up logging."""
-    if not show or log.hasHandlers():
-        yield
-        return
+    """Print notes, such as the dashboard's link, unless our logger has been given a level."""
     handler, level = _Stderr(), log.level
-    log.addHandler(handler)
-    log.setLevel(level or logging.INFO)
+    if show:
+        log.setLevel(level or logging.INFO)
+        if not log.hasHandlers():
+            log.addHandler(handler)
     try:
         yield
     finally:

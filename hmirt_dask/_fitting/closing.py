@@ -9,6 +9,7 @@ from hmirt_dask._engine import Engine
 from hmirt_dask._fitting.chain_scores import from_moments
 from hmirt_dask._fitting.ledger import Ledger, commit
 from hmirt_dask._fitting.options import Options
+from hmirt_dask._fitting.resident import check_unchanged
 from hmirt_dask._progress import progress
 from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.protocol import Setup
@@ -22,6 +23,7 @@ def close(
     setup: Setup, options: Options, cohort: Cohort, writer: FitWriter, engine: Engine, show: bool
 ) -> None:
     """Finish a fit whose draws are all committed."""
+    check_unchanged(cohort)
     ledger, work = Ledger(**writer.attrs["work"]), f"{writer.url}/{WORK}"
     design, staging = setup.design, writer.claim.staging
     saved = f"{work}/{ledger.checkpoint}"

@@ -9,7 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from hmirt_dask._engine import Engine, open_engine
+from hmirt_dask._engine import ClusterError, Engine, open_engine
 from hmirt_dask._errors import log
 from hmirt_dask._fitting.closing import close
 from hmirt_dask._fitting.inputs import Plan
@@ -17,7 +17,6 @@ from hmirt_dask._fitting.ledger import Ledger, commit, tidy
 from hmirt_dask._fitting.options import Options
 from hmirt_dask._fitting.sampling import Sampling
 from hmirt_dask._fitting.signals import Signals
-from hmirt_dask._progress import progress
 from hmirt_dask._sampler.shard import bytes_per_subject
 from hmirt_dask._store import claim, location, scores
 from hmirt_dask._store.claim import Claim, TakenOver
@@ -53,8 +52,7 @@ def drive(
             )
             goal, label = options.next_stop(writer.draws), "Sampling"
             while True:
-                with progress(label, setup.warmup + goal, show=show) as report:
-                    sampling.run_to(goal, report)
+                sampling.run_to(goal, label if show else None)
                 if _has_enough(url, options, goal):
                     break
                 goal = options.next_stop(goal + 1)
@@ -112,7 +110,7 @@ def _begin(plan: Plan, mine: Claim, keep: bool) -> tuple[FitWriter, Cohort]:
     setup, url, cohort = plan.setup, plan.url, plan.cohort
     writer = FitWriter(mine, setup.design, None if plan.stored else plan.first_attrs())
     if writer.attrs["work"]["id"] != plan.id:
-        raise TakenOver(f"Another run has just replaced {url}, so this one stops.")
+        raise TakenOver(url)
     if keep:
         kept = kept_cohort(url, cohort.fingerprint)
         if location.kind_of(kept) is None:
@@ -148,11 +146,11 @@ def _claimed(url: str) -> Iterator[Claim]:
             if not taken:
                 tidy(mine, root_of(url)["attributes"])
         if taken:
-            raise TakenOver(f"A newer run has taken over {url}, so this one stops.") from None
+            raise TakenOver(url) from None
         if not isinstance(error, OSError):
             raise
         cause = error.strerror or str(error)
-        raise type(error)(
+        raise (ClusterError if isinstance(error, ClusterError) else OSError)(
             f"The fit at {url} has stopped: {cause.rstrip('.')}. Its last checkpoint is intact. "
             "Mend the cause, and continue with --resume."
         ) from error

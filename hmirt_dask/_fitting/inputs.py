@@ -74,7 +74,13 @@ def plan(
     if resume and overwrite:
         raise InputError("Give only one of --resume and --overwrite.")
     stored: dict[str, Any] | None = None
-    if not claim.is_blank(url):
+    try:
+        blank = claim.is_blank(url)
+    except InputError:
+        raise
+    except Exception as error:  # Each file system has errors of its own.
+        raise InputError(f"{url} cannot be reached: {error}.") from None
+    if not blank:
         if resume:
             stored = dict(location.open_store(url, "fit").attrs)
         elif not overwrite and location.kind_of(url) == "fit":

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from hmirt_dask._errors import InputError
 from hmirt_dask._sampler.protocol import TILE, Arrays, Request, Setup
 from hmirt_dask._sampler.shard import Shard
 from hmirt_dask._store import checkpoint
@@ -21,6 +22,14 @@ def split(subjects: int, seats: int) -> list[tuple[int, int]]:
     count = min(seats, tiles)
     edges = [min(k * tiles // count * TILE, subjects) for k in range(count + 1)]
     return [(edges[k], edges[k + 1]) for k in range(count)]
+
+
+def check_unchanged(cohort: Cohort) -> None:
+    """A fit reads its cohort again after a fault, and at its end."""
+    if Cohort(cohort.url).fingerprint != cohort.fingerprint:
+        raise InputError(
+            f"{cohort.url} was replaced during the fit. Put it back, and continue with --resume."
+        )
 
 
 def make(

@@ -11,8 +11,10 @@ from hmirt_dask._fitting import resident
 from hmirt_dask._fitting.ledger import Ledger, commit
 from hmirt_dask._fitting.signals import Signals
 from hmirt_dask._model import labels
+from hmirt_dask._progress import progress
 from hmirt_dask._sampler.chains import Chains
 from hmirt_dask._sampler.protocol import Arrays, Request, Setup
+from hmirt_dask._sampler.subsample import stages
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import WORK
@@ -44,17 +46,31 @@ class Sampling:
         self._engine, self._signals = engine, signals
         self._checkpoint_every, self._theta_every = checkpoint_every, theta_every
         self._work = f"{writer.url}/{WORK}"
+        self._stages = stages(setup)
         self._placed = self._losses = 0
         self._saved = self._checked = 0.0
 
-    def run_to(self, draws: int, report: Callable[[float], None]) -> None:
-        """Sample until `draws` are committed. `report` gets the iterations done."""
-        while self._writer.attrs["iterations"] < self._setup.warmup + draws:
+    def run_to(self, draws: int, label: str | None) -> None:
+        """Sample until `draws` are committed, and show the progress if it has a label."""
+        last = self._setup.warmup + draws
+        with progress(label or "", self._work_until(last), show=bool(label)) as report:
+            self._run_to(last, report)
+            report(self._work_until(last))
+
+    def _work_until(self, iteration: int) -> int:
+        """Subjects times iterations: warm-up's small subsamples take little of the time."""
+        return self._setup.subjects * max(iteration - self._setup.warmup, 0) + sum(
+            stage.subjects * max(min(iteration, stage.stop) - stage.start, 0)
+            for stage in self._stages
+        )
+
+    def _run_to(self, last: int, report: Callable[[float], None]) -> None:
+        while self._writer.attrs["iterations"] < last:
             try:
                 if not self._placed:
                     self._restore()
-                report(self._chains.iteration)
-                self._iterate(self._setup.warmup + draws)
+                report(self._work_until(self._chains.iteration))
+                self._iterate(last)
             except WorkersLost as loss:
                 self._placed, self._signals.defer = 0, False
                 self._signals.check()
@@ -66,7 +82,6 @@ class Sampling:
                     ) from None
                 done = self._writer.attrs["iterations"]
                 log.warning("Going back to iteration %s, because %s.", f"{done:,}", loss)
-        report(self._setup.warmup + draws)
 
     def _restore(self) -> None:
         self._writer.claim.check()
@@ -83,6 +98,7 @@ class Sampling:
         self._place(saved if ledger.shards else None)
 
     def _place(self, saved: str | None) -> None:
+        resident.check_unchanged(self._cohort)
         subjects = self._chains.subjects
         make = partial(resident.make, self._setup, self._cohort, subjects)
         ranges = resident.split(subjects, self._engine.seats())

@@ -1,5 +1,6 @@
 """Ctrl-C and SIGTERM, put off until a checkpoint can be taken."""
 
+import _thread
 import signal
 import threading
 import time
@@ -18,9 +19,9 @@ class Signals:
     def __init__(self) -> None:
         self.received: int | None = None
         self.defer = False
-        self._when = 0.0
+        self._when, self._raised = 0.0, False
         self._before: dict[int, Any] = {}
-        self._timer = threading.Timer(_GRACE_SECONDS, self._insist)
+        self._timer = threading.Timer(_GRACE_SECONDS, _thread.interrupt_main)
         self._timer.daemon = True
 
     def __enter__(self) -> "Signals":
@@ -33,9 +34,11 @@ class Signals:
         self._timer.cancel()
         for number, handler in self._before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        if isinstance(error, KeyboardInterrupt):
+        # An interrupt that passes through compiled code can come out as another error.
+        if isinstance(error, KeyboardInterrupt) or (self._raised and isinstance(error, Exception)):
             self.received = self.received or signal.SIGINT
-        return isinstance(error, KeyboardInterrupt)
+            return True
+        return False
 
     def check(self) -> None:
         """Stop here, if a stop was asked for."""
@@ -52,9 +55,5 @@ class Signals:
                 return
         elif now - self._when < 0.5:
             return  # The same signal, sent to the process and to its group.
+        self._raised = True
         raise KeyboardInterrupt
-
-    def _insist(self) -> None:
-        import _thread
-
-        _thread.interrupt_main()

@@ -7,6 +7,7 @@ held up, either fails the check or finds nothing left to move.
 """
 
 import os
+import shutil
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -22,7 +23,8 @@ ROOT = "zarr.json"
 
 
 class TakenOver(OSError):
-    """A newer driver owns the output."""
+    def __init__(self, url: str) -> None:
+        super().__init__(f"A newer run has taken over {url}, so this one stops.")
 
 
 class Claim:
@@ -42,7 +44,7 @@ class Claim:
 
     def check(self) -> None:
         if not self.held():
-            raise TakenOver(f"A newer run has taken over {self.url}, so this one stops.")
+            raise TakenOver(self.url)
 
     def stage(self, objects: Mapping[str, bytes]) -> None:
         _each(lambda name: put(f"{self.staging}/{name}", objects[name]), objects)
@@ -132,7 +134,9 @@ def copy(source: str, target: str) -> None:
     (reader, old), (writer, new) = location.filesystem(source), location.filesystem(target)
 
     def one(name: str) -> None:
-        if reader is writer and reader.async_impl:
+        if is_local(source) and is_local(target):
+            _link(f"{old}/{name}", f"{new}/{name}")
+        elif reader is writer and reader.async_impl:
             reader.cp_file(f"{old}/{name}", f"{new}/{name}")
         else:
             put(f"{target}/{name}", reader.cat_file(f"{old}/{name}"))
@@ -168,6 +172,17 @@ def _remove(url: str) -> None:
             return location.remove(url)
         time.sleep(pause)
     location.remove(url)
+
+
+def _link(source: str, target: str) -> None:
+    """Zarr replaces a file and never changes one, so a hard link is as good as a copy."""
+    os.makedirs(os.path.dirname(target), exist_ok=True)
+    with suppress(FileNotFoundError):
+        os.remove(target)
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
 
 
 def _sync(path: str) -> None:

@@ -43,7 +43,8 @@ def read_fit(path: PathLike) -> xr.DataTree:
     for name in DRAW_GROUPS:
         empty = {"chain": np.arange(groups["/"].attrs["chains"]), "draw": np.arange(0)}
         group = groups.get(f"/{name}", xr.Dataset(coords=empty)).load()
-        if any(np.isnan(group[kind].values).any() for kind in group if name == "posterior"):
+        blank = (np.isnan(kind.values).all((0, 2)) for kind in group.values() if kind.ndim == 3)
+        if any(draws.any() for draws in blank):
             raise InputError(f"{path}: some of its draws are missing. Copy the fit again.")
         groups[f"/{name}"] = group
     for name, group in groups.items():

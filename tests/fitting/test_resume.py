@@ -1,5 +1,6 @@
 import shutil
 import signal
+import time
 
 import pytest
 import xarray as xr
@@ -105,6 +106,24 @@ def test_a_table_resumes_and_its_cohort_moves_with_the_fit(case, out, tmp_path, 
     xr.testing.assert_equal(
         xr.open_datatree(moved)["posterior"].to_dataset(), case.reference["posterior"].to_dataset()
     )
+
+
+def test_a_cohort_that_is_replaced_during_the_fit_is_noticed(case, out, tmp_path, at_iteration):
+    path = shutil.copytree(case.cohort, tmp_path / "cohort.zarr")
+    at_iteration(5, lambda engine: hm.simulate("paper-1", subjects=900, out=path, overwrite=True))
+    with pytest.raises(hm.InputError, match="was replaced during the fit"):
+        case.fit(out, path)
+    case.assert_same(case.fit(out, resume=True))
+
+
+def test_a_second_signal_does_not_wait_for_a_checkpoint(case, out, at_iteration):
+    def twice(engine):
+        interrupt(engine)
+        time.sleep(0.6)
+        interrupt(engine)
+
+    at_iteration(20, twice)
+    assert case.fit(out).attrs["iterations"] == 0
 
 
 def test_a_stopped_closing_pass_keeps_its_chunks(large_case, out, monkeypatch):
