@@ -9,6 +9,7 @@ no work behind them, through the scheduler and with Dask's default settings.
 """
 
 import argparse
+import logging
 import multiprocessing
 import pickle
 import resource
@@ -18,6 +19,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import product
 from typing import Any
 from unittest.mock import patch
 
@@ -46,6 +48,7 @@ def loopback_bytes() -> int:
 def measure_fit(cohort: str, workers: int, draws: int) -> dict[str, Any]:
     from hmirt_dask._fitting.sampling import Sampling
 
+    logging.getLogger("hmirt_dask").setLevel(logging.ERROR)
     rounds: Rounds = {}
     marks, waited = [], [0.0]
     real_round, real_iterate = Sampling._round, Sampling._iterate
@@ -75,11 +78,10 @@ def measure_fit(cohort: str, workers: int, draws: int) -> dict[str, Any]:
     }
 
 
-def answer(request: bytes, size: int, held: object) -> dict[str, np.ndarray]:
-    return {"sums": np.ones(size // 8, np.int64)}
-
-
 def idle_iteration(engine: Engine, rounds: Rounds) -> None:
+    def answer(request: bytes, size: int, held: object) -> dict[str, np.ndarray]:
+        return {"sums": np.ones(size // 8, np.int64)}
+
     for name, (request, reply) in rounds.items():
         engine.call(partial(answer, bytes(request), reply), name=name)
 
@@ -163,12 +165,12 @@ def main() -> None:
     print(
         f"\nProjection, not measured: {ENEM:,} subjects and four chains, with the cost of a round"
     )
-    print("extended in a straight line and no network delay.")
-    for cores in (64, 512):
-        cost = [np.polyval(np.polyfit(counts, column, 1), cores) for column in costs.T]
+    print("extended in a straight line and no network delay. Threads are taken to scale perfectly.")
+    for cores, threads in product((64, 512), (1, 16)):
+        cost = [np.polyval(np.polyfit(counts, column, 1), cores // threads) for column in costs.T]
         low, high = sorted(work / cores + one["on_driver"] + len(rounds) * c for c in cost)
         print(
-            f"{cores:4} cores: {low:.2f} to {high:.2f} s an iteration, "
+            f"{cores:4} cores, {threads:2} a worker: {low:.2f} to {high:.2f} s an iteration, "
             f"{low * 25:.0f} to {high * 25:.0f} minutes for 1,500"
         )
 

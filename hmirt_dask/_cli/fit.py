@@ -102,8 +102,8 @@ def _check_replaceable(path: str, out: str, overwrite: bool) -> None:
     fs, inner = location.filesystem(path)
     if fs.isdir(inner) or location.to_url(path).startswith(f"{location.to_url(out)}/"):
         raise InputError(f"--run-summary must name a file outside the fit, and {path} does not.")
-    if not overwrite and fs.exists(inner) and b'"stopped_by"' not in fs.cat_file(inner, 0, 200):
-        location.check_output(path, overwrite=False)
+    if fs.exists(inner) and b'"stopped_by"' not in fs.cat_file(inner, start=0, end=200):
+        location.check_output(path, overwrite)
 
 
 def _summary(outcome: "Outcome", seconds: float) -> dict[str, Any]:

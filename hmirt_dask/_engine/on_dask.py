@@ -1,4 +1,8 @@
-"""The engine on a Dask cluster: one pinned task for each worker thread and round."""
+"""The engine on a Dask cluster: one pinned task for each worker and round.
+
+A scheduler spends CPU on every task, one after another. So a worker's seats, one for each of its
+threads, share a task, and a round's cost follows the number of workers and not of cores.
+"""
 
 import time
 from collections import Counter, deque
@@ -176,11 +180,14 @@ class OnDask(Engine):
 
     def _graph(self, jobs: Sequence[Any], name: str) -> tuple[dict[Any, Any], list[Any]]:
         serial = next(self._serial)
+        by_worker: dict[str, list[Any]] = {}
+        for job, address in zip(jobs, self._placed, strict=True):
+            by_worker.setdefault(address, []).append(job)
         graph: dict[Any, Any] = {
-            (name, self._token, serial, k, address): (job,)
-            for k, (job, address) in enumerate(zip(jobs, self._placed, strict=True))
+            (name, self._token, serial, address): (partial(tasks.together, its),)
+            for address, its in by_worker.items()
         }
-        keys = sorted(graph, key=lambda key: key[-1])
+        keys = list(graph)
         while len(keys) > _FAN_IN:
             groups = [keys[k : k + _FAN_IN] for k in range(0, len(keys), _FAN_IN)]
             keys = []

@@ -4,12 +4,15 @@ Functions and arguments travel as bytes, so that the scheduler neither opens nor
 """
 
 import math
+import operator
 import pickle
 import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
-from hmirt_dask._engine.base import Sums, WorkersLost
+from hmirt_dask._engine.base import Sums, WorkersLost, add
 
 
 @dataclass
@@ -50,6 +53,14 @@ def serve(run: str, placing: int, number: int, round: int, work: bytes) -> Sums:
             seat.reply = pickle.loads(work)(seat.thing)
         seat.round = round
         return seat.reply
+
+
+def together(jobs: Sequence[Callable[[], Sums]]) -> Sums:
+    """Serve all of a worker's seats at once, a thread each, and add up their replies."""
+    if len(jobs) == 1:
+        return jobs[0]()
+    with ThreadPoolExecutor(len(jobs), thread_name_prefix="hmirt") as pool:
+        return add(*pool.map(operator.call, jobs))
 
 
 def drop(run: str, last: float = math.inf) -> None:

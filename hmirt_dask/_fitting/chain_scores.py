@@ -35,10 +35,13 @@ def from_moments(
 
 def _correlation(prior: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Observe each first-level trait in turn, just precisely enough to give it its variance."""
-    cov = np.tile(prior, (len(variance), 1, 1))
+    cov = np.repeat(prior[..., None], len(variance), axis=2)
     for _ in range(8):
         for t, wanted in enumerate(variance.clip(1e-6).T):
-            column, now = cov[:, t].copy(), cov[:, t, t].copy()
-            cov -= ((now - wanted) / now**2)[:, None, None] * column[:, None] * column[..., None]
-    sd = np.sqrt(np.einsum("jtt->jt", cov))
-    return cov / sd[:, None] / sd[..., None]
+            column = cov[t].copy()
+            for row, weight in zip(
+                cov, column * (column[t] - wanted) / column[t] ** 2, strict=True
+            ):
+                row -= weight * column
+    sd = np.sqrt(np.einsum("ttj->tj", cov))
+    return np.moveaxis(cov / sd / sd[:, None], 2, 0)

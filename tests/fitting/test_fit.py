@@ -95,6 +95,19 @@ def test_a_sample_calibrates_and_everyone_is_scored(case, out):
     assert np.corrcoef(from_chains, fit["scores/mean"].sel(subject=fitted, trait="B"))[0, 1] > 0.8
 
 
+def test_a_model_with_nothing_free_and_one_subject(out):
+    import pandas as pd
+
+    item = {"a": 1.0, "b": 0.0}
+    model = hm.Model({"one": ["q*"]}, fixed={"items": {"q1": item, "q2": item}})
+    data = pd.DataFrame({"q1": [1], "q2": [1]})
+    fit = hm.fit(data, model, out=out, warmup=0, draws=3, target_ess=100, progress=False)
+    assert not fit["posterior"].data_vars
+    assert fit["posterior"].sizes == {"chain": 4, "draw": 3}
+    # Two right answers at a = 1, b = 0 leave the largest of three standard normals.
+    assert fit["scores/mean"].item() == pytest.approx(1.5 / np.sqrt(np.pi), abs=0.02)
+
+
 def test_target_ess_samples_on_until_it_is_met_or_capped(case, out, tmp_path, caplog):
     target = verdict(case.reference).least_ess + 15
     fit = case.fit(out, target_ess=target, max_draws=5000)

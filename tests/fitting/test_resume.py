@@ -49,6 +49,15 @@ def test_more_draws_extend_a_fit_and_score_it_anew(case, out):
     assert (kept, len(list(out.glob("hmirt-work/check*")))) == ({"owner", "checkpoint"}, 1)
 
 
+def test_the_papers_sampler_resumes_exactly_too(case, out, tmp_path, at_iteration):
+    whole = case.fit(tmp_path / "whole.zarr", sampler="paper", draws=5)
+    at_iteration(7, interrupt)
+    case.fit(out, sampler="paper", draws=5, threads=2)
+    resumed = case.fit(out, resume=True, draws=None, threads=3)
+    for name in whole.children:
+        xr.testing.assert_equal(resumed[name].to_dataset(), whole[name].to_dataset())
+
+
 def test_draws_are_whole_across_stored_chunks(case, out, tmp_path, monkeypatch):
     monkeypatch.setattr("hmirt_dask._store.fit_writer._DRAWS_A_CHUNK", 4)
     case.fit(out, draws=8)
