@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import socket
 import subprocess
 import sys
 import tempfile
@@ -116,6 +117,9 @@ def _scheduler() -> Iterator[Any]:
 
     # Spans keep a record of every graph for good, and pinned tasks cannot be stolen.
     extensions = {k: v for k, v in DEFAULT_EXTENSIONS.items() if k not in ("spans", "stealing")}
+    port = 0
+    with suppress(OSError), socket.create_server(("127.0.0.1", 8787)):
+        port = 8787  # Dask's usual one, which users forward.
     with dask.config.set({"distributed.worker.profile.enabled": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port 8787 is already in use")
         cluster = LocalCluster(
@@ -123,7 +127,7 @@ def _scheduler() -> Iterator[Any]:
             host="127.0.0.1",
             protocol="tcp",
             scheduler_port=0,
-            dashboard_address="127.0.0.1:8787",
+            dashboard_address=f"127.0.0.1:{port}",
             silence_logs=logging.CRITICAL,
             scheduler_kwargs={"extensions": extensions},
         )
