@@ -25,7 +25,7 @@ class Draws:
         total = sum(
             self._encode(self._all[k : k + 64]).sum(axis=0) for k in range(0, self.size, 64)
         )
-        self._mean = total / self.size
+        self._mean = np.asarray(total) / self.size
 
     def spaced(self, count: int) -> np.ndarray:
         """The numbers of up to `count` draws, spread over all chains."""

@@ -42,7 +42,7 @@ def _reach(design: Design, values: Parameters) -> float:
     slope = np.abs(values.a).sum(axis=1)[:, None]
     last = values.cuts[np.arange(len(slope)), design.categories - 2]
     hardest = np.maximum(last, -values.cuts[:, 0])[:, None]
-    negative = (values.a < 0).any(axis=1)[:, None]
+    negative = values.a.min(axis=1, keepdims=True) < 0
     reach = 5.0
     for cut in (last, -values.cuts[:, 0]):
         density = log_ndtr(slope * theta - np.where(negative, hardest, cut[:, None])).sum(axis=0)

@@ -100,10 +100,11 @@ class Posteriors:
         total, second = (
             sum(np.float32(x**k) * weights[:, p] for p, x in enumerate(steps)) for k in (0, 2)
         )
-        odd = (second > _WIDER * total).any(axis=0) | (self.change > _SETTLED)
+        spread = np.asarray(second / total)
+        odd = (spread > _WIDER).any(axis=0) | (self.change > _SETTLED)
         shares = np.square(self.roots[:, :first, first:]) / variance[:, :first, None]
         binding = (shares > _NEARLY_ALL).sum(axis=1).T > 1
-        skewed |= (binding & (np.abs(second / total - 1)[first:] > _OFF)).any(axis=0)
+        skewed |= (binding & (np.abs(spread[first:] - 1) > _OFF)).any(axis=0)
         return skewed & ~odd, odd
 
     def widened(self) -> "Posteriors":

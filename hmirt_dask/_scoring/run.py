@@ -146,5 +146,5 @@ def _key(cohort: Cohort, draws: Parameters, seed: int) -> str:
     """Names all that the scores depend on."""
     digest = hashlib.sha256(repr((cohort.fingerprint, cohort.columns, seed, __version__)).encode())
     for array in (draws.a, draws.cuts, draws.c, draws.lam):
-        digest.update(np.ascontiguousarray(array))
+        digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()

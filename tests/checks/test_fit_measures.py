@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from scipy.special import ndtr
 
-from hmirt_dask import InputError, Model, item_fit, person_fit, simulate, structure
+from hmirt_dask import InputError, Model, fit, item_fit, person_fit, simulate, structure
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from tests.scoring.fits import simulated, table_of, true_fit
+from tests.scoring.fits import MODEL, simulated, table_of, true_fit
 
 QUIET = {"progress": False, "threads": 1}
 
@@ -52,6 +52,14 @@ def test_planted_items_are_flagged_and_stand_out(small, tmp_path):
     np.testing.assert_allclose(written["rmsd"], table["rmsd"])
     with pytest.raises(InputError, match="exists"):
         item_fit(true_fit(small), csv=tmp_path / "items.csv", **QUIET)
+
+
+def test_a_fit_cannot_hide_the_misfit_of_its_own_items(small):
+    answers = table_of(small)
+    answers["x5"] = np.where(small["true_x"] > 1, 0, answers["x5"])
+    fitted = fit(answers, MODEL, chains=1, warmup=150, draws=150, seed=1, **QUIET)
+    flags = item_fit(fitted, **QUIET)["flag"].to_series()
+    assert flags.index[flags.str.contains("misfit")].tolist() == ["x5"]
 
 
 def test_a_slight_misfit_in_a_large_cohort_is_seen_but_not_flagged(large):
