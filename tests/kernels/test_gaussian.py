@@ -1,0 +1,101 @@
+"""Each subject's Gaussian for all traits, against dense algebra in float64."""
+
+import dataclasses
+
+import numba
+import numpy as np
+import pytest
+from scipy import stats
+
+from hmirt_dask._kernels import collapsed, gaussian
+from hmirt_dask._kernels.random import stream
+from hmirt_dask._kernels.tiles import TILE
+from hmirt_dask._model.design import trait_correlation
+from hmirt_dask._sampler.layout import Layout
+from tests.sampler.joint_model import DESIGN, FIRST, PARENT
+
+TRAITS = len(PARENT)
+LAMBDAS = {
+    "ordinary": [0.9, -0.5, 0.7, 0.8, 0.3, 0.6, 0.95, 0.85, 0, 0],
+    "0 and ±1": [1, -1, 0, 1, -1, 0.6, 0, 1, 0, 0],
+    "nearly 1": [1 - 1e-9] * 8 + [0, 0],
+}
+LOADS = {"one trait an item": np.eye(10, FIRST, dtype=bool), "across branches": DESIGN.loads}
+
+factorise, draw, add_flow = (
+    numba.njit(routine.py_func)
+    for routine in (gaussian.factorise, gaussian.draw, collapsed._add_flow)
+)
+
+
+class Case:
+    """Subjects who each answered some of the items, and the factors that the kernel finds."""
+
+    def __init__(self, lam, loads, *, alike=False):
+        rng, layout = np.random.default_rng(0), Layout(dataclasses.replace(DESIGN, loads=loads))
+        self.tree, self.lam = layout.tree, np.array(lam, float)
+        self.paths = layout.paths(self.lam)
+        a = np.pad(loads * rng.normal(1, 2, loads.shape), [(0, 0), (0, TRAITS - FIRST)])
+        weights = rng.exponential(3, (TILE, len(a))) * (rng.random((TILE, len(a))) < 0.7)
+        pulls = weights * rng.normal(0, 1, weights.shape)
+        if alike:
+            weights[:], pulls[:] = weights[0], pulls[0]
+        self.linear, self.information = pulls @ a, np.einsum("ji,is,it->jst", weights, a, a)
+        self.precision = np.eye(TRAITS) + self.paths.T @ self.information @ self.paths
+        self.mean = np.linalg.solve(self.precision, (self.linear @ self.paths)[..., None])[..., 0]
+
+        # NaN shows any entry that is read without having been written.
+        self.factor = np.full((TRAITS, TRAITS, TILE), np.nan, np.float32)
+        self.centre = np.full((TRAITS, TILE), np.nan, np.float32)
+        given = rows(self.linear), rows(self.information)
+        factorise(self.tree, self.paths.astype(np.float32), *given, self.factor, self.centre)
+
+
+def rows(by_subject):
+    return np.ascontiguousarray(np.moveaxis(by_subject, 0, -1), np.float32)
+
+
+@pytest.mark.parametrize("loads", LOADS)
+@pytest.mark.parametrize("lam", LAMBDAS)
+def test_factor_is_the_dense_cholesky_factor(lam, loads):
+    case = Case(LAMBDAS[lam], LOADS[loads])
+    found = np.moveaxis(case.factor, -1, 0).astype(float)
+    found[:, ~case.tree.nonzero] = 0
+    found[:, range(TRAITS), range(TRAITS)] **= -1
+    truth = np.linalg.cholesky(case.precision)
+    np.testing.assert_allclose(found, truth, rtol=1e-4, atol=1e-4)
+    centre = np.einsum("jrc,jr->cj", truth, case.mean)
+    np.testing.assert_allclose(case.centre, centre, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("lam", LAMBDAS)
+def test_draws_follow_the_posterior_of_theta(lam):
+    case = Case(LAMBDAS[lam], DESIGN.loads, alike=True)
+    eps, words = np.empty((200, TRAITS, TILE), np.float32), np.empty((4, TILE), np.uint32)
+    for tile, out in enumerate(eps):
+        draw(case.tree, case.factor, case.centre, words, stream(1, 0, 0), 0, tile * TILE, out)
+    theta = np.hstack(case.paths @ eps)
+
+    prior = trait_correlation(PARENT, case.lam)
+    covariance = np.linalg.solve(np.eye(TRAITS) + prior @ case.information[0], prior)
+    variance, n = np.diag(covariance), theta.shape[1]
+    assert np.all(abs(theta.mean(axis=1) - covariance @ case.linear[0]) < 5 * np.sqrt(variance / n))
+    error = np.sqrt((np.outer(variance, variance) + covariance**2) / n)
+    assert np.all(abs(np.cov(theta) - covariance) < 5 * error)
+
+
+@pytest.mark.parametrize("lam", LAMBDAS)
+def test_flow_is_the_posterior_times_the_proposal(lam):
+    case, rng = Case(LAMBDAS[lam], DESIGN.loads), np.random.default_rng(1)
+    point = rng.normal(0, 1, (8, TRAITS + 1, TILE)).astype(np.float32)
+    point[collapsed._CENTRE, :TRAITS] = case.centre
+    to, odds = rows(case.mean + rng.normal(0, 0.2, case.mean.shape)), np.zeros(TILE, np.float32)
+    add_flow(odds, -1.0, case.tree, point, case.factor, to)
+
+    proposal = [
+        stats.multivariate_normal.logpdf(x, mean, np.linalg.inv(precision))
+        for x, mean, precision in zip(to.T, case.mean, case.precision, strict=True)
+    ]
+    prior = stats.norm.logpdf(point[collapsed._EPS, :TRAITS]).sum(axis=0)
+    truth = point[collapsed._LOGLIK, 0] + prior + proposal + TRAITS * np.log(2 * np.pi)
+    np.testing.assert_allclose(-odds, truth, rtol=0, atol=1e-3)

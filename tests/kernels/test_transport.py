@@ -1,0 +1,97 @@
+"""The map that carries ε along with λ, its density and its gradient, against dense algebra."""
+
+import numpy as np
+import pytest
+
+from hmirt_dask._kernels import collapsed
+from hmirt_dask._kernels.tiles import TILE, Scratch
+from hmirt_dask._model.design import MISSING
+from hmirt_dask._sampler.layout import Layout
+from hmirt_dask._sampler.moves.subjects import edges
+from hmirt_dask._sampler.state import symmetric
+from tests.sampler import joint_model as model
+from tests.sampler.joint_model import DESIGN, FIRST, PARENT
+
+TRAITS, SUBJECTS = len(PARENT), 200
+OLD = np.array([0.8, -0.4, 1, 0.7, -1, 0.6, 0, 0.9, 0, 0])
+NEW = {
+    "the same": OLD,
+    "elsewhere": np.array([0.5, 0.3, 1, -0.2, -1, 0.6, 0, 0.6, 0, 0]),
+    "nearly ±1": np.array([0.9999, -0.9999, 1, 0.999, -1, 0.6, 0, 0.99999, 0, 0]),
+}
+
+
+def paths(lam):
+    return model.traits_from(lam[None], np.eye(TRAITS)[None])[0]
+
+
+class Case:
+    """A tile that is partly padding, with an arbitrary stand-in."""
+
+    def __init__(self):
+        rng = np.random.default_rng(0)
+        self.parameters = model.draw_parameters(rng, 1)
+        self.eps = rng.standard_normal((1, TRAITS, TILE)).astype(np.float32)
+        self.y = model.draw_responses(
+            rng, model.Unknowns(self.parameters, model.traits_from(OLD[None], self.eps))
+        )
+        self.y[..., SUBJECTS:] = MISSING
+        d = rng.exponential(2, (FIRST, TILE)) * (rng.random((FIRST, TILE)) < 0.8)
+        self.standin = np.array([[d, d * rng.standard_normal(d.shape)]], np.float32)
+
+    def gaussian(self, lam):
+        """The mean of ε under the stand-in, and its precision's Cholesky factor, by subject."""
+        first, (d, h) = paths(lam)[:FIRST], self.standin[0].astype(float)
+        precision = np.eye(TRAITS) + np.einsum("tr,tj,tc->jrc", first, d, first)
+        return np.linalg.solve(precision, (h.T @ first)[..., None]), np.linalg.cholesky(precision)
+
+    def carried(self, lam):
+        """ε (subject, trait) with the same standard normals, and the log of dε / du."""
+        (old_mean, old_root), (mean, root) = self.gaussian(OLD), self.gaussian(lam)
+        normals = old_root.swapaxes(1, 2) @ (self.eps[0].T[..., None] - old_mean)
+        eps = mean + np.linalg.solve(root.swapaxes(1, 2), normals)
+        return eps[..., 0], -np.linalg.slogdet(root)[1]
+
+    def density(self, lam):
+        eps, jacobian = self.carried(lam)
+        unknowns = model.Unknowns(self.parameters, (paths(lam) @ eps.T)[None])
+        loglik = model.log_likelihood(unknowns, self.y)[0].sum(axis=0)
+        return (loglik - (eps**2).sum(axis=1) / 2 + jacobian)[:SUBJECTS]
+
+    def sums(self, lam):
+        layout, sums = Layout(DESIGN), np.zeros((TRAITS + 1, TRAITS + 1), np.int64)
+        values = layout.to_values(self.parameters)[0].astype(np.float32)
+        collapsed.try_edges(
+            *(layout.items, layout.tree, values, edges(OLD), edges(lam), SUBJECTS, self.y),
+            *(self.eps, self.standin, Scratch.make(len(model.ITEMS), TRAITS), sums),
+        )
+        return symmetric(sums)
+
+
+@pytest.mark.parametrize("name", NEW)
+def test_carrying_holds_the_standard_normals_and_is_undone(name):
+    case = Case()
+    eps = case.eps.copy()
+    collapsed.take_edges(PARENT, edges(OLD), edges(NEW[name]), eps, case.standin)
+    np.testing.assert_allclose(eps[0].T, case.carried(NEW[name])[0], rtol=0, atol=1e-5)
+    collapsed.take_edges(PARENT, edges(NEW[name]), edges(OLD), eps, case.standin)
+    np.testing.assert_allclose(eps, case.eps, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", NEW)
+def test_density_includes_the_jacobian(name):
+    case = Case()
+    assert case.sums(NEW[name])[-1, -1] == pytest.approx(case.density(NEW[name]).sum(), abs=1e-3)
+
+
+@pytest.mark.parametrize("name", NEW)
+def test_gradient_and_metric_match_finite_differences(name):
+    case, lam, free, step = Case(), NEW[name], np.flatnonzero(DESIGN.free_lam), 1e-4
+
+    def turned(t, by):
+        return case.density(np.where(np.arange(TRAITS) == t, np.sin(np.arcsin(lam) + by), lam))
+
+    slopes = np.array([(turned(t, step) - turned(t, -step)) / (2 * step) for t in free])
+    sums = case.sums(lam)
+    np.testing.assert_allclose(sums[-1, free], slopes.sum(axis=1), rtol=1e-5, atol=1e-3)
+    np.testing.assert_allclose(sums[np.ix_(free, free)], slopes @ slopes.T, rtol=1e-5, atol=1e-3)

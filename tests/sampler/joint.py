@@ -1,0 +1,162 @@
+"""The joint-distribution test: does a move leave the posterior unchanged?
+
+Unknowns drawn from the prior are, given responses drawn from them, an exact draw from the
+posterior. After a correct move they still are, so every statistic changes by 0 on average over
+independent replicates, however slowly the move mixes (Geweke 2004; Gandy and Scott 2020).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._model.design import MISSING
+from hmirt_dask._sampler import shard
+from hmirt_dask._sampler.chains import Chains
+from hmirt_dask._sampler.moves import subjects
+from hmirt_dask._sampler.protocol import TILE, Setup
+from hmirt_dask._sampler.state import Iteration
+from tests.sampler import joint_model as model
+from tests.sampler.joint_model import DESIGN, Unknowns
+
+LIMIT = 5.0
+"""In standard errors. A right move exceeds it on one of 170 statistics once in 10,000 tests."""
+
+_BATCH = 500
+_ROUNDING = 1e-5
+"""Added to standard errors, so that float32's rounding of what a move holds fixed is no change."""
+
+
+class _Replicates(shard.Shard):
+    """A shard whose every chain has its own responses."""
+
+    def __init__(self, setup, y):
+        super().__init__(setup, setup.subjects, 0, setup.subjects, lambda rows: y[0].T[rows])
+        padded = np.pad(y, [(0, 0), (0, 0), (0, -y.shape[2] % TILE)], constant_values=MISSING)
+        self._tiled = padded.reshape(*y.shape[:2], -1, TILE).swapaxes(1, 2).copy()
+        self._counts = (y != MISSING).sum(axis=2)
+
+    def run(self, request):
+        replies = []
+        for chain, own in enumerate(zip(self._tiled, self._counts, strict=True)):
+            self._responses, self._answered = own
+            given = {name: array[chain] for name, array in request.arrays.items()}
+            replies.append(shard._ROUNDS[request.name](self, chain, request.iteration, given))
+        return {name: np.array([reply[name] for reply in replies]) for name in replies[0]}
+
+
+class World:
+    """The sampler after warm-up, with one replicate in each chain, started at its truth."""
+
+    def __init__(self, rng, replicates, size, sampler):
+        parameters = model.draw_parameters(rng, replicates)
+        eps = rng.standard_normal((replicates, len(model.TRAITS), size)).astype(np.float32)
+        self.start = Unknowns(parameters, model.traits_from(parameters.lam, eps))
+        self.y = model.draw_responses(rng, self.start)
+        self.draw = None
+
+        counts = np.full((len(model.ITEMS), DESIGN.categories.max()), size / 3)
+        setup = Setup(DESIGN, counts, size, size, sampler, replicates, 0, int(rng.integers(2**63)))
+        self.chains, self.shard = Chains(setup), _Replicates(setup, self.y)
+        self.layout, self.state = self.chains._layout, self.chains._state
+        self.state.values, self.state.lam = self.layout.to_values(parameters), parameters.lam.copy()
+        self.chains.iteration = 1
+        held = self.shard.state() | {"eps": eps, "theta": self.start.theta}
+        if sampler == "fast":
+            held["standin"] = self._standin(rng)
+            self._tune(rng)
+        else:
+            self.state.tuning["sd_gaps"][:] = 0.8
+        self.shard.load(held)
+
+    def _standin(self, rng):
+        """Like warm-up's, it follows the responses roughly; unlike it, it has never seen θ."""
+        signed = np.where(self.y == MISSING, 0, self.y / (DESIGN.categories[:, None] - 1) - 0.5)
+        h = 2 * DESIGN.loads.T @ signed
+        return np.stack([rng.uniform(0.2, 3, h.shape), h + rng.normal(0, 0.5, h.shape)], axis=1)
+
+    def _tune(self, rng):
+        """Proposals about as wide as the prior, skewed and off centre."""
+        tuning = self.state.tuning
+        for i, (traits, categories, guessing) in enumerate(model.ITEMS):
+            cuts = np.linspace(-1.2, 1.4, categories + 1)[1:-1]
+            centre = np.r_[[0.7] * len(traits), cuts, [-0.9] * guessing]
+            tuning["centres"][..., i, : len(centre)] = centre
+        size = tuning["sd_items"].shape[-1]
+        tuning["sd_items"][:] = 0.4 * np.eye(size) + 0.08 * np.tri(size, k=-1)
+        tuning["fresh"][:] = 0.35
+        tuning["lambda_step"] = rng.uniform(0.1, 1.3, len(self.y))
+        tuning["theta_moving"] = rng.uniform(0.4, 1, len(self.y))
+        several = self.layout.items.width > 1
+        shape = tuning["directions"][..., several, :, :].shape
+        tuning["directions"][..., several, :, :] = rng.normal(0, 0.7, shape)
+
+    def iteration(self):
+        """The next `Iteration`, for a move that is made by itself."""
+        number, stage = self.chains.iteration, self.chains._stage()
+        self.chains.iteration += 1
+        rng = self.chains._generator(number, 0)
+        return Iteration(self.layout, self.shard._cells, stage, number, rng, self.shard.run)
+
+    def settle(self, it):
+        """Have the shard apply the pending map and report the moments, without drawing θ."""
+        return it.ask("augmented traits", **subjects._given(self.state, it, 0, gibbs=False))
+
+    def unknowns(self):
+        if self.draw is not None:
+            return Unknowns(self.draw, self.shard.state()["theta"].astype(float))
+        if (self.state.affine != np.eye(*self.state.affine.shape[1:])).any():
+            self.settle(self.iteration())
+        parameters = self.layout.to_parameters(self.state.values, self.state.lam)
+        return Unknowns(parameters, model.traits_from(parameters.lam, self.shard.state()["eps"]))
+
+
+class Move(NamedTuple):
+    """`apply` makes the move once on a `World`; `changes` names all that it should change."""
+
+    apply: Callable
+    changes: str
+    sampler: str = "fast"
+    subjects: int = 6
+    times: int = 3
+    replicates: int = 4000
+
+
+class Outcome(NamedTuple):
+    """The statistic that drifted most, by how many standard errors, and what the move changed."""
+
+    statistic: str
+    z: float
+    changed: dict[str, float]
+
+
+def examine(move, *, seed, effort=1):
+    rng, drifts, changes = np.random.default_rng(seed), [], []
+    for _ in range(effort * move.replicates // _BATCH):
+        world = World(rng, _BATCH, move.subjects, move.sampler)
+        for _ in range(move.times):
+            move.apply(world)
+        end = world.unknowns()
+        before, after = model.statistics(world.start, world.y), model.statistics(end, world.y)
+        drifts.append(np.concatenate([after[name] - before[name] for name in before], axis=1))
+        changes.append(_changed(world.start, end))
+    drift = np.concatenate(drifts)
+    z = drift.mean(axis=0) / (drift.std(axis=0) / np.sqrt(len(drift)) + _ROUNDING)
+    names = [f"{name} [{k}]" for name, x in before.items() for k in range(x.shape[1])]
+    worst = np.argmax(np.abs(z))
+    changed = {name: np.mean([batch[name] for batch in changes]) for name in changes[0]}
+    return Outcome(names[worst], abs(z[worst]), changed)
+
+
+def _changed(start, end):
+    """The share of replicates in which each kind of unknown moved, and any fixed value."""
+
+    def kinds(unknowns):
+        p, item = unknowns.parameters, DESIGN.fixed_item
+        fixed = p.a[:, item], p.cuts[:, item], p.c[:, item], p.lam[:, ~DESIGN.free_lam]
+        flat = np.concatenate([x.reshape(len(x), -1) for x in fixed], axis=1)
+        return vars(p) | {"theta": unknowns.theta, "fixed": flat}
+
+    old, new = kinds(start), kinds(end)
+    same = {name: np.isclose(old[name], new[name], rtol=0, atol=1e-4) for name in old}
+    return {name: 1 - x.reshape(len(x), -1).all(axis=1).mean() for name, x in same.items()}

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from tests.sampler.joint import LIMIT, World, examine
+from tests.sampler.joint_faults import FAULTS, injected
+from tests.sampler.joint_moves import MOVES, whole
+
+
+@pytest.mark.parametrize("name", MOVES)
+def test_move_leaves_the_posterior_unchanged(name):
+    outcome = examine(MOVES[name], seed=0)
+    assert outcome.z < LIMIT, outcome
+    expected = MOVES[name].changes.split()
+    for kind, share in outcome.changed.items():
+        assert share > 0.3 if kind in expected else share == 0, kind
+
+
+@pytest.mark.parametrize("name", [name for name, fault in FAULTS.items() if not fault.slow])
+def test_dropped_term_is_caught(name):
+    with injected(FAULTS[name]):
+        outcome = examine(MOVES[FAULTS[name].move], seed=0)
+    assert outcome.z > LIMIT, outcome
+
+
+@pytest.mark.parametrize("sampler", ["fast", "paper"])
+def test_nothing_adapts_after_warm_up(sampler):
+    world = World(np.random.default_rng(0), 4, 30, sampler)
+
+    def tuned():
+        standin = world.shard.state().get("standin", 0)
+        return {name: np.copy(x) for name, x in (world.state.tuning | {"standin": standin}).items()}
+
+    before = tuned()
+    for _ in range(12):
+        whole(world)
+    np.testing.assert_equal(tuned(), before)
