@@ -8,7 +8,7 @@ parents, so its Cholesky factor is as sparse as the tree.
 import numpy as np
 
 from hmirt_dask._kernels.jit import routine
-from hmirt_dask._kernels.lanes import load, sqrt, store
+from hmirt_dask._kernels.lanes import load, most, sqrt, store
 from hmirt_dask._kernels.random import fill, normal
 from hmirt_dask._kernels.tiles import TILE, Tree, add_product, add_scaled, clear
 from hmirt_dask._kernels.trace import LANES
@@ -50,8 +50,9 @@ def factorise(
                 if tree.nonzero[r, m] and tree.nonzero[c, m]:
                     add_product(entry, -1.0, factor[r, m], factor[c, m])
             if r == c:
+                # A pivot of I + PSD is at least 1, whatever rounding says.
                 for k in range(0, TILE, LANES):
-                    store(entry, k, 1.0 / sqrt(load(entry, k)))
+                    store(entry, k, 1.0 / sqrt(most(load(entry, k), 1.0)))
             else:
                 _scale(entry, factor[c, c])
         clear(centre[c], 0.0)

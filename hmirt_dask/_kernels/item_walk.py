@@ -1,6 +1,9 @@
 """Metropolis-Hastings for each item on its binned likelihood. This runs on the driver.
 
-Each step picks its kind of proposal at random, so the whole walk is reversible.
+Each step picks its kind of proposal at random, so a step is reversible. The walk goes both ways
+from the current point, which takes a random place in the path; all places are then equally likely
+given the path. It ends at the point of opposite rank by slope (after Neal's ordered overrelaxation,
+1998), which is its own inverse. That offsets the pull of θ back to the slope that it was drawn with.
 """
 
 import math
@@ -49,20 +52,27 @@ def walk(
     vectors = np.zeros((4, shapes.shape[1] + 1))
     x, y, noise, trial = vectors[0], vectors[1], vectors[2], vectors[3]
     seen = np.empty((len(x), len(x)))
+    path = np.empty((steps.max() + 1, len(x) + 2))
     for i in cells.members:
         width, cuts, has_c = items.width[i], items.categories[i] - 1, guessing[i]
         size = width + cuts + has_c
         own, centre, shape = values[items.offset[i] :], centres[i, :size], shapes[i]
         used = gather(cells, sums, i, width, cuts + 1, table, labels, moments)
         to_walk(own, width, cuts, has_c, moments, x)
-        prior = from_walk(x, width, cuts, has_c, moments, priors, trial)
+        first_prior = prior = from_walk(x, width, cuts, has_c, moments, priors, trial)
         first = loglik = binned(own, width, cuts, table, labels, used)
+        start = int(rng.random() * (steps[i] + 1))
+        _keep(path[start], x, width, size, loglik)
         for s in range(size):
             if rate > 0 and math.isnan(centre[s]):
                 centre[s] = x[s]
             for r in range(size + 1):
                 seen[r, s] = 0.0
-        for _ in range(steps[i]):
+        for step in range(steps[i]):
+            if step == start:
+                loglik, prior = first, first_prior
+                for s in range(size):
+                    x[s] = path[start, s]
             kind, hastings = rng.random(), 0.0
             for s in range(size):
                 noise[s], y[s] = rng.standard_normal(), x[s]
@@ -72,7 +82,11 @@ def walk(
                 hastings = _student(centre, shape, x, noise) - _student(centre, shape, y, noise)
             elif has_c and kind < 0.62:
                 hastings = slide(x, width, moments, noise[0] * 0.05 * 2 ** (50 * (kind - 0.5)), y)
-            elif has_c and kind < 0.7:
+            elif has_c and kind < 0.65:
+                # A hard, weak item fits about as well falling as rising.
+                for s in range(width):
+                    y[s] = -x[s]
+            elif has_c and kind < 0.72:
                 hastings = leap(x, width, moments, priors, noise, y)
             else:
                 length = 0.4 if kind > 0.93 else 5.0 if kind > 0.9 else 2.0
@@ -83,13 +97,48 @@ def walk(
                 if new - loglik + new_prior - prior + hastings > -rng.standard_exponential():
                     loglik, prior = new, new_prior
                     fresh[i] += kind < 0.5
-                    for s in range(width + cuts + 1):
-                        x[s], own[s] = y[s], trial[s]
+                    for s in range(size):
+                        x[s] = y[s]
+            _keep(path[start - 1 - step if step < start else step + 1], x, width, size, loglik)
             if rate > 0:
                 _observe(centre, x, rate / steps[i], seen)
         if rate > 0:
             _adapt(centre, shape, rate, seen)
-        gain[i] = loglik - first
+        end = path[_opposite(path[: steps[i] + 1], start)]
+        if first_prior > -np.inf or end[-2] != first:
+            from_walk(end, width, cuts, has_c, moments, priors, own)
+            gain[i] = end[-2] - first
+
+
+@routine
+def _keep(row: np.ndarray, x: np.ndarray, width: int, size: int, loglik: float) -> None:
+    """A row of the path: the point, and at the end its log-likelihood and total slope."""
+    row[-2], row[-1] = loglik, 0.0
+    for s in range(size):
+        row[s] = x[s]
+        if s < width:
+            row[-1] += x[s]
+
+
+@routine
+def _rank(path: np.ndarray, k: int) -> int:
+    rank = 0
+    for j in range(len(path)):
+        rank += (path[j, -1] < path[k, -1]) | ((path[j, -1] == path[k, -1]) & (j < k))
+    return rank
+
+
+@routine
+def _opposite(path: np.ndarray, start: int) -> int:
+    """The row as far from the top by total slope as `start` is from the bottom; ties go by row."""
+    wanted, low, high = len(path) - 1 - _rank(path, start), -np.inf, np.inf
+    for k in range(len(path)):
+        if low <= path[k, -1] <= high:
+            rank = _rank(path, k)
+            if rank == wanted:
+                return k
+            low, high = (path[k, -1], high) if rank < wanted else (low, path[k, -1])
+    return start
 
 
 @routine

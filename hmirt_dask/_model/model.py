@@ -18,6 +18,7 @@ from hmirt_dask._model import binding, tree, values
 from hmirt_dask._model.binding import Observed, Spec, category_counts
 from hmirt_dask._model.design import Design, Priors
 from hmirt_dask._model.fixed import read_fixed
+from hmirt_dask._model.limits import PRIOR_RANGES
 from hmirt_dask._model.text import printable, read_text, tidy
 from hmirt_dask._store.location import PathLike, to_url
 
@@ -256,8 +257,9 @@ def _priors(given: Any) -> Priors:
         keys = _prior_keys(kind)
         pair = dict(zip(keys, priors[kind], strict=True))
         pair |= values.table(entry, f"[priors] {kind}", keys)
+        least, most = PRIOR_RANGES[kind]
         priors[kind] = tuple(
-            values.number(value, f"[priors] {kind}: {key}", -1e6 if key == "mean" else 1e-6)
+            values.number(value, f"[priors] {kind}: {key}", -most if key == "mean" else least, most)
             for key, value in pair.items()
         )
     return Priors(**priors)

@@ -17,6 +17,8 @@ def dispersed(setup: Setup, rng: np.random.Generator) -> Parameters:
     at_most = np.cumsum(counts, axis=1)[:, :-1] / counts.sum(axis=1, keepdims=True)
 
     a = design.loads * rng.lognormal(0, 0.4, start.a.shape) / design.loads.sum(axis=1)[:, None]
+    mean, sd = design.priors.a
+    a = design.loads * np.clip(a, mean - 3 * sd, mean + 3 * sd)
     c = np.minimum(rng.beta(*design.priors.c, start.c.shape), 0.8 * (1 - at_most[:, 0]))
     c = design.guessing * np.clip(c, 1e-4, 0.6)
     cuts = ndtri(np.where(design.has_cut, at_most / (1 - c[..., None]), 1.0))

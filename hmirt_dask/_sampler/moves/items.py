@@ -14,20 +14,25 @@ from hmirt_dask._sampler.protocol import Arrays
 from hmirt_dask._sampler.state import Iteration, State
 
 _EFFORT = 1.0
-"""A walk has this many steps, over the square of the share that are fresh draws."""
+"""A walk has about this many steps, over the square of the share that are fresh draws."""
 
 
 def first_tuning(layout: Layout, values: np.ndarray, counts: np.ndarray) -> Arrays:
-    shape, size = (len(values), len(counts)), (layout.items.width + layout.items.categories).max()
-    sd = 1 / np.sqrt(1 + counts.sum(axis=1))
-    axes = np.zeros((*shape, 2, layout.items.traits.shape[1]), np.float32)
-    axes[:, :, 0, 0] = 1
+    """The chains share it, so that it is learnt from all that any of them saw in warm-up."""
+    items, size = len(counts), (layout.items.width + layout.items.categories).max()
+    slope = np.arange(size) < layout.items.width[:, None]
+    sd = np.minimum(
+        1 / np.sqrt(1 + counts.sum(axis=1, keepdims=True)), np.where(slope, layout.priors[0, 1], 1)
+    )
+    axes = np.zeros((items, 2, layout.items.traits.shape[1]), np.float32)
+    axes[:, 0, 0] = 1
     return {
-        "centres": np.full((*shape, size), np.nan),
-        "sd_items": np.tile(sd[:, None, None] * np.eye(size), (len(values), 1, 1, 1)),
-        "fresh": np.full(shape, 0.1),
-        "refused": np.zeros(shape),
-        "usual_slopes": layout.slopes(values)[:, layout.items.width > 1],
+        "centres": np.full((items, size), np.nan),
+        "sd_items": sd[:, None] * np.eye(size),
+        "fresh": np.full(items, 0.15),
+        "refused": np.zeros(items),
+        "mobility": np.ones(items),
+        "usual_slopes": layout.slopes(values)[0, layout.items.width > 1],
         "directions": axes,
     }
 
@@ -37,23 +42,22 @@ def directions(state: State, it: Iteration) -> np.ndarray:
 
     Both are standardised. They are frozen after warm-up, so the bins never depend on the item.
     """
-    layout, usual = it.layout, state.tuning["usual_slopes"]
+    layout, usual, held = it.layout, state.tuning["usual_slopes"], state.tuning["directions"]
     several, first = layout.items.width > 1, layout.design.n_first
     if it.adapting and several.any():
-        usual += (layout.slopes(state.values)[:, several] - usual) * _rate(it)
-        correlation = trait_correlation(layout.design.parent, state.lam)[:, :first, :first]
+        usual += (layout.slopes(state.values)[:, several].mean(axis=0) - usual) * _rate(it)
+        correlation = trait_correlation(layout.design.parent, state.lam[0])[:first, :first]
 
         def covariance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            return ((x @ correlation) * y).sum(axis=2, keepdims=True)
+            return ((x @ correlation) * y).sum(axis=1, keepdims=True)
 
         traits = layout.items.traits[several]
         along = usual / np.sqrt(1e-9 + covariance(usual, usual))
         across = np.eye(first)[traits[:, 0]]
         across = across - covariance(across, along) * along
         across /= np.sqrt(1e-9 + covariance(across, across))
-        axes = np.stack([along, across], axis=2)
-        state.tuning["directions"][:, several] = np.take_along_axis(axes, traits[None, :, None], 3)
-    return state.tuning["directions"]
+        held[several] = np.take_along_axis(np.stack([along, across], axis=1), traits[:, None], 2)
+    return np.repeat(held[None], len(state.lam), axis=0)
 
 
 def _rate(it: Iteration) -> float:
@@ -62,14 +66,15 @@ def _rate(it: Iteration) -> float:
 
 
 def _steps(state: State, it: Iteration) -> np.ndarray:
-    """The walks' lengths: long where few steps are fresh draws, as the Gaussian fits badly.
+    """The walks' lengths: long where few steps are fresh draws, or the slope moves little.
 
     Now and then a walk is short, more often where the exact likelihood often refuses. That lets an
     item creep out of a place that the bins underrate, from which every long walk would be refused.
     """
-    size, fresh = it.layout.items.width + it.layout.items.categories, state.tuning["fresh"]
-    steps = np.clip(_EFFORT / np.maximum(fresh, 1e-3) ** 2, 8, 30 * size).astype(np.int64)
-    return np.where(it.rng.random(steps.shape) < 0.02 + state.tuning["refused"] / 2, 4, steps)
+    tuning, size = state.tuning, it.layout.items.width + it.layout.items.categories
+    wanted = _EFFORT / (1e-3 + tuning["fresh"] * np.clip(tuning["mobility"] * 1.5, 0.3, 1.1)) ** 2
+    short = it.rng.random((len(state.lam), len(size))) < 0.01 + tuning["refused"] / 2
+    return np.where(short, 4, np.clip(wanted, 8, np.minimum(40 * size, 600)).astype(np.int64))
 
 
 def update(state: State, it: Iteration, cells: np.ndarray) -> None:
@@ -79,7 +84,7 @@ def update(state: State, it: Iteration, cells: np.ndarray) -> None:
     for chain in range(len(cells)):
         item_walk.walk(
             *(layout.items, it.cells, cells[chain], layout.priors, layout.design.guessing),
-            *(steps[chain], tuning["centres"][chain], tuning["sd_items"][chain], rate, it.rng),
+            *(steps[chain], tuning["centres"], tuning["sd_items"], rate / len(cells), it.rng),
             *(proposed[chain], gain[chain], fresh[chain]),
         )
     before, after = it.item_loglik(np.arange(len(layout.free)), state.values, proposed)
@@ -87,9 +92,16 @@ def update(state: State, it: Iteration, cells: np.ndarray) -> None:
     if it.searching:
         # A long way uphill, the bins' error is large, though small beside the gain.
         accepted |= after > before + 5
+    if it.adapting:
+        jump = (proposed - state.values)[:, layout.items.offset] / tuning["sd_items"][:, 0, 0]
+        seen = {
+            "fresh": fresh / steps,
+            "refused": ~accepted,
+            "mobility": np.minimum(jump**2 / 2, 9),
+        }
+        for name, now in seen.items():
+            tuning[name] += rate * (now.mean(axis=0) - tuning[name])
     state.values = np.where(accepted[:, layout.owner], proposed, state.values)
-    tuning["fresh"] += rate * (fresh / steps - tuning["fresh"])
-    tuning["refused"] += rate * (~accepted - tuning["refused"])
     it.stats["log_likelihood_total"] = np.where(accepted, after, before).sum(axis=1)
     if layout.free.any():
         it.stats["accept_items"] = accepted[:, layout.free].mean(axis=1)

@@ -1,0 +1,48 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo test lint bench bench-long paper population
+
+demo: $(READY)
+	$(BIN)/hmirt simulate enem --subjects 10000 --seed 1 --out out/demo-cohort.zarr --overwrite
+	$(BIN)/hmirt fit out/demo-cohort.zarr --chains 2 --warmup 300 --draws 900 --seed 1 \
+		--workers 2 --out out/demo-fit.zarr --overwrite
+	$(BIN)/hmirt summary out/demo-fit.zarr
+
+test: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.benchmarks
+	$(BIN)/python -m benchmarks.iteration
+	$(BIN)/python -m benchmarks.real_exams
+	$(BIN)/python -m benchmarks.peer
+
+bench-long: .venv/.benchmarks .venv/.dev
+	$(BIN)/python -m benchmarks.real_exams --against-paper
+	$(BIN)/python -m benchmarks.scoring
+	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.enem_import
+	$(BIN)/python -m benchmarks.calibration
+
+paper: $(READY)
+	$(BIN)/python -m benchmarks.paper
+
+population: $(READY)
+	$(BIN)/python -m benchmarks.population
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.dev .venv/.benchmarks: .venv/.%: $(READY)
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+-include deploy/targets.mk
