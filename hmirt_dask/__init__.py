@@ -23,8 +23,10 @@ _HOMES = {
     "report": "_report",
     "score": "_scoring",
     "simulate": "_sources.simulate",
+    "simulate_enem_files": "_sources.enem.example",
     "structure": "_checks",
     "summary": "_results.summary",
+    "trait_summary": "_results.traits",
 }
 __all__ = ["InputError", "__version__", *_HOMES]
 

@@ -19,6 +19,17 @@ WORK = "hmirt-work"
 DRAW_GROUPS = ("posterior", "sample_stats")
 
 
+class Fit(xr.DataTree):
+    """A DataTree like any other, but for how it shows itself in a notebook."""
+
+    __slots__ = ()
+
+    def _repr_html_(self) -> str:
+        from hmirt_dask._results.cell import cell_html
+
+        return cell_html(self, super()._repr_html_())
+
+
 def open_fit(path: PathLike) -> xr.DataTree:
     """Open a stored fit, finished or not.
 
@@ -51,7 +62,7 @@ def read_fit(path: PathLike) -> xr.DataTree:
         for dim in set(group.dims) & set(group.coords) - set(group.xindexes):
             if dim != "subject" or group.sizes[dim] <= CHUNK:
                 groups[name] = groups[name].set_xindex(str(dim))
-    return xr.DataTree.from_dict(groups)
+    return Fit.from_dict(groups)
 
 
 def design_of(fit: xr.DataTree) -> Design:

@@ -1,0 +1,83 @@
+"""All that a report says about a fit, computed once."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._checks import item_fit, person_fit, structure
+from hmirt_dask._checks.curves import curves, item_axes
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._model.design import Design
+from hmirt_dask._results.histograms import has_scores
+from hmirt_dask._results.summary import summary
+from hmirt_dask._results.traits import trait_summary
+from hmirt_dask._scoring.draws import Draws
+from hmirt_dask._store.fit import cohort_of, design_of, draws_of
+from hmirt_dask._store.location import PathLike
+
+_MOST_VALUES, _CURVE_DRAWS = 2**25, 48
+
+
+@dataclass
+class Findings:
+    """What could not be computed is None, and `gaps` says why.
+
+    parameters  From `summary`.
+    traits      From `trait_summary`.
+    items       From `item_fit`; only its curves and information if the cohort is not at hand.
+    persons     From `person_fit`.
+    """
+
+    fit: xr.DataTree
+    design: Design
+    parameters: xr.Dataset
+    traits: xr.Dataset | None = None
+    structure: str | None = None
+    items: xr.Dataset | None = None
+    persons: xr.Dataset | None = None
+    gaps: list[str] = field(default_factory=list)
+
+
+def gather(fit: xr.DataTree, moved: PathLike | None, options: dict[str, Any]) -> Findings:
+    """`moved` is the cohort's new place, and `options` go to the checks."""
+    try:
+        cohort = cohort_of(fit, moved)
+    except InputError as error:
+        if moved is not None:
+            raise
+        cohort = None
+        log.warning("The report lacks item and person fit. %s The option is --cohort.", error)
+    else:
+        fit = fit.copy()
+        fit.attrs = fit.attrs | {"cohort_url": cohort.url}
+
+    found = Findings(fit, design_of(fit), summary(fit))
+    if not fit["posterior"].sizes["draw"] or not np.isfinite(found.parameters["mean"]).all():
+        found.gaps.append("The fit holds no usable draws, so there are no estimates to show.")
+        return found
+    if not has_scores(fit):
+        found.gaps.append("The fit is unfinished: it has no scores yet, and the rest may change.")
+    thin = _thinned(fit, found.design)
+    found.traits, found.structure = trait_summary(fit), structure(thin).attrs["text"]
+    if cohort is not None:
+        found.items = item_fit(thin, cohort, **options)
+        found.persons = person_fit(thin, cohort, **options)
+        return found
+    found.gaps.append(
+        "The cohort is no longer where it was fitted, so items and subjects were not checked for "
+        "misfit. To include that, name its new place with --cohort."
+    )
+    draws = Draws(found.design, draws_of(thin))
+    axes = item_axes(found.design, draws.centre())
+    found.items = curves(found.design, draws.centred(draws.spaced(_CURVE_DRAWS)), axes)
+    return found
+
+
+def _thinned(fit: xr.DataTree, design: Design) -> xr.DataTree:
+    """The checks unpack every draw, structural zeros included. Keep that within memory."""
+    sizes = fit["posterior"].sizes
+    each = design.loads.size + design.has_cut.size + len(design.traits) ** 2
+    step = -(-sizes["chain"] * sizes["draw"] * each // _MOST_VALUES)
+    return fit.isel(draw=slice(None, None, step))

@@ -1,0 +1,82 @@
+"""The scores in bins, alone and against true or official values, counted by chunk."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._errors import InputError
+from hmirt_dask._results.source import blocks
+from hmirt_dask._store.scores import columns_of
+
+_BINS = 60
+
+
+@dataclass
+class Histogram:
+    """`counts` has an axis for each array of `edges`; `mean` and `covariance` are exact."""
+
+    counts: np.ndarray
+    edges: list[np.ndarray]
+    mean: np.ndarray
+    covariance: np.ndarray
+
+
+@dataclass
+class TraitScores:
+    """`joint` is of (reference, score), where `reference`, "true" or "official", has a value."""
+
+    trait: str
+    alone: Histogram
+    reference: str | None
+    joint: Histogram | None
+
+
+def has_scores(fit: xr.DataTree) -> bool:
+    return "scores" in fit.children and bool(fit["scores"].attrs.get("complete"))
+
+
+def binned_scores(fit: xr.DataTree, traits: Sequence[str]) -> list[TraitScores]:
+    """Two passes over the scores, whatever the number of traits: for the ranges, then to count."""
+    if not has_scores(fit):
+        raise InputError("The fit is unfinished, so it has no scores yet. Resume it to get them.")
+    scores = fit["scores"].to_dataset()
+    columns = {name: v for name, v in columns_of(scores).items() if v.dtype.kind == "f"}
+    references = {
+        trait: kind
+        for trait in traits
+        for kind in ("official", "true")
+        if f"{kind}_{trait}" in columns
+    }
+    names = {trait: columns[f"{kind}_{trait}"].name for trait, kind in references.items()}
+    place = {str(trait): t for t, trait in enumerate(scores["trait"].values)}
+
+    def samples() -> Iterator[tuple[tuple[str, int], np.ndarray]]:
+        for _, block in blocks(scores[["mean", *names.values()]].drop_vars("subject")):
+            for trait in traits:
+                mean = block["mean"].values[:, place[trait]].astype(float)
+                yield (trait, 1), mean[:, None]
+                if trait in names:
+                    pairs = np.column_stack([block[names[trait]].values, mean])
+                    if len(pairs := pairs[np.isfinite(pairs).all(axis=1)]):
+                        yield (trait, 2), pairs
+
+    ends: dict[tuple[str, int], list[np.ndarray]] = {}
+    for key, values in samples():
+        ends.setdefault(key, []).extend([values.min(axis=0), values.max(axis=0)])
+    found = {key: _empty(np.array(extremes)) for key, extremes in ends.items()}
+    for key, values in samples():
+        found[key].counts += np.histogramdd(values, found[key].edges)[0]
+        found[key].mean += values.sum(axis=0)
+        found[key].covariance += values.T @ values
+    for one in found.values():
+        one.mean /= one.counts.sum()
+        one.covariance = one.covariance / one.counts.sum() - np.outer(one.mean, one.mean)
+    return [TraitScores(t, found[t, 1], references.get(t), found.get((t, 2))) for t in traits]
+
+
+def _empty(extremes: np.ndarray) -> Histogram:
+    edges = [np.histogram_bin_edges(column, _BINS) for column in extremes.T]
+    n = len(edges)
+    return Histogram(np.zeros((_BINS,) * n), edges, np.zeros(n), np.zeros((n, n)))
