@@ -145,9 +145,14 @@ def join(address: str) -> Any:
         address = address if "://" in address else f"tls://{address}"
         if not address.startswith("tls://"):
             raise InputError(f"HMIRT_TLS is set, so the address must begin with tls://: {address}")
+    client: Any = Client.__new__(Client)
     try:
-        return Client(address, security=security, set_as_default=False)
+        client.__init__(address, security=security, set_as_default=False)
+        return client
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        # Left to the garbage collector, it would close in whichever thread that interrupts.
+        with suppress(Exception):
+            client.close(timeout=1)
         hint = "Check the address, and that the scheduler runs."
         if address.startswith("tls://"):
             hint += " HMIRT_TLS must name a folder with its ca.pem, and a cert.pem and key.pem."
