@@ -1,0 +1,23 @@
+# From the top of the checkout: docker build -f deploy/Dockerfile -t hmirt-dask .
+FROM python:3.13-slim
+
+ENV HMIRT_CACHE_DIR=/opt/hmirt/kernels PYTHONUNBUFFERED=1
+
+COPY pyproject.toml README.md /opt/hmirt/source/
+COPY hmirt_dask /opt/hmirt/source/hmirt_dask
+# pyproject.toml bounds the versions, and gcsfs must follow fsspec's.
+# hadolint ignore=DL3013
+RUN pip install --no-cache-dir "/opt/hmirt/source[s3]" gcsfs
+
+COPY deploy/job.py deploy/node.sh /opt/hmirt/
+# A small job compiles the kernels. On another CPU type they are compiled again at the first fit.
+RUN install -d -m 755 /opt/hmirt/kernels \
+    && python /opt/hmirt/job.py /opt/hmirt/trial simulate enem --subjects 600 --seed 1 \
+        --fit --chains 2 --warmup 20 --draws 20 --seed 1 --threads 1 \
+    && rm -r /opt/hmirt/trial \
+    && chmod -R a+rX /opt/hmirt
+
+RUN useradd --create-home --uid 1000 hmirt
+USER 1000:1000
+WORKDIR /home/hmirt
+CMD ["python", "/opt/hmirt/job.py", "--help"]
