@@ -1,9 +1,18 @@
 """What the package raises for a user's mistake, and where its notes and warnings go."""
 
 import logging
+import sys
 from collections.abc import Sequence
 
 log = logging.getLogger("hmirt_dask")
+
+
+class ToStderr(logging.Handler):
+    """Prints to whatever `sys.stderr` is now, so that lines pass above a progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
 class InputError(ValueError):

@@ -1,12 +1,11 @@
 """The `hmirt` command. Each subcommand is the `command` of one module here."""
 
 import logging
-import sys
 from importlib import import_module
 
 import click
 
-from hmirt_dask._errors import InputError, log
+from hmirt_dask._errors import InputError, ToStderr, log
 from hmirt_dask._version import __version__
 
 _MODULES = {
@@ -28,12 +27,6 @@ class _Mistake(click.ClickException):
     exit_code = 2
 
 
-class _Notes(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
-
-
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_MODULES)
@@ -44,7 +37,7 @@ class _Commands(click.Group):
         return import_module(f"{__name__}.{_MODULES[cmd_name]}").command
 
     def invoke(self, ctx: click.Context) -> object:
-        notes, level = _Notes(), log.level
+        notes, level = ToStderr(), log.level
         log.addHandler(notes)
         log.setLevel(logging.INFO)
         try:

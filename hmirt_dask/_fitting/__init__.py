@@ -2,7 +2,6 @@
 
 import logging
 import signal
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 from hmirt_dask._engine import check_choice
-from hmirt_dask._errors import log
+from hmirt_dask._errors import ToStderr, log
 from hmirt_dask._fitting.options import checked
 from hmirt_dask._fitting.signals import Signals
 from hmirt_dask._store import location
@@ -161,7 +160,7 @@ def run(
 @contextmanager
 def _notes_shown(show: bool) -> Iterator[None]:
     """Print notes, such as the dashboard's link, unless our logger has been given a level."""
-    handler, level = _Stderr(), log.level
+    handler, level = ToStderr(), log.level
     if show:
         log.setLevel(level or logging.INFO)
         if not log.hasHandlers():
@@ -171,9 +170,3 @@ def _notes_shown(show: bool) -> Iterator[None]:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
-
-
-class _Stderr(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)

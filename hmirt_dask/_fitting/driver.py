@@ -1,7 +1,5 @@
 """Carrying out a plan: claim the output, sample, close."""
 
-import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
@@ -23,6 +21,7 @@ from hmirt_dask._store.claim import Claim, TakenOver
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import kept_cohort
 from hmirt_dask._store.fit_writer import FitWriter, read_draws, root_of
+from hmirt_dask._store.scratch import is_scratch
 
 
 def drive(
@@ -37,7 +36,7 @@ def drive(
         open_engine(**where, subjects=setup.subjects, responses=responses) as engine,
         threadpool_limits(1, "blas"),
     ):
-        keep = _is_scratch(plan.cohort.url)
+        keep = is_scratch(plan.cohort.url)
         _check_workers(plan, engine, keep)
         with _claimed(url) as mine:
             writer, cohort = _begin(plan, mine, keep)
@@ -86,12 +85,6 @@ def _has_enough(url: str, options: Options, draws: int) -> bool:
         options.target_ess,
     )
     return True
-
-
-def _is_scratch(url: str) -> bool:
-    """Whether a cohort lies where `scratch_path` put it, and so goes when this process does."""
-    folder, name = os.path.split(os.path.dirname(url))
-    return folder == tempfile.gettempdir() and name.startswith("hmirt-")
 
 
 def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:

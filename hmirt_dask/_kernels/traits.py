@@ -4,17 +4,34 @@ import numpy as np
 
 from hmirt_dask._kernels.jit import kernel
 from hmirt_dask._kernels.lanes import add, fixed, load, store
-from hmirt_dask._kernels.tiles import TILE, clear, copy, dot, multiply
+from hmirt_dask._kernels.random import fill, normal
+from hmirt_dask._kernels.tiles import TILE, Scratch, add_scaled, clear, copy, dot, multiply
 from hmirt_dask._kernels.trace import LANES
 
 
 @kernel
-def remap(affine: np.ndarray, eps: np.ndarray) -> None:
-    """ε <- affine @ (ε, 1), with `affine` (trait, trait + 1)."""
-    old = np.ones((len(affine) + 1, TILE), np.float32)
+def remap(
+    affine: np.ndarray,
+    redraw: np.ndarray,
+    key: np.ndarray,
+    move: int,
+    start: int,
+    eps: np.ndarray,
+    work: Scratch,
+) -> None:
+    """ε <- affine @ (ε, 1) + redraw @ (new standard normals), for the subjects from `start`."""
+    traits, old, words = len(affine), work.rows[3, 0], work.words
     for tile in range(len(eps)):
-        copy(old, eps[tile], len(affine))
+        copy(old, eps[tile], traits)
+        clear(old[traits], 1.0)
         multiply(eps[tile], affine, old)
+        for s in range(redraw.shape[1]):
+            if s % 4 == 0:
+                fill(words, key, move, s // 4, start + tile * TILE, TILE)
+            for k in range(0, TILE, LANES):
+                store(old[0], k, normal(load(words[s % 4], k)))
+            for t in range(traits):
+                add_scaled(eps[tile, t], redraw[t, s], old[0])
 
 
 @kernel

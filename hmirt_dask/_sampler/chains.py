@@ -47,6 +47,7 @@ def fast(state: State, it: Iteration) -> Parameters:
     draw = it.layout.to_parameters(state.values, state.lam)
     moments.shift(state, it, reply["moments"])
     moments.scale_and_lambda(state, it, reply["moments"])
+    moments.marginal_lambda(state, it, reply["moments"])
     return draw
 
 
@@ -64,6 +65,7 @@ class Chains:
             values,
             first.lam,
             np.tile(np.eye(traits, traits + 1), (setup.chains, 1, 1)),
+            np.zeros((setup.chains, traits, traits - len(self._layout.seen))),
             np.ones_like(first.lam),
             self._first_tuning(values),
         )
@@ -123,4 +125,4 @@ class Chains:
         return thresholds.first_tuning(layout, values, counts) | {"sd_lambda": sd}
 
 
-_FIELDS = ("values", "lam", "affine", "signs")
+_FIELDS = ("values", "lam", "affine", "redraw", "signs")

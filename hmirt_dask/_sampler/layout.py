@@ -49,6 +49,23 @@ class Layout:
         """(trait, trait) bool: the first trait is the second or descends from it."""
         return self.paths(np.where(self.design.parent >= 0, 0.7, 0.0)) > 0
 
+    @cached_property
+    def identical(self) -> np.ndarray:
+        """(cluster, trait) bool: the traits that fixed λ of ±1 make one, up to sign."""
+        return self.clusters(self.design.fixed_lam & (np.abs(self.design.fixed.lam) == 1))
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """The first-level traits, less those that are identical to an earlier one."""
+        firsts = self.identical.argmax(axis=1)
+        return np.sort(firsts[firsts < self.design.n_first])
+
+    @cached_property
+    def scalable(self) -> np.ndarray:
+        """(subset, trait) bool: each trait and each subtree that can be rescaled by itself."""
+        subsets = np.unique(np.r_[self.identical, self.identical @ self.below.T], axis=0)
+        return subsets[~(subsets @ self.anchored)]
+
     def clusters(self, tied: np.ndarray) -> np.ndarray:
         """(cluster, trait) bool: the traits joined by the edges that are `tied`, by child."""
         top = np.arange(self.traits)

@@ -73,17 +73,17 @@ class Shard:
 
     def _gibbs(self, chain: int, iteration: int, given: Arrays, sums: np.ndarray) -> int:
         eps, layout = self._held["eps"][chain], self._layout
-        traits.remap(given["affine"], eps)
+        key, move = self._address(chain, iteration, given)
+        traits.remap(given["affine"], given["redraw"], key, 0, self._start, eps, self._work)
         if not given["gibbs"]:
             return 0
-        key, move = self._address(chain, iteration, given)
         return gibbs.sweep(
             *(layout.items, layout.tree, given["values"], given["paths"], key, move, self._start),
             *(self._responses, eps, self._work, sums),
         )
 
     def _address(self, chain: int, iteration: int, given: Arrays) -> tuple[np.ndarray, int]:
-        first_move = int(given["sweep"]) * (gibbs.MOVES + collapsed.MOVES)
+        first_move = 1 + int(given["sweep"]) * (gibbs.MOVES + collapsed.MOVES)
         return stream(self._setup.seed, chain, iteration), first_move
 
     def _record(self, chain: int, iteration: int, given: Arrays) -> np.ndarray:

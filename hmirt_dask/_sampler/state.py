@@ -22,6 +22,7 @@ class State:
     lam     (chain, trait)
     affine  (chain, trait, trait + 1) the map ε <- affine @ (ε, 1) that the shards have yet to
             apply, after moves that changed the subjects' traits through their moments alone.
+    redraw  (chain, trait, k) with which they also add k new standard normals.
     signs   (chain, trait) -1 where that map reflects a trait.
     tuning  What warm-up adapts, by name. Each move owns its entries.
     """
@@ -29,6 +30,7 @@ class State:
     values: np.ndarray
     lam: np.ndarray
     affine: np.ndarray
+    redraw: np.ndarray
     signs: np.ndarray
     tuning: Arrays
 
@@ -36,7 +38,8 @@ class State:
         """The map for the shards to apply now. What is left pending is the identity."""
         pending = {"affine": self.affine.astype(np.float32), "signs": self.signs}
         self.affine = np.broadcast_to(np.eye(*self.affine.shape[1:]), self.affine.shape).copy()
-        self.signs = np.ones_like(self.signs)
+        pending["redraw"] = self.redraw.astype(np.float32)
+        self.redraw, self.signs = np.zeros_like(self.redraw), np.ones_like(self.signs)
         return pending
 
 

@@ -238,9 +238,10 @@ class CohortWriter:
             "columns": self._columns,
         }
         location.remove(self._url)
-        fs, draft = location.filesystem(self._draft)
-        fs.mv(draft, location.filesystem(self._url)[1], recursive=True)
-        # The stamp comes last: on an object store the move above is not atomic.
+        from hmirt_dask._store import claim
+
+        claim.copy(self._draft, self._url)
+        # The stamp comes last, as the copy is not atomic.
         location.open_group(self._url, "r+").attrs.update(attrs | location.stamp("cohort"))
         return Cohort(self._url)
 

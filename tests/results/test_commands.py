@@ -10,7 +10,7 @@ from hmirt_dask._cli import main
 from tests.s3 import bucket, s3_server  # noqa: F401
 
 MODEL = Model({trait: f"{trait}?" for trait in "xyz"}, traits={"g": ["x", "y", "z"]})
-SHORT = {"chains": 2, "warmup": 60, "draws": 40, "seed": 1, "threads": 1, "sampler": "paper"}
+SHORT = {"chains": 2, "warmup": 60, "draws": 40, "seed": 1, "threads": 1}
 
 
 @pytest.fixture(scope="module")

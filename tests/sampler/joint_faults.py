@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import numba
 
-from hmirt_dask._kernels import collapsed, item_space, item_walk, scale_walk
+from hmirt_dask._kernels import collapsed, item_space, item_walk, lambda_walk, scale_walk
 from hmirt_dask._kernels import transport as carrying
 from hmirt_dask._sampler.moves import items, moments, thresholds, transport
 
@@ -27,6 +27,15 @@ FAULTS = {
     "Hastings term of the gaps": Fault("gaps", thresholds.update, " + hastings"),
     "normaliser of the residuals": Fault(
         "tuned lambda", moments.tuned_lambda, "it.stage.subjects * np.log1p(-(lam**2)) + "
+    ),
+    "Jacobian of the marginal walk": Fault(
+        "marginal lambda", lambda_walk.walk, " + math.log((1 - new**2) / (1 - old**2))"
+    ),
+    "redraw of the upper traits": Fault(
+        "marginal lambda",
+        moments.marginal_lambda,
+        "right[:, :, len(seen) :].copy()",
+        "state.redraw",
     ),
     "Jacobian of the angles": Fault(
         "transported lambda", transport._point, " + np.log(np.cos(angle)).sum(axis=1)"
@@ -80,7 +89,7 @@ FAULTS = {
     "Jacobian of atanh": Fault("scale and lambda", scale_walk.walk, " + jacobian"),
 }
 
-_CALLERS = collapsed, item_walk, scale_walk, items, moments, thresholds, transport
+_CALLERS = collapsed, item_walk, lambda_walk, scale_walk, items, moments, thresholds, transport
 
 
 def _like(original, code, names):

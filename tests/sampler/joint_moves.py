@@ -1,6 +1,9 @@
 """Each move by itself, and each whole iteration, as the joint-distribution test applies them."""
 
+import inspect
+import re
 from functools import cache, partial
+from itertools import pairwise
 from types import FunctionType
 from unittest.mock import patch
 
@@ -11,6 +14,15 @@ from hmirt_dask._kernels import item_walk
 from hmirt_dask._sampler.moves import conjugate, items, moments, subjects, thresholds, transport
 from tests.sampler.joint import Move
 from tests.sampler.joint_faults import edited_code
+
+_KINDS = {
+    "independent proposals": "a cuts c",
+    "slides": "a cuts c",
+    "flips": "a cuts",
+    "leaps": "a cuts c",
+    "random steps": "a cuts c",
+}
+"""The item walk's kinds of proposal, in the order of its branches, and what each changes."""
 
 
 def augmented(world):
@@ -84,12 +96,14 @@ def _callable_from_python(routine):
     return numba.njit(error_model="numpy")(routine.py_func)
 
 
-def walk_by(world, uniforms):
+def walk_by(world, kind):
     """The walk with one kind of proposal: the uniform that picks the kind is held in a range.
 
     Its outer loop is interpreted, which is quicker than compiling it for each kind and fault.
     """
     source = item_walk.walk.py_func
+    ends = [0, *map(float, re.findall(r"kind < ([\d.]+):", inspect.getsource(source))), 1]
+    uniforms = dict(zip(_KINDS, pairwise(ends), strict=True))[kind]
     code = edited_code(source, "hastings = rng.random()", f"hastings = rng.uniform{uniforms}")
     helpers = {
         name: _callable_from_python(helper)
@@ -109,10 +123,6 @@ def reported(world):
     world.draw, _ = world.chains.step(world.shard.run)
 
 
-def _kind(low, high):
-    return Move(partial(walk_by, uniforms=(low, high)), "a cuts c", times=1, replicates=1500)
-
-
 _ALL = "theta a cuts c lam"
 MOVES = {
     "augmented theta": Move(augmented, "theta", "paper"),
@@ -123,17 +133,18 @@ MOVES = {
     "tuned lambda": Move(partial(from_moments, name="tuned_lambda"), "lam", "paper"),
     "paper iteration": Move(reported, _ALL, "paper"),
     "collapsed theta": Move(collapsed, "theta", subjects=32),
-    "transported lambda": Move(transported, "theta lam", subjects=12),
-    "independent proposals": _kind(0.0, 0.5),
-    "slides": _kind(0.5, 0.62),
-    "leaps": _kind(0.62, 0.7),
-    "random steps": _kind(0.7, 1.0),
+    "transported lambda": Move(transported, "theta lam", subjects=12, replicates=9000),
+    **{
+        kind: Move(partial(walk_by, kind=kind), changes, times=1, replicates=1500)
+        for kind, changes in _KINDS.items()
+    },
     "item walk": Move(walk, "a cuts c", times=2),
     "item walk in one bin": Move(walk_in_one_bin, "a cuts c", subjects=60, times=2),
     "shift": Move(partial(from_moments, name="shift"), "theta cuts", times=2),
     "scale and lambda": Move(
         partial(from_moments, name="scale_and_lambda"), "theta a lam", times=2
     ),
+    "marginal lambda": Move(partial(from_moments, name="marginal_lambda"), "theta lam", times=2),
     "fast iteration": Move(whole, _ALL),
     "fast draw, two tiles": Move(reported, _ALL, subjects=270, times=2, replicates=1000),
 }

@@ -3,15 +3,13 @@
 They change θ, or λ, by an affine map of ε that the shards apply at the start of their next round.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
-from hmirt_dask._kernels import scale_walk
+from hmirt_dask._kernels import lambda_walk, scale_walk
 from hmirt_dask._sampler.layout import Layout, residual_sd
 from hmirt_dask._sampler.state import Iteration, State, symmetric
 
-_SWEEPS = 6
+_SWEEPS = 4
 
 
 def shift(state: State, it: Iteration, moments: np.ndarray) -> None:
@@ -44,7 +42,7 @@ def scale_and_lambda(state: State, it: Iteration, moments: np.ndarray) -> None:
 
     A rescaling leaves the likelihood unchanged, and is judged on the priors and its Jacobian.
     """
-    layout, subsets = it.layout, _scalable(it.layout)
+    layout, subsets = it.layout, it.layout.scalable
     squares = _squares(state, layout, moments)
     a, (mean, sd) = layout.slopes(state.values)[:, layout.free], layout.priors[0]
     slopes = np.zeros((*state.lam.shape, 3))
@@ -59,6 +57,33 @@ def scale_and_lambda(state: State, it: Iteration, moments: np.ndarray) -> None:
             layout.tree.parent, layout.design.free_lam, subsets, float(it.stage.subjects), *each
         )
     rescale(state, layout, lam, scale)
+
+
+def marginal_lambda(state: State, it: Iteration, moments: np.ndarray) -> None:
+    """Metropolis steps for λ given the first-level traits, then the upper traits drawn afresh.
+
+    With the upper traits integrated out, λ crosses the long ridges that it has near 0 and high in
+    a tree. It comes last, since the moments after its redraw are not known on the driver.
+    """
+    layout, n = it.layout, float(it.stage.subjects)
+    free, seen = np.flatnonzero(layout.design.free_lam), layout.seen
+    if not len(free):
+        return
+    sizes, axes = np.linalg.eigh(_squares(state, layout, moments)[:, seen[:, None], seen])
+    roots = axes * np.sqrt(sizes.clip(0))[:, None]
+    # A step costs the cube of the traits, and its length is anything from 1 / √n to 1.
+    shape = len(state.lam), int(np.clip(20_000 / (len(free) * len(seen) ** 3), 1, 25)), len(free)
+    steps = it.rng.standard_normal(shape) * n ** (-it.rng.random(shape) / 2)
+    lam = state.lam.copy()
+    for each in zip(roots, steps, it.rng.standard_exponential(shape), lam, strict=True):
+        lambda_walk.walk(layout.tree.parent, free, seen, n, *each)
+
+    # Given θ = B ε, ε is B⁺θ plus standard normal noise in the null space of B.
+    left, singular, right = np.linalg.svd(layout.paths(lam)[:, seen])
+    right = right.swapaxes(1, 2)
+    inverse = right[:, :, : len(seen)] / singular[:, None] @ left.swapaxes(1, 2)
+    state.affine = inverse @ layout.paths(state.lam)[:, seen] @ state.affine
+    state.redraw, state.lam = right[:, :, len(seen) :].copy(), lam
 
 
 def tuned_lambda(state: State, it: Iteration, moments: np.ndarray) -> None:
@@ -94,7 +119,8 @@ def rescale(state: State, layout: Layout, lam: np.ndarray, scale: np.ndarray) ->
     )
     # Where τ is 0, ε has no effect on θ and keeps its value.
     unchanged = np.broadcast_to(np.eye(layout.traits), theta.shape).copy()
-    state.affine = np.divide(residual, tau, out=unchanged, where=tau > 0) @ state.affine
+    change = np.divide(residual, tau, out=unchanged, where=tau > 0)
+    state.affine, state.redraw = change @ state.affine, change @ state.redraw
     state.values[:, layout.slope_at] /= scale[:, layout.slope_trait]
     state.lam = lam
 
@@ -103,12 +129,3 @@ def _squares(state: State, layout: Layout, moments: np.ndarray) -> np.ndarray:
     """The sum of θθ' once the pending map is applied, from the sums of (ε, 1)(ε, 1)' before it."""
     to_theta = layout.paths(state.lam) @ state.affine
     return to_theta @ symmetric(moments) @ to_theta.swapaxes(1, 2)
-
-
-@lru_cache(maxsize=1)
-def _scalable(layout: Layout) -> np.ndarray:
-    """(subset, trait) bool: each trait, and each subtree, with whatever a λ of ±1 ties to it."""
-    design = layout.design
-    clusters = layout.clusters(design.fixed_lam & (np.abs(design.fixed.lam) == 1))
-    subsets = np.unique(np.r_[clusters, clusters @ layout.below.T], axis=0)
-    return subsets[~(subsets @ layout.anchored)]
