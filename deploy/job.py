@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -18,6 +19,8 @@ COMMAND = {"ignore_unknown_options": True, "allow_interspersed_args": False}
 _OURS = ("--out", "--overwrite", "--resume", "--run-summary")
 _OUTPUTS = ("cohort.zarr", "fit.zarr", "run.json", "parameters.csv", "scores.csv", "scores.parquet")
 _MOST_BYTES_TO_HASH = 1 << 26
+_DATA = re.compile(r"\.(csv|tsv|txt|zip|parquet|pq)\b", re.IGNORECASE)
+"""The files of a folder that count as input. Logs beside them may change."""
 
 
 class Job:
@@ -91,7 +94,11 @@ class Job:
             if fs.isfile(inner):
                 files = {inner: fs.info(inner)}
             elif name != "model" and fs.isdir(inner):
-                files = {k: v for k, v in fs.find(inner, detail=True).items() if own not in k}
+                files = {
+                    path: info
+                    for path, info in fs.find(inner, detail=True).items()
+                    if _DATA.search(path.rpartition("/")[2]) and not path.startswith(own)
+                }
             else:
                 continue
             for path, info in files.items():

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -86,12 +86,9 @@ def _cluster(kind: Any, *, jobs: int, **options: Any) -> Iterator[str]:
             )
         except (ValueError, RuntimeError) as error:
             raise InputError(f"The cluster cannot start: {error}") from None
-        stack.enter_context(cluster)
-        try:
-            cluster.sync(_submit, cluster, jobs)
-        except (RuntimeError, FileNotFoundError) as error:
-            raise InputError(f"SLURM does not take the workers' jobs: {error}") from None
-
+        stack.callback(_close, cluster)
+        _check_accepted(cluster.job_script())
+        cluster.scale(jobs)
         done = threading.Event()
 
         def refill() -> None:
@@ -105,10 +102,16 @@ def _cluster(kind: Any, *, jobs: int, **options: Any) -> Iterator[str]:
         yield cluster.scheduler_address
 
 
-async def _submit(cluster: Any, jobs: int) -> None:
-    """`scale` alone submits in the background, where a refusal would go unseen."""
-    cluster.scale(jobs)
-    await cluster
+def _check_accepted(script: str) -> None:
+    """dask-jobqueue submits in the background, where a refusal would leave the fit waiting."""
+    trial = subprocess.run(["sbatch", "--test-only"], input=script, capture_output=True, text=True)
+    if trial.returncode:
+        raise InputError(f"SLURM refuses the workers' jobs: {' '.join(trial.stderr.split())}")
+
+
+def _close(cluster: Any) -> None:
+    with suppress(AssertionError):  # Dask's, after closing, if any submission ever failed.
+        cluster.close()
 
 
 if __name__ == "__main__":

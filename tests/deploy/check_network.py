@@ -56,6 +56,7 @@ def test_a_fit_over_tls_outlives_a_worker_that_is_cut_off(source, tmp_path):
         print(log.read_text())
         assert f"tls://{SCHEDULER} of 2 workers" in log.read_text()
         assert "tls://10.77.0.4:" in log.read_text(), "the loss of the worker went unnoticed"
+        assert "Traceback" not in log.read_text()
 
         assert joins("tls", keys / "ca.pem", keys / "cert.pem", keys / "key.pem")
         assert not joins("tls", keys / "ca.pem", other / "cert.pem", other / "key.pem")

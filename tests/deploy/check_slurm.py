@@ -115,6 +115,7 @@ def test_the_job_outlives_its_workers_and_its_own_time_limit(slurm, source, tmp_
     print(slurm.log(first))
     assert slurm.ended()[first][1] == 143
     assert "Dask cluster tls://" in slurm.log(first)
+    assert "Traceback" not in slurm.log(first)
     assert not list(slurm.cwd.glob(".hmirt-*")), "the keys were left behind"
 
     draws = json.loads((folder / "run.json").read_text())["draws"] + 10

@@ -8,6 +8,7 @@ import fsspec
 import pandas as pd
 import pytest
 
+import hmirt_dask as hm
 from tests.deploy import jobs
 from tests.deploy.jobs import DEPLOY, FIT
 from tests.s3 import bucket, s3_server  # noqa: F401
@@ -77,6 +78,17 @@ def test_a_folder_is_not_reused_for_other_input(run, source, tmp_path):
     (tmp_path / "model.toml").write_text(jobs.MODEL.replace('["a*"]\n[', '["b*"]\n['))
     status, said = run(folder, *source, *SHORT)
     assert (status, "another version of its files" in said) == (2, True)
+
+
+def test_enem_files_in_a_folder_are_watched_but_logs_are_not(run, tmp_path):
+    hm.simulate_enem_files(out=tmp_path, subjects=400, seed=1)
+    words = [tmp_path / "results", "enem", tmp_path, "--fit", "--chains", "0"]
+    assert "Wrote" in run(*words)[1]
+    (tmp_path / "slurm-1.out").write_text("a log")
+    assert "--chains" in run(*words)[1]
+    with next(tmp_path.glob("ITENS*")).open("a") as items:
+        items.write("\n")
+    assert "another version of its files" in run(*words)[1]
 
 
 def test_files_that_no_job_wrote_are_kept(run, tmp_path):
