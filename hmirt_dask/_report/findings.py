@@ -49,7 +49,7 @@ def gather(fit: xr.DataTree, moved: PathLike | None, options: dict[str, Any]) ->
             raise
         cohort = None
         log.warning("The report lacks item and person fit. %s The option is --cohort.", error)
-    else:
+    if cohort is not None:
         fit = fit.copy()
         fit.attrs = fit.attrs | {"cohort_url": cohort.url}
 

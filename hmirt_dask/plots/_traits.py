@@ -20,10 +20,11 @@ def tree(fit: Source, *, ax: Axes | None = None) -> Axes:
     design = design_of(fit)
     ax = axes(ax, tree_size(design))
     depth, row = _places(design)
-    labels = {t: f"{design.fixed.lam[t]:z.3f}, fixed" for t in np.flatnonzero(design.fixed_lam)}
+    fixed = np.flatnonzero(design.fixed_lam).tolist()
+    labels = {t: f"{design.fixed.lam[t]:z.3f}, fixed" for t in fixed}
     if (draws := free_draws(fit).get("lambda")) is not None and draws.size:
         found = zip(draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), strict=True)
-        for t, (mean, sd) in zip(np.flatnonzero(design.free_lam), found, strict=True):
+        for t, (mean, sd) in zip(np.flatnonzero(design.free_lam).tolist(), found, strict=True):
             labels[t] = f"{mean:z.3f} ± {sd:.3f}"
     for t, (name, parent) in enumerate(zip(design.traits, design.parent, strict=True)):
         x, y, text = depth[t], row[t], plain(name, 16)

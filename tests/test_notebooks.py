@@ -1,0 +1,80 @@
+"""The notebooks, and a fit's manners in a real kernel."""
+
+import re
+import time
+from pathlib import Path
+
+import nbformat
+import pytest
+from jupyter_client.manager import start_new_kernel
+from nbclient import NotebookClient
+
+import hmirt_dask as hm
+
+FOLDER = Path(__file__).parents[1] / "notebooks"
+SHOWN = {
+    "1-first-fit": ["lambda[verbal]", "ess_tail", "Groups and variables", "general_lower"],
+    "2-enem-on-a-cluster": ["Dashboard: http://127.0.0.1:", "MT_mean", "report.html"],
+    "3-simulation-study": ["lambda[theta5]", "assumed", "general"],
+}
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_is_stored_bare_and_runs(path, tmp_path, monkeypatch):
+    notebook = nbformat.read(path, 4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    monkeypatch.setenv("HMIRT_NOTEBOOK_SIZE", "small")
+    monkeypatch.delenv("HMIRT_ENEM_MICRODATA", raising=False)
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    client = NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}})
+    # nbclient can hang when it answers an Output widget, which Rich's progress bar is.
+    monkeypatch.setattr("nbclient.output_widget.OutputWidget.send", lambda *_, **__: None)
+    outputs = [out for cell in client.execute().cells for out in cell.get("outputs", [])]
+    for text in [*SHOWN[path.stem], "image/png"]:
+        assert text in str(outputs)
+    printed = "".join(out.get("text", "") for out in outputs)
+    assert re.findall(r".*\wWarning: .*", printed) == [], "Python warned"
+
+
+def test_a_kernel_shows_progress_and_an_interrupt_keeps_the_draws(tmp_path):
+    manager, kernel = start_new_kernel(cwd=str(tmp_path))
+    try:
+        messages, stopped = [], []
+
+        def watch(message):
+            messages.append(message)
+            store = tmp_path / "fit.zarr"
+            if not stopped and "Sampling" in str(message["content"]):
+                for _ in range(3000):
+                    if hm.open_fit(store)["posterior"].sizes["draw"]:
+                        break
+                    time.sleep(0.2)
+                stopped.append(hm.open_fit(store)["posterior"]["lambda"].values)
+                manager.interrupt_kernel()
+
+        code = """
+import hmirt_dask as hm
+cohort = hm.simulate("paper-1", subjects=100, seed=1)
+fit = hm.fit(cohort, out="fit.zarr", chains=1, warmup=10, draws=10**5, checkpoint_every=1)
+fit"""
+        reply = kernel.execute_interactive(code, output_hook=watch, timeout=600)
+    finally:
+        kernel.stop_channels()
+        manager.shutdown_kernel()
+
+    assert reply["content"]["status"] == "ok"
+    (result,) = [m["content"]["data"] for m in messages if m["msg_type"] == "execute_result"]
+    kept = hm.open_fit(tmp_path / "fit.zarr")["posterior"]["lambda"].values
+    assert f"1 chain of {kept.shape[1]:,} draw" in result["text/html"]
+    assert "Unfinished" in result["text/html"]
+    assert (kept[:, : stopped[0].shape[1]] == stopped[0]).all()
+    bars = [m for m in messages if "display_data" in m["msg_type"] and "━" in str(m["content"])]
+    assert len(bars) > 1
+
+
+def test_made_up_enem_files_never_replace_real_ones(tmp_path):
+    real = tmp_path / "MICRODADOS_ENEM_2017.csv"
+    real.write_text("real")
+    with pytest.raises(hm.InputError, match="new or empty"):
+        hm.simulate_enem_files(out=tmp_path, subjects=10)
+    assert real.read_text() == "real"
