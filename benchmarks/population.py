@@ -7,6 +7,7 @@ the resident sizes summed over the command and all its children.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import time
@@ -34,8 +35,8 @@ def sorted_cohort(subjects, path):
 
 
 def watched(*arguments):
-    """(minutes, peak GB) of a command."""
-    began, peak = time.perf_counter(), 0
+    """(minutes, CPU minutes, peak GB) of a command."""
+    began, before, peak = time.perf_counter(), sum(os.times()[2:4]), 0
     process = subprocess.Popen([sys.executable, "-m", "hmirt_dask", *map(str, arguments)])
     while process.poll() is None:
         try:
@@ -46,7 +47,8 @@ def watched(*arguments):
         time.sleep(0.2)
     if process.returncode:
         raise SystemExit(process.returncode)
-    return f"{(time.perf_counter() - began) / 60:.1f}", f"{peak / 1e9:.2f}"
+    seconds = time.perf_counter() - began, sum(os.times()[2:4]) - before
+    return *(f"{value / 60:.1f}" for value in seconds), f"{peak / 1e9:.2f}"
 
 
 def accuracy(path, cohort):
@@ -91,7 +93,18 @@ def main():
         rows.append((" ".join(map(str, options)), *cost, *accuracy(out, Cohort(path))))
         print(rows[-1], flush=True)
     print(machine(), end="\n\n")
-    table(["options", "minutes", "peak GB", "RMS z", "least ESS", "90% intervals cover"], rows)
+    table(
+        [
+            "options",
+            "minutes",
+            "CPU minutes",
+            "peak GB",
+            "RMS z",
+            "least ESS",
+            "90% intervals cover",
+        ],
+        rows,
+    )
 
     joint, sample = (hm.open_fit(given.folder / f"{name}.zarr") for name in runs)
     mean, sd = joint["scores"]["mean"].values, joint["scores"]["sd"].values

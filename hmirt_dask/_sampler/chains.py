@@ -117,10 +117,10 @@ class Chains:
         setup, layout = self._setup, self._layout
         counts = setup.counts * (self.subjects / setup.cohort)
         if setup.sampler == "fast":
-            return items.first_tuning(layout, values, counts) | {
-                "lambda_step": np.full(setup.chains, 0.5),
-                "theta_moving": np.zeros(setup.chains),
-            }
+            moving = {"theta_moving": np.zeros(setup.chains)}
+            return (
+                items.first_tuning(layout, values, counts) | transport.first_tuning(setup) | moving
+            )
         sd = np.full((setup.chains, layout.traits), 1 / np.sqrt(self.subjects))
         return thresholds.first_tuning(layout, values, counts) | {"sd_lambda": sd}
 

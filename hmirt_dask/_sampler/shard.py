@@ -71,20 +71,22 @@ class Shard:
         ]
         return {name: np.array([reply[name] for reply in replies]) for name in replies[0]}
 
-    def _gibbs(self, chain: int, iteration: int, given: Arrays, sums: np.ndarray) -> int:
-        eps, layout = self._held["eps"][chain], self._layout
-        key, move = self._address(chain, iteration, given)
+    def _begin(self, chain: int, iteration: int, given: Arrays) -> tuple[np.ndarray, list[int]]:
+        """Apply the pending map. Returns the random stream, and each repeat's first move in it."""
+        key, eps = stream(self._setup.seed, chain, iteration), self._held["eps"][chain]
         traits.remap(given["affine"], given["redraw"], key, 0, self._start, eps, self._work)
+        count, each = int(given.get("repeats", 1)), gibbs.MOVES + collapsed.MOVES
+        return key, [1 + (int(given["sweep"]) * count + k) * each for k in range(count)]
+
+    def _gibbs(
+        self, chain: int, given: Arrays, key: np.ndarray, move: int, sums: np.ndarray
+    ) -> int:
         if not given["gibbs"]:
             return 0
         return gibbs.sweep(
-            *(layout.items, layout.tree, given["values"], given["paths"], key, move, self._start),
-            *(self._responses, eps, self._work, sums),
+            *(self._layout.items, self._layout.tree, given["values"], given["paths"], key, move),
+            *(self._start, self._responses, self._held["eps"][chain], self._work, sums),
         )
-
-    def _address(self, chain: int, iteration: int, given: Arrays) -> tuple[np.ndarray, int]:
-        first_move = 1 + int(given["sweep"]) * (gibbs.MOVES + collapsed.MOVES)
-        return stream(self._setup.seed, chain, iteration), first_move
 
     def _record(self, chain: int, iteration: int, given: Arrays) -> np.ndarray:
         eps, *moments = (self._held[name][chain] for name in ("eps", "theta", "mean", "m2"))
@@ -99,7 +101,8 @@ class Shard:
     def _augmented_traits(self, chain: int, iteration: int, given: Arrays) -> Arrays:
         count, width = self._layout.items.traits.shape
         sums = np.zeros((count, width + 2, width + 2), np.int64)
-        loglik = self._gibbs(chain, iteration, given, sums)
+        key, (move,) = self._begin(chain, iteration, given)
+        loglik = self._gibbs(chain, given, key, move, sums)
         moments = self._record(chain, iteration, given)
         return {
             "products": sums,
@@ -112,14 +115,15 @@ class Shard:
         layout, standin = self._layout, self._held["standin"][chain]
         if (given["signs"] < 0).any():
             standin[:, 1] *= given["signs"][: standin.shape[2], None]
-        self._gibbs(chain, iteration, given, np.zeros((0, 0, 0), np.int64))
-        key, move = self._address(chain, iteration, given)
-        sums = self._trait_sums()
-        moved = collapsed.metropolis(
-            *(layout.items, layout.tree, given["values"], given["paths"], given["edges"], key),
-            *(move + gibbs.MOVES, self._start, self._size, self._responses),
-            *(self._held["eps"][chain], standin, float(given["rate"]), self._work, sums),
-        )
+        key, moves = self._begin(chain, iteration, given)
+        for move in moves:
+            self._gibbs(chain, given, key, move, np.zeros((0, 0, 0), np.int64))
+            sums = self._trait_sums()
+            moved = collapsed.metropolis(
+                *(layout.items, layout.tree, given["values"], given["paths"], given["edges"], key),
+                *(move + gibbs.MOVES, self._start, self._size, self._responses),
+                *(self._held["eps"][chain], standin, float(given["rate"]), self._work, sums),
+            )
         return {"density": sums, "moved": np.array(moved)}
 
     def _lambda(self, chain: int, iteration: int, given: Arrays) -> Arrays:

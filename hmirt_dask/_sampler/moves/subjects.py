@@ -10,6 +10,9 @@ from hmirt_dask._sampler.state import Iteration, State
 SETTLING = 12
 """Sweeps that new shards make before their θ may inform anything else."""
 
+_FEW = 1500
+"""With fewer subjects θ is updated twice: that costs little beside the driver's share."""
+
 
 def edges(lam: np.ndarray) -> np.ndarray:
     """(chain, trait, 2) λ and τ, as the kernels take them."""
@@ -50,6 +53,7 @@ def collapsed(state: State, it: Iteration, sweep: int = 0) -> np.ndarray:
         **_given(state, it, sweep, gibbs=(moving < 0.7) | (it.number % 2 == 0) | (sweep > 0)),
         edges=edges(state.lam),
         rate=np.full(len(state.lam), rate),
+        repeats=np.full(len(state.lam), 2 if it.stage.subjects < _FEW else 1),
     )
     it.stats["accept_theta"] = reply["moved"] / it.stage.subjects
     moving += it.gain / 2 * (it.stats["accept_theta"] - moving)

@@ -3,7 +3,7 @@
 Given θ, a λ near 1 can hardly move, as the residuals pin it. Given the standardised residuals it
 can hardly move either, as the responses pin θ. Holding each subject's position within its own
 approximate posterior frees both. All λ take one Newton-Langevin step in the angles arcsin λ, whose
-metric is the outer product of the subjects' gradients, judged by Metropolis-Hastings.
+metric is warm-up's mean outer product of the subjects' gradients, judged by Metropolis-Hastings.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._sampler.moves.subjects import edges
+from hmirt_dask._sampler.protocol import Arrays, Setup
 from hmirt_dask._sampler.state import Iteration, State, symmetric
 
 _TARGET, _LONGEST = 0.65, 1.3
@@ -25,23 +26,34 @@ class _Point(NamedTuple):
 
     def flow(self, to: np.ndarray) -> np.ndarray:
         noise = np.einsum("cij,ci->cj", self.root, to - self.mean)
-        volume = np.log(np.diagonal(self.root, axis1=1, axis2=2))
-        return self.density + (volume - noise**2 / 2).sum(axis=1)
+        return self.density - (noise**2).sum(axis=1) / 2
 
 
-def _point(angle: np.ndarray, sums: np.ndarray, free: np.ndarray, step: np.ndarray) -> _Point:
-    """A `step` of 1 draws afresh from the local Gaussian; a longer one overshoots its centre."""
-    full = symmetric(sums)
-    gradient = full[:, -1, free] - np.tan(angle)
-    metric = full[:, free[:, None], free]
-    diagonal = np.arange(len(free))
-    metric[:, diagonal, diagonal] = metric[:, diagonal, diagonal] * 1.0001 + np.cos(angle) ** -2
-    newton = np.linalg.solve(metric, gradient[..., None])[..., 0]
+def first_tuning(setup: Setup) -> Arrays:
+    return {
+        "lambda_step": np.full(setup.chains, 0.5),
+        "lambda_metric": (1.0 + setup.subjects) * np.eye(setup.design.free_lam.sum()),
+    }
+
+
+def _point(angle: np.ndarray, sums: np.ndarray, free: np.ndarray, tuning: Arrays) -> _Point:
+    """A step of 1 draws afresh from the local Gaussian; a longer one overshoots its centre."""
+    full, step, metric = symmetric(sums), tuning["lambda_step"][:, None], tuning["lambda_metric"]
+    # The prior's gradient, -tan, is tempered where it would throw a λ of nearly 1 far away.
+    prior = -np.sin(angle) * np.cos(angle) / (np.cos(angle) ** 2 + 0.5 / np.diag(metric))
     return _Point(
         full[:, -1, -1] + np.log(np.cos(angle)).sum(axis=1),
-        angle + step[:, None] * newton,
-        np.linalg.cholesky(metric / (step * (2 - step))[:, None, None]),
+        angle + step * np.linalg.solve(metric, (full[:, -1, free] + prior).T).T,
+        np.linalg.cholesky(metric) / np.sqrt(step * (2 - step))[..., None],
     )
+
+
+def _learn_metric(state: State, it: Iteration, sums: np.ndarray, free: np.ndarray) -> None:
+    """Average the information over chains and warm-up. Taken afresh, it varies too fast near 1."""
+    sizes, axes = np.linalg.eigh(symmetric(sums).mean(axis=0)[free[:, None], free])
+    prior = 2 / (1 - state.lam[:, free] ** 2).mean(axis=0)
+    now = axes * np.abs(sizes) @ axes.T + np.diag(prior)
+    state.tuning["lambda_metric"] += (now - state.tuning["lambda_metric"]) * 4 / (4 + it.age)
 
 
 def update(state: State, it: Iteration, sums: np.ndarray) -> None:
@@ -49,8 +61,10 @@ def update(state: State, it: Iteration, sums: np.ndarray) -> None:
     free, step = np.flatnonzero(it.layout.design.free_lam), state.tuning["lambda_step"]
     if not len(free):
         return
+    if it.adapting:
+        _learn_metric(state, it, sums, free)
     angle = np.arcsin(state.lam[:, free])
-    here = _point(angle, sums, free, step)
+    here = _point(angle, sums, free, state.tuning)
     noise = it.rng.standard_normal((*angle.shape, 1))
     proposed = here.mean + np.linalg.solve(here.root.swapaxes(1, 2), noise)[..., 0]
     inside = (np.abs(proposed) < np.pi / 2 - 1e-7).all(axis=1)
@@ -60,7 +74,7 @@ def update(state: State, it: Iteration, sums: np.ndarray) -> None:
 
     values = state.values.astype(np.float32)
     reply = it.ask("lambda", values=values, old=edges(state.lam), new=edges(lam))
-    there = _point(proposed, reply["density"], free, step)
+    there = _point(proposed, reply["density"], free, state.tuning)
     odds = np.where(inside, there.flow(angle) - here.flow(proposed), -np.inf)
     accepted = it.accept(odds)
     if it.searching:
