@@ -72,8 +72,13 @@ class Link:
         async def compute() -> list[Any]:
             with dask.annotate(workers=operator.itemgetter(-1)):
                 futures = self.client.get(graph, keys, sync=False)
+            # A cancelled `gather` leaves tasks behind that print tracebacks. This one is never
+            # cancelled: it ends by itself once its futures are released.
+            gathering = asyncio.ensure_future(self.client.gather(futures))
+            gathering.add_done_callback(lambda task: task.cancelled() or task.exception())
             try:
-                results = await self.client.gather(futures)
+                await asyncio.wait([gathering])
+                results = gathering.result()
             except BaseException:
                 for future in futures:
                     future.release()
