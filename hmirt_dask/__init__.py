@@ -5,9 +5,10 @@ imported on first use, so that the command line starts at once.
 """
 
 from importlib import import_module
+from typing import TYPE_CHECKING
 
-from hmirt_dask._errors import InputError
-from hmirt_dask._version import __version__
+from hmirt_dask._errors import InputError as InputError
+from hmirt_dask._version import __version__ as __version__
 
 _HOMES = {
     "Model": "_model.model",
@@ -28,10 +29,35 @@ _HOMES = {
     "summary": "_results.summary",
     "trait_summary": "_results.traits",
 }
-__all__ = ["InputError", "__version__", *_HOMES]
 
+if TYPE_CHECKING:
+    from hmirt_dask import plots as plots
+    from hmirt_dask._checks import compare as compare
+    from hmirt_dask._checks import item_fit as item_fit
+    from hmirt_dask._checks import person_fit as person_fit
+    from hmirt_dask._checks import structure as structure
+    from hmirt_dask._fitting import fit as fit
+    from hmirt_dask._model.model import Model as Model
+    from hmirt_dask._report import report as report
+    from hmirt_dask._results.export import export as export
+    from hmirt_dask._results.summary import summary as summary
+    from hmirt_dask._results.traits import trait_summary as trait_summary
+    from hmirt_dask._scoring import score as score
+    from hmirt_dask._sources.enem import audit_enem as audit_enem
+    from hmirt_dask._sources.enem import import_enem as import_enem
+    from hmirt_dask._sources.enem.example import simulate_enem_files as simulate_enem_files
+    from hmirt_dask._sources.simulate import simulate as simulate
+    from hmirt_dask._sources.table import import_table as import_table
+    from hmirt_dask._store.fit import open_fit as open_fit
+else:
+    __all__ = ["InputError", "__version__", *_HOMES]
 
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name == "plots":
+            return import_module(f"{__name__}.plots")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "plots"]
