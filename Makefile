@@ -6,8 +6,7 @@ READY := .venv/.ready
 
 demo: $(READY)
 	$(BIN)/hmirt simulate enem --subjects 10000 --seed 1 --out out/demo-cohort.zarr --overwrite
-	$(BIN)/hmirt fit out/demo-cohort.zarr --chains 2 --warmup 300 --draws 900 --seed 1 \
-		--workers 2 --out out/demo-fit.zarr --overwrite
+	$(BIN)/hmirt fit out/demo-cohort.zarr --seed 1 --workers 2 --out out/demo-fit.zarr --overwrite
 	$(BIN)/hmirt summary out/demo-fit.zarr
 
 test: .venv/.dev

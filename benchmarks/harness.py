@@ -41,7 +41,7 @@ class Sampler:
     def __init__(self, data, sampler, chains=4, warmup=500, seed=1):
         threadpool_limits(1)
         cohort = Cohort(data.attrs["url"])
-        self.design = design = hm.Model.parse(cohort.model, source="model").bind(cohort.observed)
+        self.design = design = hm.Model.parse(cohort.model, source="model")._bind(cohort.observed)
         counts = category_counts(design, cohort.observed)
         self.setup = Setup(design, counts, cohort.size, cohort.size, sampler, chains, warmup, seed)
         self.read, self.chains, self.size = (

@@ -27,8 +27,6 @@ def test_a_notebook_is_stored_bare_and_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("HMIRT_ENEM_MICRODATA", raising=False)
     monkeypatch.delenv("MPLBACKEND", raising=False)
     client = NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}})
-    # nbclient can hang when it answers an Output widget, which Rich's progress bar is.
-    monkeypatch.setattr("nbclient.output_widget.OutputWidget.send", lambda *_, **__: None)
     outputs = [out for cell in client.execute().cells for out in cell.get("outputs", [])]
     for text in [*SHOWN[path.stem], "image/png"]:
         assert text in str(outputs)

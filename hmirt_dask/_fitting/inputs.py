@@ -109,7 +109,7 @@ def plan(
             raise InputError("These responses carry no model. Give a model file with --model.")
         model = Model.parse(cohort.model, source=f"The model of {cohort.url}")
     dropped = cohort.about.get("dropped", {} if "truth" in cohort.about else None)
-    design = model.bind(
+    design = model._bind(
         cohort.observed, dropped=list(dropped) if isinstance(dropped, dict) else None
     )
     if stored and design.to_json() != json.loads(stored["design"]):

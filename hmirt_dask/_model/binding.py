@@ -140,7 +140,9 @@ def _free_codes(seen: Codes) -> Codes:
         if items := [item for item, codes in seen.items() if len(codes) == count]:
             log.warning("Left out of the fit, since %s: %s.", cause, some(items, 100))
     usable = {item: codes for item, codes in seen.items() if len(codes) > 1}
-    if gaps := {item: c for item, c in usable.items() if c[-1] - c[0] >= len(c)}:
+    # Four or more codes in even steps, such as an essay's marks, are plainly a scale.
+    even = {item for item, c in usable.items() if len(c) > 3 and len(set(np.diff(c))) == 1}
+    if gaps := {i: c for i, c in usable.items() if c[-1] - c[0] >= len(c) and i not in even}:
         log.info("Codes with gaps count as consecutive categories: %s.", _listed(gaps))
     return usable
 

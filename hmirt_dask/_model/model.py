@@ -116,12 +116,12 @@ class Model:
         }
         return tomli_w.dumps({key: value for key, value in document.items() if value})
 
-    def select(self, column_names: Iterable[str]) -> list[str]:
+    def _select(self, column_names: Iterable[str]) -> list[str]:
         """The columns that are items of this model, in their own order."""
         with _naming(self._source):
             return list(binding.select(self._spec, list(column_names)))
 
-    def bind(self, observed: Observed, *, dropped: Sequence[str] | None = None) -> Design:
+    def _bind(self, observed: Observed, *, dropped: Sequence[str] | None = None) -> Design:
         """The design for a cohort, from each item's count of each code.
 
         `dropped` are the columns of the cohort's source that its import left out, which `exclude`

@@ -72,7 +72,9 @@ def _same(data: xr.Dataset, cohort: Cohort) -> bool:
         and data["responses"].dims == fresh["responses"].dims
         and np.array_equal(data["item"], fresh["item"])
         and all(
-            data[name].chunks is not None and data[name].data.name == fresh[name].data.name
+            np.array_equal(data[name], fresh[name])
+            if fresh[name].chunks is None
+            else data[name].chunks is not None and data[name].data.name == fresh[name].data.name
             for name in ("responses", "subject")
         )
     )

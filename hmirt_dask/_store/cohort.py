@@ -124,6 +124,8 @@ class Cohort:
         )
         for k, name in enumerate(self.columns):
             dataset[name] = "subject", lazy(f"columns/{k}")
+        if self.size <= CHUNK:
+            return dataset.assign_coords(subject=self.subjects().astype(object))
         ids = xr.Coordinates({"subject": ("subject", lazy("subject").astype(object))}, indexes={})
         return dataset.assign_coords(ids)
 

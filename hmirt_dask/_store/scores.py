@@ -101,6 +101,8 @@ def open_scores(path: PathLike) -> xr.DataTree:
         create_default_indexes=False,
     )
     top = xr.Dataset(attrs={**root.attrs, "url": url})
+    if scores.sizes["subject"] <= CHUNK:
+        scores = scores.set_xindex("subject")
     return xr.DataTree.from_dict({"/": top, GROUP: scores.set_xindex("trait")})
 
 

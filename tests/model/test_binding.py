@@ -20,26 +20,26 @@ def binary(*names):
 def test_items_keep_the_cohorts_order_and_load_where_listed():
     model = Model({"x": ["x*", "y2"], "y": ["y*", 17]}, exclude="x9", guessing=["y*"])
     names = ["y1", "x2", "age", "17", "x9", "y2", "x1"]
-    design = model.bind(binary(*names))
-    assert list(design.items) == model.select(names) == ["y1", "x2", "17", "y2", "x1"]
+    design = model._bind(binary(*names))
+    assert list(design.items) == model._select(names) == ["y1", "x2", "17", "y2", "x1"]
     assert design.loads.astype(int).tolist() == [[0, 1], [1, 0], [0, 1], [1, 1], [1, 0]]
     assert design.guessing.tolist() == [True, False, False, True, False]
 
 
 def test_a_name_with_pattern_characters_matches_itself_alone():
     names = ["q[1]", "q1", "why?", "whys", "a*", "ab"]
-    assert Model({"x": ["q[1]", "why?", "a*"]}).select(names) == ["q[1]", "why?", "a*"]
-    assert Model({"x": "*"}, exclude="q[1]").select(names) == names[1:]
-    assert Model({"x": "q[12]"}).select(names) == ["q1"]
+    assert Model({"x": ["q[1]", "why?", "a*"]})._select(names) == ["q[1]", "why?", "a*"]
+    assert Model({"x": "*"}, exclude="q[1]")._select(names) == names[1:]
+    assert Model({"x": "q[12]"})._select(names) == ["q1"]
 
 
 def test_an_excluded_name_does_not_turn_into_a_pattern_once_its_column_is_gone():
     model = Model({"x": "q*"}, exclude="q[1]")
-    assert model.bind(binary("q1", "q2", "q3"), dropped=["q[1]"]).items == ("q1", "q2", "q3")
+    assert model._bind(binary("q1", "q2", "q3"), dropped=["q[1]"]).items == ("q1", "q2", "q3")
 
 
 def test_accents_match_however_they_are_composed():
-    assert Model({"x": "questão*"}).select(["questa\u0303o1"]) == ["questa\u0303o1"]
+    assert Model({"x": "questão*"})._select(["questa\u0303o1"]) == ["questa\u0303o1"]
 
 
 @pytest.mark.parametrize(
@@ -56,32 +56,32 @@ def test_accents_match_however_they_are_composed():
 def test_a_pattern_must_match(options, message):
     model = Model(**{"items": {"x": "q*"}} | options)
     with pytest.raises(InputError, match=message):
-        model.select(["q1", "q2"])
+        model._select(["q1", "q2"])
     with pytest.raises(InputError, match=message):
-        model.bind(binary("q1", "q2"), dropped=[])
+        model._bind(binary("q1", "q2"), dropped=[])
 
 
 def test_a_model_binds_to_what_it_selected():
     model = Model({"x": ["q1", "q2", "q3", "q4", "r*"]}, exclude=["q4", "r1"], guessing="q4")
-    names = model.select(["q1", "q2", "q3", "q4", "r1"])
-    assert model.bind(binary(*names)).items == ("q1", "q2", "q3")
+    names = model._select(["q1", "q2", "q3", "q4", "r1"])
+    assert model._bind(binary(*names)).items == ("q1", "q2", "q3")
 
 
 def test_items_without_variation_are_left_out_by_name(caplog):
     observed = binary("q1", "q2", "q3") | {"same": {1: 10, 0: 0}, "unasked": {}}
-    assert Model({"x": "*"}).bind(observed).items == ("q1", "q2", "q3")
+    assert Model({"x": "*"})._bind(observed).items == ("q1", "q2", "q3")
     warnings = [r.getMessage() for r in caplog.records if r.levelno == logging.WARNING]
     assert len(warnings) == 2
     assert "nobody answered: unasked" in warnings[0]
     assert "alike: same" in warnings[1]
     with pytest.raises(InputError, match=r'"y" is left with no items.*alike'):
-        Model({"x": "q*", "y": "same"}).bind(observed)
+        Model({"x": "q*", "y": "same"})._bind(observed)
 
 
 def test_codes_become_categories(caplog):
     caplog.set_level(logging.INFO, "hmirt_dask")
     observed = {"gap": {4: 1, 1: 2, 2: 3}, "two": {1: 4, 2: 5}, "three": {0: 6, 1: 7, 2: 8}}
-    design = Model({"x": "*"}, guessing=True).bind(observed)
+    design = Model({"x": "*"}, guessing=True)._bind(observed)
     assert design.codes == ((1, 2, 4), (1, 2), (0, 1, 2))
     assert design.guessing.tolist() == [False, True, False]
     assert category_counts(design, observed).tolist() == [[2, 3, 1], [4, 5, 0], [6, 7, 8]]
@@ -89,7 +89,7 @@ def test_codes_become_categories(caplog):
 
 
 def test_a_trait_with_two_items_gets_a_warning(caplog):
-    Model({"x": "x*", "y": "y*"}).bind(binary("x1", "x2", "x3", "y1", "y2"))
+    Model({"x": "x*", "y": "y*"})._bind(binary("x1", "x2", "x3", "y1", "y2"))
     assert "Fewer than three items measure y," in caplog.text
 
 
@@ -109,7 +109,7 @@ TREE = {"g": ["x", "y", "t"]}
 )
 def test_a_free_rotation_is_refused(items, traits, free):
     with pytest.raises(InputError, match=f"rotation of {free} free"):
-        Model(items, traits=traits).bind(BLOCKS)
+        Model(items, traits=traits)._bind(BLOCKS)
 
 
 @pytest.mark.parametrize(
@@ -124,19 +124,19 @@ def test_a_free_rotation_is_refused(items, traits, free):
     ids=["ring", "pairs", "one marker each", "bifactor", "triangular"],
 )
 def test_identified_patterns_of_zeros_are_accepted(items, traits):
-    assert Model(items, traits=traits).bind(BLOCKS).n_first == len(items)
+    assert Model(items, traits=traits)._bind(BLOCKS).n_first == len(items)
 
 
 def test_fixed_values_can_hold_a_rotation():
     def bind(*slopes):
         anchors = {f"u{k}": {"a": a, "b": 0, "codes": [0, 1]} for k, a in enumerate(slopes)}
         items = {"x": "u*", "y": "u*", "t": "w*"}
-        return Model(items, traits=TREE, fixed={"items": anchors}).bind(BLOCKS)
+        return Model(items, traits=TREE, fixed={"items": anchors})._bind(BLOCKS)
 
     assert bind({"x": 1, "y": 0.2}, {"x": 0.3, "y": 1}).fixed_item.sum() == 2
     nested = {"x": "u*", "y": ["u*", "v*"], "t": "w*"}
     lam = {"lambda": {"x": 0.8, "y": 0.7, "t": 0.6}}
-    assert Model(nested, traits=TREE, fixed=lam).bind(BLOCKS).fixed_lam.sum() == 3
+    assert Model(nested, traits=TREE, fixed=lam)._bind(BLOCKS).fixed_lam.sum() == 3
     with pytest.raises(InputError, match="rotation of x, y"):
         bind({"x": 0, "y": 0})
 
@@ -145,15 +145,15 @@ def test_an_item_on_two_traits_that_are_one_is_refused():
     fixed = {"lambda": {"x": 1, "y": -1}}
     model = Model({"x": "u*", "y": ["v*", "u0"], "t": "w*"}, traits=TREE, fixed=fixed)
     with pytest.raises(InputError, match=r"the same trait.*u0"):
-        model.bind(BLOCKS)
+        model._bind(BLOCKS)
 
 
 @pytest.mark.parametrize("name", ["icar", "three-level"])
 def test_reference_models_have_the_references_parameters(test_data, name):
     folder = test_data / "reference" / name
     model, table = Model.load(folder / "model.toml"), pd.read_csv(folder / "responses.csv")
-    columns = model.select(table.columns)
-    design = model.bind(
+    columns = model._select(table.columns)
+    design = model._bind(
         {c: table[c].dropna().astype(int).value_counts().to_dict() for c in columns}
     )
     expected = pd.read_csv(folder / "parameters.csv").iloc[:, :4].astype(object)
@@ -173,7 +173,7 @@ def test_rotation_check_agrees_with_the_rank_of_the_whole_jacobian(monkeypatch):
         traits = {"g": list(items)[: random.integers(3, 5)]} if n > 2 else None
         slopes = {f"t{q}": random.normal() for q in np.flatnonzero(loads[0])}
         fixed = {"items": {0: {"a": slopes, "b": 0}}} if random.random() < 0.3 else None
-        design = Model(items, traits=traits, fixed=fixed).bind(binary(*"0123456"))
+        design = Model(items, traits=traits, fixed=fixed)._bind(binary(*"0123456"))
         free = design.loads & ~design.fixed_item[:, None]
 
         def covariance(x, design=design, free=free, n=n):

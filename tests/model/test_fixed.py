@@ -64,13 +64,13 @@ def test_a_summary_survives_a_spreadsheet(load):
 
 
 def test_only_chooses_among_the_summarys_items(load):
-    design = load(toml=f'{TOML}only = ["q1"]').bind(FREE | {"q1": {1: 1}, "q2": {0: 1, 1: 1}})
+    design = load(toml=f'{TOML}only = ["q1"]')._bind(FREE | {"q1": {1: 1}, "q2": {0: 1, 1: 1}})
     assert design.fixed_item.tolist() == [False, False, False, True, False]
 
 
 def test_fixed_items_keep_their_codes_whatever_the_data_hold(caplog):
     observed = {"q1": {2: 6}, "q2": {0: 1, 5: 2, 30: 3}} | FREE
-    design = MODEL.bind(observed)
+    design = MODEL._bind(observed)
     assert design.codes[:2] == ((1, 2), (0, 10, 20))
     assert category_counts(design, observed)[:2].tolist() == [[0, 6, 0], [3, 0, 3]]
     assert caplog.messages == [
@@ -84,16 +84,16 @@ def test_fixed_items_keep_their_codes_whatever_the_data_hold(caplog):
 
 
 def test_a_test_need_not_use_the_whole_bank():
-    assert MODEL.bind({"q1": {}} | FREE, dropped=[]).items == ("q1", "q3", "r1", "r2")
+    assert MODEL._bind({"q1": {}} | FREE, dropped=[]).items == ("q1", "q3", "r1", "r2")
 
 
 def test_without_codes_zero_onwards_is_assumed_aloud_and_other_codes_are_refused(load, caplog):
     model = load("\n".join(line.rpartition(",")[0] for line in CSV.splitlines()))
     model = Model.parse(model.to_toml())
-    assert model.bind({"q1": {1: 6}, "q2": {0: 3, 2: 3}} | FREE).codes[:2] == ((0, 1), (0, 1, 2))
+    assert model._bind({"q1": {1: 6}, "q2": {0: 3, 2: 3}} | FREE).codes[:2] == ((0, 1), (0, 1, 2))
     assert "taken as 0, 1, ...: q1, q2" in caplog.text
     with pytest.raises(InputError, match=r'q1 \(1, 2\).*"codes" column'):
-        model.bind({"q1": {1: 3, 2: 3}} | FREE)
+        model._bind({"q1": {1: 3, 2: 3}} | FREE)
 
 
 @pytest.mark.parametrize(

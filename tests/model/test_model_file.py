@@ -71,7 +71,7 @@ def test_the_text_of_a_model_gives_it_back():
 
 def test_priors_keep_their_defaults_where_not_given():
     observed = {name: {0: 1, 1: 1} for name in ["v_mc1", "n12", "n1", "s1", "q17"]}
-    assert MODEL.bind(observed).priors == Priors(a=(1, 0.5), c=(4, 16))
+    assert MODEL._bind(observed).priors == Priors(a=(1, 0.5), c=(4, 16))
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,7 @@ def test_a_free_lambda_of_a_trait_that_nothing_measures_is_refused():
 @pytest.mark.parametrize("fixed", [{"x": 0.8, "y": -1}, {"x": 0, "y": 0}, {"x": 1}])
 def test_two_children_do_when_their_lambda_is_known(fixed):
     model = Model({"x": "x*", "y": "y*"}, traits={"g": ["x", "y"]}, fixed={"lambda": fixed})
-    design = model.bind({f"{t}{k}": {0: 1, 1: 1} for t in "xy" for k in range(3)})
+    design = model._bind({f"{t}{k}": {0: 1, 1: 1} for t in "xy" for k in range(3)})
     assert design.fixed_lam.tolist() == [True, "y" in fixed, False]
     assert design.blank().lam[design.fixed_lam].tolist() == list(fixed.values())
 
@@ -146,7 +146,7 @@ def test_an_unbalanced_forest_has_every_parent_after_its_children():
     traits = {"top": ["a", "mid", "b"], "mid": ["low", "c", "d"], "low": list("efg")}
     traits["other"] = list("hij")
     model = Model({t: f"{t}?" for t in "kabcdefghij"}, traits=traits)
-    design = model.bind({f"{t}{k}": {0: 1, 1: 1} for t in "abcdefghijk" for k in range(3)})
+    design = model._bind({f"{t}{k}": {0: 1, 1: 1} for t in "abcdefghijk" for k in range(3)})
     assert design.traits == (*"kabcdefghij", "low", "other", "mid", "top")
     for upper, children in traits.items():
         below = np.flatnonzero(design.parent == design.traits.index(upper))
@@ -162,13 +162,13 @@ def test_limits(tmp_path):
         Model({f"t{k}": "q" for k in range(limits.MAX_TRAITS + 1)})
     names = [f"q{k}" for k in range(limits.MAX_ITEMS + 1)]
     with pytest.raises(InputError, match="10,001 items"):
-        Model({"x": "*"}).select(names)
-    assert Model({"x": names[1:]}).select(names) == names[1:]
+        Model({"x": "*"})._select(names)
+    assert Model({"x": names[1:]})._select(names) == names[1:]
     few = names[: limits.MAX_WILDCARDS + 1]
     with pytest.raises(InputError, match="at most 1,000 patterns"):
-        Model({"x": [f"{name}*" for name in few]}).select(few)
+        Model({"x": [f"{name}*" for name in few]})._select(few)
     with pytest.raises(InputError, match="102 different codes"):
-        Model({"x": "q"}).bind({"q": dict.fromkeys(range(limits.MAX_CATEGORIES + 1), 1)})
+        Model({"x": "q"})._bind({"q": dict.fromkeys(range(limits.MAX_CATEGORIES + 1), 1)})
 
 
 def test_what_is_not_a_model_file(tmp_path):

@@ -86,7 +86,7 @@ def made_up(fit, items, traits, draws):
     first = [f"t{t}" for t in range(traits)]
     roots = {f"g{t}": first[t : t + 5] for t in range(0, traits, 5)}
     model = hm.Model({trait: f"{trait}_*" for trait in first}, traits=roots)
-    design, random = model.bind({name: {0: 1, 1: 1} for name in names}), np.random.default_rng(0)
+    design, random = model._bind({name: {0: 1, 1: 1} for name in names}), np.random.default_rng(0)
     posterior = {
         kind: (("chain", "draw", LABEL_DIMS[kind]), random.normal(0.7, 0.02, (2, draws, len(v))))
         for kind, v in labels(design).items()

@@ -27,7 +27,7 @@ def make_fit(tmp_path):
     """A fit in memory, whose draws are independent normals with an SD of 0.05."""
 
     def make_fit(chains=4, draws=500, model=MODEL, observed=OBSERVED, **attrs):
-        design, random = model.bind(observed), np.random.default_rng(0)
+        design, random = model._bind(observed), np.random.default_rng(0)
         posterior = xr.Dataset(coords={"chain": range(chains), "draw": range(draws)})
         for kind, names in labels(design).items():
             centre = [label.step or {"c": 0.2, "lambda": 0.8}.get(kind, 1) for label in names]

@@ -47,5 +47,5 @@ def test_files_go_to_a_bucket(fitted, bucket):  # noqa: F811
         assert pd.read_parquet(file)["g_mean"].tolist() == expected
     assert len(fsspec.filesystem("s3").ls(bucket, refresh=True)) == 2
     model = Model({trait: f"{trait}?" for trait in "xyz"}, fixed={"summary": f"{bucket}/p.csv"})
-    design = model.bind({item: {} for item in ["x1", "y1", "z1"]})
+    design = model._bind({item: {} for item in ["x1", "y1", "z1"]})
     assert design.fixed.a[0, 0] == table["mean"].sel(label="a[x1, x]")

@@ -55,7 +55,7 @@ def test_the_csv_fixes_the_same_items_in_another_model(make_fit, tmp_path):
         fixed={"summary": tmp_path / "s.csv", "lambda": dict.fromkeys(["x", "y", "@z"], "summary")},
     )
     before = design_of(fit)
-    after = model.bind({item: {} for item in before.items})
+    after = model._bind({item: {} for item in before.items})
     assert (after.items, after.codes) == (before.items, before.codes)
     for field in ("a", "cuts", "c", "lam"):
         expected = getattr(draws_of(fit), field).mean(axis=(0, 1))

@@ -89,7 +89,7 @@ PAPER = [0.95, 0.9, 0.85, 0.8]
 )
 def test_presets(preset, subjects, lam, slopes, guessing, fixed):
     cohort, design, true = opened(simulate(preset, seed=0))
-    fitted = Model.parse(cohort.model).bind(cohort.observed)
+    fitted = Model.parse(cohort.model)._bind(cohort.observed)
     assert (cohort.size, true.lam[:-1].tolist()) == (subjects, lam)
     assert (design.loads.sum(), design.guessing.sum()) == (slopes, guessing)
     assert (fitted.fixed_item.sum(), fitted.fixed_lam.sum()) == fixed

@@ -125,12 +125,12 @@ class Choice:
 def select(model: Model, names: Sequence[str], id_name: str, dropped: dict[str, str]) -> list[str]:
     """The model's items, never the id column. If `exclude` names that, it is added to `dropped`."""
     try:
-        return model.select(names)
+        return model._select(names)
     except InputError as error:
         if not id_name:
             raise
         try:
-            chosen = model.select([*names, id_name])
+            chosen = model._select([*names, id_name])
         except InputError:
             raise error from None
         if id_name in chosen:

@@ -28,7 +28,7 @@ def test_blocks_may_end_anywhere(exam, monkeypatch):
 
 def test_the_cohort_carries_its_model(exam):
     cohort = Cohort(import_enem(exam.made.microdata).attrs["url"])
-    design = Model.parse(cohort.model).bind(cohort.observed)
+    design = Model.parse(cohort.model)._bind(cohort.observed)
     assert design.traits == ("CH", "CN", "LC", "MT", "essay", "general")
     assert design.parent.tolist() == [5, 5, 5, 5, 5, -1]
     areas = dict(zip(exam.items.CO_ITEM, exam.items.SG_AREA, strict=True))

@@ -58,7 +58,7 @@ def test_the_papers_analysis(test_data):
     cohort = Cohort(import_enem(test_data / "enem/2017", paper=True).attrs["url"])
     assert (cohort.size, len(cohort.items)) == (1857, 185)
     assert all(sum(counts) == 1857 for counts in cohort.counts)
-    design = Model.parse(cohort.model).bind(cohort.observed)
+    design = Model.parse(cohort.model)._bind(cohort.observed)
     number = {item: k for k, item in enumerate(cohort.items, 1)}
     excluded = [k for item, k in number.items() if item not in design.items]
     assert excluded == [10, 23, 25, 30, 36, 65, 123, 143, 157]

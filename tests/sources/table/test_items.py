@@ -20,13 +20,13 @@ def test_any_two_codes_give_the_categories_of_0_and_1(write, spelling):
     rows = [[1, 0, 1], [0, 1, 1], [1, 1, 0]]
     text = "q1,q2,q3\n" + "".join(",".join(spelling[k] for k in row) + "\n" for row in rows)
     cohort = as_cohort(write(text))
-    design = MODEL.bind(cohort.observed)
+    design = MODEL._bind(cohort.observed)
     assert cohort.reader(design.items, design.codes)(np.arange(3)).tolist() == rows
 
 
 def test_codes_with_gaps_are_consecutive_categories_and_are_kept(write):
     cohort = as_cohort(write("q1,q2\n4,5\n1,4\n2,3\n4,2\n1,1\n"))
-    design = MODEL.bind(cohort.observed)
+    design = MODEL._bind(cohort.observed)
     assert design.codes == ((1, 2, 4), (1, 2, 3, 4, 5))
     categories = cohort.reader(design.items, design.codes)(np.arange(5))
     assert categories.T.tolist() == [[2, 0, 1, 2, 0], [4, 3, 2, 1, 0]]
@@ -59,13 +59,13 @@ def test_a_model_may_exclude_the_id_column_at_the_import_or_later(write):
     path, model = write(ANSWERS), Model({"skill": ["*"]}, exclude=["subject"])
     for data in path, as_cohort(path).url:
         cohort = as_cohort(data, model=model)
-        design = model.bind(cohort.observed, dropped=list(cohort.about["dropped"]))
+        design = model._bind(cohort.observed, dropped=list(cohort.about["dropped"]))
         assert design.items == ("q1", "q2", "q3")
 
 
 def test_a_model_that_comes_after_the_import_takes_only_its_items(write):
     cohort = as_cohort(write(PEOPLE.replace("born", "grade").replace("19", "")))
-    assert MODEL.bind(as_cohort(cohort.url, model=MODEL).observed).items == ("q1", "q2", "q3")
+    assert MODEL._bind(as_cohort(cohort.url, model=MODEL).observed).items == ("q1", "q2", "q3")
 
 
 def test_a_later_model_or_fit_cannot_silently_miss_a_column_that_was_left_out(write):

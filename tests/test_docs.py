@@ -1,0 +1,63 @@
+"""The manual's examples run, its links lead somewhere, and it names the whole public interface."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import hmirt_dask
+from hmirt_dask import plots
+from hmirt_dask._cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "deploy/README.md"]
+
+
+def blocks(page):
+    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def name(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
+def test_examples_run_in_order_in_an_empty_folder(page, tmp_path):
+    """A `make` line is only planned, since its target sets up an environment or runs these tests."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env = os.environ | {"PATH": path, "MPLBACKEND": "Agg"}
+    for language, code in blocks(page):
+        planned = re.sub(r"^make ", 'make -n -C "$0" ', code, flags=re.MULTILINE)
+        command = (
+            ["bash", "-ec", planned, ROOT] if language == "sh" else [sys.executable, "-c", code]
+        )
+        done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+        assert done.returncode == 0, f"{code}\n{done.stderr}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_lead_to_files_and_headings(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [name(page) for page in PAGES[1:] if f"({name(page)})" not in readme] == []
+
+
+def test_the_api_page_names_every_public_function_and_command():
+    text = (ROOT / "docs/api.md").read_text()
+    public = [
+        *hmirt_dask.__all__,
+        *plots.__all__,
+        *(f"hmirt {c}" for c in main.list_commands(None)),
+    ]
+    assert [word for word in public if f"`{word}`" not in text] == []
