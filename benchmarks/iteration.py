@@ -97,8 +97,8 @@ def at_the_papers_size():
     began = time.perf_counter()
     rows = hm.summary(hm.fit(cohort, seed=1, progress=False))
     print(
-        f"44,000 subjects with the defaults, scoring included: {time.perf_counter() - began:.0f} s, "
-        f"least ESS {rows.ess_bulk.min().item():.0f}, greatest R-hat {rows.r_hat.max().item():.3f}.\n"
+        f"44,000 subjects, defaults, with scoring: {time.perf_counter() - began:.0f} s, "
+        f"least ESS {rows.ess_bulk.min().item():.0f}, worst R-hat {rows.r_hat.max().item():.3f}.\n"
     )
 
 

@@ -103,9 +103,7 @@ def nuts(responses):
         leaps += int(state.num_steps)
     seconds = time.process_time() - began
     draws = {k: np.array([draw[k] for draw in kept], float).reshape(1, DRAWS, -1) for k in kept[0]}
-    print(
-        f"NUTS took {leaps / len(kept):.0f} gradients a draw, at {1e3 * seconds / leaps:.2f} ms each.\n"
-    )
+    print(f"NUTS: {leaps / len(kept):.0f} gradients a draw, {1e3 * seconds / leaps:.2f} ms each.\n")
     return least_ess(draws), seconds, draws
 
 

@@ -26,7 +26,7 @@ def name(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
 def test_examples_run_in_order_in_an_empty_folder(page, tmp_path):
-    """A `make` line is only planned, since its target sets up an environment or runs these tests."""
+    """A `make` line is only planned, since it would set up an environment or run these tests."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     env = os.environ | {"PATH": path, "MPLBACKEND": "Agg"}
     for language, code in blocks(page):

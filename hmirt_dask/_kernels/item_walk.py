@@ -3,7 +3,7 @@
 Each step picks its kind of proposal at random, so a step is reversible. The walk goes both ways
 from the current point, which takes a random place in the path; all places are then equally likely
 given the path. It ends at the point of opposite rank by slope (after Neal's ordered overrelaxation,
-1998), which is its own inverse. That offsets the pull of θ back to the slope that it was drawn with.
+1998), which is its own inverse. That offsets θ's pull back to the slope that it was drawn with.
 """
 
 import math

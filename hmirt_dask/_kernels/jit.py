@@ -12,7 +12,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from tempfile import gettempdir
 from typing import Any
@@ -22,24 +22,24 @@ import numpy as np
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_njit: Any = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point: serial, without the GIL, cached on disk."""
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = _njit(nogil=True)(function)
     dispatcher._cache = _Cache(function)
     return dispatcher
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a small helper of kernels into its callers. It cannot allocate arrays."""
-    return numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(forceinline=True, _nrt=False, no_cpython_wrapper=True)(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a helper of kernels that is too large to inline. It cannot allocate arrays."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(_nrt=False, no_cpython_wrapper=True)(function)
 
 
 def _candidates() -> Iterator[Path]:
@@ -84,7 +84,8 @@ class _Cache(NullCache):
 
     def _entry(self, signature: Any, codegen: Any) -> str:
         versions = sys.version_info[:3], numba.__version__, np.__version__
-        key = self._source, signature, codegen.magic_tuple(), versions, numba.config.BOUNDSCHECK
+        checks = os.environ.get("NUMBA_BOUNDSCHECK")
+        key = self._source, signature, codegen.magic_tuple(), versions, checks
         return f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba import extending
 from numba.core import types
-from numba.extending import intrinsic
 
 from hmirt_dask._kernels.jit import inline
 from hmirt_dask._kernels.trace import FLOAT, LANES, WORD, Value, Vector, lanewise
+
+intrinsic: Any = extending.intrinsic
 
 Lanes = Any
 """A vector in a kernel; in a `lanewise` function, also a scalar."""
@@ -36,7 +38,7 @@ def load(typing: Any, row: Any, at: Any) -> Any:
     """`row[at : at + LANES]` of float32, uint32 or uint8 (widened to uint32), unchecked."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        address, vector = _address(context, builder, row, *args, LANES)
+        address, vector = _address(context, builder, row, args[0], args[1], LANES)
         value = builder.load(address, align=1, typ=vector)
         return builder.zext(value, ir.VectorType(WORD, LANES)) if narrow else value
 
@@ -51,7 +53,7 @@ def store(typing: Any, row: Any, at: Any, value: Any) -> Any:
     """`row[at : at + LANES] = value`, unchecked."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, row, *args[:2], LANES)[0], align=1)
+        builder.store(args[2], _address(context, builder, row, args[0], args[1], LANES)[0], align=1)
 
     if not _is_row(row) or value != Vector(row.dtype):
         return None
@@ -63,9 +65,9 @@ def add_four(typing: Any, row: Any, at: Any, source: Any, start: Any) -> Any:
     """`row[at : at + 4] += source[start : start + 4]` on int64, as one vector addition."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        target, vector = _address(context, builder, row, *args[:2], 4)
+        target, vector = _address(context, builder, row, args[0], args[1], 4)
         term = builder.load(
-            _address(context, builder, source, *args[2:], 4)[0], align=8, typ=vector
+            _address(context, builder, source, args[2], args[3], 4)[0], align=8, typ=vector
         )
         builder.store(builder.add(builder.load(target, align=8, typ=vector), term), target, align=8)
 

@@ -23,7 +23,7 @@ _GRAIN = 2.0**-24
 
 
 @inline
-def guess(c: float) -> float:
+def guess(c: float) -> np.float32:
     """c on a grid where 1 - c is exact in float32: its rounding would add up over millions."""
     return np.float32(min(max(np.rint(c / _GRAIN), 1.0) * _GRAIN, 1 - _GRAIN) if c > 0 else 0.0)
 

@@ -89,9 +89,9 @@ class Chains:
             orientation.turn(state, it)
         self.iteration += 1
         if self.subjects != stage.subjects:
-            for name, tuned in state.tuning.items():
+            for name in state.tuning:
                 if name.startswith("sd_"):
-                    tuned *= np.sqrt(stage.subjects / self.subjects)
+                    state.tuning[name] *= np.sqrt(stage.subjects / self.subjects)
         return draw, it.stats
 
     def state(self) -> Arrays:

@@ -42,7 +42,7 @@ class Span:
 
     def __init__(self, url: str, start: int, stop: int) -> None:
         self._group: Any = location.open_group(f"{url}/{GROUP}", "r+")
-        self._theta = self._group["theta"]
+        self._theta: Any = self._group["theta"]
         self._rows = slice(start, stop)
 
     def moments(self, ids: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> None:

@@ -1,6 +1,6 @@
 """Stores written by the first release open whole, and its checkpoint resumes.
 
-`format-1.zip` is never written again. It holds `responses.csv` and `model.toml`, and what these made:
+`format-1.zip` is never written again. It holds a table, a model and what these made:
 
     hmirt import responses.csv --model model.toml --out cohort.zarr
     hmirt fit cohort.zarr --chains 2 --warmup 30 --draws 20 --seed 1 --out fit.zarr

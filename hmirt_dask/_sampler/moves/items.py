@@ -38,7 +38,7 @@ def first_tuning(layout: Layout, values: np.ndarray, counts: np.ndarray) -> Arra
 
 
 def directions(state: State, it: Iteration) -> np.ndarray:
-    """Along what to bin each item's subjects: its usual aθ, and what that leaves of its first trait.
+    """The bins' axes: an item's usual aθ, and what that leaves of its first trait.
 
     Both are standardised. They are frozen after warm-up, so the bins never depend on the item.
     """
@@ -102,6 +102,6 @@ def update(state: State, it: Iteration, cells: np.ndarray) -> None:
         for name, now in seen.items():
             tuning[name] += rate * (now.mean(axis=0) - tuning[name])
     state.values = np.where(accepted[:, layout.owner], proposed, state.values)
-    it.stats["log_likelihood_total"] = np.where(accepted, after, before).sum(axis=1)
+    it.stats["log_likelihood_total"] = np.sum(np.where(accepted, after, before), axis=1)
     if layout.free.any():
         it.stats["accept_items"] = accepted[:, layout.free].mean(axis=1)
