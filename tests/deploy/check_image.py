@@ -35,6 +35,8 @@ def test_the_image_runs_a_job_without_root_or_compiling(top):  # noqa: F811
         elif verb == "RUN" and not rest.startswith("useradd"):
             env = os.environ | settings | {"PATH": install.env["PATH"], "PIP_COMPILE": "false"}
             env.pop("PYTHONPATH", None)
+            # A builder finds no kernels from earlier runs.
+            env |= {"XDG_CACHE_HOME": str(top / "cache"), "TMPDIR": str(top)}
             subprocess.run(["sh", "-c", rest], check=True, cwd=top, env=env)
 
     assert list((opt / "kernels").iterdir())

@@ -5,7 +5,6 @@ Every validator must also reject the template with one planted fault.
 
 import json
 import subprocess
-import sys
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -21,8 +20,7 @@ DEPLOY = Path(__file__).parents[2] / "deploy"
 
 
 def tool(name, *words, text):
-    command = [Path(sys.executable).with_name(name), *words, "-"]
-    done = subprocess.run(command, input=text, text=True, capture_output=True)
+    done = subprocess.run([name, *words, "-"], input=text, text=True, capture_output=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
