@@ -93,13 +93,19 @@ def starts():
 
 
 def at_the_papers_size():
-    cohort = hm.simulate("enem", seed=1, progress=False)
-    began = time.perf_counter()
-    rows = hm.summary(hm.fit(cohort, seed=1, progress=False))
-    print(
-        f"44,000 subjects, defaults, with scoring: {time.perf_counter() - began:.0f} s, "
-        f"least ESS {rows.ess_bulk.min().item():.0f}, worst R-hat {rows.r_hat.max().item():.3f}.\n"
-    )
+    """The default fit, extended by 500 draws at a time until its verdict is that it converged."""
+    cohort, rows = hm.simulate("enem", seed=1, progress=False), []
+    with tempfile.TemporaryDirectory() as out:
+        began = time.perf_counter()
+        for draws in range(1000, 5001, 500):
+            found = hm.summary(
+                hm.fit(cohort, out=out, draws=draws, resume=True, seed=1, progress=False)
+            )
+            worst = f"{found.ess_bulk.min().item():.0f}", f"{found.r_hat.max().item():.3f}"
+            rows.append((draws, f"{time.perf_counter() - began:.0f}", *worst))
+            if found.attrs["converged"]:
+                break
+    table(["draws a chain", "seconds so far", "least ESS", "greatest R-hat"], rows)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ def finished(case, out):
 
 
 def test_an_interrupt_returns_the_draws_so_far(case, out, at_iteration, caplog):
+    handler = signal.getsignal(signal.SIGINT)
     at_iteration(3, interrupt)
     fit = case.fit(out, resume=True)
     assert "after 4 of 12 warm-up iterations" in fit.attrs["status"]
@@ -38,7 +39,7 @@ def test_an_interrupt_returns_the_draws_so_far(case, out, at_iteration, caplog):
         case.assert_start_of_same(opened)
     assert "is unfinished" in caplog.text
     case.assert_same(hm.fit(case.cohort, out=out, resume=True, progress=False))
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_more_draws_extend_a_fit_and_score_it_anew(case, out):
