@@ -5,7 +5,7 @@ READY := .venv/.ready
 .PHONY: demo test lint bench bench-long paper population
 
 demo: $(READY)
-	$(BIN)/hmirt simulate enem --subjects 10000 --seed 1 --out out/demo-cohort.zarr --overwrite
+	$(BIN)/hmirt simulate enem --subjects 5000 --seed 1 --out out/demo-cohort.zarr --overwrite
 	$(BIN)/hmirt fit out/demo-cohort.zarr --seed 1 --workers 2 --out out/demo-fit.zarr --overwrite
 	$(BIN)/hmirt summary out/demo-fit.zarr
 
