@@ -6,7 +6,8 @@ READY := .venv/.ready
 
 demo: $(READY)
 	$(BIN)/hmirt simulate enem --subjects 5000 --seed 1 --out out/demo-cohort.zarr --overwrite
-	$(BIN)/hmirt fit out/demo-cohort.zarr --seed 1 --workers 2 --out out/demo-fit.zarr --overwrite
+	$(BIN)/hmirt fit out/demo-cohort.zarr --warmup 250 --draws 750 --seed 1 --workers 2 \
+		--out out/demo-fit.zarr --overwrite
 	$(BIN)/hmirt summary out/demo-fit.zarr
 
 test: .venv/.dev
