@@ -30,7 +30,7 @@ def close(
     draws = draws_of(read_fit(writer.url))
 
     # Scores grow in a folder that outlives this driver, so that a killed pass resumes.
-    scoring = f"{work}/{ledger.scoring(writer.draws)}"
+    scoring = writer.claim.folder(ledger.scoring(writer.draws))
     location.open_group(scoring, "a")
     if options.scores == "pass":
         from hmirt_dask._scoring import score_into

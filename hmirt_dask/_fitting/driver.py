@@ -11,7 +11,7 @@ from hmirt_dask._engine import ClusterError, Engine, open_engine
 from hmirt_dask._errors import log
 from hmirt_dask._fitting.closing import close
 from hmirt_dask._fitting.inputs import Plan
-from hmirt_dask._fitting.ledger import Ledger, commit, tidy
+from hmirt_dask._fitting.ledger import Ledger, commit, named_by
 from hmirt_dask._fitting.options import Options
 from hmirt_dask._fitting.sampling import Sampling
 from hmirt_dask._fitting.signals import Signals
@@ -136,8 +136,7 @@ def _claimed(url: str) -> Iterator[Claim]:
         with suppress(OSError, KeyError, ValueError):
             mine.unstage()
             taken = taken or not mine.held()
-            if not taken:
-                tidy(mine, root_of(url)["attributes"])
+            (mine.withdraw if taken else mine.sweep)(named_by(root_of(url)["attributes"]))
         if taken:
             raise TakenOver(url) from None
         if not isinstance(error, OSError):

@@ -4,7 +4,6 @@ import posixpath
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from hmirt_dask._store.claim import Claim
 from hmirt_dask._store.fit import kept_cohort
 from hmirt_dask._store.fit_writer import FitWriter
 
@@ -36,11 +35,11 @@ class Ledger:
 
 def commit(writer: FitWriter, ledger: Ledger, *groups: str, **changes: Any) -> None:
     writer.commit({"work": asdict(ledger), "finished": False} | changes, groups)
-    tidy(writer.claim, writer.attrs)
+    writer.claim.sweep(named_by(writer.attrs))
 
 
-def tidy(claim: Claim, attrs: dict[str, Any]) -> None:
-    """Delete from the work folder what the committed `attrs` do not name."""
+def named_by(attrs: dict[str, Any]) -> set[str]:
+    """What a fit with the committed `attrs` needs in its work folder."""
     ledger = Ledger(**attrs["work"])
     keep = {name for name, _ in ledger.theta_parts}
     keep |= {
@@ -49,4 +48,4 @@ def tidy(claim: Claim, attrs: dict[str, Any]) -> None:
     }
     if not attrs["finished"]:
         keep.add(ledger.scoring(attrs["draws"]))
-    claim.sweep(keep)
+    return keep

@@ -45,7 +45,6 @@ class Sampling:
         self._setup, self._cohort, self._writer = setup, cohort, writer
         self._engine, self._signals = engine, signals
         self._checkpoint_every, self._theta_every = checkpoint_every, theta_every
-        self._work = f"{writer.url}/{WORK}"
         self._stages = stages(setup)
         self._placed = self._losses = 0
         self._saved = self._checked = 0.0
@@ -88,7 +87,7 @@ class Sampling:
         self._writer.rewind()
         ledger = self._ledger = Ledger(**self._writer.attrs["work"])
         self._chains = Chains(self._setup)
-        saved = f"{self._work}/{ledger.checkpoint}"
+        saved = f"{self._writer.url}/{WORK}/{ledger.checkpoint}"
         if ledger.checkpoint:
             self._chains.load(checkpoint.read(f"{saved}/chains.npz"))
         first = self._writer.draws
@@ -113,7 +112,8 @@ class Sampling:
         if draw >= 0:
             self._writer.append(labels.pack(self._setup.design, values), stats)
             if self._theta_every and draw % self._theta_every == 0:
-                self._save(self._ledger.theta_folder(draw), ("theta",), "save theta")
+                folder = self._writer.claim.folder(self._ledger.theta_parts[-1][0])
+                self._save(f"{folder}/{draw}", ("theta",), "save theta")
 
         now = time.monotonic()
         if now > self._checked + _SECONDS_BETWEEN_CLAIM_CHECKS:
@@ -137,13 +137,14 @@ class Sampling:
         return self._engine.call(partial(resident.run, request), name=request.name)
 
     def _save(self, folder: str, names: tuple[str, ...] | None, task: str) -> None:
-        self._engine.call(partial(resident.save, f"{self._work}/{folder}", names), name=task)
+        self._engine.call(partial(resident.save, folder, names), name=task)
 
     def _checkpoint(self, *, shards: bool) -> None:
         name = f"checkpoint-{self._chains.iteration}-{uuid4().hex[:12]}"
+        folder = self._writer.claim.folder(name)
         if shards:
-            self._save(name, None, "save checkpoint")
-        checkpoint.write(f"{self._work}/{name}/chains.npz", self._chains.state())
+            self._save(folder, None, "save checkpoint")
+        checkpoint.write(f"{folder}/chains.npz", self._chains.state())
         self._ledger.checkpoint, self._ledger.shards = name, shards
         seconds = round(self._writer.attrs["seconds"] + time.monotonic() - self._saved, 3)
         commit(self._writer, self._ledger, iterations=self._chains.iteration, seconds=seconds)

@@ -3,7 +3,8 @@
 Nothing is written in place. A driver stages objects in a folder of its own, checks that it is
 still the owner, and moves them into the store, the root's `zarr.json` last. A new driver names
 itself the owner and then deletes every other staging folder. So an older driver, wherever it was
-held up, either fails the check or finds nothing left to move.
+held up, either fails the check or finds nothing left to move. What it wrote to the work folder in
+the meantime, it removes as it stops.
 """
 
 import os
@@ -31,9 +32,15 @@ class Claim:
     def __init__(self, url: str) -> None:
         self.url = url
         self._name = f"staging-{uuid4().hex}"
-        self.staging = f"{url}/{WORK}/{self._name}"
+        self._written: set[str] = set()
+        self.staging = self.folder(self._name)
         put(f"{url}/{WORK}/owner", self._name.encode())
         self._remove(WORK, lambda name: name.startswith("staging-"))
+
+    def folder(self, name: str) -> str:
+        """The URL of a folder within the work folder, which this driver is about to write."""
+        self._written.add(name)
+        return f"{self.url}/{WORK}/{name}"
 
     def held(self) -> bool:
         fs, inner = location.filesystem(self.url)
@@ -80,6 +87,11 @@ class Claim:
     def sweep(self, keep: Collection[str]) -> None:
         """Delete what the work folder holds besides `keep`."""
         self._remove(WORK, lambda n: n not in {*keep, "owner"} and not n.startswith("probe-"))
+
+    def withdraw(self, keep: Collection[str]) -> None:
+        """After a takeover, delete the folders that this driver wrote, besides `keep`."""
+        for name in self._written.intersection(names_in(f"{self.url}/{WORK}")).difference(keep):
+            _remove(f"{self.url}/{WORK}/{name}")
 
     def delete(self, chosen: Callable[[str], bool]) -> None:
         """Delete groups of the store."""

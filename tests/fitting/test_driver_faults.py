@@ -12,7 +12,7 @@ import xarray as xr
 
 import hmirt_dask as hm
 from hmirt_dask._store import scores
-from hmirt_dask._store.claim import copy, is_blank
+from hmirt_dask._store.claim import Claim, copy, is_blank
 from tests.s3 import bucket, s3_server  # noqa: F401
 
 
@@ -113,16 +113,47 @@ def test_a_signal_to_every_process_ends_at_a_checkpoint(case, out, tmp_path, lau
     check_and_resume(case, out)
 
 
-@pytest.mark.parametrize("target", [APPEND, "_store.claim:Claim.stage"])
-def test_the_newer_of_two_drivers_takes_over(case, out, launch, target):
-    older = launch(case.arguments(out, seed=99, checkpoint_every=0), after(target, PAUSE, 16))
+@pytest.mark.parametrize(
+    ("target", "count", "between_checks"),
+    [
+        pytest.param(APPEND, 16, 0, id="sees the newer at once"),
+        pytest.param(APPEND, 21, 1e18, id="writes theta and a checkpoint first"),
+        pytest.param("_store.claim:Claim.stage", 16, 1e18, id="in a commit"),
+        pytest.param("_fitting.closing:draws_of", 1, 1e18, id="scores first"),
+    ],
+)
+def test_the_newer_of_two_drivers_takes_over(case, out, launch, target, count, between_checks):
+    prelude = after(target, PAUSE, count) + checking_every(between_checks)
+    older = launch(case.arguments(out, seed=99, checkpoint_every=0), prelude)
     paused(older)
     case.fit(out, overwrite=True)
-    older.send_signal(signal.SIGCONT)
-    assert older.wait(60) == 1
-    assert "A newer run has taken over" in older.stderr.read()
+    assert_stops_and_leaves_nothing(older, out)
     case.assert_same(hm.open_fit(out))
-    assert len(list((out / "hmirt-work").iterdir())) == 2
+
+
+def test_an_older_driver_leaves_what_the_newer_resumes_from(case, out, launch):
+    prelude = after(APPEND, PAUSE, 16) + checking_every(1e18)
+    older = launch(case.arguments(out, checkpoint_every=0), prelude)
+    paused(older)
+    Claim(str(out))
+    assert_stops_and_leaves_nothing(older, out)
+    assert hm.open_fit(out).attrs["draws"] == 15
+    check_and_resume(case, out)
+
+
+def checking_every(seconds):
+    return (
+        "import hmirt_dask._fitting.sampling as sampling\n"
+        f"sampling._SECONDS_BETWEEN_CLAIM_CHECKS = {seconds}"
+    )
+
+
+def assert_stops_and_leaves_nothing(older, out):
+    before = set((out / "hmirt-work").rglob("*"))
+    older.send_signal(signal.SIGCONT)
+    assert "A newer run has taken over" in older.communicate(timeout=300)[1]
+    assert older.returncode == 1
+    assert set((out / "hmirt-work").rglob("*")) == before
 
 
 def test_a_full_disk_stops_the_fit_and_loses_no_checkpoint(case, out, tmp_path, launch):
