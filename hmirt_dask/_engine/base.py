@@ -10,6 +10,9 @@ Sums = dict[str, np.ndarray]
 T = TypeVar("T")
 R = TypeVar("R")
 
+POLL = 0.25
+"""Seconds between looks at the workers, while waiting."""
+
 
 class WorkersLost(Exception):
     """A worker died, hung or left, and the objects that were placed are void."""

@@ -13,7 +13,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from typing import Any
 
-from hmirt_dask._engine.base import ClusterError
+from hmirt_dask._engine.base import POLL, ClusterError
+from hmirt_dask._engine.line import Line
 from hmirt_dask._errors import InputError
 
 _WORKER_ENVIRONMENT = {
@@ -38,6 +39,7 @@ class LocalWorkers:
     def __init__(self, size: int) -> None:
         self.size = size
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self.lines: dict[str, Line] = {}
         self._names = (f"hmirt-{k}" for k in count())
         self._joined: set[str] = set()
         self._stillborn = 0
@@ -84,13 +86,21 @@ class LocalWorkers:
     def _launch(self) -> str:
         name = next(self._names)
         path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
-        self._processes[name] = subprocess.Popen(
-            [sys.executable, "-P", "-m", "hmirt_dask._engine.worker"],
-            stdin=subprocess.PIPE,
-            bufsize=0,
-            env=_WORKER_ENVIRONMENT | dict(os.environ) | {"PYTHONPATH": path},
-            start_new_session=True,
-        )
+        with ExitStack() as stack:
+            passed = []
+            if os.name == "posix":
+                ours, theirs = socket.socketpair()
+                ours.settimeout(POLL)
+                self.lines[name] = Line(ours)
+                passed.append(stack.enter_context(theirs).fileno())
+            self._processes[name] = subprocess.Popen(
+                [sys.executable, "-P", "-m", "hmirt_dask._engine.worker", *map(str, passed)],
+                stdin=subprocess.PIPE,
+                bufsize=0,
+                pass_fds=passed,
+                env=_WORKER_ENVIRONMENT | dict(os.environ) | {"PYTHONPATH": path},
+                start_new_session=True,
+            )
         return name
 
     def _introduce(self, name: str) -> None:
@@ -102,6 +112,8 @@ class LocalWorkers:
     def _end(self, name: str) -> int:
         with self._processes.pop(name) as process:
             process.kill()
+        if name in self.lines:
+            self.lines.pop(name).close()
         return process.returncode
 
     def _end_all(self) -> None:

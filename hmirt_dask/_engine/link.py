@@ -2,7 +2,6 @@
 
 import asyncio
 import operator
-import pickle
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import CancelledError, Future, wait
@@ -11,11 +10,8 @@ from typing import Any
 import dask
 from distributed import KilledWorker
 
-from hmirt_dask._engine.base import ClusterError, WorkersLost
+from hmirt_dask._engine.base import POLL, ClusterError, WorkersLost
 from hmirt_dask._engine.clusters import LocalWorkers
-
-POLL = 0.25
-"""Seconds between looks at the workers, while waiting."""
 
 LOSSES = (WorkersLost, KilledWorker, CancelledError)
 """What a task raises when its worker is at fault and not its work."""
@@ -90,20 +86,25 @@ class Link:
 
         return self.start(compute)
 
-    def send(self, tasks: Sequence[Callable[[], Any]], addresses: list[str]) -> Future[list[Any]]:
+    def send(
+        self, tasks: Sequence[Callable[[], Any]], addresses: list[str], watch: Callable[[], None]
+    ) -> list[Any]:
         """Run a task on each of some local workers, with no word to the scheduler."""
-
-        async def one(task: Callable[[], Any], address: str) -> Any:
-            try:
-                reply = await self.client.rpc(address).hmirt_task(task=pickle.dumps(task))
-            except OSError:
-                raise WorkersLost(f"{address} died") from None
-            result = pickle.loads(reply)
+        assert self.local
+        try:
+            lines = [self.local.lines[self.alive[address]["name"]] for address in addresses]
+            for line, task in zip(lines, tasks, strict=True):
+                line.ask(task, watch)
+            results = [line.result(watch) for line in lines]
+        except ClusterError:
+            raise
+        except (KeyError, OSError):
+            self.look()
+            raise WorkersLost("a worker died") from None
+        for result in results:
             if isinstance(result, Exception):
                 raise result
-            return result
-
-        return self.start(lambda: asyncio.gather(*map(one, tasks, addresses)))
+        return results
 
     def let_go(self) -> None:
         self._anchors.clear()

@@ -17,9 +17,9 @@ from uuid import uuid4
 import cloudpickle
 
 from hmirt_dask._engine import tasks
-from hmirt_dask._engine.base import ClusterError, Engine, R, Sums, T, WorkersLost, add
+from hmirt_dask._engine.base import POLL, ClusterError, Engine, R, Sums, T, WorkersLost, add
 from hmirt_dask._engine.clusters import LocalWorkers
-from hmirt_dask._engine.link import LOSSES, POLL, Link, setting
+from hmirt_dask._engine.link import LOSSES, Link, setting
 from hmirt_dask._engine.roster import Roster
 from hmirt_dask._errors import InputError, log, some
 
@@ -28,8 +28,8 @@ _FAN_IN = 8
 
 _ATTEMPTS = 6
 _MOST_SECONDS_TO_SETTLE = 300.0
-_SHORT_ROUND = 0.2
-_SECONDS_BETWEEN_SHOWN_ROUNDS = 1.0
+_SHORT_ROUND = 1.0
+_SECONDS_BETWEEN_SHOWN_ROUNDS = 3.0
 _SECONDS_BETWEEN_LOOKS = 1.0
 
 
@@ -132,10 +132,15 @@ class OnDask(Engine):
                 wait(flying, POLL, FIRST_COMPLETED)
                 for future, flight in list(flying.items()):
                     try:
-                        if self._is_in(future, [flight.address], flight.began, 5):
-                            del flying[future]
-                            yield future.result()[0]
+                        if not future.done():
+                            self._check([flight.address], flight.began, 5)
+                            continue
+                        (result,) = self._result(future)
+                        self._slowest = max(self._slowest, time.monotonic() - flight.began)
+                        del flying[future]
+                        yield result
                     except WorkersLost as loss:
+                        future.cancel()
                         del flying[future]
                         if flight.attempt == _ATTEMPTS:
                             raise ClusterError(
@@ -161,22 +166,29 @@ class OnDask(Engine):
         stamp = self._run, self._placing
         jobs = [partial(tasks.serve, *stamp, k, self._round, work) for k, work in enumerate(works)]
         began = time.monotonic()
+
+        def watch() -> None:
+            self._link.look()
+            self._check(self._placed, began)
+
         # The scheduler takes several milliseconds of CPU for a round, more than a small fit's
         # work. Such rounds go straight to local workers, but for a few that the dashboard shows.
-        if self._link.local and began < self._direct_until.get(name, 0.0):
-            future = self._link.send(jobs, self._placed)
+        if self._link.local and self._link.local.lines and began < self._direct_until.get(name, 0):
+            replies = self._link.send(jobs, self._placed, watch)
         else:
-            future = self._link.submit(*self._graph(jobs, name))
             self._direct_until[name] = began + _SECONDS_BETWEEN_SHOWN_ROUNDS
-        try:
-            while not (wait([future], POLL).done and self._is_in(future, self._placed, began)):
-                self._link.look()
-                self._is_in(future, self._placed, began)
-        finally:
-            future.cancel()
-        if time.monotonic() > began + _SHORT_ROUND:
+            future = self._link.submit(*self._graph(jobs, name))
+            try:
+                while not wait([future], POLL).done:
+                    watch()
+            finally:
+                future.cancel()
+            replies = self._result(future)
+        took = time.monotonic() - began
+        self._slowest = max(self._slowest, took)
+        if took > _SHORT_ROUND:
             self._direct_until[name] = 0.0
-        return add(*future.result())
+        return add(*replies)
 
     def _graph(self, jobs: Sequence[Any], name: str) -> tuple[dict[Any, Any], list[Any]]:
         serial = next(self._serial)
@@ -196,31 +208,24 @@ class OnDask(Engine):
                 graph[keys[-1]] = (add, *group)
         return graph, keys
 
-    def _is_in(self, future: Future[Any], on: list[str], began: float, slack: float = 1) -> bool:
-        """Whether `future` is done. Raises `WorkersLost` if the workers `on` have failed it."""
-        took = time.monotonic() - began
-        if future.done():
-            try:
-                future.result()
-            except LOSSES as error:
-                self._link.look()
-                ours = isinstance(error, WorkersLost)
-                raise WorkersLost(str(error) if ours else "a worker died") from None
-            except Exception:
-                return True
-            self._slowest = max(self._slowest, took)
-            return True
+    def _result(self, future: Future[list[R]]) -> list[R]:
+        try:
+            return future.result()
+        except LOSSES as error:
+            self._link.look()
+            ours = isinstance(error, WorkersLost)
+            raise WorkersLost(str(error) if ours else "a worker died") from None
+
+    def _check(self, on: list[str], began: float, slack: float = 1) -> None:
+        """Raise `WorkersLost` if the workers `on`, whose reply is awaited, are gone or too late."""
         if lost := sorted(set(on) - self._link.alive.keys()):
-            future.cancel()
             raise WorkersLost(f"{some(lost)} died, left or fell silent")
         # Time to compile, a second for each megabyte to read, and many times the slowest yet.
         limit = slack * self._grace + self._size / 1e6 / len(on) + 20 * self._slowest
-        if took > limit:
+        if time.monotonic() > began + limit:
             self._bar_busy(on)
-            future.cancel()
             self._grace *= 2
             raise WorkersLost(f"no reply came in {limit:.0f} seconds")
-        return False
 
     def _bar_busy(self, addresses: list[str]) -> None:
         """Use no worker again that is stuck in a task while its heartbeat goes on."""

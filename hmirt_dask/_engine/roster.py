@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any
 
 from hmirt_dask._engine import memory, tasks
-from hmirt_dask._engine.base import ClusterError, gigabytes
-from hmirt_dask._engine.link import POLL, Link, setting
+from hmirt_dask._engine.base import POLL, ClusterError, gigabytes
+from hmirt_dask._engine.link import Link, setting
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._version import __version__
 

@@ -1,18 +1,19 @@
 """A one-thread worker process of a local cluster: `python -m hmirt_dask._engine.worker`.
 
 It reads the scheduler's address, its name and a scratch folder from standard input, and ends
-when that closes, so it never outlives the driver.
+when that closes, so it never outlives the driver. Its argument is its end of the driver's `Line`.
 """
 
 import asyncio
 import json
 import logging
 import os
-import pickle
 import signal
+import socket
 import sys
 import threading
-import traceback
+
+from hmirt_dask._engine.line import Line
 
 
 async def _work() -> None:
@@ -35,23 +36,9 @@ async def _work() -> None:
         local_directory=folder,
         extensions={},
     )
-
-    async def answer(task: bytes) -> bytes:
-        return await asyncio.get_running_loop().run_in_executor(worker.executor, _reply, task)
-
-    worker.handlers["hmirt_task"] = answer
     worker.batched_stream.interval = 0
     await worker
     await worker.finished()
-
-
-def _reply(task: bytes) -> bytes:
-    """Run a task that the driver sent past the scheduler."""
-    try:
-        return pickle.dumps(pickle.loads(task)())
-    except Exception as error:
-        error.add_note(traceback.format_exc())
-        return pickle.dumps(error)
 
 
 def _end_with_driver() -> None:
@@ -64,5 +51,8 @@ if __name__ == "__main__":
     # A batch system signals every process of a job, and the driver needs us for its checkpoint.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    for descriptor in sys.argv[1:]:
+        line = Line(socket.socket(fileno=int(descriptor)))
+        threading.Thread(target=line.serve, daemon=True).start()
     asyncio.run(_work())
     os._exit(0)
