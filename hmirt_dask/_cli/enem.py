@@ -34,8 +34,8 @@ def command(microdata: str, **options: Any) -> None:
     MICRODATA is INEP's zip, the folder that it unpacks to, or the candidate file.
     """
     from hmirt_dask._errors import log
-    from hmirt_dask._sources.enem import import_enem
+    from hmirt_dask._sources.enem.importing import import_cohort
 
-    sizes = import_enem(microdata, **options).sizes
-    subjects = f"{sizes['subject']:,}"
-    log.info("Wrote %s subjects and %s items to %s.", subjects, sizes["item"], options["out"])
+    cohort = import_cohort(microdata, progress=True, **options)
+    subjects, items = f"{cohort.size:,}", len(cohort.items)
+    log.info("Wrote %s subjects and %s items to %s.", subjects, items, options["out"])

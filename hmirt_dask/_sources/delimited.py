@@ -18,6 +18,8 @@ from hmirt_dask._errors import InputError, log
 from hmirt_dask._sources.text import MAX_LINE, Row, TextFile
 
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|$)")
+_CACHED = 1 << 20
+"""Bytes that PyArrow parses at a time where it may choose, so that they stay in the CPU's cache."""
 
 
 class Block(NamedTuple):
@@ -31,55 +33,79 @@ class Block(NamedTuple):
     fraction: float
 
 
-def read_blocks(
-    text: TextFile, header: Row, columns: Sequence[int], *, drop_cut_end: bool = False
-) -> Iterator[Block]:
+class Records(NamedTuple):
+    """The records of one chunk of the file, as binary columns in several pieces."""
+
+    table: pa.Table
+    lines: np.ndarray
+    fraction: float
+
+
+def read_blocks(text: TextFile, header: Row, columns: Sequence[int]) -> Iterator[Block]:
+    """`read_records`, with a block for each chunk."""
+    return (as_block(text, [records]) for records in read_records(text, header, columns))
+
+
+def read_records(text: TextFile, header: Row, columns: Sequence[int]) -> Iterator[Records]:
     """The given columns (by position, at least one) of the records below `header`.
 
-    A record with too few or too many cells is refused; with `drop_cut_end`, a short last line is
-    left out with a warning.
+    A record with too few or too many cells is refused, but for the last line of a file that
+    `may_be_cut`, which is left out with a warning.
     """
-    parser = _Parser(text, header, columns, drop_cut_end)
+    parser = _Parser(text, header, columns)
     skip, rest = header.line, b""
     for data, fraction in text.chunks(MAX_LINE):
         while skip and data and (line := _LINE.match(data)):
             data, skip = data[line.end() :], skip - 1
         if data := rest + data:
-            arrays, lines, rest = parser.regular(data) or parser.irregular(data)
+            table, lines, rest = parser.regular(data) or parser.irregular(data)
             if len(lines):
-                yield Block([text.decode(array) for array in arrays], lines, fraction)
+                yield Records(table, lines, fraction)
         if len(rest) > MAX_LINE:
             break
+    cut = parser.cut
     if rest:
-        raise InputError(f"{text.name}, line {parser.line}: a quote is opened and never closed.")
-    if parser.cut:
-        log.warning("%s It is the last line, and is left out.", parser.cut)
+        unclosed = f"{text.name}, line {parser.line}: a quote is opened and never closed."
+        if cut or not text.may_be_cut or len(rest.strip().splitlines()) > 1:
+            raise InputError(cut or unclosed)
+        cut = unclosed
+    if cut:
+        text.cut = True
+        log.warning("%s It is the last line, and is left out.", cut)
+
+
+def as_block(text: TextFile, parts: Sequence[Records]) -> Block:
+    table = pa.concat_tables(part.table for part in parts)
+    arrays = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+    lines = np.concatenate([part.lines for part in parts])
+    return Block([text.decode(array) for array in arrays], lines, parts[-1].fraction)
 
 
 class _Parser:
     """Turns chunks into (binary columns, line numbers, the bytes of an unfinished record)."""
 
-    def __init__(self, text: TextFile, header: Row, columns: Sequence[int], drop_cut_end: bool):
+    def __init__(self, text: TextFile, header: Row, columns: Sequence[int]) -> None:
         self.text, self.header, self.columns = text, header, columns
-        self.drop_cut_end = drop_cut_end
         self.line = header.line + 1
         self.cut: str | None = None
         self.names = [str(k) for k in range(len(header.cells))]
-        wanted = [self.names[k] for k in columns]
+        self.wanted = [self.names[k] for k in columns]
         self.convert = pyarrow.csv.ConvertOptions(
-            include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())
+            include_columns=self.wanted, column_types=dict.fromkeys(self.wanted, pa.binary())
         )
 
-    def regular(self, data: bytes) -> tuple[list[pa.Array], np.ndarray, bytes] | None:
+    def regular(self, data: bytes) -> tuple[pa.Table, np.ndarray, bytes] | None:
         quoted = b'"' in data
         delimiter = self.text.delimiter
         if self.cut or (quoted and delimiter != " " and f'{delimiter} "'.encode() in data):
             return None
+        # Smaller blocks could end inside quotes, or be shorter than a line of very many cells.
+        size = len(data) + 1 if quoted or len(self.names) > 1000 else _CACHED
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(data),
                 pyarrow.csv.ReadOptions(
-                    column_names=self.names, block_size=len(data) + 1, use_threads=False
+                    column_names=self.names, block_size=size, use_threads=False
                 ),
                 pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
                 self.convert,
@@ -97,10 +123,9 @@ class _Parser:
             written = np.array([bool(line) for line in data.splitlines()])
             if not written.all():
                 table, numbers = table.filter(written), numbers[written]
-        arrays = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
-        return arrays, numbers, b""
+        return table, numbers, b""
 
-    def irregular(self, data: bytes) -> tuple[list[pa.Array], np.ndarray, bytes]:
+    def irregular(self, data: bytes) -> tuple[pa.Table, np.ndarray, bytes]:
         lines = data.splitlines(keepends=True)
         delimiter = self.text.delimiter
         padding = re.compile(rb'(?<=") +(?=[\r\n%s]|$)' % re.escape(delimiter).encode())
@@ -131,8 +156,8 @@ class _Parser:
                     f"closed ({error})."
                 ) from None
         self.line += done
-        arrays = [pa.array(column, pa.binary()) for column in kept]
-        return arrays, np.array(numbers, np.int64), b"".join(lines[done:])
+        table = pa.table([pa.array(column, pa.binary()) for column in kept], names=self.wanted)
+        return table, np.array(numbers, np.int64), b"".join(lines[done:])
 
     def _check_span(self, lines: list[bytes], first: int) -> None:
         """Two stray quotes make one valid record of all the rows between them."""
@@ -159,7 +184,7 @@ class _Parser:
         )
         if len(cells) == len(self.names) + 1 and line == self.header.line + 1:
             message += " Does the header lack a name for the first column?"
-        if not (short and self.drop_cut_end):
+        if not (short and self.text.may_be_cut):
             raise InputError(message)
         self.cut = message
         return False

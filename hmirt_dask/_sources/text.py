@@ -23,6 +23,7 @@ from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from hmirt_dask._errors import InputError, some
@@ -145,8 +146,10 @@ class TextFile:
 
     name       For messages.
     rows       The first records that are not blank, titles included.
-    delimiter  As given, declared by a `sep=` line, or detected.
+    delimiter  As declared by a `sep=` line, or detected.
     legacy     The first text met so far that was not UTF-8 and was read as Windows-1252.
+    cut        Whether a last line that was cut short has been left out. Unless `may_be_cut`, such
+               a line is refused.
     """
 
     def __init__(
@@ -155,18 +158,20 @@ class TextFile:
         member: str | None = None,
         *,
         encoding: str | None = None,
-        delimiter: str | None = None,
+        may_be_cut: bool = False,
     ) -> None:
         if member is None:
             member = only_member(path, zip_members(path))
         self.path, self.member = path, member
         self.name = f"{path}" if member is None else f"{member} in {path}"
         self.legacy: str | None = None
+        self.may_be_cut, self.cut = may_be_cut, False
         self._encoding = self._find_encoding(encoding)
         lines = self._first_lines()
         if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0], re.IGNORECASE)):
-            delimiter, lines[0] = delimiter or declared[1], "\n"
-        self.delimiter = delimiter or _find_delimiter(lines)
+            self.delimiter, lines[0] = declared[1], "\n"
+        else:
+            self.delimiter = _find_delimiter(lines)
         self.rows = _rows(lines, self.delimiter)
         if not self.rows and max(map(len, lines), default=0) > csv.field_size_limit():
             raise InputError(f"{self.name} starts with a cell longer than the limit of 128 KiB.")
@@ -186,22 +191,19 @@ class TextFile:
                 more = bool(data)
                 if decoder:
                     try:
-                        data = decoder.decode(data, not more).encode()
+                        data = decoder.decode(data, not (more or self.may_be_cut)).encode()
                     except UnicodeError as error:
                         raise InputError(
                             f"{self.name} is not whole, valid {self._encoding} text ({error})."
                         ) from None
                 if first:
                     data, first = data.removeprefix(codecs.BOM_UTF8), False
-                data = rest + data
-                if len(data) > MAX_LINE and all(data.find(c, 0, MAX_LINE) < 0 for c in b"\n\r"):
+                data, rest = _whole_lines(rest, data) if more else (rest + data, b"")
+                if _starts_too_long(data) or _starts_too_long(rest):
                     raise InputError(
                         f"{self.name} has a line longer than the limit of {MAX_LINE >> 20} MiB."
                     )
-                # A last CR waits for the LF that may follow it.
-                end = (data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1) if more else len(data)
-                data, rest = (data[:end], data[end:]) if more else (data.rstrip(b"\x1a"), b"")
-                if data:
+                if data := data if more else data.rstrip(b"\x1a"):
                     yield data, file.fraction
 
     def decode_bytes(self, data: bytes) -> str:
@@ -219,6 +221,9 @@ class TextFile:
 
     def decode(self, cells: pa.Array) -> pa.Array:
         """A binary column as text; with no copy if it is UTF-8."""
+        # Nearly every column is ASCII, which is far quicker to see than valid UTF-8.
+        if np.frombuffer(cells.buffers()[2] or b"", np.uint8).max(initial=0) < 128:
+            return cells.view(pa.string())
         try:
             return cells.cast(pa.string())
         except pa.ArrowInvalid:
@@ -255,6 +260,19 @@ class TextFile:
             if len(lines) == _HEAD_LINES:
                 break
         return [self.decode_bytes(line) for line in lines]
+
+
+def _whole_lines(rest: bytes, data: bytes) -> tuple[bytes, bytes]:
+    """`rest + data`, split after its last whole line, at the cost of one copy."""
+    if not (end := data.rfind(b"\n") + 1):
+        rest, data = b"", rest + data
+        # A last CR waits for the LF that may follow it.
+        end = data.rfind(b"\r", 0, -1) + 1
+    return b"".join([rest, memoryview(data)[:end]]), data[end:]
+
+
+def _starts_too_long(data: bytes) -> bool:
+    return len(data) > MAX_LINE and all(data.find(end, 0, MAX_LINE) < 0 for end in b"\n\r")
 
 
 def _rows(lines: list[str], delimiter: str) -> list[Row]:

@@ -9,7 +9,7 @@ import numpy as np
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._sources.enem.layout import AREAS, essay_grid, valid_essay_status
 from hmirt_dask._sources.enem.reader import Reader
-from hmirt_dask._sources.enem.selection import REASONS, Selection
+from hmirt_dask._sources.enem.selection import REASONS, Selection, Verdict
 from hmirt_dask._sources.enem.sheets import Sheets, State
 
 _RARE = 0.01
@@ -22,7 +22,9 @@ class Accounts:
     used  Tests of each form that go into the cohort.
     """
 
-    def __init__(self, reader: Reader, selection: Selection, blocks: Iterable[Sheets]) -> None:
+    def __init__(
+        self, reader: Reader, selection: Selection, blocks: Iterable[tuple[Sheets, Verdict]]
+    ) -> None:
         self._reader, self._selection = reader, selection
         grid = essay_grid(reader.year)
         reasons = np.zeros(len(REASONS), np.int64)
@@ -30,8 +32,7 @@ class Accounts:
         marks = np.zeros(grid[-1] + 2, np.int64)
         self.used = np.zeros(len(reader.forms), np.int64)
         self.essays: Counter[str] = Counter()
-        for sheets in blocks:
-            state, essay, reason = selection.judge(sheets.rows)
+        for sheets, (state, essay, reason) in blocks:
             kept = reason == 0
             reasons += np.bincount(reason, minlength=len(REASONS))
             for area, counts in enumerate(self._tests):

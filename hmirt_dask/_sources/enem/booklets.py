@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._sources.enem.cells import Table, code, number, one_of, word
+from hmirt_dask._sources.enem.cells import Cells, Table, code, number, one_of, word
 from hmirt_dask._sources.enem.layout import AREAS, FOREIGN, LENGTH, NO_LANGUAGE
 from hmirt_dask._sources.text import TextFile
 
@@ -102,17 +102,9 @@ class Booklets:
         table = Table(text, "CO_ITEM", "an Enem item file")
         table.require(list(_COLUMNS)[:6])
         self.rows: dict[tuple[str, int], list[Question]] = {}
-        for cells in table.blocks([name for name in _COLUMNS if name in table.names]):
-            columns = [cells.parsed(name, parse).tolist() for name, parse in _COLUMNS.items()]
-            for line, area, booklet, *values in zip(cells.lines, *columns, strict=True):
-                question = Question(*values)
-                if area in AREAS and booklet >= 0 and question.position >= 0:
-                    self.rows.setdefault((area, booklet), []).append(question)
-                elif question.item >= 0 and booklet >= 0:
-                    raise InputError(
-                        f"{self.name}, line {line}: the row needs a CO_POSICAO, and one of "
-                        f"{', '.join(AREAS)} as its SG_AREA."
-                    )
+        with table.blocks([name for name in _COLUMNS if name in table.names]) as blocks:
+            for cells in blocks:
+                self._add(cells)
         for place, rows in self.rows.items():
             once = {(q.position, q.item, q.key, q.language, q.digital): q for q in rows}
             self.rows[place] = sorted(once.values(), key=lambda question: question.position)
@@ -174,6 +166,18 @@ class Booklets:
             frozenset(row.item for row in rows[FOREIGN if area == "LC" else 0 :] if row),
             "; ".join(remarks),
         )
+
+    def _add(self, cells: Cells) -> None:
+        columns = [cells.parsed(name, parse).tolist() for name, parse in _COLUMNS.items()]
+        for line, area, booklet, *values in zip(cells.lines, *columns, strict=True):
+            question = Question(*values)
+            if area in AREAS and booklet >= 0 and question.position >= 0:
+                self.rows.setdefault((area, booklet), []).append(question)
+            elif question.item >= 0 and booklet >= 0:
+                raise InputError(
+                    f"{self.name}, line {line}: the row needs a CO_POSICAO, and one of "
+                    f"{', '.join(AREAS)} as its SG_AREA."
+                )
 
     def _slots(self, area: str, booklet: int, language: int) -> list[list[Question]]:
         """The rows at each position: one, or two where two item sets share a code."""

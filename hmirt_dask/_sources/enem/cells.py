@@ -3,7 +3,9 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._sources.delimited import Block, read_blocks
+from hmirt_dask._sources.delimited import Block, as_block, read_records
+from hmirt_dask._sources.enem.ahead import ahead
 from hmirt_dask._sources.text import Row, TextFile
+
+_GATHER = 3
+"""Chunks of the file in a block. With fewer, the calls into NumPy cost more than their work."""
 
 _NOTHING = {"", "NA", "N/A", "#N/A", "<NA>", "NAN", "NULL", "NONE", "\\N", "."}
 _TRUTH = {"TRUE": 1.0, "VERDADEIRO": 1.0, "FALSE": 0.0, "FALSO": 0.0}
@@ -72,6 +78,7 @@ class Table:
                 f"It begins with {some([cell[:30] for cell in text.rows[0].cells], 4)}."
             )
         below = [row.cells for row in text.rows[k + 1 :]]
+        below = below[:-1] or below  # The last may be cut short.
         if below and all(len(cells) == len(self.names) + 1 for cells in below):
             # A delimiter ends every row but the header; or R gave its row numbers no name.
             numbered = below[0][0] == "1"
@@ -87,12 +94,14 @@ class Table:
                 f"{self.text.name}, line {self._header.line}: two columns are named {twice[0]}."
             )
 
-    def blocks(self, names: Sequence[str], *, drop_cut_end: bool = False) -> Iterator["Cells"]:
+    @contextmanager
+    def blocks(self, names: Sequence[str]) -> Iterator[Iterator["Cells"]]:
+        """The named columns, in blocks of rows. A second thread parses the next ones meanwhile."""
         names = list(dict.fromkeys(names))
         self.require(names)
-        places = [self.names.index(name) for name in names]
-        for block in read_blocks(self.text, self._header, places, drop_cut_end=drop_cut_end):
-            yield Cells(self.text.name, names, block)
+        records = read_records(self.text, self._header, [self.names.index(n) for n in names])
+        with ahead(iter(lambda: list(islice(records, _GATHER)), [])) as groups:
+            yield (Cells(self.text.name, names, as_block(self.text, group)) for group in groups)
 
 
 class Cells:

@@ -5,11 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import pyarrow as pa
-
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._sources.enem.cells import characters
-from hmirt_dask._sources.text import TextFile, zip_members
+from hmirt_dask._sources.text import zip_members
 from hmirt_dask._store import location
 from hmirt_dask._store.location import PathLike
 
@@ -79,23 +76,6 @@ def find_items(items: PathLike | None, candidates: Place, year: int | None) -> P
         f"There is no ITENS_PROVA_{year or '<year>'}.csv {where}. It is in the DADOS folder of "
         "INEP's zip; give its path with --items."
     )
-
-
-class Text(TextFile):
-    """The candidate file. It remembers its last line, once it has been read to the end."""
-
-    last_line = b""
-
-    def chunks(self, size: int = 1 << 20) -> Iterator[tuple[bytes, float]]:
-        for data, fraction in super().chunks(size):
-            if tail := data[-(1 << 16) :].rstrip(b"\r\n "):
-                self.last_line = tail.splitlines()[-1]
-            yield data, fraction
-
-    def decode(self, cells: pa.Array) -> pa.Array:
-        # Nearly every column is ASCII, which is far quicker to see than valid UTF-8.
-        plain = characters(cells).max(initial=0) < 128
-        return cells.view(pa.string()) if plain else super().decode(cells)
 
 
 def _near(candidates: Place) -> Iterator[list[Place]]:

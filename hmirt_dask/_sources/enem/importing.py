@@ -18,9 +18,12 @@ from hmirt_dask._sources.enem.reader import Reader
 from hmirt_dask._sources.enem.selection import Selection, Verdict, parse_booklets
 from hmirt_dask._sources.enem.sheets import Sheets, State
 from hmirt_dask._store import location
-from hmirt_dask._store.cohort import CohortWriter
+from hmirt_dask._store.cohort import Cohort, CohortWriter
 from hmirt_dask._store.location import PathLike
 from hmirt_dask._store.scratch import scratch_path
+
+_CACHED = 4096
+"""Rows whose answers fit the CPU's cache."""
 
 
 def import_enem(
@@ -60,6 +63,30 @@ def import_enem(
     -------
     The cohort: `responses`, `official_<trait>` and the carried columns.
     """
+    return import_cohort(
+        microdata,
+        items=items,
+        out=out,
+        booklets=booklets,
+        carry=carry,
+        paper=paper,
+        overwrite=overwrite,
+        progress=progress,
+    ).to_xarray()
+
+
+def import_cohort(
+    microdata: PathLike,
+    *,
+    items: PathLike | None,
+    out: PathLike | None,
+    booklets: str | Iterable[str | int] | None,
+    carry: str | Sequence[str],
+    paper: bool,
+    overwrite: bool,
+    progress: bool,
+) -> Cohort:
+    """As `import_enem`, without the second that it takes to load Dask's arrays for a dataset."""
     if paper and booklets is not None:
         raise InputError("--paper takes the main booklets, so --booklets cannot go with it.")
     wanted = parse_booklets(("main" if paper else "linked") if booklets is None else booklets)
@@ -71,8 +98,9 @@ def import_enem(
     location.check_output(out, overwrite, *reader.paths)
 
     with reader.read(progress) as spool:
-        selection = Selection(reader, spool, wanted, paper)
-        accounts = Accounts(reader, selection, spool)
+        selection = Selection(reader, wanted, paper)
+        with ahead((sheets, selection.judge(sheets.rows)) for sheets in spool) as judged:
+            accounts = Accounts(reader, selection, judged)
         layout = _Layout(reader, selection, accounts)
         model = model_text(layout.items, paper=paper)
         with (
@@ -87,7 +115,7 @@ def import_enem(
     selection.warn()
     accounts.warn()
     log.info("%s", accounts)
-    return cohort.to_xarray()
+    return cohort
 
 
 class _Layout:
@@ -159,11 +187,15 @@ class _Arranger:
         self._right = np.packbits(right.ravel()).view(np.uint64).reshape(pieces, -1, width // 64)
 
     def __call__(self, forms: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
-        place = self._place[forms]
-        words = np.zeros((len(forms), self._right.shape[2]), np.uint64)
+        for start in range(0, len(forms), _CACHED):
+            rows = slice(start, start + _CACHED)
+            self._arrange(self._place[forms[rows]], packed[rows], out[rows])
+
+    def _arrange(self, place: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
+        words = np.zeros((len(place), self._right.shape[2]), np.uint64)
         for table, byte in zip(self._right, packed.T, strict=True):
             words |= table.take(256 * place + byte, axis=0)
-        right = np.unpackbits(words.view(np.uint8)).reshape(len(forms), 64 * words.shape[1])
+        right = np.unpackbits(words.view(np.uint8)).reshape(len(place), -1)
         np.bitwise_or(right[:, : out.shape[1]], self._missing.take(place, axis=0), out=out)
 
 

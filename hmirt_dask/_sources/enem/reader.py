@@ -1,8 +1,8 @@
 """One pass over the candidate file, which scores every answer sheet against its booklet."""
 
-import csv
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import lru_cache
@@ -15,7 +15,6 @@ import pyarrow.compute as pc
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._progress import progress
 from hmirt_dask._sources.enem import answers, files
-from hmirt_dask._sources.enem.ahead import ahead
 from hmirt_dask._sources.enem.booklets import Booklets, Form, Misaligned
 from hmirt_dask._sources.enem.cells import Cells, Table, code, number, one_of, word
 from hmirt_dask._sources.enem.ids import Ids
@@ -42,13 +41,14 @@ class Reader:
     """A candidate file with its item file.
 
     forms  Every booklet, language and key met so far.
+    sat    Usable tests of each form.
     size   Rows read so far.
     cut    Whether the last line was cut short, and left out.
     """
 
     def __init__(self, microdata: PathLike, items: PathLike | None, carry: Sequence[str] = ()):
         place = files.find_candidates(microdata)
-        self._text = files.Text(*place)
+        self._text = TextFile(*place, may_be_cut=True)
         self._table = table = Table(self._text, "TX_RESPOSTAS_..", "an Enem candidate file")
         self.name = self._text.name
         self._ids = Ids("NU_SEQUENCIAL" if "NU_SEQUENCIAL" in table.names else "NU_INSCRICAO")
@@ -79,6 +79,7 @@ class Reader:
         self.paths = place.path, item_place.path
         self.booklets = Booklets(TextFile(*item_place))
         self.forms: list[Form] = []
+        self.sat: Counter[int] = Counter()
         self.size, self.cut = 0, False
         self._known: dict[tuple[str, int, int, str], int | str] = {}
         self._states = np.zeros((len(AREAS), len(State)), np.int64)
@@ -88,12 +89,12 @@ class Reader:
     def read(self, show_progress: bool) -> Iterator[Spool]:
         """Read the whole file, refuse it or warn of its faults, and yield its sheets."""
         with closing(Spool()) as spool:
-            blocks = self._table.blocks([*self.columns, *self.carry], drop_cut_end=True)
             with (
                 progress("Reading candidates", 1.0, show=show_progress) as advance,
-                ahead((cells, self._ids.take(cells)) for cells in blocks) as parsed,
+                self._table.blocks([*self.columns, *self.carry]) as blocks,
             ):
-                for cells, ids in parsed:
+                for cells in blocks:
+                    ids = self._ids.take(cells)
                     if len(cells):
                         spool.append(self._score(cells, ids))
                         self.size += len(cells)
@@ -103,9 +104,7 @@ class Reader:
                 raise InputError(f"{self.name} has no whole row with an id below its header.")
             self._refuse_if_mostly_faults(0)
             self._ids.refuse_repeats(self.name)
-            last = self._text.last_line.decode("latin-1")
-            found = next(csv.reader([last], delimiter=self._text.delimiter, skipinitialspace=True))
-            self.cut = any(found) and len(found) < len(self._table.names)
+            self.cut = self._text.cut
             self._warn()
             yield spool
 
@@ -165,6 +164,7 @@ class Reader:
             state[~readable] = [State.UNREADABLE if word(s) else State.NO_ANSWERS for s in odd]
         rows["state"][present, area], rows["form"][present, area] = state, form
         rows["right"][present, area] = packed
+        self.sat.update(dict(enumerate(np.bincount(form[state == State.USABLE]).tolist())))
 
         for fault in (State.UNREADABLE, State.MISALIGNED):
             if len(bad := np.flatnonzero(state == fault)):

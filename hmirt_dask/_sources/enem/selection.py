@@ -10,7 +10,7 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._sources.enem.booklets import Form
 from hmirt_dask._sources.enem.layout import AREAS, ENGLISH, LC, LENGTH
 from hmirt_dask._sources.enem.reader import Reader
-from hmirt_dask._sources.enem.sheets import Sheets, State
+from hmirt_dask._sources.enem.sheets import State
 
 LINK = LENGTH // 5
 """Scored items that a booklet must share with the main ones. With fewer, its candidates' place
@@ -56,14 +56,9 @@ class Selection:
     main, linked, chosen   Flags by form; each ends with a False, for the form -1.
     """
 
-    def __init__(
-        self, reader: Reader, blocks: Iterable[Sheets], wanted: set[str | int], paper: bool
-    ) -> None:
+    def __init__(self, reader: Reader, wanted: set[str | int], paper: bool) -> None:
         self.forms, self._paper = reader.forms, paper
-        self.sat = np.zeros(len(self.forms), np.int64)
-        for sheets in blocks:
-            usable = sheets.rows["form"][sheets.rows["state"] == State.USABLE]
-            self.sat += np.bincount(usable, minlength=len(self.forms))
+        self.sat = np.array([reader.sat[k] for k in range(len(self.forms))], np.int64)
         self.main, self.linked = np.zeros((2, len(self.forms) + 1), bool)
         for area in AREAS:
             self._find_main(area)

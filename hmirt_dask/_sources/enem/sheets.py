@@ -15,6 +15,9 @@ import pyarrow as pa
 from hmirt_dask._sources.enem.layout import AREAS, COMPETENCES, LENGTH
 from hmirt_dask._store.cohort import CHUNK
 
+_BLOCK = 3 * CHUNK
+"""Rows in a block that is read back. A cohort is written faster several chunks at a time."""
+
 
 class State(IntEnum):
     """What became of a test. A row with no usable test is filed under the last of its states."""
@@ -79,28 +82,29 @@ class Spool:
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile(prefix="hmirt-")  # noqa: SIM115
         self._waiting: list[pa.RecordBatch] = []
-        self._sizes: list[int] = []
+        self._sizes: list[tuple[int, int]] = []
 
     def close(self) -> None:
         self._file.close()
 
     def append(self, sheets: Sheets) -> None:
-        kind = pa.binary(SHEET.itemsize)
-        rows = pa.Array.from_buffers(kind, len(sheets.rows), [None, pa.py_buffer(sheets.rows)])
-        names = [str(k) for k in range(1 + len(sheets.text))]
-        self._waiting.append(pa.record_batch([rows, *sheets.text], names=names))
-        if sum(map(len, self._waiting)) >= CHUNK:
+        # In the file, a block is its rows and then its text.
+        self._file.write(sheets.rows.view(np.uint8).data)
+        names = [str(k) for k in range(len(sheets.text))]
+        self._waiting.append(pa.record_batch(sheets.text, names=names))
+        if sum(map(len, self._waiting)) >= _BLOCK:
             self._flush()
 
     def __iter__(self) -> Iterator[Sheets]:
         self._flush()
         self._file.seek(0)
-        for size in self._sizes:
-            rows, *text = pa.ipc.read_record_batch(self._file.read(size), self._schema).columns
-            yield Sheets(np.frombuffer(rows.buffers()[1], SHEET, len(rows)), text)
+        for count, text_size in self._sizes:
+            rows = np.frombuffer(self._file.read(count * SHEET.itemsize), SHEET)
+            text = pa.ipc.read_record_batch(self._file.read(text_size), self._schema)
+            yield Sheets(rows, text.columns)
 
     def _flush(self) -> None:
         if self._waiting:
-            batch, self._waiting = pa.concat_batches(self._waiting), []
-            self._schema = batch.schema
-            self._sizes.append(self._file.write(batch.serialize()))
+            text, self._waiting = pa.concat_batches(self._waiting), []
+            self._schema = text.schema
+            self._sizes.append((len(text), self._file.write(text.serialize())))

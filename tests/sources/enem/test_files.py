@@ -95,13 +95,31 @@ def test_two_encodings_in_the_item_file(exam):
     exam.check(path)
 
 
-def test_a_last_line_cut_short_is_counted(exam, caplog):
-    path = exam.save()
-    path.write_bytes(path.read_bytes()[:-100])
+@pytest.mark.parametrize(
+    ("options", "lost"),
+    [
+        ({}, 100),
+        ({"encoding": "utf-16"}, 100),
+        ({"encoding": "utf-16"}, 101),
+        ({"index": True, "index_label": False}, 100),
+        *(({"sep": ",", "quoting": csv.QUOTE_ALL}, lost) for lost in (2, 5, 6, 7)),
+    ],
+    ids=str,
+)
+def test_a_last_line_cut_short_is_counted(exam, caplog, options, lost):
+    exam.rows = exam.rows[:40]
+    path = exam.save(**options)
+    path.write_bytes(path.read_bytes()[:-lost])
     exam.rows = exam.rows[:-1]
     about = exam.check(path)
-    assert (about["rows"], about["left_out"]["line cut short"]) == (600, 1)
-    assert "line 601" in caplog.text
+    assert (about["rows"], about["left_out"]["line cut short"]) == (40, 1)
+    assert "line 41" in caplog.text
+
+
+def test_an_open_quote_above_the_last_line_is_refused(exam):
+    exam.rows.loc[598, "Q040"] = '"A'
+    with pytest.raises(InputError, match="line 600: a quote is opened and never closed"):
+        import_enem(exam.save(quoting=csv.QUOTE_NONE))
 
 
 def test_a_short_line_elsewhere_is_refused(exam):

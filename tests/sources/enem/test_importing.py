@@ -7,7 +7,7 @@ import pytest
 
 from hmirt_dask import InputError, Model, import_enem
 from hmirt_dask._sources import delimited
-from hmirt_dask._sources.enem import sheets
+from hmirt_dask._sources.enem import importing, sheets
 from hmirt_dask._store.cohort import Cohort
 
 
@@ -22,7 +22,9 @@ def test_every_response_is_read_in_each_years_layout(exam_of, year):
 
 def test_blocks_may_end_anywhere(exam, monkeypatch):
     monkeypatch.setattr(delimited, "MAX_LINE", 9000)
-    monkeypatch.setattr(sheets, "CHUNK", 50)
+    monkeypatch.setattr(delimited, "_CACHED", 2000)
+    monkeypatch.setattr(importing, "_CACHED", 7)
+    monkeypatch.setattr(sheets, "_BLOCK", 100)
     exam.check()
 
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 from hmirt_dask import InputError, import_table
+from hmirt_dask._sources.text import TextFile
 
 CLEAN = "subject,q1,questão,q3\n007,1,0,2\nJoão,0,,1\n123456789012345678,1,1,0\n"
 
@@ -62,6 +63,14 @@ SAME = {
 @pytest.mark.parametrize("form", SAME)
 def test_a_table_reads_as_its_clean_form(read, form):
     assert read(SAME[form]) == CLEAN
+
+
+@pytest.mark.parametrize("form", ["crlf", "cr", "no last newline", "blank lines"])
+def test_chunks_of_any_size_hold_whole_lines(write, form):
+    text = TextFile(write(SAME[form]))
+    for size in range(3, 60):
+        lines = [line for data, _ in text.chunks(size) for line in data.splitlines(keepends=True)]
+        assert lines == SAME[form].encode().splitlines(keepends=True)
 
 
 def test_a_url_is_read():
