@@ -1,79 +1,84 @@
 """Any cohort, written in any supported form, reads back the same."""
 
+import gc
 import gzip
-import tempfile
 import tracemalloc
-from pathlib import Path
+from random import Random
 
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import xarray as xr
-from hypothesis import Phase, given, seed, settings
-from hypothesis import strategies as st
 
 from hmirt_dask import InputError
 from hmirt_dask._sources import delimited
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._sources.table import source
+from hmirt_dask._store.cohort import CohortWriter
 
-TEXT = st.text("0123abXÉçã ,;|\"'.-<=", min_size=1, max_size=8).map(str.strip).filter(bool)
+
+def words(random, most):
+    """From one to `most` different words, full of delimiters, quotes and accents."""
+    drawn = (random.choices("0123abXÉçã ,;|\"'.-<=", k=random.randint(1, 8)) for _ in range(most))
+    different = dict.fromkeys("".join(letters).strip() or "a" for letters in drawn)
+    return list(different)[: random.randint(1, most)]
 
 
-@st.composite
-def cohorts(draw):
-    ids = draw(st.lists(TEXT.filter(lambda id: id[0] != "="), min_size=1, max_size=8, unique=True))
-    names = draw(st.lists(TEXT.map("q{}".format), min_size=1, max_size=4, unique=True))
-    answers = st.lists(st.none() | st.integers(-2, 9), min_size=len(ids), max_size=len(ids))
-    columns = {name: pd.array(draw(answers), "Int64") for name in names}
+def any_cohort(random):
+    # A spreadsheet takes a leading = for a formula.
+    ids = [id for id in words(random, 8) if id[0] != "="] or ["a"]
+    answers = [*range(-2, 10), None, None, None]
+    columns = {
+        f"q{name}": pd.array(random.choices(answers, k=len(ids)), "Int64")
+        for name in words(random, 4)
+    }
     return pd.DataFrame(columns, pd.Index(ids, name="subject"))
 
 
-def text(frame, folder, draw):
-    delimiter = draw(st.sampled_from(",;\t|"))
-    if draw(st.booleans()):
-        frame = frame.astype(dict.fromkeys(frame.select_dtypes("Int64"), float))
-    content = draw(st.sampled_from(["", "\n", "Spring exam\n\n"])) + frame.to_csv(
-        sep=delimiter,
-        decimal=draw(st.sampled_from(".,")),
-        na_rep=draw(st.sampled_from(["", "NA", "."])),
-        quoting=draw(st.sampled_from([0, 1, 2])),
-        lineterminator=draw(st.sampled_from(["\n", "\r\n", "\r"])),
+def text(frame, folder, random):
+    frame = random.choice([frame, frame.astype(dict.fromkeys(frame.select_dtypes("Int64"), float))])
+    content = random.choice(["", "\n", "Spring exam\n\n"]) + frame.to_csv(
+        sep=random.choice(",;\t|"),
+        decimal=random.choice(".,"),
+        na_rep=random.choice(["", "NA", "."]),
+        quoting=random.choice([0, 1, 2]),
+        lineterminator=random.choice(["\n", "\r\n", "\r"]),
     )
-    data = content.encode(draw(st.sampled_from(["utf-8", "utf-8-sig", "cp1252", "utf-16"])))
-    (folder / "t").write_bytes(gzip.compress(data) if draw(st.booleans()) else data)
+    data = content.encode(random.choice(["utf-8", "utf-8-sig", "cp1252", "utf-16"]))
+    (folder / "t").write_bytes(random.choice([data, gzip.compress(data)]))
     return folder / "t"
 
 
-def parquet(frame, folder, draw):
-    data = frame.to_parquet(row_group_size=draw(st.integers(1, 9)))
-    (folder / "t").write_bytes(gzip.compress(data) if draw(st.booleans()) else data)
+def parquet(frame, folder, random):
+    data = frame.to_parquet(row_group_size=random.randint(1, 9))
+    (folder / "t").write_bytes(random.choice([data, gzip.compress(data)]))
     return folder / "t"
 
 
-def excel(frame, folder, draw):
-    frame.to_excel(folder / "t.xlsx", startrow=draw(st.integers(0, 2)))
+def excel(frame, folder, random):
+    frame.to_excel(folder / "t.xlsx", startrow=random.randint(0, 2))
     return folder / "t.xlsx"
 
 
-def pandas(frame, folder, draw):
-    return frame.reset_index() if draw(st.booleans()) else frame
+def pandas(frame, folder, random):
+    return random.choice([frame, frame.reset_index()])
 
 
-def dask_frame(frame, folder, draw):
-    return dd.from_pandas(frame.reset_index(), npartitions=draw(st.integers(1, 3)))
+def dask_frame(frame, folder, random):
+    return dd.from_pandas(frame.reset_index(), npartitions=random.randint(1, 3))
 
 
-def labelled_array(frame, folder, draw):
+def labelled_array(frame, folder, random):
     array = xr.DataArray(frame.astype(float), dims=["subject", "item"])
-    return array.chunk(subject=2) if draw(st.booleans()) else array.T
+    return random.choice([array.chunk(subject=2), array.T])
 
 
-def bare_array(frame, folder, draw):
+def bare_array(frame, folder, random):
     array = frame.astype(float).to_numpy()
-    return da.from_array(array, 2) if draw(st.booleans()) else array
+    return random.choice([array, da.from_array(array, 2)])
 
 
 def to_long(frame):
@@ -86,25 +91,15 @@ FORMS += [(form, True) for form in TABLES]
 
 
 @pytest.mark.parametrize(("form", "long"), FORMS)
-def test_a_cohort_reads_back_the_same(form, long):
-    @seed(5)
-    @settings(
-        max_examples=60 if form is text else 12,
-        deadline=None,
-        database=None,
-        phases=[Phase.generate],
-    )
-    @given(cohorts(), st.data())
-    def check(frame, data):
-        with tempfile.TemporaryDirectory() as folder:
-            table = form(to_long(frame) if long else frame, Path(folder), data.draw)
-            read = as_cohort(table, out=f"{folder}/cohort.zarr").to_xarray().compute()
-        np.testing.assert_array_equal(read["responses"], frame.astype(float))
+def test_a_cohort_reads_back_the_same(tmp_path, form, long):
+    for case in range(60 if form is text else 12):
+        random = Random(f"{form.__name__} {long} {case}")
+        frame = any_cohort(random)
+        read = as_cohort(form(to_long(frame) if long else frame, tmp_path, random)).to_xarray()
+        np.testing.assert_array_equal(read["responses"], frame.astype(float), f"case {case}")
         if form is not bare_array:
             assert read["subject"].values.tolist() == frame.index.tolist()
             assert read["item"].values.tolist() == frame.columns.tolist()
-
-    check()
 
 
 def large(subjects, items):
@@ -148,14 +143,24 @@ def test_a_late_fault_has_the_right_line(write):
             as_cohort(write(content))
 
 
-@pytest.mark.usefixtures("small_blocks")
-def test_responses_do_not_pile_up_in_memory(tmp_path):
-    peaks = []
-    for subjects in 70_000, 140_000:
-        large(subjects, 60).astype("int8").to_parquet(path := tmp_path / "t.parquet")
-        tracemalloc.start()
+def test_responses_do_not_pile_up_in_memory(tmp_path, monkeypatch):
+    """Memory is read between two blocks, when no other thread is at work."""
+    held, append = [], CohortWriter.append
+
+    def watched(*arguments):
+        held.append(tracemalloc.get_traced_memory()[0] + pa.total_allocated_bytes() - before)
+        append(*arguments)
+
+    large(200_000, 120).astype("int8").to_parquet(path := tmp_path / "t.parquet")
+    as_cohort(large(2, 2))  # The first import loads modules.
+    monkeypatch.setattr(source, "_CELLS_IN_BLOCK", 1 << 19)
+    monkeypatch.setattr(CohortWriter, "append", watched)
+    gc.collect()
+    before = pa.total_allocated_bytes()
+    tracemalloc.start()
+    try:
         as_cohort(path)
-        peaks.append(tracemalloc.get_traced_memory()[1])
+    finally:
         tracemalloc.stop()
-    # Keeping them would cost 60 bytes a subject.
-    assert (peaks[1] - peaks[0]) / 70_000 < 40
+    # Keeping them would cost 120 bytes a subject.
+    assert max(held) / 200_000 < 120
