@@ -8,10 +8,6 @@ import click
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
 
-def _codes(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(code for codes in given for code in codes.split(","))
-
-
 _OPTIONS = [
     click.option(
         "--id",
@@ -22,7 +18,6 @@ _OPTIONS = [
         "--missing",
         metavar="CODE",
         multiple=True,
-        callback=_codes,
         help="A code that stands for no answer. Repeat the option, or write 9,99.",
     ),
     click.option("--key", metavar="FILE", help="The right answers, to score raw ones such as A-E."),
@@ -32,7 +27,11 @@ _OPTIONS = [
         metavar="ITEM RESPONSE",
         help="The item and response columns of a table with a row for each response.",
     ),
-    click.option("--sheet", metavar="NAME", help="The sheet of a workbook.  [default: the first]"),
+    click.option(
+        "--sheet",
+        metavar="NAME",
+        help="The sheet of a workbook.  [default: the first that holds a table]",
+    ),
     click.option("--encoding", metavar="NAME", help="For text not in Unicode or Windows-1252."),
 ]
 

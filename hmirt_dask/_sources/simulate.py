@@ -1,5 +1,6 @@
 """Simulated cohorts, of any size, from a preset or from any model."""
 
+import os
 import secrets
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -19,7 +20,7 @@ from hmirt_dask._model.patterns import Columns, is_wild
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._sources import presets
 from hmirt_dask._store.cohort import CHUNK, CohortWriter
-from hmirt_dask._store.location import PathLike
+from hmirt_dask._store.location import PathLike, check_output
 from hmirt_dask._store.scratch import scratch_path
 
 _SUBJECTS = 1_000
@@ -66,6 +67,8 @@ def simulate(
                 f'There is no preset "{model}".{values.hint(model, presets.SUBJECTS)} '
                 f"Choose one of {', '.join(presets.SUBJECTS)}, or give the path of a model file."
             )
+        if out is not None and isinstance(model, str | os.PathLike):
+            check_output(out, overwrite, model)
         about, size, fitted = {}, _SUBJECTS, as_model(model)
         true_spec = _complete(fitted._spec, items, truth, random)
     size = (

@@ -36,6 +36,7 @@ MAX_LINE = 4 << 20
 _HEAD_LINES = 200
 _READ = 1 << 20
 _DELIMITERS = "\t;,|"
+_DECLARED = re.compile(r'(?i)"?sep=([\t -~])"?[\r\n]*', re.ASCII)
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -168,7 +169,7 @@ class TextFile:
         self.may_be_cut, self.cut = may_be_cut, False
         self._encoding = self._find_encoding(encoding)
         lines = self._first_lines()
-        if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0], re.IGNORECASE)):
+        if lines and (declared := _DECLARED.fullmatch(lines[0])):
             self.delimiter, lines[0] = declared[1], "\n"
         else:
             self.delimiter = _find_delimiter(lines)

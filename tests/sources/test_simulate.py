@@ -125,6 +125,13 @@ def test_mistakes_leave_no_cohort(tmp_path, model, options, message):
     assert not list(tmp_path.iterdir())
 
 
+def test_the_model_file_is_never_the_output(tmp_path):
+    (path := tmp_path / "model.toml").write_text(text := '[items]\nskill = ["q1", "q2", "q3"]\n')
+    with pytest.raises(InputError, match="would replace the input"):
+        simulate(path, out=path, overwrite=True)
+    assert path.read_text() == text
+
+
 def test_the_command(tmp_path):
     out = str(tmp_path / "c.zarr")
     command = ["simulate", "paper-1", "--out", out, "--seed", "1", "--subjects"]

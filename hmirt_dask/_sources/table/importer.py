@@ -54,7 +54,7 @@ def import_table(
     missing   Codes that stand for no answer, beside an empty cell, NA and the like.
     key       For raw answers: item -> right answer (or several), or a file that holds these.
     long      The names of the item and response columns, if each row is one response.
-    sheet     Of an Excel workbook. By default the first.
+    sheet     Of an Excel workbook. By default the first that holds a table.
     encoding  Of text that is neither Unicode nor Windows-1252.
     """
     return import_cohort(
@@ -106,6 +106,10 @@ def import_cohort(
         spool = Spool(stack.enter_context(tempfile.TemporaryFile()))
         with _progress.progress("Reading", 1.0, show=progress) as advance:
             if columns := layout.long_columns(table, id, long):
+                log.info(
+                    "%s is read as one response a row: subject %r, item %r, response %r.",
+                    *(table.name, *(table.columns[k] for k in columns)),
+                )
                 reader: Long | Wide = Long(table, columns, spool)
                 reader.read(advance)
                 _check_rows(table, reader)

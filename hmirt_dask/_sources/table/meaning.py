@@ -37,6 +37,7 @@ class Rules:
     def __init__(self, table: Table, missing: Any, key: Key) -> None:
         marks = np.ravel(np.array(() if missing is None else missing, object)).tolist()
         marks = [mark for m in marks for mark in (m if isinstance(m, set | frozenset) else [m])]
+        marks = [mark for m in marks for mark in (m.split(",") if isinstance(m, str) else [m])]
         self.missing = {folded(value_of(mark)) for mark in marks}
         self.table, self.key = table, key
         self._right = frozenset().union(*key.values())
@@ -116,6 +117,8 @@ def other_kind(name: str, meaning: Meaning) -> str | None:
     codes = sorted(code for code in meaning.counts if code > 0)
     if names.says_age(name):
         return "ages"
+    if names.says_sum(name):
+        return "totals"
     if len(codes) > 2 and (names.says_subject(name) or name.lower().endswith(("_id", " id"))):
         return "ids"
     if len(codes) > 20 and max(meaning.counts.values()) == 1 and codes[-1] - codes[0] < len(codes):

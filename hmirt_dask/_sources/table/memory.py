@@ -47,8 +47,13 @@ def _arrow(values: Any) -> pa.Array:
         except (pa.ArrowException, TypeError):
             pass
     # Cell by cell: Arrow would bring mixed objects to one type, and round long ids on the way.
-    cells = [cell.decode() if isinstance(cell, bytes) else cell for cell in values.tolist()]
-    return as_text([None if pd.isna(cell) is True else cell for cell in cells])
+    try:
+        cells = [cell.decode() if isinstance(cell, bytes) else cell for cell in values.tolist()]
+        return as_text([None if pd.isna(cell) is True else cell for cell in cells])
+    except (UnicodeDecodeError, UnicodeEncodeError) as error:
+        raise InputError(
+            f"A cell is not valid Unicode, {error.object[:40]!r}. Decode it first."
+        ) from None
 
 
 def _from_frames(

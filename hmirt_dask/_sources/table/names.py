@@ -15,6 +15,7 @@ _SUBJECT = re.compile(
 _ITEM = re.compile(rf"(id|co)?(item|question|questao|task|variable)({_NUMBER})?")
 _RESPONSE = re.compile(r"resp|(response|answer|resposta|score|rating)(code|value)?|value|correct")
 _AGE = re.compile(r"(age|idade|edad|alter)(in)?(years|yrs|anos|months)?")
+_SUM = re.compile(r"(total|sum|soma)(score|points|correct)?|(raw|test)score|(score|nota)total")
 
 
 def _bare(name: str) -> str:
@@ -35,6 +36,11 @@ def says_response(name: str) -> bool:
 
 def says_age(name: str) -> bool:
     return bool(_AGE.fullmatch(_bare(name)))
+
+
+def says_sum(name: str) -> bool:
+    """Whether a column with this name adds up the others."""
+    return bool(_SUM.fullmatch(_bare(name)))
 
 
 def says_total(subject: str) -> bool:

@@ -23,8 +23,9 @@ FRAME = pd.DataFrame({"q1": [1, np.nan], "q2": [0, 1]}, index=["b", "a"])
         ("x,y,z,t\nq1,b,1,\nq2,b,0,\nq2,a,1,\n", {"id": "y", "long": ("x", "z")}),
     ],
 )
-def test_a_long_table_reads_as_a_wide_one(read, table, options):
+def test_a_long_table_reads_as_a_wide_one(read, caplog, table, options):
     assert read(table, **options) == WIDE
+    assert "is read as one response a row" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -90,6 +91,7 @@ def test_dask_partitions_keep_their_order_in_memory_and_on_disk(read, tmp_path):
         (pd.DataFrame([[0, 1]], columns=["q1", "q1"]), "'q1' is repeated"),
         (FRAME.set_axis(["a", "a"]), "row 2: the id 'a' is repeated"),
         (np.array([[1, 0], [0.37, 1]]), "row 2, column 'item1': '0.37'"),
+        (pd.DataFrame({"id": [b"Jos\xe9"], "q1": [1]}), "not valid Unicode, b'Jos"),
         (np.zeros(3), r"shape is \(3,\)"),
         ([[0, 1]], "A list cannot be read"),
     ],

@@ -50,6 +50,12 @@ def test_ages_and_text_are_not_items(read, caplog, model):
     assert all(name in caplog.text for name in ["name", "age", "born"])
 
 
+@pytest.mark.parametrize("name", ["total", "Sum", "raw_score"])
+def test_a_column_of_totals_is_no_item(read, caplog, name):
+    assert read(f"id,q1,q2,{name}\na,1,0,1\nb,1,1,2\n") == "subject,q1,q2\na,1,0\nb,1,1\n"
+    assert f"{name} (totals)" in caplog.text
+
+
 def test_a_pattern_never_takes_the_id_column(read):
     table = "subject,s1,s2\n1,1,0\n2,0,1\n"
     assert read(table, model=Model({"skill": ["s*"]})) == table
@@ -106,6 +112,11 @@ def test_a_likely_missing_code_is_named_and_can_be_declared(read, caplog, code):
     assert read(table) == table
     assert f"The code {code} in q1" in caplog.text
     assert f"--missing {code}" in caplog.text
+
+
+@pytest.mark.parametrize("missing", ["9,99", ["9", 99], {9, 99}])
+def test_several_missing_codes(read, missing):
+    assert read("id,q1,q2\na,9,1\nb,0,99\n", missing=missing) == "subject,q1,q2\na,,1\nb,0,\n"
 
 
 def test_a_slip_that_makes_an_item_graded_is_named(read, caplog):

@@ -147,6 +147,7 @@ REFUSED = [
     ('id,q1,note\na,1,ok\nb,0,"so\nc,1,ok\n', r"line 3: a quote is opened and never closed"),
     ('id,q1,note\na,1,"so\nb,0,ok\nc,1,so"\n', r"line 2: a quote .* closed only on line 4"),
     ("id  q1\na   1\nb   0\n", r"lined up with spaces"),
+    ("sep=§\nid§q1\na§1\n", r"no column of responses"),
     ("id,q1\n", r"no rows"),
     ("id\na\n", r"no named column"),
     (" \n\n", r"is empty"),
