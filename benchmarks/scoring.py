@@ -21,7 +21,7 @@ from hmirt_dask._scoring.points import quasi_random
 from hmirt_dask._scoring.posterior import Posteriors, variance_of
 from hmirt_dask._scoring.run import read_chunk
 from hmirt_dask._scoring.scorer import Scorer
-from hmirt_dask._store.fit import cohort_of, design_of, draws_of
+from hmirt_dask._store.fit import cohort_of, design_of
 
 SUBJECTS, CHECKED, DRAWS = 100_000, 200, 400
 QUIET = {"threads": 1, "progress": False}
@@ -38,7 +38,7 @@ def numpy_seconds_a_response() -> float:
 
 def errors(fit, scorer: Scorer) -> tuple[float, float]:
     """Root mean square errors of means and SDs, in posterior SDs, on the worst trait."""
-    design, draws = design_of(fit), Draws(design_of(fit), draws_of(fit))
+    design, draws = design_of(fit), Draws(design_of(fit), fit)
     sheets = np.ascontiguousarray(read_chunk(cohort_of(fit), design, 0)[:CHECKED])
     points, mixture = quasi_random(design, DRAWS, 1024, 1), None
     chosen = draws.taken(draws.spaced(DRAWS))
@@ -63,10 +63,10 @@ def main(sizes: list[int]) -> None:
         start = time.process_time()
         hmirt.score(cohort, fit=fit, **QUIET)
         seconds = (time.process_time() - start) / SUBJECTS
-        scorer = Scorer.plan(design_of(fit), draws_of(fit), 1)
+        scorer = Scorer.plan(Draws(design_of(fit), fit), 1)
         mean, sd = errors(fit, scorer)
         print(
-            f"{size:11,}  {len(scorer.draws.lam):10}  {1 / seconds:14,.0f}  "
+            f"{size:11,}  {len(scorer.draws):10}  {1 / seconds:14,.0f}  "
             f"{seconds / baseline:12.1f}  {mean:10.3f}  {sd:8.3f}",
             flush=True,
         )

@@ -11,17 +11,18 @@ from hmirt_dask._checks.held_out import Marks, fitted_ids, seen_elsewhere
 from hmirt_dask._checks.passes import blocks, over_chunks
 from hmirt_dask._engine import check_choice
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.design import MISSING, Design
 from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.likelihood import Layout, Likelihood
 from hmirt_dask._scoring.matching import report_match
+from hmirt_dask._scoring.packed import Packed
 from hmirt_dask._scoring.points import quasi_random
 from hmirt_dask._scoring.posterior import Posteriors, block_size
 from hmirt_dask._scoring.run import read_chunk
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import cohort_of, design_of, draws_of
+from hmirt_dask._store.fit import cohort_of, design_of
 
 _LEAST_SUBJECTS = 20
 _SETS = 64
@@ -110,14 +111,14 @@ def _check_enough(left: int, seen: int) -> None:
 @dataclass
 class _Predictor:
     layout: Layout
-    draws: Parameters
+    draws: Packed
     used: np.ndarray
     seed: int
 
     @classmethod
     def of(cls, fit: xr.DataTree, items: set[str], count: int) -> "_Predictor":
         design = design_of(fit)
-        every, used = Draws(design, draws_of(fit)), np.array([i in items for i in design.items])
+        every, used = Draws(design, fit), np.array([i in items for i in design.items])
         layout = Layout(design, every.centre())
         return cls(layout, every.centred(every.spaced(count)), used, fit.attrs["seed"])
 
@@ -126,8 +127,8 @@ class _Predictor:
         sheets = np.where(self.used, sheets, np.uint8(MISSING))
         points = quasi_random(self.layout.design, _SETS, 128, self.seed)
         random, rows = np.random.default_rng([self.seed, chunk]), []
-        for k in range(len(self.draws.lam)):
-            model = Likelihood(self.layout, self.draws[k])
+        for values in self.draws:
+            model = Likelihood(self.layout, values)
             found = [
                 Posteriors.of(model, b).log_evidence(points, random.integers(_SETS, size=len(b)))
                 for b in blocks(sheets, block_size(model))

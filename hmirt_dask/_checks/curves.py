@@ -5,6 +5,7 @@ import xarray as xr
 
 from hmirt_dask._model.design import Design, Parameters, trait_correlation
 from hmirt_dask._scoring.likelihood import at_least
+from hmirt_dask._scoring.packed import Packed
 
 THETA = np.linspace(-4, 4, 81)
 
@@ -21,13 +22,12 @@ def item_axes(design: Design, values: Parameters) -> np.ndarray:
     return weights / np.sqrt(variance.clip(1e-12))
 
 
-def curves(design: Design, draws: Parameters, axes: np.ndarray) -> xr.Dataset:
+def curves(design: Design, draws: Packed, axes: np.ndarray) -> xr.Dataset:
     """`curve`, `information` and `test_information`, as `item_fit` describes them."""
-    count, shape = len(draws.lam), (len(THETA), len(design.items))
+    count, shape = len(draws), (len(THETA), len(design.items))
     curve, information = np.zeros(shape), np.zeros(shape)
     test = np.zeros((design.n_first, len(THETA)))
-    for k in range(count):
-        values = draws[k]
+    for values in draws:
         with_trait = values.a @ _first_level(design, values)
         slope = (with_trait * axes).sum(axis=1)
         eta = np.outer(THETA, slope)

@@ -5,8 +5,8 @@ import xarray as xr
 
 from hmirt_dask._model.design import trait_correlation
 from hmirt_dask._results.source import Source, as_fit
-from hmirt_dask._scoring.draws import flattened
-from hmirt_dask._store.fit import design_of, draws_of
+from hmirt_dask._scoring.draws import Draws
+from hmirt_dask._store.fit import design_of
 
 ONE, NONE, SURE = 0.95, 0.15, 0.8
 _MEANING = {
@@ -32,10 +32,12 @@ def structure(fit: Source) -> xr.Dataset:
     design = design_of(fit)
     n, names = design.n_first, list(design.traits[: design.n_first])
 
-    def between(lam: np.ndarray) -> np.ndarray:
-        return trait_correlation(design.parent, lam)[..., :n, :n]
+    pairs = np.triu_indices(n, 1)
 
-    draws = between(flattened(draws_of(fit)).lam)
+    def between(lam: np.ndarray) -> np.ndarray:
+        return trait_correlation(design.parent, lam)[..., *pairs]
+
+    draws = np.vstack([between(batch.lam) for batch in Draws(design, fit).batches()])
     at_1, at_0 = (between(np.where(design.free_lam, v, design.blank().lam)) for v in (1.0, 0.0))
     free = at_1 != at_0
     chances = np.full(3, np.nan)
@@ -58,13 +60,15 @@ def structure(fit: Source) -> xr.Dataset:
             text = f"The data do not settle the structure: it is {both}."
         means = draws[:, free].mean(axis=0)
         text += f" The correlations run from {means.min():z.3f} to {means.max():z.3f}."
-        if free.sum() < n * (n - 1):
+        if not free.all():
             text += " This covers only the pairs of traits whose correlation the model leaves free."
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    tables = {"correlation": draws.mean(axis=0), "lower_95": lower, "upper_95": upper}
+    tables = np.ones((3, n, n))
+    tables[:, *pairs] = tables[:, *pairs[::-1]] = draws.mean(axis=0), lower, upper
+    by_pair = zip(("correlation", "lower_95", "upper_95"), tables, strict=True)
     return xr.Dataset(
         {"probability": ("structure", chances)}
-        | {name: (("trait", "other"), values) for name, values in tables.items()},
+        | {name: (("trait", "other"), values) for name, values in by_pair},
         coords={"structure": list(_MEANING), "trait": names, "other": names},
         attrs={"verdict": verdict, "text": text},
     )

@@ -15,17 +15,18 @@ from scipy.special import chdtrc
 from hmirt_dask._checks.curves import curves, item_axes
 from hmirt_dask._checks.passes import blocks, combined, in_lanes, over_chunks, responses_for
 from hmirt_dask._kernels.check_residuals import tally
-from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.design import MISSING, Design
 from hmirt_dask._results import files
 from hmirt_dask._results.flags import slope_flags
 from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.likelihood import Layout, Likelihood
+from hmirt_dask._scoring.packed import Packed
 from hmirt_dask._scoring.points import quasi_random
 from hmirt_dask._scoring.posterior import Posteriors, block_size
 from hmirt_dask._scoring.run import paths_among, read_chunk
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import design_of, draws_of
+from hmirt_dask._store.fit import design_of
 from hmirt_dask._store.location import PathLike
 
 LEVEL, LARGE = 0.01, 0.03
@@ -67,7 +68,8 @@ def item_fit(
     fit = as_fit(fit)
     if csv is not None:
         files.check_file(csv, overwrite, *paths_among(data))
-    design, every = design_of(fit), Draws(design_of(fit), draws_of(fit))
+    design = design_of(fit)
+    every = Draws(design, fit)
     cohort = responses_for(fit, data, progress, table_options)
     centre = every.centre()
     axes = item_axes(design, centre)
@@ -96,11 +98,11 @@ def item_fit(
 
 @dataclass
 class _Tally:
-    """A chunk's sums (draw, item, cut, bin, 5), as `tally` makes them."""
+    """A chunk's sums (draw, cut, bin, 5), as `tally` makes them."""
 
     cohort: Cohort
     layout: Layout
-    draws: Parameters
+    draws: Packed
     axes: np.ndarray
     seed: int
 
@@ -108,9 +110,8 @@ class _Tally:
         design, random = self.layout.design, np.random.default_rng([self.seed, chunk])
         sheets = read_chunk(self.cohort, design, chunk)
         points = quasi_random(design, 64, 128, self.seed)
-        sums = np.zeros((*self.draws.cuts.shape, _BINS, 5))
-        for k, into in enumerate(sums):
-            values = self.draws[k]
+        sums = np.zeros((len(self.draws), design.has_cut.sum(), _BINS, 5))
+        for values, into in zip(self.draws, sums, strict=True):
             model = Likelihood(self.layout, values)
             for block in blocks(sheets, block_size(model, len(design.items))):
                 theta = Posteriors.of(model, block).draw(points, random)
@@ -122,24 +123,25 @@ class _Tally:
 def _judged(design: Design, sums: np.ndarray, allowance: np.ndarray) -> xr.Dataset:
     """`allowance` (item,) widens chance for subjects whose answers did not shape the items."""
     count, position, observed, expected, variance = np.moveaxis(sums, -1, 0)
-    gap, noise = np.square(observed - expected), variance * allowance[:, None, None]
+    steps = design.categories - 1
+    first = np.cumsum(steps) - steps
+    gap, noise = np.square(observed - expected), variance * allowance.repeat(steps)[:, None]
     # The added 1 keeps a bin where few answers are in doubt from ruling the sum.
     shares = noise / (noise + 1)
-    freedom, scale = shares.sum(axis=3) + 1e-9, np.square(shares).sum(axis=3) + 1e-9
+    freedom, scale = shares.sum(axis=2) + 1e-9, np.square(shares).sum(axis=2) + 1e-9
     scale /= freedom
-    tails = chdtrc(freedom / scale, (gap / (noise + 1)).sum(axis=3) / scale).mean(axis=0)
-    steps = design.categories - 1
-    p_value = (np.where(design.has_cut, tails, 1).min(axis=1) * steps).clip(max=1)
-    answered = count[0, :, 0].sum(axis=1)
-    excess = ((gap - variance) / count.clip(1)).sum(axis=3).mean(axis=0).max(axis=1)
-    rmsd = np.sqrt(excess.clip(0) / answered.clip(1))
-    members = count[:, :, 0].sum(axis=0)
+    tails = chdtrc(freedom / scale, (gap / (noise + 1)).sum(axis=2) / scale).mean(axis=0)
+    p_value = (np.minimum.reduceat(tails, first) * steps).clip(max=1)
+    answered = count[0, first].sum(axis=1)
+    excess = ((gap - variance) / count.clip(1)).sum(axis=2).mean(axis=0)
+    rmsd = np.sqrt(np.maximum.reduceat(excess, first).clip(0) / answered.clip(1))
+    members = count[:, first].sum(axis=0)
     per = np.where(members > 0, members, np.nan)
     by_bin = {
         "count": members / len(sums),
-        "bin_theta": position[:, :, 0].sum(axis=0) / per,
-        "observed": observed.sum(axis=(0, 2)) / steps[:, None] / per,
-        "expected": expected.sum(axis=(0, 2)) / steps[:, None] / per,
+        "bin_theta": position[:, first].sum(axis=0) / per,
+        "observed": np.add.reduceat(observed.sum(axis=0), first) / steps[:, None] / per,
+        "expected": np.add.reduceat(expected.sum(axis=0), first) / steps[:, None] / per,
     }
     by_item = {
         "answered": answered.astype(np.int64),

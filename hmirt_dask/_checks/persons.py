@@ -23,7 +23,7 @@ from hmirt_dask._scoring.likelihood import Layout, Likelihood
 from hmirt_dask._scoring.posterior import Posteriors, block_size
 from hmirt_dask._scoring.run import paths_among, read_chunk
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import design_of, draws_of
+from hmirt_dask._store.fit import design_of
 from hmirt_dask._store.location import PathLike
 
 LEVEL = 0.01
@@ -55,7 +55,7 @@ def person_fit(
     if csv is not None:
         files.check_file(csv, overwrite, *paths_among(data))
     design = design_of(fit)
-    centre = Draws(design, draws_of(fit)).centre()
+    centre = Draws(design, fit).centre()
     cohort = responses_for(fit, data, progress, table_options)
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     task = _Surprise(cohort, Layout(design, centre), centre)

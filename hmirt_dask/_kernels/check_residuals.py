@@ -24,12 +24,12 @@ def tally(
     width: float,
     sums: np.ndarray,
 ) -> None:
-    """Add each answer to sums (item, cut, bin, 5), in the bin of its `position`.
+    """Add each answer to sums (cut, bin, 5), in the bin of its `position`; cuts go item by item.
 
     answers, eta and position are (item, subject); bin k starts at edge + k width. The five sums
     are of 1, the position, whether the answer is above the cut, its chance p, and p (1 - p).
     """
-    n, last = answers.shape[1], sums.shape[2] - 1
+    n, last, row = answers.shape[1], sums.shape[1] - 1, 0
     chance = np.empty(n, np.float32)
     for i in range(len(answers)):
         for m in range(cuts.shape[1]):
@@ -41,11 +41,12 @@ def tally(
                 if answers[i, j] != MISSING:
                     x, p = position[i, j], chance[j]
                     k = np.uint32(min(max((x - edge) / width, 0.0), last))
-                    sums[i, m, k, 0] += 1.0
-                    sums[i, m, k, 1] += x
-                    sums[i, m, k, 2] += answers[i, j] > m
-                    sums[i, m, k, 3] += p
-                    sums[i, m, k, 4] += p - p * p
+                    sums[row, k, 0] += 1.0
+                    sums[row, k, 1] += x
+                    sums[row, k, 2] += answers[i, j] > m
+                    sums[row, k, 3] += p
+                    sums[row, k, 4] += p - p * p
+            row += 1
 
 
 @kernel

@@ -11,75 +11,63 @@ Every lane does the same arithmetic, so a result depends on its own sheet alone.
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import kernel, routine
-from hmirt_dask._kernels.lanes import Lanes, load, most, spread, sqrt, store, where
-from hmirt_dask._kernels.score_tables import lower_tail, row_of, sum_rows
-from hmirt_dask._kernels.special import DENSITY_AT_0, exp, ndtr
+from hmirt_dask._kernels.jit import inline, kernel, routine
+from hmirt_dask._kernels.lanes import Lanes, load, most, spread, sqrt, where
+from hmirt_dask._kernels.score_scratch import Scratch
+from hmirt_dask._kernels.score_tables import Tables, lower_tail, row_of, sum_rows
+from hmirt_dask._kernels.score_vectors import Doubles, doubles, floats, get, if_above, put
+from hmirt_dask._kernels.special import DENSITY_AT_0, LOG_2, exp, exp2, ndtr
 from hmirt_dask._kernels.trace import LANES, lanewise
 
-# Rows of the float64 scratch `w`: the marginal of η, and the step to be made in a site.
-_MEAN, _VAR, _PRECISION, _SHIFT = range(4)
+
+@inline
+def _project(loadings: np.ndarray, state: np.ndarray, along: np.ndarray) -> tuple[Doubles, Doubles]:
+    """The mean and variance of η. Fills `along`."""
+    width, mean, variance = len(loadings), doubles(0.0), doubles(1e-12)
+    for t in range(width):
+        put(along, t, 0.0)
+    for u in range(width):
+        if loadings[u] != 0.0:
+            for t in range(width):
+                cov = get(state, max(t, u) * width + min(t, u))
+                put(along, t, get(along, t) + loadings[u] * cov)
+    for u in range(width):
+        if loadings[u] != 0.0:
+            mean = mean + loadings[u] * get(state, width * width + u)
+            variance = variance + loadings[u] * get(along, u)
+    return mean, variance
 
 
-@routine
-def _project(
-    loadings: np.ndarray, mean: np.ndarray, cov: np.ndarray, along: np.ndarray, w: np.ndarray
-) -> None:
-    """The mean and variance of η, and in `along` (trait, lane) its covariance with θ."""
-    for j in range(w.shape[1]):
-        w[_MEAN, j] = 0.0
-        w[_VAR, j] = 1e-12
-    for t in range(len(loadings)):
-        for j in range(w.shape[1]):
-            along[t, j] = 0.0
-        for u in range(len(loadings)):
-            a = loadings[u]
-            if a != 0.0:
-                for j in range(w.shape[1]):
-                    along[t, j] += a * cov[t, u, j]
-        a = loadings[t]
-        if a != 0.0:
-            for j in range(w.shape[1]):
-                w[_MEAN, j] += a * mean[t, j]
-                w[_VAR, j] += a * along[t, j]
+@inline
+def _absorb(state: np.ndarray, along: np.ndarray, pull: Doubles, shrink: Doubles) -> None:
+    """Move the mean by `pull` times `along`, and the covariance by -`shrink` times its square."""
+    width = len(along)
+    for t in range(width):
+        put(state, width * width + t, get(state, width * width + t) + pull * get(along, t))
+        scaled = shrink * get(along, t)
+        for u in range(t + 1):
+            put(state, t * width + u, get(state, t * width + u) - scaled * get(along, u))
 
 
-@routine
-def _absorb(mean: np.ndarray, cov: np.ndarray, along: np.ndarray, w: np.ndarray) -> None:
-    """Multiply the Gaussian by the step in one site."""
-    for j in range(w.shape[1]):
-        scale = 1.0 / (1.0 + w[_PRECISION, j] * w[_VAR, j])
-        w[_SHIFT, j] = (w[_SHIFT, j] - w[_PRECISION, j] * w[_MEAN, j]) * scale
-        w[_PRECISION, j] *= scale
-    for t in range(len(mean)):
-        for j in range(w.shape[1]):
-            mean[t, j] += w[_SHIFT, j] * along[t, j]
-        for u in range(len(mean)):
-            for j in range(w.shape[1]):
-                cov[t, u, j] -= w[_PRECISION, j] * along[t, j] * along[u, j]
-
-
-@routine
-def _tilt_grid(like: np.ndarray, grid: np.ndarray, v: np.ndarray) -> None:
-    """From the cavity's mean and variance in v[0:2], to the tilted moments in v[2:5].
-
-    The trapezoid rule, on the cavity times exp(like), (node, lane).
-    """
-    centre, curve = load(v[0], 0), 0.5 / load(v[1], 0)
-    peak, mode = spread(-1e30), spread(0.0)
+@inline
+def _tilt_grid(
+    like: np.ndarray, grid: np.ndarray, m: Lanes, v: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Three cumulants of N(m, v) times exp(like), (node, lane), by the trapezoid rule."""
+    curve, peak, mode = 0.5 / v, spread(-1e30), spread(0.0)
+    flat = like[0]
     for g in range(len(grid)):
-        d = grid[g] - centre
-        value = load(like[g], 0) - curve * d * d
+        d = grid[g] - m
+        value = load(flat, g * LANES) - curve * d * d
         mode, peak = where(value > peak, spread(grid[g]), mode), most(value, peak)
     m0 = m1 = m2 = m3 = spread(0.0)
     for g in range(len(grid)):
-        d, x = grid[g] - centre, grid[g] - mode
-        p = exp(most(load(like[g], 0) - curve * d * d - peak, -40.0))
+        d, x = grid[g] - m, grid[g] - mode
+        p = exp2(most(load(flat, g * LANES) - curve * d * d - peak, -40.0) * (1 / LOG_2))
         m0, m1, m2, m3 = m0 + p, m1 + p * x, m2 + p * x * x, m3 + p * x * x * x
     m1, m2, m3 = m1 / m0, m2 / m0, m3 / m0
-    store(v[2], 0, mode + m1)
-    store(v[3], 0, most(m2 - m1 * m1, (0.1 * (grid[1] - grid[0])) ** 2))
-    store(v[4], 0, m3 - m1 * (3.0 * m2 - 2.0 * m1 * m1))
+    variance = most(m2 - m1 * m1, (0.1 * (grid[1] - grid[0])) ** 2)
+    return mode + m1, variance, m3 - m1 * (3.0 * m2 - 2.0 * m1 * m1)
 
 
 @lanewise
@@ -99,135 +87,142 @@ def _tilt_item(
     return m + gain * (k1 - excess), v + gain * gain * most(k2, -1.0), gain * gain * gain * k3
 
 
-@routine
-def _remove(site: np.ndarray, w: np.ndarray, v: np.ndarray) -> None:
-    """The cavity. Where sites of negative precision leave it improper, a wide one stands in."""
-    for j in range(w.shape[1]):
-        variance = w[_VAR, j] / max(1.0 - site[0, j] * w[_VAR, j], 1e-3 * w[_VAR, j])
-        v[0, j] = w[_MEAN, j] + variance * (site[0, j] * w[_MEAN, j] - site[1, j])
-        v[1, j] = variance
+@inline
+def _cavity(site: np.ndarray, mean: Doubles, variance: Doubles) -> tuple[Lanes, Lanes]:
+    """η without the site. Where sites of negative precision leave it improper, a wide one."""
+    precision, least = get(site, 0), 1e-3 * variance
+    left = 1.0 - precision * variance
+    wider = variance / if_above(left, least, left, least)
+    return floats(mean + wider * (precision * mean - get(site, 1))), floats(wider)
+
+
+@inline
+def _match(
+    site: np.ndarray, rate: float, mean: Doubles, variance: Doubles, tilted: tuple[Lanes, ...]
+) -> tuple[Doubles, Doubles, Doubles]:
+    """Step a site towards the tilted cumulants: the step's precision, shift and squared size."""
+    target, old, new = doubles(tilted[0]), 1.0 / variance, 1.0 / doubles(tilted[1])
+    gap, widening = target - mean, 1.0 - new * variance
+    # A combination that the prior leaves no room to vary has nothing to learn.
+    free = if_above(variance, 1e-8, 1.0, 0.0)
+    precision, shift = rate * free * (new - old), rate * free * (target * new - mean * old)
+    put(site, 0, get(site, 0) + precision)
+    put(site, 1, get(site, 1) + shift)
+    put(site, 2, doubles(tilted[2]) * new * new * new)
+    return precision, shift, free * (gap * gap * old + 0.25 * widening * widening)
+
+
+@inline
+def _insert(site: np.ndarray, variance: Doubles) -> tuple[Doubles, Doubles]:
+    """A whole site as a step. One too convex to go in before the others starts afresh."""
+    keep = if_above(get(site, 0) * variance, -0.5, 1.0, 0.0)
+    put(site, 0, keep * get(site, 0))
+    put(site, 1, keep * get(site, 1))
+    put(site, 2, 0.0)
+    return get(site, 0), get(site, 1)
 
 
 @routine
-def _match(site: np.ndarray, rate: float, v: np.ndarray, w: np.ndarray, moved: np.ndarray) -> None:
-    """Step a site (precision, shift, third cumulant / variance³) towards the tilted moments."""
-    for j in range(w.shape[1]):
-        old, new = 1.0 / w[_VAR, j], 1.0 / v[3, j]
-        gap, widening = v[2, j] - w[_MEAN, j], 1.0 - new * w[_VAR, j]
-        # A combination that the prior leaves no room to vary has nothing to learn.
-        share = rate if w[_VAR, j] > 1e-8 else 0.0
-        moved[j] = max(moved[j], (gap * gap * old + 0.25 * widening * widening) * (share > 0.0))
-        w[_PRECISION, j] = share * (new - old)
-        w[_SHIFT, j] = share * (v[2, j] * new - w[_MEAN, j] * old)
-        site[2, j] = v[4, j] * new * new * new
-    for j in range(w.shape[1]):
-        site[0, j] += w[_PRECISION, j]
-        site[1, j] += w[_SHIFT, j]
+def _sweep(loadings: np.ndarray, grid: np.ndarray, rate: float, work: Scratch) -> Doubles:
+    """Update each site in turn or, at a rate of 0, only put it in. Returns the largest move."""
+    moved, tabulated = doubles(0.0), len(work.like)
+    for s in range(len(loadings)):
+        site = work.sites[s]
+        mean, variance = _project(loadings[s], work.state, work.along)
+        if rate == 0.0:
+            precision, shift = _insert(site, variance)
+        else:
+            m, v = _cavity(site, mean, variance)
+            if s < tabulated:
+                tilted = _tilt_grid(work.like[s], grid, m, v)
+            else:
+                b = work.answers[s - tabulated]
+                tilted = _tilt_item(
+                    m, v, load(b[0], 0), load(b[1], 0), load(b[2], 0), load(b[3], 0)
+                )
+            precision, shift, move = _match(site, rate, mean, variance, tilted)
+            moved = if_above(move, moved, move, moved)
+        scale = 1.0 / (1.0 + precision * variance)
+        _absorb(work.state, work.along, (shift - precision * mean) * scale, precision * scale)
+    return moved
 
 
 @routine
-def _tilt_answer(b: np.ndarray, v: np.ndarray) -> None:
-    """As `_tilt_grid`, for an item on several traits with the bounds b (4, lane)."""
-    mean, variance, third = _tilt_item(
-        load(v[0], 0), load(v[1], 0), load(b[0], 0), load(b[1], 0), load(b[2], 0), load(b[3], 0)
-    )
-    store(v[2], 0, mean)
-    store(v[3], 0, variance)
-    store(v[4], 0, third)
+def _skew(loadings: np.ndarray, work: Scratch) -> None:
+    """Pass each site's third cumulant on to each trait, through the trait's regression on η."""
+    width = len(work.along)
+    third = work.state[width + 1]
+    for s in range(len(loadings)):
+        _project(loadings[s], work.state, work.along)
+        for t in range(width):
+            x = get(work.along, t)
+            put(third, t, get(third, t) + get(work.sites[s], 2) * x * x * x)
 
 
 @routine
-def _insert(site: np.ndarray, w: np.ndarray) -> None:
-    """Make the step a whole site. One too convex to go in before the others starts afresh."""
-    for j in range(w.shape[1]):
-        keep = 1.0 if site[0, j] * w[_VAR, j] > -0.5 else 0.0
-        site[0, j] = w[_PRECISION, j] = keep * site[0, j]
-        site[1, j] = w[_SHIFT, j] = keep * site[1, j]
+def _enter(sheets: np.ndarray, sites: np.ndarray, model: Tables, work: Scratch) -> None:
+    """Put up to `LANES` subjects in the lanes. The last fills those that are left."""
+    last = len(sheets) - 1
+    for s in range(model.tabulated):
+        sum_rows(sheets, model, s, work.rows, work.totals)
+        like = work.like[s]
+        for j in range(LANES):
+            total = work.totals[min(j, last)]
+            for g in range(len(model.grid)):
+                like[g, j] = total[g]
+    for j in range(LANES):
+        sheet, own = sheets[min(j, last)], sites[min(j, last)]
+        for s in range(len(work.sites)):
+            work.sites[s, 0, j], work.sites[s, 1, j] = own[0, s], own[1, s]
+        for s in range(len(work.answers)):
+            row = model.bounds[row_of(sheet, model, model.tabulated + s)]
+            for k in range(4):
+                work.answers[s, k, j] = row[k]
 
 
 @routine
-def _skew(site: np.ndarray, along: np.ndarray, third: np.ndarray) -> None:
-    """Pass a site's third cumulant on to each trait, through the trait's regression on η."""
-    for t in range(len(third)):
-        for j in range(third.shape[1]):
-            third[t, j] += site[2, j] * along[t, j] * along[t, j] * along[t, j]
+def _leave(work: Scratch, sites: np.ndarray, moments: np.ndarray) -> None:
+    state, width = work.state, len(work.along)
+    for j in range(len(sites)):
+        own, out = sites[j], moments[j]
+        for s in range(len(work.sites)):
+            own[0, s], own[1, s] = work.sites[s, 0, j], work.sites[s, 1, j]
+        for t in range(width):
+            out[width, t], out[width + 1, t] = state[width, t, j], state[width + 1, t, j]
+            for u in range(t + 1):
+                out[t, u] = out[u, t] = state[t, u, j]
 
 
 @kernel
 def propagate(
     sheets: np.ndarray,
     prior: np.ndarray,
-    loadings: np.ndarray,
-    items: np.ndarray,
-    ends: np.ndarray,
-    tabulated: int,
-    first: np.ndarray,
-    bounds: np.ndarray,
-    grid: np.ndarray,
-    table: np.ndarray,
+    model: Tables,
     sweeps: int,
     rate: float,
     sites: np.ndarray,
     moments: np.ndarray,
     change: np.ndarray,
+    work: Scratch,
 ) -> None:
     """Make `sweeps` passes over the sites, from and into `sites` (subject, 2, site).
 
-    sheets (subject, item); prior (trait, trait); loadings (site, trait). Site s has the items
-    `items[ends[s]:ends[s + 1]]`, and the first `tabulated` sites are on the grid.
-    moments (subject, trait + 2, trait) gets the covariance, the mean and the third cumulants, and
-    change (subject,) the largest squared move of the last pass, in posterior SDs.
+    sheets (subject, item); prior (trait, trait). moments (subject, trait + 2, trait) gets the
+    covariance, the mean and the third cumulants, and change (subject,) the largest squared move
+    of the last pass, in posterior SDs.
     """
-    n, (n_sites, width) = len(sheets), loadings.shape
-    like, site = np.empty((tabulated, len(grid), LANES), np.float32), np.empty((n_sites, 3, LANES))
-    answer = np.empty((n_sites - tabulated, 4, LANES), np.float32)
-    total, rows = np.empty(table.shape[1], np.float32), np.empty(len(items), np.int64)
-    v, w, moved = np.empty((5, LANES), np.float32), np.empty((4, LANES)), np.empty(LANES)
-    state, along = np.empty((width + 2, width, LANES)), np.empty((width, LANES))
-    cov, mean, third, lanes = state[:width], state[width], state[width + 1], w.shape[1]
-    for start in range(0, n, LANES):
-        for j in range(lanes):
-            row = min(start + j, n - 1)
-            for s in range(n_sites):
-                site[s, 0, j], site[s, 1, j] = sites[row, 0, s], sites[row, 1, s]
-                if s < tabulated:
-                    sum_rows(sheets[row], items[ends[s] : ends[s + 1]], first, table, rows, total)
-                    for g in range(len(grid)):
-                        like[s, g, j] = total[g]
-                else:
-                    i = items[ends[s]]
-                    r = row_of(sheets[row, i], first[i], len(bounds) - 1)
-                    for k in range(4):
-                        answer[s - tabulated, k, j] = bounds[r, k]
+    width = len(prior)
+    for start in range(0, len(sheets), LANES):
+        stop = min(start + LANES, len(sheets))
+        _enter(sheets[start:stop], sites[start:stop], model, work)
         for t in range(width + 2):
             for u in range(width):
-                value = prior[t, u] if t < width else 0.0
-                for j in range(lanes):
-                    state[t, u, j] = value
-        # The first pass only puts the sites in, and the last only gathers the third cumulants.
-        for sweep in range(sweeps + 2):
-            for s in range(n_sites):
-                _project(loadings[s], mean, cov, along, w)
-                if sweep == 0:
-                    _insert(site[s], w)
-                elif sweep > sweeps:
-                    _skew(site[s], along, third)
-                    continue
-                else:
-                    _remove(site[s], w, v)
-                    if s < tabulated:
-                        _tilt_grid(like[s], grid, v)
-                    else:
-                        _tilt_answer(answer[s - tabulated], v)
-                    _match(site[s], rate, v, w, moved)
-                _absorb(mean, cov, along, w)
-            if sweep < sweeps:
-                for j in range(lanes):
-                    moved[j] = 0.0
-        for j in range(min(LANES, n - start)):
-            change[start + j] = moved[j]
-            for s in range(n_sites):
-                sites[start + j, 0, s], sites[start + j, 1, s] = site[s, 0, j], site[s, 1, j]
-            for t in range(width + 2):
-                for u in range(width):
-                    moments[start + j, t, u] = state[t, u, j]
+                put(work.state, t * width + u, prior[t, u] if t < width else 0.0)
+        moved = _sweep(model.loadings, model.grid, 0.0, work)
+        for _ in range(sweeps):
+            moved = _sweep(model.loadings, model.grid, rate, work)
+        _skew(model.loadings, work)
+        _leave(work, sites[start:stop], moments[start:stop])
+        put(work.along, 0, moved)
+        for j in range(stop - start):
+            change[start + j] = work.along[0, j]

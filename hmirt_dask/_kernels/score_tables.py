@@ -5,6 +5,8 @@ floor + weight (Φ(upper - η) - Φ(lower - η)) at η = aθ. Item i's category 
 `first[i] + m`, and the last row, whose chance is 1, stands for no answer.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hmirt_dask._kernels.jit import inline, kernel, routine
@@ -12,6 +14,28 @@ from hmirt_dask._kernels.lanes import Lanes, least, load, most, spread, store, w
 from hmirt_dask._kernels.special import log, ndtr
 from hmirt_dask._kernels.trace import LANES, lanewise
 from hmirt_dask._model.design import MISSING
+
+FAR = 1e3
+"""Stands for an infinite cut."""
+
+
+class Tables(NamedTuple):
+    """The likelihood as a product of sites, each a function of η = loadings · θ.
+
+    loadings   (site, trait).
+    items      Site s has the items `items[ends[s]:ends[s + 1]]`.
+    tabulated  How many sites, from the first, are on the grid. The others have one item each.
+    table      (row, node) log chances at the nodes of `grid`, filled up to whole vectors.
+    """
+
+    loadings: np.ndarray
+    items: np.ndarray
+    ends: np.ndarray
+    tabulated: int
+    first: np.ndarray
+    bounds: np.ndarray
+    grid: np.ndarray
+    table: np.ndarray
 
 
 def lower_tail(lower: Lanes, upper: Lanes, floor: Lanes) -> tuple[Lanes, Lanes, Lanes]:
@@ -33,11 +57,6 @@ def log_chance(lower: Lanes, upper: Lanes, floor: Lanes, weight: Lanes) -> Lanes
     return log(chance) - excess * (8.12 + 0.5 * excess)
 
 
-@inline
-def row_of(answer: int, first: int, none: int) -> int:
-    return none if answer == MISSING else first + answer
-
-
 @kernel
 def tabulate(bounds: np.ndarray, slope: np.ndarray, grid: np.ndarray, table: np.ndarray) -> None:
     """Fill table (row, node) from bounds (row, 4), slope (row,) and grid (node,), in vectors."""
@@ -48,20 +67,37 @@ def tabulate(bounds: np.ndarray, slope: np.ndarray, grid: np.ndarray, table: np.
             store(table[r], g, value)
 
 
+@inline
+def row_of(sheet: np.ndarray, model: Tables, site: int) -> int:
+    """The row of `bounds` for a sheet's answer to a site of one item."""
+    i = model.items[model.ends[site]]
+    return len(model.bounds) - 1 if sheet[i] == MISSING else model.first[i] + sheet[i]
+
+
 @routine
 def sum_rows(
-    sheet: np.ndarray,
-    items: np.ndarray,
-    first: np.ndarray,
-    table: np.ndarray,
-    rows: np.ndarray,
-    total: np.ndarray,
+    sheets: np.ndarray, model: Tables, site: int, rows: np.ndarray, totals: np.ndarray
 ) -> None:
-    """Fill total (node,) with one sheet's log-likelihood over `items`. `rows` is scratch."""
-    for k in range(len(items)):
-        rows[k] = row_of(sheet[items[k]], first[items[k]], len(table) - 1) * len(total)
-    for g in range(0, len(total), LANES):
-        value = spread(0.0)
+    """Fill totals (subject, node) with a site's log-likelihoods; `rows` is scratch.
+
+    Up to `LANES` sheets at a time, so that the site's part of the table stays in the first cache.
+    """
+    items, flat = model.items[model.ends[site] : model.ends[site + 1]], model.table[0]
+    nodes, first = len(flat), model.first
+    for j in range(len(sheets)):
+        sheet, count = sheets[j], 0
         for k in range(len(items)):
-            value += load(table[0], g + rows[k])
-        store(total, g, value)
+            i = np.uint32(items[k])
+            rows[np.uint32(count)] = (first[i] + sheet[i]) * nodes
+            count += sheet[i] != MISSING
+        for k in range(3):
+            rows[count + k] = (len(model.table) - 1) * nodes
+        for g in range(0, nodes, LANES):
+            s0 = s1 = s2 = s3 = spread(0.0)
+            for quarter in range((count + 3) // 4):
+                k = 4 * quarter
+                s0 += load(flat, g + rows[np.uint32(k)])
+                s1 += load(flat, g + rows[np.uint32(k + 1)])
+                s2 += load(flat, g + rows[np.uint32(k + 2)])
+                s3 += load(flat, g + rows[np.uint32(k + 3)])
+            store(totals[j], g, (s0 + s1) + (s2 + s3))

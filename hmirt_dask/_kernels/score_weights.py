@@ -1,13 +1,13 @@
 """Importance weights that turn a subject's Gaussian approximation into its exact posterior.
 
 Points are in the vector lanes, so they come in multiples of `LANES`.
-The model's arguments are those of `score_propagation.propagate`.
 """
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import kernel, routine
+from hmirt_dask._kernels.jit import inline, kernel, routine
 from hmirt_dask._kernels.lanes import (
+    Lanes,
     add,
     least,
     load,
@@ -18,8 +18,10 @@ from hmirt_dask._kernels.lanes import (
     to_word,
     total,
 )
-from hmirt_dask._kernels.score_tables import log_chance, row_of, sum_rows
-from hmirt_dask._kernels.special import exp
+from hmirt_dask._kernels.score_scratch import Scratch
+from hmirt_dask._kernels.score_tables import FAR, Tables, log_chance, row_of, sum_rows
+from hmirt_dask._kernels.score_vectors import four_from
+from hmirt_dask._kernels.special import exp, log, log_ndtr, ndtr
 from hmirt_dask._kernels.trace import LANES
 
 
@@ -42,94 +44,150 @@ def square_roots(moments: np.ndarray, roots: np.ndarray) -> None:
                 roots[j, u, t] = rest * scale
 
 
-@routine
-def _combine(reach: np.ndarray, z: np.ndarray, out: np.ndarray) -> None:
-    """out (point,) = reach (trait,) @ z (trait, point)."""
-    for p in range(0, len(out), LANES):
-        value = spread(0.0)
-        for t in range(len(reach)):
-            value += reach[t] * load(z[t], p)
-        store(out, p, value)
+@inline
+def _combined(reach: np.ndarray, z: np.ndarray, p: int) -> Lanes:
+    """reach (trait,) @ z (trait, point), for the points from p."""
+    value, flat = spread(0.0), z[0]
+    for t in range(len(reach)):
+        value += reach[t] * load(flat, t * z.shape[1] + p)
+    return value
 
 
-@routine
-def _add_interpolated(
-    like: np.ndarray,
-    grid: np.ndarray,
-    eta: np.ndarray,
-    node: np.ndarray,
-    near: np.ndarray,
-    out: np.ndarray,
-) -> None:
+@inline
+def _add_interpolated(like: np.ndarray, grid: np.ndarray, eta: np.ndarray, out: np.ndarray) -> None:
     """Add `like` at `eta` to `out`, by the cubic through four nodes; level beyond the grid."""
-    last = float(len(grid) - 1)
-    per_step = last / (grid[-1] - grid[0])
-    for p in range(0, len(out), LANES):
-        x = least(most((load(eta, p) - grid[0]) * per_step, 0.0), last)
+    lowest, last = grid[0], float(len(grid) - 1)
+    per_step = last / (grid[-1] - lowest)
+    for p in range(0, len(eta), LANES):
+        x = least(most((load(eta, p) - lowest) * per_step, 0.0), last)
         left = to_word(least(most(x - 1.0, 0.0), last - 3.0))
-        store(node, p, left)
-        store(eta, p, x - to_float(left))
-    for p in range(len(out)):
-        for k in range(4):
-            near[k, p] = like[np.uint32(node[p] + k)]
-    for p in range(0, len(out), LANES):
-        x, y = load(eta, p), load(near[0], p)
-        d1, d2, d3 = load(near[1], p) - y, load(near[2], p) - y, load(near[3], p) - y
+        y0, y1, y2, y3 = four_from(like, left)
+        x, d1, d2, d3 = x - to_float(left), y1 - y0, y2 - y0, y3 - y0
         bend = 0.5 * d2 - d1 + (x - 2.0) * (1 / 6) * (d3 - 3.0 * (d2 - d1))
-        add(out, p, y + x * (d1 + (x - 1.0) * bend))
+        add(out, p, y0 + x * (d1 + (x - 1.0) * bend))
 
 
-@kernel
-def weigh(
+@inline
+def _add_answer(row: np.ndarray, eta: np.ndarray, out: np.ndarray) -> None:
+    """Add to `out` the log chance at `eta` of an answer with this row of `bounds`."""
+    lower, upper, floor, weight = row[0], row[1], row[2], row[3]
+    if floor > 1e-20:
+        # Only a right answer, or none, has a floor. Two short loops overlap better than one.
+        for p in range(0, len(eta), LANES):
+            store(eta, p, floor + weight * ndtr(load(eta, p) - lower))
+        for p in range(0, len(eta), LANES):
+            add(out, p, log(load(eta, p)))
+    elif lower <= -FAR:
+        unguessed = np.log(weight)
+        for p in range(0, len(eta), LANES):
+            add(out, p, log_ndtr(upper - load(eta, p)) + unguessed)
+    else:
+        for p in range(0, len(eta), LANES):
+            add(out, p, log_chance(lower - load(eta, p), upper - load(eta, p), floor, weight))
+
+
+@inline
+def _place(loadings: np.ndarray, moments: np.ndarray, root: np.ndarray, reach: np.ndarray) -> float:
+    """A site's η is the result plus `reach` @ z."""
+    centre, width = 0.0, len(reach)
+    for t in range(width):
+        reach[t] = 0.0
+    for u in range(width):
+        if loadings[u] != 0.0:
+            centre += loadings[u] * moments[width, u]
+            for t in range(width):
+                reach[t] += loadings[u] * root[u, t]
+    return centre
+
+
+@routine
+def _weigh_site(
     sheets: np.ndarray,
-    loadings: np.ndarray,
-    items: np.ndarray,
-    ends: np.ndarray,
-    tabulated: int,
-    first: np.ndarray,
-    bounds: np.ndarray,
-    grid: np.ndarray,
-    table: np.ndarray,
+    model: Tables,
+    s: int,
     sites: np.ndarray,
     moments: np.ndarray,
     roots: np.ndarray,
     points: np.ndarray,
     choice: np.ndarray,
     ratio: np.ndarray,
+    work: Scratch,
+) -> None:
+    """Site s's part of `weigh`, for up to `LANES` subjects."""
+    if s < model.tabulated:
+        sum_rows(sheets, model, s, work.rows, work.totals)
+    for j in range(len(sheets)):
+        z, centre = points[choice[j]], _place(model.loadings[s], moments[j], roots[j], work.reach)
+        half, pull = 0.5 * sites[j, 0, s], sites[j, 1, s] - sites[j, 0, s] * centre
+        for start in range(0, z.shape[1], len(work.eta)):
+            eta, out = work.eta[: z.shape[1] - start], ratio[j][start:]
+            for p in range(0, len(eta), LANES):
+                d = _combined(work.reach, z, start + p)
+                add(out, p, d * (half * d - pull))
+                store(eta, p, d + centre)
+            if s < model.tabulated:
+                _add_interpolated(work.totals[j], model.grid, eta, out)
+            else:
+                _add_answer(model.bounds[row_of(sheets[j], model, s)], eta, out)
+
+
+@kernel
+def weigh(
+    sheets: np.ndarray,
+    model: Tables,
+    sites: np.ndarray,
+    moments: np.ndarray,
+    roots: np.ndarray,
+    points: np.ndarray,
+    choice: np.ndarray,
+    ratio: np.ndarray,
+    work: Scratch,
 ) -> None:
     """Add to ratio (subject, point) log(likelihood / Gaussian sites) at θ = mean + root z.
 
     Subject j takes z from `points[choice[j]]`, (trait, point). Each Gaussian site is scaled to
-    be 1 at the mean.
+    be 1 at the mean. `sites` and `moments` are those of `score_propagation.propagate`.
     """
-    (n_sites, width), count = loadings.shape, ratio.shape[1]
-    like, rows = np.empty(table.shape[1], np.float32), np.empty(len(items), np.int64)
-    reach, eta = np.empty(width, np.float32), np.empty(count, np.float32)
-    near, node = np.empty((4, count), np.float32), np.empty(count, np.uint32)
+    for start in range(0, len(sheets), LANES):
+        some = slice(start, start + LANES)
+        for s in range(len(model.loadings)):
+            _weigh_site(
+                sheets[some],
+                model,
+                s,
+                sites[some],
+                moments[some],
+                roots[some],
+                points,
+                choice[some],
+                ratio[some],
+                work,
+            )
+
+
+@kernel
+def bending(
+    sheets: np.ndarray,
+    model: Tables,
+    sites: np.ndarray,
+    moments: np.ndarray,
+    roots: np.ndarray,
+    bend: np.ndarray,
+) -> None:
+    """Fill bend (subject,) from the answers to items on several traits that can be guessed.
+
+    Each adds how far it moves the mean of its η, times η's variance: an item's curve turns within
+    about 1 of η, so it is nearly Gaussian across a narrower posterior. The rest is as in `weigh`.
+    """
+    reach = np.empty(roots.shape[1], np.float32)
     for j in range(len(sheets)):
-        z, out = points[choice[j]], ratio[j]
-        for s in range(n_sites):
-            centre = 0.0
-            for t in range(width):
-                centre += loadings[s, t] * moments[j, width, t]
-                along = 0.0
-                for u in range(t + 1):
-                    along += loadings[s, u] * roots[j, u, t]
-                reach[t] = along
-            _combine(reach, z, eta)
-            half, pull = 0.5 * sites[j, 0, s], sites[j, 1, s] - sites[j, 0, s] * centre
-            for p in range(0, count, LANES):
-                d = load(eta, p)
-                add(out, p, d * (half * d - pull))
-                store(eta, p, d + centre)
-            if s < tabulated:
-                sum_rows(sheets[j], items[ends[s] : ends[s + 1]], first, table, rows, like)
-                _add_interpolated(like, grid, eta, node, near, out)
-            else:
-                i = items[ends[s]]
-                b = bounds[row_of(sheets[j, i], first[i], len(bounds) - 1)]
-                for p in range(0, count, LANES):
-                    add(out, p, log_chance(b[0] - load(eta, p), b[1] - load(eta, p), b[2], b[3]))
+        bend[j] = 0.0
+        for s in range(model.tabulated, len(model.loadings)):
+            if 0.0 < model.bounds[row_of(sheets[j], model, s), 3] < 1.0:
+                centre, variance = _place(model.loadings[s], moments[j], roots[j], reach), 0.0
+                for t in range(len(reach)):
+                    variance += reach[t] * reach[t]
+                bend[j] += abs(sites[j, 1, s] - sites[j, 0, s] * centre) * variance * variance
 
 
 @kernel
@@ -167,10 +225,11 @@ def weighted_moments(
         for t in range(width):
             for u in range(width):
                 reach[u] = roots[j, t, u]
-            _combine(reach, z, d[t])
             first = third = spread(0.0)
             for p in range(0, count, LANES):
-                first += load(w, p) * load(d[t], p)
+                x = _combined(reach, z, p)
+                first += load(w, p) * x
+                store(d[t], p, x)
             centre = total(first)
             for p in range(0, count, LANES):
                 x = load(d[t], p) - centre

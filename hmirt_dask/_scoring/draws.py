@@ -6,67 +6,95 @@ mean of the whole posterior, which cancels that error to first order. Each keeps
 scale of the traits, and so whatever the items have in common.
 """
 
-import numpy as np
+from collections.abc import Iterator
+from functools import cached_property
 
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._scoring.packed import Packed, fields, pack
+from hmirt_dask._store.fit import draws_of
+
+_BATCH = 64
 
 
 class Draws:
-    """A fit's draws, in coordinates where any step gives valid parameters.
+    """A fit's draws, with all chains in a row. Only those that are asked for are copied.
 
-    They are asinh(a); the first cut, and the roots of the gaps between cuts, on the scale of the
-    item's marginal quantiles; √c; and arcsin(λ).
+    They are moved in coordinates where any step gives valid parameters: asinh(a); the first cut,
+    and the roots of the gaps between cuts, on the scale of the item's marginal quantiles; √c; and
+    arcsin(λ).
     """
 
-    def __init__(self, design: Design, draws: Parameters) -> None:
+    def __init__(self, design: Design, draws: xr.DataTree | Parameters) -> None:
+        """`draws` is a fit, or values with any leading axes."""
         self.design = design
-        self._all = flattened(draws)
-        self.size = len(self._all.lam)
-        total = sum(
-            self._encode(self._all[k : k + 64]).sum(axis=0) for k in range(0, self.size, 64)
-        )
-        self._mean = np.asarray(total) / self.size
+        if isinstance(draws, Parameters):
+            self.size, free = draws.lam[..., 0].size, labels.pack(design, draws)
+        else:
+            self.size, free = _stored(draws)
+        self._free = {kind: values.reshape(self.size, -1) for kind, values in free.items()}
+        self._fixed = pack(design, design.blank())
+        numbered = Packed(design, np.arange(len(self._fixed))[None])[0]
+        self._places = {kind: at.astype(int) for kind, at in labels.pack(design, numbered).items()}
+        self._item_of_a, self._item_of_cut = design.loads.nonzero()[0], design.has_cut.nonzero()[0]
+        self._step = design.has_cut.nonzero()[1]
 
     def spaced(self, count: int) -> np.ndarray:
         """The numbers of up to `count` draws, spread over all chains."""
         count = min(count, self.size)
         return (2 * np.arange(count) + 1) * self.size // (2 * count)
 
-    def taken(self, chosen: np.ndarray) -> Parameters:
-        return self._all[chosen]
+    def taken(self, chosen: np.ndarray) -> Packed:
+        rows = np.tile(self._fixed, (len(chosen), 1))
+        for kind, places in self._places.items():
+            rows[:, places] = self._free[kind][chosen]
+        return Packed(self.design, rows)
 
-    def centred(self, chosen: np.ndarray) -> Parameters:
+    def batches(self) -> Iterator[Packed]:
+        """All draws, a few at a time."""
+        for start in range(0, self.size, _BATCH):
+            yield self.taken(np.arange(start, min(start + _BATCH, self.size)))
+
+    def centred(self, chosen: np.ndarray) -> Packed:
         """The chosen draws, moved to have the mean of all."""
-        x = self._encode(self._all[chosen])
+        x = self._encode(self.taken(chosen))
         return self._decode(x + (self._mean - x.mean(axis=0)))
 
     def centre(self) -> Parameters:
         return self._decode(self._mean[None])[0]
 
-    def _encode(self, values: Parameters) -> np.ndarray:
-        design = self.design
-        cuts = np.where(design.has_cut, values.cuts, 0.0) / _spread(values.a)
-        cuts[..., 1:] = np.sqrt(np.abs(np.diff(cuts)))
-        a = np.arcsinh(values.a[:, design.loads])
-        return np.hstack([a, cuts[:, design.has_cut], np.sqrt(values.c), np.arcsin(values.lam)])
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        return np.asarray(sum(self._encode(b).sum(axis=0) for b in self.batches())) / self.size
 
-    def _decode(self, x: np.ndarray) -> Parameters:
-        design, values = self.design, self.design.blank(len(x))
-        ends = np.cumsum([design.loads.sum(), design.has_cut.sum(), len(design.items)])
-        a, cuts, c, lam = np.split(x, ends, axis=1)
-        values.a[:, design.loads] = np.sinh(a)
-        values.cuts[:, design.has_cut] = cuts
-        values.cuts[..., 1:] **= 2
-        cuts = values.cuts.cumsum(axis=2) * _spread(values.a)
-        return Parameters(values.a, cuts, np.minimum(c**2, 1 - 1e-6), np.sin(lam))
+    def _encode(self, draws: Packed) -> np.ndarray:
+        a, cuts, c, lam = fields(self.design, draws.rows)
+        cuts = cuts / self._spread(a)
+        cuts = np.where(self._step > 0, np.sqrt(np.abs(np.diff(cuts, prepend=0))), cuts)
+        return np.hstack([np.arcsinh(a), cuts, np.sqrt(c), np.arcsin(lam)])
+
+    def _decode(self, x: np.ndarray) -> Packed:
+        a, cuts, c, lam = fields(self.design, x.copy())
+        for step in range(1, self._step.max() + 1):
+            at = np.flatnonzero(self._step == step)
+            cuts[:, at] = cuts[:, at - 1] + cuts[:, at] ** 2
+        a = np.sinh(a)
+        values = a, cuts * self._spread(a), np.minimum(c**2, 1 - 1e-6), np.sin(lam)
+        return Packed(self.design, np.hstack(values))
+
+    def _spread(self, a: np.ndarray) -> np.ndarray:
+        """(draw, cut) √(1 + Σ a²) of each cut's item."""
+        squares = [np.bincount(self._item_of_a, row, len(self.design.items)) for row in a * a]
+        return np.sqrt(1 + np.array(squares))[:, self._item_of_cut]
 
 
-def _spread(a: np.ndarray) -> np.ndarray:
-    return np.sqrt(1 + np.square(a).sum(axis=-1, keepdims=True))
-
-
-def flattened(draws: Parameters) -> Parameters:
-    """The draws with one leading axis, whatever they had."""
-    leading = draws.lam.ndim - 1
-    fields = draws.a, draws.cuts, draws.c, draws.lam
-    return Parameters(*(field.reshape(-1, *field.shape[leading:]) for field in fields))
+def _stored(fit: xr.DataTree) -> tuple[int, dict[str, np.ndarray]]:
+    """How many draws a fit has, and its free parameters as (chain, draw, label)."""
+    posterior = fit["posterior"].to_dataset()
+    if not posterior.sizes["draw"]:
+        draws_of(fit)  # Raises, and says how to get some.
+    free = {str(k): v.transpose("chain", "draw", ...).values for k, v in posterior.items()}
+    return posterior.sizes["chain"] * posterior.sizes["draw"], free

@@ -3,12 +3,11 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from hmirt_dask._kernels.score_tables import tabulate
+from hmirt_dask._kernels.score_scratch import aligned
+from hmirt_dask._kernels.score_tables import FAR, Tables, tabulate
 from hmirt_dask._kernels.trace import LANES
 from hmirt_dask._model.design import Design, Parameters, trait_correlation
 
-_FAR = 1e3
-"""Stands for an infinite cut."""
 _LEAST_GAP = 1e-3
 """float32 cannot tell closer cuts apart, and a category this narrow already has its limit shape."""
 _MOST_NODES = 8192
@@ -65,11 +64,12 @@ class Likelihood:
         slope = (values.a * layout.single).sum(axis=1)
         grid = self._grid(layout, slope)
         padded = np.resize(grid, len(grid) + -len(grid) % LANES)
-        table = _aligned(len(bounds), len(padded))
+        table = aligned(len(bounds), len(padded))
         tabulate(bounds, np.append(slope.repeat(design.categories), 0).astype("f4"), padded, table)
         table[-1] = 0.0
         rows = (layout.first, bounds, grid, table)
-        self.arguments = (self.load, layout.items, layout.ends, len(tabulated), *rows)
+        self.tables = Tables(self.load, layout.items, layout.ends, len(tabulated), *rows)
+        self.bytes = sum(x.nbytes for x in (table, self.load, values.a, values.cuts))
 
     def _grid(self, layout: Layout, slope: np.ndarray) -> np.ndarray:
         """Nodes close enough for the sharpest item and for the narrowest posterior.
@@ -85,20 +85,14 @@ class Likelihood:
         return np.linspace(-layout.reach, layout.reach, nodes, dtype=np.float32)
 
 
-def _aligned(rows: int, columns: int) -> np.ndarray:
-    """An empty float32 table whose rows start on cache lines."""
-    room = np.empty(rows * columns + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][: rows * columns].reshape(rows, columns)
-
-
 def _bounds(layout: Layout, values: Parameters) -> np.ndarray:
     rows = np.zeros((*layout.has_row.shape, 4))
-    rows[:, 0, 0], rows[:, -1, 1] = -_FAR, _FAR
-    rows[:, 1:, 0] = rows[:, :-1, 1] = values.cuts.clip(-_FAR, _FAR)
+    rows[:, 0, 0], rows[:, -1, 1] = -FAR, FAR
+    rows[:, 1:, 0] = rows[:, :-1, 1] = values.cuts.clip(-FAR, FAR)
     rows[..., 1] = np.maximum(rows[..., 1], rows[..., 0] + _LEAST_GAP)
     rows[:, 1, 2] = values.c
     rows[..., 3] = 1 - values.c[:, None]
-    return np.vstack([rows[layout.has_row], [-_FAR, _FAR, 1, 0]]).astype(np.float32)
+    return np.vstack([rows[layout.has_row], [-FAR, FAR, 1, 0]]).astype(np.float32)
 
 
 def at_least(values: Parameters, eta: np.ndarray) -> np.ndarray:

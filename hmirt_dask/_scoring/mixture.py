@@ -1,13 +1,12 @@
 """Averaging posteriors over draws, and correcting the averages by importance sampling."""
 
-from functools import cached_property
-
 import numpy as np
 
 from hmirt_dask._kernels.score_weights import add_moments
 from hmirt_dask._model.design import Design
 from hmirt_dask._scoring.points import Points, quasi_random
 from hmirt_dask._scoring.posterior import (
+    Doubt,
     Posteriors,
     block_size,
     normalised,
@@ -15,7 +14,7 @@ from hmirt_dask._scoring.posterior import (
 )
 
 _MOST_DRAWS = 8
-_FEW_POINTS, _MANY_POINTS = 1024, 32768
+_POINTS = {Doubt.SKEWED: 1024, Doubt.BENT: 8192, Doubt.ODD: 32768}
 """For a sheet, over all its draws."""
 _UNEVEN = 4.0
 """Weights are uneven if they waste this many times more points than an exact Gaussian's would."""
@@ -44,37 +43,39 @@ class Mixture:
 class Refiner:
     """Corrects the moments of sheets that a Gaussian fits badly.
 
-    Skewed sheets get a few points around their Gaussian. Odd ones, and those whose weights then
-    turn out uneven, get many points from a wider one.
+    Skewed sheets get a few points around their Gaussian, and bent ones more from a wider one. Odd
+    ones, and skewed ones whose weights turn out uneven, get many from the wider one.
     """
 
     def __init__(self, design: Design, draws: int, seed: int) -> None:
         self._design, self._seed = design, seed
         self.draws = min(draws, _MOST_DRAWS)
+        self._made: dict[Doubt, Points] = {}
 
-    def _points(self, total: int) -> Points:
-        count = total >> (self.draws - 1).bit_length()
-        return quasi_random(self._design, self.draws, count, self._seed)
+    def _points(self, doubt: Doubt) -> Points:
+        if doubt not in self._made:
+            more = 4 if doubt == Doubt.SKEWED and len(self._design.traits) > 8 else 1
+            count = more * _POINTS[doubt] >> (self.draws - 1).bit_length()
+            self._made[doubt] = quasi_random(self._design, self.draws, count, self._seed)
+        return self._made[doubt]
 
-    @cached_property
-    def _few(self) -> Points:
-        return self._points(_FEW_POINTS * (1 if len(self._design.traits) <= 8 else 4))
-
-    @cached_property
-    def _many(self) -> Points:
-        return self._points(_MANY_POINTS)
-
-    def __call__(self, moments: np.ndarray, parts: list[Posteriors], odd: np.ndarray) -> np.ndarray:
+    def __call__(
+        self, moments: np.ndarray, parts: list[Posteriors], doubts: np.ndarray
+    ) -> np.ndarray:
         """Add to `moments` what the weights find on `parts`, less what may be their noise."""
         rough = Mixture(parts[0].mean)
         for part in parts:
             rough.add(part.moments)
         before = rough.moments()
-        after, noise = before.copy(), np.zeros(len(odd))
-        _weigh(parts, np.flatnonzero(~odd), self._few, False, after, noise)
-        least = normalised(self._few.log_weight.copy())[2].mean() / len(parts)
-        if len(rows := np.flatnonzero(odd | (noise > _UNEVEN * least))):
-            _weigh(parts, rows, self._many, True, after, noise)
+        after, noise, doubts = before.copy(), np.zeros(len(doubts)), doubts.copy()
+        for doubt in _POINTS:
+            if not len(rows := np.flatnonzero(doubts == doubt)):
+                continue
+            points = self._points(doubt)
+            _weigh(parts, rows, points, doubt != Doubt.SKEWED, after, noise)
+            if doubt == Doubt.SKEWED:
+                least = normalised(points.log_weight.copy())[2].mean() / len(parts)
+                doubts[noise > _UNEVEN * least] = Doubt.ODD
         step, variance = after - before, variance_of(before)
         found = np.square(step[:, -2]) / variance + np.square(variance_of(step) / variance) / 2
         # Independent points would put 2 noise into each trait's `found`. Quasi-random ones put

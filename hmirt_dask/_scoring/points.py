@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_expit, logit
 
+from hmirt_dask._kernels.score_scratch import aligned
 from hmirt_dask._kernels.trace import LANES
 from hmirt_dask._model.design import Design
 
@@ -33,9 +34,8 @@ def quasi_random(design: Design, sets: int, count: int, seed: int) -> Points:
     z = 0.6 * np.sinh(bend * x) / bend
     log_density = log_expit(x) + log_expit(-x) - np.log(0.6 * np.cosh(bend * x))
     log_weight = (-(z**2) / 2 - np.log(2 * np.pi) / 2 - log_density).sum(axis=1) - np.log(count)
-    return Points(
-        np.ascontiguousarray(z.reshape(sets, count, width).transpose(0, 2, 1), np.float32),
-        log_weight.reshape(sets, count).astype(np.float32),
+    return _points(
+        z.reshape(sets, count, width).transpose(0, 2, 1), log_weight.reshape(sets, count)
     )
 
 
@@ -46,4 +46,10 @@ def axis_scan(width: int) -> tuple[Points, np.ndarray]:
     steps = 3 * np.sinh(x)
     z = np.pad(np.kron(np.eye(width), steps), [(0, 0), (0, -width * len(x) % LANES)])
     log_weight = np.resize(np.log(np.cosh(x)) - steps**2 / 2, z.shape[1])
-    return Points(z[None].astype(np.float32), log_weight[None].astype(np.float32)), steps
+    return _points(z[None], log_weight[None]), steps
+
+
+def _points(z: np.ndarray, log_weight: np.ndarray) -> Points:
+    points = Points(aligned(*z.shape), log_weight.astype(np.float32))
+    points.z[:] = z
+    return points

@@ -1,12 +1,20 @@
 """The posteriors of a block of answer sheets, given one draw of the parameters."""
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 
 from hmirt_dask._kernels.score_propagation import propagate
-from hmirt_dask._kernels.score_weights import normalise, square_roots, weigh, weighted_moments
+from hmirt_dask._kernels.score_scratch import Scratch, aligned
+from hmirt_dask._kernels.score_weights import (
+    bending,
+    normalise,
+    square_roots,
+    weigh,
+    weighted_moments,
+)
 from hmirt_dask._scoring.likelihood import Likelihood
 from hmirt_dask._scoring.points import Points, axis_scan
 
@@ -17,8 +25,16 @@ _SETTLED = 0.08**2
 _SKEWED = 0.33
 _WIDER = 2.0
 """An axis is odd if the posterior's mean square along it is this many times the Gaussian's."""
+_BENT, _MOST_BENT_TRAITS = 0.5, 12
+"""With less `bending` a Gaussian is within about 0.05 SD. With more traits, points gain little."""
 _NEARLY_ALL, _OFF = 0.85, 0.05
 _DAMPED_PASSES = ((2, 1.0), (4, 0.6), (12, 0.3))
+
+
+class Doubt(IntEnum):
+    """How far from Gaussian a posterior may be."""
+
+    NONE, SKEWED, BENT, ODD = range(4)
 
 
 @dataclass
@@ -60,8 +76,8 @@ class Posteriors:
         return Posteriors(self.model, *(array[rows] for array in arrays))
 
     def _propagate(self, sweeps: int, rate: float) -> None:
-        model, state = self.model, (self.sites, self.moments, self.change)
-        propagate(self.sheets, model.prior, *model.arguments, sweeps, rate, *state)
+        tables, state = self.model.tables, (self.sites, self.moments, self.change)
+        propagate(self.sheets, self.model.prior, tables, sweeps, rate, *state, Scratch.make(tables))
 
     @property
     def mean(self) -> np.ndarray:
@@ -74,22 +90,23 @@ class Posteriors:
     def log_weights(self, points: Points, choice: np.ndarray | int = 0) -> np.ndarray:
         """(subject, point) log weights of θ = mean + root z, for each subject's set of points."""
         chosen = np.broadcast_to(choice, len(self.sheets)).astype(np.int64)
-        ratio = points.log_weight[chosen]
-        state = self.sites, self.moments, self.roots
-        weigh(self.sheets, *self.model.arguments, *state, points.z, chosen, ratio)
+        ratio = points.log_weight.take(chosen, 0, aligned(len(chosen), points.z.shape[2]), "clip")
+        tables, state = self.model.tables, (self.sites, self.moments, self.roots)
+        weigh(self.sheets, tables, *state, points.z, chosen, ratio, Scratch.make(tables))
         return ratio
 
-    def doubts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Two masks over subjects: skewed, and far from Gaussian.
+    def doubts(self) -> np.ndarray:
+        """(subject,) each one's `Doubt`.
 
         Propagation errs by about the product of different sites' skewness, so it is exact for
         sites that are independent. A second mode shows in a scan along each axis. Where an upper
         trait all but fixes several of the first level, the scan along it shows the error itself.
+        Guessing on items of several traits bends a posterior between the axes, where no scan looks.
         """
         load, (n, _, width) = self.model.load, self.moments.shape
         between = load @ self.model.prior @ load.T
         if np.count_nonzero(between) <= len(between) or width > _MOST_WEIGHED_TRAITS:
-            return np.zeros(n, bool), np.zeros(n, bool)
+            return np.full(n, Doubt.NONE)
         first, variance = self.model.values.a.shape[1], variance_of(self.moments)
         squared = (np.square(self.moments[:, -1]) / (variance * variance * variance)).T
         upper = squared[first:].max(axis=0, initial=0)
@@ -105,7 +122,10 @@ class Posteriors:
         shares = np.square(self.roots[:, :first, first:]) / variance[:, :first, None]
         binding = (shares > _NEARLY_ALL).sum(axis=1).T > 1
         skewed |= (binding & (np.abs(spread[first:] - 1) > _OFF)).any(axis=0)
-        return skewed & ~odd, odd
+        bend = np.zeros(n)
+        if width <= _MOST_BENT_TRAITS:
+            bending(self.sheets, self.model.tables, self.sites, self.moments, self.roots, bend)
+        return np.select([odd, bend > _BENT, skewed], [Doubt.ODD, Doubt.BENT, Doubt.SKEWED])
 
     def widened(self) -> "Posteriors":
         """With weaker sites, as a proposal that reaches other modes. Less so with many traits."""

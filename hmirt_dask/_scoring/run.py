@@ -16,12 +16,13 @@ from hmirt_dask._model import values
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results.source import Source, as_fit
+from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.matching import report_match
 from hmirt_dask._scoring.scorer import Scorer
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store import location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import design_of, draws_of
+from hmirt_dask._store.fit import design_of
 from hmirt_dask._store.location import PathLike
 from hmirt_dask._store.scratch import scratch_path
 from hmirt_dask._version import __version__
@@ -57,7 +58,8 @@ def score(
     )
     check_choice(**where)
     fit = as_fit(fit)
-    design, draws = design_of(fit), draws_of(fit)
+    design = design_of(fit)
+    draws = Draws(design, fit)
     seed = values.whole(fit.attrs["seed"] if seed is None else seed, "The seed", 0, 2**63 - 1)
     if resume and (overwrite or out is None):
         raise InputError("--resume continues the scores in --out: give it, and no --overwrite.")
@@ -92,7 +94,7 @@ def score(
                 "key": key,
             }
             location.open_group(url, "w").attrs.update(attrs | location.stamp("scores"))
-        score_into(url, cohort, design, draws, engine, seed=seed, progress=progress)
+        score_into(url, cohort, design, fit, engine, seed=seed, progress=progress)
     return scores.open_scores(url)
 
 
@@ -100,20 +102,24 @@ def score_into(
     url: str,
     cohort: Cohort,
     design: Design,
-    draws: Parameters,
+    draws: xr.DataTree | Parameters,
     engine: Engine,
     *,
     seed: int,
     progress: bool,
 ) -> None:
-    """Write the group `scores` into the store at `url`, keeping chunks from the same inputs."""
-    waiting = scores.prepare(url, cohort, design.traits, _key(cohort, draws, seed))
+    """Write the group `scores` into the store at `url`, keeping chunks from the same inputs.
+
+    `draws` is a fit, or its draws.
+    """
+    every = Draws(design, draws)
+    waiting = scores.prepare(url, cohort, design.traits, _key(cohort, every, seed))
     blank = 0
     if waiting:
         engine.url_check(url)
         engine.url_check(cohort.url)
         with threadpool_limits(1):
-            scorer = Scorer.plan(design, draws, seed)
+            scorer = Scorer.plan(every, seed)
         task = partial(_score_chunk, url, cohort, scorer)
         with show_progress("Scoring", len(waiting), show=progress) as advance:
             advance(0)
@@ -142,9 +148,10 @@ def _score_chunk(url: str, cohort: Cohort, scorer: Scorer, chunk: int) -> int:
     return int((found["answered"] == 0).sum())
 
 
-def _key(cohort: Cohort, draws: Parameters, seed: int) -> str:
+def _key(cohort: Cohort, draws: Draws, seed: int) -> str:
     """Names all that the scores depend on."""
-    digest = hashlib.sha256(repr((cohort.fingerprint, cohort.columns, seed, __version__)).encode())
-    for array in (draws.a, draws.cuts, draws.c, draws.lam):
-        digest.update(np.ascontiguousarray(array).data)
+    inputs = cohort.fingerprint, cohort.columns, draws.design.to_json(), seed, __version__
+    digest = hashlib.sha256(repr(inputs).encode())
+    for batch in draws.batches():
+        digest.update(batch.rows.data)
     return digest.hexdigest()

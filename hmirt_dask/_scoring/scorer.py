@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
-from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.design import MISSING, Parameters
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.likelihood import Layout, Likelihood, imagined_sheets
 from hmirt_dask._scoring.mixture import Mixture, Refiner
+from hmirt_dask._scoring.packed import Packed
 from hmirt_dask._scoring.posterior import Posteriors, block_size, roots_of, variance_of
 
 _MOST_DRAWS = 256
 _PILOT_SHEETS = 192
+_ROOM = 2**25
+"""Bytes for the draws' tables that are kept from one block of sheets to the next."""
 _TOLERANCE, _TOLERANCE_A_DRAW = 0.028, 0.003
 """The error allowed for using few draws, in posterior SDs (root mean square, on any trait).
 
@@ -26,21 +30,21 @@ class Scorer:
 
     layout: Layout
     centre: Parameters
-    draws: Parameters
+    draws: Packed
     seed: int
 
     @classmethod
-    def plan(cls, design: Design, draws: Parameters, seed: int) -> "Scorer":
+    def plan(cls, every: Draws, seed: int) -> "Scorer":
         """Take the fewest draws that score imagined sheets as well as many do."""
-        every = Draws(design, draws)
-        centre, pool = every.centre(), every.spaced(_MOST_DRAWS)
+        design, centre, pool = every.design, every.centre(), every.spaced(_MOST_DRAWS)
         layout = Layout(design, centre)
         sheets = imagined_sheets(design, centre, _PILOT_SHEETS, np.random.default_rng(seed))
         start = Posteriors.of(Likelihood(layout, centre), sheets)
 
         def pilot(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """Each draw's means, and its parts of the total variance."""
-            found = _under(layout, every.centred(chosen), start)
+            models = (Likelihood(layout, values) for values in every.centred(chosen))
+            found = (Posteriors.of(model, sheets, near=start) for model in models)
             mean, within = np.stack([(p.mean, variance_of(p.moments)) for p in found], axis=1)
             return mean.mean(axis=0), within + np.square(mean - mean.mean(axis=0))
 
@@ -62,34 +66,35 @@ class Scorer:
     def __call__(self, sheets: np.ndarray) -> dict[str, np.ndarray]:
         """The stored values of `_store.scores`, for (subject, item) categories."""
         model = Likelihood(self.layout, self.centre)
-        refiner = Refiner(self.layout.design, len(self.draws.lam), self.seed)
+        refiner = Refiner(self.layout.design, len(self.draws), self.seed)
         size = block_size(model)
+        kept = [Likelihood(self.layout, v) for v in islice(self.draws, _ROOM // model.bytes)]
         blocks = [
-            self._block(model, np.ascontiguousarray(sheets[start : start + size]), refiner)
+            self._block(model, kept, np.ascontiguousarray(sheets[start : start + size]), refiner)
             for start in range(0, len(sheets), size)
         ]
         return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
     def _block(
-        self, model: Likelihood, sheets: np.ndarray, refiner: Refiner
+        self, model: Likelihood, kept: list[Likelihood], sheets: np.ndarray, refiner: Refiner
     ) -> dict[str, np.ndarray]:
         start = Posteriors.of(model, sheets)
-        skewed, odd = start.doubts()
-        rows = np.flatnonzero(skewed | odd)
+        doubts = start.doubts()
+        rows = np.flatnonzero(doubts)
         mixture, parts = Mixture(start.mean), list[Posteriors]()
-        for found in _under(self.layout, self.draws, start) if len(self.draws.lam) > 1 else [start]:
+        for found in self._under(kept, start) if len(self.draws) > 1 else [start]:
             mixture.add(found.moments)
             if len(parts) < refiner.draws:
                 parts.append(found[rows])
         moments = mixture.moments()
         if len(rows):
-            moments[rows] = refiner(moments[rows], parts, odd[rows])
+            moments[rows] = refiner(moments[rows], parts, doubts[rows])
         return _stored(moments, (sheets != MISSING).sum(axis=1, dtype=np.int32))
 
-
-def _under(layout: Layout, draws: Parameters, start: Posteriors) -> Iterator[Posteriors]:
-    for k in range(len(draws.lam)):
-        yield Posteriors.of(Likelihood(layout, draws[k]), start.sheets, near=start)
+    def _under(self, kept: list[Likelihood], start: Posteriors) -> Iterator[Posteriors]:
+        for k in range(len(self.draws)):
+            model = kept[k] if k < len(kept) else Likelihood(self.layout, self.draws[k])
+            yield Posteriors.of(model, start.sheets, near=start)
 
 
 def _herd(errors: np.ndarray) -> list[int]:

@@ -91,7 +91,7 @@ def open_scores(path: PathLike) -> xr.DataTree:
             f"Finish it by running the same `hmirt {verb}` command with --resume."
         )
     url = location.to_url(path)
-    _check_whole(url, root[f"{GROUP}/done"].shape[0])
+    _check_whole(url, root[GROUP])
     scores = xr.open_dataset(
         url,
         group=GROUP,
@@ -106,10 +106,12 @@ def open_scores(path: PathLike) -> xr.DataTree:
     return xr.DataTree.from_dict({"/": top, GROUP: scores.set_xindex("trait")})
 
 
-def _check_whole(url: str, chunks: int) -> None:
-    """A chunk that was lost in a copy must not read as blank scores, or as blank ids."""
+def _check_whole(url: str, group: Any) -> None:
+    """A chunk that was lost in a copy must not read as blanks or zeros."""
     fs, inner = location.filesystem(url)
-    for name in ("mean", "sd", "subject"):
+    columns = [f"column_{k}" for k in range(len(group.attrs["columns"]))]
+    chunks = group["done"].shape[0]
+    for name in ("mean", "sd", "skewness", "factor", "answered", "subject", *columns):
         if len(fs.find(f"{inner}/{GROUP}/{name}/c")) < chunks:
             raise InputError(f"{url}: some chunks of {GROUP}/{name} are missing. Copy it again.")
 

@@ -1,5 +1,7 @@
 """Planted misfit is flagged, and true models seldom are."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,6 +128,22 @@ def test_structure(small, lam, sd, verdict):
     assert found["correlation"].sel(trait="x", other="z") == pytest.approx(
         lam[0] * lam[2], abs=0.01
     )
+
+
+def test_many_draws_of_many_traits_are_never_all_unpacked():
+    traits = {f"t{t}": [f"q{t}_{k}" for k in range(8)] for t in range(25)}
+    model = Model(traits, traits={"g": list(traits)})
+    data = simulate(model, subjects=40, seed=0, progress=False)
+    fitted = true_fit(data, **{"lambda": np.full((4000, 25), 0.8)})
+    person_fit(true_fit(data), **QUIET)  # Imports and compiling take memory too.
+    tracemalloc.start()
+    try:
+        person_fit(fitted, **QUIET)
+        structure(fitted)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 4000 * 200 * 25 * 8 / 2
 
 
 def test_a_model_with_no_hierarchy_assumes_its_structure():

@@ -1,5 +1,7 @@
 """Scores against brute-force integration."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -57,7 +59,7 @@ def test_scores_match_brute_force(name):
     sheets = sheets_for(design, values)
     mean, cov, third, _ = posterior(design, values, sheets, 401 if "0.9999" in name else None)
     sd = np.sqrt(cov.diagonal(axis1=1, axis2=2))
-    found = Scorer.plan(design, values[None], seed=0)(sheets)
+    found = Scorer.plan(Draws(design, values), seed=0)(sheets)
     for error in (found["mean"] - mean) / sd, found["sd"] / sd - 1:
         assert rms(error) < 0.02
         assert np.abs(error).max() < 0.08
@@ -65,6 +67,23 @@ def test_scores_match_brute_force(name):
     assert rms(found["skewness"] - third / sd**3) < 0.2
     assert (found["mean"][-1] == 0).all()
     assert (found["sd"][-1] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("parent", "lam", "each", "shared", "seed"),
+    [([-1, -1], [0, 0], 4, 1, 2), *(([2, 2, -1], [0.8, 0.6, 0], 5, 0.7, seed) for seed in (0, 1))],
+)
+def test_every_sheet_is_right_on_short_sharp_tests_of_two_trait_items(
+    parent, lam, each, shared, seed
+):
+    """Guessing bends these posteriors: a Gaussian misses some by over 0.08 SD."""
+    design, values = model(parent, lam, items_of(2, each, shared=shared, seed=seed, **SHARP))
+    sheets = np.indices([2] * 2 * each, np.uint8).reshape(2 * each, -1).T
+    mean, cov, _, _ = posterior(design, values, sheets, 71)
+    sd = np.sqrt(cov.diagonal(axis1=1, axis2=2))
+    found = Scorer.plan(Draws(design, values), seed=0)(sheets)
+    assert np.abs((found["mean"] - mean) / sd).max() < 0.05
+    assert np.abs(found["sd"] / sd - 1).max() < 0.05
 
 
 @pytest.mark.parametrize("name", ["guessing", "λ of ±1", "graded shared", "sharp graded"])
@@ -93,7 +112,7 @@ def test_two_modes_are_both_counted(split):
     mean, cov, _, _ = posterior(design, values, sheets)
     sd = np.sqrt(cov[:, 0, :1])
     assert sd.max() > 0.8
-    found = Scorer.plan(design, values[None], seed=0)(sheets)
+    found = Scorer.plan(Draws(design, values), seed=0)(sheets)
     assert np.abs((found["mean"] - mean) / sd).max() < 0.03
     assert np.abs(found["sd"] / sd - 1).max() < 0.03
 
@@ -116,13 +135,13 @@ def test_uncertainty_in_the_items_is_carried(size, few):
     each = [posterior(design, draws[k], sheets, 161) for k in range(400)]
     means, variances = np.array([e[0] for e in each]), np.array([e[1][:, 0] for e in each])
     sd = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    scorer = Scorer.plan(design, draws, seed=0)
+    scorer = Scorer.plan(Draws(design, draws), seed=0)
     found = scorer(sheets)
-    assert len(scorer.draws.lam) <= few
+    assert len(scorer.draws) <= few
     assert rms((found["mean"] - means.mean(axis=0)) / sd) < 0.03
     assert rms(found["sd"] / sd - 1) < 0.03
     if few > 1:
-        plugged_in = Scorer.plan(design, values[None], seed=0)(sheets)
+        plugged_in = Scorer.plan(Draws(design, values), seed=0)(sheets)
         assert rms(plugged_in["sd"] / sd - 1) > 0.06
 
 
@@ -134,7 +153,7 @@ def test_uncertainty_in_lambda_is_carried():
     sheets = sheets_for(design, values)
     mean, cov, _, _ = posterior(design, values, sheets)
     sd = np.sqrt(cov.diagonal(axis1=1, axis2=2) + np.square(mean) * [0, 0, 1])
-    found = Scorer.plan(design, draws, seed=0)(sheets)
+    found = Scorer.plan(Draws(design, draws), seed=0)(sheets)
     assert rms((found["mean"] - mean * [1, 1, 0]) / sd) < 0.03
     assert rms(found["sd"] / sd - 1) < 0.03
 
@@ -145,19 +164,43 @@ def test_centring_keeps_constants_and_order():
     )
     moved = Draws(design, values[None][np.zeros(5, int)]).centred(np.array([1, 3]))
     for name in ("a", "cuts", "c", "lam"):
-        np.testing.assert_allclose(getattr(moved, name)[1], getattr(values, name), atol=1e-12)
+        np.testing.assert_allclose(getattr(moved[1], name), getattr(values, name), atol=1e-12)
+
+
+def test_chosen_draws_keep_their_places_and_the_fixed_values():
+    items = items_of(3, 2, categories=4, shared=0.4) + items_of(3, 2, c=0.2, shared=0.4)
+    design, values = model(TREE, [0.9, 0.8, 0.7, 0], items)
+    design = replace(design, fixed_item=np.arange(12) % 5 == 1, fixed_lam=np.arange(4) == 1)
+    draws = uncertain(values, 0.1, 150)
+    for name in ("a", "cuts", "c"):
+        getattr(draws, name)[:, design.fixed_item] = getattr(values, name)[design.fixed_item]
+    draws.lam[:, 1] = 0.8
+    every = Draws(design, draws)
+    for found in every.taken(np.arange(150)), every.centred(np.arange(150)):
+        for name in ("a", "cuts", "c", "lam"):
+            np.testing.assert_allclose([getattr(v, name) for v in found], getattr(draws, name))
 
 
 @pytest.mark.parametrize("name", ["guessing", "all shared", "three levels"])
 def test_a_score_depends_on_its_own_sheet_alone(name):
     design, values = model(*MODELS[name])
-    scorer = Scorer.plan(design, uncertain(values, 0.03, 40), seed=0)
+    scorer = Scorer.plan(Draws(design, uncertain(values, 0.03, 40)), seed=0)
     sheets = sheets_for(design, values, 300)
     whole = scorer(sheets)
     shuffled = np.random.default_rng(0).integers(300, size=4200)
     for rows in shuffled, *np.arange(12)[:, None], np.arange(37, 70):
         for key, part in scorer(sheets[rows]).items():
             np.testing.assert_array_equal(part, whole[key][rows])
+
+
+def test_tables_made_afresh_for_each_block_give_the_same_bits(monkeypatch):
+    design, values = model(*MODELS["some shared"])
+    scorer = Scorer.plan(Draws(design, uncertain(values, 0.1, 40)), seed=0)
+    sheets, size = sheets_for(design, values), Likelihood(scorer.layout, scorer.centre).bytes
+    kept = scorer(sheets)
+    assert len(scorer.draws) > 2
+    monkeypatch.setattr("hmirt_dask._scoring.scorer._ROOM", 2 * size)
+    np.testing.assert_equal(scorer(sheets), kept)
 
 
 @pytest.mark.parametrize("n", [19, 60])
@@ -178,6 +221,6 @@ def test_many_traits_match_quadrature_up_the_tree(n):
     each /= each.sum(axis=2, keepdims=True)
     mean = (each @ grid).T
     sd = np.sqrt((each @ grid**2).T - mean**2)
-    found = Scorer.plan(design, values[None], seed=0)(sheets)
+    found = Scorer.plan(Draws(design, values), seed=0)(sheets)
     assert rms((found["mean"] - mean) / sd) < 0.02
     assert rms(found["sd"] / sd - 1) < 0.02

@@ -1,5 +1,7 @@
 """The verb `score`, and the stored scores."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ import xarray as xr
 from click.testing import CliRunner
 from scipy import stats
 
-from hmirt_dask import InputError, fit, score
+from hmirt_dask import InputError, fit, score, simulate
 from hmirt_dask._cli import main
 from hmirt_dask._scoring import run
 from hmirt_dask._store import scores
@@ -88,8 +90,6 @@ def test_absent_unknown_and_unseen_are_reported(table, known, caplog):
 
 
 def test_data_with_none_of_the_items_is_refused(known, tmp_path):
-    from hmirt_dask import simulate
-
     other = simulate("paper-1", subjects=5, seed=0, progress=False)
     with pytest.raises(InputError, match="none of the fit's items"):
         score(other, fit=known, out=tmp_path / "s.zarr", **QUIET)
@@ -138,9 +138,10 @@ def test_outputs_and_inputs_are_guarded(table, known, cohort, tmp_path):
         means(table, known, out=cohort.attrs["url"], resume=True)
 
 
-def test_a_lost_chunk_is_not_read_as_scores(table, known, tmp_path):
-    means(table, known, out=tmp_path / "s.zarr")
-    (tmp_path / "s.zarr/scores/mean/c/0/0").unlink()
+@pytest.mark.parametrize("name", ["mean", "skewness", "factor", "answered", "column_0"])
+def test_a_lost_chunk_is_not_read_as_scores(name, known, tmp_path):
+    means(simulated(5), known, out=tmp_path / "s.zarr")
+    shutil.rmtree(tmp_path / "s.zarr/scores" / name / "c")
     with pytest.raises(InputError, match="missing"):
         scores.open_scores(tmp_path / "s.zarr")
 

@@ -1,0 +1,47 @@
+"""Draws without the zeros of `Parameters`, which are most of it when there are many traits."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hmirt_dask._model.design import Design, Parameters
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A sequence of `Parameters`, held as rows (draw, value) from `pack`."""
+
+    design: Design
+    rows: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, k: int) -> Parameters:
+        design = self.design
+        a, cuts, c, lam = fields(design, self.rows[k].astype(float))
+        values = Parameters(
+            np.zeros(design.loads.shape), np.full(design.has_cut.shape, np.inf), c, lam
+        )
+        values.a[design.loads], values.cuts[design.has_cut] = a, cuts
+        return values
+
+    def __iter__(self) -> Iterator[Parameters]:
+        return (self[k] for k in range(len(self)))
+
+    @property
+    def lam(self) -> np.ndarray:
+        """(draw, trait)."""
+        return self.rows[:, -len(self.design.traits) :]
+
+
+def pack(design: Design, values: Parameters) -> np.ndarray:
+    """One draw's loadings and cuts that exist, item by item, then every c and every λ."""
+    return np.hstack([values.a[design.loads], values.cuts[design.has_cut], values.c, values.lam])
+
+
+def fields(design: Design, rows: np.ndarray) -> list[np.ndarray]:
+    """Views of the four parts of packed rows."""
+    ends = np.cumsum([design.loads.sum(), design.has_cut.sum(), len(design.items)])
+    return np.split(rows, ends, axis=-1)
