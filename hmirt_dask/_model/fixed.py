@@ -8,7 +8,7 @@ from typing import Any
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._model import values
-from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_ITEMS
+from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_CUT, MAX_ITEMS, MAX_SLOPE
 from hmirt_dask._model.patterns import Columns
 from hmirt_dask._model.summary_file import read_summary
 
@@ -109,13 +109,13 @@ def fixed_item(given: Any, place: str, traits: Sequence[str]) -> FixedItem:
     listed = [table["b"]] if kind == "b" else values.sequence(table[kind])
     if not 0 < len(listed) < MAX_CATEGORIES:
         raise InputError(f"{place} must have from 1 to {MAX_CATEGORIES - 1} thresholds.")
-    cuts = tuple(values.number(cut, f"{place}: {kind}") for cut in listed)
+    cuts = tuple(values.number(cut, f"{place}: {kind}", -MAX_CUT, MAX_CUT) for cut in listed)
     if any(low >= high for low, high in pairwise(cuts)):
         raise InputError(f"{place}: each threshold must be larger than the one before.")
     c = values.number(table.get("c", 0), f"{place}: c", 0, 0.999)
     if c and len(cuts) > 1:
         raise InputError(f"{place}: only an item with two categories has a c. Remove it.")
-    slopes = {trait: values.number(a[trait], f"{place}: a") for trait in traits}
+    slopes = {t: values.number(a[t], f"{place}: a", -MAX_SLOPE, MAX_SLOPE) for t in traits}
     codes = _codes(table["codes"], place, len(cuts) + 1) if "codes" in table else None
     return FixedItem(slopes, cuts, c, codes)
 

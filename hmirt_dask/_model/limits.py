@@ -9,7 +9,15 @@ MAX_WILDCARDS = 1_000
 MAX_FILE_BYTES = 16 * 2**20
 """Of a model file, and of a summary CSV that it names."""
 
-PRIOR_RANGES = {"a": (1e-4, 50.0), "b": (1e-4, 1e3), "c": (0.5, 1e6), "threshold": (1e-4, 1e3)}
-"""For each sd, alpha and beta; a mean may be as large either way. A slope of 50 is a step
-function, and beyond it float32 gives out. Below 0.5 a beta prior has a spike at 0 that the sampler
-cannot enter."""
+MAX_SLOPE, MAX_CUT = 50.0, 1e3
+"""Either way, of a fixed value and of a prior's mean and sd. A slope of 50 is a step function, and
+beyond it float32 gives out."""
+
+PRIOR_RANGES = {
+    "a": (1e-4, MAX_SLOPE),
+    "b": (1e-4, MAX_CUT),
+    "c": (0.5, 1e6),
+    "threshold": (1e-4, MAX_CUT),
+}
+"""For each sd, alpha and beta. Below 0.5 a beta prior has a spike at 0 that the sampler cannot
+enter."""

@@ -1,24 +1,22 @@
 """`Model`: what a model file says, checked, before it meets any data."""
 
 import posixpath
-import re
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
-from html import escape
 from os import PathLike as OsPath
 from typing import Any
 
 import numpy as np
 import tomli_w
 
-from hmirt_dask._errors import InputError, some
-from hmirt_dask._model import binding, tree, values
+from hmirt_dask._errors import InputError
+from hmirt_dask._model import binding, display, tree, values
 from hmirt_dask._model.binding import Observed, Spec, category_counts
 from hmirt_dask._model.design import Design, Priors
 from hmirt_dask._model.fixed import read_fixed
 from hmirt_dask._model.limits import PRIOR_RANGES
+from hmirt_dask._model.syntax import parse_toml
 from hmirt_dask._model.text import printable, read_text, tidy
 from hmirt_dask._store.location import PathLike, to_url
 
@@ -66,7 +64,7 @@ class Model:
             items=patterns,
             children=children,
             parents=parents,
-            guessing=bool(guessing) if switch else values.names(guessing, "guessing"),
+            guessing=bool(guessing) if switch else values.names(guessing, "guessing") or False,
             exclude=values.names(exclude, "exclude"),
             priors=_priors(priors),
             fixed_items=fixed_items,
@@ -87,7 +85,7 @@ class Model:
     @classmethod
     def _from_text(cls, text: str, source: str, folder: str) -> "Model":
         with _naming(source):
-            given = values.table(_toml(text), "the model", _KEYS)
+            given = values.table(parse_toml(text), "the model", _KEYS)
             fixed = given.get("fixed")
             path = fixed.get("summary") if isinstance(fixed, dict) else None
             if isinstance(path, str) and "://" not in path and not path.startswith("~"):
@@ -138,51 +136,10 @@ class Model:
         return hash(frozenset(self._spec.parents.items()))
 
     def __repr__(self) -> str:
-        lines = ["Model"]
-        for depth, trait, lam, items in self._outline():
-            link = f" (λ {lam})" if lam else ""
-            lines.append(f"{'  ' * (depth + 1)}{trait}{link}{': ' if items else ''}{items}")
-        return "\n".join(lines + [f"  {key}: {text}" for key, text in self._settings()])
+        return display.as_text(self._spec)
 
     def _repr_html_(self) -> str:
-        cell = '<td style="text-align:left;padding-left:{}em">{}</td>'
-        rows = [
-            cell.format(0.5 + 1.5 * depth, escape(trait))
-            + "".join(cell.format(0.5, escape(text)) for text in texts)
-            for depth, trait, *texts in self._outline()
-        ]
-        return (
-            "<table><thead><tr><th>trait</th><th>λ</th><th>items</th></tr></thead><tbody>"
-            + "".join(f"<tr>{row}</tr>" for row in rows)
-            + "</tbody></table><ul>"
-            + "".join(f"<li>{key}: {escape(text)}</li>" for key, text in self._settings())
-            + "</ul>"
-        )
-
-    def _outline(self) -> Iterator[tuple[int, str, str, str]]:
-        spec = self._spec
-        for depth, trait in tree.outline(spec.parents):
-            lam = "free" if depth else ""
-            if trait in spec.fixed_lambda:
-                lam = f"fixed at {spec.fixed_lambda[trait]:g}"
-            yield depth, trait, lam, some(spec.items.get(trait, ()))
-
-    def _settings(self) -> list[tuple[str, str]]:
-        spec = self._spec
-        guessing = {True: "every dichotomous item", False: ""}
-        priors = [
-            f"{kind} ~ Beta({x:g}, {y:g})" if kind == "c" else f"{kind} ~ N({x:g}, {y:g}²)"
-            for kind, (x, y) in asdict(spec.priors).items()
-        ]
-        settings = {
-            "guessing": (
-                guessing[spec.guessing] if isinstance(spec.guessing, bool) else some(spec.guessing)
-            ),
-            "excluded": some(spec.exclude),
-            "fixed items": some(list(spec.fixed_items)),
-            "priors": ", ".join(priors),
-        }
-        return [(key, text) for key, text in settings.items() if text]
+        return display.as_html(self._spec)
 
 
 def as_model(model: "Model | PathLike") -> Model:
@@ -202,32 +159,6 @@ def _naming(source: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(printable(f"{source}: {error}")) from None
-
-
-def _toml(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(f"{text}\n")
-    except RecursionError:
-        raise InputError("the brackets are nested too deeply for a model file.") from None
-    except ValueError as error:
-        lines, at = f"{text}\n".split("\n"), re.search(r"at line (\d+)", str(error))
-        line = lines[int(at[1]) - 1] if at else text.strip().rpartition("\n")[2]
-        advice = 'Names in a list go in quotes, as in verbal = ["v*", "n12"].'
-        if line.startswith("```"):
-            advice = "Remove the lines of backticks around the text."
-        elif re.search("[“”‘’]", line):
-            advice = "Replace the curly quotes with straight ones."
-        elif odd := re.search(r"[^\S \t]|[\u200b\ufeff]", line):
-            advice = f"Remove the invisible character U+{ord(odd[0]):04X}."
-        elif "overwrite" in str(error) or "twice" in str(error):
-            advice = "A key or table may appear only once."
-        elif re.search(r"=\s*(True|False|TRUE|FALSE)", line):
-            advice = "Write true and false in lower case."
-        elif not re.fullmatch(r"""[\w\s"'\[\].-]*""", line.partition("=")[0], re.ASCII) or (
-            " " in line.partition("=")[0].strip()
-        ):
-            advice = 'A trait whose name has spaces or accents goes in quotes: "my trait" = [...].'
-        raise InputError(f"not valid TOML: {error}, in {values.shown(line)}. {advice}") from None
 
 
 def _lists(given: Any, place: str) -> dict[str, tuple[str, ...]]:

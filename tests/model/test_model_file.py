@@ -67,6 +67,8 @@ def test_a_code_page_is_refused_with_its_line(tmp_path):
 def test_the_text_of_a_model_gives_it_back():
     assert Model.parse(MODEL.to_toml()) == MODEL
     assert Model.parse(TEXT.replace("0.5", "0.6")) != MODEL
+    none = Model({"x": "x*"}, guessing=[])
+    assert Model.parse(none.to_toml()) == none
 
 
 def test_priors_keep_their_defaults_where_not_given():
