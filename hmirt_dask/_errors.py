@@ -3,8 +3,11 @@
 import logging
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 
 log = logging.getLogger("hmirt_dask")
+
+_STORAGE_CLIENTS = ("aiobotocore", "aiohttp", "botocore", "gcsfs", "google")
 
 
 class ToStderr(logging.Handler):
@@ -12,11 +15,18 @@ class ToStderr(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+        with suppress(OSError):  # A long fit outlives the reader of its notes.
+            print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
 class InputError(ValueError):
     """A mistake in the input. The message names the file, the place and the cause."""
+
+
+def is_failure_outside(error: BaseException) -> bool:
+    """Whether the machine, the network or a bucket has failed, so that a traceback is no help."""
+    package = type(error).__module__.partition(".")[0]
+    return isinstance(error, OSError | MemoryError) or package in _STORAGE_CLIENTS
 
 
 def some(names: Sequence[object], most: int = 8) -> str:

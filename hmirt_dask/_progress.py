@@ -1,5 +1,6 @@
 """Progress on standard error: a bar in a terminal or notebook, plain lines anywhere else."""
 
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -24,7 +25,7 @@ def progress(label: str, total: float, *, show: bool = True) -> Iterator[Callabl
         cell = _Cell(label, total)
         yield cell
         cell.flush()
-    elif console.is_terminal:
+    elif console.is_interactive and sys.stderr.isatty():  # Rich takes FORCE_COLOR for a terminal.
         with Progress(console=console, refresh_per_second=4) as bar:
             task = bar.add_task(label, total=total)
             yield lambda done: bar.update(task, completed=done)

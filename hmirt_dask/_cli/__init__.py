@@ -1,11 +1,13 @@
 """The `hmirt` command. Each subcommand is the `command` of one module here."""
 
+import io
 import logging
+import sys
 from importlib import import_module
 
 import click
 
-from hmirt_dask._errors import InputError, ToStderr, log
+from hmirt_dask._errors import InputError, ToStderr, is_failure_outside, log
 from hmirt_dask._version import __version__
 
 _MODULES = {
@@ -37,6 +39,10 @@ class _Commands(click.Group):
         return import_module(f"{__name__}.{_MODULES[cmd_name]}").command
 
     def invoke(self, ctx: click.Context) -> object:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack an item's name.
+            sys.stdout.reconfigure(errors="backslashreplace")
+        # ArviZ imports Matplotlib, which warns at length if the home folder is read-only.
+        logging.getLogger("matplotlib").setLevel(logging.ERROR)
         notes, level = ToStderr(), log.level
         log.addHandler(notes)
         log.setLevel(logging.INFO)
@@ -46,8 +52,10 @@ class _Commands(click.Group):
             raise _Mistake(str(error)) from None
         except BrokenPipeError:
             raise
-        except OSError as error:
-            raise click.ClickException(str(error)) from None
+        except Exception as error:
+            if not is_failure_outside(error):
+                raise
+            raise click.ClickException(str(error) or type(error).__name__) from None
         finally:
             log.removeHandler(notes)
             log.setLevel(level)
