@@ -1,14 +1,23 @@
 """An S3 server on loopback. Import `bucket` and `s3_server` into a test module to use it."""
 
+import asyncio
 import os
-import socket
 import subprocess
 import sys
-import time
 import uuid
+from contextlib import contextmanager
 
 import fsspec
 import pytest
+
+_SERVE = """
+import sys
+from moto.server import ThreadedMotoServer
+server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+server.start()
+print(server.get_host_and_port()[1], flush=True)
+sys.stdin.read()
+"""
 
 
 @pytest.fixture(scope="module")
@@ -16,10 +25,7 @@ def s3_server():
     """Points this process, and those that it starts, at moto's server with dummy keys."""
     pytest.importorskip("s3fs")
     pytest.importorskip("moto")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    endpoint = f"http://127.0.0.1:{port}"
-    with pytest.MonkeyPatch.context() as patch:
+    with _server() as endpoint, pytest.MonkeyPatch.context() as patch, _sessions_closed(patch):
         for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_S3"))]:
             patch.delenv(name)
         for name, value in {
@@ -28,21 +34,17 @@ def s3_server():
             "AWS_DEFAULT_REGION": "us-east-1",
             "AWS_CONFIG_FILE": os.devnull,
             "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+            "BOTO_CONFIG": os.devnull,
             "AWS_EC2_METADATA_DISABLED": "true",
             "AWS_ENDPOINT_URL": endpoint,
             "FSSPEC_S3_ENDPOINT_URL": endpoint,
             "no_proxy": "127.0.0.1",
         }.items():
             patch.setenv(name, value)
-        patch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint})
-        command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
-        quiet = subprocess.DEVNULL
-        with subprocess.Popen(command, stdout=quiet, stderr=quiet) as server:
-            try:
-                _await_port(server, port)
-                yield endpoint
-            finally:
-                server.kill()
+        # fsspec caches a file system by its options, and a port can come up twice.
+        options = {"endpoint_url": endpoint, "config_kwargs": {"user_agent": uuid.uuid4().hex}}
+        patch.setitem(fsspec.config.conf, "s3", options)
+        yield endpoint
 
 
 @pytest.fixture
@@ -53,11 +55,34 @@ def bucket(s3_server):
     return f"s3://{name}"
 
 
-def _await_port(server, port):
-    for _ in range(1200):
-        assert server.poll() is None, "moto's server has ended"
+@contextmanager
+def _server():
+    """It picks its own port, which nothing else can then take, and ends when its input does."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", _SERVE], **pipes) as server:
         try:
-            return socket.create_connection(("127.0.0.1", port)).close()
-        except ConnectionRefusedError:
-            time.sleep(0.1)
-    pytest.fail("moto's server did not start")
+            port = server.stdout.readline()
+            assert port, "moto's server did not start"
+            yield f"http://127.0.0.1:{int(port)}"
+        finally:
+            server.kill()
+
+
+@contextmanager
+def _sessions_closed(patch):
+    """s3fs leaves its HTTP sessions open, and one that is collected warns in whatever test runs."""
+    from aiohttp import ClientSession
+
+    opened, create = [], ClientSession.__init__
+
+    def remembered(session, *arguments, **keywords):
+        create(session, *arguments, **keywords)
+        opened.append((session, asyncio.get_running_loop()))
+
+    patch.setattr(ClientSession, "__init__", remembered)
+    try:
+        yield
+    finally:
+        for session, loop in opened:
+            if not session.closed:
+                asyncio.run_coroutine_threadsafe(session.close(), loop).result(600)

@@ -1,13 +1,15 @@
 """The notebooks, and a fit's manners in a real kernel."""
 
 import re
+import tempfile
 import time
 from pathlib import Path
 
 import nbformat
 import pytest
-from jupyter_client.manager import start_new_kernel
+from jupyter_client.manager import KernelManager
 from nbclient import NotebookClient
+from traitlets.config import Config
 
 import hmirt_dask as hm
 
@@ -17,16 +19,28 @@ SHOWN = {
     "2-enem-on-a-cluster": ["Dashboard: http://127.0.0.1:", "MT_mean", "report.html"],
     "3-simulation-study": ["lambda[theta5]", "assumed", "general"],
 }
+PATIENCE = 900
+"""Seconds for every wait, there only to end a test that hangs."""
+
+
+@pytest.fixture
+def config(monkeypatch):
+    """For a kernel on Unix sockets: a TCP port can be taken between its choice and its use."""
+    with tempfile.TemporaryDirectory() as folder:  # A socket's path must be short.
+        monkeypatch.setenv("IPYTHONDIR", folder)
+        yield Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}})
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_is_stored_bare_and_runs(path, tmp_path, monkeypatch):
+def test_a_notebook_is_stored_bare_and_runs(path, config, tmp_path, monkeypatch):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
     monkeypatch.setenv("HMIRT_NOTEBOOK_SIZE", "small")
     monkeypatch.delenv("HMIRT_ENEM_MICRODATA", raising=False)
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    client = NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}})
+    waits = dict.fromkeys(["timeout", "startup_timeout", "iopub_timeout"], PATIENCE)
+    resources = {"metadata": {"path": tmp_path}}
+    client = NotebookClient(notebook, config=config, resources=resources, **waits)
     outputs = [out for cell in client.execute().cells for out in cell.get("outputs", [])]
     for text in [*SHOWN[path.stem], "image/png"]:
         assert text in str(outputs)
@@ -34,16 +48,20 @@ def test_a_notebook_is_stored_bare_and_runs(path, tmp_path, monkeypatch):
     assert re.findall(r".*\wWarning: .*", printed) == [], "Python warned"
 
 
-def test_a_kernel_shows_progress_and_an_interrupt_keeps_the_draws(tmp_path):
-    manager, kernel = start_new_kernel(cwd=str(tmp_path))
+def test_a_kernel_shows_progress_and_an_interrupt_keeps_the_draws(config, tmp_path):
+    manager = KernelManager(config=config)
+    manager.start_kernel(cwd=str(tmp_path))
+    kernel = manager.client()
     try:
+        kernel.start_channels()
+        kernel.wait_for_ready(PATIENCE)
         messages, stopped = [], []
 
         def watch(message):
             messages.append(message)
             store = tmp_path / "fit.zarr"
             if not stopped and "Sampling" in str(message["content"]):
-                for _ in range(3000):
+                for _ in range(5 * PATIENCE):
                     if hm.open_fit(store)["posterior"].sizes["draw"]:
                         break
                     time.sleep(0.2)
@@ -53,9 +71,9 @@ def test_a_kernel_shows_progress_and_an_interrupt_keeps_the_draws(tmp_path):
         code = """
 import hmirt_dask as hm
 cohort = hm.simulate("paper-1", subjects=100, seed=1)
-fit = hm.fit(cohort, out="fit.zarr", chains=1, warmup=10, draws=10**5, checkpoint_every=1)
+fit = hm.fit(cohort, out="fit.zarr", chains=1, warmup=10, draws=10**8, checkpoint_every=1)
 fit"""
-        reply = kernel.execute_interactive(code, output_hook=watch, timeout=600)
+        reply = kernel.execute_interactive(code, output_hook=watch, timeout=PATIENCE)
     finally:
         kernel.stop_channels()
         manager.shutdown_kernel()
