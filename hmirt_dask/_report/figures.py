@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 
 from hmirt_dask import plots
 from hmirt_dask._report.findings import Findings
-from hmirt_dask._results.histograms import binned_scores, has_scores
+from hmirt_dask._results.histograms import binned_scores
+from hmirt_dask._results.source import has_scores
 from hmirt_dask.plots._axes import short
 from hmirt_dask.plots._parameters import draw_recovery, recoverable
 from hmirt_dask.plots._scores import draw_agreement, draw_scores

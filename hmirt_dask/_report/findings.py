@@ -10,7 +10,7 @@ from hmirt_dask._checks import item_fit, person_fit, structure
 from hmirt_dask._checks.curves import curves, item_axes
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._model.design import Design
-from hmirt_dask._results.histograms import has_scores
+from hmirt_dask._results.source import has_scores
 from hmirt_dask._results.summary import summary
 from hmirt_dask._results.traits import trait_summary
 from hmirt_dask._scoring.draws import Draws

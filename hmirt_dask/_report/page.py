@@ -13,6 +13,7 @@ from hmirt_dask._checks.view import persons_text
 from hmirt_dask._report.figures import MOST_TRAITS, figures
 from hmirt_dask._report.findings import Findings
 from hmirt_dask._report.items import items_of
+from hmirt_dask._results.diagnostics import rounded_up
 from hmirt_dask._results.flags import FLAT
 from hmirt_dask._version import __version__
 from hmirt_dask.plots._axes import short
@@ -29,6 +30,7 @@ def render(found: Findings) -> bytes:
     values = {
         "name": posixpath.basename(fit.attrs.get("url", "fit")),
         "run": fit.attrs,
+        "chains": fit["posterior"].sizes["chain"],
         "draws": fit["posterior"].sizes["draw"],
         "scored": fit["scores"].sizes.get("subject") if "scores" in fit.children else None,
         "found": found,
@@ -72,5 +74,4 @@ def _number(value: float, digits: int = 0) -> str:
 
 
 def _r_hat(value: float) -> str:
-    """Rounded up, as in the verdict."""
-    return _number(np.ceil(value * 1000) / 1000, 3)
+    return _number(float(rounded_up(value)), 3)

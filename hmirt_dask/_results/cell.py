@@ -5,7 +5,9 @@ from html import escape
 import xarray as xr
 
 from hmirt_dask._errors import some
-from hmirt_dask._model.labels import labels
+from hmirt_dask._results.diagnostics import rounded_up
+from hmirt_dask._results.selection import altered_dimension
+from hmirt_dask._results.source import is_fit
 from hmirt_dask._results.summary import summary
 from hmirt_dask._store.fit import design_of
 
@@ -17,7 +19,7 @@ def cell_html(fit: xr.DataTree, groups: str) -> str:
 
     No subject is read, so the cost does not grow with the cohort.
     """
-    if not _is_whole(fit):
+    if not is_fit(fit) or altered_dimension(fit):
         return groups
     design, table = design_of(fit), summary(fit.drop_nodes("subjects", errors="ignore"))
     rows = table.to_dataframe()
@@ -34,7 +36,10 @@ def cell_html(fit: xr.DataTree, groups: str) -> str:
     if len(lambdas):
         html += lambdas[["truth"] * ("truth" in rows) + _COLUMNS].to_html(
             float_format="{:z.3f}".format,
-            formatters={"ess_bulk": lambda ess: f"{ess // 1:,.0f}"},
+            formatters={
+                "ess_bulk": lambda ess: f"{ess // 1:,.0f}",
+                "r_hat": lambda r_hat: f"{rounded_up(r_hat):.3f}",
+            },
             na_rep="",
             border=0,
         )
@@ -42,18 +47,4 @@ def cell_html(fit: xr.DataTree, groups: str) -> str:
     return (
         f'<div class="tex2jax_ignore mathjax_ignore">{html}'
         f"<details><summary>Groups and variables</summary>{groups}</details></div>"
-    )
-
-
-def _is_whole(fit: xr.DataTree) -> bool:
-    """False for a fit's groups, and for what xarray's methods make of it by selecting or such."""
-    if fit.attrs.get("hmirt_kind") != "fit" or "posterior" not in fit.children:
-        return False
-    posterior = fit["posterior"].to_dataset()
-    if "draw" not in posterior.sizes or posterior.sizes.get("chain") != fit.attrs["chains"]:
-        return False
-    leading = fit.attrs["chains"], posterior.sizes["draw"]
-    return not leading[1] or all(
-        kind in posterior and posterior[kind].shape == (*leading, len(names))
-        for kind, names in labels(design_of(fit)).items()
     )

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
@@ -19,7 +20,7 @@ _VALUES_AT_ONCE = 2**20
 
 def free_draws(fit: xr.DataTree) -> dict[str, np.ndarray]:
     """The free parameters as (chain, draw, label) arrays, in the order of `labels`."""
-    stored = fit["posterior"].data_vars if "posterior" in fit.children else {}
+    stored = fit["posterior"].data_vars
     return {
         kind: stored[kind].values if kind in stored else np.empty((0, 0, len(names)))
         for kind, names in labels(design_of(fit)).items()
@@ -44,6 +45,11 @@ def ess_and_r_hat(draws: np.ndarray) -> np.ndarray:
 def joined(draws: Mapping[str, np.ndarray]) -> np.ndarray:
     """`ess_and_r_hat` of all kinds, one after the other."""
     return np.hstack([np.empty((2, 0)), *map(ess_and_r_hat, draws.values())])
+
+
+def rounded_up(r_hat: ArrayLike) -> np.ndarray:
+    """To three decimals, so that a figure never seems to meet a standard that it misses."""
+    return np.ceil(np.multiply(r_hat, 1000)) / 1000
 
 
 def _by_batch(draws: np.ndarray, *, r_hat: bool) -> np.ndarray:

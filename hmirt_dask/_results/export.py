@@ -11,7 +11,7 @@ from hmirt_dask._model import values
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results import diagnostics, files
 from hmirt_dask._results.percentiles import Percentiles
-from hmirt_dask._results.source import Source, as_fit, blocks, url_of
+from hmirt_dask._results.source import Source, as_fit, blocks, is_fit, url_of
 from hmirt_dask._results.verdict import meets_standard
 from hmirt_dask._store import scores as stored
 from hmirt_dask._store.location import PathLike
@@ -87,15 +87,21 @@ def _check_whole(source: Source, tree: xr.DataTree) -> None:
             f"These are not all the scores of {tree.attrs['url']}. Export them whole, and "
             "select from the result."
         )
+    if is_fit(source) and any(
+        source["posterior"].sizes.get(dim) != tree.attrs[f"{dim}s"] for dim in ("chain", "draw")
+    ):
+        raise InputError(
+            f"The scores of {tree.attrs['url']} come from other chains or draws than these. Give "
+            "its path to export them, or use score(data, fit) for scores from these draws."
+        )
 
 
 def _scale(scale: Sequence[float] | None) -> tuple[float, float]:
     pair = values.sequence((0, 1) if scale is None else scale)
     if len(pair) != 2:
         raise InputError(f"A scale is a mean and an SD, such as (500, 100), not {scale!r}.")
-    return values.number(pair[0], "The scale's mean"), values.number(
-        pair[1], "The scale's SD", 1e-6
-    )
+    centre = values.number(pair[0], "The scale's mean")
+    return centre, values.number(pair[1], "The scale's SD", 1e-6)
 
 
 @dataclass

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from hmirt_dask._errors import InputError
+from hmirt_dask._model.patterns import is_wild
 from hmirt_dask._model.text import FORMULA, NUMBER
 from hmirt_dask._store import location
 from hmirt_dask._store.location import PathLike
@@ -33,7 +34,8 @@ def check_file(path: PathLike, overwrite: bool, *inputs: PathLike) -> None:
 def whole_file(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that appears at `path` only if the block ends without an error."""
     fs, inner = location.filesystem(path)
-    if "://" not in location.to_url(path):
+    remote = "://" in location.to_url(path)
+    if not remote:
         inner = os.path.realpath(inner)
     draft = f"{inner}.partial-{uuid.uuid4().hex[:8]}"
     try:
@@ -43,7 +45,8 @@ def whole_file(path: PathLike) -> Iterator[IO[bytes]]:
     try:
         with file:
             yield file
-        fs.mv(draft, inner)
+        # A remote `mv` would take a name such as scores[1].csv for a pattern.
+        (fs.cp_file if remote and is_wild(inner) else fs.mv)(draft, inner)
     finally:
         with suppress(OSError):
             fs.rm_file(draft)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._results.source import blocks
+from hmirt_dask._results.source import blocks, has_scores
 from hmirt_dask._store.scores import columns_of
 
 _BINS = 60
@@ -31,10 +31,6 @@ class TraitScores:
     alone: Histogram
     reference: str | None
     joint: Histogram | None
-
-
-def has_scores(fit: xr.DataTree) -> bool:
-    return "scores" in fit.children and bool(fit["scores"].attrs.get("complete"))
 
 
 def binned_scores(fit: xr.DataTree, traits: Sequence[str]) -> list[TraitScores]:

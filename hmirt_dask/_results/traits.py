@@ -5,7 +5,7 @@ import xarray as xr
 
 from hmirt_dask._model.design import trait_correlation
 from hmirt_dask._results.diagnostics import free_draws
-from hmirt_dask._results.source import Source, as_fit, blocks
+from hmirt_dask._results.source import Source, as_fit, blocks, has_scores
 from hmirt_dask._store.fit import design_of
 from hmirt_dask._store.scores import columns_of
 
@@ -26,7 +26,7 @@ def trait_summary(fit: Source) -> xr.Dataset:
     traits = list(design_of(fit).traits)
     found = xr.Dataset(coords={"trait": traits, "other": traits})
     found["implied_correlation"] = ("trait", "other"), _implied(fit)
-    if "scores" not in fit.children or not fit["scores"].attrs.get("complete"):
+    if not has_scores(fit):
         return found
 
     scores = fit["scores"].to_dataset()

@@ -55,9 +55,7 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
     names = [
         diagnostics.name_of(label) for kind in labels(design_of(fit)).values() for label in kind
     ]
-    chains = int(fit.attrs["chains"])
-    groups = (fit.children.get(name) for name in ("posterior", "sample_stats"))
-    draws = max((group.sizes.get("draw", 0) for group in groups if group is not None), default=0)
+    chains, draws = (fit["posterior"].sizes[dim] for dim in ("chain", "draw"))
     run = f"{chains} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"
     converged = bool(meets_standard(ess, r_hat).all())
 
@@ -99,11 +97,8 @@ def _parameters(names: list[str], ess: np.ndarray, r_hat: np.ndarray, run: str) 
         head = f"Converged: all {total} have a {standard} ({run})."
     ess, r_hat = np.nan_to_num(ess), np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf)
     worst = dict.fromkeys([*np.argsort(ess)[:_SHOWN], np.argmax(r_hat)])
-    # Rounded towards failure, so that a figure never seems to meet a standard that it misses.
-    listed = [
-        f"{names[k]} (ESS {int(ess[k]):,}, R-hat {np.ceil(r_hat[k] * 1000) / 1000:.3f})"
-        for k in worst
-    ]
+    shown = diagnostics.rounded_up(r_hat)
+    listed = [f"{names[k]} (ESS {int(ess[k]):,}, R-hat {shown[k]:.3f})" for k in worst]
     return [head, f"Worst parameters: {'; '.join(listed)}."]
 
 

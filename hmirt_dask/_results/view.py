@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from hmirt_dask._model.text import printable
+from hmirt_dask._results.diagnostics import rounded_up
 
 _WIDTH = 100
 _MOST_ITEMS = 40
@@ -51,7 +52,7 @@ def _estimates(rows: pd.DataFrame) -> dict[str, list[str]]:
         "2.5%": _numbers(rows["lower_95"]),
         "97.5%": _numbers(rows["upper_95"]),
         "ESS": _numbers(np.floor(rows["ess_bulk"]), 0),
-        "R-hat": _numbers(rows["r_hat"]),
+        "R-hat": _numbers(rounded_up(rows["r_hat"])),
     }
 
 

@@ -1,11 +1,17 @@
 """`summary` and `export` on a fit that was really sampled."""
 
+import os
+import shutil
+import subprocess
+import sys
+
 import fsspec
 import pandas as pd
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 
-from hmirt_dask import Model, export, fit, simulate, summary
+from hmirt_dask import InputError, Model, export, fit, item_fit, open_fit, simulate, summary
 from hmirt_dask._cli import main
 from tests.s3 import bucket, s3_server  # noqa: F401
 
@@ -39,6 +45,67 @@ def test_export_warns_of_a_fit_that_has_not_converged(fitted, tmp_path):
     assert table["y_mean"].corr(table["true_y"]) > 0.8
 
 
+@pytest.mark.parametrize(
+    "selection",
+    [
+        {"item": slice(None, None, -1)},
+        {"loading": [0, 1]},
+        {"step": 0},
+        {"trait": [2, 1, 0]},
+        {"trait": [0, 1, 2]},
+        {"chain": 0},
+        {"chain": []},
+        {"draw": 0},
+        {"subject": 0},
+    ],
+    ids=str,
+)
+def test_a_selection_that_would_be_misread_is_refused(fitted, selection):
+    (dim,) = selection
+    with pytest.raises(InputError, match=f'changed along "{dim}"'):
+        summary(open_fit(fitted).isel(selection))
+
+
+def test_selected_chains_and_draws_are_summarised_but_have_no_scores_of_their_own(fitted):
+    part = open_fit(fitted).isel(chain=[1], draw=slice(-1, None))
+    assert "1 chain of 1 draw," in summary(part).attrs["verdict"]
+    part = open_fit(fitted).isel(chain=[1])
+    table = summary(part)
+    assert "1 chain of 40 draws" in table.attrs["verdict"]
+    wanted = part["posterior"]["b"].sel(item="y2").mean().item()
+    assert table["mean"].sel(label="b[y2]").item() == pytest.approx(wanted)
+    with pytest.raises(InputError, match="other chains or draws"):
+        export(part)
+
+
+def test_a_fit_that_xarray_opened_finds_the_cohort_that_it_keeps(tmp_path):
+    table = pd.DataFrame({"q1": [0, 1, 1], "q2": [1, 0, 1], "q3": [0, 0, 1]})
+    fit(table, Model({"x": "q*"}), out=tmp_path / "first.zarr", **SHORT | {"draws": 2})
+    moved = shutil.move(tmp_path / "first.zarr", tmp_path / "moved.zarr")
+    assert item_fit(xr.open_datatree(moved), threads=1)["answered"].values.tolist() == [3] * 3
+
+
+def test_a_command_is_quiet_without_a_home_and_prints_any_name_in_any_encoding(tmp_path):
+    table = pd.DataFrame({"数": [0, 1, 1], "q2": [1, 0, 1], "q3": [0, 0, 1]})
+    fit(table, Model({"x": "*"}), out=tmp_path / "fit.zarr", **SHORT | {"draws": 2})
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("XDG_", "MPL"))}
+    env |= {"HOME": os.devnull, "PYTHONIOENCODING": "cp1252"}
+    command = [sys.executable, "-m", "hmirt_dask", "summary", tmp_path / "fit.zarr"]
+    done = subprocess.run(command, env=env, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert b"\\u6570" in done.stdout
+
+
+def test_a_bucket_without_credentials_gets_a_message(bucket, monkeypatch):  # noqa: F811
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    monkeypatch.setitem(fsspec.config.conf["s3"], "anon", False)  # Not the cached file system.
+    result = CliRunner().invoke(main, ["summary", f"{bucket}/fit.zarr"])
+    assert result.exit_code == 1
+    assert result.stderr.startswith("Error: ")
+    assert "credentials" in result.stderr
+
+
 def test_files_go_to_a_bucket(fitted, bucket):  # noqa: F811
     export(fitted, out=f"{bucket}/s.parquet")
     table = summary(fitted, csv=f"{bucket}/p.csv")
@@ -49,3 +116,14 @@ def test_files_go_to_a_bucket(fitted, bucket):  # noqa: F811
     model = Model({trait: f"{trait}?" for trait in "xyz"}, fixed={"summary": f"{bucket}/p.csv"})
     design = model._bind({item: {} for item in ["x1", "y1", "z1"]})
     assert design.fixed.a[0, 0] == table["mean"].sel(label="a[x1, x]")
+
+
+def test_a_command_outlives_the_reader_of_its_notes(fitted, tmp_path, monkeypatch):
+    class Gone:
+        def write(self, text):
+            raise BrokenPipeError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", Gone())
+        main(["export", fitted, "--out", str(tmp_path / "s.csv")], standalone_mode=False)
+    assert len(pd.read_csv(tmp_path / "s.csv")) == 500

@@ -26,7 +26,9 @@ def store(make_scores):
     return make_scores(MEAN, 0.5, ["x", "g"], columns=columns)
 
 
-@pytest.mark.parametrize("name", ["s.csv", "s[1].PARQUET", "memory://export/s.csv"])
+@pytest.mark.parametrize(
+    "name", ["s.csv", "s[1].PARQUET", "memory://export/s.csv", "memory://pattern/s[1].csv"]
+)
 def test_scores_come_in_order_with_the_cohorts_columns(store, tmp_path, name):
     out = name if "://" in name else str(tmp_path / name)
     export(store, out=out, overwrite=True)

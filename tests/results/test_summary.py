@@ -124,3 +124,10 @@ def test_reliability_and_correlations_over_several_chunks(make_fit, make_scores)
     x, z = np.moveaxis(fit["posterior"]["lambda"].values, -1, 0)
     expected = [1, 0.5 * x.mean(), (x * z).mean(), x.mean()]
     assert found["implied_correlation"].sel(trait="x").values == pytest.approx(expected)
+
+
+def test_a_table_never_rounds_a_failing_r_hat_to_the_standard(make_fit):
+    fit = make_fit()
+    table = summary(fit)
+    table["r_hat"][0] = 1.0301
+    assert " 1.031\n" in summary_text(table, trait_summary(fit))
