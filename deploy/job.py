@@ -12,6 +12,7 @@ import click
 
 from hmirt_dask import InputError
 from hmirt_dask._cli import main as hmirt
+from hmirt_dask._errors import is_failure_outside
 from hmirt_dask._store import location
 
 SOURCES = ("enem", "import", "simulate")
@@ -66,10 +67,8 @@ class Job:
                 )
             return
         else:
-            for path in fs.ls(inner, detail=False):
-                name = path.rstrip("/").rpartition("/")[2]
-                if name == "cohort.zarr" or name.startswith("cohort.zarr.partial-"):
-                    fs.rm(path, recursive=True)
+            location.remove(self.cohort)
+            self._remove_drafts("cohort.zarr")
         fs.pipe_file(f"{inner}/job.json", json.dumps(record, indent=2).encode())
         _run(self._import)
 
@@ -79,8 +78,17 @@ class Job:
         _run([*self._fit, "--scheduler", scheduler] if scheduler else self._fit)
 
     def export(self) -> None:
+        self._remove_drafts("parameters.csv", "scores.csv", "scores.parquet")
         _run(self._summary)
         _run(self._export)
+
+    def _remove_drafts(self, *outputs: str) -> None:
+        """What a killed attempt left of them."""
+        fs, inner = location.filesystem(self.folder)
+        starts = tuple(f"{name}.partial-" for name in outputs)
+        for path in fs.ls(inner, detail=False):
+            if path.rstrip("/").rpartition("/")[2].startswith(starts):
+                fs.rm(path, recursive=True)
 
     def _files(self) -> dict[str, str | int]:
         """A hash of each small file that the source names, and the size of each large one."""
@@ -153,7 +161,9 @@ def start(command: click.Command) -> None:
         signal.signal(number, lambda number, frame: sys.exit(128 + number))
     try:
         command()
-    except (InputError, OSError) as error:
+    except Exception as error:
+        if not (isinstance(error, InputError) or is_failure_outside(error)):
+            raise
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
 

@@ -5,7 +5,7 @@ set -eu
 role=${1:?give scheduler or worker}
 shift
 case " $* " in
-*" --host "* | *" --interface "*) ;;
+*" --host"[\ =][!\ -]* | *" --interface"[\ =][!\ -]*) ;;
 *) echo "Give --host or --interface: Dask would listen on every network." >&2 && exit 2 ;;
 esac
 if [ -n "${HMIRT_TLS:-}" ]; then

@@ -17,9 +17,7 @@ def test_the_peer_samples():
     subprocess.run([sys.executable, "-c", PEER], cwd=Path(__file__).parents[2], check=True)
 
 
-def test_jupyterlab_takes_the_widgets():
-    command = [Path(sys.executable).with_name("jupyter-labextension"), "list"]
-    said = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    (line,) = [line for line in said.splitlines() if "jupyterlab-manager" in line]
-    assert "enabled" in line
-    assert "OK" in line
+def test_jupyterlab_loads_and_finds_a_kernel():
+    jupyter = Path(sys.executable).with_name("jupyter")
+    subprocess.run([jupyter, "lab", "--version"], check=True)
+    assert "python3" in subprocess.check_output([jupyter, "kernelspec", "list"], text=True)

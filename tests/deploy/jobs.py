@@ -12,27 +12,18 @@ import fsspec
 import xarray as xr
 
 import hmirt_dask as hm
+from tests.tiny import ITEMS, MODEL
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
-MODEL = """
-guessing = ["a*"]
-[traits]
-general = ["A", "B", "C"]
-[items]
-A = ["a*"]
-B = ["b*"]
-C = ["c*"]
-"""
 FIT = ["--fit", "--chains", "2", "--warmup", "10", "--seed", "5", "--checkpoint-every", "1"]
-ENDLESS = 50_000
-"""Draws that no test waits for. A stopped job is then finished with just a few more."""
+ENDLESS = 10**8
+"""Draws that no machine gets through. A stopped job is then finished with just a few more."""
 
 
 def write_source(folder):
     """Write a table and its model, and return the words that import them."""
     (folder / "model.toml").write_text(MODEL)
-    items = {f"{trait}{k}": 2 for trait in "abc" for k in range(4)} | {"c3": 4}
-    cohort = hm.simulate(hm.Model.parse(MODEL), items=items, subjects=900, seed=1)
+    cohort = hm.simulate(hm.Model.parse(MODEL), items=ITEMS, subjects=900, seed=1)
     cohort["responses"].to_pandas().to_csv(folder / "table.csv")
     return ["import", f"{folder}/table.csv", "--model", f"{folder}/model.toml"]
 

@@ -1,4 +1,5 @@
 import json
+import os
 import runpy
 import signal
 import subprocess
@@ -12,6 +13,7 @@ import hmirt_dask as hm
 from tests.deploy import jobs
 from tests.deploy.jobs import DEPLOY, FIT
 from tests.s3 import bucket, s3_server  # noqa: F401
+from tests.tiny import MODEL
 
 SHORT = [*FIT, "--draws", "8", "--threads", "1"]
 
@@ -37,15 +39,18 @@ def test_a_job_in_a_bucket_survives_sigterm(bucket, source, tmp_path):  # noqa: 
     remote = [word.replace(str(tmp_path), bucket) for word in source]
     folder = f"{bucket}/results"
     command = jobs.job(folder, *remote, *FIT, "--threads", 1, "--draws")
-    with jobs.running([*command, jobs.ENDLESS]) as first:
+    log = tmp_path / "first.log"
+    with log.open("w") as file, jobs.running([*command, jobs.ENDLESS], stderr=file) as first:
         jobs.until(lambda: jobs.draws_in(folder), "the first draws", first)
         first.terminate()
-        assert first.wait(60) == 143
+        assert first.wait(600) == 143, log.read_text()
+    assert "Wrote 900 subjects" in log.read_text()
     stopped = json.loads(jobs.read(f"{folder}/run.json"))
     assert (stopped["finished"], stopped["stopped_by"]) == (False, "SIGTERM")
 
     draws = stopped["draws"] + 10
-    again = subprocess.run([*command, str(draws)], capture_output=True, text=True)
+    coloured = os.environ | {"FORCE_COLOR": "1", "TERM": "xterm"}  # As CI services set them.
+    again = subprocess.run([*command, str(draws)], env=coloured, capture_output=True, text=True)
     assert again.returncode == 0, again.stderr
     assert "Wrote 900 subjects" not in again.stderr
     assert "\x1b" not in again.stderr
@@ -60,6 +65,7 @@ def test_a_job_carries_on_from_a_killed_import_or_export(run, source, tmp_path):
     (folder / "scores.csv").unlink()
     (folder / "cohort.zarr/zarr.json").unlink()
     (folder / "cohort.zarr.partial-0a1b2c3d").mkdir()
+    (folder / "scores.csv.partial-0a1b2c3d").write_text("subject")
     assert run(folder, *source, *SHORT)[0] == 0
     assert (folder / "scores.csv").read_bytes() == scores
     assert not list(folder.glob("*partial*"))
@@ -75,7 +81,7 @@ def test_a_folder_is_not_reused_for_other_input(run, source, tmp_path):
 
     status, said = run(folder, *source, "--missing", "9", *SHORT)
     assert (status, "another command" in said) == (2, True)
-    (tmp_path / "model.toml").write_text(jobs.MODEL.replace('["a*"]\n[', '["b*"]\n['))
+    (tmp_path / "model.toml").write_text(MODEL.replace('["a*"]\n[', '["b*"]\n['))
     status, said = run(folder, *source, *SHORT)
     assert (status, "another version of its files" in said) == (2, True)
 

@@ -56,10 +56,24 @@ def test_no_port_is_public():
 
 
 @pytest.mark.parametrize("role", ["scheduler", "worker"])
-def test_a_node_must_be_told_where_to_listen(role):
-    done = subprocess.run([DEPLOY / "node.sh", role, "--help"], capture_output=True, text=True)
-    assert done.returncode == 2
-    assert "--host or --interface" in done.stderr
+@pytest.mark.parametrize(
+    ("words", "starts"),
+    [
+        (["--host", "127.0.0.1"], True),
+        (["--interface=lo"], True),
+        ([], False),
+        (["--host="], False),
+        (["--host", ""], False),
+    ],
+)
+def test_a_node_must_be_told_where_to_listen(role, words, starts, tmp_path):
+    (tmp_path / "dask").write_text('#!/bin/sh\necho "$@"\n')
+    (tmp_path / "dask").chmod(0o755)
+    command = [DEPLOY / "node.sh", role, *words]
+    done = subprocess.run(command, env={"PATH": tmp_path}, capture_output=True, text=True)
+    assert done.returncode == (0 if starts else 2)
+    assert ("--dashboard-address 127.0.0.1:" in done.stdout) == starts
+    assert ("--host or --interface" in done.stderr) != starts
 
 
 @pytest.mark.parametrize(("status", "retried"), [(1, True), (143, True), (2, False), (3, False)])
