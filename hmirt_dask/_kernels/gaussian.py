@@ -65,24 +65,21 @@ def factorise(
 
 
 @routine
-def draw(
-    tree: Tree,
-    factor: np.ndarray,
-    centre: np.ndarray,
-    words: np.ndarray,
-    key: np.ndarray,
-    move: int,
-    first: int,
-    eps: np.ndarray,
-) -> None:
-    """Draw `eps` (trait, TILE) from what `factorise` found."""
-    traits = len(eps)
-    for c in range(traits):
+def normals(words: np.ndarray, key: np.ndarray, move: int, first: int, eps: np.ndarray) -> None:
+    """Fill `eps` (trait, TILE) with standard normals, for the subjects from `first`."""
+    for c in range(len(eps)):
         if c % 4 == 0:
             fill(words, key, move, c // 4, first, TILE)
         for k in range(0, TILE, LANES):
-            store(eps[c], k, load(centre[c], k) + normal(load(words[c % 4], k)))
+            store(eps[c], k, normal(load(words[c % 4], k)))
+
+
+@routine
+def locate(tree: Tree, factor: np.ndarray, centre: np.ndarray, eps: np.ndarray) -> None:
+    """Turn standard normals in `eps` into a draw from what `factorise` found."""
+    traits = len(eps)
     for c in range(traits - 1, -1, -1):
+        add_scaled(eps[c], 1.0, centre[c])
         for r in range(c + 1, traits):
             if tree.nonzero[r, c]:
                 add_product(eps[c], -1.0, factor[r, c], eps[r])

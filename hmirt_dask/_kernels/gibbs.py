@@ -5,7 +5,7 @@ X and Z exist for one tile at a time. With them go the sums that the items' bloc
 
 import numpy as np
 
-from hmirt_dask._kernels.gaussian import draw, factorise
+from hmirt_dask._kernels.gaussian import factorise, locate, normals
 from hmirt_dask._kernels.jit import kernel, routine
 from hmirt_dask._kernels.lanes import add, exact_total, fixed, load, spread, store, total, where
 from hmirt_dask._kernels.likelihood import add_quadratic, clear_quadratic
@@ -34,9 +34,9 @@ def sweep(
 ) -> int:
     """Update `eps` (tile, trait, TILE) for the subjects from `start`.
 
-    Unless `sums` (item, D + 2, D + 2) is empty, its
-    lower triangles gain each item's cross-products of (its θ, padded to D; 1; X + b) over responses
-    with an X, and the log-likelihood before the update is returned, both in fixed point.
+    Unless `sums` (item, D + 2, D + 2) is empty, its lower triangles gain each item's
+    cross-products of (its θ, padded to D; 1; X + b) over responses with an X, and the
+    log-likelihood before the update is returned, both in fixed point.
     """
     precision, factor, words = work.matrices[0], work.matrices[1], work.words
     theta, linear, centre = work.rows[3, 0], work.rows[3, 1], work.rows[3, 2]
@@ -60,7 +60,8 @@ def sweep(
             latent,
         )
         factorise(tree, paths, linear, precision, factor, centre)
-        draw(tree, factor, centre, words, key, move + 1, first, eps[tile])
+        normals(words, key, move + 1, first, eps[tile])
+        locate(tree, factor, centre, eps[tile])
         if len(sums):
             multiply(theta, paths, eps[tile])
             _cross_products(items, theta, latent, sums)

@@ -22,10 +22,14 @@ LAMBDAS = {
 }
 LOADS = {"one trait an item": np.eye(10, FIRST, dtype=bool), "across branches": DESIGN.loads}
 
-factorise, draw, add_flow = (
+factorise, normals, locate, add_flow, student, steady = (
     numba.njit(routine.py_func)
-    for routine in (gaussian.factorise, gaussian.draw, collapsed._add_flow)
+    for routine in (
+        *(gaussian.factorise, gaussian.normals, gaussian.locate),
+        *(collapsed._add_flow, collapsed._student, collapsed._steady),
+    )
 )
+FREEDOM = collapsed._freedom.py_func(TRAITS)
 
 
 class Case:
@@ -73,7 +77,8 @@ def test_draws_follow_the_posterior_of_theta(lam):
     case = Case(LAMBDAS[lam], DESIGN.loads, alike=True)
     eps, words = np.empty((200, TRAITS, TILE), np.float32), np.empty((4, TILE), np.uint32)
     for tile, out in enumerate(eps):
-        draw(case.tree, case.factor, case.centre, words, stream(1, 0, 0), 0, tile * TILE, out)
+        normals(words, stream(1, 0, 0), 0, tile * TILE, out)
+        locate(case.tree, case.factor, case.centre, out)
     theta = np.hstack(case.paths @ eps)
 
     prior = trait_correlation(PARENT, case.lam)
@@ -93,9 +98,38 @@ def test_flow_is_the_posterior_times_the_proposal(lam):
     add_flow(odds, -1.0, case.tree, point, case.factor, to)
 
     proposal = [
-        stats.multivariate_normal.logpdf(x, mean, np.linalg.inv(precision))
+        stats.multivariate_t.logpdf(x, mean, np.linalg.inv(precision), FREEDOM)
         for x, mean, precision in zip(to.T, case.mean, case.precision, strict=True)
     ]
     prior = stats.norm.logpdf(point[collapsed._EPS, :TRAITS]).sum(axis=0)
-    truth = point[collapsed._LOGLIK, 0] + prior + proposal + TRAITS * np.log(2 * np.pi)
+    constant = stats.multivariate_t.logpdf(np.zeros(TRAITS), np.zeros(TRAITS), df=FREEDOM)
+    constant += TRAITS * stats.norm.logpdf(0)
+    truth = point[collapsed._LOGLIK, 0] + prior + proposal - constant
     np.testing.assert_allclose(-odds, truth, rtol=0, atol=1e-3)
+
+
+def test_the_proposals_noise_is_the_t_that_its_density_assumes():
+    eps, words = np.empty((400, TRAITS, TILE), np.float32), np.empty((4, TILE), np.uint32)
+    for tile, out in enumerate(eps):
+        student(words, stream(1, 0, 0), 0, tile * TILE, np.empty(TILE, np.float32), out)
+    assert stats.kstest(eps[:, 0].ravel(), stats.t(FREEDOM).cdf).pvalue > 1e-4
+    distances = (eps**2).mean(axis=1).ravel()
+    assert stats.kstest(distances, stats.f(TRAITS, FREEDOM).cdf).pvalue > 1e-4
+
+
+def test_steadied_information_keeps_its_correlations():
+    case = Case(LAMBDAS["ordinary"], DESIGN.loads)
+    before, after = case.information[:, :FIRST, :FIRST], rows(case.information)
+    usual = np.random.default_rng(2).exponential(5, (FIRST, TILE)).astype(np.float32)
+    local, scratch = np.empty((2, FIRST, TILE), np.float32)
+    steady(case.tree, usual, after, local, scratch)
+
+    old, new = np.einsum("jtt->tj", before), np.einsum("ttj->tj", after)[:FIRST]
+    np.testing.assert_allclose(local, old, rtol=1e-6)
+    assert np.all((new > 0.25 * np.maximum(old, usual)) & (new < np.maximum(old, usual)))
+    for s, t in case.tree.pairs[case.tree.pairs[:, 0] != case.tree.pairs[:, 1]]:
+        np.testing.assert_allclose(
+            after[s, t] * np.sqrt(old[s] * old[t]),
+            before[:, s, t] * np.sqrt(new[s] * new[t]),
+            rtol=1e-4,
+        )

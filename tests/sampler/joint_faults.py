@@ -50,7 +50,10 @@ FAULTS = {
         "transported lambda", carrying.differentiate, "log(kept) - e * e", "-e * e", slow=True
     ),
     "Hastings exponent of theta": Fault(
-        "collapsed theta", collapsed._add_flow, " + noise * noise", slow=True
+        "collapsed theta", collapsed._add_flow, "+= noise * noise", "+= 0.0", slow=True
+    ),
+    "tails of theta's proposal": Fault(
+        "collapsed theta", collapsed._student, " * stretch", slow=True
     ),
     "Hastings determinant of theta": Fault(
         "collapsed theta", collapsed._add_flow, " + log(reciprocal)", slow=True

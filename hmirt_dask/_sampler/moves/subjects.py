@@ -10,6 +10,8 @@ from hmirt_dask._sampler.state import Iteration, State
 SETTLING = 12
 """Sweeps that new shards make before their θ may inform anything else."""
 
+_GIBBS_EVERY = 8
+
 _FEW = 1500
 """With fewer subjects θ is updated twice: that costs little beside the driver's share."""
 
@@ -38,19 +40,20 @@ def augmented(state: State, it: Iteration, sweep: int = 0) -> Arrays:
 def collapsed(state: State, it: Iteration, sweep: int = 0) -> np.ndarray:
     """The Gibbs blocks, then Metropolis-Hastings for θ with X and Z integrated out.
 
-    The second has a Gaussian proposal from the likelihood's gradient and information, so its steps
-    are as long as the posterior is wide. The first always moves, which frees subjects in the flat
-    tails that guessing makes; it sits out every other iteration if warm-up finds that the second
-    mostly moves. Returns the sums that `transport.update` starts from.
+    The second proposes from the likelihood's gradient and information, so its steps are as long as
+    the posterior is wide. The first takes short steps but always moves, which frees a subject whose
+    proposals keep failing; it is seldom run if warm-up finds that the second mostly moves. Returns
+    the sums that `transport.update` starts from.
     """
     if sweep:
         rate = 1 / max(sweep - SETTLING // 2, 1)
     else:
         rate = max(1 / (SETTLING // 2 + 1 + it.age), 0.05) if it.searching else 0.0
     moving = state.tuning["theta_moving"]
+    gibbs = (moving < 0.5) | (it.number % _GIBBS_EVERY == 0) | (sweep > 0)
     reply = it.ask(
         "traits",
-        **_given(state, it, sweep, gibbs=(moving < 0.7) | (it.number % 2 == 0) | (sweep > 0)),
+        **_given(state, it, sweep, gibbs),
         edges=edges(state.lam),
         rate=np.full(len(state.lam), rate),
         repeats=np.full(len(state.lam), 2 if it.stage.subjects < _FEW else 1),
