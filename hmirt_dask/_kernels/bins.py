@@ -25,6 +25,12 @@ from hmirt_dask._kernels.trace import LANES
 _REACH = 4.0, 2.4
 """How many SDs the bins span each way, by direction. The outer two take in all beyond."""
 
+_BLOCK = 32
+"""Tiles that are tallied together."""
+
+_PATTERNS = 27
+"""Items are tallied together while they have at most this many joint responses."""
+
 
 class Cells(NamedTuple):
     """Where the cells are. Items that share their one trait form a group, and share its bins.
@@ -32,8 +38,7 @@ class Cells(NamedTuple):
     bins     (item, 2) how many in each direction.
     members  The free items, group by group.
     starts   (group + 1,) where each group begins in `members`.
-    base     (item,) the place of the item's first cell. Its other categories follow, and then a
-             cell for missing responses.
+    base     (item,) the place of the item's first cell. Its other categories follow.
     stride   (item,) the distance from one bin's cells to the next bin's.
     """
 
@@ -61,16 +66,38 @@ def tally(
     thetas: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add the subjects to `sums`, in fixed point. `directions` is (item, 2, greatest width)."""
-    terms = np.zeros(TILE * compiled_cell_size(items.traits.shape[1]), np.int64)
-    bins, places = np.empty(TILE, np.uint32), np.empty(TILE, np.uint32)
-    for tile in range(len(responses)):
+    """Add the subjects to `sums`, in fixed point. `directions` is (item, 2, greatest width).
+
+    The time goes into scattered additions, so a subject is added once for several items, to a
+    cell of their joint table, which is then summed into each item's.
+    """
+    block, room = min(_BLOCK, len(responses)), 0
+    for i in cells.members:
+        patterns = max(_PATTERNS, items.categories[i] + 1)
+        size = compiled_cell_size(items.width[i])
+        room = max(room, cells.bins[i, 0] * cells.bins[i, 1] * patterns * size)
+    terms = np.zeros((block, TILE * compiled_cell_size(items.traits.shape[1])), np.int64)
+    bins, places = np.empty((block, TILE), np.uint32), np.empty(TILE, np.uint32)
+    joint = np.zeros(room, np.int64)
+    for first in range(0, len(responses), _BLOCK):
+        tiles = responses[first : first + _BLOCK]
         for group in range(len(cells.starts) - 1):
-            members = cells.members[cells.starts[group] : cells.starts[group + 1]]
-            _prepare(
-                items, members[0], directions, cells.bins[members[0]], thetas[tile], bins, terms
-            )
-            _scatter(items, cells, members, responses[tile], bins, places, terms, sums)
+            at, end = cells.starts[group], cells.starts[group + 1]
+            i = cells.members[at]
+            for t in range(len(tiles)):
+                _prepare(items, i, directions, cells.bins[i], thetas[first + t], bins[t], terms[t])
+            while at < end:
+                stop, patterns = at + 1, items.categories[cells.members[at]] + 1
+                while stop < end:
+                    more = patterns * (items.categories[cells.members[stop]] + 1)
+                    if more > _PATTERNS:
+                        break
+                    stop, patterns = stop + 1, more
+                together = cells.members[at:stop]
+                for t in range(len(tiles)):
+                    _scatter(items, together, tiles[t], bins[t], places, terms[t], joint)
+                _margins(items, cells, together, patterns, joint, sums)
+                at = stop
 
 
 @routine
@@ -84,7 +111,7 @@ def _prepare(
     terms: np.ndarray,
 ) -> None:
     """Each subject's bin, and its terms of a cell's sums."""
-    width, size = items.width[i], compiled_cell_size(items.width[i])
+    width = items.width[i]
     for k in range(0, TILE, LANES):
         index = to_word(spread(0.0))
         for axis in range(2):
@@ -94,38 +121,78 @@ def _prepare(
             along = least(most(along * (count / (2 * _REACH[axis])), 0.0), count - 1.0)
             index = index * count + to_word(along)
         store(bins, k, index)
+    # With a size that is known when compiling, the strided stores become vector shuffles.
+    if width == 1:
+        _terms(items.traits[i], 1, theta, terms)
+    elif width == 2:
+        _terms(items.traits[i], 2, theta, terms)
+    else:
+        _terms(items.traits[i], width, theta, terms)
+
+
+@inline
+def _terms(traits: np.ndarray, width: int, theta: np.ndarray, terms: np.ndarray) -> None:
+    size, unit = compiled_cell_size(width), np.float32(FIXED_POINT)
     for j in range(TILE):
-        terms[np.uintp(j * size)] = np.int64(FIXED_POINT)
-    place = 1 + width
-    for s in range(width):
-        row = theta[items.traits[i, s]]
-        for j in range(TILE):
-            terms[np.uintp(j * size + 1 + s)] = np.int64(row[j] * np.float32(FIXED_POINT))
-        for r in range(s + 1):
-            other = theta[items.traits[i, r]]
-            for j in range(TILE):
-                product = row[j] * other[j] * np.float32(FIXED_POINT)
-                terms[np.uintp(j * size + place)] = np.int64(product)
-            place += 1
+        at = np.uintp(j * size)
+        terms[at], place = np.int64(FIXED_POINT), 1 + width
+        for s in range(width):
+            x = theta[traits[s], j]
+            terms[at + np.uintp(1 + s)] = np.int64(x * unit)
+            for r in range(s + 1):
+                terms[at + np.uintp(place)] = np.int64(x * theta[traits[r], j] * unit)
+                place += 1
+        for s in range(place, size):
+            terms[at + np.uintp(s)] = 0
 
 
 @routine
 def _scatter(
     items: Items,
-    cells: Cells,
-    members: np.ndarray,
+    together: np.ndarray,
     responses: np.ndarray,
     bins: np.ndarray,
     places: np.ndarray,
     terms: np.ndarray,
+    joint: np.ndarray,
+) -> None:
+    """Add a tile to `joint`, by bin and by each item's response, the last of which is missing."""
+    size = compiled_cell_size(items.width[together[0]])
+    for k in range(0, TILE, LANES):
+        place = load(bins, k)
+        for i in together:
+            missing = items.categories[i]
+            place = place * (missing + 1) + least(load(responses[i], k), missing)
+        store(places, k, place * size)
+    for part in range(0, size, 4):
+        for j in range(TILE):
+            add_four(joint, places[j] + part, terms, j * size + part)
+
+
+@routine
+def _margins(
+    items: Items,
+    cells: Cells,
+    together: np.ndarray,
+    patterns: int,
+    joint: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    size = compiled_cell_size(items.width[members[0]])
-    for i in members:
-        base, stride, missing = cells.base[i], cells.stride[i], items.categories[i]
-        for k in range(0, TILE, LANES):
-            category = least(load(responses[i], k), missing)
-            store(places, k, load(bins, k) * stride + category * size + base)
-        for part in range(0, size, 4):
-            for j in range(TILE):
-                add_four(sums, places[j] + part, terms, j * size + part)
+    """Empty `joint` into the items' cells."""
+    size = compiled_cell_size(items.width[together[0]])
+    count, outer, inner = cells.bins[together[0], 0] * cells.bins[together[0], 1], 1, patterns
+    for i in together:
+        codes = items.categories[i] + 1
+        inner //= codes
+        for before in range(outer):
+            for category in range(codes - 1):
+                for after in range(inner):
+                    source = ((before * codes + category) * inner + after) * size
+                    target = cells.base[i] + category * size
+                    for _ in range(count):
+                        for part in range(0, size, 4):
+                            add_four(sums, target + part, joint, source + part)
+                        source, target = source + patterns * size, target + cells.stride[i]
+        outer *= codes
+    for s in range(count * patterns * size):
+        joint[s] = 0

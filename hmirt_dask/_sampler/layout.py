@@ -112,7 +112,7 @@ class Layout:
         group = np.where(items.width[free] == 1, items.traits[free, 0], self.traits + free)
         members = free[np.argsort(group, kind="stable")]
         starts = np.r_[0, np.cumsum(np.unique(group, return_counts=True)[1])]
-        room = (items.categories + 1) * [cell_size(width) for width in items.width]
+        room = items.categories * [cell_size(width) for width in items.width]
         base, lengths = np.zeros_like(room), (room * bins.prod(axis=1))[members]
         base[members] = np.cumsum(lengths) - lengths
         return Cells(bins, members, starts, base, room), int(lengths.sum())
