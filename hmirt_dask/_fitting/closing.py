@@ -10,13 +10,15 @@ from hmirt_dask._fitting.chain_scores import from_moments
 from hmirt_dask._fitting.ledger import Ledger, commit
 from hmirt_dask._fitting.options import Options
 from hmirt_dask._fitting.resident import check_unchanged
+from hmirt_dask._model import labels
 from hmirt_dask._progress import progress
 from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._store import checkpoint, claim, fit_subjects, location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import WORK, draws_of, read_fit
+from hmirt_dask._store.fit import free_draws, read_fit
 from hmirt_dask._store.fit_writer import FitWriter
+from hmirt_dask._store.location import WORK
 
 
 def close(
@@ -27,7 +29,7 @@ def close(
     ledger, work = Ledger(**writer.attrs["work"]), f"{writer.url}/{WORK}"
     design, staging = setup.design, writer.claim.staging
     saved = f"{work}/{ledger.checkpoint}"
-    draws = draws_of(read_fit(writer.url))
+    fit = read_fit(writer.url)
 
     # Scores grow in a folder that outlives this driver, so that a killed pass resumes.
     scoring = writer.claim.folder(ledger.scoring(writer.draws))
@@ -35,10 +37,12 @@ def close(
     if options.scores == "pass":
         from hmirt_dask._scoring import score_into
 
-        score_into(scoring, cohort, design, draws, engine, seed=setup.seed, progress=show)
+        score_into(scoring, cohort, design, fit, engine, seed=setup.seed, progress=show)
     else:
         chunks = scores.prepare(scoring, cohort, design.traits, "chain")
-        job = _ScoreFromChain(setup, cohort, saved, writer.draws, draws.lam.mean((0, 1)), scoring)
+        means = {kind: values.mean((0, 1)) for kind, values in free_draws(fit)[0].items()}
+        lam = labels.unpack(design, means).lam
+        job = _ScoreFromChain(setup, cohort, saved, writer.draws, lam, scoring)
         _drain(engine.map(job, chunks, name="score from chains"), "Scoring", len(chunks), show)
         scores.finish(scoring)
 

@@ -17,8 +17,8 @@ from hmirt_dask._sampler.protocol import Arrays, Request, Setup
 from hmirt_dask._sampler.subsample import stages
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import WORK
 from hmirt_dask._store.fit_writer import FitWriter
+from hmirt_dask._store.location import WORK
 
 _LOSSES_IN_A_ROW = 10
 _SECONDS_BETWEEN_CLAIM_CHECKS = 2.0

@@ -15,6 +15,11 @@ class Label(NamedTuple):
     trait: str | None
     step: int | None
 
+    @property
+    def coordinate(self) -> str:
+        """Its name along the dimension of its kind, in a fit."""
+        return ":".join(str(cell) for cell in self[1:] if cell is not None)
+
 
 def _places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
     """For each kind of parameter, its field of `Parameters` and its entries there."""

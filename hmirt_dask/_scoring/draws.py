@@ -15,7 +15,7 @@ import xarray as xr
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._scoring.packed import Packed, fields, pack
-from hmirt_dask._store.fit import draws_of
+from hmirt_dask._store.fit import free_draws
 
 _BATCH = 64
 
@@ -34,7 +34,8 @@ class Draws:
         if isinstance(draws, Parameters):
             self.size, free = draws.lam[..., 0].size, labels.pack(design, draws)
         else:
-            self.size, free = _stored(draws)
+            free, (chains, each) = free_draws(draws)
+            self.size = chains * each
         self._free = {kind: values.reshape(self.size, -1) for kind, values in free.items()}
         self._fixed = pack(design, design.blank())
         numbered = Packed(design, np.arange(len(self._fixed))[None])[0]
@@ -89,12 +90,3 @@ class Draws:
         """(draw, cut) √(1 + Σ a²) of each cut's item."""
         squares = [np.bincount(self._item_of_a, row, len(self.design.items)) for row in a * a]
         return np.sqrt(1 + np.array(squares))[:, self._item_of_cut]
-
-
-def _stored(fit: xr.DataTree) -> tuple[int, dict[str, np.ndarray]]:
-    """How many draws a fit has, and its free parameters as (chain, draw, label)."""
-    posterior = fit["posterior"].to_dataset()
-    if not posterior.sizes["draw"]:
-        draws_of(fit)  # Raises, and says how to get some.
-    free = {str(k): v.transpose("chain", "draw", ...).values for k, v in posterior.items()}
-    return posterior.sizes["chain"] * posterior.sizes["draw"], free

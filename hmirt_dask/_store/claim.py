@@ -18,7 +18,7 @@ from uuid import uuid4
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._store import location
-from hmirt_dask._store.fit import WORK
+from hmirt_dask._store.location import WORK
 
 ROOT = "zarr.json"
 

@@ -24,7 +24,7 @@ from zarr.codecs import BloscCodec
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._store import location
+from hmirt_dask._store import claim, location
 from hmirt_dask._store.location import PathLike
 
 CHUNK = 32768
@@ -112,6 +112,7 @@ class Cohort:
 
         def lazy(name: str) -> Any:
             array: Any = self._group[name]
+            self._check_chunks(name, 0, self.size)
             return da.from_array(array, chunks=array.chunks)
 
         responses = lazy("responses").map_blocks(
@@ -131,17 +132,22 @@ class Cohort:
 
     def _slice(self, name: str, start: int, stop: int | None) -> np.ndarray:
         array: Any = self._group[name]
-        # A chunk that was lost must not read as a chunk of zeros.
         stop = self.size if stop is None else min(stop, self.size)
-        if name == "responses":
-            fs, inner = location.filesystem(self.url)
-            for chunk in range(start // CHUNK, -(-stop // CHUNK)):
-                if not fs.exists(f"{inner}/responses/c/{chunk}/0"):
-                    raise InputError(
-                        f"{self.url}: chunk {chunk} of the responses is missing. "
-                        "Copy or import the cohort again."
-                    )
+        self._check_chunks(name, start, stop)
         return array[start:stop]
+
+    def _check_chunks(self, name: str, start: int, stop: int) -> None:
+        """A chunk that was lost must not read as a chunk of zeros or blanks."""
+        fs, inner = location.filesystem(f"{self.url}/{name}/c")
+        tail = "/0" * (name == "responses")
+        keys = [f"{chunk}{tail}" for chunk in range(start // CHUNK, -(-stop // CHUNK))]
+        listed = set(claim.files_in(f"{self.url}/{name}/c") if len(keys) > 2 else ())
+        for key in keys:
+            if key not in listed and not fs.exists(f"{inner}/{key}"):
+                raise InputError(
+                    f"{self.url}: its chunk {name}/c/{key} is missing. "
+                    "Copy or import the cohort again."
+                )
 
 
 class Reader:
@@ -240,8 +246,6 @@ class CohortWriter:
             "columns": self._columns,
         }
         location.remove(self._url)
-        from hmirt_dask._store import claim
-
         claim.copy(self._draft, self._url)
         # The stamp comes last, as the copy is not atomic.
         location.open_group(self._url, "r+").attrs.update(attrs | location.stamp("cohort"))

@@ -11,10 +11,7 @@ from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.location import PathLike
-
-WORK = "hmirt-work"
-"""The folder in a fit for all that is not a Zarr group: checkpoints, a table's cohort."""
+from hmirt_dask._store.location import WORK, PathLike
 
 DRAW_GROUPS = ("posterior", "sample_stats")
 
@@ -69,8 +66,8 @@ def design_of(fit: xr.DataTree) -> Design:
     return Design.from_json(json.loads(fit.attrs["design"]))
 
 
-def draws_of(fit: xr.DataTree) -> Parameters:
-    """The draws, with (chain, draw) leading and the fixed values filled in."""
+def free_draws(fit: xr.DataTree) -> tuple[dict[str, np.ndarray], tuple[int, int]]:
+    """The free parameters as (chain, draw, label), and how many chains and draws there are."""
     posterior = fit["posterior"].to_dataset()
     if not posterior.sizes["draw"]:
         raise InputError(
@@ -78,7 +75,13 @@ def draws_of(fit: xr.DataTree) -> Parameters:
             "Continue it by running the same `hmirt fit` command with --resume."
         )
     free = {str(k): v.transpose("chain", "draw", ...).values for k, v in posterior.items()}
-    return labels.unpack(design_of(fit), free, posterior.sizes["chain"], posterior.sizes["draw"])
+    return free, (posterior.sizes["chain"], posterior.sizes["draw"])
+
+
+def draws_of(fit: xr.DataTree) -> Parameters:
+    """The draws, with (chain, draw) leading and the fixed values filled in."""
+    free, shape = free_draws(fit)
+    return labels.unpack(design_of(fit), free, *shape)
 
 
 def kept_cohort(url: str, fingerprint: str) -> str:

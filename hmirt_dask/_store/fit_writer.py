@@ -155,7 +155,7 @@ class FitWriter:
         arrays = {}
         for kind, entries in self._labels.items():
             dim, n = LABEL_DIMS[kind], len(entries)
-            names = [":".join(str(cell) for cell in e[1:] if cell is not None) for e in entries]
+            names = [label.coordinate for label in entries]
             create(f"posterior/{dim}", [dim], [n], str)[:] = np.array(names)
             path = f"posterior/{kind}"
             arrays[path] = create(path, ["chain", "draw", dim], [chains, self.draws, n], float)

@@ -10,6 +10,9 @@ from hmirt_dask._errors import InputError
 
 FORMAT_VERSION = 1
 
+WORK = "hmirt-work"
+"""The folder in a fit for all that is not a Zarr group: checkpoints, a table's cohort."""
+
 PathLike = str | os.PathLike[str]
 
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from hmirt_dask._store.cohort import CHUNK, CohortWriter
+from hmirt_dask import InputError
+from hmirt_dask._store.cohort import CHUNK, Cohort, CohortWriter
 
 
 @pytest.mark.parametrize("size", [5, CHUNK, 2 * CHUNK + 1])
@@ -21,3 +22,24 @@ def test_the_size_of_the_blocks_changes_nothing(tmp_path, size):
         assert cohort.counts == [n[: len(c)].tolist() for n, c in zip(counts, codes, strict=True)]
         fingerprints.add(cohort.fingerprint)
     assert len(fingerprints) == 1
+
+
+@pytest.mark.parametrize(
+    ("key", "read"),
+    [
+        ("responses/c/1/0", lambda cohort: cohort.stored(CHUNK, CHUNK + 1)),
+        ("subject/c/1", lambda cohort: cohort.subjects()),
+        ("columns/0/c/2", lambda cohort: cohort.column("age", 2 * CHUNK)),
+    ],
+)
+def test_a_lost_chunk_is_refused(tmp_path, key, read):
+    size = 2 * CHUNK + 1
+    with CohortWriter(tmp_path / "cohort", "a") as writer:
+        ids, responses = np.arange(size).astype(str), np.zeros((size, 1), "u1")
+        writer.append(ids, responses, {"age": np.full(size, np.nan)})
+        cohort = writer.finish([[0]])
+    read(cohort)
+    (tmp_path / "cohort" / key).unlink()
+    for attempt in (read, Cohort.to_xarray):
+        with pytest.raises(InputError, match=f"{key} is missing"):
+            attempt(cohort)
