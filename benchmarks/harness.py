@@ -9,8 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import hmirt_dask as hm
+from hmirt_dask._model.binding import category_counts
 from hmirt_dask._model.labels import pack
-from hmirt_dask._model.model import category_counts
 from hmirt_dask._results.verdict import least_ess
 from hmirt_dask._sampler.chains import Chains
 from hmirt_dask._sampler.protocol import Setup

@@ -11,7 +11,8 @@ from uuid import uuid4
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._fitting.ledger import Ledger
 from hmirt_dask._fitting.options import Options, settle
-from hmirt_dask._model.model import Model, as_model, category_counts
+from hmirt_dask._model.binding import category_counts
+from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store import claim, location

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._sampler.protocol import TILE, Arrays, Request, Setup
+from hmirt_dask._kernels.tiles import TILE
+from hmirt_dask._sampler.protocol import Arrays, Request, Setup
 from hmirt_dask._sampler.shard import Shard
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.cohort import Cohort

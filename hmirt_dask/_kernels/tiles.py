@@ -14,6 +14,7 @@ from hmirt_dask._kernels.lanes import Lanes, add, count_from, load, spread, stor
 from hmirt_dask._kernels.trace import LANES
 
 TILE = 256
+"""Subjects in a tile. Shards are whole tiles, so no split changes a sum."""
 
 
 class Items(NamedTuple):

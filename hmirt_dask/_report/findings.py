@@ -14,7 +14,7 @@ from hmirt_dask._results.source import has_scores
 from hmirt_dask._results.summary import summary
 from hmirt_dask._results.traits import trait_summary
 from hmirt_dask._scoring.draws import Draws
-from hmirt_dask._store.fit import cohort_of, design_of, draws_of
+from hmirt_dask._store.fit import cohort_of, design_of
 from hmirt_dask._store.location import PathLike
 
 _MOST_VALUES, _CURVE_DRAWS = 2**25, 48
@@ -59,25 +59,25 @@ def gather(fit: xr.DataTree, moved: PathLike | None, options: dict[str, Any]) ->
         return found
     if not has_scores(fit):
         found.gaps.append("The fit is unfinished: it has no scores yet, and the rest may change.")
-    thin = _thinned(fit, found.design)
-    found.traits, found.structure = trait_summary(fit), structure(thin).attrs["text"]
+    found.traits = trait_summary(fit)
+    found.structure = structure(_thinned(fit, found.design)).attrs["text"]
     if cohort is not None:
-        found.items = item_fit(thin, cohort, **options)
-        found.persons = person_fit(thin, cohort, **options)
+        found.items = item_fit(fit, cohort, **options)
+        found.persons = person_fit(fit, cohort, **options)
         return found
     found.gaps.append(
         "The cohort is no longer where it was fitted, so items and subjects were not checked for "
         "misfit. To include that, name its new place with --cohort."
     )
-    draws = Draws(found.design, draws_of(thin))
+    draws = Draws(found.design, fit)
     axes = item_axes(found.design, draws.centre())
     found.items = curves(found.design, draws.centred(draws.spaced(_CURVE_DRAWS)), axes)
     return found
 
 
 def _thinned(fit: xr.DataTree, design: Design) -> xr.DataTree:
-    """The checks unpack every draw, structural zeros included. Keep that within memory."""
+    """`structure` holds every draw's correlations. Keep that within memory."""
     sizes = fit["posterior"].sizes
-    each = design.loads.size + design.has_cut.size + len(design.traits) ** 2
+    each = len(design.traits) ** 2
     step = -(-sizes["chain"] * sizes["draw"] * each // _MOST_VALUES)
     return fit.isel(draw=slice(None, None, step))

@@ -24,7 +24,7 @@ def altered_dimension(fit: xr.DataTree) -> str | None:
         dim = LABEL_DIMS[kind]
         if kind not in posterior and not posterior.sizes["draw"]:
             continue
-        names = [":".join(str(cell) for cell in e[1:] if cell is not None) for e in entries]
+        names = [label.coordinate for label in entries]
         in_place = kind in posterior and posterior[kind].dims == ("chain", "draw", dim)
         if not in_place or _differs(posterior, dim, names):
             return dim

@@ -12,9 +12,6 @@ import numpy as np
 
 from hmirt_dask._model.design import Design
 
-TILE = 256
-"""Subjects in a tile, as in the kernels. Shards are whole tiles, so no split changes a sum."""
-
 Arrays = dict[str, np.ndarray]
 
 

@@ -9,7 +9,9 @@ from tests.deploy import hosts, jobs
 from tests.deploy.hosts import ip, on
 from tests.deploy.jobs import DEPLOY, FIT
 
-DRAWS = 60
+DRAWS = 200
+LENGTH = "--draws", DRAWS, "--checkpoint-every", 0
+"""Every draw is committed, so that the first shows long before the last."""
 SCHEDULER = "10.77.0.1:8786"
 STRANGER = """
 import sys
@@ -45,7 +47,7 @@ def test_a_fit_over_tls_outlives_a_worker_that_is_cut_off(source, tmp_path):
             start(name, DEPLOY / "node.sh", "worker", SCHEDULER, *options)
         command = jobs.job("--cluster", SCHEDULER, "--wait-for", 2, folder, *source, *FIT)
         log = tmp_path / "job.log"
-        first = start(driver, *command, "--draws", DRAWS, stderr=stack.enter_context(log.open("w")))
+        first = start(driver, *command, *LENGTH, stderr=stack.enter_context(log.open("w")))
         jobs.until(lambda: jobs.draws_in(folder), "the first draws", first)
         assert hosts.listening(head) == {("10.77.0.1", "8786"), ("127.0.0.1", "8787")}
         assert {address for address, _ in hosts.listening(workers[0])} == {"10.77.0.3", "127.0.0.1"}

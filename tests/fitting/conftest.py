@@ -6,17 +6,8 @@ import pytest
 import xarray as xr
 
 import hmirt_dask as hm
+from tests.tiny import ITEMS, MODEL
 
-MODEL = """
-guessing = ["a*"]
-[traits]
-general = ["A", "B", "C"]
-[items]
-A = ["a*"]
-B = ["b*"]
-C = ["c*"]
-"""
-ITEMS = {f"{trait}{k}": 2 for trait in "abc" for k in range(4)} | {"c3": 4}
 OPTIONS = {"chains": 2, "warmup": 12, "draws": 24, "seed": 5, "theta_every": 10}
 
 

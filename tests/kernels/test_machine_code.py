@@ -13,14 +13,9 @@ import pytest
 from llvmlite import binding
 
 from hmirt_dask._kernels import gibbs, jit, likelihood, tiles
-from hmirt_dask._sampler import protocol
 
 x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86-64")
 ROOT = Path(__file__).parents[2]
-
-
-def test_the_driver_and_the_kernels_agree_on_the_tile():
-    assert protocol.TILE == tiles.TILE
 
 
 @x86

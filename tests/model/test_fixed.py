@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hmirt_dask import InputError, Model
-from hmirt_dask._model.model import category_counts
+from hmirt_dask._model.binding import category_counts
 
 CSV = """\
 parameter,item,trait,step,mean,sd,codes

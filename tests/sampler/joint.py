@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._sampler import shard
 from hmirt_dask._sampler.chains import Chains
 from hmirt_dask._sampler.moves import subjects
-from hmirt_dask._sampler.protocol import TILE, Setup
+from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._sampler.state import Iteration
 from tests.sampler import joint_model as model
 from tests.sampler.joint_model import DESIGN, Unknowns
