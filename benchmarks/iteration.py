@@ -23,8 +23,8 @@ import sys, time, os
 from hmirt_dask._cli import main
 from hmirt_dask._sampler.chains import Chains
 step = Chains.step
-def first(self, run):
-    step(self, run)
+def first(*arguments):
+    step(*arguments)
     print(time.time(), flush=True)
     os._exit(0)
 if sys.argv.pop() == "start":

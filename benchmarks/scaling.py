@@ -3,9 +3,10 @@
     python benchmarks/scaling.py [--subjects 450000] [--draws 12] [--most-workers 16]
 
 Each fit is a real one with four chains, in a process of its own, and an iteration's time is the
-median over its draws. Traffic is all that crosses the loopback interface, so the machine must be
-otherwise quiet. The cost of a round is that of requests and replies of the fit's own sizes with
-no work behind them, through the scheduler and with Dask's default settings.
+median over its draws. One and two workers take turns, so that noise hits them alike, and each
+figure is from the median turn. Traffic is the size of an iteration's requests and replies, for all
+workers. The cost of a round is that of requests and replies of the fit's own sizes with no work
+behind them, through the scheduler and with Dask's default settings.
 """
 
 import argparse
@@ -40,11 +41,6 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def loopback_bytes() -> int:
-    counters = psutil.net_io_counters(pernic=True)
-    return sum(nic.bytes_sent for name, nic in counters.items() if name.startswith("lo"))
-
-
 def measure_fit(cohort: str, workers: int, draws: int) -> dict[str, Any]:
     from hmirt_dask._fitting.sampling import Sampling
 
@@ -61,18 +57,18 @@ def measure_fit(cohort: str, workers: int, draws: int) -> dict[str, Any]:
         return reply
 
     def timed_iterate(self: Sampling, last: int) -> None:
-        marks.append((time.perf_counter(), waited[0], loopback_bytes()))
+        marks.append((time.perf_counter(), waited[0]))
         real_iterate(self, last)
 
     with patch.multiple(Sampling, _round=timed_round, _iterate=timed_iterate):
         options = {"chains": 4, "warmup": 0, "draws": draws + 2, "seed": 1, "scores": "chain"}
         hm.fit(cohort, workers=workers, progress=False, **options)
-    seconds, in_rounds, traffic = np.median(np.diff(marks[1:], axis=0), axis=0)
+    seconds, in_rounds = np.median(np.diff(marks[1:], axis=0), axis=0)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "seconds": seconds,
         "on_driver": seconds - in_rounds,
-        "traffic": traffic,
+        "traffic": workers * sum(map(sum, rounds.values())),
         "peak": peak * (1 if sys.platform == "darwin" else 1024),
         "rounds": rounds,
     }
@@ -118,8 +114,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--subjects", type=int, default=450_000)
     parser.add_argument("--draws", type=int, default=12)
+    parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--most-workers", type=int, default=16, help="4 or more")
-    parser.add_argument("--iterations", type=int, default=1500, help="for the scheduler's memory")
+    parser.add_argument("--iterations", type=int, default=4500, help="for the scheduler's memory")
     options = parser.parse_args()
     small, large = options.subjects // 10, options.subjects
 
@@ -130,8 +127,14 @@ def main() -> None:
         for subjects in (small, large):
             cohort = f"{folder}/{subjects}.zarr"
             hm.simulate("enem", subjects=subjects, seed=1, out=cohort, progress=False)
+            turns = [
+                {workers: apart(measure_fit, cohort, workers, options.draws) for workers in (1, 2)}
+                for _ in range(options.turns)
+            ]
+            ratios = (f"{turn[1]['seconds'] / turn[2]['seconds']:.2f}" for turn in turns)
             for workers in (1, 2):
-                fit = fits[subjects, workers] = apart(measure_fit, cohort, workers, options.draws)
+                ranked = sorted((turn[workers] for turn in turns), key=lambda fit: fit["seconds"])
+                fit = fits[subjects, workers] = ranked[len(ranked) // 2]
                 print(
                     f"{subjects:9,} {workers:8} {fit['seconds']:12.3f} {fit['on_driver']:18.3f} "
                     f"{fit['peak'] / 1e6:17.0f} {fit['traffic'] / 1e6:13.2f}"
@@ -147,6 +150,7 @@ def main() -> None:
     )
     one, two = fits[large, 1], fits[large, 2]
     print(f"Two workers: {one['seconds'] / two['seconds']:.2f} times one's speed (target: 1.7).")
+    print(f"Turn by turn: {', '.join(ratios)}.")
     rounds = two["rounds"]
     sizes = apart(memory_by_iteration, options.iterations, rounds)
     print(

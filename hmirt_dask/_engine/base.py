@@ -63,6 +63,10 @@ class Engine(ABC):
         """Apply `function` to every placed object exactly once, and add up the replies."""
 
     @abstractmethod
+    def share(self, jobs: Sequence[Callable[[], None]]) -> None:
+        """Do short jobs in this process, on as many threads as it may use between rounds."""
+
+    @abstractmethod
     def close(self) -> None: ...
 
     def changed(self) -> bool:

@@ -15,12 +15,14 @@ from typing import Any, NamedTuple
 from uuid import uuid4
 
 import cloudpickle
+from dask.system import CPU_COUNT
 
 from hmirt_dask._engine import tasks
 from hmirt_dask._engine.base import POLL, ClusterError, Engine, R, Sums, T, WorkersLost, add
 from hmirt_dask._engine.clusters import LocalWorkers
 from hmirt_dask._engine.link import LOSSES, Link, setting
 from hmirt_dask._engine.roster import Roster
+from hmirt_dask._engine.threads import Threads
 from hmirt_dask._errors import InputError, log, some
 
 _FAN_IN = 8
@@ -48,6 +50,7 @@ class OnDask(Engine):
             raise InputError("The Dask client is closed.")
         self._link = Link(client, local)
         self._roster = Roster(self._link)
+        self._here = Threads(min(CPU_COUNT, local.size) if local else CPU_COUNT)
         self._token = uuid4().hex[:12]
         self._run = f"{client.id}/{self._token}"
         self._serial = count()
@@ -156,7 +159,11 @@ class OnDask(Engine):
             for future in flying:
                 future.cancel()
 
+    def share(self, jobs: Sequence[Callable[[], None]]) -> None:
+        self._here.share(jobs)
+
     def close(self) -> None:
+        self._here.close()
         with suppress(ClusterError):
             if not self._link.local:
                 self._release()

@@ -52,6 +52,10 @@ class Threads(Engine):
     def call(self, function: Callable[[Any], Sums], *, name: str) -> Sums:
         return add(*self._each(function, self._placed))
 
+    def share(self, jobs: Sequence[Callable[[], None]]) -> None:
+        lots = [jobs[k :: self._count] for k in range(min(self._count, len(jobs)))]
+        self._each(lambda lot: [job() for job in lot], lots)
+
     def close(self) -> None:
         self._placed = []
         self._pool.shutdown(wait=False, cancel_futures=True)

@@ -106,7 +106,7 @@ class Sampling:
 
     def _iterate(self, last: int) -> None:
         self._signals.check()
-        values, stats = self._chains.step(self._round)
+        values, stats = self._chains.step(self._round, self._engine.share)
         self._signals.defer = True
         draw = self._chains.iteration - self._setup.warmup - 1
         if draw >= 0:

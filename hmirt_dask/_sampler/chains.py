@@ -14,7 +14,7 @@ from hmirt_dask._sampler.moves import (
     thresholds,
     transport,
 )
-from hmirt_dask._sampler.protocol import Arrays, Round, Setup
+from hmirt_dask._sampler.protocol import Arrays, Round, Setup, Share, in_turn
 from hmirt_dask._sampler.state import Iteration, State
 
 _TURN_EVERY = 5
@@ -75,11 +75,11 @@ class Chains:
         """How many subjects the next iteration works on. When it changes, shards start anew."""
         return self._stage().subjects
 
-    def step(self, run: Round) -> tuple[Parameters, Arrays]:
+    def step(self, run: Round, share: Share = in_turn) -> tuple[Parameters, Arrays]:
         """One iteration: a draw for each chain, and its sample statistics."""
         state, stage, is_fast = self._state, self._stage(), self._setup.sampler == "fast"
         rng = self._generator(self.iteration, 0)
-        it = Iteration(self._layout, self._cells[stage], stage, self.iteration, rng, run)
+        it = Iteration(self._layout, self._cells[stage], stage, self.iteration, rng, run, share)
         if it.age == 0:
             state.take_pending()
             for sweep in range(1, subjects.SETTLING + 1):
@@ -117,7 +117,7 @@ class Chains:
         setup, layout = self._setup, self._layout
         counts = setup.counts * (self.subjects / setup.cohort)
         if setup.sampler == "fast":
-            moving = {"theta_moving": np.zeros(setup.chains)}
+            moving = {"theta_moving": np.ones(setup.chains)}
             return (
                 items.first_tuning(layout, values, counts) | transport.first_tuning(setup) | moving
             )

@@ -5,7 +5,7 @@ Each `Shard` (in `shard.py`) holds the responses and θ of a range of subjects. 
 shard gets the same request, and the driver gets the sum of their replies.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,9 @@ class Request:
 
 Round = Callable[[Request], Arrays]
 """Run a request on every shard and add up the replies, which are int64, key by key."""
+
+Share = Callable[[Sequence[Callable[[], None]]], None]
+"""Do independent jobs on the driver, in any order or at once."""
 
 Read = Callable[[np.ndarray], np.ndarray]
 """Ascending rows of the cohort -> uint8 categories (row, design item), or `MISSING`."""
@@ -50,3 +53,9 @@ class Setup:
     chains: int
     warmup: int
     seed: int
+
+
+def in_turn(jobs: Sequence[Callable[[], None]]) -> None:
+    """The `Share` of one thread."""
+    for job in jobs:
+        job()

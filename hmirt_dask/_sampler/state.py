@@ -7,7 +7,7 @@ import numpy as np
 from hmirt_dask._kernels.bins import Cells
 from hmirt_dask._kernels.lanes import FIXED_POINT
 from hmirt_dask._sampler.layout import Layout
-from hmirt_dask._sampler.protocol import Arrays, Request, Round
+from hmirt_dask._sampler.protocol import Arrays, Request, Round, Share, in_turn
 from hmirt_dask._sampler.subsample import Stage
 
 _SEARCH = 0.4
@@ -53,6 +53,7 @@ class Iteration:
     number: int
     rng: np.random.Generator
     run: Round
+    share: Share = in_turn
     stats: Arrays = field(default_factory=dict)
 
     @property

@@ -37,6 +37,14 @@ def test_draws_do_not_depend_on_the_engine(case, out, where):
     case.assert_same(case.fit(out, **where))
 
 
+def test_nor_on_the_threads_that_walk_the_items():
+    cohort = hm.simulate("enem", subjects=300, seed=1, progress=False)
+    options = {"chains": 2, "warmup": 6, "draws": 3, "seed": 1, "scores": "chain"}
+    one, three = (hm.fit(cohort, threads=n, progress=False, **options) for n in (1, 3))
+    xr.testing.assert_equal(one["posterior"].to_dataset(), three["posterior"].to_dataset())
+    assert (one["posterior/b"].std(["chain", "draw"]) > 0).all()
+
+
 def test_nor_on_splits_and_stops_where_there_are_many_chunks(large_case, out, at_iteration):
     for iteration, threads in [(9, 3), (12, 2), (21, 5)]:
         at_iteration(iteration, lambda engine: signal.raise_signal(signal.SIGINT))

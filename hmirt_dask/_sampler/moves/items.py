@@ -5,6 +5,8 @@ reversible for the binned posterior. One pass then gives the exact likelihood at
 end point is accepted on the exact ratio over the binned one (Liu's surrogate transitions, 2001).
 """
 
+from functools import partial
+
 import numpy as np
 
 from hmirt_dask._kernels import item_walk
@@ -15,6 +17,9 @@ from hmirt_dask._sampler.state import Iteration, State
 
 _EFFORT = 1.0
 """A walk has about this many steps, over the square of the share that are fresh draws."""
+
+_MOST_PARTS, _ITEMS_A_PART = 4, 40
+"""Items walk in parts that may run at once. The parts follow the items alone, not the threads."""
 
 
 def first_tuning(layout: Layout, values: np.ndarray, counts: np.ndarray) -> Arrays:
@@ -81,12 +86,19 @@ def update(state: State, it: Iteration, cells: np.ndarray) -> None:
     layout, tuning, rate = it.layout, state.tuning, _rate(it)
     steps, proposed = _steps(state, it), state.values.copy()
     gain, fresh = np.zeros((2, *steps.shape))
-    for chain in range(len(cells)):
-        item_walk.walk(
-            *(layout.items, it.cells, cells[chain], layout.priors, layout.design.guessing),
-            *(steps[chain], tuning["centres"], tuning["sd_items"], rate / len(cells), it.rng),
-            *(proposed[chain], gain[chain], fresh[chain]),
-        )
+
+    def walk(members: np.ndarray, seed: int) -> None:
+        part, rng = it.cells._replace(members=members), np.random.Generator(np.random.PCG64(seed))
+        for chain in range(len(cells)):
+            item_walk.walk(
+                *(layout.items, part, cells[chain], layout.priors, layout.design.guessing),
+                *(steps[chain], tuning["centres"], tuning["sd_items"], rate / len(cells), rng),
+                *(proposed[chain], gain[chain], fresh[chain]),
+            )
+
+    parts = min(_MOST_PARTS, 1 + len(it.cells.members) // _ITEMS_A_PART)
+    seeds = it.rng.integers(2**63, size=parts).tolist()
+    it.share([partial(walk, it.cells.members[k::parts].copy(), s) for k, s in enumerate(seeds)])
     before, after = it.item_loglik(np.arange(len(layout.free)), state.values, proposed)
     accepted = it.accept(after - before - gain)
     if it.searching:
