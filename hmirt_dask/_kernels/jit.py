@@ -22,7 +22,11 @@ import numpy as np
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
 
-_njit: Any = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
+from hmirt_dask._kernels.pipeline import Pipeline
+
+_njit: Any = partial(
+    numba.njit, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=Pipeline
+)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -1,5 +1,6 @@
 """The kernels are vector code, are right on older CPUs, and are cached wherever they can be."""
 
+import gc
 import os
 import platform
 import re
@@ -115,3 +116,22 @@ def test_a_change_to_an_imported_helper_changes_the_key(monkeypatch):
     after = jit._source(Path(gibbs.__file__))
     jit._source.cache_clear()
     assert after != before
+
+
+def test_a_helper_gets_machine_code_only_within_its_caller(cache):
+    helper = jit.routine(double)
+    assert jit.kernel(lambda x: helper(x) + 1)(20) == 41
+    (compiled,) = helper.overloads.values()
+    assert compiled.library.get_pointer_to_function(compiled.fndesc.mangled_name) == 0
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(cache, collecting):
+    (gc.enable if collecting else gc.disable)()
+    try:
+        compiled_anew()
+        with pytest.raises(numba.TypingError):
+            jit.kernel(double)(None)
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
