@@ -5,8 +5,8 @@ READY := .venv/.ready
 .PHONY: demo test lint bench bench-long paper population
 
 demo: $(READY)
-	$(BIN)/hmirt simulate enem --subjects 5000 --seed 1 --out out/demo-cohort.zarr --overwrite
-	$(BIN)/hmirt fit out/demo-cohort.zarr --warmup 250 --draws 750 --seed 1 --workers 2 \
+	$(BIN)/hmirt simulate enem --subjects 3000 --seed 1 --out out/demo-cohort.zarr --overwrite
+	$(BIN)/hmirt fit out/demo-cohort.zarr --warmup 250 --draws 600 --seed 1 --workers 2 \
 		--out out/demo-fit.zarr --overwrite
 	$(BIN)/hmirt summary out/demo-fit.zarr
 
