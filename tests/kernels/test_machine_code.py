@@ -12,6 +12,7 @@ import numba
 import numpy as np
 import pytest
 from llvmlite import binding
+from numba.core.codegen import JITCPUCodegen
 
 from hmirt_dask._kernels import gibbs, jit, likelihood, tiles
 
@@ -135,3 +136,17 @@ def test_compiling_leaves_the_garbage_collector_as_it_was(cache, collecting):
         assert gc.isenabled() == collecting
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize(
+    ("features", "expected"),
+    [("+avx2,-avx512f", ["false", "true"]), ("+avx2,+avx512f", []), ("+neon", [])],
+)
+def test_llvms_scheduler_is_off_only_while_compiling_for_avx2(
+    cache, monkeypatch, features, expected
+):
+    said = []
+    monkeypatch.setattr(binding, "set_option", lambda _, option: said.append(option))
+    monkeypatch.setattr(JITCPUCodegen, "magic_tuple", lambda _: ("", "", features))
+    compiled_anew()
+    assert said == [f"-enable-misched={value}" for value in expected]
