@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from hmirt_dask import InputError
+from hmirt_dask import InputError, _files
 from hmirt_dask._cli import main as hmirt
 from hmirt_dask._errors import is_failure_outside
 from hmirt_dask._store import location
@@ -28,7 +28,7 @@ class Job:
     """`words` are a command that makes a cohort, then `--fit` and `--export` with their options."""
 
     def __init__(self, folder: str, words: Sequence[str], *, parquet: bool = False) -> None:
-        self.folder = location.to_url(folder)
+        self.folder = _files.to_url(folder)
         self.cohort, fit = f"{self.folder}/cohort.zarr", f"{self.folder}/fit.zarr"
         scores = f"{self.folder}/scores.{'parquet' if parquet else 'csv'}"
         self.source, for_fit, for_export = _split(words)
@@ -51,7 +51,7 @@ class Job:
 
     def make_cohort(self) -> None:
         """Import, unless an earlier attempt did so from the same command and files."""
-        fs, inner = location.filesystem(self.folder)
+        fs, inner = _files.filesystem(self.folder)
         record = {"source": self.source, "files": self._files()}
         if not fs.exists(f"{inner}/job.json"):
             for name in _OUTPUTS:
@@ -67,7 +67,7 @@ class Job:
                 )
             return
         else:
-            location.remove(self.cohort)
+            _files.remove(self.cohort)
             self._remove_drafts("cohort.zarr")
         fs.pipe_file(f"{inner}/job.json", json.dumps(record, indent=2).encode())
         _run(self._import)
@@ -84,7 +84,7 @@ class Job:
 
     def _remove_drafts(self, *outputs: str) -> None:
         """What a killed attempt left of them."""
-        fs, inner = location.filesystem(self.folder)
+        fs, inner = _files.filesystem(self.folder)
         starts = tuple(f"{name}.partial-" for name in outputs)
         for path in fs.ls(inner, detail=False):
             if path.rstrip("/").rpartition("/")[2].startswith(starts):
@@ -94,11 +94,11 @@ class Job:
         """A hash of each small file that the source names, and the size of each large one."""
         given = _parse(self._import)
         found: dict[str, str | int] = {}
-        own = f"{location.filesystem(self.folder)[1]}/"
+        own = f"{_files.filesystem(self.folder)[1]}/"
         for name in ("table", "microdata", "items", "model", "key"):
             if not given.get(name):
                 continue
-            fs, inner = location.filesystem(given[name])
+            fs, inner = _files.filesystem(given[name])
             if fs.isfile(inner):
                 files = {inner: fs.info(inner)}
             elif name != "model" and fs.isdir(inner):

@@ -14,7 +14,8 @@ from scipy.special import chdtrc
 
 from hmirt_dask._checks.curves import curves, item_axes
 from hmirt_dask._checks.passes import blocks, combined, in_lanes, over_chunks, responses_for
-from hmirt_dask._kernels.check_residuals import tally
+from hmirt_dask._files import PathLike
+from hmirt_dask._kernels.checks.residuals import tally
 from hmirt_dask._model.design import MISSING, Design
 from hmirt_dask._results import files
 from hmirt_dask._results.flags import slope_flags
@@ -27,7 +28,6 @@ from hmirt_dask._scoring.posterior import Posteriors, block_size
 from hmirt_dask._scoring.run import paths_among, read_chunk
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import design_of
-from hmirt_dask._store.location import PathLike
 
 LEVEL, LARGE = 0.01, 0.03
 """An item misfits if its p-value is below `LEVEL` and its RMSD is above `LARGE`."""

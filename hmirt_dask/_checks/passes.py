@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._engine import open_engine
-from hmirt_dask._kernels.trace import LANES
 from hmirt_dask._progress import progress
 from hmirt_dask._scoring.matching import report_match
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import cohort_of, design_of
+from hmirt_dask._vector.trace import LANES
 
 R = TypeVar("R")
 

@@ -14,7 +14,8 @@ import xarray as xr
 from scipy.special import ndtr
 
 from hmirt_dask._checks.passes import blocks, combined, in_lanes, over_chunks, responses_for
-from hmirt_dask._kernels.check_residuals import surprise
+from hmirt_dask._files import PathLike
+from hmirt_dask._kernels.checks.residuals import surprise
 from hmirt_dask._model.design import MISSING, Parameters
 from hmirt_dask._results import files
 from hmirt_dask._results import source as results
@@ -24,7 +25,6 @@ from hmirt_dask._scoring.posterior import Posteriors, block_size
 from hmirt_dask._scoring.run import paths_among, read_chunk
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import design_of
-from hmirt_dask._store.location import PathLike
 
 LEVEL = 0.01
 """A subject is flagged if its p-value is below this."""

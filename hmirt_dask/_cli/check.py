@@ -24,9 +24,9 @@ def command(
     from hmirt_dask._checks.passes import responses_for
     from hmirt_dask._checks.view import items_text, persons_text
     from hmirt_dask._errors import InputError
+    from hmirt_dask._files import to_url
     from hmirt_dask._results.files import check_file
     from hmirt_dask._results.source import as_fit
-    from hmirt_dask._store.location import to_url
 
     opened = as_fit(fit)
     shared = {name: options.pop(name) for name in ("overwrite", "threads", "workers", "scheduler")}

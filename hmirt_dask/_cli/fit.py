@@ -71,6 +71,7 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
     unbroken run.
     """
     began = time.monotonic()
+    from hmirt_dask import _files
     from hmirt_dask._fitting import run
     from hmirt_dask._store import claim, location
 
@@ -87,7 +88,7 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
     outcome = run(data, where=where, table_options=table, show=True, **options)
     if run_summary:
         text = json.dumps(_summary(outcome, time.monotonic() - began), indent=2)
-        claim.put(location.to_url(run_summary), f"{text}\n".encode())
+        claim.put(_files.to_url(run_summary), f"{text}\n".encode())
     if outcome.stopped_by:
         sys.exit(128 + outcome.stopped_by)
     if require_convergence and outcome.verdict and not outcome.verdict.converged:
@@ -96,11 +97,12 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
 
 def _check_replaceable(path: str, out: str, overwrite: bool) -> None:
     """--resume replaces an earlier attempt's run summary, but no other file."""
+    from hmirt_dask import _files
     from hmirt_dask._errors import InputError
     from hmirt_dask._store import location
 
-    fs, inner = location.filesystem(path)
-    if fs.isdir(inner) or location.to_url(path).startswith(f"{location.to_url(out)}/"):
+    fs, inner = _files.filesystem(path)
+    if fs.isdir(inner) or _files.to_url(path).startswith(f"{_files.to_url(out)}/"):
         raise InputError(f"--run-summary must name a file outside the fit, and {path} does not.")
     if fs.exists(inner) and b'"stopped_by"' not in fs.cat_file(inner, start=0, end=200):
         location.check_output(path, overwrite)

@@ -85,11 +85,11 @@ def apply(function: bytes, argument: bytes) -> Any:
 
 def unseen(urls: list[str]) -> str | None:
     """The first of `urls` that this process cannot see, and why."""
-    from hmirt_dask._store import location
+    from hmirt_dask import _files
 
     for url in urls:
         try:
-            fs, inner = location.filesystem(url)
+            fs, inner = _files.filesystem(url)
             if not fs.exists(inner):
                 return url
         except Exception as error:  # Each file system has errors of its own.

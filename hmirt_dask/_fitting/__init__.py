@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
+from hmirt_dask import _files
 from hmirt_dask._engine import check_choice
 from hmirt_dask._errors import ToStderr, log
+from hmirt_dask._files import PathLike
 from hmirt_dask._fitting.options import checked
 from hmirt_dask._fitting.signals import Signals
-from hmirt_dask._store import location
 from hmirt_dask._store.claim import TakenOver
 from hmirt_dask._store.fit import read_fit
-from hmirt_dask._store.location import PathLike
 from hmirt_dask._store.scratch import scratch_path
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ def run(
     **options: Any,
 ) -> Outcome:
     check_choice(**where)
-    given, url = checked(options), location.to_url(out)
+    given, url = checked(options), _files.to_url(out)
     every = given.pop("checkpoint_every", 60.0)
     with _notes_shown(show):
         plan = None

@@ -7,6 +7,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from hmirt_dask import _files
 from hmirt_dask._engine import ClusterError, Engine, open_engine
 from hmirt_dask._errors import log
 from hmirt_dask._fitting.closing import close
@@ -93,8 +94,8 @@ def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:
     engine.reserve(setup.subjects * (2 * bytes_per_subject(setup) - len(setup.design.items)))
     if not keep:
         engine.url_check(plan.cohort.url)
-    if location.filesystem(plan.url)[0].isfile(plan.url):
-        location.remove(plan.url)
+    if _files.filesystem(plan.url)[0].isfile(plan.url):
+        _files.remove(plan.url)
     with claim.probe(plan.url) as name:
         engine.url_check(name, within=plan.url)
 

@@ -1,1 +1,1 @@
-"""Compiled array code. It knows nothing but arrays."""
+"""Compiled code for the model, grouped by whom it serves. The modules here serve several."""

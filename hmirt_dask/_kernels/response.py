@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import inline
-from hmirt_dask._kernels.lanes import Lanes, least, most, spread, where
-from hmirt_dask._kernels.random import uniform
-from hmirt_dask._kernels.special import DENSITY_AT_0, LOG_2, exp2, log, quantile, split, tail_ratio
-from hmirt_dask._kernels.trace import lanewise
+from hmirt_dask._vector.jit import inline
+from hmirt_dask._vector.lanes import Lanes, least, most, spread, where
+from hmirt_dask._vector.random import uniform
+from hmirt_dask._vector.special import DENSITY_AT_0, LOG_2, exp2, log, quantile, split, tail_ratio
+from hmirt_dask._vector.trace import lanewise
 
 _FLOOR = -50.0
 _HALF = -0.5 / math.log(2)

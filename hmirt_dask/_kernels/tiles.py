@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import inline, routine
-from hmirt_dask._kernels.lanes import Lanes, add, count_from, load, spread, store, total, where
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._vector.jit import inline, routine
+from hmirt_dask._vector.lanes import Lanes, add, count_from, load, spread, store, total, where
+from hmirt_dask._vector.trace import LANES
 
 TILE = 256
 """Subjects in a tile. Shards are whole tiles, so no split changes a sum."""

@@ -11,6 +11,7 @@ import numpy as np
 import tomli_w
 
 from hmirt_dask._errors import InputError
+from hmirt_dask._files import PathLike, to_url
 from hmirt_dask._model import binding, display, tree, values
 from hmirt_dask._model.binding import Observed, Spec
 from hmirt_dask._model.design import Design, Priors
@@ -18,7 +19,6 @@ from hmirt_dask._model.fixed import read_fixed
 from hmirt_dask._model.limits import PRIOR_RANGES
 from hmirt_dask._model.syntax import parse_toml
 from hmirt_dask._model.text import printable, read_text, tidy
-from hmirt_dask._store.location import PathLike, to_url
 
 Names = str | Iterable[str]
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from hmirt_dask._errors import InputError
+from hmirt_dask._files import PathLike
 from hmirt_dask._model.text import read_text, unguard
 from hmirt_dask._model.values import plain
-from hmirt_dask._store.location import PathLike
 
 _NEEDED = {"parameter", "item", "trait", "mean"}
 _LABELS = {

@@ -3,10 +3,10 @@
 import codecs
 import re
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError
+from hmirt_dask._files import PathLike
 from hmirt_dask._model.limits import MAX_FILE_BYTES
-from hmirt_dask._store import location
-from hmirt_dask._store.location import PathLike
 
 FORMULA = r"^'*[ \n]*[=+\-@\t\r]"
 """Text that a spreadsheet would run, and text that looks like such text already guarded."""
@@ -34,7 +34,7 @@ def unguard(cell: str) -> str:
 
 def read_text(path: PathLike, what: str) -> str:
     """A file in UTF-8, UTF-16 or UTF-32, without its byte-order mark, with plain line ends."""
-    fs, inner = location.filesystem(path)
+    fs, inner = _files.filesystem(path)
     if not fs.isfile(inner):
         state = "is a folder" if fs.isdir(inner) else "does not exist"
         raise InputError(f"The {what} {path} {state}.")

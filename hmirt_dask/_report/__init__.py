@@ -9,11 +9,11 @@ page      fills the templates
 from typing import Any
 
 from hmirt_dask._engine import check_choice
+from hmirt_dask._files import PathLike
 from hmirt_dask._report.findings import gather
 from hmirt_dask._report.page import render
 from hmirt_dask._results import files
 from hmirt_dask._results.source import Source, as_fit, url_of
-from hmirt_dask._store.location import PathLike
 
 
 def report(

@@ -9,13 +9,13 @@ import xarray as xr
 from hmirt_dask._checks import item_fit, person_fit, structure
 from hmirt_dask._checks.curves import curves, item_axes
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
 from hmirt_dask._results.source import has_scores
 from hmirt_dask._results.summary import summary
 from hmirt_dask._results.traits import trait_summary
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._store.fit import cohort_of, design_of
-from hmirt_dask._store.location import PathLike
 
 _MOST_VALUES, _CURVE_DRAWS = 2**25, 48
 

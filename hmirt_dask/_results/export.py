@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results import diagnostics, files
@@ -14,7 +15,6 @@ from hmirt_dask._results.percentiles import Percentiles
 from hmirt_dask._results.source import Source, as_fit, blocks, is_fit, url_of
 from hmirt_dask._results.verdict import meets_standard
 from hmirt_dask._store import scores as stored
-from hmirt_dask._store.location import PathLike
 
 MAX_PLAUSIBLE_VALUES = 1000
 

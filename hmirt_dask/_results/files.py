@@ -12,11 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError
+from hmirt_dask._files import PathLike
 from hmirt_dask._model.patterns import is_wild
 from hmirt_dask._model.text import FORMULA, NUMBER
 from hmirt_dask._store import location
-from hmirt_dask._store.location import PathLike
 
 Block = Mapping[str, Any]
 """Column name -> values for some rows. NaN and None are empty cells."""
@@ -24,7 +25,7 @@ Block = Mapping[str, Any]
 
 def check_file(path: PathLike, overwrite: bool, *inputs: PathLike) -> None:
     """`location.check_output`, for an output that is one file."""
-    fs, inner = location.filesystem(path)
+    fs, inner = _files.filesystem(path)
     if fs.exists(inner) and not fs.isfile(inner):
         raise InputError(f"{path} exists and is not a plain file. Choose another output.")
     location.check_output(path, overwrite, *inputs)
@@ -33,8 +34,8 @@ def check_file(path: PathLike, overwrite: bool, *inputs: PathLike) -> None:
 @contextmanager
 def whole_file(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that appears at `path` only if the block ends without an error."""
-    fs, inner = location.filesystem(path)
-    remote = "://" in location.to_url(path)
+    fs, inner = _files.filesystem(path)
+    remote = "://" in _files.to_url(path)
     if not remote:
         inner = os.path.realpath(inner)
     draft = f"{inner}.partial-{uuid.uuid4().hex[:8]}"

@@ -7,10 +7,10 @@ from typing import TypeGuard
 import xarray as xr
 
 from hmirt_dask._errors import InputError
+from hmirt_dask._files import PathLike, to_url
 from hmirt_dask._results.selection import altered_dimension
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.fit import open_fit
-from hmirt_dask._store.location import PathLike, to_url
 
 Source = xr.DataTree | PathLike
 

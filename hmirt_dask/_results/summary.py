@@ -5,6 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
+from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.labels import Label, labels, pack
 from hmirt_dask._results import diagnostics, files
@@ -13,7 +14,6 @@ from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.truth import true_values
 from hmirt_dask._results.verdict import verdict
 from hmirt_dask._store.fit import design_of
-from hmirt_dask._store.location import PathLike
 
 LOGISTIC = 1.702
 """The logistic curve with this slope is within 0.01 of Φ everywhere."""

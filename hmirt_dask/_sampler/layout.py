@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hmirt_dask._kernels.bins import Cells, cell_size
+from hmirt_dask._kernels.subjects.bins import Cells, cell_size
 from hmirt_dask._kernels.tiles import Items, Tree
 from hmirt_dask._model.design import Design, Parameters
 

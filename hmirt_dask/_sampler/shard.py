@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hmirt_dask._kernels import bins, collapsed, gibbs, likelihood, traits
-from hmirt_dask._kernels.random import stream
+from hmirt_dask._kernels.subjects import bins, collapsed, gibbs, likelihood, traits
 from hmirt_dask._kernels.tiles import TILE, Scratch, aligned
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.protocol import Arrays, Read, Request, Setup
+from hmirt_dask._vector.random import stream
 
 _READ_AT_ONCE = 128 * TILE
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hmirt_dask._kernels.bins import Cells
-from hmirt_dask._kernels.lanes import FIXED_POINT
+from hmirt_dask._kernels.subjects.bins import Cells
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.protocol import Arrays, Request, Round, Share, in_turn
 from hmirt_dask._sampler.subsample import Stage
+from hmirt_dask._vector.lanes import FIXED_POINT
 
 _SEARCH = 0.4
 """The share of a stage of warm-up in which the chain may cut corners to find the posterior."""

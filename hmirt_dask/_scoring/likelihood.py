@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from hmirt_dask._kernels.score_scratch import aligned
-from hmirt_dask._kernels.score_tables import FAR, Tables, tabulate
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._kernels.scoring.scratch import aligned
+from hmirt_dask._kernels.scoring.tables import FAR, Tables, tabulate
 from hmirt_dask._model.design import Design, Parameters, trait_correlation
+from hmirt_dask._vector.trace import LANES
 
 _LEAST_GAP = 1e-3
 """float32 cannot tell closer cuts apart, and a category this narrow already has its limit shape."""

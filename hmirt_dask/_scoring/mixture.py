@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmirt_dask._kernels.score_weights import add_moments
+from hmirt_dask._kernels.scoring.weights import add_moments
 from hmirt_dask._model.design import Design
 from hmirt_dask._scoring.points import Points, quasi_random
 from hmirt_dask._scoring.posterior import (

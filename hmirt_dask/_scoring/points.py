@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_expit, logit
 
-from hmirt_dask._kernels.score_scratch import aligned
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._kernels.scoring.scratch import aligned
 from hmirt_dask._model.design import Design
+from hmirt_dask._vector.trace import LANES
 
 
 class Points(NamedTuple):

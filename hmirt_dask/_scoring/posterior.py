@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hmirt_dask._kernels.score_propagation import propagate
-from hmirt_dask._kernels.score_scratch import Scratch, aligned
-from hmirt_dask._kernels.score_weights import (
+from hmirt_dask._kernels.scoring.propagation import propagate
+from hmirt_dask._kernels.scoring.scratch import Scratch, aligned
+from hmirt_dask._kernels.scoring.weights import (
     bending,
     normalise,
     square_roots,

@@ -10,8 +10,10 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from hmirt_dask import _files
 from hmirt_dask._engine import Engine, check_choice, open_engine
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._progress import progress as show_progress
@@ -23,7 +25,6 @@ from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store import location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import design_of
-from hmirt_dask._store.location import PathLike
 from hmirt_dask._store.scratch import scratch_path
 from hmirt_dask._version import __version__
 
@@ -63,7 +64,7 @@ def score(
     seed = values.whole(fit.attrs["seed"] if seed is None else seed, "The seed", 0, 2**63 - 1)
     if resume and (overwrite or out is None):
         raise InputError("--resume continues the scores in --out: give it, and no --overwrite.")
-    url = location.to_url(out or scratch_path("scores.zarr"))
+    url = _files.to_url(out or scratch_path("scores.zarr"))
     resuming = resume and location.kind_of(url) is not None
     if not resuming:
         location.check_output(url, overwrite, *paths_among(data, fit.attrs.get("url")))
@@ -82,7 +83,7 @@ def score(
     size = cohort.size
     with open_engine(**where, subjects=size, responses=size * len(design.items)) as engine:
         if not resuming:
-            location.remove(url)
+            _files.remove(url)
             attrs = {
                 "fit_url": fit.attrs.get("url"),
                 "cohort_url": cohort.url,

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError, some
+from hmirt_dask._files import PathLike
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._sources.table.choice import select
 from hmirt_dask._sources.table.importer import import_cohort
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.location import PathLike
 
 
 def as_cohort(

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._files import PathLike
 from hmirt_dask._model import labels, values
 from hmirt_dask._model.binding import Spec, build_design, select
 from hmirt_dask._model.design import MISSING, Design, Parameters
@@ -20,7 +21,7 @@ from hmirt_dask._model.patterns import Columns, is_wild
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._sources import presets
 from hmirt_dask._store.cohort import CHUNK, CohortWriter
-from hmirt_dask._store.location import PathLike, check_output
+from hmirt_dask._store.location import check_output
 from hmirt_dask._store.scratch import scratch_path
 
 _SUBJECTS = 1_000

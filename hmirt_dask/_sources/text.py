@@ -26,9 +26,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._store import location
-from hmirt_dask._store.location import PathLike
+from hmirt_dask._files import PathLike
 
 MAX_LINE = 4 << 20
 """Bytes in the longest line that is read."""
@@ -58,7 +58,7 @@ class Row(NamedTuple):
 
 def open_file(path: PathLike) -> IO[bytes]:
     """The bytes of the file at a path or URL, as they are stored."""
-    fs, inner = location.filesystem(path)
+    fs, inner = _files.filesystem(path)
     if fs.isdir(inner):
         raise InputError(f"{path} is a folder; a file is needed here.")
     try:

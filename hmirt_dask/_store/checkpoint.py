@@ -12,8 +12,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError
-from hmirt_dask._store import claim, location
+from hmirt_dask._store import claim
 from hmirt_dask._store.cohort import CHUNK
 
 PART = 2 * CHUNK
@@ -30,7 +31,7 @@ def write(url: str, arrays: Mapping[str, np.ndarray]) -> None:
 
 
 def read(url: str, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
-    fs, inner = location.filesystem(url)
+    fs, inner = _files.filesystem(url)
     try:
         with np.load(io.BytesIO(fs.cat_file(inner)), allow_pickle=False) as archive:
             return {name: archive[name] for name in names or archive.files}

@@ -16,8 +16,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 from uuid import uuid4
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError
-from hmirt_dask._store import location
 from hmirt_dask._store.location import WORK
 
 ROOT = "zarr.json"
@@ -43,7 +43,7 @@ class Claim:
         return f"{self.url}/{WORK}/{name}"
 
     def held(self) -> bool:
-        fs, inner = location.filesystem(self.url)
+        fs, inner = _files.filesystem(self.url)
         try:
             return fs.cat_file(f"{inner}/{WORK}/owner") == self._name.encode()
         except FileNotFoundError:
@@ -58,8 +58,8 @@ class Claim:
 
     def publish(self) -> None:
         """Move all that is staged into the store."""
-        fs, staging = location.filesystem(self.staging)
-        store = location.filesystem(self.url)[1]
+        fs, staging = _files.filesystem(self.staging)
+        store = _files.filesystem(self.url)[1]
         names = files_in(self.staging)
         self.check()
 
@@ -115,12 +115,12 @@ def is_local(url: str) -> bool:
 
 def is_blank(url: str) -> bool:
     """Whether there is nothing at `url`, or only what a driver left before it made the store."""
-    fs, inner = location.filesystem(url)
+    fs, inner = _files.filesystem(url)
     return not fs.isfile(inner) and set(names_in(url)) <= {WORK}
 
 
 def names_in(url: str) -> list[str]:
-    fs, inner = location.filesystem(url)
+    fs, inner = _files.filesystem(url)
     try:
         paths = [path.rstrip("/") for path in fs.ls(inner, detail=False)]
     except (FileNotFoundError, NotADirectoryError):
@@ -130,12 +130,12 @@ def names_in(url: str) -> list[str]:
 
 def files_in(url: str) -> list[str]:
     """Every file below `url`, by relative name, less those that a killed writer left half done."""
-    fs, inner = location.filesystem(url)
+    fs, inner = _files.filesystem(url)
     return [path[len(inner) + 1 :] for path in fs.find(inner) if not path.endswith(".partial")]
 
 
 def put(url: str, data: Any) -> None:
-    fs, inner = location.filesystem(url)
+    fs, inner = _files.filesystem(url)
     fs.pipe_file(inner, data)
     if is_local(url):
         _sync(inner)
@@ -143,7 +143,7 @@ def put(url: str, data: Any) -> None:
 
 def copy(source: str, target: str) -> None:
     """Copy a Zarr group, its own `zarr.json` last."""
-    (reader, old), (writer, new) = location.filesystem(source), location.filesystem(target)
+    (reader, old), (writer, new) = _files.filesystem(source), _files.filesystem(target)
 
     def one(name: str) -> None:
         if is_local(source) and is_local(target):
@@ -181,9 +181,9 @@ def _remove(url: str) -> None:
     # An older driver's workers may still be adding to a folder, or moving out of it.
     for pause in (0.01, 0.1, 0.5, 2.0, 5.0):
         with suppress(OSError):
-            return location.remove(url)
+            return _files.remove(url)
         time.sleep(pause)
-    location.remove(url)
+    _files.remove(url)
 
 
 def _link(source: str, target: str) -> None:

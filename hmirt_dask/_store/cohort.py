@@ -22,10 +22,11 @@ import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError
+from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._store import claim, location
-from hmirt_dask._store.location import PathLike
 
 CHUNK = 32768
 """Subjects in a stored chunk, of cohorts and of scores."""
@@ -66,7 +67,7 @@ class Cohort:
     """
 
     def __init__(self, path: PathLike) -> None:
-        self.url = location.to_url(path)
+        self.url = _files.to_url(path)
         self._group = location.open_store(path, "cohort")
         attrs: dict[str, Any] = dict(self._group.attrs)
         self.size: int = attrs["subjects"]
@@ -138,7 +139,7 @@ class Cohort:
 
     def _check_chunks(self, name: str, start: int, stop: int) -> None:
         """A chunk that was lost must not read as a chunk of zeros or blanks."""
-        fs, inner = location.filesystem(f"{self.url}/{name}/c")
+        fs, inner = _files.filesystem(f"{self.url}/{name}/c")
         tail = "/0" * (name == "responses")
         keys = [f"{chunk}{tail}" for chunk in range(start // CHUNK, -(-stop // CHUNK))]
         listed = set(claim.files_in(f"{self.url}/{name}/c") if len(keys) > 2 else ())
@@ -187,7 +188,7 @@ class CohortWriter:
 
     def __init__(self, path: PathLike, items: Sequence[str], *, overwrite: bool = False) -> None:
         location.check_output(path, overwrite)
-        self._url = location.to_url(path)
+        self._url = _files.to_url(path)
         self._draft = f"{self._url}.partial-{uuid.uuid4().hex[:8]}"
         self._group = location.open_group(self._draft, "w")
         self._items = list(items)
@@ -205,7 +206,7 @@ class CohortWriter:
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        location.remove(self._draft)
+        _files.remove(self._draft)
 
     def append(
         self,
@@ -245,7 +246,7 @@ class CohortWriter:
             "about": dict(about or {}),
             "columns": self._columns,
         }
-        location.remove(self._url)
+        _files.remove(self._url)
         claim.copy(self._draft, self._url)
         # The stamp comes last, as the copy is not atomic.
         location.open_group(self._url, "r+").attrs.update(attrs | location.stamp("cohort"))

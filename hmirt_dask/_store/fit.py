@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._files import PathLike
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.location import WORK, PathLike
+from hmirt_dask._store.location import WORK
 
 DRAW_GROUPS = ("posterior", "sample_stats")
 
@@ -43,7 +45,7 @@ def open_fit(path: PathLike) -> xr.DataTree:
 def read_fit(path: PathLike) -> xr.DataTree:
     """`open_fit`, with no word on whether the fit is finished."""
     location.open_store(path, "fit")
-    url = location.to_url(path)
+    url = _files.to_url(path)
     groups = xr.open_groups(
         url, engine="zarr", consolidated=True, cache=False, create_default_indexes=False
     )

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from hmirt_dask import _files
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design
 from hmirt_dask._store import location
@@ -38,13 +39,13 @@ Draws = dict[str, np.ndarray]
 
 
 def root_of(url: str) -> dict[str, Any]:
-    fs, inner = location.filesystem(url)
+    fs, inner = _files.filesystem(url)
     return json.loads(fs.cat_file(f"{inner}/{ROOT}"))
 
 
 def read_draws(url: str, start: int = 0) -> Draws:
     """The committed draws from `start` on, with (chain, draw) leading."""
-    location.filesystem(url)
+    _files.filesystem(url)
     root: Any = zarr.open_group(url, mode="r", zarr_format=3, use_consolidated=True)
     return {
         path: array[:, start:]
@@ -94,7 +95,7 @@ class FitWriter:
         """Show all draws so far, with changed attributes and the `groups` that are staged."""
         objects = self._encode()
         nodes = {name: data for name, data in objects.items() if name.endswith(ROOT)}
-        fs, staging = location.filesystem(self.claim.staging)
+        fs, staging = _files.filesystem(self.claim.staging)
         for group in groups:
             for name in files_in(f"{self.claim.staging}/{group}"):
                 if name.endswith(ROOT):

@@ -1,41 +1,16 @@
 """Stores at local paths and fsspec URLs: finding, claiming and checking them."""
 
-import os
 from typing import Any
 
-import fsspec
 import zarr
 
 from hmirt_dask._errors import InputError
+from hmirt_dask._files import PathLike, filesystem, to_url
 
 FORMAT_VERSION = 1
 
 WORK = "hmirt-work"
 """The folder in a fit for all that is not a Zarr group: checkpoints, a table's cohort."""
-
-PathLike = str | os.PathLike[str]
-
-
-def to_url(path: PathLike) -> str:
-    """A name that means the same in a process with another working directory."""
-    text = os.fspath(path).removeprefix("file://")
-    return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
-
-
-def filesystem(path: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
-    """The file system of `path`, with no listings cached, and the path within it."""
-    url = to_url(path)
-    if "://" not in url:
-        return fsspec.filesystem("file", auto_mkdir=True), url
-    try:
-        fs, inner = fsspec.core.url_to_fs(url)
-    except ImportError as error:
-        extra = "the `s3` extra, hmirt-dask[s3]" if url.startswith("s3") else "its fsspec driver"
-        raise InputError(f"{url}: to use this URL, install {extra} ({error}).") from None
-    except ValueError as error:
-        raise InputError(f"{url}: {error}.") from None
-    fs.invalidate_cache()
-    return fs, inner
 
 
 def open_group(path: PathLike, mode: Any = "r") -> zarr.Group:
@@ -95,9 +70,3 @@ def check_output(path: PathLike, overwrite: bool, *inputs: PathLike) -> None:
             f"{path} is a folder that this package did not write, so it is not replaced. "
             "Choose another output, or delete the folder yourself."
         )
-
-
-def remove(path: PathLike) -> None:
-    fs, inner = filesystem(path)
-    if fs.exists(inner):
-        fs.rm(inner, recursive=True)

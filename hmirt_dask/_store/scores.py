@@ -31,10 +31,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError
+from hmirt_dask._files import PathLike
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
-from hmirt_dask._store.location import PathLike
 
 GROUP = "scores"
 
@@ -45,7 +46,7 @@ def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[i
     if GROUP in root and root[GROUP].attrs.get("key") == key:
         done: Any = root[f"{GROUP}/done"]
         return np.flatnonzero(done[:] == 0).tolist()
-    location.remove(f"{url}/{GROUP}")
+    _files.remove(f"{url}/{GROUP}")
     group = root.create_group(GROUP, attributes={"complete": False, "columns": cohort.columns})
     n, width, chunks = cohort.size, len(traits), -(-cohort.size // CHUNK)
     for name in ("mean", "sd", "skewness"):
@@ -90,7 +91,7 @@ def open_scores(path: PathLike) -> xr.DataTree:
             f"{path} does not hold every subject's scores yet. "
             f"Finish it by running the same `hmirt {verb}` command with --resume."
         )
-    url = location.to_url(path)
+    url = _files.to_url(path)
     _check_whole(url, root[GROUP])
     scores = xr.open_dataset(
         url,
@@ -108,7 +109,7 @@ def open_scores(path: PathLike) -> xr.DataTree:
 
 def _check_whole(url: str, group: Any) -> None:
     """A chunk that was lost in a copy must not read as blanks or zeros."""
-    fs, inner = location.filesystem(url)
+    fs, inner = _files.filesystem(url)
     columns = [f"column_{k}" for k in range(len(group.attrs["columns"]))]
     chunks = group["done"].shape[0]
     for name in ("mean", "sd", "skewness", "factor", "answered", "subject", *columns):

@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 import pytest
 
-from hmirt_dask._kernels import bins
-from hmirt_dask._kernels.lanes import FIXED_POINT
+from hmirt_dask._kernels.subjects import bins
 from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._sampler.layout import Layout
+from hmirt_dask._vector.lanes import FIXED_POINT
 from tests.sampler.joint_model import DESIGN
 
 ONE_TRAIT = np.zeros_like(DESIGN.loads)

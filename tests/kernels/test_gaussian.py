@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hmirt_dask._kernels import collapsed, gaussian
-from hmirt_dask._kernels.random import stream
+from hmirt_dask._kernels.subjects import collapsed, gaussian
 from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._model.design import trait_correlation
 from hmirt_dask._sampler.layout import Layout
+from hmirt_dask._vector.random import stream
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
 
 TRAITS = len(PARENT)

@@ -8,13 +8,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import llvmlite
 import numba
 import numpy as np
 import pytest
 from llvmlite import binding
 from numba.core.codegen import JITCPUCodegen
 
-from hmirt_dask._kernels import gibbs, jit, likelihood, tiles
+from hmirt_dask._kernels import tiles
+from hmirt_dask._kernels.subjects import gibbs, likelihood
+from hmirt_dask._vector import jit
 
 x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86-64")
 ROOT = Path(__file__).parents[2]
@@ -108,15 +111,10 @@ def test_kernels_run_with_nowhere_to_cache(cache):
     assert [compiled_anew(), compiled_anew()] == [True, True]
 
 
-def test_a_change_to_an_imported_helper_changes_the_key(monkeypatch):
-    before, read = jit._source(Path(gibbs.__file__)), Path.read_text
-    monkeypatch.setattr(
-        Path, "read_text", lambda path, **kw: read(path, **kw) + "#" * (path.name == "special.py")
-    )
-    jit._source.cache_clear()
-    after = jit._source(Path(gibbs.__file__))
-    jit._source.cache_clear()
-    assert after != before
+def test_another_llvmlite_compiles_anew(cache, monkeypatch):
+    compiled_anew()
+    monkeypatch.setattr(llvmlite, "__version__", "0.0.1")
+    assert compiled_anew()
 
 
 def test_a_helper_gets_machine_code_only_within_its_caller(cache):

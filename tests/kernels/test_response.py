@@ -9,8 +9,8 @@ from scipy.special import log_ndtr, ndtri_exp
 from scipy.stats import norm
 
 from hmirt_dask._kernels import response
-from hmirt_dask._kernels.lanes import load, spread, store
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._vector.lanes import load, spread, store
+from hmirt_dask._vector.trace import LANES
 
 ETA = np.r_[np.linspace(-12, 12, 481), np.geomspace(12, 100, 60), -np.geomspace(12, 100, 60)]
 GUESSES = [0.0, 2.0**-24, 2.0**-10, 0.25, 1 - 2.0**-10]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hmirt_dask._kernels import collapsed
+from hmirt_dask._kernels.subjects import collapsed
 from hmirt_dask._kernels.tiles import TILE, Scratch
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._sampler.layout import Layout

@@ -8,8 +8,9 @@ from unittest.mock import patch
 
 import numba
 
-from hmirt_dask._kernels import collapsed, item_space, item_walk, lambda_walk, scale_walk
-from hmirt_dask._kernels import transport as carrying
+from hmirt_dask._kernels.subjects import collapsed
+from hmirt_dask._kernels.subjects import transport as carrying
+from hmirt_dask._kernels.walks import item_space, item_walk, lambda_walk, scale_walk
 from hmirt_dask._sampler.moves import items, moments, thresholds, transport
 
 

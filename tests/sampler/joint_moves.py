@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numba
 import numpy as np
 
-from hmirt_dask._kernels import item_walk
+from hmirt_dask._kernels.walks import item_walk
 from hmirt_dask._sampler.moves import conjugate, items, moments, subjects, thresholds, transport
 from tests.sampler.joint import Move
 from tests.sampler.joint_faults import edited_code

@@ -1,6 +1,6 @@
 import pytest
 
-from hmirt_dask._store import location
+from hmirt_dask import _files
 from hmirt_dask._store.claim import ROOT, Claim, TakenOver
 from tests.s3 import bucket, s3_server  # noqa: F401
 
@@ -16,7 +16,7 @@ def write(claim, text):
 
 
 def read(url):
-    fs, inner = location.filesystem(url)
+    fs, inner = _files.filesystem(url)
     return {fs.cat_file(f"{inner}/{name}") for name in ("a/c/0", ROOT)}
 
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from hmirt_dask._kernels import item_walk
+from hmirt_dask._kernels.walks import item_walk
 from hmirt_dask._model.design import trait_correlation
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.protocol import Arrays

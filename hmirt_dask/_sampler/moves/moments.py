@@ -5,7 +5,7 @@ They change θ, or λ, by an affine map of ε that the shards apply at the start
 
 import numpy as np
 
-from hmirt_dask._kernels import lambda_walk, scale_walk
+from hmirt_dask._kernels.walks import lambda_walk, scale_walk
 from hmirt_dask._sampler.layout import Layout, residual_sd
 from hmirt_dask._sampler.state import Iteration, State, symmetric
 

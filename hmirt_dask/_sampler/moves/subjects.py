@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hmirt_dask._kernels.lanes import FIXED_POINT
 from hmirt_dask._sampler.layout import residual_sd
 from hmirt_dask._sampler.protocol import Arrays
 from hmirt_dask._sampler.state import Iteration, State
+from hmirt_dask._vector.lanes import FIXED_POINT
 
 SETTLING = 12
 """Sweeps that new shards make before their θ may inform anything else."""

@@ -12,7 +12,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import xarray as xr
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._files import PathLike
 from hmirt_dask._model.text import guard
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._sources.enem.layout import AREAS
@@ -26,7 +28,6 @@ from hmirt_dask._sources.enem.reader import Reader
 from hmirt_dask._sources.enem.selection import warn_of_remarks
 from hmirt_dask._sources.enem.sheets import Sheets, State
 from hmirt_dask._store import location
-from hmirt_dask._store.location import PathLike
 
 TOLERANCE = 0.1
 """One step of the published scores."""
@@ -68,7 +69,7 @@ def audit_enem(
         raise InputError(f"{reader.booklets.name} has no values of NU_PARAM_A, B and C to audit.")
     if out is not None:
         location.check_output(out, overwrite, *reader.paths)
-        fs, inner = location.filesystem(out)
+        fs, inner = _files.filesystem(out)
         if fs.isdir(inner):
             raise InputError(f"{out} is a folder; the audit is one CSV file.")
     with reader.read(progress) as spool:
@@ -172,7 +173,7 @@ def _csv_file(out: PathLike | None) -> Iterator[IO[bytes] | None]:
     if out is None:
         yield None
         return
-    fs, inner = location.filesystem(out)
+    fs, inner = _files.filesystem(out)
     draft = f"{inner}.partial-{uuid.uuid4().hex[:8]}"
     try:
         with fs.open(draft, "wb") as file:

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError, some
+from hmirt_dask._files import PathLike
 from hmirt_dask._sources.text import zip_members
-from hmirt_dask._store import location
-from hmirt_dask._store.location import PathLike
 
 _TEXT = r".*\.(csv|tsv|txt)(\.(gz|bz2|xz|zst))?"
 _CANDIDATES = re.compile(rf"(microdados_enem|resultados)_\d{{4}}{_TEXT}", re.IGNORECASE)
@@ -82,16 +82,16 @@ def _near(candidates: Place) -> Iterator[list[Place]]:
     if candidates.member:
         yield _within(candidates.path)
     try:
-        yield _listing(posixpath.dirname(location.to_url(candidates.path)))
+        yield _listing(posixpath.dirname(_files.to_url(candidates.path)))
     except OSError:
         return
 
 
 def _within(path: PathLike) -> list[Place]:
     """The files in a folder and its DADOS, or in a zip; or else the file itself."""
-    fs, inner = location.filesystem(path)
+    fs, inner = _files.filesystem(path)
     if fs.isdir(inner):
-        places = _listing(location.to_url(path))
+        places = _listing(_files.to_url(path))
         data = [_listing(place.path) for place in places if place.name.upper() == "DADOS"]
         return data[0] if data else places
     members = zip_members(path)
@@ -99,6 +99,6 @@ def _within(path: PathLike) -> list[Place]:
 
 
 def _listing(folder: str) -> list[Place]:
-    fs, inner = location.filesystem(folder)
+    fs, inner = _files.filesystem(folder)
     names = sorted(posixpath.basename(name.rstrip("/")) for name in fs.ls(inner, detail=False))
     return [Place(posixpath.join(folder, name)) for name in names]

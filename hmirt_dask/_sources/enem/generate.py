@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hmirt_dask._files import PathLike
 from hmirt_dask._sources.enem.layout import (
     AREAS,
     COMPETENCES,
@@ -21,7 +22,6 @@ from hmirt_dask._sources.enem.layout import (
     valid_essay_status,
 )
 from hmirt_dask._sources.enem.official import BLANK_IS_ZERO_FROM, Scorer
-from hmirt_dask._store.location import PathLike
 
 LAMBDA = {"CH": 0.98, "CN": 0.96, "LC": 0.94, "MT": 0.89, "essay": 0.69}
 COLOURS = ("AZUL", "AMARELA", "ROSA", "CINZA", "LARANJA", "AZUL")

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._sources.enem.accounts import Accounts
@@ -19,7 +20,6 @@ from hmirt_dask._sources.enem.selection import Selection, Verdict, parse_booklet
 from hmirt_dask._sources.enem.sheets import Sheets, State
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort, CohortWriter
-from hmirt_dask._store.location import PathLike
 from hmirt_dask._store.scratch import scratch_path
 
 _CACHED = 4096

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._files import PathLike
 from hmirt_dask._progress import progress
 from hmirt_dask._sources.enem import answers, files
 from hmirt_dask._sources.enem.booklets import Booklets, Form, Misaligned
@@ -28,7 +29,6 @@ from hmirt_dask._sources.enem.layout import (
 )
 from hmirt_dask._sources.enem.sheets import SHEET, Sheets, Spool, State
 from hmirt_dask._sources.text import TextFile
-from hmirt_dask._store.location import PathLike
 
 _FIRST_YEAR = 2009
 _NEEDED = ("TP_PRESENCA", "CO_PROVA", "TX_RESPOSTAS")

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import IO
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._files import PathLike
 from hmirt_dask._sources import text
 from hmirt_dask._sources.delimited import Block, read_blocks
 from hmirt_dask._sources.table.excel import open_excel
@@ -13,7 +15,6 @@ from hmirt_dask._sources.table.header import find_header
 from hmirt_dask._sources.table.parquet import open_parquet, part_files
 from hmirt_dask._sources.table.source import Table, check_width
 from hmirt_dask._store import location
-from hmirt_dask._store.location import PathLike
 
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
@@ -35,7 +36,7 @@ _ADVICE = "Save the table as CSV, Parquet or .xlsx."
 def open_path(path: PathLike, stack: ExitStack, sheet: str | None, encoding: str | None) -> Table:
     """Whatever must stay open while the table is read is entered on `stack`."""
     name = str(path)
-    fs, inner = location.filesystem(path)
+    fs, inner = _files.filesystem(path)
     if fs.isdir(inner):
         if kind := location.kind_of(path):
             raise InputError(f"{path} is a {kind} store, not a table.")

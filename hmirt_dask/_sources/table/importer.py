@@ -11,6 +11,7 @@ import xarray as xr
 
 from hmirt_dask import _progress
 from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._sources.table import layout
@@ -26,7 +27,6 @@ from hmirt_dask._sources.table.spool import Spool
 from hmirt_dask._sources.table.wide import Wide
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort, CohortWriter
-from hmirt_dask._store.location import PathLike
 from hmirt_dask._store.scratch import scratch_path
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from hmirt_dask._errors import InputError
+from hmirt_dask._files import PathLike
 from hmirt_dask._sources.table.cells import Value, folded, value_of
 from hmirt_dask._sources.table.files import open_path
 from hmirt_dask._sources.table.names import says_item, says_subject
 from hmirt_dask._sources.table.source import check_items, trim
-from hmirt_dask._store.location import PathLike
 
 Key = dict[str, frozenset[Value]]
 

@@ -10,20 +10,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hmirt_dask import _files
 from hmirt_dask._errors import InputError
+from hmirt_dask._files import PathLike
 from hmirt_dask._sources.delimited import Block
 from hmirt_dask._sources.table.names import says_subject
 from hmirt_dask._sources.table.source import Table, block_rows, numbered
 from hmirt_dask._sources.text import open_file
-from hmirt_dask._store import location
-from hmirt_dask._store.location import PathLike
 
 _Part = PathLike | IO[bytes]
 
 
 def part_files(folder: PathLike) -> list[str]:
     """The files in `folder`, with part.2 before part.10."""
-    fs, inner = location.filesystem(folder)
+    fs, inner = _files.filesystem(folder)
     names = [entry.rstrip("/").rpartition("/")[2] for entry in fs.ls(inner, detail=False)]
     names = [name for name in names if not name.startswith((".", "_"))]
     if not names or not all(name.endswith((".parquet", ".parq", ".pq")) for name in names):
@@ -31,7 +31,7 @@ def part_files(folder: PathLike) -> list[str]:
             f"{folder} is a folder, and neither a cohort nor a flat folder of Parquet files."
         )
     names.sort(key=lambda name: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name))
-    return [f"{location.to_url(folder)}/{name}" for name in names]
+    return [f"{_files.to_url(folder)}/{name}" for name in names]
 
 
 def open_parquet(name: str, parts: Sequence[_Part]) -> Table:

@@ -5,8 +5,8 @@
 
 import math
 
-from hmirt_dask._kernels.lanes import Lanes, bits_of, from_bits, least, most, sqrt, to_float, where
-from hmirt_dask._kernels.trace import lanewise
+from hmirt_dask._vector.lanes import Lanes, bits_of, from_bits, least, most, sqrt, to_float, where
+from hmirt_dask._vector.trace import lanewise
 
 LOG_2 = math.log(2)
 DENSITY_AT_0 = 1 / math.sqrt(2 * math.pi)

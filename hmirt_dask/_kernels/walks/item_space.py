@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import inline, routine
+from hmirt_dask._vector.jit import inline, routine
 
 
 @inline

@@ -5,14 +5,14 @@ X and Z exist for one tile at a time. With them go the sums that the items' bloc
 
 import numpy as np
 
-from hmirt_dask._kernels.gaussian import factorise, locate, normals
-from hmirt_dask._kernels.jit import kernel, routine
-from hmirt_dask._kernels.lanes import add, exact_total, fixed, load, spread, store, total, where
-from hmirt_dask._kernels.likelihood import add_quadratic, clear_quadratic
-from hmirt_dask._kernels.random import fill
 from hmirt_dask._kernels.response import bounds, dichotomous_draw, graded_draw, guess, log_of, times
+from hmirt_dask._kernels.subjects.gaussian import factorise, locate, normals
+from hmirt_dask._kernels.subjects.likelihood import add_quadratic, clear_quadratic
 from hmirt_dask._kernels.tiles import TILE, Items, Scratch, Tree, is_plain, multiply, predictor
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._vector.jit import kernel, routine
+from hmirt_dask._vector.lanes import add, exact_total, fixed, load, spread, store, total, where
+from hmirt_dask._vector.random import fill
+from hmirt_dask._vector.trace import LANES
 
 MOVES = 2
 """Random streams that a sweep uses, from `move` on."""

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import kernel
-from hmirt_dask._kernels.lanes import add, fixed, load, store
-from hmirt_dask._kernels.random import fill, normal
 from hmirt_dask._kernels.tiles import TILE, Scratch, add_scaled, clear, copy, dot, multiply
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._vector.jit import kernel
+from hmirt_dask._vector.lanes import add, fixed, load, store
+from hmirt_dask._vector.random import fill, normal
+from hmirt_dask._vector.trace import LANES
 
 
 @kernel

@@ -13,8 +13,8 @@ from numba.core import types
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
-from hmirt_dask._kernels.lanes import intrinsic
-from hmirt_dask._kernels.trace import FLOAT, LANES, WORD, Vector
+from hmirt_dask._vector.lanes import intrinsic
+from hmirt_dask._vector.trace import FLOAT, LANES, WORD, Vector
 
 Doubles = Any
 """`LANES` float64 values in a kernel."""

@@ -11,13 +11,13 @@ Every lane does the same arithmetic, so a result depends on its own sheet alone.
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import inline, kernel, routine
-from hmirt_dask._kernels.lanes import Lanes, load, most, spread, sqrt, where
-from hmirt_dask._kernels.score_scratch import Scratch
-from hmirt_dask._kernels.score_tables import Tables, lower_tail, row_of, sum_rows
-from hmirt_dask._kernels.score_vectors import Doubles, doubles, floats, get, if_above, put
-from hmirt_dask._kernels.special import DENSITY_AT_0, LOG_2, exp, exp2, ndtr
-from hmirt_dask._kernels.trace import LANES, lanewise
+from hmirt_dask._kernels.scoring.scratch import Scratch
+from hmirt_dask._kernels.scoring.tables import Tables, lower_tail, row_of, sum_rows
+from hmirt_dask._kernels.scoring.vectors import Doubles, doubles, floats, get, if_above, put
+from hmirt_dask._vector.jit import inline, kernel, routine
+from hmirt_dask._vector.lanes import Lanes, load, most, spread, sqrt, where
+from hmirt_dask._vector.special import DENSITY_AT_0, LOG_2, exp, exp2, ndtr
+from hmirt_dask._vector.trace import LANES, lanewise
 
 
 @inline

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.score_tables import Tables
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._kernels.scoring.tables import Tables
+from hmirt_dask._vector.trace import LANES
 
 _POINTS = 8 * LANES
 

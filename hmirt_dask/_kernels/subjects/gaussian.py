@@ -7,11 +7,11 @@ parents, so its Cholesky factor is as sparse as the tree.
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import routine
-from hmirt_dask._kernels.lanes import load, most, sqrt, store
-from hmirt_dask._kernels.random import fill, normal
 from hmirt_dask._kernels.tiles import TILE, Tree, add_product, add_scaled, clear
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._vector.jit import routine
+from hmirt_dask._vector.lanes import load, most, sqrt, store
+from hmirt_dask._vector.random import fill, normal
+from hmirt_dask._vector.trace import LANES
 
 
 @routine

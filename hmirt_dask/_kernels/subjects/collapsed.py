@@ -4,12 +4,9 @@ import math
 
 import numpy as np
 
-from hmirt_dask._kernels.gaussian import factorise, locate, normals
-from hmirt_dask._kernels.jit import inline, kernel, routine
-from hmirt_dask._kernels.lanes import add, load, most, spread, sqrt, store, where
-from hmirt_dask._kernels.likelihood import by_subject
-from hmirt_dask._kernels.random import fill, uniform
-from hmirt_dask._kernels.special import log
+from hmirt_dask._kernels.subjects.gaussian import factorise, locate, normals
+from hmirt_dask._kernels.subjects.likelihood import by_subject
+from hmirt_dask._kernels.subjects.transport import carry, differentiate, upward
 from hmirt_dask._kernels.tiles import (
     TILE,
     Items,
@@ -21,8 +18,11 @@ from hmirt_dask._kernels.tiles import (
     dot,
     multiply,
 )
-from hmirt_dask._kernels.trace import LANES
-from hmirt_dask._kernels.transport import carry, differentiate, upward
+from hmirt_dask._vector.jit import inline, kernel, routine
+from hmirt_dask._vector.lanes import add, load, most, spread, sqrt, store, where
+from hmirt_dask._vector.random import fill, uniform
+from hmirt_dask._vector.special import log
+from hmirt_dask._vector.trace import LANES
 
 MOVES = 2
 """Random streams that `metropolis` uses, from `move` on."""

@@ -6,10 +6,10 @@ numbers do not depend on who computes them or in what order.
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import routine
-from hmirt_dask._kernels.lanes import Lanes, count_from, store, to_float
-from hmirt_dask._kernels.special import quantile
-from hmirt_dask._kernels.trace import LANES, lanewise
+from hmirt_dask._vector.jit import routine
+from hmirt_dask._vector.lanes import Lanes, count_from, store, to_float
+from hmirt_dask._vector.special import quantile
+from hmirt_dask._vector.trace import LANES, lanewise
 
 _ROTATIONS = (10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20)
 _PARITY = 0x1BD11BDA

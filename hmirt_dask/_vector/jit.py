@@ -7,22 +7,26 @@ file, written atomically and named by a hash of everything that went into it.
 
 import hashlib
 import os
-import re
 import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from tempfile import gettempdir
 from typing import Any
 
+import llvmlite
 import numba
 import numpy as np
-from numba.core import compiler, serialize
+from numba.core import compiler, config, serialize
 from numba.core.caching import NullCache
 
-from hmirt_dask._kernels.pipeline import Pipeline
+from hmirt_dask._vector.fingerprint import fingerprint
+from hmirt_dask._vector.pipeline import Pipeline
+
+_SWITCHES = "BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT"
+"""numba's settings that change the machine code."""
 
 _njit: Any = partial(
     numba.njit, error_model="numpy", no_cfunc_wrapper=True, pipeline_class=Pipeline
@@ -70,26 +74,23 @@ def _folders() -> Iterator[Path]:
                     yield folder
 
 
-@cache
-def _source(file: Path) -> str:
-    """A hash of a module's text and that of the kernel modules it imports."""
-    text = file.read_text(encoding="utf-8")
-    names = set(re.findall(r"hmirt_dask\._kernels\.(\w+) import", text))
-    for listed in re.findall(r"hmirt_dask\._kernels import ([\w, ]+)", text):
-        names |= {name.split()[0] for name in listed.split(",")}
-    imported = [_source(Path(__file__).with_name(f"{name}.py")) for name in sorted(names)]
-    return hashlib.sha256(repr((text, imported)).encode()).hexdigest()
+def _spelt_out(kind: Any) -> Any:
+    """An argument's type, with the names of a record's fields, which numba's own name omits."""
+    if hasattr(kind, "instance_class"):
+        return kind.instance_class.__module__, kind.fields, [_spelt_out(part) for part in kind]
+    return [_spelt_out(part) for part in kind] if hasattr(kind, "types") else repr(kind)
 
 
 class _Cache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
-        self._source = _source(Path(function.__code__.co_filename))
+        self._function = function
 
     def _entry(self, signature: Any, codegen: Any) -> str:
-        versions = sys.version_info[:3], numba.__version__, np.__version__
-        checks = os.environ.get("NUMBA_BOUNDSCHECK")
-        key = self._source, signature, codegen.magic_tuple(), versions, checks
+        versions = sys.version_info[:3], numba.__version__, llvmlite.__version__, np.__version__
+        switches = [getattr(config, name, None) for name in _SWITCHES]
+        types = [_spelt_out(kind) for kind in signature]
+        key = fingerprint(self._function), types, codegen.magic_tuple(), versions, switches
         return f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

@@ -6,11 +6,11 @@ third order in the bins' width, for any number of traits.
 
 import numpy as np
 
-from hmirt_dask._kernels.bins import Cells, compiled_cell_size
-from hmirt_dask._kernels.jit import inline, routine
-from hmirt_dask._kernels.lanes import FIXED_POINT, exact_total, load, most, spread, sqrt
 from hmirt_dask._kernels.response import bounds, dichotomous, graded, guess, log_of
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._kernels.subjects.bins import Cells, compiled_cell_size
+from hmirt_dask._vector.jit import inline, routine
+from hmirt_dask._vector.lanes import FIXED_POINT, exact_total, load, most, spread, sqrt
+from hmirt_dask._vector.trace import LANES
 
 
 @routine

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import kernel, routine
+from hmirt_dask._vector.jit import kernel, routine
 
 
 @kernel

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import inline, kernel, routine
-from hmirt_dask._kernels.lanes import Lanes, least, load, most, spread, store, where
-from hmirt_dask._kernels.special import log, ndtr
-from hmirt_dask._kernels.trace import LANES, lanewise
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._vector.jit import inline, kernel, routine
+from hmirt_dask._vector.lanes import Lanes, least, load, most, spread, store, where
+from hmirt_dask._vector.special import log, ndtr
+from hmirt_dask._vector.trace import LANES, lanewise
 
 FAR = 1e3
 """Stands for an infinite cut."""

@@ -11,8 +11,8 @@ from llvmlite import ir
 from numba import extending
 from numba.core import types
 
-from hmirt_dask._kernels.jit import inline
-from hmirt_dask._kernels.trace import FLOAT, LANES, WORD, Value, Vector, lanewise
+from hmirt_dask._vector.jit import inline
+from hmirt_dask._vector.trace import FLOAT, LANES, WORD, Value, Vector, lanewise
 
 intrinsic: Any = extending.intrinsic
 

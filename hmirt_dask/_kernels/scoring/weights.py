@@ -5,8 +5,11 @@ Points are in the vector lanes, so they come in multiples of `LANES`.
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import inline, kernel, routine
-from hmirt_dask._kernels.lanes import (
+from hmirt_dask._kernels.scoring.scratch import Scratch
+from hmirt_dask._kernels.scoring.tables import FAR, Tables, log_chance, row_of, sum_rows
+from hmirt_dask._kernels.scoring.vectors import four_from
+from hmirt_dask._vector.jit import inline, kernel, routine
+from hmirt_dask._vector.lanes import (
     Lanes,
     add,
     least,
@@ -18,11 +21,8 @@ from hmirt_dask._kernels.lanes import (
     to_word,
     total,
 )
-from hmirt_dask._kernels.score_scratch import Scratch
-from hmirt_dask._kernels.score_tables import FAR, Tables, log_chance, row_of, sum_rows
-from hmirt_dask._kernels.score_vectors import four_from
-from hmirt_dask._kernels.special import exp, log, log_ndtr, ndtr
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._vector.special import exp, log, log_ndtr, ndtr
+from hmirt_dask._vector.trace import LANES
 
 
 @kernel

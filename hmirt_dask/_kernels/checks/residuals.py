@@ -5,12 +5,12 @@ Subjects are in the vector lanes, so they come in multiples of `LANES`.
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import kernel
-from hmirt_dask._kernels.lanes import add, load, most, spread, store, to_float, where
-from hmirt_dask._kernels.score_tables import log_chance
-from hmirt_dask._kernels.special import DENSITY_AT_0, exp, ndtr
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._kernels.scoring.tables import log_chance
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._vector.jit import kernel
+from hmirt_dask._vector.lanes import add, load, most, spread, store, to_float, where
+from hmirt_dask._vector.special import DENSITY_AT_0, exp, ndtr
+from hmirt_dask._vector.trace import LANES
 
 
 @kernel

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import inline, kernel, routine
-from hmirt_dask._kernels.lanes import Lanes, add, exact_total, fixed, load, spread, store
 from hmirt_dask._kernels.response import bounds, dichotomous, graded, guess, log_of, times
 from hmirt_dask._kernels.tiles import TILE, Items, Tree, clear, is_plain, predictor
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._vector.jit import inline, kernel, routine
+from hmirt_dask._vector.lanes import Lanes, add, exact_total, fixed, load, spread, store
+from hmirt_dask._vector.trace import LANES
 
 
 @routine

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import inline, kernel, routine
-from hmirt_dask._kernels.lanes import (
+from hmirt_dask._kernels.tiles import TILE, Items
+from hmirt_dask._vector.jit import inline, kernel, routine
+from hmirt_dask._vector.lanes import (
     FIXED_POINT,
     add_four,
     least,
@@ -19,8 +20,7 @@ from hmirt_dask._kernels.lanes import (
     store,
     to_word,
 )
-from hmirt_dask._kernels.tiles import TILE, Items
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._vector.trace import LANES
 
 _REACH = 4.0, 2.4
 """How many SDs the bins span each way, by direction. The outer two take in all beyond."""

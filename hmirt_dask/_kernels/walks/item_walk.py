@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from hmirt_dask._kernels.binned import binned, gather
-from hmirt_dask._kernels.bins import Cells, compiled_cell_size
-from hmirt_dask._kernels.item_space import from_walk, leap, slide, to_walk
-from hmirt_dask._kernels.jit import kernel, routine
+from hmirt_dask._kernels.subjects.bins import Cells, compiled_cell_size
 from hmirt_dask._kernels.tiles import Items
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._kernels.walks.binned import binned, gather
+from hmirt_dask._kernels.walks.item_space import from_walk, leap, slide, to_walk
+from hmirt_dask._vector.jit import kernel, routine
+from hmirt_dask._vector.trace import LANES
 
 _FREEDOM = 6.0
 """Degrees of freedom of the independent proposals."""

@@ -14,11 +14,11 @@ The stand-in decides only how far λ can go in one step, never the distribution.
 
 import numpy as np
 
-from hmirt_dask._kernels.jit import routine
-from hmirt_dask._kernels.lanes import add, exact_total, fixed, load, sqrt, store
-from hmirt_dask._kernels.special import log
 from hmirt_dask._kernels.tiles import TILE, clear, copy, dot, live
-from hmirt_dask._kernels.trace import LANES
+from hmirt_dask._vector.jit import routine
+from hmirt_dask._vector.lanes import add, exact_total, fixed, load, sqrt, store
+from hmirt_dask._vector.special import log
+from hmirt_dask._vector.trace import LANES
 
 
 @routine

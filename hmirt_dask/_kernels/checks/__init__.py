@@ -1,0 +1,1 @@
+"""Passes that hold responses against a fit."""

@@ -1,0 +1,1 @@
+"""Posteriors of θ for given item parameters."""

@@ -1,0 +1,1 @@
+"""What workers do with their subjects in the `fast` and `paper` samplers."""

@@ -1,0 +1,1 @@
+"""The driver's random walks, on sums that the workers have reduced."""

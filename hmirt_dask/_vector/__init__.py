@@ -1,0 +1,1 @@
+"""A compiler of vector kernels on top of numba, with special functions. It knows no IRT."""
