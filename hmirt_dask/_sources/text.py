@@ -29,6 +29,7 @@ import pyarrow as pa
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._files import PathLike
+from hmirt_dask._sources.deflate64 import open_member
 
 MAX_LINE = 4 << 20
 """Bytes in the longest line that is read."""
@@ -106,7 +107,7 @@ def open_bytes(path: PathLike, member: str | None = None) -> Iterator["Bytes"]:
             info = archive.getinfo(member)
             start, size = info.header_offset, info.compress_size
             try:
-                stream = archive.open(info)
+                stream = open_member(archive, info)
             except (RuntimeError, ValueError, *_DAMAGE) as error:
                 raise InputError(
                     f"{path} cannot be unpacked here ({error}). Unpack {member} and give that."
