@@ -12,15 +12,16 @@ from hmirt_dask._sources import text
 from hmirt_dask._sources.delimited import Block, read_blocks
 from hmirt_dask._sources.table.excel import open_excel
 from hmirt_dask._sources.table.header import find_header
+from hmirt_dask._sources.table.jsonlines import is_json, open_json_lines
 from hmirt_dask._sources.table.parquet import open_parquet, part_files
 from hmirt_dask._sources.table.source import Table, check_width
+from hmirt_dask._sources.table.statistical import format_of, open_statistical
 from hmirt_dask._store import location
 
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
-    b"$FL2": "an SPSS file",
-    b"$FL3": "an SPSS file",
-    b"<stata_dta>": "a Stata file",
+    b"**COMPRESSED**": "a SAS file made by PROC CPORT, which only SAS reads",
+    bytes(12) + b"\xc2\xea\x81\x63": "a SAS catalog of formats, with no data",
     b"RDX": "an R data file",
     b"X\n\0": "an R data file",
     b"ARROW1": "a Feather file",
@@ -57,12 +58,15 @@ def open_path(path: PathLike, stack: ExitStack, sheet: str | None, encoding: str
         with text.open_file(path) as stored:
             packed = stored.read(4) != b"PAR1"
         return open_parquet(name, [_unpacked(path, member, stack) if packed else path])
+    if form := format_of(start):
+        return open_statistical(form, path, member, stack, encoding)
     for magic, what in _FOREIGN.items():
         if start.startswith(magic):
             raise InputError(f"{path} is {what}. {_ADVICE}")
     if start[257:262] == b"ustar":
         raise InputError(f"{path} is a tar archive. Unpack the table and give that.")
-    return _open_text(text.TextFile(path, member, encoding=encoding))
+    lines = text.TextFile(path, member, encoding=encoding)
+    return open_json_lines(lines) if is_json(lines) else _open_text(lines)
 
 
 def _unpacked(path: PathLike, member: str | None, stack: ExitStack) -> IO[bytes]:

@@ -1,7 +1,7 @@
 """What every kind of table looks like to the import: named columns that come in blocks."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +9,7 @@ import pyarrow as pa
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.limits import MAX_ITEMS
 from hmirt_dask._sources.delimited import Block
+from hmirt_dask._sources.table.codebook import Variable
 
 MAX_COLUMNS = 20_000
 MAX_NAME = 256
@@ -28,6 +29,7 @@ class Table:
     first      The first column that is not a blank margin.
     id_column  The column of ids, if the source itself says so.
     only_items Whether every other column is known to be an item, as in an array.
+    codebook   By column, the value labels and missing codes of an SPSS, Stata or SAS file.
     """
 
     name: str
@@ -37,6 +39,7 @@ class Table:
     first: int = 0
     id_column: int | None = None
     only_items: bool = False
+    codebook: Mapping[str, Variable] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_width(self.name, len(self.columns))
