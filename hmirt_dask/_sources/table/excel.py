@@ -20,9 +20,9 @@ _ROWS = 1024
 
 
 def open_excel(name: str, file: IO[bytes], stack: ExitStack, sheet: str | None) -> Table:
-    book = _Book(name, file, stack)
+    book = Book(name, file, stack)
     if sheet is None:
-        filled = [title for title in book.visible if _take(book.rows(title), 1)]
+        filled = [title for title in book.visible if take(book.rows(title), 1)]
         if not filled:
             raise InputError(f"{name} is empty.")
         # A cover sheet of notes has one column.
@@ -43,7 +43,7 @@ def open_excel(name: str, file: IO[bytes], stack: ExitStack, sheet: str | None) 
 
     def blocks(columns: Sequence[int]) -> Iterator[Block]:
         rows, last = (row for row in book.rows(sheet) if row.line > header.line), header.line
-        while some_rows := _take(rows, _ROWS):
+        while some_rows := take(rows, _ROWS):
             if long := next((row for row in some_rows if len(row.cells) > width), None):
                 raise InputError(f"{place}, row {long.line}: a cell lies beyond the last column.")
             # An empty row between others may be a subject with neither id nor answers.
@@ -56,14 +56,14 @@ def open_excel(name: str, file: IO[bytes], stack: ExitStack, sheet: str | None) 
     return Table(place, header.cells, blocks, first=margin)
 
 
-def _take(rows: Iterator[Row], count: int) -> list[Row]:
+def take(rows: Iterator[Row], count: int) -> list[Row]:
     with warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it would lose on saving.
         warnings.filterwarnings("ignore", module="openpyxl")
         return list(islice(rows, count))
 
 
-class _Book:
+class Book:
     def __init__(self, name: str, file: IO[bytes], stack: ExitStack) -> None:
         import openpyxl
 
@@ -86,7 +86,7 @@ class _Book:
 
     def head(self, title: str) -> list[Row]:
         """The first rows that are not blank, padded to one width."""
-        rows = _take(self.rows(title), 200)
+        rows = take(self.rows(title), 200)
         width = max((len(row.cells) for row in rows), default=0)
         return [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
 
