@@ -15,7 +15,7 @@ import click
 def command(model: str, out: str, **options: Any) -> None:
     """Simulate a cohort that carries its model and its true values.
 
-    PRESET is one of paper-1 ... paper-8 and enem, or a model file that names each item.
+    PRESET is one of paper-1 ... paper-8, enem and enem-simple, or a model file naming each item.
     """
     from hmirt_dask._errors import log
     from hmirt_dask._sources.simulate import simulate

@@ -20,6 +20,7 @@ SUBJECTS = {
     **{f"paper-{k}": 5_000 for k in range(3, 8)},
     "paper-8": 10_000,
     "enem": 44_000,
+    "enem-simple": 44_000,
 }
 
 _LAMBDA = (0.95, 0.90, 0.85, 0.80, 0.75)
@@ -37,8 +38,9 @@ _PER_TEST = 45
 
 def preset(name: str, random: np.random.Generator) -> tuple[Model, Model]:
     """The true model and the model to fit."""
-    if name == "enem":
-        items, lam = _enem_items(random), _ENEM_LAMBDA
+    is_enem = name in ("enem", "enem-simple")
+    if is_enem:
+        items, lam = _enem_items(random, two_traits=name == "enem"), _ENEM_LAMBDA
         patterns = {area: [f"{area}*"] for area in lam} | {"essay": ["COMP*"]}
     else:
         items = _paper_items(random, complete=name == "paper-8")
@@ -52,7 +54,7 @@ def preset(name: str, random: np.random.Generator) -> tuple[Model, Model]:
                 patterns[trait].append(item)
 
     def model(fixed: Mapping[str, Any]) -> Model:
-        guessing = name in ("paper-8", "enem")
+        guessing = is_enem or name == "paper-8"
         return Model(patterns, traits={"general": list(lam)}, guessing=guessing, fixed=fixed)
 
     fixed: dict[str, Any] = {}
@@ -92,7 +94,9 @@ def _paper_items(random: np.random.Generator, complete: bool) -> Items:
     }
 
 
-def _enem_items(random: np.random.Generator) -> Items:
+def _enem_items(random: np.random.Generator, two_traits: bool) -> Items:
+    """For one seed, all but the paper's six two-trait items are the same either way."""
+
     def normal(mean: float, sd: float, low: float, high: float) -> float:
         while not low <= (value := random.normal(mean, sd)) <= high:
             pass
@@ -106,8 +110,9 @@ def _enem_items(random: np.random.Generator) -> Items:
         items[f"{area}{k + 1:03}"] = {"a": {area: a}, "b": b, "c": c, "codes": [0, 1]}
     for k in range(1, 6):
         items[f"COMP{k}"] = {"a": {"essay": random.uniform(1.8, 3.2)}, "codes": range(0, 201, 20)}
-    for item, table in _ENEM_TWO_TRAITS.items():
-        items[item] |= table
+    if two_traits:
+        for item, table in _ENEM_TWO_TRAITS.items():
+            items[item] |= table
     for k in range(1, 6):
         # On the scale of the marginal quantiles, so that the end categories are nearly empty.
         quantiles = np.linspace(-3.0, 2.4, 10) + random.uniform(-0.15, 0.15, 10)

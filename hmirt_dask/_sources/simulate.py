@@ -41,7 +41,7 @@ def simulate(
 ) -> xr.Dataset:
     """Simulate a cohort that carries its model, its true parameters and `true_<trait>` columns.
 
-    model     A preset ("paper-1" to "paper-8", "enem"), a `Model` or the path of a model file.
+    model     A preset ("paper-1" to "paper-8", "enem", "enem-simple"), a `Model` or a model file.
     subjects  By default the preset's own number, or 1,000. The true parameters do not depend on
               it, and a smaller cohort is the start of a larger one.
     items     For a model: item name -> number of categories. Needed for the names behind its

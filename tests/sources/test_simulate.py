@@ -85,6 +85,7 @@ PAPER = [0.95, 0.9, 0.85, 0.8]
         ("paper-7", 5000, PAPER, 180, 0, (180, 0)),
         ("paper-8", 10000, [*PAPER, 0.75], 202, 180, (0, 0)),
         ("enem", 44000, [0.98, 0.964, 0.936, 0.892, 0.686], 191, 180, (0, 0)),
+        ("enem-simple", 44000, [0.98, 0.964, 0.936, 0.892, 0.686], 185, 180, (0, 0)),
     ],
 )
 def test_presets(preset, subjects, lam, slopes, guessing, fixed):
@@ -100,7 +101,7 @@ def test_presets(preset, subjects, lam, slopes, guessing, fixed):
     assert np.array_equal(given.a[fitted.fixed_item], true.a[fitted.fixed_item])
     assert np.array_equal(given.cuts[fitted.fixed_item], true.cuts[fitted.fixed_item])
     assert not given.lam.any()
-    if preset == "enem":
+    if preset.startswith("enem"):
         assert design.traits == ("CH", "CN", "LC", "MT", "essay", "general")
         assert design.codes[-5:] == (tuple(range(0, 201, 20)),) * 5
 
