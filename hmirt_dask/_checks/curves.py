@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._model.design import Design, Parameters, trait_correlation
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._scoring.likelihood import at_least
 from hmirt_dask._scoring.packed import Packed
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hmirt_dask._model.design import MISSING, Design, trait_correlation
+from hmirt_dask._model.design import MISSING, Design
+from hmirt_dask._model.population import trait_correlation
 
 
 def from_moments(

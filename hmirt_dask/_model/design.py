@@ -125,14 +125,3 @@ class Design:
 
 
 _ARRAYS = ("parent", "loads", "guessing", "fixed_item", "fixed_lam")
-
-
-def trait_correlation(parent: np.ndarray, lam: np.ndarray) -> np.ndarray:
-    """(..., trait, trait) prior correlations: the product of λ along the path between two."""
-    n = len(parent)
-    corr = np.zeros((*lam.shape[:-1], n, n))
-    for t in reversed(range(n)):
-        if parent[t] >= 0:
-            corr[..., t, :] = corr[..., :, t] = lam[..., t, None] * corr[..., parent[t], :]
-        corr[..., t, t] = 1.0
-    return corr

@@ -11,7 +11,8 @@ are those at a random point, which are the ranks almost everywhere.
 import numpy as np
 
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._model.design import Design, trait_correlation
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.population import trait_correlation
 
 _ZERO = 1e-9
 

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._model.design import trait_correlation
+from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._results.diagnostics import free_draws
 from hmirt_dask._results.source import Source, as_fit, blocks, has_scores
 from hmirt_dask._store.fit import design_of

@@ -5,7 +5,8 @@ from scipy.special import log_ndtr, ndtr
 
 from hmirt_dask._kernels.scoring.scratch import aligned
 from hmirt_dask._kernels.scoring.tables import FAR, Tables, tabulate
-from hmirt_dask._model.design import Design, Parameters, trait_correlation
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._vector.trace import LANES
 
 _LEAST_GAP = 1e-3

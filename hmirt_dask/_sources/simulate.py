@@ -11,7 +11,7 @@ import xarray as xr
 
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
-from hmirt_dask._model import labels, values
+from hmirt_dask._model import labels, population, values
 from hmirt_dask._model.binding import Spec, build_design, select
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.fixed import fixed_item, read_fixed
@@ -163,10 +163,8 @@ def _chunks(
     noise, luck, loss = (streams(purpose, len(design.items)) for purpose in (2, 3, 4))
     for start in range(0, size, CHUNK):
         n = min(CHUNK, size - start)
-        theta = np.array([stream.standard_normal(n) for stream in residuals])
-        for t in reversed(np.flatnonzero(design.parent >= 0)):
-            lam = true.lam[t]
-            theta[t] = lam * theta[design.parent[t]] + np.sqrt(1 - lam**2) * theta[t]
+        eps = np.array([stream.standard_normal(n) for stream in residuals])
+        theta = population.traits_from(design.parent, true.lam, eps)
         responses = np.zeros((len(design.items), n), np.uint8)
         for i, row in enumerate(responses):
             x = noise[i].standard_normal(n)

@@ -82,7 +82,7 @@ def test_all_theta_draws_give_the_moments_and_the_chain_scores(case, out):
 
 def test_chain_scores_have_the_correlations_of_a_normal_posterior(case):
     from hmirt_dask._fitting.chain_scores import _correlation
-    from hmirt_dask._model.design import trait_correlation
+    from hmirt_dask._model.population import trait_correlation
 
     prior = trait_correlation(np.array([3, 3, 3, -1]), np.array([0.9, 0.8, 0.5, 0.0]))
     cov = np.linalg.inv(np.linalg.inv(prior) + np.diag([6.0, 0.0, 2.0, 0.0]))

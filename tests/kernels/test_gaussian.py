@@ -9,7 +9,7 @@ from scipy import stats
 
 from hmirt_dask._kernels.subjects import collapsed, gaussian
 from hmirt_dask._kernels.tiles import TILE
-from hmirt_dask._model.design import trait_correlation
+from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._vector.random import stream
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT

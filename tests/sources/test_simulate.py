@@ -6,7 +6,8 @@ from scipy import stats
 from hmirt_dask import InputError, Model, simulate
 from hmirt_dask._cli import main
 from hmirt_dask._model import labels
-from hmirt_dask._model.design import Design, trait_correlation
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
 MODEL = Model(

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from hmirt_dask._kernels.walks import item_walk
-from hmirt_dask._model.design import trait_correlation
+from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.protocol import Arrays
 from hmirt_dask._sampler.state import Iteration, State
