@@ -4,6 +4,7 @@ import numpy as np
 
 from hmirt_dask._model.design import MISSING, Design
 from hmirt_dask._model.population import trait_correlation
+from hmirt_dask._store import scores
 
 
 def from_moments(
@@ -31,6 +32,7 @@ def from_moments(
         "skewness": np.zeros_like(variance),
         "factor": factor[:, *np.tril_indices(width)],
         "answered": (responses != MISSING).sum(axis=1),
+        scores.BY_TRAIT: scores.answered_by_trait(design, responses),
     }
 
 

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._errors import InputError, log
+from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._progress import progress as show_progress
-from hmirt_dask._results import diagnostics, files
+from hmirt_dask._results import files
+from hmirt_dask._results.answered import UNKNOWN, Scores, whereabouts
 from hmirt_dask._results.percentiles import Percentiles
-from hmirt_dask._results.source import Source, as_fit, blocks, is_fit, url_of
-from hmirt_dask._results.verdict import meets_standard
+from hmirt_dask._results.source import Source, is_fit, url_of
+from hmirt_dask._results.verdict import has_converged, not_converged
 from hmirt_dask._store import scores as stored
+from hmirt_dask._store.fit import design_of, read_fit
 
 MAX_PLAUSIBLE_VALUES = 1000
 
@@ -37,13 +39,15 @@ def export(
     """Write the scores of a fit or a scores store to `out`, a .csv or .parquet file or URL.
 
     With no `out`, return the same columns in memory. They are `subject`, `<trait>_mean` and
-    `<trait>_sd` for every trait, those asked for here, and then the cohort's own.
+    `<trait>_sd` for every trait, those asked for here, the cohort's own, and `<trait>_answered`
+    for every first-level trait. Where that is 0, the score rests on no answer on the trait.
 
     interval          A level such as 0.9: adds `<trait>_lower` and `<trait>_upper`.
     plausible_values  How many draws to add from each subject's posterior, as `<trait>_pv1`, ...
                       They condition on the responses alone, not on any background variable.
     scale             (mean, sd) to report on, such as (500, 100), instead of (0, 1).
-    percentiles       Add `<trait>_percentile`, the rank of the mean within this cohort.
+    percentiles       Add `<trait>_percentile`, the rank of the mean among those of this cohort
+                      who answered something on the trait. It is empty for the others.
     seed              For the plausible values. By default the store's own.
     """
     url = url_of(source)
@@ -61,12 +65,9 @@ def export(
     tree = stored.open_scores(url)
     _check_whole(source, tree)
     seed = values.whole(int(tree.attrs["seed"]) if seed is None else seed, "The seed", 0, 2**63 - 1)
-    if tree.attrs["hmirt_kind"] == "fit":
-        computed = diagnostics.joined(diagnostics.free_draws(as_fit(url)))
-        if not meets_standard(*computed).all():
-            log.warning("The fit %s has not converged; `hmirt summary` says what to do.", url)
+    _warn_unless_converged(tree)
 
-    scores = tree["scores"].to_dataset()
+    scores = Scores(tree)
     ranks = Percentiles(scores) if percentiles else None
     parts = _Columns(scores, interval, count, seed, centre, unit, ranks).parts(progress)
     if out is not None and write:
@@ -75,6 +76,23 @@ def export(
     held = list(parts)
     joined = {name: ("subject", np.concatenate([part[name] for part in held])) for name in held[0]}
     return xr.Dataset(joined)
+
+
+def _warn_unless_converged(tree: xr.DataTree) -> None:
+    """A scores store records the verdict. For one from release 0.1.0, its fit is looked up."""
+    fit_url, converged = tree.attrs["url"], tree.attrs.get("fit_converged")
+    if tree.attrs["hmirt_kind"] == "fit":
+        converged = has_converged(read_fit(fit_url))
+    else:
+        fit_url = tree.attrs["fit_url"]
+        if converged is None:
+            fits = (read_fit(url) for url in whereabouts(tree, "fit"))
+            fit = next((f for f in fits if design_of(f).items == design_of(tree).items), None)
+            converged = None if fit is None else has_converged(fit)
+    if converged is None:
+        log.warning("The fit behind these scores is not at hand, so its convergence is unknown.")
+    elif not converged:
+        log.warning("%s", not_converged(fit_url))
 
 
 def _check_whole(source: Source, tree: xr.DataTree) -> None:
@@ -106,7 +124,7 @@ def _scale(scale: Sequence[float] | None) -> tuple[float, float]:
 
 @dataclass
 class _Columns:
-    scores: xr.Dataset
+    scores: Scores
     level: float | None
     count: int
     seed: int
@@ -116,21 +134,43 @@ class _Columns:
 
     def parts(self, show: bool) -> Iterator[dict[str, np.ndarray]]:
         """The table in order, in pieces whose size does not grow with its width."""
-        scores = self.scores
-        if self.level is None and not self.count:
-            scores = scores.drop_vars(["skewness", "factor"])
-        width = scores.sizes["trait"]
+        scores, design = self.scores.stored, self.scores.design
+        unused = ("skewness", "factor") if self.level is None and not self.count else ()
+        names = [str(name) for name in scores.data_vars if name not in (*unused, "done")]
+        width, unmeasured = len(design.traits), np.zeros(design.n_first, int)
         step = max(1, _CELLS_AT_ONCE // (width * (2 + self.count + (width if self.count else 0))))
         carried: dict[str, str] | None = None
         with show_progress("Exporting", scores.sizes["subject"], show=show) as advance:
-            for rows, block in blocks(scores):
+            for rows, block in self.scores.blocks(names, ids=True):
+                unmeasured += (block[stored.BY_TRAIT].values[:, : design.n_first] == 0).sum(axis=0)
                 for first in range(0, block.sizes["subject"], step):
                     part = block.isel(subject=slice(first, first + step))
                     columns = self._own(part, rows.start + first)
-                    further = stored.columns_of(part)
-                    carried = _free_names(list(further), columns) if carried is None else carried
-                    yield columns | {carried[name]: v.values for name, v in further.items()}
+                    further, counts = stored.columns_of(part), self._answered(part)
+                    if carried is None:
+                        carried = _free_names(list(further), columns | counts)
+                    yield columns | {carried[n]: v.values for n, v in further.items()} | counts
                 advance(rows.start + block.sizes["subject"])
+        if not self.scores.exact:
+            log.warning(
+                "These scores were stored without their counts of answers by trait, and their "
+                "cohort is not at hand. So <trait>_answered is empty where it cannot be told. Put "
+                "the cohort beside them, or score it again."
+            )
+        if lacking := [
+            f"{t} ({n:,})" for t, n in zip(design.traits, unmeasured, strict=False) if n
+        ]:
+            log.warning(
+                "Some subjects answered no item on a trait: %s. Their scores there come from their "
+                "other traits or the prior alone, and their <trait>_answered is 0.",
+                some(lacking),
+            )
+
+    def _answered(self, part: xr.Dataset) -> dict[str, np.ndarray]:
+        design, counts = self.scores.design, part[stored.BY_TRAIT].values.astype(np.int32)
+        if not self.scores.exact:
+            counts = np.where(counts == UNKNOWN, np.nan, counts)
+        return {f"{design.traits[t]}_answered": counts[:, t] for t in range(design.n_first)}
 
     def _own(self, part: xr.Dataset, start: int) -> dict[str, np.ndarray]:
         def scaled(theta: np.ndarray) -> np.ndarray:
@@ -142,7 +182,7 @@ class _Columns:
             lower, upper = stored.interval(part, self.level)
             groups.append({"lower": scaled(lower), "upper": scaled(upper)})
         if self.ranks is not None:
-            groups.append({"percentile": self.ranks(mean)})
+            groups.append({"percentile": self.ranks(part)})
         if self.count:
             draws = stored.plausible_values(part, self.count, seed=self.seed, start=start)
             groups.append({f"pv{k}": scaled(draw) for k, draw in enumerate(draws, 1)})

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._results.source import blocks, has_scores
+from hmirt_dask._results.answered import Scores, measured
+from hmirt_dask._results.source import has_scores
 from hmirt_dask._store.scores import columns_of
 
 _BINS = 60
@@ -34,27 +35,33 @@ class TraitScores:
 
 
 def binned_scores(fit: xr.DataTree, traits: Sequence[str]) -> list[TraitScores]:
-    """Two passes over the scores, whatever the number of traits: for the ranges, then to count."""
+    """Two passes over the scores, whatever the number of traits: for the ranges, then to count.
+
+    Whoever answered nothing on a trait is left out of it. A trait left with nobody is absent.
+    """
     if not has_scores(fit):
         raise InputError("The fit is unfinished, so it has no scores yet. Resume it to get them.")
-    scores = fit["scores"].to_dataset()
-    columns = {name: v for name, v in columns_of(scores).items() if v.dtype.kind == "f"}
+    scores = Scores(fit)
+    columns = {name: v for name, v in columns_of(scores.stored).items() if v.dtype.kind == "f"}
     references = {
         trait: kind
         for trait in traits
         for kind in ("official", "true")
         if f"{kind}_{trait}" in columns
     }
-    names = {trait: columns[f"{kind}_{trait}"].name for trait, kind in references.items()}
-    place = {str(trait): t for t, trait in enumerate(scores["trait"].values)}
+    names = {trait: str(columns[f"{kind}_{trait}"].name) for trait, kind in references.items()}
+    place = {trait: t for t, trait in enumerate(scores.design.traits)}
 
     def samples() -> Iterator[tuple[tuple[str, int], np.ndarray]]:
-        for _, block in blocks(scores[["mean", *names.values()]].drop_vars("subject")):
+        for _, block in scores.blocks(["mean", *names.values()]):
+            counted = measured(block)
             for trait in traits:
-                mean = block["mean"].values[:, place[trait]].astype(float)
+                if not (rows := counted[:, place[trait]]).any():
+                    continue
+                mean = block["mean"].values[rows, place[trait]].astype(float)
                 yield (trait, 1), mean[:, None]
                 if trait in names:
-                    pairs = np.column_stack([block[names[trait]].values, mean])
+                    pairs = np.column_stack([block[names[trait]].values[rows], mean])
                     if len(pairs := pairs[np.isfinite(pairs).all(axis=1)]):
                         yield (trait, 2), pairs
 
@@ -69,7 +76,11 @@ def binned_scores(fit: xr.DataTree, traits: Sequence[str]) -> list[TraitScores]:
     for one in found.values():
         one.mean /= one.counts.sum()
         one.covariance = one.covariance / one.counts.sum() - np.outer(one.mean, one.mean)
-    return [TraitScores(t, found[t, 1], references.get(t), found.get((t, 2))) for t in traits]
+    return [
+        TraitScores(trait, found[trait, 1], references.get(trait), found.get((trait, 2)))
+        for trait in traits
+        if (trait, 1) in found
+    ]
 
 
 def _empty(extremes: np.ndarray) -> Histogram:

@@ -4,8 +4,9 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._model.population import trait_correlation
+from hmirt_dask._results.answered import Scores, measured
 from hmirt_dask._results.diagnostics import free_draws
-from hmirt_dask._results.source import Source, as_fit, blocks, has_scores
+from hmirt_dask._results.source import Source, as_fit, has_scores
 from hmirt_dask._store.fit import design_of
 from hmirt_dask._store.scores import columns_of
 
@@ -20,7 +21,8 @@ def trait_summary(fit: Source) -> xr.Dataset:
     reliability          (trait,) variance of the means / (that + mean posterior variance).
     rmse                 (trait,) of the means against the truth, for a simulated cohort.
 
-    All but the first need the scores, and are absent from an unfinished fit.
+    All but the first need the scores, and are absent from an unfinished fit. They leave out
+    whoever answered nothing on a trait.
     """
     fit = as_fit(fit)
     traits = list(design_of(fit).traits)
@@ -29,31 +31,34 @@ def trait_summary(fit: Source) -> xr.Dataset:
     if not has_scores(fit):
         return found
 
-    scores = fit["scores"].to_dataset()
-    columns = columns_of(scores)
+    scores = Scores(fit)
+    columns = columns_of(scores.stored)
     true = {t: columns[f"true_{n}"] for t, n in enumerate(traits) if f"true_{n}" in columns}
     true = {t: column for t, column in true.items() if column.dtype.kind == "f"}
-    n, width = scores["mean"].shape
-    total, noise, error = np.zeros((3, width))
-    products, origin = np.zeros((width, width)), scores["mean"][0].values
-    for rows, block in blocks(scores[["mean", "sd"]]):
-        mean = block["mean"].values.astype(float)
-        total += (mean - origin).sum(axis=0)
-        products += (mean - origin).T @ (mean - origin)
-        noise += np.square(block["sd"].values, dtype=float).sum(axis=0)
+    width, origin = len(traits), scores.stored["mean"][0].values
+    noise, error = np.zeros((2, width))
+    # Entry (t, u) of each sums over the subjects who have answers on both traits.
+    count, total, squares, products = np.zeros((4, width, width))
+    for rows, block in scores.blocks(["mean", "sd"]):
+        mean, counted = block["mean"].values.astype(float), measured(block).astype(float)
+        centred = (mean - origin) * counted
+        count += counted.T @ counted
+        total += centred.T @ counted
+        squares += np.square(centred).T @ counted
+        products += centred.T @ centred
+        noise += (np.square(block["sd"].values, dtype=float) * counted).sum(axis=0)
         for t, column in true.items():
-            error[t] += np.square(mean[:, t] - column[rows].values).sum()
-    covariance = products / n - np.outer(total, total) / n**2
-    variance = np.diag(covariance)
+            error[t] += np.square(mean[:, t] - column[rows].values) @ counted[:, t]
     with np.errstate(invalid="ignore", divide="ignore"):
-        correlation = covariance / np.sqrt(np.outer(variance, variance))
+        variance = squares / count - np.square(total / count)
+        covariance = products / count - total * total.T / count**2
+        correlation = covariance / np.sqrt(variance * variance.T)
+        reliability = np.diag(variance) / (np.diag(variance) + noise / np.diag(count))
+        rmse = np.sqrt(error / np.diag(count))
     found["score_correlation"] = ("trait", "other"), correlation
-    found["reliability"] = "trait", variance / (variance + noise / n)
+    found["reliability"] = "trait", reliability
     if true:
-        found["rmse"] = (
-            "trait",
-            np.where(np.isin(range(width), list(true)), error / n, np.nan) ** 0.5,
-        )
+        found["rmse"] = "trait", np.where(np.isin(range(width), list(true)), rmse, np.nan)
     return found
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from hmirt_dask._errors import log
 from hmirt_dask._model.labels import labels
 from hmirt_dask._model.text import printable
 from hmirt_dask._results import diagnostics
@@ -47,6 +48,25 @@ def least_ess(draws: Mapping[str, np.ndarray]) -> float:
 
 def meets_standard(ess: np.ndarray, r_hat: np.ndarray) -> np.ndarray:
     return (ess >= ESS_NEEDED) & (r_hat <= R_HAT_ALLOWED)
+
+
+def has_converged(fit: xr.DataTree) -> bool:
+    """`verdict(fit).converged`, without reading any subject."""
+    return bool(meets_standard(*diagnostics.joined(diagnostics.free_draws(fit))).all())
+
+
+def warn_unless_converged(fit: xr.DataTree) -> bool:
+    """For whatever uses a fit's draws. Returns whether it has converged."""
+    if not (converged := has_converged(fit)):
+        log.warning("%s", not_converged(fit.attrs.get("url")))
+    return converged
+
+
+def not_converged(url: str | None) -> str:
+    return (
+        f"The fit {url or 'in memory'} has not converged, so these results may be wrong; "
+        "`hmirt summary` says what to do."
+    )
 
 
 def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:

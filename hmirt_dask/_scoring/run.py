@@ -18,6 +18,7 @@ from hmirt_dask._model import values
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results.source import Source, as_fit
+from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.matching import report_match
 from hmirt_dask._scoring.scorer import Scorer
@@ -70,6 +71,7 @@ def score(
         location.check_output(url, overwrite, *paths_among(data, fit.attrs.get("url")))
     cohort = as_cohort(data, items=design.items, progress=progress, **table_options)
     report_match(cohort, design)
+    converged = warn_unless_converged(fit)
     key = _key(cohort, draws, seed)
     if not resuming:
         location.check_output(url, overwrite, cohort.url)
@@ -86,6 +88,7 @@ def score(
             _files.remove(url)
             attrs = {
                 "fit_url": fit.attrs.get("url"),
+                "fit_converged": converged,
                 "cohort_url": cohort.url,
                 "cohort_fingerprint": cohort.fingerprint,
                 "model": fit.attrs["model"],
@@ -144,7 +147,9 @@ def read_chunk(cohort: Cohort, design: Design, chunk: int) -> np.ndarray:
 
 def _score_chunk(url: str, cohort: Cohort, scorer: Scorer, chunk: int) -> int:
     """Score and write a chunk. Returns how many of its subjects answered nothing."""
-    found = scorer(read_chunk(cohort, scorer.layout.design, chunk))
+    design = scorer.layout.design
+    sheets = read_chunk(cohort, design, chunk)
+    found = scorer(sheets) | {scores.BY_TRAIT: scores.answered_by_trait(design, sheets)}
     scores.write_chunk(url, cohort, chunk, found)
     return int((found["answered"] == 0).sum())
 

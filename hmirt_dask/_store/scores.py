@@ -4,6 +4,8 @@ mean, sd, skewness  (subject, trait) float32: each subject's posterior, on the N
 factor              (subject, pair) float16: the lower triangle, row by row, of the Cholesky
                     factor of a subject's posterior correlations between traits.
 answered            (subject,) how many of the fit's items a subject answered.
+answered_by_trait   (subject, trait) int16: how many of them are on each trait, or below an upper
+                    one. Stores from release 0.1.0 lack it.
 subject, trait      Labels.
 column_<k>          (subject,) the cohort's further columns; `columns_of` has them by name.
 done                (chunk,) 1 once a chunk of `CHUNK` subjects is written in full.
@@ -21,7 +23,8 @@ log-normal), joined by a normal copula. So an export needs neither the cohort no
         values = plausible_values(block, 5, seed=0, start=start)
 
 A scores store has this group and the root attributes `fit_url`, `cohort_url`,
-`cohort_fingerprint`, `model`, `design`, `seed` and `subjects`.
+`cohort_fingerprint`, `model`, `design`, `seed` and `subjects`; and after release 0.1.0,
+`fit_converged`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -34,16 +37,18 @@ import xarray as xr
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
+from hmirt_dask._model.design import MISSING, Design
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
 
 GROUP = "scores"
+BY_TRAIT = "answered_by_trait"
 
 
 def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[int]:
     """Lay out the group, unless it is there with this `key`. Return the chunks still to write."""
     root = location.open_group(url, "r+")
-    if GROUP in root and root[GROUP].attrs.get("key") == key:
+    if f"{GROUP}/{BY_TRAIT}" in root and root[GROUP].attrs.get("key") == key:
         done: Any = root[f"{GROUP}/done"]
         return np.flatnonzero(done[:] == 0).tolist()
     _files.remove(f"{url}/{GROUP}")
@@ -53,6 +58,7 @@ def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[i
         create_array(group, name, ["subject", "trait"], [n, width], np.float32)
     create_array(group, "factor", ["subject", "pair"], [n, width * (width + 1) // 2], np.float16)
     create_array(group, "answered", ["subject"], [n], np.int32)
+    create_array(group, BY_TRAIT, ["subject", "trait"], [n, width], np.int16)
     create_array(group, "subject", ["subject"], [n], str)
     create_array(group, "trait", ["trait"], [width], str)[:] = np.array(traits)
     for k, name in enumerate(cohort.columns):
@@ -60,6 +66,21 @@ def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[i
     group.create_array("done", shape=(chunks,), chunks=(1,), dtype="u1", dimension_names=["chunk"])
     group.attrs["key"] = key
     return list(range(chunks))
+
+
+def items_under(design: Design) -> np.ndarray:
+    """(trait, item) bool: a first-level trait's items, and all that are below an upper one."""
+    under = np.zeros((len(design.traits), len(design.items)), bool)
+    under[: design.n_first] = design.loads.T
+    for child in np.flatnonzero(design.parent >= 0):
+        under[design.parent[child]] |= under[child]
+    return under
+
+
+def answered_by_trait(design: Design, sheets: np.ndarray) -> np.ndarray:
+    """(subject, trait) counts of the answers in (subject, item) categories."""
+    given = sheets.T != MISSING
+    return np.stack([given[items].sum(axis=0, dtype=np.int16) for items in items_under(design)], 1)
 
 
 def write_chunk(url: str, cohort: Cohort, chunk: int, values: Mapping[str, np.ndarray]) -> None:
@@ -112,7 +133,8 @@ def _check_whole(url: str, group: Any) -> None:
     fs, inner = _files.filesystem(url)
     columns = [f"column_{k}" for k in range(len(group.attrs["columns"]))]
     chunks = group["done"].shape[0]
-    for name in ("mean", "sd", "skewness", "factor", "answered", "subject", *columns):
+    counts = ["answered", BY_TRAIT] if BY_TRAIT in group else ["answered"]
+    for name in ("mean", "sd", "skewness", "factor", *counts, "subject", *columns):
         if len(fs.find(f"{inner}/{GROUP}/{name}/c")) < chunks:
             raise InputError(f"{url}: some chunks of {GROUP}/{name} are missing. Copy it again.")
 

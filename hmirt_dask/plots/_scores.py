@@ -26,7 +26,9 @@ def agreement(fit: Source, trait: str, *, ax: Axes | None = None) -> Axes:
 def _binned(fit: Source, trait: str) -> TraitScores:
     fit = as_fit(fit)
     traits = design_of(fit).traits
-    return binned_scores(fit, [traits[position(trait, traits, "trait")]])[0]
+    if not (binned := binned_scores(fit, [traits[position(trait, traits, "trait")]])):
+        raise InputError(f"No subject answered an item of {trait!r}, so it has no scores to draw.")
+    return binned[0]
 
 
 def draw_scores(binned: TraitScores, *, ax: Axes | None = None) -> Axes:

@@ -59,13 +59,18 @@ def make_scores(tmp_path_factory):
             writer.append(ids, np.zeros((n, 1), np.uint8), columns)
             cohort = writer.finish([[0]])
         url = str(folder / "scores.zarr")
-        location.open_group(url, "w").attrs.update(location.stamp("scores") | {"seed": 1})
+        items = {trait: [f"q{t}"] for t, trait in enumerate(traits)}
+        design = Model(items)._bind({f"q{t}": {0: 1, 1: 1} for t in range(width)})
+        attrs = {"seed": 1, "design": json.dumps(design.to_json())}
+        attrs |= {"fit_url": None, "fit_converged": True}
+        location.open_group(url, "w").attrs.update(location.stamp("scores") | attrs)
         values = {
             "mean": mean,
             "sd": np.broadcast_to(sd, mean.shape),
             "skewness": np.zeros_like(mean),
             "factor": np.tile(np.eye(width)[np.tril_indices(width)], (n, 1)),
-            "answered": np.ones(n),
+            "answered": np.full(n, width),
+            "answered_by_trait": np.ones((n, width)),
         }
         for k in scores.prepare(url, cohort, traits, "key"):
             part = {name: v[k * CHUNK : (k + 1) * CHUNK] for name, v in values.items()}

@@ -35,7 +35,10 @@ def test_scores_come_in_order_with_the_cohorts_columns(store, tmp_path, name):
     fs, path = fsspec.url_to_fs(out)
     with fs.open(path) as file:
         table = pd.read_csv(file) if name.endswith("csv") else pd.read_parquet(file)
-    assert list(table) == ["subject", "x_mean", "x_sd", "g_mean", "g_sd", "state", "official"]
+    assert list(table) == [
+        *("subject", "x_mean", "x_sd", "g_mean", "g_sd"),
+        *("state", "official", "x_answered", "g_answered"),
+    ]
     assert table["subject"].astype(int).tolist() == list(range(len(MEAN)))
     assert np.array_equal(table[["x_mean", "g_mean"]].astype("f4"), MEAN)
     assert (table["g_sd"] == 0.5).all()
@@ -71,8 +74,8 @@ def test_text_stays_text(make_scores, tmp_path, caplog):
     export(url, out=tmp_path / "s.csv")
     with open(tmp_path / "s.csv", newline="", encoding="utf-8") as file:
         header, *rows = csv.reader(file)
-    assert header == ["subject", "'=t_mean", "'=t_sd", "'+note", "cohort_subject"]
-    assert rows == [[guard(text), "-1", "1", guard(text), ""] for text in TEXT]
+    assert header == ["subject", "'=t_mean", "'=t_sd", "'+note", "cohort_subject", "'=t_answered"]
+    assert rows == [[guard(text), "-1", "1", guard(text), "", "1"] for text in TEXT]
     assert [row[0] for row in rows[:4]] == ["00123", "123456789012345678", "'=1+1", "-5"]
     assert 'written as "cohort_subject"' in caplog.text
     export(url, out=tmp_path / "s.parquet")
