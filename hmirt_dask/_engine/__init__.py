@@ -6,13 +6,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from hmirt_dask._engine.base import ClusterError, Engine, WorkersLost
+from hmirt_dask._engine.base import Chunks, ClusterError, Engine, WorkersLost
 from hmirt_dask._errors import InputError, log
 
-__all__ = ["ClusterError", "Engine", "WorkersLost", "open_engine"]
+__all__ = ["Chunks", "ClusterError", "Engine", "WorkersLost", "open_engine"]
 
 _RESPONSES_A_THREAD = 150_000
 _SUBJECTS_A_WORKER = 250_000
+_SUBJECTS_A_WANTED_THREAD = 50_000
+"""An adaptive cluster is asked for a thread for so many subjects, within its own bounds."""
 
 
 @contextmanager
@@ -52,7 +54,7 @@ def open_engine(
                 client = local.client
             elif scheduler is not None:
                 client = stack.enter_context(clusters.join(scheduler))
-            engine = OnDask(client, local)
+            engine = OnDask(client, local, wanted=-(-subjects // _SUBJECTS_A_WANTED_THREAD))
         stack.callback(engine.close)
         log.info("Running on %s%s.", engine.description, why)
         if engine.dashboard:

@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
+from uuid import uuid4
 
 import numpy as np
 
@@ -13,6 +15,9 @@ R = TypeVar("R")
 POLL = 0.25
 """Seconds between looks at the workers, while waiting."""
 
+ATTEMPTS = 6
+"""How often a piece of work may lose its worker before the work is taken for the cause."""
+
 
 class WorkersLost(Exception):
     """A worker died, hung or left, and the objects that were placed are void."""
@@ -22,11 +27,29 @@ class ClusterError(ConnectionError):
     """The cluster cannot carry on."""
 
 
-class Engine(ABC):
-    """Runs independent tasks (`map`), and rounds over objects that stay where they were made.
+@dataclass(frozen=True, eq=False)
+class Chunks:
+    """Data that any worker can prepare for itself. Pass the same object to every round.
 
-    For rounds: ask for `seats`, `place` one object on each, then `call` any number of times.
-    After `WorkersLost`, or to use a cluster that has `changed`, begin again at `seats`.
+    prepare  Makes a chunk of a part, always the same one. It typically reads a store.
+    parts    Small values, such as ranges of subjects. Neighbours tend to share a worker.
+    size     About how many bytes the largest chunk takes.
+    """
+
+    prepare: Callable[[Any], Any]
+    parts: Sequence[Any]
+    size: int
+    token: str = field(default_factory=lambda: uuid4().hex, init=False)
+
+
+class Engine(ABC):
+    """Runs independent tasks (`map`), and two kinds of round, whose replies are added up.
+
+    `reduce` is a round over chunks that hold no state, and needs no care from its caller.
+
+    `call` is a round over objects that stay where they were made. Ask for `seats`, `place` one
+    object on each, then `call` any number of times. After `WorkersLost`, or to use a cluster that
+    has `changed`, begin again at `seats`.
     """
 
     description: str
@@ -36,8 +59,21 @@ class Engine(ABC):
     def map(self, function: Callable[[T], R], arguments: Iterable[T], *, name: str) -> Iterator[R]:
         """`function(argument)` for each argument, in any order. A task may run more than once.
 
-        The objects that were placed are dropped, to make room.
+        The objects that were placed and the chunks that were kept are dropped, to make room.
         """
+
+    @abstractmethod
+    def reduce(self, function: Callable[[Any], Sums], chunks: Chunks, *, name: str) -> Sums:
+        """The sum of `function(chunk)` over all chunks, in any order: exact only for integers.
+
+        `function` changes nothing, and may run twice on a chunk or on several at once. A process
+        has one copy of it in a round. Chunks stay prepared while they fit in memory, and the rest
+        are prepared in every round. Those of a worker that is lost or paused go to the others.
+        """
+
+    @abstractmethod
+    def forget(self, chunks: Chunks) -> None:
+        """Free the prepared chunks."""
 
     @abstractmethod
     def url_check(self, url: str, *, within: str | None = None) -> None:

@@ -16,6 +16,10 @@ from typing import Any
 from hmirt_dask._engine.base import POLL, ClusterError
 from hmirt_dask._engine.line import Line
 from hmirt_dask._errors import InputError
+from hmirt_dask._source import SOURCE_HASH
+
+OTHER_CODE = 78
+"""The exit status of a local worker whose code is not the driver's."""
 
 _WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
@@ -32,6 +36,9 @@ class LocalWorkers:
 
     The workers are plain subprocesses. Unlike `multiprocessing`'s they do not import the user's
     script, which therefore needs no `__main__` guard, and a terminal's Ctrl-C passes them by.
+
+    Every user of a machine can reach loopback, and Dask runs whatever it is sent. So all talk is
+    over TLS, with keys made for this cluster, which reach the workers through a pipe.
     """
 
     client: Any
@@ -51,9 +58,10 @@ class LocalWorkers:
             )
             stack.callback(self._end_all)
             names = [self._launch() for _ in range(self.size)]  # They import while we do.
-            self._cluster = stack.enter_context(_scheduler())
-            from distributed import Client
+            from distributed import Client, Security
 
+            self._security = Security.temporary()
+            self._cluster = stack.enter_context(_scheduler(self._security))
             self.client = stack.enter_context(
                 Client(self._cluster, set_as_default=False, direct_to_workers=True)
             )
@@ -73,6 +81,11 @@ class LocalWorkers:
         for name in gone:
             self._stillborn = 0 if name in self._joined else self._stillborn + 1
             code = self._end(name)
+            if code == OTHER_CODE:
+                raise ClusterError(
+                    "The installed hmirt-dask has changed since this process imported it, so new "
+                    "workers would run other code. Restart Python."
+                )
             if self._stillborn > 3 * self.size:
                 raise ClusterError(f"Worker processes end as they start (exit status {code}).")
             self._introduce(self._launch())
@@ -104,10 +117,18 @@ class LocalWorkers:
         return name
 
     def _introduce(self, name: str) -> None:
-        line = json.dumps([self._cluster.scheduler_address, name, self._folder]) + "\n"
+        greeting = {
+            "scheduler": self._cluster.scheduler_address,
+            "name": name,
+            "folder": self._folder,
+            "driver": os.getpid(),
+            "source": SOURCE_HASH,
+            "cert": self._security.tls_worker_cert,
+            "key": self._security.tls_worker_key,
+        }
         pipe: Any = self._processes[name].stdin
-        with suppress(BrokenPipeError):
-            pipe.write(line.encode())
+        with suppress(OSError), pipe:
+            pipe.write(json.dumps(greeting).encode() + b"\n")
 
     def _end(self, name: str) -> int:
         with self._processes.pop(name) as process:
@@ -122,7 +143,7 @@ class LocalWorkers:
 
 
 @contextmanager
-def _scheduler() -> Iterator[Any]:
+def _scheduler(security: Any) -> Iterator[Any]:
     import dask
     from distributed import LocalCluster
     from distributed.scheduler import DEFAULT_EXTENSIONS
@@ -137,7 +158,8 @@ def _scheduler() -> Iterator[Any]:
         cluster = LocalCluster(
             n_workers=0,
             host="127.0.0.1",
-            protocol="tcp",
+            protocol="tls",
+            security=security,
             scheduler_port=0,
             dashboard_address=f"127.0.0.1:{port}",
             silence_logs=logging.CRITICAL,

@@ -3,20 +3,27 @@
 import asyncio
 import operator
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError, Future, wait
+from functools import partial
+from itertools import count
 from typing import Any
+from uuid import uuid4
 
 import dask
 from distributed import KilledWorker
 
-from hmirt_dask._engine.base import POLL, ClusterError, WorkersLost
+from hmirt_dask._engine.base import POLL, ClusterError, Sums, WorkersLost, add
 from hmirt_dask._engine.clusters import LocalWorkers
+from hmirt_dask._errors import some
 
 LOSSES = (WorkersLost, KilledWorker, CancelledError)
 """What a task raises when its worker is at fault and not its work."""
 
 _SCHEDULER_SECONDS = 60.0
+
+_FAN_IN = 8
+"""The most replies that one task, or the driver, adds up."""
 
 
 def setting(name: str, default: float) -> float:
@@ -25,11 +32,21 @@ def setting(name: str, default: float) -> float:
 
 
 class Link:
-    """`alive` holds what the scheduler says of each working worker, as of the last `look`."""
+    """What the scheduler said of the workers at the last `look`, by their addresses.
+
+    alive      Those that take tasks.
+    paused     Those that will again when they have more memory.
+    answering  All with a heartbeat, even if they are `barred`.
+    """
 
     def __init__(self, client: Any, local: LocalWorkers | None) -> None:
         self.client, self.local = client, local
         self.alive: dict[str, dict[str, Any]] = {}
+        self.paused: dict[str, dict[str, Any]] = {}
+        self.paused_since: dict[str, float] = {}
+        self.answering: set[str] = set()
+        self.token = uuid4().hex[:12]
+        self._serial = count()
         self.barred: set[str] = set()
         self.looked = 0.0
         self._heard: dict[str, tuple[float, float]] = {}
@@ -86,6 +103,54 @@ class Link:
 
         return self.start(compute)
 
+    def run(self, task: Callable[[], Any], address: str, name: str) -> Future[list[Any]]:
+        key = name, self.token, next(self._serial), address
+        return self.submit({key: (task,)}, [key])
+
+    def add_up(self, jobs: Mapping[str, Callable[[], Sums]], name: str) -> Future[list[Sums]]:
+        """Run a job on each of some workers, which add up the replies until few are left."""
+        serial = next(self._serial)
+        graph: dict[Any, Any] = {
+            (name, self.token, serial, address): (job,) for address, job in jobs.items()
+        }
+        keys = list(graph)
+        while len(keys) > _FAN_IN:
+            groups = [keys[k : k + _FAN_IN] for k in range(0, len(keys), _FAN_IN)]
+            keys = []
+            for group in groups:
+                keys.append(("add replies", self.token, serial, len(graph), group[0][-1]))
+                graph[keys[-1]] = (add, *group)
+        return self.submit(graph, keys)
+
+    def result(self, future: Future[list[Any]]) -> list[Any]:
+        try:
+            return future.result()
+        except LOSSES as error:
+            self.look()
+            ours = isinstance(error, WorkersLost)
+            raise WorkersLost(str(error) if ours else "a worker died") from None
+
+    def check_present(self, addresses: Iterable[str]) -> None:
+        if lost := sorted(set(addresses) - self.alive.keys() - self.paused.keys()):
+            raise WorkersLost(f"{some(lost)} died, left or fell silent")
+
+    def bar_busy(self, addresses: list[str]) -> None:
+        """Use no worker again that is stuck in a task while its heartbeat goes on."""
+        busy = self.ask(lambda: self.client.processing(addresses))
+        for address, keys in busy.items():
+            if any(self.token in str(key) for key in keys):
+                self.barred.add(address)
+        self.look()
+
+    def broadcast(
+        self, function: Callable[[], Any], addresses: Iterable[str], seconds: float
+    ) -> dict[str, Any]:
+        """The results of a quick function, which runs even on a worker that is busy or paused."""
+        run = partial(self.client.run, function, on_error="ignore")
+        futures = {address: self.start(partial(run, workers=[address])) for address in addresses}
+        replies = self.on_each(futures, seconds, paused=True).values()
+        return {address: value for reply in replies for address, value in reply.items()}
+
     def send(
         self, tasks: Sequence[Callable[[], Any]], addresses: list[str], watch: Callable[[], None]
     ) -> list[Any]:
@@ -118,22 +183,32 @@ class Link:
             same = before is not None and before[0] == info["last_seen"]
             heard[address] = before if before and same else (info["last_seen"], now)
         self._heard = heard
-        unfit = self.barred | {a for a, (_, when) in heard.items() if now - when > self._silence}
+        silent = {a for a, (_, when) in heard.items() if now - when > self._silence}
+        unfit = self.barred | silent
         if self.local:
             names = {info["name"]: address for address, info in workers.items()}
             gone = self.local.tend(set(names), {n for n, a in names.items() if a in unfit})
             unfit |= {names[name] for name in gone if name in names}
             self.barred |= unfit
-        self.alive = {
-            address: info
-            for address, info in sorted(workers.items())
-            if address not in unfit and info["status"] == "running"
-        }
+        self.answering = workers.keys() - (unfit if self.local else silent)
+        fit = {address: info for address, info in sorted(workers.items()) if address not in unfit}
+        self.alive = {a: info for a, info in fit.items() if info["status"] == "running"}
+        self.paused = {a: info for a, info in fit.items() if info["status"] == "paused"}
+        self.paused_since = {a: self.paused_since.get(a, now) for a in self.paused}
 
-    def on_each(self, tasks: dict[str, Future[Any]], seconds: float) -> dict[str, Any]:
-        """The results of one action a worker, less those of workers that are lost or late."""
+    def on_each(
+        self, tasks: dict[str, Future[Any]], seconds: float, *, paused: bool = False
+    ) -> dict[str, Any]:
+        """The results of one action a worker, less those of workers that are lost or late.
+
+        With `paused`, workers that take no tasks are waited for too.
+        """
         deadline = time.monotonic() + seconds
-        while wait([f for a, f in tasks.items() if a in self.alive], POLL).not_done:
+
+        def awaited(address: str) -> bool:
+            return address in self.alive or (paused and address in self.answering)
+
+        while wait([future for a, future in tasks.items() if awaited(a)], POLL).not_done:
             self.look()
             if time.monotonic() > deadline:
                 break

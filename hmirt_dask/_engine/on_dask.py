@@ -10,25 +10,33 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from functools import partial
-from itertools import count
 from typing import Any, NamedTuple
-from uuid import uuid4
 
 import cloudpickle
 from dask.system import CPU_COUNT
 
 from hmirt_dask._engine import tasks
-from hmirt_dask._engine.base import POLL, ClusterError, Engine, R, Sums, T, WorkersLost, add
+from hmirt_dask._engine.adaptive import Demand
+from hmirt_dask._engine.base import (
+    ATTEMPTS,
+    POLL,
+    Chunks,
+    ClusterError,
+    Engine,
+    R,
+    Sums,
+    T,
+    WorkersLost,
+    add,
+)
 from hmirt_dask._engine.clusters import LocalWorkers
-from hmirt_dask._engine.link import LOSSES, Link, setting
+from hmirt_dask._engine.link import Link, setting
+from hmirt_dask._engine.pauses import Pauses, drop_orphans
+from hmirt_dask._engine.reducer import Reducer
 from hmirt_dask._engine.roster import Roster
 from hmirt_dask._engine.threads import Threads
-from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._errors import InputError, log
 
-_FAN_IN = 8
-"""The most replies that one task, or the driver, adds up."""
-
-_ATTEMPTS = 6
 _MOST_SECONDS_TO_SETTLE = 300.0
 _SHORT_ROUND = 1.0
 _SECONDS_BETWEEN_SHOWN_ROUNDS = 3.0
@@ -43,23 +51,36 @@ class _Flight(NamedTuple):
 
 
 class OnDask(Engine):
-    def __init__(self, client: Any, local: LocalWorkers | None = None) -> None:
+    """`wanted` is how many threads an adaptive cluster is asked for."""
+
+    def __init__(self, client: Any, local: LocalWorkers | None = None, *, wanted: int = 1) -> None:
         if client.asynchronous:
             raise InputError("The Dask client is asynchronous; pass a blocking one.")
         if client.status != "running":
             raise InputError("The Dask client is closed.")
         self._link = Link(client, local)
-        self._roster = Roster(self._link)
+        self._pauses = Pauses(self._link)
+        self._roster = Roster(self._link, self._pauses)
+        self._run = f"{client.id}/{self._link.token}"
+        self._reducer = Reducer(self._link, self._roster, self._pauses, self._run)
         self._here = Threads(min(CPU_COUNT, local.size) if local else CPU_COUNT)
-        self._token = uuid4().hex[:12]
-        self._run = f"{client.id}/{self._token}"
-        self._serial = count()
+        self._demand: Demand | None = None
         self._seats: list[str] = []
         self._placed: list[str] = []
         self._direct_until: dict[str, float] = {}
         self._placing = self._round = self._size = 0
         self._slowest = self._settled = 0.0
+        self._void = False
         self._grace = setting("task-timeout", 180)
+
+        try:
+            if local:
+                self._roster.wait_for_seats()
+            else:
+                self._join(wanted)
+        except BaseException:
+            self.close()
+            raise
 
         workers = self._link.alive.values()
         threads = sum(info["nthreads"] for info in workers)
@@ -71,6 +92,15 @@ class OnDask(Engine):
         with suppress(KeyError):
             self.dashboard = client.dashboard_link
 
+    def _join(self, wanted: int) -> None:
+        self._roster.check_scheduler()
+        self._demand = Demand(self._link)
+        # Until it has seen a worker's threads, Dask would start a worker for each thread wanted.
+        self._demand.ask_for(1)
+        self._roster.check_first_workers()
+        self._demand.ask_for(wanted)
+        drop_orphans(self._link, self._roster.known())
+
     def url_check(self, url: str, *, within: str | None = None) -> None:
         self._roster.url_check(url, within or url)
 
@@ -79,6 +109,8 @@ class OnDask(Engine):
         self._roster.reserve(size)
 
     def seats(self) -> int:
+        if self._void:  # A paused worker resumes only once it is rid of them.
+            self._drop(30)
         self._seats = self._roster.wait_for_seats()
         return len(self._seats)
 
@@ -92,8 +124,6 @@ class OnDask(Engine):
     def place(self, makers: Sequence[Callable[[], Any]], *, name: str) -> None:
         began = time.monotonic()
         self._drop(30)
-        if not self._link.local and not self._placing:
-            self._drop_orphans()
         self._placing += 1
         self._round = 0
         self._direct_until.clear()
@@ -107,6 +137,12 @@ class OnDask(Engine):
     def call(self, function: Callable[[Any], Sums], *, name: str) -> Sums:
         self._round += 1
         return self._serve([cloudpickle.dumps(function)] * len(self._placed), name)
+
+    def reduce(self, function: Callable[[Any], Sums], chunks: Chunks, *, name: str) -> Sums:
+        return self._reducer.reduce(function, chunks, name)
+
+    def forget(self, chunks: Chunks) -> None:
+        self._reducer.forget([chunks.token])
 
     def map(self, function: Callable[[T], R], arguments: Iterable[T], *, name: str) -> Iterator[R]:
         self._release()
@@ -127,8 +163,7 @@ class OnDask(Engine):
                     job = again.popleft() if again else next(fresh, None)
                     if job is None:
                         break
-                    key = (name, self._token, next(self._serial), address)
-                    future = self._link.submit({key: (tasks.apply, work, job[0])}, [key])
+                    future = self._link.run(partial(tasks.apply, work, job[0]), address, name)
                     flying[future] = _Flight(job[0], job[1], address, time.monotonic())
                 if not flying:
                     return
@@ -138,16 +173,16 @@ class OnDask(Engine):
                         if not future.done():
                             self._check([flight.address], flight.began, 5)
                             continue
-                        (result,) = self._result(future)
+                        (result,) = self._link.result(future)
                         self._slowest = max(self._slowest, time.monotonic() - flight.began)
                         del flying[future]
                         yield result
                     except WorkersLost as loss:
                         future.cancel()
                         del flying[future]
-                        if flight.attempt == _ATTEMPTS:
+                        if flight.attempt == ATTEMPTS:
                             raise ClusterError(
-                                f"A task ({name}) failed {_ATTEMPTS} times: {loss}."
+                                f"A task ({name}) failed {ATTEMPTS} times: {loss}."
                             ) from None
                         log.warning("A task (%s) is run again: %s.", name, loss)
                         again.append((flight.argument, flight.attempt + 1))
@@ -167,12 +202,14 @@ class OnDask(Engine):
         with suppress(ClusterError):
             if not self._link.local:
                 self._release()
+        if self._demand:
+            self._demand.withdraw()
         self._link.close()
 
     def _serve(self, works: list[bytes], name: str) -> Sums:
         stamp = self._run, self._placing
         jobs = [partial(tasks.serve, *stamp, k, self._round, work) for k, work in enumerate(works)]
-        began = time.monotonic()
+        began, self._void = time.monotonic(), True
 
         def watch() -> None:
             self._link.look()
@@ -184,88 +221,45 @@ class OnDask(Engine):
             replies = self._link.send(jobs, self._placed, watch)
         else:
             self._direct_until[name] = began + _SECONDS_BETWEEN_SHOWN_ROUNDS
-            future = self._link.submit(*self._graph(jobs, name))
+            by_worker: dict[str, list[Any]] = {}
+            for job, address in zip(jobs, self._placed, strict=True):
+                by_worker.setdefault(address, []).append(job)
+            together = {address: partial(tasks.together, its) for address, its in by_worker.items()}
+            future = self._link.add_up(together, name)
             try:
                 while not wait([future], POLL).done:
                     watch()
             finally:
                 future.cancel()
-            replies = self._result(future)
-        took = time.monotonic() - began
+            replies = self._link.result(future)
+        took, self._void = time.monotonic() - began, False
         self._slowest = max(self._slowest, took)
         if took > _SHORT_ROUND:
             self._direct_until[name] = 0.0
         return add(*replies)
 
-    def _graph(self, jobs: Sequence[Any], name: str) -> tuple[dict[Any, Any], list[Any]]:
-        serial = next(self._serial)
-        by_worker: dict[str, list[Any]] = {}
-        for job, address in zip(jobs, self._placed, strict=True):
-            by_worker.setdefault(address, []).append(job)
-        graph: dict[Any, Any] = {
-            (name, self._token, serial, address): (partial(tasks.together, its),)
-            for address, its in by_worker.items()
-        }
-        keys = list(graph)
-        while len(keys) > _FAN_IN:
-            groups = [keys[k : k + _FAN_IN] for k in range(0, len(keys), _FAN_IN)]
-            keys = []
-            for group in groups:
-                keys.append(("add replies", self._token, serial, len(graph), group[0][-1]))
-                graph[keys[-1]] = (add, *group)
-        return graph, keys
-
-    def _result(self, future: Future[list[R]]) -> list[R]:
-        try:
-            return future.result()
-        except LOSSES as error:
-            self._link.look()
-            ours = isinstance(error, WorkersLost)
-            raise WorkersLost(str(error) if ours else "a worker died") from None
-
     def _check(self, on: list[str], began: float, slack: float = 1) -> None:
         """Raise `WorkersLost` if the workers `on`, whose reply is awaited, are gone or too late."""
-        if lost := sorted(set(on) - self._link.alive.keys()):
-            raise WorkersLost(f"{some(lost)} died, left or fell silent")
+        self._link.check_present(on)
+        self._pauses.check(on)
         # Time to compile, a second for each megabyte to read, and many times the slowest yet.
         limit = slack * self._grace + self._size / 1e6 / len(on) + 20 * self._slowest
         if time.monotonic() > began + limit:
-            self._bar_busy(on)
+            if self._link.local:  # They are simply replaced.
+                self._link.barred.update(on)
+            self._link.bar_busy(on)
             self._grace *= 2
             raise WorkersLost(f"no reply came in {limit:.0f} seconds")
-
-    def _bar_busy(self, addresses: list[str]) -> None:
-        """Use no worker again that is stuck in a task while its heartbeat goes on."""
-        busy = self._link.ask(lambda: self._link.client.processing(addresses))
-        for address, keys in busy.items():
-            # Local workers are simply replaced.
-            if self._link.local or any(self._token in str(key) for key in keys):
-                self._link.barred.add(address)
-        self._link.look()
-
-    def _drop_orphans(self) -> None:
-        """Free what drivers that were killed have left in the workers' memory."""
-        held = set().union(*self._broadcast(tasks.runs, 30))
-        living = self._link.ask(lambda: self._link.client.run_on_scheduler(tasks.clients))
-        for run in held:
-            if run.rpartition("/")[0] not in living:
-                self._broadcast(partial(tasks.drop, run), 30)
 
     def _release(self) -> None:
         self._size = 0
         self._roster.reserve(0)
         self._drop(5)
+        self._reducer.forget()
 
     def _drop(self, seconds: float) -> None:
         self._link.let_go()
         if self._placed:
             self._placed = []
-            self._broadcast(partial(tasks.drop, self._run, self._placing), seconds)
-
-    def _broadcast(self, function: Callable[[], Any], seconds: float) -> list[Any]:
-        client = self._link.client
-        futures = {
-            address: self._link.start(partial(client.run, function, workers=[address]))
-            for address in self._roster.ready()
-        }
-        return [v for r in self._link.on_each(futures, seconds).values() for v in r.values()]
+            drop = partial(tasks.drop, self._run, self._placing)
+            self._link.broadcast(drop, self._roster.known(), seconds)

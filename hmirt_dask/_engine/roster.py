@@ -1,7 +1,6 @@
-"""Which workers may be used: those with this release, a view of the stores and enough memory."""
+"""Which workers may be used: those with this very code, a view of the stores and enough memory."""
 
 import time
-import uuid
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -9,7 +8,9 @@ from typing import Any
 from hmirt_dask._engine import memory, tasks
 from hmirt_dask._engine.base import POLL, ClusterError, gigabytes
 from hmirt_dask._engine.link import Link, setting
+from hmirt_dask._engine.pauses import Pauses
 from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._source import SOURCE_HASH
 from hmirt_dask._version import __version__
 
 _CHECK_SECONDS = 120.0
@@ -20,19 +21,20 @@ _USABLE = 0.8
 class Roster:
     """A fault among the first workers is a mistake in the input; a latecomer is only left out."""
 
-    def __init__(self, link: Link) -> None:
-        self._link = link
+    def __init__(self, link: Link, pauses: Pauses) -> None:
+        self._link, self._pauses = link, pauses
         self._urls: list[str] = []
         self._passed: set[str] = set()
         self._size = 0
-        if link.local:
-            self.wait_for_seats()
-            return
-        version = link.ask(lambda: link.client.run_on_scheduler(_version_reader()))
-        if version != __version__:
-            raise InputError(f"The Dask scheduler {_mismatch(version)}. {_INSTALL}")
-        self._wait(lambda: bool(link.alive))
-        self._refuse(self._faults(link.alive), _INSTALL)
+
+    def check_scheduler(self) -> None:
+        link = self._link
+        if fault := _mismatch(link.ask(lambda: link.client.run_on_scheduler(_code_reader()))):
+            raise InputError(f"The Dask scheduler {fault}. {_INSTALL}")
+
+    def check_first_workers(self) -> None:
+        self._wait(lambda: bool(self._link.alive))
+        self._refuse(self._faults(self._link.alive), _INSTALL)
 
     def url_check(self, url: str, store: str) -> None:
         if self._link.local and not url.startswith("memory://"):
@@ -52,7 +54,7 @@ class Roster:
         if self._link.local:
             memory.check_machine(size, self._link.local.size + 1)
         elif shortage := self._shortage(self.ready()):
-            raise InputError(f"{shortage} {memory.REMEDY}")
+            raise InputError(f"{shortage} {memory.REMEDY} {_IF_MORE_COME}")
 
     def ready(self) -> dict[str, dict[str, Any]]:
         """The living workers that have passed the checks."""
@@ -63,6 +65,17 @@ class Roster:
                 link.barred.add(address)
                 link.alive.pop(address, None)
         return {a: info for a, info in link.alive.items() if link.local or a in self._passed}
+
+    def known(self) -> list[str]:
+        """The workers that may hold something of ours, whether or not they are still used."""
+        link = self._link
+        return [a for a in link.answering if link.local or a in self._passed]
+
+    def wait_for_any(self) -> dict[str, dict[str, Any]]:
+        """`ready`, once there is a worker."""
+        if not self.ready():
+            self._wait(lambda: bool(self.ready()), quietly=bool(self._link.local))
+        return self.ready()
 
     def seats(self) -> list[str]:
         """An address for each worker thread, such that any first few spread over the workers."""
@@ -79,11 +92,12 @@ class Roster:
 
     def _wait(self, enough: Callable[[], bool], *, quietly: bool = False) -> None:
         patience = setting("wait-for-workers", 1800)
-        deadline = time.monotonic() + patience
+        began = time.monotonic()
         self._link.look()
         while not enough():
             shortage = self._shortage(self._link.alive)
-            if time.monotonic() > deadline:
+            self._pauses.check_wait(began)
+            if time.monotonic() > began + patience:
                 raise ClusterError(f"No workers came in {patience:g} seconds. {shortage}".strip())
             if not quietly:
                 log.info("%s", f"Waiting for workers. {shortage}".strip())
@@ -105,16 +119,15 @@ class Roster:
 
     def _faults(self, addresses: Iterable[str]) -> dict[str, str]:
         addresses = set(addresses)
-        versions = self._on(addresses, _version_reader())
-        faults = {a: _mismatch(v) for a, v in versions.items() if v != __version__}
+        versions = self._on(addresses, _code_reader())
+        faults = {a: fault for a, code in versions.items() if (fault := _mismatch(code))}
         unseen = self._on(versions.keys() - faults.keys(), partial(tasks.unseen, self._urls))
         faults |= {a: f"cannot see {url}" for a, url in unseen.items() if url}
         self._passed = (self._passed - addresses) | (unseen.keys() - faults.keys())
         return faults
 
     def _on(self, addresses: Iterable[str], function: Callable[[], Any]) -> dict[str, Any]:
-        keys = {address: ("check worker", uuid.uuid4().hex, address) for address in addresses}
-        futures = {a: self._link.submit({key: (function,)}, [key]) for a, key in keys.items()}
+        futures = {a: self._link.run(function, a, "check worker") for a in addresses}
         return {a: result[0] for a, result in self._link.on_each(futures, _CHECK_SECONDS).items()}
 
     @staticmethod
@@ -124,22 +137,36 @@ class Roster:
             raise InputError(f"Not every worker can take part: {found}. {remedy}")
 
 
-_INSTALL = "Install the same release on the scheduler and on every worker."
+_INSTALL = "Install the same code on the scheduler and on every worker, and restart them."
+_IF_MORE_COME = (
+    "If more workers are to come, wait for them first: `client.wait_for_workers(n)`, "
+    "after `cluster.adapt(minimum=n)` on an adaptive cluster."
+)
 
 
-def _mismatch(version: str | None) -> str:
-    found = f"has version {version} of hmirt-dask" if version else "does not have hmirt-dask"
-    return f"{found}, and this process has version {__version__}"
+def _mismatch(code: tuple[str | None, str | None]) -> str:
+    """How another process's version and source differ from ours, if they do."""
+    version, source = code
+    if version != __version__:
+        found = f"has version {version} of hmirt-dask" if version else "does not have hmirt-dask"
+        return f"{found}, and this process has version {__version__}"
+    if source != SOURCE_HASH:
+        return (
+            f"has other code than this process under the same version {version} "
+            f"(source hash {source}, and here {SOURCE_HASH})"
+        )
+    return ""
 
 
-def _version_reader() -> Callable[[], str | None]:
+def _code_reader() -> Callable[[], tuple[str | None, str | None]]:
     """A local function travels with its code, so it runs where the package is missing."""
 
-    def version() -> str | None:
+    def code() -> tuple[str | None, str | None]:
         try:
             import hmirt_dask
         except ImportError:
-            return None
-        return getattr(hmirt_dask, "__version__", None)
+            return None, None
+        source = getattr(hmirt_dask, "_source", None)
+        return getattr(hmirt_dask, "__version__", None), getattr(source, "SOURCE_HASH", None)
 
-    return version
+    return code

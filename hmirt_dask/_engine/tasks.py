@@ -1,4 +1,4 @@
-"""The functions that run on Dask workers, and the objects that stay there between rounds.
+"""The functions that run on Dask workers, and what stays there between rounds.
 
 Functions and arguments travel as bytes, so that the scheduler neither opens nor walks them.
 """
@@ -12,7 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
+from hmirt_dask._engine import memory
 from hmirt_dask._engine.base import Sums, WorkersLost, add
+from hmirt_dask._engine.chunks import Holding
 
 
 @dataclass
@@ -25,6 +27,33 @@ class _Seat:
 
 _seats: dict[tuple[str, int, int], _Seat] = {}
 """By (run, placing, seat number)."""
+
+
+@dataclass(frozen=True)
+class Order:
+    """A worker's share of a round over chunks. Each lot has parts by their numbers."""
+
+    run: str
+    token: str
+    round: int
+    prepare: bytes
+    function: bytes
+    lots: list[dict[int, bytes]]
+    size: int
+    threads: int
+    allowance: memory.Allowance
+
+
+@dataclass
+class _Share:
+    holding: Holding | None = None
+    round: int = -1
+    replies: dict[tuple[int, ...], Sums] = field(default_factory=dict)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
+_shares: dict[tuple[str, str], _Share] = {}
+"""By run and the chunks' token."""
 
 _lock = threading.Lock()
 
@@ -63,16 +92,68 @@ def together(jobs: Sequence[Callable[[], Sums]]) -> Sums:
         return add(*pool.map(operator.call, jobs))
 
 
+def reduce(order: Order) -> Sums:
+    """The sum over an order's lots. One that was done before in this round is not done again."""
+    key = order.run, order.token
+    with _lock:
+        share = _shares.setdefault(key, _Share())
+    with share.lock, ThreadPoolExecutor(order.threads, thread_name_prefix="hmirt") as pool:
+        if order.round < share.round:
+            raise WorkersLost("a worker is out of step")
+        if order.round > share.round:
+            share.round, share.replies = order.round, {}
+        if share.holding is None:
+            share.holding = Holding(pickle.loads(order.prepare), order.size, order.allowance)
+        share.holding.keep_only([number for lot in order.lots for number in lot])
+        function = pickle.loads(order.function)
+        for lot in order.lots:
+            if tuple(lot) not in share.replies:
+                parts = {number: pickle.loads(part) for number, part in lot.items()}
+                share.replies[tuple(lot)] = share.holding.total(
+                    function, parts, order.threads, pool
+                )
+            if _shares.get(key) is not share:
+                raise WorkersLost("a worker was told to drop its chunks")
+        return add(*(share.replies[tuple(lot)] for lot in order.lots))
+
+
+def progress(run: str, token: str) -> int:
+    share = _shares.get((run, token))
+    return share.holding.done if share and share.holding else 0
+
+
+def forget(run: str, tokens: Sequence[str] | None = None) -> None:
+    """Free a run's chunks with these tokens, or else all."""
+    with _lock:
+        for key in [k for k in _shares if k[0] == run and (tokens is None or k[1] in tokens)]:
+            if holding := _shares.pop(key).holding:
+                holding.abandon()
+
+
 def drop(run: str, last: float = math.inf) -> None:
-    """Free the seats of a run's placings up to `last`. The order to do so may arrive late."""
+    """Free the seats of a run's placings up to `last`, or else all that it has here.
+
+    The order to do so may arrive late.
+    """
     with _lock:
         for key in [key for key in _seats if key[0] == run and key[1] <= last]:
             del _seats[key]
+    if last == math.inf:
+        forget(run)
+
+
+def relieve() -> None:
+    """Free all that can be read again."""
+    with _lock:
+        holdings = [share.holding for share in _shares.values() if share.holding]
+    for holding in holdings:
+        holding.shed()
+    memory.give_back()
 
 
 def runs() -> set[str]:
     with _lock:
-        return {key[0] for key in _seats}
+        return {key[0] for key in (*_seats, *_shares)}
 
 
 def clients(dask_scheduler: Any) -> set[str]:

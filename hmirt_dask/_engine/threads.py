@@ -7,7 +7,8 @@ from itertools import islice
 from typing import Any
 
 from hmirt_dask._engine import memory
-from hmirt_dask._engine.base import Engine, R, Sums, T, add
+from hmirt_dask._engine.base import Chunks, Engine, R, Sums, T, add
+from hmirt_dask._engine.chunks import Holding
 
 
 class Threads(Engine):
@@ -16,9 +17,10 @@ class Threads(Engine):
         self._count = count
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="hmirt")
         self._placed: list[Any] = []
+        self._holdings: dict[str, Holding] = {}
 
     def map(self, function: Callable[[T], R], arguments: Iterable[T], *, name: str) -> Iterator[R]:
-        self._placed = []
+        self._placed, self._holdings = [], {}
         if self._count == 1:
             yield from map(function, arguments)
             return
@@ -35,6 +37,17 @@ class Threads(Engine):
                     yield future.result()
         finally:
             _abandon(running)
+
+    def reduce(self, function: Callable[[Any], Sums], chunks: Chunks, *, name: str) -> Sums:
+        if chunks.token not in self._holdings:
+            allowance = memory.Allowance(kept=memory.chunk_memory())
+            self._holdings[chunks.token] = Holding(chunks.prepare, chunks.size, allowance)
+        holding = self._holdings[chunks.token]
+        holding.keep_only(range(len(chunks.parts)))
+        return holding.total(function, dict(enumerate(chunks.parts)), self._count, self._pool)
+
+    def forget(self, chunks: Chunks) -> None:
+        self._holdings.pop(chunks.token, None)
 
     def url_check(self, url: str, *, within: str | None = None) -> None:
         """Threads see what this process sees."""
@@ -57,7 +70,7 @@ class Threads(Engine):
         self._each(lambda lot: [job() for job in lot], lots)
 
     def close(self) -> None:
-        self._placed = []
+        self._placed, self._holdings = [], {}
         self._pool.shutdown(wait=False, cancel_futures=True)
 
     def _each(self, function: Callable[[Any], Any], things: Sequence[Any]) -> list[Any]:

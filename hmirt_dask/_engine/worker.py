@@ -1,7 +1,7 @@
 """A one-thread worker process of a local cluster: `python -m hmirt_dask._engine.worker`.
 
-It reads the scheduler's address, its name and a scratch folder from standard input, and ends
-when that closes, so it never outlives the driver. Its argument is its end of the driver's `Line`.
+It reads a greeting from standard input, and ends when the driver does. Its argument is its end of
+the driver's `Line`.
 """
 
 import asyncio
@@ -12,28 +12,44 @@ import signal
 import socket
 import sys
 import threading
+import time
+from contextlib import suppress
 
+import psutil
+
+from hmirt_dask._engine.base import POLL
+from hmirt_dask._engine.clusters import OTHER_CODE
 from hmirt_dask._engine.line import Line
+from hmirt_dask._source import SOURCE_HASH
 
 
 async def _work() -> None:
-    from distributed import Worker
+    from distributed import Security, Worker
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     line = sys.stdin.readline()
     if not line:
         return
-    address, name, folder = json.loads(line)
-    threading.Thread(target=_end_with_driver, daemon=True).start()
+    greeting = json.loads(line)
+    if greeting["source"] != SOURCE_HASH:
+        os._exit(OTHER_CODE)
+    threading.Thread(target=_end_with, args=[greeting["driver"]], daemon=True).start()
+    security = Security(
+        tls_ca_file=greeting["cert"],
+        tls_worker_cert=greeting["cert"],
+        tls_worker_key=greeting["key"],
+        require_encryption=True,
+    )
     worker = Worker(
-        address,
-        name=name,
+        greeting["scheduler"],
+        name=greeting["name"],
         nthreads=1,
         memory_limit=0,
         host="127.0.0.1",
-        protocol="tcp",
+        protocol="tls",
+        security=security,
         dashboard_address="127.0.0.1:0",
-        local_directory=folder,
+        local_directory=greeting["folder"],
         extensions={},
     )
     worker.batched_stream.interval = 0
@@ -41,9 +57,12 @@ async def _work() -> None:
     await worker.finished()
 
 
-def _end_with_driver() -> None:
-    while os.read(0, 1):
-        pass
+def _end_with(pid: int) -> None:
+    """By looking now and then: on Windows, a thread that blocks on a pipe can hang imports."""
+    with suppress(psutil.NoSuchProcess):
+        driver = psutil.Process(pid)
+        while driver.is_running() and driver.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(POLL)
     os._exit(0)
 
 

@@ -3,8 +3,17 @@
 import logging
 import subprocess
 import sys
+import time
+from contextlib import contextmanager
 
 from distributed import Client, LocalCluster
+
+
+def until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
 
 
 class Cluster:
@@ -45,6 +54,24 @@ class Cluster:
 
     def address_of(self, name):
         return self.scheduler.aliases[name]
+
+    def status_of(self, name):
+        return self.scheduler.workers[self.address_of(name)].status.name
+
+    @contextmanager
+    def ballast(self, name, size):
+        """Fill a worker's memory with what is not ours to free, so that Dask pauses it."""
+
+        def hold(size, dask_worker):
+            dask_worker.ballast = b"x" * size
+
+        self.client.run(hold, size, workers=[self.address_of(name)])
+        until(lambda: self.status_of(name) == "paused")
+        try:
+            yield
+        finally:
+            self.client.run(hold, 0, workers=[self.address_of(name)])
+            until(lambda: self.status_of(name) == "running")
 
     def kill(self, name):
         with self.processes.pop(name) as process:

@@ -38,7 +38,7 @@ def test_workers_join_retire_hang_die_and_are_all_replaced(
 ):
     monkeypatch.setattr("hmirt_dask._engine.on_dask._SECONDS_BETWEEN_LOOKS", 0)
     monkeypatch.setattr("hmirt_dask._engine.on_dask._MOST_SECONDS_TO_SETTLE", 0)
-    monkeypatch.setattr("hmirt_dask._engine.on_dask._FAN_IN", 2)
+    monkeypatch.setattr("hmirt_dask._engine.link._FAN_IN", 2)
     with Cluster(tmp_path) as cluster, dask.config.set({"hmirt.worker-silence": 5}):
         used = []
 
