@@ -90,7 +90,7 @@ def compare(
 def _shared_items(first: Design, second: Design) -> dict[str, tuple[int, ...]]:
     """Item -> codes. The chances of different outcomes cannot be compared."""
     one, other = (dict(zip(d.items, d.codes, strict=True)) for d in (first, second))
-    shared = {item: codes for item, codes in one.items() if other.get(item) == codes}
+    shared = {item: codes for item, codes in one.items() if set(other.get(item, ())) == set(codes)}
     if not shared:
         raise InputError("The two fits have no item with the same name and codes to compare on.")
     if rest := [item for item in one | other if item not in shared]:

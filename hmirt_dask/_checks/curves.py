@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._scoring.likelihood import at_least
 from hmirt_dask._scoring.packed import Packed
 
@@ -48,7 +47,7 @@ def curves(design: Design, draws: Packed, axes: np.ndarray) -> xr.Dataset:
 
 
 def _first_level(design: Design, values: Parameters) -> np.ndarray:
-    return trait_correlation(design.parent, values.lam)[: design.n_first, : design.n_first]
+    return design.correlation(values)[: design.n_first, : design.n_first]
 
 
 def _information(values: Parameters, eta: np.ndarray) -> np.ndarray:

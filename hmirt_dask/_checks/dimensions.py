@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._model.population import trait_correlation
+from hmirt_dask._model.design import Links
 from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._store.fit import design_of
@@ -19,8 +19,8 @@ _MEANING = {
 def structure(fit: Source) -> xr.Dataset:
     """Say whether the data look one-dimensional, uncorrelated or hierarchical.
 
-    It is judged by the correlations between first-level traits that λ implies, which are known
-    even where single λ are not. Pairs whose correlation the model fixes do not count.
+    It is judged by the correlations between first-level traits that the model implies, which are
+    known even where single λ are not. Pairs whose correlation the model fixes do not count.
 
     probability  (structure,) the posterior probability of each.
     correlation  (trait, other) posterior means, with `lower_95` and `upper_95`.
@@ -34,17 +34,18 @@ def structure(fit: Source) -> xr.Dataset:
 
     pairs = np.triu_indices(n, 1)
 
-    def between(lam: np.ndarray) -> np.ndarray:
-        return trait_correlation(design.parent, lam)[..., *pairs]
+    def between(links: Links) -> np.ndarray:
+        return design.correlation(links)[..., *pairs]
 
-    draws = np.vstack([between(batch.lam) for batch in Draws(design, fit).batches()])
-    at_1, at_0 = (between(np.where(design.free_lam, v, design.blank().lam)) for v in (1.0, 0.0))
-    free = at_1 != at_0
+    draws = np.vstack([between(batch) for batch in Draws(design, fit).batches()])
+    at_0, at_1 = design.blank(), design.blank()
+    at_1.lam[design.free_lam] = at_1.rho[:] = 1.0
+    free = between(at_1) != between(at_0)
     chances = np.full(3, np.nan)
     verdict = "assumed"
     text = (
         "The model fixes the structure, so this fit cannot judge it. To do so, fit three or more "
-        "first-level traits under an upper one, with λ free."
+        "first-level traits under an upper one, with λ free, or name two or more as `correlated`."
     )
     if free.any():
         size = np.abs(draws[:, free])

@@ -19,7 +19,14 @@ _NOT_CONVERGED = 3
 
 @click.command()
 @click.argument("data", metavar="COHORT.zarr|TABLE")
-@click.option("--model", metavar="MODEL.toml", help="[default: the one that the cohort carries]")
+@click.option(
+    "--model",
+    metavar="MODEL.toml",
+    help="[default: the one that the cohort carries, or else one trait for all items]",
+)
+@click.option(
+    "--exclude", multiple=True, metavar="PATTERN", help="Items to leave out. Repeat it for more."
+)
 @click.option("--out", required=True, metavar="FIT.zarr", help="Where to write the fit.")
 @click.option("--chains", type=int, metavar="N", help="[default: 4]")
 @click.option("--warmup", type=int, metavar="N", help="Iterations to drop.  [default: 500]")
@@ -85,6 +92,7 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
 
     where = take("threads", "workers", "scheduler")
     table = take("id", "missing", "key", "long", "sheet", "encoding")
+    options["exclude"] = options["exclude"] or None
     outcome = run(data, where=where, table_options=table, show=True, **options)
     if run_summary:
         text = json.dumps(_summary(outcome, time.monotonic() - began), indent=2)

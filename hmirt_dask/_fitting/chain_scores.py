@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from hmirt_dask._model.design import MISSING, Design
-from hmirt_dask._model.population import trait_correlation
+from hmirt_dask._model.design import MISSING, Design, Links
 from hmirt_dask._store import scores
 
 
 def from_moments(
     design: Design,
-    lam: np.ndarray,
+    links: Links,
     mean: np.ndarray,
     m2: np.ndarray,
     draws: int,
@@ -23,7 +22,7 @@ def from_moments(
     pooled = mean.mean(axis=0, dtype=float)
     squares = m2.sum(axis=0, dtype=float) + draws * ((mean - pooled) ** 2).sum(axis=0)
     variance = (squares / max(len(mean) * draws - 1, 1)).T
-    correlation = _correlation(trait_correlation(design.parent, lam), variance[:, : design.n_first])
+    correlation = _correlation(design.correlation(links), variance[:, : design.n_first])
     width = len(design.traits)
     factor = np.linalg.cholesky(correlation + 1e-6 * np.eye(width))
     return {

@@ -11,6 +11,7 @@ from hmirt_dask._fitting.ledger import Ledger, commit
 from hmirt_dask._fitting.options import Options
 from hmirt_dask._fitting.resident import check_unchanged
 from hmirt_dask._model import labels
+from hmirt_dask._model.design import Links
 from hmirt_dask._progress import progress
 from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.protocol import Setup
@@ -41,8 +42,8 @@ def close(
     else:
         chunks = scores.prepare(scoring, cohort, design.traits, "chain")
         means = {kind: values.mean((0, 1)) for kind, values in free_draws(fit)[0].items()}
-        lam = labels.unpack(design, means).lam
-        job = _ScoreFromChain(setup, cohort, saved, writer.draws, lam, scoring)
+        links = labels.unpack(design, means)
+        job = _ScoreFromChain(setup, cohort, saved, writer.draws, links, scoring)
         _drain(engine.map(job, chunks, name="score from chains"), "Scoring", len(chunks), show)
         scores.finish(scoring)
 
@@ -104,7 +105,7 @@ class _ScoreFromChain:
     cohort: Cohort
     saved: str
     draws: int
-    lam: np.ndarray
+    links: Links
     url: str
 
     def __call__(self, chunk: int) -> None:
@@ -112,5 +113,5 @@ class _ScoreFromChain:
         stop = min(start + CHUNK, self.cohort.size)
         state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
         responses = self.cohort.reader(design.items, design.codes)(np.arange(start, stop))
-        values = from_moments(design, self.lam, state["mean"], state["m2"], self.draws, responses)
+        values = from_moments(design, self.links, state["mean"], state["m2"], self.draws, responses)
         scores.write_chunk(self.url, self.cohort, chunk, values)

@@ -13,16 +13,22 @@ from hmirt_dask._fitting.ledger import Ledger
 from hmirt_dask._fitting.options import Options, settle
 from hmirt_dask._model.binding import category_counts
 from hmirt_dask._model.model import Model, as_model
+from hmirt_dask._model.patterns import Columns
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store import claim, location
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._version import __version__
 
+ONLY_TRAIT = "theta"
+
 
 @dataclass
 class Plan:
-    """`stored` holds the attributes of the fit that is resumed, if there is one."""
+    """`stored` holds the attributes of the fit that is resumed, if there is one.
+
+    `model_given` is whether the model had a say in how a table was read, as it must on resuming.
+    """
 
     url: str
     cohort: Cohort
@@ -31,6 +37,7 @@ class Plan:
     setup: Setup
     stored: dict[str, Any] | None
     id: str
+    model_given: bool
 
     def is_stored(self) -> bool:
         """Whether the output holds this fit by now, and not nothing or one to be replaced."""
@@ -45,6 +52,7 @@ class Plan:
         return {
             "finished": False,
             "model": self.model.to_toml(),
+            "model_given": self.model_given,
             "design": json.dumps(setup.design.to_json()),
             "seed": setup.seed,
             "sampler": setup.sampler,
@@ -95,10 +103,14 @@ def plan(
     options = settle(given, stored["options"] if stored else None, url)
 
     if model is not None:
-        model = as_model(model)
+        model = as_model(model)._without(options.exclude)
+        model_given = True
     elif stored:
         model = Model.parse(stored["model"], source=f"The model of {url}")
-    cohort = as_cohort(data, model=model, **table_options)
+        model_given = stored.get("model_given", True)
+    else:
+        model_given = False
+    cohort = as_cohort(data, model=model if model_given else None, **table_options)
     if stored and cohort.fingerprint != stored["cohort_fingerprint"]:
         raise _other(url, "other responses")
     if not stored and f"{cohort.url}/".startswith(f"{url}/"):
@@ -106,10 +118,12 @@ def plan(
     if f"{url}/".startswith(f"{cohort.url}/"):
         raise InputError(f"The output {url} lies inside the input {cohort.url}. Choose another.")
     if model is None:
-        if cohort.model is None:
-            raise InputError("These responses carry no model. Give a model file with --model.")
-        model = Model.parse(cohort.model, source=f"The model of {cohort.url}")
+        model = _model_of(cohort)._without(options.exclude)
     dropped = cohort.about.get("dropped", {} if "truth" in cohort.about else None)
+    columns = Columns([*cohort.items, *(dropped or ())])
+    for pattern in options.exclude:
+        if not columns.match(pattern):
+            raise columns.no_match(pattern, "--exclude")
     design = model._bind(
         cohort.observed, dropped=list(dropped) if isinstance(dropped, dict) else None
     )
@@ -117,6 +131,9 @@ def plan(
         raise _other(url, "another model")
     if stored and (then := stored["versions"]["hmirt-dask"]) != __version__:
         log.warning("%s was started by version %s, whose draws may differ from ours.", url, then)
+
+    if design.correlated:
+        raise InputError("No sampler can fit `correlated` traits yet.")
 
     setup = Setup(
         design=design,
@@ -129,7 +146,18 @@ def plan(
         seed=options.seed,
     )
     name = stored["work"]["id"] if stored else uuid4().hex[:12]
-    return Plan(url, cohort, model, options, setup, stored, name)
+    return Plan(url, cohort, model, options, setup, stored, name, model_given)
+
+
+def _model_of(cohort: Cohort) -> Model:
+    if cohort.model is not None:
+        return Model.parse(cohort.model, source=f"The model of {cohort.url}")
+    log.warning(
+        "No model was given, so all the items measure one trait, named %s, with no guessing. "
+        "For any other model, give --model.",
+        ONLY_TRAIT,
+    )
+    return Model({ONLY_TRAIT: "*"})
 
 
 def _other(url: str, what: str) -> InputError:

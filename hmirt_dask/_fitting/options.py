@@ -2,12 +2,13 @@
 
 import math
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from hmirt_dask._errors import InputError
+from hmirt_dask._errors import InputError, some
+from hmirt_dask._model import values
 
 _FIXED = ("chains", "warmup", "seed", "sampler", "sample", "theta_every")
 """The options that decide what is drawn and kept, so that a resumed fit cannot change them."""
@@ -36,6 +37,7 @@ class Options:
     target_ess: float | None = None
     max_draws: int | None = None
     scores: str = "pass"
+    exclude: Sequence[str] = ()
 
     @property
     def cap(self) -> int:
@@ -64,6 +66,8 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
             plain[name] = int(value)
             if not low <= plain[name] <= high:
                 raise InputError(f"{flag(name)} must be from {low} to {high:,}, not {value}.")
+        elif name == "exclude":
+            plain[name] = list(values.names(value, flag(name)))
         elif name in _CHOICES:
             if value not in _CHOICES[name]:
                 choices = " or ".join(_CHOICES[name])
@@ -85,6 +89,13 @@ def settle(given: dict[str, Any], stored: Mapping[str, Any] | None, url: str) ->
                 f"{url} was started with {was}, so it cannot be resumed with {flag(name)} "
                 f"{given[name]}. Leave that option out, or choose another output."
             )
+    excluded = base.get("exclude", ())
+    if stored and set(given.get("exclude", excluded)) != set(excluded):
+        was = f"--exclude {some(excluded)}" if excluded else "no --exclude"
+        raise InputError(
+            f"{url} was started with {was}, so it cannot be resumed with other items. "
+            "Leave that option out, or start anew with --overwrite or another output."
+        )
     if "draws" in given:
         base |= {"target_ess": None, "max_draws": None}
     merged = base | given

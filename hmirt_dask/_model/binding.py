@@ -29,6 +29,8 @@ class Spec:
     priors: Priors
     fixed_items: dict[str, FixedItem]
     fixed_lambda: dict[str, float]
+    reverse: tuple[str, ...] = ()
+    correlated: tuple[str, ...] = ()
 
 
 def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str, list[str]]:
@@ -46,6 +48,7 @@ def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str,
     absent = Columns(gone)
     lists = {f"[items] {trait}": patterns for trait, patterns in spec.items.items()}
     lists["guessing"] = () if isinstance(spec.guessing, bool) else spec.guessing
+    lists["reverse"] = spec.reverse
     lists["exclude"] = spec.exclude
     for place, patterns in lists.items():
         for pattern in patterns:
@@ -86,7 +89,7 @@ def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None) -> Desig
     }
     usable = _free_codes({item: seen[item] for item in seen if item not in fixed})
     usable |= _fixed_codes(fixed, seen)
-    codes = {item: usable[item] for item in seen if item in usable}
+    codes = directed({item: usable[item] for item in seen if item in usable}, fixed, spec.reverse)
     if isinstance(spec.guessing, bool):
         guessing = set(codes) if spec.guessing else set()
     else:
@@ -106,6 +109,19 @@ def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None) -> Desig
             some([design.traits[q] for q in thin]),
         )
     return design
+
+
+def directed(codes: Codes, fixed: Mapping[str, FixedItem], reverse: Sequence[str]) -> Codes:
+    """`codes`, descending for the items in `reverse`. A fixed item's given codes must be so."""
+    turned = Columns(codes).match_all(reverse)
+    given = {item: f.codes for item, f in fixed.items() if f.codes and item in turned}
+    if clash := {item: known for item, known in given.items() if known[0] < known[1]}:
+        raise InputError(
+            f"reverse names fixed items whose values are for ascending codes: {_listed(clash)}. "
+            "Take them out of reverse, or if they were calibrated in reverse, write their codes "
+            "in descending order."
+        )
+    return codes | {item: tuple(sorted(codes[item], reverse=True)) for item in turned}
 
 
 def category_counts(design: Design, observed: Observed) -> np.ndarray:
@@ -205,4 +221,5 @@ def build_design(
         fixed_lam=np.array([trait in spec.fixed_lambda for trait in order]),
         fixed=values,
         priors=spec.priors,
+        correlated=tuple(order.index(trait) for trait in spec.correlated),
     )

@@ -1,10 +1,12 @@
 """A model bound to a set of items: the arrays that the sampler and the scorer work from."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+
+from hmirt_dask._model import correlations, population
 
 MISSING = 255
 """The byte that stands for no response, in a cohort's store and in the kernels alike."""
@@ -20,27 +22,43 @@ class Priors:
     threshold: tuple[float, float] = (0.0, 4.0)
 
 
+class Links(Protocol):
+    """Whatever holds values that link the traits, as `Parameters` does."""
+
+    @property
+    def lam(self) -> np.ndarray: ...
+
+    @property
+    def rho(self) -> np.ndarray: ...
+
+
 @dataclass
 class Parameters:
-    """Values of the item parameters and λ, with any leading axes (chain, draw) in common.
+    """Values of the items' and the traits' parameters, with any leading axes in common.
 
     a     (..., item, first-level trait); 0 where an item does not load.
     cuts  (..., item, most categories - 1). A dichotomous item's b is its only cut, since
           P(Y >= m) = Φ(aθ - cut m) for both kinds of item. +inf beyond an item's last.
     c     (..., item); 0 without guessing.
     lam   (..., trait), by child; 0 for a root.
+    rho   (..., pair) correlations, by `Design.pairs`. May be left out if there is no pair.
     """
 
     a: np.ndarray
     cuts: np.ndarray
     c: np.ndarray
     lam: np.ndarray
+    rho: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if not self.rho.shape[-1]:
+            self.rho = np.zeros((*self.lam.shape[:-1], 0))
 
     def __getitem__(self, index: Any) -> "Parameters":
-        return Parameters(self.a[index], self.cuts[index], self.c[index], self.lam[index])
+        return Parameters(**{name: values[index] for name, values in vars(self).items()})
 
     def copy(self) -> "Parameters":
-        return Parameters(self.a.copy(), self.cuts.copy(), self.c.copy(), self.lam.copy())
+        return Parameters(**{name: values.copy() for name, values in vars(self).items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +67,14 @@ class Design:
 
     traits      First-level traits first; every parent comes after its children.
     parent      (trait,) index of the parent, -1 for a root.
-    codes       Each item's original response codes, ascending. Category m is `codes[i][m]`.
+    codes       Each item's original response codes. Category m is `codes[i][m]`, so they ascend,
+                or descend if the item is reversed.
     loads       (item, first-level trait) bool.
     guessing    (item,) bool; true for dichotomous items only.
     fixed_item  (item,) bool: all of the item's parameters are given in `fixed`.
     fixed_lam   (trait,) bool: λ is given in `fixed`, and may be 0 or ±1. False for a root.
     fixed       The given values; the other entries mean nothing.
+    correlated  The numbers of the roots that have a free correlation matrix, ascending.
     """
 
     traits: tuple[str, ...]
@@ -67,6 +87,7 @@ class Design:
     fixed_lam: np.ndarray
     fixed: Parameters
     priors: Priors = Priors()
+    correlated: tuple[int, ...] = ()
 
     @property
     def n_first(self) -> int:
@@ -89,6 +110,28 @@ class Design:
     def free_lam(self) -> np.ndarray:
         return (self.parent >= 0) & ~self.fixed_lam
 
+    @cached_property
+    def pairs(self) -> np.ndarray:
+        """(pair, 2) the two traits of each free correlation, the earlier first."""
+        later, earlier = correlations.pairs(len(self.correlated))
+        return np.array(self.correlated, int)[np.column_stack([earlier, later])]
+
+    def correlation(self, links: Links) -> np.ndarray:
+        """(..., trait, trait) the correlations of all traits in the population."""
+        return population.trait_correlation(self.parent, links.lam, self.roots(links.rho))
+
+    def paths(self, links: Links) -> np.ndarray:
+        """(..., trait, trait) such that θ = paths @ ε, for independent standard normals ε."""
+        return population.paths(self.parent, links.lam, self.roots(links.rho))
+
+    def traits_from(self, links: Links, eps: np.ndarray) -> np.ndarray:
+        """θ from ε, both (trait, subject), at one draw."""
+        return population.traits_from(self.parent, links.lam, eps, self.roots(links.rho))
+
+    def roots(self, rho: np.ndarray) -> population.Correlated | None:
+        """The correlated roots, as the functions of `population` take them."""
+        return population.Correlated(np.array(self.correlated), rho) if self.correlated else None
+
     def blank(self, *leading: int) -> Parameters:
         """Parameters with the fixed values in place and zeros for the free ones."""
         item = self.fixed_item
@@ -97,6 +140,7 @@ class Design:
             np.where(self.has_cut, np.where(item[:, None], self.fixed.cuts, 0.0), np.inf),
             np.where(item & self.guessing, self.fixed.c, 0.0),
             np.where(self.fixed_lam, self.fixed.lam, 0.0),
+            np.zeros(len(self.pairs)),
         )
         return Parameters(*(np.broadcast_to(v, leading + v.shape).copy() for v in values))
 
@@ -109,8 +153,10 @@ class Design:
             "items": list(self.items),
             "codes": [list(codes) for codes in self.codes],
             "priors": {name: list(pair) for name, pair in asdict(self.priors).items()},
-            "fixed": {name: values.tolist() for name, values in asdict(fixed).items()},
-        } | {name: getattr(self, name).tolist() for name in _ARRAYS}
+            "fixed": {name: getattr(fixed, name).tolist() for name in ("a", "cuts", "c", "lam")},
+            **{name: getattr(self, name).tolist() for name in _ARRAYS},
+            **({"correlated": list(self.correlated)} if self.correlated else {}),
+        }
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Design":
@@ -120,6 +166,7 @@ class Design:
             codes=tuple(tuple(codes) for codes in stored["codes"]),
             priors=Priors(**{name: tuple(pair) for name, pair in stored["priors"].items()}),
             fixed=Parameters(**{k: np.array(v, float) for k, v in stored["fixed"].items()}),
+            correlated=tuple(stored.get("correlated", ())),
             **{name: np.array(stored[name]) for name in _ARRAYS},
         )
 

@@ -51,6 +51,8 @@ def _settings(spec: Spec) -> list[tuple[str, str]]:
         "guessing": (
             guessing[spec.guessing] if isinstance(spec.guessing, bool) else some(spec.guessing)
         ),
+        "correlated": some(spec.correlated),
+        "reversed": some(spec.reverse),
         "excluded": some(spec.exclude),
         "fixed items": some(list(spec.fixed_items)),
         "priors": ", ".join(priors),

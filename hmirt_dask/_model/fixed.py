@@ -124,9 +124,10 @@ def _codes(given: Any, place: str, count: int) -> tuple[int, ...]:
     codes = [
         values.number(code, f"{place}: a code", -1e15, 1e15) for code in values.sequence(given)
     ]
-    if len(codes) != count or codes != sorted({round(code) for code in codes}):
+    ascending = sorted({round(code) for code in codes})
+    if len(codes) != count or ascending not in (codes, codes[::-1]):
         raise InputError(
             f"{place} has {count} categories, so its codes must be {count} whole numbers in "
-            f"ascending order, not {values.shown(given)}."
+            f"ascending order, or descending if it is reversed, not {values.shown(given)}."
         )
     return tuple(round(code) for code in codes)

@@ -1,4 +1,4 @@
-"""The parameters as labelled vectors, one for each of a, b, c, threshold and lambda."""
+"""The parameters as labelled vectors, one for each kind: a, b, c, threshold, lambda and so on."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,16 @@ from hmirt_dask._model.design import Design, Parameters
 
 
 class Label(NamedTuple):
-    """One row of a summary. Cells that do not apply are None; `step` counts from 1."""
+    """One row of a summary. Cells that do not apply are None; `step` counts from 1.
+
+    A correlation is between `trait` and `term`.
+    """
 
     parameter: str
     item: str | None
     trait: str | None
     step: int | None
+    term: str | None = None
 
     @property
     def coordinate(self) -> str:
@@ -31,6 +35,7 @@ def _places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
         "c": ("c", design.guessing & item),
         "threshold": ("cuts", cut & design.graded[:, None]),
         "lambda": ("lam", design.fixed_lam if fixed else design.free_lam),
+        "correlation": ("rho", np.full(len(design.pairs), not fixed)),
     }
 
 
@@ -40,6 +45,9 @@ def labels(design: Design, *, fixed: bool = False) -> dict[str, list[Label]]:
     def label(kind: str, first: int, second: int = 0) -> Label:
         if kind == "lambda":
             return Label(kind, None, design.traits[first], None)
+        if kind == "correlation":
+            earlier, later = design.pairs[first]
+            return Label(kind, None, design.traits[earlier], None, design.traits[later])
         trait = design.traits[second] if kind == "a" else None
         return Label(kind, design.items[first], trait, second + 1 if kind == "threshold" else None)
 

@@ -1,16 +1,17 @@
 """`Model`: what a model file says, checked, before it meets any data."""
 
+import copy
 import posixpath
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from os import PathLike as OsPath
 from typing import Any
 
 import numpy as np
 import tomli_w
 
-from hmirt_dask._errors import InputError
+from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike, to_url
 from hmirt_dask._model import binding, display, tree, values
 from hmirt_dask._model.binding import Observed, Spec
@@ -22,7 +23,7 @@ from hmirt_dask._model.text import printable, read_text, tidy
 
 Names = str | Iterable[str]
 
-_KEYS = ("guessing", "exclude", "traits", "items", "priors", "fixed")
+_KEYS = ("guessing", "exclude", "reverse", "correlated", "traits", "items", "priors", "fixed")
 
 
 class Model:
@@ -35,6 +36,8 @@ class Model:
     exclude   Patterns of items to leave out.
     priors    For example `{"a": {"mean": 1, "sd": 2}, "c": {"alpha": 2, "beta": 8}}`.
     fixed     Given values, for example `{"lambda": {"verbal": 0.9}, "summary": "bank.csv"}`.
+    reverse   Patterns of items whose codes run against their trait.
+    correlated  Traits without a parent that have a free correlation matrix; True for all of them.
     """
 
     def __init__(
@@ -46,6 +49,8 @@ class Model:
         exclude: Names = (),
         priors: Mapping[str, Mapping[str, float]] | None = None,
         fixed: Mapping[str, Any] | None = None,
+        reverse: Names = (),
+        correlated: bool | Names = (),
     ) -> None:
         patterns, children = _lists(items, "[items]"), _lists(traits, "[traits]")
         if not patterns:
@@ -57,6 +62,8 @@ class Model:
         fixed_items, fixed_lambda = read_fixed(fixed, patterns, parents)
         tree.check_lambdas(list(parents), children, fixed_lambda)
         switch = isinstance(guessing, bool | np.bool_)
+        every = isinstance(correlated, bool | np.bool_)
+        roots = bool(correlated) if every else values.names(correlated, "correlated")
         self._source = "Model"
         self._spec = Spec(
             items=patterns,
@@ -67,6 +74,8 @@ class Model:
             priors=_priors(priors),
             fixed_items=fixed_items,
             fixed_lambda=fixed_lambda,
+            reverse=values.names(reverse, "reverse"),
+            correlated=tree.correlated_roots(roots, parents, fixed_lambda),
         )
 
     @classmethod
@@ -102,6 +111,8 @@ class Model:
         document = {
             "guessing": spec.guessing,
             "exclude": spec.exclude,
+            "reverse": spec.reverse,
+            "correlated": spec.correlated,
             "traits": spec.children,
             "items": spec.items,
             "priors": {
@@ -111,6 +122,12 @@ class Model:
             "fixed": {key: table for key, table in fixed.items() if table},
         }
         return tomli_w.dumps({key: value for key, value in document.items() if value})
+
+    def _without(self, patterns: Sequence[str]) -> "Model":
+        """This model with more items excluded."""
+        model, exclude = copy.copy(self), dict.fromkeys([*self._spec.exclude, *patterns])
+        model._spec = replace(self._spec, exclude=tuple(exclude))
+        return model
 
     def _select(self, column_names: Iterable[str]) -> list[str]:
         """The columns that are items of this model, in their own order."""
@@ -166,6 +183,12 @@ def _lists(given: Any, place: str) -> dict[str, tuple[str, ...]]:
             raise InputError(
                 f'"{trait}" stands under {place}, where it would name a trait. '
                 "Move it to the top of the file, above the first [table]."
+            )
+        if trait in ("reverse", "correlated"):
+            log.warning(
+                '"%s" stands under %s, so it names a trait. If it is meant as the key, move it to '
+                "the top of the file, above the first [table].",
+                *(trait, place),
             )
         if isinstance(entries, Mapping):
             raise InputError(

@@ -2,17 +2,19 @@
 
 The data determine the slopes A and the first-level correlations Σ only through AΣA'. A small
 change of basis, A(I + E), keeps that if Σ moves by -(EΣ + ΣE'). The model is identified when no
-such change keeps A's zeros and fixed rows while moving Σ only as the free λ can. For unrestricted
-correlations this is the usual rank condition (the items with a zero on a trait span the other
-traits); it also accepts what rests on known correlations, such as a bifactor model. The ranks
-are those at a random point, which are the ranks almost everywhere.
+such change keeps A's zeros and fixed rows while moving Σ only as the free λ and correlations
+can. For unrestricted correlations this is the usual rank condition (the items with a zero on a
+trait span the other traits); it also accepts what rests on known correlations, such as a bifactor
+model. The ranks are those at a random point, which are the ranks almost everywhere.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._model.design import Design
-from hmirt_dask._model.population import trait_correlation
+from hmirt_dask._model import correlations
+from hmirt_dask._model.design import Design, Parameters
 
 _ZERO = 1e-9
 
@@ -24,8 +26,10 @@ def check_rotation(design: Design) -> None:
     lam = np.where(
         design.fixed_lam, design.fixed.lam, random.uniform(0.7, 0.95, len(design.traits))
     )
-    _check_twins(design, _correlation(design, lam))
-    if free := _free_traits(design, slopes, lam):
+    rho = correlations.from_partials(random.uniform(0.1, 0.3, len(design.pairs)))
+    links = replace(design.fixed, lam=lam, rho=rho)
+    _check_twins(design, _correlation(design, links))
+    if free := _free_traits(design, slopes, links):
         raise InputError(
             f"[items] leaves a rotation of {some(free)} free, so the model is not identified: "
             "too few items tell these traits apart. Give each of them items that load on no "
@@ -33,8 +37,8 @@ def check_rotation(design: Design) -> None:
         )
 
 
-def _correlation(design: Design, lam: np.ndarray) -> np.ndarray:
-    return trait_correlation(design.parent, lam)[: design.n_first, : design.n_first]
+def _correlation(design: Design, links: Parameters) -> np.ndarray:
+    return design.correlation(links)[: design.n_first, : design.n_first]
 
 
 def _check_twins(design: Design, sigma: np.ndarray) -> None:
@@ -55,10 +59,10 @@ def _null_space(matrix: np.ndarray) -> np.ndarray:
     return rows[np.count_nonzero(values > _ZERO) :]
 
 
-def _free_traits(design: Design, slopes: np.ndarray, lam: np.ndarray) -> list[str]:
+def _free_traits(design: Design, slopes: np.ndarray, links: Parameters) -> list[str]:
     """The traits that some undetectable change of the free parameters mixes."""
     n = design.n_first
-    sigma, upper = _correlation(design, lam), np.triu_indices(n)
+    sigma, upper = _correlation(design, links), np.triu_indices(n)
     held = ~design.loads | design.fixed_item[:, None]
     # Each direction is a column of E that leaves the held slopes on its trait as they are.
     directions = [(q, e) for q in range(n) for e in _null_space(slopes[held[:, q]])]
@@ -68,10 +72,11 @@ def _free_traits(design: Design, slopes: np.ndarray, lam: np.ndarray) -> list[st
     for q, e in directions:
         half = np.outer(e, sigma[q])
         moves.append((half + half.T)[upper])
-    for trait in np.flatnonzero(design.free_lam):
-        step = np.arange(len(lam)) == trait
-        # Σ is linear in each single λ, so this difference is its derivative.
-        moves.append((_correlation(design, lam + step) - sigma)[upper])
+    # Σ is linear in each single λ or correlation, so these differences are its derivatives.
+    for step in np.eye(len(links.lam))[design.free_lam]:
+        moves.append((_correlation(design, replace(links, lam=links.lam + step)) - sigma)[upper])
+    for step in np.eye(len(links.rho)):
+        moves.append((_correlation(design, replace(links, rho=links.rho + step)) - sigma)[upper])
     mixed = np.zeros(n, bool)
     for weights in _null_space(np.transpose(moves)):
         change = np.zeros((n, n))

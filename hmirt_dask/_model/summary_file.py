@@ -18,6 +18,7 @@ _LABELS = {
     "threshold": ("item", "step"),
     "lambda": ("trait",),
 }
+_NEVER_FIXED = ("correlation",)
 
 
 def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[str, float]]:
@@ -27,6 +28,8 @@ def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[str, f
     seen: dict[tuple[Any, ...], int] = {}
     for line, row in _rows(path):
         place, kind = f"{path}, line {line}", row["parameter"].lower()
+        if kind in _NEVER_FIXED:
+            continue
         if kind not in _LABELS:
             raise InputError(f'{place}: "{kind}" is none of the parameters {", ".join(_LABELS)}.')
         for column in _LABELS[kind]:

@@ -75,8 +75,51 @@ def check_lambdas(order: Sequence[str], children: Children, fixed: Mapping[str, 
                 f'[traits] "{upper}" has only {"one child" if len(free) == 1 else "two children"}'
                 f"{counted} ({some(free)}), and an upper trait needs at least three for free λ to "
                 f'be identified. Give it more children, remove "{upper}", or fix a child\'s λ '
-                "under [fixed.lambda]."
+                f"under [fixed.lambda].{_correlate_instead(upper, children)}"
             )
+
+
+def _correlate_instead(upper: str, children: Children) -> str:
+    if len(children[upper]) != 2 or any(upper in below for below in children.values()):
+        return ""
+    first, second = children[upper]
+    return f' Without "{upper}", correlated = ["{first}", "{second}"] lets the two correlate.'
+
+
+def correlated_roots(
+    given: bool | Sequence[str], parents: Mapping[str, str | None], fixed: Mapping[str, float]
+) -> tuple[str, ...]:
+    """The traits that `correlated` names, in the order of `parents`. True names every root."""
+    if not given:
+        return ()
+    named = [t for t, parent in parents.items() if parent is None] if given is True else given
+    for trait in named:
+        if trait not in parents:
+            raise InputError(
+                f'correlated: "{trait}" is not a trait of the model.{hint(trait, parents)}'
+            )
+        if parents[trait] is not None:
+            raise InputError(
+                f'correlated: "{trait}" has the parent "{parents[trait]}", which sets its '
+                "correlations. Name only traits without a parent, or take it out of [traits]."
+            )
+        if not _measured(trait, parents, fixed):
+            raise InputError(
+                f'correlated: λ fixed at 0 cut "{trait}" off from every item, so its correlations '
+                "are not identified. Leave it out, or free the λ of its children."
+            )
+    roots = tuple(trait for trait in parents if trait in named)
+    if len(roots) < 2:
+        raise InputError(
+            f"correlated needs at least two traits without a parent, but has only {some(roots)}. "
+            "Add another, or remove the line."
+        )
+    return roots
+
+
+def _measured(trait: str, parents: Mapping[str, str | None], fixed: Mapping[str, float]) -> bool:
+    below = [child for child, parent in parents.items() if parent == trait]
+    return not below or any(fixed.get(c) != 0 and _measured(c, parents, fixed) for c in below)
 
 
 def outline(parents: Mapping[str, str | None], under: str | None = None) -> list[tuple[int, str]]:

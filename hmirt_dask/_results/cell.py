@@ -32,7 +32,9 @@ def cell_html(fit: xr.DataTree, groups: str) -> str:
     if flags := {row.item: row.flag for row in rows.itertuples() if row.flag}:
         lines.append(f"Flagged slopes: {some([f'{i} ({flag})' for i, flag in flags.items()])}.")
     html = "".join(f"<p>{escape(line)}</p>" for line in lines)
-    lambdas = rows[(rows["parameter"] == "lambda") & rows["mean"].notna()].rename_axis(None)
+    lambdas = rows[
+        rows["parameter"].isin(["lambda", "correlation"]) & rows["mean"].notna()
+    ].rename_axis(None)
     if len(lambdas):
         html += lambdas[["truth"] * ("truth" in rows) + _COLUMNS].to_html(
             float_format="{:z.3f}".format,

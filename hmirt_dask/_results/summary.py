@@ -19,16 +19,17 @@ LOGISTIC = 1.702
 """The logistic curve with this slope is within 0.01 of Φ everywhere."""
 
 _ENDS = (0.025, 0.975)
-_KINDS = ("lambda", "a", "b", "c", "threshold")
+_KINDS = ("lambda", "correlation", "a", "b", "c", "threshold")
 
 
 def summary(
     fit: Source, *, logistic: bool = False, csv: PathLike | None = None, overwrite: bool = False
 ) -> xr.Dataset:
-    """One row for each λ and item parameter, along `label`; `.to_dataframe()` makes a table.
+    """One row for each parameter, along `label`; `.to_dataframe()` makes a table.
 
     A row has `mean`, `sd`, `ess_bulk`, `r_hat`, the interval `lower_95` to `upper_95`, whether it
     is `fixed`, its item's `codes` and `flag`, and `truth` if the cohort is simulated and at hand.
+    A correlation is between its `trait` and its `term`.
     The attributes hold the `verdict` and whether the fit `converged`.
 
     logistic  Add the usual logistic slopes and difficulties, as `logistic` and its interval.
@@ -61,6 +62,7 @@ def summary(
         row |= {"codes": " ".join(map(str, codes)), "flag": flags.get(row["item"], "")}
         row |= {"item": label.item or "", "trait": label.trait or "", "step": label.step or np.nan}
         row |= {"truth": truth.get(label, np.nan)} if truth else {}
+        row["term"] = row.pop("term") or ""  # The last column.
 
     judged = verdict(fit, computed)
     table = xr.Dataset(
@@ -111,8 +113,8 @@ def _logistic(
 
     The difficulty of an item on several traits is its distance from the origin, b / ‖a‖.
     """
-    if kind in ("a", "c", "lambda"):
-        return values[kind] * {"a": LOGISTIC, "c": 1.0, "lambda": np.nan}[kind]
+    if kind not in ("b", "threshold"):
+        return values[kind] * {"a": LOGISTIC, "c": 1.0}.get(kind, np.nan)
     slopes: dict[str | None, list[int]] = {}
     for k, label in enumerate(names["a"]):
         slopes.setdefault(label.item, []).append(k)

@@ -11,12 +11,13 @@ from hmirt_dask._store.fit import design_of
 from hmirt_dask._store.scores import columns_of
 
 _DRAWS_AT_ONCE = 256
+_LINKS = ("lambda", "correlation")
 
 
 def trait_summary(fit: Source) -> xr.Dataset:
     """How well each trait is measured, and how the traits go together.
 
-    implied_correlation  (trait, other) posterior mean of the product of λ along the path.
+    implied_correlation  (trait, other) posterior mean of the correlation in the population.
     score_correlation    (trait, other) among the subjects' posterior means.
     reliability          (trait,) variance of the means / (that + mean posterior variance).
     rmse                 (trait,) of the means against the truth, for a simulated cohort.
@@ -64,13 +65,16 @@ def trait_summary(fit: Source) -> xr.Dataset:
 
 def _implied(fit: xr.DataTree) -> np.ndarray:
     design = design_of(fit)
-    lam = design.blank().lam[None]
-    if design.free_lam.any():
-        draws = free_draws(fit)["lambda"]
-        lam = lam.repeat(draws.shape[0] * draws.shape[1], axis=0)
-        lam[:, design.free_lam] = draws.reshape(len(lam), draws.shape[2])
+    free = {k: v.reshape(-1, v.shape[2]) for k, v in free_draws(fit).items() if k in _LINKS}
+    count = max(map(len, free.values()), default=1)
+    lam, rho = (
+        design.blank().lam[None].repeat(count, axis=0),
+        free.get("correlation", np.empty((count, 0))),
+    )
+    lam[:, design.free_lam] = free.get("lambda", 0.0)
     total = np.full((len(design.traits),) * 2, 0.0 if len(lam) else np.nan)
     for start in range(0, len(lam), _DRAWS_AT_ONCE):
-        part = trait_correlation(design.parent, lam[start : start + _DRAWS_AT_ONCE])
+        batch = slice(start, start + _DRAWS_AT_ONCE)
+        part = trait_correlation(design.parent, lam[batch], design.roots(rho[batch]))
         total += part.sum(axis=0) / len(lam)
     return total

@@ -26,7 +26,9 @@ def true_values(fit: xr.DataTree) -> dict[Label, float]:
     true_codes = dict(zip(true.items, true.codes, strict=True))
     for item, codes in zip(fitted.items, fitted.codes, strict=True):
         known = true_codes.get(item, codes)
-        if codes != known:
+        if (codes[0] < codes[1]) != (known[0] < known[1]):
+            values = {label: value for label, value in values.items() if label.item != item}
+        elif codes != known:
             steps = [Label("threshold", item, None, k) for k in range(1, len(known))]
             below = {c: values.pop(s, None) for c, s in zip(known[1:], steps, strict=True)}
             for step, code in enumerate(codes[1:], 1):

@@ -24,7 +24,8 @@ def summary_text(table: xr.Dataset, traits: xr.Dataset) -> str:
     parts = ["\n".join(map(wrap.fill, table.attrs["verdict"].splitlines()))]
     if rows["mean"].isna().any():
         return parts[0]
-    parts += [_lambdas(rows), _flagged(rows), _recovery(rows), *_traits(traits), _items(rows)]
+    parts += [_lambdas(rows), _correlations(rows), _flagged(rows), _recovery(rows)]
+    parts += [*_traits(traits), _items(rows)]
     return "\n\n".join(part for part in parts if part)
 
 
@@ -60,6 +61,14 @@ def _lambdas(rows: pd.DataFrame) -> str:
     rows = rows[rows["parameter"] == "lambda"]
     title = "Lambda: each trait's correlation with its parent"
     return _table(title, {"trait": list(rows["trait"])} | _estimates(rows)) if len(rows) else ""
+
+
+def _correlations(rows: pd.DataFrame) -> str:
+    rows = rows[rows["parameter"] == "correlation"]
+    if len(rows) > _MOST_ITEMS:
+        return f"All {len(rows):,} free correlations go to a file with --csv FILE."
+    names = {"trait": list(rows["trait"]), "with": list(rows["term"])}
+    return _table("Free correlations", names | _estimates(rows), left=2) if len(rows) else ""
 
 
 def _flagged(rows: pd.DataFrame) -> str:
@@ -98,7 +107,7 @@ def _traits(traits: xr.Dataset) -> list[str]:
     if 1 < len(names) <= _MOST_TRAITS:
         below = np.tri(len(names), k=-1, dtype=bool)
         matrix = np.where(below, traits["implied_correlation"], np.nan)
-        title = "Correlations: implied by lambda (below the diagonal)"
+        title = "Correlations: in the model (below the diagonal)"
         if "score_correlation" in traits:
             matrix = np.where(below.T, traits["score_correlation"], matrix)
             title += " and among the scores (above)"
@@ -109,7 +118,7 @@ def _traits(traits: xr.Dataset) -> list[str]:
 
 
 def _items(rows: pd.DataFrame) -> str:
-    rows = rows[rows["parameter"] != "lambda"]
+    rows = rows[rows["item"] != ""]
     items = list(dict.fromkeys(rows["item"]))
     logistic = "logistic" in rows
     if len(items) > _MOST_ITEMS and not logistic:

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._model import labels
+from hmirt_dask._model import correlations, labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._scoring.packed import Packed, fields, pack
 from hmirt_dask._store.fit import free_draws
@@ -25,7 +25,7 @@ class Draws:
 
     They are moved in coordinates where any step gives valid parameters: asinh(a); the first cut,
     and the roots of the gaps between cuts, on the scale of the item's marginal quantiles; √c; and
-    arcsin(λ).
+    the arcsine of λ and of the partial correlations.
     """
 
     def __init__(self, design: Design, draws: xr.DataTree | Parameters) -> None:
@@ -72,19 +72,20 @@ class Draws:
         return np.asarray(sum(self._encode(b).sum(axis=0) for b in self.batches())) / self.size
 
     def _encode(self, draws: Packed) -> np.ndarray:
-        a, cuts, c, lam = fields(self.design, draws.rows)
+        a, cuts, c, lam, rho = fields(self.design, draws.rows)
         cuts = cuts / self._spread(a)
         cuts = np.where(self._step > 0, np.sqrt(np.abs(np.diff(cuts, prepend=0))), cuts)
-        return np.hstack([np.arcsinh(a), cuts, np.sqrt(c), np.arcsin(lam)])
+        angles = np.arcsin(lam), np.arcsin(correlations.to_partials(rho))
+        return np.hstack([np.arcsinh(a), cuts, np.sqrt(c), *angles])
 
     def _decode(self, x: np.ndarray) -> Packed:
-        a, cuts, c, lam = fields(self.design, x.copy())
+        a, cuts, c, lam, angles = fields(self.design, x.copy())
         for step in range(1, self._step.max() + 1):
             at = np.flatnonzero(self._step == step)
             cuts[:, at] = cuts[:, at - 1] + cuts[:, at] ** 2
         a = np.sinh(a)
         values = a, cuts * self._spread(a), np.minimum(c**2, 1 - 1e-6), np.sin(lam)
-        return Packed(self.design, np.hstack(values))
+        return Packed(self.design, np.hstack([*values, correlations.from_partials(np.sin(angles))]))
 
     def _spread(self, a: np.ndarray) -> np.ndarray:
         """(draw, cut) √(1 + Σ a²) of each cut's item."""

@@ -6,7 +6,6 @@ from scipy.special import log_ndtr, ndtr
 from hmirt_dask._kernels.scoring.scratch import aligned
 from hmirt_dask._kernels.scoring.tables import FAR, Tables, tabulate
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._vector.trace import LANES
 
 _LEAST_GAP = 1e-3
@@ -57,7 +56,7 @@ class Likelihood:
     def __init__(self, layout: Layout, values: Parameters) -> None:
         design, tabulated = layout.design, layout.tabulated
         self.values = values
-        self.prior = trait_correlation(design.parent, values.lam)
+        self.prior = design.correlation(values)
         self.load = np.zeros((len(layout.ends) - 1, len(design.traits)))
         self.load[np.arange(len(tabulated)), tabulated] = 1.0
         self.load[len(tabulated) :, : design.n_first] = values.a[layout.shared]
@@ -106,9 +105,6 @@ def imagined_sheets(
     design: Design, values: Parameters, count: int, random: np.random.Generator
 ) -> np.ndarray:
     """(count, item) complete answer sheets from the model."""
-    theta = random.standard_normal((count, len(design.traits)))
-    for t in np.flatnonzero(design.parent >= 0)[::-1]:
-        lam = values.lam[t]
-        theta[:, t] = lam * theta[:, design.parent[t]] + np.sqrt(1 - lam**2) * theta[:, t]
+    theta = design.traits_from(values, random.standard_normal((count, len(design.traits))).T).T
     chances = at_least(values, theta[:, : design.n_first] @ values.a.T)
     return (random.random((*chances.shape[:2], 1)) < chances).sum(axis=2).astype(np.uint8)

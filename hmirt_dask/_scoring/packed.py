@@ -20,9 +20,9 @@ class Packed:
 
     def __getitem__(self, k: int) -> Parameters:
         design = self.design
-        a, cuts, c, lam = fields(design, self.rows[k].astype(float))
+        a, cuts, c, lam, rho = fields(design, self.rows[k].astype(float))
         values = Parameters(
-            np.zeros(design.loads.shape), np.full(design.has_cut.shape, np.inf), c, lam
+            np.zeros(design.loads.shape), np.full(design.has_cut.shape, np.inf), c, lam, rho
         )
         values.a[design.loads], values.cuts[design.has_cut] = a, cuts
         return values
@@ -33,15 +33,23 @@ class Packed:
     @property
     def lam(self) -> np.ndarray:
         """(draw, trait)."""
-        return self.rows[:, -len(self.design.traits) :]
+        return fields(self.design, self.rows)[3]
+
+    @property
+    def rho(self) -> np.ndarray:
+        """(draw, pair)."""
+        return fields(self.design, self.rows)[4]
 
 
 def pack(design: Design, values: Parameters) -> np.ndarray:
-    """One draw's loadings and cuts that exist, item by item, then every c and every λ."""
-    return np.hstack([values.a[design.loads], values.cuts[design.has_cut], values.c, values.lam])
+    """One draw's loadings and cuts that exist, item by item, then every c, λ and correlation."""
+    items = values.a[design.loads], values.cuts[design.has_cut], values.c
+    return np.hstack([*items, values.lam, values.rho])
 
 
 def fields(design: Design, rows: np.ndarray) -> list[np.ndarray]:
-    """Views of the four parts of packed rows."""
-    ends = np.cumsum([design.loads.sum(), design.has_cut.sum(), len(design.items)])
+    """Views of the five parts of packed rows."""
+    ends = np.cumsum(
+        [design.loads.sum(), design.has_cut.sum(), len(design.items), len(design.traits)]
+    )
     return np.split(rows, ends, axis=-1)

@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +11,8 @@ import xarray as xr
 
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
-from hmirt_dask._model import labels, population, values
-from hmirt_dask._model.binding import Spec, build_design, select
+from hmirt_dask._model import correlations, labels, values
+from hmirt_dask._model.binding import Spec, build_design, directed, select
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.fixed import fixed_item, read_fixed
 from hmirt_dask._model.limits import MAX_CATEGORIES
@@ -47,6 +47,7 @@ def simulate(
     items     For a model: item name -> number of categories. Needed for the names behind its
               patterns and for graded items; an item that it does not list is dichotomous.
     truth     For a model: true values, in the form of its `fixed`, that stay free in a fit.
+              `{"correlation": {"x": {"y": 0.5}}}` gives those of its `correlated` traits.
               Whatever neither gives is drawn at random.
     missing   The share of responses to delete, completely at random.
     """
@@ -56,6 +57,7 @@ def simulate(
     seed = values.whole(seed, "The seed", 0, 2**63 - 1)
     missing = values.number(missing, "The share of missing responses", 0, 1)
     random = np.random.default_rng([seed, 0])
+    related = None
     if isinstance(model, str) and model in presets.SUBJECTS:
         if items is not None or truth is not None:
             raise InputError(f"The preset {model} has its own items and truth. Pass a Model.")
@@ -71,11 +73,15 @@ def simulate(
         if out is not None and isinstance(model, str | os.PathLike):
             check_output(out, overwrite, model)
         about, size, fitted = {}, _SUBJECTS, as_model(model)
+        truth = values.table(truth, "truth")
+        related = truth.pop("correlation", None)
         true_spec = _complete(fitted._spec, items, truth, random)
     size = (
         size if subjects is None else values.whole(subjects, "The number of subjects", 1, 2**31 - 1)
     )
     design, true = _true_design(true_spec, fitted._spec)
+    true.rho = _true_correlations(related, true_spec.correlated, random)
+    ascending = [sorted(codes) for codes in design.codes]
 
     with (
         CohortWriter(
@@ -90,7 +96,7 @@ def simulate(
             advance(writer.size)
         parameters = {kind: v.tolist() for kind, v in labels.pack(design, true).items()}
         stored = {"seed": seed, "truth": {"design": design.to_json(), "parameters": parameters}}
-        cohort = writer.finish(design.codes, model=fitted.to_toml(), about=about | stored)
+        cohort = writer.finish(ascending, model=fitted.to_toml(), about=about | stored)
     return cohort.to_xarray()
 
 
@@ -122,6 +128,7 @@ def _complete(spec: Spec, items: Any, truth: Any, random: np.random.Generator) -
     true_items = {}
     for item, listed in traits.items():
         drawn = presets.plain_item(random, listed, counts.get(item, 2), item in guessing)
+        del drawn["codes"]  # So that `reverse` may turn them.
         true = true_items[item] = known.get(item) or fixed_item(drawn, item, listed)
         if counts.get(item, len(true.cuts) + 1) != len(true.cuts) + 1:
             raise InputError(
@@ -133,10 +140,39 @@ def _complete(spec: Spec, items: Any, truth: Any, random: np.random.Generator) -
     return replace(spec, fixed_items=true_items, fixed_lambda=lam)
 
 
+def _true_correlations(
+    given: Any, traits: Sequence[str], random: np.random.Generator
+) -> np.ndarray:
+    """(pair,) from trait -> other trait -> correlation: for every pair of `traits`, or for none."""
+    rows, columns = correlations.pairs(len(traits))
+    if given is None:
+        loadings = random.uniform(0.5, 0.9, len(traits))
+        return loadings[rows] * loadings[columns]
+    place, known = "truth: correlation", np.full((len(traits),) * 2, np.nan)
+    if not traits:
+        raise InputError(f"{place} needs a model that names its traits as `correlated`.")
+    for trait, others in values.table(given, place, traits).items():
+        for other, value in values.table(others, f"{place} of {trait}", traits).items():
+            value = values.number(value, f"{place} of {trait} and {other}", -1, 1)
+            s, t = traits.index(trait), traits.index(other)
+            if abs((1.0 if s == t else known[s, t]) - value) > 0:
+                raise InputError(f"{place} of {trait} and {other} cannot be two numbers.")
+            known[s, t] = known[t, s] = value
+    rho = known[rows, columns]
+    for k in np.flatnonzero(np.isnan(rho)):
+        raise InputError(
+            f"{place} lacks {traits[columns[k]]} and {traits[rows[k]]}. Give every pair."
+        )
+    if np.linalg.eigvalsh(correlations.matrix(rho)).min() < -1e-9:
+        raise InputError(f"{place}: no traits can have these correlations all at once.")
+    return rho
+
+
 def _true_design(true: Spec, fitted: Spec) -> tuple[Design, Parameters]:
     """The generating design with nothing fixed, so that every true value has a label."""
     items = true.fixed_items
     codes = {item: f.codes or tuple(range(len(f.cuts) + 1)) for item, f in items.items()}
+    codes = directed(codes, items, true.reverse)
     design = build_design(true, codes, {item: list(f.a) for item, f in items.items()}, items, set())
     named = Columns(items).match_all(["*"] if fitted.guessing is True else fitted.guessing or ())
     free = replace(
@@ -151,7 +187,7 @@ def _true_design(true: Spec, fitted: Spec) -> tuple[Design, Parameters]:
 def _chunks(
     design: Design, true: Parameters, size: int, seed: int, missing: float
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Each chunk's first row, θ (trait, subject) and categories (subject, item).
+    """Each chunk's first row, θ (trait, subject) and the ranks of the codes (subject, item).
 
     Every trait and item has its own stream, so that a subject's draws do not depend on `size`.
     """
@@ -164,7 +200,7 @@ def _chunks(
     for start in range(0, size, CHUNK):
         n = min(CHUNK, size - start)
         eps = np.array([stream.standard_normal(n) for stream in residuals])
-        theta = population.traits_from(design.parent, true.lam, eps)
+        theta = design.traits_from(true, eps)
         responses = np.zeros((len(design.items), n), np.uint8)
         for i, row in enumerate(responses):
             x = noise[i].standard_normal(n)
@@ -174,6 +210,8 @@ def _chunks(
                 row += x > cut
             if true.c[i]:
                 row |= luck[i].random(n) < true.c[i]
+            if design.codes[i][0] > design.codes[i][1]:
+                row[:] = design.categories[i] - 1 - row
             if missing:
                 row[loss[i].random(n) < missing] = MISSING
         yield start, theta, responses.T

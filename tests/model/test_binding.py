@@ -158,7 +158,7 @@ def test_reference_models_have_the_references_parameters(test_data, name):
     )
     expected = pd.read_csv(folder / "parameters.csv").iloc[:, :4].astype(object)
     expected = expected.replace(np.nan, None).itertuples(index=False, name=None)
-    assert {label for kind in labels(design).values() for label in kind} == set(expected)
+    assert {label[:4] for kind in labels(design).values() for label in kind} == set(expected)
 
 
 def test_rotation_check_agrees_with_the_rank_of_the_whole_jacobian(monkeypatch):

@@ -132,7 +132,7 @@ def test_a_faulty_summary_is_refused_with_the_place(load, old, new, message):
         ({"p": {"a": 1, "b": 0}}, "under no trait"),
         ({"q": {"a": 1, "b": 0, "guess": 0.2}}, 'unknown key "guess"'),
         ({"q": {"a": 1, "threshold": [0, 1], "c": 0.2}}, "two categories has a c"),
-        ({"q": {"a": 1, "b": 0, "codes": [1, 0]}}, "ascending"),
+        ({"q": {"a": 1, "threshold": [0, 1], "codes": [2, 1, 3]}}, "ascending"),
     ],
 )
 def test_a_faulty_inline_item_is_refused(item, message):
