@@ -20,7 +20,7 @@ _HOMES = {
     "import_enem": "_sources.enem",
     "import_table": "_sources.table",
     "item_fit": "_checks",
-    "open_fit": "_store.fit",
+    "open_fit": "_results.opened",
     "person_fit": "_checks",
     "report": "_report",
     "score": "_scoring",
@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from hmirt_dask._model.model import Model as Model
     from hmirt_dask._report import report as report
     from hmirt_dask._results.export import export as export
+    from hmirt_dask._results.opened import open_fit as open_fit
     from hmirt_dask._results.summary import summary as summary
     from hmirt_dask._results.traits import trait_summary as trait_summary
     from hmirt_dask._scoring import score as score
@@ -49,7 +50,6 @@ if TYPE_CHECKING:
     from hmirt_dask._sources.enem.example import simulate_enem_files as simulate_enem_files
     from hmirt_dask._sources.simulate import simulate as simulate
     from hmirt_dask._sources.table import import_table as import_table
-    from hmirt_dask._store.fit import open_fit as open_fit
 else:
     __all__ = ["InputError", "__version__", *_HOMES]
 

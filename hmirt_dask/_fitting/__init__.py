@@ -15,6 +15,7 @@ from hmirt_dask._errors import ToStderr, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._fitting.options import checked
 from hmirt_dask._fitting.signals import Signals
+from hmirt_dask._results.opened import Fit
 from hmirt_dask._store.claim import TakenOver
 from hmirt_dask._store.fit import read_fit
 from hmirt_dask._store.scratch import scratch_path
@@ -143,7 +144,7 @@ def run(
                 table_options=table_options | {"progress": show},
             )
             driver.drive(plan, signals, where=where, checkpoint_every=every, show=show)
-        result = read_fit(url) if plan and plan.is_stored() else None
+        result = read_fit(url, Fit) if plan and plan.is_stored() else None
         if signals.received:
             if result is not None:
                 log.warning("Stopped. %s is %s", url, result.attrs["status"])

@@ -6,7 +6,7 @@ from functools import partial
 from uuid import uuid4
 
 from hmirt_dask._engine import ClusterError, Engine, WorkersLost
-from hmirt_dask._errors import log
+from hmirt_dask._errors import InputError, log
 from hmirt_dask._fitting import resident
 from hmirt_dask._fitting.ledger import Ledger, commit
 from hmirt_dask._fitting.signals import Signals
@@ -14,6 +14,7 @@ from hmirt_dask._model import labels
 from hmirt_dask._progress import progress
 from hmirt_dask._sampler.chains import Chains
 from hmirt_dask._sampler.protocol import Arrays, Request, Setup
+from hmirt_dask._sampler.saved import UnreadableState
 from hmirt_dask._sampler.subsample import stages
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.cohort import Cohort
@@ -89,7 +90,10 @@ class Sampling:
         self._chains = Chains(self._setup)
         saved = f"{self._writer.url}/{WORK}/{ledger.checkpoint}"
         if ledger.checkpoint:
-            self._chains.load(checkpoint.read(f"{saved}/chains.npz"))
+            try:
+                self._chains.load(checkpoint.read(f"{saved}/chains.npz"))
+            except UnreadableState as cause:
+                raise InputError(f"{saved}/chains.npz cannot be resumed: {cause}.") from None
         first = self._writer.draws
         ledger.theta_parts = [part for part in ledger.theta_parts if part[1] < first]
         ledger.theta_parts.append([f"theta-{uuid4().hex[:12]}", first])

@@ -1,11 +1,10 @@
-"""What the sampler's kernels share: the tile, the model's shape, and arithmetic on rows.
+"""The tile, in which the samplers' kernels take subjects, and arithmetic on its rows.
 
 A row is one float32 value for each subject of a tile. The last tile is padded with subjects who
 answered nothing; `live` tells them from real ones.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,34 +16,6 @@ TILE = 256
 """Subjects in a tile. Shards are whole tiles, so no split changes a sum."""
 
 
-class Items(NamedTuple):
-    """The items' shape. Their values are one vector: for each item, its slopes, cuts and c.
-
-    offset      (item,) where the item's values begin.
-    width       (item,) how many traits it loads on.
-    traits      (item, greatest width) which, ascending.
-    categories  (item,)
-    """
-
-    offset: np.ndarray
-    width: np.ndarray
-    traits: np.ndarray
-    categories: np.ndarray
-
-
-class Tree(NamedTuple):
-    """The traits' shape.
-
-    parent   (trait,) -1 for a root.
-    pairs    (pair, 2) first-level traits (s, t), s >= t, that are equal or share an item.
-    nonzero  (trait, trait) bool: the lower Cholesky factor's pattern, for a subject's precision.
-    """
-
-    parent: np.ndarray
-    pairs: np.ndarray
-    nonzero: np.ndarray
-
-
 def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -53,25 +24,23 @@ def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
-class Scratch(NamedTuple):
-    """A shard's working memory, for one tile at a time.
+def rows(*shape: int) -> np.ndarray:
+    """(*shape, TILE) float32 zeros."""
+    return aligned((*shape, TILE), np.float32)
 
-    rows      (block, 8, trait + 1, TILE)
-    matrices  (2, trait, trait, TILE)
-    latent    (item, TILE)
-    words     (4, TILE) uint32
-    """
 
-    rows: np.ndarray
-    matrices: np.ndarray
-    latent: np.ndarray
-    words: np.ndarray
+def to_tiles(source: np.ndarray, tiles: np.ndarray) -> None:
+    """Copy (..., subject) into the start of (tile, ..., TILE)."""
+    whole, rest = divmod(source.shape[-1], TILE)
+    body = source[..., : whole * TILE].reshape(*source.shape[:-1], whole, TILE)
+    tiles[:whole] = np.moveaxis(body, -2, 0)
+    if rest:
+        tiles[whole, ..., :rest] = source[..., -rest:]
 
-    @classmethod
-    def make(cls, items: int, traits: int) -> "Scratch":
-        shapes = (4, 8, traits + 1, TILE), (2, traits, traits, TILE), (items, TILE)
-        rows, matrices, latent = (aligned(shape, np.float32) for shape in shapes)
-        return cls(rows, matrices, latent, aligned((4, TILE), np.uint32))
+
+def from_tiles(tiles: np.ndarray, subjects: int) -> np.ndarray:
+    """(tile, ..., TILE) as (..., subject)."""
+    return np.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], len(tiles) * TILE)[..., :subjects]
 
 
 @inline
@@ -123,19 +92,3 @@ def multiply(out: np.ndarray, matrix: np.ndarray, source: np.ndarray) -> None:
         clear(out[t], 0.0)
         for s in range(matrix.shape[1]):
             add_scaled(out[t], matrix[t, s], source[s])
-
-
-@inline
-def is_plain(items: Items, i: int) -> bool:
-    """Dichotomous and on one trait: the common case, which kernels give a loop of its own."""
-    return items.width[i] == 1 and items.categories[i] == 2
-
-
-@inline
-def predictor(items: Items, i: int, values: np.ndarray, theta: np.ndarray, k: int) -> Lanes:
-    """aθ of item i."""
-    at = items.offset[i]
-    eta = load(theta[items.traits[i, 0]], k) * values[at]
-    for s in range(1, items.width[i]):
-        eta += load(theta[items.traits[i, s]], k) * values[at + s]
-    return eta

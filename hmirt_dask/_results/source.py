@@ -8,9 +8,9 @@ import xarray as xr
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike, to_url
+from hmirt_dask._results.opened import open_fit
 from hmirt_dask._results.selection import altered_dimension
 from hmirt_dask._store.cohort import CHUNK
-from hmirt_dask._store.fit import open_fit
 
 Source = xr.DataTree | PathLike
 

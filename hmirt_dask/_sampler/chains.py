@@ -1,74 +1,33 @@
-"""The sampler's half on the driver: the order of an iteration, for all chains at once."""
+"""The sampler's half on the driver: it applies the moves in turn, to all chains at once."""
 
 import numpy as np
 
 from hmirt_dask._model.design import Parameters
-from hmirt_dask._sampler import start, subsample
+from hmirt_dask._sampler import saved, start, subsample
 from hmirt_dask._sampler.layout import Layout
-from hmirt_dask._sampler.moves import (
-    conjugate,
-    items,
-    moments,
-    orientation,
-    subjects,
-    thresholds,
-    transport,
-)
 from hmirt_dask._sampler.protocol import Arrays, Round, Setup, Share, in_turn
+from hmirt_dask._sampler.samplers import moves_of
 from hmirt_dask._sampler.state import Iteration, State
 
-_TURN_EVERY = 5
-
-
-def paper(state: State, it: Iteration) -> Parameters:
-    """The blocks of the paper's Appendix B."""
-    reply = subjects.augmented(state, it)
-    conjugate.slopes_and_b(state, it, reply["products"])
-    conjugate.guessing(state, it, reply["products"], reply["answered"])
-    thresholds.update(state, it)
-    moments.tuned_lambda(state, it, reply["moments"])
-    return it.layout.to_parameters(state.values, state.lam)
-
-
-def fast(state: State, it: Iteration) -> Parameters:
-    """Four rounds. Each move's statistics are taken after the verdict of the move before it."""
-    density = subjects.collapsed(state, it)
-    old = subjects.edges(state.lam)
-    transport.update(state, it, density)
-    reply = it.ask(
-        "bins",
-        old=old,
-        new=subjects.edges(state.lam),
-        paths=it.layout.paths(state.lam).astype(np.float32),
-        directions=items.directions(state, it),
-    )
-    items.update(state, it, reply["cells"])
-    # Here the parameters still match the θ that the shards have just recorded.
-    draw = it.layout.to_parameters(state.values, state.lam)
-    moments.shift(state, it, reply["moments"])
-    moments.scale_and_lambda(state, it, reply["moments"])
-    moments.marginal_lambda(state, it, reply["moments"])
-    return draw
+_START = 1
+"""The driver's random stream for the starting values. No move takes it."""
 
 
 class Chains:
-    """Item parameters, λ and tuning of all chains. `iteration` counts those done."""
+    """Item parameters, λ and the moves of all chains. `iteration` counts those done."""
 
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._layout = setup, Layout(setup.design)
-        self._stages = subsample.stages(setup)
-        self._cells = {stage: self._layout.cells(stage.subjects)[0] for stage in self._stages}
+        self._setup, self._stages, layout = setup, subsample.stages(setup), Layout(setup.design)
         self.iteration = 0
-        first = start.dispersed(setup, self._generator(0, 1))
-        values, traits = self._layout.to_values(first), self._layout.traits
+        first, traits = start.dispersed(setup, self._generator(_START)), layout.traits
         self._state = State(
-            values,
-            first.lam,
-            np.tile(np.eye(traits, traits + 1), (setup.chains, 1, 1)),
-            np.zeros((setup.chains, traits, traits - len(self._layout.seen))),
-            np.ones_like(first.lam),
-            self._first_tuning(values),
+            values=layout.to_values(first),
+            lam=first.lam,
+            affine=np.tile(np.eye(traits, traits + 1), (setup.chains, 1, 1)),
+            redraw=np.zeros((setup.chains, traits, traits - len(layout.distinct))),
+            signs=np.ones_like(first.lam),
         )
+        self._moves = [move(setup, layout, self._state, self.subjects) for move in moves_of(setup)]
 
     @property
     def subjects(self) -> int:
@@ -77,52 +36,45 @@ class Chains:
 
     def step(self, run: Round, share: Share = in_turn) -> tuple[Parameters, Arrays]:
         """One iteration: a draw for each chain, and its sample statistics."""
-        state, stage, is_fast = self._state, self._stage(), self._setup.sampler == "fast"
-        rng = self._generator(self.iteration, 0)
-        it = Iteration(self._layout, self._cells[stage], stage, self.iteration, rng, run, share)
+        state, stage = self._state, self._stage()
+        streams = {number: self._generator(number) for number in {m.stream for m in self._moves}}
+        it = Iteration(stage, self.iteration, streams[0], run, share)
         if it.age == 0:
-            state.take_pending()
-            for sweep in range(1, subjects.SETTLING + 1):
-                (subjects.collapsed if is_fast else subjects.augmented)(state, it, sweep)
-        draw = (fast if is_fast else paper)(state, it)
-        if it.adapting and (stage.stop - it.number) % _TURN_EVERY == 0:
-            orientation.turn(state, it)
+            state.clear_pending()
+            for move in self._moves:
+                it.rng = streams[move.stream]
+                move.settle(state, it)
+        for move in self._moves:
+            it.rng = streams[move.stream]
+            move.apply(state, it)
         self.iteration += 1
         if self.subjects != stage.subjects:
-            for name in state.tuning:
-                if name.startswith("sd_"):
-                    state.tuning[name] *= np.sqrt(stage.subjects / self.subjects)
-        return draw, it.stats
+            for move in self._moves:
+                move.narrow(np.sqrt(stage.subjects / self.subjects))
+        assert it.draw is not None
+        return it.draw, it.stats
 
     def state(self) -> Arrays:
-        arrays = {name: getattr(self._state, name) for name in _FIELDS} | self._state.tuning
-        return {name: array.copy() for name, array in arrays.items()} | {
-            "iteration": np.array(self.iteration)
-        }
+        arrays = dict(vars(self._state))
+        for move in self._moves:
+            arrays |= {f"{move.name}.{name}": array for name, array in vars(move.tuning).items()}
+        counts = {"iteration": self.iteration, "version": saved.VERSION}
+        return {name: np.array(array) for name, array in (arrays | counts).items()}
 
     def load(self, state: Arrays) -> None:
-        self.iteration = int(state["iteration"])
-        tuning = {name: state[name].copy() for name in self._state.tuning}
-        self._state = State(**{name: state[name].copy() for name in _FIELDS}, tuning=tuning)
+        """Continue from a `state()` of this release or an earlier one."""
+        state = saved.upgraded(state)
+        self.iteration = int(saved.take(state, "iteration", np.array(0)))
+        for name, first in vars(self._state).items():
+            setattr(self._state, name, saved.take(state, name, first))
+        for move in self._moves:
+            for name, first in vars(move.first_tuning(self._state, self.subjects)).items():
+                key = f"{move.name}.{name}"
+                setattr(move.tuning, name, saved.take(state, key, first) if key in state else first)
 
     def _stage(self) -> subsample.Stage:
         return next(stage for stage in reversed(self._stages) if stage.start <= self.iteration)
 
-    def _generator(self, iteration: int, use: int) -> np.random.Generator:
-        key, counter = [self._setup.seed, 0], [0, 0, use, iteration]
+    def _generator(self, stream: int) -> np.random.Generator:
+        key, counter = [self._setup.seed, 0], [0, 0, stream, self.iteration]
         return np.random.Generator(np.random.Philox(key=key, counter=counter))
-
-    def _first_tuning(self, values: np.ndarray) -> Arrays:
-        """Entries named sd_* are proposal scales, which shrink as the subsample grows."""
-        setup, layout = self._setup, self._layout
-        counts = setup.counts * (self.subjects / setup.cohort)
-        if setup.sampler == "fast":
-            moving = {"theta_moving": np.ones(setup.chains)}
-            return (
-                items.first_tuning(layout, values, counts) | transport.first_tuning(setup) | moving
-            )
-        sd = np.full((setup.chains, layout.traits), 1 / np.sqrt(self.subjects))
-        return thresholds.first_tuning(layout, values, counts) | {"sd_lambda": sd}
-
-
-_FIELDS = ("values", "lam", "affine", "redraw", "signs")

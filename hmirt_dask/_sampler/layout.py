@@ -1,12 +1,13 @@
 """A design in the forms that the kernels take."""
 
-from dataclasses import astuple
 from functools import cached_property
 
 import numpy as np
 
-from hmirt_dask._kernels.subjects.bins import Cells, cell_size
-from hmirt_dask._kernels.tiles import Items, Tree
+from hmirt_dask._kernels.items.curve import Items
+from hmirt_dask._kernels.priors import ItemPriors
+from hmirt_dask._kernels.subjects.records import Edges, Tree
+from hmirt_dask._model import population
 from hmirt_dask._model.design import Design, Parameters
 
 
@@ -20,7 +21,6 @@ class Layout:
         self.design = design
         self.traits = len(design.traits)
         self.free = ~design.fixed_item
-        self.priors = np.array(astuple(design.priors), float)
 
         width, cuts = design.loads.sum(axis=1), design.categories - 1
         self.c_at = np.cumsum(width + cuts + 1) - 1
@@ -55,7 +55,7 @@ class Layout:
         return self.clusters(self.design.fixed_lam & (np.abs(self.design.fixed.lam) == 1))
 
     @cached_property
-    def seen(self) -> np.ndarray:
+    def distinct(self) -> np.ndarray:
         """The first-level traits, less those that are identical to an earlier one."""
         firsts = self.identical.argmax(axis=1)
         return np.sort(firsts[firsts < self.design.n_first])
@@ -75,11 +75,20 @@ class Layout:
 
     def paths(self, lam: np.ndarray) -> np.ndarray:
         """(..., trait, trait) such that θ = paths @ ε, for standardised residuals ε."""
-        paths = residual_sd(lam)[..., None] * np.eye(self.traits)
-        for t, parent in reversed(list(enumerate(self.design.parent.tolist()))):
-            if parent >= 0:
-                paths[..., t, :] += lam[..., t, None] * paths[..., parent, :]
-        return paths
+        return population.paths(self.design.parent, lam)
+
+    def edges(self, lam: np.ndarray) -> Edges:
+        return Edges(lam.astype(np.float32), population.residual_sd(lam).astype(np.float32))
+
+    @cached_property
+    def priors(self) -> ItemPriors:
+        given, graded = self.design.priors, self.design.graded[self.cut_item, None]
+        normal = np.tile([0.0, 1.0], (len(self.owner), 1))
+        normal[self.slope_at], normal[self.cut_at] = (
+            given.a,
+            np.where(graded, given.threshold, given.b),
+        )
+        return ItemPriors(*normal.T.copy(), *(np.full(len(self.free), x, float) for x in given.c))
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """(chain, item, first-level trait)."""
@@ -99,24 +108,6 @@ class Layout:
         values[:, self.c_at] = parameters.c
         return values
 
-    def cells(self, subjects: int) -> tuple[Cells, int]:
-        """The cells of the binned likelihood, and the length of their sums.
-
-        Its error must stay below the posterior's width, so large cohorts get finer bins. With
-        guessing, an item on several traits can have modes in any direction, so it gets two.
-        """
-        items, bins = self.items, np.ones((len(self.free), 2), np.int64)
-        bins[:, 0] = 16 if subjects < 30_000 else 32 if subjects < 1_000_000 else 48
-        bins[self.design.guessing & (items.width > 1) & (subjects < 30_000), 1] = 6
-        free = np.flatnonzero(self.free)
-        group = np.where(items.width[free] == 1, items.traits[free, 0], self.traits + free)
-        members = free[np.argsort(group, kind="stable")]
-        starts = np.r_[0, np.cumsum(np.unique(group, return_counts=True)[1])]
-        room = items.categories * [cell_size(width) for width in items.width]
-        base, lengths = np.zeros_like(room), (room * bins.prod(axis=1))[members]
-        base[members] = np.cumsum(lengths) - lengths
-        return Cells(bins, members, starts, base, room), int(lengths.sum())
-
     def _tree(self) -> Tree:
         loads = self.design.loads.astype(np.int64)
         coupled = np.eye(self.traits, dtype=bool)
@@ -126,8 +117,3 @@ class Layout:
             nonzero |= np.tril(np.outer(nonzero[:, column], nonzero[:, column]))
         pairs = np.argwhere(np.tril(coupled)[: loads.shape[1]])
         return Tree(self.design.parent.astype(np.int64), np.ascontiguousarray(pairs), nonzero)
-
-
-def residual_sd(lam: np.ndarray) -> np.ndarray:
-    """τ, which makes every trait's variance 1."""
-    return np.sqrt((1 - lam) * (1 + lam))

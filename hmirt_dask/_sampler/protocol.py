@@ -7,6 +7,7 @@ shard gets the same request, and the driver gets the sum of their replies.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,23 @@ from hmirt_dask._model.design import Design
 Arrays = dict[str, np.ndarray]
 
 
+class Task(NamedTuple):
+    """A shard calls `work(part, **given)` for each chain, where it is a `shard.Part`.
+
+    Each of `given` is an array, or a record of arrays, with the chain as its first axis.
+    """
+
+    work: Callable[..., Arrays | None]
+    given: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class Request:
-    """One round's work. `name` says what it is in a word or two, for the dashboard."""
+    """One round's tasks, in order. `name` says what it is in a word or two, for the dashboard."""
 
     name: str
     iteration: int
-    arrays: Arrays
+    tasks: tuple[Task, ...]
 
 
 Round = Callable[[Request], Arrays]
@@ -59,3 +70,10 @@ def in_turn(jobs: Sequence[Callable[[], None]]) -> None:
     """The `Share` of one thread."""
     for job in jobs:
         job()
+
+
+def of_chain(given: Any, chain: int) -> Any:
+    """One chain's share of an array, or of a record of arrays."""
+    if isinstance(given, tuple):
+        return type(given)(*(array[chain] for array in given))
+    return given[chain]

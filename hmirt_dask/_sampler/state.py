@@ -1,12 +1,13 @@
 """What the moves work on: the driver's state, and the iteration that they are part of."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from hmirt_dask._kernels.subjects.bins import Cells
-from hmirt_dask._sampler.layout import Layout
-from hmirt_dask._sampler.protocol import Arrays, Request, Round, Share, in_turn
+from hmirt_dask._model.design import Parameters
+from hmirt_dask._sampler.protocol import Arrays, Request, Round, Share, Task, in_turn
 from hmirt_dask._sampler.subsample import Stage
 from hmirt_dask._vector.lanes import FIXED_POINT
 
@@ -16,7 +17,7 @@ _SEARCH = 0.4
 
 @dataclass
 class State:
-    """All chains, with the chain as each array's first axis.
+    """The driver's share of the Markov state, with the chain as each array's first axis.
 
     values  The items' parameters, as `Layout` places them.
     lam     (chain, trait)
@@ -24,7 +25,6 @@ class State:
             apply, after moves that changed the subjects' traits through their moments alone.
     redraw  (chain, trait, k) with which they also add k new standard normals.
     signs   (chain, trait) -1 where that map reflects a trait.
-    tuning  What warm-up adapts, by name. Each move owns its entries.
     """
 
     values: np.ndarray
@@ -32,29 +32,32 @@ class State:
     affine: np.ndarray
     redraw: np.ndarray
     signs: np.ndarray
-    tuning: Arrays
 
-    def take_pending(self) -> Arrays:
-        """The map for the shards to apply now. What is left pending is the identity."""
-        pending = {"affine": self.affine.astype(np.float32), "signs": self.signs}
+    def clear_pending(self) -> None:
+        """Make the pending map the identity."""
         self.affine = np.broadcast_to(np.eye(*self.affine.shape[1:]), self.affine.shape).copy()
-        pending["redraw"] = self.redraw.astype(np.float32)
         self.redraw, self.signs = np.zeros_like(self.redraw), np.ones_like(self.signs)
-        return pending
 
 
 @dataclass
 class Iteration:
-    """One iteration's surroundings, and the statistics that its moves report."""
+    """One iteration's surroundings, and what its moves hand to one another.
 
-    layout: Layout
-    cells: Cells
+    rng    The driver's random numbers for the move at work.
+    sums   The latest of each reply from the shards.
+    draw   The parameters that match the θ which the shards recorded.
+    stats  What the moves report, for `sample_stats`.
+    """
+
     stage: Stage
     number: int
     rng: np.random.Generator
     run: Round
     share: Share = in_turn
+    sums: Arrays = field(default_factory=dict)
+    draw: Parameters | None = None
     stats: Arrays = field(default_factory=dict)
+    _tasks: list[Task] = field(default_factory=list)
 
     @property
     def age(self) -> int:
@@ -70,25 +73,23 @@ class Iteration:
         return self.age < _SEARCH * (self.stage.stop - self.stage.start)
 
     @property
-    def gain(self) -> float:
+    def learning_rate(self) -> float:
         """How far a tuned scale moves, on the log scale, for a unit of error in acceptance."""
         return 1 / np.sqrt(1 + self.age / 2) if self.adapting else 0.0
 
-    def ask(self, name: str, **arrays: np.ndarray) -> Arrays:
-        return self.run(Request(name, self.number, arrays))
+    def send(self, work: Callable[..., Arrays | None], **given: Any) -> None:
+        """Have the shards do a `Task` in the next round, whichever move collects that."""
+        self._tasks.append(Task(work, given))
 
-    def accept(self, log_odds: np.ndarray) -> np.ndarray:
+    def collect(self, name: str) -> Arrays:
+        """Run one round, of all tasks sent since the last."""
+        request, self._tasks = Request(name, self.number, tuple(self._tasks)), []
+        self.sums |= self.run(request)
+        return self.sums
+
+    def accept(self, log_ratio: np.ndarray) -> np.ndarray:
         """Metropolis verdicts. NaN rejects."""
-        return log_odds > -self.rng.standard_exponential(log_odds.shape)
-
-    def item_loglik(self, chosen: np.ndarray, *candidates: np.ndarray) -> np.ndarray:
-        """One round for the (candidate, chain, item) log-likelihoods of the chosen items."""
-        reply = self.ask(
-            "items",
-            chosen=np.tile(chosen, (len(candidates[0]), 1)),
-            candidates=np.stack(candidates, axis=1).astype(np.float32),
-        )
-        return reply["loglik"].swapaxes(0, 1) / FIXED_POINT
+        return log_ratio > -self.rng.standard_exponential(log_ratio.shape)
 
 
 def symmetric(lower: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask import _files
-from hmirt_dask._errors import InputError, log
+from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
@@ -18,32 +18,8 @@ from hmirt_dask._store.location import WORK
 DRAW_GROUPS = ("posterior", "sample_stats")
 
 
-class Fit(xr.DataTree):
-    """A DataTree like any other, but for how it shows itself in a notebook."""
-
-    __slots__ = ()
-
-    def _repr_html_(self) -> str:
-        from hmirt_dask._results.cell import cell_html
-
-        return cell_html(self, super()._repr_html_())
-
-
-def open_fit(path: PathLike) -> xr.DataTree:
-    """Open a stored fit, finished or not.
-
-    `posterior` and `sample_stats` hold the committed draws, in memory. The groups with a value
-    for each subject, `subjects` and `scores`, are read as they are used, and exist once the
-    attribute `finished` is true.
-    """
-    fit = read_fit(path)
-    if not fit.attrs["finished"]:
-        log.warning("%s is %s", path, fit.attrs["status"])
-    return fit
-
-
-def read_fit(path: PathLike) -> xr.DataTree:
-    """`open_fit`, with no word on whether the fit is finished."""
+def read_fit(path: PathLike, tree: type[xr.DataTree] = xr.DataTree) -> xr.DataTree:
+    """A stored fit as a `tree`, with its committed draws in memory and its subjects on disk."""
     location.open_store(path, "fit")
     url = _files.to_url(path)
     groups = xr.open_groups(
@@ -61,7 +37,7 @@ def read_fit(path: PathLike) -> xr.DataTree:
         for dim in set(group.dims) & set(group.coords) - set(group.xindexes):
             if dim != "subject" or group.sizes[dim] <= CHUNK:
                 groups[name] = groups[name].set_xindex(str(dim))
-    return Fit.from_dict(groups)
+    return tree.from_dict(groups)
 
 
 def design_of(fit: xr.DataTree) -> Design:

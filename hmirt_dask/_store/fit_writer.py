@@ -70,7 +70,7 @@ class FitWriter:
         self._labels = labels.labels(design)
         self._published: dict[str, bytes] = {}
         if attrs is not None:
-            self._publish(attrs | location.stamp("fit"), {}, {})
+            self._publish(dict(attrs), {}, {})
             claim.delete(lambda name: True)
         self.rewind()
 
@@ -111,7 +111,7 @@ class FitWriter:
     def _publish(
         self, attrs: dict[str, Any], objects: dict[str, bytes], nodes: dict[str, bytes]
     ) -> None:
-        attrs["status"] = _status(attrs)
+        attrs |= location.stamp("fit") | {"status": _status(attrs)}
         members = {name.rpartition("/")[0]: json.loads(nodes[name]) for name in sorted(nodes)}
         root = {
             "zarr_format": 3,

@@ -7,7 +7,9 @@ import zarr
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike, filesystem, to_url
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 only adds to format 1, but for a fit's checkpoints, which are migrated as they are read.
+So older stores open where they lie, unchanged, and a fit takes the new mark when it is resumed."""
 
 WORK = "hmirt-work"
 """The folder in a fit for all that is not a Zarr group: checkpoints, a table's cohort."""
@@ -46,9 +48,9 @@ def open_store(path: PathLike, *kinds: str, mode: Any = "r") -> zarr.Group:
         raise InputError(f"{path} is {found}; a {' or '.join(kinds)} store is needed here.")
     group = open_group(path, mode)
     version = group.attrs.get("format_version")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has format version {version}, and this release reads version "
+            f"{path} has format version {version}, and this release reads versions 1 to "
             f"{FORMAT_VERSION}. Upgrade hmirt-dask to open it."
         )
     return group

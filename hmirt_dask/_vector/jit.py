@@ -50,6 +50,14 @@ def routine(function: Callable[..., Any]) -> Any:
     return _njit(_nrt=False, no_cpython_wrapper=True)(function)
 
 
+def view(function: Callable[..., Any]) -> Any:
+    """Paste into its callers a helper that returns arrays, or records that hold some.
+
+    The other helpers count no references, so a kernel would free an array that they returned.
+    """
+    return numba.njit(inline="always")(function)
+
+
 def _candidates() -> Iterator[Path]:
     if chosen := os.environ.get("HMIRT_CACHE_DIR"):
         yield Path(chosen)

@@ -8,6 +8,7 @@ import pytest
 from hmirt_dask._kernels.subjects import bins
 from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._vector.lanes import FIXED_POINT
 from tests.sampler.joint_model import DESIGN
@@ -20,13 +21,13 @@ ONE_TRAIT[:, 1] = True
 @pytest.mark.parametrize("tiles", [1, 2 * bins._BLOCK + 3])
 def test_cells_hold_the_moments_of_their_subjects(loads, tiles):
     rng, layout = np.random.default_rng(0), Layout(dataclasses.replace(DESIGN, loads=loads))
-    items, (cells, length) = layout.items, layout.cells(1000)
+    items, cells = layout.items, cells_for(layout, 1000)
     responses = rng.integers(items.categories[:, None], size=(tiles, len(loads), TILE))
     responses[rng.random(responses.shape) < 0.2] = MISSING
     # On this grid float32 is exact, and no subject is on the edge of a bin.
     theta = (rng.integers(-300, 300, (tiles, layout.traits, TILE)) + 0.5) / 64
     directions = np.tile(np.eye(2, items.traits.shape[1], dtype="f4"), (len(loads), 1, 1))
-    found, truth = np.zeros((2, length), np.int64)
+    found, truth = np.zeros((2, cells.length), np.int64)
     bins.tally(items, cells, directions, responses.astype("u1"), theta.astype("f4"), found)
 
     for i in cells.members:

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from hmirt_dask._kernels import response
 from hmirt_dask._kernels.checks import residuals
+from hmirt_dask._kernels.items import graded
 from hmirt_dask._kernels.subjects import gibbs
 from hmirt_dask._vector import jit, special
 from hmirt_dask._vector.fingerprint import fingerprint
@@ -84,7 +84,7 @@ def test_a_comment_compiles_nothing(run):
     [
         (residuals.tally, residuals, "MISSING"),
         (gibbs.sweep, special, "_ROUNDER"),
-        (gibbs.sweep, response, "_FAR"),
+        (gibbs.sweep, graded, "_FAR"),
     ],
 )
 def test_our_kernels_follow_their_constants(monkeypatch, kernel, module, name):

@@ -8,6 +8,8 @@ import pytest
 from scipy import stats
 
 from hmirt_dask._kernels.subjects import collapsed, gaussian
+from hmirt_dask._kernels.subjects.records import Quadratic, Stream
+from hmirt_dask._kernels.subjects.transport import Point
 from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._sampler.layout import Layout
@@ -22,11 +24,11 @@ LAMBDAS = {
 }
 LOADS = {"one trait an item": np.eye(10, FIRST, dtype=bool), "across branches": DESIGN.loads}
 
-factorise, normals, locate, add_flow, student, steady = (
+factorise, normals, locate, add_joint, student, steady = (
     numba.njit(routine.py_func)
     for routine in (
         *(gaussian.factorise, gaussian.normals, gaussian.locate),
-        *(collapsed._add_flow, collapsed._student, collapsed._steady),
+        *(collapsed._add_joint, collapsed._student, collapsed._steady),
     )
 )
 FREEDOM = collapsed._freedom.py_func(TRAITS)
@@ -51,8 +53,8 @@ class Case:
         # NaN shows any entry that is read without having been written.
         self.factor = np.full((TRAITS, TRAITS, TILE), np.nan, np.float32)
         self.centre = np.full((TRAITS, TILE), np.nan, np.float32)
-        given = rows(self.linear), rows(self.information)
-        factorise(self.tree, self.paths.astype(np.float32), *given, self.factor, self.centre)
+        given = Quadratic(rows(self.linear), rows(self.information))
+        factorise(self.tree, self.paths.astype(np.float32), given, self.factor, self.centre)
 
 
 def rows(by_subject):
@@ -77,7 +79,7 @@ def test_draws_follow_the_posterior_of_theta(lam):
     case = Case(LAMBDAS[lam], DESIGN.loads, alike=True)
     eps, words = np.empty((200, TRAITS, TILE), np.float32), np.empty((4, TILE), np.uint32)
     for tile, out in enumerate(eps):
-        normals(words, stream(1, 0, 0), 0, tile * TILE, out)
+        normals(Stream(stream(1, 0, 0), 0, words), tile * TILE, out)
         locate(case.tree, case.factor, case.centre, out)
     theta = np.hstack(case.paths @ eps)
 
@@ -90,28 +92,30 @@ def test_draws_follow_the_posterior_of_theta(lam):
 
 
 @pytest.mark.parametrize("lam", LAMBDAS)
-def test_flow_is_the_posterior_times_the_proposal(lam):
+def test_the_joint_density_is_the_posterior_times_the_proposal(lam):
     case, rng = Case(LAMBDAS[lam], DESIGN.loads), np.random.default_rng(1)
-    point = rng.normal(0, 1, (8, TRAITS + 1, TILE)).astype(np.float32)
-    point[collapsed._CENTRE, :TRAITS] = case.centre
+    eps, theta, loglik, gradient = rng.normal(0, 1, (4, TRAITS + 1, TILE)).astype(np.float32)
+    point, likelihood = Point(eps, theta, loglik[0], gradient), Quadratic(gradient, case.factor)
     to, odds = rows(case.mean + rng.normal(0, 0.2, case.mean.shape)), np.zeros(TILE, np.float32)
-    add_flow(odds, -1.0, case.tree, point, case.factor, to)
+    add_joint(
+        odds, -1.0, case.tree, point, collapsed.Proposal(likelihood, case.factor, case.centre), to
+    )
 
     proposal = [
         stats.multivariate_t.logpdf(x, mean, np.linalg.inv(precision), FREEDOM)
         for x, mean, precision in zip(to.T, case.mean, case.precision, strict=True)
     ]
-    prior = stats.norm.logpdf(point[collapsed._EPS, :TRAITS]).sum(axis=0)
+    prior = stats.norm.logpdf(point.eps[:TRAITS]).sum(axis=0)
     constant = stats.multivariate_t.logpdf(np.zeros(TRAITS), np.zeros(TRAITS), df=FREEDOM)
     constant += TRAITS * stats.norm.logpdf(0)
-    truth = point[collapsed._LOGLIK, 0] + prior + proposal - constant
+    truth = point.loglik + prior + proposal - constant
     np.testing.assert_allclose(-odds, truth, rtol=0, atol=1e-3)
 
 
 def test_the_proposals_noise_is_the_t_that_its_density_assumes():
     eps, words = np.empty((400, TRAITS, TILE), np.float32), np.empty((4, TILE), np.uint32)
     for tile, out in enumerate(eps):
-        student(words, stream(1, 0, 0), 0, tile * TILE, np.empty(TILE, np.float32), out)
+        student(Stream(stream(1, 0, 0), 0, words), tile * TILE, np.empty(TILE, np.float32), out)
     assert stats.kstest(eps[:, 0].ravel(), stats.t(FREEDOM).cdf).pvalue > 1e-4
     distances = (eps**2).mean(axis=1).ravel()
     assert stats.kstest(distances, stats.f(TRAITS, FREEDOM).cdf).pvalue > 1e-4

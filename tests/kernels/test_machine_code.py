@@ -16,7 +16,9 @@ from llvmlite import binding
 from numba.core.codegen import JITCPUCodegen
 
 from hmirt_dask._kernels import tiles
+from hmirt_dask._kernels.items.curve import Items
 from hmirt_dask._kernels.subjects import gibbs, likelihood
+from hmirt_dask._kernels.subjects.records import Exam, Stream, Subjects, Tree
 from hmirt_dask._vector import jit
 
 x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86-64")
@@ -27,25 +29,15 @@ ROOT = Path(__file__).parents[2]
 def test_the_hot_loops_use_the_widest_vectors_and_no_float64_vectors_of_special_functions():
     features = binding.get_host_cpu_features()
     register = "zmm" if features["avx512f"] else "ymm" if features["avx2"] else "xmm"
-    items = tiles.Items(*(np.array(v) for v in ([0], [1], [[0]], [2])))
-    tree = tiles.Tree(np.array([-1]), np.array([[0, 0]]), np.ones((1, 1), bool))
+    items = Items(*(np.array(v) for v in ([0], [1], [[0]], [2])))
+    tree = Tree(np.array([-1]), np.array([[0, 0]]), np.ones((1, 1), bool))
     values, responses = np.ones(3, np.float32) / 2, np.ones((1, 1, tiles.TILE), np.uint8)
     eps, key = np.zeros((1, 1, tiles.TILE), np.float32), np.zeros(4, np.uint32)
-    work, sums = tiles.Scratch.make(1, 1), np.zeros((1, 3, 3), np.int64)
+    exam, subjects = Exam(items, tree, values), Subjects(0, tiles.TILE, responses, eps)
+    stream = Stream(key, 0, np.zeros((4, tiles.TILE), np.uint32))
+    work, sums = gibbs.workspace(1, 1), np.zeros((1, 3, 3), np.int64)
     calls = {
-        gibbs.sweep: (
-            items,
-            tree,
-            values,
-            np.eye(1, dtype="f4"),
-            key,
-            0,
-            0,
-            responses,
-            eps,
-            work,
-            sums,
-        ),
+        gibbs.sweep: (exam, np.eye(1, dtype="f4"), subjects, stream, work, sums),
         likelihood.by_item: (items, np.array([0]), values[None], responses, eps, sums[0]),
     }
     for kernel, arguments in calls.items():

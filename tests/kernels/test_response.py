@@ -8,7 +8,7 @@ import pytest
 from scipy.special import log_ndtr, ndtri_exp
 from scipy.stats import norm
 
-from hmirt_dask._kernels import response
+from hmirt_dask._kernels.items import dichotomous, graded, probability
 from hmirt_dask._vector.lanes import load, spread, store
 from hmirt_dask._vector.trace import LANES
 
@@ -17,7 +17,7 @@ GUESSES = [0.0, 2.0**-24, 2.0**-10, 0.25, 1 - 2.0**-10]
 # Both ends of the generator's range, and its middle.
 WORDS = np.r_[0, 2 ** np.arange(1, 32, 3), np.arange(1, 16) * 2**28 + 12345].astype(np.uint32)
 WORDS = np.r_[WORDS, ~WORDS]
-FAR = response._FAR
+FAR = graded._FAR
 INTERVALS = [(-FAR, -1.5), (2.0, FAR), (-3.0, 4.0)] + [
     (0.5, 0.5 + gap) for gap in (1.0, 0.1, 1e-2, 2e-3, 3e-4, 1e-5)
 ]
@@ -74,7 +74,7 @@ def precision(eta):
 
 @pytest.mark.parametrize("c", GUESSES)
 def test_dichotomous_probability_and_derivatives(c):
-    log_p, slope, information, y, eta, c = evaluate(response.dichotomous, [[0], [1]], ETA, c)
+    log_p, slope, information, y, eta, c = evaluate(dichotomous.response, [[0], [1]], ETA, c)
     right, wrong = log_right_and_wrong(eta, c)
     truth, density = np.where(y == 1, right, wrong), np.log1p(-c) + norm.logpdf(eta)
     assert_within(log_p, truth, precision(eta))
@@ -88,7 +88,7 @@ def test_dichotomous_probability_and_derivatives(c):
 @pytest.mark.parametrize("c", GUESSES)
 def test_dichotomous_draw_inverts_its_uniform(c):
     log_p, noise, exists, y, eta, c, word = evaluate(
-        response.dichotomous_draw, [[[0]], [[1]]], ETA[::4, None], c, WORDS
+        dichotomous.draw, [[[0]], [[1]]], ETA[::4, None], c, WORDS
     )
     right, wrong = log_right_and_wrong(eta, c)
     assert_within(log_p, np.where(y == 1, right, wrong), precision(eta))
@@ -115,7 +115,7 @@ def interval_precision(eta, low, high):
 
 @pytest.mark.parametrize(("low", "high"), INTERVALS)
 def test_graded_probability_and_slope(low, high):
-    log_p, slope, curvature, _, eta, low, high = evaluate(response.graded, 1, ETA, low, high)
+    log_p, slope, curvature, _, eta, low, high = evaluate(graded.response, 1, ETA, low, high)
     truth, error = log_mass(low - eta, high - eta), interval_precision(eta, low, high)
     assert_within(log_p, truth, error)
     at_low, at_high = (np.exp(norm.logpdf(cut - eta) - truth) for cut in (low, high))
@@ -132,7 +132,7 @@ def test_graded_probability_and_slope(low, high):
 @pytest.mark.parametrize(("low", "high"), INTERVALS)
 def test_graded_draw_inverts_its_uniform(low, high):
     log_p, noise, exists, _, eta, low, high, word = evaluate(
-        response.graded_draw, 1, ETA[::4, None], low, high, WORDS
+        graded.draw, 1, ETA[::4, None], low, high, WORDS
     )
     assert exists.all()
     assert_within(log_p, log_mass(low - eta, high - eta), interval_precision(eta, low, high))
@@ -146,7 +146,7 @@ def test_graded_draw_inverts_its_uniform(low, high):
 
 @pytest.mark.parametrize(
     ("function", "rest"),
-    [(response.dichotomous, (c,)) for c in (0.0, 0.25)] + [(response.graded, (-FAR, FAR))],
+    [(dichotomous.response, (c,)) for c in (0.0, 0.25)] + [(graded.response, (-FAR, FAR))],
 )
 def test_missing_response_says_nothing(function, rest):
     log_p, slope, information, *_ = evaluate(function, 255, ETA, *rest)
@@ -155,7 +155,7 @@ def test_missing_response_says_nothing(function, rest):
 
 @pytest.mark.parametrize(
     ("function", "rest"),
-    [(response.dichotomous_draw, (0.25, 7)), (response.graded_draw, (-FAR, FAR, 7))],
+    [(dichotomous.draw, (0.25, 7)), (graded.draw, (-FAR, FAR, 7))],
 )
 def test_missing_response_has_no_latent_draw(function, rest):
     log_p, _, exists, *_ = evaluate(function, 255, ETA, *rest)
@@ -167,10 +167,10 @@ def test_categories_of_a_long_scale_multiply_without_underflow():
     def run(y, eta, cuts, out):
         product, power = spread(1.0), spread(0.0)
         for k in range(0, len(y), LANES):
-            low, high = response.bounds(load(y, k), cuts, 1, len(cuts))
-            p, extra, _, _ = response.graded(load(y, k), load(eta, k), low, high)
-            product, power = response.times(product, power, p, extra)
-        store(out, 0, response.log_of(product, power))
+            low, high = graded.bounds(load(y, k), cuts, 1, len(cuts))
+            p, extra, _, _ = graded.response(load(y, k), load(eta, k), low, high)
+            product, power = probability.times(product, power, p, extra)
+        store(out, 0, probability.log_of(product, power))
 
     rng, out = np.random.default_rng(0), np.empty(LANES, np.float32)
     y = rng.permutation(np.tile(np.arange(101, dtype=np.uint8), LANES))
@@ -184,7 +184,7 @@ def test_categories_of_a_long_scale_multiply_without_underflow():
 
 @pytest.mark.parametrize("c", [0.0, 1e-30, 1e-3, 0.2, 1 - 1e-12])
 def test_guess_has_an_exact_complement(c):
-    found = np.float32(response.guess.py_func(c))
+    found = np.float32(dichotomous.guess.py_func(c))
     assert float(np.float32(1) - found) + float(found) == 1
     assert abs(float(found) - c) <= 2.0**-24
     assert (found > 0) == (c > 0)

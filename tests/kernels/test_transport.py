@@ -3,16 +3,19 @@
 import numpy as np
 import pytest
 
-from hmirt_dask._kernels.subjects import collapsed
-from hmirt_dask._kernels.tiles import TILE, Scratch
+from hmirt_dask._kernels.subjects import transport
+from hmirt_dask._kernels.subjects.records import Exam, Subjects
+from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._sampler.layout import Layout
-from hmirt_dask._sampler.moves.subjects import edges
 from hmirt_dask._sampler.state import symmetric
+from hmirt_dask._vector.lanes import FIXED_POINT
 from tests.sampler import joint_model as model
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
 
 TRAITS, SUBJECTS = len(PARENT), 200
+LAYOUT, WORK = Layout(DESIGN), transport.workspace(TRAITS)
+edges = LAYOUT.edges
 OLD = np.array([0.8, -0.4, 1, 0.7, -1, 0.6, 0, 0.9, 0, 0])
 NEW = {
     "the same": OLD,
@@ -59,29 +62,28 @@ class Case:
         return (loglik - (eps**2).sum(axis=1) / 2 + jacobian)[:SUBJECTS]
 
     def sums(self, lam):
-        layout, sums = Layout(DESIGN), np.zeros((TRAITS + 1, TRAITS + 1), np.int64)
-        values = layout.to_values(self.parameters)[0].astype(np.float32)
-        collapsed.try_edges(
-            *(layout.items, layout.tree, values, edges(OLD), edges(lam), SUBJECTS, self.y),
-            *(self.eps, self.standin, Scratch.make(len(model.ITEMS), TRAITS), sums),
-        )
-        return symmetric(sums)
+        values = LAYOUT.to_values(self.parameters)[0].astype(np.float32)
+        exam, sums = Exam(LAYOUT.items, LAYOUT.tree, values), transport.no_density(TRAITS)
+        subjects = Subjects(0, SUBJECTS, self.y, self.eps)
+        transport.try_edges(exam, edges(OLD), edges(lam), subjects, self.standin, WORK, sums)
+        value, gradient = sums.value / FIXED_POINT, sums.gradient / FIXED_POINT
+        return transport.Density(value, gradient, symmetric(sums.outer))
 
 
 @pytest.mark.parametrize("name", NEW)
 def test_carrying_holds_the_standard_normals_and_is_undone(name):
     case = Case()
     eps = case.eps.copy()
-    collapsed.take_edges(PARENT, edges(OLD), edges(NEW[name]), eps, case.standin)
+    transport.take_edges(PARENT, edges(OLD), edges(NEW[name]), eps, case.standin, WORK)
     np.testing.assert_allclose(eps[0].T, case.carried(NEW[name])[0], rtol=0, atol=1e-5)
-    collapsed.take_edges(PARENT, edges(NEW[name]), edges(OLD), eps, case.standin)
+    transport.take_edges(PARENT, edges(NEW[name]), edges(OLD), eps, case.standin, WORK)
     np.testing.assert_allclose(eps, case.eps, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", NEW)
 def test_density_includes_the_jacobian(name):
     case = Case()
-    assert case.sums(NEW[name])[-1, -1] == pytest.approx(case.density(NEW[name]).sum(), abs=1e-3)
+    assert case.sums(NEW[name]).value[0] == pytest.approx(case.density(NEW[name]).sum(), abs=1e-3)
 
 
 @pytest.mark.parametrize("name", NEW)
@@ -93,5 +95,7 @@ def test_gradient_and_metric_match_finite_differences(name):
 
     slopes = np.array([(turned(t, step) - turned(t, -step)) / (2 * step) for t in free])
     sums = case.sums(lam)
-    np.testing.assert_allclose(sums[-1, free], slopes.sum(axis=1), rtol=1e-5, atol=1e-3)
-    np.testing.assert_allclose(sums[np.ix_(free, free)], slopes @ slopes.T, rtol=1e-5, atol=1e-3)
+    np.testing.assert_allclose(sums.gradient[free], slopes.sum(axis=1), rtol=1e-5, atol=1e-3)
+    np.testing.assert_allclose(
+        sums.outer[np.ix_(free, free)], slopes @ slopes.T, rtol=1e-5, atol=1e-3
+    )

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.tiles import TILE
+from hmirt_dask._kernels import responses
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._sampler import shard
+from hmirt_dask._sampler import moments
 from hmirt_dask._sampler.chains import Chains
-from hmirt_dask._sampler.moves import subjects
+from hmirt_dask._sampler.moves.record import send_record
 from hmirt_dask._sampler.protocol import Setup
+from hmirt_dask._sampler.shard import Shard
 from hmirt_dask._sampler.state import Iteration
 from tests.sampler import joint_model as model
 from tests.sampler.joint_model import DESIGN, Unknowns
@@ -28,22 +29,12 @@ _ROUNDING = 1e-5
 """Added to standard errors, so that float32's rounding of what a move holds fixed is no change."""
 
 
-class _Replicates(shard.Shard):
+def _replicated(setup, y):
     """A shard whose every chain has its own responses."""
-
-    def __init__(self, setup, y):
-        super().__init__(setup, setup.subjects, 0, setup.subjects, lambda rows: y[0].T[rows])
-        padded = np.pad(y, [(0, 0), (0, 0), (0, -y.shape[2] % TILE)], constant_values=MISSING)
-        self._tiled = padded.reshape(*y.shape[:2], -1, TILE).swapaxes(1, 2).copy()
-        self._counts = (y != MISSING).sum(axis=2)
-
-    def run(self, request):
-        replies = []
-        for chain, own in enumerate(zip(self._tiled, self._counts, strict=True)):
-            self._responses, self._answered = own
-            given = {name: array[chain] for name, array in request.arrays.items()}
-            replies.append(shard._ROUNDS[request.name](self, chain, request.iteration, given))
-        return {name: np.array([reply[name] for reply in replies]) for name in replies[0]}
+    shard = Shard(setup, setup.subjects, 0, setup.subjects, lambda rows: y[0].T[rows])
+    for part, own in zip(shard.parts, y, strict=True):
+        part.subjects = part.subjects._replace(responses=responses.tiled([own.T], *own.T.shape))
+    return shard
 
 
 class World:
@@ -58,8 +49,12 @@ class World:
 
         counts = np.full((len(model.ITEMS), DESIGN.categories.max()), size / 3)
         setup = Setup(DESIGN, counts, size, size, sampler, replicates, 0, int(rng.integers(2**63)))
-        self.chains, self.shard = Chains(setup), _Replicates(setup, self.y)
-        self.layout, self.state = self.chains._layout, self.chains._state
+        self.chains, self.shard = Chains(setup), _replicated(setup, self.y)
+        self.moves, self.state = (
+            {move.name: move for move in self.chains._moves},
+            self.chains._state,
+        )
+        self.layout = self.moves["keep"].layout
         self.state.values, self.state.lam = self.layout.to_values(parameters), parameters.lam.copy()
         self.chains.iteration = 1
         held = self.shard.state() | {"eps": eps, "theta": self.start.theta}
@@ -67,7 +62,7 @@ class World:
             held["standin"] = self._standin(rng)
             self._tune(rng)
         else:
-            self.state.tuning["sd_gaps"][:] = 0.8
+            self.moves["thresholds"].tuning.gap_sd[:] = 0.8
         self.shard.load(held)
 
     def _standin(self, rng):
@@ -78,30 +73,36 @@ class World:
 
     def _tune(self, rng):
         """Proposals about as wide as the prior, skewed and off centre."""
-        tuning = self.state.tuning
+        tuning = self.moves["items"].tuning
         for i, (traits, categories, guessing) in enumerate(model.ITEMS):
             cuts = np.linspace(-1.2, 1.4, categories + 1)[1:-1]
             centre = np.r_[[0.7] * len(traits), cuts, [-0.9] * guessing]
-            tuning["centres"][..., i, : len(centre)] = centre
-        size = tuning["sd_items"].shape[-1]
-        tuning["sd_items"][:] = 0.4 * np.eye(size) + 0.08 * np.tri(size, k=-1)
-        tuning["fresh"][:] = 0.35
-        tuning["lambda_step"] = rng.uniform(0.1, 1.3, len(self.y))
-        tuning["theta_moving"] = rng.uniform(0.4, 1, len(self.y))
+            tuning.centres[..., i, : len(centre)] = centre
+        size = tuning.roots.shape[-1]
+        tuning.roots[:] = 0.4 * np.eye(size) + 0.08 * np.tri(size, k=-1)
+        tuning.fresh[:] = 0.35
+        self.moves["transport"].tuning.step = rng.uniform(0.1, 1.3, len(self.y))
+        self.moves["collapsed"].tuning.acceptance = rng.uniform(0.4, 1, len(self.y))
         several = self.layout.items.width > 1
-        shape = tuning["directions"][..., several, :, :].shape
-        tuning["directions"][..., several, :, :] = rng.normal(0, 0.7, shape)
+        shape = tuning.directions[..., several, :, :].shape
+        tuning.directions[..., several, :, :] = rng.normal(0, 0.7, shape)
 
     def iteration(self):
         """The next `Iteration`, for a move that is made by itself."""
-        number, stage = self.chains.iteration, self.chains._stage()
-        self.chains.iteration += 1
-        rng = self.chains._generator(number, 0)
-        return Iteration(self.layout, self.shard._cells, stage, number, rng, self.shard.run)
+        chains = self.chains
+        it = Iteration(chains._stage(), chains.iteration, chains._generator(0), self.shard.run)
+        chains.iteration += 1
+        return it
+
+    def apply(self, it, *names):
+        for name in names:
+            self.moves[name].apply(self.state, it)
 
     def settle(self, it):
         """Have the shard apply the pending map and report the moments, without drawing θ."""
-        return it.ask("augmented traits", **subjects._given(self.state, it, 0, gibbs=False))
+        moments.send_pending(self.state, it)
+        send_record(self.state, self.layout, it)
+        it.collect("moments")
 
     def unknowns(self):
         if self.draw is not None:

@@ -1,17 +1,24 @@
 """Faults that the joint-distribution test must catch: each drops one term from a move's source."""
 
 import inspect
+import sys
+import textwrap
 from contextlib import ExitStack, contextmanager
-from types import FunctionType
+from functools import reduce
+from types import FunctionType, ModuleType
 from typing import NamedTuple
 from unittest.mock import patch
 
 import numba
 
-from hmirt_dask._kernels.subjects import collapsed
-from hmirt_dask._kernels.subjects import transport as carrying
-from hmirt_dask._kernels.walks import item_space, item_walk, lambda_walk, scale_walk
-from hmirt_dask._sampler.moves import items, moments, thresholds, transport
+from hmirt_dask._kernels.subjects import collapsed, transport
+from hmirt_dask._kernels.walks import item_proposals, item_space, item_walk, lambda_walk, scale_walk
+from hmirt_dask._sampler.moves.items import ItemWalk
+from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
+from hmirt_dask._sampler.moves.shift import Shift
+from hmirt_dask._sampler.moves.thresholds import Thresholds
+from hmirt_dask._sampler.moves.transport import TransportedLambda
+from hmirt_dask._sampler.moves.tuned_lambda import TunedLambda
 
 
 class Fault(NamedTuple):
@@ -25,67 +32,69 @@ class Fault(NamedTuple):
 
 
 FAULTS = {
-    "Hastings term of the gaps": Fault("gaps", thresholds.update, " + hastings"),
+    "Hastings term of the gaps": Fault("gaps", Thresholds.apply, " + hastings"),
     "normaliser of the residuals": Fault(
-        "tuned lambda", moments.tuned_lambda, "it.stage.subjects * np.log1p(-(lam**2)) + "
+        "tuned lambda", TunedLambda.apply, "it.stage.subjects * np.log1p(-(lam**2)) + "
     ),
     "Jacobian of the marginal walk": Fault(
         "marginal lambda", lambda_walk.walk, " + math.log((1 - new**2) / (1 - old**2))"
     ),
     "redraw of the upper traits": Fault(
         "marginal lambda",
-        moments.marginal_lambda,
-        "right[:, :, len(seen) :].copy()",
+        MarginalLambda.apply,
+        "right[:, :, len(observed) :].copy()",
         "state.redraw",
     ),
     "Jacobian of the angles": Fault(
-        "transported lambda", transport._point, " + np.log(np.cos(angle)).sum(axis=1)"
+        "transported lambda", TransportedLambda._point, " + np.log(np.cos(angle)).sum(axis=1)"
     ),
     "Hastings term of the angles": Fault(
         "transported lambda",
-        transport.update,
-        "there.flow(angle) - here.flow(proposed)",
+        TransportedLambda.apply,
+        "there.times_proposal(angle) - here.times_proposal(proposed)",
         "there.density - here.density",
     ),
     "Jacobian of the transport": Fault(
-        "transported lambda", carrying.differentiate, "log(kept) - e * e", "-e * e", slow=True
+        "transported lambda", transport.differentiate, "log(shrink) - e * e", "-e * e", slow=True
     ),
     "Hastings exponent of theta": Fault(
-        "collapsed theta", collapsed._add_flow, "+= noise * noise", "+= 0.0", slow=True
+        "collapsed theta", collapsed._add_joint, "+= noise * noise", "+= 0.0", slow=True
     ),
     "tails of theta's proposal": Fault(
         "collapsed theta", collapsed._student, " * stretch", slow=True
     ),
     "Hastings determinant of theta": Fault(
-        "collapsed theta", collapsed._add_flow, " + log(reciprocal)", slow=True
+        "collapsed theta", collapsed._add_joint, " + log(reciprocal)", slow=True
     ),
     "Hastings term of independent proposals": Fault(
-        "independent proposals", item_walk._student, "return -(", "return 0 * ("
+        "independent proposals", item_proposals._student, "return -(", "return 0 * ("
     ),
     "Jacobian of the slide": Fault(
         "slides",
-        item_space.slide,
+        item_proposals.slide,
         "width * math.log(ratio) - (width + 2) / 2 * math.log(room)",
         "0.0",
     ),
-    "Hastings term of the leap": Fault("leaps", item_space.leap, "hastings - math.log(sd)", "0.0"),
+    "Hastings term of the leap": Fault(
+        "leaps", item_proposals.leap, "hastings - math.log(sd)", "0.0"
+    ),
     "Jacobian of the cuts": Fault("random steps", item_space.from_walk, " + cuts * math.log(sd)"),
     "Jacobian of c": Fault(
-        "random steps", item_space.from_walk, "priors[2, 1] *", "(priors[2, 1] - 1) *"
+        "random steps", item_space.from_walk, "priors.beta[0] *", "(priors.beta[0] - 1) *"
     ),
     "random place in the path": Fault(
-        "item walk", item_walk.walk, "int(rng.random() * (steps[i] + 1))", "0", slow=True
+        "item walk", item_walk.walk, "int(rng.random() * (steps + 1))", "0", slow=True
     ),
     "exact correction": Fault(
-        "item walk in one bin", items.update, "after - before - gain", "0 * gain"
+        "item walk in one bin", ItemWalk.apply, "after - before - end.rise", "0 * end.rise"
     ),
-    "binned ratio in the correction": Fault("item walk", items.update, " - gain"),
-    "prior of the cuts in the shift": Fault("shift", moments.shift, " + weighted @ effect"),
+    "binned ratio in the correction": Fault("item walk", ItemWalk.apply, " - end.rise"),
+    "prior of the cuts in the shift": Fault("shift", Shift.apply, " + weighted @ effect"),
     "pin of fixed items in the shift": Fault(
-        "shift", moments.shift, "layout.anchored.any()", "False"
+        "shift", Shift.apply, "layout.anchored.any()", "False"
     ),
     "Jacobian of the scaled slopes": Fault(
-        "scale and lambda", scale_walk._density, " - slopes[t, 0] * math.log(s)"
+        "scale and lambda", scale_walk._density, "items.power[t] * math.log(s)", "0.0"
     ),
     "Jacobian of the scaled traits": Fault(
         "scale and lambda", scale_walk._density, "math.log(s / ", "math.log(1 / "
@@ -93,7 +102,8 @@ FAULTS = {
     "Jacobian of atanh": Fault("scale and lambda", scale_walk.walk, " + jacobian"),
 }
 
-_CALLERS = collapsed, item_walk, lambda_walk, scale_walk, items, moments, thresholds, transport
+_KERNELS = collapsed, transport, item_walk, lambda_walk, scale_walk
+"""The modules whose kernels the moves call, and which may reach a faulty routine."""
 
 
 def _like(original, code, names):
@@ -105,7 +115,7 @@ def _like(original, code, names):
 
 
 def edited_code(function, old, new):
-    source = inspect.getsource(function)
+    source = textwrap.dedent(inspect.getsource(function))
     if source.count(old) != 1:
         raise LookupError(f"{old!r} must occur once in {function.__name__}")
     scope = {}
@@ -118,12 +128,25 @@ def _rebuilt(function, copies):
     if function not in copies:
         copies[function] = function
         if plain := getattr(function, "py_func", None):
-            called = {name: plain.__globals__.get(name) for name in plain.__code__.co_names}
-            called = {name: f for name, f in called.items() if hasattr(f, "py_func")}
-            new = {name: _rebuilt(f, copies) for name, f in called.items()}
-            if new != called:
-                copies[function] = _like(function, plain.__code__, plain.__globals__ | new)
+            names = plain.__code__.co_names
+            called = {name: plain.__globals__.get(name) for name in names}
+            new = {name: _reached(thing, names, copies) for name, thing in called.items()}
+            if changed := {name: f for name, f in new.items() if f is not called[name]}:
+                copies[function] = _like(function, plain.__code__, plain.__globals__ | changed)
     return copies[function]
+
+
+def _reached(thing, names, copies):
+    """A global of a compiled function, or its faulty copy. `names` may be read from a module."""
+    if not any(thing is module for module in _KERNELS):
+        return _rebuilt(thing, copies) if hasattr(thing, "py_func") else thing
+    used = {name: f for name, f in vars(thing).items() if name in names and hasattr(f, "py_func")}
+    new = {name: _rebuilt(f, copies) for name, f in used.items()}
+    if new == used:
+        return thing
+    module = ModuleType(thing.__name__)
+    vars(module).update(vars(thing) | new)
+    return module
 
 
 @contextmanager
@@ -133,10 +156,15 @@ def injected(fault):
     copies = {fault.function: _like(fault.function, code, plain.__globals__)}
     swaps = [
         (module, name, _rebuilt(function, copies))
-        for module in _CALLERS
+        for module in _KERNELS
         for name, function in vars(module).items()
-        if function is fault.function or hasattr(function, "py_func")
+        if hasattr(function, "py_func")
     ]
+    if plain is fault.function:
+        *classes, name = plain.__qualname__.split(".")
+        owner = reduce(getattr, classes, sys.modules[plain.__module__])
+        copies[plain].__kwdefaults__ = plain.__kwdefaults__
+        swaps = [(owner, name, copies[plain])]
     with ExitStack() as stack:
         for swap in swaps:
             stack.enter_context(patch.object(*swap))

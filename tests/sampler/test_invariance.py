@@ -27,8 +27,9 @@ def test_nothing_adapts_after_warm_up(sampler):
     world = World(np.random.default_rng(0), 4, 30, sampler)
 
     def tuned():
-        standin = world.shard.state().get("standin", 0)
-        return {name: np.copy(x) for name, x in (world.state.tuning | {"standin": standin}).items()}
+        tuning = {name: x for name, x in world.chains.state().items() if "." in name}
+        assert tuning
+        return tuning | {"standin": np.copy(world.shard.state().get("standin", 0))}
 
     before = tuned()
     for _ in range(12):

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.tiles import TILE, Items
+from hmirt_dask._kernels.items.curve import Items
+from hmirt_dask._kernels.responses import answers
+from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._vector.jit import inline, kernel, routine
 from hmirt_dask._vector.lanes import (
     FIXED_POINT,
@@ -40,6 +42,7 @@ class Cells(NamedTuple):
     starts   (group + 1,) where each group begins in `members`.
     base     (item,) the place of the item's first cell. Its other categories follow.
     stride   (item,) the distance from one bin's cells to the next bin's.
+    length   That of all the cells' sums together.
     """
 
     bins: np.ndarray
@@ -47,6 +50,7 @@ class Cells(NamedTuple):
     starts: np.ndarray
     base: np.ndarray
     stride: np.ndarray
+    length: int
 
 
 def cell_size(width: int) -> int:
@@ -162,7 +166,7 @@ def _scatter(
         place = load(bins, k)
         for i in together:
             missing = items.categories[i]
-            place = place * (missing + 1) + least(load(responses[i], k), missing)
+            place = place * (missing + 1) + least(answers(responses, i, k), missing)
         store(places, k, place * size)
     for part in range(0, size, 4):
         for j in range(TILE):

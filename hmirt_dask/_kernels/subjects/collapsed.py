@@ -1,164 +1,162 @@
-"""Subject moves with X and Z integrated out: θ by itself, and θ carried along by λ."""
+"""Metropolis-Hastings for each subject's traits, with X and Z integrated out."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._kernels.subjects import transport
 from hmirt_dask._kernels.subjects.gaussian import factorise, locate, normals
 from hmirt_dask._kernels.subjects.likelihood import by_subject
-from hmirt_dask._kernels.subjects.transport import carry, differentiate, upward
-from hmirt_dask._kernels.tiles import (
-    TILE,
-    Items,
-    Scratch,
+from hmirt_dask._kernels.subjects.records import (
+    Edges,
+    Exam,
+    Quadratic,
+    Stream,
+    Subjects,
     Tree,
-    add_product,
-    clear,
-    copy,
-    dot,
-    multiply,
+    draw_words,
+    following,
 )
+from hmirt_dask._kernels.subjects.transport import Density, Point, StandIn
+from hmirt_dask._kernels.tiles import TILE, add_product, clear, copy, dot, multiply, rows
 from hmirt_dask._vector.jit import inline, kernel, routine
 from hmirt_dask._vector.lanes import add, load, most, spread, sqrt, store, where
-from hmirt_dask._vector.random import fill, uniform
+from hmirt_dask._vector.random import uniform
 from hmirt_dask._vector.special import log
 from hmirt_dask._vector.trace import LANES
 
-MOVES = 2
-"""Random streams that `metropolis` uses, from `move` on."""
+STREAMS = 2
+"""How many consecutive random streams `metropolis` uses."""
 
 _STEADY = 0.6
 """The stand-in's share of a proposal's information. The rest is that at the proposal's start."""
 
-# The fields of a point, (field, trait + 1, TILE).
-_EPS, _THETA, _LOGLIK, _GRADIENT, _CURVATURE, _LINEAR, _CENTRE = range(7)
+
+class Proposal(NamedTuple):
+    """The proposal from the point that was last expanded.
+
+    likelihood      The quadratic that stands for the log-likelihood.
+    factor, centre  Its product with the prior, as `factorise` gives it.
+    """
+
+    likelihood: Quadratic
+    factor: np.ndarray
+    centre: np.ndarray
+
+
+class Workspace(NamedTuple):
+    """A tile's current and proposed points, each with the diagonal of its information."""
+
+    here: Point
+    there: Point
+    curvature_here: np.ndarray
+    curvature_there: np.ndarray
+    proposal: Proposal
+    log_ratio: np.ndarray
+    moved: np.ndarray
+    messages: transport.Messages
+    adjoints: transport.Adjoints
+
+
+class Population(NamedTuple):
+    """λ in the two forms that are needed: as `edges`, and as `paths`, with θ = paths @ ε."""
+
+    edges: Edges
+    paths: np.ndarray
+
+
+class Learning(NamedTuple):
+    """The shard's stand-ins, and the `rate` at which they move towards the local quadratic."""
+
+    standins: np.ndarray
+    rate: float
+
+
+def workspace(traits: int) -> Workspace:
+    carrying = transport.workspace(traits)
+    likelihood = Quadratic(rows(traits + 1), carrying.information)
+    return Workspace(
+        here=carrying.point,
+        there=transport.new_point(traits),
+        curvature_here=rows(traits),
+        curvature_there=rows(traits),
+        proposal=Proposal(likelihood, rows(traits, traits), rows(traits)),
+        log_ratio=rows(),
+        moved=rows(),
+        messages=carrying.messages,
+        adjoints=carrying.adjoints,
+    )
 
 
 @kernel
 def metropolis(
-    items: Items,
-    tree: Tree,
-    values: np.ndarray,
-    paths: np.ndarray,
-    edges: np.ndarray,
-    key: np.ndarray,
-    move: int,
-    start: int,
-    subjects: int,
-    responses: np.ndarray,
-    eps: np.ndarray,
-    standin: np.ndarray,
-    rate: float,
-    work: Scratch,
-    sums: np.ndarray,
+    exam: Exam,
+    population: Population,
+    subjects: Subjects,
+    learning: Learning,
+    stream: Stream,
+    work: Workspace,
+    sums: Density,
 ) -> int:
     """Propose all of each subject's traits from a Student t: a local quadratic times the prior.
 
-    Updates `eps` (tile, trait, TILE) and returns how many of the `subjects` moved. At the end
-    point it moves `standin` (tile, 2, first-level trait, TILE) by `rate` towards the local
-    quadratic, and adds to `sums` as `differentiate` does.
+    Updates ε, and returns how many subjects moved. `sums` gains the density at the end point,
+    from which the transport of λ starts.
     """
-    traits, first_level = len(paths), standin.shape[2]
-    information, factor, words, blocks = work.matrices[0], work.matrices[1], work.words, work.rows
-    here, there, scratch = blocks[0], blocks[1], blocks[2]
-    odds, moved = blocks[3, 0, 0], blocks[3, 1, 0]
+    tree, (edges, paths), proposal = exam.tree, population, work.proposal
+    here, there, log_ratio, traits = work.here, work.there, work.log_ratio, len(paths)
     accepted = 0
-    for tile in range(len(responses)):
-        first, count = start + tile * TILE, min(TILE, subjects - tile * TILE)
-        copy(here[_EPS], eps[tile], traits)
-        own = responses[tile], standin[tile, 0]
-        _expand(items, tree, values, paths, *own, here, information, factor)
-        _student(words, key, move, first, odds, there[_EPS, :traits])
-        locate(tree, factor, here[_CENTRE], there[_EPS, :traits])
-        fill(words, key, move + 1, 0, first, TILE)
+    for tile in range(len(subjects.eps)):
+        first, count = subjects.start + tile * TILE, min(TILE, subjects.size - tile * TILE)
+        responses, standin = subjects.responses[tile], transport.standin_of(learning.standins, tile)
+        copy(here.eps, subjects.eps[tile], traits)
+        _expand(exam, paths, responses, standin.d, here, work.curvature_here, proposal)
+        _student(stream, first, log_ratio, there.eps[:traits])
+        locate(tree, proposal.factor, proposal.centre, there.eps[:traits])
+
+        # A proposal is accepted where the log ratio, less the log of a uniform, is above 0.
+        draw_words(following(stream), 0, first)
         for k in range(0, TILE, LANES):
-            store(odds, k, -log(uniform(load(words[0], k))))
-        _add_flow(odds, -1.0, tree, here, factor, there[_EPS])
-        _expand(items, tree, values, paths, *own, there, information, factor)
-        _add_flow(odds, 1.0, tree, there, factor, here[_EPS])
-        _choose(odds, here, there, moved)
-        copy(eps[tile], here[_EPS], traits)
-        accepted += int(dot(moved, moved, count))
-        if rate > 0:
-            _learn(standin[tile], here, rate)
-        upward(tree.parent, edges, standin[tile], scratch[5:])
-        _differentiate(tree, edges, here, first_level, count, scratch, sums)
+            store(log_ratio, k, -log(uniform(load(stream.words[0], k))))
+        _add_joint(log_ratio, -1.0, tree, here, proposal, there.eps)
+        _expand(exam, paths, responses, standin.d, there, work.curvature_there, proposal)
+        _add_joint(log_ratio, 1.0, tree, there, proposal, here.eps)
+        _accept(work)
+
+        copy(subjects.eps[tile], here.eps, traits)
+        accepted += int(dot(work.moved, work.moved, count))
+        if learning.rate > 0:
+            _learn(standin, here, work.curvature_here, learning.rate)
+        transport.upward(tree.parent, edges, standin, work.messages)
+        transport.differentiate(tree.parent, edges, work.messages, here, count, work.adjoints, sums)
     return accepted
-
-
-@kernel
-def try_edges(
-    items: Items,
-    tree: Tree,
-    values: np.ndarray,
-    old: np.ndarray,
-    new: np.ndarray,
-    subjects: int,
-    responses: np.ndarray,
-    eps: np.ndarray,
-    standin: np.ndarray,
-    work: Scratch,
-    sums: np.ndarray,
-) -> None:
-    """Add to `sums` what `differentiate` finds after ε is carried from `old` to `new`."""
-    there, scratch, information = work.rows[1], work.rows[2], work.matrices[0]
-    theta, loglik, gradient = there[_THETA], there[_LOGLIK], there[_GRADIENT]
-    for tile in range(len(responses)):
-        count = min(TILE, subjects - tile * TILE)
-        carry(tree.parent, old, new, standin[tile], scratch[5:], theta, eps[tile], there[_EPS])
-        by_subject(items, tree, values, responses[tile], theta, loglik, gradient, information)
-        _differentiate(tree, new, there, standin.shape[2], count, scratch, sums)
-
-
-@kernel
-def take_edges(
-    parent: np.ndarray, old: np.ndarray, new: np.ndarray, eps: np.ndarray, standin: np.ndarray
-) -> None:
-    """Carry `eps` from `old` to `new`."""
-    scratch = np.empty((4, len(old) + 1, TILE), np.float32)
-    for tile in range(len(eps)):
-        carry(parent, old, new, standin[tile], scratch[1:], scratch[0], eps[tile], eps[tile])
-
-
-@routine
-def _differentiate(
-    tree: Tree,
-    edges: np.ndarray,
-    point: np.ndarray,
-    first_level: int,
-    count: int,
-    scratch: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    at = point[_EPS], point[_THETA], point[_LOGLIK, 0], point[_GRADIENT]
-    differentiate(tree.parent, edges, scratch[5:], *at, first_level, count, scratch, sums)
 
 
 @routine
 def _expand(
-    items: Items,
-    tree: Tree,
-    values: np.ndarray,
+    exam: Exam,
     paths: np.ndarray,
     responses: np.ndarray,
     usual: np.ndarray,
-    point: np.ndarray,
-    information: np.ndarray,
-    factor: np.ndarray,
+    point: Point,
+    curvature: np.ndarray,
+    proposal: Proposal,
 ) -> None:
-    """Fill in a point from its ε, and factorise the proposal that starts there."""
-    theta, gradient, linear = point[_THETA], point[_GRADIENT], point[_LINEAR]
-    multiply(theta, paths, point[_EPS])
+    """Fill in a point and its curvature from its ε, and build the proposal that starts there."""
+    tree, theta, (linear, information) = exam.tree, point.theta, proposal.likelihood
+    multiply(theta, paths, point.eps)
     clear(theta[-1], 0.0)
-    by_subject(items, tree, values, responses, theta, point[_LOGLIK], gradient, information)
-    _steady(tree, usual, information, point[_CURVATURE], linear)
-    copy(linear, gradient, len(linear))
+    derivatives = Quadratic(point.gradient, information)
+    by_subject(exam, responses, theta, point.loglik, derivatives, linear[0])
+    _steady(tree, usual, information, curvature, linear)
+    copy(linear, point.gradient, len(linear))
     for pair in range(len(tree.pairs)):
         s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
         add_product(linear[s], 1.0, information[s, t], theta[t])
         if s != t:
             add_product(linear[t], 1.0, information[s, t], theta[s])
-    factorise(tree, paths, linear, information, factor, point[_CENTRE])
+    factorise(tree, paths, proposal.likelihood, proposal.factor, proposal.centre)
 
 
 @routine
@@ -193,19 +191,17 @@ def _freedom(traits: int) -> int:
 
 
 @routine
-def _student(
-    words: np.ndarray, key: np.ndarray, move: int, first: int, row: np.ndarray, eps: np.ndarray
-) -> None:
+def _student(stream: Stream, first: int, row: np.ndarray, eps: np.ndarray) -> None:
     """Fill `eps` (trait, TILE) from a standard multivariate t. `row` is scratch."""
-    freedom = _freedom(len(eps))
+    freedom, words = _freedom(len(eps)), stream.words
     # Minus twice the log of a uniform is χ² with two degrees of freedom.
     clear(row, 0.0)
     for slot in range(1, 1 + freedom // 8):
-        fill(words, key, move + 1, slot, first, TILE)
+        draw_words(following(stream), slot, first)
         for k in range(0, TILE, LANES):
             for w in range(0, 4, 2):
                 add(row, k, log(uniform(load(words[w], k)) * uniform(load(words[w + 1], k))))
-    normals(words, key, move, first, eps)
+    normals(stream, first, eps)
     for k in range(0, TILE, LANES):
         stretch = sqrt(-0.5 * freedom / load(row, k))
         for t in range(len(eps)):
@@ -213,45 +209,51 @@ def _student(
 
 
 @routine
-def _add_flow(
-    odds: np.ndarray, sign: float, tree: Tree, point: np.ndarray, factor: np.ndarray, to: np.ndarray
+def _add_joint(
+    log_ratio: np.ndarray, sign: float, tree: Tree, point: Point, proposal: Proposal, to: np.ndarray
 ) -> None:
     """Add sign * log(the posterior at `point` * the density of proposing `to` from it)."""
-    traits = len(tree.parent)
+    traits, factor = len(tree.parent), proposal.factor
     freedom = _freedom(traits)
     for k in range(0, TILE, LANES):
-        flow, distance = load(point[_LOGLIK, 0], k), spread(0.0)
+        joint, distance = load(point.loglik, k), spread(0.0)
         for c in range(traits):
-            eps, reciprocal = load(point[_EPS, c], k), load(factor[c, c], k)
-            noise = load(to[c], k) / reciprocal - load(point[_CENTRE, c], k)
+            eps, reciprocal = load(point.eps[c], k), load(factor[c, c], k)
+            noise = load(to[c], k) / reciprocal - load(proposal.centre[c], k)
             for r in range(c + 1, traits):
                 if tree.nonzero[r, c]:
                     noise += load(factor[r, c], k) * load(to[r], k)
-            flow -= eps * eps * 0.5 + log(reciprocal)
+            joint -= eps * eps * 0.5 + log(reciprocal)
             distance += noise * noise
-        flow -= log(distance * (1 / freedom) + 1.0) * ((freedom + traits) / 2)
-        add(odds, k, flow * sign)
+        joint -= log(distance * (1 / freedom) + 1.0) * ((freedom + traits) / 2)
+        add(log_ratio, k, joint * sign)
 
 
 @routine
-def _choose(odds: np.ndarray, here: np.ndarray, there: np.ndarray, moved: np.ndarray) -> None:
+def _accept(work: Workspace) -> None:
+    """Set `moved`, and there put the proposed point in the place of the current one."""
+    here, there, moved = work.here, work.there, work.moved
     for k in range(0, TILE, LANES):
-        accept = load(odds, k) > 0.0
-        store(moved, k, where(accept, 1.0, 0.0))
-        for field in range(_LINEAR):
-            for t in range(here.shape[1]):
-                store(
-                    here[field, t],
-                    k,
-                    where(accept, load(there[field, t], k), load(here[field, t], k)),
-                )
+        store(moved, k, where(load(work.log_ratio, k) > 0.0, 1.0, 0.0))
+    _replace(moved, here.loglik, there.loglik)
+    for t in range(len(work.curvature_here)):
+        _replace(moved, here.eps[t], there.eps[t])
+        _replace(moved, here.theta[t], there.theta[t])
+        _replace(moved, here.gradient[t], there.gradient[t])
+        _replace(moved, work.curvature_here[t], work.curvature_there[t])
 
 
 @routine
-def _learn(standin: np.ndarray, point: np.ndarray, rate: float) -> None:
-    for t in range(standin.shape[1]):
+def _replace(moved: np.ndarray, row: np.ndarray, by: np.ndarray) -> None:
+    for k in range(0, TILE, LANES):
+        store(row, k, where(load(moved, k) > 0.0, load(by, k), load(row, k)))
+
+
+@routine
+def _learn(standin: StandIn, point: Point, curvature: np.ndarray, rate: float) -> None:
+    for t in range(len(standin.d)):
         for k in range(0, TILE, LANES):
-            d = load(point[_CURVATURE, t], k)
-            h = load(point[_GRADIENT, t], k) + d * load(point[_THETA, t], k)
-            add(standin[0, t], k, (d - load(standin[0, t], k)) * rate)
-            add(standin[1, t], k, (h - load(standin[1, t], k)) * rate)
+            d = load(curvature[t], k)
+            h = load(point.gradient[t], k) + d * load(point.theta[t], k)
+            add(standin.d[t], k, (d - load(standin.d[t], k)) * rate)
+            add(standin.h[t], k, (h - load(standin.h[t], k)) * rate)

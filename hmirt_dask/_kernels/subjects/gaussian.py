@@ -7,10 +7,11 @@ parents, so its Cholesky factor is as sparse as the tree.
 
 import numpy as np
 
-from hmirt_dask._kernels.tiles import TILE, Tree, add_product, add_scaled, clear
+from hmirt_dask._kernels.subjects.records import Quadratic, Stream, Tree, draw_words
+from hmirt_dask._kernels.tiles import TILE, add_product, add_scaled, clear
 from hmirt_dask._vector.jit import routine
 from hmirt_dask._vector.lanes import load, most, sqrt, store
-from hmirt_dask._vector.random import fill, normal
+from hmirt_dask._vector.random import normal
 from hmirt_dask._vector.trace import LANES
 
 
@@ -24,16 +25,15 @@ def _scale(row: np.ndarray, factor: np.ndarray) -> None:
 def factorise(
     tree: Tree,
     paths: np.ndarray,
-    linear: np.ndarray,
-    precision: np.ndarray,
+    quadratic: Quadratic,
     factor: np.ndarray,
     centre: np.ndarray,
 ) -> None:
-    """Find L and z such that L'ε ~ N(z, I) under the prior times exp(linear'θ - θ'Pθ / 2).
+    """Find L and z such that L'ε ~ N(z, I) under the prior times the `quadratic`.
 
     `factor` (trait, trait, TILE) gets L, with the reciprocal of its diagonal; `centre` gets z.
     """
-    traits = len(paths)
+    traits, linear, precision = len(paths), quadratic.linear, quadratic.precision
     for c in range(traits):
         for r in range(c, traits):
             if not tree.nonzero[r, c]:
@@ -65,13 +65,13 @@ def factorise(
 
 
 @routine
-def normals(words: np.ndarray, key: np.ndarray, move: int, first: int, eps: np.ndarray) -> None:
+def normals(stream: Stream, first: int, eps: np.ndarray) -> None:
     """Fill `eps` (trait, TILE) with standard normals, for the subjects from `first`."""
     for c in range(len(eps)):
         if c % 4 == 0:
-            fill(words, key, move, c // 4, first, TILE)
+            draw_words(stream, c // 4, first)
         for k in range(0, TILE, LANES):
-            store(eps[c], k, normal(load(words[c % 4], k)))
+            store(eps[c], k, normal(load(stream.words[c % 4], k)))
 
 
 @routine

@@ -3,99 +3,101 @@
 X and Z exist for one tile at a time. With them go the sums that the items' blocks need.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from hmirt_dask._kernels.response import bounds, dichotomous_draw, graded_draw, guess, log_of, times
+from hmirt_dask._kernels.items.curve import Items, curve_of, draw, is_plain, plain_draw, predictor
+from hmirt_dask._kernels.items.probability import log_of, times
+from hmirt_dask._kernels.responses import answers
 from hmirt_dask._kernels.subjects.gaussian import factorise, locate, normals
 from hmirt_dask._kernels.subjects.likelihood import add_quadratic, clear_quadratic
-from hmirt_dask._kernels.tiles import TILE, Items, Scratch, Tree, is_plain, multiply, predictor
+from hmirt_dask._kernels.subjects.records import (
+    Exam,
+    Quadratic,
+    Stream,
+    Subjects,
+    draw_words,
+    following,
+)
+from hmirt_dask._kernels.tiles import TILE, multiply, rows
 from hmirt_dask._vector.jit import kernel, routine
 from hmirt_dask._vector.lanes import add, exact_total, fixed, load, spread, store, total, where
-from hmirt_dask._vector.random import fill
 from hmirt_dask._vector.trace import LANES
 
-MOVES = 2
-"""Random streams that a sweep uses, from `move` on."""
+STREAMS = 2
+"""How many consecutive random streams a sweep uses."""
+
+
+class Workspace(NamedTuple):
+    """One tile's θ, its X + b (item, TILE), what those say of θ, and that as `factorise` has it."""
+
+    theta: np.ndarray
+    latent: np.ndarray
+    observed: Quadratic
+    factor: np.ndarray
+    centre: np.ndarray
+
+
+def workspace(items: int, traits: int) -> Workspace:
+    observed = Quadratic(rows(traits + 1), rows(traits, traits))
+    return Workspace(rows(traits), rows(items), observed, rows(traits, traits), rows(traits))
 
 
 @kernel
 def sweep(
-    items: Items,
-    tree: Tree,
-    values: np.ndarray,
+    exam: Exam,
     paths: np.ndarray,
-    key: np.ndarray,
-    move: int,
-    start: int,
-    responses: np.ndarray,
-    eps: np.ndarray,
-    work: Scratch,
+    subjects: Subjects,
+    stream: Stream,
+    work: Workspace,
     sums: np.ndarray,
 ) -> int:
-    """Update `eps` (tile, trait, TILE) for the subjects from `start`.
+    """Update the subjects' ε, where θ = `paths` @ ε.
 
     Unless `sums` (item, D + 2, D + 2) is empty, its lower triangles gain each item's
     cross-products of (its θ, padded to D; 1; X + b) over responses with an X, and the
     log-likelihood before the update is returned, both in fixed point.
     """
-    precision, factor, words = work.matrices[0], work.matrices[1], work.words
-    theta, linear, centre = work.rows[3, 0], work.rows[3, 1], work.rows[3, 2]
-    latent = work.latent[: len(sums)]
-    loglik = 0
-    for tile in range(len(responses)):
-        first = start + tile * TILE
-        multiply(theta, paths, eps[tile])
-        clear_quadratic(tree, linear, precision)
-        loglik += _augment(
-            items,
-            values,
-            responses[tile],
-            theta,
-            words,
-            key,
-            move,
-            first,
-            linear,
-            precision,
-            latent,
-        )
-        factorise(tree, paths, linear, precision, factor, centre)
-        normals(words, key, move + 1, first, eps[tile])
-        locate(tree, factor, centre, eps[tile])
+    theta, latent, loglik = work.theta, work.latent[: len(sums)], 0
+    for tile in range(len(subjects.eps)):
+        first, eps = subjects.start + tile * TILE, subjects.eps[tile]
+        multiply(theta, paths, eps)
+        clear_quadratic(exam.tree, work.observed)
+        responses = subjects.responses[tile]
+        loglik += _augment(exam, responses, theta, stream, first, work.observed, latent)
+        factorise(exam.tree, paths, work.observed, work.factor, work.centre)
+        normals(following(stream), first, eps)
+        locate(exam.tree, work.factor, work.centre, eps)
         if len(sums):
-            multiply(theta, paths, eps[tile])
-            _cross_products(items, theta, latent, sums)
+            multiply(theta, paths, eps)
+            _cross_products(exam.items, theta, latent, sums)
     return loglik
 
 
 @routine
 def _augment(
-    items: Items,
-    values: np.ndarray,
+    exam: Exam,
     responses: np.ndarray,
     theta: np.ndarray,
-    words: np.ndarray,
-    key: np.ndarray,
-    move: int,
+    stream: Stream,
     first: int,
-    linear: np.ndarray,
-    precision: np.ndarray,
+    observed: Quadratic,
     latent: np.ndarray,
 ) -> int:
     """Draw X + b = aθ + noise for a tile, as observations of θ. `latent` gets NaN for none."""
-    product, power = spread(1.0), spread(0.0)
+    items, values, product, power = exam.items, exam.values, spread(1.0), spread(0.0)
     for i in range(len(responses)):
         if i % 4 == 0:
-            fill(words, key, move, i // 4, first, TILE)
-        cut, categories = items.offset[i] + items.width[i], items.categories[i]
-        b, c = values[cut], guess(values[cut + categories - 1])
+            draw_words(stream, i // 4, first)
+        curve, words = curve_of(items, i, values), stream.words[i % 4]
         if is_plain(items, i):
-            a, t = values[cut - 1], items.traits[i, 0]
-            ys, thetas, random = responses[i], theta[t], words[i % 4]
-            sum_x, sum_aa, xs = linear[t], precision[t, t], latent[i]
+            a, t = values[items.offset[i]], items.traits[i, 0]
+            thetas, xs = theta[t], latent[i]
+            sum_x, sum_aa = observed.linear[t], observed.precision[t, t]
             for k in range(0, TILE, LANES):
-                eta = load(thetas, k) * a
-                p, extra, noise, exists = dichotomous_draw(load(ys, k), eta - b, c, load(random, k))
+                y, eta = answers(responses, i, k), load(thetas, k) * a
+                p, extra, noise, exists = plain_draw(curve, y, eta, load(words, k))
                 add(sum_x, k, where(exists, (eta + noise) * a, 0.0))
                 add(sum_aa, k, where(exists, spread(a * a), 0.0))
                 if len(latent):
@@ -103,15 +105,10 @@ def _augment(
                     product, power = times(product, power, p, extra)
             continue
         for k in range(0, TILE, LANES):
-            y, eta = load(responses[i], k), predictor(items, i, values, theta, k)
-            word = load(words[i % 4], k)
-            if categories == 2:
-                p, extra, noise, exists = dichotomous_draw(y, eta - b, c, word)
-            else:
-                low, high = bounds(y, values, cut, categories)
-                p, extra, noise, exists = graded_draw(y, eta, low, high, word)
+            y, eta = answers(responses, i, k), predictor(items, i, values, theta, k)
+            p, extra, noise, exists = draw(curve, y, eta, load(words, k))
             x, weight = where(exists, eta + noise, 0.0), where(exists, 1.0, 0.0)
-            add_quadratic(items, i, values, k, x, weight, linear, precision)
+            add_quadratic(exam, i, k, x, weight, observed)
             if len(latent):
                 store(latent[i], k, where(exists, x, np.nan))
                 product, power = times(product, power, p, extra)

@@ -2,39 +2,44 @@
 
 import numpy as np
 
-from hmirt_dask._kernels.response import bounds, dichotomous, graded, guess, log_of, times
-from hmirt_dask._kernels.tiles import TILE, Items, Tree, clear, is_plain, predictor
+from hmirt_dask._kernels.items.curve import (
+    Items,
+    curve_of,
+    is_plain,
+    plain_response,
+    predictor,
+    response,
+)
+from hmirt_dask._kernels.items.probability import log_of, times
+from hmirt_dask._kernels.responses import answers
+from hmirt_dask._kernels.subjects.records import Exam, Quadratic, Tree
+from hmirt_dask._kernels.tiles import TILE, clear
 from hmirt_dask._vector.jit import inline, kernel, routine
 from hmirt_dask._vector.lanes import Lanes, add, exact_total, fixed, load, spread, store
 from hmirt_dask._vector.trace import LANES
 
 
 @routine
-def clear_quadratic(tree: Tree, linear: np.ndarray, precision: np.ndarray) -> None:
-    for t in range(len(linear)):
-        clear(linear[t], 0.0)
+def clear_quadratic(tree: Tree, quadratic: Quadratic) -> None:
+    for t in range(len(quadratic.linear)):
+        clear(quadratic.linear[t], 0.0)
     for pair in range(len(tree.pairs)):
-        clear(precision[tree.pairs[pair, 0], tree.pairs[pair, 1]], 0.0)
+        clear(quadratic.precision[tree.pairs[pair, 0], tree.pairs[pair, 1]], 0.0)
 
 
 @inline
 def add_quadratic(
-    items: Items,
-    i: int,
-    values: np.ndarray,
-    k: int,
-    slope: Lanes,
-    weight: Lanes,
-    linear: np.ndarray,
-    precision: np.ndarray,
+    exam: Exam, i: int, k: int, slope: Lanes, weight: Lanes, quadratic: Quadratic
 ) -> None:
-    """Add slope a to `linear` and weight aa' to the lower triangle of `precision`."""
+    """With item i's slopes a, add slope a to the linear term and weight aa' to the precision."""
+    items, values = exam.items, exam.values
     at = items.offset[i]
     for s in range(items.width[i]):
         trait, a = items.traits[i, s], values[at + s]
-        add(linear[trait], k, slope * a)
+        add(quadratic.linear[trait], k, slope * a)
         for r in range(s + 1):
-            add(precision[trait, items.traits[i, r]], k, weight * np.float32(a * values[at + r]))
+            entry = quadratic.precision[trait, items.traits[i, r]]
+            add(entry, k, weight * np.float32(a * values[at + r]))
 
 
 @inline
@@ -46,43 +51,40 @@ def _multiply_in(product: np.ndarray, power: np.ndarray, k: int, p: Lanes, extra
 
 @routine
 def by_subject(
-    items: Items,
-    tree: Tree,
-    values: np.ndarray,
+    exam: Exam,
     responses: np.ndarray,
     theta: np.ndarray,
     loglik: np.ndarray,
-    gradient: np.ndarray,
-    information: np.ndarray,
+    derivatives: Quadratic,
+    power: np.ndarray,
 ) -> None:
-    """A tile's log-likelihood (row 0 of 2), its gradient (trait, tile) and information on θ."""
-    product, power = loglik[0], loglik[1]
+    """Fill the row `loglik` of a tile, and `derivatives` with its gradient and information on θ.
+
+    `power` is a row of scratch.
+    """
+    items, values, product = exam.items, exam.values, loglik
     clear(product, 1.0)
     clear(power, 0.0)
-    clear_quadratic(tree, gradient, information)
+    clear_quadratic(exam.tree, derivatives)
     for i in range(len(responses)):
-        cut, categories = items.offset[i] + items.width[i], items.categories[i]
-        b, c = values[cut], guess(values[cut + categories - 1])
+        curve = curve_of(items, i, values)
         if is_plain(items, i):
-            a, t = values[cut - 1], items.traits[i, 0]
-            ys, thetas, slopes, weights = responses[i], theta[t], gradient[t], information[t, t]
+            a, t = values[items.offset[i]], items.traits[i, 0]
+            thetas, slopes, weights = theta[t], derivatives.linear[t], derivatives.precision[t, t]
             for k in range(0, TILE, LANES):
-                p, extra, slope, weight = dichotomous(load(ys, k), load(thetas, k) * a - b, c)
+                y, eta = answers(responses, i, k), load(thetas, k) * a
+                p, extra, slope, weight = plain_response(curve, y, eta)
                 _multiply_in(product, power, k, p, extra)
                 add(slopes, k, slope * a)
                 add(weights, k, weight * (a * a))
             continue
         for k in range(0, TILE, LANES):
-            y, eta = load(responses[i], k), predictor(items, i, values, theta, k)
-            if categories == 2:
-                p, extra, slope, weight = dichotomous(y, eta - b, c)
-            else:
-                low, high = bounds(y, values, cut, categories)
-                p, extra, slope, weight = graded(y, eta, low, high)
+            y, eta = answers(responses, i, k), predictor(items, i, values, theta, k)
+            p, extra, slope, weight = response(curve, y, eta)
             _multiply_in(product, power, k, p, extra)
-            add_quadratic(items, i, values, k, slope, weight, gradient, information)
+            add_quadratic(exam, i, k, slope, weight, derivatives)
     for k in range(0, TILE, LANES):
-        store(product, k, log_of(load(product, k), load(power, k)))
+        store(loglik, k, log_of(load(product, k), load(power, k)))
 
 
 @kernel
@@ -96,8 +98,8 @@ def by_item(
 ) -> None:
     """Add each chosen item's log-likelihood under each candidate vector of values.
 
-    candidates (candidate, value); responses (tile, item, TILE); thetas (tile, trait, TILE);
-    sums (candidate, item) in fixed point.
+    candidates (candidate, value); thetas (tile, trait, TILE); sums (candidate, item) in fixed
+    point.
     """
     for tile in range(len(responses)):
         _tile_by_item(items, chosen, candidates, responses[tile], thetas[tile], sums)
@@ -113,23 +115,18 @@ def _tile_by_item(
     sums: np.ndarray,
 ) -> None:
     for i in chosen:
-        cut, categories = items.offset[i] + items.width[i], items.categories[i]
         for candidate in range(len(candidates)):
             values = candidates[candidate]
-            b, c = values[cut], guess(values[cut + categories - 1])
-            product, power = spread(1.0), spread(0.0)
+            curve, product, power = curve_of(items, i, values), spread(1.0), spread(0.0)
             if is_plain(items, i):
-                a, ys, thetas = values[cut - 1], responses[i], theta[items.traits[i, 0]]
+                a, thetas = values[items.offset[i]], theta[items.traits[i, 0]]
                 for k in range(0, TILE, LANES):
-                    p, extra, _, _ = dichotomous(load(ys, k), load(thetas, k) * a - b, c)
+                    y, eta = answers(responses, i, k), load(thetas, k) * a
+                    p, extra, _, _ = plain_response(curve, y, eta)
                     product, power = times(product, power, p, extra)
             else:
                 for k in range(0, TILE, LANES):
-                    y, eta = load(responses[i], k), predictor(items, i, values, theta, k)
-                    if categories == 2:
-                        p, extra, _, _ = dichotomous(y, eta - b, c)
-                    else:
-                        low, high = bounds(y, values, cut, categories)
-                        p, extra, _, _ = graded(y, eta, low, high)
+                    y, eta = answers(responses, i, k), predictor(items, i, values, theta, k)
+                    p, extra, _, _ = response(curve, y, eta)
                     product, power = times(product, power, p, extra)
             sums[candidate, i] += fixed(exact_total(log_of(product, power)))

@@ -1,55 +1,52 @@
 """Passes over the subjects' traits alone. Arrays are (tile, trait, TILE)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from hmirt_dask._kernels.tiles import TILE, Scratch, add_scaled, clear, copy, dot, multiply
+from hmirt_dask._kernels.subjects.records import Stream, Subjects, draw_words
+from hmirt_dask._kernels.tiles import TILE, add_scaled, clear, copy, dot, multiply
 from hmirt_dask._vector.jit import kernel
 from hmirt_dask._vector.lanes import add, fixed, load, store
-from hmirt_dask._vector.random import fill, normal
+from hmirt_dask._vector.random import normal
 from hmirt_dask._vector.trace import LANES
 
 
+class Recorded(NamedTuple):
+    """θ at the last draw, and Welford's running mean and sum of squared deviations."""
+
+    theta: np.ndarray
+    mean: np.ndarray
+    m2: np.ndarray
+
+
 @kernel
-def remap(
-    affine: np.ndarray,
-    redraw: np.ndarray,
-    key: np.ndarray,
-    move: int,
-    start: int,
-    eps: np.ndarray,
-    work: Scratch,
-) -> None:
-    """ε <- affine @ (ε, 1) + redraw @ (new standard normals), for the subjects from `start`."""
-    traits, old, words = len(affine), work.rows[3, 0], work.words
+def remap(affine: np.ndarray, redraw: np.ndarray, subjects: Subjects, stream: Stream) -> None:
+    """ε <- affine @ (ε, 1) + redraw @ (new standard normals)."""
+    traits, eps = len(affine), subjects.eps
+    old, noise = np.empty((traits + 1, TILE), np.float32), np.empty(TILE, np.float32)
+    clear(old[traits], 1.0)
     for tile in range(len(eps)):
         copy(old, eps[tile], traits)
-        clear(old[traits], 1.0)
         multiply(eps[tile], affine, old)
         for s in range(redraw.shape[1]):
             if s % 4 == 0:
-                fill(words, key, move, s // 4, start + tile * TILE, TILE)
+                draw_words(stream, s // 4, subjects.start + tile * TILE)
             for k in range(0, TILE, LANES):
-                store(old[0], k, normal(load(words[s % 4], k)))
+                store(noise, k, normal(load(stream.words[s % 4], k)))
             for t in range(traits):
-                add_scaled(eps[tile, t], redraw[t, s], old[0])
+                add_scaled(eps[tile, t], redraw[t, s], noise)
 
 
 @kernel
 def record(
-    paths: np.ndarray,
-    eps: np.ndarray,
-    subjects: int,
-    kept: int,
-    theta: np.ndarray,
-    mean: np.ndarray,
-    m2: np.ndarray,
-    sums: np.ndarray,
+    paths: np.ndarray, subjects: Subjects, kept: int, recorded: Recorded, sums: np.ndarray
 ) -> None:
-    """Set `theta`, and add it to Welford's moments as the `kept`-th draw, if that is above 0.
+    """Set θ, and add it to the moments as the `kept`-th draw, if that is above 0.
 
     The lower triangle of `sums` gains the cross-products of (ε, 1), in fixed point.
     """
-    traits = len(paths)
+    traits, eps, (theta, mean, m2) = len(paths), subjects.eps, recorded
     rows = np.empty((traits + 1, TILE), np.float32)
     clear(rows[traits], 1.0)
     for tile in range(len(eps)):
@@ -57,7 +54,7 @@ def record(
         copy(rows, eps[tile], traits)
         for r in range(traits + 1):
             for t in range(r + 1):
-                sums[r, t] += fixed(dot(rows[r], rows[t], min(TILE, subjects - tile * TILE)))
+                sums[r, t] += fixed(dot(rows[r], rows[t], min(TILE, subjects.size - tile * TILE)))
         for t in range(traits if kept > 0 else 0):
             for k in range(0, TILE, LANES):
                 value, before = load(theta[tile, t], k), load(mean[tile, t], k)

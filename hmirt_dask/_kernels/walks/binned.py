@@ -4,36 +4,51 @@ A cell's subjects are replaced by two points with their mean and variance of aθ
 third order in the bins' width, for any number of traits.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from hmirt_dask._kernels.response import bounds, dichotomous, graded, guess, log_of
-from hmirt_dask._kernels.subjects.bins import Cells, compiled_cell_size
+from hmirt_dask._kernels.items.curve import Items, chances_around, curve_at
+from hmirt_dask._kernels.items.probability import log_of
+from hmirt_dask._kernels.subjects.bins import Cells, cell_size, compiled_cell_size
 from hmirt_dask._vector.jit import inline, routine
 from hmirt_dask._vector.lanes import FIXED_POINT, exact_total, load, most, spread, sqrt
 from hmirt_dask._vector.trace import LANES
 
 
+class Occupied(NamedTuple):
+    """One item's cells that hold someone.
+
+    moments     (moment, cell) the count, then the means of θ, then its covariances row by row.
+    categories  (cell,)
+    pooled      (moment,) the means and covariances of all who answered, in the same places.
+    """
+
+    moments: np.ndarray
+    categories: np.ndarray
+    pooled: np.ndarray
+
+
+def room_for(items: Items, cells: Cells) -> Occupied:
+    """Enough for any of the items."""
+    count = (cells.bins.prod(axis=1) * items.categories).max() + LANES
+    size = cell_size(items.traits.shape[1])
+    return Occupied(np.empty((size, count), np.float32), np.empty(count, np.uint32), np.empty(size))
+
+
 @routine
-def gather(
-    cells: Cells,
-    sums: np.ndarray,
-    i: int,
-    width: int,
-    categories: int,
-    table: np.ndarray,
-    labels: np.ndarray,
-    moments: np.ndarray,
-) -> int:
-    """List the item's occupied cells as (count, means, covariances), and pool them in `moments`."""
+def gather(items: Items, cells: Cells, sums: np.ndarray, i: int, occupied: Occupied) -> int:
+    """Fill `occupied` for item i, and return the number of its cells."""
+    width, (table, labels, pooled) = items.width[i], occupied
     size, used = compiled_cell_size(width), 0
     for s in range(size):
-        moments[s] = 0.0
+        pooled[s] = 0.0
     for b in range(cells.bins[i, 0] * cells.bins[i, 1]):
-        for category in range(categories):
+        for category in range(items.categories[i]):
             cell = sums[cells.base[i] + b * cells.stride[i] + category * size :]
             if cell[0]:
                 for s in range(size):
-                    moments[s] += cell[s]
+                    pooled[s] += cell[s]
                 table[0, used], labels[used] = cell[0] / FIXED_POINT, category
                 _centre(cell, width, table[:, used])
                 used += 1
@@ -41,8 +56,8 @@ def gather(
         labels[k] = 0
         for s in range(size):
             table[s, k] = 0.0
-    moments[0] = max(moments[0], 1.0)
-    _centre(moments, width, moments)
+    pooled[0] = max(pooled[0], 1.0)
+    _centre(pooled, width, pooled)
     return used
 
 
@@ -60,10 +75,9 @@ def _centre(sums: np.ndarray, width: int, out: np.ndarray) -> None:
 
 
 @routine
-def binned(
-    values: np.ndarray, width: int, cuts: int, table: np.ndarray, labels: np.ndarray, used: int
-) -> float:
-    loglik, c = 0.0, guess(values[width + cuts])
+def binned(values: np.ndarray, width: int, cuts: int, occupied: Occupied, used: int) -> float:
+    """The binned log-likelihood of one item's `values`, over the first `used` cells."""
+    loglik, table, curve = 0.0, occupied.moments, curve_at(values, width, cuts + 1)
     for k in range(0, used, LANES):
         mean = variance = spread(0.0)
         place = 1 + width
@@ -72,13 +86,7 @@ def binned(
             for r in range(s + 1):
                 variance += load(table[place], k) * (values[s] * values[r])
                 place += 1
-        y, sd = load(labels, k), sqrt(most(variance, 0.0))
-        if cuts == 1:
-            p, extra, _, _ = dichotomous(y, mean - sd - values[width], c)
-            q, other, _, _ = dichotomous(y, mean + sd - values[width], c)
-        else:
-            low, high = bounds(y, values, width, cuts + 1)
-            p, extra, _, _ = graded(y, mean - sd, low, high)
-            q, other, _, _ = graded(y, mean + sd, low, high)
+        y, sd = load(occupied.categories, k), sqrt(most(variance, 0.0))
+        p, extra, q, other = chances_around(curve, y, mean, sd)
         loglik += exact_total((log_of(p, extra) + log_of(q, other)) * load(table[0], k))
     return loglik / 2

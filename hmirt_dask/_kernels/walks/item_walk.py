@@ -7,187 +7,201 @@ given the path. It ends at the point of opposite rank by slope (after Neal's ord
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.subjects.bins import Cells, compiled_cell_size
-from hmirt_dask._kernels.tiles import Items
-from hmirt_dask._kernels.walks.binned import binned, gather
-from hmirt_dask._kernels.walks.item_space import from_walk, leap, slide, to_walk
-from hmirt_dask._vector.jit import kernel, routine
-from hmirt_dask._vector.trace import LANES
+from hmirt_dask._kernels.items.curve import Items
+from hmirt_dask._kernels.priors import ItemPriors, priors_from
+from hmirt_dask._kernels.subjects.bins import Cells
+from hmirt_dask._kernels.walks.binned import Occupied, binned, gather, room_for
+from hmirt_dask._kernels.walks.item_proposals import (
+    FREEDOM,
+    INDEPENDENT,
+    Gaussian,
+    Step,
+    independent,
+    propose,
+)
+from hmirt_dask._kernels.walks.item_space import Space, dimensions, from_walk, to_walk
+from hmirt_dask._vector.jit import inline, kernel, routine
 
-_FREEDOM = 6.0
-"""Degrees of freedom of the independent proposals."""
+
+class Target(NamedTuple):
+    """One chain's binned posterior. The items in `cells.members` walk; `sums` fill the cells."""
+
+    items: Items
+    guessing: np.ndarray
+    priors: ItemPriors
+    cells: Cells
+    sums: np.ndarray
+
+
+class Plan(NamedTuple):
+    """How the items walk.
+
+    steps           (item,)
+    shares          (item, kind) each kind of proposal's probability.
+    centres, roots  (item, n) and (item, n, n): each item's `Gaussian`.
+    learning_rate   How far those move towards what this walk saw.
+    """
+
+    steps: np.ndarray
+    shares: np.ndarray
+    centres: np.ndarray
+    roots: np.ndarray
+    learning_rate: float
+
+
+class Outcome(NamedTuple):
+    """
+    values  (value,) the start, and then the end.
+    rise    (item,) the change of binned log-likelihood.
+    fresh   (item,) how many independent proposals were accepted.
+    """
+
+    values: np.ndarray
+    rise: np.ndarray
+    fresh: np.ndarray
+
+
+class Path(NamedTuple):
+    """The points (place, coordinate) of a walk, with the log-likelihood and total slope of each."""
+
+    points: np.ndarray
+    loglik: np.ndarray
+    slope: np.ndarray
+
+
+class Workspace(NamedTuple):
+    occupied: Occupied
+    path: Path
+    step: Step
+    trial: np.ndarray
+    scatter: np.ndarray
+
+
+def workspace(items: Items, cells: Cells, most_steps: int) -> Workspace:
+    size, places = (items.width + items.categories).max() + 1, most_steps + 1
+    path = Path(np.empty((places, size)), np.empty(places), np.empty(places))
+    step = Step(*np.zeros((3, size)))
+    return Workspace(room_for(items, cells), path, step, np.zeros(size), np.empty((size, size)))
 
 
 @kernel
 def walk(
-    items: Items,
-    cells: Cells,
-    sums: np.ndarray,
-    priors: np.ndarray,
-    guessing: np.ndarray,
-    steps: np.ndarray,
-    centres: np.ndarray,
-    shapes: np.ndarray,
-    rate: float,
-    rng: np.random.Generator,
-    values: np.ndarray,
-    gain: np.ndarray,
-    fresh: np.ndarray,
+    target: Target, plan: Plan, rng: np.random.Generator, work: Workspace, outcome: Outcome
 ) -> None:
-    """Move each free item's `values` by `steps[i]` steps. `priors` is (4, 2), as in `Priors`.
-
-    `centres` (item, n) and `shapes` (item, n, n) are the mean and Cholesky factor of a Gaussian
-    like the posterior; they move by `rate` towards what this walk saw. `gain` (item,) gets the
-    change of binned log-likelihood, and `fresh` the number of independent proposals accepted.
-    """
-    room = LANES
-    for i in cells.members:
-        room = max(room, cells.bins[i, 0] * cells.bins[i, 1] * items.categories[i] + LANES)
-    table = np.empty((compiled_cell_size(items.traits.shape[1]), room), np.float32)
-    labels = np.empty(room, np.uint32)
-    moments = np.empty(len(table))
-    vectors = np.zeros((4, shapes.shape[1] + 1))
-    x, y, noise, trial = vectors[0], vectors[1], vectors[2], vectors[3]
-    seen = np.empty((len(x), len(x)))
-    path = np.empty((steps.max() + 1, len(x) + 2))
-    for i in cells.members:
-        width, cuts, has_c = items.width[i], items.categories[i] - 1, guessing[i]
-        size = width + cuts + has_c
-        own, centre, shape = values[items.offset[i] :], centres[i, :size], shapes[i]
-        used = gather(cells, sums, i, width, cuts + 1, table, labels, moments)
-        to_walk(own, width, cuts, has_c, moments, x)
-        first_prior = prior = from_walk(x, width, cuts, has_c, moments, priors, trial)
-        first = loglik = binned(own, width, cuts, table, labels, used)
-        start = int(rng.random() * (steps[i] + 1))
-        _keep(path[start], x, width, size, loglik)
-        for s in range(size):
-            if rate > 0 and math.isnan(centre[s]):
-                centre[s] = x[s]
-            for r in range(size + 1):
-                seen[r, s] = 0.0
-        for step in range(steps[i]):
-            if step == start:
+    items, (occupied, path, step, trial, scatter) = target.items, work
+    x, noise, y = step
+    for i in target.cells.members:
+        width, cuts, steps = items.width[i], items.categories[i] - 1, plan.steps[i]
+        priors = priors_from(target.priors, i, items.offset[i])
+        space = Space(width, cuts, target.guessing[i], occupied.pooled, priors)
+        size, own, shares = dimensions(space), outcome.values[items.offset[i] :], plan.shares[i]
+        fitted = Gaussian(plan.centres[i, :size], plan.roots[i])
+        used = gather(items, target.cells, target.sums, i, occupied)
+        to_walk(space, own, x)
+        first_prior = prior = from_walk(space, x, trial)
+        first = loglik = binned(own, width, cuts, occupied, used)
+        start = int(rng.random() * (steps + 1))
+        _keep(path, start, space, x, loglik)
+        if plan.learning_rate > 0 and math.isnan(fitted.centre[0]):
+            _assign(fitted.centre, x, size)
+        for number in range(steps):
+            if number == start:
                 loglik, prior = first, first_prior
-                for s in range(size):
-                    x[s] = path[start, s]
-            kind, hastings = rng.random(), 0.0
+                _assign(x, path.points[start], size)
+            pick = rng.random() - shares[INDEPENDENT]
             for s in range(size):
                 noise[s], y[s] = rng.standard_normal(), x[s]
-            if kind < 0.5:
-                spread = math.sqrt(_FREEDOM / (2 * rng.standard_gamma(_FREEDOM / 2)))
-                _displace(centre, shape, noise, spread, y)
-                hastings = _student(centre, shape, x, noise) - _student(centre, shape, y, noise)
-            elif has_c and kind < 0.62:
-                hastings = slide(x, width, moments, noise[0] * 0.05 * 2 ** (50 * (kind - 0.5)), y)
-            elif has_c and kind < 0.65:
-                # A hard, weak item fits about as well falling as rising.
-                for s in range(width):
-                    y[s] = -x[s]
-            elif has_c and kind < 0.72:
-                hastings = leap(x, width, moments, priors, noise, y)
+            if pick < 0:
+                hastings = independent(fitted, 2 * rng.standard_gamma(FREEDOM / 2), step)
             else:
-                length = 0.4 if kind > 0.93 else 5.0 if kind > 0.9 else 2.0
-                _displace(x[:size], shape, noise, length / math.sqrt(size), y)
-            new_prior = from_walk(y, width, cuts, has_c, moments, priors, trial)
+                hastings = propose(space, fitted, shares, pick, step)
+            new_prior = from_walk(space, y, trial)
             if new_prior + hastings > -np.inf:
-                new = binned(trial, width, cuts, table, labels, used)
+                new = binned(trial, width, cuts, occupied, used)
                 if new - loglik + new_prior - prior + hastings > -rng.standard_exponential():
                     loglik, prior = new, new_prior
-                    fresh[i] += kind < 0.5
-                    for s in range(size):
-                        x[s] = y[s]
-            _keep(path[start - 1 - step if step < start else step + 1], x, width, size, loglik)
-            if rate > 0:
-                _observe(centre, x, rate / steps[i], seen)
-        if rate > 0:
-            _adapt(centre, shape, rate, seen)
-        end = path[_opposite(path[: steps[i] + 1], start)]
-        if first_prior > -np.inf or end[-2] != first:
-            from_walk(end, width, cuts, has_c, moments, priors, own)
-            gain[i] = end[-2] - first
+                    outcome.fresh[i] += pick < 0
+                    _assign(x, y, size)
+            _keep(path, _place(number, start), space, x, loglik)
+        if plan.learning_rate > 0:
+            _adapt(fitted, path.points[: steps + 1], start, plan.learning_rate, scatter)
+        end = _opposite(path.slope[: steps + 1], start)
+        if first_prior > -np.inf or path.loglik[end] != first:
+            from_walk(space, path.points[end], own)
+            outcome.rise[i] = path.loglik[end] - first
 
 
-@routine
-def _keep(row: np.ndarray, x: np.ndarray, width: int, size: int, loglik: float) -> None:
-    """A row of the path: the point, and at the end its log-likelihood and total slope."""
-    row[-2], row[-1] = loglik, 0.0
+@inline
+def _place(number: int, start: int) -> int:
+    """Where a step lands in the path, which is walked down from `start` and then up from it."""
+    return start - 1 - number if number < start else number + 1
+
+
+@inline
+def _assign(target: np.ndarray, source: np.ndarray, size: int) -> None:
     for s in range(size):
-        row[s] = x[s]
-        if s < width:
-            row[-1] += x[s]
+        target[s] = source[s]
+
+
+@inline
+def _keep(path: Path, place: int, space: Space, x: np.ndarray, loglik: float) -> None:
+    _assign(path.points[place], x, dimensions(space))
+    path.loglik[place], path.slope[place] = loglik, 0.0
+    for s in range(space.width):
+        path.slope[place] += x[s]
 
 
 @routine
-def _rank(path: np.ndarray, k: int) -> int:
+def _rank(slopes: np.ndarray, k: int) -> int:
     rank = 0
-    for j in range(len(path)):
-        rank += (path[j, -1] < path[k, -1]) | ((path[j, -1] == path[k, -1]) & (j < k))
+    for j in range(len(slopes)):
+        rank += (slopes[j] < slopes[k]) | ((slopes[j] == slopes[k]) & (j < k))
     return rank
 
 
 @routine
-def _opposite(path: np.ndarray, start: int) -> int:
-    """The row as far from the top by total slope as `start` is from the bottom; ties go by row."""
-    wanted, low, high = len(path) - 1 - _rank(path, start), -np.inf, np.inf
-    for k in range(len(path)):
-        if low <= path[k, -1] <= high:
-            rank = _rank(path, k)
+def _opposite(slopes: np.ndarray, start: int) -> int:
+    """The place as far from the top as `start` is from the bottom; ties go by place."""
+    wanted, low, high = len(slopes) - 1 - _rank(slopes, start), -np.inf, np.inf
+    for k in range(len(slopes)):
+        if low <= slopes[k] <= high:
+            rank = _rank(slopes, k)
             if rank == wanted:
                 return k
-            low, high = (path[k, -1], high) if rank < wanted else (low, path[k, -1])
+            low, high = (slopes[k], high) if rank < wanted else (low, slopes[k])
     return start
 
 
 @routine
-def _displace(
-    origin: np.ndarray, shape: np.ndarray, noise: np.ndarray, length: float, y: np.ndarray
+def _adapt(
+    fitted: Gaussian, points: np.ndarray, start: int, rate: float, scatter: np.ndarray
 ) -> None:
-    for s in range(len(origin)):
-        step = 0.0
-        for r in range(s + 1):
-            step += shape[s, r] * noise[r]
-        y[s] = origin[s] + length * step
-
-
-@routine
-def _student(centre: np.ndarray, shape: np.ndarray, x: np.ndarray, z: np.ndarray) -> float:
-    """The log density of the independent proposal at x. `z` is scratch."""
-    distance = 0.0
-    for s in range(len(centre)):
-        rest = x[s] - centre[s]
-        for r in range(s):
-            rest -= shape[s, r] * z[r]
-        z[s] = rest / shape[s, s]
-        distance += z[s] ** 2
-    return -(_FREEDOM + len(centre)) / 2 * math.log(1 + distance / _FREEDOM)
-
-
-@routine
-def _observe(centre: np.ndarray, x: np.ndarray, weight: float, seen: np.ndarray) -> None:
-    """Add to the second moments about the centre, and in the row below them to the first."""
-    for s in range(len(centre)):
-        term = weight * (x[s] - centre[s])
-        seen[len(centre), s] += term
-        for r in range(s + 1):
-            seen[s, r] += term * (x[r] - centre[r])
-
-
-@routine
-def _adapt(centre: np.ndarray, shape: np.ndarray, rate: float, seen: np.ndarray) -> None:
-    """Mix what was seen into the Gaussian, and factorise its covariance again."""
-    size = len(centre)
+    """Mix the path's points but for `start` into the Gaussian, and factorise it again."""
+    (centre, root), steps = fitted, len(points) - 1
+    size, shift = len(centre), scatter[len(centre)]
+    for r in range(size + 1):
+        for s in range(size):
+            scatter[r, s] = 0.0
+    for number in range(steps):
+        x = points[_place(number, start)]
+        for s in range(size):
+            term = rate / steps * (x[s] - centre[s])
+            shift[s] += term
+            for r in range(s + 1):
+                scatter[s, r] += term * (x[r] - centre[r])
     for s in range(size):
-        centre[s] += seen[size, s]
+        centre[s] += shift[s]
         for r in range(s + 1):
-            seen[s, r] -= seen[size, s] * seen[size, r]
+            scatter[s, r] -= shift[s] * shift[r]
             for m in range(r + 1):
-                seen[s, r] += (1 - rate) * shape[s, m] * shape[r, m]
+                scatter[s, r] += (1 - rate) * root[s, m] * root[r, m]
     for s in range(size):
         for r in range(s + 1):
-            rest = seen[s, r]
+            rest = scatter[s, r]
             for m in range(r):
-                rest -= shape[s, m] * shape[r, m]
-            shape[s, r] = rest / shape[r, r] if r < s else math.sqrt(max(rest, 1e-10 * seen[s, s]))
+                rest -= root[s, m] * root[r, m]
+            root[s, r] = rest / root[r, r] if r < s else math.sqrt(max(rest, 1e-10 * scatter[s, s]))

@@ -1,39 +1,71 @@
 """A random walk for the traits' scales and λ, given the moments of θ. This runs on the driver."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from hmirt_dask._vector.jit import kernel, routine
 
 
+class Forest(NamedTuple):
+    """
+    parent   (trait,)
+    free     (trait,) bool: whose λ walks.
+    subsets  (subset, trait) bool: the traits that are scaled together.
+    """
+
+    parent: np.ndarray
+    free: np.ndarray
+    subsets: np.ndarray
+
+
+class Scaled(NamedTuple):
+    """What a trait's scale s does to the items' priors, Jacobian included, each (trait,).
+
+    Their log density is  linear / s - quadratic / (2 s²) - power log s.
+    """
+
+    power: np.ndarray
+    quadratic: np.ndarray
+    linear: np.ndarray
+
+
+class Sample(NamedTuple):
+    """`squares` (trait, trait) is the sum of θθ' over `n` subjects."""
+
+    n: float
+    squares: np.ndarray
+
+
+class Point(NamedTuple):
+    """λ, and the `scale` that multiplies θ and divides the slopes, each (trait,)."""
+
+    lam: np.ndarray
+    scale: np.ndarray
+
+
 @kernel
 def walk(
-    parent: np.ndarray,
-    free: np.ndarray,
-    subsets: np.ndarray,
-    n: float,
-    squares: np.ndarray,
-    slopes: np.ndarray,
+    forest: Forest,
+    sample: Sample,
+    items: Scaled,
     noise: np.ndarray,
-    slack: np.ndarray,
-    lam: np.ndarray,
-    scale: np.ndarray,
+    exponentials: np.ndarray,
+    here: Point,
 ) -> None:
-    """Update `lam` where it is `free`, and `scale`, which multiplies θ and divides the slopes.
+    """Update `here` by a step for each subset and free λ, in each sweep.
 
-    subsets  (subset, trait) bool: the traits that are scaled together.
-    squares  (trait, trait) the sum of θθ' over the `n` subjects.
-    slopes   (trait, 3) the free slopes' count, Σ a² / sd² and Σ a mean / sd² under their prior.
-    noise    (sweep, subset + trait) standard normals; `slack` is the same of exponentials.
+    `noise` (sweep, subset + trait) holds standard normals. A step is accepted if its log ratio is
+    above minus its entry of `exponentials`.
     """
+    (parent, free, subsets), (lam, scale), n = forest, here, sample.n
     traits = len(parent)
-    current = _density(parent, n, squares, slopes, lam, scale)
-    new_lam, new_scale = np.empty(traits), np.empty(traits)
+    current, there = _density(parent, sample, items, here), Point(lam.copy(), scale.copy())
     for sweep in range(len(noise)):
         for move in range(len(subsets) + traits):
             for t in range(traits):
-                new_lam[t], new_scale[t] = lam[t], scale[t]
+                there.lam[t], there.scale[t] = lam[t], scale[t]
             jacobian, t = 0.0, move - len(subsets)
             if t < 0:
                 subset = subsets[move]
@@ -42,17 +74,17 @@ def walk(
                 )
                 for s in range(traits):
                     if subset[s]:
-                        new_scale[s] *= factor
+                        there.scale[s] *= factor
             elif free[t]:
-                new_lam[t] = math.tanh(math.atanh(lam[t]) + 2 * noise[sweep, move] / math.sqrt(n))
-                jacobian = math.log((1 - new_lam[t] ** 2) / (1 - lam[t] ** 2))
+                there.lam[t] = math.tanh(math.atanh(lam[t]) + 2 * noise[sweep, move] / math.sqrt(n))
+                jacobian = math.log((1 - there.lam[t] ** 2) / (1 - lam[t] ** 2))
             else:
                 continue
-            proposed = _density(parent, n, squares, slopes, new_lam, new_scale)
-            if proposed - current + jacobian > -slack[sweep, move]:
+            proposed = _density(parent, sample, items, there)
+            if proposed - current + jacobian > -exponentials[sweep, move]:
                 current = proposed
                 for t in range(traits):
-                    lam[t], scale[t] = new_lam[t], new_scale[t]
+                    lam[t], scale[t] = there.lam[t], there.scale[t]
 
 
 @routine
@@ -67,19 +99,13 @@ def _stiffness(parent: np.ndarray, lam: np.ndarray, subset: np.ndarray) -> float
 
 
 @routine
-def _density(
-    parent: np.ndarray,
-    n: float,
-    squares: np.ndarray,
-    slopes: np.ndarray,
-    lam: np.ndarray,
-    scale: np.ndarray,
-) -> float:
-    """The log prior of the rescaled θ and slopes, with the rescaling's Jacobian."""
-    density = 0.0
+def _density(parent: np.ndarray, sample: Sample, items: Scaled, point: Point) -> float:
+    """The log prior of the rescaled θ and items, with the rescaling's Jacobian."""
+    (n, squares), (lam, scale), density = sample, point, 0.0
     for t in range(len(parent)):
         p, s, variance = parent[t], scale[t], 1 - lam[t] ** 2
-        density += slopes[t, 2] / s - slopes[t, 1] / (2 * s * s) - slopes[t, 0] * math.log(s)
+        density += items.linear[t] / s - items.quadratic[t] / (2 * s * s)
+        density -= items.power[t] * math.log(s)
         # With λ = ±1 a trait is its parent, and has no density of its own.
         if variance > 0:
             beta = lam[t] * scale[p]

@@ -1,1 +1,1 @@
-"""One module a move. Each updates a `State` in place, for all chains, within an `Iteration`."""
+"""One module a move: its update on the driver, its tuning, and its tasks on the shards."""

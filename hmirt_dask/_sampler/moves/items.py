@@ -1,19 +1,29 @@
-"""Each item's parameters given θ, with X and Z integrated out.
+"""Each item's parameters given θ, with X and Z integrated out."""
 
-The driver runs a long random walk on a binned likelihood (see `kernels.item_walk`), which is
-reversible for the binned posterior. One pass then gives the exact likelihood at both ends, and the
-end point is accepted on the exact ratio over the binned one (Liu's surrogate transitions, 2001).
-"""
-
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
+from hmirt_dask._kernels.subjects import bins
+from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._kernels.walks import item_walk
+from hmirt_dask._kernels.walks.item_proposals import KINDS
 from hmirt_dask._model.population import trait_correlation
-from hmirt_dask._sampler.layout import Layout
-from hmirt_dask._sampler.protocol import Arrays
+from hmirt_dask._sampler.cells import cells_for
+from hmirt_dask._sampler.item_likelihood import item_loglik
+from hmirt_dask._sampler.move import Move
+from hmirt_dask._sampler.part import Part
+from hmirt_dask._sampler.protocol import Arrays, of_chain
 from hmirt_dask._sampler.state import Iteration, State
+from hmirt_dask._sampler.subsample import stages
+
+_EVERY_ITEM = {"independent": 0.5, "long step": 0.03, "short step": 0.07}
+SHARES = {
+    "plain": _EVERY_ITEM | {"step": 0.4},
+    "guessing": _EVERY_ITEM | {"step": 0.18, "slide": 0.12, "flip": 0.03, "leap": 0.07},
+}
+"""How often each kind of proposal is made. Guessing gives ridges and second modes."""
 
 _EFFORT = 1.0
 """A walk has about this many steps, over the square of the share that are fresh draws."""
@@ -22,35 +32,143 @@ _MOST_PARTS, _ITEMS_A_PART = 4, 40
 """Items walk in parts that may run at once. The parts follow the items alone, not the threads."""
 
 
-def first_tuning(layout: Layout, values: np.ndarray, counts: np.ndarray) -> Arrays:
-    """The chains share it, so that it is learnt from all that any of them saw in warm-up."""
-    items, size = len(counts), (layout.items.width + layout.items.categories).max()
-    slope = np.arange(size) < layout.items.width[:, None]
-    sd = np.minimum(
-        1 / np.sqrt(1 + counts.sum(axis=1, keepdims=True)), np.where(slope, layout.priors[0, 1], 1)
-    )
-    axes = np.zeros((items, 2, layout.items.traits.shape[1]), np.float32)
-    axes[:, 0, 0] = 1
-    return {
-        "centres": np.full((items, size), np.nan),
-        "sd_items": sd[:, None] * np.eye(size),
-        "fresh": np.full(items, 0.15),
-        "refused": np.zeros(items),
-        "mobility": np.ones(items),
-        "usual_slopes": layout.slopes(values)[0, layout.items.width > 1],
-        "directions": axes,
-    }
+@dataclass
+class Tuning:
+    """The chains share it, so that it is learnt from all that any of them saw in warm-up.
 
-
-def directions(state: State, it: Iteration) -> np.ndarray:
-    """The bins' axes: an item's usual aθ, and what that leaves of its first trait.
-
-    Both are standardised. They are frozen after warm-up, so the bins never depend on the item.
+    centres, roots  (item, n) and (item, n, n): a Gaussian like each item's posterior.
+    fresh           (item,) the share of steps that are accepted independent proposals.
+    refused         (item,) the share of walks that the exact likelihood refuses.
+    mobility        (item,) half the squared change of the first slope in a walk, in its SDs.
+    usual_slopes    (item on several traits, first-level trait)
+    directions      (item, 2, greatest width) the bins' axes.
     """
-    layout, usual, held = it.layout, state.tuning["usual_slopes"], state.tuning["directions"]
-    several, first = layout.items.width > 1, layout.design.n_first
-    if it.adapting and several.any():
-        usual += (layout.slopes(state.values)[:, several].mean(axis=0) - usual) * _rate(it)
+
+    centres: np.ndarray
+    roots: np.ndarray
+    fresh: np.ndarray
+    refused: np.ndarray
+    mobility: np.ndarray
+    usual_slopes: np.ndarray
+    directions: np.ndarray
+
+
+class ItemWalk(Move):
+    """The driver runs a long random walk on a binned likelihood, which is reversible for the binned
+    posterior. One pass then gives the exact likelihood at both ends, and the end point is accepted
+    on the exact ratio over the binned one (Liu's surrogate transitions, 2001)."""
+
+    name = "items"
+    tuning: Tuning
+
+    def first_tuning(self, start: State, subjects: int) -> Tuning:
+        layout, items = self.layout, self.layout.items
+        count, size = len(layout.free), (items.width + items.categories).max()
+        counts = self.setup.counts * (subjects / self.setup.cohort)
+        widest = np.where(np.arange(size) < items.width[:, None], layout.design.priors.a[1], 1)
+        sd = np.minimum(1 / np.sqrt(1 + counts.sum(axis=1, keepdims=True)), widest)
+        directions = np.zeros((count, 2, items.traits.shape[1]), np.float32)
+        directions[:, 0, 0] = 1
+        return Tuning(
+            centres=np.full((count, size), np.nan),
+            roots=sd[:, None] * np.eye(size),
+            fresh=np.full(count, 0.15),
+            refused=np.zeros(count),
+            mobility=np.ones(count),
+            usual_slopes=layout.slopes(start.values)[0, items.width > 1],
+            directions=directions,
+        )
+
+    def narrow(self, factor: float) -> None:
+        self.tuning.roots *= factor
+
+    def apply(self, state: State, it: Iteration) -> None:
+        layout = self.layout
+        if it.adapting:
+            self._learn_directions(state, it)
+        it.send(_tally, directions=np.repeat(self.tuning.directions[None], len(state.lam), axis=0))
+        it.collect("bins")
+        steps = self._steps(state, it)
+        end = self._walk(state, it, steps)
+        before, after = item_loglik(it, np.arange(len(layout.free)), state.values, end.values)
+        accepted = it.accept(after - before - end.rise)
+        if it.searching:
+            # A long way uphill, the bins' error is large, though small beside the rise.
+            accepted |= after > before + 5
+        if it.adapting:
+            self._learn_effort(it, end.values - state.values, end.fresh / steps, accepted)
+        state.values = np.where(accepted[:, layout.owner], end.values, state.values)
+        it.stats["log_likelihood_total"] = np.sum(np.where(accepted, after, before), axis=1)
+        if layout.free.any():
+            it.stats["accept_items"] = accepted[:, layout.free].mean(axis=1)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """(item, kind of proposal)."""
+        rows = {name: [mix.get(kind, 0.0) for kind in KINDS] for name, mix in SHARES.items()}
+        return np.where(self.layout.design.guessing[:, None], rows["guessing"], rows["plain"])
+
+    @cached_property
+    def _cells(self) -> dict[int, bins.Cells]:
+        return {
+            stage.subjects: cells_for(self.layout, stage.subjects) for stage in stages(self.setup)
+        }
+
+    def _steps(self, state: State, it: Iteration) -> np.ndarray:
+        """(chain, item) the walks' lengths: long where few steps are fresh, or the slope is slow.
+
+        Now and then a walk is short, more often where the exact likelihood often refuses. That
+        lets an item creep out of a place that the bins underrate, which no long walk would leave.
+        """
+        tuning, size = self.tuning, self.layout.items.width + self.layout.items.categories
+        wanted = _EFFORT / (1e-3 + tuning.fresh * np.clip(tuning.mobility * 1.5, 0.3, 1.1)) ** 2
+        short = it.rng.random((len(state.lam), len(size))) < 0.01 + tuning.refused / 2
+        return np.where(short, 4, np.clip(wanted, 8, np.minimum(40 * size, 600)).astype(np.int64))
+
+    def _walk(self, state: State, it: Iteration, steps: np.ndarray) -> item_walk.Outcome:
+        """The end of every walk, with the chain as first axis."""
+        items, guessing, tuning = self.layout.items, self.layout.design.guessing, self.tuning
+        cells, rate = self._cells[it.stage.subjects], _averaging_rate(it) / len(steps)
+        end = item_walk.Outcome(state.values.copy(), np.zeros(steps.shape), np.zeros(steps.shape))
+        priors, shares = self.layout.priors, self.shares
+
+        def walk(members: np.ndarray, seed: int) -> None:
+            own, rng = cells._replace(members=members), np.random.Generator(np.random.PCG64(seed))
+            work = item_walk.workspace(items, cells, steps.max())
+            for chain, sums in enumerate(it.sums["cells"]):
+                target = item_walk.Target(items, guessing, priors, own, sums)
+                plan = item_walk.Plan(steps[chain], shares, tuning.centres, tuning.roots, rate)
+                item_walk.walk(target, plan, rng, work, of_chain(end, chain))
+
+        parts = min(_MOST_PARTS, 1 + len(cells.members) // _ITEMS_A_PART)
+        seeds = it.rng.integers(2**63, size=parts).tolist()
+        it.share([partial(walk, cells.members[k::parts].copy(), s) for k, s in enumerate(seeds)])
+        return end
+
+    def _learn_effort(
+        self, it: Iteration, change: np.ndarray, fresh: np.ndarray, accepted: np.ndarray
+    ) -> None:
+        tuning = self.tuning
+        jump = change[:, self.layout.items.offset] / tuning.roots[:, 0, 0]
+        for average, now in (
+            (tuning.fresh, fresh),
+            (tuning.refused, ~accepted),
+            (tuning.mobility, np.minimum(jump**2 / 2, 9)),
+        ):
+            average += _averaging_rate(it) * (now.mean(axis=0) - average)
+
+    def _learn_directions(self, state: State, it: Iteration) -> None:
+        """The bins' axes: an item's usual aθ, and what that leaves of its first trait.
+
+        Both are standardised. They are frozen after warm-up, so the bins never depend on the item.
+        """
+        layout, usual = self.layout, self.tuning.usual_slopes
+        several, first = layout.items.width > 1, layout.design.n_first
+        if not several.any():
+            return
+        usual += (layout.slopes(state.values)[:, several].mean(axis=0) - usual) * _averaging_rate(
+            it
+        )
         correlation = trait_correlation(layout.design.parent, state.lam[0])[:first, :first]
 
         def covariance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -61,59 +179,17 @@ def directions(state: State, it: Iteration) -> np.ndarray:
         across = np.eye(first)[traits[:, 0]]
         across = across - covariance(across, along) * along
         across /= np.sqrt(1e-9 + covariance(across, across))
-        held[several] = np.take_along_axis(np.stack([along, across], axis=1), traits[:, None], 2)
-    return np.repeat(held[None], len(state.lam), axis=0)
+        both = np.stack([along, across], axis=1)
+        self.tuning.directions[several] = np.take_along_axis(both, traits[:, None], 2)
 
 
-def _rate(it: Iteration) -> float:
+def _averaging_rate(it: Iteration) -> float:
     """The weight of this iteration in warm-up's running averages, which forget the early ones."""
     return 4 / (12 + it.age) if it.adapting else 0.0
 
 
-def _steps(state: State, it: Iteration) -> np.ndarray:
-    """The walks' lengths: long where few steps are fresh draws, or the slope moves little.
-
-    Now and then a walk is short, more often where the exact likelihood often refuses. That lets an
-    item creep out of a place that the bins underrate, from which every long walk would be refused.
-    """
-    tuning, size = state.tuning, it.layout.items.width + it.layout.items.categories
-    wanted = _EFFORT / (1e-3 + tuning["fresh"] * np.clip(tuning["mobility"] * 1.5, 0.3, 1.1)) ** 2
-    short = it.rng.random((len(state.lam), len(size))) < 0.01 + tuning["refused"] / 2
-    return np.where(short, 4, np.clip(wanted, 8, np.minimum(40 * size, 600)).astype(np.int64))
-
-
-def update(state: State, it: Iteration, cells: np.ndarray) -> None:
-    layout, tuning, rate = it.layout, state.tuning, _rate(it)
-    steps, proposed = _steps(state, it), state.values.copy()
-    gain, fresh = np.zeros((2, *steps.shape))
-
-    def walk(members: np.ndarray, seed: int) -> None:
-        part, rng = it.cells._replace(members=members), np.random.Generator(np.random.PCG64(seed))
-        for chain in range(len(cells)):
-            item_walk.walk(
-                *(layout.items, part, cells[chain], layout.priors, layout.design.guessing),
-                *(steps[chain], tuning["centres"], tuning["sd_items"], rate / len(cells), rng),
-                *(proposed[chain], gain[chain], fresh[chain]),
-            )
-
-    parts = min(_MOST_PARTS, 1 + len(it.cells.members) // _ITEMS_A_PART)
-    seeds = it.rng.integers(2**63, size=parts).tolist()
-    it.share([partial(walk, it.cells.members[k::parts].copy(), s) for k, s in enumerate(seeds)])
-    before, after = it.item_loglik(np.arange(len(layout.free)), state.values, proposed)
-    accepted = it.accept(after - before - gain)
-    if it.searching:
-        # A long way uphill, the bins' error is large, though small beside the gain.
-        accepted |= after > before + 5
-    if it.adapting:
-        jump = (proposed - state.values)[:, layout.items.offset] / tuning["sd_items"][:, 0, 0]
-        seen = {
-            "fresh": fresh / steps,
-            "refused": ~accepted,
-            "mobility": np.minimum(jump**2 / 2, 9),
-        }
-        for name, now in seen.items():
-            tuning[name] += rate * (now.mean(axis=0) - tuning[name])
-    state.values = np.where(accepted[:, layout.owner], proposed, state.values)
-    it.stats["log_likelihood_total"] = np.sum(np.where(accepted, after, before), axis=1)
-    if layout.free.any():
-        it.stats["accept_items"] = accepted[:, layout.free].mean(axis=1)
+def _tally(part: Part, *, directions: np.ndarray) -> Arrays:
+    cells, items = part.once(cells_for, part.layout, part.sample_size), part.layout.items
+    sums = aligned((cells.length,), np.int64)
+    bins.tally(items, cells, directions, part.subjects.responses, part.fields["theta"], sums)
+    return {"cells": sums}

@@ -1,0 +1,80 @@
+"""What the subjects' kernels are given. A row is a float32 for each subject of a tile."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._kernels.items.curve import Items
+from hmirt_dask._kernels.tiles import TILE
+from hmirt_dask._vector.jit import inline, view
+from hmirt_dask._vector.random import fill
+
+
+class Tree(NamedTuple):
+    """The traits' shape.
+
+    parent   (trait,) -1 for a root.
+    pairs    (pair, 2) first-level traits (s, t), s >= t, that are equal or share an item.
+    nonzero  (trait, trait) bool: the lower Cholesky factor's pattern, for a subject's precision.
+    """
+
+    parent: np.ndarray
+    pairs: np.ndarray
+    nonzero: np.ndarray
+
+
+class Exam(NamedTuple):
+    """The model's shape, and one chain's item `values` as float32."""
+
+    items: Items
+    tree: Tree
+    values: np.ndarray
+
+
+class Subjects(NamedTuple):
+    """A shard in one chain: `size` subjects from position `start`.
+
+    responses  As `_kernels/responses.py` holds them.
+    eps        (tile, trait, TILE) the standardised residuals ε.
+    """
+
+    start: int
+    size: int
+    responses: np.ndarray
+    eps: np.ndarray
+
+
+class Edges(NamedTuple):
+    """λ and τ of each trait, as float32."""
+
+    lam: np.ndarray
+    tau: np.ndarray
+
+
+class Quadratic(NamedTuple):
+    """linear'θ - θ' precision θ / 2 for a tile, as (trait + 1, TILE) and (trait, trait, TILE).
+
+    Only the entries of `precision` at `Tree.pairs` mean anything.
+    """
+
+    linear: np.ndarray
+    precision: np.ndarray
+
+
+class Stream(NamedTuple):
+    """Random numbers, at `key` (from `random.stream`) and `number`. `words` (4, TILE) gets them."""
+
+    key: np.ndarray
+    number: int
+    words: np.ndarray
+
+
+@view
+def following(stream: Stream) -> Stream:
+    return Stream(stream.key, stream.number + 1, stream.words)
+
+
+@inline
+def draw_words(stream: Stream, slot: int, first: int) -> None:
+    """Fill `stream.words` for the tile whose first subject is `first`."""
+    fill(stream.words, stream.key, stream.number, slot, first, TILE)

@@ -1,0 +1,44 @@
+"""For moves that see the subjects only through the first two moments of their traits.
+
+They change θ, or λ, by an affine map of ε that waits in the `State` until the shards' next round.
+"""
+
+import numpy as np
+
+from hmirt_dask._kernels.subjects import traits
+from hmirt_dask._model.population import residual_sd
+from hmirt_dask._sampler.layout import Layout
+from hmirt_dask._sampler.part import Part
+from hmirt_dask._sampler.state import Iteration, State, symmetric
+
+_STREAM = 0
+"""The subjects' random stream for the map's new normals."""
+
+
+def send_pending(state: State, it: Iteration) -> None:
+    """Have the shards apply the pending map, first thing in the next round."""
+    it.send(_remap, affine=state.affine.astype(np.float32), redraw=state.redraw.astype(np.float32))
+    state.clear_pending()
+
+
+def _remap(part: Part, *, affine: np.ndarray, redraw: np.ndarray) -> None:
+    traits.remap(affine, redraw, part.subjects, part.stream(_STREAM))
+
+
+def squares(state: State, layout: Layout, it: Iteration) -> np.ndarray:
+    """The sum of θθ' once the pending map is applied, from the sums of (ε, 1)(ε, 1)' before it."""
+    to_theta = layout.paths(state.lam) @ state.affine
+    return to_theta @ symmetric(it.sums["moments"]) @ to_theta.swapaxes(1, 2)
+
+
+def rescale(state: State, layout: Layout, lam: np.ndarray, scale: np.ndarray) -> None:
+    """Multiply θ by `scale`, divide the slopes by it, and change λ with θ held."""
+    theta = scale[..., None] * layout.paths(state.lam)
+    residual = theta - lam[..., None] * theta[:, layout.design.parent]
+    tau = residual_sd(lam)[..., None]
+    # Where τ is 0, ε has no effect on θ and keeps its value.
+    unchanged = np.broadcast_to(np.eye(layout.traits), theta.shape).copy()
+    change = np.divide(residual, tau, out=unchanged, where=tau > 0)
+    state.affine, state.redraw = change @ state.affine, change @ state.redraw
+    state.values[:, layout.slope_at] /= scale[:, layout.slope_trait]
+    state.lam = lam

@@ -1,0 +1,45 @@
+"""λ given the first-level traits, with the upper traits integrated out."""
+
+import numpy as np
+
+from hmirt_dask._kernels.walks import lambda_walk
+from hmirt_dask._sampler import moments
+from hmirt_dask._sampler.move import Move
+from hmirt_dask._sampler.state import Iteration, State
+
+_BUDGET, _MOST_SWEEPS = 20_000, 25
+"""A step costs the cube of the traits, so large trees get fewer sweeps within this budget."""
+
+
+class MarginalLambda(Move):
+    """Metropolis steps for λ, and then the upper traits drawn afresh given the first-level ones.
+
+    This crosses the long ridges that λ has near 0 and high in a tree. It comes last, since the
+    moments after its redraw are not known on the driver.
+    """
+
+    name = "marginal_lambda"
+
+    def apply(self, state: State, it: Iteration) -> None:
+        layout, n = self.layout, float(it.stage.subjects)
+        free, observed = np.flatnonzero(layout.design.free_lam), layout.distinct
+        if not len(free):
+            return
+        squares = moments.squares(state, layout, it)[:, observed[:, None], observed]
+        sizes, axes = np.linalg.eigh(squares)
+        roots = axes * np.sqrt(sizes.clip(0))[:, None]
+        sweeps = int(np.clip(_BUDGET / (len(free) * len(observed) ** 3), 1, _MOST_SWEEPS))
+        shape = len(state.lam), sweeps, len(free)
+        # A step's length is anything from 1 / √n to 1.
+        steps = it.rng.standard_normal(shape) * n ** (-it.rng.random(shape) / 2)
+        exponentials, lam = it.rng.standard_exponential(shape), state.lam.copy()
+        for k, root in enumerate(roots):
+            sample = lambda_walk.Sample(n, observed, root)
+            lambda_walk.walk(layout.tree.parent, free, sample, steps[k], exponentials[k], lam[k])
+
+        # Given θ = B ε, ε is B⁺θ plus standard normal noise in the null space of B.
+        left, singular, right = np.linalg.svd(layout.paths(lam)[:, observed])
+        right = right.swapaxes(1, 2)
+        inverse = right[:, :, : len(observed)] / singular[:, None] @ left.swapaxes(1, 2)
+        state.affine = inverse @ layout.paths(state.lam)[:, observed] @ state.affine
+        state.redraw, state.lam = right[:, :, len(observed) :].copy(), lam

@@ -1,0 +1,54 @@
+"""What a move's task works on: one chain of a shard."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hmirt_dask._kernels import responses
+from hmirt_dask._kernels.subjects.records import Exam, Stream, Subjects
+from hmirt_dask._kernels.tiles import TILE, aligned
+from hmirt_dask._sampler.layout import Layout
+from hmirt_dask._sampler.protocol import Arrays, Setup
+from hmirt_dask._vector import random
+
+T = TypeVar("T")
+
+
+@dataclass
+class Part:
+    """
+    sample_size  The subjects of all shards together.
+    fields       What is held for each subject, by name, as (tile, ..., TILE).
+    cache        What `once` has made, for all chains of the shard.
+    """
+
+    setup: Setup
+    layout: Layout
+    sample_size: int
+    chain: int
+    subjects: Subjects
+    fields: Arrays
+    cache: dict[Any, Any]
+    iteration: int = 0
+
+    @cached_property
+    def answered(self) -> np.ndarray:
+        """(item,) how many of the shard's subjects gave a response."""
+        return responses.answered(self.subjects.responses)
+
+    def once(self, make: Callable[..., T], *arguments: Hashable) -> T:
+        """`make(*arguments)`, kept for as long as the shard lives."""
+        if (make, arguments) not in self.cache:
+            self.cache[make, arguments] = make(*arguments)
+        return self.cache[make, arguments]
+
+    def exam(self, values: np.ndarray) -> Exam:
+        return Exam(self.layout.items, self.layout.tree, values)
+
+    def stream(self, number: int) -> Stream:
+        """The subjects' random numbers of this chain and iteration that `number` names."""
+        key = random.stream(self.setup.seed, self.chain, self.iteration)
+        return Stream(key, number, self.once(aligned, (4, TILE), np.uint32))

@@ -1,0 +1,43 @@
+"""The samplers, each a list of moves in the order of an iteration. docs/model.md follows it."""
+
+from hmirt_dask._sampler.move import Move
+from hmirt_dask._sampler.moves.augmented import AugmentedTraits
+from hmirt_dask._sampler.moves.collapsed import CollapsedTraits
+from hmirt_dask._sampler.moves.conjugate import Guessing, SlopesAndB
+from hmirt_dask._sampler.moves.items import ItemWalk
+from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
+from hmirt_dask._sampler.moves.orientation import Orientation
+from hmirt_dask._sampler.moves.record import KeepDraw, RecordTraits
+from hmirt_dask._sampler.moves.scale import ScaleAndLambda
+from hmirt_dask._sampler.moves.shift import Shift
+from hmirt_dask._sampler.moves.thresholds import Thresholds
+from hmirt_dask._sampler.moves.transport import TransportedLambda
+from hmirt_dask._sampler.moves.tuned_lambda import TunedLambda
+from hmirt_dask._sampler.protocol import Setup
+
+SAMPLERS: dict[str, tuple[type[Move], ...]] = {
+    "paper": (
+        AugmentedTraits,
+        SlopesAndB,
+        Guessing,
+        Thresholds,
+        TunedLambda,
+        KeepDraw,
+        Orientation,
+    ),
+    "fast": (
+        CollapsedTraits,
+        TransportedLambda,
+        RecordTraits,
+        ItemWalk,
+        KeepDraw,
+        Shift,
+        ScaleAndLambda,
+        MarginalLambda,
+        Orientation,
+    ),
+}
+
+
+def moves_of(setup: Setup) -> tuple[type[Move], ...]:
+    return SAMPLERS[setup.sampler]
