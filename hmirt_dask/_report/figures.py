@@ -80,7 +80,7 @@ def _traced(table: xr.Dataset) -> list[str]:
     """The parameters with the least ESS, the one with the highest R-hat, and the slowest λ."""
     rows = table.isel(label=~table["fixed"].values).to_dataframe().sort_values("ess_bulk")
     highest = rows.index[np.argsort(-rows["r_hat"].values)[:1]]
-    lambdas = rows.index[rows["parameter"] == "lambda"][:_MOST_LAMBDAS]
+    lambdas = rows.index[rows["parameter"].isin(["lambda", "correlation"])][:_MOST_LAMBDAS]
     return list(dict.fromkeys([*rows.index[:_WORST], *highest, *lambdas]))
 
 

@@ -38,6 +38,7 @@ def render(found: Findings) -> bytes:
         "verdict": found.parameters.attrs["verdict"].splitlines(),
         "converged": found.parameters.attrs["converged"],
         "lambdas": {row.trait: row for row in rows[rows["parameter"] == "lambda"].itertuples()},
+        "correlations": list(rows[rows["parameter"] == "correlation"].itertuples()),
         "flagged": flagged,
         "figures": figures(found),
         "persons": None if found.persons is None else persons_text(found.persons),

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._results.diagnostics import free_draws
+from hmirt_dask._results.directions import splits
 from hmirt_dask._store.fit import design_of
 
 FLAT = 0.2
@@ -17,6 +18,8 @@ def slope_flags(fit: xr.DataTree) -> dict[str, str]:
     negative  Some slope is below zero with probability `SURE`. Often a wrong or reversed key.
     flat      Not that, and no slope both has a mean of `FLAT` and is positive with that
               probability.
+
+    Where a trait's direction is arbitrary, neither side of it counts as negative.
     """
     design = design_of(fit)
     mean = design.blank().a
@@ -26,6 +29,10 @@ def slope_flags(fit: xr.DataTree) -> dict[str, str]:
         draws = free_draws(fit)["a"]
         if not draws.size:
             return {}
+        sign = np.ones(design.loads.shape)
+        for split in (split for split in splits(fit) if not split.upper):
+            sign[np.isin(design.items, split.falling), design.traits.index(split.trait)] = -1
+        draws = draws * sign[free]
         for table, values in ((mean, draws), (below, draws < 0), (above, draws > 0)):
             table[free] = values.mean(axis=(0, 1))
     negative = below.max(axis=1) >= SURE

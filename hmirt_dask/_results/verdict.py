@@ -11,6 +11,8 @@ from hmirt_dask._errors import log
 from hmirt_dask._model.labels import labels
 from hmirt_dask._model.text import printable
 from hmirt_dask._results import diagnostics
+from hmirt_dask._results.apart import kept_apart
+from hmirt_dask._results.directions import splits
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.fit import design_of
 
@@ -29,12 +31,14 @@ class Verdict:
     least_ess    Over the free item parameters and λ. Infinite if there is none; 0 if it cannot
                  be computed.
     worst_r_hat  Over the same. NaN if there is none, or if it cannot be computed.
+    warns        Whether a line warns that the model misleads, however well its chains mix.
     """
 
     converged: bool
     least_ess: float
     worst_r_hat: float
     lines: tuple[str, ...]
+    warns: bool = False
 
     def __str__(self) -> str:
         return "\n".join(printable(line) for line in self.lines)
@@ -99,18 +103,21 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
         lines += _subjects(fit["subjects"].to_dataset(), draws)
     if not converged and draws >= diagnostics.LEAST_DRAWS:
         lines.append(f"What to do: {_advice(fit, ess, r_hat, draws)}")
+    doubts = [*splits(fit), kept_apart(fit)] if draws >= diagnostics.LEAST_DRAWS else []
+    warnings = [f"Warning: {doubt}" for doubt in doubts if doubt]
     return Verdict(
         converged=converged,
         least_ess=float(np.nan_to_num(ess).min(initial=np.inf)),
         worst_r_hat=float(r_hat.max()) if names else math.nan,
-        lines=tuple(lines),
+        lines=(*lines, *warnings),
+        warns=bool(warnings),
     )
 
 
 def _parameters(names: list[str], ess: np.ndarray, r_hat: np.ndarray, run: str) -> list[str]:
     standard = f"bulk ESS of at least {ESS_NEEDED} and R-hat of at most {R_HAT_ALLOWED}"
     failed = np.count_nonzero(~meets_standard(ess, r_hat))
-    total = f"{len(names):,} free item parameters and lambdas"
+    total = f"{len(names):,} free parameters"
     if failed:
         head = f"Not converged: {failed:,} of {total} fall short of a {standard} ({run})."
     else:

@@ -74,7 +74,7 @@ def _correlations(rows: pd.DataFrame) -> str:
 def _flagged(rows: pd.DataFrame) -> str:
     rows = rows[(rows["parameter"] == "a") & (rows["flag"] != "")]
     if not len(rows):
-        return "No item has a negative or flat slope."
+        return "No slope is flagged."
     title = "Flagged slopes (negative: check the key; flat: small, or not clearly above zero)"
     labels = {column: list(rows[column]) for column in ("item", "flag", "trait")}
     return _table(title, labels | _estimates(rows), left=3)

@@ -39,7 +39,7 @@ def trace(fit: Source, parameter: str, *, ax: Axes | None = None) -> Axes:
 
 
 def recovery(fit: Source, parameter: str, *, ax: Axes | None = None) -> Axes:
-    """A simulation's estimates against the truth: of "a", "b", "c", "threshold" or "lambda"."""
+    """A simulation's estimates against the truth, of one kind: "a", "b", "lambda" and so on."""
     return draw_recovery(summary(fit), parameter, ax=ax)
 
 

@@ -39,7 +39,14 @@ def tree(fit: Source, *, ax: Axes | None = None) -> Axes:
             ax.annotate(
                 labels.get(t, "λ"), (fork, y), (4, 3), textcoords="offset points", fontsize=8.5
             )
-    ax.set(xlim=(-0.05, depth.max() + 0.7), ylim=(row.max() + 0.5, -0.6))
+    if design.correlated:
+        rows = row[list(design.correlated)]
+        ax.plot([-0.1, -0.1], [rows.min(), rows.max()], color=GREY, lw=1, ls="--")
+        ax.hlines(rows, -0.1, 0, color=GREY, lw=1)
+        ax.text(-0.11, rows.mean(), "correlated", rotation=90, ha="right", va="center", size=8.5)
+    ax.set(
+        xlim=(-0.2 if design.correlated else -0.05, depth.max() + 0.7), ylim=(row.max() + 0.5, -0.6)
+    )
     ax.set_axis_off()
     return ax
 
@@ -66,7 +73,7 @@ def _places(design: Design) -> tuple[np.ndarray, np.ndarray]:
 
 
 def correlations(fit: Source, *, ax: Axes | None = None) -> Axes:
-    """Correlations between traits: implied by λ below the diagonal, and among the scores above."""
+    """Correlations between traits: the model's below the diagonal, and among the scores above."""
     return draw_correlations(trait_summary(fit), ax=ax)
 
 
@@ -76,7 +83,7 @@ def draw_correlations(traits: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax = axes(ax, correlations_size(n))
     below = np.tri(n, k=-1, dtype=bool)
     matrix = np.where(below, traits["implied_correlation"], np.nan)
-    title = "Below the diagonal: implied by λ"
+    title = "Below the diagonal: in the model"
     if "score_correlation" in traits:
         matrix = np.where(below.T, traits["score_correlation"], matrix)
         title += "\nAbove: among the scores"
