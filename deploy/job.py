@@ -13,6 +13,7 @@ import click
 from hmirt_dask import InputError, _files
 from hmirt_dask._cli import main as hmirt
 from hmirt_dask._errors import is_failure_outside
+from hmirt_dask._settings import setting
 from hmirt_dask._store import location
 
 SOURCES = ("enem", "import", "simulate")
@@ -73,7 +74,7 @@ class Job:
         _run(self._import)
 
     def fit(self, scheduler: str | None = None, workers: int = 1) -> None:
-        if scheduler:
+        if scheduler and workers > 1:
             _await_workers(scheduler, workers)
         _run([*self._fit, "--scheduler", scheduler] if scheduler else self._fit)
 
@@ -86,9 +87,9 @@ class Job:
         """What a killed attempt left of them."""
         fs, inner = _files.filesystem(self.folder)
         starts = tuple(f"{name}.partial-" for name in outputs)
-        for path in fs.ls(inner, detail=False):
-            if path.rstrip("/").rpartition("/")[2].startswith(starts):
-                fs.rm(path, recursive=True)
+        for name in fs.names_in(inner):
+            if name.startswith(starts):
+                fs.remove(f"{inner}/{name}")
 
     def _files(self) -> dict[str, str | int]:
         """A hash of each small file that the source names, and the size of each large one."""
@@ -104,7 +105,7 @@ class Job:
             elif name != "model" and fs.isdir(inner):
                 files = {
                     path: info
-                    for path, info in fs.find(inner, detail=True).items()
+                    for path, info in fs.find(inner).items()
                     if _DATA.search(path.rpartition("/")[2]) and not path.startswith(own)
                 }
             else:
@@ -147,9 +148,8 @@ def _run(words: list[str]) -> None:
 def _await_workers(scheduler: str, workers: int) -> None:
     """A fit that began with the first worker could find too little memory."""
     from hmirt_dask._engine.clusters import join
-    from hmirt_dask._engine.link import setting
 
-    click.echo(f"Waiting for {workers} of the cluster's workers.", err=True)
+    click.echo(f"Waiting for {workers} workers. An adaptive cluster needs that minimum.", err=True)
     with join(scheduler) as client:
         client.wait_for_workers(workers, timeout=setting("wait-for-workers", 1800))
 

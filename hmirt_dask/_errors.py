@@ -23,10 +23,17 @@ class InputError(ValueError):
     """A mistake in the input. The message names the file, the place and the cause."""
 
 
+class Outage(Exception):
+    """A disk or a bucket gives no answer.
+
+    It is no `OSError`, since readers of zip, gzip and Parquet files take those for damage.
+    """
+
+
 def is_failure_outside(error: BaseException) -> bool:
     """Whether the machine, the network or a bucket has failed, so that a traceback is no help."""
     package = type(error).__module__.partition(".")[0]
-    return isinstance(error, OSError | MemoryError) or package in _STORAGE_CLIENTS
+    return isinstance(error, OSError | MemoryError | Outage) or package in _STORAGE_CLIENTS
 
 
 def some(names: Sequence[object], most: int = 8) -> str:

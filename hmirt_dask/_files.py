@@ -1,12 +1,26 @@
 """Local paths and fsspec URLs, whatever they hold."""
 
+import errno
+import io
 import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import IO, Any, Literal
 
 import fsspec
 
 from hmirt_dask._errors import InputError
+from hmirt_dask._outages import PatientReader, T, patiently
 
 PathLike = str | os.PathLike[str]
+
+Info = dict[str, Any]
+"""At least a path's `name`, `size` and `type`: "file", "directory" or "other"."""
+
+_AT_ONCE = 8
+_MASK = "\0"
+_BAD_LOCAL_PATH = (errno.EACCES, errno.EPERM, errno.ELOOP, errno.ENAMETOOLONG)
 
 
 def to_url(path: PathLike) -> str:
@@ -15,23 +29,155 @@ def to_url(path: PathLike) -> str:
     return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
 
 
-def filesystem(path: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
-    """The file system of `path`, with no listings cached, and the path within it."""
+def filesystem(path: PathLike) -> tuple["Files", str]:
+    """The file system of `path`, and the path within it."""
     url = to_url(path)
     if "://" not in url:
-        return fsspec.filesystem("file", auto_mkdir=True), url
+        return Files(fsspec.filesystem("file", auto_mkdir=True), remote=False), url
+    # To fsspec "::" joins two URLs, and it would cut a name that merely has it.
+    chained = "://" in url.partition("::")[2]
+    masked = url if chained else url.replace("::", _MASK)
     try:
-        fs, inner = fsspec.core.url_to_fs(url)
+        is_bucket = not chained and fsspec.get_filesystem_class(url.partition("://")[0]).async_impl
+        options = {"use_listings_cache": False} if is_bucket else {}
+        fs, inner = fsspec.core.url_to_fs(masked, **options)
     except ImportError as error:
         extra = "the `s3` extra, hmirt-dask[s3]" if url.startswith("s3") else "its fsspec driver"
         raise InputError(f"{url}: to use this URL, install {extra} ({error}).") from None
     except ValueError as error:
         raise InputError(f"{url}: {error}.") from None
     fs.invalidate_cache()
-    return fs, inner
+    return Files(fs, remote=True), inner.replace(_MASK, "::")
 
 
 def remove(path: PathLike) -> None:
+    """Remove a file, or a folder with all that it holds, if there is one."""
     fs, inner = filesystem(path)
-    if fs.exists(inner):
-        fs.rm(inner, recursive=True)
+    fs.remove(inner)
+
+
+def each(action: Callable[[str], Any], names: Iterable[str]) -> None:
+    """Do the same to several files at once. The first failure ends it."""
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        list(pool.map(action, names))
+
+
+class Files:
+    """What we use of an fsspec file system, under its names but with three promises.
+
+    A path is literal, where fsspec's `rm`, `mv` and `copy` take `c[1].zarr` for a pattern. Only
+    "not found" means absent, where its `exists` and `isfile` answer no to any error. And an outage
+    is waited out for a while, and then raised as `Outage`.
+    """
+
+    def __init__(self, fs: fsspec.AbstractFileSystem, *, remote: bool) -> None:
+        self._fs, self._remote = fs, remote
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Files) and other._fs is self._fs
+
+    @property
+    def is_bucket(self) -> bool:
+        """Whether it has objects in place of folders, and copies them without a download."""
+        return bool(self._fs.async_impl)
+
+    def info(self, path: str) -> Info:
+        return self._do(self._fs.info, path)
+
+    def exists(self, path: str) -> bool:
+        return self._type(path) is not None
+
+    def isfile(self, path: str) -> bool:
+        return self._type(path) == "file"
+
+    def isdir(self, path: str) -> bool:
+        return self._type(path) == "directory"
+
+    def ls(self, path: str, detail: bool = False) -> list[Any]:
+        return self._do(self._fs.ls, path, detail=detail)
+
+    def names_in(self, folder: str) -> list[str]:
+        """The names in a folder. There are none if it is a file, or is not there."""
+        try:
+            paths = [path.rstrip("/") for path in self.ls(folder)]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        return [path.rpartition("/")[2] for path in paths if path != folder]
+
+    def find(self, path: str) -> dict[str, Info]:
+        """Every file at or below `path`, in order."""
+        try:
+            if self.is_bucket:
+                return self._do(self._fs.find, path, detail=True)
+            entries = self.ls(path, detail=True)  # fsspec's own walk passes over errors.
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        found = {}
+        for entry in entries:
+            name = entry["name"].rstrip("/")
+            if entry["type"] != "directory":
+                found[name] = entry
+            elif name != path:
+                found |= self.find(name)
+        return dict(sorted(found.items()))
+
+    def cat_file(self, path: str, start: int | None = None, end: int | None = None) -> bytes:
+        return self._do(self._fs.cat_file, path, start=start, end=end)
+
+    def pipe_file(self, path: str, data: Any) -> None:
+        self._do(self._fs.pipe_file, path, data)
+
+    def open(self, path: str, mode: Literal["rb", "wb"] = "rb") -> IO[bytes]:
+        file = self._do(self._fs.open, path, mode)
+        if mode == "wb" or not self._remote:
+            return file
+        return io.BufferedReader(PatientReader(file, self._url(path)))
+
+    def cp_file(self, source: str, target: str) -> None:
+        self._do(self._fs.cp_file, source, target)
+
+    def mv(self, source: str, target: str) -> None:
+        """Move one file."""
+        renames = type(self._fs).mv is not fsspec.AbstractFileSystem.mv and not self.is_bucket
+        if renames:
+            self._do(self._fs.mv, source, target)
+        else:
+            self.cp_file(source, target)
+            self.rm_file(source)
+
+    def rm_file(self, path: str) -> None:
+        """Remove one file, if there is one."""
+        with suppress(FileNotFoundError):
+            self._do(self._fs.rm_file, path)
+
+    def remove(self, path: str) -> None:
+        if self.is_bucket:
+            each(self.rm_file, self.find(path))
+        elif not self._remote:
+            if self.exists(path):
+                self._do(self._fs.rm, path, recursive=True)  # The local one is literal.
+        elif self.isdir(path):
+            for name in self.ls(path):
+                self.remove(name.rstrip("/"))
+            with suppress(FileNotFoundError):
+                self._do(self._fs.rmdir, path)
+        else:
+            self.rm_file(path)
+
+    def _type(self, path: str) -> str | None:
+        try:
+            return self.info(path)["type"]
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except OSError as error:
+            if not self._remote and error.errno in _BAD_LOCAL_PATH:
+                raise InputError(f"{path} cannot be reached: {error.strerror}.") from None
+            if isinstance(error, PermissionError):
+                raise PermissionError(f"{self._url(path)} cannot be reached: {error}.") from error
+            raise
+
+    def _do(self, method: Callable[..., T], path: str, *more: Any, **options: Any) -> T:
+        return patiently(lambda: method(path, *more, **options), self._url(path))
+
+    def _url(self, path: str) -> str:
+        return self._fs.unstrip_protocol(path) if self._remote else path

@@ -16,6 +16,7 @@ from distributed import KilledWorker
 from hmirt_dask._engine.base import POLL, ClusterError, Sums, WorkersLost, add
 from hmirt_dask._engine.clusters import LocalWorkers
 from hmirt_dask._errors import some
+from hmirt_dask._settings import setting
 
 LOSSES = (WorkersLost, KilledWorker, CancelledError)
 """What a task raises when its worker is at fault and not its work."""
@@ -24,11 +25,6 @@ _SCHEDULER_SECONDS = 60.0
 
 _FAN_IN = 8
 """The most replies that one task, or the driver, adds up."""
-
-
-def setting(name: str, default: float) -> float:
-    """Seconds, from the `hmirt` section of Dask's configuration."""
-    return float(dask.utils.parse_timedelta(dask.config.get(f"hmirt.{name}", default)))
 
 
 class Link:

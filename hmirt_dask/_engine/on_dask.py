@@ -30,12 +30,13 @@ from hmirt_dask._engine.base import (
     add,
 )
 from hmirt_dask._engine.clusters import LocalWorkers
-from hmirt_dask._engine.link import Link, setting
+from hmirt_dask._engine.link import Link
 from hmirt_dask._engine.pauses import Pauses, drop_orphans
 from hmirt_dask._engine.reducer import Reducer
 from hmirt_dask._engine.roster import Roster
 from hmirt_dask._engine.threads import Threads
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._settings import setting
 
 _MOST_SECONDS_TO_SETTLE = 300.0
 _SHORT_ROUND = 1.0

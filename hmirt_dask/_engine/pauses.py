@@ -7,8 +7,9 @@ from functools import partial
 
 from hmirt_dask._engine import memory, tasks
 from hmirt_dask._engine.base import ClusterError, WorkersLost, gigabytes
-from hmirt_dask._engine.link import Link, setting
+from hmirt_dask._engine.link import Link
 from hmirt_dask._errors import log, some
+from hmirt_dask._settings import setting
 
 _SECONDS_BETWEEN_RELIEFS = 2.0
 _SECONDS_TO_ANSWER = 30.0

@@ -18,10 +18,11 @@ import cloudpickle
 from hmirt_dask._engine import memory, tasks
 from hmirt_dask._engine.base import ATTEMPTS, POLL, Chunks, ClusterError, Sums, WorkersLost, add
 from hmirt_dask._engine.chunks import deal
-from hmirt_dask._engine.link import Link, setting
+from hmirt_dask._engine.link import Link
 from hmirt_dask._engine.pauses import Pauses
 from hmirt_dask._engine.roster import Roster
 from hmirt_dask._errors import log, some
+from hmirt_dask._settings import setting
 
 _SECONDS_BETWEEN_LOOKS = 1.0
 _SECONDS_TO_RESUME = 2.0

@@ -7,9 +7,10 @@ from typing import Any
 
 from hmirt_dask._engine import memory, tasks
 from hmirt_dask._engine.base import POLL, ClusterError, gigabytes
-from hmirt_dask._engine.link import Link, setting
+from hmirt_dask._engine.link import Link
 from hmirt_dask._engine.pauses import Pauses
-from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._errors import InputError, Outage, log, some
+from hmirt_dask._settings import setting
 from hmirt_dask._source import SOURCE_HASH
 from hmirt_dask._version import __version__
 
@@ -26,6 +27,7 @@ class Roster:
         self._urls: list[str] = []
         self._passed: set[str] = set()
         self._size = 0
+        self._outage: Outage | None = None
 
     def check_scheduler(self) -> None:
         link = self._link
@@ -43,6 +45,8 @@ class Roster:
         self._link.look()
         faults = self._faults(self._link.alive)
         self._urls[-1] = store
+        if self._outage:
+            raise self._outage
         self._refuse(
             {address: fault.replace(url, store) for address, fault in faults.items()},
             "Workers read and write the stores themselves, so put input and output on a file "
@@ -122,7 +126,10 @@ class Roster:
         versions = self._on(addresses, _code_reader())
         faults = {a: fault for a, code in versions.items() if (fault := _mismatch(code))}
         unseen = self._on(versions.keys() - faults.keys(), partial(tasks.unseen, self._urls))
+        outages = {a: found for a, found in unseen.items() if isinstance(found, Outage)}
+        self._outage = next(iter(outages.values()), None)
         faults |= {a: f"cannot see {url}" for a, url in unseen.items() if url}
+        faults |= {a: f"has no storage ({outage})" for a, outage in outages.items()}
         self._passed = (self._passed - addresses) | (unseen.keys() - faults.keys())
         return faults
 

@@ -15,6 +15,7 @@ from typing import Any
 from hmirt_dask._engine import memory
 from hmirt_dask._engine.base import Sums, WorkersLost, add
 from hmirt_dask._engine.chunks import Holding
+from hmirt_dask._errors import Outage
 
 
 @dataclass
@@ -153,7 +154,7 @@ def relieve() -> None:
 
 def runs() -> set[str]:
     with _lock:
-        return {key[0] for key in (*_seats, *_shares)}
+        return {key[0] for key in _seats} | {key[0] for key in _shares}
 
 
 def clients(dask_scheduler: Any) -> set[str]:
@@ -164,8 +165,8 @@ def apply(function: bytes, argument: bytes) -> Any:
     return pickle.loads(function)(pickle.loads(argument))
 
 
-def unseen(urls: list[str]) -> str | None:
-    """The first of `urls` that this process cannot see, and why."""
+def unseen(urls: list[str]) -> str | Outage | None:
+    """The first of `urls` that this process cannot see, and why; or why it cannot tell."""
     from hmirt_dask import _files
 
     for url in urls:
@@ -173,6 +174,8 @@ def unseen(urls: list[str]) -> str | None:
             fs, inner = _files.filesystem(url)
             if not fs.exists(inner):
                 return url
+        except Outage as outage:
+            return outage
         except Exception as error:  # Each file system has errors of its own.
             return f"{url} ({error})"
     return None

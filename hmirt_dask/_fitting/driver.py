@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from hmirt_dask import _files
 from hmirt_dask._engine import ClusterError, Engine, open_engine
-from hmirt_dask._errors import log
+from hmirt_dask._errors import Outage, log
 from hmirt_dask._fitting.closing import close
 from hmirt_dask._fitting.inputs import Plan
 from hmirt_dask._fitting.ledger import Ledger, commit, named_by
@@ -134,15 +134,16 @@ def _claimed(url: str) -> Iterator[Claim]:
         yield mine
     except Exception as error:
         taken = isinstance(error, TakenOver)
-        with suppress(OSError, KeyError, ValueError):
-            mine.unstage()
-            taken = taken or not mine.held()
-            (mine.withdraw if taken else mine.sweep)(named_by(root_of(url)["attributes"]))
+        if not isinstance(error, Outage):  # Then tidying is left to the next run.
+            with suppress(OSError, Outage, KeyError, ValueError):
+                mine.unstage()
+                taken = taken or not mine.held()
+                (mine.withdraw if taken else mine.sweep)(named_by(root_of(url)["attributes"]))
         if taken:
             raise TakenOver(url) from None
-        if not isinstance(error, OSError):
+        if not isinstance(error, OSError | Outage):
             raise
-        cause = error.strerror or str(error)
+        cause = getattr(error, "strerror", None) or str(error)
         raise (ClusterError if isinstance(error, ClusterError) else OSError)(
             f"The fit at {url} has stopped: {cause.rstrip('.')}. Its last checkpoint is intact. "
             "Mend the cause, and continue with --resume."

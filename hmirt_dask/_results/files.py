@@ -15,7 +15,6 @@ import pyarrow.parquet as pq
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.patterns import is_wild
 from hmirt_dask._model.text import FORMULA, NUMBER
 from hmirt_dask._store import location
 
@@ -35,8 +34,7 @@ def check_file(path: PathLike, overwrite: bool, *inputs: PathLike) -> None:
 def whole_file(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that appears at `path` only if the block ends without an error."""
     fs, inner = _files.filesystem(path)
-    remote = "://" in _files.to_url(path)
-    if not remote:
+    if "://" not in _files.to_url(path):
         inner = os.path.realpath(inner)
     draft = f"{inner}.partial-{uuid.uuid4().hex[:8]}"
     try:
@@ -46,8 +44,7 @@ def whole_file(path: PathLike) -> Iterator[IO[bytes]]:
     try:
         with file:
             yield file
-        # A remote `mv` would take a name such as scores[1].csv for a pattern.
-        (fs.cp_file if remote and is_wild(inner) else fs.mv)(draft, inner)
+        fs.mv(draft, inner)
     finally:
         with suppress(OSError):
             fs.rm_file(draft)

@@ -10,8 +10,7 @@ the meantime, it removes as it stops.
 import os
 import shutil
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 from uuid import uuid4
@@ -54,7 +53,7 @@ class Claim:
             raise TakenOver(self.url)
 
     def stage(self, objects: Mapping[str, bytes]) -> None:
-        _each(lambda name: put(f"{self.staging}/{name}", objects[name]), objects)
+        _files.each(lambda name: put(f"{self.staging}/{name}", objects[name]), objects)
 
     def publish(self) -> None:
         """Move all that is staged into the store."""
@@ -69,15 +68,15 @@ class Claim:
                 _sync(source)
                 os.makedirs(os.path.dirname(target), exist_ok=True)
                 os.replace(source, target)
-            elif fs.async_impl:
+            elif fs.is_bucket:
                 fs.cp_file(source, target)
             else:
                 fs.mv(source, target)
 
         # Chunks first, then what describes them, from the arrays up.
-        _each(move, [name for name in names if not name.endswith(ROOT)])
+        _files.each(move, [name for name in names if not name.endswith(ROOT)])
         for depth in (2, 1):
-            _each(move, [n for n in names if n.endswith(ROOT) and n.count("/") == depth])
+            _files.each(move, [n for n in names if n.endswith(ROOT) and n.count("/") == depth])
         move(ROOT)
         self.unstage()
 
@@ -121,11 +120,7 @@ def is_blank(url: str) -> bool:
 
 def names_in(url: str) -> list[str]:
     fs, inner = _files.filesystem(url)
-    try:
-        paths = [path.rstrip("/") for path in fs.ls(inner, detail=False)]
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-    return [path.rpartition("/")[2] for path in paths if path != inner]
+    return fs.names_in(inner)
 
 
 def files_in(url: str) -> list[str]:
@@ -148,12 +143,12 @@ def copy(source: str, target: str) -> None:
     def one(name: str) -> None:
         if is_local(source) and is_local(target):
             _link(f"{old}/{name}", f"{new}/{name}")
-        elif reader is writer and reader.async_impl:
+        elif reader == writer and reader.is_bucket:
             reader.cp_file(f"{old}/{name}", f"{new}/{name}")
         else:
             put(f"{target}/{name}", reader.cat_file(f"{old}/{name}"))
 
-    _each(one, [name for name in files_in(source) if name != ROOT])
+    _files.each(one, [name for name in files_in(source) if name != ROOT])
     one(ROOT)
 
 
@@ -203,8 +198,3 @@ def _sync(path: str) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
-
-
-def _each(action: Callable[[str], None], names: Iterable[str]) -> None:
-    with ThreadPoolExecutor(8) as pool:
-        list(pool.map(action, names))

@@ -14,6 +14,7 @@ from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.location import WORK
+from hmirt_dask._store.remote import zarr_store
 
 DRAW_GROUPS = ("posterior", "sample_stats")
 
@@ -23,7 +24,7 @@ def read_fit(path: PathLike, tree: type[xr.DataTree] = xr.DataTree) -> xr.DataTr
     location.open_store(path, "fit")
     url = _files.to_url(path)
     groups = xr.open_groups(
-        url, engine="zarr", consolidated=True, cache=False, create_default_indexes=False
+        zarr_store(url), engine="zarr", consolidated=True, cache=False, create_default_indexes=False
     )
     groups["/"].attrs["url"] = url
     for name in DRAW_GROUPS:

@@ -23,6 +23,7 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._store import location
 from hmirt_dask._store.claim import ROOT, Claim, files_in
 from hmirt_dask._store.fit import DRAW_GROUPS
+from hmirt_dask._store.remote import zarr_store
 
 LABEL_DIMS = {
     "a": "loading",
@@ -45,8 +46,7 @@ def root_of(url: str) -> dict[str, Any]:
 
 def read_draws(url: str, start: int = 0) -> Draws:
     """The committed draws from `start` on, with (chain, draw) leading."""
-    _files.filesystem(url)
-    root: Any = zarr.open_group(url, mode="r", zarr_format=3, use_consolidated=True)
+    root: Any = zarr.open_group(zarr_store(url), mode="r", zarr_format=3, use_consolidated=True)
     return {
         path: array[:, start:]
         for path, array in root.members(max_depth=1)

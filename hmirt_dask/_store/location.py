@@ -6,6 +6,7 @@ import zarr
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike, filesystem, to_url
+from hmirt_dask._store.remote import zarr_store
 
 FORMAT_VERSION = 2
 """Format 2 only adds to format 1, but for a fit's checkpoints, which are migrated as they are read.
@@ -16,8 +17,8 @@ WORK = "hmirt-work"
 
 
 def open_group(path: PathLike, mode: Any = "r") -> zarr.Group:
-    filesystem(path)
-    return zarr.open_group(to_url(path), mode=mode, zarr_format=3, use_consolidated=False)
+    store = zarr_store(path, read_only=mode == "r")
+    return zarr.open_group(store, mode=mode, zarr_format=3, use_consolidated=False)
 
 
 def stamp(kind: str) -> dict[str, Any]:

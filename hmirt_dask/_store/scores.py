@@ -40,6 +40,7 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING, Design
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
+from hmirt_dask._store.remote import zarr_store
 
 GROUP = "scores"
 BY_TRAIT = "answered_by_trait"
@@ -115,7 +116,7 @@ def open_scores(path: PathLike) -> xr.DataTree:
     url = _files.to_url(path)
     _check_whole(url, root[GROUP])
     scores = xr.open_dataset(
-        url,
+        zarr_store(url),
         group=GROUP,
         engine="zarr",
         consolidated=False,

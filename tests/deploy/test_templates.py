@@ -76,6 +76,12 @@ def test_a_node_must_be_told_where_to_listen(role, words, starts, tmp_path):
     assert ("--host or --interface" in done.stderr) != starts
 
 
+def test_google_retries_every_loss_of_a_machine_but_not_the_time_limit():
+    (policy,) = TASK["lifecyclePolicies"]
+    reserved = {code for code in policy["actionCondition"]["exitCodes"] if code >= 50000}
+    assert reserved == {50001, 50002, 50003, 50004, 50006}
+
+
 @pytest.mark.parametrize(("status", "retried"), [(1, True), (143, True), (2, False), (3, False)])
 def test_only_what_can_succeed_is_retried(status, retried):
     rules = [rule for rule in AWS["retryStrategy"]["evaluateOnExit"] if "onExitCode" in rule]

@@ -40,11 +40,13 @@ class Cluster:
         self.client.close()
         self._cluster.close()
 
-    def start(self, name, threads=1, memory="0"):
+    def start(self, name, threads=1, memory="0", folder=None):
         command = [sys.executable, "-m", "distributed.cli.dask_worker", self.address, "--no-nanny"]
         command += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
         command += ["--name", name, "--nthreads", str(threads), "--memory-limit", memory]
-        self.processes[name] = subprocess.Popen(command + self._options, stderr=subprocess.DEVNULL)
+        self.processes[name] = subprocess.Popen(
+            command + self._options, stderr=subprocess.DEVNULL, cwd=folder
+        )
 
     def add(self, *names, **options):
         present = len(self.scheduler.workers)

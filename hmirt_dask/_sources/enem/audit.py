@@ -181,8 +181,7 @@ def _csv_file(out: PathLike | None) -> Iterator[IO[bytes] | None]:
             yield file
         fs.mv(draft, inner)
     finally:
-        if fs.exists(draft):
-            fs.rm(draft)
+        fs.rm_file(draft)
 
 
 def _write(
