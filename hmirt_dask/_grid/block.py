@@ -1,0 +1,93 @@
+"""A block of subjects, with the answers to each group of items as one byte."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from hmirt_dask._grid.structure import Groups, Structure
+
+
+@dataclass(frozen=True)
+class Block:
+    """Coded answers, which suit any grid, and windows, which belong to one.
+
+    number     The block's place in its cohort.
+    codes      (subject, group) uint8: the subject's row is `first_row[group] + code`.
+    first_row  (group,) counted apart for one-trait and two-trait groups.
+    members    (row, member) the rows of the items' own table that make up a one-trait row, or -1.
+    uses       (row,) how many subjects have it.
+    pair_members, pair_uses  The same for two-trait rows.
+    windows    (subject, node, 2) uint16 starts and lengths.
+    order      (subject,) int32: the order in which they are visited, with like windows together.
+    """
+
+    number: int
+    codes: np.ndarray
+    first_row: np.ndarray
+    members: np.ndarray
+    uses: np.ndarray
+    pair_members: np.ndarray
+    pair_uses: np.ndarray
+    windows: np.ndarray
+    order: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(getattr(self, field.name), "nbytes", 0) for field in fields(self))
+
+
+def code(structure: Structure, responses: np.ndarray, number: int, windows: np.ndarray) -> Block:
+    """Code (subject, item) categories. Only the patterns that occur get a row."""
+    groups, by_item = structure.groups, responses.T
+    codes = np.empty((len(groups.items), len(responses)), np.uint8)
+    seen = np.zeros((len(codes), 256), np.int64)
+    for g, (items, radices) in enumerate(zip(groups.items, groups.radix.tolist(), strict=True)):
+        pattern = np.zeros(len(responses), np.uint8)
+        for item, radix in zip(items[items >= 0], radices, strict=False):
+            pattern *= radix
+            pattern += np.minimum(by_item[item], radix - 1)
+        seen[g] = np.bincount(pattern, minlength=256)
+        (np.cumsum(seen[g] > 0) - 1).astype(np.uint8).take(pattern, out=codes[g])
+    group, pattern = np.nonzero(seen)
+    members, uses = _members(groups, group, pattern), seen[group, pattern]
+    single_groups = structure.forest.groups[-1]
+    split = np.searchsorted(group, single_groups)
+    first_row = np.searchsorted(group, np.arange(len(codes)))
+    first_row[single_groups:] -= split
+    return Block(
+        number=number,
+        codes=np.ascontiguousarray(codes.T),
+        first_row=first_row,
+        members=members[:split],
+        uses=uses[:split],
+        pair_members=members[split:],
+        pair_uses=uses[split:],
+        windows=windows,
+        order=np.arange(len(responses), dtype=np.int32),
+    )
+
+
+def categories(structure: Structure, block: Block, items: int, subjects: slice) -> np.ndarray:
+    """(subject, item) int16: some subjects' categories again, with -1 for no answer."""
+    groups, codes = structure.groups, block.codes[subjects]
+    found = np.empty((len(codes), items), np.int16)
+    for g, members in enumerate(groups.items):
+        table = block.members if g < structure.forest.groups[-1] else block.pair_members
+        rows = table[block.first_row[g] :][:256]
+        own = np.where(rows < 0, -1, rows - groups.rows[g])[:, members >= 0].astype(np.int16)
+        found[:, members[members >= 0]] = own.take(codes[:, g], axis=0)
+    return found
+
+
+def _members(groups: Groups, group: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+    members = np.empty((len(group), groups.radix.shape[1]), np.int32)
+    for member in reversed(range(members.shape[1])):
+        radix = groups.radix[group, member]
+        pattern, category = np.divmod(pattern, radix)
+        members[:, member] = np.where(
+            category < radix - 1, groups.rows[group, member] + category, -1
+        )
+    return members

@@ -1,0 +1,64 @@
+"""The choice of a grid for a design, its parameters and the size of the cohort.
+
+Equally spaced points integrate a normal density of SD σ with a relative error of
+2 exp(−2π²σ² / spacing²). So the spacing follows the narrowest posterior, which is that of a subject
+who answered every item, where the items are most informative.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hmirt_dask._grid.curves import probabilities
+from hmirt_dask._grid.points import Grid
+from hmirt_dask._grid.structure import Structure
+from hmirt_dask._model.design import Design, Parameters
+
+_ABILITIES = np.linspace(-3.0, 3.0, 25)
+_STEP = 1e-3
+_WIDEST_SPACING = 0.35
+
+_MOST_POINTS, _MOST_PAIRED_POINTS = 512, 128
+"""Beyond these the tables, which hold a square of points, outgrow any cache."""
+
+
+def choose_grid(design: Design, parameters: Parameters, subjects: int) -> Grid | None:
+    """A grid that should move no parameter by 0.1 posterior SD; None if it would be too large."""
+    error = min(1e-3, 0.3 / math.sqrt(subjects))
+    half = max(4.6, math.sqrt(2 * math.log(subjects)) + 0.2)
+    return grid_within(design, parameters, error, half)
+
+
+def grid_within(design: Design, parameters: Parameters, error: float, half: float) -> Grid | None:
+    """The grid on ±`half` that integrates the narrowest posterior with this relative error."""
+    spacing = _narrowest(design, parameters) * math.pi * math.sqrt(2 / math.log(2 / error))
+    grid = Grid.spaced(min(spacing, _WIDEST_SPACING), half)
+    paired = (design.loads.sum(axis=1) > 1).any()
+    return grid if grid.size <= (_MOST_PAIRED_POINTS if paired else _MOST_POINTS) else None
+
+
+def _narrowest(design: Design, parameters: Parameters) -> float:
+    """The least SD of any trait's posterior, or of the edge that one sharp item cuts in it."""
+    precision = np.zeros((len(_ABILITIES), len(design.traits)))
+    precision[:, : design.n_first] = _information(design, parameters)
+    prior = design.correlation(parameters)
+    covariance = np.linalg.solve(np.eye(len(prior)) + prior * precision[:, None, :], prior)
+    variance = np.diagonal(covariance, axis1=1, axis2=2).min()
+    return min(math.sqrt(variance), 1 / max(abs(parameters.a).max(), 1e-9))
+
+
+def _information(design: Design, parameters: Parameters) -> np.ndarray:
+    """(ability, first-level trait) the test's information, with all traits at that ability."""
+    structure = Structure(design)
+    points = np.broadcast_to(_ABILITIES, (design.n_first, len(_ABILITIES)))
+    information = np.zeros_like(points)
+    for rows in structure.single, structure.paired:
+        slopes = parameters.a[rows.items[:, None], rows.traits][rows.owner]
+        moved = replace(parameters, cuts=parameters.cuts - _STEP)
+        here, there = (probabilities(design, rows, p, points) for p in (parameters, moved))
+        change = 4 * ((np.sqrt(there) - np.sqrt(here)) / _STEP) ** 2
+        along = change if change.ndim == 2 else np.diagonal(change, axis1=1, axis2=2)
+        for traits, slope in zip(rows.traits[rows.owner].T, slopes.T, strict=True):
+            np.add.at(information, traits, slope[:, None] ** 2 * along)
+    return information.T

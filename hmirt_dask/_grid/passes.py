@@ -1,0 +1,120 @@
+"""One pass of the kernel over a block, under one set of parameters."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hmirt_dask._grid.block import Block
+from hmirt_dask._grid.points import Grid
+from hmirt_dask._grid.tables import TableSet
+from hmirt_dask._kernels.grid.records import Factors, Forest, Results, Sheets, Work
+from hmirt_dask._kernels.grid.rows import multiply_rows
+from hmirt_dask._kernels.grid.sweep import sweep
+from hmirt_dask._kernels.tiles import aligned
+
+
+class _Precision(NamedTuple):
+    dtype: type
+    tiny: float
+    frail: float
+
+
+_SINGLE = _Precision(np.float32, 1e-37, 2.0**-90)
+_DOUBLE = _Precision(np.float64, 1e-300, 0.0)
+"""For the rare sheet whose traits contradict each other by more than float32 can hold."""
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def wanted(subjects: int, **arrays: Any) -> Results:
+    """Results that ask for the log likelihoods and for `arrays`."""
+    nothing = Results(
+        log_likelihood=np.zeros(subjects),
+        scales=np.zeros(0),
+        rows=np.zeros((0, 0)),
+        pair_rows=np.zeros((0, 0, 0)),
+        links=np.zeros((0, 0, 0)),
+        moments=np.zeros((0, 0, 0)),
+        windows=np.zeros((0, 0, 0), np.uint16),
+        tail=0.0,
+        uniforms=np.zeros((0, 0, 0), np.float32),
+        drawn=np.zeros((0, 0, 0), np.int16),
+    )
+    return nothing._replace(**arrays)
+
+
+def new_work(grid: Grid, traits: int, dtype: type = np.float32) -> Work:
+    vectors, matrices = (traits + 1, grid.padded), (traits, grid.padded, grid.padded)
+    return Work(
+        likelihood=aligned(vectors, dtype),
+        belief=aligned(matrices, dtype),
+        shared=aligned(matrices, dtype),
+        message=aligned(matrices, dtype),
+        term=aligned(vectors, dtype),
+        joint=aligned(matrices, dtype),
+        posterior=aligned(vectors, dtype),
+        spare=aligned((2, grid.padded, grid.padded), dtype),
+        logs=np.zeros(grid.padded),
+    )
+
+
+class Pass:
+    """A block's rows under one set of parameters.
+
+    A rounding error in a table is shared by all who use that entry, so it would grow with their
+    number. Each block therefore scales its tables by a factor of its own before it rounds them.
+    """
+
+    def __init__(self, grid: Grid, block: Block, tables: TableSet, work: Work | None = None):
+        self._grid, self._block, self._tables = grid, block, tables
+        self._work = work or new_work(grid, len(tables.links))
+        self._height = 1 - (block.number * _GOLDEN) % 1 / 16
+        self.factors = self._factors(_SINGLE)
+
+    @property
+    def link_scale(self) -> float:
+        """What every subject's log likelihood lacks for the links' scale."""
+        return -len(self._tables.links) * math.log(self._height)
+
+    def total(self, results: Results) -> float:
+        """The block's log likelihood, after `run` for all its subjects."""
+        block, factors = self._block, self.factors
+        scales = (block.uses * factors.scales).sum() + (block.pair_uses * factors.pair_scales).sum()
+        return results.log_likelihood.sum() + scales + len(block) * self.link_scale
+
+    def run(
+        self, forest: Forest, results: Results, windows: np.ndarray, subjects: np.ndarray
+    ) -> None:
+        """Fill `results` for the listed subjects."""
+        sheets = Sheets(self._block.codes, self._block.first_row, self._block.members, windows)
+        sweep(forest, sheets, self.factors, self._work, results, subjects)
+        if np.isnan(results.log_likelihood.sum()):
+            frail = np.flatnonzero(np.isnan(results.log_likelihood)).astype(np.int32)
+            work = new_work(self._grid, len(forest.order), np.float64)
+            sweep(forest, sheets, self._factors(_DOUBLE), work, results, frail)
+
+    def _factors(self, precision: _Precision) -> Factors:
+        block, tables = self._block, self._tables
+        rows, scales = self._rows(tables.items, block.members, precision.dtype)
+        pair_rows, pair_scales = self._rows(tables.pair_items, block.pair_members, precision.dtype)
+        return Factors(
+            rows=rows,
+            pair_rows=pair_rows,
+            links=tables.padded_links(self._height, precision.dtype),
+            scales=scales,
+            pair_scales=pair_scales,
+            item_logs=tables.single,
+            tiny=precision.tiny,
+            frail=precision.frail,
+        )
+
+    def _rows(
+        self, items: np.ndarray, members: np.ndarray, dtype: type
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows, scales = aligned((len(members), *items.shape[1:]), dtype), np.empty(len(members))
+        cells = items[0].size
+        multiply_rows(
+            items.reshape(-1, cells), members, self._height, rows.reshape(-1, cells), scales
+        )
+        return rows, scales

@@ -1,0 +1,194 @@
+"""A design on a grid, and everything that a pass over a block of subjects can give."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._grid import windows
+from hmirt_dask._grid.block import Block, code
+from hmirt_dask._grid.information import Tangents, natural_tangents, score_covariance
+from hmirt_dask._grid.links import link_slopes, log_links
+from hmirt_dask._grid.passes import Pass, new_work, wanted
+from hmirt_dask._grid.points import Grid
+from hmirt_dask._grid.structure import Structure
+from hmirt_dask._grid.tables import Tables, TableSet, item_tables
+from hmirt_dask._kernels.grid.records import Results
+from hmirt_dask._kernels.tiles import aligned
+from hmirt_dask._model.design import Design, Parameters
+
+FIXED_POINT = 2.0**24
+"""Sums over blocks are int64 multiples of 1 / FIXED_POINT, so their order does not matter."""
+
+_WORST_ANSWER, _WORST_TRAITS = -30.0, -1000.0
+"""A block's log likelihood is no lower than this for each of its answers and subjects, so that
+sums under absurd parameters do not overflow."""
+
+
+class Counts(NamedTuple):
+    """A block's log likelihood and expected counts, in fixed point, shaped like a set's tables."""
+
+    log_likelihood: np.ndarray
+    single: np.ndarray
+    paired: np.ndarray
+    links: np.ndarray
+
+
+class Posterior(NamedTuple):
+    """Each subject's log marginal likelihood, and (subject, trait) mean and central moments."""
+
+    log_likelihood: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    third: np.ndarray
+
+
+class Quadrature:
+    """Integrates a design's traits out on a grid. It holds no state, so threads may share it.
+
+    A result depends on the block alone. Cut a cohort into blocks by position, and no way of
+    sharing them out changes a sum.
+    """
+
+    def __init__(self, design: Design, grid: Grid) -> None:
+        self.design, self.grid = design, grid
+        self._structure = Structure(design)
+        self.single, self.paired = self._structure.single, self._structure.paired
+
+    def tables(self, parameters: Parameters) -> Tables:
+        """The tables of one set of parameters, or of those along one leading axis."""
+        sets = parameters[None] if parameters.lam.ndim == 1 else parameters
+        with np.errstate(all="ignore"):
+            links = log_links(self.grid, self.design.parent, sets.lam)
+            items = (self._items(sets[k]) for k in range(len(links)))
+            pairs = zip(items, links, strict=True)
+            return Tables([TableSet(self.grid, self._structure, *pair) for pair in pairs])
+
+    def block(self, responses: np.ndarray, number: int = 0, anchor: Tables | None = None) -> Block:
+        """Code (subject, item) categories as the cohort's block `number`; see `anchored`."""
+        everywhere = windows.whole(self.grid, self._structure, len(responses))
+        block = code(self._structure, responses, number, everywhere)
+        return block if anchor is None else self.anchored(block, anchor)
+
+    def anchored(self, block: Block, anchor: Tables | None, tail: float = windows.TAIL) -> Block:
+        """A block of any grid on this one, with windows that suit parameters near the anchor's.
+
+        Each window leaves out at most `tail` of the subject's posterior at either end, under every
+        set in `anchor`. With None, the windows cover the grid.
+        """
+        if anchor is None:
+            found = windows.whole(self.grid, self._structure, len(block))
+        else:
+            work = new_work(self.grid, len(self.design.traits))
+            passes = [Pass(self.grid, block, tables, work) for tables in anchor]
+            found = windows.fitted(self.grid, self._structure, passes, len(block), tail)
+        return replace(block, windows=found, order=windows.visiting_order(found))
+
+    def log_likelihood(self, block: Block, tables: Tables) -> np.ndarray:
+        """(set,) the block's log marginal likelihood, in fixed point."""
+        work, results = new_work(self.grid, len(self.design.traits)), wanted(len(block))
+        totals = np.full(len(tables), -np.inf)
+        for k, one in enumerate(tables):
+            if one.finite:
+                totals[k] = self._run(Pass(self.grid, block, one, work), block, results)
+        return self._bounded(totals, len(block))
+
+    def counts(self, block: Block, tables: Tables) -> Counts:
+        """The expected number of subjects in each cell of one set's tables.
+
+        The log likelihood's gradient is the sum of these times the tables' derivatives.
+        """
+        one, size = tables.only, self.grid.size
+        pass_ = Pass(self.grid, block, one)
+        names = "rows", "pair_rows", "links"
+        sums = {name: aligned(getattr(pass_.factors, name).shape, np.float64) for name in names}
+        results = wanted(len(block), **sums)
+        total = self._run(pass_, block, results) if one.finite else -np.inf
+        single = _by_item(results.rows[:, :size], block.members, self.single.first[-1])
+        paired = _by_item(
+            results.pair_rows[:, :size, :size], block.pair_members, self.paired.first[-1]
+        )
+        arrays = single, one.turn(paired), results.links[:, :size, :size]
+        return Counts(self._bounded(np.array(total), len(block)), *map(_fixed, arrays))
+
+    def link_slopes(self, lam: np.ndarray) -> np.ndarray:
+        """(trait, point, parent's point) the derivative of each link's table in its λ."""
+        return link_slopes(self.grid, self.design.parent, lam)
+
+    def lam_gradient(self, link_counts: np.ndarray, lam: np.ndarray) -> np.ndarray:
+        """(trait,) the log likelihood's gradient in λ, from `Counts.links` as floats."""
+        return (link_counts * self.link_slopes(lam)).sum(axis=(-2, -1))
+
+    def tangents(self, parameters: Parameters) -> Tangents:
+        """The tables' derivatives in each free item's slopes, cuts and c, and then the free λ."""
+
+        def logs(moved: Parameters) -> tuple[np.ndarray, np.ndarray]:
+            single, paired = self._items(moved)
+            return np.log(single), np.log(paired)
+
+        slopes = self.link_slopes(parameters.lam)
+        return natural_tangents(self.design, self._structure, parameters, logs, slopes)
+
+    def missing_information(
+        self, block: Block, tables: Tables, tangents: Tangents, draws: int = 2, seed: int = 0
+    ) -> np.ndarray:
+        """The sum over subjects of the posterior covariance of their scores along `tangents`.
+
+        It is unbiased, with relative noise near √(2 / (subjects × (draws − 1))) in each direction.
+        """
+        drawn = self._draw(block, tables, draws, seed)
+        return score_covariance(self._structure, block, drawn, tangents)
+
+    def posterior(self, block: Block, tables: Tables) -> Posterior:
+        """Each subject's posterior under one set. Equal sheets are equal, at one block number."""
+        count, spacing = len(block), self.grid.spacing
+        moments = np.empty((count, len(self.design.traits), 3))
+        results = wanted(count, scales=np.empty(count), moments=moments)
+        self._run(pass_ := Pass(self.grid, block, tables.only), block, results)
+        return Posterior(
+            log_likelihood=results.log_likelihood + results.scales + pass_.link_scale,
+            mean=moments[..., 0] * spacing - self.grid.half,
+            variance=moments[..., 1] * spacing**2,
+            third=moments[..., 2] * spacing**3,
+        )
+
+    def draw(self, block: Block, tables: Tables, draws: int, seed: int) -> np.ndarray:
+        """(subject, draw, trait) indices of points, from each subject's joint posterior."""
+        return self._draw(block, tables, draws, seed)[..., :-1]
+
+    def _draw(self, block: Block, tables: Tables, draws: int, seed: int) -> np.ndarray:
+        traits = len(self.design.traits)
+        random = np.random.default_rng([seed, block.number])
+        results = wanted(
+            len(block),
+            uniforms=random.random((len(block), draws, traits), np.float32),
+            drawn=np.zeros((len(block), draws, traits + 1), np.int16),
+        )
+        self._run(Pass(self.grid, block, tables.only), block, results)
+        return results.drawn
+
+    def _items(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        points = np.broadcast_to(self.grid.points, (self.design.n_first, self.grid.size))
+        return item_tables(self.design, self._structure, parameters, points)
+
+    def _run(self, pass_: Pass, block: Block, results: Results) -> float:
+        pass_.run(self._structure.forest, results, block.windows, block.order)
+        return pass_.total(results)
+
+    def _bounded(self, totals: np.ndarray, subjects: int) -> np.ndarray:
+        worst = subjects * (_WORST_ANSWER * len(self.design.items) + _WORST_TRAITS)
+        return _fixed(np.fmax(totals, worst))
+
+
+def _fixed(values: np.ndarray) -> np.ndarray:
+    return np.rint(values * FIXED_POINT).astype(np.int64)
+
+
+def _by_item(counts: np.ndarray, members: np.ndarray, item_rows: int) -> np.ndarray:
+    """Counts by the rows of groups, as counts by the rows of their items."""
+    from scipy.sparse import csr_array
+
+    row, member = np.nonzero(members >= 0)
+    join = csr_array((np.ones(len(row)), (members[row, member], row)), (item_rows, len(members)))
+    cells = int(np.prod(counts.shape[1:]))
+    return (join @ counts.reshape(len(members), cells)).reshape(item_rows, *counts.shape[1:])

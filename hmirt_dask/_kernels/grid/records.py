@@ -1,0 +1,134 @@
+"""What the grid's kernels read and write.
+
+A *node* is a trait, or the last node: a parent of all roots, which has one point. A *group* is a
+few items on the same trait or pair of traits. Each pattern of answers to a group has a *row*: the
+product of its items' probabilities at every point. A subject's *window* on a node is the run of
+points that the sums cover. An axis called `padded` is the points, followed by zeros so that a span
+may start at any of them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+START, LENGTH = 0, 1
+"""The two numbers of a window."""
+
+BLOCK = 4
+"""Rows of a matrix product that are computed together, to keep the multipliers busy."""
+
+
+class Forest(NamedTuple):
+    """The order in which traits are summed out. All arrays are int64.
+
+    Two siblings that share items are joined: the *sender* is summed out first, for every point of
+    its *receiver* and of their parent.
+
+    order         (trait,) senders before their receivers, and children before their parents.
+    parent        (trait,) a node.
+    receiver      (trait,) -1 unless the trait is a sender.
+    first_sender  (trait,) one of those that send to this trait, or -1.
+    next_sender   (trait,) the next with the same receiver, or -1.
+    rescales      (trait,) 1 if the parent's likelihood is rescaled once it has this trait's term.
+    groups        (first-level trait + 1,) trait t has the groups from `groups[t]` to the next.
+    pair_groups   (first-level trait + 1,) the same for the items that a sender shares.
+    """
+
+    order: np.ndarray
+    parent: np.ndarray
+    receiver: np.ndarray
+    first_sender: np.ndarray
+    next_sender: np.ndarray
+    rescales: np.ndarray
+    groups: np.ndarray
+    pair_groups: np.ndarray
+
+
+class Sheets(NamedTuple):
+    """Subjects' answers and windows.
+
+    codes      (subject, group) uint8: the subject's row is `first_row[group] + code`.
+    first_row  (group,) among the rows of one-trait groups, or those of two-trait groups.
+    members    (row, item of the group) for the one-trait groups, the row of each answer in the
+               items' own table, or -1.
+    windows    (subject, node, 2) uint16. Lengths are even, and whole spans on upper traits.
+    """
+
+    codes: np.ndarray
+    first_row: np.ndarray
+    members: np.ndarray
+    windows: np.ndarray
+
+
+class Factors(NamedTuple):
+    """One set of parameters as tables. The first three are float32, or all float64.
+
+    rows         (row, padded) for one-trait groups; none is above 1.
+    pair_rows    (row, sender's padded, receiver's padded) for two-trait groups.
+    links        (trait, padded, parent's padded) P(point | parent's point).
+    scales       (row,) the logarithm of what each of `rows` was divided by.
+    pair_scales  (row,) the same for `pair_rows`.
+    item_logs    (item's row, point) log probabilities, for products that `rows` cannot hold.
+    tiny         A number just above the type's underflow.
+    frail        A sum below this has lost too much to underflow.
+    """
+
+    rows: np.ndarray
+    pair_rows: np.ndarray
+    links: np.ndarray
+    scales: np.ndarray
+    pair_scales: np.ndarray
+    item_logs: np.ndarray
+    tiny: float
+    frail: float
+
+
+class Work(NamedTuple):
+    """One subject's working memory, in the factors' type. Points count from the windows' starts.
+
+    likelihood  (node, padded) of the answers under the node, without those shared with a sibling.
+    belief      (trait, padded, parent's padded) likelihood × link × messages from senders.
+    shared      (trait, padded, receiver's padded) the likelihood of a sender's shared items.
+    message     (trait, receiver's padded, parent's padded) a sender's belief × shared, summed.
+    term        (trait, parent's padded) the summed belief of a trait that is no sender.
+    joint       (trait, padded, parent's padded) the posterior of a trait and its parent.
+    posterior   (node, padded)
+    spare       (2, padded, padded)
+    logs        (padded,) float64
+    """
+
+    likelihood: np.ndarray
+    belief: np.ndarray
+    shared: np.ndarray
+    message: np.ndarray
+    term: np.ndarray
+    joint: np.ndarray
+    posterior: np.ndarray
+    spare: np.ndarray
+    logs: np.ndarray
+
+
+class Results(NamedTuple):
+    """What a pass fills in. It skips the work for any array that is empty, but the first.
+
+    log_likelihood  (subject,) without the rows' scales; NaN if the sums were frail, and then the
+                    subject is in nothing else.
+    scales          (subject,) the sum of the subject's rows' scales.
+    rows, pair_rows, links  Expected counts, added to float64 arrays shaped like the factors.
+    moments         (subject, trait, 3) the posterior mean, in points from the grid's first, and
+                    the second and third central moments.
+    windows         Like the sheets': those that leave out at most `tail` at either end.
+    uniforms        (subject, draw, trait) float32 in [0, 1), which pick...
+    drawn           (subject, draw, node) ...these points, int16, from the joint posterior.
+    """
+
+    log_likelihood: np.ndarray
+    scales: np.ndarray
+    rows: np.ndarray
+    pair_rows: np.ndarray
+    links: np.ndarray
+    moments: np.ndarray
+    windows: np.ndarray
+    tail: float
+    uniforms: np.ndarray
+    drawn: np.ndarray

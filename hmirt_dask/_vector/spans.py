@@ -1,0 +1,251 @@
+"""Short vectors along an array's last axis, for kernels that work on one small matrix at a time.
+
+A span is `SPAN` neighbouring values of float32 or float64. A kernel that takes its spans from its
+arrays serves both types. Spans take `+`, `*` and `/` with each other. Arrays are C-contiguous and
+indexed by a tuple, and no index is checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending
+from numba.core import cgutils, types
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+
+from hmirt_dask._vector.trace import WORD
+
+intrinsic: Any = extending.intrinsic
+
+SPAN = 16
+"""Values in a span: in float32, one AVX-512 register or two of AVX2."""
+
+_DOUBLE, _LONG = ir.DoubleType(), ir.IntType(64)
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_FLUSH_TO_ZERO = 0x8040
+"""The bits of x86's MXCSR that take subnormal results and operands as zero."""
+
+
+class Span(types.Type):
+    """numba's type for `SPAN` floats."""
+
+    def __init__(self, scalar: types.Type) -> None:
+        self.scalar = scalar
+        super().__init__(f"Span({scalar})")
+
+
+@extending.register_model(Span)
+class _SpanModel(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Span) -> None:
+        element = manager.lookup(kind.scalar).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, SPAN))
+
+
+def _fits(array: Any, index: Any) -> bool:
+    return isinstance(array, types.Array) and array.layout == "C" and len(index) == array.ndim
+
+
+def _place(context: Any, builder: Any, sig: Any, args: Any) -> ir.Value:
+    """The address of `args[0][args[1]]`."""
+    array = context.make_array(sig.args[0])(context, builder, args[0])
+    sizes, index = (cgutils.unpack_tuple(builder, value) for value in (array.shape, args[1]))
+    offset = _LONG(0)
+    for size, value, kind in zip(sizes, index, sig.args[1], strict=True):
+        position = context.cast(builder, value, kind, types.intp)
+        offset = builder.add(builder.mul(offset, size, flags=["nsw"]), position, flags=["nsw"])
+    return builder.gep(array.data, [offset], inbounds=True)
+
+
+def _span_place(context: Any, builder: Any, sig: Any, args: Any) -> tuple[ir.Value, ir.Type]:
+    vector = ir.VectorType(context.get_data_type(sig.args[0].dtype), SPAN)
+    return builder.bitcast(_place(context, builder, sig, args), vector.as_pointer()), vector
+
+
+def _repeated(builder: Any, value: ir.Value) -> ir.Value:
+    blank = ir.VectorType(value.type, SPAN)(ir.Undefined)
+    first = builder.insert_element(blank, value, WORD(0))
+    return builder.shuffle_vector(first, blank, ir.VectorType(WORD, SPAN)(None))
+
+
+@intrinsic
+def at(typing: Any, array: Any, index: Any) -> Any:
+    """`array[index]`; an integer comes as int64."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        element = context.get_data_type(array.dtype)
+        value = builder.load(_place(context, builder, sig, args), typ=element)
+        return context.cast(builder, value, array.dtype, sig.return_type)
+
+    kind = types.int64 if isinstance(array.dtype, types.Integer) else array.dtype
+    return (kind(array, index), emit) if _fits(array, index) else None
+
+
+@intrinsic
+def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """`array[index] = value`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        builder.store(args[2], _place(context, builder, sig, args))
+
+    return (types.void(array, index, array.dtype), emit) if _fits(array, index) else None
+
+
+@intrinsic
+def read(typing: Any, array: Any, index: Any) -> Any:
+    """The span that starts at `array[index]`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        address, vector = _span_place(context, builder, sig, args)
+        return builder.load(address, align=1, typ=vector)
+
+    return (Span(array.dtype)(array, index), emit) if _fits(array, index) else None
+
+
+@intrinsic
+def repeat(typing: Any, array: Any, index: Any) -> Any:
+    """`array[index]` in every lane."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        element = context.get_data_type(array.dtype)
+        return _repeated(builder, builder.load(_place(context, builder, sig, args), typ=element))
+
+    return (Span(array.dtype)(array, index), emit) if _fits(array, index) else None
+
+
+@intrinsic
+def filled(typing: Any, array: Any, value: Any) -> Any:
+    """`value` in every lane of a span of the array's type."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return _repeated(builder, args[1])
+
+    return Span(array.dtype)(array, array.dtype), emit
+
+
+@intrinsic
+def write(typing: Any, array: Any, index: Any, span: Any) -> Any:
+    """Store a span from `array[index]` on."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        builder.store(args[2], _span_place(context, builder, sig, args)[0], align=1)
+
+    fits = _fits(array, index) and span == Span(array.dtype)
+    return (types.void(array, index, span), emit) if fits else None
+
+
+@intrinsic
+def accumulate(typing: Any, array: Any, index: Any, span: Any) -> Any:
+    """Add a span of either type to a float64 array, from `array[index]` on."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        address, vector = _span_place(context, builder, sig, args)
+        term = args[2] if args[2].type == vector else builder.fpext(args[2], vector)
+        total = builder.fadd(builder.load(address, align=1, typ=vector), term)
+        builder.store(total, address, align=1)
+
+    fits = _fits(array, index) and array.dtype == types.float64
+    return (types.void(array, index, span), emit) if fits else None
+
+
+def _greater(builder: Any, x: ir.Value, y: ir.Value) -> ir.Value:
+    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+
+@intrinsic
+def larger(typing: Any, x: Any, y: Any) -> Any:
+    """The larger of two spans, lane by lane."""
+    return x(x, x), lambda context, builder, sig, args: _greater(builder, *args)
+
+
+def _reduction(join: Callable[[Any, ir.Value, ir.Value], ir.Value]) -> Any:
+    def typer(typing: Any, span: Any) -> Any:
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            part, count = args[0], SPAN
+            while count > 1:
+                count //= 2
+                picks = (ir.VectorType(WORD, count)([*range(k, k + count)]) for k in (0, count))
+                part = join(builder, *(builder.shuffle_vector(part, part, p) for p in picks))
+            value = builder.extract_element(part, WORD(0))
+            return context.cast(builder, value, span.scalar, types.float64)
+
+        return types.float64(span), emit
+
+    return intrinsic(typer)
+
+
+summed = _reduction(lambda builder, x, y: builder.fadd(x, y))
+"""The sum of a span's lanes, in a fixed order."""
+
+largest = _reduction(_greater)
+"""The largest of a span's lanes."""
+
+
+@intrinsic
+def binary_scale(typing: Any, x: Any) -> Any:
+    """(e, 2**-e) for the whole e with 1 <= x / 2**e < 2, of a positive normal float64."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(args[0], _LONG), _LONG(_MANTISSA_BITS))
+        inverse = builder.shl(builder.sub(_LONG(2 * _EXPONENT_BIAS), biased), _LONG(_MANTISSA_BITS))
+        parts = builder.sub(biased, _LONG(_EXPONENT_BIAS)), builder.bitcast(inverse, _DOUBLE)
+        return context.make_tuple(builder, sig.return_type, parts)
+
+    return types.Tuple([types.int64, types.float64])(types.float64), emit
+
+
+def _swap_mode(context: Any, builder: Any, change: Callable[[ir.Value], ir.Value]) -> ir.Value:
+    """Set x86's floating-point mode to `change(mode)` and return the old one; elsewhere, 0."""
+    if not context.codegen().magic_tuple()[0].startswith("x86_64"):
+        return WORD(0)
+    slot = cgutils.alloca_once(builder, WORD)
+    shape = ir.FunctionType(ir.VoidType(), [slot.type])
+    get, set_ = (
+        cgutils.get_or_insert_function(builder.module, shape, f"llvm.x86.sse.{name}mxcsr")
+        for name in ("st", "ld")
+    )
+    builder.call(get, [slot])
+    old = builder.load(slot, typ=WORD)
+    builder.store(change(old), slot)
+    builder.call(set_, [slot])
+    return old
+
+
+@intrinsic
+def flush_subnormals(typing: Any) -> Any:
+    """Take subnormal numbers, which are slow on x86, as zero. Returns what `restore` needs."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return _swap_mode(context, builder, lambda old: builder.or_(old, WORD(_FLUSH_TO_ZERO)))
+
+    return types.uint32(), emit
+
+
+@intrinsic
+def restore(typing: Any, mode: Any) -> Any:
+    """Undo `flush_subnormals` on this thread."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        _swap_mode(context, builder, lambda _: args[0])
+
+    return types.void(types.uint32), emit
+
+
+def _register(operation: Callable[..., Any], instruction: str) -> None:
+    class Template(AbstractTemplate):
+        key = operation
+
+        def generic(self, args: tuple[types.Type, ...], kws: dict[str, Any]) -> Any:
+            fits = len(args) == 2 and isinstance(args[0], Span) and args[0] == args[1]
+            return signature(args[0], *args) if fits else None
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> ir.Value:
+        return getattr(builder, instruction)(*args, flags=["contract"])
+
+    infer_global(operation, types.Function(Template))
+    extending.lower_builtin(operation, Span, Span)(lower)
+
+
+for _name, _instruction in ("add", "fadd"), ("mul", "fmul"), ("truediv", "fdiv"):
+    _register(getattr(operator, _name), _instruction)
+    _register(getattr(operator, f"i{_name}"), _instruction)
