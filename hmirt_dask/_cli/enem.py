@@ -31,7 +31,8 @@ items_option = click.option(
 def command(microdata: str, **options: Any) -> None:
     """Read a year of Enem microdata into a cohort that carries its model.
 
-    MICRODATA is INEP's zip, the folder that it unpacks to, or the candidate file.
+    MICRODATA is INEP's zip, the folder that it unpacks to, or the candidate file, which may be an
+    extract in a workbook.
     """
     from hmirt_dask._errors import log
     from hmirt_dask._sources.enem.importing import import_cohort

@@ -69,6 +69,7 @@ class Accounts:
             "marks_off_grid": self._off_grid,
             "booklets": selection.describe(self.used > 0),
             "booklets_left_out": selection.describe(~selection.chosen),
+            "booklets_matched": self._reader.matching.matched(),
         }
 
     def warn(self) -> None:

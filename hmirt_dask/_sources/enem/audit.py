@@ -1,7 +1,7 @@
 """Recomputing INEP's scores through the import's own reader, which proves it answer by answer."""
 
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import IO
 
@@ -18,19 +18,13 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model.text import guard
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._sources.enem.layout import AREAS
-from hmirt_dask._sources.enem.official import (
-    BLANK_IS_ZERO_FROM,
-    MISPLACEMENTS,
-    ItemParameters,
-    Scorer,
-)
+from hmirt_dask._sources.enem.official import TOLERANCE, ItemParameters
 from hmirt_dask._sources.enem.reader import Reader
+from hmirt_dask._sources.enem.recompute import Recompute, moved_parameters
 from hmirt_dask._sources.enem.selection import warn_of_remarks
-from hmirt_dask._sources.enem.sheets import Sheets, State
+from hmirt_dask._sources.enem.sheets import Sheets
 from hmirt_dask._store import location
 
-TOLERANCE = 0.1
-"""One step of the published scores."""
 _TRIAL = 20_000
 """Tests on which the published and the moved parameters are compared."""
 
@@ -74,7 +68,7 @@ def audit_enem(
             raise InputError(f"{out} is a folder; the audit is one CSV file.")
     with reader.read(progress) as spool:
         moved = {area: _moved(reader, area, spool) for area in reader.areas}
-        recompute = _Recompute(reader, moved)
+        recompute = Recompute(reader, moved)
         tests, agree, largest = np.zeros((3, len(reader.forms)))
         done = 0
         with (
@@ -100,7 +94,7 @@ def audit_enem(
         log.warning("%s tests have no official score and are left out.", f"{recompute.unscored:,}")
     by_form = pd.DataFrame({"tests": tests, "agree": agree}, dtype=int).assign(
         area=[form.area for form in reader.forms],
-        booklet=[form.booklet for form in reader.forms],
+        booklet=[form.code for form in reader.forms],
         largest_difference=largest,
         moved=[not moved[AREAS.index(f.area)].keys().isdisjoint(f.items) for f in reader.forms],
     )
@@ -120,51 +114,17 @@ def audit_enem(
     )
 
 
-class _Recompute:
-    """Sheets -> (row, area) scores in the areas of `moved`; NaN where there is none to compare."""
-
-    def __init__(self, reader: Reader, moved: Mapping[int, ItemParameters]) -> None:
-        self._year, self._areas = reader.year, list(moved)
-        self._scorers = [Scorer.of(f, moved.get(AREAS.index(f.area), {})) for f in reader.forms]
-        self.unscored = 0
-
-    def __call__(self, sheets: Sheets) -> np.ndarray:
-        scores = np.full((len(sheets.rows), len(AREAS)), np.nan)
-        for area in self._areas:
-            state = sheets.rows["state"][:, area]
-            sat = (state == State.USABLE) | (state == State.BLANK)
-            published = np.isfinite(sheets.rows["official"][:, area])
-            self.unscored += int((sat & ~published).sum())
-            for form, rows in sheets.by_form(area, sat & published):
-                scores[rows, area] = self._scorers[form](sheets.right(area, rows))
-                if self._year >= BLANK_IS_ZERO_FROM:
-                    scores[rows[state[rows] == State.BLANK], area] = 0.0
-        return scores
-
-
 def _moved(reader: Reader, area: int, blocks: Iterable[Sheets]) -> ItemParameters:
-    """The parameters to use in place of the item file's: none, unless they fit better."""
-    known = MISPLACEMENTS.get((reader.year, AREAS[area]))
-    if not known or not (moved := known.undo(reader.booklets, AREAS[area])):
-        return {}
-    trials = _Recompute(reader, {area: {}}), _Recompute(reader, {area: moved})
-    touched = np.array([*(not moved.keys().isdisjoint(f.items) for f in reader.forms), False])
-    gaps = np.empty((2, 0))
-    for sheets in blocks:
-        official = sheets.rows["official"][:, area]
-        gap = np.abs([trial(sheets)[:, area] - official for trial in trials]).round(3)
-        gaps = np.hstack([gaps, gap[:, touched[sheets.rows["form"][:, area]] & ~np.isnan(gap[0])]])
-        if gaps.shape[1] >= _TRIAL:
-            break
-    if (gaps[0] <= TOLERANCE).all() or gaps[1].mean() >= gaps[0].mean():
+    if not (moved := moved_parameters(reader, area, blocks, _TRIAL)):
         return {}
     log.warning(
         "%d %s: the item file's parameters are misplaced, and are moved back for this audit. INEP "
         "scored without item(s) %s and listed the others' parameters down booklet %d with no gap. "
         "The mean difference falls from %.1f to %.2f points.",
-        *(reader.year, AREAS[area], some(known.unscored), known.booklet, *gaps.mean(axis=1)),
+        *(reader.year, AREAS[area], some(moved.cause.unscored), moved.cause.booklet),
+        *(moved.before, moved.after),
     )
-    return moved
+    return moved.parameters
 
 
 @contextmanager

@@ -6,14 +6,14 @@ prints beside each candidate's answers then checks the result, and settles the o
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._sources.enem.cells import Cells, Table, code, number, one_of, word
-from hmirt_dask._sources.enem.layout import AREAS, FOREIGN, LENGTH, NO_LANGUAGE
-from hmirt_dask._sources.text import TextFile
+from hmirt_dask._sources.enem.cells import Cells, code, number, one_of, word
+from hmirt_dask._sources.enem.layout import AREAS, ENGLISH, FOREIGN, LENGTH, NO_LANGUAGE, SPANISH
+from hmirt_dask._sources.enem.tables import Table
 
 _LETTERS = frozenset("ABCDE")
 _MOST_DIFFERENCES = 5
@@ -33,6 +33,7 @@ class Question(NamedTuple):
     a: float
     b: float
     c: float
+    skill: int
 
     @property
     def annulled(self) -> bool:
@@ -46,20 +47,35 @@ class Question(NamedTuple):
 class Form:
     """A booklet as one candidate met it.
 
+    booklet    Its code in the candidate file; -1 if that is empty.
+    listed     Its code in the item file; several if nothing tells them apart.
     questions  For each of the 45 answers, its row; None if annulled or not known.
     key        The 45 right answers.
     common     The items that do not depend on the language, annulled ones too. Colours of one
                test have the same.
+    agreeing, differing   How many letters of `key` the item file confirms, and contradicts.
     remark     What was irregular, for a warning.
     """
 
     area: str
     booklet: int
+    listed: tuple[int, ...]
     language: int
     questions: tuple[Question | None, ...]
     key: str
     common: frozenset[int]
+    agreeing: int
+    differing: int
     remark: str = ""
+
+    @property
+    def code(self) -> int:
+        """The code by which the user knows it."""
+        return self.booklet if self.booklet >= 0 else self.listed[0]
+
+    @property
+    def renumbered(self) -> bool:
+        return self.booklet not in self.listed
 
     @property
     def items(self) -> list[int]:
@@ -71,11 +87,18 @@ class Misaligned(Exception):
 
 
 def _parameter(cell: str) -> float:
-    """Only the audit needs these, and it shows their absence, so a damaged one stops nothing."""
+    """No response depends on these, so a damaged one stops nothing."""
     try:
         return number(cell)
     except ValueError:
         return math.nan
+
+
+def _skill(cell: str) -> int:
+    try:
+        return code(word(cell).removeprefix("H"))
+    except ValueError:
+        return -1
 
 
 _COLUMNS: dict[str, Callable[[str], Any]] = {
@@ -91,15 +114,15 @@ _COLUMNS: dict[str, Callable[[str], Any]] = {
     "NU_PARAM_A": _parameter,
     "NU_PARAM_B": _parameter,
     "NU_PARAM_C": _parameter,
+    "CO_HABILIDADE": _skill,
 }
 
 
 class Booklets:
     """An item file. `rows[area, booklet]` are in order of position."""
 
-    def __init__(self, text: TextFile) -> None:
-        self.name = text.name
-        table = Table(text, "CO_ITEM", "an Enem item file")
+    def __init__(self, table: Table) -> None:
+        self.name = table.name
         table.require(list(_COLUMNS)[:6])
         self.rows: dict[tuple[str, int], list[Question]] = {}
         with table.blocks([name for name in _COLUMNS if name in table.names]) as blocks:
@@ -112,6 +135,17 @@ class Booklets:
     @property
     def has_parameters(self) -> bool:
         return any(math.isfinite(q.a + q.b + q.c) for rows in self.rows.values() for q in rows)
+
+    def orders(self) -> Iterator[tuple[int, list[Question | None]]]:
+        """Each whole booklet's code and rows, for each language. None where two items share one."""
+        for area, booklet in self.rows:
+            for language in (ENGLISH, SPANISH) if area == "LC" else (ENGLISH,):
+                if len(slots := self._slots(area, booklet, language)) == LENGTH:
+                    yield booklet, [slot[0] if len(slot) == 1 else None for slot in slots]
+
+    def holding(self, items: frozenset[int]) -> int:
+        """How many booklets have all of these items."""
+        return sum(items <= {q.item for q in rows} for rows in self.rows.values())
 
     def form(self, area: str, booklet: int, language: int, key: str) -> Form:
         """The form of a candidate whose own TX_GABARITO is `key`, which may be empty."""
@@ -149,33 +183,37 @@ class Booklets:
             rows = [None if k in moved else row for k, row in enumerate(rows)]
             if corrected := sorted(set(differ) - moved):
                 remarks.append(
-                    f"the candidates' key differs from the item file's at {_numbered(corrected)}, "
+                    f"the candidates' key differs from the item file's at {numbered(corrected)}, "
                     "and is the one used"
                 )
         if unknown := [k for k, row in enumerate(rows) if row is None]:
-            remarks.append(f"the item file does not tell the item of {_numbered(unknown)}")
+            remarks.append(f"the item file does not tell the item of {numbered(unknown)}")
+        pairs = list(zip(rows, key, strict=True))
         return Form(
-            area,
-            booklet,
-            language,
-            tuple(
+            area=area,
+            booklet=booklet,
+            listed=(booklet,),
+            language=language,
+            questions=tuple(
                 row if row and not row.annulled and letter in _LETTERS else None
-                for row, letter in zip(rows, key, strict=True)
+                for row, letter in pairs
             ),
-            key,
-            frozenset(row.item for row in rows[FOREIGN if area == "LC" else 0 :] if row),
-            "; ".join(remarks),
+            key=key,
+            common=frozenset(row.item for row in rows[FOREIGN if area == "LC" else 0 :] if row),
+            agreeing=sum(row.key == letter for row, letter in pairs if row and letter in _LETTERS),
+            differing=len(differ),
+            remark="; ".join(remarks),
         )
 
     def _add(self, cells: Cells) -> None:
         columns = [cells.parsed(name, parse).tolist() for name, parse in _COLUMNS.items()]
-        for line, area, booklet, *values in zip(cells.lines, *columns, strict=True):
+        for k, (area, booklet, *values) in enumerate(zip(*columns, strict=True)):
             question = Question(*values)
             if area in AREAS and booklet >= 0 and question.position >= 0:
                 self.rows.setdefault((area, booklet), []).append(question)
             elif question.item >= 0 and booklet >= 0:
                 raise InputError(
-                    f"{self.name}, line {line}: the row needs a CO_POSICAO, and one of "
+                    f"{cells.place(k)}: the row needs a CO_POSICAO, and one of "
                     f"{', '.join(AREAS)} as its SG_AREA."
                 )
 
@@ -240,5 +278,5 @@ def _padded(slots: list[list[Question]], key: str) -> list[list[Question]]:
     return [first if first == last else [] for first, last in zip(best[0], best[-1], strict=True)]
 
 
-def _numbered(slots: Sequence[int]) -> str:
+def numbered(slots: Sequence[int]) -> str:
     return f"question{'s' * (len(slots) > 1)} {', '.join(str(k + 1) for k in slots)} of {LENGTH}"

@@ -2,10 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,12 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._sources.delimited import Block, as_block, read_records
-from hmirt_dask._sources.enem.ahead import ahead
-from hmirt_dask._sources.text import Row, TextFile
-
-_GATHER = 3
-"""Chunks of the file in a block. With fewer, the calls into NumPy cost more than their work."""
+from hmirt_dask._sources.delimited import Block
 
 _NOTHING = {"", "NA", "N/A", "#N/A", "<NA>", "NAN", "NULL", "NONE", "\\N", "."}
 _TRUTH = {"TRUE": 1.0, "VERDADEIRO": 1.0, "FALSE": 0.0, "FALSO": 0.0}
@@ -62,57 +55,19 @@ def one_of(*allowed: int) -> Callable[[str], int]:
     return parse
 
 
-class Table:
-    """A text file whose header is the first row with a column name that matches `landmark`."""
-
-    def __init__(self, text: TextFile, landmark: str, kind: str) -> None:
-        self.text = text
-        for k, row in enumerate(text.rows):
-            self.names = [cell.upper() for cell in row.cells]
-            if len(self.names) > 1 and any(re.fullmatch(landmark, name) for name in self.names):
-                self.first = text.rows[k + 1] if k + 1 < len(text.rows) else None
-                break
-        else:
-            raise InputError(
-                f"{text.name} is not {kind}: it has no column {landmark.replace('..', '<area>')}. "
-                f"It begins with {some([cell[:30] for cell in text.rows[0].cells], 4)}."
-            )
-        below = [row.cells for row in text.rows[k + 1 :]]
-        below = below[:-1] or below  # The last may be cut short.
-        if below and all(len(cells) == len(self.names) + 1 for cells in below):
-            # A delimiter ends every row but the header; or R gave its row numbers no name.
-            numbered = below[0][0] == "1"
-            trailing = not numbered and not any(cells[-1] for cells in below)
-            self.names = [*self.names, ""] if trailing else ["", *self.names]
-        self._header = Row(row.line, self.names)
-
-    def require(self, names: Sequence[str]) -> None:
-        if lacking := [name for name in names if name not in self.names]:
-            raise InputError(f"{self.text.name} has no column {some(lacking)}.")
-        if twice := [name for name in names if self.names.count(name) > 1]:
-            raise InputError(
-                f"{self.text.name}, line {self._header.line}: two columns are named {twice[0]}."
-            )
-
-    @contextmanager
-    def blocks(self, names: Sequence[str]) -> Iterator[Iterator["Cells"]]:
-        """The named columns, in blocks of rows. A second thread parses the next ones meanwhile."""
-        names = list(dict.fromkeys(names))
-        self.require(names)
-        records = read_records(self.text, self._header, [self.names.index(n) for n in names])
-        with ahead(iter(lambda: list(islice(records, _GATHER)), [])) as groups:
-            yield (Cells(self.text.name, names, as_block(self.text, group)) for group in groups)
-
-
 class Cells:
     """A block of rows, by column name."""
 
-    def __init__(self, source: str, names: Sequence[str], block: Block) -> None:
-        self.source, self.lines, self.fraction = source, block.lines, block.fraction
+    def __init__(self, source: str, unit: str, names: Sequence[str], block: Block) -> None:
+        self._source, self._unit = source, unit
+        self.lines, self.fraction = block.lines, block.fraction
         self.columns = dict(zip(names, block.columns, strict=True))
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    def place(self, row: int | np.integer) -> str:
+        return f"{self._source}, {self._unit} {self.lines[row]}"
 
     def keep(self, rows: np.ndarray) -> None:
         self.lines = self.lines[rows]
@@ -133,8 +88,8 @@ class Cells:
                 values.append(parse(cell))
             except ValueError as error:
                 raise InputError(
-                    f"{self.source}, line {self.lines[np.argmax(index == k)]}: {name} is "
-                    f"{cell[:60]!r}, where {error} is expected."
+                    f"{self.place(np.argmax(index == k))}: {name} is {cell[:60]!r}, where {error} "
+                    "is expected."
                 ) from None
         return values, index
 

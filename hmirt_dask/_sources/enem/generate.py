@@ -30,6 +30,7 @@ ADAPTED, REAPPLICATION = 4, 5
 
 _SHARES = (0.2425, 0.2425, 0.2425, 0.2425, 0.01, 0.02)
 _SWAPPED = 3
+_SKILLS = 30
 _LOGISTIC = 1.702
 _BLOCK = 1 << 15
 _PLACES = ("São Paulo;35;SP", "Belém;15;PA", "Florianópolis;42;SC", "Maceió;27;AL")
@@ -122,6 +123,7 @@ class _Exam:
                 "SG_AREA": area,
                 "CO_ITEM": codes,
                 "TX_GABARITO": list(map(chr, self.items.key[codes])),
+                "CO_HABILIDADE": 1 + codes % _SKILLS,
                 "IN_ITEM_ABAN": (codes == self.annulled).astype(int),
                 "TX_MOTIVO_ABAN": np.where(codes == self.annulled, "Pedagógico", ""),
                 **self.published.loc[codes].to_dict("list"),

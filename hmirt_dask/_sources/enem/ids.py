@@ -9,6 +9,8 @@ from hmirt_dask._errors import InputError
 from hmirt_dask._sources.enem.cells import Cells, characters, lengths, word
 
 _MOST_DIGITS = 17
+_ROUNDED = r"^\d[.,]\d+E\+\d+$"
+"""As spreadsheets shorten a number. R's 1e+05 has lost nothing."""
 
 
 class Ids:
@@ -25,11 +27,17 @@ class Ids:
         if not (characters(ids) - np.uint8(ord("0")) < 10).all():
             ids = pc.replace_substring_regex(pc.utf8_trim_whitespace(ids), r"^(\d+)[.,]0+$", r"\1")
             ids = pc.if_else(pc.equal(ids, "NA"), "", ids)
+            rounded = pc.match_substring_regex(ids, _ROUNDED).to_numpy(zero_copy_only=False)
+            if rounded.any():
+                row = rounded.argmax()
+                raise InputError(
+                    f"{cells.place(row)}: {self.name} is {ids[row].as_py()!r}, which has lost "
+                    "digits. Export the ids as text."
+                )
         if (nameless := lengths(ids) == 0).any():
             filled = np.any([cells.parsed(name, word) != "" for name in cells.columns], axis=0)
             if (wrong := nameless & filled).any():
-                line = cells.lines[wrong][0]
-                raise InputError(f"{cells.source}, line {line}: {self.name} is empty.")
+                raise InputError(f"{cells.place(wrong.argmax())}: {self.name} is empty.")
             cells.keep(~nameless)
             ids = ids.filter(~nameless)
         if len(ids):
@@ -37,7 +45,7 @@ class Ids:
             self._lines.append(cells.lines.astype(np.uint32))
         return ids
 
-    def refuse_repeats(self, source: str) -> None:
+    def refuse_repeats(self, source: str, unit: str) -> None:
         """To be called once, after the last block."""
         keys, lines, self._keys, self._lines = self._keys, self._lines, [], []
         ordered = np.concatenate(keys)
@@ -45,7 +53,7 @@ class Ids:
         if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
             first, second = np.concatenate(lines)[np.concatenate(keys) == twice[0]][:2]
             raise InputError(
-                f"{source}: lines {first} and {second} have the same {self.name} "
+                f"{source}: {unit}s {first} and {second} have the same {self.name} "
                 f"({len(twice):,} repeated in all). Remove repeated rows; if a spreadsheet rounded "
                 "the ids, export them as text."
             )

@@ -13,6 +13,7 @@ from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._sources.enem.accounts import Accounts
 from hmirt_dask._sources.enem.ahead import ahead
 from hmirt_dask._sources.enem.booklets import Form
+from hmirt_dask._sources.enem.item_facts import item_facts, with_facts
 from hmirt_dask._sources.enem.layout import AREAS, COMPETENCES, LENGTH, essay_grid
 from hmirt_dask._sources.enem.model import PAPER_YEAR, model_text
 from hmirt_dask._sources.enem.reader import Reader
@@ -42,7 +43,8 @@ def import_enem(
     Parameters
     ----------
     microdata
-        INEP's zip, the folder that it unpacks to, or the candidate file.
+        INEP's zip, the folder that it unpacks to, or the candidate file: as text, a workbook,
+        or a Parquet, SPSS, Stata or SAS file.
     items
         The ITENS_PROVA file. By default it is looked for in the zip or beside the candidate file.
     out
@@ -61,9 +63,10 @@ def import_enem(
 
     Returns
     -------
-    The cohort: `responses`, `official_<trait>` and the carried columns.
+    The cohort: `responses`, `official_<trait>` and the carried columns; and for each item its
+    `key`, `skill`, official parameters `inep_a`, `inep_b` and `inep_c`, and `places` in booklets.
     """
-    return import_cohort(
+    cohort = import_cohort(
         microdata,
         items=items,
         out=out,
@@ -72,7 +75,8 @@ def import_enem(
         paper=paper,
         overwrite=overwrite,
         progress=progress,
-    ).to_xarray()
+    )
+    return with_facts(cohort.to_xarray(), cohort.about["enem"]["items"])
 
 
 def import_cohort(
@@ -103,6 +107,7 @@ def import_cohort(
             accounts = Accounts(reader, selection, judged)
         layout = _Layout(reader, selection, accounts)
         model = model_text(layout.items, paper=paper)
+        about = accounts.to_json() | {"items": item_facts(reader, accounts.used, spool)}
         with (
             CohortWriter(out, layout.names, overwrite=overwrite) as writer,
             show_progress("Writing the cohort", accounts.kept, show=progress) as advance,
@@ -111,7 +116,7 @@ def import_cohort(
             for block in blocks:
                 writer.append(*block)
                 advance(writer.size)
-            cohort = writer.finish(layout.codes, model=model, about={"enem": accounts.to_json()})
+            cohort = writer.finish(layout.codes, model=model, about={"enem": about})
     selection.warn()
     accounts.warn()
     log.info("%s", accounts)

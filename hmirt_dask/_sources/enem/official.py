@@ -18,6 +18,8 @@ SCALES = {
     "MT": (129.646, 500.020),
 }
 """(k, d) of score = kθ + d."""
+TOLERANCE = 0.1
+"""One step of the published scores."""
 BLANK_IS_ZERO_FROM = 2014
 _GRID = np.linspace(-4, 4, 40)
 

@@ -16,8 +16,8 @@ from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._progress import progress
 from hmirt_dask._sources.enem import answers, files
-from hmirt_dask._sources.enem.booklets import Booklets, Form, Misaligned
-from hmirt_dask._sources.enem.cells import Cells, Table, code, number, one_of, word
+from hmirt_dask._sources.enem.booklets import Booklets
+from hmirt_dask._sources.enem.cells import Cells, code, number, one_of, word
 from hmirt_dask._sources.enem.ids import Ids
 from hmirt_dask._sources.enem.layout import (
     AREAS,
@@ -27,14 +27,22 @@ from hmirt_dask._sources.enem.layout import (
     essay_grid,
     valid_essay_status,
 )
+from hmirt_dask._sources.enem.matching import Forms, Heading
 from hmirt_dask._sources.enem.sheets import SHEET, Sheets, Spool, State
-from hmirt_dask._sources.text import TextFile
+from hmirt_dask._sources.enem.tables import CANDIDATES, ITEMS, open_table
 
 _FIRST_YEAR = 2009
 _NEEDED = ("TP_PRESENCA", "CO_PROVA", "TX_RESPOSTAS")
 _ESSAY = ("TP_STATUS_REDACAO", *(f"NU_NOTA_{name}" for name in COMPETENCES))
 _ENOUGH_TO_JUDGE = 100_000
 """Tests after which a file that is mostly unreadable is refused without reading on."""
+_HIGHEST_SCORE = 1200
+"""No official score has come near. One above has lost its decimal point."""
+_SPREADSHEET_ROWS = 1 << 20
+_APART = (
+    " From 2024 the personal columns and the questionnaire are in PARTICIPANTES_<year>.csv, which "
+    "shares no id with the answers."
+)
 
 
 class Reader:
@@ -48,15 +56,15 @@ class Reader:
 
     def __init__(self, microdata: PathLike, items: PathLike | None, carry: Sequence[str] = ()):
         place = files.find_candidates(microdata)
-        self._text = TextFile(*place, may_be_cut=True)
-        self._table = table = Table(self._text, "TX_RESPOSTAS_..", "an Enem candidate file")
-        self.name = self._text.name
+        self._table = table = open_table(*place, CANDIDATES)
+        self.name = table.name
         self._ids = Ids("NU_SEQUENCIAL" if "NU_SEQUENCIAL" in table.names else "NU_INSCRICAO")
         self.areas = [k for k, area in enumerate(AREAS) if f"TX_RESPOSTAS_{area}" in table.names]
         self.carry = list(dict.fromkeys(name.strip().upper() for name in carry))
         needed = [f"{stem}_{AREAS[k]}" for k in self.areas for stem in _NEEDED]
         needed += _ESSAY if _ESSAY[1] in table.names else ()
-        table.require([self._ids.name, *needed, *self.carry])
+        table.require([self._ids.name, *needed])
+        table.require(self.carry, _APART * (self._ids.name == "NU_SEQUENCIAL"))
         optional = [f"{stem}_{AREAS[k]}" for k in self.areas for stem in ("TX_GABARITO", "NU_NOTA")]
         optional += ["NU_ANO", "TP_LINGUA", "NU_NOTA_REDACAO"]
         self.columns = [
@@ -77,11 +85,12 @@ class Reader:
             )
         self._top_mark = int(essay_grid(self.year)[-1])
         self.paths = place.path, item_place.path
-        self.booklets = Booklets(TextFile(*item_place))
-        self.forms: list[Form] = []
+        self.booklets = Booklets(open_table(*item_place, ITEMS))
+        self.matching = Forms(self.booklets, self.year)
+        self.forms = self.matching.found
         self.sat: Counter[int] = Counter()
         self.size, self.cut = 0, False
-        self._known: dict[tuple[str, int, int, str], int | str] = {}
+        self._impossible: Counter[str] = Counter()
         self._states = np.zeros((len(AREAS), len(State)), np.int64)
         self._first_fault: dict[tuple[int, State], str] = {}
 
@@ -103,22 +112,22 @@ class Reader:
             if not self.size:
                 raise InputError(f"{self.name} has no whole row with an id below its header.")
             self._refuse_if_mostly_faults(0)
-            self._ids.refuse_repeats(self.name)
-            self.cut = self._text.cut
+            self._ids.refuse_repeats(self.name, self._table.unit)
+            self.cut = self._table.cut
+            self.matching.settle(spool)
             self._warn()
             yield spool
 
     def _stated_year(self) -> int | None:
-        names, first = self._table.names, self._table.first
-        if first is None:
+        if (first := self._table.first("NU_ANO")) is None:
             raise InputError(f"{self.name} has no candidates below its header.")
-        cell = dict(zip(names, first.cells, strict=False)).get("NU_ANO", "")
-        if not word(cell) or len(first.cells) != len(names):
+        line, cell = first
+        if not word(cell):
             return None
         if not (found := re.fullmatch(r"(\d{4})([.,]0*)?", cell)):
             raise InputError(
-                f"{self.name}, line {first.line}: NU_ANO is {cell[:60]!r}, where a year of four "
-                "digits with no separator is expected."
+                f"{self.name}, {self._table.unit} {line}: NU_ANO is {cell[:60]!r}, where a year "
+                "of four digits with no separator is expected."
             )
         return int(found[1])
 
@@ -140,7 +149,11 @@ class Reader:
         name = AREAS[area]
         presence = cells.parsed(f"TP_PRESENCA_{name}", one_of(0, 1, 2))
         rows["state"][presence == 2, area] = State.ELIMINATED
-        rows["official"][:, area] = cells.numbers(f"NU_NOTA_{name}")
+        official = cells.numbers(f"NU_NOTA_{name}")
+        if (impossible := (official < 0) | (official > _HIGHEST_SCORE)).any():
+            self._impossible[name] += int(impossible.sum())
+            official = np.where(impossible, np.nan, official)
+        rows["official"][:, area] = official
         present = np.flatnonzero(presence == 1)
         if not len(present):
             return
@@ -175,7 +188,7 @@ class Reader:
                         f"A to E, '.' and '*'{' in the language of TP_LINGUA' * (name == 'LC')}"
                     )
                 line = cells.lines[present[bad[0]]]
-                self._first_fault.setdefault((area, fault), f"line {line}: {why}")
+                self._first_fault.setdefault((area, fault), f"{self._table.unit} {line}: {why}")
 
     def _forms_of(
         self, cells: Cells, area: str, rows: np.ndarray, language: np.ndarray | None
@@ -189,14 +202,8 @@ class Reader:
         found = []
         keys = np.full((len(distinct), LENGTH), ord("X"), np.uint8)
         for key, b, t, chosen in zip(keys, *np.unravel_index(distinct, shape), strict=True):
-            given = area, booklets[b], int(chosen), texts[t]
-            if given not in self._known:
-                try:
-                    self.forms.append(self.booklets.form(*given))
-                    self._known[given] = len(self.forms) - 1
-                except Misaligned as reason:
-                    self._known[given] = str(reason)
-            found.append(form := self._known[given])
+            form = self.matching.index(Heading(area, booklets[b], int(chosen), texts[t]))
+            found.append(form)
             if isinstance(form, int):
                 key[:] = np.frombuffer(self.forms[form].key.encode("ascii", "replace"), np.uint8)
         return found, keys, which
@@ -225,6 +232,15 @@ class Reader:
                 )
 
     def _warn(self) -> None:
+        self.matching.warn()
+        if self.size == _SPREADSHEET_ROWS - 1:
+            log.warning("%s has just the rows that fit a spreadsheet. Were some lost?", self.name)
+        for name, count in self._impossible.items():
+            log.warning(
+                "%s: %s values of NU_NOTA_%s are outside 0 to %d, and are left empty. Was a "
+                "decimal point lost?",
+                *(self.name, f"{count:,}", name, _HIGHEST_SCORE),
+            )
         for (area, fault), first in sorted(self._first_fault.items()):
             log.warning(
                 "%s: %s test(s) of %s left out for %s. The first is on %s.",

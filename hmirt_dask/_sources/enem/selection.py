@@ -62,12 +62,13 @@ class Selection:
         self.main, self.linked = np.zeros((2, len(self.forms) + 1), bool)
         for area in AREAS:
             self._find_main(area)
-        listed = {booklet for _, booklet in reader.booklets.rows}
+        met = {form.code for form in self.forms}
+        listed = met | {booklet for _, booklet in reader.booklets.rows}
         if unknown := sorted(w for w in wanted if isinstance(w, int) and w not in listed):
             raise InputError(f"--booklets: {reader.booklets.name} has no booklet {some(unknown)}.")
-        self.chosen = np.array(
-            [*("all" in wanted or f.booklet in wanted for f in self.forms), False]
-        )
+        # A code of the item file serves too, unless the candidate file uses it for another booklet.
+        named = [f.code in wanted or not (wanted - met).isdisjoint(f.listed) for f in self.forms]
+        self.chosen = np.array([*(flag or "all" in wanted for flag in named), False])
         self.chosen |= self.main & ("main" in wanted) | self.linked & ("linked" in wanted)
 
     def judge(self, rows: np.ndarray) -> Verdict:
@@ -90,7 +91,7 @@ class Selection:
     def describe(self, flags: np.ndarray) -> dict[str, list[int]]:
         """The codes, by area, of the flagged forms that somebody sat."""
         forms = [f for f, n, flag in zip(self.forms, self.sat, flags, strict=False) if n and flag]
-        codes = {area: sorted({f.booklet for f in forms if f.area == area}) for area in AREAS}
+        codes = {area: sorted({f.code for f in forms if f.area == area}) for area in AREAS}
         return {area: booklets for area, booklets in codes.items() if booklets}
 
     def warn(self) -> None:
@@ -98,18 +99,18 @@ class Selection:
         chosen = [self.forms[k] for k in order if self.chosen[k] and self.sat[k]]
         for area in AREAS:
             forms = [form for form in chosen if form.area == area]
-            if apart := sorted({f.booklet for f in forms if not _reaches(forms[0], f, forms)}):
+            if apart := sorted({f.code for f in forms if not _reaches(forms[0], f, forms)}):
                 log.warning(
                     "%s booklets %s share under %d items with booklet %d. Their scores are on one "
                     "scale only if their candidates were equally able.",
-                    *(area, some(apart), LINK, forms[0].booklet),
+                    *(area, some(apart), LINK, forms[0].code),
                 )
         warn_of_remarks(chosen)
 
     def _find_main(self, area: str) -> None:
         own = sorted(
             (k for k, form in enumerate(self.forms) if form.area == area),
-            key=lambda k: self.forms[k].booklet,
+            key=lambda k: self.forms[k].code,
         )
         sizes: Counter[frozenset[int]] = Counter()
         for k in own:
@@ -123,7 +124,7 @@ class Selection:
 
 
 def warn_of_remarks(forms: Iterable[Form]) -> None:
-    for area, booklet, remark in sorted({(f.area, f.booklet, f.remark) for f in forms if f.remark}):
+    for area, booklet, remark in sorted({(f.area, f.code, f.remark) for f in forms if f.remark}):
         log.warning("%s booklet %d: %s.", area, booklet, remark)
 
 

@@ -11,7 +11,7 @@ from hmirt_dask._sources.enem import importing, sheets
 from hmirt_dask._store.cohort import Cohort
 
 
-@pytest.mark.parametrize("year", [2009, 2010, 2012, 2013, 2014, 2015, 2021, 2022, 2024])
+@pytest.mark.parametrize("year", [2009, 2010, 2012, 2013, 2014, 2015, 2021, 2022, 2024, 2025])
 def test_every_response_is_read_in_each_years_layout(exam_of, year):
     exam = exam_of(year)
     about = exam.check(exam.made.microdata)
@@ -107,7 +107,7 @@ def test_each_reason_for_a_missing_test_is_counted(exam, caplog):
     rows = exam.complete()[:7]
     exam.rows.loc[rows[:3], "TP_PRESENCA_CN"] = ["0", "", "2"]
     exam.rows.loc[rows[3:6], "TX_RESPOSTAS_CN"] = ["", "." * 45, "A" * 44]
-    exam.rows.loc[rows[6], "CO_PROVA_CN"] = "999"
+    exam.rows.loc[rows[6], ["CO_PROVA_CN", "TX_GABARITO_CN"]] = "999", "A" * 45
     exam.forget(rows, "CN")
     after = exam.check()["tests"]["CN"]
     assert {state: n - before.get(state, 0) for state, n in after.items()} == {

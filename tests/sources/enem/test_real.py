@@ -100,3 +100,28 @@ def test_both_item_sets_of_2013s_adapted_booklets_are_told_apart(test_data):
             own = [q for q in rows if (q.item in second) == wanted]
             form = booklets.form(area, code, 0, "".join(q.key for q in own))
             assert form.items == [q.item for q in own if not q.annulled]
+
+
+@pytest.mark.parametrize("year", [2017, 2023])
+def test_other_codes_give_the_same_cohort(test_data, tmp_path, year):
+    """Each of these years has booklets with one key and different items."""
+    folder = test_data / "enem" / str(year)
+    rows = pd.read_csv(next(folder.glob("[mM]*.csv")), sep=";", encoding="latin-1", dtype=str)
+    for name in rows.filter(like="CO_PROVA"):
+        rows[name] = "7" + rows[name]
+    rows.to_csv(tmp_path / "rows.csv", index=False)
+    clean, renumbered = import_enem(folder), import_enem(tmp_path / "rows.csv", items=folder)
+    assert Cohort(renumbered.attrs["url"]).fingerprint == Cohort(clean.attrs["url"]).fingerprint
+
+
+def test_the_kept_parameters_of_2017_give_the_official_scores(test_data):
+    """Those published for CH, CN and MT do not: they sit on the wrong rows."""
+    data = import_enem(test_data / "enem/2017", paper=True).compute()
+    parameters = np.c_[data.inep_a, data.inep_b, data.inep_c]
+    for k, area in enumerate(["CH", "CN", "LC", "MT"]):
+        own = slice(45 * k, 45 * k + 45)
+        scores = Scorer(area, parameters[own])(data.responses.values[:, own])
+        np.testing.assert_allclose(scores, data[f"official_{area}"], atol=0.11)
+        assert [p.split(",")[0] for p in data.places.values[own]] == [
+            f"AZUL {position}" for position in range(1, 46)
+        ]

@@ -1,0 +1,98 @@
+"""What INEP says of each item of a cohort: its places in the booklets, key, skill, parameters."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._errors import log
+from hmirt_dask._sources.enem.booklets import Booklets, Form
+from hmirt_dask._sources.enem.layout import AREAS, ENGLISH, SPANISH
+from hmirt_dask._sources.enem.reader import Reader
+from hmirt_dask._sources.enem.recompute import moved_parameters
+from hmirt_dask._sources.enem.sheets import Sheets
+
+Facts = dict[str, dict[str, Any]]
+"""By item, as docs/enem.md lists them. The essay's competences have none."""
+
+_LANGUAGES = {ENGLISH: "English", SPANISH: "Spanish"}
+_TRIAL = 1000
+"""Tests that show whether the parameters are misplaced, from the first rows of each block."""
+_LARGEST_PARAMETER = 100
+"""Beyond this a spreadsheet has taken a decimal point for a separator of thousands."""
+
+
+def item_facts(reader: Reader, used: np.ndarray, spool: Iterable[Sheets]) -> Facts:
+    """For the items of the forms that have `used` tests. The most used form's key stands."""
+    forms = [reader.forms[k] for k in np.argsort(-used, kind="stable") if used[k]]
+    moved: dict[int, tuple[float, float, float]] = {}
+    for area in reader.areas:
+        heads = (Sheets(sheets.rows[: 4 * _TRIAL], []) for sheets in spool)
+        if found := moved_parameters(reader, area, heads, _TRIAL):
+            moved |= found.parameters
+            log.info(
+                "%s: the official parameters are published on the wrong rows, and are kept as the "
+                "official scores show them to belong.",
+                AREAS[area],
+            )
+    places = _places(reader.booklets, forms)
+    facts: Facts = {}
+    for form in forms:
+        for question, key in zip(form.questions, form.key, strict=True):
+            if question and str(question.item) not in facts:
+                published = question.a, question.b, question.c
+                facts[str(question.item)] = {
+                    "area": form.area,
+                    "key": key,
+                    "skill": question.skill if question.skill >= 0 else None,
+                    "language": _LANGUAGES.get(question.language),
+                    **_parameters(*moved.get(question.item, published)),
+                    "moved": question.item in moved and moved[question.item] != published,
+                    "places": places[question.item],
+                }
+    return facts
+
+
+def with_facts(cohort: xr.Dataset, facts: Facts) -> xr.Dataset:
+    """The dataset with a variable along `item` for each fact. Those lacking are "" or NaN."""
+    rows = [facts.get(item, {}) for item in cohort["item"].values]
+    places = [
+        ", ".join(f"{place['colour']} {place['position']}".strip() for place in own)
+        for own in (row.get("places", []) for row in rows)
+    ]
+    return cohort.assign(
+        key=("item", np.array([row.get("key", "") for row in rows], object)),
+        skill=("item", np.array([row.get("skill") for row in rows], float)),
+        **{f"inep_{k}": ("item", np.array([row.get(k) for row in rows], float)) for k in "abc"},
+        places=("item", np.array(places, object)),
+    )
+
+
+def _parameters(a: float, b: float, c: float) -> Mapping[str, float | None]:
+    sound = math.isfinite(a + b + c) and max(abs(a), abs(b)) < _LARGEST_PARAMETER and 0 <= c < 1
+    return {"a": a, "b": b, "c": c} if sound else dict.fromkeys("abc")
+
+
+def _places(booklets: Booklets, used: Sequence[Form]) -> dict[int, list[dict[str, Any]]]:
+    """Each item's colours and positions, with the booklets that have it there. Blue is first."""
+    codes: dict[tuple[int, str, int], set[int]] = defaultdict(set)
+    orders = [(form.listed[0], form.questions) for form in used]
+    for code, questions in (*orders, *booklets.orders()):
+        for position, question in enumerate(questions, 1):
+            if question:
+                codes[question.item, question.colour, position].add(code)
+    sat = {code for form in used for code in form.listed}
+
+    def rank(place: tuple[int, str, int]) -> tuple[bool, bool, int]:
+        return not place[1].startswith("AZUL"), sat.isdisjoint(codes[place]), min(codes[place])
+
+    places = defaultdict(list)
+    for place in sorted(codes, key=rank):
+        item, colour, position = place
+        places[item].append(
+            {"colour": colour, "position": position, "booklets": sorted(codes[place])}
+        )
+    return places

@@ -1,0 +1,70 @@
+"""INEP's scores from the answers as they were read, and its misplaced parameters put back."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._sources.enem.layout import AREAS
+from hmirt_dask._sources.enem.official import (
+    BLANK_IS_ZERO_FROM,
+    MISPLACEMENTS,
+    TOLERANCE,
+    ItemParameters,
+    Misplacement,
+    Scorer,
+)
+from hmirt_dask._sources.enem.reader import Reader
+from hmirt_dask._sources.enem.sheets import Sheets, State
+
+
+class Recompute:
+    """Sheets -> (row, area) scores in the areas of `moved`; NaN where there is none to compare."""
+
+    def __init__(self, reader: Reader, moved: Mapping[int, ItemParameters]) -> None:
+        self._year, self._areas = reader.year, list(moved)
+        self._scorers = [Scorer.of(f, moved.get(AREAS.index(f.area), {})) for f in reader.forms]
+        self.unscored = 0
+
+    def __call__(self, sheets: Sheets) -> np.ndarray:
+        scores = np.full((len(sheets.rows), len(AREAS)), np.nan)
+        for area in self._areas:
+            state = sheets.rows["state"][:, area]
+            sat = (state == State.USABLE) | (state == State.BLANK)
+            published = np.isfinite(sheets.rows["official"][:, area])
+            self.unscored += int((sat & ~published).sum())
+            for form, rows in sheets.by_form(area, sat & published):
+                scores[rows, area] = self._scorers[form](sheets.right(area, rows))
+                if self._year >= BLANK_IS_ZERO_FROM:
+                    scores[rows[state[rows] == State.BLANK], area] = 0.0
+        return scores
+
+
+class Moved(NamedTuple):
+    """Parameters in place of the item file's, and the scores' mean error before and after."""
+
+    parameters: ItemParameters
+    cause: Misplacement
+    before: float
+    after: float
+
+
+def moved_parameters(
+    reader: Reader, area: int, blocks: Iterable[Sheets], enough: int
+) -> Moved | None:
+    """None, unless a known misplacement, undone, fits better on `enough` tests or all of them."""
+    known = MISPLACEMENTS.get((reader.year, AREAS[area]))
+    if not known or not (moved := known.undo(reader.booklets, AREAS[area])):
+        return None
+    trials = Recompute(reader, {area: {}}), Recompute(reader, {area: moved})
+    touched = np.array([*(not moved.keys().isdisjoint(f.items) for f in reader.forms), False])
+    gaps = np.empty((2, 0))
+    for sheets in blocks:
+        official = sheets.rows["official"][:, area]
+        gap = np.abs([trial(sheets)[:, area] - official for trial in trials]).round(3)
+        gaps = np.hstack([gaps, gap[:, touched[sheets.rows["form"][:, area]] & ~np.isnan(gap[0])]])
+        if gaps.shape[1] >= enough:
+            break
+    if (gaps[0] <= TOLERANCE).all() or gaps[1].mean() >= gaps[0].mean():
+        return None
+    return Moved(moved, known, *gaps.mean(axis=1))
