@@ -163,14 +163,14 @@ def _listing(folder: str, *, may_fail: bool = False) -> tuple[list[Place], list[
     fs, inner = _files.filesystem(folder)
     try:
         entries = fs.ls(inner, detail=True)
-    except OSError:
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
         if not may_fail:
             raise
         entries = []
     files, folders = [], []
     for entry in sorted(entries, key=lambda entry: entry["name"]):
         name = posixpath.basename(entry["name"].rstrip("/"))
-        if re.fullmatch(_LITTER, name):
+        if re.fullmatch(_LITTER, name) or entry["name"].rstrip("/") == inner:
             continue
         if entry["type"] == "directory" or (entry.get("islink") and fs.isdir(entry["name"])):
             folders.append(posixpath.join(folder, name))
