@@ -23,6 +23,7 @@ class Chains:
         self._state = State(
             values=layout.to_values(first),
             lam=first.lam,
+            rho=first.rho,
             affine=np.tile(np.eye(traits, traits + 1), (setup.chains, 1, 1)),
             redraw=np.zeros((setup.chains, traits, traits - len(layout.distinct))),
             signs=np.ones_like(first.lam),
@@ -66,7 +67,7 @@ class Chains:
         state = saved.upgraded(state)
         self.iteration = int(saved.take(state, "iteration", np.array(0)))
         for name, first in vars(self._state).items():
-            setattr(self._state, name, saved.take(state, name, first))
+            setattr(self._state, name, saved.take(state, name, first) if first.size else first)
         for move in self._moves:
             for name, first in vars(move.first_tuning(self._state, self.subjects)).items():
                 key = f"{move.name}.{name}"

@@ -8,7 +8,7 @@ from hmirt_dask._kernels.items.curve import Items
 from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._kernels.subjects.records import Edges, Tree
 from hmirt_dask._model import population
-from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.design import Design, Links, Parameters
 
 
 class Layout:
@@ -47,7 +47,7 @@ class Layout:
     @cached_property
     def below(self) -> np.ndarray:
         """(trait, trait) bool: the first trait is the second or descends from it."""
-        return self.paths(np.where(self.design.parent >= 0, 0.7, 0.0)) > 0
+        return population.paths(self.design.parent, np.where(self.design.parent >= 0, 0.7, 0.0)) > 0
 
     @cached_property
     def identical(self) -> np.ndarray:
@@ -62,8 +62,14 @@ class Layout:
 
     @cached_property
     def scalable(self) -> np.ndarray:
-        """(subset, trait) bool: each trait and each subtree that can be rescaled by itself."""
-        subsets = np.unique(np.r_[self.identical, self.identical @ self.below.T], axis=0)
+        """(subset, trait) bool: each trait and each subtree that can be rescaled by itself.
+
+        Correlated roots' trees also make one subset, which moves even if they are nearly one trait.
+        """
+        subsets = np.r_[self.identical, self.identical @ self.below.T]
+        if self.design.correlated:
+            subsets = np.vstack([subsets, self.below[:, self.design.correlated].any(axis=1)])
+        subsets = np.unique(subsets, axis=0)
         return subsets[~(subsets @ self.anchored)]
 
     def clusters(self, tied: np.ndarray) -> np.ndarray:
@@ -73,9 +79,9 @@ class Layout:
             top[t] = top[self.design.parent[t]]
         return np.unique(top)[:, None] == top
 
-    def paths(self, lam: np.ndarray) -> np.ndarray:
+    def paths(self, links: Links) -> np.ndarray:
         """(..., trait, trait) such that θ = paths @ ε, for standardised residuals ε."""
-        return population.paths(self.design.parent, lam)
+        return self.design.paths(links)
 
     def edges(self, lam: np.ndarray) -> Edges:
         return Edges(lam.astype(np.float32), population.residual_sd(lam).astype(np.float32))
@@ -96,10 +102,11 @@ class Layout:
         a[:, self.slope_item, self.slope_trait] = values[:, self.slope_at]
         return a
 
-    def to_parameters(self, values: np.ndarray, lam: np.ndarray) -> Parameters:
+    def to_parameters(self, values: np.ndarray, links: Links) -> Parameters:
         cuts = np.full((len(values), *self.design.has_cut.shape), np.inf)
         cuts[:, self.design.has_cut] = values[:, self.cut_at]
-        return Parameters(self.slopes(values), cuts, values[:, self.c_at], lam.copy())
+        items = self.slopes(values), cuts, values[:, self.c_at]
+        return Parameters(*items, links.lam.copy(), links.rho.copy())
 
     def to_values(self, parameters: Parameters) -> np.ndarray:
         values = np.empty((len(parameters.c), len(self.owner)))
@@ -112,7 +119,10 @@ class Layout:
         loads = self.design.loads.astype(np.int64)
         coupled = np.eye(self.traits, dtype=bool)
         coupled[: loads.shape[1], : loads.shape[1]] |= loads.T @ loads > 0
-        nonzero = np.tril(self.below.T @ coupled @ self.below)
+        roots, mixed = np.array(self.design.correlated, int), np.eye(self.traits, dtype=bool)
+        mixed[roots[:, None], roots] = np.tri(len(roots))
+        paths = self.below @ mixed
+        nonzero = np.tril(paths.T @ coupled @ paths)
         for column in range(self.traits):
             nonzero |= np.tril(np.outer(nonzero[:, column], nonzero[:, column]))
         pairs = np.argwhere(np.tril(coupled)[: loads.shape[1]])

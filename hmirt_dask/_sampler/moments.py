@@ -6,6 +6,7 @@ They change θ, or λ, by an affine map of ε that waits in the `State` until th
 import numpy as np
 
 from hmirt_dask._kernels.subjects import traits
+from hmirt_dask._model import correlations
 from hmirt_dask._model.population import residual_sd
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.part import Part
@@ -27,18 +28,23 @@ def _remap(part: Part, *, affine: np.ndarray, redraw: np.ndarray) -> None:
 
 def squares(state: State, layout: Layout, it: Iteration) -> np.ndarray:
     """The sum of θθ' once the pending map is applied, from the sums of (ε, 1)(ε, 1)' before it."""
-    to_theta = layout.paths(state.lam) @ state.affine
+    to_theta = layout.paths(state) @ state.affine
     return to_theta @ symmetric(it.sums["moments"]) @ to_theta.swapaxes(1, 2)
 
 
-def rescale(state: State, layout: Layout, lam: np.ndarray, scale: np.ndarray) -> None:
-    """Multiply θ by `scale`, divide the slopes by it, and change λ with θ held."""
-    theta = scale[..., None] * layout.paths(state.lam)
+def rescale(
+    state: State, layout: Layout, lam: np.ndarray, scale: np.ndarray, rho: np.ndarray | None = None
+) -> None:
+    """Multiply θ by `scale`, divide the slopes by it, and change λ and any `rho` with θ held."""
+    rho = state.rho if rho is None else rho
+    theta = scale[..., None] * layout.paths(state)
     residual = theta - lam[..., None] * theta[:, layout.design.parent]
     tau = residual_sd(lam)[..., None]
     # Where τ is 0, ε has no effect on θ and keeps its value.
     unchanged = np.broadcast_to(np.eye(layout.traits), theta.shape).copy()
     change = np.divide(residual, tau, out=unchanged, where=tau > 0)
+    if roots := layout.design.correlated:
+        change[:, roots] = np.linalg.solve(correlations.factor(rho), theta[:, roots])
     state.affine, state.redraw = change @ state.affine, change @ state.redraw
     state.values[:, layout.slope_at] /= scale[:, layout.slope_trait]
-    state.lam = lam
+    state.lam, state.rho = lam, rho

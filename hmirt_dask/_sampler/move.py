@@ -38,6 +38,11 @@ class Move(ABC):
         return NoTuning()
 
     @classmethod
+    def suits(cls, design: Design) -> bool:
+        """Whether its sampler makes this move for such a model."""
+        return True
+
+    @classmethod
     def fields(cls, design: Design) -> dict[str, tuple[int, ...]]:
         """The shape of each float32 array that it keeps on the shards, for a subject and chain."""
         return {}

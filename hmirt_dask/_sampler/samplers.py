@@ -4,7 +4,9 @@ from hmirt_dask._sampler.move import Move
 from hmirt_dask._sampler.moves.augmented import AugmentedTraits
 from hmirt_dask._sampler.moves.collapsed import CollapsedTraits
 from hmirt_dask._sampler.moves.conjugate import Guessing, SlopesAndB
+from hmirt_dask._sampler.moves.correlations import Correlations
 from hmirt_dask._sampler.moves.items import ItemWalk
+from hmirt_dask._sampler.moves.joint_transport import TransportedLinks
 from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
 from hmirt_dask._sampler.moves.orientation import Orientation
 from hmirt_dask._sampler.moves.record import KeepDraw, RecordTraits
@@ -22,17 +24,20 @@ SAMPLERS: dict[str, tuple[type[Move], ...]] = {
         Guessing,
         Thresholds,
         TunedLambda,
+        Correlations,
         KeepDraw,
         Orientation,
     ),
     "fast": (
         CollapsedTraits,
         TransportedLambda,
+        TransportedLinks,
         RecordTraits,
         ItemWalk,
         KeepDraw,
         Shift,
         ScaleAndLambda,
+        Correlations,
         MarginalLambda,
         Orientation,
     ),
@@ -40,4 +45,4 @@ SAMPLERS: dict[str, tuple[type[Move], ...]] = {
 
 
 def moves_of(setup: Setup) -> tuple[type[Move], ...]:
-    return SAMPLERS[setup.sampler]
+    return tuple(move for move in SAMPLERS[setup.sampler] if move.suits(setup.design))

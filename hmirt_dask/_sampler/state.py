@@ -21,6 +21,7 @@ class State:
 
     values  The items' parameters, as `Layout` places them.
     lam     (chain, trait)
+    rho     (chain, pair) the correlated roots' correlations.
     affine  (chain, trait, trait + 1) the map ε <- affine @ (ε, 1) that the shards have yet to
             apply, after moves that changed the subjects' traits through their moments alone.
     redraw  (chain, trait, k) with which they also add k new standard normals.
@@ -29,6 +30,7 @@ class State:
 
     values: np.ndarray
     lam: np.ndarray
+    rho: np.ndarray
     affine: np.ndarray
     redraw: np.ndarray
     signs: np.ndarray

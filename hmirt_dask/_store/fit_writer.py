@@ -31,6 +31,7 @@ LABEL_DIMS = {
     "c": "guessing_item",
     "threshold": "step",
     "lambda": "trait",
+    "correlation": "pair",
 }
 
 _DRAWS_A_CHUNK = 250

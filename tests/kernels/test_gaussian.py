@@ -11,7 +11,7 @@ from hmirt_dask._kernels.subjects import collapsed, gaussian
 from hmirt_dask._kernels.subjects.records import Quadratic, Stream
 from hmirt_dask._kernels.subjects.transport import Point
 from hmirt_dask._kernels.tiles import TILE
-from hmirt_dask._model.population import trait_correlation
+from hmirt_dask._model import population
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._vector.random import stream
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
@@ -40,7 +40,7 @@ class Case:
     def __init__(self, lam, loads, *, alike=False):
         rng, layout = np.random.default_rng(0), Layout(dataclasses.replace(DESIGN, loads=loads))
         self.tree, self.lam = layout.tree, np.array(lam, float)
-        self.paths = layout.paths(self.lam)
+        self.paths = population.paths(PARENT, self.lam)
         a = np.pad(loads * rng.normal(1, 2, loads.shape), [(0, 0), (0, TRAITS - FIRST)])
         weights = rng.exponential(3, (TILE, len(a))) * (rng.random((TILE, len(a))) < 0.7)
         pulls = weights * rng.normal(0, 1, weights.shape)
@@ -83,7 +83,7 @@ def test_draws_follow_the_posterior_of_theta(lam):
         locate(case.tree, case.factor, case.centre, out)
     theta = np.hstack(case.paths @ eps)
 
-    prior = trait_correlation(PARENT, case.lam)
+    prior = population.trait_correlation(PARENT, case.lam)
     covariance = np.linalg.solve(np.eye(TRAITS) + prior @ case.information[0], prior)
     variance, n = np.diag(covariance), theta.shape[1]
     assert np.all(abs(theta.mean(axis=1) - covariance @ case.linear[0]) < 5 * np.sqrt(variance / n))

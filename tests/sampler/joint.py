@@ -109,7 +109,7 @@ class World:
             return Unknowns(self.draw, self.shard.state()["theta"].astype(float))
         if (self.state.affine != np.eye(*self.state.affine.shape[1:])).any():
             self.settle(self.iteration())
-        parameters = self.layout.to_parameters(self.state.values, self.state.lam)
+        parameters = self.layout.to_parameters(self.state.values, self.state)
         return Unknowns(parameters, model.traits_from(parameters.lam, self.shard.state()["eps"]))
 
 

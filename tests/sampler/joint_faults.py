@@ -13,11 +13,11 @@ import numba
 
 from hmirt_dask._kernels.subjects import collapsed, transport
 from hmirt_dask._kernels.walks import item_proposals, item_space, item_walk, lambda_walk, scale_walk
+from hmirt_dask._sampler.angle_step import AngleStep
 from hmirt_dask._sampler.moves.items import ItemWalk
 from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
 from hmirt_dask._sampler.moves.shift import Shift
 from hmirt_dask._sampler.moves.thresholds import Thresholds
-from hmirt_dask._sampler.moves.transport import TransportedLambda
 from hmirt_dask._sampler.moves.tuned_lambda import TunedLambda
 
 
@@ -46,11 +46,13 @@ FAULTS = {
         "state.redraw",
     ),
     "Jacobian of the angles": Fault(
-        "transported lambda", TransportedLambda._point, " + np.log(np.cos(angle)).sum(axis=1)"
+        "transported lambda",
+        AngleStep._point,
+        " + (self.powers * np.log(np.cos(angle))).sum(axis=1)",
     ),
     "Hastings term of the angles": Fault(
         "transported lambda",
-        TransportedLambda.apply,
+        AngleStep.apply,
         "there.times_proposal(angle) - here.times_proposal(proposed)",
         "there.density - here.density",
     ),

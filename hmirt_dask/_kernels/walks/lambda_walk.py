@@ -9,11 +9,15 @@ from hmirt_dask._vector.jit import kernel, routine
 
 
 class Sample(NamedTuple):
-    """θ of `n` subjects on the traits `observed`: its sum of θθ' is `root` @ `root`'."""
+    """θ of `n` subjects on the traits `observed`: its sum of θθ' is `root` @ `root`'.
+
+    Of `among_roots` (trait, trait), only the correlations between two roots are read.
+    """
 
     n: float
     observed: np.ndarray
     root: np.ndarray
+    among_roots: np.ndarray
 
 
 class Workspace(NamedTuple):
@@ -53,12 +57,17 @@ def walk(
 @routine
 def _density(parent: np.ndarray, sample: Sample, lam: np.ndarray, work: Workspace) -> float:
     """The normal log density of the sample, under the correlations that λ implies."""
-    (n, observed, root), (correlation, factor, solved) = sample, work
+    (n, observed, root, among_roots), (correlation, factor, solved) = sample, work
     for t in range(len(parent) - 1, -1, -1):
         correlation[t, t] = 1.0
-        for s in range(t + 1, len(parent)):
-            above = correlation[parent[t], s] if parent[t] >= 0 else 0.0
-            correlation[t, s] = correlation[s, t] = lam[t] * above
+        for s in range(len(parent) - 1, t, -1):
+            if parent[t] >= 0:
+                entry = lam[t] * correlation[parent[t], s]
+            elif parent[s] >= 0:
+                entry = lam[s] * correlation[t, parent[s]]
+            else:
+                entry = among_roots[t, s]
+            correlation[t, s] = correlation[s, t] = entry
     density = 0.0
     for r in range(len(observed)):
         for c in range(r + 1):

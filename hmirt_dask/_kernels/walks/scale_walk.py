@@ -32,10 +32,16 @@ class Scaled(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """`squares` (trait, trait) is the sum of θθ' over `n` subjects."""
+    """`squares` (trait, trait) is the sum of θθ' over `n` subjects.
+
+    The `roots` (root,) have the `correlation` (root, root), whose inverse is `precision`.
+    """
 
     n: float
     squares: np.ndarray
+    roots: np.ndarray
+    correlation: np.ndarray
+    precision: np.ndarray
 
 
 class Point(NamedTuple):
@@ -70,7 +76,7 @@ def walk(
             if t < 0:
                 subset = subsets[move]
                 factor = math.exp(
-                    2 * noise[sweep, move] / math.sqrt(n * _stiffness(parent, lam, subset))
+                    2 * noise[sweep, move] / math.sqrt(n * _stiffness(parent, sample, lam, subset))
                 )
                 for s in range(traits):
                     if subset[s]:
@@ -88,20 +94,24 @@ def walk(
 
 
 @routine
-def _stiffness(parent: np.ndarray, lam: np.ndarray, subset: np.ndarray) -> float:
+def _stiffness(parent: np.ndarray, sample: Sample, lam: np.ndarray, subset: np.ndarray) -> float:
     """One subject's information on the log of a subset's scale."""
     information = 0.0
     for t in range(len(parent)):
         information += 2 * subset[t]
         if parent[t] >= 0 and subset[t] != subset[parent[t]]:
             information += lam[t] ** 2 / (1 - lam[t] ** 2)
+    for j, s in enumerate(sample.roots):
+        for k, t in enumerate(sample.roots):
+            if subset[s] and not subset[t]:
+                information -= sample.precision[j, k] * sample.correlation[j, k]
     return information
 
 
 @routine
 def _density(parent: np.ndarray, sample: Sample, items: Scaled, point: Point) -> float:
     """The log prior of the rescaled θ and items, with the rescaling's Jacobian."""
-    (n, squares), (lam, scale), density = sample, point, 0.0
+    n, squares, (lam, scale), density = sample.n, sample.squares, point, 0.0
     for t in range(len(parent)):
         p, s, variance = parent[t], scale[t], 1 - lam[t] ** 2
         density += items.linear[t] / s - items.quadratic[t] / (2 * s * s)
@@ -113,4 +123,9 @@ def _density(parent: np.ndarray, sample: Sample, items: Scaled, point: Point) ->
                 s * s * squares[t, t] - 2 * s * beta * squares[t, p] + beta**2 * squares[p, p]
             )
             density += n * math.log(s / math.sqrt(variance)) - residual / (2 * variance)
+    # So far the correlated roots have counted as independent.
+    for j, first in enumerate(sample.roots):
+        for k, second in enumerate(sample.roots):
+            coupling = sample.precision[j, k] - (j == k)
+            density -= coupling * scale[first] * scale[second] * squares[first, second] / 2
     return density

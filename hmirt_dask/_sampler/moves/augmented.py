@@ -36,7 +36,7 @@ class AugmentedTraits(Move):
         it.send(
             _sweep_with_sums,
             values=state.values.astype(np.float32),
-            paths=self.layout.paths(state.lam).astype(np.float32),
+            paths=self.layout.paths(state).astype(np.float32),
             stream=np.full(len(state.lam), first_stream(sweep)),
         )
 

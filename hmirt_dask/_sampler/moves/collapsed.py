@@ -68,7 +68,7 @@ class CollapsedTraits(Move):
             it.send(
                 _update,
                 values=state.values.astype(np.float32),
-                paths=self.layout.paths(state.lam).astype(np.float32),
+                paths=self.layout.paths(state).astype(np.float32),
                 edges=self.layout.edges(state.lam),
                 stream=np.full(chains, augmented.first_stream(update)),
                 with_gibbs=(acceptance < 0.5) | (it.number % _GIBBS_EVERY == 0) | (sweep > 0),

@@ -9,7 +9,6 @@ from hmirt_dask._kernels.subjects import bins
 from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._kernels.walks import item_walk
 from hmirt_dask._kernels.walks.item_proposals import KINDS
-from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.item_likelihood import item_loglik
 from hmirt_dask._sampler.move import Move
@@ -169,7 +168,7 @@ class ItemWalk(Move):
         usual += (layout.slopes(state.values)[:, several].mean(axis=0) - usual) * _averaging_rate(
             it
         )
-        correlation = trait_correlation(layout.design.parent, state.lam[0])[:first, :first]
+        correlation = layout.design.correlation(state)[0, :first, :first]
 
         def covariance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
             return ((x @ correlation) * y).sum(axis=1, keepdims=True)

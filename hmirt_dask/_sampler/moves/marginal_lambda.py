@@ -1,5 +1,7 @@
 """λ given the first-level traits, with the upper traits integrated out."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hmirt_dask._kernels.walks import lambda_walk
@@ -33,13 +35,14 @@ class MarginalLambda(Move):
         # A step's length is anything from 1 / √n to 1.
         steps = it.rng.standard_normal(shape) * n ** (-it.rng.random(shape) / 2)
         exponentials, lam = it.rng.standard_exponential(shape), state.lam.copy()
+        among_roots = layout.design.correlation(state)
         for k, root in enumerate(roots):
-            sample = lambda_walk.Sample(n, observed, root)
+            sample = lambda_walk.Sample(n, observed, root, among_roots[k])
             lambda_walk.walk(layout.tree.parent, free, sample, steps[k], exponentials[k], lam[k])
 
         # Given θ = B ε, ε is B⁺θ plus standard normal noise in the null space of B.
-        left, singular, right = np.linalg.svd(layout.paths(lam)[:, observed])
+        left, singular, right = np.linalg.svd(layout.paths(replace(state, lam=lam))[:, observed])
         right = right.swapaxes(1, 2)
         inverse = right[:, :, : len(observed)] / singular[:, None] @ left.swapaxes(1, 2)
-        state.affine = inverse @ layout.paths(state.lam)[:, observed] @ state.affine
+        state.affine = inverse @ layout.paths(state)[:, observed] @ state.affine
         state.redraw, state.lam = right[:, :, len(observed) :].copy(), lam

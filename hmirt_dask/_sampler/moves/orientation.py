@@ -42,5 +42,6 @@ class Orientation(Move):
             if (sign < 0).any():
                 scale = np.where(cluster, sign[:, None], 1.0)
                 lam = np.where(under != cluster, sign[:, None] * state.lam, state.lam)
-                rescale(state, layout, lam + 0.0, scale)
+                rho = state.rho * scale[:, design.pairs].prod(axis=2)
+                rescale(state, layout, lam + 0.0, scale, rho)
                 state.signs = state.signs * scale

@@ -25,11 +25,11 @@ class KeepDraw(Move):
     name = "keep"
 
     def apply(self, state: State, it: Iteration) -> None:
-        it.draw = self.layout.to_parameters(state.values, state.lam)
+        it.draw = self.layout.to_parameters(state.values, state)
 
 
 def send_record(state: State, layout: Layout, it: Iteration) -> None:
-    it.send(_record, paths=layout.paths(state.lam).astype(np.float32))
+    it.send(_record, paths=layout.paths(state).astype(np.float32))
 
 
 def _record(part: Part, *, paths: np.ndarray) -> Arrays:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hmirt_dask._kernels.walks import scale_walk
+from hmirt_dask._model import correlations
 from hmirt_dask._sampler import moments
 from hmirt_dask._sampler.move import Move
 from hmirt_dask._sampler.protocol import of_chain
@@ -27,8 +28,13 @@ class ScaleAndLambda(Move):
         shape = len(state.lam), _SWEEPS, len(forest.subsets) + layout.traits
         noise, exponentials = it.rng.standard_normal(shape), it.rng.standard_exponential(shape)
         end = scale_walk.Point(state.lam.copy(), np.ones_like(state.lam))
+        roots = np.array(layout.design.correlated, np.int64)
+        among = np.ascontiguousarray(correlations.matrix(state.rho))
+        inverse = np.linalg.inv(among)
         for k in range(len(state.lam)):
-            sample = scale_walk.Sample(float(it.stage.subjects), squares[k])
+            sample = scale_walk.Sample(
+                float(it.stage.subjects), squares[k], roots, among[k], inverse[k]
+            )
             scale_walk.walk(
                 forest, sample, of_chain(items, k), noise[k], exponentials[k], of_chain(end, k)
             )

@@ -16,7 +16,7 @@ class Shift(Move):
     name = "shift"
 
     def apply(self, state: State, it: Iteration) -> None:
-        layout, paths = self.layout, self.layout.paths(state.lam)
+        layout, paths = self.layout, self.layout.paths(state)
         cut_mean, cut_sd = layout.priors.centre[layout.cut_at], layout.priors.scale[layout.cut_at]
         effect = layout.slopes(state.values) @ paths[:, : layout.design.n_first]
         effect = effect[:, layout.cut_item] * layout.free[layout.cut_item, None]

@@ -35,7 +35,7 @@ class Thresholds(Move):
             self.setup.counts * (subjects / self.setup.cohort),
             self.setup.design.has_cut,
         )
-        cuts = self.layout.to_parameters(start.values, start.lam).cuts
+        cuts = self.layout.to_parameters(start.values, start).cuts
         gaps = np.diff(np.where(has_cut, cuts, 0.0), axis=2)
         return Tuning(
             translation_sd=np.tile(2 / np.sqrt(1 + counts.sum(axis=1)), (len(cuts), 1)),
