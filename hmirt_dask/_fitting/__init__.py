@@ -2,7 +2,7 @@
 
 import logging
 import signal
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
@@ -40,6 +40,7 @@ def fit(
     sample: int | None = None,
     scores: Literal["pass", "chain"] | None = None,
     theta_every: int | None = None,
+    exclude: str | Iterable[str] | None = None,
     checkpoint_every: float = 60,
     resume: bool = False,
     overwrite: bool = False,
@@ -56,7 +57,8 @@ def fit(
     An interrupt ends the fit at a checkpoint, and the draws so far are returned.
 
     data              A cohort or its path, a table's path, or pandas, NumPy, xarray or Dask data.
-    model             A `Model` or a model file. By default, the model that the cohort carries.
+    model             A `Model` or a model file. By default, the model that the cohort carries;
+                      with none, one trait named theta for all the items.
     out               A path or URL for the fit. By default, a folder that lasts while Python runs.
     chains            4 by default.
     warmup, draws     Iterations a chain that are dropped (500) and kept (1,000).
@@ -68,6 +70,7 @@ def fit(
     scores            "pass", the default, scores everyone against the draws in a closing pass.
                       "chain" takes the chains' own moments of θ, with their Monte Carlo noise.
     theta_every       Keep θ at every so many draws (200): 1 keeps all, and 0 none.
+    exclude           Patterns of items to leave out, besides those that the model excludes.
     checkpoint_every  Seconds.
     resume            Continue or extend the fit at `out`, or start it if there is none.
     overwrite         Replace the fit at `out`.
@@ -91,6 +94,7 @@ def fit(
         sample=sample,
         scores=scores,
         theta_every=theta_every,
+        exclude=exclude,
         checkpoint_every=checkpoint_every,
         resume=resume,
         overwrite=overwrite,
@@ -154,7 +158,9 @@ def run(
         from hmirt_dask._results.verdict import verdict
 
         judged = verdict(result)
-        log.log(logging.INFO if judged.converged else logging.WARNING, "%s", judged)
+        log.log(
+            logging.INFO if judged.converged and not judged.warns else logging.WARNING, "%s", judged
+        )
         return Outcome(result, judged, None)
 
 

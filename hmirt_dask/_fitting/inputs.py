@@ -132,9 +132,6 @@ def plan(
     if stored and (then := stored["versions"]["hmirt-dask"]) != __version__:
         log.warning("%s was started by version %s, whose draws may differ from ours.", url, then)
 
-    if design.correlated:
-        raise InputError("No sampler can fit `correlated` traits yet.")
-
     setup = Setup(
         design=design,
         counts=category_counts(design, cohort.observed),

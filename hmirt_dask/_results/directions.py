@@ -14,7 +14,7 @@ from hmirt_dask._errors import some
 from hmirt_dask._results.diagnostics import free_draws
 from hmirt_dask._store.fit import design_of
 
-SPLIT = 0.3
+SPLIT = 0.35
 """The share of a trait's items, or of their slopes, beyond which they are no longer exceptions."""
 
 _SURE = 0.95

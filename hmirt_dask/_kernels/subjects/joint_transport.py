@@ -100,9 +100,11 @@ def workspace(tree: Tree, first_level: int, angles: int) -> Workspace:
     return Workspace(
         plain=tree._replace(pairs=np.column_stack([diagonal, diagonal])),
         point=new_point(traits),
-        gaussian=Gaussian(rows(traits, traits), *rows(2, traits), rows(first_level, first_level)),
+        gaussian=Gaussian(
+            rows(traits, traits), rows(traits), rows(traits), rows(first_level, first_level)
+        ),
         adjoints=Adjoints(
-            *rows(2, traits), rows(first_level, traits), rows(angles), rows(traits), ones
+            rows(traits), rows(traits), rows(first_level, traits), rows(angles), rows(traits), ones
         ),
         information=rows(traits, traits),
         spare=rows(),
