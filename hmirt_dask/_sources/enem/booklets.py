@@ -87,11 +87,11 @@ class Misaligned(Exception):
 
 
 def _parameter(cell: str) -> float:
-    """No response depends on these, so a damaged one stops nothing."""
+    """No response depends on these, so a damaged one stops nothing. It reads as infinite."""
     try:
         return number(cell)
     except ValueError:
-        return math.nan
+        return math.inf
 
 
 def _skill(cell: str) -> int:

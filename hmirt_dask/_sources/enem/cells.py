@@ -26,7 +26,7 @@ def word(cell: str) -> str:
 @lru_cache(1 << 16)
 def number(cell: str) -> float:
     """NaN for a missing value. A ValueError says what the cell should have been."""
-    cell = word(cell)
+    cell = word(cell).replace("−", "-")
     if not cell:
         return math.nan
     if cell in _TRUTH:

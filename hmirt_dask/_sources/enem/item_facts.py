@@ -1,14 +1,13 @@
 """What INEP says of each item of a cohort: its places in the booklets, key, skill, parameters."""
 
-import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._errors import log
+from hmirt_dask._errors import log, some
 from hmirt_dask._sources.enem.booklets import Booklets, Form
 from hmirt_dask._sources.enem.layout import AREAS, ENGLISH, SPANISH
 from hmirt_dask._sources.enem.reader import Reader
@@ -40,19 +39,28 @@ def item_facts(reader: Reader, used: np.ndarray, spool: Iterable[Sheets]) -> Fac
             )
     places = _places(reader.booklets, forms)
     facts: Facts = {}
+    damaged = []
     for form in forms:
         for question, key in zip(form.questions, form.key, strict=True):
             if question and str(question.item) not in facts:
                 published = question.a, question.b, question.c
+                parameters = moved.get(question.item, published)
+                if not (sound := _are_sound(*parameters)) and not np.isnan(parameters).all():
+                    damaged.append(question.item)
                 facts[str(question.item)] = {
                     "area": form.area,
                     "key": key,
                     "skill": question.skill if question.skill >= 0 else None,
                     "language": _LANGUAGES.get(question.language),
-                    **_parameters(*moved.get(question.item, published)),
-                    "moved": question.item in moved and moved[question.item] != published,
+                    **dict(zip("abc", parameters if sound else [None] * 3, strict=True)),
+                    "moved": question.item in moved and parameters != published,
                     "places": places[question.item],
                 }
+    if damaged:
+        log.warning(
+            "%s: NU_PARAM_A, B and C of the item(s) %s are no 3PL parameters, and are not kept.",
+            *(reader.booklets.name, some(damaged)),
+        )
     return facts
 
 
@@ -71,9 +79,8 @@ def with_facts(cohort: xr.Dataset, facts: Facts) -> xr.Dataset:
     )
 
 
-def _parameters(a: float, b: float, c: float) -> Mapping[str, float | None]:
-    sound = math.isfinite(a + b + c) and max(abs(a), abs(b)) < _LARGEST_PARAMETER and 0 <= c < 1
-    return {"a": a, "b": b, "c": c} if sound else dict.fromkeys("abc")
+def _are_sound(a: float, b: float, c: float) -> bool:
+    return abs(a) < _LARGEST_PARAMETER and abs(b) < _LARGEST_PARAMETER and 0 <= c < 1
 
 
 def _places(booklets: Booklets, used: Sequence[Form]) -> dict[int, list[dict[str, Any]]]:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from itertools import islice
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,9 +16,10 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._sources.delimited import Block, as_block, read_records
 from hmirt_dask._sources.enem.ahead import ahead
 from hmirt_dask._sources.enem.cells import Cells
-from hmirt_dask._sources.table.excel import Book, take
-from hmirt_dask._sources.table.files import open_path
 from hmirt_dask._sources.text import Row, TextFile, open_bytes, zip_members
+
+if TYPE_CHECKING:  # The readers of tables are loaded only for a file that needs them.
+    from hmirt_dask._sources.table import source
 
 _GATHER = 3
 """Chunks of the file in a block. With fewer, the calls into NumPy cost more than their work."""
@@ -34,7 +35,15 @@ class Kind(NamedTuple):
     may_be_cut: bool
 
     def heads(self, cells: Sequence[str]) -> bool:
-        return len(cells) > 1 and any(re.fullmatch(self.landmark, c.upper()) for c in cells)
+        return len(cells) > 1 and self._marks(self.names(cells))
+
+    def names(self, header: Sequence[str]) -> list[str]:
+        """As INEP spells them. Dashboards export NU_ANO as Nu Ano."""
+        names = [cell.upper() for cell in header]
+        return names if self._marks(names) else [name.replace(" ", "_") for name in names]
+
+    def _marks(self, names: Sequence[str]) -> bool:
+        return any(re.fullmatch(self.landmark, name) for name in names)
 
     def refusal(self, name: str, cells: Sequence[str]) -> InputError:
         hint = ""
@@ -121,7 +130,7 @@ class _Text(Table):
         at = next((k for k, row in enumerate(text.rows) if kind.heads(row.cells)), None)
         if at is None:
             raise kind.refusal(text.name, text.rows[0].cells)
-        self.names = [cell.upper() for cell in text.rows[at].cells]
+        self.names = kind.names(text.rows[at].cells)
         self._below = text.rows[at + 1 :]
         below = [row.cells for row in self._below[:-1] or self._below]  # The last may be cut short.
         if below and all(len(cells) == len(self.names) + 1 for cells in below):
@@ -154,6 +163,8 @@ class _Sheet(Table):
     """The first sheet of a workbook that has the right columns. The packed file is in memory."""
 
     def __init__(self, name: str, data: bytes, kind: Kind) -> None:
+        from hmirt_dask._sources.table.excel import Book
+
         self._book = book = Book(name, io.BytesIO(data), ExitStack())
         heads = {title: book.head(title) for title in book.visible}
         found = [t for t, rows in heads.items() if any(kind.heads(row.cells) for row in rows)]
@@ -164,7 +175,7 @@ class _Sheet(Table):
         rows = heads[self._title]
         at = next(k for k, row in enumerate(rows) if kind.heads(row.cells))
         self._header, self._below = rows[at], rows[at + 1 :]
-        self.names = [cell.upper() for cell in self._header.cells]
+        self.names = kind.names(self._header.cells)
 
     def first(self, name: str) -> tuple[int, str] | None:
         if not self._below:
@@ -174,6 +185,8 @@ class _Sheet(Table):
 
     @contextmanager
     def _blocks(self, columns: Sequence[int]) -> Iterator[Iterator[Block]]:
+        from hmirt_dask._sources.table.excel import take
+
         if self._others:
             log.warning(
                 "Only %s is read. The sheets %s have such columns too; to read one, save it apart.",
@@ -197,7 +210,7 @@ class _Typed(Table):
     def __init__(self, path: str, kind: Kind) -> None:
         self.name = path
         with ExitStack() as stack:
-            self.names = [name.upper() for name in open_path(path, stack, None, None).columns]
+            self.names = kind.names(self._open(stack).columns)
         if not kind.heads(self.names):
             raise kind.refusal(path, self.names)
 
@@ -210,8 +223,13 @@ class _Typed(Table):
     @contextmanager
     def _blocks(self, columns: Sequence[int]) -> Iterator[Iterator[Block]]:
         with ExitStack() as stack:
-            blocks = open_path(self.name, stack, None, None).blocks(columns)
+            blocks = self._open(stack).blocks(columns)
             yield (block._replace(columns=list(map(self._text, block.columns))) for block in blocks)
+
+    def _open(self, stack: ExitStack) -> "source.Table":
+        from hmirt_dask._sources.table.files import open_path
+
+        return open_path(self.name, stack, None, None)
 
     def _text(self, array: pa.Array) -> pa.Array:
         """With all the digits of a whole number, unless its type is too short to have kept them."""

@@ -29,7 +29,8 @@ Path = tuple[str | int, ...]
 
 _CELLS_IN_BLOCK = 1 << 19
 """Fewer than other readers take, as each is a Python string for a while."""
-_START = re.compile(rb'\s*(\{\s*("|\}|$)|\[\s*[\[{]\s*["\d\[{])')
+_START = re.compile(rb'(\s*(//|```).*\n)*\s*(\{\s*("|\}|$)|\[\s*[\[{]\s*["\d\[{])')
+"""An object or an array of them, even below a comment or a code fence, which are then refused."""
 _ADVICE = (
     "JSON is read with one whole object on each line, as pandas writes it with "
     'to_json(orient="records", lines=True).'
@@ -43,7 +44,7 @@ class _Record(NamedTuple):
 
 
 def is_json(file: TextFile) -> bool:
-    return bool(_START.match(next(file.chunks(1 << 12))[0]))
+    return bool(_START.match(b"".join(data for data, _ in islice(file.chunks(1 << 12), 2))))
 
 
 def open_json_lines(file: TextFile) -> Table:

@@ -81,5 +81,17 @@ def exam_of(generated, tmp_path):
 
 
 @pytest.fixture
+def few_of(exam_of):
+    """Eight candidates of each booklet and no questionnaire, which is quicker to import."""
+
+    def few_of(year):
+        exam = exam_of(year)
+        exam.rows = exam.rows.groupby(exam.colour()).head(8).filter(regex="^[^Q]")
+        return exam
+
+    return few_of
+
+
+@pytest.fixture
 def exam(exam_of):
     return exam_of(2017)

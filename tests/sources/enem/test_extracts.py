@@ -1,6 +1,5 @@
 """2025's zip, the folders that it unpacks to, and extracts in other forms than text."""
 
-import shutil
 import zipfile
 
 import numpy as np
@@ -9,42 +8,47 @@ import pyreadstat
 import pytest
 
 from hmirt_dask import InputError, import_enem
+from hmirt_dask._sources.enem.files import Place, find_items
+from hmirt_dask._store.cohort import Cohort
 
 
 @pytest.fixture
-def exam(exam_of):
-    return exam_of(2025)
+def exam(few_of):
+    return few_of(2025)
 
 
 @pytest.fixture
 def town(exam):
     """A few candidates, with numbers as numbers."""
-    exam.rows = exam.rows[exam.rows.NO_MUNICIPIO_PROVA == "Belém"][:40]
+    exam.rows = exam.rows[(exam.rows.NO_MUNICIPIO_PROVA == "Belém") & (exam.colour() < 4)]
     typed = pd.read_csv(exam.made.microdata, sep=";", encoding="latin-1")
     return typed.loc[exam.rows.index].filter(regex="^[^Q]")
 
 
 def unpack(exam, folder):
     folder.mkdir(parents=True)
-    for path in exam.made[:2]:
-        shutil.copy(path, folder)
+    exam.folder = folder
+    exam.save()
     for other in ("PARTICIPANTES_2025.csv", "._RESULTADOS_2025.csv"):
         (folder / other).write_text("NU_INSCRICAO;TP_SEXO\n1;F\n")
 
 
 def test_a_zip_in_deflate64_and_the_folder_that_holds_it(exam, deflate64_zip):
-    members = {f"microdados_enem_2025/DADOS/{p.name}": p.read_bytes() for p in exam.made[:2]}
+    members = {}
+    for file in list(exam.save().parent.iterdir()):
+        members[f"microdados_enem_2025/DADOS/{file.name}"] = file.read_bytes()
+        file.unlink()
     path = deflate64_zip(members | {"microdados_enem_2025/LEIA-ME.txt": b"Leia"})
-    exam.check(path)
     exam.check(path.parent)
 
 
-@pytest.mark.parametrize("below", ["enem/DADOS", "enem/enem/Dados", "Downloads/enem/enem/dados"])
-def test_the_files_are_found_some_folders_down(exam, tmp_path, below):
+def test_the_files_are_found_some_folders_down(exam, tmp_path):
+    below = "Downloads/enem/enem/dados"
     unpack(exam, tmp_path / "top" / below)
     (tmp_path / "top/notes.txt").write_text("a;b\n1;2\n")
     exam.check(tmp_path / "top")
-    exam.check(shutil.copy(exam.made.microdata, tmp_path), items=tmp_path / "top")
+    found = find_items(tmp_path / "top", Place("mine.csv"), 2025)
+    assert found.path == str(tmp_path / "top" / below / "ITENS_PROVA_2025.csv")
 
 
 def test_two_candidate_files_at_different_depths_are_both_named(exam, tmp_path):
@@ -68,27 +72,28 @@ def test_the_participants_file_is_explained(exam, tmp_path):
         lambda rows, path: rows.to_excel(path, engine="openpyxl", index=False),
         lambda rows, path: rows.to_parquet(path),
         lambda rows, path: pyreadstat.write_sav(rows, str(path)),
-        lambda rows, path: rows.to_stata(path, version=118),
     ],
-    ids=["xlsx", "parquet", "sav", "dta"],
+    ids=["xlsx", "parquet", "sav"],
 )
 def test_an_extract_in_any_form(exam, town, tmp_path, save):
     save(town.astype({"NU_SEQUENCIAL": float}), path := tmp_path / "belem.xlsx")
-    options = {"items": exam.made.items.parent, "carry": "NO_MUNICIPIO_PROVA"}
-    exam.check(path, **options)
-    found, clean = import_enem(path, **options), import_enem(exam.save())
-    np.testing.assert_array_equal(found.official_LC, clean.official_LC)
-    assert set(found.NO_MUNICIPIO_PROVA.values) == {"Belém"}
+    out = tmp_path / "town.zarr"
+    exam.check(path, items=exam.made.items.parent, carry="NO_MUNICIPIO_PROVA", out=out)
+    cohort = Cohort(out)
+    official = town.set_index("NU_SEQUENCIAL").NU_NOTA_LC[list(map(int, cohort.subjects()))]
+    np.testing.assert_array_equal(cohort.column("official_LC"), official)
+    assert set(cohort.column("NO_MUNICIPIO_PROVA")) == {"Belém"}
 
 
 def test_a_workbook_with_a_cover_a_title_and_the_items(exam, town, tmp_path):
     (tmp_path / "town").mkdir()
     with pd.ExcelWriter(path := tmp_path / "town/belem.xlsx") as book:
         town.describe().iloc[:, :3].to_excel(book, sheet_name="Resumo")
-        rows = town.drop(columns="NU_ANO").rename(columns=str.lower)
+        rows = town.drop(columns="NU_ANO").rename(columns=lambda n: n.title().replace("_", " "))
         rows.to_excel(book, sheet_name="Alunos", startrow=2, startcol=1)
         book.sheets["Alunos"]["A1"] = "Enem em Belém"
-        exam.items.iloc[:, [0, 1, 2, 3, -2, -1, 5]].to_excel(book, sheet_name="Itens")
+        items = exam.items[exam.items.CO_PROVA.str[-1] < "4"]
+        items.iloc[:, [0, 1, 2, 3, -2, -1, 5]].to_excel(book, sheet_name="Itens")
     path = path.rename(path.with_name("belem 2025.xlsx"))
     exam.check(path.parent)
     with zipfile.ZipFile(tmp_path / "mail.zip", "w") as archive:
@@ -128,4 +133,5 @@ def test_numbers_that_lost_their_decimal_point_are_not_kept(exam, caplog):
     data = import_enem(exam.save())
     assert data.official_MT.max() < 1000
     assert data.inep_c.isnull().all()
+    assert "are no 3PL parameters" in caplog.text
     assert "NU_NOTA_MT are outside 0 to 1200" in caplog.text

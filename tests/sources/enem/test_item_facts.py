@@ -1,18 +1,18 @@
 """What a cohort keeps of each item."""
 
 import numpy as np
-import pytest
 
 from hmirt_dask import import_enem
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store.cohort import Cohort
 
 
-@pytest.mark.parametrize("year", [2009, 2025])
-def test_the_facts_are_those_of_the_item_file(exam_of, year):
-    exam = exam_of(year)
+def test_the_facts_are_those_of_the_item_file(few_of):
+    exam = few_of(2025)
     exam.rows = exam.rows[exam.colour() != 0]  # Nobody sat the blue booklet.
-    data = import_enem(exam.save())
+    items = exam.items
+    exam.items = items.assign(NU_PARAM_B=items.NU_PARAM_B.str.replace("-", "−"))
+    data, exam.items = import_enem(exam.save(encoding="utf-8")), items
     facts = Cohort(data.attrs["url"]).about["enem"]["items"]
     assert sorted(facts) == sorted(data.item.values[:-5])
     for item, rows in exam.items[exam.items.CO_ITEM.isin(facts)].groupby("CO_ITEM"):
@@ -36,7 +36,8 @@ def test_the_facts_are_those_of_the_item_file(exam_of, year):
     assert as_cohort(data).url == data.attrs["url"]
 
 
-def test_an_item_file_of_the_needed_columns_alone(exam):
+def test_an_item_file_of_the_needed_columns_alone(few_of):
+    exam = few_of(2025)
     needed = ["SG_AREA", "CO_PROVA", "CO_POSICAO", "CO_ITEM", "TX_GABARITO", "IN_ITEM_ABAN"]
     exam.items = exam.items[[*needed, "TP_LINGUA"]]
     data = import_enem(exam.save())

@@ -10,8 +10,8 @@ AREAS = ("CH", "CN", "LC", "MT")
 
 
 @pytest.fixture
-def exam(exam_of):
-    return exam_of(2025)
+def exam(few_of):
+    return few_of(2025)
 
 
 def renumber(exam, change):
@@ -34,16 +34,16 @@ def without_scores(exam):
     exam.rows = exam.rows.drop(columns=[f"NU_NOTA_{area}" for area in AREAS])
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_any_renumbering_gives_the_true_responses(exam_of, seed):
+@pytest.mark.parametrize("seed", range(3))
+def test_any_renumbering_gives_the_true_responses(few_of, seed):
     """Some codes are new, some are another booklet's, and some stay."""
     random = np.random.default_rng(seed)
-    exam = exam_of([2009, 2017, 2025][seed % 3])
+    exam = few_of([2009, 2017, 2025][seed])
     codes = np.unique(exam.items.CO_PROVA.astype(int))
     new = np.concatenate([random.permutation(own) for own in codes.reshape(4, -1)])
     new += 1000 * (random.random(len(new)) < 0.3)
     renumber(exam, dict(zip(codes, new, strict=True)))
-    if seed >= 2:
+    if seed == 1:
         without_scores(exam)
     about = exam.check(booklets="all", colours=range(6))
     matched = {
@@ -64,9 +64,12 @@ def test_one_sitting_has_other_codes(exam, caplog):
 
 
 def test_the_official_scores_tell_booklets_with_one_key_apart(exam, caplog):
-    add_twin(exam, 201, 199)
+    """Even where the other one has come to bear the candidates' code."""
+    add_twin(exam, 101, 99)
+    add_twin(exam, 201, -799)
     renumber(exam, lambda code: code + 1000)
-    assert exam.check()["booklets_matched"]["CN"]["201"] == [1201]
+    matched = exam.check()["booklets_matched"]
+    assert (matched["CH"]["101"], matched["CN"]["201"]) == ([1101], [1201])
     assert "left missing" not in caplog.text
 
 
@@ -74,16 +77,10 @@ def test_without_official_scores_the_doubtful_answers_are_missing(exam, caplog):
     doubtful = add_twin(exam, 201, 199)
     renumber(exam, lambda code: code + 1000)
     without_scores(exam)
-    exam.truth.loc[(exam.colour("CN") == 1).to_numpy(), doubtful] = np.nan
+    exam.truth.loc[exam.rows.NU_SEQUENCIAL[exam.colour("CN") == 1], doubtful] = np.nan
     exam.check(booklets="main", colours=range(4))
     assert "CN booklet 201: the booklets 1199, 1201 fit its key" in caplog.text
     assert "questions 8, 21, 45 of 45" in caplog.text
-
-
-def test_a_code_that_lands_on_a_booklet_with_the_same_key_is_not_trusted(exam):
-    add_twin(exam, 201, -799)
-    renumber(exam, lambda code: code + 1000)
-    assert exam.check()["booklets_matched"]["CN"]["201"] == [1201]
 
 
 def test_an_adapted_booklet_that_the_item_file_lacks_is_named(exam, caplog):
@@ -97,7 +94,7 @@ def test_a_key_that_is_only_near_matches_nothing(exam, caplog):
     row = exam.booklet(201).iloc[7]
     exam.items.loc[row.name, "TX_GABARITO"] = "B" if row.TX_GABARITO == "A" else "A"
     renumber(exam, lambda code: code + 1000)
-    exam.forget(np.flatnonzero(exam.colour("CN") == 1), "CN")
+    exam.forget(exam.rows.index[exam.colour("CN") == 1], "CN")
     exam.check()
     assert "no CN booklet 201, and no other booklet has the printed key" in caplog.text
 

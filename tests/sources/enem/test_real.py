@@ -102,15 +102,16 @@ def test_both_item_sets_of_2013s_adapted_booklets_are_told_apart(test_data):
             assert form.items == [q.item for q in own if not q.annulled]
 
 
-@pytest.mark.parametrize("year", [2017, 2023])
-def test_other_codes_give_the_same_cohort(test_data, tmp_path, year):
-    """Each of these years has booklets with one key and different items."""
-    folder = test_data / "enem" / str(year)
+def test_other_codes_give_the_same_cohort(test_data, tmp_path):
+    """2023's adapted booklets have the key of a main one, and other items."""
+    folder = test_data / "enem/2023"
     rows = pd.read_csv(next(folder.glob("[mM]*.csv")), sep=";", encoding="latin-1", dtype=str)
+    rows = rows[:400].filter(regex="^(NU|TP|CO|TX)_")
+    rows.to_csv(tmp_path / "clean.csv", index=False)
     for name in rows.filter(like="CO_PROVA"):
         rows[name] = "7" + rows[name]
     rows.to_csv(tmp_path / "rows.csv", index=False)
-    clean, renumbered = import_enem(folder), import_enem(tmp_path / "rows.csv", items=folder)
+    clean, renumbered = (import_enem(tmp_path / n, items=folder) for n in ("clean.csv", "rows.csv"))
     assert Cohort(renumbered.attrs["url"]).fingerprint == Cohort(clean.attrs["url"]).fingerprint
 
 

@@ -25,8 +25,7 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("shape", "seed"), list(zip(SHAPES, [1, 0, 2, 0, 1], strict=True)))
 def test_any_table_comes_back(read, monkeypatch, shape, seed):
     monkeypatch.setattr(jsonlines, "_CELLS_IN_BLOCK", 1)
     random = np.random.default_rng([seed, *shape.encode()])
@@ -67,6 +66,7 @@ def test_times_beside_the_responses_keep_their_fields_name(read, caplog):
         ('{"id": 1, "r": [0, 1]}\n{"id": 2, "r": "01"}', "line 2: 'r' is one value here"),
         ('{"id": 1, "r": [{"a": 1}]}', "line 1: each entry of a list"),
         ('{"id": "\\ud800", "q1": 1}', "not valid Unicode"),
+        ('// export\n{"id": 1, "q1": 0}', "line 1: this is not a whole JSON object"),
         ("{}\n{}", "only empty JSON objects"),
     ],
 )

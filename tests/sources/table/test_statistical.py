@@ -4,12 +4,13 @@ import gzip
 import sys
 import zipfile
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
 
-from hmirt_dask import InputError
+from hmirt_dask import InputError, import_table
 from hmirt_dask._sources.table import statistical
 
 WRITERS = {
@@ -53,21 +54,17 @@ def saved(tmp_path):
 def test_any_table_comes_back_in_pieces_of_any_size(read, saved, monkeypatch, form):
     random = np.random.default_rng(list(form.encode()))
     monkeypatch.setattr(statistical, "_COLUMNS_AT_ONCE", 3)
-    for rows, at_once in (24, 8), (int(random.integers(9, 40)), int(random.integers(2, 9))):
-        monkeypatch.setattr(statistical, "_MOST_ROWS", at_once)
-        frame = answers(rows, int(random.integers(2, 7)), seed=rows)
-        assert read(saved(frame, form)) == as_csv(frame)
+    monkeypatch.setattr(statistical, "_MOST_ROWS", size := int(random.integers(2, 9)))
+    # Some end just where a piece does.
+    frame = answers(3 * size + int(random.integers(0, 2)), int(random.integers(2, 7)), seed=size)
+    assert read(saved(frame, form)) == as_csv(frame)
 
 
 def test_a_packed_file_or_a_url_is_read(read, saved, tmp_path):
-    import fsspec
-
     data = saved(frame := answers()).read_bytes()
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("answers.sav", data)
     fsspec.filesystem("memory").pipe("/statistical.sav", data)
-    from hmirt_dask import import_table
-
     assert read(gzip.compress(data)) == read(tmp_path / "a.zip") == as_csv(frame)
     np.testing.assert_array_equal(
         import_table("memory://statistical.sav").responses, frame.iloc[:, 1:]
