@@ -2,8 +2,8 @@
 
 import logging
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 log = logging.getLogger("hmirt_dask")
 
@@ -17,6 +17,21 @@ class ToStderr(logging.Handler):
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         with suppress(OSError):  # A long fit outlives the reader of its notes.
             print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def notes_shown(show: bool) -> Iterator[None]:
+    """Print notes, such as the dashboard's link, unless our logger has been given a level."""
+    handler, level = ToStderr(), log.level
+    if show:
+        log.setLevel(level or logging.INFO)
+        if not log.hasHandlers():
+            log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 class InputError(ValueError):

@@ -62,7 +62,9 @@ def compare(
     designs = design_of(fits[0]), design_of(fits[1])
     shared = _shared_items(*designs)
     given = cohort_of(fits[0]) if data is None else data
-    cohort = as_cohort(given, items=list(shared), progress=progress, **table_options)
+    cohort = as_cohort(
+        given, items=list(shared), like=fits[0].attrs, progress=progress, **table_options
+    )
     own = [cohort.fingerprint == fit.attrs["cohort_fingerprint"] for fit in fits]
     if not own[0]:
         report_match(cohort, designs[0])

@@ -1,6 +1,7 @@
 """The options of every command that takes a TABLE. They arrive as `import_table`'s arguments."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, TypeVar
 
 import click
@@ -12,15 +13,21 @@ _OPTIONS = [
     click.option(
         "--id",
         metavar="COLUMN",
-        help="The table's column of subject ids.  [default: the first, if its name says so]",
+        help="The table's column of subject ids.  [default: one whose name says so]",
     ),
     click.option(
         "--missing",
         metavar="CODE",
         multiple=True,
-        help="A code that stands for no answer. Repeat the option, or write 9,99.",
+        help="A code that stands for no answer. Repeat the option, or write 9,99. For some "
+        "items only: 'q*:6,9'.",
     ),
-    click.option("--key", metavar="FILE", help="The right answers, to score raw ones such as A-E."),
+    click.option(
+        "--key",
+        metavar="FILE",
+        help="The right answers, to score raw ones such as A-E: a file, a string such as BCADE, or "
+        "first-row.",
+    ),
     click.option(
         "--long",
         nargs=2,
@@ -34,6 +41,31 @@ _OPTIONS = [
     ),
     click.option("--encoding", metavar="NAME", help="For text not in Unicode or Windows-1252."),
 ]
+_CODING_OPTIONS = [
+    click.option(
+        "--recode",
+        metavar="RULE",
+        multiple=True,
+        help="New codes, for all items or after a pattern: 'q*: 1x=1, 7x=0, 99=missing', or "
+        "'Never < Sometimes < Always'. Repeat it for other items.",
+    ),
+    click.option(
+        "--blanks",
+        type=click.Choice(["missing", "wrong", "wrong-if-reached"]),
+        help="How blanks count; the last spares those at a sheet's end.  [default: missing]",
+    ),
+    click.option(
+        "--split",
+        metavar="COLUMN",
+        multiple=True,
+        help="A column, or a pattern, of answer strings with a character an item.",
+    ),
+    click.option(
+        "--fixed",
+        metavar="FIELDS",
+        help="For text of fixed columns and no header: 'id=1-4,answers=5-44'.",
+    ),
+]
 
 
 def table_options(command: _Command) -> _Command:
@@ -41,3 +73,28 @@ def table_options(command: _Command) -> _Command:
     for option in reversed(_OPTIONS):
         command = option(command)
     return command
+
+
+def coding_options(command: _Command) -> _Command:
+    """Adds `recode`, `blanks`, `split` and `fixed`."""
+    for option in reversed(_CODING_OPTIONS):
+        command = option(command)
+    return command
+
+
+def carry_option(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds `carry`. Click's options take one word each, so further columns come as arguments."""
+
+    @wraps(command)
+    def joined(*, carry: tuple[str, ...], more_columns: tuple[str, ...], **others: Any) -> Any:
+        if more_columns and not carry:
+            raise click.UsageError(f"Got unexpected extra argument ({' '.join(more_columns)})")
+        return command(carry=carry + more_columns, **others)
+
+    option = click.option(
+        "--carry",
+        metavar="COLUMN ...",
+        multiple=True,
+        help="Columns, or patterns, to keep beside the responses and to export with the scores.",
+    )
+    return option(click.argument("more_columns", nargs=-1, metavar="")(joined))

@@ -18,12 +18,23 @@ from hmirt_dask._model.binding import Observed, Spec
 from hmirt_dask._model.design import Design, Priors
 from hmirt_dask._model.fixed import read_fixed
 from hmirt_dask._model.limits import PRIOR_RANGES
+from hmirt_dask._model.recode import as_table, read_rules
 from hmirt_dask._model.syntax import parse_toml
 from hmirt_dask._model.text import printable, read_text, tidy
 
 Names = str | Iterable[str]
 
-_KEYS = ("guessing", "exclude", "reverse", "correlated", "traits", "items", "priors", "fixed")
+_KEYS = (
+    "guessing",
+    "exclude",
+    "reverse",
+    "correlated",
+    "traits",
+    "items",
+    "priors",
+    "fixed",
+    "recode",
+)
 
 
 class Model:
@@ -38,6 +49,7 @@ class Model:
     fixed     Given values, for example `{"lambda": {"verbal": 0.9}, "summary": "bank.csv"}`.
     reverse   Patterns of items whose codes run against their trait.
     correlated  Traits without a parent that have a free correlation matrix; True for all of them.
+    recode    Item pattern -> new codes or ordered answers, for a table that is read with the model.
     """
 
     def __init__(
@@ -51,6 +63,7 @@ class Model:
         fixed: Mapping[str, Any] | None = None,
         reverse: Names = (),
         correlated: bool | Names = (),
+        recode: Mapping[Any, Any] | Names | None = None,
     ) -> None:
         patterns, children = _lists(items, "[items]"), _lists(traits, "[traits]")
         if not patterns:
@@ -65,6 +78,7 @@ class Model:
         every = isinstance(correlated, bool | np.bool_)
         roots = bool(correlated) if every else values.names(correlated, "correlated")
         self._source = "Model"
+        self._recode = read_rules(as_table(read_rules(recode, "[recode]")), "[recode]")
         self._spec = Spec(
             items=patterns,
             children=children,
@@ -120,6 +134,7 @@ class Model:
                 for kind, pair in asdict(spec.priors).items()
             },
             "fixed": {key: table for key, table in fixed.items() if table},
+            "recode": as_table(self._recode),
         }
         return tomli_w.dumps({key: value for key, value in document.items() if value})
 
@@ -145,7 +160,10 @@ class Model:
             return binding.bind(self._spec, observed, dropped)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._spec == other._spec
+        return isinstance(other, Model) and (self._spec, self._recode) == (
+            other._spec,
+            other._recode,
+        )
 
     def __hash__(self) -> int:
         return hash(frozenset(self._spec.parents.items()))

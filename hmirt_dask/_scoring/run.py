@@ -69,7 +69,7 @@ def score(
     resuming = resume and location.kind_of(url) is not None
     if not resuming:
         location.check_output(url, overwrite, *paths_among(data, fit.attrs.get("url")))
-    cohort = as_cohort(data, items=design.items, progress=progress, **table_options)
+    cohort = as_cohort(data, items=design.items, like=fit.attrs, progress=progress, **table_options)
     report_match(cohort, design)
     converged = warn_unless_converged(fit)
     key = _key(cohort, draws, seed)

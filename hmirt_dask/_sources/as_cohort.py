@@ -1,7 +1,7 @@
 """Whatever a verb is given as its data, as a stored cohort."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,11 @@ import xarray as xr
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.model import Model, as_model
+from hmirt_dask._model.patterns import Columns
 from hmirt_dask._sources.table.choice import select
-from hmirt_dask._sources.table.importer import import_cohort
+from hmirt_dask._sources.table.importer import Purpose, import_cohort
+from hmirt_dask._sources.table.reading import OPTIONS, Options, Reading
+from hmirt_dask._sources.table.recoding import matching
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort
 
@@ -22,34 +25,56 @@ def as_cohort(
     model: Model | PathLike | None = None,
     out: PathLike | None = None,
     items: Sequence[str] | None = None,
+    like: Mapping[Any, Any] | None = None,
     overwrite: bool = False,
     progress: bool = True,
     **table_options: Any,
 ) -> Cohort:
     """A stored cohort as it is; anything else imported to `out`, or to a temporary folder.
 
-    `model`, or for scoring a fit's `items`, say which columns of a table are items.
-    `table_options` are those of `import_table`.
+    `model`, or for scoring a fit's `items`, say which columns of a table are items. A table is read
+    `like` the responses of the fit that has these attributes. `table_options` are those of
+    `import_table`.
     """
-    if unknown := set(table_options) - {"id", "missing", "key", "long", "sheet", "encoding"}:
+    if unknown := set(table_options) - set(OPTIONS):
         raise TypeError(f"Unexpected keyword argument: {some(sorted(unknown))}.")
-    options = {
-        name: value
-        for name, value in table_options.items()
-        if value is not None and not (isinstance(value, list | tuple) and not value)
-    }
-    origin = _origin(data)
-    if origin is None or (isinstance(data, xr.Dataset) and (options or not _same(data, origin))):
-        options |= {"out": out, "overwrite": overwrite, "progress": progress}
-        carried = origin.model if origin else None
-        return import_cohort(data, model=model, items=items, carried=carried, **options)
-    if options:
+    options, origin = Options(**table_options), _origin(data)
+    purpose = Purpose(None if model is None else as_model(model), items, origin=origin)
+    given = options.given()
+    if origin and _carries(origin, options.patterns("carry")):
+        given = [name for name in given if name != "carry"]
+    if origin is None or (
+        isinstance(data, xr.Dataset) and (given or purpose.model_rules() or not _same(data, origin))
+    ):
+        if like is not None and origin is None:
+            purpose.earlier = Reading.from_json(like.get("reading"))
+            purpose.earlier.guess_ids &= "reading" in like or items is not None
+        return import_cohort(data, options, purpose, out=out, overwrite=overwrite, show=progress)
+    if given:
         raise InputError(
-            f"{origin.url} is already a cohort, and --{next(iter(options))} applies to tables "
+            f"{origin.url} is already a cohort, and --{given[0]} applies to tables "
             "only. Import the table again with that option."
         )
-    _check_dropped(origin, model, items)
+    if purpose.model_rules():
+        raise InputError(
+            f"{origin.url} was imported without this model's [recode], which applies to tables "
+            "only. Import the table again with --model, or give the table itself."
+        )
+    _check_dropped(origin, purpose.model, items)
     return origin
+
+
+def reading_of(cohort: Cohort, model: Model) -> str:
+    """What a fit keeps as its attribute `reading`, for the tables that it will be given."""
+    return cohort.about.get("reading") or Reading(recode=model._recode).to_json()
+
+
+def _carries(cohort: Cohort, patterns: Sequence[str]) -> bool:
+    try:
+        matching(Columns(cohort.columns), patterns, "--carry")
+    except InputError:
+        return False
+    return True
 
 
 def _origin(data: Any) -> Cohort | None:
@@ -80,18 +105,14 @@ def _same(data: xr.Dataset, cohort: Cohort) -> bool:
     )
 
 
-def _check_dropped(
-    cohort: Cohort, model: Model | PathLike | None, items: Sequence[str] | None
-) -> None:
+def _check_dropped(cohort: Cohort, model: Model | None, items: Sequence[str] | None) -> None:
     """Refuse to go on without a column that is wanted now, but was left out by the import."""
     dropped = cohort.about.get("dropped")
     if not isinstance(dropped, dict) or "id_column" not in cohort.about:
         return
     if items is None and model is not None:
-        items = select(
-            as_model(model), [*cohort.items, *dropped], cohort.about["id_column"], dropped
-        )
-    if lacking := [item for item in items or () if item in dropped]:
+        items = select(model, [*cohort.items, *dropped], cohort.about["id_column"], dropped)
+    if lacking := [item for item in items or () if item in dropped and item not in cohort.columns]:
         raise InputError(
             f"{cohort.url} lacks {some(lacking)}, which its import left out. {dropped[lacking[0]]} "
             "Import the table again with --model, or leave the column out of the model."

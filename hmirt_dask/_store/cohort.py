@@ -4,6 +4,8 @@ responses  (subject, item) uint8. The byte k stands for the code `codes[item][k]
 subject    (subject,) ids, as text.
 item       (item,) names.
 columns/*  (subject,) further values, such as a state or an official score.
+options    (subject, keyed item) uint8, if a key scored raw answers: the option chosen, by its
+           place in `Cohort.options`; 255 is none.
 
 A writer learns an item's codes as it goes, so they are in no order; `Cohort.reader` turns bytes
 into categories.
@@ -15,7 +17,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from types import TracebackType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -30,6 +32,8 @@ from hmirt_dask._store import claim, location
 
 CHUNK = 32768
 """Subjects in a stored chunk, of cohorts and of scores."""
+
+_MATRICES = {"responses": ["subject", "item"], "options": ["subject", "keyed_item"]}
 
 
 def create_array(
@@ -55,6 +59,13 @@ def create_array(
     )
 
 
+class ItemOptions(NamedTuple):
+    """The options that were chosen in an item, as they were written, and which are right."""
+
+    labels: list[str]
+    right: list[bool]
+
+
 class Cohort:
     """A stored cohort, opened for reading.
 
@@ -64,6 +75,7 @@ class Cohort:
     fingerprint  A hash of ids, items, codes and responses.
     about        What its source recorded: row accounts, a simulation's true parameters.
     columns      Names of the further per-subject values.
+    options      Of each item that was scored with a key, in the order of `chosen`.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -78,6 +90,7 @@ class Cohort:
         self.fingerprint: str = attrs["fingerprint"]
         self.about: dict[str, Any] = attrs["about"]
         self.columns: list[str] = attrs["columns"]
+        self.options = {name: ItemOptions(*rest) for name, *rest in attrs.get("options", [])}
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return Cohort, (self.url,)
@@ -99,6 +112,10 @@ class Cohort:
     def stored(self, start: int, stop: int) -> np.ndarray:
         """(subject, item) bytes as they are stored."""
         return self._slice("responses", start, stop)
+
+    def chosen(self, start: int, stop: int) -> np.ndarray:
+        """(subject, item of `options`) the place of each answer in `labels`, or `MISSING`."""
+        return self._slice("options", start, stop)
 
     def reader(self, items: Sequence[str], codes: Sequence[Sequence[int]]) -> "Reader":
         return Reader(self, items, codes)
@@ -140,7 +157,7 @@ class Cohort:
     def _check_chunks(self, name: str, start: int, stop: int) -> None:
         """A chunk that was lost must not read as a chunk of zeros or blanks."""
         fs, inner = _files.filesystem(f"{self.url}/{name}/c")
-        tail = "/0" * (name == "responses")
+        tail = "/0" * (name in _MATRICES)
         keys = [f"{chunk}{tail}" for chunk in range(start // CHUNK, -(-stop // CHUNK))]
         listed = set(claim.files_in(f"{self.url}/{name}/c") if len(keys) > 2 else ())
         for key in keys:
@@ -213,12 +230,14 @@ class CohortWriter:
         subjects: np.ndarray,
         responses: np.ndarray,
         columns: Mapping[str, np.ndarray] | None = None,
+        *,
+        options: np.ndarray | None = None,
     ) -> None:
         """Add text ids, (subject, item) uint8 and the same further columns in every call."""
         self._columns = list(columns or {})
         block = {"subject": subjects, "responses": responses}
         block |= {f"columns/{k}": values for k, values in enumerate((columns or {}).values())}
-        self._waiting.append(block)
+        self._waiting.append(block if options is None else block | {"options": options})
         self.size += len(subjects)
         if self.size - self._written >= CHUNK:
             self._flush(self.size // CHUNK * CHUNK)
@@ -229,6 +248,7 @@ class CohortWriter:
         *,
         model: str | None = None,
         about: Mapping[str, Any] | None = None,
+        options: Mapping[str, ItemOptions] | None = None,
     ) -> Cohort:
         if not self.size:
             raise InputError(f"There is no subject to write to {self._url}.")
@@ -246,6 +266,8 @@ class CohortWriter:
             "about": dict(about or {}),
             "columns": self._columns,
         }
+        if options:
+            attrs["options"] = [[name, *of_item] for name, of_item in options.items()]
         _files.remove(self._url)
         claim.copy(self._draft, self._url)
         # The stamp comes last, as the copy is not atomic.
@@ -269,10 +291,10 @@ class CohortWriter:
 
     def _write(self, name: str, values: np.ndarray) -> None:
         if name not in self._arrays:
-            dims, shape = ["subject", "item"][: values.ndim], (0, *values.shape[1:])
+            dims, shape = _MATRICES.get(name, ["subject"]), (0, *values.shape[1:])
             # A response uses few of its bits, so sorted by bit they pack faster and better.
             by_bit = BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle")
-            codec = by_bit if name == "responses" else "auto"
+            codec = by_bit if name in _MATRICES else "auto"
             array = create_array(self._group, name, dims, shape, values.dtype, codec)
             self._arrays[name] = array.with_config({"write_empty_chunks": True})
         self._arrays[name].resize((self._written + len(values), *values.shape[1:]))

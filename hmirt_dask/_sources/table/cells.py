@@ -2,11 +2,14 @@
 
 import math
 import re
+import unicodedata
 from decimal import Decimal
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from hmirt_dask._sources.table.source import trim
 
@@ -20,6 +23,15 @@ _TRUTH = {
     **dict.fromkeys(["true", "verdadeiro", "verdadero", "wahr", "vrai", "yes"], 1),
     **dict.fromkeys(["false", "falso", "falsch", "faux", "no"], 0),
 }
+_VERDICTS = {
+    **dict.fromkeys(["right", "correct", "sim", "certo", "certa", "correto", "correta"], 1),
+    **dict.fromkeys(["acerto", "acertou", "verdadeira", "sí", "si", "correcto", "correcta"], 1),
+    **dict.fromkeys(["acierto", "cierto", "bien", "verdadera"], 1),
+    **dict.fromkeys(["wrong", "incorrect", "não", "nao", "errado", "errada", "incorreto"], 0),
+    **dict.fromkeys(["incorreta", "erro", "errou", "falsa", "incorrecto", "incorrecta"], 0),
+    **dict.fromkeys(["error", "erróneo", "errónea", "fallo", "mal"], 0),
+}
+"""Read as 1 and 0 where there is no key. With one they are options: si is not sí."""
 _MISSING_MARKS = frozenset(
     r"|.|-|--|–|—|?|na|n/a|n.a.|nan|<na>|null|none|missing|\n|#n/a|#n/d|#nv|#null!".split("|")  # noqa: SIM905
 )
@@ -37,16 +49,33 @@ def value_of(cell: object) -> Value:
     text = trim(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell))
     if (amount := number(text)) is not None and abs(amount) < 2**31 and amount == int(amount):
         return int(amount)
-    return _TRUTH.get(text.lower(), text)
+    return text
 
 
+@lru_cache(maxsize=1 << 14)
 def folded(value: Value) -> Value:
-    """`value` in a form that ignores case."""
-    return value.casefold() if isinstance(value, str) else value
+    """`value` in a form that ignores case, spacing, and how a fraction or TRUE is spelt."""
+    if isinstance(value, int):
+        return value
+    if (amount := number(value)) is not None and amount != int(amount):
+        return f"{amount:f}".rstrip("0")
+    text = " ".join(unicodedata.normalize("NFC", value).casefold().replace("’", "'").split())
+    return _TRUTH.get(text, text)
+
+
+def code_of(value: Value) -> int | None:
+    """The code that a cell stands for by itself: a whole number, or a word for right or wrong."""
+    value = folded(value)
+    return value if isinstance(value, int) else _VERDICTS.get(value)
 
 
 def is_missing_mark(value: Value) -> bool:
     return folded(value) in _MISSING_MARKS
+
+
+def is_word_for_nothing(value: Value) -> bool:
+    """Whether a missing mark could as well be an option's text. NA and NULL are programs' own."""
+    return value == "Na" or (folded(value) in ("none", "null", "missing") and value != "NULL")
 
 
 class Distinct(NamedTuple):
@@ -80,6 +109,17 @@ def plain(array: pa.Array) -> pa.Array:
 
 def as_text(cells: list[object]) -> pa.Array:
     return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())
+
+
+def texts(array: pa.Array) -> pa.Array:
+    """Any column as text, not trimmed, with "" for an empty cell."""
+    array = plain(array)
+    if pa.types.is_floating(array.type):
+        array = pc.if_else(pc.is_nan(array), None, array)
+    try:
+        return array.cast(pa.string()).fill_null("")
+    except pa.ArrowException:
+        return as_text(array.to_pylist()).fill_null("")
 
 
 def distinct(array: pa.Array) -> Distinct:

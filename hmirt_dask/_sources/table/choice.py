@@ -1,14 +1,17 @@
 """Which columns are items, and why each of the others is not."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model.limits import MAX_ITEMS
 from hmirt_dask._model.model import Model
+from hmirt_dask._sources.table import strangers
 from hmirt_dask._sources.table.cells import Tally
-from hmirt_dask._sources.table.meaning import Meaning, Rules, looks_like_answers, other_kind
-from hmirt_dask._sources.table.source import check_items
-from hmirt_dask._sources.table.suspects import likely_missing, rare_third_codes
+from hmirt_dask._sources.table.meaning import Meaning, Rules, looks_like_answers
+from hmirt_dask._sources.table.names import background, says_sum, series
+from hmirt_dask._sources.table.source import Table, check_items
 
 
 class Choice:
@@ -17,76 +20,128 @@ class Choice:
     dropped  The reason for leaving out each of the other columns.
     """
 
-    def __init__(self, rules: Rules, model: Model | None, known: Sequence[str] | None) -> None:
+    def __init__(self, table: Table, model: Model | None, known: Sequence[str] | None) -> None:
         self.dropped: dict[str, str] = {}
-        self._rules, self._model, self._known = rules, model, known
-        self._table = rules.table
+        self._table, self._model, self._known = table, model, known
         self._told = model is not None or known is not None
+        self._kinds: dict[str, str] = {}
+        self._names: Sequence[str] = ()
 
-    def by_name(self, names: Sequence[str], id_name: str = "") -> list[str]:
+    def by_name(
+        self, names: Sequence[str], id_name: str = "", carried: Collection[str] = ()
+    ) -> list[str]:
         """Those of `names` that may be items."""
-        if self._known is None and (lacking := [i for i in self._rules.key if i not in names]):
-            raise InputError(
-                f"The key names {some(lacking)}, which {self._table.name} does not have. "
-                f"It has: {some(names)}."
-            )
+        self._names = names
         if self._known is not None:
             chosen, reason = set(self._known), "The fit did not know it."
         elif self._model is not None:
-            chosen = set(select(self._model, names, id_name, self.dropped))
+            chosen = set(select(self._model, names, id_name, self.dropped)) - set(carried)
             reason = "The model did not take it."
         else:
-            return list(names)
-        others = [name for name in names if name not in chosen]
-        self.dropped |= dict.fromkeys(others, reason)
-        if len(others) == len(names):
-            raise InputError(
-                f"{self._table.name} has none of the fit's items ({some(self._known or [])}). "
-                f"It has: {some(names)}."
-            )
+            chosen, reason = set(names) - set(carried), "It is carried."
+            self._kinds = {n: kind for n, kind in self._table.others.items() if n in chosen}
+            chosen -= set(self._kinds)
+        self.dropped |= dict.fromkeys([name for name in names if name not in chosen], reason)
+        self.dropped |= {name: f"It held {kind}." for name, kind in self._kinds.items()}
+        if not chosen & set(names):
+            wanted = f"the fit's items ({some(self._known)})" if self._known else "its columns left"
+            raise InputError(f"{self._table.name} has none of {wanted}. It has: {some(names)}.")
+        others = [name for name in names if name not in chosen and name not in carried]
         if others and self._known is not None:
             log.warning("Not items of the fit, so left out: %s.", some(others))
-        elif others:
-            log.info("Not in the model, so left out: %s.", some(others))
         return [name for name in names if name in chosen]
 
-    def check(self, tallies: Mapping[str, Tally]) -> None:
+    def check(self, rules: Rules, tallies: Mapping[str, Tally]) -> None:
         """Refuse a fault as soon as it is seen, in columns that are certain to be items."""
         if self._told or len(tallies) > MAX_ITEMS:
-            meanings = [self._rules.read(name, tally) for name, tally in tallies.items()]
+            meanings = [rules.read(n, t) for n, t in tallies.items() if n not in self._table.marks]
             check_items(self._table.name, sum(not meaning.fault for meaning in meanings))
             for meaning in meanings if self._told else ():
                 self._refuse(meaning)
 
-    def by_value(self, tallies: Mapping[str, Tally]) -> dict[str, Meaning]:
-        """The items, once all has been read."""
-        items, others = {}, {}
-        for name, tally in tallies.items():
-            meaning = self._rules.read(name, tally)
-            certain = self._told or self._table.only_items or name in self._rules.key
-            if certain or looks_like_answers(meaning):
+    def by_value(
+        self,
+        rules: Rules,
+        tallies: Mapping[str, Tally],
+        sample: Mapping[str, np.ndarray],
+        named: Collection[str],
+    ) -> dict[str, Meaning]:
+        """The items, once all has been read.
+
+        sample  The bytes of some rows.
+        named   The columns that the key, a recoding or the table's form shows to be items.
+        """
+        meanings = {name: rules.read(name, tally) for name, tally in tallies.items()}
+        readable = {name: meaning for name, meaning in meanings.items() if not meaning.fault}
+        codes = {
+            name: np.array([code or 0 for code in readable[name].codes])[rows]
+            for name, rows in sample.items()
+            if name in readable
+        }
+        doubts = {} if self._known is not None else strangers.doubts(readable, self._names, codes)
+        items, unlike = {}, []
+        for name, meaning in meanings.items():
+            certain = self._told or self._table.only_items or name in named
+            if certain or (looks_like_answers(meaning) and not self._is_aside(name, meaning)):
                 self._refuse(meaning)
-            kind = None if name in self._rules.key else other_kind(name, meaning)
+            doubt = None if name in rules.key or name in self._table.marks else doubts.get(name)
             if meaning.fault:
-                others[name], self.dropped[name] = "not response codes", meaning.fault
-            elif kind and not certain:
-                others[name], self.dropped[name] = kind, f"It seemed to hold {kind}."
+                self._kinds[name], self.dropped[name] = "not response codes", meaning.fault
+            elif doubt and doubt.sure and not certain:
+                self._kinds[name], self.dropped[name] = (
+                    doubt.kind,
+                    f"It seemed to hold {doubt.kind}.",
+                )
             else:
                 items[name] = meaning
-                if kind and self._known is None:
-                    log.warning("%r is taken as an item, but seems to hold %s.", name, kind)
+                if doubt and doubt.kind and (doubt.sure or self._takes_any):
+                    log.warning("%r is taken as an item, but seems to hold %s.", name, doubt.kind)
+                elif doubt and self._takes_any and name not in named:
+                    unlike.append(name)
         if not items:
             reasons = sorted(self.dropped.values(), key=lambda reason: "--key" not in reason)
+            reasons.sort(key=lambda reason: not any(map(reason.__contains__, self._in_series())))
+            if not any(meaning.fault for meaning in meanings.values()):
+                reasons[0] = (
+                    f"Not taken for items: {some(self._described())}. --model names the items, and "
+                    "--split a column in which each character is an answer."
+                )
             raise InputError(f"{self._table.name} has no column of responses. {reasons[0]}")
-        if others:
-            log.warning(
-                "Not taken for items: %s. --model names the items, --id the column of ids, and "
-                "--key scores letters.",
-                some([f"{name} ({kind})" for name, kind in others.items()], 20),
-            )
         check_items(self._table.name, len(items))
-        self._warn(items)
+        self._warn(unlike)
         return items
+
+    @property
+    def _takes_any(self) -> bool:
+        """Whether columns become items without the user's having picked them."""
+        patterns = self._model._spec.items.values() if self._model else [("*",)]
+        return not self._table.only_items and any("*" in listed for listed in patterns)
+
+    def _in_series(self) -> list[str]:
+        return [f"column {group[0]!r}" for group in series(self._names)]
+
+    def _is_aside(self, name: str, meaning: Meaning) -> bool:
+        """Whether a column that is no item by its name, or by its words, only resembles one."""
+        numbered = any(name in group for group in series(self._names))
+        return not numbered and bool(meaning.worded or background(name) or says_sum(name))
+
+    def _described(self) -> list[str]:
+        guessed = [name for name in self._kinds if name not in self._table.others]
+        return [f"{name} ({self._kinds[name]})" for name in guessed]
+
+    def _warn(self, unlike: Sequence[str]) -> None:
+        if guessed := self._described():
+            log.warning(
+                "Not taken for items: %s. --model names the items, --id the column of ids, --carry "
+                "keeps other columns, and --key or --recode reads letters and words.",
+                some(guessed, 20),
+            )
+        if unlike:
+            log.warning(
+                "Taken as items, though unlike the others in name or codes: %s. If one is no item, "
+                "keep it beside them with --carry, or name the items with --model.",
+                some(unlike, 20),
+            )
 
     def _refuse(self, meaning: Meaning) -> None:
         if meaning.fault and self._known is not None:
@@ -94,32 +149,6 @@ class Choice:
         if meaning.fault:
             way_out = "exclude it in the model" if self._model else "name the items with --model"
             raise InputError(f"{meaning.fault} If the column is no item, {way_out}.")
-
-    def _warn(self, items: Mapping[str, Meaning]) -> None:
-        counts = {name: meaning.counts for name, meaning in items.items()}
-        suspects = likely_missing(counts)
-        for code, names in suspects.items():
-            log.warning(
-                "The code %d in %s looks like a missing code, but is read as an answer. If it "
-                "means no answer, declare it with --missing %d.",
-                *(code, some(names), code),
-            )
-        rare = {item: c for item, c in rare_third_codes(counts).items() if c not in suspects}
-        if rare:
-            log.warning(
-                "A code that occurs once or twice makes a graded item of %s. If it is a slip, "
-                "correct it or declare it with --missing.",
-                some([f"{item} (code {code})" for item, code in rare.items()]),
-            )
-        if strays := [f"{v!r} in {name}" for name, m in items.items() for v in m.strays]:
-            log.warning(
-                "Unlike any answer in the key, and counted as wrong: %s. If one means no answer, "
-                "declare it with --missing.",
-                some(strays),
-            )
-        unkeyed = [name for name in items if name not in self._rules.key]
-        if self._rules.key and unkeyed:
-            log.warning("Not in the key, so read as already scored: %s.", some(unkeyed))
 
 
 def select(model: Model, names: Sequence[str], id_name: str, dropped: dict[str, str]) -> list[str]:

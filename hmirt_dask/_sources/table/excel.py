@@ -12,14 +12,16 @@ import pyarrow as pa
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._sources.delimited import Block
-from hmirt_dask._sources.table.header import find_header
+from hmirt_dask._sources.table.header import find_header, no_header
 from hmirt_dask._sources.table.source import Table, trim
 from hmirt_dask._sources.text import Row
 
 _ROWS = 1024
 
 
-def open_excel(name: str, file: IO[bytes], stack: ExitStack, sheet: str | None) -> Table:
+def open_excel(
+    name: str, file: IO[bytes], stack: ExitStack, sheet: str | None, *, headed: bool = True
+) -> Table:
     book = Book(name, file, stack)
     if sheet is None:
         filled = [title for title in book.visible if take(book.rows(title), 1)]
@@ -38,7 +40,7 @@ def open_excel(name: str, file: IO[bytes], stack: ExitStack, sheet: str | None) 
     place = f"{name}, sheet {sheet!r}"
     if not (head := book.head(sheet)):
         raise InputError(f"{place} is empty.")
-    header, margin = find_header(place, head)
+    header, margin = find_header(place, head) if headed else (no_header(head), 0)
     width = len(header.cells)
 
     def blocks(columns: Sequence[int]) -> Iterator[Block]:

@@ -11,7 +11,8 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._sources import text
 from hmirt_dask._sources.delimited import Block, read_blocks
 from hmirt_dask._sources.table.excel import open_excel
-from hmirt_dask._sources.table.header import find_header
+from hmirt_dask._sources.table.fixed import open_headless
+from hmirt_dask._sources.table.header import find_header, no_header, with_lacking_name
 from hmirt_dask._sources.table.jsonlines import is_json, open_json_lines
 from hmirt_dask._sources.table.parquet import open_parquet, part_files
 from hmirt_dask._sources.table.source import Table, check_width
@@ -34,8 +35,18 @@ _FOREIGN = {
 _ADVICE = "Save the table as CSV, Parquet or .xlsx."
 
 
-def open_path(path: PathLike, stack: ExitStack, sheet: str | None, encoding: str | None) -> Table:
-    """Whatever must stay open while the table is read is entered on `stack`."""
+def open_path(
+    path: PathLike,
+    stack: ExitStack,
+    sheet: str | None,
+    encoding: str | None,
+    *,
+    headed: bool = True,
+) -> Table:
+    """Whatever must stay open while the table is read is entered on `stack`.
+
+    Unless it is `headed`, the first row of a sheet or a text is a row like the others.
+    """
     name = str(path)
     fs, inner = _files.filesystem(path)
     if fs.isdir(inner):
@@ -44,14 +55,16 @@ def open_path(path: PathLike, stack: ExitStack, sheet: str | None, encoding: str
         return open_parquet(name, part_files(path))
     members = text.zip_members(path)
     if members is not None and "xl/workbook.xml" in members:
-        return open_excel(name, stack.enter_context(text.open_file(path)), stack, sheet)
+        return open_excel(
+            name, stack.enter_context(text.open_file(path)), stack, sheet, headed=headed
+        )
     if members is not None and {"content.xml", "xl/workbook.bin"} & set(members):
         raise InputError(f"{path} is an .ods or .xlsb workbook. {_ADVICE}")
     member = text.only_member(path, members)
     with text.open_bytes(path, member) as file:
         start = file.read(512)
     if start.startswith(b"PK\x03\x04"):
-        return open_excel(name, _unpacked(path, member, stack), stack, sheet)
+        return open_excel(name, _unpacked(path, member, stack), stack, sheet, headed=headed)
     if sheet is not None:
         raise InputError(f"{path} is not an Excel workbook, so --sheet does not apply to it.")
     if start.startswith(b"PAR1\x15"):
@@ -66,7 +79,9 @@ def open_path(path: PathLike, stack: ExitStack, sheet: str | None, encoding: str
     if start[257:262] == b"ustar":
         raise InputError(f"{path} is a tar archive. Unpack the table and give that.")
     lines = text.TextFile(path, member, encoding=encoding)
-    return open_json_lines(lines) if is_json(lines) else _open_text(lines)
+    if is_json(lines):
+        return open_json_lines(lines)
+    return (open_headless(lines) if headed else None) or _open_text(lines, headed)
 
 
 def _unpacked(path: PathLike, member: str | None, stack: ExitStack) -> IO[bytes]:
@@ -78,13 +93,14 @@ def _unpacked(path: PathLike, member: str | None, stack: ExitStack) -> IO[bytes]
     return copy
 
 
-def _open_text(file: text.TextFile) -> Table:
+def _open_text(file: text.TextFile, headed: bool) -> Table:
     check_width(file.name, max(len(row.cells) for row in file.rows))
-    header, margin = find_header(file.name, file.rows)
+    whole = with_lacking_name(file.rows) if headed else no_header(file.rows)
+    header, margin = (whole, 0) if whole else find_header(file.name, file.rows)
     if file.delimiter == " " and "" in header.cells[1:-1]:
         raise InputError(
             f"{file.name} has columns lined up with spaces, where an empty cell cannot be told "
-            f"from padding. {_ADVICE}"
+            f"from padding. {_ADVICE} Or remove the header, and give the columns with --fixed."
         )
 
     def blocks(columns: Sequence[int]) -> Iterator[Block]:

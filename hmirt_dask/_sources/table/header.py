@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from hmirt_dask._errors import InputError, log
-from hmirt_dask._sources.table.cells import is_missing_mark, value_of
+from hmirt_dask._sources.table.cells import folded, is_missing_mark, value_of
 from hmirt_dask._sources.table.names import says_subject
 from hmirt_dask._sources.text import Row
 
@@ -15,7 +15,7 @@ def find_header(name: str, rows: Sequence[Row]) -> tuple[Row, int]:
     fuller row of names comes right below it.
     """
     widths = [len(row.cells) for row in rows]
-    usual = max(set(widths), key=lambda width: (widths.count(width), width))
+    usual = _usual_width(rows)
     # A first column of ids need not have a name.
     sizes = [
         len(_filled(row)) + (len(_filled(row)) == usual - 1 and not row.cells[0]) for row in rows
@@ -38,6 +38,48 @@ def find_header(name: str, rows: Sequence[Row]) -> tuple[Row, int]:
     return rows[at], margin
 
 
+def no_header(rows: Sequence[Row]) -> Row:
+    """Numbers for names, on the line above the first row of the table's usual width."""
+    usual = _usual_width(rows)
+    first = next(row for row in rows if len(row.cells) == usual)
+    return Row(first.line - 1, [str(k + 1) for k in range(usual)])
+
+
+def with_lacking_name(rows: Sequence[Row]) -> Row | None:
+    """The first row, if it is a header that is one cell short of every other, made whole.
+
+    R's write.table gives its row names no header, and some programs end only the records with a
+    delimiter.
+    """
+    top, body = rows[0], rows[1:]
+    if not body or "" in top.cells or {len(row.cells) for row in body} != {len(top.cells) + 1}:
+        return None
+    first, *columns = zip(*(row.cells for row in body), strict=True)
+    if not any(columns[-1]):
+        return Row(top.line, [*top.cells, ""]) if _only_names(top) and len(columns) > 1 else None
+
+    def are_ids(cells: Sequence[str]) -> bool:
+        return "" not in cells and len(set(cells)) == len(cells)
+
+    recurs = any(column[0] in column[1:] for column in columns)
+    is_title = says_subject(first[0]) or (_only_names(body[0]) and not recurs)
+    # Where the header starts with the ids' name, it may be the last name that it lacks.
+    if is_title or not are_ids(first) or (says_subject(top.cells[0]) and not are_ids(columns[0])):
+        return None
+    if _is_data(top.cells, body) or not all(map(_could_name, top.cells)):
+        return None
+    return Row(top.line, ["", *top.cells])
+
+
+def _usual_width(rows: Sequence[Row]) -> int:
+    widths = [len(row.cells) for row in rows]
+    return max(set(widths), key=lambda width: (widths.count(width), width))
+
+
+def _could_name(cell: str) -> bool:
+    return not is_missing_mark(cell) and len(cell) < 64
+
+
 def _filled(row: Row) -> list[str]:
     return [cell for cell in row.cells if cell]
 
@@ -50,7 +92,7 @@ def _leads(row: Row, width: int) -> bool:
 
 def _is_data(cells: list[str], below: Sequence[Row]) -> bool:
     """Whether each of `cells` after the first is a number that its column holds again."""
-    values = [value_of(cell) for cell in cells]
+    values = [folded(value_of(cell)) for cell in cells]
     counting = list(range(len(cells)))
     if not cells[0] or says_subject(cells[0]) or values == counting or values[1:] == counting[1:]:
         return False
@@ -66,6 +108,6 @@ def _only_names(row: Row) -> bool:
         len(set(cells)) == len(cells)
         and all(
             isinstance(value, str) and len(value) > 1 and not is_missing_mark(value)
-            for value in map(value_of, cells)
+            for value in map(folded, map(value_of, cells))
         )
     )

@@ -4,30 +4,33 @@ import os
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
-import numpy as np
 import xarray as xr
 
 from hmirt_dask import _progress
-from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._errors import InputError, log, notes_shown, some
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.model import Model, as_model
-from hmirt_dask._sources.table import layout
-from hmirt_dask._sources.table.cells import Tally
+from hmirt_dask._model.recode import Rule, as_table
+from hmirt_dask._sources.table import notes, recoding
+from hmirt_dask._sources.table.carried import Carried
+from hmirt_dask._sources.table.cells import Tally, folded
 from hmirt_dask._sources.table.choice import Choice
-from hmirt_dask._sources.table.files import open_path
-from hmirt_dask._sources.table.key import read_key
+from hmirt_dask._sources.table.coding import Coding
 from hmirt_dask._sources.table.long import Long
-from hmirt_dask._sources.table.meaning import Meaning, Rules
-from hmirt_dask._sources.table.memory import open_object
-from hmirt_dask._sources.table.source import Table
+from hmirt_dask._sources.table.meaning import Meaning
+from hmirt_dask._sources.table.reading import AS_MISSING, WRONG_IF_REACHED, Options, Reading
+from hmirt_dask._sources.table.shape import Shape, find_shape
 from hmirt_dask._sources.table.spool import Spool
 from hmirt_dask._sources.table.wide import Wide
+from hmirt_dask._sources.table.writing import Blanks, write
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort, CohortWriter
 from hmirt_dask._store.scratch import scratch_path
+
+Names = str | Sequence[str]
 
 
 def import_table(
@@ -36,164 +39,264 @@ def import_table(
     out: PathLike | None = None,
     model: Model | PathLike | None = None,
     id: str | None = None,
-    missing: int | str | Sequence[int | str] = (),
-    key: Mapping[str, Any] | PathLike | None = None,
+    missing: int | str | Sequence[int | str] | Mapping[str, Any] = (),
+    key: Mapping[str, Any] | Sequence[Any] | PathLike | None = None,
     long: Sequence[str] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    recode: Mapping[Any, Any] | Names | None = None,
+    blanks: Literal["missing", "wrong", "wrong-if-reached"] | None = None,
+    split: Names | None = None,
+    fixed: Mapping[str, tuple[int, int]] | str | None = None,
+    carry: Names | None = None,
 ) -> xr.Dataset:
     """Import a table of responses as a cohort.
 
-    table     The path or URL of a CSV, TSV, Parquet or Excel file, compressed or not; a pandas or
-              Dask data frame; or a NumPy, Dask or xarray array of subjects by items.
+    table     The path or URL of a CSV, TSV, Parquet, Excel, SPSS, Stata, SAS or JSON lines file,
+              compressed or not; a pandas or Dask data frame; or a NumPy, Dask or xarray array of
+              subjects by items.
     out       Where to store the cohort. By default a temporary folder, removed at exit.
     model     Says which columns are items, and is stored with the cohort.
-    id        The column of subject ids. By default the first, if its name says so or is empty.
-    missing   Codes that stand for no answer, beside an empty cell, NA and the like.
-    key       For raw answers: item -> right answer (or several), or a file that holds these.
+    id        The column of subject ids. By default one whose name says so.
+    missing   Codes that stand for no answer, beside an empty cell, NA and the like. For some items
+              only: `{"q*": [6, 9]}`.
+    key       For raw answers: item -> right answer (or several), the answers in order as a list or
+              a string, a file that holds either, or "first-row".
     long      The names of the item and response columns, if each row is one response.
     sheet     Of an Excel workbook. By default the first that holds a table.
     encoding  Of text that is neither Unicode nor Windows-1252.
+    progress  Show progress and notes on standard error.
+    recode    Item pattern -> new codes, such as `{"7x": 0, "1x": 1, 99: "missing"}`, or the answers
+              from lowest to highest. Without a pattern, either is for all items.
+    blanks    How they count: as "missing" (the default), as "wrong", or as "wrong-if-reached",
+              which leaves those after a subject's last answer missing.
+    split     Columns that hold a string of answers, a character an item. Found if it is plain.
+    fixed     For text of fixed columns and no header, such as `"id=1-4,answers=5-44"`.
+    carry     Names or patterns of columns to keep beside the responses, such as a school.
     """
-    return import_cohort(
-        table,
-        out=out,
-        model=model,
+    options = Options(
         id=id,
         missing=missing,
         key=key,
         long=long,
         sheet=sheet,
         encoding=encoding,
-        overwrite=overwrite,
-        progress=progress,
-    ).to_xarray()
+        recode=recode,
+        blanks=blanks,
+        split=split,
+        fixed=fixed,
+        carry=carry,
+    )
+    purpose = Purpose(model=None if model is None else as_model(model))
+    if out is not None and isinstance(model, str | os.PathLike):
+        location.check_output(out, overwrite, model)
+    with notes_shown(progress):
+        cohort = import_cohort(table, options, purpose, out=out, overwrite=overwrite, show=progress)
+    return cohort.to_xarray()
+
+
+@dataclass
+class Purpose:
+    """What a table is imported for.
+
+    model    Names the items.
+    items    Those that a fit knows; no other column is taken.
+    earlier  How that fit's responses were read.
+    origin   The cohort that the data were cut from, whose reading they have been through.
+    """
+
+    model: Model | None = None
+    items: Sequence[str] | None = None
+    earlier: Reading = field(default_factory=Reading)
+    origin: Cohort | None = None
+
+    def model_rules(self) -> tuple[Rule, ...]:
+        """Those that have yet to be applied."""
+        if self.model is None or (self.origin and has_recoding_of(self.origin, self.model)):
+            return ()
+        return self.model._recode
+
+
+def has_recoding_of(cohort: Cohort, model: Model) -> bool:
+    """Whether the responses are as the model's recoding leaves them, as simulated ones are."""
+    applied = Reading.from_json(cohort.about.get("reading")).model_recode
+    return not model._recode or "truth" in cohort.about or applied == as_table(model._recode)
 
 
 def import_cohort(
     data: Any,
+    options: Options,
+    purpose: Purpose,
     *,
-    out: PathLike | None = None,
-    model: Model | PathLike | None = None,
-    items: Sequence[str] | None = None,
-    carried: str | None = None,
-    id: str | None = None,
-    missing: Any = (),
-    key: Mapping[str, Any] | PathLike | None = None,
-    long: Sequence[str] | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    overwrite: bool = False,
-    progress: bool = True,
+    out: PathLike | None,
+    overwrite: bool,
+    show: bool,
 ) -> Cohort:
-    """As `import_table`, with two more arguments.
-
-    items    Those that a fit knows; no other column is taken.
-    carried  The model text of the cohort that `data` was cut from, kept if `model` is None.
-    """
     if out is not None:
-        inputs = [given for given in (data, model, key) if isinstance(given, str | os.PathLike)]
+        inputs = [given for given in (data, options.key) if isinstance(given, str | os.PathLike)]
         location.check_output(out, overwrite, *inputs)
-    model = None if model is None else as_model(model)
+    named = set(purpose.items or ())
+    if purpose.model:
+        named |= {name for listed in purpose.model._spec.items.values() for name in listed}
     with ExitStack() as stack:
-        if isinstance(data, str | os.PathLike):
-            table = open_path(data, stack, sheet, encoding)
-        else:
-            table = open_object(data)
-        choice = Choice(Rules(table, missing, read_key(key, encoding)), model, items)
-        spool = Spool(stack.enter_context(tempfile.TemporaryFile()))
-        with _progress.progress("Reading", 1.0, show=progress) as advance:
-            if columns := layout.long_columns(table, id, long):
-                log.info(
-                    "%s is read as one response a row: subject %r, item %r, response %r.",
-                    *(table.name, *(table.columns[k] for k in columns)),
-                )
-                reader: Long | Wide = Long(table, columns, spool)
-                reader.read(advance)
-                _check_rows(table, reader)
-                tallies = {n: reader.tallies[n] for n in choice.by_name(list(reader.tallies))}
-                id_name = ""
-            else:
-                ids = layout.id_column(table, id)
-                id_name = "" if ids is None else table.columns[ids]
-                reader, tallies = _read_wide(table, ids, choice, spool, advance)
+        shape = find_shape(data, options, purpose.earlier, named, stack)
+        job = _Import(shape, options, purpose, Spool(stack.enter_context(tempfile.TemporaryFile())))
+        with _progress.progress("Reading", 1.0, show=show) as advance:
+            tallies = job.read_long(advance) if shape.long else job.read_wide(advance)
             advance(1.0)
-        meanings = choice.by_value(tallies)
-        with CohortWriter(
-            scratch_path("cohort.zarr") if out is None else out, list(meanings), overwrite=overwrite
-        ) as writer:
-            empty = _copy(table, reader, meanings, writer)
-            return writer.finish(
-                [sorted(meaning.counts) for meaning in meanings.values()],
-                model=model.to_toml() if model else carried,
-                about={"dropped": choice.dropped, "id_column": id_name, "empty_rows": empty},
+        meanings = job.interpret(tallies)
+        path = scratch_path("cohort.zarr") if out is None else out
+        with CohortWriter(path, list(meanings), overwrite=overwrite) as writer:
+            return job.store(meanings, writer)
+
+
+class _Import:
+    """The steps of one import, in order."""
+
+    reader: Long | Wide
+    coding: Coding
+
+    def __init__(self, shape: Shape, options: Options, purpose: Purpose, spool: Spool) -> None:
+        self.shape, self.options, self.purpose, self.spool = shape, options, purpose, spool
+        self.table = shape.table
+        self.choice = Choice(shape.table, purpose.model, purpose.items)
+        self.carried = {name: Carried(shape.table, name) for name in shape.carry}
+        self.blank_rule = options.blanks or purpose.earlier.blanks
+
+    def read_long(self, advance: Callable[[float], None]) -> dict[str, Tally]:
+        table, columns = self.table, self.shape.long
+        assert columns
+        if self.blank_rule == WRONG_IF_REACHED:
+            raise InputError(
+                f"{table.name} has a row for each response, so it does not show which items come "
+                "last. Give --blanks wrong or --blanks missing, or a table with a column an item."
             )
-
-
-def _read_wide(
-    table: Table, ids: int | None, choice: Choice, spool: Spool, advance: Callable[[float], None]
-) -> tuple[Wide, dict[str, Tally]]:
-    positions = {name: k for k, name in enumerate(table.columns) if name and k != ids}
-    if not positions:
-        raise InputError(f"{table.name} has no named column of responses.")
-    names = choice.by_name(list(positions), "" if ids is None else table.columns[ids])
-    # The newline keeps these apart from any real name, which is trimmed.
-    nameless = {f"\n{k}": k for k, name in enumerate(table.columns) if not name and k != ids}
-    reader = Wide(table, ids, {name: positions[name] for name in names} | nameless, spool)
-    tallies = {name: reader.tallies[name] for name in names}
-
-    def after_block(fraction: float) -> None:
-        choice.check(tallies)
-        advance(fraction)
-
-    reader.read(after_block)
-    _check_rows(table, reader)
-    if lost := [k + 1 for name, k in nameless.items() if set(reader.tallies[name].bytes) - {""}]:
-        log.warning("%s: left out for having no name: column %s.", table.name, some(lost))
-    if ids is None and not table.only_items:
         log.info(
-            "Rows are numbered from 1, since the name %r of the first column does not say that it "
-            "holds ids. --id names a column that does.",
-            table.columns[table.first],
+            "%s is read as one response a row: subject %r, item %r, response %r.",
+            *(table.name, *(table.columns[k] for k in columns)),
         )
-    return reader, tallies
+        self.reader = Long(table, columns, self.carried, self.spool)
+        self.reader.read(advance)
+        self._check_rows()
+        self._bind(list(self.reader.tallies))
+        return {n: self.reader.tallies[n] for n in self.choice.by_name(list(self.reader.tallies))}
 
+    def read_wide(self, advance: Callable[[float], None]) -> dict[str, Tally]:
+        table, ids = self.table, self.shape.ids
+        others = {k: name for k, name in enumerate(table.columns) if k != ids.column}
+        positions = {name: k for k, name in others.items() if name and name not in table.hidden}
+        if not positions:
+            raise InputError(f"{table.name} has no named column of responses.")
+        self._bind(list(positions))
+        names = self.choice.by_name(list(positions), self.shape.id_name, self.carried)
+        # The newline keeps these apart from any real name, which is trimmed.
+        nameless = {f"\n{k}": k for k, name in others.items() if not name}
+        if ids.guessed:
+            nameless.pop(f"\n{table.first}", None)
+        wanted = {name: positions[name] for name in names} | nameless
+        self.reader = reader = Wide(table, ids, wanted, self.carried, self.spool)
+        tallies = {name: reader.tallies[name] for name in names}
 
-def _check_rows(table: Table, reader: Long | Wide) -> None:
-    if not len(reader):
-        raise InputError(f"{table.name} has column names but no rows.")
+        def after_block(fraction: float) -> None:
+            self.choice.check(self.coding.rules, tallies)
+            advance(fraction)
 
+        reader.read(after_block)
+        self._check_rows()
+        if lost := [
+            k + 1 for name, k in nameless.items() if set(reader.tallies[name].bytes) - {""}
+        ]:
+            log.warning("%s: left out for having no name: column %s.", table.name, some(lost))
+        if reader.no_ids:
+            log.warning("%s. So %r is not taken for the ids.", reader.no_ids, self.shape.id_name)
+        return tallies
 
-def _copy(
-    table: Table, reader: Long | Wide, meanings: Mapping[str, Meaning], writer: CohortWriter
-) -> int:
-    """Write the spooled rows, and return how many of them have no answer.
+    def interpret(self, tallies: Mapping[str, Tally]) -> dict[str, Meaning]:
+        self.coding.settle(tallies)
+        sample = {name: rows for name, rows in self.reader.sample().items() if name in tallies}
+        meanings = self.choice.by_value(self.coding.rules, tallies, sample, self.coding.named)
+        notes.on_codes(meanings, self.coding.rules)
+        return meanings
 
-    Bytes are put in the order of their codes, so that equal responses make an equal cohort, with
-    one fingerprint, from any form of table.
-    """
-    place = {name: k for k, name in enumerate(reader.tallies)}
-    columns = [place[name] for name in meanings]
-    recode = np.full((len(meanings), 256), MISSING, np.uint8)
-    for row, meaning in zip(recode, meanings.values(), strict=True):
-        ranks: dict[int | None, int] = {c: k for k, c in enumerate(sorted(meaning.counts))}
-        row[: len(meaning.codes)] = [ranks.get(code, MISSING) for code in meaning.codes]
-    empty = 0
-    examples: list[str] = []
-    for ids, block in reader.rows():
-        block = block.T[columns]
-        for row, item in zip(recode, block, strict=True):
-            item[:] = row.take(item)
-        blank = (block == MISSING).all(axis=0)
-        empty += int(blank.sum())
-        examples = [*examples, *ids[blank][:3]][:3]
-        writer.append(ids, block.T)
-    if empty:
-        log.info(
-            "%s: %s of %s subjects %s no answers (%s%s). They are kept, with the prior as score.",
-            *(table.name, f"{empty:,}", f"{len(reader):,}", "has" if empty == 1 else "have"),
-            *(", ".join(examples), ", ..." if empty > 3 else ""),
+    def store(self, meanings: Mapping[str, Meaning], writer: CohortWriter) -> Cohort:
+        blanks, origin, model = self._blanks(meanings), self.purpose.origin, self.purpose.model
+        written = write(self.reader, meanings, self.coding.rules.key, blanks, writer)
+        about = {
+            "dropped": self.choice.dropped,
+            "id_column": self.shape.id_name,
+            "empty_rows": written.empty,
+            "reading": self._reading(meanings, blanks).to_json(),
+        }
+        cohort = writer.finish(
+            written.codes,
+            model=model.to_toml() if model else origin.model if origin else None,
+            about=about,
+            options=written.options,
         )
-    return empty
+        notes.on_blanks(blanks, meanings, chosen=self.blank_rule is not None)
+        notes.on_empty_rows(self.table.name, written, cohort.size)
+        self._account(cohort)
+        return cohort
+
+    def _bind(self, names: Sequence[str]) -> None:
+        rules, earlier = self.purpose.model_rules(), self.purpose.earlier
+        scoring = self.purpose.items is not None
+        self.coding = Coding(self.shape, names, self.options, rules, earlier, scoring=scoring)
+
+    def _check_rows(self) -> None:
+        if not len(self.reader):
+            raise InputError(f"{self.table.name} has column names but no rows.")
+
+    def _blanks(self, meanings: Mapping[str, Meaning]) -> Blanks:
+        """Those of the items with a key or marks; otherwise of all, if they are to count."""
+        rule, earlier = self.blank_rule or AS_MISSING, self.purpose.earlier
+        if tested := (self.coding.keyed | self.table.marks) & set(meanings):
+            return Blanks(rule, tested, 0)
+        codes = {code for meaning in meanings.values() for code in meaning.counts}
+        lowest = 0 if 0 in codes or len(codes) < 2 else min(codes)
+        wrong = lowest if earlier.wrong is None else earlier.wrong
+        return Blanks(rule, set(meanings) if self.blank_rule else (), wrong)
+
+    def _reading(self, meanings: Mapping[str, Meaning], blanks: Blanks) -> Reading:
+        shape, rules, purpose = self.shape, self.coding.rules, self.purpose
+        if purpose.origin and not (self.options.recode or purpose.model_rules() or rules.key):
+            return Reading.from_json(purpose.origin.about.get("reading"))
+        columns = self.table.columns
+        zeros = (0 in map(folded, self.reader.tallies[name].bytes) for name in rules.key)
+        return Reading(
+            id=self.options.id and shape.id_name,
+            long=[columns[k] for k in shape.long[1:]] if shape.long else [],
+            missing=sorted(rules.missing, key=str),
+            key={name: sorted(right, key=str) for name, right in rules.key.items()},
+            zero_is_option=any(zeros) or any(0 in right for right in rules.key.values()),
+            recode=recoding.as_rules({n: r for n, r in rules.recodings.items() if n in meanings}),
+            model_recode=as_table(purpose.model._recode) if purpose.model else {},
+            blanks=self.blank_rule,
+            wrong=blanks.wrong,
+            split=shape.split,
+            fixed=dict(shape.fixed or {}),
+            carry=shape.carry,
+            guess_ids=purpose.earlier.guess_ids,
+            settled=True,
+        )
+
+    def _account(self, cohort: Cohort) -> None:
+        shape, table = self.shape, self.table
+        used = {*cohort.items, *self.carried, *table.hidden, ""}
+        ids = f"the column {shape.id_name!r}" if shape.id_name else "the rows' labels"
+        if shape.long:
+            used |= {table.columns[k] for k in shape.long}
+        elif shape.ids.column is None or getattr(self.reader, "no_ids", None):
+            ids = "the rows' numbers from 1" + " (--id names a column)" * (not table.only_items)
+        else:
+            used.add(shape.id_name)
+        others = dict.fromkeys([*table.columns, *self.choice.dropped])
+        notes.account(
+            subjects=cohort.size,
+            ids=ids,
+            items={name: list(codes) for name, codes in cohort.observed.items()},
+            carried=self.carried,
+            others=[name for name in others if name not in used],
+        )

@@ -1,11 +1,23 @@
 """Whether a table is wide or long, and which of its columns holds what."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._sources.table.names import says_item, says_response, says_subject
+from hmirt_dask._sources.table.cells import code_of, is_missing_mark, number
+from hmirt_dask._sources.table.head import Head
+from hmirt_dask._sources.table.names import (
+    id_rank,
+    says_item,
+    says_response,
+    says_score,
+    says_subject,
+    stem,
+)
 from hmirt_dask._sources.table.source import Table
+
+_NAME = re.compile(r"[^\W\d][\w .,'’@-]{1,59}")
 
 
 class LongColumns(NamedTuple):
@@ -14,17 +26,65 @@ class LongColumns(NamedTuple):
     response: int
 
 
-def id_column(table: Table, given: str | None) -> int | None:
-    """The ids of a wide table; None if its rows are to be numbered."""
+class Ids(NamedTuple):
+    """The ids of a wide table; no `column` if its rows are numbered. A column that is `guessed`
+    gives way to numbers if its values turn out not to be ids."""
+
+    column: int | None
+    guessed: bool = False
+
+
+def stated_ids(table: Table, given: str | None) -> Ids:
+    """The column that the user or the source names, or a first column whose name says so."""
     if given is not None:
-        return _position(table, given, "--id")
+        return Ids(_position(table, given, "--id"))
     if table.id_column is not None or table.only_items or not table.columns:
-        return table.id_column
+        return Ids(table.id_column)
     first = table.columns[table.first]
-    return table.first if not first or says_subject(first) else None
+    return Ids(table.first if not first or says_subject(first) else None)
 
 
-def long_columns(table: Table, id: str | None, given: Sequence[str] | None) -> LongColumns | None:
+def guess_ids(table: Table, head: Head, stated: Ids, taken: Collection[str]) -> Ids:
+    """Better ids than row numbers, in any column but those `taken` for something else."""
+    if stated.column is not None and not _counts_rows(table, head, stated.column):
+        return stated
+    ranks = {
+        k: rank
+        for k, name in enumerate(table.columns)
+        if name not in taken and (rank := id_rank(name)) is not None
+    }
+    names = [k for k in ranks if ranks[k] >= 2]
+    # Of a first and a last name, neither serves.
+    order = sorted((k for k in ranks if ranks[k] < 2 or len(names) == 1), key=ranks.__getitem__)
+    first = table.first + (stated.column is not None)
+    if not ranks and first < len(table.columns) and _holds_names(table, head, first, taken):
+        order = [first]
+    for k in order:
+        cells = head.filled(k)
+        is_item = ranks.get(k) == 2 and all(len(cell) == 1 and cell.isdigit() for cell in cells)
+        if len(set(cells)) == len(cells) > head.rows_filled / 2 and not is_item:
+            return Ids(k, guessed=True)
+    return stated
+
+
+def _counts_rows(table: Table, head: Head, column: int) -> bool:
+    """Whether a column without a name is the counter that R and pandas write."""
+    cells = head.filled(column)
+    counters = ([str(k + start) for k in range(len(cells))] for start in (0, 1))
+    return not table.columns[column] and cells in counters
+
+
+def _holds_names(table: Table, head: Head, column: int, taken: Collection[str]) -> bool:
+    """Whether a column holds short texts, such as Ana or s017, under a name that is not known."""
+    name, cells = table.columns[column], head.filled(column)
+    if not name or name in taken or stem(name) is not None or len(cells) < 3:
+        return False
+    return all(_NAME.fullmatch(cell) and code_of(cell) is None for cell in cells)
+
+
+def long_columns(
+    table: Table, head: Head, id: str | None, given: Sequence[str] | None, *, keyed: bool
+) -> LongColumns | None:
     """None for a wide table. A long one is known by the names of its item and response columns."""
 
     def named(says: Callable[[str], bool]) -> list[int]:
@@ -55,7 +115,39 @@ def long_columns(table: Table, id: str | None, given: Sequence[str] | None) -> L
             f"({some(table.columns)}) holds what. Name three different ones, with "
             "--id SUBJECT --long ITEM RESPONSE."
         )
-    return LongColumns(*found)
+    columns = LongColumns(*found)
+    if given is None and not keyed and (rival := _scores_beside(table, head, columns)):
+        item, response = table.columns[columns.item], table.columns[columns.response]
+        raise InputError(
+            f"{table.name} has both {response!r} and {rival!r}, and one of them may be the option "
+            f"chosen. Which holds the scores? Say --long {item} {rival}, or "
+            f"--long {item} {response}."
+        )
+    return columns
+
+
+def _scores_beside(table: Table, head: Head, columns: LongColumns) -> str | None:
+    """A column that may score the responses: by its name, or as it follows from them."""
+    items, responses = head.column(columns.item), head.column(columns.response)
+    if says_score(table.columns[columns.response]) or not _beyond_right_and_wrong(responses):
+        return None
+    pairs = list(zip(items, responses, strict=True))
+    for k, name in enumerate(table.columns):
+        cells = head.column(k)
+        if k in columns or not name or _beyond_right_and_wrong(cells, most=4):
+            continue
+        follows = len(set(zip(pairs, cells, strict=True))) == len(set(pairs))
+        varies = len(set(zip(items, cells, strict=True))) > len(set(items))
+        if follows and (says_score(name) or (varies and len(pairs) - len(set(pairs)) >= 20)):
+            return name
+    return None
+
+
+def _beyond_right_and_wrong(cells: Sequence[str], most: int = 1) -> bool:
+    """Whether any cell is other than a score of at most `most` points."""
+    filled = [cell for cell in set(cells) if not is_missing_mark(cell)]
+    points = [code_of(cell) if number(cell) is None else number(cell) for cell in filled]
+    return any(amount is None or amount > most for amount in points)
 
 
 def _position(table: Table, name: str, option: str) -> int:

@@ -1,17 +1,20 @@
 """From the values in a column to response codes, or to the reason why it is no item."""
 
-import math
 from collections import Counter
 from dataclasses import dataclass, field
-from itertools import pairwise
-from typing import Any
-
-import numpy as np
 
 from hmirt_dask._model.limits import MAX_CATEGORIES
-from hmirt_dask._sources.table import names
-from hmirt_dask._sources.table.cells import Tally, Value, folded, is_missing_mark, number, value_of
-from hmirt_dask._sources.table.key import Key
+from hmirt_dask._sources.table.accepted import Accepted
+from hmirt_dask._sources.table.cells import (
+    Tally,
+    Value,
+    code_of,
+    folded,
+    is_missing_mark,
+    is_word_for_nothing,
+    number,
+)
+from hmirt_dask._sources.table.recoding import Recoding
 from hmirt_dask._sources.table.source import MAX_NAME, Table
 
 
@@ -21,51 +24,54 @@ class Meaning:
 
     codes   For each byte of the tally its code; None for a missing or unreadable value.
     counts  Of each code.
+    blanks  The bytes that are no answer without having been declared so, and how each is spelt.
     strays  Count of each value that is no code. With a key: that is no option, and counts as wrong.
+    recoded How many different answers the item's recoding gives a code.
+    kept    The numbers that the item's recoding passes over.
+    worded  Whether a code was a word such as Sim or Certo.
     fault   Why the column cannot be an item, with the place.
     """
 
     codes: list[int | None] = field(default_factory=list)
     counts: Counter[int] = field(default_factory=Counter)
+    blanks: dict[int, Value] = field(default_factory=dict)
     strays: Counter[Value] = field(default_factory=Counter)
+    recoded: int = 0
+    kept: list[int] = field(default_factory=list)
+    worded: bool = False
     fault: str | None = None
 
 
 class Rules:
-    """What the user has said about the values: the missing codes and the key."""
+    """What the user has said about the values.
 
-    def __init__(self, table: Table, missing: Any, key: Key) -> None:
-        marks = np.ravel(np.array(() if missing is None else missing, object)).tolist()
-        marks = [mark for m in marks for mark in (m if isinstance(m, set | frozenset) else [m])]
-        marks = [mark for m in marks for mark in (m.split(",") if isinstance(m, str) else [m])]
-        self.missing = {folded(value_of(mark)) for mark in marks}
-        self.table, self.key = table, key
-        self._right = frozenset().union(*key.values())
+    An answer meets them in this order: a recoding that lists it, the key, the missing codes, a
+    recoding's range. The key then scores what a recoding has made of an answer.
+    """
+
+    def __init__(
+        self, table: Table, missing: set[Value], key: Accepted, recodings: dict[str, Recoding]
+    ) -> None:
+        self.table, self.missing, self.key, self.recodings = table, missing, key, recodings
+        right = frozenset().union(*key.values())
+        self._numbers = [answer for answer in right if isinstance(answer, int)]
+        self._words = [answer for answer in right if isinstance(answer, str)]
+        self._has_long_words = any(len(word) > 1 for word in self._words)
 
     def read(self, name: str, tally: Tally) -> Meaning:
-        meaning, right = Meaning(), self.key.get(name)
+        meaning = Meaning()
         for value, count, line in zip(tally.bytes, tally.counts, tally.lines, strict=True):
-            code = None
-            if right and folded(value) in right:
-                code = 1
-            elif is_missing_mark(value) or folded(value) in self.missing:
-                pass
-            elif right and value != name:
-                code = 0
-                if not self._is_option(folded(value)):
-                    meaning.strays[value] += count
-            elif isinstance(value, int):
-                code = value
-            else:
-                meaning.strays[value] += count
-                meaning.fault = meaning.fault or self._no_code(name, value, line)
+            code = self._code(name, value, count, meaning)
+            if code is None and value in meaning.strays and not meaning.fault:
+                meaning.fault = self._no_code(name, value, line)
             meaning.codes.append(code)
             if code is not None:
                 meaning.counts[code] += count
         if not meaning.fault and (tally.full or len(meaning.counts) > MAX_CATEGORIES):
             meaning.fault = (
                 f"{self.table.name}: {name!r} has more different values than the limit of "
-                f"{MAX_CATEGORIES} categories. Group them if it is an item."
+                f"{MAX_CATEGORIES} categories. Group them if it is an item, or give --split if "
+                "each of its characters is one."
             )
         if len(name) > MAX_NAME:
             meaning.fault = (
@@ -74,31 +80,75 @@ class Rules:
             )
         return meaning
 
+    def _code(self, name: str, value: Value, count: int, meaning: Meaning) -> int | None:
+        right, recoding, plain = self.key.get(name), self.recodings.get(name), folded(value)
+        if recoding and plain in recoding.exact:
+            return _recoded(recoding.exact[plain], right, meaning)
+        if right and plain in right:
+            return 1
+        if plain in self.missing:
+            return None
+        if recoding and (spans := recoding.spanning(value)):
+            return _recoded(spans[0], right, meaning)
+        if is_missing_mark(value) and not (right and _could_be_option(value, right)):
+            meaning.blanks[len(meaning.codes)] = value
+            return None
+        if right and value != name:
+            if is_missing_mark(value) or not self._is_option(plain):
+                meaning.strays[value] += count
+            return 0
+        if (code := code_of(value)) is None:
+            meaning.strays[value] += count
+            return None
+        if recoding and recoding.passes_over(code):
+            meaning.kept.append(code)
+        meaning.worded |= isinstance(plain, str)
+        return code
+
     def _is_option(self, value: Value) -> bool:
         """Whether a wrong answer is of the same kind as the right ones."""
         if isinstance(value, int):
-            numbers = [right for right in self._right if isinstance(right, int)]
-            return bool(numbers) and 0 <= value <= max(*numbers, 5)
-        words = [right for right in self._right if isinstance(right, str)]
-        if any(len(word) > 1 for word in words):
+            return bool(self._numbers) and 0 <= value <= max(*self._numbers, 5)
+        if self._has_long_words:
             return True
-        return bool(words) and len(value) == 1 and "a" <= value <= max(*words, "e")
+        return bool(self._words) and len(value) == 1 and "a" <= value <= max(*self._words, "e")
 
-    def _no_code(self, name: str, value: str, line: int) -> str:
-        advice = "Correct it, or declare it a missing answer with --missing."
-        if (amount := number(value)) is not None and abs(amount) < 2**31:
-            advice = "Correct it, or write partial credit in whole numbers, such as 0, 1, 2."
-        elif value == name:
+    def _no_code(self, name: str, value: Value, line: int) -> str:
+        text = str(value)
+        advice = (
+            "Correct it, or declare it a missing answer with --missing. Words that are options "
+            "need --key, and those of a scale --recode 'Never < Sometimes < Always'."
+        )
+        if (recoding := self.recodings.get(name)) and recoding.scores:
+            advice = "The item's recoding does not list it. Add it, or declare it with --missing."
+        elif (amount := number(text)) is not None and abs(amount) < 2**31:
+            advice = (
+                "Correct it, or give partial credit whole numbers, as with --recode '0.5=1, 1=2'."
+            )
+        elif text == name:
             advice = "Delete this second header."
-        elif len(value) == 1 and value.isalpha():
+        elif len(text) == 1 and text.isalpha():
             advice = (
                 "Give the right answer to this item with --key, or declare the letter a missing "
                 "answer with --missing."
             )
+        elif len(text) > 4 and " " not in text and text == text.upper():
+            advice += " If each character is an answer, give --split."
         return (
-            f"{self.table.place(line)}, column {name!r}: {value[:40]!r} is not a response code, "
+            f"{self.table.place(line)}, column {name!r}: {text[:40]!r} is not a response code, "
             f"which is a whole number. {advice}"
         )
+
+
+def _recoded(code: int | None, right: frozenset[Value] | None, meaning: Meaning) -> int | None:
+    meaning.recoded += code is not None
+    return code if code is None or not right else int(code in right)
+
+
+def _could_be_option(value: Value, right: frozenset[Value]) -> bool:
+    """None is an option beside Two or 2, but not beside A and B."""
+    letters = all(isinstance(answer, str) and len(answer) == 1 for answer in right)
+    return is_word_for_nothing(value) and not letters
 
 
 def looks_like_answers(meaning: Meaning) -> bool:
@@ -110,21 +160,3 @@ def looks_like_answers(meaning: Meaning) -> bool:
         return True
     credits = [number(str(value)) for value in (*meaning.strays, *meaning.counts)]
     return all(c is not None and 0 <= c <= 2 and c * 4 % 1 == 0 for c in credits)
-
-
-def other_kind(name: str, meaning: Meaning) -> str | None:
-    """What a column of whole numbers seems to hold, if that is not answers."""
-    codes = sorted(code for code in meaning.counts if code > 0)
-    if names.says_age(name):
-        return "ages"
-    if names.says_sum(name):
-        return "totals"
-    if len(codes) > 2 and (names.says_subject(name) or name.lower().endswith(("_id", " id"))):
-        return "ids"
-    if len(codes) > 20 and max(meaning.counts.values()) == 1 and codes[-1] - codes[0] < len(codes):
-        return "row numbers"
-    # Essay marks such as 20, 40, 60 lie on a coarser grid.
-    step = math.gcd(*(high - low for low, high in pairwise(codes)))
-    if len(codes) > 2 and 0 not in meaning.counts and codes[0] >= 10 and step < 5:
-        return "ages, years or totals"
-    return None

@@ -16,9 +16,10 @@ from hmirt_dask._sources.table.names import says_item, says_subject
 from hmirt_dask._sources.table.source import Table, block_rows, check_width, numbered
 
 
-def open_object(data: Any) -> Table:
+def open_object(data: Any, *, further: bool = False) -> Table:
+    """With `further`, an xarray object's other values for each subject are columns too."""
     if isinstance(data, xr.Dataset | xr.DataArray):
-        return _from_xarray(data)
+        return _from_xarray(data, further)
     if isinstance(data, pd.Series) and data.index.nlevels == 2:
         data = data.rename("response").rename_axis(["subject", "item"]).to_frame()
     if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
@@ -32,7 +33,7 @@ def open_object(data: Any) -> Table:
             empty = empty.reset_index(drop=True)
         return _from_frames(empty, lambda: (part.compute() for part in data.partitions), 0)
     if isinstance(data, np.ndarray) or (dask.is_dask_collection(data) and hasattr(data, "chunks")):
-        return _from_matrix(np.asarray(data) if isinstance(data, np.matrix) else data, None, None)
+        return _from_matrix(np.asarray(data) if isinstance(data, np.matrix) else data, {}, None)
     raise InputError(
         f"A {type(data).__name__} cannot be read as responses. Give a path, a pandas or Dask data "
         "frame, or a NumPy, Dask or xarray array of subjects by items."
@@ -95,7 +96,8 @@ def _from_frames(
     return Table("The data frame", levels + names, blocks, id_column=next(ids, None))
 
 
-def _from_xarray(data: xr.Dataset | xr.DataArray) -> Table:
+def _from_xarray(data: xr.Dataset | xr.DataArray, further: bool) -> Table:
+    variables = dict(data.variables if isinstance(data, xr.Dataset) else data.coords)
     if isinstance(data, xr.Dataset):
         matrices = [name for name, variable in data.data_vars.items() if variable.ndim == 2]
         if len(data.sizes) == 1:
@@ -107,19 +109,24 @@ def _from_xarray(data: xr.Dataset | xr.DataArray) -> Table:
             )
         data = data["responses" if "responses" in matrices else matrices[0]]
     if data.ndim != 2:
-        return _from_matrix(data.data, None, None)
+        return _from_matrix(data.data, {}, None)
     rows, columns = map(str, data.dims)
     if says_item(rows.removesuffix("s")) or says_subject(columns):
         data = data.transpose()
     ids, names = (data[dim] if dim in data.coords else None for dim in data.dims)
+    beside = {} if ids is None else {"": ids.data}
+    for name, variable in variables.items() if further else ():
+        if variable.dims == data.dims[:1] != (name,):
+            beside[str(name)] = variable.data
     return _from_matrix(
         data.data,
-        None if ids is None else ids.data,
+        beside,
         None if names is None else _arrow(names.values).cast(pa.string()).fill_null("").to_pylist(),
     )
 
 
-def _from_matrix(matrix: Any, ids: Any, names: list[str] | None) -> Table:
+def _from_matrix(matrix: Any, beside: dict[str, Any], names: list[str] | None) -> Table:
+    """`beside` has further columns, of which a first one without a name holds the ids."""
     if matrix.ndim != 2:
         raise InputError(f"The array must be subjects by items, but its shape is {matrix.shape}.")
     if np.isnan(matrix.shape).any():
@@ -132,17 +139,22 @@ def _from_matrix(matrix: Any, ids: Any, names: list[str] | None) -> Table:
 
     def pieces(columns: Sequence[int]) -> Iterator[list[pa.Array]]:
         for first, last in zip([0, *stops], stops, strict=False):
-            chunk, labels = matrix[first:last], None if ids is None else ids[first:last]
-            if dask.is_dask_collection(chunk) or dask.is_dask_collection(labels):
+            chunk, labels = matrix[first:last], [column[first:last] for column in beside.values()]
+            if any(map(dask.is_dask_collection, [chunk, *labels])):
                 chunk, labels = dask.compute(chunk, labels)
             for start in range(0, last - first, size):
-                part = list(chunk[start : start + size].T)
-                part = part if labels is None else [labels[start : start + size], *part]
+                part = [column[start : start + size] for column in labels]
+                part += list(chunk[start : start + size].T)
                 yield [_arrow(part[k]) for k in columns]
 
     def blocks(columns: Sequence[int]) -> Iterator[Block]:
         return numbered(pieces(columns), rows)
 
-    if ids is None:
-        return Table("The array", names, blocks, only_items=True)
-    return Table("The array", ["", *names], blocks, id_column=0, only_items=True)
+    return Table(
+        "The array",
+        [*beside, *names],
+        blocks,
+        id_column=0 if "" in beside else None,
+        only_items=True,
+        hidden=frozenset(beside),
+    )

@@ -30,6 +30,10 @@ class Table:
     id_column  The column of ids, if the source itself says so.
     only_items Whether every other column is known to be an item, as in an array.
     codebook   By column, the value labels and missing codes of an SPSS, Stata or SAS file.
+    others     The columns that the form of the table shows to be no items, and what they hold.
+    hidden     Columns whose content is read under other names.
+    marks      Columns of marks, which may be fractions.
+    padded     Columns of fixed width, in which a space is a blank wherever it stands.
     """
 
     name: str
@@ -40,6 +44,11 @@ class Table:
     id_column: int | None = None
     only_items: bool = False
     codebook: Mapping[str, Variable] = field(default_factory=dict)
+
+    others: Mapping[str, str] = field(default_factory=dict)
+    hidden: frozenset[str] = frozenset()
+    marks: frozenset[str] = frozenset()
+    padded: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         check_width(self.name, len(self.columns))

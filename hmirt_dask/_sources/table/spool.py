@@ -1,11 +1,20 @@
 """A temporary file that holds what was read until it is known which columns are items."""
 
 import io
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 Ticket = tuple[int, int]
+
+
+class Rows(NamedTuple):
+    """Some subjects as they come back: ids, (subject, tally) bytes, and the carried columns."""
+
+    ids: np.ndarray
+    bytes: np.ndarray
+    carried: dict[str, np.ndarray]
 
 
 class Spool:

@@ -10,12 +10,18 @@ _Counts = Mapping[int, int]
 
 _MANY = 100
 """Answers from which on an unused stretch of a scale is no longer put down to chance."""
+_SURE = 24
+"""From this product of the answers at a scale's end and the unused codes beyond it, the gap is no
+chance. A smaller one would name more codes in small classes, and some of them wrongly."""
+_MOST_APART = 4
 
 
 def likely_missing(items: Mapping[str, _Counts]) -> dict[int, list[str]]:
     """Each suspect code, and the items in which it is one."""
     used = Counter(code for counts in items.values() for code in counts)
     above = {item: _above(counts, used, len(items)) for item, counts in items.items()}
+    for item, codes in _apart(items).items():
+        above[item] = sorted({*above[item], *codes})
     signed = {
         code
         for item, counts in items.items()
@@ -30,6 +36,24 @@ def likely_missing(items: Mapping[str, _Counts]) -> dict[int, list[str]]:
     return dict(sorted(found.items()))
 
 
+def has_two_digit_codes(counts: _Counts) -> bool:
+    """Whether the first digit is the credit and the second the kind of answer, as in PISA and
+    TIMSS: 10, 11, 20, and for wrong answers 00, 01 or 70, 79."""
+    codes = sorted(code for code in counts if 0 <= code < 90)
+    credited = [code for code in codes if 10 <= code < 40]
+    wrong = [code for code in codes if code < 10 or code // 10 == 7]
+    if not credited or not wrong or len(credited) + len(wrong) < len(codes):
+        return False
+    if any(code % 10 in (6, 7, 8) for code in credited) or min(code % 10 for code in credited) > 1:
+        return False
+    if codes[-1] >= 70:
+        return codes[-1] != 77 or 70 in codes
+    # 0, 10, 20 is a scale with a step of ten, and 0 to 12 one with a step of one.
+    uneven = len(set(np.diff(codes))) > 1 and any(code % 5 for code in codes)
+    enough = 2 * len(codes) if len(credited) > 1 else 40
+    return uneven and wrong[-1] < 5 and sum(counts[code] for code in codes) >= enough
+
+
 def rare_third_codes(items: Mapping[str, _Counts]) -> dict[str, int]:
     """Items that are graded only through a code seen once or twice, in a dichotomous test."""
     usual, count = Counter(frozenset(counts) for counts in items.values()).most_common(1)[0]
@@ -42,6 +66,49 @@ def rare_third_codes(items: Mapping[str, _Counts]) -> dict[str, int]:
         for code in set(counts) - usual
         if counts[code] <= 2
     }
+
+
+def _apart(items: Mapping[str, _Counts]) -> dict[str, list[int]]:
+    """Codes of any value beyond a gap at a scale's end, in one item or in all items together."""
+    pooled: Counter[int] = Counter()
+    for counts in items.values():
+        pooled.update(counts)
+    everywhere = _beyond_gap(pooled, alone=True)
+    found = {item: _beyond_gap(counts, alone=False) for item, counts in items.items()}
+    for item, counts in items.items():
+        # An item scored 0 or 5 has a weight, and no third code.
+        if len(counts) > 2 or 0 not in counts or sum(counts.values()) < _SURE:
+            found[item] += [code for code in everywhere if code in counts]
+    return found
+
+
+def _beyond_gap(counts: _Counts, *, alone: bool) -> list[int]:
+    """`alone` if there are no other answers that could show the gap to be chance."""
+    signed = sum(n for code, n in counts.items() if code < 0) > sum(counts.values()) / 5
+    codes = sorted(code for code in counts if code >= 0 or signed)
+    if len(codes) < 3:
+        return []
+    if alone and len(codes) > 10 and codes[-1] - codes[-2] > 2 * (codes[-2] - codes[0]):
+        return codes[-1:]
+    if high := _past_run(codes, counts, alone):
+        return high
+    low = _past_run(codes[::-1], counts, alone)
+    return low if len(low) == 1 and len(codes) > 3 else []
+
+
+def _past_run(codes: list[int], counts: _Counts, alone: bool) -> list[int]:
+    """The codes that follow the evenly spaced run with which `codes` start, if they stand apart."""
+    steps = np.abs(np.diff(codes))
+    size = next((k + 1 for k, step in enumerate(steps) if step != steps[0]), len(codes))
+    run, rest = codes[:size], codes[size:]
+    if not 0 < len(rest) <= _MOST_APART or (size == 2 and steps[0] > 1):
+        return []
+    unused = steps[size - 1] // steps[0] - 1
+    at_end, beyond = counts[run[-1]], sum(counts[code] for code in rest)
+    if unused < 1 or beyond > 2 * sum(counts[code] for code in run):
+        return []
+    far = alone and unused >= size and len(rest) <= 2 and min(run) in (0, 1)
+    return sorted(rest) if far or at_end * min(unused, 8) >= _SURE else []
 
 
 def _above(counts: _Counts, used: Counter[int], items: int) -> list[int]:

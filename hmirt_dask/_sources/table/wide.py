@@ -7,76 +7,150 @@ import pandas as pd
 import pyarrow as pa
 
 from hmirt_dask._errors import InputError
+from hmirt_dask._sources.table.carried import Carried
 from hmirt_dask._sources.table.cells import Tally, is_missing_mark
-from hmirt_dask._sources.table.names import says_total
+from hmirt_dask._sources.table.layout import Ids
+from hmirt_dask._sources.table.names import says_key, says_total
 from hmirt_dask._sources.table.source import Table
-from hmirt_dask._sources.table.spool import Spool, Ticket
+from hmirt_dask._sources.table.spool import Rows, Spool, Ticket
 from hmirt_dask._sources.table.subjects import is_empty, subject_ids
+
+_SAMPLE = 500
 
 
 class Wide:
-    """Tallies and spools the columns in `wanted` (name -> position). Memory: 16 bytes a subject."""
+    """Tallies and spools the columns in `wanted` (name -> position). Memory: 16 bytes a subject.
 
-    def __init__(self, table: Table, ids: int | None, wanted: Mapping[str, int], spool: Spool):
+    no_ids  Why a column that was only guessed to hold ids does not. Rows are then numbered.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        ids: Ids,
+        wanted: Mapping[str, int],
+        carried: Mapping[str, Carried],
+        spool: Spool,
+    ) -> None:
         self.tallies = {name: Tally() for name in wanted}
+        self.no_ids: str | None = None
         self._table, self._ids, self._wanted, self._spool = table, ids, wanted, spool
+        self._carried = carried
         self._tickets: list[Ticket] = []
-        self._size = 0
+        self._rows = self._nameless = 0
 
     def __len__(self) -> int:
-        return self._size
+        return self._rows if self._numbered else self._rows - self._nameless
+
+    @property
+    def _numbered(self) -> bool:
+        return self._ids.column is None or self.no_ids is not None
 
     def read(self, after_block: Callable[[float], None]) -> None:
         hashes = []
-        columns = [*self._wanted.values(), *([] if self._ids is None else [self._ids])]
+        beside = [column.position for column in self._carried.values()]
+        beside += [] if self._ids.column is None else [self._ids.column]
+        columns = list(dict.fromkeys([*self._wanted.values(), *beside]))
         for arrays, lines, fraction in self._table.blocks(columns):
             pairs = zip(self.tallies.values(), arrays, strict=False)
             block = np.stack([tally.add_column(array, lines) for tally, array in pairs], axis=1)
-            if self._ids is None:
-                ids = pa.array(self._size + 1 + np.arange(len(lines))).cast(pa.string())
-            else:
-                ids = subject_ids(self._table, self._ids, arrays[-1], lines)
-                keep = self._rows_with_ids(ids, block, lines)
-                ids, block, lines = ids.filter(keep), block[keep], lines[keep]
-                hashes.append(_hash(ids))
-            if len(lines):
-                rows = pa.FixedSizeListArray.from_arrays(block.ravel(), block.shape[1])
-                self._tickets.append(self._spool.put(ids=ids, lines=lines, rows=rows))
-                self._size += len(lines)
+            read = dict(zip(columns, arrays, strict=True))
+            ids = self._ids_of(read, block, lines)
+            keep = np.ones(len(ids), bool) if self._numbered else ~is_empty(ids)
+            if not self._numbered:
+                hashes.append(_hash(ids.filter(keep)))
+            further = {}
+            for k, column in enumerate(self._carried.values()):
+                further[f"carried{k}"] = cells = column.text(read[column.position], lines)
+                column.note(cells if self._ids.guessed else cells.filter(keep))
+            rows = pa.FixedSizeListArray.from_arrays(block.ravel(), block.shape[1])
+            self._tickets.append(self._spool.put(ids=ids, lines=lines, rows=rows, **further))
+            self._rows += len(lines)
+            self._nameless += len(lines) - int(keep.sum())
             after_block(fraction)
-        if self._size and hashes:
-            self._refuse_totals()
+        if len(self) and not self._numbered:
             joined = np.concatenate(hashes)
             hashes.clear()
-            self._refuse_repeats(joined)
+            self._check_ids(joined)
 
-    def rows(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Ids, and (subject, tally) bytes."""
-        for batch in map(self._spool.get, self._tickets):
-            block = batch["rows"].flatten().to_numpy().reshape(len(batch), -1)
-            yield batch["ids"].to_numpy(zero_copy_only=False), block
+    def rows(self) -> Iterator[Rows]:
+        done = 0
+        for batch in self._batches():
+            ids = batch["ids"]
+            if self._numbered:
+                ids = pa.array(done + 1 + np.arange(len(batch))).cast(pa.string())
+            done += len(batch)
+            yield Rows(
+                ids.to_numpy(zero_copy_only=False),
+                _block(batch),
+                {
+                    name: column.values(batch[f"carried{k}"])
+                    for k, (name, column) in enumerate(self._carried.items())
+                },
+            )
 
-    def _rows_with_ids(self, ids: pa.Array, block: np.ndarray, lines: np.ndarray) -> np.ndarray:
-        """A row without an id is dropped if it is empty, and refused if it is not."""
-        nameless = is_empty(ids)
-        if nameless.any():
-            for tally, column in zip(self.tallies.values(), block[nameless].T, strict=True):
-                marks = [byte for value, byte in tally.bytes.items() if is_missing_mark(value)]
-                if not tally.full and len(filled := lines[nameless][~np.isin(column, marks)]):
-                    raise InputError(
-                        f"{self._table.place(filled[0])}: the row has values but no id. Fill the "
-                        "id in, or delete the row."
-                    )
-        return ~nameless
+    def sample(self) -> dict[str, np.ndarray]:
+        """Each column's bytes in the first rows."""
+        return dict(zip(self.tallies, _block(next(self._batches())[:_SAMPLE]).T, strict=True))
 
-    def _refuse_totals(self) -> None:
-        for ticket, ends in (self._tickets[0], slice(1)), (self._tickets[-1], slice(-3, None)):
-            batch = self._spool.get(ticket)[ends]
+    def _batches(self, order: int = 1) -> Iterator[pa.RecordBatch]:
+        """Rows without an id are empty, and left out."""
+        for batch in map(self._spool.get, self._tickets[::order]):
+            if self._nameless and not self._numbered:
+                batch = batch.filter(~is_empty(batch["ids"]))
+            if len(batch):
+                yield batch
+
+    def _ids_of(
+        self, read: Mapping[int, pa.Array], block: np.ndarray, lines: np.ndarray
+    ) -> pa.Array:
+        if self._ids.column is not None and not self.no_ids:
+            try:
+                ids = subject_ids(self._table, self._ids.column, read[self._ids.column], lines)
+                self._refuse_answers_without_id(ids, block, lines)
+                return ids
+            except InputError as error:
+                self._give_up_ids(error)
+        return pa.nulls(len(lines), pa.string())
+
+    def _give_up_ids(self, error: InputError) -> None:
+        if not self._ids.guessed:
+            raise error
+        self.no_ids = str(error).partition(". ")[0].rstrip(".")
+
+    def _refuse_answers_without_id(
+        self, ids: pa.Array, block: np.ndarray, lines: np.ndarray
+    ) -> None:
+        if not (nameless := is_empty(ids)).any():
+            return
+        for tally, column in zip(self.tallies.values(), block[nameless].T, strict=True):
+            marks = [byte for value, byte in tally.bytes.items() if is_missing_mark(value)]
+            if not tally.full and len(filled := lines[nameless][~np.isin(column, marks)]):
+                is_first = not self._rows and bool(filled[0] == lines[0])
+                raise InputError(
+                    f"{self._table.place(filled[0])}: the row has values but no id. Fill the "
+                    "id in, or delete the row."
+                    + " If it is the key, give --key first-row."
+                    * is_first
+                )
+
+    def _check_ids(self, hashes: np.ndarray) -> None:
+        if not self._ids.guessed:
+            self._refuse_summaries()
+        try:
+            self._refuse_repeats(hashes)
+        except InputError as error:
+            self._give_up_ids(error)
+
+    def _refuse_summaries(self) -> None:
+        """Those that are not where they can be skipped or used without doubt."""
+        for batch in next(self._batches())[:1], next(self._batches(-1))[-3:]:
             for row in batch.select(["ids", "lines"]).to_pylist():
-                if says_total(row["ids"]):
+                if says_total(row["ids"]) or says_key(row["ids"]):
                     raise InputError(
                         f"{self._table.place(row['lines'])}: the row {row['ids']!r} looks like a "
-                        "summary or a key, not a subject. Delete it, or give it another id."
+                        "summary or a key, not a subject. A key is read in the first row, and "
+                        "summaries are skipped in the last. Move it, or give it another id."
                     )
 
     def _refuse_repeats(self, hashes: np.ndarray) -> None:
@@ -85,7 +159,7 @@ class Wide:
         if not len(suspects):
             return
         seen: dict[str, int] = {}
-        for batch in map(self._spool.get, self._tickets):
+        for batch in self._batches():
             batch = batch.filter(np.isin(_hash(batch["ids"]), suspects))
             for id, line in zip(batch["ids"].to_pylist(), batch["lines"].to_pylist(), strict=True):
                 if seen.setdefault(id, line) != line:
@@ -95,6 +169,10 @@ class Wide:
                         "column with --id, or, if each row is one response, the item and response "
                         "columns with --long."
                     )
+
+
+def _block(batch: pa.RecordBatch) -> np.ndarray:
+    return batch["rows"].flatten().to_numpy().reshape(len(batch), -1)
 
 
 def _hash(ids: pa.Array) -> np.ndarray:

@@ -36,3 +36,9 @@ def read(write, caplog):
         return frame.to_csv(float_format="%d", lineterminator="\n")
 
     return read
+
+
+@pytest.fixture
+def warned(caplog):
+    """-> the warnings so far, as one text."""
+    return lambda: "\n".join(r.getMessage() for r in caplog.records if r.levelno >= logging.WARNING)

@@ -200,7 +200,7 @@ def test_an_answer_unlike_the_options_is_wrong_and_reported(read, caplog):
 @pytest.mark.parametrize(
     ("key", "message"),
     [
-        ("item,key\nq1,A\nQ2,C\n", "The key names Q2"),
+        ("item,key\nq1,A\nq7,C\n", "The key names q7"),
         ("item,key\nq1,A\nq1,C\n", "line 3: the item 'q1' is repeated"),
         ("item,key\nq1,A\nq2,\n", "line 3: .* empty"),
         ("q1,q2\nA,B\nC,D\n", "is not a key"),

@@ -147,9 +147,9 @@ def test_responses_do_not_pile_up_in_memory(tmp_path, monkeypatch):
     """Memory is read between two blocks, when no other thread is at work."""
     held, append = [], CohortWriter.append
 
-    def watched(*arguments):
+    def watched(*arguments, **options):
         held.append(tracemalloc.get_traced_memory()[0] + pa.total_allocated_bytes() - before)
-        append(*arguments)
+        append(*arguments, **options)
 
     large(200_000, 120).astype("int8").to_parquet(path := tmp_path / "t.parquet")
     as_cohort(large(2, 2))  # The first import loads modules.

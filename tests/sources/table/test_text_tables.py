@@ -101,7 +101,7 @@ def test_the_first_column_is_the_id_when_its_name_says_so(read, name):
 
 def test_rows_are_numbered_otherwise(read):
     assert read("idea1,q2\n1,0\n\n,\n0,1\n") == "subject,idea1,q2\n1,1,0\n2,,\n3,0,1\n"
-    assert read("q1,id\n1,a\n0,b\n") == "subject,q1\n1,1\n2,0\n"
+    assert read("q1,who\n1,a\n0,b\n") == "subject,q1\n1,1\n2,0\n"
     assert read("q1,who\n1,a\n0,b\n", id="who") == "subject,q1\na,1\nb,0\n"
 
 
@@ -133,7 +133,7 @@ REFUSED = [
     ("Title\nid,q1,q2\na,1,0\nb,0\nc,1,1\n", r"line 4: the row is too short"),
     ("id,q1,q2\na,1,0\nb,0,1\nc,1", r"line 4: the row is too short"),
     ("id,q1,q2\na,1,0\nb,0,1,1\nc,1,1\n", r"line 3: the row is too long"),
-    ("q1,q2\na,1,0\nb,0,1\n", r"line 2: the row is too long.*name for the first column"),
+    ("id,q1\na,1,0\nb,1,1\n", r"line 2: the row is too long.*name for the first column"),
     ("id,q1,q2\na,1,0\nb,0,0.5\nc,1,1\n", r"line 3, column 'q2': '0.5'.*partial credit"),
     ("id;q1;q2\na;1;0,5\nb;0;0,5\nc;1;1\n", r"line 2, column 'q2': '0,5'"),
     ("id,q1,q2\na,1,0\nb,0,x\nc,1,1\n", r"line 3, column 'q2': 'x'.*--missing"),
@@ -141,7 +141,7 @@ REFUSED = [
     ("id,q1,q2\na,A,C\nb,B,D\n", r"line 2, column 'q1': 'A'.*--key"),
     ("id,q1,q2\na,1,0\n,0,1\n", r"line 3: the row has values but no id"),
     ("id,1,2\na,1,0\nid,1,2\nb,0,1\n", r"line 3: the header is repeated"),
-    ("id,q1,q2\na,1,0\nb,1,1\nTotal,2,1\n", r"line 4: the row 'Total'"),
+    ("id,q1,q2\na,1,0\nb,1,1\nTotal,2,1\nc,0,0\n", r"line 4: the row 'Total'"),
     ("id,q1\n1.23457E+17,1\n", r"line 2: the id '1.23457E\+17'.*digits"),
     ("a,1,0\nb,1,1\nc,0,0\n", r"Add a header row"),
     ('id,q1,note\na,1,ok\nb,0,"so\nc,1,ok\n', r"line 3: a quote is opened and never closed"),

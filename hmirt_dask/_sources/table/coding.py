@@ -1,0 +1,110 @@
+"""The key, the recoding and the missing codes of one import, from all that may give them."""
+
+from collections.abc import Mapping, Sequence
+
+from hmirt_dask._errors import log, some
+from hmirt_dask._model.patterns import Columns
+from hmirt_dask._model.recode import EVERY_ITEM, Rule, read_rules
+from hmirt_dask._sources.table import accepted, recoding
+from hmirt_dask._sources.table.cells import Tally, Value, folded, is_missing_mark
+from hmirt_dask._sources.table.meaning import Rules
+from hmirt_dask._sources.table.reading import Options, Reading
+from hmirt_dask._sources.table.shape import Shape
+
+
+class Coding:
+    """For the columns `names`. What is given now comes first, then the model, then `earlier`.
+
+    rules  As far as they can be known before the values are; `settle` makes them final.
+    named  The columns that something here shows to be items.
+    keyed  Those that a key is for, even if they turn out to be scored already.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        names: Sequence[str],
+        options: Options,
+        of_model: Sequence[Rule],
+        earlier: Reading,
+        *,
+        scoring: bool,
+    ) -> None:
+        table = self._table = shape.table
+        missing, by_item = options.missing_codes()
+        declined = options.declines("recode")
+        given = (*(() if declined else read_rules(options.recode, "--recode")), *by_item, *of_model)
+        self._earlier = earlier
+        self._old_rules = recoding.bind(() if declined else earlier.recode, names, strict=False)
+        recodings = recoding.merged(recoding.bind(given, names, strict=True), self._old_rules)
+        scores = [rule for rule in given if any(code is not None for _, code in rule.codes)]
+        picked = [name for rule in scores for name in rule.items if name != EVERY_ITEM]
+        self._picked = set(recoding.matching(Columns(names), picked, None))
+
+        self._as_before = set() if given else set(self._old_rules)
+
+        self._written = shape.key.bind(table.name, names, shape.split, strict=not scoring)
+        self._old_key = not shape.key and options.key is None
+        key = accepted.as_written(self._written)
+        if self._old_key:
+            key = {item: frozenset(right) for item, right in earlier.key.items() if item in names}
+        self.keyed = set(key)
+        self.named = {*key, *self._picked, *table.marks}
+        self.rules = Rules(table, missing | set(earlier.missing), key, recodings)
+
+    def settle(self, tallies: Mapping[str, Tally]) -> None:
+        rules = self.rules
+        recodings = {name: rules.recodings[name] for name in tallies if name in rules.recodings}
+        recoding.spare_single_digits(recodings, tallies, self._picked | self._as_before)
+        for name in self._table.marks & set(tallies) - self.keyed:
+            ranks = recoding.ranking(tallies[name], recodings.get(name))
+            # A new mark cannot be ranked among a fit's, and is refused as any fraction is.
+            if ranks and not self._earlier.settled:
+                recodings[name] = ranks
+        key = rules.key
+        if not self._old_key:
+            recoded = {name for name, r in recodings.items() if r.scores and name in key}
+            unchanged = {
+                name: right for name, right in self._written.items() if name not in recoded
+            }
+            key = {name: key[name] for name in recoded} | accepted.settle(unchanged, tallies)
+        elif key := {name: right for name, right in key.items() if name in tallies}:
+            key = {} if self._is_scored(key, tallies) else key
+        self._check_old_rules(tallies)
+        self.rules = Rules(self._table, rules.missing, key, recodings)
+
+    def _answers(self, tally: Tally) -> set[Value]:
+        values = {value for value in tally.bytes if not is_missing_mark(value)}
+        return {value for value in values if folded(value) not in self.rules.missing}
+
+    def _is_scored(self, key: accepted.Accepted, tallies: Mapping[str, Tally]) -> bool:
+        """Whether sheets that come to a fit with a key hold scores, and not options."""
+        answers = {name: self._answers(tallies[name]) for name in key}
+        found = set().union(*answers.values())
+        if not found or not found <= {0, 1}:
+            log.info("Scored with the fit's key. --key none reads the answers as they are.")
+            return False
+        letters = any(answers[n] and all(isinstance(a, str) for a in key[n]) for n in key)
+        if letters or (0 in found and not self._earlier.zero_is_option):
+            log.info(
+                "The answers are all 0 or 1, so they are read as scored, without the fit's key."
+            )
+            return True
+        log.warning(
+            "The answers are all 0 or 1, and are read as options, to be scored with the fit's key. "
+            "If they are scores already, give --key none."
+        )
+        return False
+
+    def _check_old_rules(self, tallies: Mapping[str, Tally]) -> None:
+        used = {name: r for name, r in self._old_rules.items() if name in tallies and r.scores}
+        answers = {name: self._answers(tallies[name]) for name in used}
+        changed = [name for name in used if any(map(used[name].changes, answers[name]))]
+        if changed and all(answers[name] <= used[name].scores for name in used):
+            log.warning(
+                "The fit's recoding is applied to %s, though the answers could be its new codes. "
+                "If they are recoded already, give --recode none.",
+                some(changed),
+            )
+        elif changed:
+            log.info("Recoded as the fit's responses were: %s.", some(changed))

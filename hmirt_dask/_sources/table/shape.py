@@ -1,0 +1,173 @@
+"""From whatever was given to a plain table, with its ids, its key and its further columns found."""
+
+import os
+from collections.abc import Collection, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._model.patterns import Columns
+from hmirt_dask._sources.table import exports, layout, margins, strings
+from hmirt_dask._sources.table.files import open_path
+from hmirt_dask._sources.table.fixed import Fields, open_fixed, read_fields
+from hmirt_dask._sources.table.head import Head
+from hmirt_dask._sources.table.key import FIRST_ROW, Key, from_row, read_key
+from hmirt_dask._sources.table.layout import Ids, LongColumns
+from hmirt_dask._sources.table.memory import open_object
+from hmirt_dask._sources.table.names import says_booklet, says_key
+from hmirt_dask._sources.table.reading import Options, Reading
+from hmirt_dask._sources.table.recoding import matching
+from hmirt_dask._sources.table.source import Table
+from hmirt_dask._sources.text import TextFile
+
+
+@dataclass
+class Shape:
+    """A table that is `long`, or else wide with `ids`."""
+
+    table: Table
+    key: Key
+    carry: list[str]
+    fixed: Fields | None
+    long: LongColumns | None = None
+    ids: Ids = field(default=Ids(None))
+    split: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def id_name(self) -> str:
+        column = self.long.subject if self.long else self.ids.column
+        return "" if column is None else self.table.columns[column]
+
+
+def find_shape(
+    data: Any, options: Options, earlier: Reading, named: Collection[str], stack: ExitStack
+) -> Shape:
+    """What `options` leave open is as `earlier`, where this table has the same columns.
+
+    `named` are columns that are known to be items.
+    """
+    table, fixed = _open(data, options, earlier, stack)
+    first_row = isinstance(options.key, str) and options.key == FIRST_ROW
+    key = Key()
+    if options.key is not None and not first_row and not options.declines("key"):
+        key = read_key(options.key, options.encoding)
+    keyed = set(table.columns) if key.ordered or first_row else {*key.named, *earlier.key}
+    head = Head(table, needed=first_row or not table.only_items)
+    plain = exports.as_plain_table(table, head, keyed)
+    if plain is not table:
+        table, head = plain, Head(plain)
+
+    columns = Columns(name for name in table.columns if name)
+    carry = [name for name in earlier.carry if name in table.columns]
+    carry += matching(columns, options.patterns("carry"), "--carry")
+    shape = Shape(table, key, list(dict.fromkeys(carry)), fixed)
+    id = options.id if options.id is not None or earlier.id not in table.columns else earlier.id
+    long = options.long or (earlier.long if {*earlier.long} <= {*table.columns} else None) or None
+    shape.long = layout.long_columns(table, head, id, long, keyed=bool(key or earlier.key))
+    if shape.long and (first_row or key.ordered or options.split):
+        what = "--split" if options.split else "a key without the items' names"
+        raise InputError(f"{table.name} has a row for each response, so {what} does not apply.")
+    if shape.long:
+        return shape
+
+    shape.ids = layout.stated_ids(table, id)
+    shape.split = _strings(shape, head, options, earlier, named)
+    if id is None and earlier.guess_ids and not table.only_items:
+        taken = {*named, *key.named, *table.marks, *table.hidden, *shape.split}
+        shape.ids = layout.guess_ids(table, head, shape.ids, taken)
+    if (row := margins.key_row(table, head, shape.ids.column, told=first_row)) is not None:
+        table = _take_key(shape, head, row, use=options.key is None or first_row)
+    elif options.key is None and len(shape.split) == 1:
+        table = _take_key_column(shape, head)
+    if shape.key or shape.split:
+        _check_booklets(table, head)
+    if not table.only_items:
+        table = margins.without_totals(table, shape.ids.column)
+    shape.table = strings.split(table, shape.split)
+    return shape
+
+
+def _open(
+    data: Any, options: Options, earlier: Reading, stack: ExitStack
+) -> tuple[Table, Fields | None]:
+    if not isinstance(data, str | os.PathLike):
+        if options.fixed is not None:
+            raise InputError("--fixed applies to text files only.")
+        return open_object(data, further=bool(options.carry or earlier.carry)), None
+    if options.fixed is not None:
+        fields = read_fields(options.fixed)
+        return open_fixed(TextFile(data, encoding=options.encoding), fields), fields
+    if earlier.fixed and (file := _undelimited(data, options.encoding, earlier)):
+        fields = read_fields(earlier.fixed)
+        return open_fixed(file, fields), fields
+    return open_path(data, stack, options.sheet, options.encoding), None
+
+
+def _undelimited(path: Any, encoding: str | None, earlier: Reading) -> TextFile | None:
+    """The file, if it is text that neither has delimiters nor starts with the columns' names."""
+    try:
+        file = TextFile(path, encoding=encoding)
+    except InputError:
+        return None
+    top = file.rows[0].cells
+    names = {*(earlier.fixed or ()), *(item for items in earlier.split.values() for item in items)}
+    delimited = len(top) > 1 and file.delimiter != " "
+    return None if delimited or names & set(top) else file
+
+
+def _strings(
+    shape: Shape, head: Head, options: Options, earlier: Reading, named: Collection[str]
+) -> dict[str, list[str]]:
+    table, key = shape.table, shape.key
+    known = {name: items for name, items in earlier.split.items() if name in table.columns}
+    if options.declines("split") or table.only_items:
+        return {}
+    if options.split is not None:
+        columns = matching(Columns(table.columns), options.patterns("split"), "--split")
+    elif known:
+        columns = list(known)
+    else:
+        taken = {*named, *shape.carry, shape.id_name, *table.marks, *table.hidden}
+        columns = strings.find(table, head, taken)
+    split = {name: known.get(name) or strings.items_in(table, head, name) for name in columns}
+    sizes = [len(items) for items in split.values()]
+    if sizes == [len(key.named)] and not {*table.columns, *split[columns[0]]} & set(key.named):
+        # The key names the items that the string holds.
+        return {columns[0]: list(key.named)}
+    return split
+
+
+def _take_key(shape: Shape, head: Head, row: int, *, use: bool) -> Table:
+    table, line = shape.table, int(head.lines[row])
+    if use:
+        skipped = {shape.id_name, *shape.carry, *table.others}
+        names: Sequence[str] = [name if name not in skipped else "" for name in table.columns]
+        shape.key = from_row(table.place(line), names, head.row(row))
+        log.info("%s is read as the key.", table.place(line))
+    else:
+        log.warning("%s holds a key, and is skipped in favour of --key.", table.place(line))
+    return margins.without(table, [line])
+
+
+def _take_key_column(shape: Shape, head: Head) -> Table:
+    """A column that repeats the key beside each string of answers."""
+    table, [(column, items)] = shape.table, shape.split.items()
+    for k, name in enumerate(table.columns):
+        if says_key(name) and (keys := head.filled(k)) and len(keys[0]) == len(items):
+            shape.key = Key(f"The column {name!r}", named={column: (keys[0],)})
+            log.info("%s: the column %r is read as the key.", table.name, name)
+            return strings.with_one_key(table, k, keys[0])
+    return table
+
+
+def _check_booklets(table: Table, head: Head) -> None:
+    for k, name in enumerate(table.columns):
+        if says_booklet(name) and len(booklets := sorted(set(head.filled(k)))) > 1:
+            log.warning(
+                "%s has several booklets (%s: %s), and each column or place in a string is read as "
+                "one item, with one key, in all of them. If their items or options come in other "
+                "orders, give each item a column of its own first.",
+                *(table.name, name, some(booklets)),
+            )
+            return
