@@ -31,7 +31,9 @@ def paths(lam):
 class Case:
     """A tile that is partly padding, with an arbitrary stand-in."""
 
-    def __init__(self):
+    def __init__(self, paths=paths, old=OLD):
+        """ε starts at the `paths` of `old`."""
+        self.paths, self.old = paths, old
         rng = np.random.default_rng(0)
         self.parameters = model.draw_parameters(rng, 1)
         self.eps = rng.standard_normal((1, TRAITS, TILE)).astype(np.float32)
@@ -44,20 +46,20 @@ class Case:
 
     def gaussian(self, lam):
         """The mean of ε under the stand-in, and its precision's Cholesky factor, by subject."""
-        first, (d, h) = paths(lam)[:FIRST], self.standin[0].astype(float)
+        first, (d, h) = self.paths(lam)[:FIRST], self.standin[0].astype(float)
         precision = np.eye(TRAITS) + np.einsum("tr,tj,tc->jrc", first, d, first)
         return np.linalg.solve(precision, (h.T @ first)[..., None]), np.linalg.cholesky(precision)
 
     def carried(self, lam):
         """ε (subject, trait) with the same standard normals, and the log of dε / du."""
-        (old_mean, old_root), (mean, root) = self.gaussian(OLD), self.gaussian(lam)
+        (old_mean, old_root), (mean, root) = self.gaussian(self.old), self.gaussian(lam)
         normals = old_root.swapaxes(1, 2) @ (self.eps[0].T[..., None] - old_mean)
         eps = mean + np.linalg.solve(root.swapaxes(1, 2), normals)
         return eps[..., 0], -np.linalg.slogdet(root)[1]
 
     def density(self, lam):
         eps, jacobian = self.carried(lam)
-        unknowns = model.Unknowns(self.parameters, (paths(lam) @ eps.T)[None])
+        unknowns = model.Unknowns(self.parameters, (self.paths(lam) @ eps.T)[None])
         loglik = model.log_likelihood(unknowns, self.y)[0].sum(axis=0)
         return (loglik - (eps**2).sum(axis=1) / 2 + jacobian)[:SUBJECTS]
 

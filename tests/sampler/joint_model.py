@@ -16,7 +16,7 @@ from hmirt_dask._model.design import MISSING, Design, Parameters, Priors
 
 TRAITS = ("t0", "t1", "t2", "t3", "t4", "t5", "t6", "m", "g", "h")
 PARENT = np.array([7, 7, 7, 8, 9, 9, 8, 8, -1, -1])
-FIRST = 7
+FIRST, ROOTS = 7, [6, 8, 9]
 FIXED_LAM = {2: 1.0, 4: -1.0, 5: 0.6, 6: 0.0}
 PRIORS = Priors(a=(0.9, 0.7), b=(0.3, 1.0), c=(2.0, 5.0), threshold=(-0.2, 1.3))
 
@@ -83,12 +83,19 @@ def draw_parameters(rng, replicates):
     return p
 
 
-def traits_from(lam, eps):
-    """θ from the standardised residuals."""
+def among_roots(rho):
+    """(replicate, root, root) from (replicate, 3) correlations."""
+    return np.c_[np.ones(len(rho)), rho][:, [[0, 1, 2], [1, 0, 3], [2, 3, 0]]]
+
+
+def traits_from(lam, eps, rho=()):
+    """θ from the standardised residuals. With `rho`, the `ROOTS` correlate."""
     theta = eps.astype(float)
+    if np.size(rho):
+        theta[:, ROOTS] = np.linalg.cholesky(among_roots(rho)) @ theta[:, ROOTS]
     for t in np.flatnonzero(PARENT >= 0)[::-1]:
         slope = lam[:, t, None]
-        theta[:, t] = slope * theta[:, PARENT[t]] + np.sqrt(1 - slope**2) * eps[:, t]
+        theta[:, t] = slope * theta[:, PARENT[t]] + np.sqrt(1 - slope**2) * theta[:, t]
     return theta
 
 

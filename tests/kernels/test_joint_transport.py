@@ -1,0 +1,53 @@
+"""Carrying ε along with any paths, its density and its gradient, against dense algebra."""
+
+import numpy as np
+import pytest
+
+from hmirt_dask._kernels.subjects import joint_transport
+from hmirt_dask._kernels.subjects.records import Exam, Subjects
+from hmirt_dask._sampler.layout import Layout
+from hmirt_dask._sampler.state import symmetric
+from hmirt_dask._vector.lanes import FIXED_POINT
+from tests.kernels.test_transport import NEW, OLD, SUBJECTS, TRAITS, Case
+from tests.sampler import joint_model as model
+from tests.sampler.joint_correlated import DESIGN
+from tests.sampler.joint_model import FIRST
+
+LAYOUT = Layout(DESIGN)
+START = np.r_[OLD, 0.5, -0.3, 0.2]
+"""λ, then the three correlations."""
+
+
+def paths(links):
+    return model.traits_from(links[None, :-3], np.eye(TRAITS)[None], links[None, -3:])[0]
+
+
+@pytest.mark.parametrize(
+    "links", [START, np.r_[NEW["elsewhere"], -0.6, 0.1, 0.4], np.r_[OLD, 0.999, -0.5, -0.5]]
+)
+def test_the_map_its_density_and_its_gradient(links):
+    case = Case(paths, START)
+    steps = 1e-6 * np.eye(len(links))[[0, 3, 7, -3, -2, -1]]
+    jacobian = np.array([paths(links + h) - paths(links - h) for h in steps])[:, :FIRST] / 2e-6
+    gradients = np.array([case.density(links + h) - case.density(links - h) for h in steps]) / 2e-6
+
+    ends = (paths(end).astype(np.float32) for end in (START, links))
+    change = joint_transport.Change(*ends, np.any(links != START))
+    work = joint_transport.workspace(LAYOUT.tree, FIRST, len(steps))
+    shapes = 1, (FIRST, TRAITS), (len(steps), len(steps))
+    sums = joint_transport.Density(*(np.zeros(shape, np.int64) for shape in shapes))
+    exam = Exam(LAYOUT.items, LAYOUT.tree, LAYOUT.to_values(case.parameters)[0].astype(np.float32))
+    subjects, single = (
+        Subjects(0, SUBJECTS, case.y, case.eps),
+        jacobian.astype(np.float32, order="C"),
+    )
+    joint_transport.try_paths(exam, change, single, subjects, case.standin, work, sums)
+
+    assert sums.value[0] / FIXED_POINT == pytest.approx(case.density(links).sum(), abs=0.01)
+    gradient = np.einsum("aft,ft->a", jacobian, sums.by_paths) / FIXED_POINT
+    np.testing.assert_allclose(gradient, gradients.sum(axis=1), rtol=1e-3, atol=0.01)
+    np.testing.assert_allclose(symmetric(sums.outer), gradients @ gradients.T, rtol=1e-3, atol=0.05)
+
+    eps = case.eps.copy()
+    joint_transport.take_paths(change, eps, case.standin, work)
+    np.testing.assert_allclose(eps[0].T, case.carried(links)[0], atol=1e-4)
