@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from hmirt_dask._cli.options import engine_options
-from hmirt_dask._cli.table_options import table_options
+from hmirt_dask._cli.table_options import carry_option, table_options
 
 if TYPE_CHECKING:
     from hmirt_dask._fitting import Outcome
@@ -65,6 +65,7 @@ _NOT_CONVERGED = 3
 @click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 @engine_options
 @table_options
+@carry_option
 @click.option("--run-summary", metavar="FILE.json", help="Write how the run ended, for programs.")
 @click.option(
     "--require-convergence",
@@ -80,6 +81,7 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
     began = time.monotonic()
     from hmirt_dask import _files
     from hmirt_dask._fitting import run
+    from hmirt_dask._sources.table.reading import OPTIONS
     from hmirt_dask._store import claim, location
 
     if run_summary:
@@ -91,7 +93,7 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
         return {name: options.pop(name) for name in names}
 
     where = take("threads", "workers", "scheduler")
-    table = take("id", "missing", "key", "long", "sheet", "encoding")
+    table = take(*OPTIONS)
     options["exclude"] = options["exclude"] or None
     outcome = run(data, where=where, table_options=table, show=True, **options)
     if run_summary:

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hmirt_dask._cli.table_options import carry_option, coding_options, table_options
+from hmirt_dask._cli.table_options import carry_option, table_options
 from hmirt_dask._errors import log
 
 
@@ -13,7 +13,6 @@ from hmirt_dask._errors import log
 @click.option("--out", required=True, metavar="COHORT.zarr", help="Where to write the cohort.")
 @click.option("--model", metavar="MODEL.toml", help="Names the items; the cohort carries it.")
 @table_options
-@coding_options
 @carry_option
 @click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 def command(table: str, out: str, **options: Any) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from hmirt_dask._cli.options import engine_options
-from hmirt_dask._cli.table_options import carry_option, coding_options, table_options
+from hmirt_dask._cli.table_options import carry_option, table_options
 from hmirt_dask._errors import log
 
 
@@ -18,7 +18,6 @@ from hmirt_dask._errors import log
 @click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 @engine_options
 @table_options
-@coding_options
 @carry_option
 def command(data: str, out: str, **options: Any) -> None:
     """Score any subjects against a fit, carrying its uncertainty in the items and λ.

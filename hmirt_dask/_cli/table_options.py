@@ -40,8 +40,6 @@ _OPTIONS = [
         help="The sheet of a workbook.  [default: the first that holds a table]",
     ),
     click.option("--encoding", metavar="NAME", help="For text not in Unicode or Windows-1252."),
-]
-_CODING_OPTIONS = [
     click.option(
         "--recode",
         metavar="RULE",
@@ -69,15 +67,8 @@ _CODING_OPTIONS = [
 
 
 def table_options(command: _Command) -> _Command:
-    """Adds `id`, `missing`, `key`, `long`, `sheet` and `encoding`; unused, each is None or ()."""
+    """Adds all that say how a table is read; unused, each is None or ()."""
     for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
-
-
-def coding_options(command: _Command) -> _Command:
-    """Adds `recode`, `blanks`, `split` and `fixed`."""
-    for option in reversed(_CODING_OPTIONS):
         command = option(command)
     return command
 

@@ -2,8 +2,7 @@
 
 import logging
 import signal
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,7 +10,7 @@ import xarray as xr
 
 from hmirt_dask import _files
 from hmirt_dask._engine import check_choice
-from hmirt_dask._errors import ToStderr, log
+from hmirt_dask._errors import log, notes_shown
 from hmirt_dask._files import PathLike
 from hmirt_dask._fitting.options import checked
 from hmirt_dask._fitting.signals import Signals
@@ -133,7 +132,7 @@ def run(
     check_choice(**where)
     given, url = checked(options), _files.to_url(out)
     every = given.pop("checkpoint_every", 60.0)
-    with _notes_shown(show):
+    with notes_shown(show):
         plan = None
         with Signals() as signals:
             from hmirt_dask._fitting import driver, inputs
@@ -162,18 +161,3 @@ def run(
             logging.INFO if judged.converged and not judged.warns else logging.WARNING, "%s", judged
         )
         return Outcome(result, judged, None)
-
-
-@contextmanager
-def _notes_shown(show: bool) -> Iterator[None]:
-    """Print notes, such as the dashboard's link, unless our logger has been given a level."""
-    handler, level = ToStderr(), log.level
-    if show:
-        log.setLevel(level or logging.INFO)
-        if not log.hasHandlers():
-            log.addHandler(handler)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)

@@ -15,7 +15,7 @@ from hmirt_dask._model.binding import category_counts
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.patterns import Columns
 from hmirt_dask._sampler.protocol import Setup
-from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._sources.as_cohort import as_cohort, reading_of
 from hmirt_dask._store import claim, location
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._version import __version__
@@ -64,6 +64,7 @@ class Plan:
             "subjects": setup.subjects,
             "cohort_url": self.cohort.url,
             "cohort_fingerprint": self.cohort.fingerprint,
+            "reading": reading_of(self.cohort, self.model),
             "versions": {"hmirt-dask": __version__, "python": platform.python_version()} | versions,
             "options": asdict(self.options),
             "work": asdict(Ledger(self.id)),
@@ -110,7 +111,7 @@ def plan(
         model_given = stored.get("model_given", True)
     else:
         model_given = False
-    cohort = as_cohort(data, model=model if model_given else None, **table_options)
+    cohort = as_cohort(data, model=model if model_given else None, like=stored, **table_options)
     if stored and cohort.fingerprint != stored["cohort_fingerprint"]:
         raise _other(url, "other responses")
     if not stored and f"{cohort.url}/".startswith(f"{url}/"):
