@@ -1,15 +1,20 @@
 """What an SPSS, Stata or SAS file says about its columns: value labels and missing codes."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from hmirt_dask._errors import log, some
 
 Code = float | str
+
+DECLARED = "(declared missing)"
+"""What an item's cell says in place of such a code, which is not the same as a blank."""
 
 _TYPES = {"string": pa.string(), "float": pa.float32(), "double": pa.float64()}
 """By pyreadstat's names. The others are whole numbers."""
@@ -20,13 +25,16 @@ class Variable:
     """A column of such a file.
 
     labels   The label of each code that has one.
-    missing  The ranges, ends included, of the codes that are declared missing.
-    met      How often each of those codes has been read.
+    missing  The ranges, ends included, of the codes that are declared missing. So is any letter
+             among numbers, as Stata's .a.
+    spell    For an item, the text that stands for a code; None leaves the code as it is.
+    met      How often each of the missing codes has been read as missing.
     """
 
     type: pa.DataType
     labels: Mapping[Code, str]
     missing: Sequence[tuple[Any, Any]]
+    spell: Callable[[Code], str | None] | None = None
     met: Counter[Code] = field(default_factory=Counter)
 
     @classmethod
@@ -38,27 +46,43 @@ class Variable:
             [(span["lo"], span["hi"]) for span in about.missing_ranges.get(name, [])],
         )
 
-    def cells(self, values: list[Any]) -> pa.Array:
-        """The values, with null for those that are declared missing."""
-        array = pa.array(values, self.type, from_pandas=True)
-        if not self.missing:
-            return array
-        coded = array.dictionary_encode()
-        codes = coded.dictionary.to_pylist()
-        for entry in coded.indices.drop_null().value_counts().to_pylist():
-            if self._is_missing(code := codes[entry["values"]]):
-                self.met[code] += entry["counts"]
-                codes[entry["values"]] = None
-        return pa.array(codes, self.type).take(coded.indices)
+    def cells(self, values: list[Any], *, lettered: bool) -> pa.Array:
+        """The values as they are spelt, or else with null for those that are declared missing."""
+        if lettered:
+            which, found = pd.factorize(np.array(values, object))
+            codes, indices = found.tolist(), pa.array(which, mask=which < 0)
+        else:
+            array = pa.array(values, self.type, from_pandas=True)
+            if not (self.missing or (self.spell and self.labels)):
+                return array
+            coded = array.dictionary_encode()
+            codes, indices = coded.dictionary.to_pylist(), coded.indices
+        if self.spell:
+            cells = [self.spell(code) or self.text(code) for code in codes]
+        else:
+            cells = [None if self.is_missing(code) else code for code in codes]
+        counts = np.bincount(indices.drop_null().to_numpy()).tolist()
+        for code, cell, count in zip(codes, cells, counts, strict=True):
+            if cell in (None, DECLARED):
+                self.met[code] += count
+        return pa.array(cells, pa.string() if self.spell else self.type).take(indices)
+
+    def is_missing(self, code: Code) -> bool:
+        if isinstance(code, str) and self.type != pa.string():
+            return True
+        # pyreadstat gives NaN for an open end, LOWEST or HIGHEST.
+        return any(not (code < low or code > high) for low, high in self.missing)
+
+    def text(self, code: Code) -> str:
+        """A code as its program writes it."""
+        if isinstance(code, str):
+            return code if self.type == pa.string() else f".{code}"
+        return f"{code:.7g}" if self.type == pa.float32() else f"{code:.15g}"
 
     def shown(self, code: Code) -> str:
         """A code with its label, for a message."""
-        text = repr(code) if isinstance(code, str) else f"{code:.15g}"
-        return f"{text} ({self.labels[code]})" if code in self.labels else text
-
-    def _is_missing(self, code: Code) -> bool:
-        # pyreadstat gives NaN for an open end, LOWEST or HIGHEST.
-        return any(not (code < low or code > high) for low, high in self.missing)
+        label = f" ({self.labels[code]})" if code in self.labels else ""
+        return (self.text(code) or "''") + label
 
 
 def note_missing(source: str, variables: Mapping[str, Variable]) -> None:
@@ -69,7 +93,8 @@ def note_missing(source: str, variables: Mapping[str, Variable]) -> None:
             counts[variable.shown(code)] += count
     if counts:
         log.info(
-            "%s declares missing codes, and they are read as no answer: %s; in %s.",
+            "%s declares missing codes, and they are read as no answer: %s; in %s. --recode gives "
+            "one a score.",
             source,
             some([f"{count:,} of {code}" for code, count in counts.most_common()]),
             some([name for name, variable in variables.items() if variable.met]),

@@ -14,7 +14,7 @@ from hmirt_dask._errors import InputError, log, notes_shown, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.recode import Rule, as_table
-from hmirt_dask._sources.table import notes, recoding
+from hmirt_dask._sources.table import labels, notes, recoding
 from hmirt_dask._sources.table.carried import Carried
 from hmirt_dask._sources.table.cells import Tally, folded
 from hmirt_dask._sources.table.choice import Choice
@@ -191,6 +191,7 @@ class _Import:
             raise InputError(f"{table.name} has no named column of responses.")
         self._bind(list(positions))
         names = self.choice.by_name(list(positions), self.shape.id_name, self.carried)
+        labels.heed_labels(self.coding.rules, set(names) - set(self.carried))
         # The newline keeps these apart from any real name, which is trimmed.
         nameless = {f"\n{k}": k for k, name in others.items() if not name}
         if ids.guessed:
@@ -218,6 +219,7 @@ class _Import:
         sample = {name: rows for name, rows in self.reader.sample().items() if name in tallies}
         meanings = self.choice.by_value(self.coding.rules, tallies, sample, self.coding.named)
         notes.on_codes(meanings, self.coding.rules)
+        labels.warn_of_labels(meanings, self.coding.rules)
         return meanings
 
     def store(self, meanings: Mapping[str, Meaning], writer: CohortWriter) -> Cohort:

@@ -38,16 +38,16 @@ class Format(NamedTuple):
     start: bytes
 
 
-_SPSS = Format("an SPSS file", "read_sav", rb"\$FL[23]@\(#\)")
+_TRANSPORT = Format("a SAS transport file", "read_xport", rb"HEADER RECORD\*{7}LIB")
 _PORTABLE = Format(
     "an SPSS portable file", "read_por", rb".{440,490}S\s*P\s*S\s*S\s*P\s*O\s*R\s*T[\r\n]*A"
 )
 _FORMATS = (
-    _SPSS,
+    Format("an SPSS file", "read_sav", rb"\$FL[23]"),
     _PORTABLE,
     Format("a Stata file", "read_dta", rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"),
     Format("a SAS file", "read_sas7bdat", rb"\x00{12}\xc2\xea\x81\x60"),
-    Format("a SAS transport file", "read_xport", rb"HEADER RECORD\*{7}LIB"),
+    _TRANSPORT,
 )
 
 
@@ -73,8 +73,11 @@ def open_statistical(
             for first in range(0, len(columns), step):
                 group = columns[first : first + step]
                 wanted = [names[k] for k in group]
-                cells, _ = file.read(usecols=wanted, row_offset=done, row_limit=size)
-                arrays += [variables[k].cells(cells[names[k]]) for k in group]
+                cells, read = file.read(usecols=wanted, row_offset=done, row_limit=size)
+                arrays += [
+                    variables[k].cells(cells[name], lettered=name in read.missing_user_values)
+                    for k, name in zip(group, wanted, strict=True)
+                ]
                 del cells
             yield arrays
             done += len(arrays[0])
@@ -116,8 +119,10 @@ class _File:
         self._form, self._name, self._path = form, name, path
         self._function = getattr(pyreadstat, form.function)
         self._faults = pyreadstat.ReadstatError, pyreadstat.PyreadstatError, OverflowError
-        # SPSS's declared codes come through, to be counted. Stata's .a and SAS's .A come as None.
-        self._options: dict[str, Any] = {"user_missing": True} if form is _SPSS else {}
+        # Declared codes come through, to be counted. In the transport formats they come as None.
+        self._options: dict[str, Any] = {}
+        if form not in (_PORTABLE, _TRANSPORT):
+            self._options["user_missing"] = True
         if encoding and form is not _PORTABLE:
             self._options["encoding"] = _for_iconv(encoding)
 
