@@ -20,11 +20,23 @@ class _Precision(NamedTuple):
     frail: float
 
 
-_SINGLE = _Precision(np.float32, 1e-37, 2.0**-90)
+FRAIL = 2.0**-90
+"""In float32, a sum below this has lost too much to underflow."""
+
+_SINGLE = _Precision(np.float32, 1e-37, FRAIL)
 _DOUBLE = _Precision(np.float64, 1e-300, 0.0)
 """For the rare sheet whose traits contradict each other by more than float32 can hold."""
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def height_of(block: Block) -> float:
+    """The factor by which a block scales its tables before it rounds them to float32.
+
+    A rounding error is shared by all who use that entry. If all blocks rounded alike, the error of
+    a sum would grow with the number of subjects rather than with its root.
+    """
+    return 1 - (block.number * _GOLDEN) % 1 / 16
 
 
 def wanted(subjects: int, **arrays: Any) -> Results:
@@ -60,16 +72,12 @@ def new_work(grid: Grid, traits: int, dtype: type = np.float32) -> Work:
 
 
 class Pass:
-    """A block's rows under one set of parameters.
-
-    A rounding error in a table is shared by all who use that entry, so it would grow with their
-    number. Each block therefore scales its tables by a factor of its own before it rounds them.
-    """
+    """A block's rows under one set of parameters."""
 
     def __init__(self, grid: Grid, block: Block, tables: TableSet, work: Work | None = None):
         self._grid, self._block, self._tables = grid, block, tables
         self._work = work or new_work(grid, len(tables.links))
-        self._height = 1 - (block.number * _GOLDEN) % 1 / 16
+        self._height = height_of(block)
         self.factors = self._factors(_SINGLE)
 
     @property
@@ -98,13 +106,16 @@ class Pass:
         block, tables = self._block, self._tables
         rows, scales = self._rows(tables.items, block.members, precision.dtype)
         pair_rows, pair_scales = self._rows(tables.pair_items, block.pair_members, precision.dtype)
+        size, padded = self._grid.size, self._grid.padded
+        links = aligned((len(tables.links), padded, padded), precision.dtype)
+        np.multiply(tables.link_chances, self._height, links[:, :size, :size], casting="same_kind")
         return Factors(
             rows=rows,
             pair_rows=pair_rows,
-            links=tables.padded_links(self._height, precision.dtype),
+            links=links,
             scales=scales,
             pair_scales=pair_scales,
-            item_logs=tables.single,
+            item_logs=tables.item_logs,
             tiny=precision.tiny,
             frail=precision.frail,
         )

@@ -37,8 +37,11 @@ class Grid:
 
     @property
     def padded(self) -> int:
-        """The length of a row in whole spans, in which a span may start at any point."""
-        return -(-(self.size - 1) // SPAN) * SPAN + SPAN
+        """The length of a row in which a span may start at any point.
+
+        It is an odd number of spans, so that rows do not crowd into a few cache sets.
+        """
+        return ((-(-(self.size - 1) // SPAN) + 1) | 1) * SPAN
 
     def denser(self) -> "Grid":
         return Grid.spaced(self.spacing / _DENSER, self.half)

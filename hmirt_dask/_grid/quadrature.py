@@ -7,12 +7,14 @@ import numpy as np
 
 from hmirt_dask._grid import windows
 from hmirt_dask._grid.block import Block, code
+from hmirt_dask._grid.curves import probabilities
 from hmirt_dask._grid.information import Tangents, natural_tangents, score_covariance
 from hmirt_dask._grid.links import link_slopes, log_links
 from hmirt_dask._grid.passes import Pass, new_work, wanted
 from hmirt_dask._grid.points import Grid
+from hmirt_dask._grid.stacks import log_likelihoods
 from hmirt_dask._grid.structure import Structure
-from hmirt_dask._grid.tables import Tables, TableSet, item_tables
+from hmirt_dask._grid.tables import Tables, TableSet
 from hmirt_dask._kernels.grid.records import Results
 from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._model.design import Design, Parameters
@@ -60,9 +62,11 @@ class Quadrature:
         sets = parameters[None] if parameters.lam.ndim == 1 else parameters
         with np.errstate(all="ignore"):
             links = log_links(self.grid, self.design.parent, sets.lam)
-            items = (self._items(sets[k]) for k in range(len(links)))
-            pairs = zip(items, links, strict=True)
-            return Tables([TableSet(self.grid, self._structure, *pair) for pair in pairs])
+            items = [self._items(sets[k]) for k in range(len(links))]
+        turned = self._structure.turned[self.paired.owner]
+        return Tables(
+            [TableSet(self.grid, *items[k], link, turned) for k, link in enumerate(links)]
+        )
 
     def block(self, responses: np.ndarray, number: int = 0, anchor: Tables | None = None) -> Block:
         """Code (subject, item) categories as the cohort's block `number`; see `anchored`."""
@@ -85,12 +89,11 @@ class Quadrature:
         return replace(block, windows=found, order=windows.visiting_order(found))
 
     def log_likelihood(self, block: Block, tables: Tables) -> np.ndarray:
-        """(set,) the block's log marginal likelihood, in fixed point."""
-        work, results = new_work(self.grid, len(self.design.traits)), wanted(len(block))
-        totals = np.full(len(tables), -np.inf)
-        for k, one in enumerate(tables):
-            if one.finite:
-                totals[k] = self._run(Pass(self.grid, block, one, work), block, results)
+        """(set,) the block's log marginal likelihood, in fixed point.
+
+        Sets are worked on 16 at a time, and fewer cost as much.
+        """
+        totals = log_likelihoods(self.grid, self._structure.forest, block, tables)
         return self._bounded(totals, len(block))
 
     def counts(self, block: Block, tables: Tables) -> Counts:
@@ -169,7 +172,10 @@ class Quadrature:
 
     def _items(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         points = np.broadcast_to(self.grid.points, (self.design.n_first, self.grid.size))
-        return item_tables(self.design, self._structure, parameters, points)
+        return (
+            probabilities(self.design, self.single, parameters, points),
+            probabilities(self.design, self.paired, parameters, points),
+        )
 
     def _run(self, pass_: Pass, block: Block, results: Results) -> float:
         pass_.run(self._structure.forest, results, block.windows, block.order)

@@ -6,7 +6,6 @@ from hmirt_dask._grid.passes import Pass, wanted
 from hmirt_dask._grid.points import Grid
 from hmirt_dask._grid.structure import Structure
 from hmirt_dask._kernels.grid.records import LENGTH, START
-from hmirt_dask._vector.spans import SPAN
 
 TAIL = 3e-7
 """The posterior mass that a window may leave out at either end."""
@@ -18,7 +17,7 @@ _FIRST_TAIL = 0.01
 def whole(grid: Grid, structure: Structure, subjects: int) -> np.ndarray:
     """Windows that cover the grid."""
     low = np.zeros((1, len(structure.forest.order)), np.int32)
-    return np.repeat(_shaped(grid, structure, low, low + grid.size), subjects, axis=0)
+    return np.repeat(_shaped(grid, low, low + grid.size), subjects, axis=0)
 
 
 def fitted(
@@ -34,22 +33,23 @@ def fitted(
     results = results._replace(tail=tail)
     needs = [] if paired else [(low, high)]
     for anchor in anchors[len(needs) :]:
-        windows, open_ = _shaped(grid, structure, low, high), everyone
+        windows, open_ = _shaped(grid, low, high), everyone
         while len(open_):
             anchor.run(structure.forest, results, windows, open_)
             (start, stop), (first, last) = _ends(windows[open_]), _ends(results.windows[open_])
             short = ((first < start) | (last > stop)).any(axis=1)
             open_ = open_[short]
             grown = np.minimum(start, first)[short], np.maximum(stop, last)[short]
-            windows[open_] = _shaped(grid, structure, grown[0], np.minimum(grown[1], grid.size))
+            windows[open_] = _shaped(grid, grown[0], np.minimum(grown[1], grid.size))
         needs.append(_ends(results.windows))
     lows, highs = zip(*needs, strict=True)
-    return _shaped(grid, structure, np.minimum.reduce(lows), np.maximum.reduce(highs))
+    return _shaped(grid, np.minimum.reduce(lows), np.maximum.reduce(highs))
 
 
 def visiting_order(windows: np.ndarray) -> np.ndarray:
     """Subjects with like windows together, which helps the cache and the branch predictor."""
-    keys = [windows[:, -2, START], *windows[:, :-1, LENGTH].T]
+    starts = windows[:, :-1, START].T
+    keys = [*starts[:-1], windows[:, -2, LENGTH], starts[-1]]
     return np.lexsort(keys).astype(np.int32)
 
 
@@ -59,13 +59,13 @@ def _ends(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return start, start + windows[:, :-1, LENGTH]
 
 
-def _shaped(grid: Grid, structure: Structure, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Windows that cover these ends, in even lengths, and in whole spans on upper traits."""
-    first_level, traits = len(structure.forest.groups) - 1, low.shape[1]
-    spare = np.where(np.arange(traits) < first_level, 1, SPAN - 1).astype(np.int32)
-    length = (high - low + spare) & ~spare
-    start = np.minimum(low - ((length - (high - low)) >> 1), grid.size - length)
-    windows = np.empty((len(low), traits + 1, 2), np.uint16)
-    windows[:, :-1, START], windows[:, :-1, LENGTH] = np.maximum(start, 0), length
+def _shaped(grid: Grid, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Windows of even length that cover these (subject, trait) ends."""
+    length = (high - low + 1) & ~1
+    windows = np.empty((len(low), low.shape[1] + 1, 2), np.uint16)
+    windows[:, :-1, START], windows[:, :-1, LENGTH] = (
+        low.clip(0, (grid.size - length).clip(0)),
+        length,
+    )
     windows[:, -1] = 0, 1
     return windows

@@ -2,7 +2,7 @@
 
 A span is `SPAN` neighbouring values of float32 or float64. A kernel that takes its spans from its
 arrays serves both types. Spans take `+`, `*` and `/` with each other. Arrays are C-contiguous and
-indexed by a tuple, and no index is checked.
+indexed by a tuple, and no index is checked. Where the last axis is one span, leave its index out.
 """
 
 import operator
@@ -21,8 +21,12 @@ intrinsic: Any = extending.intrinsic
 SPAN = 16
 """Values in a span: in float32, one AVX-512 register or two of AVX2."""
 
+Lanes = Any
+"""A span in a kernel."""
+
 _DOUBLE, _LONG = ir.DoubleType(), ir.IntType(64)
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_SINGLE_MANTISSA_BITS, _SINGLE_EXPONENT_BIAS = 23, 127
 _FLUSH_TO_ZERO = 0x8040
 """The bits of x86's MXCSR that take subnormal results and operands as zero."""
 
@@ -43,7 +47,8 @@ class _SpanModel(extending.models.PrimitiveModel):
 
 
 def _fits(array: Any, index: Any) -> bool:
-    return isinstance(array, types.Array) and array.layout == "C" and len(index) == array.ndim
+    contiguous = isinstance(array, types.Array) and array.layout == "C"
+    return contiguous and array.ndim - len(index) in (0, 1)
 
 
 def _place(context: Any, builder: Any, sig: Any, args: Any) -> ir.Value:
@@ -51,9 +56,11 @@ def _place(context: Any, builder: Any, sig: Any, args: Any) -> ir.Value:
     array = context.make_array(sig.args[0])(context, builder, args[0])
     sizes, index = (cgutils.unpack_tuple(builder, value) for value in (array.shape, args[1]))
     offset = _LONG(0)
-    for size, value, kind in zip(sizes, index, sig.args[1], strict=True):
+    for size, value, kind in zip(sizes, index, sig.args[1], strict=False):
         position = context.cast(builder, value, kind, types.intp)
         offset = builder.add(builder.mul(offset, size, flags=["nsw"]), position, flags=["nsw"])
+    if len(index) < len(sizes):
+        offset = builder.mul(offset, _LONG(SPAN), flags=["nsw"])
     return builder.gep(array.data, [offset], inbounds=True)
 
 
@@ -93,9 +100,14 @@ def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def read(typing: Any, array: Any, index: Any) -> Any:
-    """The span that starts at `array[index]`."""
+    """The span that starts at `array[index]`.
+
+    An empty instruction keeps LLVM from unrolling the loop around it. These loops are short, and
+    their unrolled forms cost more to enter than they save.
+    """
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
         address, vector = _span_place(context, builder, sig, args)
         return builder.load(address, align=1, typ=vector)
 
@@ -125,12 +137,14 @@ def filled(typing: Any, array: Any, value: Any) -> Any:
 
 @intrinsic
 def write(typing: Any, array: Any, index: Any, span: Any) -> Any:
-    """Store a span from `array[index]` on."""
+    """Store a span from `array[index]` on, rounded to the array's type."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        builder.store(args[2], _span_place(context, builder, sig, args)[0], align=1)
+        address, vector = _span_place(context, builder, sig, args)
+        value = args[2] if args[2].type == vector else builder.fptrunc(args[2], vector)
+        builder.store(value, address, align=1)
 
-    fits = _fits(array, index) and span == Span(array.dtype)
+    fits = _fits(array, index) and span in (Span(array.dtype), Span(types.float64))
     return (types.void(array, index, span), emit) if fits else None
 
 
@@ -150,6 +164,16 @@ def accumulate(typing: Any, array: Any, index: Any, span: Any) -> Any:
 
 def _greater(builder: Any, x: ir.Value, y: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+
+def _lesser(builder: Any, x: ir.Value, y: ir.Value) -> ir.Value:
+    return builder.select(builder.fcmp_ordered("<", y, x), y, x)
+
+
+@intrinsic
+def smaller(typing: Any, x: Any, y: Any) -> Any:
+    """The smaller of two spans, lane by lane; `x` where `y` is NaN."""
+    return x(x, x), lambda context, builder, sig, args: _lesser(builder, *args)
 
 
 @intrinsic
@@ -178,7 +202,7 @@ summed = _reduction(lambda builder, x, y: builder.fadd(x, y))
 """The sum of a span's lanes, in a fixed order."""
 
 largest = _reduction(_greater)
-"""The largest of a span's lanes."""
+smallest = _reduction(_lesser)
 
 
 @intrinsic
@@ -192,6 +216,21 @@ def binary_scale(typing: Any, x: Any) -> Any:
         return context.make_tuple(builder, sig.return_type, parts)
 
     return types.Tuple([types.int64, types.float64])(types.float64), emit
+
+
+@intrinsic
+def binary_scales(typing: Any, x: Any) -> Any:
+    """`binary_scale` in each lane of a float32 span, with e as a float."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        words, floats = ir.VectorType(WORD, SPAN), args[0].type
+        shift, bias = words([_SINGLE_MANTISSA_BITS] * SPAN), words([_SINGLE_EXPONENT_BIAS] * SPAN)
+        power = builder.sub(builder.lshr(builder.bitcast(args[0], words), shift), bias)
+        inverse = builder.shl(builder.sub(bias, power), shift)
+        parts = builder.sitofp(power, floats), builder.bitcast(inverse, floats)
+        return context.make_tuple(builder, sig.return_type, parts)
+
+    return (types.UniTuple(x, 2)(x), emit) if x == Span(types.float32) else None
 
 
 def _swap_mode(context: Any, builder: Any, change: Callable[[ir.Value], ir.Value]) -> ir.Value:

@@ -196,6 +196,8 @@ def test_long_tests_and_contradictory_sheets_do_not_underflow():
     found = quadrature.posterior(quadrature.block(responses, anchor=tables), tables)
     np.testing.assert_allclose(found.log_likelihood, logs, atol=1e-3, rtol=0)
     np.testing.assert_allclose(found.mean, posterior @ nodes[0], atol=1e-5)
+    summed = total(quadrature, quadrature.block(responses), parameters)
+    assert summed == pytest.approx(logs.sum(), abs=1e-3)
 
     design, parameters = dense.model([2, 2, -1], [1, 1, 0], alone(2, 60), slope=1.5)
     sheet = np.where(np.arange(120) < 60, design.categories - 1, 0).astype(np.uint8)[None]
@@ -203,19 +205,20 @@ def test_long_tests_and_contradictory_sheets_do_not_underflow():
     nodes = dense.on_residuals(design, parameters.lam, quadrature.grid.points)
     logs, posterior = dense.integrate(design, parameters, sheet, *nodes)
     found = quadrature.posterior(quadrature.block(sheet), quadrature.tables(parameters))
+    assert total(quadrature, quadrature.block(sheet), parameters) == pytest.approx(logs, abs=1e-3)
     np.testing.assert_allclose(found.log_likelihood, logs, atol=1e-3, rtol=0)
     np.testing.assert_allclose(found.mean, posterior @ nodes[0], atol=1e-5)
 
 
 def test_a_set_gets_the_same_sum_in_any_company_and_absurd_sets_get_the_least():
     quadrature, parameters, responses = case("a chain of pairs")
-    sets = Parameters(*(np.stack([values] * 4) for values in vars(parameters).values()))
-    sets.a[1] *= 1.1
+    sets = Parameters(*(np.stack([values] * 20) for values in vars(parameters).values()))
+    sets.a[:] *= np.linspace(1, 1.2, 20)[:, None, None]
     sets.a[2] *= 1e4
     sets.cuts[3, 0, 0] = np.nan
     block = pickle.loads(pickle.dumps(quadrature.block(responses, 1)))
     together = total(quadrature, block, sets)
-    assert together.tolist() == [total(quadrature, block, sets[k])[0] for k in range(4)]
+    assert together.tolist() == [total(quadrature, block, sets[k])[0] for k in range(20)]
     assert together[3] <= together[2] < min(together[:2]) - 100
 
 

@@ -51,7 +51,7 @@ class Sheets(NamedTuple):
     first_row  (group,) among the rows of one-trait groups, or those of two-trait groups.
     members    (row, item of the group) for the one-trait groups, the row of each answer in the
                items' own table, or -1.
-    windows    (subject, node, 2) uint16. Lengths are even, and whole spans on upper traits.
+    windows    (subject, node, 2) uint16. A trait's length is even.
     """
 
     codes: np.ndarray

@@ -24,10 +24,10 @@ from hmirt_dask._vector.spans import (
 
 _LOG_2 = math.log(2)
 
-_HEADROOM = 100
+HEADROOM = 100
 """A trait's product of rows starts at 2 to this power, to use both halves of float32's range."""
 
-_LEAST_PRODUCT = 2.0 ** (_HEADROOM - 80)
+LEAST_PRODUCT = 2.0 ** (HEADROOM - 80)
 """Below this, a row that underflowed could matter, so the trait is done in logarithms."""
 
 
@@ -124,13 +124,13 @@ def _own_items(forest: Forest, sheets: Sheets, factors: Factors, work: Work, sub
         start, length = window(sheets, subject, trait)
         first, last = at(forest.groups, (trait,)), at(forest.groups, (trait + 1,))
         for k in range(0, length, SPAN):
-            product = filled(likelihood, 2.0**_HEADROOM)
+            product = filled(likelihood, 2.0**HEADROOM)
             for group in range(first, last):
                 product *= read(factors.rows, (row_of(sheets, subject, group), start + k))
             write(likelihood, (trait, k), product)
         peak, power = _rescale(likelihood, trait, length)
-        if peak > _LEAST_PRODUCT:
-            powers += power - _HEADROOM
+        if peak > LEAST_PRODUCT:
+            powers += power - HEADROOM
         else:
             place, memory = (subject, trait), (likelihood, work.logs)
             scale += _in_logarithms((first, last), sheets, factors, place, memory)
