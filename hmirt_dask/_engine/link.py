@@ -15,6 +15,7 @@ from distributed import KilledWorker
 
 from hmirt_dask._engine.base import POLL, ClusterError, Sums, WorkersLost, add
 from hmirt_dask._engine.clusters import LocalWorkers
+from hmirt_dask._engine.tasks import Opaque
 from hmirt_dask._errors import some
 from hmirt_dask._settings import setting
 
@@ -99,16 +100,20 @@ class Link:
 
         return self.start(compute)
 
+    def check(self, task: Callable[[], Any], address: str) -> Future[list[Any]]:
+        """`run`, for a worker that may lack this package."""
+        key = "check worker", self.token, next(self._serial), address
+        return self.submit({key: (task,)}, [key])
+
     def run(self, task: Callable[[], Any], address: str, name: str) -> Future[list[Any]]:
         key = name, self.token, next(self._serial), address
-        return self.submit({key: (task,)}, [key])
+        return self.submit({key: (Opaque(key, task),)}, [key])
 
     def add_up(self, jobs: Mapping[str, Callable[[], Sums]], name: str) -> Future[list[Sums]]:
         """Run a job on each of some workers, which add up the replies until few are left."""
         serial = next(self._serial)
-        graph: dict[Any, Any] = {
-            (name, self.token, serial, address): (job,) for address, job in jobs.items()
-        }
+        keyed = {(name, self.token, serial, address): job for address, job in jobs.items()}
+        graph: dict[Any, Any] = {key: (Opaque(key, job),) for key, job in keyed.items()}
         keys = list(graph)
         while len(keys) > _FAN_IN:
             groups = [keys[k : k + _FAN_IN] for k in range(0, len(keys), _FAN_IN)]

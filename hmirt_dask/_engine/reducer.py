@@ -25,6 +25,9 @@ from hmirt_dask._errors import log, some
 from hmirt_dask._settings import setting
 
 _SECONDS_BETWEEN_LOOKS = 1.0
+_WORKERS_A_POLL = 32
+"""A look costs the scheduler time for each worker, so larger clusters get fewer looks."""
+
 _SECONDS_TO_RESUME = 2.0
 """How long a paused worker has, once it has dropped its chunks, before others take them."""
 
@@ -117,7 +120,7 @@ class Reducer:
         future = self._link.add_up(jobs, name)
         done, deadline = -1, time.monotonic() + self._grace
         try:
-            while not wait([future], POLL).done:
+            while not wait([future], POLL * max(1, len(alive) / _WORKERS_A_POLL)).done:
                 self._link.look()
                 self._pauses.relieve()
                 self._check_present(lots)

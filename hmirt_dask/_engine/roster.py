@@ -134,7 +134,7 @@ class Roster:
         return faults
 
     def _on(self, addresses: Iterable[str], function: Callable[[], Any]) -> dict[str, Any]:
-        futures = {a: self._link.run(function, a, "check worker") for a in addresses}
+        futures = {a: self._link.check(function, a) for a in addresses}
         return {a: result[0] for a, result in self._link.on_each(futures, _CHECK_SECONDS).items()}
 
     @staticmethod

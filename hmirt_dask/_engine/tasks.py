@@ -18,6 +18,20 @@ from hmirt_dask._engine.chunks import Holding
 from hmirt_dask._errors import Outage
 
 
+@dataclass(frozen=True, repr=False)
+class Opaque:
+    """A task that Dask knows by its key alone. Else it would hash the request for every worker."""
+
+    key: tuple[Any, ...]
+    job: Callable[[], Any]
+
+    def __call__(self) -> Any:
+        return self.job()
+
+    def __dask_tokenize__(self) -> tuple[Any, ...]:
+        return self.key
+
+
 @dataclass
 class _Seat:
     thing: Any = None
