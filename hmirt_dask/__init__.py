@@ -21,6 +21,7 @@ _HOMES = {
     "import_table": "_sources.table",
     "item_fit": "_checks",
     "open_fit": "_results.opened",
+    "pair_fit": "_checks",
     "person_fit": "_checks",
     "report": "_report",
     "score": "_scoring",
@@ -28,6 +29,7 @@ _HOMES = {
     "simulate_enem_files": "_sources.enem.example",
     "structure": "_checks",
     "summary": "_results.summary",
+    "trait_fit": "_checks",
     "trait_summary": "_results.traits",
 }
 
@@ -35,8 +37,10 @@ if TYPE_CHECKING:
     from hmirt_dask import plots as plots
     from hmirt_dask._checks import compare as compare
     from hmirt_dask._checks import item_fit as item_fit
+    from hmirt_dask._checks import pair_fit as pair_fit
     from hmirt_dask._checks import person_fit as person_fit
     from hmirt_dask._checks import structure as structure
+    from hmirt_dask._checks import trait_fit as trait_fit
     from hmirt_dask._fitting import fit as fit
     from hmirt_dask._model.model import Model as Model
     from hmirt_dask._report import report as report

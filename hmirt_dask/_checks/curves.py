@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from hmirt_dask._checks.rows import Chances, Rows
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._scoring.likelihood import at_least
 from hmirt_dask._scoring.packed import Packed
 
 THETA = np.linspace(-4, 4, 81)
@@ -22,24 +22,33 @@ def item_axes(design: Design, values: Parameters) -> np.ndarray:
     return weights / np.sqrt(variance.clip(1e-12))
 
 
+def slopes_along(design: Design, values: Parameters, axes: np.ndarray | None = None) -> np.ndarray:
+    """(item,) the slope of η on each item's variable. `axes` are by default those of `values`."""
+    axes = item_axes(design, values) if axes is None else axes
+    return (values.a @ _first_level(design, values) * axes).sum(axis=1)
+
+
 def curves(design: Design, draws: Packed, axes: np.ndarray) -> xr.Dataset:
     """`curve`, `information` and `test_information`, as `item_fit` describes them."""
-    count, shape = len(draws), (len(THETA), len(design.items))
+    count, shape, rows = len(draws), (len(design.items), len(THETA)), Rows(design.categories)
     curve, information = np.zeros(shape), np.zeros(shape)
     test = np.zeros((design.n_first, len(THETA)))
+    item, trait = design.loads.nonzero()
+    loadings = Rows(design.categories[item])
     for values in draws:
-        with_trait = values.a @ _first_level(design, values)
-        slope = (with_trait * axes).sum(axis=1)
-        eta = np.outer(THETA, slope)
-        curve += at_least(values, eta).sum(axis=2) / (design.categories - 1)
-        information += slope**2 * _information(values, eta)
-        for t, rows in enumerate(design.loads.T):
-            some = Parameters(values.a[rows], values.cuts[rows], values.c[rows], values.lam)
-            test[t] += _information(some, np.outer(THETA, with_trait[rows, t])) @ some.a[:, t] ** 2
+        slope = slopes_along(design, values, axes)
+        chances = rows.chances(np.outer(slope, THETA), values.cuts, values.c)
+        curve += (rows.by_item(chances.at_least) - 1) / (design.categories[:, None] - 1)
+        information += slope[:, None] ** 2 * _information(rows, chances)
+        # Along one trait, with the others at their expected values given it.
+        along = (values.a @ _first_level(design, values))[item, trait]
+        if len(item) > len(design.items):
+            chances = loadings.chances(np.outer(along, THETA), values.cuts[item], values.c[item])
+        np.add.at(test, trait, values.a[item, trait, None] ** 2 * _information(loadings, chances))
     return xr.Dataset(
         {
-            "curve": (("item", "theta"), curve.T / count),
-            "information": (("item", "theta"), information.T / count),
+            "curve": (("item", "theta"), curve / count),
+            "information": (("item", "theta"), information / count),
             "test_information": (("trait", "theta"), test / count),
         },
         coords={"theta": THETA, "trait": list(design.traits[: design.n_first])},
@@ -50,8 +59,6 @@ def _first_level(design: Design, values: Parameters) -> np.ndarray:
     return design.correlation(values)[: design.n_first, : design.n_first]
 
 
-def _information(values: Parameters, eta: np.ndarray) -> np.ndarray:
-    """(..., item) Fisher information about η."""
-    rise = (1 - values.c[:, None]) * np.exp(-((eta[..., None] - values.cuts) ** 2) / 2)
-    chance = -np.diff(at_least(values, eta), prepend=1, append=0)
-    return (np.diff(rise, prepend=0, append=0) ** 2 / chance.clip(1e-15)).sum(axis=-1) / (2 * np.pi)
+def _information(rows: Rows, chances: Chances) -> np.ndarray:
+    """(item, node) Fisher information about η."""
+    return rows.by_item(rows.less_next(chances.rise) ** 2 / chances.exactly.clip(1e-15))

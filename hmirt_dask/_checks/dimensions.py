@@ -5,6 +5,7 @@ import xarray as xr
 
 from hmirt_dask._model.design import Links
 from hmirt_dask._results.source import Source, as_fit
+from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._store.fit import design_of
 
@@ -29,6 +30,13 @@ def structure(fit: Source) -> xr.Dataset:
     "assumed" if the model leaves no correlation free. `text` says the same in words.
     """
     fit = as_fit(fit)
+    found = structure_table(fit)
+    warn_unless_converged(fit)
+    return found
+
+
+def structure_table(fit: xr.DataTree) -> xr.Dataset:
+    """The result of `structure`."""
     design = design_of(fit)
     n, names = design.n_first, list(design.traits[: design.n_first])
 

@@ -1,39 +1,31 @@
-"""Item fit: observed against expected answers, by bin of θ drawn from its posterior.
-
-If the model holds, a subject's answers and a draw of θ given them are distributed just as answers
-and true θ are. So within a bin of such draws the proportions follow the characteristic curve, and
-the discrepancy is χ² (Johnson 2004). Bins of point scores, which are shrunken, do not.
-"""
+"""Item fit: one pass over everyone, for each item's picture and for its test."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtrc
+from scipy.stats import false_discovery_control
 
 from hmirt_dask._checks.curves import curves, item_axes
-from hmirt_dask._checks.passes import blocks, combined, in_lanes, over_chunks, responses_for
+from hmirt_dask._checks.diagnosis import Diagnosis
+from hmirt_dask._checks.margins import Margin, Margins
+from hmirt_dask._checks.passes import begin, blocks, over_chunks
+from hmirt_dask._checks.predictions import Allowance
+from hmirt_dask._checks.sample import Coarse
 from hmirt_dask._files import PathLike
-from hmirt_dask._kernels.checks.residuals import tally
-from hmirt_dask._model.design import MISSING, Design
+from hmirt_dask._kernels.checks.margins import BINS, EDGE, WIDTH, count
+from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._results import files
 from hmirt_dask._results.flags import slope_flags
-from hmirt_dask._results.source import Source, as_fit
-from hmirt_dask._scoring.draws import Draws
-from hmirt_dask._scoring.likelihood import Layout, Likelihood
-from hmirt_dask._scoring.packed import Packed
-from hmirt_dask._scoring.points import quasi_random
-from hmirt_dask._scoring.posterior import Posteriors, block_size
-from hmirt_dask._scoring.run import paths_among, read_chunk
+from hmirt_dask._results.source import Source
+from hmirt_dask._scoring.run import read_chunk
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import design_of
 
 LEVEL, LARGE = 0.01, 0.03
-"""An item misfits if its p-value is below `LEVEL` and its RMSD is above `LARGE`."""
+"""An item misfits if its RMSD is above `LARGE`, at a false discovery rate of `LEVEL`."""
 
-_EDGE, _WIDTH, _BINS = -3.0, 0.5, 12
-_MOST_DRAWS, _ENOUGH_SHEETS = 48, 300_000
+CURVE_DRAWS = 48
 
 
 def item_fit(
@@ -53,10 +45,11 @@ def item_fit(
 
     By item:
       answered  How many subjects answered it.
-      p_value   Posterior predictive. Small where the discrepancy is beyond chance.
-      rmsd      Its size: the root mean square gap between observed and expected proportions, less
-                the part due to chance. For a graded item, at its worst threshold.
-      flag      "negative", "flat" or "misfit", joined by ", ", or empty.
+      p_value   Of its answers against their chances given each subject's other answers. Uniform
+                for a sound item, even beside a dependent pair or in a skewed population.
+      rmsd      The size of the misfit: the root mean square gap between observed and expected
+                proportions, less the part due to chance. For a graded item, at its worst step.
+      flag      Any of "negative", "flat", "uncertain", "misfit" and "dependent", joined by ", ".
     By item and bin, as proportions of the highest score (NaN in an empty bin):
       count, bin_theta, observed, expected
     By item or first-level trait, and `theta`:
@@ -65,91 +58,90 @@ def item_fit(
     An item on several traits is set against its combination of them, scaled to an SD of 1.
     `csv` names a file for the values by item.
     """
-    fit = as_fit(fit)
-    if csv is not None:
-        files.check_file(csv, overwrite, *paths_among(data))
-    design = design_of(fit)
-    every = Draws(design, fit)
-    cohort = responses_for(fit, data, progress, table_options)
-    centre = every.centre()
-    axes = item_axes(design, centre)
-    # With all parameters fixed there may be one draw of them, but θ still needs many.
-    count = int(np.clip(_ENOUGH_SHEETS // cohort.size, 1, _MOST_DRAWS))
-    draws = every.taken(np.resize(every.spaced(count), count))
-    task = _Tally(cohort, Layout(design, centre), draws, axes, fit.attrs["seed"])
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
-    sums = np.asarray(sum(over_chunks(task, cohort, "Checking items", where, progress)))
+    fit, cohort, _ = begin(
+        fit, data, [csv], overwrite=overwrite, show=progress, table_options=table_options
+    )
+    return item_table(Diagnosis(fit, cohort), csv, where, progress)
 
-    own = cohort.fingerprint == fit.attrs["cohort_fingerprint"]
-    unseen = cohort.size / fit.attrs["subjects"] - own
-    table = _judged(design, sums, np.where(design.fixed_item, 1.0, 1 + 2 * unseen))
-    misfit = ((table["p_value"] < LEVEL) & (table["rmsd"] > LARGE)).values
-    slopes = slope_flags(fit)
-    flags = [
-        ", ".join(filter(None, [slopes.get(item), "misfit" * int(bad)]))
-        for item, bad in zip(design.items, misfit, strict=True)
-    ]
-    table["flag"] = "item", np.array(flags)
+
+def item_table(
+    found: Diagnosis, csv: PathLike | None, where: dict[str, Any], show: bool
+) -> xr.Dataset:
+    """The result of `item_fit`. `where` has the engine's options."""
+    design, draws = found.design, found.draws
+    task = _Tally(found.cohort, design, found.centre, found.coarse, found.allowance, found.seed)
+    picture: np.ndarray = np.zeros(())
+    steps: np.ndarray = np.zeros(())
+    for more in over_chunks(task, found.cohort, "Checking items", where, show):
+        picture, steps = picture + more[0], steps + more[1]
+    p_value, rmsd = found.judged(found.allowance, steps, found.cohort.size)
+    answered = [sum(found.cohort.observed.get(item, {}).values()) for item in design.items]
+    columns = {"answered": np.array(answered, np.int64), "p_value": p_value, "rmsd": rmsd}
+    table = xr.Dataset(
+        {name: ("item", values) for name, values in columns.items()},
+        coords={"item": list(design.items)},
+    )
+    table["flag"] = "item", _flags(found, table)
     if csv is not None:
         names = "item", "answered", "p_value", "rmsd", "flag"
         files.write_csv(csv, [{name: table[name].values for name in names}])
-    return table.merge(curves(design, every.centred(every.spaced(_MOST_DRAWS)), axes))
+    members, *sums = np.moveaxis(picture, -1, 0)
+    table["count"] = ("item", "bin"), members
+    for name, total in zip(("bin_theta", "observed", "expected"), sums, strict=True):
+        table[name] = ("item", "bin"), total / np.where(members > 1e-3, members, np.nan)
+    axes = item_axes(design, found.centre)
+    return table.merge(curves(design, draws.centred(draws.spaced(CURVE_DRAWS)), axes))
 
 
 @dataclass
 class _Tally:
-    """A chunk's sums (draw, cut, bin, 5), as `tally` makes them."""
+    """A chunk's sums. The picture is of the fit as it is; the test is of its `allowance`."""
 
     cohort: Cohort
-    layout: Layout
-    draws: Packed
-    axes: np.ndarray
+    design: Design
+    centre: Parameters
+    coarse: Coarse
+    allowance: Allowance
     seed: int
 
-    def __call__(self, chunk: int) -> np.ndarray:
-        design, random = self.layout.design, np.random.default_rng([self.seed, chunk])
-        sheets = read_chunk(self.cohort, design, chunk)
-        points = quasi_random(design, 64, 128, self.seed)
-        sums = np.zeros((len(self.draws), design.has_cut.sum(), _BINS, 5))
-        for values, into in zip(self.draws, sums, strict=True):
-            model = Likelihood(self.layout, values)
-            for block in blocks(sheets, block_size(model, len(design.items))):
-                theta = Posteriors.of(model, block).draw(points, random)
-                places = combined(values.a, theta), combined(self.axes, theta)
-                tally(in_lanes(block, MISSING), *places, values.cuts, values.c, _EDGE, _WIDTH, into)
-        return sums
+    def __call__(self, chunk: int) -> tuple[np.ndarray, np.ndarray]:
+        sheets = read_chunk(self.cohort, self.design, chunk)
+        steps = self.allowance.predict(self.coarse.recode(sheets), [self.seed, chunk])
+        return self._picture(sheets), steps
+
+    def _picture(self, sheets: np.ndarray) -> np.ndarray:
+        margins = Margins(self.design, self.centre)
+        counts = [np.zeros_like(margin.log_chances) for margin in margins.each]
+        for block in blocks(sheets, margins.block):
+            for (_, answers, posteriors), into in zip(margins.given(block), counts, strict=True):
+                count(answers, posteriors, into)
+        picture = np.empty((len(self.design.items), BINS, 4))
+        for margin, found in zip(margins.each, counts, strict=True):
+            picture[margin.items] = _in_bins(margin, found)
+        return picture
 
 
-def _judged(design: Design, sums: np.ndarray, allowance: np.ndarray) -> xr.Dataset:
-    """`allowance` (item,) widens chance for subjects whose answers did not shape the items."""
-    count, position, observed, expected, variance = np.moveaxis(sums, -1, 0)
-    steps = design.categories - 1
-    first = np.cumsum(steps) - steps
-    gap, noise = np.square(observed - expected), variance * allowance.repeat(steps)[:, None]
-    # The added 1 keeps a bin where few answers are in doubt from ruling the sum.
-    shares = noise / (noise + 1)
-    freedom, scale = shares.sum(axis=2) + 1e-9, np.square(shares).sum(axis=2) + 1e-9
-    scale /= freedom
-    tails = chdtrc(freedom / scale, (gap / (noise + 1)).sum(axis=2) / scale).mean(axis=0)
-    p_value = (np.minimum.reduceat(tails, first) * steps).clip(max=1)
-    answered = count[0, first].sum(axis=1)
-    excess = ((gap - variance) / count.clip(1)).sum(axis=2).mean(axis=0)
-    rmsd = np.sqrt(np.maximum.reduceat(excess, first).clip(0) / answered.clip(1))
-    members = count[:, first].sum(axis=0)
-    per = np.where(members > 0, members, np.nan)
-    by_bin = {
-        "count": members / len(sums),
-        "bin_theta": position[:, first].sum(axis=0) / per,
-        "observed": np.add.reduceat(observed.sum(axis=0), first) / steps[:, None] / per,
-        "expected": np.add.reduceat(expected.sum(axis=0), first) / steps[:, None] / per,
-    }
-    by_item = {
-        "answered": answered.astype(np.int64),
-        "p_value": np.where(answered > 0, p_value, np.nan),
-        "rmsd": np.where(answered > 0, rmsd, np.nan),
-    }
-    return xr.Dataset(
-        {name: ("item", values) for name, values in by_item.items()}
-        | {name: (("item", "bin"), values) for name, values in by_bin.items()},
-        coords={"item": list(design.items)},
+def _in_bins(margin: Margin, counts: np.ndarray) -> np.ndarray:
+    """(item, bin, 4) sums of 1, θ, the share of the highest score and its expectation."""
+    rows, nodes = margin.rows, margin.nodes
+    share = (rows.category / rows.category[rows.last][rows.item])[:, None]
+    members = rows.by_item(counts.astype(float))
+    expected = members * rows.by_item(share * margin.chances.exactly)
+    by_node = np.stack([members, members * nodes, rows.by_item(share * counts), expected], axis=2)
+    return np.add.reduceat(by_node, np.r_[0, nodes.searchsorted(EDGE + WIDTH * np.r_[1:BINS])], 1)
+
+
+def _flags(found: Diagnosis, table: xr.Dataset) -> np.ndarray:
+    items, slopes = found.design.items, slope_flags(found.fit)
+    adjusted = false_discovery_control(table["p_value"].fillna(1).values)
+    misfit = (adjusted < LEVEL) & (table["rmsd"].values > LARGE)
+    dependent = np.isin(range(len(items)), found.dependent)
+    return np.array(
+        [
+            ", ".join(
+                filter(None, [slopes.get(item), "misfit" * int(bad), "dependent" * int(tied)])
+            )
+            for item, bad, tied in zip(items, misfit, dependent, strict=True)
+        ]
     )

@@ -1,6 +1,6 @@
 """What the checks share: finding the responses, and one pass over their chunks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -8,14 +8,37 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._engine import open_engine
+from hmirt_dask._files import PathLike
 from hmirt_dask._progress import progress
+from hmirt_dask._results.files import check_file
+from hmirt_dask._results.source import Source, as_fit
+from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._scoring.matching import report_match
+from hmirt_dask._scoring.run import paths_among
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import cohort_of, design_of
+from hmirt_dask._store.fit import cohort_of, design_of, free_draws
 from hmirt_dask._vector.trace import LANES
 
 R = TypeVar("R")
+
+
+def begin(
+    fit: Source,
+    data: Any,
+    outputs: Sequence[PathLike | None],
+    *,
+    overwrite: bool = False,
+    show: bool,
+    table_options: dict[str, Any],
+) -> tuple[xr.DataTree, Cohort, bool]:
+    """A check's fit, its responses, and whether it has converged. Refuses bad `outputs` first."""
+    fit = as_fit(fit)
+    for path in filter(None, outputs):
+        check_file(path, overwrite, *paths_among(data))
+    free_draws(fit)  # Refuses a fit with none, before a table is imported.
+    cohort = responses_for(fit, data, show, table_options)
+    return fit, cohort, warn_unless_converged(fit)
 
 
 def responses_for(fit: xr.DataTree, data: Any, show: bool, table_options: dict[str, Any]) -> Cohort:

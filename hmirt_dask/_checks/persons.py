@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
-from hmirt_dask._checks.passes import blocks, combined, in_lanes, over_chunks, responses_for
+from hmirt_dask._checks.passes import begin, blocks, combined, in_lanes, over_chunks
 from hmirt_dask._files import PathLike
 from hmirt_dask._kernels.checks.residuals import surprise
 from hmirt_dask._model.design import MISSING, Parameters
@@ -22,7 +22,7 @@ from hmirt_dask._results import source as results
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.likelihood import Layout, Likelihood
 from hmirt_dask._scoring.posterior import Posteriors, block_size
-from hmirt_dask._scoring.run import paths_among, read_chunk
+from hmirt_dask._scoring.run import read_chunk
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import design_of
 
@@ -51,15 +51,21 @@ def person_fit(
 
     `csv` names a file for the same.
     """
-    fit = results.as_fit(fit)
-    if csv is not None:
-        files.check_file(csv, overwrite, *paths_among(data))
+    where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
+    fit, cohort, _ = begin(
+        fit, data, [csv], overwrite=overwrite, show=progress, table_options=table_options
+    )
+    return person_table(fit, cohort, csv, where, progress)
+
+
+def person_table(
+    fit: xr.DataTree, cohort: Cohort, csv: PathLike | None, where: dict[str, Any], show: bool
+) -> xr.Dataset:
+    """The result of `person_fit`. `where` has the engine's options."""
     design = design_of(fit)
     centre = Draws(design, fit).centre()
-    cohort = responses_for(fit, data, progress, table_options)
-    where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     task = _Surprise(cohort, Layout(design, centre), centre)
-    lz, p_value = np.hstack(list(over_chunks(task, cohort, "Checking subjects", where, progress)))
+    lz, p_value = np.hstack(list(over_chunks(task, cohort, "Checking subjects", where, show)))
     columns = {"lz": lz, "p_value": p_value, "flagged": p_value < LEVEL}
     ids = cohort.subjects().astype(object) if cohort.size <= CHUNK else None
     table = xr.Dataset(

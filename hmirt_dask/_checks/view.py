@@ -1,28 +1,103 @@
-"""The checks as text for a terminal."""
+"""The checks as text, for a terminal and for the report."""
+
+import textwrap
+from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from hmirt_dask._checks import items, persons
+from hmirt_dask._checks import dependence, items, persons
+from hmirt_dask._errors import some
 from hmirt_dask._model.text import printable
+
+_WIDTH, MOST_PAIRS = 100, 20
+
+NOT_CONVERGED = "Not converged: stuck chains can look like misfit, so settle the fit first."
+
+
+def traits_findings(table: xr.Dataset) -> list[str]:
+    """A paragraph for each kind of finding of `trait_fit`."""
+    rows = list(table.drop_dims("theta").to_dataframe().itertuples())
+    found = []
+    if guessed := [f"{r.Index} ({r.guessing:.2f})" for r in rows if "guessing" in r.flag]:
+        found.append(
+            "The test as a whole calls for guessing. The items without it would share a lower "
+            f"asymptote on {some(guessed)}. Set `guessing = true` in the model and fit again, "
+            "before you act on any item's misfit."
+        )
+    shapes = [(row, row.flag.removeprefix("guessing").lstrip(", ")) for row in rows]
+    named = [
+        f"{name} on {row.Index}" + f" (skewness {row.skewness:.1f})" * (name == "skewed")
+        for row, name in shapes
+        if name
+    ]
+    if named:
+        found.append(
+            f"The population is not normal, as the model takes it to be: it is {some(named)}. That "
+            "is no fault of the items, which are judged with it allowed for. Scores keep their "
+            "order, but are drawn towards a normal shape, the more so on a short test."
+        )
+    if either := [row.Index for row in rows if row.either]:
+        found.append(
+            f"On {some(either)}, guessing and a skewed population explain the answers about "
+            "equally well. Go by whether the items can be guessed."
+        )
+    return found
+
+
+def traits_text(table: xr.Dataset) -> str:
+    paragraphs = traits_findings(table)
+    judged = np.isfinite(table["shape_p"].values)
+    if judged.any() and not paragraphs:
+        paragraphs.append("Traits: nothing is amiss in a test as a whole, or in its population.")
+    if not judged.all():
+        names = some(table["trait"].values[~judged].tolist())
+        paragraphs.append(f"Too few answers to judge the test as a whole on {names}.")
+    return "\n\n".join(map(wrapped, paragraphs))
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def dependent_pairs(table: xr.Dataset) -> pd.DataFrame:
+    return table.isel(pair=table["flag"].values != "").to_dataframe()
+
+
+def pairs_text(table: xr.Dataset) -> str:
+    flagged = dependent_pairs(table)
+    if not len(flagged):
+        return f"Pairs of items: none has a Q3 above {dependence.LARGE} and beyond chance."
+    head = wrapped(
+        f"Dependent pairs: {len(flagged):,}. Their answers go together beyond the traits, which "
+        "inflates their slopes and the reliability. Exclude one item of each, or score the two as "
+        "one. Many pairs among the same items point to a further trait."
+    )
+    shown = flagged[:MOST_PAIRS]
+    first, second = _padded("item", shown["item"]), _padded("other", shown["other"])
+    values = ["    Q3", *(f"{q3:6.3f}" for q3 in shown["q3"])]
+    more = [f"--pairs-csv lists all {len(flagged):,}."] * (len(flagged) > MOST_PAIRS)
+    return "\n".join([head, *map("  ".join, zip(first, second, values, strict=True)), *more])
 
 
 def items_text(table: xr.Dataset) -> str:
     rows = table[["flag", "rmsd", "p_value"]].to_dataframe()
     flagged = rows[rows["flag"] != ""]
-    head = (
+    head = wrapped(
         f"Flagged items: {len(flagged):,} of {len(rows):,}. An item misfits if its RMSD is above "
-        f"{items.LARGE} and its p-value below {items.LEVEL}."
+        f"{items.LARGE} and its p-value, adjusted for the number of items, below {items.LEVEL}."
     )
     if not len(flagged):
         return head
-    names = [printable(str(name)) for name in flagged.index]
-    width = max(map(len, ["item", *names]))
-    lines = [
-        f"{name:{width}}  {rmsd:5.3f}  {p_value:7.4f}  {flag}"
-        for name, (flag, rmsd, p_value) in zip(names, flagged.values, strict=True)
-    ]
-    return "\n".join([head, f"{'item':{width}}   RMSD  p-value  flag", *lines])
+    values = [f"{rmsd:5.3f}  {p_value:7.4f}  {flag}" for flag, rmsd, p_value in flagged.values]
+    lines = zip(_padded("item", flagged.index), [" RMSD  p-value  flag", *values], strict=True)
+    return "\n".join([head, *map("  ".join, lines)])
+
+
+def _padded(head: str, names: Iterable[object]) -> list[str]:
+    cells = [head, *(printable(str(name)) for name in names)]
+    return [cell.ljust(max(map(len, cells))) for cell in cells]
 
 
 def persons_text(table: xr.Dataset) -> str:

@@ -13,31 +13,44 @@ from hmirt_dask._cli.table_options import table_options
 @click.argument("data", metavar="[COHORT.zarr|TABLE]", required=False)
 @click.option("--items-csv", metavar="FILE", help="Also write every item's fit to this file.")
 @click.option("--persons-csv", metavar="FILE", help="Also write every subject's fit to this file.")
+@click.option(
+    "--pairs-csv", metavar="FILE", help="Also write the pairs most in doubt to this file."
+)
 @click.option("--overwrite", is_flag=True, help="Replace existing files.")
 @engine_options
 @table_options
-def command(
-    fit: str, data: str | None, items_csv: str | None, persons_csv: str | None, **options: Any
-) -> None:
-    """Check a fit's structure, items and subjects, on its own cohort or on other data."""
-    from hmirt_dask._checks import item_fit, person_fit, structure
-    from hmirt_dask._checks.passes import responses_for
-    from hmirt_dask._checks.view import items_text, persons_text
+def command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None:
+    """Check a fit's traits, items, pairs of items and subjects, on its cohort or on other data."""
+    from hmirt_dask._checks import view
+    from hmirt_dask._checks.diagnosis import Diagnosis
+    from hmirt_dask._checks.dimensions import structure_table
+    from hmirt_dask._checks.items import item_table
+    from hmirt_dask._checks.pairs import pair_table
+    from hmirt_dask._checks.passes import begin
+    from hmirt_dask._checks.persons import person_table
+    from hmirt_dask._checks.traits import trait_table
     from hmirt_dask._errors import InputError
     from hmirt_dask._files import to_url
-    from hmirt_dask._results.files import check_file
-    from hmirt_dask._results.source import as_fit
 
-    opened = as_fit(fit)
-    shared = {name: options.pop(name) for name in ("overwrite", "threads", "workers", "scheduler")}
-    outputs = [to_url(path) for path in (items_csv, persons_csv) if path]
-    if len(set(outputs)) < len(outputs):
-        raise InputError("--items-csv and --persons-csv name the same file. Give each its own.")
-    for path in outputs:
-        check_file(path, shared["overwrite"], *filter(None, [data]))
-    cohort = responses_for(opened, data, True, options)
-    items = item_fit(opened, cohort, csv=items_csv, **shared)
-    persons = person_fit(opened, cohort, csv=persons_csv, **shared)
-    click.echo(
-        f"{structure(opened).attrs['text']}\n\n{items_text(items)}\n\n{persons_text(persons)}"
+    where = {name: options.pop(name) for name in ("threads", "workers", "scheduler")}
+    csv = {name: options.pop(f"{name}_csv") or None for name in ("items", "persons", "pairs")}
+    named: dict[str, str] = {}
+    for name, path in csv.items():
+        if path and (other := named.setdefault(to_url(path), name)) != name:
+            raise InputError(
+                f"--{other}-csv and --{name}-csv name the same file. Give each its own."
+            )
+    opened, cohort, converged = begin(
+        fit, data, list(csv.values()), overwrite=overwrite, show=True, table_options=options
     )
+    found = Diagnosis(opened, cohort)
+    items = item_table(found, csv["items"], where, True)
+    parts = [
+        *[view.NOT_CONVERGED] * (not converged),
+        structure_table(opened).attrs["text"],
+        view.traits_text(trait_table(found)),
+        view.pairs_text(pair_table(found, csv["pairs"])),
+        view.items_text(items),
+        view.persons_text(person_table(opened, cohort, csv["persons"], where, True)),
+    ]
+    click.echo("\n\n".join(parts))

@@ -40,4 +40,4 @@ def report(
     fit, moved = as_fit(fit), None if cohort is None else url_of(cohort)
     files.check_file(out, overwrite, *filter(None, [fit.attrs.get("url"), moved]))
     with files.whole_file(out) as file:
-        file.write(render(gather(fit, moved, where | {"progress": progress})))
+        file.write(render(gather(fit, moved, where, progress)))

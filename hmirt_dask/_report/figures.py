@@ -17,6 +17,7 @@ from hmirt_dask._report.findings import Findings
 from hmirt_dask._results.histograms import binned_scores
 from hmirt_dask._results.source import has_scores
 from hmirt_dask.plots._axes import short
+from hmirt_dask.plots._checks import draw_population
 from hmirt_dask.plots._parameters import draw_recovery, recoverable
 from hmirt_dask.plots._scores import draw_agreement, draw_scores
 from hmirt_dask.plots._traits import correlations_size, draw_correlations, tree_size
@@ -72,6 +73,11 @@ def _all(found: Findings) -> Iterator[tuple[str, Image]]:
     for trait in design.traits[: min(design.n_first, MOST_TRAITS)]:
         inform = partial(plots.information, found.items, trait=trait)
         yield "information", _image(f"Test information on {trait}", inform)
+    if found.tests is not None:
+        shaped = np.flatnonzero(~np.isin(found.tests["flag"], ["", "guessing"]))
+        for t in shaped[:MOST_TRAITS]:
+            draw = partial(draw_population, found.tests.isel(trait=t))
+            yield "population", _image(f"The population on {design.traits[t]}", draw)
     if found.persons is not None:
         yield "persons", _image("Person fit", partial(plots.person_fit, found.persons), (5, 2.6))
 

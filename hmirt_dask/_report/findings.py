@@ -6,8 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._checks import item_fit, person_fit, structure
 from hmirt_dask._checks.curves import curves, item_axes
+from hmirt_dask._checks.diagnosis import Diagnosis
+from hmirt_dask._checks.dimensions import structure_table
+from hmirt_dask._checks.items import CURVE_DRAWS, item_table
+from hmirt_dask._checks.pairs import pair_table
+from hmirt_dask._checks.persons import person_table
+from hmirt_dask._checks.traits import trait_table
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
@@ -17,7 +22,7 @@ from hmirt_dask._results.traits import trait_summary
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._store.fit import cohort_of, design_of
 
-_MOST_VALUES, _CURVE_DRAWS = 2**25, 48
+_MOST_VALUES = 2**25
 
 
 @dataclass
@@ -28,6 +33,8 @@ class Findings:
     traits      From `trait_summary`.
     items       From `item_fit`; only its curves and information if the cohort is not at hand.
     persons     From `person_fit`.
+    pairs       From `pair_fit`.
+    tests       From `trait_fit`.
     """
 
     fit: xr.DataTree
@@ -37,11 +44,13 @@ class Findings:
     structure: str | None = None
     items: xr.Dataset | None = None
     persons: xr.Dataset | None = None
+    pairs: xr.Dataset | None = None
+    tests: xr.Dataset | None = None
     gaps: list[str] = field(default_factory=list)
 
 
-def gather(fit: xr.DataTree, moved: PathLike | None, options: dict[str, Any]) -> Findings:
-    """`moved` is the cohort's new place, and `options` go to the checks."""
+def gather(fit: xr.DataTree, moved: PathLike | None, where: dict[str, Any], show: bool) -> Findings:
+    """`moved` is the cohort's new place, and `where` has the engine's options."""
     try:
         cohort = cohort_of(fit, moved)
     except InputError as error:
@@ -60,10 +69,12 @@ def gather(fit: xr.DataTree, moved: PathLike | None, options: dict[str, Any]) ->
     if not has_scores(fit):
         found.gaps.append("The fit is unfinished: it has no scores yet, and the rest may change.")
     found.traits = trait_summary(fit)
-    found.structure = structure(_thinned(fit, found.design)).attrs["text"]
+    found.structure = structure_table(_thinned(fit, found.design)).attrs["text"]
     if cohort is not None:
-        found.items = item_fit(fit, cohort, **options)
-        found.persons = person_fit(fit, cohort, **options)
+        diagnosis = Diagnosis(fit, cohort)
+        found.items = item_table(diagnosis, None, where, show)
+        found.pairs, found.tests = pair_table(diagnosis, None), trait_table(diagnosis)
+        found.persons = person_table(fit, cohort, None, where, show)
         return found
     found.gaps.append(
         "The cohort is no longer where it was fitted, so items and subjects were not checked for "
@@ -71,7 +82,7 @@ def gather(fit: xr.DataTree, moved: PathLike | None, options: dict[str, Any]) ->
     )
     draws = Draws(found.design, fit)
     axes = item_axes(found.design, draws.centre())
-    found.items = curves(found.design, draws.centred(draws.spaced(_CURVE_DRAWS)), axes)
+    found.items = curves(found.design, draws.centred(draws.spaced(CURVE_DRAWS)), axes)
     return found
 
 

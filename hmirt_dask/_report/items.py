@@ -61,11 +61,9 @@ def items_of(found: Findings) -> list[Item]:
             information=_points(theta, information[i] / max(peak, 1)),
         )
         if checked:
-            item.answered, item.rmsd, item.p_value, flag, count, x, y = (
+            item.answered, item.rmsd, item.p_value, item.flag, count, x, y = (
                 checked[key][i] for key in _COLUMNS
             )
-            # The slopes' flags are the summary's, which has seen every draw.
-            item.flag = ", ".join(filter(None, [item.flag, "misfit" * ("misfit" in flag)]))
             shown = count >= LEAST_IN_BIN
             radius = 5 + 7 * np.sqrt(count[shown] / max(count.max(), 1))
             places = *_scaled(x[shown], y[shown]), radius.astype(int).tolist()

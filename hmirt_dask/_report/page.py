@@ -8,8 +8,9 @@ from importlib.resources import files
 import jinja2
 import numpy as np
 
+from hmirt_dask._checks import dependence
 from hmirt_dask._checks import items as item_checks
-from hmirt_dask._checks.view import persons_text
+from hmirt_dask._checks.view import MOST_PAIRS, dependent_pairs, persons_text, traits_findings
 from hmirt_dask._report.figures import MOST_TRAITS, figures
 from hmirt_dask._report.findings import Findings
 from hmirt_dask._report.items import items_of
@@ -42,7 +43,15 @@ def render(found: Findings) -> bytes:
         "flagged": flagged,
         "figures": figures(found),
         "persons": None if found.persons is None else persons_text(found.persons),
-        "limits": {"flat": FLAT, "rmsd": item_checks.LARGE, "p": item_checks.LEVEL},
+        "tests": [] if found.tests is None else traits_findings(found.tests),
+        "pairs": [] if found.pairs is None else list(dependent_pairs(found.pairs).itertuples()),
+        "limits": {
+            "q3": dependence.LARGE,
+            "pairs": MOST_PAIRS,
+            "flat": FLAT,
+            "rmsd": item_checks.LARGE,
+            "p": item_checks.LEVEL,
+        },
         "most_traits": MOST_TRAITS,
         "version": __version__,
         "script": script,

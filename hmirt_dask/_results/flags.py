@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._results.diagnostics import free_draws
 from hmirt_dask._results.directions import splits
+from hmirt_dask._results.slopes import NEGLIGIBLE, slopes_of
 from hmirt_dask._store.fit import design_of
 
 FLAT = 0.2
@@ -13,31 +13,36 @@ SURE = 0.95
 
 
 def slope_flags(fit: xr.DataTree) -> dict[str, str]:
-    """Item -> "negative" or "flat", for the flagged items, in the fit's order.
+    """Item -> "negative", "flat" or "uncertain", for the flagged items, in the fit's order.
 
-    negative  Some slope is below zero with probability `SURE`. Often a wrong or reversed key.
-    flat      Not that, and no slope both has a mean of `FLAT` and is positive with that
-              probability.
+    "Surely" is with probability `SURE`. An item is sound if a slope has a mean of `FLAT` and
+    surely shows in the population. Otherwise:
+
+    negative   Some slope is surely below zero. Often a wrong or reversed key.
+    flat       Every slope has a median within ±`FLAT`, and surely shows as less than twice that.
+    uncertain  The data cannot tell: it has too few answers, or too few that are not guesses.
 
     Where a trait's direction is arbitrary, neither side of it counts as negative.
     """
-    design = design_of(fit)
-    mean = design.blank().a
-    below, above = (mean < 0).astype(float), (mean > 0).astype(float)
-    free = design.loads & ~design.fixed_item[:, None]
-    if free.any():
-        draws = free_draws(fit)["a"]
-        if not draws.size:
+    design, slopes = design_of(fit), slopes_of(fit)
+    given = design.blank().a
+    negative, sound, small = given < 0, given >= FLAT, given < FLAT
+    if len(slopes.item):
+        if not slopes.drawn.size:
             return {}
-        sign = np.ones(design.loads.shape)
+        sign, free = np.ones(design.loads.shape), (slopes.item, slopes.trait)
         for split in (split for split in splits(fit) if not split.upper):
             sign[np.isin(design.items, split.falling), design.traits.index(split.trait)] = -1
-        draws = draws * sign[free]
-        for table, values in ((mean, draws), (below, draws < 0), (above, draws > 0)):
-            table[free] = values.mean(axis=(0, 1))
-    negative = below.max(axis=1) >= SURE
-    flat = ~((mean >= FLAT) & (above >= SURE)).any(axis=1)
-    return {
-        design.items[i]: "negative" if negative[i] else "flat"
-        for i in np.flatnonzero(negative | flat)
-    }
+        drawn, effective = slopes.drawn * sign[free], slopes.effective * sign[free]
+        negative[free] = _surely(drawn < 0)
+        sound[free] = (drawn.mean(axis=(0, 1)) >= FLAT) & _surely(effective > NEGLIGIBLE)
+        small[free] = _surely(np.abs(effective) < 2 * FLAT) & (
+            np.abs(np.median(drawn, (0, 1))) < FLAT
+        )
+    kinds = negative.any(axis=1), sound.any(axis=1), small.all(axis=1)
+    flags = np.select(kinds, ["negative", "", "flat"], "uncertain").tolist()
+    return {item: flag for item, flag in zip(design.items, flags, strict=True) if flag}
+
+
+def _surely(holds: np.ndarray) -> np.ndarray:
+    return holds.mean(axis=(0, 1)) >= SURE

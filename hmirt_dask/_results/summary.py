@@ -5,6 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
+from hmirt_dask._errors import log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.labels import Label, labels, pack
@@ -71,6 +72,8 @@ def summary(
         attrs={"verdict": str(judged), "converged": judged.converged},
     )
     if csv is not None:
+        if not judged.converged:
+            log.warning("%s is from a fit that has not converged.", csv)
         columns = {str(name): values.values for name, values in table.data_vars.items()}
         steps = pa.array([label.step for label in names], pa.int64())
         files.write_csv(csv, [columns | {"step": steps}])

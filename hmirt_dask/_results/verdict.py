@@ -13,6 +13,7 @@ from hmirt_dask._model.text import printable
 from hmirt_dask._results import diagnostics
 from hmirt_dask._results.apart import kept_apart
 from hmirt_dask._results.directions import splits
+from hmirt_dask._results.modes import torn_items
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.fit import design_of
 
@@ -22,6 +23,8 @@ SUBJECT_R_HAT_ALLOWED = 1.1
 """Looser, since the largest of millions of R-hats passes 1.03 by chance."""
 
 _SHOWN = 3
+_LONG_RUN = 200
+"""Draws a chain after which chains that disagree are stuck, and not merely slow."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,7 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
     if chains > 1 and draws >= diagnostics.LEAST_DRAWS and "subjects" in fit.children:
         lines += _subjects(fit["subjects"].to_dataset(), draws)
     if not converged and draws >= diagnostics.LEAST_DRAWS:
-        lines.append(f"What to do: {_advice(fit, ess, r_hat, draws)}")
+        lines += _what_to_do(fit, ess, r_hat, draws)
     doubts = [*splits(fit), kept_apart(fit)] if draws >= diagnostics.LEAST_DRAWS else []
     warnings = [f"Warning: {doubt}" for doubt in doubts if doubt]
     return Verdict(
@@ -129,6 +132,20 @@ def _parameters(names: list[str], ess: np.ndarray, r_hat: np.ndarray, run: str) 
     return [head, f"Worst parameters: {'; '.join(listed)}."]
 
 
+def _what_to_do(fit: xr.DataTree, ess: np.ndarray, r_hat: np.ndarray, draws: int) -> list[str]:
+    items = [label.item for kind in labels(design_of(fit)).values() for label in kind]
+    failed = [item for item, ok in zip(items, meets_standard(ess, r_hat), strict=True) if not ok]
+    torn, general = torn_items(fit, set(failed)), _advice(fit, ess, r_hat, draws)
+    if torn is None or not (torn.u_shaped or draws >= _LONG_RUN):
+        return [f"What to do: {general}"]
+    lines = [f"What to do: {torn.advice()}"]
+    # A torn item unsettles a few others through its trait.
+    others = ~np.isin(np.array(items, str), torn.items)
+    if sum(item not in torn.items for item in failed) > len(items) / 4:
+        lines.append(f"Besides that: {_advice(fit, ess[others], r_hat[others], draws)}")
+    return lines
+
+
 def _advice(fit: xr.DataTree, ess: np.ndarray, r_hat: np.ndarray, draws: int) -> str:
     if np.isnan(ess).any():
         return "some draws are not finite numbers. Do not use this fit."
@@ -140,7 +157,7 @@ def _advice(fit: xr.DataTree, ess: np.ndarray, r_hat: np.ndarray, draws: int) ->
             "slow in mixing: an item that is hard or has guessing can take it tens of thousands "
             "of iterations for one independent draw."
         )
-    if r_hat.max() > 1.2 and draws >= 200:
+    if r_hat.max() > 1.2 and draws >= _LONG_RUN:
         return (
             "the chains disagree, so fit again with a longer warm-up, such as --warmup "
             f"{max(1000, 4 * int(fit.attrs['warmup']))}. If the same items stay worst, look at "

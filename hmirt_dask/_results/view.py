@@ -75,7 +75,7 @@ def _flagged(rows: pd.DataFrame) -> str:
     rows = rows[(rows["parameter"] == "a") & (rows["flag"] != "")]
     if not len(rows):
         return "No slope is flagged."
-    title = "Flagged slopes (negative: check the key; flat: small, or not clearly above zero)"
+    title = "Flagged slopes (negative: check the key; flat: surely small; uncertain: too few data)"
     labels = {column: list(rows[column]) for column in ("item", "flag", "trait")}
     return _table(title, labels | _estimates(rows), left=3)
 

@@ -1,4 +1,4 @@
-"""Plots of the results of `item_fit` and `person_fit`."""
+"""Plots of the results of `item_fit`, `person_fit` and `trait_fit`."""
 
 import numpy as np
 import xarray as xr
@@ -65,11 +65,25 @@ def person_fit(persons: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     counts = np.histogram(lz[np.isfinite(lz)].clip(edges[0], edges[-1]), edges)[0]
     ax, z = axes(ax), np.linspace(edges[0], edges[-1], 201)
     ax.stairs(counts, edges, fill=True, color=BLUE)
-    density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    ax.plot(z, counts.sum() * (edges[1] - edges[0]) * density, color=ORANGE, label="N(0, 1)")
+    ax.plot(z, counts.sum() * (edges[1] - edges[0]) * _normal(z), color=ORANGE, label="N(0, 1)")
     ax.set(title="Person fit", xlabel="$l_z$ (the end bins hold all beyond)", ylabel="subjects")
     ax.legend(frameon=False, loc="upper left")
     return ax
+
+
+def draw_population(trait: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """One trait's estimated density, from `trait_fit`, beside the one that the model takes."""
+    ax, theta = axes(ax), trait["theta"].values
+    ax.fill_between(theta, trait["density"], color=PALE)
+    ax.plot(theta, trait["density"], color=BLUE, label="estimated")
+    ax.plot(theta, _normal(theta), color=ORANGE, label="N(0, 1)")
+    ax.set(title=plain(trait["trait"].item(), 16), xlabel="θ", ylabel="density", ylim=(0, None))
+    ax.legend(frameon=False)
+    return ax
+
+
+def _normal(z: np.ndarray) -> np.ndarray:
+    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
 
 
 def _require(result: object, variable: str, verb: str) -> None:

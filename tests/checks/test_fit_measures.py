@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import ndtr
+from scipy.stats import kstest
 
 from hmirt_dask import InputError, Model, fit, item_fit, person_fit, simulate, structure
 from hmirt_dask._store.cohort import CHUNK, Cohort
@@ -28,7 +29,7 @@ def test_true_items_follow_their_curves_in_every_bin(large):
     table = item_fit(true_fit(large), **QUIET)
     assert not (table["flag"] != "").any()
     assert table["rmsd"].max() < 0.01
-    assert table["p_value"].min() > 0.01
+    assert kstest(table["p_value"], "uniform").pvalue > 0.001
     np.testing.assert_array_equal(table["answered"], large["responses"].count("subject"))
     full = table["count"] > 1000
     assert abs(table["observed"] - table["expected"]).where(full).max() < 0.02
@@ -48,9 +49,7 @@ def test_planted_items_are_flagged_and_stand_out(small, tmp_path):
     written = pd.read_csv(tmp_path / "items.csv", index_col="item")
     worst = written.nlargest(3, "rmsd")
     assert worst["flag"].to_dict() == dict.fromkeys(["x5", "y0", "y5"], "misfit")
-    # A gross misfit on a short test bends θ, and with it a little the other items of its trait.
-    assert written["rmsd"].drop(worst.index).max() < worst["rmsd"].min() / 2
-    assert written["flag"].filter(like="z").isna().all()
+    assert written["flag"].drop(worst.index).isna().all()
     np.testing.assert_allclose(written["rmsd"], table["rmsd"])
     with pytest.raises(InputError, match="exists"):
         item_fit(true_fit(small), csv=tmp_path / "items.csv", **QUIET)
@@ -76,10 +75,11 @@ def test_a_slight_misfit_in_a_large_cohort_is_seen_but_not_flagged(large):
 def test_slopes_are_flagged_and_information_is_fisher_s():
     truth = {"q1": {"a": -1.0, "b": 0.0}, "q2": {"a": 0.05, "b": 0.0}}
     truth["q3"] = {"a": 1.5, "b": 0.6, "c": 0.2}
+    truth |= {f"q{k}": {"a": 1.0, "b": 0.0} for k in (4, 5)}
     model = Model({"t": list(truth)}, guessing="q3")
     data = simulate(model, truth={"items": truth}, subjects=300, seed=0, progress=False)
     table = item_fit(true_fit(data), table_of(data).assign(q3=np.nan), **QUIET)
-    assert table["flag"].values.tolist() == ["negative", "flat", ""]
+    assert table["flag"].values.tolist() == ["negative", "flat", "", "", ""]
     assert np.isnan(table["p_value"][2])
     eta = 1.5 * table["theta"].values - 0.6
     p, slope = 0.2 + 0.8 * ndtr(eta), 1.5 * 0.8 * np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)

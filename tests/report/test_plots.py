@@ -1,4 +1,5 @@
 import io
+import json
 import re
 from xml.etree import ElementTree
 
@@ -83,7 +84,10 @@ def test_bins_over_several_chunks_with_official_scores_missing():
         {"trait": ["MT"], "subject": range(len(mean))},
         {"complete": True, "columns": ["official_MT"]},
     )
-    (binned,) = binned_scores(xr.DataTree.from_dict({"scores": scores}), ["MT"])
+    scores["answered"] = "subject", np.ones(len(mean), int)
+    design = json.dumps(hm.Model({"MT": "q"})._bind({"q": {0: 1, 1: 1}}).to_json())
+    fit = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"design": design}), "scores": scores})
+    (binned,) = binned_scores(fit, ["MT"])
     pairs = official[CHUNK + 9 :], mean[CHUNK + 9 :]
     assert binned.reference == "official"
     np.testing.assert_array_equal(binned.alone.counts, np.histogram(mean, 60)[0])

@@ -84,7 +84,7 @@ def test_flags(make_fit):
     slope(fit, "z1", "@z")[:] *= 0.1
     slope(fit, "z2", "@z")[:, ::3] *= -0.1
     slope(fit, "x2", "y")[:] -= 1
-    assert slope_flags(fit) == {"x1": "negative", "z1": "flat", "z2": "flat"}
+    assert slope_flags(fit) == {"x1": "negative", "z1": "flat", "z2": "uncertain"}
     text = summary_text(summary(fit), trait_summary(fit))
     assert text.index("onverged") < text.index("Lambda") < text.index("x1    negative")
 
@@ -131,3 +131,14 @@ def test_a_table_never_rounds_a_failing_r_hat_to_the_standard(make_fit):
     table = summary(fit)
     table["r_hat"][0] = 1.0301
     assert " 1.031\n" in summary_text(table, trait_summary(fit))
+
+
+def test_too_few_data_are_not_called_flat(make_fit):
+    fit, random = make_fit(), np.random.default_rng(0)
+    slope(fit, "z1", "@z")[:] = random.normal(1.46, 1.3, (4, 500))
+    slope(fit, "z2", "@z")[:] = random.normal(0.05, 0.4, (4, 500))
+    slope(fit, "z3", "@z")[:] = random.normal(0.05, 0.1, (4, 500))
+    # Steep, but so hard that everyone guesses.
+    fit["posterior/b"].values[..., 1] += 4
+    expected = {"x1": "uncertain", "z1": "uncertain", "z2": "uncertain", "z3": "flat"}
+    assert slope_flags(fit) == expected

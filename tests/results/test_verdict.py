@@ -1,3 +1,5 @@
+import shlex
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -108,3 +110,18 @@ def test_the_worst_subjects_are_found_in_any_chunk(make_fit):
     text = str(verdict(fit))
     assert f"s{CHUNK + 3} (y, R-hat {np.sqrt(499 / 500 + 1):.3f}); s5 (x, R-hat 1.117); s7" in text
     assert f"for 2 of {n:,}" in text
+
+
+def test_an_item_whose_chains_rise_and_fall_is_named_with_its_shape(make_fit):
+    items = ["it's", *(f"q{k}" for k in range(9))]
+    model = Model({"t": items}, guessing=True)
+    fit = make_fit(model=model, observed={item: {0: 1, 1: 1} for item in items})
+    a, b = fit["posterior/a"].values, fit["posterior/b"].values
+    a[0, :, 0] *= -1
+    advice = verdict(fit).lines[-1]
+    assert "The curve of it's is U-shaped:" in advice
+    assert shlex.split(advice.partition("fit again with")[2]) == ["--exclude", "it's"]
+    b[..., 0] += 4
+    assert "The curve of it's is flat" in str(verdict(fit))
+    a[0, :, 1:] *= -1
+    assert "--exclude" not in str(verdict(fit))

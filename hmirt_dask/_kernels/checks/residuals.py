@@ -1,4 +1,4 @@
-"""Observed answers against their chances, for item fit and person fit.
+"""Observed answers against their chances, for person fit.
 
 Subjects are in the vector lanes, so they come in multiples of `LANES`.
 """
@@ -9,44 +9,8 @@ from hmirt_dask._kernels.scoring.tables import log_chance
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._vector.jit import kernel
 from hmirt_dask._vector.lanes import add, load, most, spread, store, to_float, where
-from hmirt_dask._vector.special import DENSITY_AT_0, exp, ndtr
+from hmirt_dask._vector.special import DENSITY_AT_0, exp
 from hmirt_dask._vector.trace import LANES
-
-
-@kernel
-def tally(
-    answers: np.ndarray,
-    eta: np.ndarray,
-    position: np.ndarray,
-    cuts: np.ndarray,
-    c: np.ndarray,
-    edge: float,
-    width: float,
-    sums: np.ndarray,
-) -> None:
-    """Add each answer to sums (cut, bin, 5), in the bin of its `position`; cuts go item by item.
-
-    answers, eta and position are (item, subject); bin k starts at edge + k width. The five sums
-    are of 1, the position, whether the answer is above the cut, its chance p, and p (1 - p).
-    """
-    n, last, row = answers.shape[1], sums.shape[1] - 1, 0
-    chance = np.empty(n, np.float32)
-    for i in range(len(answers)):
-        for m in range(cuts.shape[1]):
-            if not np.isfinite(cuts[i, m]):
-                break
-            for j in range(0, n, LANES):
-                store(chance, j, c[i] + (1.0 - c[i]) * ndtr(load(eta[i], j) - cuts[i, m]))
-            for j in range(n):
-                if answers[i, j] != MISSING:
-                    x, p = position[i, j], chance[j]
-                    k = np.uint32(min(max((x - edge) / width, 0.0), last))
-                    sums[row, k, 0] += 1.0
-                    sums[row, k, 1] += x
-                    sums[row, k, 2] += answers[i, j] > m
-                    sums[row, k, 3] += p
-                    sums[row, k, 4] += p - p * p
-            row += 1
 
 
 @kernel

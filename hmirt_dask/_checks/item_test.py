@@ -1,0 +1,75 @@
+"""An item's p-value and RMSD, from its answers and their chances given the subjects' other answers.
+
+Given the others, an answer is a plain draw with its predicted chance. So the gaps between observed
+and predicted counts, in bins that the other answers decide, are independent with known variances,
+as in Orlando and Thissen's S-X². The steps of a graded item are independent too, and add up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+_LEAST_VARIANCE = 4.0
+"""Bins are merged until a count has this variance, and so is nearly normal."""
+_SLACK = 3.0
+"""Priors and a short run leave a fit a little off its own answers: by less than this many times
+the variance that chance would."""
+
+
+class Parts(NamedTuple):
+    """A χ² and its degrees of freedom, split by whether other parameters would remove it."""
+
+    form: float
+    form_freedom: int
+    values: float
+    values_freedom: int
+
+
+def p_value(sums: np.ndarray, c: float, *, learnt: bool, ratio: float) -> float:
+    """From an item's sums (step, bin, 5), as the kernel `predict` makes them.
+
+    learnt  Whether the item's values come from this cohort. Then only its form can be tested, and
+            its values count only where they are far off.
+    ratio   The subjects here over those behind its values: 0 for a fixed item.
+    """
+    total = Parts(*np.sum([_parts(step, c) for step in sums], axis=0))
+    doubt = _SLACK * max(ratio, 1.0) if learnt else 1 + ratio
+    whole = chdtrc(total.form_freedom + total.values_freedom, total.form + total.values / doubt)
+    if learnt and total.form_freedom:
+        return float(min(whole, chdtrc(total.form_freedom, total.form)))
+    return float(whole)
+
+
+def rmsd(sums: np.ndarray) -> float:
+    """The root mean square gap between proportions, less chance, at the item's worst step."""
+    count, _, observed, expected, variance = np.moveaxis(sums, -1, 0)
+    excess = ((np.square(observed - expected) - variance) / count.clip(1)).sum(axis=1)
+    return float(np.sqrt(excess.max(initial=0) / count[0].sum()))
+
+
+def _parts(sums: np.ndarray, c: float) -> Parts:
+    count, position, observed, expected, variance = sums[sums[:, 0] > 0].T
+    if not len(count):
+        return Parts(0.0, 0, 0.0, 0)
+    # How the expected counts would move with the item's cut, its slope and its asymptote.
+    known = ((expected / count - c) / (1 - c)).clip(1e-9, 1 - 1e-9)
+    density = np.exp(-(ndtri(known) ** 2) / 2)
+    moves = [count * density, position * density, *[count - expected] * bool(c)]
+    merged = np.add.reduceat(
+        np.column_stack([variance, observed - expected, *moves]), _runs(variance)
+    )
+    # A lone bin of rare answers would reach a large χ² too easily.
+    scaled = merged[:, 1:] / np.sqrt(merged[:, :1].clip(_LEAST_VARIANCE))
+    gaps, directions = scaled[:, 0], np.linalg.qr(scaled[:, 1:]).Q
+    removable, freedom = np.square(gaps @ directions).sum(), directions.shape[1]
+    return Parts(max(gaps @ gaps - removable, 0.0), len(gaps) - freedom, removable, freedom)
+
+
+def _runs(variance: np.ndarray) -> list[int]:
+    """Where each run of merged bins starts."""
+    starts, left = [0], np.cumsum(variance[::-1])[::-1]
+    for k in range(1, len(variance)):
+        if min(left[starts[-1]] - left[k], left[k]) >= _LEAST_VARIANCE:
+            starts.append(k)
+    return starts
