@@ -16,6 +16,7 @@ from hmirt_dask._fitting.ledger import Ledger, commit, named_by
 from hmirt_dask._fitting.options import Options
 from hmirt_dask._fitting.sampling import Sampling
 from hmirt_dask._fitting.signals import Signals
+from hmirt_dask._model.labels import ITEM_PRIOR
 from hmirt_dask._sampler.shard import bytes_per_subject
 from hmirt_dask._store import claim, location, scores
 from hmirt_dask._store.claim import Claim, TakenOver
@@ -73,7 +74,7 @@ def _has_enough(url: str, options: Options, draws: int) -> bool:
     free = {
         path.removeprefix("posterior/"): values
         for path, values in read_draws(url).items()
-        if path.startswith("posterior/")
+        if path.startswith("posterior/") and path != f"posterior/{ITEM_PRIOR}"
     }
     ess = least_ess(free)
     found = f"After {draws:,} draws a chain the least ESS is {ess:,.0f}"

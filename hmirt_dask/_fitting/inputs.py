@@ -9,6 +9,7 @@ from typing import Any
 from uuid import uuid4
 
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._fitting import priors
 from hmirt_dask._fitting.ledger import Ledger
 from hmirt_dask._fitting.options import Options, settle
 from hmirt_dask._model.binding import category_counts
@@ -120,6 +121,7 @@ def plan(
         raise InputError(f"The output {url} lies inside the input {cohort.url}. Choose another.")
     if model is None:
         model = _model_of(cohort)._without(options.exclude)
+    model = priors.settled(model, options.sampler, stored)
     dropped = cohort.about.get("dropped", {} if "truth" in cohort.about else None)
     columns = Columns([*cohort.items, *(dropped or ())])
     for pattern in options.exclude:
@@ -143,6 +145,7 @@ def plan(
         warmup=options.warmup,
         seed=options.seed,
     )
+    priors.warn_of_collapse(design, setup.subjects, options.sampler)
     name = stored["work"]["id"] if stored else uuid4().hex[:12]
     return Plan(url, cohort, model, options, setup, stored, name, model_given)
 

@@ -114,7 +114,7 @@ class Sampling:
         self._signals.defer = True
         draw = self._chains.iteration - self._setup.warmup - 1
         if draw >= 0:
-            self._writer.append(labels.pack(self._setup.design, values), stats)
+            self._writer.append(labels.to_store(self._setup.design, values), stats)
             if self._theta_every and draw % self._theta_every == 0:
                 folder = self._writer.claim.folder(self._ledger.theta_parts[-1][0])
                 self._save(f"{folder}/{draw}", ("theta",), "save theta")

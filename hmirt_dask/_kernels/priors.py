@@ -1,5 +1,6 @@
 """The items' priors, as kernels take them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,15 @@ from hmirt_dask._vector.jit import inline, view
 class ItemPriors(NamedTuple):
     """One chain's priors. Outside kernels, each array may have the chain as a leading axis.
 
-    centre, scale  (value,) of the normal prior of each slope and cut.
-    alpha, beta    (item,) of the beta prior of c.
+    centre, scale, freedom  (value,) of each slope's and cut's Student t; infinite for a normal.
+    pull                    (value,) a slope times this adds to the centre of its item's cuts.
+    alpha, beta             (item,) of the beta prior of c.
     """
 
     centre: np.ndarray
     scale: np.ndarray
+    freedom: np.ndarray
+    pull: np.ndarray
     alpha: np.ndarray
     beta: np.ndarray
 
@@ -24,14 +28,29 @@ class ItemPriors(NamedTuple):
 def priors_from(priors: ItemPriors, i: int, offset: int) -> ItemPriors:
     """Views that begin at item i, whose values begin at `offset`."""
     return ItemPriors(
-        priors.centre[offset:], priors.scale[offset:], priors.alpha[i:], priors.beta[i:]
+        priors.centre[offset:],
+        priors.scale[offset:],
+        priors.freedom[offset:],
+        priors.pull[offset:],
+        priors.alpha[i:],
+        priors.beta[i:],
     )
 
 
 @inline
-def log_prior(own: ItemPriors, values: np.ndarray, start: int, stop: int) -> float:
-    """The log density of an item's `values[start:stop]`, but for a constant."""
-    density = 0.0
-    for s in range(start, stop):
-        density -= 0.5 * ((values[s] - own.centre[s]) / own.scale[s]) ** 2
+def log_student(z: float, freedom: float) -> float:
+    """The log density of a standard t, but for a constant."""
+    if freedom == np.inf:
+        return -0.5 * z**2
+    return -0.5 * (freedom + 1) * math.log(1 + z * z / freedom)
+
+
+@inline
+def log_prior(own: ItemPriors, values: np.ndarray, width: int, cuts: int) -> float:
+    """The log density of an item's `width` slopes and then `cuts` cuts, but for a constant."""
+    density = pulled = 0.0
+    for s in range(width + cuts):
+        centre = own.centre[s] + (pulled if s >= width else 0.0)
+        density += log_student((values[s] - centre) / own.scale[s], own.freedom[s])
+        pulled += own.pull[s] * values[s]
     return density

@@ -11,15 +11,25 @@ from hmirt_dask._model import correlations, population
 MISSING = 255
 """The byte that stands for no response, in a cohort's store and in the kernels alike."""
 
+PRIOR_KINDS = "a", "b", "c", "threshold"
+
 
 @dataclass(frozen=True)
 class Priors:
-    """(mean, sd) of the normal priors, and (alpha, beta) of the beta prior on `c`."""
+    """(mean, sd) of the normal priors, and (alpha, beta) of the beta prior on `c`.
+
+    The kinds in `learnt` have the priors of `pools.py` instead, and their pairs here only say
+    where to look for starting values and other modes.
+    """
 
     a: tuple[float, float] = (1.0, 2.0)
     b: tuple[float, float] = (0.0, 4.0)
     c: tuple[float, float] = (2.0, 8.0)
     threshold: tuple[float, float] = (0.0, 4.0)
+    learnt: tuple[str, ...] = ()
+
+    def pairs(self) -> dict[str, tuple[float, float]]:
+        return {kind: getattr(self, kind) for kind in PRIOR_KINDS}
 
 
 class Links(Protocol):
@@ -42,6 +52,7 @@ class Parameters:
     c     (..., item); 0 without guessing.
     lam   (..., trait), by child; 0 for a root.
     rho   (..., pair) correlations, by `Design.pairs`. May be left out if there is no pair.
+    pooled  (..., entry) the learnt priors' parameters, which only a sampler's own draws have.
     """
 
     a: np.ndarray
@@ -49,10 +60,12 @@ class Parameters:
     c: np.ndarray
     lam: np.ndarray
     rho: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    pooled: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
-        if not self.rho.shape[-1]:
-            self.rho = np.zeros((*self.lam.shape[:-1], 0))
+        for name in ("rho", "pooled"):
+            if not getattr(self, name).shape[-1]:
+                setattr(self, name, np.zeros((*self.lam.shape[:-1], 0)))
 
     def __getitem__(self, index: Any) -> "Parameters":
         return Parameters(**{name: values[index] for name, values in vars(self).items()})
@@ -152,7 +165,7 @@ class Design:
             "traits": list(self.traits),
             "items": list(self.items),
             "codes": [list(codes) for codes in self.codes],
-            "priors": {name: list(pair) for name, pair in asdict(self.priors).items()},
+            "priors": {name: list(pair) for name, pair in asdict(self.priors).items() if pair},
             "fixed": {name: getattr(fixed, name).tolist() for name in ("a", "cuts", "c", "lam")},
             **{name: getattr(self, name).tolist() for name in _ARRAYS},
             **({"correlated": list(self.correlated)} if self.correlated else {}),

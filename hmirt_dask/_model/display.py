@@ -1,7 +1,6 @@
 """How a model shows itself, at a prompt and in a notebook's cell."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
 from html import escape
 
 from hmirt_dask._errors import some
@@ -45,8 +44,11 @@ def _settings(spec: Spec) -> list[tuple[str, str]]:
     guessing = {True: "every dichotomous item", False: ""}
     priors = [
         f"{kind} ~ Beta({x:g}, {y:g})" if kind == "c" else f"{kind} ~ N({x:g}, {y:g}²)"
-        for kind, (x, y) in asdict(spec.priors).items()
+        for kind, (x, y) in spec.priors.pairs().items()
+        if kind not in spec.priors.learnt
     ]
+    if spec.priors.learnt:
+        priors.append(f"learnt for {some(spec.priors.learnt)}")
     settings = {
         "guessing": (
             guessing[spec.guessing] if isinstance(spec.guessing, bool) else some(spec.guessing)

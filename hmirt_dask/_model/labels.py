@@ -4,7 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._model import pools
 from hmirt_dask._model.design import Design, Parameters
+
+ITEM_PRIOR = "item_prior"
+"""The kind of the learnt priors' parameters. They are stored with the draws, but get no summary."""
 
 
 class Label(NamedTuple):
@@ -65,6 +69,17 @@ def pack(design: Design, values: Parameters, *, fixed: bool = False) -> dict[str
         for kind, (field, mask) in _places(design, fixed).items()
         if mask.any()
     }
+
+
+def stored_names(design: Design) -> dict[str, list[str]]:
+    """The coordinates of all that `to_store` gives."""
+    names = {kind: [label.coordinate for label in found] for kind, found in labels(design).items()}
+    return names | ({ITEM_PRIOR: pooled} if (pooled := pools.names(design)) else {})
+
+
+def to_store(design: Design, values: Parameters) -> dict[str, np.ndarray]:
+    """A sampler's draw as a fit holds it."""
+    return pack(design, values) | ({ITEM_PRIOR: values.pooled} if values.pooled.size else {})
 
 
 def unpack(design: Design, free: dict[str, np.ndarray], *leading: int) -> Parameters:

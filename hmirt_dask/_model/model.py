@@ -4,7 +4,7 @@ import copy
 import posixpath
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from os import PathLike as OsPath
 from typing import Any
 
@@ -15,7 +15,7 @@ from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike, to_url
 from hmirt_dask._model import binding, display, tree, values
 from hmirt_dask._model.binding import Observed, Spec
-from hmirt_dask._model.design import Design, Priors
+from hmirt_dask._model.design import PRIOR_KINDS, Design, Priors
 from hmirt_dask._model.fixed import read_fixed
 from hmirt_dask._model.limits import PRIOR_RANGES
 from hmirt_dask._model.recode import as_table, read_rules
@@ -45,7 +45,8 @@ class Model:
     traits    Upper trait -> its children.
     guessing  Whether dichotomous items have a lower asymptote: True, False or item patterns.
     exclude   Patterns of items to leave out.
-    priors    For example `{"a": {"mean": 1, "sd": 2}, "c": {"alpha": 2, "beta": 8}}`.
+    priors    For example `{"a": {"mean": 1, "sd": 2}, "c": {"alpha": 2, "beta": 8}}`. Those not
+              given are learnt from the data, or with `{"learn": False}` are wide and fixed.
     fixed     Given values, for example `{"lambda": {"verbal": 0.9}, "summary": "bank.csv"}`.
     reverse   Patterns of items whose codes run against their trait.
     correlated  Traits without a parent that have a free correlation matrix; True for all of them.
@@ -59,7 +60,7 @@ class Model:
         traits: Mapping[str, Names] | None = None,
         guessing: bool | Names = False,
         exclude: Names = (),
-        priors: Mapping[str, Mapping[str, float]] | None = None,
+        priors: Mapping[str, Mapping[str, float] | bool] | None = None,
         fixed: Mapping[str, Any] | None = None,
         reverse: Names = (),
         correlated: bool | Names = (),
@@ -131,7 +132,8 @@ class Model:
             "items": spec.items,
             "priors": {
                 kind: dict(zip(_prior_keys(kind), pair, strict=True))
-                for kind, pair in asdict(spec.priors).items()
+                for kind, pair in spec.priors.pairs().items()
+                if kind not in spec.priors.learnt
             },
             "fixed": {key: table for key, table in fixed.items() if table},
             "recode": as_table(self._recode),
@@ -142,6 +144,11 @@ class Model:
         """This model with more items excluded."""
         model, exclude = copy.copy(self), dict.fromkeys([*self._spec.exclude, *patterns])
         model._spec = replace(self._spec, exclude=tuple(exclude))
+        return model
+
+    def _with_fixed_priors(self) -> "Model":
+        model = copy.copy(self)
+        model._spec = replace(self._spec, priors=replace(self._spec.priors, learnt=()))
         return model
 
     def _select(self, column_names: Iterable[str]) -> list[str]:
@@ -222,8 +229,12 @@ def _prior_keys(kind: str) -> tuple[str, str]:
 
 
 def _priors(given: Any) -> Priors:
-    priors = asdict(Priors())
-    for kind, entry in values.table(given, "[priors]", list(priors)).items():
+    priors: dict[str, Any] = Priors().pairs()
+    written = values.table(given, "[priors]", [*PRIOR_KINDS, "learn"])
+    learn = written.pop("learn", True)
+    if not isinstance(learn, bool | np.bool_):
+        raise InputError(f"[priors] learn must be true or false, not {values.shown(learn)}.")
+    for kind, entry in written.items():
         keys = _prior_keys(kind)
         pair = dict(zip(keys, priors[kind], strict=True))
         pair |= values.table(entry, f"[priors] {kind}", keys)
@@ -232,4 +243,4 @@ def _priors(given: Any) -> Priors:
             values.number(value, f"[priors] {kind}: {key}", -most if key == "mean" else least, most)
             for key, value in pair.items()
         )
-    return Priors(**priors)
+    return Priors(**priors, learnt=tuple(k for k in PRIOR_KINDS if learn and k not in written))

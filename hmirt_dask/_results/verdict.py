@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import log
-from hmirt_dask._model.labels import labels
+from hmirt_dask._model.labels import ITEM_PRIOR, labels
 from hmirt_dask._model.text import printable
 from hmirt_dask._results import diagnostics
 from hmirt_dask._results.apart import kept_apart
@@ -21,6 +21,9 @@ ESS_NEEDED = 200
 R_HAT_ALLOWED = 1.03
 SUBJECT_R_HAT_ALLOWED = 1.1
 """Looser, since the largest of millions of R-hats passes 1.03 by chance."""
+
+PRIOR_R_HAT_ALLOWED = 1.1
+"""For the learnt priors' parameters. No result is read from them, so they need only agree."""
 
 _SHOWN = 3
 _LONG_RUN = 200
@@ -59,7 +62,8 @@ def meets_standard(ess: np.ndarray, r_hat: np.ndarray) -> np.ndarray:
 
 def has_converged(fit: xr.DataTree) -> bool:
     """`verdict(fit).converged`, without reading any subject."""
-    return bool(meets_standard(*diagnostics.joined(diagnostics.free_draws(fit))).all())
+    ess, r_hat = diagnostics.joined(diagnostics.free_draws(fit))
+    return bool(meets_standard(ess, r_hat).all()) and not _unsettled_priors(fit)
 
 
 def warn_unless_converged(fit: xr.DataTree) -> bool:
@@ -84,7 +88,9 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
     ]
     chains, draws = (fit["posterior"].sizes[dim] for dim in ("chain", "draw"))
     run = f"{chains} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"
-    converged = bool(meets_standard(ess, r_hat).all())
+    mixed = bool(meets_standard(ess, r_hat).all())
+    unsettled = _unsettled_priors(fit) if mixed else None
+    converged = mixed and not unsettled
 
     lines = []
     if not fit.attrs["finished"]:
@@ -96,7 +102,8 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
         if fit.attrs["finished"]:
             lines.append("What to do: run the same command with --resume --draws 1000.")
     else:
-        lines += _parameters(names, ess, r_hat, run)
+        head, worst = _parameters(names, ess, r_hat, run)
+        lines += [f"Not converged: {unsettled} ({run})." if unsettled else head, worst]
         if chains == 1:
             lines.append(
                 "With one chain, R-hat only compares its two halves and cannot reveal a second "
@@ -114,6 +121,20 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
         worst_r_hat=float(r_hat.max()) if names else math.nan,
         lines=(*lines, *warnings),
         warns=bool(warnings),
+    )
+
+
+def _unsettled_priors(fit: xr.DataTree) -> str | None:
+    if ITEM_PRIOR not in fit["posterior"].data_vars:
+        return None
+    draws = fit["posterior"].to_dataset()[ITEM_PRIOR].transpose("chain", "draw", ...)
+    r_hat = np.nan_to_num(diagnostics.ess_and_r_hat(draws.values)[1], nan=np.inf, posinf=np.inf)
+    if r_hat.max() <= PRIOR_R_HAT_ALLOWED:
+        return None
+    name = draws[draws.dims[-1]].values[r_hat.argmax()]
+    return (
+        f"the chains disagree on the learnt item priors, where {name} has an R-hat of "
+        f"{diagnostics.rounded_up(r_hat.max()):.3f}, above {PRIOR_R_HAT_ALLOWED}"
     )
 
 

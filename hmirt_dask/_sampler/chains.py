@@ -20,8 +20,10 @@ class Chains:
         self._setup, self._stages, layout = setup, subsample.stages(setup), Layout(setup.design)
         self.iteration = 0
         first, traits = start.dispersed(setup, self._generator(_START)), layout.traits
+        values = layout.to_values(first)
         self._state = State(
-            values=layout.to_values(first),
+            values=values,
+            pooled=layout.pools.first(values),
             lam=first.lam,
             rho=first.rho,
             affine=np.tile(np.eye(traits, traits + 1), (setup.chains, 1, 1)),

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from hmirt_dask._kernels.items.curve import Items
-from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._kernels.subjects.records import Edges, Tree
 from hmirt_dask._model import population
 from hmirt_dask._model.design import Design, Links, Parameters
+from hmirt_dask._sampler.pools import Pools
 
 
 class Layout:
@@ -87,14 +87,8 @@ class Layout:
         return Edges(lam.astype(np.float32), population.residual_sd(lam).astype(np.float32))
 
     @cached_property
-    def priors(self) -> ItemPriors:
-        given, graded = self.design.priors, self.design.graded[self.cut_item, None]
-        normal = np.tile([0.0, 1.0], (len(self.owner), 1))
-        normal[self.slope_at], normal[self.cut_at] = (
-            given.a,
-            np.where(graded, given.threshold, given.b),
-        )
-        return ItemPriors(*normal.T.copy(), *(np.full(len(self.free), x, float) for x in given.c))
+    def pools(self) -> Pools:
+        return Pools(self)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """(chain, item, first-level trait)."""

@@ -47,4 +47,5 @@ def rescale(
         change[:, roots] = np.linalg.solve(correlations.factor(rho), theta[:, roots])
     state.affine, state.redraw = change @ state.affine, change @ state.redraw
     state.values[:, layout.slope_at] /= scale[:, layout.slope_trait]
+    state.pooled = layout.pools.rescaled(state.pooled, scale)
     state.lam, state.rho = lam, rho

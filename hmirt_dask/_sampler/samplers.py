@@ -9,6 +9,7 @@ from hmirt_dask._sampler.moves.items import ItemWalk
 from hmirt_dask._sampler.moves.joint_transport import TransportedLinks
 from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
 from hmirt_dask._sampler.moves.orientation import Orientation
+from hmirt_dask._sampler.moves.pooled import PooledPriors
 from hmirt_dask._sampler.moves.record import KeepDraw, RecordTraits
 from hmirt_dask._sampler.moves.scale import ScaleAndLambda
 from hmirt_dask._sampler.moves.shift import Shift
@@ -34,6 +35,7 @@ SAMPLERS: dict[str, tuple[type[Move], ...]] = {
         TransportedLinks,
         RecordTraits,
         ItemWalk,
+        PooledPriors,
         KeepDraw,
         Shift,
         ScaleAndLambda,

@@ -20,6 +20,7 @@ class State:
     """The driver's share of the Markov state, with the chain as each array's first axis.
 
     values  The items' parameters, as `Layout` places them.
+    pooled  (chain, entry) the parameters of their learnt priors.
     lam     (chain, trait)
     rho     (chain, pair) the correlated roots' correlations.
     affine  (chain, trait, trait + 1) the map ε <- affine @ (ε, 1) that the shards have yet to
@@ -29,6 +30,7 @@ class State:
     """
 
     values: np.ndarray
+    pooled: np.ndarray
     lam: np.ndarray
     rho: np.ndarray
     affine: np.ndarray

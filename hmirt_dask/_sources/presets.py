@@ -55,7 +55,8 @@ def preset(name: str, random: np.random.Generator) -> tuple[Model, Model]:
 
     def model(fixed: Mapping[str, Any]) -> Model:
         guessing = is_enem or name == "paper-8"
-        return Model(patterns, traits={"general": list(lam)}, guessing=guessing, fixed=fixed)
+        traits, priors = {"general": list(lam)}, {"learn": is_enem}
+        return Model(patterns, traits=traits, guessing=guessing, priors=priors, fixed=fixed)
 
     fixed: dict[str, Any] = {}
     if name in ("paper-4", "paper-5", "paper-6", "paper-7"):

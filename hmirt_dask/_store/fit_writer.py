@@ -1,6 +1,6 @@
 """The fit store's layout, and its commits.
 
-posterior/<kind>     (chain, draw, label) float64, as `labels.pack` gives them.
+posterior/<kind>     (chain, draw, label) float64, as `labels.to_store` gives them.
 sample_stats/<name>  (chain, draw).
 subjects, scores     In a finished fit; see `fit_subjects.py` and `scores.py`.
 hmirt-work/          No Zarr group: the owner, checkpoints, and a cohort that the fit keeps.
@@ -31,6 +31,7 @@ LABEL_DIMS = {
     "c": "guessing_item",
     "threshold": "step",
     "lambda": "trait",
+    labels.ITEM_PRIOR: "prior_parameter",
     "correlation": "pair",
 }
 
@@ -68,7 +69,7 @@ class FitWriter:
     def __init__(self, claim: Claim, design: Design, attrs: dict[str, Any] | None = None) -> None:
         """Start a new fit with `attrs` in the place of whatever is there, or else continue."""
         self.claim, self.url = claim, claim.url
-        self._labels = labels.labels(design)
+        self._labels = labels.stored_names(design)
         self._published: dict[str, bytes] = {}
         if attrs is not None:
             self._publish(dict(attrs), {}, {})
@@ -155,9 +156,8 @@ class FitWriter:
             draw = create(f"{group}/draw", ["draw"], [self.draws], int)
             draw[self._first :] = np.arange(self._first, self.draws)
         arrays = {}
-        for kind, entries in self._labels.items():
-            dim, n = LABEL_DIMS[kind], len(entries)
-            names = [label.coordinate for label in entries]
+        for kind, names in self._labels.items():
+            dim, n = LABEL_DIMS[kind], len(names)
             create(f"posterior/{dim}", [dim], [n], str)[:] = np.array(names)
             path = f"posterior/{kind}"
             arrays[path] = create(path, ["chain", "draw", dim], [chains, self.draws, n], float)

@@ -71,9 +71,9 @@ def test_the_text_of_a_model_gives_it_back():
     assert Model.parse(none.to_toml()) == none
 
 
-def test_priors_keep_their_defaults_where_not_given():
+def test_priors_are_as_written_and_else_learnt():
     observed = {name: {0: 1, 1: 1} for name in ["v_mc1", "n12", "n1", "s1", "q17"]}
-    assert MODEL._bind(observed).priors == Priors(a=(1, 0.5), c=(4, 16))
+    assert MODEL._bind(observed).priors == Priors(a=(1, 0.5), c=(4, 16), learnt=("b", "threshold"))
 
 
 @pytest.mark.parametrize(

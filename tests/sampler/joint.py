@@ -40,15 +40,16 @@ def _replicated(setup, y):
 class World:
     """The sampler after warm-up, with one replicate in each chain, started at its truth."""
 
-    def __init__(self, rng, replicates, size, sampler):
-        parameters = model.draw_parameters(rng, replicates)
+    def __init__(self, rng, replicates, size, sampler, priors=model):
+        parameters = priors.draw_parameters(rng, replicates)
         eps = rng.standard_normal((replicates, len(model.TRAITS), size)).astype(np.float32)
         self.start = Unknowns(parameters, model.traits_from(parameters.lam, eps))
         self.y = model.draw_responses(rng, self.start)
         self.draw = None
 
         counts = np.full((len(model.ITEMS), DESIGN.categories.max()), size / 3)
-        setup = Setup(DESIGN, counts, size, size, sampler, replicates, 0, int(rng.integers(2**63)))
+        seed = int(rng.integers(2**63))
+        setup = Setup(priors.DESIGN, counts, size, size, sampler, replicates, 0, seed)
         self.chains, self.shard = Chains(setup), _replicated(setup, self.y)
         self.moves, self.state = (
             {move.name: move for move in self.chains._moves},
@@ -56,7 +57,7 @@ class World:
         )
         self.layout = self.moves["keep"].layout
         self.state.values, self.state.lam = self.layout.to_values(parameters), parameters.lam.copy()
-        self.chains.iteration = 1
+        self.state.pooled, self.chains.iteration = parameters.pooled.copy(), 1
         held = self.shard.state() | {"eps": eps, "theta": self.start.theta}
         if sampler == "fast":
             held["standin"] = self._standin(rng)
@@ -110,6 +111,7 @@ class World:
         if (self.state.affine != np.eye(*self.state.affine.shape[1:])).any():
             self.settle(self.iteration())
         parameters = self.layout.to_parameters(self.state.values, self.state)
+        parameters.pooled = self.state.pooled
         return Unknowns(parameters, model.traits_from(parameters.lam, self.shard.state()["eps"]))
 
 
@@ -122,6 +124,7 @@ class Move(NamedTuple):
     subjects: int = 6
     times: int = 3
     replicates: int = 4000
+    priors: object = model
 
 
 class Outcome(NamedTuple):
@@ -135,11 +138,11 @@ class Outcome(NamedTuple):
 def examine(move, *, seed, effort=1):
     rng, drifts, changes = np.random.default_rng(seed), [], []
     for _ in range(effort * move.replicates // _BATCH):
-        world = World(rng, _BATCH, move.subjects, move.sampler)
+        world = World(rng, _BATCH, move.subjects, move.sampler, move.priors)
         for _ in range(move.times):
             move.apply(world)
         end = world.unknowns()
-        before, after = model.statistics(world.start, world.y), model.statistics(end, world.y)
+        before, after = (move.priors.statistics(x, world.y) for x in (world.start, end))
         drifts.append(np.concatenate([after[name] - before[name] for name in before], axis=1))
         changes.append(_changed(world.start, end))
     drift = np.concatenate(drifts)

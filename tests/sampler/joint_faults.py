@@ -11,11 +11,20 @@ from unittest.mock import patch
 
 import numba
 
+from hmirt_dask._kernels import priors
 from hmirt_dask._kernels.subjects import collapsed, transport
-from hmirt_dask._kernels.walks import item_proposals, item_space, item_walk, lambda_walk, scale_walk
+from hmirt_dask._kernels.walks import (
+    item_proposals,
+    item_space,
+    item_walk,
+    lambda_walk,
+    pool_walk,
+    scale_walk,
+)
 from hmirt_dask._sampler.angle_step import AngleStep
 from hmirt_dask._sampler.moves.items import ItemWalk
 from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
+from hmirt_dask._sampler.moves.scale import ScaleAndLambda
 from hmirt_dask._sampler.moves.shift import Shift
 from hmirt_dask._sampler.moves.thresholds import Thresholds
 from hmirt_dask._sampler.moves.tuned_lambda import TunedLambda
@@ -101,10 +110,26 @@ FAULTS = {
     "Jacobian of the scaled traits": Fault(
         "scale and lambda", scale_walk._density, "math.log(s / ", "math.log(1 / "
     ),
+    "Jacobian of a learnt scale": Fault("learnt priors", pool_walk._step, " + jacobian"),
+    "normaliser of the learnt cuts": Fault(
+        "learnt priors", pool_walk._of_cuts, " - count * math.log(scale)", slow=True
+    ),
+    "slopes in the cuts' centre": Fault(
+        "item walk, learnt priors", priors.log_prior, "own.pull[s] * values[s]", "0.0", slow=True
+    ),
+    "difficulty's part in the shift": Fault(
+        "shift, learnt priors", Shift.apply, "(of_difficulties @ step)[..., 0]", "0.0"
+    ),
+    "Jacobian of the scaled centres": Fault(
+        "scale, learnt priors", ScaleAndLambda._scaled, "1.0 * normal", "0.0"
+    ),
+    "Jacobian of the scaled difficulty": Fault(
+        "scale, learnt priors", ScaleAndLambda._scaled, " - multiplied"
+    ),
     "Jacobian of atanh": Fault("scale and lambda", scale_walk.walk, " + jacobian"),
 }
 
-_KERNELS = collapsed, transport, item_walk, lambda_walk, scale_walk
+_KERNELS = collapsed, transport, item_walk, lambda_walk, pool_walk, scale_walk
 """The modules whose kernels the moves call, and which may reach a faulty routine."""
 
 

@@ -9,6 +9,7 @@ from hmirt_dask._kernels.walks.item_proposals import KINDS
 from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.moves import augmented, items, transport
 from tests.sampler.joint import Move
+from tests.sampler.joint_learnt import LearntModel
 from tests.sampler.joint_model import DESIGN
 
 _PROPOSALS = {
@@ -85,6 +86,7 @@ def reported(world):
 
 
 _ALL = "theta a cuts c lam"
+_LEARNT = LearntModel()
 MOVES = {
     "augmented theta": Move(only("augmented"), "theta", "paper"),
     "slopes and b": Move(only("augmented", "slopes_and_b"), "theta a cuts", "paper"),
@@ -104,6 +106,18 @@ MOVES = {
     "shift": Move(from_moments("shift"), "theta cuts", times=2),
     "scale and lambda": Move(from_moments("scale"), "theta a lam", times=2),
     "marginal lambda": Move(from_moments("marginal_lambda"), "theta lam", times=2),
+    "learnt priors": Move(only("pooled"), "pooled", priors=_LEARNT),
+    "item walk, learnt priors": Move(walk, "a cuts c", times=2, priors=_LEARNT),
+    "shift, learnt priors": Move(
+        from_moments("shift"), "theta cuts pooled", times=2, priors=_LEARNT
+    ),
+    "scale, learnt priors": Move(
+        from_moments("scale"), "theta a lam pooled", times=2, priors=_LEARNT
+    ),
+    "fast draw, learnt priors": Move(reported, f"{_ALL} pooled", replicates=2000, priors=_LEARNT),
+    "fast draw, some priors learnt": Move(
+        reported, f"{_ALL} pooled", replicates=2000, priors=LearntModel(("b", "c"))
+    ),
     "fast iteration": Move(whole, _ALL),
     "fast draw, two tiles": Move(reported, _ALL, subjects=270, times=2, replicates=1000),
 }

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.priors import log_prior
 from hmirt_dask._kernels.walks.item_space import Space, dimensions, location, phi
 from hmirt_dask._vector.jit import routine
 
@@ -32,6 +31,15 @@ class Gaussian(NamedTuple):
     root: np.ndarray
 
 
+class Wide(NamedTuple):
+    """Normal distributions of a slope and of b that cover all of an item's modes."""
+
+    a_mean: float
+    a_sd: float
+    b_mean: float
+    b_sd: float
+
+
 class Step(NamedTuple):
     """`end` begins as a copy of `start`, and `noise` as standard normals, which may be spoilt."""
 
@@ -41,7 +49,9 @@ class Step(NamedTuple):
 
 
 @routine
-def propose(space: Space, fitted: Gaussian, shares: np.ndarray, pick: float, step: Step) -> float:
+def propose(
+    space: Space, fitted: Gaussian, wide: Wide, shares: np.ndarray, pick: float, step: Step
+) -> float:
     """Any but the independent proposal. `pick` is uniform over the `shares` of those kinds."""
     kind = SLIDE
     while kind < SHORT_STEP and pick >= shares[kind]:
@@ -51,7 +61,7 @@ def propose(space: Space, fitted: Gaussian, shares: np.ndarray, pick: float, ste
     if kind == FLIP:
         return flip(space, step)
     if kind == LEAP:
-        return leap(space, step)
+        return leap(space, wide, step)
     return random_step(space, fitted, _LENGTHS[kind - STEP], step)
 
 
@@ -97,15 +107,16 @@ def flip(space: Space, step: Step) -> float:
 
 
 @routine
-def leap(space: Space, step: Step) -> float:
-    """Draw a and b from their prior, to cross between modes."""
-    width, priors, (x, noise, y) = space.width, space.priors, step
+def leap(space: Space, wide: Wide, step: Step) -> float:
+    """Draw a and b afresh, to cross between modes."""
+    width, (x, noise, y) = space.width, step
     mean, sd = location(space, x)
-    hastings = log_prior(priors, x, 0, width) + math.log(sd)
-    hastings -= 0.5 * ((mean + sd * x[width] - priors.centre[width]) / priors.scale[width]) ** 2
-    for s in range(width + 1):
-        y[s] = priors.centre[s] + priors.scale[s] * noise[s]
-        hastings += 0.5 * noise[s] ** 2
+    hastings = math.log(sd) - 0.5 * ((mean + sd * x[width] - wide.b_mean) / wide.b_sd) ** 2
+    y[width] = wide.b_mean + wide.b_sd * noise[width]
+    hastings += 0.5 * noise[width] ** 2
+    for s in range(width):
+        y[s] = wide.a_mean + wide.a_sd * noise[s]
+        hastings += 0.5 * (noise[s] ** 2 - ((x[s] - wide.a_mean) / wide.a_sd) ** 2)
     mean, sd = location(space, y)
     y[width] = (y[width] - mean) / sd
     return hastings - math.log(sd)

@@ -67,8 +67,7 @@ def from_walk(space: Space, x: np.ndarray, values: np.ndarray) -> float:
         values[s] = x[s] if s < width else mean + sd * x[s]
         if s > width and not x[s] > x[s - 1]:
             return -np.inf
-    density = log_prior(priors, values, 0, width) + cuts * math.log(sd)
-    density += log_prior(priors, values, width, width + cuts)
+    density = log_prior(priors, values, width, cuts) + cuts * math.log(sd)
     values[width + cuts] = 0.0
     if space.guessing:
         rest = math.exp(x[width + 1]) / phi(x[width])

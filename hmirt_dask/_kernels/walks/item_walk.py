@@ -20,6 +20,7 @@ from hmirt_dask._kernels.walks.item_proposals import (
     INDEPENDENT,
     Gaussian,
     Step,
+    Wide,
     independent,
     propose,
 )
@@ -43,6 +44,7 @@ class Plan(NamedTuple):
     steps           (item,)
     shares          (item, kind) each kind of proposal's probability.
     centres, roots  (item, n) and (item, n, n): each item's `Gaussian`.
+    wide            Where leaps land.
     learning_rate   How far those move towards what this walk saw.
     """
 
@@ -50,6 +52,7 @@ class Plan(NamedTuple):
     shares: np.ndarray
     centres: np.ndarray
     roots: np.ndarray
+    wide: Wide
     learning_rate: float
 
 
@@ -118,7 +121,7 @@ def walk(
             if pick < 0:
                 hastings = independent(fitted, 2 * rng.standard_gamma(FREEDOM / 2), step)
             else:
-                hastings = propose(space, fitted, shares, pick, step)
+                hastings = propose(space, fitted, plan.wide, shares, pick, step)
             new_prior = from_walk(space, y, trial)
             if new_prior + hastings > -np.inf:
                 new = binned(trial, width, cuts, occupied, used)

@@ -23,12 +23,16 @@ class Forest(NamedTuple):
 class Scaled(NamedTuple):
     """What a trait's scale s does to the items' priors, Jacobian included, each (trait,).
 
-    Their log density is  linear / s - quadratic / (2 s²) - power log s.
+    Their log density is
+
+        linear / s - quadratic / (2 s²) - power log s - (square s² + log_square log² s) / 2.
     """
 
     power: np.ndarray
     quadratic: np.ndarray
     linear: np.ndarray
+    square: np.ndarray
+    log_square: np.ndarray
 
 
 class Sample(NamedTuple):
@@ -116,6 +120,7 @@ def _density(parent: np.ndarray, sample: Sample, items: Scaled, point: Point) ->
         p, s, variance = parent[t], scale[t], 1 - lam[t] ** 2
         density += items.linear[t] / s - items.quadratic[t] / (2 * s * s)
         density -= items.power[t] * math.log(s)
+        density -= (items.square[t] * s * s + items.log_square[t] * math.log(s) ** 2) / 2
         # With λ = ±1 a trait is its parent, and has no density of its own.
         if variance > 0:
             beta = lam[t] * scale[p]

@@ -8,7 +8,7 @@ import numpy as np
 from hmirt_dask._kernels.subjects import bins
 from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._kernels.walks import item_walk
-from hmirt_dask._kernels.walks.item_proposals import KINDS
+from hmirt_dask._kernels.walks.item_proposals import KINDS, Wide
 from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.item_likelihood import item_loglik
 from hmirt_dask._sampler.move import Move
@@ -129,14 +129,17 @@ class ItemWalk(Move):
         items, guessing, tuning = self.layout.items, self.layout.design.guessing, self.tuning
         cells, rate = self._cells[it.stage.subjects], _averaging_rate(it) / len(steps)
         end = item_walk.Outcome(state.values.copy(), np.zeros(steps.shape), np.zeros(steps.shape))
-        priors, shares = self.layout.priors, self.shares
+        priors, shares = self.layout.pools.priors(state.pooled), self.shares
+        wide = Wide(*map(float, (*self.layout.design.priors.a, *self.layout.design.priors.b)))
 
         def walk(members: np.ndarray, seed: int) -> None:
             own, rng = cells._replace(members=members), np.random.Generator(np.random.PCG64(seed))
             work = item_walk.workspace(items, cells, steps.max())
             for chain, sums in enumerate(it.sums["cells"]):
-                target = item_walk.Target(items, guessing, priors, own, sums)
-                plan = item_walk.Plan(steps[chain], shares, tuning.centres, tuning.roots, rate)
+                target = item_walk.Target(items, guessing, of_chain(priors, chain), own, sums)
+                plan = item_walk.Plan(
+                    steps[chain], shares, tuning.centres, tuning.roots, wide, rate
+                )
                 item_walk.walk(target, plan, rng, work, of_chain(end, chain))
 
         parts = min(_MOST_PARTS, 1 + len(cells.members) // _ITEMS_A_PART)

@@ -26,6 +26,7 @@ class KeepDraw(Move):
 
     def apply(self, state: State, it: Iteration) -> None:
         it.draw = self.layout.to_parameters(state.values, state)
+        it.draw.pooled = state.pooled.copy()
 
 
 def send_record(state: State, layout: Layout, it: Iteration) -> None:

@@ -22,6 +22,7 @@ def model_text(items: Mapping[str, Sequence[str]], *, paper: bool) -> str:
                 f"in this file sat lack the items {some(lacking)}."
             )
         lines.append(_array("exclude", _PAPER_EXCLUDED))
+        lines.append("priors.learn = false  # The paper's priors are fixed.")
         for trait, names in _PAPER_SECOND_TRAITS.items():
             loads[trait] += names
     if len(loads) >= 3:

@@ -1,0 +1,96 @@
+"""The tiny model under learnt item priors, drawn from their definition in docs/model.md."""
+
+import dataclasses
+
+import numpy as np
+
+from hmirt_dask._model import pools
+from hmirt_dask._model.design import PRIOR_KINDS
+from tests.sampler import joint_model
+
+LEADING = {"graded:t0", "dichotomous:t1", "graded:t2", "graded:t2+t4:t4", "guessing:t6"}
+"""The slopes whose centre is positive: the largest family of each lot of traits that can turn."""
+
+
+def _until(valid, draw):
+    """Draws, (any, replicate), under the condition that each replicate's are `valid`."""
+    found = np.array(draw())
+    while not (good := valid(*found)).all():
+        found[:, ~good] = np.array(draw())[:, ~good]
+    return found
+
+
+class LearntModel:
+    """Stands for the module `joint_model`, with the priors of the kinds in `learnt` learnt."""
+
+    def __init__(self, learnt=PRIOR_KINDS, design=joint_model.DESIGN, leading=LEADING):
+        priors = dataclasses.replace(design.priors, learnt=learnt)
+        self.DESIGN, self.leading = dataclasses.replace(design, priors=priors), leading
+        self.names = pools.names(self.DESIGN)
+
+    def draw_parameters(self, rng, replicates):
+        design, n, pooled = self.DESIGN, replicates, {}
+        learnt, p = design.priors.learnt, design.blank(n)
+
+        def shared(draw, valid, *names):
+            if names[0] not in pooled:
+                pooled.update(zip(names, _until(valid, draw), strict=True))
+            return [pooled[name] for name in names]
+
+        def slopes(name):
+            def draw():
+                leads = name in self.leading
+                centre = rng.lognormal(np.log(0.9), 0.7, n) if leads else rng.normal(0.7, 1.2, n)
+                return centre, rng.lognormal(np.log(0.3), 0.7, n)
+
+            names = f"slope_centre:{name}", f"slope_scale:{name}"
+            centre, scale = shared(draw, lambda centre, scale: scale > 0.2 * abs(centre), *names)
+            return centre + scale * rng.standard_t(4, n)
+
+        def cuts(family, by_trait, a, count):
+            centre, scale = shared(
+                lambda: (rng.normal(0, 2, n), rng.lognormal(np.log(1.2), 0.7, n)),
+                lambda centre, scale: scale > 0.3,
+                *(f"{role}:{family}" for role in ("cut_centre", "cut_scale")),
+            )
+            for name, slope in zip(by_trait, a, strict=True):
+                pull = pooled.setdefault(f"difficulty:{name}", rng.normal(0, 1.5, n))
+                centre = centre + pull * slope
+            return centre + scale * rng.standard_t(8, (count, n))
+
+        def guess(family):
+            (mode,) = shared(
+                lambda: [rng.normal(0.15, 0.08, n)], lambda m: (m > 0) & (m < 1), f"c_mode:{family}"
+            )
+            return rng.beta(1 + 15 * mode, 1 + 15 * (1 - mode))
+
+        for i in np.flatnonzero(~design.fixed_item):
+            traits, count = np.flatnonzero(design.loads[i]), design.categories[i] - 1
+            named = [design.traits[t] for t in traits]
+            kind = "graded" if count > 1 else "guessing" if design.guessing[i] else "dichotomous"
+            family, cut = f"{kind}:{'+'.join(named)}", "threshold" if count > 1 else "b"
+            by_trait = [f"{family}:{name}" for name in named] if len(named) > 1 else [family]
+            a = [slopes(k) if "a" in learnt else rng.normal(*design.priors.a, n) for k in by_trait]
+            written = rng.normal(*getattr(design.priors, cut), (count, n))
+            drawn = cuts(family, by_trait, a, count) if cut in learnt else written
+            p.a[:, i, traits], p.cuts[:, i, :count] = np.transpose(a), np.sort(drawn.T)
+            if design.guessing[i]:
+                p.c[:, i] = guess(family) if "c" in learnt else rng.beta(*design.priors.c, n)
+        p.lam[:, design.free_lam] = rng.uniform(-1, 1, (n, design.free_lam.sum()))
+        assert set(pooled) == set(self.names)
+        p.pooled = np.transpose([pooled[name] for name in self.names]).copy()
+        return p
+
+    def of_priors(self, p):
+        """Bounded functions of the priors' parameters, alone and with the items'."""
+        design, free = self.DESIGN, ~self.DESIGN.fixed_item
+        x, first_cuts = np.tanh(p.pooled / 2), p.cuts[:, free, 0]
+        items = np.tanh(np.hstack([p.a[:, design.loads & free[:, None]], first_cuts]) / 2)
+        found = {"pooled": x, "pooled²": x**2, "log |pooled|": np.log(np.abs(p.pooled) + 0.01)}
+        found |= {f"sum of {name}": v.sum(axis=1, keepdims=True) for name, v in found.items()}
+        return found | {"pooled × items": x * items.mean(axis=1, keepdims=True)}
+
+    def statistics(self, unknowns, y):
+        """The items' tails are too heavy for squares, so they go through asinh."""
+        found = {k: np.arcsinh(x) for k, x in joint_model.statistics(unknowns, y).items()}
+        return found | self.of_priors(unknowns.parameters)
