@@ -6,6 +6,7 @@ pair is their correlation given all the traits before the earlier of the two. An
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -13,9 +14,11 @@ _SINGULAR = 1e-15
 """A residual variance below this is rounding error."""
 
 
+@cache
 def pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's row and column in a matrix of `size` traits."""
     rows, columns = np.tril_indices(size, -1)
+    rows.flags.writeable = columns.flags.writeable = False
     return rows, columns
 
 

@@ -3,6 +3,7 @@
 MAX_ITEMS = 10_000
 MAX_CATEGORIES = 101
 MAX_TRAITS = 100
+MAX_CORRELATED = 30
 """On all levels together."""
 MAX_WILDCARDS = 1_000
 """Entries of a model that hold `*`, `?` or `[`, less those that are an item's own name."""

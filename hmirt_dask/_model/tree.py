@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._model.limits import MAX_TRAITS
+from hmirt_dask._model.limits import MAX_CORRELATED, MAX_TRAITS
 from hmirt_dask._model.values import hint
 
 Children = Mapping[str, Sequence[str]]
@@ -113,6 +113,11 @@ def correlated_roots(
         raise InputError(
             f"correlated needs at least two traits without a parent, but has only {some(roots)}. "
             "Add another, or remove the line."
+        )
+    if len(roots) > MAX_CORRELATED:
+        raise InputError(
+            f"correlated has {len(roots)} traits, and the limit is {MAX_CORRELATED}. "
+            "Group some of them under parents in [traits]."
         )
     return roots
 

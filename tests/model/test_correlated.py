@@ -31,6 +31,11 @@ def test_mistakes_are_named(correlated, more, message):
         hm.Model(ITEMS, traits=TREE, correlated=correlated, **more)
 
 
+def test_too_many_traits_are_refused():
+    with pytest.raises(hm.InputError, match="31 traits, and the limit is 30"):
+        hm.Model({f"t{k}": f"t{k}.*" for k in range(31)}, correlated=True)
+
+
 def test_a_parent_of_two_is_told_of_it():
     with pytest.raises(hm.InputError, match=r'correlated = \["y", "z"\]'):
         hm.Model(ITEMS, traits={"top": ["y", "z"]})
