@@ -47,7 +47,7 @@ def responses_for(fit: xr.DataTree, data: Any, show: bool, table_options: dict[s
         return data
     design = design_of(fit)
     given = cohort_of(fit) if data is None else data
-    cohort = as_cohort(given, items=design.items, progress=show, **table_options)
+    cohort = as_cohort(given, items=design.items, like=fit.attrs, progress=show, **table_options)
     if cohort.fingerprint != fit.attrs["cohort_fingerprint"]:
         report_match(cohort, design)
     return cohort
