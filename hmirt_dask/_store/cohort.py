@@ -271,7 +271,7 @@ class CohortWriter:
         _files.remove(self._url)
         claim.copy(self._draft, self._url)
         # The stamp comes last, as the copy is not atomic.
-        location.open_group(self._url, "r+").attrs.update(attrs | location.stamp("cohort"))
+        location.open_group(self._url, "r+").update_attributes(attrs | location.stamp("cohort"))
         return Cohort(self._url)
 
     def _flush(self, upto: int) -> None:

@@ -56,6 +56,4 @@ def _first_blocks(table: Table) -> list[Block]:
     except InputError:
         # A fault of the rows shows again here. One in a column matters only if that is wanted.
         next(table.blocks([0]), None)
-    for variable in table.codebook.values():
-        variable.met.clear()
     return blocks

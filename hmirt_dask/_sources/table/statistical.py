@@ -20,6 +20,7 @@ from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._sources import text
 from hmirt_dask._sources.delimited import Block
+from hmirt_dask._sources.table import head
 from hmirt_dask._sources.table.codebook import Variable, note_missing
 from hmirt_dask._sources.table.source import Table, numbered, trim
 
@@ -66,10 +67,13 @@ def open_statistical(
     variables = [Variable.of(about, name) for name in names]
 
     def pieces(columns: Sequence[int]) -> Iterator[list[pa.Array]]:
-        size, done = min(_CELLS_AT_ONCE // len(columns), _MOST_ROWS), 0
+        for variable in variables:
+            variable.met.clear()
+        most, done = min(_CELLS_AT_ONCE // len(columns), _MOST_ROWS), 0
         step = len(columns) if rows else _COLUMNS_AT_ONCE
         while not rows or done < rows:
-            arrays = []
+            # The first rows are also read alone, to tell the table's form.
+            arrays, size = [], most if done else min(most, head.ROWS)
             for first in range(0, len(columns), step):
                 group = columns[first : first + step]
                 wanted = [names[k] for k in group]
