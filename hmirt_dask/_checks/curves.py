@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._checks.rows import Chances, Rows
+from hmirt_dask._checks.rows import Rows
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._scoring.packed import Packed
 
@@ -39,12 +39,12 @@ def curves(design: Design, draws: Packed, axes: np.ndarray) -> xr.Dataset:
         slope = slopes_along(design, values, axes)
         chances = rows.chances(np.outer(slope, THETA), values.cuts, values.c)
         curve += (rows.by_item(chances.at_least) - 1) / (design.categories[:, None] - 1)
-        information += slope[:, None] ** 2 * _information(rows, chances)
+        information += slope[:, None] ** 2 * rows.information(chances)
         # Along one trait, with the others at their expected values given it.
         along = (values.a @ _first_level(design, values))[item, trait]
         if len(item) > len(design.items):
             chances = loadings.chances(np.outer(along, THETA), values.cuts[item], values.c[item])
-        np.add.at(test, trait, values.a[item, trait, None] ** 2 * _information(loadings, chances))
+        np.add.at(test, trait, values.a[item, trait, None] ** 2 * loadings.information(chances))
     return xr.Dataset(
         {
             "curve": (("item", "theta"), curve / count),
@@ -57,8 +57,3 @@ def curves(design: Design, draws: Packed, axes: np.ndarray) -> xr.Dataset:
 
 def _first_level(design: Design, values: Parameters) -> np.ndarray:
     return design.correlation(values)[: design.n_first, : design.n_first]
-
-
-def _information(rows: Rows, chances: Chances) -> np.ndarray:
-    """(item, node) Fisher information about η."""
-    return rows.by_item(rows.less_next(chances.rise) ** 2 / chances.exactly.clip(1e-15))

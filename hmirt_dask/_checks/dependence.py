@@ -50,7 +50,7 @@ def find_pairs(design: Design, values: Parameters, sheets: np.ndarray, seed: int
         kept = kept_apart(sheets, pairs[apart], seed)
         refitted = [_refitted(m, kept, np.isin(m.items, pairs[apart])) for m in margins]
         trial = with_margins(values, refitted)
-        residuals = Residuals(Margins(design, trial, joint=True), sheets, kept)
+        residuals = Residuals(Margins(design, trial), sheets, kept)
         if attempt == 0:
             strongest = residuals.strongest(_CANDIDATES + _CANDIDATES_AN_ITEM * n_items)
             pairs, first = np.unique(np.vstack([suspects, strongest]), axis=0, return_index=True)

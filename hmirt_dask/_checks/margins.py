@@ -1,9 +1,8 @@
 """A model taken one variable at a time, on a grid.
 
 A *margin* is a first-level trait with the items that measure it alone, or an item on several traits
-with its own combination of them. By itself a trait's margin is an ordinary one-dimensional model,
-and its posteriors are exact. A margin may also *borrow* the subject's other answers, as a normal
-prior from expectation propagation.
+with its own combination of them. By itself a trait's margin is an ordinary one-dimensional model.
+Among others, it takes a subject's other answers as a normal prior, by expectation propagation.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -27,8 +26,6 @@ COARSE, FINE = ((np.arange(n) + 0.5 - n / 2) * 32 / (3 * n) for n in (64, 128))
 
 _COARSE_UP_TO, _COARSE_SLOPE = 100.0, 5.0
 """The Σ a² and the slope that the coarse grid still resolves."""
-_ENOUGH_ALONE = 8
-"""With this many items, a trait gains less from borrowing than it risks from misfit elsewhere."""
 _CELLS_AT_ONCE, _MOST_SHEETS = 2**21, 8192
 
 
@@ -114,25 +111,13 @@ def with_margins(values: Parameters, margins: Iterable[Margin]) -> Parameters:
 
 
 class Margins:
-    """All of a model's margins, and their posteriors a block of sheets at a time.
-
-    With `joint`, every margin borrows. Otherwise only those do that have few items.
-    """
+    """All of a model's margins, and their posteriors a block of sheets at a time."""
 
     def __init__(
-        self,
-        design: Design,
-        values: Parameters,
-        tilts: Mapping[int, np.ndarray] | None = None,
-        *,
-        joint: bool = False,
+        self, design: Design, values: Parameters, tilts: Mapping[int, np.ndarray] | None = None
     ) -> None:
         self.each = margins_of(design, values, tilts)
-        self._borrows = [
-            len(self.each) > 1 and (joint or (len(m.items) < _ENOUGH_ALONE and m.tilt is None))
-            for m in self.each
-        ]
-        self._model = Likelihood(Layout(design, values), values) if any(self._borrows) else None
+        self._model = Likelihood(Layout(design, values), values) if self.each[1:] else None
         self._axes = item_axes(design, values)[[margin.items[0] for margin in self.each]]
         self._covariance = np.zeros((design.n_first,) * 2)
         most = _MOST_SHEETS if self._model is None else block_size(self._model)
@@ -146,8 +131,7 @@ class Margins:
             first = len(self._covariance)
             self._covariance += found.moments[:, :first, :first].sum(axis=0)
         for site, margin in enumerate(self.each):
-            borrows = found is not None and self._borrows[site]
-            prior = self._cavity(found, site) if found and borrows else standard
+            prior = standard if found is None else self._cavity(found, site)
             answers = margin.answers(sheets)
             yield margin, answers, margin.posteriors(answers, prior)
 

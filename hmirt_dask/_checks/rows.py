@@ -37,13 +37,17 @@ class Rows:
 
     def chances(self, eta: np.ndarray, cuts: np.ndarray, c: np.ndarray) -> Chances:
         """At eta (item, node), for `cuts` and `c` as in `Parameters`."""
-        at_least, rise = np.ones((len(self.item), eta.shape[1])), np.zeros((1, eta.shape[1]))
-        rise, upper = rise.repeat(len(self.item), axis=0), np.flatnonzero(self.category)
+        shape, upper = (len(self.item), eta.shape[1]), np.flatnonzero(self.category)
+        at_least, rise = np.ones(shape), np.zeros(shape)
         item = self.item[upper]
         z, floor = eta[item] - cuts[item, self.category[upper] - 1, None], c[item, None]
         at_least[upper] = floor + (1 - floor) * ndtr(z)
         rise[upper] = (1 - floor) * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
         return Chances(at_least, self.less_next(at_least), rise)
+
+    def information(self, chances: Chances) -> np.ndarray:
+        """(item, node) Fisher information about η."""
+        return self.by_item(self.less_next(chances.rise) ** 2 / chances.exactly.clip(1e-15))
 
     def less_next(self, table: np.ndarray) -> np.ndarray:
         """Each row less the next one of its item, if there is one."""

@@ -16,6 +16,8 @@ NORMAL_TERMS = 2
 _NORMAL = softmax(-(FINE**2) / 2)
 _LEAST_HUMP, _DIP = 0.1, 0.8
 """A hump holds this share of the population, behind a dip to this share of its height."""
+_LEAST_INFORMATION = 1.5
+"""Where a test has less, as below all items of a hard one, a hump may as well be a long tail."""
 
 
 def _terms() -> np.ndarray:
@@ -55,12 +57,12 @@ def standardised(tilt: np.ndarray) -> tuple[float, float, np.ndarray]:
     return mean, sd, inside + FINE**2 / 2
 
 
-def describe(tilt: np.ndarray) -> Shape:
-    """The shape of a population, were it to count as not normal."""
-    weights = _weights(standardised(tilt)[2])
+def describe(tilt: np.ndarray, information: np.ndarray) -> Shape:
+    """A standardised population's shape. `information` is a typical sheet's, on `FINE`."""
+    weights = _weights(tilt)
     below, skewness = np.cumsum(weights), float(weights @ FINE**3)
     distance = float(np.abs(below - np.cumsum(_NORMAL)).max())
-    if _has_two_humps(weights):
+    if _has_two_humps(weights, information > _LEAST_INFORMATION):
         name = "two-humped"
     elif np.abs(below - np.cumsum(weights[::-1])).max() > distance:
         # Half of that is the distance's lopsided part.
@@ -70,8 +72,9 @@ def describe(tilt: np.ndarray) -> Shape:
     return Shape(name, distance, skewness, weights / (FINE[1] - FINE[0]))
 
 
-def _has_two_humps(weights: np.ndarray) -> bool:
-    peaks = np.minimum(np.maximum.accumulate(weights), np.maximum.accumulate(weights[::-1])[::-1])
-    is_dip = np.r_[False, (weights[1:-1] < weights[:-2]) & (weights[1:-1] <= weights[2:]), False]
+def _has_two_humps(weights: np.ndarray, seen: np.ndarray) -> bool:
+    turns = np.pad(np.diff(np.sign(np.diff(weights))), 1)
+    tops, is_dip = np.where(seen & (turns < 0), weights, 0), turns > 0
+    peaks = np.minimum(np.maximum.accumulate(tops), np.maximum.accumulate(tops[::-1])[::-1])
     inner = np.abs(np.cumsum(weights) - 0.5) < 0.5 - _LEAST_HUMP
     return bool((is_dip & inner & (weights < _DIP * peaks)).any())

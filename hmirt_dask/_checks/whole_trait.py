@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from hmirt_dask._checks import shape
-from hmirt_dask._checks.margins import Margin
+from hmirt_dask._checks.margins import FINE, Margin
 from hmirt_dask._checks.refit import Refit, Refitter, can_refit, shortened, standardised
+from hmirt_dask._model.design import MISSING
 
 LEVEL = 0.002
 """The chance of each false finding, on any of a model's traits."""
@@ -57,7 +58,8 @@ def judge_trait(margin: Margin, sheets: np.ndarray, traits: int) -> TraitFinding
     guessed, shaped = divmod(int(charged.argmin()), 2)
     gains = deviance[0, shaped] - deviance[1, shaped], deviance[guessed, 0] - deviance[guessed, 1]
 
-    population = shape.describe(refits[guessed][1].tilt)
+    given = np.count_nonzero(sheets[:, margin.items] != MISSING, axis=0) / refitter.subjects
+    population = _population(standardised(refitter.margin(refits[guessed][1])), given)
     found = TraitFinding(
         population=population,
         shape_p=chdtrc(_SHAPE_TERMS, max(gains[1], 0)),
@@ -75,6 +77,13 @@ def judge_trait(margin: Margin, sheets: np.ndarray, traits: int) -> TraitFinding
         guessing_p=chdtrc(1, gains[0]) / 2 if gains[0] > 0 else 1.0,
         guessing=bool(guessed and asymptote > LEAST_GUESSING),
     )
+
+
+def _population(margin: Margin, given: np.ndarray) -> shape.Shape:
+    """`given` (item,) is the share of subjects who answered each."""
+    information = (given * margin.slope**2) @ margin.rows.information(margin.chances)
+    tilt = np.zeros(len(FINE)) if margin.tilt is None else margin.tilt
+    return shape.describe(tilt, np.interp(FINE, margin.nodes, information))
 
 
 def _refits(refitter: Refitter) -> list[list[Refit]]:

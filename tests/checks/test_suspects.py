@@ -106,9 +106,10 @@ def test_a_skewed_population_is_no_fault_of_the_items():
     assert flags(hm.item_fit(fit, **QUIET)) == {}
 
 
-def test_an_abler_cohort_is_no_misfit_but_an_item_that_changed_is():
-    exam = made_up.exam(3000, 12, seed=1)
-    cuts = exam.cuts + 0.4 * (np.arange(12) == 5)[:, None]
+@pytest.mark.parametrize("traits", [1, 3])
+def test_an_abler_cohort_is_no_misfit_but_an_item_that_changed_is(traits):
+    exam = made_up.exam(3000, 12 * traits, seed=1, traits=traits)
+    cuts = exam.cuts + 0.4 * (np.array(exam.items) == "q05")[:, None]
     later = exam.answered_again(2, theta=exam.theta + 0.8, cuts=cuts)
     assert flags(hm.item_fit(fitted(exam), later.table(), **QUIET)) == {"q05": "misfit"}
 
