@@ -43,7 +43,7 @@ class World:
     def __init__(self, rng, replicates, size, sampler, priors=model):
         parameters = priors.draw_parameters(rng, replicates)
         eps = rng.standard_normal((replicates, len(model.TRAITS), size)).astype(np.float32)
-        self.start = Unknowns(parameters, model.traits_from(parameters.lam, eps))
+        self.start = Unknowns(parameters, model.traits_from(parameters.lam, eps, parameters.rho))
         self.y = model.draw_responses(rng, self.start)
         self.draw = None
 
@@ -58,6 +58,7 @@ class World:
         self.layout = self.moves["keep"].layout
         self.state.values, self.state.lam = self.layout.to_values(parameters), parameters.lam.copy()
         self.state.pooled, self.chains.iteration = parameters.pooled.copy(), 1
+        self.state.rho = parameters.rho.copy()
         held = self.shard.state() | {"eps": eps, "theta": self.start.theta}
         if sampler == "fast":
             held["standin"] = self._standin(rng)
@@ -82,7 +83,8 @@ class World:
         size = tuning.roots.shape[-1]
         tuning.roots[:] = 0.4 * np.eye(size) + 0.08 * np.tri(size, k=-1)
         tuning.fresh[:] = 0.35
-        self.moves["transport"].tuning.step = rng.uniform(0.1, 1.3, len(self.y))
+        carried = self.moves.get("transport") or self.moves["joint_transport"]
+        carried.tuning.step = rng.uniform(0.1, 1.3, len(self.y))
         self.moves["collapsed"].tuning.acceptance = rng.uniform(0.4, 1, len(self.y))
         several = self.layout.items.width > 1
         shape = tuning.directions[..., several, :, :].shape
@@ -112,7 +114,8 @@ class World:
             self.settle(self.iteration())
         parameters = self.layout.to_parameters(self.state.values, self.state)
         parameters.pooled = self.state.pooled
-        return Unknowns(parameters, model.traits_from(parameters.lam, self.shard.state()["eps"]))
+        eps = self.shard.state()["eps"]
+        return Unknowns(parameters, model.traits_from(parameters.lam, eps, parameters.rho))
 
 
 class Move(NamedTuple):

@@ -12,8 +12,9 @@ from unittest.mock import patch
 import numba
 
 from hmirt_dask._kernels import priors
-from hmirt_dask._kernels.subjects import collapsed, transport
+from hmirt_dask._kernels.subjects import collapsed, joint_transport, transport
 from hmirt_dask._kernels.walks import (
+    correlation_walk,
     item_proposals,
     item_space,
     item_walk,
@@ -67,6 +68,24 @@ FAULTS = {
     ),
     "Jacobian of the transport": Fault(
         "transported lambda", transport.differentiate, "log(shrink) - e * e", "-e * e", slow=True
+    ),
+    "prior of the partial correlations": Fault(
+        "correlations", correlation_walk.walk, "powers[k] * "
+    ),
+    "normaliser of the correlated roots": Fault(
+        "correlations", correlation_walk._density, "sample.n * math.log(sd)", "0.0", slow=True
+    ),
+    "prior of the partial angles": Fault(
+        "transported links", AngleStep._point, "self.powers * np.log", "np.log"
+    ),
+    "Jacobian of the joint transport": Fault(
+        "transported links", joint_transport._density, "log(load(factor[t, t], k)) ", slow=True
+    ),
+    "roots' correlation in the scale": Fault(
+        "scale and lambdas, correlated", scale_walk._density, "coupling * ", "0.0 * ", slow=True
+    ),
+    "roots' correlation in the marginal walk": Fault(
+        "scale and lambdas, correlated", lambda_walk._density, "among_roots[t, s]", "0.0", slow=True
     ),
     "Hastings exponent of theta": Fault(
         "collapsed theta", collapsed._add_joint, "+= noise * noise", "+= 0.0", slow=True
@@ -129,7 +148,16 @@ FAULTS = {
     "Jacobian of atanh": Fault("scale and lambda", scale_walk.walk, " + jacobian"),
 }
 
-_KERNELS = collapsed, transport, item_walk, lambda_walk, pool_walk, scale_walk
+_KERNELS = (
+    collapsed,
+    joint_transport,
+    correlation_walk,
+    transport,
+    item_walk,
+    lambda_walk,
+    pool_walk,
+    scale_walk,
+)
 """The modules whose kernels the moves call, and which may reach a faulty routine."""
 
 

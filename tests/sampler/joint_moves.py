@@ -8,6 +8,7 @@ import numpy as np
 from hmirt_dask._kernels.walks.item_proposals import KINDS
 from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.moves import augmented, items, transport
+from tests.sampler import joint_correlated
 from tests.sampler.joint import Move
 from tests.sampler.joint_learnt import LearntModel
 from tests.sampler.joint_model import DESIGN
@@ -55,6 +56,12 @@ def transported(world):
     world.settle(it)
 
 
+def transported_links(world):
+    it = world.iteration()
+    world.apply(it, "joint_transport")
+    world.settle(it)
+
+
 walk = only("record", "items")
 
 
@@ -86,6 +93,7 @@ def reported(world):
 
 
 _ALL = "theta a cuts c lam"
+_CORRELATED = partial(Move, priors=joint_correlated)
 _LEARNT = LearntModel()
 MOVES = {
     "augmented theta": Move(only("augmented"), "theta", "paper"),
@@ -106,6 +114,16 @@ MOVES = {
     "shift": Move(from_moments("shift"), "theta cuts", times=2),
     "scale and lambda": Move(from_moments("scale"), "theta a lam", times=2),
     "marginal lambda": Move(from_moments("marginal_lambda"), "theta lam", times=2),
+    "correlations": _CORRELATED(from_moments("correlations"), "rho", times=2, replicates=4000),
+    "transported links": _CORRELATED(transported_links, "theta lam rho", replicates=3000),
+    "scale and lambdas, correlated": _CORRELATED(
+        from_moments("scale", "marginal_lambda"),
+        "theta a lam",
+        subjects=12,
+        times=2,
+        replicates=3000,
+    ),
+    "fast draw, correlated": _CORRELATED(reported, f"{_ALL} rho", times=2, replicates=1500),
     "learnt priors": Move(only("pooled"), "pooled", priors=_LEARNT),
     "item walk, learnt priors": Move(walk, "a cuts c", times=2, priors=_LEARNT),
     "shift, learnt priors": Move(
