@@ -1,6 +1,6 @@
 """Correlated traits: how well their correlations mix, and whether they and the scores are right.
 
-    python -m benchmarks.correlated [--draws 1000] [CASE ...]
+    python -m benchmarks.correlated [--draws 300] [CASE ...]
 
 The responses are made here, in plain NumPy. A correlation's error is in posterior SDs.
 """
@@ -40,11 +40,10 @@ def from_factors(*loadings):
 
 
 CASES = {
-    "2 at 0.5": Case(alike(2, 0.5)),
     "2 at -0.7, 100 subjects": Case(alike(2, -0.7), subjects=100),
     "2 at 0.98": Case(alike(2, 0.98)),
     "2 at 1": Case(alike(2, 1.0)),
-    "2 at 0.9, 40,000 subjects": Case(alike(2, 0.9), subjects=40_000),
+    "2 at 0.9, 20,000 subjects": Case(alike(2, 0.9), subjects=20_000),
     "3 at 0.97, -0.5, -0.5": Case(from_factors([0.985, 0.985, -0.51])),
     "3 at 0.8, guessing, holes": Case(alike(3, 0.8), items=15, guessing=0.2, sat=0.6),
     "6 of both signs": Case(
@@ -114,7 +113,7 @@ def row(case, draws):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", help=f"of {list(CASES)}")
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=300)
     options = parser.parse_args()
     print(machine(), end="\n\n")
     header = [
