@@ -1,9 +1,14 @@
-"""Where each item's bins lie among the sums of the item move."""
+"""The round that bins the subjects by θ, and where each item's bins lie among its sums."""
 
 import numpy as np
 
-from hmirt_dask._kernels.subjects.bins import Cells, cell_size
+from hmirt_dask._kernels.subjects.bins import Cells, cell_size, tally
+from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._sampler.layout import Layout
+from hmirt_dask._sampler.part import Part
+from hmirt_dask._sampler.protocol import Arrays
+from hmirt_dask._sampler.state import Iteration
+from hmirt_dask._vector.lanes import FIXED_POINT
 
 
 def cells_for(layout: Layout, subjects: int) -> Cells:
@@ -21,3 +26,26 @@ def cells_for(layout: Layout, subjects: int) -> Cells:
     base, lengths = np.zeros_like(room), (room * bins.prod(axis=1))[members]
     base[members] = np.cumsum(lengths) - lengths
     return Cells(bins, members, starts, base, room, int(lengths.sum()))
+
+
+def binned_sums(it: Iteration, directions: np.ndarray, chains: int) -> np.ndarray:
+    """(chain, place) the cells' sums at the θ last recorded, for `directions` as in `tally`."""
+    it.send(_tally, directions=np.repeat(directions[None], chains, axis=0))
+    return it.collect("bins")["cells"]
+
+
+def answers_by_bin(layout: Layout, it: Iteration, chains: int, chosen: np.ndarray) -> np.ndarray:
+    """(chain, chosen item, bin, answer) counts, for free dichotomous items on one trait."""
+    cells = cells_for(layout, it.stage.subjects)
+    directions = np.zeros((len(layout.free), 2, layout.items.traits.shape[1]), np.float32)
+    directions[:, 0, 0] = 1
+    places = cells.base[chosen, None, None] + cell_size(1) * np.arange(2 * cells.bins[0, 0])
+    counts = binned_sums(it, directions, chains)[:, places] / FIXED_POINT
+    return counts.reshape(chains, len(chosen), -1, 2)
+
+
+def _tally(part: Part, *, directions: np.ndarray) -> Arrays:
+    cells, items = part.once(cells_for, part.layout, part.sample_size), part.layout.items
+    sums = aligned((cells.length,), np.int64)
+    tally(items, cells, directions, part.subjects.responses, part.fields["theta"], sums)
+    return {"cells": sums}

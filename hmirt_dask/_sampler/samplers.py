@@ -7,6 +7,7 @@ from hmirt_dask._sampler.moves.conjugate import Guessing, SlopesAndB
 from hmirt_dask._sampler.moves.correlations import Correlations
 from hmirt_dask._sampler.moves.items import ItemWalk
 from hmirt_dask._sampler.moves.joint_transport import TransportedLinks
+from hmirt_dask._sampler.moves.jump import ModeJump
 from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
 from hmirt_dask._sampler.moves.orientation import Orientation
 from hmirt_dask._sampler.moves.pooled import PooledPriors
@@ -33,6 +34,7 @@ SAMPLERS: dict[str, tuple[type[Move], ...]] = {
         CollapsedTraits,
         TransportedLambda,
         TransportedLinks,
+        ModeJump,
         RecordTraits,
         ItemWalk,
         PooledPriors,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,14 +43,23 @@ class State:
         self.redraw, self.signs = np.zeros_like(self.redraw), np.ones_like(self.signs)
 
 
+class Guides(NamedTuple):
+    """Gaussians, (item, 3) and (item, 3, 3), by which some `items` walk in place of their own."""
+
+    items: np.ndarray
+    centres: np.ndarray
+    roots: np.ndarray
+
+
 @dataclass
 class Iteration:
     """One iteration's surroundings, and what its moves hand to one another.
 
-    rng    The driver's random numbers for the move at work.
-    sums   The latest of each reply from the shards.
-    draw   The parameters that match the θ which the shards recorded.
-    stats  What the moves report, for `sample_stats`.
+    rng     The driver's random numbers for the move at work.
+    sums    The latest of each reply from the shards.
+    guides  For the items with two modes, which no one Gaussian would serve.
+    draw    The parameters that match the θ which the shards recorded.
+    stats   What the moves report, for `sample_stats`.
     """
 
     stage: Stage
@@ -59,6 +68,7 @@ class Iteration:
     run: Round
     share: Share = in_turn
     sums: Arrays = field(default_factory=dict)
+    guides: Guides | None = None
     draw: Parameters | None = None
     stats: Arrays = field(default_factory=dict)
     _tasks: list[Task] = field(default_factory=list)

@@ -86,6 +86,10 @@ class World:
         carried = self.moves.get("transport") or self.moves["joint_transport"]
         carried.tuning.step = rng.uniform(0.1, 1.3, len(self.y))
         self.moves["collapsed"].tuning.acceptance = rng.uniform(0.4, 1, len(self.y))
+        jump = self.moves["jump"].tuning
+        jump.jumps[:], jump.log_odds[:], jump.pooled[:] = True, [1.0, -0.7], [1.0, 0.2, 0.8]
+        jump.centres[:] = [[-0.8, 0.2, -0.8], [1.1, 0.3, -0.9]]
+        jump.roots[:] = [[0.6, 0, 0], [0, 0.7, 0], [0.05, 0.4, 0.2]] * np.c_[[0.8, 1.1]][..., None]
         several = self.layout.items.width > 1
         shape = tuning.directions[..., several, :, :].shape
         tuning.directions[..., several, :, :] = rng.normal(0, 0.7, shape)

@@ -12,7 +12,7 @@ from unittest.mock import patch
 import numba
 
 from hmirt_dask._kernels import priors
-from hmirt_dask._kernels.subjects import collapsed, joint_transport, transport
+from hmirt_dask._kernels.subjects import collapsed, joint_transport, lattice, transport
 from hmirt_dask._kernels.walks import (
     correlation_walk,
     item_proposals,
@@ -24,6 +24,7 @@ from hmirt_dask._kernels.walks import (
 )
 from hmirt_dask._sampler.angle_step import AngleStep
 from hmirt_dask._sampler.moves.items import ItemWalk
+from hmirt_dask._sampler.moves.jump import ModeJump
 from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
 from hmirt_dask._sampler.moves.scale import ScaleAndLambda
 from hmirt_dask._sampler.moves.shift import Shift
@@ -119,6 +120,22 @@ FAULTS = {
         "item walk in one bin", ItemWalk.apply, "after - before - end.rise", "0 * end.rise"
     ),
     "binned ratio in the correction": Fault("item walk", ItemWalk.apply, " - end.rise"),
+    "Hastings term of the jump": Fault(
+        "mode jump",
+        ModeJump._jump,
+        "here.log_density(points[0]) - there.log_density(points[1])",
+        "0",
+    ),
+    "chances of trying a jump": Fault(
+        "mode jump", ModeJump._jump, "self._chance(e, 1 - side) / self._chance(e, side)", "1"
+    ),
+    "redraw after a jump": Fault("mode jump", ModeJump._jump, "redraw=True", "redraw=False"),
+    "prior on the lattice": Fault(
+        "mode jump", lattice._weigh, "moved * moved * 0.5", "0.0", slow=True
+    ),
+    "Jacobian of the lattice": Fault(
+        "mode jump", lattice._lay, "k, cosh)", "k, cosh / cosh)", slow=True
+    ),
     "prior of the cuts in the shift": Fault("shift", Shift.apply, " + weighted @ effect"),
     "pin of fixed items in the shift": Fault(
         "shift", Shift.apply, "layout.anchored.any()", "False"
@@ -151,6 +168,7 @@ FAULTS = {
 _KERNELS = (
     collapsed,
     joint_transport,
+    lattice,
     correlation_walk,
     transport,
     item_walk,

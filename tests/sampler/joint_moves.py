@@ -1,5 +1,6 @@
 """Each move by itself, and each whole iteration, as the joint-distribution test applies them."""
 
+from dataclasses import replace
 from functools import partial
 from unittest.mock import patch
 
@@ -7,11 +8,11 @@ import numpy as np
 
 from hmirt_dask._kernels.walks.item_proposals import KINDS
 from hmirt_dask._sampler.cells import cells_for
-from hmirt_dask._sampler.moves import augmented, items, transport
-from tests.sampler import joint_correlated
+from hmirt_dask._sampler.moves import augmented, items, jump, transport
+from tests.sampler import joint_correlated, joint_model
 from tests.sampler.joint import Move
 from tests.sampler.joint_learnt import LearntModel
-from tests.sampler.joint_model import DESIGN
+from tests.sampler.joint_model import DESIGN, PRIORS
 
 _PROPOSALS = {
     "independent proposals": ("independent", "a cuts c"),
@@ -83,6 +84,28 @@ def walk_by(world, kind):
     walk(world)
 
 
+class EitherWay:
+    """The tiny model with slopes from N(0, 1.4²), so that items fall as often as they rise."""
+
+    DESIGN = replace(DESIGN, priors=replace(PRIORS, a=(0.0, 2 * PRIORS.a[1])))
+    statistics = staticmethod(joint_model.statistics)
+
+    @staticmethod
+    def draw_parameters(rng, replicates):
+        p, free = joint_model.draw_parameters(rng, replicates), ~DESIGN.fixed_item[:, None]
+        p.a[:, DESIGN.loads & free] = 2 * (p.a[:, DESIGN.loads & free] - PRIORS.a[0])
+        return p
+
+
+def jumps(world):
+    """Tried as often as can be, with stand-ins so narrow that some subjects miss their window."""
+    for part in world.shard.parts:
+        part.fields["standin"] *= 4
+    with patch.object(jump, "_MOST_OFTEN", 1.0):
+        world.apply(it := world.iteration(), "jump")
+    world.settle(it)
+
+
 def whole(world):
     world.chains.step(world.shard.run)
 
@@ -111,6 +134,7 @@ MOVES = {
     },
     "item walk": Move(walk, "a cuts c", times=2),
     "item walk in one bin": Move(walk_in_one_bin, "a cuts c", subjects=60, times=2),
+    "mode jump": Move(jumps, "theta a cuts c", times=2, replicates=1500, priors=EitherWay),
     "shift": Move(from_moments("shift"), "theta cuts", times=2),
     "scale and lambda": Move(from_moments("scale"), "theta a lam", times=2),
     "marginal lambda": Move(from_moments("marginal_lambda"), "theta lam", times=2),

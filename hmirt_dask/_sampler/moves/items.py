@@ -1,20 +1,20 @@
 """Each item's parameters given θ, with X and Z integrated out."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
 from hmirt_dask._kernels.subjects import bins
-from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._kernels.walks import item_walk
 from hmirt_dask._kernels.walks.item_proposals import KINDS, Wide
-from hmirt_dask._sampler.cells import cells_for
+from hmirt_dask._sampler.cells import binned_sums, cells_for
 from hmirt_dask._sampler.item_likelihood import item_loglik
 from hmirt_dask._sampler.move import Move
-from hmirt_dask._sampler.part import Part
-from hmirt_dask._sampler.protocol import Arrays, of_chain
-from hmirt_dask._sampler.state import Iteration, State
+from hmirt_dask._sampler.protocol import of_chain
+from hmirt_dask._sampler.state import Guides, Iteration, State
 from hmirt_dask._sampler.subsample import stages
 
 _EVERY_ITEM = {"independent": 0.5, "long step": 0.03, "short step": 0.07}
@@ -85,10 +85,10 @@ class ItemWalk(Move):
         layout = self.layout
         if it.adapting:
             self._learn_directions(state, it)
-        it.send(_tally, directions=np.repeat(self.tuning.directions[None], len(state.lam), axis=0))
-        it.collect("bins")
+        binned_sums(it, self.tuning.directions, len(state.lam))
         steps = self._steps(state, it)
-        end = self._walk(state, it, steps)
+        with self._guided(it.guides):
+            end = self._walk(state, it, steps)
         before, after = item_loglik(it, np.arange(len(layout.free)), state.values, end.values)
         accepted = it.accept(after - before - end.rise)
         if it.searching:
@@ -123,6 +123,18 @@ class ItemWalk(Move):
         wanted = _EFFORT / (1e-3 + tuning.fresh * np.clip(tuning.mobility * 1.5, 0.3, 1.1)) ** 2
         short = it.rng.random((len(state.lam), len(size))) < 0.01 + tuning.refused / 2
         return np.where(short, 4, np.clip(wanted, 8, np.minimum(40 * size, 600)).astype(np.int64))
+
+    @contextmanager
+    def _guided(self, guides: Guides | None) -> Iterator[None]:
+        """Put the guides in the place of those items' own Gaussians, which learn nothing then."""
+        if guides is None:
+            yield
+            return
+        centres, roots, items = self.tuning.centres, self.tuning.roots, guides.items
+        own = centres[items], roots[items]
+        centres[items, :3], roots[items, :3, :3] = guides.centres, guides.roots
+        yield
+        centres[items], roots[items] = own
 
     def _walk(self, state: State, it: Iteration, steps: np.ndarray) -> item_walk.Outcome:
         """The end of every walk, with the chain as first axis."""
@@ -188,10 +200,3 @@ class ItemWalk(Move):
 def _averaging_rate(it: Iteration) -> float:
     """The weight of this iteration in warm-up's running averages, which forget the early ones."""
     return 4 / (12 + it.age) if it.adapting else 0.0
-
-
-def _tally(part: Part, *, directions: np.ndarray) -> Arrays:
-    cells, items = part.once(cells_for, part.layout, part.sample_size), part.layout.items
-    sums = aligned((cells.length,), np.int64)
-    bins.tally(items, cells, directions, part.subjects.responses, part.fields["theta"], sums)
-    return {"cells": sums}

@@ -1,0 +1,40 @@
+"""Items that one Gaussian does not describe. The exams are made apart from the package."""
+
+import numpy as np
+import pytest
+
+import hmirt_dask as hm
+from benchmarks import odd_items
+from hmirt_dask._sampler import modes
+
+QUIET = {"seed": 1, "threads": 1, "scores": "chain", "progress": False}
+
+
+def test_chains_share_their_time_between_two_modes_of_equal_mass():
+    data, model = odd_items.mirrored(6000, 24, traits=3, depth=0.6, seed=1)
+    fit = hm.fit(data, model, chains=2, warmup=100, draws=400, **QUIET)
+    rising = odd_items.slopes_of_u(fit) > 0
+    assert (np.diff(rising).sum(axis=1) > 10).all()
+    # With 25 crossings a chain, the share's standard error is 0.07.
+    assert abs(rising.mean() - 0.5) < 0.25
+
+
+def test_chains_leave_the_rising_mode_that_they_start_near_if_the_falling_one_has_the_mass():
+    data, model = odd_items.with_u_shape(12_000, 16, traits=1, left=0.75, right=0.6, seed=3)
+    fit = hm.fit(data, model, warmup=80, draws=20, **QUIET)
+    assert (odd_items.slopes_of_u(fit) < -0.5).all()
+
+
+@pytest.mark.parametrize(
+    ("right", "rising", "expected"),
+    [
+        ([20, 20, 40, 90], True, False),
+        ([20, 20, 40, 90], False, True),
+        ([70, 20, 20, 70], True, True),
+        ([70, 20, 20, 70], False, True),
+        ([31, 30, 29, 30], True, False),
+    ],
+)
+def test_a_rival_is_a_step_the_other_way_that_fits_well(right, rising, expected):
+    counts = np.column_stack([100 - np.array(right), right])
+    assert modes.has_rival(counts, np.array(rising)) == expected
