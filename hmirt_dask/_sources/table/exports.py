@@ -70,7 +70,9 @@ def _google(table: Table, head: Head, keyed: Collection[str]) -> Table | None:
                 continue
             is_quiz = True
             # A question that gives no points, such as the name, is out of 0.
-            if parts[1] not in keyed and any(number(m.partition("/")[2].strip()) for m in marks):
+            if parts[1] not in keyed and all(
+                number(m.partition("/")[2].strip()) for m in marks[:1]
+            ):
                 scores[place[parts[1]]] = k
     if not is_quiz:
         _check_total_only(table, head, keyed)

@@ -5,18 +5,21 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._sources.delimited import Block
 from hmirt_dask._sources.table.cells import plain, texts
 from hmirt_dask._sources.table.head import Head
-from hmirt_dask._sources.table.names import says_key, says_statistic, says_total
+from hmirt_dask._sources.table.names import id_rank, says_key, says_statistic, says_total
 from hmirt_dask._sources.table.source import Table, trim
 
 _LABEL_COLUMNS = 3
 """Where a row has no id, its label is looked for in so many columns from the left."""
 _LAST_ROWS = 2000
 """How far up from the end totals are looked for, past the empty rows that spreadsheets leave."""
+_MOST_COLUMNS = 1000
 
 
 def without(table: Table, lines: Collection[int]) -> Table:
@@ -48,13 +51,17 @@ def without_totals(table: Table, ids: int | None) -> Table:
     def blocks(columns: Sequence[int]) -> Iterator[Block]:
         wanted = [*columns, *(k for k in labelled if k not in columns)]
         held: deque[Block] = deque()
+        is_whole = True
         for block in table.blocks(wanted):
             held.append(block)
             while sum(len(b.lines) for b in held) - len(held[0].lines) >= _LAST_ROWS:
+                is_whole = False
                 yield _first_columns(held.popleft(), len(columns))
         totals = _totals(held, [wanted.index(k) for k in labelled], ids)
+        if held and is_whole:
+            totals = _computed(held, len(columns), min(totals, default=None)) | totals
         if totals:
-            rows = [f"{label!r} ({table.unit} {line})" for line, label in sorted(totals.items())]
+            rows = [f"{label} ({table.unit} {line})" for line, label in sorted(totals.items())]
             log.warning("%s: skipped as a summary and not a subject: %s.", table.name, some(rows))
         while held:
             block = _first_columns(held.popleft(), len(columns))
@@ -75,14 +82,53 @@ def _totals(blocks: Sequence[Block], columns: Sequence[int], ids: int | None) ->
             if label is None and any(labels):
                 return totals
             if label is not None:
-                run[int(line)] = label
+                run[int(line)] = repr(label)
                 totals = dict(run) if says_total(label) else totals
     return totals
 
 
+def _computed(blocks: Sequence[Block], columns: int, before: int | None) -> dict[int, str]:
+    """The last row `before` a line, if it holds the sums or means of those above, however it is
+    labelled. Only a table of a few classes is looked at: larger ones are not edited by hand."""
+    lines = np.concatenate([block.lines for block in blocks])
+    if len(lines) > _LAST_ROWS or columns > _MOST_COLUMNS:
+        return {}
+    rows = np.column_stack(
+        [np.concatenate([_numbers(block.columns[k]) for block in blocks]) for k in range(columns)]
+    )
+    keep = ~np.isnan(rows).all(axis=1) & (lines < (before or np.inf))
+    if keep.sum() < 4:
+        return {}
+    above, last = rows[keep][:-1], rows[keep][-1]
+    filled = ~np.isnan(last) & ~np.isnan(above).all(axis=0)
+    above, last = above[:, filled], last[filled]
+    sums = np.nansum(above, axis=0)
+    kinds = [
+        ("sums", sums),
+        ("means", sums / len(above)),
+        ("means", sums / (above == above).sum(0)),
+    ]
+    for label, values in kinds:
+        # Means are rounded to one decimal or more. A subject's codes also occur in other rows.
+        fits = np.abs(values - last) <= 0.051
+        is_new = (above != last).all(axis=0)
+        if fits.sum() >= 0.8 * len(last) and (fits & is_new).sum() >= max(2, len(last) / 2):
+            return {int(lines[keep][-1]): f"the columns' {label}"}
+    return {}
+
+
+def _numbers(array: pa.Array) -> np.ndarray:
+    """NaN for any cell that is no number."""
+    cells = pc.replace_substring(pc.utf8_trim_whitespace(texts(array)), ",", ".")
+    is_number = pc.match_substring_regex(cells, r"^-?[0-9]{1,15}(\.[0-9]+)?$")
+    return pc.if_else(is_number, cells, "nan").cast(pa.float64()).to_numpy()
+
+
 def _label_columns(table: Table, ids: int | None) -> list[int]:
+    """The ids' column, the first few, and those of names."""
     left = range(table.first, min(table.first + _LABEL_COLUMNS, len(table.columns)))
-    return list(left) if ids is None else [ids, *(k for k in left if k != ids)]
+    named = [k for k, name in enumerate(table.columns) if id_rank(name) is not None]
+    return list(dict.fromkeys([*([] if ids is None else [ids]), *left, *named[:_LABEL_COLUMNS]]))
 
 
 def _labels(cells: list[str], ids: int | None) -> list[str]:

@@ -133,6 +133,16 @@ def test_rows_of_totals_are_skipped_with_a_note(read, warned, ending):
     assert "skipped as a summary" in warned()
 
 
+@pytest.mark.parametrize("last", [ANSWERS.sum(), ANSWERS.mean().round(2)])
+@pytest.mark.parametrize("label", ["Razem", None])
+def test_sums_and_means_are_skipped_whatever_their_label(read, warned, last, label):
+    sheets = ANSWERS.assign(id=[f"s{k}" for k in ROW])
+    assert read(pd.concat([sheets, last.to_frame().T.assign(id=label)], ignore_index=True)) == read(
+        sheets
+    )
+    assert "the columns' " in warned()
+
+
 def test_an_import_ends_by_saying_what_it_took(write, caplog):
     import_table(write("name,id,age,q1,q2,q3\nAna,7,17,1,0,2\nBo,8,19,0,1,0\n"), carry="age")
     assert caplog.messages[-4:] == [
