@@ -50,6 +50,7 @@ def wanted(subjects: int, **arrays: Any) -> Results:
         moments=np.zeros((0, 0, 0)),
         windows=np.zeros((0, 0, 0), np.uint16),
         tail=0.0,
+        grow=False,
         uniforms=np.zeros((0, 0, 0), np.float32),
         drawn=np.zeros((0, 0, 0), np.int16),
     )
@@ -66,6 +67,8 @@ def new_work(grid: Grid, traits: int, dtype: type = np.float32) -> Work:
         term=aligned(vectors, dtype),
         joint=aligned(matrices, dtype),
         posterior=aligned(vectors, dtype),
+        cross=aligned(vectors, dtype),
+        steps=np.arange(grid.padded).astype(dtype),
         spare=aligned((2, grid.padded, grid.padded), dtype),
         logs=np.zeros(grid.padded),
     )
@@ -109,7 +112,10 @@ class Pass:
         size, padded = self._grid.size, self._grid.padded
         links = aligned((len(tables.links), padded, padded), precision.dtype)
         np.multiply(tables.link_chances, self._height, links[:, :size, :size], casting="same_kind")
+        links_down = aligned(links.shape, precision.dtype)
+        links_down[:, :size, :size] = links[:, :size, :size].swapaxes(1, 2)
         return Factors(
+            links_down=links_down,
             rows=rows,
             pair_rows=pair_rows,
             links=links,

@@ -15,9 +15,18 @@ from hmirt_dask._grid.points import Grid
 from hmirt_dask._grid.stacks import log_likelihoods
 from hmirt_dask._grid.structure import Structure
 from hmirt_dask._grid.tables import Tables, TableSet
-from hmirt_dask._kernels.grid.records import Results
+from hmirt_dask._kernels.grid.correlations import correlation_factor
+from hmirt_dask._kernels.grid.records import (
+    MEAN,
+    THIRD,
+    VARIANCE,
+    WITH_PARENT,
+    WITH_RECEIVER,
+    Results,
+)
 from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._vector.trace import LANES
 
 FIXED_POINT = 2.0**24
 """Sums over blocks are int64 multiples of 1 / FIXED_POINT, so their order does not matter."""
@@ -37,12 +46,18 @@ class Counts(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Each subject's log marginal likelihood, and (subject, trait) mean and central moments."""
+    """Each subject's log marginal likelihood, and (subject, trait) mean and central moments.
+
+    with_parent    The covariance with the trait's parent.
+    with_receiver  The partial correlation with a sibling that shares items, given their parent.
+    """
 
     log_likelihood: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
     third: np.ndarray
+    with_parent: np.ndarray
+    with_receiver: np.ndarray
 
 
 class Quadrature:
@@ -70,18 +85,18 @@ class Quadrature:
 
     def block(self, responses: np.ndarray, number: int = 0, anchor: Tables | None = None) -> Block:
         """Code (subject, item) categories as the cohort's block `number`; see `anchored`."""
-        everywhere = windows.whole(self.grid, self._structure, len(responses))
+        everywhere = windows.whole(self.grid, len(self.design.traits), len(responses))
         block = code(self._structure, responses, number, everywhere)
         return block if anchor is None else self.anchored(block, anchor)
 
     def anchored(self, block: Block, anchor: Tables | None, tail: float = windows.TAIL) -> Block:
         """A block of any grid on this one, with windows that suit parameters near the anchor's.
 
-        Each window leaves out at most `tail` of the subject's posterior at either end, under every
+        Each window holds every point that has more than `tail` of the subject's posterior under a
         set in `anchor`. With None, the windows cover the grid.
         """
         if anchor is None:
-            found = windows.whole(self.grid, self._structure, len(block))
+            found = windows.whole(self.grid, len(self.design.traits), len(block))
         else:
             work = new_work(self.grid, len(self.design.traits))
             passes = [Pass(self.grid, block, tables, work) for tables in anchor]
@@ -142,33 +157,63 @@ class Quadrature:
         drawn = self._draw(block, tables, draws, seed)
         return score_covariance(self._structure, block, drawn, tangents)
 
-    def posterior(self, block: Block, tables: Tables) -> Posterior:
-        """Each subject's posterior under one set. Equal sheets are equal, at one block number."""
+    def posterior(self, block: Block, tables: Tables, tail: float | None = None) -> Posterior:
+        """Each subject's posterior under one set. Equal sheets are equal, at one block number.
+
+        With `tail`, the block's windows are not used: see `run_anywhere`.
+        """
         count, spacing = len(block), self.grid.spacing
-        moments = np.empty((count, len(self.design.traits), 3))
+        moments = np.empty((WITH_RECEIVER + 1, len(self.design.traits), count))
         results = wanted(count, scales=np.empty(count), moments=moments)
-        self._run(pass_ := Pass(self.grid, block, tables.only), block, results)
-        return Posterior(
-            log_likelihood=results.log_likelihood + results.scales + pass_.link_scale,
-            mean=moments[..., 0] * spacing - self.grid.half,
-            variance=moments[..., 1] * spacing**2,
-            third=moments[..., 2] * spacing**3,
-        )
+        pass_ = self._fill(block, tables, results, tail)
+        moments[MEAN] -= (self.grid.size - 1) / 2
+        for moment, power in (MEAN, 1), (VARIANCE, 2), (THIRD, 3), (WITH_PARENT, 2):
+            moments[moment] *= spacing**power
+        total = results.log_likelihood + results.scales + pass_.link_scale
+        return Posterior(total, *moments.swapaxes(1, 2))
+
+    def correlation_factor(self, posterior: Posterior) -> np.ndarray:
+        """(subject, pair) float16: the lower Cholesky factor of each one's correlations, by rows.
+
+        Those of a trait with its parent are exact, and the rest follow as for a Gaussian.
+        """
+        parent, (count, traits) = self.design.parent, posterior.mean.shape
+        sd = np.sqrt(posterior.variance.T)
+        given = np.zeros((2, traits, count + -count % LANES), np.float32)
+        given[0, :, :count] = posterior.with_parent.T / np.maximum(sd * sd[parent], 1e-30)
+        given[0, parent < 0], given[1, :, :count] = 0.0, posterior.with_receiver.T
+        factor = np.empty((traits * (traits + 1) // 2, given.shape[2]), np.float32)
+        correlation_factor(self._structure.forest, *given.clip(-1, 1), factor)
+        return factor[:, :count].astype(np.float16).T
+
+    def pick(self, block: Block, tables: Tables, uniforms: np.ndarray, tail: float) -> np.ndarray:
+        """`draw`, by the given (subject, draw, trait) uniforms and without the block's windows."""
+        return self._pick(block, tables, uniforms, tail)[..., :-1]
 
     def draw(self, block: Block, tables: Tables, draws: int, seed: int) -> np.ndarray:
         """(subject, draw, trait) indices of points, from each subject's joint posterior."""
         return self._draw(block, tables, draws, seed)[..., :-1]
 
     def _draw(self, block: Block, tables: Tables, draws: int, seed: int) -> np.ndarray:
-        traits = len(self.design.traits)
         random = np.random.default_rng([seed, block.number])
-        results = wanted(
-            len(block),
-            uniforms=random.random((len(block), draws, traits), np.float32),
-            drawn=np.zeros((len(block), draws, traits + 1), np.int16),
-        )
-        self._run(Pass(self.grid, block, tables.only), block, results)
-        return results.drawn
+        uniforms = random.random((len(block), draws, len(self.design.traits)), np.float32)
+        return self._pick(block, tables, uniforms, None)
+
+    def _pick(
+        self, block: Block, tables: Tables, uniforms: np.ndarray, tail: float | None
+    ) -> np.ndarray:
+        count, draws, traits = uniforms.shape
+        drawn = np.zeros((count, draws, traits + 1), np.int16)
+        self._fill(block, tables, wanted(count, uniforms=uniforms, drawn=drawn), tail)
+        return drawn
+
+    def _fill(self, block: Block, tables: Tables, results: Results, tail: float | None) -> Pass:
+        pass_ = Pass(self.grid, block, tables.only)
+        if tail is None:
+            self._run(pass_, block, results)
+        else:
+            windows.run_anywhere(self.grid, self._structure, pass_, results._replace(tail=tail))
+        return pass_
 
     def _items(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         points = np.broadcast_to(self.grid.points, (self.design.n_first, self.grid.size))

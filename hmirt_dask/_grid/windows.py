@@ -5,67 +5,63 @@ import numpy as np
 from hmirt_dask._grid.passes import Pass, wanted
 from hmirt_dask._grid.points import Grid
 from hmirt_dask._grid.structure import Structure
-from hmirt_dask._kernels.grid.records import LENGTH, START
+from hmirt_dask._kernels.grid.records import LENGTH, START, Results
 
 TAIL = 3e-7
-"""The posterior mass that a window may leave out at either end."""
+"""A window leaves out the points at its ends that have less posterior mass than this."""
 
-_FIRST_TAIL = 0.01
+_FIRST_TAIL = 0.15
 """As a share of that, for the first look, which leaves the two-trait items out."""
 
 
-def whole(grid: Grid, structure: Structure, subjects: int) -> np.ndarray:
+def whole(grid: Grid, traits: int, subjects: int) -> np.ndarray:
     """Windows that cover the grid."""
-    low = np.zeros((1, len(structure.forest.order)), np.int32)
-    return np.repeat(_shaped(grid, low, low + grid.size), subjects, axis=0)
+    one = np.array([*[(0, grid.size + grid.size % 2)] * traits, (0, 1)], np.uint16)
+    return np.tile(one, (subjects, 1, 1))
+
+
+def run_anywhere(grid: Grid, structure: Structure, pass_: Pass, results: Results) -> None:
+    """Fill `results` with no windows to go by, leaving out only points under its `tail`.
+
+    A tree is summed over the whole grid. With two-trait items that would cost its cube, so the
+    tree alone gives first windows, and the kernel widens those that fall short.
+    """
+    subjects = len(results.log_likelihood)
+    windows = whole(grid, len(structure.forest.order), subjects)
+    order = np.arange(subjects, dtype=np.int32)
+    if len(structure.paired.items):
+        first = wanted(subjects, windows=windows.copy(), tail=results.tail * _FIRST_TAIL)
+        pass_.run(structure.apart, first, windows, order)
+        windows, results = first.windows, results._replace(grow=True)
+        order = _by_lengths(windows)
+    pass_.run(structure.forest, results, windows, order)
 
 
 def fitted(
     grid: Grid, structure: Structure, anchors: list[Pass], subjects: int, tail: float
 ) -> np.ndarray:
-    """Windows that leave out at most `tail` at each end, under each of the anchors."""
-    paired = len(structure.paired.items) > 0
-    everyone = np.arange(subjects, dtype=np.int32)
-    windows = whole(grid, structure, subjects)
-    results = wanted(subjects, windows=windows.copy(), tail=tail * (_FIRST_TAIL if paired else 1))
-    anchors[0].run(structure.apart, results, windows, everyone)
-    low, high = _ends(results.windows)
-    results = results._replace(tail=tail)
-    needs = [] if paired else [(low, high)]
-    for anchor in anchors[len(needs) :]:
-        windows, open_ = _shaped(grid, low, high), everyone
-        while len(open_):
-            anchor.run(structure.forest, results, windows, open_)
-            (start, stop), (first, last) = _ends(windows[open_]), _ends(results.windows[open_])
-            short = ((first < start) | (last > stop)).any(axis=1)
-            open_ = open_[short]
-            grown = np.minimum(start, first)[short], np.maximum(stop, last)[short]
-            windows[open_] = _shaped(grid, grown[0], np.minimum(grown[1], grid.size))
-        needs.append(_ends(results.windows))
-    lows, highs = zip(*needs, strict=True)
-    return _shaped(grid, np.minimum.reduce(lows), np.maximum.reduce(highs))
+    """Windows that hold every point of more mass than `tail` under any of the anchors."""
+    traits = len(structure.forest.order)
+    low, high = np.full((subjects, traits), grid.size), np.zeros((subjects, traits), int)
+    windows = whole(grid, traits, subjects)
+    starts, lengths = windows[:, :-1, START], windows[:, :-1, LENGTH]
+    for anchor in anchors:
+        run_anywhere(grid, structure, anchor, wanted(subjects, windows=windows, tail=tail))
+        low, high = np.minimum(low, starts), np.maximum(high, starts + lengths)
+    length = high - low + (high - low) % 2
+    starts[:], lengths[:] = np.minimum(low, np.maximum(grid.size - length, 0)), length
+    return windows
 
 
 def visiting_order(windows: np.ndarray) -> np.ndarray:
-    """Subjects with like windows together, which helps the cache and the branch predictor."""
+    """Subjects with like windows together, so that they find their tables in the cache."""
     starts = windows[:, :-1, START].T
-    keys = [*starts[:-1], windows[:, -2, LENGTH], starts[-1]]
-    return np.lexsort(keys).astype(np.int32)
+    return np.lexsort([*starts[:-1], windows[:, -2, LENGTH], starts[-1]]).astype(np.int32)
 
 
-def _ends(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(subject, trait) the first point, and the one after the last."""
-    start = windows[:, :-1, START].astype(np.int32)
-    return start, start + windows[:, :-1, LENGTH]
-
-
-def _shaped(grid: Grid, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Windows of even length that cover these (subject, trait) ends."""
-    length = (high - low + 1) & ~1
-    windows = np.empty((len(low), low.shape[1] + 1, 2), np.uint16)
-    windows[:, :-1, START], windows[:, :-1, LENGTH] = (
-        low.clip(0, (grid.size - length).clip(0)),
-        length,
-    )
-    windows[:, -1] = 0, 1
-    return windows
+def _by_lengths(windows: np.ndarray) -> np.ndarray:
+    """Subjects whose loops are equally long together, which suits the branch predictor."""
+    key = np.zeros(len(windows), np.uint16)
+    for length in windows[:, :-1, LENGTH].T:
+        key = key * 7 + length // 2
+    return np.argsort(key, kind="stable").astype(np.int32)

@@ -182,6 +182,31 @@ def larger(typing: Any, x: Any, y: Any) -> Any:
     return x(x, x), lambda context, builder, sig, args: _greater(builder, *args)
 
 
+@intrinsic
+def leading(typing: Any, span: Any, count: Any) -> Any:
+    """The span with zeros after its first `count` lanes."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        lanes = ir.VectorType(WORD, SPAN)([*range(SPAN)])
+        inside = builder.icmp_signed("<", lanes, _repeated(builder, args[1]))
+        return builder.select(inside, args[0], args[0].type(None))
+
+    return span(span, types.int32), emit
+
+
+@intrinsic
+def extent(typing: Any, x: Any, y: Any) -> Any:
+    """The first lane where x > y, and the one after the last; (SPAN, 0) if there is none."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(SPAN))
+        before, after = (zeros(bits, cgutils.false_bit) for zeros in (builder.cttz, builder.ctlz))
+        ends = builder.zext(before, _LONG), builder.sub(_LONG(SPAN), builder.zext(after, _LONG))
+        return context.make_tuple(builder, sig.return_type, ends)
+
+    return types.UniTuple(types.int64, 2)(x, x), emit
+
+
 def _reduction(join: Callable[[Any, ir.Value, ir.Value], ir.Value]) -> Any:
     def typer(typing: Any, span: Any) -> Any:
         def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:

@@ -69,6 +69,18 @@ def test_a_pass_equals_the_sum_over_every_combination_of_points(name, anchored):
     for moment, power in (found.variance, 2), (found.third, 3):
         exact = [p @ (theta - m) ** power for p, m in zip(posterior, mean, strict=True)]
         np.testing.assert_allclose(moment, exact, atol=1e-4)
+    apart = theta - mean[:, None]
+    covariance = np.einsum("sn,snt,snu->stu", posterior, apart, apart, optimize=True)
+    children = np.flatnonzero(design.parent >= 0)
+    exact = covariance[:, children, design.parent[children]]
+    np.testing.assert_allclose(found.with_parent[:, children], exact, atol=1e-4)
+    factor = np.zeros_like(covariance)
+    factor[:, *np.tril_indices(len(design.traits))] = quadrature.correlation_factor(found)
+    sd = np.sqrt(found.variance)
+    exact = covariance / sd[:, None] / sd[..., None]
+    np.testing.assert_allclose(factor @ factor.swapaxes(1, 2), exact, atol=0.06)
+    free = quadrature.posterior(block, tables, tail=1e-8)
+    np.testing.assert_allclose(free.mean, mean, atol=1e-5)
     assert total(quadrature, block, parameters) == pytest.approx(logs.sum(), abs=1e-4)
 
     counts = quadrature.counts(block, tables)

@@ -1,58 +1,111 @@
-"""The way down the tree: one subject's posterior, and what is taken from it.
+"""The way down the tree: one subject's posterior, its expected counts, and draws from it.
 
-All of it follows `go_up`, whose beliefs it needs. `place` is (subject, trait).
+All of it follows `go_up`. `place` is (subject, trait).
 """
 
 import numpy as np
 
-from hmirt_dask._kernels.grid.records import LENGTH, START, Factors, Forest, Results, Sheets, Work
-from hmirt_dask._kernels.grid.upward import multiply, row_of, window
+from hmirt_dask._kernels.grid.records import Factors, Forest, Results, Sheets, Work
+from hmirt_dask._kernels.grid.upward import is_joined, multiply, row_of, window
 from hmirt_dask._vector.jit import inline
-from hmirt_dask._vector.spans import SPAN, accumulate, at, filled, put, read, summed, write
+from hmirt_dask._vector.spans import (
+    SPAN,
+    accumulate,
+    at,
+    extent,
+    filled,
+    leading,
+    put,
+    read,
+    repeat,
+    summed,
+    write,
+)
 
-_GROWTH = 4
-"""Points added to a window at an end where the posterior has not died away."""
+_NEGLIGIBLE = 1e-11
+"""A parent's points with less posterior mass are not passed down to its children's margins."""
 
 
 @inline
-def go_down(forest: Forest, sheets: Sheets, factors: Factors, work: Work, subject: int) -> None:
-    """Fill `work.joint` and `work.posterior`.
+def mass_above(posterior: np.ndarray, node: int, length: int, level: float) -> tuple[int, int]:
+    """The node's first point with more mass than `level`, and the one after the last."""
+    low, high = length, 0
+    for k in range(0, length, SPAN):
+        first, last = extent(read(posterior, (node, k)), filled(posterior, level))
+        low, high = min(low, k + first if last else length), k + last if last else high
+    return (low, high) if high else (0, length)
+
+
+@inline
+def _margin(
+    forest: Forest, sheets: Sheets, factors: Factors, work: Work, place: tuple[int, int]
+) -> None:
+    """The posterior of a trait that shares no items, and its `cross`, without its joint table."""
+    (subject, trait), posterior = place, work.posterior
+    parent = at(forest.parent, (trait,))
+    start, length = window(sheets, subject, trait)
+    parent_start, parent_length = window(sheets, subject, parent)
+    tiny = filled(posterior, factors.tiny)
+    for g in range(0, parent_length, SPAN):
+        ratio = read(posterior, (parent, g)) / (read(work.term, (trait, g)) + tiny)
+        write(work.term, (trait, g), ratio)
+    low, high = mass_above(posterior, parent, parent_length, _NEGLIGIBLE)
+    for k in range(0, length, SPAN):
+        total = running = filled(posterior, 0.0)
+        for g in range(high - 1, low - 1, -1):
+            running += total
+            link = read(factors.links_down, (trait, parent_start + g, start + k))
+            total += repeat(work.term, (trait, g)) * link
+        own = read(work.likelihood, (trait, k))
+        write(posterior, (trait, k), leading(total * own, length - k))
+        write(work.cross, (trait, k), leading(running * own, length - k))
+
+
+@inline
+def _joint(
+    forest: Forest, sheets: Sheets, factors: Factors, work: Work, place: tuple[int, int]
+) -> None:
+    """A trait's joint posterior with its parent, and its margin.
 
     A sender's message becomes its receiver's joint posterior over that message.
     """
-    posterior, joint, message, traits = work.posterior, work.joint, work.message, len(forest.order)
-    zero, tiny = filled(posterior, 0.0), filled(posterior, factors.tiny)
-    put(posterior, (traits, 0), 1.0)
-    for turn in range(traits - 1, -1, -1):
-        trait = at(forest.order, (turn,))
-        parent, receiver = at(forest.parent, (trait,)), at(forest.receiver, (trait,))
-        length, parent_length = (
-            window(sheets, subject, trait)[1],
-            window(sheets, subject, parent)[1],
-        )
-        if receiver >= 0:
-            other_length = window(sheets, subject, receiver)[1]
-            for g in range(0, parent_length, SPAN):
-                for j in range(other_length):
-                    ratio = read(joint, (receiver, j, g)) / (read(message, (trait, j, g)) + tiny)
-                    write(message, (trait, j, g), ratio)
-            shape = length, other_length, parent_length
-            multiply((joint, trait), (work.shared, trait), (message, trait), shape, False)
-            for g in range(0, parent_length, SPAN):
-                for k in range(length):
-                    span = read(joint, (trait, k, g)) * read(work.belief, (trait, k, g))
-                    write(joint, (trait, k, g), span)
-        else:
-            for g in range(0, parent_length, SPAN):
-                ratio = read(posterior, (parent, g)) / (read(work.term, (trait, g)) + tiny)
-                for k in range(length):
-                    write(joint, (trait, k, g), read(work.belief, (trait, k, g)) * ratio)
-        write(posterior, (trait, (length - 1) // SPAN * SPAN), zero)
+    (subject, trait), posterior, joint, message = place, work.posterior, work.joint, work.message
+    parent, receiver = at(forest.parent, (trait,)), at(forest.receiver, (trait,))
+    length, parent_length = window(sheets, subject, trait)[1], window(sheets, subject, parent)[1]
+    tiny = filled(posterior, factors.tiny)
+    if receiver >= 0:
+        other_length = window(sheets, subject, receiver)[1]
+        for g in range(0, parent_length, SPAN):
+            for j in range(other_length):
+                ratio = read(joint, (receiver, j, g)) / (read(message, (trait, j, g)) + tiny)
+                write(message, (trait, j, g), ratio)
+        shape = length, other_length, parent_length
+        multiply((joint, trait), (work.shared, trait), (message, trait), shape, False)
+    for k in range(0, length, SPAN):
+        write(posterior, (trait, k), filled(posterior, 0.0))
+    for g in range(0, parent_length, SPAN):
+        ratio = tiny
+        if receiver < 0:
+            ratio = read(posterior, (parent, g)) / (read(work.term, (trait, g)) + tiny)
         for k in range(length):
-            span = read(joint, (trait, k, 0))
-            for g in range(SPAN, parent_length, SPAN):
-                span += read(joint, (trait, k, g))
-            put(posterior, (trait, k), summed(span))
+            span = read(joint, (trait, k, g)) if receiver >= 0 else ratio
+            span *= read(work.belief, (trait, k, g))
+            write(joint, (trait, k, g), span)
+            put(posterior, (trait, k), summed(span) + (at(posterior, (trait, k)) if g else 0.0))
+
+
+@inline
+def go_down(
+    forest: Forest, sheets: Sheets, factors: Factors, work: Work, subject: int, keep: bool
+) -> None:
+    """Fill `work.posterior`; and `joint` for traits that share items, or with `keep` for all."""
+    put(work.posterior, (len(forest.order), 0), 1.0)
+    for turn in range(len(forest.order) - 1, -1, -1):
+        trait = at(forest.order, (turn,))
+        if keep or is_joined(forest, trait):
+            _joint(forest, sheets, factors, work, (subject, trait))
+        else:
+            _margin(forest, sheets, factors, work, (subject, trait))
 
 
 @inline
@@ -90,48 +143,6 @@ def count(
             for k in range(length):
                 span = read(work.spare, (pair, k, j)) * read(work.shared, (trait, k, j))
                 accumulate(results.pair_rows, (row, start + k, other_start + j), span)
-
-
-@inline
-def describe(sheets: Sheets, work: Work, moments: np.ndarray, place: tuple[int, int]) -> None:
-    """Write the trait's posterior mean and its second and third central moments, in points."""
-    subject, trait = place
-    start, length = window(sheets, subject, trait)
-    middle = length // 2
-    mass = first = second = third = 0.0
-    for k in range(length):
-        weight, x = np.float64(at(work.posterior, (trait, k))), np.float64(k - middle)
-        mass += weight
-        first += weight * x
-        second += weight * x * x
-        third += weight * x * x * x
-    inverse = 1.0 / max(mass, 1e-300)
-    mean, second, third = first * inverse, second * inverse, third * inverse
-    put(moments, (subject, trait, 0), start + middle + mean)
-    put(moments, (subject, trait, 1), max(second - mean * mean, 0.0))
-    put(moments, (subject, trait, 2), third - mean * (3.0 * second - 2.0 * mean * mean))
-
-
-@inline
-def fit_window(
-    sheets: Sheets, work: Work, results: Results, place: tuple[int, int], points: int
-) -> None:
-    """Write the window that the trait's posterior needs, which may reach beyond the present one."""
-    subject, trait = place
-    start, length = window(sheets, subject, trait)
-    low, high = 0, length - 1
-    mass = np.float64(at(work.posterior, (trait, low)))
-    while mass <= results.tail and low < high:
-        low += 1
-        mass += at(work.posterior, (trait, low))
-    mass = np.float64(at(work.posterior, (trait, high)))
-    while mass <= results.tail and low < high:
-        high -= 1
-        mass += at(work.posterior, (trait, high))
-    first = start + low if low > 0 else max(start - _GROWTH, 0)
-    last = start + high if high < length - 1 else start + high + _GROWTH
-    put(results.windows, (subject, trait, START), first)
-    put(results.windows, (subject, trait, LENGTH), max(min(last + 1, points) - first, 1))
 
 
 @inline

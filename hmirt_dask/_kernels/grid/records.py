@@ -14,6 +14,10 @@ import numpy as np
 START, LENGTH = 0, 1
 """The two numbers of a window."""
 
+MEAN, VARIANCE, THIRD, WITH_PARENT, WITH_RECEIVER = range(5)
+"""A trait's moments, in points from the grid's first: its mean, second and third central moments,
+covariance with its parent, and as a sender its partial correlation with its receiver."""
+
 BLOCK = 4
 """Rows of a matrix product that are computed together, to keep the multipliers busy."""
 
@@ -61,11 +65,12 @@ class Sheets(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """One set of parameters as tables. The first three are float32, or all float64.
+    """One set of parameters as tables. The first four are float32, or all float64.
 
     rows         (row, padded) for one-trait groups; none is above 1.
     pair_rows    (row, sender's padded, receiver's padded) for two-trait groups.
     links        (trait, padded, parent's padded) P(point | parent's point).
+    links_down   (trait, parent's padded, padded) the same, transposed.
     scales       (row,) the logarithm of what each of `rows` was divided by.
     pair_scales  (row,) the same for `pair_rows`.
     item_logs    (item's row, point) log probabilities, for products that `rows` cannot hold.
@@ -76,6 +81,7 @@ class Factors(NamedTuple):
     rows: np.ndarray
     pair_rows: np.ndarray
     links: np.ndarray
+    links_down: np.ndarray
     scales: np.ndarray
     pair_scales: np.ndarray
     item_logs: np.ndarray
@@ -93,7 +99,9 @@ class Work(NamedTuple):
     term        (trait, parent's padded) the summed belief of a trait that is no sender.
     joint       (trait, padded, parent's padded) the posterior of a trait and its parent.
     posterior   (node, padded)
+    cross       (trait, padded) `joint` times the parent's point, summed, where it is not made.
     spare       (2, padded, padded)
+    steps       (padded,) 0, 1, 2, ...
     logs        (padded,) float64
     """
 
@@ -104,7 +112,9 @@ class Work(NamedTuple):
     term: np.ndarray
     joint: np.ndarray
     posterior: np.ndarray
+    cross: np.ndarray
     spare: np.ndarray
+    steps: np.ndarray
     logs: np.ndarray
 
 
@@ -115,9 +125,9 @@ class Results(NamedTuple):
                     subject is in nothing else.
     scales          (subject,) the sum of the subject's rows' scales.
     rows, pair_rows, links  Expected counts, added to float64 arrays shaped like the factors.
-    moments         (subject, trait, 3) the posterior mean, in points from the grid's first, and
-                    the second and third central moments.
-    windows         Like the sheets': those that leave out at most `tail` at either end.
+    moments         (moment, trait, subject), but not together with counts or draws.
+    windows         Like the sheets': those that hold every point of more mass than `tail`.
+    grow            Widen the sheets' own windows first, until they do.
     uniforms        (subject, draw, trait) float32 in [0, 1), which pick...
     drawn           (subject, draw, node) ...these points, int16, from the joint posterior.
     """
@@ -130,5 +140,6 @@ class Results(NamedTuple):
     moments: np.ndarray
     windows: np.ndarray
     tail: float
+    grow: bool
     uniforms: np.ndarray
     drawn: np.ndarray

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from hmirt_dask._kernels.grid.downward import count, describe, draw, fit_window, go_down
+from hmirt_dask._kernels.grid.downward import count, draw, go_down
 from hmirt_dask._kernels.grid.records import Factors, Forest, Results, Sheets, Work
+from hmirt_dask._kernels.grid.summaries import describe, fit_window, grow_window
 from hmirt_dask._kernels.grid.upward import go_up, row_of
 from hmirt_dask._vector.jit import kernel
 from hmirt_dask._vector.spans import at, flush_subnormals, put, restore
@@ -23,14 +24,23 @@ def sweep(
     """Fill `results` for the listed subjects. What each gets depends on its own sheet alone."""
     counting, describing = len(results.links) > 0, len(results.moments) > 0
     fitting, drawing = len(results.windows) > 0, len(results.drawn) > 0
-    descending = counting or describing or fitting
+    descending, keep = counting or describing or fitting or results.grow, counting or drawing
     single_groups, points = at(forest.groups, (len(forest.groups) - 1,)), factors.item_logs.shape[1]
-    mode = flush_subnormals()
-    for turn in range(len(subjects)):
-        subject = at(subjects, (turn,))
-        value = go_up(forest, sheets, factors, work, subject, descending or drawing)
+    traits, mode, visit = len(forest.order), flush_subnormals(), 0
+    while visit < len(subjects):
+        subject = at(subjects, (visit,))
+        visit += 1
+        value = go_up(forest, sheets, factors, work, subject, keep)
         put(results.log_likelihood, (subject,), value)
         if math.isnan(value):
+            continue
+        if descending:
+            go_down(forest, sheets, factors, work, subject, keep)
+        grown = False
+        for trait in range(traits if results.grow else 0):
+            grown |= grow_window(sheets, work, results.tail, (subject, trait), points)
+        if grown:
+            visit -= 1
             continue
         if len(results.scales):
             scale = 0.0
@@ -41,14 +51,12 @@ def sweep(
             put(results.scales, (subject,), scale)
         if drawing:
             draw(forest, sheets, work, results, subject)
-        if not descending:
-            continue
-        go_down(forest, sheets, factors, work, subject)
-        for trait in range(len(forest.order)):
+        for turn in range(traits - 1 if descending else -1, -1, -1):
+            place = subject, at(forest.order, (turn,))
             if counting:
-                count(forest, sheets, work, results, (subject, trait))
+                count(forest, sheets, work, results, place)
             if describing:
-                describe(sheets, work, results.moments, (subject, trait))
+                describe(forest, sheets, work, results.moments, place)
             if fitting:
-                fit_window(sheets, work, results, (subject, trait), points)
+                fit_window(sheets, work, results, place, points)
     restore(mode)

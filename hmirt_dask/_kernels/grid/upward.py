@@ -43,6 +43,12 @@ def row_of(sheets: Sheets, subject: int, group: int) -> int:
 
 
 @inline
+def is_joined(forest: Forest, trait: int) -> bool:
+    """Whether the trait shares items with a sibling."""
+    return at(forest.receiver, (trait,)) >= 0 or at(forest.first_sender, (trait,)) >= 0
+
+
+@inline
 def multiply(
     out: tuple[np.ndarray, int],
     left: tuple[np.ndarray, int],
@@ -111,7 +117,7 @@ def _in_logarithms(
                     put(logs, (k,), at(logs, (k,)) + at(factors.item_logs, (answer, start + k)))
     for k in range(inside):
         peak = max(peak, at(logs, (k,)))
-    for k in range(length):
+    for k in range(length + -length % SPAN):
         put(likelihood, (trait, k), math.exp(at(logs, (k,)) - peak) if k < inside else 0.0)
     return peak - scale
 
@@ -202,7 +208,7 @@ def go_up(
         parent, receiver = at(forest.parent, (trait,)), at(forest.receiver, (trait,))
         start, length = window(sheets, subject, trait)
         parent_start, parent_length = window(sheets, subject, parent)
-        believed = keep or receiver >= 0 or at(forest.first_sender, (trait,)) >= 0
+        believed = keep or is_joined(forest, trait)
         if believed:
             _believe(forest, sheets, factors, work, (subject, trait))
         if receiver >= 0:
