@@ -29,10 +29,21 @@ _NOT_CONVERGED = 3
 )
 @click.option("--out", required=True, metavar="FIT.zarr", help="Where to write the fit.")
 @click.option("--chains", type=int, metavar="N", help="[default: 4]")
-@click.option("--warmup", type=int, metavar="N", help="Iterations to drop.  [default: 500]")
-@click.option("--draws", type=int, metavar="N", help="Iterations to keep.  [default: 1000]")
+@click.option(
+    "--warmup", type=int, metavar="N", help="Iterations to drop.  [default: 500; marginal: 5]"
+)
+@click.option(
+    "--draws",
+    type=int,
+    metavar="N",
+    help="Iterations to keep.  [default: 1000; marginal: 250, and on until converged]",
+)
 @click.option("--seed", type=int, metavar="S", help="Fixes the draws.  [default: a random one]")
-@click.option("--sampler", type=click.Choice(["fast", "paper"]), help="[default: fast]")
+@click.option(
+    "--sampler",
+    type=click.Choice(["marginal", "fast", "paper"]),
+    help="[default: marginal or fast, whichever is faster for the data]",
+)
 @click.option(
     "--target-ess",
     type=float,

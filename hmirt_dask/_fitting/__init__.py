@@ -33,7 +33,7 @@ def fit(
     warmup: int | None = None,
     draws: int | None = None,
     seed: int | None = None,
-    sampler: Literal["fast", "paper"] | None = None,
+    sampler: Literal["marginal", "fast", "paper"] | None = None,
     target_ess: float | None = None,
     max_draws: int | None = None,
     sample: int | None = None,
@@ -60,9 +60,11 @@ def fit(
                       with none, one trait named theta for all the items.
     out               A path or URL for the fit. By default, a folder that lasts while Python runs.
     chains            4 by default.
-    warmup, draws     Iterations a chain that are dropped (500) and kept (1,000).
+    warmup, draws     Iterations a chain that are dropped (500) and kept (1,000). The marginal
+                      sampler drops 5, and keeps 250 or as many more as it needs to converge.
     seed              Gives the same draws on any threads or workers. By default, a random one.
-    sampler           "fast", the default, or "paper".
+    sampler           "marginal", "fast" or "paper". By default whichever of the first two is the
+                      faster for the data: "marginal" for most large cohorts.
     target_ess        Go on beyond `draws` until every item parameter and λ has this bulk ESS,
     max_draws         but not beyond this many draws a chain (20 times `draws`).
     sample            Calibrate on this many random subjects. Everyone is still scored.

@@ -10,14 +10,15 @@ from hmirt_dask._fitting.chain_scores import from_moments
 from hmirt_dask._fitting.ledger import Ledger, commit
 from hmirt_dask._fitting.options import Options
 from hmirt_dask._fitting.resident import check_unchanged
+from hmirt_dask._fitting.subjects import FromChains, FromGrid
+from hmirt_dask._grid import Grid
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Links
 from hmirt_dask._progress import progress
-from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._store import checkpoint, claim, fit_subjects, location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import free_draws, read_fit
+from hmirt_dask._store.fit import draws_of, free_draws, read_fit
 from hmirt_dask._store.fit_writer import FitWriter
 from hmirt_dask._store.location import WORK
 
@@ -26,7 +27,7 @@ def close(
     setup: Setup, options: Options, cohort: Cohort, writer: FitWriter, engine: Engine, show: bool
 ) -> None:
     """Finish a fit whose draws are all committed."""
-    check_unchanged(cohort)
+    check_unchanged(cohort.url, cohort.fingerprint)
     ledger, work = Ledger(**writer.attrs["work"]), f"{writer.url}/{WORK}"
     design, staging = setup.design, writer.claim.staging
     saved = f"{work}/{ledger.checkpoint}"
@@ -50,14 +51,20 @@ def close(
     writer.claim.check()
     spaced = range(0, writer.draws, options.theta_every) if options.theta_every else range(0)
     fit_subjects.prepare(staging, setup.chains, spaced, setup.subjects, design.traits)
-    thetas = {
-        index: f"{work}/{ledger.theta_folder(draw)}"
-        for index, draw in enumerate(spaced)
-        if index >= ledger.theta_stored
-    }
-    starts = range(0, setup.subjects, checkpoint.PART)
-    gather = _Gather(setup, cohort, saved, writer.draws, thetas, staging)
-    gathered = engine.map(gather, starts, name="store subjects")
+    store: FromGrid | FromChains
+    if setup.sampler == "marginal":
+        grid = Grid(writer.attrs["grid"]["points"], writer.attrs["grid"]["half_width"])
+        kept = draws_of(fit)[:, list(spaced)]
+        store = FromGrid(setup, cohort, staging, scoring, grid, kept)
+    else:
+        thetas = {
+            index: f"{work}/{ledger.theta_folder(draw)}"
+            for index, draw in enumerate(spaced)
+            if index >= ledger.theta_stored
+        }
+        store = FromChains(setup, cohort, staging, saved, writer.draws, thetas)
+    starts = range(0, setup.subjects, store.length)
+    gathered = engine.map(store, starts, name="store subjects")
     _drain(gathered, "Storing", len(starts), show and len(starts) > 1)
 
     claim.copy(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
@@ -70,33 +77,6 @@ def _drain(results: Iterable[None], label: str, total: int, show: bool) -> None:
     with progress(label, total, show=show) as report:
         for done, _ in enumerate(results, 1):
             report(done)
-
-
-@dataclass
-class _Gather:
-    """Turns one span's parts, which follow the split over workers, into whole chunks."""
-
-    setup: Setup
-    cohort: Cohort
-    saved: str
-    draws: int
-    thetas: dict[int, str]
-    url: str
-
-    def __call__(self, start: int) -> None:
-        stop = min(start + checkpoint.PART, self.setup.subjects)
-        rows = subsample.rows(self.setup, self.setup.subjects, start, stop)
-        ids = [
-            self.cohort.subjects(first, first + CHUNK)[
-                rows[rows // CHUNK == first // CHUNK] - first
-            ]
-            for first in (np.unique(rows // CHUNK) * CHUNK).tolist()
-        ]
-        span = fit_subjects.Span(self.url, start, stop)
-        state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
-        span.moments(np.concatenate(ids), state["mean"], state["m2"] / max(self.draws - 1, 1))
-        for index, folder in self.thetas.items():
-            span.theta(index, checkpoint.read_parts(folder, start, stop)["theta"])
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -10,18 +10,22 @@ from threadpoolctl import threadpool_limits
 from hmirt_dask import _files
 from hmirt_dask._engine import ClusterError, Engine, open_engine
 from hmirt_dask._errors import Outage, log
+from hmirt_dask._fitting import choice
 from hmirt_dask._fitting.closing import close
 from hmirt_dask._fitting.inputs import Plan
 from hmirt_dask._fitting.ledger import Ledger, commit, named_by
+from hmirt_dask._fitting.marginal import MarginalSampling
 from hmirt_dask._fitting.options import Options
 from hmirt_dask._fitting.sampling import Sampling
 from hmirt_dask._fitting.signals import Signals
+from hmirt_dask._marginal.search import Unsuited
 from hmirt_dask._model.labels import ITEM_PRIOR
+from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._sampler.shard import bytes_per_subject
 from hmirt_dask._store import claim, location, scores
 from hmirt_dask._store.claim import Claim, TakenOver
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import kept_cohort
+from hmirt_dask._store.fit import kept_cohort, read_fit
 from hmirt_dask._store.fit_writer import FitWriter, read_draws, root_of
 from hmirt_dask._store.scratch import is_scratch
 
@@ -42,15 +46,23 @@ def drive(
         _check_workers(plan, engine, keep)
         with _claimed(url) as mine:
             writer, cohort = _begin(plan, mine, keep)
-            sampling = Sampling(
-                setup,
-                cohort,
-                writer,
-                engine,
-                signals,
-                checkpoint_every=checkpoint_every,
-                theta_every=options.theta_every,
-            )
+            sampling: MarginalSampling | Sampling
+            if setup.sampler == "marginal":
+                sampling = MarginalSampling(
+                    setup, cohort, writer, engine, signals, checkpoint_every=checkpoint_every
+                )
+                plan = _try_marginal(plan, sampling, writer, engine)
+                setup, options = plan.setup, plan.options
+            if setup.sampler != "marginal":
+                sampling = Sampling(
+                    setup,
+                    cohort,
+                    writer,
+                    engine,
+                    signals,
+                    checkpoint_every=checkpoint_every,
+                    theta_every=options.theta_every,
+                )
             goal, label = options.next_stop(writer.draws), "Sampling"
             while True:
                 sampling.run_to(goal, label if show else None)
@@ -61,6 +73,24 @@ def drive(
             close(setup, options, cohort, writer, engine, show)
 
 
+def _try_marginal(
+    plan: Plan, sampling: MarginalSampling, writer: FitWriter, engine: Engine
+) -> Plan:
+    """The plan to go on with, once the start has shown whether the marginal sampler suits."""
+    try:
+        sampling.begin(insist=not plan.undecided)
+        return plan
+    except Unsuited as reason:
+        if not plan.undecided:
+            raise choice.refused(str(reason)) from None
+        log.info("Changing to the fast sampler. The marginal one does not suit: %s.", reason)
+    plan = plan.with_fast()
+    _reserve(plan.setup, engine)
+    changes = {"sampler": plan.setup.sampler, "warmup": plan.setup.warmup}
+    commit(writer, Ledger(plan.id), options=asdict(plan.options), **changes)
+    return plan
+
+
 def _is_complete(plan: Plan, stored: dict[str, Any]) -> bool:
     same = stored["finished"] and stored["options"]["scores"] == plan.options.scores
     return same and _has_enough(plan.url, plan.options, stored["draws"])
@@ -69,7 +99,7 @@ def _is_complete(plan: Plan, stored: dict[str, Any]) -> bool:
 def _has_enough(url: str, options: Options, draws: int) -> bool:
     if draws < options.draws or not options.target_ess:
         return draws >= options.draws
-    from hmirt_dask._results.verdict import least_ess
+    from hmirt_dask._results.verdict import ESS_NEEDED, has_converged, least_ess
 
     free = {
         path.removeprefix("posterior/"): values
@@ -77,6 +107,11 @@ def _has_enough(url: str, options: Options, draws: int) -> bool:
         if path.startswith("posterior/") and path != f"posterior/{ITEM_PRIOR}"
     }
     ess = least_ess(free)
+    # With draws this close to independent, R-hat is what falls short last.
+    strict = options.sampler == "marginal" and ess >= options.target_ess >= ESS_NEEDED
+    if strict and draws < options.cap and not has_converged(read_fit(url)):
+        log.info("After %s draws a chain the ESS is enough, but not yet R-hat.", f"{draws:,}")
+        return False
     found = f"After {draws:,} draws a chain the least ESS is {ess:,.0f}"
     if ess >= options.target_ess or draws < options.cap:
         log.info("%s; the target is %g.", found, options.target_ess)
@@ -89,10 +124,14 @@ def _has_enough(url: str, options: Options, draws: int) -> bool:
     return True
 
 
-def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:
-    setup = plan.setup
+def _reserve(setup: Setup, engine: Engine) -> None:
     # A checkpoint copies all that a shard holds, but for the responses.
     engine.reserve(setup.subjects * (2 * bytes_per_subject(setup) - len(setup.design.items)))
+
+
+def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:
+    if plan.setup.sampler != "marginal":
+        _reserve(plan.setup, engine)
     if not keep:
         engine.url_check(plan.cohort.url)
     if _files.filesystem(plan.url)[0].isfile(plan.url):
@@ -111,7 +150,7 @@ def _begin(plan: Plan, mine: Claim, keep: bool) -> tuple[FitWriter, Cohort]:
         if location.kind_of(kept) is None:
             claim.copy(cohort.url, kept)
         cohort = Cohort(kept)
-    ledger = Ledger(**writer.attrs["work"])
+    ledger = replace(Ledger(**writer.attrs["work"]), undecided=plan.undecided)
     commit(writer, ledger, options=asdict(plan.options), cohort_url=cohort.url)
     mine.delete(lambda name: name == scores.GROUP)
     if plan.stored:

@@ -3,13 +3,13 @@
 import json
 import os
 import platform
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from importlib import metadata
 from typing import Any
 from uuid import uuid4
 
 from hmirt_dask._errors import InputError, log
-from hmirt_dask._fitting import priors
+from hmirt_dask._fitting import choice, priors
 from hmirt_dask._fitting.ledger import Ledger
 from hmirt_dask._fitting.options import Options, settle
 from hmirt_dask._model.binding import category_counts
@@ -29,6 +29,7 @@ class Plan:
     """`stored` holds the attributes of the fit that is resumed, if there is one.
 
     `model_given` is whether the model had a say in how a table was read, as it must on resuming.
+    `undecided` holds the user's options, if the marginal sampler is only on trial.
     """
 
     url: str
@@ -39,6 +40,13 @@ class Plan:
     stored: dict[str, Any] | None
     id: str
     model_given: bool
+    undecided: dict[str, Any] | None
+
+    def with_fast(self) -> "Plan":
+        """The plan that the user would have had with `--sampler fast`."""
+        options = settle((self.undecided or {}) | {"sampler": "fast"}, None, self.url)
+        setup = replace(self.setup, sampler=options.sampler, warmup=options.warmup)
+        return replace(self, options=options, setup=setup, undecided=None)
 
     def is_stored(self) -> bool:
         """Whether the output holds this fit by now, and not nothing or one to be replaced."""
@@ -68,7 +76,7 @@ class Plan:
             "reading": reading_of(self.cohort, self.model),
             "versions": {"hmirt-dask": __version__, "python": platform.python_version()} | versions,
             "options": asdict(self.options),
-            "work": asdict(Ledger(self.id)),
+            "work": asdict(Ledger(self.id, undecided=self.undecided)),
         }
 
 
@@ -135,11 +143,27 @@ def plan(
     if stored and (then := stored["versions"]["hmirt-dask"]) != __version__:
         log.warning("%s was started by version %s, whose draws may differ from ours.", url, then)
 
+    counts = category_counts(design, cohort.observed)
+    subjects, undecided = min(options.sample or cohort.size, cohort.size), None
+    if stored and (asked := stored["work"].get("undecided")):
+        undecided = asked | given
+    elif not stored and "sampler" not in given:
+        answers = counts.sum(axis=1) * subjects / cohort.size
+        if doubt := choice.doubt(design, options, subjects, answers):
+            log.info("Chose the fast sampler, since %s.", doubt)
+        else:
+            log.info("Chose the marginal sampler, the faster for %s subjects.", f"{subjects:,}")
+            undecided = given | {"seed": options.seed}
+    if undecided:
+        options = settle(undecided | {"sampler": "marginal"}, None, url)
+    if options.sampler == "marginal" and (refusal := choice.refusal(design, options)):
+        raise choice.refused(refusal)
+
     setup = Setup(
         design=design,
-        counts=category_counts(design, cohort.observed),
+        counts=counts,
         cohort=cohort.size,
-        subjects=min(options.sample or cohort.size, cohort.size),
+        subjects=subjects,
         sampler=options.sampler,
         chains=options.chains,
         warmup=options.warmup,
@@ -147,7 +171,7 @@ def plan(
     )
     priors.warn_of_collapse(design, setup.subjects, options.sampler)
     name = stored["work"]["id"] if stored else uuid4().hex[:12]
-    return Plan(url, cohort, model, options, setup, stored, name, model_given)
+    return Plan(url, cohort, model, options, setup, stored, name, model_given, undecided)
 
 
 def _model_of(cohort: Cohort) -> Model:

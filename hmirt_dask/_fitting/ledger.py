@@ -17,6 +17,8 @@ class Ledger:
     theta_parts   [folder, first draw] for each stretch of sampling whose θ draws are still in
                   parts. A stretch overrules the ones before it from its first draw on.
     theta_stored  How many θ draws the `subjects` group has already.
+    undecided     The options that the user gave, while the marginal sampler, which the fit chose by
+                  itself, may still give way to `fast`.
     """
 
     id: str
@@ -24,6 +26,7 @@ class Ledger:
     shards: bool = False
     theta_parts: list[list[Any]] = field(default_factory=list)
     theta_stored: int = 0
+    undecided: dict[str, Any] | None = None
 
     def theta_folder(self, draw: int) -> str:
         name = next(name for name, first in reversed(self.theta_parts) if first <= draw)

@@ -22,7 +22,11 @@ _RANGES = {
     "sample": (1, 2**63 - 1),
     "theta_every": (0, 10**8),
 }
-_CHOICES = {"sampler": ("fast", "paper"), "scores": ("pass", "chain")}
+_CHOICES = {"sampler": ("marginal", "fast", "paper"), "scores": ("pass", "chain")}
+
+_MARGINAL_WARMUP, _MARGINAL_DRAWS, _MARGINAL_TARGET = 5, 1000, 200.0
+"""The marginal sampler starts in the posterior, and its draws are nearly independent. By default it
+takes this many over all chains, and goes on if they fall short of the verdict's standard."""
 
 
 @dataclass(frozen=True)
@@ -98,9 +102,11 @@ def settle(given: dict[str, Any], stored: Mapping[str, Any] | None, url: str) ->
         )
     if "draws" in given:
         base |= {"target_ess": None, "max_draws": None}
-    merged = base | given
-    if merged.get("max_draws") and "draws" not in merged:
-        merged["draws"] = min(Options.draws, merged["max_draws"])
+    merged, draws = base | given, Options.draws
+    if merged.get("sampler") == "marginal":
+        merged = {"warmup": _MARGINAL_WARMUP, "target_ess": _MARGINAL_TARGET} | merged
+        draws = max(-(-_MARGINAL_DRAWS // merged.get("chains", Options.chains)), 100)
+    merged.setdefault("draws", min(draws, merged.get("max_draws") or draws))
     options = Options(**merged)
     if options.max_draws and not options.target_ess:
         raise InputError("--max-draws caps --target-ess. Without a target, give --draws.")

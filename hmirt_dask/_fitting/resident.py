@@ -25,11 +25,11 @@ def split(subjects: int, seats: int) -> list[tuple[int, int]]:
     return [(edges[k], edges[k + 1]) for k in range(count)]
 
 
-def check_unchanged(cohort: Cohort) -> None:
+def check_unchanged(url: str, fingerprint: str) -> None:
     """A fit reads its cohort again after a fault, and at its end."""
-    if Cohort(cohort.url).fingerprint != cohort.fingerprint:
+    if Cohort(url).fingerprint != fingerprint:
         raise InputError(
-            f"{cohort.url} was replaced during the fit. Put it back, and continue with --resume."
+            f"{url} was replaced during the fit. Put it back, and continue with --resume."
         )
 
 

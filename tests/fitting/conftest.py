@@ -60,9 +60,8 @@ def case(tmp_path_factory):
 @pytest.fixture(scope="session")
 def large_case(tmp_path_factory):
     """Several stored chunks and checkpoint parts, and a warm-up that grows."""
-    return Case(
-        tmp_path_factory.mktemp("large"), 70_000, chains=1, warmup=20, draws=6, theta_every=4
-    )
+    options = {"sampler": "fast", "chains": 1, "warmup": 20, "draws": 6, "theta_every": 4}
+    return Case(tmp_path_factory.mktemp("large"), 70_000, **options)
 
 
 @pytest.fixture

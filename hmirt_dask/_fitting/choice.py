@@ -1,0 +1,57 @@
+"""Which sampler suits a fit. The thresholds are measured in docs/performance.md."""
+
+import numpy as np
+
+from hmirt_dask._errors import InputError
+from hmirt_dask._fitting.options import Options
+from hmirt_dask._grid import obstacle
+from hmirt_dask._model.design import Design
+
+_FEWEST_SUBJECTS = 10_000
+"""Below this, `fast` takes seconds, and the surrogate is often rough."""
+
+_FEWEST_ANSWERS = 2_000
+"""To the median item. With fewer, most items' posteriors are too wide for the surrogate."""
+
+_QUICK_VALUES, _MOST_VALUES, _MOST_CATEGORIES = 1_500, 5_000, 64
+"""The driver's matrices are square in the free values, and in each item's."""
+
+
+def refused(reason: str) -> InputError:
+    return InputError(f"The marginal sampler cannot do this fit: {reason}. Use --sampler fast.")
+
+
+def refusal(design: Design, options: Options) -> str | None:
+    """Why the marginal sampler cannot do this fit at all, as a clause."""
+    if design.correlated:
+        return "the model has `correlated` traits"
+    if options.scores == "chain":
+        return "--scores chain needs chains of the subjects' traits, which it does not have"
+    if (values := _free_values(design)) > _MOST_VALUES:
+        return f"it takes at most {_MOST_VALUES:,} free item parameters, and here are {values:,}"
+    if design.categories[~design.fixed_item].max(initial=0) > _MOST_CATEGORIES:
+        return f"an item has more than {_MOST_CATEGORIES} categories"
+    return obstacle(design)
+
+
+def doubt(design: Design, options: Options, subjects: int, answers: np.ndarray) -> str | None:
+    """Why `fast` is the better choice, as a clause. `answers` (item,) are among the `subjects`."""
+    if subjects < _FEWEST_SUBJECTS:
+        return f"there are fewer than {_FEWEST_SUBJECTS:,} subjects"
+    if refused := refusal(design, options):
+        return refused
+    if np.median(answers) < _FEWEST_ANSWERS:
+        return f"most items have fewer than {_FEWEST_ANSWERS:,} answers"
+    if _free_values(design) > _QUICK_VALUES:
+        return f"there are more than {_QUICK_VALUES:,} free item parameters"
+    for trait in range(design.n_first, len(design.traits)):
+        links = (design.parent == trait) | (np.arange(len(design.traits)) == trait)
+        links &= design.parent >= 0
+        if links.sum() < 3 and design.free_lam[links].sum() == 2:
+            return f"the answers tell only the product of the two lambdas at {design.traits[trait]}"
+    return None
+
+
+def _free_values(design: Design) -> int:
+    sizes = design.loads.sum(axis=1) + design.categories - 1 + design.guessing
+    return int(sizes[~design.fixed_item].sum())

@@ -1,0 +1,132 @@
+"""The driver's loop for the marginal sampler. Workers hold no state, so none is saved or lost."""
+
+import time
+from dataclasses import dataclass
+from uuid import uuid4
+
+import numpy as np
+
+from hmirt_dask._engine import Engine
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._fitting.ledger import Ledger, commit
+from hmirt_dask._fitting.resident import check_unchanged
+from hmirt_dask._fitting.signals import Signals
+from hmirt_dask._marginal.chains import MarginalChains
+from hmirt_dask._marginal.passes import Source
+from hmirt_dask._marginal.unknowns import Unknowns
+from hmirt_dask._model import labels
+from hmirt_dask._progress import progress
+from hmirt_dask._sampler import subsample
+from hmirt_dask._sampler.protocol import Setup
+from hmirt_dask._store import checkpoint
+from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._store.fit_writer import FitWriter
+from hmirt_dask._store.location import WORK
+
+_SECONDS_BETWEEN_CLAIM_CHECKS = 2.0
+_SECONDS_BETWEEN_NOTES = 5.0
+
+
+@dataclass(frozen=True)
+class Sheets:
+    """Reads part of a subsample. That may happen in any round, so it checks the store each time."""
+
+    setup: Setup
+    url: str
+    fingerprint: str
+
+    def __call__(self, subjects: int, start: int, stop: int) -> np.ndarray:
+        design, cohort = self.setup.design, Cohort(self.url)
+        # Subsamples on the way are taken from the whole cohort, even under --sample.
+        rows = subsample.rows(self.setup, subjects, start, stop)
+        responses = cohort.reader(design.items, design.codes)(rows)
+        check_unchanged(self.url, self.fingerprint)
+        return responses
+
+
+class MarginalSampling:
+    """Call `begin`, and then `run_to` any number of times."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        cohort: Cohort,
+        writer: FitWriter,
+        engine: Engine,
+        signals: Signals,
+        *,
+        checkpoint_every: float,
+    ) -> None:
+        self._setup, self._writer, self._signals = setup, writer, signals
+        self._checkpoint_every, self._unknowns = checkpoint_every, Unknowns(setup.design)
+        sheets = Sheets(setup, cohort.url, cohort.fingerprint)
+        self._chains = MarginalChains(setup, Source(self._unknowns, sheets, engine), self._note)
+        self._ledger = Ledger(**writer.attrs["work"])
+        self._saved = self._checked = self._noted = time.monotonic()
+
+    def begin(self, *, insist: bool) -> None:
+        """Load the checkpoint, or else find the posterior, which may raise `Unsuited`."""
+        if self._ledger.checkpoint:
+            saved = f"{self._writer.url}/{WORK}/{self._ledger.checkpoint}/chains.npz"
+            try:
+                self._chains.load(checkpoint.read(saved))
+            except KeyError as missing:
+                raise InputError(f"{saved} cannot be resumed: it lacks {missing}.") from None
+            return
+        self._chains.start(insist=insist)
+        self._ledger.undecided = None
+        self._checkpoint()
+        plan = self._chains.plan
+        log.info(
+            "The traits are integrated out on %s points within ±%.1f. A finer grid moves no "
+            "parameter by more than %.3f posterior SD.",
+            plan.grid.size,
+            plan.grid.half,
+            plan.grid_error,
+        )
+
+    def run_to(self, draws: int, label: str | None) -> None:
+        """Sample until `draws` are committed, and show the progress if it has a label."""
+        chains, last = self._chains, self._setup.warmup + draws
+        self._saved = time.monotonic()
+        with progress(label or "", last, show=bool(label)) as report:
+            while chains.iteration < last:
+                self._signals.check()
+                self._signals.defer = True
+                draw = chains.step(last - chains.iteration)
+                if chains.iteration > self._setup.warmup:
+                    parameters = self._unknowns.parameters(draw.values)
+                    self._writer.append(labels.pack(self._setup.design, parameters), draw.stats)
+                self._check_claim()
+                due = time.monotonic() >= self._saved + self._checkpoint_every
+                if due or self._signals.received or chains.iteration == last:
+                    self._checkpoint()
+                report(chains.iteration)
+        self._signals.defer = False
+        self._signals.check()
+
+    def _note(self, doing: str) -> None:
+        self._check_claim()
+        if time.monotonic() > self._noted + _SECONDS_BETWEEN_NOTES:
+            log.info("Now %s.", doing)
+            self._noted = time.monotonic()
+
+    def _check_claim(self) -> None:
+        if time.monotonic() > self._checked + _SECONDS_BETWEEN_CLAIM_CHECKS:
+            self._writer.claim.check()
+            self._checked = time.monotonic()
+
+    def _checkpoint(self) -> None:
+        chains, writer = self._chains, self._writer
+        self._ledger.checkpoint = name = f"checkpoint-{chains.iteration}-{uuid4().hex[:12]}"
+        checkpoint.write(f"{writer.claim.folder(name)}/chains.npz", chains.state())
+        grid = chains.plan.grid
+        commit(
+            writer,
+            self._ledger,
+            iterations=chains.iteration,
+            seconds=round(writer.attrs["seconds"] + time.monotonic() - self._saved, 3),
+            grid={"points": grid.size, "half_width": grid.half, "error": chains.plan.grid_error},
+            steps="guided" if chains.plan.guided else "flow",
+        )
+        self._saved = time.monotonic()

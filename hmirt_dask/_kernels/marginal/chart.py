@@ -1,0 +1,183 @@
+"""The coordinates in which an item moves, and its prior in them.
+
+An item's values are its slopes a, its cuts and, with guessing, c. It has as many coordinates, all
+unbounded, and chosen so that what the answers pin down lies along an axis. With μ and Σ the moments
+of θ among those who answered, s² = 1 + a′Σa, and u = (cut - a′μ) / s for each cut, they are:
+
+without guessing  asinh a; u of the middle cut; and outwards from it, the logs of the gaps in u.
+with guessing     m asinh a, where m is about the answers' covariance with θ for a unit of slope;
+                  the logit of p, the share of right answers; and the logit of c / p.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._vector.jit import inline, kernel, routine
+
+_LINEAR, _CUBIC = 1.5976, 0.070566
+"""logit Φ(u) is close to this odd cubic (Bowling et al., 2009), which has a closed inverse."""
+
+_LEAST_COVARIANCE = 0.02
+"""Keeps m from vanishing for the hardest items, whose slopes would be squeezed into a point."""
+
+_NUDGE = 1e-6
+"""The step of differences in the coordinates."""
+
+
+class Chart(NamedTuple):
+    """The free items. Each array is by item.
+
+    first       (item + 1,) where its values start in a vector, and so its coordinates.
+    width       Its slopes: 1 or 2.
+    middle      Which of its cuts splits the answers most evenly.
+    mean        (item, 2) μ.
+    covariance  (item, 2, 2) Σ.
+    """
+
+    first: np.ndarray
+    width: np.ndarray
+    cuts: np.ndarray
+    guessing: np.ndarray
+    middle: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+
+
+class Priors(NamedTuple):
+    """By place in the vector of values: a Student t for a slope or cut, and a beta for c.
+
+    Infinite `freedom` makes the t a normal. A cut's centre moves by `pull` times each slope.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    freedom: np.ndarray
+    pull: np.ndarray
+    alpha: np.ndarray
+    beta: np.ndarray
+
+
+@inline
+def _location(chart: Chart, i: int, values: np.ndarray) -> tuple[float, float]:
+    """a′μ and s."""
+    mean, variance = 0.0, 1.0
+    for k in range(chart.width[i]):
+        mean += values[k] * chart.mean[i, k]
+        for j in range(chart.width[i]):
+            variance += values[k] * values[j] * chart.covariance[i, k, j]
+    return mean, math.sqrt(variance)
+
+
+@inline
+def _covariance(u: float, c: float) -> float:
+    return (1 - c) * (math.exp(-0.5 * u * u) / math.sqrt(2 * math.pi) + _LEAST_COVARIANCE)
+
+
+@routine
+def _place(chart: Chart, i: int, x: np.ndarray, values: np.ndarray) -> float:
+    """Fill item i's `values` from its coordinates `x`, and return the Jacobian's determinant."""
+    width, cuts, unit, jacobian = chart.width[i], chart.cuts[i], 1.0, 1.0
+    if chart.guessing[i]:
+        odds = math.exp(x[width + 1])
+        c = odds / (1 + odds) / (1 + math.exp(-x[width]))
+        reach = math.sqrt(_LINEAR / (3 * _CUBIC))
+        half = (math.log1p(odds) - x[width]) * 1.5 / (_LINEAR * reach)
+        root = (abs(half) + math.sqrt(1 + half * half)) ** (1 / 3)
+        u = math.copysign(reach * (root - 1 / root), half)
+        values[width], values[width + 1], unit = u, c, _covariance(u, c)
+        jacobian = c * (1 - c) / (_LINEAR + 3 * _CUBIC * u * u)
+    else:
+        middle = width + chart.middle[i]
+        values[middle] = x[middle]
+        for k in range(middle + 1, width + cuts):
+            values[k] = values[k - 1] + math.exp(x[k])
+            jacobian *= math.exp(x[k])
+        for k in range(middle - 1, width - 1, -1):
+            values[k] = values[k + 1] - math.exp(x[k])
+            jacobian *= math.exp(x[k])
+    for k in range(width):
+        growth = math.exp(x[k] / unit)
+        values[k] = (growth - 1 / growth) / 2
+        jacobian *= (growth + 1 / growth) / (2 * unit)
+    mean, sd = _location(chart, i, values)
+    for k in range(width, width + cuts):
+        values[k] = mean + sd * values[k]
+        jacobian *= sd
+    return jacobian
+
+
+@routine
+def log_prior(chart: Chart, priors: Priors, i: int, x: np.ndarray, values: np.ndarray) -> float:
+    """Fill item i's `values`, and return the log prior density of its coordinates `x`.
+
+    Constants are left out. It is -inf where the floats give out.
+    """
+    density = math.log(_place(chart, i, x, values))
+    first, count = chart.first[i], chart.width[i] + chart.cuts[i]
+    shift = 0.0
+    for k in range(count):
+        centre = priors.centre[first + k]
+        if k < chart.width[i]:
+            shift += priors.pull[first + k] * values[k]
+        else:
+            centre += shift
+        square = ((values[k] - centre) / priors.scale[first + k]) ** 2
+        freedom = priors.freedom[first + k]
+        density -= (
+            square if freedom == np.inf else (freedom + 1) * math.log1p(square / freedom)
+        ) / 2
+    if chart.guessing[i]:
+        density += (priors.alpha[first + count] - 1) * math.log(values[count])
+        density += (priors.beta[first + count] - 1) * math.log1p(-values[count])
+    return density if abs(density) < np.inf else -np.inf
+
+
+@routine
+def pull_back(
+    chart: Chart, priors: Priors, i: int, x: np.ndarray, gradient: np.ndarray, spare: np.ndarray
+) -> None:
+    """Turn a `gradient` by item i's values into one by its coordinates, and add the prior's.
+
+    Differences serve, since an error here only makes a proposal a little worse. `spare` is
+    (4, the largest item's size).
+    """
+    values, moved, nudged, result = spare[0], spare[1], spare[2], spare[3]
+    before = log_prior(chart, priors, i, x, values)
+    for k in range(len(x)):
+        nudged[k] = x[k]
+    for k in range(len(x)):
+        nudged[k] += _NUDGE
+        change = log_prior(chart, priors, i, nudged, moved) - before
+        nudged[k] = x[k]
+        for j in range(len(x)):
+            change += gradient[j] * (moved[j] - values[j])
+        result[k] = change / _NUDGE
+    for k in range(len(x)):
+        gradient[k] = result[k]
+
+
+@kernel
+def to_values(chart: Chart, x: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(chart.width)):
+        _place(chart, i, x[chart.first[i] :], values[chart.first[i] :])
+
+
+@kernel
+def to_coordinates(chart: Chart, all_values: np.ndarray, all_x: np.ndarray) -> None:
+    for i in range(len(chart.width)):
+        values, x = all_values[chart.first[i] :], all_x[chart.first[i] :]
+        width, middle, unit = chart.width[i], chart.width[i] + chart.middle[i], 1.0
+        mean, sd = _location(chart, i, values)
+        x[middle] = u = (values[middle] - mean) / sd
+        for k in range(width, width + chart.cuts[i]):
+            if k != middle:
+                x[k] = math.log(abs(values[k] - values[k + 1 if k < middle else k - 1]) / sd)
+        if chart.guessing[i]:
+            c, odds_wrong = values[width + 1], math.exp(u * (_LINEAR + _CUBIC * u * u))
+            x[width] = math.log((c + 1 / odds_wrong) / (1 - c))
+            x[width + 1] = math.log(c / (1 - c) * (1 + odds_wrong))
+            unit = _covariance(u, c)
+        for k in range(width):
+            x[k] = unit * math.asinh(values[k])

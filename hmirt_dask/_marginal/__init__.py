@@ -1,0 +1,1 @@
+"""The marginal sampler: items and λ, with θ integrated out on a grid. See docs/marginal.md."""

@@ -1,0 +1,240 @@
+"""All chains of the marginal sampler: their start, their draws, and their checkpoints."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from hmirt_dask._grid import Grid
+from hmirt_dask._marginal.flow import Flow, Judged, Place, Stalled
+from hmirt_dask._marginal.guided import Exact, Guide, Guided
+from hmirt_dask._marginal.passes import Passes, Source
+from hmirt_dask._marginal.pooling import Pooling
+from hmirt_dask._marginal.records import flatten, rebuild
+from hmirt_dask._marginal.search import Search, Unsuited
+from hmirt_dask._marginal.shapes import spread
+from hmirt_dask._marginal.walk import Walk
+from hmirt_dask._sampler.protocol import Arrays, Setup
+
+_SEARCH, _WALK, _PILOT, _GUIDED = range(4)
+"""The streams of random numbers."""
+
+_SETTLING = 6
+"""Steps of the walk that part the chains before the pilot."""
+
+_PILOT_POINTS, _EVEN = 40, 0.5
+"""The pilot judges so many points, and twice as many more unless the log weights' SD is less."""
+
+_UNEVEN = 1.3
+"""Beyond this SD of the log weights, the flow would waste more than guided steps cost."""
+
+_DEAR = 100_000
+"""From this many subjects, a pass is so much dearer than a step that the walk takes two a point."""
+
+_ROUND_SECONDS, _MOST_POINTS = 5.0, 128
+"""A round should be long beside the scheduler's delay, and short beside the notice of a stop."""
+
+_GUIDE_TUNING = 40
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the start found, besides the walk. It is fixed from then on, unless the flow stalls.
+
+    spread  The SD of the pilot's log weights.
+    level   The log weight of a point that lasts one draw.
+    guided  Whether draws are guided steps instead of ticks of the flow.
+    """
+
+    grid: Grid
+    anchors: np.ndarray
+    grid_error: float
+    spread: float = math.nan
+    level: float = math.nan
+    guided: bool = False
+    guide: Guide = field(default_factory=Guide)
+
+
+class Draw(NamedTuple):
+    """(chain, value) `values`, the priors' (chain, any) `pooled` parameters, and statistics."""
+
+    values: np.ndarray
+    pooled: np.ndarray
+    stats: Arrays
+
+
+class MarginalChains:
+    """Call `start` or `load` first. `note` is told of what takes long, in a few words."""
+
+    plan: Plan
+    _walk: Walk
+    _passes: Passes
+    _flows: list[Flow]
+
+    def __init__(self, setup: Setup, source: Source, note: Callable[[str], None]) -> None:
+        self._setup, self._source, self._note = setup, source, note
+        self._pooling = Pooling(source.unknowns)
+        self._exact: list[Exact] = []
+        self._points_a_round = 0
+        self.iteration = 0
+
+    def start(self, *, insist: bool) -> None:
+        """Find the posterior. Unless told to `insist`, give up where it would need guided steps."""
+        search = Search(self._source, self._setup.subjects, self._rng(_SEARCH), self._note)
+        try:
+            found = search.run(self._setup.counts)
+            self._walk, self._passes = found.walk, found.passes
+            self.plan = Plan(found.passes.grid, found.passes.anchors, found.grid_error)
+            starts = spread(found.starts, self._setup.chains)
+            self._flows = [Flow(Place(0, x, found.pooled, math.nan), 0.0) for x in starts]
+            self._pilot()
+            if not self.plan.spread <= _UNEVEN:
+                if not insist:
+                    raise Unsuited("its approximation to this posterior is too rough to be quick")
+                self._begin_guided()
+        except Unsuited:
+            search.release()
+            raise
+
+    def step(self, wanted: int) -> Draw:
+        """The next draw of each chain. `wanted` is how many are to come, this one included."""
+        before = [flow.place.x for flow in self._flows]
+        if not self.plan.guided:
+            try:
+                self._tick(wanted)
+            except Stalled:
+                self._begin_guided()
+        if self.plan.guided:
+            self._guided_step()
+        self.iteration += 1
+        places, space = [flow.place for flow in self._flows], self._walk.surrogate.space
+        moved = [np.any(place.x != x) for place, x in zip(places, before, strict=True)]
+        return Draw(
+            values=np.array([space.values(place.x) for place in places]),
+            pooled=np.array([place.pooled for place in places]),
+            stats={
+                "log_likelihood_total": np.array([place.log_likelihood for place in places]),
+                "accept_items": np.array(moved, float),
+            },
+        )
+
+    def state(self) -> Arrays:
+        arrays = flatten(self._walk, "walk") | flatten(self.plan, "plan")
+        for chain, flow in enumerate(self._flows):
+            arrays |= flatten(flow.place, f"place{chain}")
+        left = np.array([flow.left for flow in self._flows])
+        return arrays | {"left": left, "iteration": np.array(self.iteration)}
+
+    def load(self, state: Arrays) -> None:
+        self._walk, self.plan = rebuild(Walk, "walk", state), rebuild(Plan, "plan", state)
+        self._passes = Passes(self._source, self._setup.subjects, self.plan.grid, self.plan.anchors)
+        self._flows = [
+            Flow(rebuild(Place, f"place{chain}", state), left)
+            for chain, left in enumerate(state["left"].tolist())
+        ]
+        self.iteration = int(state["iteration"])
+
+    def _rng(self, stream: int, chain: int = 0, number: int = 0) -> np.random.Generator:
+        key, counter = [self._setup.seed, 1], [0, stream, chain, number]
+        return np.random.Generator(np.random.Philox(key=key, counter=counter))
+
+    def _pilot(self) -> None:
+        """Measure how uneven the weights are, and start each chain from its points by weight."""
+        self._note("trying the surrogate against the data")
+        each = -(-_PILOT_POINTS // len(self._flows))
+        self._extend(_SETTLING)
+        for flow in self._flows:
+            flow.place, flow.waiting = flow.tip, []
+        for points in (each, 3 * each):
+            self._judge(points)
+            log_weights = np.array([[one.log_weight for one in f.judged] for f in self._flows])
+            if (sd := float(log_weights.std())) < _EVEN:
+                break
+        # Uneven weights leave exp(-sd²) of the points' worth, which more points a draw make up for.
+        points_a_draw = max(0.8, 0.6 * math.exp(min(sd, _UNEVEN) ** 2))
+        level = float(logsumexp(log_weights)) + math.log(points_a_draw / log_weights.size)
+        self.plan = replace(self.plan, spread=sd, level=level)
+        for chain, flow in enumerate(self._flows):
+            rng = self._rng(_PILOT, chain)
+            place, log_weight = flow.judged[
+                rng.choice(len(flow.judged), p=softmax(log_weights[chain]))
+            ]
+            left = (1 - rng.random()) * math.exp(log_weight - level)
+            self._flows[chain] = Flow(place._replace(number=flow.tip.number), left)
+
+    def _tick(self, wanted: int) -> None:
+        """Advance all chains together, so that a round that fails leaves the state whole."""
+        while True:
+            moves = []
+            for flow in self._flows:
+                if (move := flow.next_draw(self.plan.level)) is None:
+                    break
+                moves.append(move)
+            else:
+                break
+            ahead = max(2, min(self._points_a_round // len(self._flows), wanted))
+            began = time.monotonic()
+            judged = self._judge(ahead, at_least={len(moves): len(flow.judged) + 2})
+            quick = judged * _ROUND_SECONDS / max(time.monotonic() - began, 1e-3)
+            self._points_a_round = int(min(quick, _MOST_POINTS))
+        for flow, move in zip(self._flows, moves, strict=True):
+            flow.advance(*move)
+
+    def _extend(self, points: int, at_least: dict[int, int] | None = None) -> None:
+        """Walk until each chain has so many points ahead of it."""
+        at_least = at_least or {}
+        wanted = [max(points, at_least.get(chain, 0)) for chain in range(len(self._flows))]
+        self._source.engine.share([partial(self._walk_on, *pair) for pair in enumerate(wanted)])
+
+    def _walk_on(self, chain: int, points: int) -> None:
+        flow, surrogate = self._flows[chain], self._walk.surrogate
+        while len(flow.judged) + len(flow.waiting) < points:
+            number, x, pooled, _ = flow.tip
+            rng = self._rng(_WALK, chain, number)
+            pooled = self._pooling.update(pooled, surrogate.space.values(x), rng)
+            point = surrogate.at(self._pooling.priors(pooled), x)
+            for _ in range(1 + (self._setup.subjects >= _DEAR)):
+                point = self._walk.step(point, rng)
+            guess = surrogate.log_likelihood(point)
+            flow.waiting.append(Place(number + 1, point.position.x, pooled, guess))
+
+    def _judge(self, points: int, at_least: dict[int, int] | None = None) -> int:
+        """One round, after which each chain has so many judged points. Returns how many it took."""
+        self._extend(points, at_least)
+        space = self._walk.surrogate.space
+        waiting = [(flow, place) for flow in self._flows for place in flow.waiting]
+        values = np.array([space.values(place.x) for _, place in waiting])
+        for (flow, place), exact in zip(waiting, self._passes.log_likelihoods(values), strict=True):
+            judged = place._replace(log_likelihood=float(exact))
+            flow.judged.append(Judged(judged, exact - place.log_likelihood))
+            flow.waiting = []
+        return len(waiting)
+
+    def _begin_guided(self) -> None:
+        self._note("tuning guided steps, since the surrogate fits this posterior only locally")
+        self._flows = [Flow(flow.place, 0.0) for flow in self._flows]
+        self.plan = replace(self.plan, guided=True)
+        for done in range(_GUIDE_TUNING):
+            guide = self.plan.guide.tuned(*self._guided_step(), rate=3 / math.sqrt(4 + 2 * done))
+            self.plan = replace(self.plan, guide=guide)
+
+    def _guided_step(self) -> tuple[float, float]:
+        """Move every chain, and return the chances that its turn and its jumps had."""
+        guided, surrogate = Guided(self._passes, self._walk, self.plan.guide), self._walk.surrogate
+        places = [flow.place for flow in self._flows]
+        rngs = [self._rng(_GUIDED, chain, place.number) for chain, place in enumerate(places)]
+        pooled, points = [], []
+        for place, rng in zip(places, rngs, strict=True):
+            pooled.append(self._pooling.update(place.pooled, surrogate.space.values(place.x), rng))
+            points.append(surrogate.at(self._pooling.priors(pooled[-1]), place.x))
+        tallied = self._exact or guided.tallied(points)
+        chains = [Exact(point, old.tally) for point, old in zip(points, tallied, strict=True)]
+        self._exact, turns, jumps = guided.step(chains, rngs)
+        for flow, (point, tally), new in zip(self._flows, self._exact, pooled, strict=True):
+            flow.place = Place(flow.place.number + 1, point.position.x, new, tally.log_likelihood)
+        return turns, jumps

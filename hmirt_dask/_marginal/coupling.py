@@ -1,0 +1,86 @@
+"""The surrogate's V: the information that θ hides, and the curvature in λ.
+
+Monte Carlo over θ gives all of it at once. But in a few directions, such as a trait's unit, 98% of
+the information is hidden, and the noise would swamp the rest. There, and for λ, V comes from
+differences of the expected counts instead.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from hmirt_dask._kernels.marginal import curves as kernels
+from hmirt_dask._marginal.passes import Passes
+from hmirt_dask._marginal.surrogate import Centre, Surrogate
+
+_MOST_DRAWS = 64
+"""Of one subject's θ."""
+
+_HIDDEN, _MOST_DIRECTIONS = 0.8, 8
+"""Differences serve the directions in which more than this share is hidden."""
+
+_LAMBDA_NUDGE, _ITEM_NUDGE = 0.01, 5e-4
+"""Their steps, as a share of 1 - λ² and of a unit of θ. Less would drown in float32's rounding."""
+
+
+def coupled(
+    surrogate: Surrogate, centre: Centre, passes: Passes, *, draws: int, seed: int
+) -> Surrogate:
+    """With V, from about `draws` draws of θ in all. It takes two rounds."""
+    space, items = surrogate.space, slice(surrogate.lam.start)
+    values = space.values(centre.x)
+    each = min(1 + -(-draws // passes.subjects), _MOST_DRAWS)
+    coupling = np.zeros_like(surrogate.coupling)
+    features = _on_all_nodes(surrogate, passes)
+    coupling[items, items] = passes.missing_information(values, features, each, seed)
+
+    steps = -np.copysign(_LAMBDA_NUDGE, values[space.lam]) * (1 - values[space.lam] ** 2)
+    by_lam = np.tile(values, (len(steps), 1))
+    by_lam[:, space.lam] += np.diag(steps)
+    directions = _most_hidden(surrogate, centre, coupling[items, items])
+    by_items = centre.x + _ITEM_NUDGE * np.sqrt(passes.subjects) * directions
+    nudged = [*by_lam, *map(space.values, by_items)]
+    changes = np.empty((len(nudged), len(coupling)))
+    for row, tally in zip(changes, passes.tallies(np.array(nudged)) if nudged else (), strict=True):
+        counts = space.counts(tally) - surrogate.counts
+        row[items] = kernels.project(space.cells, surrogate.features, counts)
+        row[surrogate.lam] = tally.lam_gradient - surrogate.lam_gradient
+
+    coupling[surrogate.lam] = changes[: len(steps)] / steps[:, None]
+    coupling[:, surrogate.lam] = coupling[surrogate.lam].T.copy()
+    if len(by_items):
+        f = np.array([surrogate.unclipped(x, space.log_p(centre.priors, x)) for x in by_items])
+        _make_agree(coupling[items, items], f[:, items].T, changes[len(steps) :, items].T)
+    return replace(surrogate, coupling=(coupling + coupling.T) / 2)
+
+
+def _on_all_nodes(surrogate: Surrogate, passes: Passes) -> list[np.ndarray]:
+    """Each free item's features as (category, node, feature), with 0 where it has no cell."""
+    found, features = [], surrogate.features
+    for i, item in enumerate(passes.source.unknowns.items):
+        span, source = passes.span(item), surrogate.space.table(i, surrogate.space.source)
+        tables = features.tables[features.start[i] : features.start[i + 1]]
+        tables = tables.reshape(-1, *source.shape)
+        whole = np.zeros((span.size, len(tables)))
+        whole[source[source >= 0] - span[0, 0]] = tables[:, source >= 0].T
+        found.append(whole.reshape(*span.shape, len(tables)))
+    return found
+
+
+def _most_hidden(surrogate: Surrogate, centre: Centre, hidden: np.ndarray) -> np.ndarray:
+    """(direction, coordinate) steps of the items that move f by about a leading eigenvector."""
+    shares, axes = np.linalg.eigh(hidden)
+    axes = axes[:, shares > _HIDDEN][:, -_MOST_DIRECTIONS:]
+    if not axes.size:
+        return np.empty((0, len(centre.x)))
+    jacobian = surrogate.jacobian(centre.priors, centre.x)[: len(hidden)]
+    normal = jacobian.T @ jacobian + sparse.identity(len(centre.x))
+    return splu(sparse.csc_array(normal)).solve(jacobian.T @ axes).T
+
+
+def _make_agree(matrix: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> None:
+    """Change a symmetric `matrix` as little as can be, so that it takes `steps` to `changes`."""
+    inverse, miss = np.linalg.pinv(steps), changes - matrix @ steps
+    matrix += miss @ inverse + inverse.T @ miss.T - inverse.T @ (steps.T @ miss) @ inverse

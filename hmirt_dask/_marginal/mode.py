@@ -1,0 +1,186 @@
+"""Finding the posterior's mode: EM, sped up by the missing information (Louis, 1982).
+
+Plain EM crawls along the few directions in which θ hides nearly all information. Here a Newton step
+on the surrogate foresees the expected counts at the mode, and each item is then maximised on those
+by itself, so that no item's bent ridge holds back the others.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from hmirt_dask._kernels.marginal import curves as kernels
+from hmirt_dask._kernels.marginal.chart import Priors
+from hmirt_dask._marginal.coupling import coupled
+from hmirt_dask._marginal.passes import Passes
+from hmirt_dask._marginal.space import Space
+from hmirt_dask._marginal.surrogate import Centre, Surrogate, uncoupled
+
+_ITEM_STEPS, _HALVINGS, _ITEM_TOLERANCE = 30, 12, 1e-3
+_LONGEST_STEP = 1.0
+"""In any coordinate, of an item or of λ."""
+
+_MOST_STEPS, _STEPS_ON_ONE_V = 40, 6
+_STALE_GAIN = 0.25
+"""V is estimated again once the log posterior has risen by this much a subject."""
+
+_DRAWS_A_VALUE = 60
+"""Of θ, for a V that is good enough to steer by."""
+
+_ROUNDING = 1.0
+"""A fall of the log posterior by less than this may be the pass's rounding."""
+
+_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
+"""Levenberg and Marquardt's. It is the share of the complete information that is added."""
+
+
+def maximise(space: Space, priors: Priors, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """EM's M step: `x` with each item at the nearest peak of its height. λ stays."""
+    x, items = x.copy(), slice(space.lam.start)
+    for _ in range(_ITEM_STEPS):
+        before, curves = space.heights(priors, x, counts)
+        gradient = kernels.gradient(space.chart, space.cells, priors, x, counts, curves)
+        gradient = np.nan_to_num(space.padded(gradient), posinf=0, neginf=0)
+        curvature = space.definite(space.curvatures(priors, x, counts))
+        step = np.linalg.solve(curvature, gradient[..., None])[..., 0]
+        waiting = (gradient * step).sum(axis=1) > _ITEM_TOLERANCE
+        step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP)
+        rise = np.zeros(len(before))
+        for _ in range(_HALVINGS):
+            trial = x.copy()
+            trial[items] += step[space.used]
+            gain = space.heights(priors, trial, counts)[0] - before
+            better = (gain > 0) & (rise == 0)
+            x[items] = np.where(better.repeat(space.sizes), trial[items], x[items])
+            rise[better], waiting, step = gain[better], waiting & ~better, step / 2
+            if not waiting.any():
+                break
+        if rise.max(initial=0) < _ITEM_TOLERANCE:
+            break
+    return x
+
+
+@dataclass(frozen=True)
+class Information:
+    """About the coordinates, at one point.
+
+    observed  Minus the Hessian of the surrogate's log posterior.
+    complete  What that would be if θ were known.
+    jacobian  Of the features.
+    """
+
+    observed: np.ndarray
+    complete: np.ndarray
+    jacobian: sparse.csr_array
+
+    @classmethod
+    def of(
+        cls, surrogate: Surrogate, blocks: np.ndarray, jacobian: sparse.csr_array, subjects: int
+    ) -> "Information":
+        """From the items' own curvatures, as (item, size, size) `blocks`."""
+        space, lam = surrogate.space, surrogate.origin[surrogate.lam]
+        # At the mode, λ's prior and the bend of tanh give this between them.
+        own = space.joined(blocks, 2 * (1 + lam**2)).toarray()
+        complete = space.joined(blocks, (2 + subjects) * (1 + lam**2)).toarray()
+        return cls(own - jacobian.T @ (jacobian.T @ surrogate.coupling).T, complete, jacobian)
+
+    def factor(self, damping: float) -> tuple[np.ndarray, float]:
+        """The lower Cholesky factor, with at least so much damping; and the damping taken."""
+        while True:
+            try:
+                return linalg.cholesky(self.observed + damping * self.complete, lower=True), damping
+            except linalg.LinAlgError:
+                if damping > _MOST_DAMPING:
+                    return linalg.cholesky(self.complete, lower=True), damping
+                damping = 3 * max(damping, _LEAST_DAMPING)
+
+
+def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return linalg.cho_solve((factor, True), right, check_finite=False)
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Where a climb ended. `surrogate` is centred there; `height` is the exact log posterior."""
+
+    centre: Centre
+    surrogate: Surrogate
+    height: float
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.centre.space.values(self.centre.x)
+
+
+Learn = Callable[[Space, np.ndarray, np.ndarray], Priors]
+"""(space, x, counts) -> priors that have learnt from the items near x."""
+
+
+def plain_em(passes: Passes, priors: Priors, values: np.ndarray, steps: int) -> np.ndarray:
+    """A few safe steps for the items, from values too poor for anything bolder."""
+    for _ in range(steps):
+        tally = passes.tally(values)
+        space = Space.around(passes, tally)
+        values = space.values(
+            maximise(space, priors, space.coordinates(values), space.counts(tally))
+        )
+    return values
+
+
+def climb(
+    passes: Passes, priors: Priors, values: np.ndarray, *, tolerance: float, seed: int, learn: Learn
+) -> Peak:
+    """Go uphill until a step promises less than `tolerance`, or no step helps."""
+    tally, damping = passes.tally(values), 0.01
+    age, risen = _STEPS_ON_ONE_V, 0.0
+    for _ in range(_MOST_STEPS):
+        if age >= _STEPS_ON_ONE_V or risen > _STALE_GAIN * passes.subjects:
+            space = Space.around(passes, tally)
+            x = space.coordinates(values)
+            priors = learn(space, x, space.counts(tally))
+            centre, draws = Centre(space, priors, x, tally), _DRAWS_A_VALUE * len(x)
+            surrogate = coupled(uncoupled(centre), centre, passes, draws=draws, seed=seed)
+            peak = Peak(centre, surrogate, tally.log_likelihood + space.log_prior(priors, x))
+            age, risen = 0, 0.0
+        higher, needed = _step(passes, peak, damping, tolerance)
+        if higher is None:
+            break
+        if age and needed > damping:  # An old V has misled the step.
+            age, needed = _STEPS_ON_ONE_V, damping
+        age, risen, damping = age + 1, risen + higher.height - peak.height, needed
+        peak, values, tally = higher, higher.values, higher.centre.tally
+    return peak
+
+
+def _step(
+    passes: Passes, peak: Peak, damping: float, tolerance: float
+) -> tuple[Peak | None, float]:
+    """A higher peak, unless this one is high enough; and the damping for the next step."""
+    surrogate, space, priors = peak.surrogate, peak.centre.space, peak.centre.priors
+    x = maximise(space, priors, peak.centre.x, surrogate.counts)
+    point = surrogate.at(priors, x)
+    blocks = space.definite(space.curvatures(priors, x, surrogate.counts))
+    information = Information.of(surrogate, blocks, surrogate.jacobian(priors, x), passes.subjects)
+    gradient = surrogate.gradient(point)
+    promise = point.height - surrogate.at(priors, peak.centre.x).height
+    promise += gradient @ solve(information.factor(_LEAST_DAMPING)[0], gradient) / 2
+    if promise < tolerance:
+        return None, damping
+    while damping <= _MOST_DAMPING:
+        factor, damping = information.factor(damping)
+        step = solve(factor, gradient)
+        step /= max(1, 2 * np.abs(step[space.lam]).max(initial=0) / _LONGEST_STEP)
+        pull = surrogate.coupling @ (point.position.f + information.jacobian @ step)
+        trial = maximise(space, priors, x, surrogate.counts_under(pull / (1 + damping)))
+        trial[space.lam] += step[space.lam]
+        tally = passes.tally(space.values(trial))
+        height = tally.log_likelihood + space.log_prior(priors, trial)
+        if height > peak.height - min(_ROUNDING, promise / 4):
+            centre = Centre(space, priors, trial, tally)
+            damping *= 0.2 if height - peak.height > promise / 4 else 0.7
+            higher = Peak(centre, surrogate.moved(priors, trial, tally), height)
+            return higher, max(damping, _LEAST_DAMPING)
+        damping = max(5 * damping, 0.01)
+    return None, 1.0

@@ -1,0 +1,172 @@
+"""From a cold start to a tuned walk on a checked grid, through growing subsamples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hmirt_dask._grid import Grid, choose_grid
+from hmirt_dask._kernels.marginal.chart import Priors
+from hmirt_dask._marginal.accuracy import GridCheck
+from hmirt_dask._marginal.fitted import Fitted, fit_walk
+from hmirt_dask._marginal.mode import Peak, climb, maximise, plain_em
+from hmirt_dask._marginal.passes import Passes, Source
+from hmirt_dask._marginal.pooling import Pooling
+from hmirt_dask._marginal.shapes import rivals, spread
+from hmirt_dask._marginal.space import Space
+from hmirt_dask._marginal.walk import Walk
+
+_SMALLEST, _GROWTH = 3000, 10
+_EM_STEPS = 3
+
+_ROUGHLY, _CLOSELY = 0.03, 1.0
+"""A climb ends when it can gain less than this: for each value on a subsample, or else in all."""
+
+_POOLED_SWEEPS = 10
+
+GRID_ERROR = 0.05
+"""The most that a finer grid may move any value, in posterior SDs. It is half of what is promised,
+since the finer grid has an error of its own."""
+
+_MOST_REFINEMENTS, _MOST_RESTARTS = 4, 2
+
+_NARROW = 100_000
+"""With this many subjects the posterior is so narrow that one point speaks for all of it."""
+
+_CHECKED_POINTS = 4
+
+
+class Unsuited(Exception):
+    """The marginal sampler cannot do this fit well. The message is a clause that says why."""
+
+
+@dataclass(frozen=True)
+class Found:
+    """`starts` (draw, coordinate) are from the walk, under the priors that `pooled` gives."""
+
+    passes: Passes
+    walk: Walk
+    starts: np.ndarray
+    pooled: np.ndarray
+    grid_error: float
+
+
+class Search:
+    """`note` is told what is being done, in a few words."""
+
+    def __init__(
+        self, source: Source, subjects: int, rng: np.random.Generator, note: Callable[[str], None]
+    ) -> None:
+        self._source, self._subjects, self._rng, self._note = source, subjects, rng, note
+        self._pooling = Pooling(source.unknowns)
+        self._passes: Passes | None = None
+
+    def run(self, counts: np.ndarray) -> Found:
+        """`counts` (item, category) are the cohort's margins."""
+        unknowns, sizes = self._source.unknowns, _sizes(self._subjects)
+        values = unknowns.from_margins(counts)
+        self._pooled = self._pooling.first(values)
+        passes = self._place(sizes[0], self._grid(values, sizes[0]), None)
+        values = plain_em(passes, self._pooling.priors(self._pooled), values, _EM_STEPS)
+        values = unknowns.oriented(self._climb(passes, unknowns.oriented(values)).values)
+        for size in sizes[1:] or sizes:
+            passes = self._place(size, self._grid(values, size), values if sizes[1:] else None)
+            peak = self._climb(passes, values)
+            values = peak.values
+
+        for _ in range(_MOST_REFINEMENTS + 1):
+            fitted = self._fit(passes, peak)
+            narrow = self._subjects >= _NARROW
+            points = fitted.starts[-1:] if narrow else spread(fitted.starts, _CHECKED_POINTS)
+            self._note("checking the grid against a finer one")
+            check = GridCheck(passes, fitted.walk, self._pooling.priors(self._pooled), points)
+            error = check.against(passes.grid.finer())
+            if error <= GRID_ERROR:
+                return Found(passes, fitted.walk, fitted.starts, self._pooled, error)
+            grid, at_the_ends = passes.grid, check.against(passes.grid.wider())
+            grid = grid.wider() if at_the_ends > GRID_ERROR / 2 else grid
+            grid = grid.denser() if at_the_ends < 0.8 * error or grid == passes.grid else grid
+            values = fitted.walk.surrogate.space.values(fitted.walk.centre)
+            passes = self._place(self._subjects, grid, values if sizes[1:] else None)
+            peak = self._climb(passes, values)
+        raise Unsuited(
+            f"a grid of {passes.grid.size} points still leaves an error of about {error:.2f} "
+            "posterior SD, as it does when a lambda is all but 1"
+        )
+
+    def release(self) -> None:
+        if self._passes:
+            self._passes.release()
+
+    def _grid(self, values: np.ndarray, subjects: int) -> Grid:
+        unknowns = self._source.unknowns
+        grid = choose_grid(unknowns.design, unknowns.parameters(values[None])[0], subjects)
+        if grid is None:
+            raise Unsuited("the items measure a trait too sharply for any grid that it can hold")
+        return grid
+
+    def _place(self, subjects: int, grid: Grid, anchor: np.ndarray | None) -> Passes:
+        self.release()
+        anchors = np.empty((0, self._source.unknowns.size)) if anchor is None else anchor[None]
+        self._passes = Passes(self._source, subjects, grid, anchors)
+        return self._passes
+
+    def _climb(self, passes: Passes, values: np.ndarray) -> Peak:
+        """To the peak, and on from there if some item has a higher one elsewhere."""
+        self._note(
+            f"finding the mode on {passes.subjects:,} subjects and {passes.grid.size} points"
+        )
+        whole = passes.subjects == self._subjects
+        for _ in range(_MOST_RESTARTS):
+            peak = climb(
+                passes,
+                self._pooling.priors(self._pooled),
+                values,
+                tolerance=_CLOSELY if whole else max(_CLOSELY, _ROUGHLY * len(values)),
+                seed=int(self._rng.integers(2**62)),
+                learn=self._learn,
+            )
+            centre, space = peak.centre, peak.centre.space
+            x = maximise(space, centre.priors, centre.x, peak.surrogate.counts)
+            second = rivals(centre, x)
+            if not (better := second.lead > 3).any():
+                break
+            x[: space.lam.start][better.repeat(space.sizes)] = second.x[: space.lam.start][
+                better.repeat(space.sizes)
+            ]
+            values = space.values(x)
+        return peak
+
+    def _fit(self, passes: Passes, peak: Peak) -> Fitted:
+        self._note("fitting the surrogate")
+        fitted = fit_walk(passes, peak, self._rng)
+        for _ in range(_MOST_RESTARTS):
+            if fitted.higher is not None:
+                fitted = fit_walk(passes, self._climb(passes, fitted.higher), self._rng)
+        return fitted
+
+    def _learn(self, space: Space, x: np.ndarray, counts: np.ndarray) -> Priors:
+        """Update the pooled parameters from draws about the items' modes.
+
+        The modes themselves lie too close together, and would shrink a pool's spread to nothing.
+        """
+        priors = self._pooling.priors(self._pooled)
+        if self._pooled.size:
+            x = maximise(space, priors, x, counts)
+            root = np.linalg.cholesky(space.definite(space.curvatures(priors, x, counts)))
+            for _ in range(_POOLED_SWEEPS):
+                noise = self._rng.standard_normal((*space.used.shape, 1))
+                drawn = x.copy()
+                drawn[: space.lam.start] += np.linalg.solve(root.swapaxes(1, 2), noise)[
+                    space.used, 0
+                ]
+                self._pooled = self._pooling.update(self._pooled, space.values(drawn), self._rng)
+        return self._pooling.priors(self._pooled)
+
+
+def _sizes(subjects: int) -> list[int]:
+    """The subsamples, and everyone. A cohort near the smallest is not worth a subsample."""
+    sizes = [_SMALLEST]
+    while 3 * _GROWTH * sizes[-1] < subjects:
+        sizes.append(_GROWTH * sizes[-1])
+    return [*sizes, subjects] if subjects > 2 * _SMALLEST else [subjects]

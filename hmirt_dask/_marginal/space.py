@@ -1,0 +1,200 @@
+"""Where the sampler moves: coordinates x for the values, and the items' cells on the grid.
+
+`_kernels/marginal/chart.py` defines an item's coordinates. A free λ has atanh λ.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hmirt_dask._kernels.marginal import chart as charts
+from hmirt_dask._kernels.marginal import curves as kernels
+from hmirt_dask._kernels.marginal.chart import Chart, Priors
+from hmirt_dask._kernels.marginal.curves import Cells, Curves
+from hmirt_dask._marginal.passes import Passes, Tally
+
+_NEGLIGIBLE = 1e-3
+"""An item does without its emptiest nodes, up to this many expected answers in all."""
+
+_VECTOR = 8
+"""Nodes are padded to a multiple of this, with no counts, so that loops have no remainder."""
+
+_NUDGE = 1e-6
+_LEAST_CURVATURE = 0.25
+"""No coordinate needs steps of more than about 2, however flat the posterior is at one point."""
+
+
+@dataclass(frozen=True)
+class Space:
+    """`source` (cell,) is each cell's place in a tally's counts, and -1 for padding."""
+
+    chart: Chart
+    cells: Cells
+    source: np.ndarray
+
+    @classmethod
+    def around(cls, passes: Passes, tally: Tally, negligible: float = _NEGLIGIBLE) -> "Space":
+        """The coordinates and cells that suit the subjects as `tally` places them."""
+        unknowns = passes.source.unknowns
+        design, items = unknowns.design, unknowns.items
+        middle = np.zeros(len(items), np.int64)
+        mean, covariance = np.zeros((len(items), 2)), np.zeros((len(items), 2, 2))
+        thetas, sources = [np.empty((2, 0))], [np.empty(0, np.int64)]
+        for i, item in enumerate(items):
+            span, theta = passes.span(item), passes.nodes(item)
+            counts = tally.counts[span]
+            below = np.cumsum(counts.sum(axis=1))
+            middle[i] = np.abs(below[:-1] - below[-1] / 2).argmin()
+            by_node = counts.sum(axis=0)
+            share = by_node / max(below[-1], 1)
+            mean[i] = theta @ share
+            centred = theta - mean[i, :, None]
+            covariance[i] = centred * share @ centred.T
+
+            emptiest = np.argsort(by_node, kind="stable")
+            dropped = np.searchsorted(np.cumsum(by_node[emptiest]), negligible)
+            kept = np.sort(emptiest[min(dropped, len(by_node) - 1) :])
+            padded = np.pad(kept, (0, -len(kept) % _VECTOR), mode="edge")
+            thetas.append(theta[:, padded])
+            sources.append(
+                np.where(np.arange(len(padded)) < len(kept), span[:, padded], -1).ravel()
+            )
+        chart = Chart(
+            first=unknowns.first,
+            width=design.loads[items].sum(axis=1),
+            cuts=design.categories[items] - 1,
+            guessing=design.guessing[items],
+            middle=middle,
+            mean=mean,
+            covariance=covariance,
+        )
+        cells = Cells(
+            first=np.cumsum([len(source) for source in sources]),
+            first_node=np.cumsum([theta.shape[1] for theta in thetas]),
+            theta=np.ascontiguousarray(np.hstack(thetas)),
+        )
+        return cls(chart, cells, np.concatenate(sources))
+
+    def on(self, passes: Passes, tally: Tally) -> "Space":
+        """The same coordinates, with all the cells of another grid."""
+        return replace(Space.around(passes, tally, negligible=0), chart=self.chart)
+
+    @cached_property
+    def lam(self) -> slice:
+        """Where λ stands among the values or the coordinates."""
+        return slice(int(self.chart.first[-1]), None)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.chart.first)
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        """(item, the largest size) bool: the entries of a padded array that are coordinates."""
+        return np.arange(self.sizes.max(initial=1)) < self.sizes[:, None]
+
+    def padded(self, x: np.ndarray) -> np.ndarray:
+        """(..., coordinate) -> (..., item, the largest size)."""
+        rows = np.zeros((*x.shape[:-1], *self.used.shape))
+        rows[..., self.used] = x[..., : self.lam.start]
+        return rows
+
+    def own(self, i: int) -> slice:
+        return slice(self.chart.first[i], self.chart.first[i + 1])
+
+    def table(self, i: int, by_cell: np.ndarray) -> np.ndarray:
+        """(..., cell) -> item i's (..., category, node)."""
+        own = by_cell[..., self.cells.first[i] : self.cells.first[i + 1]]
+        nodes = self.cells.first_node[i + 1] - self.cells.first_node[i]
+        return own.reshape(*own.shape[:-1], self.chart.cuts[i] + 1, nodes)
+
+    def counts(self, tally: Tally) -> np.ndarray:
+        """(cell,)."""
+        return np.where(self.source < 0, 0.0, tally.counts[self.source])
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        x = np.empty(len(values))
+        charts.to_coordinates(self.chart, np.ascontiguousarray(values), x)
+        x[self.lam] = np.arctanh(values[self.lam])
+        return x
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        values = np.empty(len(x))
+        charts.to_values(self.chart, np.ascontiguousarray(x), values)
+        values[self.lam] = np.tanh(x[self.lam])
+        return values
+
+    def blank_curves(self) -> Curves:
+        return Curves(np.empty(self.lam.start), *np.empty((3, len(self.source))))
+
+    def heights(
+        self, priors: Priors, x: np.ndarray, counts: np.ndarray
+    ) -> tuple[np.ndarray, Curves]:
+        """(item,) Σ counts · log P plus the log prior of its coordinates; and the curves at `x`."""
+        curves = self.blank_curves()
+        return kernels.heights(self.chart, self.cells, priors, x, counts, curves), curves
+
+    def log_p(self, priors: Priors, x: np.ndarray) -> np.ndarray:
+        """(cell,)."""
+        return self.heights(priors, x, np.zeros(len(self.source)))[1].log_p
+
+    def log_prior(self, priors: Priors, x: np.ndarray) -> float:
+        """Of all coordinates."""
+        items = self.heights(priors, x, np.zeros(len(self.source)))[0].sum()
+        return float(items + lam_log_prior(x[self.lam]))
+
+    def gradient(self, priors: Priors, x: np.ndarray, tally: Tally) -> np.ndarray:
+        """Of the exact log posterior, given the tally at `x`."""
+        counts, lam = self.counts(tally), np.tanh(x[self.lam])
+        curves = self.heights(priors, x, counts)[1]
+        gradient = kernels.gradient(self.chart, self.cells, priors, x, counts, curves)
+        gradient[self.lam] = tally.lam_gradient * (1 - lam**2) - 2 * lam
+        return gradient
+
+    def tangents(self, priors: Priors, x: np.ndarray) -> np.ndarray:
+        """(the largest size, cell) the derivative of log P by each item's k-th coordinate."""
+        before, rank = self.log_p(priors, x), np.full(len(x), -1)
+        rank[: self.lam.start] = np.nonzero(self.used)[1]
+        moved = [self.log_p(priors, x + _NUDGE * (rank == k)) for k in range(self.used.shape[1])]
+        return (np.array(moved) - before) / _NUDGE
+
+    def curvatures(self, priors: Priors, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """(item, size, size) minus the Hessians of the heights."""
+        return kernels.curvatures(self.chart, self.cells, priors, x, counts, self.blank_curves())
+
+    def definite(self, blocks: np.ndarray) -> np.ndarray:
+        """(item, size, size) curvatures, with no eigenvalue below a floor or negative."""
+        blocks = np.nan_to_num(blocks, nan=0.0, posinf=0.0, neginf=0.0)
+        found = np.zeros_like(blocks) + np.eye(blocks.shape[-1])
+        for size in np.unique(self.sizes):
+            chosen = self.sizes == size
+            scales, axes = np.linalg.eigh(blocks[chosen, :size, :size])
+            floor = np.maximum(_LEAST_CURVATURE, 1e-12 * np.abs(scales).max(axis=1, keepdims=True))
+            scales = np.maximum(np.abs(scales), floor)
+            found[chosen, :size, :size] = axes * scales[:, None] @ axes.swapaxes(1, 2)
+        return found
+
+    def joined(
+        self, blocks: np.ndarray, lam: np.ndarray, rows: np.ndarray | None = None
+    ) -> sparse.csr_array:
+        """The block diagonal matrix of the items' padded `blocks`, and then the diagonal `lam`.
+
+        `rows` says which rows of the blocks count, if they are not the coordinates.
+        """
+        rows = self.used if rows is None else rows
+        item, row, column = np.nonzero(rows[:, :, None] & self.used[:, None, :])
+        first_row = np.r_[0, np.cumsum(rows.sum(axis=1))]
+        extra = np.arange(len(lam))
+        places = (
+            np.r_[first_row[item] + row, first_row[-1] + extra],
+            np.r_[self.chart.first[item] + column, self.lam.start + extra],
+        )
+        shape = first_row[-1] + len(lam), self.lam.start + len(lam)
+        return sparse.csr_array((np.r_[blocks[item, row, column], lam], places), shape=shape)
+
+
+def lam_log_prior(x: np.ndarray) -> float:
+    """A uniform λ has the density 1 - λ² in x = atanh λ."""
+    return -2 * float(np.logaddexp(x, -x).sum())

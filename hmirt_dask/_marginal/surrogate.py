@@ -1,0 +1,208 @@
+"""A stand-in for the marginal log-likelihood that needs no pass over the subjects.
+
+As a function of the items' tables of log P, the log-likelihood has the expected counts for its
+gradient and the missing information for its Hessian. So about a centre
+
+    ℓ̃ = Σ counts · log P + g′f + f′Vf / 2.
+
+The first term is EM's objective, and carries each item's own curved ridge and modes. The features f
+are an item's change of log P along a few tables, and the change of λ, whose gradient is g.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hmirt_dask._kernels.marginal import curves as kernels
+from hmirt_dask._kernels.marginal.chart import Priors
+from hmirt_dask._kernels.marginal.curves import Basis
+from hmirt_dask._kernels.marginal.jumps import Position, Target
+from hmirt_dask._marginal.passes import Tally
+from hmirt_dask._marginal.space import Space, lam_log_prior
+
+_LEAST_TANGENT, _LEAST_SPREAD, _MOST_EXTRA = 1e-7, 0.02, 3
+"""An item's features are its tangents, and a few more where its posterior bends away from them by
+this variance. A direction that the answers determine has a variance of about 1."""
+
+_RARE = 20
+"""A category with fewer answers has no features. Its log P can fall without bound, which no second
+order describes; and it hides little, so the first term does well by itself."""
+
+
+class Point(NamedTuple):
+    """The surrogate at `position.x`. `height` is the log posterior under it, with `priors`."""
+
+    position: Position
+    height: float
+    priors: Priors
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """
+    counts      (cell,) at the centre.
+    features    Orthonormal under the counts.
+    projection  The features times the counts.
+    origin      (feature,) the projection of log P at the centre, and then its free λ.
+    bound       (feature,) f is clipped at ± this. Unclipped, f′Vf outgrows the first term far from
+                the centre, which gives false peaks.
+    coupling    (feature, feature) V. Its rows for λ are the plain second derivatives of ℓ.
+    """
+
+    space: Space
+    counts: np.ndarray
+    features: Basis
+    projection: Basis
+    origin: np.ndarray
+    bound: np.ndarray
+    coupling: np.ndarray
+    lam_gradient: np.ndarray
+
+    @cached_property
+    def lam(self) -> slice:
+        """Where λ stands among the features."""
+        return slice(int(self.features.first[-1]), None)
+
+    @cached_property
+    def target(self) -> Target:
+        return Target(
+            chart=self.space.chart,
+            cells=self.space.cells,
+            counts=self.counts,
+            projection=self.projection,
+            origin=self.origin,
+            bound=self.bound,
+            coupling=self.coupling,
+        )
+
+    def own(self, i: int) -> slice:
+        return slice(self.features.first[i], self.features.first[i + 1])
+
+    def moved(self, priors: Priors, x: np.ndarray, tally: Tally) -> "Surrogate":
+        """Centred at `x`, whose tally is given, but with the old features and V."""
+        origin = self.origin + self.unclipped(x, self.space.log_p(priors, x))
+        counts = self.space.counts(tally)
+        return replace(self, counts=counts, origin=origin, lam_gradient=tally.lam_gradient)
+
+    def unclipped(self, x: np.ndarray, log_p: np.ndarray) -> np.ndarray:
+        """f."""
+        items = kernels.project(self.space.cells, self.projection, log_p)
+        return np.concatenate([items, np.tanh(x[self.space.lam])]) - self.origin
+
+    def at(self, priors: Priors, x: np.ndarray) -> Point:
+        heights, curves = self.space.heights(priors, x, self.counts)
+        f = self.unclipped(x, curves.log_p).clip(-self.bound, self.bound)
+        pull = self.coupling @ f
+        height = heights.sum() + lam_log_prior(x[self.space.lam])
+        height += self.lam_gradient @ f[self.lam] + f @ pull / 2
+        return Point(Position(x, f, pull, curves), float(height), priors)
+
+    def gradient(self, point: Point) -> np.ndarray:
+        """Of its height."""
+        space, (x, f, pull, curves) = self.space, point.position
+        counts, lam = self.counts.copy(), np.tanh(x[space.lam])
+        kernels.add_tables(space.cells, self.projection, pull * (np.abs(f) < self.bound), counts)
+        gradient = kernels.gradient(space.chart, space.cells, point.priors, x, counts, curves)
+        gradient[space.lam] = (self.lam_gradient + pull[self.lam]) * (1 - lam**2) - 2 * lam
+        return gradient
+
+    def log_likelihood(self, point: Point) -> float:
+        """ℓ̃: the height without the priors."""
+        _, f, pull, curves = point.position
+        return float(self.counts @ curves.log_p + self.lam_gradient @ f[self.lam] + f @ pull / 2)
+
+    def jacobian(self, priors: Priors, x: np.ndarray) -> sparse.csr_array:
+        """(feature, coordinate) of the unclipped f."""
+        space, number = self.space, np.diff(self.features.first)
+        rows = np.arange(number.max(initial=0)) < number[:, None]
+        blocks = np.zeros((*rows.shape, space.used.shape[1]))
+        for k, tangent in enumerate(space.tangents(priors, x)):
+            blocks[rows, k] = kernels.project(space.cells, self.projection, tangent)
+        return space.joined(blocks, 1 - np.tanh(x[space.lam]) ** 2, rows)
+
+    def pull(self, f: np.ndarray) -> np.ndarray:
+        """The gradient of g′f + f′Vf / 2."""
+        pull = self.coupling @ f
+        pull[self.lam] += self.lam_gradient
+        return pull
+
+    def counts_under(self, pull: np.ndarray) -> np.ndarray:
+        """(cell,) the expected counts that it foresees where V f is `pull`, none negative."""
+        tilt = np.zeros(len(self.counts))
+        kernels.add_tables(self.space.cells, self.features, pull, tilt)
+        tilted = self.counts * np.exp(tilt.clip(-1, 1))
+        nodes = np.diff(self.space.cells.first_node).repeat(self.space.chart.cuts + 1)
+        row = np.arange(len(nodes)).repeat(nodes)
+        return tilted * (np.bincount(row, self.counts) / np.bincount(row, tilted).clip(1e-300))[row]
+
+
+@dataclass(frozen=True)
+class Centre:
+    """A point `x` of a space, and the tally there."""
+
+    space: Space
+    priors: Priors
+    x: np.ndarray
+    tally: Tally
+
+
+def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate:
+    """The surrogate with V = 0, and features that also reach the points `elsewhere`."""
+    space, priors, x = centre.space, centre.priors, centre.x
+    counts, log_p = space.counts(centre.tally), space.log_p(priors, x)
+    tangents = space.tangents(priors, x)
+    changes = np.array([space.log_p(priors, y) - log_p for y in elsewhere])
+    changes = changes.reshape(len(elsewhere), len(log_p))
+    found = [
+        _features(*(space.table(i, by_cell) for by_cell in (counts, tangents[:size], changes)))
+        for i, size in enumerate(space.sizes)
+    ]
+    features = Basis(
+        first=np.cumsum([0, *map(len, found)]),
+        start=np.cumsum([0, *(tables.size for tables in found)]),
+        tables=np.concatenate([[], *(tables.ravel() for tables in found)]),
+    )
+    weighted = [(tables * space.table(i, counts)).ravel() for i, tables in enumerate(found)]
+    projection = features._replace(tables=np.concatenate([[], *weighted]))
+    origin = np.r_[kernels.project(space.cells, projection, log_p), np.tanh(x[space.lam])]
+    return Surrogate(
+        space=space,
+        counts=counts,
+        features=features,
+        projection=projection,
+        origin=origin,
+        bound=np.full(len(origin), np.inf),
+        coupling=np.zeros((len(origin), len(origin))),
+        lam_gradient=centre.tally.lam_gradient,
+    )
+
+
+def _features(counts: np.ndarray, tangents: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """One item's (feature, category, node), from its (category, node) counts and such tables.
+
+    Tangents keep their constants, though those have no posterior variance. That makes f nearly
+    linear in the item's values, and so ℓ̃ free of a cubic in a trait's unit, as ℓ is.
+    """
+    weight, chosen = counts.ravel(), counts.sum(axis=1, keepdims=True) >= _RARE
+
+    def flat(tables: np.ndarray) -> np.ndarray:
+        return (tables * chosen).reshape(len(tables), counts.size)
+
+    def principal(tables: np.ndarray, least: float, most: int) -> np.ndarray:
+        variances, axes = np.linalg.eigh(tables * weight @ tables.T)
+        kept = np.flatnonzero(variances > least)[::-1][:most]
+        return (axes[:, kept] / np.sqrt(variances[kept])).T @ tables
+
+    tangents = flat(tangents)
+    lengths = np.sqrt(tangents**2 @ weight).clip(1e-3)
+    found = principal(tangents / lengths[:, None], _LEAST_TANGENT, len(tangents))
+    if len(changes):
+        rest = flat(changes)
+        rest -= rest * weight @ found.T @ found
+        extra = principal(rest / np.sqrt(len(rest)), _LEAST_SPREAD, _MOST_EXTRA)
+        found = np.vstack([found, extra])
+    return found.reshape(len(found), *counts.shape)

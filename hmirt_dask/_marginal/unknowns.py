@@ -1,0 +1,71 @@
+"""The free parameters as one vector of *values*: each free item's in turn, and then the free λ."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._sampler.layout import Layout
+
+_FIRST_SLOPE, _FIRST_LAMBDA, _FIRST_C = 0.8, 0.7, 0.15
+
+
+class Unknowns:
+    """
+    items  The free items, as indices into the design's.
+    first  (item + 1,) where each one's slopes, cuts and c start among the values.
+    at     For each value of an item, its place in `Layout`'s vector, which has the fixed ones too.
+    lam    The slice of the values that holds λ.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.layout = design, Layout(design)
+        self.items = np.flatnonzero(~design.fixed_item)
+        free = ~design.fixed_item[self.layout.owner]
+        free[self.layout.c_at] &= design.guessing
+        self.at = np.flatnonzero(free)
+        self.first = np.searchsorted(self.layout.owner[self.at], np.r_[self.items, len(free)])
+        self.size = len(self.at) + int(design.free_lam.sum())
+        self.lam = slice(len(self.at), self.size)
+        self._fixed = design.blank(1)
+        self._fixed_values = self.layout.to_values(self._fixed)
+
+    def laid_out(self, values: np.ndarray) -> np.ndarray:
+        """(set, value) -> the items' values as `Layout` places them."""
+        placed = self._fixed_values.repeat(len(values), axis=0)
+        placed[:, self.at] = values[:, : len(self.at)]
+        return placed
+
+    def parameters(self, values: np.ndarray) -> Parameters:
+        """(set, value) -> parameters with one leading axis."""
+        links = self._fixed[np.zeros(len(values), int)]
+        links.lam[:, self.design.free_lam] = values[:, self.lam]
+        return self.layout.to_parameters(self.laid_out(values), links)
+
+    def values(self, parameters: Parameters) -> np.ndarray:
+        """The inverse of `parameters`."""
+        items = self.layout.to_values(parameters)[:, self.at]
+        return np.hstack([items, parameters.lam[:, self.design.free_lam]])
+
+    def from_margins(self, counts: np.ndarray) -> np.ndarray:
+        """(value,) a cold start that gives each item its (item, category) `counts`."""
+        design, start = self.design, self.design.blank(1)
+        counts = np.where(np.arange(counts.shape[1]) < design.categories[:, None], counts + 0.5, 0)
+        at_most = np.cumsum(counts, axis=1)[:, :-1] / counts.sum(axis=1, keepdims=True)
+        start.a[0] = _FIRST_SLOPE * design.loads / design.loads.sum(axis=1, keepdims=True)
+        start.c[0] = design.guessing * np.minimum(_FIRST_C, (1 - at_most[:, 0]) / 2)
+        shares = np.where(design.has_cut, at_most / (1 - start.c[0, :, None]), 1.0)
+        start.cuts[0] = ndtri(shares) * np.hypot(1, _FIRST_SLOPE)
+        start.lam[0] = _FIRST_LAMBDA
+        return self.values(start)[0]
+
+    def oriented(self, values: np.ndarray) -> np.ndarray:
+        """(value,) with each trait reflected, if need be, to face the way that a fit reports."""
+        design, layout, point = self.design, self.layout, self.parameters(values[None])
+        for cluster in layout.clusters(design.fixed_lam & (design.fixed.lam != 0)):
+            under = (design.parent >= 0) & cluster[design.parent]
+            leaves = cluster[: design.n_first]
+            evidence = point.a[..., leaves] if leaves.any() else point.lam[:, under & ~cluster]
+            if evidence.sum() < 0 and not (cluster & layout.anchored).any():
+                point.a[..., leaves] *= -1
+                point.lam[:, under != cluster] *= -1
+        return self.values(point)[0]

@@ -1,0 +1,152 @@
+"""The marginal sampler as a user meets it: the choice, the stored fit, stops, and lost workers."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import hmirt_dask as hm
+from benchmarks import made_up
+from hmirt_dask._errors import InputError
+from hmirt_dask._marginal import chains, search
+from hmirt_dask._marginal.chains import MarginalChains
+from tests.engine.cluster import Cluster
+
+OPTIONS = {"chains": 2, "draws": 30, "seed": 5, "theta_every": 20, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def exam():
+    return made_up.exam(17_000, 14, seed=1, categories=[2] * 12 + [4, 5], missing=0.1)
+
+
+@pytest.fixture(scope="module")
+def fit(exam, tmp_path_factory):
+    """Fits the exam, which is three blocks long."""
+    cohort = hm.import_table(
+        exam.table(), out=tmp_path_factory.mktemp("exam") / "cohort.zarr", progress=False
+    )
+
+    def fit(**options):
+        where = {} if "client" in options else {"threads": 1}
+        return hm.fit(cohort, hm.Model(**exam.model()), **(OPTIONS | where | options))
+
+    return fit
+
+
+@pytest.fixture(scope="module")
+def reference(fit):
+    return fit()
+
+
+@pytest.fixture
+def at_draw(monkeypatch):
+    """`at_draw(n, action)` calls `action()` once, before iteration n."""
+    actions, real = {}, MarginalChains.step
+
+    def spied(self, wanted):
+        actions.pop(self.iteration, lambda: None)()
+        return real(self, wanted)
+
+    monkeypatch.setattr(MarginalChains, "step", spied)
+    yield actions.__setitem__
+    assert not actions
+
+
+def assert_same(one, other):
+    assert set(one.children) == {"posterior", "sample_stats", "subjects", "scores"}
+    for name in one.children:
+        xr.testing.assert_equal(one[name].to_dataset(), other[name].to_dataset())
+
+
+def interrupt():
+    os.kill(os.getpid(), signal.SIGINT)
+
+
+def test_a_large_cohort_gets_it_and_converges_by_default(fit, exam, caplog):
+    found = fit(chains=None, draws=None, theta_every=None, progress=True)
+    assert "Chose the marginal sampler" in caplog.text
+    assert "Converged: all" in caplog.text
+    assert (found.attrs["sampler"], found.attrs["steps"]) == ("marginal", "flow")
+    assert 250 <= found.attrs["draws"] < 500
+    assert 0 < found.attrs["grid"]["error"] <= 0.05
+    slopes = found["posterior"]["a"].values.reshape(-1, len(exam.a))
+    assert np.abs((slopes.mean(axis=0) - exam.a) / slopes.std(axis=0)).max() < 4
+
+    # A kept θ is a draw from the posterior, as the truth is.
+    subjects = found["subjects"].to_dataset().isel(trait=0)
+    mean, sd = subjects["mean"].values[0], np.sqrt(subjects["variance"].values[0])
+    for theta in exam.theta[:, 0], *subjects["theta"].values[:, -1]:
+        assert ((theta - mean) / sd).std() == pytest.approx(1, abs=0.03)
+    assert not np.array_equal(*subjects["theta"].values[0])
+    assert not np.array_equal(*subjects["theta"].values[:2, 0])
+
+
+def test_a_stopped_fit_resumes_to_the_same_draws(fit, reference, out, at_draw, monkeypatch):
+    at_draw(12, interrupt)
+    assert fit(out=out).attrs["iterations"] == 13
+    monkeypatch.setattr(MarginalChains, "start", None)
+    assert fit(out=out, resume=True, draws=21, threads=2).attrs["finished"]
+    monkeypatch.setattr(chains, "_MOST_POINTS", 1)
+    assert_same(fit(out=out, resume=True), reference)
+
+
+def test_workers_that_join_and_die_change_nothing(fit, reference, tmp_path, at_draw, monkeypatch):
+    monkeypatch.setattr(chains, "_MOST_POINTS", 8)
+    with Cluster(tmp_path) as cluster:
+        cluster.add("a", "b")
+        at_draw(8, lambda: cluster.kill("a"))
+        at_draw(16, lambda: cluster.add("c", threads=2))
+        at_draw(24, lambda: cluster.kill("b"))
+        assert_same(fit(client=cluster.client), reference)
+
+
+def test_a_rough_surrogate_gives_way_to_fast_even_after_a_stop(fit, out, monkeypatch, caplog):
+    options = {"warmup": 10, "draws": 8, "out": out, "resume": True}
+    with monkeypatch.context() as patch:
+        patch.setattr(MarginalChains, "_pilot", lambda self: interrupt())
+        assert not fit(**options).attrs["finished"]
+    monkeypatch.setattr(chains, "_UNEVEN", 0.0)
+    changed = fit(**options, progress=True)
+    assert "Changing to the fast sampler" in caplog.text
+    assert changed.attrs["sampler"] == changed.attrs["options"]["sampler"] == "fast"
+    assert_same(changed, fit(warmup=10, draws=8, sampler="fast"))
+    assert fit(**options | {"draws": 9}).attrs["sampler"] == "fast"
+
+
+def test_a_flow_that_stalls_goes_on_by_guided_steps(fit, out, at_draw, monkeypatch):
+    monkeypatch.setattr(chains, "_GUIDE_TUNING", 3)
+    at_draw(7, lambda: monkeypatch.setattr("hmirt_dask._marginal.flow._MOST_PASSED", 0))
+    found = fit(out=out, draws=8)
+    assert found.attrs["steps"] == "guided"
+    assert found["sample_stats"]["accept_items"][:, -5:].mean() > 0
+
+
+def test_a_coarse_grid_is_refined(fit, reference, monkeypatch):
+    coarse = search.Grid(11, 3.6)
+    monkeypatch.setattr(search, "choose_grid", lambda *_: coarse)
+    grid = fit(draws=1).attrs["grid"]
+    assert grid["error"] <= 0.05
+    assert grid["points"] > coarse.size
+    assert grid["half_width"] > coarse.half
+    monkeypatch.setattr(search, "_MOST_REFINEMENTS", 0)
+    with pytest.raises(InputError, match=r"still leaves an error.*--sampler fast"):
+        fit(sampler="marginal")
+
+
+def test_a_sample_is_calibrated_and_everyone_scored(fit):
+    found = fit(sample=11_000, draws=8)
+    assert found.attrs["sampler"] == "marginal"
+    subjects, scores = found["subjects"].to_dataset(), found["scores"].to_dataset()
+    assert (subjects.sizes["subject"], scores.sizes["subject"]) == (11_000, 17_000)
+    assert np.array_equal(subjects["mean"][1], scores["mean"].sel(subject=subjects.subject))
+
+
+def test_what_it_cannot_do_goes_to_fast_or_is_refused(fit, caplog):
+    options = {"scores": "chain", "warmup": 0, "draws": 1}
+    assert fit(**options, progress=True).attrs["sampler"] == "fast"
+    assert "Chose the fast sampler, since --scores chain" in caplog.text
+    with pytest.raises(InputError, match="cannot do this fit: --scores chain"):
+        fit(**options, sampler="marginal")
