@@ -27,6 +27,7 @@ bench-long: .venv/.benchmarks .venv/.dev
 	$(BIN)/python -m benchmarks.real_exams --against-paper
 	$(BIN)/python -m benchmarks.scoring
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.scaling_fast
 	$(BIN)/python -m benchmarks.enem_import
 	$(BIN)/python -m benchmarks.calibration
 

@@ -1,39 +1,74 @@
-"""How a fit scales with subjects, workers and iterations, on the `enem` preset.
+"""What more cores can give the marginal sampler.
 
-    python benchmarks/scaling.py [--subjects 450000] [--draws 12] [--most-workers 16]
+    python -m benchmarks.scaling [--preset enem-simple] [--subjects 450000] [--most-workers 16]
 
-Each fit is a real one with four chains, in a process of its own, and an iteration's time is the
-median over its draws. One and two workers take turns, so that noise hits them alike, and each
-figure is from the median turn. Traffic is the size of an iteration's requests and replies, for all
-workers. The cost of a round is that of requests and replies of the fit's own sizes with no work
-behind them, through the scheduler and with Dask's default settings.
+One real fit on one thread is split by CPU time into the driver's own work and that of its rounds.
+Compiling would count too, so fit the preset once before. A round's fixed cost is that of a request
+and reply of the fit's own sizes with no work behind them, on local workers and through the
+scheduler. The projection puts the two together.
 """
 
 import argparse
 import logging
+import math
 import multiprocessing
-import pickle
-import resource
-import sys
-import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
+import cloudpickle
 import numpy as np
 import psutil
 
 import hmirt_dask as hm
-from hmirt_dask._engine import Engine, open_engine
-from hmirt_dask._engine.clusters import LocalWorkers
+from benchmarks.harness import machine, table
+from hmirt_dask._engine import Chunks, open_engine
+from hmirt_dask._engine.threads import Threads
+from hmirt_dask._marginal.passes import _MOST_BLOCK
+from hmirt_dask._store.cohort import CHUNK
 
 ENEM = 4_500_000
-Rounds = dict[str, tuple[int, int]]
-"""Name -> bytes in the request, and in one worker's reply."""
+_CHAINS, _ROUNDS = 4, 30
+
+
+class Round(NamedTuple):
+    """CPU seconds: `setting_up` is what every worker repeats, and `work` what they divide."""
+
+    subjects: int
+    blocks: int
+    setting_up: float
+    work: float
+    request: int
+    reply: int
+
+
+@dataclass
+class Split:
+    """A fit's CPU seconds. `walking` divides over the driver's threads, one for each chain."""
+
+    subjects: int
+    total: float = 0.0
+    walking: float = 0.0
+    closing: float = 0.0
+    rounds: list[Round] = field(default_factory=list)
+
+    @property
+    def serial(self) -> float:
+        in_rounds = sum(one.setting_up + one.work for one in self.rounds)
+        return self.total - in_rounds - self.walking - self.closing
+
+
+class Cost(NamedTuple):
+    """Seconds of a round with no work. `central` is CPU time of the driver and the scheduler."""
+
+    wall: float
+    central: float
+    worker: float
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -41,142 +76,117 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def measure_fit(cohort: str, workers: int, draws: int) -> dict[str, Any]:
-    from hmirt_dask._fitting.sampling import Sampling
+def split_fit(cohort: str, subjects: int) -> Split:
+    split, clock = Split(subjects), time.process_time
+    real_reduce, real_share, real_map = Threads.reduce, Threads.share, Threads.map
 
-    logging.getLogger("hmirt_dask").setLevel(logging.ERROR)
-    rounds: Rounds = {}
-    marks, waited = [], [0.0]
-    real_round, real_iterate = Sampling._round, Sampling._iterate
+    def reduce(self: Threads, function: Any, chunks: Chunks, *, name: str) -> Any:
+        def timed(block: Any) -> Any:
+            began = clock()
+            reply = function(block)
+            each.append(clock() - began)
+            return reply
 
-    def timed_round(self: Sampling, request: Any) -> Any:
-        began = time.perf_counter()
-        reply = real_round(self, request)
-        waited[0] += time.perf_counter() - began
-        rounds[request.name] = len(pickle.dumps(request)), sum(v.nbytes for v in reply.values())
-        return reply
+        each: list[float] = []
+        request, began = len(cloudpickle.dumps((function, chunks.prepare))), clock()
+        sums = real_reduce(self, timed, chunks, name=name)
+        # The first block pays for the tables, and the last may be short.
+        setting_up = max(each[0] - np.median(each[1:-1] or each), 0)
+        work, reply = clock() - began - setting_up, sum(v.nbytes for v in sums.values())
+        split.rounds.append(
+            Round(chunks.prepare.subjects, len(each), setting_up, work, request, reply)
+        )
+        return sums
 
-    def timed_iterate(self: Sampling, last: int) -> None:
-        marks.append((time.perf_counter(), waited[0]))
-        real_iterate(self, last)
+    def share(self: Threads, jobs: Any) -> None:
+        began = clock()
+        real_share(self, jobs)
+        split.walking += clock() - began
 
-    with patch.multiple(Sampling, _round=timed_round, _iterate=timed_iterate):
-        options = {"chains": 4, "warmup": 0, "draws": draws + 2, "seed": 1, "scores": "chain"}
-        hm.fit(cohort, workers=workers, progress=False, **options)
-    seconds, in_rounds = np.median(np.diff(marks[1:], axis=0), axis=0)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "seconds": seconds,
-        "on_driver": seconds - in_rounds,
-        "traffic": workers * sum(map(sum, rounds.values())),
-        "peak": peak * (1 if sys.platform == "darwin" else 1024),
-        "rounds": rounds,
+    def each_of(self: Threads, function: Any, arguments: Any, *, name: str) -> Iterator[Any]:
+        began = clock()
+        yield from real_map(self, function, arguments, name=name)
+        split.closing += clock() - began
+
+    logging.getLogger("hmirt_dask").setLevel(logging.WARNING)
+    with patch.multiple(Threads, reduce=reduce, share=share, map=each_of):
+        began = clock()
+        hm.fit(cohort, sampler="marginal", chains=_CHAINS, seed=1, threads=1, progress=False)
+        split.total = clock() - began
+    return split
+
+
+def round_cost(workers: int, request: int, reply: int) -> Cost:
+    def answer(request: bytes, chunk: int) -> dict[str, np.ndarray]:
+        return {"sums": np.ones(reply // 8, np.int64)}
+
+    def clocks() -> list[float]:
+        theirs = sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children())
+        return [time.perf_counter(), time.process_time(), theirs / workers]
+
+    chunks = Chunks(int, range(workers), size=1)
+    with open_engine(workers=workers, subjects=0) as engine:
+        for number in range(-3, _ROUNDS):
+            if number == 0:
+                began = clocks()
+            engine.reduce(partial(answer, np.random.bytes(request)), chunks, name="idle")
+        return Cost(*np.subtract(clocks(), began) / _ROUNDS)
+
+
+def project(split: Split, cores: int, a_round: float) -> list[float]:
+    """Seconds for all of Enem: on the driver, in the rounds' fixed costs, and in divided work."""
+    growth = ENEM / split.subjects
+
+    def divided(seconds: float, pieces: int) -> float:
+        return seconds / pieces * math.ceil(pieces / cores)
+
+    work = divided(split.closing * growth, math.ceil(ENEM / CHUNK))
+    for one in split.rounds:
+        if one.subjects == split.subjects:
+            work += divided(one.work * growth, math.ceil(ENEM / _MOST_BLOCK))
+        else:
+            work += divided(one.work, one.blocks)
+    fixed = sum(one.setting_up + a_round for one in split.rounds)
+    return [split.serial + split.walking / min(cores, _CHAINS), fixed, work]
+
+
+def report(split: Split, costs: dict[int, Cost]) -> None:
+    parts = {
+        "the driver alone": split.serial,
+        "the driver's walks, a thread a chain": split.walking,
+        "tables, on every worker": sum(one.setting_up for one in split.rounds),
+        f"the work of {len(split.rounds)} rounds": sum(one.work for one in split.rounds),
+        "the closing pass": split.closing,
     }
+    rows = [(name, f"{s:.1f}", f"{s / split.total:.1%}") for name, s in parts.items()]
+    table([f"{split.subjects:,} subjects", "CPU seconds", "share"], rows)
+    rows = [(n, *(f"{1000 * seconds:.0f}" for seconds in cost)) for n, cost in costs.items()]
+    table(["workers", "ms a round", "CPU ms of driver and scheduler", "of each worker"], rows)
 
-
-def idle_iteration(engine: Engine, rounds: Rounds) -> None:
-    def answer(request: bytes, size: int, held: object) -> dict[str, np.ndarray]:
-        return {"sums": np.ones(size // 8, np.int64)}
-
-    for name, (request, reply) in rounds.items():
-        engine.call(partial(answer, bytes(request), reply), name=name)
-
-
-def round_cost(workers: int, rounds: Rounds) -> tuple[float, float]:
-    """Wall seconds a round, and CPU seconds of the driver and scheduler, which do not divide."""
-    with LocalWorkers(workers) as local:
-        local.client.wait_for_workers(workers, timeout=600)
-        with open_engine(client=local.client, subjects=0) as engine:
-            engine.place([int] * engine.seats(), name="place")
-            marks = []
-            for _ in range(22):
-                idle_iteration(engine, rounds)
-                marks.append((time.perf_counter(), time.process_time()))
-    wall, cpu = np.median(np.diff(marks[1:], axis=0), axis=0) / len(rounds)
-    return wall, cpu
-
-
-def memory_by_iteration(iterations: int, rounds: Rounds) -> list[int]:
-    """Bytes of the process with driver and scheduler, after each third of the iterations."""
-    with LocalWorkers(2) as local:
-        local.client.wait_for_workers(2, timeout=600)
-        with open_engine(client=local.client, subjects=0) as engine:
-            engine.place([int] * engine.seats(), name="place")
-            sizes = []
-            for _ in range(3):
-                for _ in range(iterations // 3):
-                    idle_iteration(engine, rounds)
-                sizes.append(psutil.Process().memory_info().rss)
-    return sizes
+    print(f"Projection, not measured: {ENEM:,} subjects, a round's cost extended in a straight")
+    print("line, no network delay, and threads that scale perfectly.")
+    line = np.polyfit(list(costs), [cost.central + cost.worker for cost in costs.values()], 1)
+    rows = []
+    for cores, threads in [(2, 1), *product((64, 512), (1, 16))]:
+        busy = min(cores // threads, math.ceil(ENEM / _MOST_BLOCK))
+        seconds = project(split, cores, np.polyval(line, busy))
+        rows.append((cores, threads, *(f"{s:.0f}" for s in (*seconds, sum(seconds)))))
+    table(["cores", "a worker", "driver", "rounds' fixed cost", "divided work", "seconds"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--preset", default="enem-simple")
     parser.add_argument("--subjects", type=int, default=450_000)
-    parser.add_argument("--draws", type=int, default=12)
-    parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--most-workers", type=int, default=16, help="4 or more")
-    parser.add_argument("--iterations", type=int, default=4500, help="for the scheduler's memory")
     options = parser.parse_args()
-    small, large = options.subjects // 10, options.subjects
-
-    fits = {}
-    print(f"{psutil.cpu_count()} cores")
-    print(" subjects  workers  s/iteration  of that on driver  driver's peak MB  MB/iteration")
-    with tempfile.TemporaryDirectory() as folder:
-        for subjects in (small, large):
-            cohort = f"{folder}/{subjects}.zarr"
-            hm.simulate("enem", subjects=subjects, seed=1, out=cohort, progress=False)
-            turns = [
-                {workers: apart(measure_fit, cohort, workers, options.draws) for workers in (1, 2)}
-                for _ in range(options.turns)
-            ]
-            ratios = (f"{turn[1]['seconds'] / turn[2]['seconds']:.2f}" for turn in turns)
-            for workers in (1, 2):
-                ranked = sorted((turn[workers] for turn in turns), key=lambda fit: fit["seconds"])
-                fit = fits[subjects, workers] = ranked[len(ranked) // 2]
-                print(
-                    f"{subjects:9,} {workers:8} {fit['seconds']:12.3f} {fit['on_driver']:18.3f} "
-                    f"{fit['peak'] / 1e6:17.0f} {fit['traffic'] / 1e6:13.2f}"
-                )
-
-    def growth(name: str, workers: int = 2) -> float:
-        return fits[large, workers][name] / fits[small, workers][name]
-
-    print(
-        f"\nTen times the subjects: {growth('seconds', 1):.1f} times the time on one worker and "
-        f"{growth('seconds'):.1f} on two (target: at most 11); {growth('peak'):.2f} times the "
-        f"driver's memory; {growth('traffic'):.2f} times the traffic."
-    )
-    one, two = fits[large, 1], fits[large, 2]
-    print(f"Two workers: {one['seconds'] / two['seconds']:.2f} times one's speed (target: 1.7).")
-    print(f"Turn by turn: {', '.join(ratios)}.")
-    rounds = two["rounds"]
-    sizes = apart(memory_by_iteration, options.iterations, rounds)
-    print(
-        f"Driver and scheduler after each third of {options.iterations:,} iterations: "
-        + ", ".join(f"{size / 1e6:.1f} MB" for size in sizes)
-    )
-
+    print(machine())
+    cohort = hm.simulate(options.preset, subjects=options.subjects, seed=1, progress=False)
+    split = apart(split_fit, cohort.attrs["url"], options.subjects)
+    request, reply = np.mean([(one.request, one.reply) for one in split.rounds], axis=0)
+    print(f"A round's mean request has {request:,.0f} bytes, and its reply {reply:,.0f}.")
     counts = [n for n in (2, 4, 8, 12, 16) if n <= options.most_workers]
-    costs = np.array([apart(round_cost, n, rounds) for n in counts])
-    print("\nworkers  ms a round  CPU ms of driver and scheduler")
-    for n, (wall, cpu) in zip(counts, costs * 1000, strict=True):
-        print(f"{n:7} {wall:11.1f} {cpu:31.1f}")
-
-    # The low figure lets the workers' share of a round run in parallel; the high one does not.
-    work = (one["seconds"] - one["on_driver"]) * ENEM / large
-    print(
-        f"\nProjection, not measured: {ENEM:,} subjects and four chains, with the cost of a round"
-    )
-    print("extended in a straight line and no network delay. Threads are taken to scale perfectly.")
-    for cores, threads in product((64, 512), (1, 16)):
-        cost = [np.polyval(np.polyfit(counts, column, 1), cores // threads) for column in costs.T]
-        low, high = sorted(work / cores + one["on_driver"] + len(rounds) * c for c in cost)
-        print(
-            f"{cores:4} cores, {threads:2} a worker: {low:.2f} to {high:.2f} s an iteration, "
-            f"{low * 25:.0f} to {high * 25:.0f} minutes for 1,500"
-        )
+    report(split, {n: apart(round_cost, n, int(request), int(reply)) for n in counts})
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The driver's loop for the marginal sampler. Workers hold no state, so none is saved or lost."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from uuid import uuid4
 
 import numpy as np
@@ -95,8 +95,8 @@ class MarginalSampling:
                 self._signals.defer = True
                 draw = chains.step(last - chains.iteration)
                 if chains.iteration > self._setup.warmup:
-                    parameters = self._unknowns.parameters(draw.values)
-                    self._writer.append(labels.pack(self._setup.design, parameters), draw.stats)
+                    values = replace(self._unknowns.parameters(draw.values), pooled=draw.pooled)
+                    self._writer.append(labels.to_store(self._setup.design, values), draw.stats)
                 self._check_claim()
                 due = time.monotonic() >= self._saved + self._checkpoint_every
                 if due or self._signals.received or chains.iteration == last:

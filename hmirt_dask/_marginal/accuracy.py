@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from hmirt_dask._grid import Grid
-from hmirt_dask._kernels.marginal.chart import Priors
+from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.mode import solve
 from hmirt_dask._marginal.passes import Passes
 from hmirt_dask._marginal.walk import Walk
@@ -18,7 +18,7 @@ class GridCheck:
     To first order, adding d to a Gaussian's log density moves its mean by Σ E[∇d] (Stein's lemma).
     """
 
-    def __init__(self, passes: Passes, walk: Walk, priors: Priors, points: np.ndarray) -> None:
+    def __init__(self, passes: Passes, walk: Walk, priors: ItemPriors, points: np.ndarray) -> None:
         self._passes, self._walk, self._priors, self._points = passes, walk, priors, points
         space, centre = walk.surrogate.space, walk.centre
         self._values = np.array([space.values(x) for x in points])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from hmirt_dask._kernels.marginal.chart import Priors
+from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.coupling import coupled
 from hmirt_dask._marginal.mode import Information, Peak, maximise, solve
 from hmirt_dask._marginal.passes import Passes
@@ -111,7 +111,7 @@ def _owners(centre: Centre) -> np.ndarray:
 
 
 def _gaussian(
-    surrogate: Surrogate, priors: Priors, shapes: Shapes, subjects: int
+    surrogate: Surrogate, priors: ItemPriors, shapes: Shapes, subjects: int
 ) -> tuple[np.ndarray, np.ndarray, Information]:
     """A mean and the factor of a precision, from the curvature averaged over the items' draws.
 
@@ -136,7 +136,7 @@ def _gaussian(
 
 
 def _leads(
-    surrogate: Surrogate, priors: Priors, mode: np.ndarray, second: Rivals, factor: np.ndarray
+    surrogate: Surrogate, priors: ItemPriors, mode: np.ndarray, second: Rivals, factor: np.ndarray
 ) -> np.ndarray:
     """(item,) the height of the second mode over the first, once the other items have adjusted."""
 
@@ -156,7 +156,7 @@ def _leads(
 
 def _clipped(
     surrogate: Surrogate,
-    priors: Priors,
+    priors: ItemPriors,
     points: list[np.ndarray],
     factor: np.ndarray,
     information: Information,
@@ -195,7 +195,7 @@ def _carry(
 
 
 def _tuned(
-    walk: Walk, priors: Priors, x: np.ndarray, rng: np.random.Generator
+    walk: Walk, priors: ItemPriors, x: np.ndarray, rng: np.random.Generator
 ) -> tuple[Walk, np.ndarray]:
     """The walk with enough leaps for most turns to be accepted, and the path that showed it."""
     point, leaps, path = walk.surrogate.at(priors, x), float(walk.leaps), []

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from hmirt_dask._kernels.marginal import curves as kernels
-from hmirt_dask._kernels.marginal.chart import Priors
+from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.coupling import coupled
 from hmirt_dask._marginal.passes import Passes
 from hmirt_dask._marginal.space import Space
@@ -36,7 +36,7 @@ _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
 """Levenberg and Marquardt's. It is the share of the complete information that is added."""
 
 
-def maximise(space: Space, priors: Priors, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def maximise(space: Space, priors: ItemPriors, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """EM's M step: `x` with each item at the nearest peak of its height. λ stays."""
     x, items = x.copy(), slice(space.lam.start)
     for _ in range(_ITEM_STEPS):
@@ -114,11 +114,11 @@ class Peak:
         return self.centre.space.values(self.centre.x)
 
 
-Learn = Callable[[Space, np.ndarray, np.ndarray], Priors]
+Learn = Callable[[Space, np.ndarray, np.ndarray], ItemPriors]
 """(space, x, counts) -> priors that have learnt from the items near x."""
 
 
-def plain_em(passes: Passes, priors: Priors, values: np.ndarray, steps: int) -> np.ndarray:
+def plain_em(passes: Passes, priors: ItemPriors, values: np.ndarray, steps: int) -> np.ndarray:
     """A few safe steps for the items, from values too poor for anything bolder."""
     for _ in range(steps):
         tally = passes.tally(values)
@@ -130,7 +130,13 @@ def plain_em(passes: Passes, priors: Priors, values: np.ndarray, steps: int) -> 
 
 
 def climb(
-    passes: Passes, priors: Priors, values: np.ndarray, *, tolerance: float, seed: int, learn: Learn
+    passes: Passes,
+    priors: ItemPriors,
+    values: np.ndarray,
+    *,
+    tolerance: float,
+    seed: int,
+    learn: Learn,
 ) -> Peak:
     """Go uphill until a step promises less than `tolerance`, or no step helps."""
     tally, damping = passes.tally(values), 0.01

@@ -1,8 +1,8 @@
-"""The items' priors, over the sampler's vector of values."""
+"""The items' priors, written or learnt, over this sampler's vector of values."""
 
 import numpy as np
 
-from hmirt_dask._kernels.marginal.chart import Priors
+from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.unknowns import Unknowns
 
 
@@ -10,23 +10,26 @@ class Pooling:
     """One chain's priors follow from its `pooled` parameters, of which fixed priors have none."""
 
     def __init__(self, unknowns: Unknowns) -> None:
-        layout, given = unknowns.layout, unknowns.design.priors
-        normal = np.tile(given.a, (len(layout.owner), 1)).astype(float)
-        graded = unknowns.design.graded[layout.cut_item, None]
-        normal[layout.cut_at] = np.where(graded, given.threshold, given.b)
-        centre, scale = np.ascontiguousarray(normal[unknowns.at].T)
-        ones = np.ones(len(centre))
-        self._priors = Priors(
-            centre, scale, np.inf * ones, 0 * ones, given.c[0] * ones, given.c[1] * ones
-        )
+        self._unknowns, self._pools = unknowns, unknowns.layout.pools
 
     def first(self, values: np.ndarray) -> np.ndarray:
-        return np.empty(0)
+        """Parameters under which these items are ordinary."""
+        return self._pools.first(self._unknowns.laid_out(values[None]))[0]
 
-    def priors(self, pooled: np.ndarray) -> Priors:
-        return self._priors
+    def priors(self, pooled: np.ndarray) -> ItemPriors:
+        """Of the free items alone."""
+        every, at, items = self._pools.priors(pooled[None]), self._unknowns.at, self._unknowns.items
+        return ItemPriors(
+            centre=every.centre[0, at],
+            scale=every.scale[0, at],
+            freedom=every.freedom[0, at],
+            pull=every.pull[0, at],
+            alpha=every.alpha[0, items],
+            beta=every.beta[0, items],
+        )
 
     def update(
         self, pooled: np.ndarray, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        return pooled
+        """A move that keeps the distribution of `pooled` given the items."""
+        return self._pools.update(pooled[None], self._unknowns.laid_out(values[None]), rng)[0]

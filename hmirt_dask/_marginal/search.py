@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmirt_dask._grid import Grid, choose_grid
-from hmirt_dask._kernels.marginal.chart import Priors
+from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.accuracy import GridCheck
 from hmirt_dask._marginal.fitted import Fitted, fit_walk
 from hmirt_dask._marginal.mode import Peak, climb, maximise, plain_em
@@ -68,7 +68,7 @@ class Search:
         self._pooled = self._pooling.first(values)
         passes = self._place(sizes[0], self._grid(values, sizes[0]), None)
         values = plain_em(passes, self._pooling.priors(self._pooled), values, _EM_STEPS)
-        values = unknowns.oriented(self._climb(passes, unknowns.oriented(values)).values)
+        values = self._oriented(self._climb(passes, self._oriented(values)).values)
         for size in sizes[1:] or sizes:
             passes = self._place(size, self._grid(values, size), values if sizes[1:] else None)
             peak = self._climb(passes, values)
@@ -97,6 +97,11 @@ class Search:
     def release(self) -> None:
         if self._passes:
             self._passes.release()
+
+    def _oriented(self, values: np.ndarray) -> np.ndarray:
+        values = self._source.unknowns.oriented(values)
+        self._pooled = self._pooling.first(values)
+        return values
 
     def _grid(self, values: np.ndarray, subjects: int) -> Grid:
         unknowns = self._source.unknowns
@@ -145,7 +150,7 @@ class Search:
                 fitted = fit_walk(passes, self._climb(passes, fitted.higher), self._rng)
         return fitted
 
-    def _learn(self, space: Space, x: np.ndarray, counts: np.ndarray) -> Priors:
+    def _learn(self, space: Space, x: np.ndarray, counts: np.ndarray) -> ItemPriors:
         """Update the pooled parameters from draws about the items' modes.
 
         The modes themselves lie too close together, and would shrink a pool's spread to nothing.

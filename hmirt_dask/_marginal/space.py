@@ -11,8 +11,9 @@ from scipy import sparse
 
 from hmirt_dask._kernels.marginal import chart as charts
 from hmirt_dask._kernels.marginal import curves as kernels
-from hmirt_dask._kernels.marginal.chart import Chart, Priors
+from hmirt_dask._kernels.marginal.chart import Chart
 from hmirt_dask._kernels.marginal.curves import Cells, Curves
+from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.passes import Passes, Tally
 
 _NEGLIGIBLE = 1e-3
@@ -130,22 +131,22 @@ class Space:
         return Curves(np.empty(self.lam.start), *np.empty((3, len(self.source))))
 
     def heights(
-        self, priors: Priors, x: np.ndarray, counts: np.ndarray
+        self, priors: ItemPriors, x: np.ndarray, counts: np.ndarray
     ) -> tuple[np.ndarray, Curves]:
         """(item,) Σ counts · log P plus the log prior of its coordinates; and the curves at `x`."""
         curves = self.blank_curves()
         return kernels.heights(self.chart, self.cells, priors, x, counts, curves), curves
 
-    def log_p(self, priors: Priors, x: np.ndarray) -> np.ndarray:
+    def log_p(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
         """(cell,)."""
         return self.heights(priors, x, np.zeros(len(self.source)))[1].log_p
 
-    def log_prior(self, priors: Priors, x: np.ndarray) -> float:
+    def log_prior(self, priors: ItemPriors, x: np.ndarray) -> float:
         """Of all coordinates."""
         items = self.heights(priors, x, np.zeros(len(self.source)))[0].sum()
         return float(items + lam_log_prior(x[self.lam]))
 
-    def gradient(self, priors: Priors, x: np.ndarray, tally: Tally) -> np.ndarray:
+    def gradient(self, priors: ItemPriors, x: np.ndarray, tally: Tally) -> np.ndarray:
         """Of the exact log posterior, given the tally at `x`."""
         counts, lam = self.counts(tally), np.tanh(x[self.lam])
         curves = self.heights(priors, x, counts)[1]
@@ -153,14 +154,14 @@ class Space:
         gradient[self.lam] = tally.lam_gradient * (1 - lam**2) - 2 * lam
         return gradient
 
-    def tangents(self, priors: Priors, x: np.ndarray) -> np.ndarray:
+    def tangents(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
         """(the largest size, cell) the derivative of log P by each item's k-th coordinate."""
         before, rank = self.log_p(priors, x), np.full(len(x), -1)
         rank[: self.lam.start] = np.nonzero(self.used)[1]
         moved = [self.log_p(priors, x + _NUDGE * (rank == k)) for k in range(self.used.shape[1])]
         return (np.array(moved) - before) / _NUDGE
 
-    def curvatures(self, priors: Priors, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def curvatures(self, priors: ItemPriors, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """(item, size, size) minus the Hessians of the heights."""
         return kernels.curvatures(self.chart, self.cells, priors, x, counts, self.blank_curves())
 

@@ -18,9 +18,9 @@ import numpy as np
 from scipy import sparse
 
 from hmirt_dask._kernels.marginal import curves as kernels
-from hmirt_dask._kernels.marginal.chart import Priors
 from hmirt_dask._kernels.marginal.curves import Basis
 from hmirt_dask._kernels.marginal.jumps import Position, Target
+from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.passes import Tally
 from hmirt_dask._marginal.space import Space, lam_log_prior
 
@@ -38,7 +38,7 @@ class Point(NamedTuple):
 
     position: Position
     height: float
-    priors: Priors
+    priors: ItemPriors
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Surrogate:
     def own(self, i: int) -> slice:
         return slice(self.features.first[i], self.features.first[i + 1])
 
-    def moved(self, priors: Priors, x: np.ndarray, tally: Tally) -> "Surrogate":
+    def moved(self, priors: ItemPriors, x: np.ndarray, tally: Tally) -> "Surrogate":
         """Centred at `x`, whose tally is given, but with the old features and V."""
         origin = self.origin + self.unclipped(x, self.space.log_p(priors, x))
         counts = self.space.counts(tally)
@@ -93,7 +93,7 @@ class Surrogate:
         items = kernels.project(self.space.cells, self.projection, log_p)
         return np.concatenate([items, np.tanh(x[self.space.lam])]) - self.origin
 
-    def at(self, priors: Priors, x: np.ndarray) -> Point:
+    def at(self, priors: ItemPriors, x: np.ndarray) -> Point:
         heights, curves = self.space.heights(priors, x, self.counts)
         f = self.unclipped(x, curves.log_p).clip(-self.bound, self.bound)
         pull = self.coupling @ f
@@ -115,7 +115,7 @@ class Surrogate:
         _, f, pull, curves = point.position
         return float(self.counts @ curves.log_p + self.lam_gradient @ f[self.lam] + f @ pull / 2)
 
-    def jacobian(self, priors: Priors, x: np.ndarray) -> sparse.csr_array:
+    def jacobian(self, priors: ItemPriors, x: np.ndarray) -> sparse.csr_array:
         """(feature, coordinate) of the unclipped f."""
         space, number = self.space, np.diff(self.features.first)
         rows = np.arange(number.max(initial=0)) < number[:, None]
@@ -145,7 +145,7 @@ class Centre:
     """A point `x` of a space, and the tally there."""
 
     space: Space
-    priors: Priors
+    priors: ItemPriors
     x: np.ndarray
     tally: Tally
 

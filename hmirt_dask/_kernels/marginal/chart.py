@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._kernels.priors import ItemPriors, priors_from
+from hmirt_dask._kernels.priors import log_prior as log_prior_of_values
 from hmirt_dask._vector.jit import inline, kernel, routine
 
 _LINEAR, _CUBIC = 1.5976, 0.070566
@@ -43,20 +45,6 @@ class Chart(NamedTuple):
     middle: np.ndarray
     mean: np.ndarray
     covariance: np.ndarray
-
-
-class Priors(NamedTuple):
-    """By place in the vector of values: a Student t for a slope or cut, and a beta for c.
-
-    Infinite `freedom` makes the t a normal. A cut's centre moves by `pull` times each slope.
-    """
-
-    centre: np.ndarray
-    scale: np.ndarray
-    freedom: np.ndarray
-    pull: np.ndarray
-    alpha: np.ndarray
-    beta: np.ndarray
 
 
 @inline
@@ -109,34 +97,23 @@ def _place(chart: Chart, i: int, x: np.ndarray, values: np.ndarray) -> float:
 
 
 @routine
-def log_prior(chart: Chart, priors: Priors, i: int, x: np.ndarray, values: np.ndarray) -> float:
+def log_prior(chart: Chart, priors: ItemPriors, i: int, x: np.ndarray, values: np.ndarray) -> float:
     """Fill item i's `values`, and return the log prior density of its coordinates `x`.
 
     Constants are left out. It is -inf where the floats give out.
     """
     density = math.log(_place(chart, i, x, values))
-    first, count = chart.first[i], chart.width[i] + chart.cuts[i]
-    shift = 0.0
-    for k in range(count):
-        centre = priors.centre[first + k]
-        if k < chart.width[i]:
-            shift += priors.pull[first + k] * values[k]
-        else:
-            centre += shift
-        square = ((values[k] - centre) / priors.scale[first + k]) ** 2
-        freedom = priors.freedom[first + k]
-        density -= (
-            square if freedom == np.inf else (freedom + 1) * math.log1p(square / freedom)
-        ) / 2
+    width, cuts = chart.width[i], chart.cuts[i]
+    density += log_prior_of_values(priors_from(priors, i, chart.first[i]), values, width, cuts)
     if chart.guessing[i]:
-        density += (priors.alpha[first + count] - 1) * math.log(values[count])
-        density += (priors.beta[first + count] - 1) * math.log1p(-values[count])
+        c = values[width + cuts]
+        density += (priors.alpha[i] - 1) * math.log(c) + (priors.beta[i] - 1) * math.log1p(-c)
     return density if abs(density) < np.inf else -np.inf
 
 
 @routine
 def pull_back(
-    chart: Chart, priors: Priors, i: int, x: np.ndarray, gradient: np.ndarray, spare: np.ndarray
+    chart: Chart, priors: ItemPriors, i: int, x: np.ndarray, gradient: np.ndarray, spare: np.ndarray
 ) -> None:
     """Turn a `gradient` by item i's values into one by its coordinates, and add the prior's.
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.marginal.chart import Chart, Priors, log_prior, pull_back
+from hmirt_dask._kernels.marginal.chart import Chart, log_prior, pull_back
+from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._vector.double import add_product, dot, log, normal_tail
 from hmirt_dask._vector.jit import inline, kernel, routine
 
@@ -102,7 +103,7 @@ def _trace(chart: Chart, cells: Cells, i: int, curves: Curves) -> None:
 def item_height(
     chart: Chart,
     cells: Cells,
-    priors: Priors,
+    priors: ItemPriors,
     i: int,
     x: np.ndarray,
     counts: np.ndarray,
@@ -154,7 +155,12 @@ def largest(chart: Chart) -> int:
 
 @kernel
 def heights(
-    chart: Chart, cells: Cells, priors: Priors, x: np.ndarray, counts: np.ndarray, curves: Curves
+    chart: Chart,
+    cells: Cells,
+    priors: ItemPriors,
+    x: np.ndarray,
+    counts: np.ndarray,
+    curves: Curves,
 ) -> np.ndarray:
     """(item,) `item_height` of each."""
     found = np.empty(len(chart.width))
@@ -166,7 +172,12 @@ def heights(
 
 @kernel
 def gradient(
-    chart: Chart, cells: Cells, priors: Priors, x: np.ndarray, counts: np.ndarray, curves: Curves
+    chart: Chart,
+    cells: Cells,
+    priors: ItemPriors,
+    x: np.ndarray,
+    counts: np.ndarray,
+    curves: Curves,
 ) -> np.ndarray:
     """The gradient of the heights by `x`, at which `curves` has been filled in."""
     found, spare = np.zeros(len(x)), np.empty((4, largest(chart)))
@@ -179,7 +190,12 @@ def gradient(
 
 @kernel
 def curvatures(
-    chart: Chart, cells: Cells, priors: Priors, x: np.ndarray, counts: np.ndarray, curves: Curves
+    chart: Chart,
+    cells: Cells,
+    priors: ItemPriors,
+    x: np.ndarray,
+    counts: np.ndarray,
+    curves: Curves,
 ) -> np.ndarray:
     """(item, size, size) minus each height's Hessian, and zeros beyond the item's own size."""
     most = largest(chart)

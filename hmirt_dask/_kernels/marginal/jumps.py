@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.marginal.chart import Chart, Priors
+from hmirt_dask._kernels.marginal.chart import Chart
 from hmirt_dask._kernels.marginal.curves import (
     Basis,
     Cells,
@@ -17,6 +17,7 @@ from hmirt_dask._kernels.marginal.curves import (
     largest,
     project_item,
 )
+from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._vector.jit import inline, kernel, routine
 
 _INDEPENDENT, _SLIDE, _FLIP = 0.5, 0.15, 0.05
@@ -130,7 +131,7 @@ class Position(NamedTuple):
 @kernel
 def jump(
     target: Target,
-    priors: Priors,
+    priors: ItemPriors,
     mixture: Mixture,
     order: np.ndarray,
     steps: np.ndarray,
