@@ -1,6 +1,6 @@
 """A block of subjects, with the answers to each group of items as one byte."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,9 +34,13 @@ class Block:
     def __len__(self) -> int:
         return len(self.codes)
 
-    @property
-    def nbytes(self) -> int:
-        return sum(getattr(getattr(self, field.name), "nbytes", 0) for field in fields(self))
+    def thinned(self, step: int) -> "Block":
+        """Every so many of its subjects, for expected counts: its log likelihood means nothing."""
+        if step == 1:
+            return self
+        kept = self.order[(self.number * 7919) % step :: step]
+        order = np.arange(len(kept), dtype=np.int32)
+        return replace(self, codes=self.codes[kept], windows=self.windows[kept], order=order)
 
 
 def code(structure: Structure, responses: np.ndarray, number: int, windows: np.ndarray) -> Block:
@@ -70,9 +74,9 @@ def code(structure: Structure, responses: np.ndarray, number: int, windows: np.n
     )
 
 
-def categories(structure: Structure, block: Block, items: int, subjects: slice) -> np.ndarray:
-    """(subject, item) int16: some subjects' categories again, with -1 for no answer."""
-    groups, codes = structure.groups, block.codes[subjects]
+def categories(structure: Structure, block: Block, items: int) -> np.ndarray:
+    """(subject, item) int16: the subjects' categories again, with -1 for no answer."""
+    groups, codes = structure.groups, block.codes
     found = np.empty((len(codes), items), np.int16)
     for g, members in enumerate(groups.items):
         table = block.members if g < structure.forest.groups[-1] else block.pair_members

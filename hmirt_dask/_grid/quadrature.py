@@ -8,7 +8,7 @@ import numpy as np
 from hmirt_dask._grid import windows
 from hmirt_dask._grid.block import Block, code
 from hmirt_dask._grid.curves import probabilities
-from hmirt_dask._grid.information import Tangents, natural_tangents, score_covariance
+from hmirt_dask._grid.information import Tangents, score_covariance
 from hmirt_dask._grid.links import link_slopes, log_links
 from hmirt_dask._grid.passes import Pass, new_work, wanted
 from hmirt_dask._grid.points import Grid
@@ -129,23 +129,9 @@ class Quadrature:
         arrays = single, one.turn(paired), results.links[:, :size, :size]
         return Counts(self._bounded(np.array(total), len(block)), *map(_fixed, arrays))
 
-    def link_slopes(self, lam: np.ndarray) -> np.ndarray:
-        """(trait, point, parent's point) the derivative of each link's table in its λ."""
-        return link_slopes(self.grid, self.design.parent, lam)
-
     def lam_gradient(self, link_counts: np.ndarray, lam: np.ndarray) -> np.ndarray:
         """(trait,) the log likelihood's gradient in λ, from `Counts.links` as floats."""
-        return (link_counts * self.link_slopes(lam)).sum(axis=(-2, -1))
-
-    def tangents(self, parameters: Parameters) -> Tangents:
-        """The tables' derivatives in each free item's slopes, cuts and c, and then the free λ."""
-
-        def logs(moved: Parameters) -> tuple[np.ndarray, np.ndarray]:
-            single, paired = self._items(moved)
-            return np.log(single), np.log(paired)
-
-        slopes = self.link_slopes(parameters.lam)
-        return natural_tangents(self.design, self._structure, parameters, logs, slopes)
+        return (link_counts * link_slopes(self.grid, self.design.parent, lam)).sum(axis=(-2, -1))
 
     def missing_information(
         self, block: Block, tables: Tables, tangents: Tangents, draws: int = 2, seed: int = 0

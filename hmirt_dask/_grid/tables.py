@@ -79,12 +79,7 @@ class Stacked(NamedTuple):
 
 
 class Tables:
-    """Log probabilities for one or more sets of parameters, which are each array's first axis.
-
-    single  (set, row, point)
-    paired  (set, row, point, point)
-    links   (set, trait, point, parent's point)
-    """
+    """One or more sets of parameters."""
 
     def __init__(self, sets: Sequence[TableSet]) -> None:
         self._sets = sets
@@ -102,18 +97,6 @@ class Tables:
     def only(self) -> TableSet:
         (tables,) = self._sets
         return tables
-
-    @property
-    def single(self) -> np.ndarray:
-        return np.log([tables.single for tables in self])
-
-    @property
-    def paired(self) -> np.ndarray:
-        return np.log([tables.paired for tables in self])
-
-    @property
-    def links(self) -> np.ndarray:
-        return np.stack([tables.links for tables in self])
 
     @cached_property
     def stacks(self) -> list[Stacked]:

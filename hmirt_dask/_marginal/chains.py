@@ -30,6 +30,9 @@ _SETTLING = 6
 _PILOT_POINTS, _EVEN = 40, 0.5
 """The pilot judges so many points, and twice as many more unless the log weights' SD is less."""
 
+_POINTS_A_DRAW = 0.6
+"""With even weights. A thousand draws are then worth about 500, which R-hat's standard needs."""
+
 _UNEVEN = 1.3
 """Beyond this SD of the log weights, the flow would waste more than guided steps cost."""
 
@@ -156,7 +159,7 @@ class MarginalChains:
             if (sd := float(log_weights.std())) < _EVEN:
                 break
         # Uneven weights leave exp(-sd²) of the points' worth, which more points a draw make up for.
-        points_a_draw = max(0.8, 0.6 * math.exp(min(sd, _UNEVEN) ** 2))
+        points_a_draw = _POINTS_A_DRAW * math.exp(min(sd, _UNEVEN) ** 2)
         level = float(logsumexp(log_weights)) + math.log(points_a_draw / log_weights.size)
         self.plan = replace(self.plan, spread=sd, level=level)
         for chain, flow in enumerate(self._flows):

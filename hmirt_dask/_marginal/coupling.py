@@ -18,6 +18,9 @@ from hmirt_dask._marginal.surrogate import Centre, Surrogate
 _MOST_DRAWS = 64
 """Of one subject's θ."""
 
+_MOST_STEP = 64
+"""A large cohort's V comes from one subject in so many. With fewer, blocks' fixed costs rule."""
+
 _HIDDEN, _MOST_DIRECTIONS = 0.8, 8
 """Differences serve the directions in which more than this share is hidden."""
 
@@ -31,10 +34,13 @@ def coupled(
     """With V, from about `draws` draws of θ in all. It takes two rounds."""
     space, items = surrogate.space, slice(surrogate.lam.start)
     values = space.values(centre.x)
-    each = min(1 + -(-draws // passes.subjects), _MOST_DRAWS)
+    step = int(np.clip(passes.subjects // draws, 1, _MOST_STEP))
+    each = 2 if passes.subjects > draws else min(1 + -(-draws // passes.subjects), _MOST_DRAWS)
     coupling = np.zeros_like(surrogate.coupling)
     features = _on_all_nodes(surrogate, passes)
-    coupling[items, items] = passes.missing_information(values, features, each, seed)
+    coupling[items, items] = passes.missing_information(
+        values, features, draws=each, step=step, seed=seed
+    )
 
     steps = -np.copysign(_LAMBDA_NUDGE, values[space.lam]) * (1 - values[space.lam] ** 2)
     by_lam = np.tile(values, (len(steps), 1))
@@ -43,10 +49,15 @@ def coupled(
     by_items = centre.x + _ITEM_NUDGE * np.sqrt(passes.subjects) * directions
     nudged = [*by_lam, *map(space.values, by_items)]
     changes = np.empty((len(nudged), len(coupling)))
-    for row, tally in zip(changes, passes.tallies(np.array(nudged)) if nudged else (), strict=True):
-        counts = space.counts(tally) - surrogate.counts
+    base, tallies = centre.tally, []
+    if nudged and step > 1:
+        base, *tallies = passes.tallies(np.array([values, *nudged]), step)
+    elif nudged:
+        tallies = passes.tallies(np.array(nudged))
+    for row, tally in zip(changes, tallies, strict=True):
+        counts = space.counts(tally) - space.counts(base)
         row[items] = kernels.project(space.cells, surrogate.features, counts)
-        row[surrogate.lam] = tally.lam_gradient - surrogate.lam_gradient
+        row[surrogate.lam] = tally.lam_gradient - base.lam_gradient
 
     coupling[surrogate.lam] = changes[: len(steps)] / steps[:, None]
     coupling[:, surrogate.lam] = coupling[surrogate.lam].T.copy()

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from hmirt_dask._kernels.priors import ItemPriors
+from hmirt_dask._marginal.correction import corrected
 from hmirt_dask._marginal.coupling import coupled
 from hmirt_dask._marginal.mode import Information, Peak, maximise, solve
 from hmirt_dask._marginal.passes import Passes
@@ -19,6 +20,9 @@ _FIRST_DRAWS, _DRAWS, _AVERAGED = 40, 100, 32
 
 _DRAWS_A_VALUE = 700
 """Of θ, for V. On Enem's shape its noise then adds about 0.2 to the SD of the log weights."""
+
+_CUBIC_BELOW = 200_000
+"""With more subjects, the surrogate's third order is small and its correction dear."""
 
 _CLIP = 5.0
 """Features are clipped this many posterior SDs out."""
@@ -78,6 +82,10 @@ def fit_walk(passes: Passes, peak: Peak, rng: np.random.Generator) -> Fitted:
         seed=int(rng.integers(2**62)),
     )
     middle, factor, information = _gaussian(surrogate, priors, shapes, passes.subjects)
+    if passes.subjects < _CUBIC_BELOW:
+        draws = shapes.draws + (middle - shapes.draws.mean(axis=0))
+        surrogate = corrected(surrogate, priors, passes, information, draws, rng)
+        middle, factor, information = _gaussian(surrogate, priors, shapes, passes.subjects)
 
     lead = _leads(surrogate, priors, mode, second, factor)
     alive = lead > -_OUT_OF_REACH

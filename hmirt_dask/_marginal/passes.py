@@ -1,5 +1,6 @@
 """What the driver asks of the subjects. Each question is one round, and workers keep no state."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -85,16 +86,17 @@ class Passes:
         work = _Likelihoods(self._quadrature, self._unknowns.parameters(values))
         return self._round(work, "judge proposals")["log_likelihood"] / FIXED_POINT
 
-    def tallies(self, values: np.ndarray) -> list[Tally]:
-        """One for each row of (set, value)."""
+    def tallies(self, values: np.ndarray, step: int = 1) -> list[Tally]:
+        """One for each row of (set, value). Counts may be estimated from one subject in `step`."""
         sets = self._unknowns.parameters(values)
-        sums = self._round(_Counts(self._quadrature, sets), "expected counts")
+        sums = self._round(_Counts(self._quadrature, sets, step), "expected counts")
+        unit = FIXED_POINT / step
         free = self._unknowns.design.free_lam
         return [
             Tally(
-                sums["log_likelihood"][k] / FIXED_POINT,
-                sums["counts"][k] / FIXED_POINT,
-                self._quadrature.lam_gradient(sums["links"][k] / FIXED_POINT, sets.lam[k])[free],
+                sums["log_likelihood"][k] / unit if step == 1 else math.nan,
+                sums["counts"][k] / unit,
+                self._quadrature.lam_gradient(sums["links"][k] / unit, sets.lam[k])[free],
             )
             for k in range(len(values))
         ]
@@ -103,12 +105,18 @@ class Passes:
         return self.tallies(values[None])[0]
 
     def missing_information(
-        self, values: np.ndarray, features: Sequence[np.ndarray], draws: int, seed: int
+        self,
+        values: np.ndarray,
+        features: Sequence[np.ndarray],
+        *,
+        draws: int,
+        step: int,
+        seed: int,
     ) -> np.ndarray:
         """Σ over subjects of the posterior covariance of the features of their answers.
 
         `features` has a (category, node, feature) array for each free item. The estimate takes
-        `draws` draws of each subject's θ.
+        `draws` draws of θ for one subject in `step`.
         """
         design, size = self._unknowns.design, self.grid.size
         by_item = [np.empty((*self.span(item).shape, 0)) for item in range(len(design.items))]
@@ -123,13 +131,13 @@ class Passes:
                 by_item[item].reshape(design.categories[item], size, size, by_item[item].shape[2])
                 for item in self._quadrature.paired.items
             ],
-            links=[],
             column=np.concatenate([np.arange(first[i], first[i + 1]) for i in self._order]),
         )
         point = self._unknowns.parameters(values[None])[0]
-        work = _Information(self._quadrature, point, tangents, draws, seed)
+        work = _Information(self._quadrature, point, tangents, draws, step, seed)
         with threadpool_limits(1, "blas"):
-            return self._round(work, "missing information")["information"] / _INFORMATION_UNIT
+            found = self._round(work, "missing information")["information"]
+        return found * (step / _INFORMATION_UNIT)
 
     def release(self) -> None:
         """Free the workers' memory. A later round reads the answers again."""
@@ -169,13 +177,17 @@ class _Likelihoods(_Work):
         return {"log_likelihood": self.quadrature.log_likelihood(block, self.tables)}
 
 
+@dataclass
 class _Counts(_Work):
+    step: int
+
     @cached_property
     def each(self) -> list[Tables]:
         sets = range(len(self.parameters.lam))
         return [self.quadrature.tables(self.parameters[k]) for k in sets]
 
     def __call__(self, block: Block) -> Arrays:
+        block = block.thinned(self.step)
         found = [self.quadrature.counts(block, tables) for tables in self.each]
         return {
             "log_likelihood": np.array([one.log_likelihood for one in found]),
@@ -188,10 +200,11 @@ class _Counts(_Work):
 class _Information(_Work):
     tangents: Tangents
     draws: int
+    step: int
     seed: int
 
     def __call__(self, block: Block) -> Arrays:
         found = self.quadrature.missing_information(
-            block, self.tables, self.tangents, self.draws, self.seed
+            block.thinned(self.step), self.tables, self.tangents, self.draws, self.seed
         )
         return {"information": np.rint(found * _INFORMATION_UNIT).astype(np.int64)}

@@ -6,7 +6,8 @@ gradient and the missing information for its Hessian. So about a centre
     ℓ̃ = Σ counts · log P + g′f + f′Vf / 2.
 
 The first term is EM's objective, and carries each item's own curved ridge and modes. The features f
-are an item's change of log P along a few tables, and the change of λ, whose gradient is g.
+are an item's change of log P along a few tables, and the change of λ, whose gradient is g. For a
+smaller cohort, `correction.py` adds a cubic in a few combinations of f.
 """
 
 from collections.abc import Sequence
@@ -31,6 +32,21 @@ this variance. A direction that the answers determine has a variance of about 1.
 _RARE = 20
 """A category with fewer answers has no features. Its log P can fall without bound, which no second
 order describes; and it hides little, so the first term does well by itself."""
+
+
+class Cubic(NamedTuple):
+    """Σ `terms`[i, j, k] vᵢ vⱼ vₖ, for v = (1, `axes` @ f) and symmetric terms."""
+
+    axes: np.ndarray
+    terms: np.ndarray
+
+    def value(self, f: np.ndarray) -> float:
+        v = np.append(1.0, self.axes @ f)
+        return float(self.terms @ v @ v @ v)
+
+    def gradient(self, f: np.ndarray) -> np.ndarray:
+        v = np.append(1.0, self.axes @ f)
+        return 3 * (self.terms @ v @ v)[1:] @ self.axes
 
 
 class Point(NamedTuple):
@@ -61,6 +77,7 @@ class Surrogate:
     bound: np.ndarray
     coupling: np.ndarray
     lam_gradient: np.ndarray
+    cubic: Cubic
 
     @cached_property
     def lam(self) -> slice:
@@ -98,13 +115,14 @@ class Surrogate:
         f = self.unclipped(x, curves.log_p).clip(-self.bound, self.bound)
         pull = self.coupling @ f
         height = heights.sum() + lam_log_prior(x[self.space.lam])
-        height += self.lam_gradient @ f[self.lam] + f @ pull / 2
+        height += self._beyond_counts(f, pull)
         return Point(Position(x, f, pull, curves), float(height), priors)
 
     def gradient(self, point: Point) -> np.ndarray:
         """Of its height."""
         space, (x, f, pull, curves) = self.space, point.position
         counts, lam = self.counts.copy(), np.tanh(x[space.lam])
+        pull = pull + self.cubic.gradient(f)
         kernels.add_tables(space.cells, self.projection, pull * (np.abs(f) < self.bound), counts)
         gradient = kernels.gradient(space.chart, space.cells, point.priors, x, counts, curves)
         gradient[space.lam] = (self.lam_gradient + pull[self.lam]) * (1 - lam**2) - 2 * lam
@@ -113,7 +131,10 @@ class Surrogate:
     def log_likelihood(self, point: Point) -> float:
         """ℓ̃: the height without the priors."""
         _, f, pull, curves = point.position
-        return float(self.counts @ curves.log_p + self.lam_gradient @ f[self.lam] + f @ pull / 2)
+        return float(self.counts @ curves.log_p + self._beyond_counts(f, pull))
+
+    def _beyond_counts(self, f: np.ndarray, pull: np.ndarray) -> float:
+        return self.lam_gradient @ f[self.lam] + f @ pull / 2 + self.cubic.value(f)
 
     def jacobian(self, priors: ItemPriors, x: np.ndarray) -> sparse.csr_array:
         """(feature, coordinate) of the unclipped f."""
@@ -125,8 +146,8 @@ class Surrogate:
         return space.joined(blocks, 1 - np.tanh(x[space.lam]) ** 2, rows)
 
     def pull(self, f: np.ndarray) -> np.ndarray:
-        """The gradient of g′f + f′Vf / 2."""
-        pull = self.coupling @ f
+        """The gradient of g′f + f′Vf / 2 and the cubic."""
+        pull = self.coupling @ f + self.cubic.gradient(f)
         pull[self.lam] += self.lam_gradient
         return pull
 
@@ -178,6 +199,7 @@ def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate
         bound=np.full(len(origin), np.inf),
         coupling=np.zeros((len(origin), len(origin))),
         lam_gradient=centre.tally.lam_gradient,
+        cubic=Cubic(np.zeros((0, len(origin))), np.zeros((1, 1, 1))),
     )
 
 

@@ -84,7 +84,10 @@ class Walk:
         return dtrsv(self.factor.T, gradient, trans=1) if len(gradient) else gradient
 
     def jump(self, point: Point, rng: np.random.Generator, share: float = 1.0) -> Point:
-        """Move a random `share` of the items that need it, in random order: a reversible move."""
+        """Move a random `share` of the items that need it, in random order: a reversible move.
+
+        The kernel leaves out the cubic, which one item hardly moves. That is judged at the end.
+        """
         idle = rng.random(len(self.steps)) < _IDLE_CHANCE
         steps = np.maximum(self.steps, _IDLE_STEPS * idle) * (rng.random(len(idle)) < share)
         order = rng.permutation(np.flatnonzero(steps))
@@ -92,7 +95,8 @@ class Walk:
         curves = self.surrogate.space.blank_curves()
         position = jumps.Position(x.copy(), f.copy(), pull.copy(), curves)
         jumps.jump(self.surrogate.target, point.priors, self.mixture, order, steps, rng, position)
-        return self.surrogate.at(point.priors, position.x)
+        end, cubic = self.surrogate.at(point.priors, position.x), self.surrogate.cubic
+        return end if accepts(cubic.value(end.position.f) - cubic.value(f), rng) else point
 
     def cross(self, point: Point, k: int, rng: np.random.Generator) -> Point:
         """Propose the k-th crossing item afresh, and shift the others by what its features moved.

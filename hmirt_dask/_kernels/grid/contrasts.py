@@ -10,7 +10,7 @@ from hmirt_dask._vector.spans import at, put
 
 
 class Terms(NamedTuple):
-    """What each item or link adds to the complete-data score. All but `values` are (term,).
+    """What each item adds to the complete-data score. All but `values` are (term,).
 
     values  Every term's (category, node, its parameters) table, flat, in float32.
     start   Where the term's table begins.
