@@ -63,7 +63,7 @@ def slopes_of_u(fit):
 
 def _timed_fit(data, model, **options):
     began = time.process_time()
-    fit = hm.fit(data, model, seed=1, threads=1, scores="chain", progress=False, **options)
+    fit = hm.fit(data, model, seed=1, threads=1, progress=False, **options)
     return fit, time.process_time() - began
 
 
@@ -81,8 +81,11 @@ def shapes():
             rising, own = slopes_of_u(fit) > 0, hm.summary(fit).to_dataframe().query("item == 'u'")
             shares = " ".join(f"{share:.2f}" for share in rising.mean(axis=1))
             found = shares, np.diff(rising).sum(), f"{own.ess_bulk.min():.0f}"
-            rows.append((f"{subjects:,}", traits, name, *found, f"{own.r_hat.max():.3f}"))
-    table(["subjects", "traits", "shape", "rising, by chain", "crossings", "ESS", "R-hat"], rows)
+            case = f"{subjects:,}", traits, name, fit.attrs["sampler"]
+            rows.append((*case, *found, f"{own.r_hat.max():.3f}"))
+            print(*rows[-1], file=sys.stderr, flush=True)
+    header = ["subjects", "traits", "shape", "sampler", "rising, by chain", "crossings"]
+    table([*header, "ESS", "R-hat"], rows)
 
 
 def categories():

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from hmirt_dask._grid import Grid
 from hmirt_dask._marginal.flow import Flow, Judged, Place, Stalled
-from hmirt_dask._marginal.guided import Exact, Guide, Guided
+from hmirt_dask._marginal.guided import Exact, Guide, Guided, refitted
 from hmirt_dask._marginal.passes import Passes, Source
 from hmirt_dask._marginal.pooling import Pooling
 from hmirt_dask._marginal.records import flatten, rebuild
@@ -42,7 +42,8 @@ _DEAR = 100_000
 _ROUND_SECONDS, _MOST_POINTS = 5.0, 128
 """A round should be long beside the scheduler's delay, and short beside the notice of a stop."""
 
-_GUIDE_TUNING = 40
+_GUIDE_TUNING = 12, 24, 16
+"""Guided steps in each stage of tuning. The Gaussian is fitted anew between the stages."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,11 @@ class MarginalChains:
             if not self.plan.spread <= _UNEVEN:
                 if not insist:
                     raise Unsuited("its approximation to this posterior is too rough to be quick")
+                # The walk may have strayed to where the surrogate alone is high.
+                self._flows = [
+                    Flow(Place(flow.place.number, x, found.pooled, math.nan), 0.0)
+                    for flow, x in zip(self._flows, spread(found.near, len(starts)), strict=True)
+                ]
                 self._begin_guided()
         except Unsuited:
             search.release()
@@ -222,9 +228,16 @@ class MarginalChains:
         self._note("tuning guided steps, since the surrogate fits this posterior only locally")
         self._flows = [Flow(flow.place, 0.0) for flow in self._flows]
         self.plan = replace(self.plan, guided=True)
-        for done in range(_GUIDE_TUNING):
-            guide = self.plan.guide.tuned(*self._guided_step(), rate=3 / math.sqrt(4 + 2 * done))
-            self.plan = replace(self.plan, guide=guide)
+        seen: list[tuple[np.ndarray, np.ndarray]] = []
+        for steps in _GUIDE_TUNING:
+            if seen and len(self._walk.centre) > 1:
+                self._walk = refitted(self._walk, *np.hstack(seen[len(seen) // 4 :]))
+            seen = []
+            for done in range(steps):
+                rate = 2 / math.sqrt(4 + 2 * done)
+                guide = self.plan.guide.tuned(*self._guided_step(), rate=rate)
+                self.plan = replace(self.plan, guide=guide)
+                seen.append(Guided(self._passes, self._walk, guide).standardised(self._exact))
 
     def _guided_step(self) -> tuple[float, float]:
         """Move every chain, and return the chances that its turn and its jumps had."""

@@ -21,8 +21,8 @@ _FIRST_DRAWS, _DRAWS, _AVERAGED = 40, 100, 32
 _DRAWS_A_VALUE = 700
 """Of θ, for V. On Enem's shape its noise then adds about 0.2 to the SD of the log weights."""
 
-_CUBIC_BELOW = 200_000
-"""With more subjects, the surrogate's third order is small and its correction dear."""
+_CUBIC_SUBJECTS = range(2000, 200_000)
+"""With fewer no cubic is enough. With more the third order is small, and its correction dear."""
 
 _CLIP = 5.0
 """Features are clipped this many posterior SDs out."""
@@ -49,11 +49,16 @@ _TUNING_TURNS, _ACCEPTANCE, _MOST_LEAPS = 40, 0.85, 24
 
 @dataclass(frozen=True)
 class Fitted:
-    """`starts` (draw, coordinate) are near the posterior. `higher`, if given, is a better start for
-    the search: values with some items at a second mode, which has turned out to be the first."""
+    """
+    starts  (draw, coordinate) from the walk.
+    near    The same from each item by itself. They lie near the mode however poor the walk is.
+    higher  If given, a better start for the search: values with some items at a second mode,
+            which has turned out to be the first.
+    """
 
     walk: Walk
     starts: np.ndarray
+    near: np.ndarray
     higher: np.ndarray | None
 
 
@@ -82,7 +87,7 @@ def fit_walk(passes: Passes, peak: Peak, rng: np.random.Generator) -> Fitted:
         seed=int(rng.integers(2**62)),
     )
     middle, factor, information = _gaussian(surrogate, priors, shapes, passes.subjects)
-    if passes.subjects < _CUBIC_BELOW:
+    if passes.subjects in _CUBIC_SUBJECTS:
         draws = shapes.draws + (middle - shapes.draws.mean(axis=0))
         surrogate = corrected(surrogate, priors, passes, information, draws, rng)
         middle, factor, information = _gaussian(surrogate, priors, shapes, passes.subjects)
@@ -109,7 +114,7 @@ def fit_walk(passes: Passes, peak: Peak, rng: np.random.Generator) -> Fitted:
     higher = None
     if (won := crossing[lead[crossing] > 2]).size:
         higher = space.values(np.where(np.isin(_owners(centre), won), second.x, mode))
-    return Fitted(*_tuned(walk, priors, shapes.draws[-1], rng), higher)
+    return Fitted(*_tuned(walk, priors, shapes.draws[-1], rng), shapes.draws, higher)
 
 
 def _owners(centre: Centre) -> np.ndarray:

@@ -1,14 +1,13 @@
 """Exact steps for a posterior that the surrogate fits only locally, as a small cohort's does.
 
-Each step waits for its rounds, which serve all chains at once. Hamiltonian dynamics runs on the
-surrogate, and a few kicks by the gradient of ℓ - ℓ̃ keep it on the true posterior. Then some items
-jump under the surrogate, and the change of ℓ - ℓ̃ accepts or refuses them together (Liu's surrogate
-transitions, 2001).
+Each step waits for its rounds, which serve all chains at once. It is Hamiltonian dynamics with the
+exact gradient. Then some items jump under the surrogate, and the change of ℓ - ℓ̃ accepts or refuses
+them together (Liu's surrogate transitions, 2001).
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +16,13 @@ from hmirt_dask._marginal.passes import Passes, Tally
 from hmirt_dask._marginal.surrogate import Point
 from hmirt_dask._marginal.walk import Walk, accepts, chance, turn
 
-_TURNS_ACCEPTED, _JUMPS_ACCEPTED = 0.8, 0.5
+_TURNS_ACCEPTED, _JUMPS_ACCEPTED = 0.9, 0.5
 _MOST_KICKS, _LEAST_SHARE = 48, 0.02
-_JUMP_ROUNDS = 2
+_SHORT_CHANCE, _SHORT = 0.1, 0.25
+"""Some turns take far shorter steps, which frees a chain from where the posterior is narrow."""
+
+_STEADYING = 0.05
+"""Added to the variances of draws and of gradients, so that a direction not yet seen is kept."""
 
 Generators = Sequence[np.random.Generator]
 
@@ -38,7 +41,7 @@ class Guide:
     share  Of the items that jump in one round.
     """
 
-    kicks: float = 3.0
+    kicks: float = 5.0
     share: float = 0.5
 
     def tuned(self, turns: float, jumps: float, rate: float) -> "Guide":
@@ -57,41 +60,47 @@ class Guided:
     def step(self, chains: list[Exact], rngs: Generators) -> tuple[list[Exact], float, float]:
         """The chains after one step, and the mean chances of their turns and of their jumps."""
         chains, turns = self.hamiltonian(chains, rngs)
-        jumps = 0.0
-        for _ in range(_JUMP_ROUNDS):
-            ends = [
-                self.walk.jump(chain.point, rng, self.guide.share)
-                for chain, rng in zip(chains, rngs, strict=True)
-            ]
-            chains, accepted = self.judge(chains, ends, rngs)
-            jumps += accepted / _JUMP_ROUNDS
+        pairs = zip(chains, rngs, strict=True)
+        ends = [self.walk.jump(chain.point, rng, self.guide.share) for chain, rng in pairs]
+        chains, jumps = self.judge(chains, ends, rngs)
         for k in range(len(self.walk.crossing)):
             ends = [self.walk.cross(c.point, k, rng) for c, rng in zip(chains, rngs, strict=True)]
             chains = self.judge(chains, ends, rngs)[0]
         return chains, turns, jumps
 
     def hamiltonian(self, chains: list[Exact], rngs: Generators) -> tuple[list[Exact], float]:
-        kicks = round(self.guide.kicks)
-        leaps, times = -(-self.walk.leaps // kicks), [turn(rng) / kicks for rng in rngs]
-        first = [rng.standard_normal(len(self.walk.centre)) for rng in rngs]
-        ends, velocities, lost = list(chains), list(first), np.zeros(len(chains), bool)
-        forces = [self._force(chain) for chain in chains]
-        for _ in range(kicks):
-            points = []
-            for k, time in enumerate(times):
-                kicked = velocities[k] + time / 2 * forces[k]
-                point, velocities[k] = self.walk.glide(ends[k].point, kicked, time, leaps)
+        """The walk's Gaussian is turned exactly, as in `Walk.glide`, and the rest kicks."""
+        walk, kicks = self.walk, round(self.guide.kicks)
+        lengths = [turn(rng) * (_SHORT if rng.random() < _SHORT_CHANCE else 1) for rng in rngs]
+        time = np.array(lengths)[:, None] / kicks
+        velocity = first = np.array([rng.standard_normal(len(walk.centre)) for rng in rngs])
+        z, gradient = self.standardised(chains)
+        ends, lost = chains, np.zeros(len(chains), bool)
+        with np.errstate(all="ignore"):
+            for _ in range(kicks):
+                velocity = velocity + time / 2 * (gradient + z)
+                cos, sin = np.cos(time), np.sin(time)
+                z, velocity = cos * z + sin * velocity, cos * velocity - sin * z
+                points = [walk.at(c.point.priors, row) for c, row in zip(chains, z, strict=True)]
                 # A path that has left the floats' range is refused; it idles through the rounds.
-                lost[k] |= not math.isfinite(point.height)
-                points.append(chains[k].point if lost[k] else point)
-            ends = self.tallied(points)
-            forces = [self._force(end) for end in ends]
-            velocities = [v + t / 2 * f for v, t, f in zip(velocities, times, forces, strict=True)]
-        log_ratios = [
-            self._height(end) - self._height(chain) - (last @ last - start @ start) / 2
-            for chain, end, start, last in zip(chains, ends, first, velocities, strict=True)
-        ]
+                lost |= ~np.isfinite([point.height for point in points])
+                ends = self.tallied(
+                    [chains[k].point if lost[k] else p for k, p in enumerate(points)]
+                )
+                gradient = self.standardised(ends)[1]
+                velocity = velocity + time / 2 * (gradient + z)
+            rises = [
+                self._height(end) - self._height(c) for c, end in zip(chains, ends, strict=True)
+            ]
+            log_ratios = rises - (velocity**2 - first**2).sum(axis=1) / 2
         return _verdicts(chains, ends, np.where(lost, -np.inf, log_ratios), rngs)
+
+    def standardised(self, chains: list[Exact]) -> tuple[np.ndarray, np.ndarray]:
+        """(chain, coordinate) z of the walk's Gaussian, and the log posterior's gradient by z."""
+        walk, space = self.walk, self.walk.surrogate.space
+        z = [(point.position.x - walk.centre) @ walk.factor for point, _ in chains]
+        by_x = [space.gradient(point.priors, point.position.x, tally) for point, tally in chains]
+        return np.array(z), np.array([walk.standard(gradient) for gradient in by_x])
 
     def judge(
         self, chains: list[Exact], points: list[Point], rngs: Generators
@@ -112,11 +121,25 @@ class Guided:
     def _height(self, chain: Exact) -> float:
         return chain.point.height + self._log_weight(chain)
 
-    def _force(self, chain: Exact) -> np.ndarray:
-        surrogate, point = self.walk.surrogate, chain.point
-        with np.errstate(all="ignore"):
-            exact = surrogate.space.gradient(point.priors, point.position.x, chain.tally)
-            return self.walk.standard(exact - surrogate.gradient(point))
+
+def refitted(walk: Walk, z: np.ndarray, gradient: np.ndarray) -> Walk:
+    """With a Gaussian that suits (draw, coordinate) `Guided.standardised` values.
+
+    Its covariance Σ solves Σ cov(gradient) Σ = cov(z). For a Gaussian posterior that is exact along
+    any directions that the draws span, however few they are.
+    """
+
+    def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+        scales, axes = np.linalg.eigh(matrix)
+        return axes * scales.clip(1e-12) ** exponent @ axes.T
+
+    steady = _STEADYING * np.eye(z.shape[1])
+    wide, steep = (np.cov(draws.T) + steady for draws in (z, gradient))
+    root, inverse_root = power(wide, 0.5), power(wide, -0.5)
+    precision = inverse_root @ power(root @ steep @ root, 0.5) @ inverse_root
+    mean = z.mean(axis=0) + np.linalg.solve(precision, gradient.mean(axis=0))
+    factor = np.linalg.cholesky(walk.factor @ precision @ walk.factor.T)
+    return replace(walk, centre=walk.centre + np.linalg.solve(walk.factor.T, mean), factor=factor)
 
 
 def _verdicts(

@@ -84,9 +84,7 @@ class Information:
         # At the mode, λ's prior and the bend of tanh give this between them.
         own = space.joined(blocks, 2 * (1 + lam**2)).toarray()
         complete = space.joined(blocks, (2 + subjects) * (1 + lam**2)).toarray()
-        axes, terms = surrogate.cubic
-        bend = surrogate.coupling + axes.T @ (6 * terms[0, 1:, 1:]) @ axes
-        return cls(own - jacobian.T @ (jacobian.T @ bend).T, complete, jacobian)
+        return cls(own - jacobian.T @ (jacobian.T @ surrogate.coupling).T, complete, jacobian)
 
     def factor(self, damping: float) -> tuple[np.ndarray, float]:
         """The lower Cholesky factor, with at least so much damping; and the damping taken."""

@@ -42,11 +42,15 @@ class Unsuited(Exception):
 
 @dataclass(frozen=True)
 class Found:
-    """`starts` (draw, coordinate) are from the walk, under the priors that `pooled` gives."""
+    """`starts` (draw, coordinate) are from the walk, under the priors that `pooled` gives.
+
+    `near` are as in `Fitted`.
+    """
 
     passes: Passes
     walk: Walk
     starts: np.ndarray
+    near: np.ndarray
     pooled: np.ndarray
     grid_error: float
 
@@ -77,12 +81,12 @@ class Search:
         for _ in range(_MOST_REFINEMENTS + 1):
             fitted = self._fit(passes, peak)
             narrow = self._subjects >= _NARROW
-            points = fitted.starts[-1:] if narrow else spread(fitted.starts, _CHECKED_POINTS)
+            points = spread(fitted.near, 1 if narrow else _CHECKED_POINTS)
             self._note("checking the grid against a finer one")
             check = GridCheck(passes, fitted.walk, self._pooling.priors(self._pooled), points)
             error = check.against(passes.grid.finer())
             if error <= GRID_ERROR:
-                return Found(passes, fitted.walk, fitted.starts, self._pooled, error)
+                return Found(passes, fitted.walk, fitted.starts, fitted.near, self._pooled, error)
             grid, at_the_ends = passes.grid, check.against(passes.grid.wider())
             grid = grid.wider() if at_the_ends > GRID_ERROR / 2 else grid
             grid = grid.denser() if at_the_ends < 0.8 * error or grid == passes.grid else grid

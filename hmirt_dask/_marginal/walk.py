@@ -12,6 +12,7 @@ from scipy.linalg.blas import dtrmv, dtrsv
 
 from hmirt_dask._kernels.marginal import jumps
 from hmirt_dask._kernels.marginal.jumps import Mixture
+from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.surrogate import Point, Surrogate
 
 _LEAST_TURN, _MOST_TURN = 0.42 * math.pi, 0.62 * math.pi
@@ -72,12 +73,16 @@ class Walk:
             for _ in range(leaps):
                 velocity = velocity + time / 2 * force
                 z, velocity = cos * z + sin * velocity, cos * velocity - sin * z
-                point = surrogate.at(point.priors, self.centre + dtrsv(self.factor.T, z))
+                point = self.at(point.priors, z)
                 force = self.standard(surrogate.gradient(point)) + z
                 velocity = velocity + time / 2 * force
                 if not math.isfinite(point.height + velocity @ velocity):
                     return point._replace(height=-math.inf), np.zeros(len(z))
         return point, velocity
+
+    def at(self, priors: ItemPriors, z: np.ndarray) -> Point:
+        """The surrogate at the Gaussian's standard coordinates."""
+        return self.surrogate.at(priors, self.centre + (dtrsv(self.factor.T, z) if len(z) else z))
 
     def standard(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient by x, as one by z."""

@@ -117,7 +117,7 @@ def test_a_rough_surrogate_gives_way_to_fast_even_after_a_stop(fit, out, monkeyp
 
 
 def test_a_flow_that_stalls_goes_on_by_guided_steps(fit, out, at_draw, monkeypatch):
-    monkeypatch.setattr(chains, "_GUIDE_TUNING", 3)
+    monkeypatch.setattr(chains, "_GUIDE_TUNING", (2, 1))
     at_draw(7, lambda: monkeypatch.setattr("hmirt_dask._marginal.flow._MOST_PASSED", 0))
     found = fit(out=out, draws=8)
     assert found.attrs["steps"] == "guided"

@@ -90,7 +90,7 @@ def test_a_streamed_cohort_that_is_replaced_is_not_read(case, out, tmp_path, at_
 
 def test_guided_steps_resume_too(case, out, tmp_path, monkeypatch):
     monkeypatch.setattr(chains, "_UNEVEN", 0.0)
-    monkeypatch.setattr(chains, "_GUIDE_TUNING", 2)
+    monkeypatch.setattr(chains, "_GUIDE_TUNING", (2, 1))
     whole = case.fit(tmp_path / "whole.zarr", draws=4)
     case.fit(out, draws=2)
     resumed = case.fit(out, draws=4, resume=True, threads=3)
