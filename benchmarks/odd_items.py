@@ -5,7 +5,6 @@ python -m benchmarks.odd_items [shapes] [categories]
 
 import sys
 import time
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -67,9 +66,9 @@ def _timed_fit(data, model, **options):
     return fit, time.process_time() - began
 
 
-def shapes():
+def shapes(sizes=((3000, 1), (3000, 3), (100_000, 1))):
     rows = []
-    for subjects, traits in product((3000, 100_000), (1, 3)):
+    for subjects, traits in sizes:
         size = {"subjects": subjects, "items": 30 if traits == 1 else 60, "traits": traits}
         for name, (data, model) in {
             "deep, equal masses": mirrored(**size, depth=0.6, seed=1),

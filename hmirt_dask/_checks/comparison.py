@@ -1,31 +1,28 @@
-"""Two fits, by how well they predict the answers of subjects that neither has seen."""
+"""Two fits, by how well they predict the answers of subjects that they have not seen."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import logsumexp
 
 from hmirt_dask._checks.held_out import Marks, fitted_ids, seen_elsewhere
-from hmirt_dask._checks.passes import blocks, over_chunks
+from hmirt_dask._checks.passes import over_chunks
+from hmirt_dask._checks.predictive import Predicted, Predictor
 from hmirt_dask._engine import check_choice
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._model.design import MISSING, Design
+from hmirt_dask._model.design import Design
 from hmirt_dask._results.source import Source, as_fit
-from hmirt_dask._scoring.draws import Draws
-from hmirt_dask._scoring.likelihood import Layout, Likelihood
+from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._scoring.matching import report_match
-from hmirt_dask._scoring.packed import Packed
-from hmirt_dask._scoring.points import quasi_random
-from hmirt_dask._scoring.posterior import Posteriors, block_size
 from hmirt_dask._scoring.run import read_chunk
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import cohort_of, design_of
 
 _LEAST_SUBJECTS = 20
-_SETS = 64
+_MOST_UNRELIABLE = 0.05
+"""The share of subjects whose leaving out may be beyond importance sampling."""
 
 
 def compare(
@@ -43,7 +40,8 @@ def compare(
     """Compare two fits by the predictive likelihood of held-out answer sheets.
 
     `data` is by default the first fit's cohort. Subjects that either fit has seen are left out, so
-    this works at once for fits made with `sample=`. Only items that both fits know are used.
+    this works at once for fits made with `sample=`. If that leaves too few of a cohort that both
+    were fitted to, each subject is left out in turn. Only items that both fits know are used.
 
     log_predictive  (fit,) the sum over subjects of the log chance of their answers, with θ, the
                     items and λ integrated out.
@@ -51,7 +49,7 @@ def compare(
     subjects        How many were used.
 
     The attribute `better` is "first", "second", or "neither" if the difference is within two
-    standard errors. `text` says the same in words.
+    standard errors. `method` is "held out" or "left out in turn". `text` says it in words.
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     check_choice(**where)
@@ -59,6 +57,7 @@ def compare(
     for fit in fits:
         if not fit.attrs["finished"]:
             raise InputError(f"{fit.attrs['url']} is unfinished. Finish it with --resume first.")
+        warn_unless_converged(fit)
     designs = design_of(fits[0]), design_of(fits[1])
     shared = _shared_items(*designs)
     given = cohort_of(fits[0]) if data is None else data
@@ -69,15 +68,20 @@ def compare(
     if not own[0]:
         report_match(cohort, designs[0])
     marker = Marks(cohort, list(shared), list(shared.values()))
-    marks, seen = marker.of_all(where, progress), np.zeros(cohort.size, bool)
-    for fit, mine in zip(fits, own, strict=True):
-        seen |= mine and np.isin(marks[0], fitted_ids(fit))
+    marks = marker.of_all(where, progress)
+    fitted = np.array(
+        [np.isin(marks[0], fitted_ids(fit)) & o for fit, o in zip(fits, own, strict=True)]
+    )
+    seen = fitted.any(axis=0)
+    in_turn = all(own) and cohort.size - seen.sum() < _LEAST_SUBJECTS <= cohort.size
+    seen &= not in_turn
     _check_enough(cohort.size - seen.sum(), seen.sum())
 
-    count = 32 if cohort.size - seen.sum() <= CHUNK else 8
-    predictors = [_Predictor.of(fit, set(shared), count) for fit in fits]
-    task = _Task(cohort, np.packbits(seen), predictors)
-    logs = np.hstack(list(over_chunks(task, cohort, "Predicting", where, progress)))
+    predictors = [Predictor.of(fit, set(shared), cohort.size - seen.sum(), in_turn) for fit in fits]
+    task = _Task(cohort, np.packbits([seen, *fitted], axis=1), predictors)
+    parts = list(over_chunks(task, cohort, "Predicting", where, progress))
+    found = [Predicted.joined(own_parts) for own_parts in zip(*parts, strict=True)]
+    logs = np.array([one.logs for one in found])
     for fit, mine, row in zip(fits, own, logs, strict=True):
         if not mine:
             seen |= seen_elsewhere(fit, marker, marks, row, where, progress)
@@ -86,7 +90,8 @@ def compare(
     if seen.any():
         report = log.info if all(own) else log.warning
         report("Left out %s subjects that a fit has seen.", f"{seen.sum():,}")
-    return _result(logs)
+    _check_reliable(max(one.unreliable for one in found), logs.shape[1])
+    return _result(logs, sum(one.variance for one in found), in_turn)
 
 
 def _shared_items(first: Design, second: Design) -> dict[str, tuple[int, ...]]:
@@ -110,65 +115,48 @@ def _check_enough(left: int, seen: int) -> None:
         )
 
 
-@dataclass
-class _Predictor:
-    layout: Layout
-    draws: Packed
-    used: np.ndarray
-    seed: int
-
-    @classmethod
-    def of(cls, fit: xr.DataTree, items: set[str], count: int) -> "_Predictor":
-        design = design_of(fit)
-        every, used = Draws(design, fit), np.array([i in items for i in design.items])
-        layout = Layout(design, every.centre())
-        return cls(layout, every.centred(every.spaced(count)), used, fit.attrs["seed"])
-
-    def __call__(self, sheets: np.ndarray, chunk: int) -> np.ndarray:
-        """(subject,) log predictive chances; NaN for a sheet with no answers."""
-        sheets = np.where(self.used, sheets, np.uint8(MISSING))
-        points = quasi_random(self.layout.design, _SETS, 128, self.seed)
-        random, rows = np.random.default_rng([self.seed, chunk]), []
-        for values in self.draws:
-            model = Likelihood(self.layout, values)
-            found = [
-                Posteriors.of(model, b).log_evidence(points, random.integers(_SETS, size=len(b)))
-                for b in blocks(sheets, block_size(model))
-            ]
-            rows.append(np.concatenate(found))
-        logs, count = np.array(rows), len(rows)
-        # The log of a mean over few draws falls short by about half that mean's relative variance.
-        value = logsumexp(logs, axis=0) - np.log(count)
-        value += np.exp(logs - value).var(axis=0) / (2 * max(count - 1, 1))
-        return np.where((sheets != MISSING).any(axis=1), value, np.nan)
+def _check_reliable(unreliable: int, subjects: int) -> None:
+    cause = (
+        f"{unreliable:,} of {subjects:,} subjects weigh so much in a fit that its draws cannot "
+        "tell what it would be without them"
+    )
+    if unreliable > _MOST_UNRELIABLE * subjects:
+        raise InputError(
+            f"{cause}. Fit both models with --sample N and the same --seed, which holds the rest "
+            "out, or give other data."
+        )
+    if unreliable:
+        log.warning("%s. That favours the larger model a little.", cause)
 
 
 @dataclass
 class _Task:
-    """A chunk's (fit, subject) log predictive chances; NaN for those whose bit in `skip` is set."""
+    """A chunk's predictions by each fit.
+
+    `bits` (1 + fit, subject), packed, says who is skipped, and then whom each fit has seen.
+    """
 
     cohort: Cohort
-    skip: np.ndarray
-    predictors: list[_Predictor]
+    bits: np.ndarray
+    predictors: list[Predictor]
 
-    def __call__(self, chunk: int) -> np.ndarray:
+    def __call__(self, chunk: int) -> list[Predicted]:
         size = min(CHUNK, self.cohort.size - chunk * CHUNK)
-        wanted = np.unpackbits(self.skip[chunk * CHUNK // 8 :], count=size) == 0
-        logs = np.full((len(self.predictors), size), np.nan)
-        for row, predictor in zip(logs, self.predictors, strict=True):
-            if wanted.any():
-                sheets = read_chunk(self.cohort, predictor.layout.design, chunk)
-                row[wanted] = predictor(sheets[wanted], chunk)
-        return logs
+        skipped, *fitted = np.unpackbits(self.bits[:, chunk * CHUNK // 8 :], 1, size) == 1
+        return [
+            predictor(read_chunk(self.cohort, predictor.draws.design, chunk), ~skipped, own)
+            for predictor, own in zip(self.predictors, fitted, strict=True)
+        ]
 
 
-def _result(logs: np.ndarray) -> xr.Dataset:
+def _result(logs: np.ndarray, monte_carlo_variance: float, in_turn: bool) -> xr.Dataset:
     gaps, n = logs[0] - logs[1], logs.shape[1]
-    difference, error = gaps.sum(), gaps.std(ddof=1) * np.sqrt(n)
+    difference, error = gaps.sum(), np.sqrt(gaps.var(ddof=1) * n + monte_carlo_variance)
+    whom = f"{n:,} subjects, each left out in turn," if in_turn else f"{n:,} held-out subjects"
     better = "neither" if abs(difference) <= 2 * error else "first" if difference > 0 else "second"
     text = (
         f"{'Neither fit' if better == 'neither' else f'The {better} fit'} predicts "
-        f"{n:,} held-out subjects better. In log predictive likelihood, the first less the second "
+        f"{whom} better. In log predictive likelihood, the first less the second "
         f"is {difference:z,.1f} (standard error {error:,.1f}), or {difference / n:z.4f} a subject."
     )
     return xr.Dataset(
@@ -179,5 +167,9 @@ def _result(logs: np.ndarray) -> xr.Dataset:
             "subjects": n,
         },
         coords={"fit": ["first", "second"]},
-        attrs={"better": better, "text": text},
+        attrs={
+            "better": better,
+            "method": "left out in turn" if in_turn else "held out",
+            "text": text,
+        },
     )

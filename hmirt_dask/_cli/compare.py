@@ -18,7 +18,7 @@ def command(first: str, second: str, data: str | None, **options: Any) -> None:
     """Say which of two fits better predicts subjects that neither has seen.
 
     They come from the given data, or else from the first fit's cohort: those that
-    `hmirt fit --sample N` left out.
+    `hmirt fit --sample N` left out. If there are none, each subject is left out in turn.
     """
     from hmirt_dask._checks import compare
 

@@ -65,7 +65,8 @@ _NOT_CONVERGED = 3
     "--theta-every",
     type=int,
     metavar="N",
-    help="Keep the subjects' traits at every Nth draw: 1 for all, 0 for none.  [default: 200]",
+    help="Keep the subjects' traits at every Nth draw: 1 for all, 0 for none.  "
+    "[default: 200; marginal: 1000]",
 )
 @click.option("--checkpoint-every", type=float, metavar="SECONDS", help="[default: 60]")
 @click.option(

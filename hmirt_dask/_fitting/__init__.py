@@ -70,7 +70,7 @@ def fit(
     sample            Calibrate on this many random subjects. Everyone is still scored.
     scores            "pass", the default, scores everyone against the draws in a closing pass.
                       "chain" takes the chains' own moments of θ, with their Monte Carlo noise.
-    theta_every       Keep θ at every so many draws (200): 1 keeps all, and 0 none.
+    theta_every       Keep θ at every so many draws (200; marginal: 1,000). 1 keeps all, 0 none.
     exclude           Patterns of items to leave out, besides those that the model excludes.
     checkpoint_every  Seconds.
     resume            Continue or extend the fit at `out`, or start it if there is none.

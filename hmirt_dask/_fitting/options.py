@@ -24,9 +24,10 @@ _RANGES = {
 }
 _CHOICES = {"sampler": ("marginal", "fast", "paper"), "scores": ("pass", "chain")}
 
-_MARGINAL_WARMUP, _MARGINAL_DRAWS, _MARGINAL_TARGET = 5, 1000, 200.0
+_MARGINAL, _MARGINAL_DRAWS = {"warmup": 5, "target_ess": 200.0, "theta_every": 1000}, 1000
 """The marginal sampler starts in the posterior, and its draws are nearly independent. By default it
-takes this many over all chains, and goes on if they fall short of the verdict's standard."""
+takes this many over all chains, and goes on if they fall short of the verdict's standard. Each kept
+θ costs it a pass over the data."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def settle(given: dict[str, Any], stored: Mapping[str, Any] | None, url: str) ->
         base |= {"target_ess": None, "max_draws": None}
     merged, draws = base | given, Options.draws
     if merged.get("sampler") == "marginal":
-        merged = {"warmup": _MARGINAL_WARMUP, "target_ess": _MARGINAL_TARGET} | merged
+        merged = _MARGINAL | merged
         draws = max(-(-_MARGINAL_DRAWS // merged.get("chains", Options.chains)), 100)
     merged.setdefault("draws", min(draws, merged.get("max_draws") or draws))
     options = Options(**merged)

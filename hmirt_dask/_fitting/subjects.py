@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hmirt_dask._grid import Grid, Quadrature
+from hmirt_dask._grid import Drawer, Grid
 from hmirt_dask._model.design import Parameters
 from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.protocol import Setup
@@ -72,16 +72,14 @@ class FromGrid:
         span.moments(ids, np.broadcast_to(mean, shape), np.broadcast_to(sd**2, shape))
 
         if count := self.kept.lam.shape[1]:
-            quadrature = Quadrature(design, self.grid)
-            responses = self.cohort.reader(design.items, design.codes)(rows)
-            block = quadrature.block(responses, start // self.length)
+            sheets = self.cohort.reader(design.items, design.codes)(rows)
+            drawer = Drawer(design, self.grid, sheets, start)
             for index in range(count):
-                theta = np.empty(shape, np.float32)
-                for chain in range(setup.chains):
-                    seed = int(np.random.default_rng([setup.seed, chain, index]).integers(2**62))
-                    tables = quadrature.tables(self.kept[chain, index])
-                    theta[chain] = self.grid.points[quadrature.draw(block, tables, 1, seed)[:, 0]].T
-                span.theta(index, theta)
+                theta = [
+                    drawer(self.kept[chain, index], [[setup.seed, chain, index, 1]])[0].T
+                    for chain in range(setup.chains)
+                ]
+                span.theta(index, np.array(theta))
 
 
 def _at(rows: np.ndarray, read: Any) -> np.ndarray:

@@ -24,12 +24,19 @@ _NEVER = -1e30
 """The log probability of a point that does not exist."""
 
 
-def log_links(grid: Grid, parent: np.ndarray, lam: np.ndarray) -> np.ndarray:
-    """(..., trait, point, parent's point) log probabilities. A root has only the first column."""
+def log_links(
+    grid: Grid, parent: np.ndarray, lam: np.ndarray, shifts: np.ndarray | None = None
+) -> np.ndarray:
+    """(..., trait, point, parent's point) log probabilities. A root has only the first column.
+
+    `shifts` (trait,) moves each trait's points by so many spacings.
+    """
     lam = np.where(parent < 0, 0.0, lam)[..., None]
     index = np.arange(grid.size)
     middle = (grid.size - 1) / 2
     mean = middle + lam * (index - middle)
+    if shifts is not None:
+        mean += lam * shifts[parent, None] - shifts[:, None]
     variance = np.maximum((1 - lam) * (1 + lam) / grid.spacing**2, _LEAST_VARIANCE)
     centre, linear = mean.copy(), np.zeros_like(mean)
     square, constant = linear - 0.5 / variance, linear - 0.5 * np.log(2 * np.pi * variance)

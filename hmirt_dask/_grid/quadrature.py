@@ -72,12 +72,15 @@ class Quadrature:
         self._structure = Structure(design)
         self.single, self.paired = self._structure.single, self._structure.paired
 
-    def tables(self, parameters: Parameters) -> Tables:
-        """The tables of one set of parameters, or of those along one leading axis."""
+    def tables(self, parameters: Parameters, shifts: np.ndarray | None = None) -> Tables:
+        """The tables of one set of parameters, or of those along one leading axis.
+
+        `shifts` (trait,) moves each trait's points by so many spacings.
+        """
         sets = parameters[None] if parameters.lam.ndim == 1 else parameters
         with np.errstate(all="ignore"):
-            links = log_links(self.grid, self.design.parent, sets.lam)
-            items = [self._items(sets[k]) for k in range(len(links))]
+            links = log_links(self.grid, self.design.parent, sets.lam, shifts)
+            items = [self._items(sets[k], shifts) for k in range(len(links))]
         turned = self._structure.turned[self.paired.owner]
         return Tables(
             [TableSet(self.grid, *items[k], link, turned) for k, link in enumerate(links)]
@@ -140,7 +143,9 @@ class Quadrature:
 
         It is unbiased, with relative noise near √(2 / (subjects × (draws − 1))) in each direction.
         """
-        drawn = self._draw(block, tables, draws, seed)
+        random = np.random.default_rng([seed, block.number])
+        uniforms = random.random((len(block), draws, len(self.design.traits)), np.float32)
+        drawn = self._pick(block, tables, uniforms, None)
         return score_covariance(self._structure, block, drawn, tangents)
 
     def posterior(self, block: Block, tables: Tables, tail: float | None = None) -> Posterior:
@@ -172,18 +177,15 @@ class Quadrature:
         correlation_factor(self._structure.forest, *given.clip(-1, 1), factor)
         return factor[:, :count].astype(np.float16).T
 
+    def by_subject(self, block: Block, tables: Tables, tail: float) -> np.ndarray:
+        """(subject,) `Posterior.log_likelihood` alone."""
+        results = wanted(len(block), scales=np.empty(len(block)))
+        pass_ = self._fill(block, tables, results, tail)
+        return results.log_likelihood + results.scales + pass_.link_scale
+
     def pick(self, block: Block, tables: Tables, uniforms: np.ndarray, tail: float) -> np.ndarray:
-        """`draw`, by the given (subject, draw, trait) uniforms and without the block's windows."""
+        """(subject, draw, trait) points of the joint posterior, by as many float32 uniforms."""
         return self._pick(block, tables, uniforms, tail)[..., :-1]
-
-    def draw(self, block: Block, tables: Tables, draws: int, seed: int) -> np.ndarray:
-        """(subject, draw, trait) indices of points, from each subject's joint posterior."""
-        return self._draw(block, tables, draws, seed)[..., :-1]
-
-    def _draw(self, block: Block, tables: Tables, draws: int, seed: int) -> np.ndarray:
-        random = np.random.default_rng([seed, block.number])
-        uniforms = random.random((len(block), draws, len(self.design.traits)), np.float32)
-        return self._pick(block, tables, uniforms, None)
 
     def _pick(
         self, block: Block, tables: Tables, uniforms: np.ndarray, tail: float | None
@@ -201,8 +203,11 @@ class Quadrature:
             windows.run_anywhere(self.grid, self._structure, pass_, results._replace(tail=tail))
         return pass_
 
-    def _items(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        points = np.broadcast_to(self.grid.points, (self.design.n_first, self.grid.size))
+    def _items(
+        self, parameters: Parameters, shifts: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        moved = np.zeros(len(self.design.traits)) if shifts is None else shifts
+        points = self.grid.points + self.grid.spacing * moved[:, None]
         return (
             probabilities(self.design, self.single, parameters, points),
             probabilities(self.design, self.paired, parameters, points),

@@ -33,7 +33,7 @@ _PILOT_POINTS, _EVEN = 40, 0.5
 _POINTS_A_DRAW = 0.6
 """With even weights. A thousand draws are then worth about 500, which R-hat's standard needs."""
 
-_UNEVEN = 1.3
+_UNEVEN = 1.5
 """Beyond this SD of the log weights, the flow would waste more than guided steps cost."""
 
 _DEAR = 100_000

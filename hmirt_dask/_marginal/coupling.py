@@ -62,7 +62,7 @@ def coupled(
     coupling[surrogate.lam] = changes[: len(steps)] / steps[:, None]
     coupling[:, surrogate.lam] = coupling[surrogate.lam].T.copy()
     if len(by_items):
-        f = np.array([surrogate.unclipped(x, space.log_p(centre.priors, x)) for x in by_items])
+        f = np.array([surrogate.unclipped(centre.priors, x) for x in by_items])
         _make_agree(coupling[items, items], f[:, items].T, changes[len(steps) :, items].T)
     return replace(surrogate, coupling=(coupling + coupling.T) / 2)
 

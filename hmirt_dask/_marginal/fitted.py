@@ -34,11 +34,15 @@ _STIFF = 3.0
 """An item whose curvature reaches many times its average would make Hamiltonian steps unstable. It
 gets the inertia that keeps it to this many times, and moves mostly by jumps."""
 
-_OUT_OF_REACH = 15.0
+OUT_OF_REACH = 15.0
 """A second mode this far down has no weight in any number of draws."""
 
 _DISTANT = 25.0
 """A second mode whose features have this squared length moves the other items too."""
+
+_TOO_FAR, _DOUBT = 300.0, 0.08
+"""Beyond this squared length, the surrogate's error in a second mode's height is more than the
+weights can mend. It is taken as at most this share of the squared length, thrice what was seen."""
 
 _GAUSSIAN = 1.4
 """An item jumps if its variance is this many times what Hamiltonian steps assume, on any axis."""
@@ -52,20 +56,21 @@ class Fitted:
     """
     starts  (draw, coordinate) from the walk.
     near    The same from each item by itself. They lie near the mode however poor the walk is.
-    higher  If given, a better start for the search: values with some items at a second mode,
-            which has turned out to be the first.
+    rivals  For each item with a second mode that is too far off for the surrogate to weigh, the
+            values with that item there. The likeliest comes first.
     """
 
     walk: Walk
     starts: np.ndarray
     near: np.ndarray
-    higher: np.ndarray | None
+    rivals: dict[int, np.ndarray]
 
 
-def fit_walk(passes: Passes, peak: Peak, rng: np.random.Generator) -> Fitted:
+def fit_walk(passes: Passes, peak: Peak, beaten: set[int], rng: np.random.Generator) -> Fitted:
+    """The second modes of the `beaten` items are known to have no weight."""
     centre, space, priors = peak.centre, peak.centre.space, peak.centre.priors
     mode = maximise(space, priors, centre.x, peak.surrogate.counts)
-    second = rivals(centre, mode)
+    second = rivals(centre, mode, beaten)
     modes = np.stack([mode, second.x])
     shapes = explore(centre, modes, None, _FIRST_DRAWS, rng)
     shapes = explore(centre, modes, shapes, _FIRST_DRAWS, rng)
@@ -93,13 +98,13 @@ def fit_walk(passes: Passes, peak: Peak, rng: np.random.Generator) -> Fitted:
         middle, factor, information = _gaussian(surrogate, priors, shapes, passes.subjects)
 
     lead = _leads(surrogate, priors, mode, second, factor)
-    alive = lead > -_OUT_OF_REACH
+    far = surrogate.at(priors, second.x).position.f
+    lengths = np.array([far[surrogate.own(i)] @ far[surrogate.own(i)] for i in range(len(lead))])
+    alive = lead > -OUT_OF_REACH
     reached = np.where(np.isin(_owners(centre), np.flatnonzero(alive)), second.x, mode)
-    far = surrogate.at(priors, reached).position.f
     surrogate = _clipped(
         surrogate, priors, [reached, middle, *elsewhere[:_AVERAGED]], factor, information
     )
-    lengths = np.array([far[surrogate.own(i)] @ far[surrogate.own(i)] for i in range(len(lead))])
     crossing = np.flatnonzero(alive & (lengths > _DISTANT))
     walk = Walk(
         surrogate=surrogate,
@@ -111,10 +116,13 @@ def fit_walk(passes: Passes, peak: Peak, rng: np.random.Generator) -> Fitted:
         crossing=crossing,
         carry=_carry(surrogate, crossing, factor, information),
     )
-    higher = None
-    if (won := crossing[lead[crossing] > 2]).size:
-        higher = space.values(np.where(np.isin(_owners(centre), won), second.x, mode))
-    return Fitted(*_tuned(walk, priors, shapes.draws[-1], rng), shapes.draws, higher)
+    doubtful = (lengths > _TOO_FAR) & (lead > -OUT_OF_REACH - _DOUBT * lengths)
+    unsettled = {
+        i: space.values(np.where(_owners(centre) == i, second.x, mode))
+        for i in np.argsort(-lead).tolist()
+        if doubtful[i]
+    }
+    return Fitted(*_tuned(walk, priors, shapes.draws[-1], rng), shapes.draws, unsettled)
 
 
 def _owners(centre: Centre) -> np.ndarray:
@@ -141,7 +149,7 @@ def _gaussian(
     factor, damping = information.factor(0.0)
     if damping:
         factor = information.factor(2 * damping)[0]
-    f = np.mean([surrogate.unclipped(x, space.log_p(priors, x)) for x in shapes.draws], axis=0)
+    f = np.mean([surrogate.unclipped(priors, x) for x in shapes.draws], axis=0)
     mean = shapes.draws.mean(axis=0)
     gradient = jacobian.T @ surrogate.pull(f)
     gradient[space.lam] -= 2 * np.tanh(mean[space.lam])
@@ -175,7 +183,7 @@ def _clipped(
     information: Information,
 ) -> Surrogate:
     """With bounds on the items' features that leave room around all of `points`."""
-    seen = np.abs([surrogate.unclipped(x, surrogate.space.log_p(priors, x)) for x in points])
+    seen = np.abs([surrogate.unclipped(priors, x) for x in points])
     standard = linalg.solve_triangular(factor, information.jacobian.T.toarray(), lower=True)
     sd = np.sqrt((standard**2).sum(axis=0)).clip(min=1)
     bound = np.maximum(seen[:2].max(axis=0) + _CLIP * sd, 1.2 * seen.max(axis=0))

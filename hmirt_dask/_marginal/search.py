@@ -8,7 +8,7 @@ import numpy as np
 from hmirt_dask._grid import Grid, choose_grid
 from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.accuracy import GridCheck
-from hmirt_dask._marginal.fitted import Fitted, fit_walk
+from hmirt_dask._marginal.fitted import OUT_OF_REACH, Fitted, fit_walk
 from hmirt_dask._marginal.mode import Peak, climb, maximise, plain_em
 from hmirt_dask._marginal.passes import Passes, Source
 from hmirt_dask._marginal.pooling import Pooling
@@ -147,12 +147,39 @@ class Search:
         return peak
 
     def _fit(self, passes: Passes, peak: Peak) -> Fitted:
-        self._note("fitting the surrogate")
-        fitted = fit_walk(passes, peak, self._rng)
-        for _ in range(_MOST_RESTARTS):
-            if fitted.higher is not None:
-                fitted = fit_walk(passes, self._climb(passes, fitted.higher), self._rng)
-        return fitted
+        """The walk about the highest peak. Distant rivals are weighed by climbing to them."""
+        beaten: set[int] = set()
+        while True:
+            self._note("fitting the surrogate")
+            fitted = fit_walk(passes, peak, beaten, self._rng)
+            if not fitted.rivals:
+                return fitted
+            for i, there in fitted.rivals.items():
+                own, values = peak.centre.space.own(i), peak.values
+                values[own] = there[own]
+                peak = self._higher(passes, peak, values, i)
+                beaten.add(i)
+
+    def _higher(self, passes: Passes, peak: Peak, values: np.ndarray, i: int) -> Peak:
+        """`peak`, or the one near `values`, which has free item i in another mode."""
+        unknowns, space, priors = self._source.unknowns, peak.centre.space, peak.centre.priors
+        name, seed = unknowns.design.items[unknowns.items[i]], int(self._rng.integers(2**62))
+        self._note(f"weighing a second mode of the item {name}")
+        other = climb(
+            passes, priors, values, tolerance=_CLOSELY, seed=seed, learn=lambda *_: priors
+        )
+        own, here, there = space.own(i), peak.values, other.values
+        if np.linalg.norm((there - here)[own]) < np.linalg.norm((values - here)[own]) / 4:
+            return peak
+        height = other.centre.tally.log_likelihood + space.log_prior(
+            priors, space.coordinates(there)
+        )
+        if abs(height - peak.height) < OUT_OF_REACH:
+            raise Unsuited(
+                f"the item {name} fits about as well with two very different curves, as one does "
+                "whose answers are U-shaped (--exclude leaves it out)"
+            )
+        return other if height > peak.height else peak
 
     def _learn(self, space: Space, x: np.ndarray, counts: np.ndarray) -> ItemPriors:
         """Update the pooled parameters from draws about the items' modes.

@@ -4,6 +4,7 @@ A flat item's posterior is a bent funnel, and an item that the weakest and the s
 right fits about as well falling as rising. The surrogate and the walk are fitted to these shapes.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,7 @@ are guesses. These are hard and sharp, or weak with little guessing, in either d
 _APART = 16.0
 """Two modes are distinct beyond this squared distance, in SDs of the first."""
 
-_HOPELESS, _MOST_HIDDEN = 20.0, 0.3
+_HOPELESS, _MOST_HIDDEN = 20.0, 0.5
 """A second mode is dropped if it is this far down. But the counts were taken at the first, and
 favour it by the share of the item's information that θ hides. So that much of a gap is forgiven."""
 
@@ -43,8 +44,11 @@ class Rivals:
     lead: np.ndarray
 
 
-def rivals(centre: Centre, mode: np.ndarray) -> Rivals:
-    """Search from several starts, for the items with guessing. Others have one mode."""
+def rivals(centre: Centre, mode: np.ndarray, beaten: Collection[int] = ()) -> Rivals:
+    """Search from several starts, for the items with guessing. Others have one mode.
+
+    The `beaten` items are passed over.
+    """
     space, priors, counts = centre.space, centre.priors, centre.space.counts(centre.tally)
     chart, items = space.chart, slice(space.lam.start)
     best, lead = mode.copy(), np.full(len(space.sizes), -np.inf)
@@ -64,6 +68,7 @@ def rivals(centre: Centre, mode: np.ndarray) -> Rivals:
         forgiven = _MOST_HIDDEN * np.add.reduceat(squares, space.cells.first[:-1]) / 2
         apart = np.einsum("ij,ijk,ik->i", gap, curvature, gap) > _APART
         better = apart & (rise > lead) & (rise + forgiven > -_HOPELESS)
+        better[list(beaten)] = False
         lead[better] = rise[better]
         best[items] = np.where(better.repeat(space.sizes), x[items], best[items])
     return Rivals(best, lead > -np.inf, lead)

@@ -128,7 +128,7 @@ class Space:
         return values
 
     def blank_curves(self) -> Curves:
-        return Curves(np.empty(self.lam.start), *np.empty((3, len(self.source))))
+        return Curves(np.empty(self.lam.start), *np.empty((4, len(self.source))))
 
     def heights(
         self, priors: ItemPriors, x: np.ndarray, counts: np.ndarray
@@ -137,9 +137,8 @@ class Space:
         curves = self.blank_curves()
         return kernels.heights(self.chart, self.cells, priors, x, counts, curves), curves
 
-    def log_p(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
-        """(cell,)."""
-        return self.heights(priors, x, np.zeros(len(self.source)))[1].log_p
+    def curves(self, priors: ItemPriors, x: np.ndarray) -> Curves:
+        return self.heights(priors, x, np.zeros(len(self.source)))[1]
 
     def log_prior(self, priors: ItemPriors, x: np.ndarray) -> float:
         """Of all coordinates."""
@@ -156,9 +155,10 @@ class Space:
 
     def tangents(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
         """(the largest size, cell) the derivative of log P by each item's k-th coordinate."""
-        before, rank = self.log_p(priors, x), np.full(len(x), -1)
+        before, rank = self.curves(priors, x).log_p, np.full(len(x), -1)
         rank[: self.lam.start] = np.nonzero(self.used)[1]
-        moved = [self.log_p(priors, x + _NUDGE * (rank == k)) for k in range(self.used.shape[1])]
+        steps = [_NUDGE * (rank == k) for k in range(self.used.shape[1])]
+        moved = [self.curves(priors, x + step).log_p for step in steps]
         return (np.array(moved) - before) / _NUDGE
 
     def curvatures(self, priors: ItemPriors, x: np.ndarray, counts: np.ndarray) -> np.ndarray:

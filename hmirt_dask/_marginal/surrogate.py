@@ -6,8 +6,12 @@ gradient and the missing information for its Hessian. So about a centre
     ℓ̃ = Σ counts · log P + g′f + f′Vf / 2.
 
 The first term is EM's objective, and carries each item's own curved ridge and modes. The features f
-are an item's change of log P along a few tables, and the change of λ, whose gradient is g. For a
-smaller cohort, `correction.py` adds a cubic in a few combinations of f.
+are an item's change along a few tables, and the change of λ, whose gradient is g. For a smaller
+cohort, `correction.py` adds a cubic in a few combinations of f.
+
+An item's change is 3 ∛(P / P at the centre) - 3. To first order that is the change of log P. But
+where θ hides nearly all of it, as with c of an easy item, the cube root gets the third order right
+too, and log P would give a false peak.
 """
 
 from collections.abc import Sequence
@@ -19,7 +23,7 @@ import numpy as np
 from scipy import sparse
 
 from hmirt_dask._kernels.marginal import curves as kernels
-from hmirt_dask._kernels.marginal.curves import Basis
+from hmirt_dask._kernels.marginal.curves import Basis, Curves
 from hmirt_dask._kernels.marginal.jumps import Position, Target
 from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.passes import Tally
@@ -62,8 +66,8 @@ class Surrogate:
     """
     counts      (cell,) at the centre.
     features    Orthonormal under the counts.
-    projection  The features times the counts.
-    origin      (feature,) the projection of log P at the centre, and then its free λ.
+    projection  The features times the counts, and times 3 / ∛P at the centre.
+    origin      (feature,) the projection of ∛P at the centre, and then its free λ.
     bound       (feature,) f is clipped at ± this. Unclipped, f′Vf outgrows the first term far from
                 the centre, which gives false peaks.
     coupling    (feature, feature) V. Its rows for λ are the plain second derivatives of ℓ.
@@ -101,18 +105,21 @@ class Surrogate:
 
     def moved(self, priors: ItemPriors, x: np.ndarray, tally: Tally) -> "Surrogate":
         """Centred at `x`, whose tally is given, but with the old features and V."""
-        origin = self.origin + self.unclipped(x, self.space.log_p(priors, x))
+        origin = self.origin + self.unclipped(priors, x)
         counts = self.space.counts(tally)
         return replace(self, counts=counts, origin=origin, lam_gradient=tally.lam_gradient)
 
-    def unclipped(self, x: np.ndarray, log_p: np.ndarray) -> np.ndarray:
+    def unclipped(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
         """f."""
-        items = kernels.project(self.space.cells, self.projection, log_p)
+        return self._f(x, self.space.curves(priors, x))
+
+    def _f(self, x: np.ndarray, curves: Curves) -> np.ndarray:
+        items = kernels.project(self.space.cells, self.projection, curves.root_p)
         return np.concatenate([items, np.tanh(x[self.space.lam])]) - self.origin
 
     def at(self, priors: ItemPriors, x: np.ndarray) -> Point:
         heights, curves = self.space.heights(priors, x, self.counts)
-        f = self.unclipped(x, curves.log_p).clip(-self.bound, self.bound)
+        f = self._f(x, curves).clip(-self.bound, self.bound)
         pull = self.coupling @ f
         height = heights.sum() + lam_log_prior(x[self.space.lam])
         height += self._beyond_counts(f, pull)
@@ -121,9 +128,10 @@ class Surrogate:
     def gradient(self, point: Point) -> np.ndarray:
         """Of its height."""
         space, (x, f, pull, curves) = self.space, point.position
-        counts, lam = self.counts.copy(), np.tanh(x[space.lam])
+        by_root, lam = np.zeros(len(self.counts)), np.tanh(x[space.lam])
         pull = pull + self.cubic.gradient(f)
-        kernels.add_tables(space.cells, self.projection, pull * (np.abs(f) < self.bound), counts)
+        kernels.add_tables(space.cells, self.projection, pull * (np.abs(f) < self.bound), by_root)
+        counts = self.counts + by_root * curves.root_p / 3
         gradient = kernels.gradient(space.chart, space.cells, point.priors, x, counts, curves)
         gradient[space.lam] = (self.lam_gradient + pull[self.lam]) * (1 - lam**2) - 2 * lam
         return gradient
@@ -141,7 +149,7 @@ class Surrogate:
         space, number = self.space, np.diff(self.features.first)
         rows = np.arange(number.max(initial=0)) < number[:, None]
         blocks = np.zeros((*rows.shape, space.used.shape[1]))
-        for k, tangent in enumerate(space.tangents(priors, x)):
+        for k, tangent in enumerate(space.tangents(priors, x) * space.curves(priors, x).root_p / 3):
             blocks[rows, k] = kernels.project(space.cells, self.projection, tangent)
         return space.joined(blocks, 1 - np.tanh(x[space.lam]) ** 2, rows)
 
@@ -174,10 +182,10 @@ class Centre:
 def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate:
     """The surrogate with V = 0, and features that also reach the points `elsewhere`."""
     space, priors, x = centre.space, centre.priors, centre.x
-    counts, log_p = space.counts(centre.tally), space.log_p(priors, x)
+    counts, root_p = space.counts(centre.tally), space.curves(priors, x).root_p
     tangents = space.tangents(priors, x)
-    changes = np.array([space.log_p(priors, y) - log_p for y in elsewhere])
-    changes = changes.reshape(len(elsewhere), len(log_p))
+    changes = np.array([3 * space.curves(priors, y).root_p / root_p - 3 for y in elsewhere])
+    changes = changes.reshape(len(elsewhere), len(root_p))
     found = [
         _features(*(space.table(i, by_cell) for by_cell in (counts, tangents[:size], changes)))
         for i, size in enumerate(space.sizes)
@@ -187,9 +195,10 @@ def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate
         start=np.cumsum([0, *(tables.size for tables in found)]),
         tables=np.concatenate([[], *(tables.ravel() for tables in found)]),
     )
-    weighted = [(tables * space.table(i, counts)).ravel() for i, tables in enumerate(found)]
+    weights = 3 * counts / root_p
+    weighted = [(tables * space.table(i, weights)).ravel() for i, tables in enumerate(found)]
     projection = features._replace(tables=np.concatenate([[], *weighted]))
-    origin = np.r_[kernels.project(space.cells, projection, log_p), np.tanh(x[space.lam])]
+    origin = np.r_[kernels.project(space.cells, projection, root_p), np.tanh(x[space.lam])]
     return Surrogate(
         space=space,
         counts=counts,
@@ -204,11 +213,7 @@ def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate
 
 
 def _features(counts: np.ndarray, tangents: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """One item's (feature, category, node), from its (category, node) counts and such tables.
-
-    Tangents keep their constants, though those have no posterior variance. That makes f nearly
-    linear in the item's values, and so ℓ̃ free of a cubic in a trait's unit, as ℓ is.
-    """
+    """One item's (feature, category, node), from its (category, node) counts and such tables."""
     weight, chosen = counts.ravel(), counts.sum(axis=1, keepdims=True) >= _RARE
 
     def flat(tables: np.ndarray) -> np.ndarray:

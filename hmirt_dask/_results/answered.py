@@ -30,7 +30,7 @@ class Scores:
     def __init__(self, tree: xr.DataTree) -> None:
         self.design, self.stored = design_of(tree), tree["scores"].to_dataset()
         known = BY_TRAIT in self.stored or bool(items_under(self.design).all())
-        self._cohort = None if known else _cohort_behind(tree)
+        self._cohort = None if known else cohort_behind(tree)
         self.exact = known or self._cohort is not None
 
     def blocks(
@@ -73,7 +73,7 @@ def _is_a(kind: str, url: str) -> bool:
     return False
 
 
-def _cohort_behind(tree: xr.DataTree) -> Cohort | None:
+def cohort_behind(tree: xr.DataTree) -> Cohort | None:
     """The cohort that was scored, if it is at hand and `tree` still has all its rows in order."""
     fingerprint, ids = tree.attrs["cohort_fingerprint"], tree["scores"]["subject"]
     fits = filter(None, [tree.attrs.get("url"), *whereabouts(tree, "fit")])

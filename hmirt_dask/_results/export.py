@@ -13,6 +13,7 @@ from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results import files
 from hmirt_dask._results.answered import UNKNOWN, Scores, whereabouts
 from hmirt_dask._results.percentiles import Percentiles
+from hmirt_dask._results.plausible import PlausibleValues
 from hmirt_dask._results.source import Source, is_fit, url_of
 from hmirt_dask._results.verdict import has_converged, not_converged
 from hmirt_dask._store import scores as stored
@@ -20,7 +21,7 @@ from hmirt_dask._store.fit import design_of, read_fit
 
 MAX_PLAUSIBLE_VALUES = 1000
 
-_CELLS_AT_ONCE = 2**20
+_CELLS_AT_ONCE = 2**22
 _WRITERS = {".csv": files.write_csv, ".parquet": files.write_parquet}
 
 
@@ -69,7 +70,8 @@ def export(
 
     scores = Scores(tree)
     ranks = Percentiles(scores) if percentiles else None
-    parts = _Columns(scores, interval, count, seed, centre, unit, ranks).parts(progress)
+    plausible = PlausibleValues(tree, count, seed) if count else None
+    parts = _Columns(scores, interval, count, plausible, centre, unit, ranks).parts(progress)
     if out is not None and write:
         write(out, parts)
         return None
@@ -127,7 +129,7 @@ class _Columns:
     scores: Scores
     level: float | None
     count: int
-    seed: int
+    plausible: PlausibleValues | None
     centre: float
     unit: float
     ranks: Percentiles | None
@@ -136,7 +138,7 @@ class _Columns:
         """The table in order, in pieces whose size does not grow with its width."""
         scores, design = self.scores.stored, self.scores.design
         unused = ("skewness", "factor") if self.level is None and not self.count else ()
-        names = [str(name) for name in scores.data_vars if name not in (*unused, "done")]
+        names = [str(k) for k, v in scores.items() if k not in unused and "subject" in v.dims]
         width, unmeasured = len(design.traits), np.zeros(design.n_first, int)
         step = max(1, _CELLS_AT_ONCE // (width * (2 + self.count + (width if self.count else 0))))
         carried: dict[str, str] | None = None
@@ -183,8 +185,8 @@ class _Columns:
             groups.append({"lower": scaled(lower), "upper": scaled(upper)})
         if self.ranks is not None:
             groups.append({"percentile": self.ranks(part)})
-        if self.count:
-            draws = stored.plausible_values(part, self.count, seed=self.seed, start=start)
+        if self.plausible:
+            draws = self.plausible(part, start)
             groups.append({f"pv{k}": scaled(draw) for k, draw in enumerate(draws, 1)})
         return {"subject": part["subject"].values.astype(object)} | {
             f"{trait}_{suffix}": table[:, t].astype(np.float32)

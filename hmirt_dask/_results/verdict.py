@@ -109,7 +109,8 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
                 "With one chain, R-hat only compares its two halves and cannot reveal a second "
                 "mode. Use --chains 4 for results that matter."
             )
-    if chains > 1 and draws >= diagnostics.LEAST_DRAWS and "subjects" in fit.children:
+    has_chains_of_theta = "subjects" in fit.children and fit.attrs["sampler"] != "marginal"
+    if chains > 1 and draws >= diagnostics.LEAST_DRAWS and has_chains_of_theta:
         lines += _subjects(fit["subjects"].to_dataset(), draws)
     if not converged and draws >= diagnostics.LEAST_DRAWS:
         lines += _what_to_do(fit, ess, r_hat, draws)
@@ -177,6 +178,10 @@ def _advice(fit: xr.DataTree, ess: np.ndarray, r_hat: np.ndarray, draws: int) ->
             "fit again with --sampler fast, which has the same posterior. The paper's sampler is "
             "slow in mixing: an item that is hard or has guessing can take it tens of thousands "
             "of iterations for one independent draw."
+        )
+    if fit.attrs["sampler"] == "marginal" and r_hat.max() > 1.2 and draws >= _LONG_RUN:
+        return (
+            "the chains disagree, so fit again with --sampler fast, which has the same posterior."
         )
     if r_hat.max() > 1.2 and draws >= _LONG_RUN:
         return (

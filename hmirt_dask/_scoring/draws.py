@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtr
 
 from hmirt_dask._model import correlations, labels
 from hmirt_dask._model.design import Design, Parameters
@@ -18,6 +19,8 @@ from hmirt_dask._scoring.packed import Packed, fields, pack
 from hmirt_dask._store.fit import free_draws
 
 _BATCH = 64
+_CANDIDATES = 512
+_ABILITIES = np.array([-1.5, 0.0, 1.5])
 
 
 class Draws:
@@ -47,6 +50,36 @@ class Draws:
         """The numbers of up to `count` draws, spread over all chains."""
         count = min(count, self.size)
         return (2 * np.arange(count) + 1) * self.size // (2 * count)
+
+    @cached_property
+    def representative(self) -> np.ndarray:
+        """The numbers of many draws, in an order whose first few always resemble all.
+
+        They do so in the mean and the variance of what moves all scores together: each trait's
+        expected sum score at three abilities, and the links between traits.
+        """
+        chosen = self.spaced(_CANDIDATES)
+        parts = np.array_split(chosen, -(-len(chosen) // _BATCH))
+        z = np.vstack([self._outline(self.taken(part)) for part in parts])
+        z = (z - z.mean(axis=0)) / (z.std(axis=0) + 1e-9)
+        errors = np.hstack([z, z * z - (z * z).mean(axis=0)])
+        products = np.einsum("ik,jk->ij", errors, errors)
+        cost, order = products.diagonal().copy(), []
+        for _ in chosen:
+            order.append(best := int(cost.argmin()))
+            cost += 2 * products[best]
+            cost[best] = np.inf
+        return chosen[order]
+
+    def _outline(self, draws: Packed) -> np.ndarray:
+        design, (a, cuts, c, lam, rho) = self.design, fields(self.design, draws.rows)
+        item, trait = self._item_of_cut, design.loads.argmax(axis=1)[self._item_of_cut]
+        slopes = np.add.reduceat(a, np.searchsorted(self._item_of_a, range(len(c.T))), axis=1)
+        sums = [
+            [np.bincount(trait, row) for row in (1 - c[:, item]) * ndtr(cuts - slopes[:, item] * x)]
+            for x in _ABILITIES
+        ]
+        return np.hstack([*sums, lam, rho])
 
     def taken(self, chosen: np.ndarray) -> Packed:
         rows = np.tile(self._fixed, (len(chosen), 1))

@@ -16,7 +16,7 @@ _MOST_NODES = 8192
 class Layout:
     """How a design's items form sites, and how far its posteriors can reach.
 
-    first      (item,) the row of each item's lowest category; see `_kernels.score_tables`.
+    first      (item,) the row of each item's lowest category; see `_kernels/scoring/tables.py`.
     items      Item numbers, site by site; site s has `items[ends[s]:ends[s + 1]]`.
     tabulated  The traits that have one-trait items. Their sites come first.
     shared     The items on several traits, a site each.
@@ -32,22 +32,22 @@ class Layout:
         self.items = np.concatenate([*groups, self.shared])
         self.ends = np.cumsum([0, *map(len, groups), *[1] * len(self.shared)])
         self.has_row = np.arange(design.categories.max()) < design.categories[:, None]
-        self.reach = _reach(design, typical)
+        self.reach = reach(design, typical)
 
 
-def _reach(design: Design, values: Parameters) -> float:
+def reach(design: Design, values: Parameters) -> float:
     """A bound on |θ|: where the most extreme sheet's posterior dies out, were all traits one."""
     theta = np.arange(0, 40, 0.25)
     slope = np.abs(values.a).sum(axis=1)[:, None]
     last = values.cuts[np.arange(len(slope)), design.categories - 2]
     hardest = np.maximum(last, -values.cuts[:, 0])[:, None]
     negative = values.a.min(axis=1, keepdims=True) < 0
-    reach = 5.0
+    furthest = 5.0
     for cut in (last, -values.cuts[:, 0]):
         density = log_ndtr(slope * theta - np.where(negative, hardest, cut[:, None])).sum(axis=0)
         density -= theta**2 / 2
-        reach = max(reach, theta[density > density.max() - 9][-1])
-    return float(reach)
+        furthest = max(furthest, theta[density > density.max() - 9][-1])
+    return float(furthest)
 
 
 class Likelihood:

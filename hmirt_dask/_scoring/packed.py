@@ -30,6 +30,11 @@ class Packed:
     def __iter__(self) -> Iterator[Parameters]:
         return (self[k] for k in range(len(self)))
 
+    def stacked(self) -> Parameters:
+        """With the draw as first axis."""
+        each = [vars(values).values() for values in self]
+        return Parameters(*map(np.array, zip(*each, strict=True)))
+
     @property
     def lam(self) -> np.ndarray:
         """(draw, trait)."""

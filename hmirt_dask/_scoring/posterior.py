@@ -141,14 +141,6 @@ class Posteriors:
         weighted_moments(weights, self.roots, points.z[choice], moments)
         return moments, squares
 
-    def draw(self, points: Points, random: np.random.Generator) -> np.ndarray:
-        """(subject, trait) one draw from each posterior, by importance resampling."""
-        n = len(self.sheets)
-        choice = random.integers(len(points.z), size=n)
-        below = normalised(self.log_weights(points, choice))[0].cumsum(axis=1)[:, :-1]
-        z = points.z[choice, :, (below < random.random((n, 1), np.float32)).sum(axis=1)]
-        return self.mean + np.einsum("jtu,ju->jt", self.roots, z)
-
     def log_evidence(self, points: Points, choice: np.ndarray | int) -> np.ndarray:
         """(subject,) log chance of each sheet, with θ integrated out."""
         load, precision, shift = self.model.load, self.sites[:, 0], self.sites[:, 1]

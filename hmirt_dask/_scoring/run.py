@@ -21,13 +21,17 @@ from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.matching import report_match
+from hmirt_dask._scoring.on_grid import OnGrid
 from hmirt_dask._scoring.scorer import Scorer
 from hmirt_dask._sources.as_cohort import as_cohort
-from hmirt_dask._store import location, scores
+from hmirt_dask._store import claim, location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import design_of
-from hmirt_dask._store.scratch import scratch_path
+from hmirt_dask._store.fit import design_of, kept_cohort
+from hmirt_dask._store.scratch import is_scratch, scratch_path
 from hmirt_dask._version import __version__
+
+_KEPT_DRAWS = 32
+"""Of the items, for plausible values."""
 
 
 def score(
@@ -98,6 +102,9 @@ def score(
                 "key": key,
             }
             location.open_group(url, "w").attrs.update(attrs | location.stamp("scores"))
+        kept = kept_cohort(url, cohort.fingerprint)
+        if is_scratch(cohort.url) and location.kind_of(kept) is None:
+            claim.copy(cohort.url, kept)  # Plausible values need the answers again.
         score_into(url, cohort, design, fit, engine, seed=seed, progress=progress)
     return scores.open_scores(url)
 
@@ -124,6 +131,9 @@ def score_into(
         engine.url_check(cohort.url)
         with threadpool_limits(1):
             scorer = Scorer.plan(every, seed)
+        if isinstance(scorer.method, OnGrid):
+            grid, kept = scorer.method.grid, every.centred(every.representative[:_KEPT_DRAWS])
+            scores.write_basis(url, design, scores.Basis((grid.size, grid.half), kept.stacked()))
         task = partial(_score_chunk, url, cohort, scorer)
         with show_progress("Scoring", len(waiting), show=progress) as advance:
             advance(0)
@@ -147,7 +157,7 @@ def read_chunk(cohort: Cohort, design: Design, chunk: int) -> np.ndarray:
 
 def _score_chunk(url: str, cohort: Cohort, scorer: Scorer, chunk: int) -> int:
     """Score and write a chunk. Returns how many of its subjects answered nothing."""
-    design = scorer.layout.design
+    design = scorer.draws.design
     sheets = read_chunk(cohort, design, chunk)
     found = scorer(sheets) | {scores.BY_TRAIT: scores.answered_by_trait(design, sheets)}
     scores.write_chunk(url, cohort, chunk, found)

@@ -1,121 +1,116 @@
-"""Scores: each sheet's posterior given a draw of the items and λ, averaged over draws."""
+"""Scores: each sheet's posterior given a draw of the items and λ, averaged over draws.
 
-from collections.abc import Iterator
+A few draws stand in for all. What they leave out of a score's variance is a smooth function of its
+mean and variance, which a trial on imagined sheets fits and scoring adds back.
+"""
+
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
-from hmirt_dask._model.design import MISSING, Parameters
+from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._scoring.draws import Draws
-from hmirt_dask._scoring.likelihood import Layout, Likelihood, imagined_sheets
-from hmirt_dask._scoring.mixture import Mixture, Refiner
+from hmirt_dask._scoring.likelihood import Layout, imagined_sheets
+from hmirt_dask._scoring.method import Method
+from hmirt_dask._scoring.on_grid import OnGrid
 from hmirt_dask._scoring.packed import Packed
-from hmirt_dask._scoring.posterior import Posteriors, block_size, roots_of, variance_of
+from hmirt_dask._scoring.propagated import Propagated
 
-_MOST_DRAWS = 256
-_PILOT_SHEETS = 192
-_ROOM = 2**25
-"""Bytes for the draws' tables that are kept from one block of sheets to the next."""
-_TOLERANCE, _TOLERANCE_A_DRAW = 0.028, 0.003
+_TRIAL_SHEETS = 128
+_FEWEST_DRAWS, _MOST_DRAWS, _TRIAL_CELLS = 16, 256, 2**25
+"""The trial's standard is an average over so many draws, as far as their tables fit the last."""
+
+_STANDARD_ERROR = 0.005
+_TOLERANCE, _FIRST_TOLERANCE, _TOLERANCE_A_DRAW = 0.025, 0.006, 0.002
 """The error allowed for using few draws, in posterior SDs (root mean square, on any trait).
 
 The first few draws cost little, so they are spared only where the error is far smaller.
 """
 
 
+def method_for(design: Design, typical: Parameters, seed: int) -> Method:
+    return OnGrid.suiting(design, typical) or Propagated(Layout(design, typical), typical, seed)
+
+
 @dataclass(frozen=True)
 class Scorer:
-    """All that scoring needs from a fit. It is small, and does not depend on who is scored."""
+    """All that scoring needs from a fit. It is small, and does not depend on who is scored.
 
-    layout: Layout
-    centre: Parameters
+    `widening` (trait, term) multiplies `_terms`.
+    """
+
+    method: Method
     draws: Packed
-    seed: int
+    widening: np.ndarray
 
     @classmethod
-    def plan(cls, every: Draws, seed: int) -> "Scorer":
+    def plan(cls, every: Draws, seed: int, method: Method | None = None) -> "Scorer":
         """Take the fewest draws that score imagined sheets as well as many do."""
-        design, centre, pool = every.design, every.centre(), every.spaced(_MOST_DRAWS)
-        layout = Layout(design, centre)
-        sheets = imagined_sheets(design, centre, _PILOT_SHEETS, np.random.default_rng(seed))
-        start = Posteriors.of(Likelihood(layout, centre), sheets)
+        design, centre, order = every.design, every.centre(), every.representative
+        method = method or method_for(design, centre, seed)
+        sheets = _trial_sheets(design, centre, np.random.default_rng(seed))
 
-        def pilot(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """Each draw's means, and its parts of the total variance."""
-            models = (Likelihood(layout, values) for values in every.centred(chosen))
-            found = (Posteriors.of(model, sheets, near=start) for model in models)
-            mean, within = np.stack([(p.mean, variance_of(p.moments)) for p in found], axis=1)
-            return mean.mean(axis=0), within + np.square(mean - mean.mean(axis=0))
+        def trial(count: int) -> np.ndarray:
+            """The means, the variances, and the part of those that lies between draws."""
+            means, variances = method.each(every.centred(order[:count]), sheets)
+            between = means.var(axis=0)
+            return np.array([means.mean(axis=0), variances.mean(axis=0) + between, between])
 
-        mean, parts = pilot(pool)
-        sd = np.sqrt(parts.mean(axis=0))
-        order = pool[_herd((parts / sd**2 - 1).reshape(len(pool), -1))]
-        for count in (1, 2, 4, 6, 8, 12, 16, 20, 24, 32, 48, 64, 96, 128, _MOST_DRAWS):
-            if count >= len(pool):
-                break
-            few_mean, few_parts = pilot(order[:count])
-            errors = np.stack([few_mean - mean, np.sqrt(few_parts.mean(axis=0)) - sd]) / sd
-            if (
-                np.square(errors).mean(axis=1).max()
-                <= min(_TOLERANCE, count * _TOLERANCE_A_DRAW) ** 2
-            ):
-                break
-        return cls(layout, centre, every.centred(order[:count]), seed)
+        mean, variance, between = trial(many := min(_FEWEST_DRAWS, len(order)))
+        wanted = np.square(between / variance).mean(axis=0).max() / (2 * _STANDARD_ERROR**2)
+        affordable = max(_TRIAL_CELLS // method.cells, 2 * _FEWEST_DRAWS)
+        if (more := int(min(wanted, affordable, _MOST_DRAWS, len(order)))) > many:
+            mean, variance, _ = trial(many := more)
+
+        for count in 2 ** np.arange((many - 1).bit_length()):
+            few_mean, few_variance, _ = trial(count)
+            widening = _fitted(few_mean, few_variance, variance)
+            widened = _widened(few_mean, few_variance, widening)
+            errors = np.array([few_mean - mean, np.sqrt(widened) - np.sqrt(variance)])
+            by_half = (errors**2 / variance).reshape(4, _TRIAL_SHEETS // 2, -1).mean(axis=1)
+            if by_half.max() <= min(_TOLERANCE, _FIRST_TOLERANCE + count * _TOLERANCE_A_DRAW) ** 2:
+                return cls(method, every.centred(order[:count]), widening)
+        return cls(method, every.centred(order[:many]), 0 * _fitted(mean, variance, variance))
 
     def __call__(self, sheets: np.ndarray) -> dict[str, np.ndarray]:
         """The stored values of `_store.scores`, for (subject, item) categories."""
-        model = Likelihood(self.layout, self.centre)
-        refiner = Refiner(self.layout.design, len(self.draws), self.seed)
-        size = block_size(model)
-        kept = [Likelihood(self.layout, v) for v in islice(self.draws, _ROOM // model.bytes)]
-        blocks = [
-            self._block(model, kept, np.ascontiguousarray(sheets[start : start + size]), refiner)
-            for start in range(0, len(sheets), size)
-        ]
-        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
-
-    def _block(
-        self, model: Likelihood, kept: list[Likelihood], sheets: np.ndarray, refiner: Refiner
-    ) -> dict[str, np.ndarray]:
-        start = Posteriors.of(model, sheets)
-        doubts = start.doubts()
-        rows = np.flatnonzero(doubts)
-        mixture, parts = Mixture(start.mean), list[Posteriors]()
-        for found in self._under(kept, start) if len(self.draws) > 1 else [start]:
-            mixture.add(found.moments)
-            if len(parts) < refiner.draws:
-                parts.append(found[rows])
-        moments = mixture.moments()
-        if len(rows):
-            moments[rows] = refiner(moments[rows], parts, doubts[rows])
-        return _stored(moments, (sheets != MISSING).sum(axis=1, dtype=np.int32))
-
-    def _under(self, kept: list[Likelihood], start: Posteriors) -> Iterator[Posteriors]:
-        for k in range(len(self.draws)):
-            model = kept[k] if k < len(kept) else Likelihood(self.layout, self.draws[k])
-            yield Posteriors.of(model, start.sheets, near=start)
+        mean, variance, third, factor = self.method.mixed(self.draws, sheets)
+        sd = np.sqrt(_widened(mean, variance, self.widening))
+        answered = (sheets != MISSING).sum(axis=1, dtype=np.int32)
+        values = {"mean": mean, "sd": sd, "skewness": third / (sd * sd * sd)}
+        return {
+            name: np.where(answered[:, None] == 0, name == "sd", value).astype(np.float32)
+            for name, value in values.items()
+        } | {"factor": factor, "answered": answered}
 
 
-def _herd(errors: np.ndarray) -> list[int]:
-    """Order the rows so that the sum of the first few is always small."""
-    products = np.einsum("ik,jk->ij", errors, errors)
-    cost, order = products.diagonal().copy(), []
-    for _ in range(len(errors)):
-        order.append(best := int(cost.argmin()))
-        cost += 2 * products[best]
-        cost[best] = np.inf
-    return order
+def _trial_sheets(design: Design, values: Parameters, random: np.random.Generator) -> np.ndarray:
+    """The first half is complete. The second has from five answers to all, and the extremes."""
+    sheets, items = imagined_sheets(design, values, _TRIAL_SHEETS, random), len(design.items)
+    sheets[-2], sheets[-1] = 0, design.categories - 1
+    gapped = sheets[_TRIAL_SHEETS // 2 : -2]
+    shares = np.geomspace(min(5 / items, 0.5), 1, len(gapped))
+    gapped[random.random(gapped.shape) > shares[:, None]] = MISSING
+    return sheets
 
 
-def _stored(moments: np.ndarray, answered: np.ndarray) -> dict[str, np.ndarray]:
-    width = moments.shape[2]
-    sd = np.sqrt(variance_of(moments))
-    # Reversing the traits turns the upper triangular root into the lower one.
-    factor = roots_of(moments[:, width - 1 :: -1, ::-1].copy())[:, ::-1, ::-1] / sd[:, :, None]
-    values = {"mean": moments[:, -2], "sd": sd, "skewness": moments[:, -1] / (sd * sd * sd)}
-    blank = (answered == 0)[:, None]
-    return {
-        name: np.where(blank, name == "sd", value).astype(np.float32)
-        for name, value in values.items()
-    } | {"factor": factor[:, *np.tril_indices(width)].astype(np.float16), "answered": answered}
+def _terms(mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
+    """A shift or stretch of a whole trait moves a score by its reliability, 1 - variance.
+
+    The items' own errors move it the more, the fewer were answered. Both grow towards the ends.
+    """
+    reliability = (1 - variance).clip(0)
+    sizes = reliability * reliability, reliability * variance
+    return [size * shape for size in sizes for shape in (1, mean, mean * mean)]
+
+
+def _fitted(mean: np.ndarray, variance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """(trait, term) by least squares, in shares of the `wanted` variance."""
+    terms, gaps = (np.array(_terms(mean, variance)) / wanted).T, (1 - variance / wanted).T
+    normal = terms.swapaxes(1, 2) @ terms + 0.1 * np.eye(terms.shape[2])
+    return np.linalg.solve(normal, terms.swapaxes(1, 2) @ gaps[..., None])[..., 0]
+
+
+def _widened(mean: np.ndarray, variance: np.ndarray, widening: np.ndarray) -> np.ndarray:
+    added = sum(by * term for by, term in zip(widening.T, _terms(mean, variance), strict=True))
+    return np.maximum(variance + added, variance / 2)

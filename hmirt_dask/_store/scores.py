@@ -6,15 +6,18 @@ factor              (subject, pair) float16: the lower triangle, row by row, of 
 answered            (subject,) how many of the fit's items a subject answered.
 answered_by_trait   (subject, trait) int16: how many of them are on each trait, or below an upper
                     one. Stores from release 0.1.0 lack it.
+item_draws          (item_draw, value) a few draws of the free parameters, kind after kind. With
+                    the attribute `grid`, they let an export draw from the exact posteriors. Only
+                    scores that came from a grid have them.
 subject, trait      Labels.
 column_<k>          (subject,) the cohort's further columns; `columns_of` has them by name.
 done                (chunk,) 1 once a chunk of `CHUNK` subjects is written in full.
 
 The group's attribute `complete` turns true when every chunk is done, and `key` names the inputs.
 
-No draws are stored. `interval` (any level) and `plausible_values` (any number) work on any slice
-of subjects, from a distribution with the stored mean, SD and skewness on each trait (a shifted
-log-normal), joined by a normal copula. So an export needs neither the cohort nor the fit:
+No draws of θ are stored. `interval` (any level) and `plausible_values` (any number) work on any
+slice of subjects, from a distribution with the stored mean, SD and skewness on each trait (a
+shifted log-normal), joined by a normal copula. So they need neither the cohort nor the fit:
 
     scores = open_scores(path)["scores"].to_dataset()
     for start in range(0, scores.sizes["subject"], CHUNK):
@@ -24,12 +27,12 @@ log-normal), joined by a normal copula. So an export needs neither the cohort no
 
 A scores store has this group and the root attributes `fit_url`, `cohort_url`,
 `cohort_fingerprint`, `model`, `design`, `seed` and `subjects`; and after release 0.1.0,
-`fit_converged`.
+`fit_converged`. If it was made from a table, it keeps that table's cohort as a fit does.
 """
 
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -37,13 +40,22 @@ import xarray as xr
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.design import MISSING, Design
+from hmirt_dask._model import labels
+from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
 from hmirt_dask._store.remote import zarr_store
 
 GROUP = "scores"
 BY_TRAIT = "answered_by_trait"
+ITEM_DRAWS = "item_draws"
+
+
+class Basis(NamedTuple):
+    """A grid's size and half-width, and parameters with the draw as first axis."""
+
+    grid: tuple[int, float]
+    draws: Parameters
 
 
 def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[int]:
@@ -92,6 +104,28 @@ def write_chunk(url: str, cohort: Cohort, chunk: int, values: Mapping[str, np.nd
     for name, block in {**values, **copied, "subject": cohort.subjects(start, stop)}.items():
         group[name].with_config({"write_empty_chunks": True})[start:stop] = block
     group["done"][chunk] = 1
+
+
+def write_basis(url: str, design: Design, basis: Basis) -> None:
+    group = location.open_group(f"{url}/{GROUP}", "r+")
+    # A first column of ones keeps the array from being empty, or from reading as whole when lost.
+    rows = np.column_stack(
+        [np.ones(len(basis.draws.lam)), *labels.pack(design, basis.draws).values()]
+    )
+    names = ["item_draw", "value"]
+    group.create_array(ITEM_DRAWS, data=rows, dimension_names=names, overwrite=True)
+    group.attrs["grid"] = list(basis.grid)
+
+
+def basis_of(scores: xr.Dataset, design: Design) -> Basis | None:
+    if ITEM_DRAWS not in scores:
+        return None
+    rows, kinds = scores[ITEM_DRAWS].values, labels.labels(design)
+    if not (rows[:, 0] == 1).all():
+        raise InputError(f"Some chunks of {GROUP}/{ITEM_DRAWS} are missing. Copy the store again.")
+    parts = np.split(rows[:, 1:], np.cumsum([len(names) for names in kinds.values()], dtype=int), 1)
+    draws = labels.unpack(design, dict(zip(kinds, parts, strict=False)), len(rows))
+    return Basis(tuple(scores.attrs["grid"]), draws)
 
 
 def finish(url: str) -> None:

@@ -85,13 +85,18 @@ def log(x: float) -> float:
 
 
 @inline
+def exp(x: float) -> float:
+    """For a result that is a normal float."""
+    rounded = x * (1 / math.log(2.0)) + _ROUNDER
+    rest = x - (rounded - _ROUNDER) * math.log(2.0)
+    power = np.int64((np.float64(rounded).view(np.int64) + 1023) << 52).view(np.float64)
+    return power * _polynomial(_EXP, rest)
+
+
+@inline
 def normal_tail(z: float) -> tuple[float, float]:
     """Φ(-|z|) and φ(z)."""
     far = abs(z) if abs(z) < _FARTHEST else _FARTHEST
-    exponent = -0.5 * far * far
-    rounded = exponent * (1 / math.log(2.0)) + _ROUNDER
-    rest = exponent - (rounded - _ROUNDER) * math.log(2.0)
-    power = np.int64((np.float64(rounded).view(np.int64) + 1023) << 52).view(np.float64)
-    density = power * _polynomial(_EXP, rest) * (1 / math.sqrt(2 * math.pi))
+    density = exp(-0.5 * far * far) * (1 / math.sqrt(2 * math.pi))
     inverse = 1 / (4 + far)
     return density * inverse * _polynomial(_MILLS, (4 - far) * inverse), density

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy.special import logsumexp, softmax
 
 from hmirt_dask import InputError, Model, compare, fit, simulate
 from hmirt_dask._cli import main
@@ -46,10 +47,35 @@ def test_the_likelihood_is_averaged_over_draws_as_brute_force_does():
     assert found["standard_error"] == pytest.approx(error, rel=0.25)
 
 
-@pytest.mark.parametrize("form", ["own", "table", "renamed"])
-def test_fitted_subjects_are_refused_in_any_form(cohort, form):
+def test_leaving_each_subject_out_in_turn_agrees_with_brute_force():
+    """Only b is unknown, and it is the same for all items. So its posterior fits on a line."""
+    data = simulate(Model({"t": list("abcdef")}), subjects=40, seed=0, progress=False)
+    known, sheets = true_fit(data), table_of(data).values.astype(np.uint8)
+    line = np.linspace(-1.5, 1.5, 301)
+    each = draws_of(true_fit(data, b=np.outer(line, np.ones(6))))[0]
+    logs = np.array([posterior(design_of(known), each[k], sheets, 81)[3] for k in range(301)])
+    whole = logs.sum(axis=1)
+    exact = (logsumexp(whole) - logsumexp(whole[:, None] - logs, axis=0)).sum()
+    quantiles = np.interp((np.arange(400) + 0.5) / 400, softmax(whole).cumsum(), line + 0.005)
+    found = compare(true_fit(data, b=np.outer(quantiles, np.ones(6))), known, **QUIET)
+    assert found.attrs["method"] == "left out in turn"
+    assert found["log_predictive"][0] == pytest.approx(exact, abs=0.1)
+    in_sample = (logsumexp(whole[:, None] + logs, axis=0) - logsumexp(whole)).sum()
+    assert in_sample - exact > 0.5
+
+
+def test_subjects_that_weigh_too_much_to_be_left_out_are_refused():
+    data = simulate(Model({"t": "q*"}), items={f"q{i}": 2 for i in range(80)}, subjects=25, seed=0)
+    b = Cohort(data.attrs["url"]).about["truth"]["parameters"]["b"]
+    vague = true_fit(data, b=np.random.default_rng(0).normal(b, 0.6, (100, 80)))
+    with pytest.raises(InputError, match="weigh so much"):
+        compare(vague, true_fit(data), **QUIET)
+
+
+@pytest.mark.parametrize("form", ["table", "renamed"])
+def test_fitted_subjects_are_refused_in_another_file(cohort, form):
     table = table_of(cohort)[::-1]
-    data = {"own": None, "table": table, "renamed": table.rename(index="new{}".format)}[form]
+    data = {"table": table, "renamed": table.rename(index="new{}".format)}[form]
     with pytest.raises(InputError, match="neither fit has seen"):
         compare(true_fit(cohort), true_fit(cohort, 100), data, **QUIET)
 

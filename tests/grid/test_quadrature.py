@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hmirt_dask._grid import FIXED_POINT, Grid, Quadrature, obstacle
+from hmirt_dask._grid import FIXED_POINT, Grid, Quadrature, Tangents, obstacle
 from hmirt_dask._model.design import MISSING, Parameters
 from tests.grid import dense
 
@@ -81,6 +81,7 @@ def test_a_pass_equals_the_sum_over_every_combination_of_points(name, anchored):
     np.testing.assert_allclose(factor @ factor.swapaxes(1, 2), exact, atol=0.06)
     free = quadrature.posterior(block, tables, tail=1e-8)
     np.testing.assert_allclose(free.mean, mean, atol=1e-5)
+    np.testing.assert_allclose(quadrature.by_subject(block, tables, 1e-8), logs, atol=1e-5, rtol=0)
     assert total(quadrature, block, parameters) == pytest.approx(logs.sum(), abs=1e-4)
 
     counts = quadrature.counts(block, tables)
@@ -123,52 +124,39 @@ def test_the_grid_gives_the_integral_at_any_lambda(lam, tolerance):
     np.testing.assert_allclose(found.mean, posterior @ theta, atol=tolerance)
 
 
-def moved(design, parameters, change):
-    """The parameters plus a vector in the order of `Quadrature.tangents`."""
-    free = np.hstack([design.loads, design.has_cut, design.guessing[:, None]])
-    free &= ~design.fixed_item[:, None]
-    values = np.hstack([parameters.a, parameters.cuts, parameters.c[:, None]])
-    values[free] += change[: free.sum()]
-    lam = parameters.lam.copy()
-    lam[design.free_lam] += change[free.sum() :]
-    a, cuts, c = np.hsplit(values, [design.n_first, -1])
-    return Parameters(a, cuts, c[:, 0], lam)
-
-
-def test_gradient_and_missing_information_follow_the_scores():
+def test_lambdas_gradient_and_the_missing_information_follow_the_dense_sums():
     quadrature, parameters, responses = case("a chain of pairs", subjects=12)
-    fixed_item = np.arange(responses.shape[1]) % 5 == 1
-    design = replace(quadrature.design, fixed_item=fixed_item, fixed_lam=np.arange(4) == 1)
+    design, random = quadrature.design, np.random.default_rng(1)
     quadrature = Quadrature(design, Grid(12, 2.8))
-    tables, tangents = quadrature.tables(parameters), quadrature.tangents(parameters)
-    block, size = quadrature.block(responses), len(tangents.column)
+    tables, block = quadrature.tables(parameters), quadrature.block(responses)
 
-    def complete(change):
-        there = moved(design, parameters, change)
-        nodes = dense.on_points(design, there.lam, quadrature.grid.points)
-        logs, posterior = dense.integrate(design, there, responses, *nodes)
-        return logs[:, None] + np.log(posterior), posterior
+    def integrated(lam):
+        nodes = dense.on_points(design, lam, quadrature.grid.points)
+        return dense.integrate(design, replace(parameters, lam=lam), responses, *nodes)
 
-    directions = np.random.default_rng(1).normal(size=(3, size))
-    directions[0, :-2] = 0
-    logs, posterior = complete(np.zeros(size))
-    scores = np.array([(complete(1e-7 * d)[0] - logs) / 1e-7 for d in directions])
-    means = (scores * posterior).sum(axis=2, keepdims=True)
-    exact = np.einsum("asn,bsn,sn->ab", scores - means, scores - means, posterior)
+    logs, posterior = integrated(parameters.lam)
+    exact = [(integrated(parameters.lam + d)[0] - logs).sum() / 1e-7 for d in 1e-7 * np.eye(4)[:3]]
+    links = quadrature.counts(block, tables).links / FIXED_POINT
+    np.testing.assert_allclose(quadrature.lam_gradient(links, parameters.lam)[:3], exact, atol=2e-3)
 
-    counts = quadrature.counts(block, tables)
-    gradient = np.zeros(size)
-    cells = [
-        *np.split(counts.single, quadrature.single.first[1:-1]),
-        *np.split(counts.paired, quadrature.paired.first[1:-1]),
-        *counts.links,
+    # Any table of each item's cells serves as its one direction.
+    place = np.indices([12] * 4).reshape(4, -1)
+    by_item = [
+        random.normal(size=(k, *[12] * loads.sum(), 1))
+        for k, loads in zip(design.categories, design.loads, strict=True)
     ]
-    slopes = [*tangents.single, *tangents.paired, *tangents.links]
-    parts = [np.tensordot(n / FIXED_POINT, d, n.ndim) for n, d in zip(cells, slopes, strict=True)]
-    gradient[tangents.column] = np.concatenate(parts)
-    np.testing.assert_allclose(directions @ gradient, means.sum(axis=(1, 2)), atol=2e-3)
-    by_lam = quadrature.lam_gradient(counts.links / FIXED_POINT, parameters.lam)
-    np.testing.assert_allclose(by_lam[design.free_lam], gradient[-2:])
+    kinds = quadrature.single.items, quadrature.paired.items
+    tangents = Tangents(*([by_item[i] for i in kind] for kind in kinds), np.concatenate(kinds))
+    scores = np.array(
+        [
+            (y != MISSING)[:, None] * table[..., 0][:, *place[:3][loads]][y % len(table)]
+            for y, table, loads in zip(responses.T, by_item, design.loads, strict=True)
+        ]
+    )
+    directions = random.normal(size=(3, len(scores)))
+    scores = np.tensordot(directions, scores, 1)
+    scores -= (scores * posterior).sum(axis=2, keepdims=True)
+    exact = np.einsum("asn,bsn,sn->ab", scores, scores, posterior)
 
     sizes = np.sqrt(np.outer(np.diag(exact), np.diag(exact)))
     many = quadrature.block(np.tile(responses, (4000, 1)))
@@ -188,7 +176,8 @@ def test_draws_have_the_joint_posterior(name):
     theta, weights = dense.on_points(design, parameters.lam, points)
     _, posterior = dense.integrate(design, parameters, responses, theta, weights)
     tables = quadrature.tables(parameters)
-    drawn = points[quadrature.draw(quadrature.block(responses, anchor=tables), tables, draws, 1)]
+    uniforms = np.random.default_rng(1).random((6, draws, len(design.traits)), np.float32)
+    drawn = points[quadrature.pick(quadrature.block(responses), tables, uniforms, 1e-7)]
 
     def statistics(x):
         return np.hstack([x, (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)])

@@ -9,7 +9,7 @@ import xarray as xr
 from click.testing import CliRunner
 from scipy import stats
 
-from hmirt_dask import InputError, fit, score, simulate
+from hmirt_dask import InputError, export, fit, score, simulate
 from hmirt_dask._cli import main
 from hmirt_dask._scoring import run
 from hmirt_dask._store import scores
@@ -65,6 +65,27 @@ def test_plausible_values_do_not_depend_on_blocks_or_count(scored):
     whole = scores.plausible_values(scored.isel(subject=slice(100)), 3, seed=5, start=0)
     part = scores.plausible_values(scored.isel(subject=slice(37, 100)), 2, seed=5, start=37)
     np.testing.assert_allclose(part, whole[:2, 37:], rtol=1e-12)
+
+
+def test_exported_plausible_values_are_exact_while_the_answers_are_at_hand(
+    table, known, tmp_path, monkeypatch, caplog
+):
+    def values(count):
+        found = export(tmp_path / "s.zarr", plausible_values=count, progress=False)
+        return np.array([found[f"g_pv{k + 1}"] for k in range(count)])
+
+    stored = score(table, fit=known, out=tmp_path / "s.zarr", **QUIET)["scores"].sel(trait="g")
+    exact = values(200)
+    z = (exact - stored["mean"].values) / stored["sd"].values
+    assert [z.mean(), z.std()] == pytest.approx([0, 1], abs=0.04)
+    assert "three moments" not in caplog.text
+    monkeypatch.setattr("hmirt_dask._results.export._CELLS_AT_ONCE", 700)
+    np.testing.assert_array_equal(values(3), exact[:3])
+
+    shutil.rmtree(tmp_path / "s.zarr" / "hmirt-work")
+    shutil.rmtree(scores.open_scores(tmp_path / "s.zarr").attrs["cohort_url"])
+    assert not np.isin(values(3), exact).any()
+    assert "three moments" in caplog.text
 
 
 @pytest.mark.parametrize("skewness", [-1.2, 0.0, 0.6])

@@ -10,7 +10,7 @@ import numpy as np
 
 from hmirt_dask._kernels.marginal.chart import Chart, log_prior, pull_back
 from hmirt_dask._kernels.priors import ItemPriors
-from hmirt_dask._vector.double import add_product, dot, log, normal_tail
+from hmirt_dask._vector.double import add_product, dot, exp, log, normal_tail
 from hmirt_dask._vector.jit import inline, kernel, routine
 
 _TINY = 1e-290
@@ -37,12 +37,14 @@ class Curves(NamedTuple):
 
     values    (value,) as the chart places them.
     p, log_p  (cell,) the category's probability at the node.
+    root_p    (cell,) its cube root.
     density   (cell,) φ at the category's lower cut.
     """
 
     values: np.ndarray
     p: np.ndarray
     log_p: np.ndarray
+    root_p: np.ndarray
     density: np.ndarray
 
 
@@ -97,6 +99,9 @@ def _trace(chart: Chart, cells: Cells, i: int, curves: Curves) -> None:
     for k in range(len(p)):
         p[k] = p[k] if p[k] > _TINY else _TINY
         log_p[k] = log(p[k])
+    root_p = curves.root_p[own]
+    for k in range(len(p)):
+        root_p[k] = exp(log_p[k] * (1 / 3))
 
 
 @routine

@@ -40,7 +40,7 @@ class Mixture(NamedTuple):
 class Target(NamedTuple):
     """The surrogate: the items' heights under `counts`, plus f′ `coupling` f / 2.
 
-    f is `projection` of the log probabilities, less `origin`, and clipped at ±`bound`. The changes
+    f is `projection` of the cube roots of P, less `origin`, and clipped at ±`bound`. The changes
     of the free λ follow the items' features in it.
     """
 
@@ -107,7 +107,7 @@ def _coupled(
     """The rise of f′ coupling f / 2 if item i moved to `curves`; `pull` is coupling f."""
     first, count = target.projection.first[i], target.projection.first[i + 1]
     count -= first
-    project_item(target.cells, target.projection, i, curves.log_p, change)
+    project_item(target.cells, target.projection, i, curves.root_p, change)
     for k in range(count):
         bound = target.bound[first + k]
         change[k] = min(max(change[k] - target.origin[first + k], -bound), bound) - f[first + k]

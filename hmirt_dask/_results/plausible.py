@@ -1,0 +1,44 @@
+"""Plausible values: draws from each subject's joint posterior of all traits."""
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._errors import log
+from hmirt_dask._results.answered import cohort_behind
+from hmirt_dask._store import scores
+from hmirt_dask._store.fit import design_of
+
+
+class PlausibleValues:
+    """Exact where the scores came from a grid and their cohort is at hand.
+
+    The k-th value of every subject then rests on the same draw of the items. Otherwise the values
+    come from the stored moments. A subject's depend on `seed` and its row, and not on `count`.
+    """
+
+    def __init__(self, tree: xr.DataTree, count: int, seed: int) -> None:
+        self._design, self._count, self._seed = design_of(tree), count, seed
+        self._basis = scores.basis_of(tree["scores"].to_dataset(), self._design)
+        self._cohort = cohort_behind(tree) if self._basis else None
+        if not self._basis:
+            log.info("The plausible values come from each posterior's first three moments.")
+        elif not self._cohort:
+            log.warning(
+                "The cohort of these scores is not at hand, so the plausible values come from each "
+                "posterior's first three moments. For exact ones, put the cohort beside them."
+            )
+
+    def __call__(self, block: xr.Dataset, start: int) -> np.ndarray:
+        """(count, subject, trait), for stored scores whose first subject is row `start`."""
+        if not (self._basis and self._cohort):
+            return scores.plausible_values(block, self._count, seed=self._seed, start=start)
+        from hmirt_dask._grid import Drawer, Grid
+
+        design, (grid, draws), size = self._design, self._basis, block.sizes["subject"]
+        sheets = self._cohort.reader(design.items, design.codes)(start + np.arange(size))
+        drawer, kept = Drawer(design, Grid(*grid), sheets, start), len(draws.lam)
+        values = np.empty((self._count, size, len(design.traits)), np.float32)
+        for first in range(min(kept, self._count)):
+            keys = [[self._seed, k] for k in range(first, self._count, kept)]
+            values[first::kept] = drawer(draws[first], keys)
+        return values

@@ -1,0 +1,36 @@
+"""What a way of integrating over θ gives: on a grid, or by expectation propagation."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from hmirt_dask._scoring.packed import Packed
+
+
+class Moments(NamedTuple):
+    """(subject, trait) the mean, and the second and third central moments.
+
+    `factor` (subject, pair) float16 is the lower Cholesky factor of the correlations, by rows.
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    third: np.ndarray
+    factor: np.ndarray
+
+
+class Method(Protocol):
+    """`sheets` are (subject, item) categories. No sheet's result depends on the others."""
+
+    @property
+    def cells(self) -> int:
+        """The size of one draw's tables, which its cost for a few sheets follows."""
+
+    def mixed(self, draws: Packed, sheets: np.ndarray) -> Moments:
+        """The posteriors, averaged over `draws`."""
+
+    def each(self, draws: Packed, sheets: np.ndarray) -> np.ndarray:
+        """(2, draw, subject, trait) means and variances. They may be a little rough."""
+
+    def log_evidence(self, draws: Packed, sheets: np.ndarray) -> np.ndarray:
+        """(draw, subject) the log chance of each sheet."""
