@@ -10,14 +10,20 @@ import argparse
 import sys
 import time
 
+from tests.sampler import joint_faults, joint_moves
 from tests.sampler.joint import LIMIT, examine
-from tests.sampler.joint_faults import FAULTS, injected
-from tests.sampler.joint_moves import MOVES
+from tests.sampler.joint_faults import injected
+from tests.sampler.joint_marginal import MARGINAL_MOVES, examine_marginal
+
+MOVES = joint_moves.MOVES | MARGINAL_MOVES
+FAULTS = joint_faults.FAULTS | joint_faults.MARGINAL_FAULTS
 
 
 def _report(name: str, move: str, *, seed: int, effort: int) -> float:
     started = time.process_time()
-    outcome = examine(MOVES[move], seed=seed, effort=effort)
+    outcome = (examine_marginal if move in MARGINAL_MOVES else examine)(
+        MOVES[move], seed=seed, effort=effort
+    )
     replicates, seconds = effort * MOVES[move].replicates, time.process_time() - started
     print(
         f"{name:<48}{replicates:>10,}{outcome.z:>8.1f}{seconds:>8.1f}  {outcome.statistic}",

@@ -18,7 +18,9 @@ _RESOLVED, _MOST_HALVINGS = 0.57, 2
 """A sheet whose answers contradict each other can have a narrower posterior than the grid was made
 for. With an SD under this many spacings, it is scored again on a grid of half the spacing."""
 
-_TAIL = 1e-5
+_TAIL = 1e-4
+"""Points with less posterior mass may be left out, which lowers an SD by about a thousandth."""
+
 _MOST_LINK_CELLS = 2**21
 _ROOM = 2**23
 """Numbers in the results for one block of sheets."""
@@ -60,7 +62,9 @@ class OnGrid:
     def log_evidence(self, draws: Packed, sheets: np.ndarray) -> np.ndarray:
         quadrature = Quadrature(self.design, self.grid)
         block = quadrature.block(sheets)
-        return np.array([quadrature.by_subject(block, quadrature.tables(d), _TAIL) for d in draws])
+        return np.array(
+            [quadrature.by_subject(block, quadrature.tables(d), _TAIL / 100) for d in draws]
+        )
 
     def _posteriors(
         self, quadrature: Quadrature, draws: Packed, sheets: np.ndarray

@@ -117,6 +117,25 @@ class Cohort:
         """(subject, item of `options`) the place of each answer in `labels`, or `MISSING`."""
         return self._slice("options", start, stop)
 
+    def copy_chunk(self, name: str, chunk: int, target: zarr.Array, url: str) -> None:
+        """Copy a chunk of "subject" or "columns/k" into `target`, which is at `url`."""
+        source: Any = self._group[name]
+        start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, self.size)
+        ours, theirs = source.metadata.to_dict(), target.metadata.to_dict()
+        if any(ours[key] != theirs[key] for key in ("data_type", "chunk_grid", "codecs")):
+            target.with_config({"write_empty_chunks": True})[start:stop] = self._slice(
+                name, start, stop
+            )
+            return
+        self._check_chunks(name, start, stop)
+        (reader, old), (writer, new) = (_files.filesystem(u) for u in (f"{self.url}/{name}", url))
+        data, path = reader.cat_file(f"{old}/c/{chunk}"), f"{new}/c/{chunk}"
+        # A task may run twice, and must never leave a chunk that was whole cut short.
+        draft = f"{path}.{uuid.uuid4().hex}.partial" if claim.is_local(url) else path
+        writer.pipe_file(draft, data)
+        if draft != path:
+            writer.mv(draft, path)
+
     def reader(self, items: Sequence[str], codes: Sequence[Sequence[int]]) -> "Reader":
         return Reader(self, items, codes)
 
@@ -180,9 +199,11 @@ class Reader:
         place = {item: k for k, item in enumerate(cohort.items)}
         self._column = [place.get(item, 0) for item in items]
         self._table = np.full((len(items), 256), MISSING, np.uint8)
-        for row, item, known in zip(self._table, items, codes, strict=True):
+        self._unchanged = np.zeros(len(items), bool)
+        for i, (item, known) in enumerate(zip(items, codes, strict=True)):
             if item in place and (stored := cohort.codes[place[item]]):
-                row[: len(stored)] = np.abs(np.subtract.outer(stored, known)).argmin(axis=1)
+                self._table[i, : len(stored)] = np.abs(np.subtract.outer(stored, known)).argmin(1)
+                self._unchanged[i] = list(stored) == list(known)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Ascending row numbers -> (row, item) uint8, held item by item in memory."""
@@ -190,10 +211,22 @@ class Reader:
         chunks, firsts = np.unique(rows // CHUNK, return_index=True)
         for chunk, first, last in zip(chunks, firsts, [*firsts[1:], len(rows)], strict=False):
             start = int(chunk) * CHUNK
-            block = self.cohort.stored(start, start + CHUNK)[rows[first:last] - start].T.copy()
+            block = self.cohort.stored(start, start + CHUNK)
+            block = _turned(
+                block if last - first == len(block) else block[rows[first:last] - start]
+            )
             for i, column in enumerate(self._column):
-                self._table[i].take(block[column], out=out[i, first:last])
+                same = self._unchanged[i]
+                out[i, first:last] = block[column] if same else self._table[i].take(block[column])
         return out.T
+
+
+def _turned(block: np.ndarray) -> np.ndarray:
+    """The transpose, as a new array. Pieces that fit the cache turn faster."""
+    turned = np.empty(block.shape[::-1], block.dtype)
+    for start in range(0, len(block), 128):
+        turned[:, start : start + 128] = block[start : start + 128].T
+    return turned
 
 
 class CohortWriter:
@@ -302,9 +335,7 @@ class CohortWriter:
 
     def _tally(self, subjects: np.ndarray, responses: np.ndarray) -> None:
         """Add a chunk to the hash and the counts, item by item."""
-        by_item = np.empty(responses.shape[::-1], np.uint8)
-        for start in range(0, len(responses), 512):  # Pieces that fit the cache turn faster.
-            by_item[:, start : start + 512] = responses[start : start + 512].T
+        by_item = _turned(responses)
         self._hash.update(by_item.ravel().data)
         self._hash.update("\0".join(subjects.tolist()).encode())
         # MISSING wraps round to 0. For a few codes, comparing is far faster than `bincount`.

@@ -36,6 +36,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from zarr.codecs import BloscCodec
 
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
@@ -69,7 +70,8 @@ def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[i
     n, width, chunks = cohort.size, len(traits), -(-cohort.size // CHUNK)
     for name in ("mean", "sd", "skewness"):
         create_array(group, name, ["subject", "trait"], [n, width], np.float32)
-    create_array(group, "factor", ["subject", "pair"], [n, width * (width + 1) // 2], np.float16)
+    pairs, quick = width * (width + 1) // 2, BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
+    create_array(group, "factor", ["subject", "pair"], [n, pairs], np.float16, quick)
     create_array(group, "answered", ["subject"], [n], np.int32)
     create_array(group, BY_TRAIT, ["subject", "trait"], [n, width], np.int16)
     create_array(group, "subject", ["subject"], [n], str)
@@ -100,9 +102,11 @@ def write_chunk(url: str, cohort: Cohort, chunk: int, values: Mapping[str, np.nd
     """Write one chunk's `values`, then its ids and columns, and its mark last."""
     group: Any = location.open_group(f"{url}/{GROUP}", "r+")
     start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, cohort.size)
-    copied = {f"column_{k}": cohort.column(c, start, stop) for k, c in enumerate(cohort.columns)}
-    for name, block in {**values, **copied, "subject": cohort.subjects(start, stop)}.items():
+    for name, block in values.items():
         group[name].with_config({"write_empty_chunks": True})[start:stop] = block
+    copied = {f"column_{k}": f"columns/{k}" for k in range(len(cohort.columns))}
+    for name, source in (copied | {"subject": "subject"}).items():
+        cohort.copy_chunk(source, chunk, group[name], f"{url}/{GROUP}/{name}")
     group["done"][chunk] = 1
 
 

@@ -12,6 +12,7 @@ from unittest.mock import patch
 import numba
 
 from hmirt_dask._kernels import priors
+from hmirt_dask._kernels.marginal import chart, curves, jumps
 from hmirt_dask._kernels.subjects import collapsed, joint_transport, lattice, transport
 from hmirt_dask._kernels.walks import (
     correlation_walk,
@@ -22,6 +23,9 @@ from hmirt_dask._kernels.walks import (
     pool_walk,
     scale_walk,
 )
+from hmirt_dask._marginal.flow import Flow
+from hmirt_dask._marginal.guided import Guided
+from hmirt_dask._marginal.walk import Walk
 from hmirt_dask._sampler.angle_step import AngleStep
 from hmirt_dask._sampler.moves.items import ItemWalk
 from hmirt_dask._sampler.moves.jump import ModeJump
@@ -165,7 +169,34 @@ FAULTS = {
     "Jacobian of atanh": Fault("scale and lambda", scale_walk.walk, " + jacobian"),
 }
 
+MARGINAL_FAULTS = {
+    "kinetic energy": Fault(
+        "flow by Hamiltonian turns", Walk.hamiltonian, " - (last @ last - velocity @ velocity) / 2"
+    ),
+    "verdict on the cubic": Fault(
+        "flow by jumps", Walk.jump, "cubic.value(end.position.f) - cubic.value(f)", "1.0"
+    ),
+    "Hastings term of a crossing": Fault("flow by crossings", Walk.cross, " + log_hastings"),
+    "weight of the flow": Fault(
+        "flow by jumps", Flow.next_draw, "self.judged[used].log_weight - level", "0.0"
+    ),
+    "weight in guided jumps": Fault(
+        "guided steps", Guided.judge, "self._log_weight(end) - self._log_weight(chain)", "0.0"
+    ),
+    "kinetic energy of guided turns": Fault(
+        "guided steps", Guided.hamiltonian, " - (velocity**2 - first**2).sum(axis=1) / 2"
+    ),
+    "Hastings term of an item's jump": Fault(
+        "flow by jumps", jumps.jump, "height + hastings", "height", slow=True
+    ),
+    "Jacobian of the chart": Fault(
+        "flow by jumps", chart._place, "return jacobian", "return 1.0", slow=True
+    ),
+}
+
 _KERNELS = (
+    curves,
+    jumps,
     collapsed,
     joint_transport,
     lattice,
@@ -236,6 +267,7 @@ def injected(fault):
     if plain is fault.function:
         *classes, name = plain.__qualname__.split(".")
         owner = reduce(getattr, classes, sys.modules[plain.__module__])
+        copies[plain].__defaults__ = plain.__defaults__
         copies[plain].__kwdefaults__ = plain.__kwdefaults__
         swaps = [(owner, name, copies[plain])]
     with ExitStack() as stack:

@@ -78,7 +78,7 @@ class LearntModel:
                 p.c[:, i] = guess(family) if "c" in learnt else rng.beta(*design.priors.c, n)
         p.lam[:, design.free_lam] = rng.uniform(-1, 1, (n, design.free_lam.sum()))
         assert set(pooled) == set(self.names)
-        p.pooled = np.transpose([pooled[name] for name in self.names]).copy()
+        p.pooled = np.reshape([pooled[name] for name in self.names], (-1, n)).T.copy()
         return p
 
     def of_priors(self, p):

@@ -1,0 +1,200 @@
+"""The joint-distribution test of `joint.py`, for the marginal sampler.
+
+Its moves must be exact under any surrogate. So one surrogate, fitted to other answers and then
+spoilt, serves every replicate. Each replicate's own likelihood is summed here in NumPy, over a
+discrete population from which its subjects are also drawn. `tests/grid` holds the real pass to such
+sums.
+"""
+
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from hmirt_dask._engine.threads import Threads
+from hmirt_dask._grid import Grid
+from hmirt_dask._marginal import flow
+from hmirt_dask._marginal.chains import MarginalChains, Plan
+from hmirt_dask._marginal.fitted import fit_walk
+from hmirt_dask._marginal.guided import Guide
+from hmirt_dask._marginal.mode import climb
+from hmirt_dask._marginal.passes import Passes, Source
+from hmirt_dask._marginal.pooling import Pooling
+from hmirt_dask._marginal.surrogate import Cubic
+from hmirt_dask._marginal.unknowns import Unknowns
+from hmirt_dask._marginal.walk import Walk
+from hmirt_dask._model.design import PRIOR_KINDS
+from hmirt_dask._sampler.protocol import Setup
+from tests.grid import dense
+from tests.sampler.joint import Outcome
+from tests.sampler.joint_learnt import LearntModel
+from tests.sampler.joint_model import PRIORS
+
+_BATCH, _SUBJECTS = 250, 1
+_design, _TYPICAL = dense.model([2, 2, -1], [0.5, 0.9, 0], [(0,), (0,), (1,), (0, 1)])
+DESIGN = replace(
+    _design,
+    guessing=np.array([True, False, False, True]),
+    fixed_item=np.array([False, True, False, False]),
+    fixed_lam=np.array([False, True, False]),
+    priors=PRIORS,
+)
+_NODES = np.indices((3, 3)).reshape(2, -1) * 1.2 - 1.2
+
+
+def _chances(p):
+    """(replicate, item, node, category). The nine nodes are equally likely."""
+    rho = (p.lam[:, 0] * p.lam[:, 1])[:, None]
+    second = rho * _NODES[0] + np.sqrt(1 - rho**2) * _NODES[1]
+    eta = p.a[..., :1] * _NODES[0] + p.a[..., 1:] * second[:, None]
+    at_most = (1 - p.c[..., None, None]) * ndtr(p.cuts[:, :, None] - eta[..., None])
+    at_most = np.where(DESIGN.has_cut[:, None], at_most, 1)
+    return np.diff(at_most, prepend=0, append=1).clip(1e-300)
+
+
+def _answers(rng, p):
+    """(replicate, item, subject)."""
+    nodes = rng.integers(9, size=(len(p.lam), 1, _SUBJECTS, 1))
+    below = np.take_along_axis(_chances(p), nodes, 2).cumsum(axis=3)[..., :-1]
+    return (rng.random((*below.shape[:3], 1)) > below).sum(axis=3)
+
+
+def _log_likelihood(p, y):
+    return np.log(np.take_along_axis(_chances(p), y[:, :, None], 3).prod(1).mean(1) + 1e-300).sum(1)
+
+
+@cache
+def _walk():
+    """A walk that is wrong for every replicate, with every kind of step in use; and a tally."""
+    rng, unknowns = np.random.default_rng(0), Unknowns(DESIGN)
+    sheets = dense.answers(DESIGN, _TYPICAL, 3, missing=0)
+    source = Source(unknowns, lambda *_: sheets, Threads(1))
+    passes = Passes(source, 3, Grid(21, 4.0), np.empty((0, unknowns.size)))
+    priors, start = Pooling(unknowns).priors(np.empty(0)), unknowns.from_margins(np.ones((4, 4)))
+    with patch("hmirt_dask._marginal.surrogate._RARE", 1):
+        peak = climb(passes, priors, start, tolerance=0.1, seed=0, learn=lambda *_: priors)
+        walk = fit_walk(passes, peak, set(), rng).walk
+    surrogate, terms = walk.surrogate, np.zeros((2, 2, 2))
+    terms[0, 0, 1] = terms[0, 1, 0] = terms[1, 0, 0] = 0.4
+    terms[1, 1, 1], size = -0.05, len(surrogate.origin)
+    surrogate = replace(
+        surrogate,
+        cubic=Cubic(np.full((1, size), 0.6), terms),
+        counts=0.1 * surrogate.counts,
+        lam_gradient=0.2 * surrogate.lam_gradient,
+        coupling=0.2 * surrogate.coupling,
+        bound=np.where(np.isfinite(surrogate.bound), 1.0, np.inf),
+    )
+    carry = rng.normal(0, 0.2, (surrogate.features.first[1], unknowns.size))
+    carry[:, surrogate.space.own(0)] = 0
+    changes = {"leaps": 3, "steps": np.full(3, 4), "crossing": np.array([0]), "carry": carry}
+    return replace(walk, surrogate=surrogate, **changes), peak.centre.tally
+
+
+class _Replicates:
+    """Stands for `Passes`. Each chain has its own answers."""
+
+    def __init__(self, chains, y, offsets):
+        self._chains, self._y, self._offsets = chains, y, offsets
+
+    def of(self, owners, values):
+        p = self._chains._source.unknowns.parameters(values)
+        return _log_likelihood(p, self._y[owners]) - self._offsets[owners]
+
+    def log_likelihoods(self, values):
+        waiting = [len(one.waiting) for one in self._chains._flows]
+        return self.of(np.arange(len(waiting)).repeat(waiting), values)
+
+    def tallies(self, values):
+        """The counts only steer, so any will do."""
+        return [_walk()[1]._replace(log_likelihood=x) for x in self.of(slice(None), values)]
+
+
+class MarginalMove(NamedTuple):
+    """`only` is the walk's one kind of step, if not all. `guided` is instead of the flow."""
+
+    only: str = ""
+    guided: bool = False
+    learnt: tuple = ()
+    replicates: int = 1500
+    times: int = 2
+
+
+_STEPS = {
+    "hamiltonian": lambda walk, point, rng: walk.hamiltonian(point, rng)[0],
+    "jump": lambda walk, point, rng: walk.jump(point, rng),
+    "cross": lambda walk, point, rng: walk.cross(point, 0, rng),
+    "": Walk.step,
+}
+
+MARGINAL_MOVES = {
+    "flow by Hamiltonian turns": MarginalMove("hamiltonian"),
+    "flow by jumps": MarginalMove("jump"),
+    "flow by crossings": MarginalMove("cross", times=3),
+    "flow under learnt priors": MarginalMove(learnt=PRIOR_KINDS),
+    "guided steps": MarginalMove(guided=True),
+}
+
+
+def _started(rng, model, guided):
+    """Chains at their replicates' truths, those truths, and the answers."""
+    unknowns, walk, p = Unknowns(model.DESIGN), _walk()[0], model.draw_parameters(rng, _BATCH)
+    y, space, surrogate = _answers(rng, p), walk.surrogate.space, walk.surrogate
+    setup = Setup(model.DESIGN, None, 3, 3, "marginal", _BATCH, 0, int(rng.integers(2**63)))
+    chains = MarginalChains(setup, Source(unknowns, None, Threads(1)), print)
+    chains._walk = walk
+    chains.plan = Plan(None, None, 0.0, level=0.3, guided=guided, guide=Guide(2, 1))
+
+    # A constant that follows the answers alone brings each replicate's weights near 1.
+    others, priors = model.draw_parameters(rng, 40), chains._pooling.priors(p.pooled[0])
+
+    def guess(values):
+        return surrogate.log_likelihood(surrogate.at(priors, space.coordinates(values)))
+
+    exact = np.array([_log_likelihood(others[[k] * _BATCH], y) for k in range(40)])
+    offsets = logsumexp(exact, axis=0) - logsumexp([guess(v) for v in unknowns.values(others)])
+    chains._passes = _Replicates(chains, y, offsets)
+    values = unknowns.values(p)
+    exact = chains._passes.of(slice(None), values)
+    left = (1 - rng.random(_BATCH)) * np.exp(exact - [guess(v) for v in values])
+    chains._flows = [
+        flow.Flow(flow.Place(0, space.coordinates(values[k]), p.pooled[k], exact[k]), left[k])
+        for k in range(_BATCH)
+    ]
+    return chains, p, y
+
+
+def _statistics(model, p, y):
+    values = np.arcsinh(Unknowns(DESIGN).values(p))
+    found = {"value": values, "value²": values**2, "log c": np.log(p.c[:, DESIGN.guessing])}
+    found["log gap"] = np.log(np.diff(p.cuts[:, 2]))
+    found["log-likelihood"] = np.arcsinh(_log_likelihood(p, y)[:, None] / 8)
+    found |= {f"sum of {name}": x.sum(axis=1, keepdims=True) for name, x in found.items()}
+    return found | (model.of_priors(p) if p.pooled.size else {})
+
+
+def examine_marginal(move, *, seed, effort=1):
+    rng, drifts, moved = np.random.default_rng(seed), [], []
+    model = LearntModel(move.learnt, DESIGN, leading={"graded:t1"})
+    _walk()
+    with (
+        patch.multiple(flow, _LONGEST_STAY=np.inf, _MOST_PASSED=-1),
+        patch.object(Walk, "step", _STEPS[move.only]),
+        np.errstate(all="ignore"),
+    ):
+        for _ in range(effort * move.replicates // _BATCH):
+            chains, start, y = _started(rng, model, move.guided)
+            for _ in range(move.times):
+                chains._points_a_round = 0
+                draw = chains.step(1)
+            end = replace(Unknowns(DESIGN).parameters(draw.values), pooled=draw.pooled)
+            before, after = _statistics(model, start, y), _statistics(model, end, y)
+            drifts.append(np.hstack([after[name] - before[name] for name in before]))
+            moved.append(~np.isclose(start.a, end.a).all(axis=(1, 2)))
+    drift = np.vstack(drifts)
+    z = drift.mean(axis=0) / (drift.std(axis=0) / np.sqrt(len(drift)) + 1e-9)
+    names = [f"{name} [{k}]" for name, x in before.items() for k in range(x.shape[1])]
+    return Outcome(names[np.abs(z).argmax()], np.abs(z).max(), {"a": np.mean(moved)})
