@@ -1,4 +1,4 @@
-"""What the benchmarks share: real cohorts, a sampler on this thread, and their output."""
+"""What the benchmarks share: real cohorts, a sampler on this thread, the baseline, and tables."""
 
 import os
 import platform
@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 from threadpoolctl import threadpool_limits
 
 import hmirt_dask as hm
@@ -38,10 +39,12 @@ def real_cohort(year, paper=False):
 class Sampler:
     """A fit's iterations on this thread, with nothing stored."""
 
-    def __init__(self, data, sampler, chains=4, warmup=500, seed=1):
+    def __init__(self, data, sampler, chains=4, warmup=500, seed=1, learn=True):
         threadpool_limits(1)
         cohort = Cohort(data.attrs["url"])
-        self.design = design = hm.Model.parse(cohort.model, source="model")._bind(cohort.observed)
+        model = hm.Model.parse(cohort.model, source="model")
+        model = model if learn and sampler != "paper" else model._with_fixed_priors()
+        self.design = design = model._bind(cohort.observed)
         counts = category_counts(design, cohort.observed)
         self.setup = Setup(design, counts, cohort.size, cohort.size, sampler, chains, warmup, seed)
         self.read, self.chains, self.size = (
@@ -65,6 +68,26 @@ class Sampler:
         seconds = time.process_time() - began
         stacked = {kind: np.stack([draw[kind] for draw in kept], axis=1) for kind in kept[0]}
         return least_ess(stacked), seconds, stacked
+
+
+def numpy_draw(mean, c, right, rng):
+    """The baseline: whole arrays, float64, one ndtr, one ndtri and two uniforms a response."""
+    p = ndtr(mean)
+    guessed = right & (rng.random(p.shape) < c / (c + (1 - c) * p))
+    u = rng.random(p.shape)
+    return np.where(guessed, 0, mean + ndtri(np.where(right, 1 - u * p, u * (1 - p))))
+
+
+def sweep_seconds(responses):
+    """The CPU time of one baseline draw on so many responses, by the least of five short ones."""
+    rng, seconds = np.random.default_rng(0), []
+    mean = rng.normal(-1, 1.3, (10_000, 200))
+    right = rng.random(mean.shape) < 0.2 + 0.8 * ndtr(mean)
+    for _ in range(5):
+        began = time.process_time()
+        numpy_draw(mean, 0.2, right, rng)
+        seconds.append(time.process_time() - began)
+    return min(seconds) / mean.size * responses
 
 
 def table(header, rows):

@@ -11,10 +11,9 @@ import tempfile
 import time
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 import hmirt_dask as hm
-from benchmarks.harness import Sampler, machine, table
+from benchmarks.harness import Sampler, machine, numpy_draw, table
 
 TURNS = 9
 
@@ -33,17 +32,11 @@ main()
 """
 
 
-def numpy_draw(mean, c, right, rng):
-    """The baseline: whole arrays, float64, one ndtr, one ndtri and two uniforms a response."""
-    p = ndtr(mean)
-    guessed = right & (rng.random(p.shape) < c / (c + (1 - c) * p))
-    u = rng.random(p.shape)
-    return np.where(guessed, 0, mean + ndtri(np.where(right, 1 - u * p, u * (1 - p))))
-
-
 def costs():
     cohort = hm.simulate("enem", seed=1, progress=False)
-    samplers = {name: Sampler(cohort, name, chains=1, warmup=300) for name in ("paper", "fast")}
+    options = {"chains": 1, "warmup": 150}
+    samplers = {name: Sampler(cohort, name, learn=False, **options) for name in ("paper", "fast")}
+    samplers["fast, with learnt priors"] = Sampler(cohort, "fast", **options)
     draw, rng = samplers["fast"].step()[0], np.random.default_rng(1)
     theta = samplers["fast"].shard.state()["theta"][0, : draw.a.shape[1]].T.astype(float)
     mean, right = theta @ draw.a.T - draw.cuts[:, 0].clip(-2), cohort.responses.values == 1
@@ -92,24 +85,8 @@ def starts():
     table(["", "seconds"], rows)
 
 
-def at_the_papers_size():
-    """The default fit, extended by 500 draws at a time until its verdict is that it converged."""
-    cohort, rows = hm.simulate("enem", seed=1, progress=False), []
-    with tempfile.TemporaryDirectory() as out:
-        began = time.perf_counter()
-        for draws in range(1000, 5001, 500):
-            found = hm.summary(
-                hm.fit(cohort, out=out, draws=draws, resume=True, seed=1, progress=False)
-            )
-            worst = f"{found.ess_bulk.min().item():.0f}", f"{found.r_hat.max().item():.3f}"
-            rows.append((draws, f"{time.perf_counter() - began:.0f}", *worst))
-            if found.attrs["converged"]:
-                break
-    table(["draws a chain", "seconds so far", "least ESS", "greatest R-hat"], rows)
-
-
 if __name__ == "__main__":
     print(machine(), end="\n\n")
-    for part in costs, starts, at_the_papers_size:
+    for part in costs, starts:
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -1,9 +1,10 @@
-"""All of a simulated Enem: a joint fit on two Dask workers, and the route through `--sample`.
+"""All of a simulated Enem, from a cold start to the stored scores, on two Dask workers.
 
-    python -m benchmarks.population [--subjects 4500000] [--folder out/population]
+    python -m benchmarks.population [--subjects 4500000] [--folder out/population] [PRESET ...]
 
-The cohort is sorted by ability, the worst order for a warm-up on subsamples. Memory is the peak of
-the resident sizes summed over the command and all its children.
+The fit has no option but its seed. The cohort is sorted by ability, the worst order for a start on
+subsamples. Time and memory are summed over the command and all its children. A sweep is the CPU
+time of one NumPy baseline draw on as many responses.
 """
 
 import argparse
@@ -17,13 +18,13 @@ import numpy as np
 import psutil
 
 import hmirt_dask as hm
-from benchmarks.harness import machine, table
+from benchmarks.harness import machine, sweep_seconds, table
 from hmirt_dask._store.cohort import CHUNK, Cohort, CohortWriter
 from hmirt_dask._store.scores import interval
 
 
-def sorted_cohort(subjects, path):
-    source = Cohort(hm.simulate("enem", subjects=subjects, seed=1).attrs["url"])
+def sorted_cohort(preset, subjects, path):
+    source = Cohort(hm.simulate(preset, subjects=subjects, seed=1).attrs["url"])
     responses, ids = source.stored(0, subjects), source.subjects()
     columns = {name: source.column(name) for name in source.columns}
     order = np.argsort(columns["true_general"])
@@ -35,7 +36,7 @@ def sorted_cohort(subjects, path):
 
 
 def watched(*arguments):
-    """(minutes, CPU minutes, peak GB) of a command."""
+    """(seconds, CPU seconds, peak bytes) of a command."""
     began, before, peak = time.perf_counter(), sum(os.times()[2:4]), 0
     process = subprocess.Popen([sys.executable, "-m", "hmirt_dask", *map(str, arguments)])
     while process.poll() is None:
@@ -44,15 +45,14 @@ def watched(*arguments):
             peak = max(peak, sum(p.memory_info().rss for p in [top, *top.children(recursive=True)]))
         except psutil.Error:
             pass
-        time.sleep(0.2)
+        time.sleep(0.5)
     if process.returncode:
         raise SystemExit(process.returncode)
-    seconds = time.perf_counter() - began, sum(os.times()[2:4]) - before
-    return *(f"{value / 60:.1f}" for value in seconds), f"{peak / 1e9:.2f}"
+    return time.perf_counter() - began, sum(os.times()[2:4]) - before, peak
 
 
 def accuracy(path, cohort):
-    """RMS of (mean - truth) / SD, the least ESS, and the range of the traits' 90% coverage."""
+    """The verdict, the grid's error, and how the parameters and scores compare with the truth."""
     fit = hm.open_fit(path)
     rows, scores = hm.summary(fit), fit["scores"].to_dataset()
     covered = 0
@@ -65,8 +65,12 @@ def accuracy(path, cohort):
         ) / cohort.size
     z = np.sqrt((((rows["mean"] - rows["truth"]) / rows["sd"]) ** 2).mean().item())
     return (
-        f"{z:.2f}",
+        fit.attrs["draws"],
+        bool(rows.attrs["converged"]),
         f"{rows.ess_bulk.min().item():.0f}",
+        f"{rows.r_hat.max().item():.3f}",
+        f"{fit.attrs['grid']['error']:.3f} on {fit.attrs['grid']['points']} points",
+        f"{z:.2f}",
         f"{covered.min():.2%} to {covered.max():.2%}",
     )
 
@@ -75,53 +79,24 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--subjects", type=int, default=4_500_000)
     parser.add_argument("--folder", type=Path, default=Path("out/population"))
-    given = parser.parse_args()
-    path = given.folder / f"cohort-{given.subjects}.zarr"
-    if not path.exists():
-        sorted_cohort(given.subjects, path)
-
-    runs = {
-        "joint": ["--chains", 1, "--draws", 300],
-        "sample": ["--sample", min(50_000, given.subjects // 4), "--chains", 2, "--draws", 500],
-    }
-    rows = []
-    for name, options in runs.items():
-        out = given.folder / f"{name}.zarr"
-        cost = watched(
-            "fit", path, "--out", out, "--overwrite", "--seed", 1, "--workers", 2, *options
+    parser.add_argument("presets", nargs="*", default=["enem-simple", "enem"])
+    given, rows = parser.parse_args(), []
+    for preset in given.presets:
+        path, out = (given.folder / f"{preset}-{given.subjects}{end}.zarr" for end in ("", "-fit"))
+        if not path.exists():
+            sorted_cohort(preset, given.subjects, path)
+        cohort = Cohort(path)
+        sweep = sweep_seconds(cohort.size * len(cohort.items))
+        wall, cpu, peak = watched(
+            "fit", path, "--out", out, "--overwrite", "--seed", 1, "--workers", 2
         )
-        rows.append((" ".join(map(str, options)), *cost, *accuracy(out, Cohort(path))))
+        cost = f"{wall / 60:.1f}", f"{cpu / 60:.1f}", f"{cpu / sweep:.1f}", f"{peak / 1e9:.2f}"
+        rows.append((preset, f"{cohort.size:,}", *cost, *accuracy(out, cohort)))
         print(rows[-1], flush=True)
     print(machine(), end="\n\n")
-    table(
-        [
-            "options",
-            "minutes",
-            "CPU minutes",
-            "peak GB",
-            "RMS z",
-            "least ESS",
-            "90% intervals cover",
-        ],
-        rows,
-    )
-
-    joint, sample = (hm.open_fit(given.folder / f"{name}.zarr") for name in runs)
-    mean, sd = joint["scores"]["mean"].values, joint["scores"]["sd"].values
-    others = {
-        "--sample": sample["scores"]["mean"],
-        "the joint chain's own means": joint["subjects"]["mean"][0],
-    }
-    table(
-        ["RMS difference from the joint scores, in SDs", *joint["scores"].trait.values],
-        [
-            (
-                name,
-                *(f"{r:.3f}" for r in np.sqrt((((other.values - mean) / sd) ** 2).mean(0, float))),
-            )
-            for name, other in others.items()
-        ],
-    )
+    header = ["preset", "subjects", "minutes", "CPU minutes", "sweeps", "peak GB", "draws"]
+    header += ["converged", "least ESS", "R-hat", "grid's error", "RMS z", "90% intervals cover"]
+    table(header, rows)
 
 
 if __name__ == "__main__":

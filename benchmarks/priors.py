@@ -43,7 +43,11 @@ def replicate(cell, number, fixed):
 
     model = hm.Model(**exam.model(priors={"learn": not fixed}))
     # Short chains do: their noise averages out with that between replicates.
-    length = {"chains": 1, "warmup": 100, "draws": 200 if items > 20 else 500}
+    length = {
+        "chains": 1,
+        "warmup": 100,
+        "draws": 500 if items < 20 else 200 if items < 1000 else 100,
+    }
     with tempfile.TemporaryDirectory() as out:
         options = {"sampler": "fast", "threads": 1, "progress": False} | length
         fit = hm.fit(exam.table(), model, out=out, seed=number, **options)

@@ -19,11 +19,12 @@ def convergence():
         if (cohort := real_cohort(year, paper)) is None:
             continue
         began = time.perf_counter()
-        found = hm.summary(hm.fit(cohort, seed=1, progress=False))
+        found = hm.summary(fit := hm.fit(cohort, seed=1, progress=False))
         rows.append(
             (
                 year + " --paper" * paper,
                 f"{cohort.sizes['subject']:,}",
+                fit.attrs["sampler"],
                 found.sizes["label"],
                 f"{found.ess_bulk.min().item():.0f}",
                 f"{found.ess_bulk.median().item():.0f}",
@@ -34,6 +35,7 @@ def convergence():
     header = (
         "cohort",
         "subjects",
+        "sampler",
         "parameters",
         "least ESS",
         "median ESS",
@@ -48,7 +50,7 @@ def against_paper():
         return
     rows, rates = [], []
     for sampler, warmup, draws in ("fast", 500, 1000), ("paper", 5000, 50_000):
-        ess, seconds, _ = Sampler(cohort, sampler, warmup=warmup).efficiency(draws)
+        ess, seconds, _ = Sampler(cohort, sampler, warmup=warmup, learn=False).efficiency(draws)
         rates.append(ess / seconds)
         rows.append((sampler, f"4 × {draws:,}", f"{ess:.0f}", f"{seconds:.0f}", f"{rates[-1]:.3g}"))
     table(["sampler", "draws", "least ESS", "CPU seconds", "ESS a CPU second"], rows)

@@ -44,11 +44,6 @@ def doubt(design: Design, options: Options, subjects: int, answers: np.ndarray) 
         return f"most items have fewer than {_FEWEST_ANSWERS:,} answers"
     if _free_values(design) > _QUICK_VALUES:
         return f"there are more than {_QUICK_VALUES:,} free item parameters"
-    for trait in range(design.n_first, len(design.traits)):
-        links = (design.parent == trait) | (np.arange(len(design.traits)) == trait)
-        links &= design.parent >= 0
-        if links.sum() < 3 and design.free_lam[links].sum() == 2:
-            return f"the answers tell only the product of the two lambdas at {design.traits[trait]}"
     return None
 
 

@@ -86,24 +86,25 @@ class Quadrature:
             [TableSet(self.grid, *items[k], link, turned) for k, link in enumerate(links)]
         )
 
-    def block(self, responses: np.ndarray, number: int = 0, anchor: Tables | None = None) -> Block:
-        """Code (subject, item) categories as the cohort's block `number`; see `anchored`."""
-        everywhere = windows.whole(self.grid, len(self.design.traits), len(responses))
-        block = code(self._structure, responses, number, everywhere)
-        return block if anchor is None else self.anchored(block, anchor)
-
-    def anchored(self, block: Block, anchor: Tables | None, tail: float = windows.TAIL) -> Block:
-        """A block of any grid on this one, with windows that suit parameters near the anchor's.
+    def block(
+        self,
+        responses: np.ndarray,
+        number: int = 0,
+        anchor: Tables | None = None,
+        tail: float = 3e-7,
+    ) -> Block:
+        """Code (subject, item) categories as the cohort's block `number`.
 
         Each window holds every point that has more than `tail` of the subject's posterior under a
         set in `anchor`. With None, the windows cover the grid.
         """
+        everywhere = windows.whole(self.grid, len(self.design.traits), len(responses))
+        block = code(self._structure, responses, number, everywhere)
         if anchor is None:
-            found = windows.whole(self.grid, len(self.design.traits), len(block))
-        else:
-            work = new_work(self.grid, len(self.design.traits))
-            passes = [Pass(self.grid, block, tables, work) for tables in anchor]
-            found = windows.fitted(self.grid, self._structure, passes, len(block), tail)
+            return block
+        work = new_work(self.grid, len(self.design.traits))
+        passes = [Pass(self.grid, block, tables, work) for tables in anchor]
+        found = windows.fitted(self.grid, self._structure, passes, len(block), tail)
         return replace(block, windows=found, order=windows.visiting_order(found))
 
     def log_likelihood(self, block: Block, tables: Tables) -> np.ndarray:

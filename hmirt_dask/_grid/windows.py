@@ -7,11 +7,8 @@ from hmirt_dask._grid.points import Grid
 from hmirt_dask._grid.structure import Structure
 from hmirt_dask._kernels.grid.records import LENGTH, START, Results
 
-TAIL = 3e-7
-"""A window leaves out the points at its ends that have less posterior mass than this."""
-
 _FIRST_TAIL = 0.15
-"""As a share of that, for the first look, which leaves the two-trait items out."""
+"""The share of the tail that serves for the first look, which leaves the two-trait items out."""
 
 
 def whole(grid: Grid, traits: int, subjects: int) -> np.ndarray:

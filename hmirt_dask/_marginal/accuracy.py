@@ -6,10 +6,11 @@ from scipy import linalg
 from hmirt_dask._grid import Grid
 from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.mode import solve
-from hmirt_dask._marginal.passes import Passes
+from hmirt_dask._marginal.passes import Passes, Windows
 from hmirt_dask._marginal.walk import Walk
 
 _NUDGE = 1e-6
+_THINNER = 30
 
 
 class GridCheck:
@@ -29,11 +30,10 @@ class GridCheck:
         self._sd = np.sqrt((standard**2).sum(axis=0))
 
     def against(self, grid: Grid) -> float:
-        """The largest shift of any value, in its posterior SDs."""
-        passes = self._passes
-        other = Passes(
-            passes.source, passes.subjects, grid, self._values[: len(passes.anchors) and None]
-        )
+        """The largest shift of any value, in its posterior SDs, on `grid` and in wider windows."""
+        passes, (anchors, tail) = self._passes, self._passes.windows
+        windows = Windows(self._values if len(anchors) else anchors, tail / _THINNER)
+        other = Passes(passes.source, passes.subjects, grid, windows)
         difference = self._mean_gradient(other) - self._gradient
         other.release()
         shift = solve(self._walk.factor, difference) @ self._jacobian

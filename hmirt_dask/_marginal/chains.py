@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -13,13 +13,14 @@ from scipy.special import logsumexp, softmax
 from hmirt_dask._grid import Grid
 from hmirt_dask._marginal.flow import Flow, Judged, Place, Stalled
 from hmirt_dask._marginal.guided import Exact, Guide, Guided, refitted
-from hmirt_dask._marginal.passes import Passes, Source
+from hmirt_dask._marginal.passes import Passes, Source, Windows
 from hmirt_dask._marginal.pooling import Pooling
 from hmirt_dask._marginal.records import flatten, rebuild
 from hmirt_dask._marginal.search import Search, Unsuited
 from hmirt_dask._marginal.shapes import spread
 from hmirt_dask._marginal.walk import Walk
 from hmirt_dask._sampler.protocol import Arrays, Setup
+from hmirt_dask._vector.spans import SPAN
 
 _SEARCH, _WALK, _PILOT, _GUIDED = range(4)
 """The streams of random numbers."""
@@ -27,8 +28,8 @@ _SEARCH, _WALK, _PILOT, _GUIDED = range(4)
 _SETTLING = 6
 """Steps of the walk that part the chains before the pilot."""
 
-_PILOT_POINTS, _EVEN = 40, 0.5
-"""The pilot judges so many points, and twice as many more unless the log weights' SD is less."""
+_PILOT_POINTS, _EVEN = 32, 0.55
+"""The pilot judges so many points, and thrice as many more unless the log weights' SD is less."""
 
 _POINTS_A_DRAW = 0.6
 """With even weights. A thousand draws are then worth about 500, which R-hat's standard needs."""
@@ -56,7 +57,7 @@ class Plan:
     """
 
     grid: Grid
-    anchors: np.ndarray
+    windows: Windows
     grid_error: float
     spread: float = math.nan
     level: float = math.nan
@@ -93,7 +94,7 @@ class MarginalChains:
         try:
             found = search.run(self._setup.counts)
             self._walk, self._passes = found.walk, found.passes
-            self.plan = Plan(found.passes.grid, found.passes.anchors, found.grid_error)
+            self.plan = Plan(found.passes.grid, found.passes.windows, found.grid_error)
             starts = spread(found.starts, self._setup.chains)
             self._flows = [Flow(Place(0, x, found.pooled, math.nan), 0.0) for x in starts]
             self._pilot()
@@ -141,7 +142,7 @@ class MarginalChains:
 
     def load(self, state: Arrays) -> None:
         self._walk, self.plan = rebuild(Walk, "walk", state), rebuild(Plan, "plan", state)
-        self._passes = Passes(self._source, self._setup.subjects, self.plan.grid, self.plan.anchors)
+        self._passes = Passes(self._source, self._setup.subjects, self.plan.grid, self.plan.windows)
         self._flows = [
             Flow(rebuild(Place, f"place{chain}", state), left)
             for chain, left in enumerate(state["left"].tolist())
@@ -156,17 +157,15 @@ class MarginalChains:
         """Measure how uneven the weights are, and start each chain from its points by weight."""
         self._note("trying the surrogate against the data")
         each = -(-_PILOT_POINTS // len(self._flows))
-        self._extend(_SETTLING)
+        self._extend([_SETTLING] * len(self._flows))
         for flow in self._flows:
             flow.place, flow.waiting = flow.tip, []
         for points in (each, 3 * each):
-            self._judge(points)
+            self._judge([points] * len(self._flows))
             log_weights = np.array([[one.log_weight for one in f.judged] for f in self._flows])
             if (sd := float(log_weights.std())) < _EVEN:
                 break
-        # Uneven weights leave exp(-sd²) of the points' worth, which more points a draw make up for.
-        points_a_draw = _POINTS_A_DRAW * math.exp(min(sd, _UNEVEN) ** 2)
-        level = float(logsumexp(log_weights)) + math.log(points_a_draw / log_weights.size)
+        level = float(logsumexp(log_weights)) + math.log(_points_a_draw(sd) / log_weights.size)
         self.plan = replace(self.plan, spread=sd, level=level)
         for chain, flow in enumerate(self._flows):
             rng = self._rng(_PILOT, chain)
@@ -178,31 +177,38 @@ class MarginalChains:
 
     def _tick(self, wanted: int) -> None:
         """Advance all chains together, so that a round that fails leaves the state whole."""
-        while True:
-            moves = []
-            for flow in self._flows:
-                if (move := flow.next_draw(self.plan.level)) is None:
-                    break
-                moves.append(move)
-            else:
-                break
-            ahead = max(2, min(self._points_a_round // len(self._flows), wanted))
+        level = self.plan.level
+        while None in (moves := [flow.next_draw(level) for flow in self._flows]):
             began = time.monotonic()
-            judged = self._judge(ahead, at_least={len(moves): len(flow.judged) + 2})
+            judged = self._judge(self._next_points(wanted))
             quick = judged * _ROUND_SECONDS / max(time.monotonic() - began, 1e-3)
             self._points_a_round = int(min(quick, _MOST_POINTS))
-        for flow, move in zip(self._flows, moves, strict=True):
+        for flow, move in zip(self._flows, filter(None, moves), strict=True):
             flow.advance(*move)
 
-    def _extend(self, points: int, at_least: dict[int, int] | None = None) -> None:
-        """Walk until each chain has so many points ahead of it."""
-        at_least = at_least or {}
-        wanted = [max(points, at_least.get(chain, 0)) for chain in range(len(self._flows))]
-        self._source.engine.share([partial(self._walk_on, *pair) for pair in enumerate(wanted)])
+    def _next_points(self, wanted: int) -> list[int]:
+        """(chain,) how many points to judge next: most for those that would run out first.
+
+        The pass takes sets of parameters a span at a time, so the total is whole spans.
+        """
+        lasting = np.array([flow.lasts(self.plan.level) for flow in self._flows])
+        points, most = [0] * len(lasting), max(self._points_a_round, len(lasting))
+        while (
+            sum(points) % SPAN
+            or (sum(points) < most and lasting.min() <= wanted)
+            or not any(points)
+        ):
+            points[chain := int(lasting.argmin())] += 1
+            lasting[chain] += 1 / _points_a_draw(self.plan.spread)
+        return points
+
+    def _extend(self, points: Sequence[int]) -> None:
+        """Walk each chain so many points further."""
+        self._source.engine.share([partial(self._walk_on, *pair) for pair in enumerate(points)])
 
     def _walk_on(self, chain: int, points: int) -> None:
         flow, surrogate = self._flows[chain], self._walk.surrogate
-        while len(flow.judged) + len(flow.waiting) < points:
+        for _ in range(points):
             number, x, pooled, _ = flow.tip
             rng = self._rng(_WALK, chain, number)
             pooled = self._pooling.update(pooled, surrogate.space.values(x), rng)
@@ -212,9 +218,9 @@ class MarginalChains:
             guess = surrogate.log_likelihood(point)
             flow.waiting.append(Place(number + 1, point.position.x, pooled, guess))
 
-    def _judge(self, points: int, at_least: dict[int, int] | None = None) -> int:
-        """One round, after which each chain has so many judged points. Returns how many it took."""
-        self._extend(points, at_least)
+    def _judge(self, points: Sequence[int]) -> int:
+        """One round, for so many more points of each chain. Returns their total."""
+        self._extend(points)
         space = self._walk.surrogate.space
         waiting = [(flow, place) for flow in self._flows for place in flow.waiting]
         values = np.array([space.values(place.x) for _, place in waiting])
@@ -254,3 +260,8 @@ class MarginalChains:
         for flow, (point, tally), new in zip(self._flows, self._exact, pooled, strict=True):
             flow.place = Place(flow.place.number + 1, point.position.x, new, tally.log_likelihood)
         return turns, jumps
+
+
+def _points_a_draw(spread: float) -> float:
+    """Uneven weights leave exp(-spread²) of the points' worth, which more points make up for."""
+    return _POINTS_A_DRAW * math.exp(min(spread, _UNEVEN) ** 2)

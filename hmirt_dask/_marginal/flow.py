@@ -82,6 +82,11 @@ class Flow:
             used, left = used + 1, left + math.exp(log_stay)
         return used, left
 
+    def lasts(self, level: float) -> float:
+        """For how many draws the judged points suffice, about."""
+        stays = (min(one.log_weight - level, 50.0) for one in self.judged)
+        return self.left + sum(map(math.exp, stays))
+
     def advance(self, used: int, left: float) -> None:
         for _ in range(used):
             self.place = self.judged.popleft().place

@@ -46,14 +46,19 @@ class Source:
     engine: Engine
 
 
+class Windows(NamedTuple):
+    """A subject's sums leave out the points with less posterior mass than `tail` under all of the
+    (set, value) `anchors`. With no anchor they leave out none."""
+
+    anchors: np.ndarray
+    tail: float
+
+
 class Passes:
-    """Rounds over `subjects` subjects on one grid.
+    """Rounds over `subjects` subjects on one grid."""
 
-    With (set, value) `anchors`, each subject uses only the points that matter near those values.
-    """
-
-    def __init__(self, source: Source, subjects: int, grid: Grid, anchors: np.ndarray) -> None:
-        self.source, self.subjects, self.grid, self.anchors = source, subjects, grid, anchors
+    def __init__(self, source: Source, subjects: int, grid: Grid, windows: Windows) -> None:
+        self.source, self.subjects, self.grid, self.windows = source, subjects, grid, windows
         self._unknowns = unknowns = source.unknowns
         self._quadrature = quadrature = Quadrature(unknowns.design, grid)
         self._order = np.r_[quadrature.single.items, quadrature.paired.items].astype(int)
@@ -63,9 +68,8 @@ class Passes:
 
         share = 2 ** int(np.log2(max(subjects // _FEWEST_BLOCKS, 1)))
         length = int(np.clip(share, _LEAST_BLOCK, _MOST_BLOCK))
-        prepare = _Prepare(
-            quadrature, unknowns.parameters(anchors), source.sheets, subjects, length
-        )
+        anchors = unknowns.parameters(windows.anchors)
+        prepare = _Prepare(quadrature, anchors, source.sheets, subjects, length, windows.tail)
         size = min(length, subjects) * (len(self._order) // 2 + 4 * len(unknowns.design.traits))
         self._chunks = Chunks(prepare, range(-(-subjects // length)), size=size)
 
@@ -164,12 +168,13 @@ class _Prepare(_Work):
     sheets: Sheets
     subjects: int
     length: int
+    tail: float
 
     def __call__(self, number: int) -> Block:
         start = number * self.length
         responses = self.sheets(self.subjects, start, min(start + self.length, self.subjects))
         anchor = self.tables if len(self.parameters.lam) else None
-        return self.quadrature.block(responses, number, anchor)
+        return self.quadrature.block(responses, number, anchor, self.tail)
 
 
 class _Likelihoods(_Work):

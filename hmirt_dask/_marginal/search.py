@@ -10,10 +10,11 @@ from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.accuracy import GridCheck
 from hmirt_dask._marginal.fitted import OUT_OF_REACH, Fitted, fit_walk
 from hmirt_dask._marginal.mode import Peak, climb, maximise, plain_em
-from hmirt_dask._marginal.passes import Passes, Source
+from hmirt_dask._marginal.passes import Passes, Source, Windows
 from hmirt_dask._marginal.pooling import Pooling
 from hmirt_dask._marginal.shapes import rivals, spread
 from hmirt_dask._marginal.space import Space
+from hmirt_dask._marginal.unknowns import Unknowns
 from hmirt_dask._marginal.walk import Walk
 
 _SMALLEST, _GROWTH = 3000, 10
@@ -28,12 +29,16 @@ GRID_ERROR = 0.05
 """The most that a finer grid may move any value, in posterior SDs. It is half of what is promised,
 since the finer grid has an error of its own."""
 
+_TAIL = 0.001
+"""Over √subjects, the posterior mass of a point that a subject's window may leave out."""
+
 _MOST_REFINEMENTS, _MOST_RESTARTS = 4, 2
 
 _NARROW = 100_000
 """With this many subjects the posterior is so narrow that one point speaks for all of it."""
 
 _CHECKED_POINTS = 4
+_WEAK_LINK = 0.15
 
 
 class Unsuited(Exception):
@@ -77,6 +82,7 @@ class Search:
             passes = self._place(size, self._grid(values, size), values if sizes[1:] else None)
             peak = self._climb(passes, values)
             values = peak.values
+            _check_links(unknowns, values)
 
         for _ in range(_MOST_REFINEMENTS + 1):
             fitted = self._fit(passes, peak)
@@ -91,7 +97,8 @@ class Search:
             grid = grid.wider() if at_the_ends > GRID_ERROR / 2 else grid
             grid = grid.denser() if at_the_ends < 0.8 * error or grid == passes.grid else grid
             values = fitted.walk.surrogate.space.values(fitted.walk.centre)
-            passes = self._place(self._subjects, grid, values if sizes[1:] else None)
+            anchor, tail = values if sizes[1:] else None, passes.windows.tail / 10
+            passes = self._place(self._subjects, grid, anchor, tail)
             peak = self._climb(passes, values)
         raise Unsuited(
             f"a grid of {passes.grid.size} points still leaves an error of about {error:.2f} "
@@ -114,10 +121,13 @@ class Search:
             raise Unsuited("the items measure a trait too sharply for any grid that it can hold")
         return grid
 
-    def _place(self, subjects: int, grid: Grid, anchor: np.ndarray | None) -> Passes:
+    def _place(
+        self, subjects: int, grid: Grid, anchor: np.ndarray | None, tail: float | None = None
+    ) -> Passes:
         self.release()
         anchors = np.empty((0, self._source.unknowns.size)) if anchor is None else anchor[None]
-        self._passes = Passes(self._source, subjects, grid, anchors)
+        windows = Windows(anchors, tail or _TAIL / max(subjects, _NARROW) ** 0.5)
+        self._passes = Passes(self._source, subjects, grid, windows)
         return self._passes
 
     def _climb(self, passes: Passes, values: np.ndarray) -> Peak:
@@ -198,6 +208,25 @@ class Search:
                 ]
                 self._pooled = self._pooling.update(self._pooled, space.values(drawn), self._rng)
         return self._pooling.priors(self._pooled)
+
+
+def _check_links(unknowns: Unknowns, values: np.ndarray) -> None:
+    """Refuse where only products of λ are known. Their posterior then has long, thin arms, which
+    the surrogate would cut short without a sign."""
+    design, lam = unknowns.design, unknowns.parameters(values[None]).lam[0]
+    for trait in range(design.n_first, len(design.traits)):
+        own = (np.arange(len(lam)) == trait) & (design.parent >= 0)
+        links = own | (design.parent == trait)
+        strong = links & (np.abs(lam) > _WEAK_LINK)
+        if (
+            (links & design.free_lam).any()
+            and strong.sum() < 3
+            and not design.fixed_lam[strong].any()
+        ):
+            raise Unsuited(
+                f"fewer than three traits correlate clearly with {design.traits[trait]}, so the "
+                "answers tell only products of its lambdas"
+            )
 
 
 def _sizes(subjects: int) -> list[int]:

@@ -21,7 +21,7 @@ from hmirt_dask._marginal.chains import MarginalChains, Plan
 from hmirt_dask._marginal.fitted import fit_walk
 from hmirt_dask._marginal.guided import Guide
 from hmirt_dask._marginal.mode import climb
-from hmirt_dask._marginal.passes import Passes, Source
+from hmirt_dask._marginal.passes import Passes, Source, Windows
 from hmirt_dask._marginal.pooling import Pooling
 from hmirt_dask._marginal.surrogate import Cubic
 from hmirt_dask._marginal.unknowns import Unknowns
@@ -72,7 +72,7 @@ def _walk():
     rng, unknowns = np.random.default_rng(0), Unknowns(DESIGN)
     sheets = dense.answers(DESIGN, _TYPICAL, 3, missing=0)
     source = Source(unknowns, lambda *_: sheets, Threads(1))
-    passes = Passes(source, 3, Grid(21, 4.0), np.empty((0, unknowns.size)))
+    passes = Passes(source, 3, Grid(21, 4.0), Windows(np.empty((0, unknowns.size)), 0.0))
     priors, start = Pooling(unknowns).priors(np.empty(0)), unknowns.from_margins(np.ones((4, 4)))
     with patch("hmirt_dask._marginal.surrogate._RARE", 1):
         peak = climb(passes, priors, start, tolerance=0.1, seed=0, learn=lambda *_: priors)
@@ -146,7 +146,7 @@ def _started(rng, model, guided):
     setup = Setup(model.DESIGN, None, 3, 3, "marginal", _BATCH, 0, int(rng.integers(2**63)))
     chains = MarginalChains(setup, Source(unknowns, None, Threads(1)), print)
     chains._walk = walk
-    chains.plan = Plan(None, None, 0.0, level=0.3, guided=guided, guide=Guide(2, 1))
+    chains.plan = Plan(None, None, 0.0, spread=1.0, level=0.3, guided=guided, guide=Guide(2, 1))
 
     # A constant that follows the answers alone brings each replicate's weights near 1.
     others, priors = model.draw_parameters(rng, 40), chains._pooling.priors(p.pooled[0])
