@@ -27,6 +27,9 @@ SHARES = {
 _EFFORT = 1.0
 """A walk has about this many steps, over the square of the share that are fresh draws."""
 
+_MOST_WORK = 14_400
+"""Steps times values in one walk, so that an item of many categories does not set a fit's pace."""
+
 _MOST_PARTS, _ITEMS_A_PART = 4, 40
 """Items walk in parts that may run at once. The parts follow the items alone, not the threads."""
 
@@ -122,7 +125,8 @@ class ItemWalk(Move):
         tuning, size = self.tuning, self.layout.items.width + self.layout.items.categories
         wanted = _EFFORT / (1e-3 + tuning.fresh * np.clip(tuning.mobility * 1.5, 0.3, 1.1)) ** 2
         short = it.rng.random((len(state.lam), len(size))) < 0.01 + tuning.refused / 2
-        return np.where(short, 4, np.clip(wanted, 8, np.minimum(40 * size, 600)).astype(np.int64))
+        most = np.minimum(np.minimum(40 * size, 600), _MOST_WORK // size)
+        return np.where(short, 4, np.clip(wanted, 8, most).astype(np.int64))
 
     @contextmanager
     def _guided(self, guides: Guides | None) -> Iterator[None]:
