@@ -17,7 +17,7 @@ from hmirt_dask._scoring.matching import report_match
 from hmirt_dask._scoring.run import paths_among
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import cohort_of, design_of, free_draws
+from hmirt_dask._store.fit import chains_and_draws, cohort_of, design_of
 from hmirt_dask._vector.trace import LANES
 
 R = TypeVar("R")
@@ -36,7 +36,7 @@ def begin(
     fit = as_fit(fit)
     for path in filter(None, outputs):
         check_file(path, overwrite, *paths_among(data))
-    free_draws(fit)  # Refuses a fit with none, before a table is imported.
+    chains_and_draws(fit)  # Refuses a fit with none, before a table is imported.
     cohort = responses_for(fit, data, show, table_options)
     return fit, cohort, warn_unless_converged(fit)
 

@@ -42,7 +42,7 @@ def close(
         score_into(scoring, cohort, design, fit, engine, seed=setup.seed, progress=show)
     else:
         chunks = scores.prepare(scoring, cohort, design.traits, "chain")
-        means = {kind: values.mean((0, 1)) for kind, values in free_draws(fit)[0].items()}
+        means = {kind: values.mean((0, 1)) for kind, values in free_draws(fit).items()}
         links = labels.unpack(design, means)
         job = _ScoreFromChain(setup, cohort, saved, writer.draws, links, scoring)
         _drain(engine.map(job, chunks, name="score from chains"), "Scoring", len(chunks), show)

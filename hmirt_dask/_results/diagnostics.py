@@ -3,28 +3,17 @@
 from collections.abc import Mapping
 
 import numpy as np
-import xarray as xr
 from arviz_stats.base import array_stats
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from hmirt_dask._model.labels import Label, labels
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._model.labels import Label
 
 LEAST_DRAWS = 8
 """Draws a chain below which neither statistic is computed."""
 
 _VALUES_AT_ONCE = 2**20
-
-
-def free_draws(fit: xr.DataTree) -> dict[str, np.ndarray]:
-    """The free parameters as (chain, draw, label) arrays, in the order of `labels`."""
-    stored = fit["posterior"].data_vars
-    return {
-        kind: stored[kind].values if kind in stored else np.empty((0, 0, len(names)))
-        for kind, names in labels(design_of(fit)).items()
-    }
 
 
 def name_of(label: Label) -> str:

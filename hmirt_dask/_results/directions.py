@@ -11,8 +11,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import some
-from hmirt_dask._results.diagnostics import free_draws
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.fit import design_of, free_draws
 
 SPLIT = 0.35
 """The share of a trait's items, or of their slopes, beyond which they are no longer exceptions."""

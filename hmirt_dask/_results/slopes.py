@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from hmirt_dask._results.diagnostics import free_draws
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.fit import design_of, free_draws
 
 NEGLIGIBLE = 0.03
 """An effective slope with which the ablest and the weakest differ by 0.05 in their chances."""

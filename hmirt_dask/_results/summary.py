@@ -14,7 +14,7 @@ from hmirt_dask._results.flags import slope_flags
 from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.truth import true_values
 from hmirt_dask._results.verdict import verdict
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.fit import design_of, free_draws
 
 LOGISTIC = 1.702
 """The logistic curve with this slope is within 0.01 of Φ everywhere."""
@@ -39,7 +39,7 @@ def summary(
     fit = as_fit(fit)
     if csv is not None:
         files.check_file(csv, overwrite, *filter(None, [fit.attrs.get("url")]))
-    design, free = design_of(fit), diagnostics.free_draws(fit)
+    design, free = design_of(fit), free_draws(fit)
     computed = diagnostics.joined(free)
     fixed = {k: v[None, None] for k, v in pack(design, design.blank(), fixed=True).items()}
     parts = [_rows(design, free, False, logistic), _rows(design, fixed, True, logistic)]

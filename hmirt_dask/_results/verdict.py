@@ -15,7 +15,7 @@ from hmirt_dask._results.apart import kept_apart
 from hmirt_dask._results.directions import splits
 from hmirt_dask._results.modes import torn_items
 from hmirt_dask._store.cohort import CHUNK
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.fit import design_of, free_draws
 
 ESS_NEEDED = 200
 R_HAT_ALLOWED = 1.03
@@ -62,7 +62,7 @@ def meets_standard(ess: np.ndarray, r_hat: np.ndarray) -> np.ndarray:
 
 def has_converged(fit: xr.DataTree) -> bool:
     """`verdict(fit).converged`, without reading any subject."""
-    ess, r_hat = diagnostics.joined(diagnostics.free_draws(fit))
+    ess, r_hat = diagnostics.joined(free_draws(fit))
     return bool(meets_standard(ess, r_hat).all()) and not _unsettled_priors(fit)
 
 
@@ -82,7 +82,7 @@ def not_converged(url: str | None) -> str:
 
 def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
     """Judge the committed draws. `computed` is their `diagnostics.joined`, if at hand."""
-    ess, r_hat = diagnostics.joined(diagnostics.free_draws(fit)) if computed is None else computed
+    ess, r_hat = diagnostics.joined(free_draws(fit)) if computed is None else computed
     names = [
         diagnostics.name_of(label) for kind in labels(design_of(fit)).values() for label in kind
     ]

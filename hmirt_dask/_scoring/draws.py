@@ -16,7 +16,7 @@ from scipy.special import ndtr
 from hmirt_dask._model import correlations, labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._scoring.packed import Packed, fields, pack
-from hmirt_dask._store.fit import free_draws
+from hmirt_dask._store.fit import chains_and_draws, free_draws
 
 _BATCH = 64
 _CANDIDATES = 512
@@ -37,7 +37,7 @@ class Draws:
         if isinstance(draws, Parameters):
             self.size, free = draws.lam[..., 0].size, labels.pack(design, draws)
         else:
-            free, (chains, each) = free_draws(draws)
+            (chains, each), free = chains_and_draws(draws), free_draws(draws)
             self.size = chains * each
         self._free = {kind: values.reshape(self.size, -1) for kind, values in free.items()}
         self._fixed = pack(design, design.blank())

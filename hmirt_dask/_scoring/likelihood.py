@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from hmirt_dask._kernels.scoring.scratch import aligned
 from hmirt_dask._kernels.scoring.tables import FAR, Tables, tabulate
+from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._vector.trace import LANES
 
@@ -64,7 +64,7 @@ class Likelihood:
         slope = (values.a * layout.single).sum(axis=1)
         grid = self._grid(layout, slope)
         padded = np.resize(grid, len(grid) + -len(grid) % LANES)
-        table = aligned(len(bounds), len(padded))
+        table = aligned((len(bounds), len(padded)))
         tabulate(bounds, np.append(slope.repeat(design.categories), 0).astype("f4"), padded, table)
         table[-1] = 0.0
         rows = (layout.first, bounds, grid, table)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_expit, logit
 
-from hmirt_dask._kernels.scoring.scratch import aligned
+from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._model.design import Design
 from hmirt_dask._vector.trace import LANES
 
@@ -50,6 +50,6 @@ def axis_scan(width: int) -> tuple[Points, np.ndarray]:
 
 
 def _points(z: np.ndarray, log_weight: np.ndarray) -> Points:
-    points = Points(aligned(*z.shape), log_weight.astype(np.float32))
+    points = Points(aligned(z.shape), log_weight.astype(np.float32))
     points.z[:] = z
     return points

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hmirt_dask._kernels.scoring.propagation import propagate
-from hmirt_dask._kernels.scoring.scratch import Scratch, aligned
+from hmirt_dask._kernels.scoring.scratch import Scratch
 from hmirt_dask._kernels.scoring.weights import (
     bending,
     normalise,
@@ -15,6 +15,7 @@ from hmirt_dask._kernels.scoring.weights import (
     weigh,
     weighted_moments,
 )
+from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._scoring.likelihood import Likelihood
 from hmirt_dask._scoring.points import Points, axis_scan
 
@@ -90,7 +91,7 @@ class Posteriors:
     def log_weights(self, points: Points, choice: np.ndarray | int = 0) -> np.ndarray:
         """(subject, point) log weights of θ = mean + root z, for each subject's set of points."""
         chosen = np.broadcast_to(choice, len(self.sheets)).astype(np.int64)
-        ratio = points.log_weight.take(chosen, 0, aligned(len(chosen), points.z.shape[2]), "clip")
+        ratio = points.log_weight.take(chosen, 0, aligned((len(chosen), points.z.shape[2])), "clip")
         tables, state = self.model.tables, (self.sites, self.moments, self.roots)
         weigh(self.sheets, tables, *state, points.z, chosen, ratio, Scratch.make(tables))
         return ratio

@@ -45,22 +45,31 @@ def design_of(fit: xr.DataTree) -> Design:
     return Design.from_json(json.loads(fit.attrs["design"]))
 
 
-def free_draws(fit: xr.DataTree) -> tuple[dict[str, np.ndarray], tuple[int, int]]:
-    """The free parameters as (chain, draw, label), and how many chains and draws there are."""
-    posterior = fit["posterior"].to_dataset()
+def free_draws(fit: xr.DataTree) -> dict[str, np.ndarray]:
+    """The free parameters as (chain, draw, label) arrays, in the order of `labels`."""
+    stored = fit["posterior"].data_vars
+    return {
+        kind: stored[kind].transpose("chain", "draw", ...).values
+        if kind in stored
+        else np.empty((0, 0, len(names)))
+        for kind, names in labels.labels(design_of(fit)).items()
+    }
+
+
+def chains_and_draws(fit: xr.DataTree) -> tuple[int, int]:
+    """Refuses a fit that has no draws."""
+    posterior = fit["posterior"]
     if not posterior.sizes["draw"]:
         raise InputError(
             f"{fit.attrs.get('url', 'The fit')} holds no draws yet. "
             "Continue it by running the same `hmirt fit` command with --resume."
         )
-    free = {str(k): v.transpose("chain", "draw", ...).values for k, v in posterior.items()}
-    return free, (posterior.sizes["chain"], posterior.sizes["draw"])
+    return posterior.sizes["chain"], posterior.sizes["draw"]
 
 
 def draws_of(fit: xr.DataTree) -> Parameters:
     """The draws, with (chain, draw) leading and the fixed values filled in."""
-    free, shape = free_draws(fit)
-    return labels.unpack(design_of(fit), free, *shape)
+    return labels.unpack(design_of(fit), free_draws(fit), *chains_and_draws(fit))
 
 
 def kept_cohort(url: str, fingerprint: str) -> str:

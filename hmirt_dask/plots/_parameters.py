@@ -9,7 +9,7 @@ from hmirt_dask._model.labels import labels
 from hmirt_dask._results import diagnostics
 from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.summary import summary
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.fit import design_of, free_draws
 from hmirt_dask.plots._axes import BLUE, ORANGE, axes, plain, position
 
 _MOST_POINTS, _MOST_INTERVALS = 2_400, 400
@@ -27,7 +27,7 @@ def trace(fit: Source, parameter: str, *, ax: Axes | None = None) -> Axes:
         for k, label in enumerate(names)
     ]
     _, kind, k = places[position(parameter, (place[0] for place in places), "free parameter")]
-    draws = diagnostics.free_draws(fit)[kind][..., k]
+    draws = free_draws(fit)[kind][..., k]
     if not draws.size:
         raise InputError("The fit holds no draws yet. Resume it to get some.")
     ax, step = axes(ax), -(-draws.size // _MOST_POINTS)

@@ -66,11 +66,12 @@ def interrupt():
 
 
 def test_a_large_cohort_gets_it_and_converges_by_default(fit, exam, caplog):
-    found = fit(chains=None, draws=None, theta_every=None, progress=True)
+    found = fit(chains=None, draws=None, theta_every=200, progress=True)
     assert "Chose the marginal sampler" in caplog.text
     assert "Converged: all" in caplog.text
     assert (found.attrs["sampler"], found.attrs["steps"]) == ("marginal", "flow")
     assert 250 <= found.attrs["draws"] < 500
+    assert "Worst subjects" not in caplog.text
     assert 0 < found.attrs["grid"]["error"] <= 0.05
     slopes = found["posterior"]["a"].values.reshape(-1, len(exam.a))
     assert np.abs((slopes.mean(axis=0) - exam.a) / slopes.std(axis=0)).max() < 4
@@ -150,3 +151,21 @@ def test_what_it_cannot_do_goes_to_fast_or_is_refused(fit, caplog):
     assert "Chose the fast sampler, since --scores chain" in caplog.text
     with pytest.raises(InputError, match="cannot do this fit: --scores chain"):
         fit(**options, sampler="marginal")
+
+
+def test_lambdas_that_only_products_tell_are_refused():
+    exam = made_up.exam(7000, 18, seed=1, traits=3)
+    apart = exam.answered_again(2, theta=np.random.default_rng(3).normal(size=exam.theta.shape))
+    with pytest.raises(InputError, match="fewer than three traits correlate clearly with general"):
+        hm.fit(apart.table(), hm.Model(**exam.model()), sampler="marginal", **OPTIONS)
+
+
+def test_the_guessing_of_a_sharp_easy_item_gives_no_false_peak():
+    """θ hides nearly all that the answers say of such an item's c."""
+    exam = made_up.exam(60_000, 20, seed=1, guessing=0.2)
+    exam.a[0], exam.cuts[0] = 2.7, -4.5
+    exam = exam.answered_again(2)
+    found = hm.fit(exam.table(), hm.Model(**exam.model()), **OPTIONS | {"theta_every": 0})
+    assert (found.attrs["sampler"], found.attrs["steps"]) == ("marginal", "flow")
+    slopes = found["posterior"]["a"].values[..., 0]
+    assert abs(slopes.mean() - 2.7) < 4 * slopes.std()

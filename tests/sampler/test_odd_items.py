@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hmirt_dask as hm
-from benchmarks import odd_items
+from benchmarks import made_up, odd_items
 from hmirt_dask._sampler import modes
 
 QUIET = {"seed": 1, "threads": 1, "scores": "chain", "progress": False}
@@ -38,3 +38,17 @@ def test_chains_leave_the_rising_mode_that_they_start_near_if_the_falling_one_ha
 def test_a_rival_is_a_step_the_other_way_that_fits_well(right, rising, expected):
     counts = np.column_stack([100 - np.array(right), right])
     assert modes.has_rival(counts, np.array(rising)) == expected
+
+
+def test_the_marginal_sampler_weighs_a_distant_mode_and_never_hides_an_equal_one():
+    options = {"sampler": "marginal", "draws": 8, "seed": 1, "threads": 1, "progress": False}
+    data, model = odd_items.with_u_shape(40_000, 16, traits=1, left=0.75, right=0.65, seed=3)
+    assert (odd_items.slopes_of_u(hm.fit(data, model, **options)) < -0.5).all()
+    with pytest.raises(hm.InputError, match=r"the item u fits about as well with two.*fast"):
+        hm.fit(*odd_items.mirrored(40_000, 16, traits=1, depth=0.6, seed=1), **options)
+
+
+def test_an_item_of_many_categories_mixes():
+    exam = made_up.exam(1500, 20, seed=1, categories=[101] + [2] * 19)
+    fit = hm.fit(exam.table(), hm.Model(**exam.model()), chains=2, warmup=250, draws=250, **QUIET)
+    assert hm.summary(fit).ess_bulk.min() > 40

@@ -15,7 +15,7 @@ def fitted(folder, sampler, draws):
         folder / "responses.csv",
         folder / "model.toml",
         sampler=sampler,
-        warmup=draws // 2 if sampler == "fast" else min(draws // 4, 3000),
+        warmup={"marginal": 5, "fast": draws // 2, "paper": min(draws // 4, 3000)}[sampler],
         draws=draws,
         seed=1,
         threads=1,
@@ -23,7 +23,7 @@ def fitted(folder, sampler, draws):
     )
 
 
-@pytest.mark.parametrize(("sampler", "draws"), [("fast", 600), ("paper", 3000)])
+@pytest.mark.parametrize(("sampler", "draws"), [("fast", 600), ("paper", 3000), ("marginal", 120)])
 def test_posterior_agrees_with_the_small_case(tmp_path, sampler, draws):
     assert_agrees(fitted(SMALL_CASE, sampler, draws), SMALL_CASE, tmp_path)
 
@@ -33,6 +33,8 @@ def test_posterior_agrees_with_the_small_case(tmp_path, sampler, draws):
     [
         ("icar", "fast", 1000),
         ("three-level", "fast", 1500),
+        ("icar", "marginal", 100),
+        pytest.param("three-level", "marginal", 250, marks=long),
         pytest.param("icar", "paper", 25_000, marks=long),
         pytest.param("three-level", "paper", 50_000, marks=long),
     ],

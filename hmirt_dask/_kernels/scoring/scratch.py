@@ -1,21 +1,14 @@
 """Working memory of the scoring kernels."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hmirt_dask._kernels.scoring.tables import Tables
+from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._vector.trace import LANES
 
 _POINTS = 8 * LANES
-
-
-def aligned(*shape: int, dtype: type = np.float32) -> np.ndarray:
-    """An empty array that starts on a cache line, so that no vector lies across two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 class Scratch(NamedTuple):
@@ -46,12 +39,12 @@ class Scratch(NamedTuple):
         (sites, width), nodes = model.loadings.shape, model.table.shape[1]
         return cls(
             np.empty(len(model.items) + 3, np.int64),
-            aligned(LANES, nodes),
-            aligned(model.tabulated, nodes, LANES),
-            aligned(sites - model.tabulated, 4, LANES),
-            aligned(sites, 3, LANES, dtype=np.float64),
-            aligned(width + 2, width, LANES, dtype=np.float64),
-            aligned(width, LANES, dtype=np.float64),
-            aligned(width),
-            aligned(_POINTS),
+            aligned((LANES, nodes)),
+            aligned((model.tabulated, nodes, LANES)),
+            aligned((sites - model.tabulated, 4, LANES)),
+            aligned((sites, 3, LANES), np.float64),
+            aligned((width + 2, width, LANES), np.float64),
+            aligned((width, LANES), np.float64),
+            aligned((width,)),
+            aligned((_POINTS,)),
         )
