@@ -1,76 +1,76 @@
-"""Speed and accuracy of scoring on the `enem` preset, for calibrations of several sizes.
+"""The cost and the accuracy of scoring.
 
-    python benchmarks/scoring.py [CALIBRATION_SIZE ...]
+    python -m benchmarks.scoring [calibrations] [trial]
 
-Speed is that of the whole verb on one thread: reading, choosing draws, scoring and writing.
-Accuracy is against importance sampling under 400 of the fit's draws, none of them moved.
+Speed is that of the whole verb on one thread, with its kernels loaded: the trial, reading, scoring
+and writing. Accuracy is against the plain average over 400 of a fit's draws, on a finer grid.
 """
 
 import logging
 import sys
 import time
+import tracemalloc
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-import hmirt_dask as hmirt
+import hmirt_dask as hm
+from benchmarks import made_up
+from benchmarks.harness import machine, sweep_seconds, table
 from hmirt_dask._scoring.draws import Draws
-from hmirt_dask._scoring.likelihood import Likelihood
-from hmirt_dask._scoring.mixture import Mixture
-from hmirt_dask._scoring.points import quasi_random
-from hmirt_dask._scoring.posterior import Posteriors, variance_of
+from hmirt_dask._scoring.on_grid import OnGrid
 from hmirt_dask._scoring.run import read_chunk
 from hmirt_dask._scoring.scorer import Scorer
 from hmirt_dask._store.fit import cohort_of, design_of
 
-SUBJECTS, CHECKED, DRAWS = 100_000, 200, 400
-QUIET = {"threads": 1, "progress": False}
+SUBJECTS, CHECKED, DRAWS = 450_000, 200, 400
+QUIET = {"seed": 1, "threads": 1, "progress": False}
+SHORT = {"sampler": "fast", "chains": 1, "warmup": 150, "draws": DRAWS} | QUIET
 
 
-def numpy_seconds_a_response() -> float:
-    """One truncated normal draw a response, in whole-array float64."""
-    random = np.random.default_rng(0)
-    eta = random.standard_normal(2_000_000)
-    start = time.process_time()
-    ndtri(ndtr(eta) * random.random(eta.size)) + random.random(eta.size)
-    return (time.process_time() - start) / eta.size
-
-
-def errors(fit, scorer: Scorer) -> tuple[float, float]:
+def _errors(fit, scorer):
     """Root mean square errors of means and SDs, in posterior SDs, on the worst trait."""
     design, draws = design_of(fit), Draws(design_of(fit), fit)
-    sheets = np.ascontiguousarray(read_chunk(cohort_of(fit), design, 0)[:CHECKED])
-    points, mixture = quasi_random(design, DRAWS, 1024, 1), None
-    chosen = draws.taken(draws.spaced(DRAWS))
-    for k in range(DRAWS):
-        found = Posteriors.of(Likelihood(scorer.layout, chosen[k]), sheets)
-        mixture = mixture or Mixture(found.mean)
-        mixture.add(found.reweighted(points, k)[0])
-    exact, scores = mixture.moments(), scorer(sheets)
-    sd = np.sqrt(variance_of(exact))
-    gaps = (scores["mean"] - exact[:, -2]) / sd, scores["sd"] / sd - 1
-    return tuple(np.sqrt(np.square(gap).mean(axis=0)).max() for gap in gaps)
+    sheets = read_chunk(cohort_of(fit), design, 0)[:CHECKED]
+    exact = OnGrid(design, scorer.method.grid.finer()).mixed(draws.taken(np.arange(DRAWS)), sheets)
+    scores, sd = scorer(sheets), np.sqrt(exact.variance)
+    gaps = (scores["mean"] - exact.mean) / sd, scores["sd"] / sd - 1
+    return [f"{np.sqrt(np.square(gap).mean(axis=0)).max():.3f}" for gap in gaps]
 
 
-def main(sizes: list[int]) -> None:
-    logging.disable(logging.WARNING)
-    cohort = hmirt.simulate("enem", subjects=SUBJECTS, seed=1, progress=False)
-    baseline = numpy_seconds_a_response() * cohort.sizes["item"]
-    print("calibration  draws used  subjects/CPU s  NumPy passes  mean error  SD error")
-    for size in sizes:
-        sample = hmirt.simulate("enem", subjects=size, seed=1, progress=False)
-        fit = hmirt.fit(sample, chains=1, warmup=300, draws=600, seed=1, **QUIET)
-        start = time.process_time()
-        hmirt.score(cohort, fit=fit, **QUIET)
-        seconds = (time.process_time() - start) / SUBJECTS
-        scorer = Scorer.plan(Draws(design_of(fit), fit), 1)
-        mean, sd = errors(fit, scorer)
-        print(
-            f"{size:11,}  {len(scorer.draws):10}  {1 / seconds:14,.0f}  "
-            f"{seconds / baseline:12.1f}  {mean:10.3f}  {sd:8.3f}",
-            flush=True,
-        )
+def calibrations():
+    rows = []
+    for preset in "enem-simple", "enem":
+        cohort = hm.simulate(preset, subjects=SUBJECTS, seed=1, progress=False)
+        for size in 500, 2_000, 10_000:
+            fit = hm.fit(hm.simulate(preset, subjects=size, seed=1, progress=False), **SHORT)
+            scorer, began = Scorer.plan(Draws(design_of(fit), fit), 1), time.process_time()
+            hm.score(cohort, fit=fit, **QUIET)
+            seconds = time.process_time() - began
+            sweeps = seconds / sweep_seconds(cohort["responses"].size)
+            speed = len(scorer.draws), f"{SUBJECTS / seconds:,.0f}", f"{sweeps:.2f}"
+            rows.append((preset, f"{size:,}", *speed, *_errors(fit, scorer)))
+    header = ["preset", "calibrated on", "draws used", "subjects a CPU second", "sweeps"]
+    table([*header, "error of means", "error of SDs"], rows)
+
+
+def trial():
+    rows = []
+    for subjects, items, traits in (100, 2000, 1), (300, 400, 100):
+        exam = made_up.exam(subjects, items, seed=1, traits=traits)
+        options = SHORT | {"warmup": 40, "draws": 100, "scores": "chain"}
+        fit = hm.fit(exam.table(), hm.Model(**exam.model()), **options)
+        tracemalloc.start()
+        began = time.process_time()
+        Scorer.plan(Draws(design_of(fit), fit), 1)
+        seconds, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        rows.append((subjects, items, traits, f"{seconds:.1f}", f"{peak / 1e6:.0f}"))
+    table(["subjects", "items", "traits", "CPU seconds of the trial", "its peak MB"], rows)
 
 
 if __name__ == "__main__":
-    main([int(word) for word in sys.argv[1:]] or [500, 2_000, 10_000])
+    logging.disable(logging.WARNING)
+    print(machine(), end="\n\n")
+    for study in calibrations, trial:
+        if study.__name__ in (sys.argv[1:] or [study.__name__]):
+            study()

@@ -103,4 +103,4 @@ def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, int]:
         return log_weights, len(doubtful)
     smooth, shape = array_stats.psislw(-log_weights[:, doubtful].T, axis=-1)
     log_weights[:, doubtful] = smooth.T
-    return log_weights, np.count_nonzero((shape > _HEAVY_TAIL) | (variance[doubtful] > _WILD))
+    return log_weights, int(((shape > _HEAVY_TAIL) | (variance[doubtful] > _WILD)).sum())

@@ -43,7 +43,7 @@ def shortened(margin: Margin, sheets: np.ndarray) -> Margin:
 
 def _typical_length(answers: Answers) -> float:
     lengths = np.diff(answers.starts)
-    return max(len(answers.rows) / max(np.count_nonzero(lengths), 1), 1.0)
+    return max(len(answers.rows) / max(int(np.count_nonzero(lengths)), 1), 1.0)
 
 
 @dataclass(frozen=True)

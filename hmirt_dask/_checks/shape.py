@@ -24,7 +24,7 @@ def _terms() -> np.ndarray:
     """Powers up to the sixth, which level off in the tails, orthonormal under N(0, 1)."""
     bounded = 3 * np.tanh(FINE / 3)
     powers = np.column_stack([FINE**k if k <= NORMAL_TERMS else bounded**k for k in range(7)])
-    root = np.linalg.qr(np.sqrt(_NORMAL)[:, None] * powers, mode="r")
+    root = np.linalg.qr(np.sqrt(_NORMAL)[:, None] * powers).R
     return np.linalg.solve(root.T, powers.T).T[:, 1:]
 
 

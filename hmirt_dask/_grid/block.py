@@ -55,8 +55,8 @@ def code(structure: Structure, responses: np.ndarray, number: int, windows: np.n
             pattern += np.minimum(by_item[item], radix - 1)
         seen[g] = np.bincount(pattern, minlength=256)
         (np.cumsum(seen[g] > 0) - 1).astype(np.uint8).take(pattern, out=codes[g])
-    group, pattern = np.nonzero(seen)
-    members, uses = _members(groups, group, pattern), seen[group, pattern]
+    group, occurring = np.nonzero(seen)
+    members, uses = _members(groups, group, occurring), seen[group, occurring]
     single_groups = structure.forest.groups[-1]
     split = np.searchsorted(group, single_groups)
     first_row = np.searchsorted(group, np.arange(len(codes)))

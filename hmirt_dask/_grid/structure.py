@@ -55,7 +55,7 @@ def obstacle(design: Design) -> str | None:
     joined = np.arange(design.n_first)
     seen: set[tuple[int, ...]] = set()
     for item in np.flatnonzero(design.loads.sum(axis=1) > 1):
-        traits, name = tuple(np.flatnonzero(design.loads[item])), design.items[item]
+        traits, name = tuple(np.flatnonzero(design.loads[item]).tolist()), design.items[item]
         if len(traits) > 2:
             return f'the item "{name}" loads on more than two traits'
         pair = " and ".join(f'"{design.traits[t]}"' for t in traits)
@@ -85,7 +85,7 @@ class Structure:
         leaves, receiver = _joins(design, self.paired.traits)
         low, high = self.paired.traits.T
         self.turned = receiver[high] == low
-        senders = np.where(self.turned, high, low)
+        senders = self.paired.traits[np.arange(len(low)), self.turned.astype(int)]
         single, counts = _group(self.single, self.single.traits[:, 0], design.n_first, _CODES)
         paired, pair_counts = _group(self.paired, senders, design.n_first, _PAIR_CODES)
         self.groups = _stack([(self.single, single), (self.paired, paired)])
@@ -130,7 +130,7 @@ def _group(
             if patterns * radix[i] > most:
                 groups.append([])
                 patterns = 1
-            groups[-1].append(i)
+            groups[-1].append(int(i))
             patterns *= radix[i]
         counts.append(len(groups) - before)
     return groups, counts

@@ -37,7 +37,7 @@ def corrected(
     """`draws` (draw, coordinate) lie about the posterior's mean, and vary as if θ were known."""
     shown, directions = linalg.eigh(information.observed, information.complete)
     shown = shown.clip(_LEAST_SHOWN, 1)
-    if not (count := min(np.count_nonzero(shown < _MOST_SHOWN), _MOST_AXES)):
+    if not (count := min(int((shown < _MOST_SHOWN).sum()), _MOST_AXES)):
         return surrogate
     space, directions = surrogate.space, directions / np.sqrt(shown)
     steps = np.empty((_BASES, _EACH, len(shown)))

@@ -1,6 +1,8 @@
 """From the mode to a walk: the final surrogate, and proposals fitted to the posterior under it."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import linalg
@@ -144,7 +146,7 @@ def _gaussian(
     inverse = np.linalg.inv(np.linalg.cholesky(blocks))
     stiffest = np.linalg.norm(inverse @ each @ inverse.swapaxes(1, 2), axis=(2, 3)).max(axis=0)
     blocks *= np.maximum(1, (stiffest / np.sqrt(space.sizes) / _STIFF) ** 2)[:, None, None]
-    jacobian = sum(surrogate.jacobian(priors, x) for x in draws[::4]) / len(draws[::4])
+    jacobian = reduce(add, (surrogate.jacobian(priors, x) for x in draws[::4])) / len(draws[::4])
     information = Information.of(surrogate, blocks, jacobian, subjects)
     factor, damping = information.factor(0.0)
     if damping:
@@ -168,7 +170,7 @@ def _leads(
         return point.height + gradient @ solve(factor, gradient) / 2
 
     lead = np.full(len(second.found), -np.inf)
-    for i in np.flatnonzero(second.found):
+    for i in np.flatnonzero(second.found).tolist():
         own, x = surrogate.space.own(i), mode.copy()
         x[own] = second.x[own]
         lead[i] = relaxed(x, own) - relaxed(mode, own)

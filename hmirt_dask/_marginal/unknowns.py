@@ -19,11 +19,11 @@ class Unknowns:
 
     def __init__(self, design: Design) -> None:
         self.design, self.layout = design, Layout(design)
-        self.items = np.flatnonzero(~design.fixed_item)
+        self.items: np.ndarray = np.flatnonzero(~design.fixed_item)
         free = ~design.fixed_item[self.layout.owner]
         free[self.layout.c_at] &= design.guessing
         self.at = np.flatnonzero(free)
-        self.first = np.searchsorted(self.layout.owner[self.at], np.r_[self.items, len(free)])
+        self.first = np.searchsorted(self.layout.owner[self.at], np.append(self.items, len(free)))
         self.size = len(self.at) + int(design.free_lam.sum())
         self.lam = slice(len(self.at), self.size)
         self._fixed = design.blank(1)

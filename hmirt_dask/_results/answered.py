@@ -75,7 +75,7 @@ def _is_a(kind: str, url: str) -> bool:
 
 def cohort_behind(tree: xr.DataTree) -> Cohort | None:
     """The cohort that was scored, if it is at hand and `tree` still has all its rows in order."""
-    fingerprint, ids = tree.attrs["cohort_fingerprint"], tree["scores"]["subject"]
+    fingerprint, ids = tree.attrs["cohort_fingerprint"], tree["scores"].to_dataset()["subject"]
     fits = filter(None, [tree.attrs.get("url"), *whereabouts(tree, "fit")])
     kept = [url for fit in fits if _is_a("cohort", url := kept_cohort(fit, fingerprint))]
     for cohort in map(Cohort, [*kept, *whereabouts(tree, "cohort")]):

@@ -56,13 +56,14 @@ class Scorer:
             between = means.var(axis=0)
             return np.array([means.mean(axis=0), variances.mean(axis=0) + between, between])
 
-        mean, variance, between = trial(many := min(_FEWEST_DRAWS, len(order)))
+        affordable = _TRIAL_CELLS // method.cells
+        many = min(_FEWEST_DRAWS * (1 + (affordable <= 2 * _FEWEST_DRAWS)), len(order))
+        mean, variance, between = trial(many)
         wanted = np.square(between / variance).mean(axis=0).max() / (2 * _STANDARD_ERROR**2)
-        affordable = max(_TRIAL_CELLS // method.cells, 2 * _FEWEST_DRAWS)
         if (more := int(min(wanted, affordable, _MOST_DRAWS, len(order)))) > many:
             mean, variance, _ = trial(many := more)
 
-        for count in 2 ** np.arange((many - 1).bit_length()):
+        for count in (2**k for k in range((many - 1).bit_length())):
             few_mean, few_variance, _ = trial(count)
             widening = _fitted(few_mean, few_variance, variance)
             widened = _widened(few_mean, few_variance, widening)

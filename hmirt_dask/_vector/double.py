@@ -7,12 +7,13 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
 from hmirt_dask._vector.jit import inline
+
+intrinsic: Any = extending.intrinsic
 
 _ROUNDER = 1.5 * 2.0**52
 """Adding it rounds a float to a whole number, which then stands in the sum's lowest bits."""

@@ -104,7 +104,7 @@ class ModeJump(Move):
                 self._look(state, it)
         if not len(jumping := np.flatnonzero(tuning.jumps)):
             return
-        for e in jumping:
+        for e in jumping.tolist():
             tries = it.rng.random(len(state.lam)) < self._chance(e, self._sides(state)[:, e])
             if tries.any():
                 self._jump(state, it, e, np.flatnonzero(tries))

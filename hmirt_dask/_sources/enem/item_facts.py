@@ -71,12 +71,13 @@ def with_facts(cohort: xr.Dataset, facts: Facts) -> xr.Dataset:
         ", ".join(f"{place['colour']} {place['position']}".strip() for place in own)
         for own in (row.get("places", []) for row in rows)
     ]
-    return cohort.assign(
-        key=("item", np.array([row.get("key", "") for row in rows], object)),
-        skill=("item", np.array([row.get("skill") for row in rows], float)),
-        **{f"inep_{k}": ("item", np.array([row.get(k) for row in rows], float)) for k in "abc"},
-        places=("item", np.array(places, object)),
-    )
+    columns = {
+        "key": np.array([row.get("key", "") for row in rows], object),
+        "skill": np.array([row.get("skill") for row in rows], float),
+        **{f"inep_{k}": np.array([row.get(k) for row in rows], float) for k in "abc"},
+        "places": np.array(places, object),
+    }
+    return cohort.assign({name: ("item", values) for name, values in columns.items()})
 
 
 def _are_sound(a: float, b: float, c: float) -> bool:

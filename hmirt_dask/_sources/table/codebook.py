@@ -57,6 +57,7 @@ class Variable:
                 return array
             coded = array.dictionary_encode()
             codes, indices = coded.dictionary.to_pylist(), coded.indices
+        cells: list[str | None]
         if self.spell:
             cells = [self.spell(code) or self.text(code) for code in codes]
         else:
