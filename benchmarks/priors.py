@@ -42,12 +42,9 @@ def replicate(cell, number, fixed):
     exam = replace(exam, a=a, cuts=cuts).answered_again(random)
 
     model = hm.Model(**exam.model(priors={"learn": not fixed}))
-    # Short chains do: their noise averages out with that between replicates.
-    length = {
-        "chains": 1,
-        "warmup": 100,
-        "draws": 500 if items < 20 else 200 if items < 1000 else 100,
-    }
+    # Short chains do, but not where the scale's own uncertainty is most of a score's SD.
+    draws = 500 if items < 20 else 200 if items < 1000 else 400 if subjects < 1000 else 100
+    length = {"chains": 1, "warmup": 100, "draws": draws}
     with tempfile.TemporaryDirectory() as out:
         options = {"sampler": "fast", "threads": 1, "progress": False} | length
         fit = hm.fit(exam.table(), model, out=out, seed=number, **options)

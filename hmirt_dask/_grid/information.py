@@ -3,10 +3,13 @@
 By Louis's formula, the observed information is the expected complete-data information less this.
 """
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from hmirt_dask._grid.block import Block, categories
 from hmirt_dask._grid.structure import Structure
@@ -29,6 +32,28 @@ class Tangents(NamedTuple):
     column: np.ndarray
 
 
+_users = 0
+_limit = ExitStack()
+_lock = threading.Lock()
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """More would round differently. The limit is the whole process's, so its users are counted."""
+    global _users
+    with _lock:
+        if not _users:
+            _limit.enter_context(threadpool_limits(1, "blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
+
+
 def score_covariance(
     structure: Structure, block: Block, drawn: np.ndarray, tangents: Tangents
 ) -> np.ndarray:
@@ -38,12 +63,13 @@ def score_covariance(
     answers = np.ascontiguousarray(categories(structure, block, len(items))[:, items])
     total = np.zeros((size, size))
     step = max(1, max(_CELLS // max(size, 1), size) // (draws - 1))
-    for first in range(0, len(block), step):
-        part = slice(first, first + step)
-        out = np.empty((len(drawn[part]), draws - 1, size), np.float32)
-        contrasts(terms, answers[part], drawn[part], out)
-        flat = out.reshape(len(out) * (draws - 1), size)
-        total += flat.T @ flat
+    with _one_blas_thread():
+        for first in range(0, len(block), step):
+            part = slice(first, first + step)
+            out = np.empty((len(drawn[part]), draws - 1, size), np.float32)
+            contrasts(terms, answers[part], drawn[part], out)
+            flat = out.reshape(len(out) * (draws - 1), size)
+            total += flat.T @ flat
     back = np.argsort(tangents.column)
     return total[np.ix_(back, back)] / (draws - 1)
 

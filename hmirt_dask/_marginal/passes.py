@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from hmirt_dask._engine import Chunks, Engine
 from hmirt_dask._grid import FIXED_POINT, Block, Grid, Quadrature, Tables, Tangents
@@ -139,8 +138,7 @@ class Passes:
         )
         point = self._unknowns.parameters(values[None])[0]
         work = _Information(self._quadrature, point, tangents, draws, step, seed)
-        with threadpool_limits(1, "blas"):
-            found = self._round(work, "missing information")["information"]
+        found = self._round(work, "missing information")["information"]
         return found * (step / _INFORMATION_UNIT)
 
     def release(self) -> None:

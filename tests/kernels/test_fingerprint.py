@@ -82,7 +82,7 @@ def test_a_comment_compiles_nothing(run):
 @pytest.mark.parametrize(
     ("kernel", "module", "name"),
     [
-        (residuals.tally, residuals, "MISSING"),
+        (residuals.surprise, residuals, "MISSING"),
         (gibbs.sweep, special, "_ROUNDER"),
         (gibbs.sweep, graded, "_FAR"),
     ],
