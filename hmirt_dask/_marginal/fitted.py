@@ -118,7 +118,7 @@ def fit_walk(passes: Passes, peak: Peak, beaten: set[int], rng: np.random.Genera
         crossing=crossing,
         carry=_carry(surrogate, crossing, factor, information),
     )
-    doubtful = (lengths > _TOO_FAR) & (lead > -OUT_OF_REACH - _DOUBT * lengths)
+    doubtful = (lengths > _TOO_FAR) & (second.u_shaped | (lead > -OUT_OF_REACH - _DOUBT * lengths))
     unsettled = {
         i: space.values(np.where(_owners(centre) == i, second.x, mode))
         for i in np.argsort(-lead).tolist()

@@ -8,10 +8,12 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import xlogy
 
 from hmirt_dask._kernels.marginal import jumps
 from hmirt_dask._kernels.marginal.jumps import Mixture
 from hmirt_dask._marginal.mode import maximise
+from hmirt_dask._marginal.space import Space
 from hmirt_dask._marginal.surrogate import Centre, uncoupled
 
 _STARTS = ((1.5, 1.5, 2.0), (-1.5, -1.5, 2.0), (0.4, -0.4, -1.0), (-0.4, 0.4, -1.0))
@@ -25,6 +27,10 @@ _HOPELESS, _MOST_HIDDEN = 20.0, 0.5
 """A second mode is dropped if it is this far down. But the counts were taken at the first, and
 favour it by the share of the item's information that θ hides. So that much of a gap is forgiven."""
 
+_OTHER_ARM = 0.05
+"""A curve that runs the other way is a rival too if it gains this share of what the first gains on
+a flat one. On a short test the counts favour the first by far more than can be forgiven."""
+
 _MODE_PARTS, _DRAWN_PARTS = 4, 12
 """A mixture has this many parts at each of two modes, and this many at draws."""
 
@@ -36,12 +42,14 @@ _STEPS_A_DRAW = 4
 class Rivals:
     """`x` has each item at its second mode, if it has one that is `found`, or else at its first.
 
-    `lead` (item,) is the second's height over the first's, under the counts.
+    `lead` (item,) is the second's height over the first's, under the counts. `u_shaped` (item,)
+    says where the second fits the other arm of a U, and so may be the higher whatever its lead.
     """
 
     x: np.ndarray
     found: np.ndarray
     lead: np.ndarray
+    u_shaped: np.ndarray
 
 
 def rivals(centre: Centre, mode: np.ndarray, beaten: Collection[int] = ()) -> Rivals:
@@ -55,6 +63,7 @@ def rivals(centre: Centre, mode: np.ndarray, beaten: Collection[int] = ()) -> Ri
     heights, curves = space.heights(priors, mode, counts)
     curvature = space.definite(space.curvatures(priors, mode, counts))
     first, width = chart.first[:-1][chart.guessing], chart.width[chart.guessing]
+    own_gain, u_shaped = _gains(space, counts, curves.log_p), np.zeros(len(lead), bool)
     for slope, second, guesses in _STARTS if len(first) else ():
         start = mode.copy()
         start[first + width + 1], start[first] = guesses, 1e-6
@@ -67,11 +76,24 @@ def rivals(centre: Centre, mode: np.ndarray, beaten: Collection[int] = ()) -> Ri
         squares = counts * (new_curves.log_p - curves.log_p) ** 2
         forgiven = _MOST_HIDDEN * np.add.reduceat(squares, space.cells.first[:-1]) / 2
         apart = np.einsum("ij,ijk,ik->i", gap, curvature, gap) > _APART
-        better = apart & (rise > lead) & (rise + forgiven > -_HOPELESS)
+        arm = _gains(space, counts, new_curves.log_p) > np.maximum(_OTHER_ARM * own_gain, _HOPELESS)
+        arm &= x[chart.first[:-1]] * mode[chart.first[:-1]] < 0
+        arm &= chart.width == 1
+        better = apart & (rise > lead) & (arm | (rise + forgiven > -_HOPELESS))
         better[list(beaten)] = False
-        lead[better] = rise[better]
+        lead[better], u_shaped[better] = rise[better], arm[better]
         best[items] = np.where(better.repeat(space.sizes), x[items], best[items])
-    return Rivals(best, lead > -np.inf, lead)
+    return Rivals(best, lead > -np.inf, lead, u_shaped)
+
+
+def _gains(space: Space, counts: np.ndarray, log_p: np.ndarray) -> np.ndarray:
+    """(item,) Σ counts · log P, less what a flat curve gets."""
+    gains = np.empty(len(space.sizes))
+    for i in range(len(gains)):
+        own, totals = space.table(i, counts), space.table(i, counts).sum(axis=1)
+        flat = xlogy(totals, totals / max(totals.sum(), 1e-9)).sum()
+        gains[i] = (own * space.table(i, log_p)).sum() - flat
+    return gains
 
 
 @dataclass(frozen=True)

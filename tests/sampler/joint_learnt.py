@@ -87,8 +87,21 @@ class LearntModel:
         x, first_cuts = np.tanh(p.pooled / 2), p.cuts[:, free, 0]
         items = np.tanh(np.hstack([p.a[:, design.loads & free[:, None]], first_cuts]) / 2)
         found = {"pooled": x, "pooled²": x**2, "log |pooled|": np.log(np.abs(p.pooled) + 0.01)}
+        if residuals := self._cut_residuals(p):
+            found["cut's residual²"] = np.tanh(np.transpose(residuals) / 2) ** 2
         found |= {f"sum of {name}": v.sum(axis=1, keepdims=True) for name, v in found.items()}
         return found | {"pooled × items": x * items.mean(axis=1, keepdims=True)}
+
+    def _cut_residuals(self, p):
+        """How far each first cut lies from its learnt prior's centre, for items on one trait."""
+        design, pooled, found = self.DESIGN, dict(zip(self.names, p.pooled.T, strict=True)), []
+        for kind, traits, items in pools.families(design):
+            family = f"{kind}:{design.traits[traits[0]]}"
+            if len(traits) == 1 and f"difficulty:{family}" in pooled:
+                pull = pooled[f"difficulty:{family}"] * p.a[:, items[0], traits[0]]
+                gap = p.cuts[:, items[0], 0] - pooled[f"cut_centre:{family}"] - pull
+                found.append(gap / pooled[f"cut_scale:{family}"])
+        return found
 
     def statistics(self, unknowns, y):
         """The items' tails are too heavy for squares, so they go through asinh."""

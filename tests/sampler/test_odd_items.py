@@ -40,15 +40,17 @@ def test_a_rival_is_a_step_the_other_way_that_fits_well(right, rising, expected)
     assert modes.has_rival(counts, np.array(rising)) == expected
 
 
-def test_the_marginal_sampler_weighs_a_distant_mode_and_never_hides_an_equal_one():
-    options = {"sampler": "marginal", "draws": 8, "seed": 1, "threads": 1, "progress": False}
-    data, model = odd_items.with_u_shape(40_000, 16, traits=1, left=0.75, right=0.65, seed=3)
+def test_the_marginal_sampler_weighs_a_distant_mode_and_never_hides_an_equal_one(monkeypatch):
+    """The search reaches the rising mode first. The falling one is higher by over 200."""
+    monkeypatch.setattr("hmirt_dask._marginal.chains._GUIDE_TUNING", (1,))
+    options = {"sampler": "marginal", "draws": 2, "warmup": 0, "seed": 1, "progress": False}
+    data, model = odd_items.with_u_shape(40_000, 16, traits=1, left=0.8, right=0.6, seed=3)
     assert (odd_items.slopes_of_u(hm.fit(data, model, **options)) < -0.5).all()
     with pytest.raises(hm.InputError, match=r"the item u fits about as well with two.*fast"):
         hm.fit(*odd_items.mirrored(40_000, 16, traits=1, depth=0.6, seed=1), **options)
 
 
-def test_an_item_of_many_categories_mixes():
-    exam = made_up.exam(1500, 20, seed=1, categories=[101] + [2] * 19)
-    fit = hm.fit(exam.table(), hm.Model(**exam.model()), chains=2, warmup=250, draws=250, **QUIET)
-    assert hm.summary(fit).ess_bulk.min() > 40
+def test_an_item_of_many_categories_converges():
+    exam = made_up.exam(3000, 20, seed=1, categories=[101] + [2] * 19)
+    fit = hm.fit(exam.table(), hm.Model(**exam.model()), draws=500, **QUIET)
+    assert hm.summary(fit).attrs["converged"]

@@ -28,7 +28,8 @@ _EFFORT = 1.0
 """A walk has about this many steps, over the square of the share that are fresh draws."""
 
 _MOST_WORK = 14_400
-"""Steps times values in one walk, so that an item of many categories does not set a fit's pace."""
+"""Steps times values in one walk, so that an item of many categories does not set a fit's pace.
+Warm-up is not held to it, as it needs the steps to learn that item's Gaussian."""
 
 _MOST_PARTS, _ITEMS_A_PART = 4, 40
 """Items walk in parts that may run at once. The parts follow the items alone, not the threads."""
@@ -125,7 +126,7 @@ class ItemWalk(Move):
         tuning, size = self.tuning, self.layout.items.width + self.layout.items.categories
         wanted = _EFFORT / (1e-3 + tuning.fresh * np.clip(tuning.mobility * 1.5, 0.3, 1.1)) ** 2
         short = it.rng.random((len(state.lam), len(size))) < 0.01 + tuning.refused / 2
-        most = np.minimum(np.minimum(40 * size, 600), _MOST_WORK // size)
+        most = np.minimum(40 * size, 600 if it.adapting else np.minimum(600, _MOST_WORK // size))
         return np.where(short, 4, np.clip(wanted, 8, most).astype(np.int64))
 
     @contextmanager
