@@ -48,7 +48,7 @@ def test_no_packages_import_each_other(imports):
         ("_vector", set()),
         ("_kernels", {"_vector", "_model"}),
         ("_sampler", {"_vector", "_kernels", "_model", "_errors"}),
-        ("_engine", {"_files", "_errors", "_source", "_version"}),
+        ("_engine", {"_files", "_errors", "_settings", "_source", "_version"}),
     ],
 )
 def test_the_statistics_and_the_engine_know_nothing_of_each_other(imports, part, allowed):
