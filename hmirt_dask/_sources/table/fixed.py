@@ -58,7 +58,7 @@ def open_fixed(file: TextFile, fields: Fields) -> Table:
         padded = pc.utf8_rpad(lines, end)
         return [pc.utf8_slice_codeunits(padded, first - 1, last) for first, last in spans]
 
-    longest = pc.max(pc.utf8_length(_first_lines(file))).as_py()
+    longest = pc.max(pc.utf8_length(next(_lines(file))[0])).as_py()
     if longest < end:
         raise InputError(
             f"--fixed goes to column {end}, but the lines of {file.name} end at column {longest}."
@@ -71,7 +71,7 @@ def open_headless(file: TextFile) -> Table | None:
     top = file.rows[0].cells
     if any(says_subject(cell) or says_strings(cell) for cell in top) or len(file.rows) < 2:
         return None
-    lines = _first_lines(file)[: len(file.rows)]
+    lines = next(_lines(file))[0][: len(file.rows)]
     found = pc.extract_regex(lines, _ID_AND_ANSWERS).to_pylist()
     answers = [entry["answers"] for entry in found if entry]
     if all(found) and _all_alike([entry["id"] for entry in found], answers):
@@ -126,15 +126,18 @@ def _reader(file: TextFile, cut: _Cut) -> Callable[[Sequence[int]], Iterator[Blo
     return blocks
 
 
-def _first_lines(file: TextFile) -> pa.Array:
-    """Two chunks of them, since a last line with no end comes as a chunk of its own."""
-    return pa.concat_arrays([lines for lines, _, _ in islice(_lines(file), 2)])
+def _chunks(file: TextFile) -> Iterator[tuple[bytes, float]]:
+    """The file's, with the first two as one: a last line with no end is a chunk of its own."""
+    chunks = file.chunks()
+    first = list(islice(chunks, 2))
+    yield b"".join(data for data, _ in first), first[-1][1]
+    yield from chunks
 
 
 def _lines(file: TextFile) -> Iterator[tuple[pa.Array, np.ndarray, float]]:
     """The lines that are not blank, their numbers, and the fraction read."""
     done = 0
-    for data, fraction in file.chunks():
+    for data, fraction in _chunks(file):
         lines = file.decode(pa.array(data.splitlines(), pa.binary()))
         filled = np.flatnonzero(pc.binary_length(pc.utf8_trim_whitespace(lines)).to_numpy())
         if len(filled):

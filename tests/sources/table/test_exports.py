@@ -34,7 +34,7 @@ def test_a_string_holds_an_answer_a_character(read, table, options):
 @pytest.mark.parametrize("end", ["", "\r", "\n"])
 def test_two_lines_are_read_however_the_last_ends(read, end):
     assert read(f"name,q1,q2\ran,1,0{end}").endswith("an,1,0\n")
-    assert read(f"01 1\n02 10{end}", fixed="id=1-2,answers=4-5").endswith("01,1,\n02,1,0\n")
+    assert read(f"01 1\n02 1010{end}", fixed="id=1-2,answers=4-7").endswith("1,,,\n02,1,0,1,0\n")
 
 
 def test_strings_are_found_under_any_name_but_not_among_items(read):
