@@ -21,10 +21,13 @@ lint: .venv/.dev
 bench: .venv/.benchmarks
 	$(BIN)/python -m benchmarks.iteration
 	$(BIN)/python -m benchmarks.real_exams
+	$(BIN)/python -m benchmarks.marginal sizes passes
+	$(BIN)/python -m benchmarks.mirt
 	$(BIN)/python -m benchmarks.peer
 
 bench-long: .venv/.benchmarks .venv/.dev
 	$(BIN)/python -m benchmarks.real_exams --against-paper
+	$(BIN)/python -m benchmarks.marginal agreement real
 	$(BIN)/python -m benchmarks.scoring
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.scaling_fast

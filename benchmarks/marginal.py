@@ -1,6 +1,6 @@
-"""The marginal sampler against `fast` on awkward exams, and the cost of its pass.
+"""The marginal sampler against `fast` on awkward exams and by size, and the cost of its pass.
 
-    python -m benchmarks.marginal [agreement] [real] [passes]
+    python -m benchmarks.marginal [agreement] [real] [sizes] [passes]
 
 The two samplers share no likelihood code. They agree by the rule of docs/validation.md.
 """
@@ -51,18 +51,22 @@ EXAMS = {
 }
 
 
+def _timed(data, model, **options):
+    """A fit, and a cell with its least ESS and CPU time."""
+    began = time.process_time()
+    fit = hm.fit(data, model, seed=1, threads=1, progress=False, **options)
+    seconds, rows = time.process_time() - began, hm.summary(fit)
+    verdict = "" if rows.attrs["converged"] else ", not converged"
+    return fit, f"{rows.ess_bulk.min().item():,.0f} in {seconds:.0f} s{verdict}"
+
+
 def compared(data, model, **long):
     """Cells for one exam: the default marginal fit, and how it differs from a `fast` one."""
-    fits, cells = [], []
-    for options in {"sampler": "marginal"}, {"sampler": "fast", **long}:
-        began = time.process_time()
-        try:
-            fits.append(hm.fit(data, model, seed=1, threads=1, progress=False, **options))
-        except hm.InputError as error:
-            return [f"refused: {error}"] + [""] * 6
-        seconds, rows = time.process_time() - began, hm.summary(fits[-1])
-        verdict = "" if rows.attrs["converged"] else ", not converged"
-        cells.append(f"{rows.ess_bulk.min().item():,.0f} in {seconds:.0f} s{verdict}")
+    try:
+        marginal = _timed(data, model, sampler="marginal")
+    except hm.InputError as error:
+        return [f"refused: {error}"] + [""] * 6
+    fits, cells = zip(marginal, _timed(data, model, sampler="fast", **long), strict=True)
     ours, theirs = (hm.summary(fit).to_dataframe() for fit in fits)
     allowed = theirs.sd * (4 * np.sqrt(1 / ours.ess_bulk + 1 / theirs.ess_bulk) + 0.03)
     gaps, ratios = (ours["mean"] - theirs["mean"]).abs() / allowed, ours.sd / theirs.sd
@@ -91,6 +95,14 @@ def agreement():
 def real():
     if (cohort := real_cohort("2021")) is not None:
         table(HEADER, [("Santa Catarina 2021", *compared(cohort, None, draws=1500))])
+
+
+def sizes():
+    def row(subjects):
+        cohort = hm.simulate("enem", subjects=subjects, seed=1, progress=False)
+        return f"{subjects:,}", *(_timed(cohort, None, sampler=s)[1] for s in ("marginal", "fast"))
+
+    table(["subjects", *HEADER[1:3]], map(row, (5_000, 10_000, 44_000)))
 
 
 def _least_seconds(job):
@@ -128,6 +140,6 @@ def passes():
 if __name__ == "__main__":
     logging.getLogger("hmirt_dask").setLevel(logging.ERROR)
     print(machine(), end="\n\n")
-    for study in agreement, real, passes:
+    for study in agreement, real, sizes, passes:
         if study.__name__ in (sys.argv[1:] or [study.__name__]):
             study()
