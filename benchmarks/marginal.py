@@ -102,7 +102,7 @@ def sizes():
         cohort = hm.simulate("enem", subjects=subjects, seed=1, progress=False)
         return f"{subjects:,}", *(_timed(cohort, None, sampler=s)[1] for s in ("marginal", "fast"))
 
-    table(["subjects", *HEADER[1:3]], map(row, (5_000, 10_000, 44_000)))
+    table(["subjects", *HEADER[1:3]], map(row, (10_000, 20_000, 44_000)))
 
 
 def _least_seconds(job):

@@ -4,7 +4,7 @@ A family is the free items of one kind on one set of traits. Within it
 
     each slope on a trait  ~ t(slope_centre, slope_scale),
     each cut               ~ t(cut_centre + Σ difficulty * the item's slope, cut_scale),
-    each c                 ~ Beta with the mode c_mode.
+    each c                 ~ Beta with the mode c_mode, and α + β - 2 = c_weight.
 
 A change of a trait's origin or unit maps this prior on to itself, so the items, however many,
 leave both to the population. Each kind of parameter is learnt unless its prior was written.
@@ -17,14 +17,22 @@ import numpy as np
 if TYPE_CHECKING:
     from hmirt_dask._model.design import Design
 
-ROLES = "slope_centre", "slope_scale", "difficulty", "cut_centre", "cut_scale", "c_mode"
-SLOPE_CENTRE, SLOPE_SCALE, DIFFICULTY, CUT_CENTRE, CUT_SCALE, C_MODE = range(len(ROLES))
+ROLES = (
+    "slope_centre",
+    "slope_scale",
+    "difficulty",
+    "cut_centre",
+    "cut_scale",
+    "c_mode",
+    "c_weight",
+)
+SLOPE_CENTRE, SLOPE_SCALE, DIFFICULTY, CUT_CENTRE, CUT_SCALE, C_MODE, C_WEIGHT = range(len(ROLES))
 
 SLOPE_FREEDOM, CUT_FREEDOM = 4.0, 8.0
 """Of the t distributions. Few enough that a wrongly keyed or very sharp item stands out."""
 
-C_WEIGHT = 15.0
-"""α + β - 2, which gives c an SD of about 0.1. Data seldom tell more about that spread."""
+MOST_C_WEIGHT = 80.0
+"""Leaves c an SD of about 0.045, and so room for an item with an option that nobody takes."""
 
 LEAST_SLOPE_SCALE, LEAST_CUT_SCALE = 0.2, 0.3
 """The first is a share of the centre. However alike most items are, the next one may differ."""
@@ -69,7 +77,7 @@ def entries(design: "Design") -> list[Entry]:
             found += [Entry(DIFFICULTY, f, rank) for rank in ranks]
             found += [Entry(CUT_CENTRE, f), Entry(CUT_SCALE, f)]
         if family.kind == "guessing" and "c" in learnt:
-            found.append(Entry(C_MODE, f))
+            found += [Entry(C_MODE, f), Entry(C_WEIGHT, f)]
     return found
 
 

@@ -10,6 +10,7 @@ from hmirt_dask._kernels.walks import pool_walk
 from hmirt_dask._model import pools
 from hmirt_dask._model.pools import (
     C_MODE,
+    C_WEIGHT,
     CUT_CENTRE,
     CUT_SCALE,
     DIFFICULTY,
@@ -27,11 +28,15 @@ _HYPERPRIORS = {
     CUT_CENTRE: (0.0, 2.0, False),
     CUT_SCALE: (math.log(1.2), 0.7, True),
     C_MODE: (0.15, 0.08, False),
+    C_WEIGHT: (math.log(40), 0.7, True),
 }
 """Mean and SD of a normal, and whether it is for the log. They matter where a family is small."""
 
 _LEADING_CENTRE = math.log(0.9), 0.7, True
 """For the slopes of a trait's largest family. That it is positive keeps the trait's direction."""
+
+_FIRST_C_WEIGHT = 15.0
+"""Loose, since items often start with equal c."""
 
 _SWEEPS = 3
 """A random walk needs about this many steps to forget its start."""
@@ -65,7 +70,7 @@ class Pools:
         family_of[self._families.members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         self._of_slopes = place[family_of[layout.slope_item], :, layout.slope_rank].T
         self._of_cuts = place[family_of[layout.cut_item], :, 0].T
-        self._of_guesses = place[family_of, C_MODE, 0]
+        self._of_guesses = place[family_of, :, 0].T
         self.written = self._written_priors()
 
     def __len__(self) -> int:
@@ -87,7 +92,8 @@ class Pools:
             cuts = values[:, layout.cut_at[self._of_cuts[CUT_CENTRE] == e]]
             pooled[:, e], pooled[:, e + 1] = cuts.mean(axis=1), np.hypot(cuts.std(axis=1), 0.5)
         for e in np.flatnonzero(self.has(C_MODE)):
-            pooled[:, e] = values[:, layout.c_at[self._of_guesses == e]].mean(axis=1)
+            pooled[:, e] = values[:, layout.c_at[self._of_guesses[C_MODE] == e]].mean(axis=1)
+        pooled[:, self.has(C_WEIGHT)] = _FIRST_C_WEIGHT
         return pooled
 
     def priors(self, pooled: np.ndarray) -> ItemPriors:
@@ -104,10 +110,10 @@ class Pools:
             (priors.scale, layout.cut_at, self._of_cuts[CUT_SCALE]),
         ):
             array[:, at[entry >= 0]] = pooled[:, entry[entry >= 0]]
-        learnt = self._of_guesses >= 0
-        mode = pooled[:, self._of_guesses[learnt]]
-        priors.alpha[:, learnt] = 1 + pools.C_WEIGHT * mode
-        priors.beta[:, learnt] = 1 + pools.C_WEIGHT * (1 - mode)
+        learnt = self._of_guesses[C_MODE] >= 0
+        mode, weight = (pooled[:, self._of_guesses[role, learnt]] for role in (C_MODE, C_WEIGHT))
+        priors.alpha[:, learnt] = 1 + weight * mode
+        priors.beta[:, learnt] = 1 + weight * (1 - mode)
         return priors
 
     def update(

@@ -151,6 +151,9 @@ FAULTS = {
         "scale and lambda", scale_walk._density, "math.log(s / ", "math.log(1 / "
     ),
     "Jacobian of a learnt scale": Fault("learnt priors", pool_walk._step, " + jacobian"),
+    "normaliser of the learnt c": Fault(
+        "learnt priors", pool_walk._of_guesses, " - math.lgamma(2 + weight)", slow=True
+    ),
     "normaliser of the learnt cuts": Fault(
         "learnt priors", pool_walk._of_cuts, " - count * math.log(scale)", slow=True
     ),

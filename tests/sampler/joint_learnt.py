@@ -59,10 +59,12 @@ class LearntModel:
             return centre + scale * rng.standard_t(8, (count, n))
 
         def guess(family):
-            (mode,) = shared(
-                lambda: [rng.normal(0.15, 0.08, n)], lambda m: (m > 0) & (m < 1), f"c_mode:{family}"
+            mode, weight = shared(
+                lambda: (rng.normal(0.15, 0.08, n), rng.lognormal(np.log(40), 0.7, n)),
+                lambda mode, weight: (mode > 0) & (mode < 1) & (weight < 80),
+                *(f"{role}:{family}" for role in ("c_mode", "c_weight")),
             )
-            return rng.beta(1 + 15 * mode, 1 + 15 * (1 - mode))
+            return rng.beta(1 + weight * mode, 1 + weight * (1 - mode))
 
         for i in np.flatnonzero(~design.fixed_item):
             traits, count = np.flatnonzero(design.loads[i]), design.categories[i] - 1

@@ -83,7 +83,7 @@ def test_a_written_prior_holds_while_the_others_are_learnt(exam, caplog):
     fit = fitted(exam, {"a": {"mean": 0.5, "sd": 0.001}})
     np.testing.assert_allclose(slopes(fit), 0.5, atol=0.005)
     roles = {name.partition(":")[0] for name in fit["posterior"]["prior_parameter"].values}
-    assert roles == {"difficulty", "cut_centre", "cut_scale", "c_mode"}
+    assert roles == {"difficulty", "cut_centre", "cut_scale", "c_mode", "c_weight"}
     assert hm.Model.parse(fit.attrs["model"])._spec.priors == design_of(fit).priors
 
 

@@ -19,6 +19,7 @@ from hmirt_dask._model.pools import (
     DIFFICULTY,
     LEAST_CUT_SCALE,
     LEAST_SLOPE_SCALE,
+    MOST_C_WEIGHT,
     SLOPE_CENTRE,
     SLOPE_FREEDOM,
     SLOPE_SCALE,
@@ -97,11 +98,12 @@ def _step(
     partner = pool.place[CUT_CENTRE, 0] if role == DIFFICULTY else e
     old, old_partner, jacobian = pooled[e], pooled[partner], 0.0
     before = _density(pool, entries, e, partner, pooled)
-    if role in (SLOPE_SCALE, CUT_SCALE):
-        jacobian = noise / math.sqrt(1.2 * count + entries.sd[e] ** -2)
+    if role in (SLOPE_SCALE, CUT_SCALE, C_WEIGHT):
+        information = count * (0.4 if role == C_WEIGHT else 1.2)
+        jacobian = noise / math.sqrt(information + entries.sd[e] ** -2)
         pooled[e] *= math.exp(jacobian)
     elif role == C_MODE:
-        pooled[e] += noise * 0.1 / math.sqrt(count + 1)
+        pooled[e] += noise * 0.4 / math.sqrt((count + 1) * (pooled[pool.place[C_WEIGHT, 0]] + 1))
     elif role == DIFFICULTY:
         # The cuts' centre makes up for it, so that the line turns about the typical item.
         mean, squares = _slope_moments(pool, rank)
@@ -121,8 +123,8 @@ def _density(pool: Pool, entries: Entries, e: int, partner: int, pooled: np.ndar
     density, role = _log_hyperprior(entries, e, pooled[e]), entries.role[e]
     if partner != e:
         density += _log_hyperprior(entries, partner, pooled[partner])
-    if role == C_MODE:
-        return density + _of_guesses(pool, pooled[e])
+    if role in (C_MODE, C_WEIGHT):
+        return density + _of_guesses(pool, pooled)
     if role in (SLOPE_CENTRE, SLOPE_SCALE):
         return density + _of_slopes(pool, entries.rank[e], pooled)
     return density + _of_cuts(pool, pooled)
@@ -177,11 +179,13 @@ def _of_cuts(pool: Pool, pooled: np.ndarray) -> float:
 
 
 @inline
-def _of_guesses(pool: Pool, mode: float) -> float:
-    if not 0 < mode < 1:
+def _of_guesses(pool: Pool, pooled: np.ndarray) -> float:
+    mode, weight = pooled[pool.place[C_MODE, 0]], pooled[pool.place[C_WEIGHT, 0]]
+    if not 0 < mode < 1 or weight > MOST_C_WEIGHT:
         return -np.inf
-    right, wrong = C_WEIGHT * mode, C_WEIGHT * (1 - mode)
-    density = -len(pool.members) * (math.lgamma(1 + right) + math.lgamma(1 + wrong))
+    right, wrong = weight * mode, weight * (1 - mode)
+    log_beta = math.lgamma(1 + right) + math.lgamma(1 + wrong) - math.lgamma(2 + weight)
+    density = -len(pool.members) * log_beta
     for i in pool.members:
         c = pool.values[pool.items.offset[i] + pool.items.width[i] + 1]
         density += right * math.log(c) + wrong * math.log(1 - c)
