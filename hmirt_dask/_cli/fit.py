@@ -36,7 +36,7 @@ _NOT_CONVERGED = 3
     "--draws",
     type=int,
     metavar="N",
-    help="Iterations to keep.  [default: 1000; marginal: 250, and on until converged]",
+    help="Iterations to keep.  [default: 1000; marginal: 250; more if not converged]",
 )
 @click.option("--seed", type=int, metavar="S", help="Fixes the draws.  [default: a random one]")
 @click.option(

@@ -62,6 +62,7 @@ def fit(
     chains            4 by default.
     warmup, draws     Iterations a chain that are dropped (500) and kept (1,000). The marginal
                       sampler drops 5, and keeps 250 or as many more as it needs to converge.
+                      With no option on chains or length, "fast" too goes on, to 3,000 at most.
     seed              Gives the same draws on any threads or workers. By default, a random one.
     sampler           "marginal", "fast" or "paper". By default whichever of the first two is the
                       faster for the data: "marginal" for most large cohorts.

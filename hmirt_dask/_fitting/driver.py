@@ -97,10 +97,12 @@ def _is_complete(plan: Plan, stored: dict[str, Any]) -> bool:
 
 
 def _has_enough(url: str, options: Options, draws: int) -> bool:
-    if draws < options.draws or not options.target_ess:
+    if draws < options.draws or not (options.target_ess or options.until_converged):
         return draws >= options.draws
     from hmirt_dask._results.verdict import ESS_NEEDED, has_converged, least_ess
 
+    if not options.target_ess:
+        return draws >= options.cap or has_converged(read_fit(url))
     free = {
         path.removeprefix("posterior/"): values
         for path, values in read_draws(url).items()

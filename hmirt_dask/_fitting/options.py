@@ -29,6 +29,10 @@ _MARGINAL, _MARGINAL_DRAWS = {"warmup": 5, "target_ess": 200.0, "theta_every": 1
 takes this many over all chains, and goes on if they fall short of the verdict's standard. Each kept
 θ costs it a pass over the data."""
 
+_LENGTHS, _MOST_EXTENDED = {"chains", "warmup", "draws", "target_ess", "max_draws"}, 3
+"""Given none of these, `fast` goes on until it has converged, to so many times its draws at most.
+Where the data say little about each item, the learnt priors and the items move slowly together."""
+
 
 @dataclass(frozen=True)
 class Options:
@@ -43,11 +47,14 @@ class Options:
     max_draws: int | None = None
     scores: str = "pass"
     exclude: Sequence[str] = ()
+    until_converged: bool = False
 
     @property
     def cap(self) -> int:
         """The most draws a chain."""
-        return (self.max_draws or 20 * self.draws) if self.target_ess else self.draws
+        if self.target_ess:
+            return self.max_draws or 20 * self.draws
+        return self.draws * (_MOST_EXTENDED if self.until_converged else 1)
 
     def next_stop(self, done: int) -> int:
         """The first count of draws, from `done` up, at which the ESS is compared with its target.
@@ -108,6 +115,11 @@ def settle(given: dict[str, Any], stored: Mapping[str, Any] | None, url: str) ->
         merged = _MARGINAL | merged
         draws = max(-(-_MARGINAL_DRAWS // merged.get("chains", Options.chains)), 100)
     merged.setdefault("draws", min(draws, merged.get("max_draws") or draws))
+    if not stored:
+        plain = given.get("sampler", "fast") == "fast" and not _LENGTHS & set(given)
+        merged["until_converged"] = plain
+    elif {"draws", "target_ess"} & set(given):
+        merged["until_converged"] = False
     options = Options(**merged)
     if options.max_draws and not options.target_ess:
         raise InputError("--max-draws caps --target-ess. Without a target, give --draws.")

@@ -10,6 +10,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import hmirt_dask as hm
+from benchmarks import made_up
 from hmirt_dask._cli import main
 from hmirt_dask._fitting.options import Options
 from hmirt_dask._fitting.resident import split
@@ -125,6 +126,23 @@ def test_target_ess_samples_on_until_it_is_met_or_capped(case, out, tmp_path, ca
     capped = case.fit(tmp_path / "capped.zarr", target_ess=1e6, max_draws=40)
     assert capped["posterior"].sizes["draw"] == 40
     assert "short of the target" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("verdicts", "options", "draws"),
+    [
+        ([False, True], {}, 1250),
+        ([False] * 5, {}, 3000),
+        ([], {"warmup": 10}, 1000),
+    ],
+)
+def test_a_fit_of_no_given_length_goes_on_until_converged(monkeypatch, verdicts, options, draws):
+    left = list(verdicts)
+    monkeypatch.setattr("hmirt_dask._results.verdict.has_converged", lambda fit: left.pop(0))
+    data = made_up.exam(30, 4, seed=1).table()
+    fit = hm.fit(data, seed=1, threads=1, progress=False, scores="chain", **options)
+    assert fit["posterior"].sizes["draw"] == draws
+    assert not left
 
 
 def test_the_ess_is_looked_at_in_the_same_places_after_any_stop():
