@@ -55,7 +55,7 @@ def calibrations():
 
 def trial():
     rows = []
-    for subjects, items, traits in (100, 2000, 1), (300, 400, 100):
+    for subjects, items, traits in (100, 2000, 1), (300, 400, 99):
         exam = made_up.exam(subjects, items, seed=1, traits=traits)
         options = SHORT | {"warmup": 40, "draws": 100, "scores": "chain"}
         fit = hm.fit(exam.table(), hm.Model(**exam.model()), **options)
