@@ -1,7 +1,7 @@
 """From a model and the codes seen in a cohort to a `Design`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hmirt_dask._model.design import Design, Parameters, Priors
 from hmirt_dask._model.fixed import FixedItem
 from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_ITEMS
 from hmirt_dask._model.patterns import Columns
+from hmirt_dask._model.population_table import PopulationTable
 from hmirt_dask._model.rotation import check_rotation
 from hmirt_dask._model.values import plain
 
@@ -31,6 +32,7 @@ class Spec:
     fixed_lambda: dict[str, float]
     reverse: tuple[str, ...] = ()
     correlated: tuple[str, ...] = ()
+    population: PopulationTable = field(default_factory=PopulationTable)
 
 
 def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str, list[str]]:
@@ -57,7 +59,7 @@ def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str,
             if whole or not Columns([pattern]).match_all(spec.exclude):
                 raise columns.no_match(pattern, place)
 
-    excluded = columns.match_all(spec.exclude)
+    excluded = columns.match_all(spec.exclude) | _describing(spec, columns)
     members = {
         trait: columns.match_all(entries) - excluded for trait, entries in spec.items.items()
     }
@@ -72,6 +74,11 @@ def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str,
     if len(traits) > MAX_ITEMS:
         raise InputError(f"the model has {len(traits):,} items, and the limit is {MAX_ITEMS:,}.")
     return traits
+
+
+def _describing(spec: Spec, columns: Columns) -> set[str]:
+    """The columns of [population], which no pattern makes items."""
+    return {name for name in columns.names if plain(str(name)) in spec.population.columns}
 
 
 def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None) -> Design:

@@ -1,12 +1,13 @@
 """A model bound to a set of items: the arrays that the sampler and the scorer work from."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from hmirt_dask._model import correlations, population
+from hmirt_dask._model import correlations, described, population
+from hmirt_dask._model.regression import Regression
 
 MISSING = 255
 """The byte that stands for no response, in a cohort's store and in the kernels alike."""
@@ -53,6 +54,7 @@ class Parameters:
     lam   (..., trait), by child; 0 for a root.
     rho   (..., pair) correlations, by `Design.pairs`. May be left out if there is no pair.
     pooled  (..., entry) the learnt priors' parameters, which only a sampler's own draws have.
+    population  (..., entry) as `described.py` has them; none if every trait is N(0, 1).
     """
 
     a: np.ndarray
@@ -61,9 +63,10 @@ class Parameters:
     lam: np.ndarray
     rho: np.ndarray = field(default_factory=lambda: np.zeros(0))
     pooled: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    population: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
-        for name in ("rho", "pooled"):
+        for name in ("rho", "pooled", "population"):
             if not getattr(self, name).shape[-1]:
                 setattr(self, name, np.zeros((*self.lam.shape[:-1], 0)))
 
@@ -88,6 +91,7 @@ class Design:
     fixed_lam   (trait,) bool: λ is given in `fixed`, and may be 0 or ±1. False for a root.
     fixed       The given values; the other entries mean nothing.
     correlated  The numbers of the roots that have a free correlation matrix, ascending.
+    regression  How the subjects' means and SDs differ, and their weights.
     """
 
     traits: tuple[str, ...]
@@ -101,6 +105,7 @@ class Design:
     fixed: Parameters
     priors: Priors = Priors()
     correlated: tuple[int, ...] = ()
+    regression: Regression = field(default_factory=Regression)
 
     @property
     def n_first(self) -> int:
@@ -145,6 +150,12 @@ class Design:
         """The correlated roots, as the functions of `population` take them."""
         return population.Correlated(np.array(self.correlated), rho) if self.correlated else None
 
+    def rescaled(self, values: Parameters, origin: np.ndarray, unit: np.ndarray) -> Parameters:
+        """The same items for the traits (θ - `origin`) / `unit`, each (..., trait)."""
+        origin, unit = (x[..., None, : self.n_first] for x in (origin, unit))
+        cuts = values.cuts - (values.a * origin).sum(axis=-1, keepdims=True)
+        return replace(values, a=values.a * unit, cuts=cuts)
+
     def blank(self, *leading: int) -> Parameters:
         """Parameters with the fixed values in place and zeros for the free ones."""
         item = self.fixed_item
@@ -154,6 +165,8 @@ class Design:
             np.where(item & self.guessing, self.fixed.c, 0.0),
             np.where(self.fixed_lam, self.fixed.lam, 0.0),
             np.zeros(len(self.pairs)),
+            np.zeros(0),
+            np.nan_to_num(described.settled(self)),
         )
         return Parameters(*(np.broadcast_to(v, leading + v.shape).copy() for v in values))
 
@@ -169,6 +182,9 @@ class Design:
             "fixed": {name: getattr(fixed, name).tolist() for name in ("a", "cuts", "c", "lam")},
             **{name: getattr(self, name).tolist() for name in _ARRAYS},
             **({"correlated": list(self.correlated)} if self.correlated else {}),
+            **(
+                {} if self.regression == Regression() else {"regression": self.regression.to_json()}
+            ),
         }
 
     @classmethod
@@ -180,6 +196,7 @@ class Design:
             priors=Priors(**{name: tuple(pair) for name, pair in stored["priors"].items()}),
             fixed=Parameters(**{k: np.array(v, float) for k, v in stored["fixed"].items()}),
             correlated=tuple(stored.get("correlated", ())),
+            regression=Regression.from_json(stored.get("regression", {"terms": []})),
             **{name: np.array(stored[name]) for name in _ARRAYS},
         )
 

@@ -58,5 +58,6 @@ def _settings(spec: Spec) -> list[tuple[str, str]]:
         "excluded": some(spec.exclude),
         "fixed items": some(list(spec.fixed_items)),
         "priors": ", ".join(priors),
+        "population": some(spec.population.columns),
     }
     return [(key, text) for key, text in settings.items() if text]

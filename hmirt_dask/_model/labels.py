@@ -4,17 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model import pools
+from hmirt_dask._model import described, pools
 from hmirt_dask._model.design import Design, Parameters
 
 ITEM_PRIOR = "item_prior"
 """The kind of the learnt priors' parameters. They are stored with the draws, but get no summary."""
 
+POPULATION = "population_model"
+"""The same for the entries of `described.py` that only scoring and plausible values need."""
+
 
 class Label(NamedTuple):
     """One row of a summary. Cells that do not apply are None; `step` counts from 1.
 
-    A correlation is between `trait` and `term`.
+    A correlation is between `trait` and `term`. For the population, `term` is a covariate or group.
     """
 
     parameter: str
@@ -40,13 +43,32 @@ def _places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
         "threshold": ("cuts", cut & design.graded[:, None]),
         "lambda": ("lam", design.fixed_lam if fixed else design.free_lam),
         "correlation": ("rho", np.full(len(design.pairs), not fixed)),
+    } | {
+        kind: (
+            "population",
+            (_kinds(design) == kind) & (np.isnan(described.settled(design)) != fixed),
+        )
+        for kind in described.KINDS
     }
+
+
+def _kinds(design: Design) -> np.ndarray:
+    """(entry,) the kind of each of `Parameters.population`."""
+    kinds = np.full(described.size(design), POPULATION)
+    for kind, part in zip(described.KINDS, described.views(design, kinds), strict=False):
+        part[:] = kind
+    return kinds
 
 
 def labels(design: Design, *, fixed: bool = False) -> dict[str, list[Label]]:
     """Labels of the free parameters (or of the fixed ones), in the order of `pack`."""
 
+    terms = [term for names in described.terms_of(design).values() for term in names]
+
     def label(kind: str, first: int, second: int = 0) -> Label:
+        if kind in described.KINDS:
+            row, t = divmod(first, len(design.traits))
+            return Label(kind, None, design.traits[t], None, terms[row])
         if kind == "lambda":
             return Label(kind, None, design.traits[first], None)
         if kind == "correlation":
@@ -74,18 +96,24 @@ def pack(design: Design, values: Parameters, *, fixed: bool = False) -> dict[str
 def stored_names(design: Design) -> dict[str, list[str]]:
     """The coordinates of all that `to_store` gives."""
     names = {kind: [label.coordinate for label in found] for kind, found in labels(design).items()}
-    return names | ({ITEM_PRIOR: pooled} if (pooled := pools.names(design)) else {})
+    entries = [str(k) for k in np.flatnonzero(_kinds(design) == POPULATION)]
+    further = {ITEM_PRIOR: pools.names(design), POPULATION: entries}
+    return names | {kind: found for kind, found in further.items() if found}
 
 
 def to_store(design: Design, values: Parameters) -> dict[str, np.ndarray]:
     """A sampler's draw as a fit holds it."""
-    return pack(design, values) | ({ITEM_PRIOR: values.pooled} if values.pooled.size else {})
+    entries = values.population[..., _kinds(design) == POPULATION]
+    further = {ITEM_PRIOR: values.pooled, POPULATION: entries}
+    return pack(design, values) | {kind: found for kind, found in further.items() if found.size}
 
 
 def unpack(design: Design, free: dict[str, np.ndarray], *leading: int) -> Parameters:
-    """The inverse of `pack`, with the fixed values filled in."""
+    """The inverse of `pack` or `to_store`, with the fixed values filled in."""
     values = design.blank(*leading)
     for kind, (field, mask) in _places(design, False).items():
         if mask.any():
             getattr(values, field)[..., mask] = free[kind]
+    if POPULATION in free:
+        values.population[..., _kinds(design) == POPULATION] = free[POPULATION]
     return values

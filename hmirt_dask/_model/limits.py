@@ -5,6 +5,10 @@ MAX_CATEGORIES = 101
 MAX_TRAITS = 100
 MAX_CORRELATED = 30
 """On all levels together."""
+MAX_COEFFICIENTS = 3_000
+"""Of a population: a slope for each term, and a mean and an SD for each group, on each first-level
+trait. The samplers hold a square of them. Clusters do not count."""
+
 MAX_WILDCARDS = 1_000
 """Entries of a model that hold `*`, `?` or `[`, less those that are an item's own name."""
 MAX_FILE_BYTES = 16 * 2**20

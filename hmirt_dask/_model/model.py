@@ -18,6 +18,7 @@ from hmirt_dask._model.binding import Observed, Spec
 from hmirt_dask._model.design import PRIOR_KINDS, Design, Priors
 from hmirt_dask._model.fixed import read_fixed
 from hmirt_dask._model.limits import PRIOR_RANGES
+from hmirt_dask._model.population_table import read_population
 from hmirt_dask._model.recode import as_table, read_rules
 from hmirt_dask._model.syntax import parse_toml
 from hmirt_dask._model.text import printable, read_text, tidy
@@ -34,6 +35,7 @@ _KEYS = (
     "priors",
     "fixed",
     "recode",
+    "population",
 )
 
 
@@ -51,6 +53,7 @@ class Model:
     reverse   Patterns of items whose codes run against their trait.
     correlated  Traits without a parent that have a free correlation matrix; True for all of them.
     recode    Item pattern -> new codes or ordered answers, for a table that is read with the model.
+    population  Columns that describe the subjects, such as `{"groups": "year", "weight": "w"}`.
     """
 
     def __init__(
@@ -65,6 +68,7 @@ class Model:
         reverse: Names = (),
         correlated: bool | Names = (),
         recode: Mapping[Any, Any] | Names | None = None,
+        population: Mapping[str, Any] | None = None,
     ) -> None:
         patterns, children = _lists(items, "[items]"), _lists(traits, "[traits]")
         if not patterns:
@@ -91,6 +95,7 @@ class Model:
             fixed_lambda=fixed_lambda,
             reverse=values.names(reverse, "reverse"),
             correlated=tree.correlated_roots(roots, parents, fixed_lambda),
+            population=read_population(population),
         )
 
     @classmethod
@@ -137,6 +142,7 @@ class Model:
             },
             "fixed": {key: table for key, table in fixed.items() if table},
             "recode": as_table(self._recode),
+            "population": spec.population.to_table(),
         }
         return tomli_w.dumps({key: value for key, value in document.items() if value})
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
+from hmirt_dask._model import described
 from hmirt_dask._model.text import read_text, unguard
 from hmirt_dask._model.values import plain
 
@@ -18,7 +19,7 @@ _LABELS = {
     "threshold": ("item", "step"),
     "lambda": ("trait",),
 }
-_NEVER_FIXED = ("correlation",)
+_NEVER_FIXED = "correlation", *described.KINDS
 
 
 def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[str, float]]:

@@ -26,6 +26,8 @@ def as_cohort(
     out: PathLike | None = None,
     items: Sequence[str] | None = None,
     like: Mapping[Any, Any] | None = None,
+    needed: Mapping[str, str] | None = None,
+    useful: Sequence[str] = (),
     overwrite: bool = False,
     progress: bool = True,
     **table_options: Any,
@@ -34,12 +36,13 @@ def as_cohort(
 
     `model`, or for scoring a fit's `items`, say which columns of a table are items. A table is read
     `like` the responses of the fit that has these attributes. `table_options` are those of
-    `import_table`.
+    `import_table`. It also carries the columns that are `needed` or `useful`, as in `Purpose`.
     """
     if unknown := set(table_options) - set(OPTIONS):
         raise TypeError(f"Unexpected keyword argument: {some(sorted(unknown))}.")
     options, origin = Options(**table_options), _origin(data)
     purpose = Purpose(None if model is None else as_model(model), items, origin=origin)
+    purpose.needed, purpose.useful = needed or {}, useful
     given = options.given()
     if origin and _carries(origin, options.patterns("carry")):
         given = [name for name in given if name != "carry"]

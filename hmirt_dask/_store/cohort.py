@@ -75,11 +75,12 @@ class Cohort:
     fingerprint  A hash of ids, items, codes and responses.
     about        What its source recorded: row accounts, a simulation's true parameters.
     columns      Names of the further per-subject values.
+    name         What messages call it: its path, or the table that it was just read from.
     options      Of each item that was scored with a key, in the order of `chosen`.
     """
 
     def __init__(self, path: PathLike) -> None:
-        self.url = _files.to_url(path)
+        self.url = self.name = _files.to_url(path)
         self._group = location.open_store(path, "cohort")
         attrs: dict[str, Any] = dict(self._group.attrs)
         self.size: int = attrs["subjects"]

@@ -69,7 +69,10 @@ def chains_and_draws(fit: xr.DataTree) -> tuple[int, int]:
 
 def draws_of(fit: xr.DataTree) -> Parameters:
     """The draws, with (chain, draw) leading and the fixed values filled in."""
-    return labels.unpack(design_of(fit), free_draws(fit), *chains_and_draws(fit))
+    free, stored = free_draws(fit), fit["posterior"].data_vars
+    if labels.POPULATION in stored:
+        free[labels.POPULATION] = stored[labels.POPULATION].transpose("chain", "draw", ...).values
+    return labels.unpack(design_of(fit), free, *chains_and_draws(fit))
 
 
 def kept_cohort(url: str, fingerprint: str) -> str:

@@ -33,6 +33,11 @@ LABEL_DIMS = {
     "lambda": "trait",
     labels.ITEM_PRIOR: "prior_parameter",
     "correlation": "pair",
+    "effect": "trait_term",
+    "group_mean": "mean_of",
+    "group_sd": "sd_of",
+    "cluster_sd": "clustered_trait",
+    labels.POPULATION: "population_entry",
 }
 
 _DRAWS_A_CHUNK = 250

@@ -105,12 +105,20 @@ class Purpose:
     items    Those that a fit knows; no other column is taken.
     earlier  How that fit's responses were read.
     origin   The cohort that the data were cut from, whose reading they have been through.
+    needed   Columns to carry, which the table must have, each with who asks for it.
+    useful   Columns to carry if it has them.
     """
 
     model: Model | None = None
     items: Sequence[str] | None = None
     earlier: Reading = field(default_factory=Reading)
     origin: Cohort | None = None
+    needed: Mapping[str, str] = field(default_factory=dict)
+    useful: Sequence[str] = ()
+
+    def required(self) -> dict[str, str]:
+        described = self.model._spec.population.columns if self.model else ()
+        return dict.fromkeys(described, "[population]") | dict(self.needed)
 
     def model_rules(self) -> tuple[Rule, ...]:
         """Those that have yet to be applied."""
@@ -141,7 +149,8 @@ def import_cohort(
     if purpose.model:
         named |= {name for listed in purpose.model._spec.items.values() for name in listed}
     with ExitStack() as stack:
-        shape = find_shape(data, options, purpose.earlier, named, stack)
+        carried = dict.fromkeys(purpose.useful) | purpose.required()
+        shape = find_shape(data, options, purpose.earlier, named, carried, stack)
         job = _Import(shape, options, purpose, Spool(stack.enter_context(tempfile.TemporaryFile())))
         with _progress.progress("Reading", 1.0, show=show) as advance:
             tallies = job.read_long(advance) if shape.long else job.read_wide(advance)
@@ -149,7 +158,10 @@ def import_cohort(
         meanings = job.interpret(tallies)
         path = scratch_path("cohort.zarr") if out is None else out
         with CohortWriter(path, list(meanings), overwrite=overwrite) as writer:
-            return job.store(meanings, writer)
+            cohort = job.store(meanings, writer)
+    if out is None:
+        cohort.name = shape.table.name
+    return cohort
 
 
 class _Import:

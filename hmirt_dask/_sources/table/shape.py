@@ -1,7 +1,7 @@
 """From whatever was given to a plain table, with its ids, its key and its further columns found."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
@@ -41,13 +41,19 @@ class Shape:
 
 
 def find_shape(
-    data: Any, options: Options, earlier: Reading, named: Collection[str], stack: ExitStack
+    data: Any,
+    options: Options,
+    earlier: Reading,
+    named: Collection[str],
+    carried: Mapping[str, str | None],
+    stack: ExitStack,
 ) -> Shape:
     """What `options` leave open is as `earlier`, where this table has the same columns.
 
-    `named` are columns that are known to be items.
+    `named` are columns that are known to be items. Those in `carried` are kept, and must
+    be there if they come with the name of who asks for them.
     """
-    table, fixed = _open(data, options, earlier, stack)
+    table, fixed = _open(data, options, earlier, bool(carried), stack)
     first_row = isinstance(options.key, str) and options.key == FIRST_ROW
     key = Key()
     if options.key is not None and not first_row and not options.declines("key"):
@@ -61,6 +67,8 @@ def find_shape(
     columns = Columns(name for name in table.columns if name)
     carry = [name for name in earlier.carry if name in table.columns]
     carry += matching(columns, options.patterns("carry"), "--carry")
+    for name, asker in carried.items():
+        carry += matching(columns, [name], asker)
     shape = Shape(table, key, list(dict.fromkeys(carry)), fixed)
     id = options.id if options.id is not None or earlier.id not in table.columns else earlier.id
     long = options.long or (earlier.long if {*earlier.long} <= {*table.columns} else None) or None
@@ -74,7 +82,7 @@ def find_shape(
     shape.ids = layout.stated_ids(table, id)
     shape.split = _strings(shape, head, options, earlier, named)
     if id is None and earlier.guess_ids and not table.only_items:
-        taken = {*named, *key.named, *table.marks, *table.hidden, *shape.split}
+        taken = {*named, *carried, *key.named, *table.marks, *table.hidden, *shape.split}
         shape.ids = layout.guess_ids(table, head, shape.ids, taken)
     if (row := margins.key_row(table, head, shape.ids.column, told=first_row)) is not None:
         table = _take_key(shape, head, row, use=options.key is None or first_row)
@@ -89,12 +97,12 @@ def find_shape(
 
 
 def _open(
-    data: Any, options: Options, earlier: Reading, stack: ExitStack
+    data: Any, options: Options, earlier: Reading, further: bool, stack: ExitStack
 ) -> tuple[Table, Fields | None]:
     if not isinstance(data, str | os.PathLike):
         if options.fixed is not None:
             raise InputError("--fixed applies to text files only.")
-        return open_object(data, further=bool(options.carry or earlier.carry)), None
+        return open_object(data, further=further or bool(options.carry or earlier.carry)), None
     if options.fixed is not None:
         fields = read_fields(options.fixed)
         return open_fixed(TextFile(data, encoding=options.encoding), fields), fields

@@ -1,0 +1,179 @@
+"""A cohort's further columns, read as labels, as numbers, and as a regression's background."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from hmirt_dask._errors import InputError, some
+from hmirt_dask._model.population_table import number_label
+from hmirt_dask._model.regression import NO_VALUE, Background, Regression
+from hmirt_dask._model.values import hint, plain
+from hmirt_dask._store.cohort import CHUNK, Cohort
+
+UNKNOWN = -1
+"""The code of a label that is not among those asked for."""
+
+
+class Column:
+    """One of `cohort.columns`. `role` says in messages who wants it, such as "--by"."""
+
+    def __init__(self, cohort: Cohort, name: str, role: str) -> None:
+        stored = {plain(column): column for column in cohort.columns}
+        if plain(name) not in stored:
+            has = f"It carries {some(cohort.columns)}." if stored else "It carries none."
+            raise InputError(
+                f'{role}: {cohort.name} has no column "{name}".{hint(name, stored)} {has} '
+                "Give the table itself, or import it again with --carry."
+            )
+        self.cohort, self.name, self._role = cohort, stored[plain(name)], role
+
+    @cached_property
+    def is_text(self) -> bool:
+        return self.cohort.column(self.name, 0, 1).dtype.kind not in "fiub"
+
+    def labels(self, start: int, stop: int) -> tuple[np.ndarray, list[str]]:
+        """(subject,) places in a list of labels. An empty cell is `NO_VALUE`."""
+        values = self.cohort.column(self.name, start, stop)
+        if self.is_text:
+            places, found = pd.factorize(values.astype(object))
+            return places, [plain(text) or NO_VALUE for text in found]
+        places, found = pd.factorize(values, use_na_sentinel=False)
+        return places, [NO_VALUE if x != x else number_label(x) for x in found.tolist()]
+
+    def counts(self) -> dict[str, int]:
+        """The subjects at each label, in `sorted_labels` order."""
+        counts = Counter[str]()
+        for start, stop in spans(self.cohort):
+            places, found = self.labels(start, stop)
+            for name, count in zip(found, np.bincount(places).tolist(), strict=True):
+                counts[name] += count
+        return {name: counts[name] for name in sorted_labels(counts)}
+
+    def codes(self, start: int, stop: int, known: pd.Index) -> np.ndarray:
+        """(subject,) int32 places among the `known` labels, or `UNKNOWN`."""
+        places, found = self.labels(start, stop)
+        return known.get_indexer(pd.Index(found, dtype=object)).astype(np.int32)[places]
+
+    def numbers(self, start: int, stop: int) -> np.ndarray:
+        """(subject,) with NaN for an empty cell."""
+        if self.is_text:
+            places, found = self.labels(start, stop)
+            parsed = [math.nan if text == NO_VALUE else _number(text) for text in found]
+            if None in parsed:
+                k = parsed.index(None)
+                raise self.fault(start + int(np.argmax(places == k)), f'"{found[k]}" is no number')
+            values = np.array(parsed, float)[places]
+        else:
+            values = self.cohort.column(self.name, start, stop).astype(float)
+        if np.isinf(values).any():
+            raise self.fault(start + int(np.isinf(values).argmax()), "the value is infinite")
+        return values
+
+    def weights(self, start: int, stop: int) -> np.ndarray:
+        """(subject,) numbers, none of them negative or missing."""
+        values = self.numbers(start, stop)
+        if len(bad := np.flatnonzero(~(values >= 0))):
+            value = values[bad[0]]
+            cause = (
+                "the weight is missing" if value != value else f"the weight {value:g} is negative"
+            )
+            raise self.fault(start + int(bad[0]), f"{cause}. Give 0 to whoever should not count")
+        return values
+
+    def fault(self, row: int, cause: str) -> InputError:
+        subject = self.cohort.subjects(row, row + 1)[0]
+        return InputError(
+            f'{self._role}: {self.cohort.name}, column "{self.name}", subject "{subject}": {cause}.'
+        )
+
+
+def spans(cohort: Cohort) -> Iterator[tuple[int, int]]:
+    """Each chunk's first row, and the one after its last."""
+    return ((k, min(k + CHUNK, cohort.size)) for k in range(0, cohort.size, CHUNK))
+
+
+def sorted_labels(labels: Iterable[str]) -> list[str]:
+    """By value if all are numbers, and otherwise as text. `NO_VALUE` comes last."""
+    given = sorted(set(labels), key=lambda label: (label == NO_VALUE, label))
+    values = {label: math.inf if label == NO_VALUE else _number(label) for label in given}
+    return given if None in values.values() else sorted(given, key=lambda k: values[k] or 0.0)
+
+
+def place_of(label: str, labels: Sequence[str], role: str, column: str) -> int:
+    """Where the group that a user names is. "1.0" names the group 1."""
+    number = _number(label)
+    for spelling in (plain(label), None if number is None else number_label(number)):
+        if spelling in labels:
+            return labels.index(spelling)
+    raise InputError(
+        f'{role}: nobody has "{label}" under "{column}".{hint(label, labels)} '
+        f"The values are {some(labels)}."
+    )
+
+
+def _number(text: str) -> float | None:
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        return None
+    return value if math.isfinite(value) and "_" not in text else None
+
+
+class Backgrounds:
+    """Reads a regression's columns. A group or category that it lacks gives the group `UNKNOWN`.
+
+    Without `weighted`, every weight is 1 and the cohort needs no such column.
+    """
+
+    def __init__(self, cohort: Cohort, regression: Regression, *, weighted: bool = True) -> None:
+        self._regression = regression
+        self._weight = regression.weight_column if weighted else None
+        names = *regression.predictors, *filter(None, [self._weight])
+        self._columns = {name: Column(cohort, name, "[population]") for name in names}
+        known = dict(regression.levels) | {
+            regression.group_column or "": regression.groups,
+            regression.cluster_column or "": regression.clusters,
+        }
+        self._known = {
+            name: pd.Index(labels, dtype=object) for name, labels in known.items() if name
+        }
+
+    def __call__(self, rows: np.ndarray) -> Background:
+        """Of ascending rows, at least one."""
+        parts = np.split(rows, np.flatnonzero(np.diff(rows // CHUNK)) + 1)
+        found = [self.span(int(own[0]), int(own[-1]) + 1).at(own - own[0]) for own in parts]
+        return Background(*map(np.concatenate, zip(*found, strict=True)))
+
+    def span(self, start: int, stop: int) -> Background:
+        regression, size = self._regression, stop - start
+        values = {
+            name: self._columns[name].codes(start, stop, self._known[name])
+            if name in self._known
+            else self._columns[name].numbers(start, stop)
+            for name in regression.predictors
+        }
+        terms = np.empty((size, len(regression.terms)))
+        for k, (name, level, centre, scale) in enumerate(regression.terms):
+            if level is None:
+                terms[:, k] = np.nan_to_num(values[name] - centre) / scale
+            elif name in self._known and level in self._known[name]:
+                terms[:, k] = (values[name] == self._known[name].get_loc(level)) - centre
+            elif name == regression.cluster_column:
+                terms[:, k] = self._is_empty(name, start, stop) - centre
+            else:
+                terms[:, k] = np.isnan(values[name]) - centre
+        group = values.get(regression.group_column or "", np.zeros(size, np.int32))
+        for name, _ in regression.levels:
+            group[values[name] == UNKNOWN] = UNKNOWN
+        cluster = values.get(regression.cluster_column or "", np.zeros(size, np.int32))
+        cluster[cluster == UNKNOWN] = len(regression.clusters)
+        weight = self._columns[self._weight].weights(start, stop) if self._weight else None
+        weight = np.ones(size) if weight is None else weight / regression.weights
+        return Background(group, cluster, terms, weight)
+
+    def _is_empty(self, name: str, start: int, stop: int) -> np.ndarray:
+        return self._columns[name].codes(start, stop, pd.Index([NO_VALUE], dtype=object)) == 0
