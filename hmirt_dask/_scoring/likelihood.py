@@ -1,16 +1,39 @@
 """The model at one draw of its parameters, as the scoring kernels take it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from hmirt_dask._kernels.scoring.tables import FAR, Tables, tabulate
 from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.regression import Placement
 from hmirt_dask._vector.trace import LANES
 
 _LEAST_GAP = 1e-3
 """float32 cannot tell closer cuts apart, and a category this narrow already has its limit shape."""
 _MOST_NODES = 8192
+
+
+class Extent(NamedTuple):
+    """The priors that a grid must suit: the largest |mean|, and the least and the largest SD."""
+
+    furthest: float = 0.0
+    narrowest: float = 1.0
+    widest: float = 1.0
+
+    def covering(self, placement: Placement, first: int) -> "Extent":
+        """Widened to hold `placement` on the `first` traits, which have the items."""
+        mean, sd = placement.mean[:, :first], placement.sd[:, :first]
+        return Extent(
+            float(np.abs(mean).max(initial=self.furthest)),
+            float(sd.min(initial=self.narrowest)),
+            float(sd.max(initial=self.widest)),
+        )
+
+
+STANDARD = Extent()
 
 
 class Layout:
@@ -22,8 +45,8 @@ class Layout:
     shared     The items on several traits, a site each.
     """
 
-    def __init__(self, design: Design, typical: Parameters) -> None:
-        self.design = design
+    def __init__(self, design: Design, typical: Parameters, extent: Extent = STANDARD) -> None:
+        self.design, self.extent = design, extent
         self.first = np.cumsum(design.categories) - design.categories
         self.single = design.loads & (design.loads.sum(axis=1) == 1)[:, None]
         self.tabulated = np.flatnonzero(self.single.any(axis=0))
@@ -32,20 +55,20 @@ class Layout:
         self.items = np.concatenate([*groups, self.shared])
         self.ends = np.cumsum([0, *map(len, groups), *[1] * len(self.shared)])
         self.has_row = np.arange(design.categories.max()) < design.categories[:, None]
-        self.reach = reach(design, typical)
+        self.reach = reach(design, typical, extent)
 
 
-def reach(design: Design, values: Parameters) -> float:
+def reach(design: Design, values: Parameters, extent: Extent = STANDARD) -> float:
     """A bound on |θ|: where the most extreme sheet's posterior dies out, were all traits one."""
-    theta = np.arange(0, 40, 0.25)
+    theta = extent.furthest + extent.widest * (z := np.arange(0, 40, 0.25))
     slope = np.abs(values.a).sum(axis=1)[:, None]
     last = values.cuts[np.arange(len(slope)), design.categories - 2]
     hardest = np.maximum(last, -values.cuts[:, 0])[:, None]
     negative = values.a.min(axis=1, keepdims=True) < 0
-    furthest = 5.0
+    furthest = extent.furthest + 5 * extent.widest
     for cut in (last, -values.cuts[:, 0]):
         density = log_ndtr(slope * theta - np.where(negative, hardest, cut[:, None])).sum(axis=0)
-        density -= theta**2 / 2
+        density -= z**2 / 2
         furthest = max(furthest, theta[density > density.max() - 9][-1])
     return float(furthest)
 
@@ -77,10 +100,10 @@ class Likelihood:
         No answer bends the log-likelihood by more than a². At a spacing of 1.6 SDs the trapezoid
         rule is still within 1% of a normal's SD, and real sheets stay well short of that bound.
         """
-        a = self.values.a
-        first = self.prior[: a.shape[1], : a.shape[1]]
+        a, sd = self.values.a, layout.extent.narrowest
+        first = sd * sd * self.prior[: a.shape[1], : a.shape[1]]
         narrowest = np.linalg.solve(np.eye(len(first)) + first @ (a.T @ a), first).diagonal().min()
-        step = min(0.3, 1.6 * np.sqrt(narrowest), 1.0 / max(np.abs(slope).max(), 1.0))
+        step = min(0.3, 0.6 * sd, 1.6 * np.sqrt(narrowest), 1.0 / max(np.abs(slope).max(), 1.0))
         nodes = min(int(2 * layout.reach / step) + 2, _MOST_NODES)
         return np.linspace(-layout.reach, layout.reach, nodes, dtype=np.float32)
 

@@ -4,6 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.regression import Placement
 from hmirt_dask._scoring.packed import Packed
 
 
@@ -17,6 +19,28 @@ class Moments(NamedTuple):
     variance: np.ndarray
     third: np.ndarray
     factor: np.ndarray
+
+
+class Placed(NamedTuple):
+    """Posteriors under each subject's own prior. The first four are as in `Moments`, in θ.
+
+    `by_mean` and `by_log_sd` (subject, first-level trait) are the gradients of the sheet's log
+    chance in its prior's mean and log SD.
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    third: np.ndarray
+    factor: np.ndarray
+    by_mean: np.ndarray
+    by_log_sd: np.ndarray
+
+
+class Placing(Protocol):
+    """The part of a method that takes a prior for each subject."""
+
+    def placed(self, values: Parameters, sheets: np.ndarray, placement: Placement) -> Placed:
+        """For θ = mean + sd η, with η from the model's tree. `placement` has all traits."""
 
 
 class Method(Protocol):

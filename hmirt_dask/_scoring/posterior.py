@@ -16,6 +16,7 @@ from hmirt_dask._kernels.scoring.weights import (
     weighted_moments,
 )
 from hmirt_dask._kernels.tiles import aligned
+from hmirt_dask._model.regression import Placement
 from hmirt_dask._scoring.likelihood import Likelihood
 from hmirt_dask._scoring.points import Points, axis_scan
 
@@ -46,6 +47,8 @@ class Posteriors:
     sites    (subject, 2, site) precision and shift of each Gaussian site.
     moments  (subject, trait + 2, trait): the covariance, then the mean, then the third cumulants.
     change   (subject,) the largest squared move in the last pass.
+    placement  (subject, 2, trait) the prior means and SDs. No rows if they are 0 and 1, which
+             `log_evidence` assumes.
     """
 
     model: Likelihood
@@ -53,15 +56,23 @@ class Posteriors:
     sites: np.ndarray
     moments: np.ndarray
     change: np.ndarray
+    placement: np.ndarray
 
     @classmethod
     def of(
-        cls, model: Likelihood, sheets: np.ndarray, near: "Posteriors | None" = None
+        cls,
+        model: Likelihood,
+        sheets: np.ndarray,
+        near: "Posteriors | None" = None,
+        placement: Placement | None = None,
     ) -> "Posteriors":
         """Propagate until settled, starting from the sites of `near`: another draw's."""
         n, (n_sites, width) = len(sheets), model.load.shape
         sites = np.zeros((n, 2, n_sites)) if near is None else near.sites.copy()
-        found = cls(model, sheets, sites, np.empty((n, width + 2, width)), np.empty(n))
+        priors = np.empty((0 if placement is None else n, 2, width))
+        if placement is not None:
+            priors[:, 0], priors[:, 1] = placement
+        found = cls(model, sheets, sites, np.empty((n, width + 2, width)), np.empty(n), priors)
         found._propagate(3 if near is None else 2, 1.0)
         for sweeps, rate in _DAMPED_PASSES:
             rows = np.flatnonzero(found.change > _SETTLED)
@@ -73,12 +84,13 @@ class Posteriors:
         return found
 
     def __getitem__(self, rows: np.ndarray) -> "Posteriors":
-        arrays = self.sheets, self.sites, self.moments, self.change
-        return Posteriors(self.model, *(array[rows] for array in arrays))
+        arrays = self.sheets, self.sites, self.moments, self.change, self.placement
+        return Posteriors(self.model, *(array[rows] if len(array) else array for array in arrays))
 
     def _propagate(self, sweeps: int, rate: float) -> None:
         tables, state = self.model.tables, (self.sites, self.moments, self.change)
-        propagate(self.sheets, self.model.prior, tables, sweeps, rate, *state, Scratch.make(tables))
+        prior = self.model.prior, self.placement
+        propagate(self.sheets, *prior, tables, sweeps, rate, *state, Scratch.make(tables))
 
     @property
     def mean(self) -> np.ndarray:
@@ -87,6 +99,24 @@ class Posteriors:
     @cached_property
     def roots(self) -> np.ndarray:
         return roots_of(self.moments)
+
+    def gradients(self) -> tuple[np.ndarray, np.ndarray]:
+        """(subject, first-level trait) of a sheet's log chance, in the prior's mean and log SD.
+
+        They are E[g] and E[(θ - mean) g], where g is the gradient of the sites' log in θ. That is
+        linear in θ, so no covariance is inverted.
+        """
+        first = self.model.values.a.shape[1]
+        by_mean, curvature = np.zeros((2, first, len(self.sheets)))
+        for s, load in enumerate(self.model.load):
+            own, precision = np.flatnonzero(load), self.sites[:, 0, s]
+            pull = self.sites[:, 1, s] - precision * sum(load[u] * self.mean[:, u] for u in own)
+            for t in own:
+                along = sum(load[u] * self.moments[:, t, u] for u in own)
+                by_mean[t] += load[t] * pull
+                curvature[t] += load[t] * precision * along
+        moved = (self.mean - self.placement[:, 0])[:, :first]
+        return by_mean.T, moved * by_mean.T - curvature.T
 
     def log_weights(self, points: Points, choice: np.ndarray | int = 0) -> np.ndarray:
         """(subject, point) log weights of θ = mean + root z, for each subject's set of points."""

@@ -7,8 +7,9 @@ from itertools import islice
 import numpy as np
 
 from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.regression import Placement
 from hmirt_dask._scoring.likelihood import Layout, Likelihood
-from hmirt_dask._scoring.method import Moments
+from hmirt_dask._scoring.method import Moments, Placed
 from hmirt_dask._scoring.mixture import Mixture, Refiner
 from hmirt_dask._scoring.packed import Packed
 from hmirt_dask._scoring.points import quasi_random
@@ -22,7 +23,7 @@ _EVIDENCE_SETS, _EVIDENCE_POINTS = 16, 512
 
 @dataclass(frozen=True)
 class Propagated:
-    """A `Method`. Every draw starts from the posteriors under `centre`."""
+    """A `Method`, and a `Placing`. Every draw starts from the posteriors under `centre`."""
 
     layout: Layout
     centre: Parameters
@@ -60,6 +61,23 @@ class Propagated:
                 choice = np.arange(len(some)) % _EVIDENCE_SETS
                 row[first : first + size] = Posteriors.of(model, some).log_evidence(points, choice)
         return logs
+
+    def placed(self, values: Parameters, sheets: np.ndarray, placement: Placement) -> Placed:
+        """By propagation alone, so that the results are smooth in the prior and the items.
+
+        Priors beyond the layout's extent get a wider grid, and so do the others of that call.
+        """
+        layout, design = self.layout, self.layout.design
+        if (extent := layout.extent.covering(placement, design.n_first)) != layout.extent:
+            layout = Layout(design, self.centre, extent)
+        model, parts = Likelihood(layout, values), []
+        size = block_size(model)
+        for first in range(0, max(len(sheets), 1), size):
+            rows = slice(first, first + size)
+            some = np.ascontiguousarray(sheets[rows])
+            found = Posteriors.of(model, some, placement=placement.at(rows))
+            parts.append((*_described(found.moments), *found.gradients()))
+        return Placed(*map(np.vstack, zip(*parts, strict=True)))
 
     def _under(
         self, draws: Packed, kept: list[Likelihood], start: Posteriors

@@ -181,6 +181,20 @@ def _enter(sheets: np.ndarray, sites: np.ndarray, model: Tables, work: Scratch) 
 
 
 @routine
+def _place(placement: np.ndarray, work: Scratch) -> None:
+    """Shift and stretch the prior in each lane, by up to `LANES` rows of `placement`."""
+    state, width = work.state, len(work.along)
+    for j in range(LANES):
+        own = placement[min(j, len(placement) - 1)]
+        for t in range(width):
+            state[width, t, j], work.along[t, j] = own[0, t], own[1, t]
+    for t in range(width):
+        for u in range(t + 1):
+            stretch = get(work.along, t) * get(work.along, u)
+            put(state, t * width + u, get(state, t * width + u) * stretch)
+
+
+@routine
 def _leave(work: Scratch, sites: np.ndarray, moments: np.ndarray) -> None:
     state, width = work.state, len(work.along)
     for j in range(len(sites)):
@@ -197,6 +211,7 @@ def _leave(work: Scratch, sites: np.ndarray, moments: np.ndarray) -> None:
 def propagate(
     sheets: np.ndarray,
     prior: np.ndarray,
+    placement: np.ndarray,
     model: Tables,
     sweeps: int,
     rate: float,
@@ -207,9 +222,10 @@ def propagate(
 ) -> None:
     """Make `sweeps` passes over the sites, from and into `sites` (subject, 2, site).
 
-    sheets (subject, item); prior (trait, trait). moments (subject, trait + 2, trait) gets the
-    covariance, the mean and the third cumulants, and change (subject,) the largest squared move
-    of the last pass, in posterior SDs.
+    sheets (subject, item); prior (trait, trait) correlations; placement (subject, 2, trait) the
+    prior means and SDs, with no rows if they are 0 and 1. moments (subject, trait + 2, trait) gets
+    the covariance, the mean and the third cumulants, and change (subject,) the largest squared
+    move of the last pass, in posterior SDs.
     """
     width = len(prior)
     for start in range(0, len(sheets), LANES):
@@ -218,6 +234,8 @@ def propagate(
         for t in range(width + 2):
             for u in range(width):
                 put(work.state, t * width + u, prior[t, u] if t < width else 0.0)
+        if len(placement):
+            _place(placement[start:stop], work)
         moved = _sweep(model.loadings, model.grid, 0.0, work)
         for _ in range(sweeps):
             moved = _sweep(model.loadings, model.grid, rate, work)
