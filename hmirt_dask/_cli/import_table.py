@@ -23,4 +23,5 @@ def command(table: str, out: str, **options: Any) -> None:
     from hmirt_dask._sources.table import import_table
 
     sizes = import_table(table, out=out, **options).sizes
-    log.info("Wrote %s subjects and %s items to %s.", f"{sizes['subject']:,}", sizes["item"], out)
+    subjects, items = (f"{sizes[name]:,}" for name in ("subject", "item"))
+    log.info("Wrote %s subjects and %s items to %s.", subjects, items, out)

@@ -35,6 +35,12 @@ _OPTIONS = [
         help="The item and response columns of a table with a row for each response.",
     ),
     click.option(
+        "--repeats",
+        type=click.Choice(["refuse", "first", "last", "highest"]),
+        help="Which attempt counts, where a long table has several of one subject at one item. "
+        "First and last go by the order of the rows.  [default: refuse]",
+    ),
+    click.option(
         "--sheet",
         metavar="NAME",
         help="The sheet of a workbook.  [default: the first that holds a table]",

@@ -1,6 +1,6 @@
 """The largest model that is accepted. All are far above any real exam."""
 
-MAX_ITEMS = 10_000
+MAX_ITEMS = 100_000
 MAX_CATEGORIES = 101
 MAX_TRAITS = 100
 MAX_CORRELATED = 30
@@ -11,7 +11,7 @@ trait. The samplers hold a square of them. Clusters do not count."""
 
 MAX_WILDCARDS = 1_000
 """Entries of a model that hold `*`, `?` or `[`, less those that are an item's own name."""
-MAX_FILE_BYTES = 16 * 2**20
+MAX_FILE_BYTES = 64 * 2**20
 """Of a model file, and of a summary CSV that it names."""
 
 MAX_SLOPE, MAX_CUT = 50.0, 1e3

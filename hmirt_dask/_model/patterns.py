@@ -2,7 +2,9 @@
 
 import fnmatch
 import re
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.limits import MAX_WILDCARDS
@@ -33,10 +35,23 @@ class Columns:
                     "Use wider patterns, or plain names."
                 )
             fits = re.compile(fnmatch.translate(pattern)).match
-            self._scanned[pattern] = [
-                name for key, names in self._by_key.items() if fits(key) for name in names
-            ]
+            # Only the keys that start as the pattern does are tried.
+            keys, start = self._sorted_keys, re.split(r"[*?\[]", pattern)[0]
+            near = keys[bisect_left(keys, start) : bisect_left(keys, start + chr(0x10FFFF))]
+            found = (name for key in filter(fits, near) for name in self._by_key[key])
+            self._scanned[pattern] = self.in_order(found)
         return self._scanned[pattern]
+
+    def in_order(self, names: Iterable[str]) -> list[str]:
+        return sorted(names, key=self._places.__getitem__)
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.names)}
+
+    @cached_property
+    def _sorted_keys(self) -> list[str]:
+        return sorted(self._by_key)
 
     def match_all(self, patterns: Sequence[str]) -> set[str]:
         return {name for pattern in patterns for name in self.match(pattern)}

@@ -1,4 +1,4 @@
-"""The cohort store: one byte a response, in chunks of subjects.
+"""The cohort store: responses in chunks of subjects, either dense or listed.
 
 responses  (subject, item) uint8. The byte k stands for the code `codes[item][k]`; 255 is missing.
 subject    (subject,) ids, as text.
@@ -7,13 +7,19 @@ columns/*  (subject,) further values, such as a state or an official score.
 options    (subject, keyed item) uint8, if a key scored raw answers: the option chosen, by its
            place in `Cohort.options`; 255 is none.
 
+A sparse cohort has, in place of `responses` and `options`:
+
+listed/length  (subject,) how many responses each has.
+listed/item    (response,) their items, subject by subject, and ascending within one.
+listed/byte    (response,) as in `responses`, but never missing.
+listed/option  (response,) as in `options`.
+
 A writer learns an item's codes as it goes, so they are in no order; `Cohort.reader` turns bytes
 into categories.
 """
 
-import hashlib
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from types import TracebackType
@@ -28,12 +34,21 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.listed import Listed, is_sparse
 from hmirt_dask._store import claim, location
+from hmirt_dask._store.digest import Digest, turned
 
 CHUNK = 32768
 """Subjects in a stored chunk, of cohorts and of scores."""
 
+_CHUNKS = {"subject": CHUNK, "response": 1 << 20}
 _MATRICES = {"responses": ["subject", "item"], "options": ["subject", "keyed_item"]}
+_LISTS = {f"listed/{name}": ["response"] for name in ("item", "byte", "option")}
+
+_MOST_DENSE_ITEMS = 10_000
+"""A dense chunk is unpacked whole, however few its subjects: with so many items, to 330 MB."""
+_LAZY_CELLS = 1 << 24
+"""In a Dask chunk of listed responses, at eight bytes each."""
 
 
 def create_array(
@@ -44,14 +59,12 @@ def create_array(
     dtype: Any,
     compressors: Any = "auto",
 ) -> zarr.Array:
-    """An array chunked along `subject` alone. Unwritten floats read as NaN."""
+    """An array chunked along `subject` or `response` alone. Unwritten floats read as NaN."""
     kind = np.dtype(dtype).kind
     return group.create_array(
         name,
         shape=tuple(shape),
-        chunks=tuple(
-            CHUNK if d == "subject" else max(n, 1) for d, n in zip(dims, shape, strict=True)
-        ),
+        chunks=tuple(_CHUNKS.get(d, max(n, 1)) for d, n in zip(dims, shape, strict=True)),
         dtype=str if kind in "OUT" else dtype,
         fill_value=np.nan if kind == "f" else None,
         dimension_names=tuple(dims),
@@ -77,6 +90,7 @@ class Cohort:
     columns      Names of the further per-subject values.
     name         What messages call it: its path, or the table that it was just read from.
     options      Of each item that was scored with a key, in the order of `chosen`.
+    is_listed    Whether its responses are stored as lists. Either layout can be read either way.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -92,6 +106,8 @@ class Cohort:
         self.about: dict[str, Any] = attrs["about"]
         self.columns: list[str] = attrs["columns"]
         self.options = {name: ItemOptions(*rest) for name, *rest in attrs.get("options", [])}
+        self._firsts: list[int] = attrs.get("first_responses", [])
+        self.is_listed = bool(self._firsts)
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return Cohort, (self.url,)
@@ -112,11 +128,33 @@ class Cohort:
 
     def stored(self, start: int, stop: int) -> np.ndarray:
         """(subject, item) bytes as they are stored."""
+        if self.is_listed:
+            return self.stored_lists(start, stop).dense(len(self.items))
         return self._slice("responses", start, stop)
 
     def chosen(self, start: int, stop: int) -> np.ndarray:
         """(subject, item of `options`) the place of each answer in `labels`, or `MISSING`."""
-        return self._slice("options", start, stop)
+        if not self.is_listed:
+            return self._slice("options", start, stop)
+        place = {item: k for k, item in enumerate(self.options)}
+        places = np.array([place.get(item, -1) for item in self.items], np.int32)
+        found = self.stored_lists(start, stop, "option")
+        found = found._replace(items=places[found.items])
+        return found.where(found.items >= 0).dense(len(place))
+
+    def stored_lists(self, start: int, stop: int, values: str = "byte") -> Listed:
+        """Some subjects' responses as they are stored, with bytes for categories."""
+        if not self.is_listed:
+            return Listed.of_dense(self.stored(start, stop))
+        chunk, skipped = divmod(start, CHUNK)
+        lengths = self._slice("listed/length", chunk * CHUNK, stop)
+        first = self._firsts[chunk] + int(lengths[:skipped].sum())
+        span = first, first + int(lengths[skipped:].sum())
+        return Listed.of_lengths(
+            lengths[skipped:],
+            self._slice("listed/item", *span),
+            self._slice(f"listed/{values}", *span),
+        )
 
     def copy_chunk(self, name: str, chunk: int, target: zarr.Array, url: str) -> None:
         """Copy a chunk of "subject" or "columns/k" into `target`, which is at `url`."""
@@ -144,7 +182,8 @@ class Cohort:
         """The responses in their original codes (NaN where missing), backed by Dask."""
         import dask.array as da
 
-        table = np.full((len(self.items), 256), np.nan)
+        # The last entry of a row is for `MISSING`.
+        table = np.full((len(self.items), max(map(len, self.codes), default=0) + 1), np.nan)
         for row, codes in zip(table, self.codes, strict=True):
             row[: len(codes)] = codes
 
@@ -153,8 +192,21 @@ class Cohort:
             self._check_chunks(name, 0, self.size)
             return da.from_array(array, chunks=array.chunks)
 
-        responses = lazy("responses").map_blocks(
-            lambda block: table[np.arange(len(table)), block], dtype=float
+        if self.is_listed:
+            step = int(np.clip(_LAZY_CELLS // len(table), 1, CHUNK))
+            rows = da.arange(self.size, chunks=step)
+            stored = rows.map_blocks(
+                self._stored_rows,
+                chunks=(*rows.chunks, (len(table),)),
+                new_axis=1,
+                meta=np.empty((0, 0), np.uint8),
+                name=f"listed-{self.fingerprint}",
+            )
+        else:
+            stored = lazy("responses")
+        responses = stored.map_blocks(
+            lambda block: table[np.arange(len(table)), np.minimum(block, table.shape[1] - 1)],
+            dtype=float,
         )
         dataset = xr.Dataset(
             {"responses": (("subject", "item"), responses)},
@@ -168,17 +220,20 @@ class Cohort:
         ids = xr.Coordinates({"subject": ("subject", lazy("subject").astype(object))}, indexes={})
         return dataset.assign_coords(ids)
 
+    def _stored_rows(self, run: np.ndarray) -> np.ndarray:
+        return self.stored(int(run[0]), int(run[-1]) + 1)
+
     def _slice(self, name: str, start: int, stop: int | None) -> np.ndarray:
         array: Any = self._group[name]
-        stop = self.size if stop is None else min(stop, self.size)
+        stop = array.shape[0] if stop is None else min(stop, array.shape[0])
         self._check_chunks(name, start, stop)
         return array[start:stop]
 
     def _check_chunks(self, name: str, start: int, stop: int) -> None:
         """A chunk that was lost must not read as a chunk of zeros or blanks."""
         fs, inner = _files.filesystem(f"{self.url}/{name}/c")
-        tail = "/0" * (name in _MATRICES)
-        keys = [f"{chunk}{tail}" for chunk in range(start // CHUNK, -(-stop // CHUNK))]
+        tail, size = "/0" * (name in _MATRICES), _CHUNKS["response"] if name in _LISTS else CHUNK
+        keys = [f"{chunk}{tail}" for chunk in range(start // size, -(-stop // size))]
         listed = set(claim.files_in(f"{self.url}/{name}/c") if len(keys) > 2 else ())
         for key in keys:
             if key not in listed and not fs.exists(f"{inner}/{key}"):
@@ -198,46 +253,89 @@ class Reader:
     def __init__(self, cohort: Cohort, items: Sequence[str], codes: Sequence[Sequence[int]]):
         self.cohort = cohort
         place = {item: k for k, item in enumerate(cohort.items)}
-        self._column = [place.get(item, 0) for item in items]
-        self._table = np.full((len(items), 256), MISSING, np.uint8)
-        self._unchanged = np.zeros(len(items), bool)
-        for i, (item, known) in enumerate(zip(items, codes, strict=True)):
-            if item in place and (stored := cohort.codes[place[item]]):
-                self._table[i, : len(stored)] = np.abs(np.subtract.outer(stored, known)).argmin(1)
-                self._unchanged[i] = list(stored) == list(known)
+        self._column = np.array([place.get(item, -1) for item in items], np.int64)
+        # Items with the same codes, here and in the store, share a row of the table.
+        codings: dict[tuple[tuple[int, ...], tuple[int, ...]], int] = {}
+        pairs = (
+            (tuple(cohort.codes[k]) if k >= 0 else (), tuple(known))
+            for k, known in zip(self._column.tolist(), codes, strict=True)
+        )
+        self._coding = np.array([codings.setdefault(pair, len(codings)) for pair in pairs], int)
+        self._table = np.full((len(codings), 256), MISSING, np.uint8)
+        for row, (stored, known) in zip(self._table, codings, strict=True):
+            if stored:
+                row[: len(stored)] = np.abs(np.subtract.outer(stored, known)).argmin(1)
+        self._unchanged = [bool(stored) and stored == known for stored, known in codings]
+
+    @cached_property
+    def sparse(self) -> bool:
+        """Whether these items, in this cohort, are better worked on through `listed`."""
+        responses = sum(sum(self.cohort.counts[k]) for k in self._column.tolist() if k >= 0)
+        return is_sparse(responses, self.cohort.size, len(self._column))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Ascending row numbers -> (row, item) uint8, held item by item in memory."""
+        if self.cohort.is_listed:
+            return self.listed(rows).dense(len(self._column))
         out = np.empty((len(self._column), len(rows)), np.uint8)
-        chunks, firsts = np.unique(rows // CHUNK, return_index=True)
-        for chunk, first, last in zip(chunks, firsts, [*firsts[1:], len(rows)], strict=False):
-            start = int(chunk) * CHUNK
+        for start, span in _by_chunk(rows):
             block = self.cohort.stored(start, start + CHUNK)
-            block = _turned(
-                block if last - first == len(block) else block[rows[first:last] - start]
-            )
-            for i, column in enumerate(self._column):
-                same = self._unchanged[i]
-                out[i, first:last] = block[column] if same else self._table[i].take(block[column])
+            block = turned(block if len(rows[span]) == len(block) else block[rows[span] - start])
+            for i, (column, coding) in enumerate(zip(self._column, self._coding, strict=True)):
+                same = self._unchanged[coding]
+                out[i, span] = block[column] if same else self._table[coding].take(block[column])
         return out.T
 
+    def listed(self, rows: np.ndarray) -> Listed:
+        """Ascending row numbers -> their responses, with items by their places among ours."""
+        present = np.flatnonzero(self._column >= 0)
+        places = np.full(len(self.cohort.items), -1, np.int32)
+        places[self._column[present]] = present
+        in_order = bool((np.diff(self._column[present]) > 0).all())
+        parts = []
+        for _, span in _by_chunk(rows):
+            first, last = int(rows[span][0]), int(rows[span][-1])
+            found = self.cohort.stored_lists(first, last + 1).take(rows[span] - first)
+            found = found._replace(items=places[found.items])
+            if len(present) < len(places):
+                found = found.where(found.items >= 0)
+            starts, items, stored = found
+            if not in_order:
+                order = np.argsort(found.rows * len(self._column) + items)
+                items, stored = items[order], stored[order]
+            parts.append(Listed(starts, items, self._table[self._coding[items], stored]))
+        return Listed.joined(parts)
 
-def _turned(block: np.ndarray) -> np.ndarray:
-    """The transpose, as a new array. Pieces that fit the cache turn faster."""
-    turned = np.empty(block.shape[::-1], block.dtype)
-    for start in range(0, len(block), 128):
-        turned[:, start : start + 128] = block[start : start + 128].T
-    return turned
+
+def _by_chunk(rows: np.ndarray) -> Iterator[tuple[int, slice]]:
+    """The first subject of each chunk that has any of the ascending `rows`, and which those are."""
+    chunks, firsts = np.unique(rows // CHUNK, return_index=True)
+    for chunk, first, last in zip(chunks, firsts, [*firsts[1:], len(rows)], strict=False):
+        yield int(chunk) * CHUNK, slice(first, last)
+
+
+class Extent(NamedTuple):
+    """What a writer is going to be given. `responses` need not be exact."""
+
+    subjects: int
+    responses: int
 
 
 class CohortWriter:
     """Streams subjects into a new cohort: `append` blocks of any size, then `finish`.
 
     Use it in a `with` block. Nothing at `path` changes until `finish`, and leaving the block
-    without it removes what was written.
+    without it removes what was written. With an `extent` it picks the layout; without, it is dense.
     """
 
-    def __init__(self, path: PathLike, items: Sequence[str], *, overwrite: bool = False) -> None:
+    def __init__(
+        self,
+        path: PathLike,
+        items: Sequence[str],
+        *,
+        overwrite: bool = False,
+        extent: Extent | None = None,
+    ) -> None:
         location.check_output(path, overwrite)
         self._url = _files.to_url(path)
         self._draft = f"{self._url}.partial-{uuid.uuid4().hex[:8]}"
@@ -246,8 +344,12 @@ class CohortWriter:
         self._arrays: dict[str, zarr.Array] = {}
         self._columns: list[str] = []
         self._waiting: list[dict[str, np.ndarray]] = []
-        self._counts = np.zeros((len(items), 256), np.int64)
-        self._hash = hashlib.sha256()
+        self.is_listed = extent is not None and (
+            len(items) > _MOST_DENSE_ITEMS
+            or is_sparse(extent.responses, extent.subjects, len(items))
+        )
+        self._digest = Digest(len(items), extent.subjects if extent else 0)
+        self._firsts = [0]
         self._written = 0
         self.size = 0
 
@@ -262,16 +364,26 @@ class CohortWriter:
     def append(
         self,
         subjects: np.ndarray,
-        responses: np.ndarray,
+        responses: np.ndarray | Listed,
         columns: Mapping[str, np.ndarray] | None = None,
         *,
         options: np.ndarray | None = None,
     ) -> None:
-        """Add text ids, (subject, item) uint8 and the same further columns in every call."""
+        """Add text ids, their bytes and the same further columns in every call.
+
+        `responses` and `options` are as the layout has them: lists if `is_listed`, else matrices.
+        """
         self._columns = list(columns or {})
-        block = {"subject": subjects, "responses": responses}
+        block = {"subject": subjects}
+        if isinstance(responses, Listed):
+            block["listed/length"] = responses.lengths.astype(np.int32)
+            block |= {"listed/item": responses.items, "listed/byte": responses.categories}
+        else:
+            block["responses"] = responses
+        if options is not None:
+            block["listed/option" if self.is_listed else "options"] = options
         block |= {f"columns/{k}": values for k, values in enumerate((columns or {}).values())}
-        self._waiting.append(block if options is None else block | {"options": options})
+        self._waiting.append(block)
         self.size += len(subjects)
         if self.size - self._written >= CHUNK:
             self._flush(self.size // CHUNK * CHUNK)
@@ -288,18 +400,19 @@ class CohortWriter:
             raise InputError(f"There is no subject to write to {self._url}.")
         self._flush(self.size)
         plain = [[int(code) for code in item] for item in codes]
-        self._hash.update(repr((self._items, plain)).encode())
         create_array(self._group, "item", ["item"], [len(plain)], str)[:] = np.array(self._items)
         attrs: dict[str, Any] = {
             "subjects": self.size,
             "items": self._items,
             "codes": plain,
-            "counts": [n[: len(c)].tolist() for n, c in zip(self._counts, plain, strict=True)],
+            "counts": self._digest.counts(plain),
             "model": model,
-            "fingerprint": self._hash.hexdigest(),
+            "fingerprint": self._digest.fingerprint(self._items, plain),
             "about": dict(about or {}),
             "columns": self._columns,
         }
+        if self.is_listed:
+            attrs["first_responses"] = self._firsts
         if options:
             attrs["options"] = [[name, *of_item] for name, of_item in options.items()]
         _files.remove(self._url)
@@ -311,40 +424,35 @@ class CohortWriter:
     def _flush(self, upto: int) -> None:
         joined = {k: np.concatenate([b[k] for b in self._waiting]) for k in self._waiting[0]}
         count = upto - self._written
+        edges = [(start, min(start + CHUNK, count)) for start in range(0, count, CHUNK)]
+        ends = dict.fromkeys(joined, count)
+        chunks: list[Any]
+        if self.is_listed:
+            lists = Listed.of_lengths(*(joined[f"listed/{k}"] for k in ("length", "item", "byte")))
+            ends |= dict.fromkeys(_LISTS, int(lists.starts[count]))
+            chunks = [lists.between(*span) for span in edges]
+            for chunk in chunks:
+                self._firsts.append(self._firsts[-1] + len(chunk.items))
+        else:
+            chunks = [joined["responses"][start:stop] for start, stop in edges]
         with ThreadPoolExecutor(1) as pool:
-            tallied = pool.map(
-                self._tally,
-                np.split(joined["subject"][:count], range(CHUNK, count, CHUNK)),
-                np.split(joined["responses"][:count], range(CHUNK, count, CHUNK)),
-            )
+            ids = [joined["subject"][start:stop] for start, stop in edges]
+            digested = pool.map(self._digest.add, ids, chunks)
             for name, values in joined.items():
-                self._write(name, values[:count])
-            list(tallied)
-        self._waiting = [{name: values[count:] for name, values in joined.items()}]
+                self._write(name, values[: ends[name]])
+            list(digested)
+        self._waiting = [{name: values[ends[name] :] for name, values in joined.items()}]
         self._written = upto
 
     def _write(self, name: str, values: np.ndarray) -> None:
         if name not in self._arrays:
-            dims, shape = _MATRICES.get(name, ["subject"]), (0, *values.shape[1:])
+            dims, shape = (_MATRICES | _LISTS).get(name, ["subject"]), (0, *values.shape[1:])
             # A response uses few of its bits, so sorted by bit they pack faster and better.
             by_bit = BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle")
-            codec = by_bit if name in _MATRICES else "auto"
+            codec = by_bit if name in _MATRICES | _LISTS else "auto"
             array = create_array(self._group, name, dims, shape, values.dtype, codec)
             self._arrays[name] = array.with_config({"write_empty_chunks": True})
-        self._arrays[name].resize((self._written + len(values), *values.shape[1:]))
-        self._arrays[name][self._written :] = values
-
-    def _tally(self, subjects: np.ndarray, responses: np.ndarray) -> None:
-        """Add a chunk to the hash and the counts, item by item."""
-        by_item = _turned(responses)
-        self._hash.update(by_item.ravel().data)
-        self._hash.update("\0".join(subjects.tolist()).encode())
-        # MISSING wraps round to 0. For a few codes, comparing is far faster than `bincount`.
-        by_item += np.uint8(1)
-        most = by_item.max(axis=1, initial=0)
-        for counts, item, codes in zip(self._counts, by_item, most, strict=True):
-            if codes <= 8:
-                for k in range(codes):
-                    counts[k] += np.count_nonzero(item == k + 1)
-            else:
-                counts[:-1] += np.bincount(item, minlength=256)[1:]
+        array = self._arrays[name]
+        written = array.shape[0]
+        array.resize((written + len(values), *values.shape[1:]))
+        array[written:] = values

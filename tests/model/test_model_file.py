@@ -158,7 +158,7 @@ def test_an_unbalanced_forest_has_every_parent_after_its_children():
 
 def test_limits(tmp_path):
     (tmp_path / "big.toml").write_bytes(b"#" * (limits.MAX_FILE_BYTES + 1))
-    with pytest.raises(InputError, match="larger than 16 MB"):
+    with pytest.raises(InputError, match="larger than 64 MB"):
         Model.load(tmp_path / "big.toml")
     with pytest.raises(InputError, match="101 traits"):
         Model({f"t{k}": "q" for k in range(limits.MAX_TRAITS + 1)})

@@ -13,6 +13,9 @@ from hmirt_dask._sources.table.meaning import Meaning, Rules, looks_like_answers
 from hmirt_dask._sources.table.names import background, says_sum, series
 from hmirt_dask._sources.table.source import Table, check_items
 
+_SERIES_TRIED = 50
+"""In looking for the fault that best explains a table with no items."""
+
 
 class Choice:
     """A fit's `known` items, or else a model, name the items. With neither, the values decide.
@@ -26,12 +29,13 @@ class Choice:
         self._told = model is not None or known is not None
         self._kinds: dict[str, str] = {}
         self._names: Sequence[str] = ()
+        self._numbered: set[str] = set()
 
     def by_name(
         self, names: Sequence[str], id_name: str = "", carried: Collection[str] = ()
     ) -> list[str]:
         """Those of `names` that may be items."""
-        self._names = names
+        self._names, self._numbered = names, {name for group in series(names) for name in group}
         if self._known is not None:
             chosen, reason = set(self._known), "The fit did not know it."
         elif self._model is not None:
@@ -100,7 +104,8 @@ class Choice:
                     unlike.append(name)
         if not items:
             reasons = sorted(self.dropped.values(), key=lambda reason: "--key" not in reason)
-            reasons.sort(key=lambda reason: not any(map(reason.__contains__, self._in_series())))
+            starts = self._in_series()[:_SERIES_TRIED]
+            reasons.sort(key=lambda reason: not any(map(reason.__contains__, starts)))
             if not any(meaning.fault for meaning in meanings.values()):
                 reasons[0] = (
                     f"Not taken for items: {some(self._described())}. --model names the items, and "
@@ -122,8 +127,8 @@ class Choice:
 
     def _is_aside(self, name: str, meaning: Meaning) -> bool:
         """Whether a column that is no item by its name, or by its words, only resembles one."""
-        numbered = any(name in group for group in series(self._names))
-        return not numbered and bool(meaning.worded or background(name) or says_sum(name))
+        unusual = meaning.worded or background(name) or says_sum(name)
+        return name not in self._numbered and bool(unusual)
 
     def _described(self) -> list[str]:
         guessed = [name for name in self._kinds if name not in self._table.others]

@@ -47,7 +47,8 @@ class Coding:
         self._old_key = not shape.key and options.key is None
         key = accepted.as_written(self._written)
         if self._old_key:
-            key = {item: frozenset(right) for item, right in earlier.key.items() if item in names}
+            present = set(names)
+            key = {item: frozenset(right) for item, right in earlier.key.items() if item in present}
         self.keyed = set(key)
         self.named = {*key, *self._picked, *table.marks}
         self.rules = Rules(table, missing | set(earlier.missing), key, recodings)

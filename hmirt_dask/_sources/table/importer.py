@@ -21,13 +21,13 @@ from hmirt_dask._sources.table.choice import Choice
 from hmirt_dask._sources.table.coding import Coding
 from hmirt_dask._sources.table.long import Long
 from hmirt_dask._sources.table.meaning import Meaning
-from hmirt_dask._sources.table.reading import AS_MISSING, WRONG_IF_REACHED, Options, Reading
+from hmirt_dask._sources.table.reading import AS_MISSING, REFUSE, WRONG_IF_REACHED, Options, Reading
 from hmirt_dask._sources.table.shape import Shape, find_shape
 from hmirt_dask._sources.table.spool import Spool
 from hmirt_dask._sources.table.wide import Wide
 from hmirt_dask._sources.table.writing import Blanks, write
 from hmirt_dask._store import location
-from hmirt_dask._store.cohort import Cohort, CohortWriter
+from hmirt_dask._store.cohort import Cohort, CohortWriter, Extent
 from hmirt_dask._store.scratch import scratch_path
 
 Names = str | Sequence[str]
@@ -51,6 +51,7 @@ def import_table(
     split: Names | None = None,
     fixed: Mapping[str, tuple[int, int]] | str | None = None,
     carry: Names | None = None,
+    repeats: Literal["refuse", "first", "last", "highest"] | None = None,
 ) -> xr.Dataset:
     """Import a table of responses as a cohort.
 
@@ -75,6 +76,9 @@ def import_table(
     split     Columns that hold a string of answers, a character an item. Found if it is plain.
     fixed     For text of fixed columns and no header, such as `"id=1-4,answers=5-44"`.
     carry     Names or patterns of columns to keep beside the responses, such as a school.
+    repeats   Which attempt counts, where a long table has several of one subject at one item: the
+              "first" or "last" in the order of the rows, or the "highest" code. By default such a
+              table is refused.
     """
     options = Options(
         id=id,
@@ -88,6 +92,7 @@ def import_table(
         split=split,
         fixed=fixed,
         carry=carry,
+        repeats=repeats,
     )
     purpose = Purpose(model=None if model is None else as_model(model))
     if out is not None and isinstance(model, str | os.PathLike):
@@ -157,7 +162,8 @@ def import_cohort(
             advance(1.0)
         meanings = job.interpret(tallies)
         path = scratch_path("cohort.zarr") if out is None else out
-        with CohortWriter(path, list(meanings), overwrite=overwrite) as writer:
+        extent = job.extent(meanings)
+        with CohortWriter(path, list(meanings), overwrite=overwrite, extent=extent) as writer:
             cohort = job.store(meanings, writer)
     if out is None:
         cohort.name = shape.table.name
@@ -176,6 +182,7 @@ class _Import:
         self.choice = Choice(shape.table, purpose.model, purpose.items)
         self.carried = {name: Carried(shape.table, name) for name in shape.carry}
         self.blank_rule = options.blanks or purpose.earlier.blanks
+        self.repeats = options.repeats or purpose.earlier.repeats
 
     def read_long(self, advance: Callable[[float], None]) -> dict[str, Tally]:
         table, columns = self.table, self.shape.long
@@ -189,7 +196,7 @@ class _Import:
             "%s is read as one response a row: subject %r, item %r, response %r.",
             *(table.name, *(table.columns[k] for k in columns)),
         )
-        self.reader = Long(table, columns, self.carried, self.spool)
+        self.reader = Long(table, columns, self.carried, self.spool, self.repeats or REFUSE)
         self.reader.read(advance)
         self._check_rows()
         self._bind(list(self.reader.tallies))
@@ -234,6 +241,13 @@ class _Import:
         labels.warn_of_labels(meanings, self.coding.rules)
         return meanings
 
+    def extent(self, meanings: Mapping[str, Meaning]) -> Extent:
+        responses = sum(meaning.counts.total() for meaning in meanings.values())
+        if self.blank_rule not in (None, AS_MISSING):
+            for name in self._blanks(meanings).items:
+                responses += sum(self.reader.tallies[name].counts[k] for k in meanings[name].blanks)
+        return Extent(len(self.reader), responses)
+
     def store(self, meanings: Mapping[str, Meaning], writer: CohortWriter) -> Cohort:
         blanks, origin, model = self._blanks(meanings), self.purpose.origin, self.purpose.model
         written = write(self.reader, meanings, self.coding.rules.key, blanks, writer)
@@ -250,6 +264,7 @@ class _Import:
             options=written.options,
         )
         notes.on_blanks(blanks, meanings, chosen=self.blank_rule is not None)
+        notes.on_repeats(self.table.name, written.passed_over, self.repeats)
         notes.on_empty_rows(self.table.name, written, cohort.size)
         self._account(cohort)
         return cohort
@@ -294,6 +309,7 @@ class _Import:
             carry=shape.carry,
             guess_ids=purpose.earlier.guess_ids,
             settled=True,
+            repeats=self.repeats,
         )
 
     def _account(self, cohort: Cohort) -> None:

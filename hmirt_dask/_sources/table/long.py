@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,25 +10,44 @@ import pyarrow as pa
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._sources.table.carried import Carried
-from hmirt_dask._sources.table.cells import Tally, distinct, is_missing_mark, value_of
+from hmirt_dask._sources.table.cells import distinct, is_missing_mark, value_of
 from hmirt_dask._sources.table.layout import LongColumns
-from hmirt_dask._sources.table.source import Table, check_items
+from hmirt_dask._sources.table.pairs import Pairs
+from hmirt_dask._sources.table.reading import REFUSE
+from hmirt_dask._sources.table.source import Table
 from hmirt_dask._sources.table.spool import Rows, Spool, Ticket
 from hmirt_dask._sources.table.subjects import Roster, is_empty, labels, subject_ids
 from hmirt_dask._store.cohort import CHUNK
+
+
+class Attempts(NamedTuple):
+    """A chunk of subjects, and the table's rows for them: by subject, then item, then line.
+
+    cells  (attempt,) subject × the number of tallies + tally.
+    """
+
+    ids: np.ndarray
+    cells: np.ndarray
+    bytes: np.ndarray
+    carried: dict[str, np.ndarray]
 
 
 class Long:
     """Spools responses by chunk of subjects. Memory holds the ids, and never all the responses."""
 
     def __init__(
-        self, table: Table, columns: LongColumns, carried: Mapping[str, Carried], spool: Spool
+        self,
+        table: Table,
+        columns: LongColumns,
+        carried: Mapping[str, Carried],
+        spool: Spool,
+        repeats: str,
     ) -> None:
-        self._carried = carried
-        self.tallies: dict[str, Tally] = {}
+        self._carried, self.repeats = carried, repeats
+        self._pairs = Pairs(table.name)
+        self.tallies = self._pairs.tallies
         self._table, self._columns, self._spool = table, columns, spool
         self._roster = Roster()
-        self._items: dict[str, int] = {}
         self._tickets: dict[int, list[Ticket]] = defaultdict(list)
 
     def __len__(self) -> int:
@@ -50,26 +69,42 @@ class Long:
                 cells = pa.record_batch({"id": ids, "item": items, "response": responses} | further)
                 self._add(cells.filter(keep), lines[keep])
             after_block(fraction)
+        self._pairs.close()
 
     def rows(self) -> Iterator[Rows]:
-        all_ids, width = self._roster.ids(), len(self._items)
-        for chunk in range(len(self._tickets)):
-            ids = np.char.decode(all_ids[chunk * CHUNK : (chunk + 1) * CHUNK], "utf-8")
-            block, expected = np.full(len(ids) * width, MISSING, np.uint8), 0
+        """Dense blocks, which have no room for a second attempt."""
+        for chunk, ids in self._chunks():
+            block, expected = np.full(len(ids) * len(self.tallies), MISSING, np.uint8), 0
             for cells, batch in self._spooled(chunk):
                 block[cells] = batch["byte"].to_numpy()
                 expected += len(cells)
             if np.count_nonzero(block != MISSING) != expected:
                 self._refuse_repeat(chunk, ids)
-            carried = {
-                name: column.values(self._by_subject(chunk, ids, name))
-                for name, column in self._carried.items()
-            }
-            yield Rows(ids.astype(object), block.reshape(-1, width), carried)
+            yield Rows(ids, block.reshape(len(ids), -1), self._carried_by(chunk, ids))
+
+    def attempts(self) -> Iterator[Attempts]:
+        for chunk, ids in self._chunks():
+            cells, found = self._sorted(chunk, "byte")
+            if self.repeats == REFUSE and (cells[1:] == cells[:-1]).any():
+                self._refuse_repeat(chunk, ids)
+            yield Attempts(ids, cells, found, self._carried_by(chunk, ids))
 
     def sample(self) -> dict[str, np.ndarray]:
         """None is taken: whatever a long table lists as an item is no total of other columns."""
         return {}
+
+    def _chunks(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each chunk's number and ids."""
+        ids = self._roster.ids()
+        for chunk in range(len(self._tickets)):
+            part = ids[chunk * CHUNK : (chunk + 1) * CHUNK]
+            yield chunk, np.char.decode(part, "utf-8").astype(object)
+
+    def _carried_by(self, chunk: int, ids: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            name: column.values(self._by_subject(chunk, ids, name))
+            for name, column in self._carried.items()
+        }
 
     def _by_subject(self, chunk: int, ids: np.ndarray, name: str) -> pa.Array:
         """A carried column, which has one value a subject, in any of that subject's rows."""
@@ -102,23 +137,12 @@ class Long:
     def _add(self, cells: pa.RecordBatch, lines: np.ndarray) -> None:
         """`cells` has the id, the item, the response and then the carried columns."""
         subjects, names, answers = map(distinct, cells.columns[:3])
-        check_items(self._table.name, len(self._items.keys() | names.cells.to_pylist()))
-        numbers = [self._items.setdefault(n, len(self._items)) for n in names.cells.to_pylist()]
-        tallies = [self.tallies.setdefault(name, Tally()) for name in names.cells.to_pylist()]
-        values = [value_of(cell) for cell in answers.cells.to_pylist()]
-        pairs = distinct(pa.array(names.which.astype(np.int64) * len(values) + answers.which))
-        entries = zip(
-            pairs.cells.to_pylist(), pairs.counts, lines[pairs.firsts].tolist(), strict=True
-        )
-        table = [
-            tallies[pair // len(values)].add(values[pair % len(values)], count, line)
-            for pair, count, line in entries
-        ]
+        items, found = self._pairs.add(names, answers, lines)
         chunks, rows = np.divmod(self._roster.number(subjects.cells)[subjects.which], CHUNK)
         columns: dict[str, Any] = {
             "row": rows.astype(np.uint32),
-            "item": np.array(numbers, np.uint16)[names.which],
-            "byte": np.array(table, np.uint8)[pairs.which],
+            "item": items,
+            "byte": found,
             "line": lines,
         }
         for field, column in zip(cells.schema.names[3:], self._carried.values(), strict=True):
@@ -133,22 +157,23 @@ class Long:
         """The chunk's responses, each with its position in the flattened (subject, item) block."""
         for batch in map(self._spool.get, self._tickets[chunk]):
             rows = batch["row"].to_numpy().astype(np.int64)
-            yield rows * len(self._items) + batch["item"].to_numpy(), batch
+            yield rows * len(self.tallies) + batch["item"].to_numpy(), batch
+
+    def _sorted(self, chunk: int, field: str) -> tuple[np.ndarray, np.ndarray]:
+        """The chunk's positions in order, equal ones by line, and a spooled field of each."""
+        parts = [(cells, batch[field].to_numpy()) for cells, batch in self._spooled(chunk)]
+        cells, values = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(cells, kind="stable")
+        return cells[order], values[order]
 
     def _refuse_repeat(self, chunk: int, ids: np.ndarray) -> None:
-        seen = np.zeros(len(ids) * len(self._items), bool)
-        for cells, _ in self._spooled(chunk):
-            again = np.ones(len(cells), bool)
-            again[np.unique(cells, return_index=True)[1]] = False
-            if len(repeats := cells[again | seen[cells]]):
-                break
-            seen[cells] = True
-        first, second, *_ = np.concatenate(
-            [batch["line"].to_numpy()[at == repeats[0]] for at, batch in self._spooled(chunk)]
-        )
-        row, item = divmod(repeats[0], len(self._items))
+        cells, lines = self._sorted(chunk, "line")
+        again = np.flatnonzero(cells[1:] == cells[:-1]) + 1
+        at = again[lines[again].argmin()]
+        row, item = divmod(cells[at], len(self.tallies))
         raise InputError(
-            f"{self._table.place(second)}: the pair of subject {str(ids[row])!r} and item "
-            f"{list(self._items)[item]!r} is repeated from {self._table.unit} {first}. "
-            "Keep one response for each pair."
+            f"{self._table.place(lines[at])}: the pair of subject {str(ids[row])!r} and item "
+            f"{list(self.tallies)[item]!r} is repeated from {self._table.unit} {lines[at - 1]}. "
+            "Keep one response for each pair, or say which attempt counts: --repeats first, last "
+            "or highest."
         )

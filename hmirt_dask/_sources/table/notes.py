@@ -8,7 +8,7 @@ from hmirt_dask._sources.table.carried import Carried
 from hmirt_dask._sources.table.cells import is_word_for_nothing
 from hmirt_dask._sources.table.meaning import Meaning, Rules
 from hmirt_dask._sources.table.names import series
-from hmirt_dask._sources.table.reading import AS_MISSING, AS_WRONG
+from hmirt_dask._sources.table.reading import AS_MISSING, AS_WRONG, HIGHEST
 from hmirt_dask._sources.table.writing import Blanks, Written
 
 _MANY = 30
@@ -93,6 +93,16 @@ def on_blanks(blanks: Blanks, items: Mapping[str, Meaning], *, chosen: bool) -> 
         log.info(
             "Of %s, counted are %s as wrong (code %d), and %s as missing for not being reached.",
             *(found, f"{blanks.as_wrong:,}", blanks.wrong, f"{blanks.total - blanks.as_wrong:,}"),
+        )
+
+
+def on_repeats(table: str, passed_over: int, rule: str | None) -> None:
+    if passed_over:
+        log.info(
+            "%s: of a subject's attempts at one item, %s counts. That leaves out %s.",
+            table,
+            "the highest code" if rule == HIGHEST else f"the {rule} answer in the table",
+            _count(passed_over, "row"),
         )
 
 

@@ -13,6 +13,7 @@ from hmirt_dask._model.recode import Rule, read_rules
 from hmirt_dask._sources.table.cells import Value, folded, number, value_of
 
 AS_MISSING, AS_WRONG, WRONG_IF_REACHED = BLANKS = "missing", "wrong", "wrong-if-reached"
+REFUSE, FIRST, LAST, HIGHEST = REPEATS = "refuse", "first", "last", "highest"
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Options:
     split: Any = None
     fixed: Any = None
     carry: Any = None
+    repeats: str | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -37,6 +39,8 @@ class Options:
                 setattr(self, name, None)
         if self.blanks not in (None, *BLANKS):
             raise InputError(f"--blanks is one of {', '.join(BLANKS)}, not {self.blanks!r}.")
+        if self.repeats not in (None, *REPEATS):
+            raise InputError(f"--repeats is one of {', '.join(REPEATS)}, not {self.repeats!r}.")
 
     def given(self) -> list[str]:
         return [name for name, value in vars(self).items() if value is not None]
@@ -98,6 +102,7 @@ class Reading:
     guess_ids  Whether ids may be looked for beyond the first column. A fit that was begun on
                numbered rows, before they could be, must be resumed on them.
     settled    Whether an import made this, and so fixed the scale of any marks.
+    repeats    Which of a subject's attempts at one item counts, in a long table.
     """
 
     id: str | None = None
@@ -114,6 +119,7 @@ class Reading:
     carry: list[str] = field(default_factory=list)
     guess_ids: bool = True
     settled: bool = False
+    repeats: str | None = None
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))

@@ -92,7 +92,7 @@ def matching(columns: Columns, patterns: Iterable[str], place: str | None) -> li
                 error = str(columns.no_match(part, place))
                 raise InputError(error.replace("matches no item", "matches no column"))
             found.update(columns.match(part))
-    return [name for name in columns.names if name in found]
+    return columns.in_order(found)
 
 
 def as_rules(recodings: Mapping[str, Recoding]) -> tuple[Rule, ...]:

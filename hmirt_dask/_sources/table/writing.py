@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.listed import Listed
 from hmirt_dask._sources.table.cells import Tally, Value, folded
-from hmirt_dask._sources.table.long import Long
+from hmirt_dask._sources.table.long import Attempts, Long
 from hmirt_dask._sources.table.meaning import Meaning
-from hmirt_dask._sources.table.reading import AS_MISSING, WRONG_IF_REACHED
+from hmirt_dask._sources.table.reading import AS_MISSING, HIGHEST, LAST, REFUSE, WRONG_IF_REACHED
+from hmirt_dask._sources.table.spool import Rows
 from hmirt_dask._sources.table.wide import Wide
 from hmirt_dask._store.cohort import CohortWriter, ItemOptions
 
@@ -52,18 +54,36 @@ class Blanks:
             np.copyto(block, wrong[:, None], where=counted)
         return block
 
+    def settle_listed(self, rows: np.ndarray, found: np.ndarray, wrong: np.ndarray) -> np.ndarray:
+        """The same for some bytes in their `rows`, each with its item's byte for `wrong`."""
+        blank = found == _BLANK
+        with_blanks = np.unique(rows[blank])
+        self.total += int(np.count_nonzero(blank))
+        self.sheets += len(with_blanks)
+        self.bare_sheets += int((~np.isin(with_blanks, rows[found < _BLANK])).sum())
+        if self.rule == AS_MISSING:
+            return found | blank
+        self.as_wrong += int(np.count_nonzero(blank))
+        return np.where(blank, wrong, found)
+
 
 @dataclass
 class Written:
     """codes    Each item's, by byte.
     options  Of the items that were scored with a key.
     empty    How many subjects have no answer, and the first few of them.
+    passed_over  How many rows were further attempts, and did not count.
     """
 
     codes: list[list[int]]
     options: dict[str, ItemOptions]
     empty: int = 0
     examples: list[str] = field(default_factory=list)
+    passed_over: int = 0
+
+    def note_empty(self, ids: np.ndarray) -> None:
+        self.empty += len(ids)
+        self.examples = [*self.examples, *ids[:3]][:3]
 
 
 def write(
@@ -73,36 +93,112 @@ def write(
     blanks: Blanks,
     writer: CohortWriter,
 ) -> Written:
-    """Bytes are put in the order of their codes, so that equal responses make an equal cohort, with
-    one fingerprint, from any form of table."""
-    place = {name: k for k, name in enumerate(reader.tallies)}
-    columns = [place[name] for name in meanings]
-    keyed = {name: k for k, name in enumerate(meanings) if name in key}
-    chosen = {name: _options(reader.tallies[name], meanings[name]) for name in keyed}
-    written = Written([], {name: options for name, (options, _) in chosen.items()})
-    recode = np.full((len(meanings), 256), MISSING, np.uint8)
-    with_blanks, wrong = [], []
-    for k, (name, meaning) in enumerate(meanings.items()):
-        may_count = name in blanks.items and blanks.rule != AS_MISSING and bool(meaning.blanks)
-        written.codes.append(codes := sorted({*meaning.counts, *[blanks.wrong] * may_count}))
-        ranks: dict[int | None, int] = {code: rank for rank, code in enumerate(codes)}
-        recode[k, : len(meaning.codes)] = [ranks.get(code, MISSING) for code in meaning.codes]
-        if name in blanks.items:
-            recode[k, list(meaning.blanks)] = _BLANK
-            with_blanks.append(k)
-            wrong.append(ranks.get(blanks.wrong, MISSING))
-    for ids, rows, carried in reader.rows():
-        block = rows.T[columns]
-        options = [chosen[name][1].take(block[k]) for name, k in keyed.items()]
-        for row, item in zip(recode, block, strict=True):
+    recoder = _Recoder(reader.tallies, meanings, key, blanks)
+    if isinstance(reader, Long) and (writer.is_listed or reader.repeats != REFUSE):
+        for attempts in reader.attempts():
+            lists, options = recoder.listed(attempts, reader.repeats)
+            if writer.is_listed:
+                writer.append(attempts.ids, lists, attempts.carried, options=options)
+                continue
+            if options is not None:
+                options = lists._replace(categories=options).dense(len(meanings))[:, recoder.keyed]
+            writer.append(
+                attempts.ids, lists.dense(len(meanings)), attempts.carried, options=options
+            )
+        return recoder.written
+    for rows in reader.rows():
+        sheets, options = recoder.dense(rows)
+        if not writer.is_listed:
+            writer.append(rows.ids, sheets, rows.carried, options=options)
+            continue
+        lists = Listed.of_dense(sheets)
+        if options is not None:
+            of_all = np.full(sheets.shape, MISSING, np.uint8)
+            of_all[:, recoder.keyed] = options
+            options = of_all[lists.rows, lists.items]
+        writer.append(rows.ids, lists, rows.carried, options=options)
+    return recoder.written
+
+
+class _Recoder:
+    """From the tallies' bytes to the store's. Those are in the order of their codes, so that equal
+    responses make an equal cohort, with one fingerprint, from any form of table.
+
+    keyed  The places of the items that a key scores.
+    """
+
+    def __init__(
+        self,
+        tallies: Mapping[str, Tally],
+        meanings: Mapping[str, Meaning],
+        key: Collection[str],
+        blanks: Blanks,
+    ) -> None:
+        self.written, self._blanks = Written([], {}), blanks
+        self.keyed = [k for k, name in enumerate(meanings) if name in key]
+        place = {name: k for k, name in enumerate(tallies)}
+        self._columns = np.array([place[name] for name in meanings])
+        self._items = np.full(len(tallies), -1, np.int32)
+        self._items[self._columns] = np.arange(len(meanings))
+        self._recode = np.full((len(meanings), 256), MISSING, np.uint8)
+        self._option = np.full((len(meanings) if self.keyed else 0, 256), MISSING, np.uint8)
+        self._wrong = np.full(len(meanings), MISSING, np.uint8)
+        self._tested = np.array([name in blanks.items for name in meanings])
+        for k, (name, meaning) in enumerate(meanings.items()):
+            may_count = name in blanks.items and blanks.rule != AS_MISSING and bool(meaning.blanks)
+            codes = sorted({*meaning.counts, *[blanks.wrong] * may_count})
+            self.written.codes.append(codes)
+            ranks: dict[int | None, int] = {code: rank for rank, code in enumerate(codes)}
+            self._recode[k, : len(meaning.codes)] = [ranks.get(c, MISSING) for c in meaning.codes]
+            if name in blanks.items:
+                self._recode[k, list(meaning.blanks)] = _BLANK
+                self._wrong[k] = ranks.get(blanks.wrong, MISSING)
+            if name in key:
+                self.written.options[name], self._option[k] = _options(tallies[name], meaning)
+
+    def dense(self, rows: Rows) -> tuple[np.ndarray, np.ndarray | None]:
+        """(subject, item) bytes, and (subject, keyed item) options."""
+        block, tested = rows.bytes.T[self._columns], self._tested
+        options = [self._option[k].take(block[k]) for k in self.keyed]
+        for row, item in zip(self._recode, block, strict=True):
             item[:] = row.take(item)
-        if with_blanks:
-            block[with_blanks] = blanks.settle(block[with_blanks], np.array(wrong, np.uint8))
-        empty = (block == MISSING).all(axis=0)
-        written.empty += int(empty.sum())
-        written.examples = [*written.examples, *ids[empty][:3]][:3]
-        writer.append(ids, block.T, carried, options=np.stack(options).T if options else None)
-    return written
+        if tested.any():
+            block[tested] = self._blanks.settle(block[tested], self._wrong[tested])
+        self.written.note_empty(rows.ids[(block == MISSING).all(axis=0)])
+        return block.T, np.stack(options).T if options else None
+
+    def listed(self, attempts: Attempts, repeats: str) -> tuple[Listed, np.ndarray | None]:
+        """The responses that count, and the option of each."""
+        rows, columns = np.divmod(attempts.cells, len(self._items))
+        items = self._items[columns]
+        at = np.flatnonzero(items >= 0)
+        found = self._recode[items[at], attempts.bytes[at]]
+        if repeats != REFUSE:
+            blank = MISSING if self._blanks.rule == AS_MISSING else self._wrong[items[at]]
+            scores = np.where(found == _BLANK, blank, found)
+            counted = _counted(attempts.cells[at], scores, repeats)
+            self.written.passed_over += len(at) - len(counted)
+            at, found = at[counted], found[counted]
+        if (tested := self._tested[items[at]]).any():
+            these = at[tested]
+            found[tested] = self._blanks.settle_listed(
+                rows[these], found[tested], self._wrong[items[these]]
+            )
+        at, found = at[found != MISSING], found[found != MISSING]
+        lengths = np.bincount(rows[at], minlength=len(attempts.ids))
+        self.written.note_empty(attempts.ids[lengths == 0])
+        options = self._option[items[at], attempts.bytes[at]] if self.keyed else None
+        return Listed.of_lengths(lengths, items[at], found), options
+
+
+def _counted(cells: np.ndarray, scores: np.ndarray, rule: str) -> np.ndarray:
+    """The place of one attempt in each run of equal `cells`. Any answer beats a missing one."""
+    place = np.arange(len(cells))
+    merit = (scores != MISSING) * (scores.astype(np.int64) + 1 if rule == HIGHEST else 1)
+    rank = place if rule == LAST else place[::-1]
+    runs = np.flatnonzero(np.diff(cells, prepend=-1))
+    best = np.maximum.reduceat(merit * len(cells) + rank, runs) % max(len(cells), 1)
+    return rank[best]
 
 
 def _options(tally: Tally, meaning: Meaning) -> tuple[ItemOptions, np.ndarray]:

@@ -99,8 +99,8 @@ def test_scoring_takes_the_items_of_the_fit_and_reports_the_rest(write, caplog):
 def test_too_many_categories_or_items_are_refused(read):
     with pytest.raises(InputError, match="limit of 101 categories"):
         read("q1\n" + "".join(f"{k}\n" for k in range(102)), model=MODEL)
-    with pytest.raises(InputError, match="limit of 10,000"):
-        read("id,item,response\n" + "".join(f"a,q{k},1\n" for k in range(10_001)))
+    with pytest.raises(InputError, match="limit of 100,000"):
+        read("id,item,response\n" + "".join(f"a,q{k},1\n" for k in range(100_001)))
 
 
 @pytest.mark.parametrize("code", [9, 99, -1])
