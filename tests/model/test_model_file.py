@@ -163,7 +163,7 @@ def test_limits(tmp_path):
     with pytest.raises(InputError, match="101 traits"):
         Model({f"t{k}": "q" for k in range(limits.MAX_TRAITS + 1)})
     names = [f"q{k}" for k in range(limits.MAX_ITEMS + 1)]
-    with pytest.raises(InputError, match="10,001 items"):
+    with pytest.raises(InputError, match="100,001 items"):
         Model({"x": "*"})._select(names)
     assert Model({"x": names[1:]})._select(names) == names[1:]
     few = names[: limits.MAX_WILDCARDS + 1]
