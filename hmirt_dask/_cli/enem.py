@@ -4,6 +4,8 @@ from typing import Any
 
 import click
 
+from hmirt_dask._cli.table_options import carry_option
+
 items_option = click.option(
     "--items",
     metavar="ITENS_PROVA",
@@ -20,12 +22,7 @@ items_option = click.option(
     metavar="LIST",
     help="Any of linked, main, all and CO_PROVA codes, separated by commas.  [default: linked]",
 )
-@click.option(
-    "--carry",
-    multiple=True,
-    metavar="COLUMN",
-    help="Keep a column, such as SG_UF_PROVA, for the export. May be repeated.",
-)
+@carry_option
 @click.option("--paper", is_flag=True, help="The paper's candidates and model, for 2017.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 def command(microdata: str, **options: Any) -> None:

@@ -5,14 +5,16 @@ from typing import Any
 import click
 
 
-def _scale(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
-    if text is None:
-        return None
+def _scale(
+    ctx: click.Context, param: click.Parameter, text: str | None
+) -> list[float] | str | None:
+    if text is None or text.lower() == "enem":
+        return text
     try:
         mean, sd = text.split("/")
         return [float(mean), float(sd)]
     except ValueError:
-        raise click.BadParameter("write a mean and an SD, such as 500/100.") from None
+        raise click.BadParameter("write enem, or a mean and an SD such as 500/100.") from None
 
 
 @click.command()
@@ -20,7 +22,12 @@ def _scale(ctx: click.Context, param: click.Parameter, text: str | None) -> list
 @click.option("--out", required=True, metavar="FILE", help="A .csv or .parquet file or URL.")
 @click.option("--interval", type=float, metavar="LEVEL", help="Add intervals, such as 0.9.")
 @click.option("--plausible-values", default=0, metavar="K", help="Add K draws of every trait.")
-@click.option("--scale", callback=_scale, metavar="MEAN/SD", help="Report on, say, 500/100.")
+@click.option(
+    "--scale",
+    callback=_scale,
+    metavar="MEAN/SD|enem",
+    help="Report on, say, 500/100, or in INEP's points.",
+)
 @click.option("--percentiles", is_flag=True, help="Add percentile ranks within the cohort.")
 @click.option("--seed", type=int, help="For the plausible values.  [default: the store's]")
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")

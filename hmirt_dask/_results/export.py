@@ -12,6 +12,7 @@ from hmirt_dask._model import values
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results import files
 from hmirt_dask._results.answered import UNKNOWN, Scores, whereabouts
+from hmirt_dask._results.equating import Line, Scale
 from hmirt_dask._results.percentiles import Percentiles
 from hmirt_dask._results.plausible import PlausibleValues
 from hmirt_dask._results.source import Source, is_fit, url_of
@@ -31,7 +32,7 @@ def export(
     out: PathLike | None = None,
     interval: float | None = None,
     plausible_values: int = 0,
-    scale: Sequence[float] | None = None,
+    scale: Sequence[float] | str | None = None,
     percentiles: bool = False,
     seed: int | None = None,
     overwrite: bool = False,
@@ -45,14 +46,16 @@ def export(
 
     interval          A level such as 0.9: adds `<trait>_lower` and `<trait>_upper`.
     plausible_values  How many draws to add from each subject's posterior, as `<trait>_pv1`, ...
-                      They condition on the responses alone, not on any background variable.
-    scale             (mean, sd) to report on, such as (500, 100), instead of (0, 1).
+                      They condition on the fit's [population] model, if it has one. Means, SDs
+                      and intervals never do.
+    scale             (mean, sd), such as (500, 100), to report mean + sd θ; or "enem" for INEP's
+                      points, linked through the cohort's official scores or item parameters.
     percentiles       Add `<trait>_percentile`, the rank of the mean among those of this cohort
                       who answered something on the trait. It is empty for the others.
     seed              For the plausible values. By default the store's own.
     """
     url = url_of(source)
-    centre, unit = _scale(scale)
+    line = _line(scale)
     count = values.whole(
         plausible_values, "The number of plausible values", 0, MAX_PLAUSIBLE_VALUES
     )
@@ -69,9 +72,15 @@ def export(
     _warn_unless_converged(tree)
 
     scores = Scores(tree)
+    if line is None:
+        from hmirt_dask._results.enem_scale import enem_scales
+
+        scales = enem_scales(tree)
+    else:
+        scales = [line] * len(scores.design.traits)
     ranks = Percentiles(scores) if percentiles else None
     plausible = PlausibleValues(tree, count, seed) if count else None
-    parts = _Columns(scores, interval, count, plausible, centre, unit, ranks).parts(progress)
+    parts = _Columns(scores, interval, count, plausible, scales, ranks).parts(progress)
     if out is not None and write:
         write(out, parts)
         return None
@@ -116,12 +125,17 @@ def _check_whole(source: Source, tree: xr.DataTree) -> None:
         )
 
 
-def _scale(scale: Sequence[float] | None) -> tuple[float, float]:
+def _line(scale: Sequence[float] | str | None) -> Line | None:
+    """None for INEP's scale."""
+    if isinstance(scale, str) and scale.lower() == "enem":
+        return None
     pair = values.sequence((0, 1) if scale is None else scale)
     if len(pair) != 2:
-        raise InputError(f"A scale is a mean and an SD, such as (500, 100), not {scale!r}.")
+        raise InputError(
+            f'A scale is "enem", or a mean and an SD such as (500, 100), not {scale!r}.'
+        )
     centre = values.number(pair[0], "The scale's mean")
-    return centre, values.number(pair[1], "The scale's SD", 1e-6)
+    return Line(centre, values.number(pair[1], "The scale's SD", 1e-6))
 
 
 @dataclass
@@ -130,8 +144,7 @@ class _Columns:
     level: float | None
     count: int
     plausible: PlausibleValues | None
-    centre: float
-    unit: float
+    scales: Sequence[Scale]
     ranks: Percentiles | None
 
     def parts(self, show: bool) -> Iterator[dict[str, np.ndarray]]:
@@ -176,10 +189,11 @@ class _Columns:
 
     def _own(self, part: xr.Dataset, start: int) -> dict[str, np.ndarray]:
         def scaled(theta: np.ndarray) -> np.ndarray:
-            return self.centre + self.unit * theta.astype(float)
+            return np.transpose([scale(theta[:, t]) for t, scale in enumerate(self.scales)])
 
-        mean = part["mean"].values
-        groups = [{"mean": scaled(mean), "sd": self.unit * part["sd"].values}]
+        mean, sd = part["mean"].values, part["sd"].values
+        spread = [scale.sd(mean[:, t], sd[:, t]) for t, scale in enumerate(self.scales)]
+        groups = [{"mean": scaled(mean), "sd": np.transpose(spread)}]
         if self.level is not None:
             lower, upper = stored.interval(part, self.level)
             groups.append({"lower": scaled(lower), "upper": scaled(upper)})

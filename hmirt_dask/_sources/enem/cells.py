@@ -36,6 +36,12 @@ def number(cell: str) -> float:
     return float(cell.replace(",", "."))
 
 
+@lru_cache(1 << 12)
+def essay_points(cell: str) -> float:
+    # No essay gets one point, so this is a thousand with a separator.
+    return 1000.0 if re.fullmatch(r"1[.,]000([.,]0+)?", cell.strip()) else number(cell)
+
+
 def code(cell: str) -> int:
     """A whole number, or -1 for a missing value."""
     value = number(cell)

@@ -53,7 +53,8 @@ def import_enem(
         Any of "linked" (the default: the main booklets and those that share a fifth of their
         items with them), "main", "all" and CO_PROVA codes.
     carry
-        Columns to keep for the export, such as "SG_UF_PROVA".
+        Columns or patterns to keep, such as "SG_UF_PROVA" and "Q0*". Scores and age come as
+        numbers, and all others as text.
     paper
         Take the candidates, exclusions and second traits of the paper's analysis of 2017.
     overwrite
@@ -127,7 +128,7 @@ class _Layout:
     """The cohort's columns: the items that somebody answered, area by area, in blue order."""
 
     def __init__(self, reader: Reader, selection: Selection, accounts: Accounts) -> None:
-        self._carry = reader.carry
+        self._carried = reader.carried
         self.items: dict[str, list[str]] = {}
         self._arrangers = {}
         for area in AREAS:
@@ -168,8 +169,12 @@ class _Layout:
                 self._arrangers[trait](forms, sheets.rows["right"][:, k], part)
             official = sheets.rows["official"][:, k].astype(float).round(3)
             columns[f"official_{trait}"] = np.where(used, official, np.nan)
-        ids, *carried = (text.to_numpy(zero_copy_only=False) for text in sheets.text)
-        return ids, responses, columns | dict(zip(self._carry, carried, strict=True))
+        ids, *carried = sheets.text
+        return (
+            ids.to_numpy(zero_copy_only=False),
+            responses,
+            columns | self._carried.values(carried),
+        )
 
 
 class _Arranger:

@@ -11,7 +11,7 @@ from hmirt_dask._errors import log, some
 from hmirt_dask._sources.enem.booklets import Booklets, Form
 from hmirt_dask._sources.enem.layout import AREAS, ENGLISH, SPANISH
 from hmirt_dask._sources.enem.reader import Reader
-from hmirt_dask._sources.enem.recompute import moved_parameters
+from hmirt_dask._sources.enem.recompute import likelier_parameters, moved_parameters
 from hmirt_dask._sources.enem.sheets import Sheets
 
 Facts = dict[str, dict[str, Any]]
@@ -30,12 +30,17 @@ def item_facts(reader: Reader, used: np.ndarray, spool: Iterable[Sheets]) -> Fac
     moved: dict[int, tuple[float, float, float]] = {}
     for area in reader.areas:
         heads = (Sheets(sheets.rows[: 4 * _TRIAL], []) for sheets in spool)
-        if found := moved_parameters(reader, area, heads, _TRIAL):
-            moved |= found.parameters
+        if reader.has_official[area]:
+            found = moved_parameters(reader, area, heads, _TRIAL)
+            parameters_of, witness = found.parameters if found else {}, "official scores"
+        else:
+            parameters_of, witness = likelier_parameters(reader, area, heads), "answers"
+        if parameters_of:
+            moved |= parameters_of
             log.info(
                 "%s: the official parameters are published on the wrong rows, and are kept as the "
-                "official scores show them to belong.",
-                AREAS[area],
+                "%s show them to belong.",
+                *(AREAS[area], witness),
             )
     places = _places(reader.booklets, forms)
     facts: Facts = {}

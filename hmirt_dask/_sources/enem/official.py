@@ -24,7 +24,7 @@ BLANK_IS_ZERO_FROM = 2014
 _GRID = np.linspace(-4, 4, 40)
 
 ItemParameters = Mapping[int, tuple[float, float, float]]
-_UNSCORED = (math.nan, math.nan, math.nan)
+UNSCORED = (math.nan, math.nan, math.nan)
 
 
 class Misplacement(NamedTuple):
@@ -41,7 +41,7 @@ class Misplacement(NamedTuple):
         if len(rows) - len(scored) != len(self.unscored):
             return {}
         moved = {item: (q.a, q.b, q.c) for item, q in zip(scored, rows, strict=False)}
-        return moved | dict.fromkeys(self.unscored, _UNSCORED)
+        return moved | dict.fromkeys(self.unscored, UNSCORED)
 
 
 MISPLACEMENTS = {
@@ -52,6 +52,8 @@ MISPLACEMENTS = {
     (2018, "CN"): Misplacement(448, (111564, 111637)),
     (2019, "MT"): Misplacement(516, (117798,)),
 }
+UNEXPLAINED = {(2011, "CN")}
+"""Tests whose published parameters do not give the official scores, for no known cause."""
 
 
 class Scorer:
@@ -75,8 +77,12 @@ class Scorer:
     @classmethod
     def of(cls, form: Form, instead: ItemParameters) -> "Scorer":
         """With the item file's parameters, but for the items in `instead`."""
-        rows = [instead.get(q.item, (q.a, q.b, q.c)) if q else _UNSCORED for q in form.questions]
+        rows = [instead.get(q.item, (q.a, q.b, q.c)) if q else UNSCORED for q in form.questions]
         return cls(form.area, np.array(rows))
+
+    def log_likelihood(self, right: np.ndarray) -> float:
+        """Of all these answers, but for a constant a row."""
+        return float(np.logaddexp.reduce(right @ self._gain + self._base, axis=1).sum())
 
     def __call__(self, right: np.ndarray) -> np.ndarray:
         """Scores of (row, question) answers, 1 for right."""

@@ -5,19 +5,18 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._progress import progress
 from hmirt_dask._sources.enem import answers, files
 from hmirt_dask._sources.enem.booklets import Booklets
-from hmirt_dask._sources.enem.cells import Cells, code, number, one_of, word
+from hmirt_dask._sources.enem.carried import Carried
+from hmirt_dask._sources.enem.cells import Cells, code, essay_points, one_of, word
 from hmirt_dask._sources.enem.ids import Ids
 from hmirt_dask._sources.enem.layout import (
     AREAS,
@@ -39,19 +38,16 @@ _ENOUGH_TO_JUDGE = 100_000
 _HIGHEST_SCORE = 1200
 """No official score has come near. One above has lost its decimal point."""
 _SPREADSHEET_ROWS = 1 << 20
-_APART = (
-    " From 2024 the personal columns and the questionnaire are in PARTICIPANTES_<year>.csv, which "
-    "shares no id with the answers."
-)
 
 
 class Reader:
     """A candidate file with its item file.
 
-    forms  Every booklet, language and key met so far.
-    sat    Usable tests of each form.
-    size   Rows read so far.
-    cut    Whether the last line was cut short, and left out.
+    forms         Every booklet, language and key met so far.
+    sat           Usable tests of each form.
+    size          Rows read so far.
+    cut           Whether the last line was cut short, and left out.
+    has_official  By area, whether any row has an official score.
     """
 
     def __init__(self, microdata: PathLike, items: PathLike | None, carry: Sequence[str] = ()):
@@ -60,11 +56,10 @@ class Reader:
         self.name = table.name
         self._ids = Ids("NU_SEQUENCIAL" if "NU_SEQUENCIAL" in table.names else "NU_INSCRICAO")
         self.areas = [k for k, area in enumerate(AREAS) if f"TX_RESPOSTAS_{area}" in table.names]
-        self.carry = list(dict.fromkeys(name.strip().upper() for name in carry))
         needed = [f"{stem}_{AREAS[k]}" for k in self.areas for stem in _NEEDED]
         needed += _ESSAY if _ESSAY[1] in table.names else ()
         table.require([self._ids.name, *needed])
-        table.require(self.carry, _APART * (self._ids.name == "NU_SEQUENCIAL"))
+        self.carried = Carried(table, carry)
         optional = [f"{stem}_{AREAS[k]}" for k in self.areas for stem in ("TX_GABARITO", "NU_NOTA")]
         optional += ["NU_ANO", "TP_LINGUA", "NU_NOTA_REDACAO"]
         self.columns = [
@@ -90,6 +85,7 @@ class Reader:
         self.forms = self.matching.found
         self.sat: Counter[int] = Counter()
         self.size, self.cut = 0, False
+        self.has_official = np.zeros(len(AREAS), bool)
         self._impossible: Counter[str] = Counter()
         self._states = np.zeros((len(AREAS), len(State)), np.int64)
         self._first_fault: dict[tuple[int, State], str] = {}
@@ -100,7 +96,7 @@ class Reader:
         with closing(Spool()) as spool:
             with (
                 progress("Reading candidates", 1.0, show=show_progress) as advance,
-                self._table.blocks([*self.columns, *self.carry]) as blocks,
+                self._table.blocks([*self.columns, *self.carried.names]) as blocks,
             ):
                 for cells in blocks:
                     ids = self._ids.take(cells)
@@ -141,9 +137,8 @@ class Reader:
         valid = cells.parsed("TP_STATUS_REDACAO", self._is_valid_essay)
         for k, name in enumerate(_ESSAY[1:]):
             rows["marks"][:, k] = np.where(valid, cells.parsed(name, self._mark), -1)
-        rows["official"][:, -1] = cells.parsed("NU_NOTA_REDACAO", _essay_points)
-        carried = [pc.utf8_trim_whitespace(cells.columns[name]) for name in self.carry]
-        return Sheets(rows, [ids, *carried])
+        rows["official"][:, -1] = cells.parsed("NU_NOTA_REDACAO", essay_points)
+        return Sheets(rows, [ids, *self.carried.text(cells)])
 
     def _score_area(self, cells: Cells, area: int, rows: np.ndarray) -> None:
         name = AREAS[area]
@@ -154,6 +149,7 @@ class Reader:
             self._impossible[name] += int(impossible.sum())
             official = np.where(impossible, np.nan, official)
         rows["official"][:, area] = official
+        self.has_official[area] |= (official > 0).any()
         present = np.flatnonzero(presence == 1)
         if not len(present):
             return
@@ -213,7 +209,7 @@ class Reader:
         return code(cell) == int(valid) if valid.isdigit() else word(cell) == valid
 
     def _mark(self, cell: str) -> int:
-        value, top = _essay_points(cell), self._top_mark
+        value, top = essay_points(cell), self._top_mark
         if math.isnan(value):
             return -1
         if not 0 <= value <= top:
@@ -254,9 +250,3 @@ class Reader:
                     "%s has no TX_GABARITO_%s, so the item file's order and key go unchecked.",
                     *(self.name, name),
                 )
-
-
-@lru_cache(1 << 12)
-def _essay_points(cell: str) -> float:
-    # No essay gets one point, so this is a thousand with a separator.
-    return 1000.0 if re.fullmatch(r"1[.,]000([.,]0+)?", cell.strip()) else number(cell)

@@ -10,6 +10,7 @@ from hmirt_dask._sources.enem.official import (
     BLANK_IS_ZERO_FROM,
     MISPLACEMENTS,
     TOLERANCE,
+    UNSCORED,
     ItemParameters,
     Misplacement,
     Scorer,
@@ -68,3 +69,24 @@ def moved_parameters(
     if (gaps[0] <= TOLERANCE).all() or gaps[1].mean() >= gaps[0].mean():
         return None
     return Moved(moved, known, *gaps.mean(axis=1))
+
+
+def likelier_parameters(reader: Reader, area: int, blocks: Iterable[Sheets]) -> ItemParameters:
+    """For a file with no official scores: a known misplacement undone, if the answers favour it."""
+    known = MISPLACEMENTS.get((reader.year, AREAS[area]))
+    if not known or not (moved := known.undo(reader.booklets, AREAS[area])):
+        return {}
+    published = {q.item: (q.a, q.b, q.c) for form in reader.forms for q in form.questions if q}
+    # Both are judged on the same items.
+    lacking = {
+        item: UNSCORED
+        for item in moved.keys() & published.keys()
+        if np.isnan([moved[item], published[item]]).any()
+    }
+    gain = 0.0
+    for sheets in blocks:
+        for k, rows in sheets.by_form(area, sheets.rows["state"][:, area] == State.USABLE):
+            form, right = reader.forms[k], sheets.right(area, rows)
+            gain += Scorer.of(form, {**moved, **lacking}).log_likelihood(right)
+            gain -= Scorer.of(form, lacking).log_likelihood(right)
+    return moved if gain > 0 else {}

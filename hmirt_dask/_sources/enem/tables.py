@@ -85,9 +85,9 @@ class Table(ABC):
     @abstractmethod
     def _blocks(self, columns: Sequence[int]) -> AbstractContextManager[Iterator[Block]]: ...
 
-    def require(self, names: Sequence[str], advice: str = "") -> None:
+    def require(self, names: Sequence[str]) -> None:
         if lacking := [name for name in names if name not in self.names]:
-            raise InputError(f"{self.name} has no column {some(lacking)}.{advice}")
+            raise InputError(f"{self.name} has no column {some(lacking)}.")
         if twice := [name for name in names if self.names.count(name) > 1]:
             raise InputError(f"{self.name}: two columns are named {twice[0]}.")
 

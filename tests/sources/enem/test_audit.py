@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from hmirt_dask import InputError, audit_enem
+from hmirt_dask import InputError, audit_enem, import_enem
 from hmirt_dask._cli import main
 from hmirt_dask._sources.enem.official import MISPLACEMENTS
 
@@ -69,6 +69,17 @@ def test_misplaced_parameters_are_moved_back_only_if_they_are(exam_of, caplog, y
     assert (table.agree == table.tests).all()
     assert not table.moved.any()
     assert "misplaced" not in caplog.text
+
+
+def test_without_official_scores_the_answers_show_where_parameters_belong(exam_of):
+    exam = exam_of(2018)
+    right = misplace(exam, 2018, "CN")
+    exam.rows = exam.rows.drop(columns="NU_NOTA_CN")
+    for items in (exam.items, right):
+        exam.items = items
+        found = import_enem(exam.save()).inep_b.to_series().dropna()
+        expected = right.groupby("CO_ITEM").NU_PARAM_B.first()[found.index]
+        assert found.tolist() == expected.astype(float).tolist()
 
 
 def test_nothing_to_audit(exam, tmp_path):
