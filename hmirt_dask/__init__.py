@@ -15,6 +15,7 @@ _HOMES = {
     "Model": "_model.model",
     "audit_enem": "_sources.enem",
     "compare": "_checks",
+    "dif": "_dif.table",
     "export": "_results.export",
     "fit": "_fitting",
     "import_enem": "_sources.enem",
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from hmirt_dask._checks import person_fit as person_fit
     from hmirt_dask._checks import structure as structure
     from hmirt_dask._checks import trait_fit as trait_fit
+    from hmirt_dask._dif.table import dif as dif
     from hmirt_dask._fitting import fit as fit
     from hmirt_dask._model.model import Model as Model
     from hmirt_dask._report import report as report

@@ -20,6 +20,7 @@ _MODULES = {
     "summary": "summary",
     "check": "check",
     "compare": "compare",
+    "dif": "dif",
     "export": "export",
     "report": "report",
 }

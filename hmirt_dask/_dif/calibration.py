@@ -1,7 +1,7 @@
 """Each group's own items, with their errors, by marginal maximum likelihood under weak priors.
 
-A group's mean and SD trade off against a common change in all its items. They are left where the
-fit's items put them; `contrast.py` then settles the matter through the anchors.
+A group's mean and SD trade off against a common change in all its items. They are kept where its
+items are on average the fit's; `contrast.py` then settles the matter through the anchors.
 """
 
 from dataclasses import dataclass, replace
@@ -14,9 +14,11 @@ _PRIOR_SD = np.array([2.0, 0.6])
 """Of u and v, times the slope if that is above 1. Wider lets small groups' items run away."""
 _PRIOR_SUBJECTS = 3.0
 """So many imagined subjects from the whole population steady a tiny group's mean and SD."""
+_RECENTRING = 100.0
+"""A group with less information than this on a trait leaves its scale to the items' priors."""
 _LONGEST_STEP = 0.4
 """In SDs of the prior."""
-_PLACING_ROUNDS, _MOST_ROUNDS = 3, 30
+_PLACING_ROUNDS, _MOST_ROUNDS = 4, 30
 """The first rounds move the mean and SD alone, so that a gap in ability is not put on the items."""
 
 
@@ -77,10 +79,12 @@ def calibrate(items: Items, sheets: np.ndarray, weights: np.ndarray, settled: fl
         # Items that overshoot together, as on a very short test, slow down.
         rate[(step * last).sum(axis=1) < -0.5 * (last * last).sum(axis=1)] *= 0.6
         last = step
-        version = _placed(items, found.moved(rate * step).version, found.sums)
-        if found.in_errors(step).max() < settled:
+        version = _recentred(items, found.moved(rate * step).version, found.sums)
+        if found.in_errors(version.change - found.version.change).max() < settled:
             break
-    return Calibration(items, version, found.sums, Reading(items, version).products(sheets, weights))
+    return Calibration(
+        items, version, found.sums, Reading(items, version).products(sheets, weights)
+    )
 
 
 def _prior_sd(items: Items) -> np.ndarray:
@@ -104,3 +108,17 @@ def _placed(items: Items, version: Version, sums: Sums) -> Version:
         mean=version.mean + version.sd * by_trait(items.axes, mean),
         sd=version.sd ** (1 - pull) * np.exp(by_trait(items.shares, log_sd)),
     )
+
+
+def _recentred(items: Items, version: Version, sums: Sums) -> Version:
+    """The same curves, with what all the changes have in common moved into the means and SDs."""
+    none = np.zeros_like(items.axes)
+    terms = np.stack([np.hstack([items.axes, none]), np.hstack([none, items.shares])], axis=1)
+    terms *= items.slope[:, None, None]
+    weighted = (sums.information @ terms).reshape(version.change.size, -1).T
+    normal = weighted @ terms.reshape(weighted.T.shape) + _RECENTRING * np.eye(len(weighted))
+    origin, log_unit = np.split(np.linalg.solve(normal, weighted @ version.change.ravel()), 2)
+    (u, v), unit = version.change.T, np.exp(log_unit)
+    slope = (items.slope + v) / np.exp(items.shares @ log_unit)
+    change = np.column_stack([u - slope * (items.axes @ origin), slope - items.slope])
+    return Version(change, origin + unit * version.mean, unit * version.sd)

@@ -11,11 +11,12 @@ import numpy as np
 
 from hmirt_dask._dif.calibration import Calibration
 from hmirt_dask._dif.sums import Items
+from hmirt_dask._model.design import Design
 
 LEAST_ITEMS = 3
 """With fewer in common on a trait, nothing tells which of them has moved."""
 
-_FLOOR = 0.05
+_FLOOR = 0.02
 """In SDs, and as a share of the slope: how far anchors may differ however many answer them."""
 _ANCHORED, _IGNORED = 2.5, 3.5
 """In errors: where an item stops being an anchor, and where the search gives it no weight."""
@@ -62,14 +63,14 @@ class Contrast(NamedTuple):
     anchor: np.ndarray
 
 
-def comparable(items: Items, common: np.ndarray) -> np.ndarray:
+def comparable(design: Design, common: np.ndarray) -> np.ndarray:
     """(item,) those of the `common` items that have enough others on one of their traits."""
-    loads = items.design.loads
+    loads = design.loads
     return common & loads[:, loads[common].sum(axis=0) >= LEAST_ITEMS].any(axis=1)
 
 
 def contrast(items: Items, group: Side, reference: Side) -> Contrast:
-    kept = comparable(items, group.answered & reference.answered)
+    kept = comparable(items.design, group.answered & reference.answered)
     whole = Contrast(*np.full((7, len(kept)), np.nan), np.zeros(len(kept), bool))  # type: ignore[call-arg]
     if kept.any():
         sides = (Side(*(part[kept] for part in side)) for side in (group, reference))

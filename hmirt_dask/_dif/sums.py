@@ -108,7 +108,9 @@ class Reading:
         given = np.zeros(size, np.int64)
         moments, information, visible = np.zeros((3, size, 3))
         gradient, alike = np.zeros((size, 2)), len(np.unique(weights)) == 1
-        for block, weight in zip(*(blocks(x, margins.block) for x in (sheets, weights)), strict=True):
+        for block, weight in zip(
+            *(blocks(x, margins.block) for x in (sheets, weights)), strict=True
+        ):
             given += np.count_nonzero(block != MISSING, axis=0)
             for (_, answers, posteriors), into in zip(margins.given(block), counts, strict=True):
                 if not alike:
@@ -129,7 +131,9 @@ class Reading:
         margins = self._margins
         complete, marginal, noise = np.zeros((3, len(self._basis), 3))
         scores = [_scores(margin) for margin in margins.each]
-        for block, weight in zip(*(blocks(x, margins.block) for x in (sheets, weights)), strict=True):
+        for block, weight in zip(
+            *(blocks(x, margins.block) for x in (sheets, weights)), strict=True
+        ):
             for (margin, answers, posteriors), s in zip(margins.given(block), scores, strict=True):
                 at, item = margin.items, margin.rows.item[answers.rows]
                 by_u, by_v = (_means(answers, posteriors, x) for x in (s, s * margin.nodes))

@@ -30,7 +30,7 @@ def cell_html(fit: xr.DataTree, groups: str) -> str:
         *table.attrs["verdict"].splitlines(),
     ]
     if flags := {row.item: row.flag for row in rows.itertuples() if row.flag}:
-        lines.append(f"Flagged slopes: {some([f'{i} ({flag})' for i, flag in flags.items()])}.")
+        lines.append(f"Flagged items: {some([f'{i} ({flag})' for i, flag in flags.items()])}.")
     html = "".join(f"<p>{escape(line)}</p>" for line in lines)
     lambdas = rows[
         rows["parameter"].isin(["lambda", "correlation"]) & rows["mean"].notna()

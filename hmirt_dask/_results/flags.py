@@ -1,15 +1,24 @@
-"""Items whose slopes call for a look."""
+"""Items that call for a look."""
 
 import numpy as np
 import xarray as xr
 
 from hmirt_dask._results.directions import splits
+from hmirt_dask._results.drift import drifted
 from hmirt_dask._results.slopes import NEGLIGIBLE, slopes_of
 from hmirt_dask._store.fit import design_of
 
 FLAT = 0.2
 """A probit slope below which an item hardly discriminates: 0.34 on the logistic scale."""
 SURE = 0.95
+
+
+def item_flags(fit: xr.DataTree) -> dict[str, str]:
+    """Item -> its slope's flag, "drifted" for an anchor that has, or both joined by ", "."""
+    flags = slope_flags(fit)
+    for item in {drift.item for drift in drifted(fit)}:
+        flags[item] = f"{flags[item]}, drifted" if item in flags else "drifted"
+    return flags
 
 
 def slope_flags(fit: xr.DataTree) -> dict[str, str]:

@@ -10,7 +10,7 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.labels import Label, labels, pack
 from hmirt_dask._results import diagnostics, files
-from hmirt_dask._results.flags import slope_flags
+from hmirt_dask._results.flags import item_flags
 from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.truth import true_values
 from hmirt_dask._results.verdict import verdict
@@ -56,7 +56,7 @@ def summary(
             order.get(row["trait"], 0),
         )
     )
-    flags, truth = slope_flags(fit), true_values(fit)
+    flags, truth = item_flags(fit), true_values(fit)
     names = [Label(*(row[field] for field in Label._fields)) for row in rows]
     for row, label in zip(rows, names, strict=True):
         codes = design.codes[place[label.item]] if label.item else ()

@@ -13,6 +13,7 @@ from hmirt_dask._model.text import printable
 from hmirt_dask._results import diagnostics
 from hmirt_dask._results.apart import kept_apart
 from hmirt_dask._results.directions import splits
+from hmirt_dask._results.drift import drift_warnings
 from hmirt_dask._results.modes import torn_items
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.fit import design_of, free_draws
@@ -115,7 +116,7 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
     if not converged and draws >= diagnostics.LEAST_DRAWS:
         lines += _what_to_do(fit, ess, r_hat, draws)
     doubts = [*splits(fit), kept_apart(fit)] if draws >= diagnostics.LEAST_DRAWS else []
-    warnings = [f"Warning: {doubt}" for doubt in doubts if doubt]
+    warnings = [f"Warning: {doubt}" for doubt in [*doubts, *drift_warnings(fit)] if doubt]
     return Verdict(
         converged=converged,
         least_ess=float(np.nan_to_num(ess).min(initial=np.inf)),

@@ -72,7 +72,7 @@ def _correlations(rows: pd.DataFrame) -> str:
 
 
 def _flagged(rows: pd.DataFrame) -> str:
-    rows = rows[(rows["parameter"] == "a") & (rows["flag"] != "")]
+    rows = rows[(rows["parameter"] == "a") & ~rows["flag"].isin(["", "drifted"])]
     if not len(rows):
         return "No slope is flagged."
     title = "Flagged slopes (negative: check the key; flat: surely small; uncertain: too few data)"
