@@ -14,12 +14,12 @@ QUIET = {"threads": 1, "progress": False}
 
 
 def fitted(answers, model, **options):
-    return hm.fit(answers, model, chains=1, warmup=60, draws=60, seed=1, **QUIET, **options)
+    return hm.fit(answers, model, chains=1, warmup=40, draws=40, seed=1, **QUIET, **options)
 
 
 def made(case, seed=1):
     data, model, planted = case.make(seed)
-    return fitted(data.drop(columns=["group", "weight"])[:3000], model), data, planted
+    return fitted(data.drop(columns=["group", "weight"])[:2000], model), data, planted
 
 
 def flagged(found):
@@ -78,8 +78,8 @@ def test_a_fifth_of_the_items_biased_one_way_are_found_in_the_one_group(three_gr
 
 
 def test_graded_items_on_several_traits_with_holes():
-    exam = {"traits": 2, "categories": [4, 2] * 10, "missing": 0.2}
-    fit, data, planted = made(Case(8000, 20, shift=0.5, exam=exam))
+    exam = {"traits": 3, "categories": [4, 2] * 15, "missing": 0.2}
+    fit, data, planted = made(Case(8000, 30, shift=0.5, exam=exam))
     found = hm.dif(fit, data, by="group", **QUIET).isel(group=0)
     assert (flagged(found) == planted).all()
     assert found["shift"][planted].mean() == pytest.approx(0.5, abs=0.08)
