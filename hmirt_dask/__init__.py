@@ -16,6 +16,7 @@ _HOMES = {
     "audit_enem": "_sources.enem",
     "compare": "_checks",
     "dif": "_dif.table",
+    "estimate": "_estimates",
     "export": "_results.export",
     "fit": "_fitting",
     "import_enem": "_sources.enem",
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from hmirt_dask._checks import structure as structure
     from hmirt_dask._checks import trait_fit as trait_fit
     from hmirt_dask._dif.table import dif as dif
+    from hmirt_dask._estimates import estimate as estimate
     from hmirt_dask._fitting import fit as fit
     from hmirt_dask._model.model import Model as Model
     from hmirt_dask._report import report as report

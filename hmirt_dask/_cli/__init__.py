@@ -21,6 +21,7 @@ _MODULES = {
     "check": "check",
     "compare": "compare",
     "dif": "dif",
+    "estimate": "estimate",
     "export": "export",
     "report": "report",
 }

@@ -1,0 +1,145 @@
+"""Posteriors given the group: each group shifts and stretches its members' priors.
+
+A group's *offsets* (2 × first-level trait) are to the means, in typical prior SDs, and then to the
+log SDs. An upper trait follows its children, as in `_population/scale.py`. The *score* is the
+gradient of a sheet's log chance in the offsets.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._estimates.people import People
+from hmirt_dask._estimates.statistics import Shapes
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.regression import Placement
+from hmirt_dask._population.scale import projections
+from hmirt_dask._scoring.method import Placed
+from hmirt_dask._scoring.placed import placed_method
+
+_MARGIN = 0.1
+"""Priors may move this far with no change of grid, which would spoil a finite difference."""
+
+
+@dataclass(frozen=True)
+class Measure:
+    """`unit` (trait,) is a typical prior SD, and `cuts` (cut, trait) are the cut scores."""
+
+    design: Design
+    centre: Parameters
+    unit: np.ndarray
+    cuts: np.ndarray
+
+
+class Totals(NamedTuple):
+    """Sums over each group's members, with weights w. Those by trait are of whoever answered on it.
+
+    whole, whole_square    (group,) Σ w and Σ w².
+    count, weight, square  (group, trait) Σ 1, Σ w and Σ w².
+    score                  (group, offset)
+    gaps                   (group, trait, statistic)
+    density                (group, trait, percentile)
+    """
+
+    whole: np.ndarray
+    whole_square: np.ndarray
+    count: np.ndarray
+    weight: np.ndarray
+    square: np.ndarray
+    score: np.ndarray
+    gaps: np.ndarray
+    density: np.ndarray
+
+    @property
+    def size(self) -> np.ndarray:
+        """(group,) how many subjects of equal weight it is worth; 1 if it is empty."""
+        return ratio(self.whole**2, self.whole_square).clip(1)
+
+    @property
+    def subjects(self) -> np.ndarray:
+        """(group, trait) the same, on each trait."""
+        return ratio(self.weight**2, self.square).clip(1)
+
+    @property
+    def share(self) -> np.ndarray:
+        """(group, trait) of the group's weight."""
+        return ratio(self.weight, self.whole)
+
+
+def ratio(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`sums` over `weights`, which has the leading axes; 0 where there is no weight."""
+    inverse = np.divide(1, weights, out=np.zeros(weights.shape), where=weights > 0)
+    return sums * inverse.reshape(inverse.shape + (1,) * (sums.ndim - inverse.ndim))
+
+
+class View:
+    """Some people, at least one, under priors near those of `offsets` (group, offset).
+
+    Arrays by subject have that axis last, and sums have every group of `offsets` first.
+    """
+
+    def __init__(self, measure: Measure, people: People, offsets: np.ndarray) -> None:
+        self.measure, self.people, self._offsets = measure, people, offsets
+        self._present, self._starts = people.runs()
+        self._lengths = np.diff(self._starts, append=len(people.group))
+        self.answered = np.ascontiguousarray(people.answered.T)
+        self.weights = self.answered * people.weight
+        self._prior = mean, sd = self._placement(offsets)
+        like = Placement(
+            np.array([mean.min(axis=0) - _MARGIN, mean.max(axis=0) + _MARGIN]),
+            np.array([sd.min(axis=0) * (1 - _MARGIN), sd.max(axis=0) * (1 + _MARGIN)]),
+        )
+        self._method = placed_method(measure.design, measure.centre, like, 0)
+
+    def _placement(self, offsets: np.ndarray) -> Placement:
+        of_means, of_sds = projections(self.measure.design, self.measure.centre.lam)
+        shift, log_stretch = np.split(offsets[self._present], 2, axis=1)
+        shift, stretch = shift @ of_means * self.measure.unit, np.exp(log_stretch @ of_sds)
+        return Placement(
+            self.people.mean + shift.repeat(self._lengths, axis=0),
+            self.people.sd * stretch.repeat(self._lengths, axis=0),
+        )
+
+    def posteriors(
+        self, nudge: np.ndarray | None = None, items: Parameters | None = None
+    ) -> Placed:
+        """With `nudge` (offset,) added for every group, or at another draw of the `items`."""
+        prior = self._prior if nudge is None else self._placement(self._offsets + nudge)
+        return self._method.placed(items or self.measure.centre, self.people.sheets, prior)
+
+    def scores(self, found: Placed) -> np.ndarray:
+        """(offset, subject)."""
+        unit = self.measure.unit[: self.measure.design.n_first, None]
+        return np.vstack([found.by_mean.T * unit, found.by_log_sd.T])
+
+    def gaps(self, found: Placed, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return Shapes(found).gaps(self.own(table), self.measure.cuts)
+
+    def own(self, by_group: np.ndarray) -> np.ndarray:
+        """Each subject's group's values, with the axes reversed."""
+        return by_group[self._present].T.astype("f4").repeat(self._lengths, axis=-1)
+
+    def sum(self, by_subject: np.ndarray) -> np.ndarray:
+        """Over each group, with the axes reversed."""
+        sums = np.zeros((len(self._offsets), *by_subject.shape[-2::-1]))
+        sums[self._present] = np.add.reduceat(by_subject, self._starts, axis=-1, dtype=float).T
+        return sums
+
+    def totals(self, scores: np.ndarray, gaps: np.ndarray, density: np.ndarray) -> Totals:
+        w, each = self.people.weight, self.weights
+        parts = w, w * w, self.answered, each, each * w, scores * w, gaps * each, density * each
+        return Totals(*map(self.sum, parts))
+
+    def totals_at(self, found: Placed, table: np.ndarray) -> Totals:
+        return self.totals(self.scores(found), *self.gaps(found, table))
+
+    def influences(self, scores: np.ndarray, gaps: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        """(statistic, trait, subject) each one's own gaps, and what they do to the others' through
+        the offsets. `gain` (group, statistic, trait, offset) is that for a unit of score."""
+        found, scores = gaps * self.answered, scores.astype("f4")
+        flat = found.reshape(-1, found.shape[-1])
+        for g, start, length in zip(self._present, self._starts, self._lengths, strict=True):
+            own = slice(start, start + length)
+            flat[:, own] += gain[g].reshape(len(flat), -1) @ scores[:, own]
+        return flat.reshape(found.shape)

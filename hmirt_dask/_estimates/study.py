@@ -1,0 +1,171 @@
+"""The order of work: a sample, passes over everyone until the steps are short, and the errors."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from hmirt_dask._engine import Engine
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._estimates import errors
+from hmirt_dask._estimates.basis import Basis
+from hmirt_dask._estimates.conditioning import Measure
+from hmirt_dask._estimates.designs import Sampling
+from hmirt_dask._estimates.errors import Drift, Variances
+from hmirt_dask._estimates.passes import Pass, Question, Tally
+from hmirt_dask._estimates.people import People, Source, sample_size, sampling_rates
+from hmirt_dask._estimates.pilot import Pilot
+from hmirt_dask._estimates.solution import Solution
+from hmirt_dask._estimates.statistics import MEAN, SD
+from hmirt_dask._progress import progress
+from hmirt_dask._store.cohort import CHUNK
+
+R = TypeVar("R")
+
+_MOST_PASSES, _STRAGGLERS = 10, 0.002
+"""Passes end when at most this share of the groups is unsettled."""
+
+_FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_SHEETS = 16, 64, 2**18
+"""Draws of the items: as many as make so many sheets. Of n, their SD is right to 1/√(2n)."""
+
+
+class Findings(NamedTuple):
+    """The `table` of statistics, their `variances`, and (group, trait) who answered."""
+
+    table: np.ndarray
+    variances: Variances
+    subjects: np.ndarray
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everyone is one group with offsets of its own, so its results do not depend on `source.by`.
+
+    Lists have an entry for everyone, and then one for the groups if there are any.
+    """
+
+    basis: Basis
+    source: Source
+    measure: Measure
+    sampling: Sampling | None
+    reference: int
+    show: bool
+
+    def run(self, engine: Engine, sizes: np.ndarray) -> tuple[list[Findings], str]:
+        """The findings, and in words what their errors rest on. `sizes` are the groups'."""
+        rates = sampling_rates(sizes, self.measure.design)
+        read = partial(self.source.read, rates=rates)
+        sample = People.joined(list(self._over_chunks(engine, read, "Sampling")))
+        thinned = sample.as_one()
+        if len(sample.row) > 2 * (most := sample_size(self.measure.design)):
+            thinned = thinned.at(np.random.default_rng(0).permutation(len(sample.row))[:most])
+        with threadpool_limits(1):
+            pilots = [Pilot(self.measure, thinned, sizes.sum(keepdims=True))]
+            if self.source.by:
+                pilots.append(Pilot(self.measure, sample, sizes, pilots[0].solution))
+            of_items = self._of_items(pilots, thinned)
+        solutions, tallies = self._settled(engine, [p.solution for p in pilots], (rates == 1).all())
+
+        factor = errors.factor_of(self.sampling, tallies[0]) if self.sampling else 1.0
+        usual = errors.independent(solutions[0], tallies[0])[0] * tallies[0].totals.subjects.T
+        found = []
+        for k, (solution, tally) in enumerate(zip(solutions, tallies, strict=True)):
+            alone, table = errors.independent(solution, tally, k * usual), solution.table.copy()
+            # As Bessel's correction does, allow for an SD being taken about the group's own mean.
+            table[..., SD] = np.sqrt(table[..., SD] ** 2 + _of_mean(solution, alone))
+            variances = errors.unrelated(alone, k * self.reference)
+            if self.sampling:
+                designed = errors.Designed(solution, tally, self.sampling.units, factor)
+                variances = designed.variances(alone, k * self.reference)
+                self._warn_of(k, (designed.seen < errors.LEAST_SEEN) & (tally.totals.whole > 0))
+            total = Variances(*map(np.add, variances, of_items[k]))
+            found.append(Findings(table, total, tally.totals.count.astype(np.int64)))
+        return found, self.sampling.describe(factor) if self.sampling else "independent subjects"
+
+    def _settled(
+        self, engine: Engine, solutions: list[Solution], whole: bool
+    ) -> tuple[list[Solution], list[Tally]]:
+        """Unless the sample was the `whole` cohort, the first pass cannot be the last."""
+        for number in range(1, _MOST_PASSES + 1):
+            may_end, before = whole or number > 1, solutions
+            tallies = self._pass(engine, solutions, may_end, f"Pass {number}")
+            solutions = [s.advanced(t.totals) for s, t in zip(before, tallies, strict=True)]
+            shares = [s.unsettled(b).mean() for s, b in zip(solutions, before, strict=True)]
+            if may_end and max(shares) <= _STRAGGLERS:
+                break
+        else:
+            names = self.source.labels[solutions[-1].unsettled(before[-1])] if shares[1:] else []
+            log.warning(
+                "The estimates were still moving after %d passes, for: %s.",
+                _MOST_PASSES,
+                some(["everyone"] * bool(shares[0]) + list(names)),
+            )
+        return solutions, tallies
+
+    def _pass(
+        self, engine: Engine, solutions: list[Solution], with_errors: bool, label: str
+    ) -> list[Tally]:
+        questions = [
+            Question(s.offsets.values, s.table, s.gain() if with_errors else None)
+            for s in solutions
+        ]
+        task, tallies = Pass(self.source, self.measure, self.sampling, questions), list[Tally]()
+        for reply in self._over_chunks(engine, task, label):
+            for k, (present, part) in enumerate(reply):
+                if k == len(tallies):
+                    tallies.append(part.blank(len(questions[k].table)))
+                tallies[k].add(present, part)
+        if not tallies[0].totals.count.any():
+            raise InputError(f"Nobody who counts in {self.source.cohort.name} answered an item.")
+        return tallies
+
+    def _of_items(self, pilots: list[Pilot], everyone: People) -> list[Variances]:
+        every, cuts = self.basis.draws, self.measure.cuts
+        count = np.clip(_DRAWN_SHEETS // len(everyone.row), _FEWEST_DRAWS, _MOST_DRAWS)
+        draws = every.centred(every.representative[:count])
+        changes = list(pilots[0].under(draws))
+        drift = Drift.of(pilots[0].solution.table, changes, self.basis.self_scaled)
+        if self.basis.self_scaled.any() and 0 < everyone.sets_scale.mean() < 1:
+            few = everyone.at(everyone.sets_scale)
+            setters = Pilot(self.measure, few, np.array([len(few.row)]))
+            drift = Drift.of(setters.solution.table, setters.under(draws), self.basis.self_scaled)
+        return [errors.from_items(pilots[0].solution, changes, drift, cuts, 0)] + [
+            errors.from_items(pilot.solution, pilot.under(draws), drift, cuts, self.reference)
+            for pilot in pilots[1:]
+        ]
+
+    def _warn_of(self, grouped: int, hidden: np.ndarray) -> None:
+        if hidden.any():
+            log.warning(
+                "These lie almost wholly in one cluster of the design, so their errors treat "
+                "their subjects as independent: %s.",
+                some(list(self.source.labels[hidden])) if grouped else "everyone",
+            )
+
+    def _over_chunks(self, engine: Engine, task: Callable[[int], R], label: str) -> Iterator[R]:
+        """In the cohort's order, so that sums are the same on every engine."""
+        chunks, early, due = -(-self.source.cohort.size // CHUNK), dict[int, R](), 0
+        with progress(label, chunks, show=self.show) as advance:
+            advance(0)
+            for chunk, reply in engine.map(
+                partial(_numbered, task), range(chunks), name="estimate"
+            ):
+                early[chunk] = reply
+                while due in early:
+                    yield early.pop(due)
+                    due += 1
+                advance(due)
+
+
+def _numbered(task: Callable[[int], R], chunk: int) -> tuple[int, R]:
+    return chunk, task(chunk)
+
+
+def _of_mean(solution: Solution, alone: np.ndarray) -> np.ndarray:
+    """(group, trait) the variance of the mean, but no more than the group's own would give."""
+    return np.minimum(
+        alone[..., MEAN], solution.table[..., SD] ** 2 / (solution.totals.subjects - 1).clip(0.2)
+    )
