@@ -21,6 +21,9 @@ from hmirt_dask._scoring.placed import placed_method
 _MARGIN = 0.1
 """Priors may move this far with no change of grid, which would spoil a finite difference."""
 
+_ENOUGH = 30
+"""Subjects. The offset of a trait that fewer took would mostly add noise to its parent's."""
+
 
 @dataclass(frozen=True)
 class Measure:
@@ -35,16 +38,16 @@ class Measure:
 class Totals(NamedTuple):
     """Sums over each group's members, with weights w. Those by trait are of whoever answered on it.
 
-    whole, whole_square    (group,) Σ w and Σ w².
-    count, weight, square  (group, trait) Σ 1, Σ w and Σ w².
-    score                  (group, offset)
-    gaps                   (group, trait, statistic)
-    density                (group, trait, percentile)
+    whole, whole_square       (group,) Σ w and Σ w².
+    answered, weight, square  (group, trait) Σ 1, Σ w and Σ w².
+    score                     (group, offset)
+    gaps                      (group, trait, statistic)
+    density                   (group, trait, percentile)
     """
 
     whole: np.ndarray
     whole_square: np.ndarray
-    count: np.ndarray
+    answered: np.ndarray
     weight: np.ndarray
     square: np.ndarray
     score: np.ndarray
@@ -73,18 +76,30 @@ def ratio(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return sums * inverse.reshape(inverse.shape + (1,) * (sums.ndim - inverse.ndim))
 
 
+def counted_traits(design: Design, sample: People, groups: int) -> np.ndarray:
+    """(group, trait) bool: enough of the group answered on it for it to speak for its parent."""
+    counts = np.column_stack([np.bincount(sample.group, x, groups) for x in sample.answered.T])
+    return counts >= (counts[:, : design.n_first].max(axis=1, keepdims=True) / 4).clip(1, _ENOUGH)
+
+
 class View:
     """Some people, at least one, under priors near those of `offsets` (group, offset).
+
+    `counted` is as `counted_traits` gives it.
 
     Arrays by subject have that axis last, and sums have every group of `offsets` first.
     """
 
-    def __init__(self, measure: Measure, people: People, offsets: np.ndarray) -> None:
+    def __init__(
+        self, measure: Measure, people: People, offsets: np.ndarray, counted: np.ndarray
+    ) -> None:
         self.measure, self.people, self._offsets = measure, people, offsets
         self._present, self._starts = people.runs()
         self._lengths = np.diff(self._starts, append=len(people.group))
         self.answered = np.ascontiguousarray(people.answered.T)
         self.weights = self.answered * people.weight
+        kinds, self._kind = np.unique(counted[self._present], axis=0, return_inverse=True)
+        self._upward = np.array([projections(measure.design, measure.centre.lam, k) for k in kinds])
         self._prior = mean, sd = self._placement(offsets)
         like = Placement(
             np.array([mean.min(axis=0) - _MARGIN, mean.max(axis=0) + _MARGIN]),
@@ -93,9 +108,9 @@ class View:
         self._method = placed_method(measure.design, measure.centre, like, 0)
 
     def _placement(self, offsets: np.ndarray) -> Placement:
-        of_means, of_sds = projections(self.measure.design, self.measure.centre.lam)
-        shift, log_stretch = np.split(offsets[self._present], 2, axis=1)
-        shift, stretch = shift @ of_means * self.measure.unit, np.exp(log_stretch @ of_sds)
+        own = offsets[self._present].reshape(len(self._present), 2, -1)
+        shift, log_stretch = np.einsum("gkf,gkft->kgt", own, self._upward[self._kind.ravel()])
+        shift, stretch = shift * self.measure.unit, np.exp(log_stretch)
         return Placement(
             self.people.mean + shift.repeat(self._lengths, axis=0),
             self.people.sd * stretch.repeat(self._lengths, axis=0),

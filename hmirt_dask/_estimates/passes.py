@@ -13,9 +13,10 @@ from hmirt_dask._population.census import summed
 
 
 class Question(NamedTuple):
-    """A `Solution`'s offsets and table, and its gain if the errors are wanted."""
+    """A `Solution`'s parts, with its gain only if the errors are wanted."""
 
     offsets: np.ndarray
+    counted: np.ndarray
     table: np.ndarray
     gain: np.ndarray | None
 
@@ -91,7 +92,8 @@ class Pass:
         self, people: People, question: Question, entries: Entries | None
     ) -> tuple[np.ndarray, Tally]:
         present, places = np.unique(people.group, return_inverse=True)
-        view = View(self.measure, people._replace(group=places), question.offsets[present])
+        own = question.offsets[present], question.counted[present]
+        view = View(self.measure, people._replace(group=places), *own)
         found = view.posteriors()
         scores, (gaps, density) = view.scores(found), view.gaps(found, question.table[present])
         totals = view.totals(scores, gaps, density)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hmirt_dask._estimates.conditioning import Measure, View, ratio
+from hmirt_dask._estimates.conditioning import Measure, View, counted_traits, ratio
 from hmirt_dask._estimates.people import People
 from hmirt_dask._estimates.solution import Curvature, Offsets, Solution, inverse_of, roots_of
 from hmirt_dask._estimates.statistics import LEVELS, PERCENTILES, SHARES, Shapes, normal_table
@@ -32,8 +32,10 @@ class Pilot:
     ) -> None:
         width = 2 * measure.design.n_first
         centre = everyone.offsets.values[0] if everyone else np.zeros(width)
-        offsets = _search(measure, sample, Offsets.at(np.tile(centre, (len(sizes), 1)), centre))
-        self._view = view = View(measure, sample, offsets.values)
+        counted = counted_traits(measure.design, sample, len(sizes))
+        start = Offsets.at(np.tile(centre, (len(sizes), 1)), centre)
+        offsets = _search(measure, sample, start, counted)
+        self._view = view = View(measure, sample, offsets.values, counted)
         found = view.posteriors()
         table = _table(view, Shapes(found))
         totals = view.totals_at(found, table)
@@ -46,14 +48,15 @@ class Pilot:
         information = ratio(information, roots_of(totals.share, width))
 
         unseen = 1 - ratio(np.bincount(sample.group, minlength=len(sizes)), sizes)
-        lean = unseen[:, None] * _POOLED_SUBJECTS / (_POOLED_SUBJECTS + totals.count)
-        lean[totals.count == 0] = 1
+        lean = unseen[:, None] * _POOLED_SUBJECTS / (_POOLED_SUBJECTS + totals.answered)
+        lean[totals.answered == 0] = 1
         pooled = everyone.curvature if everyone else Curvature(np.eye(width), np.zeros(1), unseen)
         information *= roots_of(1 - lean, width)
         information += roots_of(lean, width) * pooled.information
         sensitivity += lean[..., None, None] * (pooled.sensitivity - sensitivity)
         curvature = Curvature(information, sensitivity, 2 * np.sqrt(unseen / totals.size))
-        self.solution = Solution(Offsets.at(offsets.values, centre), table, curvature, totals)
+        offsets = Offsets.at(offsets.values, centre)
+        self.solution = Solution(offsets, counted, table, curvature, totals)
 
     def under(self, draws: Iterable[Parameters]) -> Iterable[np.ndarray]:
         """How the table changes under each draw of the items, once the offsets have followed."""
@@ -64,14 +67,14 @@ class Pilot:
             yield at.advanced(totals, inverse).table - centre
 
 
-def _search(measure: Measure, sample: People, offsets: Offsets) -> Offsets:
+def _search(measure: Measure, sample: People, offsets: Offsets, counted: np.ndarray) -> Offsets:
     groups, width = offsets.values.shape
     whole = np.bincount(sample.group, sample.weight, groups)
     size = ratio(whole**2, np.bincount(sample.group, sample.weight**2, groups)).clip(1)
     inverse, found_at = np.zeros((groups, width, width)), np.full((groups, width), np.inf)
 
     def average_scores(chosen: np.ndarray, nudges: Iterable[np.ndarray | None]) -> np.ndarray:
-        view = View(measure, sample.at(chosen[sample.group]), offsets.values)
+        view = View(measure, sample.at(chosen[sample.group]), offsets.values, counted)
         each = (view.scores(view.posteriors(nudge)) * view.people.weight for nudge in nudges)
         return np.stack([ratio(view.sum(scores), whole) for scores in each], axis=-1)
 

@@ -81,9 +81,10 @@ def roots_of(share: np.ndarray, offsets: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Solution:
-    """The groups' offsets and their `table` of statistics, after a step from `totals`."""
+    """The groups' offsets, `counted_traits` and `table` of statistics, a step from `totals`."""
 
     offsets: Offsets
+    counted: np.ndarray
     table: np.ndarray
     curvature: Curvature
     totals: Totals
@@ -108,7 +109,7 @@ class Solution:
         score = ratio(totals.score, totals.whole)
         offsets = self.offsets.moved(self.offsets.wanted(score, inverse, totals.size))
         through = np.einsum("gtkp,gp->gtk", self.curvature.sensitivity, offsets.last)
-        gaps = ratio(totals.gaps, totals.weight) + through * (totals.count > 0)[..., None]
+        gaps = ratio(totals.gaps, totals.weight) + through * (totals.answered > 0)[..., None]
         slopes, density = now.units(), ratio(totals.density, totals.weight)
         slopes[..., PERCENTILES] = 1 / np.maximum(1 / slopes[..., PERCENTILES], density)
         return replace(now, offsets=offsets, table=statistics.corrected(self.table, gaps, slopes))

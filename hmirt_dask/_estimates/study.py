@@ -82,7 +82,7 @@ class Study:
                 variances = designed.variances(alone, k * self.reference)
                 self._warn_of(k, (designed.seen < errors.LEAST_SEEN) & (tally.totals.whole > 0))
             total = Variances(*map(np.add, variances, of_items[k]))
-            found.append(Findings(table, total, tally.totals.count.astype(np.int64)))
+            found.append(Findings(table, total, tally.totals.answered.astype(np.int64)))
         return found, self.sampling.describe(factor) if self.sampling else "independent subjects"
 
     def _settled(
@@ -109,7 +109,7 @@ class Study:
         self, engine: Engine, solutions: list[Solution], with_errors: bool, label: str
     ) -> list[Tally]:
         questions = [
-            Question(s.offsets.values, s.table, s.gain() if with_errors else None)
+            Question(s.offsets.values, s.counted, s.table, s.gain() if with_errors else None)
             for s in solutions
         ]
         task, tallies = Pass(self.source, self.measure, self.sampling, questions), list[Tally]()
@@ -118,7 +118,7 @@ class Study:
                 if k == len(tallies):
                     tallies.append(part.blank(len(questions[k].table)))
                 tallies[k].add(present, part)
-        if not tallies[0].totals.count.any():
+        if not tallies[0].totals.answered.any():
             raise InputError(f"Nobody who counts in {self.source.cohort.name} answered an item.")
         return tallies
 
