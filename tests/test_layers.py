@@ -47,7 +47,8 @@ def test_no_packages_import_each_other(imports):
     [
         ("_vector", set()),
         ("_kernels", {"_vector", "_model"}),
-        ("_sampler", {"_vector", "_kernels", "_model", "_errors"}),
+        ("_population", {"_model"}),
+        ("_sampler", {"_vector", "_kernels", "_model", "_population", "_errors"}),
         ("_engine", {"_files", "_errors", "_settings", "_source", "_version"}),
     ],
 )

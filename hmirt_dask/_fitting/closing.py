@@ -14,6 +14,7 @@ from hmirt_dask._fitting.subjects import FromChains, FromGrid
 from hmirt_dask._grid import Grid
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Links
+from hmirt_dask._population import history
 from hmirt_dask._progress import progress
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._store import checkpoint, claim, fit_subjects, location, scores
@@ -33,13 +34,19 @@ def close(
     saved = f"{work}/{ledger.checkpoint}"
     fit = read_fit(writer.url)
 
+    clusters = None
+    if design.regression.clusters:
+        sums = checkpoint.read(f"{saved}/chains.npz", [history.NAME])
+        clusters = history.posterior(sums[history.NAME])
     # Scores grow in a folder that outlives this driver, so that a killed pass resumes.
     scoring = writer.claim.folder(ledger.scoring(writer.draws))
     location.open_group(scoring, "a")
     if options.scores == "pass":
         from hmirt_dask._scoring import score_into
 
-        score_into(scoring, cohort, design, fit, engine, seed=setup.seed, progress=show)
+        score_into(
+            scoring, cohort, design, fit, engine, seed=setup.seed, progress=show, clusters=clusters
+        )
     else:
         chunks = scores.prepare(scoring, cohort, design.traits, "chain")
         means = {kind: values.mean((0, 1)) for kind, values in free_draws(fit).items()}
@@ -55,7 +62,7 @@ def close(
     if setup.sampler == "marginal":
         grid = Grid(writer.attrs["grid"]["points"], writer.attrs["grid"]["half_width"])
         kept = draws_of(fit)[:, list(spaced)]
-        store = FromGrid(setup, cohort, staging, scoring, grid, kept)
+        store = FromGrid(setup, cohort, staging, scoring, grid, kept, clusters)
     else:
         thetas = {
             index: f"{work}/{ledger.theta_folder(draw)}"

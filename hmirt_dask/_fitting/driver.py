@@ -19,7 +19,7 @@ from hmirt_dask._fitting.options import Options
 from hmirt_dask._fitting.sampling import Sampling
 from hmirt_dask._fitting.signals import Signals
 from hmirt_dask._marginal.search import Unsuited
-from hmirt_dask._model.labels import ITEM_PRIOR
+from hmirt_dask._model.labels import ITEM_PRIOR, POPULATION
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._sampler.shard import bytes_per_subject
 from hmirt_dask._store import claim, location, scores
@@ -106,7 +106,8 @@ def _has_enough(url: str, options: Options, draws: int) -> bool:
     free = {
         path.removeprefix("posterior/"): values
         for path, values in read_draws(url).items()
-        if path.startswith("posterior/") and path != f"posterior/{ITEM_PRIOR}"
+        if path.startswith("posterior/")
+        and path.removeprefix("posterior/") not in (ITEM_PRIOR, POPULATION)
     }
     ess = least_ess(free)
     # With draws this close to independent, R-hat is what falls short last.

@@ -9,7 +9,7 @@ from typing import Any
 from uuid import uuid4
 
 from hmirt_dask._errors import InputError, log
-from hmirt_dask._fitting import choice, priors
+from hmirt_dask._fitting import choice, population, priors
 from hmirt_dask._fitting.ledger import Ledger
 from hmirt_dask._fitting.options import Options, settle
 from hmirt_dask._model.binding import category_counts
@@ -138,8 +138,9 @@ def plan(
     design = model._bind(
         cohort.observed, dropped=list(dropped) if isinstance(dropped, dict) else None
     )
+    design, census = population.bound(model, design, cohort, options, stored)
     if stored and design.to_json() != json.loads(stored["design"]):
-        raise _other(url, "another model")
+        raise _other(url, "another model" + " or other columns" * bool(census))
     if stored and (then := stored["versions"]["hmirt-dask"]) != __version__:
         log.warning("%s was started by version %s, whose draws may differ from ours.", url, then)
 
@@ -168,6 +169,7 @@ def plan(
         chains=options.chains,
         warmup=options.warmup,
         seed=options.seed,
+        census=census,
     )
     priors.warn_of_collapse(design, setup.subjects, options.sampler)
     name = stored["work"]["id"] if stored else uuid4().hex[:12]

@@ -1,7 +1,7 @@
 """The driver's loop for the marginal sampler. Workers hold no state, so none is saved or lost."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from uuid import uuid4
 
 import numpy as np
@@ -15,10 +15,12 @@ from hmirt_dask._marginal.chains import MarginalChains
 from hmirt_dask._marginal.passes import Source
 from hmirt_dask._marginal.unknowns import Unknowns
 from hmirt_dask._model import labels
+from hmirt_dask._model.regression import Background
 from hmirt_dask._progress import progress
 from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._store import checkpoint
+from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit_writer import FitWriter
 from hmirt_dask._store.location import WORK
@@ -35,13 +37,16 @@ class Sheets:
     url: str
     fingerprint: str
 
-    def __call__(self, subjects: int, start: int, stop: int) -> np.ndarray:
+    def __call__(
+        self, subjects: int, start: int, stop: int
+    ) -> tuple[np.ndarray, Background | None]:
         design, cohort = self.setup.design, Cohort(self.url)
         # Subsamples on the way are taken from the whole cohort, even under --sample.
         rows = subsample.rows(self.setup, subjects, start, stop)
         responses = cohort.reader(design.items, design.codes)(rows)
+        who = Backgrounds(cohort, design.regression)(rows) if self.setup.census else None
         check_unchanged(self.url, self.fingerprint)
-        return responses
+        return responses, who
 
 
 class MarginalSampling:
@@ -58,9 +63,9 @@ class MarginalSampling:
         checkpoint_every: float,
     ) -> None:
         self._setup, self._writer, self._signals = setup, writer, signals
-        self._checkpoint_every, self._unknowns = checkpoint_every, Unknowns(setup.design)
+        self._checkpoint_every, unknowns = checkpoint_every, Unknowns(setup.design, setup.census)
         sheets = Sheets(setup, cohort.url, cohort.fingerprint)
-        self._chains = MarginalChains(setup, Source(self._unknowns, sheets, engine), self._note)
+        self._chains = MarginalChains(setup, Source(unknowns, sheets, engine), self._note)
         self._ledger = Ledger(**writer.attrs["work"])
         self._saved = self._checked = self._noted = time.monotonic()
 
@@ -95,8 +100,8 @@ class MarginalSampling:
                 self._signals.defer = True
                 draw = chains.step(last - chains.iteration)
                 if chains.iteration > self._setup.warmup:
-                    values = replace(self._unknowns.parameters(draw.values), pooled=draw.pooled)
-                    self._writer.append(labels.to_store(self._setup.design, values), draw.stats)
+                    stored = labels.to_store(self._setup.design, draw.parameters)
+                    self._writer.append(stored, draw.stats)
                 self._check_claim()
                 due = time.monotonic() >= self._saved + self._checkpoint_every
                 if due or self._signals.received or chains.iteration == last:

@@ -7,6 +7,7 @@ from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._sampler.protocol import Arrays, Request, Setup
 from hmirt_dask._sampler.shard import Shard
 from hmirt_dask._store import checkpoint
+from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort
 
 
@@ -37,7 +38,8 @@ def make(
     setup: Setup, cohort: Cohort, subjects: int, start: int, stop: int, saved: str | None
 ) -> Resident:
     read = cohort.reader(setup.design.items, setup.design.codes)
-    shard = Shard(setup, subjects, start, stop, read)
+    describe = Backgrounds(cohort, setup.design.regression) if setup.census else None
+    shard = Shard(setup, subjects, start, stop, read, describe)
     if saved:
         shard.load(checkpoint.read_parts(saved, start, stop))
     return Resident(shard, start, stop)

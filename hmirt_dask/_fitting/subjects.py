@@ -7,8 +7,10 @@ import numpy as np
 
 from hmirt_dask._grid import Drawer, Grid
 from hmirt_dask._model.design import Parameters
+from hmirt_dask._population.history import ClusterPosterior
 from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.protocol import Setup
+from hmirt_dask._scoring.conditioned import Conditioned, Draw
 from hmirt_dask._store import checkpoint, fit_subjects, location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
@@ -49,6 +51,7 @@ class FromGrid:
 
     scored  Where the `scores` group is.
     kept    (chain, draw) the parameters at the draws at which θ is kept.
+    clusters  The posterior of their effects, if there are any.
     """
 
     setup: Setup
@@ -57,6 +60,7 @@ class FromGrid:
     scored: str
     grid: Grid
     kept: Parameters
+    clusters: ClusterPosterior | None
 
     length = CHUNK
 
@@ -72,8 +76,13 @@ class FromGrid:
         span.moments(ids, np.broadcast_to(mean, shape), np.broadcast_to(sd**2, shape))
 
         if count := self.kept.lam.shape[1]:
-            sheets = self.cohort.reader(design.items, design.codes)(rows)
-            drawer = Drawer(design, self.grid, sheets, start)
+            drawer: Draw
+            if design.regression.places:
+                conditioned = Conditioned(design, self.clusters, self.cohort)
+                drawer = conditioned.drawer(self.kept[0, 0], rows, start)
+            else:
+                sheets = self.cohort.reader(design.items, design.codes)(rows)
+                drawer = Drawer(design, self.grid, sheets, start)
             for index in range(count):
                 theta = [
                     drawer(self.kept[chain, index], [[setup.seed, chain, index, 1]])[0].T

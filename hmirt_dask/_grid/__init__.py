@@ -1,7 +1,7 @@
 """The traits integrated out on a grid: likelihoods, expected counts and posteriors of subjects."""
 
 from hmirt_dask._grid.block import Block
-from hmirt_dask._grid.choice import choose_grid, grid_within
+from hmirt_dask._grid.choice import choose_grid, grid_within, resolves
 from hmirt_dask._grid.continuous import Drawer
 from hmirt_dask._grid.information import Tangents
 from hmirt_dask._grid.points import Grid
@@ -22,4 +22,5 @@ __all__ = [
     "choose_grid",
     "grid_within",
     "obstacle",
+    "resolves",
 ]

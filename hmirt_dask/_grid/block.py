@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hmirt_dask._grid.structure import Groups, Structure
+from hmirt_dask._model.regression import Background, Placement
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,9 @@ class Block:
     pair_members, pair_uses  The same for two-trait rows.
     windows    (subject, node, 2) uint16 starts and lengths.
     order      (subject,) int32: the order in which they are visited, with like windows together.
+    background The subjects', if the model has a regression or weights.
+    weighted   Whether the weights there count. `uses` are then weighted too.
+    placement  Each subject's own mean and SD on the first-level traits, if not 0 and 1.
     """
 
     number: int
@@ -30,17 +34,46 @@ class Block:
     pair_uses: np.ndarray
     windows: np.ndarray
     order: np.ndarray
+    background: Background | None = None
+    weighted: bool = False
+    placement: Placement | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
 
+    @property
+    def who(self) -> Background:
+        assert self.background is not None
+        return self.background
+
+    def described(self, who: Background, *, weighted: bool) -> "Block":
+        held = who._replace(terms=who.terms.astype(np.float32))
+        if not weighted:
+            return replace(self, background=held)
+        uses = [np.zeros(len(self.members)), np.zeros(len(self.pair_members))]
+        paired = np.cumsum(np.diff(self.first_row, prepend=-1) <= 0) > 0
+        for first, codes, kind in zip(self.first_row, self.codes.T, paired.tolist(), strict=True):
+            counts = np.bincount(codes, who.weight)
+            uses[kind or not len(self.members)][first : first + len(counts)] = counts
+        return replace(self, background=held, weighted=True, uses=uses[0], pair_uses=uses[1])
+
+    def placed(self, placement: Placement) -> "Block":
+        return replace(self, placement=placement)
+
+    def at(self, rows: np.ndarray) -> "Block":
+        """Some of its subjects, in that order. Their summed log likelihood means nothing."""
+        return replace(
+            self,
+            codes=self.codes[rows],
+            windows=self.windows[rows],
+            order=np.arange(len(rows), dtype=np.int32),
+            background=self.background and self.background.at(rows),
+            placement=self.placement and self.placement.at(rows),
+        )
+
     def thinned(self, step: int) -> "Block":
-        """Every so many of its subjects, for expected counts: its log likelihood means nothing."""
-        if step == 1:
-            return self
-        kept = self.order[(self.number * 7919) % step :: step]
-        order = np.arange(len(kept), dtype=np.int32)
-        return replace(self, codes=self.codes[kept], windows=self.windows[kept], order=order)
+        """Every so many of its subjects."""
+        return self if step == 1 else self.at(self.order[(self.number * 7919) % step :: step])
 
 
 def code(structure: Structure, responses: np.ndarray, number: int, windows: np.ndarray) -> Block:

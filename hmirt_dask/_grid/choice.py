@@ -10,10 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from hmirt_dask._grid.bells import RESOLVED
 from hmirt_dask._grid.curves import probabilities
 from hmirt_dask._grid.points import Grid
 from hmirt_dask._grid.structure import Structure
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.population import residual_sd
+from hmirt_dask._model.regression import Placement
 
 _ABILITIES = np.linspace(-3.0, 3.0, 25)
 _STEP = 1e-3
@@ -22,27 +25,58 @@ _WIDEST_SPACING = 0.35
 _MOST_POINTS, _MOST_PAIRED_POINTS = 512, 128
 """Beyond these the tables, which hold a square of points, outgrow any cache."""
 
+_ROOM = 1.1
+"""A placed subject's links are resolved with this to spare, for the draws to come."""
 
-def choose_grid(design: Design, parameters: Parameters, subjects: int) -> Grid | None:
+_DENSEST = 2.5
+"""They may make a grid this many times as dense as the posteriors ask for."""
+
+
+def choose_grid(
+    design: Design, parameters: Parameters, subjects: int, like: Placement | None = None
+) -> Grid | None:
     """A grid that should move no parameter by 0.1 posterior SD; None if it would be too large."""
     error = min(1e-3, 0.3 / math.sqrt(subjects))
     half = max(4.6, math.sqrt(2 * math.log(subjects)) + 0.2)
-    return grid_within(design, parameters, error, half)
+    return grid_within(design, parameters, error, half, like)
 
 
-def grid_within(design: Design, parameters: Parameters, error: float, half: float) -> Grid | None:
-    """The grid on ±`half` that integrates the narrowest posterior with this relative error."""
-    spacing = _narrowest(design, parameters) * math.pi * math.sqrt(2 / math.log(2 / error))
-    grid = Grid.spaced(min(spacing, _WIDEST_SPACING), half)
+def resolves(grid: Grid, design: Design, lam: np.ndarray, like: Placement) -> bool:
+    """Whether its points are close enough for the links of subjects placed `like` these."""
+    return _narrowest_link(design, lam, like) >= RESOLVED * grid.spacing
+
+
+def grid_within(
+    design: Design, parameters: Parameters, error: float, half: float, like: Placement | None = None
+) -> Grid | None:
+    """The grid on ±`half` that integrates the narrowest posterior with this relative error.
+
+    For subjects placed `like` some rows, it reaches `half` of their SDs beyond each.
+    """
+    sd, first = np.ones(len(design.traits)), design.n_first
+    if like:
+        sd[:first] = like.sd[:, :first].min(axis=0)
+        half = max(half, (np.abs(like.mean) + half * like.sd)[:, :first].max())
+    spacing = _narrowest(design, parameters, sd) * math.pi * math.sqrt(2 / math.log(2 / error))
+    spacing = min(spacing, _WIDEST_SPACING)
+    if like:
+        link = _narrowest_link(design, parameters.lam, like) / (RESOLVED * _ROOM)
+        spacing = float(np.clip(link, spacing / _DENSEST, spacing))
+    grid = Grid.spaced(spacing, half)
     paired = (design.loads.sum(axis=1) > 1).any()
     return grid if grid.size <= (_MOST_PAIRED_POINTS if paired else _MOST_POINTS) else None
 
 
-def _narrowest(design: Design, parameters: Parameters) -> float:
+def _narrowest_link(design: Design, lam: np.ndarray, like: Placement) -> float:
+    tau = residual_sd(lam)
+    return float(min(tau.min(), (like.sd[:, : design.n_first] * tau[: design.n_first]).min()))
+
+
+def _narrowest(design: Design, parameters: Parameters, sd: np.ndarray) -> float:
     """The least SD of any trait's posterior, or of the edge that one sharp item cuts in it."""
     precision = np.zeros((len(_ABILITIES), len(design.traits)))
     precision[:, : design.n_first] = _information(design, parameters)
-    prior = design.correlation(parameters)
+    prior = design.correlation(parameters) * np.outer(sd, sd)
     covariance = np.linalg.solve(np.eye(len(prior)) + prior * precision[:, None, :], prior)
     variance = np.diagonal(covariance, axis1=1, axis2=2).min()
     return min(math.sqrt(variance), 1 / max(abs(parameters.a).max(), 1e-9))

@@ -9,6 +9,7 @@ import numpy as np
 from hmirt_dask._grid.points import Grid
 from hmirt_dask._grid.quadrature import Quadrature
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.regression import Placement
 
 _SHIFTS = 8
 """The uniform step adds spacing² / (12 × this²) to a variance: at most a few thousandths of it."""
@@ -31,10 +32,13 @@ class Drawer:
             if len(sheets[rows])
         ]
 
-    def __call__(self, parameters: Parameters, keys: list[list[int]]) -> np.ndarray:
+    def __call__(
+        self, parameters: Parameters, keys: list[list[int]], placement: Placement | None = None
+    ) -> np.ndarray:
         """(key, subject, trait) float32, given one set of parameters.
 
-        A subject's draw depends on its sheet, its row, its own key and the first key.
+        A subject's draw depends on its sheet, its row, its own key and the first key. A
+        `placement` is for all traits, and needs a grid that resolves its links.
         """
         quadrature, random = self._quadrature, np.random.default_rng([*keys[0], 1])
         grid, width = quadrature.grid, len(parameters.lam)
@@ -42,11 +46,18 @@ class Drawer:
         places = random.permuted(np.tile(np.arange(_SHIFTS)[:, None], width), axis=0)
         shifts = self._tied((places + 0.5) / _SHIFTS - 0.5, parameters.lam)
         theta = self._tied((uniforms[:, :, 1] - 0.5) / _SHIFTS, parameters.lam)
+        first, upper = slice(quadrature.design.n_first), slice(quadrature.design.n_first, None)
         for k, rows, block in self._lots:
             tables = quadrature.tables(parameters, shifts[k])
             picks = np.ascontiguousarray(uniforms[rows, :, 0])
-            theta[rows] += quadrature.pick(block, tables, picks, _TAIL) + shifts[k]
-        return ((theta - (grid.size - 1) / 2) * grid.spacing).swapaxes(0, 1)
+            own = block.placed(placement.at((rows, first))) if placement else block
+            theta[rows] += quadrature.pick(own, tables, picks, _TAIL) + shifts[k]
+        theta = ((theta - (grid.size - 1) / 2) * grid.spacing).swapaxes(0, 1)
+        if placement:
+            theta[..., upper] = (
+                placement.mean[:, upper] + placement.sd[:, upper] * theta[..., upper]
+            )
+        return theta
 
     def _uniforms(self, key: list[int], width: int) -> np.ndarray:
         """(subject, 2, trait). Two float32 take one step of the generator."""

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import helmert
 from threadpoolctl import threadpool_limits
 
 from hmirt_dask._grid.block import Block, categories
@@ -38,7 +39,7 @@ _lock = threading.Lock()
 
 
 @contextmanager
-def _one_blas_thread() -> Iterator[None]:
+def one_blas_thread() -> Iterator[None]:
     """More would round differently. The limit is the whole process's, so its users are counted."""
     global _users
     with _lock:
@@ -55,23 +56,36 @@ def _one_blas_thread() -> Iterator[None]:
 
 
 def score_covariance(
-    structure: Structure, block: Block, drawn: np.ndarray, tangents: Tangents
-) -> np.ndarray:
-    """The sum over subjects of the scores' sample covariance over (subject, draw, node) points."""
+    structure: Structure,
+    block: Block,
+    drawn: np.ndarray,
+    tangents: Tangents,
+    further: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum over subjects of the scores' sample covariance over (subject, draw, node) points.
+
+    Then the same between them and any `further` scores, (subject, draw, any) at those points.
+    """
     terms, size, draws = _terms(structure, tangents), len(tangents.column), drawn.shape[1]
     items = np.concatenate([structure.single.items, structure.paired.items])
     answers = np.ascontiguousarray(categories(structure, block, len(items))[:, items])
-    total = np.zeros((size, size))
+    further = np.zeros((*drawn.shape[:2], 0)) if further is None else further
+    total, across = np.zeros((size, size)), np.zeros((size, further.shape[2]))
     step = max(1, max(_CELLS // max(size, 1), size) // (draws - 1))
-    with _one_blas_thread():
+    with one_blas_thread():
         for first in range(0, len(block), step):
             part = slice(first, first + step)
             out = np.empty((len(drawn[part]), draws - 1, size), np.float32)
             contrasts(terms, answers[part], drawn[part], out)
+            others = (-helmert(draws) @ further[part]).astype(np.float32)
+            if block.weighted:
+                root = np.sqrt(block.who.weight[part, None, None]).astype(np.float32)
+                out, others = out * root, others * root
             flat = out.reshape(len(out) * (draws - 1), size)
             total += flat.T @ flat
+            across += flat.T @ others.reshape(len(flat), others.shape[2])
     back = np.argsort(tangents.column)
-    return total[np.ix_(back, back)] / (draws - 1)
+    return total[np.ix_(back, back)] / (draws - 1), across[back] / (draws - 1)
 
 
 def _terms(structure: Structure, tangents: Tangents) -> Terms:

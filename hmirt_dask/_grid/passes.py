@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hmirt_dask._grid import bells
 from hmirt_dask._grid.block import Block
 from hmirt_dask._grid.points import Grid
 from hmirt_dask._grid.tables import TableSet
@@ -26,6 +27,8 @@ FRAIL = 2.0**-90
 _SINGLE = _Precision(np.float32, 1e-37, FRAIL)
 _DOUBLE = _Precision(np.float64, 1e-300, 0.0)
 """For the rare sheet whose traits contradict each other by more than float32 can hold."""
+
+NO_WEIGHTS, NO_BELLS = np.zeros(0, np.float32), np.zeros((0, 0, 3), np.float32)
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -75,30 +78,38 @@ def new_work(grid: Grid, traits: int, dtype: type = np.float32) -> Work:
 
 
 class Pass:
-    """A block's rows under one set of parameters."""
+    """A block's rows under one set of parameters.
+
+    link_scale  What each subject's log likelihood lacks for the links' scale.
+    """
+
+    link_scale: np.ndarray | float
 
     def __init__(self, grid: Grid, block: Block, tables: TableSet, work: Work | None = None):
         self._grid, self._block, self._tables = grid, block, tables
         self._work = work or new_work(grid, len(tables.links))
         self._height = height_of(block)
         self.factors = self._factors(_SINGLE)
-
-    @property
-    def link_scale(self) -> float:
-        """What every subject's log likelihood lacks for the links' scale."""
-        return -len(self._tables.links) * math.log(self._height)
+        self._bells, self.link_scale = NO_BELLS, -len(tables.links) * math.log(self._height)
+        if block.placement:
+            self._bells, self.link_scale = bells.of_subjects(
+                grid, tables.parent, tables.lam, block.placement, tables.shifts
+            )
 
     def total(self, results: Results) -> float:
         """The block's log likelihood, after `run` for all its subjects."""
         block, factors = self._block, self.factors
         scales = (block.uses * factors.scales).sum() + (block.pair_uses * factors.pair_scales).sum()
-        return results.log_likelihood.sum() + scales + len(block) * self.link_scale
+        each = results.log_likelihood + self.link_scale
+        return (each * block.who.weight if block.weighted else each).sum() + scales
 
     def run(
         self, forest: Forest, results: Results, windows: np.ndarray, subjects: np.ndarray
     ) -> None:
         """Fill `results` for the listed subjects."""
-        sheets = Sheets(self._block.codes, self._block.first_row, self._block.members, windows)
+        block, counted = self._block, self._block.weighted and len(results.links)
+        weights = block.who.weight.astype(np.float32) if counted else NO_WEIGHTS
+        sheets = Sheets(block.codes, block.first_row, block.members, windows, weights, self._bells)
         sweep(forest, sheets, self.factors, self._work, results, subjects)
         if np.isnan(results.log_likelihood.sum()):
             frail = np.flatnonzero(np.isnan(results.log_likelihood)).astype(np.int32)

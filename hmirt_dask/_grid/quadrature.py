@@ -1,11 +1,12 @@
 """A design on a grid, and everything that a pass over a block of subjects can give."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._grid import windows
+from hmirt_dask._grid import bells, windows
 from hmirt_dask._grid.block import Block, code
 from hmirt_dask._grid.curves import probabilities
 from hmirt_dask._grid.information import Tangents, score_covariance
@@ -26,6 +27,7 @@ from hmirt_dask._kernels.grid.records import (
 )
 from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.regression import Coefficients, Placement
 from hmirt_dask._vector.trace import LANES
 
 FIXED_POINT = 2.0**24
@@ -37,12 +39,16 @@ sums under absurd parameters do not overflow."""
 
 
 class Counts(NamedTuple):
-    """A block's log likelihood and expected counts, in fixed point, shaped like a set's tables."""
+    """A block's log likelihood and expected counts, in fixed point, shaped like a set's tables.
+
+    If its subjects are placed, `posterior` has theirs.
+    """
 
     log_likelihood: np.ndarray
     single: np.ndarray
     paired: np.ndarray
     links: np.ndarray
+    posterior: "Posterior | None"
 
 
 class Posterior(NamedTuple):
@@ -59,6 +65,10 @@ class Posterior(NamedTuple):
     with_parent: np.ndarray
     with_receiver: np.ndarray
 
+    @property
+    def moments(self) -> bells.Moments:
+        return bells.Moments(self.mean, self.variance, self.with_parent)
+
 
 class Quadrature:
     """Integrates a design's traits out on a grid. It holds no state, so threads may share it.
@@ -69,8 +79,8 @@ class Quadrature:
 
     def __init__(self, design: Design, grid: Grid) -> None:
         self.design, self.grid = design, grid
-        self._structure = Structure(design)
-        self.single, self.paired = self._structure.single, self._structure.paired
+        self.structure = Structure(design)
+        self.single, self.paired = self.structure.single, self.structure.paired
 
     def tables(self, parameters: Parameters, shifts: np.ndarray | None = None) -> Tables:
         """The tables of one set of parameters, or of those along one leading axis.
@@ -81,9 +91,16 @@ class Quadrature:
         with np.errstate(all="ignore"):
             links = log_links(self.grid, self.design.parent, sets.lam, shifts)
             items = [self._items(sets[k], shifts) for k in range(len(links))]
-        turned = self._structure.turned[self.paired.owner]
+        turned = self.structure.turned[self.paired.owner]
+        parent, moved = (
+            self.design.parent,
+            np.zeros(len(self.design.traits)) if shifts is None else shifts,
+        )
         return Tables(
-            [TableSet(self.grid, *items[k], link, turned) for k, link in enumerate(links)]
+            [
+                TableSet(self.grid, *items[k], link, turned, parent, sets.lam[k], moved)
+                for k, link in enumerate(links)
+            ]
         )
 
     def block(
@@ -92,27 +109,33 @@ class Quadrature:
         number: int = 0,
         anchor: Tables | None = None,
         tail: float = 3e-7,
+        placements: Sequence[Placement] = (),
     ) -> Block:
         """Code (subject, item) categories as the cohort's block `number`.
 
         Each window holds every point that has more than `tail` of the subject's posterior under a
-        set in `anchor`. With None, the windows cover the grid.
+        set in `anchor`. With None, the windows cover the grid. A regression has `placements` for
+        those sets.
         """
         everywhere = windows.whole(self.grid, len(self.design.traits), len(responses))
-        block = code(self._structure, responses, number, everywhere)
+        block = code(self.structure, responses, number, everywhere)
         if anchor is None:
             return block
         work = new_work(self.grid, len(self.design.traits))
-        passes = [Pass(self.grid, block, tables, work) for tables in anchor]
-        found = windows.fitted(self.grid, self._structure, passes, len(block), tail)
+        blocks = [block.placed(placement) for placement in placements] or [block] * len(anchor)
+        passes = [Pass(self.grid, *pair, work) for pair in zip(blocks, anchor, strict=True)]
+        found = windows.fitted(self.grid, self.structure, passes, len(block), tail)
         return replace(block, windows=found, order=windows.visiting_order(found))
 
-    def log_likelihood(self, block: Block, tables: Tables) -> np.ndarray:
+    def log_likelihood(
+        self, block: Block, tables: Tables, sets: Coefficients | None = None
+    ) -> np.ndarray:
         """(set,) the block's log marginal likelihood, in fixed point.
 
-        Sets are worked on 16 at a time, and fewer cost as much.
+        Sets are worked on 16 at a time, and fewer cost as much. Under a regression, `sets` are
+        their coefficients, which must agree on the clusters.
         """
-        totals = log_likelihoods(self.grid, self._structure.forest, block, tables)
+        totals = log_likelihoods(self.grid, self.structure.forest, block, tables, sets)
         return self._bounded(totals, len(block))
 
     def counts(self, block: Block, tables: Tables) -> Counts:
@@ -124,14 +147,25 @@ class Quadrature:
         pass_ = Pass(self.grid, block, one)
         names = "rows", "pair_rows", "links"
         sums = {name: aligned(getattr(pass_.factors, name).shape, np.float64) for name in names}
-        results = wanted(len(block), **sums)
+        results = (
+            self._describing(len(block), **sums) if block.placement else wanted(len(block), **sums)
+        )
         total = self._run(pass_, block, results) if one.finite else -np.inf
         single = _by_item(results.rows[:, :size], block.members, self.single.first[-1])
         paired = _by_item(
             results.pair_rows[:, :size, :size], block.pair_members, self.paired.first[-1]
         )
         arrays = single, one.turn(paired), results.links[:, :size, :size]
-        return Counts(self._bounded(np.array(total), len(block)), *map(_fixed, arrays))
+        posterior = self._posterior(pass_, results) if block.placement else None
+        bounded = self._bounded(np.array(total), len(block))
+        return Counts(bounded, *map(_fixed, arrays), posterior=posterior)
+
+    def gradients(self, block: Block, tables: Tables, moments: bells.Moments) -> bells.Gradients:
+        """Each placed subject's, from its posterior under one set."""
+        assert block.placement is not None
+        return bells.gradients(
+            self.grid, self.design.parent, tables.only.lam, block.placement, moments
+        )
 
     def lam_gradient(self, link_counts: np.ndarray, lam: np.ndarray) -> np.ndarray:
         """(trait,) the log likelihood's gradient in λ, from `Counts.links` as floats."""
@@ -144,20 +178,29 @@ class Quadrature:
 
         It is unbiased, with relative noise near √(2 / (subjects × (draws − 1))) in each direction.
         """
+        drawn = self.drawn(block, tables, draws, seed)
+        return score_covariance(self.structure, block, drawn, tangents)[0]
+
+    def drawn(self, block: Block, tables: Tables, draws: int, seed: int) -> np.ndarray:
+        """(subject, draw, node) points of the joint posterior."""
         random = np.random.default_rng([seed, block.number])
         uniforms = random.random((len(block), draws, len(self.design.traits)), np.float32)
-        drawn = self._pick(block, tables, uniforms, None)
-        return score_covariance(self._structure, block, drawn, tangents)
+        return self._pick(block, tables, uniforms, None)
 
     def posterior(self, block: Block, tables: Tables, tail: float | None = None) -> Posterior:
         """Each subject's posterior under one set. Equal sheets are equal, at one block number.
 
         With `tail`, the block's windows are not used: see `run_anywhere`.
         """
-        count, spacing = len(block), self.grid.spacing
-        moments = np.empty((WITH_RECEIVER + 1, len(self.design.traits), count))
-        results = wanted(count, scales=np.empty(count), moments=moments)
-        pass_ = self._fill(block, tables, results, tail)
+        results = self._describing(len(block))
+        return self._posterior(self._fill(block, tables, results, tail), results)
+
+    def _describing(self, count: int, **arrays: np.ndarray) -> Results:
+        moments = np.zeros((WITH_RECEIVER + 1, len(self.design.traits), count))
+        return wanted(count, scales=np.zeros(count), moments=moments, **arrays)
+
+    def _posterior(self, pass_: Pass, results: Results) -> Posterior:
+        moments, spacing = results.moments, self.grid.spacing
         moments[MEAN] -= (self.grid.size - 1) / 2
         for moment, power in (MEAN, 1), (VARIANCE, 2), (THIRD, 3), (WITH_PARENT, 2):
             moments[moment] *= spacing**power
@@ -175,7 +218,7 @@ class Quadrature:
         given[0, :, :count] = posterior.with_parent.T / np.maximum(sd * sd[parent], 1e-30)
         given[0, parent < 0], given[1, :, :count] = 0.0, posterior.with_receiver.T
         factor = np.empty((traits * (traits + 1) // 2, given.shape[2]), np.float32)
-        correlation_factor(self._structure.forest, *given.clip(-1, 1), factor)
+        correlation_factor(self.structure.forest, *given.clip(-1, 1), factor)
         return factor[:, :count].astype(np.float16).T
 
     def by_subject(self, block: Block, tables: Tables, tail: float) -> np.ndarray:
@@ -201,7 +244,7 @@ class Quadrature:
         if tail is None:
             self._run(pass_, block, results)
         else:
-            windows.run_anywhere(self.grid, self._structure, pass_, results._replace(tail=tail))
+            windows.run_anywhere(self.grid, self.structure, pass_, results._replace(tail=tail))
         return pass_
 
     def _items(
@@ -215,7 +258,7 @@ class Quadrature:
         )
 
     def _run(self, pass_: Pass, block: Block, results: Results) -> float:
-        pass_.run(self._structure.forest, results, block.windows, block.order)
+        pass_.run(self.structure.forest, results, block.windows, block.order)
         return pass_.total(results)
 
     def _bounded(self, totals: np.ndarray, subjects: int) -> np.ndarray:

@@ -23,6 +23,8 @@ class TableSet:
     paired  (row, point, point) those of the two-trait items.
     links   (trait, point, parent's point) log probabilities of the traits.
     turned  (row of `paired`,) bool: its second trait is the sender.
+
+    Subjects with their own links need the traits' `parent` and `lam`, and their points' `shifts`.
     """
 
     grid: Grid
@@ -30,6 +32,9 @@ class TableSet:
     paired: np.ndarray
     links: np.ndarray
     turned: np.ndarray
+    parent: np.ndarray
+    lam: np.ndarray
+    shifts: np.ndarray
 
     @cached_property
     def finite(self) -> bool:

@@ -1,15 +1,15 @@
 """The tile, in which the samplers' kernels take subjects, and arithmetic on its rows.
 
 A row is one float32 value for each subject of a tile. The last tile is padded with subjects who
-answered nothing; `live` tells them from real ones.
+answered nothing; their weights are 0.
 """
 
 import math
 
 import numpy as np
 
-from hmirt_dask._vector.jit import inline, routine
-from hmirt_dask._vector.lanes import Lanes, add, count_from, load, spread, store, total, where
+from hmirt_dask._vector.jit import routine
+from hmirt_dask._vector.lanes import add, load, spread, store, total
 from hmirt_dask._vector.trace import LANES
 
 TILE = 256
@@ -43,12 +43,6 @@ def from_tiles(tiles: np.ndarray, subjects: int) -> np.ndarray:
     return np.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], len(tiles) * TILE)[..., :subjects]
 
 
-@inline
-def live(value: Lanes, at: int, subjects: int) -> Lanes:
-    """`value`, with 0 in the lanes from position `subjects` on."""
-    return where(count_from(at) < subjects, value, 0.0)
-
-
 @routine
 def clear(row: np.ndarray, value: float) -> None:
     for k in range(0, TILE, LANES):
@@ -77,11 +71,11 @@ def add_product(row: np.ndarray, factor: float, x: np.ndarray, y: np.ndarray) ->
 
 
 @routine
-def dot(x: np.ndarray, y: np.ndarray, subjects: int) -> float:
-    """The sum of x y over a tile's first `subjects`."""
+def dot(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
+    """The weighted sum of x y."""
     terms = spread(0.0)
     for k in range(0, TILE, LANES):
-        terms += live(load(x, k) * load(y, k), k, subjects)
+        terms += load(x, k) * load(y, k) * load(weights, k)
     return total(terms)
 
 

@@ -33,7 +33,7 @@ class GridCheck:
         """The largest shift of any value, in its posterior SDs, on `grid` and in wider windows."""
         passes, (anchors, tail) = self._passes, self._passes.windows
         windows = Windows(self._values if len(anchors) else anchors, tail / _THINNER)
-        other = Passes(passes.source, passes.subjects, grid, windows)
+        other = Passes(passes.source, passes.subjects, grid, windows, passes.offsets)
         difference = self._mean_gradient(other) - self._gradient
         other.release()
         shift = solve(self._walk.factor, difference) @ self._jacobian

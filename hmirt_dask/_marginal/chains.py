@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from hmirt_dask._grid import Grid
+from hmirt_dask._marginal import clustered
 from hmirt_dask._marginal.flow import Flow, Judged, Place, Stalled
 from hmirt_dask._marginal.guided import Exact, Guide, Guided, refitted
 from hmirt_dask._marginal.passes import Passes, Source, Windows
@@ -19,10 +20,14 @@ from hmirt_dask._marginal.records import flatten, rebuild
 from hmirt_dask._marginal.search import Search, Unsuited
 from hmirt_dask._marginal.shapes import spread
 from hmirt_dask._marginal.walk import Walk
+from hmirt_dask._model.design import Parameters
+from hmirt_dask._population import history
+from hmirt_dask._population.clusters import Effects
+from hmirt_dask._population.scale import scale_of
 from hmirt_dask._sampler.protocol import Arrays, Setup
 from hmirt_dask._vector.spans import SPAN
 
-_SEARCH, _WALK, _PILOT, _GUIDED = range(4)
+_SEARCH, _WALK, _PILOT, _GUIDED, _CLUSTERS = range(5)
 """The streams of random numbers."""
 
 _SETTLING = 6
@@ -66,10 +71,9 @@ class Plan:
 
 
 class Draw(NamedTuple):
-    """(chain, value) `values`, the priors' (chain, any) `pooled` parameters, and statistics."""
+    """Each chain's parameters as they are reported, and statistics."""
 
-    values: np.ndarray
-    pooled: np.ndarray
+    parameters: Parameters
     stats: Arrays
 
 
@@ -85,6 +89,8 @@ class MarginalChains:
         self._setup, self._source, self._note = setup, source, note
         self._pooling = Pooling(source.unknowns)
         self._exact: list[Exact] = []
+        self._effects = Effects.first(setup.design, setup.chains)
+        self._cluster_sums = history.no_sums(setup.design)
         self._points_a_round = 0
         self.iteration = 0
 
@@ -97,7 +103,9 @@ class MarginalChains:
             self.plan = Plan(found.passes.grid, found.passes.windows, found.grid_error)
             starts = spread(found.starts, self._setup.chains)
             self._flows = [Flow(Place(0, x, found.pooled, math.nan), 0.0) for x in starts]
-            self._pilot()
+            self._effects = Effects(*(x.repeat(len(starts), axis=0) for x in found.effects))
+            if not self._cluster_sums.size:
+                self._pilot()
             if not self.plan.spread <= _UNEVEN:
                 if not insist:
                     raise Unsuited("its approximation to this posterior is too rough to be quick")
@@ -124,17 +132,28 @@ class MarginalChains:
         self.iteration += 1
         places, space = [flow.place for flow in self._flows], self._walk.surrogate.space
         moved = [np.any(place.x != x) for place, x in zip(places, before, strict=True)]
+        values = np.array([space.values(place.x) for place in places])
         return Draw(
-            values=np.array([space.values(place.x) for place in places]),
-            pooled=np.array([place.pooled for place in places]),
+            parameters=self._reported(values, np.array([place.pooled for place in places])),
             stats={
                 "log_likelihood_total": np.array([place.log_likelihood for place in places]),
                 "accept_items": np.array(moved, float),
             },
         )
 
+    def _reported(self, values: np.ndarray, pooled: np.ndarray) -> Parameters:
+        unknowns, design = self._source.unknowns, self._setup.design
+        draw = replace(unknowns.parameters(values), pooled=pooled)
+        if not (unknowns.census and design.regression.places):
+            return draw
+        scale = scale_of(design, unknowns.census, draw, unknowns.table(values), self._effects)
+        if self.iteration > self._setup.warmup:
+            history.add(self._cluster_sums, scale.coefficients.offsets)
+        return scale.applied(design, draw)
+
     def state(self) -> Arrays:
         arrays = flatten(self._walk, "walk") | flatten(self.plan, "plan")
+        arrays |= flatten(self._effects, "effects") | {history.NAME: self._cluster_sums}
         for chain, flow in enumerate(self._flows):
             arrays |= flatten(flow.place, f"place{chain}")
         left = np.array([flow.left for flow in self._flows])
@@ -147,6 +166,8 @@ class MarginalChains:
             Flow(rebuild(Place, f"place{chain}", state), left)
             for chain, left in enumerate(state["left"].tolist())
         ]
+        self._effects = rebuild(Effects, "effects", state)
+        self._cluster_sums = state[history.NAME].copy()
         self.iteration = int(state["iteration"])
 
     def _rng(self, stream: int, chain: int = 0, number: int = 0) -> np.random.Generator:
@@ -245,9 +266,29 @@ class MarginalChains:
                 self.plan = replace(self.plan, guide=guide)
                 seen.append(Guided(self._passes, self._walk, guide).standardised(self._exact))
 
+    def _guided(self) -> Guided:
+        offsets = self._effects.offsets if self._cluster_sums.size else None
+        return Guided(self._passes, self._walk, self.plan.guide, offsets)
+
+    def _cluster_step(self) -> None:
+        places, space = [flow.place for flow in self._flows], self._walk.surrogate.space
+        values = np.array([space.values(place.x) for place in places])
+        state = clustered.Clustered(values, np.array([p.pooled for p in places]), self._effects)
+        tallies = [exact.tally for exact in self._exact]
+        tallies = tallies or self._passes.tallies(values, offsets=self._effects.offsets)
+        rng = self._rng(_CLUSTERS, 0, places[0].number)
+        values, pooled, self._effects = clustered.moved(
+            self._passes, self._walk.surrogate, state, tallies, rng
+        )
+        for flow, own, priors in zip(self._flows, values, pooled, strict=True):
+            flow.place = flow.place._replace(x=space.coordinates(own), pooled=priors)
+        self._exact = []
+
     def _guided_step(self) -> tuple[float, float]:
         """Move every chain, and return the chances that its turn and its jumps had."""
-        guided, surrogate = Guided(self._passes, self._walk, self.plan.guide), self._walk.surrogate
+        if self._cluster_sums.size:
+            self._cluster_step()
+        guided, surrogate = self._guided(), self._walk.surrogate
         places = [flow.place for flow in self._flows]
         rngs = [self._rng(_GUIDED, chain, place.number) for chain, place in enumerate(places)]
         pooled, points = [], []

@@ -51,10 +51,9 @@ def corrected(
     misses -= [surrogate.log_likelihood(point) for point in points]
     moved = information.jacobian @ directions[:, :count]
     weighted = moved.copy()
-    lam = surrogate.origin[surrogate.lam]
-    weighted[surrogate.lam] *= (np.diag(information.complete)[space.lam] / (1 - lam**2) ** 2)[
-        :, None
-    ]
+    stretch = space.rest.stretch(surrogate.origin[surrogate.plain])[:, None]
+    complete = information.complete[space.plain, space.plain] / stretch / stretch.T
+    weighted[surrogate.plain] = complete @ moved[surrogate.plain]
     axes = np.linalg.pinv(weighted.T @ moved) @ weighted.T
     u = np.array([axes @ point.position.f for point in points])
     terms = _regressed(u, misses, np.sqrt(shown[0] / shown[:count]))

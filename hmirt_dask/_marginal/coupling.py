@@ -2,7 +2,7 @@
 
 Monte Carlo over θ gives all of it at once. But in a few directions, such as a trait's unit, 98% of
 the information is hidden, and the noise would swamp the rest. There, and for λ, V comes from
-differences of the expected counts instead.
+differences of the expected counts instead. `regression.py` gives the rows for the table.
 """
 
 from dataclasses import replace
@@ -21,6 +21,9 @@ _MOST_DRAWS = 64
 _MOST_STEP = 64
 """A large cohort's V comes from one subject in so many. With fewer, blocks' fixed costs rule."""
 
+_GROUPS_WORTH = 40
+"""However small a group's share, V takes as many of its subjects as one of so many equal groups."""
+
 _HIDDEN, _MOST_DIRECTIONS = 0.8, 8
 """Differences serve the directions in which more than this share is hidden."""
 
@@ -32,19 +35,27 @@ def coupled(
     surrogate: Surrogate, centre: Centre, passes: Passes, *, draws: int, seed: int
 ) -> Surrogate:
     """With V, from about `draws` draws of θ in all. It takes two rounds."""
-    space, items = surrogate.space, slice(surrogate.lam.start)
+    space, items = surrogate.space, slice(surrogate.plain.start)
     values = space.values(centre.x)
     step = int(np.clip(passes.subjects // draws, 1, _MOST_STEP))
     each = 2 if passes.subjects > draws else min(1 + -(-draws // passes.subjects), _MOST_DRAWS)
     coupling = np.zeros_like(surrogate.coupling)
     features = _on_all_nodes(surrogate, passes)
-    coupling[items, items] = passes.missing_information(
-        values, features, draws=each, step=step, seed=seed
-    )
+    lam = passes.source.unknowns.lam
+    of_lam = slice(items.stop, items.stop + lam.stop - lam.start)
+    if len(space.rest.precision):
+        rows = np.r_[: items.stop, of_lam.stop : len(coupling)]
+        coupling[np.ix_(rows, rows)] = passes.with_table(
+            values, features, draws=each, step=step, each_group=draws // _GROUPS_WORTH, seed=seed
+        )
+    else:
+        coupling[items, items] = passes.missing_information(
+            values, features, draws=each, step=step, seed=seed
+        )
 
-    steps = -np.copysign(_LAMBDA_NUDGE, values[space.lam]) * (1 - values[space.lam] ** 2)
+    steps = -np.copysign(_LAMBDA_NUDGE, values[lam]) * (1 - values[lam] ** 2)
     by_lam = np.tile(values, (len(steps), 1))
-    by_lam[:, space.lam] += np.diag(steps)
+    by_lam[:, lam] += np.diag(steps)
     directions = _most_hidden(surrogate, centre, coupling[items, items])
     by_items = centre.x + _ITEM_NUDGE * np.sqrt(passes.subjects) * directions
     nudged = [*by_lam, *map(space.values, by_items)]
@@ -57,13 +68,18 @@ def coupled(
     for row, tally in zip(changes, tallies, strict=True):
         counts = space.counts(tally) - space.counts(base)
         row[items] = kernels.project(space.cells, surrogate.features, counts)
-        row[surrogate.lam] = tally.lam_gradient - base.lam_gradient
+        row[surrogate.plain] = tally.plain_gradient - base.plain_gradient
 
-    coupling[surrogate.lam] = changes[: len(steps)] / steps[:, None]
-    coupling[:, surrogate.lam] = coupling[surrogate.lam].T.copy()
+    coupling[of_lam] = changes[: len(steps)] / steps[:, None]
+    coupling[:, of_lam] = coupling[of_lam].T.copy()
     if len(by_items):
-        f = np.array([surrogate.unclipped(centre.priors, x) for x in by_items])
-        _make_agree(coupling[items, items], f[:, items].T, changes[len(steps) :, items].T)
+        f = np.array([surrogate.unclipped(centre.priors, x) for x in by_items])[:, items]
+        changes, table = changes[len(steps) :], slice(of_lam.stop, None)
+        _make_agree(coupling[items, items], f.T, changes[:, items].T)
+        coupling[items, table] += np.linalg.pinv(f) @ (
+            changes[:, table] - f @ coupling[items, table]
+        )
+        coupling[table, items] = coupling[items, table].T
     return replace(surrogate, coupling=(coupling + coupling.T) / 2)
 
 

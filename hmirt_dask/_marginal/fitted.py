@@ -154,7 +154,7 @@ def _gaussian(
     f = np.mean([surrogate.unclipped(priors, x) for x in shapes.draws], axis=0)
     mean = shapes.draws.mean(axis=0)
     gradient = jacobian.T @ surrogate.pull(f)
-    gradient[space.lam] -= 2 * np.tanh(mean[space.lam])
+    gradient[space.plain] += space.rest.gradient(mean[space.plain], 0.0)
     return mean + solve(factor, gradient).clip(-0.5, 0.5), np.ascontiguousarray(factor), information
 
 
@@ -189,7 +189,7 @@ def _clipped(
     standard = linalg.solve_triangular(factor, information.jacobian.T.toarray(), lower=True)
     sd = np.sqrt((standard**2).sum(axis=0)).clip(min=1)
     bound = np.maximum(seen[:2].max(axis=0) + _CLIP * sd, 1.2 * seen.max(axis=0))
-    bound[surrogate.lam] = np.inf
+    bound[surrogate.plain] = np.inf
     return replace(surrogate, bound=bound)
 
 

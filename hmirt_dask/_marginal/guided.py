@@ -53,9 +53,12 @@ class Guide:
 
 @dataclass(frozen=True)
 class Guided:
+    """`offsets` (chain, cluster, trait) are each chain's effects of the clusters, if any."""
+
     passes: Passes
     walk: Walk
     guide: Guide
+    offsets: np.ndarray | None = None
 
     def step(self, chains: list[Exact], rngs: Generators) -> tuple[list[Exact], float, float]:
         """The chains after one step, and the mean chances of their turns and of their jumps."""
@@ -113,7 +116,8 @@ class Guided:
 
     def tallied(self, points: list[Point]) -> list[Exact]:
         values = np.array([self.walk.surrogate.space.values(p.position.x) for p in points])
-        return [Exact(*pair) for pair in zip(points, self.passes.tallies(values), strict=True)]
+        tallies = self.passes.tallies(values, offsets=self.offsets)
+        return [Exact(*pair) for pair in zip(points, tallies, strict=True)]
 
     def _log_weight(self, chain: Exact) -> float:
         return chain.tally.log_likelihood - self.walk.surrogate.log_likelihood(chain.point)

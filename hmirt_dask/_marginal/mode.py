@@ -37,8 +37,8 @@ _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
 
 
 def maximise(space: Space, priors: ItemPriors, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """EM's M step: `x` with each item at the nearest peak of its height. λ stays."""
-    x, items = x.copy(), slice(space.lam.start)
+    """EM's M step: `x` with each item at the nearest peak of its height. The rest stay."""
+    x, items = x.copy(), slice(space.plain.start)
     for _ in range(_ITEM_STEPS):
         before, curves = space.heights(priors, x, counts)
         gradient = kernels.gradient(space.chart, space.cells, priors, x, counts, curves)
@@ -80,10 +80,13 @@ class Information:
         cls, surrogate: Surrogate, blocks: np.ndarray, jacobian: sparse.csr_array, subjects: int
     ) -> "Information":
         """From the items' own curvatures, as (item, size, size) `blocks`."""
-        space, lam = surrogate.space, surrogate.origin[surrogate.lam]
-        # At the mode, λ's prior and the bend of tanh give this between them.
-        own = space.joined(blocks, 2 * (1 + lam**2)).toarray()
-        complete = space.joined(blocks, (2 + subjects) * (1 + lam**2)).toarray()
+        space, values = surrogate.space, surrogate.origin[surrogate.plain]
+        # Where θ is known is no guide for the table, whose own observed information stands in.
+        table = slice(surrogate.plain.start + space.rest.lambdas, None)
+        sizes, axes = np.linalg.eigh(surrogate.coupling[table, table])
+        known = space.rest.curvature(values, subjects, axes * np.abs(sizes) @ axes.T)
+        own = space.joined(blocks, space.rest.curvature(values)).toarray()
+        complete = space.joined(blocks, known).toarray()
         return cls(own - jacobian.T @ (jacobian.T @ surrogate.coupling).T, complete, jacobian)
 
     def factor(self, damping: float) -> tuple[np.ndarray, float]:
@@ -177,10 +180,10 @@ def _step(
     while damping <= _MOST_DAMPING:
         factor, damping = information.factor(damping)
         step = solve(factor, gradient)
-        step /= max(1, 2 * np.abs(step[space.lam]).max(initial=0) / _LONGEST_STEP)
+        step /= max(1, 2 * np.abs(step[space.plain]).max(initial=0) / _LONGEST_STEP)
         pull = surrogate.coupling @ (point.position.f + information.jacobian @ step)
         trial = maximise(space, priors, x, surrogate.counts_under(pull / (1 + damping)))
-        trial[space.lam] += step[space.lam]
+        trial[space.plain] += step[space.plain]
         tally = passes.tally(space.values(trial))
         height = tally.log_likelihood + space.log_prior(priors, trial)
         if height > peak.height - min(_ROUNDING, promise / 4):

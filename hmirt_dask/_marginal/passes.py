@@ -10,12 +10,16 @@ import numpy as np
 
 from hmirt_dask._engine import Chunks, Engine
 from hmirt_dask._grid import FIXED_POINT, Block, Grid, Quadrature, Tables, Tangents
+from hmirt_dask._grid.information import one_blas_thread
+from hmirt_dask._marginal import regression
 from hmirt_dask._marginal.unknowns import Unknowns
 from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.regression import Background, Coefficients
 from hmirt_dask._sampler.protocol import Arrays
 
-Sheets = Callable[[int, int, int], np.ndarray]
-"""(subjects, start, stop) -> those positions of a subsample of that size, as (subject, item)."""
+Sheets = Callable[[int, int, int], tuple[np.ndarray, Background | None]]
+"""(subjects, start, stop) -> those positions of a subsample of that size: their (subject, item)
+answers, and their background if the unknowns have a census."""
 
 _LEAST_BLOCK, _MOST_BLOCK, _FEWEST_BLOCKS = 2**13, 2**15, 4
 """Each block has a fixed cost in every round, but a worker cannot take less than one."""
@@ -27,13 +31,15 @@ _INFORMATION_UNIT = 2.0**36
 class Tally(NamedTuple):
     """One set of values against all subjects.
 
-    counts        Expected counts by item, category and node, as `Passes.span` places them.
-    lam_gradient  Of the log-likelihood, by the free λ.
+    counts          Expected counts by item, category and node, as `Passes.span` places them.
+    plain_gradient  Of the log-likelihood, by the free λ and the table.
+    by_cluster      As `clusters.Attempt` gives it, if there are any.
     """
 
     log_likelihood: float
     counts: np.ndarray
-    lam_gradient: np.ndarray
+    plain_gradient: np.ndarray
+    by_cluster: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -54,9 +60,20 @@ class Windows(NamedTuple):
 
 
 class Passes:
-    """Rounds over `subjects` subjects on one grid."""
+    """Rounds over `subjects` subjects on one grid.
 
-    def __init__(self, source: Source, subjects: int, grid: Grid, windows: Windows) -> None:
+    `offsets` (cluster, trait) are the clusters' effects wherever a question gives none.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        subjects: int,
+        grid: Grid,
+        windows: Windows,
+        offsets: np.ndarray | None = None,
+    ) -> None:
+        self.offsets = offsets
         self.source, self.subjects, self.grid, self.windows = source, subjects, grid, windows
         self._unknowns = unknowns = source.unknowns
         self._quadrature = quadrature = Quadrature(unknowns.design, grid)
@@ -67,9 +84,11 @@ class Passes:
 
         share = 2 ** int(np.log2(max(subjects // _FEWEST_BLOCKS, 1)))
         length = int(np.clip(share, _LEAST_BLOCK, _MOST_BLOCK))
-        anchors = unknowns.parameters(windows.anchors)
-        prepare = _Prepare(quadrature, anchors, source.sheets, subjects, length, windows.tail)
-        size = min(length, subjects) * (len(self._order) // 2 + 4 * len(unknowns.design.traits))
+        anchors = self._sets(windows.anchors)
+        prepare = _Prepare(*anchors, source.sheets, subjects, length, windows.tail)
+        design = unknowns.design
+        described = 4 * (4 + len(design.regression.terms)) * bool(unknowns.census)
+        size = min(length, subjects) * (len(self._order) // 2 + 4 * len(design.traits) + described)
         self._chunks = Chunks(prepare, range(-(-subjects // length)), size=size)
 
     def span(self, item: int) -> np.ndarray:
@@ -86,23 +105,27 @@ class Passes:
 
     def log_likelihoods(self, values: np.ndarray) -> np.ndarray:
         """(set, value) -> (set,)."""
-        work = _Likelihoods(self._quadrature, self._unknowns.parameters(values))
+        work = _Likelihoods(*self._sets(values))
         return self._round(work, "judge proposals")["log_likelihood"] / FIXED_POINT
 
-    def tallies(self, values: np.ndarray, step: int = 1) -> list[Tally]:
+    def tallies(
+        self, values: np.ndarray, step: int = 1, offsets: np.ndarray | None = None
+    ) -> list[Tally]:
         """One for each row of (set, value). Counts may be estimated from one subject in `step`."""
-        sets = self._unknowns.parameters(values)
-        sums = self._round(_Counts(self._quadrature, sets, step), "expected counts")
-        unit = FIXED_POINT / step
-        free = self._unknowns.design.free_lam
-        return [
-            Tally(
-                sums["log_likelihood"][k] / unit if step == 1 else math.nan,
-                sums["counts"][k] / unit,
-                self._quadrature.lam_gradient(sums["links"][k] / unit, sets.lam[k])[free],
-            )
-            for k in range(len(values))
-        ]
+        work = _Counts(*self._sets(values, offsets), step)
+        sums = {
+            k: v * (step / FIXED_POINT) for k, v in self._round(work, "expected counts").items()
+        }
+        free, found = self._unknowns.design.free_lam, []
+        for k, lam in enumerate(work.parameters.lam):
+            if work.coefficients:
+                gradient = np.append(sums["by_lam"][k, free], sums["by_table"][k])
+            else:
+                gradient = self._quadrature.lam_gradient(sums["links"][k], lam)[free]
+            total = sums["log_likelihood"][k] if step == 1 else math.nan
+            by_cluster = sums["by_cluster"][k] if "by_cluster" in sums else np.zeros(0)
+            found.append(Tally(total, sums["counts"][k], gradient, by_cluster))
+        return found
 
     def tally(self, values: np.ndarray) -> Tally:
         return self.tallies(values[None])[0]
@@ -121,14 +144,50 @@ class Passes:
         `features` has a (category, node, feature) array for each free item. The estimate takes
         `draws` draws of θ for one subject in `step`.
         """
+        tangents = self._tangents(features)
+        if not len(tangents.column):
+            return np.empty((0, 0))
+        work = _Information(*self._sets(values[None]), tangents, draws, step, seed)
+        found = self._round(work, "missing information")["information"]
+        return found * (step / _INFORMATION_UNIT)
+
+    def with_table(
+        self,
+        values: np.ndarray,
+        features: Sequence[np.ndarray],
+        *,
+        draws: int,
+        step: int,
+        each_group: int,
+        seed: int,
+    ) -> np.ndarray:
+        """The same, bordered by the second derivatives that involve the regression's table.
+
+        The sample holds at least about `each_group` subjects of any group.
+        """
+        census = self._unknowns.census
+        assert census is not None
+        chances = (each_group / (census.sizes * self.subjects / census.sizes.sum())).clip(
+            1 / step, 1
+        )
+        work = _Bordered(*self._sets(values[None]), self._tangents(features), draws, chances, seed)
+        return self._round(work, "missing information")["information"] / FIXED_POINT
+
+    def _sets(
+        self, values: np.ndarray, offsets: np.ndarray | None = None
+    ) -> tuple[Quadrature, Parameters, Coefficients | None]:
+        unknowns, own = self._unknowns, self._unknowns.design.regression
+        offsets = self.offsets if offsets is None else offsets
+        coefficients = own.coefficients(unknowns.table(values), offsets) if own.places else None
+        return self._quadrature, unknowns.parameters(values), coefficients
+
+    def _tangents(self, features: Sequence[np.ndarray]) -> Tangents:
         design, size = self._unknowns.design, self.grid.size
         by_item = [np.empty((*self.span(item).shape, 0)) for item in range(len(design.items))]
         for item, tables in zip(self._unknowns.items, features, strict=True):
             by_item[item] = tables
         first = np.r_[0, np.cumsum([tables.shape[2] for tables in by_item])]
-        if not first[-1]:
-            return np.empty((0, 0))
-        tangents = Tangents(
+        return Tangents(
             single=[by_item[item] for item in self._quadrature.single.items],
             paired=[
                 by_item[item].reshape(design.categories[item], size, size, by_item[item].shape[2])
@@ -136,10 +195,6 @@ class Passes:
             ],
             column=np.concatenate([np.arange(first[i], first[i + 1]) for i in self._order]),
         )
-        point = self._unknowns.parameters(values[None])[0]
-        work = _Information(self._quadrature, point, tangents, draws, step, seed)
-        found = self._round(work, "missing information")["information"]
-        return found * (step / _INFORMATION_UNIT)
 
     def release(self) -> None:
         """Free the workers' memory. A later round reads the answers again."""
@@ -155,6 +210,7 @@ class _Work:
 
     quadrature: Quadrature
     parameters: Parameters
+    coefficients: Coefficients | None
 
     @cached_property
     def tables(self) -> Tables:
@@ -170,14 +226,21 @@ class _Prepare(_Work):
 
     def __call__(self, number: int) -> Block:
         start = number * self.length
-        responses = self.sheets(self.subjects, start, min(start + self.length, self.subjects))
-        anchor = self.tables if len(self.parameters.lam) else None
-        return self.quadrature.block(responses, number, anchor, self.tail)
+        responses, who = self.sheets(self.subjects, start, min(start + self.length, self.subjects))
+        sets = range(len(self.parameters.lam))
+        placements = (
+            [self.coefficients.at(k).place(who) for k in sets] if who and self.coefficients else []
+        )
+        anchor = self.tables if sets else None
+        block = self.quadrature.block(responses, number, anchor, self.tail, placements)
+        weighted = self.quadrature.design.regression.weight_column is not None
+        return block.described(who, weighted=weighted) if who else block
 
 
 class _Likelihoods(_Work):
     def __call__(self, block: Block) -> Arrays:
-        return {"log_likelihood": self.quadrature.log_likelihood(block, self.tables)}
+        totals = self.quadrature.log_likelihood(block, self.tables, self.coefficients)
+        return {"log_likelihood": totals}
 
 
 @dataclass
@@ -191,12 +254,18 @@ class _Counts(_Work):
 
     def __call__(self, block: Block) -> Arrays:
         block = block.thinned(self.step)
-        found = [self.quadrature.counts(block, tables) for tables in self.each]
-        return {
-            "log_likelihood": np.array([one.log_likelihood for one in found]),
-            "counts": np.array([np.append(one.single, one.paired) for one in found]),
-            "links": np.array([one.links for one in found]),
-        }
+        found = [self._one(block, k) for k in range(len(self.each))]
+        return {name: np.array([one[name] for one in found]) for name in found[0]}
+
+    def _one(self, block: Block, k: int) -> Arrays:
+        tables, own = self.each[k], self.coefficients and self.coefficients.at(k)
+        block = block.placed(own.place(block.who)) if own else block
+        total, single, paired, links, posterior = self.quadrature.counts(block, tables)
+        found = {"log_likelihood": total, "counts": np.append(single, paired)}
+        if not (own and posterior):
+            return found | {"links": links}
+        gradients = self.quadrature.gradients(block, tables, posterior.moments)
+        return found | regression.summed(block.who, own, gradients, posterior.log_likelihood)
 
 
 @dataclass
@@ -211,3 +280,20 @@ class _Information(_Work):
             block.thinned(self.step), self.tables, self.tangents, self.draws, self.seed
         )
         return {"information": np.rint(found * _INFORMATION_UNIT).astype(np.int64)}
+
+
+@dataclass
+class _Bordered(_Work):
+    tangents: Tangents
+    draws: int
+    chances: np.ndarray
+    seed: int
+
+    def __call__(self, block: Block) -> Arrays:
+        assert self.coefficients is not None
+        curvature = regression.Curvature(self.quadrature, self.tables, self.coefficients.at(0))
+        block = regression.stratified(block, self.chances)
+        with one_blas_thread():
+            items, across = curvature.with_items(block, self.tangents, self.draws, self.seed)
+            found = np.block([[items, across], [across.T, curvature.among(block)]])
+        return {"information": np.rint(found * FIXED_POINT).astype(np.int64)}

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmirt_dask._grid import Grid, choose_grid
+from hmirt_dask._grid import Grid, choose_grid, resolves
 from hmirt_dask._kernels.priors import ItemPriors
+from hmirt_dask._marginal import clustered
 from hmirt_dask._marginal.accuracy import GridCheck
 from hmirt_dask._marginal.fitted import OUT_OF_REACH, Fitted, fit_walk
 from hmirt_dask._marginal.mode import Peak, climb, maximise, plain_em
@@ -16,6 +17,7 @@ from hmirt_dask._marginal.shapes import rivals, spread
 from hmirt_dask._marginal.space import Space
 from hmirt_dask._marginal.unknowns import Unknowns
 from hmirt_dask._marginal.walk import Walk
+from hmirt_dask._population.clusters import Effects
 
 _SMALLEST, _GROWTH = 3000, 10
 _EM_STEPS = 3
@@ -37,6 +39,11 @@ _MOST_REFINEMENTS, _MOST_RESTARTS = 4, 2
 _NARROW = 100_000
 """With this many subjects the posterior is so narrow that one point speaks for all of it."""
 
+_SETTLED = 900_000
+"""From this many subjects, the last subsample places even a small group well enough for windows."""
+
+_CLUSTER_CLIMBS, _CLUSTER_STEPS, _CLUSTERED_TAIL = 3, 6, 1e-4
+
 _CHECKED_POINTS = 4
 _WEAK_LINK = 0.15
 
@@ -49,7 +56,7 @@ class Unsuited(Exception):
 class Found:
     """`starts` (draw, coordinate) are from the walk, under the priors that `pooled` gives.
 
-    `near` are as in `Fitted`.
+    `near` are as in `Fitted`. `effects` are one chain's draw of the clusters'.
     """
 
     passes: Passes
@@ -58,6 +65,7 @@ class Found:
     near: np.ndarray
     pooled: np.ndarray
     grid_error: float
+    effects: Effects
 
 
 class Search:
@@ -69,6 +77,7 @@ class Search:
         self._source, self._subjects, self._rng, self._note = source, subjects, rng, note
         self._pooling = Pooling(source.unknowns)
         self._passes: Passes | None = None
+        self._effects = Effects.first(source.unknowns.design, 1)
 
     def run(self, counts: np.ndarray) -> Found:
         """`counts` (item, category) are the cohort's margins."""
@@ -83,6 +92,8 @@ class Search:
             peak = self._climb(passes, values)
             values = peak.values
             _check_links(unknowns, values)
+        if unknowns.design.regression.places:
+            passes, peak = self._settle(passes, peak)
 
         for _ in range(_MOST_REFINEMENTS + 1):
             fitted = self._fit(passes, peak)
@@ -92,7 +103,8 @@ class Search:
             check = GridCheck(passes, fitted.walk, self._pooling.priors(self._pooled), points)
             error = check.against(passes.grid.finer())
             if error <= GRID_ERROR:
-                return Found(passes, fitted.walk, fitted.starts, fitted.near, self._pooled, error)
+                starts = fitted.starts, fitted.near
+                return Found(passes, fitted.walk, *starts, self._pooled, error, self._effects)
             grid, at_the_ends = passes.grid, check.against(passes.grid.wider())
             grid = grid.wider() if at_the_ends > GRID_ERROR / 2 else grid
             grid = grid.denser() if at_the_ends < 0.8 * error or grid == passes.grid else grid
@@ -109,6 +121,33 @@ class Search:
         if self._passes:
             self._passes.release()
 
+    def _settle(self, passes: Passes, peak: Peak) -> tuple[Passes, Peak]:
+        """Draw the clusters' effects, and make sure of a grid and windows that suit the regression.
+
+        A subsample says little of a small group, and nothing of a cluster.
+        """
+        unknowns = self._source.unknowns
+        for _ in range(_CLUSTER_CLIMBS if unknowns.design.regression.clusters else 0):
+            self._note("drawing the clusters' effects")
+            passes = self._place(self._subjects, passes.grid, None)
+            state = clustered.Clustered(peak.values[None], self._pooled[None], self._effects)
+            for _ in range(_CLUSTER_STEPS):
+                tallies = passes.tallies(state.values, offsets=state.effects.offsets)
+                state = clustered.moved(passes, peak.surrogate, state, tallies, self._rng)
+            self._pooled, self._effects = state.pooled[0], state.effects
+            passes.offsets = state.effects.offsets[0]
+            peak = self._climb(passes, state.values[0])
+        values, like = peak.values, unknowns.like(peak.values)
+        assert like is not None
+        lam = unknowns.parameters(values[None]).lam[0]
+        if self._subjects < _SETTLED or not resolves(passes.grid, unknowns.design, lam, like):
+            passes = self._place(self._subjects, self._grid(values, self._subjects), values)
+            peak = self._climb(passes, values)
+            lam = unknowns.parameters(peak.values[None]).lam[0]
+        if not resolves(passes.grid, unknowns.design, lam, like):
+            raise Unsuited("a lambda is all but 1, which under [population] no grid can resolve")
+        return passes, peak
+
     def _oriented(self, values: np.ndarray) -> np.ndarray:
         values = self._source.unknowns.oriented(values)
         self._pooled = self._pooling.first(values)
@@ -116,7 +155,8 @@ class Search:
 
     def _grid(self, values: np.ndarray, subjects: int) -> Grid:
         unknowns = self._source.unknowns
-        grid = choose_grid(unknowns.design, unknowns.parameters(values[None])[0], subjects)
+        parameters = unknowns.parameters(values[None])[0]
+        grid = choose_grid(unknowns.design, parameters, subjects, unknowns.like(values))
         if grid is None:
             raise Unsuited("the items measure a trait too sharply for any grid that it can hold")
         return grid
@@ -127,7 +167,11 @@ class Search:
         self.release()
         anchors = np.empty((0, self._source.unknowns.size)) if anchor is None else anchor[None]
         windows = Windows(anchors, tail or _TAIL / max(subjects, _NARROW) ** 0.5)
-        self._passes = Passes(self._source, subjects, grid, windows)
+        clusters = self._source.unknowns.design.regression.clusters
+        if clusters:  # Their effects move a subject's posterior about, so it needs wider windows.
+            windows = windows._replace(tail=windows.tail * _CLUSTERED_TAIL)
+        offsets = self._effects.offsets[0] if clusters else None
+        self._passes = Passes(self._source, subjects, grid, windows, offsets)
         return self._passes
 
     def _climb(self, passes: Passes, values: np.ndarray) -> Peak:
@@ -150,7 +194,7 @@ class Search:
             second = rivals(centre, x)
             if not (better := second.lead > 3).any():
                 break
-            x[: space.lam.start][better.repeat(space.sizes)] = second.x[: space.lam.start][
+            x[: space.plain.start][better.repeat(space.sizes)] = second.x[: space.plain.start][
                 better.repeat(space.sizes)
             ]
             values = space.values(x)
@@ -203,7 +247,7 @@ class Search:
             for _ in range(_POOLED_SWEEPS):
                 noise = self._rng.standard_normal((*space.used.shape, 1))
                 drawn = x.copy()
-                drawn[: space.lam.start] += np.linalg.solve(root.swapaxes(1, 2), noise)[
+                drawn[: space.plain.start] += np.linalg.solve(root.swapaxes(1, 2), noise)[
                     space.used, 0
                 ]
                 self._pooled = self._pooling.update(self._pooled, space.values(drawn), self._rng)

@@ -58,7 +58,7 @@ def rivals(centre: Centre, mode: np.ndarray, beaten: Collection[int] = ()) -> Ri
     The `beaten` items are passed over.
     """
     space, priors, counts = centre.space, centre.priors, centre.space.counts(centre.tally)
-    chart, items = space.chart, slice(space.lam.start)
+    chart, items = space.chart, slice(space.plain.start)
     best, lead = mode.copy(), np.full(len(space.sizes), -np.inf)
     heights, curves = space.heights(priors, mode, counts)
     curvature = space.definite(space.curvatures(priors, mode, counts))
@@ -116,7 +116,7 @@ def explore(
     space, surrogate = centre.space, uncoupled(centre)
     mixture = before.mixture if before else _mixture(centre, modes, modes[:0])
     start = (before.draws[-1] if before else modes[0]).copy()
-    start[space.lam] = centre.x[space.lam]
+    start[space.plain] = centre.x[space.plain]
     position = surrogate.at(centre.priors, start).position
     order = np.arange(len(space.sizes))
     steps, fresh = np.full(len(order), _STEPS_A_DRAW), np.zeros(len(order))

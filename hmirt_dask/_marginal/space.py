@@ -1,6 +1,6 @@
 """Where the sampler moves: coordinates x for the values, and the items' cells on the grid.
 
-`_kernels/marginal/chart.py` defines an item's coordinates. A free λ has atanh λ.
+`_kernels/marginal/chart.py` defines an item's coordinates, and `rest.py` the *plain* ones after.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ from hmirt_dask._kernels.marginal.chart import Chart
 from hmirt_dask._kernels.marginal.curves import Cells, Curves
 from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.passes import Passes, Tally
+from hmirt_dask._marginal.rest import Rest
 
 _NEGLIGIBLE = 1e-3
 """An item does without its emptiest nodes, up to this many expected answers in all."""
@@ -34,6 +35,7 @@ class Space:
     chart: Chart
     cells: Cells
     source: np.ndarray
+    rest: Rest
 
     @classmethod
     def around(cls, passes: Passes, tally: Tally, negligible: float = _NEGLIGIBLE) -> "Space":
@@ -76,15 +78,15 @@ class Space:
             first_node=np.cumsum([theta.shape[1] for theta in thetas]),
             theta=np.ascontiguousarray(np.hstack(thetas)),
         )
-        return cls(chart, cells, np.concatenate(sources))
+        return cls(chart, cells, np.concatenate(sources), unknowns.rest())
 
     def on(self, passes: Passes, tally: Tally) -> "Space":
         """The same coordinates, with all the cells of another grid."""
         return replace(Space.around(passes, tally, negligible=0), chart=self.chart)
 
     @cached_property
-    def lam(self) -> slice:
-        """Where λ stands among the values or the coordinates."""
+    def plain(self) -> slice:
+        """Where λ and the table stand among the values or the coordinates."""
         return slice(int(self.chart.first[-1]), None)
 
     @cached_property
@@ -99,7 +101,7 @@ class Space:
     def padded(self, x: np.ndarray) -> np.ndarray:
         """(..., coordinate) -> (..., item, the largest size)."""
         rows = np.zeros((*x.shape[:-1], *self.used.shape))
-        rows[..., self.used] = x[..., : self.lam.start]
+        rows[..., self.used] = x[..., : self.plain.start]
         return rows
 
     def own(self, i: int) -> slice:
@@ -118,17 +120,17 @@ class Space:
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         x = np.empty(len(values))
         charts.to_coordinates(self.chart, np.ascontiguousarray(values), x)
-        x[self.lam] = np.arctanh(values[self.lam])
+        x[self.plain] = self.rest.coordinates(values[self.plain])
         return x
 
     def values(self, x: np.ndarray) -> np.ndarray:
         values = np.empty(len(x))
         charts.to_values(self.chart, np.ascontiguousarray(x), values)
-        values[self.lam] = np.tanh(x[self.lam])
+        values[self.plain] = self.rest.values(x[self.plain])
         return values
 
     def blank_curves(self) -> Curves:
-        return Curves(np.empty(self.lam.start), *np.empty((4, len(self.source))))
+        return Curves(np.empty(self.plain.start), *np.empty((4, len(self.source))))
 
     def heights(
         self, priors: ItemPriors, x: np.ndarray, counts: np.ndarray
@@ -143,20 +145,20 @@ class Space:
     def log_prior(self, priors: ItemPriors, x: np.ndarray) -> float:
         """Of all coordinates."""
         items = self.heights(priors, x, np.zeros(len(self.source)))[0].sum()
-        return float(items + lam_log_prior(x[self.lam]))
+        return float(items + self.rest.log_prior(x[self.plain]))
 
     def gradient(self, priors: ItemPriors, x: np.ndarray, tally: Tally) -> np.ndarray:
         """Of the exact log posterior, given the tally at `x`."""
-        counts, lam = self.counts(tally), np.tanh(x[self.lam])
+        counts = self.counts(tally)
         curves = self.heights(priors, x, counts)[1]
         gradient = kernels.gradient(self.chart, self.cells, priors, x, counts, curves)
-        gradient[self.lam] = tally.lam_gradient * (1 - lam**2) - 2 * lam
+        gradient[self.plain] = self.rest.gradient(x[self.plain], tally.plain_gradient)
         return gradient
 
     def tangents(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
         """(the largest size, cell) the derivative of log P by each item's k-th coordinate."""
         before, rank = self.curves(priors, x).log_p, np.full(len(x), -1)
-        rank[: self.lam.start] = np.nonzero(self.used)[1]
+        rank[: self.plain.start] = np.nonzero(self.used)[1]
         steps = [_NUDGE * (rank == k) for k in range(self.used.shape[1])]
         moved = [self.curves(priors, x + step).log_p for step in steps]
         return (np.array(moved) - before) / _NUDGE
@@ -178,24 +180,20 @@ class Space:
         return found
 
     def joined(
-        self, blocks: np.ndarray, lam: np.ndarray, rows: np.ndarray | None = None
+        self, blocks: np.ndarray, plain: np.ndarray, rows: np.ndarray | None = None
     ) -> sparse.csr_array:
-        """The block diagonal matrix of the items' padded `blocks`, and then the diagonal `lam`.
+        """The block diagonal matrix of the items' padded `blocks`, and then the square `plain`.
 
         `rows` says which rows of the blocks count, if they are not the coordinates.
         """
         rows = self.used if rows is None else rows
         item, row, column = np.nonzero(rows[:, :, None] & self.used[:, None, :])
         first_row = np.r_[0, np.cumsum(rows.sum(axis=1))]
-        extra = np.arange(len(lam))
+        down, across = np.nonzero(plain)
         places = (
-            np.r_[first_row[item] + row, first_row[-1] + extra],
-            np.r_[self.chart.first[item] + column, self.lam.start + extra],
+            np.r_[first_row[item] + row, first_row[-1] + down],
+            np.r_[self.chart.first[item] + column, self.plain.start + across],
         )
-        shape = first_row[-1] + len(lam), self.lam.start + len(lam)
-        return sparse.csr_array((np.r_[blocks[item, row, column], lam], places), shape=shape)
-
-
-def lam_log_prior(x: np.ndarray) -> float:
-    """A uniform λ has the density 1 - λ² in x = atanh λ."""
-    return -2 * float(np.logaddexp(x, -x).sum())
+        shape = first_row[-1] + len(plain), self.plain.start + len(plain)
+        entries = np.r_[blocks[item, row, column], plain[down, across]]
+        return sparse.csr_array((entries, places), shape=shape)

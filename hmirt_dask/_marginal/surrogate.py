@@ -6,8 +6,8 @@ gradient and the missing information for its Hessian. So about a centre
     ℓ̃ = Σ counts · log P + g′f + f′Vf / 2.
 
 The first term is EM's objective, and carries each item's own curved ridge and modes. The features f
-are an item's change along a few tables, and the change of λ, whose gradient is g. For a smaller
-cohort, `correction.py` adds a cubic in a few combinations of f.
+are an item's change along a few tables, and the change of the plain values, whose gradient is g.
+For a smaller cohort, `correction.py` adds a cubic in a few combinations of f.
 
 An item's change is 3 ∛(P / P at the centre) - 3. To first order that is the change of log P. But
 where θ hides nearly all of it, as with c of an easy item, the cube root gets the third order right
@@ -27,7 +27,7 @@ from hmirt_dask._kernels.marginal.curves import Basis, Curves
 from hmirt_dask._kernels.marginal.jumps import Position, Target
 from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.passes import Tally
-from hmirt_dask._marginal.space import Space, lam_log_prior
+from hmirt_dask._marginal.space import Space
 
 _LEAST_TANGENT, _LEAST_SPREAD, _MOST_EXTRA = 1e-7, 0.02, 3
 """An item's features are its tangents, and a few more where its posterior bends away from them by
@@ -67,10 +67,10 @@ class Surrogate:
     counts      (cell,) at the centre.
     features    Orthonormal under the counts.
     projection  The features times the counts, and times 3 / ∛P at the centre.
-    origin      (feature,) the projection of ∛P at the centre, and then its free λ.
+    origin      (feature,) the projection of ∛P at the centre, and then its plain values.
     bound       (feature,) f is clipped at ± this. Unclipped, f′Vf outgrows the first term far from
                 the centre, which gives false peaks.
-    coupling    (feature, feature) V. Its rows for λ are the plain second derivatives of ℓ.
+    coupling    (feature, feature) V. Its rows for the plain values are the second derivatives of ℓ.
     """
 
     space: Space
@@ -80,12 +80,12 @@ class Surrogate:
     origin: np.ndarray
     bound: np.ndarray
     coupling: np.ndarray
-    lam_gradient: np.ndarray
+    plain_gradient: np.ndarray
     cubic: Cubic
 
     @cached_property
-    def lam(self) -> slice:
-        """Where λ stands among the features."""
+    def plain(self) -> slice:
+        """Where the plain values stand among the features."""
         return slice(int(self.features.first[-1]), None)
 
     @cached_property
@@ -107,7 +107,7 @@ class Surrogate:
         """Centred at `x`, whose tally is given, but with the old features and V."""
         origin = self.origin + self.unclipped(priors, x)
         counts = self.space.counts(tally)
-        return replace(self, counts=counts, origin=origin, lam_gradient=tally.lam_gradient)
+        return replace(self, counts=counts, origin=origin, plain_gradient=tally.plain_gradient)
 
     def unclipped(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
         """f."""
@@ -115,25 +115,27 @@ class Surrogate:
 
     def _f(self, x: np.ndarray, curves: Curves) -> np.ndarray:
         items = kernels.project(self.space.cells, self.projection, curves.root_p)
-        return np.concatenate([items, np.tanh(x[self.space.lam])]) - self.origin
+        return np.concatenate([items, self.space.rest.values(x[self.space.plain])]) - self.origin
 
     def at(self, priors: ItemPriors, x: np.ndarray) -> Point:
         heights, curves = self.space.heights(priors, x, self.counts)
         f = self._f(x, curves).clip(-self.bound, self.bound)
         pull = self.coupling @ f
-        height = heights.sum() + lam_log_prior(x[self.space.lam])
+        height = heights.sum() + self.space.rest.log_prior(x[self.space.plain])
         height += self._beyond_counts(f, pull)
         return Point(Position(x, f, pull, curves), float(height), priors)
 
     def gradient(self, point: Point) -> np.ndarray:
         """Of its height."""
         space, (x, f, pull, curves) = self.space, point.position
-        by_root, lam = np.zeros(len(self.counts)), np.tanh(x[space.lam])
+        by_root = np.zeros(len(self.counts))
         pull = pull + self.cubic.gradient(f)
         kernels.add_tables(space.cells, self.projection, pull * (np.abs(f) < self.bound), by_root)
         counts = self.counts + by_root * curves.root_p / 3
         gradient = kernels.gradient(space.chart, space.cells, point.priors, x, counts, curves)
-        gradient[space.lam] = (self.lam_gradient + pull[self.lam]) * (1 - lam**2) - 2 * lam
+        gradient[space.plain] = space.rest.gradient(
+            x[space.plain], self.plain_gradient + pull[self.plain]
+        )
         return gradient
 
     def log_likelihood(self, point: Point) -> float:
@@ -142,7 +144,7 @@ class Surrogate:
         return float(self.counts @ curves.log_p + self._beyond_counts(f, pull))
 
     def _beyond_counts(self, f: np.ndarray, pull: np.ndarray) -> float:
-        return self.lam_gradient @ f[self.lam] + f @ pull / 2 + self.cubic.value(f)
+        return self.plain_gradient @ f[self.plain] + f @ pull / 2 + self.cubic.value(f)
 
     def jacobian(self, priors: ItemPriors, x: np.ndarray) -> sparse.csr_array:
         """(feature, coordinate) of the unclipped f."""
@@ -151,12 +153,13 @@ class Surrogate:
         blocks = np.zeros((*rows.shape, space.used.shape[1]))
         for k, tangent in enumerate(space.tangents(priors, x) * space.curves(priors, x).root_p / 3):
             blocks[rows, k] = kernels.project(space.cells, self.projection, tangent)
-        return space.joined(blocks, 1 - np.tanh(x[space.lam]) ** 2, rows)
+        stretch = space.rest.stretch(space.rest.values(x[space.plain]))
+        return space.joined(blocks, np.diag(stretch), rows)
 
     def pull(self, f: np.ndarray) -> np.ndarray:
         """The gradient of g′f + f′Vf / 2 and the cubic."""
         pull = self.coupling @ f + self.cubic.gradient(f)
-        pull[self.lam] += self.lam_gradient
+        pull[self.plain] += self.plain_gradient
         return pull
 
     def counts_under(self, pull: np.ndarray) -> np.ndarray:
@@ -198,7 +201,7 @@ def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate
     weights = 3 * counts / root_p
     weighted = [(tables * space.table(i, weights)).ravel() for i, tables in enumerate(found)]
     projection = features._replace(tables=np.concatenate([[], *weighted]))
-    origin = np.r_[kernels.project(space.cells, projection, root_p), np.tanh(x[space.lam])]
+    origin = np.r_[kernels.project(space.cells, projection, root_p), space.values(x)[space.plain]]
     return Surrogate(
         space=space,
         counts=counts,
@@ -207,7 +210,7 @@ def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate
         origin=origin,
         bound=np.full(len(origin), np.inf),
         coupling=np.zeros((len(origin), len(origin))),
-        lam_gradient=centre.tally.lam_gradient,
+        plain_gradient=centre.tally.plain_gradient,
         cubic=Cubic(np.zeros((0, len(origin))), np.zeros((1, 1, 1))),
     )
 

@@ -1,9 +1,13 @@
-"""The free parameters as one vector of *values*: each free item's in turn, and then the free λ."""
+"""The free parameters as one vector of *values*: each free item's, the free λ, the table."""
 
 import numpy as np
 from scipy.special import ndtri
 
+from hmirt_dask._marginal.rest import Rest
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.regression import Placement
+from hmirt_dask._population import prior
+from hmirt_dask._population.census import Census
 from hmirt_dask._sampler.layout import Layout
 
 _FIRST_SLOPE, _FIRST_LAMBDA, _FIRST_C = 0.8, 0.7, 0.15
@@ -14,20 +18,51 @@ class Unknowns:
     items  The free items, as indices into the design's.
     first  (item + 1,) where each one's slopes, cuts and c start among the values.
     at     For each value of an item, its place in `Layout`'s vector, which has the fixed ones too.
-    lam    The slice of the values that holds λ.
+    lam    The slice of the values that holds λ. The regression's table follows, row by row.
     """
 
-    def __init__(self, design: Design) -> None:
-        self.design, self.layout = design, Layout(design)
+    def __init__(self, design: Design, census: Census | None = None) -> None:
+        self.design, self.layout, self.census = design, Layout(design), census
         self.items: np.ndarray = np.flatnonzero(~design.fixed_item)
         free = ~design.fixed_item[self.layout.owner]
         free[self.layout.c_at] &= design.guessing
         self.at = np.flatnonzero(free)
         self.first = np.searchsorted(self.layout.owner[self.at], np.append(self.items, len(free)))
-        self.size = len(self.at) + int(design.free_lam.sum())
-        self.lam = slice(len(self.at), self.size)
+        self.lam = slice(len(self.at), len(self.at) + int(design.free_lam.sum()))
+        self.size = self.lam.stop + design.regression.rows * design.n_first
         self._fixed = design.blank(1)
         self._fixed_values = self.layout.to_values(self._fixed)
+
+    def rest(self) -> Rest:
+        precision = (
+            prior.flat(prior.precision(self.design, self.census))
+            if self.census
+            else np.zeros((0, 0))
+        )
+        return Rest(self.lam.stop - self.lam.start, precision)
+
+    def table(self, values: np.ndarray) -> np.ndarray:
+        """(..., value) -> a view, (..., row, first-level trait)."""
+        shape = *values.shape[:-1], self.design.regression.rows, self.design.n_first
+        return values[..., self.lam.stop :].reshape(shape)
+
+    def like(self, values: np.ndarray) -> Placement | None:
+        """(value,) -> placements that range as far as the subjects' do."""
+        if not (self.census and self.design.regression.places):
+            return None
+        own = self.design.regression.coefficients(self.table(values))
+        centres = self.census.moments[:, 0, 1:] / self.census.shares[:, None] @ own.slopes
+        explained = np.einsum(
+            "kt,kl,lt->t", own.slopes, self.census.moments[:, 1:, 1:].sum(0), own.slopes
+        )
+        mean, sd = own.mean + centres, np.exp(own.log_sd)
+        whole = np.sqrt(self.census.shares @ (sd**2 + own.mean**2) + explained)
+        # A group reaches less far than the cohort, for being fewer.
+        reach = np.log(self.census.sizes) / np.log(max(self.census.sizes.sum(), 2))
+        widest = np.sqrt((sd**2 + explained) * reach.clip(0.5)[:, None])
+        return Placement(
+            np.vstack([mean, 0 * mean, 0 * whole]), np.vstack([np.maximum(widest, sd), sd, whole])
+        )
 
     def laid_out(self, values: np.ndarray) -> np.ndarray:
         """(set, value) -> the items' values as `Layout` places them."""
@@ -41,10 +76,13 @@ class Unknowns:
         links.lam[:, self.design.free_lam] = values[:, self.lam]
         return self.layout.to_parameters(self.laid_out(values), links)
 
-    def values(self, parameters: Parameters) -> np.ndarray:
-        """The inverse of `parameters`."""
+    def values(self, parameters: Parameters, table: np.ndarray | float = 0.0) -> np.ndarray:
+        """The inverse of `parameters` and `table`."""
         items = self.layout.to_values(parameters)[:, self.at]
-        return np.hstack([items, parameters.lam[:, self.design.free_lam]])
+        values = np.zeros((len(items), self.size))
+        values[:, : self.lam.stop] = np.hstack([items, parameters.lam[:, self.design.free_lam]])
+        self.table(values)[:] = table
+        return values
 
     def from_margins(self, counts: np.ndarray) -> np.ndarray:
         """(value,) a cold start that gives each item its (item, category) `counts`."""
@@ -61,6 +99,7 @@ class Unknowns:
     def oriented(self, values: np.ndarray) -> np.ndarray:
         """(value,) with each trait reflected, if need be, to face the way that a fit reports."""
         design, layout, point = self.design, self.layout, self.parameters(values[None])
+        table = self.table(values).copy()
         for cluster in layout.clusters(design.fixed_lam & (design.fixed.lam != 0)):
             under = (design.parent >= 0) & cluster[design.parent]
             leaves = cluster[: design.n_first]
@@ -68,4 +107,5 @@ class Unknowns:
             if evidence.sum() < 0 and not (cluster & layout.anchored).any():
                 point.a[..., leaves] *= -1
                 point.lam[:, under != cluster] *= -1
-        return self.values(point)[0]
+                table[design.regression.locations, leaves] *= -1
+        return self.values(point, table)[0]

@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.regression import Coefficients
+from hmirt_dask._model.regression import Coefficients, Placement
 
 if TYPE_CHECKING:
     from hmirt_dask._model.design import Design
 
 KINDS = "effect", "group_mean", "group_sd", "cluster_sd"
 """The parts that get rows in a summary."""
+
+_FAR = 2.5
+"""In SDs of what the regression explains within a group."""
 
 
 class Described(NamedTuple):
@@ -81,6 +84,15 @@ def settled(design: "Design") -> np.ndarray:
         row, own = -1 if reference is None else reference, ~linked(design)
         parts.group_mean[row, own], parts.group_sd[row, own] = 0.0, 1.0
     return entries
+
+
+def extremes(design: "Design", entries: np.ndarray) -> Placement:
+    """For one draw, placements that range about as far as the subjects' do."""
+    parts = views(design, entries)
+    sd, groups = np.exp(parts.log_sd), slice(len(parts.log_sd))
+    reach = _FAR * np.sqrt((parts.group_sd[groups] ** 2 - sd**2).clip(0))
+    ends = [parts.group_mean[groups] - reach, parts.group_mean[groups] + reach]
+    return Placement(np.vstack([*ends, parts.group_mean]), np.vstack([sd, sd, parts.group_sd]))
 
 
 def coefficients_of(

@@ -106,6 +106,10 @@ class Regression:
         return tuple(dict.fromkeys(filter(None, named)))
 
     @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.predictors, *filter(None, [self.weight_column]))
+
+    @property
     def places(self) -> bool:
         """Whether any subject's traits are other than N(0, 1). Weights alone leave them so."""
         return bool(self.predictors or self.linked)

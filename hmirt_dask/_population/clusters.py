@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._model.design import Design
 from hmirt_dask._population import langevin
 from hmirt_dask._population.census import Census
 from hmirt_dask._population.prior import LOADING_SD
@@ -19,7 +20,7 @@ from hmirt_dask._population.prior import LOADING_SD
 _LENGTHS = 0.2, 1.0
 """A step's length is anything between, since clusters differ in what each subject tells."""
 
-FIRST_LOADING = 0.2
+_FIRST_LOADING = 0.2
 
 
 class Effects(NamedTuple):
@@ -27,6 +28,12 @@ class Effects(NamedTuple):
 
     standard: np.ndarray
     loading: np.ndarray
+
+    @classmethod
+    def first(cls, design: Design, chains: int) -> "Effects":
+        clusters = len(design.regression.clusters)
+        loading = _FIRST_LOADING * np.eye(design.n_first if clusters else 0, design.n_first)
+        return cls(np.zeros((chains, clusters, len(loading))), np.tile(loading, (chains, 1, 1)))
 
     @property
     def offsets(self) -> np.ndarray:

@@ -11,10 +11,11 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import some
+from hmirt_dask._model import described
 from hmirt_dask._model.design import Design
 from hmirt_dask._results.source import has_scores
 from hmirt_dask._store.cohort import CHUNK
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.fit import design_of, draws_of
 
 LEVEL = 0.001
 """The chance of a false alarm, over all pairs."""
@@ -38,7 +39,11 @@ def kept_apart(fit: xr.DataTree) -> str | None:
         return None
     if fit.attrs["options"]["scores"] == "chain" and (design.loads.sum(axis=1) > 1).any():
         return None  # Such scores lack the covariances that shared items give.
-    estimate, z = _test(_sample(fit["scores"].to_dataset()), pairs)
+    blocks = _sample(fit["scores"].to_dataset())
+    if design.regression.places:
+        unit = described.views(design, draws_of(fit).population).group_sd[:, :, -1].mean((0, 1))
+        blocks = [one.assign(mean=one["mean"] / unit, sd=one["sd"] / unit) for one in blocks]
+    estimate, z = _test(blocks, pairs)
     plain = (np.abs(z) > NormalDist().inv_cdf(1 - LEVEL / 2 / len(pairs))) & (
         np.abs(estimate) >= LARGE
     )

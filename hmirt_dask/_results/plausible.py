@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._errors import log
+from hmirt_dask._errors import InputError, log
 from hmirt_dask._results.answered import cohort_behind
 from hmirt_dask._store import scores
 from hmirt_dask._store.fit import design_of
@@ -14,13 +14,25 @@ class PlausibleValues:
 
     The k-th value of every subject then rests on the same draw of the items. Otherwise the values
     come from the stored moments. A subject's depend on `seed` and its row, and not on `count`.
+    Under a regression they condition on it.
     """
 
     def __init__(self, tree: xr.DataTree, count: int, seed: int) -> None:
         self._design, self._count, self._seed = design_of(tree), count, seed
         self._basis = scores.basis_of(tree["scores"].to_dataset(), self._design)
         self._cohort = cohort_behind(tree) if self._basis else None
-        if not self._basis:
+        self._conditioned = None
+        if self._basis and self._cohort and self._design.regression.places:
+            from hmirt_dask._scoring.conditioned import Conditioned
+
+            self._conditioned = Conditioned(self._design, self._basis.clusters, self._cohort)
+            self._conditioned.say()
+        elif self._design.regression.predictors:
+            raise InputError(
+                f"Plausible values for {tree.attrs['url']} condition on [population], and so need "
+                f"the answers. Put the cohort back at {tree.attrs['cohort_url']}, or beside it."
+            )
+        elif not self._basis:
             log.info("The plausible values come from each posterior's first three moments.")
         elif not self._cohort:
             log.warning(
@@ -32,11 +44,15 @@ class PlausibleValues:
         """(count, subject, trait), for stored scores whose first subject is row `start`."""
         if not (self._basis and self._cohort):
             return scores.plausible_values(block, self._count, seed=self._seed, start=start)
-        from hmirt_dask._grid import Drawer, Grid
+        design, (grid, draws, _), size = self._design, self._basis, block.sizes["subject"]
+        rows, kept = start + np.arange(size), len(draws.lam)
+        if self._conditioned:
+            drawer = self._conditioned.drawer(draws[0], rows, start)
+        else:
+            from hmirt_dask._grid import Drawer, Grid
 
-        design, (grid, draws), size = self._design, self._basis, block.sizes["subject"]
-        sheets = self._cohort.reader(design.items, design.codes)(start + np.arange(size))
-        drawer, kept = Drawer(design, Grid(*grid), sheets, start), len(draws.lam)
+            sheets = self._cohort.reader(design.items, design.codes)(rows)
+            drawer = Drawer(design, Grid(*grid), sheets, start)
         values = np.empty((self._count, size, len(design.traits)), np.float32)
         for first in range(min(kept, self._count)):
             keys = [[self._seed, k] for k in range(first, self._count, kept)]

@@ -7,6 +7,7 @@ import xarray as xr
 
 from hmirt_dask._errors import log
 from hmirt_dask._files import PathLike
+from hmirt_dask._model import described
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.labels import Label, labels, pack
 from hmirt_dask._results import diagnostics, files
@@ -20,7 +21,7 @@ LOGISTIC = 1.702
 """The logistic curve with this slope is within 0.01 of Φ everywhere."""
 
 _ENDS = (0.025, 0.975)
-_KINDS = ("lambda", "correlation", "a", "b", "c", "threshold")
+_KINDS = ("lambda", "correlation", "a", "b", "c", "threshold", *described.KINDS)
 
 
 def summary(
@@ -30,7 +31,8 @@ def summary(
 
     A row has `mean`, `sd`, `ess_bulk`, `r_hat`, the interval `lower_95` to `upper_95`, whether it
     is `fixed`, its item's `codes` and `flag`, and `truth` if the cohort is simulated and at hand.
-    A correlation is between its `trait` and its `term`.
+    A correlation is between its `trait` and its `term`. For a population's `effect`, `group_mean`,
+    `group_sd` and `cluster_sd`, `term` is the covariate or the group, and empty for the cohort.
     The attributes hold the `verdict` and whether the fit `converged`.
 
     logistic  Add the usual logistic slopes and difficulties, as `logistic` and its interval.

@@ -13,6 +13,7 @@ from hmirt_dask._results.diagnostics import rounded_up
 _WIDTH = 100
 _MOST_ITEMS = 40
 _MOST_TRAITS = 15
+_MOST_POPULATION = 60
 
 
 def summary_text(table: xr.Dataset, traits: xr.Dataset) -> str:
@@ -24,7 +25,13 @@ def summary_text(table: xr.Dataset, traits: xr.Dataset) -> str:
     parts = ["\n".join(map(wrap.fill, table.attrs["verdict"].splitlines()))]
     if rows["mean"].isna().any():
         return parts[0]
-    parts += [_lambdas(rows), _correlations(rows), _flagged(rows), _recovery(rows)]
+    parts += [
+        _lambdas(rows),
+        _correlations(rows),
+        *_population(rows),
+        _flagged(rows),
+        _recovery(rows),
+    ]
     parts += [*_traits(traits), _items(rows)]
     return "\n\n".join(part for part in parts if part)
 
@@ -69,6 +76,24 @@ def _correlations(rows: pd.DataFrame) -> str:
         return f"All {len(rows):,} free correlations go to a file with --csv FILE."
     names = {"trait": list(rows["trait"]), "with": list(rows["term"])}
     return _table("Free correlations", names | _estimates(rows), left=2) if len(rows) else ""
+
+
+def _population(rows: pd.DataFrame) -> list[str]:
+    titles = {
+        "group_mean": "Means",
+        "group_sd": "SDs",
+        "effect": "Effects of one unit of a covariate, or of a category against the first",
+        "cluster_sd": "SDs between clusters",
+    }
+    parts = []
+    for kind, title in titles.items():
+        own = rows[rows["parameter"] == kind]
+        if len(own) > _MOST_POPULATION:
+            parts.append(f"{title}: all {len(own):,} go to a file with --csv FILE.")
+        elif len(own):
+            names = {"trait": list(own["trait"]), "of": [t or "everyone" for t in own["term"]]}
+            parts.append(_table(title, names | _estimates(own), left=2))
+    return parts
 
 
 def _flagged(rows: pd.DataFrame) -> str:

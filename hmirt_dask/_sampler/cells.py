@@ -47,5 +47,5 @@ def answers_by_bin(layout: Layout, it: Iteration, chains: int, chosen: np.ndarra
 def _tally(part: Part, *, directions: np.ndarray) -> Arrays:
     cells, items = part.once(cells_for, part.layout, part.sample_size), part.layout.items
     sums = aligned((cells.length,), np.int64)
-    tally(items, cells, directions, part.subjects.responses, part.fields["theta"], sums)
+    tally(items, cells, directions, part.subjects, part.measured, sums)
     return {"cells": sums}

@@ -3,6 +3,8 @@
 import numpy as np
 
 from hmirt_dask._model.design import Parameters
+from hmirt_dask._population import history
+from hmirt_dask._population.clusters import Effects
 from hmirt_dask._sampler import saved, start, subsample
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.protocol import Arrays, Round, Setup, Share, in_turn
@@ -29,7 +31,12 @@ class Chains:
             affine=np.tile(np.eye(traits, traits + 1), (setup.chains, 1, 1)),
             redraw=np.zeros((setup.chains, traits, traits - len(layout.distinct))),
             signs=np.ones_like(first.lam),
+            coefficients=np.zeros(
+                (setup.chains, setup.design.regression.rows, setup.design.n_first)
+            ),
+            **Effects.first(setup.design, setup.chains)._asdict(),
         )
+        self._cluster_sums = history.no_sums(setup.design)
         self._moves = [move(setup, layout, self._state, self.subjects) for move in moves_of(setup)]
 
     @property
@@ -50,6 +57,8 @@ class Chains:
         for move in self._moves:
             it.rng = streams[move.stream]
             move.apply(state, it)
+        if it.scale and self.iteration >= self._setup.warmup:
+            history.add(self._cluster_sums, it.scale.coefficients.offsets)
         self.iteration += 1
         if self.subjects != stage.subjects:
             for move in self._moves:
@@ -58,7 +67,7 @@ class Chains:
         return it.draw, it.stats
 
     def state(self) -> Arrays:
-        arrays = dict(vars(self._state))
+        arrays = vars(self._state) | {history.NAME: self._cluster_sums}
         for move in self._moves:
             arrays |= {f"{move.name}.{name}": array for name, array in vars(move.tuning).items()}
         counts = {"iteration": self.iteration, "version": saved.VERSION}
@@ -68,6 +77,8 @@ class Chains:
         """Continue from a `state()` of this release or an earlier one."""
         state = saved.upgraded(state)
         self.iteration = int(saved.take(state, "iteration", np.array(0)))
+        if self._cluster_sums.size:
+            self._cluster_sums = saved.take(state, history.NAME, self._cluster_sums)
         for name, first in vars(self._state).items():
             setattr(self._state, name, saved.take(state, name, first) if first.size else first)
         for move in self._moves:

@@ -20,7 +20,7 @@ def item_loglik(it: Iteration, chosen: np.ndarray, *candidates: np.ndarray) -> n
 
 
 def _by_item(part: Part, *, chosen: np.ndarray, candidates: np.ndarray) -> Arrays:
-    items, responses, theta = part.layout.items, part.subjects.responses, part.fields["theta"]
+    items = part.layout.items
     sums = np.zeros((len(candidates), len(items.width)), np.int64)
-    likelihood.by_item(items, chosen, candidates, responses, theta, sums)
+    likelihood.by_item(items, chosen, candidates, part.subjects, part.measured, sums)
     return {"item_loglik": sums}

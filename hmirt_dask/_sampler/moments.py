@@ -8,9 +8,11 @@ import numpy as np
 from hmirt_dask._kernels.subjects import traits
 from hmirt_dask._model import correlations
 from hmirt_dask._model.population import residual_sd
+from hmirt_dask._sampler import gauge
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.part import Part
 from hmirt_dask._sampler.state import Iteration, State, symmetric
+from hmirt_dask._vector.lanes import FIXED_POINT
 
 _STREAM = 0
 """The subjects' random stream for the map's new normals."""
@@ -24,6 +26,11 @@ def send_pending(state: State, it: Iteration) -> None:
 
 def _remap(part: Part, *, affine: np.ndarray, redraw: np.ndarray) -> None:
     traits.remap(affine, redraw, part.subjects, part.stream(_STREAM))
+
+
+def count(it: Iteration) -> float:
+    """How many subjects the moments are of, by their weights."""
+    return float(it.sums["moments"][0, -1, -1] / FIXED_POINT)
 
 
 def squares(state: State, layout: Layout, it: Iteration) -> np.ndarray:
@@ -46,6 +53,5 @@ def rescale(
     if roots := layout.design.correlated:
         change[:, roots] = np.linalg.solve(correlations.factor(rho), theta[:, roots])
     state.affine, state.redraw = change @ state.affine, change @ state.redraw
-    state.values[:, layout.slope_at] /= scale[:, layout.slope_trait]
-    state.pooled = layout.pools.rescaled(state.pooled, scale)
+    gauge.follow_unit(layout, state, scale)
     state.lam, state.rho = lam, rho

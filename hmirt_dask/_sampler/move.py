@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from hmirt_dask._model.design import Design
+from hmirt_dask._population.census import Census
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._sampler.state import Iteration, State
@@ -33,6 +34,12 @@ class Move(ABC):
         """`start` is the chains' first state, on a subsample of `subjects`."""
         self.setup, self.layout = setup, layout
         self.tuning = self.first_tuning(start, subjects)
+
+    @property
+    def census(self) -> Census:
+        """For the moves of a design with a regression."""
+        assert self.setup.census is not None
+        return self.setup.census
 
     def first_tuning(self, start: State, subjects: int) -> Any:
         return NoTuning()

@@ -10,6 +10,7 @@ import numpy as np
 from hmirt_dask._kernels import responses
 from hmirt_dask._kernels.subjects.records import Exam, Stream, Subjects
 from hmirt_dask._kernels.tiles import TILE, aligned
+from hmirt_dask._model.regression import Background
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.protocol import Arrays, Setup
 from hmirt_dask._vector import random
@@ -22,6 +23,7 @@ class Part:
     """
     sample_size  The subjects of all shards together.
     fields       What is held for each subject, by name, as (tile, ..., TILE).
+    background   Theirs, by tile, with the subjects last.
     cache        What `once` has made, for all chains of the shard.
     """
 
@@ -31,6 +33,7 @@ class Part:
     chain: int
     subjects: Subjects
     fields: Arrays
+    background: Background
     cache: dict[Any, Any]
     iteration: int = 0
 
@@ -38,6 +41,11 @@ class Part:
     def answered(self) -> np.ndarray:
         """(item,) how many of the shard's subjects gave a response."""
         return responses.answered(self.subjects.responses)
+
+    @property
+    def measured(self) -> np.ndarray:
+        """The θ last recorded, on the items' scale. Under a regression that is not the reported."""
+        return self.fields.get("measured", self.fields["theta"])
 
     def once(self, make: Callable[..., T], *arguments: Hashable) -> T:
         """`make(*arguments)`, kept for as long as the shard lives."""

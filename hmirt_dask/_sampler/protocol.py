@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.regression import Background
+from hmirt_dask._population.census import Census
 
 Arrays = dict[str, np.ndarray]
 
@@ -44,6 +46,9 @@ Share = Callable[[Sequence[Callable[[], None]]], None]
 Read = Callable[[np.ndarray], np.ndarray]
 """Ascending rows of the cohort -> uint8 categories (row, design item), or `MISSING`."""
 
+Describe = Callable[[np.ndarray], Background]
+"""Ascending rows of the cohort -> their background."""
+
 
 @dataclass(frozen=True, eq=False)
 class Setup:
@@ -54,6 +59,7 @@ class Setup:
     subjects  Subjects to fit: all of them, or fewer for a random subsample.
     sampler   "fast" or "paper".
     seed      In [0, 2**63).
+    census    Of the whole cohort, if the design has a regression or weights.
     """
 
     design: Design
@@ -64,6 +70,7 @@ class Setup:
     chains: int
     warmup: int
     seed: int
+    census: Census | None = None
 
 
 def in_turn(jobs: Sequence[Callable[[], None]]) -> None:

@@ -1,6 +1,7 @@
 """The samplers, each a list of moves in the order of an iteration. docs/model.md follows it."""
 
 from hmirt_dask._sampler.move import Move
+from hmirt_dask._sampler.moves.anchors import Anchors
 from hmirt_dask._sampler.moves.augmented import AugmentedTraits
 from hmirt_dask._sampler.moves.collapsed import CollapsedTraits
 from hmirt_dask._sampler.moves.conjugate import Guessing, SlopesAndB
@@ -11,6 +12,11 @@ from hmirt_dask._sampler.moves.jump import ModeJump
 from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
 from hmirt_dask._sampler.moves.orientation import Orientation
 from hmirt_dask._sampler.moves.pooled import PooledPriors
+from hmirt_dask._sampler.moves.population import (
+    PlaceSubjects,
+    RecentreClusters,
+    TransportedPopulation,
+)
 from hmirt_dask._sampler.moves.record import KeepDraw, RecordTraits
 from hmirt_dask._sampler.moves.scale import ScaleAndLambda
 from hmirt_dask._sampler.moves.shift import Shift
@@ -31,14 +37,18 @@ SAMPLERS: dict[str, tuple[type[Move], ...]] = {
         Orientation,
     ),
     "fast": (
+        PlaceSubjects,
         CollapsedTraits,
         TransportedLambda,
         TransportedLinks,
+        TransportedPopulation,
         ModeJump,
         RecordTraits,
         ItemWalk,
         PooledPriors,
         KeepDraw,
+        Anchors,
+        RecentreClusters,
         Shift,
         ScaleAndLambda,
         Correlations,

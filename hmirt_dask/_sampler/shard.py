@@ -1,5 +1,6 @@
 """The sampler's half on a worker: a range of subjects, on which the moves' tasks run."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 from hmirt_dask._kernels import responses
 from hmirt_dask._kernels.subjects.records import Subjects
 from hmirt_dask._kernels.tiles import TILE, from_tiles, rows, to_tiles
+from hmirt_dask._model.regression import Background, Regression
 from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.part import Part
-from hmirt_dask._sampler.protocol import Arrays, Read, Request, Setup, of_chain
+from hmirt_dask._sampler.protocol import Arrays, Describe, Read, Request, Setup, of_chain
 from hmirt_dask._sampler.samplers import moves_of
 
 _READ_AT_ONCE = 128 * TILE
@@ -29,19 +31,47 @@ def _fields(setup: Setup) -> dict[str, tuple[int, ...]]:
 
 def bytes_per_subject(setup: Setup) -> int:
     floats = sum(int(np.prod(shape)) for shape in _fields(setup).values())
-    return responses.bytes_per_subject(len(setup.design.items)) + 4 * setup.chains * floats
+    described = len(Background._fields) - 1 + len(setup.design.regression.terms)
+    held = setup.chains * floats + described
+    return responses.bytes_per_subject(len(setup.design.items)) + 4 * held
+
+
+def _tiled(regression: Regression, blocks: Iterable[Background], subjects: int) -> Background:
+    """From blocks of whole tiles, or none if nothing is known. The padding has no weight."""
+    tiles, tile = -(-subjects // TILE), 0
+    numbers = np.zeros((2, tiles, TILE), np.int32)
+    held = Background(*numbers, rows(tiles, len(regression.terms)), rows(tiles))
+    held.weight.ravel()[:subjects] = 1.0
+    for block in blocks:
+        for given, target in zip(block, held, strict=True):
+            to_tiles(given.T, target[tile:])
+        tile += len(block.group) // TILE
+    return held
 
 
 class Shard:
     """Positions [start, stop) of a subsample of `subjects`, in all chains."""
 
-    def __init__(self, setup: Setup, subjects: int, start: int, stop: int, read: Read) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        subjects: int,
+        start: int,
+        stop: int,
+        read: Read,
+        describe: Describe | None = None,
+    ) -> None:
+        """`describe` is needed if the setup has a census."""
         self._size = size = stop - start
-        blocks = (
-            read(subsample.rows(setup, subjects, first, min(first + _READ_AT_ONCE, stop)))
-            for first in range(start, stop, _READ_AT_ONCE)
-        )
-        tiles = responses.tiled(blocks, size, len(setup.design.items))
+
+        def parts() -> Iterator[np.ndarray]:
+            for first in range(start, stop, _READ_AT_ONCE):
+                yield subsample.rows(setup, subjects, first, min(first + _READ_AT_ONCE, stop))
+
+        tiles = responses.tiled(map(read, parts()), size, len(setup.design.items))
+        regression = setup.design.regression
+        background = _tiled(regression, map(describe, parts()) if describe else (), size)
+        placed = setup.design.n_first * regression.places
         self._held = {
             name: rows(setup.chains, len(tiles), *shape) for name, shape in _fields(setup).items()
         }
@@ -52,7 +82,17 @@ class Shard:
                 layout=layout,
                 sample_size=subjects,
                 chain=chain,
-                subjects=Subjects(start, size, tiles, self._held["eps"][chain]),
+                subjects=Subjects(
+                    start=start,
+                    size=size,
+                    responses=tiles,
+                    eps=self._held["eps"][chain],
+                    weights=background.weight,
+                    weighted=regression.weight_column is not None,
+                    place=self._held["place"][chain] if placed else rows(len(tiles), 2, 0),
+                    measured=rows(placed),
+                ),
+                background=background,
                 fields={name: held[chain] for name, held in self._held.items()},
                 cache=cache,
             )

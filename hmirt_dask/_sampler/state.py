@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmirt_dask._model.design import Parameters
+from hmirt_dask._population.clusters import Effects
+from hmirt_dask._population.scale import Scale
 from hmirt_dask._sampler.protocol import Arrays, Request, Round, Share, Task, in_turn
 from hmirt_dask._sampler.subsample import Stage
 from hmirt_dask._vector.lanes import FIXED_POINT
@@ -27,6 +29,9 @@ class State:
             apply, after moves that changed the subjects' traits through their moments alone.
     redraw  (chain, trait, k) with which they also add k new standard normals.
     signs   (chain, trait) -1 where that map reflects a trait.
+
+    coefficients       (chain, row, first-level trait) the regression's table.
+    standard, loading  The clusters' `Effects`, empty if there are none.
     """
 
     values: np.ndarray
@@ -36,6 +41,13 @@ class State:
     affine: np.ndarray
     redraw: np.ndarray
     signs: np.ndarray
+    coefficients: np.ndarray
+    standard: np.ndarray
+    loading: np.ndarray
+
+    @property
+    def effects(self) -> Effects:
+        return Effects(self.standard, self.loading)
 
     def clear_pending(self) -> None:
         """Make the pending map the identity."""
@@ -59,6 +71,7 @@ class Iteration:
     sums    The latest of each reply from the shards.
     guides  For the items with two modes, which no one Gaussian would serve.
     draw    The parameters that match the θ which the shards recorded.
+    scale   Under a regression, what takes them to the reported scale.
     stats   What the moves report, for `sample_stats`.
     """
 
@@ -70,6 +83,7 @@ class Iteration:
     sums: Arrays = field(default_factory=dict)
     guides: Guides | None = None
     draw: Parameters | None = None
+    scale: Scale | None = None
     stats: Arrays = field(default_factory=dict)
     _tasks: list[Task] = field(default_factory=list)
 

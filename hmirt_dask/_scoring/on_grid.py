@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmirt_dask._grid import Grid, Posterior, Quadrature, grid_within, obstacle
+from hmirt_dask._grid import Grid, Posterior, Quadrature, grid_within, obstacle, resolves
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.regression import Placement
 from hmirt_dask._scoring.likelihood import reach
-from hmirt_dask._scoring.method import Moments
+from hmirt_dask._scoring.method import Moments, Placed
 from hmirt_dask._scoring.packed import Packed
 
 _ERROR = 1e-3
@@ -34,14 +35,17 @@ class OnGrid:
     grid: Grid
 
     @classmethod
-    def suiting(cls, design: Design, typical: Parameters) -> "OnGrid | None":
-        """None if the model has no grid, or would need too large a one."""
+    def suiting(
+        cls, design: Design, typical: Parameters, like: Placement | None = None
+    ) -> "OnGrid | None":
+        """None if the model has no grid, or would need too large a one. It serves `placed` if it
+        is told what the placements are `like`."""
         if obstacle(design):
             return None
-        grid = grid_within(design, typical, _ERROR, reach(design, typical))
+        grid = grid_within(design, typical, _ERROR, reach(design, typical), like)
         if grid is None or len(design.traits) * grid.size**2 > _MOST_LINK_CELLS:
             return None
-        return cls(design, grid)
+        return None if like and not resolves(grid, design, typical.lam, like) else cls(design, grid)
 
     @property
     def cells(self) -> int:
@@ -65,6 +69,17 @@ class OnGrid:
         return np.array(
             [quadrature.by_subject(block, quadrature.tables(d), _TAIL / 100) for d in draws]
         )
+
+    def placed(self, values: Parameters, sheets: np.ndarray, placement: Placement) -> Placed:
+        quadrature, first = Quadrature(self.design, self.grid), self.design.n_first
+        block = quadrature.block(sheets).placed(placement.at((slice(None), slice(first))))
+        tables = quadrature.tables(values)
+        found = quadrature.posterior(block, tables, _TAIL / 100)
+        by_mean, by_log_sd, _ = quadrature.gradients(block, tables, found.moments)
+        upper = np.arange(len(self.design.traits)) >= first
+        mean, sd = placement.mean * upper, np.where(upper, placement.sd, 1.0)
+        moments = mean + sd * found.mean, sd * sd * found.variance, sd * sd * sd * found.third
+        return Placed(*moments, quadrature.correlation_factor(found), by_mean, by_log_sd)
 
     def _posteriors(
         self, quadrature: Quadrature, draws: Packed, sheets: np.ndarray

@@ -16,17 +16,19 @@ from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._population.history import ClusterPosterior
 from hmirt_dask._progress import progress as show_progress
-from hmirt_dask._results.source import Source, as_fit
+from hmirt_dask._results.source import Source, as_fit, has_scores
 from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.matching import report_match
 from hmirt_dask._scoring.on_grid import OnGrid
 from hmirt_dask._scoring.scorer import Scorer
+from hmirt_dask._scoring.standard import standard
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store import claim, location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import design_of, kept_cohort
+from hmirt_dask._store.fit import chains_and_draws, design_of, draws_of, kept_cohort
 from hmirt_dask._store.scratch import is_scratch, scratch_path
 from hmirt_dask._version import __version__
 
@@ -65,7 +67,8 @@ def score(
     check_choice(**where)
     fit = as_fit(fit)
     design = design_of(fit)
-    draws = Draws(design, fit)
+    draws = _draws(design, fit)[0]
+    clusters = _clusters(design, fit)
     seed = values.whole(fit.attrs["seed"] if seed is None else seed, "The seed", 0, 2**63 - 1)
     if resume and (overwrite or out is None):
         raise InputError("--resume continues the scores in --out: give it, and no --overwrite.")
@@ -73,7 +76,14 @@ def score(
     resuming = resume and location.kind_of(url) is not None
     if not resuming:
         location.check_output(url, overwrite, *paths_among(data, fit.attrs.get("url")))
-    cohort = as_cohort(data, items=design.items, like=fit.attrs, progress=progress, **table_options)
+    cohort = as_cohort(
+        data,
+        items=design.items,
+        like=fit.attrs,
+        useful=design.regression.columns,
+        progress=progress,
+        **table_options,
+    )
     report_match(cohort, design)
     converged = warn_unless_converged(fit)
     key = _key(cohort, draws, seed)
@@ -105,7 +115,9 @@ def score(
         kept = kept_cohort(url, cohort.fingerprint)
         if is_scratch(cohort.url) and location.kind_of(kept) is None:
             claim.copy(cohort.url, kept)  # Plausible values need the answers again.
-        score_into(url, cohort, design, fit, engine, seed=seed, progress=progress)
+        score_into(
+            url, cohort, design, fit, engine, seed=seed, progress=progress, clusters=clusters
+        )
     return scores.open_scores(url)
 
 
@@ -118,12 +130,13 @@ def score_into(
     *,
     seed: int,
     progress: bool,
+    clusters: ClusterPosterior | None = None,
 ) -> None:
     """Write the group `scores` into the store at `url`, keeping chunks from the same inputs.
 
     `draws` is a fit, or its draws.
     """
-    every = Draws(design, draws)
+    every, origin, unit = _draws(design, draws)
     waiting = scores.prepare(url, cohort, design.traits, _key(cohort, every, seed))
     blank = 0
     if waiting:
@@ -131,10 +144,13 @@ def score_into(
         engine.url_check(cohort.url)
         with threadpool_limits(1):
             scorer = Scorer.plan(every, seed)
-        if isinstance(scorer.method, OnGrid):
+        if design.regression.places and isinstance(draws, xr.DataTree):
+            chosen = np.divmod(every.representative[:_KEPT_DRAWS], chains_and_draws(draws)[1])
+            scores.write_basis(url, design, scores.Basis(None, draws_of(draws)[chosen], clusters))
+        elif isinstance(scorer.method, OnGrid):
             grid, kept = scorer.method.grid, every.centred(every.representative[:_KEPT_DRAWS])
             scores.write_basis(url, design, scores.Basis((grid.size, grid.half), kept.stacked()))
-        task = partial(_score_chunk, url, cohort, scorer)
+        task = partial(_score_chunk, url, cohort, scorer, origin, unit)
         with show_progress("Scoring", len(waiting), show=progress) as advance:
             advance(0)
             for done, count in enumerate(engine.map(task, waiting, name="score"), 1):
@@ -142,7 +158,24 @@ def score_into(
                 advance(done)
     scores.finish(url)
     if blank and len(waiting) * CHUNK >= cohort.size:
-        log.info("Subjects with no answer, whose score is the prior (0, SD 1): %s.", f"{blank:,}")
+        log.info(
+            "Subjects with no answer, whose score is the prior%s: %s.",
+            " (0, SD 1)" * (not design.regression.places),
+            f"{blank:,}",
+        )
+
+
+def _draws(design: Design, draws: xr.DataTree | Parameters) -> tuple[Draws, np.ndarray, np.ndarray]:
+    """As `standard` sees them, with its origin and unit."""
+    if isinstance(draws, Parameters):
+        return Draws(design, draws), np.zeros(len(design.traits)), np.ones(len(design.traits))
+    view, origin, unit = standard(draws)
+    return Draws(design_of(view), view), origin, unit
+
+
+def _clusters(design: Design, fit: xr.DataTree) -> ClusterPosterior | None:
+    stored = design.regression.clusters and has_scores(fit)
+    return scores.clusters_of(fit["scores"].to_dataset()) if stored else None
 
 
 def paths_among(*inputs: Any) -> list[PathLike]:
@@ -155,11 +188,14 @@ def read_chunk(cohort: Cohort, design: Design, chunk: int) -> np.ndarray:
     return cohort.reader(design.items, design.codes)(rows)
 
 
-def _score_chunk(url: str, cohort: Cohort, scorer: Scorer, chunk: int) -> int:
+def _score_chunk(
+    url: str, cohort: Cohort, scorer: Scorer, origin: np.ndarray, unit: np.ndarray, chunk: int
+) -> int:
     """Score and write a chunk. Returns how many of its subjects answered nothing."""
     design = scorer.draws.design
     sheets = read_chunk(cohort, design, chunk)
     found = scorer(sheets) | {scores.BY_TRAIT: scores.answered_by_trait(design, sheets)}
+    found |= {"mean": origin + unit * found["mean"], "sd": unit * found["sd"]}
     scores.write_chunk(url, cohort, chunk, found)
     return int((found["answered"] == 0).sum())
 

@@ -84,6 +84,9 @@ class Column:
             raise self.fault(start + int(bad[0]), f"{cause}. Give 0 to whoever should not count")
         return values
 
+    def unfit(self, cause: str) -> InputError:
+        return InputError(f'{self._role}: {self.cohort.name}, column "{self.name}": {cause}.')
+
     def fault(self, row: int, cause: str) -> InputError:
         subject = self.cohort.subjects(row, row + 1)[0]
         return InputError(

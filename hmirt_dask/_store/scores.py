@@ -1,6 +1,6 @@
 """The `scores` group, the same in a fit and in a scores store.
 
-mean, sd, skewness  (subject, trait) float32: each subject's posterior, on the N(0, 1) scale.
+mean, sd, skewness  (subject, trait) float32: each subject's posterior, on the fit's scale.
 factor              (subject, pair) float16: the lower triangle, row by row, of the Cholesky
                     factor of a subject's posterior correlations between traits.
 answered            (subject,) how many of the fit's items a subject answered.
@@ -8,7 +8,9 @@ answered_by_trait   (subject, trait) int16: how many of them are on each trait, 
                     one. Stores from release 0.1.0 lack it.
 item_draws          (item_draw, value) a few draws of the free parameters, kind after kind. With
                     the attribute `grid`, they let an export draw from the exact posteriors. Only
-                    scores that came from a grid have them.
+                    scores that came from a grid or from a fit with a regression have them.
+cluster_mean        (cluster, trait) and `cluster_covariance` (cluster, trait, other_trait): the
+                    posterior of the clusters' effects, if the fit has any.
 subject, trait      Labels.
 column_<k>          (subject,) the cohort's further columns; `columns_of` has them by name.
 done                (chunk,) 1 once a chunk of `CHUNK` subjects is written in full.
@@ -43,6 +45,7 @@ from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._population.history import ClusterPosterior
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
 from hmirt_dask._store.remote import zarr_store
@@ -53,10 +56,14 @@ ITEM_DRAWS = "item_draws"
 
 
 class Basis(NamedTuple):
-    """A grid's size and half-width, and parameters with the draw as first axis."""
+    """A grid's size and half-width, and parameters with the draw as first axis.
 
-    grid: tuple[int, float]
+    Under a regression, the grid is chosen when the subjects are known, and there may be `clusters`.
+    """
+
+    grid: tuple[int, float] | None
     draws: Parameters
+    clusters: ClusterPosterior | None = None
 
 
 def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[int]:
@@ -114,22 +121,39 @@ def write_basis(url: str, design: Design, basis: Basis) -> None:
     group = location.open_group(f"{url}/{GROUP}", "r+")
     # A first column of ones keeps the array from being empty, or from reading as whole when lost.
     rows = np.column_stack(
-        [np.ones(len(basis.draws.lam)), *labels.pack(design, basis.draws).values()]
+        [np.ones(len(basis.draws.lam)), *labels.to_store(design, basis.draws).values()]
     )
     names = ["item_draw", "value"]
     group.create_array(ITEM_DRAWS, data=rows, dimension_names=names, overwrite=True)
-    group.attrs["grid"] = list(basis.grid)
+    group.attrs["grid"] = basis.grid and list(basis.grid)
+    if basis.clusters:
+        arrays = {"cluster": np.array(design.regression.clusters, np.dtypes.StringDType())}
+        arrays |= {f"cluster_{name}": x for name, x in basis.clusters._asdict().items()}
+        for name, values in arrays.items():
+            dims = ["cluster", "trait", "other_trait"][: values.ndim]
+            _files.remove(f"{url}/{GROUP}/{name}")
+            create_array(group, name, dims, values.shape, values.dtype)[:] = values
+
+
+def clusters_of(scores: xr.Dataset) -> ClusterPosterior | None:
+    if "cluster_mean" not in scores:
+        return None
+    found = ClusterPosterior(scores["cluster_mean"].values, scores["cluster_covariance"].values)
+    if any(np.isnan(values).any() for values in found):
+        raise InputError(f"The clusters' effects in {GROUP} are missing. Copy the store again.")
+    return found
 
 
 def basis_of(scores: xr.Dataset, design: Design) -> Basis | None:
     if ITEM_DRAWS not in scores:
         return None
-    rows, kinds = scores[ITEM_DRAWS].values, labels.labels(design)
+    rows, kinds = scores[ITEM_DRAWS].values, labels.stored_names(design)
+    kinds.pop(labels.ITEM_PRIOR, None)
     if not (rows[:, 0] == 1).all():
         raise InputError(f"Some chunks of {GROUP}/{ITEM_DRAWS} are missing. Copy the store again.")
     parts = np.split(rows[:, 1:], np.cumsum([len(names) for names in kinds.values()], dtype=int), 1)
     draws = labels.unpack(design, dict(zip(kinds, parts, strict=False)), len(rows))
-    return Basis(tuple(scores.attrs["grid"]), draws)
+    return Basis(scores.attrs["grid"] and tuple(scores.attrs["grid"]), draws, clusters_of(scores))
 
 
 def finish(url: str) -> None:

@@ -14,6 +14,7 @@ from numba import extending
 from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 
+from hmirt_dask._vector.special import _EXP2, _ROUNDER
 from hmirt_dask._vector.trace import WORD
 
 intrinsic: Any = extending.intrinsic
@@ -256,6 +257,34 @@ def binary_scales(typing: Any, x: Any) -> Any:
         return context.make_tuple(builder, sig.return_type, parts)
 
     return (types.UniTuple(x, 2)(x), emit) if x == Span(types.float32) else None
+
+
+@intrinsic
+def power_of_two(typing: Any, x: Any) -> Any:
+    """2**x in each lane, for x <= 0. In float32 it is `special.exp2`, and no less than 2**-125."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        floats, words = args[0].type, ir.VectorType(WORD, SPAN)
+        if x.scalar == types.float64:
+            shape = ir.FunctionType(floats, [floats])
+            exp2 = cgutils.get_or_insert_function(builder.module, shape, f"llvm.exp2.v{SPAN}f64")
+            return builder.call(exp2, args)
+        power, rounder = (
+            _greater(builder, args[0], floats([-125.0] * SPAN)),
+            floats([_ROUNDER] * SPAN),
+        )
+        shifted = builder.fadd(power, rounder)
+        rest, value = (
+            builder.fsub(power, builder.fsub(shifted, rounder)),
+            floats([_EXP2[-1]] * SPAN),
+        )
+        for coefficient in (*_EXP2[-2::-1], 1.0):
+            product = builder.fmul(value, rest, flags=["contract"])
+            value = builder.fadd(product, floats([coefficient] * SPAN), flags=["contract"])
+        whole = builder.shl(builder.bitcast(shifted, words), words([_SINGLE_MANTISSA_BITS] * SPAN))
+        return builder.bitcast(builder.add(builder.bitcast(value, words), whole), floats)
+
+    return x(x), emit
 
 
 def _swap_mode(context: Any, builder: Any, change: Callable[[ir.Value], ir.Value]) -> ir.Value:

@@ -99,7 +99,8 @@ def go_down(
     forest: Forest, sheets: Sheets, factors: Factors, work: Work, subject: int, keep: bool
 ) -> None:
     """Fill `work.posterior`; and `joint` for traits that share items, or with `keep` for all."""
-    put(work.posterior, (len(forest.order), 0), 1.0)
+    weight = at(sheets.weights, (subject,)) if len(sheets.weights) else 1.0
+    put(work.posterior, (len(forest.order), 0), weight)
     for turn in range(len(forest.order) - 1, -1, -1):
         trait = at(forest.order, (turn,))
         if keep or is_joined(forest, trait):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.grid.records import Forest, Sheets
+from hmirt_dask._kernels.grid.records import CENTRE, SHARPNESS, SLOPE, Forest, Sheets
 from hmirt_dask._kernels.grid.upward import HEADROOM, LEAST_PRODUCT, row_of, window
 from hmirt_dask._vector.jit import inline, kernel
 from hmirt_dask._vector.spans import (
@@ -21,8 +21,10 @@ from hmirt_dask._vector.spans import (
     filled,
     flush_subnormals,
     larger,
+    power_of_two,
     put,
     read,
+    repeat,
     restore,
     smaller,
     smallest,
@@ -30,6 +32,24 @@ from hmirt_dask._vector.spans import (
 )
 
 _LEAST_PEAK = 1e-300
+
+
+class Bells(NamedTuple):
+    """Links that differ between subjects, in float32, as in `Sheets.bells`.
+
+    group                     (subject,) int32; empty if all have the stack's `links`.
+    centre, slope, sharpness  (group, trait, set)
+    terms, effects            (subject, term) and (term, trait, set), which add to the centre.
+    offset                    (subject, trait) which does too.
+    """
+
+    group: np.ndarray
+    terms: np.ndarray
+    offset: np.ndarray
+    centre: np.ndarray
+    effects: np.ndarray
+    slope: np.ndarray
+    sharpness: np.ndarray
 
 
 class Stack(NamedTuple):
@@ -44,6 +64,7 @@ class Stack(NamedTuple):
     pair_rows: np.ndarray
     links: np.ndarray
     frail: float
+    bells: Bells
 
 
 class Room(NamedTuple):
@@ -54,6 +75,8 @@ class Room(NamedTuple):
     shared      (1, receiver's point, point, set) the product of a sender's rows, if it has several.
     message     (trait, parent's point, receiver's point, set)
     last        (3, set) the subject's mantissa, its power of 2, and its least sum over the frail.
+    bell        (3, set) of the trait in hand, from the windows' starts, with the first two negated.
+    each        (subject, 2, set) where the first two of `last` go, if they are not to be summed.
     """
 
     likelihood: np.ndarray
@@ -61,6 +84,8 @@ class Room(NamedTuple):
     shared: np.ndarray
     message: np.ndarray
     last: np.ndarray
+    bell: np.ndarray
+    each: np.ndarray
 
 
 @inline
@@ -107,14 +132,44 @@ def _own_items(
 
 
 @inline
+def _ring(
+    forest: Forest, sheets: Sheets, bells: Bells, bell: np.ndarray, place: tuple[int, int]
+) -> None:
+    """Fill `bell` for one subject's trait."""
+    subject, trait = place
+    group, minus = at(bells.group, (subject,)), filled(bell, -1.0)
+    centre = read(bells.centre, (group, trait)) + repeat(bells.offset, (subject, trait))
+    for term in range(len(bells.effects)):
+        centre += repeat(bells.terms, (subject, term)) * read(bells.effects, (term, trait))
+    slope = read(bells.slope, (group, trait))
+    centre += slope * filled(bell, window(sheets, subject, at(forest.parent, (trait,)))[0])
+    write(bell, (CENTRE,), minus * centre + filled(bell, window(sheets, subject, trait)[0]))
+    write(bell, (SLOPE,), minus * slope)
+    write(bell, (SHARPNESS,), read(bells.sharpness, (group, trait)))
+
+
+@inline
+def _distances(bell: np.ndarray, g: int) -> tuple[Lanes, Lanes]:
+    """Of the window's first point from the centres for the parent's points g and g + 1."""
+    slope = read(bell, (SLOPE,))
+    first = read(bell, (CENTRE,)) + slope * filled(bell, g)
+    return first, first + slope
+
+
+@inline
 def _beliefs(
     forest: Forest, stack: Stack, room: Room, trait: int, place: tuple[int, int, int, int]
 ) -> tuple[Lanes, Lanes]:
     """At point k, for the parent's points g and g + 1; `place` is k, g and the windows' starts."""
     k, g, start, parent_start = place
     own = read(room.likelihood, (trait, k))
-    b0 = own * read(stack.links, (trait, parent_start + g, start + k))
-    b1 = own * read(stack.links, (trait, parent_start + g + 1, start + k))
+    if len(stack.bells.group):
+        (d0, d1), sharpness = _distances(room.bell, g), read(room.bell, (SHARPNESS,))
+        d0, d1 = d0 + filled(room.bell, k), d1 + filled(room.bell, k)
+        b0, b1 = own * power_of_two(sharpness * d0 * d0), own * power_of_two(sharpness * d1 * d1)
+    else:
+        b0 = own * read(stack.links, (trait, parent_start + g, start + k))
+        b1 = own * read(stack.links, (trait, parent_start + g + 1, start + k))
     sender = at(forest.first_sender, (trait,))
     while sender >= 0:
         b0 *= read(room.message, (sender, g, k))
@@ -184,6 +239,13 @@ def _pass_up(
             for k in range(length):
                 b0, b1 = _beliefs(forest, stack, room, trait, (k, g, start, parent_start))
                 s0, s1 = s0 + b0, s1 + b1
+        elif len(stack.bells.group):
+            (d0, d1), sharpness = _distances(room.bell, g), read(room.bell, (SHARPNESS,))
+            for k in range(length):
+                own = read(likelihood, (trait, k))
+                s0 += own * power_of_two(sharpness * d0 * d0)
+                s1 += own * power_of_two(sharpness * d1 * d1)
+                d0, d1 = d0 + filled(likelihood, 1.0), d1 + filled(likelihood, 1.0)
         else:
             for k in range(0, length, 2):
                 own = read(likelihood, (trait, k))
@@ -229,6 +291,8 @@ def sweep_many(
                 write(likelihood, (node, k), one)
         for turn in range(traits):
             trait = at(forest.order, (turn,))
+            if len(stack.bells.group):
+                _ring(forest, sheets, stack.bells, room.bell, (subject, trait))
             if at(forest.receiver, (trait,)) >= 0:
                 powers += _send(forest, sheets, stack, room, (subject, trait))
                 continue
@@ -248,6 +312,10 @@ def sweep_many(
                     put(last, (0, lane), 1.0)
                     put(last, (1, lane), 0.0)
             mantissa, powers = read(last, (0,)), read(last, (1,))
+        if len(room.each):
+            write(room.each, (subject, 0), mantissa)
+            write(room.each, (subject, 1), powers)
+            continue
         product *= mantissa
         power, factors = binary_scales(product)
         product *= factors

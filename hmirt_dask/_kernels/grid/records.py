@@ -18,6 +18,9 @@ MEAN, VARIANCE, THIRD, WITH_PARENT, WITH_RECEIVER = range(5)
 """A trait's moments, in points from the grid's first: its mean, second and third central moments,
 covariance with its parent, and as a sender its partial correlation with its receiver."""
 
+CENTRE, SLOPE, SHARPNESS = range(3)
+"""A bell: point k's link to the parent's point g is 2 ** (sharpness (k - centre - slope g)²)."""
+
 BLOCK = 4
 """Rows of a matrix product that are computed together, to keep the multipliers busy."""
 
@@ -56,12 +59,16 @@ class Sheets(NamedTuple):
     members    (row, item of the group) for the one-trait groups, the row of each answer in the
                items' own table, or -1.
     windows    (subject, node, 2) uint16. A trait's length is even.
+    weights    (subject,) float32 by which counts are multiplied; or empty.
+    bells      (subject, trait, 3) float32 from which each gets its own links; or empty.
     """
 
     codes: np.ndarray
     first_row: np.ndarray
     members: np.ndarray
     windows: np.ndarray
+    weights: np.ndarray
+    bells: np.ndarray
 
 
 class Factors(NamedTuple):
@@ -125,7 +132,7 @@ class Results(NamedTuple):
                     subject is in nothing else.
     scales          (subject,) the sum of the subject's rows' scales.
     rows, pair_rows, links  Expected counts, added to float64 arrays shaped like the factors.
-    moments         (moment, trait, subject), but not together with counts or draws.
+    moments         (moment, trait, subject)
     windows         Like the sheets': those that hold every point of more mass than `tail`.
     grow            Widen the sheets' own windows first, until they do.
     uniforms        (subject, draw, trait) float32 in [0, 1), which pick...

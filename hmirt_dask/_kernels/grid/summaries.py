@@ -32,7 +32,12 @@ _LEAST_VARIANCE = 1e-4
 
 @inline
 def describe(
-    forest: Forest, sheets: Sheets, work: Work, moments: np.ndarray, place: tuple[int, int]
+    forest: Forest,
+    sheets: Sheets,
+    work: Work,
+    moments: np.ndarray,
+    place: tuple[int, int],
+    kept: bool,
 ) -> None:
     """Write a trait's moments, in points. Its parent's and its receiver's come first."""
     (subject, trait), posterior, steps = place, work.posterior, work.steps
@@ -49,7 +54,7 @@ def describe(
         square = read(posterior, (trait, k)) * x * x
         second, third = second + square, third + square * x
         cross += read(work.cross, (trait, k)) * x
-    if is_joined(forest, trait):
+    if kept or is_joined(forest, trait):
         cross = filled(posterior, 0.0)
         for g in range(0, window(sheets, subject, at(forest.parent, (trait,)))[1], SPAN):
             part = filled(posterior, 0.0)

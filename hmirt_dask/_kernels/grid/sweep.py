@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from hmirt_dask._kernels.grid.bells import fill_links
 from hmirt_dask._kernels.grid.downward import count, draw, go_down
 from hmirt_dask._kernels.grid.records import Factors, Forest, Results, Sheets, Work
 from hmirt_dask._kernels.grid.summaries import describe, fit_window, grow_window
@@ -30,6 +31,8 @@ def sweep(
     while visit < len(subjects):
         subject = at(subjects, (visit,))
         visit += 1
+        if len(sheets.bells):
+            fill_links(forest, sheets, factors, work.steps, subject, descending and not keep)
         value = go_up(forest, sheets, factors, work, subject, keep)
         put(results.log_likelihood, (subject,), value)
         if math.isnan(value):
@@ -56,7 +59,7 @@ def sweep(
             if counting:
                 count(forest, sheets, work, results, place)
             if describing:
-                describe(forest, sheets, work, results.moments, place)
+                describe(forest, sheets, work, results.moments, place, keep)
             if fitting:
                 fit_window(sheets, work, results, place, points)
     restore(mode)

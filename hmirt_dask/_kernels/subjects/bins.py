@@ -10,6 +10,7 @@ import numpy as np
 
 from hmirt_dask._kernels.items.curve import Items
 from hmirt_dask._kernels.responses import answers
+from hmirt_dask._kernels.subjects.records import Subjects
 from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._vector.jit import inline, kernel, routine
 from hmirt_dask._vector.lanes import (
@@ -66,7 +67,7 @@ def tally(
     items: Items,
     cells: Cells,
     directions: np.ndarray,
-    responses: np.ndarray,
+    subjects: Subjects,
     thetas: np.ndarray,
     sums: np.ndarray,
 ) -> None:
@@ -75,6 +76,7 @@ def tally(
     The time goes into scattered additions, so a subject is added once for several items, to a
     cell of their joint table, which is then summed into each item's.
     """
+    responses = subjects.responses
     block, room = min(_BLOCK, len(responses)), 0
     for i in cells.members:
         patterns = max(_PATTERNS, items.categories[i] + 1)
@@ -89,7 +91,8 @@ def tally(
             at, end = cells.starts[group], cells.starts[group + 1]
             i = cells.members[at]
             for t in range(len(tiles)):
-                _prepare(items, i, directions, cells.bins[i], thetas[first + t], bins[t], terms[t])
+                _bin(items, i, directions, cells.bins[i], thetas[first + t], bins[t])
+                _prepare(items, i, thetas[first + t], subjects.weights[first + t], terms[t])
             while at < end:
                 stop, patterns = at + 1, items.categories[cells.members[at]] + 1
                 while stop < end:
@@ -105,16 +108,15 @@ def tally(
 
 
 @routine
-def _prepare(
+def _bin(
     items: Items,
     i: int,
     directions: np.ndarray,
     counts: np.ndarray,
     theta: np.ndarray,
     bins: np.ndarray,
-    terms: np.ndarray,
 ) -> None:
-    """Each subject's bin, and its terms of a cell's sums."""
+    """Each subject's bin."""
     width = items.width[i]
     for k in range(0, TILE, LANES):
         index = to_word(spread(0.0))
@@ -125,21 +127,31 @@ def _prepare(
             along = least(most(along * (count / (2 * _REACH[axis])), 0.0), count - 1.0)
             index = index * count + to_word(along)
         store(bins, k, index)
+
+
+@routine
+def _prepare(
+    items: Items, i: int, theta: np.ndarray, weights: np.ndarray, terms: np.ndarray
+) -> None:
+    """Each subject's terms of a cell's sums."""
+    width = items.width[i]
     # With a size that is known when compiling, the strided stores become vector shuffles.
     if width == 1:
-        _terms(items.traits[i], 1, theta, terms)
+        _terms(items.traits[i], 1, theta, weights, terms)
     elif width == 2:
-        _terms(items.traits[i], 2, theta, terms)
+        _terms(items.traits[i], 2, theta, weights, terms)
     else:
-        _terms(items.traits[i], width, theta, terms)
+        _terms(items.traits[i], width, theta, weights, terms)
 
 
 @inline
-def _terms(traits: np.ndarray, width: int, theta: np.ndarray, terms: np.ndarray) -> None:
-    size, unit = compiled_cell_size(width), np.float32(FIXED_POINT)
+def _terms(
+    traits: np.ndarray, width: int, theta: np.ndarray, weights: np.ndarray, terms: np.ndarray
+) -> None:
+    size = compiled_cell_size(width)
     for j in range(TILE):
-        at = np.uintp(j * size)
-        terms[at], place = np.int64(FIXED_POINT), 1 + width
+        at, unit = np.uintp(j * size), weights[j] * np.float32(FIXED_POINT)
+        terms[at], place = np.int64(unit), 1 + width
         for s in range(width):
             x = theta[traits[s], j]
             terms[at + np.uintp(1 + s)] = np.int64(x * unit)

@@ -14,9 +14,11 @@ from hmirt_dask._kernels.subjects.records import (
     Quadratic,
     Stream,
     Subjects,
+    Tile,
     Tree,
     draw_words,
     following,
+    tile_of,
 )
 from hmirt_dask._kernels.subjects.transport import Density, Point, StandIn
 from hmirt_dask._kernels.tiles import TILE, add_product, clear, copy, dot, multiply, rows
@@ -108,10 +110,10 @@ def metropolis(
     here, there, log_ratio, traits = work.here, work.there, work.log_ratio, len(paths)
     accepted = 0
     for tile in range(len(subjects.eps)):
-        first, count = subjects.start + tile * TILE, min(TILE, subjects.size - tile * TILE)
-        responses, standin = subjects.responses[tile], transport.standin_of(learning.standins, tile)
+        first, weights = subjects.start + tile * TILE, subjects.weights[tile]
+        own, standin = tile_of(subjects, tile), transport.standin_of(learning.standins, tile)
         copy(here.eps, subjects.eps[tile], traits)
-        _expand(exam, paths, responses, standin.d, here, work.curvature_here, proposal)
+        _expand(exam, paths, own, standin.d, here, work.curvature_here, proposal)
         _student(stream, first, log_ratio, there.eps[:traits])
         locate(tree, proposal.factor, proposal.centre, there.eps[:traits])
 
@@ -120,16 +122,18 @@ def metropolis(
         for k in range(0, TILE, LANES):
             store(log_ratio, k, -log(uniform(load(stream.words[0], k))))
         _add_joint(log_ratio, -1.0, tree, here, proposal, there.eps)
-        _expand(exam, paths, responses, standin.d, there, work.curvature_there, proposal)
+        _expand(exam, paths, own, standin.d, there, work.curvature_there, proposal)
         _add_joint(log_ratio, 1.0, tree, there, proposal, here.eps)
         _accept(work)
 
         copy(subjects.eps[tile], here.eps, traits)
-        accepted += int(dot(work.moved, work.moved, count))
+        accepted += round(dot(work.moved, work.moved, weights))
         if learning.rate > 0:
             _learn(standin, here, work.curvature_here, learning.rate)
         transport.upward(tree.parent, edges, standin, work.messages)
-        transport.differentiate(tree.parent, edges, work.messages, here, count, work.adjoints, sums)
+        transport.differentiate(
+            tree.parent, edges, work.messages, here, weights, work.adjoints, sums
+        )
     return accepted
 
 
@@ -137,7 +141,7 @@ def metropolis(
 def _expand(
     exam: Exam,
     paths: np.ndarray,
-    responses: np.ndarray,
+    tile: Tile,
     usual: np.ndarray,
     point: Point,
     curvature: np.ndarray,
@@ -148,7 +152,7 @@ def _expand(
     multiply(theta, paths, point.eps)
     clear(theta[-1], 0.0)
     derivatives = Quadratic(point.gradient, information)
-    by_subject(exam, responses, theta, point.loglik, derivatives, linear[0])
+    by_subject(exam, tile, theta, point.loglik, derivatives, linear[0])
     _steady(tree, usual, information, curvature, linear)
     copy(linear, point.gradient, len(linear))
     for pair in range(len(tree.pairs)):

@@ -12,6 +12,7 @@ from hmirt_dask._kernels.items.probability import log_of, times
 from hmirt_dask._kernels.responses import answers
 from hmirt_dask._kernels.subjects.gaussian import factorise, locate, normals
 from hmirt_dask._kernels.subjects.likelihood import add_quadratic, clear_quadratic
+from hmirt_dask._kernels.subjects.placed import in_standard, measure
 from hmirt_dask._kernels.subjects.records import (
     Exam,
     Quadratic,
@@ -19,6 +20,7 @@ from hmirt_dask._kernels.subjects.records import (
     Subjects,
     draw_words,
     following,
+    tile_of,
 )
 from hmirt_dask._kernels.tiles import TILE, multiply, rows
 from hmirt_dask._vector.jit import kernel, routine
@@ -64,8 +66,10 @@ def sweep(
         first, eps = subjects.start + tile * TILE, subjects.eps[tile]
         multiply(theta, paths, eps)
         clear_quadratic(exam.tree, work.observed)
-        responses = subjects.responses[tile]
-        loglik += _augment(exam, responses, theta, stream, first, work.observed, latent)
+        own = tile_of(subjects, tile)
+        measure(own.place, theta, theta)
+        loglik += _augment(exam, own.responses, theta, stream, first, work.observed, latent)
+        in_standard(exam.tree, own, work.observed)
         factorise(exam.tree, paths, work.observed, work.factor, work.centre)
         normals(following(stream), first, eps)
         locate(exam.tree, work.factor, work.centre, eps)

@@ -16,7 +16,7 @@ import numpy as np
 
 from hmirt_dask._kernels.subjects.gaussian import factorise, locate
 from hmirt_dask._kernels.subjects.likelihood import by_subject
-from hmirt_dask._kernels.subjects.records import Exam, Quadratic, Subjects, Tree
+from hmirt_dask._kernels.subjects.records import Exam, Quadratic, Subjects, Tree, tile_of
 from hmirt_dask._kernels.subjects.transport import Point, StandIn, new_point, standin_of
 from hmirt_dask._kernels.tiles import (
     TILE,
@@ -25,7 +25,6 @@ from hmirt_dask._kernels.tiles import (
     clear,
     copy,
     dot,
-    live,
     multiply,
     rows,
 )
@@ -58,12 +57,14 @@ class Adjoints(NamedTuple):
     whitened   (trait, TILE) s = C⁻¹ r, for the derivative r by ε.
     path       (trait, TILE) y = C⁻¹ times one row of A.
     by_paths   (first-level trait, trait, TILE)
+    by_origin  (first-level trait, TILE) by a shift of θ that leaves the stand-in where it is.
     by_angles  (angle, TILE)
     """
 
     whitened: np.ndarray
     path: np.ndarray
     by_paths: np.ndarray
+    by_origin: np.ndarray
     by_angles: np.ndarray
     zeros: np.ndarray
     ones: np.ndarray
@@ -104,7 +105,13 @@ def workspace(tree: Tree, first_level: int, angles: int) -> Workspace:
             rows(traits, traits), rows(traits), rows(traits), rows(first_level, first_level)
         ),
         adjoints=Adjoints(
-            rows(traits), rows(traits), rows(first_level, traits), rows(angles), rows(traits), ones
+            rows(traits),
+            rows(traits),
+            rows(first_level, traits),
+            rows(first_level),
+            rows(angles),
+            rows(traits),
+            ones,
         ),
         information=rows(traits, traits),
         spare=rows(),
@@ -129,15 +136,19 @@ def try_paths(
     point, adjoints, traits = work.point, work.adjoints, len(change.new)
     derivatives = Quadratic(point.gradient, work.information)
     for tile in range(len(standins)):
-        count, standin = min(TILE, subjects.size - tile * TILE), standin_of(standins, tile)
+        weights, standin = subjects.weights[tile], standin_of(standins, tile)
         copy(point.eps, subjects.eps[tile], traits)
         _carry(work.plain, change, standin, work.gaussian, point.eps[:traits])
         multiply(point.theta, change.new, point.eps)
-        responses = subjects.responses[tile]
-        by_subject(exam, responses, point.theta, point.loglik, derivatives, work.spare)
-        sums.value[0] += fixed(_density(point, work.gaussian.factor, count))
-        _differentiate(work.plain, change.new, standin, work.gaussian, point, adjoints)
-        _add_gradients(adjoints, jacobian, count, sums)
+        own = tile_of(subjects, tile)
+        by_subject(exam, own, point.theta, point.loglik, derivatives, work.spare)
+        log_density(point, work.gaussian.factor, work.spare)
+        density = 0.0
+        for k in range(0, TILE, LANES):
+            density += exact_total(load(work.spare, k) * load(weights, k))
+        sums.value[0] += fixed(density)
+        differentiate(work.plain, change.new, standin, work.gaussian, point, adjoints)
+        _add_gradients(adjoints, jacobian, weights, sums)
 
 
 @kernel
@@ -152,37 +163,57 @@ def _carry(
     tree: Tree, change: Change, standin: StandIn, gaussian: Gaussian, eps: np.ndarray
 ) -> None:
     """Move `eps` from the old paths to the new, and leave `gaussian` as the new ones make it."""
-    factor, centre, normals, precision = gaussian
-    for t in range(len(precision)):
-        copy(precision[t, t:], standin.d[t:], 1)
-    likelihood = Quadratic(standin.h, precision)
-    factorise(tree, change.old, likelihood, factor, centre)
+    to_normals(tree, change.old, standin, gaussian, eps)
+    if change.moves:
+        from_normals(tree, change.new, standin, gaussian, eps)
+
+
+@routine
+def _factorise(tree: Tree, paths: np.ndarray, standin: StandIn, gaussian: Gaussian) -> None:
+    for t in range(len(gaussian.precision)):
+        copy(gaussian.precision[t, t:], standin.d[t:], 1)
+    likelihood = Quadratic(standin.h, gaussian.precision)
+    factorise(tree, paths, likelihood, gaussian.factor, gaussian.centre)
+
+
+@routine
+def to_normals(
+    tree: Tree, paths: np.ndarray, standin: StandIn, gaussian: Gaussian, eps: np.ndarray
+) -> None:
+    """Fill `gaussian`, with the u of `eps`."""
+    factor, centre, normals, _ = gaussian
+    _factorise(tree, paths, standin, gaussian)
     for c in range(len(eps)):
         for k in range(0, TILE, LANES):
             store(normals[c], k, load(eps[c], k) / load(factor[c, c], k) - load(centre[c], k))
         for r in range(c + 1, len(eps)):
             if tree.nonzero[r, c]:
                 add_product(normals[c], 1.0, factor[r, c], eps[r])
-    if change.moves:
-        factorise(tree, change.new, likelihood, factor, centre)
-        copy(eps, normals, len(eps))
-        locate(tree, factor, centre, eps)
 
 
 @routine
-def _density(point: Point, factor: np.ndarray, subjects: int) -> float:
-    density = 0.0
+def from_normals(
+    tree: Tree, paths: np.ndarray, standin: StandIn, gaussian: Gaussian, eps: np.ndarray
+) -> None:
+    """Fill `eps` from the u in `gaussian`, and the rest of that anew."""
+    _factorise(tree, paths, standin, gaussian)
+    copy(eps, gaussian.normals, len(eps))
+    locate(tree, gaussian.factor, gaussian.centre, eps)
+
+
+@routine
+def log_density(point: Point, factor: np.ndarray, row: np.ndarray) -> None:
+    """Each subject's, into `row`."""
     for k in range(0, TILE, LANES):
         terms = load(point.loglik, k)
         for t in range(len(factor)):
             eps = load(point.eps[t], k)
             terms += log(load(factor[t, t], k)) - eps * eps * 0.5
-        density += exact_total(live(terms, k, subjects))
-    return density
+        store(row, k, terms)
 
 
 @routine
-def _differentiate(
+def differentiate(
     tree: Tree,
     paths: np.ndarray,
     standin: StandIn,
@@ -190,7 +221,7 @@ def _differentiate(
     point: Point,
     adjoints: Adjoints,
 ) -> None:
-    """Fill `adjoints.by_paths`. With g the likelihood's gradient, its row for trait f is
+    """Fill `by_origin` and `by_paths`. With g the likelihood's gradient, the latter's row f is
 
         g_f ε + C⁻ᵀ (h_f s - d_f N y),    N = I + sw' + ws' + M,
 
@@ -208,6 +239,12 @@ def _differentiate(
         for t in range(traits):
             clear(y[t], paths[f, t])
         _solve(tree, gaussian.factor, y)
+        for k in range(0, TILE, LANES):
+            both = spread(0.0)
+            for t in range(traits):
+                both += load(s[t], k) * load(y[t], k)
+            by_origin = load(point.gradient[f], k) - load(standin.d[f], k) * both
+            store(adjoints.by_origin[f], k, by_origin)
         _times_n(row, gaussian, s, y)
         for t in range(traits):
             for k in range(0, TILE, LANES):
@@ -246,15 +283,17 @@ def _solve(tree: Tree, factor: np.ndarray, x: np.ndarray) -> None:
 
 
 @routine
-def _add_gradients(adjoints: Adjoints, jacobian: np.ndarray, subjects: int, sums: Density) -> None:
+def _add_gradients(
+    adjoints: Adjoints, jacobian: np.ndarray, weights: np.ndarray, sums: Density
+) -> None:
     by_paths, by_angles = adjoints.by_paths, adjoints.by_angles
     for angle in range(len(jacobian)):
         clear(by_angles[angle], 0.0)
     for f in range(len(by_paths)):
         for t in range(by_paths.shape[1]):
-            sums.by_paths[f, t] += fixed(dot(adjoints.ones, by_paths[f, t], subjects))
+            sums.by_paths[f, t] += fixed(dot(adjoints.ones, by_paths[f, t], weights))
             for angle in range(len(jacobian)):
                 add_scaled(by_angles[angle], jacobian[angle, f, t], by_paths[f, t])
     for angle in range(len(jacobian)):
         for other in range(angle + 1):
-            sums.outer[angle, other] += fixed(dot(by_angles[angle], by_angles[other], subjects))
+            sums.outer[angle, other] += fixed(dot(by_angles[angle], by_angles[other], weights))

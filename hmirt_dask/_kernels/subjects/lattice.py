@@ -18,6 +18,7 @@ from hmirt_dask._kernels.items.probability import log_of, times
 from hmirt_dask._kernels.responses import answers
 from hmirt_dask._kernels.subjects.gaussian import factorise, locate
 from hmirt_dask._kernels.subjects.likelihood import clear_quadratic
+from hmirt_dask._kernels.subjects.placed import measure, stretch
 from hmirt_dask._kernels.subjects.records import Exam, Quadratic, Stream, Subjects, Tree, draw_words
 from hmirt_dask._kernels.subjects.transport import StandIn, standin_of
 from hmirt_dask._kernels.tiles import TILE, add_product, clear, copy, multiply, rows
@@ -113,11 +114,15 @@ def survey(
     for tile in range(len(subjects.eps)):
         eps, responses = subjects.eps[tile], subjects.responses[tile]
         _lay(exam.tree, question.paths, standin_of(question.standins, tile), trait, eps, work)
+        measure(subjects.place[tile], work.theta, work.theta)
+        stretch(subjects.place[tile], work.stride)
+        weights = subjects.weights[tile]
         _weigh(exam, item, responses, eps, work)
         if len(sums.table):
-            _tabulate(responses[item], trait, work, sums.table)
+            _tabulate(responses[item], weights, trait, work, sums.table)
         for number in range(len(question.candidates)):
-            loglik = _with_item(question.candidates[number], responses, item, trait, work)
+            values = question.candidates[number]
+            loglik = _with_item(values, responses, weights, item, trait, work)
             sums.loglik[number] += fixed(loglik)
         if question.redraw:
             draw_words(stream, item, subjects.start + tile * TILE)
@@ -216,16 +221,21 @@ def _trait_at(work: Workspace, trait: int, point: int, k: int) -> Lanes:
 
 @routine
 def _with_item(
-    values: np.ndarray, responses: np.ndarray, item: int, trait: int, work: Workspace
+    values: np.ndarray,
+    responses: np.ndarray,
+    weights: np.ndarray,
+    item: int,
+    trait: int,
+    work: Workspace,
 ) -> float:
-    """The tile's log-likelihood if the item has these `values`. Fills `weights`."""
+    """The tile's log-likelihood if the item has these `values`. Fills `work.weights`."""
     curve, loglik = curve_at(values, 1, 2), 0.0
     for k in range(0, TILE, LANES):
         y = answers(responses, item, k)
         for point in range(len(work.others)):
             p, extra, _, _ = plain_response(curve, y, _trait_at(work, trait, point, k) * values[0])
             store(work.weights[point], k, load(work.others[point], k) + log_of(p, extra))
-        loglik += exact_total(_normalise(work.weights, work.weights, k))
+        loglik += exact_total(_normalise(work.weights, work.weights, k) * load(weights, k))
     return loglik
 
 
@@ -242,7 +252,9 @@ def _redraw(words: np.ndarray, work: Workspace, eps: np.ndarray) -> None:
 
 
 @routine
-def _tabulate(given: np.ndarray, trait: int, work: Workspace, table: np.ndarray) -> None:
+def _tabulate(
+    given: np.ndarray, weights: np.ndarray, trait: int, work: Workspace, table: np.ndarray
+) -> None:
     """Share each point's weight between the two nodes beside it. `given` are the answers."""
     for k in range(0, TILE, LANES):
         _normalise(work.others, work.weights, k)
@@ -255,7 +267,7 @@ def _tabulate(given: np.ndarray, trait: int, work: Workspace, table: np.ndarray)
         row = table[given[j], int(_place(mean, BINS))]
         for point in range(len(work.weights)):
             place = _place(origin + stride * work.offsets[point, j], NODES - 1)
-            node, weight = int(place), work.weights[point, j]
+            node, weight = int(place), work.weights[point, j] * weights[j]
             row[node] += fixed(weight * (node + 1 - place))
             row[node + 1] += fixed(weight * (place - node))
 

@@ -12,7 +12,8 @@ from hmirt_dask._kernels.items.curve import (
 )
 from hmirt_dask._kernels.items.probability import log_of, times
 from hmirt_dask._kernels.responses import answers
-from hmirt_dask._kernels.subjects.records import Exam, Quadratic, Tree
+from hmirt_dask._kernels.subjects.placed import by_standard, measure
+from hmirt_dask._kernels.subjects.records import Exam, Quadratic, Subjects, Tile, Tree
 from hmirt_dask._kernels.tiles import TILE, clear
 from hmirt_dask._vector.jit import inline, kernel, routine
 from hmirt_dask._vector.lanes import Lanes, add, exact_total, fixed, load, spread, store
@@ -52,17 +53,19 @@ def _multiply_in(product: np.ndarray, power: np.ndarray, k: int, p: Lanes, extra
 @routine
 def by_subject(
     exam: Exam,
-    responses: np.ndarray,
-    theta: np.ndarray,
+    tile: Tile,
+    standard: np.ndarray,
     loglik: np.ndarray,
     derivatives: Quadratic,
     power: np.ndarray,
 ) -> None:
-    """Fill the row `loglik` of a tile, and `derivatives` with its gradient and information on θ.
+    """Fill the row `loglik` of a tile, and `derivatives` with its gradient and information.
 
-    `power` is a row of scratch.
+    Those are by the `standard` traits. `power` is a row of scratch.
     """
     items, values, product = exam.items, exam.values, loglik
+    responses, theta = tile.responses, tile.measured if len(tile.measured) else standard
+    measure(tile.place, standard, theta)
     clear(product, 1.0)
     clear(power, 0.0)
     clear_quadratic(exam.tree, derivatives)
@@ -85,6 +88,7 @@ def by_subject(
             add_quadratic(exam, i, k, slope, weight, derivatives)
     for k in range(0, TILE, LANES):
         store(loglik, k, log_of(load(product, k), load(power, k)))
+    by_standard(exam.tree, tile, derivatives)
 
 
 @kernel
@@ -92,7 +96,7 @@ def by_item(
     items: Items,
     chosen: np.ndarray,
     candidates: np.ndarray,
-    responses: np.ndarray,
+    subjects: Subjects,
     thetas: np.ndarray,
     sums: np.ndarray,
 ) -> None:
@@ -101,8 +105,32 @@ def by_item(
     candidates (candidate, value); thetas (tile, trait, TILE); sums (candidate, item) in fixed
     point.
     """
-    for tile in range(len(responses)):
-        _tile_by_item(items, chosen, candidates, responses[tile], thetas[tile], sums)
+    for tile in range(len(thetas)):
+        responses = subjects.responses[tile]
+        if not subjects.weighted:
+            _tile_by_item(items, chosen, candidates, responses, thetas[tile], sums)
+            continue
+        for i in chosen:
+            for candidate in range(len(candidates)):
+                values, weights = candidates[candidate], subjects.weights[tile]
+                sums[candidate, i] += _weighted(items, i, values, responses, thetas[tile], weights)
+
+
+@routine
+def _weighted(
+    items: Items,
+    i: int,
+    values: np.ndarray,
+    responses: np.ndarray,
+    theta: np.ndarray,
+    weights: np.ndarray,
+) -> int:
+    curve, terms = curve_of(items, i, values), spread(0.0)
+    for k in range(0, TILE, LANES):
+        y, eta = answers(responses, i, k), predictor(items, i, values, theta, k)
+        p, extra, _, _ = response(curve, y, eta)
+        terms += log_of(p, extra) * load(weights, k)
+    return fixed(exact_total(terms))
 
 
 @routine

@@ -9,6 +9,9 @@ from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._vector.jit import inline, view
 from hmirt_dask._vector.random import fill
 
+MEAN, LOG_SD = range(2)
+"""The halves of a place."""
+
 
 class Tree(NamedTuple):
     """The traits' shape.
@@ -36,12 +39,32 @@ class Subjects(NamedTuple):
 
     responses  As `_kernels/responses.py` holds them.
     eps        (tile, trait, TILE) the standardised residuals ε.
+    weights    (tile, TILE) with 0 in the padding. Unless `weighted`, the rest are 1.
+    place      (tile, 2, first-level trait, TILE) as `placed.py` has it; no traits if unplaced.
+    measured   (the same traits, TILE) scratch.
     """
 
     start: int
     size: int
     responses: np.ndarray
     eps: np.ndarray
+    weights: np.ndarray
+    weighted: bool
+    place: np.ndarray
+    measured: np.ndarray
+
+
+class Tile(NamedTuple):
+    """What the likelihood needs of one tile of `Subjects`."""
+
+    responses: np.ndarray
+    place: np.ndarray
+    measured: np.ndarray
+
+
+@view
+def tile_of(subjects: Subjects, tile: int) -> Tile:
+    return Tile(subjects.responses[tile], subjects.place[tile], subjects.measured)
 
 
 class Edges(NamedTuple):

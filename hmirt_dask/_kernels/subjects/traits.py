@@ -6,7 +6,7 @@ import numpy as np
 
 from hmirt_dask._kernels.subjects.records import Stream, Subjects, draw_words
 from hmirt_dask._kernels.tiles import TILE, add_scaled, clear, copy, dot, multiply
-from hmirt_dask._vector.jit import kernel
+from hmirt_dask._vector.jit import kernel, routine
 from hmirt_dask._vector.lanes import add, fixed, load, store
 from hmirt_dask._vector.random import normal
 from hmirt_dask._vector.trace import LANES
@@ -44,9 +44,9 @@ def record(
 ) -> None:
     """Set θ, and add it to the moments as the `kept`-th draw, if that is above 0.
 
-    The lower triangle of `sums` gains the cross-products of (ε, 1), in fixed point.
+    The lower triangle of `sums` gains the weighted cross-products of (ε, 1), in fixed point.
     """
-    traits, eps, (theta, mean, m2) = len(paths), subjects.eps, recorded
+    traits, eps, theta = len(paths), subjects.eps, recorded.theta
     rows = np.empty((traits + 1, TILE), np.float32)
     clear(rows[traits], 1.0)
     for tile in range(len(eps)):
@@ -54,10 +54,16 @@ def record(
         copy(rows, eps[tile], traits)
         for r in range(traits + 1):
             for t in range(r + 1):
-                sums[r, t] += fixed(dot(rows[r], rows[t], min(TILE, subjects.size - tile * TILE)))
-        for t in range(traits if kept > 0 else 0):
-            for k in range(0, TILE, LANES):
-                value, before = load(theta[tile, t], k), load(mean[tile, t], k)
-                after = before + (value - before) * (1.0 / kept)
-                store(mean[tile, t], k, after)
-                add(m2[tile, t], k, (value - before) * (value - after))
+                sums[r, t] += fixed(dot(rows[r], rows[t], subjects.weights[tile]))
+        add_to_moments(recorded, tile, kept)
+
+
+@routine
+def add_to_moments(recorded: Recorded, tile: int, kept: int) -> None:
+    theta, mean, m2 = recorded
+    for t in range(theta.shape[1] if kept > 0 else 0):
+        for k in range(0, TILE, LANES):
+            value, before = load(theta[tile, t], k), load(mean[tile, t], k)
+            after = before + (value - before) * (1.0 / kept)
+            store(mean[tile, t], k, after)
+            add(m2[tile, t], k, (value - before) * (value - after))

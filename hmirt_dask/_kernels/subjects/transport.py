@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._kernels.subjects.likelihood import by_subject
-from hmirt_dask._kernels.subjects.records import Edges, Exam, Quadratic, Subjects
-from hmirt_dask._kernels.tiles import TILE, clear, copy, dot, live, rows
+from hmirt_dask._kernels.subjects.records import Edges, Exam, Quadratic, Subjects, tile_of
+from hmirt_dask._kernels.tiles import TILE, clear, copy, dot, rows
 from hmirt_dask._vector.jit import kernel, routine, view
 from hmirt_dask._vector.lanes import add, exact_total, fixed, load, sqrt, store
 from hmirt_dask._vector.special import log
@@ -111,12 +111,11 @@ def try_edges(
     parent, there, messages = exam.tree.parent, work.point, work.messages
     derivatives = Quadratic(there.gradient, work.information)
     for tile in range(len(standins)):
-        count = min(TILE, subjects.size - tile * TILE)
         copy(there.eps, subjects.eps[tile], len(parent))
         _carry(parent, old, new, standin_of(standins, tile), messages, there.theta, there.eps)
-        responses = subjects.responses[tile]
-        by_subject(exam, responses, there.theta, there.loglik, derivatives, work.spare)
-        differentiate(parent, new, messages, there, count, work.adjoints, sums)
+        own, weights = tile_of(subjects, tile), subjects.weights[tile]
+        by_subject(exam, own, there.theta, there.loglik, derivatives, work.spare)
+        differentiate(parent, new, messages, there, weights, work.adjoints, sums)
 
 
 @kernel
@@ -199,11 +198,11 @@ def differentiate(
     edges: Edges,
     messages: Messages,
     point: Point,
-    subjects: int,
+    weights: np.ndarray,
     adjoints: Adjoints,
     sums: Density,
 ) -> None:
-    """Add a tile's first `subjects` to `sums`, differentiating in reverse mode.
+    """Add a tile to `sums`, differentiating in reverse mode.
 
     A name ending in _ is the derivative by that quantity.
     """
@@ -238,12 +237,12 @@ def differentiate(
             add(hs_[t], k, above_h_ * shrink * lam)
             lam_ = (above_d_ * d * lam * 2.0 + above_h_ * h) * shrink
             add(angles_[t], k, (lam_ - spread_ * d * lam * 2.0) * tau)
-        density += exact_total(live(terms, k, subjects))
+        density += exact_total(terms * load(weights, k))
     sums.value[0] += fixed(density)
     ones = angles_[traits]
     clear(ones, 1.0)
     for t in range(traits):
         if parent[t] >= 0:
-            sums.gradient[t] += fixed(dot(ones, angles_[t], subjects))
+            sums.gradient[t] += fixed(dot(ones, angles_[t], weights))
             for r in range(t, traits):
-                sums.outer[r, t] += fixed(dot(angles_[r], angles_[t], subjects))
+                sums.outer[r, t] += fixed(dot(angles_[r], angles_[t], weights))

@@ -27,7 +27,7 @@ class Correlations(Move):
         return bool(design.correlated)
 
     def apply(self, state: State, it: Iteration) -> None:
-        roots, n = np.array(self.layout.design.correlated), float(it.stage.subjects)
+        roots, n = np.array(self.layout.design.correlated), moments.count(it)
         sizes, axes = np.linalg.eigh(
             moments.squares(state, self.layout, it)[:, roots[:, None], roots]
         )

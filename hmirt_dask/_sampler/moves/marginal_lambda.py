@@ -23,7 +23,7 @@ class MarginalLambda(Move):
     name = "marginal_lambda"
 
     def apply(self, state: State, it: Iteration) -> None:
-        layout, n = self.layout, float(it.stage.subjects)
+        layout, n = self.layout, moments.count(it)
         free, observed = np.flatnonzero(layout.design.free_lam), layout.distinct
         if not len(free):
             return

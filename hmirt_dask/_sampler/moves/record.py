@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from hmirt_dask._kernels.subjects import traits
+from hmirt_dask._kernels.subjects import relocation, traits
+from hmirt_dask._model.regression import Coefficients
+from hmirt_dask._population.scale import scale_of
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.move import Move
+from hmirt_dask._sampler.moves.population import single
 from hmirt_dask._sampler.part import Part
 from hmirt_dask._sampler.protocol import Arrays
 from hmirt_dask._sampler.state import Iteration, State
@@ -17,6 +20,11 @@ class RecordTraits(Move):
 
     def apply(self, state: State, it: Iteration) -> None:
         send_record(state, self.layout, it)
+        if self.layout.design.regression.places:
+            it.scale = scale_of(
+                self.layout.design, self.census, state, state.coefficients, state.effects
+            )
+            it.send(_record_placed, reported=single(it.scale.coefficients))
 
 
 class KeepDraw(Move):
@@ -27,14 +35,28 @@ class KeepDraw(Move):
     def apply(self, state: State, it: Iteration) -> None:
         it.draw = self.layout.to_parameters(state.values, state)
         it.draw.pooled = state.pooled.copy()
+        if it.scale:
+            it.draw = it.scale.applied(self.layout.design, it.draw)
 
 
 def send_record(state: State, layout: Layout, it: Iteration) -> None:
     it.send(_record, paths=layout.paths(state).astype(np.float32))
 
 
+def _kept(part: Part) -> int:
+    return part.iteration + 1 - part.setup.warmup
+
+
 def _record(part: Part, *, paths: np.ndarray) -> Arrays:
-    recorded = traits.Recorded(*(part.fields[name] for name in traits.Recorded._fields))
-    sums = np.zeros((len(paths) + 1,) * 2, np.int64)
-    traits.record(paths, part.subjects, part.iteration + 1 - part.setup.warmup, recorded, sums)
+    """Under a regression this gives η, and `_record_placed` does the rest."""
+    recorded = traits.Recorded(part.measured, part.fields["mean"], part.fields["m2"])
+    sums, kept = np.zeros((len(paths) + 1,) * 2, np.int64), _kept(part)
+    traits.record(paths, part.subjects, kept * ("measured" not in part.fields), recorded, sums)
     return {"moments": sums}
+
+
+def _record_placed(part: Part, *, reported: Coefficients) -> None:
+    recorded = traits.Recorded(*(part.fields[name] for name in traits.Recorded._fields))
+    relocation.record(
+        reported, part.background, part.subjects, _kept(part), part.measured, recorded
+    )

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hmirt_dask._model.pools import DIFFICULTY
+from hmirt_dask._population import prior
+from hmirt_dask._sampler import gauge, moments
 from hmirt_dask._sampler.move import Move
 from hmirt_dask._sampler.state import Iteration, State, symmetric
 
@@ -11,37 +12,48 @@ class Shift(Move):
     """Translate the traits, and the cuts to match, by a draw from their Gaussian conditional.
 
     The likelihood does not change and the Jacobian is 1, so only priors matter (Liu and Sabatti's
-    generalised Gibbs step, 2000): that of ε, and the fixed ones of cuts. A learnt prior follows its
-    cuts by a change of its `difficulty`, whose prior counts instead. Traits with fixed items stay.
+    generalised Gibbs step, 2000). Traits with fixed items stay.
+
+    Under a regression, a step in ε moves each group by its own SD. The groups' means make up the
+    differences, and on a trait with fixed items the whole step.
     """
 
     name = "shift"
 
     def apply(self, state: State, it: Iteration) -> None:
-        layout, paths, pools = self.layout, self.layout.paths(state), self.layout.pools
-        of_cuts = layout.slopes(state.values) @ paths[:, : layout.design.n_first]
-        of_cuts = of_cuts[:, layout.cut_item] * layout.free[layout.cut_item, None]
-        following = pools.has(DIFFICULTY)
-        of_difficulties = paths[:, pools.trait[following]]
+        layout, paths, regression = (
+            self.layout,
+            self.layout.paths(state),
+            self.layout.design.regression,
+        )
+        items, of_theta = gauge.Items(state.values, state.pooled), paths[:, : layout.design.n_first]
+        precision = np.tile(moments.count(it) * np.eye(layout.traits), (len(paths), 1, 1))
+        linear = -state.affine @ symmetric(it.sums["moments"])[:, :, -1:]
+        if regression.places:
+            means, of_means, of_theta = self._with_groups(state, of_theta)
+            precision += np.einsum("cgfs,cgft->cst", of_means, of_means) / prior.MEAN_SD**2
+            linear -= np.einsum("cgft,cgf->ct", of_means, means)[..., None] / prior.MEAN_SD**2
+        origin = gauge.origin_prior(layout, items)
+        precision += of_theta.swapaxes(1, 2) @ origin.precision @ of_theta
+        linear += of_theta.swapaxes(1, 2) @ origin.linear[..., None]
 
-        # All that moves under a normal prior: how far for a step in ε, and from where.
-        written, at = pools.written, layout.cut_at
-        normal = np.isinf(written.freedom[at])
-        effect = np.concatenate([of_cuts[:, normal], of_difficulties], axis=1)
-        now = np.concatenate([state.values[:, at[normal]], state.pooled[:, following]], axis=1)
-        mean = np.r_[written.centre[at[normal]], pools.entries.mean[following]]
-        sd = np.r_[written.scale[at[normal]], pools.entries.sd[following]]
-
-        weighted = effect.swapaxes(1, 2) / sd**2
-        precision = it.stage.subjects * np.eye(layout.traits) + weighted @ effect
-        linear = weighted @ (mean - now)[..., None]
-        linear -= state.affine @ symmetric(it.sums["moments"])[:, :, -1:]
         noise = np.linalg.cholesky(precision) @ it.rng.standard_normal(linear.shape)
         step = np.linalg.solve(precision, linear + noise)
-        if layout.anchored.any():
+        if regression.places:
+            means += (of_means @ step[:, None])[..., 0]
+        elif layout.anchored.any():
             pinned = paths[:, layout.anchored]
             towards = np.linalg.solve(precision, pinned.swapaxes(1, 2))
             step -= towards @ np.linalg.pinv(pinned @ towards, rcond=1e-13) @ (pinned @ step)
-        state.values[:, at] += (of_cuts @ step)[..., 0]
-        state.pooled[:, following] += (of_difficulties @ step)[..., 0]
+        gauge.follow_origin(layout, items, (of_theta @ step)[..., 0])
         state.affine[:, :, -1:] += step
+
+    def _with_groups(self, state: State, paths: np.ndarray) -> tuple[np.ndarray, ...]:
+        """A view of the groups' means, and how far they and θ move for a step in ε."""
+        design, own = (
+            self.layout.design,
+            self.layout.design.regression.coefficients(state.coefficients),
+        )
+        sd = np.exp(own.log_sd)
+        usual = self.census.shares @ sd * prior.unlinked(design)
+        return own.mean, (usual[:, None] - sd)[..., None] * paths[:, None], usual[..., None] * paths
