@@ -18,6 +18,7 @@ from hmirt_dask._checks.refit import Refitter, can_refit, shortened
 from hmirt_dask._checks.sample import Coarse, kept_apart, sample_of, without
 from hmirt_dask._checks.whole_trait import TraitFinding, judge_trait
 from hmirt_dask._scoring.draws import Draws
+from hmirt_dask._scoring.standard import standard
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import design_of
 
@@ -29,9 +30,11 @@ class Diagnosis:
     """Of a fit on a cohort, from a sample of it. Each part is computed when it is first used.
 
     learnt  (item,) whether an item's values come from this cohort's answers.
+    fit     The `reported` one as `standard` sees it, with its `origin` and `unit`.
     """
 
     def __init__(self, fit: xr.DataTree, cohort: Cohort) -> None:
+        self.reported, (fit, self.origin, self.unit) = fit, standard(fit)
         self.fit, self.cohort, self.design = fit, cohort, design_of(fit)
         self.seed: int = fit.attrs["seed"]
         self.draws = Draws(self.design, fit)

@@ -19,8 +19,10 @@ from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._results import files
 from hmirt_dask._results.flags import slope_flags
 from hmirt_dask._results.source import Source
+from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.run import read_chunk
 from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._store.fit import design_of
 
 LEVEL, LARGE = 0.01, 0.03
 """An item misfits if its RMSD is above `LARGE`, at a false discovery rate of `LEVEL`."""
@@ -69,7 +71,7 @@ def item_table(
     found: Diagnosis, csv: PathLike | None, where: dict[str, Any], show: bool
 ) -> xr.Dataset:
     """The result of `item_fit`. `where` has the engine's options."""
-    design, draws = found.design, found.draws
+    design = found.design
     task = _Tally(found.cohort, design, found.centre, found.coarse, found.allowance, found.seed)
     picture: np.ndarray = np.zeros(())
     steps: np.ndarray = np.zeros(())
@@ -90,7 +92,15 @@ def item_table(
     table["count"] = ("item", "bin"), members
     for name, total in zip(("bin_theta", "observed", "expected"), sums, strict=True):
         table[name] = ("item", "bin"), total / np.where(members > 1e-3, members, np.nan)
-    axes = item_axes(design, found.centre)
+    draws = found.draws
+    if found.reported is not found.fit:
+        draws = Draws(design_of(found.reported), found.reported)
+    axes = item_axes(design, draws.centre())
+    # The pass took every trait as N(0, 1). The picture is on the reported scale.
+    origin, unit = found.origin[: design.n_first], found.unit[: design.n_first]
+    among = design.correlation(found.centre)[: design.n_first, : design.n_first]
+    stretch = np.sqrt((axes * unit @ among * axes * unit).sum(axis=1))
+    table["bin_theta"] = table["bin_theta"] * stretch[:, None] + (axes @ origin)[:, None]
     return table.merge(curves(design, draws.centred(draws.spaced(CURVE_DRAWS)), axes))
 
 

@@ -23,6 +23,7 @@ from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.likelihood import Layout, Likelihood
 from hmirt_dask._scoring.posterior import Posteriors, block_size
 from hmirt_dask._scoring.run import read_chunk
+from hmirt_dask._scoring.standard import standard
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import design_of
 
@@ -62,6 +63,7 @@ def person_table(
     fit: xr.DataTree, cohort: Cohort, csv: PathLike | None, where: dict[str, Any], show: bool
 ) -> xr.Dataset:
     """The result of `person_fit`. `where` has the engine's options."""
+    fit = standard(fit).fit
     design = design_of(fit)
     centre = Draws(design, fit).centre()
     task = _Surprise(cohort, Layout(design, centre), centre)

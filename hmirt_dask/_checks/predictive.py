@@ -19,6 +19,7 @@ from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.method import Method
 from hmirt_dask._scoring.packed import Packed
 from hmirt_dask._scoring.scorer import method_for
+from hmirt_dask._scoring.standard import standard
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.fit import design_of
 
@@ -62,6 +63,7 @@ class Predictor:
 
     @classmethod
     def of(cls, fit: xr.DataTree, items: set[str], subjects: int, in_turn: bool) -> "Predictor":
+        fit = standard(fit).fit
         design = design_of(fit)
         every = Draws(design, fit)
         if in_turn:

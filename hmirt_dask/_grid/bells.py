@@ -47,7 +47,7 @@ class Link(NamedTuple):
 def of_subjects(
     grid: Grid, parent: np.ndarray, lam: np.ndarray, placement: Placement, shifts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`Sheets.bells`, and (subject,) their log heights. The traits' points are moved by `shifts`."""
+    """`Sheets.bells`, and (subject,) their log heights. The points are moved by `shifts`."""
     link, middle = Link.of(grid, lam, placement.sd), (grid.size - 1) / 2
     centre = _padded(placement.mean, len(lam), 0.0) / grid.spacing + (middle - shifts)
     centre -= link.slope * (middle - shifts[parent])

@@ -11,6 +11,7 @@ from hmirt_dask._model.design import MISSING
 from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._vector.lanes import FIXED_POINT
+from tests.kernels.plain import subjects_of
 from tests.sampler.joint_model import DESIGN
 
 ONE_TRAIT = np.zeros_like(DESIGN.loads)
@@ -28,7 +29,8 @@ def test_cells_hold_the_moments_of_their_subjects(loads, tiles):
     theta = (rng.integers(-300, 300, (tiles, layout.traits, TILE)) + 0.5) / 64
     directions = np.tile(np.eye(2, items.traits.shape[1], dtype="f4"), (len(loads), 1, 1))
     found, truth = np.zeros((2, cells.length), np.int64)
-    bins.tally(items, cells, directions, responses.astype("u1"), theta.astype("f4"), found)
+    subjects = subjects_of(tiles * TILE, responses.astype("u1"), theta.astype("f4"))
+    bins.tally(items, cells, directions, subjects, theta.astype("f4"), found)
 
     for i in cells.members:
         y = responses[:, i].ravel()

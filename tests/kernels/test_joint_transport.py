@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from hmirt_dask._kernels.subjects import joint_transport
-from hmirt_dask._kernels.subjects.records import Exam, Subjects
+from hmirt_dask._kernels.subjects.records import Exam
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.state import symmetric
 from hmirt_dask._vector.lanes import FIXED_POINT
+from tests.kernels.plain import subjects_of
 from tests.kernels.test_transport import NEW, OLD, SUBJECTS, TRAITS, Case
 from tests.sampler import joint_model as model
 from tests.sampler.joint_correlated import DESIGN
@@ -38,7 +39,7 @@ def test_the_map_its_density_and_its_gradient(links):
     sums = joint_transport.Density(*(np.zeros(shape, np.int64) for shape in shapes))
     exam = Exam(LAYOUT.items, LAYOUT.tree, LAYOUT.to_values(case.parameters)[0].astype(np.float32))
     subjects, single = (
-        Subjects(0, SUBJECTS, case.y, case.eps),
+        subjects_of(SUBJECTS, case.y, case.eps),
         jacobian.astype(np.float32, order="C"),
     )
     joint_transport.try_paths(exam, change, single, subjects, case.standin, work, sums)

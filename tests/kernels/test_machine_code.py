@@ -18,8 +18,9 @@ from numba.core.codegen import JITCPUCodegen
 from hmirt_dask._kernels import tiles
 from hmirt_dask._kernels.items.curve import Items
 from hmirt_dask._kernels.subjects import gibbs, likelihood
-from hmirt_dask._kernels.subjects.records import Exam, Stream, Subjects, Tree
+from hmirt_dask._kernels.subjects.records import Exam, Stream, Tree
 from hmirt_dask._vector import jit
+from tests.kernels.plain import subjects_of
 
 x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86-64")
 ROOT = Path(__file__).parents[2]
@@ -33,12 +34,12 @@ def test_the_hot_loops_use_the_widest_vectors_and_no_float64_vectors_of_special_
     tree = Tree(np.array([-1]), np.array([[0, 0]]), np.ones((1, 1), bool))
     values, responses = np.ones(3, np.float32) / 2, np.ones((1, 1, tiles.TILE), np.uint8)
     eps, key = np.zeros((1, 1, tiles.TILE), np.float32), np.zeros(4, np.uint32)
-    exam, subjects = Exam(items, tree, values), Subjects(0, tiles.TILE, responses, eps)
+    exam, subjects = Exam(items, tree, values), subjects_of(tiles.TILE, responses, eps)
     stream = Stream(key, 0, np.zeros((4, tiles.TILE), np.uint32))
     work, sums = gibbs.workspace(1, 1), np.zeros((1, 3, 3), np.int64)
     calls = {
         gibbs.sweep: (exam, np.eye(1, dtype="f4"), subjects, stream, work, sums),
-        likelihood.by_item: (items, np.array([0]), values[None], responses, eps, sums[0]),
+        likelihood.by_item: (items, np.array([0]), values[None], subjects, eps, sums[0]),
     }
     for kernel, arguments in calls.items():
         fresh = numba.njit(error_model="numpy")(kernel.py_func)

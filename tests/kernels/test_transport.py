@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from hmirt_dask._kernels.subjects import transport
-from hmirt_dask._kernels.subjects.records import Exam, Subjects
+from hmirt_dask._kernels.subjects.records import Exam
 from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.state import symmetric
 from hmirt_dask._vector.lanes import FIXED_POINT
+from tests.kernels.plain import subjects_of
 from tests.sampler import joint_model as model
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
 
@@ -66,7 +67,7 @@ class Case:
     def sums(self, lam):
         values = LAYOUT.to_values(self.parameters)[0].astype(np.float32)
         exam, sums = Exam(LAYOUT.items, LAYOUT.tree, values), transport.no_density(TRAITS)
-        subjects = Subjects(0, SUBJECTS, self.y, self.eps)
+        subjects = subjects_of(SUBJECTS, self.y, self.eps)
         transport.try_edges(exam, edges(OLD), edges(lam), subjects, self.standin, WORK, sums)
         value, gradient = sums.value / FIXED_POINT, sums.gradient / FIXED_POINT
         return transport.Density(value, gradient, symmetric(sums.outer))

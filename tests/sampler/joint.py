@@ -19,6 +19,7 @@ from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._sampler.shard import Shard
 from hmirt_dask._sampler.state import Iteration
 from tests.sampler import joint_model as model
+from tests.sampler import joint_population as regressed
 from tests.sampler.joint_model import DESIGN, Unknowns
 
 LIMIT = 5.0
@@ -31,7 +32,8 @@ _ROUNDING = 1e-5
 
 def _replicated(setup, y):
     """A shard whose every chain has its own responses."""
-    shard = Shard(setup, setup.subjects, 0, setup.subjects, lambda rows: y[0].T[rows])
+    describe = regressed.BACKGROUND.at if setup.census else None
+    shard = Shard(setup, setup.subjects, 0, setup.subjects, lambda rows: y[0].T[rows], describe)
     for part, own in zip(shard.parts, y, strict=True):
         part.subjects = part.subjects._replace(responses=responses.tiled([own.T], *own.T.shape))
     return shard
@@ -44,12 +46,16 @@ class World:
         parameters = priors.draw_parameters(rng, replicates)
         eps = rng.standard_normal((replicates, len(model.TRAITS), size)).astype(np.float32)
         self.start = Unknowns(parameters, model.traits_from(parameters.lam, eps, parameters.rho))
-        self.y = model.draw_responses(rng, self.start)
+        self._placed = isinstance(priors, regressed.Regressed)
+        self.y = model.draw_responses(
+            rng, priors.measured(self.start) if self._placed else self.start
+        )
         self.draw = None
 
         counts = np.full((len(model.ITEMS), DESIGN.categories.max()), size / 3)
         seed = int(rng.integers(2**63))
-        setup = Setup(priors.DESIGN, counts, size, size, sampler, replicates, 0, seed)
+        census = regressed.CENSUS if self._placed else None
+        setup = Setup(priors.DESIGN, counts, size, size, sampler, replicates, 0, seed, census)
         self.chains, self.shard = Chains(setup), _replicated(setup, self.y)
         self.moves, self.state = (
             {move.name: move for move in self.chains._moves},
@@ -66,6 +72,16 @@ class World:
         else:
             self.moves["thresholds"].tuning.gap_sd[:] = 0.8
         self.shard.load(held)
+        if self._placed:
+            self._place(rng, parameters.population)
+
+    def _place(self, rng, population):
+        state, tuning = self.state, self.moves["population"].tuning
+        state.coefficients, state.standard, state.loading = regressed.parts(population.copy())
+        tuning.length = rng.uniform(0.1, 0.8, len(self.y))
+        tuning.information *= 0.3
+        self.apply(it := self.iteration(), "place")
+        it.collect("place")
 
     def _standin(self, rng):
         """Like warm-up's, it follows the responses roughly; unlike it, it has never seen θ."""
@@ -118,6 +134,8 @@ class World:
             self.settle(self.iteration())
         parameters = self.layout.to_parameters(self.state.values, self.state)
         parameters.pooled = self.state.pooled
+        if self._placed:
+            parameters.population = regressed.joined(self.state.coefficients, *self.state.effects)
         eps = self.shard.state()["eps"]
         return Unknowns(parameters, model.traits_from(parameters.lam, eps, parameters.rho))
 

@@ -26,11 +26,13 @@ from hmirt_dask._kernels.walks import (
 from hmirt_dask._marginal.flow import Flow
 from hmirt_dask._marginal.guided import Guided
 from hmirt_dask._marginal.walk import Walk
+from hmirt_dask._sampler import gauge
 from hmirt_dask._sampler.angle_step import AngleStep
+from hmirt_dask._sampler.moves.anchors import Anchors
 from hmirt_dask._sampler.moves.items import ItemWalk
 from hmirt_dask._sampler.moves.jump import ModeJump
 from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
-from hmirt_dask._sampler.moves.scale import ScaleAndLambda
+from hmirt_dask._sampler.moves.population import TransportedPopulation
 from hmirt_dask._sampler.moves.shift import Shift
 from hmirt_dask._sampler.moves.thresholds import Thresholds
 from hmirt_dask._sampler.moves.tuned_lambda import TunedLambda
@@ -84,7 +86,7 @@ FAULTS = {
         "transported links", AngleStep._point, "self.powers * np.log", "np.log"
     ),
     "Jacobian of the joint transport": Fault(
-        "transported links", joint_transport._density, "log(load(factor[t, t], k)) ", slow=True
+        "transported links", joint_transport.log_density, "log(load(factor[t, t], k)) ", slow=True
     ),
     "roots' correlation in the scale": Fault(
         "scale and lambdas, correlated", scale_walk._density, "coupling * ", "0.0 * ", slow=True
@@ -140,7 +142,9 @@ FAULTS = {
     "Jacobian of the lattice": Fault(
         "mode jump", lattice._lay, "k, cosh)", "k, cosh / cosh)", slow=True
     ),
-    "prior of the cuts in the shift": Fault("shift", Shift.apply, " + weighted @ effect"),
+    "prior of the cuts in the shift": Fault(
+        "shift", gauge.origin_prior, "weighted @ effect", "0 * weighted @ effect"
+    ),
     "pin of fixed items in the shift": Fault(
         "shift", Shift.apply, "layout.anchored.any()", "False"
     ),
@@ -161,14 +165,26 @@ FAULTS = {
         "item walk, learnt priors", priors.log_prior, "own.pull[s] * values[s]", "0.0", slow=True
     ),
     "difficulty's part in the shift": Fault(
-        "shift, learnt priors", Shift.apply, "(of_difficulties @ step)[..., 0]", "0.0"
+        "shift, learnt priors",
+        gauge.follow_origin,
+        "shift[:, layout.pools.trait[following]]",
+        "0.0",
     ),
     "Jacobian of the scaled centres": Fault(
-        "scale, learnt priors", ScaleAndLambda._scaled, "1.0 * normal", "0.0"
+        "scale, learnt priors", gauge.unit_prior, "1.0 * normal", "0.0"
     ),
     "Jacobian of the scaled difficulty": Fault(
-        "scale, learnt priors", ScaleAndLambda._scaled, " - multiplied"
+        "scale, learnt priors", gauge.unit_prior, " - multiplied"
     ),
+    "Hastings term of the regression": Fault(
+        "population",
+        TransportedPopulation.step,
+        " + langevin.hastings(change, slope, new_slope, length)",
+    ),
+    "Jacobian of the scaled means": Fault(
+        "scale, regression", gauge.unit_prior, "rows.stop + state.loading.shape[1]", "0"
+    ),
+    "Jacobian of the anchors' unit": Fault("anchors", Anchors._of_unit, " - power * steps"),
     "Jacobian of atanh": Fault("scale and lambda", scale_walk.walk, " + jacobian"),
 }
 

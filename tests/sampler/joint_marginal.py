@@ -71,7 +71,7 @@ def _walk():
     """A walk that is wrong for every replicate, with every kind of step in use; and a tally."""
     rng, unknowns = np.random.default_rng(0), Unknowns(DESIGN)
     sheets = dense.answers(DESIGN, _TYPICAL, 3, missing=0)
-    source = Source(unknowns, lambda *_: sheets, Threads(1))
+    source = Source(unknowns, lambda *_: (sheets, None), Threads(1))
     passes = Passes(source, 3, Grid(21, 4.0), Windows(np.empty((0, unknowns.size)), 0.0))
     priors, start = Pooling(unknowns).priors(np.empty(0)), unknowns.from_margins(np.ones((4, 4)))
     with patch("hmirt_dask._marginal.surrogate._RARE", 1):
@@ -84,7 +84,7 @@ def _walk():
         surrogate,
         cubic=Cubic(np.full((1, size), 0.6), terms),
         counts=0.1 * surrogate.counts,
-        lam_gradient=0.2 * surrogate.lam_gradient,
+        plain_gradient=0.2 * surrogate.plain_gradient,
         coupling=0.2 * surrogate.coupling,
         bound=np.where(np.isfinite(surrogate.bound), 1.0, np.inf),
     )
@@ -108,7 +108,7 @@ class _Replicates:
         waiting = [len(one.waiting) for one in self._chains._flows]
         return self.of(np.arange(len(waiting)).repeat(waiting), values)
 
-    def tallies(self, values):
+    def tallies(self, values, offsets):
         """The counts only steer, so any will do."""
         return [_walk()[1]._replace(log_likelihood=x) for x in self.of(slice(None), values)]
 
@@ -190,7 +190,7 @@ def examine_marginal(move, *, seed, effort=1):
             for _ in range(move.times):
                 chains._points_a_round = 0
                 draw = chains.step(1)
-            end = replace(Unknowns(DESIGN).parameters(draw.values), pooled=draw.pooled)
+            end = draw.parameters
             before, after = _statistics(model, start, y), _statistics(model, end, y)
             drifts.append(np.hstack([after[name] - before[name] for name in before]))
             moved.append(~np.isclose(start.a, end.a).all(axis=(1, 2)))

@@ -9,10 +9,12 @@ import numpy as np
 from hmirt_dask._kernels.walks.item_proposals import KINDS
 from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.moves import augmented, items, jump, transport
+from hmirt_dask._sampler.moves.anchors import Anchors
 from tests.sampler import joint_correlated, joint_model
 from tests.sampler.joint import Move
 from tests.sampler.joint_learnt import LearntModel
 from tests.sampler.joint_model import DESIGN, PRIORS
+from tests.sampler.joint_population import SUBJECTS, Regressed
 
 _PROPOSALS = {
     "independent proposals": ("independent", "a cuts c"),
@@ -106,6 +108,25 @@ def jumps(world):
     world.settle(it)
 
 
+def population(world):
+    """Its last task is to carry the subjects, which the next round does."""
+    world.apply(it := world.iteration(), "population")
+    world.settle(it)
+
+
+def anchors(world):
+    """Both kinds of step, though here most of the linked trait's items are fixed."""
+    move = Anchors(world.chains._setup, world.layout, world.state, 40)
+    for _ in range(2):
+        world.apply(it := world.iteration(), "place", "record")
+        with patch("hmirt_dask._sampler.moves.anchors._thinly_linked", _linked):
+            move.apply(world.state, it)
+
+
+def _linked(design):
+    return np.isin(range(design.n_first), design.regression.linked)
+
+
 def whole(world):
     world.chains.step(world.shard.run)
 
@@ -118,6 +139,7 @@ def reported(world):
 _ALL = "theta a cuts c lam"
 _CORRELATED = partial(Move, priors=joint_correlated)
 _LEARNT = LearntModel()
+_REGRESSED = partial(Move, subjects=SUBJECTS, times=2, replicates=1000, priors=Regressed())
 MOVES = {
     "augmented theta": Move(only("augmented"), "theta", "paper"),
     "slopes and b": Move(only("augmented", "slopes_and_b"), "theta a cuts", "paper"),
@@ -160,6 +182,15 @@ MOVES = {
     "fast draw, some priors learnt": Move(
         reported, f"{_ALL} pooled", replicates=2000, priors=LearntModel(("b", "c"))
     ),
+    "population": _REGRESSED(population, "theta population", replicates=1500),
+    "recentred clusters": _REGRESSED(only("recentre"), "cuts population"),
+    "anchors": _REGRESSED(anchors, "a cuts population", times=1, replicates=1500),
+    "anchors, learnt priors": _REGRESSED(
+        anchors, "a cuts pooled population", times=1, priors=Regressed(_LEARNT)
+    ),
+    "shift, regression": _REGRESSED(from_moments("shift"), "theta cuts population"),
+    "scale, regression": _REGRESSED(from_moments("scale"), "theta a lam population"),
+    "fast iteration, regression": _REGRESSED(whole, f"{_ALL} population"),
     "fast iteration": Move(whole, _ALL),
     "fast draw, two tiles": Move(reported, _ALL, subjects=270, times=2, replicates=1000),
 }

@@ -1,0 +1,66 @@
+"""The joint-distribution test for the clusters' steps, where each is accepted often.
+
+Each of four clusters is seen once on two traits, with standard normal noise.
+"""
+
+import numpy as np
+import pytest
+
+from hmirt_dask._model.regression import Background, Regression
+from hmirt_dask._population.census import Census
+from hmirt_dask._population.clusters import Effects, Steps
+from tests.sampler.joint import LIMIT
+from tests.sampler.joint_faults import Fault, injected
+
+_WHO = Background(np.zeros(4, np.int32), np.arange(4), np.zeros((4, 0)), np.ones(4))
+_CENSUS = Census.of(Regression(clusters=tuple("abcd")), [_WHO])
+_STEPS = {
+    "each cluster": lambda steps, effects, here: steps.each_cluster(effects, here)[0],
+    "given ξ": lambda steps, effects, here: steps.given_standard(effects, here),
+    "given the offsets": lambda steps, effects, here: steps.given_offsets(effects),
+}
+_HASTINGS = " + langevin.hastings(change, slope, new_slope, length)"
+
+
+def drift(name):
+    """The largest, in standard errors, and the share of the replicates that moved."""
+    rng, count = np.random.default_rng(0), 20_000
+    start = Effects(rng.standard_normal((count, 4, 2)), rng.normal(0, 0.5, (count, 2, 2)))
+    seen = start.offsets + rng.standard_normal((count, 4, 2))
+
+    def attempt(offsets):
+        gap = seen - offsets
+        return np.concatenate([-(gap**2).sum(axis=2, keepdims=True) / 2, gap], axis=2)
+
+    def statistics(effects):
+        parts = *effects, effects.offsets, seen - effects.offsets
+        squares = [(part**2).mean(axis=1) for part in parts]
+        return np.column_stack([*squares, np.linalg.slogdet(effects.loading)[1]])
+
+    steps, end = Steps(_CENSUS, np.array([[7.0, 2.0], [2.0, 3.0]]), attempt, rng), start
+    for _ in range(2):
+        end = _STEPS[name](steps, end, attempt(end.offsets))
+    change = statistics(end) - statistics(start)
+    z = change.mean(axis=0) / (change.std(axis=0) / np.sqrt(count) + 1e-9)
+    return np.abs(z).max(), (np.abs(change) > 1e-6).any(axis=1).mean()
+
+
+@pytest.mark.parametrize("name", _STEPS)
+def test_step_leaves_the_posterior_unchanged(name):
+    z, moved = drift(name)
+    assert z < LIMIT
+    assert moved > 0.5
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        Fault("each cluster", Steps.each_cluster, _HASTINGS),
+        Fault("given ξ", Steps.given_standard, _HASTINGS),
+        Fault("given the offsets", Steps.given_offsets, " + jacobian"),
+    ],
+    ids=lambda fault: fault.move,
+)
+def test_dropped_term_is_caught(fault):
+    with injected(fault):
+        assert drift(fault.move)[0] > LIMIT
