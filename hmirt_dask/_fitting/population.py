@@ -20,6 +20,9 @@ from hmirt_dask._population.census import Census
 from hmirt_dask._store.background import Backgrounds, Column, place_of, spans
 from hmirt_dask._store.cohort import Cohort
 
+_FEWEST = 10
+"""Fewer subjects make no population, and keep N(0, 1) on the fixed items' scale."""
+
 
 def bound(
     model: Model, design: Design, cohort: Cohort, options: Options, stored: dict[str, Any] | None
@@ -31,7 +34,9 @@ def bound(
             "The paper's sampler knows one N(0, 1) population, so it cannot fit [population]. "
             "Leave --sampler out, or use fast or marginal."
         )
-    linked = _linked(table, design, options, stored)
+    linked = (
+        _linked(table, design, options, stored) if table.columns or cohort.size >= _FEWEST else ()
+    )
     if not (table.columns or linked):
         return design, None
     regression = replace(_regression(table, cohort), linked=linked)

@@ -158,7 +158,8 @@ class Quadrature:
         arrays = single, one.turn(paired), results.links[:, :size, :size]
         posterior = self._posterior(pass_, results) if block.placement else None
         bounded = self._bounded(np.array(total), len(block))
-        return Counts(bounded, *map(_fixed, arrays), posterior=posterior)
+        single, paired, links = map(_fixed, arrays)
+        return Counts(bounded, single, paired, links, posterior)
 
     def gradients(self, block: Block, tables: Tables, moments: bells.Moments) -> bells.Gradients:
         """Each placed subject's, from its posterior under one set."""

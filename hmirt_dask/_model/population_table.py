@@ -55,7 +55,7 @@ def read_population(given: Any) -> PopulationTable:
             raise InputError(f"{place} takes one name, not {values.shown(value)}.")
         else:
             found[key] = (
-                label(listed[0], place) if key == "reference" else values.name(*listed, place)
+                label(listed[0], place) if key == "reference" else values.name(listed[0], place)
             )
     table = PopulationTable(**found)
     _check(table)

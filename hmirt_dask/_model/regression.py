@@ -138,7 +138,8 @@ class Regression:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Regression":
         found = {name: _as(tuple, value) for name, value in stored.items()}
-        return cls(**found | {"terms": tuple(Term(*term) for term in found["terms"])})
+        found["terms"] = tuple(Term(*term) for term in found["terms"])
+        return cls(**found)
 
 
 def _as(kind: type, value: Any) -> Any:

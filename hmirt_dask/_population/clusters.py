@@ -114,7 +114,7 @@ class Steps(NamedTuple):
             return effects
         upper = np.triu(rng.standard_normal(loading.shape), 1)
         freedom = weights.sum() - np.arange(traits)
-        upper[:, *np.diag_indices(traits)] = np.sqrt(rng.chisquare(freedom, (chains, traits)))
+        upper[:, range(traits), range(traits)] = np.sqrt(rng.chisquare(freedom, (chains, traits)))
         turn, sides = np.linalg.qr(rng.standard_normal(loading.shape))
         turn *= np.sign(np.diagonal(sides, axis1=1, axis2=2))[:, None]
         root = np.linalg.cholesky(xi.swapaxes(1, 2) * weights @ xi + 1e-12 * np.eye(traits))

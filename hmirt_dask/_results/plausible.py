@@ -51,6 +51,7 @@ class PlausibleValues:
         else:
             from hmirt_dask._grid import Drawer, Grid
 
+            assert grid is not None
             sheets = self._cohort.reader(design.items, design.codes)(rows)
             drawer = Drawer(design, Grid(*grid), sheets, start)
         values = np.empty((self._count, size, len(design.traits)), np.float32)

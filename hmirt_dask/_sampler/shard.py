@@ -39,8 +39,8 @@ def bytes_per_subject(setup: Setup) -> int:
 def _tiled(regression: Regression, blocks: Iterable[Background], subjects: int) -> Background:
     """From blocks of whole tiles, or none if nothing is known. The padding has no weight."""
     tiles, tile = -(-subjects // TILE), 0
-    numbers = np.zeros((2, tiles, TILE), np.int32)
-    held = Background(*numbers, rows(tiles, len(regression.terms)), rows(tiles))
+    group, cluster = np.zeros((2, tiles, TILE), np.int32)
+    held = Background(group, cluster, rows(tiles, len(regression.terms)), rows(tiles))
     held.weight.ravel()[:subjects] = 1.0
     for block in blocks:
         for given, target in zip(block, held, strict=True):
