@@ -18,6 +18,8 @@ import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.harness import machine, table
 
+QUIET: dict[str, Any] = {"threads": 1, "progress": False}
+
 
 @dataclass(frozen=True)
 class Case:
@@ -73,14 +75,16 @@ CASES = {
 }
 
 
+def short_fit(answers: pd.DataFrame, model: hm.Model) -> Any:
+    return hm.fit(answers, model, chains=1, warmup=60, draws=60, seed=1, **QUIET)
+
+
 def study(case: Case, seeds: list[list[int]]) -> list[str]:
     flags, planted, errors = [], [], []
     for seed in seeds:
         data, model, has_dif = case.make(seed)
-        quiet: dict[str, Any] = {"threads": 1, "progress": False}
-        answers = data.drop(columns=["group", "weight"])[:20_000]
-        fit = hm.fit(answers, model, chains=1, warmup=100, draws=100, seed=seed[1], **quiet)
-        found = hm.dif(fit, data, by="group", weight="weight", **quiet)
+        fit = short_fit(data.drop(columns=["group", "weight"])[:20_000], model)
+        found = hm.dif(fit, data, by="group", weight="weight", **QUIET)
         truth = np.outer(has_dif, np.arange(1, case.groups) == case.groups - 1)
         flags.append(found["flag"].values != "")
         planted.append(truth)
@@ -94,6 +98,55 @@ def study(case: Case, seeds: list[list[int]]) -> list[str]:
     ]
 
 
+@dataclass(frozen=True)
+class Linking:
+    """A cohort 0.9 SD abler than the bank's, on 24 items. The first anchor is `shift` SDs harder.
+
+    The anchors' values are the true ones, or those of a fit to `bank` subjects.
+    """
+
+    subjects: int
+    shift: float
+    anchors: int = 6
+    bank: int = 0
+    exam: dict[str, Any] = field(default_factory=dict)
+
+    def make(self, seed: Any) -> tuple[pd.DataFrame, hm.Model]:
+        random = np.random.default_rng(seed)
+        exam = made_up.exam(self.subjects, 24, seed=random, **self.exam)
+        values = {"a": exam.a, "b": exam.cuts[:, 0]} | ({"c": exam.c} if exam.c.any() else {})
+        if self.bank:
+            fit = short_fit(exam.table()[: self.bank], hm.Model(**exam.model()))
+            values = {kind: fit["posterior"][kind].values.mean((0, 1)) for kind in values}
+        fixed = {
+            item: {kind: float(own[i]) for kind, own in values.items()} | {"codes": [0, 1]}
+            for i, item in enumerate(exam.items[: self.anchors])
+        }
+        cuts = exam.cuts.copy()
+        cuts[0] += self.shift * exam.a[0]
+        later = exam.answered_again(
+            random, theta=random.normal(0.9, 1, exam.theta.shape), cuts=cuts
+        )
+        return later.table(), hm.Model(**exam.model(fixed={"items": fixed}))
+
+
+LINKINGS = {
+    "drift: none": Linking(3000, 0.0, bank=2000),
+    "drift: none, 30,000, a bank of 1,000": Linking(30_000, 0.0, bank=1000),
+    "drift: one of six": Linking(3000, 0.5, bank=2000),
+    "drift: one of six, guessing": Linking(3000, 0.5, bank=3000, exam=GUESSING),
+    "drift: one of four": Linking(3000, 0.5, anchors=4),
+}
+
+
+def drift_study(case: Linking, seeds: list[list[int]]) -> list[str]:
+    fits = (short_fit(*case.make(seed)) for seed in seeds)
+    named = [entry["item"] for fit in fits for entry in fit.attrs["drift"]]
+    found, planted = (named.count("q00"), len(seeds)) if case.shift else (0, 0)
+    sound = case.anchors * len(seeds) - planted
+    return [f"{len(named) - found} of {sound}", f"{found} of {planted}" * bool(planted), ""]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*")
@@ -103,8 +156,9 @@ def main() -> None:
     logging.getLogger("hmirt_dask").setLevel(logging.ERROR)
     seeds = [[options.seed, k] for k in range(options.replicates)]
     rows = [
-        [name, *study(case, seeds)]
-        for name, case in CASES.items()
+        [name, *run(case, seeds)]
+        for cases, run in ((CASES, study), (LINKINGS, drift_study))
+        for name, case in cases.items()
         if not options.words or any(word in name for word in options.words)
     ]
     print(machine())

@@ -74,10 +74,16 @@ def close(
     gathered = engine.map(store, starts, name="store subjects")
     _drain(gathered, "Storing", len(starts), show and len(starts) > 1)
 
+    drift = []
+    if design.fixed_item.any() or design.regression.group_column:
+        from hmirt_dask._dif.drift import find_drift  # The checks are slow to import.
+
+        drift = find_drift(fit, cohort)
+
     claim.copy(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
     writer.claim.delete(lambda name: name == scores.GROUP)
     ledger.theta_parts, ledger.theta_stored = [], len(spaced)
-    commit(writer, ledger, fit_subjects.GROUP, scores.GROUP, finished=True)
+    commit(writer, ledger, fit_subjects.GROUP, scores.GROUP, finished=True, drift=drift)
 
 
 def _drain(results: Iterable[None], label: str, total: int, show: bool) -> None:

@@ -6,20 +6,14 @@ import pytest
 from click.testing import CliRunner
 
 import hmirt_dask as hm
-from benchmarks.dif import GUESSING, Case
+from benchmarks.dif import GUESSING, QUIET, Case, short_fit
 from hmirt_dask._cli import main
 from hmirt_dask._dif import passes
-
-QUIET = {"threads": 1, "progress": False}
-
-
-def fitted(answers, model, **options):
-    return hm.fit(answers, model, chains=1, warmup=40, draws=40, seed=1, **QUIET, **options)
 
 
 def made(case, seed=1):
     data, model, planted = case.make(seed)
-    return fitted(data.drop(columns=["group", "weight"])[:2000], model), data, planted
+    return short_fit(data.drop(columns=["group", "weight"])[:2000], model), data, planted
 
 
 def flagged(found):
@@ -34,7 +28,7 @@ def three_groups():
 def real(test_data, name, items, by):
     folder = test_data / "survey" / name
     table = pd.read_csv(folder / "responses.csv")
-    fit = fitted(table, hm.Model({"theta": list(table.columns[1 : items + 1])}))
+    fit = short_fit(table, hm.Model({"theta": list(table.columns[1 : items + 1])}))
     found = hm.dif(fit, folder / "responses.csv", by=by, **QUIET).isel(group=0).to_dataframe()
     return found.join(pd.read_csv(folder / "dif.csv", index_col="item"))
 
