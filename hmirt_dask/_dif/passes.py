@@ -45,7 +45,7 @@ def calibrate_all(
             found[g] = whole.moved(step := whole.newton())
             squares = np.einsum("ip,ipq,iq->i", step, sums.information, step)
             lengths = np.sqrt(squares / sums.information[:, 0, 0].clip(1e-12))[sums.answers > 0]
-            if np.mean(lengths > _SHORT_STEP) > 0.1 if len(lengths) else False:
+            if np.count_nonzero(lengths > _SHORT_STEP) > len(lengths) / 10:
                 left.append(g)
     return found
 
