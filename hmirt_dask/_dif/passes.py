@@ -1,6 +1,6 @@
 """Calibrating every group: on a sample in memory, and then by Newton's steps on all answers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ _SETTLED, _NEAR = 0.05, 0.5
 """In standard errors: the last step for a group that is whole in the sample, and for the others."""
 _SHORT_STEP, _MOST_PASSES = 0.1, 5
 """A step in η that is shorter than this for nine items in ten leaves about a tenth of itself."""
+_MOST_KEPT = 2**13
+"""Items' tables, of about 10 kB each, that a process keeps from one chunk to the next."""
 
 
 def calibrate_all(
@@ -57,6 +59,7 @@ class _Tally:
     items: Items
     groups: Groups
     versions: dict[int, Version]
+    _kept: dict[int, Reading] = field(default_factory=dict)
 
     def __call__(self, chunk: int) -> dict[int, Sums]:
         cohort = self.groups.cohort
@@ -65,7 +68,10 @@ class _Tally:
         if not present:
             return {}
         sheets = np.ascontiguousarray(read_chunk(cohort, self.items.design, chunk))
-        return {
-            g: Reading(self.items, self.versions[g]).sums(sheets[group == g], weights[group == g])
-            for g in present
-        }
+        return {g: self._reading(g).sums(sheets[group == g], weights[group == g]) for g in present}
+
+    def _reading(self, group: int) -> Reading:
+        reading = self._kept.get(group) or Reading(self.items, self.versions[group])
+        if len(self._kept) * len(self.items.slope) < _MOST_KEPT:
+            self._kept[group] = reading
+        return reading
