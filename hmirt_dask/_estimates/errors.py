@@ -30,7 +30,7 @@ class Variances(NamedTuple):
     difference: np.ndarray
 
 
-def independent(solution: Solution, tally: Tally, usual: np.ndarray | float = 0.0) -> np.ndarray:
+def independent(solution: Solution, tally: Tally, usual: np.ndarray) -> np.ndarray:
     """(group, trait, statistic) for subjects who were sampled one by one.
 
     A few cannot show their own variance. So it leans on the `usual` (trait, statistic) variance
@@ -41,9 +41,17 @@ def independent(solution: Solution, tally: Tally, usual: np.ndarray | float = 0.
     own = ratio(tally.squares, totals.weight**2) * squared_units
     of_offsets = (sensitivity @ solution.inverse()[:, None] * sensitivity).sum(axis=-1)
     expected = np.maximum(ratio(of_offsets * squared_units, totals.size), usual / subjects)
-    if not np.any(usual):
-        expected = np.maximum(expected, own)
     return (subjects * own + _PRIOR_SUBJECTS * expected) / (subjects - 1 + _PRIOR_SUBJECTS)
+
+
+def unbiased(solution: Solution, alone: np.ndarray) -> np.ndarray:
+    """The table with Bessel's correction: an SD about the group's own mean lacks that mean's error.
+
+    `alone` is the `independent` variance.
+    """
+    table = solution.table.copy()
+    table[..., SD] = np.sqrt(table[..., SD] ** 2 + alone[..., MEAN])
+    return table
 
 
 def factor_of(sampling: Sampling, everyone: Tally) -> float:

@@ -103,6 +103,8 @@ def estimate(
         engine.url_check(cohort.url)
         found, errors = study.run(engine, sizes)
 
+    if groups and not found[1].subjects[first].any():
+        log.warning('Nobody in "%s" counts. For differences, give --reference.', labels[first])
     result = table.rows_of(found, design.traits, labels, first, cuts=cuts, scale=reported)
     if csv:
         write_csv(csv, [{name: result[name].values for name in table.COLUMNS}])

@@ -16,6 +16,7 @@ MEAN, SD, PERCENTILES, SHARES = 0, 1, slice(2, 2 + len(LEVELS)), slice(2 + len(L
 NAMES = "mean", "sd", *(f"p{100 * level:.0f}" for level in LEVELS)
 
 _DENSITY_AT_0 = (2 * np.pi) ** -0.5
+_DENSITIES = _DENSITY_AT_0 * np.exp(-(ndtri(LEVELS) ** 2) / 2)
 _LEAST_SKEWNESS = 1e-3
 _NORMAL_SUBJECTS = 20
 """A normal density counts as so many subjects, since a small group's own is bumpy."""
@@ -36,9 +37,8 @@ class Shapes:
         """The chance of lying below each of `points` (k, trait, subject), and the density."""
         stretch = np.maximum((points - self.mean) * self._rate, np.float32(-0.999999))
         z = (np.log1p(stretch) / self._sigma + self._sigma / 2).clip(-9, 9)
-        return ndtr(z), np.exp(-z * z / 2) * (_DENSITY_AT_0 * self._rate / self._sigma) / (
-            1 + stretch
-        )
+        slope = self._rate / self._sigma / (1 + stretch)
+        return ndtr(z), _DENSITY_AT_0 * slope * np.exp(-z * z / 2)
 
     def gaps(self, own: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gaps from each subject's `own` values, both (statistic, trait, subject), and the
@@ -58,12 +58,19 @@ def normal_table(mean: np.ndarray, sd: np.ndarray, cuts: np.ndarray) -> np.ndarr
     return np.concatenate([mean, sd, mean + sd * ndtri(LEVELS), ndtr((mean - cuts.T) / sd)], -1)
 
 
+def normal_variances(sd: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """(trait, statistic) for one subject, seen exactly, from normals about 0 with these SDs."""
+    above = ndtr(-cuts.T / sd[:, None])
+    of_unit = np.r_[1, 0.5, LEVELS * (1 - LEVELS) / _DENSITIES**2]
+    return np.hstack([sd[:, None] ** 2 * of_unit, above * (1 - above)])
+
+
 def units(table: np.ndarray, density: np.ndarray, subjects: np.ndarray) -> np.ndarray:
     """(group, trait, statistic) how far each moves for a unit of its average gap.
 
     `density` (group, trait, percentile) is the average over so many `subjects` (group, trait).
     """
-    normal = _DENSITY_AT_0 * np.exp(-(ndtri(LEVELS) ** 2) / 2) / table[..., SD, None]
+    normal = _DENSITIES / table[..., SD, None]
     own = (subjects / (subjects + _NORMAL_SUBJECTS))[..., None]
     found = np.ones_like(table)
     found[..., PERCENTILES] = 1 / (own * density + (1 - own) * normal)

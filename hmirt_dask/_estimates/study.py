@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from hmirt_dask._engine import Engine
@@ -19,7 +20,7 @@ from hmirt_dask._estimates.passes import Pass, Question, Tally
 from hmirt_dask._estimates.people import People, Source, sample_size, sampling_rates
 from hmirt_dask._estimates.pilot import Pilot
 from hmirt_dask._estimates.solution import Solution
-from hmirt_dask._estimates.statistics import MEAN, SD
+from hmirt_dask._estimates.statistics import normal_variances
 from hmirt_dask._progress import progress
 from hmirt_dask._store.cohort import CHUNK
 
@@ -30,6 +31,18 @@ _MOST_PASSES, _STRAGGLERS = 10, 0.002
 
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_SHEETS = 16, 64, 2**18
 """Draws of the items: as many as make so many sheets. Of n, their SD is right to 1/√(2n)."""
+
+_FURTHEST = 4.5
+"""SDs from the fit's population. Further out, sheets are mostly all wrong or all right."""
+
+_OUT_OF_RANGE = (
+    "These lie so far out that the items hardly measure them, and their errors are too small. "
+    "Check that no absence is coded as wrong answers"
+)
+_IN_ONE_CLUSTER = (
+    "These lie almost wholly in one cluster of the design, so their errors treat their subjects "
+    "as independent"
+)
 
 
 class Findings(NamedTuple):
@@ -70,18 +83,24 @@ class Study:
         solutions, tallies = self._settled(engine, [p.solution for p in pilots], (rates == 1).all())
 
         factor = errors.factor_of(self.sampling, tallies[0]) if self.sampling else 1.0
-        usual = errors.independent(solutions[0], tallies[0])[0] * tallies[0].totals.subjects.T
-        found = []
-        for k, (solution, tally) in enumerate(zip(solutions, tallies, strict=True)):
-            alone, table = errors.independent(solution, tally, k * usual), solution.table.copy()
-            # As Bessel's correction does, allow for an SD being taken about the group's own mean.
-            table[..., SD] = np.sqrt(table[..., SD] ** 2 + _of_mean(solution, alone))
-            variances = errors.unrelated(alone, k * self.reference)
+        usual, found = normal_variances(self.measure.unit, self.measure.cuts), list[Findings]()
+        for solution, tally, items in zip(solutions, tallies, of_items, strict=True):
+            reference = self.reference if found else 0
+            labels = self.source.labels if found else pd.Index(["everyone"])
+            alone = errors.independent(solution, tally, usual)
+            usual = alone[0] * tally.totals.subjects[0, :, None]  # Everyone's, for the groups.
+            variances = errors.unrelated(alone, reference)
             if self.sampling:
                 designed = errors.Designed(solution, tally, self.sampling.units, factor)
-                variances = designed.variances(alone, k * self.reference)
-                self._warn_of(k, (designed.seen < errors.LEAST_SEEN) & (tally.totals.whole > 0))
-            total = Variances(*map(np.add, variances, of_items[k]))
+                variances = designed.variances(alone, reference)
+                hidden = (designed.seen < errors.LEAST_SEEN) & (tally.totals.whole > 0)
+                _warn(_IN_ONE_CLUSTER, labels[hidden])
+            shifts = solution.offsets.values[:, : self.measure.design.n_first]
+            _warn(_OUT_OF_RANGE, labels[np.abs(shifts).max(axis=1) > _FURTHEST])
+            total, table = (
+                Variances(*map(np.add, variances, items)),
+                errors.unbiased(solution, alone),
+            )
             found.append(Findings(table, total, tally.totals.answered.astype(np.int64)))
         return found, self.sampling.describe(factor) if self.sampling else "independent subjects"
 
@@ -119,7 +138,7 @@ class Study:
                     tallies.append(part.blank(len(questions[k].table)))
                 tallies[k].add(present, part)
         if not tallies[0].totals.answered.any():
-            raise InputError(f"Nobody who counts in {self.source.cohort.name} answered an item.")
+            raise InputError(f"{self.source.cohort.name} has no answer of anyone with a weight.")
         return tallies
 
     def _of_items(self, pilots: list[Pilot], everyone: People) -> list[Variances]:
@@ -136,14 +155,6 @@ class Study:
             errors.from_items(pilot.solution, pilot.under(draws), drift, cuts, self.reference)
             for pilot in pilots[1:]
         ]
-
-    def _warn_of(self, grouped: int, hidden: np.ndarray) -> None:
-        if hidden.any():
-            log.warning(
-                "These lie almost wholly in one cluster of the design, so their errors treat "
-                "their subjects as independent: %s.",
-                some(list(self.source.labels[hidden])) if grouped else "everyone",
-            )
 
     def _over_chunks(self, engine: Engine, task: Callable[[int], R], label: str) -> Iterator[R]:
         """In the cohort's order, so that sums are the same on every engine."""
@@ -164,8 +175,6 @@ def _numbered(task: Callable[[int], R], chunk: int) -> tuple[int, R]:
     return chunk, task(chunk)
 
 
-def _of_mean(solution: Solution, alone: np.ndarray) -> np.ndarray:
-    """(group, trait) the variance of the mean, but no more than the group's own would give."""
-    return np.minimum(
-        alone[..., MEAN], solution.table[..., SD] ** 2 / (solution.totals.subjects - 1).clip(0.2)
-    )
+def _warn(message: str, groups: pd.Index) -> None:
+    if len(groups):
+        log.warning("%s: %s.", message, some(list(groups)))

@@ -140,6 +140,16 @@ def test_a_small_fits_items_add_error_to_another_cohort_but_not_to_its_own():
         assert rows(small, data)["se"]["theta", "", "mean"] == pytest.approx(0.056, rel=0.2)
 
 
+def test_groups_with_nothing_to_measure_are_named(fit, survey, caplog):
+    data = survey.assign(w=survey["zone"].clip(upper=1))
+    data.loc[data["zone"] == 3, "q0":"q9"] = 0
+    found = rows(fit, data, by="zone", weight="w")
+    assert "coded as wrong answers: 3." in caplog.text
+    assert 'Nobody in "0" counts' in caplog.text
+    assert found["estimate"].xs("difference", level="statistic").isna().all()
+    assert rows(fit, survey[:1])["se"]["theta", "", "mean"] > 0.8
+
+
 def test_upper_traits_and_groups_that_skip_a_trait():
     exam = made_up.exam(6000, 24, seed=3, traits=3, categories=3)
     group = np.array(["a", "b", None])[np.arange(6000) % 3]
