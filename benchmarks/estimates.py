@@ -73,11 +73,11 @@ def groups():
     table(["exam", "group size", "slope of means", *STATISTICS], rows)
 
 
-def linked(repeats=100):
+def linked(repeats=60):
     """Each later cohort has two groups, 0.3 and 0.8 SDs above the 500 who were fitted."""
     z, gap = [], np.repeat([0.3, 0.8], 3000)
     for seed in range(repeats):
-        fit = fitted(made_up.exam(500, 15, seed=seed), chains=2, seed=seed)
+        fit = fitted(made_up.exam(500, 15, seed=seed), chains=2, warmup=50, draws=150, seed=seed)
         later = made_up.exam(len(gap), 15, seed=seed)
         theta = (np.random.default_rng([seed, 1]).standard_normal(len(gap)) + gap)[:, None]
         data = later.answered_again([seed, 2], theta=theta).table().assign(group=gap)

@@ -15,8 +15,9 @@ from hmirt_dask._estimates.statistics import Shapes
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._population.scale import projections
+from hmirt_dask._scoring.likelihood import STANDARD, Layout
 from hmirt_dask._scoring.method import Placed
-from hmirt_dask._scoring.placed import placed_method
+from hmirt_dask._scoring.propagated import Propagated
 
 _MARGIN = 0.1
 """Priors may move this far with no change of grid, which would spoil a finite difference."""
@@ -105,7 +106,9 @@ class View:
             np.array([mean.min(axis=0) - _MARGIN, mean.max(axis=0) + _MARGIN]),
             np.array([sd.min(axis=0) * (1 - _MARGIN), sd.max(axis=0) * (1 + _MARGIN)]),
         )
-        self._method = placed_method(measure.design, measure.centre, like, 0)
+        # Propagation is exact for one trait, smooth in the prior, and far faster than a grid.
+        extent = STANDARD.covering(like, measure.design.n_first)
+        self._method = Propagated(Layout(measure.design, measure.centre, extent), measure.centre, 0)
 
     def _placement(self, offsets: np.ndarray) -> Placement:
         own = offsets[self._present].reshape(len(self._present), 2, -1)

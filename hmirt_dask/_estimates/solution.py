@@ -109,7 +109,8 @@ class Solution:
         score = ratio(totals.score, totals.whole)
         offsets = self.offsets.moved(self.offsets.wanted(score, inverse, totals.size))
         through = np.einsum("gtkp,gp->gtk", self.curvature.sensitivity, offsets.last)
-        gaps = ratio(totals.gaps, totals.weight) + through * (totals.answered > 0)[..., None]
+        gaps = statistics.straightened(ratio(totals.gaps, totals.weight))
+        gaps += through * (totals.answered > 0)[..., None]
         slopes, density = now.units(), ratio(totals.density, totals.weight)
         slopes[..., PERCENTILES] = 1 / np.maximum(1 / slopes[..., PERCENTILES], density)
         return replace(now, offsets=offsets, table=statistics.corrected(self.table, gaps, slopes))
@@ -117,12 +118,12 @@ class Solution:
     def unsettled(self, before: "Solution") -> np.ndarray:
         """(group,) bool: the step from `before` was too long to be trusted.
 
-        It leaves about its square, and a share of the part that came through the offsets.
+        It leaves under a third of its square, and a share of what came through the offsets.
         """
         through = np.einsum("gtkp,gp->gtk", self.curvature.sensitivity, self.offsets.last)
         moves, indirect = (
             np.abs(x[..., : SHARES.start]).max(axis=2) / self.table[..., SD]
             for x in (self.table - before.table, through * self.units())
         )
-        left = moves * moves + indirect * (self.curvature.error[:, None] + _LEAST_ERROR)
+        left = moves * moves / 3 + indirect * (self.curvature.error[:, None] + _LEAST_ERROR)
         return np.asarray((left * np.sqrt(self.totals.subjects) > _TOLERANCE).any(axis=1))

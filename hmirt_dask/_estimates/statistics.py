@@ -77,6 +77,14 @@ def units(table: np.ndarray, density: np.ndarray, subjects: np.ndarray) -> np.nd
     return found
 
 
+def straightened(gaps: np.ndarray) -> np.ndarray:
+    """Average gaps, such that a Newton step would reach a normal distribution's percentiles."""
+    found = gaps.copy()
+    z = ndtri((LEVELS - gaps[..., PERCENTILES]).clip(LEVELS / 4, (3 + LEVELS) / 4))
+    found[..., PERCENTILES] = (ndtri(LEVELS) - z) * _DENSITY_AT_0 * np.exp(-z * z / 2)
+    return found
+
+
 def corrected(table: np.ndarray, gaps: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """After one Newton step, for average `gaps` and their `units`."""
     found, sd = table + gaps, table[..., SD]

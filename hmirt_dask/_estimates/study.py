@@ -26,7 +26,7 @@ from hmirt_dask._store.cohort import CHUNK
 
 R = TypeVar("R")
 
-_MOST_PASSES, _STRAGGLERS = 10, 0.002
+_MOST_PASSES, _STRAGGLERS = 10, 0.01
 """Passes end when at most this share of the groups is unsettled."""
 
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_SHEETS = 16, 64, 2**18
