@@ -21,8 +21,8 @@ _MOST_DRAWS = 64
 _MOST_STEP = 64
 """A large cohort's V comes from one subject in so many. With fewer, blocks' fixed costs rule."""
 
-_GROUPS_WORTH = 40
-"""However small a group's share, V takes as many of its subjects as one of so many equal groups."""
+_GROUPS_WORTH = 80
+"""However small a group's share, V takes one of its subjects for every so many draws."""
 
 _HIDDEN, _MOST_DIRECTIONS = 0.8, 8
 """Differences serve the directions in which more than this share is hidden."""

@@ -163,14 +163,13 @@ class Passes:
     ) -> np.ndarray:
         """The same, bordered by the second derivatives that involve the regression's table.
 
-        The sample holds at least about `each_group` subjects of any group.
+        Those within the table come from a sample with about `each_group` subjects of any group.
         """
         census = self._unknowns.census
         assert census is not None
-        chances = (each_group / (census.sizes * self.subjects / census.sizes.sum())).clip(
-            1 / step, 1
-        )
-        work = _Bordered(*self._sets(values[None]), self._tangents(features), draws, chances, seed)
+        chances = each_group / (census.sizes * self.subjects / census.sizes.sum())
+        sets, tangents = self._sets(values[None]), self._tangents(features)
+        work = _Bordered(*sets, tangents, draws, step, chances.clip(0.1 / step, 1), seed)
         return self._round(work, "missing information")["information"] / FIXED_POINT
 
     def _sets(
@@ -286,14 +285,16 @@ class _Information(_Work):
 class _Bordered(_Work):
     tangents: Tangents
     draws: int
+    step: int
     chances: np.ndarray
     seed: int
 
     def __call__(self, block: Block) -> Arrays:
         assert self.coefficients is not None
         curvature = regression.Curvature(self.quadrature, self.tables, self.coefficients.at(0))
-        block = regression.stratified(block, self.chances)
         with one_blas_thread():
-            items, across = curvature.with_items(block, self.tangents, self.draws, self.seed)
-            found = np.block([[items, across], [across.T, curvature.among(block)]])
+            some = block.thinned(self.step)
+            items, across = curvature.with_items(some, self.tangents, self.draws, self.seed)
+            among = curvature.among(regression.stratified(block, self.chances))
+        found = np.block([[self.step * items, self.step * across], [self.step * across.T, among]])
         return {"information": np.rint(found * FIXED_POINT).astype(np.int64)}
