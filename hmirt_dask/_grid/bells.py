@@ -14,9 +14,9 @@ from hmirt_dask._kernels.grid.many import Bells
 from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._model.regression import Background, Coefficients, Placement
 
-RESOLVED = 0.85
-"""In spacings, the least SD of a link: its points then sum to 1 within 2e-6. A λ that would leave
-less counts as the largest that does not, so a grid must be chosen to resolve its links."""
+RESOLVED = 0.55
+"""In spacings, the least SD of a link: its points then sum to 1 within half a per cent. A λ that
+would leave less counts as the largest that does not, so a grid must resolve its links."""
 
 
 class Link(NamedTuple):
@@ -111,7 +111,9 @@ def gradients(
     excess = square / link.variance - 1
     sd = _padded(placement.sd, len(lam), 1.0)
     by_lam = sd * (by_slope - excess * link.slope / link.variance) * link.free
-    by_log_sd = link.slope * by_slope + excess
+    # At the floor, the variance stays and the slope takes all of a change of the SD.
+    floored = by_slope * sd * sd * link.slope / np.maximum(link.slope**2, 1e-12)
+    by_log_sd = np.where(link.free, link.slope * by_slope + excess, floored)
     return Gradients((residual / link.variance)[:, :first], by_log_sd[:, :first], by_lam)
 
 

@@ -25,8 +25,9 @@ _WIDEST_SPACING = 0.35
 _MOST_POINTS, _MOST_PAIRED_POINTS = 512, 128
 """Beyond these the tables, which hold a square of points, outgrow any cache."""
 
-_ROOM = 1.1
-"""A placed subject's links are resolved with this to spare, for the draws to come."""
+_SCATTERED_ERROR, _SHARED_ERROR = 4e-4, 0.03
+"""For the sum over a placed subject's link. Covariates scatter the subjects' means between the
+points, and their errors cancel. Without any, the link's may be only this share of the others'."""
 
 _DENSEST = 2.5
 """They may make a grid this many times as dense as the posteriors ask for."""
@@ -41,9 +42,10 @@ def choose_grid(
     return grid_within(design, parameters, error, half, like)
 
 
-def resolves(grid: Grid, design: Design, lam: np.ndarray, like: Placement) -> bool:
-    """Whether its points are close enough for the links of subjects placed `like` these."""
-    return _narrowest_link(design, lam, like) >= RESOLVED * grid.spacing
+def resolves(grid: Grid, design: Design, lam: np.ndarray, like: Placement, room: float = 1.0) -> bool:
+    """Whether its points are close enough for the links of subjects placed `like` these, even if
+    those were narrower by the factor `room`."""
+    return _narrowest_link(design, lam, like) >= room * RESOLVED * grid.spacing
 
 
 def grid_within(
@@ -57,14 +59,19 @@ def grid_within(
     if like:
         sd[:first] = like.sd[:, :first].min(axis=0)
         half = max(half, (np.abs(like.mean) + half * like.sd)[:, :first].max())
-    spacing = _narrowest(design, parameters, sd) * math.pi * math.sqrt(2 / math.log(2 / error))
-    spacing = min(spacing, _WIDEST_SPACING)
+    spacing = min(_spacing(_narrowest(design, parameters, sd), error), _WIDEST_SPACING)
     if like:
-        link = _narrowest_link(design, parameters.lam, like) / (RESOLVED * _ROOM)
+        scattered = any(term.level is None for term in design.regression.terms)
+        error = _SCATTERED_ERROR if scattered else _SHARED_ERROR * error
+        link = _spacing(_narrowest_link(design, parameters.lam, like), error)
         spacing = float(np.clip(link, spacing / _DENSEST, spacing))
     grid = Grid.spaced(spacing, half)
     paired = (design.loads.sum(axis=1) > 1).any()
     return grid if grid.size <= (_MOST_PAIRED_POINTS if paired else _MOST_POINTS) else None
+
+
+def _spacing(sd: float, error: float) -> float:
+    return sd * math.pi * math.sqrt(2 / math.log(2 / error))
 
 
 def _narrowest_link(design: Design, lam: np.ndarray, like: Placement) -> float:

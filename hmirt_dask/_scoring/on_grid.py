@@ -22,6 +22,7 @@ for. With an SD under this many spacings, it is scored again on a grid of half t
 _TAIL = 1e-4
 """Points with less posterior mass may be left out, which lowers an SD by about a thousandth."""
 
+_ROOM_FOR_LINKS = 1.15
 _MOST_LINK_CELLS = 2**21
 _ROOM = 2**23
 """Numbers in the results for one block of sheets."""
@@ -45,7 +46,7 @@ class OnGrid:
         grid = grid_within(design, typical, _ERROR, reach(design, typical), like)
         if grid is None or len(design.traits) * grid.size**2 > _MOST_LINK_CELLS:
             return None
-        return None if like and not resolves(grid, design, typical.lam, like) else cls(design, grid)
+        return None if like and not resolves(grid, design, typical.lam, like, _ROOM_FOR_LINKS) else cls(design, grid)
 
     @property
     def cells(self) -> int:
