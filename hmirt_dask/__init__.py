@@ -17,7 +17,7 @@ _HOMES = {
     "compare": "_checks",
     "dif": "_dif.table",
     "estimate": "_estimates",
-    "export": "_results.export",
+    "export": "_exports.export",
     "fit": "_fitting",
     "import_enem": "_sources.enem",
     "import_table": "_sources.table",
@@ -45,10 +45,10 @@ if TYPE_CHECKING:
     from hmirt_dask._checks import trait_fit as trait_fit
     from hmirt_dask._dif.table import dif as dif
     from hmirt_dask._estimates import estimate as estimate
+    from hmirt_dask._exports.export import export as export
     from hmirt_dask._fitting import fit as fit
     from hmirt_dask._model.model import Model as Model
     from hmirt_dask._report import report as report
-    from hmirt_dask._results.export import export as export
     from hmirt_dask._results.opened import open_fit as open_fit
     from hmirt_dask._results.summary import summary as summary
     from hmirt_dask._results.traits import trait_summary as trait_summary

@@ -33,6 +33,6 @@ def _scale(
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 def command(source: str, **options: Any) -> None:
     """Write every subject's scores to CSV or Parquet."""
-    from hmirt_dask._results.export import export
+    from hmirt_dask._exports.export import export
 
     export(source, **options)

@@ -42,7 +42,9 @@ def choose_grid(
     return grid_within(design, parameters, error, half, like)
 
 
-def resolves(grid: Grid, design: Design, lam: np.ndarray, like: Placement, room: float = 1.0) -> bool:
+def resolves(
+    grid: Grid, design: Design, lam: np.ndarray, like: Placement, room: float = 1.0
+) -> bool:
     """Whether its points are close enough for the links of subjects placed `like` these, even if
     those were narrower by the factor `room`."""
     return _narrowest_link(design, lam, like) >= room * RESOLVED * grid.spacing

@@ -32,7 +32,7 @@ _DRAWS_A_VALUE = 60
 _ROUNDING = 1.0
 """A fall of the log posterior by less than this may be the pass's rounding."""
 
-_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
+_LEAST_DAMPING, _LITTLE_DAMPING, _MOST_DAMPING = 1e-4, 1e-3, 1e3
 """Levenberg and Marquardt's. It is the share of the complete information that is added."""
 
 
@@ -158,6 +158,8 @@ def climb(
             break
         if age and needed > damping:  # An old V has misled the step.
             age, needed = _STEPS_ON_ONE_V, damping
+        if needed <= _LITTLE_DAMPING and higher.height < peak.height:  # V's noise has taken over.
+            break
         age, risen, damping = age + 1, risen + higher.height - peak.height, needed
         peak, values, tally = higher, higher.values, higher.centre.tally
     return peak

@@ -23,7 +23,8 @@ _SMALLEST, _GROWTH = 3000, 10
 _EM_STEPS = 3
 
 _ROUGHLY, _CLOSELY = 0.03, 1.0
-"""A climb ends when it can gain less than this: for each value on a subsample, or else in all."""
+"""A climb ends when it can gain less than this: for each value on a subsample and for each of a
+regression's coefficients, or else in all."""
 
 _POOLED_SWEEPS = 10
 
@@ -41,6 +42,8 @@ _NARROW = 100_000
 
 _SETTLED = 900_000
 """From this many subjects, the last subsample places even a small group well enough for windows."""
+
+_ROOM_FOR_LINKS = 1.1
 
 _CLUSTER_CLIMBS, _CLUSTER_STEPS, _CLUSTERED_TAIL = 3, 6, 1e-4
 
@@ -140,10 +143,12 @@ class Search:
         values, like = peak.values, unknowns.like(peak.values)
         assert like is not None
         lam = unknowns.parameters(values[None]).lam[0]
-        if self._subjects < _SETTLED or not resolves(passes.grid, unknowns.design, lam, like):
+        if not resolves(passes.grid, unknowns.design, lam, like, _ROOM_FOR_LINKS):
             passes = self._place(self._subjects, self._grid(values, self._subjects), values)
             peak = self._climb(passes, values)
             lam = unknowns.parameters(peak.values[None]).lam[0]
+        elif self._subjects < _SETTLED:
+            passes = self._place(self._subjects, passes.grid, values)
         if not resolves(passes.grid, unknowns.design, lam, like):
             raise Unsuited("a lambda is all but 1, which under [population] no grid can resolve")
         return passes, peak
@@ -179,13 +184,13 @@ class Search:
         self._note(
             f"finding the mode on {passes.subjects:,} subjects and {passes.grid.size} points"
         )
-        whole = passes.subjects == self._subjects
+        rough = values if passes.subjects < self._subjects else self._source.unknowns.table(values)
         for _ in range(_MOST_RESTARTS):
             peak = climb(
                 passes,
                 self._pooling.priors(self._pooled),
                 values,
-                tolerance=_CLOSELY if whole else max(_CLOSELY, _ROUGHLY * len(values)),
+                tolerance=max(_CLOSELY, _ROUGHLY * rough.size),
                 seed=int(self._rng.integers(2**62)),
                 learn=self._learn,
             )

@@ -1,1 +1,1 @@
-"""Summaries and exports of a fit."""
+"""Summaries of a fit, and its verdict."""

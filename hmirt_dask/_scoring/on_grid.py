@@ -46,7 +46,11 @@ class OnGrid:
         grid = grid_within(design, typical, _ERROR, reach(design, typical), like)
         if grid is None or len(design.traits) * grid.size**2 > _MOST_LINK_CELLS:
             return None
-        return None if like and not resolves(grid, design, typical.lam, like, _ROOM_FOR_LINKS) else cls(design, grid)
+        return (
+            None
+            if like and not resolves(grid, design, typical.lam, like, _ROOM_FOR_LINKS)
+            else cls(design, grid)
+        )
 
     @property
     def cells(self) -> int:

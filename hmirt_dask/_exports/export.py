@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._exports.equating import Line, Scale
+from hmirt_dask._exports.percentiles import Percentiles
+from hmirt_dask._exports.plausible import PlausibleValues
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results import files
 from hmirt_dask._results.answered import UNKNOWN, Scores, whereabouts
-from hmirt_dask._results.equating import Line, Scale
-from hmirt_dask._results.percentiles import Percentiles
-from hmirt_dask._results.plausible import PlausibleValues
 from hmirt_dask._results.source import Source, is_fit, url_of
 from hmirt_dask._results.verdict import has_converged, not_converged
 from hmirt_dask._store import scores as stored
@@ -73,7 +73,7 @@ def export(
 
     scores = Scores(tree)
     if line is None:
-        from hmirt_dask._results.enem_scale import enem_scales
+        from hmirt_dask._exports.enem_scale import enem_scales
 
         scales = enem_scales(tree)
     else:

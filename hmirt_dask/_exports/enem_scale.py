@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._exports.equating import Curve, Line, Scale, equipercentile
+from hmirt_dask._exports.official import FEWEST, Pairs
 from hmirt_dask._results.answered import whereabouts
-from hmirt_dask._results.equating import Curve, Line, Scale, equipercentile
-from hmirt_dask._results.official import FEWEST, Pairs
 from hmirt_dask._sources.enem.layout import AREAS
 from hmirt_dask._store import scores as stored
 from hmirt_dask._store.fit import design_of
