@@ -17,6 +17,9 @@ from hmirt_dask._store.scores import answered_by_trait
 _SAMPLED_TRAITS, _MOST_CELLS = 80_000, 2**26
 """A sample's size times the first-level traits, and times the items. A larger one saves passes."""
 
+_LEAST_RATE = 0.01
+"""A very large cohort gets up to three such samples, which cost it far less than a pass."""
+
 _FEWEST_SAMPLED = 32
 """Of each group. With fewer, its errors would rest more on how the others were measured."""
 
@@ -121,7 +124,7 @@ def sample_size(design: Design) -> int:
 def sampling_rates(sizes: np.ndarray, design: Design) -> np.ndarray:
     """(group,). What a step from a sample of n leaves is about 1 / n, against an error of 1 / √size
     in the end. So a group's share of the sample follows the root of its size."""
-    wanted = sample_size(design)
+    wanted = np.clip(sizes.sum() * _LEAST_RATE, sample_size(design), 3 * sample_size(design))
     if sizes.sum() <= wanted:
         return np.ones(len(sizes))
     quota = np.maximum(wanted * np.sqrt(sizes) / np.sqrt(sizes).sum(), _FEWEST_SAMPLED)

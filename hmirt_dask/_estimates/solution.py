@@ -17,7 +17,7 @@ _PRIOR_SDS = 2.5, 0.5
 
 _LONGEST_STEP = 0.7
 
-_LEAST_ERROR, _TOLERANCE = 0.03, 0.1
+_LEAST_ERROR, _TOLERANCE = 0.03, 0.25
 """A step is taken to be off by the first share at least, and may leave the second, in SEs."""
 
 
