@@ -33,6 +33,8 @@ bench-long: .venv/.benchmarks .venv/.dev
 	$(BIN)/python -m benchmarks.scaling_fast
 	$(BIN)/python -m benchmarks.enem_import
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.kinds
+	$(BIN)/python -m benchmarks.peer_kinds
 
 paper: $(READY)
 	$(BIN)/python -m benchmarks.paper

@@ -30,11 +30,12 @@ def slopes_along(design: Design, values: Parameters, axes: np.ndarray | None = N
 
 def curves(design: Design, draws: Packed, axes: np.ndarray) -> xr.Dataset:
     """`curve`, `information` and `test_information`, as `item_fit` describes them."""
-    count, shape, rows = len(draws), (len(design.items), len(THETA)), Rows(design.categories)
+    count, shape = len(draws), (len(design.items), len(THETA))
+    rows = Rows(design.categories, design.kinds)
     curve, information = np.zeros(shape), np.zeros(shape)
     test = np.zeros((design.n_first, len(THETA)))
     item, trait = design.loads.nonzero()
-    loadings = Rows(design.categories[item])
+    loadings = Rows(design.categories[item], design.kinds[item])
     for values in draws:
         slope = slopes_along(design, values, axes)
         chances = rows.chances(np.outer(slope, THETA), values.cuts, values.c)

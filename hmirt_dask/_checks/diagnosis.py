@@ -11,7 +11,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from hmirt_dask._checks.dependence import Pairs, find_pairs
-from hmirt_dask._checks.item_test import p_value, rmsd
+from hmirt_dask._checks.item_test import Form, p_value, rmsd
 from hmirt_dask._checks.margins import Margin, margins_of, with_margins
 from hmirt_dask._checks.predictions import Allowance
 from hmirt_dask._checks.refit import Refitter, can_refit, shortened
@@ -70,8 +70,8 @@ class Diagnosis:
         found = np.full((2, len(ratio)), np.nan)
         for i, own in enumerate(allowance.by_item(sums)):
             if own.any():
-                c, learnt = allowance.values.c[i], self.learnt[i]
-                found[:, i] = p_value(own, c, learnt=learnt, ratio=ratio[i]), rmsd(own)
+                form = Form(self.design.kinds[i], allowance.values.c[i], self.design.tied[i])
+                found[:, i] = p_value(own, form, learnt=self.learnt[i], ratio=ratio[i]), rmsd(own)
         return found
 
     @property
@@ -93,7 +93,8 @@ class Diagnosis:
         allowed = {t: self._allowed(m, self.traits[t], sheets) for t, m in margins.items()}
         tilts = {t: margin.tilt for t, margin in allowed.items() if margin.tilt is not None}
         changed = with_margins(values, allowed.values())
-        refitted = ~np.isclose(changed.a, values.a).all(axis=1)
+        now, before = (np.hstack([each.a, each.cuts]) for each in (changed, values))
+        refitted = ~np.isclose(now, before).all(axis=1)
         return Allowance(design, changed, refitted, tilts, self.dependent, unheard)
 
     def _gross(self, allowance: Allowance) -> np.ndarray:
@@ -117,13 +118,14 @@ class Diagnosis:
         bent = found.shaped or bool(np.isin(margin.items, self.dependent).any())
         if learnt.all() and not bent:
             return margin
-        if learnt.all() and found.margin and len(found.margin.items) == len(margin.items):
+        whole = found.margin and len(found.margin.items) == len(margin.items)
+        if learnt.all() and found.margin and whole and not self.design.tied[margin.items].any():
             return found.margin
         short = shortened(margin, sheets)
         if not can_refit(answers := short.answers(sheets)):
             return margin
         free = learnt & bent if len(short.items) == len(margin.items) else False
-        refitter = Refitter(short, answers, free)
+        refitter = Refitter(short, answers, free, self.design.tied[short.items])
         refit = refitter.shaped(refitter.start) if found.shaped else refitter.normal()
         return refitter.margin(refit)
 

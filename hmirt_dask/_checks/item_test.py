@@ -10,11 +10,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
+from hmirt_dask._model.kinds import PROBIT
+
 _LEAST_VARIANCE = 4.0
 """Bins are merged until a count has this variance, and so is nearly normal."""
 _SLACK = 3.0
 """Priors and a short run leave a fit a little off its own answers: by less than this many times
 the variance that chance would."""
+
+
+class Form(NamedTuple):
+    """An item's kind and c. If its slope is `tied` to others', a wrong one is a misfit of form."""
+
+    kind: int
+    c: float
+    tied: bool
 
 
 class Parts(NamedTuple):
@@ -26,14 +36,14 @@ class Parts(NamedTuple):
     values_freedom: int
 
 
-def p_value(sums: np.ndarray, c: float, *, learnt: bool, ratio: float) -> float:
+def p_value(sums: np.ndarray, form: Form, *, learnt: bool, ratio: float) -> float:
     """From an item's sums (step, bin, 5), as the kernel `predict` makes them.
 
     learnt  Whether the item's values come from this cohort. Then only its form can be tested, and
             its values count only where they are far off.
     ratio   The subjects here over those behind its values: 0 for a fixed item.
     """
-    total = Parts(*np.sum([_parts(step, c) for step in sums], axis=0))
+    total = Parts(*np.sum([_parts(step, form) for step in sums], axis=0))
     doubt = _SLACK * max(ratio, 1.0) if learnt else 1 + ratio
     whole = chdtrc(total.form_freedom + total.values_freedom, total.form + total.values / doubt)
     if learnt and total.form_freedom:
@@ -48,14 +58,15 @@ def rmsd(sums: np.ndarray) -> float:
     return float(np.sqrt(excess.max(initial=0) / count[0].sum()))
 
 
-def _parts(sums: np.ndarray, c: float) -> Parts:
+def _parts(sums: np.ndarray, form: Form) -> Parts:
     count, position, observed, expected, variance = sums[sums[:, 0] > 0].T
     if not len(count):
         return Parts(0.0, 0, 0.0, 0)
     # How the expected counts would move with the item's cut, its slope and its asymptote.
-    known = ((expected / count - c) / (1 - c)).clip(1e-9, 1 - 1e-9)
-    density = np.exp(-(ndtri(known) ** 2) / 2)
-    moves = [count * density, position * density, *[count - expected] * bool(c)]
+    known = ((expected / count - form.c) / (1 - form.c)).clip(1e-9, 1 - 1e-9)
+    density = np.exp(-(ndtri(known) ** 2) / 2) if form.kind == PROBIT else known * (1 - known)
+    moves = [count * density, *[position * density] * (not form.tied)]
+    moves += [count - expected] * bool(form.c)
     merged = np.add.reduceat(
         np.column_stack([variance, observed - expected, *moves]), _runs(variance)
     )

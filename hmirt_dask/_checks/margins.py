@@ -6,7 +6,7 @@ Among others, it takes a subject's other answers as a normal prior, by expectati
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from hmirt_dask._checks.curves import item_axes, slopes_along
 from hmirt_dask._checks.rows import Chances, Rows
 from hmirt_dask._kernels.checks.margins import Answers, condition
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.kinds import PARTIAL
 from hmirt_dask._scoring.likelihood import Layout, Likelihood
 from hmirt_dask._scoring.posterior import Posteriors, block_size
 
@@ -35,6 +36,7 @@ class Margin:
 
     items  Their numbers in the design. `slope`, `cuts` and `c` are theirs, as in `Parameters`.
     trait  The variable's number, or None for a combination of traits.
+    kinds  (item,) as `Design` has them.
     tilt   On `FINE`, the log of the population's density over the normal one.
     """
 
@@ -43,15 +45,17 @@ class Margin:
     slope: np.ndarray
     cuts: np.ndarray
     c: np.ndarray
+    kinds: np.ndarray
     tilt: np.ndarray | None = None
 
     @cached_property
     def rows(self) -> Rows:
-        return Rows(np.isfinite(self.cuts).sum(axis=1) + 1)
+        return Rows(np.isfinite(self.cuts).sum(axis=1) + 1, self.kinds)
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        squares = np.square(self.slope)
+        steps = np.where(self.kinds == PARTIAL, self.rows.last - self.rows.first, 1)
+        squares = np.square(self.slope) * steps
         sharp = squares.sum() > _COARSE_UP_TO or squares.max() > _COARSE_SLOPE**2
         return FINE if sharp else COARSE
 
@@ -64,8 +68,8 @@ class Margin:
         return np.log(self.chances.exactly + LEAST_CHANCE).astype(np.float32)
 
     def only(self, kept: np.ndarray | slice) -> "Margin":
-        items, slope, cuts, c = (v[kept] for v in (self.items, self.slope, self.cuts, self.c))
-        return Margin(items, self.trait, slope, cuts, c, self.tilt)
+        by_item = "items", "slope", "cuts", "c", "kinds"
+        return replace(self, **{name: getattr(self, name)[kept] for name in by_item})
 
     def answers(self, sheets: np.ndarray) -> Answers:
         """From the (subject, item) categories of all the design's items."""
@@ -94,9 +98,9 @@ def margins_of(
     groups += [(item, None) for item in np.argwhere(~alone)]
     known: dict[int | None, np.ndarray] = {t: tilt for t, tilt in (tilts or {}).items()}
     return [
-        Margin(items, t, slope[items], values.cuts[items], values.c[items], known.get(t))
-        for items, t in groups
-        if len(items)
+        Margin(own, t, slope[own], values.cuts[own], values.c[own], design.kinds[own], known.get(t))
+        for own, t in groups
+        if len(own)
     ]
 
 

@@ -98,8 +98,7 @@ class _Surprise:
         found, a, n = Posteriors.of(model, sheets), self.values.a, len(sheets)
         eta = combined(a, found.mean)
         sums, drift = np.zeros((3, eta.shape[1]), np.float32), np.empty_like(eta)
-        rows = np.append(self.layout.first, len(model.bounds) - 1)
-        surprise(in_lanes(sheets, MISSING), eta, rows, model.bounds, sums, drift)
+        surprise(in_lanes(sheets, MISSING), eta, model.tables, sums, drift)
         gradient = np.zeros((a.shape[1], n))
         for i, t in np.argwhere(a).tolist():
             gradient[t] += a[i, t] * drift[i, :n]

@@ -15,6 +15,7 @@ from hmirt_dask._checks import shape
 from hmirt_dask._checks.margins import FINE, LEAST_CHANCE, Margin
 from hmirt_dask._checks.rows import Chances
 from hmirt_dask._kernels.checks.margins import Answers, condition, count
+from hmirt_dask._model.kinds import PARTIAL
 
 _SLOPE_SD, _CUT_SD, _LOG_GAP_SD, _LOGIT_C_SD, _TERM_SD = 2.0, 4.0, 1.0, 0.5, 3.0
 """Of normal penalties about the fit's values. They only hold what the sample leaves loose."""
@@ -50,7 +51,8 @@ def _typical_length(answers: Answers) -> float:
 class Refit:
     """A point of the search.
 
-    items      (item, 2 + cut) the slope, logit c, the first cut and the logs of the gaps.
+    items      (item, 2 + cut) the slope, logit c, the first cut and the logs of the gaps. For
+               partial credit they are the gaps themselves.
     terms      The coefficients of the first few of `shape.TERMS`.
     asymptote  Shared by the dichotomous items that have no c. None holds it at 0.
     score      The penalised log-likelihood.
@@ -67,9 +69,18 @@ class Refit:
 
 
 class Refitter:
-    """Refits `margin` to `answers`. Only the items that are `free` (item,) move."""
+    """Refits `margin` to `answers`. Only the items that are `free` (item,) move.
 
-    def __init__(self, margin: Margin, answers: Answers, free: np.ndarray | bool = True) -> None:
+    Those that are `tied` keep their slopes, whose common size the population's SD stands for.
+    """
+
+    def __init__(
+        self,
+        margin: Margin,
+        answers: Answers,
+        free: np.ndarray | bool = True,
+        tied: np.ndarray | bool = False,
+    ) -> None:
         self._margin, self._rows = margin, margin.rows
         self._answers = Answers(np.unique(answers.starts), answers.rows)
         self.subjects = len(self._answers.starts) - 1
@@ -78,8 +89,10 @@ class Refitter:
         self.unguessed = ~self._has_c & (self._has_cut.sum(axis=1) == 1)
         self._free = np.column_stack([self._has_cut[:, 0], self._has_c, self._has_cut])
         self._free &= np.reshape(free, (-1, 1))
+        self._free[:, 0] &= np.logical_not(tied)
+        self._ordered = margin.kinds[:, None] != PARTIAL
         cuts = np.where(self._has_cut, margin.cuts[:, : self._has_cut.shape[1]], 0)
-        gaps = np.log(np.diff(cuts).clip(1e-3))
+        gaps = np.where(self._ordered, np.log(np.diff(cuts).clip(1e-3)), np.diff(cuts))
         centre = np.column_stack([margin.slope, logit(margin.c.clip(1e-6)), cuts[:, 0], gaps])
         self.start = Refit(centre, np.zeros(shape.NORMAL_TERMS))
         sds = [_SLOPE_SD, _LOGIT_C_SD, _CUT_SD, *[_LOG_GAP_SD] * gaps.shape[1]]
@@ -117,7 +130,8 @@ class Refitter:
         return at.items[:, 0], cuts, c
 
     def _steps(self, at: Refit) -> np.ndarray:
-        return np.column_stack([at.items[:, 2], np.exp(at.items[:, 3:].clip(max=10))])
+        gaps = np.where(self._ordered, np.exp(at.items[:, 3:].clip(max=10)), at.items[:, 3:])
+        return np.column_stack([at.items[:, 2], gaps])
 
     def _expect(self, at: Refit) -> tuple[float, Chances, np.ndarray, np.ndarray]:
         """The log-likelihood, chances, expected counts (row, node), and its gradient in `terms`."""
@@ -137,10 +151,11 @@ class Refitter:
         """Of `chances.exactly`: in `at.items` as (row, parameter, node), and in c (row, node)."""
         rows, c = self._rows, self._unpacked(at)[2][self._rows.item, None]
         in_c = rows.less_next((1 - chances.at_least) / (1 - c))
-        steps = self._steps(at)
-        steps[:, 0] = 1
-        moves = steps[rows.item] * (np.arange(steps.shape[1]) < rows.category[:, None])
-        in_cuts = rows.less_next(-moves[:, :, None] * chances.rise[:, None])
+        rates = np.where(self._ordered, self._steps(at), 1.0)
+        rates[:, 0] = 1
+        # The first cut, and each gap, moves all the cuts after it too.
+        in_cuts = np.cumsum(rows.by_cuts(chances, rates.shape[1])[:, ::-1], axis=1)[:, ::-1]
+        in_cuts *= rates[rows.item, :, None]
         in_slope = rows.less_next(chances.rise) * self._margin.nodes
         return np.hstack([in_slope[:, None], (in_c * c * (1 - c))[:, None], in_cuts]), in_c
 

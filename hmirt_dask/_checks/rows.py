@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from hmirt_dask._kernels.checks.margins import Answers
+from hmirt_dask._kernels.items.table import tables
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.kinds import LOGISTIC, PARTIAL
 
 
 class Chances(NamedTuple):
@@ -23,27 +24,40 @@ class Chances(NamedTuple):
 
 
 class Rows:
-    """The rows of items with so many categories each.
+    """The rows of items with so many categories each, and of these `kinds` (item,).
 
     item, category  (row,)
     first, last     (item,) the rows of each item's lowest and highest categories.
     """
 
-    def __init__(self, categories: np.ndarray) -> None:
-        self.last = np.cumsum(categories) - 1
+    def __init__(self, categories: np.ndarray, kinds: np.ndarray) -> None:
+        self.kinds, self.last = kinds, np.cumsum(categories) - 1
         self.first = self.last + 1 - categories
         self.item = np.arange(len(categories)).repeat(categories)
         self.category = np.arange(len(self.item)) - self.first[self.item]
 
     def chances(self, eta: np.ndarray, cuts: np.ndarray, c: np.ndarray) -> Chances:
         """At eta (item, node), for `cuts` and `c` as in `Parameters`."""
-        shape, upper = (len(self.item), eta.shape[1]), np.flatnonzero(self.category)
-        at_least, rise = np.ones(shape), np.zeros(shape)
-        item = self.item[upper]
-        z, floor = eta[item] - cuts[item, self.category[upper] - 1, None], c[item, None]
-        at_least[upper] = floor + (1 - floor) * ndtr(z)
-        rise[upper] = (1 - floor) * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-        return Chances(at_least, self.less_next(at_least), rise)
+        exactly, rise = tables(self.kinds, eta, np.append(self.first, len(self.item)), cuts, c)
+        at_least = exactly.copy()
+        for category in range(self.category.max(initial=0), 1, -1):
+            rows = np.flatnonzero(self.category == category)
+            at_least[rows - 1] += at_least[rows]
+        at_least[self.first] = 1.0
+        return Chances(at_least, exactly, rise)
+
+    def by_cuts(self, chances: Chances, cuts: int) -> np.ndarray:
+        """(row, cut, node) the derivatives of `exactly` in each cut of the row's item."""
+        own = np.arange(1, cuts + 1) == self.category[:, None]
+        found = self.less_next(-1.0 * own[..., None] * chances.rise[:, None])
+        rows = np.flatnonzero(self.kinds[self.item] == PARTIAL)
+        item, steps = self.item[rows, None], np.arange(1, cuts + 1)
+        above = self.first[item] + steps
+        exists = above <= self.last[item]
+        passed = chances.at_least[above * exists] * exists[..., None]
+        passed -= (self.category[rows, None] >= steps)[..., None]
+        found[rows] = LOGISTIC * chances.exactly[rows, None] * passed
+        return found
 
     def information(self, chances: Chances) -> np.ndarray:
         """(item, node) Fisher information about η."""

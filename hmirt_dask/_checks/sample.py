@@ -17,15 +17,16 @@ ANSWERS_AN_ITEM, _MOST_ANSWERS, _MOST_CELLS = 20_000, 2**23, 2**27
 class Coarse:
     """A model whose items have at most `MOST_CATEGORIES`, about equally likely where merged.
 
-    Merging neighbouring categories of a graded item only drops cuts, so it is the same model.
+    Merging neighbouring categories of a graded item only drops cuts, so it is the same model. That
+    is not so for partial credit, whose items keep all of theirs.
     """
 
     def __init__(self, design: Design, values: Parameters) -> None:
-        cuts, codes = values.cuts[:, : MOST_CATEGORIES - 1].copy(), list(design.codes)
+        cuts, codes = values.cuts.copy(), list(design.codes)
         spread = np.hypot(1, slopes_along(design, values))
         shares = np.arange(1, MOST_CATEGORIES) / MOST_CATEGORIES
         self._recoded: dict[int, np.ndarray] = {}
-        for i in np.flatnonzero(design.categories > MOST_CATEGORIES).tolist():
+        for i in np.flatnonzero((design.categories > MOST_CATEGORIES) & ~design.partial).tolist():
             below = ndtr(values.cuts[i, design.has_cut[i]] / spread[i])
             kept = np.unique(np.abs(below - shares[:, None]).argmin(axis=1))
             cuts[i] = np.inf

@@ -21,6 +21,20 @@ def refused(reason: str) -> InputError:
     return InputError(f"The marginal sampler cannot do this fit: {reason}. Use --sampler fast.")
 
 
+def check_paper(design: Design) -> None:
+    """Its blocks need a normal X behind every response, and a regression for each item."""
+    keys = {
+        'link = "logit"': design.link == "logit",
+        "partial_credit": design.partial.any(),
+        "equal_slopes": design.tied.any(),
+    }
+    if used := [key for key, is_used in keys.items() if is_used]:
+        raise InputError(
+            f"The paper sampler cannot fit a model with {' and '.join(used)}. Leave out --sampler, "
+            "or use fast or marginal."
+        )
+
+
 def refusal(design: Design, options: Options) -> str | None:
     """Why the marginal sampler cannot do this fit at all, as a clause."""
     if design.correlated:

@@ -138,6 +138,8 @@ def plan(
     design = model._bind(
         cohort.observed, dropped=list(dropped) if isinstance(dropped, dict) else None
     )
+    if options.sampler == "paper":
+        choice.check_paper(design)
     design, census = population.bound(model, design, cohort, options, stored)
     if stored and design.to_json() != json.loads(stored["design"]):
         raise _other(url, "another model" + " or other columns" * bool(census))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hmirt_dask._grid.structure import ItemRows
-from hmirt_dask._kernels.grid.curves import tabulate
+from hmirt_dask._kernels.items.table import tabulate
 from hmirt_dask._model.design import Design, Parameters
 
 LEAST = 1e-300
@@ -24,10 +24,12 @@ def probabilities(
     linear = terms[:, 0] if terms.shape[1] == 1 else terms[:, 0, :, None] + terms[:, 1, None, :]
     table, nodes = np.empty((rows.first[-1], *linear.shape[1:])), math.prod(linear.shape[1:])
     tabulate(
+        design.kinds[items],
         np.ascontiguousarray(linear.reshape(len(items), nodes)),
         rows.first,
         parameters.cuts[items],
         np.where(design.guessing[items], parameters.c[items], 0.0),
         table.reshape(len(table), nodes),
+        np.empty((design.categories[items].max(initial=0), nodes)),
     )
     return np.maximum(table, LEAST, out=table)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._vector.jit import inline, view
+from hmirt_dask._kernels.items.curve import Items
+from hmirt_dask._vector.jit import inline, kernel, view
 
 
 class ItemPriors(NamedTuple):
@@ -54,3 +55,17 @@ def log_prior(own: ItemPriors, values: np.ndarray, width: int, cuts: int) -> flo
         density += log_student((values[s] - centre) / own.scale[s], own.freedom[s])
         pulled += own.pull[s] * values[s]
     return density
+
+
+@kernel
+def log_priors(
+    items: Items, chosen: np.ndarray, priors: ItemPriors, candidates: np.ndarray
+) -> np.ndarray:
+    """(candidate, item) `log_prior` under each vector of values; 0 for the items not `chosen`."""
+    found = np.zeros((len(candidates), len(items.width)))
+    for i in chosen:
+        at, width, cuts = items.offset[i], items.width[i], items.categories[i] - 1
+        own = priors_from(priors, i, at)
+        for k in range(len(candidates)):
+            found[k, i] = log_prior(own, candidates[k, at:], width, cuts)
+    return found

@@ -37,7 +37,7 @@ class GridCheck:
         difference = self._mean_gradient(other) - self._gradient
         other.release()
         shift = solve(self._walk.factor, difference) @ self._jacobian
-        return float(np.abs(shift / self._sd).max(initial=0))
+        return float(np.abs(shift / self._sd.clip(1e-300)).max(initial=0))
 
     def _mean_gradient(self, passes: Passes) -> np.ndarray:
         tallies = passes.tallies(self._values)

@@ -281,7 +281,9 @@ class MarginalChains:
             self._passes, self._walk.surrogate, state, tallies, rng
         )
         for flow, own, priors in zip(self._flows, values, pooled, strict=True):
-            flow.place = flow.place._replace(x=space.coordinates(own), pooled=priors)
+            x = space.coordinates(own)
+            x[space.ties.idle] = flow.place.x[space.ties.idle]
+            flow.place = flow.place._replace(x=x, pooled=priors)
         self._exact = []
 
     def _guided_step(self) -> tuple[float, float]:

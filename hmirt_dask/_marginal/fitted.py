@@ -128,9 +128,10 @@ def fit_walk(passes: Passes, peak: Peak, beaten: set[int], rng: np.random.Genera
 
 
 def _owners(centre: Centre) -> np.ndarray:
-    """(coordinate,) the item, and -1 for λ."""
-    owners = np.arange(len(centre.space.sizes)).repeat(centre.space.sizes)
-    return np.pad(owners, (0, len(centre.x) - len(owners)), constant_values=-1)
+    """(coordinate,) the item, and -1 for those that no one item moves."""
+    space, owners = centre.space, np.full(len(centre.x), -1)
+    owners[space.single] = np.arange(len(space.sizes)).repeat(space.sizes)[space.single]
+    return owners
 
 
 def _gaussian(
@@ -155,6 +156,11 @@ def _gaussian(
     mean = shapes.draws.mean(axis=0)
     gradient = jacobian.T @ surrogate.pull(f)
     gradient[space.plain] += space.rest.gradient(mean[space.plain], 0.0)
+    if len(leaders := space.ties.leaders):
+        # An item's own coordinates feel no pull on average, but a slope that it shares does.
+        for x in draws:
+            rises = space.rises(priors, x, surrogate.counts, space.curves(priors, x))
+            gradient[leaders] += rises[leaders] / len(draws)
     return mean + solve(factor, gradient).clip(-0.5, 0.5), np.ascontiguousarray(factor), information
 
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from hmirt_dask._kernels.marginal import curves as kernels
 from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.coupling import coupled
 from hmirt_dask._marginal.passes import Passes
@@ -37,20 +36,21 @@ _LEAST_DAMPING, _LITTLE_DAMPING, _MOST_DAMPING = 1e-4, 1e-3, 1e3
 
 
 def maximise(space: Space, priors: ItemPriors, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """EM's M step: `x` with each item at the nearest peak of its height. The rest stay."""
+    """EM's M step: `x` with each item at the nearest peak of its height.
+
+    Equal slopes and the plain coordinates stay.
+    """
     x, items = x.copy(), slice(space.plain.start)
     for _ in range(_ITEM_STEPS):
         before, curves = space.heights(priors, x, counts)
-        gradient = kernels.gradient(space.chart, space.cells, priors, x, counts, curves)
-        gradient = np.nan_to_num(space.padded(gradient), posinf=0, neginf=0)
-        curvature = space.definite(space.curvatures(priors, x, counts))
-        step = np.linalg.solve(curvature, gradient[..., None])[..., 0]
+        gradient = space.padded(space.rises(priors, x, counts, curves))
+        gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
+        step = np.linalg.solve(space.alone(priors, x, counts), gradient[..., None])[..., 0]
         waiting = (gradient * step).sum(axis=1) > _ITEM_TOLERANCE
         step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP)
         rise = np.zeros(len(before))
         for _ in range(_HALVINGS):
-            trial = x.copy()
-            trial[items] += step[space.used]
+            trial = space.stepped(x, step)
             gain = space.heights(priors, trial, counts)[0] - before
             better = (gain > 0) & (rise == 0)
             x[items] = np.where(better.repeat(space.sizes), trial[items], x[items])
@@ -85,8 +85,8 @@ class Information:
         table = slice(surrogate.plain.start + space.rest.lambdas, None)
         sizes, axes = np.linalg.eigh(surrogate.coupling[table, table])
         known = space.rest.curvature(values, subjects, axes * np.abs(sizes) @ axes.T)
-        own = space.joined(blocks, space.rest.curvature(values)).toarray()
-        complete = space.joined(blocks, known).toarray()
+        own = space.ties.curvature(space.joined(blocks, space.rest.curvature(values)))
+        complete = space.ties.curvature(space.joined(blocks, known))
         return cls(own - jacobian.T @ (jacobian.T @ surrogate.coupling).T, complete, jacobian)
 
     def factor(self, damping: float) -> tuple[np.ndarray, float]:
@@ -179,13 +179,15 @@ def _step(
     promise += gradient @ solve(information.factor(_LEAST_DAMPING)[0], gradient) / 2
     if promise < tolerance:
         return None, damping
+    joint = np.r_[space.ties.leaders, space.plain.start : len(x)]
     while damping <= _MOST_DAMPING:
         factor, damping = information.factor(damping)
         step = solve(factor, gradient)
-        step /= max(1, 2 * np.abs(step[space.plain]).max(initial=0) / _LONGEST_STEP)
+        step /= max(1, 2 * np.abs(step[joint]).max(initial=0) / _LONGEST_STEP)
         pull = surrogate.coupling @ (point.position.f + information.jacobian @ step)
-        trial = maximise(space, priors, x, surrogate.counts_under(pull / (1 + damping)))
-        trial[space.plain] += step[space.plain]
+        trial = x.copy()
+        trial[joint] += step[joint]
+        trial = maximise(space, priors, trial, surrogate.counts_under(pull / (1 + damping)))
         tally = passes.tally(space.values(trial))
         height = tally.log_likelihood + space.log_prior(priors, trial)
         if height > peak.height - min(_ROUNDING, promise / 4):

@@ -248,13 +248,10 @@ class Search:
         priors = self._pooling.priors(self._pooled)
         if self._pooled.size:
             x = maximise(space, priors, x, counts)
-            root = np.linalg.cholesky(space.definite(space.curvatures(priors, x, counts)))
+            root = np.linalg.cholesky(space.alone(priors, x, counts))
             for _ in range(_POOLED_SWEEPS):
                 noise = self._rng.standard_normal((*space.used.shape, 1))
-                drawn = x.copy()
-                drawn[: space.plain.start] += np.linalg.solve(root.swapaxes(1, 2), noise)[
-                    space.used, 0
-                ]
+                drawn = space.stepped(x, np.linalg.solve(root.swapaxes(1, 2), noise)[..., 0])
                 self._pooled = self._pooling.update(self._pooled, space.values(drawn), self._rng)
         return self._pooling.priors(self._pooled)
 

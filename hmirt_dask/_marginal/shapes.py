@@ -53,7 +53,7 @@ class Rivals:
 
 
 def rivals(centre: Centre, mode: np.ndarray, beaten: Collection[int] = ()) -> Rivals:
-    """Search from several starts, for the items with guessing. Others have one mode.
+    """Search from several starts, for the items with guessing and slopes of their own.
 
     The `beaten` items are passed over.
     """
@@ -61,8 +61,8 @@ def rivals(centre: Centre, mode: np.ndarray, beaten: Collection[int] = ()) -> Ri
     chart, items = space.chart, slice(space.plain.start)
     best, lead = mode.copy(), np.full(len(space.sizes), -np.inf)
     heights, curves = space.heights(priors, mode, counts)
-    curvature = space.definite(space.curvatures(priors, mode, counts))
-    first, width = chart.first[:-1][chart.guessing], chart.width[chart.guessing]
+    curvature, ridged = space.alone(priors, mode, counts), chart.guessing & (chart.held == 0)
+    first, width = chart.first[:-1][ridged], chart.width[ridged]
     own_gain, u_shaped = _gains(space, counts, curves.log_p), np.zeros(len(lead), bool)
     for slope, second, guesses in _STARTS if len(first) else ():
         start = mode.copy()
@@ -79,7 +79,7 @@ def rivals(centre: Centre, mode: np.ndarray, beaten: Collection[int] = ()) -> Ri
         arm = _gains(space, counts, new_curves.log_p) > np.maximum(_OTHER_ARM * own_gain, _HOPELESS)
         arm &= x[chart.first[:-1]] * mode[chart.first[:-1]] < 0
         arm &= chart.width == 1
-        better = apart & (rise > lead) & (arm | (rise + forgiven > -_HOPELESS))
+        better = ridged & apart & (rise > lead) & (arm | (rise + forgiven > -_HOPELESS))
         better[list(beaten)] = False
         lead[better], u_shaped[better] = rise[better], arm[better]
         best[items] = np.where(better.repeat(space.sizes), x[items], best[items])
@@ -99,7 +99,7 @@ def _gains(space: Space, counts: np.ndarray, log_p: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class Shapes:
     """
-    draws    (draw, coordinate) of each item by itself. λ stays at the centre's.
+    draws    (draw, coordinate) of each item by itself. The others stay at the centre's.
     mixture  Proposals that resemble them, and reach both modes.
     fresh    (item,) the share of steps at which such a proposal was made and accepted.
     """
@@ -115,15 +115,16 @@ def explore(
     """Walk each item, from its two `modes` (2, coordinate) or with what was learnt `before`."""
     space, surrogate = centre.space, uncoupled(centre)
     mixture = before.mixture if before else _mixture(centre, modes, modes[:0])
-    start = (before.draws[-1] if before else modes[0]).copy()
-    start[space.plain] = centre.x[space.plain]
-    position = surrogate.at(centre.priors, start).position
+    start = centre.x.copy()
+    start[space.single] = (before.draws[-1] if before else modes[0])[space.single]
+    position = surrogate.at(centre.priors, start).position._replace(x=space.ties.spread(start))
     order = np.arange(len(space.sizes))
     steps, fresh = np.full(len(order), _STEPS_A_DRAW), np.zeros(len(order))
     path = np.empty((draws, len(start)))
     for row in path:
         fresh += jumps.jump(surrogate.target, centre.priors, mixture, order, steps, rng, position)
         row[:] = position.x
+    path[:, space.ties.idle] = 0.0
     mixture = _mixture(centre, modes, spread(path, _DRAWN_PARTS))
     return Shapes(path, mixture, fresh / (draws * _STEPS_A_DRAW))
 
@@ -137,7 +138,7 @@ def _mixture(centre: Centre, modes: np.ndarray, draws: np.ndarray) -> Mixture:
     """Gaussians at those points, each with the curvature there."""
     space, counts = centre.space, centre.space.counts(centre.tally)
     points = np.vstack([modes, draws])
-    blocks = [space.definite(space.curvatures(centre.priors, x, counts)) for x in points]
+    blocks = [space.alone(centre.priors, x, counts) for x in points]
     part = np.r_[np.arange(len(modes)).repeat(_MODE_PARTS), len(modes) : len(points)]
     root = np.linalg.cholesky(np.stack(blocks, axis=1))[:, part] / _WIDENING
     return Mixture(

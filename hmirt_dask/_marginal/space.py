@@ -1,6 +1,7 @@
 """Where the sampler moves: coordinates x for the values, and the items' cells on the grid.
 
 `_kernels/marginal/chart.py` defines an item's coordinates, and `rest.py` the *plain* ones after.
+`ties.py` has what equal slopes add.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from hmirt_dask._kernels.marginal.curves import Cells, Curves
 from hmirt_dask._kernels.priors import ItemPriors
 from hmirt_dask._marginal.passes import Passes, Tally
 from hmirt_dask._marginal.rest import Rest
+from hmirt_dask._marginal.ties import Ties
 
 _NEGLIGIBLE = 1e-3
 """An item does without its emptiest nodes, up to this many expected answers in all."""
@@ -36,6 +38,7 @@ class Space:
     cells: Cells
     source: np.ndarray
     rest: Rest
+    ties: Ties
 
     @classmethod
     def around(cls, passes: Passes, tally: Tally, negligible: float = _NEGLIGIBLE) -> "Space":
@@ -64,11 +67,16 @@ class Space:
             sources.append(
                 np.where(np.arange(len(padded)) < len(kept), span[:, padded], -1).ravel()
             )
+        width, traits = design.loads[items].sum(axis=1), unknowns.layout.items.traits[items]
+        sharing = design.shared_slope.sum(axis=0)[traits]
         chart = Chart(
             first=unknowns.first,
-            width=design.loads[items].sum(axis=1),
+            width=width,
             cuts=design.categories[items] - 1,
             guessing=design.guessing[items],
+            kind=design.kinds[items],
+            held=width * design.tied[items],
+            share=(sharing > 0) / sharing.clip(1),
             middle=middle,
             mean=mean,
             covariance=covariance,
@@ -78,7 +86,7 @@ class Space:
             first_node=np.cumsum([theta.shape[1] for theta in thetas]),
             theta=np.ascontiguousarray(np.hstack(thetas)),
         )
-        return cls(chart, cells, np.concatenate(sources), unknowns.rest())
+        return cls(chart, cells, np.concatenate(sources), unknowns.rest(), unknowns.ties())
 
     def on(self, passes: Passes, tally: Tally) -> "Space":
         """The same coordinates, with all the cells of another grid."""
@@ -98,11 +106,28 @@ class Space:
         """(item, the largest size) bool: the entries of a padded array that are coordinates."""
         return np.arange(self.sizes.max(initial=1)) < self.sizes[:, None]
 
+    @cached_property
+    def single(self) -> np.ndarray:
+        """The coordinates that one item can move by itself: all of theirs but equal slopes."""
+        return np.flatnonzero(
+            (np.arange(self.used.shape[1]) >= self.chart.held[:, None])[self.used]
+        )
+
+    @cached_property
+    def _filled(self) -> np.ndarray:
+        return np.arange(self.used.shape[1]) < (self.sizes - self.chart.held)[:, None]
+
     def padded(self, x: np.ndarray) -> np.ndarray:
-        """(..., coordinate) -> (..., item, the largest size)."""
+        """(..., coordinate) -> (..., item, the largest size), of the `single` ones."""
         rows = np.zeros((*x.shape[:-1], *self.used.shape))
-        rows[..., self.used] = x[..., : self.plain.start]
+        rows[..., self._filled] = x[..., self.single]
         return rows
+
+    def stepped(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """`x` plus the items' `padded` steps."""
+        x = x.copy()
+        x[self.single] += steps[self._filled]
+        return x
 
     def own(self, i: int) -> slice:
         return slice(self.chart.first[i], self.chart.first[i + 1])
@@ -121,11 +146,12 @@ class Space:
         x = np.empty(len(values))
         charts.to_coordinates(self.chart, np.ascontiguousarray(values), x)
         x[self.plain] = self.rest.coordinates(values[self.plain])
+        x[self.ties.idle] = 0.0
         return x
 
     def values(self, x: np.ndarray) -> np.ndarray:
         values = np.empty(len(x))
-        charts.to_values(self.chart, np.ascontiguousarray(x), values)
+        charts.to_values(self.chart, self.ties.spread(x), values)
         values[self.plain] = self.rest.values(x[self.plain])
         return values
 
@@ -136,8 +162,17 @@ class Space:
         self, priors: ItemPriors, x: np.ndarray, counts: np.ndarray
     ) -> tuple[np.ndarray, Curves]:
         """(item,) Σ counts · log P plus the log prior of its coordinates; and the curves at `x`."""
-        curves = self.blank_curves()
+        curves, x = self.blank_curves(), self.ties.spread(x)
         return kernels.heights(self.chart, self.cells, priors, x, counts, curves), curves
+
+    def rises(
+        self, priors: ItemPriors, x: np.ndarray, counts: np.ndarray, curves: Curves
+    ) -> np.ndarray:
+        """The gradient of all `heights`, which gave `curves`, and of `ties.log_prior`."""
+        found = kernels.gradient(
+            self.chart, self.cells, priors, self.ties.spread(x), counts, curves
+        )
+        return self.ties.gather(x, found)
 
     def curves(self, priors: ItemPriors, x: np.ndarray) -> Curves:
         return self.heights(priors, x, np.zeros(len(self.source)))[1]
@@ -145,13 +180,12 @@ class Space:
     def log_prior(self, priors: ItemPriors, x: np.ndarray) -> float:
         """Of all coordinates."""
         items = self.heights(priors, x, np.zeros(len(self.source)))[0].sum()
-        return float(items + self.rest.log_prior(x[self.plain]))
+        return float(items + self.rest.log_prior(x[self.plain]) + self.ties.log_prior(x))
 
     def gradient(self, priors: ItemPriors, x: np.ndarray, tally: Tally) -> np.ndarray:
         """Of the exact log posterior, given the tally at `x`."""
         counts = self.counts(tally)
-        curves = self.heights(priors, x, counts)[1]
-        gradient = kernels.gradient(self.chart, self.cells, priors, x, counts, curves)
+        gradient = self.rises(priors, x, counts, self.heights(priors, x, counts)[1])
         gradient[self.plain] = self.rest.gradient(x[self.plain], tally.plain_gradient)
         return gradient
 
@@ -160,19 +194,32 @@ class Space:
         before, rank = self.curves(priors, x).log_p, np.full(len(x), -1)
         rank[: self.plain.start] = np.nonzero(self.used)[1]
         steps = [_NUDGE * (rank == k) for k in range(self.used.shape[1])]
-        moved = [self.curves(priors, x + step).log_p for step in steps]
-        return (np.array(moved) - before) / _NUDGE
+        x, none, moved = self.ties.spread(x), np.zeros(len(before)), []
+        for step in steps:
+            moved.append(curves := self.blank_curves())
+            kernels.heights(self.chart, self.cells, priors, x + step, none, curves)
+        return (np.array([curves.log_p for curves in moved]) - before) / _NUDGE
 
     def curvatures(self, priors: ItemPriors, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """(item, size, size) minus the Hessians of the heights."""
+        x = self.ties.spread(x)
         return kernels.curvatures(self.chart, self.cells, priors, x, counts, self.blank_curves())
 
-    def definite(self, blocks: np.ndarray) -> np.ndarray:
+    def alone(self, priors: ItemPriors, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The same for each item's `padded` coordinates, made `definite`."""
+        blocks = self.curvatures(priors, x, counts)
+        for held in np.unique(self.chart.held[self.chart.held > 0]):
+            chosen = self.chart.held == held
+            blocks[chosen] = np.roll(blocks[chosen], -held, axis=(1, 2))
+        return self.definite(blocks, self.sizes - self.chart.held)
+
+    def definite(self, blocks: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
         """(item, size, size) curvatures, with no eigenvalue below a floor or negative."""
+        sizes = self.sizes if sizes is None else sizes
         blocks = np.nan_to_num(blocks, nan=0.0, posinf=0.0, neginf=0.0)
         found = np.zeros_like(blocks) + np.eye(blocks.shape[-1])
-        for size in np.unique(self.sizes):
-            chosen = self.sizes == size
+        for size in np.unique(sizes):
+            chosen = sizes == size
             scales, axes = np.linalg.eigh(blocks[chosen, :size, :size])
             floor = np.maximum(_LEAST_CURVATURE, 1e-12 * np.abs(scales).max(axis=1, keepdims=True))
             scales = np.maximum(np.abs(scales), floor)

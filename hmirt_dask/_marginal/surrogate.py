@@ -122,7 +122,7 @@ class Surrogate:
         f = self._f(x, curves).clip(-self.bound, self.bound)
         pull = self.coupling @ f
         height = heights.sum() + self.space.rest.log_prior(x[self.space.plain])
-        height += self._beyond_counts(f, pull)
+        height += self._beyond_counts(f, pull) + self.space.ties.log_prior(x)
         return Point(Position(x, f, pull, curves), float(height), priors)
 
     def gradient(self, point: Point) -> np.ndarray:
@@ -132,7 +132,7 @@ class Surrogate:
         pull = pull + self.cubic.gradient(f)
         kernels.add_tables(space.cells, self.projection, pull * (np.abs(f) < self.bound), by_root)
         counts = self.counts + by_root * curves.root_p / 3
-        gradient = kernels.gradient(space.chart, space.cells, point.priors, x, counts, curves)
+        gradient = space.rises(point.priors, x, counts, curves)
         gradient[space.plain] = space.rest.gradient(
             x[space.plain], self.plain_gradient + pull[self.plain]
         )
@@ -154,7 +154,7 @@ class Surrogate:
         for k, tangent in enumerate(space.tangents(priors, x) * space.curves(priors, x).root_p / 3):
             blocks[rows, k] = kernels.project(space.cells, self.projection, tangent)
         stretch = space.rest.stretch(space.rest.values(x[space.plain]))
-        return space.joined(blocks, np.diag(stretch), rows)
+        return space.ties.by_coordinates(space.joined(blocks, np.diag(stretch), rows))
 
     def pull(self, f: np.ndarray) -> np.ndarray:
         """The gradient of g′f + f′Vf / 2 and the cubic."""

@@ -4,11 +4,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from hmirt_dask._marginal.rest import Rest
+from hmirt_dask._marginal.ties import Ties
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._population import prior
 from hmirt_dask._population.census import Census
 from hmirt_dask._sampler.layout import Layout
+from hmirt_dask._sampler.start import steps_from
 
 _FIRST_SLOPE, _FIRST_LAMBDA, _FIRST_C = 0.8, 0.7, 0.15
 
@@ -40,6 +42,16 @@ class Unknowns:
             else np.zeros((0, 0))
         )
         return Rest(self.lam.stop - self.lam.start, precision)
+
+    def ties(self) -> Ties:
+        layout = self.layout
+        source = np.full(len(layout.owner), -1)
+        for at in layout.shared.values():
+            source[at] = np.searchsorted(self.at, at[0])
+        at = layout.slope_at[self.design.tied[layout.slope_item]]
+        places, given = np.searchsorted(self.at, at), np.arcsinh(self._fixed_values[0, at])
+        idle = places != source[at]
+        return Ties(places[~idle], places[idle], source[at][idle], given[idle])
 
     def table(self, values: np.ndarray) -> np.ndarray:
         """(..., value) -> a view, (..., row, first-level trait)."""
@@ -89,10 +101,13 @@ class Unknowns:
         design, start = self.design, self.design.blank(1)
         counts = np.where(np.arange(counts.shape[1]) < design.categories[:, None], counts + 0.5, 0)
         at_most = np.cumsum(counts, axis=1)[:, :-1] / counts.sum(axis=1, keepdims=True)
-        start.a[0] = _FIRST_SLOPE * design.loads / design.loads.sum(axis=1, keepdims=True)
+        own = np.where(design.tied, 1, design.loads.sum(axis=1))[:, None]
+        start.a[0] = np.where(design.free_slope, _FIRST_SLOPE / own, start.a[0])
         start.c[0] = design.guessing * np.minimum(_FIRST_C, (1 - at_most[:, 0]) / 2)
         shares = np.where(design.has_cut, at_most / (1 - start.c[0, :, None]), 1.0)
         start.cuts[0] = ndtri(shares) * np.hypot(1, _FIRST_SLOPE)
+        slope = start.a[0, design.partial].sum(axis=1)
+        start.cuts[0, design.partial] = steps_from(counts[design.partial], slope)
         start.lam[0] = _FIRST_LAMBDA
         return self.values(start)[0]
 

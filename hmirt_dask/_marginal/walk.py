@@ -97,9 +97,10 @@ class Walk:
         steps = np.maximum(self.steps, _IDLE_STEPS * idle) * (rng.random(len(idle)) < share)
         order = rng.permutation(np.flatnonzero(steps))
         x, f, pull, _ = point.position
-        curves = self.surrogate.space.blank_curves()
-        position = jumps.Position(x.copy(), f.copy(), pull.copy(), curves)
+        curves, ties = self.surrogate.space.blank_curves(), self.surrogate.space.ties
+        position = jumps.Position(ties.spread(x), f.copy(), pull.copy(), curves)
         jumps.jump(self.surrogate.target, point.priors, self.mixture, order, steps, rng, position)
+        position.x[ties.idle] = x[ties.idle]
         end, cubic = self.surrogate.at(point.priors, position.x), self.surrogate.cubic
         return end if accepts(cubic.value(end.position.f) - cubic.value(f), rng) else point
 

@@ -1,15 +1,17 @@
 """From a model and the codes seen in a cohort to a `Design`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model.design import Design, Parameters, Priors
 from hmirt_dask._model.fixed import FixedItem
+from hmirt_dask._model.kinds import UNITS
 from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_ITEMS
-from hmirt_dask._model.patterns import Columns
+from hmirt_dask._model.patterns import Choice, Columns
 from hmirt_dask._model.population_table import PopulationTable
 from hmirt_dask._model.rotation import check_rotation
 from hmirt_dask._model.values import plain
@@ -25,7 +27,7 @@ class Spec:
     items: dict[str, tuple[str, ...]]
     children: dict[str, tuple[str, ...]]
     parents: dict[str, str | None]
-    guessing: bool | tuple[str, ...]
+    guessing: Choice
     exclude: tuple[str, ...]
     priors: Priors
     fixed_items: dict[str, FixedItem]
@@ -33,6 +35,9 @@ class Spec:
     reverse: tuple[str, ...] = ()
     correlated: tuple[str, ...] = ()
     population: PopulationTable = field(default_factory=PopulationTable)
+    link: str = "probit"
+    partial_credit: Choice = False
+    equal_slopes: Choice = False
 
 
 def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str, list[str]]:
@@ -49,7 +54,8 @@ def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str,
         gone += unused
     absent = Columns(gone)
     lists = {f"[items] {trait}": patterns for trait, patterns in spec.items.items()}
-    lists["guessing"] = () if isinstance(spec.guessing, bool) else spec.guessing
+    for key in ("guessing", "partial_credit", "equal_slopes"):
+        lists[key] = () if isinstance(chosen := getattr(spec, key), bool) else chosen
     lists["reverse"] = spec.reverse
     lists["exclude"] = spec.exclude
     for place, patterns in lists.items():
@@ -97,17 +103,16 @@ def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None) -> Desig
     usable = _free_codes({item: seen[item] for item in seen if item not in fixed})
     usable |= _fixed_codes(fixed, seen)
     codes = directed({item: usable[item] for item in seen if item in usable}, fixed, spec.reverse)
-    if isinstance(spec.guessing, bool):
-        guessing = set(codes) if spec.guessing else set()
-    else:
-        guessing = columns.match_all(spec.guessing)
-        if graded := [item for item in codes if item in guessing and len(codes[item]) > 2]:
-            log.info("No guessing for items with more than two categories: %s.", some(graded))
+    guessing = columns.chosen(spec.guessing)
+    graded = [item for item in codes if item in guessing and len(codes[item]) > 2]
+    if graded and spec.guessing is not True:
+        log.info("No guessing for items with more than two categories: %s.", some(graded))
 
     for trait in spec.items:
         if not any(trait in traits[item] for item in codes):
             raise _no_items(trait, "were answered alike by everyone, or by nobody")
     design = build_design(spec, codes, traits, fixed, guessing)
+    design = _with_equal_slopes(design, columns.chosen(spec.equal_slopes))
     check_rotation(design)
     anchored = design.loads[design.fixed_item].any(axis=0)
     if (thin := np.flatnonzero((design.loads.sum(axis=0) < 3) & ~anchored)).size:
@@ -116,6 +121,22 @@ def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None) -> Desig
             some([design.traits[q] for q in thin]),
         )
     return design
+
+
+def _with_equal_slopes(design: Design, named: set[str]) -> Design:
+    """The `named` items of a trait take the slope of the fixed ones among them, if those agree."""
+    equal, given = np.array([item in named for item in design.items]), design.fixed.copy()
+    anchors = design.loads & (equal & design.fixed_item)[:, None]
+    for t in np.flatnonzero(anchors.any(axis=0)):
+        if np.ptp(slopes := given.a[anchors[:, t], t]) > 1e-9:
+            log.warning(
+                "equal_slopes does not apply to the fixed items of %s, whose slopes differ.",
+                design.traits[t],
+            )
+            equal &= ~anchors[:, t]
+        else:
+            given.a[equal & ~design.fixed_item & design.loads[:, t], t] = slopes[0]
+    return replace(design, fixed=given, equal_slopes=tuple(compress(design.items, equal)))
 
 
 def directed(codes: Codes, fixed: Mapping[str, FixedItem], reverse: Sequence[str]) -> Codes:
@@ -199,7 +220,7 @@ def build_design(
     fixed: Mapping[str, FixedItem],
     guessing: set[str],
 ) -> Design:
-    order, first = list(spec.parents), list(spec.items)
+    order, first, unit = list(spec.parents), list(spec.items), UNITS[spec.link]
     values = Parameters(
         a=np.zeros((len(codes), len(first))),
         cuts=np.full((len(codes), max(map(len, codes.values())) - 1), np.inf),
@@ -213,10 +234,11 @@ def build_design(
                     f'the fixed item "{item}" has slopes on {some(list(given.a))}, but [items] '
                     f"lists it under {some(traits[item])}. Make the two agree."
                 )
-            values.a[i] = [given.a.get(trait, 0.0) for trait in first]
-            values.cuts[i, : len(given.cuts)] = given.cuts
+            values.a[i] = [given.a.get(trait, 0.0) / unit for trait in first]
+            values.cuts[i, : len(given.cuts)] = np.divide(given.cuts, unit)
             values.c[i] = given.c
     free_guess = [i in guessing and i not in fixed and len(c) == 2 for i, c in codes.items()]
+    partial = Columns([*codes, *spec.fixed_items]).chosen(spec.partial_credit)
     return Design(
         traits=tuple(order),
         parent=np.array([-1 if p is None else order.index(p) for p in spec.parents.values()]),
@@ -227,6 +249,8 @@ def build_design(
         fixed_item=np.array([item in fixed for item in codes]),
         fixed_lam=np.array([trait in spec.fixed_lambda for trait in order]),
         fixed=values,
-        priors=spec.priors,
+        priors=spec.priors.over(unit),
         correlated=tuple(order.index(trait) for trait in spec.correlated),
+        link=spec.link,
+        partial_credit=tuple(i for i, c in codes.items() if i in partial and len(c) > 2),
     )

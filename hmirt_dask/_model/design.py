@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hmirt_dask._model import correlations, described, population
+from hmirt_dask._model import correlations, described, kinds, population
 from hmirt_dask._model.regression import Regression
 
 MISSING = 255
@@ -32,6 +32,12 @@ class Priors:
     def pairs(self) -> dict[str, tuple[float, float]]:
         return {kind: getattr(self, kind) for kind in PRIOR_KINDS}
 
+    def over(self, unit: float) -> "Priors":
+        """The written priors, for slopes and cuts that are divided by `unit`."""
+        written = {k: pair for k, pair in self.pairs().items() if k not in (*self.learnt, "c")}
+        divided: dict[str, Any] = {k: (x / unit, y / unit) for k, (x, y) in written.items()}
+        return replace(self, **divided)
+
 
 class Links(Protocol):
     """Whatever holds values that link the traits, as `Parameters` does."""
@@ -47,9 +53,11 @@ class Links(Protocol):
 class Parameters:
     """Values of the items' and the traits' parameters, with any leading axes in common.
 
+    Slopes and cuts are in the normal metric of `kinds.py`, whatever the link.
+
     a     (..., item, first-level trait); 0 where an item does not load.
-    cuts  (..., item, most categories - 1). A dichotomous item's b is its only cut, since
-          P(Y >= m) = Φ(aθ - cut m) for both kinds of item. +inf beyond an item's last.
+    cuts  (..., item, most categories - 1). A dichotomous item's b is its only cut. They ascend,
+          but for the steps of partial credit. +inf beyond an item's last.
     c     (..., item); 0 without guessing.
     lam   (..., trait), by child; 0 for a root.
     rho   (..., pair) correlations, by `Design.pairs`. May be left out if there is no pair.
@@ -92,6 +100,9 @@ class Design:
     fixed       The given values; the other entries mean nothing.
     correlated  The numbers of the roots that have a free correlation matrix, ascending.
     regression  How the subjects' means and SDs differ, and their weights.
+    link        A key of `kinds.UNITS`.
+    partial_credit, equal_slopes  The items that have them. If a fixed item is among the latter,
+                the others on its trait have its slope, in `fixed`.
     """
 
     traits: tuple[str, ...]
@@ -106,6 +117,9 @@ class Design:
     priors: Priors = Priors()
     correlated: tuple[int, ...] = ()
     regression: Regression = field(default_factory=Regression)
+    link: str = "probit"
+    partial_credit: tuple[str, ...] = ()
+    equal_slopes: tuple[str, ...] = ()
 
     @property
     def n_first(self) -> int:
@@ -117,7 +131,44 @@ class Design:
 
     @cached_property
     def graded(self) -> np.ndarray:
+        """(item,) bool: it has more than two categories, with or without partial credit."""
         return self.categories > 2
+
+    @cached_property
+    def partial(self) -> np.ndarray:
+        """(item,) bool."""
+        return self._among(self.partial_credit) & self.graded
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """(item,) as `kinds.py` numbers them."""
+        cumulative = kinds.LOGIT if self.link == "logit" else kinds.PROBIT
+        return np.where(self.partial, kinds.PARTIAL, cumulative).astype(np.int64)
+
+    @property
+    def unit(self) -> float:
+        """The slope or cut that users see, for one of 1 in `Parameters`."""
+        return kinds.UNITS[self.link]
+
+    @cached_property
+    def tied(self) -> np.ndarray:
+        """(item,) bool: it is free, but for slopes that it shares with others."""
+        return self._among(self.equal_slopes) & ~self.fixed_item
+
+    @cached_property
+    def free_slope(self) -> np.ndarray:
+        """(item, first-level trait) bool."""
+        given = self.loads[self._among(self.equal_slopes) & self.fixed_item].any(axis=0)
+        return self.loads & ~self.fixed_item[:, None] & ~(self.tied[:, None] & given)
+
+    @cached_property
+    def shared_slope(self) -> np.ndarray:
+        """(item, first-level trait) bool: the free slopes that are one for each trait."""
+        return self.free_slope & self.tied[:, None]
+
+    def _among(self, names: tuple[str, ...]) -> np.ndarray:
+        named = set(names)
+        return np.array([item in named for item in self.items], bool)
 
     @cached_property
     def has_cut(self) -> np.ndarray:
@@ -160,7 +211,7 @@ class Design:
         """Parameters with the fixed values in place and zeros for the free ones."""
         item = self.fixed_item
         values = (
-            np.where(item[:, None] & self.loads, self.fixed.a, 0.0),
+            np.where(self.loads & ~self.free_slope, self.fixed.a, 0.0),
             np.where(self.has_cut, np.where(item[:, None], self.fixed.cuts, 0.0), np.inf),
             np.where(item & self.guessing, self.fixed.c, 0.0),
             np.where(self.fixed_lam, self.fixed.lam, 0.0),
@@ -181,7 +232,8 @@ class Design:
             "priors": {name: list(pair) for name, pair in asdict(self.priors).items() if pair},
             "fixed": {name: getattr(fixed, name).tolist() for name in ("a", "cuts", "c", "lam")},
             **{name: getattr(self, name).tolist() for name in _ARRAYS},
-            **({"correlated": list(self.correlated)} if self.correlated else {}),
+            **{name: list(getattr(self, name)) for name in _LISTS if getattr(self, name)},
+            **({} if self.link == "probit" else {"link": self.link}),
             **(
                 {} if self.regression == Regression() else {"regression": self.regression.to_json()}
             ),
@@ -189,16 +241,19 @@ class Design:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Design":
+        others: dict[str, Any] = {name: np.array(stored[name]) for name in _ARRAYS}
+        others |= {name: tuple(stored.get(name, ())) for name in _LISTS}
         return cls(
             traits=tuple(stored["traits"]),
             items=tuple(stored["items"]),
             codes=tuple(tuple(codes) for codes in stored["codes"]),
             priors=Priors(**{name: tuple(pair) for name, pair in stored["priors"].items()}),
             fixed=Parameters(**{k: np.array(v, float) for k, v in stored["fixed"].items()}),
-            correlated=tuple(stored.get("correlated", ())),
+            link=stored.get("link", "probit"),
             regression=Regression.from_json(stored.get("regression", {"terms": []})),
-            **{name: np.array(stored[name]) for name in _ARRAYS},
+            **others,
         )
 
 
 _ARRAYS = ("parent", "loads", "guessing", "fixed_item", "fixed_lam")
+_LISTS = ("correlated", "partial_credit", "equal_slopes")

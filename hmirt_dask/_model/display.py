@@ -6,6 +6,7 @@ from html import escape
 from hmirt_dask._errors import some
 from hmirt_dask._model import tree
 from hmirt_dask._model.binding import Spec
+from hmirt_dask._model.patterns import Choice
 
 
 def as_text(spec: Spec) -> str:
@@ -41,7 +42,9 @@ def _outline(spec: Spec) -> Iterator[tuple[int, str, str, str]]:
 
 
 def _settings(spec: Spec) -> list[tuple[str, str]]:
-    guessing = {True: "every dichotomous item", False: ""}
+    def chosen(choice: Choice, every: str) -> str:
+        return every * choice if isinstance(choice, bool) else some(choice)
+
     priors = [
         f"{kind} ~ Beta({x:g}, {y:g})" if kind == "c" else f"{kind} ~ N({x:g}, {y:g}²)"
         for kind, (x, y) in spec.priors.pairs().items()
@@ -50,9 +53,10 @@ def _settings(spec: Spec) -> list[tuple[str, str]]:
     if spec.priors.learnt:
         priors.append(f"learnt for {some(spec.priors.learnt)}")
     settings = {
-        "guessing": (
-            guessing[spec.guessing] if isinstance(spec.guessing, bool) else some(spec.guessing)
-        ),
+        "link": "" if spec.link == "probit" else spec.link,
+        "guessing": chosen(spec.guessing, "every dichotomous item"),
+        "equal slopes": chosen(spec.equal_slopes, "every item"),
+        "partial credit": chosen(spec.partial_credit, "every item with more than two categories"),
         "correlated": some(spec.correlated),
         "reversed": some(spec.reverse),
         "excluded": some(spec.exclude),

@@ -4,18 +4,25 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
-from hmirt_dask._errors import InputError
+from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model import values
+from hmirt_dask._model.bank_file import read_bank
+from hmirt_dask._model.kinds import LOGISTIC, UNITS
 from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_CUT, MAX_ITEMS, MAX_SLOPE
-from hmirt_dask._model.patterns import Columns
+from hmirt_dask._model.patterns import Choice, Columns
 from hmirt_dask._model.summary_file import read_summary
+
+_PRINTED = "discrimination", "difficulty", "guessing"
 
 
 @dataclass(frozen=True)
 class FixedItem:
-    """Slopes by trait, b or the thresholds, c, and the codes of the categories if known."""
+    """Slopes by trait, b or the thresholds, c, and the codes of the categories if known.
+
+    They are on the scale of the model's link.
+    """
 
     a: dict[str, float]
     cuts: tuple[float, ...]
@@ -29,47 +36,124 @@ class FixedItem:
         return table | ({"codes": list(self.codes)} if self.codes else {})
 
 
+class Form(NamedTuple):
+    """What the rest of a model says about its items' curves."""
+
+    link: str = "probit"
+    partial_credit: Choice = False
+
+
+class Source(NamedTuple):
+    """The items and λ of a file, which [fixed] names under `key`, and the D that it implies."""
+
+    key: str
+    path: Any
+    items: dict[str, Any]
+    lambdas: dict[str, float]
+    factor: float | None = None
+
+
+def curve_name(link: str, partial: bool) -> str:
+    """As in a summary's column `curve`."""
+    return f"{link} partial credit" if partial else link
+
+
 def read_fixed(
-    given: Any, patterns: Mapping[str, Sequence[str]], parents: Mapping[str, str | None]
+    given: Any,
+    patterns: Mapping[str, Sequence[str]],
+    parents: Mapping[str, str | None],
+    form: Form,
 ) -> tuple[dict[str, FixedItem], dict[str, float]]:
     """The fixed items and the fixed λ. `patterns` is the model's [items]."""
-    fixed = values.table(given, "[fixed]", ("summary", "only", "items", "lambda"))
-    inline = values.table(fixed.get("items"), "[fixed.items]")
-    tables: dict[str, Any] = {}
-    lambdas: dict[str, float] = {}
-    path = fixed.get("summary")
-    if path is not None:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"[fixed] summary must be a file's name, not {values.shown(path)}.")
-        tables, lambdas = read_summary(path)
-    elif "only" in fixed:
-        raise InputError(
-            '[fixed] "only" chooses among the items of a summary. Add summary = "FILE".'
-        )
-    if len(tables | inline) > MAX_ITEMS:
+    fixed = values.table(given, "[fixed]", ("summary", "bank", "D", "only", "items", "lambda"))
+    inline, source = values.table(fixed.get("items"), "[fixed.items]"), _source(fixed)
+    tables = source.items | inline
+    if len(tables) > MAX_ITEMS:
         raise InputError(f"[fixed] holds more than {MAX_ITEMS:,} items, which is the limit.")
 
-    known = Columns(tables | inline)
+    known = Columns(tables)
     members = {trait: known.match_all(entries) for trait, entries in patterns.items()}
+    chosen = _chosen(fixed, source, set().union(*members.values())) | set(inline)
+    factor = values.number(fixed["D"], "[fixed] D", 0.1, 10) if "D" in fixed else source.factor
+    partial, items, printed, approximate = known.chosen(form.partial_credit), {}, [], []
+    for item in filter(chosen.__contains__, tables):
+        place = f'[fixed.items] "{item}"' if item in inline else f'{source.path}, item "{item}"'
+        table, traits = tables[item], [t for t in members if item in members[t]]
+        if is_printed := isinstance(table, Mapping) and not set(table).isdisjoint(_PRINTED):
+            table = _from_printed(table, place, factor, form.link)
+            printed.append(item)
+        items[item] = found = fixed_item(table, place, traits, form.link, item in partial)
+        if is_printed and form.link == "probit" and (len(found.cuts) == 1 or item not in partial):
+            approximate.append(item)
+    if "D" in fixed and not printed:
+        raise InputError(
+            "[fixed] D is for values given as discrimination and difficulty, and there are none. "
+            "Those named a and b are on the scale of the model's link."
+        )
+    if approximate:
+        log.warning(
+            'The probit link only approximates the logistic items %s. Write link = "logit" to use '
+            "them exactly.",
+            some(approximate),
+        )
+    return items, _fixed_lambdas(fixed.get("lambda"), parents, source.lambdas)
+
+
+def _source(fixed: Mapping[str, Any]) -> Source:
+    keys = [key for key in ("summary", "bank") if fixed.get(key) is not None]
+    if not keys:
+        if "only" in fixed:
+            raise InputError(
+                '[fixed] "only" chooses among the items of a summary. Add summary = "FILE".'
+            )
+        return Source("", None, {}, {})
+    if len(keys) > 1:
+        raise InputError("[fixed] names both a summary and a bank. Keep one.")
+    key, path = keys[0], fixed[keys[0]]
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"[fixed] {key} must be a file's name, not {values.shown(path)}.")
+    if key == "summary":
+        return Source(key, path, *read_summary(path))
+    bank = read_bank(path)
+    return Source(key, path, bank.items, {}, 1.0 if bank.inep else None)
+
+
+def _chosen(fixed: Mapping[str, Any], source: Source, listed: set[str]) -> set[str]:
+    """The items to take from the file. `listed` are those that [items] names."""
     if "only" in fixed:
-        stored, only = Columns(tables), values.names(fixed["only"], "[fixed] only")
+        stored, only = Columns(source.items), values.names(fixed["only"], "[fixed] only")
         for pattern in only:
             if not stored.match(pattern):
-                raise stored.no_match(pattern, f"[fixed] only, in {path}")
-        chosen = stored.match_all(only)
-    else:
-        chosen = set().union(*members.values())
-        if path is not None and chosen.isdisjoint(tables):
-            raise InputError(
-                f"[fixed] summary: {path} holds none of the items in [items]. Check the names; "
-                "to take only λ from it, add only = []."
-            )
-    items = {}
-    for item, table in (tables | inline).items():
-        if item in inline or item in chosen:
-            place = f'[fixed.items] "{item}"' if item in inline else f'{path}, item "{item}"'
-            items[item] = fixed_item(table, place, [t for t in members if item in members[t]])
-    return items, _fixed_lambdas(fixed.get("lambda"), parents, lambdas)
+                raise stored.no_match(pattern, f"[fixed] only, in {source.path}")
+        return stored.match_all(only)
+    if source.key and listed.isdisjoint(source.items):
+        advice = "; to take only λ from it, add only = []" * (source.key == "summary")
+        raise InputError(
+            f"[fixed] {source.key}: {source.path} holds none of the items in [items]. "
+            f"Check the names{advice}."
+        )
+    return listed
+
+
+def _from_printed(given: Any, place: str, factor: float | None, link: str) -> dict[str, Any]:
+    """From the form D a (θ - b), with D as `factor`, to aθ - b on the scale of the link."""
+    table = values.table(given, place, (*_PRINTED, "codes"))
+    if "discrimination" not in table or "difficulty" not in table:
+        raise InputError(f"{place} needs both a discrimination and a difficulty.")
+    if factor is None:
+        raise InputError(
+            f"{place} has a discrimination, whose meaning depends on D. Under [fixed], write D = 1 "
+            "(as for mirt, TAM and INEP) or D = 1.7 (as for BILOG's normal metric, PISA and TIMSS)."
+        )
+    a = values.number(table["discrimination"], f"{place}: discrimination", -MAX_SLOPE, MAX_SLOPE)
+    a *= factor * (UNITS[link] / LOGISTIC)
+    cuts = [
+        a * values.number(b, f"{place}: difficulty", -MAX_CUT, MAX_CUT)
+        for b in values.sequence(table["difficulty"])
+    ]
+    c = values.number(table.get("guessing", 0), f"{place}: guessing", 0, 0.999)
+    found = {"a": a, "c": c} | ({"b": cuts[0]} if len(cuts) == 1 else {"threshold": cuts})
+    return found | ({"codes": table["codes"]} if "codes" in table else {})
 
 
 def _fixed_lambdas(
@@ -90,9 +174,11 @@ def _fixed_lambdas(
     return fixed
 
 
-def fixed_item(given: Any, place: str, traits: Sequence[str]) -> FixedItem:
+def fixed_item(
+    given: Any, place: str, traits: Sequence[str], link: str, partial: bool
+) -> FixedItem:
     """Check one item's table. `traits` are those under which [items] lists it."""
-    table = values.table(given, place, ("a", "b", "c", "threshold", "codes"))
+    table = values.table(given, place, ("a", "b", "c", "threshold", "codes", "curve"))
     if not traits:
         raise InputError(f"{place} is under no trait in [items]. List it there, or remove it.")
     if "a" not in table or ("b" in table) == ("threshold" in table):
@@ -110,8 +196,18 @@ def fixed_item(given: Any, place: str, traits: Sequence[str]) -> FixedItem:
     if not 0 < len(listed) < MAX_CATEGORIES:
         raise InputError(f"{place} must have from 1 to {MAX_CATEGORIES - 1} thresholds.")
     cuts = tuple(values.number(cut, f"{place}: {kind}", -MAX_CUT, MAX_CUT) for cut in listed)
-    if any(low >= high for low, high in pairwise(cuts)):
-        raise InputError(f"{place}: each threshold must be larger than the one before.")
+    curve = curve_name(link, partial and len(cuts) > 1)
+    if table.get("curve", curve) != curve:
+        raise InputError(
+            f"{place} has values for the curve {values.shown(table['curve'])}, but in this model "
+            f'its curve is "{curve}". Give the model the `link` and `partial_credit` that the item '
+            "was calibrated with."
+        )
+    if not partial and any(low >= high for low, high in pairwise(cuts)):
+        raise InputError(
+            f"{place}: each threshold must be larger than the one before, unless `partial_credit` "
+            "names the item."
+        )
     c = values.number(table.get("c", 0), f"{place}: c", 0, 0.999)
     if c and len(cuts) > 1:
         raise InputError(f"{place}: only an item with two categories has a c. Remove it.")

@@ -1,4 +1,7 @@
-"""The parameters as labelled vectors, one for each kind: a, b, c, threshold, lambda and so on."""
+"""The parameters as labelled vectors, one for each kind: a, b, c, threshold, lambda and so on.
+
+These are what fits store and users see, so slopes and cuts are on the scale of the model's link.
+"""
 
 from typing import NamedTuple
 
@@ -37,7 +40,7 @@ def _places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
     item = design.fixed_item == fixed
     cut = design.has_cut & item[:, None]
     return {
-        "a": ("a", design.loads & item[:, None]),
+        "a": ("a", design.loads & (design.free_slope != fixed)),
         "b": ("cuts", cut & ~design.graded[:, None]),
         "c": ("c", design.guessing & item),
         "threshold": ("cuts", cut & design.graded[:, None]),
@@ -50,6 +53,11 @@ def _places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
         )
         for kind in described.KINDS
     }
+
+
+def unit_of(design: Design, kind: str) -> float:
+    """What a value of 1 in `Parameters` is, when packed."""
+    return design.unit if kind in ("a", "b", "threshold") else 1
 
 
 def _kinds(design: Design) -> np.ndarray:
@@ -87,7 +95,7 @@ def labels(design: Design, *, fixed: bool = False) -> dict[str, list[Label]]:
 def pack(design: Design, values: Parameters, *, fixed: bool = False) -> dict[str, np.ndarray]:
     """The free parameters (or the fixed ones) as (..., label) arrays. Empty kinds are left out."""
     return {
-        kind: getattr(values, field)[..., mask]
+        kind: getattr(values, field)[..., mask] * unit_of(design, kind)
         for kind, (field, mask) in _places(design, fixed).items()
         if mask.any()
     }
@@ -104,7 +112,10 @@ def stored_names(design: Design) -> dict[str, list[str]]:
 def to_store(design: Design, values: Parameters) -> dict[str, np.ndarray]:
     """A sampler's draw as a fit holds it."""
     entries = values.population[..., _kinds(design) == POPULATION]
-    further = {ITEM_PRIOR: values.pooled, POPULATION: entries}
+    pooled = values.pooled
+    if pooled.size and design.unit != 1:
+        pooled = pooled * pools.units(design)
+    further = {ITEM_PRIOR: pooled, POPULATION: entries}
     return pack(design, values) | {kind: found for kind, found in further.items() if found.size}
 
 
@@ -113,7 +124,7 @@ def unpack(design: Design, free: dict[str, np.ndarray], *leading: int) -> Parame
     values = design.blank(*leading)
     for kind, (field, mask) in _places(design, False).items():
         if mask.any():
-            getattr(values, field)[..., mask] = free[kind]
+            getattr(values, field)[..., mask] = np.divide(free[kind], unit_of(design, kind))
     if POPULATION in free:
         values.population[..., _kinds(design) == POPULATION] = free[POPULATION]
     return values

@@ -16,8 +16,10 @@ from hmirt_dask._files import PathLike, to_url
 from hmirt_dask._model import binding, display, tree, values
 from hmirt_dask._model.binding import Observed, Spec
 from hmirt_dask._model.design import PRIOR_KINDS, Design, Priors
-from hmirt_dask._model.fixed import read_fixed
+from hmirt_dask._model.fixed import Form, read_fixed
+from hmirt_dask._model.kinds import UNITS
 from hmirt_dask._model.limits import PRIOR_RANGES
+from hmirt_dask._model.patterns import Choice
 from hmirt_dask._model.population_table import read_population
 from hmirt_dask._model.recode import as_table, read_rules
 from hmirt_dask._model.syntax import parse_toml
@@ -26,7 +28,10 @@ from hmirt_dask._model.text import printable, read_text, tidy
 Names = str | Iterable[str]
 
 _KEYS = (
+    "link",
     "guessing",
+    "equal_slopes",
+    "partial_credit",
     "exclude",
     "reverse",
     "correlated",
@@ -54,6 +59,9 @@ class Model:
     correlated  Traits without a parent that have a free correlation matrix; True for all of them.
     recode    Item pattern -> new codes or ordered answers, for a table that is read with the model.
     population  Columns that describe the subjects, such as `{"groups": "year", "weight": "w"}`.
+    link      "probit" or "logit". Priors, fixed values and results are on its scale.
+    equal_slopes    Whether items share one slope a trait: True, False or item patterns.
+    partial_credit  The same for generalised partial credit, where there are over two categories.
     """
 
     def __init__(
@@ -69,6 +77,9 @@ class Model:
         correlated: bool | Names = (),
         recode: Mapping[Any, Any] | Names | None = None,
         population: Mapping[str, Any] | None = None,
+        link: str = "probit",
+        equal_slopes: bool | Names = False,
+        partial_credit: bool | Names = False,
     ) -> None:
         patterns, children = _lists(items, "[items]"), _lists(traits, "[traits]")
         if not patterns:
@@ -77,9 +88,9 @@ class Model:
             if not entries:
                 raise InputError(f"[items] {trait} has no items. List some, or remove the trait.")
         parents = tree.parents_of(list(patterns), children)
-        fixed_items, fixed_lambda = read_fixed(fixed, patterns, parents)
+        form = Form(_link(link), _choice(partial_credit, "partial_credit"))
+        fixed_items, fixed_lambda = read_fixed(fixed, patterns, parents, form)
         tree.check_lambdas(list(parents), children, fixed_lambda)
-        switch = isinstance(guessing, bool | np.bool_)
         every = isinstance(correlated, bool | np.bool_)
         roots = bool(correlated) if every else values.names(correlated, "correlated")
         self._source = "Model"
@@ -88,7 +99,7 @@ class Model:
             items=patterns,
             children=children,
             parents=parents,
-            guessing=bool(guessing) if switch else values.names(guessing, "guessing") or False,
+            guessing=_choice(guessing, "guessing"),
             exclude=values.names(exclude, "exclude"),
             priors=_priors(priors),
             fixed_items=fixed_items,
@@ -96,11 +107,14 @@ class Model:
             reverse=values.names(reverse, "reverse"),
             correlated=tree.correlated_roots(roots, parents, fixed_lambda),
             population=read_population(population),
+            link=form.link,
+            partial_credit=form.partial_credit,
+            equal_slopes=_choice(equal_slopes, "equal_slopes"),
         )
 
     @classmethod
     def load(cls, path: PathLike) -> "Model":
-        """Read a model file. A summary CSV that it names is looked for beside it."""
+        """Read a model file. A CSV that it names is looked for beside it."""
         text = read_text(path, "model file")
         return cls._from_text(text, str(path), posixpath.dirname(to_url(path)))
 
@@ -114,9 +128,10 @@ class Model:
         with _naming(source):
             given = values.table(parse_toml(text), "the model", _KEYS)
             fixed = given.get("fixed")
-            path = fixed.get("summary") if isinstance(fixed, dict) else None
-            if isinstance(path, str) and "://" not in path and not path.startswith("~"):
-                given["fixed"]["summary"] = posixpath.join(folder, path)
+            for key in ("summary", "bank"):
+                path = fixed.get(key) if isinstance(fixed, dict) else None
+                if isinstance(path, str) and "://" not in path and not path.startswith("~"):
+                    given["fixed"][key] = posixpath.join(folder, path)
             model = cls(given.pop("items", {}), **given)
         model._source = source
         return model
@@ -129,7 +144,10 @@ class Model:
             "items": {name: item.to_table() for name, item in spec.fixed_items.items()},
         }
         document = {
+            "link": spec.link != "probit" and spec.link,
             "guessing": spec.guessing,
+            "equal_slopes": spec.equal_slopes,
+            "partial_credit": spec.partial_credit,
             "exclude": spec.exclude,
             "reverse": spec.reverse,
             "correlated": spec.correlated,
@@ -210,7 +228,8 @@ def _naming(source: str) -> Iterator[None]:
 def _lists(given: Any, place: str) -> dict[str, tuple[str, ...]]:
     lists = {}
     for trait, entries in values.table(given, place).items():
-        if trait in ("guessing", "exclude"):
+        misplaced_link = trait == "link" and isinstance(entries, str) and entries in UNITS
+        if trait in ("guessing", "exclude", "equal_slopes", "partial_credit") or misplaced_link:
             raise InputError(
                 f'"{trait}" stands under {place}, where it would name a trait. '
                 "Move it to the top of the file, above the first [table]."
@@ -228,6 +247,16 @@ def _lists(given: Any, place: str) -> dict[str, tuple[str, ...]]:
             )
         lists[trait] = values.names(entries, f"{place} {trait}")
     return lists
+
+
+def _link(given: Any) -> str:
+    if not isinstance(given, str) or given not in UNITS:
+        raise InputError(f'link must be "probit" or "logit", not {values.shown(given)}.')
+    return given
+
+
+def _choice(given: Any, key: str) -> Choice:
+    return bool(given) if isinstance(given, bool | np.bool_) else values.names(given, key) or False
 
 
 def _prior_keys(kind: str) -> tuple[str, str]:

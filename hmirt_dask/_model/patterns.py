@@ -10,6 +10,9 @@ from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.limits import MAX_WILDCARDS
 from hmirt_dask._model.values import hint, plain
 
+Choice = bool | tuple[str, ...]
+"""All items, none, or those that some patterns match."""
+
 
 def is_wild(pattern: str) -> bool:
     return any(mark in pattern for mark in "*?[")
@@ -55,6 +58,9 @@ class Columns:
 
     def match_all(self, patterns: Sequence[str]) -> set[str]:
         return {name for pattern in patterns for name in self.match(pattern)}
+
+    def chosen(self, choice: Choice) -> set[str]:
+        return set(self.names) if choice is True else self.match_all(choice or ())
 
     def no_match(self, pattern: str, place: str) -> InputError:
         """The error for a pattern that matches nothing."""

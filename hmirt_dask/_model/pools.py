@@ -6,10 +6,13 @@ A family is the free items of one kind on one set of traits. Within it
     each cut               ~ t(cut_centre + Σ difficulty * the item's slope, cut_scale),
     each c                 ~ Beta with the mode c_mode, and α + β - 2 = c_weight.
 
+Items with equal slopes are families of their own, which learn nothing of slopes.
+
 A change of a trait's origin or unit maps this prior on to itself, so the items, however many,
 leave both to the population. Each kind of parameter is learnt unless its prior was written.
 """
 
+from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -39,11 +42,15 @@ LEAST_SLOPE_SCALE, LEAST_CUT_SCALE = 0.2, 0.3
 
 
 class Family(NamedTuple):
-    """`kind` is "dichotomous", "guessing" or "graded"; `traits` and `items` are numbers."""
+    """`kind` is "dichotomous", "guessing", "graded" or "partial"; `traits` and `items` are numbers.
+
+    `tied` is whether they have equal slopes.
+    """
 
     kind: str
     traits: tuple[int, ...]
     items: np.ndarray
+    tied: bool
 
 
 class Entry(NamedTuple):
@@ -55,12 +62,18 @@ class Entry(NamedTuple):
 
 
 def families(design: "Design") -> list[Family]:
-    members: dict[tuple[tuple[int, ...], str], list[int]] = {}
+    members: dict[tuple[tuple[int, ...], str, bool], list[int]] = {}
+    kinds = np.select(
+        [design.partial, design.graded, design.guessing],
+        ["partial", "graded", "guessing"],
+        "dichotomous",
+    ).tolist()
     for i in np.flatnonzero(~design.fixed_item).tolist():
-        kind = "graded" if design.graded[i] else "guessing" if design.guessing[i] else "dichotomous"
-        members.setdefault((tuple(np.flatnonzero(design.loads[i]).tolist()), kind), []).append(i)
+        traits = tuple(np.flatnonzero(design.loads[i]).tolist())
+        members.setdefault((traits, kinds[i], bool(design.tied[i])), []).append(i)
     return [
-        Family(kind, traits, np.array(members[traits, kind])) for traits, kind in sorted(members)
+        Family(kind, traits, np.array(items), tied)
+        for (traits, kind, tied), items in sorted(members.items())
     ]
 
 
@@ -69,11 +82,11 @@ def entries(design: "Design") -> list[Entry]:
     learnt, found = design.priors.learnt, []
     for f, family in enumerate(families(design) if learnt else []):
         ranks = range(len(family.traits))
-        if "a" in learnt:
+        if "a" in learnt and not family.tied:
             found += [
                 Entry(role, f, rank) for rank in ranks for role in (SLOPE_CENTRE, SLOPE_SCALE)
             ]
-        if ("threshold" if family.kind == "graded" else "b") in learnt:
+        if ("threshold" if family.kind in ("graded", "partial") else "b") in learnt:
             found += [Entry(DIFFICULTY, f, rank) for rank in ranks]
             found += [Entry(CUT_CENTRE, f), Entry(CUT_SCALE, f)]
         if family.kind == "guessing" and "c" in learnt:
@@ -87,8 +100,16 @@ def names(design: "Design") -> list[str]:
     for role, f, rank in entries(design):
         traits = [design.traits[t] for t in every[f].traits]
         which = [traits[rank]] if len(traits) > 1 and role <= DIFFICULTY else []
-        found.append(":".join([ROLES[role], every[f].kind, "+".join(traits), *which]))
+        kind = "equal_" * every[f].tied + every[f].kind
+        found.append(":".join([ROLES[role], kind, "+".join(traits), *which]))
     return found
+
+
+@lru_cache(maxsize=1)
+def units(design: "Design") -> np.ndarray:
+    """(entry,) what takes each from the normal metric to the scale of the model's link."""
+    scaled = SLOPE_CENTRE, SLOPE_SCALE, CUT_CENTRE, CUT_SCALE
+    return np.array([design.unit if entry.role in scaled else 1.0 for entry in entries(design)])
 
 
 def collapsing(design: "Design", subjects: int) -> dict[str, int]:
@@ -99,7 +120,7 @@ def collapsing(design: "Design", subjects: int) -> dict[str, int]:
     """
     if "a" in design.priors.learnt:
         return {}
-    counts = design.loads[~design.fixed_item].sum(axis=0)
+    counts = design.loads[~design.fixed_item & ~design.tied].sum(axis=0)
     harm = counts * (1 - (0.35 / design.priors.a[1]) ** 2) / subjects
     anchored = design.loads[design.fixed_item].any(axis=0)
     return {design.traits[t]: int(counts[t]) for t in np.flatnonzero((harm > 0.1) & ~anchored)}

@@ -22,7 +22,9 @@ _ZERO = 1e-9
 def check_rotation(design: Design) -> None:
     random = np.random.default_rng(0)
     slopes = random.normal(size=design.loads.shape) * design.loads
-    slopes[design.fixed_item] = design.fixed.a[design.fixed_item]
+    shared = slopes[design.shared_slope.argmax(axis=0), range(design.n_first)]
+    slopes = np.where(design.shared_slope, shared, slopes)
+    slopes = np.where(design.free_slope, slopes, design.blank().a)
     lam = np.where(
         design.fixed_lam, design.fixed.lam, random.uniform(0.7, 0.95, len(design.traits))
     )
@@ -63,9 +65,14 @@ def _free_traits(design: Design, slopes: np.ndarray, links: Parameters) -> list[
     """The traits that some undetectable change of the free parameters mixes."""
     n = design.n_first
     sigma, upper = _correlation(design, links), np.triu_indices(n)
-    held = ~design.loads | design.fixed_item[:, None]
-    # Each direction is a column of E that leaves the held slopes on its trait as they are.
-    directions = [(q, e) for q in range(n) for e in _null_space(slopes[held[:, q]])]
+    # Each direction is a column of E that leaves the held slopes on its trait as they are, and the
+    # equal ones equal.
+    directions = []
+    for q, (free, shared) in enumerate(
+        zip(design.free_slope.T, design.shared_slope.T, strict=True)
+    ):
+        held = np.vstack([slopes[~free], np.diff(slopes[shared], axis=0)])
+        directions += [(q, e) for e in _null_space(held)]
     if not directions:
         return []
     moves = []

@@ -32,8 +32,11 @@ def unguard(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and guard(cell[1:]) == cell else cell
 
 
-def read_text(path: PathLike, what: str) -> str:
-    """A file in UTF-8, UTF-16 or UTF-32, without its byte-order mark, with plain line ends."""
+def read_text(path: PathLike, what: str, legacy: bytes | None = None) -> str:
+    """A file in UTF-8, UTF-16 or UTF-32, without its byte-order mark, with plain line ends.
+
+    One that holds the word `legacy` may also be in Latin-1.
+    """
     fs, inner = _files.filesystem(path)
     if not fs.isfile(inner):
         state = "is a folder" if fs.isdir(inner) else "does not exist"
@@ -51,6 +54,8 @@ def read_text(path: PathLike, what: str) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
+        if legacy and legacy in data:
+            return tidy(data.decode("latin-1"))
         line = data[: error.start].count(b"\n") + 1
         raise InputError(
             f"{path}, line {line}: the byte 0x{data[error.start]:02X} is not valid "

@@ -42,7 +42,7 @@ def splits(fit: xr.DataTree) -> list[Split]:
     design, draws = design_of(fit), free_draws(fit)
     found = []
     if "a" in draws and draws["a"].size:
-        item, trait = np.nonzero(design.loads & ~design.fixed_item[:, None])
+        item, trait = np.nonzero(design.free_slope)
         sizes = np.zeros(design.loads.shape)
         sizes[item, trait] = np.abs(draws["a"].mean(axis=(0, 1)))
         for t in np.flatnonzero(~design.loads[design.fixed_item].any(axis=0)):

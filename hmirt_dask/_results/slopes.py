@@ -13,7 +13,7 @@ NEGLIGIBLE = 0.03
 
 
 class Slopes(NamedTuple):
-    """The free slopes, in the order of their labels.
+    """The free slopes, in the order of their labels, and in the normal metric.
 
     item, trait  (slope,) their numbers.
     drawn        (chain, draw, slope)
@@ -31,14 +31,14 @@ def slopes_of(fit: xr.DataTree) -> Slopes:
     """An effective slope gives the item's biserial correlation to an item without guessing."""
     design, draws = design_of(fit), free_draws(fit)
     free = ~design.fixed_item
-    item, trait = np.nonzero(design.loads & free[:, None])
-    a = draws.get("a", np.empty((0, 0, 0)))
+    item, trait = np.nonzero(design.free_slope)
+    a = draws.get("a", np.empty((0, 0, 0))) / design.unit
     effective = a.copy()
     place_of_b = np.cumsum(free & ~design.graded) - 1
     for k, i in enumerate(np.flatnonzero(free & design.guessing) if a.size else ()):
         own, c = a[..., item == i], draws["c"][..., k]
         spread = np.sqrt(1 + np.square(own).sum(axis=2))
-        hard = draws["b"][..., place_of_b[i]] / spread
+        hard = draws["b"][..., place_of_b[i]] / (design.unit * spread)
         seems = ndtri(((1 - c) * ndtr(hard)).clip(1e-12, 1 - 1e-12))
         shown = ((1 - c) * np.exp((seems**2 - hard**2) / 2)).clip(max=1)
         biserial = own * (shown / spread)[..., None]

@@ -9,6 +9,8 @@ from hmirt_dask._errors import log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import described
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.fixed import curve_name
+from hmirt_dask._model.kinds import LOGISTIC
 from hmirt_dask._model.labels import Label, labels, pack
 from hmirt_dask._results import diagnostics, files
 from hmirt_dask._results.flags import item_flags
@@ -16,9 +18,6 @@ from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.truth import true_values
 from hmirt_dask._results.verdict import verdict
 from hmirt_dask._store.fit import design_of, free_draws
-
-LOGISTIC = 1.702
-"""The logistic curve with this slope is within 0.01 of Φ everywhere."""
 
 _ENDS = (0.025, 0.975)
 _KINDS = ("lambda", "correlation", "a", "b", "c", "threshold", *described.KINDS)
@@ -33,9 +32,11 @@ def summary(
     is `fixed`, its item's `codes` and `flag`, and `truth` if the cohort is simulated and at hand.
     A correlation is between its `trait` and its `term`. For a population's `effect`, `group_mean`,
     `group_sd` and `cluster_sd`, `term` is the covariate or the group, and empty for the cohort.
+    An item's `curve` is the model's link, which sets its scale, and says if it has partial credit.
     The attributes hold the `verdict` and whether the fit `converged`.
 
     logistic  Add the usual logistic slopes and difficulties, as `logistic` and its interval.
+              They have D = 1, and are exact but for probit items.
     csv       Also write the table to this file, from which a model can fix items.
     """
     fit = as_fit(fit)
@@ -44,6 +45,8 @@ def summary(
     design, free = design_of(fit), free_draws(fit)
     computed = diagnostics.joined(free)
     fixed = {k: v[None, None] for k, v in pack(design, design.blank(), fixed=True).items()}
+    if design.unit != 1:  # As they were given, before the round trip through the normal metric.
+        fixed = {kind: values.round(13) for kind, values in fixed.items()}
     parts = [_rows(design, free, False, logistic), _rows(design, fixed, True, logistic)]
     rows = [row for part in parts for row in part]
     for row, ess, r_hat in zip(parts[0], *computed, strict=True):
@@ -65,7 +68,9 @@ def summary(
         row |= {"codes": " ".join(map(str, codes)), "flag": flags.get(row["item"], "")}
         row |= {"item": label.item or "", "trait": label.trait or "", "step": label.step or np.nan}
         row |= {"truth": truth.get(label, np.nan)} if truth else {}
-        row["term"] = row.pop("term") or ""  # The last column.
+        row["term"] = row.pop("term") or ""
+        partial = bool(label.item and design.partial[place[label.item]])
+        row["curve"] = curve_name(design.link, partial) if label.item else ""
 
     judged = verdict(fit, computed)
     table = xr.Dataset(
@@ -101,8 +106,8 @@ def _rows(design: Design, draws: dict[str, np.ndarray], fixed: bool, logistic: b
             columns["sd"] = np.zeros_like(unknown)
         columns["lower_95"], columns["upper_95"] = np.quantile(values, _ENDS, axis=0)
         if logistic:
-            columns["logistic"] = _logistic(kind, names, means)[0]
-            ends = np.quantile(_logistic(kind, names, pooled), _ENDS, axis=0)
+            columns["logistic"] = _logistic(design, kind, names, means)[0]
+            ends = np.quantile(_logistic(design, kind, names, pooled), _ENDS, axis=0)
             columns["logistic_lower_95"], columns["logistic_upper_95"] = ends
         rows += [
             label._asdict() | {key: column[k] for key, column in columns.items()} | {"fixed": fixed}
@@ -112,20 +117,27 @@ def _rows(design: Design, draws: dict[str, np.ndarray], fixed: bool, logistic: b
 
 
 def _logistic(
-    kind: str, names: dict[str, list[Label]], values: dict[str, np.ndarray]
+    design: Design, kind: str, names: dict[str, list[Label]], values: dict[str, np.ndarray]
 ) -> np.ndarray:
     """(draw, label) parameters of c + (1 - c) / (1 + exp(-a (θ - b))).
 
-    The difficulty of an item on several traits is its distance from the origin, b / ‖a‖.
+    The difficulty of an item on several traits is its distance from the origin, b / ‖a‖. That of a
+    step of partial credit is the θ at which its two categories are equally likely.
     """
     if kind not in ("b", "threshold"):
-        return values[kind] * {"a": LOGISTIC, "c": 1.0}.get(kind, np.nan)
+        return values[kind] * {"a": LOGISTIC / design.unit, "c": 1.0}.get(kind, np.nan)
     slopes: dict[str | None, list[int]] = {}
-    for k, label in enumerate(names["a"]):
+    every, draws = names.get("a", []), values.get("a", values[kind][:, :0])
+    if (taken := design.tied[:, None] & design.loads & ~design.free_slope).any():
+        # Slopes that free items take from fixed ones.
+        given = design.blank().a[taken] * design.unit
+        every = every + [Label("a", design.items[i], None, None) for i in taken.nonzero()[0]]
+        draws = np.hstack([draws, np.tile(given, (len(draws), 1))])
+    for k, label in enumerate(every):
         slopes.setdefault(label.item, []).append(k)
     difficulty = np.full_like(values[kind], np.nan)
     for k, label in enumerate(names[kind]):
-        a = values["a"][:, slopes[label.item]]
+        a = draws[:, slopes[label.item]]
         length = a[:, 0] if a.shape[1] == 1 else np.linalg.norm(a, axis=1)
         np.divide(values[kind][:, k], length, out=difficulty[:, k], where=length != 0)
     return difficulty

@@ -160,9 +160,13 @@ def _items(rows: pd.DataFrame) -> str:
     columns |= {kind: joined(value, kind) for kind in "bc"}
     columns = {head: body for head, body in columns.items() if any(body)}
     title = "Items, probit: P = c + (1 - c) Phi(a theta - b)"
+    if rows["curve"].str.startswith("logit").any():
+        title = "Items, logit: P = c + (1 - c) / (1 + exp(b - a theta))"
     if logistic:
         title = "Items, logistic: P = c + (1 - c) / (1 + exp(-a (theta - b)))"
     if any(steps := joined(value, "threshold")):
-        width = max(map(len, steps))
-        columns["thresholds".ljust(width)] = [cell.ljust(max(width, 10)) for cell in steps]
+        partial = rows["curve"][rows["parameter"] == "threshold"].str.endswith("credit")
+        head = "steps" if partial.all() else "thresholds" + " or steps" * bool(partial.any())
+        width = max(map(len, [head, *steps]))
+        columns[head.ljust(width)] = [cell.ljust(width) for cell in steps]
     return _table(title, columns, left=2)

@@ -66,14 +66,20 @@ def recentre(
 
 def unit_prior(layout: Layout, census: Census | None, state: State) -> Scaled:
     """Under a learnt prior the slopes' density and their Jacobian cancel. What is left is that
-    of the prior's own parameters. The population's means are multiplied like θ."""
-    design, pools, (mean, sd) = layout.design, layout.pools, layout.design.priors.a
+    of the prior's own parameters, and of the slopes that items share.
+
+    The population's means are multiplied like θ.
+    """
+    design, pools, at = layout.design, layout.pools, layout.slope_at
     scaled, first = Scaled(*np.zeros((5, *state.lam.shape))), design.n_first
-    if "a" not in design.priors.learnt:
-        a = layout.slopes(state.values)[:, layout.free]
-        scaled.power[:, :first] = design.loads[layout.free].sum(axis=0)
-        scaled.quadratic[:, :first] = np.einsum("cit,cit->ct", a, a) / sd**2
-        scaled.linear[:, :first] = np.einsum("cit->ct", a) * mean / sd**2
+    written = design.free_slope[design.loads] & np.isinf(pools.written.freedom[at])
+    if written.any():
+        at, trait = at[written], layout.slope_trait[written]
+        a, mean, sd = state.values[:, at], pools.written.centre[at], pools.written.scale[at]
+        repeats = (design.shared_slope.sum(axis=0) - 1).clip(0)
+        scaled.power[:, :first] = np.bincount(trait, minlength=first) - repeats
+        np.add.at(scaled.quadratic.T, trait, (a / sd).T ** 2)
+        np.add.at(scaled.linear.T, trait, (a * mean / sd**2).T)
     if len(pools):
         x, entries, precision = state.pooled, pools.entries, pools.entries.sd**-2
         divided, multiplied = pools.has(SLOPE_CENTRE, SLOPE_SCALE), pools.has(DIFFICULTY)
@@ -96,7 +102,8 @@ def unit_prior(layout: Layout, census: Census | None, state: State) -> Scaled:
 
 def follow_unit(layout: Layout, state: State, scale: np.ndarray) -> None:
     """θ is multiplied by `scale` (chain, trait), and so are its means."""
-    free, first = layout.free[layout.slope_item], scale[:, None, : layout.design.n_first]
+    design = layout.design
+    free, first = design.free_slope[design.loads], scale[:, None, : design.n_first]
     state.values[:, layout.slope_at[free]] /= scale[:, layout.slope_trait[free]]
     state.pooled = layout.pools.rescaled(state.pooled, scale)
     state.coefficients[:, layout.design.regression.locations] *= first

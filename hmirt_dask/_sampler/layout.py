@@ -34,7 +34,7 @@ class Layout:
 
         traits = np.zeros((len(width), width.max()), np.int64)
         traits[self.slope_item, self.slope_rank] = self.slope_trait
-        self.items = Items(offset, width, traits, design.categories.astype(np.int64))
+        self.items = Items(offset, width, traits, design.categories.astype(np.int64), design.kinds)
         self.tree = self._tree()
 
     @cached_property
@@ -43,6 +43,13 @@ class Layout:
         anchored = np.zeros(self.traits, bool)
         anchored[self.slope_trait[~self.free[self.slope_item]]] = True
         return anchored
+
+    @cached_property
+    def shared(self) -> dict[int, np.ndarray]:
+        """By trait that has a free slope which items share: its places among the values."""
+        shared = self.design.shared_slope[self.design.loads]
+        traits = np.unique(self.slope_trait[shared]).tolist()
+        return {t: self.slope_at[shared & (self.slope_trait == t)] for t in traits}
 
     @cached_property
     def below(self) -> np.ndarray:

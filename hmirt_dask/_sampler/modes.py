@@ -6,8 +6,9 @@ All of it is approximate. It only shapes the proposals of `moves/jump.py`.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtr, ndtri, xlogy
+from scipy.special import logsumexp, ndtri, xlogy
 
+from hmirt_dask._kernels.items.table import tables
 from hmirt_dask._kernels.subjects.lattice import NODES, REACH
 from hmirt_dask._kernels.walks.item_points import Chart
 from hmirt_dask._kernels.walks.item_proposals import FREEDOM
@@ -73,8 +74,8 @@ def has_rival(counts: np.ndarray, rising: np.ndarray) -> np.ndarray:
 class Answers:
     """An item's likelihood with θ integrated out, from a `lattice.Sums.table` in subjects."""
 
-    def __init__(self, table: np.ndarray) -> None:
-        counts = table.sum(axis=2)
+    def __init__(self, table: np.ndarray, kind: int) -> None:
+        self._kind, counts = kind, table.sum(axis=2)
         used = counts > 0
         self._counts, self._right = counts[used], np.nonzero(used)[0] == 1
         self._shares = table[used] / self._counts[:, None]
@@ -85,8 +86,9 @@ class Answers:
 
     def loglik(self, values: np.ndarray) -> np.ndarray:
         """Of each row of a, b and c."""
-        a, b, c = values.T[..., None]
-        wrong = (1 - c) * (ndtr(b - a * _THETA) @ self._shares.T)
+        (a, b, c), kinds = values.T, np.full(len(values), self._kind)
+        first = 2 * np.arange(len(a) + 1)
+        wrong = tables(kinds, np.outer(a, _THETA), first, b[:, None], c)[0][::2] @ self._shares.T
         return np.log(np.maximum(np.where(self._right, 1 - wrong, wrong), 1e-300)) @ self._counts
 
 

@@ -140,12 +140,16 @@ class Pools:
         return np.where(self.entries.positive, np.abs(pooled), pooled)
 
     def _leading(self, role: np.ndarray, family: np.ndarray) -> list[int]:
-        """The slopes' centre of the largest family, among each lot of traits that turn together."""
+        """The slopes' centre of the largest family, among each lot of traits that turn together.
+
+        None leads where as many items share a slope.
+        """
         layout, design, leading = self._layout, self._layout.design, []
         sizes = np.array([len(f.items) / len(f.traits) ** 2 for f in self._members])[family]
         for cluster in layout.clusters(design.fixed_lam & (design.fixed.lam != 0)):
             own = np.flatnonzero((role == SLOPE_CENTRE) & cluster[self.trait])
-            if len(own) and not (cluster & layout.anchored).any():
+            shared = design.shared_slope[:, cluster[: design.n_first]].sum()
+            if len(own) and not (cluster & layout.anchored).any() and sizes[own].max() > shared:
                 leading.append(int(own[sizes[own].argmax()]))
         return leading
 
@@ -155,6 +159,8 @@ class Pools:
         normal, freedom = np.tile([0.0, 1.0], (count, 1)), np.full(count, np.inf)
         graded = layout.design.graded[layout.cut_item, None]
         normal[layout.slope_at] = given.a
+        for at in layout.shared.values():
+            normal[at, 1] *= math.sqrt(len(at))  # Each of its items takes a share of the one prior.
         normal[layout.cut_at] = np.where(graded, given.threshold, given.b)
         freedom[layout.slope_at[self._of_slopes[SLOPE_CENTRE] >= 0]] = pools.SLOPE_FREEDOM
         freedom[layout.cut_at[self._of_cuts[CUT_CENTRE] >= 0]] = pools.CUT_FREEDOM

@@ -7,6 +7,7 @@ scale of the traits, and so whatever the items have in common.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.special import ndtr
 
 from hmirt_dask._model import correlations, labels
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.regression import Regression
 from hmirt_dask._scoring.packed import Packed, fields, pack
 from hmirt_dask._store.fit import chains_and_draws, free_draws
 
@@ -27,8 +29,8 @@ class Draws:
     """A fit's draws, with all chains in a row. Only those that are asked for are copied.
 
     They are moved in coordinates where any step gives valid parameters: asinh(a); the first cut,
-    and the roots of the gaps between cuts, on the scale of the item's marginal quantiles; √c; and
-    the arcsine of λ and of the partial correlations.
+    and the roots of the gaps between cuts (or each step of partial credit), on the scale of the
+    item's marginal quantiles; √c; and the arcsine of λ and of the partial correlations.
     """
 
     def __init__(self, design: Design, draws: xr.DataTree | Parameters) -> None:
@@ -42,9 +44,14 @@ class Draws:
         self._free = {kind: values.reshape(self.size, -1) for kind, values in free.items()}
         self._fixed = pack(design, design.blank())
         numbered = Packed(design, np.arange(len(self._fixed))[None])[0]
-        self._places = {kind: at.astype(int) for kind, at in labels.pack(design, numbered).items()}
+        # Packed draws hold nothing of a population.
+        plain = replace(design, regression=Regression())
+        self._places = {
+            kind: np.rint(at / labels.unit_of(design, kind)).astype(int)
+            for kind, at in labels.pack(plain, numbered).items()
+        }
         self._item_of_a, self._item_of_cut = design.loads.nonzero()[0], design.has_cut.nonzero()[0]
-        self._step = design.has_cut.nonzero()[1]
+        self._step = design.has_cut.nonzero()[1] * ~design.partial[self._item_of_cut]
 
     def spaced(self, count: int) -> np.ndarray:
         """The numbers of up to `count` draws, spread over all chains."""
@@ -84,7 +91,7 @@ class Draws:
     def taken(self, chosen: np.ndarray) -> Packed:
         rows = np.tile(self._fixed, (len(chosen), 1))
         for kind, places in self._places.items():
-            rows[:, places] = self._free[kind][chosen]
+            rows[:, places] = self._free[kind][chosen] / labels.unit_of(self.design, kind)
         return Packed(self.design, rows)
 
     def batches(self) -> Iterator[Packed]:

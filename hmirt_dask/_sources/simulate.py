@@ -14,7 +14,8 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model import correlations, labels, values
 from hmirt_dask._model.binding import Spec, build_design, directed, select
 from hmirt_dask._model.design import MISSING, Design, Parameters
-from hmirt_dask._model.fixed import fixed_item, read_fixed
+from hmirt_dask._model.fixed import Form, fixed_item, read_fixed
+from hmirt_dask._model.kinds import LOGISTIC, PARTIAL, PROBIT
 from hmirt_dask._model.limits import MAX_CATEGORIES
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.patterns import Columns, is_wild
@@ -107,7 +108,8 @@ def _complete(spec: Spec, items: Any, truth: Any, random: np.random.Generator) -
         for item, count in values.table(items, "items (name -> number of categories)").items()
     }
     try:
-        given_items, given_lambda = read_fixed(truth, spec.items, spec.parents)
+        form = Form(spec.link, spec.partial_credit)
+        given_items, given_lambda = read_fixed(truth, spec.items, spec.parents, form)
     except InputError as error:
         raise InputError(f"truth, which has the form of [fixed]: {error}") from None
     known = spec.fixed_items | given_items
@@ -124,12 +126,16 @@ def _complete(spec: Spec, items: Any, truth: Any, random: np.random.Generator) -
     excluded = columns.match_all(spec.exclude)
     if stray := [item for item in counts if item not in traits and item not in excluded]:
         raise InputError(f'The item "{stray[0]}" is under no trait of the model.')
-    guessing = columns.match_all(["*"] if spec.guessing is True else spec.guessing or ())
+    guessing, equal = columns.chosen(spec.guessing), columns.chosen(spec.equal_slopes)
+    shared = {t: a for item in known if item in equal for t, a in known[item].a.items()}
     true_items = {}
     for item, listed in traits.items():
         drawn = presets.plain_item(random, listed, counts.get(item, 2), item in guessing)
         del drawn["codes"]  # So that `reverse` may turn them.
-        true = true_items[item] = known.get(item) or fixed_item(drawn, item, listed)
+        if item in equal:
+            drawn["a"] = {t: shared.setdefault(t, a) for t, a in drawn["a"].items()}
+        true = known.get(item) or fixed_item(drawn, item, listed, spec.link, False)
+        true_items[item] = true
         if counts.get(item, len(true.cuts) + 1) != len(true.cuts) + 1:
             raise InputError(
                 f'The item "{item}" has {counts[item]} categories in `items`, but '
@@ -174,7 +180,7 @@ def _true_design(true: Spec, fitted: Spec) -> tuple[Design, Parameters]:
     codes = {item: f.codes or tuple(range(len(f.cuts) + 1)) for item, f in items.items()}
     codes = directed(codes, items, true.reverse)
     design = build_design(true, codes, {item: list(f.a) for item, f in items.items()}, items, set())
-    named = Columns(items).match_all(["*"] if fitted.guessing is True else fitted.guessing or ())
+    named = Columns(items).chosen(fitted.guessing)
     free = replace(
         design,
         guessing=design.guessing | (np.isin(design.items, list(named)) & ~design.graded),
@@ -203,11 +209,8 @@ def _chunks(
         theta = design.traits_from(true, eps)
         responses = np.zeros((len(design.items), n), np.uint8)
         for i, row in enumerate(responses):
-            x = noise[i].standard_normal(n)
-            for q in np.flatnonzero(design.loads[i]):
-                x += true.a[i, q] * theta[q]
-            for cut in true.cuts[i, design.has_cut[i]]:
-                row += x > cut
+            eta = np.sum([true.a[i, q] * theta[q] for q in np.flatnonzero(design.loads[i])], axis=0)
+            _answer(design.kinds[i], eta, true.cuts[i, design.has_cut[i]], noise[i], row)
             if true.c[i]:
                 row |= luck[i].random(n) < true.c[i]
             if design.codes[i][0] > design.codes[i][1]:
@@ -215,3 +218,19 @@ def _chunks(
             if missing:
                 row[loss[i].random(n) < missing] = MISSING
         yield start, theta, responses.T
+
+
+def _answer(
+    kind: int, eta: np.ndarray, cuts: np.ndarray, random: np.random.Generator, row: np.ndarray
+) -> None:
+    """Add to `row` the categories of those who do not guess, from one random number each."""
+    n = len(eta)
+    if kind == PARTIAL:
+        logs = np.cumsum([0 * eta, *(LOGISTIC * (eta - cut) for cut in cuts)], axis=0)
+        at_most = np.cumsum(np.exp(logs - logs.max(axis=0)), axis=0)
+        x, limits = random.random(n) * at_most[-1], at_most[:-1]
+    else:
+        noise = random.standard_normal(n) if kind == PROBIT else random.logistic(0, 1 / LOGISTIC, n)
+        x, limits = eta + noise, cuts
+    for limit in limits:
+        row += x > limit

@@ -48,7 +48,7 @@ class World:
         self.start = Unknowns(parameters, model.traits_from(parameters.lam, eps, parameters.rho))
         self._placed = isinstance(priors, regressed.Regressed)
         self.y = model.draw_responses(
-            rng, priors.measured(self.start) if self._placed else self.start
+            rng, priors.measured(self.start) if self._placed else self.start, priors.DESIGN
         )
         self.draw = None
 
@@ -94,7 +94,9 @@ class World:
         tuning = self.moves["items"].tuning
         for i, (traits, categories, guessing) in enumerate(model.ITEMS):
             cuts = np.linspace(-1.2, 1.4, categories + 1)[1:-1]
-            centre = np.r_[[0.7] * len(traits), cuts, [-0.9] * guessing]
+            centre = np.r_[
+                [0.7] * len(traits) * (not self.layout.design.tied[i]), cuts, [-0.9] * guessing
+            ]
             tuning.centres[..., i, : len(centre)] = centre
         size = tuning.roots.shape[-1]
         tuning.roots[:] = 0.4 * np.eye(size) + 0.08 * np.tri(size, k=-1)
@@ -103,7 +105,11 @@ class World:
         carried.tuning.step = rng.uniform(0.1, 1.3, len(self.y))
         self.moves["collapsed"].tuning.acceptance = rng.uniform(0.4, 1, len(self.y))
         jump = self.moves["jump"].tuning
-        jump.jumps[:], jump.log_odds[:], jump.pooled[:] = True, [1.0, -0.7], [1.0, 0.2, 0.8]
+        jump.jumps[:], jump.log_odds[:], jump.pooled[:] = (
+            True,
+            [1.0, -0.7][: len(jump.jumps)],
+            [1.0, 0.2, 0.8],
+        )
         jump.centres[:] = [[-0.8, 0.2, -0.8], [1.1, 0.3, -0.9]]
         jump.roots[:] = [[0.6, 0, 0], [0, 0.7, 0], [0.05, 0.4, 0.2]] * np.c_[[0.8, 1.1]][..., None]
         several = self.layout.items.width > 1

@@ -33,6 +33,7 @@ from hmirt_dask._sampler.moves.items import ItemWalk
 from hmirt_dask._sampler.moves.jump import ModeJump
 from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
 from hmirt_dask._sampler.moves.population import TransportedPopulation
+from hmirt_dask._sampler.moves.shared_slopes import SharedSlopes
 from hmirt_dask._sampler.moves.shift import Shift
 from hmirt_dask._sampler.moves.thresholds import Thresholds
 from hmirt_dask._sampler.moves.tuned_lambda import TunedLambda
@@ -185,6 +186,19 @@ FAULTS = {
         "scale, regression", gauge.unit_prior, "rows.stop + state.loading.shape[1]", "0"
     ),
     "Jacobian of the anchors' unit": Fault("anchors", Anchors._of_unit, " - power * steps"),
+    "way back of a wandering theta": Fault(
+        "wandering theta",
+        collapsed.metropolis,
+        "tree, there.eps, proposal)",
+        "tree, here.eps, proposal)",
+        slow=True,
+    ),
+    "verdict on a shared slope": Fault(
+        "shared slopes", SharedSlopes._step, " * it.accept(np.log(chance))"
+    ),
+    "Jacobian of a scaled shared slope": Fault(
+        "scale, equal slopes", gauge.unit_prior, " - repeats"
+    ),
     "Jacobian of atanh": Fault("scale and lambda", scale_walk.walk, " + jacobian"),
 }
 
@@ -207,6 +221,9 @@ MARGINAL_FAULTS = {
     ),
     "Hastings term of an item's jump": Fault(
         "flow by jumps", jumps.jump, "height + hastings", "height", slow=True
+    ),
+    "Jacobian of a shared slope": Fault(
+        "flow, every kind", chart._place, " ** chart.share[i, k]", slow=True
     ),
     "Jacobian of the chart": Fault(
         "flow by jumps", chart._place, "return jacobian", "return 1.0", slow=True

@@ -66,16 +66,30 @@ class LearntModel:
             )
             return rng.beta(1 + weight * mode, 1 + weight * (1 - mode))
 
+        equal = np.isin(design.items, design.equal_slopes)
+        taken = np.argwhere(design.loads & (equal & design.fixed_item)[:, None])
+        common = {t: np.full(n, design.fixed.a[i, t]) for i, t in taken}
         for i in np.flatnonzero(~design.fixed_item):
             traits, count = np.flatnonzero(design.loads[i]), design.categories[i] - 1
             named = [design.traits[t] for t in traits]
             kind = "graded" if count > 1 else "guessing" if design.guessing[i] else "dichotomous"
+            partial = design.items[i] in design.partial_credit
+            kind = "equal_" * int(equal[i]) + ("partial" if partial else kind)
             family, cut = f"{kind}:{'+'.join(named)}", "threshold" if count > 1 else "b"
             by_trait = [f"{family}:{name}" for name in named] if len(named) > 1 else [family]
-            a = [slopes(k) if "a" in learnt else rng.normal(*design.priors.a, n) for k in by_trait]
+            if equal[i]:
+                a = [common.setdefault(t, rng.normal(*design.priors.a, n)) for t in traits]
+            else:
+                a = [
+                    slopes(k) if "a" in learnt else rng.normal(*design.priors.a, n)
+                    for k in by_trait
+                ]
             written = rng.normal(*getattr(design.priors, cut), (count, n))
             drawn = cuts(family, by_trait, a, count) if cut in learnt else written
-            p.a[:, i, traits], p.cuts[:, i, :count] = np.transpose(a), np.sort(drawn.T)
+            p.a[:, i, traits], p.cuts[:, i, :count] = (
+                np.transpose(a),
+                drawn.T if partial else np.sort(drawn.T),
+            )
             if design.guessing[i]:
                 p.c[:, i] = guess(family) if "c" in learnt else rng.beta(*design.priors.c, n)
         p.lam[:, design.free_lam] = rng.uniform(-1, 1, (n, design.free_lam.sum()))
@@ -97,8 +111,8 @@ class LearntModel:
     def _cut_residuals(self, p):
         """How far each first cut lies from its learnt prior's centre, for items on one trait."""
         design, pooled, found = self.DESIGN, dict(zip(self.names, p.pooled.T, strict=True)), []
-        for kind, traits, items in pools.families(design):
-            family = f"{kind}:{design.traits[traits[0]]}"
+        for kind, traits, items, tied in pools.families(design):
+            family = "equal_" * tied + f"{kind}:{design.traits[traits[0]]}"
             if len(traits) == 1 and f"difficulty:{family}" in pooled:
                 pull = pooled[f"difficulty:{family}"] * p.a[:, items[0], traits[0]]
                 gap = p.cuts[:, items[0], 0] - pooled[f"cut_centre:{family}"] - pull
@@ -107,5 +121,7 @@ class LearntModel:
 
     def statistics(self, unknowns, y):
         """The items' tails are too heavy for squares, so they go through asinh."""
-        found = {k: np.arcsinh(x) for k, x in joint_model.statistics(unknowns, y).items()}
-        return found | self.of_priors(unknowns.parameters)
+        found = {
+            k: np.arcsinh(x) for k, x in joint_model.statistics(unknowns, y, self.DESIGN).items()
+        }
+        return found | (self.of_priors(unknowns.parameters) if self.names else {})

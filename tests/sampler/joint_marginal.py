@@ -12,7 +12,7 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp
 
 from hmirt_dask._engine.threads import Threads
 from hmirt_dask._grid import Grid
@@ -28,6 +28,7 @@ from hmirt_dask._marginal.unknowns import Unknowns
 from hmirt_dask._marginal.walk import Walk
 from hmirt_dask._model.design import PRIOR_KINDS
 from hmirt_dask._sampler.protocol import Setup
+from tests import curves
 from tests.grid import dense
 from tests.sampler.joint import Outcome
 from tests.sampler.joint_learnt import LearntModel
@@ -42,34 +43,40 @@ DESIGN = replace(
     fixed_lam=np.array([False, True, False]),
     priors=PRIORS,
 )
+_given = _TYPICAL.copy()
+_given.a[3, 0] = _given.a[1, 0]
+KINDS = curves.with_kinds(replace(DESIGN, fixed=_given), "logit", partial=[2], equal=[1, 2, 3])
+"""The last item takes the fixed one's slope on t0, and shares that on t1 with the third."""
 _NODES = np.indices((3, 3)).reshape(2, -1) * 1.2 - 1.2
 
 
-def _chances(p):
+def _chances(design, p):
     """(replicate, item, node, category). The nine nodes are equally likely."""
     rho = (p.lam[:, 0] * p.lam[:, 1])[:, None]
     second = rho * _NODES[0] + np.sqrt(1 - rho**2) * _NODES[1]
     eta = p.a[..., :1] * _NODES[0] + p.a[..., 1:] * second[:, None]
-    at_most = (1 - p.c[..., None, None]) * ndtr(p.cuts[:, :, None] - eta[..., None])
-    at_most = np.where(DESIGN.has_cut[:, None], at_most, 1)
-    return np.diff(at_most, prepend=0, append=1).clip(1e-300)
+    found = np.zeros((*eta.shape, design.categories.max()))
+    for i, count in enumerate(design.categories):
+        found[:, i, :, :count] = np.exp(curves.of_item(design, p, i, eta[:, i]))
+    return found.clip(1e-300)
 
 
-def _answers(rng, p):
+def _answers(rng, design, p):
     """(replicate, item, subject)."""
     nodes = rng.integers(9, size=(len(p.lam), 1, _SUBJECTS, 1))
-    below = np.take_along_axis(_chances(p), nodes, 2).cumsum(axis=3)[..., :-1]
+    below = np.take_along_axis(_chances(design, p), nodes, 2).cumsum(axis=3)[..., :-1]
     return (rng.random((*below.shape[:3], 1)) > below).sum(axis=3)
 
 
-def _log_likelihood(p, y):
-    return np.log(np.take_along_axis(_chances(p), y[:, :, None], 3).prod(1).mean(1) + 1e-300).sum(1)
+def _log_likelihood(design, p, y):
+    chances = np.take_along_axis(_chances(design, p), y[:, :, None], 3)
+    return np.log(chances.prod(1).mean(1) + 1e-300).sum(1)
 
 
 @cache
-def _walk():
+def _walk(design):
     """A walk that is wrong for every replicate, with every kind of step in use; and a tally."""
-    rng, unknowns = np.random.default_rng(0), Unknowns(DESIGN)
+    rng, unknowns = np.random.default_rng(0), Unknowns(design)
     sheets = dense.answers(DESIGN, _TYPICAL, 3, missing=0)
     source = Source(unknowns, lambda *_: (sheets, None), Threads(1))
     passes = Passes(source, 3, Grid(21, 4.0), Windows(np.empty((0, unknowns.size)), 0.0))
@@ -97,12 +104,15 @@ def _walk():
 class _Replicates:
     """Stands for `Passes`. Each chain has its own answers."""
 
-    def __init__(self, chains, y, offsets):
+    def __init__(self, chains, y, offsets, tally):
+        self._tally = tally
         self._chains, self._y, self._offsets = chains, y, offsets
 
     def of(self, owners, values):
         p = self._chains._source.unknowns.parameters(values)
-        return _log_likelihood(p, self._y[owners]) - self._offsets[owners]
+        return (
+            _log_likelihood(self._chains._setup.design, p, self._y[owners]) - self._offsets[owners]
+        )
 
     def log_likelihoods(self, values):
         waiting = [len(one.waiting) for one in self._chains._flows]
@@ -110,7 +120,7 @@ class _Replicates:
 
     def tallies(self, values, offsets):
         """The counts only steer, so any will do."""
-        return [_walk()[1]._replace(log_likelihood=x) for x in self.of(slice(None), values)]
+        return [self._tally._replace(log_likelihood=x) for x in self.of(slice(None), values)]
 
 
 class MarginalMove(NamedTuple):
@@ -121,6 +131,7 @@ class MarginalMove(NamedTuple):
     learnt: tuple = ()
     replicates: int = 1500
     times: int = 2
+    design: object = DESIGN
 
 
 _STEPS = {
@@ -136,13 +147,15 @@ MARGINAL_MOVES = {
     "flow by crossings": MarginalMove("cross", times=3),
     "flow under learnt priors": MarginalMove(learnt=PRIOR_KINDS),
     "guided steps": MarginalMove(guided=True),
+    "flow, every kind": MarginalMove(design=KINDS),
 }
 
 
-def _started(rng, model, guided):
+def _started(rng, model, move):
     """Chains at their replicates' truths, those truths, and the answers."""
-    unknowns, walk, p = Unknowns(model.DESIGN), _walk()[0], model.draw_parameters(rng, _BATCH)
-    y, space, surrogate = _answers(rng, p), walk.surrogate.space, walk.surrogate
+    design, guided, (walk, tally) = model.DESIGN, move.guided, _walk(move.design)
+    unknowns, p = Unknowns(design), model.draw_parameters(rng, _BATCH)
+    y, space, surrogate = _answers(rng, design, p), walk.surrogate.space, walk.surrogate
     setup = Setup(model.DESIGN, None, 3, 3, "marginal", _BATCH, 0, int(rng.integers(2**63)))
     chains = MarginalChains(setup, Source(unknowns, None, Threads(1)), print)
     chains._walk = walk
@@ -154,9 +167,9 @@ def _started(rng, model, guided):
     def guess(values):
         return surrogate.log_likelihood(surrogate.at(priors, space.coordinates(values)))
 
-    exact = np.array([_log_likelihood(others[[k] * _BATCH], y) for k in range(40)])
+    exact = np.array([_log_likelihood(design, others[[k] * _BATCH], y) for k in range(40)])
     offsets = logsumexp(exact, axis=0) - logsumexp([guess(v) for v in unknowns.values(others)])
-    chains._passes = _Replicates(chains, y, offsets)
+    chains._passes = _Replicates(chains, y, offsets, tally)
     values = unknowns.values(p)
     exact = chains._passes.of(slice(None), values)
     left = (1 - rng.random(_BATCH)) * np.exp(exact - [guess(v) for v in values])
@@ -164,29 +177,31 @@ def _started(rng, model, guided):
         flow.Flow(flow.Place(0, space.coordinates(values[k]), p.pooled[k], exact[k]), left[k])
         for k in range(_BATCH)
     ]
+    for one in chains._flows:
+        one.place.x[space.ties.idle] = rng.standard_normal(len(space.ties.idle))
     return chains, p, y
 
 
 def _statistics(model, p, y):
     values = np.arcsinh(Unknowns(DESIGN).values(p))
     found = {"value": values, "value²": values**2, "log c": np.log(p.c[:, DESIGN.guessing])}
-    found["log gap"] = np.log(np.diff(p.cuts[:, 2]))
-    found["log-likelihood"] = np.arcsinh(_log_likelihood(p, y)[:, None] / 8)
+    found["log gap"] = np.log(np.abs(np.diff(p.cuts[:, 2])))
+    found["log-likelihood"] = np.arcsinh(_log_likelihood(model.DESIGN, p, y)[:, None] / 8)
     found |= {f"sum of {name}": x.sum(axis=1, keepdims=True) for name, x in found.items()}
     return found | (model.of_priors(p) if p.pooled.size else {})
 
 
 def examine_marginal(move, *, seed, effort=1):
     rng, drifts, moved = np.random.default_rng(seed), [], []
-    model = LearntModel(move.learnt, DESIGN, leading={"graded:t1"})
-    _walk()
+    model = LearntModel(move.learnt, move.design, leading={"graded:t1"})
+    _walk(move.design)
     with (
         patch.multiple(flow, _LONGEST_STAY=np.inf, _MOST_PASSED=-1),
         patch.object(Walk, "step", _STEPS[move.only]),
         np.errstate(all="ignore"),
     ):
         for _ in range(effort * move.replicates // _BATCH):
-            chains, start, y = _started(rng, model, move.guided)
+            chains, start, y = _started(rng, model, move)
             for _ in range(move.times):
                 chains._points_a_round = 0
                 draw = chains.step(1)

@@ -10,9 +10,9 @@ r"""A tiny model with every feature, simulated and measured in plain NumPy, apar
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from hmirt_dask._model.design import MISSING, Design, Parameters, Priors
+from tests import curves
 
 TRAITS = ("t0", "t1", "t2", "t3", "t4", "t5", "t6", "m", "g", "h")
 PARENT = np.array([7, 7, 7, 8, 9, 9, 8, 8, -1, -1])
@@ -99,29 +99,33 @@ def traits_from(lam, eps, rho=()):
     return theta
 
 
-def draw_responses(rng, unknowns):
+def draw_responses(rng, unknowns, design=DESIGN):
     """(replicate, item, subject) categories, a fifth of them missing."""
     p, theta = unknowns
-    latent = p.a @ theta[:, :FIRST]
-    latent += rng.standard_normal(latent.shape)
+    eta = p.a @ theta[:, :FIRST]
+    latent = eta + rng.standard_normal(eta.shape)
     y = (latent[..., None] > p.cuts[:, :, None]).sum(axis=3)
     y[rng.random(y.shape) < p.c[..., None]] = 1
+    for i in range(len(ITEMS)):
+        if curves.curve_of(design, i) != "probit":
+            logs = curves.of_item(design, p, i, eta[:, i])
+            y[:, i] = (logs + rng.gumbel(size=logs.shape)).argmax(axis=2)
     y[rng.random(y.shape) < 0.2] = MISSING
     return y.astype(np.uint8)
 
 
-def log_likelihood(unknowns, y):
+def log_likelihood(unknowns, y, design=DESIGN):
     """(replicate, item, subject)."""
     p, theta = unknowns
-    eta, category = p.a @ theta[:, :FIRST], np.where(y == MISSING, 0, y)
-    cuts = np.pad(p.cuts, [(0, 0), (0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
-    low, high = (np.take_along_axis(cuts, category + k, 2) - eta for k in (0, 1))
-    mass = np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
-    mass = (1 - p.c[..., None]) * mass + p.c[..., None] * (category == 1)
-    return np.where(y == MISSING, 0.0, np.log(mass + 1e-300))
+    eta, category = p.a @ theta[:, :FIRST], np.where(y == MISSING, 0, y)[..., None]
+    logs = [
+        np.take_along_axis(curves.of_item(design, p, i, eta[:, i]), category[:, i], 2)[..., 0]
+        for i in range(len(ITEMS))
+    ]
+    return np.where(y == MISSING, 0.0, np.stack(logs, axis=1).clip(-690))
 
 
-def statistics(unknowns, y):
+def statistics(unknowns, y, design=DESIGN):
     """Functions of the unknowns and the responses, by name, each (replicate, any)."""
     p, theta = unknowns
     free = ~DESIGN.fixed_item
@@ -129,13 +133,13 @@ def statistics(unknowns, y):
     c, child = p.c[:, DESIGN.guessing & free], np.flatnonzero(DESIGN.free_lam)
     gaps = np.diff(np.where(DESIGN.has_cut, p.cuts, 0))[:, DESIGN.has_cut[:, 1:] & free[:, None]]
     lam, below, above = p.lam[:, child, None], theta[:, child], theta[:, PARENT[child]]
-    eta, loglik = p.a @ theta[:, :FIRST], log_likelihood(unknowns, y)
+    eta, loglik = p.a @ theta[:, :FIRST], log_likelihood(unknowns, y, design)
     found = {
         "a": a,
         "a²": (a - PRIORS.a[0]) ** 2,
         "cut": cuts,
         "cut²": cuts**2,
-        "log gap": np.log(gaps),
+        "log gap": np.log(np.abs(gaps) if design.partial_credit else gaps),
         "c": c,
         "log c": np.log(c),
         "λ": lam[..., 0],

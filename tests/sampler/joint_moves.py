@@ -6,11 +6,12 @@ from unittest.mock import patch
 
 import numpy as np
 
+from hmirt_dask._kernels.subjects import collapsed as collapsed_kernels
 from hmirt_dask._kernels.walks.item_proposals import KINDS
 from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.moves import augmented, items, jump, transport
 from hmirt_dask._sampler.moves.anchors import Anchors
-from tests.sampler import joint_correlated, joint_model
+from tests.sampler import joint_correlated, joint_kinds, joint_model
 from tests.sampler.joint import Move
 from tests.sampler.joint_learnt import LearntModel
 from tests.sampler.joint_model import DESIGN, PRIORS
@@ -42,6 +43,13 @@ def from_moments(*names):
 
 def collapsed(world):
     with patch.object(augmented, "sweep"):
+        world.apply(world.iteration(), "collapsed")
+
+
+def wandering(world):
+    """The random step that stands in for the Gibbs blocks, and nothing but that."""
+    real, world.moves["collapsed"].tuning.acceptance[:] = collapsed_kernels.metropolis, 0.0
+    with patch.object(collapsed_kernels, "metropolis", lambda *x: real(*x) if x[-1] else 0):
         world.apply(world.iteration(), "collapsed")
 
 
@@ -191,6 +199,25 @@ MOVES = {
     "shift, regression": _REGRESSED(from_moments("shift"), "theta cuts population"),
     "scale, regression": _REGRESSED(from_moments("scale"), "theta a lam population"),
     "fast iteration, regression": _REGRESSED(whole, f"{_ALL} population"),
+    "wandering theta": Move(wandering, "theta", replicates=1500, priors=joint_kinds.CURVES),
+    "fast draw, logit and partial credit": Move(
+        reported, f"{_ALL} pooled", replicates=1500, priors=joint_kinds.LEARNT_CURVES
+    ),
+    "mode jump, logit": Move(
+        jumps, "theta a cuts c", times=2, replicates=1000, priors=joint_kinds.CURVES_EITHER_WAY
+    ),
+    "shared slopes": Move(
+        only("record", "shared_slopes"), "a", replicates=1500, priors=joint_kinds.LEARNT_EQUAL
+    ),
+    "scale, equal slopes": Move(
+        from_moments("scale"), "theta a lam", times=2, replicates=2000, priors=joint_kinds.EQUAL
+    ),
+    "fast draw, equal slopes": Move(
+        reported, f"{_ALL} pooled", replicates=1500, priors=joint_kinds.LEARNT_EQUAL
+    ),
+    "anchors, with a slope taken": _REGRESSED(
+        anchors, "cuts population", times=1, priors=Regressed(joint_kinds.TAKEN)
+    ),
     "fast iteration": Move(whole, _ALL),
     "fast draw, two tiles": Move(reported, _ALL, subjects=270, times=2, replicates=1000),
 }

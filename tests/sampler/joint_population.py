@@ -93,7 +93,9 @@ class Regressed:
             "log det Λ": np.linalg.slogdet(loading)[1][:, None],
             "mean × η": (mean * eta).mean(axis=2),
             "log SD × η²": (log_sd * eta**2).mean(axis=2),
-            "placed log-likelihood": np.arcsinh(joint_model.log_likelihood(measured, y)).mean(2),
+            "placed log-likelihood": np.arcsinh(
+                joint_model.log_likelihood(measured, y, self.DESIGN)
+            ).mean(2),
         }
         found |= {f"sum of {name}": x.sum(axis=1, keepdims=True) for name, x in found.items()}
         others = self._items.statistics(unknowns, y)

@@ -1,13 +1,14 @@
 """Small models, and their posteriors by brute force in float64."""
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import logsumexp
 
 from hmirt_dask._model.design import MISSING, Design, Parameters
+from tests import curves
 
 
-def model(parent, lam, items):
-    """`items` holds (slopes, cuts, c) for each item."""
+def model(parent, lam, items, link="probit", partial=()):
+    """`items` holds (slopes, cuts, c) for each item. `partial` numbers those of partial credit."""
     a = np.array([item[0] for item in items], float)
     cuts = np.full((len(items), max(len(item[1]) for item in items)), np.inf)
     for row, item in zip(cuts, items, strict=True):
@@ -24,7 +25,7 @@ def model(parent, lam, items):
         fixed_lam=np.zeros(len(parent), bool),
         fixed=values,
     )
-    return design, values
+    return curves.with_kinds(design, link, partial), values
 
 
 def items_of(traits, each, *, slopes=(0.5, 2), c=0.0, categories=2, shared=0.0, seed=0):
@@ -37,16 +38,12 @@ def items_of(traits, each, *, slopes=(0.5, 2), c=0.0, categories=2, shared=0.0, 
     return items
 
 
-def log_likelihood(values, sheets, theta):
-    """(sheet, point), for θ (point, first-level trait)."""
+def log_likelihood(values, sheets, theta, design=None):
+    """(sheet, point), for θ (point, first-level trait). With no `design` the items are probit."""
     total = np.zeros((len(sheets), len(theta)))
     for i, (a, cuts, c) in enumerate(zip(values.a, values.cuts, values.c, strict=True)):
-        ends = np.r_[-np.inf, cuts[np.isfinite(cuts)], np.inf][:, None] - theta @ a
-        high, low = np.minimum(ends[1:], -ends[:-1]), np.minimum(ends[:-1], -ends[1:])
-        logs = log_ndtr(high)
-        logs += np.log1p(-np.exp(log_ndtr(low) - logs)) + np.log1p(-c)
-        if c:
-            logs[1] = np.logaddexp(np.log(c), logs[1])
+        curve = curves.curve_of(design, i) if design else "probit"
+        logs = curves.log_chances(curve, theta @ a, cuts[np.isfinite(cuts)], c).T
         given = sheets[:, i] != MISSING
         total[given] += logs[sheets[given, i]]
     return total
@@ -71,7 +68,7 @@ def posterior(design, values, sheets, nodes=None):
     ]
     z = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
     theta, prior = z @ seen.T, -np.square(z).sum(axis=1) / 2
-    logs = log_likelihood(values, sheets, theta[:, :first]) + prior - logsumexp(prior)
+    logs = log_likelihood(values, sheets, theta[:, :first], design) + prior - logsumexp(prior)
     evidence = logsumexp(logs, axis=1)
     weights = np.exp(logs - evidence[:, None])
     mean = weights @ theta

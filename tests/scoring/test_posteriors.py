@@ -35,6 +35,20 @@ MODELS = {
     "long": (TREE, [1, 1, 1, 0], items_of(3, 600, c=0.2)),
     "far items": ([-1], [0], [([2.0], [b], 0) for b in np.linspace(-13, 13, 60)]),
     "slopes that cancel": ([2, 2, -1], [1, 1, 0], [*items_of(2, 4), ([1, -1], [0.3], 0.1)]),
+    "logit": (TREE, [0.97, 0.95, 0.9, 0], items_of(3, 6, **SHARP), "logit"),
+    "logit, all shared": ([-1, -1], [0, 0], items_of(2, 8, c=0.15, shared=1), "logit"),
+    "mixed kinds": (
+        *([2, 2, -1], [0.9, 0.7, 0]),
+        [(a, np.roll(cuts, 1), c) for a, cuts, c in items_of(2, 2, categories=5, shared=0.5)]
+        + items_of(2, 2, categories=3, shared=0.5, seed=1)
+        + items_of(2, 2, c=0.2),
+        *("logit", range(4)),
+    ),
+    "sharp steps": (
+        *([-1, -1], [0, 0]),
+        [(a, cuts[::-1] / 4, c) for a, cuts, c in items_of(2, 2, categories=6, shared=0.5)],
+        *("probit", range(4)),
+    ),
 }
 
 
@@ -111,7 +125,9 @@ def test_the_grid_takes_all_but_what_it_cannot_hold():
     assert without == {"graded shared", "two roots"}
 
 
-@pytest.mark.parametrize("name", ["guessing", "λ of ±1", "graded shared", "sharp graded"])
+@pytest.mark.parametrize(
+    "name", ["guessing", "λ of ±1", "graded shared", "sharp graded", "mixed kinds"]
+)
 def test_evidence_matches_brute_force(name, plan):
     design, values = model(*MODELS[name])
     scorer = plan(design, values)

@@ -1,1 +1,1 @@
-"""The kinds of item in the samplers' kernels: one module a kind, and `curve.py` in front."""
+"""The kinds of item, one a module. In front are `curve.py` for vectors and `table.py` for grids."""

@@ -1,4 +1,4 @@
-"""An item of any kind, as the samplers' kernels see it. Only this module tells the kinds apart.
+"""An item of any kind, as the vector kernels see it. They leave it to this to tell kinds apart.
 
 Probabilities are pairs (p, extra), as in `probability.py`. A missing response has probability 1
 and derivatives 0.
@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.items import dichotomous, graded
+from hmirt_dask._kernels.items import dichotomous, graded, logistic, partial
+from hmirt_dask._model.kinds import PARTIAL, PROBIT
 from hmirt_dask._vector.jit import inline, view
 from hmirt_dask._vector.lanes import Lanes, load
 
@@ -20,12 +21,14 @@ class Items(NamedTuple):
     width       (item,) how many traits it loads on.
     traits      (item, greatest width) which, ascending.
     categories  (item,)
+    kind        (item,) as `_model/kinds.py` numbers them.
     """
 
     offset: np.ndarray
     width: np.ndarray
     traits: np.ndarray
     categories: np.ndarray
+    kind: np.ndarray
 
 
 class Curve(NamedTuple):
@@ -34,19 +37,20 @@ class Curve(NamedTuple):
     values: np.ndarray
     first: int
     categories: int
+    kind: int
     b: float
     c: np.float32
 
 
 @view
-def curve_at(values: np.ndarray, first: int, categories: int) -> Curve:
+def curve_at(values: np.ndarray, first: int, categories: int, kind: int) -> Curve:
     c = dichotomous.guess(values[first + categories - 1])
-    return Curve(values, first, categories, values[first], c)
+    return Curve(values, first, categories, kind, values[first], c)
 
 
 @view
 def curve_of(items: Items, i: int, values: np.ndarray) -> Curve:
-    return curve_at(values, items.offset[i] + items.width[i], items.categories[i])
+    return curve_at(values, items.offset[i] + items.width[i], items.categories[i], items.kind[i])
 
 
 @inline
@@ -67,8 +71,10 @@ def is_plain(items: Items, i: int) -> bool:
 
 @inline
 def plain_response(curve: Curve, y: Lanes, eta: Lanes) -> tuple[Lanes, ...]:
-    """`response` of a dichotomous item, with no branch."""
-    return dichotomous.response(y, eta - curve.b, curve.c)
+    """`response` of a dichotomous item."""
+    if curve.kind == PROBIT:
+        return dichotomous.response(y, eta - curve.b, curve.c)
+    return logistic.dichotomous(y, eta - curve.b, curve.c)
 
 
 @inline
@@ -82,13 +88,25 @@ def response(curve: Curve, y: Lanes, eta: Lanes) -> tuple[Lanes, ...]:
     """(p, extra, the derivative of the log by η = aθ, the information on η) of answers y."""
     if curve.categories == 2:
         return plain_response(curve, y, eta)
+    if curve.kind == PARTIAL:
+        return partial.response(y, eta, curve.values, curve.first, curve.categories)
     low, high = graded.bounds(y, curve.values, curve.first, curve.categories)
-    return graded.response(y, eta, low, high)
+    return _between(curve, y, eta, low, high)
+
+
+@inline
+def _between(curve: Curve, y: Lanes, eta: Lanes, low: Lanes, high: Lanes) -> tuple[Lanes, ...]:
+    if curve.kind == PROBIT:
+        return graded.response(y, eta, low, high)
+    return logistic.graded(y, eta, low, high)
 
 
 @inline
 def draw(curve: Curve, y: Lanes, eta: Lanes, word: Lanes) -> tuple[Lanes, ...]:
-    """(p, extra, the latent X less its mean, whether there is an X), from a random word."""
+    """(p, extra, the latent X less its mean, whether there is an X), from a random word.
+
+    Only a probit item has an X.
+    """
     if curve.categories == 2:
         return plain_draw(curve, y, eta, word)
     low, high = graded.bounds(y, curve.values, curve.first, curve.categories)
@@ -100,8 +118,11 @@ def chances_around(curve: Curve, y: Lanes, eta: Lanes, by: Lanes) -> tuple[Lanes
     """(p, extra) at η - `by`, then at η + `by`."""
     if curve.categories == 2:
         below, above = plain_response(curve, y, eta - by), plain_response(curve, y, eta + by)
+    elif curve.kind == PARTIAL:
+        below = partial.response(y, eta - by, curve.values, curve.first, curve.categories)
+        above = partial.response(y, eta + by, curve.values, curve.first, curve.categories)
     else:
         low, high = graded.bounds(y, curve.values, curve.first, curve.categories)
-        below = graded.response(y, eta - by, low, high)
-        above = graded.response(y, eta + by, low, high)
+        below = _between(curve, y, eta - by, low, high)
+        above = _between(curve, y, eta + by, low, high)
     return below[0], below[1], above[0], above[1]

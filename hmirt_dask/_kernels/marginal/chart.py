@@ -7,6 +7,9 @@ of θ among those who answered, s² = 1 + a′Σa, and u = (cut - a′μ) / s fo
 without guessing  asinh a; u of the middle cut; and outwards from it, the logs of the gaps in u.
 with guessing     m asinh a, where m is about the answers' covariance with θ for a unit of slope;
                   the logit of p, the share of right answers; and the logit of c / p.
+partial credit    asinh a, and u of each step.
+
+An item with equal slopes has asinh a for them whatever its kind.
 """
 
 import math
@@ -16,6 +19,7 @@ import numpy as np
 
 from hmirt_dask._kernels.priors import ItemPriors, priors_from
 from hmirt_dask._kernels.priors import log_prior as log_prior_of_values
+from hmirt_dask._model.kinds import PARTIAL
 from hmirt_dask._vector.jit import inline, kernel, routine
 
 _LINEAR, _CUBIC = 1.5976, 0.070566
@@ -33,6 +37,9 @@ class Chart(NamedTuple):
 
     first       (item + 1,) where its values start in a vector, and so its coordinates.
     width       Its slopes: 1 or 2.
+    kind        As `_model/kinds.py` numbers them.
+    held        How many of its first coordinates it cannot move by itself: its slopes, or none.
+    share       (item, 2) its share of each slope's Jacobian, where that is held.
     middle      Which of its cuts splits the answers most evenly.
     mean        (item, 2) μ.
     covariance  (item, 2, 2) Σ.
@@ -42,6 +49,9 @@ class Chart(NamedTuple):
     width: np.ndarray
     cuts: np.ndarray
     guessing: np.ndarray
+    kind: np.ndarray
+    held: np.ndarray
+    share: np.ndarray
     middle: np.ndarray
     mean: np.ndarray
     covariance: np.ndarray
@@ -76,6 +86,9 @@ def _place(chart: Chart, i: int, x: np.ndarray, values: np.ndarray) -> float:
         u = math.copysign(reach * (root - 1 / root), half)
         values[width], values[width + 1], unit = u, c, _covariance(u, c)
         jacobian = c * (1 - c) / (_LINEAR + 3 * _CUBIC * u * u)
+    elif chart.kind[i] == PARTIAL:
+        for k in range(width, width + cuts):
+            values[k] = x[k]
     else:
         middle = width + chart.middle[i]
         values[middle] = x[middle]
@@ -85,7 +98,10 @@ def _place(chart: Chart, i: int, x: np.ndarray, values: np.ndarray) -> float:
         for k in range(middle - 1, width - 1, -1):
             values[k] = values[k + 1] - math.exp(x[k])
             jacobian *= math.exp(x[k])
-    for k in range(width):
+    for k in range(chart.held[i]):
+        values[k] = math.sinh(x[k])
+        jacobian *= math.cosh(x[k]) ** chart.share[i, k]
+    for k in range(chart.held[i], width):
         growth = math.exp(x[k] / unit)
         values[k] = (growth - 1 / growth) / 2
         jacobian *= (growth + 1 / growth) / (2 * unit)
@@ -149,7 +165,9 @@ def to_coordinates(chart: Chart, all_values: np.ndarray, all_x: np.ndarray) -> N
         mean, sd = _location(chart, i, values)
         x[middle] = u = (values[middle] - mean) / sd
         for k in range(width, width + chart.cuts[i]):
-            if k != middle:
+            if chart.kind[i] == PARTIAL:
+                x[k] = (values[k] - mean) / sd
+            elif k != middle:
                 x[k] = math.log(abs(values[k] - values[k + 1 if k < middle else k - 1]) / sd)
         if chart.guessing[i]:
             c, odds_wrong = values[width + 1], math.exp(u * (_LINEAR + _CUBIC * u * u))
@@ -157,4 +175,4 @@ def to_coordinates(chart: Chart, all_values: np.ndarray, all_x: np.ndarray) -> N
             x[width + 1] = math.log(c / (1 - c) * (1 + odds_wrong))
             unit = _covariance(u, c)
         for k in range(width):
-            x[k] = unit * math.asinh(values[k])
+            x[k] = (1.0 if chart.held[i] else unit) * math.asinh(values[k])

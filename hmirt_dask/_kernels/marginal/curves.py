@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._kernels.items import table
 from hmirt_dask._kernels.marginal.chart import Chart, log_prior, pull_back
 from hmirt_dask._kernels.priors import ItemPriors
-from hmirt_dask._vector.double import add_product, dot, exp, log, normal_tail
+from hmirt_dask._vector.double import add_product, dot, exp, log
 from hmirt_dask._vector.jit import inline, kernel, routine
 
 _TINY = 1e-290
@@ -38,14 +39,14 @@ class Curves(NamedTuple):
     values    (value,) as the chart places them.
     p, log_p  (cell,) the category's probability at the node.
     root_p    (cell,) its cube root.
-    density   (cell,) φ at the category's lower cut.
+    rise      (cell,) as `table.fill` gives it. Those of an item's lowest category are scratch.
     """
 
     values: np.ndarray
     p: np.ndarray
     log_p: np.ndarray
     root_p: np.ndarray
-    density: np.ndarray
+    rise: np.ndarray
 
 
 class Basis(NamedTuple):
@@ -60,46 +61,22 @@ class Basis(NamedTuple):
     tables: np.ndarray
 
 
-@inline
-def _row(cells: Cells, i: int, category: int) -> slice:
-    nodes = cells.first_node[i + 1] - cells.first_node[i]
-    start = cells.first[i] + category * nodes
-    return slice(start, start + nodes)
-
-
 @routine
 def _trace(chart: Chart, cells: Cells, i: int, curves: Curves) -> None:
     """Fill in item i's cells from its values."""
     values, width, cuts = curves.values[chart.first[i] :], chart.width[i], chart.cuts[i]
     nodes = slice(cells.first_node[i], cells.first_node[i + 1])
-    one, other = cells.theta[0][nodes], cells.theta[1][nodes]
-    slope, second = values[0], values[1] if width > 1 else 0.0
-    c = values[width + 1] if chart.guessing[i] else 0.0
-    # P(Y >= m) is held as its distance from 0, or negated from 1, so that no tail is rounded away.
-    for m in range(1, cuts + 1):
-        cut = values[width + m - 1]
-        tail, density = curves.log_p[_row(cells, i, m)], curves.density[_row(cells, i, m)]
-        for q in range(len(one)):
-            z = slope * one[q] + second * other[q] - cut
-            small, density[q] = normal_tail(z)
-            tail[q] = -small if z > 0 else small
-    p, tail = curves.p[_row(cells, i, 0)], curves.log_p[_row(cells, i, 1)]
-    for q in range(len(p)):
-        p[q] = (1 - c) * ((tail[q] > 0) - tail[q])
-    for m in range(1, cuts):
-        p, above = curves.p[_row(cells, i, m)], curves.log_p[_row(cells, i, m + 1)]
-        for q in range(len(p)):
-            p[q] = ((tail[q] < 0) & (above[q] > 0)) + (tail[q] - above[q])
-        tail = above
-    p = curves.p[_row(cells, i, cuts)]
-    for q in range(len(p)):
-        p[q] = c + (1 - c) * ((tail[q] < 0) + tail[q])
     own = slice(cells.first[i], cells.first[i + 1])
-    p, log_p = curves.p[own], curves.log_p[own]
+    one, other = cells.theta[0][nodes], cells.theta[1][nodes]
+    p, log_p, root_p = curves.p[own], curves.log_p[own], curves.root_p[own]
+    slope, second, eta = values[0], values[1] if width > 1 else 0.0, log_p[: len(one)]
+    for q in range(len(eta)):
+        eta[q] = slope * one[q] + second * other[q]
+    c = values[width + 1] if chart.guessing[i] else 0.0
+    table.fill(chart.kind[i], eta, values[width : width + cuts], c, p, curves.rise[own])
     for k in range(len(p)):
         p[k] = p[k] if p[k] > _TINY else _TINY
         log_p[k] = log(p[k])
-    root_p = curves.root_p[own]
     for k in range(len(p)):
         root_p[k] = exp(log_p[k] * (1 / 3))
 
@@ -126,27 +103,27 @@ def _by_values(
     chart: Chart, cells: Cells, i: int, counts: np.ndarray, curves: Curves, gradient: np.ndarray
 ) -> None:
     """The gradient of Σ counts · log P by item i's values."""
-    width = chart.width[i]
+    width, own = chart.width[i], slice(cells.first[i], cells.first[i + 1])
     nodes = slice(cells.first_node[i], cells.first_node[i + 1])
     one, other = cells.theta[0][nodes], cells.theta[1][nodes]
-    rest = 1 - curves.values[chart.first[i] + width + 1] if chart.guessing[i] else 1.0
-    by_slope = by_second = by_c = 0.0
+    n, p, rise = counts[own], curves.p[own], curves.rise[own]
+    pull, by_slope, by_second = rise[: len(one)], 0.0, 0.0
     for m in range(1, chart.cuts[i] + 1):
-        n, n_below = counts[_row(cells, i, m)], counts[_row(cells, i, m - 1)]
-        p, p_below = curves.p[_row(cells, i, m)], curves.p[_row(cells, i, m - 1)]
-        density, by_cut = curves.density[_row(cells, i, m)], 0.0
-        for q in range(len(p)):
-            pull = n[q] / p[q] - n_below[q] / p_below[q]
-            by_cut = add_product(by_cut, pull, density[q])
-            by_slope = add_product(by_slope, pull * density[q], one[q])
-            by_second = add_product(by_second, pull * density[q], other[q])
-            by_c = add_product(by_c, pull, p_below[q])
-        gradient[width + m - 1] = -rest * by_cut
-    gradient[0] = rest * by_slope
+        table.pull(chart.kind[i], n, p, rise, m, pull)
+        by_cut = 0.0
+        for q in range(len(pull)):
+            by_cut = add_product(by_cut, pull[q], 1.0)
+            by_slope = add_product(by_slope, pull[q], one[q])
+            by_second = add_product(by_second, pull[q], other[q])
+        gradient[width + m - 1] = -by_cut
+    gradient[0] = by_slope
     if width > 1:
-        gradient[1] = rest * by_second
+        gradient[1] = by_second
     if chart.guessing[i]:
-        gradient[width + 1] = by_c / rest
+        n_right, p_right, by_c = n[len(one) :], p[len(one) :], 0.0
+        for q in range(len(one)):
+            by_c = add_product(by_c, n_right[q] * p[q] / p_right[q] - n[q], 1.0)
+        gradient[width + 1] = by_c / (1 - curves.values[chart.first[i] + width + 1])
 
 
 @inline
@@ -244,7 +221,7 @@ def add_tables(cells: Cells, basis: Basis, weights: np.ndarray, by_cell: np.ndar
     for i in range(len(basis.first) - 1):
         own = by_cell[cells.first[i] : cells.first[i + 1]]
         for k in range(basis.first[i + 1] - basis.first[i]):
-            table = basis.tables[basis.start[i] + k * len(own) :]
+            values = basis.tables[basis.start[i] + k * len(own) :]
             weight = weights[basis.first[i] + k]
             for cell in range(len(own)):
-                own[cell] += weight * table[cell]
+                own[cell] += weight * values[cell]

@@ -27,6 +27,8 @@ _INDEPENDENT, _SLIDE, _FLIP = 0.5, 0.15, 0.05
 class Mixture(NamedTuple):
     """For each item, equally weighted Gaussians that together resemble its posterior.
 
+    They are over the coordinates that the item moves by itself.
+
     centre      (item, part, size)
     root        (item, part, size, size) lower triangular; root root′ is the precision.
     log_height  (item, part) the log determinant of `root`.
@@ -93,7 +95,7 @@ def _independent(
 def propose(
     mixture: Mixture, i: int, x: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """A draw from item i's mixture in the place of its `x`, and the log Hastings factor."""
+    """A draw from item i's mixture in the place of `x`, and the log Hastings factor."""
     y, noise = np.empty(len(x)), np.empty(len(x))
     for k in range(len(x)):
         noise[k] = rng.standard_normal()
@@ -144,30 +146,34 @@ def jump(
     spare, change, fresh = np.empty((2, largest(chart))), np.empty(len(f)), np.zeros(len(steps))
     for i in order:
         x = position.x[chart.first[i] : chart.first[i + 1]]
-        y, noise, size = spare[0][: len(x)], spare[1][: len(x)], len(x)
+        y, held = spare[0][: len(x)], chart.held[i]
+        here, there, noise, size = x[held:], y[held:], spare[1], len(x) - held
+        ridged = chart.guessing[i] and not held
+        for k in range(held):
+            y[k] = x[k]
         height = item_height(chart, cells, priors, i, x, counts, curves)
         for _ in range(steps[i]):
             kind, part, hastings = rng.random(), int(rng.random() * mixture.centre.shape[1]), 0.0
             length = 1.0 if kind < _INDEPENDENT else 2 ** (3 * rng.random() - 1) / math.sqrt(size)
             for k in range(size):
-                noise[k], y[k] = length * rng.standard_normal(), x[k]
+                noise[k], there[k] = length * rng.standard_normal(), here[k]
             if kind < _INDEPENDENT:
-                hastings = _independent(mixture, i, part, x, noise, y)
-            elif chart.guessing[i] and kind < _INDEPENDENT + _SLIDE:
+                hastings = _independent(mixture, i, part, here, noise, there)
+            elif ridged and kind < _INDEPENDENT + _SLIDE:
                 # Trade b against c, with the answers' mean and their covariance with θ held.
                 y[size - 1] += 2 * noise[0]
-            elif chart.guessing[i] and kind < _INDEPENDENT + _SLIDE + _FLIP:
+            elif ridged and kind < _INDEPENDENT + _SLIDE + _FLIP:
                 for k in range(chart.width[i]):
                     y[k] = -x[k]
             else:
-                _scatter(mixture.root[i, part], x, noise, y)
+                _scatter(mixture.root[i, part], here, noise, there)
             new = item_height(chart, cells, priors, i, y, counts, curves)
             new += _coupled(target, i, curves, f, pull, change)
             if new - height + hastings > -rng.standard_exponential():
                 height = new
                 fresh[i] += kind < _INDEPENDENT
                 for k in range(size):
-                    x[k] = y[k]
+                    here[k] = there[k]
         item_height(chart, cells, priors, i, x, counts, curves)
         _coupled(target, i, curves, f, pull, change)
         first = target.projection.first[i]

@@ -2,22 +2,30 @@
 
 The likelihood is a product of sites, each a function of one combination η = loadings · θ. All the
 one-trait items of a trait make one site, tabulated on a grid; an item on several traits is a
-site of its own, whose moments have a closed form. Each site is replaced in turn by the Gaussian
-exp(shift η - precision η² / 2) that gives η the same mean and variance. Only covariances are
-used, so a singular prior (λ = ±1) needs no care.
+site of its own, whose moments have a closed form if it is probit. Each site is replaced in turn by
+the Gaussian exp(shift η - precision η² / 2) that gives η the same mean and variance. Only
+covariances are used, so a singular prior (λ = ±1) needs no care.
 
 Every lane does the same arithmetic, so a result depends on its own sheet alone.
 """
 
+import math
+
 import numpy as np
 
+from hmirt_dask._kernels.items.curve import response
 from hmirt_dask._kernels.scoring.scratch import Scratch
-from hmirt_dask._kernels.scoring.tables import Tables, lower_tail, row_of, sum_rows
+from hmirt_dask._kernels.scoring.tables import Tables, curve_for, lower_tail, row_of, sum_rows
 from hmirt_dask._kernels.scoring.vectors import Doubles, doubles, floats, get, if_above, put
+from hmirt_dask._model.kinds import PROBIT
 from hmirt_dask._vector.jit import inline, kernel, routine
-from hmirt_dask._vector.lanes import Lanes, load, most, spread, sqrt, where
+from hmirt_dask._vector.lanes import Lanes, least, load, most, spread, sqrt, to_word, where
 from hmirt_dask._vector.special import DENSITY_AT_0, LOG_2, exp, exp2, ndtr
 from hmirt_dask._vector.trace import LANES, lanewise
+
+_REACH, _WIDEST_STEP, _STEP, _MOST_NODES = 4.9, 0.7, 1.4, 200
+"""A sum over one answer's curve reaches so many SDs either way, in steps of at most the second. For
+a dichotomous item they are at most the third in η, which leaves errors of about 0.001 SD."""
 
 
 @inline
@@ -88,11 +96,31 @@ def _tilt_item(
 
 
 @inline
+def _tilt_curve(model: Tables, s: int, y: Lanes, m: Lanes, v: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """`_tilt_item` for any kind of item, by the trapezoid rule. Its nodes follow the item alone."""
+    curve, widest = curve_for(model, model.items[model.ends[s]]), 0.0
+    for loading in model.loadings[s]:
+        widest += abs(loading)
+    step = min(_WIDEST_STEP, _STEP / (1e-9 + widest * math.sqrt(curve.categories - 1)))
+    half, sd = min(math.ceil(_REACH / step), _MOST_NODES), sqrt(v)
+    origin = response(curve, y, m)[1]
+    m0 = m1 = m2 = m3 = spread(0.0)
+    for node in range(-half, half + 1):
+        z = node * (_REACH / half)
+        p, extra, _, _ = response(curve, y, m + sd * z)
+        p *= exp2(least(most(extra - origin - z * z * (0.5 / LOG_2), -60.0), 60.0))
+        m0, m1, m2, m3 = m0 + p, m1 + p * z, m2 + p * (z * z), m3 + p * (z * z * z)
+    m1, m2, m3 = m1 / m0, m2 / m0, m3 / m0
+    third = m3 - m1 * (3.0 * m2 - 2.0 * m1 * m1)
+    return m + sd * m1, v * most(m2 - m1 * m1, 0.01 * step * step), v * sd * third
+
+
+@inline
 def _cavity(site: np.ndarray, mean: Doubles, variance: Doubles) -> tuple[Lanes, Lanes]:
     """η without the site. Where sites of negative precision leave it improper, a wide one."""
-    precision, least = get(site, 0), 1e-3 * variance
+    precision, floor = get(site, 0), 1e-3 * variance
     left = 1.0 - precision * variance
-    wider = variance / if_above(left, least, left, least)
+    wider = variance / if_above(left, floor, left, floor)
     return floats(mean + wider * (precision * mean - get(site, 1))), floats(wider)
 
 
@@ -123,9 +151,9 @@ def _insert(site: np.ndarray, variance: Doubles) -> tuple[Doubles, Doubles]:
 
 
 @routine
-def _sweep(loadings: np.ndarray, grid: np.ndarray, rate: float, work: Scratch) -> Doubles:
+def _sweep(model: Tables, rate: float, work: Scratch) -> Doubles:
     """Update each site in turn or, at a rate of 0, only put it in. Returns the largest move."""
-    moved, tabulated = doubles(0.0), len(work.like)
+    moved, tabulated, loadings, grid = doubles(0.0), len(work.like), model.loadings, model.grid
     for s in range(len(loadings)):
         site = work.sites[s]
         mean, variance = _project(loadings[s], work.state, work.along)
@@ -135,6 +163,9 @@ def _sweep(loadings: np.ndarray, grid: np.ndarray, rate: float, work: Scratch) -
             m, v = _cavity(site, mean, variance)
             if s < tabulated:
                 tilted = _tilt_grid(work.like[s], grid, m, v)
+            elif model.kinds[model.items[model.ends[s]]] != PROBIT:
+                y = to_word(load(work.answers[s - tabulated, 4], 0))
+                tilted = _tilt_curve(model, s, y, m, v)
             else:
                 b = work.answers[s - tabulated]
                 tilted = _tilt_item(
@@ -178,6 +209,7 @@ def _enter(sheets: np.ndarray, sites: np.ndarray, model: Tables, work: Scratch) 
             row = model.bounds[row_of(sheet, model, model.tabulated + s)]
             for k in range(4):
                 work.answers[s, k, j] = row[k]
+            work.answers[s, 4, j] = sheet[model.items[model.ends[model.tabulated + s]]]
 
 
 @routine
@@ -236,9 +268,9 @@ def propagate(
                 put(work.state, t * width + u, prior[t, u] if t < width else 0.0)
         if len(placement):
             _place(placement[start:stop], work)
-        moved = _sweep(model.loadings, model.grid, 0.0, work)
+        moved = _sweep(model, 0.0, work)
         for _ in range(sweeps):
-            moved = _sweep(model.loadings, model.grid, rate, work)
+            moved = _sweep(model, rate, work)
         _skew(model.loadings, work)
         _leave(work, sites[start:stop], moments[start:stop])
         put(work.along, 0, moved)

@@ -17,7 +17,7 @@ class Scratch(NamedTuple):
     rows     (item + 3,) where a sheet's answers to one site start in the table.
     totals   (lane, node) the site's log-likelihoods.
     like     (tabulated site, node, lane) those of every site.
-    answers  (other site, 4, lane) bounds.
+    answers  (other site, 5, lane) bounds, and the category.
     sites    (site, 3, lane) precision, shift, and third cumulant / variance³.
     state    (trait + 2, trait, lane) the covariance's lower triangle, mean and third cumulants.
     along    (trait, lane) the covariance of θ with one site's η.
@@ -41,7 +41,7 @@ class Scratch(NamedTuple):
             np.empty(len(model.items) + 3, np.int64),
             aligned((LANES, nodes)),
             aligned((model.tabulated, nodes, LANES)),
-            aligned((sites - model.tabulated, 4, LANES)),
+            aligned((sites - model.tabulated, 5, LANES)),
             aligned((sites, 3, LANES), np.float64),
             aligned((width + 2, width, LANES), np.float64),
             aligned((width, LANES), np.float64),

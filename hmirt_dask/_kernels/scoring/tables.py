@@ -1,16 +1,18 @@
 """Log-likelihoods on a grid, for scoring.
 
-Every answer to every item is a row of `bounds`: (lower, upper, floor, weight), with the chance
-floor + weight (Φ(upper - η) - Φ(lower - η)) at η = aθ. Item i's category m is row
-`first[i] + m`, and the last row, whose chance is 1, stands for no answer.
+Every answer to every item is a row. Item i's category m is row `first[i] + m`, and the last row,
+whose chance is 1, stands for no answer. For a probit item, a row of `bounds` is (lower, upper,
+floor, weight), with the chance floor + weight (Φ(upper - η) - Φ(lower - η)) at η = aθ.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._kernels.items.curve import Curve, curve_at, response
+from hmirt_dask._kernels.items.probability import log_of
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._vector.jit import inline, kernel, routine
+from hmirt_dask._vector.jit import inline, kernel, routine, view
 from hmirt_dask._vector.lanes import Lanes, least, load, most, spread, store, where
 from hmirt_dask._vector.special import log, ndtr
 from hmirt_dask._vector.trace import LANES, lanewise
@@ -25,6 +27,9 @@ class Tables(NamedTuple):
     loadings   (site, trait).
     items      Site s has the items `items[ends[s]:ends[s + 1]]`.
     tabulated  How many sites, from the first, are on the grid. The others have one item each.
+    first      (item + 1,)
+    kinds      (item,)
+    values     (row,) each item's cuts, and then its c.
     table      (row, node) log chances at the nodes of `grid`, filled up to whole vectors.
     """
 
@@ -33,6 +38,8 @@ class Tables(NamedTuple):
     ends: np.ndarray
     tabulated: int
     first: np.ndarray
+    kinds: np.ndarray
+    values: np.ndarray
     bounds: np.ndarray
     grid: np.ndarray
     table: np.ndarray
@@ -57,14 +64,27 @@ def log_chance(lower: Lanes, upper: Lanes, floor: Lanes, weight: Lanes) -> Lanes
     return log(chance) - excess * (8.12 + 0.5 * excess)
 
 
+@view
+def curve_for(model: Tables, i: int) -> Curve:
+    categories = model.first[i + 1] - model.first[i]
+    return curve_at(model.values, model.first[i], categories, model.kinds[i])
+
+
+@inline
+def log_response(curve: Curve, y: Lanes, eta: Lanes) -> Lanes:
+    p, extra, _, _ = response(curve, y, eta)
+    return log_of(p, extra)
+
+
 @kernel
-def tabulate(bounds: np.ndarray, slope: np.ndarray, grid: np.ndarray, table: np.ndarray) -> None:
-    """Fill table (row, node) from bounds (row, 4), slope (row,) and grid (node,), in vectors."""
-    for r in range(len(bounds)):
-        for g in range(0, len(grid), LANES):
-            eta = slope[r] * load(grid, g)
-            value = log_chance(bounds[r, 0] - eta, bounds[r, 1] - eta, bounds[r, 2], bounds[r, 3])
-            store(table[r], g, value)
+def tabulate(model: Tables, slope: np.ndarray, nodes: np.ndarray) -> None:
+    """Fill the items' rows of the table, from slope (item,) and the grid in whole vectors."""
+    for i in range(len(slope)):
+        curve = curve_for(model, i)
+        for m in range(curve.categories):
+            row, y = model.table[curve.first + m], spread(m)
+            for g in range(0, len(nodes), LANES):
+                store(row, g, log_response(curve, y, slope[i] * load(nodes, g)))
 
 
 @inline

@@ -6,8 +6,17 @@ Points are in the vector lanes, so they come in multiples of `LANES`.
 import numpy as np
 
 from hmirt_dask._kernels.scoring.scratch import Scratch
-from hmirt_dask._kernels.scoring.tables import FAR, Tables, log_chance, row_of, sum_rows
+from hmirt_dask._kernels.scoring.tables import (
+    FAR,
+    Tables,
+    curve_for,
+    log_chance,
+    log_response,
+    row_of,
+    sum_rows,
+)
 from hmirt_dask._kernels.scoring.vectors import four_from
+from hmirt_dask._model.kinds import PROBIT
 from hmirt_dask._vector.jit import inline, kernel, routine
 from hmirt_dask._vector.lanes import (
     Lanes,
@@ -86,6 +95,14 @@ def _add_answer(row: np.ndarray, eta: np.ndarray, out: np.ndarray) -> None:
             add(out, p, log_chance(lower - load(eta, p), upper - load(eta, p), floor, weight))
 
 
+@routine
+def _add_response(model: Tables, i: int, answer: int, eta: np.ndarray, out: np.ndarray) -> None:
+    """`_add_answer` for an item of any kind."""
+    curve, y = curve_for(model, i), spread(answer)
+    for p in range(0, len(eta), LANES):
+        add(out, p, log_response(curve, y, load(eta, p)))
+
+
 @inline
 def _place(loadings: np.ndarray, moments: np.ndarray, root: np.ndarray, reach: np.ndarray) -> float:
     """A site's η is the result plus `reach` @ z."""
@@ -114,6 +131,7 @@ def _weigh_site(
     work: Scratch,
 ) -> None:
     """Site s's part of `weigh`, for up to `LANES` subjects."""
+    i = model.items[model.ends[s]]
     if s < model.tabulated:
         sum_rows(sheets, model, s, work.rows, work.totals)
     for j in range(len(sheets)):
@@ -127,8 +145,10 @@ def _weigh_site(
                 store(eta, p, d + centre)
             if s < model.tabulated:
                 _add_interpolated(work.totals[j], model.grid, eta, out)
-            else:
+            elif model.kinds[i] == PROBIT:
                 _add_answer(model.bounds[row_of(sheets[j], model, s)], eta, out)
+            else:
+                _add_response(model, i, sheets[j, i], eta, out)
 
 
 @kernel

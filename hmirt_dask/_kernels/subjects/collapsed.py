@@ -34,6 +34,9 @@ STREAMS = 2
 _STEADY = 0.6
 """The stand-in's share of a proposal's information. The rest is that at the proposal's start."""
 
+_WANDER = 1.5
+"""The length of a random step, in the posterior's SDs. Most such steps are accepted."""
+
 
 class Proposal(NamedTuple):
     """The proposal from the point that was last expanded.
@@ -100,11 +103,12 @@ def metropolis(
     stream: Stream,
     work: Workspace,
     sums: Density,
+    wander: bool,
 ) -> int:
     """Propose all of each subject's traits from a Student t: a local quadratic times the prior.
 
     Updates ε, and returns how many subjects moved. `sums` gains the density at the end point,
-    from which the transport of λ starts.
+    from which the transport of λ starts. To `wander` is to centre the t at the present point.
     """
     tree, (edges, paths), proposal = exam.tree, population, work.proposal
     here, there, log_ratio, traits = work.here, work.there, work.log_ratio, len(paths)
@@ -114,6 +118,8 @@ def metropolis(
         own, standin = tile_of(subjects, tile), transport.standin_of(learning.standins, tile)
         copy(here.eps, subjects.eps[tile], traits)
         _expand(exam, paths, own, standin.d, here, work.curvature_here, proposal)
+        if wander:
+            _centre_on(tree, here.eps, proposal)
         _student(stream, first, log_ratio, there.eps[:traits])
         locate(tree, proposal.factor, proposal.centre, there.eps[:traits])
 
@@ -123,6 +129,8 @@ def metropolis(
             store(log_ratio, k, -log(uniform(load(stream.words[0], k))))
         _add_joint(log_ratio, -1.0, tree, here, proposal, there.eps)
         _expand(exam, paths, own, standin.d, there, work.curvature_there, proposal)
+        if wander:
+            _centre_on(tree, there.eps, proposal)
         _add_joint(log_ratio, 1.0, tree, there, proposal, here.eps)
         _accept(work)
 
@@ -161,6 +169,24 @@ def _expand(
         if s != t:
             add_product(linear[t], 1.0, information[s, t], theta[s])
     factorise(tree, paths, proposal.likelihood, proposal.factor, proposal.centre)
+
+
+@routine
+def _centre_on(tree: Tree, eps: np.ndarray, proposal: Proposal) -> None:
+    """Make the proposal a short random step from `eps`, of the same shape."""
+    traits, factor = len(tree.parent), proposal.factor
+    narrower = max(math.sqrt(traits) / _WANDER, 1.0)
+    for c in range(traits):
+        for k in range(0, TILE, LANES):
+            reciprocal = load(factor[c, c], k) / narrower
+            store(factor[c, c], k, reciprocal)
+            centre = load(eps[c], k) / reciprocal
+            for r in range(c + 1, traits):
+                if tree.nonzero[r, c]:
+                    entry = load(factor[r, c], k) * narrower
+                    store(factor[r, c], k, entry)
+                    centre += entry * load(eps[r], k)
+            store(proposal.centre[c], k, centre)
 
 
 @routine

@@ -13,7 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.items.curve import curve_at, curve_of, plain_response, predictor, response
+from hmirt_dask._kernels.items.curve import (
+    Curve,
+    curve_at,
+    curve_of,
+    plain_response,
+    predictor,
+    response,
+)
 from hmirt_dask._kernels.items.probability import log_of, times
 from hmirt_dask._kernels.responses import answers
 from hmirt_dask._kernels.subjects.gaussian import factorise, locate
@@ -122,7 +129,8 @@ def survey(
             _tabulate(responses[item], weights, trait, work, sums.table)
         for number in range(len(question.candidates)):
             values = question.candidates[number]
-            loglik = _with_item(values, responses, weights, item, trait, work)
+            curve = curve_at(values, 1, 2, exam.items.kind[item])
+            loglik = _with_item(curve, responses, weights, item, trait, work)
             sums.loglik[number] += fixed(loglik)
         if question.redraw:
             draw_words(stream, item, subjects.start + tile * TILE)
@@ -221,19 +229,19 @@ def _trait_at(work: Workspace, trait: int, point: int, k: int) -> Lanes:
 
 @routine
 def _with_item(
-    values: np.ndarray,
+    curve: Curve,
     responses: np.ndarray,
     weights: np.ndarray,
     item: int,
     trait: int,
     work: Workspace,
 ) -> float:
-    """The tile's log-likelihood if the item has these `values`. Fills `work.weights`."""
-    curve, loglik = curve_at(values, 1, 2), 0.0
+    """The tile's log-likelihood if the item has this `curve`. Fills `work.weights`."""
+    slope, loglik = curve.values[0], 0.0
     for k in range(0, TILE, LANES):
         y = answers(responses, item, k)
         for point in range(len(work.others)):
-            p, extra, _, _ = plain_response(curve, y, _trait_at(work, trait, point, k) * values[0])
+            p, extra, _, _ = plain_response(curve, y, _trait_at(work, trait, point, k) * slope)
             store(work.weights[point], k, load(work.others[point], k) + log_of(p, extra))
         loglik += exact_total(_normalise(work.weights, work.weights, k) * load(weights, k))
     return loglik

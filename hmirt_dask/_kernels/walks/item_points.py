@@ -32,7 +32,8 @@ class Chart(NamedTuple):
 @kernel
 def _convert(chart: Chart, values: np.ndarray, points: np.ndarray, log_priors: np.ndarray) -> None:
     """Fill `values` and `log_priors`, or `points` if `log_priors` is empty."""
-    space = Space(1, 1, True, chart.pooled, priors_from(chart.priors, chart.item, chart.offset))
+    priors = priors_from(chart.priors, chart.item, chart.offset)
+    space = Space(1, 1, True, True, chart.pooled, priors)
     for k in range(len(points)):
         if len(log_priors):
             log_priors[k] = from_walk(space, points[k], values[k])

@@ -1,6 +1,7 @@
 """The item walk's proposals. Each fills `step.end` and returns the log of its Hastings factor.
 
-Points are in the coordinates of `item_space.py`.
+Points are in the coordinates of `item_space.py`. Those of an item with equal slopes lack the
+slopes, so it takes only independent proposals and random steps.
 """
 
 import math
@@ -8,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels.walks.item_space import Space, dimensions, location, phi
+from hmirt_dask._kernels.walks.item_space import Space, location, phi
 from hmirt_dask._vector.jit import routine
 
 KINDS = "independent", "slide", "flip", "leap", "step", "long step", "short step"
@@ -62,7 +63,7 @@ def propose(
         return flip(space, step)
     if kind == LEAP:
         return leap(space, wide, step)
-    return random_step(space, fitted, _LENGTHS[kind - STEP], step)
+    return random_step(fitted, _LENGTHS[kind - STEP], step)
 
 
 @routine
@@ -73,9 +74,8 @@ def independent(fitted: Gaussian, chi_square: float, step: Step) -> float:
 
 
 @routine
-def random_step(space: Space, fitted: Gaussian, length: float, step: Step) -> float:
-    size = dimensions(space)
-    _displace(step.start[:size], fitted.root, length / math.sqrt(size), step)
+def random_step(fitted: Gaussian, length: float, step: Step) -> float:
+    _displace(step.start, fitted.root, length / math.sqrt(len(step.start)), step)
     return 0.0
 
 

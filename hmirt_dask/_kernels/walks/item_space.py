@@ -17,13 +17,15 @@ from hmirt_dask._vector.jit import inline, routine
 class Space(NamedTuple):
     """One item's coordinates: `width` slopes, `cuts` cuts, and v if it has `guessing`.
 
-    pooled  The mean and Σ of θ, as `binned.gather` leaves them.
-    priors  Views that begin at this item.
+    ordered  Whether the cuts must ascend.
+    pooled   The mean and Σ of θ, as `binned.gather` leaves them.
+    priors   Views that begin at this item.
     """
 
     width: int
     cuts: int
     guessing: bool
+    ordered: bool
     pooled: np.ndarray
     priors: ItemPriors
 
@@ -65,7 +67,7 @@ def from_walk(space: Space, x: np.ndarray, values: np.ndarray) -> float:
     width, cuts, priors, (mean, sd) = space.width, space.cuts, space.priors, location(space, x)
     for s in range(width + cuts):
         values[s] = x[s] if s < width else mean + sd * x[s]
-        if s > width and not x[s] > x[s - 1]:
+        if s > width and space.ordered and not x[s] > x[s - 1]:
             return -np.inf
     density = log_prior(priors, values, width, cuts) + cuts * math.log(sd)
     values[width + cuts] = 0.0

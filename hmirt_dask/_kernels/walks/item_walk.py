@@ -25,14 +25,19 @@ from hmirt_dask._kernels.walks.item_proposals import (
     propose,
 )
 from hmirt_dask._kernels.walks.item_space import Space, dimensions, from_walk, to_walk
+from hmirt_dask._model.kinds import PARTIAL
 from hmirt_dask._vector.jit import inline, kernel, routine
 
 
 class Target(NamedTuple):
-    """One chain's binned posterior. The items in `cells.members` walk; `sums` fill the cells."""
+    """One chain's binned posterior. The items in `cells.members` walk; `sums` fill the cells.
+
+    The slopes of those that are `tied` (item,) stay as they are.
+    """
 
     items: Items
     guessing: np.ndarray
+    tied: np.ndarray
     priors: ItemPriors
     cells: Cells
     sums: np.ndarray
@@ -43,7 +48,7 @@ class Plan(NamedTuple):
 
     steps           (item,)
     shares          (item, kind) each kind of proposal's probability.
-    centres, roots  (item, n) and (item, n, n): each item's `Gaussian`.
+    centres, roots  (item, n) and (item, n, n): each item's `Gaussian`, of all that moves.
     wide            Where leaps land.
     learning_rate   How far those move towards what this walk saw.
     """
@@ -69,7 +74,10 @@ class Outcome(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The points (place, coordinate) of a walk, with the log-likelihood and total slope of each."""
+    """The points (place, coordinate) of a walk, with the log-likelihood and total slope of each.
+
+    Where the slopes stay, the first cut stands for them.
+    """
 
     points: np.ndarray
     loglik: np.ndarray
@@ -100,17 +108,19 @@ def walk(
     for i in target.cells.members:
         width, cuts, steps = items.width[i], items.categories[i] - 1, plan.steps[i]
         priors = priors_from(target.priors, i, items.offset[i])
-        space = Space(width, cuts, target.guessing[i], occupied.pooled, priors)
+        ordered, held = items.kind[i] != PARTIAL, width if target.tied[i] else 0
+        space = Space(width, cuts, target.guessing[i], ordered, occupied.pooled, priors)
         size, own, shares = dimensions(space), outcome.values[items.offset[i] :], plan.shares[i]
-        fitted = Gaussian(plan.centres[i, :size], plan.roots[i])
+        fitted = Gaussian(plan.centres[i, : size - held], plan.roots[i])
+        moving = Step(x[held:size], noise, y[held:size])
         used = gather(items, target.cells, target.sums, i, occupied)
         to_walk(space, own, x)
         first_prior = prior = from_walk(space, x, trial)
-        first = loglik = binned(own, width, cuts, occupied, used)
+        first = loglik = binned(items, i, own, occupied, used)
         start = int(rng.random() * (steps + 1))
-        _keep(path, start, space, x, loglik)
+        _keep(path, start, space, held, x, loglik)
         if plan.learning_rate > 0 and math.isnan(fitted.centre[0]):
-            _assign(fitted.centre, x, size)
+            _assign(fitted.centre, moving.start, size - held)
         for number in range(steps):
             if number == start:
                 loglik, prior = first, first_prior
@@ -119,19 +129,19 @@ def walk(
             for s in range(size):
                 noise[s], y[s] = rng.standard_normal(), x[s]
             if pick < 0:
-                hastings = independent(fitted, 2 * rng.standard_gamma(FREEDOM / 2), step)
+                hastings = independent(fitted, 2 * rng.standard_gamma(FREEDOM / 2), moving)
             else:
-                hastings = propose(space, fitted, plan.wide, shares, pick, step)
+                hastings = propose(space, fitted, plan.wide, shares, pick, moving)
             new_prior = from_walk(space, y, trial)
             if new_prior + hastings > -np.inf:
-                new = binned(trial, width, cuts, occupied, used)
+                new = binned(items, i, trial, occupied, used)
                 if new - loglik + new_prior - prior + hastings > -rng.standard_exponential():
                     loglik, prior = new, new_prior
                     outcome.fresh[i] += pick < 0
                     _assign(x, y, size)
-            _keep(path, _place(number, start), space, x, loglik)
+            _keep(path, _place(number, start), space, held, x, loglik)
         if plan.learning_rate > 0:
-            _adapt(fitted, path.points[: steps + 1], start, plan.learning_rate, scatter)
+            _adapt(fitted, path.points[: steps + 1, held:], start, plan.learning_rate, scatter)
         end = _opposite(path.slope[: steps + 1], start)
         if first_prior > -np.inf or path.loglik[end] != first:
             from_walk(space, path.points[end], own)
@@ -151,10 +161,10 @@ def _assign(target: np.ndarray, source: np.ndarray, size: int) -> None:
 
 
 @inline
-def _keep(path: Path, place: int, space: Space, x: np.ndarray, loglik: float) -> None:
+def _keep(path: Path, place: int, space: Space, held: int, x: np.ndarray, loglik: float) -> None:
     _assign(path.points[place], x, dimensions(space))
     path.loglik[place], path.slope[place] = loglik, 0.0
-    for s in range(space.width):
+    for s in range(held, max(space.width, held + 1)):
         path.slope[place] += x[s]
 
 

@@ -53,7 +53,10 @@ class Anchors(Move):
         moving, spacing = self._apart(it.rng), self.tuning.spacing[stretch]
         start = it.rng.integers(_POINTS, size=(chains, len(moving)))
         steps = (np.arange(_POINTS)[:, None, None] - start) * spacing * moving
-        chosen = np.flatnonzero(~layout.free & (layout.design.loads @ moving))
+        given = layout.design.loads & ~(
+            layout.design.free_slope if stretch else layout.free[:, None]
+        )
+        chosen = np.flatnonzero(given @ moving)
         candidates = [self._as_fixed_items_see(state.values, step, stretch) for step in steps]
         density = item_loglik(it, chosen, *candidates) @ layout.design.loads
         density += self._of_unit(state, steps) if stretch else self._of_origin(state, steps)

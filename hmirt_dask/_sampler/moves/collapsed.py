@@ -7,6 +7,7 @@ import numpy as np
 from hmirt_dask._kernels.subjects import collapsed, gibbs, transport
 from hmirt_dask._kernels.subjects.records import Edges
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.kinds import PROBIT
 from hmirt_dask._sampler.moments import send_pending
 from hmirt_dask._sampler.move import Move
 from hmirt_dask._sampler.moves import augmented
@@ -36,8 +37,9 @@ class CollapsedTraits(Move):
     long as the posterior is wide.
 
     Now and then the paper's Gibbs blocks come first. They take short steps but always move, which
-    frees a subject whose proposals keep failing. In warm-up each subject also learns its Gaussian
-    `standin` for the likelihood. The reply is the `Density` that `TransportedLambda` starts from.
+    frees a subject whose proposals keep failing. They need probit items; with others, a short
+    random step does that. In warm-up each subject also learns its Gaussian `standin` for the
+    likelihood. The reply is the `Density` that `TransportedLambda` starts from.
     """
 
     name = "collapsed"
@@ -93,16 +95,22 @@ def _update(
     with_gibbs: bool,
     rate: float,
 ) -> Arrays:
-    if with_gibbs:
+    def metropolis(number: int, learning_rate: float, *, wander: bool) -> Arrays:
+        density = transport.no_density(len(paths))
+        moved = collapsed.metropolis(
+            part.exam(values),
+            collapsed.Population(edges, paths),
+            part.subjects,
+            collapsed.Learning(part.fields["standin"], learning_rate),
+            part.stream(number),
+            part.once(collapsed.workspace, len(paths)),
+            density,
+            wander,
+        )
+        return density._asdict() | {"moved": np.array(moved)}
+
+    if with_gibbs and (part.layout.items.kind == PROBIT).all():
         augmented.sweep(part, values, paths, int(stream), _NO_SUMS)
-    density = transport.no_density(len(paths))
-    moved = collapsed.metropolis(
-        part.exam(values),
-        collapsed.Population(edges, paths),
-        part.subjects,
-        collapsed.Learning(part.fields["standin"], float(rate)),
-        part.stream(int(stream) + gibbs.STREAMS),
-        part.once(collapsed.workspace, len(paths)),
-        density,
-    )
-    return density._asdict() | {"moved": np.array(moved)}
+    elif with_gibbs:
+        metropolis(int(stream), 0.0, wander=True)
+    return metropolis(int(stream) + gibbs.STREAMS, float(rate), wander=False)

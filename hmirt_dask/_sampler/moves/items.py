@@ -42,7 +42,7 @@ class Tuning:
     centres, roots  (item, n) and (item, n, n): a Gaussian like each item's posterior.
     fresh           (item,) the share of steps that are accepted independent proposals.
     refused         (item,) the share of walks that the exact likelihood refuses.
-    mobility        (item,) half the squared change of the first slope in a walk, in its SDs.
+    mobility        (item,) half the squared change in a walk, in SDs, of the first value it moves.
     usual_slopes    (item on several traits, first-level trait)
     directions      (item, 2, greatest width) the bins' axes.
     """
@@ -68,7 +68,8 @@ class ItemWalk(Move):
         layout, items = self.layout, self.layout.items
         count, size = len(layout.free), (items.width + items.categories).max()
         counts = self.setup.counts * (subjects / self.setup.cohort)
-        widest = np.where(np.arange(size) < items.width[:, None], layout.design.priors.a[1], 1)
+        slopes = np.arange(size) < (items.width * ~layout.design.tied)[:, None]
+        widest = np.where(slopes, layout.design.priors.a[1], 1)
         sd = np.minimum(1 / np.sqrt(1 + counts.sum(axis=1, keepdims=True)), widest)
         directions = np.zeros((count, 2, items.traits.shape[1]), np.float32)
         directions[:, 0, 0] = 1
@@ -109,7 +110,8 @@ class ItemWalk(Move):
     def shares(self) -> np.ndarray:
         """(item, kind of proposal)."""
         rows = {name: [mix.get(kind, 0.0) for kind in KINDS] for name, mix in SHARES.items()}
-        return np.where(self.layout.design.guessing[:, None], rows["guessing"], rows["plain"])
+        ridged = self.layout.design.guessing & ~self.layout.design.tied
+        return np.where(ridged[:, None], rows["guessing"], rows["plain"])
 
     @cached_property
     def _cells(self) -> dict[int, bins.Cells]:
@@ -143,17 +145,19 @@ class ItemWalk(Move):
 
     def _walk(self, state: State, it: Iteration, steps: np.ndarray) -> item_walk.Outcome:
         """The end of every walk, with the chain as first axis."""
-        items, guessing, tuning = self.layout.items, self.layout.design.guessing, self.tuning
+        items, design, tuning = self.layout.items, self.layout.design, self.tuning
         cells, rate = self._cells[it.stage.subjects], _averaging_rate(it) / len(steps)
         end = item_walk.Outcome(state.values.copy(), np.zeros(steps.shape), np.zeros(steps.shape))
         priors, shares = self.layout.pools.priors(state.pooled), self.shares
-        wide = Wide(*map(float, (*self.layout.design.priors.a, *self.layout.design.priors.b)))
+        wide = Wide(*map(float, (*design.priors.a, *design.priors.b)))
 
         def walk(members: np.ndarray, seed: int) -> None:
             own, rng = cells._replace(members=members), np.random.Generator(np.random.PCG64(seed))
             work = item_walk.workspace(items, cells, steps.max())
             for chain, sums in enumerate(it.sums["cells"]):
-                target = item_walk.Target(items, guessing, of_chain(priors, chain), own, sums)
+                target = item_walk.Target(
+                    items, design.guessing, design.tied, of_chain(priors, chain), own, sums
+                )
                 plan = item_walk.Plan(
                     steps[chain], shares, tuning.centres, tuning.roots, wide, rate
                 )
@@ -167,8 +171,10 @@ class ItemWalk(Move):
     def _learn_effort(
         self, it: Iteration, change: np.ndarray, fresh: np.ndarray, accepted: np.ndarray
     ) -> None:
-        tuning = self.tuning
-        jump = change[:, self.layout.items.offset] / tuning.roots[:, 0, 0]
+        tuning, items = self.tuning, self.layout.items
+        jump = (
+            change[:, items.offset + items.width * self.layout.design.tied] / tuning.roots[:, 0, 0]
+        )
         for average, now in (
             (tuning.fresh, fresh),
             (tuning.refused, ~accepted),

@@ -69,7 +69,8 @@ class ModeJump(Move):
     the lattices' marginal, followed by a Gibbs step.
 
     A chain tries less often from the heavier mode, and the ratio allows for that, so an item costs
-    only as much as its lighter mode weighs. Eligible are free guessing items on one trait.
+    only as much as its lighter mode weighs. Eligible are guessing items on one trait, with a
+    free slope of their own.
     """
 
     name = "jump"
@@ -79,7 +80,8 @@ class ModeJump(Move):
     @cached_property
     def _eligible(self) -> np.ndarray:
         layout = self.layout
-        return np.flatnonzero(layout.design.guessing & layout.free & (layout.items.width == 1))
+        free = layout.free & ~layout.design.tied
+        return np.flatnonzero(layout.design.guessing & free & (layout.items.width == 1))
 
     def first_tuning(self, start: State, subjects: int) -> Tuning:
         count = len(self._eligible)
@@ -177,7 +179,7 @@ class ModeJump(Move):
         tables = it.collect("modes")["lattice_table"] / FIXED_POINT
         best, doubt = np.zeros((2, len(asked), 3)), np.zeros(len(suspects))
         for chain, e in enumerate(suspects):
-            answers = modes.Answers(tables[chain])
+            answers = modes.Answers(tables[chain], self.layout.items.kind[asked[chain]])
             tuning.pooled[e] = answers.pooled
             chart = self._chart(state, chain, e)
             found = [modes.find_mode(answers, chart, sign, it.rng) for sign in (-1, 1)]

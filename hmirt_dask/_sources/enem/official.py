@@ -5,10 +5,10 @@ The grid and the scale constants are those of the R package microEnem.
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._model.inep import Misplacement
 from hmirt_dask._sources.enem.booklets import Booklets, Form
 
 SCALES = {
@@ -27,33 +27,14 @@ ItemParameters = Mapping[int, tuple[float, float, float]]
 UNSCORED = (math.nan, math.nan, math.nan)
 
 
-class Misplacement(NamedTuple):
-    """INEP scored without the `unscored` items but did not flag them, and listed the other
-    items' parameters down the unflagged rows of `booklet` without leaving gaps."""
-
-    booklet: int
-    unscored: tuple[int, ...]
-
-    def undo(self, booklets: Booklets, area: str) -> ItemParameters:
-        """Each item's own parameters; nothing if the item file is not the one in question."""
-        rows = [q for q in booklets.rows.get((area, self.booklet), []) if not q.flagged]
-        scored = [q.item for q in rows if q.item not in self.unscored]
-        if len(rows) - len(scored) != len(self.unscored):
-            return {}
-        moved = {item: (q.a, q.b, q.c) for item, q in zip(scored, rows, strict=False)}
-        return moved | dict.fromkeys(self.unscored, UNSCORED)
-
-
-MISPLACEMENTS = {
-    (2013, "MT"): Misplacement(179, (33363,)),
-    (2017, "CH"): Misplacement(395, (84128, 82449)),
-    (2017, "CN"): Misplacement(392, (64059,)),
-    (2017, "MT"): Misplacement(404, (82352,)),
-    (2018, "CN"): Misplacement(448, (111564, 111637)),
-    (2019, "MT"): Misplacement(516, (117798,)),
-}
 UNEXPLAINED = {(2011, "CN")}
 """Tests whose published parameters do not give the official scores, for no known cause."""
+
+
+def put_back(known: Misplacement, booklets: Booklets, area: str) -> ItemParameters:
+    """Each item's own parameters; nothing if the item file is not the one in question."""
+    rows = [q for q in booklets.rows.get((area, known.booklet), []) if not q.flagged]
+    return known.undo([(q.item, (q.a, q.b, q.c)) for q in rows], UNSCORED)
 
 
 class Scorer:

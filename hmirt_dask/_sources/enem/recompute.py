@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._model.inep import MISPLACEMENTS, Misplacement
 from hmirt_dask._sources.enem.layout import AREAS
 from hmirt_dask._sources.enem.official import (
     BLANK_IS_ZERO_FROM,
-    MISPLACEMENTS,
     TOLERANCE,
     UNSCORED,
     ItemParameters,
-    Misplacement,
     Scorer,
+    put_back,
 )
 from hmirt_dask._sources.enem.reader import Reader
 from hmirt_dask._sources.enem.sheets import Sheets, State
@@ -55,7 +55,7 @@ def moved_parameters(
 ) -> Moved | None:
     """None, unless a known misplacement, undone, fits better on `enough` tests or all of them."""
     known = MISPLACEMENTS.get((reader.year, AREAS[area]))
-    if not known or not (moved := known.undo(reader.booklets, AREAS[area])):
+    if not known or not (moved := put_back(known, reader.booklets, AREAS[area])):
         return None
     trials = Recompute(reader, {area: {}}), Recompute(reader, {area: moved})
     touched = np.array([*(not moved.keys().isdisjoint(f.items) for f in reader.forms), False])
@@ -74,7 +74,7 @@ def moved_parameters(
 def likelier_parameters(reader: Reader, area: int, blocks: Iterable[Sheets]) -> ItemParameters:
     """For a file with no official scores: a known misplacement undone, if the answers favour it."""
     known = MISPLACEMENTS.get((reader.year, AREAS[area]))
-    if not known or not (moved := known.undo(reader.booklets, AREAS[area])):
+    if not known or not (moved := put_back(known, reader.booklets, AREAS[area])):
         return {}
     published = {q.item: (q.a, q.b, q.c) for form in reader.forms for q in form.questions if q}
     # Both are judged on the same items.
