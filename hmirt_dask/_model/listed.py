@@ -75,11 +75,20 @@ class Listed(NamedTuple):
         span = slice(starts[0], starts[-1])
         return Listed(starts - starts[0], self.items[span], self.categories[span])
 
-    def take(self, rows: np.ndarray) -> "Listed":
+    def places(self, rows: np.ndarray) -> np.ndarray:
+        """Where the responses of `rows` lie."""
         lengths = self.starts[rows + 1] - self.starts[rows]
         shifts = self.starts[rows] - (np.cumsum(lengths) - lengths)
-        at = np.arange(lengths.sum()) + np.repeat(shifts, lengths)
+        return np.arange(lengths.sum()) + np.repeat(shifts, lengths)
+
+    def take(self, rows: np.ndarray) -> "Listed":
+        at, lengths = self.places(rows), self.starts[rows + 1] - self.starts[rows]
         return Listed.of_lengths(lengths, self.items[at], self.categories[at])
+
+    def of_items(self, items: np.ndarray) -> "Listed":
+        """The responses to some ascending `items`, which are numbered anew."""
+        found = self.where(np.isin(self.items, items))
+        return found._replace(items=np.searchsorted(items, found.items).astype(np.int32))
 
     def where(self, kept: np.ndarray) -> "Listed":
         """The same rows, with only the responses that are `kept`."""

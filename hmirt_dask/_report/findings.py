@@ -87,8 +87,8 @@ def gather(fit: xr.DataTree, moved: PathLike | None, where: dict[str, Any], show
 
 
 def _thinned(fit: xr.DataTree, design: Design) -> xr.DataTree:
-    """`structure` holds every draw's correlations. Keep that within memory."""
+    """`structure` goes through every draw, and holds its correlations."""
     sizes = fit["posterior"].sizes
-    each = len(design.traits) ** 2
+    each = len(design.traits) ** 2 + len(design.items)
     step = -(-sizes["chain"] * sizes["draw"] * each // _MOST_VALUES)
     return fit.isel(draw=slice(None, None, step))

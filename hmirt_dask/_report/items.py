@@ -8,9 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from hmirt_dask._report.findings import Findings
 from hmirt_dask.plots._checks import LEAST_IN_BIN
+
+_MOST_ALL_LISTED, _LISTED_OF_A_BANK = 5_000, 500
+"""Beyond the first, a page cannot hold all the items anyway, and a short one opens at once."""
 
 _COLUMNS = ("answered", "rmsd", "p_value", "flag", "count", "bin_theta", "observed")
 
@@ -34,17 +38,35 @@ class Item:
     dots: tuple[tuple[int, int, int], ...] = ()
 
 
+def flags_of(found: Findings) -> np.ndarray:
+    """(item,) those of the checks, or without them those of the summary."""
+    if found.items is not None and "flag" in found.items:
+        return found.items["flag"].values
+    flags = dict(zip(*(found.parameters[k].values.tolist() for k in ("item", "flag")), strict=True))
+    return np.array([flags[item] for item in found.design.items])
+
+
+def _listed(items: xr.Dataset, flags: np.ndarray) -> np.ndarray:
+    """The items for the page. Of a bank: those with a fault, and then the most answered."""
+    if len(flags) <= _MOST_ALL_LISTED:
+        return np.arange(len(flags))
+    answered = items["answered"].values if "answered" in items else np.zeros(len(flags))
+    return np.sort(np.lexsort((-answered, np.isin(flags, ["", "uncertain"])))[:_LISTED_OF_A_BANK])
+
+
 def items_of(found: Findings) -> list[Item]:
     """In the fit's order; none if it has no draws."""
     if found.items is None:
         return []
+    listed, table = _listed(found.items, flags_of(found)).tolist(), found.parameters.to_dataframe()
     rows = defaultdict(list)
-    for row in found.parameters.to_dataframe().itertuples():
+    for row in table[table["item"].isin([found.design.items[i] for i in listed])].itertuples():
         rows[row.item].append(row)
     theta, curve, information = (found.items[k].values for k in ("theta", "curve", "information"))
     checked = {key: found.items[key].values for key in _COLUMNS if key in found.items}
     items = []
-    for i, name in enumerate(found.design.items):
+    for i in listed:
+        name = found.design.items[i]
         own, peak = rows[name], information[i].max()
         item = Item(
             number=i,

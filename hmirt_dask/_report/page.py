@@ -13,9 +13,10 @@ from hmirt_dask._checks import items as item_checks
 from hmirt_dask._checks.view import MOST_PAIRS, dependent_pairs, persons_text, traits_findings
 from hmirt_dask._report.figures import MOST_TRAITS, figures
 from hmirt_dask._report.findings import Findings
-from hmirt_dask._report.items import items_of
+from hmirt_dask._report.items import Item, flags_of, items_of
 from hmirt_dask._results.diagnostics import rounded_up
 from hmirt_dask._results.flags import FLAT
+from hmirt_dask._store.fit_writer import Keeping
 from hmirt_dask._version import __version__
 from hmirt_dask.plots._axes import short
 
@@ -26,13 +27,14 @@ def render(found: Findings) -> bytes:
     """The page in UTF-8. If not all items fit in it, the flagged ones are the last to go."""
     fit, items = found.fit, items_of(found)
     script = files(__package__).joinpath("templates/table.js").read_text("utf-8")
-    flagged = sorted((i for i in items if i.flag), key=lambda i: -np.nan_to_num(i.rmsd))
+    flagged = sorted((i for i in items if i.flag), key=_urgency)
     rows = found.parameters.to_dataframe()
     values = {
         "name": posixpath.basename(fit.attrs.get("url", "fit")),
         "run": fit.attrs,
         "chains": fit["posterior"].sizes["chain"],
         "draws": fit["posterior"].sizes["draw"],
+        "every": Keeping.of(fit.attrs).every,
         "scored": fit["scores"].sizes.get("subject") if "scores" in fit.children else None,
         "found": found,
         "design": found.design,
@@ -41,6 +43,7 @@ def render(found: Findings) -> bytes:
         "lambdas": {row.trait: row for row in rows[rows["parameter"] == "lambda"].itertuples()},
         "correlations": list(rows[rows["parameter"] == "correlation"].itertuples()),
         "flagged": flagged,
+        "flagged_in_all": int(np.count_nonzero(flags_of(found) != "")),
         "figures": figures(found),
         "persons": None if found.persons is None else persons_text(found.persons),
         "tests": [] if found.tests is None else traits_findings(found.tests),
@@ -65,6 +68,10 @@ def render(found: Findings) -> bytes:
         if len(page) <= MOST_BYTES or not kept:
             return page
         kept = kept[: int(0.95 * len(kept) * MOST_BYTES / len(page))]
+
+
+def _urgency(item: Item) -> tuple[bool, float]:
+    return item.flag == "uncertain", -np.nan_to_num(item.rmsd)
 
 
 def _environment() -> jinja2.Environment:

@@ -47,7 +47,8 @@ def splits(fit: xr.DataTree) -> list[Split]:
         sizes[item, trait] = np.abs(draws["a"].mean(axis=(0, 1)))
         for t in np.flatnonzero(~design.loads[design.fixed_item].any(axis=0)):
             own = (trait == t) & (sizes.argmax(axis=1)[item] == t)
-            if sides := _sides(draws["a"][..., own], [design.items[i] for i in item[own]]):
+            slopes = draws["a"] if own.all() else draws["a"][..., own]
+            if sides := _sides(slopes, [design.items[i] for i in item[own]]):
                 found.append(Split(design.traits[t], False, *sides))
     if "lambda" in draws and draws["lambda"].size:
         child = np.flatnonzero(design.free_lam)
@@ -61,7 +62,7 @@ def splits(fit: xr.DataTree) -> list[Split]:
 
 def _sides(draws: np.ndarray, names: list[str]) -> tuple[list[str], list[str]] | None:
     """From (chain, draw, name), the names that rise and those that fall, unless these are few."""
-    rising, falling = ((sign * draws > 0).mean(axis=(0, 1)) >= _SURE for sign in (1, -1))
+    rising, falling = (side.mean(axis=(0, 1)) >= _SURE for side in (draws > 0, draws < 0))
     if not (rising.any() and falling.any()):
         return None
     weights = np.abs(draws.mean(axis=(0, 1))), np.ones(len(names))

@@ -17,8 +17,9 @@ from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.mixture import Mixture
 from hmirt_dask._scoring.posterior import roots_of, variance_of
 
-_DRAWS_AVERAGED = 512
-"""The draws' mean is taken from so many. It is then off by 0.02 SD of a score at the very most."""
+_VALUES_AVERAGED, _DRAWS_AVERAGED = 2**25, (128, 512)
+"""The draws' mean is taken from about so many values, within those numbers of draws. With a tenth
+of a score's variance between draws, that moves it by 0.015 to 0.03 SD."""
 _TRIAL_SHEETS, _TRIAL_LENGTHS, _TRIAL_DRAWS = 128, (5, 200), 16
 _FEWEST_DRAWS, _MOST_DRAWS, _TOLERANCE = 2, 64, 0.015
 """The error allowed for using few draws, in posterior SDs, and the limits on their number."""
@@ -28,7 +29,8 @@ def bank_draws(design: Design, draws: xr.DataTree | Parameters) -> Draws:
     """Of a fit, only as many as the mean needs. Going through all would outlast the scoring."""
     if isinstance(draws, xr.DataTree):
         sizes = draws["posterior"].sizes
-        step = max(sizes["chain"] * sizes["draw"] // _DRAWS_AVERAGED, 1)
+        wanted = np.clip(_VALUES_AVERAGED // design.categories.sum(), *_DRAWS_AVERAGED)
+        step = max(sizes["chain"] * sizes["draw"] // int(wanted), 1)
         draws = draws.isel(draw=slice(None, None, step))
     return Draws(design, draws)
 

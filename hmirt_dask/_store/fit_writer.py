@@ -1,6 +1,6 @@
 """The fit store's layout, and its commits.
 
-posterior/<kind>     (chain, draw, label) float64, as `labels.to_store` gives them.
+posterior/<kind>     (chain, draw, label) as `labels.to_store` gives them, and as `Keeping` says.
 sample_stats/<name>  (chain, draw).
 subjects, scores     In a finished fit; see `fit_subjects.py` and `scores.py`.
 hmirt-work/          No Zarr group: the owner, checkpoints, and a cohort that the fit keeps.
@@ -12,7 +12,7 @@ Writing that one object is therefore the commit: draws that it does not count ca
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
@@ -39,8 +39,46 @@ LABEL_DIMS = {
     "cluster_sd": "clustered_trait",
     labels.POPULATION: "population_entry",
 }
+_OF_ITEMS = ("a", "b", "c", "threshold")
 
-_DRAWS_A_CHUNK = 250
+_DRAWS_A_CHUNK, _VALUES_A_CHUNK = 250, 2**22
+"""The last chunk is written anew at each commit, so a bank's chunks have fewer draws."""
+
+_MOST_IN_FLOAT64, _MOST_UNTHINNED = 5_000, 20_000
+"""Free parameters. With more than the second, 4,000 draws would pass 320 MB even in float32."""
+_THINNED_DRAWS, _FEWEST_A_CHAIN = 1000, 100
+"""What thinning leaves of the draws that were asked for: in all, and of each chain."""
+
+
+class Keeping(NamedTuple):
+    """How a fit stores its draws, which is settled when it begins.
+
+    every  Draws 0, `every`, 2 `every`, ... of each chain are stored.
+    chunk  Stored draws in a chunk.
+    """
+
+    every: int
+    dtype: str
+    chunk: int
+
+    @classmethod
+    def suiting(cls, parameters: int, attrs: Mapping[str, Any]) -> "Keeping":
+        if parameters <= _MOST_IN_FLOAT64:
+            return cls.of({})
+        draws, chains, every = attrs["options"]["draws"], attrs["chains"], 1
+        if parameters > _MOST_UNTHINNED and attrs["sampler"] != "marginal":
+            every = max(min(draws * chains // _THINNED_DRAWS, draws // _FEWEST_A_CHAIN), 1)
+        chunk = min(max(_VALUES_A_CHUNK // (chains * parameters), 1), _DRAWS_A_CHUNK)
+        return cls(every, "float32", chunk)
+
+    @classmethod
+    def of(cls, attrs: Mapping[str, Any]) -> "Keeping":
+        return cls(**attrs["keeping"]) if "keeping" in attrs else cls(1, "float64", _DRAWS_A_CHUNK)
+
+    def stored(self, draws: int) -> int:
+        """How many of a chain's first `draws` are."""
+        return -(-draws // self.every)
+
 
 Draws = dict[str, np.ndarray]
 """By path in the store, such as "posterior/a"."""
@@ -52,7 +90,7 @@ def root_of(url: str) -> dict[str, Any]:
 
 
 def read_draws(url: str, start: int = 0) -> Draws:
-    """The committed draws from `start` on, with (chain, draw) leading."""
+    """The stored draws from the place `start` on, with (chain, draw) leading."""
     root: Any = zarr.open_group(zarr_store(url), mode="r", zarr_format=3, use_consolidated=True)
     return {
         path: array[:, start:]
@@ -65,7 +103,7 @@ class FitWriter:
     """Collects draws in memory, and makes them visible at each `commit`.
 
     attrs  The root's attributes as last committed.
-    draws  How many draws each chain has, committed or not.
+    draws  How many draws each chain has, committed or not, and stored or not.
     """
 
     attrs: dict[str, Any]
@@ -77,15 +115,16 @@ class FitWriter:
         self._labels = labels.stored_names(design)
         self._published: dict[str, bytes] = {}
         if attrs is not None:
-            self._publish(dict(attrs), {}, {})
+            keeping = Keeping.suiting(sum(map(len, self._labels.values())), attrs)
+            self._publish(attrs | {"keeping": keeping._asdict()}, {}, {})
             claim.delete(lambda name: True)
         self.rewind()
 
     def rewind(self) -> None:
         """Forget the draws that are not committed."""
         self.attrs = root_of(self.url)["attributes"]
-        self.draws = self.attrs["draws"]
-        self._first = self.draws - self.draws % _DRAWS_A_CHUNK
+        self.draws, self._keeping = self.attrs["draws"], Keeping.of(self.attrs)
+        self._first = self._in_full_chunks()
         self._tail: dict[str, list[np.ndarray]] = {}
         if self.draws:
             tail = read_draws(self.url, self._first)
@@ -93,9 +132,11 @@ class FitWriter:
 
     def append(self, free: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -> None:
         """Add one draw of every chain."""
-        for group, arrays in zip(DRAW_GROUPS, (free, stats), strict=True):
-            for name, values in arrays.items():
-                self._tail.setdefault(f"{group}/{name}", []).append(np.array(values))
+        if self.draws % self._keeping.every == 0:
+            for group, arrays in zip(DRAW_GROUPS, (free, stats), strict=True):
+                for name, values in arrays.items():
+                    path = f"{group}/{name}"
+                    self._tail.setdefault(path, []).append(np.array(values, self._dtype(path)))
         self.draws += 1
 
     def commit(self, changes: Mapping[str, Any], groups: Sequence[str] = ()) -> None:
@@ -111,9 +152,16 @@ class FitWriter:
         new = {k: data for k, data in objects.items() if self._published.get(k) != digests[k]}
         self._publish(self.attrs | dict(changes) | {"draws": self.draws}, new, nodes)
         self._published = digests
-        full = self.draws - self.draws % _DRAWS_A_CHUNK - self._first
+        full = self._in_full_chunks() - self._first
         self._tail = {path: values[full:] for path, values in self._tail.items()}
         self._first += full
+
+    def _in_full_chunks(self) -> int:
+        return self._keeping.stored(self.draws) // self._keeping.chunk * self._keeping.chunk
+
+    def _dtype(self, path: str) -> str:
+        group, _, kind = path.partition("/")
+        return self._keeping.dtype if group == "posterior" and kind in _OF_ITEMS else "float64"
 
     def _publish(
         self, attrs: dict[str, Any], objects: dict[str, bytes], nodes: dict[str, bytes]
@@ -138,16 +186,15 @@ class FitWriter:
         """The objects of both groups, but for the chunks that were full at the last commit."""
         objects: dict[str, Any] = {}
         root = zarr.create_group(zarr.storage.MemoryStore(objects), zarr_format=3)
-        chains = self.attrs["chains"]
+        chains, (every, _, chunk) = self.attrs["chains"], self._keeping
+        stored = self._keeping.stored(self.draws)
 
         def create(path: str, dims: Sequence[str], shape: Sequence[int], dtype: Any) -> Any:
             # Draws hardly compress, and a run of equal values must still be written.
             return root.create_array(
                 path,
                 shape=tuple(shape),
-                chunks=tuple(
-                    _DRAWS_A_CHUNK if d == "draw" else n for d, n in zip(dims, shape, strict=True)
-                ),
+                chunks=tuple(chunk if d == "draw" else n for d, n in zip(dims, shape, strict=True)),
                 dtype=dtype,
                 compressors=None,
                 fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
@@ -158,17 +205,18 @@ class FitWriter:
         for group in DRAW_GROUPS:
             root.create_group(group, attributes={"inference_library": "hmirt-dask"})
             create(f"{group}/chain", ["chain"], [chains], int)[:] = np.arange(chains)
-            draw = create(f"{group}/draw", ["draw"], [self.draws], int)
-            draw[self._first :] = np.arange(self._first, self.draws)
+            draw = create(f"{group}/draw", ["draw"], [stored], int)
+            draw[self._first :] = every * np.arange(self._first, stored)
         arrays = {}
         for kind, names in self._labels.items():
             dim, n = LABEL_DIMS[kind], len(names)
             create(f"posterior/{dim}", [dim], [n], str)[:] = np.array(names)
             path = f"posterior/{kind}"
-            arrays[path] = create(path, ["chain", "draw", dim], [chains, self.draws, n], float)
+            shape = chains, stored, n
+            arrays[path] = create(path, ["chain", "draw", dim], shape, self._dtype(path))
         for path, values in self._tail.items():
             if path not in arrays:
-                arrays[path] = create(path, ["chain", "draw"], [chains, self.draws], float)
+                arrays[path] = create(path, ["chain", "draw"], [chains, stored], float)
             if values:
                 arrays[path][:, self._first :] = np.stack(values, axis=1)
         return {name: data.to_bytes() for name, data in objects.items() if name != ROOT}
