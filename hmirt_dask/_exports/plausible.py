@@ -6,6 +6,7 @@ import xarray as xr
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._results.answered import cohort_behind
 from hmirt_dask._store import scores
+from hmirt_dask._store.cohort import Cohort, dense_pieces
 from hmirt_dask._store.fit import design_of
 
 
@@ -44,15 +45,19 @@ class PlausibleValues:
         """(count, subject, trait), for stored scores whose first subject is row `start`."""
         if not (self._basis and self._cohort):
             return scores.plausible_values(block, self._count, seed=self._seed, start=start)
-        design, (grid, draws, _), size = self._design, self._basis, block.sizes["subject"]
-        rows, kept = start + np.arange(size), len(draws.lam)
+        pieces = dense_pieces(start + np.arange(block.sizes["subject"]), len(self._design.items))
+        return np.hstack([self._exact(self._basis, self._cohort, rows) for rows in pieces])
+
+    def _exact(self, basis: scores.Basis, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        design, (grid, draws, _) = self._design, basis
+        start, size, kept = int(rows[0]), len(rows), len(draws.lam)
         if self._conditioned:
             drawer = self._conditioned.drawer(draws[0], rows, start)
         else:
             from hmirt_dask._grid import Drawer, Grid
 
             assert grid is not None
-            sheets = self._cohort.reader(design.items, design.codes)(rows)
+            sheets = cohort.reader(design.items, design.codes)(rows)
             drawer = Drawer(design, Grid(*grid), sheets, start)
         values = np.empty((self._count, size, len(design.traits)), np.float32)
         for first in range(min(kept, self._count)):

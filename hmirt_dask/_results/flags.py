@@ -11,6 +11,7 @@ from hmirt_dask._store.fit import design_of
 FLAT = 0.2
 """A probit slope below which an item hardly discriminates: 0.34 on the logistic scale."""
 SURE = 0.95
+_VALUES_AT_ONCE = 2**20
 
 
 def item_flags(fit: xr.DataTree) -> dict[str, str]:
@@ -39,15 +40,18 @@ def slope_flags(fit: xr.DataTree) -> dict[str, str]:
     if len(slopes.item):
         if not slopes.drawn.size:
             return {}
-        sign, free = np.ones(design.loads.shape), (slopes.item, slopes.trait)
+        sign = np.ones(design.loads.shape)
         for split in (split for split in splits(fit) if not split.upper):
             sign[np.isin(design.items, split.falling), design.traits.index(split.trait)] = -1
-        drawn, effective = slopes.drawn * sign[free], slopes.effective * sign[free]
-        negative[free] = _surely(drawn < 0)
-        sound[free] = (drawn.mean(axis=(0, 1)) >= FLAT) & _surely(effective > NEGLIGIBLE)
-        small[free] = _surely(np.abs(effective) < 2 * FLAT) & (
-            np.abs(np.median(drawn, (0, 1))) < FLAT
-        )
+        step = max(_VALUES_AT_ONCE // slopes.drawn[..., 0].size, 1)
+        for some in (slice(k, k + step) for k in range(0, len(slopes.item), step)):
+            free = slopes.item[some], slopes.trait[some]
+            drawn, effective = (x[..., some] * sign[free] for x in (slopes.drawn, slopes.effective))
+            negative[free] = _surely(drawn < 0)
+            sound[free] = (drawn.mean(axis=(0, 1)) >= FLAT) & _surely(effective > NEGLIGIBLE)
+            small[free] = _surely(np.abs(effective) < 2 * FLAT) & (
+                np.abs(np.median(drawn, (0, 1))) < FLAT
+            )
     kinds = negative.any(axis=1), sound.any(axis=1), small.all(axis=1)
     flags = np.select(kinds, ["negative", "", "flat"], "uncertain").tolist()
     return {item: flag for item, flag in zip(design.items, flags, strict=True) if flag}

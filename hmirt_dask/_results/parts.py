@@ -114,7 +114,7 @@ def _joined(label: np.ndarray, sheets: Listed) -> np.ndarray:
 
 
 def _ids(cohort: Cohort, rows: np.ndarray) -> dict[int, str]:
-    ids = {}
+    ids: dict[int, str] = {}
     for start in (np.unique(rows // CHUNK) * CHUNK).tolist():
         chunk = cohort.subjects(start, start + CHUNK)
         ids |= {row: str(chunk[row - start]) for row in rows[rows // CHUNK == start // CHUNK]}

@@ -10,16 +10,17 @@ import xarray as xr
 from hmirt_dask._errors import log
 from hmirt_dask._model.labels import ITEM_PRIOR, labels
 from hmirt_dask._model.text import printable
-from hmirt_dask._results import diagnostics
+from hmirt_dask._results import diagnostics, mixing
 from hmirt_dask._results.apart import kept_apart
 from hmirt_dask._results.directions import splits
 from hmirt_dask._results.drift import drift_warnings
+from hmirt_dask._results.mixing import ESS_NEEDED, R_HAT_ALLOWED, meets_standard
 from hmirt_dask._results.modes import torn_items
+from hmirt_dask._results.parts import Parts
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.fit import design_of, free_draws
+from hmirt_dask._store.fit_writer import Keeping
 
-ESS_NEEDED = 200
-R_HAT_ALLOWED = 1.03
 SUBJECT_R_HAT_ALLOWED = 1.1
 """Looser, since the largest of millions of R-hats passes 1.03 by chance."""
 
@@ -57,14 +58,11 @@ def least_ess(draws: Mapping[str, np.ndarray]) -> float:
     return float(np.concatenate([[np.inf], *found]).min())
 
 
-def meets_standard(ess: np.ndarray, r_hat: np.ndarray) -> np.ndarray:
-    return (ess >= ESS_NEEDED) & (r_hat <= R_HAT_ALLOWED)
-
-
 def has_converged(fit: xr.DataTree) -> bool:
     """`verdict(fit).converged`, without reading any subject."""
-    ess, r_hat = diagnostics.joined(free_draws(fit))
-    return bool(meets_standard(ess, r_hat).all()) and not _unsettled_priors(fit)
+    free = free_draws(fit)
+    judged = mixing.judged(free, *mixing.ess_and_r_hat(fit, free))
+    return judged.mixed and not _unsettled_priors(fit)
 
 
 def warn_unless_converged(fit: xr.DataTree) -> bool:
@@ -83,15 +81,19 @@ def not_converged(url: str | None) -> str:
 
 def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
     """Judge the committed draws. `computed` is their `diagnostics.joined`, if at hand."""
-    ess, r_hat = diagnostics.joined(free_draws(fit)) if computed is None else computed
+    free, every = free_draws(fit), Keeping.of(fit.attrs).every
+    ess, r_hat = mixing.ess_and_r_hat(fit, free) if computed is None else computed
     names = [
         diagnostics.name_of(label) for kind in labels(design_of(fit)).values() for label in kind
     ]
     chains, draws = (fit["posterior"].sizes[dim] for dim in ("chain", "draw"))
     run = f"{chains} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"
-    mixed = bool(meets_standard(ess, r_hat).all())
-    unsettled = _unsettled_priors(fit) if mixed else None
-    converged = mixed and not unsettled
+    run += f", 1 in {every} of those made" * (every > 1)
+    judged = mixing.judged(free, ess, r_hat)
+    unsettled = _unsettled_priors(fit) if judged.mixed else None
+    if judged.drifting:
+        unsettled = f"the chains disagree on the mean of {judged.drifting} over all items"
+    converged = judged.mixed and not unsettled
 
     lines = []
     if not fit.attrs["finished"]:
@@ -103,7 +105,7 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
         if fit.attrs["finished"]:
             lines.append("What to do: run the same command with --resume --draws 1000.")
     else:
-        head, worst = _parameters(names, ess, r_hat, run)
+        head, worst = _parameters(names, ess, r_hat, run, excused=judged.excused)
         lines += [f"Not converged: {unsettled} ({run})." if unsettled else head, worst]
         if chains == 1:
             lines.append(
@@ -112,10 +114,11 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
             )
     has_chains_of_theta = "subjects" in fit.children and fit.attrs["sampler"] != "marginal"
     if chains > 1 and draws >= diagnostics.LEAST_DRAWS and has_chains_of_theta:
-        lines += _subjects(fit["subjects"].to_dataset(), draws)
+        lines += _subjects(fit["subjects"].to_dataset(), draws * every)
     if not converged and draws >= diagnostics.LEAST_DRAWS:
         lines += _what_to_do(fit, ess, r_hat, draws)
     doubts = [*splits(fit), kept_apart(fit)] if draws >= diagnostics.LEAST_DRAWS else []
+    doubts.append(Parts.of(fit.attrs).warning())
     warnings = [f"Warning: {doubt}" for doubt in [*doubts, *drift_warnings(fit)] if doubt]
     return Verdict(
         converged=converged,
@@ -140,11 +143,18 @@ def _unsettled_priors(fit: xr.DataTree) -> str | None:
     )
 
 
-def _parameters(names: list[str], ess: np.ndarray, r_hat: np.ndarray, run: str) -> list[str]:
+def _parameters(
+    names: list[str], ess: np.ndarray, r_hat: np.ndarray, run: str, *, excused: bool
+) -> list[str]:
     standard = f"bulk ESS of at least {ESS_NEEDED} and R-hat of at most {R_HAT_ALLOWED}"
     failed = np.count_nonzero(~meets_standard(ess, r_hat))
     total = f"{len(names):,} free parameters"
-    if failed:
+    if excused:
+        head = (
+            f"Converged: all but {failed:,} of {total} have a {standard} ({run}). So few, so "
+            "near it, miss it by chance among so many."
+        )
+    elif failed:
         head = f"Not converged: {failed:,} of {total} fall short of a {standard} ({run})."
     else:
         head = f"Converged: all {total} have a {standard} ({run})."
@@ -164,7 +174,7 @@ def _what_to_do(fit: xr.DataTree, ess: np.ndarray, r_hat: np.ndarray, draws: int
     lines = [f"What to do: {torn.advice()}"]
     # A torn item unsettles a few others through its trait.
     others = ~np.isin(np.array(items, str), torn.items)
-    if sum(item not in torn.items for item in failed) > len(items) / 4:
+    if np.count_nonzero(others & ~meets_standard(ess, r_hat)) > len(items) / 4:
         lines.append(f"Besides that: {_advice(fit, ess[others], r_hat[others], draws)}")
     return lines
 
@@ -173,6 +183,7 @@ def _advice(fit: xr.DataTree, ess: np.ndarray, r_hat: np.ndarray, draws: int) ->
     if np.isnan(ess).any():
         return "some draws are not finite numbers. Do not use this fit."
     factor = max(2.0, 1.5 * ESS_NEEDED / max(ess.min(), 1.0))
+    factor *= Keeping.of(fit.attrs).every
     more = f"run the same command with --resume --draws {math.ceil(draws * factor / 100) * 100}"
     if fit.attrs["sampler"] == "paper":
         return (

@@ -108,7 +108,9 @@ class Bank:
                     waiting[rows[settled]] = False
                     if len(settled) < len(rows):
                         answers = np.repeat(~wide & ~narrow, group.lengths)[: len(first.sites)]
-                        first = Found(*(x[settled] for x in first[:-1]), first.sites[answers])
+                        first = Found._make(
+                            [*(x[settled] for x in first[:-1]), first.sites[answers]]
+                        )
                         group = group.take(settled)
                     yield rows[settled], self._all(first, group, mesh, sites)
 
@@ -159,9 +161,9 @@ class Bank:
         )
         most = design.n_first + min(len(self._shared), int(sheets.lengths.max(initial=0)))
         work = Work(
-            aligned((most, len(nodes))),
-            np.zeros(most, np.int32),
-            *np.zeros((4, most)),
+            logs=aligned((most, len(nodes))),
+            axis=np.zeros(most, np.int32),
+            **{name: np.zeros(most) for name in ("precision", "shift", "third", "scale")},
             place=np.full(design.n_first + len(self._shared), -1, np.int32),
             along=np.zeros(width),
             weights=aligned((len(nodes) + LANES,)),
@@ -174,7 +176,7 @@ class Bank:
                     self._kept[k] = curves
             moments = np.empty((sheets.size, width + 2, width))
             by_answer = np.empty((len(sheets.items) * sites, 2))
-            found = Found(moments, *np.empty((3, sheets.size)), by_answer)
+            found = Found._make([moments, *np.empty((3, sheets.size)), by_answer])
             integrate(coded, curves, found, work)
             yield found
 

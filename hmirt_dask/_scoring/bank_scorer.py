@@ -5,17 +5,18 @@ back as `scorer.py` does. Each sheet gets the spread between the draws of its ow
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.listed import Listed
 from hmirt_dask._scoring.bank import Bank, Mesh
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.mixture import Mixture
+from hmirt_dask._scoring.packed import Packed
 from hmirt_dask._scoring.posterior import roots_of, variance_of
+from hmirt_dask._store.fit import design_of
 
 _VALUES_AVERAGED, _DRAWS_AVERAGED = 2**25, (128, 512)
 """The draws' mean is taken from about so many values, within those numbers of draws. With a tenth
@@ -25,14 +26,11 @@ _FEWEST_DRAWS, _MOST_DRAWS, _TOLERANCE = 2, 64, 0.015
 """The error allowed for using few draws, in posterior SDs, and the limits on their number."""
 
 
-def bank_draws(design: Design, draws: xr.DataTree | Parameters) -> Draws:
-    """Of a fit, only as many as the mean needs. Going through all would outlast the scoring."""
-    if isinstance(draws, xr.DataTree):
-        sizes = draws["posterior"].sizes
-        wanted = np.clip(_VALUES_AVERAGED // design.categories.sum(), *_DRAWS_AVERAGED)
-        step = max(sizes["chain"] * sizes["draw"] // int(wanted), 1)
-        draws = draws.isel(draw=slice(None, None, step))
-    return Draws(design, draws)
+def thinned(fit: Any) -> xr.DataTree:
+    """With only as many draws as their mean needs. Going through all would outlast the scoring."""
+    sizes = fit["posterior"].sizes
+    wanted = np.clip(_VALUES_AVERAGED // design_of(fit).categories.sum(), *_DRAWS_AVERAGED)
+    return fit.isel(draw=slice(None, None, max(sizes["chain"] * sizes["draw"] // int(wanted), 1)))
 
 
 class Mixed(NamedTuple):
@@ -47,6 +45,10 @@ class BankScorer:
     """All that scoring needs from a fit. It does not depend on who is scored."""
 
     bank: Bank
+
+    @property
+    def draws(self) -> Packed:
+        return self.bank.draws
 
     @classmethod
     def plan(cls, every: Draws, seed: int) -> "BankScorer":

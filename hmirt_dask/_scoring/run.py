@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from hmirt_dask._population.history import ClusterPosterior
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results.source import Source, as_fit, has_scores
 from hmirt_dask._results.verdict import warn_unless_converged
+from hmirt_dask._scoring.bank_scorer import BankScorer, thinned
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.matching import report_match
 from hmirt_dask._scoring.on_grid import OnGrid
@@ -27,7 +29,7 @@ from hmirt_dask._scoring.scorer import Scorer
 from hmirt_dask._scoring.standard import standard
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store import claim, location, scores
-from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort import CHUNK, Cohort, dense_pieces
 from hmirt_dask._store.fit import chains_and_draws, design_of, draws_of, kept_cohort
 from hmirt_dask._store.scratch import is_scratch, scratch_path
 from hmirt_dask._version import __version__
@@ -67,7 +69,7 @@ def score(
     check_choice(**where)
     fit = as_fit(fit)
     design = design_of(fit)
-    draws = _draws(design, fit)[0]
+    draws = _draws(design, thinned(fit) if _is_a_bank(fit) else fit)[0]
     clusters = _clusters(design, fit)
     seed = values.whole(fit.attrs["seed"] if seed is None else seed, "The seed", 0, 2**63 - 1)
     if resume and (overwrite or out is None):
@@ -97,7 +99,8 @@ def score(
     elif scores.is_complete(url):
         return scores.open_scores(url)
     size = cohort.size
-    with open_engine(**where, subjects=size, responses=size * len(design.items)) as engine:
+    work = sum(map(sum, cohort.counts)) if _is_a_bank(fit) else size * len(design.items)
+    with open_engine(**where, subjects=size, responses=work) as engine:
         if not resuming:
             _files.remove(url)
             attrs = {
@@ -136,6 +139,8 @@ def score_into(
 
     `draws` is a fit, or its draws.
     """
+    if bank := _is_a_bank(draws):
+        draws = thinned(draws)
     every, origin, unit = _draws(design, draws)
     waiting = scores.prepare(url, cohort, design.traits, _key(cohort, every, seed))
     blank = 0
@@ -143,11 +148,11 @@ def score_into(
         engine.url_check(url)
         engine.url_check(cohort.url)
         with threadpool_limits(1):
-            scorer = Scorer.plan(every, seed)
+            scorer = (BankScorer if bank else Scorer).plan(every, seed)
         if design.regression.places and isinstance(draws, xr.DataTree):
             chosen = np.divmod(every.representative[:_KEPT_DRAWS], chains_and_draws(draws)[1])
             scores.write_basis(url, design, scores.Basis(None, draws_of(draws)[chosen], clusters))
-        elif isinstance(scorer.method, OnGrid):
+        elif isinstance(scorer, Scorer) and isinstance(scorer.method, OnGrid):
             grid, kept = scorer.method.grid, every.centred(every.representative[:_KEPT_DRAWS])
             scores.write_basis(url, design, scores.Basis((grid.size, grid.half), kept.stacked()))
         task = partial(_score_chunk, url, cohort, scorer, origin, unit)
@@ -163,6 +168,11 @@ def score_into(
             " (0, SD 1)" * (not design.regression.places),
             f"{blank:,}",
         )
+
+
+def _is_a_bank(draws: Any) -> bool:
+    """The fit decides how sheets are scored, so that a sheet's score is the same in any company."""
+    return isinstance(draws, xr.DataTree) and bool(draws.attrs.get("sparse"))
 
 
 def _draws(design: Design, draws: xr.DataTree | Parameters) -> tuple[Draws, np.ndarray, np.ndarray]:
@@ -188,13 +198,28 @@ def read_chunk(cohort: Cohort, design: Design, chunk: int) -> np.ndarray:
     return cohort.reader(design.items, design.codes)(rows)
 
 
+def read_pieces(cohort: Cohort, design: Design, chunk: int, *, listed: bool) -> Iterable[Any]:
+    """A chunk's sheets: as one `Listed`, or dense in pieces that any number of items allows."""
+    read = cohort.reader(design.items, design.codes)
+    rows = np.arange(chunk * CHUNK, min((chunk + 1) * CHUNK, cohort.size))
+    return [read.listed(rows)] if listed else map(read, dense_pieces(rows, len(design.items)))
+
+
 def _score_chunk(
-    url: str, cohort: Cohort, scorer: Scorer, origin: np.ndarray, unit: np.ndarray, chunk: int
+    url: str,
+    cohort: Cohort,
+    scorer: Scorer | BankScorer,
+    origin: np.ndarray,
+    unit: np.ndarray,
+    chunk: int,
 ) -> int:
     """Score and write a chunk. Returns how many of its subjects answered nothing."""
     design = scorer.draws.design
-    sheets = read_chunk(cohort, design, chunk)
-    found = scorer(sheets) | {scores.BY_TRAIT: scores.answered_by_trait(design, sheets)}
+    parts = [
+        scorer(sheets) | {scores.BY_TRAIT: scores.answered_by_trait(design, sheets)}
+        for sheets in read_pieces(cohort, design, chunk, listed=isinstance(scorer, BankScorer))
+    ]
+    found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     found |= {"mean": origin + unit * found["mean"], "sd": unit * found["sd"]}
     scores.write_chunk(url, cohort, chunk, found)
     return int((found["answered"] == 0).sum())

@@ -47,6 +47,7 @@ _LISTS = {f"listed/{name}": ["response"] for name in ("item", "byte", "option")}
 
 _MOST_DENSE_ITEMS = 10_000
 """A dense chunk is unpacked whole, however few its subjects: with so many items, to 330 MB."""
+_CELLS_IN_PIECE = 1 << 27
 _LAZY_CELLS = 1 << 24
 """In a Dask chunk of listed responses, at eight bytes each."""
 
@@ -305,6 +306,12 @@ class Reader:
                 items, stored = items[order], stored[order]
             parts.append(Listed(starts, items, self._table[self._coding[items], stored]))
         return Listed.joined(parts)
+
+
+def dense_pieces(rows: np.ndarray, items: int) -> list[np.ndarray]:
+    """`rows` in runs that are small enough to be read as dense sheets, however large the bank."""
+    step = max(_CELLS_IN_PIECE // items, 1)
+    return np.split(rows, range(step, len(rows), step))
 
 
 def _by_chunk(rows: np.ndarray) -> Iterator[tuple[int, slice]]:

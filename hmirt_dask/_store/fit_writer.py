@@ -72,7 +72,7 @@ class Keeping(NamedTuple):
         return cls(every, "float32", chunk)
 
     @classmethod
-    def of(cls, attrs: Mapping[str, Any]) -> "Keeping":
+    def of(cls, attrs: Mapping[Any, Any]) -> "Keeping":
         return cls(**attrs["keeping"]) if "keeping" in attrs else cls(1, "float64", _DRAWS_A_CHUNK)
 
     def stored(self, draws: int) -> int:

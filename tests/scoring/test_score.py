@@ -124,15 +124,15 @@ def test_workers_give_the_same_bits(cohort, known, scored):
 
 @pytest.mark.parametrize("place", ["tmp_path", "bucket"])
 def test_resume_scores_only_what_is_left(cohort, known, scored, place, request, monkeypatch):
-    out, seen, real = f"{request.getfixturevalue(place)}/s.zarr", [], run.read_chunk
+    out, seen, real = f"{request.getfixturevalue(place)}/s.zarr", [], run.read_pieces
 
-    def read(cohort, design, chunk):
+    def read(cohort, design, chunk, **how):
         seen.append(chunk)
         if seen == [0, 1]:
             raise KeyboardInterrupt
-        return real(cohort, design, chunk)
+        return real(cohort, design, chunk, **how)
 
-    monkeypatch.setattr(run, "read_chunk", read)
+    monkeypatch.setattr(run, "read_pieces", read)
     with pytest.raises(KeyboardInterrupt):
         score(cohort, fit=known, out=out, resume=True, **QUIET)
     with pytest.raises(InputError, match="`hmirt score` command with --resume"):
