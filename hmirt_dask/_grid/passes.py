@@ -1,5 +1,6 @@
 """One pass of the kernel over a block, under one set of parameters."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from hmirt_dask._kernels.grid.records import Factors, Forest, Results, Sheets, W
 from hmirt_dask._kernels.grid.rows import multiply_rows
 from hmirt_dask._kernels.grid.sweep import sweep
 from hmirt_dask._kernels.tiles import aligned
+from hmirt_dask._model.regression import Placement
 
 
 class _Precision(NamedTuple):
@@ -95,6 +97,16 @@ class Pass:
             self._bells, self.link_scale = bells.of_subjects(
                 grid, tables.parent, tables.lam, block.placement, tables.shifts
             )
+
+    @property
+    def placement(self) -> Placement | None:
+        return self._block.placement
+
+    def unplaced(self) -> "Pass":
+        """With the same rows, for N(0, 1). Running this pass spoils that one's links."""
+        plain = copy.copy(self)
+        plain._bells = NO_BELLS
+        return plain
 
     def total(self, results: Results) -> float:
         """The block's log likelihood, after `run` for all its subjects."""

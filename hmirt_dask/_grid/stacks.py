@@ -9,7 +9,7 @@ from hmirt_dask._grid.block import Block
 from hmirt_dask._grid.passes import FRAIL, NO_BELLS, NO_WEIGHTS, Pass, height_of, wanted
 from hmirt_dask._grid.points import Grid
 from hmirt_dask._grid.tables import Stacked, Tables
-from hmirt_dask._kernels.grid.many import Bells, Room, Stack, stack_rows, sweep_many
+from hmirt_dask._kernels.grid.many import BELL, Bells, Room, Stack, stack_rows, sweep_many
 from hmirt_dask._kernels.grid.records import Forest, Sheets
 from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._model.regression import Coefficients
@@ -73,7 +73,7 @@ def _together(
         shared=aligned((joined * 1, points, points, SPAN), np.float32),
         message=aligned((joined * traits, points, points, SPAN), np.float32),
         last=aligned((3, SPAN), np.float32),
-        bell=aligned((3, SPAN), np.float32),
+        bell=aligned((BELL, SPAN), np.float32),
         each=aligned((len(block) * block.weighted, 2, SPAN), np.float32),
     )
     weights = block.who.weight if block.weighted else np.ones(len(block))

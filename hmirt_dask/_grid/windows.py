@@ -6,6 +6,7 @@ from hmirt_dask._grid.passes import Pass, wanted
 from hmirt_dask._grid.points import Grid
 from hmirt_dask._grid.structure import Structure
 from hmirt_dask._kernels.grid.records import LENGTH, START, Results
+from hmirt_dask._model.regression import Placement
 
 _FIRST_TAIL = 0.15
 """The share of the tail that serves for the first look, which leaves the two-trait items out."""
@@ -21,17 +22,37 @@ def run_anywhere(grid: Grid, structure: Structure, pass_: Pass, results: Results
     """Fill `results` with no windows to go by, leaving out only points under its `tail`.
 
     A tree is summed over the whole grid. With two-trait items that would cost its cube, so the
-    tree alone gives first windows, and the kernel widens those that fall short.
+    tree alone gives first windows, and the kernel widens those that fall short. The same
+    serves placed subjects, whose own links would be dear over the whole grid.
     """
     subjects = len(results.log_likelihood)
     windows = whole(grid, len(structure.forest.order), subjects)
     order = np.arange(subjects, dtype=np.int32)
-    if len(structure.paired.items):
+    if len(structure.paired.items) or pass_.placement:
         first = wanted(subjects, windows=windows.copy(), tail=results.tail * _FIRST_TAIL)
-        pass_.run(structure.apart, first, windows, order)
+        pass_.unplaced().run(structure.apart, first, windows, order)
+        if pass_.placement:
+            _standardise(grid, structure, pass_.placement, first.windows)
         windows, results = first.windows, results._replace(grow=True)
         order = _by_lengths(windows)
     pass_.run(structure.forest, results, windows, order)
+
+
+def _standardise(
+    grid: Grid, structure: Structure, placement: Placement, windows: np.ndarray
+) -> None:
+    """Move the upper traits' windows from about θ, where N(0, 1) finds them, to their own η."""
+    parent, first = structure.forest.parent, placement.mean.shape[1]
+    below = np.eye(first, len(parent) + 1)
+    for trait, above in enumerate(parent):
+        below[:, above] += below[:, trait]
+    below = (below / below.sum(axis=0))[:, first:-1]
+    middle, upper = (grid.size - 1) / 2, windows[:, first:-1]
+    mean, sd = (np.einsum("jf,ft->jt", x, below) for x in placement)
+    low = (upper[..., START] - middle - mean / grid.spacing) / sd + middle
+    length = np.minimum(2 * np.ceil(upper[..., LENGTH] / sd / 2), grid.size + grid.size % 2)
+    upper[..., START] = np.rint(low).clip(0, np.maximum(grid.size - length, 0))
+    upper[..., LENGTH] = length
 
 
 def fitted(

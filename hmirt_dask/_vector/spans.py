@@ -261,7 +261,7 @@ def binary_scales(typing: Any, x: Any) -> Any:
 
 @intrinsic
 def power_of_two(typing: Any, x: Any) -> Any:
-    """2**x in each lane, for x <= 0. In float32 it is `special.exp2`, and no less than 2**-125."""
+    """2**x in each lane, for x <= 125. In float32 it is `special.exp2`, and at least 2**-125."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         floats, words = args[0].type, ir.VectorType(WORD, SPAN)

@@ -33,6 +33,14 @@ from hmirt_dask._vector.spans import (
 
 _LEAST_PEAK = 1e-300
 
+_FALL, _ACROSS = 3, 4
+BELL = 5
+"""Rows of `Room.bell`: those of a bell, and the factors of the ratio between a link and the next
+for one more point of the trait, and of its parent."""
+
+_MOST_RATIO = 60.0
+"""A power of 2. Only links that have underflowed have larger ratios."""
+
 
 class Bells(NamedTuple):
     """Links that differ between subjects, in float32, as in `Sheets.bells`.
@@ -75,7 +83,7 @@ class Room(NamedTuple):
     shared      (1, receiver's point, point, set) the product of a sender's rows, if it has several.
     message     (trait, parent's point, receiver's point, set)
     last        (3, set) the subject's mantissa, its power of 2, and its least sum over the frail.
-    bell        (3, set) of the trait in hand, from the windows' starts, with the first two negated.
+    bell        (BELL, set) of the trait in hand, from the windows' starts; centre, slope negated.
     each        (subject, 2, set) where the first two of `last` go, if they are not to be summed.
     """
 
@@ -145,7 +153,10 @@ def _ring(
     centre += slope * filled(bell, window(sheets, subject, at(forest.parent, (trait,)))[0])
     write(bell, (CENTRE,), minus * centre + filled(bell, window(sheets, subject, trait)[0]))
     write(bell, (SLOPE,), minus * slope)
-    write(bell, (SHARPNESS,), read(bells.sharpness, (group, trait)))
+    sharpness = read(bells.sharpness, (group, trait))
+    write(bell, (SHARPNESS,), sharpness)
+    write(bell, (_FALL,), power_of_two(sharpness + sharpness))
+    write(bell, (_ACROSS,), power_of_two((sharpness + sharpness) * minus * slope))
 
 
 @inline
@@ -154,6 +165,41 @@ def _distances(bell: np.ndarray, g: int) -> tuple[Lanes, Lanes]:
     slope = read(bell, (SLOPE,))
     first = read(bell, (CENTRE,)) + slope * filled(bell, g)
     return first, first + slope
+
+
+@inline
+def _under_bells(
+    likelihood: np.ndarray, trait: int, length: int, bell: np.ndarray, g: int
+) -> tuple[Lanes, Lanes]:
+    """The trait's likelihood times its links to the parent's points g and g + 1, summed.
+
+    Of four links in a row, the last three follow from the first by ratios that fall geometrically.
+    Where the first underflows, they are all taken as 0.
+    """
+    (d0, d1), sharpness = _distances(bell, g), read(bell, (SHARPNESS,))
+    fall, across = read(bell, (_FALL,)), read(bell, (_ACROSS,))
+    one, least, s0 = filled(bell, 1.0), filled(bell, -(2.0**-125)), filled(bell, 0.0)
+    s1, four, most = s0, filled(bell, 4.0), filled(bell, _MOST_RATIO)
+    for k in range(0, length - 2, 4):
+        r0 = power_of_two(smaller(sharpness * (d0 + d0 + one), most))
+        r1 = r0 * across
+        b0, b1 = (
+            power_of_two(sharpness * d0 * d0) + least,
+            power_of_two(sharpness * d1 * d1) + least,
+        )
+        first, second = read(likelihood, (trait, k)), read(likelihood, (trait, k + 1))
+        third = read(likelihood, (trait, k + 2)) * fall
+        fourth = read(likelihood, (trait, k + 3)) * fall * fall * fall
+        t0, t1 = b0 * r0, b1 * r1
+        s0 += b0 * first + t0 * second + t0 * r0 * (third + r0 * fourth)
+        s1 += b1 * first + t1 * second + t1 * r1 * (third + r1 * fourth)
+        d0, d1 = d0 + four, d1 + four
+    for k in range(length - length % 4, length):
+        own = read(likelihood, (trait, k))
+        s0 += own * power_of_two(sharpness * d0 * d0)
+        s1 += own * power_of_two(sharpness * d1 * d1)
+        d0, d1 = d0 + one, d1 + one
+    return s0, s1
 
 
 @inline
@@ -240,12 +286,7 @@ def _pass_up(
                 b0, b1 = _beliefs(forest, stack, room, trait, (k, g, start, parent_start))
                 s0, s1 = s0 + b0, s1 + b1
         elif len(stack.bells.group):
-            (d0, d1), sharpness = _distances(room.bell, g), read(room.bell, (SHARPNESS,))
-            for k in range(length):
-                own = read(likelihood, (trait, k))
-                s0 += own * power_of_two(sharpness * d0 * d0)
-                s1 += own * power_of_two(sharpness * d1 * d1)
-                d0, d1 = d0 + filled(likelihood, 1.0), d1 + filled(likelihood, 1.0)
+            s0, s1 = _under_bells(likelihood, trait, length, room.bell, g)
         else:
             for k in range(0, length, 2):
                 own = read(likelihood, (trait, k))

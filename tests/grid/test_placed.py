@@ -1,0 +1,91 @@
+"""Subjects with their own means, SDs and weights, against brute force."""
+
+import numpy as np
+import pytest
+
+from hmirt_dask._grid import FIXED_POINT, Grid, Quadrature
+from hmirt_dask._model.regression import Background, Coefficients
+from tests.grid import dense
+
+ITEMS = [(0,), (1,)] * 6
+SHAPES = {
+    "a tree": ([2, 2, -1], [0.95, -0.6, 0], ITEMS),
+    "a pair": ([2, 2, -1], [0.9, 0.7, 0], [*ITEMS, (0, 1), (0, 1)]),
+    "two roots": ([-1, -1], [0, 0], ITEMS),
+}
+SUBJECTS = 10
+
+
+class Case:
+    def __init__(self, name):
+        self.design, self.parameters = dense.model(*SHAPES[name])
+        self.responses = dense.answers(self.design, self.parameters, SUBJECTS)
+        self.responses[0], self.responses[1] = 0, self.design.categories - 1
+        rng = np.random.default_rng(1)
+        units = rng.integers(2, size=(2, SUBJECTS)).astype(np.int32)
+        self.who = Background(*units, rng.normal(size=(SUBJECTS, 2)), rng.gamma(2, size=SUBJECTS))
+        self.coefficients = Coefficients(
+            *(rng.normal(0, sd, (2, 2)) for sd in (0.6, 0.15, 0.3, 0.3))
+        )
+        self.quadrature = Quadrature(self.design, Grid(71, 7.7))
+        self.tables = self.quadrature.tables(self.parameters)
+        self.placement = self.coefficients.place(self.who)
+        block = self.quadrature.block(self.responses, 1, self.tables, 1e-9, [self.placement])
+        self.block = block.described(self.who, weighted=True)
+
+    def exact(self, placement, lam=None):
+        """Each subject's log likelihood, and its posterior means on the first level."""
+        lam = self.parameters.lam if lam is None else lam
+        eta, weights = dense.on_residuals(self.design, lam, np.linspace(-6.3, 6.3, 29))
+        logs, means = np.empty(SUBJECTS), np.empty((SUBJECTS, 2))
+        for j, (mean, sd) in enumerate(zip(*placement, strict=True)):
+            theta, sheet = mean + sd * eta[:, :2], self.responses[j, None]
+            (logs[j],), posterior = dense.integrate(
+                self.design, self.parameters, sheet, theta, weights
+            )
+            means[j] = posterior @ theta
+        return logs, means
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_every_kind_of_pass_gives_the_weighted_likelihood(name):
+    case = Case(name)
+    quadrature, placed = case.quadrature, case.block.placed(case.placement)
+    logs, means = case.exact(case.placement)
+    for tail in None, 1e-8:
+        found = quadrature.posterior(placed, case.tables, tail)
+        np.testing.assert_allclose(found.log_likelihood, logs, atol=2e-3)
+        np.testing.assert_allclose(found.mean[:, :2], means, atol=2e-3)
+    counts = quadrature.counts(placed, case.tables)
+    together = quadrature.log_likelihood(case.block, case.tables, case.coefficients.at(None))
+    for total in counts.log_likelihood, together[0]:
+        assert total / FIXED_POINT == pytest.approx(
+            case.who.weight @ found.log_likelihood, abs=1e-4
+        )
+    answered = case.who.weight @ (case.responses[:, : len(ITEMS)] < 255)
+    assert counts.single.sum() / FIXED_POINT == pytest.approx(answered.sum(), rel=1e-5)
+
+
+def test_gradients_are_those_of_the_likelihood():
+    case, step = Case("a tree"), 1e-4
+    placed, here = case.block.placed(case.placement), case.placement
+    posterior = case.quadrature.counts(placed, case.tables).posterior
+    found = case.quadrature.gradients(placed, case.tables, posterior.moments)
+    base, first = case.exact(here)[0], step * np.eye(2)[0]
+    moved = {
+        "mean": case.exact(here._replace(mean=here.mean + first)),
+        "log_sd": case.exact(here._replace(sd=here.sd * np.exp(first))),
+        "lam": case.exact(here, case.parameters.lam + np.append(first, 0)),
+    }
+    for name, (logs, _) in moved.items():
+        np.testing.assert_allclose(getattr(found, name)[:, 0], (logs - base) / step, atol=0.02)
+
+
+def test_a_whole_weight_counts_as_so_many_copies():
+    case, copies = Case("a pair"), np.arange(SUBJECTS) % 3
+    quadrature, who = case.quadrature, case.who._replace(weight=copies.astype(float))
+    weighted = quadrature.block(case.responses).described(who, weighted=True)
+    repeated = quadrature.block(case.responses.repeat(copies, axis=0))
+    ours, theirs = (quadrature.counts(block, case.tables) for block in (weighted, repeated))
+    for one, other in zip(ours[:4], theirs[:4], strict=True):
+        np.testing.assert_allclose(one / FIXED_POINT, other / FIXED_POINT, atol=1e-4)
