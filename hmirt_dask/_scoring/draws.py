@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
-from hmirt_dask._model import correlations, labels
+from hmirt_dask._model import correlations, described, labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.regression import Regression
 from hmirt_dask._scoring.packed import Packed, fields, pack
@@ -34,14 +34,18 @@ class Draws:
     """
 
     def __init__(self, design: Design, draws: xr.DataTree | Parameters) -> None:
-        """`draws` is a fit, or values with any leading axes."""
-        self.design = design
+        """`draws` is a fit, or values with any leading axes. A regression's are left out."""
+        self.design = design = replace(design, regression=Regression())
         if isinstance(draws, Parameters):
             self.size, free = draws.lam[..., 0].size, labels.pack(design, draws)
         else:
             (chains, each), free = chains_and_draws(draws), free_draws(draws)
             self.size = chains * each
-        self._free = {kind: values.reshape(self.size, -1) for kind, values in free.items()}
+        self._free = {
+            kind: values.reshape(self.size, -1)
+            for kind, values in free.items()
+            if kind not in described.KINDS
+        }
         self._fixed = pack(design, design.blank())
         numbered = Packed(design, np.arange(len(self._fixed))[None])[0]
         # Packed draws hold nothing of a population.

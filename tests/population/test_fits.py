@@ -58,10 +58,13 @@ def test_scores_ignore_the_background_and_plausible_values_do_not(tree):
     table = hm.export(fit, plausible_values=20, progress=False).to_dataframe()
     scores = table.filter(regex="_(mean|sd)$")
     assert scores.iloc[0].tolist() == scores.iloc[1].tolist()
-    values, income = table.filter(like="t0_pv"), made.table["income"].to_numpy()
-    true = np.polyfit(income, made.exam.theta[:, 0], 1)[0]
-    assert np.polyfit(income, values.mean(axis=1), 1)[0] == pytest.approx(true, rel=0.1)
-    assert np.polyfit(income, table["t0_mean"], 1)[0] < 0.9 * true
+    values, income = table.filter(regex=r"t\d_pv"), made.table["income"].to_numpy()
+    true, plausible, scored = (
+        np.polyfit(income, x.mean(axis=1), 1)[0]
+        for x in (made.exam.theta, values, table.filter(regex=r"t\d_mean"))
+    )
+    assert plausible == pytest.approx(true, rel=0.07)
+    assert scored < 0.9 * true
     assert values.std().mean() == pytest.approx(1, abs=0.04)
 
 
@@ -140,8 +143,8 @@ def test_correlated_traits_on_any_threads_and_after_resuming(tmp_path):
         xr.testing.assert_equal(whole[group].to_dataset(), resumed[group].to_dataset())
     values = hm.export(whole, plausible_values=3, progress=False).to_dataframe().filter(like="_pv")
     np.testing.assert_allclose(values.std(), 1, atol=0.1)
+    other = made.table.assign(sex=made.table["sex"][::-1].to_numpy())
     with pytest.raises(hm.InputError, match="other columns"):
-        other = made.table.assign(sex=made.table["sex"][::-1].to_numpy())
         hm.fit(other, model, out=tmp_path / "fit", draws=40, resume=True, **options)
 
 
