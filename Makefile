@@ -33,6 +33,10 @@ bench-long: .venv/.benchmarks .venv/.dev
 	$(BIN)/python -m benchmarks.scaling_fast
 	$(BIN)/python -m benchmarks.enem_import
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.groups
+	$(BIN)/python -m benchmarks.estimates
+	$(BIN)/python -m benchmarks.dif
+	$(BIN)/python -m benchmarks.enem_scale
 	$(BIN)/python -m benchmarks.kinds
 	$(BIN)/python -m benchmarks.peer_kinds
 
@@ -41,6 +45,7 @@ paper: $(READY)
 
 population: $(READY)
 	$(BIN)/python -m benchmarks.population
+	$(BIN)/python -m benchmarks.states enem-simple
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
