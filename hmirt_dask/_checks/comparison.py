@@ -14,8 +14,8 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model.design import Design
 from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.verdict import warn_unless_converged
+from hmirt_dask._scoring.bank import Bank
 from hmirt_dask._scoring.matching import report_match
-from hmirt_dask._scoring.run import read_chunk
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import cohort_of, design_of
@@ -143,10 +143,13 @@ class _Task:
     def __call__(self, chunk: int) -> list[Predicted]:
         size = min(CHUNK, self.cohort.size - chunk * CHUNK)
         skipped, *fitted = np.unpackbits(self.bits[:, chunk * CHUNK // 8 :], 1, size) == 1
-        return [
-            predictor(read_chunk(self.cohort, predictor.draws.design, chunk), ~skipped, own)
-            for predictor, own in zip(self.predictors, fitted, strict=True)
-        ]
+        found, rows = [], chunk * CHUNK + np.arange(size)
+        for predictor, own in zip(self.predictors, fitted, strict=True):
+            design = predictor.draws.design
+            read = self.cohort.reader(design.items, design.codes)
+            sheets = read.listed(rows) if isinstance(predictor.method, Bank) else read(rows)
+            found.append(predictor(sheets, ~skipped, own))
+        return found
 
 
 def _result(logs: np.ndarray, monte_carlo_variance: float, in_turn: bool) -> xr.Dataset:

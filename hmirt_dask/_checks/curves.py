@@ -8,6 +8,7 @@ from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._scoring.packed import Packed
 
 THETA = np.linspace(-4, 4, 81)
+_ITEMS_AT_ONCE = 1024
 
 
 def item_axes(design: Design, values: Parameters) -> np.ndarray:
@@ -31,21 +32,29 @@ def slopes_along(design: Design, values: Parameters, axes: np.ndarray | None = N
 def curves(design: Design, draws: Packed, axes: np.ndarray) -> xr.Dataset:
     """`curve`, `information` and `test_information`, as `item_fit` describes them."""
     count, shape = len(draws), (len(design.items), len(THETA))
-    rows = Rows(design.categories, design.kinds)
     curve, information = np.zeros(shape), np.zeros(shape)
     test = np.zeros((design.n_first, len(THETA)))
-    item, trait = design.loads.nonzero()
-    loadings = Rows(design.categories[item], design.kinds[item])
     for values in draws:
         slope = slopes_along(design, values, axes)
-        chances = rows.chances(np.outer(slope, THETA), values.cuts, values.c)
-        curve += (rows.by_item(chances.at_least) - 1) / (design.categories[:, None] - 1)
-        information += slope[:, None] ** 2 * rows.information(chances)
         # Along one trait, with the others at their expected values given it.
-        along = (values.a @ _first_level(design, values))[item, trait]
-        if len(item) > len(design.items):
-            chances = loadings.chances(np.outer(along, THETA), values.cuts[item], values.c[item])
-        np.add.at(test, trait, values.a[item, trait, None] ** 2 * loadings.information(chances))
+        along = values.a @ _first_level(design, values)
+        for start in range(0, len(slope), _ITEMS_AT_ONCE):
+            some = slice(start, start + _ITEMS_AT_ONCE)
+            rows = Rows(design.categories[some], design.kinds[some])
+            chances = rows.chances(np.outer(slope[some], THETA), values.cuts[some], values.c[some])
+            curve[some] += (rows.by_item(chances.at_least) - 1) / (
+                design.categories[some, None] - 1
+            )
+            information[some] += slope[some, None] ** 2 * (own := rows.information(chances))
+            item, trait = design.loads[some].nonzero()
+            item = item + start
+            if len(item) > len(own):
+                rows, eta = (
+                    Rows(design.categories[item], design.kinds[item]),
+                    np.outer(along[item, trait], THETA),
+                )
+                own = rows.information(rows.chances(eta, values.cuts[item], values.c[item]))
+            np.add.at(test, trait, values.a[item, trait, None] ** 2 * own)
     return xr.Dataset(
         {
             "curve": (("item", "theta"), curve / count),

@@ -42,7 +42,14 @@ class Diagnosis:
         self.coarse = Coarse(self.design, self.centre)
         own = cohort.fingerprint == fit.attrs["cohort_fingerprint"]
         self.learnt = own & ~self.design.fixed_item
-        self.sample = self.coarse.recode(sample_of(cohort, self.design, self.seed))
+
+    @cached_property
+    def sample(self) -> np.ndarray:
+        return self.coarse.recode(sample_of(self.cohort, self.design, self.seed))
+
+    @property
+    def sampled(self) -> int:
+        return len(self.sample)
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -65,7 +72,7 @@ class Diagnosis:
 
     def judged(self, allowance: Allowance, sums: np.ndarray, subjects: int) -> np.ndarray:
         """(2, item) p-values and RMSDs from `allowance.predict` on so many subjects."""
-        behind = np.where(allowance.refitted, len(self.sample), self.fit.attrs["subjects"])
+        behind = np.where(allowance.refitted, self.sampled, self.fit.attrs["subjects"])
         ratio = np.where(self.design.fixed_item, 0.0, subjects / behind)
         found = np.full((2, len(ratio)), np.nan)
         for i, own in enumerate(allowance.by_item(sums)):

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from hmirt_dask._checks.passes import over_chunks
+from hmirt_dask._model.design import MISSING
 from hmirt_dask._results.source import blocks
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import cohort_of
@@ -27,9 +28,19 @@ class Marks:
 
     def __call__(self, chunk: int) -> np.ndarray:
         start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, self.cohort.size)
-        answers = self.cohort.reader(self.items, self.codes)(np.arange(start, stop)).T
-        multipliers = np.random.default_rng(0).integers(2**64, size=len(answers), dtype=np.uint64)
-        sheets = sum(m * row for m, row in zip(multipliers, answers, strict=True))
+        read, rows = self.cohort.reader(self.items, self.codes), np.arange(start, stop)
+        multipliers = np.random.default_rng(0).integers(
+            2**64, size=len(self.items), dtype=np.uint64
+        )
+        if read.sparse:
+            # The sum below, as that of a blank sheet and what each answer changes in it.
+            lists = read.listed(rows)
+            sheets: Any = (multipliers * np.uint64(MISSING)).sum().repeat(len(rows))
+            np.subtract.at(
+                sheets, lists.rows, multipliers[lists.items] * (MISSING - lists.categories)
+            )
+        else:
+            sheets = sum(m * row for m, row in zip(multipliers, read(rows).T, strict=True))
         return np.stack([_hashed(self.cohort.subjects(start, stop)), sheets])
 
     def of_all(self, where: dict[str, Any], show: bool) -> np.ndarray:

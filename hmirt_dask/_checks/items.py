@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.stats import false_discovery_control
 
+from hmirt_dask._checks.bank_diagnosis import BankDiagnosis, BankTally, diagnosis_of
 from hmirt_dask._checks.curves import curves, item_axes
 from hmirt_dask._checks.diagnosis import Diagnosis
 from hmirt_dask._checks.margins import Margin, Margins
@@ -24,10 +25,17 @@ from hmirt_dask._scoring.run import read_chunk
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import design_of
 
+_ITEMS_AT_ONCE = 4096
+
 LEVEL, LARGE = 0.01, 0.03
 """An item misfits if its RMSD is above `LARGE`, at a false discovery rate of `LEVEL`."""
 
-CURVE_DRAWS = 48
+_CURVE_DRAWS, _CURVE_ITEMS = (4, 48), 50_000
+"""Curves are averaged over about the second over the number of items, within the first."""
+
+
+def curve_draws(design: Design) -> int:
+    return int(np.clip(_CURVE_ITEMS // len(design.items), *_CURVE_DRAWS))
 
 
 def item_fit(
@@ -64,7 +72,7 @@ def item_fit(
     fit, cohort, _ = begin(
         fit, data, [csv], overwrite=overwrite, show=progress, table_options=table_options
     )
-    return item_table(Diagnosis(fit, cohort), csv, where, progress)
+    return item_table(diagnosis_of(fit, cohort), csv, where, progress)
 
 
 def item_table(
@@ -72,11 +80,18 @@ def item_table(
 ) -> xr.Dataset:
     """The result of `item_fit`. `where` has the engine's options."""
     design = found.design
-    task = _Tally(found.cohort, design, found.centre, found.coarse, found.allowance, found.seed)
+    task: BankTally | _Tally
+    if isinstance(found, BankDiagnosis):
+        task = found.tally()
+    else:
+        task = _Tally(found.cohort, design, found.centre, found.coarse, found.allowance, found.seed)
     picture: np.ndarray = np.zeros(())
     steps: np.ndarray = np.zeros(())
     for more in over_chunks(task, found.cohort, "Checking items", where, show):
         picture, steps = picture + more[0], steps + more[1]
+    if isinstance(task, BankTally):
+        picture = _bank_in_bins(task.model.margin, picture)
+    del task  # A bank's tables are large.
     p_value, rmsd = found.judged(found.allowance, steps, found.cohort.size)
     answered = [sum(found.cohort.observed.get(item, {}).values()) for item in design.items]
     columns = {"answered": np.array(answered, np.int64), "p_value": p_value, "rmsd": rmsd}
@@ -101,7 +116,7 @@ def item_table(
     among = design.correlation(found.centre)[: design.n_first, : design.n_first]
     stretch = np.sqrt((axes * unit @ among * axes * unit).sum(axis=1))
     table["bin_theta"] = table["bin_theta"] * stretch[:, None] + (axes @ origin)[:, None]
-    return table.merge(curves(design, draws.centred(draws.spaced(CURVE_DRAWS)), axes))
+    return table.merge(curves(design, draws.centred(draws.spaced(curve_draws(design))), axes))
 
 
 @dataclass
@@ -140,6 +155,14 @@ def _in_bins(margin: Margin, counts: np.ndarray) -> np.ndarray:
     expected = members * rows.by_item(share * margin.chances.exactly)
     by_node = np.stack([members, members * nodes, rows.by_item(share * counts), expected], axis=2)
     return np.add.reduceat(by_node, np.r_[0, nodes.searchsorted(EDGE + WIDTH * np.r_[1:BINS])], 1)
+
+
+def _bank_in_bins(margin: Margin, counts: np.ndarray) -> np.ndarray:
+    parts, ends = [], np.append(margin.rows.first, len(counts))
+    for start in range(0, len(margin.items), _ITEMS_AT_ONCE):
+        stop = min(start + _ITEMS_AT_ONCE, len(margin.items))
+        parts.append(_in_bins(margin.only(slice(start, stop)), counts[ends[start] : ends[stop]]))
+    return np.concatenate(parts)
 
 
 def _flags(found: Diagnosis, table: xr.Dataset) -> np.ndarray:

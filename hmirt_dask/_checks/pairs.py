@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hmirt_dask._checks.bank_diagnosis import diagnosis_of
 from hmirt_dask._checks.diagnosis import Diagnosis
 from hmirt_dask._checks.passes import begin
 from hmirt_dask._files import PathLike
@@ -38,7 +39,7 @@ def pair_fit(
     fit, cohort, _ = begin(
         fit, data, [csv], overwrite=overwrite, show=progress, table_options=table_options
     )
-    return pair_table(Diagnosis(fit, cohort), csv)
+    return pair_table(diagnosis_of(fit, cohort), csv)
 
 
 def pair_table(found: Diagnosis, csv: PathLike | None) -> xr.Dataset:

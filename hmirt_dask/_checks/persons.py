@@ -13,12 +13,15 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from hmirt_dask._checks.bank_persons import Surprise, surprise_of
+from hmirt_dask._checks.bank_sites import BankModel
 from hmirt_dask._checks.passes import begin, blocks, combined, in_lanes, over_chunks
 from hmirt_dask._files import PathLike
 from hmirt_dask._kernels.checks.residuals import surprise
 from hmirt_dask._model.design import MISSING, Parameters
 from hmirt_dask._results import files
 from hmirt_dask._results import source as results
+from hmirt_dask._scoring.bank_scorer import thinned
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.likelihood import Layout, Likelihood
 from hmirt_dask._scoring.posterior import Posteriors, block_size
@@ -63,10 +66,16 @@ def person_table(
     fit: xr.DataTree, cohort: Cohort, csv: PathLike | None, where: dict[str, Any], show: bool
 ) -> xr.Dataset:
     """The result of `person_fit`. `where` has the engine's options."""
-    fit = standard(fit).fit
+    design = design_of(fit)
+    sparse = cohort.reader(design.items, design.codes).sparse
+    fit = standard(thinned(fit) if sparse else fit).fit
     design = design_of(fit)
     centre = Draws(design, fit).centre()
-    task = _Surprise(cohort, Layout(design, centre), centre)
+    task: _Surprise | _ListedSurprise
+    if sparse:
+        task = _ListedSurprise(cohort, BankModel(design, centre))
+    else:
+        task = _Surprise(cohort, Layout(design, centre), centre)
     lz, p_value = np.hstack(list(over_chunks(task, cohort, "Checking subjects", where, show)))
     columns = {"lz": lz, "p_value": p_value, "flagged": p_value < LEVEL}
     ids = cohort.subjects().astype(object) if cohort.size <= CHUNK else None
@@ -104,10 +113,27 @@ class _Surprise:
             gradient[t] += a[i, t] * drift[i, :n]
         cov = found.moments[:, : len(gradient), : len(gradient)]
         gap, variance, third = sums[:, :n].astype(float)
-        variance = np.where((sheets != MISSING).any(axis=1), variance.clip(1e-6), np.nan)
-        left = variance - np.einsum("tj,jtu,uj->j", gradient, cov, gradient)
-        lz = gap / np.sqrt(np.maximum(left, 0.1 * variance))
-        return np.stack([lz, _lower_tail(lz, third / variance**1.5)]).astype(np.float32)
+        absorbed = np.einsum("tj,jtu,uj->j", gradient, cov, gradient)
+        return _judged(Surprise(gap, variance, third, absorbed), (sheets != MISSING).any(axis=1))
+
+
+@dataclass
+class _ListedSurprise:
+    """The same, for a sparse cohort."""
+
+    cohort: Cohort
+    model: BankModel
+
+    def __call__(self, chunk: int) -> np.ndarray:
+        rows = np.arange(chunk * CHUNK, min((chunk + 1) * CHUNK, self.cohort.size))
+        sheets = self.cohort.reader(self.model.design.items, self.model.design.codes).listed(rows)
+        return _judged(surprise_of(self.model, sheets), sheets.lengths > 0)
+
+
+def _judged(found: Surprise, answered: np.ndarray) -> np.ndarray:
+    variance = np.where(answered, found.variance.clip(1e-6), np.nan)
+    lz = found.gap / np.sqrt(np.maximum(variance - found.absorbed, 0.1 * variance))
+    return np.stack([lz, _lower_tail(lz, found.third / variance**1.5)]).astype(np.float32)
 
 
 def _lower_tail(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:

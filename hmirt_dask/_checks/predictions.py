@@ -31,7 +31,7 @@ class Allowance:
     def predict(self, sheets: np.ndarray, seed: int | list[int]) -> np.ndarray:
         """Sums (row, bin, 5) of the kernel `predict`, from (subject, item) coarse categories."""
         margins = Margins(self.design, self.values, self.tilts)
-        work = [(self._steps(m), np.zeros((len(m.rows.item), BINS, 5))) for m in margins.each]
+        work = [(self.steps(m), np.zeros((len(m.rows.item), BINS, 5))) for m in margins.each]
         for block in blocks(kept_apart(sheets, self.pairs, seed), margins.block):
             found = margins.given(without(block, self.unheard))
             for (margin, heard, posteriors), own in zip(found, work, strict=True):
@@ -47,7 +47,7 @@ class Allowance:
         """Each item's (step, bin, 5). No step leads to a lowest category."""
         return [rows[1:] for rows in np.split(sums, np.cumsum(self.design.categories)[:-1])]
 
-    def _steps(self, margin: Margin) -> Steps:
+    def steps(self, margin: Margin) -> Steps:
         rows, chances = margin.rows, margin.chances
         inverse = 1 / (chances.exactly + LEAST_CHANCE)
         inverse[self.unheard[margin.items][rows.item]] = 1.0

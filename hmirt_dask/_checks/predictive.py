@@ -7,7 +7,7 @@ and Gabry, 2017).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,8 @@ from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.listed import Listed
+from hmirt_dask._scoring.bank import Bank
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.method import Method
 from hmirt_dask._scoring.packed import Packed
@@ -57,7 +59,7 @@ class Predicted(NamedTuple):
 class Predictor:
     """`used` (item,) bool are the items whose answers are predicted."""
 
-    method: Method
+    method: Method | Bank
     draws: Packed
     used: np.ndarray
 
@@ -71,24 +73,38 @@ class Predictor:
             draws = every.taken(every.spaced(count))
         else:
             draws = every.centred(every.spaced(32 if subjects <= CHUNK else 8))
-        method = method_for(design, every.centre(), fit.attrs["seed"])
+        method: Method | Bank
+        if fit.attrs.get("sparse"):
+            method = Bank(draws)
+        else:
+            method = method_for(design, every.centre(), fit.attrs["seed"])
         return cls(method, draws, np.array([item in items for item in design.items]))
 
-    def __call__(self, sheets: np.ndarray, wanted: np.ndarray, fitted: np.ndarray) -> Predicted:
-        """`wanted` and `fitted` are (subject,) bool."""
-        asked, found = np.where(self.used, sheets, np.uint8(MISSING)), np.full(len(sheets), np.nan)
-        wanted = wanted & (asked != MISSING).any(axis=1)
+    def __call__(self, sheets: Any, wanted: np.ndarray, fitted: np.ndarray) -> Predicted:
+        """`sheets` are `Listed` for a bank. `wanted` and `fitted` are (subject,) bool."""
+        if isinstance(sheets, Listed):
+            asked: Any = sheets.where(self.used[sheets.items])
+            wanted = wanted & (asked.lengths > 0)
+        else:
+            asked = np.where(self.used, sheets, np.uint8(MISSING))
+            wanted = wanted & (asked != MISSING).any(axis=1)
+        found = np.full(len(wanted), np.nan)
         if not wanted.any():
             return Predicted(found, np.zeros(len(self.draws)), 0)
-        logs, own = self.method.log_evidence(self.draws, asked[wanted]), fitted[wanted]
+        logs, own = self._logs(asked, wanted), fitted[wanted]
         log_weights, unreliable = np.zeros_like(logs), 0
         if own.any():
             whole = logs[:, own]
             if not self.used.all():
-                whole = self.method.log_evidence(self.draws, sheets[wanted & fitted])
+                whole = self._logs(sheets, wanted & fitted)
             log_weights[:, own], unreliable = _smoothed(-whole)
         found[wanted] = _log_mean(logs + log_weights) - _log_mean(log_weights)
         return Predicted(found, logs[:, own].sum(axis=1), unreliable)
+
+    def _logs(self, sheets: Any, rows: np.ndarray) -> np.ndarray:
+        if isinstance(self.method, Bank):
+            return self.method.log_evidence(sheets.take(np.flatnonzero(rows)))
+        return self.method.log_evidence(self.draws, sheets[rows])
 
 
 def _log_mean(logs: np.ndarray) -> np.ndarray:

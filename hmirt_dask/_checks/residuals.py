@@ -104,22 +104,32 @@ def _block(margins: Margins, sheets: np.ndarray, kept: np.ndarray) -> list[spars
         answers = margin.answers(sheets)
         subjects.append(np.arange(len(sheets), dtype=np.int32).repeat(np.diff(answers.starts)))
         items.append(margin.items[margin.rows.item[answers.rows]].astype(np.int32))
-        values.append(_by_answer(margin, answers, posteriors, subjects[-1]))
+        values.append(by_answer(margin, residual_tables(margin), answers, posteriors, subjects[-1]))
     places = np.concatenate(subjects), np.concatenate(items)
     return [sparse.csr_array((row, places), sheets.shape) for row in np.hstack(values)]
 
 
-def _by_answer(
-    margin: Margin, answers: Answers, posteriors: np.ndarray, subject: np.ndarray
-) -> np.ndarray:
+def residual_tables(margin: Margin) -> list[np.ndarray]:
+    """Each (row, node): the residual, the expected score times θ, and the variance."""
     rows, nodes, chance = margin.rows, margin.nodes, margin.chances.exactly
     score = rows.category[:, None]
     expected = rows.by_item(score * chance)[rows.item]
     spread = rows.by_item(np.square(score - expected) * chance)[rows.item] + 1e-9
-    means = np.empty((3, len(subject)), np.float32)
-    for table, into in zip((score - expected, expected * nodes, spread), means, strict=True):
-        # Rounding drops values that would give subnormal products.
-        average(answers, posteriors, table.round(12).astype(np.float32), into)
+    # Rounding drops values that would give subnormal products.
+    return [t.round(12).astype(np.float32) for t in (score - expected, expected * nodes, spread)]
+
+
+def by_answer(
+    margin: Margin,
+    tables: list[np.ndarray],
+    answers: Answers,
+    posteriors: np.ndarray,
+    subject: np.ndarray,
+) -> np.ndarray:
+    """(3, answer) the residuals, reaches and variances, from `residual_tables`."""
+    rows, nodes, means = margin.rows, margin.nodes, np.empty((3, len(subject)), np.float32)
+    for table, into in zip(tables, means, strict=True):
+        average(answers, posteriors, table, into)
     mean = posteriors @ nodes
     sd = np.sqrt((posteriors @ nodes**2 - mean**2).clip(1e-4))
     means[1] = (means[1] - (rows.category[answers.rows] - means[0]) * mean[subject]) / sd[subject]

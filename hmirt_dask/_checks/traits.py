@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hmirt_dask._checks.bank_diagnosis import diagnosis_of
 from hmirt_dask._checks.curves import THETA
 from hmirt_dask._checks.diagnosis import Diagnosis
 from hmirt_dask._checks.margins import FINE
@@ -32,7 +33,7 @@ def trait_fit(
     density     (trait, theta) the population's, with a mean of 0 and an SD of 1.
     """
     fit, cohort, _ = begin(fit, data, [], show=progress, table_options=table_options)
-    return trait_table(Diagnosis(fit, cohort))
+    return trait_table(diagnosis_of(fit, cohort))
 
 
 def trait_table(found: Diagnosis) -> xr.Dataset:

@@ -11,7 +11,7 @@ from hmirt_dask._checks import dependence, items, persons
 from hmirt_dask._errors import some
 from hmirt_dask._model.text import printable
 
-_WIDTH, MOST_PAIRS = 100, 20
+_WIDTH, MOST_PAIRS, _MOST_ITEMS = 100, 20, 50
 
 NOT_CONVERGED = "Not converged: stuck chains can look like misfit, so settle the fit first."
 
@@ -90,9 +90,13 @@ def items_text(table: xr.Dataset) -> str:
     )
     if not len(flagged):
         return head
+    more = [f"--items-csv lists all {len(flagged):,}."] * (len(flagged) > _MOST_ITEMS)
+    if more:
+        order = np.lexsort((-flagged["rmsd"].fillna(0), flagged["flag"] == "uncertain"))
+        flagged = flagged.iloc[order[:_MOST_ITEMS]]
     values = [f"{rmsd:5.3f}  {p_value:7.4f}  {flag}" for flag, rmsd, p_value in flagged.values]
     lines = zip(_padded("item", flagged.index), [" RMSD  p-value  flag", *values], strict=True)
-    return "\n".join([head, *map("  ".join, lines)])
+    return "\n".join([head, *map("  ".join, lines), *more])
 
 
 def _padded(head: str, names: Iterable[object]) -> list[str]:

@@ -22,7 +22,7 @@ from hmirt_dask._cli.table_options import table_options
 def command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None:
     """Check a fit's traits, items, pairs of items and subjects, on its cohort or on other data."""
     from hmirt_dask._checks import view
-    from hmirt_dask._checks.diagnosis import Diagnosis
+    from hmirt_dask._checks.bank_diagnosis import diagnosis_of
     from hmirt_dask._checks.dimensions import structure_table
     from hmirt_dask._checks.items import item_table
     from hmirt_dask._checks.pairs import pair_table
@@ -43,7 +43,7 @@ def command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None
     opened, cohort, converged = begin(
         fit, data, list(csv.values()), overwrite=overwrite, show=True, table_options=options
     )
-    found = Diagnosis(opened, cohort)
+    found = diagnosis_of(opened, cohort)
     items = item_table(found, csv["items"], where, True)
     parts = [
         *[view.NOT_CONVERGED] * (not converged),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hmirt_dask._model.design import MISSING, Design, Links
+from hmirt_dask._model.listed import Listed
 from hmirt_dask._store import scores
 
 
@@ -12,7 +13,7 @@ def from_moments(
     mean: np.ndarray,
     m2: np.ndarray,
     draws: int,
-    responses: np.ndarray,
+    responses: np.ndarray | Listed,
 ) -> dict[str, np.ndarray]:
     """The arrays of a `scores` group, from (chain, trait, subject) moments of `draws` draws.
 
@@ -30,7 +31,9 @@ def from_moments(
         "sd": np.sqrt(variance),
         "skewness": np.zeros_like(variance),
         "factor": factor[:, *np.tril_indices(width)],
-        "answered": (responses != MISSING).sum(axis=1),
+        "answered": responses.lengths
+        if isinstance(responses, Listed)
+        else (responses != MISSING).sum(axis=1),
         scores.BY_TRAIT: scores.answered_by_trait(design, responses),
     }
 

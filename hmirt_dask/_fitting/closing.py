@@ -16,6 +16,7 @@ from hmirt_dask._model import labels
 from hmirt_dask._model.design import Links
 from hmirt_dask._population import history
 from hmirt_dask._progress import progress
+from hmirt_dask._results import mixing
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._store import checkpoint, claim, fit_subjects, location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
@@ -83,7 +84,8 @@ def close(
     claim.copy(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
     writer.claim.delete(lambda name: name == scores.GROUP)
     ledger.theta_parts, ledger.theta_stored = [], len(spaced)
-    commit(writer, ledger, fit_subjects.GROUP, scores.GROUP, finished=True, drift=drift)
+    judged = mixing.stage(staging, free_draws(fit))
+    commit(writer, ledger, fit_subjects.GROUP, scores.GROUP, *judged, finished=True, drift=drift)
 
 
 def _drain(results: Iterable[None], label: str, total: int, show: bool) -> None:
@@ -105,6 +107,7 @@ class _ScoreFromChain:
         design, start = self.setup.design, chunk * CHUNK
         stop = min(start + CHUNK, self.cohort.size)
         state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
-        responses = self.cohort.reader(design.items, design.codes)(np.arange(start, stop))
+        read, rows = self.cohort.reader(design.items, design.codes), np.arange(start, stop)
+        responses = read.listed(rows) if read.sparse else read(rows)
         values = from_moments(design, self.links, state["mean"], state["m2"], self.draws, responses)
         scores.write_chunk(self.url, self.cohort, chunk, values)

@@ -29,6 +29,9 @@ from hmirt_dask._store.fit import kept_cohort, read_fit
 from hmirt_dask._store.fit_writer import FitWriter, read_draws, root_of
 from hmirt_dask._store.scratch import is_scratch
 
+_MOST_BYTES_UNASKED = 1.2e9
+"""Once its stored draws take so many, a fit does not go on by itself."""
+
 
 def drive(
     plan: Plan, signals: Signals, *, where: dict[str, Any], checkpoint_every: float, show: bool
@@ -102,7 +105,10 @@ def _has_enough(url: str, options: Options, draws: int) -> bool:
     from hmirt_dask._results.verdict import ESS_NEEDED, has_converged, least_ess
 
     if not options.target_ess:
-        return draws >= options.cap or has_converged(read_fit(url))
+        if draws >= options.cap:
+            return True
+        fit = read_fit(url)
+        return fit["posterior"].nbytes >= _MOST_BYTES_UNASKED or has_converged(fit)
     free = {
         path.removeprefix("posterior/"): values
         for path, values in read_draws(url).items()
@@ -166,6 +172,8 @@ def _begin(plan: Plan, mine: Claim, keep: bool) -> tuple[FitWriter, Cohort]:
         "s" * (setup.chains > 1),
         setup.seed,
     )
+    if not plan.stored and plan.parts.total > 1:
+        log.info("No subject connects the %s parts that the items fall into.", plan.parts.total)
     return writer, cohort
 
 

@@ -4,6 +4,7 @@ import json
 import os
 import platform
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from importlib import metadata
 from typing import Any
 from uuid import uuid4
@@ -15,6 +16,8 @@ from hmirt_dask._fitting.options import Options, settle
 from hmirt_dask._model.binding import category_counts
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.patterns import Columns
+from hmirt_dask._results.parts import Parts, find_parts
+from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._sources.as_cohort import as_cohort, reading_of
 from hmirt_dask._store import claim, location
@@ -41,6 +44,11 @@ class Plan:
     id: str
     model_given: bool
     undecided: dict[str, Any] | None
+
+    @cached_property
+    def parts(self) -> Parts:
+        fitted = subsample.rows(self.setup, self.setup.subjects, 0, self.setup.subjects)
+        return find_parts(self.cohort, self.setup.design, fitted)
 
     def with_fast(self) -> "Plan":
         """The plan that the user would have had with `--sampler fast`."""
@@ -71,6 +79,8 @@ class Plan:
             "iterations": 0,
             "seconds": 0.0,
             "subjects": setup.subjects,
+            "sparse": self.cohort.reader(setup.design.items, setup.design.codes).sparse,
+            "parts": self.parts.to_json(),
             "cohort_url": self.cohort.url,
             "cohort_fingerprint": self.cohort.fingerprint,
             "reading": reading_of(self.cohort, self.model),
@@ -136,7 +146,9 @@ def plan(
         if not columns.match(pattern):
             raise columns.no_match(pattern, "--exclude")
     design = model._bind(
-        cohort.observed, dropped=list(dropped) if isinstance(dropped, dict) else None
+        cohort.observed,
+        dropped=list(dropped) if isinstance(dropped, dict) else None,
+        subjects=cohort.size,
     )
     if options.sampler == "paper":
         choice.check_paper(design)

@@ -7,6 +7,7 @@ from itertools import compress
 import numpy as np
 
 from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._model.alike import borrowed_codes
 from hmirt_dask._model.design import Design, Parameters, Priors
 from hmirt_dask._model.fixed import FixedItem
 from hmirt_dask._model.kinds import UNITS
@@ -87,7 +88,7 @@ def _describing(spec: Spec, columns: Columns) -> set[str]:
     return {name for name in columns.names if plain(str(name)) in spec.population.columns}
 
 
-def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None) -> Design:
+def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None, subjects: int) -> Design:
     gone = Columns([*observed, *(dropped or ())]).match_all(spec.exclude) - set(observed)
     names = [*observed, *sorted(gone)]
     traits = select(spec, names, whole=dropped is not None)
@@ -100,7 +101,10 @@ def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None) -> Desig
     fixed = {
         item: spec.fixed_items[plain(item)] for item in seen if plain(item) in spec.fixed_items
     }
-    usable = _free_codes({item: seen[item] for item in seen if item not in fixed})
+    free = {item: seen[item] for item in seen if item not in fixed}
+    usable = _free_codes(
+        free | borrowed_codes(observed, traits, free, subjects, spec.priors.learnt)
+    )
     usable |= _fixed_codes(fixed, seen)
     codes = directed({item: usable[item] for item in seen if item in usable}, fixed, spec.reverse)
     guessing = columns.chosen(spec.guessing)

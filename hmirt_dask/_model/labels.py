@@ -3,6 +3,7 @@
 These are what fits store and users see, so slopes and cuts are on the scale of the model's link.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -68,8 +69,12 @@ def _kinds(design: Design) -> np.ndarray:
     return kinds
 
 
+@lru_cache(maxsize=4)
 def labels(design: Design, *, fixed: bool = False) -> dict[str, list[Label]]:
-    """Labels of the free parameters (or of the fixed ones), in the order of `pack`."""
+    """Labels of the free parameters (or of the fixed ones), in the order of `pack`.
+
+    A bank's take a second, so they are kept, and must not be changed.
+    """
 
     terms = [term for names in described.terms_of(design).values() for term in names]
 

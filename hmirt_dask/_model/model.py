@@ -180,15 +180,18 @@ class Model:
         with _naming(self._source):
             return list(binding.select(self._spec, list(column_names)))
 
-    def _bind(self, observed: Observed, *, dropped: Sequence[str] | None = None) -> Design:
+    def _bind(
+        self, observed: Observed, *, dropped: Sequence[str] | None = None, subjects: int = 0
+    ) -> Design:
         """The design for a cohort, from each item's count of each code.
 
         `dropped` are the columns of the cohort's source that its import left out, which `exclude`
         may name. If they are not known, an entry of `exclude` that matches nothing may have done
-        its work there, and gets a note instead of an error.
+        its work there, and gets a note instead of an error. With the number of `subjects`, an item
+        that a few of them all answered alike may stay.
         """
         with _naming(self._source):
-            return binding.bind(self._spec, observed, dropped)
+            return binding.bind(self._spec, observed, dropped, subjects)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and (self._spec, self._recode) == (

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hmirt_dask._checks.bank_diagnosis import diagnosis_of
 from hmirt_dask._checks.curves import curves, item_axes
-from hmirt_dask._checks.diagnosis import Diagnosis
 from hmirt_dask._checks.dimensions import structure_table
-from hmirt_dask._checks.items import CURVE_DRAWS, item_table
+from hmirt_dask._checks.items import curve_draws, item_table
 from hmirt_dask._checks.pairs import pair_table
 from hmirt_dask._checks.persons import person_table
 from hmirt_dask._checks.traits import trait_table
@@ -71,7 +71,7 @@ def gather(fit: xr.DataTree, moved: PathLike | None, where: dict[str, Any], show
     found.traits = trait_summary(fit)
     found.structure = structure_table(_thinned(fit, found.design)).attrs["text"]
     if cohort is not None:
-        diagnosis = Diagnosis(fit, cohort)
+        diagnosis = diagnosis_of(fit, cohort)
         found.items = item_table(diagnosis, None, where, show)
         found.pairs, found.tests = pair_table(diagnosis, None), trait_table(diagnosis)
         found.persons = person_table(fit, cohort, None, where, show)
@@ -82,7 +82,7 @@ def gather(fit: xr.DataTree, moved: PathLike | None, where: dict[str, Any], show
     )
     draws = Draws(found.design, fit)
     axes = item_axes(found.design, draws.centre())
-    found.items = curves(found.design, draws.centred(draws.spaced(CURVE_DRAWS)), axes)
+    found.items = curves(found.design, draws.centred(draws.spaced(curve_draws(found.design))), axes)
     return found
 
 

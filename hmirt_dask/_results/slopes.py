@@ -36,12 +36,13 @@ def slopes_of(fit: xr.DataTree) -> Slopes:
     effective = a.copy()
     place_of_b = np.cumsum(free & ~design.graded) - 1
     for k, i in enumerate(np.flatnonzero(free & design.guessing) if a.size else ()):
-        own, c = a[..., item == i], draws["c"][..., k]
+        mine = slice(*np.searchsorted(item, [i, i + 1]))
+        own, c = a[..., mine], draws["c"][..., k]
         spread = np.sqrt(1 + np.square(own).sum(axis=2))
         hard = draws["b"][..., place_of_b[i]] / (design.unit * spread)
         seems = ndtri(((1 - c) * ndtr(hard)).clip(1e-12, 1 - 1e-12))
         shown = ((1 - c) * np.exp((seems**2 - hard**2) / 2)).clip(max=1)
         biserial = own * (shown / spread)[..., None]
         left = 1 - np.square(biserial).sum(axis=2, keepdims=True)
-        effective[..., item == i] = biserial / np.sqrt(left)
+        effective[..., mine] = biserial / np.sqrt(left)
     return Slopes(item, trait, a, effective)

@@ -12,7 +12,7 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._model.fixed import curve_name
 from hmirt_dask._model.kinds import LOGISTIC
 from hmirt_dask._model.labels import Label, labels, pack
-from hmirt_dask._results import diagnostics, files
+from hmirt_dask._results import diagnostics, files, mixing
 from hmirt_dask._results.flags import item_flags
 from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.truth import true_values
@@ -43,7 +43,7 @@ def summary(
     if csv is not None:
         files.check_file(csv, overwrite, *filter(None, [fit.attrs.get("url")]))
     design, free = design_of(fit), free_draws(fit)
-    computed = diagnostics.joined(free)
+    computed = mixing.ess_and_r_hat(fit, free)
     fixed = {k: v[None, None] for k, v in pack(design, design.blank(), fixed=True).items()}
     if design.unit != 1:  # As they were given, before the round trip through the normal metric.
         fixed = {kind: values.round(13) for kind, values in fixed.items()}

@@ -12,6 +12,8 @@ from hmirt_dask._results.diagnostics import rounded_up
 
 _WIDTH = 100
 _MOST_ITEMS = 40
+_MOST_FLAGGED = 40
+_MOST_LOGISTIC = 1000
 _MOST_TRAITS = 15
 _MOST_POPULATION = 60
 
@@ -101,8 +103,13 @@ def _flagged(rows: pd.DataFrame) -> str:
     if not len(rows):
         return "No slope is flagged."
     title = "Flagged slopes (negative: check the key; flat: surely small; uncertain: too few data)"
+    more = ""
+    if len(rows) > _MOST_FLAGGED:
+        counts = ", ".join(f"{n:,} {flag}" for flag, n in rows["flag"].value_counts().items())
+        more = f"\nIn all: {counts}. --csv FILE lists them."
+        rows = rows.iloc[np.lexsort((rows["mean"], rows["flag"] == "uncertain"))[:_MOST_FLAGGED]]
     labels = {column: list(rows[column]) for column in ("item", "flag", "trait")}
-    return _table(title, labels | _estimates(rows), left=3)
+    return _table(title, labels | _estimates(rows), left=3) + more
 
 
 def _recovery(rows: pd.DataFrame) -> str:
@@ -146,7 +153,7 @@ def _items(rows: pd.DataFrame) -> str:
     rows = rows[rows["item"] != ""]
     items = list(dict.fromkeys(rows["item"]))
     logistic = "logistic" in rows
-    if len(items) > _MOST_ITEMS and not logistic:
+    if len(items) > (_MOST_LOGISTIC if logistic else _MOST_ITEMS):
         return f"The parameters of all {len(items):,} items go to a file with --csv FILE."
 
     def joined(column: str, *kinds: str) -> list[str]:

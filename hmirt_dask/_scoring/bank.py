@@ -114,6 +114,13 @@ class Bank:
                         group = group.take(settled)
                     yield rows[settled], self._all(first, group, mesh, sites)
 
+    def log_evidence(self, sheets: Listed) -> np.ndarray:
+        """(draw, subject) the log chance of each sheet."""
+        logs = np.empty((len(self.draws), sheets.size))
+        for rows, under in self.posteriors(sheets):
+            logs[:, rows] = [found.evidence for found in under]
+        return logs
+
     def table(self, values: Parameters, items: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """(row, node) float32 log chances of the categories of `items`, along their variables."""
         design, slope = self.design, self.variables(values).slope

@@ -48,13 +48,8 @@ def design_of(fit: xr.DataTree) -> Design:
 
 @lru_cache(maxsize=2)
 def _design(text: str) -> Design:
-    """A bank's takes a second to parse and label, and one report asks for it dozens of times."""
+    """A bank's takes a second to parse, and one report asks for it dozens of times."""
     return Design.from_json(json.loads(text))
-
-
-@lru_cache(maxsize=2)
-def _label_counts(text: str) -> dict[str, int]:
-    return {kind: len(names) for kind, names in labels.labels(_design(text)).items()}
 
 
 def free_draws(fit: xr.DataTree) -> dict[str, np.ndarray]:
@@ -63,8 +58,8 @@ def free_draws(fit: xr.DataTree) -> dict[str, np.ndarray]:
     return {
         kind: stored[kind].transpose("chain", "draw", ...).values
         if kind in stored
-        else np.empty((0, 0, count))
-        for kind, count in _label_counts(fit.attrs["design"]).items()
+        else np.empty((0, 0, len(names)))
+        for kind, names in labels.labels(design_of(fit)).items()
     }
 
 
