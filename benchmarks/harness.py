@@ -47,11 +47,9 @@ class Sampler:
         self.design = design = model._bind(cohort.observed)
         counts = category_counts(design, cohort.observed)
         self.setup = Setup(design, counts, cohort.size, cohort.size, sampler, chains, warmup, seed)
-        self.read, self.chains, self.size = (
-            cohort.reader(design.items, design.codes),
-            Chains(self.setup),
-            0,
-        )
+        reader = cohort.reader(design.items, design.codes)
+        self.read = reader.listed if self.setup.listed else reader
+        self.chains, self.size = Chains(self.setup), 0
         for _ in range(warmup):
             self.step()
 

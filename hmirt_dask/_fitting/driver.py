@@ -40,7 +40,8 @@ def drive(
     if plan.stored and _is_complete(plan, plan.stored):
         log.info("%s is finished already, with %s draws a chain.", url, f"{plan.stored['draws']:,}")
         return
-    responses = setup.subjects * len(setup.design.items) * setup.chains
+    each = setup.counts.sum() / setup.cohort if setup.listed else len(setup.design.items)
+    responses = int(setup.subjects * each * setup.chains)
     with (
         open_engine(**where, subjects=setup.subjects, responses=responses) as engine,
         threadpool_limits(1, "blas"),
@@ -134,8 +135,7 @@ def _has_enough(url: str, options: Options, draws: int) -> bool:
 
 
 def _reserve(setup: Setup, engine: Engine) -> None:
-    # A checkpoint copies all that a shard holds, but for the responses.
-    engine.reserve(setup.subjects * (2 * bytes_per_subject(setup) - len(setup.design.items)))
+    engine.reserve(setup.subjects * bytes_per_subject(setup))
 
 
 def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:

@@ -39,7 +39,7 @@ def make(
 ) -> Resident:
     read = cohort.reader(setup.design.items, setup.design.codes)
     describe = Backgrounds(cohort, setup.design.regression) if setup.census else None
-    shard = Shard(setup, subjects, start, stop, read, describe)
+    shard = Shard(setup, subjects, start, stop, read.listed if setup.listed else read, describe)
     if saved:
         shard.load(checkpoint.read_parts(saved, start, stop))
     return Resident(shard, start, stop)

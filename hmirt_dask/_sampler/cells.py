@@ -2,22 +2,26 @@
 
 import numpy as np
 
-from hmirt_dask._kernels.subjects.bins import Cells, cell_size, tally
+from hmirt_dask._kernels.subjects.bins import Cells, cell_size, tally, tally_lists
 from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.part import Part
-from hmirt_dask._sampler.protocol import Arrays
+from hmirt_dask._sampler.protocol import Arrays, Setup
 from hmirt_dask._sampler.state import Iteration
 from hmirt_dask._vector.lanes import FIXED_POINT
 
+_FEW_ANSWERS = 2000
 
-def cells_for(layout: Layout, subjects: int) -> Cells:
+
+def cells_for(setup: Setup, layout: Layout, subjects: int) -> Cells:
     """The binned likelihood's error must stay below the posterior's width, so large cohorts get
     finer bins. With guessing, an item on several traits can have modes in any direction, so it
     gets two."""
     items, bins = layout.items, np.ones((len(layout.free), 2), np.int64)
     bins[:, 0] = 16 if subjects < 30_000 else 32 if subjects < 1_000_000 else 48
     bins[layout.design.guessing & (items.width > 1) & (subjects < 30_000), 1] = 6
+    if setup.listed:
+        bins[setup.counts.sum(axis=1) * (subjects / setup.cohort) < _FEW_ANSWERS, 0] = 8
     free = np.flatnonzero(layout.free)
     group = np.where(items.width[free] == 1, items.traits[free, 0], layout.traits + free)
     members = free[np.argsort(group, kind="stable")]
@@ -34,9 +38,11 @@ def binned_sums(it: Iteration, directions: np.ndarray, chains: int) -> np.ndarra
     return it.collect("bins")["cells"]
 
 
-def answers_by_bin(layout: Layout, it: Iteration, chains: int, chosen: np.ndarray) -> np.ndarray:
+def answers_by_bin(
+    setup: Setup, layout: Layout, it: Iteration, chains: int, chosen: np.ndarray
+) -> np.ndarray:
     """(chain, chosen item, bin, answer) counts, for free dichotomous items on one trait."""
-    cells = cells_for(layout, it.stage.subjects)
+    cells = cells_for(setup, layout, it.stage.subjects)
     directions = np.zeros((len(layout.free), 2, layout.items.traits.shape[1]), np.float32)
     directions[:, 0, 0] = 1
     places = cells.base[chosen, None, None] + cell_size(1) * np.arange(2 * cells.bins[0, 0])
@@ -45,7 +51,7 @@ def answers_by_bin(layout: Layout, it: Iteration, chains: int, chosen: np.ndarra
 
 
 def _tally(part: Part, *, directions: np.ndarray) -> Arrays:
-    cells, items = part.once(cells_for, part.layout, part.sample_size), part.layout.items
-    sums = aligned((cells.length,), np.int64)
-    tally(items, cells, directions, part.subjects, part.measured, sums)
+    cells = part.once(cells_for, part.setup, part.layout, part.sample_size)
+    sums, add = aligned((cells.length,), np.int64), tally_lists if part.setup.listed else tally
+    add(part.layout.items, cells, directions, part.subjects, part.measured, sums)
     return {"cells": sums}

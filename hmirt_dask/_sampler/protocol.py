@@ -7,11 +7,13 @@ shard gets the same request, and the driver gets the sum of their replies.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.listed import is_sparse
 from hmirt_dask._model.regression import Background
 from hmirt_dask._population.census import Census
 
@@ -43,8 +45,9 @@ Round = Callable[[Request], Arrays]
 Share = Callable[[Sequence[Callable[[], None]]], None]
 """Do independent jobs on the driver, in any order or at once."""
 
-Read = Callable[[np.ndarray], np.ndarray]
-"""Ascending rows of the cohort -> uint8 categories (row, design item), or `MISSING`."""
+Read = Callable[[np.ndarray], Any]
+"""Ascending rows of the cohort -> uint8 categories (row, design item), or `MISSING`; or if the
+setup is `listed`, their `Listed`."""
 
 Describe = Callable[[np.ndarray], Background]
 """Ascending rows of the cohort -> their background."""
@@ -71,6 +74,12 @@ class Setup:
     warmup: int
     seed: int
     census: Census | None = None
+
+    @cached_property
+    def listed(self) -> bool:
+        """Whether shards hold lists of responses. The paper's blocks need them dense."""
+        items = len(self.design.items)
+        return self.sampler == "fast" and is_sparse(int(self.counts.sum()), self.cohort, items)
 
 
 def in_turn(jobs: Sequence[Callable[[], None]]) -> None:

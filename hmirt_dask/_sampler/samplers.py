@@ -61,4 +61,6 @@ SAMPLERS: dict[str, tuple[type[Move], ...]] = {
 
 
 def moves_of(setup: Setup) -> tuple[type[Move], ...]:
-    return tuple(move for move in SAMPLERS[setup.sampler] if move.suits(setup.design))
+    # A jump visits every subject for one item, which in a bank would cost more than all the rest.
+    moves = (move for move in SAMPLERS[setup.sampler] if not (setup.listed and move is ModeJump))
+    return tuple(move for move in moves if move.suits(setup.design))

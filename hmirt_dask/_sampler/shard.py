@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hmirt_dask._kernels import responses
+from hmirt_dask._kernels import lists, responses
 from hmirt_dask._kernels.subjects.records import Subjects
 from hmirt_dask._kernels.tiles import TILE, from_tiles, rows, to_tiles
 from hmirt_dask._model.regression import Background, Regression
@@ -30,10 +30,13 @@ def _fields(setup: Setup) -> dict[str, tuple[int, ...]]:
 
 
 def bytes_per_subject(setup: Setup) -> int:
+    """At most: a checkpoint copies all that a shard holds, but for the responses."""
     floats = sum(int(np.prod(shape)) for shape in _fields(setup).values())
     described = len(Background._fields) - 1 + len(setup.design.regression.terms)
     held = setup.chains * floats + described
-    return responses.bytes_per_subject(len(setup.design.items)) + 4 * held
+    if setup.listed:
+        return int(lists.BYTES * setup.counts.sum() / setup.cohort) + 8 * held
+    return responses.bytes_per_subject(len(setup.design.items)) + 8 * held
 
 
 def _tiled(regression: Regression, blocks: Iterable[Background], subjects: int) -> Background:
@@ -68,14 +71,19 @@ class Shard:
             for first in range(start, stop, _READ_AT_ONCE):
                 yield subsample.rows(setup, subjects, first, min(first + _READ_AT_ONCE, stop))
 
-        tiles = responses.tiled(map(read, parts()), size, len(setup.design.items))
-        regression = setup.design.regression
+        layout, regression = Layout(setup.design), setup.design.regression
+        if setup.listed:
+            tiles = responses.tiled((), size, 0)
+            listed = lists.listed(map(read, parts()), layout.items)
+        else:
+            tiles = responses.tiled(map(read, parts()), size, len(setup.design.items))
+            listed = lists.no_lists(len(tiles))
         background = _tiled(regression, map(describe, parts()) if describe else (), size)
         placed = setup.design.n_first * regression.places
         self._held = {
             name: rows(setup.chains, len(tiles), *shape) for name, shape in _fields(setup).items()
         }
-        layout, cache = Layout(setup.design), dict[Any, Any]()
+        cache = dict[Any, Any]()
         self.parts = [
             Part(
                 setup=setup,
@@ -86,6 +94,7 @@ class Shard:
                     start=start,
                     size=size,
                     responses=tiles,
+                    lists=listed,
                     eps=self._held["eps"][chain],
                     weights=background.weight,
                     weighted=regression.weight_column is not None,

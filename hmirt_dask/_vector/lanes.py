@@ -101,6 +101,22 @@ exact_total = _summer(narrow_until=LANES)
 """The same in float64, for sums that are later subtracted from nearly equal ones."""
 
 
+@intrinsic
+def entry(typing: Any, values: Any, at: Any) -> Any:
+    """`values[at]`, unchecked: a scalar, or lanes if `values` is (any, LANES)."""
+    count = LANES if values.ndim == 2 else 1
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        data = context.make_array(values)(context, builder, args[0]).data
+        address = builder.gep(data, [builder.mul(args[1], args[1].type(count))])
+        kind = context.get_value_type(sig.return_type)
+        return builder.load(builder.bitcast(address, kind.as_pointer()), align=1, typ=kind)
+
+    if values.layout != "C":
+        return None
+    return (values.dtype if count == 1 else Vector(values.dtype))(values, types.intp), emit
+
+
 @inline
 def add(row: np.ndarray, at: int, value: Lanes) -> None:
     """`row[at : at + LANES] += value`, unchecked."""

@@ -1,9 +1,20 @@
+from hmirt_dask._kernels import lists
 from hmirt_dask._kernels.subjects.records import Subjects
-from hmirt_dask._kernels.tiles import rows
+from hmirt_dask._kernels.tiles import from_tiles, rows
+from hmirt_dask._model.listed import Listed
 
 
 def subjects_of(size, responses, eps):
     """A shard's, with no weights and no regression."""
-    weights = rows(len(eps))
+    weights, tiles = rows(len(eps)), len(eps)
     weights.ravel()[:size] = 1
-    return Subjects(0, size, responses, eps, weights, False, rows(len(eps), 2, 0), rows(0))
+    return Subjects(
+        0, size, responses, lists.no_lists(tiles), eps, weights, False, rows(tiles, 2, 0), rows(0)
+    )
+
+
+def as_lists(subjects, items):
+    """The same subjects, as a sparse cohort's shard holds them."""
+    sheets = Listed.of_dense(from_tiles(subjects.responses, subjects.size).T)
+    none = subjects.responses[:, :0].copy()
+    return subjects._replace(responses=none, lists=lists.listed([sheets], items))

@@ -1,6 +1,7 @@
 """The items' cells, against sums taken subject by subject."""
 
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from hmirt_dask._model.design import MISSING
 from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._vector.lanes import FIXED_POINT
-from tests.kernels.plain import subjects_of
+from tests.kernels.plain import as_lists, subjects_of
 from tests.sampler.joint_model import DESIGN
 
 ONE_TRAIT = np.zeros_like(DESIGN.loads)
@@ -20,9 +21,10 @@ ONE_TRAIT[:, 1] = True
 
 @pytest.mark.parametrize("loads", [DESIGN.loads, ONE_TRAIT], ids=["several traits", "one trait"])
 @pytest.mark.parametrize("tiles", [1, 2 * bins._BLOCK + 3])
-def test_cells_hold_the_moments_of_their_subjects(loads, tiles):
+@pytest.mark.parametrize("listed", [False, True])
+def test_cells_hold_the_moments_of_their_subjects(loads, tiles, listed):
     rng, layout = np.random.default_rng(0), Layout(dataclasses.replace(DESIGN, loads=loads))
-    items, cells = layout.items, cells_for(layout, 1000)
+    items, cells = layout.items, cells_for(SimpleNamespace(listed=False), layout, 1000)
     responses = rng.integers(items.categories[:, None], size=(tiles, len(loads), TILE))
     responses[rng.random(responses.shape) < 0.2] = MISSING
     # On this grid float32 is exact, and no subject is on the edge of a bin.
@@ -30,7 +32,10 @@ def test_cells_hold_the_moments_of_their_subjects(loads, tiles):
     directions = np.tile(np.eye(2, items.traits.shape[1], dtype="f4"), (len(loads), 1, 1))
     found, truth = np.zeros((2, cells.length), np.int64)
     subjects = subjects_of(tiles * TILE, responses.astype("u1"), theta.astype("f4"))
-    bins.tally(items, cells, directions, subjects, theta.astype("f4"), found)
+    tally, held = (
+        (bins.tally_lists, as_lists(subjects, items)) if listed else (bins.tally, subjects)
+    )
+    tally(items, cells, directions, held, theta.astype("f4"), found)
 
     for i in cells.members:
         y = responses[:, i].ravel()

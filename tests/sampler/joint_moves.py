@@ -11,6 +11,7 @@ from hmirt_dask._kernels.walks.item_proposals import KINDS
 from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.moves import augmented, items, jump, transport
 from hmirt_dask._sampler.moves.anchors import Anchors
+from tests.kernels.plain import as_lists
 from tests.sampler import joint_correlated, joint_kinds, joint_model
 from tests.sampler.joint import Move
 from tests.sampler.joint_learnt import LearntModel
@@ -77,8 +78,8 @@ walk = only("record", "items")
 
 
 def walk_in_one_bin(world):
-    def one_bin(layout, subjects):
-        cells = cells_for(layout, subjects)
+    def one_bin(setup, layout, subjects):
+        cells = cells_for(setup, layout, subjects)
         cells.bins[:] = 1
         return cells
 
@@ -137,6 +138,16 @@ def _linked(design):
 
 def whole(world):
     world.chains.step(world.shard.run)
+
+
+def whole_in_lists(world):
+    """As a sparse cohort has it."""
+    if not world.chains._setup.listed:
+        vars(world.chains._setup)["listed"] = True
+        world.chains._moves.remove(world.moves["jump"])
+        for part in world.shard.parts:
+            part.subjects = as_lists(part.subjects, world.layout.items)
+    whole(world)
 
 
 def reported(world):
@@ -218,6 +229,7 @@ MOVES = {
     "anchors, with a slope taken": _REGRESSED(
         anchors, "cuts population", times=1, priors=Regressed(joint_kinds.TAKEN)
     ),
+    "fast iteration, lists": Move(whole_in_lists, _ALL, replicates=1500),
     "fast iteration": Move(whole, _ALL),
     "fast draw, two tiles": Move(reported, _ALL, subjects=270, times=2, replicates=1000),
 }

@@ -32,14 +32,17 @@ class Items(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """What turns an item's aθ into its chances. Its cuts begin at `values[first]`, with `b`."""
+    """What turns an item's aθ into its chances. Its cuts begin at `values[first]`, with `b`.
+
+    If each lane has an item of its own, `values` is (any, LANES), and `b` and `c` are lanes.
+    """
 
     values: np.ndarray
     first: int
     categories: int
     kind: int
-    b: float
-    c: np.float32
+    b: float | Lanes
+    c: np.float32 | Lanes
 
 
 @view

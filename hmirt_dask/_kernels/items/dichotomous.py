@@ -4,7 +4,7 @@ import numpy as np
 
 from hmirt_dask._kernels.items.probability import normal
 from hmirt_dask._vector.jit import inline
-from hmirt_dask._vector.lanes import Lanes, where
+from hmirt_dask._vector.lanes import Lanes, least, most, to_float, to_word, where
 from hmirt_dask._vector.random import uniform
 from hmirt_dask._vector.special import DENSITY_AT_0, LOG_2, quantile
 from hmirt_dask._vector.trace import lanewise
@@ -16,6 +16,13 @@ _GRAIN = 2.0**-24
 def guess(c: float) -> np.float32:
     """c on a grid where 1 - c is exact in float32: its rounding would add up over millions."""
     return np.float32(min(max(np.rint(c / _GRAIN), 1.0) * _GRAIN, 1 - _GRAIN) if c > 0 else 0.0)
+
+
+@lanewise
+def guesses(c: Lanes) -> Lanes:
+    """`guess` of each lane."""
+    grains = to_float(to_word(least(most(c * (1 / _GRAIN) + 0.5, 1.0), 1 / _GRAIN - 1)))
+    return where(c > 0.0, grains * _GRAIN, 0.0)
 
 
 @lanewise

@@ -5,7 +5,7 @@ import numpy as np
 from hmirt_dask._kernels.items.probability import FLOOR, HALF, normal
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._vector.jit import inline
-from hmirt_dask._vector.lanes import Lanes, least, most, spread, where
+from hmirt_dask._vector.lanes import Lanes, entry, least, most, spread, where
 from hmirt_dask._vector.random import uniform
 from hmirt_dask._vector.special import DENSITY_AT_0, LOG_2, exp2, quantile, tail_ratio
 from hmirt_dask._vector.trace import lanewise
@@ -19,8 +19,8 @@ def bounds(y: Lanes, values: np.ndarray, first: int, categories: int) -> tuple[L
     """The thresholds on either side of category y; an item's begin at `values[first]`."""
     low, high = spread(-_FAR), spread(_FAR)
     for m in range(categories - 1):
-        low = where(y == m + 1, values[first + m], low)
-        high = where(y == m, values[first + m], high)
+        low = where(y == m + 1, entry(values, first + m), low)
+        high = where(y == m, entry(values, first + m), high)
     return low, high
 
 

@@ -13,7 +13,7 @@ from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.kinds import LOGISTIC as D
 from hmirt_dask._vector import double
 from hmirt_dask._vector.jit import inline, routine
-from hmirt_dask._vector.lanes import Lanes, most, spread, to_float, where
+from hmirt_dask._vector.lanes import Lanes, entry, most, spread, to_float, where
 from hmirt_dask._vector.special import exp2
 from hmirt_dask._vector.trace import lanewise
 
@@ -51,12 +51,12 @@ def response(y: Lanes, eta: Lanes, values: np.ndarray, at: int, categories: int)
     """(p, extra, the derivative of the log by η, minus its second), for steps from `values[at]`."""
     height = top = own = spread(0.0)
     for m in range(1, categories):
-        height = climb(height, eta, values[at + m - 1])
+        height = climb(height, eta, entry(values, at + m - 1))
         top, own = most(height, top), where(y == m, height, own)
     height, above = spread(0.0), -to_float(y)
     total, first, second = terms(-top, above)
     for m in range(1, categories):
-        height, above = climb(height, eta, values[at + m - 1]), above + 1.0
+        height, above = climb(height, eta, entry(values, at + m - 1)), above + 1.0
         odds, once, twice = terms(height - top, above)
         total, first, second = total + odds, first + once, second + twice
     return finish(y, own - top, total, first, second)

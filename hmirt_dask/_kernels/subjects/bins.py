@@ -12,6 +12,7 @@ from hmirt_dask._kernels.items.curve import Items
 from hmirt_dask._kernels.responses import answers
 from hmirt_dask._kernels.subjects.records import Subjects
 from hmirt_dask._kernels.tiles import TILE
+from hmirt_dask._model.design import MISSING
 from hmirt_dask._vector.jit import inline, kernel, routine
 from hmirt_dask._vector.lanes import (
     FIXED_POINT,
@@ -105,6 +106,64 @@ def tally(
                     _scatter(items, together, tiles[t], bins[t], places, terms[t], joint)
                 _margins(items, cells, together, patterns, joint, sums)
                 at = stop
+
+
+@kernel
+def tally_lists(
+    items: Items,
+    cells: Cells,
+    directions: np.ndarray,
+    subjects: Subjects,
+    thetas: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """`tally` of listed responses, one at a time. Every item may have bins of its own."""
+    starts, item, subject, answer, _ = subjects.lists
+    free = np.zeros(len(items.width), np.bool_)
+    for i in cells.members:
+        free[i] = True
+    for tile in range(len(thetas)):
+        theta, weights = thetas[tile], subjects.weights[tile]
+        for k in range(np.uintp(starts[tile]), np.uintp(starts[tile + 1])):
+            i, j, y = item[k], subject[k], answer[k]
+            if y == MISSING or not free[i]:
+                continue
+            if items.width[i] == 1:
+                _add_one(items, cells, directions, i, 1, y, theta, j, weights[j], sums)
+            else:
+                _add_one(items, cells, directions, i, items.width[i], y, theta, j, weights[j], sums)
+
+
+@inline
+def _add_one(
+    items: Items,
+    cells: Cells,
+    directions: np.ndarray,
+    i: int,
+    width: int,
+    y: int,
+    theta: np.ndarray,
+    j: int,
+    weight: np.float32,
+    sums: np.ndarray,
+) -> None:
+    """Add subject j's answer y to its cell of item i."""
+    index, traits = 0, items.traits[i]
+    for axis in range(min(width, 2)):
+        along, count = np.float32(_REACH[axis]), cells.bins[i, axis]
+        for s in range(width):
+            along += theta[np.uintp(traits[s]), j] * directions[i, axis, s]
+        along *= np.float32(count) * np.float32(0.5 / _REACH[axis])
+        index = index * count + min(max(int(along), 0), count - 1)
+    at = np.uintp(cells.base[i] + index * cells.stride[i] + y * compiled_cell_size(width))
+    unit, place = weight * np.float32(FIXED_POINT), 1 + width
+    sums[at] += np.int64(unit)
+    for s in range(width):
+        x = theta[np.uintp(traits[s]), j]
+        sums[at + np.uintp(1 + s)] += np.int64(x * unit)
+        for r in range(s + 1):
+            sums[at + np.uintp(place)] += np.int64(x * theta[np.uintp(traits[r]), j] * unit)
+            place += 1
 
 
 @routine

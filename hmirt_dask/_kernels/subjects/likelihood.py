@@ -12,8 +12,9 @@ from hmirt_dask._kernels.items.curve import (
 )
 from hmirt_dask._kernels.items.probability import log_of, times
 from hmirt_dask._kernels.responses import answers
+from hmirt_dask._kernels.subjects.listed import add_by_item, add_by_subject
 from hmirt_dask._kernels.subjects.placed import by_standard, measure
-from hmirt_dask._kernels.subjects.records import Exam, Quadratic, Subjects, Tile, Tree
+from hmirt_dask._kernels.subjects.records import Exam, Quadratic, Subjects, Tile, Tree, tile_of
 from hmirt_dask._kernels.tiles import TILE, clear
 from hmirt_dask._vector.jit import inline, kernel, routine
 from hmirt_dask._vector.lanes import Lanes, add, exact_total, fixed, load, spread, store
@@ -88,6 +89,7 @@ def by_subject(
             add_quadratic(exam, i, k, slope, weight, derivatives)
     for k in range(0, TILE, LANES):
         store(loglik, k, log_of(load(product, k), load(power, k)))
+    add_by_subject(exam, tile.lists, theta, loglik, derivatives)
     by_standard(exam.tree, tile, derivatives)
 
 
@@ -105,15 +107,20 @@ def by_item(
     candidates (candidate, value); thetas (tile, trait, TILE); sums (candidate, item) in fixed
     point.
     """
+    wanted = np.zeros(len(items.width), np.uint8)
+    for i in chosen:
+        wanted[i] = 1
     for tile in range(len(thetas)):
-        responses = subjects.responses[tile]
-        if not subjects.weighted:
-            _tile_by_item(items, chosen, candidates, responses, thetas[tile], sums)
-            continue
-        for i in chosen:
-            for candidate in range(len(candidates)):
-                values, weights = candidates[candidate], subjects.weights[tile]
-                sums[candidate, i] += _weighted(items, i, values, responses, thetas[tile], weights)
+        own, theta, weights = tile_of(subjects, tile), thetas[tile], subjects.weights[tile]
+        if not len(own.responses):
+            for k in range(len(candidates)):
+                add_by_item(items, wanted, candidates[k], own.lists, theta, weights, sums[k])
+        elif not subjects.weighted:
+            _tile_by_item(items, chosen, candidates, own.responses, theta, sums)
+        else:
+            for i in chosen:
+                for k in range(len(candidates)):
+                    sums[k, i] += _weighted(items, i, candidates[k], own.responses, theta, weights)
 
 
 @routine

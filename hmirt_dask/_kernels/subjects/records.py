@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._kernels.items.curve import Items
+from hmirt_dask._kernels.lists import Lists
 from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._vector.jit import inline, view
 from hmirt_dask._vector.random import fill
@@ -37,7 +38,7 @@ class Exam(NamedTuple):
 class Subjects(NamedTuple):
     """A shard in one chain: `size` subjects from position `start`.
 
-    responses  As `_kernels/responses.py` holds them.
+    responses  As `_kernels/responses.py` holds them, with no items if they are in `lists`.
     eps        (tile, trait, TILE) the standardised residuals ε.
     weights    (tile, TILE) with 0 in the padding. Unless `weighted`, the rest are 1.
     place      (tile, 2, first-level trait, TILE) as `placed.py` has it; no traits if unplaced.
@@ -47,6 +48,7 @@ class Subjects(NamedTuple):
     start: int
     size: int
     responses: np.ndarray
+    lists: Lists
     eps: np.ndarray
     weights: np.ndarray
     weighted: bool
@@ -55,16 +57,19 @@ class Subjects(NamedTuple):
 
 
 class Tile(NamedTuple):
-    """What the likelihood needs of one tile of `Subjects`."""
+    """What the likelihood needs of one tile of `Subjects`. It is the first of `lists`."""
 
     responses: np.ndarray
+    lists: Lists
     place: np.ndarray
     measured: np.ndarray
 
 
 @view
 def tile_of(subjects: Subjects, tile: int) -> Tile:
-    return Tile(subjects.responses[tile], subjects.place[tile], subjects.measured)
+    starts, item, subject, answer, scratch = subjects.lists
+    lists = Lists(starts[tile:], item, subject, answer, scratch)
+    return Tile(subjects.responses[tile], lists, subjects.place[tile], subjects.measured)
 
 
 class Edges(NamedTuple):

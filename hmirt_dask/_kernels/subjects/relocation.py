@@ -19,6 +19,7 @@ from hmirt_dask._kernels.subjects.records import (
     Subjects,
     Tile,
     Tree,
+    tile_of,
 )
 from hmirt_dask._kernels.subjects.traits import Recorded, add_to_moments
 from hmirt_dask._kernels.subjects.transport import StandIn, standin_of
@@ -91,7 +92,8 @@ def attempt(exam: Exam, to: Relocation, subjects: Subjects, work: Workspace, sum
         _restate(to, subjects, tile, work)
         _carry(to, tile, work, point.eps[: len(to.paths)])
         multiply(point.theta, to.paths, point.eps)
-        there = Tile(subjects.responses[tile], work.place, subjects.measured)
+        here = tile_of(subjects, tile)
+        there = Tile(here.responses, here.lists, work.place, here.measured)
         by_subject(exam, there, point.theta, point.loglik, derivatives, carrying.spare)
         joint.differentiate(
             carrying.plain, to.paths, work.standin, carrying.gaussian, point, adjoints

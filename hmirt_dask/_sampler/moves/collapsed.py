@@ -37,9 +37,9 @@ class CollapsedTraits(Move):
     long as the posterior is wide.
 
     Now and then the paper's Gibbs blocks come first. They take short steps but always move, which
-    frees a subject whose proposals keep failing. They need probit items; with others, a short
-    random step does that. In warm-up each subject also learns its Gaussian `standin` for the
-    likelihood. The reply is the `Density` that `TransportedLambda` starts from.
+    frees a subject whose proposals keep failing. They need probit items and dense responses;
+    otherwise a short random step does that. In warm-up each subject also learns its Gaussian
+    `standin` for the likelihood. The reply is the `Density` that `TransportedLambda` starts from.
     """
 
     name = "collapsed"
@@ -109,7 +109,7 @@ def _update(
         )
         return density._asdict() | {"moved": np.array(moved)}
 
-    if with_gibbs and (part.layout.items.kind == PROBIT).all():
+    if with_gibbs and not part.setup.listed and (part.layout.items.kind == PROBIT).all():
         augmented.sweep(part, values, paths, int(stream), _NO_SUMS)
     elif with_gibbs:
         metropolis(int(stream), 0.0, wander=True)

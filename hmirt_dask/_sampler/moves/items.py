@@ -115,9 +115,8 @@ class ItemWalk(Move):
 
     @cached_property
     def _cells(self) -> dict[int, bins.Cells]:
-        return {
-            stage.subjects: cells_for(self.layout, stage.subjects) for stage in stages(self.setup)
-        }
+        sizes = (stage.subjects for stage in stages(self.setup))
+        return {subjects: cells_for(self.setup, self.layout, subjects) for subjects in sizes}
 
     def _steps(self, state: State, it: Iteration) -> np.ndarray:
         """(chain, item) the walks' lengths: long where few steps are fresh, or the slope is slow.

@@ -154,7 +154,7 @@ class ModeJump(Move):
     def _look(self, state: State, it: Iteration) -> None:
         """Fit both modes of each item that may have two, each chain seeing to one at a time."""
         tuning, chains = self.tuning, len(state.lam)
-        counts = answers_by_bin(self.layout, it, chains, self._eligible)
+        counts = answers_by_bin(self.setup, self.layout, it, chains, self._eligible)
         rival = modes.has_rival(counts, self._sides(state)).any(axis=0)
         suspects = np.flatnonzero(tuning.jumps | (rival & (tuning.crossings < _BRISK / 2)))
         for first in range(0, len(suspects), chains):

@@ -1,0 +1,57 @@
+"""Listed responses give what the same responses give when dense."""
+
+import numpy as np
+import pytest
+
+from hmirt_dask._kernels.subjects import likelihood
+from hmirt_dask._kernels.subjects.records import Exam, Quadratic, tile_of
+from hmirt_dask._kernels.tiles import TILE, rows
+from hmirt_dask._model.design import MISSING
+from hmirt_dask._sampler.layout import Layout
+from hmirt_dask._vector.jit import kernel
+from hmirt_dask._vector.lanes import FIXED_POINT
+from tests.kernels.plain import as_lists, subjects_of
+from tests.sampler import joint_kinds, joint_model
+
+
+@kernel
+def by_subject(exam, subjects, tile, loglik, derivatives, spare):
+    own = tile_of(subjects, tile)
+    likelihood.by_subject(exam, own, subjects.eps[tile], loglik, derivatives, spare)
+
+
+@pytest.fixture(params=[joint_model, joint_kinds.CURVES], ids=["probit", "logit and partial"])
+def case(request):
+    """Two candidates, and three tiles: one with holes, one empty, and one cut short."""
+    rng, layout = np.random.default_rng(0), Layout(request.param.DESIGN)
+    values = layout.to_values(request.param.draw_parameters(rng, 2)).astype("f4")
+    responses = rng.integers(layout.items.categories[:, None], size=(3, len(layout.free), TILE))
+    responses[rng.random(responses.shape) < 0.7] = responses[1] = responses[2, :, 9:] = MISSING
+    theta = rng.normal(0, 4, (3, layout.traits, TILE)).astype("f4")
+    dense = subjects_of(2 * TILE + 9, responses.astype("u1"), theta)
+    dense.weights[:] *= rng.uniform(0, 3, dense.weights.shape)
+    dense = dense._replace(weighted=True)
+    return layout, values, (dense, as_lists(dense, layout.items))
+
+
+@pytest.mark.parametrize("tile", range(3))
+def test_by_subject(case, tile):
+    (layout, values, both), found = case, []
+    for subjects in both:
+        loglik, n = rows(), layout.traits
+        derivatives = Quadratic(rows(n + 1), rows(n, n))
+        exam = Exam(layout.items, layout.tree, values[0])
+        by_subject(exam, subjects, tile, loglik, derivatives, rows())
+        found.append(np.vstack([loglik, derivatives.linear, *derivatives.precision]))
+    assert (found[0][0].min() < -10) == (tile != 1)
+    np.testing.assert_allclose(*found, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("every", [1, 3])
+def test_by_item(case, every):
+    layout, values, both = case
+    chosen, sums = np.arange(0, len(layout.free), every), np.zeros((2, 2, len(layout.free)), int)
+    for subjects, own in zip(both, sums, strict=True):
+        likelihood.by_item(layout.items, chosen, values, subjects, subjects.eps, own)
+    assert np.flatnonzero(sums[1, 0]).tolist() == chosen.tolist()
+    np.testing.assert_allclose(*sums / FIXED_POINT, rtol=1e-5)
