@@ -27,6 +27,10 @@ _GROUPS_WORTH = 80
 _HIDDEN, _MOST_DIRECTIONS = 0.8, 8
 """Differences serve the directions in which more than this share is hidden."""
 
+_SMOOTH_DIRECTIONS, _QUIET_DRAWS = 6, 16
+"""A regression pulls on the items by bending the traits' scales, which is in the few most hidden
+directions of each. In all others the estimate is noise, unless each subject has this many draws."""
+
 _LAMBDA_NUDGE, _ITEM_NUDGE = 0.01, 5e-4
 """Their steps, as a share of 1 - λ² and of a unit of θ. Less would drown in float32's rounding."""
 
@@ -56,7 +60,13 @@ def coupled(
     steps = -np.copysign(_LAMBDA_NUDGE, values[lam]) * (1 - values[lam] ** 2)
     by_lam = np.tile(values, (len(steps), 1))
     by_lam[:, lam] += np.diag(steps)
-    directions = _most_hidden(surrogate, centre, coupling[items, items])
+    shares, axes = np.linalg.eigh(coupling[items, items])
+    table = slice(of_lam.stop, None)
+    if each < _QUIET_DRAWS:
+        smooth = axes[:, -_SMOOTH_DIRECTIONS * passes.source.unknowns.design.n_first :]
+        coupling[items, table] = smooth @ (smooth.T @ coupling[items, table])
+        coupling[table, items] = coupling[items, table].T
+    directions = _item_steps(surrogate, centre, axes[:, shares > _HIDDEN][:, -_MOST_DIRECTIONS:])
     by_items = centre.x + _ITEM_NUDGE * np.sqrt(passes.subjects) * directions
     nudged = [*by_lam, *map(space.values, by_items)]
     changes = np.empty((len(nudged), len(coupling)))
@@ -74,7 +84,7 @@ def coupled(
     coupling[:, of_lam] = coupling[of_lam].T.copy()
     if len(by_items):
         f = np.array([surrogate.unclipped(centre.priors, x) for x in by_items])[:, items]
-        changes, table = changes[len(steps) :], slice(of_lam.stop, None)
+        changes = changes[len(steps) :]
         _make_agree(coupling[items, items], f.T, changes[:, items].T)
         coupling[items, table] += np.linalg.pinv(f) @ (
             changes[:, table] - f @ coupling[items, table]
@@ -96,13 +106,11 @@ def _on_all_nodes(surrogate: Surrogate, passes: Passes) -> list[np.ndarray]:
     return found
 
 
-def _most_hidden(surrogate: Surrogate, centre: Centre, hidden: np.ndarray) -> np.ndarray:
-    """(direction, coordinate) steps of the items that move f by about a leading eigenvector."""
-    shares, axes = np.linalg.eigh(hidden)
-    axes = axes[:, shares > _HIDDEN][:, -_MOST_DIRECTIONS:]
+def _item_steps(surrogate: Surrogate, centre: Centre, axes: np.ndarray) -> np.ndarray:
+    """(direction, coordinate) steps of the items that move f by about each of the `axes`."""
     if not axes.size:
         return np.empty((0, len(centre.x)))
-    jacobian = surrogate.jacobian(centre.priors, centre.x)[: len(hidden)]
+    jacobian = surrogate.jacobian(centre.priors, centre.x)[: len(axes)]
     normal = jacobian.T @ jacobian + sparse.identity(len(centre.x))
     return splu(sparse.csc_array(normal)).solve(jacobian.T @ axes).T
 

@@ -188,12 +188,20 @@ def _step(
         trial = x.copy()
         trial[joint] += step[joint]
         trial = maximise(space, priors, trial, surrogate.counts_under(pull / (1 + damping)))
-        tally = passes.tally(space.values(trial))
-        height = tally.log_likelihood + space.log_prior(priors, trial)
-        if height > peak.height - min(_ROUNDING, promise / 4):
-            centre = Centre(space, priors, trial, tally)
-            damping *= 0.2 if height - peak.height > promise / 4 else 0.7
-            higher = Peak(centre, surrogate.moved(priors, trial, tally), height)
-            return higher, max(damping, _LEAST_DAMPING)
+        there = _moved(passes, peak, trial)
+        # V's noise makes a table's steps overshoot, which damping hardly shortens.
+        if len(space.rest.precision) and abs(there.height - peak.height) < promise / 3:
+            halfway = _moved(passes, peak, (peak.centre.x + trial) / 2)
+            there = halfway if halfway.height > there.height else there
+        if there.height > peak.height - min(_ROUNDING, promise / 4):
+            damping *= 0.2 if there.height - peak.height > promise / 4 else 0.7
+            return there, max(damping, _LEAST_DAMPING)
         damping = max(5 * damping, 0.01)
     return None, 1.0
+
+
+def _moved(passes: Passes, peak: Peak, x: np.ndarray) -> Peak:
+    space, priors = peak.centre.space, peak.centre.priors
+    tally = passes.tally(space.values(x))
+    height = tally.log_likelihood + space.log_prior(priors, x)
+    return Peak(Centre(space, priors, x, tally), peak.surrogate.moved(priors, x, tally), height)
