@@ -1,7 +1,7 @@
 """How a shard holds sparse responses: each tile's in a list, with responses in the vector lanes.
 
-A list runs item by item, within runs of items of one shape. Each run is padded with `MISSING` to
-whole vectors, so that one vector takes one branch of `curve.py`.
+A list runs item by item, within runs of items of one shape; those on a single trait share that
+too. Each run is padded with `MISSING` to whole vectors, so that a vector takes one branch.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,8 +18,8 @@ from hmirt_dask._vector.trace import LANES
 BYTES = 6
 """Of a response."""
 
-ETA, GUESS, CUTS = range(3)
-"""The rows of the scratch that hold a vector's aθ, its c and, from there on, its cuts."""
+SLOPE, ETA, GUESS, CUTS = range(4)
+"""The rows of the scratch that hold a vector's a, aθ, c and, from there on, cuts."""
 
 
 class Lists(NamedTuple):
@@ -46,7 +46,8 @@ def no_lists(tiles: int) -> Lists:
 
 def listed(blocks: Iterable[Listed], items: Items) -> Lists:
     """From blocks, all but the last of which are whole tiles."""
-    shapes = np.column_stack([items.kind, items.categories, items.width])
+    trait = items.traits[:, 0] * (items.width == 1)
+    shapes = np.column_stack([items.kind, items.categories, items.width, trait])
     shape = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()
     lengths, item, subject, answer = zip(*_tiles(blocks, shape), strict=True)
     return Lists(

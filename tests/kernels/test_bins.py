@@ -24,7 +24,9 @@ ONE_TRAIT[:, 1] = True
 @pytest.mark.parametrize("listed", [False, True])
 def test_cells_hold_the_moments_of_their_subjects(loads, tiles, listed):
     rng, layout = np.random.default_rng(0), Layout(dataclasses.replace(DESIGN, loads=loads))
-    items, cells = layout.items, cells_for(SimpleNamespace(listed=False), layout, 1000)
+    counts = np.resize([10, 5000], (len(loads), 1))
+    setup = SimpleNamespace(listed=listed, counts=counts, cohort=1000)
+    items, cells = layout.items, cells_for(setup, layout, 1000)
     responses = rng.integers(items.categories[:, None], size=(tiles, len(loads), TILE))
     responses[rng.random(responses.shape) < 0.2] = MISSING
     # On this grid float32 is exact, and no subject is on the edge of a bin.

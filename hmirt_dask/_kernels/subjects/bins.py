@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._kernels.items.curve import Items
+from hmirt_dask._kernels.lists import Lists
 from hmirt_dask._kernels.responses import answers
-from hmirt_dask._kernels.subjects.records import Subjects
+from hmirt_dask._kernels.subjects.records import Subjects, tile_of
 from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._vector.jit import inline, kernel, routine
@@ -118,20 +119,47 @@ def tally_lists(
     sums: np.ndarray,
 ) -> None:
     """`tally` of listed responses, one at a time. Every item may have bins of its own."""
-    starts, item, subject, answer, _ = subjects.lists
     free = np.zeros(len(items.width), np.bool_)
     for i in cells.members:
         free[i] = True
+    terms = np.zeros(TILE * compiled_cell_size(1), np.int64)
     for tile in range(len(thetas)):
-        theta, weights = thetas[tile], subjects.weights[tile]
-        for k in range(np.uintp(starts[tile]), np.uintp(starts[tile + 1])):
-            i, j, y = item[k], subject[k], answer[k]
+        lists, weights = tile_of(subjects, tile).lists, subjects.weights[tile]
+        _tally_list(items, cells, free, directions, lists, thetas[tile], weights, terms, sums)
+
+
+@routine
+def _tally_list(
+    items: Items,
+    cells: Cells,
+    free: np.ndarray,
+    directions: np.ndarray,
+    lists: Lists,
+    theta: np.ndarray,
+    weights: np.ndarray,
+    terms: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """`terms` is scratch, for those of the trait that was last met."""
+    ready, reach = -1, np.float32(_REACH[0])
+    for k in range(lists.starts[0], lists.starts[1], LANES):
+        item, subject, answer = lists.item[k:], lists.subject[k:], lists.answer[k:]
+        traits, width = items.traits[item[0]], items.width[item[0]]
+        if width == 1 and traits[0] != ready:
+            _terms(traits, 1, theta, weights, terms)
+            ready = traits[0]
+        row, stride = theta[traits[0]], cells.stride[item[0]]
+        for lane in range(LANES):
+            i, j, y = item[lane], subject[lane], answer[lane]
             if y == MISSING or not free[i]:
                 continue
-            if items.width[i] == 1:
-                _add_one(items, cells, directions, i, 1, y, theta, j, weights[j], sums)
-            else:
-                _add_one(items, cells, directions, i, items.width[i], y, theta, j, weights[j], sums)
+            if width > 1:
+                _add_one(items, cells, directions, i, y, theta, j, weights[j], sums)
+                continue
+            count = cells.bins[i, 0]
+            along = (row[j] * directions[i, 0, 0] + reach) * np.float32(0.5 / _REACH[0])
+            index = min(max(int(along * np.float32(count)), 0), count - 1)
+            add_four(sums, cells.base[i] + index * stride + y * 4, terms, j * 4)
 
 
 @inline
@@ -140,16 +168,15 @@ def _add_one(
     cells: Cells,
     directions: np.ndarray,
     i: int,
-    width: int,
     y: int,
     theta: np.ndarray,
     j: int,
     weight: np.float32,
     sums: np.ndarray,
 ) -> None:
-    """Add subject j's answer y to its cell of item i."""
-    index, traits = 0, items.traits[i]
-    for axis in range(min(width, 2)):
+    """Add subject j's answer y to its cell of item i, which is on several traits."""
+    index, traits, width = 0, items.traits[i], items.width[i]
+    for axis in range(2):
         along, count = np.float32(_REACH[axis]), cells.bins[i, axis]
         for s in range(width):
             along += theta[np.uintp(traits[s]), j] * directions[i, axis, s]

@@ -102,7 +102,7 @@ def by_item(
     thetas: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add each chosen item's log-likelihood under each candidate vector of values.
+    """Add each chosen item's log-likelihood under each candidate vector of values. Others get 0.
 
     candidates (candidate, value); thetas (tile, trait, TILE); sums (candidate, item) in fixed
     point.
@@ -121,6 +121,9 @@ def by_item(
             for i in chosen:
                 for k in range(len(candidates)):
                     sums[k, i] += _weighted(items, i, candidates[k], own.responses, theta, weights)
+    for k in range(len(candidates)):
+        for i in range(len(wanted)):
+            sums[k, i] *= wanted[i]
 
 
 @routine

@@ -2,68 +2,59 @@
 
 import numpy as np
 
-from hmirt_dask._kernels.items.curve import Curve, Items, response
+from hmirt_dask._kernels.items.curve import Curve, Items, is_plain, plain_response, response
 from hmirt_dask._kernels.items.dichotomous import guesses
 from hmirt_dask._kernels.items.probability import log_of
-from hmirt_dask._kernels.lists import CUTS, ETA, GUESS, Lists
+from hmirt_dask._kernels.lists import CUTS, ETA, GUESS, SLOPE, Lists
 from hmirt_dask._kernels.subjects.records import Exam, Quadratic
 from hmirt_dask._vector.jit import inline, routine
-from hmirt_dask._vector.lanes import fixed, load, store
+from hmirt_dask._vector.lanes import FIXED_POINT, Lanes, load, store
 from hmirt_dask._vector.trace import LANES
 
-_LOG, _SLOPE, _WEIGHT = ETA, GUESS, CUTS
-"""The rows of the scratch that take a vector's results."""
+_LOG, _RISE, _WEIGHT = ETA, GUESS, CUTS
+"""The rows of the scratch that take a vector's results: log p and its derivatives."""
 
 
 @inline
-def _gather(
-    items: Items, values: np.ndarray, lists: Lists, k: int, theta: np.ndarray, width: int, cuts: int
-) -> None:
-    scratch, item, subject = lists.scratch, lists.item[k:], lists.subject[k:]
-    for lane in range(LANES):
-        i, j = item[lane], subject[lane]
-        at, eta = np.uintp(items.offset[i]), np.float32(0.0)
-        for s in range(width):
-            eta += values[at + np.uintp(s)] * theta[np.uintp(items.traits[i, s]), j]
-        scratch[ETA, lane] = eta
-        for m in range(cuts):
-            scratch[CUTS + m, lane] = values[at + np.uintp(width + m)]
-        scratch[GUESS, lane] = values[at + np.uintp(width + cuts)]
-
-
-@routine
-def _respond(items: Items, values: np.ndarray, lists: Lists, k: int, theta: np.ndarray) -> None:
-    """Leave in the scratch the results of the responses from k."""
-    scratch, i = lists.scratch, lists.item[k]
-    width, categories = items.width[i], items.categories[i]
-    if width == 1 and categories == 2:
-        _gather(items, values, lists, k, theta, 1, 1)
-    else:
-        _gather(items, values, lists, k, theta, width, categories - 1)
-    b, c = load(scratch[CUTS], 0), guesses(load(scratch[GUESS], 0))
-    curve = Curve(scratch, CUTS, categories, items.kind[i], b, c)
-    p, extra, slope, weight = response(curve, load(lists.answer, k), load(scratch[ETA], 0))
+def _keep(scratch: np.ndarray, p: Lanes, extra: Lanes, rise: Lanes, weight: Lanes) -> None:
     store(scratch[_LOG], 0, log_of(p, extra))
-    store(scratch[_SLOPE], 0, slope)
+    store(scratch[_RISE], 0, rise)
     store(scratch[_WEIGHT], 0, weight)
 
 
 @inline
-def _scatter(
-    exam: Exam, lists: Lists, k: int, width: int, loglik: np.ndarray, derivatives: Quadratic
-) -> None:
-    items, values, (linear, precision) = exam.items, exam.values, derivatives
-    scratch, item, subject = lists.scratch, lists.item[k:], lists.subject[k:]
+def _plain(items: Items, values: np.ndarray, lists: Lists, k: int, theta: np.ndarray) -> None:
+    """Leave in the scratch the results of the responses from k, with derivatives by their one θ."""
+    scratch, item, subject, first = lists.scratch, lists.item[k:], lists.subject[k:], lists.item[k]
+    slopes, etas, cs, cuts = scratch[SLOPE], scratch[ETA], scratch[GUESS], scratch[CUTS]
+    row = theta[items.traits[first, 0]]
     for lane in range(LANES):
-        i, j = item[lane], subject[lane]
-        at = np.uintp(items.offset[i])
-        loglik[j] += scratch[_LOG, lane]
+        at = np.uintp(items.offset[item[lane]])
+        slopes[lane], etas[lane] = values[at], row[subject[lane]]
+        cuts[lane], cs[lane] = values[at + np.uintp(1)], values[at + np.uintp(2)]
+    a = load(slopes, 0)
+    curve = Curve(scratch, CUTS, 2, items.kind[first], load(cuts, 0), guesses(load(cs, 0)))
+    p, extra, rise, weight = plain_response(curve, load(lists.answer, k), a * load(etas, 0))
+    _keep(scratch, p, extra, rise * a, weight * a * a)
+
+
+@routine
+def _general(items: Items, values: np.ndarray, lists: Lists, k: int, theta: np.ndarray) -> None:
+    """The same for items of any shape, with derivatives by aθ."""
+    scratch, first = lists.scratch, lists.item[k]
+    width, categories = items.width[first], items.categories[first]
+    for lane in range(LANES):
+        i, j, eta = lists.item[k + lane], lists.subject[k + lane], np.float32(0.0)
+        own = values[items.offset[i] :]
         for s in range(width):
-            t, a = np.uintp(items.traits[i, s]), values[at + np.uintp(s)]
-            linear[t, j] += scratch[_SLOPE, lane] * a
-            for r in range(s + 1):
-                both = a * values[at + np.uintp(r)]
-                precision[t, np.uintp(items.traits[i, r]), j] += scratch[_WEIGHT, lane] * both
+            eta += own[s] * theta[items.traits[i, s], j]
+        for m in range(categories - 1):
+            scratch[CUTS + m, lane] = own[width + m]
+        scratch[ETA, lane], scratch[GUESS, lane] = eta, own[width + categories - 1]
+    b, c = load(scratch[CUTS], 0), guesses(load(scratch[GUESS], 0))
+    curve = Curve(scratch, CUTS, categories, items.kind[first], b, c)
+    p, extra, rise, weight = response(curve, load(lists.answer, k), load(scratch[ETA], 0))
+    _keep(scratch, p, extra, rise, weight)
 
 
 @routine
@@ -71,13 +62,29 @@ def add_by_subject(
     exam: Exam, lists: Lists, theta: np.ndarray, loglik: np.ndarray, derivatives: Quadratic
 ) -> None:
     """Add the first tile of `lists` to its row `loglik`, and to the `derivatives` by θ."""
+    items, values, scratch = exam.items, exam.values, lists.scratch
+    logs, rises, weights = scratch[_LOG], scratch[_RISE], scratch[_WEIGHT]
     for k in range(lists.starts[0], lists.starts[1], LANES):
-        _respond(exam.items, exam.values, lists, k, theta)
-        width = exam.items.width[lists.item[k]]
-        if width == 1:
-            _scatter(exam, lists, k, 1, loglik, derivatives)
-        else:
-            _scatter(exam, lists, k, width, loglik, derivatives)
+        item, subject = lists.item[k:], lists.subject[k:]
+        if is_plain(items, item[0]):
+            _plain(items, values, lists, k, theta)
+            t = items.traits[item[0], 0]
+            linear, precision = derivatives.linear[t], derivatives.precision[t, t]
+            for lane in range(LANES):
+                j = subject[lane]
+                loglik[j] += logs[lane]
+                linear[j] += rises[lane]
+                precision[j] += weights[lane]
+            continue
+        _general(items, values, lists, k, theta)
+        for lane in range(LANES):
+            i, j = item[lane], subject[lane]
+            a, traits = values[items.offset[i] :], items.traits[i]
+            loglik[j] += logs[lane]
+            for s in range(items.width[i]):
+                derivatives.linear[traits[s], j] += rises[lane] * a[s]
+                for r in range(s + 1):
+                    derivatives.precision[traits[s], traits[r], j] += weights[lane] * a[s] * a[r]
 
 
 @routine
@@ -90,13 +97,21 @@ def add_by_item(
     weights: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add the first tile of `lists` to `sums`, in fixed point, for the items that are `wanted`."""
+    """Add the first tile of `lists` to `sums`, in fixed point, for the items that are `wanted`.
+
+    Some others gain a part of theirs.
+    """
+    logs = lists.scratch[_LOG]
     for k in range(lists.starts[0], lists.starts[1], LANES):
         item, subject, first = lists.item[k:], lists.subject[k:], 0
         while first < LANES and not wanted[item[first]]:
             first += 1
-        if first < LANES:
-            _respond(items, values, lists, k, theta)
-            for lane in range(LANES):
-                term = fixed(lists.scratch[_LOG, lane] * weights[subject[lane]])
-                sums[item[lane]] += term * wanted[item[lane]]
+        if first == LANES:
+            continue
+        if is_plain(items, item[0]):
+            _plain(items, values, lists, k, theta)
+        else:
+            _general(items, values, lists, k, theta)
+        store(logs, 0, load(logs, 0) * FIXED_POINT)
+        for lane in range(LANES):
+            sums[item[lane]] += np.int64(logs[lane] * weights[subject[lane]])

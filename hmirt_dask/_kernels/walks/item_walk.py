@@ -103,6 +103,14 @@ def workspace(items: Items, cells: Cells, most_steps: int) -> Workspace:
 def walk(
     target: Target, plan: Plan, rng: np.random.Generator, work: Workspace, outcome: Outcome
 ) -> None:
+    _walk(target, plan, rng, work, outcome)
+
+
+@routine
+def _walk(
+    target: Target, plan: Plan, rng: np.random.Generator, work: Workspace, outcome: Outcome
+) -> None:
+    """As a routine it counts no references to its many views."""
     items, (occupied, path, step, trial, scatter) = target.items, work
     x, noise, y = step
     for i in target.cells.members:

@@ -10,7 +10,7 @@ import numpy as np
 from hmirt_dask._kernels.subjects import bins
 from hmirt_dask._kernels.walks import item_walk
 from hmirt_dask._kernels.walks.item_proposals import KINDS, Wide
-from hmirt_dask._sampler.cells import binned_sums, cells_for
+from hmirt_dask._sampler.cells import binned_sums, cells_for, seldom_met
 from hmirt_dask._sampler.item_likelihood import item_loglik
 from hmirt_dask._sampler.move import Move
 from hmirt_dask._sampler.protocol import of_chain
@@ -26,6 +26,9 @@ SHARES = {
 
 _EFFORT = 1.0
 """A walk has about this many steps, over the square of the share that are fresh draws."""
+
+_SELDOM_EFFORT = 0.5
+"""The share of that for a bank's items with few answers, whose walks cost more than their passes."""
 
 _MOST_WORK = 14_400
 """Steps times values in one walk, so that an item of many categories does not set a fit's pace.
@@ -128,7 +131,12 @@ class ItemWalk(Move):
         wanted = _EFFORT / (1e-3 + tuning.fresh * np.clip(tuning.mobility * 1.5, 0.3, 1.1)) ** 2
         short = it.rng.random((len(state.lam), len(size))) < 0.01 + tuning.refused / 2
         most = np.minimum(40 * size, 600 if it.adapting else np.minimum(600, _MOST_WORK // size))
-        return np.where(short, 4, np.clip(wanted, 8, most).astype(np.int64))
+        steps = np.clip(wanted, 8, most) * np.where(self._seldom_met, _SELDOM_EFFORT, 1)
+        return np.where(short, 4, steps.astype(np.int64))
+
+    @cached_property
+    def _seldom_met(self) -> np.ndarray:
+        return seldom_met(self.setup, self.setup.subjects)
 
     @contextmanager
     def _guided(self, guides: Guides | None) -> Iterator[None]:
