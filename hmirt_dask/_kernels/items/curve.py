@@ -56,6 +56,12 @@ def curve_of(items: Items, i: int, values: np.ndarray) -> Curve:
     return curve_at(values, items.offset[i] + items.width[i], items.categories[i], items.kind[i])
 
 
+@view
+def of_kind(curve: Curve, kind: int) -> Curve:
+    """The same curve. With a constant `kind`, a hot loop is compiled with no branch on it."""
+    return Curve(curve.values, curve.first, curve.categories, np.int64(kind), curve.b, curve.c)
+
+
 @inline
 def predictor(items: Items, i: int, values: np.ndarray, theta: np.ndarray, k: int) -> Lanes:
     """aθ of item i, for the subjects from k in a tile's `theta` (trait, TILE)."""

@@ -78,7 +78,7 @@ def tally(
     The time goes into scattered additions, so a subject is added once for several items, to a
     cell of their joint table, which is then summed into each item's.
     """
-    responses = subjects.responses
+    responses, categories = subjects.responses, items.categories
     block, room = min(_BLOCK, len(responses)), 0
     for i in cells.members:
         patterns = max(_PATTERNS, items.categories[i] + 1)
@@ -102,9 +102,9 @@ def tally(
                     if more > _PATTERNS:
                         break
                     stop, patterns = stop + 1, more
-                together = cells.members[at:stop]
+                together, size = cells.members[at:stop], compiled_cell_size(items.width[i])
                 for t in range(len(tiles)):
-                    _scatter(items, together, tiles[t], bins[t], places, terms[t], joint)
+                    _scatter(categories, size, together, tiles[t], bins[t], places, terms[t], joint)
                 _margins(items, cells, together, patterns, joint, sums)
                 at = stop
 
@@ -250,7 +250,8 @@ def _terms(
 
 @routine
 def _scatter(
-    items: Items,
+    categories: np.ndarray,
+    size: int,
     together: np.ndarray,
     responses: np.ndarray,
     bins: np.ndarray,
@@ -259,11 +260,10 @@ def _scatter(
     joint: np.ndarray,
 ) -> None:
     """Add a tile to `joint`, by bin and by each item's response, the last of which is missing."""
-    size = compiled_cell_size(items.width[together[0]])
     for k in range(0, TILE, LANES):
         place = load(bins, k)
         for i in together:
-            missing = items.categories[i]
+            missing = categories[i]
             place = place * (missing + 1) + least(answers(responses, i, k), missing)
         store(places, k, place * size)
     for part in range(0, size, 4):

@@ -3,9 +3,11 @@
 import numpy as np
 
 from hmirt_dask._kernels.items.curve import (
+    Curve,
     Items,
     curve_of,
     is_plain,
+    of_kind,
     plain_response,
     predictor,
     response,
@@ -16,6 +18,7 @@ from hmirt_dask._kernels.subjects.listed import add_by_item, add_by_subject
 from hmirt_dask._kernels.subjects.placed import by_standard, measure
 from hmirt_dask._kernels.subjects.records import Exam, Quadratic, Subjects, Tile, Tree, tile_of
 from hmirt_dask._kernels.tiles import TILE, clear
+from hmirt_dask._model.kinds import PROBIT
 from hmirt_dask._vector.jit import inline, kernel, routine
 from hmirt_dask._vector.lanes import Lanes, add, exact_total, fixed, load, spread, store
 from hmirt_dask._vector.trace import LANES
@@ -155,16 +158,32 @@ def _tile_by_item(
     for i in chosen:
         for candidate in range(len(candidates)):
             values = candidates[candidate]
-            curve, product, power = curve_of(items, i, values), spread(1.0), spread(0.0)
-            if is_plain(items, i):
-                a, thetas = values[items.offset[i]], theta[items.traits[i, 0]]
-                for k in range(0, TILE, LANES):
-                    y, eta = answers(responses, i, k), load(thetas, k) * a
-                    p, extra, _, _ = plain_response(curve, y, eta)
-                    product, power = times(product, power, p, extra)
+            curve = curve_of(items, i, values)
+            if curve.kind == PROBIT:
+                sums[candidate, i] += _of_tile(items, i, of_kind(curve, PROBIT), responses, theta)
             else:
-                for k in range(0, TILE, LANES):
-                    y, eta = answers(responses, i, k), predictor(items, i, values, theta, k)
-                    p, extra, _, _ = response(curve, y, eta)
-                    product, power = times(product, power, p, extra)
-            sums[candidate, i] += fixed(exact_total(log_of(product, power)))
+                sums[candidate, i] += _of_any_kind(items, i, curve, responses, theta)
+
+
+@routine
+def _of_any_kind(
+    items: Items, i: int, curve: Curve, responses: np.ndarray, theta: np.ndarray
+) -> int:
+    """Out of line, where it takes no registers from the probit loops."""
+    return _of_tile(items, i, curve, responses, theta)
+
+
+@inline
+def _of_tile(items: Items, i: int, curve: Curve, responses: np.ndarray, theta: np.ndarray) -> int:
+    values, product, power = curve.values, spread(1.0), spread(0.0)
+    if is_plain(items, i):
+        a, thetas = values[items.offset[i]], theta[items.traits[i, 0]]
+        for k in range(0, TILE, LANES):
+            p, extra, _, _ = plain_response(curve, answers(responses, i, k), load(thetas, k) * a)
+            product, power = times(product, power, p, extra)
+    else:
+        for k in range(0, TILE, LANES):
+            y, eta = answers(responses, i, k), predictor(items, i, values, theta, k)
+            p, extra, _, _ = response(curve, y, eta)
+            product, power = times(product, power, p, extra)
+    return fixed(exact_total(log_of(product, power)))

@@ -75,10 +75,11 @@ def _centre(sums: np.ndarray, width: int, out: np.ndarray) -> None:
 
 
 @routine
-def binned(items: Items, i: int, values: np.ndarray, occupied: Occupied, used: int) -> float:
-    """The binned log-likelihood of item i's own `values`, over the first `used` cells."""
-    loglik, table, width = 0.0, occupied.moments, items.width[i]
-    curve = curve_at(values, width, items.categories[i], items.kind[i])
+def binned(
+    values: np.ndarray, width: int, cuts: int, kind: int, occupied: Occupied, used: int
+) -> float:
+    """The binned log-likelihood of one item's `values`, over the first `used` cells."""
+    loglik, table, curve = 0.0, occupied.moments, curve_at(values, width, cuts + 1, kind)
     for k in range(0, used, LANES):
         mean = variance = spread(0.0)
         place = 1 + width

@@ -116,15 +116,15 @@ def _walk(
     for i in target.cells.members:
         width, cuts, steps = items.width[i], items.categories[i] - 1, plan.steps[i]
         priors = priors_from(target.priors, i, items.offset[i])
-        ordered, held = items.kind[i] != PARTIAL, width if target.tied[i] else 0
-        space = Space(width, cuts, target.guessing[i], ordered, occupied.pooled, priors)
+        kind, held = items.kind[i], width if target.tied[i] else 0
+        space = Space(width, cuts, target.guessing[i], kind != PARTIAL, occupied.pooled, priors)
         size, own, shares = dimensions(space), outcome.values[items.offset[i] :], plan.shares[i]
         fitted = Gaussian(plan.centres[i, : size - held], plan.roots[i])
         moving = Step(x[held:size], noise, y[held:size])
         used = gather(items, target.cells, target.sums, i, occupied)
         to_walk(space, own, x)
         first_prior = prior = from_walk(space, x, trial)
-        first = loglik = binned(items, i, own, occupied, used)
+        first = loglik = binned(own, width, cuts, kind, occupied, used)
         start = int(rng.random() * (steps + 1))
         _keep(path, start, space, held, x, loglik)
         if plan.learning_rate > 0 and math.isnan(fitted.centre[0]):
@@ -142,7 +142,7 @@ def _walk(
                 hastings = propose(space, fitted, plan.wide, shares, pick, moving)
             new_prior = from_walk(space, y, trial)
             if new_prior + hastings > -np.inf:
-                new = binned(items, i, trial, occupied, used)
+                new = binned(trial, width, cuts, kind, occupied, used)
                 if new - loglik + new_prior - prior + hastings > -rng.standard_exponential():
                     loglik, prior = new, new_prior
                     outcome.fresh[i] += pick < 0
