@@ -56,7 +56,8 @@ class Groups:
 
     def sample(self, design: Design, most: int, seed: int) -> list[Members]:
         """About `most` subjects in all: small groups whole, and equally many of the others."""
-        ordered = np.sort(self.sizes)
+        read, ordered = self.cohort.reader(design.items, design.codes), np.sort(self.sizes)
+        read.require_dense("The search for DIF")
         each = ((most - np.cumsum(ordered) + ordered) / np.arange(len(ordered), 0, -1)).max()
         chance = np.append(np.maximum(each, 1) / self.sizes, 0.0)
         random, parts = np.random.default_rng(seed), []
@@ -65,7 +66,7 @@ class Groups:
             rows = np.flatnonzero(random.random(stop - start) < chance[group])
             parts.append((start + rows, group[rows], weights[rows]))
         rows, group, weights = map(np.concatenate, zip(*parts, strict=True))
-        sheets = self.cohort.reader(design.items, design.codes)(rows)
+        sheets = read(rows)
         return [Members(sheets[group == g], weights[group == g]) for g in range(len(self.labels))]
 
     def _labels(self, start: int, stop: int) -> tuple[np.ndarray, list[str]]:

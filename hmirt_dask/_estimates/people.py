@@ -101,7 +101,9 @@ class Source:
             chosen = np.random.default_rng(chunk).random(len(group)) < rates[group]
             weight = weight * chosen / rates[group]
         rows = np.flatnonzero(weight)
-        by_item = self.cohort.reader(self.design.items, self.design.codes)(start + rows)
+        read = self.cohort.reader(self.design.items, self.design.codes)
+        read.require_dense("An estimate")
+        by_item = read(start + rows)
         sheets, answered = (
             np.empty_like(by_item, order="C"),
             answered_by_trait(self.design, by_item),

@@ -5,9 +5,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._model.design import MISSING, Design
+from hmirt_dask._model.design import Design
 from hmirt_dask._model.regression import Regression
-from hmirt_dask._population.census import Census, runs
+from hmirt_dask._population.census import Census
 from hmirt_dask._store.background import Backgrounds, spans
 from hmirt_dask._store.cohort import Cohort
 
@@ -69,12 +69,11 @@ def _check_links(design: Design, cohort: Cohort, place: str) -> None:
     groups, names = Backgrounds(cohort, column), np.array(regression.groups, object)
     seen = np.zeros((len(names), len(design.items)), bool)
     for start, stop in spans(cohort):
-        found = [run for run in runs(groups.span(start, stop).group) if not seen[run[0]].all()]
-        if not found:
+        group = groups.span(start, stop).group
+        if seen[np.unique(group)].all():
             continue
-        given = read(np.arange(start, stop)) != MISSING
-        for g, rows in found:
-            seen[g] |= given[rows].any(axis=0)
+        given = read.listed(np.arange(start, stop))
+        seen[group[given.rows], given.items] = True
         if all(_parts(design, seen, t).max() == 0 for t in range(design.n_first)):
             return
     for t, trait in enumerate(design.traits[: design.n_first]):

@@ -171,6 +171,8 @@ def plan(
             undecided = given | {"seed": options.seed}
     if undecided:
         options = settle(undecided | {"sampler": "marginal"}, None, url)
+    elif not stored:
+        options = options.for_items(len(design.items))
     if options.sampler == "marginal" and (refusal := choice.refusal(design, options)):
         raise choice.refused(refusal)
 

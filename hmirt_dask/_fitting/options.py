@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -33,6 +33,8 @@ _LENGTHS, _MOST_EXTENDED = {"chains", "warmup", "draws", "target_ess", "max_draw
 """Given none of these, `fast` goes on until it has converged, to so many times its draws at most.
 Where the data say little about each item, the learnt priors and the items move slowly together."""
 
+_LARGE_BANK = 10_000
+
 
 @dataclass(frozen=True)
 class Options:
@@ -55,6 +57,12 @@ class Options:
         if self.target_ess:
             return self.max_draws or 20 * self.draws
         return self.draws * (_MOST_EXTENDED if self.until_converged else 1)
+
+    def for_items(self, items: int) -> "Options":
+        """A large bank first runs half the default length, as it stores few of its draws."""
+        if not self.until_converged or items <= _LARGE_BANK:
+            return self
+        return replace(self, warmup=self.warmup // 2, draws=self.draws // 2)
 
     def next_stop(self, done: int) -> int:
         """The first count of draws, from `done` up, at which the ESS is compared with its target.

@@ -10,12 +10,8 @@ from hmirt_dask._sampler.protocol import Arrays, Setup
 from hmirt_dask._sampler.state import Iteration
 from hmirt_dask._vector.lanes import FIXED_POINT
 
-_FEW_ANSWERS = 2000
-
-
-def seldom_met(setup: Setup, subjects: int) -> np.ndarray:
-    """(item,) bool: it is a bank's, and has few answers among so many subjects."""
-    return setup.listed & (setup.counts.sum(axis=1) * (subjects / setup.cohort) < _FEW_ANSWERS)
+FEW_ANSWERS, _HANDFUL = 2000, 64
+"""To an item of a bank. With fewer, fewer bins serve."""
 
 
 def cells_for(setup: Setup, layout: Layout, subjects: int) -> Cells:
@@ -25,7 +21,9 @@ def cells_for(setup: Setup, layout: Layout, subjects: int) -> Cells:
     items, bins = layout.items, np.ones((len(layout.free), 2), np.int64)
     bins[:, 0] = 16 if subjects < 30_000 else 32 if subjects < 1_000_000 else 48
     bins[layout.design.guessing & (items.width > 1) & (subjects < 30_000), 1] = 6
-    bins[seldom_met(setup, subjects), 0] = 8
+    if setup.listed:
+        answers = setup.counts.sum(axis=1) * (subjects / setup.cohort)
+        bins[answers < FEW_ANSWERS, 0], bins[answers < _HANDFUL, 0] = 8, 4
     free = np.flatnonzero(layout.free)
     group = np.where(items.width[free] == 1, items.traits[free, 0], layout.traits + free)
     members = free[np.argsort(group, kind="stable")]

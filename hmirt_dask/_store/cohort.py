@@ -47,7 +47,7 @@ _LISTS = {f"listed/{name}": ["response"] for name in ("item", "byte", "option")}
 
 _MOST_DENSE_ITEMS = 10_000
 """A dense chunk is unpacked whole, however few its subjects: with so many items, to 330 MB."""
-_CELLS_IN_PIECE = 1 << 27
+_CELLS_IN_PIECE, _MOST_DENSE_CELLS = 1 << 27, 1 << 28
 _LAZY_CELLS = 1 << 24
 """In a Dask chunk of listed responses, at eight bytes each."""
 
@@ -273,6 +273,16 @@ class Reader:
         """Whether these items, in this cohort, are better worked on through `listed`."""
         responses = sum(sum(self.cohort.counts[k]) for k in self._column.tolist() if k >= 0)
         return is_sparse(responses, self.cohort.size, len(self._column))
+
+    def require_dense(self, job: str) -> None:
+        """Refuse a bank of which one chunk, as dense sheets, would flood the memory."""
+        subjects, items = min(self.cohort.size, CHUNK), len(self._column)
+        if self.sparse and subjects * items > _MOST_DENSE_CELLS:
+            raise InputError(
+                f"{job} works on whole answer sheets, and with as many subjects as "
+                f"{self.cohort.name} has it takes at most {_MOST_DENSE_CELLS // subjects:,} items, "
+                f"not {items:,}. Fit a part of the bank."
+            )
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Ascending row numbers -> (row, item) uint8, held item by item in memory."""

@@ -9,6 +9,7 @@ import xarray as xr
 
 import hmirt_dask as hm
 from benchmarks import made_up
+from hmirt_dask._fitting.options import settle
 from hmirt_dask._store import fit_writer
 
 QUIET = {"threads": 1, "progress": False}
@@ -121,3 +122,22 @@ def test_logistic_and_partial_credit_items_in_a_tree_with_groups():
     values = hm.export(fit, plausible_values=1, progress=False)["t0_pv1"].values
     assert np.corrcoef(values, lists["mean"][:, 0])[0, 1] > 0.5
     assert float(hm.item_fit(fit, **QUIET)["p_value"].median()) > 0.1
+
+
+@pytest.mark.parametrize("job", [hm.estimate, hm.dif])
+def test_jobs_on_whole_sheets_refuse_a_bank_that_would_flood_the_memory(exam, job, monkeypatch):
+    table = exam.table().assign(half=np.arange(500) % 2)
+    model = hm.Model(**exam.model(population={"groups": "half"}))
+    fit = hm.fit(table, model, **SHORT)
+    monkeypatch.setattr("hmirt_dask._store.cohort._MOST_DENSE_CELLS", 500 * 100)
+    with pytest.raises(hm.InputError, match="at most 100 items, not 120"):
+        job(fit, by="half", **QUIET)
+
+
+def test_only_a_large_bank_with_no_length_given_runs_half_as_long():
+    def length(given, items):
+        options = settle(given, None, "").for_items(items)
+        return options.warmup, options.draws
+
+    assert length({}, 10_001) == (250, 500)
+    assert length({}, 10_000) == length({"chains": 4}, 10_001) == (500, 1000)

@@ -72,7 +72,8 @@ def test_one_trait_with_every_item_fixed_and_awkward_subjects(text_of):
     fixed = {f"q{k}": {"a": 1.0, "b": k / 4 - 0.5, "codes": [0, 1]} for k in range(5)}
     answers = np.random.default_rng(0).integers(2, size=(30, 5))
     table = pd.DataFrame(answers, [f"<script>{k}" for k in range(30)], list(fixed))
-    text = text_of(hm.fit(table, hm.Model({"t": "q*"}, fixed={"items": fixed}), **RUN))
+    model = hm.Model({"t": "q*"}, fixed={"items": fixed}, population={"standard": True})
+    text = text_of(hm.fit(table, model, **RUN))
     assert "no hierarchy" in text
     assert "Worst subjects:</b> &lt;script&gt;" in text
     assert text.count("<script>") == 1

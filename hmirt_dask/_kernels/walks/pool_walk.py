@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._kernels.items.curve import Items
-from hmirt_dask._kernels.priors import log_student
 from hmirt_dask._model.pools import (
     C_MODE,
     C_WEIGHT,
@@ -150,15 +149,23 @@ def _slope_moments(pool: Pool, rank: int) -> tuple[float, float]:
 
 
 @inline
+def _times(product: float, log: float, z: float, freedom: float) -> tuple[float, float]:
+    """`product` × exp(`log`), times a t's 1 + z² / `freedom`. That spares most logarithms."""
+    product *= 1 + z * z * (1 / freedom)
+    return (product, log) if product < 1e100 else (1.0, log + math.log(product))
+
+
+@inline
 def _of_slopes(pool: Pool, rank: int, pooled: np.ndarray) -> float:
     centre, scale = pooled[pool.place[SLOPE_CENTRE, rank]], pooled[pool.place[SLOPE_SCALE, rank]]
     if scale < LEAST_SLOPE_SCALE * abs(centre):
         return -np.inf
-    density = -len(pool.members) * math.log(scale)
+    product, log = 1.0, 0.0
     for i in pool.members:
         z = (pool.values[pool.items.offset[i] + rank] - centre) / scale
-        density += log_student(z, SLOPE_FREEDOM)
-    return density
+        product, log = _times(product, log, z, SLOPE_FREEDOM)
+    log += math.log(product)
+    return -0.5 * (SLOPE_FREEDOM + 1) * log - len(pool.members) * math.log(scale)
 
 
 @inline
@@ -167,15 +174,16 @@ def _of_cuts(pool: Pool, pooled: np.ndarray) -> float:
     items, values, scale = pool.items, pool.values, pooled[pool.place[CUT_SCALE, 0]]
     if scale < LEAST_CUT_SCALE:
         return -np.inf
-    density, count = 0.0, 0
+    product, log, count = 1.0, 0.0, 0
     for i in pool.members:
         at, centre = items.offset[i], pooled[pool.place[CUT_CENTRE, 0]]
         for rank in range(items.width[i]):
             centre += pooled[pool.place[DIFFICULTY, rank]] * values[at + rank]
         for m in range(items.categories[i] - 1):
-            density += log_student((values[at + items.width[i] + m] - centre) / scale, CUT_FREEDOM)
+            z = (values[at + items.width[i] + m] - centre) / scale
+            product, log = _times(product, log, z, CUT_FREEDOM)
             count += 1
-    return density - count * math.log(scale)
+    return -0.5 * (CUT_FREEDOM + 1) * (log + math.log(product)) - count * math.log(scale)
 
 
 @inline

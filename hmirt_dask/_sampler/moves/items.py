@@ -10,7 +10,7 @@ import numpy as np
 from hmirt_dask._kernels.subjects import bins
 from hmirt_dask._kernels.walks import item_walk
 from hmirt_dask._kernels.walks.item_proposals import KINDS, Wide
-from hmirt_dask._sampler.cells import binned_sums, cells_for, seldom_met
+from hmirt_dask._sampler.cells import FEW_ANSWERS, binned_sums, cells_for
 from hmirt_dask._sampler.item_likelihood import item_loglik
 from hmirt_dask._sampler.move import Move
 from hmirt_dask._sampler.protocol import of_chain
@@ -28,7 +28,7 @@ _EFFORT = 1.0
 """A walk has about this many steps, over the square of the share that are fresh draws."""
 
 _SELDOM_EFFORT = 0.5
-"""The share of that for a bank's items with few answers, whose walks cost more than their passes."""
+"""The share of that for a bank's items with few answers, whose walks are most of their cost."""
 
 _MOST_WORK = 14_400
 """Steps times values in one walk, so that an item of many categories does not set a fit's pace.
@@ -136,7 +136,8 @@ class ItemWalk(Move):
 
     @cached_property
     def _seldom_met(self) -> np.ndarray:
-        return seldom_met(self.setup, self.setup.subjects)
+        answers = self.setup.counts.sum(axis=1) * (self.setup.subjects / self.setup.cohort)
+        return self.setup.listed & (answers < FEW_ANSWERS)
 
     @contextmanager
     def _guided(self, guides: Guides | None) -> Iterator[None]:
