@@ -38,6 +38,8 @@ bench-long: .venv/.benchmarks .venv/.dev
 	$(BIN)/python -m benchmarks.dif
 	$(BIN)/python -m benchmarks.enem_scale
 	$(BIN)/python -m benchmarks.kinds
+	$(BIN)/python -m benchmarks.sparse cost
+	$(BIN)/python -m benchmarks.sparse assistments
 	$(BIN)/python -m benchmarks.peer_kinds
 
 paper: $(READY)
