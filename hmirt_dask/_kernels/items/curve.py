@@ -59,7 +59,7 @@ def curve_of(items: Items, i: int, values: np.ndarray) -> Curve:
 @view
 def of_kind(curve: Curve, kind: int) -> Curve:
     """The same curve. With a constant `kind`, a hot loop is compiled with no branch on it."""
-    return Curve(curve.values, curve.first, curve.categories, np.int64(kind), curve.b, curve.c)
+    return Curve(curve.values, curve.first, curve.categories, int(kind), curve.b, curve.c)
 
 
 @inline
