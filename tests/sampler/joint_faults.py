@@ -121,7 +121,7 @@ FAULTS = {
         "random steps", item_space.from_walk, "priors.beta[0] *", "(priors.beta[0] - 1) *"
     ),
     "random place in the path": Fault(
-        "item walk", item_walk.walk, "int(rng.random() * (steps + 1))", "0", slow=True
+        "item walk", item_walk._walk, "int(rng.random() * (steps + 1))", "0", slow=True
     ),
     "exact correction": Fault(
         "item walk in one bin", ItemWalk.apply, "after - before - end.rise", "0 * end.rise"
