@@ -1,7 +1,6 @@
 """What the checks share: finding the responses, and one pass over their chunks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,14 +8,14 @@ import xarray as xr
 
 from hmirt_dask._engine import open_engine
 from hmirt_dask._files import PathLike
-from hmirt_dask._progress import progress
+from hmirt_dask._in_order import in_order
 from hmirt_dask._results.files import check_file
 from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._scoring.matching import report_match
 from hmirt_dask._scoring.run import paths_among
 from hmirt_dask._sources.as_cohort import as_cohort
-from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import chains_and_draws, cohort_of, design_of
 from hmirt_dask._vector.trace import LANES
 
@@ -57,25 +56,9 @@ def over_chunks(
     task: Callable[[int], R], cohort: Cohort, label: str, where: dict[str, Any], show: bool
 ) -> Iterator[R]:
     """`task(chunk)` for each chunk, in the cohort's order. `where` has the engine's options."""
-    chunks, early, due = -(-cohort.size // CHUNK), dict[int, R](), 0
-    with (
-        open_engine(**where, subjects=cohort.size) as engine,
-        progress(label, chunks, show=show) as advance,
-    ):
+    with open_engine(**where, subjects=cohort.size) as engine:
         engine.url_check(cohort.url)
-        advance(0)
-        for chunk, result in engine.map(
-            partial(_numbered, task), range(chunks), name=label.lower()
-        ):
-            early[chunk] = result
-            while due in early:
-                yield early.pop(due)
-                due += 1
-            advance(due)
-
-
-def _numbered(task: Callable[[int], R], chunk: int) -> tuple[int, R]:
-    return chunk, task(chunk)
+        yield from in_order(engine, task, cohort.size, label, show)
 
 
 def blocks(sheets: np.ndarray, size: int) -> Iterator[np.ndarray]:

@@ -21,8 +21,7 @@ from hmirt_dask._estimates.people import People, Source, sample_size, sampling_r
 from hmirt_dask._estimates.pilot import Pilot
 from hmirt_dask._estimates.solution import Solution
 from hmirt_dask._estimates.statistics import normal_variances
-from hmirt_dask._progress import progress
-from hmirt_dask._store.cohort import CHUNK
+from hmirt_dask._in_order import in_order
 
 R = TypeVar("R")
 
@@ -157,22 +156,7 @@ class Study:
         ]
 
     def _over_chunks(self, engine: Engine, task: Callable[[int], R], label: str) -> Iterator[R]:
-        """In the cohort's order, so that sums are the same on every engine."""
-        chunks, early, due = -(-self.source.cohort.size // CHUNK), dict[int, R](), 0
-        with progress(label, chunks, show=self.show) as advance:
-            advance(0)
-            for chunk, reply in engine.map(
-                partial(_numbered, task), range(chunks), name="estimate"
-            ):
-                early[chunk] = reply
-                while due in early:
-                    yield early.pop(due)
-                    due += 1
-                advance(due)
-
-
-def _numbered(task: Callable[[int], R], chunk: int) -> tuple[int, R]:
-    return chunk, task(chunk)
+        return in_order(engine, task, self.source.cohort.size, label, self.show)
 
 
 def _warn(message: str, groups: pd.Index) -> None:

@@ -40,8 +40,8 @@ class Lists(NamedTuple):
 
 def no_lists(tiles: int) -> Lists:
     """Those of a shard whose responses are dense."""
-    columns = (np.zeros(0, kind) for kind in (np.uint32, np.uint8, np.uint8))
-    return Lists(np.zeros(tiles + 1, np.int64), *columns, aligned((0, LANES)))
+    item, byte = np.zeros(0, np.uint32), np.zeros(0, np.uint8)
+    return Lists(np.zeros(tiles + 1, np.int64), item, byte, byte, aligned((0, LANES)))
 
 
 def listed(blocks: Iterable[Listed], items: Items) -> Lists:
@@ -49,12 +49,10 @@ def listed(blocks: Iterable[Listed], items: Items) -> Lists:
     trait = items.traits[:, 0] * (items.width == 1)
     shapes = np.column_stack([items.kind, items.categories, items.width, trait])
     shape = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()
-    lengths, item, subject, answer = zip(*_tiles(blocks, shape), strict=True)
-    return Lists(
-        np.cumsum([0, *lengths]),
-        *map(np.concatenate, (item, subject, answer)),
-        aligned((CUTS + int(items.categories.max()), LANES)),
-    )
+    lengths, *columns = zip(*_tiles(blocks, shape), strict=True)
+    item, subject, answer = map(np.concatenate, columns)
+    scratch = aligned((CUTS + int(items.categories.max()), LANES))
+    return Lists(np.cumsum([0, *lengths]), item, subject, answer, scratch)
 
 
 def _tiles(blocks: Iterable[Listed], shape: np.ndarray) -> Iterator[tuple]:
