@@ -22,12 +22,14 @@ class Move(ABC):
     name    Its tuning is saved as `<name>.<field>`, so a change of either needs a migration.
     stream  Which of the driver's random streams it draws from. Moves that name the same one take
             turns at it; a new move takes a new one, so that the others' numbers stay as they are.
+    listed  True if it is only for listed responses, and False if only for dense ones.
     tuning  A dataclass of the arrays that warm-up adapts. Their first values must make a sound
             move, since a checkpoint that lacks them resumes from those.
     """
 
     name: ClassVar[str]
     stream: ClassVar[int] = 0
+    listed: ClassVar[bool | None] = None
     tuning: Any
 
     def __init__(self, setup: Setup, layout: Layout, start: State, subjects: int) -> None:

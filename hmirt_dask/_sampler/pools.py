@@ -64,10 +64,10 @@ class Pools:
         place[family, role, rank] = np.arange(len(found))
         members = [np.zeros(0, np.int64), *(family.items for family in self._members)]
         starts = np.cumsum([len(items) for items in members])
-        self._families = pool_walk.Families(np.concatenate(members), starts, place)
+        self.families = pool_walk.Families(np.concatenate(members), starts, place)
         # Fixed items belong to the last row of `place`, which names no entry.
         family_of = np.full(len(layout.free), -1)
-        family_of[self._families.members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        family_of[self.families.members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         self._of_slopes = place[family_of[layout.slope_item], :, layout.slope_rank].T
         self._of_cuts = place[family_of[layout.cut_item], :, 0].T
         self._of_guesses = place[family_of, :, 0].T
@@ -126,8 +126,13 @@ class Pools:
                 rng.standard_normal(shape), rng.standard_exponential(shape)
             )
             items, values = self._layout.items, np.ascontiguousarray(values)
-            pool_walk.walk(items, self._families, self.entries, values, random, pooled)
+            pool_walk.walk(items, self.families, self.entries, values, random, pooled)
         return pooled
+
+    def densities(self, chosen: np.ndarray, pooled: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """As `pool_walk.densities`."""
+        items, values = self._layout.items, np.ascontiguousarray(values)
+        return pool_walk.densities(items, self.families, self.entries, chosen, values, pooled)
 
     def rescaled(self, pooled: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """The same priors after θ is multiplied by `scale` (chain, trait), which may reflect it.

@@ -3,6 +3,7 @@
 from hmirt_dask._sampler.move import Move
 from hmirt_dask._sampler.moves.anchors import Anchors
 from hmirt_dask._sampler.moves.augmented import AugmentedTraits
+from hmirt_dask._sampler.moves.carried_priors import CarriedPriors
 from hmirt_dask._sampler.moves.collapsed import CollapsedTraits
 from hmirt_dask._sampler.moves.conjugate import Guessing, SlopesAndB
 from hmirt_dask._sampler.moves.correlations import Correlations
@@ -48,6 +49,7 @@ SAMPLERS: dict[str, tuple[type[Move], ...]] = {
         SharedSlopes,
         ItemWalk,
         PooledPriors,
+        CarriedPriors,
         KeepDraw,
         Anchors,
         RecentreClusters,
@@ -61,6 +63,5 @@ SAMPLERS: dict[str, tuple[type[Move], ...]] = {
 
 
 def moves_of(setup: Setup) -> tuple[type[Move], ...]:
-    # A jump visits every subject for one item, which in a bank would cost more than all the rest.
-    moves = (move for move in SAMPLERS[setup.sampler] if not (setup.listed and move is ModeJump))
+    moves = (move for move in SAMPLERS[setup.sampler] if move.listed in (None, setup.listed))
     return tuple(move for move in moves if move.suits(setup.design))

@@ -107,7 +107,7 @@ class World:
         jump = self.moves["jump"].tuning
         jump.jumps[:], jump.log_odds[:], jump.pooled[:] = (
             True,
-            [1.0, -0.7][: len(jump.jumps)],
+            np.resize([1.0, -0.7], len(jump.jumps)),
             [1.0, 0.2, 0.8],
         )
         jump.centres[:] = [[-0.8, 0.2, -0.8], [1.1, 0.3, -0.9]]

@@ -29,6 +29,7 @@ from hmirt_dask._marginal.walk import Walk
 from hmirt_dask._sampler import gauge
 from hmirt_dask._sampler.angle_step import AngleStep
 from hmirt_dask._sampler.moves.anchors import Anchors
+from hmirt_dask._sampler.moves.carried_priors import CarriedPriors
 from hmirt_dask._sampler.moves.items import ItemWalk
 from hmirt_dask._sampler.moves.jump import ModeJump
 from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
@@ -154,6 +155,10 @@ FAULTS = {
     ),
     "Jacobian of the scaled traits": Fault(
         "scale and lambda", scale_walk._density, "math.log(s / ", "math.log(1 / "
+    ),
+    "Jacobian of carried slopes": Fault("carried priors", CarriedPriors._stretch, " + share.sum()"),
+    "Jacobian of their scale": Fault(
+        "carried priors", CarriedPriors._stretch, "(1 + share", "(share"
     ),
     "Jacobian of a learnt scale": Fault("learnt priors", pool_walk._step, " + jacobian"),
     "normaliser of the learnt c": Fault(

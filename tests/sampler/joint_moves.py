@@ -11,10 +11,11 @@ from hmirt_dask._kernels.walks.item_proposals import KINDS
 from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.moves import augmented, items, jump, transport
 from hmirt_dask._sampler.moves.anchors import Anchors
+from hmirt_dask._sampler.moves.carried_priors import CarriedPriors
 from tests.kernels.plain import as_lists
 from tests.sampler import joint_correlated, joint_kinds, joint_model
 from tests.sampler.joint import Move
-from tests.sampler.joint_learnt import LearntModel
+from tests.sampler.joint_learnt import LEADING, LearntModel
 from tests.sampler.joint_model import DESIGN, PRIORS
 from tests.sampler.joint_population import SUBJECTS, Regressed
 
@@ -140,6 +141,14 @@ def whole(world):
     world.chains.step(world.shard.run)
 
 
+def carried_priors(world):
+    """Each of its two steps."""
+    move = CarriedPriors(world.chains._setup, world.layout, world.state, 6)
+    for _ in range(2):
+        world.apply(it := world.iteration(), "record")
+        move.apply(world.state, it)
+
+
 def whole_in_lists(world):
     """As a sparse cohort has it."""
     if not world.chains._setup.listed:
@@ -158,6 +167,11 @@ def reported(world):
 _ALL = "theta a cuts c lam"
 _CORRELATED = partial(Move, priors=joint_correlated)
 _LEARNT = LearntModel()
+_PAIRED = LearntModel(
+    design=replace(DESIGN, loads=DESIGN.loads[[0, 1, 2, 0, 4, 5, 6, 7, 8, 9]]),
+    leading=LEADING - {"graded:t0"} | {"guessing:t0"},
+)
+"""Two items are of one family."""
 _REGRESSED = partial(Move, subjects=SUBJECTS, times=2, replicates=1000, priors=Regressed())
 MOVES = {
     "augmented theta": Move(only("augmented"), "theta", "paper"),
@@ -190,6 +204,7 @@ MOVES = {
     ),
     "fast draw, correlated": _CORRELATED(reported, f"{_ALL} rho", times=2, replicates=1500),
     "learnt priors": Move(only("pooled"), "pooled", priors=_LEARNT),
+    "carried priors": Move(carried_priors, "a cuts pooled", priors=_PAIRED),
     "item walk, learnt priors": Move(walk, "a cuts c", times=2, priors=_LEARNT),
     "shift, learnt priors": Move(
         from_moments("shift"), "theta cuts pooled", times=2, priors=_LEARNT

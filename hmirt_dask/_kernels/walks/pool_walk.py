@@ -25,7 +25,7 @@ from hmirt_dask._model.pools import (
 )
 from hmirt_dask._vector.jit import inline, kernel, routine
 
-_STEP = 2.4
+STEP = 2.4
 """The best length of a random step in one dimension, in conditional SDs."""
 
 
@@ -85,7 +85,34 @@ def walk(
                 members = families.members[families.starts[f] : families.starts[f + 1]]
                 pool = Pool(items, members, values[chain], families.place[f])
                 noise, threshold = random.normals[chain, sweep], random.exponentials[chain, sweep]
-                _step(pool, entries, e, _STEP * noise[e], -threshold[e], pooled[chain])
+                _step(pool, entries, e, STEP * noise[e], -threshold[e], pooled[chain])
+
+
+@kernel
+def densities(
+    items: Items,
+    families: Families,
+    entries: Entries,
+    chosen: np.ndarray,
+    values: np.ndarray,
+    pooled: np.ndarray,
+) -> np.ndarray:
+    """(chosen, chain) the terms of the log prior that follow a slope's scale and those slopes, or a
+    difficulty, the cuts' centre and the cuts."""
+    found = np.zeros((len(chosen), len(pooled)))
+    for k, e in enumerate(chosen):
+        f = entries.family[e]
+        members, place = (
+            families.members[families.starts[f] : families.starts[f + 1]],
+            families.place[f],
+        )
+        partner = place[CUT_CENTRE, 0] if entries.role[e] == DIFFICULTY else e
+        for chain in range(len(pooled)):
+            pool = Pool(items, members, values[chain], place)
+            found[k, chain] = _density(pool, entries, e, partner, pooled[chain])
+            if partner == e and place[CUT_SCALE, 0] >= 0:
+                found[k, chain] += _of_cuts(pool, pooled[chain])
+    return found
 
 
 @routine

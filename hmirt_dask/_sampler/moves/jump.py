@@ -75,6 +75,7 @@ class ModeJump(Move):
 
     name = "jump"
     stream = 5
+    listed = False  # It visits every subject for one item, which would outweigh all the rest.
     tuning: Tuning
 
     @cached_property

@@ -1,0 +1,99 @@
+"""The learnt priors' slowest parameters, with a bank's items carried along."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hmirt_dask._kernels.walks import pool_walk
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.pools import CUT_CENTRE, CUT_SCALE, DIFFICULTY, SLOPE_CENTRE, SLOPE_SCALE
+from hmirt_dask._sampler.item_likelihood import item_loglik
+from hmirt_dask._sampler.move import Move
+from hmirt_dask._sampler.state import Iteration, State
+
+_WORTH = {SLOPE_SCALE: 50.0, DIFFICULTY: 6.0}
+"""About how many answers say as much as the prior does: of a slope, and of a cut."""
+
+
+class CarriedPriors(Move):
+    """Items with few answers follow their prior, and thousands of them pin it in turn. Here each
+    follows a step of it, by the prior's share in what is known of that item.
+
+    Iterations take turns at the slopes' scale, and at the line from slopes to cuts. Both steps can
+    be undone by the opposite noise. Given θ, each family has a verdict of its own.
+    """
+
+    name = "carried_priors"
+    stream = 12
+    listed = True
+
+    @classmethod
+    def suits(cls, design: Design) -> bool:
+        return bool(design.priors.learnt)
+
+    def apply(self, state: State, it: Iteration) -> None:
+        pools, role = self.layout.pools, (SLOPE_SCALE, DIFFICULTY)[it.number % 2]
+        chosen = np.flatnonzero(pools.has(role) & (pools.entries.rank == 0))
+        if not len(chosen):
+            return
+        values, pooled = state.values.copy(), state.pooled.copy()
+        answers = self._answers * (it.stage.subjects / self.setup.cohort)
+        shares = 1 / (1 + answers / _WORTH[role])
+        noise = pool_walk.STEP * it.rng.standard_normal((len(chosen), len(values)))
+        step = self._stretch if role == SLOPE_SCALE else self._tilt
+        families = pools.entries.family[chosen]
+        jacobians = [
+            step(f, shares, own, values, pooled) for f, own in zip(families, noise, strict=True)
+        ]
+        members = [self._members(f) for f in families]
+        before, after = item_loglik(it, np.concatenate(members), state.values, values)
+        gains = np.array([(after - before)[:, own].sum(axis=1) for own in members])
+        rise = pools.densities(chosen, pooled, values)
+        rise -= pools.densities(chosen, state.pooled, state.values)
+        accepted = it.accept(gains + rise + np.array(jacobians))
+
+        moved = np.zeros(before.shape, bool)
+        taken = np.zeros((len(values), len(pools.families.place)), bool)
+        for f, own, verdict in zip(families, members, accepted, strict=True):
+            moved[:, own], taken[:, f] = verdict[:, None], verdict
+        state.values = np.where(moved[:, self.layout.owner], values, state.values)
+        state.pooled = np.where(taken[:, pools.entries.family], pooled, state.pooled)
+        if "log_likelihood_total" in it.stats:
+            it.stats["log_likelihood_total"] += (gains * accepted).sum(axis=0)
+
+    @cached_property
+    def _answers(self) -> np.ndarray:
+        return self.setup.counts.sum(axis=1)
+
+    def _members(self, family: int) -> np.ndarray:
+        members, starts, _ = self.layout.pools.families
+        return members[starts[family] : starts[family + 1]]
+
+    def _stretch(
+        self, f: int, shares: np.ndarray, noise: np.ndarray, values: np.ndarray, pooled: np.ndarray
+    ) -> np.ndarray:
+        """Stretch a family's first slopes about their centre. Returns the log Jacobian."""
+        members, place = self._members(f), self.layout.pools.families.place[f, :, 0]
+        at, share = self.layout.items.offset[members], shares[members]
+        growth, centre = noise / np.sqrt(2 + (1 - share).sum()), pooled[:, place[[SLOPE_CENTRE]]]
+        values[:, at] = centre + (values[:, at] - centre) * np.exp(np.outer(growth, share))
+        pooled[:, place[SLOPE_SCALE]] *= np.exp(growth)
+        return growth * (1 + share.sum())
+
+    def _tilt(
+        self, f: int, shares: np.ndarray, noise: np.ndarray, values: np.ndarray, pooled: np.ndarray
+    ) -> np.ndarray:
+        """Turn the cuts' centre about the typical slope, with a Jacobian of 1."""
+        layout, members = self.layout, self._members(f)
+        place, slopes = (
+            layout.pools.families.place[f, :, 0],
+            values[:, layout.items.offset[members]],
+        )
+        mean, lever = slopes.mean(axis=1), np.zeros((len(values), len(shares)))
+        lever[:, members] = slopes - mean[:, None]
+        known = lever**2 @ (1 - shares) / pooled[:, place[CUT_SCALE]] ** 2
+        change = noise / np.sqrt(1 + known)
+        values[:, layout.cut_at] += (change[:, None] * lever * shares)[:, layout.cut_item]
+        pooled[:, place[DIFFICULTY]] += change
+        pooled[:, place[CUT_CENTRE]] -= change * mean
+        return np.zeros(len(values))
