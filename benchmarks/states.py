@@ -76,7 +76,7 @@ def true_means(cohort):
 
 def against(truth, found, sd):
     """The worst error of the states' means, and the RMS of the errors in their SDs."""
-    errors = (found - truth).dropna()
+    errors = (found - truth.rename_axis(found.index.names)).dropna()
     return f"means within {errors.abs().max():.3f}, RMS z {((errors / sd) ** 2).mean() ** 0.5:.2f}"
 
 
@@ -105,6 +105,8 @@ def main():
     for name in given.only:
         sweep = sweep_seconds(cohort.size * len(cohort.items))
         wall, cpu, peak = watched(*commands[name], "--overwrite", *where)
+        cost = f"{wall / 60:.1f}", f"{cpu / 60:.2f}", f"{cpu / sweep:.1f}", f"{peak / 1e9:.2f}"
+        print(name, *cost, flush=True)
         if name == "dif":
             flags = pd.read_csv(f"{stem}-dif.csv")["flag"]
             result = f"{flags.notna().sum()} of {len(flags):,} flagged"
@@ -118,9 +120,7 @@ def main():
             found = summary.to_dataframe().query("parameter == 'group_mean'")
             if len(found := found.set_index(["trait", "term"])):
                 result += ", " + against(truth, found["mean"], found["sd"])
-        cost = f"{wall / 60:.1f}", f"{cpu / 60:.2f}", f"{cpu / sweep:.1f}", f"{peak / 1e9:.2f}"
         rows.append((name, *cost, result))
-        print(rows[-1], flush=True)
     print(machine(), end="\n\n")
     table(["run", "minutes", "CPU minutes", "sweeps", "peak GB", "result"], rows)
 

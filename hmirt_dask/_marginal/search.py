@@ -26,6 +26,10 @@ _ROUGHLY, _CLOSELY = 0.03, 1.0
 """A climb ends when it can gain less than this: for each value on a subsample and for each of a
 regression's coefficients, or else in all."""
 
+_NEARLY = 0.3
+"""For each coefficient in a `_SETTLED` cohort, whose posterior is so nearly normal that the step
+which centres the final surrogate does the rest."""
+
 _POOLED_SWEEPS = 10
 
 GRID_ERROR = 0.05
@@ -184,13 +188,16 @@ class Search:
         self._note(
             f"finding the mode on {passes.subjects:,} subjects and {passes.grid.size} points"
         )
-        rough = values if passes.subjects < self._subjects else self._source.unknowns.table(values)
+        tolerance = _ROUGHLY * values.size
+        if passes.subjects == self._subjects:
+            each = _NEARLY if self._subjects >= _SETTLED else _ROUGHLY
+            tolerance = each * self._source.unknowns.table(values).size
         for _ in range(_MOST_RESTARTS):
             peak = climb(
                 passes,
                 self._pooling.priors(self._pooled),
                 values,
-                tolerance=max(_CLOSELY, _ROUGHLY * rough.size),
+                tolerance=max(_CLOSELY, tolerance),
                 seed=int(self._rng.integers(2**62)),
                 learn=self._learn,
             )
