@@ -21,6 +21,7 @@ from hmirt_dask._sampler.moves.population import (
 from hmirt_dask._sampler.moves.record import KeepDraw, RecordTraits
 from hmirt_dask._sampler.moves.scale import ScaleAndLambda
 from hmirt_dask._sampler.moves.shared_slopes import SharedSlopes
+from hmirt_dask._sampler.moves.sharpen import Sharpen
 from hmirt_dask._sampler.moves.shift import Shift
 from hmirt_dask._sampler.moves.thresholds import Thresholds
 from hmirt_dask._sampler.moves.transport import TransportedLambda
@@ -48,6 +49,7 @@ SAMPLERS: dict[str, tuple[type[Move], ...]] = {
         RecordTraits,
         SharedSlopes,
         ItemWalk,
+        Sharpen,
         PooledPriors,
         CarriedPriors,
         KeepDraw,

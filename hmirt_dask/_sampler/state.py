@@ -115,6 +115,11 @@ class Iteration:
         self.sums |= self.run(request)
         return self.sums
 
+    def add_to_likelihood(self, gain: np.ndarray) -> None:
+        """Keep the statistic true, after a move that follows the one which reported it."""
+        if "log_likelihood_total" in self.stats:
+            self.stats["log_likelihood_total"] += gain
+
     def accept(self, log_ratio: np.ndarray) -> np.ndarray:
         """Metropolis verdicts. NaN rejects."""
         return log_ratio > -self.rng.standard_exponential(log_ratio.shape)

@@ -35,6 +35,7 @@ from hmirt_dask._sampler.moves.jump import ModeJump
 from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
 from hmirt_dask._sampler.moves.population import TransportedPopulation
 from hmirt_dask._sampler.moves.shared_slopes import SharedSlopes
+from hmirt_dask._sampler.moves.sharpen import Sharpen
 from hmirt_dask._sampler.moves.shift import Shift
 from hmirt_dask._sampler.moves.thresholds import Thresholds
 from hmirt_dask._sampler.moves.tuned_lambda import TunedLambda
@@ -160,6 +161,7 @@ FAULTS = {
     "Jacobian of their scale": Fault(
         "carried priors", CarriedPriors._stretch, "(1 + share", "(share"
     ),
+    "Jacobian of sharpening": Fault("sharpen", Sharpen.apply, "items.width + ", ""),
     "Jacobian of a learnt scale": Fault("learnt priors", pool_walk._step, " + jacobian"),
     "normaliser of the learnt c": Fault(
         "learnt priors", pool_walk._of_guesses, " - math.lgamma(2 + weight)", slow=True

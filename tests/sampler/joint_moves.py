@@ -12,6 +12,7 @@ from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.moves import augmented, items, jump, transport
 from hmirt_dask._sampler.moves.anchors import Anchors
 from hmirt_dask._sampler.moves.carried_priors import CarriedPriors
+from hmirt_dask._sampler.moves.sharpen import Sharpen
 from tests.kernels.plain import as_lists
 from tests.sampler import joint_correlated, joint_kinds, joint_model
 from tests.sampler.joint import Move
@@ -141,12 +142,10 @@ def whole(world):
     world.chains.step(world.shard.run)
 
 
-def carried_priors(world):
-    """Each of its two steps."""
-    move = CarriedPriors(world.chains._setup, world.layout, world.state, 6)
-    for _ in range(2):
-        world.apply(it := world.iteration(), "record")
-        move.apply(world.state, it)
+def of_banks(kind, world):
+    """A move that the tiny model's sampler lacks, since it is dense."""
+    world.apply(it := world.iteration(), "record")
+    kind(world.chains._setup, world.layout, world.state, 6).apply(world.state, it)
 
 
 def whole_in_lists(world):
@@ -204,7 +203,8 @@ MOVES = {
     ),
     "fast draw, correlated": _CORRELATED(reported, f"{_ALL} rho", times=2, replicates=1500),
     "learnt priors": Move(only("pooled"), "pooled", priors=_LEARNT),
-    "carried priors": Move(carried_priors, "a cuts pooled", priors=_PAIRED),
+    "carried priors": Move(partial(of_banks, CarriedPriors), "a cuts pooled", priors=_PAIRED),
+    "sharpen": Move(partial(of_banks, Sharpen), "a cuts", priors=_LEARNT),
     "item walk, learnt priors": Move(walk, "a cuts c", times=2, priors=_LEARNT),
     "shift, learnt priors": Move(
         from_moments("shift"), "theta cuts pooled", times=2, priors=_LEARNT

@@ -19,8 +19,8 @@ class CarriedPriors(Move):
     """Items with few answers follow their prior, and thousands of them pin it in turn. Here each
     follows a step of it, by the prior's share in what is known of that item.
 
-    Iterations take turns at the slopes' scale, and at the line from slopes to cuts. Both steps can
-    be undone by the opposite noise. Given θ, each family has a verdict of its own.
+    One step is of the slopes' scale, and one of the line from slopes to cuts. Either can be
+    undone by the opposite noise. Given θ, each family has a verdict of its own.
     """
 
     name = "carried_priors"
@@ -32,7 +32,11 @@ class CarriedPriors(Move):
         return bool(design.priors.learnt)
 
     def apply(self, state: State, it: Iteration) -> None:
-        pools, role = self.layout.pools, (SLOPE_SCALE, DIFFICULTY)[it.number % 2]
+        for role in _WORTH:
+            self._step(role, state, it)
+
+    def _step(self, role: int, state: State, it: Iteration) -> None:
+        pools = self.layout.pools
         chosen = np.flatnonzero(pools.has(role) & (pools.entries.rank == 0))
         if not len(chosen):
             return
@@ -58,8 +62,7 @@ class CarriedPriors(Move):
             moved[:, own], taken[:, f] = verdict[:, None], verdict
         state.values = np.where(moved[:, self.layout.owner], values, state.values)
         state.pooled = np.where(taken[:, pools.entries.family], pooled, state.pooled)
-        if "log_likelihood_total" in it.stats:
-            it.stats["log_likelihood_total"] += (gains * accepted).sum(axis=0)
+        it.add_to_likelihood((gains * accepted).sum(axis=0))
 
     @cached_property
     def _answers(self) -> np.ndarray:
