@@ -22,7 +22,7 @@ def cells_for(setup: Setup, layout: Layout, subjects: int) -> Cells:
     bins[:, 0] = 16 if subjects < 30_000 else 32 if subjects < 1_000_000 else 48
     bins[layout.design.guessing & (items.width > 1) & (subjects < 30_000), 1] = 6
     if setup.listed:
-        answers = setup.counts.sum(axis=1) * (subjects / setup.cohort)
+        answers = setup.answers(subjects)
         bins[answers < FEW_ANSWERS, 0], bins[answers < _HANDFUL, 0] = 8, 4
     free = np.flatnonzero(layout.free)
     group = np.where(items.width[free] == 1, items.traits[free, 0], layout.traits + free)

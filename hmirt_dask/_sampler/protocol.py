@@ -81,6 +81,10 @@ class Setup:
         items = len(self.design.items)
         return self.sampler == "fast" and is_sparse(int(self.counts.sum()), self.cohort, items)
 
+    def answers(self, subjects: int) -> np.ndarray:
+        """(item,) about how many each has in a subsample of `subjects`."""
+        return self.counts.sum(axis=1) * (subjects / self.cohort)
+
 
 def in_turn(jobs: Sequence[Callable[[], None]]) -> None:
     """The `Share` of one thread."""

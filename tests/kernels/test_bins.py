@@ -24,8 +24,7 @@ ONE_TRAIT[:, 1] = True
 @pytest.mark.parametrize("listed", [False, True])
 def test_cells_hold_the_moments_of_their_subjects(loads, tiles, listed):
     rng, layout = np.random.default_rng(0), Layout(dataclasses.replace(DESIGN, loads=loads))
-    counts = np.resize([10, 5000], (len(loads), 1))
-    setup = SimpleNamespace(listed=listed, counts=counts, cohort=1000)
+    setup = SimpleNamespace(listed=listed, answers=lambda _: np.resize([10, 5000], len(loads)))
     items, cells = layout.items, cells_for(setup, layout, 1000)
     responses = rng.integers(items.categories[:, None], size=(tiles, len(loads), TILE))
     responses[rng.random(responses.shape) < 0.2] = MISSING

@@ -1,7 +1,5 @@
 """The learnt priors' slowest parameters, with a bank's items carried along."""
 
-from functools import cached_property
-
 import numpy as np
 
 from hmirt_dask._kernels.walks import pool_walk
@@ -41,7 +39,7 @@ class CarriedPriors(Move):
         if not len(chosen):
             return
         values, pooled = state.values.copy(), state.pooled.copy()
-        answers = self._answers * (it.stage.subjects / self.setup.cohort)
+        answers = self.setup.answers(it.stage.subjects)
         shares = 1 / (1 + answers / _WORTH[role])
         noise = pool_walk.STEP * it.rng.standard_normal((len(chosen), len(values)))
         step = self._stretch if role == SLOPE_SCALE else self._tilt
@@ -63,10 +61,6 @@ class CarriedPriors(Move):
         state.values = np.where(moved[:, self.layout.owner], values, state.values)
         state.pooled = np.where(taken[:, pools.entries.family], pooled, state.pooled)
         it.add_to_likelihood((gains * accepted).sum(axis=0))
-
-    @cached_property
-    def _answers(self) -> np.ndarray:
-        return self.setup.counts.sum(axis=1)
 
     def _members(self, family: int) -> np.ndarray:
         members, starts, _ = self.layout.pools.families

@@ -136,8 +136,7 @@ class ItemWalk(Move):
 
     @cached_property
     def _seldom_met(self) -> np.ndarray:
-        answers = self.setup.counts.sum(axis=1) * (self.setup.subjects / self.setup.cohort)
-        return self.setup.listed & (answers < FEW_ANSWERS)
+        return self.setup.listed & (self.setup.answers(self.setup.subjects) < FEW_ANSWERS)
 
     @contextmanager
     def _guided(self, guides: Guides | None) -> Iterator[None]:

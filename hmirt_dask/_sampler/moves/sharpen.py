@@ -31,7 +31,7 @@ class Sharpen(Move):
     def apply(self, state: State, it: Iteration) -> None:
         layout, items = self.layout, self.layout.items
         moving = layout.free & ~layout.design.tied
-        answers = self.setup.counts.sum(axis=1) * (it.stage.subjects / self.setup.cohort)
+        answers = self.setup.answers(it.stage.subjects)
         growth = it.rng.standard_normal((len(state.lam), len(moving)))
         growth *= moving / np.sqrt(1 + answers / _HALVING)
         factor = np.exp(growth)[:, layout.owner]
