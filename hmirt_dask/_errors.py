@@ -51,6 +51,11 @@ def is_failure_outside(error: BaseException) -> bool:
     return isinstance(error, OSError | MemoryError | Outage) or package in _STORAGE_CLIENTS
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 item" or "2,000 items"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def some(names: Sequence[object], most: int = 8) -> str:
     """The first few of `names`, for a message."""
     shown = ", ".join(str(name) for name in names[:most])

@@ -17,6 +17,7 @@ from hmirt_dask._checks.predictions import Allowance
 from hmirt_dask._checks.refit import Refitter, can_refit, shortened
 from hmirt_dask._checks.sample import Coarse, kept_apart, sample_of, without
 from hmirt_dask._checks.whole_trait import TraitFinding, judge_trait
+from hmirt_dask._progress import progress
 from hmirt_dask._scoring.draws import Draws
 from hmirt_dask._scoring.standard import standard
 from hmirt_dask._store.cohort import Cohort
@@ -42,6 +43,15 @@ class Diagnosis:
         self.coarse = Coarse(self.design, self.centre)
         own = cohort.fingerprint == fit.attrs["cohort_fingerprint"]
         self.learnt = own & ~self.design.fixed_item
+
+    def prepare(self, show: bool) -> None:
+        """Compute the slow parts now, with their progress."""
+        parts = "pairs", "traits", "allowance"
+        with progress("Checking pairs and traits", len(parts), show=show) as advance:
+            advance(0)
+            for done, part in enumerate(parts, 1):
+                getattr(self, part)
+                advance(done)
 
     @cached_property
     def sample(self) -> np.ndarray:

@@ -55,12 +55,12 @@ def item_fit(
 
     By item:
       answered  How many subjects answered it.
-      p_value   Of its answers against their chances given each subject's other answers. Uniform
-                for a sound item, even beside a dependent pair or in a skewed population.
+      p_value   The chance of so large a misfit if the model is right, given each subject's other
+                answers. It holds even beside a dependent pair or in a skewed population.
       rmsd      The size of the misfit: the root mean square gap between observed and expected
-                proportions, less the part due to chance. For a graded item, at its worst step.
+                proportions, less the part due to chance. For a graded item, at the step with most.
       flag      Any of "negative", "flat", "uncertain", "misfit" and "dependent", joined by ", ".
-    By item and bin, as proportions of the highest score (NaN in an empty bin):
+    By item and bin, as proportions of the item's points (NaN in an empty bin):
       count, bin_theta, observed, expected
     By item or first-level trait, and `theta`:
       curve, information, test_information
@@ -80,6 +80,7 @@ def item_table(
 ) -> xr.Dataset:
     """The result of `item_fit`. `where` has the engine's options."""
     design = found.design
+    found.prepare(show)
     task: BankTally | _Tally
     if isinstance(found, BankDiagnosis):
         task = found.tally()

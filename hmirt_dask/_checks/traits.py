@@ -25,10 +25,10 @@ def trait_fit(
     flag        "guessing", and one of "skewed", "two-humped", "heavy-tailed" and "light-tailed",
                 joined by ", ", or empty.
     guessing    The lower asymptote that the dichotomous items without one would share.
-    guessing_p  The p-value of its being 0.
+    guessing_p  The chance of so large a one if it is really 0.
     skewness    Of the population, when its shape is left free.
     distance    The largest gap between its distribution function and the normal one.
-    shape_p     The p-value of its being normal.
+    shape_p     The chance of so odd a shape if it is really normal.
     either      Whether guessing and a shape would explain the answers about equally well.
     density     (trait, theta) the population's, with a mean of 0 and an SD of 1.
     """

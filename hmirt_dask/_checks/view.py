@@ -13,6 +13,12 @@ from hmirt_dask._model.text import printable
 
 _WIDTH, MOST_PAIRS, _MOST_ITEMS = 100, 20, 50
 
+_FLAGS = {
+    "negative": "abler subjects do worse on it, so check its key",
+    "flat": "it hardly tells abler subjects from weaker ones",
+    "uncertain": "too few answers, or too few that are not guesses, to tell its slope",
+}
+
 NOT_CONVERGED = "Not converged: stuck chains can look like misfit, so settle the fit first."
 
 
@@ -86,7 +92,8 @@ def items_text(table: xr.Dataset) -> str:
     flagged = rows[rows["flag"] != ""]
     head = wrapped(
         f"Flagged items: {len(flagged):,} of {len(rows):,}. An item misfits if its RMSD is above "
-        f"{items.LARGE} and its p-value, adjusted for the number of items, below {items.LEVEL}."
+        f"{items.LARGE}, and the chance of so large a misfit if the model is right is below "
+        f"{items.LEVEL}, allowing for the number of items."
     )
     if not len(flagged):
         return head
@@ -94,8 +101,10 @@ def items_text(table: xr.Dataset) -> str:
     if more:
         order = np.lexsort((-flagged["rmsd"].fillna(0), flagged["flag"] == "uncertain"))
         flagged = flagged.iloc[order[:_MOST_ITEMS]]
+    flags = {flag for joined in flagged["flag"] for flag in joined.split(", ")}
+    more += [f"{flag}: {meaning}." for flag, meaning in _FLAGS.items() if flag in flags]
     values = [f"{rmsd:5.3f}  {p_value:7.4f}  {flag}" for flag, rmsd, p_value in flagged.values]
-    lines = zip(_padded("item", flagged.index), [" RMSD  p-value  flag", *values], strict=True)
+    lines = zip(_padded("item", flagged.index), [" RMSD   chance  flag", *values], strict=True)
     return "\n".join([head, *map("  ".join, lines), *more])
 
 
@@ -106,7 +115,7 @@ def _padded(head: str, names: Iterable[object]) -> list[str]:
 
 def persons_text(table: xr.Dataset) -> str:
     flagged, judged = int(table["flagged"].sum()), int(np.isfinite(table["lz"].values).sum())
-    return (
+    return wrapped(
         f"Unusual answer sheets: {flagged:,} of {judged:,} ({flagged / max(judged, 1):.1%}). "
         f"Chance alone flags up to {persons.LEVEL:.0%}, so a flag is no proof of anything."
     )

@@ -8,6 +8,7 @@ from importlib import import_module
 import click
 
 from hmirt_dask._errors import InputError, ToStderr, is_failure_outside, log
+from hmirt_dask._progress import progress
 from hmirt_dask._version import __version__
 
 _MODULES = {
@@ -49,7 +50,8 @@ class _Commands(click.Group):
         log.addHandler(notes)
         log.setLevel(logging.INFO)
         try:
-            return super().invoke(ctx)
+            with progress("Working"):
+                return super().invoke(ctx)
         except InputError as error:
             raise _Mistake(str(error)) from None
         except BrokenPipeError:
@@ -66,4 +68,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands)
 @click.version_option(__version__, prog_name="hmirt-dask")
 def main() -> None:
-    """Hierarchical multidimensional IRT for very large exams."""
+    """Hierarchical multidimensional IRT for very large exams.
+
+    To score a test: `fit` a table of answers, then `export` the scores and write a `report`.
+    """

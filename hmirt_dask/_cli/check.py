@@ -6,6 +6,7 @@ import click
 
 from hmirt_dask._cli.options import engine_options
 from hmirt_dask._cli.table_options import table_options
+from hmirt_dask._cli.written import wrote
 
 
 @click.command()
@@ -47,10 +48,14 @@ def command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None
     items = item_table(found, csv["items"], where, True)
     parts = [
         *[view.NOT_CONVERGED] * (not converged),
-        structure_table(opened).attrs["text"],
+        *[view.wrapped(structure_table(opened).attrs["text"])] * (found.design.n_first > 1),
         view.traits_text(trait_table(found)),
         view.pairs_text(pair_table(found, csv["pairs"])),
         view.items_text(items),
         view.persons_text(person_table(opened, cohort, csv["persons"], where, True)),
     ]
     click.echo("\n\n".join(parts))
+    chance = "Its p_value is the chance of so large a misfit if the model is right."
+    wrote("every item's fit", csv["items"], chance)
+    wrote("the pairs most in doubt", csv["pairs"])
+    wrote("every subject's fit", csv["persons"], chance)

@@ -6,6 +6,7 @@ import click
 
 from hmirt_dask._cli.options import engine_options
 from hmirt_dask._cli.table_options import table_options
+from hmirt_dask._cli.written import wrote
 
 
 @click.command()
@@ -28,3 +29,4 @@ def command(fit: str, data: str | None, **options: Any) -> None:
     from hmirt_dask._dif.view import dif_text
 
     click.echo(dif_text(dif(fit, data, **options)))
+    wrote("the shift of every item in every group", options["csv"])

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from hmirt_dask._cli.table_options import carry_option
+from hmirt_dask._cli.written import wrote_cohort
 
 items_option = click.option(
     "--items",
@@ -31,9 +32,7 @@ def command(microdata: str, **options: Any) -> None:
     MICRODATA is INEP's zip, the folder that it unpacks to, or the candidate file, which may be an
     extract in a workbook.
     """
-    from hmirt_dask._errors import log
     from hmirt_dask._sources.enem.importing import import_cohort
 
     cohort = import_cohort(microdata, progress=True, **options)
-    subjects, items = f"{cohort.size:,}", len(cohort.items)
-    log.info("Wrote %s subjects and %s items to %s.", subjects, items, options["out"])
+    wrote_cohort(cohort.size, len(cohort.items), options["out"])

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from hmirt_dask._cli.enem import items_option
+from hmirt_dask._cli.written import wrote
 
 
 @click.command()
@@ -28,3 +29,4 @@ def command(microdata: str, **options: Any) -> None:
     click.echo(
         f"{table.agree.sum():,} of {table.tests.sum():,} tests are within 0.1 of INEP's score."
     )
+    wrote("the official and the recomputed score of every test", options["out"])

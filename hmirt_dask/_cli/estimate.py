@@ -6,6 +6,7 @@ import click
 
 from hmirt_dask._cli.options import engine_options
 from hmirt_dask._cli.table_options import table_options
+from hmirt_dask._cli.written import wrote
 
 
 @click.command()
@@ -21,7 +22,7 @@ from hmirt_dask._cli.table_options import table_options
 @click.option("--fay", type=float, metavar="FACTOR", help="Fay's factor of those, such as 0.5.")
 @click.option("--cluster", metavar="COLUMN", help="The clusters that were sampled.")
 @click.option(
-    "--cut", type=float, multiple=True, metavar="SCORE", help="Add the share above it. Repeatable."
+    "--cut", type=float, multiple=True, metavar="VALUE", help="Add the share above it. Repeatable."
 )
 @click.option("--scale", metavar="MEAN/SD", help="Report MEAN + SD × θ, such as 500/100.")
 @click.option("--csv", metavar="FILE", help="Write every estimate to this file.")
@@ -37,4 +38,5 @@ def command(fit: str, data: str | None, **options: Any) -> None:
     from hmirt_dask._estimates import estimate
     from hmirt_dask._estimates.table import text_of
 
-    click.echo(text_of(estimate(fit, data, **options)))
+    click.echo(text_of(estimate(fit, data, **options), in_a_file=bool(options["csv"])))
+    wrote("every group's estimates and percentiles", options["csv"])

@@ -10,6 +10,7 @@ import click
 
 from hmirt_dask._cli.options import engine_options
 from hmirt_dask._cli.table_options import carry_option, table_options
+from hmirt_dask._cli.written import wrote
 
 if TYPE_CHECKING:
     from hmirt_dask._fitting import Outcome
@@ -22,13 +23,14 @@ _NOT_CONVERGED = 3
 @click.option(
     "--model",
     metavar="MODEL.toml",
-    help="[default: the one that the cohort carries, or else one trait for all items]",
+    help="Which items measure which traits.  [default: the model that the cohort carries, or else "
+    "one trait for all items]",
 )
 @click.option(
     "--exclude", multiple=True, metavar="PATTERN", help="Items to leave out. Repeat it for more."
 )
 @click.option("--out", required=True, metavar="FIT.zarr", help="Where to write the fit.")
-@click.option("--chains", type=int, metavar="N", help="[default: 4]")
+@click.option("--chains", type=int, metavar="N", help="Runs of the sampler.  [default: 4]")
 @click.option(
     "--warmup", type=int, metavar="N", help="Iterations to drop.  [default: 500; marginal: 5]"
 )
@@ -59,7 +61,8 @@ _NOT_CONVERGED = 3
 @click.option(
     "--scores",
     type=click.Choice(["pass", "chain"]),
-    help="Score in a closing pass, or from the chains' noisier moments.  [default: pass]",
+    help="pass scores everyone once the items are sampled. chain takes the chains' own means of "
+    "the traits, which are noisier.  [default: pass]",
 )
 @click.option(
     "--theta-every",
@@ -68,7 +71,9 @@ _NOT_CONVERGED = 3
     help="Keep the subjects' traits at every Nth draw: 1 for all, 0 for none.  "
     "[default: 200; marginal: 1000]",
 )
-@click.option("--checkpoint-every", type=float, metavar="SECONDS", help="[default: 60]")
+@click.option(
+    "--checkpoint-every", type=float, metavar="SECONDS", help="How often to save.  [default: 60]"
+)
 @click.option(
     "--resume",
     is_flag=True,
@@ -87,6 +92,7 @@ _NOT_CONVERGED = 3
 def command(data: str, run_summary: str | None, require_convergence: bool, **options: Any) -> None:
     """Fit a model, and score every subject.
 
+    It ends with the verdict, which says whether the sampler has converged, and if not what to do.
     Ctrl-C and SIGTERM stop at a checkpoint, from which --resume gives the same draws as an
     unbroken run.
     """
@@ -111,6 +117,7 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
     if run_summary:
         text = json.dumps(_summary(outcome, time.monotonic() - began), indent=2)
         claim.put(_files.to_url(run_summary), f"{text}\n".encode())
+        wrote("how the run ended", run_summary)
     if outcome.stopped_by:
         sys.exit(128 + outcome.stopped_by)
     if require_convergence and outcome.verdict and not outcome.verdict.converged:

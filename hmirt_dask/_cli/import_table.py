@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from hmirt_dask._cli.table_options import carry_option, table_options
-from hmirt_dask._errors import log
+from hmirt_dask._cli.written import wrote_cohort
 
 
 @click.command()
@@ -18,10 +18,10 @@ from hmirt_dask._errors import log
 def command(table: str, out: str, **options: Any) -> None:
     """Import a table of responses as a cohort.
 
-    TABLE is CSV, TSV, Parquet or Excel, wide or long, compressed or not.
+    TABLE is CSV, TSV, Excel, Parquet, SPSS, Stata, SAS or JSON lines: wide or long, compressed or
+    not.
     """
     from hmirt_dask._sources.table import import_table
 
     sizes = import_table(table, out=out, **options).sizes
-    subjects, items = (f"{sizes[name]:,}" for name in ("subject", "item"))
-    log.info("Wrote %s subjects and %s items to %s.", subjects, items, out)
+    wrote_cohort(sizes["subject"], sizes["item"], out)

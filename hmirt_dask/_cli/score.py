@@ -6,7 +6,8 @@ import click
 
 from hmirt_dask._cli.options import engine_options
 from hmirt_dask._cli.table_options import carry_option, table_options
-from hmirt_dask._errors import log
+from hmirt_dask._cli.written import wrote
+from hmirt_dask._errors import counted
 
 
 @click.command()
@@ -27,4 +28,4 @@ def command(data: str, out: str, **options: Any) -> None:
     from hmirt_dask._scoring import score
 
     subjects = score(data, out=out, **options).attrs["subjects"]
-    log.info("Wrote the scores of %s subject%s to %s.", f"{subjects:,}", "s" * (subjects > 1), out)
+    wrote(f"the scores of {counted(subjects, 'subject')}", out)

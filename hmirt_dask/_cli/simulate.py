@@ -4,6 +4,8 @@ from typing import Any
 
 import click
 
+from hmirt_dask._cli.written import wrote_cohort
+
 
 @click.command()
 @click.argument("model", metavar="PRESET")
@@ -17,8 +19,7 @@ def command(model: str, out: str, **options: Any) -> None:
 
     PRESET is one of paper-1 ... paper-8, enem and enem-simple, or a model file naming each item.
     """
-    from hmirt_dask._errors import log
     from hmirt_dask._sources.simulate import simulate
 
     sizes = simulate(model, out=out, **options).sizes
-    log.info("Wrote %s subjects and %s items to %s.", f"{sizes['subject']:,}", sizes["item"], out)
+    wrote_cohort(sizes["subject"], sizes["item"], out)

@@ -4,11 +4,16 @@ from typing import Any
 
 import click
 
+from hmirt_dask._cli.written import wrote
+from hmirt_dask._errors import counted
+
 
 @click.command()
 @click.argument("fit", metavar="FIT.zarr")
 @click.option("--csv", metavar="FILE", help="Also write every parameter to this file.")
-@click.option("--logistic", is_flag=True, help="Add the usual logistic a, b and c.")
+@click.option(
+    "--logistic", is_flag=True, help="Give discriminations and difficulties, as for a 2PL or 3PL."
+)
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 def command(fit: str, **options: Any) -> None:
     """Say whether a fit has converged, and show its parameters."""
@@ -18,4 +23,9 @@ def command(fit: str, **options: Any) -> None:
     from hmirt_dask._results.view import summary_text
 
     opened = as_fit(fit)
-    click.echo(summary_text(summary(opened, **options), trait_summary(opened)))
+    table = summary(opened, **options)
+    click.echo(summary_text(table, trait_summary(opened)))
+    words = ["There a is the slope, b the intercept and c guessing."]
+    if options["logistic"]:
+        words.append("The column logistic has the discrimination for a, and the difficulty for b.")
+    wrote(counted(table.sizes["label"], "parameter"), options["csv"], *words)

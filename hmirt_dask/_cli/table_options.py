@@ -56,7 +56,8 @@ _OPTIONS = [
     click.option(
         "--blanks",
         type=click.Choice(["missing", "wrong", "wrong-if-reached"]),
-        help="How blanks count; the last spares those at a sheet's end.  [default: missing]",
+        help="How blanks count; wrong-if-reached spares those after a subject's last answer.  "
+        "[default: missing]",
     ),
     click.option(
         "--split",

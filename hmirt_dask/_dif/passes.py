@@ -32,6 +32,7 @@ def calibrate_all(
     left = [g for g, members in enumerate(sample) if len(members.weights) < groups.sizes[g]]
     found = []
     with threadpool_limits(1), progress("Fitting groups", len(sample), show=show) as advance:
+        advance(0)
         for g, members in enumerate(sample):
             found.append(calibrate(items, *members, _NEAR if g in left else _SETTLED))
             advance(g + 1)

@@ -64,7 +64,7 @@ def estimate(
     jackknife   The columns of the zone and of the half, as in TIMSS.
     replicates  A pattern for the columns of replicate weights, with `fay` for Fay's method.
     cluster     The column of the clusters that were sampled, such as schools.
-    cut         Scores on the reported scale. Each gives the share of subjects above it.
+    cut         Places on the reported scale. Each gives the share of subjects above it.
     scale       "500/100" or (500, 100) reports 500 + 100 θ.
     """
     where: dict[str, Any] = dict(

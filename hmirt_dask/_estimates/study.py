@@ -22,6 +22,7 @@ from hmirt_dask._estimates.pilot import Pilot
 from hmirt_dask._estimates.solution import Solution
 from hmirt_dask._estimates.statistics import normal_variances
 from hmirt_dask._in_order import in_order
+from hmirt_dask._progress import progress
 
 R = TypeVar("R")
 
@@ -70,15 +71,19 @@ class Study:
         """The findings, and in words what their errors rest on. `sizes` are the groups'."""
         rates = sampling_rates(sizes, self.measure.design)
         read = partial(self.source.read, rates=rates)
-        sample = People.joined(list(self._over_chunks(engine, read, "Sampling")))
+        sample = People.joined(list(self._over_chunks(engine, read, "Reading a sample")))
         thinned = sample.as_one()
         if len(sample.row) > 2 * (most := sample_size(self.measure.design)):
             thinned = thinned.at(np.random.default_rng(0).permutation(len(sample.row))[:most])
-        with threadpool_limits(1):
+        with threadpool_limits(1), progress("Estimating on the sample", 3, show=self.show) as done:
+            done(0)
             pilots = [Pilot(self.measure, thinned, sizes.sum(keepdims=True))]
+            done(1)
             if self.source.by:
                 pilots.append(Pilot(self.measure, sample, sizes, pilots[0].solution))
+            done(2)
             of_items = self._of_items(pilots, thinned)
+            done(3)
         solutions, tallies = self._settled(engine, [p.solution for p in pilots], (rates == 1).all())
 
         factor = errors.factor_of(self.sampling, tallies[0]) if self.sampling else 1.0
@@ -109,7 +114,7 @@ class Study:
         """Unless the sample was the `whole` cohort, the first pass cannot be the last."""
         for number in range(1, _MOST_PASSES + 1):
             may_end, before = whole or number > 1, solutions
-            tallies = self._pass(engine, solutions, may_end, f"Pass {number}")
+            tallies = self._pass(engine, solutions, may_end, f"Estimating, round {number}")
             solutions = [s.advanced(t.totals) for s, t in zip(before, tallies, strict=True)]
             shares = [s.unsettled(b).mean() for s, b in zip(solutions, before, strict=True)]
             if may_end and max(shares) <= _STRAGGLERS:
@@ -117,7 +122,7 @@ class Study:
         else:
             names = self.source.labels[solutions[-1].unsettled(before[-1])] if shares[1:] else []
             log.warning(
-                "The estimates were still moving after %d passes, for: %s.",
+                "The estimates were still moving after %d rounds, for: %s.",
                 _MOST_PASSES,
                 some(["everyone"] * bool(shares[0]) + list(names)),
             )

@@ -74,7 +74,7 @@ def rows_of(
     )
 
 
-def text_of(result: xr.Dataset) -> str:
+def text_of(result: xr.Dataset, *, in_a_file: bool = False) -> str:
     """Means, SDs, differences and shares, with their errors, for the first few groups."""
     rows, parts = result.to_dataframe(), []
     groups = list(dict.fromkeys(rows["group"]))
@@ -94,4 +94,5 @@ def text_of(result: xr.Dataset) -> str:
     more = (
         f"All {len(groups) - 1:,} groups and the percentiles" if groups != shown else "Percentiles"
     )
-    return "\n\n".join([*parts, "\n".join([*notes, f"{more} go to a file with --csv FILE."])])
+    notes += [f"{more} go to a file with --csv FILE."] * (not in_a_file)
+    return "\n\n".join([*parts, "\n".join(notes)])

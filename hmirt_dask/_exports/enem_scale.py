@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._errors import InputError, log
+from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._exports.equating import Curve, Line, Scale, equipercentile
 from hmirt_dask._exports.official import FEWEST, Pairs
 from hmirt_dask._results.answered import whereabouts
@@ -51,6 +51,11 @@ def enem_scales(tree: xr.DataTree) -> list[Scale]:
         raise InputError(_nothing_to_link(pairs, found))
     if pairs.url != tree.attrs["url"]:
         log.info("These scores are linked as those of %s, which has more candidates.", pairs.url)
+    log.info(
+        "On INEP's scale, and so comparable with the official scores: %s. A candidate's two scores "
+        "still differ, since they come from different models.",
+        some(list(links)),
+    )
     areas = [link for link in links.values() if link.is_of_an_area]
     overall = {}
     if len(areas) > 1:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._errors import InputError, counted, log, notes_shown, some
 from hmirt_dask._exports.equating import Line, Scale
 from hmirt_dask._exports.percentiles import Percentiles
 from hmirt_dask._exports.plausible import PlausibleValues
@@ -43,6 +43,7 @@ def export(
     With no `out`, return the same columns in memory. They are `subject`, `<trait>_mean` and
     `<trait>_sd` for every trait, those asked for here, the cohort's own, and `<trait>_answered`
     for every first-level trait. Where that is 0, the score rests on no answer on the trait.
+    The mean is the score (EAP), and the SD its standard error.
 
     interval          A level such as 0.9: adds `<trait>_lower` and `<trait>_upper`.
     plausible_values  How many draws to add from each subject's posterior, as `<trait>_pv1`, ...
@@ -50,6 +51,7 @@ def export(
                       and intervals never do.
     scale             (mean, sd), such as (500, 100), to report mean + sd θ; or "enem" for INEP's
                       points, linked through the cohort's official scores or item parameters.
+                      Only that is the scale of the columns `official_<test>`.
     percentiles       Add `<trait>_percentile`, the rank of the mean among those of this cohort
                       who answered something on the trait. It is empty for the others.
     seed              For the plausible values. By default the store's own.
@@ -75,18 +77,36 @@ def export(
     if line is None:
         from hmirt_dask._exports.enem_scale import enem_scales
 
-        scales = enem_scales(tree)
+        with notes_shown(progress), show_progress("Linking to INEP's scale", show=progress):
+            scales = enem_scales(tree)
     else:
+        if scale is not None:
+            _warn_if_beside_official(scores, line)
         scales = [line] * len(scores.design.traits)
     ranks = Percentiles(scores) if percentiles else None
     plausible = PlausibleValues(tree, count, seed) if count else None
     parts = _Columns(scores, interval, count, plausible, scales, ranks).parts(progress)
     if out is not None and write:
         write(out, parts)
+        log.info(
+            "Wrote the scores of %s to %s. <trait>_mean is the score, and <trait>_sd its standard "
+            "error.",
+            *(counted(scores.stored.sizes["subject"], "subject"), out),
+        )
         return None
     held = list(parts)
     joined = {name: ("subject", np.concatenate([part[name] for part in held])) for name in held[0]}
     return xr.Dataset(joined)
+
+
+def _warn_if_beside_official(scores: Scores, line: Line) -> None:
+    columns = stored.columns_of(scores.stored)
+    if official := [name for name in columns if name.startswith("official_")]:
+        log.warning(
+            "These scores are not on the scale of %s, however alike they look: they are %g + %g × "
+            "the fit's own theta. Compare the two only by rank, or for Enem use --scale enem.",
+            *(some(official), line.centre, line.unit),
+        )
 
 
 def _warn_unless_converged(tree: xr.DataTree) -> None:
@@ -156,6 +176,7 @@ class _Columns:
         step = max(1, _CELLS_AT_ONCE // (width * (2 + self.count + (width if self.count else 0))))
         carried: dict[str, str] | None = None
         with show_progress("Exporting", scores.sizes["subject"], show=show) as advance:
+            advance(0)
             for rows, block in self.scores.blocks(names, ids=True):
                 unmeasured += (block[stored.BY_TRAIT].values[:, : design.n_first] == 0).sum(axis=0)
                 for first in range(0, block.sizes["subject"], step):

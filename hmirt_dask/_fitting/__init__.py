@@ -14,6 +14,7 @@ from hmirt_dask._errors import log, notes_shown
 from hmirt_dask._files import PathLike
 from hmirt_dask._fitting.options import checked
 from hmirt_dask._fitting.signals import Signals
+from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results.opened import Fit
 from hmirt_dask._store.claim import TakenOver
 from hmirt_dask._store.fit import read_fit
@@ -69,7 +70,7 @@ def fit(
     target_ess        Go on beyond `draws` until every item parameter and λ has this bulk ESS,
     max_draws         but not beyond this many draws a chain (20 times `draws`).
     sample            Calibrate on this many random subjects. Everyone is still scored.
-    scores            "pass", the default, scores everyone against the draws in a closing pass.
+    scores            "pass", the default, scores everyone against the draws, once all are made.
                       "chain" takes the chains' own moments of θ, with their Monte Carlo noise.
     theta_every       Keep θ at every so many draws (200; marginal: 1,000). 1 keeps all, 0 none.
     exclude           Patterns of items to leave out, besides those that the model excludes.
@@ -135,7 +136,7 @@ def run(
     check_choice(**where)
     given, url = checked(options), _files.to_url(out)
     every = given.pop("checkpoint_every", 60.0)
-    with notes_shown(show):
+    with notes_shown(show), show_progress("Fitting", show=show):
         plan = None
         with Signals() as signals:
             from hmirt_dask._fitting import driver, inputs

@@ -73,23 +73,26 @@ def close(
         store = FromChains(setup, cohort, staging, saved, writer.draws, thetas)
     starts = range(0, setup.subjects, store.length)
     gathered = engine.map(store, starts, name="store subjects")
-    _drain(gathered, "Storing", len(starts), show and len(starts) > 1)
+    _drain(gathered, "Storing the traits' draws", len(starts), show and len(starts) > 1)
 
     drift = []
     if design.fixed_item.any() or design.regression.group_column:
         from hmirt_dask._dif.drift import find_drift  # The checks are slow to import.
 
-        drift = find_drift(fit, cohort)
+        with progress("Looking for items that have drifted", show=show):
+            drift = find_drift(fit, cohort)
 
     claim.copy(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
     writer.claim.delete(lambda name: name == scores.GROUP)
     ledger.theta_parts, ledger.theta_stored = [], len(spaced)
-    judged = mixing.stage(staging, free_draws(fit))
+    with progress("Judging convergence", show=show):
+        judged = mixing.stage(staging, free_draws(fit))
     commit(writer, ledger, fit_subjects.GROUP, scores.GROUP, *judged, finished=True, drift=drift)
 
 
 def _drain(results: Iterable[None], label: str, total: int, show: bool) -> None:
     with progress(label, total, show=show) as report:
+        report(0)
         for done, _ in enumerate(results, 1):
             report(done)
 

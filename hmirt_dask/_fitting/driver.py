@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from hmirt_dask import _files
 from hmirt_dask._engine import ClusterError, Engine, open_engine
-from hmirt_dask._errors import Outage, log
+from hmirt_dask._errors import Outage, counted, log
 from hmirt_dask._fitting import choice
 from hmirt_dask._fitting.closing import close
 from hmirt_dask._fitting.inputs import Plan
@@ -57,7 +57,7 @@ def drive(
                 sampling = MarginalSampling(
                     setup, cohort, writer, engine, signals, checkpoint_every=checkpoint_every
                 )
-                plan = _try_marginal(plan, sampling, writer, engine)
+                plan = _try_marginal(plan, sampling, writer, engine, show)
                 setup, options = plan.setup, plan.options
             if setup.sampler != "marginal":
                 sampling = Sampling(
@@ -77,6 +77,8 @@ def drive(
                 goal = options.next_stop(goal + 1)
                 label = f"Sampling on to {goal:,} draws"
             close(setup, options, cohort, writer, engine, show)
+    if not is_scratch(url):
+        log.info("Wrote the fit and the scores of %s to %s.", counted(cohort.size, "subject"), url)
 
 
 def _work(setup: Setup) -> int:
@@ -89,11 +91,11 @@ def _work(setup: Setup) -> int:
 
 
 def _try_marginal(
-    plan: Plan, sampling: MarginalSampling, writer: FitWriter, engine: Engine
+    plan: Plan, sampling: MarginalSampling, writer: FitWriter, engine: Engine, show: bool
 ) -> Plan:
     """The plan to go on with, once the start has shown whether the marginal sampler suits."""
     try:
-        sampling.begin(insist=not plan.undecided)
+        sampling.begin(insist=not plan.undecided, show=show)
         return plan
     except Unsuited as reason:
         if not plan.undecided:

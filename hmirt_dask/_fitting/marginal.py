@@ -16,7 +16,7 @@ from hmirt_dask._marginal.passes import Source
 from hmirt_dask._marginal.unknowns import Unknowns
 from hmirt_dask._model import labels
 from hmirt_dask._model.regression import Background
-from hmirt_dask._progress import progress
+from hmirt_dask._progress import Stage, progress
 from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._store import checkpoint
@@ -26,7 +26,13 @@ from hmirt_dask._store.fit_writer import FitWriter
 from hmirt_dask._store.location import WORK
 
 _SECONDS_BETWEEN_CLAIM_CHECKS = 2.0
-_SECONDS_BETWEEN_NOTES = 5.0
+
+_USUAL_ROUNDS, _WITH_A_POPULATION = 20, 2
+"""The search ends when it has converged, so its time left is judged by how many rounds on everyone
+it usually takes, and how many times more under [population]."""
+
+_MOST_SHOWN = 0.85
+"""A search that takes more than usual stays at this share."""
 
 
 @dataclass(frozen=True)
@@ -65,11 +71,14 @@ class MarginalSampling:
         self._setup, self._writer, self._signals = setup, writer, signals
         self._checkpoint_every, unknowns = checkpoint_every, Unknowns(setup.design, setup.census)
         sheets = Sheets(setup, cohort.url, cohort.fingerprint)
-        self._chains = MarginalChains(setup, Source(unknowns, sheets, engine), self._note)
+        source = Source(unknowns, sheets, engine, self._count_round)
+        self._chains = MarginalChains(setup, source, self._note)
         self._ledger = Ledger(**writer.attrs["work"])
-        self._saved = self._checked = self._noted = time.monotonic()
+        self._saved = self._checked = time.monotonic()
+        self._stage = Stage("", None)
+        self._searched: int | None = None
 
-    def begin(self, *, insist: bool) -> None:
+    def begin(self, *, insist: bool, show: bool) -> None:
         """Load the checkpoint, or else find the posterior, which may raise `Unsuited`."""
         if self._ledger.checkpoint:
             saved = f"{self._writer.url}/{WORK}/{self._ledger.checkpoint}/chains.npz"
@@ -78,7 +87,12 @@ class MarginalSampling:
             except KeyError as missing:
                 raise InputError(f"{saved} cannot be resumed: it lacks {missing}.") from None
             return
-        self._chains.start(insist=insist)
+        usual = _USUAL_ROUNDS * (_WITH_A_POPULATION if self._setup.design.regression.places else 1)
+        with progress("Preparing the sampler", usual, show=show) as self._stage:
+            self._searched = 0
+            self._chains.start(insist=insist)
+            self._stage.end()
+        self._searched = None
         self._ledger.undecided = None
         self._checkpoint()
         plan = self._chains.plan
@@ -94,7 +108,8 @@ class MarginalSampling:
         """Sample until `draws` are committed, and show the progress if it has a label."""
         chains, last = self._chains, self._setup.warmup + draws
         self._saved = time.monotonic()
-        with progress(label or "", last, show=bool(label)) as report:
+        with progress(label or "", last, show=bool(label)) as self._stage:
+            self._stage(chains.iteration)
             while chains.iteration < last:
                 self._signals.check()
                 self._signals.defer = True
@@ -106,15 +121,21 @@ class MarginalSampling:
                 due = time.monotonic() >= self._saved + self._checkpoint_every
                 if due or self._signals.received or chains.iteration == last:
                     self._checkpoint()
-                report(chains.iteration)
+                self._stage.doing = ""
+                self._stage(chains.iteration)
         self._signals.defer = False
         self._signals.check()
 
     def _note(self, doing: str) -> None:
         self._check_claim()
-        if time.monotonic() > self._noted + _SECONDS_BETWEEN_NOTES:
-            log.info("Now %s.", doing)
-            self._noted = time.monotonic()
+        self._stage.doing = doing
+
+    def _count_round(self, subjects: int) -> None:
+        """The search's rounds on subsamples are too short to tell its pace."""
+        if self._searched is not None and subjects == self._setup.subjects:
+            self._searched += 1
+            self._stage.total = max(self._stage.total or 0, self._searched / _MOST_SHOWN)
+            self._stage(self._searched)
 
     def _check_claim(self) -> None:
         if time.monotonic() > self._checked + _SECONDS_BETWEEN_CLAIM_CHECKS:

@@ -176,7 +176,7 @@ class MarginalChains:
 
     def _pilot(self) -> None:
         """Measure how uneven the weights are, and start each chain from its points by weight."""
-        self._note("trying the surrogate against the data")
+        self._note("trying the approximation against the data")
         each = -(-_PILOT_POINTS // len(self._flows))
         self._extend([_SETTLING] * len(self._flows))
         for flow in self._flows:
@@ -252,7 +252,7 @@ class MarginalChains:
         return len(waiting)
 
     def _begin_guided(self) -> None:
-        self._note("tuning guided steps, since the surrogate fits this posterior only locally")
+        self._note("tuning shorter steps, since the approximation holds only nearby")
         self._flows = [Flow(flow.place, 0.0) for flow in self._flows]
         self.plan = replace(self.plan, guided=True)
         seen: list[tuple[np.ndarray, np.ndarray]] = []

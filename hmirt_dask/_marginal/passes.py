@@ -44,11 +44,12 @@ class Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """Where the answers come from, and where they are worked on."""
+    """Where the answers come from and are worked on, and who is told of each round's subjects."""
 
     unknowns: Unknowns
     sheets: Sheets
     engine: Engine
+    after_round: Callable[[int], None] = lambda subjects: None
 
 
 class Windows(NamedTuple):
@@ -200,7 +201,9 @@ class Passes:
         self.source.engine.forget(self._chunks)
 
     def _round(self, work: Callable[[Block], Arrays], name: str) -> Arrays:
-        return self.source.engine.reduce(work, self._chunks, name=name)
+        sums = self.source.engine.reduce(work, self._chunks, name=name)
+        self.source.after_round(self.subjects)
+        return sums
 
 
 @dataclass

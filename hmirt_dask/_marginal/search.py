@@ -185,9 +185,7 @@ class Search:
 
     def _climb(self, passes: Passes, values: np.ndarray) -> Peak:
         """To the peak, and on from there if some item has a higher one elsewhere."""
-        self._note(
-            f"finding the mode on {passes.subjects:,} subjects and {passes.grid.size} points"
-        )
+        self._note(f"finding the mode on {passes.subjects:,} subjects")
         tolerance = _ROUGHLY * values.size
         if passes.subjects == self._subjects:
             each = _NEARLY if self._subjects >= _SETTLED else _ROUGHLY
@@ -216,7 +214,7 @@ class Search:
         """The walk about the highest peak. Distant rivals are weighed by climbing to them."""
         beaten: set[int] = set()
         while True:
-            self._note("fitting the surrogate")
+            self._note("approximating the posterior")
             fitted = fit_walk(passes, peak, beaten, self._rng)
             if not fitted.rivals:
                 return fitted

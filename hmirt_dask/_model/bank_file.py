@@ -107,6 +107,8 @@ def _meanings(file: CsvFile) -> dict[str, str]:
             found[column] = meaning
     if "item" not in found.values():
         raise InputError(f'{file.path} has no column "item", with the items\' names.')
+    if "b" in found:
+        log.info('%s: the column "b" is read as the difficulty, and not the intercept.', file.path)
     return found
 
 

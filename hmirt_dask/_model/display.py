@@ -6,6 +6,7 @@ from html import escape
 from hmirt_dask._errors import some
 from hmirt_dask._model import tree
 from hmirt_dask._model.binding import Spec
+from hmirt_dask._model.labels import WORDS
 from hmirt_dask._model.patterns import Choice
 
 
@@ -45,13 +46,16 @@ def _settings(spec: Spec) -> list[tuple[str, str]]:
     def chosen(choice: Choice, every: str) -> str:
         return every * choice if isinstance(choice, bool) else some(choice)
 
+    def named(kind: str) -> str:
+        return f"{WORDS[kind]} {kind}" if kind in ("a", "b", "c") else kind
+
     priors = [
-        f"{kind} ~ Beta({x:g}, {y:g})" if kind == "c" else f"{kind} ~ N({x:g}, {y:g}²)"
+        f"{named(kind)} ~ " + (f"Beta({x:g}, {y:g})" if kind == "c" else f"N({x:g}, {y:g}²)")
         for kind, (x, y) in spec.priors.pairs().items()
         if kind not in spec.priors.learnt
     ]
     if spec.priors.learnt:
-        priors.append(f"learnt for {some(spec.priors.learnt)}")
+        priors.append(f"learnt for {some([named(kind) for kind in spec.priors.learnt])}")
     settings = {
         "link": "" if spec.link == "probit" else spec.link,
         "guessing": chosen(spec.guessing, "every dichotomous item"),

@@ -88,7 +88,7 @@ def read_fixed(
     if "D" in fixed and not printed:
         raise InputError(
             "[fixed] D is for values given as discrimination and difficulty, and there are none. "
-            "Those named a and b are on the scale of the model's link."
+            "Those named a and b are a slope and an intercept, on the scale of the model's link."
         )
     if approximate:
         log.warning(
@@ -182,7 +182,10 @@ def fixed_item(
     if not traits:
         raise InputError(f"{place} is under no trait in [items]. List it there, or remove it.")
     if "a" not in table or ("b" in table) == ("threshold" in table):
-        raise InputError(f"{place} needs a, and either b (two categories) or threshold (more).")
+        raise InputError(
+            f"{place} needs a, and either b (two categories) or threshold (more): its slope and "
+            "intercepts. Or give its discrimination and difficulty."
+        )
     a = table["a"] if isinstance(table["a"], Mapping) else {traits[0]: table["a"]}
     a = values.table(a, f"{place}: a")
     if set(a) != set(traits):
@@ -210,7 +213,9 @@ def fixed_item(
         )
     c = values.number(table.get("c", 0), f"{place}: c", 0, 0.999)
     if c and len(cuts) > 1:
-        raise InputError(f"{place}: only an item with two categories has a c. Remove it.")
+        raise InputError(
+            f"{place}: only an item with two categories has a c, for guessing. Remove it."
+        )
     slopes = {t: values.number(a[t], f"{place}: a", -MAX_SLOPE, MAX_SLOPE) for t in traits}
     codes = _codes(table["codes"], place, len(cuts) + 1) if "codes" in table else None
     return FixedItem(slopes, cuts, c, codes)

@@ -18,6 +18,10 @@ POPULATION = "population_model"
 """The same for the entries of `described.py` that only scoring and plausible values need."""
 
 
+WORDS = {"a": "slope", "b": "intercept", "c": "guessing", "threshold": "intercept"}
+"""What a reader is shown for the stored names of an item's parameters."""
+
+
 class Label(NamedTuple):
     """One row of a summary. Cells that do not apply are None; `step` counts from 1.
 

@@ -52,8 +52,9 @@ class Model:
     traits    Upper trait -> its children.
     guessing  Whether dichotomous items have a lower asymptote: True, False or item patterns.
     exclude   Patterns of items to leave out.
-    priors    For example `{"a": {"mean": 1, "sd": 2}, "c": {"alpha": 2, "beta": 8}}`. Those not
-              given are learnt from the data, or with `{"learn": False}` are wide and fixed.
+    priors    For example `{"a": {"mean": 1, "sd": 2}, "c": {"alpha": 2, "beta": 8}}`. There `a` is
+              the slope, `b` the intercept and `c` guessing. Those not given are learnt from the
+              data, or with `{"learn": False}` are wide and fixed.
     fixed     Given values, for example `{"lambda": {"verbal": 0.9}, "summary": "bank.csv"}`.
     reverse   Patterns of items whose codes run against their trait.
     correlated  Traits without a parent that have a free correlation matrix; True for all of them.

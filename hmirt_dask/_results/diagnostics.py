@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 from scipy.special import ndtri
 
-from hmirt_dask._model.labels import Label
+from hmirt_dask._model.labels import WORDS, Label
 
 LEAST_DRAWS = 8
 """Draws a chain below which neither statistic is computed."""
@@ -18,6 +18,14 @@ _VALUES_AT_ONCE = 2**18
 def name_of(label: Label) -> str:
     """Such as `a[q1, verbal]`, `threshold[q2, 1]` or `lambda[verbal]`."""
     return f"{label.parameter}[{', '.join(str(part) for part in label[1:] if part is not None)}]"
+
+
+def in_words(label: Label) -> str:
+    """Such as "slope of q1 on verbal", "intercept 2 of q2" or "lambda of verbal"."""
+    if label.parameter not in (*WORDS, "lambda"):
+        return name_of(label)
+    word, step = WORDS.get(label.parameter, label.parameter), f" {label.step}" * bool(label.step)
+    return f"{word}{step} of {' on '.join(filter(None, [label.item, label.trait]))}"
 
 
 def bulk_ess(draws: np.ndarray) -> np.ndarray:

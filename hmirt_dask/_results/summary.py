@@ -28,15 +28,17 @@ def summary(
 ) -> xr.Dataset:
     """One row for each parameter, along `label`; `.to_dataframe()` makes a table.
 
-    A row has `mean`, `sd`, `ess_bulk`, `r_hat`, the interval `lower_95` to `upper_95`, whether it
-    is `fixed`, its item's `codes` and `flag`, and `truth` if the cohort is simulated and at hand.
+    The `parameter` `a` is a slope, `b` the intercept of aθ - b, `threshold` a step's intercept and
+    `c` guessing. A row has `mean`, `sd`, `ess_bulk`, `r_hat`, the interval `lower_95` to
+    `upper_95`, whether it is `fixed`, its item's `codes` and `flag`, and `truth` if the cohort is
+    simulated and at hand.
     A correlation is between its `trait` and its `term`. For a population's `effect`, `group_mean`,
     `group_sd` and `cluster_sd`, `term` is the covariate or the group, and empty for the cohort.
     An item's `curve` is the model's link, which sets its scale, and says if it has partial credit.
-    The attributes hold the `verdict` and whether the fit `converged`.
+    The attributes hold whether the fit `converged`, and the `verdict`, which says so in words.
 
-    logistic  Add the usual logistic slopes and difficulties, as `logistic` and its interval.
-              They have D = 1, and are exact but for probit items.
+    logistic  Add `logistic` and its interval: a slope's discrimination, and an intercept's
+              difficulty. They have D = 1, and are exact but for probit items.
     csv       Also write the table to this file, from which a model can fix items.
     """
     fit = as_fit(fit)

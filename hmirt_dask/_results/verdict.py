@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import log
-from hmirt_dask._model.labels import ITEM_PRIOR, labels
+from hmirt_dask._model.labels import ITEM_PRIOR, WORDS, labels
 from hmirt_dask._model.text import printable
 from hmirt_dask._results import diagnostics, mixing
 from hmirt_dask._results.apart import kept_apart
@@ -84,7 +84,7 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
     free, every = free_draws(fit), Keeping.of(fit.attrs).every
     ess, r_hat = mixing.ess_and_r_hat(fit, free) if computed is None else computed
     names = [
-        diagnostics.name_of(label) for kind in labels(design_of(fit)).values() for label in kind
+        diagnostics.in_words(label) for kind in labels(design_of(fit)).values() for label in kind
     ]
     chains, draws = (fit["posterior"].sizes[dim] for dim in ("chain", "draw"))
     run = f"{chains} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"
@@ -92,7 +92,7 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
     judged = mixing.judged(free, ess, r_hat)
     unsettled = _unsettled_priors(fit) if judged.mixed else None
     if judged.drifting:
-        unsettled = f"the chains disagree on the mean of {judged.drifting} over all items"
+        unsettled = f"the chains disagree on the mean {WORDS[judged.drifting]} over all items"
     converged = judged.mixed and not unsettled
 
     lines = []
@@ -162,7 +162,7 @@ def _parameters(
     worst = dict.fromkeys([*np.argsort(ess)[:_SHOWN], np.argmax(r_hat)])
     shown = diagnostics.rounded_up(r_hat)
     listed = [f"{names[k]} (ESS {int(ess[k]):,}, R-hat {shown[k]:.3f})" for k in worst]
-    return [head, f"Worst parameters: {'; '.join(listed)}."]
+    return [head, f"Slowest to settle: {'; '.join(listed)}."]
 
 
 def _what_to_do(fit: xr.DataTree, ess: np.ndarray, r_hat: np.ndarray, draws: int) -> list[str]:
@@ -198,7 +198,7 @@ def _advice(fit: xr.DataTree, ess: np.ndarray, r_hat: np.ndarray, draws: int) ->
     if r_hat.max() > 1.2 and draws >= _LONG_RUN:
         return (
             "the chains disagree, so fit again with a longer warm-up, such as --warmup "
-            f"{max(1000, 4 * int(fit.attrs['warmup']))}. If the same items stay worst, look at "
+            f"{max(1000, 4 * int(fit.attrs['warmup']))}. If the same items stay slowest, look at "
             "their keys and slopes, and exclude them or tighten their priors."
         )
     return f"mixing is too slow for a run this short, so {more}."
@@ -222,13 +222,14 @@ def _subjects(moments: xr.Dataset, draws: int) -> list[str]:
             for j in np.argsort(largest)[-_SHOWN:]
         ]
         worst = sorted(worst, reverse=True)[:_SHOWN]
-    if not worst:
+    if not above:
         return []
     listed = [
         f"{moments['subject'][j].item()} ({moments['trait'][t].item()}, R-hat {value:.3f})"
-        for value, j, t in worst
+        for value, j, t in worst[:above]
     ]
     return [
-        f"Worst subjects: {'; '.join(listed)}. R-hat is above {SUBJECT_R_HAT_ALLOWED} for "
-        f"{f'{above:,}' if above else 'none'} of {total:,}."
+        f"Not yet settled: the chains disagree on the traits of {above:,} of {total:,} subjects "
+        f"(R-hat above {SUBJECT_R_HAT_ALLOWED}), most for {'; '.join(listed)}. That is about the "
+        "sampler, and says nothing against them."
     ]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hmirt_dask._model.labels import WORDS
 from hmirt_dask._model.text import printable
 from hmirt_dask._results.diagnostics import rounded_up
 
@@ -16,6 +17,7 @@ _MOST_FLAGGED = 40
 _MOST_LOGISTIC = 1000
 _MOST_TRAITS = 15
 _MOST_POPULATION = 60
+_KINDS = WORDS | {"threshold": "intercept of a step"}
 
 
 def summary_text(table: xr.Dataset, traits: xr.Dataset) -> str:
@@ -120,7 +122,7 @@ def _recovery(rows: pd.DataFrame) -> str:
         covered=100.0 * rows["truth"].between(rows["lower_95"], rows["upper_95"]),
     ).groupby("parameter", sort=False)
     columns = {
-        "parameter": list(kinds.size().index),
+        "parameter": [_KINDS.get(kind, kind) for kind in kinds.size().index],
         "count": _numbers(kinds.size(), 0),
         "RMSE": _numbers(kinds["square"].mean() ** 0.5),
         "% in 95% interval": _numbers(kinds["covered"].mean(), 0),
@@ -149,12 +151,20 @@ def _traits(traits: xr.Dataset) -> list[str]:
     return parts
 
 
+def _difficulties(rows: pd.DataFrame) -> pd.Series:
+    """Each row's mean over its item's slope, or over the length of its several slopes."""
+    slopes = rows["mean"][rows["parameter"] == "a"].groupby(rows["item"])
+    length = slopes.agg(lambda own: own.iloc[0] if len(own) == 1 else np.linalg.norm(own))
+    return rows["mean"] / rows["item"].map(length.where(length != 0))
+
+
 def _items(rows: pd.DataFrame) -> str:
     rows = rows[rows["item"] != ""]
     items = list(dict.fromkeys(rows["item"]))
     logistic = "logistic" in rows
     if len(items) > (_MOST_LOGISTIC if logistic else _MOST_ITEMS):
         return f"The parameters of all {len(items):,} items go to a file with --csv FILE."
+    rows = rows.assign(difficulty=rows["logistic"] if logistic else _difficulties(rows))
 
     def joined(column: str, *kinds: str) -> list[str]:
         chosen = rows[rows["parameter"].isin(kinds)]
@@ -163,17 +173,23 @@ def _items(rows: pd.DataFrame) -> str:
         return list(by_item.reindex(items, fill_value=""))
 
     value = "logistic" if logistic else "mean"
-    columns = {"item": items, "trait": joined("trait", "a"), "a": joined(value, "a")}
-    columns |= {kind: joined(value, kind) for kind in "bc"}
+    columns = {
+        "item": items,
+        "trait": joined("trait", "a"),
+        "discrimination" if logistic else "slope": joined(value, "a"),
+        "intercept": [] if logistic else joined(value, "b"),
+        "difficulty": joined("difficulty", "b"),
+        "guessing": joined(value, "c"),
+    }
     columns = {head: body for head, body in columns.items() if any(body)}
-    title = "Items, probit: P = c + (1 - c) Phi(a theta - b)"
-    if rows["curve"].str.startswith("logit").any():
-        title = "Items, logit: P = c + (1 - c) / (1 + exp(b - a theta))"
-    if logistic:
-        title = "Items, logistic: P = c + (1 - c) / (1 + exp(-a (theta - b)))"
-    if any(steps := joined(value, "threshold")):
+    link = "logit" if logistic or rows["curve"].str.startswith("logit").any() else "probit"
+    line = "discrimination * (theta - difficulty)" if logistic else "slope * theta - intercept"
+    title = f"Items: the {link} of a right or higher answer is {line}"
+    title += ", apart from guessing" * ("guessing" in columns)
+    if any(steps := joined("difficulty", "threshold")):
         partial = rows["curve"][rows["parameter"] == "threshold"].str.endswith("credit")
         head = "steps" if partial.all() else "thresholds" + " or steps" * bool(partial.any())
+        head = f"difficulties of the {head}"
         width = max(map(len, [head, *steps]))
         columns[head.ljust(width)] = [cell.ljust(width) for cell in steps]
     return _table(title, columns, left=2)

@@ -147,7 +147,7 @@ def score_into(
     if waiting:
         engine.url_check(url)
         engine.url_check(cohort.url)
-        with threadpool_limits(1):
+        with threadpool_limits(1), show_progress("Preparing to score", show=progress):
             scorer = (BankScorer if bank else Scorer).plan(every, seed)
         if design.regression.places and isinstance(draws, xr.DataTree):
             chosen = np.divmod(every.representative[:_KEPT_DRAWS], chains_and_draws(draws)[1])

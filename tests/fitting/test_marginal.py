@@ -71,7 +71,7 @@ def test_a_large_cohort_gets_it_and_converges_by_default(fit, exam, caplog):
     assert "Converged: all" in caplog.text
     assert (found.attrs["sampler"], found.attrs["steps"]) == ("marginal", "flow")
     assert 250 <= found.attrs["draws"] < 500
-    assert "Worst subjects" not in caplog.text
+    assert "Not yet settled" not in caplog.text
     assert 0 < found.attrs["grid"]["error"] <= 0.05
     slopes = found["posterior"]["a"].values.reshape(-1, len(exam.a))
     assert np.abs((slopes.mean(axis=0) - exam.a) / slopes.std(axis=0)).max() < 4

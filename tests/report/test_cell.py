@@ -26,7 +26,7 @@ def test_parts_of_a_fit_show_as_any_tree_does(fit):
     for part in (fit["posterior"], fit.isel(chain=0), fit.isel(item=[0]), fit.isel(draw=0)):
         html = part._repr_html_()
         assert "xr-wrap" in html
-        assert "Worst parameters" not in html
+        assert "Slowest to settle" not in html
 
 
 def test_arviz_reads_a_fit(fit):

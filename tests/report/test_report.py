@@ -75,7 +75,6 @@ def test_one_trait_with_every_item_fixed_and_awkward_subjects(text_of):
     model = hm.Model({"t": "q*"}, fixed={"items": fixed}, population={"standard": True})
     text = text_of(hm.fit(table, model, **RUN))
     assert "no hierarchy" in text
-    assert "Worst subjects:</b> &lt;script&gt;" in text
     assert text.count("<script>") == 1
     assert text.count("<small>fixed</small>") == 10
     assert not sections(text) & {"traces", "truth", "official"}

@@ -1,6 +1,7 @@
 """`summary` and `export` on a fit that was really sampled."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -33,8 +34,43 @@ def test_summary_leads_with_the_verdict(fitted):
     result = CliRunner().invoke(main, ["summary", fitted])
     assert result.exit_code == 0
     assert result.stdout.startswith("Not converged")
-    for part in ("mixing", "Worst subjects", "x1    negative", "Against the truth", "reliability"):
+    for part in ("mixing", "Not yet settled", "x1    negative", "Against the truth", "reliability"):
         assert part in result.stdout
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "summary FIT --csv OUT",
+        "export FIT --out OUT",
+        "check FIT --threads 1 --pairs-csv OUT",
+        "estimate FIT --threads 1 --csv OUT",
+    ],
+)
+def test_a_command_says_what_it_wrote_apart_from_its_table(fitted, tmp_path, words):
+    out = str(tmp_path / "out.csv")
+    result = CliRunner().invoke(
+        main, [{"FIT": fitted, "OUT": out}.get(w, w) for w in words.split()]
+    )
+    assert re.match(f"Wrote .* to {re.escape(out)}.", result.stderr.splitlines()[-1])
+    assert out not in result.stdout
+    assert "p-value" not in result.stdout
+
+
+def test_a_difficulty_is_the_same_place_with_either_kind_of_slope(fitted):
+    def row(*options):
+        lines = CliRunner().invoke(main, ["summary", fitted, *options]).stdout.splitlines()
+        table = lines[[line[:6] for line in lines].index("Items:") + 1 :]
+        cells = next(line for line in table if " y2 " in line).split()
+        return dict(zip(table[0].split()[2:], map(float, cells[2:]), strict=False))
+
+    own, usual = row(), row("--logistic")
+    assert list(own) == ["slope", "intercept", "difficulty"]
+    assert own["difficulty"] == pytest.approx(own["intercept"] / own["slope"], abs=0.03)
+    assert usual == {
+        "discrimination": pytest.approx(1.7 * own["slope"], abs=0.02),
+        "difficulty": own["difficulty"],
+    }
 
 
 def test_export_warns_of_a_fit_that_has_not_converged(fitted, tmp_path):

@@ -82,6 +82,17 @@ def test_a_trait_with_no_link_is_left_empty(linked, tmp_path):
     assert table["MT_mean"].mean() == pytest.approx(table["official_MT"].mean(), abs=1)
 
 
+def test_a_scale_says_whether_it_is_that_of_the_official_scores(linked, tmp_path):
+    def notes(url, scale):
+        out = ["--out", str(tmp_path / "s.csv"), "--overwrite"]
+        return CliRunner().invoke(main, ["export", url, "--scale", scale, *out]).stderr
+
+    url = linked(THETA[:200], official_MT=points(THETA[:200, 0]))
+    assert "are not on the scale of official_MT" in notes(url, "500/100")
+    assert "comparable with the official scores: MT. " in notes(url, "enem")
+    assert "official" not in notes(linked(THETA[:200]), "500/100")
+
+
 def test_a_few_candidates_take_the_link_of_their_fit(linked):
     """The fit is a stand-in: only its scores are read."""
     fit = linked(THETA[:500], official_MT=points(THETA[:500, 0]))

@@ -47,7 +47,7 @@ def test_so_do_a_few_dozen_slow_ones(fit):
 
 def test_so_does_a_drift_of_all_items_that_none_shows(fit):
     fit["posterior"]["b"].values[:2] += 0.005
-    assert "Not converged: the chains disagree on the mean of b" in str(verdict(fit))
+    assert "Not converged: the chains disagree on the mean intercept" in str(verdict(fit))
 
 
 def test_stored_figures_serve_only_the_draws_that_they_are_of(tmp_path, monkeypatch):

@@ -47,7 +47,7 @@ def test_one_slow_parameter_is_named(make_fit, sampler, advice):
     found = verdict(fit)
     assert not found.converged
     assert "Not converged: 1 of 21 " in str(found)
-    assert f"Worst parameters: threshold[x3, 2] (ESS {int(found.least_ess)}," in str(found)
+    assert f"Slowest to settle: intercept 2 of x3 (ESS {int(found.least_ess)}," in str(found)
     assert advice in str(found)
 
 
@@ -57,7 +57,7 @@ def test_r_hat_alone_can_fail_a_fit(make_fit):
     found = verdict(fit)
     assert found.least_ess > 200
     assert not found.converged
-    assert "b[=1+1]" in str(found)
+    assert "intercept of =1+1" in str(found)
 
 
 def test_chains_apart_call_for_a_longer_warm_up(make_fit):
@@ -72,7 +72,7 @@ def test_a_parameter_that_never_moves_has_not_converged(make_fit, value):
     fit["posterior"]["c"].values[:] = value
     found = verdict(fit)
     assert (found.converged, found.least_ess) == (False, 0)
-    assert "Worst parameters: c[x1]" in str(found)
+    assert "Slowest to settle: guessing of x1" in str(found)
 
 
 def test_one_chain_is_judged_by_its_halves(make_fit):
@@ -98,7 +98,7 @@ def test_nothing_free_leaves_nothing_to_converge(make_fit):
     assert found.least_ess == least_ess({}) == np.inf
 
 
-def test_the_worst_subjects_are_found_in_any_chunk(make_fit):
+def test_the_unsettled_subjects_are_found_in_any_chunk(make_fit):
     n, dims = CHUNK + 10, ("chain", "subject", "trait")
     mean = np.zeros((4, n, 2))
     mean[0, CHUNK + 3, 1], mean[1, 5, 0], mean[2, 7, 0] = 2, 1, 0.2
@@ -108,8 +108,8 @@ def test_the_worst_subjects_are_found_in_any_chunk(make_fit):
         coords={"subject": [f"s{j}" for j in range(n)], "trait": ["x", "y"]},
     )
     text = str(verdict(fit))
-    assert f"s{CHUNK + 3} (y, R-hat {np.sqrt(499 / 500 + 1):.3f}); s5 (x, R-hat 1.117); s7" in text
-    assert f"for 2 of {n:,}" in text
+    assert f"s{CHUNK + 3} (y, R-hat {np.sqrt(499 / 500 + 1):.3f}); s5 (x, R-hat 1.117). " in text
+    assert f"of 2 of {n:,}" in text
 
 
 def test_an_item_whose_chains_rise_and_fall_is_named_with_its_shape(make_fit):

@@ -65,7 +65,8 @@ def import_enem(
     Returns
     -------
     The cohort: `responses`, `official_<trait>` and the carried columns; and for each item its
-    `key`, `skill`, official parameters `inep_a`, `inep_b` and `inep_c`, and `places` in booklets.
+    `key`, `skill`, `places` in booklets, and INEP's discrimination `inep_a`, difficulty `inep_b`
+    and guessing `inep_c`.
     """
     cohort = import_cohort(
         microdata,

@@ -164,7 +164,7 @@ def import_cohort(
         path = scratch_path("cohort.zarr") if out is None else out
         extent = job.extent(meanings)
         with CohortWriter(path, list(meanings), overwrite=overwrite, extent=extent) as writer:
-            cohort = job.store(meanings, writer)
+            cohort = job.store(meanings, writer, show)
     if out is None:
         cohort.name = shape.table.name
     return cohort
@@ -248,9 +248,10 @@ class _Import:
                 responses += sum(self.reader.tallies[name].counts[k] for k in meanings[name].blanks)
         return Extent(len(self.reader), responses)
 
-    def store(self, meanings: Mapping[str, Meaning], writer: CohortWriter) -> Cohort:
+    def store(self, meanings: Mapping[str, Meaning], writer: CohortWriter, show: bool) -> Cohort:
         blanks, origin, model = self._blanks(meanings), self.purpose.origin, self.purpose.model
-        written = write(self.reader, meanings, self.coding.rules.key, blanks, writer)
+        with _progress.progress("Writing the cohort", len(self.reader), show=show) as advance:
+            written = write(self.reader, meanings, self.coding.rules.key, blanks, writer, advance)
         about = {
             "dropped": self.choice.dropped,
             "id_column": self.shape.id_name,

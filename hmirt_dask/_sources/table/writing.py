@@ -1,7 +1,7 @@
 """The spooled rows into a cohort, with the blanks counted as the user has chosen."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -92,10 +92,13 @@ def write(
     key: Collection[str],
     blanks: Blanks,
     writer: CohortWriter,
+    advance: Callable[[float], None],
 ) -> Written:
+    """`advance` is told how many subjects are written."""
     recoder = _Recoder(reader.tallies, meanings, key, blanks)
     if isinstance(reader, Long) and (writer.is_listed or reader.repeats != REFUSE):
         for attempts in reader.attempts():
+            advance(writer.size)
             lists, options = recoder.listed(attempts, reader.repeats)
             if writer.is_listed:
                 writer.append(attempts.ids, lists, attempts.carried, options=options)
@@ -105,18 +108,20 @@ def write(
             writer.append(
                 attempts.ids, lists.dense(len(meanings)), attempts.carried, options=options
             )
-        return recoder.written
-    for rows in reader.rows():
-        sheets, options = recoder.dense(rows)
-        if not writer.is_listed:
-            writer.append(rows.ids, sheets, rows.carried, options=options)
-            continue
-        lists = Listed.of_dense(sheets)
-        if options is not None:
-            of_all = np.full(sheets.shape, MISSING, np.uint8)
-            of_all[:, recoder.keyed] = options
-            options = of_all[lists.rows, lists.items]
-        writer.append(rows.ids, lists, rows.carried, options=options)
+    else:
+        for rows in reader.rows():
+            advance(writer.size)
+            sheets, options = recoder.dense(rows)
+            if not writer.is_listed:
+                writer.append(rows.ids, sheets, rows.carried, options=options)
+                continue
+            lists = Listed.of_dense(sheets)
+            if options is not None:
+                of_all = np.full(sheets.shape, MISSING, np.uint8)
+                of_all[:, recoder.keyed] = options
+                options = of_all[lists.rows, lists.items]
+            writer.append(rows.ids, lists, rows.carried, options=options)
+    advance(writer.size)
     return recoder.written
 
 

@@ -1,0 +1,82 @@
+"""Progress in a log: a few plain lines with the time left, on a clock that the tests turn."""
+
+import time
+from types import SimpleNamespace
+
+import pytest
+
+from hmirt_dask import _progress
+from hmirt_dask._progress import Stage, progress
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """`wait` lets seconds pass, and each one gives the log its turn."""
+
+    def wait(seconds):
+        for _ in range(seconds):
+            clock.now += 1
+            _progress._say_if_due()
+
+    clock = SimpleNamespace(now=0.0, wait=wait, monotonic=lambda: clock.now)
+    monkeypatch.setattr(_progress, "time", clock)
+    monkeypatch.setattr(_progress.log, "level", 0)
+    return clock
+
+
+def test_an_hour_takes_few_lines_and_each_has_the_time_left(clock, capsys):
+    with progress("Sampling", 3600) as advance:
+        for done in range(3600):
+            advance(done)
+            clock.wait(1)
+    printed = capsys.readouterr()
+    lines = printed.err.splitlines()
+    assert 20 < len(lines) < 40
+    assert lines[0] == "Sampling: 0%, about 1 h 0 min left."
+    assert all(line.endswith(" left.") for line in lines)
+    assert not printed.out
+    assert not {"\r", "\x1b"} & set(printed.err)
+
+
+def test_neither_compiling_nor_resumed_work_sets_the_pace(clock):
+    stage = Stage("Sampling", 1000)
+    stage(500)
+    clock.wait(40)
+    assert str(stage) == "Sampling: 50% after 40 s."
+    for done in range(501, 511):
+        stage(done)
+        clock.wait(1)
+    assert str(stage) == "Sampling: 51%, about 8 min left."
+
+
+def test_going_back_to_a_checkpoint_starts_the_pace_anew(clock):
+    stage = Stage("Sampling", 100)
+    for done in (*range(50), *range(10, 21)):
+        stage(done)
+        clock.wait(1)
+    assert str(stage) == "Sampling: 20%, about 80 s left."
+
+
+def test_short_stages_add_up_to_a_line_and_hidden_ones_do_not(clock, capsys):
+    with progress("Hidden", 2, show=False):
+        clock.wait(100)
+    with progress("Working"):
+        for number in (1, 2):
+            with progress(f"Round {number}", 10) as advance:
+                for done in range(10):
+                    advance(done)
+                    clock.wait(1)
+        clock.wait(10)
+    assert capsys.readouterr().err == "Round 2: 40%, about 6 s left.\nWorking: 30 s so far.\n"
+
+
+def test_a_step_that_never_reports_still_gives_a_sign_of_life(monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "_LEAST_GAP", 0)
+    monkeypatch.setattr(_progress.log, "level", 0)
+    with progress("Preparing") as stage:
+        stage.doing = "finding the mode"
+        for _ in range(1000):
+            if printed := capsys.readouterr().err:
+                break
+            time.sleep(0.02)
+    assert printed.startswith("Preparing (finding the mode): ")
