@@ -19,7 +19,8 @@ import psutil
 
 import hmirt_dask as hm
 from benchmarks.harness import machine, sweep_seconds, table
-from hmirt_dask._store.cohort import CHUNK, Cohort, CohortWriter
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort_writer import CohortWriter
 from hmirt_dask._store.scores import interval
 
 

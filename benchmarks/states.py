@@ -17,7 +17,8 @@ from benchmarks.harness import machine, sweep_seconds, table
 from benchmarks.population import watched
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design
-from hmirt_dask._store.cohort import CHUNK, Cohort, CohortWriter
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort_writer import CohortWriter
 
 STATES = [f"S{k:02}" for k in range(27)]
 COVARIATES = [f"x{k}" for k in range(10)]

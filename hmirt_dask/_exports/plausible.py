@@ -6,7 +6,8 @@ import xarray as xr
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._results.answered import cohort_behind
 from hmirt_dask._store import scores
-from hmirt_dask._store.cohort import Cohort, dense_pieces
+from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._store.cohort_reader import dense_pieces
 from hmirt_dask._store.fit import design_of
 
 

@@ -29,7 +29,8 @@ from hmirt_dask._scoring.scorer import Scorer
 from hmirt_dask._scoring.standard import standard
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._store import claim, location, scores
-from hmirt_dask._store.cohort import CHUNK, Cohort, dense_pieces
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort_reader import dense_pieces
 from hmirt_dask._store.fit import chains_and_draws, design_of, draws_of, kept_cohort
 from hmirt_dask._store.scratch import is_scratch, scratch_path
 from hmirt_dask._version import __version__

@@ -21,7 +21,8 @@ from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.patterns import Columns, is_wild
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._sources import presets
-from hmirt_dask._store.cohort import CHUNK, CohortWriter
+from hmirt_dask._store.cohort import CHUNK
+from hmirt_dask._store.cohort_writer import CohortWriter
 from hmirt_dask._store.location import check_output
 from hmirt_dask._store.scratch import scratch_path
 

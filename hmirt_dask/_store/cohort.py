@@ -1,83 +1,30 @@
-"""The cohort store: responses in chunks of subjects, either dense or listed.
-
-responses  (subject, item) uint8. The byte k stands for the code `codes[item][k]`; 255 is missing.
-subject    (subject,) ids, as text.
-item       (item,) names.
-columns/*  (subject,) further values, such as a state or an official score.
-options    (subject, keyed item) uint8, if a key scored raw answers: the option chosen, by its
-           place in `Cohort.options`; 255 is none.
-
-A sparse cohort has, in place of `responses` and `options`:
-
-listed/length  (subject,) how many responses each has.
-listed/item    (response,) their items, subject by subject, and ascending within one.
-listed/byte    (response,) as in `responses`, but never missing.
-listed/option  (response,) as in `options`.
-
-A writer learns an item's codes as it goes, so they are in no order; `Cohort.reader` turns bytes
-into categories.
-"""
+"""A stored cohort, opened for reading. `cohort_layout.py` says what it holds."""
 
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from functools import cached_property
-from types import TracebackType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import BloscCodec
 
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.listed import Listed, is_sparse
+from hmirt_dask._model.listed import Listed
 from hmirt_dask._store import claim, location
-from hmirt_dask._store.digest import Digest, turned
+from hmirt_dask._store.cohort_layout import CHUNK as CHUNK
+from hmirt_dask._store.cohort_layout import (
+    CHUNK_LENGTHS,
+    LISTS,
+    MATRICES,
+    ItemOptions,
+)
+from hmirt_dask._store.cohort_reader import Reader
 
-CHUNK = 32768
-"""Subjects in a stored chunk, of cohorts and of scores."""
-
-_CHUNKS = {"subject": CHUNK, "response": 1 << 20}
-_MATRICES = {"responses": ["subject", "item"], "options": ["subject", "keyed_item"]}
-_LISTS = {f"listed/{name}": ["response"] for name in ("item", "byte", "option")}
-
-_MOST_DENSE_ITEMS = 10_000
-"""A dense chunk is unpacked whole, however few its subjects: with so many items, to 330 MB."""
-_CELLS_IN_PIECE, _MOST_DENSE_CELLS = 1 << 27, 1 << 28
 _LAZY_CELLS = 1 << 24
 """In a Dask chunk of listed responses, at eight bytes each."""
-
-
-def create_array(
-    group: zarr.Group,
-    name: str,
-    dims: Sequence[str],
-    shape: Sequence[int],
-    dtype: Any,
-    compressors: Any = "auto",
-) -> zarr.Array:
-    """An array chunked along `subject` or `response` alone. Unwritten floats read as NaN."""
-    kind = np.dtype(dtype).kind
-    return group.create_array(
-        name,
-        shape=tuple(shape),
-        chunks=tuple(_CHUNKS.get(d, max(n, 1)) for d, n in zip(dims, shape, strict=True)),
-        dtype=str if kind in "OUT" else dtype,
-        fill_value=np.nan if kind == "f" else None,
-        dimension_names=tuple(dims),
-        compressors=compressors,
-    )
-
-
-class ItemOptions(NamedTuple):
-    """The options that were chosen in an item, as they were written, and which are right."""
-
-    labels: list[str]
-    right: list[bool]
 
 
 class Cohort:
@@ -176,7 +123,7 @@ class Cohort:
         if draft != path:
             writer.mv(draft, path)
 
-    def reader(self, items: Sequence[str], codes: Sequence[Sequence[int]]) -> "Reader":
+    def reader(self, items: Sequence[str], codes: Sequence[Sequence[int]]) -> Reader:
         return Reader(self, items, codes)
 
     def to_xarray(self) -> xr.Dataset:
@@ -233,7 +180,8 @@ class Cohort:
     def _check_chunks(self, name: str, start: int, stop: int) -> None:
         """A chunk that was lost must not read as a chunk of zeros or blanks."""
         fs, inner = _files.filesystem(f"{self.url}/{name}/c")
-        tail, size = "/0" * (name in _MATRICES), _CHUNKS["response"] if name in _LISTS else CHUNK
+        tail = "/0" * (name in MATRICES)
+        size = CHUNK_LENGTHS["response"] if name in LISTS else CHUNK
         keys = [f"{chunk}{tail}" for chunk in range(start // size, -(-stop // size))]
         listed = set(claim.files_in(f"{self.url}/{name}/c") if len(keys) > 2 else ())
         for key in keys:
@@ -242,234 +190,3 @@ class Cohort:
                     f"{self.url}: its chunk {name}/c/{key} is missing. "
                     "Copy or import the cohort again."
                 )
-
-
-class Reader:
-    """Reads rows of a cohort as categories of the given items, matched by name.
-
-    An item that the cohort lacks is missing for everyone. A code that is not among an item's
-    `codes` counts as the nearest one that is (the lower, in a tie).
-    """
-
-    def __init__(self, cohort: Cohort, items: Sequence[str], codes: Sequence[Sequence[int]]):
-        self.cohort = cohort
-        place = {item: k for k, item in enumerate(cohort.items)}
-        self._column = np.array([place.get(item, -1) for item in items], np.int64)
-        # Items with the same codes, here and in the store, share a row of the table.
-        codings: dict[tuple[tuple[int, ...], tuple[int, ...]], int] = {}
-        pairs = (
-            (tuple(cohort.codes[k]) if k >= 0 else (), tuple(known))
-            for k, known in zip(self._column.tolist(), codes, strict=True)
-        )
-        self._coding = np.array([codings.setdefault(pair, len(codings)) for pair in pairs], int)
-        self._table = np.full((len(codings), 256), MISSING, np.uint8)
-        for row, (stored, known) in zip(self._table, codings, strict=True):
-            if stored:
-                row[: len(stored)] = np.abs(np.subtract.outer(stored, known)).argmin(1)
-        self._unchanged = [bool(stored) and stored == known for stored, known in codings]
-
-    @cached_property
-    def sparse(self) -> bool:
-        """Whether these items, in this cohort, are better worked on through `listed`."""
-        responses = sum(sum(self.cohort.counts[k]) for k in self._column.tolist() if k >= 0)
-        return is_sparse(responses, self.cohort.size, len(self._column))
-
-    def require_dense(self, job: str) -> None:
-        """Refuse a bank of which one chunk, as dense sheets, would flood the memory."""
-        subjects, items = min(self.cohort.size, CHUNK), len(self._column)
-        if self.sparse and subjects * items > _MOST_DENSE_CELLS:
-            raise InputError(
-                f"{job} works on whole answer sheets, and with as many subjects as "
-                f"{self.cohort.name} has it takes at most {_MOST_DENSE_CELLS // subjects:,} items, "
-                f"not {items:,}. Fit a part of the bank."
-            )
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """Ascending row numbers -> (row, item) uint8, held item by item in memory."""
-        if self.cohort.is_listed:
-            return self.listed(rows).dense(len(self._column))
-        out = np.empty((len(self._column), len(rows)), np.uint8)
-        for start, span in _by_chunk(rows):
-            block = self.cohort.stored(start, start + CHUNK)
-            block = turned(block if len(rows[span]) == len(block) else block[rows[span] - start])
-            for i, (column, coding) in enumerate(zip(self._column, self._coding, strict=True)):
-                same = self._unchanged[coding]
-                out[i, span] = block[column] if same else self._table[coding].take(block[column])
-        return out.T
-
-    def listed(self, rows: np.ndarray) -> Listed:
-        """Ascending row numbers -> their responses, with items by their places among ours."""
-        present = np.flatnonzero(self._column >= 0)
-        places = np.full(len(self.cohort.items), -1, np.int32)
-        places[self._column[present]] = present
-        in_order = bool((np.diff(self._column[present]) > 0).all())
-        parts = []
-        for _, span in _by_chunk(rows):
-            first, last = int(rows[span][0]), int(rows[span][-1])
-            found = self.cohort.stored_lists(first, last + 1).take(rows[span] - first)
-            found = found._replace(items=places[found.items])
-            if len(present) < len(places):
-                found = found.where(found.items >= 0)
-            starts, items, stored = found
-            if not in_order:
-                order = np.argsort(found.rows * len(self._column) + items)
-                items, stored = items[order], stored[order]
-            parts.append(Listed(starts, items, self._table[self._coding[items], stored]))
-        return Listed.joined(parts)
-
-
-def dense_pieces(rows: np.ndarray, items: int) -> list[np.ndarray]:
-    """`rows` in runs that are small enough to be read as dense sheets, however large the bank."""
-    step = max(_CELLS_IN_PIECE // items, 1)
-    return np.split(rows, range(step, len(rows), step))
-
-
-def _by_chunk(rows: np.ndarray) -> Iterator[tuple[int, slice]]:
-    """The first subject of each chunk that has any of the ascending `rows`, and which those are."""
-    chunks, firsts = np.unique(rows // CHUNK, return_index=True)
-    for chunk, first, last in zip(chunks, firsts, [*firsts[1:], len(rows)], strict=False):
-        yield int(chunk) * CHUNK, slice(first, last)
-
-
-class Extent(NamedTuple):
-    """What a writer is going to be given. `responses` need not be exact."""
-
-    subjects: int
-    responses: int
-
-
-class CohortWriter:
-    """Streams subjects into a new cohort: `append` blocks of any size, then `finish`.
-
-    Use it in a `with` block. Nothing at `path` changes until `finish`, and leaving the block
-    without it removes what was written. With an `extent` it picks the layout; without, it is dense.
-    """
-
-    def __init__(
-        self,
-        path: PathLike,
-        items: Sequence[str],
-        *,
-        overwrite: bool = False,
-        extent: Extent | None = None,
-    ) -> None:
-        location.check_output(path, overwrite)
-        self._url = _files.to_url(path)
-        self._draft = f"{self._url}.partial-{uuid.uuid4().hex[:8]}"
-        self._group = location.open_group(self._draft, "w")
-        self._items = list(items)
-        self._arrays: dict[str, zarr.Array] = {}
-        self._columns: list[str] = []
-        self._waiting: list[dict[str, np.ndarray]] = []
-        self.is_listed = extent is not None and (
-            len(items) > _MOST_DENSE_ITEMS
-            or is_sparse(extent.responses, extent.subjects, len(items))
-        )
-        self._digest = Digest(len(items), extent.subjects if extent else 0)
-        self._firsts = [0]
-        self._written = 0
-        self.size = 0
-
-    def __enter__(self) -> "CohortWriter":
-        return self
-
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        _files.remove(self._draft)
-
-    def append(
-        self,
-        subjects: np.ndarray,
-        responses: np.ndarray | Listed,
-        columns: Mapping[str, np.ndarray] | None = None,
-        *,
-        options: np.ndarray | None = None,
-    ) -> None:
-        """Add text ids, their bytes and the same further columns in every call.
-
-        `responses` and `options` are as the layout has them: lists if `is_listed`, else matrices.
-        """
-        self._columns = list(columns or {})
-        block = {"subject": subjects}
-        if isinstance(responses, Listed):
-            block["listed/length"] = responses.lengths.astype(np.int32)
-            block |= {"listed/item": responses.items, "listed/byte": responses.categories}
-        else:
-            block["responses"] = responses
-        if options is not None:
-            block["listed/option" if self.is_listed else "options"] = options
-        block |= {f"columns/{k}": values for k, values in enumerate((columns or {}).values())}
-        self._waiting.append(block)
-        self.size += len(subjects)
-        if self.size - self._written >= CHUNK:
-            self._flush(self.size // CHUNK * CHUNK)
-
-    def finish(
-        self,
-        codes: Sequence[Sequence[int]],
-        *,
-        model: str | None = None,
-        about: Mapping[str, Any] | None = None,
-        options: Mapping[str, ItemOptions] | None = None,
-    ) -> Cohort:
-        if not self.size:
-            raise InputError(f"There is no subject to write to {self._url}.")
-        self._flush(self.size)
-        plain = [[int(code) for code in item] for item in codes]
-        create_array(self._group, "item", ["item"], [len(plain)], str)[:] = np.array(self._items)
-        attrs: dict[str, Any] = {
-            "subjects": self.size,
-            "items": self._items,
-            "codes": plain,
-            "counts": self._digest.counts(plain),
-            "model": model,
-            "fingerprint": self._digest.fingerprint(self._items, plain),
-            "about": dict(about or {}),
-            "columns": self._columns,
-        }
-        if self.is_listed:
-            attrs["first_responses"] = self._firsts
-        if options:
-            attrs["options"] = [[name, *of_item] for name, of_item in options.items()]
-        _files.remove(self._url)
-        claim.copy(self._draft, self._url)
-        # The stamp comes last, as the copy is not atomic.
-        location.open_group(self._url, "r+").update_attributes(attrs | location.stamp("cohort"))
-        return Cohort(self._url)
-
-    def _flush(self, upto: int) -> None:
-        joined = {k: np.concatenate([b[k] for b in self._waiting]) for k in self._waiting[0]}
-        count = upto - self._written
-        edges = [(start, min(start + CHUNK, count)) for start in range(0, count, CHUNK)]
-        ends = dict.fromkeys(joined, count)
-        chunks: list[Any]
-        if self.is_listed:
-            lists = Listed.of_lengths(*(joined[f"listed/{k}"] for k in ("length", "item", "byte")))
-            ends |= dict.fromkeys(_LISTS, int(lists.starts[count]))
-            chunks = [lists.between(*span) for span in edges]
-            for chunk in chunks:
-                self._firsts.append(self._firsts[-1] + len(chunk.items))
-        else:
-            chunks = [joined["responses"][start:stop] for start, stop in edges]
-        with ThreadPoolExecutor(1) as pool:
-            ids = [joined["subject"][start:stop] for start, stop in edges]
-            digested = pool.map(self._digest.add, ids, chunks)
-            for name, values in joined.items():
-                self._write(name, values[: ends[name]])
-            list(digested)
-        self._waiting = [{name: values[ends[name] :] for name, values in joined.items()}]
-        self._written = upto
-
-    def _write(self, name: str, values: np.ndarray) -> None:
-        if name not in self._arrays:
-            dims, shape = (_MATRICES | _LISTS).get(name, ["subject"]), (0, *values.shape[1:])
-            # A response uses few of its bits, so sorted by bit they pack faster and better.
-            by_bit = BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle")
-            codec = by_bit if name in _MATRICES | _LISTS else "auto"
-            array = create_array(self._group, name, dims, shape, values.dtype, codec)
-            self._arrays[name] = array.with_config({"write_empty_chunks": True})
-        array = self._arrays[name]
-        written = array.shape[0]
-        array.resize((written + len(values), *values.shape[1:]))
-        array[written:] = values

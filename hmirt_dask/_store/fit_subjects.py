@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from hmirt_dask._store import location
-from hmirt_dask._store.cohort import CHUNK, create_array
+from hmirt_dask._store.cohort import CHUNK
+from hmirt_dask._store.cohort_layout import create_array
 
 GROUP = "subjects"
 

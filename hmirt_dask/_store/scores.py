@@ -48,7 +48,8 @@ from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.listed import Listed
 from hmirt_dask._population.history import ClusterPosterior
 from hmirt_dask._store import location
-from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort_layout import create_array
 from hmirt_dask._store.remote import zarr_store
 
 GROUP = "scores"

@@ -129,7 +129,7 @@ def test_jobs_on_whole_sheets_refuse_a_bank_that_would_flood_the_memory(exam, jo
     table = exam.table().assign(half=np.arange(500) % 2)
     model = hm.Model(**exam.model(population={"groups": "half"}))
     fit = hm.fit(table, model, **SHORT)
-    monkeypatch.setattr("hmirt_dask._store.cohort._MOST_DENSE_CELLS", 500 * 100)
+    monkeypatch.setattr("hmirt_dask._store.cohort_reader._MOST_DENSE_CELLS", 500 * 100)
     with pytest.raises(hm.InputError, match="at most 100 items, not 120"):
         job(fit, by="half", **QUIET)
 

@@ -9,7 +9,8 @@ import xarray as xr
 from hmirt_dask import Model
 from hmirt_dask._model.labels import labels
 from hmirt_dask._store import location, scores
-from hmirt_dask._store.cohort import CHUNK, CohortWriter
+from hmirt_dask._store.cohort import CHUNK
+from hmirt_dask._store.cohort_writer import CohortWriter
 
 DIMENSIONS = {"a": "loading", "b": "item", "c": "guessing_item", "threshold": "step"}
 MODEL = Model(

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from hmirt_dask import InputError
-from hmirt_dask._store.cohort import CHUNK, Cohort, CohortWriter
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort_writer import CohortWriter
 
 
 @pytest.mark.parametrize("size", [5, CHUNK, 2 * CHUNK + 1])

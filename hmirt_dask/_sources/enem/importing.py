@@ -20,7 +20,8 @@ from hmirt_dask._sources.enem.reader import Reader
 from hmirt_dask._sources.enem.selection import Selection, Verdict, parse_booklets
 from hmirt_dask._sources.enem.sheets import Sheets, State
 from hmirt_dask._store import location
-from hmirt_dask._store.cohort import Cohort, CohortWriter
+from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._store.cohort_writer import CohortWriter
 from hmirt_dask._store.scratch import scratch_path
 
 _CACHED = 4096

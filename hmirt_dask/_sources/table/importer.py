@@ -27,7 +27,8 @@ from hmirt_dask._sources.table.spool import Spool
 from hmirt_dask._sources.table.wide import Wide
 from hmirt_dask._sources.table.writing import Blanks, write
 from hmirt_dask._store import location
-from hmirt_dask._store.cohort import Cohort, CohortWriter, Extent
+from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._store.cohort_writer import CohortWriter, Extent
 from hmirt_dask._store.scratch import scratch_path
 
 Names = str | Sequence[str]

@@ -14,7 +14,8 @@ from hmirt_dask._sources.table.meaning import Meaning
 from hmirt_dask._sources.table.reading import AS_MISSING, HIGHEST, LAST, REFUSE, WRONG_IF_REACHED
 from hmirt_dask._sources.table.spool import Rows
 from hmirt_dask._sources.table.wide import Wide
-from hmirt_dask._store.cohort import CohortWriter, ItemOptions
+from hmirt_dask._store.cohort_layout import ItemOptions
+from hmirt_dask._store.cohort_writer import CohortWriter
 
 _BLANK = MISSING - 1
 """A blank's byte until it is known how it counts."""

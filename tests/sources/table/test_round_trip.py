@@ -17,7 +17,7 @@ from hmirt_dask import InputError
 from hmirt_dask._sources import delimited
 from hmirt_dask._sources.as_cohort import as_cohort
 from hmirt_dask._sources.table import source
-from hmirt_dask._store.cohort import CohortWriter
+from hmirt_dask._store.cohort_writer import CohortWriter
 
 
 def words(random, most):
