@@ -1,6 +1,11 @@
 """Reproduce the paper: simulations 1 to 8, and the Enem analysis on the real 2017 sample.
 
 Prints the paper's figures beside ours. Every fit uses the defaults.
+
+The simulations share their first subjects, so their λ err alike. The paper does not state its
+items' distributions, and the scores' RMSE follows the slopes that were drawn. With every λ near 0,
+any one is free while the others stay small, which chains that mix well show as a larger SD. In the
+Enem analysis each fit puts its own cohort at N(0, 1), so intercepts also differ by its ability.
 """
 
 import numpy as np

@@ -2,8 +2,10 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -25,8 +27,12 @@ def name(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
-def test_examples_run_in_order_in_an_empty_folder(page, tmp_path):
+def test_examples_run_in_order_among_the_example_tables(page, tmp_path):
     """A `make` line is only planned, since it would set up an environment or run these tests."""
+    if page == ROOT / "README.md":  # It starts in a clone, and writes the tables itself.
+        (tmp_path / "docs").symlink_to(ROOT / "docs")
+    else:
+        runpy.run_path(str(ROOT / "docs/examples.py"))["write"](tmp_path)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     env = os.environ | {"PATH": path, "MPLBACKEND": "Agg"}
     for language, code in blocks(page):
@@ -46,6 +52,29 @@ def test_links_lead_to_files_and_headings(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_commands_that_are_only_shown_have_real_options(page):
+    text = page.read_text().replace("\\\n", " ")
+    for verb, rest in re.findall(r"(?:^|`)hmirt ([a-z-]+)([^`\n]*)", text, re.MULTILINE):
+        known = {flag for option in main.get_command(None, verb).params for flag in option.opts}
+        assert set(re.findall(r"--[a-z-]+", rest)) <= known | {"--help"}, f"hmirt {verb}{rest}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_model_files_have_real_keys(page):
+    for code in re.findall(r"^```toml\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL):
+        keys = {"items": {"theta": "*"}} | tomllib.loads(code)
+        if "fixed" not in keys:  # Those name files and items that the page does not have.
+            hmirt_dask.Model(**keys)
+
+
+def test_the_source_cites_only_pages_that_exist():
+    folders = "hmirt_dask", "benchmarks", "tests"
+    sources = (file.read_text() for folder in folders for file in ROOT.glob(f"{folder}/**/*.py"))
+    cited = {page for text in sources for page in re.findall(r"docs/[\w-]+\.md", text)}
+    assert [page for page in cited if not (ROOT / page).exists()] == []
 
 
 def test_the_readme_lists_every_page():

@@ -1,4 +1,4 @@
-"""ArviZ reads a stored fit as docs/results.md says: 1.x, and 0.23, which Python 3.11 gets."""
+"""ArviZ reads a stored fit as docs/api.md says: 1.x, and 0.23, which Python 3.11 gets."""
 
 import warnings
 

@@ -1,7 +1,14 @@
 """The item file, and how a candidate's 45 answers line up with its rows.
 
 The rule: take the booklet's rows, drop the other language, sort by position. The key that INEP
-prints beside each candidate's answers then checks the result, and settles the odd booklets.
+prints beside each candidate's answers then checks the result, and settles the odd booklets:
+
+- Of two item sets under one code (2013), or a version for each language (2020), the one with the
+  candidate's key is taken.
+- Where a short run of rows is lacking (one LC booklet of 2012), those answers are missing.
+- Where a few letters differ, the candidate's key is used, and questions that may have changed
+  places are missing.
+- Where more differ, or the item file lacks the code, `matching.py` looks for the booklet.
 """
 
 import math

@@ -80,6 +80,12 @@ def import_table(
     repeats   Which attempt counts, where a long table has several of one subject at one item: the
               "first" or "last" in the order of the rows, or the "highest" code. By default such a
               table is refused.
+
+    A fit remembers all of these but `sheet` and `encoding`. A first row labelled key, gabarito or
+    clave is used as the key unasked. A carried column holds numbers if all its values are numbers
+    without leading zeros, and `missing` does not apply to it. Of a workbook, a formula counts as
+    its saved result. The items of a plain array are named item1, item2, ... An import that fails
+    writes nothing.
     """
     options = Options(
         id=id,
