@@ -15,9 +15,16 @@ import hmirt_dask as hm
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 SHOWN = {
-    "1-first-fit": ["lambda[verbal]", "ess_tail", "Groups and variables", "general_lower"],
-    "2-enem-on-a-cluster": ["Dashboard: http://127.0.0.1:", "MT_mean", "report.html"],
+    "1-first-fit": [
+        "lambda[verbal]",
+        "ess_tail",
+        "Groups and variables",
+        "difficulty",
+        "general_lower",
+    ],
+    "2-enem-on-a-cluster": ["Dashboard: http://127.0.0.1:", "On INEP", "MT_mean", "report.html"],
     "3-simulation-study": ["lambda[theta5]", "assumed", "general"],
+    "4-groups-linking-and-dif": ["difference", "Flagged: q5", "group_mean", "area=urban"],
 }
 PATIENCE = 900
 """Seconds for every wait, there only to end a test that hangs."""
