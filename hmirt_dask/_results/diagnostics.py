@@ -22,10 +22,10 @@ def name_of(label: Label) -> str:
 
 def in_words(label: Label) -> str:
     """Such as "slope of q1 on verbal", "intercept 2 of q2" or "lambda of verbal"."""
-    if label.parameter not in (*WORDS, "lambda"):
-        return name_of(label)
-    word, step = WORDS.get(label.parameter, label.parameter), f" {label.step}" * bool(label.step)
-    return f"{word}{step} of {' on '.join(filter(None, [label.item, label.trait]))}"
+    word = WORDS.get(label.parameter, label.parameter.replace("_", " "))
+    between = " and " if label.parameter == "correlation" else " on "
+    whose = between.join(filter(None, [label.item or label.term, label.trait]))
+    return f"{word}{f' {label.step}' * bool(label.step)} of {whose}"
 
 
 def bulk_ess(draws: np.ndarray) -> np.ndarray:
