@@ -17,7 +17,7 @@ from hmirt_dask._model.model import Model
 from hmirt_dask._model.population_table import PopulationTable
 from hmirt_dask._model.regression import NO_VALUE, Background, Regression, Term
 from hmirt_dask._population.census import Census
-from hmirt_dask._store.background import Backgrounds, Column, place_of, spans
+from hmirt_dask._store.background import Backgrounds, Column, place_of, spans, spoilt_number
 from hmirt_dask._store.cohort import Cohort
 
 _FEWEST = 10
@@ -96,6 +96,12 @@ def _regression(table: PopulationTable, cohort: Cohort) -> Regression:
         covariate = column(name, "covariates")
         if covariate.is_text or name in table.categories:
             counts = covariate.counts()
+            if name not in table.categories and (odd := spoilt_number(counts)):
+                log.warning(
+                    'The covariate "%s" looks like numbers, but is taken as %s categories, since '
+                    "it holds %r. Correct such cells for one effect, or list it under categories.",
+                    *(name, f"{len(counts):,}", odd),
+                )
             _check_varies(covariate, len(counts))
             levels.append((name, tuple(counts)))
             terms += [Term(name, k, n / cohort.size, 1.0) for k, n in counts.items()][1:]

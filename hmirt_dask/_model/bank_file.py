@@ -21,6 +21,8 @@ _WITH_A = [{"a", other} for other in ("item", "b", "b1", "difficulty")]
 _STEP = re.compile(r"(?:b|difficulty)[_ .]?([0-9]{1,3})")
 _AMBIGUOUS = re.compile(r"d|(?:a|d|tau|step|threshold)[_ .]?[0-9]+")
 """Intercepts, D, slopes by dimension and offsets from b, which programs print in different ways."""
+_LIKE_GUESSING = re.compile(r"guess|asympt|^c[\W_0-9]|[\W_]c$")
+"""Passing over such a column would leave every item without its guessing."""
 _BLANK = "", "na", "nan"
 
 
@@ -107,6 +109,13 @@ def _meanings(file: CsvFile) -> dict[str, str]:
             found[column] = meaning
     if "item" not in found.values():
         raise InputError(f'{file.path} has no column "item", with the items\' names.')
+    if "guessing" not in found.values() and (
+        unread := [column for column in file.header if _LIKE_GUESSING.search(column)]
+    ):
+        raise InputError(
+            f'{file.path}: if the column "{unread[0]}" holds the lower asymptotes, rename it to '
+            "guessing. If not, remove it."
+        )
     if "b" in found:
         log.info('%s: the column "b" is read as the difficulty, and not the intercept.', file.path)
     return found

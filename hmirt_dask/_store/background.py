@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -116,6 +116,19 @@ def place_of(label: str, labels: Sequence[str], role: str, column: str) -> int:
         f'{role}: nobody has "{label}" under "{column}".{hint(label, labels)} '
         f"The values are {some(labels)}."
     )
+
+
+def spoilt_number(counts: Mapping[str, int]) -> str | None:
+    """In a column of text whose subjects mostly have numbers, the value that may be a slip.
+
+    Whole numbers that were kept as text, such as 007, are labels.
+    """
+    values = {label: _number(label) for label in counts if label != NO_VALUE}
+    words = [label for label, value in values.items() if value is None]
+    if 2 * sum(counts[label] for label in words) > sum(counts[label] for label in values):
+        return None
+    fractions = [label for label, value in values.items() if value and value % 1]
+    return min(words or fractions, key=lambda k: (k.isascii(), "," not in k), default=None)
 
 
 def _number(text: str) -> float | None:

@@ -116,6 +116,8 @@ def test_the_probit_link_approximates_a_bank_aloud(banked, caplog):
         ({"text": BANK.replace("note", "D")}, "State D under"),
         ({"text": BANK.replace("note", "difficulty")}, "repeats another"),
         ({"text": BANK.replace("note", "u").replace(",x,", ",0.9,")}, "line 2: .* upper asymptote"),
+        ({"text": BANK.replace(",c,", ",guess,")}, '"guess" holds the lower asymptotes, rename'),
+        ({"text": BANK.replace(",c,", ",param_c,")}, '"param_c" holds the lower asymptotes'),
         ({"text": BANK.replace("item", "name")}, 'no column "item"'),
         ({"text": BANK.replace(",a,", ",slope,")}, "no header"),
         ({"text": BANK.replace("2,,,1,", "2,0.3,,1,")}, "line 3: give one difficulty"),

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -78,6 +80,22 @@ def test_gaps_get_terms_and_numbers_can_be_categories():
         *("income", "income=(missing)", "sex=M", "sex=(missing)"),
         *("books=5", "books=10", "school=(missing)"),
     ]
+
+
+@pytest.mark.parametrize(
+    ("values", "key", "odd"),
+    [
+        (["14", "15", "#DIV/0!"], "covariates", "#DIV/0!"),
+        (["815.5", "1,094", "20"], "covariates", "1,094"),
+        (["1", "2", "3+"], "categories", None),
+        (["007", "012", "100"], "covariates", None),
+        (["none", "some", "100"], "covariates", None),
+    ],
+)
+def test_numbers_that_a_slip_turns_into_categories_get_a_warning(values, key, odd, caplog):
+    fit(TABLE.assign(age=values * 20), {key: "age"})
+    found = re.findall(r'"age" looks like numbers.* holds \'(.*)\'', caplog.text)
+    assert found == [odd] * bool(odd)
 
 
 def test_the_models_columns_are_carried_and_never_items():

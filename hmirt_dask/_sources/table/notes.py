@@ -138,6 +138,12 @@ def account(
             for name, column in carried.items()
         ]
         log.info("Carried: %s.", some(kinds, _MANY))
+    if doubts := [f"{c.doubtful} in {name!r}" for name, c in carried.items() if c.doubtful]:
+        log.warning(
+            "Read as decimals, and not as thousands: %s. If they are thousands, save the table "
+            "with no separator in them.",
+            some(doubts),
+        )
     log.info("Other columns, left out: %s.", some(others, _MANY) or "none")
 
 

@@ -1,5 +1,7 @@
 """Columns that are kept beside the responses."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,6 +40,22 @@ def test_the_command_carries_names_and_patterns(write, tmp_path):
         },
     )
     assert cohort.column("female").dtype == np.int64
+
+
+@pytest.mark.parametrize(
+    ("cells", "doubt"),
+    [
+        (["1,094", "12,500", "7"], "1,094"),
+        (["815", "1.094", "12.500"], "1.094"),
+        (["1.094", "2.500", "3"], None),
+        (["1,094", "0,815", "815"], None),
+    ],
+)
+def test_marks_that_may_group_thousands_get_a_warning(write, caplog, cells, doubt):
+    rows = [f"s{k};{k % 2};{cell}\n" for k, cell in enumerate(cells)]
+    cohort = import_table(write("".join(["id;q1;income\n", *rows])), carry="income")
+    assert cohort["income"].values.tolist() == [float(cell.replace(",", ".")) for cell in cells]
+    assert re.findall("not as thousands: (.*) in 'income'", caplog.text) == [doubt] * bool(doubt)
 
 
 def test_a_carried_column_is_no_item_of_a_wide_pattern_now_or_later(write):
