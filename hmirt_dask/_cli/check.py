@@ -9,7 +9,7 @@ from hmirt_dask._cli.table_options import table_options
 from hmirt_dask._cli.written import wrote
 
 
-@click.command()
+@click.command(short_help="Find items, pairs and subjects that misfit.")
 @click.argument("fit", metavar="FIT.zarr")
 @click.argument("data", metavar="[COHORT.zarr|TABLE]", required=False)
 @click.option("--items-csv", metavar="FILE", help="Also write every item's fit to this file.")

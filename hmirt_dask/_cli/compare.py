@@ -8,7 +8,7 @@ from hmirt_dask._cli.options import engine_options
 from hmirt_dask._cli.table_options import table_options
 
 
-@click.command()
+@click.command(short_help="Say which of two fits predicts better.")
 @click.argument("first", metavar="FIRST.zarr")
 @click.argument("second", metavar="SECOND.zarr")
 @click.argument("data", metavar="[COHORT.zarr|TABLE]", required=False)

@@ -9,7 +9,7 @@ from hmirt_dask._cli.table_options import table_options
 from hmirt_dask._cli.written import wrote
 
 
-@click.command()
+@click.command(short_help="Find items that work differently for a group.")
 @click.argument("fit", metavar="FIT.zarr")
 @click.argument("data", metavar="[COHORT.zarr|TABLE]", required=False)
 @click.option("--by", required=True, metavar="COLUMN", help="The column that holds the groups.")

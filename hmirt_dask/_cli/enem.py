@@ -14,7 +14,7 @@ items_option = click.option(
 )
 
 
-@click.command()
+@click.command(short_help="Read a year of Enem microdata into a cohort.")
 @click.argument("microdata")
 @items_option
 @click.option("--out", required=True, metavar="COHORT.zarr", help="Where to write the cohort.")

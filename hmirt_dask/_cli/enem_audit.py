@@ -8,7 +8,7 @@ from hmirt_dask._cli.enem import items_option
 from hmirt_dask._cli.written import wrote
 
 
-@click.command()
+@click.command(short_help="Recompute Enem's official scores from the answers.")
 @click.argument("microdata")
 @items_option
 @click.option("--out", metavar="AUDIT.csv", help="Write both scores of every test here.")

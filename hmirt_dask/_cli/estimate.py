@@ -9,7 +9,7 @@ from hmirt_dask._cli.table_options import table_options
 from hmirt_dask._cli.written import wrote
 
 
-@click.command()
+@click.command(short_help="Estimate groups' means and gaps, with standard errors.")
 @click.argument("fit", metavar="FIT.zarr")
 @click.argument("data", metavar="[COHORT.zarr|TABLE]", required=False)
 @click.option("--by", metavar="COLUMN", help="Also describe each group of this column.")

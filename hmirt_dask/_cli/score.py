@@ -10,7 +10,7 @@ from hmirt_dask._cli.written import wrote
 from hmirt_dask._errors import counted
 
 
-@click.command()
+@click.command(short_help="Score any subjects against a fit.")
 @click.argument("data", metavar="COHORT.zarr|TABLE")
 @click.option("--fit", required=True, metavar="FIT.zarr", help="The fit to score against.")
 @click.option("--out", required=True, metavar="SCORES.zarr", help="Where to write the scores.")
