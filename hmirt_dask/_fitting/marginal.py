@@ -27,9 +27,9 @@ from hmirt_dask._store.location import WORK
 
 _SECONDS_BETWEEN_CLAIM_CHECKS = 2.0
 
-_USUAL_ROUNDS, _WITH_A_POPULATION = 20, 2
+_USUAL_ROUNDS = 16
 """The search ends when it has converged, so its time left is judged by how many rounds on everyone
-it usually takes, and how many times more under [population]."""
+it usually takes."""
 
 _MOST_SHOWN = 0.85
 """A search that takes more than usual stays at this share."""
@@ -87,8 +87,7 @@ class MarginalSampling:
             except KeyError as missing:
                 raise InputError(f"{saved} cannot be resumed: it lacks {missing}.") from None
             return
-        usual = _USUAL_ROUNDS * (_WITH_A_POPULATION if self._setup.design.regression.places else 1)
-        with progress("Preparing the sampler", usual, show=show) as self._stage:
+        with progress("Preparing the sampler", _USUAL_ROUNDS, show=show) as self._stage:
             self._searched = 0
             self._chains.start(insist=insist)
             self._stage.end()
