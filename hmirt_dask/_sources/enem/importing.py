@@ -13,7 +13,7 @@ from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._sources.enem.accounts import Accounts
 from hmirt_dask._sources.enem.ahead import ahead
 from hmirt_dask._sources.enem.booklets import Form
-from hmirt_dask._sources.enem.item_facts import item_facts, with_facts
+from hmirt_dask._sources.enem.item_facts import annulled, item_facts, with_facts
 from hmirt_dask._sources.enem.layout import AREAS, COMPETENCES, LENGTH, essay_grid
 from hmirt_dask._sources.enem.model import PAPER_YEAR, model_text
 from hmirt_dask._sources.enem.reader import Reader
@@ -110,7 +110,13 @@ def import_cohort(
             accounts = Accounts(reader, selection, judged)
         layout = _Layout(reader, selection, accounts)
         model = model_text(layout.items, paper=paper)
-        about = accounts.to_json() | {"items": item_facts(reader, accounts.used, spool)}
+        facts = item_facts(reader, accounts.used, spool)
+        keys = {item: own["key"] for item, own in facts.items()}
+        about = accounts.to_json() | {
+            "items": facts,
+            "annulled": annulled(reader, accounts.used, facts),
+            "options": reader.choices.sums(reader.forms, keys, selection.used),
+        }
         with (
             CohortWriter(out, layout.names, overwrite=overwrite) as writer,
             show_progress("Writing the cohort", accounts.kept, show=progress) as advance,

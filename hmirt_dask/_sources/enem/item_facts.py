@@ -69,6 +69,13 @@ def item_facts(reader: Reader, used: np.ndarray, spool: Iterable[Sheets]) -> Fac
     return facts
 
 
+def annulled(reader: Reader, used: np.ndarray, facts: Facts) -> list[str]:
+    """The items that INEP annulled in every booklet with `used` tests that has them."""
+    forms = [reader.forms[k] for k in np.flatnonzero(used)]
+    rows = (q for f in forms for code in f.listed for q in reader.booklets.rows[f.area, code])
+    return sorted({str(q.item) for q in rows if q.annulled and q.item >= 0} - set(facts))
+
+
 def with_facts(cohort: xr.Dataset, facts: Facts) -> xr.Dataset:
     """The dataset with a variable along `item` for each fact. Those lacking are "" or NaN."""
     rows = [facts.get(item, {}) for item in cohort["item"].values]

@@ -3,6 +3,12 @@
 import numpy as np
 
 AREAS = ("CH", "CN", "LC", "MT")
+AREA_NAMES = {
+    "CH": "Human Sciences",
+    "CN": "Natural Sciences",
+    "LC": "Languages and Codes",
+    "MT": "Mathematics",
+}
 LC = AREAS.index("LC")
 LENGTH = 45
 """Questions that a candidate answers in each area."""

@@ -17,6 +17,7 @@ from hmirt_dask._sources.enem import answers, files
 from hmirt_dask._sources.enem.booklets import Booklets
 from hmirt_dask._sources.enem.carried import Carried
 from hmirt_dask._sources.enem.cells import Cells, code, essay_points, one_of, word
+from hmirt_dask._sources.enem.choices import Choices, Letters
 from hmirt_dask._sources.enem.ids import Ids
 from hmirt_dask._sources.enem.layout import (
     AREAS,
@@ -45,6 +46,7 @@ class Reader:
 
     forms         Every booklet, language and key met so far.
     sat           Usable tests of each form.
+    choices       The letters of a sample of the rows.
     size          Rows read so far.
     cut           Whether the last line was cut short, and left out.
     has_official  By area, whether any row has an official score.
@@ -84,6 +86,7 @@ class Reader:
         self.matching = Forms(self.booklets, self.year)
         self.forms = self.matching.found
         self.sat: Counter[int] = Counter()
+        self.choices = Choices()
         self.size, self.cut = 0, False
         self.has_official = np.zeros(len(AREAS), bool)
         self._impossible: Counter[str] = Counter()
@@ -131,16 +134,19 @@ class Reader:
         rows = np.zeros(len(cells), SHEET)
         rows["form"], rows["state"], rows["official"] = -1, State.ABSENT, np.nan
         cells.distinct("NU_ANO", one_of(self.year))
+        letters = {}
         for area in self.areas:
-            self._score_area(cells, area, rows)
+            if found := self._score_area(cells, area, rows):
+                letters[area] = found
             self._states[area] += np.bincount(rows["state"][:, area], minlength=len(State))
         valid = cells.parsed("TP_STATUS_REDACAO", self._is_valid_essay)
         for k, name in enumerate(_ESSAY[1:]):
             rows["marks"][:, k] = np.where(valid, cells.parsed(name, self._mark), -1)
         rows["official"][:, -1] = cells.parsed("NU_NOTA_REDACAO", essay_points)
+        self.choices.add(rows, letters)
         return Sheets(rows, [ids, *self.carried.text(cells)])
 
-    def _score_area(self, cells: Cells, area: int, rows: np.ndarray) -> None:
+    def _score_area(self, cells: Cells, area: int, rows: np.ndarray) -> Letters | None:
         name = AREAS[area]
         presence = cells.parsed(f"TP_PRESENCA_{name}", one_of(0, 1, 2))
         rows["state"][presence == 2, area] = State.ELIMINATED
@@ -152,7 +158,7 @@ class Reader:
         self.has_official[area] |= (official > 0).any()
         present = np.flatnonzero(presence == 1)
         if not len(present):
-            return
+            return None
         language = None
         if name == "LC":
             language = cells.parsed("TP_LINGUA", one_of(0, 1))[present]
@@ -185,6 +191,7 @@ class Reader:
                     )
                 line = cells.lines[present[bad[0]]]
                 self._first_fault.setdefault((area, fault), f"{self._table.unit} {line}: {why}")
+        return Letters(present, letters)
 
     def _forms_of(
         self, cells: Cells, area: str, rows: np.ndarray, language: np.ndarray | None

@@ -88,6 +88,11 @@ class Selection:
             reason = np.where(reason == 0, narrowed, reason)
         return Verdict(state, essay, reason)
 
+    def used(self, rows: np.ndarray) -> np.ndarray:
+        """(row, area) bool: the tests that go into the cohort."""
+        verdict = self.judge(rows)
+        return (verdict.state == State.USABLE) & (verdict.reason == 0)[:, None]
+
     def describe(self, flags: np.ndarray) -> dict[str, list[int]]:
         """The codes, by area, of the flagged forms that somebody sat."""
         forms = [f for f, n, flag in zip(self.forms, self.sat, flags, strict=False) if n and flag]

@@ -1,0 +1,75 @@
+"""Which letters candidates chose, for the report's table of options.
+
+A cohort holds only right and wrong, so the letters are summed here, on evenly spaced rows.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._sources.enem.booklets import Form
+from hmirt_dask._sources.enem.layout import AREAS, LENGTH
+from hmirt_dask._sources.enem.sheets import SHEET, Sheets
+from hmirt_dask._sources.option_sums import BANDS, MOMENTS, option_sums
+
+_MOST_ROWS = 2**16
+"""A longer file gives over half as many. More would slow the import, for shares within 0.003."""
+_OPTIONS = (*"ABCDE", "")
+"""The last is a blank or a double mark."""
+
+
+class Letters(NamedTuple):
+    """The (test, 45) `letters` of one area, from these `rows` of a block."""
+
+    rows: np.ndarray
+    letters: np.ndarray
+
+
+class Choices:
+    """Add each block of the file, then ask for the `sums`."""
+
+    def __init__(self) -> None:
+        self._every, self._seen = 1, 0
+        self._rows = np.empty(0, SHEET)
+        self._letters = np.empty((0, len(AREAS), LENGTH), np.uint8)
+
+    def add(self, rows: np.ndarray, by_area: Mapping[int, Letters]) -> None:
+        while self._seen + len(rows) > self._every * _MOST_ROWS:
+            self._every *= 2
+            self._rows, self._letters = self._rows[::2], self._letters[::2]
+        taken = np.arange(-self._seen % self._every, len(rows), self._every)
+        letters = np.zeros((len(taken), len(AREAS), LENGTH), np.uint8)
+        for area, own in by_area.items():
+            due = (self._seen + own.rows) % self._every == 0
+            letters[taken.searchsorted(own.rows[due]), area] = own.letters[due]
+        self._rows = np.concatenate([self._rows, rows[taken]])
+        self._letters = np.concatenate([self._letters, letters])
+        self._seen += len(rows)
+
+    def sums(
+        self,
+        forms: Sequence[Form],
+        keys: Mapping[str, str],
+        used: Callable[[np.ndarray], np.ndarray],
+    ) -> dict[str, dict[str, list[float]]]:
+        """By item and option, its `option_sums`.
+
+        `used(rows)` marks the (row, area) tests that count. A booklet that differs from `keys` on
+        an item has its options in another order, and is passed over for it.
+        """
+        found = {item: np.zeros((len(_OPTIONS), MOMENTS + BANDS)) for item in keys}
+        sheets, wanted = Sheets(self._rows, []), used(self._rows)
+        for area in range(len(AREAS)):
+            for k, rows in sheets.by_form(area, wanted[:, area]):
+                asked = [(slot, str(q.item)) for slot, q in enumerate(forms[k].questions) if q]
+                right = sheets.right(area, rows).astype(float)
+                total = right[:, [slot for slot, _ in asked]].sum(axis=1)
+                chosen = (self._letters[rows, area] - np.uint8(ord("A"))).clip(
+                    max=len(_OPTIONS) - 1
+                )
+                for slot, item in asked:
+                    if forms[k].key[slot] == keys[item]:
+                        rest = (total - right[:, slot]) / max(len(asked) - 1, 1)
+                        found[item] += option_sums(chosen[:, slot], rest, len(_OPTIONS))
+        return {i: dict(zip(_OPTIONS, x.round(4).tolist(), strict=True)) for i, x in found.items()}
