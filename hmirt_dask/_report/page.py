@@ -1,77 +1,111 @@
-"""Filling the templates, within the limit on size."""
+"""Filling the templates."""
 
 import base64
 import hashlib
-import posixpath
+import re
+from functools import partial
 from importlib.resources import files
+from typing import Any
 
 import jinja2
-import numpy as np
+from markupsafe import Markup, escape
 
 from hmirt_dask._checks import dependence
 from hmirt_dask._checks import items as item_checks
-from hmirt_dask._checks.view import MOST_PAIRS, dependent_pairs, persons_text, traits_findings
+from hmirt_dask._checks.view import dependent_pairs
+from hmirt_dask._dif import flags as dif_flags
+from hmirt_dask._errors import some
+from hmirt_dask._model.kinds import LOGISTIC
+from hmirt_dask._report import advice, comparisons, scores
+from hmirt_dask._report.cards import cards_of
 from hmirt_dask._report.figures import MOST_TRAITS, figures
-from hmirt_dask._report.findings import Findings
-from hmirt_dask._report.items import Item, flags_of, items_of
-from hmirt_dask._results.diagnostics import rounded_up
+from hmirt_dask._report.findings import Findings, Opening
+from hmirt_dask._report.items import MOST_IN_DETAIL, Items, pair_table
+from hmirt_dask._report.tables import counted, number
 from hmirt_dask._results.flags import FLAT
 from hmirt_dask._store.fit_writer import Keeping
 from hmirt_dask._version import __version__
 from hmirt_dask.plots._axes import short
 
-MOST_BYTES = 9_500_000
+_MOST_FLAGGED_CARDS = 10
+_CODE = re.compile(r"`(hmirt [^`]*|reverse|--blanks wrong|guessing = true)`")
+"""Only our own commands and keys, so that a name with such marks keeps them."""
 
 
-def render(found: Findings) -> bytes:
-    """The page in UTF-8. If not all items fit in it, the flagged ones are the last to go."""
-    fit, items = found.fit, items_of(found)
+def render(found: Opening) -> bytes:
+    """The page in UTF-8."""
+    fit = found.fit
     script = files(__package__).joinpath("templates/table.js").read_text("utf-8")
-    flagged = sorted((i for i in items if i.flag), key=_urgency)
-    rows = found.parameters.to_dataframe()
     values = {
-        "name": posixpath.basename(fit.attrs.get("url", "fit")),
-        "run": fit.attrs,
-        "chains": fit["posterior"].sizes["chain"],
-        "draws": fit["posterior"].sizes["draw"],
-        "every": Keeping.of(fit.attrs).every,
-        "scored": fit["scores"].sizes.get("subject") if "scores" in fit.children else None,
         "found": found,
         "design": found.design,
-        "verdict": found.parameters.attrs["verdict"].splitlines(),
-        "converged": found.parameters.attrs["converged"],
-        "lambdas": {row.trait: row for row in rows[rows["parameter"] == "lambda"].itertuples()},
-        "correlations": list(rows[rows["parameter"] == "correlation"].itertuples()),
-        "flagged": flagged,
-        "flagged_in_all": int(np.count_nonzero(flags_of(found) != "")),
-        "figures": figures(found),
-        "persons": None if found.persons is None else persons_text(found.persons),
-        "tests": [] if found.tests is None else traits_findings(found.tests),
-        "pairs": [] if found.pairs is None else list(dependent_pairs(found.pairs).itertuples()),
-        "limits": {
-            "q3": dependence.LARGE,
-            "pairs": MOST_PAIRS,
-            "flat": FLAT,
-            "rmsd": item_checks.LARGE,
-            "p": item_checks.LEVEL,
-        },
-        "most_traits": MOST_TRAITS,
+        "exam": found.exam,
+        "name": advice.fit_name(found),
+        "command": partial(advice.command, found),
+        "run": fit.attrs,
+        "chains": found.chains,
+        "draws": found.draws,
+        "every": Keeping.of(fit.attrs).every,
+        "remedies": advice.verdict_lines(found, "Unfinished", "What to do", "Besides that"),
+        "usable": isinstance(found, Findings),
+        "figures": {},
         "version": __version__,
         "script": script,
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     }
-    template = _environment().get_template("page.html")
-    kept = flagged + [item for item in items if not item.flag]
-    while True:
-        listed = sorted(kept, key=lambda item: item.number)
-        page = template.render(values, items=listed).encode()
-        if len(page) <= MOST_BYTES or not kept:
-            return page
-        kept = kept[: int(0.95 * len(kept) * MOST_BYTES / len(page))]
+    if isinstance(found, Findings):
+        values |= _results(found)
+    return _environment().get_template("page.html").render(values).encode()
 
 
-def _urgency(item: Item) -> tuple[bool, float]:
-    return item.flag == "uncertain", -np.nan_to_num(item.rmsd)
+def _results(found: Findings) -> dict[str, Any]:
+    items, checked, population, design = Items(found), found.checked, found.population, found.design
+    drawn = figures(found)
+    mapped = [t for t in range(design.n_first) if f"map-{t}" in drawn]
+    carried = (
+        [name for name in checked.carried if not re.match("official_|true_", name)]
+        if checked
+        else []
+    )
+    return {
+        "checked": checked,
+        "population": population,
+        "items": items,
+        "figures": drawn,
+        "actions": list(advice.to_act_on(found, items)),
+        "facts": list(advice.to_know(found, items)),
+        "scale": advice.scale_of(found),
+        "tables": {
+            "traits": scores.trait_table(found),
+            "class": scores.class_table(found),
+            "raw": {t: scores.raw_table(found, t) for t in mapped},
+            "links": scores.link_tables(found),
+            "groups": population and comparisons.group_table(found, population),
+            "effects": population and comparisons.effect_table(found, population),
+            "clusters": population and comparisons.cluster_table(found, population),
+            "dif": comparisons.dif_table(found),
+            "drift": comparisons.drift_table(found),
+            "item": items.table(),
+            "graded": items.graded_table(),
+            "options": items.options_table(),
+            "pairs": pair_table(found),
+        },
+        "flagged": cards_of(found, items, items.curious[:_MOST_FLAGGED_CARDS]),
+        "cards": cards_of(found, items, items.detailed),
+        "pairs": len(dependent_pairs(checked.pairs)) if checked else 0,
+        "carried": [name for name in carried if name not in design.regression.columns],
+        "limits": {
+            "q3": dependence.LARGE,
+            "flat": FLAT * LOGISTIC,
+            "rmsd": item_checks.LARGE,
+            "chance": item_checks.LEVEL,
+            "shift": dif_flags.MODERATE,
+            "ratio": dif_flags.STEEPER,
+            "traits": MOST_TRAITS,
+            "rows": comparisons.MOST_ROWS,
+            "detail": MOST_IN_DETAIL,
+        },
+    }
 
 
 def _environment() -> jinja2.Environment:
@@ -82,13 +116,9 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=_number, r_hat=_r_hat, short=short)
+    environment.filters.update(number=number, counted=counted, short=short, some=some, code=_code)
     return environment
 
 
-def _number(value: float, digits: int = 0) -> str:
-    return "" if np.isnan(value) else f"{value:z,.{digits}f}"
-
-
-def _r_hat(value: float) -> str:
-    return _number(float(rounded_up(value)), 3)
+def _code(text: str) -> Markup:
+    return Markup(_CODE.sub(r"<code>\1</code>", str(escape(text))))

@@ -26,10 +26,14 @@ class Histogram:
 
 @dataclass
 class TraitScores:
-    """`joint` is of (reference, score), where `reference`, "true" or "official", has a value."""
+    """`joint` is of (reference, score), where `reference`, "true" or "official", has a value.
+
+    `error` is the root mean square standard error in each bin of `alone`; NaN in an empty one.
+    """
 
     trait: str
     alone: Histogram
+    error: np.ndarray
     reference: str | None
     joint: Histogram | None
 
@@ -52,35 +56,51 @@ def binned_scores(fit: xr.DataTree, traits: Sequence[str]) -> list[TraitScores]:
     names = {trait: str(columns[f"{kind}_{trait}"].name) for trait, kind in references.items()}
     place = {trait: t for t, trait in enumerate(scores.design.traits)}
 
-    def samples() -> Iterator[tuple[tuple[str, int], np.ndarray]]:
-        for _, block in scores.blocks(["mean", *names.values()]):
+    def samples() -> Iterator[tuple[tuple[str, int], np.ndarray, np.ndarray | None]]:
+        for _, block in scores.blocks(["mean", "sd", *names.values()]):
             counted = measured(block)
             for trait in traits:
                 if not (rows := counted[:, place[trait]]).any():
                     continue
                 mean = block["mean"].values[rows, place[trait]].astype(float)
-                yield (trait, 1), mean[:, None]
+                yield (trait, 1), mean[:, None], block["sd"].values[rows, place[trait]]
                 if trait in names:
                     pairs = np.column_stack([block[names[trait]].values[rows], mean])
                     if len(pairs := pairs[np.isfinite(pairs).all(axis=1)]):
-                        yield (trait, 2), pairs
+                        yield (trait, 2), pairs, None
 
     ends: dict[tuple[str, int], list[np.ndarray]] = {}
-    for key, values in samples():
+    for key, values, _ in samples():
         ends.setdefault(key, []).extend([values.min(axis=0), values.max(axis=0)])
     found = {key: _empty(np.array(extremes)) for key, extremes in ends.items()}
-    for key, values in samples():
-        found[key].counts += np.histogramdd(values, found[key].edges)[0]
+    squares = {trait: np.zeros(_BINS) for trait in traits}
+    for key, values, sd in samples():
+        counts, edges = found[key].counts, found[key].edges
+        bins = [_bins(*pair) for pair in zip(values.T, edges, strict=True)]
+        cells = np.ravel_multi_index(bins, counts.shape)
+        counts += np.bincount(cells, minlength=counts.size).reshape(counts.shape)
+        if sd is not None:
+            squares[key[0]] += np.bincount(cells, np.square(sd), _BINS)
         found[key].mean += values.sum(axis=0)
         found[key].covariance += values.T @ values
     for one in found.values():
         one.mean /= one.counts.sum()
         one.covariance = one.covariance / one.counts.sum() - np.outer(one.mean, one.mean)
     return [
-        TraitScores(trait, found[trait, 1], references.get(trait), found.get((trait, 2)))
+        TraitScores(
+            trait,
+            alone,
+            np.sqrt(squares[trait] / np.where(alone.counts, alone.counts, np.nan)),
+            references.get(trait),
+            found.get((trait, 2)),
+        )
         for trait in traits
-        if (trait, 1) in found
+        if (alone := found.get((trait, 1)))
     ]
+
+
+def _bins(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return ((values - edges[0]) * (_BINS / (edges[-1] - edges[0]))).astype(int).clip(max=_BINS - 1)
 
 
 def _empty(extremes: np.ndarray) -> Histogram:

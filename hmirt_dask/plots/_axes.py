@@ -1,11 +1,12 @@
 """What all plots share: their axes, colours, and names that stay text."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from matplotlib.axes import Axes
 
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.text import printable
+from hmirt_dask._sources.enem.layout import AREA_NAMES
 
 BLUE, PALE, ORANGE, GREY = "#1f5fa8", "#dce8f5", "#d1590f", "#6b7280"
 
@@ -28,6 +29,12 @@ def short(name: object, most: int) -> str:
 def plain(name: object, most: int = 32) -> str:
     """`name` for Matplotlib, which would read text between dollar signs as mathematics."""
     return short(name, most).replace("$", r"\$")
+
+
+def area_names(traits: Sequence[str], *, sure: bool = False) -> dict[str, str]:
+    """Of the traits that are Enem's areas. Unless that is `sure`, it takes two to tell."""
+    found = {trait: AREA_NAMES[trait] for trait in traits if trait in AREA_NAMES}
+    return found if sure or len(found) > 1 else {}
 
 
 def position(name: object, among: Iterable[object], what: str) -> int:

@@ -12,7 +12,7 @@ LEAST_IN_BIN = 5
 
 
 def item_curve(items: xr.Dataset, item: str, *, ax: Axes | None = None) -> Axes:
-    """An item's curve, with the observed proportions. A graded item's is its expected share."""
+    """An item's curve, with the observed proportions. A graded item's is a share of its points."""
     _require(items, "curve", "item_fit")
     one = items.isel(item=position(item, items["item"].values, "item"))
     ax = axes(ax)
@@ -30,8 +30,8 @@ def item_curve(items: xr.Dataset, item: str, *, ax: Axes | None = None) -> Axes:
     flag = one["flag"].item()
     ax.set(
         title=plain(item) + (f" ({flag})" if flag else ""),
-        xlabel="θ",
-        ylabel="share of the highest score",
+        xlabel="trait (θ)",
+        ylabel="proportion correct",
         ylim=(-0.03, 1.03),
     )
     ax.legend(frameon=False)
@@ -52,7 +52,8 @@ def information(
     ax = axes(ax)
     ax.fill_between(items["theta"], values, color=PALE)
     ax.plot(items["theta"], values, color=BLUE)
-    ax.set(title=plain(trait if item is None else item), xlabel="θ", ylabel="information")
+    ax.set(title=plain(trait if item is None else item), ylabel="information")
+    ax.set_xlabel("trait (θ)")
     ax.set_ylim(bottom=0)
     ax.margins(x=0)
     return ax
@@ -66,7 +67,7 @@ def person_fit(persons: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax, z = axes(ax), np.linspace(edges[0], edges[-1], 201)
     ax.stairs(counts, edges, fill=True, color=BLUE)
     ax.plot(z, counts.sum() * (edges[1] - edges[0]) * _normal(z), color=ORANGE, label="N(0, 1)")
-    ax.set(title="Person fit", xlabel="$l_z$ (the end bins hold all beyond)", ylabel="subjects")
+    ax.set(title="Person fit", xlabel="$l_z$ (low is unusual)", ylabel="answer sheets")
     ax.legend(frameon=False, loc="upper left")
     return ax
 
@@ -76,8 +77,9 @@ def draw_population(trait: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax, theta = axes(ax), trait["theta"].values
     ax.fill_between(theta, trait["density"], color=PALE)
     ax.plot(theta, trait["density"], color=BLUE, label="estimated")
-    ax.plot(theta, _normal(theta), color=ORANGE, label="N(0, 1)")
-    ax.set(title=plain(trait["trait"].item(), 16), xlabel="θ", ylabel="density", ylim=(0, None))
+    ax.plot(theta, _normal(theta), color=ORANGE, label="normal")
+    ax.set(title=plain(trait["trait"].item(), 16), ylabel="density", ylim=(0, None))
+    ax.set_xlabel("trait (θ)")
     ax.legend(frameon=False)
     return ax
 

@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._model.labels import labels
+from hmirt_dask._model.labels import WORDS, labels
 from hmirt_dask._results import diagnostics
 from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.summary import summary
@@ -30,9 +30,14 @@ def trace(fit: Source, parameter: str, *, ax: Axes | None = None) -> Axes:
     draws = free_draws(fit)[kind][..., k]
     if not draws.size:
         raise InputError("The fit holds no draws yet. Resume it to get some.")
+    return draw_trace(draws, parameter, kind, ax=ax)
+
+
+def draw_trace(draws: np.ndarray, name: str, kind: str, *, ax: Axes | None = None) -> Axes:
     ax, step = axes(ax), -(-draws.size // _MOST_POINTS)
     ax.plot(np.arange(draws.shape[1])[::step], draws[:, ::step].T, lw=0.6, alpha=0.8)
-    ax.set(title=plain(parameter), xlabel="draw" if step == 1 else f"draw (1 in {step:,} shown)")
+    ax.set(title=plain(name, 40), xlabel="draw" if step == 1 else f"draw (1 in {step:,} shown)")
+    ax.set_ylabel(WORDS.get(kind, kind.replace("_", " ")))
     ax.margins(x=0)
     ax.locator_params(nbins=5)
     return ax
@@ -60,7 +65,7 @@ def draw_recovery(table: xr.Dataset, parameter: str, *, ax: Axes | None = None) 
     ax.axline((truth.mean(), truth.mean()), slope=1, color=ORANGE, lw=0.8)
     rmse, covered = np.sqrt(np.mean((mean - truth) ** 2)), truth.between(lower, upper).mean()
     ax.set(
-        title=f"{parameter}: RMSE {rmse:.3f}, {covered:.0%} covered",
+        title=f"{WORDS.get(parameter, parameter)}: RMSE {rmse:.3f}, {covered:.0%} covered",
         xlabel="true value",
         ylabel="mean" if many else "mean and 95% interval",
     )

@@ -10,16 +10,19 @@ from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._store.fit import design_of
 from hmirt_dask.plots._axes import BLUE, ORANGE, axes, plain, position
 
-_SHADES = LinearSegmentedColormap.from_list("subjects", ["#a9c7e8", BLUE, "#081c36"])
+SHADES = LinearSegmentedColormap.from_list("subjects", ["#a9c7e8", BLUE, "#081c36"])
 
 
 def scores(fit: Source, trait: str, *, ax: Axes | None = None) -> Axes:
-    """A histogram of the subjects' posterior means on `trait`."""
+    """A histogram of the subjects' scores on `trait`."""
     return draw_scores(_binned(fit, trait), ax=ax)
 
 
 def agreement(fit: Source, trait: str, *, ax: Axes | None = None) -> Axes:
-    """Scores against a simulation's truth or Enem's official ones. Darker cells hold more."""
+    """Scores against a simulation's truth or Enem's official ones. Darker cells hold more.
+
+    Official scores are on a scale of their own, so only the order can be compared.
+    """
     return draw_agreement(_binned(fit, trait), ax=ax)
 
 
@@ -36,8 +39,8 @@ def draw_scores(binned: TraitScores, *, ax: Axes | None = None) -> Axes:
     ax.stairs(alone.counts, alone.edges[0], fill=True, color=BLUE)
     sd = np.sqrt(max(alone.covariance.item(), 0))
     ax.set(
-        title=f"{plain(binned.trait, 16)}: mean {alone.mean.item():z.2f}, SD {sd:.2f}",
-        xlabel="score (posterior mean)",
+        title=f"{plain(binned.trait, 28)}: mean {alone.mean.item():z.2f}, SD {sd:.2f}",
+        xlabel="score",
         ylabel="subjects",
     )
     return ax
@@ -53,7 +56,7 @@ def draw_agreement(binned: TraitScores, *, ax: Axes | None = None) -> Axes:
         origin="lower",
         aspect="auto",
         interpolation="none",
-        cmap=_SHADES,
+        cmap=SHADES,
         norm=LogNorm(1, max(joint.counts.max(), 2)),
     )
     spread = cov[0, 0] * cov[1, 1]
@@ -63,8 +66,8 @@ def draw_agreement(binned: TraitScores, *, ax: Axes | None = None) -> Axes:
         square = cov[0, 0] + cov[1, 1] - 2 * cov[0, 1] + np.diff(joint.mean).item() ** 2
         figures += f", RMSE {np.sqrt(max(square, 0)):.3f}"
     ax.set(
-        title=f"{plain(binned.trait, 16)}: {figures}",
+        title=f"{plain(binned.trait, 28)}: {figures}",
         xlabel=f"{binned.reference} score ({joint.counts.sum():,.0f} subjects)",
-        ylabel="posterior mean",
+        ylabel="our score" + ", on another scale" * (binned.reference == "official"),
     )
     return ax

@@ -8,7 +8,7 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.traits import trait_summary
 from hmirt_dask._store.fit import design_of, free_draws
-from hmirt_dask.plots._axes import BLUE, GREY, PALE, axes, plain
+from hmirt_dask.plots._axes import BLUE, GREY, PALE, area_names, axes, plain
 
 _MOST_NUMBERED = 12
 
@@ -18,7 +18,7 @@ def tree(fit: Source, *, ax: Axes | None = None) -> Axes:
     fit = as_fit(fit)
     design = design_of(fit)
     ax = axes(ax, tree_size(design))
-    depth, row = _places(design)
+    (depth, row), areas = _places(design), area_names(design.traits)
     fixed = np.flatnonzero(design.fixed_lam).tolist()
     labels = {t: f"{design.fixed.lam[t]:z.3f}, fixed" for t in fixed}
     if (draws := free_draws(fit).get("lambda")) is not None and draws.size:
@@ -30,6 +30,7 @@ def tree(fit: Source, *, ax: Axes | None = None) -> Axes:
         if t < design.n_first:
             count = design.loads[:, t].sum()
             text += f" ({count:,} item{'s' * int(count != 1)})"
+        text += f"\n{areas[name]}" if name in areas else ""
         box = {"boxstyle": "round,pad=0.35", "facecolor": PALE, "edgecolor": BLUE}
         ax.text(x, y, text, va="center", bbox=box, fontsize=9)
         if parent >= 0:
@@ -53,7 +54,8 @@ def tree(fit: Source, *, ax: Axes | None = None) -> Axes:
 def tree_size(design: Design) -> tuple[float, float]:
     """Inches in which the tree's labels do not collide."""
     depth, row = _places(design)
-    return 2.6 * (depth.max() + 0.8), 0.45 * (row.max() + 1.4)
+    height = 0.55 if area_names(design.traits) else 0.45
+    return 2.6 * (depth.max() + 0.8), height * (row.max() + 1.4)
 
 
 def _places(design: Design) -> tuple[np.ndarray, np.ndarray]:

@@ -72,7 +72,7 @@ def test_the_report_has_the_findings(copied, tmp_path):
         "two-humped on theta",
         "The population on theta",
         "Dependent pairs: 1",
-        ">q7<td>",
+        ">q7</td>",
     ):
         assert words in page
 

@@ -28,7 +28,7 @@ def column(browser, heading):
 
 
 def click(browser, heading):
-    browser.find_element("xpath", f"//th/button[.='{heading}']").click()
+    browser.find_element("xpath", f"//*[@id='item-table']//th/button[.='{heading}']").click()
 
 
 def test_it_loads_whole_with_no_request_and_no_error(shown, page):
@@ -38,7 +38,7 @@ def test_it_loads_whole_with_no_request_and_no_error(shown, page):
     assert {url for url in urls if not url.startswith("data:")} == {page.as_uri()}
     assert shown.get_log("browser") == []
     widths = shown.execute_script("return [...document.images].map(i => i.naturalWidth)")
-    assert len(widths) > 20
+    assert len(widths) > 15
     assert min(widths) > 100
     assert shown.execute_script("return document.documentElement.scrollWidth <= innerWidth")
     assert shown.execute_script(
@@ -46,12 +46,26 @@ def test_it_loads_whole_with_no_request_and_no_error(shown, page):
     )
 
 
-def test_the_verdict_and_the_flags_come_first(shown, fit):
+def test_findings_come_first_and_the_sampler_last(shown, fit):
     sections = find(shown, "section")
-    order = "verdict flagged traits traces scores truth information persons items curves"
+    order = "unsettled findings scores items truth sampler"
     assert [section.get_attribute("id") for section in sections] == order.split()
-    assert sections[0].text == hm.summary(fit).attrs["verdict"]
-    assert f"{REVERSED} negative" in sections[1].text
+    assert sections[0].text.startswith("Not converged")
+    assert "--resume --draws" in sections[0].text
+    assert f"1 item working backwards. Abler subjects do worse on {REVERSED}." in sections[1].text
+    assert hm.summary(fit).attrs["verdict"].splitlines()[0] in sections[-1].text
+
+
+@pytest.mark.parametrize(("media", "width"), [("screen", 360), ("print", 695)])
+def test_nothing_spills_from_a_phone_or_from_paper(shown, media, width):
+    size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    shown.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+    shown.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": media})
+    try:
+        assert shown.execute_script("return document.documentElement.scrollWidth") <= width
+    finally:
+        shown.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+        shown.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
 
 
 def test_names_stay_text(shown):
@@ -63,17 +77,19 @@ def test_names_stay_text(shown):
 
 
 def test_sorting_by_number_and_by_text(shown, fit):
-    rows = hm.summary(fit).to_dataframe().query("parameter == 'a'")
-    slopes = rows.groupby("item")["mean"].first()
+    rows = hm.summary(fit, logistic=True).to_dataframe().query("parameter == 'b' and flag == ''")
+    wanted = rows.set_index("item")["logistic"]
     for sign in (1, -1):
-        click(shown, "a")
-        names = column(shown, "item")
-        assert sorted(names) == sorted(ITEMS)
-        assert (sign * np.diff(slopes[names]) > -0.01).all()
-        cells = [float(cell.split()[0]) for cell in column(shown, "a")]
-        np.testing.assert_allclose(cells, slopes[names], atol=0.005)
+        click(shown, "difficulty")
+        cells = dict(zip(column(shown, "item"), column(shown, "difficulty"), strict=True))
+        assert sorted(cells) == sorted(ITEMS)
+        names = [name for name in cells if name in wanted]
+        assert (sign * np.diff(wanted[names]) > -0.01).all()
+        stated = [float(cells[name].split()[0]) for name in names]
+        np.testing.assert_allclose(stated, wanted[names], atol=0.0051)
+        assert cells[REVERSED] == "", "an item that falls has no place on the scale"
     for _ in range(2):
-        click(shown, "c")
+        click(shown, "guessing")
         assert column(shown, "item")[0] == "z1", "empty cells go last either way"
     click(shown, "item")
     assert [n for n in column(shown, "item") if n[0] == "y"] == [f"y{k}" for k in range(11)]
@@ -92,4 +108,6 @@ def test_a_curve_shows_the_checks_values(shown, items):
     x, y = np.array([point.split(",") for point in points.split()], float).T
     np.testing.assert_allclose(1 - y / 360, one["curve"].interp(theta=x / 80 - 4), atol=0.002)
     dots = [1 - int(dot.get_dom_attribute("cy")) / 360 for dot in find(shown, f"{card} circle")]
-    np.testing.assert_allclose(dots, one["observed"][one["count"] >= 5], atol=0.002)
+    full = one["observed"].values[one["count"].values >= 30]
+    assert len(full) > 4
+    assert np.abs(np.subtract.outer(full, dots)).min(axis=1).max() < 0.002

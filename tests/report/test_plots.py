@@ -14,6 +14,7 @@ import hmirt_dask as hm
 from hmirt_dask import plots
 from hmirt_dask._results.histograms import binned_scores
 from hmirt_dask._store.cohort import CHUNK
+from hmirt_dask.plots._scale import draw_wright_map
 from tests.report.exam import MARKUP, MATHS, QUIET
 
 
@@ -31,7 +32,7 @@ def calls(fit, items):
         "information": ((items,), {"trait": MATHS}, MATHS),
         "item_curve": ((items, MATHS), {}, MATHS),
         "person_fit": ((hm.person_fit(fit, **QUIET),), {}, "Person fit"),
-        "recovery": ((fit.attrs["url"], "a"), {}, "a: RMSE"),
+        "recovery": ((fit.attrs["url"], "a"), {}, "slope: RMSE"),
         "scores": ((fit, MARKUP), {}, f"{MARKUP}: mean"),
         "trace": ((fit, f"a[{MATHS}, {MATHS}]"), {}, f"a[{MATHS}, {MATHS}]"),
         "tree": ((fit,), {}, f"{MATHS} (16 items)"),
@@ -84,6 +85,7 @@ def test_bins_over_several_chunks_with_official_scores_missing():
         {"trait": ["MT"], "subject": range(len(mean))},
         {"complete": True, "columns": ["official_MT"]},
     )
+    scores["sd"] = ("subject", "trait"), np.where(mean > 0, 0.5, 0.3)[:, None]
     scores["answered"] = "subject", np.ones(len(mean), int)
     design = json.dumps(hm.Model({"MT": "q"})._bind({"q": {0: 1, 1: 1}}).to_json())
     fit = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"design": design}), "scores": scores})
@@ -92,7 +94,19 @@ def test_bins_over_several_chunks_with_official_scores_missing():
     assert binned.reference == "official"
     np.testing.assert_array_equal(binned.alone.counts, np.histogram(mean, 60)[0])
     np.testing.assert_array_equal(binned.joint.counts, np.histogram2d(*pairs, 60)[0])
+    np.testing.assert_allclose(binned.error[[0, 20, 40, -1]], [0.3, 0.3, 0.5, 0.5])
     np.testing.assert_allclose(binned.joint.covariance, np.cov(pairs, ddof=0))
+
+
+def test_a_wright_map_has_each_item_at_its_height_and_every_subject(fit, ax):
+    (binned,) = binned_scores(fit, ["z"])
+    draw_wright_map(
+        binned, np.array([-1.1, 0.55, 0.6, 40]), ["a", MATHS, "c", "d"], "pupils", ax=ax
+    )
+    heights = {text.get_text().replace("\\", ""): text.get_position()[1] for text in ax.texts}
+    assert heights == pytest.approx({"a": -1.1, f"{MATHS}, c": 0.6, "d↑": 4}, abs=0.15)
+    rows = np.array([(bar.get_center()[1], -bar.get_width()) for bar in ax.patches])
+    assert np.average(rows[:, 0], weights=rows[:, 1]) == pytest.approx(binned.alone.mean, abs=0.02)
 
 
 def test_mistakes_are_named(fit, items, unfinished):

@@ -12,9 +12,9 @@ import hmirt_dask as hm
 from hmirt_dask._cli import main
 from hmirt_dask._model.labels import labels
 from hmirt_dask._report import findings
-from hmirt_dask._report import page as page_module
 from hmirt_dask._store.fit_writer import LABEL_DIMS
 from tests.report.exam import ITEMS, QUIET, RUN
+from tests.report.reading import tables
 
 
 @pytest.fixture
@@ -43,10 +43,11 @@ def test_the_command_writes_the_same_page_and_guards_its_output(fit, page, tmp_p
 @pytest.mark.parametrize("draws", [0, 1])
 def test_an_unfinished_fit(unfinished, text_of, draws):
     text = text_of(unfinished(draws))
-    assert "<b>Unfinished:</b>" in text
+    assert re.findall(r'<section id="(\w+)"', text)[0] == "unsettled"
+    assert "command with --resume to complete it" in text
     assert ("no usable draws" in text) == (draws == 0)
     assert ("items" in sections(text)) == (draws > 0)
-    assert "scores" not in sections(text)
+    assert "trait-table" not in text
     assert not re.search(r"[> ]nan\b", text)
 
 
@@ -56,7 +57,10 @@ def test_a_cohort_that_has_moved(fit, page, text_of, tmp_path, caplog):
     text = text_of(lost)
     assert "--cohort" in caplog.text
     assert "not checked for misfit" in text
-    assert sections(page.read_text("utf-8")) - sections(text) == {"persons"}
+    assert sections(page.read_text("utf-8")) == sections(text)
+    items = tables(text)["item-table"]
+    assert list(items) == ["item", "trait", "difficulty", "discrimination", "guessing", "flag"]
+    assert items["difficulty"].equals(tables(page.read_text("utf-8"))["item-table"]["difficulty"])
     assert text.count("<polyline") > len(ITEMS)
     assert "<circle" not in text
 
@@ -74,10 +78,12 @@ def test_one_trait_with_every_item_fixed_and_awkward_subjects(text_of):
     table = pd.DataFrame(answers, [f"<script>{k}" for k in range(30)], list(fixed))
     model = hm.Model({"t": "q*"}, fixed={"items": fixed}, population={"standard": True})
     text = text_of(hm.fit(table, model, **RUN))
-    assert "no hierarchy" in text
+    assert "on the scale of the fixed items" in text
+    assert list(tables(text)["class-table"]["pupil"]) == list(table.index)
     assert text.count("<script>") == 1
     assert text.count("<small>fixed</small>") == 10
-    assert not sections(text) & {"traces", "truth", "official"}
+    assert "Trace of" not in text
+    assert sections(text) == {"findings", "scores", "items", "sampler"}
 
 
 def made_up(fit, items, traits, draws):
@@ -97,20 +103,23 @@ def made_up(fit, items, traits, draws):
     return xr.DataTree.from_dict({"/": root, "posterior": xr.Dataset(posterior)})
 
 
-def test_a_huge_exam_fits_whole(fit, text_of):
+def test_a_huge_exam_lists_every_item_and_draws_the_flagged_one(fit, text_of):
     text = text_of(made_up(fit, items=2_000, traits=50, draws=2))
-    assert len(text.encode()) < 1e7
-    assert text.count('<figure id="item-') == 2_000
+    assert len(text.encode()) < 3e6
+    assert len(tables(text)["item-table"]) == 2_000
+    assert text.count('<figure id="item-') == 300
+    assert 'id="item-1999"' in text
 
 
-def test_past_the_limit_items_are_left_out_and_flagged_ones_stay(fit, text_of, monkeypatch):
-    assert page_module.MOST_BYTES < 1e7
-    monkeypatch.setattr(page_module, "MOST_BYTES", 700_000)
-    text = text_of(made_up(fit, items=500, traits=5, draws=2))
-    assert 600_000 < len(text.encode()) <= 700_000
-    listed = text.count('<figure id="item-')
-    assert f"lists {listed} of the 500 items" in text
-    assert 'id="item-499"' in text
+def test_a_bank_lists_few_items_and_lets_most_draws_go(fit, text_of, monkeypatch):
+    monkeypatch.setattr(findings, "_MOST_HELD", 1000)
+    monkeypatch.setattr("hmirt_dask._report.items._MOST_ALL_LISTED", 500)
+    bank = made_up(fit, items=600, traits=5, draws=600)
+    assert findings.describe(bank, None).fit["posterior"].sizes["draw"] == 300
+    text = text_of(bank)
+    assert "lists 500 of the 600 items" in text
+    assert "2 × 600 draws" in text
+    assert tables(text)["item-table"].iloc[-1][["item", "flag"]].tolist() == ["t4_599", "negative"]
 
 
 def test_long_chains_are_thinned_for_the_figures_and_checks_only(fit, text_of, monkeypatch):
