@@ -1,10 +1,10 @@
-"""How a shard holds sparse responses: each tile's in a list, with responses in the vector lanes.
+"""How a shard holds sparse responses: once by tile, for θ, and once by item, for the items.
 
-A list runs item by item, within runs of items of one shape; those on a single trait share that
-too. Each run is padded with `MISSING` to whole vectors, so that a vector takes one branch.
+A tile's list has responses in the vector lanes. It runs item by item, within runs of items of one
+shape; those on a single trait share that too. Each run is padded with `MISSING` to whole vectors,
+so that a vector takes one branch.
 """
 
-from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,8 @@ from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.listed import Listed
 from hmirt_dask._vector.trace import LANES
 
-BYTES = 6
-"""Of a response."""
+BYTES = 11
+"""Of a response, in both forms."""
 
 SLOPE, ETA, GUESS, CUTS = range(4)
 """The rows of the scratch that hold a vector's a, aθ, c and, from there on, cuts."""
@@ -38,32 +38,53 @@ class Lists(NamedTuple):
     scratch: np.ndarray
 
 
+class Columns(NamedTuple):
+    """
+    starts   (item + 1,) where each item's responses begin.
+    subject  (response,) uint32: the place in the shard.
+    answer   (response + LANES,) uint8, so that a vector can be loaded from any response.
+    weights  (subject,) float32, or empty if all are 1.
+    """
+
+    starts: np.ndarray
+    subject: np.ndarray
+    answer: np.ndarray
+    weights: np.ndarray
+
+
+def columns(sheets: Listed, items: int, weights: np.ndarray) -> Columns:
+    from scipy.sparse import csr_array
+
+    # SciPy widens all indices to match the widest.
+    starts = sheets.starts.astype(np.int32 if len(sheets.items) < 2**31 else np.int64)
+    table = csr_array((sheets.categories, sheets.items, starts), (sheets.size, items)).tocsc()
+    subject, answer = table.indices.astype(np.uint32), np.pad(table.data, (0, LANES))
+    return Columns(table.indptr.astype(np.int64), subject, answer, weights)
+
+
 def no_lists(tiles: int) -> Lists:
     """Those of a shard whose responses are dense."""
     item, byte = np.zeros(0, np.uint32), np.zeros(0, np.uint8)
     return Lists(np.zeros(tiles + 1, np.int64), item, byte, byte, aligned((0, LANES)))
 
 
-def listed(blocks: Iterable[Listed], items: Items) -> Lists:
-    """From blocks, all but the last of which are whole tiles."""
+def listed(sheets: Listed, items: Items) -> Lists:
     trait = items.traits[:, 0] * (items.width == 1)
     shapes = np.column_stack([items.kind, items.categories, items.width, trait])
     shape = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()
-    lengths, *columns = zip(*_tiles(blocks, shape), strict=True)
-    item, subject, answer = map(np.concatenate, columns)
+    tiles = (_tile(sheets.between(k, k + TILE), shape) for k in range(0, sheets.size, TILE))
+    lengths, *parts = zip(*tiles, strict=True)
+    item, subject, answer = map(np.concatenate, parts)
     scratch = aligned((CUTS + int(items.categories.max()), LANES))
     return Lists(np.cumsum([0, *lengths]), item, subject, answer, scratch)
 
 
-def _tiles(blocks: Iterable[Listed], shape: np.ndarray) -> Iterator[tuple]:
-    for block in blocks:
-        for first in range(0, block.size, TILE):
-            own = block.between(first, first + TILE)
-            order = np.lexsort((own.items, shape[own.items]))
-            counts = np.unique(shape[own.items], return_counts=True)[1]
-            # The padding repeats the last response of its run.
-            copies, ends = np.ones(len(order), np.int64), np.cumsum(counts) - 1
-            copies[ends] += -counts % LANES
-            at = np.repeat(order, copies)
-            answer = np.where(np.diff(at, prepend=-1) == 0, np.uint8(MISSING), own.categories[at])
-            yield len(at), own.items[at].astype(np.uint32), own.rows[at].astype(np.uint8), answer
+def _tile(own: Listed, shape: np.ndarray) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    order = np.lexsort((own.items, shape[own.items]))
+    counts = np.unique(shape[own.items], return_counts=True)[1]
+    # The padding repeats the last response of its run.
+    copies, ends = np.ones(len(order), np.int64), np.cumsum(counts) - 1
+    copies[ends] += -counts % LANES
+    at = np.repeat(order, copies)
+    answer = np.where(np.diff(at, prepend=-1) == 0, np.uint8(MISSING), own.categories[at])
+    return len(at), own.items[at].astype(np.uint32), own.rows[at].astype(np.uint8), answer

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hmirt_dask._kernels.subjects.bins import Cells, cell_size, tally, tally_lists
+from hmirt_dask._kernels.subjects import columns
+from hmirt_dask._kernels.subjects.bins import Cells, cell_size, tally
 from hmirt_dask._kernels.tiles import aligned
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._sampler.part import Part
@@ -54,6 +55,10 @@ def answers_by_bin(
 
 def _tally(part: Part, *, directions: np.ndarray) -> Arrays:
     cells = part.once(cells_for, part.setup, part.layout, part.sample_size)
-    sums, add = aligned((cells.length,), np.int64), tally_lists if part.setup.listed else tally
-    add(part.layout.items, cells, directions, part.subjects, part.measured, sums)
+    items, sums = part.layout.items, part.once(aligned, (cells.length,), np.int64)
+    sums[:] = 0
+    if part.columns:
+        columns.tally(items, cells, directions, part.columns, part.measured, sums)
+    else:
+        tally(items, cells, directions, part.subjects, part.measured, sums)
     return {"cells": sums}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmirt_dask._kernels.subjects import likelihood
+from hmirt_dask._kernels.subjects import columns, likelihood
 from hmirt_dask._sampler.part import Part
 from hmirt_dask._sampler.protocol import Arrays
 from hmirt_dask._sampler.state import Iteration
@@ -22,5 +22,8 @@ def item_loglik(it: Iteration, chosen: np.ndarray, *candidates: np.ndarray) -> n
 def _by_item(part: Part, *, chosen: np.ndarray, candidates: np.ndarray) -> Arrays:
     items = part.layout.items
     sums = np.zeros((len(candidates), len(items.width)), np.int64)
-    likelihood.by_item(items, chosen, candidates, part.subjects, part.measured, sums)
+    if part.columns:
+        columns.by_item(items, chosen, candidates, part.columns, part.measured, sums)
+    else:
+        likelihood.by_item(items, chosen, candidates, part.subjects, part.measured, sums)
     return {"item_loglik": sums}

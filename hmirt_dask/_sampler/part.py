@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hmirt_dask._kernels import responses
+from hmirt_dask._kernels.lists import Columns
 from hmirt_dask._kernels.subjects.records import Exam, Stream, Subjects
 from hmirt_dask._kernels.tiles import TILE, aligned
 from hmirt_dask._model.regression import Background
@@ -22,6 +23,7 @@ T = TypeVar("T")
 class Part:
     """
     sample_size  The subjects of all shards together.
+    columns      The responses by item, if they are listed.
     fields       What is held for each subject, by name, as (tile, ..., TILE).
     background   Theirs, by tile, with the subjects last.
     cache        What `once` has made, for all chains of the shard.
@@ -32,6 +34,7 @@ class Part:
     sample_size: int
     chain: int
     subjects: Subjects
+    columns: Columns | None
     fields: Arrays
     background: Background
     cache: dict[Any, Any]

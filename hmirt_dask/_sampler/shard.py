@@ -8,6 +8,7 @@ import numpy as np
 from hmirt_dask._kernels import lists, responses
 from hmirt_dask._kernels.subjects.records import Subjects
 from hmirt_dask._kernels.tiles import TILE, from_tiles, rows, to_tiles
+from hmirt_dask._model.listed import Listed
 from hmirt_dask._model.regression import Background, Regression
 from hmirt_dask._sampler import subsample
 from hmirt_dask._sampler.layout import Layout
@@ -72,13 +73,15 @@ class Shard:
                 yield subsample.rows(setup, subjects, first, min(first + _READ_AT_ONCE, stop))
 
         layout, regression = Layout(setup.design), setup.design.regression
-        if setup.listed:
-            tiles = responses.tiled((), size, 0)
-            listed = lists.listed(map(read, parts()), layout.items)
-        else:
-            tiles = responses.tiled(map(read, parts()), size, len(setup.design.items))
-            listed = lists.no_lists(len(tiles))
         background = _tiled(regression, map(describe, parts()) if describe else (), size)
+        weighted, items = regression.weight_column is not None, len(setup.design.items)
+        if setup.listed:
+            sheets, tiles = Listed.joined(list(map(read, parts()))), responses.tiled((), size, 0)
+            listed = lists.listed(sheets, layout.items)
+            columns = lists.columns(sheets, items, background.weight.ravel()[: size * weighted])
+        else:
+            tiles = responses.tiled(map(read, parts()), size, items)
+            listed, columns = lists.no_lists(len(tiles)), None
         placed = setup.design.n_first * regression.places
         self._held = {
             name: rows(setup.chains, len(tiles), *shape) for name, shape in _fields(setup).items()
@@ -97,10 +100,11 @@ class Shard:
                     lists=listed,
                     eps=self._held["eps"][chain],
                     weights=background.weight,
-                    weighted=regression.weight_column is not None,
+                    weighted=weighted,
                     place=self._held["place"][chain] if placed else rows(len(tiles), 2, 0),
                     measured=rows(placed),
                 ),
+                columns=columns,
                 background=background,
                 fields={name: held[chain] for name, held in self._held.items()},
                 cache=cache,
@@ -123,11 +127,13 @@ class Shard:
 
     def run(self, request: Request) -> Arrays:
         """Do the request's tasks for each chain. Their replies get the chain as first axis."""
-        replies = []
+        replies = Arrays()
         for part in self.parts:
-            part.iteration, reply = request.iteration, Arrays()
+            part.iteration = request.iteration
             for work, given in request.tasks:
                 own = {name: of_chain(value, part.chain) for name, value in given.items()}
-                reply |= work(part, **own) or {}
-            replies.append(reply)
-        return {name: np.array([reply[name] for reply in replies]) for name in replies[0]}
+                for name, sums in (work(part, **own) or {}).items():
+                    if name not in replies:
+                        replies[name] = np.empty((len(self.parts), *np.shape(sums)), np.int64)
+                    replies[name][part.chain] = sums
+        return replies

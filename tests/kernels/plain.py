@@ -13,8 +13,16 @@ def subjects_of(size, responses, eps):
     )
 
 
+def _sheets(subjects):
+    return Listed.of_dense(from_tiles(subjects.responses, subjects.size).T)
+
+
 def as_lists(subjects, items):
     """The same subjects, as a sparse cohort's shard holds them."""
-    sheets = Listed.of_dense(from_tiles(subjects.responses, subjects.size).T)
     none = subjects.responses[:, :0].copy()
-    return subjects._replace(responses=none, lists=lists.listed([sheets], items))
+    return subjects._replace(responses=none, lists=lists.listed(_sheets(subjects), items))
+
+
+def as_columns(subjects, items):
+    weights = subjects.weights.ravel()[: subjects.size * subjects.weighted]
+    return lists.columns(_sheets(subjects), len(items.width), weights)

@@ -6,13 +6,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from hmirt_dask._kernels.subjects import bins
+from hmirt_dask._kernels.subjects import bins, columns
 from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._sampler.cells import cells_for
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._vector.lanes import FIXED_POINT
-from tests.kernels.plain import as_lists, subjects_of
+from tests.kernels.plain import as_columns, subjects_of
 from tests.sampler.joint_model import DESIGN
 
 ONE_TRAIT = np.zeros_like(DESIGN.loads)
@@ -33,16 +33,14 @@ def test_cells_hold_the_moments_of_their_subjects(loads, tiles, listed):
     directions = np.tile(np.eye(2, items.traits.shape[1], dtype="f4"), (len(loads), 1, 1))
     found, truth = np.zeros((2, cells.length), np.int64)
     subjects = subjects_of(tiles * TILE, responses.astype("u1"), theta.astype("f4"))
-    tally, held = (
-        (bins.tally_lists, as_lists(subjects, items)) if listed else (bins.tally, subjects)
-    )
+    tally, held = (columns.tally, as_columns(subjects, items)) if listed else (bins.tally, subjects)
     tally(items, cells, directions, held, theta.astype("f4"), found)
 
     for i in cells.members:
         y = responses[:, i].ravel()
         own = [theta[:, t].ravel()[y != MISSING] for t in items.traits[i, : items.width[i]]]
         place = 0
-        for along, count, reach in zip(own, cells.bins[i], bins._REACH, strict=False):
+        for along, count, reach in zip(own, cells.bins[i], bins.REACH, strict=False):
             place = place * count + np.clip((along + reach) * count // (2 * reach), 0, count - 1)
         first = cells.base[i] + place.astype(int) * cells.stride[i]
         first += y[y != MISSING] * bins.cell_size(len(own))

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from hmirt_dask._kernels.subjects import likelihood
+from hmirt_dask._kernels.subjects import columns, likelihood
 from hmirt_dask._kernels.subjects.records import Exam, Quadratic, tile_of
 from hmirt_dask._kernels.tiles import TILE, rows
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._sampler.layout import Layout
 from hmirt_dask._vector.jit import kernel
 from hmirt_dask._vector.lanes import FIXED_POINT
-from tests.kernels.plain import as_lists, subjects_of
+from tests.kernels.plain import as_columns, as_lists, subjects_of
 from tests.sampler import joint_kinds, joint_model
 
 
@@ -51,7 +51,8 @@ def test_by_subject(case, tile):
 def test_by_item(case, every):
     layout, values, both = case
     chosen, sums = np.arange(0, len(layout.free), every), np.zeros((2, 2, len(layout.free)), int)
-    for subjects, own in zip(both, sums, strict=True):
-        likelihood.by_item(layout.items, chosen, values, subjects, subjects.eps, own)
+    dense, items = both[0], layout.items
+    likelihood.by_item(items, chosen, values, dense, dense.eps, sums[0])
+    columns.by_item(items, chosen, values, as_columns(dense, items), dense.eps, sums[1])
     assert np.flatnonzero(sums[1, 0]).tolist() == chosen.tolist()
     np.testing.assert_allclose(*sums / FIXED_POINT, rtol=1e-5)

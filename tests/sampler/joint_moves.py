@@ -13,7 +13,7 @@ from hmirt_dask._sampler.moves import augmented, items, jump, transport
 from hmirt_dask._sampler.moves.anchors import Anchors
 from hmirt_dask._sampler.moves.carried_priors import CarriedPriors
 from hmirt_dask._sampler.moves.sharpen import Sharpen
-from tests.kernels.plain import as_lists
+from tests.kernels.plain import as_columns, as_lists
 from tests.sampler import joint_correlated, joint_kinds, joint_model
 from tests.sampler.joint import Move
 from tests.sampler.joint_learnt import LEADING, LearntModel
@@ -154,6 +154,7 @@ def whole_in_lists(world):
         vars(world.chains._setup)["listed"] = True
         world.chains._moves.remove(world.moves["jump"])
         for part in world.shard.parts:
+            part.columns = as_columns(part.subjects, world.layout.items)
             part.subjects = as_lists(part.subjects, world.layout.items)
     whole(world)
 

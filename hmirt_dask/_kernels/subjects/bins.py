@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._kernels.items.curve import Items
-from hmirt_dask._kernels.lists import Lists
 from hmirt_dask._kernels.responses import answers
-from hmirt_dask._kernels.subjects.records import Subjects, tile_of
+from hmirt_dask._kernels.subjects.records import Subjects
 from hmirt_dask._kernels.tiles import TILE
-from hmirt_dask._model.design import MISSING
 from hmirt_dask._vector.jit import inline, kernel, routine
 from hmirt_dask._vector.lanes import (
     FIXED_POINT,
@@ -27,7 +25,7 @@ from hmirt_dask._vector.lanes import (
 )
 from hmirt_dask._vector.trace import LANES
 
-_REACH = 4.0, 2.4
+REACH = 4.0, 2.4
 """How many SDs the bins span each way, by direction. The outer two take in all beyond."""
 
 _BLOCK = 32
@@ -109,90 +107,6 @@ def tally(
                 at = stop
 
 
-@kernel
-def tally_lists(
-    items: Items,
-    cells: Cells,
-    directions: np.ndarray,
-    subjects: Subjects,
-    thetas: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """`tally` of listed responses, one at a time. Every item may have bins of its own."""
-    free = np.zeros(len(items.width), np.bool_)
-    for i in cells.members:
-        free[i] = True
-    terms = np.zeros(TILE * compiled_cell_size(1), np.int64)
-    for tile in range(len(thetas)):
-        lists, weights = tile_of(subjects, tile).lists, subjects.weights[tile]
-        _tally_list(items, cells, free, directions, lists, thetas[tile], weights, terms, sums)
-
-
-@routine
-def _tally_list(
-    items: Items,
-    cells: Cells,
-    free: np.ndarray,
-    directions: np.ndarray,
-    lists: Lists,
-    theta: np.ndarray,
-    weights: np.ndarray,
-    terms: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """`terms` is scratch, for those of the trait that was last met."""
-    ready, reach = -1, np.float32(_REACH[0])
-    for k in range(lists.starts[0], lists.starts[1], LANES):
-        item, subject, answer = lists.item[k:], lists.subject[k:], lists.answer[k:]
-        traits, width = items.traits[item[0]], items.width[item[0]]
-        if width == 1 and traits[0] != ready:
-            _terms(traits, 1, theta, weights, terms)
-            ready = traits[0]
-        row, stride = theta[traits[0]], cells.stride[item[0]]
-        for lane in range(LANES):
-            i, j, y = item[lane], subject[lane], answer[lane]
-            if y == MISSING or not free[i]:
-                continue
-            if width > 1:
-                _add_one(items, cells, directions, i, y, theta, j, weights[j], sums)
-                continue
-            count = cells.bins[i, 0]
-            along = (row[j] * directions[i, 0, 0] + reach) * np.float32(0.5 / _REACH[0])
-            index = min(max(int(along * np.float32(count)), 0), count - 1)
-            add_four(sums, cells.base[i] + index * stride + y * 4, terms, j * 4)
-
-
-@inline
-def _add_one(
-    items: Items,
-    cells: Cells,
-    directions: np.ndarray,
-    i: int,
-    y: int,
-    theta: np.ndarray,
-    j: int,
-    weight: np.float32,
-    sums: np.ndarray,
-) -> None:
-    """Add subject j's answer y to its cell of item i, which is on several traits."""
-    index, traits, width = 0, items.traits[i], items.width[i]
-    for axis in range(2):
-        along, count = np.float32(_REACH[axis]), cells.bins[i, axis]
-        for s in range(width):
-            along += theta[np.uintp(traits[s]), j] * directions[i, axis, s]
-        along *= np.float32(count) * np.float32(0.5 / _REACH[axis])
-        index = index * count + min(max(int(along), 0), count - 1)
-    at = np.uintp(cells.base[i] + index * cells.stride[i] + y * compiled_cell_size(width))
-    unit, place = weight * np.float32(FIXED_POINT), 1 + width
-    sums[at] += np.int64(unit)
-    for s in range(width):
-        x = theta[np.uintp(traits[s]), j]
-        sums[at + np.uintp(1 + s)] += np.int64(x * unit)
-        for r in range(s + 1):
-            sums[at + np.uintp(place)] += np.int64(x * theta[np.uintp(traits[r]), j] * unit)
-            place += 1
-
-
 @routine
 def _bin(
     items: Items,
@@ -207,10 +121,10 @@ def _bin(
     for k in range(0, TILE, LANES):
         index = to_word(spread(0.0))
         for axis in range(2):
-            along, count = spread(_REACH[axis]), counts[axis]
+            along, count = spread(REACH[axis]), counts[axis]
             for s in range(width):
                 along += load(theta[items.traits[i, s]], k) * directions[i, axis, s]
-            along = least(most(along * (count / (2 * _REACH[axis])), 0.0), count - 1.0)
+            along = least(most(along * (count / (2 * REACH[axis])), 0.0), count - 1.0)
             index = index * count + to_word(along)
         store(bins, k, index)
 

@@ -14,9 +14,9 @@ from hmirt_dask._kernels.items.curve import (
 )
 from hmirt_dask._kernels.items.probability import log_of, times
 from hmirt_dask._kernels.responses import answers
-from hmirt_dask._kernels.subjects.listed import add_by_item, add_by_subject
+from hmirt_dask._kernels.subjects.listed import add_by_subject
 from hmirt_dask._kernels.subjects.placed import by_standard, measure
-from hmirt_dask._kernels.subjects.records import Exam, Quadratic, Subjects, Tile, Tree, tile_of
+from hmirt_dask._kernels.subjects.records import Exam, Quadratic, Subjects, Tile, Tree
 from hmirt_dask._kernels.tiles import TILE, clear
 from hmirt_dask._model.kinds import PROBIT
 from hmirt_dask._vector.jit import inline, kernel, routine
@@ -105,28 +105,19 @@ def by_item(
     thetas: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add each chosen item's log-likelihood under each candidate vector of values. Others get 0.
+    """Add each chosen item's log-likelihood under each candidate vector of values.
 
     candidates (candidate, value); thetas (tile, trait, TILE); sums (candidate, item) in fixed
     point.
     """
-    wanted = np.zeros(len(items.width), np.uint8)
-    for i in chosen:
-        wanted[i] = 1
     for tile in range(len(thetas)):
-        own, theta, weights = tile_of(subjects, tile), thetas[tile], subjects.weights[tile]
-        if not len(own.responses):
-            for k in range(len(candidates)):
-                add_by_item(items, wanted, candidates[k], own.lists, theta, weights, sums[k])
-        elif not subjects.weighted:
-            _tile_by_item(items, chosen, candidates, own.responses, theta, sums)
+        responses, theta, weights = subjects.responses[tile], thetas[tile], subjects.weights[tile]
+        if not subjects.weighted:
+            _tile_by_item(items, chosen, candidates, responses, theta, sums)
         else:
             for i in chosen:
                 for k in range(len(candidates)):
-                    sums[k, i] += _weighted(items, i, candidates[k], own.responses, theta, weights)
-    for k in range(len(candidates)):
-        for i in range(len(wanted)):
-            sums[k, i] *= wanted[i]
+                    sums[k, i] += _weighted(items, i, candidates[k], responses, theta, weights)
 
 
 @routine

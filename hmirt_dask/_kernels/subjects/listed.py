@@ -1,4 +1,4 @@
-"""The log-likelihood of a tile's listed responses, by subject and by item (see `lists.py`)."""
+"""The log-likelihood of a tile's listed responses, by subject (see `lists.py`)."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from hmirt_dask._kernels.items.probability import log_of
 from hmirt_dask._kernels.lists import CUTS, ETA, GUESS, SLOPE, Lists
 from hmirt_dask._kernels.subjects.records import Exam, Quadratic
 from hmirt_dask._vector.jit import inline, routine
-from hmirt_dask._vector.lanes import FIXED_POINT, Lanes, load, store
+from hmirt_dask._vector.lanes import Lanes, load, store
 from hmirt_dask._vector.trace import LANES
 
 _LOG, _RISE, _WEIGHT = ETA, GUESS, CUTS
@@ -85,33 +85,3 @@ def add_by_subject(
                 derivatives.linear[traits[s], j] += rises[lane] * a[s]
                 for r in range(s + 1):
                     derivatives.precision[traits[s], traits[r], j] += weights[lane] * a[s] * a[r]
-
-
-@routine
-def add_by_item(
-    items: Items,
-    wanted: np.ndarray,
-    values: np.ndarray,
-    lists: Lists,
-    theta: np.ndarray,
-    weights: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """Add the first tile of `lists` to `sums`, in fixed point, for the items that are `wanted`.
-
-    Some others gain a part of theirs.
-    """
-    logs = lists.scratch[_LOG]
-    for k in range(lists.starts[0], lists.starts[1], LANES):
-        item, subject, first = lists.item[k:], lists.subject[k:], 0
-        while first < LANES and not wanted[item[first]]:
-            first += 1
-        if first == LANES:
-            continue
-        if is_plain(items, item[0]):
-            _plain(items, values, lists, k, theta)
-        else:
-            _general(items, values, lists, k, theta)
-        store(logs, 0, load(logs, 0) * FIXED_POINT)
-        for lane in range(LANES):
-            sums[item[lane]] += np.int64(logs[lane] * weights[subject[lane]])

@@ -12,6 +12,9 @@ from hmirt_dask._sampler.state import Iteration, State
 _WORTH = {SLOPE_SCALE: 50.0, DIFFICULTY: 6.0}
 """About how many answers say as much as the prior does: of a slope, and of a cut."""
 
+_LEAST_SHARE = 0.25
+"""Where the slopes owe less than this to their prior, on average, `PooledPriors` mixes alone."""
+
 
 class CarriedPriors(Move):
     """Items with few answers follow their prior, and thousands of them pin it in turn. Here each
@@ -30,17 +33,18 @@ class CarriedPriors(Move):
         return bool(design.priors.learnt)
 
     def apply(self, state: State, it: Iteration) -> None:
-        for role in _WORTH:
-            self._step(role, state, it)
+        answers = self.setup.answers(it.stage.subjects)
+        shares = {role: 1 / (1 + answers / worth) for role, worth in _WORTH.items()}
+        if shares[SLOPE_SCALE].mean() >= _LEAST_SHARE:
+            for role in _WORTH:
+                self._step(role, shares[role], state, it)
 
-    def _step(self, role: int, state: State, it: Iteration) -> None:
+    def _step(self, role: int, shares: np.ndarray, state: State, it: Iteration) -> None:
         pools = self.layout.pools
         chosen = np.flatnonzero(pools.has(role) & (pools.entries.rank == 0))
         if not len(chosen):
             return
         values, pooled = state.values.copy(), state.pooled.copy()
-        answers = self.setup.answers(it.stage.subjects)
-        shares = 1 / (1 + answers / _WORTH[role])
         noise = pool_walk.STEP * it.rng.standard_normal((len(chosen), len(values)))
         step = self._stretch if role == SLOPE_SCALE else self._tilt
         families = pools.entries.family[chosen]

@@ -1,5 +1,7 @@
 """A step of a bank's items along the ridge on which a curve grows sharper about one place."""
 
+from functools import cached_property
+
 import numpy as np
 
 from hmirt_dask._kernels.priors import log_priors
@@ -8,6 +10,9 @@ from hmirt_dask._sampler.item_likelihood import item_loglik
 from hmirt_dask._sampler.move import Move
 from hmirt_dask._sampler.protocol import of_chain
 from hmirt_dask._sampler.state import Iteration, State
+
+_FEW, _FEW_UNUSUAL = 100, 10
+"""θ can separate an item's answers if they are so few, or so few differ from the commonest."""
 
 _HALVING = 100
 """The log of the factor has a variance of 1, or half that with so many answers."""
@@ -28,10 +33,19 @@ class Sharpen(Move):
     def suits(cls, design: Design) -> bool:
         return bool((~design.fixed_item & ~design.tied).any())
 
+    @cached_property
+    def _unusual(self) -> np.ndarray:
+        """(item,) the share of answers outside the commonest category."""
+        counts = self.setup.counts
+        return 1 - counts.max(axis=1) / counts.sum(axis=1).clip(1)
+
     def apply(self, state: State, it: Iteration) -> None:
         layout, items = self.layout, self.layout.items
-        moving = layout.free & ~layout.design.tied
         answers = self.setup.answers(it.stage.subjects)
+        separable = (answers < _FEW) | (answers * self._unusual < _FEW_UNUSUAL)
+        moving = layout.free & ~layout.design.tied & separable
+        if not moving.any():
+            return
         growth = it.rng.standard_normal((len(state.lam), len(moving)))
         growth *= moving / np.sqrt(1 + answers / _HALVING)
         factor = np.exp(growth)[:, layout.owner]
