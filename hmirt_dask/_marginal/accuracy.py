@@ -17,13 +17,20 @@ class GridCheck:
     """Compares gradients on two grids at (point, coordinate) `points` of the posterior.
 
     To first order, adding d to a Gaussian's log density moves its mean by Σ E[∇d] (Stein's lemma).
+    With a `step`, one subject in so many stands for all. That keeps the error which subjects share,
+    and overstates the part that cancels between them.
     """
 
-    def __init__(self, passes: Passes, walk: Walk, priors: ItemPriors, points: np.ndarray) -> None:
+    def __init__(
+        self, passes: Passes, walk: Walk, priors: ItemPriors, points: np.ndarray, step: int = 1
+    ) -> None:
         self._passes, self._walk, self._priors, self._points = passes, walk, priors, points
+        self._step = step
         space, centre = walk.surrogate.space, walk.centre
         self._values = np.array([space.values(x) for x in points])
-        self._gradient = self._mean_gradient(passes)
+        self._gradient = (
+            self._mean_gradient(passes) if step == 1 else self._anew(passes.grid, passes.windows)
+        )
         nudged = [space.values(x) for x in centre + _NUDGE * np.eye(len(centre))]
         self._jacobian = (np.reshape(nudged, walk.factor.shape) - space.values(centre)) / _NUDGE
         standard = linalg.solve_triangular(walk.factor, self._jacobian, lower=True)
@@ -31,13 +38,18 @@ class GridCheck:
 
     def against(self, grid: Grid) -> float:
         """The largest shift of any value, in its posterior SDs, on `grid` and in wider windows."""
-        passes, (anchors, tail) = self._passes, self._passes.windows
+        anchors, tail = self._passes.windows
         windows = Windows(self._values if len(anchors) else anchors, tail / _THINNER)
-        other = Passes(passes.source, passes.subjects, grid, windows, passes.offsets)
-        difference = self._mean_gradient(other) - self._gradient
-        other.release()
+        difference = (self._anew(grid, windows) - self._gradient) * self._step
         shift = solve(self._walk.factor, difference) @ self._jacobian
         return float(np.abs(shift / self._sd.clip(1e-300)).max(initial=0))
+
+    def _anew(self, grid: Grid, windows: Windows) -> np.ndarray:
+        own = self._passes
+        other = Passes(own.source, own.subjects // self._step, grid, windows, own.offsets)
+        gradient = self._mean_gradient(other)
+        other.release()
+        return gradient
 
     def _mean_gradient(self, passes: Passes) -> np.ndarray:
         tallies = passes.tallies(self._values)

@@ -21,7 +21,7 @@ _MOST_DRAWS = 64
 _MOST_STEP = 64
 """A large cohort's V comes from one subject in so many. With fewer, blocks' fixed costs rule."""
 
-_GROUPS_WORTH = 80
+_GROUPS_WORTH = 20
 """However small a group's share, V takes one of its subjects for every so many draws."""
 
 _HIDDEN, _MOST_DIRECTIONS = 0.8, 8
@@ -30,6 +30,10 @@ _HIDDEN, _MOST_DIRECTIONS = 0.8, 8
 _SMOOTH_DIRECTIONS, _QUIET_DRAWS = 6, 16
 """A regression pulls on the items by bending the traits' scales, which is in the few most hidden
 directions of each. In all others the estimate is noise, unless each subject has this many draws."""
+
+_DIFFERENCED, _CHEAP_STEP = 4, 3
+"""Differences serve so many of each trait's, if they need at most one subject in so many. On Enem
+by state that spares a quarter of the proposals."""
 
 _LAMBDA_NUDGE, _ITEM_NUDGE = 0.01, 5e-4
 """Their steps, as a share of 1 - λ² and of a unit of θ. Less would drown in float32's rounding."""
@@ -61,12 +65,15 @@ def coupled(
     by_lam = np.tile(values, (len(steps), 1))
     by_lam[:, lam] += np.diag(steps)
     shares, axes = np.linalg.eigh(coupling[items, items])
-    table = slice(of_lam.stop, None)
-    if each < _QUIET_DRAWS:
-        smooth = axes[:, -_SMOOTH_DIRECTIONS * passes.source.unknowns.design.n_first :]
+    table, traits = slice(of_lam.stop, None), passes.source.unknowns.design.n_first
+    hidden = axes[:, shares > _HIDDEN][:, -_MOST_DIRECTIONS:]
+    if each < _QUIET_DRAWS and len(space.rest.precision):
+        smooth = axes[:, -_SMOOTH_DIRECTIONS * traits :]
         coupling[items, table] = smooth @ (smooth.T @ coupling[items, table])
         coupling[table, items] = coupling[items, table].T
-    directions = _item_steps(surrogate, centre, axes[:, shares > _HIDDEN][:, -_MOST_DIRECTIONS:])
+        if _CHEAP_STEP <= step < _MOST_STEP:
+            hidden = axes[:, -max(_DIFFERENCED * traits, hidden.shape[1]) :]
+    directions = _item_steps(surrogate, centre, hidden)
     by_items = centre.x + _ITEM_NUDGE * np.sqrt(passes.subjects) * directions
     nudged = [*by_lam, *map(space.values, by_items)]
     changes = np.empty((len(nudged), len(coupling)))

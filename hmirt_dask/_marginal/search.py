@@ -51,6 +51,9 @@ _ROOM_FOR_LINKS = 1.1
 
 _CLUSTER_CLIMBS, _CLUSTER_STEPS, _CLUSTERED_TAIL = 3, 6, 1e-4
 
+_ENOUGH_TO_CHECK = 900_000
+"""A grid is first checked on about so many subjects, and on all only if that leaves a doubt."""
+
 _CHECKED_POINTS = 4
 _WEAK_LINK = 0.15
 
@@ -107,8 +110,11 @@ class Search:
             narrow = self._subjects >= _NARROW
             points = spread(fitted.near, 1 if narrow else _CHECKED_POINTS)
             self._note("checking the grid against a finer one")
-            check = GridCheck(passes, fitted.walk, self._pooling.priors(self._pooled), points)
-            error = check.against(passes.grid.finer())
+            priors = self._pooling.priors(self._pooled)
+            for step in sorted({max(self._subjects // _ENOUGH_TO_CHECK, 1), 1}, reverse=True):
+                check = GridCheck(passes, fitted.walk, priors, points, step)
+                if (error := check.against(passes.grid.finer())) <= GRID_ERROR:
+                    break
             if error <= GRID_ERROR:
                 starts = fitted.starts, fitted.near
                 return Found(passes, fitted.walk, *starts, self._pooled, error, self._effects)
