@@ -124,7 +124,8 @@ class View:
     ) -> Placed:
         """With `nudge` (offset,) added for every group, or at another draw of the `items`."""
         prior = self._prior if nudge is None else self._placement(self._offsets + nudge)
-        return self._method.placed(items or self.measure.centre, self.people.sheets, prior)
+        values = items or self.measure.centre
+        return self._method.placed(values, self.people.sheets, prior, joint=False)
 
     def scores(self, found: Placed) -> np.ndarray:
         """(offset, subject)."""

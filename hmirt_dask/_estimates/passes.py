@@ -71,16 +71,20 @@ class Tally:
 
 @dataclass(frozen=True)
 class Pass:
-    """The first of the `questions` is for everyone as one group, and a second for the groups."""
+    """The first of the `questions` is for everyone as one group, and a second for the groups.
+
+    With (group,) `rates`, it is over a sample that is weighted to stand for all.
+    """
 
     source: Source
     measure: Measure
     sampling: Sampling | None
     questions: list[Question]
+    rates: np.ndarray | None = None
 
     def __call__(self, chunk: int) -> list[tuple[np.ndarray, Tally]]:
         """For each question, the groups that the chunk has, and their sums."""
-        people, entries = self.source.read(chunk), None
+        people, entries = self.source.read(chunk, self.rates), None
         if not len(people.row):
             return []
         if self.sampling and self.questions[0].gain is not None:

@@ -9,6 +9,7 @@ with its three moments, as in `_store/scores.py`.
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from hmirt_dask._kernels.scoring.chances import normal_below
 from hmirt_dask._scoring.method import Placed
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -38,7 +39,7 @@ class Shapes:
         stretch = np.maximum((points - self.mean) * self._rate, np.float32(-0.999999))
         z = (np.log1p(stretch) / self._sigma + self._sigma / 2).clip(-9, 9)
         slope = self._rate / self._sigma / (1 + stretch)
-        return ndtr(z), _DENSITY_AT_0 * slope * np.exp(-z * z / 2)
+        return normal_below(z), _DENSITY_AT_0 * slope * np.exp(-z * z / 2)
 
     def gaps(self, own: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gaps from each subject's `own` values, both (statistic, trait, subject), and the

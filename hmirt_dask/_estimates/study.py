@@ -29,6 +29,9 @@ R = TypeVar("R")
 _MOST_PASSES, _STRAGGLERS = 10, 0.01
 """Passes end when at most this share of the groups is unsettled."""
 
+_SAMPLE_GROWTH, _LEAST_FIRST_RATE = 16, 0.2
+"""From such a sample, the step of one pass over everyone is usually short enough to be the last."""
+
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_SHEETS = 16, 64, 2**18
 """Draws of the items: as many as make so many sheets. Of n, their SD is right to 1/√(2n)."""
 
@@ -84,7 +87,7 @@ class Study:
             done(2)
             of_items = self._of_items(pilots, thinned)
             done(3)
-        solutions, tallies = self._settled(engine, [p.solution for p in pilots], (rates == 1).all())
+        solutions, tallies = self._settled(engine, [p.solution for p in pilots], rates)
 
         factor = errors.factor_of(self.sampling, tallies[0]) if self.sampling else 1.0
         usual, found = normal_variances(self.measure.unit, self.measure.cuts), list[Findings]()
@@ -109,12 +112,14 @@ class Study:
         return found, self.sampling.describe(factor) if self.sampling else "independent subjects"
 
     def _settled(
-        self, engine: Engine, solutions: list[Solution], whole: bool
+        self, engine: Engine, solutions: list[Solution], rates: np.ndarray
     ) -> tuple[list[Solution], list[Tally]]:
-        """Unless the sample was the `whole` cohort, the first pass cannot be the last."""
+        """Unless the sample had everyone, the first pass is on a larger one, and not the last."""
+        larger = np.clip(rates * _SAMPLE_GROWTH, _LEAST_FIRST_RATE, 1)
         for number in range(1, _MOST_PASSES + 1):
-            may_end, before = whole or number > 1, solutions
-            tallies = self._pass(engine, solutions, may_end, f"Estimating, round {number}")
+            may_end, before = number > 1 or (rates == 1).all(), solutions
+            label = f"Estimating, round {number}"
+            tallies = self._pass(engine, solutions, None if may_end else larger, label)
             solutions = [s.advanced(t.totals) for s, t in zip(before, tallies, strict=True)]
             shares = [s.unsettled(b).mean() for s, b in zip(solutions, before, strict=True)]
             if may_end and max(shares) <= _STRAGGLERS:
@@ -129,13 +134,15 @@ class Study:
         return solutions, tallies
 
     def _pass(
-        self, engine: Engine, solutions: list[Solution], with_errors: bool, label: str
+        self, engine: Engine, solutions: list[Solution], rates: np.ndarray | None, label: str
     ) -> list[Tally]:
+        """Over a sample by these `rates`, or else over everyone and with the errors' sums."""
         questions = [
-            Question(s.offsets.values, s.counted, s.table, s.gain() if with_errors else None)
+            Question(s.offsets.values, s.counted, s.table, s.gain() if rates is None else None)
             for s in solutions
         ]
-        task, tallies = Pass(self.source, self.measure, self.sampling, questions), list[Tally]()
+        task = Pass(self.source, self.measure, self.sampling, questions, rates)
+        tallies = list[Tally]()
         for reply in self._over_chunks(engine, task, label):
             for k, (present, part) in enumerate(reply):
                 if k == len(tallies):

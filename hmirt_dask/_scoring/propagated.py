@@ -62,10 +62,13 @@ class Propagated:
                 row[first : first + size] = Posteriors.of(model, some).log_evidence(points, choice)
         return logs
 
-    def placed(self, values: Parameters, sheets: np.ndarray, placement: Placement) -> Placed:
+    def placed(
+        self, values: Parameters, sheets: np.ndarray, placement: Placement, *, joint: bool = True
+    ) -> Placed:
         """By propagation alone, so that the results are smooth in the prior and the items.
 
         Priors beyond the layout's extent get a wider grid, and so do the others of that call.
+        Unless the `joint` posterior is wanted, its `factor` has no columns.
         """
         layout, design = self.layout, self.layout.design
         if (extent := layout.extent.covering(placement, design.n_first)) != layout.extent:
@@ -76,7 +79,7 @@ class Propagated:
             rows = slice(first, first + size)
             some = np.ascontiguousarray(sheets[rows])
             found = Posteriors.of(model, some, placement=placement.at(rows))
-            parts.append((*_described(found.moments), *found.gradients()))
+            parts.append((*_described(found.moments, joint=joint), *found.gradients()))
         return Placed(*map(np.vstack, zip(*parts, strict=True)))
 
     def _under(
@@ -101,9 +104,11 @@ def _refined(start: Posteriors, under: Iterator[Posteriors], refiner: Refiner) -
     return moments
 
 
-def _described(moments: np.ndarray) -> Moments:
+def _described(moments: np.ndarray, *, joint: bool = True) -> Moments:
     width, variance = moments.shape[2], variance_of(moments).copy()
-    # Reversing the traits turns the upper triangular root into the lower one.
-    factor = roots_of(moments[:, width - 1 :: -1, ::-1].copy())[:, ::-1, ::-1]
-    factor = (factor / np.sqrt(variance)[:, :, None])[:, *np.tril_indices(width)]
+    factor = np.empty((len(moments), 0))
+    if joint:
+        # Reversing the traits turns the upper triangular root into the lower one.
+        factor = roots_of(moments[:, width - 1 :: -1, ::-1].copy())[:, ::-1, ::-1]
+        factor = (factor / np.sqrt(variance)[:, :, None])[:, *np.tril_indices(width)]
     return Moments(moments[:, -2].copy(), variance, moments[:, -1].copy(), factor.astype("f2"))

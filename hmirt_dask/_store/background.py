@@ -33,7 +33,7 @@ class Column:
 
     @cached_property
     def is_text(self) -> bool:
-        return self.cohort.column(self.name, 0, 1).dtype.kind not in "fiub"
+        return self.cohort.holds_text(self.name)
 
     def labels(self, start: int, stop: int) -> tuple[np.ndarray, list[str]]:
         """(subject,) places in a list of labels. An empty cell is `NO_VALUE`."""

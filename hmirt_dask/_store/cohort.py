@@ -44,6 +44,7 @@ class Cohort:
     def __init__(self, path: PathLike) -> None:
         self.url = self.name = _files.to_url(path)
         self._group = location.open_store(path, "cohort")
+        self._arrays: dict[str, Any] = {}
         attrs: dict[str, Any] = dict(self._group.attrs)
         self.size: int = attrs["subjects"]
         self.items: tuple[str, ...] = tuple(attrs["items"])
@@ -73,6 +74,9 @@ class Cohort:
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         return self._slice(f"columns/{self.columns.index(name)}", start, stop)
+
+    def holds_text(self, name: str) -> bool:
+        return self._array(f"columns/{self.columns.index(name)}").dtype.kind not in "fiub"
 
     def stored(self, start: int, stop: int) -> np.ndarray:
         """(subject, item) bytes as they are stored."""
@@ -171,8 +175,13 @@ class Cohort:
     def _stored_rows(self, run: np.ndarray) -> np.ndarray:
         return self.stored(int(run[0]), int(run[-1]) + 1)
 
+    def _array(self, name: str) -> Any:
+        if name not in self._arrays:
+            self._arrays[name] = self._group[name]
+        return self._arrays[name]
+
     def _slice(self, name: str, start: int, stop: int | None) -> np.ndarray:
-        array: Any = self._group[name]
+        array = self._array(name)
         stop = array.shape[0] if stop is None else min(stop, array.shape[0])
         self._check_chunks(name, start, stop)
         return array[start:stop]
