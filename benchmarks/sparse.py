@@ -128,8 +128,9 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=studies)
     parser.add_argument("--subjects", type=int)
     parser.add_argument("--items", type=int, default=100_000)
+    parser.add_argument("--folder", type=Path, help="an empty one, to keep the files in")
     parser.add_argument("fitting", nargs="*")
     given = parser.parse_intermixed_args()
     print(machine(), flush=True)
     with tempfile.TemporaryDirectory() as scratch:
-        studies[given.study](Path(scratch), given)
+        studies[given.study](given.folder or Path(scratch), given)

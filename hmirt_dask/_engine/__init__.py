@@ -26,10 +26,12 @@ def open_engine(
     client: Any = None,
     subjects: int,
     responses: int | None = None,
+    bulky: bool = False,
 ) -> Iterator[Engine]:
     """The engine asked for, else the active Dask client, else one that suits the size.
 
-    `responses` is how many responses one pass works on, if that is known.
+    `responses` is how many responses one pass works on, if that is known. `bulky` replies are too
+    large to send between processes, so threads suit them at any size.
     """
     check_choice(threads=threads, workers=workers, scheduler=scheduler, client=client)
     why = ""
@@ -37,6 +39,8 @@ def open_engine(
         client = _active_client()
         if client is None:
             threads, workers = _pick(subjects, 200 * subjects if responses is None else responses)
+            if bulky and workers:
+                threads, workers = workers, None
             why = f", picked for {subjects:,} subjects"
     with ExitStack() as stack:
         engine: Engine

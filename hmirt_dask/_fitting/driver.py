@@ -43,9 +43,10 @@ def drive(
     if plan.stored and _is_complete(plan, plan.stored):
         log.info("%s is finished already, with %s draws a chain.", url, f"{plan.stored['draws']:,}")
         return
-    responses = _work(setup)
     with (
-        open_engine(**where, subjects=setup.subjects, responses=responses) as engine,
+        open_engine(
+            **where, subjects=setup.subjects, responses=_work(setup), bulky=setup.listed
+        ) as engine,
         threadpool_limits(1, "blas"),
     ):
         keep = is_scratch(plan.cohort.url)

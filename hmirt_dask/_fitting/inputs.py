@@ -160,10 +160,10 @@ def plan(
 
     counts = category_counts(design, cohort.observed)
     subjects, undecided = min(options.sample or cohort.size, cohort.size), None
+    answers = counts.sum(axis=1) * subjects / cohort.size
     if stored and (asked := stored["work"].get("undecided")):
         undecided = asked | given
     elif not stored and "sampler" not in given:
-        answers = counts.sum(axis=1) * subjects / cohort.size
         if doubt := choice.doubt(design, options, subjects, answers):
             log.info("Chose the fast sampler, since %s.", doubt)
         else:
@@ -172,7 +172,7 @@ def plan(
     if undecided:
         options = settle(undecided | {"sampler": "marginal"}, None, url)
     elif not stored:
-        options = options.for_items(len(design.items))
+        options = options.for_items(answers)
     if options.sampler == "marginal" and (refusal := choice.refusal(design, options)):
         raise choice.refused(refusal)
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model import values
 
@@ -33,7 +35,7 @@ _LENGTHS, _MOST_EXTENDED = {"chains", "warmup", "draws", "target_ess", "max_draw
 """Given none of these, `fast` goes on until it has converged, to so many times its draws at most.
 Where the data say little about each item, the learnt priors and the items move slowly together."""
 
-_LARGE_BANK = 10_000
+_LARGE_BANK, _MANY_ANSWERS = 10_000, 200
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,13 @@ class Options:
             return self.max_draws or 20 * self.draws
         return self.draws * (_MOST_EXTENDED if self.until_converged else 1)
 
-    def for_items(self, items: int) -> "Options":
-        """A large bank first runs half the default length, as it stores few of its draws."""
-        if not self.until_converged or items <= _LARGE_BANK:
+    def for_items(self, answers: np.ndarray) -> "Options":
+        """A large bank first runs half the default length, as it stores few of its draws; and a
+        quarter if nearly all items have many `answers`, as those mix sooner."""
+        if not self.until_converged or len(answers) <= _LARGE_BANK:
             return self
-        return replace(self, warmup=self.warmup // 2, draws=self.draws // 2)
+        parts = 4 if np.quantile(answers, 0.01) >= _MANY_ANSWERS else 2
+        return replace(self, warmup=self.warmup // 2, draws=self.draws // parts)
 
     def next_stop(self, done: int) -> int:
         """The first count of draws, from `done` up, at which the ESS is compared with its target.

@@ -25,14 +25,16 @@ SLOPE, ETA, GUESS, CUTS = range(4)
 class Lists(NamedTuple):
     """
     starts   (tile + 1,) where each tile's responses begin.
-    item     (response,) uint32
+    offset   (response,) uint32: where its item's values begin.
+    owner    (value,) uint32: the item.
     subject  (response,) uint8: the place in the tile.
     answer   (response,) uint8
     scratch  (row, LANES) float32
     """
 
     starts: np.ndarray
-    item: np.ndarray
+    offset: np.ndarray
+    owner: np.ndarray
     subject: np.ndarray
     answer: np.ndarray
     scratch: np.ndarray
@@ -64,22 +66,26 @@ def columns(sheets: Listed, items: int, weights: np.ndarray) -> Columns:
 
 def no_lists(tiles: int) -> Lists:
     """Those of a shard whose responses are dense."""
-    item, byte = np.zeros(0, np.uint32), np.zeros(0, np.uint8)
-    return Lists(np.zeros(tiles + 1, np.int64), item, byte, byte, aligned((0, LANES)))
+    word, byte = np.zeros(0, np.uint32), np.zeros(0, np.uint8)
+    return Lists(np.zeros(tiles + 1, np.int64), word, word, byte, byte, aligned((0, LANES)))
 
 
 def listed(sheets: Listed, items: Items) -> Lists:
     trait = items.traits[:, 0] * (items.width == 1)
     shapes = np.column_stack([items.kind, items.categories, items.width, trait])
     shape = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()
-    tiles = (_tile(sheets.between(k, k + TILE), shape) for k in range(0, sheets.size, TILE))
+    offsets, firsts = items.offset.astype(np.uint32), range(0, sheets.size, TILE)
+    tiles = (_tile(sheets.between(k, k + TILE), shape, offsets) for k in firsts)
     lengths, *parts = zip(*tiles, strict=True)
-    item, subject, answer = map(np.concatenate, parts)
+    offset, subject, answer = map(np.concatenate, parts)
+    owner = np.arange(len(shape), dtype=np.uint32).repeat(items.width + items.categories)
     scratch = aligned((CUTS + int(items.categories.max()), LANES))
-    return Lists(np.cumsum([0, *lengths]), item, subject, answer, scratch)
+    return Lists(np.cumsum([0, *lengths]), offset, owner, subject, answer, scratch)
 
 
-def _tile(own: Listed, shape: np.ndarray) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+def _tile(
+    own: Listed, shape: np.ndarray, offsets: np.ndarray
+) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     order = np.lexsort((own.items, shape[own.items]))
     counts = np.unique(shape[own.items], return_counts=True)[1]
     # The padding repeats the last response of its run.
@@ -87,4 +93,4 @@ def _tile(own: Listed, shape: np.ndarray) -> tuple[int, np.ndarray, np.ndarray, 
     copies[ends] += -counts % LANES
     at = np.repeat(order, copies)
     answer = np.where(np.diff(at, prepend=-1) == 0, np.uint8(MISSING), own.categories[at])
-    return len(at), own.items[at].astype(np.uint32), own.rows[at].astype(np.uint8), answer
+    return len(at), offsets[own.items[at]], own.rows[at].astype(np.uint8), answer

@@ -134,10 +134,11 @@ def test_jobs_on_whole_sheets_refuse_a_bank_that_would_flood_the_memory(exam, jo
         job(fit, by="half", **QUIET)
 
 
-def test_only_a_large_bank_with_no_length_given_runs_half_as_long():
-    def length(given, items):
-        options = settle(given, None, "").for_items(items)
+def test_only_a_large_bank_with_no_length_given_runs_shorter():
+    def length(given, items, answers=199):
+        options = settle(given, None, "").for_items(np.full(items, answers))
         return options.warmup, options.draws
 
     assert length({}, 10_001) == (250, 500)
+    assert length({}, 10_001, 200) == (250, 250)
     assert length({}, 10_000) == length({"chains": 4}, 10_001) == (500, 1000)

@@ -16,6 +16,11 @@ _LOG, _RISE, _WEIGHT = ETA, GUESS, CUTS
 
 
 @inline
+def _item(lists: Lists, k: int) -> int:
+    return lists.owner[lists.offset[k]]
+
+
+@inline
 def _keep(scratch: np.ndarray, p: Lanes, extra: Lanes, rise: Lanes, weight: Lanes) -> None:
     store(scratch[_LOG], 0, log_of(p, extra))
     store(scratch[_RISE], 0, rise)
@@ -25,11 +30,12 @@ def _keep(scratch: np.ndarray, p: Lanes, extra: Lanes, rise: Lanes, weight: Lane
 @inline
 def _plain(items: Items, values: np.ndarray, lists: Lists, k: int, theta: np.ndarray) -> None:
     """Leave in the scratch the results of the responses from k, with derivatives by their one θ."""
-    scratch, item, subject, first = lists.scratch, lists.item[k:], lists.subject[k:], lists.item[k]
+    scratch, offset, subject = lists.scratch, lists.offset[k:], lists.subject[k:]
+    first = _item(lists, k)
     slopes, etas, cs, cuts = scratch[SLOPE], scratch[ETA], scratch[GUESS], scratch[CUTS]
     row = theta[items.traits[first, 0]]
     for lane in range(LANES):
-        at = np.uintp(items.offset[item[lane]])
+        at = np.uintp(offset[lane])
         slopes[lane], etas[lane] = values[at], row[subject[lane]]
         cuts[lane], cs[lane] = values[at + np.uintp(1)], values[at + np.uintp(2)]
     a = load(slopes, 0)
@@ -41,10 +47,10 @@ def _plain(items: Items, values: np.ndarray, lists: Lists, k: int, theta: np.nda
 @routine
 def _general(items: Items, values: np.ndarray, lists: Lists, k: int, theta: np.ndarray) -> None:
     """The same for items of any shape, with derivatives by aθ."""
-    scratch, first = lists.scratch, lists.item[k]
+    scratch, first = lists.scratch, _item(lists, k)
     width, categories = items.width[first], items.categories[first]
     for lane in range(LANES):
-        i, j, eta = lists.item[k + lane], lists.subject[k + lane], np.float32(0.0)
+        i, j, eta = _item(lists, k + lane), lists.subject[k + lane], np.float32(0.0)
         own = values[items.offset[i] :]
         for s in range(width):
             eta += own[s] * theta[items.traits[i, s], j]
@@ -65,10 +71,10 @@ def add_by_subject(
     items, values, scratch = exam.items, exam.values, lists.scratch
     logs, rises, weights = scratch[_LOG], scratch[_RISE], scratch[_WEIGHT]
     for k in range(lists.starts[0], lists.starts[1], LANES):
-        item, subject = lists.item[k:], lists.subject[k:]
-        if is_plain(items, item[0]):
+        first, subject = _item(lists, k), lists.subject[k:]
+        if is_plain(items, first):
             _plain(items, values, lists, k, theta)
-            t = items.traits[item[0], 0]
+            t = items.traits[first, 0]
             linear, precision = derivatives.linear[t], derivatives.precision[t, t]
             for lane in range(LANES):
                 j = subject[lane]
@@ -78,7 +84,7 @@ def add_by_subject(
             continue
         _general(items, values, lists, k, theta)
         for lane in range(LANES):
-            i, j = item[lane], subject[lane]
+            i, j = _item(lists, k + lane), subject[lane]
             a, traits = values[items.offset[i] :], items.traits[i]
             loglik[j] += logs[lane]
             for s in range(items.width[i]):

@@ -67,8 +67,8 @@ class Tile(NamedTuple):
 
 @view
 def tile_of(subjects: Subjects, tile: int) -> Tile:
-    starts, item, subject, answer, scratch = subjects.lists
-    lists = Lists(starts[tile:], item, subject, answer, scratch)
+    starts, offset, owner, subject, answer, scratch = subjects.lists
+    lists = Lists(starts[tile:], offset, owner, subject, answer, scratch)
     return Tile(subjects.responses[tile], lists, subjects.place[tile], subjects.measured)
 
 
