@@ -29,9 +29,6 @@ from hmirt_dask._store.fit import kept_cohort, read_fit
 from hmirt_dask._store.fit_writer import FitWriter, read_draws, root_of
 from hmirt_dask._store.scratch import is_scratch
 
-_A_LISTED_RESPONSE, _AN_ITEM = 4, 400
-"""What each costs, in dense responses."""
-
 _MOST_BYTES_UNASKED = 1.2e9
 """Once its stored draws take so many, a fit does not go on by itself."""
 
@@ -43,9 +40,10 @@ def drive(
     if plan.stored and _is_complete(plan, plan.stored):
         log.info("%s is finished already, with %s draws a chain.", url, f"{plan.stored['draws']:,}")
         return
+    responses = setup.work(setup.subjects)
     with (
         open_engine(
-            **where, subjects=setup.subjects, responses=_work(setup), bulky=setup.listed
+            **where, subjects=setup.subjects, responses=responses, bulky=setup.listed
         ) as engine,
         threadpool_limits(1, "blas"),
     ):
@@ -80,15 +78,6 @@ def drive(
             close(setup, options, cohort, writer, engine, show)
     if not is_scratch(url):
         log.info("Wrote the fit and the scores of %s to %s.", counted(cohort.size, "subject"), url)
-
-
-def _work(setup: Setup) -> int:
-    """Of an iteration, in dense responses."""
-    items = len(setup.design.items)
-    if not setup.listed:
-        return setup.subjects * items * setup.chains
-    listed = setup.counts.sum() * setup.subjects / setup.cohort
-    return int(_A_LISTED_RESPONSE * listed + _AN_ITEM * items) * setup.chains
 
 
 def _try_marginal(

@@ -58,9 +58,10 @@ class Sampling:
             report(self._work_until(last))
 
     def _work_until(self, iteration: int) -> int:
-        """Subjects times iterations: warm-up's small subsamples take little of the time."""
-        return self._setup.subjects * max(iteration - self._setup.warmup, 0) + sum(
-            stage.subjects * max(min(iteration, stage.stop) - stage.start, 0)
+        """Warm-up's small subsamples take little of the time."""
+        setup = self._setup
+        return setup.work(setup.subjects) * max(iteration - setup.warmup, 0) + sum(
+            setup.work(stage.subjects) * max(min(iteration, stage.stop) - stage.start, 0)
             for stage in self._stages
         )
 

@@ -19,6 +19,9 @@ from hmirt_dask._population.census import Census
 
 Arrays = dict[str, np.ndarray]
 
+_A_LISTED_RESPONSE, _AN_ITEM = 4, 400
+"""What each costs in a bank, in dense responses."""
+
 
 class Task(NamedTuple):
     """A shard calls `work(part, **given)` for each chain, where it is a `shard.Part`.
@@ -84,6 +87,14 @@ class Setup:
     def answers(self, subjects: int) -> np.ndarray:
         """(item,) about how many each has in a subsample of `subjects`."""
         return self.counts.sum(axis=1) * (subjects / self.cohort)
+
+    def work(self, subjects: int) -> int:
+        """Of an iteration on so many, in dense responses."""
+        items = len(self.design.items)
+        if not self.listed:
+            return subjects * items * self.chains
+        listed = self.answers(subjects).sum()
+        return int(_A_LISTED_RESPONSE * listed + _AN_ITEM * items) * self.chains
 
 
 def in_turn(jobs: Sequence[Callable[[], None]]) -> None:

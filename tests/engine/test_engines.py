@@ -137,6 +137,13 @@ def test_the_pick_suits_the_size(monkeypatch, cores, subjects, picked):
     assert _pick(subjects, 200 * subjects) == picked
 
 
+def test_bulky_replies_stay_in_one_process(monkeypatch):
+    monkeypatch.setattr("dask.system.CPU_COUNT", 8)
+    monkeypatch.setattr("os.cpu_count", lambda: 8)
+    with open_engine(subjects=4_500_000, bulky=True) as engine:
+        assert engine.description == "8 threads"
+
+
 @pytest.mark.parametrize("where", [{"threads": 1, "workers": 1}, {"threads": 0}, {"workers": 1.5}])
 def test_a_bad_choice_is_refused(where):
     with pytest.raises(InputError):

@@ -125,7 +125,9 @@ def test_a_flow_that_stalls_goes_on_by_guided_steps(fit, out, at_draw, monkeypat
     assert found["sample_stats"]["accept_items"][:, -5:].mean() > 0
 
 
-def test_a_coarse_grid_is_refined(fit, reference, monkeypatch):
+@pytest.mark.parametrize("checked_on", [17_000, 4000])
+def test_a_coarse_grid_is_refined(fit, reference, monkeypatch, checked_on):
+    monkeypatch.setattr(search, "_ENOUGH_TO_CHECK", checked_on)
     coarse = search.Grid(11, 3.6)
     monkeypatch.setattr(search, "choose_grid", lambda *_: coarse)
     grid = fit(draws=1).attrs["grid"]
@@ -135,6 +137,16 @@ def test_a_coarse_grid_is_refined(fit, reference, monkeypatch):
     monkeypatch.setattr(search, "_MOST_REFINEMENTS", 0)
     with pytest.raises(InputError, match=r"still leaves an error.*--sampler fast"):
         fit(sampler="marginal")
+
+
+def test_a_sample_finds_the_error_that_a_grid_gives_everyone(fit, monkeypatch):
+    monkeypatch.setattr(search, "choose_grid", lambda *_: search.Grid(11, 3.6))
+    monkeypatch.setattr(search, "GRID_ERROR", np.inf)
+    whole = fit(draws=1, sampler="marginal").attrs["grid"]["error"]
+    monkeypatch.setattr(search, "_ENOUGH_TO_CHECK", 4000)
+    sampled = fit(draws=1, sampler="marginal").attrs["grid"]["error"]
+    assert sampled != whole
+    assert 0.7 < sampled / whole < 2.5
 
 
 def test_a_sample_is_calibrated_and_everyone_scored(fit):
