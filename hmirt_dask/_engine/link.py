@@ -24,6 +24,10 @@ LOSSES = (WorkersLost, KilledWorker, CancelledError)
 
 _SCHEDULER_SECONDS = 60.0
 
+_ANY_SIZE = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
+"""A round carries the items' parameters. For a large bank Dask would advise loading them
+otherwise, which no user can act on."""
+
 _FAN_IN = 8
 """The most replies that one task, or the driver, adds up."""
 
@@ -80,7 +84,7 @@ class Link:
         """Compute `keys`. A key is (name, ..., address), and runs on that worker alone."""
 
         async def compute() -> list[Any]:
-            with dask.annotate(workers=operator.itemgetter(-1)):
+            with dask.annotate(workers=operator.itemgetter(-1)), dask.config.set(_ANY_SIZE):
                 futures = self.client.get(graph, keys, sync=False)
             # A cancelled `gather` leaves tasks behind that print tracebacks. This one is never
             # cancelled: it ends by itself once its futures are released.

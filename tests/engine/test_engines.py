@@ -58,6 +58,13 @@ def test_rounds_keep_state_and_add_replies(engine):
         assert total["n"] == sum(range(seats)) + rounds * seats
 
 
+def test_a_large_request_draws_no_advice_from_dask(cluster, recwarn):
+    with open_engine(subjects=1, client=cluster.client) as engine:
+        assert list(engine.map(len, [bytes(12_000_000)], name="measure")) == [12_000_000]
+    assert [str(warning.message) for warning in recwarn] == []
+    assert dask.config.get("distributed.admin.large-graph-warning-threshold") == "10MB"
+
+
 def test_few_objects_spread_over_the_workers_and_leave_with_the_engine(cluster):
     with open_engine(subjects=1, client=cluster.client) as engine:
         assert engine.seats() == 10
