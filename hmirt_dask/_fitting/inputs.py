@@ -195,9 +195,9 @@ def plan(
 def _model_of(cohort: Cohort) -> Model:
     if cohort.model is not None:
         return Model.parse(cohort.model, source=f"The model of {cohort.url}")
-    log.warning(
-        "No model was given, so all the items measure one trait, named %s, with no guessing. "
-        "For any other model, give --model.",
+    log.info(
+        "All the items are taken to measure one trait, named %s, with no guessing. "
+        "For another model, give --model.",
         ONLY_TRAIT,
     )
     return Model({ONLY_TRAIT: "*"})

@@ -32,7 +32,7 @@ def test_a_table_with_no_model_gets_one_trait_and_a_word(table, tmp_path):
     words += ["--chains", "1", "--warmup", "10", "--scores", "chain", "--threads", "1"]
     done = CliRunner().invoke(main, [*words, "--draws", "5", "--exclude", "q[01]", "--exclude=q5"])
     assert done.exit_code == 0, done.output
-    assert "one trait, named theta" in done.stderr
+    assert "\nAll the items are taken to measure one trait, named theta" in done.stderr
     assert CliRunner().invoke(main, [*words, "--draws", "8"]).exit_code == 0
     fit = hm.open_fit(tmp_path / "fit.zarr")
     assert (loadings(fit), fit.attrs["draws"]) == (["q2:theta", "q3:theta", "q4:theta"], 8)
