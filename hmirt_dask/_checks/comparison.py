@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._checks.held_out import Marks, fitted_ids, seen_elsewhere
-from hmirt_dask._checks.passes import over_chunks
+from hmirt_dask._checks.passes import one_engine, over_chunks
 from hmirt_dask._checks.predictive import Predicted, Predictor
 from hmirt_dask._engine import check_choice
 from hmirt_dask._errors import InputError, log, some
@@ -25,6 +25,7 @@ _MOST_UNRELIABLE = 0.05
 """The share of subjects whose leaving out may be beyond importance sampling."""
 
 
+@one_engine()
 def compare(
     first: Source,
     second: Source,

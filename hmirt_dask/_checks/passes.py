@@ -1,12 +1,14 @@
 """What the checks share: finding the responses, and one pass over their chunks."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._engine import open_engine
+from hmirt_dask._engine import Engine, open_engine
 from hmirt_dask._files import PathLike
 from hmirt_dask._in_order import in_order
 from hmirt_dask._results.files import check_file
@@ -52,11 +54,38 @@ def responses_for(fit: xr.DataTree, data: Any, show: bool, table_options: dict[s
     return cohort
 
 
+class _KeptEngine(ExitStack):
+    """The engine of the last pass, for the next that asks for the same."""
+
+    _asked: dict[str, Any] | None = None
+
+    def engine(self, **asked: Any) -> Engine:
+        if asked != self._asked:
+            self.close()
+            self._engine, self._asked = self.enter_context(open_engine(**asked)), asked
+        return self._engine
+
+
+_kept: ContextVar[_KeptEngine | None] = ContextVar("kept", default=None)
+
+
+@contextmanager
+def one_engine() -> Iterator[None]:
+    """Passes within this share an engine, so workers start once, and only if there is a pass."""
+    with _KeptEngine() as kept:
+        token = _kept.set(kept)
+        try:
+            yield
+        finally:
+            _kept.reset(token)
+
+
 def over_chunks(
     task: Callable[[int], R], cohort: Cohort, label: str, where: dict[str, Any], show: bool
 ) -> Iterator[R]:
     """`task(chunk)` for each chunk, in the cohort's order. `where` has the engine's options."""
-    with open_engine(**where, subjects=cohort.size) as engine:
+    with _KeptEngine() as own:
+        engine = (_kept.get() or own).engine(**where, subjects=cohort.size)
         engine.url_check(cohort.url)
         yield from in_order(engine, task, cohort.size, label, show)
 

@@ -27,7 +27,7 @@ def command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None
     from hmirt_dask._checks.dimensions import structure_table
     from hmirt_dask._checks.items import item_table
     from hmirt_dask._checks.pairs import pair_table
-    from hmirt_dask._checks.passes import begin
+    from hmirt_dask._checks.passes import begin, one_engine
     from hmirt_dask._checks.persons import person_table
     from hmirt_dask._checks.traits import trait_table
     from hmirt_dask._errors import InputError
@@ -45,14 +45,16 @@ def command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None
         fit, data, list(csv.values()), overwrite=overwrite, show=True, table_options=options
     )
     found = diagnosis_of(opened, cohort)
-    items = item_table(found, csv["items"], where, True)
+    with one_engine():
+        items = item_table(found, csv["items"], where, True)
+        persons = person_table(opened, cohort, csv["persons"], where, True)
     parts = [
         *[view.NOT_CONVERGED] * (not converged),
         *[view.wrapped(structure_table(opened).attrs["text"])] * (found.design.n_first > 1),
         view.traits_text(trait_table(found)),
         view.pairs_text(pair_table(found, csv["pairs"])),
         view.items_text(items),
-        view.persons_text(person_table(opened, cohort, csv["persons"], where, True)),
+        view.persons_text(persons),
     ]
     click.echo("\n\n".join(parts))
     chance = "Its p_value is the chance of so large a misfit if the model is right."

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hmirt_dask._checks.passes import over_chunks
+from hmirt_dask._checks.passes import one_engine, over_chunks
 from hmirt_dask._dif.calibration import Calibration, calibrate
 from hmirt_dask._dif.groups import Groups
 from hmirt_dask._dif.sums import Items, Reading, Sums, Version
@@ -24,6 +24,7 @@ _MOST_KEPT = 2**13
 """Items' tables, of about 10 kB each, that a process keeps from one chunk to the next."""
 
 
+@one_engine()
 def calibrate_all(
     items: Items, groups: Groups, seed: int, where: dict[str, Any], show: bool
 ) -> list[Calibration]:

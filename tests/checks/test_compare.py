@@ -109,11 +109,13 @@ def test_the_commands_on_real_fits(cohort, tmp_path):
 
     code, text = run("compare", *paths[:2])
     assert (code, "The first fit predicts 300 held-out subjects better" in text) == (0, True), text
+    assert text.count("Running on") == 1
     check = "check", paths[0], "--items-csv", paths[2], "--persons-csv", paths[3]
     code, text = run(*check)
     assert code == 0
     for words in ("look hierarchical", "of 45", "of 600"):
         assert words in text
     assert "  misfit" not in text
+    assert text.count("Running on") == 1
     assert [len((tmp_path / n).read_text().splitlines()) for n in ("i.csv", "p.csv")] == [46, 601]
     assert run(*check)[0] == 2
