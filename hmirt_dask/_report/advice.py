@@ -6,19 +6,21 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from hmirt_dask._checks import persons
 from hmirt_dask._checks.view import dependent_pairs
 from hmirt_dask._errors import some
 from hmirt_dask._model import described
-from hmirt_dask._model.regression import NO_VALUE
+from hmirt_dask._model.regression import NO_VALUE, Regression
 from hmirt_dask._report.comparisons import group_name, meaning
 from hmirt_dask._report.exam import CLASS
 from hmirt_dask._report.findings import Checked, Findings, Opening
 from hmirt_dask._report.groups import Population
 from hmirt_dask._report.items import DISTRACTOR, Items
 from hmirt_dask._report.left_out import NOBODY_RIGHT
-from hmirt_dask._report.scores import in_order, typical_error
+from hmirt_dask._report.parameters import Estimate
+from hmirt_dask._report.scores import FEWEST_FOR_RELIABILITY, in_order, typical_error
 from hmirt_dask._report.tables import counted, number, span
 from hmirt_dask.plots._axes import short
 
@@ -91,7 +93,7 @@ def to_act_on(found: Findings, items: Items) -> Iterator[Point]:
             "Such an item hardly moves the scores. Rewrite or replace it for the next test.",
         ),
     }
-    told = set(items.likely_keys)
+    told = {*items.likely_keys, *items.named("drifted")}
     for flag, (head, text, action) in faults.items():
         if names := [name for name in items.named(flag) if name not in told]:
             told.update(names)
@@ -178,13 +180,13 @@ def _sheets(found: Findings, checked: Checked) -> Iterator[Point]:
         text = "That is more than chance explains. Look for guessing, haste or slips in marking."
         yield Point(f"{flagged / judged:.1%} of the answer sheets are unusual.", text, "persons")
     if checked.blanks:
-        text = f"So no {found.exam.person} loses by one. To count blanks as wrong, fit the table "
-        text += "again with `--blanks wrong`."
+        text = f"So a blank costs a {found.exam.person} nothing. To count them as wrong, fit the "
+        text += "table again with `--blanks wrong`."
         yield Point(f"{counted(checked.blanks, 'blank')} read as missing, not as wrong.", text, "")
 
 
 def to_know(found: Findings, items: Items) -> Iterator[Point]:
-    if found.scores:
+    if found.scores and found.exam.size >= FEWEST_FOR_RELIABILITY:
         yield _reliability(found)
     if found.checked:
         yield _difficulty(found)
@@ -264,9 +266,9 @@ def _difficulty(found: Findings) -> Point:
             gap = np.median(own) - found.scores[trait].alone.mean.item()
             if abs(gap) > _OFF_TARGET:
                 off.setdefault("hard" if gap > 0 else "easy", []).append(found.exam.titles[trait])
-    text = f"Items range from {span(share.min(), share.max())}."
+    text = f"By item it is {span(share.min(), share.max())}."
     if (each := counts.answered.sum() / found.exam.size) < len(given) / 2:
-        text += f" A {found.exam.person} answered {each:,.0f} of them on average, and the median "
+        text += f" A {found.exam.person} answered {each:,.0f} items on average, and the median "
         text += f"item has {counted(int(np.median(counts.answered)), 'answer')}."
     for kind, traits in off.items():
         where = f" of {some(traits, 5)}" * (design.n_first > 1)
@@ -277,42 +279,48 @@ def _difficulty(found: Findings) -> Point:
 
 
 def _population(found: Findings, population: Population) -> Iterator[Point]:
-    design, t = found.design, in_order(found)[0]
-    regression = design.regression
-    on = f" on {found.exam.titles[design.traits[t]]}" * (len(design.traits) > 1)
-    for linked in [k for k in in_order(found) if described.linked(design)[k]][:1]:
-        mean, title = population.mean.at((-1, linked)), found.exam.titles[design.traits[linked]]
-        text = f"That is on {title}, on the scale of the fixed items (95% interval "
-        text += f"{span(mean.lower.item(), mean.upper.item())}). "
-        text += f"Its SD is {population.sd.mean[-1, linked]:.2f}."
-        yield Point(f"This cohort's mean is {number(mean.mean.item(), 2)}.", text, "groups")
-    if len(names := [short(group_name(regression, g), 40) for g in population.groups]) > 1:
-        gap, base = population.difference.at((slice(len(names)), t)), names[population.base]
-        differ = "differ" if gap.is_clear.any() else "show no clear difference"
-        head = f"The groups of “{short(regression.group_column, 40)}” {differ}."
-        if len(names) == 2:
-            other = gap.at(1 - population.base)
-            text = f"The mean of {names[1 - population.base]}{on} is {abs(other.mean):.2f} "
-            text += f"{'above' if other.mean > 0 else 'below'} that of {base} (95% interval of the "
-            text += f"difference: {span(other.lower.item(), other.upper.item())})."
-        else:
-            text = (
-                f"The highest mean{on}, of {names[gap.mean.argmax()]}, is {np.ptp(gap.mean):.2f} "
-            )
-            text += f"above the lowest, of {names[gap.mean.argmin()]}. {gap.is_clear.sum():,} of "
-            text += f"{len(names) - 1:,} groups differ clearly from {base}."
-        yield Point(head, text, "groups")
-    if regression.terms:
-        effect = population.effect.at((slice(None), t))
-        terms = regression.terms
-        # The largest first, but for those of empty cells.
-        size = np.abs(effect.mean) * [term.scale * (term.level != NO_VALUE) for term in terms]
-        clear = [
-            f"{short(terms[k].name, 40)} ({effect.mean[k]:+.2g} "
-            f"{short(meaning(regression, terms[k]), 40)})"
-            for k in np.argsort(-size)
-            if effect.is_clear[k]
-        ]
-        head = f"{counted(len(clear), 'clear effect')}{on}, of {len(terms):,}."
-        text = f"With the others held equal: {some(clear, 3)}." if clear else ""
-        yield Point(head, text, "effects")
+    design, order = found.design, in_order(found)
+    on = [f" on {title}" * (len(order) > 1) for title in found.exam.titles.values()]
+    for t in np.compress(described.linked(design)[order], order)[:1]:
+        mean, sd = population.mean.at((-1, t)), population.sd.mean[-1, t]
+        text = "That is on the scale of the fixed items, with a 95% interval of "
+        text += f"{span(mean.lower.item(), mean.upper.item())}. Its SD is {sd:.2f}."
+        yield Point(f"This cohort's mean{on[t]} is {number(mean.mean.item(), 2)}.", text, "groups")
+    if len(population.groups) > 1:
+        yield _groups(design.regression, population, order[0], on[order[0]])
+    if design.regression.terms:
+        yield _effects(
+            design.regression, population.effect.at((slice(None), order[0])), on[order[0]]
+        )
+
+
+def _groups(regression: Regression, population: Population, trait: int, on: str) -> Point:
+    names = [short(group_name(regression, label), 40) for label in population.groups]
+    gap, base = population.difference.at((slice(len(names)), trait)), names[population.base]
+    if len(names) == 2:
+        other, differ = gap.at(1 - population.base), gap.is_clear.any()
+        text = f"The mean of {names[1 - population.base]}{on} is {abs(other.mean):.2f} "
+        text += f"{'above' if other.mean > 0 else 'below'} that of {base} (95% interval of the "
+        text += f"difference: {span(other.lower.item(), other.upper.item())})."
+    else:
+        # Among many groups, some interval leaves out 0 by chance.
+        differ = (np.abs(gap.mean) > -ndtri(0.025 / (len(names) - 1)) * gap.sd).any()
+        text = f"The highest mean{on}, of {names[gap.mean.argmax()]}, is {np.ptp(gap.mean):.2f} "
+        text += f"above the lowest, of {names[gap.mean.argmin()]}. The difference from {base} is "
+        text += f"clear for {gap.is_clear.sum():,} of {len(names) - 1:,}; chance gives 1 in 20."
+    finding = "differ" if differ else "differ no more than chance explains"
+    return Point(f"The groups of “{short(regression.group_column, 40)}” {finding}.", text, "groups")
+
+
+def _effects(regression: Regression, effect: Estimate, on: str) -> Point:
+    """The largest first, but for those of empty cells."""
+    terms = regression.terms
+    size = np.abs(effect.mean) * [term.scale * (term.level != NO_VALUE) for term in terms]
+    clear = [
+        f"{short(terms[k].name, 40)} ({effect.mean[k]:+.2g} "
+        f"{short(meaning(regression, terms[k]), 40)})"
+        for k in np.argsort(-size)
+        if effect.is_clear[k]
+    ]
+    head = f"Covariates with a clear effect{on}: {len(clear):,} of {len(terms):,}."
+    return Point(head, f"With the others held equal: {some(clear, 3)}." * bool(clear), "effects")

@@ -7,7 +7,16 @@ from hmirt_dask._report.findings import Findings
 from hmirt_dask._report.groups import Population
 from hmirt_dask._report.items import name_columns
 from hmirt_dask._report.scores import in_order
-from hmirt_dask._report.tables import Column, Table, names, numbers, spans, table, with_errors
+from hmirt_dask._report.tables import (
+    Column,
+    Table,
+    decimals,
+    names,
+    numbers,
+    spans,
+    table,
+    with_errors,
+)
 from hmirt_dask._results.drift import drifted
 
 MOST_ROWS = 500
@@ -28,8 +37,10 @@ def meaning(regression: Regression, term: Term) -> str:
 
 
 def group_table(found: Findings, population: Population) -> Table | None:
-    """With everyone first, on each trait."""
+    """With everyone first, on each trait. None if that is all, and it is 0 and 1 by definition."""
     regression, count = found.design.regression, len(population.groups)
+    if not count and not regression.linked:
+        return None
     group, trait = at = _cells(found, np.roll(np.arange(count + 1), 1))
     labels = np.array([*(group_name(regression, g) for g in population.groups), "everyone"], object)
     sizes = np.array(
@@ -145,5 +156,4 @@ def _traits(found: Findings, traits: np.ndarray) -> Column:
 
 def _digits(errors: np.ndarray) -> int:
     """Enough decimals to show the smallest error."""
-    smallest = errors[errors > 0].min(initial=1)
-    return int(np.clip(np.ceil(-np.log10(smallest)), 2, 6))
+    return max(decimals(errors[errors > 0].min(initial=1)), 2)

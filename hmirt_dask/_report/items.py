@@ -34,7 +34,7 @@ _MOST_ALL_LISTED, _LISTED_OF_A_BANK = 5_000, 500
 """Beyond the first nobody reads the table, and a short one opens at once."""
 MOST_IN_DETAIL = 300
 """Items with a curve, or with a row of options."""
-_MOST_OPTIONS, MOST_PAIRS = 8, 50
+MOST_OPTIONS, _MOST_PAIRS = 8, 50
 
 
 class Items:
@@ -173,12 +173,12 @@ class Items:
         wanted = pd.Index([*first, *keyed]).unique().intersection(keyed, sort=False)
         rows = rows[rows["item"].isin(wanted[:MOST_IN_DETAIL])]
         items, blank = list(rows["item"].unique()), rows["label"] == BLANK
-        shared = rows.loc[~blank, "label"].nunique() <= _MOST_OPTIONS
+        shared = rows.loc[~blank, "label"].nunique() <= MOST_OPTIONS
         if shared:
             heading = rows["label"]
         else:
             merit = rows["share"].where(~blank, -1) + rows["right"] + rows["rival"]
-            rows = rows[blank | (merit.groupby(rows["item"]).rank("first", False) <= _MOST_OPTIONS)]
+            rows = rows[blank | (merit.groupby(rows["item"]).rank("first", False) <= MOST_OPTIONS)]
             heading = "option " + (rows.groupby("item").cumcount() + 1).astype(str)
             heading = heading.where(rows["label"] != BLANK, BLANK)
         cells: dict[str, dict[str, Cell]] = {}
@@ -204,7 +204,7 @@ class Items:
 def pair_table(found: Findings) -> Table | None:
     if not found.checked:
         return None
-    pairs = dependent_pairs(found.checked.pairs)[:MOST_PAIRS]
+    pairs = dependent_pairs(found.checked.pairs)[:_MOST_PAIRS]
     return table(
         "pair-table",
         [

@@ -20,7 +20,7 @@ from hmirt_dask._report import advice, comparisons, scores
 from hmirt_dask._report.cards import cards_of
 from hmirt_dask._report.figures import MOST_TRAITS, figures
 from hmirt_dask._report.findings import Findings, Opening
-from hmirt_dask._report.items import MOST_IN_DETAIL, Items, pair_table
+from hmirt_dask._report.items import MOST_IN_DETAIL, MOST_OPTIONS, Items, pair_table
 from hmirt_dask._report.tables import counted, number
 from hmirt_dask._results.flags import FLAT
 from hmirt_dask._store.fit_writer import Keeping
@@ -103,6 +103,7 @@ def _results(found: Findings) -> dict[str, Any]:
             "ratio": dif_flags.STEEPER,
             "traits": MOST_TRAITS,
             "rows": comparisons.MOST_ROWS,
+            "options": MOST_OPTIONS,
             "detail": MOST_IN_DETAIL,
         },
     }

@@ -22,6 +22,8 @@ from hmirt_dask._results.histograms import TraitScores
 from hmirt_dask._store.scores import items_under
 
 _MOST_RAW_SCORES = 121
+FEWEST_FOR_RELIABILITY = 5
+"""Subjects. It rests on the spread of their scores."""
 
 
 def in_order(found: Findings) -> list[int]:
@@ -45,6 +47,7 @@ def trait_table(found: Findings) -> Table | None:
         return None
     own = [found.scores[design.traits[t]] for t in order]
     raw = [beside(found.sheets, t) if t < design.n_first else None for t in order]
+    enough = found.exam.size >= FEWEST_FOR_RELIABILITY
     means = [
         Cell(f"{x.raw.mean():,.1f}", f"of {x.most:,.0f}" if x.in_points else "%") if x else Cell("")
         for x in raw
@@ -55,7 +58,7 @@ def trait_table(found: Findings) -> Table | None:
             names("trait", [found.exam.titles[x.trait] for x in own]),
             numbers("items", items_under(design).sum(axis=1)[order]),
             numbers(found.exam.people, map(subjects, own)),
-            numbers("reliability", found.traits["reliability"].values[order], 2),
+            numbers("reliability", found.traits["reliability"].values[order] if enough else [], 2),
             numbers("standard error", map(typical_error, own), 2),
             numbers("mean score", [x.alone.mean.item() for x in own], 2),
             numbers("SD of scores", [max(x.alone.covariance.item(), 0) ** 0.5 for x in own], 2),

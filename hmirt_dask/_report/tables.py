@@ -9,6 +9,7 @@ from hmirt_dask.plots._axes import short
 
 NAME = 80
 """Characters of a user's name for anything. A longer one is shortened in the middle."""
+_MOST_DECIMALS = 6
 
 
 class Cell(NamedTuple):
@@ -53,7 +54,10 @@ def with_errors(
 ) -> Column:
     """A value with no error is one that was fixed."""
     cells = [
-        Cell(number(value, digits), f"± {error:,.{digits}f}" if error > 0 else "fixed")
+        Cell(
+            number(value, digits),
+            f"± {error:,.{max(digits, decimals(error))}f}" if error > 0 else "fixed",
+        )
         if np.isfinite(value + error)
         else Cell(number(value, digits))
         for value, error in zip(values, errors, strict=True)
@@ -68,6 +72,11 @@ def spans(heading: str, lower: Iterable[float], upper: Iterable[float], digits: 
 
 def number(value: float, digits: int = 0) -> str:
     return f"{value:z,.{digits}f}" if np.isfinite(value) else ""
+
+
+def decimals(error: float) -> int:
+    """Enough to show that a positive error is not 0."""
+    return min(int(np.ceil(-np.log10(2 * error))), _MOST_DECIMALS)
 
 
 def span(low: float, high: float, digits: int = 2) -> str:

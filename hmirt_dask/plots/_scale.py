@@ -123,7 +123,8 @@ def draw_groups(
     else:
         ax.set_yticks(rows, [plain(names[k], 20) for k in order], size=8)
     ax.set(title=plain(title, 40), xlabel="mean and 95% interval", ylim=(-0.7, len(names) - 0.3))
-    ax.grid(axis="x", color="#e5e7eb")
+    ax.grid(color="#eceef1")
+    ax.set_axisbelow(True)
     ax.locator_params(axis="x", nbins=5)
     return ax
 

@@ -6,6 +6,7 @@ import pytest
 
 import hmirt_dask as hm
 from hmirt_dask._sources.enem import choices
+from hmirt_dask._sources.enem.sheets import SHEET
 from hmirt_dask._store.cohort import Cohort
 from tests.report.exam import MARKUP, QUIET, RUN
 from tests.report.reading import section, tables, values
@@ -80,3 +81,13 @@ def test_a_long_enem_file_gives_the_options_of_evenly_spaced_rows(microdata, mon
     assert (some <= whole).all()
     assert some.sum() / whole.sum() == pytest.approx(0.25, abs=0.04)
     assert np.corrcoef(some.ravel(), whole.ravel())[0, 1] > 0.9
+
+
+def test_the_sample_of_letters_does_not_depend_on_the_blocks(monkeypatch):
+    monkeypatch.setattr(choices, "_MOST_ROWS", 10)
+    rows, sample = np.zeros(75, SHEET), choices.Choices()
+    rows["form"][:, 0] = numbers = np.arange(75)
+    for block in np.split(numbers, [3, 14, 15, 60]):
+        letters = choices.Letters(block - block[0], block[:, None].repeat(45, axis=1))
+        sample.add(rows[block], {2: letters})
+    assert list(sample._rows["form"][:, 0]) == list(sample._letters[:, 2, 0]) == list(numbers[::8])

@@ -31,20 +31,23 @@ class Choices:
 
     def __init__(self) -> None:
         self._every, self._seen = 1, 0
-        self._rows = np.empty(0, SHEET)
-        self._letters = np.empty((0, len(AREAS), LENGTH), np.uint8)
+        self._rows = np.empty(_MOST_ROWS, SHEET)
+        self._letters = np.empty((_MOST_ROWS, len(AREAS), LENGTH), np.uint8)
+
+    @property
+    def _size(self) -> int:
+        return -(-self._seen // self._every)
 
     def add(self, rows: np.ndarray, by_area: Mapping[int, Letters]) -> None:
         while self._seen + len(rows) > self._every * _MOST_ROWS:
-            self._every *= 2
-            self._rows, self._letters = self._rows[::2], self._letters[::2]
-        taken = np.arange(-self._seen % self._every, len(rows), self._every)
-        letters = np.zeros((len(taken), len(AREAS), LENGTH), np.uint8)
+            size, self._every = self._size, 2 * self._every
+            for kept in self._rows, self._letters:
+                kept[: self._size] = kept[:size:2]
+        taken, start = np.arange(-self._seen % self._every, len(rows), self._every), self._size
+        self._rows[start : start + len(taken)] = rows[taken]
         for area, own in by_area.items():
-            due = (self._seen + own.rows) % self._every == 0
-            letters[taken.searchsorted(own.rows[due]), area] = own.letters[due]
-        self._rows = np.concatenate([self._rows, rows[taken]])
-        self._letters = np.concatenate([self._letters, letters])
+            place, skipped = np.divmod(self._seen + own.rows, self._every)
+            self._letters[place[skipped == 0], area] = own.letters[skipped == 0]
         self._seen += len(rows)
 
     def sums(
@@ -59,7 +62,8 @@ class Choices:
         an item has its options in another order, and is passed over for it.
         """
         found = {item: np.zeros((len(_OPTIONS), MOMENTS + BANDS)) for item in keys}
-        sheets, wanted = Sheets(self._rows, []), used(self._rows)
+        sheets = Sheets(self._rows[: self._size], [])
+        wanted = used(sheets.rows)
         for area in range(len(AREAS)):
             for k, rows in sheets.by_form(area, wanted[:, area]):
                 asked = [(slot, str(q.item)) for slot, q in enumerate(forms[k].questions) if q]
