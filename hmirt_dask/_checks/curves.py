@@ -19,14 +19,14 @@ def item_axes(design: Design, values: Parameters) -> np.ndarray:
     several = design.loads.sum(axis=1, keepdims=True) > 1
     weights = np.where(several & values.a.any(axis=1, keepdims=True), values.a, design.loads)
     weights = weights * np.where(weights.sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
-    variance = (weights @ _first_level(design, values) * weights).sum(axis=1, keepdims=True)
+    variance = (weights @ design.first_correlation(values) * weights).sum(axis=1, keepdims=True)
     return weights / np.sqrt(variance.clip(1e-12))
 
 
 def slopes_along(design: Design, values: Parameters, axes: np.ndarray | None = None) -> np.ndarray:
     """(item,) the slope of η on each item's variable. `axes` are by default those of `values`."""
     axes = item_axes(design, values) if axes is None else axes
-    return (values.a @ _first_level(design, values) * axes).sum(axis=1)
+    return (values.a @ design.first_correlation(values) * axes).sum(axis=1)
 
 
 def curves(design: Design, draws: Packed, axes: np.ndarray) -> xr.Dataset:
@@ -37,7 +37,7 @@ def curves(design: Design, draws: Packed, axes: np.ndarray) -> xr.Dataset:
     for values in draws:
         slope = slopes_along(design, values, axes)
         # Along one trait, with the others at their expected values given it.
-        along = values.a @ _first_level(design, values)
+        along = values.a @ design.first_correlation(values)
         for start in range(0, len(slope), _ITEMS_AT_ONCE):
             some = slice(start, start + _ITEMS_AT_ONCE)
             rows = Rows(design.categories[some], design.kinds[some])
@@ -63,7 +63,3 @@ def curves(design: Design, draws: Packed, axes: np.ndarray) -> xr.Dataset:
         },
         coords={"theta": THETA, "trait": list(design.traits[: design.n_first])},
     )
-
-
-def _first_level(design: Design, values: Parameters) -> np.ndarray:
-    return design.correlation(values)[: design.n_first, : design.n_first]

@@ -114,7 +114,7 @@ def item_table(
     axes = item_axes(design, draws.centre())
     # The pass took every trait as N(0, 1). The picture is on the reported scale.
     origin, unit = found.origin[: design.n_first], found.unit[: design.n_first]
-    among = design.correlation(found.centre)[: design.n_first, : design.n_first]
+    among = design.first_correlation(found.centre)
     stretch = np.sqrt((axes * unit @ among * axes * unit).sum(axis=1))
     table["bin_theta"] = table["bin_theta"] * stretch[:, None] + (axes @ origin)[:, None]
     return table.merge(curves(design, draws.centred(draws.spaced(curve_draws(design))), axes))

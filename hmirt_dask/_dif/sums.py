@@ -99,7 +99,7 @@ class Reading:
         # Turns (1, z) into (1, x).
         self._basis = np.zeros((len(u), 2, 2))
         self._basis[:, 0, 0], self._basis[:, 1, 0] = 1.0, items.axes @ version.mean
-        within = design.correlation(own)[: design.n_first, : design.n_first]
+        within = design.first_correlation(own)
         self._basis[:, 1, 1] = (items.axes * version.sd @ within * item_axes(design, own)).sum(1)
 
     def sums(self, sheets: np.ndarray, weights: np.ndarray) -> Sums:

@@ -35,7 +35,7 @@ from hmirt_dask._engine.pauses import Pauses, drop_orphans
 from hmirt_dask._engine.reducer import Reducer
 from hmirt_dask._engine.roster import Roster
 from hmirt_dask._engine.threads import Threads
-from hmirt_dask._errors import InputError, log
+from hmirt_dask._errors import InputError, counted, log
 from hmirt_dask._settings import setting
 
 _MOST_SECONDS_TO_SETTLE = 300.0
@@ -87,8 +87,7 @@ class OnDask(Engine):
         threads = sum(info["nthreads"] for info in workers)
         where = "a local Dask cluster" if local else f"the Dask cluster {client.scheduler.address}"
         self.description = (
-            f"{where} of {len(workers)} worker{'s' * (len(workers) != 1)} "
-            f"({threads} thread{'s' * (threads != 1)})"
+            f"{where} of {counted(len(workers), 'worker')} ({counted(threads, 'thread')})"
         )
         with suppress(KeyError):
             self.dashboard = client.dashboard_link

@@ -9,11 +9,12 @@ from typing import Any
 from hmirt_dask._engine import memory
 from hmirt_dask._engine.base import Chunks, Engine, R, Sums, T, add
 from hmirt_dask._engine.chunks import Holding
+from hmirt_dask._errors import counted
 
 
 class Threads(Engine):
     def __init__(self, count: int) -> None:
-        self.description = f"{count} thread{'s' * (count > 1)}"
+        self.description = counted(count, "thread")
         self._count = count
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="hmirt")
         self._placed: list[Any] = []

@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._model.alike import borrowed_codes
+from hmirt_dask._model.alike import Codes, borrowed_codes
 from hmirt_dask._model.design import Design, Parameters, Priors
 from hmirt_dask._model.fixed import FixedItem
 from hmirt_dask._model.kinds import UNITS
@@ -18,7 +18,6 @@ from hmirt_dask._model.rotation import check_rotation
 from hmirt_dask._model.values import plain
 
 Observed = Mapping[str, Mapping[int, int]]
-Codes = dict[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True)

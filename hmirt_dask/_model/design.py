@@ -189,6 +189,10 @@ class Design:
         """(..., trait, trait) the correlations of all traits in the population."""
         return population.trait_correlation(self.parent, links.lam, self.roots(links.rho))
 
+    def first_correlation(self, links: Links) -> np.ndarray:
+        """The same among the first-level traits."""
+        return self.correlation(links)[..., : self.n_first, : self.n_first]
+
     def paths(self, links: Links) -> np.ndarray:
         """(..., trait, trait) such that θ = paths @ ε, for independent standard normals ε."""
         return population.paths(self.parent, links.lam, self.roots(links.rho))

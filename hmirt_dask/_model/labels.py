@@ -17,6 +17,8 @@ ITEM_PRIOR = "item_prior"
 POPULATION = "population_model"
 """The same for the entries of `described.py` that only scoring and plausible values need."""
 
+OF_ITEMS = ("a", "b", "c", "threshold")
+"""The kinds that belong to an item."""
 
 WORDS = {"a": "slope", "b": "intercept", "c": "guessing", "threshold": "intercept"}
 """What a reader is shown for the stored names of an item's parameters."""

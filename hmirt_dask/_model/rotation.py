@@ -30,17 +30,13 @@ def check_rotation(design: Design) -> None:
     )
     rho = correlations.from_partials(random.uniform(0.1, 0.3, len(design.pairs)))
     links = replace(design.fixed, lam=lam, rho=rho)
-    _check_twins(design, _correlation(design, links))
+    _check_twins(design, design.first_correlation(links))
     if free := _free_traits(design, slopes, links):
         raise InputError(
             f"[items] leaves a rotation of {some(free)} free, so the model is not identified: "
             "too few items tell these traits apart. Give each of them items that load on no "
             "other trait, or merge them, or fix some of their items."
         )
-
-
-def _correlation(design: Design, links: Parameters) -> np.ndarray:
-    return design.correlation(links)[: design.n_first, : design.n_first]
 
 
 def _check_twins(design: Design, sigma: np.ndarray) -> None:
@@ -64,7 +60,7 @@ def _null_space(matrix: np.ndarray) -> np.ndarray:
 def _free_traits(design: Design, slopes: np.ndarray, links: Parameters) -> list[str]:
     """The traits that some undetectable change of the free parameters mixes."""
     n = design.n_first
-    sigma, upper = _correlation(design, links), np.triu_indices(n)
+    sigma, upper = design.first_correlation(links), np.triu_indices(n)
     # Each direction is a column of E that leaves the held slopes on its trait as they are, and the
     # equal ones equal.
     directions = []
@@ -81,9 +77,13 @@ def _free_traits(design: Design, slopes: np.ndarray, links: Parameters) -> list[
         moves.append((half + half.T)[upper])
     # Σ is linear in each single λ or correlation, so these differences are its derivatives.
     for step in np.eye(len(links.lam))[design.free_lam]:
-        moves.append((_correlation(design, replace(links, lam=links.lam + step)) - sigma)[upper])
+        moves.append(
+            (design.first_correlation(replace(links, lam=links.lam + step)) - sigma)[upper]
+        )
     for step in np.eye(len(links.rho)):
-        moves.append((_correlation(design, replace(links, rho=links.rho + step)) - sigma)[upper])
+        moves.append(
+            (design.first_correlation(replace(links, rho=links.rho + step)) - sigma)[upper]
+        )
     mixed = np.zeros(n, bool)
     for weights in _null_space(np.transpose(moves)):
         change = np.zeros((n, n))

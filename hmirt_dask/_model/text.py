@@ -32,6 +32,11 @@ def unguard(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and guard(cell[1:]) == cell else cell
 
 
+def marked_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a file starts with the byte-order mark of either."""
+    return next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+
+
 def read_text(path: PathLike, what: str, legacy: bytes | None = None) -> str:
     """A file in UTF-8, UTF-16 or UTF-32, without its byte-order mark, with plain line ends.
 
@@ -48,7 +53,7 @@ def read_text(path: PathLike, what: str, legacy: bytes | None = None) -> str:
             f"{path} is larger than {MAX_FILE_BYTES >> 20} MB, the limit for a {what}. "
             "Is it the right file?"
         )
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    encoding = marked_encoding(data) or "utf-8"
     if encoding == "utf-8" and data[:2].count(0) == 1:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:

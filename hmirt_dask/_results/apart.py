@@ -65,7 +65,7 @@ def _unlinked(design: Design) -> np.ndarray:
     """(pair, 2) the first-level traits whose correlation is 0 whatever the free parameters are."""
     links = design.blank()
     links.lam[design.free_lam] = links.rho[:] = 1.0
-    first = design.correlation(links)[: design.n_first, : design.n_first]
+    first = design.first_correlation(links)
     return np.argwhere(np.triu(first == 0))
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-_SHOWN = 8
+from hmirt_dask._errors import some
 
 
 class Drift(NamedTuple):
@@ -40,18 +40,13 @@ def drift_warnings(fit: xr.DataTree) -> list[str]:
     warnings = []
     if fixed := [drift for drift in found if drift.group is None]:
         warnings.append(
-            f"some fixed items have drifted, beside the others: {_listed(fixed)}. That biases the "
+            f"some fixed items have drifted, beside the others: {some(fixed)}. That biases the "
             "link to the earlier scale. Leave them out of the fixed items, and fit again."
         )
     if shared := [drift for drift in found if drift.group is not None]:
         warnings.append(
-            f"some items that link the groups have drifted: {_listed(shared)}. That biases the "
+            f"some items that link the groups have drifted: {some(shared)}. That biases the "
             "groups' means. Give each a column of its own in each group, or exclude it, and fit "
             "again. `hmirt dif` gives every shift."
         )
     return warnings
-
-
-def _listed(found: list[Drift]) -> str:
-    more = f" and {len(found) - _SHOWN:,} more" * (len(found) > _SHOWN)
-    return ", ".join(map(str, found[:_SHOWN])) + more

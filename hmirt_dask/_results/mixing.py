@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from hmirt_dask._model.labels import OF_ITEMS
 from hmirt_dask._results import diagnostics
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort_layout import create_array
@@ -24,7 +25,6 @@ SHARE_EXCUSED, ESS_OF_ALL, R_HAT_OF_ALL = 0.01, 50, 1.1
 none of 200,000 parameters further."""
 
 GROUP = "mixing"
-_OF_ITEMS = ("a", "b", "c", "threshold")
 _IN_KEY = 8
 """Parameters of each kind whose draws all go into the key."""
 
@@ -54,7 +54,7 @@ class Judgement(NamedTuple):
 
 def judged(free: Free, ess: np.ndarray, r_hat: np.ndarray) -> Judgement:
     short = ~meets_standard(ess, r_hat)
-    of_items = np.repeat([kind in _OF_ITEMS for kind in free], [v.shape[2] for v in free.values()])
+    of_items = np.repeat([kind in OF_ITEMS for kind in free], [v.shape[2] for v in free.values()])
     count = np.count_nonzero(of_items)
     if count <= MANY:
         return Judgement(short, False, None)
@@ -63,7 +63,7 @@ def judged(free: Free, ess: np.ndarray, r_hat: np.ndarray) -> Judgement:
         return Judgement(short, False, None)
     # What moves all items together is lost in each one's own noise, but moves every score.
     means = {
-        k: v.mean(axis=2, keepdims=True, dtype=float) for k, v in free.items() if k in _OF_ITEMS
+        k: v.mean(axis=2, keepdims=True, dtype=float) for k, v in free.items() if k in OF_ITEMS
     }
     drifting = (k for k, v in means.items() if diagnostics.ess_and_r_hat(v)[1, 0] > R_HAT_OF_ALL)
     return Judgement(short, bool(short.any()), next(drifting, None))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from hmirt_dask._errors import counted
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.listed import Listed
 from hmirt_dask._store.cohort import CHUNK, Cohort
@@ -32,7 +33,7 @@ class Part(NamedTuple):
     def __str__(self) -> str:
         def listed(count: int, noun: str, first: list[str]) -> str:
             names = ", ".join([*first, *["..."] * (count > len(first))])
-            return f"{count:,} {noun}{'s' * (count != 1)} ({names})"
+            return f"{counted(count, noun)} ({names})"
 
         items = listed(self.items, "item", self.first_items)
         return f"{items} with {listed(self.subjects, 'subject', self.first_subjects)}"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._errors import log
+from hmirt_dask._errors import counted, log
 from hmirt_dask._model.labels import ITEM_PRIOR, WORDS, labels
 from hmirt_dask._model.text import printable
 from hmirt_dask._results import diagnostics, mixing
@@ -87,7 +87,7 @@ def verdict(fit: xr.DataTree, computed: np.ndarray | None = None) -> Verdict:
         diagnostics.in_words(label) for kind in labels(design_of(fit)).values() for label in kind
     ]
     chains, draws = (fit["posterior"].sizes[dim] for dim in ("chain", "draw"))
-    run = f"{chains} chain{'s' * (chains != 1)} of {draws:,} draw{'s' * (draws != 1)}"
+    run = f"{counted(chains, 'chain')} of {counted(draws, 'draw')}"
     run += f", 1 in {every} of those made" * (every > 1)
     judged = mixing.judged(free, ess, r_hat)
     unsettled = _unsettled_priors(fit) if judged.mixed else None

@@ -29,6 +29,7 @@ import pyarrow as pa
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._files import PathLike
+from hmirt_dask._model.text import marked_encoding
 from hmirt_dask._sources.deflate64 import open_member
 
 MAX_LINE = 4 << 20
@@ -38,12 +39,6 @@ _HEAD_LINES = 200
 _READ = 1 << 20
 _DELIMITERS = "\t;,|"
 _DECLARED = re.compile(r'(?i)"?sep=([\t -~])"?[\r\n]*', re.ASCII)
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 # Windows-1252 is Latin-1 but for these bytes; the five that it leaves undefined stay Latin-1.
 _WINDOWS = {k: bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(0x80, 0xA0)}
@@ -239,7 +234,7 @@ class TextFile:
             start = file.read(4096)
         if start.startswith(codecs.BOM_UTF8):
             return None
-        if marked := next((name for bom, name in _BOMS.items() if start.startswith(bom)), None):
+        if marked := marked_encoding(start):
             return marked
         if given:
             try:

@@ -39,7 +39,6 @@ LABEL_DIMS = {
     "cluster_sd": "clustered_trait",
     labels.POPULATION: "population_entry",
 }
-_OF_ITEMS = ("a", "b", "c", "threshold")
 
 _DRAWS_A_CHUNK, _VALUES_A_CHUNK = 250, 2**22
 """The last chunk is written anew at each commit, so a bank's chunks have fewer draws."""
@@ -161,7 +160,9 @@ class FitWriter:
 
     def _dtype(self, path: str) -> str:
         group, _, kind = path.partition("/")
-        return self._keeping.dtype if group == "posterior" and kind in _OF_ITEMS else "float64"
+        return (
+            self._keeping.dtype if group == "posterior" and kind in labels.OF_ITEMS else "float64"
+        )
 
     def _publish(
         self, attrs: dict[str, Any], objects: dict[str, bytes], nodes: dict[str, bytes]

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmirt_dask._files import PathLike
+from hmirt_dask._model.kinds import LOGISTIC
 from hmirt_dask._sources.enem.layout import (
     AREAS,
     COMPETENCES,
@@ -31,7 +32,6 @@ ADAPTED, REAPPLICATION = 4, 5
 _SHARES = (0.2425, 0.2425, 0.2425, 0.2425, 0.01, 0.02)
 _SWAPPED = 3
 _SKILLS = 30
-_LOGISTIC = 1.702
 _BLOCK = 1 << 15
 _PLACES = ("São Paulo;35;SP", "Belém;15;PA", "Florianópolis;42;SC", "Maceió;27;AL")
 _PERSONAL = [f"TP_{name}" for name in ("FAIXA_ETARIA", "SEXO", "ESCOLA", "ENSINO", "COR_RACA")]
@@ -102,7 +102,7 @@ class _Exam:
         key = random.integers(ord("A"), ord("F"), len(codes), np.uint8)
         self.items = pd.DataFrame({"a": a, "b": b, "c": c, "key": key}, codes)
         self.published = pd.DataFrame(
-            {"NU_PARAM_A": _LOGISTIC * a, "NU_PARAM_B": b / a, "NU_PARAM_C": c}, codes
+            {"NU_PARAM_A": LOGISTIC * a, "NU_PARAM_B": b / a, "NU_PARAM_C": c}, codes
         ).round(5)
         self.annulled = self.booklets["MT", 0][0]
         self.published.loc[self.annulled] = np.nan

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from hmirt_dask._errors import log, some
+from hmirt_dask._errors import counted, log, some
 from hmirt_dask._sources.table import suspects
 from hmirt_dask._sources.table.carried import Carried
 from hmirt_dask._sources.table.cells import is_word_for_nothing
@@ -74,7 +74,7 @@ def on_blanks(blanks: Blanks, items: Mapping[str, Meaning], *, chosen: bool) -> 
         return
     marks = {mark for name in blanks.items for mark in items[name].blanks.values()}
     spelt = f" ({some([repr(m) if m else 'empty' for m in sorted(marks)])})" * (marks != {""})
-    found = f"{_count(blanks.total, 'blank')}{spelt}, on {_count(blanks.sheets, 'sheet')}"
+    found = f"{counted(blanks.total, 'blank')}{spelt}, on {counted(blanks.sheets, 'sheet')}"
     if blanks.rule == AS_MISSING and chosen:
         log.info("Counted as missing: %s.", found)
     elif blanks.rule == AS_MISSING:
@@ -87,7 +87,7 @@ def on_blanks(blanks: Blanks, items: Mapping[str, Meaning], *, chosen: bool) -> 
     elif blanks.rule == AS_WRONG:
         log.info("Counted as wrong (code %d): %s.", blanks.wrong, found)
         if blanks.bare_sheets:
-            bare = _count(blanks.bare_sheets, "sheet")
+            bare = counted(blanks.bare_sheets, "sheet")
             log.warning("Counted as all wrong, though perhaps absent: %s with no answer.", bare)
     else:
         log.info(
@@ -102,7 +102,7 @@ def on_repeats(table: str, passed_over: int, rule: str | None) -> None:
             "%s: of a subject's attempts at one item, %s counts. That leaves out %s.",
             table,
             "the highest code" if rule == HIGHEST else f"the {rule} answer in the table",
-            _count(passed_over, "row"),
+            counted(passed_over, "row"),
         )
 
 
@@ -124,7 +124,7 @@ def account(
     others: Sequence[str],
 ) -> None:
     """The last word of every import. `items` has each one's codes."""
-    log.info("Ids: %s, for %s.", ids, _count(subjects, "subject"))
+    log.info("Ids: %s, for %s.", ids, counted(subjects, "subject"))
     by_codes: dict[str, list[str]] = {}
     for name, codes in items.items():
         by_codes.setdefault(_codes(codes), []).append(name)
@@ -161,7 +161,3 @@ def _codes(codes: Sequence[int]) -> str:
     if len(codes) > 12:
         return f"{len(codes)} codes from {codes[0]} to {codes[-1]}"
     return f"code{'s' * (len(codes) > 1)} {some(codes, 12)}" if codes else "no answers"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
