@@ -100,7 +100,7 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
     from hmirt_dask import _files
     from hmirt_dask._fitting import run
     from hmirt_dask._sources.table.reading import OPTIONS
-    from hmirt_dask._store import claim, location
+    from hmirt_dask._store import location, objects
 
     if run_summary:
         inputs = [path for path in (data, options["model"], options["out"]) if path]
@@ -116,7 +116,7 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
     outcome = run(data, where=where, table_options=table, show=True, **options)
     if run_summary:
         text = json.dumps(_summary(outcome, time.monotonic() - began), indent=2)
-        claim.put(_files.to_url(run_summary), f"{text}\n".encode())
+        objects.put(_files.to_url(run_summary), f"{text}\n".encode())
         wrote("how the run ended", run_summary)
     if outcome.stopped_by:
         sys.exit(128 + outcome.stopped_by)

@@ -18,7 +18,7 @@ from hmirt_dask._population import history
 from hmirt_dask._progress import progress
 from hmirt_dask._results import mixing
 from hmirt_dask._sampler.protocol import Setup
-from hmirt_dask._store import checkpoint, claim, fit_subjects, location, scores
+from hmirt_dask._store import checkpoint, fit_subjects, location, objects, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import draws_of, free_draws, read_fit
 from hmirt_dask._store.fit_writer import FitWriter
@@ -82,7 +82,7 @@ def close(
         with progress("Looking for items that have drifted", show=show):
             drift = find_drift(fit, cohort)
 
-    claim.copy(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
+    objects.copy(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
     writer.claim.delete(lambda name: name == scores.GROUP)
     ledger.theta_parts, ledger.theta_stored = [], len(spaced)
     with progress("Judging convergence", show=show):

@@ -22,7 +22,7 @@ from hmirt_dask._marginal.search import Unsuited
 from hmirt_dask._model.labels import ITEM_PRIOR, POPULATION
 from hmirt_dask._sampler.protocol import Setup
 from hmirt_dask._sampler.shard import bytes_per_subject
-from hmirt_dask._store import claim, location, scores
+from hmirt_dask._store import claim, location, objects, scores
 from hmirt_dask._store.claim import Claim, TakenOver
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import kept_cohort, read_fit
@@ -160,7 +160,7 @@ def _begin(plan: Plan, mine: Claim, keep: bool) -> tuple[FitWriter, Cohort]:
     if keep:
         kept = kept_cohort(url, cohort.fingerprint)
         if location.kind_of(kept) is None:
-            claim.copy(cohort.url, kept)
+            objects.copy(cohort.url, kept)
         cohort = Cohort(kept)
     ledger = replace(Ledger(**writer.attrs["work"]), undecided=plan.undecided)
     commit(writer, ledger, options=asdict(plan.options), cohort_url=cohort.url)

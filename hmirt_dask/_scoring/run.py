@@ -28,7 +28,7 @@ from hmirt_dask._scoring.on_grid import OnGrid
 from hmirt_dask._scoring.scorer import Scorer
 from hmirt_dask._scoring.standard import standard
 from hmirt_dask._sources.as_cohort import as_cohort
-from hmirt_dask._store import claim, location, scores
+from hmirt_dask._store import location, objects, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.cohort_reader import dense_pieces
 from hmirt_dask._store.fit import chains_and_draws, design_of, draws_of, kept_cohort
@@ -118,7 +118,7 @@ def score(
             location.open_group(url, "w").attrs.update(attrs | location.stamp("scores"))
         kept = kept_cohort(url, cohort.fingerprint)
         if is_scratch(cohort.url) and location.kind_of(kept) is None:
-            claim.copy(cohort.url, kept)  # Plausible values need the answers again.
+            objects.copy(cohort.url, kept)  # Plausible values need the answers again.
         score_into(
             url, cohort, design, fit, engine, seed=seed, progress=progress, clusters=clusters
         )

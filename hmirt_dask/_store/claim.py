@@ -8,18 +8,15 @@ the meantime, it removes as it stops.
 """
 
 import os
-import shutil
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
 from uuid import uuid4
 
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._store.location import WORK
-
-ROOT = "zarr.json"
+from hmirt_dask._store.objects import ROOT, files_in, is_local, names_in, put, sync
 
 
 class TakenOver(OSError):
@@ -65,7 +62,7 @@ class Claim:
         def move(name: str) -> None:
             source, target = f"{staging}/{name}", f"{store}/{name}"
             if is_local(self.url):
-                _sync(source)
+                sync(source)
                 os.makedirs(os.path.dirname(target), exist_ok=True)
                 os.replace(source, target)
             elif fs.is_bucket:
@@ -108,48 +105,10 @@ class Claim:
             _remove(f"{url}/{name}")
 
 
-def is_local(url: str) -> bool:
-    return "://" not in url
-
-
 def is_blank(url: str) -> bool:
     """Whether there is nothing at `url`, or only what a driver left before it made the store."""
     fs, inner = _files.filesystem(url)
     return not fs.isfile(inner) and set(names_in(url)) <= {WORK}
-
-
-def names_in(url: str) -> list[str]:
-    fs, inner = _files.filesystem(url)
-    return fs.names_in(inner)
-
-
-def files_in(url: str) -> list[str]:
-    """Every file below `url`, by relative name, less those that a killed writer left half done."""
-    fs, inner = _files.filesystem(url)
-    return [path[len(inner) + 1 :] for path in fs.find(inner) if not path.endswith(".partial")]
-
-
-def put(url: str, data: Any) -> None:
-    fs, inner = _files.filesystem(url)
-    fs.pipe_file(inner, data)
-    if is_local(url):
-        _sync(inner)
-
-
-def copy(source: str, target: str) -> None:
-    """Copy a Zarr group, its own `zarr.json` last."""
-    (reader, old), (writer, new) = _files.filesystem(source), _files.filesystem(target)
-
-    def one(name: str) -> None:
-        if is_local(source) and is_local(target):
-            _link(f"{old}/{name}", f"{new}/{name}")
-        elif reader == writer and reader.is_bucket:
-            reader.cp_file(f"{old}/{name}", f"{new}/{name}")
-        else:
-            put(f"{target}/{name}", reader.cat_file(f"{old}/{name}"))
-
-    _files.each(one, [name for name in files_in(source) if name != ROOT])
-    one(ROOT)
 
 
 @contextmanager
@@ -179,22 +138,3 @@ def _remove(url: str) -> None:
             return _files.remove(url)
         time.sleep(pause)
     _files.remove(url)
-
-
-def _link(source: str, target: str) -> None:
-    """Zarr replaces a file and never changes one, so a hard link is as good as a copy."""
-    os.makedirs(os.path.dirname(target), exist_ok=True)
-    with suppress(FileNotFoundError):
-        os.remove(target)
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copyfile(source, target)
-
-
-def _sync(path: str) -> None:
-    descriptor = os.open(path, os.O_RDWR)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -13,7 +13,7 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.listed import Listed
-from hmirt_dask._store import claim, location
+from hmirt_dask._store import location, objects
 from hmirt_dask._store.cohort_layout import CHUNK as CHUNK
 from hmirt_dask._store.cohort_layout import (
     CHUNK_LENGTHS,
@@ -122,7 +122,7 @@ class Cohort:
         (reader, old), (writer, new) = (_files.filesystem(u) for u in (f"{self.url}/{name}", url))
         data, path = reader.cat_file(f"{old}/c/{chunk}"), f"{new}/c/{chunk}"
         # A task may run twice, and must never leave a chunk that was whole cut short.
-        draft = f"{path}.{uuid.uuid4().hex}.partial" if claim.is_local(url) else path
+        draft = f"{path}.{uuid.uuid4().hex}.partial" if objects.is_local(url) else path
         writer.pipe_file(draft, data)
         if draft != path:
             writer.mv(draft, path)
@@ -192,7 +192,7 @@ class Cohort:
         tail = "/0" * (name in MATRICES)
         size = CHUNK_LENGTHS["response"] if name in LISTS else CHUNK
         keys = [f"{chunk}{tail}" for chunk in range(start // size, -(-stop // size))]
-        listed = set(claim.files_in(f"{self.url}/{name}/c") if len(keys) > 2 else ())
+        listed = set(objects.files_in(f"{self.url}/{name}/c") if len(keys) > 2 else ())
         for key in keys:
             if key not in listed and not fs.exists(f"{inner}/{key}"):
                 raise InputError(

@@ -14,7 +14,7 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.listed import Listed, is_sparse
-from hmirt_dask._store import claim, location
+from hmirt_dask._store import location, objects
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.cohort_layout import (
     CHUNK,
@@ -131,7 +131,7 @@ class CohortWriter:
         if options:
             attrs["options"] = [[name, *of_item] for name, of_item in options.items()]
         _files.remove(self._url)
-        claim.copy(self._draft, self._url)
+        objects.copy(self._draft, self._url)
         # The stamp comes last, as the copy is not atomic.
         location.open_group(self._url, "r+").update_attributes(attrs | location.stamp("cohort"))
         return Cohort(self._url)

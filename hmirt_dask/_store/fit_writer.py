@@ -21,8 +21,9 @@ from hmirt_dask import _files
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design
 from hmirt_dask._store import location
-from hmirt_dask._store.claim import ROOT, Claim, files_in
+from hmirt_dask._store.claim import Claim
 from hmirt_dask._store.fit import DRAW_GROUPS
+from hmirt_dask._store.objects import ROOT, files_in
 from hmirt_dask._store.remote import zarr_store
 
 LABEL_DIMS = {

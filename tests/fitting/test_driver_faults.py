@@ -12,7 +12,8 @@ import xarray as xr
 
 import hmirt_dask as hm
 from hmirt_dask._store import scores
-from hmirt_dask._store.claim import Claim, copy, is_blank
+from hmirt_dask._store.claim import Claim, is_blank
+from hmirt_dask._store.objects import copy
 from tests.s3 import bucket, s3_server  # noqa: F401
 
 

@@ -9,7 +9,8 @@ import hmirt_dask as hm
 from hmirt_dask._engine.on_dask import OnDask
 from hmirt_dask._engine.threads import Threads
 from hmirt_dask._marginal import chains
-from hmirt_dask._store.claim import Claim, TakenOver, copy
+from hmirt_dask._store.claim import Claim, TakenOver
+from hmirt_dask._store.objects import copy
 from tests.fitting.conftest import Case
 from tests.fitting.test_driver_faults import APPEND, KILL, after, check_and_resume
 from tests.tiny import ITEMS

@@ -18,9 +18,9 @@ from click.testing import CliRunner
 
 import hmirt_dask as hm
 from hmirt_dask._cli import main
-from hmirt_dask._store.claim import copy
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.cohort_writer import CohortWriter
+from hmirt_dask._store.objects import copy
 from tests.deploy.jobs import DEPLOY
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.tiny import ITEMS, MODEL

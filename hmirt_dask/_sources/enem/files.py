@@ -9,7 +9,7 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._sources.enem.tables import CANDIDATES, ITEMS, Kind, open_table
-from hmirt_dask._sources.text import zip_members
+from hmirt_dask._sources.opening import zip_members
 
 _TEXT = r".*\.(csv|tsv|txt)(\.(gz|bz2|xz|zst))?"
 _TABLE = rf"({_TEXT}|.*\.(xlsx|xlsm|parquet|z?sav|dta|sas7bdat))"

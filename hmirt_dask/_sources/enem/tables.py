@@ -16,7 +16,8 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._sources.delimited import Block, as_block, read_records
 from hmirt_dask._sources.enem.ahead import ahead
 from hmirt_dask._sources.enem.cells import Cells
-from hmirt_dask._sources.text import Row, TextFile, open_bytes, zip_members
+from hmirt_dask._sources.opening import open_bytes, zip_members
+from hmirt_dask._sources.text import Row, TextFile
 
 if TYPE_CHECKING:  # The readers of tables are loaded only for a file that needs them.
     from hmirt_dask._sources.table import source

@@ -8,8 +8,8 @@ from typing import IO
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
-from hmirt_dask._sources import text
 from hmirt_dask._sources.delimited import Block, read_blocks
+from hmirt_dask._sources.opening import only_member, open_bytes, open_file, zip_members
 from hmirt_dask._sources.table.excel import open_excel
 from hmirt_dask._sources.table.fixed import open_headless
 from hmirt_dask._sources.table.header import find_header, no_header, with_lacking_name
@@ -17,6 +17,7 @@ from hmirt_dask._sources.table.jsonlines import is_json, open_json_lines
 from hmirt_dask._sources.table.parquet import open_parquet, part_files
 from hmirt_dask._sources.table.source import Table, check_width
 from hmirt_dask._sources.table.statistical import format_of, open_statistical
+from hmirt_dask._sources.text import TextFile
 from hmirt_dask._store import location
 
 _FOREIGN = {
@@ -53,22 +54,20 @@ def open_path(
         if kind := location.kind_of(path):
             raise InputError(f"{path} is a {kind} store, not a table.")
         return open_parquet(name, part_files(path))
-    members = text.zip_members(path)
+    members = zip_members(path)
     if members is not None and "xl/workbook.xml" in members:
-        return open_excel(
-            name, stack.enter_context(text.open_file(path)), stack, sheet, headed=headed
-        )
+        return open_excel(name, stack.enter_context(open_file(path)), stack, sheet, headed=headed)
     if members is not None and {"content.xml", "xl/workbook.bin"} & set(members):
         raise InputError(f"{path} is an .ods or .xlsb workbook. {_ADVICE}")
-    member = text.only_member(path, members)
-    with text.open_bytes(path, member) as file:
+    member = only_member(path, members)
+    with open_bytes(path, member) as file:
         start = file.read(512)
     if start.startswith(b"PK\x03\x04"):
         return open_excel(name, _unpacked(path, member, stack), stack, sheet, headed=headed)
     if sheet is not None:
         raise InputError(f"{path} is not an Excel workbook, so --sheet does not apply to it.")
     if start.startswith(b"PAR1\x15"):
-        with text.open_file(path) as stored:
+        with open_file(path) as stored:
             packed = stored.read(4) != b"PAR1"
         return open_parquet(name, [_unpacked(path, member, stack) if packed else path])
     if form := format_of(start):
@@ -78,7 +77,7 @@ def open_path(
             raise InputError(f"{path} is {what}. {_ADVICE}")
     if start[257:262] == b"ustar":
         raise InputError(f"{path} is a tar archive. Unpack the table and give that.")
-    lines = text.TextFile(path, member, encoding=encoding)
+    lines = TextFile(path, member, encoding=encoding)
     if is_json(lines):
         return open_json_lines(lines)
     return (open_headless(lines) if headed else None) or _open_text(lines, headed)
@@ -87,13 +86,13 @@ def open_path(
 def _unpacked(path: PathLike, member: str | None, stack: ExitStack) -> IO[bytes]:
     """A temporary copy without compression, for the formats that are read by seeking."""
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    with text.open_bytes(path, member) as file:
+    with open_bytes(path, member) as file:
         while data := file.read(1 << 20):
             copy.write(data)
     return copy
 
 
-def _open_text(file: text.TextFile, headed: bool) -> Table:
+def _open_text(file: TextFile, headed: bool) -> Table:
     check_width(file.name, max(len(row.cells) for row in file.rows))
     whole = with_lacking_name(file.rows) if headed else no_header(file.rows)
     header, margin = (whole, 0) if whole else find_header(file.name, file.rows)

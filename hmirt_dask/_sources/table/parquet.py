@@ -14,9 +14,9 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._sources.delimited import Block
+from hmirt_dask._sources.opening import open_file
 from hmirt_dask._sources.table.names import says_subject
 from hmirt_dask._sources.table.source import Table, block_rows, numbered
-from hmirt_dask._sources.text import open_file
 
 _Part = PathLike | IO[bytes]
 

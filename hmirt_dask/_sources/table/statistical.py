@@ -18,8 +18,8 @@ import pyarrow as pa
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
-from hmirt_dask._sources import text
 from hmirt_dask._sources.delimited import Block
+from hmirt_dask._sources.opening import open_bytes, open_file
 from hmirt_dask._sources.table import head
 from hmirt_dask._sources.table.codebook import Variable, note_missing
 from hmirt_dask._sources.table.source import Table, numbered, trim
@@ -101,11 +101,11 @@ def open_statistical(
 def _local(form: Format, path: PathLike, member: str | None, stack: ExitStack) -> str:
     """The path of the file on this machine and unpacked, which may take a temporary copy."""
     url = _files.to_url(path)
-    with text.open_file(path) as stored:
+    with open_file(path) as stored:
         if "://" not in url and format_of(stored.read(512)) is form:
             return url
     local = os.path.join(stack.enter_context(tempfile.TemporaryDirectory(prefix="hmirt-")), "copy")
-    with text.open_bytes(path, member) as file, open(local, "wb") as copy:
+    with open_bytes(path, member) as file, open(local, "wb") as copy:
         while data := file.read(1 << 20):
             copy.write(data)
     return local

@@ -1,0 +1,107 @@
+"""A user's file as bytes, wherever it lies and however it is compressed."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+import pyarrow as pa
+
+from hmirt_dask import _files
+from hmirt_dask._errors import InputError, some
+from hmirt_dask._files import PathLike
+from hmirt_dask._sources.deflate64 import open_member
+
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+def open_file(path: PathLike) -> IO[bytes]:
+    """The bytes of the file at a path or URL, as they are stored."""
+    fs, inner = _files.filesystem(path)
+    if fs.isdir(inner):
+        raise InputError(f"{path} is a folder; a file is needed here.")
+    try:
+        return fs.open(inner, "rb")
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path} does not exist.") from None
+    except PermissionError:
+        raise InputError(f"{path} cannot be read: permission denied.") from None
+
+
+def zip_members(path: PathLike) -> list[str] | None:
+    """The files in a zip archive, less those that macOS adds; None if `path` is no zip."""
+    with open_file(path) as file:
+        if file.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
+            return None
+        try:
+            with zipfile.ZipFile(file) as archive:
+                names = archive.namelist()
+        except (zipfile.BadZipFile, NotImplementedError, ValueError):
+            raise InputError(f"{path} is a zip archive that is damaged or cut short.") from None
+    return [name for name in names if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
+
+
+def only_member(path: PathLike, members: list[str] | None) -> str | None:
+    if members is not None and len(members) != 1:
+        raise InputError(
+            f"{path} holds {len(members)} files ({some(members)}). "
+            "Unpack the one to be read and give that."
+        )
+    return members[0] if members else None
+
+
+@contextmanager
+def open_bytes(path: PathLike, member: str | None = None) -> Iterator["Bytes"]:
+    """The file, or one member of a zip, with any compression undone, whatever its name says."""
+    with ExitStack() as stack:
+        stored = stack.enter_context(open_file(path))
+        start, size = 0, stored.seek(0, io.SEEK_END)
+        stored.seek(0)
+        magic = stored.read(10)
+        stored.seek(0)
+        stream: Any = stored
+        if member is not None:
+            archive = stack.enter_context(zipfile.ZipFile(stored))
+            info = archive.getinfo(member)
+            start, size = info.header_offset, info.compress_size
+            try:
+                stream = open_member(archive, info)
+            except (RuntimeError, ValueError, *_DAMAGE) as error:
+                raise InputError(
+                    f"{path} cannot be unpacked here ({error}). Unpack {member} and give that."
+                ) from None
+        elif magic.startswith(b"\x1f\x8b"):
+            stream = gzip.GzipFile(fileobj=stored)
+        elif re.match(rb"BZh\d(1AY&SY|\x17rE8P\x90)", magic):
+            stream = bz2.BZ2File(stored)
+        elif magic.startswith(b"\xfd7zXZ\0"):
+            stream = lzma.LZMAFile(stored)  # noqa: SIM115
+        elif magic.startswith(b"\x28\xb5\x2f\xfd"):
+            stream = pa.CompressedInputStream(pa.PythonFile(stored, "r"), "zstd")
+        yield Bytes(str(path), stack.enter_context(stream), stored, start, size)
+
+
+class Bytes:
+    """An open file that knows how much of it was read, and blames damage on the input."""
+
+    def __init__(self, name: str, stream: IO[bytes], stored: IO[bytes], start: int, size: int):
+        self._name, self._stream, self._stored = name, stream, stored
+        self._start, self._size = start, max(size, 1)
+
+    def read(self, size: int) -> bytes:
+        try:
+            return self._stream.read(size)
+        except _DAMAGE as error:
+            if self._stream is self._stored:
+                raise
+            raise InputError(f"{self._name} is damaged or cut short ({error}).") from None
+
+    @property
+    def fraction(self) -> float:
+        return min((self._stored.tell() - self._start) / self._size, 1.0)
