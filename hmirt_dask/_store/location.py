@@ -38,7 +38,7 @@ def kind_of(path: PathLike) -> str | None:
     return kind if isinstance(kind, str) else None
 
 
-def open_store(path: PathLike, *kinds: str, mode: Any = "r") -> zarr.Group:
+def open_store(path: PathLike, *kinds: str) -> zarr.Group:
     """Open a store that must be of one of `kinds`, in a format that this release reads."""
     kind = kind_of(path)
     if kind not in kinds:
@@ -47,7 +47,7 @@ def open_store(path: PathLike, *kinds: str, mode: Any = "r") -> zarr.Group:
             raise InputError(f"{path} does not exist.")
         found = f"a {kind} store" if kind else "not a readable store of this package"
         raise InputError(f"{path} is {found}; a {' or '.join(kinds)} store is needed here.")
-    group = open_group(path, mode)
+    group = open_group(path)
     version = group.attrs.get("format_version")
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(

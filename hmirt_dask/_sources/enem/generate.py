@@ -39,18 +39,14 @@ _QUESTIONS = [f"Q{k:03}" for k in range(1, 41)]
 
 
 class Generated(NamedTuple):
-    """The two files, and the truth behind them.
+    """The two files and, if asked for, the true `responses`.
 
-    parameters  Probit a, b and c, by CO_ITEM.
-    responses   By candidate and item: 0, 1 or a mark, for the valid tests and essays; else NaN.
-    theta       By candidate and trait. Both are None unless asked for.
+    Those are by candidate and item: 0, 1 or a mark, for the valid tests and essays; else NaN.
     """
 
     microdata: Path
     items: Path
-    parameters: pd.DataFrame
     responses: pd.DataFrame | None
-    theta: pd.DataFrame | None
 
 
 def generate(
@@ -63,7 +59,7 @@ def generate(
     stem = "RESULTADOS" if year >= 2024 else "MICRODADOS_ENEM"
     paths = Path(folder, f"{stem}_{year}.csv"), Path(folder, f"ITENS_PROVA_{year}.csv")
     exam.item_file().to_csv(paths[1], sep=";", index=False, encoding="latin-1")
-    responses, theta = [], []
+    responses = []
     with open(paths[0], "wb") as file:
         for start in range(0, candidates, _BLOCK):
             block = _Candidates(exam, start, min(_BLOCK, candidates - start), random)
@@ -73,11 +69,7 @@ def generate(
             file.write(b"\n".join(lines.to_pylist()) + b"\n")
             if truth:
                 responses.append(block.responses())
-                theta.append(pd.DataFrame(block.theta, block.ids.astype(str)))
-    parameters = exam.items[["a", "b", "c"]].rename(index=str)
-    if not truth:
-        return Generated(*paths, parameters, None, None)
-    return Generated(*paths, parameters, pd.concat(responses), pd.concat(theta))
+    return Generated(*paths, pd.concat(responses) if truth else None)
 
 
 class _Exam:
