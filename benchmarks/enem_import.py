@@ -1,6 +1,6 @@
 """`hmirt enem` on a generated file in INEP's layout, against PyArrow parsing the same columns.
 
-    python benchmarks/enem_import.py [--rows 6700000] [--folder FOLDER]
+    python -m benchmarks.enem_import [--rows 6700000] [--folder FOLDER]
 
 Each contender is a whole process, start-up included, reading a file that is in the page cache.
 PyArrow streams the columns and keeps nothing: once inferring their types, and once as plain text,

@@ -1,6 +1,6 @@
 """`export --scale enem` on real cohorts: the gaps to the official scores in the best quarter.
 
-    python benchmarks/enem_scale.py FIT.zarr ...
+    python -m benchmarks.enem_scale FIT.zarr ...
 
 Each fit is of a cohort from `hmirt enem`. The gaps are taken from the exported table alone.
 """

@@ -156,7 +156,7 @@ def report(split: Split, costs: dict[int, Cost]) -> None:
         "the driver's walks, a thread a chain": split.walking,
         "tables, on every worker": sum(one.setting_up for one in split.rounds),
         f"the work of {len(split.rounds)} rounds": sum(one.work for one in split.rounds),
-        "the closing pass": split.closing,
+        "scoring": split.closing,
     }
     rows = [(name, f"{s:.1f}", f"{s / split.total:.1%}") for name, s in parts.items()]
     table([f"{split.subjects:,} subjects", "CPU seconds", "share"], rows)

@@ -1,4 +1,4 @@
-"""The checks as text, for a terminal and for the report."""
+"""The checks as text, for a terminal."""
 
 import textwrap
 from collections.abc import Iterable

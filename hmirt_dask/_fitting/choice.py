@@ -1,4 +1,4 @@
-"""Which sampler suits a fit. The thresholds are measured in docs/performance.md."""
+"""Which sampler suits a fit. docs/model.md gives the rule, and docs/performance.md the times."""
 
 import numpy as np
 

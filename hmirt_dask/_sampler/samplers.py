@@ -1,4 +1,4 @@
-"""The samplers, each a list of moves in the order of an iteration. docs/model.md follows it."""
+"""The samplers, each a list of moves in the order of an iteration. docs/model.md outlines them."""
 
 from hmirt_dask._sampler.move import Move
 from hmirt_dask._sampler.moves.anchors import Anchors

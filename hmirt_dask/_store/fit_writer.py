@@ -3,6 +3,7 @@
 posterior/<kind>     (chain, draw, label) as `labels.to_store` gives them, and as `Keeping` says.
 sample_stats/<name>  (chain, draw).
 subjects, scores     In a finished fit; see `fit_subjects.py` and `scores.py`.
+mixing               In a bank's finished fit; see `_results/mixing.py`.
 hmirt-work/          No Zarr group: the owner, checkpoints, and a cohort that the fit keeps.
 
 The root's `zarr.json` holds the attributes and, as consolidated metadata, every array's shape.
