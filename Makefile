@@ -36,7 +36,7 @@ bench-long: .venv/.benchmarks .venv/.dev
 	$(BIN)/python -m benchmarks.groups
 	$(BIN)/python -m benchmarks.estimates
 	$(BIN)/python -m benchmarks.dif
-	$(BIN)/python -m benchmarks.enem_scale
+	$(BIN)/python -m benchmarks.sample_sizes
 	$(BIN)/python -m benchmarks.kinds
 	$(BIN)/python -m benchmarks.sparse cost
 	$(BIN)/python -m benchmarks.sparse assistments

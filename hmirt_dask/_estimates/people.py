@@ -9,7 +9,6 @@ import pandas as pd
 from hmirt_dask._errors import InputError
 from hmirt_dask._estimates.basis import Base
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.regression import Placement
 from hmirt_dask._store.background import Column, spans
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.scores import answered_by_trait
@@ -60,10 +59,6 @@ class People(NamedTuple):
     def joined(cls, parts: list["People"]) -> "People":
         every = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return every.at(np.argsort(every.group, kind="stable"))
-
-    @property
-    def prior(self) -> Placement:
-        return Placement(self.mean, self.sd)
 
 
 @dataclass(frozen=True)

@@ -166,7 +166,7 @@ def weigh(
     """Add to ratio (subject, point) log(likelihood / Gaussian sites) at θ = mean + root z.
 
     Subject j takes z from `points[choice[j]]`, (trait, point). Each Gaussian site is scaled to
-    be 1 at the mean. `sites` and `moments` are those of `score_propagation.propagate`.
+    be 1 at the mean. `sites` and `moments` are those of `propagation.propagate`.
     """
     for start in range(0, len(sheets), LANES):
         some = slice(start, start + LANES)

@@ -63,7 +63,7 @@ def _by_item(
                 _log_chances(items, i, candidates[candidate], answer, count, theta, terms)
                 for j in range(count if len(columns.weights) else 0):
                     terms[j] *= columns.weights[subject[j]]
-                total = 0
+                total = np.int64(0)
                 for j in range(count):
                     total += np.int64(terms[j])
                 sums[candidate, i] += total
