@@ -53,7 +53,7 @@ def is_failure_outside(error: BaseException) -> bool:
 
 def counted(count: int, noun: str) -> str:
     """Such as "1 item" or "2,000 items"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def some(names: Sequence[object], most: int = 8) -> str:

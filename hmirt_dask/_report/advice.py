@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from hmirt_dask._checks import persons
 from hmirt_dask._checks.view import dependent_pairs
-from hmirt_dask._errors import some
+from hmirt_dask._errors import counted, some
 from hmirt_dask._model import described
 from hmirt_dask._model.regression import NO_VALUE, Regression
 from hmirt_dask._report.comparisons import group_name, meaning
@@ -21,7 +21,7 @@ from hmirt_dask._report.items import DISTRACTOR, Items
 from hmirt_dask._report.left_out import NOBODY_RIGHT
 from hmirt_dask._report.parameters import Estimate
 from hmirt_dask._report.scores import FEWEST_FOR_RELIABILITY, in_order, typical_error
-from hmirt_dask._report.tables import counted, number, span
+from hmirt_dask._report.tables import number, span
 from hmirt_dask.plots._axes import short
 
 _RELIABLE = {

@@ -14,14 +14,14 @@ from hmirt_dask._checks import dependence
 from hmirt_dask._checks import items as item_checks
 from hmirt_dask._checks.view import dependent_pairs
 from hmirt_dask._dif import flags as dif_flags
-from hmirt_dask._errors import some
+from hmirt_dask._errors import counted, some
 from hmirt_dask._model.kinds import LOGISTIC
 from hmirt_dask._report import advice, comparisons, scores
 from hmirt_dask._report.cards import cards_of
 from hmirt_dask._report.figures import MOST_TRAITS, figures
 from hmirt_dask._report.findings import Findings, Opening
 from hmirt_dask._report.items import MOST_IN_DETAIL, MOST_OPTIONS, Items, pair_table
-from hmirt_dask._report.tables import counted, number
+from hmirt_dask._report.tables import number
 from hmirt_dask._results.flags import FLAT
 from hmirt_dask._store.fit_writer import Keeping
 from hmirt_dask._version import __version__

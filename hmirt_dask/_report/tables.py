@@ -81,7 +81,3 @@ def decimals(error: float) -> int:
 
 def span(low: float, high: float, digits: int = 2) -> str:
     return " to ".join(dict.fromkeys([number(low, digits), number(high, digits)]))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
