@@ -13,6 +13,7 @@ import pyarrow as pa
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._sources.delimited import Block
 from hmirt_dask._sources.table.header import find_header, no_header
+from hmirt_dask._sources.table.names import says_key
 from hmirt_dask._sources.table.source import Table, trim
 from hmirt_dask._sources.text import Row
 
@@ -20,21 +21,18 @@ _ROWS = 1024
 
 
 def open_excel(
-    name: str, file: IO[bytes], stack: ExitStack, sheet: str | None, *, headed: bool = True
+    name: str,
+    file: IO[bytes],
+    stack: ExitStack,
+    sheet: str | None,
+    *,
+    headed: bool = True,
+    for_key: bool = False,
 ) -> Table:
     book = Book(name, file, stack)
     if sheet is None:
-        filled = [title for title in book.visible if take(book.rows(title), 1)]
-        if not filled:
-            raise InputError(f"{name} is empty.")
-        # A cover sheet of notes has one column.
-        wide = (t for t in filled if any(sum(map(bool, r.cells)) > 1 for r in book.head(t)))
-        sheet = next(wide, filled[0])
-        if len(filled) > 1:
-            log.warning(
-                "%s has several sheets (%s), and only %r is read. Choose another with --sheet.",
-                *(name, some(filled), sheet),
-            )
+        # A key is read with a header first, so the choice is told once.
+        sheet = _likely_sheet(book, for_key=for_key, aloud=headed)
     elif sheet not in book.titles:
         raise InputError(f"{name} has no sheet {sheet!r}. It has: {some(book.titles)}.")
     place = f"{name}, sheet {sheet!r}"
@@ -56,6 +54,25 @@ def open_excel(
             yield Block(arrays, lines, min(last / book.heights[sheet], 1.0))
 
     return Table(place, header.cells, blocks, first=margin)
+
+
+def _likely_sheet(book: "Book", *, for_key: bool, aloud: bool) -> str:
+    """One workbook may hold both the answers and, in a sheet that is named so, their key."""
+    filled = [title for title in book.visible if take(book.rows(title), 1)]
+    if not filled:
+        raise InputError(f"{book.name} is empty.")
+    likely = [title for title in filled if says_key(title) == for_key] or filled
+    # A cover sheet of notes has one column.
+    wide = (t for t in likely + filled if any(sum(map(bool, r.cells)) > 1 for r in book.head(t)))
+    sheet = likely[0] if for_key and len(likely) == 1 else next(wide, likely[0])
+    if aloud and len(filled) > 1:
+        said = f"{book.name} has several sheets ({some(filled)}), and only {sheet!r} is read"
+        tell = log.info if likely == [sheet] else log.warning
+        if for_key:
+            tell("%s for the key. To choose another, name that one alone 'Key'.", said)
+        else:
+            tell("%s. Choose another with --sheet.", said)
+    return sheet
 
 
 def take(rows: Iterator[Row], count: int) -> list[Row]:

@@ -43,12 +43,14 @@ def open_path(
     encoding: str | None,
     *,
     headed: bool = True,
+    for_key: bool = False,
 ) -> Table:
     """Whatever must stay open while the table is read is entered on `stack`.
 
     Unless it is `headed`, the first row of a sheet or a text is a row like the others.
+    `for_key` prefers a workbook's sheet that is named as a key.
     """
-    name = str(path)
+    name, how = str(path), {"headed": headed, "for_key": for_key}
     fs, inner = _files.filesystem(path)
     if fs.isdir(inner):
         if kind := location.kind_of(path):
@@ -56,14 +58,14 @@ def open_path(
         return open_parquet(name, part_files(path))
     members = zip_members(path)
     if members is not None and "xl/workbook.xml" in members:
-        return open_excel(name, stack.enter_context(open_file(path)), stack, sheet, headed=headed)
+        return open_excel(name, stack.enter_context(open_file(path)), stack, sheet, **how)
     if members is not None and {"content.xml", "xl/workbook.bin"} & set(members):
         raise InputError(f"{path} is an .ods or .xlsb workbook. {_ADVICE}")
     member = only_member(path, members)
     with open_bytes(path, member) as file:
         start = file.read(512)
     if start.startswith(b"PK\x03\x04"):
-        return open_excel(name, _unpacked(path, member, stack), stack, sheet, headed=headed)
+        return open_excel(name, _unpacked(path, member, stack), stack, sheet, **how)
     if sheet is not None:
         raise InputError(f"{path} is not an Excel workbook, so --sheet does not apply to it.")
     if start.startswith(b"PAR1\x15"):

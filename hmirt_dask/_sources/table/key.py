@@ -213,7 +213,7 @@ def _rows(path: PathLike, encoding: str | None, *, headed: bool) -> tuple[list[s
     """The names, and each row that is not empty with its place."""
     rows: _Rows = []
     with ExitStack() as stack:
-        table = open_path(path, stack, None, encoding, headed=headed)
+        table = open_path(path, stack, None, encoding, headed=headed, for_key=True)
         used = [k for k, name in enumerate(table.columns) if name]
         for arrays, lines, _ in table.blocks(used):
             for line, *cells in zip(lines, *(array.to_pylist() for array in arrays), strict=True):

@@ -87,8 +87,12 @@ def on_blanks(blanks: Blanks, items: Mapping[str, Meaning], *, chosen: bool) -> 
     elif blanks.rule == AS_WRONG:
         log.info("Counted as wrong (code %d): %s.", blanks.wrong, found)
         if blanks.bare_sheets:
-            bare = counted(blanks.bare_sheets, "sheet")
-            log.warning("Counted as all wrong, though perhaps absent: %s with no answer.", bare)
+            log.warning(
+                "Counted as all wrong, though perhaps absent: %s with no answer (%s%s). Delete "
+                "the rows of any who were absent, since they shift the others' scores.",
+                counted(blanks.bare_sheets, "sheet"),
+                *(", ".join(blanks.bare_ids), ", ..." * (blanks.bare_sheets > 3)),
+            )
     else:
         log.info(
             "Of %s, counted are %s as wrong (code %d), and %s as missing for not being reached.",
@@ -151,7 +155,7 @@ def _names(names: Sequence[str]) -> str:
     """Every name, but that a long series shows only its ends."""
     runs = [group for group in series(names) if len(group) > 6]
     inside = {name for group in runs for name in group}
-    shown = [f"{group[0]} ... {group[-1]} [{len(group):,}]" for group in runs]
+    shown = [f"{group[0]} ... {group[-1]} [{len(group):,} items]" for group in runs]
     return some([*shown, *(name for name in names if name not in inside)], _MANY)
 
 

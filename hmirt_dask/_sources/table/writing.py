@@ -29,6 +29,7 @@ class Blanks:
     as_wrong    Of the `total`.
     sheets      With any blank.
     bare_sheets With blanks and no answer to those items.
+    bare_ids    Of the first few of those.
     """
 
     rule: str
@@ -38,8 +39,9 @@ class Blanks:
     as_wrong: int = 0
     sheets: int = 0
     bare_sheets: int = 0
+    bare_ids: list[str] = field(default_factory=list)
 
-    def settle(self, block: np.ndarray, wrong: np.ndarray) -> np.ndarray:
+    def settle(self, block: np.ndarray, wrong: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """(item, subject) bytes with no blank left. `wrong` is each item's byte for that code."""
         blank, answered = block == _BLANK, block < _BLANK
         counted = blank
@@ -48,24 +50,30 @@ class Blanks:
         with_blanks = blank.any(axis=0)
         self.total += int(np.count_nonzero(blank))
         self.sheets += int(with_blanks.sum())
-        self.bare_sheets += int((with_blanks & ~answered.any(axis=0)).sum())
+        self._note_bare(ids[with_blanks & ~answered.any(axis=0)])
         block |= blank  # Which makes it MISSING.
         if self.rule != AS_MISSING:
             self.as_wrong += int(np.count_nonzero(counted))
             np.copyto(block, wrong[:, None], where=counted)
         return block
 
-    def settle_listed(self, rows: np.ndarray, found: np.ndarray, wrong: np.ndarray) -> np.ndarray:
+    def settle_listed(
+        self, rows: np.ndarray, found: np.ndarray, wrong: np.ndarray, ids: np.ndarray
+    ) -> np.ndarray:
         """The same for some bytes in their `rows`, each with its item's byte for `wrong`."""
         blank = found == _BLANK
         with_blanks = np.unique(rows[blank])
         self.total += int(np.count_nonzero(blank))
         self.sheets += len(with_blanks)
-        self.bare_sheets += int((~np.isin(with_blanks, rows[found < _BLANK])).sum())
+        self._note_bare(ids[with_blanks[~np.isin(with_blanks, rows[found < _BLANK])]])
         if self.rule == AS_MISSING:
             return found | blank
         self.as_wrong += int(np.count_nonzero(blank))
         return np.where(blank, wrong, found)
+
+    def _note_bare(self, ids: np.ndarray) -> None:
+        self.bare_sheets += len(ids)
+        self.bare_ids = [*self.bare_ids, *ids[:3]][:3]
 
 
 @dataclass
@@ -169,7 +177,7 @@ class _Recoder:
         for row, item in zip(self._recode, block, strict=True):
             item[:] = row.take(item)
         if tested.any():
-            block[tested] = self._blanks.settle(block[tested], self._wrong[tested])
+            block[tested] = self._blanks.settle(block[tested], self._wrong[tested], rows.ids)
         self.written.note_empty(rows.ids[(block == MISSING).all(axis=0)])
         return block.T, np.stack(options).T if options else None
 
@@ -188,7 +196,7 @@ class _Recoder:
         if (tested := self._tested[items[at]]).any():
             these = at[tested]
             found[tested] = self._blanks.settle_listed(
-                rows[these], found[tested], self._wrong[items[these]]
+                rows[these], found[tested], self._wrong[items[these]], attempts.ids
             )
         at, found = at[found != MISSING], found[found != MISSING]
         lengths = np.bincount(rows[at], minlength=len(attempts.ids))

@@ -27,6 +27,40 @@ def test_a_key_file_may_have_no_header_or_other_names(read, write, text):
     assert read(SHEETS, key=write(text)) == SCORED
 
 
+@pytest.mark.parametrize("titles", [("9º B", "Gabarito"), ("Answer key", "Class")])
+def test_one_workbook_may_hold_the_answers_and_the_key(read, warned, tmp_path, titles):
+    book, path = openpyxl.Workbook(), tmp_path / "test.xlsx"
+    for title in titles:
+        sheet = book.create_sheet(title)
+        text = SHEETS if title in ("9º B", "Class") else "Questão,Resposta\n1,A\n2,B\n3,C"
+        for line in text.splitlines():
+            sheet.append(line.split(","))
+    book.save(path)
+    assert read(path, key=path, blanks="missing") == SCORED
+    assert not warned()
+
+
+def test_a_keys_unnamed_sheets_get_one_warning_with_advice_that_works(read, warned, tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "keys.xlsx"
+    for title, key in ("Form 1", "ABC"), ("Form 2", "CCC"):
+        book.create_sheet(title).append(list(key))
+    book.save(path)
+    assert read(SHEETS, key=path, blanks="missing") == SCORED
+    assert warned().count("only 'Form 1' is read for the key") == 1
+    book["Form 2"].title = "Key"
+    book.save(path)
+    assert "a,0,0,1" in read(SHEETS, key=path)
+
+
+def test_a_long_table_names_those_who_answered_nothing(read, warned):
+    read(
+        "id,item,response\na,q1,1\na,q2,\nb,q1,\nb,q2,\nc,q1,0\nc,q2,1\n",
+        blanks="wrong",
+        repeats="first",
+    )
+    assert "1 sheet with no answer (b)" in warned()
+
+
 def test_a_key_may_be_a_string_a_list_a_sheet_or_the_first_row(read, tmp_path):
     book = openpyxl.Workbook()
     for row in zip(["q1", "q2", "q3"], "ABC", strict=True):
@@ -109,7 +143,7 @@ def test_blanks_are_counted_and_count_as_chosen(read, warned, caplog):
     assert "1 as wrong (code 0), and 6 as missing" in caplog.text
     wrong = "subject,q1,q2,q3\na,1,1,1\nb,0,0,0\nc,1,0,0\nd,0,1,0\ne,0,0,0\n"
     assert read(SHEETS, key="ABC", blanks="wrong") == wrong
-    assert "perhaps absent: 1 sheet" in warned()
+    assert "perhaps absent: 1 sheet with no answer (e)" in warned()
 
 
 def test_what_was_not_given_to_a_subject_is_no_blank(read):
