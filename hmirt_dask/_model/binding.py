@@ -206,8 +206,10 @@ def _fixed_codes(fixed: Mapping[str, FixedItem], seen: Codes) -> Codes:
             f'other codes: {_listed(clash)}. Add their codes: a "codes" column in the summary '
             'CSV (such as "1 2"), or codes = [1, 2] under [fixed.items].'
         )
-    if assumed:
-        log.warning("Fixed items with no codes given are taken as 0, 1, ...: %s.", some(assumed))
+    # Codes from 1 could pass unnoticed, unless an item with as many categories has a 0.
+    borne_out = {codes[item] for item in assumed if 0 in seen[item]}
+    if doubted := [item for item in assumed if codes[item] not in borne_out]:
+        log.warning("Fixed items with no codes given are taken as 0, 1, ...: %s.", some(doubted))
     if unseen:
         log.warning(
             "Codes that a fixed item does not know count as its nearest known one: %s.",

@@ -91,7 +91,10 @@ def test_without_codes_zero_onwards_is_assumed_aloud_and_other_codes_are_refused
     model = load("\n".join(line.rpartition(",")[0] for line in CSV.splitlines()))
     model = Model.parse(model.to_toml())
     assert model._bind({"q1": {1: 6}, "q2": {0: 3, 2: 3}} | FREE).codes[:2] == ((0, 1), (0, 1, 2))
-    assert "taken as 0, 1, ...: q1, q2" in caplog.text
+    assert "taken as 0, 1, ...: q1." in caplog.text
+    caplog.clear()
+    model._bind({"q1": {0: 1, 1: 5}, "q2": {0: 3, 2: 3}} | FREE)
+    assert "taken as" not in caplog.text
     with pytest.raises(InputError, match=r'q1 \(1, 2\).*"codes" column'):
         model._bind({"q1": {1: 3, 2: 3}} | FREE)
 
