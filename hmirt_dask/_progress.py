@@ -23,6 +23,9 @@ _MARK_SECONDS, _MARKS = 2.0, 90
 """The pace is taken over so many marks, so far apart. More would be steadier, and slower to follow
 a change."""
 
+_EARLY_STEPS, _EARLY_SHARE = 10, 0.01
+"""The first few of very many steps set no pace, since each may compile a kernel of its own."""
+
 _TICK_SECONDS = 0.5
 
 
@@ -54,7 +57,8 @@ class Stage:
         if self._steps == 3:
             self._marks.append(self._last)
             self._marks.popleft()
-        if not self._marks or done < self._last.done:
+        early = self._steps <= _EARLY_STEPS and done < _EARLY_SHARE * (self.total or 0)
+        if early or not self._marks or done < self._last.done:
             self._marks = deque([mark], _MARKS)
         elif self._steps > 2 and mark.time >= self._marks[-1].time + _MARK_SECONDS:
             self._marks.append(mark)

@@ -49,6 +49,18 @@ def test_neither_compiling_nor_resumed_work_sets_the_pace(clock):
     assert str(stage) == "Sampling: 51%, about 8 min left."
 
 
+def test_nor_does_compiling_in_a_later_one_of_the_first_steps(clock):
+    stage = Stage("Sampling", 1500)
+    for done, seconds in enumerate([5, 0, 0, 9, 6]):
+        stage(done)
+        clock.wait(seconds)
+    assert str(stage) == "Sampling: 0% after 20 s."
+    for done in range(5, 301):
+        stage(done)
+        clock.now += 0.05
+    assert str(stage) == "Sampling: 20%, about 60 s left."
+
+
 def test_going_back_to_a_checkpoint_starts_the_pace_anew(clock):
     stage = Stage("Sampling", 100)
     for done in (*range(50), *range(10, 21)):
