@@ -12,6 +12,7 @@ from hmirt_dask._exports.percentiles import Percentiles
 from hmirt_dask._exports.plausible import PlausibleValues
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
+from hmirt_dask._model.text import printable
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results import files
 from hmirt_dask._results.answered import UNKNOWN, Scores, whereabouts
@@ -88,10 +89,11 @@ def export(
     parts = _Columns(scores, interval, count, plausible, scales, ranks).parts(progress)
     if out is not None and write:
         write(out, parts)
+        first, *others = map(printable, scores.design.traits)
         log.info(
-            "Wrote the scores of %s to %s. <trait>_mean is the score, and <trait>_sd its standard "
-            "error.",
-            *(counted(scores.stored.sizes["subject"], "subject"), out),
+            "Wrote the scores of %s to %s. %s_mean is the score and %s_sd its standard error%s.",
+            *(counted(scores.stored.sizes["subject"], "subject"), out, first, first),
+            ", and so on for each trait" * bool(others),
         )
         return None
     held = list(parts)

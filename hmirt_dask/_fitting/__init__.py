@@ -161,7 +161,6 @@ def run(
         from hmirt_dask._results.verdict import verdict
 
         judged = verdict(result)
-        log.log(
-            logging.INFO if judged.converged and not judged.warns else logging.WARNING, "%s", judged
-        )
+        level = logging.INFO if judged.converged and not judged.warns else logging.WARNING
+        log.log(level, "%s", judged.brief())
         return Outcome(result, judged, None)

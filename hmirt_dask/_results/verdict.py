@@ -27,6 +27,7 @@ SUBJECT_R_HAT_ALLOWED = 1.1
 PRIOR_R_HAT_ALLOWED = 1.1
 """For the learnt priors' parameters. No result is read from them, so they need only agree."""
 
+_SLOWEST = "Slowest to settle"
 _SHOWN = 3
 _LONG_RUN = 200
 """Draws a chain after which chains that disagree are stuck, and not merely slow."""
@@ -50,6 +51,11 @@ class Verdict:
 
     def __str__(self) -> str:
         return "\n".join(printable(line) for line in self.lines)
+
+    def brief(self) -> str:
+        """The text, less the parameters that were slowest if they too have settled."""
+        lines = (line for line in self.lines if not (self.converged and line.startswith(_SLOWEST)))
+        return "\n".join(map(printable, lines))
 
 
 def least_ess(draws: Mapping[str, np.ndarray]) -> float:
@@ -162,7 +168,7 @@ def _parameters(
     worst = dict.fromkeys([*np.argsort(ess)[:_SHOWN], np.argmax(r_hat)])
     shown = diagnostics.rounded_up(r_hat)
     listed = [f"{names[k]} (ESS {int(ess[k]):,}, R-hat {shown[k]:.3f})" for k in worst]
-    return [head, f"Slowest to settle: {'; '.join(listed)}."]
+    return [head, f"{_SLOWEST}: {'; '.join(listed)}."]
 
 
 def _what_to_do(fit: xr.DataTree, ess: np.ndarray, r_hat: np.ndarray, draws: int) -> list[str]:

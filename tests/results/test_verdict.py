@@ -49,6 +49,13 @@ def test_one_slow_parameter_is_named(make_fit, sampler, advice):
     assert "Not converged: 1 of 21 " in str(found)
     assert f"Slowest to settle: intercept 2 of x3 (ESS {int(found.least_ess)}," in str(found)
     assert advice in str(found)
+    assert found.brief() == str(found)
+
+
+def test_a_converged_fit_ends_on_one_line(make_fit):
+    found = verdict(make_fit())
+    assert "Slowest to settle" in str(found)
+    assert found.brief().splitlines() == [found.lines[0]]
 
 
 def test_r_hat_alone_can_fail_a_fit(make_fit):
