@@ -8,7 +8,7 @@ uv() { "$PYTHON" -m uv --quiet "$@"; }
 
 uv venv --python 3.11 "$here/env"
 uv pip compile --python "$here/env" --resolution lowest-direct --no-deps --no-annotate --no-header \
-    --extra s3 --extra slurm --extra notebooks --extra benchmarks \
+    --extra readstat --extra s3 --extra slurm --extra notebooks --extra benchmarks \
     pyproject.toml --output-file "$here/oldest.txt"
 cat "$here/oldest.txt"
 uv pip install --python "$here/env" --constraint "$here/oldest.txt" \
