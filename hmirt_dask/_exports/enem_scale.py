@@ -132,7 +132,7 @@ def _note(pairs: Pairs, link: _Link, gaps: Mapping[str, float], shift: float) ->
     origins = " and ".join(dict.fromkeys(pairs.official[test].origin for test in link.tests))
     target = f"{'the mean of ' * (len(link.tests) > 1)}{origins} in {', '.join(link.tests)}"
     moved = f", then moved by {shift:+.1f}" if round(shift, 1) else ""
-    listed = ", ".join(f"{gap + shift:+.1f} by {name}" for name, gap in gaps.items())
+    listed = ", ".join(f"{gap + shift:+z.1f} by {name}" for name, gap in gaps.items())
     return (
         f"linked by rank to {target}, on {np.isfinite(link.ours).sum():,} candidates{moved}. "
         f"Ours less official in the best quarter: {listed}."
