@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hmirt_dask._errors import InputError
@@ -11,9 +12,10 @@ from hmirt_dask._estimates.statistics import MEAN, NAMES, SD, SHARES
 from hmirt_dask._estimates.study import Findings
 from hmirt_dask._model import values
 from hmirt_dask._model.population_table import number_label
-from hmirt_dask._results.view import _numbers, _table
+from hmirt_dask._results.view import _table
 
 COLUMNS = "trait", "group", "statistic", "estimate", "se", "subjects"
+_MOST_PLACES = 4
 _MOST_SHOWN = 30
 
 
@@ -84,9 +86,8 @@ def text_of(result: xr.Dataset, *, in_a_file: bool = False) -> str:
         counts = own["subjects"][own["statistic"] == "mean"]
         columns = {"group": ["everyone", *shown[1:]], "subjects": [f"{n:,}" for n in counts]}
         for name, part in own.groupby("statistic", sort=False):
-            pairs = zip(*(_numbers(part[c]) for c in ("estimate", "se")), strict=True)
-            cells = dict(zip(part["group"], (x and f"{x} ({se})" for x, se in pairs), strict=True))
-            columns[str(name)] = [cells.get(group, "") for group in shown]
+            cells = dict(zip(part["group"], _with_errors(part), strict=True))
+            columns[str(name).replace("_", " ")] = [cells.get(group, "") for group in shown]
         parts.append(_table(str(trait), columns))
     notes = [f"Standard errors, in brackets, are for {result.attrs['errors']}."]
     if result.attrs["reference"]:
@@ -96,3 +97,11 @@ def text_of(result: xr.Dataset, *, in_a_file: bool = False) -> str:
     )
     notes += [f"{more} go to a file with --csv FILE."] * (not in_a_file)
     return "\n\n".join([*parts, "\n".join(notes)])
+
+
+def _with_errors(rows: pd.DataFrame) -> list[str]:
+    """To two digits of the typical error."""
+    typical = rows["se"][rows["se"] > 0].median()
+    places = int(np.clip(1 - np.floor(np.log10(typical)), 0, _MOST_PLACES)) if typical > 0 else 3
+    pairs = zip(rows["estimate"], rows["se"], strict=True)
+    return ["" if np.isnan(x) else f"{x:.{places}f} ({se:.{places}f})" for x, se in pairs]

@@ -12,6 +12,7 @@ from hmirt_dask._checks.curves import curves, item_axes
 from hmirt_dask._checks.dimensions import structure_table
 from hmirt_dask._checks.items import curve_draws, item_table
 from hmirt_dask._checks.pairs import pair_table
+from hmirt_dask._checks.passes import one_engine
 from hmirt_dask._checks.persons import person_table
 from hmirt_dask._checks.traits import trait_table
 from hmirt_dask._errors import InputError, log
@@ -177,6 +178,7 @@ def _cohort(fit: xr.DataTree, moved: PathLike | None) -> Cohort | None:
         return None
 
 
+@one_engine()
 def _against(
     cohort: Cohort, found: Findings, where: dict[str, Any], show: bool
 ) -> tuple[xr.Dataset, Checked]:

@@ -90,6 +90,9 @@ def _class_columns(found: Findings) -> Iterator[Column]:
     notes = np.where(np.isnan(score).all(axis=1), "no answers", "")
     if found.checked and raw is not None:
         notes = np.where(found.checked.persons["flagged"].values, "unusual answers", notes)
+    if raw is not None:
+        empty = (raw.points == raw.least).all(axis=1) & (raw.most > raw.least).any(axis=1)
+        notes = np.where(empty, "no points: absent?", notes)
     yield names("note", notes)
 
 

@@ -1,5 +1,7 @@
 """`estimate` against made-up truths, against estimating again, and against TAM on TIMSS."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,6 +43,7 @@ def test_the_gap_between_girls_and_boys_in_timss_is_tams(test_data, tmp_path):
     done = CliRunner().invoke(main, ["estimate", fit.attrs["url"], table, *options.split()])
     assert done.exit_code == 0, done.output
     assert "a jackknife of 75 zones" in done.stdout
+    assert re.search(r"0\.1\d\d \(0\.04\d\)", done.stdout)
     assert out.read_text().startswith("trait,group,statistic,estimate,se,subjects\nmath,,mean,")
     found = pd.read_csv(out, dtype={"group": str}, keep_default_na=False)
     found = found.set_index(["group", "statistic"])[["estimate", "se"]]

@@ -66,6 +66,15 @@ def test_classical_figures_and_the_list_of_pupils(page, sheets):
     assert np.corrcoef(values(pupils["score"]), total)[0, 1] > 0.95
 
 
+def test_a_blank_sheet_that_was_marked_wrong_is_pointed_out(sheets, tmp_path):
+    absent = sheets.copy()
+    absent.iloc[4] = None
+    fit = hm.fit(absent, key=KEY, blanks="wrong", chains=2, warmup=30, draws=30, seed=1, **QUIET)
+    hm.report(fit, out=tmp_path / "report.html", **QUIET)
+    notes = tables((tmp_path / "report.html").read_text("utf-8"))["class-table"]["note"]
+    assert np.flatnonzero(notes == "no points: absent?").tolist() == [4]
+
+
 def test_options_are_counted_with_the_blanks(page, sheets):
     row = tables(page)["options-table"].set_index("item").loc["Q2"]
     rest = (sheets[FITTED] == pd.Series(KEY)[FITTED]).drop(columns="Q2").sum(axis=1)
