@@ -85,7 +85,7 @@ def over_chunks(
 ) -> Iterator[R]:
     """`task(chunk)` for each chunk, in the cohort's order. `where` has the engine's options."""
     with _KeptEngine() as own:
-        engine = (_kept.get() or own).engine(**where, subjects=cohort.size)
+        engine = (_kept.get() or own).engine(**where, subjects=cohort.size, bulky=cohort.is_listed)
         engine.url_check(cohort.url)
         yield from in_order(engine, task, cohort.size, label, show)
 

@@ -30,8 +30,8 @@ def open_engine(
 ) -> Iterator[Engine]:
     """The engine asked for, else the active Dask client, else one that suits the size.
 
-    `responses` is how many responses one pass works on, if that is known. `bulky` replies are too
-    large to send between processes, so threads suit them at any size.
+    `responses` is how many responses one pass works on, if that is known. A bank's tasks and
+    replies are `bulky`: too large to copy between processes, so threads suit them at any size.
     """
     check_choice(threads=threads, workers=workers, scheduler=scheduler, client=client)
     why = ""

@@ -101,7 +101,7 @@ def score(
         return scores.open_scores(url)
     size = cohort.size
     work = sum(map(sum, cohort.counts)) if _is_a_bank(fit) else size * len(design.items)
-    with open_engine(**where, subjects=size, responses=work) as engine:
+    with open_engine(**where, subjects=size, responses=work, bulky=cohort.is_listed) as engine:
         if not resuming:
             _files.remove(url)
             attrs = {
