@@ -29,7 +29,7 @@ R = TypeVar("R")
 _MOST_PASSES, _STRAGGLERS = 10, 0.01
 """Passes end when at most this share of the groups is unsettled."""
 
-_SAMPLE_GROWTH, _LEAST_FIRST_RATE = 16, 0.2
+_SAMPLE_GROWTH, _LEAST_FIRST_RATE = 16, 0.4
 """From such a sample, the step of one pass over everyone is usually short enough to be the last."""
 
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWN_SHEETS = 16, 64, 2**18

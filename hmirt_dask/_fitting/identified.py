@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.regression import Regression
-from hmirt_dask._population.census import Census
+from hmirt_dask._population.census import Census, runs
 from hmirt_dask._store.background import Backgrounds, spans
 from hmirt_dask._store.cohort import Cohort
 
@@ -15,6 +15,8 @@ _COLLINEAR = 1e-8
 """The share of a term's variance that the others must leave unexplained."""
 
 _PART_OF_IT = 1e-3
+
+_FEW_SHEETS = 100
 
 
 def check(design: Design, census: Census, cohort: Cohort) -> None:
@@ -70,10 +72,12 @@ def _check_links(design: Design, cohort: Cohort, place: str) -> None:
     seen = np.zeros((len(names), len(design.items)), bool)
     for start, stop in spans(cohort):
         group = groups.span(start, stop).group
-        if seen[np.unique(group)].all():
-            continue
-        given = read.listed(np.arange(start, stop))
-        seen[group[given.rows], given.items] = True
+        # In a dense test a few sheets of each group show all its items.
+        for most in _FEW_SHEETS, len(group):
+            if lacking := [rows[:most] for g, rows in runs(group) if not seen[g].all()]:
+                rows = np.sort(np.concatenate(lacking))
+                given = read.listed(start + rows)
+                seen[group[rows[given.rows]], given.items] = True
         if all(_parts(design, seen, t).max() == 0 for t in range(design.n_first)):
             return
     for t, trait in enumerate(design.traits[: design.n_first]):
