@@ -25,6 +25,7 @@ class Drawer:
 
     def __init__(self, design: Design, grid: Grid, sheets: np.ndarray, start: int) -> None:
         self._quadrature, self._start, self._size = Quadrature(design, grid), start, len(sheets)
+        self._windows: list[np.ndarray | None] = [None] * _SHIFTS
         lots = [slice((k - start) % _SHIFTS, None, _SHIFTS) for k in range(_SHIFTS)]
         self._lots = [
             (k, rows, self._quadrature.block(sheets[rows]))
@@ -37,8 +38,9 @@ class Drawer:
     ) -> np.ndarray:
         """(key, subject, trait) float32, given one set of parameters.
 
-        A subject's draw depends on its sheet, its row, its own key and the first key. A
-        `placement` is for all traits, and needs a grid that resolves its links.
+        A subject's draw depends on its sheet, its row, its own key and the first key; earlier
+        calls only move where its far tails are cut. A `placement` is for all traits, and needs a
+        grid that resolves its links.
         """
         quadrature, random = self._quadrature, np.random.default_rng([*keys[0], 1])
         grid, width = quadrature.grid, len(parameters.lam)
@@ -51,7 +53,8 @@ class Drawer:
             tables = quadrature.tables(parameters, shifts[k])
             picks = np.ascontiguousarray(uniforms[rows, :, 0])
             own = block.placed(placement.at((rows, first))) if placement else block
-            theta[rows] += quadrature.pick(own, tables, picks, _TAIL) + shifts[k]
+            points, self._windows[k] = quadrature.pick(own, tables, picks, _TAIL, self._windows[k])
+            theta[rows] += points + shifts[k]
         theta = ((theta - (grid.size - 1) / 2) * grid.spacing).swapaxes(0, 1)
         if placement:
             theta[..., upper] = (

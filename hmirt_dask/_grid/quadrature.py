@@ -186,7 +186,8 @@ class Quadrature:
         """(subject, draw, node) points of the joint posterior."""
         random = np.random.default_rng([seed, block.number])
         uniforms = random.random((len(block), draws, len(self.design.traits)), np.float32)
-        return self._pick(block, tables, uniforms, None)
+        self._fill(block, tables, results := _drawing(uniforms), None)
+        return results.drawn
 
     def posterior(self, block: Block, tables: Tables, tail: float | None = None) -> Posterior:
         """Each subject's posterior under one set. Equal sheets are equal, at one block number.
@@ -228,17 +229,21 @@ class Quadrature:
         pass_ = self._fill(block, tables, results, tail)
         return results.log_likelihood + results.scales + pass_.link_scale
 
-    def pick(self, block: Block, tables: Tables, uniforms: np.ndarray, tail: float) -> np.ndarray:
-        """(subject, draw, trait) points of the joint posterior, by as many float32 uniforms."""
-        return self._pick(block, tables, uniforms, tail)[..., :-1]
+    def pick(
+        self,
+        block: Block,
+        tables: Tables,
+        uniforms: np.ndarray,
+        tail: float,
+        last: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """(subject, draw, trait) points of the joint posterior, by as many float32 uniforms.
 
-    def _pick(
-        self, block: Block, tables: Tables, uniforms: np.ndarray, tail: float | None
-    ) -> np.ndarray:
-        count, draws, traits = uniforms.shape
-        drawn = np.zeros((count, draws, traits + 1), np.int16)
-        self._fill(block, tables, wanted(count, uniforms=uniforms, drawn=drawn), tail)
-        return drawn
+        Then the windows for a next call's `last`: see `run_anywhere`.
+        """
+        pass_, results = Pass(self.grid, block, tables.only), _drawing(uniforms)._replace(tail=tail)
+        last = windows.run_anywhere(self.grid, self.structure, pass_, results, last)
+        return results.drawn[..., :-1], last
 
     def _fill(self, block: Block, tables: Tables, results: Results, tail: float | None) -> Pass:
         pass_ = Pass(self.grid, block, tables.only)
@@ -265,6 +270,11 @@ class Quadrature:
     def _bounded(self, totals: np.ndarray, subjects: int) -> np.ndarray:
         worst = subjects * (_WORST_ANSWER * len(self.design.items) + _WORST_TRAITS)
         return _fixed(np.fmax(totals, worst))
+
+
+def _drawing(uniforms: np.ndarray) -> Results:
+    count, draws, traits = uniforms.shape
+    return wanted(count, uniforms=uniforms, drawn=np.zeros((count, draws, traits + 1), np.int16))
 
 
 def _fixed(values: np.ndarray) -> np.ndarray:

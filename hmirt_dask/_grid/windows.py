@@ -18,24 +18,31 @@ def whole(grid: Grid, traits: int, subjects: int) -> np.ndarray:
     return np.tile(one, (subjects, 1, 1))
 
 
-def run_anywhere(grid: Grid, structure: Structure, pass_: Pass, results: Results) -> None:
+def run_anywhere(
+    grid: Grid, structure: Structure, pass_: Pass, results: Results, last: np.ndarray | None = None
+) -> np.ndarray | None:
     """Fill `results` with no windows to go by, leaving out only points under its `tail`.
 
     A tree is summed over the whole grid. With two-trait items that would cost its cube, so the
     tree alone gives first windows, and the kernel widens those that fall short. The same
     serves placed subjects, whose own links would be dear over the whole grid.
+
+    Such windows are returned. As `last`, they spare a like pass the first look.
     """
     subjects = len(results.log_likelihood)
-    windows = whole(grid, len(structure.forest.order), subjects)
-    order = np.arange(subjects, dtype=np.int32)
-    if len(structure.paired.items) or pass_.placement:
+    if last is None:
+        windows = whole(grid, len(structure.forest.order), subjects)
+        order = np.arange(subjects, dtype=np.int32)
+        if not (len(structure.paired.items) or pass_.placement):
+            pass_.run(structure.forest, results, windows, order)
+            return None
         first = wanted(subjects, windows=windows.copy(), tail=results.tail * _FIRST_TAIL)
         pass_.unplaced().run(structure.apart, first, windows, order)
         if pass_.placement:
             _standardise(grid, structure, pass_.placement, first.windows)
-        windows, results = first.windows, results._replace(grow=True)
-        order = _by_lengths(windows)
-    pass_.run(structure.forest, results, windows, order)
+        last = first.windows
+    pass_.run(structure.forest, results._replace(grow=True), last, _by_lengths(last))
+    return last
 
 
 def _standardise(

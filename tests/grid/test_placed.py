@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from hmirt_dask._grid import FIXED_POINT, Grid, Quadrature
-from hmirt_dask._model.regression import Background, Coefficients
+from hmirt_dask._grid import FIXED_POINT, Drawer, Grid, Quadrature
+from hmirt_dask._model.regression import Background, Coefficients, Placement
 from tests.grid import dense
 
 ITEMS = [(0,), (1,)] * 6
@@ -64,6 +64,17 @@ def test_every_kind_of_pass_gives_the_weighted_likelihood(name):
         )
     answered = case.who.weight @ (case.responses[:, : len(ITEMS)] < 255)
     assert counts.single.sum() / FIXED_POINT == pytest.approx(answered.sum(), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_draws_do_not_stay_in_the_windows_of_an_earlier_prior(name):
+    case = Case(name)
+    sheets, traits = np.tile(case.responses, (50, 1)), len(case.design.traits)
+    here = Placement(np.full((len(sheets), traits), 1.0), np.ones((len(sheets), traits)))
+    used, fresh = (Drawer(case.design, case.quadrature.grid, sheets, 0) for _ in range(2))
+    used(case.parameters, [[0]], Placement(-2 * here.mean, here.sd * 0.6))
+    one, other = (drawer(case.parameters, [[1]], here) for drawer in (used, fresh))
+    assert (one != other).any(axis=2).mean() < 0.01
 
 
 def test_gradients_are_those_of_the_likelihood():

@@ -177,7 +177,7 @@ def test_draws_have_the_joint_posterior(name):
     _, posterior = dense.integrate(design, parameters, responses, theta, weights)
     tables = quadrature.tables(parameters)
     uniforms = np.random.default_rng(1).random((6, draws, len(design.traits)), np.float32)
-    drawn = points[quadrature.pick(quadrature.block(responses), tables, uniforms, 1e-7)]
+    drawn = points[quadrature.pick(quadrature.block(responses), tables, uniforms, 1e-7)[0]]
 
     def statistics(x):
         return np.hstack([x, (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)])
