@@ -48,6 +48,7 @@ paper: $(READY)
 population: $(READY)
 	$(BIN)/python -m benchmarks.population
 	$(BIN)/python -m benchmarks.states enem-simple
+	$(BIN)/python -m benchmarks.sparse million
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
