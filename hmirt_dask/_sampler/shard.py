@@ -129,11 +129,13 @@ class Shard:
         """Do the request's tasks for each chain. Their replies get the chain as first axis."""
         replies = Arrays()
         for part in self.parts:
-            part.iteration = request.iteration
+            part.iteration, reply = request.iteration, Arrays()
             for work, given in request.tasks:
                 own = {name: of_chain(value, part.chain) for name, value in given.items()}
-                for name, sums in (work(part, **own) or {}).items():
-                    if name not in replies:
-                        replies[name] = np.empty((len(self.parts), *np.shape(sums)), np.int64)
-                    replies[name][part.chain] = sums
+                reply |= work(part, **own) or {}
+            # Copied at once, as the chains take turns at a task's buffer.
+            for name, sums in reply.items():
+                if name not in replies:
+                    replies[name] = np.empty((len(self.parts), *np.shape(sums)), np.int64)
+                replies[name][part.chain] = sums
         return replies
