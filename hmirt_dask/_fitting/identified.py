@@ -17,6 +17,7 @@ _COLLINEAR = 1e-8
 _PART_OF_IT = 1e-3
 
 _FEW_SHEETS = 100
+"""Of each group in a chunk, read first. In a dense test they show all its items."""
 
 
 def check(design: Design, census: Census, cohort: Cohort) -> None:
@@ -72,7 +73,6 @@ def _check_links(design: Design, cohort: Cohort, place: str) -> None:
     seen = np.zeros((len(names), len(design.items)), bool)
     for start, stop in spans(cohort):
         group = groups.span(start, stop).group
-        # In a dense test a few sheets of each group show all its items.
         for most in _FEW_SHEETS, len(group):
             if lacking := [rows[:most] for g, rows in runs(group) if not seen[g].all()]:
                 rows = np.sort(np.concatenate(lacking))

@@ -32,8 +32,8 @@ _SMOOTH_DIRECTIONS, _QUIET_DRAWS = 6, 16
 directions of each. In all others the estimate is noise, unless each subject has this many draws."""
 
 _DIFFERENCED, _CHEAP_STEP = 4, 3
-"""Differences serve so many of each trait's, if they need at most one subject in so many. On Enem
-by state that spares a quarter of the proposals."""
+"""Differences serve so many of each trait's, if they need at most one subject in so many. Each
+costs a pass over those subjects, and takes noise out of V, which spares proposals."""
 
 _LAMBDA_NUDGE, _ITEM_NUDGE = 0.01, 5e-4
 """Their steps, as a share of 1 - λ² and of a unit of θ. Less would drown in float32's rounding."""
