@@ -18,10 +18,10 @@ import numpy as np
 import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.harness import machine, table
-from hmirt_dask._checks.diagnosis import Diagnosis
-from hmirt_dask._checks.items import item_table
-from hmirt_dask._checks.pairs import pair_table
-from hmirt_dask._checks.traits import trait_table
+from hmirt_dask._analyses.checks.diagnosis import Diagnosis
+from hmirt_dask._analyses.checks.items import item_table
+from hmirt_dask._analyses.checks.pairs import pair_table
+from hmirt_dask._analyses.checks.traits import trait_table
 from hmirt_dask._store.fit import cohort_of
 
 

@@ -18,8 +18,8 @@ from pathlib import Path
 GENERATE = """
 import sys
 from pathlib import Path
-from hmirt_dask._sources.enem.generate import generate
-from hmirt_dask._sources.enem.reader import Reader
+from hmirt_dask._readers.enem.generate import generate
+from hmirt_dask._readers.enem.reader import Reader
 folder = Path(sys.argv[1])
 file = generate(folder, int(sys.argv[2])).microdata
 (folder / "columns").write_text(" ".join(Reader(file, None).columns))

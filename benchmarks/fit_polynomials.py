@@ -1,4 +1,4 @@
-"""Fit the coefficients in `hmirt_dask/_vector/special.py`, and print them with their errors.
+"""Fit the coefficients in `hmirt_dask/_simd/special.py`, and print them with their errors.
 
 Each is a near-minimax fit by Lawson's iteratively reweighted least squares on Chebyshev points.
 """

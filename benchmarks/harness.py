@@ -13,9 +13,9 @@ import hmirt_dask as hm
 from hmirt_dask._model.binding import category_counts
 from hmirt_dask._model.labels import pack
 from hmirt_dask._results.verdict import least_ess
-from hmirt_dask._sampler.chains import Chains
-from hmirt_dask._sampler.protocol import Setup
-from hmirt_dask._sampler.shard import Shard
+from hmirt_dask._samplers.conditional.chains import Chains
+from hmirt_dask._samplers.conditional.shard import Shard
+from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store.cohort import Cohort
 
 _REAL = {

@@ -20,7 +20,7 @@ TURNS = 9
 START = """
 import sys, time, os
 from hmirt_dask._cli import main
-from hmirt_dask._sampler.chains import Chains
+from hmirt_dask._samplers.conditional.chains import Chains
 step = Chains.step
 def first(*arguments):
     step(*arguments)

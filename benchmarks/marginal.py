@@ -15,9 +15,9 @@ import numpy as np
 import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.harness import machine, real_cohort, sweep_seconds, table
-from hmirt_dask._grid import Quadrature, choose_grid
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design
+from hmirt_dask._posterior.quadrature import Quadrature, choose_grid
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
 SUBJECTS = 12_000

@@ -29,7 +29,7 @@ import hmirt_dask as hm
 from benchmarks.harness import machine, table
 from hmirt_dask._engine import Chunks, open_engine
 from hmirt_dask._engine.threads import Threads
-from hmirt_dask._marginal.passes import _MOST_BLOCK
+from hmirt_dask._samplers.marginal.passes import _MOST_BLOCK
 from hmirt_dask._store.cohort import CHUNK
 
 ENEM = 4_500_000

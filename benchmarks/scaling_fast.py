@@ -33,7 +33,7 @@ Rounds = dict[str, tuple[int, int]]
 
 
 def measure_fit(cohort: str, workers: int, draws: int) -> dict[str, Any]:
-    from hmirt_dask._fitting.sampling import Sampling
+    from hmirt_dask._fit.sampling import Sampling
 
     logging.getLogger("hmirt_dask").setLevel(logging.ERROR)
     rounds: Rounds = {}
@@ -75,7 +75,7 @@ def idle_iteration(engine: Engine, rounds: Rounds) -> None:
 
 def with_and_without_line(subjects: int, turns: int = 5) -> np.ndarray:
     """(turn, [with, without]) CPU seconds an iteration, of the driver and two workers."""
-    from hmirt_dask._fitting.sampling import Sampling
+    from hmirt_dask._fit.sampling import Sampling
 
     logging.getLogger("hmirt_dask").setLevel(logging.ERROR)
     real_iterate, length, marks = Sampling._iterate, max(2, 60_000 // subjects), []

@@ -16,10 +16,10 @@ import numpy as np
 import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.harness import machine, sweep_seconds, table
-from hmirt_dask._scoring.draws import Draws
-from hmirt_dask._scoring.on_grid import OnGrid
-from hmirt_dask._scoring.run import read_chunk
-from hmirt_dask._scoring.scorer import Scorer
+from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.scores.on_grid import OnGrid
+from hmirt_dask._analyses.scores.run import read_chunk
+from hmirt_dask._analyses.scores.scorer import Scorer
 from hmirt_dask._store.fit import cohort_of, design_of
 
 SUBJECTS, CHECKED, DRAWS = 450_000, 200, 400

@@ -22,14 +22,14 @@ from hmirt_dask._cli.written import wrote
 @table_options
 def command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None:
     """Check a fit's traits, items, pairs of items and subjects, on its cohort or on other data."""
-    from hmirt_dask._checks import view
-    from hmirt_dask._checks.bank_diagnosis import diagnosis_of
-    from hmirt_dask._checks.dimensions import structure_table
-    from hmirt_dask._checks.items import item_table
-    from hmirt_dask._checks.pairs import pair_table
-    from hmirt_dask._checks.passes import begin, one_engine
-    from hmirt_dask._checks.persons import person_table
-    from hmirt_dask._checks.traits import trait_table
+    from hmirt_dask._analyses.checks import view
+    from hmirt_dask._analyses.checks.bank_diagnosis import diagnosis_of
+    from hmirt_dask._analyses.checks.dimensions import structure_table
+    from hmirt_dask._analyses.checks.items import item_table
+    from hmirt_dask._analyses.checks.pairs import pair_table
+    from hmirt_dask._analyses.checks.passes import begin, one_engine
+    from hmirt_dask._analyses.checks.persons import person_table
+    from hmirt_dask._analyses.checks.traits import trait_table
     from hmirt_dask._errors import InputError
     from hmirt_dask._files import to_url
     from hmirt_dask._results.own_traits import own_traits

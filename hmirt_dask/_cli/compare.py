@@ -20,6 +20,6 @@ def command(first: str, second: str, data: str | None, **options: Any) -> None:
     They come from the given data, or else from the first fit's cohort: those that
     `hmirt fit --sample N` left out. If there are none, each subject is left out in turn.
     """
-    from hmirt_dask._checks import compare
+    from hmirt_dask._analyses.checks import compare
 
     click.echo(compare(first, second, data, **options).attrs["text"])

@@ -25,8 +25,8 @@ from hmirt_dask._cli.written import wrote
 @table_options
 def command(fit: str, data: str | None, **options: Any) -> None:
     """Find items that are harder or easier for a group than for equally able others."""
-    from hmirt_dask._dif.table import dif
-    from hmirt_dask._dif.view import dif_text
+    from hmirt_dask._analyses.dif.table import dif
+    from hmirt_dask._analyses.dif.view import dif_text
 
     click.echo(dif_text(dif(fit, data, **options)))
     wrote("the shift of every item in every group", options["csv"])

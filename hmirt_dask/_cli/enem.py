@@ -32,7 +32,7 @@ def command(microdata: str, **options: Any) -> None:
     MICRODATA is INEP's zip, the folder that it unpacks to, or the candidate file, which may be an
     extract in a workbook.
     """
-    from hmirt_dask._sources.enem.importing import import_cohort
+    from hmirt_dask._readers.enem.importing import import_cohort
 
     cohort = import_cohort(microdata, progress=True, **options)
     wrote_cohort(cohort.size, len(cohort.items), options["out"])

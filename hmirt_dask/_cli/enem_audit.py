@@ -18,7 +18,7 @@ def command(microdata: str, **options: Any) -> None:
 
     MICRODATA is INEP's zip, the folder that it unpacks to, or the candidate file.
     """
-    from hmirt_dask._sources.enem.audit import audit_enem
+    from hmirt_dask._readers.enem.audit import audit_enem
 
     table = audit_enem(microdata, **options).to_dataframe()
     click.echo("area  booklet      tests  within 0.1  largest difference")

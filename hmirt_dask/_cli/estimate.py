@@ -35,8 +35,8 @@ def command(fit: str, data: str | None, **options: Any) -> None:
     The groups need not have been in the model. Give the table after the fit if the fit's cohort
     does not carry the columns.
     """
-    from hmirt_dask._estimates import estimate
-    from hmirt_dask._estimates.table import text_of
+    from hmirt_dask._analyses.estimates import estimate
+    from hmirt_dask._analyses.estimates.table import text_of
 
     click.echo(text_of(estimate(fit, data, **options), in_a_file=bool(options["csv"])))
     wrote("every group's estimates and percentiles", options["csv"])

@@ -39,6 +39,6 @@ def command(source: str, **options: Any) -> None:
     A score is the EAP, from the subject's answers alone. For statistics of groups, use plausible
     values or `hmirt estimate`.
     """
-    from hmirt_dask._exports.export import export
+    from hmirt_dask._results.exports.export import export
 
     export(source, **options)

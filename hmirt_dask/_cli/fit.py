@@ -13,7 +13,7 @@ from hmirt_dask._cli.table_options import carry_option, table_options
 from hmirt_dask._cli.written import wrote
 
 if TYPE_CHECKING:
-    from hmirt_dask._fitting import Outcome
+    from hmirt_dask._fit import Outcome
 
 _NOT_CONVERGED = 3
 
@@ -98,8 +98,8 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
     """
     began = time.monotonic()
     from hmirt_dask import _files
-    from hmirt_dask._fitting import run
-    from hmirt_dask._sources.table.reading import OPTIONS
+    from hmirt_dask._fit import run
+    from hmirt_dask._readers.table.reading import OPTIONS
     from hmirt_dask._store import location, objects
 
     if run_summary:

@@ -16,7 +16,7 @@ from hmirt_dask._errors import log
 @engine_options
 def command(fit: str, **options: Any) -> None:
     """Write a report on a fit: one HTML file that opens offline."""
-    from hmirt_dask._report import report
+    from hmirt_dask._results.report import report
 
     report(fit, **options)
     log.info("Wrote %s.", options["out"])

@@ -25,7 +25,7 @@ def command(data: str, out: str, **options: Any) -> None:
 
     Items are matched by name. `hmirt export` turns the result into CSV or Parquet.
     """
-    from hmirt_dask._scoring import score
+    from hmirt_dask._analyses.scores import score
 
     subjects = score(data, out=out, **options).attrs["subjects"]
     wrote(f"the scores of {counted(subjects, 'subject')}", out)

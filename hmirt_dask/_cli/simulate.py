@@ -19,7 +19,7 @@ def command(model: str, out: str, **options: Any) -> None:
 
     PRESET is one of paper-1 ... paper-8, enem and enem-simple, or a model file naming each item.
     """
-    from hmirt_dask._sources.simulate import simulate
+    from hmirt_dask._readers.simulate import simulate
 
     sizes = simulate(model, out=out, **options).sizes
     wrote_cohort(sizes["subject"], sizes["item"], out)

@@ -16,9 +16,9 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from hmirt_dask._errors import some
-from hmirt_dask._kernels.items.table import tables
 from hmirt_dask._model import described, labels
 from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.items.table import tables
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import design_of
 

@@ -46,9 +46,9 @@ from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.latent_regression.history import ClusterPosterior
 from hmirt_dask._model.listed import Listed
 from hmirt_dask._model.values import plain
-from hmirt_dask._population.history import ClusterPosterior
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.cohort_layout import create_array

@@ -9,7 +9,7 @@ import xarray as xr
 import hmirt_dask as hm
 from benchmarks import made_up
 from hmirt_dask._model import labels, listed
-from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store import location
 from hmirt_dask._store.fit_writer import LABEL_DIMS
 

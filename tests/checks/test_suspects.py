@@ -10,9 +10,9 @@ from scipy.stats import kstest
 
 import hmirt_dask as hm
 from benchmarks import made_up
-from hmirt_dask._checks import residuals
-from hmirt_dask._checks.sample import kept_apart
-from hmirt_dask._checks.view import dependent_pairs, pairs_advice
+from hmirt_dask._analyses.checks import residuals
+from hmirt_dask._analyses.checks.sample import kept_apart
+from hmirt_dask._analyses.checks.view import dependent_pairs, pairs_advice
 from hmirt_dask._cli import main
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._store.fit import design_of

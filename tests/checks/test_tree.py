@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import hmirt_dask as hm
 from benchmarks import made_up
-from hmirt_dask._checks.dimensions import structure_table
+from hmirt_dask._analyses.checks.dimensions import structure_table
 from hmirt_dask._cli import main
 from hmirt_dask._store.cohort import Cohort
 from tests.checks.test_banks import true_fit

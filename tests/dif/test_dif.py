@@ -7,8 +7,8 @@ from click.testing import CliRunner
 
 import hmirt_dask as hm
 from benchmarks.dif import GUESSING, QUIET, Case, short_fit
+from hmirt_dask._analyses.dif import passes
 from hmirt_dask._cli import main
-from hmirt_dask._dif import passes
 
 
 def made(case, seed=1):

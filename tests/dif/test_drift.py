@@ -6,7 +6,7 @@ import pytest
 import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.dif import QUIET, Linking, short_fit
-from hmirt_dask._dif import drift
+from hmirt_dask._analyses.dif import drift
 
 
 def flagged(summary):

@@ -11,8 +11,8 @@ from scipy.linalg import hadamard
 import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.estimates import QUIET, against, fitted, grouped
+from hmirt_dask._analyses.estimates import people
 from hmirt_dask._cli import main
-from hmirt_dask._estimates import people
 
 SHORT = {"chains": 2, "warmup": 50, "draws": 50, "seed": 1}
 

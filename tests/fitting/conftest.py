@@ -72,7 +72,7 @@ def out(tmp_path):
 @pytest.fixture
 def at_iteration(monkeypatch):
     """`at_iteration(n, action)` calls `action(engine)` once, before iteration n's first round."""
-    from hmirt_dask._fitting.sampling import Sampling
+    from hmirt_dask._fit.sampling import Sampling
 
     actions, real = {}, Sampling._round
 

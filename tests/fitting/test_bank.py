@@ -9,7 +9,7 @@ import xarray as xr
 
 import hmirt_dask as hm
 from benchmarks import made_up
-from hmirt_dask._fitting.options import settle
+from hmirt_dask._fit.options import settle
 from hmirt_dask._store import fit_writer
 
 QUIET = {"threads": 1, "progress": False}

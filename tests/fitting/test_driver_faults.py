@@ -120,7 +120,7 @@ def test_a_signal_to_every_process_ends_at_a_checkpoint(case, out, tmp_path, lau
         pytest.param(APPEND, 16, 0, id="sees the newer at once"),
         pytest.param(APPEND, 21, 1e18, id="writes theta and a checkpoint first"),
         pytest.param("_store.claim:Claim.stage", 16, 1e18, id="in a commit"),
-        pytest.param("_fitting.closing:read_fit", 1, 1e18, id="scores first"),
+        pytest.param("_fit.closing:read_fit", 1, 1e18, id="scores first"),
     ],
 )
 def test_the_newer_of_two_drivers_takes_over(case, out, launch, target, count, between_checks):
@@ -144,7 +144,7 @@ def test_an_older_driver_leaves_what_the_newer_resumes_from(case, out, launch):
 
 def checking_every(seconds):
     return (
-        "import hmirt_dask._fitting.sampling as sampling\n"
+        "import hmirt_dask._fit.sampling as sampling\n"
         f"sampling._SECONDS_BETWEEN_CLAIM_CHECKS = {seconds}"
     )
 

@@ -12,8 +12,8 @@ from click.testing import CliRunner
 import hmirt_dask as hm
 from benchmarks import made_up
 from hmirt_dask._cli import main
-from hmirt_dask._fitting.options import Options
-from hmirt_dask._fitting.resident import split
+from hmirt_dask._fit.options import Options
+from hmirt_dask._fit.resident import split
 from hmirt_dask._results.verdict import verdict
 from hmirt_dask._store import scores
 from hmirt_dask._store.cohort import Cohort
@@ -82,7 +82,7 @@ def test_all_theta_draws_give_the_moments_and_the_chain_scores(case, out):
 
 
 def test_chain_scores_have_the_correlations_of_a_normal_posterior(case):
-    from hmirt_dask._fitting.chain_scores import _correlation
+    from hmirt_dask._fit.chain_scores import _correlation
     from hmirt_dask._model.population import trait_correlation
 
     prior = trait_correlation(np.array([3, 3, 3, -1]), np.array([0.9, 0.8, 0.5, 0.0]))

@@ -10,8 +10,8 @@ import xarray as xr
 import hmirt_dask as hm
 from benchmarks import made_up
 from hmirt_dask._errors import InputError
-from hmirt_dask._marginal import chains, search
-from hmirt_dask._marginal.chains import MarginalChains
+from hmirt_dask._samplers.marginal import chains, search
+from hmirt_dask._samplers.marginal.chains import MarginalChains
 from tests.engine.cluster import Cluster
 
 OPTIONS = {"chains": 2, "draws": 30, "seed": 5, "theta_every": 20, "progress": False}
@@ -152,7 +152,7 @@ def test_a_flow_that_stalls_once_goes_on_with_a_tighter_surrogate(fit, reference
 
 def test_a_flow_that_stalls_goes_on_by_guided_steps(fit, out, at_draw, monkeypatch):
     monkeypatch.setattr(chains, "_GUIDE_TUNING", (2, 1))
-    at_draw(7, lambda: monkeypatch.setattr("hmirt_dask._marginal.flow._MOST_PASSED", 0))
+    at_draw(7, lambda: monkeypatch.setattr("hmirt_dask._samplers.marginal.flow._MOST_PASSED", 0))
     found = fit(out=out, draws=8)
     assert found.attrs["steps"] == "guided"
     assert found["sample_stats"]["accept_items"][:, -5:].mean() > 0

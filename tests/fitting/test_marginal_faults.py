@@ -8,7 +8,7 @@ import pytest
 import hmirt_dask as hm
 from hmirt_dask._engine.on_dask import OnDask
 from hmirt_dask._engine.threads import Threads
-from hmirt_dask._marginal import chains
+from hmirt_dask._samplers.marginal import chains
 from hmirt_dask._store.claim import Claim, TakenOver
 from hmirt_dask._store.objects import copy
 from tests.fitting.conftest import Case
@@ -58,7 +58,9 @@ def test_workers_that_stream_die_and_hang_cost_no_draw(case, out, at_round, capl
 @pytest.mark.parametrize(
     ("target", "count", "action", "status"),
     [
-        pytest.param("_marginal.passes:Passes.tallies", 2, KILL, -9, id="killed in the search"),
+        pytest.param(
+            "_samplers.marginal.passes:Passes.tallies", 2, KILL, -9, id="killed in the search"
+        ),
         pytest.param("_store.checkpoint:write", 12, KILL, -9, id="killed in a checkpoint"),
         pytest.param(APPEND, 5, KILL.replace("SIGKILL", "SIGTERM"), 143, id="told to end"),
     ],

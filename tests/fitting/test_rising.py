@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hmirt_dask as hm
-from hmirt_dask._scoring.draws import Draws
+from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._store import location
 from hmirt_dask._store.fit import design_of
 

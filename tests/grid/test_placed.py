@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from hmirt_dask._grid import FIXED_POINT, Drawer, Grid, Quadrature
 from hmirt_dask._model.regression import Background, Coefficients, Placement
+from hmirt_dask._posterior.quadrature import FIXED_POINT, Drawer, Grid, Quadrature
 from tests.grid import dense
 
 ITEMS = [(0,), (1,)] * 6

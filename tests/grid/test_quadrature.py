@@ -4,8 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hmirt_dask._grid import FIXED_POINT, Grid, Quadrature, Tangents, obstacle
 from hmirt_dask._model.design import MISSING, Parameters
+from hmirt_dask._posterior.quadrature import FIXED_POINT, Grid, Quadrature, Tangents, obstacle
 from tests.grid import dense
 
 

@@ -1,7 +1,7 @@
-from hmirt_dask._kernels import lists
-from hmirt_dask._kernels.subjects.records import Subjects
-from hmirt_dask._kernels.tiles import from_tiles, rows
 from hmirt_dask._model.listed import Listed
+from hmirt_dask._samplers.conditional.subjects import lists
+from hmirt_dask._samplers.conditional.subjects.records import Subjects
+from hmirt_dask._simd.tiles import from_tiles, rows
 
 
 def subjects_of(size, responses, eps):

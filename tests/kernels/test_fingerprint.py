@@ -6,17 +6,17 @@ import sys
 
 import pytest
 
-from hmirt_dask._kernels.checks import residuals
-from hmirt_dask._kernels.items import graded
-from hmirt_dask._kernels.subjects import gibbs
-from hmirt_dask._vector import jit, special
-from hmirt_dask._vector.fingerprint import fingerprint
+from hmirt_dask._analyses.checks.kernels import residuals
+from hmirt_dask._model.items import graded
+from hmirt_dask._samplers.conditional.subjects import gibbs
+from hmirt_dask._simd import jit, special
+from hmirt_dask._simd.fingerprint import fingerprint
 
 FILES = {
     "far/constants.py": "import numpy as np\nMARK = 3\nTABLE = np.array([5, 6])\nSTEP = 7\n",
     "far/records.py": "from collections import namedtuple\nPair = namedtuple('Pair', 'x y')\n",
     "helper.py": """
-from hmirt_dask._vector.jit import routine
+from hmirt_dask._simd.jit import routine
 from .far import constants
 from .far.records import Pair
 
@@ -25,7 +25,7 @@ def stepped(x, by=11):
     return x + constants.STEP + by + Pair(0, 1).y
 """,
     "entry.py": """
-from hmirt_dask._vector.jit import kernel
+from hmirt_dask._simd.jit import kernel
 from . import helper
 from .far.constants import MARK, TABLE
 

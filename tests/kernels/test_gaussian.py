@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hmirt_dask._kernels.subjects import collapsed, gaussian
-from hmirt_dask._kernels.subjects.records import Quadratic, Stream
-from hmirt_dask._kernels.subjects.transport import Point
-from hmirt_dask._kernels.tiles import TILE
 from hmirt_dask._model import population
-from hmirt_dask._sampler.layout import Layout
-from hmirt_dask._vector.random import stream
+from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.subjects import collapsed, gaussian
+from hmirt_dask._samplers.conditional.subjects.records import Quadratic, Stream
+from hmirt_dask._samplers.conditional.subjects.transport import Point
+from hmirt_dask._simd.random import stream
+from hmirt_dask._simd.tiles import TILE
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
 
 TRAITS = len(PARENT)

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from hmirt_dask._checks.rows import Rows
-from hmirt_dask._kernels.items import table
-from hmirt_dask._kernels.items.curve import curve_at, response
+from hmirt_dask._analyses.checks.rows import Rows
 from hmirt_dask._model import kinds
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._vector.jit import kernel
-from hmirt_dask._vector.lanes import load, spread, store
-from hmirt_dask._vector.trace import LANES
+from hmirt_dask._model.items import table
+from hmirt_dask._model.items.curve import curve_at, response
+from hmirt_dask._simd.jit import kernel
+from hmirt_dask._simd.lanes import load, spread, store
+from hmirt_dask._simd.trace import LANES
 from tests.curves import log_chances
 
 KINDS = {"probit": kinds.PROBIT, "logit": kinds.LOGIT, "partial": kinds.PARTIAL}

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from hmirt_dask._kernels.subjects import columns, likelihood
-from hmirt_dask._kernels.subjects.records import Exam, Quadratic, tile_of
-from hmirt_dask._kernels.tiles import TILE, rows
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._sampler.layout import Layout
-from hmirt_dask._vector.jit import kernel
-from hmirt_dask._vector.lanes import FIXED_POINT
+from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.subjects import columns, likelihood
+from hmirt_dask._samplers.conditional.subjects.records import Exam, Quadratic, tile_of
+from hmirt_dask._simd.jit import kernel
+from hmirt_dask._simd.lanes import FIXED_POINT
+from hmirt_dask._simd.tiles import TILE, rows
 from tests.kernels.plain import as_columns, as_lists, subjects_of
 from tests.sampler import joint_kinds, joint_model
 

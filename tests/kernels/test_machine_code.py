@@ -15,11 +15,10 @@ import pytest
 from llvmlite import binding
 from numba.core.codegen import JITCPUCodegen
 
-from hmirt_dask._kernels import tiles
-from hmirt_dask._kernels.items.curve import Items
-from hmirt_dask._kernels.subjects import gibbs, likelihood
-from hmirt_dask._kernels.subjects.records import Exam, Stream, Tree
-from hmirt_dask._vector import jit
+from hmirt_dask._model.items.curve import Items
+from hmirt_dask._samplers.conditional.subjects import gibbs, likelihood
+from hmirt_dask._samplers.conditional.subjects.records import Exam, Stream, Tree
+from hmirt_dask._simd import jit, tiles
 from tests.kernels.plain import subjects_of
 
 x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86-64")

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hmirt_dask._vector.random import fill, normal, stream, threefry, uniform
+from hmirt_dask._simd.random import fill, normal, stream, threefry, uniform
 
 PI = "243f6a88 85a308d3 13198a2e 03707344 a4093822 299f31d0 082efa98 ec4e6c89"
 

@@ -8,9 +8,9 @@ import pytest
 from scipy.special import log_ndtr, ndtri_exp
 from scipy.stats import norm
 
-from hmirt_dask._kernels.items import dichotomous, graded, probability
-from hmirt_dask._vector.lanes import load, spread, store
-from hmirt_dask._vector.trace import LANES
+from hmirt_dask._model.items import dichotomous, graded, probability
+from hmirt_dask._simd.lanes import load, spread, store
+from hmirt_dask._simd.trace import LANES
 
 ETA = np.r_[np.linspace(-12, 12, 481), np.geomspace(12, 100, 60), -np.geomspace(12, 100, 60)]
 GUESSES = [0.0, 2.0**-24, 2.0**-10, 0.25, 1 - 2.0**-10]

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import special as exact
 
-from hmirt_dask._vector import special
-from hmirt_dask._vector.lanes import load, store
-from hmirt_dask._vector.trace import LANES
+from hmirt_dask._simd import special
+from hmirt_dask._simd.lanes import load, store
+from hmirt_dask._simd.trace import LANES
 
 N = 3200 * LANES
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hmirt_dask import InputError, Model
-from hmirt_dask._fitting.inputs import plan
+from hmirt_dask._fit.inputs import plan
 
 STEPS = "item,{},a,b1,b2\nq1,{},1.5,-1,0.5\nq2,{},0.5,0,1\n"
 THREE = {item: {0: 4, 1: 4, 2: 4} for item in ("q1", "q2", "q3")}

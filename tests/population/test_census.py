@@ -5,9 +5,9 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from hmirt_dask._model.latent_regression.census import Census
+from hmirt_dask._model.latent_regression.prior import information
 from hmirt_dask._model.regression import Background, Regression, Term
-from hmirt_dask._population.census import Census
-from hmirt_dask._population.prior import information
 
 
 def counted(subjects, groups, levels):

@@ -6,9 +6,9 @@ Each of four clusters is seen once on two traits, with standard normal noise.
 import numpy as np
 import pytest
 
+from hmirt_dask._model.latent_regression.census import Census
+from hmirt_dask._model.latent_regression.clusters import Effects, Steps
 from hmirt_dask._model.regression import Background, Regression
-from hmirt_dask._population.census import Census
-from hmirt_dask._population.clusters import Effects, Steps
 from tests.sampler.joint import LIMIT
 from tests.sampler.joint_faults import Fault, injected
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import hmirt_dask as hm
-from hmirt_dask._report import classical
-from hmirt_dask._report.options import Option, judged, options_of
-from hmirt_dask._sources.option_sums import option_sums
+from hmirt_dask._readers.option_sums import option_sums
+from hmirt_dask._results.report import classical
+from hmirt_dask._results.report.options import Option, judged, options_of
 from hmirt_dask._store.cohort import Cohort
 from tests.report.exam import QUIET
 from tests.report.reading import section, tables, values

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import hmirt_dask as hm
-from hmirt_dask._sources.enem import sheets
-from hmirt_dask._sources.enem.sheets import SHEET
+from hmirt_dask._readers.enem import sheets
+from hmirt_dask._readers.enem.sheets import SHEET
 from hmirt_dask._store.cohort import Cohort
 from tests.report.exam import MARKUP, QUIET, RUN
 from tests.report.reading import section, tables, values

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import hmirt_dask as hm
 from hmirt_dask._cli import main
 from hmirt_dask._model.labels import labels
-from hmirt_dask._report import findings
+from hmirt_dask._results.report import findings
 from hmirt_dask._store.fit_writer import LABEL_DIMS
 from tests.report.exam import ITEMS, QUIET, RUN
 from tests.report.reading import tables
@@ -113,7 +113,7 @@ def test_a_huge_exam_lists_every_item_and_draws_the_flagged_one(fit, text_of):
 
 def test_a_bank_lists_few_items_and_lets_most_draws_go(fit, text_of, monkeypatch):
     monkeypatch.setattr(findings, "_MOST_HELD", 1000)
-    monkeypatch.setattr("hmirt_dask._report.items._MOST_ALL_LISTED", 500)
+    monkeypatch.setattr("hmirt_dask._results.report.items._MOST_ALL_LISTED", 500)
     bank = made_up(fit, items=600, traits=5, draws=600)
     assert findings.describe(bank, None).fit["posterior"].sizes["draw"] == 300
     text = text_of(bank)

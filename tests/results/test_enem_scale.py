@@ -10,9 +10,9 @@ from click.testing import CliRunner
 
 from hmirt_dask import InputError, export
 from hmirt_dask._cli import main
-from hmirt_dask._exports import official as official_module
-from hmirt_dask._exports.enem_scale import _shift
-from hmirt_dask._exports.equating import equipercentile
+from hmirt_dask._results.exports import official as official_module
+from hmirt_dask._results.exports.enem_scale import _shift
+from hmirt_dask._results.exports.equating import equipercentile
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK
 

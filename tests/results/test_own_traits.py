@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 import hmirt_dask as hm
 from benchmarks import made_up
-from hmirt_dask._checks.view import dependent_pairs, pairs_advice
+from hmirt_dask._analyses.checks.view import dependent_pairs, pairs_advice
 from hmirt_dask._cli import main
 from hmirt_dask._store.fit import design_of
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._kernels import responses
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._sampler import moments
-from hmirt_dask._sampler.chains import Chains
-from hmirt_dask._sampler.moves.record import send_record
-from hmirt_dask._sampler.protocol import Setup
-from hmirt_dask._sampler.shard import Shard
-from hmirt_dask._sampler.state import Iteration
+from hmirt_dask._samplers.conditional import moments
+from hmirt_dask._samplers.conditional.chains import Chains
+from hmirt_dask._samplers.conditional.moves.record import send_record
+from hmirt_dask._samplers.conditional.shard import Shard
+from hmirt_dask._samplers.conditional.state import Iteration
+from hmirt_dask._samplers.conditional.subjects import responses
+from hmirt_dask._samplers.protocol import Setup
 from tests.sampler import joint_model as model
 from tests.sampler import joint_population as regressed
 from tests.sampler.joint_model import DESIGN, Unknowns

@@ -11,10 +11,22 @@ from unittest.mock import patch
 
 import numba
 
-from hmirt_dask._kernels import priors
-from hmirt_dask._kernels.marginal import chart, curves, jumps
-from hmirt_dask._kernels.subjects import collapsed, joint_transport, lattice, transport
-from hmirt_dask._kernels.walks import (
+from hmirt_dask._model.items import priors
+from hmirt_dask._samplers.conditional import gauge
+from hmirt_dask._samplers.conditional.angle_step import AngleStep
+from hmirt_dask._samplers.conditional.moves.anchors import Anchors
+from hmirt_dask._samplers.conditional.moves.carried_priors import CarriedPriors
+from hmirt_dask._samplers.conditional.moves.items import ItemWalk
+from hmirt_dask._samplers.conditional.moves.jump import ModeJump
+from hmirt_dask._samplers.conditional.moves.marginal_lambda import MarginalLambda
+from hmirt_dask._samplers.conditional.moves.population import TransportedPopulation
+from hmirt_dask._samplers.conditional.moves.shared_slopes import SharedSlopes
+from hmirt_dask._samplers.conditional.moves.sharpen import Sharpen
+from hmirt_dask._samplers.conditional.moves.shift import Shift
+from hmirt_dask._samplers.conditional.moves.thresholds import Thresholds
+from hmirt_dask._samplers.conditional.moves.tuned_lambda import TunedLambda
+from hmirt_dask._samplers.conditional.subjects import collapsed, joint_transport, lattice, transport
+from hmirt_dask._samplers.conditional.walks import (
     correlation_walk,
     item_proposals,
     item_space,
@@ -23,22 +35,10 @@ from hmirt_dask._kernels.walks import (
     pool_walk,
     scale_walk,
 )
-from hmirt_dask._marginal.flow import Flow
-from hmirt_dask._marginal.guided import Guided
-from hmirt_dask._marginal.walk import Walk
-from hmirt_dask._sampler import gauge
-from hmirt_dask._sampler.angle_step import AngleStep
-from hmirt_dask._sampler.moves.anchors import Anchors
-from hmirt_dask._sampler.moves.carried_priors import CarriedPriors
-from hmirt_dask._sampler.moves.items import ItemWalk
-from hmirt_dask._sampler.moves.jump import ModeJump
-from hmirt_dask._sampler.moves.marginal_lambda import MarginalLambda
-from hmirt_dask._sampler.moves.population import TransportedPopulation
-from hmirt_dask._sampler.moves.shared_slopes import SharedSlopes
-from hmirt_dask._sampler.moves.sharpen import Sharpen
-from hmirt_dask._sampler.moves.shift import Shift
-from hmirt_dask._sampler.moves.thresholds import Thresholds
-from hmirt_dask._sampler.moves.tuned_lambda import TunedLambda
+from hmirt_dask._samplers.marginal import chart, curves, jumps
+from hmirt_dask._samplers.marginal.flow import Flow
+from hmirt_dask._samplers.marginal.guided import Guided
+from hmirt_dask._samplers.marginal.walk import Walk
 
 
 class Fault(NamedTuple):

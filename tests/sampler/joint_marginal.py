@@ -15,20 +15,20 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hmirt_dask._engine.threads import Threads
-from hmirt_dask._grid import Grid
-from hmirt_dask._marginal import fitted, flow
-from hmirt_dask._marginal.chains import MarginalChains
-from hmirt_dask._marginal.fitted import Approximation, Survey
-from hmirt_dask._marginal.guided import Guide
-from hmirt_dask._marginal.mode import climb
-from hmirt_dask._marginal.passes import Passes, Source, Windows
-from hmirt_dask._marginal.pooling import Pooling
-from hmirt_dask._marginal.saved import Plan
-from hmirt_dask._marginal.surrogate import Cubic
-from hmirt_dask._marginal.unknowns import Unknowns
-from hmirt_dask._marginal.walk import Walk
 from hmirt_dask._model.design import PRIOR_KINDS
-from hmirt_dask._sampler.protocol import Setup
+from hmirt_dask._posterior.quadrature import Grid
+from hmirt_dask._samplers.marginal import fitted, flow
+from hmirt_dask._samplers.marginal.chains import MarginalChains
+from hmirt_dask._samplers.marginal.fitted import Approximation, Survey
+from hmirt_dask._samplers.marginal.guided import Guide
+from hmirt_dask._samplers.marginal.mode import climb
+from hmirt_dask._samplers.marginal.passes import Passes, Source, Windows
+from hmirt_dask._samplers.marginal.pooling import Pooling
+from hmirt_dask._samplers.marginal.saved import Plan
+from hmirt_dask._samplers.marginal.surrogate import Cubic
+from hmirt_dask._samplers.marginal.unknowns import Unknowns
+from hmirt_dask._samplers.marginal.walk import Walk
+from hmirt_dask._samplers.protocol import Setup
 from tests import curves
 from tests.grid import dense
 from tests.sampler.joint import Outcome
@@ -85,10 +85,10 @@ def _walk(design, few_answers, held):
     pooling = Pooling(unknowns)
     priors, start = pooling.priors(np.empty(0)), unknowns.from_margins(np.ones((4, 4)))
     with (
-        patch("hmirt_dask._marginal.surrogate._RARE", 1),
-        patch("hmirt_dask._marginal.space._FEW_ANSWERS", few_answers),
+        patch("hmirt_dask._samplers.marginal.surrogate._RARE", 1),
+        patch("hmirt_dask._samplers.marginal.space._FEW_ANSWERS", few_answers),
         patch.multiple(fitted, _STIFF=np.inf, _FAR=np.inf, _LIKELY=-np.inf),
-        patch("hmirt_dask._marginal.shapes._WEAK", -np.inf),
+        patch("hmirt_dask._samplers.marginal.shapes._WEAK", -np.inf),
     ):
         peak = climb(passes, priors, start, tolerance=0.1, seed=0, learn=lambda *_: priors)
         survey = Survey.of(peak, pooling, np.empty(0), 3, rng)

@@ -6,13 +6,13 @@ from unittest.mock import patch
 
 import numpy as np
 
-from hmirt_dask._kernels.subjects import collapsed as collapsed_kernels
-from hmirt_dask._kernels.walks.item_proposals import KINDS
-from hmirt_dask._sampler.cells import cells_for
-from hmirt_dask._sampler.moves import augmented, items, jump, transport
-from hmirt_dask._sampler.moves.anchors import Anchors
-from hmirt_dask._sampler.moves.carried_priors import CarriedPriors
-from hmirt_dask._sampler.moves.sharpen import Sharpen
+from hmirt_dask._samplers.conditional.cells import cells_for
+from hmirt_dask._samplers.conditional.moves import augmented, items, jump, transport
+from hmirt_dask._samplers.conditional.moves.anchors import Anchors
+from hmirt_dask._samplers.conditional.moves.carried_priors import CarriedPriors
+from hmirt_dask._samplers.conditional.moves.sharpen import Sharpen
+from hmirt_dask._samplers.conditional.subjects import collapsed as collapsed_kernels
+from hmirt_dask._samplers.conditional.walks.item_proposals import KINDS
 from tests.kernels.plain import as_columns, as_lists
 from tests.sampler import joint_correlated, joint_kinds, joint_model
 from tests.sampler.joint import Move
@@ -130,7 +130,7 @@ def anchors(world):
     move = Anchors(world.chains._setup, world.layout, world.state, 40)
     for _ in range(2):
         world.apply(it := world.iteration(), "place", "record")
-        with patch("hmirt_dask._sampler.moves.anchors._thinly_linked", _linked):
+        with patch("hmirt_dask._samplers.conditional.moves.anchors._thinly_linked", _linked):
             move.apply(world.state, it)
 
 

@@ -8,7 +8,7 @@ import pytest
 import hmirt_dask as hm
 from benchmarks import made_up
 from hmirt_dask._results.verdict import verdict
-from hmirt_dask._sampler.layout import Layout
+from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._store.fit import design_of
 from tests.sampler import joint, joint_model
 from tests.sampler.joint_learnt import LearntModel

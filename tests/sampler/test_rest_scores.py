@@ -5,11 +5,11 @@ import numpy as np
 import hmirt_dask as hm
 from benchmarks import made_up
 from hmirt_dask._engine.threads import Threads
-from hmirt_dask._grid import Grid
-from hmirt_dask._marginal.mode import climb
-from hmirt_dask._marginal.passes import Passes, Source, Windows
-from hmirt_dask._marginal.pooling import Pooling
-from hmirt_dask._marginal.unknowns import Unknowns
+from hmirt_dask._posterior.quadrature import Grid
+from hmirt_dask._samplers.marginal.mode import climb
+from hmirt_dask._samplers.marginal.passes import Passes, Source, Windows
+from hmirt_dask._samplers.marginal.pooling import Pooling
+from hmirt_dask._samplers.marginal.unknowns import Unknowns
 from hmirt_dask._store.cohort import Cohort
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hmirt_dask as hm
-from hmirt_dask._sampler import subsample
+from hmirt_dask._samplers.conditional import subsample
 
 
 def test_a_subsample_is_spread_over_the_file_and_the_same_in_any_split():

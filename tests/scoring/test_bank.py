@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hmirt_dask._analyses.scores.bank import Bank
+from hmirt_dask._analyses.scores.bank_scorer import BankScorer
+from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.scores.packed import Packed, pack
 from hmirt_dask._model.design import MISSING, Parameters
 from hmirt_dask._model.listed import Listed
-from hmirt_dask._scoring.bank import Bank
-from hmirt_dask._scoring.bank_scorer import BankScorer
-from hmirt_dask._scoring.draws import Draws
-from hmirt_dask._scoring.packed import Packed, pack
 from tests.scoring import exact
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from hmirt_dask._analyses.scores.likelihood import Layout
+from hmirt_dask._analyses.scores.placed import placed_method
+from hmirt_dask._analyses.scores.propagated import Propagated
 from hmirt_dask._model.regression import Placement
-from hmirt_dask._scoring.likelihood import Layout
-from hmirt_dask._scoring.placed import placed_method
-from hmirt_dask._scoring.propagated import Propagated
 from tests.scoring.exact import items_of, model, posterior, rms
 from tests.scoring.test_posteriors import sheets_for
 

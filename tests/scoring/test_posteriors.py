@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 import pytest
 
-from hmirt_dask._grid import Drawer
+from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.scores.likelihood import Layout, Likelihood, imagined_sheets
+from hmirt_dask._analyses.scores.on_grid import OnGrid
+from hmirt_dask._analyses.scores.propagated import Propagated
+from hmirt_dask._analyses.scores.scorer import Scorer
 from hmirt_dask._model.design import MISSING, Parameters
-from hmirt_dask._scoring.draws import Draws
-from hmirt_dask._scoring.likelihood import Layout, Likelihood, imagined_sheets
-from hmirt_dask._scoring.on_grid import OnGrid
-from hmirt_dask._scoring.propagated import Propagated
-from hmirt_dask._scoring.scorer import Scorer
+from hmirt_dask._posterior.quadrature import Drawer
 from tests.scoring.exact import items_of, log_likelihood, model, posterior, rms
 
 TREE = [3, 3, 3, -1]
@@ -262,7 +262,7 @@ def test_tables_made_afresh_for_each_block_give_the_same_bits(monkeypatch):
     sheets, size = sheets_for(design, values), Likelihood(scorer.method.layout, values).bytes
     kept = scorer(sheets)
     assert len(scorer.draws) > 2
-    monkeypatch.setattr("hmirt_dask._scoring.propagated._ROOM", 2 * size)
+    monkeypatch.setattr("hmirt_dask._analyses.scores.propagated._ROOM", 2 * size)
     np.testing.assert_equal(scorer(sheets), kept)
 
 

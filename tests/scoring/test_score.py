@@ -10,8 +10,8 @@ from click.testing import CliRunner
 from scipy import stats
 
 from hmirt_dask import InputError, export, fit, score, simulate
+from hmirt_dask._analyses.scores import run
 from hmirt_dask._cli import main
-from hmirt_dask._scoring import run
 from hmirt_dask._store import scores
 from hmirt_dask._store.cohort import CHUNK
 from tests.s3 import bucket, s3_server  # noqa: F401
@@ -79,7 +79,7 @@ def test_exported_plausible_values_are_exact_while_the_answers_are_at_hand(
     z = (exact - stored["mean"].values) / stored["sd"].values
     assert [z.mean(), z.std()] == pytest.approx([0, 1], abs=0.04)
     assert "three moments" not in caplog.text
-    monkeypatch.setattr("hmirt_dask._exports.export._CELLS_AT_ONCE", 700)
+    monkeypatch.setattr("hmirt_dask._results.exports.export._CELLS_AT_ONCE", 700)
     np.testing.assert_array_equal(values(3), exact[:3])
 
     shutil.rmtree(tmp_path / "s.zarr" / "hmirt-work")

@@ -4,7 +4,7 @@ from click.testing import CliRunner
 
 from hmirt_dask import InputError, Model, import_table
 from hmirt_dask._cli import main
-from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._readers.as_cohort import as_cohort
 
 MODEL = Model({"skill": ["q*"]})
 

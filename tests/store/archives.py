@@ -8,7 +8,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import hmirt_dask as hm
-from hmirt_dask._fitting.sampling import Sampling
+from hmirt_dask._fit.sampling import Sampling
 
 
 def stop_after(iterations, cohort, **options):

@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import hmirt_dask as hm
-from hmirt_dask._marginal.chains import MarginalChains
-from hmirt_dask._sampler.chains import Chains
+from hmirt_dask._samplers.conditional.chains import Chains
+from hmirt_dask._samplers.marginal.chains import MarginalChains
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.cohort import Cohort
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hmirt_dask as hm
-from hmirt_dask._marginal import pooling
+from hmirt_dask._samplers.marginal import pooling
 from hmirt_dask._store import checkpoint
 
 RELEASED = [
@@ -61,7 +61,7 @@ def test_version_2_keeps_its_keys(monkeypatch):
 
     monkeypatch.setattr(checkpoint, "write", spy)
     options = {"chains": 1, "draws": 1, "warmup": 0, "seed": 1, "checkpoint_every": 0}
-    monkeypatch.setattr("hmirt_dask._marginal.chains._GUIDE_TUNING", (1,))
+    monkeypatch.setattr("hmirt_dask._samplers.marginal.chains._GUIDE_TUNING", (1,))
     hm.fit("cohort.zarr", out="new.zarr", sampler="marginal", threads=1, **options)
     assert sorted(keys) == KEYS.read_text().split()
 

@@ -13,7 +13,7 @@ import pandas as pd
 from archives import archived
 
 import hmirt_dask as hm
-from hmirt_dask._marginal.chains import MarginalChains
+from hmirt_dask._samplers.marginal.chains import MarginalChains
 
 KEYS = {"A": "ABCDA", "B": "CADBB"}
 NAMES = {"A": ["q1", "q2", "q3", "q4", "q5"], "B": ["q5", "q4", "q3", "q2", "q6"]}

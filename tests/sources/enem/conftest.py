@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hmirt_dask import import_enem
-from hmirt_dask._sources.enem.generate import generate
+from hmirt_dask._readers.enem.generate import generate
 from hmirt_dask._store.cohort import Cohort
 
 

@@ -8,7 +8,7 @@ import pyreadstat
 import pytest
 
 from hmirt_dask import InputError, import_enem
-from hmirt_dask._sources.enem.files import Place, find_items
+from hmirt_dask._readers.enem.files import Place, find_items
 from hmirt_dask._store.cohort import Cohort
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hmirt_dask import import_enem
-from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store.cohort import Cohort
 
 

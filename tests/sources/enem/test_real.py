@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from hmirt_dask import Model, audit_enem, import_enem
-from hmirt_dask._sources.enem.official import Scorer
-from hmirt_dask._sources.enem.reader import Reader
+from hmirt_dask._readers.enem.official import Scorer
+from hmirt_dask._readers.enem.reader import Reader
 from hmirt_dask._store.cohort import Cohort
 
 STATE = "2021/MICRODADOS_ENEM_2021_SC.zip"

@@ -4,7 +4,7 @@ import logging
 import pandas as pd
 import pytest
 
-from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._readers.as_cohort import as_cohort
 
 
 @pytest.fixture

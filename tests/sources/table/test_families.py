@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hmirt_dask import InputError, Model, fit, summary
-from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._readers.as_cohort import as_cohort
 
 SIZE, QUESTIONS = 36, range(1, 6)
 RANDOM = np.random.default_rng(5)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from hmirt_dask import InputError, Model
-from hmirt_dask._sources.as_cohort import as_cohort
-from hmirt_dask._sources.table.suspects import likely_missing
+from hmirt_dask._readers.as_cohort import as_cohort
+from hmirt_dask._readers.table.suspects import likely_missing
 
 MODEL = Model({"skill": ["q*"]})
 PEOPLE = "id,name,age,born,q1,q2,q3\na,Al,17,1990,1,0,1\nb,Bo,23,1984,0,1,1\nc,Cy,31,1977,1,1,0\n"

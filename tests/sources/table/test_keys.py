@@ -4,7 +4,7 @@ import openpyxl
 import pytest
 
 from hmirt_dask import InputError
-from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._readers.as_cohort import as_cohort
 
 SHEETS = "id,q1,q2,q3\na,A,B,C\nb,b,C,\nc,A,,\nd,,B,D\ne,,,\n"
 SCORED = "subject,q1,q2,q3\na,1,1,1\nb,0,0,\nc,1,,\nd,,1,0\ne,,,\n"

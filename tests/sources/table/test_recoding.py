@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hmirt_dask import InputError, Model, import_table
-from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._readers.as_cohort import as_cohort
 
 MARKED = "id,mc,cr1,cr2\na,1,10,01\nb,0,79,21\nc,1,20,99\nd,0,70,12\n"
 CREDIT = "subject,mc,cr1,cr2\na,1,1,0\nb,0,0,2\nc,1,2,\nd,0,0,1\n"

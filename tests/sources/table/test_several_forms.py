@@ -5,7 +5,7 @@ from click.testing import CliRunner
 
 from hmirt_dask import InputError
 from hmirt_dask._cli import main
-from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._readers.as_cohort import as_cohort
 
 SHEETS = "id;F1;F2;F3;Gruppe\na;A;B;D;A\nb;C;A;;b\nc;B;B;C;A\nd;;;;\n"
 MARKED = "subject,F1_A,F2_A,F3_A,F1_B,F2_B,F3_B\na,1,1,0,,,\nb,,,,1,1,0\nc,0,1,1,,,\nd,,,,,,\n"

@@ -8,7 +8,7 @@ import pytest
 
 from hmirt_dask import InputError
 from hmirt_dask._model import listed
-from hmirt_dask._sources.as_cohort import as_cohort
+from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
 

@@ -11,8 +11,8 @@ import pyreadstat
 import pytest
 
 from hmirt_dask import InputError, import_table
-from hmirt_dask._sources.as_cohort import as_cohort
-from hmirt_dask._sources.table import statistical
+from hmirt_dask._readers.as_cohort import as_cohort
+from hmirt_dask._readers.table import statistical
 
 WRITERS = {
     "sav": pyreadstat.write_sav,

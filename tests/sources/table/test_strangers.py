@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hmirt_dask import InputError, Model, import_table
-from hmirt_dask._sources.table.suspects import has_two_digit_codes, likely_missing
+from hmirt_dask._readers.table.suspects import has_two_digit_codes, likely_missing
 
 ANSWERS = pd.DataFrame(np.random.default_rng(0).integers(0, 2, (40, 6))).add_prefix("q")
 ROW = np.arange(40)

@@ -1,0 +1,157 @@
+"""The checks as text, for a terminal."""
+
+import textwrap
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from hmirt_dask._analyses.checks import dependence, items, persons
+from hmirt_dask._errors import some
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.text import printable
+
+_WIDTH, MOST_PAIRS, _MOST_ITEMS = 100, 20, 50
+
+_FLAGS = {
+    "negative": "abler subjects do worse on it, so check its key",
+    "flat": "it hardly tells abler subjects from weaker ones",
+    "uncertain": "too few answers, or too few that are not guesses, to tell its slope",
+}
+
+NOT_CONVERGED = "Not converged: stuck chains can look like misfit, so settle the fit first."
+
+
+def traits_findings(table: xr.Dataset) -> list[str]:
+    """A paragraph for each kind of finding of `trait_fit`."""
+    rows = list(table.drop_dims("theta").to_dataframe().itertuples())
+    found = []
+    if guessed := [f"{r.Index} ({r.guessing:.2f})" for r in rows if "guessing" in r.flag]:
+        found.append(
+            "The test as a whole calls for guessing. The items without it would share a lower "
+            f"asymptote on {some(guessed)}. If the items can be guessed, set `guessing = true` in "
+            "the model and fit again, before you act on any item's misfit."
+        )
+    shapes = [(row, row.flag.removeprefix("guessing").lstrip(", ")) for row in rows]
+    named = [
+        f"{name} on {row.Index}" + f" (skewness {row.skewness:.1f})" * (name == "skewed")
+        for row, name in shapes
+        if name
+    ]
+    if named:
+        found.append(
+            f"The population is not normal, as the model takes it to be: it is {some(named)}. That "
+            "is no fault of the items, which are judged with it allowed for. Scores keep their "
+            "order, but are drawn towards a normal shape, the more so on a short test."
+        )
+    if either := [row.Index for row in rows if row.either]:
+        found.append(
+            f"On {some(either)}, guessing and a skewed population explain the answers about "
+            "equally well. Go by whether the items can be guessed."
+        )
+    return found
+
+
+def traits_text(table: xr.Dataset) -> str:
+    paragraphs = traits_findings(table)
+    judged = np.isfinite(table["shape_p"].values)
+    if judged.any() and not paragraphs:
+        paragraphs.append("Traits: nothing is amiss in a test as a whole, or in its population.")
+    if not judged.all():
+        names = some(table["trait"].values[~judged].tolist())
+        paragraphs.append(f"Too few answers to judge the test as a whole on {names}.")
+    return "\n\n".join(map(wrapped, paragraphs))
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def dependent_pairs(table: xr.Dataset) -> pd.DataFrame:
+    return table.isel(pair=table["flag"].values != "").to_dataframe()
+
+
+def pairs_advice(pairs: pd.DataFrame, design: Design) -> str:
+    """What to do about `dependent_pairs`. A sum must not mix traits, or cancel out."""
+    number = {item: i for i, item in enumerate(design.items)}
+    one, other = (pairs[side].map(number).to_numpy() for side in ("item", "other"))
+    graph = coo_array((np.ones(len(one)), (one, other)), (len(number),) * 2)
+    component = connected_components(graph, directed=False)[1]
+    sizes = np.bincount(component)
+    in_set = sizes[component[one]] > 2
+    across = ~in_set & (design.loads[one] != design.loads[other]).any(axis=1)
+    opposed = ~in_set & ~across & (pairs["q3"].to_numpy() < 0)
+    remedies = {
+        "Exclude one item of {}, or add the two up as one item.": ~(in_set | across | opposed),
+        "The items of {} measure different traits, so keep them apart. If one repeats the other, "
+        "exclude it; if it measures both traits, list it under both.": across,
+        "The items of {} run against each other, so a sum would cancel out. Exclude one.": opposed,
+    }
+    names = (pairs["item"] + " with " + pairs["other"]).to_numpy()
+    advice = [
+        remedy.format(f"each such pair ({some(names[kind].tolist(), 3)})")
+        for remedy, kind in remedies.items()
+        if kind.any()
+    ]
+    sets = [
+        f"({some([design.items[i] for i in np.flatnonzero(component == k)])})"
+        for k in np.flatnonzero(sizes > 2)
+    ]
+    if sets:
+        advice.append(
+            f"The pairs join up in sets, which point to a further trait: {some(sets, 3)}. Read "
+            "those items before you exclude any, and give a trait to those that share a topic."
+        )
+    return " ".join(advice)
+
+
+def pairs_text(table: xr.Dataset, design: Design) -> str:
+    flagged = dependent_pairs(table)
+    if not len(flagged):
+        return f"Pairs of items: none has a Q3 above {dependence.LARGE} and beyond chance."
+    head = wrapped(
+        f"Dependent pairs: {len(flagged):,}. Their answers go together beyond the traits, which "
+        f"inflates their slopes and the reliability. {pairs_advice(flagged, design)}"
+    )
+    shown = flagged[:MOST_PAIRS]
+    first, second = _padded("item", shown["item"]), _padded("other", shown["other"])
+    values = ["    Q3", *(f"{q3:6.3f}" for q3 in shown["q3"])]
+    more = [f"--pairs-csv lists all {len(flagged):,}."] * (len(flagged) > MOST_PAIRS)
+    return "\n".join([head, *map("  ".join, zip(first, second, values, strict=True)), *more])
+
+
+def items_text(table: xr.Dataset) -> str:
+    rows = table[["flag", "rmsd", "p_value"]].to_dataframe()
+    flagged = rows[rows["flag"] != ""]
+    head = wrapped(
+        f"Flagged items: {len(flagged):,} of {len(rows):,}. An item misfits if its RMSD is above "
+        f"{items.LARGE}, and the chance of so large a misfit if the model is right is below "
+        f"{items.LEVEL}, allowing for the number of items."
+    )
+    if not len(flagged):
+        return head
+    more = [f"--items-csv lists all {len(flagged):,}."] * (len(flagged) > _MOST_ITEMS)
+    if more:
+        order = np.lexsort((-flagged["rmsd"].fillna(0), flagged["flag"] == "uncertain"))
+        flagged = flagged.iloc[order[:_MOST_ITEMS]]
+    flags = {flag for joined in flagged["flag"] for flag in joined.split(", ")}
+    more += [f"{flag}: {meaning}." for flag, meaning in _FLAGS.items() if flag in flags]
+    values = [f"{rmsd:5.3f}  {p_value:7.4f}  {flag}" for flag, rmsd, p_value in flagged.values]
+    lines = zip(_padded("item", flagged.index), [" RMSD   chance  flag", *values], strict=True)
+    return "\n".join([head, *map("  ".join, lines), *more])
+
+
+def _padded(head: str, names: Iterable[object]) -> list[str]:
+    cells = [head, *(printable(str(name)) for name in names)]
+    return [cell.ljust(max(map(len, cells))) for cell in cells]
+
+
+def persons_text(table: xr.Dataset) -> str:
+    flagged, judged = int(table["flagged"].sum()), int(np.isfinite(table["lz"].values).sum())
+    return wrapped(
+        f"Unusual answer sheets: {flagged:,} of {judged:,} ({flagged / max(judged, 1):.1%}). "
+        f"Chance alone flags up to {persons.LEVEL:.0%}, so a flag is no proof of anything."
+    )

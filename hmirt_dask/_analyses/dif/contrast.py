@@ -1,0 +1,153 @@
+"""A group's items against a reference's, on a scale that the items without DIF have in common.
+
+Each item gives two differences: in η at a pivot, and in the slope. The pivot is the x at which the
+two are uncorrelated. Were there no DIF, all would follow from a difference in each trait's origin
+and unit. A robust regression finds those, and the items that agree with it are the anchors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._analyses.dif.calibration import Calibration
+from hmirt_dask._analyses.dif.sums import Items
+from hmirt_dask._model.design import Design
+
+LEAST_ITEMS = 3
+"""With fewer in common on a trait, nothing tells which of them has moved."""
+
+_FLOOR = 0.02
+"""In SDs, and as a share of the slope: how far anchors may differ however many answer them."""
+_ANCHORED, _IGNORED = 2.5, 3.5
+"""In errors: where an item stops being an anchor, and where the search gives it no weight."""
+_RIDGE = 1.0
+"""The precision of a prior on origins and units, for those that no item pins down."""
+_ROUNDS = 30
+
+
+class Side(NamedTuple):
+    """One of the two that are compared: (item, 2) u and v, their covariance, and who `answered`.
+
+    visible  (item, 2, 2) as in `Sums`, for one subject.
+    """
+
+    change: np.ndarray
+    covariance: np.ndarray
+    visible: np.ndarray
+    answered: np.ndarray
+
+    @classmethod
+    def of(cls, found: Calibration) -> "Side":
+        sums = found.sums
+        visible = sums.visible / sums.moments[:, :1, None].clip(1e-12)
+        return cls(found.version.change, found.covariance, visible, sums.answers > 0)
+
+
+class Contrast(NamedTuple):
+    """Each is (item,), and NaN for an item that cannot be compared.
+
+    shift, se          In SDs; positive where the group is less likely to score high.
+    slope_ratio        The group's slope over the reference's.
+    shift_z, slope_z   Each difference over its error.
+    shift_effect, slope_effect  What each does to the expected score, as a root mean square.
+    anchor             Whether the item sets the common scale.
+    """
+
+    shift: np.ndarray
+    se: np.ndarray
+    slope_ratio: np.ndarray
+    shift_z: np.ndarray
+    slope_z: np.ndarray
+    shift_effect: np.ndarray
+    slope_effect: np.ndarray
+    anchor: np.ndarray
+
+
+def comparable(design: Design, common: np.ndarray) -> np.ndarray:
+    """(item,) those of the `common` items that have enough others on one of their traits."""
+    loads = design.loads
+    return common & loads[:, loads[common].sum(axis=0) >= LEAST_ITEMS].any(axis=1)
+
+
+def contrast(items: Items, group: Side, reference: Side) -> Contrast:
+    kept = comparable(items.design, group.answered & reference.answered)
+    whole = Contrast(*np.full((7, len(kept)), np.nan), np.zeros(len(kept), bool))  # type: ignore[call-arg]
+    if kept.any():
+        sides = (Side(*(part[kept] for part in side)) for side in (group, reference))
+        for into, found in zip(whole, _contrast(items, kept, *sides), strict=True):
+            into[kept] = found
+    return whole
+
+
+def _contrast(items: Items, kept: np.ndarray, group: Side, reference: Side) -> Contrast:
+    axes, shares = items.axes[kept], items.shares[kept]
+    (du, dv), both = (group.change - reference.change).T, group.covariance + reference.covariance
+    pivot = -both[:, 0, 1] / both[:, 1, 1]
+    # The mean slope by precision, whose error is unrelated to that of the difference.
+    part = reference.covariance[:, 1, 1] / both[:, 1, 1]
+    slope = items.slope[kept] + reference.change[:, 1] + part * dv
+    slope_variance = part * group.covariance[:, 1, 1]
+
+    differences = np.stack([du + pivot * dv, dv])
+    variances = np.stack([both[:, 0, 0] + pivot * both[:, 0, 1], both[:, 1, 1]])
+    terms = slope[:, None] * np.stack(
+        [np.hstack([axes, pivot[:, None] * shares]), np.hstack([np.zeros_like(axes), shares])]
+    )
+    scales = np.sqrt(variances + (_FLOOR * slope) ** 2)
+    anchor = _anchors(terms / scales[..., None], differences / scales, shares.argmax(axis=1))
+    (gap, steeper), (gap_variance, steeper_variance) = _residuals(
+        terms, differences, variances, anchor / scales**2
+    )
+
+    steepness = np.abs(slope).clip(1e-6)
+    visible = (group.visible + reference.visible) / 2
+    about_pivot = visible[:, 1, 1] - 2 * pivot * visible[:, 0, 1] + pivot**2 * visible[:, 0, 0]
+    return Contrast(
+        shift=-gap / steepness,
+        se=np.sqrt(gap_variance + (gap / steepness) ** 2 * slope_variance) / steepness,
+        slope_ratio=(slope + (1 - part) * steeper) / (slope - part * steeper),
+        shift_z=-gap / np.sqrt(gap_variance),
+        slope_z=steeper / np.sqrt(steeper_variance),
+        shift_effect=np.abs(gap) * np.sqrt(visible[:, 0, 0]),
+        slope_effect=np.abs(steeper) * np.sqrt(about_pivot.clip(0)),
+        anchor=anchor,
+    )
+
+
+def _solver(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(term, 2 × item) weighted least squares, for terms (2, item, term) and weights (2, item)."""
+    rows = terms.reshape(weights.size, -1)
+    weighted = rows.T * weights.ravel()
+    return np.linalg.solve(weighted @ rows + _RIDGE * np.eye(len(weighted)), weighted)
+
+
+def _anchors(terms: np.ndarray, differences: np.ndarray, trait: np.ndarray) -> np.ndarray:
+    """(item,) from standardised differences: by least absolute errors, then Tukey's biweight.
+
+    The first has one solution, near the majority. The second frees it of the others' pull.
+    """
+
+    def misses(weights: np.ndarray) -> np.ndarray:
+        return np.abs(differences - terms @ (_solver(terms, weights) @ differences.ravel()))
+
+    miss = np.ones_like(differences)
+    for _ in range(_ROUNDS):
+        miss = misses(1 / miss.clip(0.1))
+    # Where nearly all items differ, the closer half still serve.
+    usual = np.ones_like(miss)
+    for t in np.unique(trait):
+        usual[:, trait == t] = np.median(miss[:, trait == t], axis=1, keepdims=True).clip(1)
+    for _ in range(_ROUNDS):
+        miss = misses((1 - (miss / usual / _IGNORED) ** 2).clip(0) ** 2)
+    return (miss < _ANCHORED * usual).all(axis=0)
+
+
+def _residuals(
+    terms: np.ndarray, differences: np.ndarray, variances: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(2, item) what weighted least squares leaves, and its variance, the anchors' included."""
+    solver = _solver(terms, weights)
+    leverage = np.einsum("pik,kpi->pi", terms, solver.reshape(-1, *weights.shape))
+    linking = (terms @ (solver * variances.ravel() @ solver.T) * terms).sum(axis=2)
+    left = differences - terms @ (solver @ differences.ravel())
+    return left, (variances * (1 - 2 * leverage) + linking).clip(1e-12)

@@ -1,0 +1,166 @@
+"""Fitting: all that lies between the sampler and the user."""
+
+import logging
+import signal
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import xarray as xr
+
+from hmirt_dask import _files
+from hmirt_dask._engine import check_choice
+from hmirt_dask._errors import log, notes_shown
+from hmirt_dask._files import PathLike
+from hmirt_dask._fit.options import checked
+from hmirt_dask._fit.signals import Signals
+from hmirt_dask._progress import progress as show_progress
+from hmirt_dask._results.opened import Fit
+from hmirt_dask._store.claim import TakenOver
+from hmirt_dask._store.fit import read_fit
+from hmirt_dask._store.scratch import scratch_path
+
+if TYPE_CHECKING:
+    from hmirt_dask._model.model import Model
+    from hmirt_dask._results.verdict import Verdict
+
+
+def fit(
+    data: Any,
+    model: "Model | PathLike | None" = None,
+    *,
+    out: PathLike | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    sampler: Literal["marginal", "fast", "paper"] | None = None,
+    target_ess: float | None = None,
+    max_draws: int | None = None,
+    sample: int | None = None,
+    scores: Literal["pass", "chain"] | None = None,
+    theta_every: int | None = None,
+    exclude: str | Iterable[str] | None = None,
+    checkpoint_every: float = 60,
+    resume: bool = False,
+    overwrite: bool = False,
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **table_options: Any,
+) -> xr.DataTree:
+    """Sample the posterior of items, λ and θ, and score every subject.
+
+    An option left at None takes its stored value in a resumed fit, and otherwise its default.
+    An interrupt ends the fit at a checkpoint, and the draws so far are returned.
+
+    data              A cohort or its path, a table's path, or pandas, NumPy, xarray or Dask data.
+    model             A `Model` or a model file. By default, the model that the cohort carries;
+                      with none, one trait named theta for all the items.
+    out               A path or URL for the fit. By default, a folder that lasts while Python runs.
+    chains            4 by default.
+    warmup, draws     Iterations a chain that are dropped (500) and kept (1,000). The marginal
+                      sampler drops 5, and keeps 250 or as many more as it needs to converge.
+                      With no option on chains or length, "fast" too goes on, to 3,000 at most.
+    seed              Gives the same draws on any threads or workers. By default, a random one.
+    sampler           "marginal", "fast" or "paper". By default whichever of the first two is the
+                      faster for the data: "marginal" for most large cohorts.
+    target_ess        Go on beyond `draws` until every item parameter and λ has this bulk ESS,
+    max_draws         but not beyond this many draws a chain (20 times `draws`).
+    sample            Calibrate on this many random subjects. Everyone is still scored.
+    scores            "pass", the default, scores everyone against the draws, once all are made.
+                      "chain" takes the chains' own moments of θ, with their Monte Carlo noise.
+    theta_every       Keep θ at every so many draws (200; marginal: 1,000). 1 keeps all, 0 none.
+    exclude           Patterns of items to leave out, besides those that the model excludes.
+    checkpoint_every  Seconds.
+    resume            Continue or extend the fit at `out`, or start it if there is none.
+    overwrite         Replace the fit at `out`.
+    threads, workers, scheduler, client
+                      Where to compute: in this process, on a new local Dask cluster, or on a
+                      running one. By default the active Dask client, or what suits the size.
+    progress          Show progress and notes on standard error.
+    table_options     How to read a table, as for `import_table`.
+    """
+    outcome = run(
+        data,
+        model,
+        out=scratch_path("fit.zarr") if out is None else out,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        seed=seed,
+        sampler=sampler,
+        target_ess=target_ess,
+        max_draws=max_draws,
+        sample=sample,
+        scores=scores,
+        theta_every=theta_every,
+        exclude=exclude,
+        checkpoint_every=checkpoint_every,
+        resume=resume,
+        overwrite=overwrite,
+        where={"threads": threads, "workers": workers, "scheduler": scheduler, "client": client},
+        show=progress,
+        table_options=table_options,
+    )
+    if outcome.stopped_by == signal.SIGTERM:
+        raise SystemExit(128 + signal.SIGTERM)
+    if outcome.fit is None:
+        raise KeyboardInterrupt
+    return outcome.fit
+
+
+@dataclass
+class Outcome:
+    """`fit` is None if a signal came before it began, and `verdict` unless it is finished."""
+
+    fit: xr.DataTree | None
+    verdict: "Verdict | None"
+    stopped_by: int | None
+
+
+def run(
+    data: Any,
+    model: Any,
+    *,
+    out: PathLike,
+    resume: bool,
+    overwrite: bool,
+    where: dict[str, Any],
+    show: bool,
+    table_options: dict[str, Any],
+    **options: Any,
+) -> Outcome:
+    check_choice(**where)
+    given, url = checked(options), _files.to_url(out)
+    every = given.pop("checkpoint_every", 60.0)
+    with notes_shown(show), show_progress("Fitting", show=show):
+        plan = None
+        with Signals() as signals:
+            from hmirt_dask._fit import driver, inputs
+
+            plan = inputs.plan(
+                data,
+                model,
+                url,
+                given,
+                resume=resume,
+                overwrite=overwrite,
+                table_options=table_options | {"progress": show},
+            )
+            driver.drive(plan, signals, where=where, checkpoint_every=every, show=show)
+        result = read_fit(url, Fit) if plan and plan.is_stored() else None
+        if signals.received:
+            if result is not None:
+                log.warning("Stopped. %s is %s", url, result.attrs["status"])
+            return Outcome(result, None, signals.received)
+        if result is None or not result.attrs["finished"]:
+            raise TakenOver(url)
+        from hmirt_dask._results.verdict import verdict
+
+        judged = verdict(result)
+        level = logging.INFO if judged.converged and not judged.warns else logging.WARNING
+        log.log(level, "%s", judged.brief())
+        return Outcome(result, judged, None)

@@ -1,0 +1,216 @@
+"""From a user's data, model and options to a checked plan. Nothing at the output changes here."""
+
+import json
+import os
+import platform
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from importlib import metadata
+from typing import Any
+from uuid import uuid4
+
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._fit import choice, population, priors
+from hmirt_dask._fit.ledger import Ledger
+from hmirt_dask._fit.options import Options, settle
+from hmirt_dask._model.anchors import report_anchors
+from hmirt_dask._model.binding import category_counts
+from hmirt_dask._model.model import Model, as_model
+from hmirt_dask._model.patterns import Columns
+from hmirt_dask._readers.as_cohort import as_cohort, reading_of
+from hmirt_dask._results.parts import Parts, find_parts
+from hmirt_dask._samplers.conditional import subsample
+from hmirt_dask._samplers.protocol import Setup
+from hmirt_dask._store import location
+from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._version import __version__
+
+ONLY_TRAIT = "theta"
+
+
+@dataclass
+class Plan:
+    """`stored` holds the attributes of the fit that is resumed, if there is one.
+
+    `model_given` is whether the model had a say in how a table was read, as it must on resuming.
+    `undecided` holds the user's options, if the marginal sampler is only on trial.
+    `may_replace` is whether the fit takes over from one that appears at `url` meanwhile.
+    """
+
+    url: str
+    cohort: Cohort
+    model: Model
+    options: Options
+    setup: Setup
+    stored: dict[str, Any] | None
+    id: str
+    model_given: bool
+    undecided: dict[str, Any] | None
+    may_replace: bool
+
+    @cached_property
+    def parts(self) -> Parts:
+        fitted = subsample.rows(self.setup, self.setup.subjects, 0, self.setup.subjects)
+        return find_parts(self.cohort, self.setup.design, fitted)
+
+    def with_fast(self) -> "Plan":
+        """The plan that the user would have had with `--sampler fast`."""
+        options = settle((self.undecided or {}) | {"sampler": "fast"}, None, self.url)
+        setup = replace(self.setup, sampler=options.sampler, warmup=options.warmup)
+        return replace(self, options=options, setup=setup, undecided=None)
+
+    def is_stored(self) -> bool:
+        """Whether the output holds this fit by now, and not nothing or one to be replaced."""
+        if location.kind_of(self.url) != "fit":
+            return False
+        work: Any = location.open_group(self.url).attrs.get("work", {})
+        return work.get("id") == self.id
+
+    def first_attrs(self) -> dict[str, Any]:
+        setup = self.setup
+        versions = {name: metadata.version(name) for name in ("numpy", "numba", "dask", "zarr")}
+        return {
+            "finished": False,
+            "model": self.model.to_toml(),
+            "model_given": self.model_given,
+            "design": json.dumps(setup.design.to_json()),
+            "seed": setup.seed,
+            "sampler": setup.sampler,
+            "chains": setup.chains,
+            "warmup": setup.warmup,
+            "draws": 0,
+            "iterations": 0,
+            "seconds": 0.0,
+            "subjects": setup.subjects,
+            "sparse": self.cohort.reader(setup.design.items, setup.design.codes).sparse,
+            "parts": self.parts.to_json(),
+            **self.cohort.record,
+            "reading": reading_of(self.cohort, self.model),
+            "versions": {"hmirt-dask": __version__, "python": platform.python_version()} | versions,
+            "options": asdict(self.options),
+            "work": asdict(Ledger(self.id, undecided=self.undecided)),
+        }
+
+
+def plan(
+    data: Any,
+    model: Any,
+    url: str,
+    given: dict[str, Any],
+    *,
+    resume: bool,
+    overwrite: bool,
+    table_options: dict[str, Any],
+) -> Plan:
+    if resume and overwrite:
+        raise InputError("Give only one of --resume and --overwrite.")
+    stored: dict[str, Any] | None = None
+    try:
+        blank = location.is_blank(url)
+    except InputError:
+        raise
+    except Exception as error:  # Each file system has errors of its own.
+        raise InputError(f"{url} cannot be reached: {error}.") from None
+    if not blank:
+        if resume:
+            stored = dict(location.open_store(url, "fit").attrs)
+        elif not overwrite and location.kind_of(url) == "fit":
+            raise InputError(
+                f"{url} exists. Continue it with --resume, replace it with --overwrite, "
+                "or choose another output."
+            )
+        else:
+            paths = [path for path in (data, model) if isinstance(path, str | os.PathLike)]
+            location.check_output(url, overwrite, *paths)
+    options = settle(given, stored["options"] if stored else None, url)
+
+    if model is not None:
+        model = as_model(model)._without(options.exclude)
+        model_given = True
+    elif stored:
+        model = Model.parse(stored["model"], source=f"The model of {url}")
+        model_given = stored.get("model_given", True)
+    else:
+        model_given = False
+    cohort = as_cohort(data, model=model if model_given else None, like=stored, **table_options)
+    if stored and cohort.fingerprint != stored["cohort_fingerprint"]:
+        raise _other(url, "other responses")
+    if not stored and f"{cohort.url}/".startswith(f"{url}/"):
+        raise InputError(f"The output {url} would replace the input {cohort.url}. Choose another.")
+    if f"{url}/".startswith(f"{cohort.url}/"):
+        raise InputError(f"The output {url} lies inside the input {cohort.url}. Choose another.")
+    if model is None:
+        model = _model_of(cohort)._without(options.exclude)
+    model = priors.settled(model, options.sampler, stored)
+    dropped = cohort.about.get("dropped", {} if "truth" in cohort.about else None)
+    columns = Columns([*cohort.items, *(dropped or ())])
+    for pattern in options.exclude:
+        if not columns.match(pattern):
+            raise columns.no_match(pattern, "--exclude")
+    design = model._bind(
+        cohort.observed,
+        dropped=list(dropped) if isinstance(dropped, dict) else None,
+        subjects=cohort.size,
+    )
+    report_anchors(model._spec, design, columns.names, insist=not stored)
+    if options.sampler == "paper":
+        choice.check_paper(design)
+    design, census = population.bound(model, design, cohort, options, stored)
+    if stored and design.to_json() != json.loads(stored["design"]):
+        raise _other(url, "another model" + " or other columns" * bool(census))
+    if stored and (then := stored["versions"]["hmirt-dask"]) != __version__:
+        log.warning("%s was started by version %s, whose draws may differ from ours.", url, then)
+
+    counts = category_counts(design, cohort.observed)
+    subjects, undecided = min(options.sample or cohort.size, cohort.size), None
+    answers = counts.sum(axis=1) * subjects / cohort.size
+    if stored and (asked := stored["work"].get("undecided")):
+        undecided = asked | given
+    elif not stored and "sampler" not in given:
+        if doubt := choice.doubt(design, options, subjects, answers):
+            log.info("Chose the fast sampler, since %s.", doubt)
+        else:
+            log.info("Chose the marginal sampler, the faster for %s subjects.", f"{subjects:,}")
+            undecided = given | {"seed": options.seed}
+    if undecided:
+        options = settle(undecided | {"sampler": "marginal"}, None, url)
+    elif not stored:
+        options = options.for_items(answers)
+    if options.sampler == "marginal" and (refusal := choice.refusal(design, options)):
+        raise choice.refused(refusal)
+
+    setup = Setup(
+        design=design,
+        counts=counts,
+        cohort=cohort.size,
+        subjects=subjects,
+        sampler=options.sampler,
+        chains=options.chains,
+        warmup=options.warmup,
+        seed=options.seed,
+        census=census,
+    )
+    priors.warn_of_collapse(design, setup.subjects, options.sampler)
+    name = stored["work"]["id"] if stored else uuid4().hex[:12]
+    may_replace = resume or overwrite
+    return Plan(
+        url, cohort, model, options, setup, stored, name, model_given, undecided, may_replace
+    )
+
+
+def _model_of(cohort: Cohort) -> Model:
+    if cohort.model is not None:
+        return Model.parse(cohort.model, source=f"The model of {cohort.url}")
+    log.info(
+        "All the items are taken to measure one trait, named %s, with no guessing. "
+        "For another model, give --model.",
+        ONLY_TRAIT,
+    )
+    return Model({ONLY_TRAIT: "*"})
+
+
+def _other(url: str, what: str) -> InputError:
+    return InputError(
+        f"{url} was started with {what}, so it cannot be resumed. Give it the data and model "
+        "that it had, or start anew with --overwrite or another output."
+    )

@@ -1,0 +1,102 @@
+"""The `subjects` group of a fit, a span of whole chunks at a time. These jobs run on workers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hmirt_dask._analyses.scores.conditioned import Conditioned, Draw
+from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.latent_regression.history import ClusterPosterior
+from hmirt_dask._posterior.quadrature import Drawer, Grid
+from hmirt_dask._samplers.conditional import subsample
+from hmirt_dask._samplers.protocol import Setup
+from hmirt_dask._store import checkpoint, fit_subjects, location, scores
+from hmirt_dask._store.cohort import CHUNK, Cohort
+
+
+@dataclass
+class FromChains:
+    """Turns one span's parts, which follow the split over workers, into whole chunks.
+
+    saved   The last checkpoint's folder.
+    thetas  The folder of each θ draw that is still in parts, by its place in the group.
+    """
+
+    setup: Setup
+    cohort: Cohort
+    url: str
+    saved: str
+    draws: int
+    thetas: dict[int, str]
+
+    length = checkpoint.PART
+
+    def __call__(self, start: int) -> None:
+        stop = min(start + self.length, self.setup.subjects)
+        rows = subsample.rows(self.setup, self.setup.subjects, start, stop)
+        span = fit_subjects.Span(self.url, start, stop)
+        state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
+        ids = _at(rows, self.cohort.subjects)
+        span.moments(ids, state["mean"], state["m2"] / max(self.draws - 1, 1))
+        for index, folder in self.thetas.items():
+            span.theta(index, checkpoint.read_parts(folder, start, stop)["theta"])
+
+
+@dataclass
+class FromGrid:
+    """For a sampler that integrates θ out: it is drawn now, given each kept draw of the items.
+
+    Every chain gets the moments of the scores, which average over all chains' draws.
+
+    scored  Where the `scores` group is.
+    kept    (chain, draw) the parameters at the draws at which θ is kept.
+    clusters  The posterior of their effects, if there are any.
+    """
+
+    setup: Setup
+    cohort: Cohort
+    url: str
+    scored: str
+    grid: Grid
+    kept: Parameters
+    clusters: ClusterPosterior | None
+
+    length = CHUNK
+
+    def __call__(self, start: int) -> None:
+        setup, design = self.setup, self.setup.design
+        stop = min(start + self.length, setup.subjects)
+        rows = subsample.rows(setup, setup.subjects, start, stop)
+        group: Any = location.open_group(f"{self.scored}/{scores.GROUP}")
+        mean, sd = (_at(rows, lambda a, b, k=k: group[k][a:b]).T for k in ("mean", "sd"))
+        shape = setup.chains, *mean.shape
+        span = fit_subjects.Span(self.url, start, stop)
+        ids = _at(rows, self.cohort.subjects)
+        span.moments(ids, np.broadcast_to(mean, shape), np.broadcast_to(sd**2, shape))
+
+        if count := self.kept.lam.shape[1]:
+            drawer: Draw
+            if design.regression.places:
+                conditioned = Conditioned(design, self.clusters, self.cohort)
+                drawer = conditioned.drawer(self.kept[0, 0], rows, start)
+            else:
+                sheets = self.cohort.reader(design.items, design.codes)(rows)
+                drawer = Drawer(design, self.grid, sheets, start)
+            for index in range(count):
+                theta = [
+                    drawer(self.kept[chain, index], [[setup.seed, chain, index, 1]])[0].T
+                    for chain in range(setup.chains)
+                ]
+                span.theta(index, np.array(theta))
+
+
+def _at(rows: np.ndarray, read: Any) -> np.ndarray:
+    """Ascending `rows` of what `read(start, stop)` gives, a chunk at a time."""
+    firsts = (np.unique(rows // CHUNK) * CHUNK).tolist()
+    return np.concatenate(
+        [
+            read(first, first + CHUNK)[rows[rows // CHUNK == first // CHUNK] - first]
+            for first in firsts
+        ]
+    )

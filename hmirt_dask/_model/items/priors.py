@@ -1,0 +1,71 @@
+"""The items' priors, as kernels take them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._model.items.curve import Items
+from hmirt_dask._simd.jit import inline, kernel, view
+
+
+class ItemPriors(NamedTuple):
+    """One chain's priors. Outside kernels, each array may have the chain as a leading axis.
+
+    centre, scale, freedom  (value,) of each slope's and cut's Student t; infinite for a normal.
+    pull                    (value,) a slope times this adds to the centre of its item's cuts.
+    alpha, beta             (item,) of the beta prior of c.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    freedom: np.ndarray
+    pull: np.ndarray
+    alpha: np.ndarray
+    beta: np.ndarray
+
+
+@view
+def priors_from(priors: ItemPriors, i: int, offset: int) -> ItemPriors:
+    """Views that begin at item i, whose values begin at `offset`."""
+    return ItemPriors(
+        priors.centre[offset:],
+        priors.scale[offset:],
+        priors.freedom[offset:],
+        priors.pull[offset:],
+        priors.alpha[i:],
+        priors.beta[i:],
+    )
+
+
+@inline
+def log_student(z: float, freedom: float) -> float:
+    """The log density of a standard t, but for a constant."""
+    if freedom == np.inf:
+        return -0.5 * z**2
+    return -0.5 * (freedom + 1) * math.log(1 + z * z / freedom)
+
+
+@inline
+def log_prior(own: ItemPriors, values: np.ndarray, width: int, cuts: int) -> float:
+    """The log density of an item's `width` slopes and then `cuts` cuts, but for a constant."""
+    density = pulled = 0.0
+    for s in range(width + cuts):
+        centre = own.centre[s] + (pulled if s >= width else 0.0)
+        density += log_student((values[s] - centre) / own.scale[s], own.freedom[s])
+        pulled += own.pull[s] * values[s]
+    return density
+
+
+@kernel
+def log_priors(
+    items: Items, chosen: np.ndarray, priors: ItemPriors, candidates: np.ndarray
+) -> np.ndarray:
+    """(candidate, item) `log_prior` under each vector of values; 0 for the items not `chosen`."""
+    found = np.zeros((len(candidates), len(items.width)))
+    for i in chosen:
+        at, width, cuts = items.offset[i], items.width[i], items.categories[i] - 1
+        own = priors_from(priors, i, at)
+        for k in range(len(candidates)):
+            found[k, i] = log_prior(own, candidates[k, at:], width, cuts)
+    return found

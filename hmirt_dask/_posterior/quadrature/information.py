@@ -1,0 +1,104 @@
+"""The information that the traits hide: the posterior covariance of the complete-data score.
+
+By Louis's formula, the observed information is the expected complete-data information less this.
+"""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import helmert
+from threadpoolctl import threadpool_limits
+
+from hmirt_dask._posterior.quadrature.block import Block, categories
+from hmirt_dask._posterior.quadrature.kernels.contrasts import Terms, contrasts
+from hmirt_dask._posterior.quadrature.structure import Structure
+
+_CELLS = 2**20
+"""Contrasts are made and multiplied in pieces of about this many numbers."""
+
+
+class Tangents(NamedTuple):
+    """Directions in which the tables change, k of them for each item; k may be 0.
+
+    single  For each one-trait item, (category, point, k).
+    paired  For each two-trait item, (category, point, point, k).
+    column  (direction,) the place in the result of each of them, in that order.
+    """
+
+    single: Sequence[np.ndarray]
+    paired: Sequence[np.ndarray]
+    column: np.ndarray
+
+
+_users = 0
+_limit = ExitStack()
+_lock = threading.Lock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """More would round differently. The limit is the whole process's, so its users are counted."""
+    global _users
+    with _lock:
+        if not _users:
+            _limit.enter_context(threadpool_limits(1, "blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
+
+
+def score_covariance(
+    structure: Structure,
+    block: Block,
+    drawn: np.ndarray,
+    tangents: Tangents,
+    further: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum over subjects of the scores' sample covariance over (subject, draw, node) points.
+
+    Then the same between them and any `further` scores, (subject, draw, any) at those points.
+    """
+    terms, size, draws = _terms(structure, tangents), len(tangents.column), drawn.shape[1]
+    items = np.concatenate([structure.single.items, structure.paired.items])
+    answers = np.ascontiguousarray(categories(structure, block, len(items))[:, items])
+    further = np.zeros((*drawn.shape[:2], 0)) if further is None else further
+    total, across = np.zeros((size, size)), np.zeros((size, further.shape[2]))
+    step = max(1, max(_CELLS // max(size, 1), size) // (draws - 1))
+    with one_blas_thread():
+        for first in range(0, len(block), step):
+            part = slice(first, first + step)
+            out = np.empty((len(drawn[part]), draws - 1, size), np.float32)
+            contrasts(terms, answers[part], drawn[part], out)
+            others = (-helmert(draws) @ further[part]).astype(np.float32)
+            if block.weighted:
+                root = np.sqrt(block.who.weight[part, None, None]).astype(np.float32)
+                out, others = out * root, others * root
+            flat = out.reshape(len(out) * (draws - 1), size)
+            total += flat.T @ flat
+            across += flat.T @ others.reshape(len(flat), others.shape[2])
+    back = np.argsort(tangents.column)
+    return total[np.ix_(back, back)] / (draws - 1), across[back] / (draws - 1)
+
+
+def _terms(structure: Structure, tangents: Tangents) -> Terms:
+    tables = [*tangents.single, *tangents.paired]
+    nodes = np.vstack([np.repeat(structure.single.traits, 2, axis=1), structure.paired.traits])
+    width = np.array([table.shape[-1] for table in tables])
+    return Terms(
+        values=np.concatenate([table.ravel() for table in tables], dtype=np.float32),
+        start=np.cumsum([0, *(table.size for table in tables[:-1])]),
+        width=width,
+        column=np.cumsum(width) - width,
+        major=nodes[:, 0].copy(),
+        minor=nodes[:, 1].copy(),
+        stride=np.array([table.shape[1] if table.ndim == 4 else 0 for table in tables]),
+        nodes=np.array([np.prod(table.shape[1:-1]) for table in tables]),
+    )

@@ -1,0 +1,247 @@
+"""The way up the tree: one subject's marginal likelihood, by summing out one trait at a time.
+
+Everything is a product of probabilities. Scales are powers of two, so they round nothing.
+"""
+
+import math
+
+import numpy as np
+
+from hmirt_dask._posterior.quadrature.kernels.records import (
+    BLOCK,
+    LENGTH,
+    START,
+    Factors,
+    Forest,
+    Sheets,
+    Work,
+)
+from hmirt_dask._simd.jit import inline, routine
+from hmirt_dask._simd.spans import (
+    SPAN,
+    at,
+    binary_scale,
+    filled,
+    larger,
+    largest,
+    put,
+    read,
+    repeat,
+    write,
+)
+
+_LOG_2 = math.log(2)
+
+HEADROOM = 100
+"""A trait's product of rows starts at 2 to this power, to use both halves of float32's range."""
+
+LEAST_PRODUCT = 2.0 ** (HEADROOM - 80)
+"""Below this, a row that underflowed could matter, so the trait is done in logarithms."""
+
+
+@inline
+def window(sheets: Sheets, subject: int, node: int) -> tuple[int, int]:
+    """(start, length)"""
+    return at(sheets.windows, (subject, node, START)), at(sheets.windows, (subject, node, LENGTH))
+
+
+@inline
+def row_of(sheets: Sheets, subject: int, group: int) -> int:
+    return at(sheets.first_row, (group,)) + at(sheets.codes, (subject, group))
+
+
+@inline
+def is_joined(forest: Forest, trait: int) -> bool:
+    """Whether the trait shares items with a sibling."""
+    return at(forest.receiver, (trait,)) >= 0 or at(forest.first_sender, (trait,)) >= 0
+
+
+@inline
+def multiply(
+    out: tuple[np.ndarray, int],
+    left: tuple[np.ndarray, int],
+    right: tuple[np.ndarray, int],
+    shape: tuple[int, int, int],
+    transposed: bool,
+) -> None:
+    """out = left @ right, or left.T @ right, for `shape` = (rows, terms of each sum, columns).
+
+    Each matrix is given as (stack, index). Rows are rounded up to `BLOCK` and columns to spans.
+    """
+    (target, t), (a, i), (b, j) = out, left, right
+    rows, terms, columns = shape
+    for column in range(0, columns, SPAN):
+        for row in range(0, rows, BLOCK):
+            s0 = s1 = s2 = s3 = filled(b, 0.0)
+            for k in range(terms):
+                span = read(b, (j, k, column))
+                s0 += repeat(a, (i, k, row) if transposed else (i, row, k)) * span
+                s1 += repeat(a, (i, k, row + 1) if transposed else (i, row + 1, k)) * span
+                s2 += repeat(a, (i, k, row + 2) if transposed else (i, row + 2, k)) * span
+                s3 += repeat(a, (i, k, row + 3) if transposed else (i, row + 3, k)) * span
+            write(target, (t, row, column), s0)
+            write(target, (t, row + 1, column), s1)
+            write(target, (t, row + 2, column), s2)
+            write(target, (t, row + 3, column), s3)
+
+
+@inline
+def _rescale(likelihood: np.ndarray, node: int, length: int) -> tuple[float, int]:
+    """Bring a node's peak into [1, 2). Returns the peak as it was, and the power taken out."""
+    top = read(likelihood, (node, 0))
+    for k in range(SPAN, length, SPAN):
+        top = larger(top, read(likelihood, (node, k)))
+    peak = largest(top)
+    if not peak > 0.0:
+        return 0.0, 0
+    power, factor = binary_scale(peak)
+    for k in range(0, length, SPAN):
+        write(likelihood, (node, k), read(likelihood, (node, k)) * filled(likelihood, factor))
+    return peak, power
+
+
+@routine
+def _in_logarithms(
+    groups: tuple[int, int],
+    sheets: Sheets,
+    factors: Factors,
+    place: tuple[int, int],
+    work: tuple[np.ndarray, np.ndarray],
+) -> float:
+    """A first-level trait's likelihood from each item's own table. Returns its log scale."""
+    (subject, trait), (likelihood, logs) = place, work
+    start, length = window(sheets, subject, trait)
+    inside = min(length, factors.item_logs.shape[1] - start)
+    scale, peak = 0.0, -math.inf
+    for k in range(inside):
+        put(logs, (k,), 0.0)
+    for group in range(groups[0], groups[1]):
+        row = row_of(sheets, subject, group)
+        scale += at(factors.scales, (row,))
+        for member in range(sheets.members.shape[1]):
+            answer = at(sheets.members, (row, member))
+            if answer >= 0:
+                for k in range(inside):
+                    put(logs, (k,), at(logs, (k,)) + at(factors.item_logs, (answer, start + k)))
+    for k in range(inside):
+        peak = max(peak, at(logs, (k,)))
+    for k in range(length + -length % SPAN):
+        put(likelihood, (trait, k), math.exp(at(logs, (k,)) - peak) if k < inside else 0.0)
+    return peak - scale
+
+
+@inline
+def _own_items(forest: Forest, sheets: Sheets, factors: Factors, work: Work, subject: int) -> float:
+    """Each first-level trait's likelihood from its one-trait items. Returns their log scale."""
+    likelihood, powers, scale = work.likelihood, 0, 0.0
+    for trait in range(len(forest.groups) - 1):
+        start, length = window(sheets, subject, trait)
+        first, last = at(forest.groups, (trait,)), at(forest.groups, (trait + 1,))
+        for k in range(0, length, SPAN):
+            product = filled(likelihood, 2.0**HEADROOM)
+            for group in range(first, last):
+                product *= read(factors.rows, (row_of(sheets, subject, group), start + k))
+            write(likelihood, (trait, k), product)
+        peak, power = _rescale(likelihood, trait, length)
+        if peak > LEAST_PRODUCT:
+            powers += power - HEADROOM
+        else:
+            place, memory = (subject, trait), (likelihood, work.logs)
+            scale += _in_logarithms((first, last), sheets, factors, place, memory)
+    return scale + powers * _LOG_2
+
+
+@inline
+def _shared_items(
+    forest: Forest, sheets: Sheets, factors: Factors, work: Work, place: tuple[int, int]
+) -> int:
+    """The likelihood of the items that a sender shares. Returns the power of 2 taken out."""
+    subject, trait = place
+    start, length = window(sheets, subject, trait)
+    other_start, other_length = window(sheets, subject, at(forest.receiver, (trait,)))
+    first, last = at(forest.pair_groups, (trait,)), at(forest.pair_groups, (trait + 1,))
+    shared, row, powers = work.shared, row_of(sheets, subject, first), 0
+    for j in range(0, other_length, SPAN):
+        for k in range(length):
+            write(shared, (trait, k, j), read(factors.pair_rows, (row, start + k, other_start + j)))
+    peak = 1.0
+    for group in range(first + 1, last):
+        row, top = row_of(sheets, subject, group), filled(shared, factors.tiny)
+        power, factor = binary_scale(peak)
+        for j in range(0, other_length, SPAN):
+            for k in range(length):
+                span = read(shared, (trait, k, j)) * filled(shared, factor)
+                span *= read(factors.pair_rows, (row, start + k, other_start + j))
+                write(shared, (trait, k, j), span)
+                top = larger(top, span)
+        peak = largest(top)
+        powers += power
+    return powers
+
+
+@inline
+def _believe(
+    forest: Forest, sheets: Sheets, factors: Factors, work: Work, place: tuple[int, int]
+) -> None:
+    subject, trait = place
+    start, length = window(sheets, subject, trait)
+    parent_start, parent_length = window(sheets, subject, at(forest.parent, (trait,)))
+    for g in range(0, parent_length, SPAN):
+        for k in range(length):
+            link = read(factors.links, (trait, start + k, parent_start + g))
+            write(work.belief, (trait, k, g), repeat(work.likelihood, (trait, k)) * link)
+        sender = at(forest.first_sender, (trait,))
+        while sender >= 0:
+            for k in range(length):
+                span = read(work.belief, (trait, k, g)) * read(work.message, (sender, k, g))
+                write(work.belief, (trait, k, g), span)
+            sender = at(forest.next_sender, (sender,))
+
+
+@inline
+def go_up(
+    forest: Forest, sheets: Sheets, factors: Factors, work: Work, subject: int, keep: bool
+) -> float:
+    """The subject's log likelihood without its rows' scales, or NaN if a sum was frail.
+
+    With `keep`, every trait's belief is left in `work`, for the way down.
+    """
+    likelihood, first_level, traits = work.likelihood, len(forest.groups) - 1, len(forest.order)
+    scale, powers, least = _own_items(forest, sheets, factors, work, subject), 0, 1.0
+    for node in range(first_level, traits + 1):
+        for k in range(0, window(sheets, subject, node)[1], SPAN):
+            write(likelihood, (node, k), filled(likelihood, 1.0))
+    for turn in range(traits):
+        trait = at(forest.order, (turn,))
+        parent, receiver = at(forest.parent, (trait,)), at(forest.receiver, (trait,))
+        start, length = window(sheets, subject, trait)
+        parent_start, parent_length = window(sheets, subject, parent)
+        believed = keep or is_joined(forest, trait)
+        if believed:
+            _believe(forest, sheets, factors, work, (subject, trait))
+        if receiver >= 0:
+            powers += _shared_items(forest, sheets, factors, work, (subject, trait))
+            shape = window(sheets, subject, receiver)[1], length, parent_length
+            multiply((work.message, trait), (work.shared, trait), (work.belief, trait), shape, True)
+            continue
+        for g in range(0, parent_length, SPAN):
+            even = odd = filled(likelihood, 0.0)
+            if believed:
+                for k in range(0, length, 2):
+                    even += read(work.belief, (trait, k, g))
+                    odd += read(work.belief, (trait, k + 1, g))
+            else:
+                for k in range(0, length, 2):
+                    link = read(factors.links, (trait, start + k, parent_start + g))
+                    even += repeat(likelihood, (trait, k)) * link
+                    link = read(factors.links, (trait, start + k + 1, parent_start + g))
+                    odd += repeat(likelihood, (trait, k + 1)) * link
+            write(work.term, (trait, g), even + odd)
+            write(likelihood, (parent, g), read(likelihood, (parent, g)) * (even + odd))
+        if at(forest.rescales, (trait,)):
+            peak, power = _rescale(likelihood, parent, parent_length)
+            least, powers = min(least, peak), powers + power
+    total = np.float64(at(likelihood, (traits, 0)))
+    if not min(least, total) >= factors.frail:
+        return math.nan
+    return scale + powers * _LOG_2 + math.log(max(total, factors.tiny))

@@ -1,0 +1,132 @@
+"""Sets of parameters as tables on the grid, and those tables as the kernels take them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._posterior.quadrature.points import Grid
+from hmirt_dask._simd.spans import SPAN
+from hmirt_dask._simd.tiles import aligned
+
+_LEAST_LOG = -700.0
+"""A link's probability below exp(this) is 0, as the exponential is slow where it underflows."""
+
+
+@dataclass(frozen=True, eq=False)
+class TableSet:
+    """One set of parameters, in float64.
+
+    single  (row, point) probabilities of the one-trait items.
+    paired  (row, point, point) those of the two-trait items.
+    links   (trait, point, parent's point) log probabilities of the traits.
+    turned  (row of `paired`,) bool: its second trait is the sender.
+
+    Subjects with their own links need the traits' `parent` and `lam`, and their points' `shifts`.
+    """
+
+    grid: Grid
+    single: np.ndarray
+    paired: np.ndarray
+    links: np.ndarray
+    turned: np.ndarray
+    parent: np.ndarray
+    lam: np.ndarray
+    shifts: np.ndarray
+
+    @cached_property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.single.sum() + self.paired.sum() + self.links.sum()))
+
+    @cached_property
+    def item_logs(self) -> np.ndarray:
+        return np.log(self.single)
+
+    @cached_property
+    def items(self) -> np.ndarray:
+        """(row + 1, padded) `single`, and last the probability of no answer."""
+        size, items = self.grid.size, np.zeros((len(self.single) + 1, self.grid.padded))
+        items[:-1, :size], items[-1, :size] = self.single, 1.0
+        return items
+
+    @cached_property
+    def pair_items(self) -> np.ndarray:
+        """(row + 1, sender's point + 1, receiver's padded) the same for `paired`."""
+        size = self.grid.size
+        items = np.zeros((len(self.paired) + 1, size + 1, self.grid.padded))
+        items[:-1, :size, :size], items[-1, :size, :size] = self.turn(self.paired), 1.0
+        return items
+
+    @cached_property
+    def link_chances(self) -> np.ndarray:
+        return np.where(self.links > _LEAST_LOG, np.exp(np.maximum(self.links, _LEAST_LOG)), 0.0)
+
+    def turn(self, paired: np.ndarray) -> np.ndarray:
+        """(row, point, point) tables with the sender first instead of the lower trait, or back."""
+        return np.where(self.turned[:, None, None], paired.swapaxes(1, 2), paired)
+
+
+class Stacked(NamedTuple):
+    """Up to a span of sets as the last axis, in float64, with zeros after the last point.
+
+    sets        Their numbers. Spare lanes repeat the first.
+    items       (row + 1, point, set), with no answer last.
+    pair_items  (row + 1, receiver's point, sender's point, set)
+    links       (trait, parent's point, point, set)
+    """
+
+    sets: list[int]
+    items: np.ndarray
+    pair_items: np.ndarray
+    links: np.ndarray
+
+
+class Tables:
+    """One or more sets of parameters."""
+
+    def __init__(self, sets: Sequence[TableSet]) -> None:
+        self._sets = sets
+
+    def __len__(self) -> int:
+        return len(self._sets)
+
+    def __iter__(self) -> Iterator[TableSet]:
+        return iter(self._sets)
+
+    def __getitem__(self, index: int) -> "Tables":
+        return Tables([self._sets[index]])
+
+    @property
+    def only(self) -> TableSet:
+        (tables,) = self._sets
+        return tables
+
+    @cached_property
+    def stacks(self) -> list[Stacked]:
+        """The finite sets, a span at a time."""
+        finite = [k for k, tables in enumerate(self) if tables.finite]
+        return [self._stacked(finite[k : k + SPAN]) for k in range(0, len(finite), SPAN)]
+
+    def _stacked(self, sets: list[int]) -> Stacked:
+        lanes = [self._sets[k] for k in sets]
+        return Stacked(
+            sets=sets,
+            items=_in_lanes([one.single for one in lanes]),
+            pair_items=_in_lanes([one.turn(one.paired).swapaxes(1, 2) for one in lanes]),
+            links=_in_lanes([one.link_chances.swapaxes(1, 2) for one in lanes])[:-1],
+        )
+
+
+def _in_lanes(tables: list[np.ndarray]) -> np.ndarray:
+    """(row, point, ...) tables side by side, and a last row of ones.
+
+    An axis of points gets an odd length, so that its rows do not crowd into a few cache sets.
+    """
+    rows, *points = tables[0].shape
+    stacked = aligned((rows + 1, *((size + 1) | 1 for size in points), SPAN), np.float64)
+    inside = stacked[:, *map(slice, points)]
+    inside[:-1] = np.moveaxis(np.stack(tables + tables[:1] * (SPAN - len(tables))), 0, -1)
+    inside[-1] = 1.0
+    return stacked

@@ -1,0 +1,326 @@
+"""INEP's candidate file and item file: finding them, and opening either as columns of text."""
+
+import posixpath
+import re
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+from hmirt_dask import _files
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._files import PathLike
+from hmirt_dask._readers.delimited import Row, TextFile, read_blocks
+from hmirt_dask._readers.enem.cells import Cells
+from hmirt_dask._readers.opening import zip_members
+from hmirt_dask._readers.table import source
+from hmirt_dask._readers.table.cells import texts
+from hmirt_dask._readers.table.files import Book, open_path
+from hmirt_dask._readers.table.margins import with_lacking_name
+
+_GATHER = 3
+"""Chunks of the file in a block. With fewer, the calls into NumPy cost more than their work."""
+_TEXT = r".*\.(csv|tsv|txt)(\.(gz|bz2|xz|zst))?"
+_TABLE = rf"({_TEXT}|.*\.(xlsx|xlsm|parquet|z?sav|dta|sas7bdat))"
+_CANDIDATES = rf"(microdados_enem|resultados)_\d{{4}}{_TEXT}"
+_ITEMS = rf"itens_prova({_TABLE}|.*\.zip)"
+_BETTER_ITEMS = (rf"itens_prova({_TEXT}|.*\.zip)", r"itens_prova_\d+\.csv")
+"""Among several item files, those nearer to INEP's own are taken first."""
+_LITTER = r"(\.|~\$).*|__MACOSX|.*\.zarr"
+_WORKBOOKS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_DEPTH = 4
+"""Levels of folders that are searched. Unpacking often doubles INEP's, above its DADOS."""
+_MOST_OPENED = 20
+"""Files that are opened to see what they hold, when no name tells."""
+T = TypeVar("T")
+
+_AHEAD = 3
+
+
+class Kind(NamedTuple):
+    """One of the two files. Its header is the first row with a name that matches `landmark`."""
+
+    title: str
+    landmark: str
+    may_be_cut: bool
+
+    def heads(self, cells: Sequence[str]) -> bool:
+        return len(cells) > 1 and self._marks(self.names(cells))
+
+    def names(self, header: Sequence[str]) -> list[str]:
+        """As INEP spells them. Dashboards export NU_ANO as Nu Ano."""
+        names = [cell.upper() for cell in header]
+        return names if self._marks(names) else [name.replace(" ", "_") for name in names]
+
+    def _marks(self, names: Sequence[str]) -> bool:
+        return any(re.fullmatch(self.landmark, name) for name in names)
+
+    def refusal(self, name: str, cells: Sequence[str]) -> InputError:
+        hint = ""
+        if any(re.search(self.landmark, cell) for cell in cells):
+            hint = " Its columns have run together in one; save it again with a column for each."
+        elif self is CANDIDATES and "PARTICIPANTES" in name.upper():
+            hint = " From 2024 the answers are in RESULTADOS_<year>.csv."
+        return InputError(
+            f"{name} is not {self.title}: it has no column {self.landmark.replace('..', '<area>')}."
+            f" It begins with {some([cell[:30] for cell in cells], 4) or 'nothing'}.{hint}"
+        )
+
+
+CANDIDATES = Kind("an Enem candidate file", "TX_RESPOSTAS_..", may_be_cut=True)
+ITEMS = Kind("an Enem item file", "CO_ITEM", may_be_cut=False)
+
+
+class Table:
+    """An opened file. Its form is told by its content.
+
+    name   For messages.
+    names  Of the columns, in capitals.
+    unit   What `Cells.lines` count.
+    """
+
+    def __init__(self, path: str, member: str | None, kind: Kind) -> None:
+        self._kind, self._stack = kind, ExitStack()
+        weakref.finalize(self, self._stack.close)
+        self._text: TextFile | None = None
+        self._below: list[Row] = []
+        self._other_sheets: list[str] = []
+        opened = open_path(path, self._stack, None, member)
+        if isinstance(opened, Book):
+            opened = self._sheet(opened)
+        self._table = self._delimited(opened) if isinstance(opened, TextFile) else opened
+        self.name, self.unit = self._table.name, self._table.unit
+        self.names = kind.names(self._table.columns)
+        if not kind.heads(self.names):
+            raise kind.refusal(self.name, self._table.columns)
+
+    @property
+    def cut(self) -> bool:
+        """Whether a last line that was cut short has been left out."""
+        return self._text is not None and self._text.cut
+
+    def first(self, name: str) -> tuple[int, str] | None:
+        """The first row's line and its cell in a column, if any; None if there is no row."""
+        known = name in self.names
+        at = self.names.index(name) if known else 0
+        if self._text is None:
+            block = next(self._table.blocks([at]), None)
+            return block and (block.lines[0], texts(block.columns[0])[0].as_py() if known else "")
+        for line, cells in self._below:
+            return line, cells[at] if known and len(cells) == len(self.names) else ""
+        return None
+
+    def require(self, names: Sequence[str]) -> None:
+        if lacking := [name for name in names if name not in self.names]:
+            raise InputError(f"{self.name} has no column {some(lacking)}.")
+        if twice := [name for name in names if self.names.count(name) > 1]:
+            raise InputError(f"{self.name}: two columns are named {twice[0]}.")
+
+    @contextmanager
+    def blocks(self, names: Sequence[str]) -> Iterator[Iterator[Cells]]:
+        """The named columns, in blocks of rows. A second thread reads the next ones meanwhile."""
+        names = list(dict.fromkeys(names))
+        self.require(names)
+        if self._other_sheets:
+            log.warning(
+                "Only %s is read. The sheets %s have such columns too; to read one, save it apart.",
+                *(self.name, some(self._other_sheets)),
+            )
+        with ahead(self._table.blocks([self.names.index(name) for name in names])) as blocks:
+            yield (Cells(self.name, self.unit, names, block) for block in blocks)
+
+    def _header(self, rows: Sequence[Row]) -> Row | None:
+        return next((row for row in rows if self._kind.heads(row.cells)), None)
+
+    def _delimited(self, text: TextFile) -> source.Table:
+        text.may_be_cut = self._kind.may_be_cut
+        header = self._header(text.rows) or text.rows[0]
+        self._text, self._below = text, [row for row in text.rows if row.line > header.line]
+        # The last row may be cut short.
+        header = with_lacking_name([header, *(self._below[:-1] or self._below)]) or header
+        blocks = partial(read_blocks, text, header, chunks=_GATHER)
+        return source.Table(text.name, header.cells, blocks, "line")
+
+    def _sheet(self, book: Book) -> source.Table:
+        """The first that has the right columns."""
+        heads = {title: book.head(title) for title in book.visible}
+        found = {title: row for title, rows in heads.items() if (row := self._header(rows))}
+        if not found:
+            top = next((rows[0].cells for rows in heads.values() if rows), [])
+            raise self._kind.refusal(book.name, top)
+        title, *self._other_sheets = found
+        return book.table(title, found[title], strict=False)
+
+
+class Place(NamedTuple):
+    """A file, or a member of a zip."""
+
+    path: str
+    member: str | None = None
+
+    def __str__(self) -> str:
+        return self.member or self.path
+
+    @property
+    def name(self) -> str:
+        return re.split(r"[/\\]", str(self))[-1]
+
+    @property
+    def year(self) -> int | None:
+        """The year in the file's name."""
+        found = re.search(r"(?<!\d)20\d\d(?!\d)", self.name)
+        return int(found[0]) if found else None
+
+
+def find_candidates(microdata: PathLike) -> Place:
+    """By its name, or else by its columns."""
+    seen: list[Place] = []
+    found: list[Place] = []
+    for places in _rings(microdata):
+        seen += places
+        if len(seen) == 1 and seen[0].path == str(microdata):
+            return seen[0]
+        others = [p for p in _named(_TABLE, places) if not _named(_ITEMS, [p])]
+        if found := (
+            _named(_CANDIDATES, places)
+            or _holding(CANDIDATES, _named(_TEXT, others))
+            or _holding(CANDIDATES, others)
+        ):
+            break
+    else:
+        # Opening the only file that it could be will say what is wrong with it.
+        rest = [p for p in seen if not _named(rf"{_ITEMS}|.*\.zip", [p])]
+        found = rest if len(rest) == 1 else []
+    if len(found) != 1:
+        held = some(found) if found else some([place.name for place in seen])
+        raise InputError(
+            f"{microdata} should hold one MICRODADOS_ENEM_<year>.csv or RESULTADOS_<year>.csv, "
+            f"and holds {held or 'nothing'}. Give the candidate file itself."
+        )
+    return found[0]
+
+
+def find_items(items: PathLike | None, candidates: Place, year: int | None) -> Place:
+    """`items` itself or the item file in it; else the one that came with the candidate file."""
+    seen: list[Place] = []
+    for places in _near(candidates) if items is None else _rings(items):
+        seen += places
+        found = _named(_ITEMS, places)
+        if year:
+            found = [place for place in found if place.year == year] or [
+                place for place in found if place.year is None
+            ]
+        for better in _BETTER_ITEMS:
+            found = _named(better, found) or found
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"There are several item files for {candidates.path} ({some(found)}). "
+                "Choose one with --items."
+            )
+    rest = [place for place in seen if not _named(r".*\.zip", [place])] or seen
+    if items is not None and len(rest) == 1:
+        return rest[0]
+    if items is None and _holding(ITEMS, _named(r".*\.xls[xm]", [candidates])):
+        return candidates
+    where = f"in or beside {candidates.path}" if items is None else f"in {items}"
+    raise InputError(
+        f"There is no ITENS_PROVA_{year or '<year>'}.csv {where}. It is in the DADOS folder of "
+        "INEP's zip; give its path with --items."
+    )
+
+
+def _named(pattern: str, places: Sequence[Place]) -> list[Place]:
+    return [place for place in places if re.fullmatch(pattern, place.name, re.IGNORECASE)]
+
+
+def _holding(kind: Kind, places: Sequence[Place]) -> list[Place]:
+    def holds(place: Place) -> bool:
+        try:
+            Table(*place, kind)
+        except InputError:
+            return False
+        return True
+
+    return list(filter(holds, places)) if len(places) <= _MOST_OPENED else []
+
+
+def _near(candidates: Place) -> Iterator[list[Place]]:
+    if candidates.member:
+        yield _unzipped(candidates.path)
+    yield _listing(posixpath.dirname(_files.to_url(candidates.path)), may_fail=True)[0]
+
+
+def _rings(path: PathLike) -> Iterator[list[Place]]:
+    """The files at `path`, the nearest first.
+
+    A folder gives those in its DADOS, its own, those further down, and those in its zips.
+    """
+    fs, inner = _files.filesystem(path)
+    if not fs.isdir(inner):
+        yield _unzipped(str(path))
+        return
+    own, folders = _listing(_files.to_url(path))
+    data = [folder for folder in folders if posixpath.basename(folder).upper() == "DADOS"]
+    first = _listing(data[0])[0] if data else []
+    yield first
+    yield own
+    below: list[Place] = []
+    for _ in range(_DEPTH):
+        listings = [_listing(folder, may_fail=True) for folder in folders]
+        below += [place for files, _ in listings for place in files if place not in first]
+        folders = [folder for _, inside in listings for folder in inside]
+    yield below
+    zips = _named(r".*\.zip", [*first, *own, *below])[:_MOST_OPENED]
+    yield [place for archive in zips for place in _unzipped(archive.path)]
+
+
+def _unzipped(path: str) -> list[Place]:
+    """The members of a zip; or else the file itself, as for a workbook, which is a zip too."""
+    members = zip_members(path)
+    if members is None or _WORKBOOKS.intersection(members):
+        return [Place(path)]
+    places = [Place(path, member) for member in members]
+    return [place for place in places if not _named(_LITTER, [place])]
+
+
+def _listing(folder: str, *, may_fail: bool = False) -> tuple[list[Place], list[str]]:
+    """A folder's files and its folders, less what systems and editors leave about."""
+    fs, inner = _files.filesystem(folder)
+    try:
+        entries = fs.ls(inner, detail=True)
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
+        if not may_fail:
+            raise
+        entries = []
+    files, folders = [], []
+    for entry in sorted(entries, key=lambda entry: entry["name"]):
+        name = posixpath.basename(entry["name"].rstrip("/"))
+        if re.fullmatch(_LITTER, name) or entry["name"].rstrip("/") == inner:
+            continue
+        if entry["type"] == "directory" or (entry.get("islink") and fs.isdir(entry["name"])):
+            folders.append(posixpath.join(folder, name))
+        else:
+            files.append(Place(posixpath.join(folder, name)))
+    return files, folders
+
+
+@contextmanager
+def ahead(blocks: Iterable[T]) -> Iterator[Iterator[T]]:
+    """The same blocks and errors, made by a second thread that ends with the `with` block."""
+    source = iter(blocks)
+    pool = ThreadPoolExecutor(1)
+
+    def fetched() -> Iterator[T]:
+        coming = [pool.submit(next, source, None) for _ in range(_AHEAD)]
+        while (block := coming.pop(0).result()) is not None:
+            coming.append(pool.submit(next, source, None))
+            yield block
+
+    try:
+        yield fetched()
+    finally:
+        pool.shutdown(cancel_futures=True)

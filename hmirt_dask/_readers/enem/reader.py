@@ -1,0 +1,321 @@
+"""One pass over the candidate file, which scores every answer sheet against its booklet."""
+
+import math
+import re
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hmirt_dask._errors import InputError, log
+from hmirt_dask._files import PathLike
+from hmirt_dask._model.patterns import Columns
+from hmirt_dask._model.values import hint
+from hmirt_dask._progress import progress
+from hmirt_dask._readers.enem import files
+from hmirt_dask._readers.enem.booklets import Booklets
+from hmirt_dask._readers.enem.cells import (
+    BLANK,
+    Cells,
+    Ids,
+    code,
+    essay_points,
+    number,
+    one_of,
+    read_letters,
+    word,
+)
+from hmirt_dask._readers.enem.files import CANDIDATES, ITEMS, Table
+from hmirt_dask._readers.enem.layout import (
+    AREAS,
+    COMPETENCES,
+    LENGTH,
+    NO_LANGUAGE,
+    essay_grid,
+    valid_essay_status,
+)
+from hmirt_dask._readers.enem.matching import Forms, Heading
+from hmirt_dask._readers.enem.sheets import SHEET, Choices, Letters, Sheets, Spool, State
+
+_FIRST_YEAR = 2009
+_NEEDED = ("TP_PRESENCA", "CO_PROVA", "TX_RESPOSTAS")
+_ESSAY = ("TP_STATUS_REDACAO", *(f"NU_NOTA_{name}" for name in COMPETENCES))
+_ENOUGH_TO_JUDGE = 100_000
+"""Tests after which a file that is mostly unreadable is refused without reading on."""
+_HIGHEST_SCORE = 1200
+"""No official score has come near. One above has lost its decimal point."""
+_SPREADSHEET_ROWS = 1 << 20
+_MEASURES = ("NU_NOTA_", "NU_IDADE", "IDADE")
+"""How the names of measured numbers begin. INEP's other numbers are codes and ids."""
+_APART = (
+    " From 2024 the personal columns and the questionnaire are in PARTICIPANTES_<year>.csv, which "
+    "shares no id with the answers."
+)
+
+
+class Reader:
+    """A candidate file with its item file.
+
+    forms         Every booklet, language and key met so far.
+    sat           Usable tests of each form.
+    choices       The letters of a sample of the rows.
+    size          Rows read so far.
+    cut           Whether the last line was cut short, and left out.
+    has_official  By area, whether any row has an official score.
+    """
+
+    def __init__(self, microdata: PathLike, items: PathLike | None, carry: Sequence[str] = ()):
+        place = files.find_candidates(microdata)
+        self._table = table = Table(*place, CANDIDATES)
+        self.name = table.name
+        self._ids = Ids("NU_SEQUENCIAL" if "NU_SEQUENCIAL" in table.names else "NU_INSCRICAO")
+        self.areas = [k for k, area in enumerate(AREAS) if f"TX_RESPOSTAS_{area}" in table.names]
+        needed = [f"{stem}_{AREAS[k]}" for k in self.areas for stem in _NEEDED]
+        needed += _ESSAY if _ESSAY[1] in table.names else ()
+        table.require([self._ids.name, *needed])
+        self.carried = Carried(table, carry)
+        optional = [f"{stem}_{AREAS[k]}" for k in self.areas for stem in ("TX_GABARITO", "NU_NOTA")]
+        optional += ["NU_ANO", "TP_LINGUA", "NU_NOTA_REDACAO"]
+        self.columns = [
+            self._ids.name,
+            *needed,
+            *(name for name in optional if name in table.names),
+        ]
+
+        year = self._stated_year() or place.year
+        item_place = files.find_items(items, place, year)
+        self.year = year or item_place.year or 0
+        if self.year < _FIRST_YEAR:
+            raise InputError(
+                f"{self.name} is of {self.year}; Enem has had this form since {_FIRST_YEAR}."
+                if self.year
+                else f"{self.name} has no NU_ANO and no year in its name; the essay's codes "
+                "depend on the year. Put it in the file's name."
+            )
+        self._top_mark = int(essay_grid(self.year)[-1])
+        self.paths = place.path, item_place.path
+        self.booklets = Booklets(Table(*item_place, ITEMS))
+        self.matching = Forms(self.booklets, self.year)
+        self.forms = self.matching.found
+        self.sat: Counter[int] = Counter()
+        self.choices = Choices()
+        self.size, self.cut = 0, False
+        self.has_official = np.zeros(len(AREAS), bool)
+        self._impossible: Counter[str] = Counter()
+        self._states = np.zeros((len(AREAS), len(State)), np.int64)
+        self._first_fault: dict[tuple[int, State], str] = {}
+
+    @contextmanager
+    def read(self, show_progress: bool) -> Iterator[Spool]:
+        """Read the whole file, refuse it or warn of its faults, and yield its sheets."""
+        with tempfile.TemporaryFile(prefix="hmirt-") as file:
+            spool = Spool(file)
+            with (
+                progress("Reading candidates", 1.0, show=show_progress) as advance,
+                self._table.blocks([*self.columns, *self.carried.names]) as blocks,
+            ):
+                for cells in blocks:
+                    ids = self._ids.take(cells)
+                    if len(cells):
+                        spool.append(self._score(cells, ids))
+                        self.size += len(cells)
+                        self._refuse_if_mostly_faults(_ENOUGH_TO_JUDGE)
+                    advance(cells.fraction)
+            if not self.size:
+                raise InputError(f"{self.name} has no whole row with an id below its header.")
+            self._refuse_if_mostly_faults(0)
+            self._ids.refuse_repeats(self.name, self._table.unit)
+            self.cut = self._table.cut
+            self.matching.settle(spool)
+            self._warn()
+            yield spool
+
+    def _stated_year(self) -> int | None:
+        if (first := self._table.first("NU_ANO")) is None:
+            raise InputError(f"{self.name} has no candidates below its header.")
+        line, cell = first
+        if not word(cell):
+            return None
+        if not (found := re.fullmatch(r"(\d{4})([.,]0*)?", cell)):
+            raise InputError(
+                f"{self.name}, {self._table.unit} {line}: NU_ANO is {cell[:60]!r}, where a year "
+                "of four digits with no separator is expected."
+            )
+        return int(found[1])
+
+    def _score(self, cells: Cells, ids: pa.Array) -> Sheets:
+        rows = np.zeros(len(cells), SHEET)
+        rows["form"], rows["state"], rows["official"] = -1, State.ABSENT, np.nan
+        cells.distinct("NU_ANO", one_of(self.year))
+        letters = {}
+        for area in self.areas:
+            if found := self._score_area(cells, area, rows):
+                letters[area] = found
+            self._states[area] += np.bincount(rows["state"][:, area], minlength=len(State))
+        valid = cells.parsed("TP_STATUS_REDACAO", self._is_valid_essay)
+        for k, name in enumerate(_ESSAY[1:]):
+            rows["marks"][:, k] = np.where(valid, cells.parsed(name, self._mark), -1)
+        rows["official"][:, -1] = cells.parsed("NU_NOTA_REDACAO", essay_points)
+        self.choices.add(rows, letters)
+        return Sheets(rows, [ids, *self.carried.text(cells)])
+
+    def _score_area(self, cells: Cells, area: int, rows: np.ndarray) -> Letters | None:
+        name = AREAS[area]
+        presence = cells.parsed(f"TP_PRESENCA_{name}", one_of(0, 1, 2))
+        rows["state"][presence == 2, area] = State.ELIMINATED
+        official = cells.numbers(f"NU_NOTA_{name}")
+        if (impossible := (official < 0) | (official > _HIGHEST_SCORE)).any():
+            self._impossible[name] += int(impossible.sum())
+            official = np.where(impossible, np.nan, official)
+        rows["official"][:, area] = official
+        self.has_official[area] |= (official > 0).any()
+        present = np.flatnonzero(presence == 1)
+        if not len(present):
+            return None
+        language = None
+        if name == "LC":
+            language = cells.parsed("TP_LINGUA", one_of(0, 1))[present]
+            language[language < 0] = NO_LANGUAGE
+        strings = cells.columns[f"TX_RESPOSTAS_{name}"].filter(presence == 1)
+        letters, readable, language = read_letters(strings, language)
+        found, keys, which = self._forms_of(cells, name, present, language)
+        form = np.array([f if isinstance(f, int) else -1 for f in found])[which]
+
+        right = np.zeros((len(present), 8 * SHEET["right"].shape[1]), bool)
+        np.equal(letters, keys.take(which, axis=0), out=right[:, :LENGTH])
+        packed = np.packbits(right.ravel()).reshape(len(present), -1)
+        state = np.where(form < 0, State.MISALIGNED, State.USABLE)
+        maybe = np.flatnonzero(letters[:, -1] == BLANK)
+        state[maybe[(letters[maybe] == BLANK).all(axis=1)]] = State.BLANK
+        if not readable.all():
+            odd = strings.filter(~readable).to_pylist()
+            state[~readable] = [State.UNREADABLE if word(s) else State.NO_ANSWERS for s in odd]
+        rows["state"][present, area], rows["form"][present, area] = state, form
+        rows["right"][present, area] = packed
+        self.sat.update(dict(enumerate(np.bincount(form[state == State.USABLE]).tolist())))
+
+        for fault in (State.UNREADABLE, State.MISALIGNED):
+            if len(bad := np.flatnonzero(state == fault)):
+                why = found[which[bad[0]]]
+                if fault is State.UNREADABLE:
+                    why = (
+                        f"TX_RESPOSTAS_{name} is {strings[bad[0]].as_py()[:60]!r}, not {LENGTH} of "
+                        f"A to E, '.' and '*'{' in the language of TP_LINGUA' * (name == 'LC')}"
+                    )
+                line = cells.lines[present[bad[0]]]
+                self._first_fault.setdefault((area, fault), f"{self._table.unit} {line}: {why}")
+        return present, letters
+
+    def _forms_of(
+        self, cells: Cells, area: str, rows: np.ndarray, language: np.ndarray | None
+    ) -> tuple[list[int | str], np.ndarray, np.ndarray]:
+        """The distinct forms of `rows` (or why there is none), their keys, and each row's."""
+        booklets, booklet = cells.distinct(f"CO_PROVA_{area}", code)
+        texts, text = cells.distinct(f"TX_GABARITO_{area}", word)
+        shape = len(booklets), len(texts), NO_LANGUAGE + 1
+        joint = (booklet[rows] * shape[1] + text[rows]) * shape[2]
+        which, distinct = pd.factorize(joint + (NO_LANGUAGE if language is None else language))
+        found = []
+        keys = np.full((len(distinct), LENGTH), ord("X"), np.uint8)
+        for key, b, t, chosen in zip(keys, *np.unravel_index(distinct, shape), strict=True):
+            form = self.matching.index(Heading(area, booklets[b], int(chosen), texts[t]))
+            found.append(form)
+            if isinstance(form, int):
+                key[:] = np.frombuffer(self.forms[form].key.encode("ascii", "replace"), np.uint8)
+        return found, keys, which
+
+    def _is_valid_essay(self, cell: str) -> bool:
+        valid = valid_essay_status(self.year)
+        return code(cell) == int(valid) if valid.isdigit() else word(cell) == valid
+
+    def _mark(self, cell: str) -> int:
+        value, top = essay_points(cell), self._top_mark
+        if math.isnan(value):
+            return -1
+        if not 0 <= value <= top:
+            raise ValueError(f"a mark from 0 to {top}")
+        return round(value)
+
+    def _refuse_if_mostly_faults(self, enough: int) -> None:
+        for (area, fault), first in self._first_fault.items():
+            bad = self._states[area, fault]
+            tests = self._states[area, [State.USABLE, State.UNREADABLE, State.MISALIGNED]].sum()
+            if tests >= enough and 2 * bad > tests:
+                advice = f" Is the item file that of {self.year}?" * (fault is State.MISALIGNED)
+                raise InputError(
+                    f"{self.name}: {bad:,} of {tests:,} {AREAS[area]} tests have {fault.label}. "
+                    f"The first is on {first}.{advice}"
+                )
+
+    def _warn(self) -> None:
+        self.matching.warn()
+        if self.size == _SPREADSHEET_ROWS - 1:
+            log.warning("%s has just the rows that fit a spreadsheet. Were some lost?", self.name)
+        for name, count in self._impossible.items():
+            log.warning(
+                "%s: %s values of NU_NOTA_%s are outside 0 to %d, and are left empty. Was a "
+                "decimal point lost?",
+                *(self.name, f"{count:,}", name, _HIGHEST_SCORE),
+            )
+        for (area, fault), first in sorted(self._first_fault.items()):
+            log.warning(
+                "%s: %s test(s) of %s left out for %s. The first is on %s.",
+                *(self.name, f"{self._states[area, fault]:,}", AREAS[area], fault.label, first),
+            )
+        for k, name in enumerate(AREAS):
+            if k not in self.areas:
+                log.warning("%s has no TX_RESPOSTAS_%s, so that test is left out.", self.name, name)
+            elif f"TX_GABARITO_{name}" not in self.columns:
+                log.warning(
+                    "%s has no TX_GABARITO_%s, so the item file's order and key go unchecked.",
+                    *(self.name, name),
+                )
+
+
+class Carried:
+    """Measures become numbers, with NaN for none. All else stays text, as it was written.
+
+    All are spooled as text, since a measure with a cell that is no number stays text too.
+
+    names  In the order asked for, and a pattern's in the file's order.
+    """
+
+    def __init__(self, table: Table, wanted: Sequence[str]) -> None:
+        columns, found = Columns(filter(None, table.names)), []
+        for name in (name.strip().upper() for name in wanted):
+            if not (matched := columns.match(name)):
+                advice = _APART if "NU_SEQUENCIAL" in table.names else hint(name, columns.names)
+                raise InputError(f"{table.name} has no column {name}.{advice}")
+            found += matched
+        self.names = list(dict.fromkeys(found))
+        table.require(self.names)
+        self._parsers = {
+            name: essay_points if name == "NU_NOTA_REDACAO" or "_COMP" in name else number
+            for name in self.names
+            if name.startswith(_MEASURES)
+        }
+
+    def text(self, cells: Cells) -> list[pa.Array]:
+        for name, parse in list(self._parsers.items()):
+            try:
+                cells.distinct(name, parse)
+            except InputError as fault:
+                log.warning("%s So the column is carried as text.", fault)
+                del self._parsers[name]
+        return [pc.utf8_trim_whitespace(cells.columns[name]) for name in self.names]
+
+    def values(self, text: Sequence[pa.Array]) -> dict[str, np.ndarray]:
+        """What to store of any rows of `text`, once the whole file has gone through it."""
+        values = {}
+        for name, cells in zip(self.names, text, strict=True):
+            coded = cells.dictionary_encode()
+            distinct = coded.dictionary.to_numpy(zero_copy_only=False)
+            if parse := self._parsers.get(name):
+                distinct = np.array([parse(cell) for cell in distinct], float)
+            values[name] = distinct[coded.indices.to_numpy()]
+        return values

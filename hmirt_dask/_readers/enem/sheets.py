@@ -1,0 +1,161 @@
+"""Candidates' scored answer sheets, and a temporary file that holds them between passes.
+
+Which booklets are the main ones is known only at the end of the candidate file. Parsing it again
+would double the time, so its rows wait here, at about 90 bytes each.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from enum import IntEnum
+from typing import IO, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from hmirt_dask._readers.enem.booklets import Form
+from hmirt_dask._readers.enem.layout import AREAS, COMPETENCES, LENGTH
+from hmirt_dask._readers.option_sums import BANDS, MOMENTS, option_sums
+from hmirt_dask._store.cohort import CHUNK
+
+_BLOCK = 3 * CHUNK
+"""Rows in a block that is read back. A cohort is written faster several chunks at a time."""
+_MOST_ROWS = 2**16
+"""A longer file gives over half as many. More would slow the import, for shares within 0.003."""
+_OPTIONS = (*"ABCDE", "")
+"""The last is a blank or a double mark."""
+
+
+Letters = tuple[np.ndarray, np.ndarray]
+"""Some rows of a block, and their (test, 45) letters in one area."""
+
+
+class State(IntEnum):
+    """What became of a test. A row with no usable test is filed under the last of its states."""
+
+    USABLE = 0, "used"
+    ABSENT = 1, "absent"
+    ELIMINATED = 2, "eliminated"
+    NO_ANSWERS = 3, "present with no answer string"
+    BLANK = 4, "blank sheet"
+    UNREADABLE = 5, "unreadable answers"
+    MISALIGNED = 6, "answers that match no booklet"
+    OTHER_BOOKLET = 7, "booklet not chosen"
+
+    label: str
+
+    def __new__(cls, number: int, label: str) -> "State":
+        state = int.__new__(cls, number)
+        state._value_, state.label = number, label
+        return state
+
+
+SHEET = np.dtype(
+    [
+        ("form", np.int32, len(AREAS)),  # Index among the reader's forms; -1 for none.
+        ("official", np.float32, len(AREAS) + 1),  # The essay's is last.
+        ("marks", np.int16, len(COMPETENCES)),  # -1 unless the essay is valid.
+        ("state", np.uint8, len(AREAS)),
+        ("right", np.uint8, (len(AREAS), -(-LENGTH // 8))),  # A bit an answer, in booklet order.
+    ],
+    align=True,
+)
+
+
+class Sheets(NamedTuple):
+    """Some rows: a `SHEET` for each, and their ids followed by the carried columns."""
+
+    rows: np.ndarray
+    text: list[pa.Array]
+
+    def right(self, area: int, rows: np.ndarray) -> np.ndarray:
+        """(row, 45) of 0 and 1: the answers in booklet order."""
+        return np.unpackbits(self.rows["right"][rows, area], axis=1, count=LENGTH)
+
+    def by_form(self, area: int, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each form among the `wanted` rows, with the numbers of its rows."""
+        forms = np.where(wanted, self.rows["form"][:, area], -1)
+        for form in np.flatnonzero(np.bincount(forms + 1)[1:]):
+            yield int(form), np.flatnonzero(forms == form)
+
+
+class Spool:
+    """Append sheets, then iterate over them, in larger blocks, as often as needed."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._waiting: list[pa.RecordBatch] = []
+        self._sizes: list[tuple[int, int]] = []
+
+    def append(self, sheets: Sheets) -> None:
+        # In the file, a block is its rows and then its text.
+        self._file.write(sheets.rows.view(np.uint8).data)
+        names = [str(k) for k in range(len(sheets.text))]
+        self._waiting.append(pa.record_batch(sheets.text, names=names))
+        if sum(map(len, self._waiting)) >= _BLOCK:
+            self._flush()
+
+    def __iter__(self) -> Iterator[Sheets]:
+        self._flush()
+        self._file.seek(0)
+        for count, text_size in self._sizes:
+            rows = np.frombuffer(self._file.read(count * SHEET.itemsize), SHEET)
+            text = pa.ipc.read_record_batch(self._file.read(text_size), self._schema)
+            yield Sheets(rows, text.columns)
+
+    def _flush(self) -> None:
+        if self._waiting:
+            text, self._waiting = pa.concat_batches(self._waiting), []
+            self._schema = text.schema
+            self._sizes.append((len(text), self._file.write(text.serialize())))
+
+
+class Choices:
+    """The letters chosen on evenly spaced rows, since a cohort holds only right and wrong."""
+
+    def __init__(self) -> None:
+        self._every, self._seen = 1, 0
+        self._rows = np.empty(_MOST_ROWS, SHEET)
+        self._letters = np.empty((_MOST_ROWS, len(AREAS), LENGTH), np.uint8)
+
+    @property
+    def _size(self) -> int:
+        return -(-self._seen // self._every)
+
+    def add(self, rows: np.ndarray, by_area: Mapping[int, Letters]) -> None:
+        while self._seen + len(rows) > self._every * _MOST_ROWS:
+            size, self._every = self._size, 2 * self._every
+            for kept in self._rows, self._letters:
+                kept[: self._size] = kept[:size:2]
+        taken, start = np.arange(-self._seen % self._every, len(rows), self._every), self._size
+        self._rows[start : start + len(taken)] = rows[taken]
+        for area, (own, letters) in by_area.items():
+            place, skipped = np.divmod(self._seen + own, self._every)
+            self._letters[place[skipped == 0], area] = letters[skipped == 0]
+        self._seen += len(rows)
+
+    def sums(
+        self,
+        forms: Sequence[Form],
+        keys: Mapping[str, str],
+        used: Callable[[np.ndarray], np.ndarray],
+    ) -> dict[str, dict[str, list[float]]]:
+        """By item and option, its `option_sums`.
+
+        `used(rows)` marks the (row, area) tests that count. A booklet that differs from `keys` on
+        an item has its options in another order, and is passed over for it.
+        """
+        found = {item: np.zeros((len(_OPTIONS), MOMENTS + BANDS)) for item in keys}
+        sheets = Sheets(self._rows[: self._size], [])
+        wanted = used(sheets.rows)
+        for area in range(len(AREAS)):
+            for k, rows in sheets.by_form(area, wanted[:, area]):
+                asked = [(slot, str(q.item)) for slot, q in enumerate(forms[k].questions) if q]
+                right = sheets.right(area, rows).astype(float)
+                total = right[:, [slot for slot, _ in asked]].sum(axis=1)
+                chosen = (self._letters[rows, area] - np.uint8(ord("A"))).clip(
+                    max=len(_OPTIONS) - 1
+                )
+                for slot, item in asked:
+                    if forms[k].key[slot] == keys[item]:
+                        rest = (total - right[:, slot]) / max(len(asked) - 1, 1)
+                        found[item] += option_sums(chosen[:, slot], rest, len(_OPTIONS))
+        return {i: dict(zip(_OPTIONS, x.round(4).tolist(), strict=True)) for i, x in found.items()}

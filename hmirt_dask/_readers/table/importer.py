@@ -1,0 +1,346 @@
+"""A table into a cohort: read and spool it all, settle what its values mean, and then write."""
+
+import os
+import tempfile
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask import _progress
+from hmirt_dask._errors import InputError, counted, log, notes_shown, some
+from hmirt_dask._files import PathLike
+from hmirt_dask._model.model import Model, as_model
+from hmirt_dask._model.recode import as_table
+from hmirt_dask._readers.table import statistical
+from hmirt_dask._readers.table.cells import DECLARED, Tally, folded
+from hmirt_dask._readers.table.choice import Choice
+from hmirt_dask._readers.table.coding import Coding
+from hmirt_dask._readers.table.long import Long
+from hmirt_dask._readers.table.meaning import Meaning, as_rules
+from hmirt_dask._readers.table.names import series
+from hmirt_dask._readers.table.reading import (
+    AS_MISSING,
+    HIGHEST,
+    OPTIONS,
+    REFUSE,
+    WRONG_IF_REACHED,
+    Options,
+    Purpose,
+    Reading,
+)
+from hmirt_dask._readers.table.shape import Shape, find_shape
+from hmirt_dask._readers.table.subjects import Spool
+from hmirt_dask._readers.table.suspects import warn_of_codes
+from hmirt_dask._readers.table.wide import Wide
+from hmirt_dask._readers.table.writing import Blanks, Recoder
+from hmirt_dask._store import location
+from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._store.cohort_writer import CohortWriter, Extent
+from hmirt_dask._store.scratch import scratch_path
+
+Names = str | Sequence[str]
+
+_MOST_NAMED = 30
+
+
+def import_table(
+    table: Any,
+    *,
+    out: PathLike | None = None,
+    model: Model | PathLike | None = None,
+    id: str | None = None,
+    missing: int | str | Sequence[int | str] | Mapping[str, Any] = (),
+    key: Mapping[str, Any] | Sequence[Any] | PathLike | None = None,
+    long: Sequence[str] | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    recode: Mapping[Any, Any] | Names | None = None,
+    blanks: Literal["missing", "wrong", "wrong-if-reached"] | None = None,
+    split: Names | None = None,
+    fixed: Mapping[str, tuple[int, int]] | str | None = None,
+    carry: Names | None = None,
+    repeats: Literal["refuse", "first", "last", "highest"] | None = None,
+    form: Names | None = None,
+) -> xr.Dataset:
+    """Import a table of responses as a cohort.
+
+    table     The path or URL of a CSV, TSV, Parquet, Excel, SPSS, Stata, SAS or JSON lines file,
+              compressed or not; a pandas or Dask data frame; or a NumPy, Dask or xarray array of
+              subjects by items.
+    out       Where to store the cohort. By default a temporary folder, removed at exit.
+    model     Says which columns are items, and is stored with the cohort.
+    id        The column of subject ids. By default one whose name says so; "none" numbers the rows.
+    missing   Codes that stand for no answer, beside an empty cell, NA and the like. For some items
+              only: `{"q*": [6, 9]}`.
+    key       For raw answers: item -> right answer (or several), the answers in order as a list or
+              a string, a file that holds either, or "first-row".
+    long      The names of the item and response columns, if each row is one response.
+    sheet     Of an Excel workbook. By default the first that holds a table.
+    encoding  Of text that is neither Unicode nor Windows-1252.
+    progress  Show progress and notes on standard error.
+    recode    Item pattern -> new codes, such as `{"7x": 0, "1x": 1, 99: "missing"}`, or the answers
+              from lowest to highest. Without a pattern, either is for all items.
+    blanks    How they count: as "missing" (the default), as "wrong", or as "wrong-if-reached",
+              which leaves those after a subject's last answer missing.
+    split     Columns that hold a string of answers, a character an item. Found if it is plain.
+    fixed     For text of fixed columns and no header, such as `"id=1-4,answers=5-44"`.
+    carry     Names or patterns of columns to keep beside the responses, such as a school.
+    repeats   Which attempt counts, where a table has several of one subject at one item: the
+              "first" or "last" in the order of the rows, or the "highest" code. By default such a
+              table is refused.
+    form      The column that says which form a sheet is of, or one for each rotated block. `key` is
+              then a file with a row for each form, or maps each form to its key.
+
+    A fit remembers all of these but `sheet` and `encoding`. A first row labelled key, gabarito or
+    clave is used as the key unasked. A carried column holds numbers if all its values are numbers
+    without leading zeros, and `missing` does not apply to it. Of a workbook, a formula counts as
+    its saved result. The items of a plain array are named item1, item2, ... An import that fails
+    writes nothing.
+    """
+    options = Options(**{name: given for name, given in locals().items() if name in OPTIONS})
+    purpose = Purpose(model=None if model is None else as_model(model))
+    if out is not None and isinstance(model, str | os.PathLike):
+        location.check_output(out, overwrite, model)
+    with notes_shown(progress):
+        cohort = import_cohort(table, options, purpose, out=out, overwrite=overwrite, show=progress)
+    return cohort.to_xarray()
+
+
+def import_cohort(
+    data: Any,
+    options: Options,
+    purpose: Purpose,
+    *,
+    out: PathLike | None,
+    overwrite: bool,
+    show: bool,
+) -> Cohort:
+    if out is not None:
+        inputs = [given for given in (data, options.key) if isinstance(given, str | os.PathLike)]
+        location.check_output(out, overwrite, *inputs)
+    with ExitStack() as stack:
+        shape = find_shape(data, options, purpose, stack)
+        job = _Import(shape, options, purpose, Spool(stack.enter_context(tempfile.TemporaryFile())))
+        with _progress.progress("Reading", 1.0, show=show) as advance:
+            tallies = job.read_long(advance) if shape.long else job.read_wide(advance)
+            advance(1.0)
+        meanings = job.interpret(tallies)
+        path = scratch_path("cohort.zarr") if out is None else out
+        extent = job.extent(meanings)
+        with CohortWriter(path, list(meanings), overwrite=overwrite, extent=extent) as writer:
+            cohort = job.store(meanings, writer, show)
+    if out is None:
+        cohort.name = shape.table.name
+    return cohort
+
+
+class _Import:
+    """The steps of one import, in order."""
+
+    reader: Long | Wide
+    coding: Coding
+
+    def __init__(self, shape: Shape, options: Options, purpose: Purpose, spool: Spool) -> None:
+        self.shape, self.options, self.purpose, self.spool = shape, options, purpose, spool
+        self.table = shape.table
+        self.choice = Choice(shape, purpose.model, purpose.items)
+        self.carried = shape.carried
+        self.blank_rule = options.blanks or purpose.earlier.blanks
+        self.repeats = options.repeats or purpose.earlier.repeats
+
+    def read_long(self, advance: Callable[[float], None]) -> dict[str, Tally]:
+        table, columns = self.table, self.shape.long
+        assert columns
+        if self.blank_rule == WRONG_IF_REACHED:
+            raise InputError(
+                f"{table.name} has a row for each response, so it does not show which items come "
+                "last. Give --blanks wrong or --blanks missing, or a table with a column an item."
+            )
+        log.info(
+            "%s is read as one response a row: subject %r, item %r, response %r.",
+            *(table.name, *(table.columns[k] for k in columns)),
+        )
+        self.reader = Long(self.shape, self.spool, self.repeats or REFUSE)
+        self.reader.read(advance)
+        self._check_rows()
+        self.coding = Coding(self.shape, list(self.reader.tallies), self.options, self.purpose)
+        return {n: self.reader.tallies[n] for n in self.choice.by_name(list(self.reader.tallies))}
+
+    def read_wide(self, advance: Callable[[float], None]) -> dict[str, Tally]:
+        table, ids = self.table, self.shape.ids
+        others = {k: name for k, name in enumerate(table.columns) if k != ids.column}
+        positions = {name: k for k, name in others.items() if name and name not in table.hidden}
+        if not positions:
+            raise InputError(f"{table.name} has no named column of responses.")
+        shared = any(len(places) > 1 for places in self.shape.places.values())
+        if shared and self.blank_rule == WRONG_IF_REACHED:
+            raise InputError(
+                f"The forms of {table.name} hold their items in different orders, so no items come "
+                "last. Give --blanks wrong or --blanks missing."
+            )
+        self.coding = Coding(self.shape, list(positions), self.options, self.purpose)
+        names = self.choice.by_name(list(positions), self.shape.id_name, self.carried)
+        statistical.heed_labels(self.coding.rules, set(names) - set(self.carried))
+        # The newline keeps these apart from any real name, which is trimmed.
+        nameless = {f"\n{k}": k for k, name in others.items() if not name}
+        if ids.guessed:
+            nameless.pop(f"\n{table.first}", None)
+        wanted = {name: positions[name] for name in names} | nameless
+        repeats = REFUSE if self.table.as_before else self.repeats or REFUSE
+        self.reader = reader = Wide(self.shape, wanted, self.spool, repeats)
+        tallies = {name: reader.tallies[name] for name in names}
+
+        def after_block(fraction: float) -> None:
+            self.choice.check(self.coding.rules, tallies)
+            advance(fraction)
+
+        reader.read(after_block)
+        self._check_rows()
+        lost = [k + 1 for name, k in nameless.items() if set(reader.tallies[name].bytes) - {""}]
+        if lost:
+            log.warning("%s: left out for having no name: column %s.", table.name, some(lost))
+        if reader.no_ids:
+            log.warning("%s. So %r is not taken for the ids.", reader.no_ids, self.shape.id_name)
+        elif ids.column is None and self.options.repeats not in (None, REFUSE):
+            log.warning("--repeats has no effect without ids. Name their column with --id.")
+        return tallies
+
+    def interpret(self, tallies: Mapping[str, Tally]) -> dict[str, Meaning]:
+        self.coding.settle(tallies)
+        for column in self.carried.values():
+            column.settle()
+        # Whatever a long table lists as an item is no total of other columns.
+        sample = self.reader.sample(tallies) if isinstance(self.reader, Wide) else {}
+        meanings = self.choice.by_value(self.coding, tallies, sample)
+        warn_of_codes(meanings, self.coding.rules, for_a_fit=self.purpose.items is not None)
+        statistical.warn_of_labels(meanings, self.coding.rules)
+        return meanings
+
+    def extent(self, meanings: Mapping[str, Meaning]) -> Extent:
+        responses = sum(meaning.counts.total() for meaning in meanings.values())
+        if self.blank_rule not in (None, AS_MISSING):
+            for name in self._blanks(meanings).items:
+                responses += sum(self.reader.tallies[name].counts[k] for k in meanings[name].blanks)
+        return Extent(len(self.reader), responses)
+
+    def store(self, meanings: Mapping[str, Meaning], writer: CohortWriter, show: bool) -> Cohort:
+        blanks, origin, model = self._blanks(meanings), self.purpose.origin, self.purpose.model
+        written = Recoder(self.reader, meanings, self.coding.rules.key, blanks)
+        with _progress.progress("Writing the cohort", len(self.reader), show=show) as advance:
+            written.write(writer, advance)
+        about = {
+            "dropped": self.choice.dropped,
+            "id_column": self.shape.id_name,
+            "empty_rows": written.empty.count,
+            "reading": self._reading(meanings, blanks).to_json(),
+        }
+        cohort = writer.finish(
+            written.codes,
+            model=model.to_toml() if model else origin.model if origin else None,
+            about=about,
+            options=written.options,
+        )
+        blanks.report(meanings, chosen=self.blank_rule is not None)
+        if written.passed_over:
+            which = f"{self.repeats} answer in the table"
+            log.info(
+                "%s: of a subject's attempts at one item, the %s counts. That leaves out %s.",
+                self.table.name,
+                "highest code" if self.repeats == HIGHEST else which,
+                counted(written.passed_over, "row"),
+            )
+        if empty := written.empty.count:
+            log.info(
+                "%s: %s of %s subjects %s no answers (%s). They are kept, with the prior as score.",
+                *(self.table.name, f"{empty:,}", f"{cohort.size:,}"),
+                *("has" if empty == 1 else "have", written.empty),
+            )
+        self._account(cohort)
+        return cohort
+
+    def _check_rows(self) -> None:
+        if not len(self.reader):
+            raise InputError(f"{self.table.name} has column names but no rows.")
+
+    def _blanks(self, meanings: Mapping[str, Meaning]) -> Blanks:
+        """Those of the items with a key or marks; otherwise of all, if they are to count."""
+        rule, earlier = self.blank_rule or AS_MISSING, self.purpose.earlier
+        if tested := (self.coding.keyed | self.table.marks) & set(meanings):
+            return Blanks(rule, tested, 0)
+        codes = {code for meaning in meanings.values() for code in meaning.counts}
+        lowest = 0 if 0 in codes or len(codes) < 2 else min(codes)
+        wrong = lowest if earlier.wrong is None else earlier.wrong
+        return Blanks(rule, set(meanings) if self.blank_rule else (), wrong)
+
+    def _reading(self, meanings: Mapping[str, Meaning], blanks: Blanks) -> Reading:
+        shape, rules, purpose = self.shape, self.coding.rules, self.purpose
+        if purpose.origin and not (self.options.recode or purpose.model_rules() or rules.key):
+            return Reading.from_json(purpose.origin.about.get("reading"))
+        columns = self.table.columns
+        zeros = (0 in map(folded, self.reader.tallies[name].bytes) for name in rules.key)
+        return Reading(
+            id=self.options.id and (shape.id_name or self.options.id),
+            long=[columns[k] for k in shape.long[1:]] if shape.long else [],
+            missing=sorted(rules.missing - {DECLARED}, key=str),
+            key={name: sorted(right, key=str) for name, right in rules.key.items()},
+            zero_is_option=any(zeros) or any(0 in right for right in rules.key.values()),
+            recode=as_rules({n: r for n, r in rules.recodings.items() if n in meanings}),
+            model_recode=as_table(purpose.model._recode) if purpose.model else {},
+            blanks=self.blank_rule,
+            wrong=blanks.wrong,
+            split=shape.split,
+            fixed=dict(shape.fixed or {}),
+            carry=shape.carry,
+            guess_ids=purpose.earlier.guess_ids,
+            repeats=self.repeats,
+            forms=shape.places,
+            as_before=self.table.as_before,
+        )
+
+    def _account(self, cohort: Cohort) -> None:
+        """The last word of every import."""
+        shape, table = self.shape, self.table
+        used = {*cohort.items, *self.carried, *table.hidden, ""}
+        ids = f"the column {shape.id_name!r}" if shape.id_name else "the rows' labels"
+        if shape.long:
+            used |= {table.columns[k] for k in shape.long}
+        elif shape.ids.column is None or getattr(self.reader, "no_ids", None):
+            ids = "the rows' numbers from 1" + " (--id names a column)" * (not table.only_items)
+        else:
+            used.add(shape.id_name)
+        log.info("Ids: %s, for %s.", ids, counted(cohort.size, "subject"))
+        log.info("Items, %s: %s.", f"{len(cohort.items):,}", _items(cohort.observed))
+        if carried := [column.describe() for column in self.carried.values()]:
+            log.info("Carried: %s.", some(carried, _MOST_NAMED))
+        others = [n for n in dict.fromkeys([*table.columns, *self.choice.dropped]) if n not in used]
+        log.info("Other columns, left out: %s.", some(others, _MOST_NAMED) or "none")
+
+
+def _items(codes: Mapping[str, Collection[float]]) -> str:
+    by_codes: dict[str, list[str]] = {}
+    for name, own in codes.items():
+        by_codes.setdefault(_codes(list(own)), []).append(name)
+    if len(by_codes) > 12:
+        by_codes = {_codes(sorted(set().union(*codes.values()))): list(codes)}
+    return "; ".join(f"{_names(names)} ({shown})" for shown, names in by_codes.items())
+
+
+def _names(names: Sequence[str]) -> str:
+    """Every name, but that a long series shows only its ends."""
+    runs = [group for group in series(names) if len(group) > 6]
+    inside = {name for group in runs for name in group}
+    shown = [f"{group[0]} ... {group[-1]} [{len(group):,} items]" for group in runs]
+    return some([*shown, *(name for name in names if name not in inside)], _MOST_NAMED)
+
+
+def _codes(codes: Sequence[float]) -> str:
+    if len(codes) > 2 and set(np.diff(codes)) == {1}:
+        return f"codes {codes[0]} to {codes[-1]}"
+    if len(codes) > 12:
+        return f"{len(codes)} codes from {codes[0]} to {codes[-1]}"
+    return f"code{'s' * (len(codes) > 1)} {some(codes, 12)}" if codes else "no answers"

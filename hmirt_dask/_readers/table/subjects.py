@@ -1,0 +1,198 @@
+"""What is kept of each subject beside the responses, and the spool that holds it meanwhile."""
+
+import io
+import re
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hmirt_dask._errors import InputError
+from hmirt_dask._readers.table.cells import is_rounded, plain, texts, tidy
+from hmirt_dask._readers.table.source import MAX_NAME, Table
+
+_ROUNDED = r"^[0-9]([.,][0-9]+)?[eE]\+[0-9]+$"
+MAX_TEXT = 4096
+
+_NO_VALUE = pa.array(["NaN", "nan", "<NA>", "NULL", "#N/A", "#N/D", "#NULL!", "\\N", "."])
+_DASHES = pa.array(["", "NA", "-", "--", "–", "—", "?", "n/a", "N/A", "n/A", "N/a", "null", "None"])
+"""These are no value among numbers, but may be a category among words."""
+# A leading zero or a sixteenth digit makes a label of a number.
+_WHOLE = "(0|[1-9][0-9]{0,14})"
+Ticket = tuple[int, int]
+
+
+def labels(table: Table, array: pa.Array, lines: np.ndarray, what: str) -> pa.Array:
+    """A column of ids or item names as trimmed text, "" where there is none."""
+
+    def refuse(wrong: pa.Array, cause: str) -> None:
+        if (at := pc.index(wrong, True).as_py()) >= 0:
+            shown = str(array[at].as_py())[:40]
+            raise InputError(f"{table.place(lines[at])}: the {what} {shown!r} {cause}")
+
+    rounded = "was stored as a number too long to keep all its digits. Store such values as text."
+    array = plain(array)
+    if pa.types.is_floating(array.type):
+        refuse(is_rounded(array), rounded)
+    array = pc.utf8_trim_whitespace(pc.utf8_trim(texts(array), "\ufeff\u200b"))
+    refuse(pc.match_substring_regex(array, _ROUNDED), rounded)
+    refuse(
+        pc.match_substring_regex(array, r"[\x00-\x1f]"),
+        "holds a line break or another control character. Is a quote out of place?",
+    )
+    refuse(pc.greater(pc.utf8_length(array), MAX_NAME), f"is longer than {MAX_NAME} characters.")
+    return array
+
+
+def subject_ids(table: Table, column: int, array: pa.Array, lines: np.ndarray) -> pa.Array:
+    ids, name = labels(table, array, lines, "id"), table.columns[column]
+    if name and (at := pc.index(ids, name).as_py()) >= 0:
+        raise InputError(f"{table.place(lines[at])}: the header is repeated. Delete this row.")
+    return ids
+
+
+def is_empty(cells: pa.Array) -> np.ndarray:
+    return pc.binary_length(cells).to_numpy() == 0
+
+
+class _Notation(NamedTuple):
+    """A way to write numbers: its decimal mark, and the marks that may group thousands."""
+
+    decimal: str
+    grouping: str
+
+    @property
+    def pattern(self) -> str:
+        grouped = f"[1-9][0-9]{{0,2}}([{self.grouping}][0-9]{{3}}){{1,4}}"
+        mark = re.escape(self.decimal)
+        return f"^[+-]?(({_WHOLE}|{grouped})({mark}[0-9]*)?|{mark}[0-9]+)([eE][+-]?[0-9]{{1,2}})?$"
+
+
+_POINT, _COMMA = _Notation(".", ", '’"), _Notation(",", ". '’")
+
+
+class Carried:
+    """One such column. It is spooled as text, as its type is known only when all has been seen:
+    whole numbers; any numbers, with NaN for none; or else text, with "" for none.
+
+    With `na_is_missing`, NA is never the name of a group.
+    """
+
+    def __init__(self, table: Table, name: str, *, na_is_missing: bool) -> None:
+        self.position = table.columns.index(name)
+        self.field = f"carried{self.position}"
+        self._table, self._name, self._na_is_missing = table, name, na_is_missing
+        self._notations = [_POINT, _COMMA]
+        self._whole = self._all_capitals = True
+        self._has_plain_tens = False
+        self._marked = ""
+        self._rows = self._na = 0
+
+    @property
+    def is_text(self) -> bool:
+        return not self._notations
+
+    @property
+    def _has_group_na(self) -> bool:
+        """NA is Namibia among codes such as ZA, and too common to be a gap in a fifth of rows."""
+        is_likely = self._all_capitals or self._na >= max(self._rows / 5, 5)
+        return self.is_text and is_likely and not self._na_is_missing
+
+    def text(self, array: pa.Array, lines: np.ndarray) -> pa.Array:
+        if pa.types.is_floating(array.type) and self._notations:
+            self._notations = [_POINT]
+        cells = pc.utf8_trim_whitespace(texts(array))
+        cells = cells if self._table.as_before else tidy(cells)
+        if (at := pc.index(pc.greater(pc.utf8_length(cells), MAX_TEXT), True).as_py()) >= 0:
+            raise InputError(
+                f"{self._table.place(lines[at])}, column {self._name!r}: a carried value is longer "
+                f"than the limit of {MAX_TEXT:,} characters."
+            )
+        return pc.if_else(pc.is_in(cells, _NO_VALUE), "", cells)
+
+    def note(self, cells: pa.Array) -> None:
+        """Take account of values that will be stored."""
+        self._rows += len(cells)
+        self._na += pc.equal(cells, "NA").true_count
+        cells = cells.unique()
+        self._whole = self._whole and _all(cells, f"^[+-]?{_WHOLE}$")
+        cells = cells.filter(pc.invert(pc.is_in(cells, _DASHES)))
+        self._all_capitals = self._all_capitals and _all(cells, "^[A-Z]{2,5}$")
+        if not self._whole:
+            self._notations = [n for n in self._notations if _all(cells, n.pattern)]
+        if len(self._notations) > 1:
+            self._has_plain_tens |= not _all(cells, "^[+-]?[0-9]$|[.,]")
+            marked = cells.filter(pc.match_substring_regex(cells, "[.,]"))
+            self._marked = self._marked or (marked[0].as_py() if len(marked) else "")
+
+    def settle(self) -> None:
+        """Once all is noted. Where every mark has three digits after it, it may be of either kind.
+
+        It is decimal if the file's kind makes that likely, and no number such as 860 is beside it.
+        """
+        if len(self._notations) < 2 or not self._marked:
+            return
+        is_point, delimiter = "." in self._marked, self._table.delimiter
+        is_likely = (is_point or delimiter == ";") and not self._has_plain_tens
+        if is_likely or (is_point and delimiter is None) or self._table.as_before:
+            self._notations = [_POINT if is_point else _COMMA]
+        else:
+            raise InputError(
+                f"{self._table.name}, column {self._name!r}: {self._marked!r} may be "
+                f"{re.sub('[.,]', '', self._marked)} or {self._marked.replace(',', '.')}, as its "
+                "mark may group thousands or be a decimal one. Save the column with no separator "
+                "of thousands, or with another number of decimals than three."
+            )
+
+    def settled(self, cells: pa.Array) -> pa.Array:
+        """With "" for NA, unless that is a group."""
+        if self._has_group_na or not self._na:
+            return cells
+        return pc.if_else(pc.equal(cells, "NA"), "", cells)
+
+    def values(self, cells: pa.Array) -> np.ndarray:
+        if self.is_text:
+            return self.settled(cells).to_numpy(zero_copy_only=False)
+        if self._whole:
+            return cells.cast(pa.float64()).to_numpy().astype(np.int64)
+        decimal, grouping = self._notations[0]
+        cells = pc.if_else(pc.is_in(cells, _DASHES), "nan", cells)
+        cells = pc.replace_substring_regex(cells, f"[{grouping}]", "")
+        return pc.replace_substring(cells, decimal, ".").cast(pa.float64()).to_numpy()
+
+    def describe(self) -> str:
+        words = [self._name, "(text)"] if self.is_text else [self._name]
+        if self._na:
+            meaning = "a group, unless --missing NA is given" if self._has_group_na else "no value"
+            words.append(f"({self._na:,} NA, read as {meaning})")
+        return " ".join(words)
+
+
+def _all(cells: pa.Array, pattern: str) -> bool:
+    return not pc.match_substring_regex(cells, pattern).false_count
+
+
+class Rows(NamedTuple):
+    """Some subjects as they come back: ids, (subject, tally) bytes, and the carried columns."""
+
+    ids: np.ndarray
+    bytes: np.ndarray
+    carried: dict[str, np.ndarray]
+
+
+class Spool:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
+
+    def put(self, **columns: Any) -> Ticket:
+        """Keep equally long arrays."""
+        batch, sink = pa.record_batch(columns), pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, batch.schema, options=self._options) as writer:
+            writer.write(batch)
+        return self._file.seek(0, io.SEEK_END), self._file.write(sink.getvalue())
+
+    def get(self, ticket: Ticket) -> pa.RecordBatch:
+        self._file.seek(ticket[0])
+        return pa.ipc.open_stream(self._file.read(ticket[1])).read_next_batch()

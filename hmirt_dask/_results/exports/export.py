@@ -1,0 +1,256 @@
+"""Every subject's scores as a table."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._errors import InputError, counted, log, notes_shown, some
+from hmirt_dask._files import PathLike
+from hmirt_dask._model import values
+from hmirt_dask._model.text import printable
+from hmirt_dask._progress import progress as show_progress
+from hmirt_dask._results import files
+from hmirt_dask._results.answered import UNKNOWN, Scores, whereabouts
+from hmirt_dask._results.exports.equating import Line, Scale
+from hmirt_dask._results.exports.percentiles import Percentiles
+from hmirt_dask._results.exports.plausible import PlausibleValues
+from hmirt_dask._results.slopes import falling_items, warn_of_falling
+from hmirt_dask._results.source import Source, is_fit, url_of
+from hmirt_dask._results.verdict import has_converged, not_converged
+from hmirt_dask._store import scores as stored
+from hmirt_dask._store.fit import design_of, read_fit
+
+MAX_PLAUSIBLE_VALUES = 1000
+
+_CELLS_AT_ONCE = 2**22
+_WRITERS = {".csv": files.write_csv, ".parquet": files.write_parquet}
+
+
+def export(
+    source: Source,
+    *,
+    out: PathLike | None = None,
+    interval: float | None = None,
+    plausible_values: int = 0,
+    scale: Sequence[float] | str | None = None,
+    percentiles: bool = False,
+    seed: int | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> xr.Dataset | None:
+    """Write the scores of a fit or a scores store to `out`, a .csv or .parquet file or URL.
+
+    With no `out`, return the same columns in memory. They are `subject`, `<trait>_mean` and
+    `<trait>_sd` for every trait, those asked for here, the cohort's own, and `<trait>_answered`
+    for every first-level trait. Where that is 0, the score rests on no answer on the trait.
+    The mean is the score (EAP), and the SD its standard error.
+
+    interval          A level such as 0.9: adds `<trait>_lower` and `<trait>_upper`.
+    plausible_values  How many draws to add from each subject's posterior, as `<trait>_pv1`, ...
+                      They condition on the fit's [population] model, if it has one. Means, SDs
+                      and intervals never do.
+    scale             (mean, sd), such as (500, 100), to report mean + sd θ; or "enem" for INEP's
+                      points, linked through the cohort's official scores or item parameters.
+                      Only that is the scale of the columns `official_<test>`.
+    percentiles       Add `<trait>_percentile`, the rank of the mean among those of this cohort
+                      who answered something on the trait. It is empty for the others.
+    seed              For the plausible values. By default the store's own.
+    """
+    url = url_of(source)
+    line = _line(scale)
+    count = values.whole(
+        plausible_values, "The number of plausible values", 0, MAX_PLAUSIBLE_VALUES
+    )
+    if interval is not None:
+        values.number(interval, "The interval's level, such as 0.9,", 0.01, 0.9999)
+    if out is not None:
+        write = _WRITERS.get("." + str(out).rpartition(".")[2].lower())
+        if write is None:
+            raise InputError(f"{out}: the output's name must end in .csv or .parquet.")
+        files.check_file(out, overwrite, url)
+    tree = stored.open_scores(url)
+    _check_whole(source, tree)
+    seed = values.whole(int(tree.attrs["seed"]) if seed is None else seed, "The seed", 0, 2**63 - 1)
+    _warn_of_fit(tree)
+
+    scores = Scores(tree)
+    if line is None:
+        from hmirt_dask._results.exports.enem_scale import enem_scales
+
+        with notes_shown(progress), show_progress("Linking to INEP's scale", show=progress):
+            scales = enem_scales(tree)
+    else:
+        if scale is not None:
+            _warn_if_beside_official(scores, line)
+        scales = [line] * len(scores.design.traits)
+    ranks = Percentiles(scores) if percentiles else None
+    plausible = PlausibleValues(tree, count, seed) if count else None
+    parts = _Columns(tree, scores, interval, count, plausible, scales, ranks).parts(progress)
+    if out is not None and write:
+        write(out, parts)
+        first, *others = map(printable, scores.design.traits)
+        log.info(
+            "Wrote the scores of %s to %s. %s_mean is the score and %s_sd its standard error%s.",
+            *(counted(scores.stored.sizes["subject"], "subject"), out, first, first),
+            ", and so on for each trait" * bool(others),
+        )
+        return None
+    held = list(parts)
+    joined = {name: ("subject", np.concatenate([part[name] for part in held])) for name in held[0]}
+    return xr.Dataset(joined)
+
+
+def _warn_if_beside_official(scores: Scores, line: Line) -> None:
+    columns = stored.columns_of(scores.stored)
+    if official := [name for name in columns if name.startswith("official_")]:
+        log.warning(
+            "These scores are not on the scale of %s, however alike they look: they are %g + %g × "
+            "the fit's own theta. Compare the two only by rank, or for Enem use --scale enem.",
+            *(some(official), line.centre, line.unit),
+        )
+
+
+def _warn_of_fit(tree: xr.DataTree) -> None:
+    """A scores store records the verdict and the falling items. An old one's fit is looked up."""
+    converged, falling = tree.attrs.get("fit_converged"), tree.attrs.get("falling_items")
+    fit: xr.DataTree | None = None
+    if tree.attrs["hmirt_kind"] == "fit":
+        fit_url = tree.attrs["url"]
+        fit = read_fit(fit_url)
+    else:
+        fit_url = tree.attrs["fit_url"]
+        if converged is None or falling is None:
+            fits = (read_fit(url) for url in whereabouts(tree, "fit"))
+            with suppress(InputError):  # A damaged fit is no reason to withhold its scores.
+                fit = next((f for f in fits if design_of(f).items == design_of(tree).items), None)
+    if fit is not None:
+        converged = has_converged(fit) if converged is None else converged
+        falling = falling_items(fit)
+    warn_of_falling(falling or ())
+    if converged is None:
+        log.warning("The fit behind these scores is not at hand, so its convergence is unknown.")
+    elif not converged:
+        log.warning("%s", not_converged(fit_url))
+
+
+def _check_whole(source: Source, tree: xr.DataTree) -> None:
+    """The store is what gets exported, so refuse an object that holds only a part of it."""
+    given = source.children.get("scores") if isinstance(source, xr.DataTree) else source
+    if isinstance(given, xr.DataTree | xr.Dataset) and any(
+        given.sizes.get(dim) != tree["scores"].sizes[dim] for dim in ("subject", "trait")
+    ):
+        raise InputError(
+            f"These are not all the scores of {tree.attrs['url']}. Export them whole, and "
+            "select from the result."
+        )
+    if is_fit(source) and any(
+        source["posterior"].sizes.get(dim) != tree.attrs[f"{dim}s"] for dim in ("chain", "draw")
+    ):
+        raise InputError(
+            f"The scores of {tree.attrs['url']} come from other chains or draws than these. Give "
+            "its path to export them, or use score(data, fit) for scores from these draws."
+        )
+    if isinstance(source, xr.DataTree) and "url" in source.attrs and "scores" in source.children:
+        stored.check_current(source)
+
+
+def _line(scale: Sequence[float] | str | None) -> Line | None:
+    """None for INEP's scale."""
+    if isinstance(scale, str) and scale.lower() == "enem":
+        return None
+    pair = values.sequence((0, 1) if scale is None else scale)
+    if len(pair) != 2:
+        raise InputError(
+            f'A scale is "enem", or a mean and an SD such as (500, 100), not {scale!r}.'
+        )
+    centre = values.number(pair[0], "The scale's mean")
+    return Line(centre, values.number(pair[1], "The scale's SD", 1e-6))
+
+
+@dataclass
+class _Columns:
+    tree: xr.DataTree
+    scores: Scores
+    level: float | None
+    count: int
+    plausible: PlausibleValues | None
+    scales: Sequence[Scale]
+    ranks: Percentiles | None
+
+    def parts(self, show: bool) -> Iterator[dict[str, np.ndarray]]:
+        """The table in order, in pieces whose size does not grow with its width."""
+        scores, design = self.scores.stored, self.scores.design
+        unused = ("skewness", "factor") if self.level is None and not self.count else ()
+        names = [str(k) for k, v in scores.items() if k not in unused and "subject" in v.dims]
+        width, unmeasured = len(design.traits), np.zeros(design.n_first, int)
+        step = max(1, _CELLS_AT_ONCE // (width * (2 + self.count + (width if self.count else 0))))
+        carried: dict[str, str] | None = None
+        with show_progress("Exporting", scores.sizes["subject"], show=show) as advance:
+            advance(0)
+            for rows, block in self.scores.blocks(names, ids=True):
+                unmeasured += (block[stored.BY_TRAIT].values[:, : design.n_first] == 0).sum(axis=0)
+                for first in range(0, block.sizes["subject"], step):
+                    part = block.isel(subject=slice(first, first + step))
+                    columns = self._own(part, rows.start + first)
+                    further, counts = stored.columns_of(part), self._answered(part)
+                    if carried is None:
+                        carried = _free_names(list(further), columns | counts)
+                    yield columns | {carried[n]: v.values for n, v in further.items()} | counts
+                advance(rows.start + block.sizes["subject"])
+        stored.check_current(self.tree)
+        if not self.scores.exact:
+            log.warning(
+                "These scores were stored without their counts of answers by trait, and their "
+                "cohort is not at hand. So <trait>_answered is empty where it cannot be told. Put "
+                "the cohort beside them, or score it again."
+            )
+        if lacking := [
+            f"{t} ({n:,})" for t, n in zip(design.traits, unmeasured, strict=False) if n
+        ]:
+            log.warning(
+                "Some subjects answered no item on a trait: %s. Their scores there come from their "
+                "other traits or the prior alone, and their <trait>_answered is 0.",
+                some(lacking),
+            )
+
+    def _answered(self, part: xr.Dataset) -> dict[str, np.ndarray]:
+        design, counts = self.scores.design, part[stored.BY_TRAIT].values.astype(np.int32)
+        if not self.scores.exact:
+            counts = np.where(counts == UNKNOWN, np.nan, counts)
+        return {f"{design.traits[t]}_answered": counts[:, t] for t in range(design.n_first)}
+
+    def _own(self, part: xr.Dataset, start: int) -> dict[str, np.ndarray]:
+        def scaled(theta: np.ndarray) -> np.ndarray:
+            return np.transpose([scale(theta[:, t]) for t, scale in enumerate(self.scales)])
+
+        mean, sd = part["mean"].values, part["sd"].values
+        spread = [scale.sd(mean[:, t], sd[:, t]) for t, scale in enumerate(self.scales)]
+        groups = [{"mean": scaled(mean), "sd": np.transpose(spread)}]
+        if self.level is not None:
+            lower, upper = stored.interval(part, self.level)
+            groups.append({"lower": scaled(lower), "upper": scaled(upper)})
+        if self.ranks is not None:
+            groups.append({"percentile": self.ranks(part)})
+        if self.plausible:
+            draws = self.plausible(part, start)
+            groups.append({f"pv{k}": scaled(draw) for k, draw in enumerate(draws, 1)})
+        return {"subject": part["subject"].values.astype(object)} | {
+            f"{trait}_{suffix}": table[:, t].astype(np.float32)
+            for group in groups
+            for t, trait in enumerate(part["trait"].values)
+            for suffix, table in group.items()
+        }
+
+
+def _free_names(further: list[str], own: dict[str, np.ndarray]) -> dict[str, str]:
+    """Names for the cohort's columns that no column of scores has."""
+    names = {name: name for name in further}
+    for name in further:
+        if name in own:
+            while names[name] in own or names[name] in further:
+                names[name] = f"cohort_{names[name]}"
+            log.warning('The cohort\'s column "%s" is written as "%s".', name, names[name])
+    return names

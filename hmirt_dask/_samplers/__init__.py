@@ -1,0 +1,1 @@
+"""The samplers of the items' and the population's posterior."""

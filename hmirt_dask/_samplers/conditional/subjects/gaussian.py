@@ -1,0 +1,86 @@
+"""Each subject's Gaussian for all traits at once: the tree prior times a quadratic in θ.
+
+The work is done on ε, the standardised residuals, with θ = paths @ ε. Their prior is N(0, I), so
+the precision I + paths' P paths is well conditioned at any λ, also at ±1. Children come before
+parents, so its Cholesky factor is as sparse as the tree.
+"""
+
+import numpy as np
+
+from hmirt_dask._samplers.conditional.subjects.records import Quadratic, Stream, Tree, draw_words
+from hmirt_dask._simd.jit import routine
+from hmirt_dask._simd.lanes import load, most, sqrt, store
+from hmirt_dask._simd.random import normal
+from hmirt_dask._simd.tiles import TILE, add_product, add_scaled, clear
+from hmirt_dask._simd.trace import LANES
+
+
+@routine
+def _scale(row: np.ndarray, factor: np.ndarray) -> None:
+    for k in range(0, TILE, LANES):
+        store(row, k, load(row, k) * load(factor, k))
+
+
+@routine
+def factorise(
+    tree: Tree,
+    paths: np.ndarray,
+    quadratic: Quadratic,
+    factor: np.ndarray,
+    centre: np.ndarray,
+) -> None:
+    """Find L and z such that L'ε ~ N(z, I) under the prior times the `quadratic`.
+
+    `factor` (trait, trait, TILE) gets L, with the reciprocal of its diagonal; `centre` gets z.
+    """
+    traits, linear, precision = len(paths), quadratic.linear, quadratic.precision
+    for c in range(traits):
+        for r in range(c, traits):
+            if not tree.nonzero[r, c]:
+                continue
+            entry = factor[r, c]
+            clear(entry, 1.0 if r == c else 0.0)
+            for pair in range(len(tree.pairs)):
+                s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
+                weight = paths[s, r] * paths[t, c]
+                if s != t:
+                    weight += paths[t, r] * paths[s, c]
+                add_scaled(entry, weight, precision[s, t])
+            for m in range(c):
+                if tree.nonzero[r, m] and tree.nonzero[c, m]:
+                    add_product(entry, -1.0, factor[r, m], factor[c, m])
+            if r == c:
+                # A pivot of I + PSD is at least 1, whatever rounding says.
+                for k in range(0, TILE, LANES):
+                    store(entry, k, 1.0 / sqrt(most(load(entry, k), 1.0)))
+            else:
+                _scale(entry, factor[c, c])
+        clear(centre[c], 0.0)
+        for s in range(len(precision)):
+            add_scaled(centre[c], paths[s, c], linear[s])
+        for m in range(c):
+            if tree.nonzero[c, m]:
+                add_product(centre[c], -1.0, factor[c, m], centre[m])
+        _scale(centre[c], factor[c, c])
+
+
+@routine
+def normals(stream: Stream, first: int, eps: np.ndarray) -> None:
+    """Fill `eps` (trait, TILE) with standard normals, for the subjects from `first`."""
+    for c in range(len(eps)):
+        if c % 4 == 0:
+            draw_words(stream, c // 4, first)
+        for k in range(0, TILE, LANES):
+            store(eps[c], k, normal(load(stream.words[c % 4], k)))
+
+
+@routine
+def locate(tree: Tree, factor: np.ndarray, centre: np.ndarray, eps: np.ndarray) -> None:
+    """Turn standard normals in `eps` into a draw from what `factorise` found."""
+    traits = len(eps)
+    for c in range(traits - 1, -1, -1):
+        add_scaled(eps[c], 1.0, centre[c])
+        for r in range(c + 1, traits):
+            if tree.nonzero[r, c]:
+                add_product(eps[c], -1.0, factor[r, c], eps[r])
+        _scale(eps[c], factor[c, c])

@@ -1,5 +1,0 @@
-"""Scoring subjects against a fit's draws, in one pass and with no chain."""
-
-from hmirt_dask._scoring.run import score, score_into
-
-__all__ = ["score", "score_into"]

@@ -1,0 +1,105 @@
+"""Branch-free float32 special functions, for scalars and vectors inside kernels.
+
+`benchmarks/fit_polynomials.py` fits the coefficients. The errors stated here are tested.
+"""
+
+import math
+
+from hmirt_dask._simd.lanes import Lanes, bits_of, from_bits, least, most, sqrt, to_float, where
+from hmirt_dask._simd.trace import lanewise
+
+LOG_2 = math.log(2)
+DENSITY_AT_0 = 1 / math.sqrt(2 * math.pi)
+
+_EXP2 = (0.693146978, 0.240222421, 0.0555073374, 0.00967151265, 0.00132647271)
+_LOG = (
+    *(0.999999974, -0.49999988, 0.333341856, -0.250020741, 0.199568335),
+    *(-0.165623931, 0.149522668, -0.143668426, 0.0872235465),
+)
+_TAIL = (0.500000019, 0.472462067, 0.209631911, 0.0498313265, 0.00556012683)
+_TAIL_BELOW = (1.0, 1.7428111, 1.30980201, 0.539382342, 0.124909011, 0.0139371695)
+_QUANTILE = (3.06484254, 6.34146365, 1.22212621, 0.0269207263, 1.13193998e-05)
+_QUANTILE_BELOW = (1.0, 4.29575817, 2.78919969, 0.299170905, 0.00413668384)
+
+_ROUNDER = 1.5 * 2.0**23
+"""Adding this to a float32 leaves the nearest integer in its lowest bits."""
+_BITS_OF_ONE, _BITS_OF_ROOT_HALF, _MANTISSA = 0x3F800000, 0x3F3504F3, 0x007FFFFF
+
+
+def _polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
+    value = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = x * value + coefficient
+    return value
+
+
+@lanewise
+def exp2(x: Lanes) -> Lanes:
+    """2**x for |x| <= 125, unchecked. Relative error 3e-7."""
+    shifted = x + _ROUNDER
+    rest = x - (shifted - _ROUNDER)
+    return from_bits(bits_of(_polynomial(rest, (1.0, *_EXP2))) + (bits_of(shifted) << 23))
+
+
+@lanewise
+def exp(x: Lanes) -> Lanes:
+    """e**x, held within 2**±125. Relative error 3e-7 + 1e-7 |x|."""
+    return exp2(least(most(x * (1 / LOG_2), -125.0), 125.0))
+
+
+@lanewise
+def log(x: Lanes) -> Lanes:
+    """The logarithm of a positive normal number. Relative error 3e-7."""
+    word = bits_of(x) + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)
+    rest = from_bits((word & _MANTISSA) + _BITS_OF_ROOT_HALF) - 1.0
+    return to_float((word >> 23) - 127) * LOG_2 + rest * _polynomial(rest, _LOG)
+
+
+@lanewise
+def split(x: Lanes) -> tuple[Lanes, Lanes]:
+    """A positive normal number as (m, e) with x = m * 2**e and 1 <= m < 2, exactly."""
+    word = bits_of(x)
+    return from_bits(word & _MANTISSA | _BITS_OF_ONE), to_float((word >> 23) - 127)
+
+
+@lanewise
+def tail_ratio(x: Lanes) -> Lanes:
+    """Φ(-x) / exp(-x² / 2) for 0 <= x <= 1e7. Relative error 6e-7 up to x = 300."""
+    return _polynomial(x, _TAIL) / _polynomial(x, _TAIL_BELOW)
+
+
+@lanewise
+def ndtr(x: Lanes) -> Lanes:
+    """Φ(x). Relative error 1e-6 + 1e-7 x² down to x = -12.5."""
+    size = least(abs(x), 12.9)
+    tail = exp2(size * size * (-0.5 / LOG_2)) * tail_ratio(size)
+    return where(x < 0.0, tail, 1.0 - tail)
+
+
+@lanewise
+def log_ndtr(x: Lanes) -> Lanes:
+    """log Φ(x) for |x| <= 1e7. Error 1e-6 of the larger of 1 and the result."""
+    half, ratio = x * x * -0.5, tail_ratio(abs(x))
+    return log(where(x < 0.0, ratio, 1.0 - exp(most(half, -40.0)) * ratio)) + where(
+        x < 0.0, half, 0.0
+    )
+
+
+@lanewise
+def depth(log_p: Lanes) -> Lanes:
+    """-Φ⁻¹(p) from log p, for p <= 1/2. Error 2e-6 of the larger of 1 and the result, to 300."""
+    s = sqrt(log_p * -2.0)
+    return s - _polynomial(s, _QUANTILE) / _polynomial(s, _QUANTILE_BELOW)
+
+
+@lanewise
+def quantile(below: Lanes, above: Lanes, log_unit: Lanes) -> Lanes:
+    """Φ⁻¹ of a point given by the mass on either side; the smaller is in units of exp(log_unit)."""
+    size = depth(log(most(least(below, above), 1e-37)) + log_unit)
+    return where(below < above, -size, size)
+
+
+@lanewise
+def ndtri(p: Lanes) -> Lanes:
+    """Φ⁻¹(p), with the error of `depth`."""
+    return quantile(p, 1.0 - p, 0.0)
