@@ -18,10 +18,11 @@ import numpy as np
 import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.harness import machine, table
-from hmirt_dask._analyses.checks.diagnosis import Diagnosis
+from hmirt_dask._analyses.checks.bank_diagnosis import diagnosis_of
 from hmirt_dask._analyses.checks.items import item_table
 from hmirt_dask._analyses.checks.pairs import pair_table
 from hmirt_dask._analyses.checks.traits import trait_table
+from hmirt_dask._analyses.study import Study
 from hmirt_dask._store.fit import cohort_of
 
 
@@ -104,8 +105,8 @@ def examine(case: Case, seed: list[int], draws: int) -> Counter:
     model = hm.Model(**exam.model(**{"guessing": False} if case.sign == "guessing" else {}))
     run = {"chains": 1, "warmup": draws, "draws": draws, "scores": "chain", "seed": seed[-1]}
     fit = hm.fit(exam.table(), model, threads=1, progress=False, **run)
-    found = Diagnosis(fit, cohort_of(fit))
-    items = item_table(found, None, {"threads": 1}, False)[["p_value", "flag"]].to_dataframe()
+    found = diagnosis_of(Study(fit, cohort_of(fit), {"threads": 1}, False))
+    items = item_table(found, None)[["p_value", "flag"]].to_dataframe()
     pairs = pair_table(found, None).to_dataframe().query("flag != ''")
     traits = {word for flag in trait_table(found)["flag"].values for word in flag.split(", ")}
 

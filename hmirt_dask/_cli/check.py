@@ -27,9 +27,9 @@ def command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None
     from hmirt_dask._analyses.checks.dimensions import structure_table
     from hmirt_dask._analyses.checks.items import item_table
     from hmirt_dask._analyses.checks.pairs import pair_table
-    from hmirt_dask._analyses.checks.passes import begin, one_engine
     from hmirt_dask._analyses.checks.persons import person_table
     from hmirt_dask._analyses.checks.traits import trait_table
+    from hmirt_dask._analyses.study import Study
     from hmirt_dask._errors import InputError
     from hmirt_dask._files import to_url
     from hmirt_dask._results.own_traits import own_traits
@@ -42,13 +42,20 @@ def command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None
             raise InputError(
                 f"--{other}-csv and --{name}-csv name the same file. Give each its own."
             )
-    opened, cohort, converged = begin(
-        fit, data, list(csv.values()), overwrite=overwrite, show=True, table_options=options
-    )
-    found = diagnosis_of(opened, cohort)
-    with one_engine():
-        items = item_table(found, csv["items"], where, True)
-        persons = person_table(opened, cohort, csv["persons"], where, True)
+    outputs = list(csv.values())
+    with Study.open(
+        fit,
+        data,
+        where=where,
+        show=True,
+        table_options=options,
+        outputs=outputs,
+        overwrite=overwrite,
+    ) as study:
+        found = diagnosis_of(study)
+        items = item_table(found, csv["items"])
+        persons = person_table(study, csv["persons"])
+    opened, cohort, converged = study.fit, study.cohort, study.converged
     parts = [
         *[view.NOT_CONVERGED] * (not converged),
         *(view.wrapped(str(own)) for own in own_traits(opened)),

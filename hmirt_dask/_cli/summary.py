@@ -17,10 +17,10 @@ from hmirt_dask._errors import counted
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 def command(fit: str, **options: Any) -> None:
     """Say whether a fit has converged, and show its parameters."""
-    from hmirt_dask._results.source import as_fit
     from hmirt_dask._results.summary import summary
     from hmirt_dask._results.traits import trait_summary
     from hmirt_dask._results.view import summary_text
+    from hmirt_dask._store.source import as_fit
 
     opened = as_fit(fit)
     table = summary(opened, **options)

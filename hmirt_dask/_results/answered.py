@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._results.source import blocks
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import design_of, kept_cohort
 from hmirt_dask._store.scores import BY_TRAIT, answered_by_trait, items_under
+from hmirt_dask._store.source import blocks
 
 UNKNOWN = -1
 """A count of answers that can no longer be told."""

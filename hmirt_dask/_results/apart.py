@@ -13,9 +13,9 @@ import xarray as xr
 from hmirt_dask._errors import some
 from hmirt_dask._model import described
 from hmirt_dask._model.design import Design
-from hmirt_dask._results.source import has_scores
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.fit import design_of, draws_of
+from hmirt_dask._store.source import has_scores
 
 LEVEL = 0.001
 """The chance of a false alarm, over all pairs."""

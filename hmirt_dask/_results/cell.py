@@ -6,10 +6,9 @@ import xarray as xr
 
 from hmirt_dask._errors import some
 from hmirt_dask._results.diagnostics import rounded_up
-from hmirt_dask._results.selection import altered_dimension
-from hmirt_dask._results.source import is_fit
 from hmirt_dask._results.summary import summary
 from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.source import altered_dimension, is_fit
 
 _COLUMNS = ["mean", "sd", "lower_95", "upper_95", "ess_bulk", "r_hat"]
 

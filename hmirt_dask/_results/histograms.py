@@ -8,8 +8,8 @@ import xarray as xr
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._results.answered import Scores, measured
-from hmirt_dask._results.source import has_scores
 from hmirt_dask._store.scores import columns_of
+from hmirt_dask._store.source import has_scores
 
 _BINS = 60
 

@@ -2,9 +2,8 @@
 
 import xarray as xr
 
-from hmirt_dask._errors import log
 from hmirt_dask._files import PathLike
-from hmirt_dask._store.fit import read_fit
+from hmirt_dask._store.source import stored_fit
 
 
 class Fit(xr.DataTree):
@@ -25,7 +24,4 @@ def open_fit(path: PathLike) -> xr.DataTree:
     for each subject, `subjects` and `scores`, are read as they are used, and exist once the
     attribute `finished` is true.
     """
-    fit = read_fit(path, Fit)
-    if not fit.attrs["finished"]:
-        log.warning("%s is %s", path, fit.attrs["status"])
-    return fit
+    return stored_fit(path, Fit)

@@ -12,12 +12,13 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._model.fixed import curve_name
 from hmirt_dask._model.kinds import LOGISTIC
 from hmirt_dask._model.labels import Label, labels, pack
-from hmirt_dask._results import diagnostics, files, mixing
+from hmirt_dask._results import diagnostics, mixing
 from hmirt_dask._results.flags import item_flags
-from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.truth import true_values
 from hmirt_dask._results.verdict import verdict
+from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import design_of, free_draws
+from hmirt_dask._store.source import Source, as_fit
 
 _ENDS = (0.025, 0.975)
 _KINDS = ("lambda", "correlation", "a", "b", "c", "threshold", *described.KINDS)

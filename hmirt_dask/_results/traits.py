@@ -5,9 +5,9 @@ import xarray as xr
 
 from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._results.answered import Scores, measured
-from hmirt_dask._results.source import Source, as_fit, has_scores
 from hmirt_dask._store.fit import design_of, free_draws
 from hmirt_dask._store.scores import columns_of
+from hmirt_dask._store.source import Source, as_fit, has_scores
 
 _DRAWS_AT_ONCE = 256
 _LINKS = ("lambda", "correlation")

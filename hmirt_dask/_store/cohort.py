@@ -72,9 +72,13 @@ class Cohort:
             "cohort_checksum": self.checksum,
         }
 
+    def is_unchanged(self) -> bool:
+        """Whether the store is still the one that was first opened."""
+        return location.kind_of(self.url) == "cohort" and Cohort(self.url).checksum == self.checksum
+
     def check_unchanged(self) -> None:
         """Refuse what was read so far, if the store is no longer the one that was first opened."""
-        if location.kind_of(self.url) != "cohort" or Cohort(self.url).checksum != self.checksum:
+        if not self.is_unchanged():
             raise InputError(
                 f"{self.url} was replaced during the fit or the scoring. Put it back and continue "
                 "with --resume, or start anew with --overwrite."

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.labels import WORDS, labels
 from hmirt_dask._results import diagnostics
-from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.summary import summary
 from hmirt_dask._store.fit import design_of, free_draws
+from hmirt_dask._store.source import Source, as_fit
 from hmirt_dask.plots._axes import BLUE, ORANGE, axes, plain, position
 
 _MOST_POINTS, _MOST_INTERVALS = 2_400, 400

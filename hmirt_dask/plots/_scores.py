@@ -6,8 +6,8 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._results.histograms import TraitScores, binned_scores
-from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.source import Source, as_fit
 from hmirt_dask.plots._axes import BLUE, ORANGE, axes, plain, position
 
 SHADES = LinearSegmentedColormap.from_list("subjects", ["#a9c7e8", BLUE, "#081c36"])

@@ -5,9 +5,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from hmirt_dask._model.design import Design
-from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.traits import trait_summary
 from hmirt_dask._store.fit import design_of, free_draws
+from hmirt_dask._store.source import Source, as_fit
 from hmirt_dask.plots._axes import BLUE, GREY, PALE, area_names, axes, plain
 
 _MOST_NUMBERED = 12

@@ -16,7 +16,7 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 import hmirt_dask as hm
-from hmirt_dask._results import files
+from hmirt_dask._store import table_files as files
 from hmirt_dask._store.cohort import Cohort
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.store.test_buckets import SHORT, hmirt, simulate

@@ -19,10 +19,10 @@ from hmirt_dask._analyses.checks.refit import Refitter, can_refit
 from hmirt_dask._analyses.checks.sample import Coarse, kept_apart, sampled_rows
 from hmirt_dask._analyses.checks.whole_trait import TraitFinding, judge_trait
 from hmirt_dask._analyses.scores.bank_scorer import thinned
+from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.listed import Listed
-from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.cohort import Cohort
 
 _MOST_ANSWERS = 2**22
 """In the sample."""
@@ -34,15 +34,14 @@ CORE_REACH = 0.9
 _CORE_CELLS = 2**25
 
 
-def diagnosis_of(fit: xr.DataTree, cohort: Cohort) -> Diagnosis:
-    design = design_of(fit)
-    sparse = cohort.reader(design.items, design.codes).sparse
-    return (BankDiagnosis if sparse else Diagnosis)(fit, cohort)
+def diagnosis_of(study: Study) -> Diagnosis:
+    sparse = study.cohort.reader(study.design.items, study.design.codes).sparse
+    return (BankDiagnosis if sparse else Diagnosis)(study, study.fit)
 
 
 class BankDiagnosis(Diagnosis):
-    def __init__(self, fit: xr.DataTree, cohort: Cohort) -> None:
-        super().__init__(thinned(fit), cohort)
+    def __init__(self, study: Study, fit: xr.DataTree) -> None:
+        super().__init__(study, thinned(fit))
         if self.reported is self.fit:  # Then all draws serve for the slopes' flags.
             self.reported = self.fit = fit
 
@@ -121,15 +120,17 @@ class BankTally:
             model = BankModel(allowance.design, allowance.values, allowance.tilts)
         return model, allowance.steps(model.margin)
 
-    def __call__(self, chunk: int) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         design, (judging, steps) = self.model.design, self._judging
-        rows = np.arange(chunk * CHUNK, min((chunk + 1) * CHUNK, self.cohort.size))
+        rows = chunk.rows
         sheets = self.cohort.reader(design.items, design.codes).listed(rows)
         counts = np.zeros_like(self.model.margin.log_chances)
         sums = np.zeros((len(steps.lowest), BINS, 5))
         for _, block in self.model.blocks(sheets):
             count(*self.model.sites(block)[1:], counts)
-        sheets = _kept_apart(_merged(sheets, self.coarse), self.allowance.pairs, [self.seed, chunk])
+        sheets = _kept_apart(
+            _merged(sheets, self.coarse), self.allowance.pairs, [self.seed, chunk.number]
+        )
         for _, block in judging.blocks(sheets):
             predict(*judging.sites(block)[1:], steps, sums)
         return counts, sums

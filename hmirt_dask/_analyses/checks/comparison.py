@@ -7,25 +7,23 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._analyses.checks.held_out import Marks, fitted_ids, seen_elsewhere
-from hmirt_dask._analyses.checks.passes import one_engine, over_chunks
 from hmirt_dask._analyses.checks.predictive import Predicted, Predictor
 from hmirt_dask._analyses.scores.bank import Bank
-from hmirt_dask._analyses.scores.matching import report_match
+from hmirt_dask._analyses.study import Chunk, Study, report_match
 from hmirt_dask._engine import check_choice
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model.design import Design
 from hmirt_dask._readers.as_cohort import as_cohort
-from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.verdict import warn_unless_converged
-from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import cohort_of, design_of
+from hmirt_dask._store.source import Source, as_fit
 
 _LEAST_SUBJECTS = 20
 _MOST_UNRELIABLE = 0.05
 """The share of subjects whose leaving out may be beyond importance sampling."""
 
 
-@one_engine()
 def compare(
     first: Source,
     second: Source,
@@ -68,8 +66,19 @@ def compare(
     own = [cohort.fingerprint == fit.attrs["cohort_fingerprint"] for fit in fits]
     if not own[0]:
         report_match(cohort, designs[0])
+    with Study(fits[0], cohort, where, progress) as study:
+        return _compared(study, fits, shared, own)
+
+
+def _compared(
+    study: Study,
+    fits: tuple[xr.DataTree, ...],
+    shared: dict[str, tuple[float, ...]],
+    own: list[bool],
+) -> xr.Dataset:
+    cohort = study.cohort
     marker = Marks(cohort, list(shared), list(shared.values()))
-    marks = marker.of_all(where, progress)
+    marks = marker.of_all(study)
     fitted = np.array(
         [np.isin(marks[0], fitted_ids(fit)) & o for fit, o in zip(fits, own, strict=True)]
     )
@@ -80,12 +89,12 @@ def compare(
 
     predictors = [Predictor.of(fit, set(shared), cohort.size - seen.sum(), in_turn) for fit in fits]
     task = _Task(cohort, np.packbits([seen, *fitted], axis=1), predictors)
-    parts = list(over_chunks(task, cohort, "Predicting", where, progress))
+    parts = list(study.map(task, "Predicting"))
     found = [Predicted.joined(own_parts) for own_parts in zip(*parts, strict=True)]
     logs = np.array([one.logs for one in found])
     for fit, mine, row in zip(fits, own, logs, strict=True):
         if not mine:
-            seen |= seen_elsewhere(fit, marker, marks, row, where, progress)
+            seen |= seen_elsewhere(fit, marker, marks, row, study)
     logs = logs[:, ~seen & ~np.isnan(logs[0])]
     _check_enough(logs.shape[1], seen.sum())
     if seen.any():
@@ -141,10 +150,10 @@ class _Task:
     bits: np.ndarray
     predictors: list[Predictor]
 
-    def __call__(self, chunk: int) -> list[Predicted]:
-        size = min(CHUNK, self.cohort.size - chunk * CHUNK)
-        skipped, *fitted = np.unpackbits(self.bits[:, chunk * CHUNK // 8 :], 1, size) == 1
-        found, rows = [], chunk * CHUNK + np.arange(size)
+    def __call__(self, chunk: Chunk) -> list[Predicted]:
+        size = chunk.stop - chunk.start
+        skipped, *fitted = np.unpackbits(self.bits[:, chunk.start // 8 :], 1, size) == 1
+        found, rows = [], chunk.rows
         for predictor, own in zip(self.predictors, fitted, strict=True):
             design = predictor.draws.design
             read = self.cohort.reader(design.items, design.codes)

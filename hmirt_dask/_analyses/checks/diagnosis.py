@@ -19,8 +19,8 @@ from hmirt_dask._analyses.checks.sample import Coarse, kept_apart, sample_of, wi
 from hmirt_dask._analyses.checks.whole_trait import TraitFinding, judge_trait
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.scores.standard import standard
+from hmirt_dask._analyses.study import Study
 from hmirt_dask._progress import progress
-from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import design_of
 
 _GROSS_LEVEL, _GROSS_RMSD, _MOST_UNHEARD = 1e-4, 0.04, 0.25
@@ -34,7 +34,8 @@ class Diagnosis:
     fit     The `reported` one as `standard` sees it, with its `origin` and `unit`.
     """
 
-    def __init__(self, fit: xr.DataTree, cohort: Cohort) -> None:
+    def __init__(self, study: Study, fit: xr.DataTree) -> None:
+        self.study, cohort = study, study.cohort
         self.reported, (fit, self.origin, self.unit) = fit, standard(fit)
         self.fit, self.cohort, self.design = fit, cohort, design_of(fit)
         self.seed: int = fit.attrs["seed"]

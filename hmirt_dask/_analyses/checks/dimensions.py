@@ -11,11 +11,11 @@ from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.design import Design, Links
 from hmirt_dask._model.limits import MAX_CORRELATED
-from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import cohort_of, design_of
+from hmirt_dask._store.source import Source, as_fit
 
 ONE, NONE, SURE = 0.95, 0.15, 0.8
 _MEANING = {

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hmirt_dask._analyses.checks.passes import over_chunks
+from hmirt_dask._analyses.study import Chunk, Study, over_chunks
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._results.source import blocks
-from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import cohort_of
+from hmirt_dask._store.source import blocks
 
 _BEYOND_CHANCE = 4.0
 """A sheet is no coincidence if its chance, times the pairs of subjects, is below exp(-this)."""
@@ -26,8 +26,8 @@ class Marks:
     items: Sequence[str]
     codes: Sequence[Sequence[float]]
 
-    def __call__(self, chunk: int) -> np.ndarray:
-        start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, self.cohort.size)
+    def __call__(self, chunk: Chunk) -> np.ndarray:
+        start, stop = chunk.start, chunk.stop
         read, rows = self.cohort.reader(self.items, self.codes), np.arange(start, stop)
         multipliers = np.random.default_rng(0).integers(
             2**64, size=len(self.items), dtype=np.uint64
@@ -43,8 +43,10 @@ class Marks:
             sheets = sum(m * row for m, row in zip(multipliers, read(rows).T, strict=True))
         return np.stack([_hashed(self.cohort.subjects(start, stop)), sheets])
 
-    def of_all(self, where: dict[str, Any], show: bool) -> np.ndarray:
-        return np.hstack(list(over_chunks(self, self.cohort, "Matching subjects", where, show)))
+    def of_all(self, study: Study) -> np.ndarray:
+        return np.hstack(
+            list(over_chunks(study.engine, self, self.cohort, "Matching subjects", study.show))
+        )
 
 
 def _hashed(ids: np.ndarray) -> np.ndarray:
@@ -62,8 +64,7 @@ def seen_elsewhere(
     data: Marks,
     marks: np.ndarray,
     log_chance: np.ndarray,
-    where: dict[str, Any],
-    show: bool,
+    study: Study,
 ) -> np.ndarray:
     """(subject,) who in another cohort than the fit's was fitted all the same.
 
@@ -72,7 +73,7 @@ def seen_elsewhere(
     that the files share. But if a fitted sheet too unlikely to recur by chance turns up under
     another id, the ids tell nothing, and every fitted sheet counts as seen.
     """
-    theirs = Marks(cohort_of(fit), data.items, data.codes).of_all(where, show)
+    theirs = Marks(cohort_of(fit), data.items, data.codes).of_all(study)
     theirs = theirs[:, np.isin(theirs[0], fitted_ids(fit))]
     rare = log_chance + np.log(theirs.shape[1] * float(marks.shape[1])) < -_BEYOND_CHANCE
     both = np.isin(marks[0] ^ marks[1], theirs[0] ^ theirs[1])

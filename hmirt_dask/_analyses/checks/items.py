@@ -13,18 +13,18 @@ from hmirt_dask._analyses.checks.diagnosis import Diagnosis
 from hmirt_dask._analyses.checks.item_test import falls
 from hmirt_dask._analyses.checks.kernels.margins import BINS, EDGE, WIDTH, count
 from hmirt_dask._analyses.checks.margins import Margin, Margins
-from hmirt_dask._analyses.checks.passes import begin, blocks, over_chunks
+from hmirt_dask._analyses.checks.passes import blocks
 from hmirt_dask._analyses.checks.predictions import Allowance
 from hmirt_dask._analyses.checks.sample import Coarse
 from hmirt_dask._analyses.scores.draws import Draws
-from hmirt_dask._analyses.scores.run import read_chunk
+from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._results import files
 from hmirt_dask._results.flags import SURE, slope_flags
-from hmirt_dask._results.source import Source
+from hmirt_dask._store import table_files as files
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.source import Source
 
 _ITEMS_AT_ONCE = 4096
 
@@ -70,18 +70,22 @@ def item_fit(
     `csv` names a file for the values by item.
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
-    fit, cohort, _ = begin(
-        fit, data, [csv], overwrite=overwrite, show=progress, table_options=table_options
-    )
-    return item_table(diagnosis_of(fit, cohort), csv, where, progress)
+    with Study.open(
+        fit,
+        data,
+        where=where,
+        show=progress,
+        table_options=table_options,
+        outputs=[csv],
+        overwrite=overwrite,
+    ) as study:
+        return item_table(diagnosis_of(study), csv)
 
 
-def item_table(
-    found: Diagnosis, csv: PathLike | None, where: dict[str, Any], show: bool
-) -> xr.Dataset:
-    """The result of `item_fit`. `where` has the engine's options."""
+def item_table(found: Diagnosis, csv: PathLike | None) -> xr.Dataset:
+    """The result of `item_fit`."""
     design = found.design
-    found.prepare(show)
+    found.prepare(found.study.show)
     task: BankTally | _Tally
     if isinstance(found, BankDiagnosis):
         task = found.tally()
@@ -89,7 +93,7 @@ def item_table(
         task = _Tally(found.cohort, design, found.centre, found.coarse, found.allowance, found.seed)
     picture: np.ndarray = np.zeros(())
     steps: np.ndarray = np.zeros(())
-    for more in over_chunks(task, found.cohort, "Checking items", where, show):
+    for more in found.study.map(task, "Checking items"):
         picture, steps = picture + more[0], steps + more[1]
     if isinstance(task, BankTally):
         picture = _bank_in_bins(task.model.margin, picture)
@@ -132,9 +136,9 @@ class _Tally:
     allowance: Allowance
     seed: int
 
-    def __call__(self, chunk: int) -> tuple[np.ndarray, np.ndarray]:
-        sheets = read_chunk(self.cohort, self.design, chunk)
-        steps = self.allowance.predict(self.coarse.recode(sheets), [self.seed, chunk])
+    def __call__(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        sheets = chunk.responses(self.design)
+        steps = self.allowance.predict(self.coarse.recode(sheets), [self.seed, chunk.number])
         return self._picture(sheets), steps
 
     def _picture(self, sheets: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ import xarray as xr
 
 from hmirt_dask._analyses.checks.bank_diagnosis import diagnosis_of
 from hmirt_dask._analyses.checks.diagnosis import Diagnosis
-from hmirt_dask._analyses.checks.passes import begin
+from hmirt_dask._analyses.study import Study
 from hmirt_dask._files import PathLike
-from hmirt_dask._results import files
-from hmirt_dask._results.source import Source
+from hmirt_dask._store import table_files as files
+from hmirt_dask._store.source import Source
 
 _MOST_UNFLAGGED = 50
 
@@ -21,6 +21,10 @@ def pair_fit(
     *,
     csv: PathLike | None = None,
     overwrite: bool = False,
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
     progress: bool = True,
     **table_options: Any,
 ) -> xr.Dataset:
@@ -36,10 +40,17 @@ def pair_fit(
 
     `csv` names a file for the first four.
     """
-    fit, cohort, _ = begin(
-        fit, data, [csv], overwrite=overwrite, show=progress, table_options=table_options
-    )
-    return pair_table(diagnosis_of(fit, cohort), csv)
+    where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
+    with Study.open(
+        fit,
+        data,
+        where=where,
+        show=progress,
+        table_options=table_options,
+        outputs=[csv],
+        overwrite=overwrite,
+    ) as study:
+        return pair_table(diagnosis_of(study), csv)
 
 
 def pair_table(found: Diagnosis, csv: PathLike | None) -> xr.Dataset:

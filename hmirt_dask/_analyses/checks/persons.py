@@ -20,19 +20,19 @@ from scipy.special import ndtr
 
 from hmirt_dask._analyses.checks.bank_sites import BankModel
 from hmirt_dask._analyses.checks.kernels.residuals import regressors, surprise
-from hmirt_dask._analyses.checks.passes import begin, blocks, combined, in_lanes, over_chunks
+from hmirt_dask._analyses.checks.passes import blocks, combined, in_lanes
 from hmirt_dask._analyses.checks.rows import Rows
 from hmirt_dask._analyses.scores.bank_scorer import thinned
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.scores.likelihood import Layout, Likelihood
 from hmirt_dask._analyses.scores.posterior import Posteriors, block_size
-from hmirt_dask._analyses.scores.run import read_chunk
 from hmirt_dask._analyses.scores.standard import standard
+from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING, Parameters
 from hmirt_dask._model.listed import Listed
-from hmirt_dask._results import files
-from hmirt_dask._results import source as results
+from hmirt_dask._store import source as results
+from hmirt_dask._store import table_files as files
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import design_of
 
@@ -69,16 +69,21 @@ def person_fit(
     `csv` names a file for the same.
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
-    fit, cohort, _ = begin(
-        fit, data, [csv], overwrite=overwrite, show=progress, table_options=table_options
-    )
-    return person_table(fit, cohort, csv, where, progress)
+    with Study.open(
+        fit,
+        data,
+        where=where,
+        show=progress,
+        table_options=table_options,
+        outputs=[csv],
+        overwrite=overwrite,
+    ) as study:
+        return person_table(study, csv)
 
 
-def person_table(
-    fit: xr.DataTree, cohort: Cohort, csv: PathLike | None, where: dict[str, Any], show: bool
-) -> xr.Dataset:
-    """The result of `person_fit`. `where` has the engine's options."""
+def person_table(study: Study, csv: PathLike | None) -> xr.Dataset:
+    """The result of `person_fit`."""
+    fit, cohort = study.fit, study.cohort
     design = design_of(fit)
     sparse = cohort.reader(design.items, design.codes).sparse
     fit = standard(thinned(fit) if sparse else fit).fit
@@ -89,7 +94,7 @@ def person_table(
         task = _ListedSurprise(cohort, BankModel(design, centre))
     else:
         task = _Surprise(cohort, Layout(design, centre), centre)
-    lz, p_value = np.hstack(list(over_chunks(task, cohort, "Checking subjects", where, show)))
+    lz, p_value = np.hstack(list(study.map(task, "Checking subjects")))
     columns = {"lz": lz, "p_value": p_value, "flagged": p_value < LEVEL}
     ids = cohort.subjects().astype(object) if cohort.size <= CHUNK else None
     table = xr.Dataset(
@@ -110,9 +115,9 @@ class _Surprise:
     layout: Layout
     values: Parameters
 
-    def __call__(self, chunk: int) -> np.ndarray:
+    def __call__(self, chunk: Chunk) -> np.ndarray:
         design, model = self.layout.design, Likelihood(self.layout, self.values)
-        sheets = read_chunk(self.cohort, design, chunk)
+        sheets = chunk.responses(design)
         size = block_size(model, len(design.items))
         return np.hstack([self._block(model, block) for block in blocks(sheets, size)])
 
@@ -142,8 +147,8 @@ class _ListedSurprise:
     cohort: Cohort
     model: BankModel
 
-    def __call__(self, chunk: int) -> np.ndarray:
-        rows = np.arange(chunk * CHUNK, min((chunk + 1) * CHUNK, self.cohort.size))
+    def __call__(self, chunk: Chunk) -> np.ndarray:
+        rows = chunk.rows
         sheets = self.cohort.reader(self.model.design.items, self.model.design.codes).listed(rows)
         slopes = csr_array(self.model.values.a)
         sums = [self._block(slopes[block.items], block) for _, block in self.model.blocks(sheets)]

@@ -9,13 +9,21 @@ from hmirt_dask._analyses.checks.bank_diagnosis import diagnosis_of
 from hmirt_dask._analyses.checks.curves import THETA
 from hmirt_dask._analyses.checks.diagnosis import Diagnosis
 from hmirt_dask._analyses.checks.margins import FINE
-from hmirt_dask._analyses.checks.passes import begin
 from hmirt_dask._analyses.checks.whole_trait import TraitFinding
-from hmirt_dask._results.source import Source
+from hmirt_dask._analyses.study import Study
+from hmirt_dask._store.source import Source
 
 
 def trait_fit(
-    fit: Source, data: Any = None, *, progress: bool = True, **table_options: Any
+    fit: Source,
+    data: Any = None,
+    *,
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **table_options: Any,
 ) -> xr.Dataset:
     """Whether each first-level trait's test calls for guessing, and whether it is normal in `data`.
 
@@ -32,8 +40,9 @@ def trait_fit(
     either      Whether guessing and a shape would explain the answers about equally well.
     density     (trait, theta) the population's, with a mean of 0 and an SD of 1.
     """
-    fit, cohort, _ = begin(fit, data, [], show=progress, table_options=table_options)
-    return trait_table(diagnosis_of(fit, cohort))
+    where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
+    with Study.open(fit, data, where=where, show=progress, table_options=table_options) as study:
+        return trait_table(diagnosis_of(study))
 
 
 def trait_table(found: Diagnosis) -> xr.Dataset:

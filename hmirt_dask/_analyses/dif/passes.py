@@ -1,18 +1,15 @@
 """Calibrating every group: on a sample in memory, and then by Newton's steps on all answers."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hmirt_dask._analyses.checks.passes import one_engine, over_chunks
 from hmirt_dask._analyses.dif.calibration import Calibration, calibrate
 from hmirt_dask._analyses.dif.groups import Groups
 from hmirt_dask._analyses.dif.sums import Items, Reading, Sums, Version
-from hmirt_dask._analyses.scores.run import read_chunk
+from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._progress import progress
-from hmirt_dask._store.cohort import CHUNK
 
 _MOST_CELLS, _MOST_SUBJECTS = 2**24, 2**17
 """Of the sample, which is read about ten times. A smaller one may call for a further pass."""
@@ -24,11 +21,8 @@ _MOST_KEPT = 2**13
 """Items' tables, of about 10 kB each, that a process keeps from one chunk to the next."""
 
 
-@one_engine()
-def calibrate_all(
-    items: Items, groups: Groups, seed: int, where: dict[str, Any], show: bool
-) -> list[Calibration]:
-    """`where` has the engine's options."""
+def calibrate_all(study: Study, items: Items, groups: Groups) -> list[Calibration]:
+    seed, show = study.seed, study.show
     sample = groups.sample(items.design, min(_MOST_CELLS // len(items.slope), _MOST_SUBJECTS), seed)
     left = [g for g, members in enumerate(sample) if len(members.weights) < groups.sizes[g]]
     found = []
@@ -41,7 +35,7 @@ def calibrate_all(
         if not left:
             break
         task, totals = _Tally(items, groups, {g: found[g].version for g in left}), dict[int, Sums]()
-        for more in over_chunks(task, groups.cohort, "Comparing groups", where, show):
+        for more in study.map(task, "Comparing groups"):
             totals |= {g: totals[g] + sums if g in totals else sums for g, sums in more.items()}
         left = []
         for g, sums in totals.items():
@@ -63,13 +57,12 @@ class _Tally:
     versions: dict[int, Version]
     _kept: dict[int, Reading] = field(default_factory=dict)
 
-    def __call__(self, chunk: int) -> dict[int, Sums]:
-        cohort = self.groups.cohort
-        group, weights = self.groups.span(chunk * CHUNK, min((chunk + 1) * CHUNK, cohort.size))
+    def __call__(self, chunk: Chunk) -> dict[int, Sums]:
+        group, weights = self.groups.span(chunk.start, chunk.stop)
         present = [g for g in np.unique(group).tolist() if g in self.versions]
         if not present:
             return {}
-        sheets = np.ascontiguousarray(read_chunk(cohort, self.items.design, chunk))
+        sheets = np.ascontiguousarray(chunk.responses(self.items.design))
         return {g: self._reading(g).sums(sheets[group == g], weights[group == g]) for g in present}
 
     def _reading(self, group: int) -> Reading:

@@ -10,18 +10,17 @@ from hmirt_dask._analyses.dif.flags import flags_of, stacked
 from hmirt_dask._analyses.dif.groups import Groups
 from hmirt_dask._analyses.dif.passes import calibrate_all
 from hmirt_dask._analyses.dif.sums import Items
-from hmirt_dask._analyses.scores.matching import report_match
-from hmirt_dask._analyses.scores.run import paths_among
+from hmirt_dask._analyses.study import Study, paths_among, report_match
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.values import plain
 from hmirt_dask._readers.as_cohort import as_cohort
-from hmirt_dask._results import files
 from hmirt_dask._results.influence import warn_of_weights
-from hmirt_dask._results.source import Source, as_fit
 from hmirt_dask._results.verdict import warn_unless_converged
+from hmirt_dask._store import table_files as files
 from hmirt_dask._store.background import Column, place_of
 from hmirt_dask._store.fit import chains_and_draws, cohort_of, design_of
+from hmirt_dask._store.source import Source, as_fit
 
 
 def dif(
@@ -74,7 +73,8 @@ def dif(
 
     items, others = Items.of(fit), [g for g in range(len(labels)) if g != base]
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
-    calibrated = calibrate_all(items, groups, fit.attrs["seed"], where, progress)
+    with Study(fit, groups.cohort, where, progress) as study:
+        calibrated = calibrate_all(study, items, groups)
     sides = [Side.of(own) for own in calibrated]
     found = stacked([contrast(items, sides[g], sides[base]) for g in others])
     columns = {

@@ -9,6 +9,7 @@ from scipy import sparse
 from hmirt_dask._analyses.estimates.conditioning import Measure, Totals, View
 from hmirt_dask._analyses.estimates.designs import Entries, Sampling
 from hmirt_dask._analyses.estimates.people import People, Source
+from hmirt_dask._analyses.study import Chunk
 from hmirt_dask._model.latent_regression.census import summed
 
 
@@ -82,7 +83,7 @@ class Pass:
     questions: list[Question]
     rates: np.ndarray | None = None
 
-    def __call__(self, chunk: int) -> list[tuple[np.ndarray, Tally]]:
+    def __call__(self, chunk: Chunk) -> list[tuple[np.ndarray, Tally]]:
         """For each question, the groups that the chunk has, and their sums."""
         people, entries = self.source.read(chunk, self.rates), None
         if not len(people.row):

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from hmirt_dask._analyses.estimates.basis import Base
+from hmirt_dask._analyses.study import Chunk
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.design import Design
 from hmirt_dask._store.background import Column, spans
-from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.scores import answered_by_trait
 
 _SAMPLED_TRAITS, _MOST_CELLS = 80_000, 2**26
@@ -88,12 +89,12 @@ class Source:
             raise InputError(f'--weight: {self.cohort.name} has only 0 under "{self.weight.name}".')
         return sizes
 
-    def read(self, chunk: int, rates: np.ndarray | None = None) -> People:
+    def read(self, chunk: Chunk, rates: np.ndarray | None = None) -> People:
         """Those with a weight. With `rates` (group,), a sample weighted to stand for them all."""
-        start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, self.cohort.size)
+        start, stop = chunk.start, chunk.stop
         group, weight = self.members(start, stop)
         if rates is not None:
-            chosen = np.random.default_rng(chunk).random(len(group)) < rates[group]
+            chosen = np.random.default_rng(chunk.number).random(len(group)) < rates[group]
             weight = weight * chosen / rates[group]
         rows = np.flatnonzero(weight)
         read = self.cohort.reader(self.design.items, self.design.codes)

@@ -13,21 +13,20 @@ from hmirt_dask._analyses.estimates.conditioning import Measure
 from hmirt_dask._analyses.estimates.designs import Clusters, Jackknife, Replicates, Sampling
 from hmirt_dask._analyses.estimates.people import Source
 from hmirt_dask._analyses.estimates.study import Study
-from hmirt_dask._analyses.scores.matching import report_match
-from hmirt_dask._analyses.scores.run import paths_among
+from hmirt_dask._analyses.study import paths_among, report_match
 from hmirt_dask._engine import check_choice, open_engine
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._model.patterns import Columns
 from hmirt_dask._readers.as_cohort import as_cohort
-from hmirt_dask._results import source as fits
-from hmirt_dask._results.files import check_file, write_csv
 from hmirt_dask._results.influence import warn_of_weights
 from hmirt_dask._results.verdict import warn_unless_converged
+from hmirt_dask._store import source as fits
 from hmirt_dask._store.background import Column, place_of
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import chains_and_draws, cohort_of, design_of
+from hmirt_dask._store.table_files import check_file, write_csv
 
 
 def estimate(
@@ -103,7 +102,6 @@ def estimate(
     study, sizes = Study(basis, source, measure, sampling, first, progress), source.sizes()
     responses = cohort.size * len(design.items)
     with open_engine(**where, subjects=cohort.size, responses=responses) as engine:
-        engine.url_check(cohort.url)
         found, errors = study.run(engine, sizes)
 
     if groups and not found[1].subjects[first].any():

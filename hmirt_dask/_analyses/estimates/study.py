@@ -19,9 +19,9 @@ from hmirt_dask._analyses.estimates.people import People, Source, sample_size, s
 from hmirt_dask._analyses.estimates.pilot import Pilot
 from hmirt_dask._analyses.estimates.solution import Solution
 from hmirt_dask._analyses.estimates.statistics import normal_variances
+from hmirt_dask._analyses.study import Chunk, over_chunks
 from hmirt_dask._engine import Engine
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._in_order import in_order
 from hmirt_dask._progress import progress
 
 R = TypeVar("R")
@@ -167,8 +167,8 @@ class Study:
             for pilot in pilots[1:]
         ]
 
-    def _over_chunks(self, engine: Engine, task: Callable[[int], R], label: str) -> Iterator[R]:
-        return in_order(engine, task, self.source.cohort.size, label, self.show)
+    def _over_chunks(self, engine: Engine, task: Callable[[Chunk], R], label: str) -> Iterator[R]:
+        return over_chunks(engine, task, self.source.cohort, label, self.show)
 
 
 def _warn(message: str, groups: pd.Index) -> None:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import posixpath
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -15,10 +14,10 @@ from threadpoolctl import threadpool_limits
 from hmirt_dask import _files
 from hmirt_dask._analyses.scores.bank_scorer import BankScorer, thinned
 from hmirt_dask._analyses.scores.draws import Draws
-from hmirt_dask._analyses.scores.matching import report_match
 from hmirt_dask._analyses.scores.on_grid import OnGrid
 from hmirt_dask._analyses.scores.scorer import Scorer
 from hmirt_dask._analyses.scores.standard import standard
+from hmirt_dask._analyses.study import paths_among, report_match
 from hmirt_dask._engine import Engine, check_choice, open_engine
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
@@ -28,7 +27,6 @@ from hmirt_dask._model.latent_regression.history import ClusterPosterior
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._results.slopes import falling_items, warn_of_falling
-from hmirt_dask._results.source import Source, as_fit, has_scores
 from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._store import claim, location, objects, scores
 from hmirt_dask._store.claim import Claim
@@ -42,6 +40,7 @@ from hmirt_dask._store.fit import (
     kept_cohort,
 )
 from hmirt_dask._store.scratch import is_scratch, scratch_path
+from hmirt_dask._store.source import Source, as_fit, has_scores
 from hmirt_dask._version import __version__
 
 _KEPT_DRAWS = 32
@@ -242,10 +241,6 @@ def _draws(design: Design, draws: xr.DataTree | Parameters) -> tuple[Draws, np.n
 def _clusters(design: Design, fit: xr.DataTree) -> ClusterPosterior | None:
     stored = design.regression.clusters and has_scores(fit)
     return scores.clusters_of(fit["scores"].to_dataset()) if stored else None
-
-
-def paths_among(*inputs: Any) -> list[PathLike]:
-    return [given for given in inputs if isinstance(given, str | os.PathLike)]
 
 
 def read_chunk(cohort: Cohort, design: Design, chunk: int) -> np.ndarray:

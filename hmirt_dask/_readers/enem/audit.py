@@ -23,7 +23,7 @@ from hmirt_dask._readers.enem.official import (
 from hmirt_dask._readers.enem.reader import Reader
 from hmirt_dask._readers.enem.selection import warn_of_remarks
 from hmirt_dask._readers.enem.sheets import Sheets, State
-from hmirt_dask._results.files import Block, check_file, write_csv
+from hmirt_dask._store.table_files import Block, check_file, write_csv
 
 _TRIAL = 20_000
 """Tests on which the published and the moved parameters are compared."""

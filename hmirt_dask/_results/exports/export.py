@@ -12,16 +12,16 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._model.text import printable
 from hmirt_dask._progress import progress as show_progress
-from hmirt_dask._results import files
 from hmirt_dask._results.answered import UNKNOWN, Scores, whereabouts
 from hmirt_dask._results.exports.equating import Line, Scale
 from hmirt_dask._results.exports.percentiles import Percentiles
 from hmirt_dask._results.exports.plausible import PlausibleValues
 from hmirt_dask._results.slopes import falling_items, warn_of_falling
-from hmirt_dask._results.source import Source, is_fit, url_of
 from hmirt_dask._results.verdict import has_converged, not_converged
 from hmirt_dask._store import scores as stored
+from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import design_of, read_fit
+from hmirt_dask._store.source import Source, is_fit, url_of
 
 MAX_PLAUSIBLE_VALUES = 1000
 

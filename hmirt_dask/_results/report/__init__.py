@@ -13,10 +13,10 @@ from typing import Any
 
 from hmirt_dask._engine import check_choice
 from hmirt_dask._files import PathLike
-from hmirt_dask._results import files
 from hmirt_dask._results.report.findings import Findings, check, describe
 from hmirt_dask._results.report.page import render
-from hmirt_dask._results.source import Source, as_fit, url_of
+from hmirt_dask._store import table_files as files
+from hmirt_dask._store.source import Source, as_fit, url_of
 
 
 def report(

@@ -12,11 +12,11 @@ from hmirt_dask._analyses.checks.curves import curves, item_axes
 from hmirt_dask._analyses.checks.dimensions import structure_table
 from hmirt_dask._analyses.checks.items import curve_draws, item_table
 from hmirt_dask._analyses.checks.pairs import pair_table
-from hmirt_dask._analyses.checks.passes import one_engine
 from hmirt_dask._analyses.checks.persons import person_table
 from hmirt_dask._analyses.checks.traits import trait_table
 from hmirt_dask._analyses.scores.bank_scorer import thinned
 from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
@@ -32,12 +32,12 @@ from hmirt_dask._results.report.left_out import left_out, other_columns
 from hmirt_dask._results.report.options import options_of, unasked_blanks
 from hmirt_dask._results.report.parameters import ItemParameters
 from hmirt_dask._results.report.sheets import Sheets, sheets_of
-from hmirt_dask._results.source import has_scores
 from hmirt_dask._results.summary import summary
 from hmirt_dask._results.traits import trait_summary
 from hmirt_dask._results.verdict import Verdict, verdict
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import cohort_of, design_of, free_draws
+from hmirt_dask._store.source import has_scores
 
 _MOST_VALUES, _MOST_HELD = 2**25, 2**26
 """Of draws: those that `structure` unpacks, and those that are held while the checks run."""
@@ -163,7 +163,8 @@ def check(found: Findings, where: dict[str, Any], show: bool) -> None:
     if found.cohort is None:
         found.items = _unchecked_items(found.fit, found.design)
     else:
-        found.items, found.checked = _against(found.cohort, found, where, show)
+        with Study(found.fit, found.cohort, where, show) as study:
+            found.items, found.checked = _against(study, found)
     if has_scores(found.fit):
         raw = found.checked.classical.raw if found.checked else None
         found.sheets = sheets_of(found.fit, found.cohort, raw)
@@ -181,20 +182,18 @@ def _cohort(fit: xr.DataTree, moved: PathLike | None) -> Cohort | None:
         return None
 
 
-@one_engine()
-def _against(
-    cohort: Cohort, found: Findings, where: dict[str, Any], show: bool
-) -> tuple[xr.Dataset, Checked]:
+def _against(study: Study, found: Findings) -> tuple[xr.Dataset, Checked]:
     fit, design = found.fit, found.design
-    diagnosis = diagnosis_of(fit, cohort)
-    items = item_table(diagnosis, None, where, show)
+    cohort, show = study.cohort, study.show
+    diagnosis = diagnosis_of(study)
+    items = item_table(diagnosis, None)
     pairs, tests = pair_table(diagnosis, None), trait_table(diagnosis)
     del diagnosis  # A bank's is large.
     counted = classical(cohort, design, found.parameters.home, fit.attrs["seed"], show)
     return items, Checked(
         classical=counted,
         options=options_of(cohort, design, counted),
-        persons=person_table(fit, cohort, None, where, show),
+        persons=person_table(study, None),
         pairs=pairs,
         tests=tests,
         dif=dif_of(fit, design, cohort, show),

@@ -1,0 +1,282 @@
+"""A fit with a cohort and an engine, and the one pass over the cohort's chunks.
+
+Every analysis starts here:
+
+    with Study.open(fit, data, where=where, show=progress, table_options=options) as study:
+        total = sum(study.map(task, "Label"))
+"""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from hmirt_dask._engine import Engine, check_choice, open_engine
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._files import PathLike
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.patterns import Columns, missing_option
+from hmirt_dask._progress import progress
+from hmirt_dask._readers.as_cohort import as_cohort
+from hmirt_dask._results.verdict import warn_unless_converged
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort_reader import Reader
+from hmirt_dask._store.fit import chains_and_draws, cohort_of, design_of
+from hmirt_dask._store.source import Source, as_fit
+from hmirt_dask._store.table_files import check_file
+
+R = TypeVar("R")
+
+_MOST_REMEDIES = 3
+
+
+class Chunk(NamedTuple):
+    """What a task is given: one chunk of a cohort's subjects, which it reads for itself."""
+
+    cohort: Cohort
+    number: int
+
+    @property
+    def start(self) -> int:
+        return self.number * CHUNK
+
+    @property
+    def stop(self) -> int:
+        return min(self.start + CHUNK, self.cohort.size)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.arange(self.start, self.stop)
+
+    def reader(self, design: Design) -> Reader:
+        return self.cohort.reader(design.items, design.codes)
+
+    def responses(self, design: Design) -> np.ndarray:
+        """(subject, item) categories of the design's items."""
+        return self.reader(design)(self.rows)
+
+
+class Study:
+    """A fit, the cohort that it is set against, and where to compute.
+
+    As a context manager it closes its engine, which starts only when a pass first needs it.
+
+    where      The options `threads`, `workers`, `scheduler` and `client`.
+    show       Whether to show progress.
+    converged  Whether the fit has converged. None unless `open` has judged it.
+    """
+
+    def __init__(
+        self, fit: xr.DataTree, cohort: Cohort, where: Mapping[str, Any], show: bool
+    ) -> None:
+        self.fit = fit
+        self.design = design_of(fit)
+        self.seed: int = fit.attrs["seed"]
+        self.cohort = cohort
+        self.where = where
+        self.show = show
+        self.converged: bool | None = None
+        self._resources = ExitStack()
+
+    @classmethod
+    def open(
+        cls,
+        fit: Source,
+        data: Any,
+        *,
+        where: Mapping[str, Any],
+        show: bool,
+        table_options: Mapping[str, Any],
+        outputs: Sequence[PathLike | None] = (),
+        overwrite: bool = False,
+        needed: Mapping[str, str] | None = None,
+        useful: Sequence[str] = (),
+    ) -> Self:
+        """From a user's arguments. What is cheap to refuse is refused before a table is imported.
+
+        data     A cohort or a table. None is the cohort that was fitted.
+        outputs  The files that the analysis will write.
+        needed   The columns that the data must have, each with the option that asks for it.
+        useful   Columns to carry if a table has them.
+        """
+        check_choice(**where)
+        fit = as_fit(fit)
+        for path in filter(None, outputs):
+            check_file(path, overwrite, *paths_among(data, fit.attrs.get("url")))
+        chains_and_draws(fit)  # Refuses a fit that has no draws.
+        cohort = as_cohort(
+            cohort_of(fit) if data is None else data,
+            items=design_of(fit).items,
+            like=fit.attrs,
+            needed=needed,
+            useful=useful,
+            progress=show,
+            **table_options,
+        )
+        if data is None:
+            _check_carried(fit, cohort, needed or {})
+        study = cls(fit, cohort, where, show)
+        if not study.is_fitted_cohort:
+            report_match(cohort, study.design)
+        study.converged = warn_unless_converged(fit)
+        return study
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._resources.__exit__(*exception)
+
+    @property
+    def is_fitted_cohort(self) -> bool:
+        return self.cohort.fingerprint == self.fit.attrs["cohort_fingerprint"]
+
+    @cached_property
+    def answers(self) -> np.ndarray:
+        """(item,) how many of the cohort answered each of the fit's items."""
+        observed = self.cohort.observed
+        return np.array([sum(observed.get(i, {}).values()) for i in self.design.items], np.int64)
+
+    @cached_property
+    def engine(self) -> Engine:
+        cohort = self.cohort
+        cells = int(self.answers.sum()) if cohort.is_listed else cohort.size * len(self.answers)
+        return self._resources.enter_context(
+            open_engine(**self.where, subjects=cohort.size, responses=cells, bulky=cohort.is_listed)
+        )
+
+    def map(
+        self, task: Callable[[Chunk], R], label: str, chunks: Sequence[int] | None = None
+    ) -> Iterator[R]:
+        """`over_chunks`, on this cohort and engine."""
+        return over_chunks(self.engine, task, self.cohort, label, self.show, chunks)
+
+    def sample_rows(self, size: int) -> np.ndarray:
+        """A stratified sample: one row at random from each of `size` runs of rows."""
+        edges = np.arange(size + 1) * self.cohort.size // size
+        return np.random.default_rng(self.seed).integers(edges[:-1], edges[1:])
+
+
+def over_chunks(
+    engine: Engine,
+    task: Callable[[Chunk], R],
+    cohort: Cohort,
+    label: str,
+    show: bool,
+    chunks: Sequence[int] | None = None,
+) -> Iterator[R]:
+    """`task(chunk)` for each of the numbered `chunks`, by default all.
+
+    The results come in order, so that their sum is the same on any engine. The task is sent to
+    workers, and may run twice on a chunk.
+    """
+    if chunks is None:
+        chunks = range(-(-cohort.size // CHUNK))
+    engine.url_check(cohort.url)
+    replies = engine.map(partial(_numbered, task, cohort), chunks, name=label.lower())
+    early: dict[int, R] = {}
+    done = 0
+    try:
+        with progress(label, len(chunks), show=show) as advance:
+            advance(0)
+            for number, result in replies:
+                early[number] = result
+                while done < len(chunks) and chunks[done] in early:
+                    yield early.pop(chunks[done])
+                    done += 1
+                advance(done)
+    except InputError:
+        raise
+    except Exception:
+        _check_unchanged(cohort)  # Another cohort's bytes can fail a task in any way.
+        raise
+    _check_unchanged(cohort)
+
+
+def _numbered(task: Callable[[Chunk], R], cohort: Cohort, number: int) -> tuple[int, R]:
+    return number, task(Chunk(cohort, number))
+
+
+def _check_unchanged(cohort: Cohort) -> None:
+    if not cohort.is_unchanged():
+        raise InputError(
+            f"{cohort.url} was replaced while it was being read, so the results would mix two "
+            "cohorts. Run the same command again."
+        )
+
+
+def paths_among(*inputs: Any) -> list[PathLike]:
+    return [given for given in inputs if isinstance(given, str | os.PathLike)]
+
+
+def _check_carried(fit: xr.DataTree, cohort: Cohort, needed: Mapping[str, str]) -> None:
+    for name, option in needed.items():
+        if not Columns(cohort.columns).match(name):
+            carried = f"only {some(cohort.columns)}" if cohort.columns else "no further column"
+            raise InputError(
+                f"{option}: the cohort of {fit.attrs.get('url', 'the fit')} does not carry "
+                f'"{name}". It carries {carried}. Give the table itself as DATA, after the fit.'
+            )
+
+
+def report_match(cohort: Cohort, design: Design) -> None:
+    """Say where the cohort's items and codes differ from the fit's. Refuse if none agree."""
+    observed, known = cohort.observed, dict(zip(design.items, design.codes, strict=True))
+    if not any(item in observed for item in known):
+        raise InputError(
+            f"{cohort.url} has none of the fit's items ({some(design.items)}). "
+            f"It has: {some(cohort.items)}."
+        )
+    if unknown := [item for item in observed if item not in known]:
+        log.warning("Not items of the fit, so left out: %s.", some(unknown))
+    if absent := [item for item in known if item not in observed]:
+        log.info("Items of the fit that the data lack, taken as unanswered: %s.", some(absent))
+    unseen = [
+        f"{code} as {min(codes, key=lambda other: abs(other - code))} in {item} ({count:,} times)"
+        for item, codes in known.items()
+        for code, count in observed.get(item, {}).items()
+        if code not in codes
+    ]
+    if unseen:
+        log.warning(
+            "Codes that the fit never saw count as the nearest that it did: %s. %s",
+            some(unseen),
+            _remedy(observed, known),
+        )
+
+
+def _remedy(
+    observed: Mapping[str, Mapping[float, int]], known: Mapping[str, Sequence[float]]
+) -> str:
+    """A mark that no fitted subject happened to get is an answer, and must not be dropped."""
+    suspects: dict[float, list[str]] = {}
+    marks = set()
+    for item, codes in known.items():
+        for code in observed.get(item, ()):
+            if _may_mean_no_answer(code, codes):
+                suspects.setdefault(code, []).append(item)
+            else:
+                marks.add(code)
+    remedies = [
+        f"If {code} means no answer, give {missing_option(code, items, only=code in marks)}."
+        for code, items in list(suspects.items())[:_MOST_REMEDIES]
+    ]
+    general = (
+        "A true mark may stay, and a fit to data that have it would give it a place of its own. If "
+        "the data are coded otherwise than the fit's were, recode them."
+    )
+    return " ".join([*remedies, general])
+
+
+def _may_mean_no_answer(code: float, scale: Sequence[float]) -> bool:
+    """Whether it is a usual code for that, and lies well off the item's scale."""
+    low, high = min(scale), max(scale)
+    if code < 0 <= low and code == round(code):  # A fraction may be a penalty.
+        return True
+    is_usual = re.fullmatch(r"-?([6-9]|9+[5-9]|66+|77+|88+)", f"{code:g}") is not None
+    return is_usual and max(code - high, low - code) >= high - low
