@@ -13,7 +13,7 @@ import numpy as np
 
 import hmirt_dask as hm
 from benchmarks.harness import table
-from hmirt_dask._readers.option_sums import option_sums
+from hmirt_dask._readers.enem.sheets import option_sums
 from hmirt_dask._results.report.options import Option, enem_options, judged
 from hmirt_dask._store.cohort import Cohort
 

@@ -99,7 +99,7 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
     began = time.monotonic()
     from hmirt_dask import _files
     from hmirt_dask._fit import run
-    from hmirt_dask._readers.table.reading import OPTIONS
+    from hmirt_dask._readers.table.options import OPTIONS
     from hmirt_dask._store import location, objects
 
     if run_summary:

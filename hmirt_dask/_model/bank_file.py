@@ -7,7 +7,7 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.csv_file import CsvFile, number
 from hmirt_dask._model.inep import MISPLACEMENTS
-from hmirt_dask._model.text import read_text
+from hmirt_dask._text import read_text
 
 _INEP = {
     "co_item": "item",

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.text import unguard
 from hmirt_dask._model.values import plain
+from hmirt_dask._text import unguard
 
 _LATEST_HEADER = 20
 

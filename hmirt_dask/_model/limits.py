@@ -13,8 +13,6 @@ MAX_MOMENTS = 10**8
 
 MAX_WILDCARDS = 1_000
 """Entries of a model that hold `*`, `?` or `[`, less those that are an item's own name."""
-MAX_FILE_BYTES = 64 * 2**20
-"""Of a model file, and of a summary CSV that it names."""
 
 MAX_SLOPE, MAX_CUT = 50.0, 1e3
 """Either way, of a fixed value and of a prior's mean and sd. A slope of 50 is a step function, and

@@ -23,7 +23,7 @@ from hmirt_dask._model.patterns import Choice
 from hmirt_dask._model.population_table import read_population
 from hmirt_dask._model.recode import as_table, read_rules
 from hmirt_dask._model.syntax import parse_toml
-from hmirt_dask._model.text import printable, read_text, tidy
+from hmirt_dask._text import printable, read_text, tidy
 
 Names = str | Iterable[str]
 

@@ -7,7 +7,7 @@ from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import described
 from hmirt_dask._model.csv_file import CsvFile, number
-from hmirt_dask._model.text import read_text
+from hmirt_dask._text import read_text
 
 _NEEDED = {"parameter", "item", "trait", "mean"}
 _LABELS = {

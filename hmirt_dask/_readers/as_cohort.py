@@ -14,7 +14,7 @@ from hmirt_dask._model.patterns import Columns
 from hmirt_dask._readers.table.choice import select
 from hmirt_dask._readers.table.importer import import_cohort
 from hmirt_dask._readers.table.meaning import matching
-from hmirt_dask._readers.table.reading import OPTIONS, Options, Purpose, Reading
+from hmirt_dask._readers.table.options import OPTIONS, ImportSettings, Options, Purpose
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort
 
@@ -50,7 +50,7 @@ def as_cohort(
         isinstance(data, xr.Dataset) and (given or purpose.model_rules() or not _same(data, origin))
     ):
         if like is not None and origin is None:
-            purpose.earlier = Reading.from_json(like.get("reading"))
+            purpose.earlier = ImportSettings.from_json(like.get("reading"))
             purpose.earlier.guess_ids &= "reading" in like or items is not None
         return import_cohort(data, options, purpose, out=out, overwrite=overwrite, show=progress)
     if given:
@@ -69,7 +69,7 @@ def as_cohort(
 
 def reading_of(cohort: Cohort, model: Model) -> str:
     """What a fit keeps as its attribute `reading`, for the tables that it will be given."""
-    return cohort.about.get("reading") or Reading(recode=model._recode).to_json()
+    return cohort.about.get("reading") or ImportSettings(recode=model._recode).to_json()
 
 
 def _carries(cohort: Cohort, patterns: Sequence[str]) -> bool:

@@ -20,8 +20,8 @@ import pyarrow.csv
 
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.text import encoding_of
 from hmirt_dask._readers.opening import open_bytes
+from hmirt_dask._text import encoding_of
 
 MAX_LINE = 4 << 20
 """Bytes in the longest line that is read."""

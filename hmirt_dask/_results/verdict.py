@@ -9,7 +9,6 @@ import xarray as xr
 
 from hmirt_dask._errors import counted, log
 from hmirt_dask._model.labels import ITEM_PRIOR, WORDS, labels
-from hmirt_dask._model.text import printable
 from hmirt_dask._results import diagnostics, mixing
 from hmirt_dask._results.apart import kept_apart
 from hmirt_dask._results.directions import splits
@@ -22,6 +21,7 @@ from hmirt_dask._results.parts import Parts
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.fit import design_of, free_draws
 from hmirt_dask._store.fit_writer import Keeping
+from hmirt_dask._text import printable
 
 SUBJECT_R_HAT_ALLOWED = 1.1
 """Looser, since the largest of millions of R-hats passes 1.03 by chance."""

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from hmirt_dask._model.labels import WORDS
-from hmirt_dask._model.text import printable
 from hmirt_dask._results.diagnostics import rounded_up
+from hmirt_dask._text import printable
 
 _WIDTH = 100
 _MOST_ITEMS = 40

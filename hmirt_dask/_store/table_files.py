@@ -15,8 +15,8 @@ import pyarrow.parquet as pq
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError, name_full_disk
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.text import FORMULA, NUMBER
 from hmirt_dask._store import location
+from hmirt_dask._text import FORMULA, NUMBER
 
 Block = Mapping[str, Any]
 """Column name -> values for some rows. NaN and None are empty cells."""

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from matplotlib.axes import Axes
 
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._model.text import printable
-from hmirt_dask._readers.enem.layout import AREA_NAMES
+from hmirt_dask._readers.enem import AREA_NAMES
+from hmirt_dask._text import printable
 
 BLUE, PALE, ORANGE, GREY = "#1f5fa8", "#dce8f5", "#d1590f", "#6b7280"
 

@@ -7,7 +7,7 @@ from hmirt_dask import InputError, Model
 from hmirt_dask._model import limits
 from hmirt_dask._model.design import Priors
 from hmirt_dask._model.model import as_model
-from hmirt_dask._model.text import guard, unguard
+from hmirt_dask._text import guard, unguard
 
 TEXT = """\
 guessing = ["*_mc?"]
@@ -157,7 +157,7 @@ def test_an_unbalanced_forest_has_every_parent_after_its_children():
 
 
 def test_limits(tmp_path):
-    (tmp_path / "big.toml").write_bytes(b"#" * (limits.MAX_FILE_BYTES + 1))
+    (tmp_path / "big.toml").write_bytes(b"#" * (64 * 2**20 + 1))
     with pytest.raises(InputError, match="larger than 64 MB"):
         Model.load(tmp_path / "big.toml")
     with pytest.raises(InputError, match="101 traits"):

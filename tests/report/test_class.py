@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hmirt_dask as hm
-from hmirt_dask._readers.option_sums import option_sums
+from hmirt_dask._readers.enem.sheets import option_sums
 from hmirt_dask._results.report import classical
 from hmirt_dask._results.report.options import Option, judged, options_of
 from hmirt_dask._store.cohort import Cohort

@@ -10,11 +10,11 @@ from scipy import stats
 
 from hmirt_dask import InputError, export
 from hmirt_dask._cli import main
-from hmirt_dask._model.text import guard
 from hmirt_dask._results.exports import export as export_module
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.scores import open_scores
+from hmirt_dask._text import guard
 
 MEAN = np.random.default_rng(0).normal(size=(CHUNK + 100, 2)).round(2).astype("f4")
 TEXT = ["00123", "123456789012345678", "=1+1", "-5", "-a", "'@b", 'a,"b"', "x;=1", "é\n", "NA"]

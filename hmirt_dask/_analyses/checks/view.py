@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from hmirt_dask._analyses.checks import dependence, items, persons
 from hmirt_dask._errors import some
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.text import printable
+from hmirt_dask._text import printable
 
 _WIDTH, MOST_PAIRS, _MOST_ITEMS = 100, 20, 50
 

@@ -5,7 +5,7 @@ import xarray as xr
 
 from hmirt_dask._analyses.checks.view import wrapped
 from hmirt_dask._analyses.dif.flags import LEVEL, MODERATE, STEEPER
-from hmirt_dask._model.text import printable
+from hmirt_dask._text import printable
 
 _MOST_SHOWN = 30
 

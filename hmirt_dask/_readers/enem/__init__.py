@@ -1,10 +1,94 @@
 """INEP's Enem microdata, 2009 to 2025: into a cohort, or audited against the official scores.
 
-files      finds and opens the candidate and item files
+Here are the exam's own rules: its layout by year, and INEP's scoring, whose grid and scale
+constants are those of the R package microEnem.
+
+files      finds the candidate and item files, and opens them as named columns
 booklets   lines a candidate's 45 answers up with items
-matching   finds the booklets whose codes differ between the two files
+sheets     holds scored sheets between passes
 reader     streams the candidate file into scored sheets
 selection  decides which booklets and candidates share a scale
 importing  writes the cohort and its model, with each item's `item_facts`
-audit      recomputes the official scores, by the rules in `official`
+audit      recomputes the official scores
+generate   writes made-up files in INEP's layout
 """
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+AREAS = ("CH", "CN", "LC", "MT")
+AREA_NAMES = {
+    "CH": "Human Sciences",
+    "CN": "Natural Sciences",
+    "LC": "Languages and Codes",
+    "MT": "Mathematics",
+}
+LC = AREAS.index("LC")
+LENGTH = 45
+"""Questions that a candidate answers in each area."""
+FOREIGN = 5
+"""LC opens with this many questions in the foreign language that the candidate chose."""
+ENGLISH, SPANISH, NO_LANGUAGE = 0, 1, 2
+COMPETENCES = tuple(f"COMP{k}" for k in range(1, 6))
+
+
+def essay_grid(year: int) -> np.ndarray:
+    """The marks that a competence of the essay can get."""
+    return np.array([0, *range(250, 1001, 125)] if year <= 2010 else range(0, 201, 20))
+
+
+def valid_essay_status(year: int) -> str:
+    """The TP_STATUS_REDACAO of an essay that was rated. The others carry zeros that are not."""
+    return "P" if year <= 2012 else "7" if year <= 2014 else "1"
+
+
+SCALES = {
+    "CH": (112.310, 501.489),
+    "CN": (113.102, 501.144),
+    "LC": (108.086, 499.978),
+    "MT": (129.646, 500.020),
+}
+"""(k, d) of score = kθ + d."""
+TOLERANCE = 0.1
+"""One step of the published scores."""
+BLANK_IS_ZERO_FROM = 2014
+_GRID = np.linspace(-4, 4, 40)
+
+ItemParameters = Mapping[int, tuple[float, float, float]]
+UNSCORED = (math.nan, math.nan, math.nan)
+
+
+UNEXPLAINED = {(2011, "CN")}
+"""Tests whose published parameters do not give the official scores, for no known cause."""
+
+
+class OfficialScorer:
+    """The posterior mean under the logistic 3PL and N(0, 1), on Enem's reporting scale."""
+
+    def __init__(self, area: str, parameters: np.ndarray) -> None:
+        """`parameters` are (question, 3): a, b and c, or NaN for a question that is not scored."""
+        scored = np.isfinite(parameters).all(axis=1)
+        a, b, c = parameters[scored].T[:, :, None]
+        z = a * (_GRID - b)
+        # The floors keep an impossible c, of 1 or below 0, to a finite and wrong score.
+        with np.errstate(divide="ignore"):
+            knows = np.log(np.maximum(1 - c, 1e-300))
+            right = np.logaddexp(np.log(np.maximum(c, 0)), knows - np.logaddexp(0, -z))
+        wrong = knows - np.logaddexp(0, z)
+        self._gain = np.zeros((len(parameters), len(_GRID)))
+        self._gain[scored] = right - wrong
+        self._base = wrong.sum(axis=0) - _GRID**2 / 2
+        self._scale = SCALES[area]
+
+    def log_likelihood(self, right: np.ndarray) -> float:
+        """Of all these answers, but for a constant a row."""
+        return float(np.logaddexp.reduce(right @ self._gain + self._base, axis=1).sum())
+
+    def __call__(self, right: np.ndarray) -> np.ndarray:
+        """Scores of (row, question) answers, 1 for right."""
+        weight = right @ self._gain + self._base
+        weight = np.exp(weight - weight.max(axis=1, keepdims=True))
+        k, d = self._scale
+        return np.round(k * (weight @ _GRID) / weight.sum(axis=1) + d, 1)

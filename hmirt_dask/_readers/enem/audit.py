@@ -13,8 +13,8 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.inep import MISPLACEMENTS
 from hmirt_dask._progress import progress as show_progress
-from hmirt_dask._readers.enem.layout import AREAS
-from hmirt_dask._readers.enem.official import (
+from hmirt_dask._readers.enem import (
+    AREAS,
     BLANK_IS_ZERO_FROM,
     TOLERANCE,
     UNSCORED,

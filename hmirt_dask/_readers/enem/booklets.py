@@ -21,10 +21,19 @@ import numpy as np
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.inep import MISPLACEMENTS
+from hmirt_dask._readers.enem import (
+    AREAS,
+    ENGLISH,
+    FOREIGN,
+    LENGTH,
+    NO_LANGUAGE,
+    SPANISH,
+    UNSCORED,
+    ItemParameters,
+    OfficialScorer,
+)
 from hmirt_dask._readers.enem.cells import Cells, code, number, one_of, word
 from hmirt_dask._readers.enem.files import Table
-from hmirt_dask._readers.enem.layout import AREAS, ENGLISH, FOREIGN, LENGTH, NO_LANGUAGE, SPANISH
-from hmirt_dask._readers.enem.official import UNSCORED, ItemParameters, Scorer
 
 _LETTERS = frozenset("ABCDE")
 _MOST_DIFFERENCES = 5
@@ -92,10 +101,10 @@ class Form:
     def items(self) -> list[int]:
         return [question.item for question in self.questions if question]
 
-    def scorer(self, instead: ItemParameters) -> Scorer:
+    def scorer(self, instead: ItemParameters) -> OfficialScorer:
         """With the item file's parameters, but for the items in `instead`."""
         rows = [instead.get(q.item, (q.a, q.b, q.c)) if q else UNSCORED for q in self.questions]
-        return Scorer(self.area, np.array(rows))
+        return OfficialScorer(self.area, np.array(rows))
 
 
 class Misaligned(Exception):

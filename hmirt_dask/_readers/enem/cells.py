@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._readers.delimited import Block
-from hmirt_dask._readers.enem.layout import ENGLISH, FOREIGN, LENGTH, NO_LANGUAGE, SPANISH
+from hmirt_dask._readers.enem import ENGLISH, FOREIGN, LENGTH, NO_LANGUAGE, SPANISH
 from hmirt_dask._readers.table.cells import distinct, is_missing_mark, texts
 from hmirt_dask._readers.table.cells import number as spelt_number
 

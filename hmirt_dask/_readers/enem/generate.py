@@ -17,15 +17,16 @@ from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.kinds import LOGISTIC
 from hmirt_dask._model.values import whole
-from hmirt_dask._readers.enem.layout import (
+from hmirt_dask._readers.enem import (
     AREAS,
+    BLANK_IS_ZERO_FROM,
     COMPETENCES,
     FOREIGN,
     LENGTH,
+    OfficialScorer,
     essay_grid,
     valid_essay_status,
 )
-from hmirt_dask._readers.enem.official import BLANK_IS_ZERO_FROM, Scorer
 
 LAMBDA = {"CH": 0.98, "CN": 0.96, "LC": 0.94, "MT": 0.89, "essay": 0.69}
 COLOURS = ("AZUL", "AMARELA", "ROSA", "CINZA", "LARANJA", "AZUL")
@@ -216,7 +217,7 @@ class _Candidates:
             letters[(luck > 0.998) & ~right] = ord("*")
             letters[(luck > 0.999) & ~right | blank[:, None]] = ord(".")
             answers[np.ix_(rows, own) if wide else rows] = letters
-            scores = Scorer(area, exam.published.loc[codes].to_numpy())(right)
+            scores = OfficialScorer(area, exam.published.loc[codes].to_numpy())(right)
             official[rows] = np.where(blank & (year >= BLANK_IS_ZERO_FROM), 0, scores)
             valid = ~blank & (presence[rows] == 1)
             self._sat.append((rows[valid], list(map(str, codes)), right[valid]))

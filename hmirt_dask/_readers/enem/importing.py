@@ -12,10 +12,10 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._progress import progress as show_progress
+from hmirt_dask._readers.enem import AREAS, COMPETENCES, ENGLISH, LENGTH, SPANISH, essay_grid
 from hmirt_dask._readers.enem.audit import likelier_parameters, moved_parameters
 from hmirt_dask._readers.enem.booklets import Booklets, Form
 from hmirt_dask._readers.enem.files import ahead
-from hmirt_dask._readers.enem.layout import AREAS, COMPETENCES, ENGLISH, LENGTH, SPANISH, essay_grid
 from hmirt_dask._readers.enem.reader import Reader
 from hmirt_dask._readers.enem.selection import Accounts, Selection, Verdict, parse_booklets
 from hmirt_dask._readers.enem.sheets import Sheets, State

@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._errors import log, some
+from hmirt_dask._readers.enem import AREAS, FOREIGN, LENGTH, TOLERANCE, ItemParameters
 from hmirt_dask._readers.enem.booklets import Booklets, Form, Misaligned, numbered
-from hmirt_dask._readers.enem.layout import AREAS, FOREIGN, LENGTH
-from hmirt_dask._readers.enem.official import TOLERANCE, ItemParameters
 from hmirt_dask._readers.enem.sheets import Sheets, State
 
 _ENOUGH_LETTERS = LENGTH - 2 * FOREIGN

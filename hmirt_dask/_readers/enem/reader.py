@@ -17,7 +17,15 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model.patterns import Columns
 from hmirt_dask._model.values import hint
 from hmirt_dask._progress import progress
-from hmirt_dask._readers.enem import files
+from hmirt_dask._readers.enem import (
+    AREAS,
+    COMPETENCES,
+    LENGTH,
+    NO_LANGUAGE,
+    essay_grid,
+    files,
+    valid_essay_status,
+)
 from hmirt_dask._readers.enem.booklets import Booklets
 from hmirt_dask._readers.enem.cells import (
     BLANK,
@@ -31,14 +39,6 @@ from hmirt_dask._readers.enem.cells import (
     word,
 )
 from hmirt_dask._readers.enem.files import CANDIDATES, ITEMS, Table
-from hmirt_dask._readers.enem.layout import (
-    AREAS,
-    COMPETENCES,
-    LENGTH,
-    NO_LANGUAGE,
-    essay_grid,
-    valid_essay_status,
-)
 from hmirt_dask._readers.enem.matching import Forms, Heading
 from hmirt_dask._readers.enem.sheets import SHEET, Choices, Letters, Sheets, Spool, State
 

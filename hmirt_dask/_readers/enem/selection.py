@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._readers.enem.booklets import Form
-from hmirt_dask._readers.enem.layout import (
+from hmirt_dask._readers.enem import (
     AREAS,
     ENGLISH,
     LC,
@@ -16,6 +15,7 @@ from hmirt_dask._readers.enem.layout import (
     essay_grid,
     valid_essay_status,
 )
+from hmirt_dask._readers.enem.booklets import Form
 from hmirt_dask._readers.enem.reader import Reader
 from hmirt_dask._readers.enem.sheets import Sheets, State
 

@@ -11,10 +11,21 @@ from typing import IO, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from hmirt_dask._readers.enem import AREAS, COMPETENCES, LENGTH
 from hmirt_dask._readers.enem.booklets import Form
-from hmirt_dask._readers.enem.layout import AREAS, COMPETENCES, LENGTH
-from hmirt_dask._readers.option_sums import BANDS, MOMENTS, option_sums
 from hmirt_dask._store.cohort import CHUNK
+
+MOMENTS, BANDS = 3, 20
+"""An option has the sums of 1, the rest and its square, then its count in each band of rests."""
+
+
+def option_sums(option: np.ndarray, rest: np.ndarray, options: int) -> np.ndarray:
+    """(option, sum) from the (answer,) numbers of the options, and rests from 0 to 1."""
+    moments = [np.bincount(option, rest**power, options) for power in range(MOMENTS)]
+    band = (rest * BANDS).astype(int).clip(0, BANDS - 1)
+    bands = np.bincount(option.astype(int) * BANDS + band, minlength=options * BANDS)
+    return np.column_stack([*moments, bands.reshape(options, BANDS)])
+
 
 _BLOCK = 3 * CHUNK
 """Rows in a block that is read back. A cohort is written faster several chunks at a time."""

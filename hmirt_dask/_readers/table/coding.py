@@ -19,7 +19,7 @@ from hmirt_dask._readers.table.cells import (
 )
 from hmirt_dask._readers.table.key import Answers
 from hmirt_dask._readers.table.meaning import Accepted, Rules
-from hmirt_dask._readers.table.reading import Options, Purpose
+from hmirt_dask._readers.table.options import Options, Purpose
 from hmirt_dask._readers.table.shape import Shape
 
 _BETWEEN = re.compile(

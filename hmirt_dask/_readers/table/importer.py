@@ -21,15 +21,15 @@ from hmirt_dask._readers.table.coding import Coding
 from hmirt_dask._readers.table.long import Long
 from hmirt_dask._readers.table.meaning import Meaning, as_rules
 from hmirt_dask._readers.table.names import series
-from hmirt_dask._readers.table.reading import (
+from hmirt_dask._readers.table.options import (
     AS_MISSING,
     HIGHEST,
     OPTIONS,
     REFUSE,
     WRONG_IF_REACHED,
+    ImportSettings,
     Options,
     Purpose,
-    Reading,
 )
 from hmirt_dask._readers.table.shape import Shape, find_shape
 from hmirt_dask._readers.table.subjects import Spool
@@ -277,13 +277,13 @@ class _Import:
         wrong = lowest if earlier.wrong is None else earlier.wrong
         return Blanks(rule, set(meanings) if self.blank_rule else (), wrong)
 
-    def _reading(self, meanings: Mapping[str, Meaning], blanks: Blanks) -> Reading:
+    def _reading(self, meanings: Mapping[str, Meaning], blanks: Blanks) -> ImportSettings:
         shape, rules, purpose = self.shape, self.coding.rules, self.purpose
         if purpose.origin and not (self.options.recode or purpose.model_rules() or rules.key):
-            return Reading.from_json(purpose.origin.about.get("reading"))
+            return ImportSettings.from_json(purpose.origin.about.get("reading"))
         columns = self.table.columns
         zeros = (0 in map(folded, self.reader.tallies[name].bytes) for name in rules.key)
-        return Reading(
+        return ImportSettings(
             id=self.options.id and (shape.id_name or self.options.id),
             long=[columns[k] for k in shape.long[1:]] if shape.long else [],
             missing=sorted(rules.missing - {DECLARED}, key=str),

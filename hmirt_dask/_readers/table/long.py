@@ -19,7 +19,7 @@ from hmirt_dask._readers.table.cells import (
     tidy,
     value_of,
 )
-from hmirt_dask._readers.table.reading import REFUSE
+from hmirt_dask._readers.table.options import REFUSE
 from hmirt_dask._readers.table.shape import Shape
 from hmirt_dask._readers.table.source import check_items
 from hmirt_dask._readers.table.subjects import Rows, Spool, Ticket, is_empty, labels, subject_ids

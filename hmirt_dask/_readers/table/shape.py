@@ -24,7 +24,7 @@ from hmirt_dask._readers.table.key import FIRST_ROW, Key, Sheet, from_row, read_
 from hmirt_dask._readers.table.layout import Ids, LongColumns
 from hmirt_dask._readers.table.meaning import matching
 from hmirt_dask._readers.table.memory import open_object
-from hmirt_dask._readers.table.reading import Options, Purpose, Reading
+from hmirt_dask._readers.table.options import ImportSettings, Options, Purpose
 from hmirt_dask._readers.table.source import MAX_NAME, Head, Table
 from hmirt_dask._readers.table.strings import Fields
 from hmirt_dask._readers.table.subjects import Carried
@@ -141,7 +141,7 @@ def find_shape(data: Any, options: Options, purpose: Purpose, stack: ExitStack) 
     return shape
 
 
-def _places(shape: Shape, options: Options, earlier: Reading) -> forms.Places:
+def _places(shape: Shape, options: Options, earlier: ImportSettings) -> forms.Places:
     """Where the items of several forms stand, by a key for each form or else as for the fit."""
     table, key = shape.table, shape.key
     selectors = matching(Columns(table.columns), options.patterns("form"), "--form")
@@ -165,7 +165,7 @@ def _places(shape: Shape, options: Options, earlier: Reading) -> forms.Places:
 
 
 def _open(
-    data: Any, options: Options, earlier: Reading, further: bool, stack: ExitStack
+    data: Any, options: Options, earlier: ImportSettings, further: bool, stack: ExitStack
 ) -> tuple[Table, Fields | None]:
     is_path = isinstance(data, str | os.PathLike)
     opened = open_path(data, stack, options.encoding) if is_path else None
@@ -186,7 +186,7 @@ def _open(
 
 
 def _strings(
-    shape: Shape, options: Options, earlier: Reading, named: Collection[str]
+    shape: Shape, options: Options, earlier: ImportSettings, named: Collection[str]
 ) -> dict[str, list[str]]:
     table, head, key = shape.table, shape.head, shape.key
     known = {name: items for name, items in earlier.split.items() if name in table.columns}

@@ -47,7 +47,7 @@ class Table:
     marks      Columns that a quiz's export shows to hold the points of a question.
     padded     Columns of fixed width, in which a space is a blank wherever it stands.
     delimiter  Of a text file. Other sources know a number from its spelling.
-    as_before  Whether it is to be read as for a fit of an earlier release; see `Reading`.
+    as_before  Whether it is to be read as for a fit of an earlier release; see `ImportSettings`.
     """
 
     name: str

@@ -9,7 +9,7 @@ import pyarrow as pa
 from hmirt_dask._errors import InputError
 from hmirt_dask._readers.table.cells import Tally, is_missing_mark, tidy
 from hmirt_dask._readers.table.names import says_key, says_total
-from hmirt_dask._readers.table.reading import LAST, REFUSE
+from hmirt_dask._readers.table.options import LAST, REFUSE
 from hmirt_dask._readers.table.shape import Shape
 from hmirt_dask._readers.table.subjects import Rows, Spool, Ticket, is_empty, subject_ids
 

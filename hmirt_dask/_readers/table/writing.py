@@ -12,7 +12,7 @@ from hmirt_dask._model.listed import Listed
 from hmirt_dask._readers.table.cells import Tally, Value, folded
 from hmirt_dask._readers.table.long import Attempts, Long
 from hmirt_dask._readers.table.meaning import Accepted, Meaning
-from hmirt_dask._readers.table.reading import (
+from hmirt_dask._readers.table.options import (
     AS_MISSING,
     AS_WRONG,
     HIGHEST,

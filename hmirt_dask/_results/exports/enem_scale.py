@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._readers.enem.layout import AREAS
+from hmirt_dask._readers.enem import AREAS
 from hmirt_dask._results.answered import whereabouts
 from hmirt_dask._results.exports.equating import Curve, Line, Scale, equipercentile
 from hmirt_dask._results.exports.official import FEWEST, Pairs

@@ -10,7 +10,6 @@ import xarray as xr
 from hmirt_dask._errors import InputError, counted, log, notes_shown, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
-from hmirt_dask._model.text import printable
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results.answered import UNKNOWN, Scores, whereabouts
 from hmirt_dask._results.exports.equating import Line, Scale
@@ -22,6 +21,7 @@ from hmirt_dask._store import scores as stored
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import design_of, read_fit
 from hmirt_dask._store.source import Source, is_fit, url_of
+from hmirt_dask._text import printable
 
 MAX_PLAUSIBLE_VALUES = 1000
 

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._readers.enem.layout import AREAS, COMPETENCES, essay_grid
-from hmirt_dask._readers.enem.official import UNEXPLAINED, Scorer
+from hmirt_dask._readers.enem import AREAS, COMPETENCES, UNEXPLAINED, OfficialScorer, essay_grid
 from hmirt_dask._results.answered import Scores, cohort_behind, measured
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.scores import columns_of, items_under
@@ -136,5 +135,7 @@ def _scores(area: str, parameters: np.ndarray, sheets: np.ndarray) -> np.ndarray
         for k, first in enumerate(firsts):
             if (items := block[first] != MISSING).any():
                 rows = np.flatnonzero(form == k)
-                points[start + rows] = Scorer(area, parameters[items])(block[rows][:, items])
+                points[start + rows] = OfficialScorer(area, parameters[items])(
+                    block[rows][:, items]
+                )
     return points

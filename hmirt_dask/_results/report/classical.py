@@ -17,7 +17,7 @@ from hmirt_dask._model.binding import category_counts
 from hmirt_dask._model.design import MISSING, Design
 from hmirt_dask._model.listed import Listed
 from hmirt_dask._progress import progress
-from hmirt_dask._readers.option_sums import BANDS, MOMENTS, option_sums
+from hmirt_dask._readers.enem.sheets import BANDS, MOMENTS, option_sums
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
 _ANSWERS_AN_ITEM, _MOST_ANSWERS = 100_000, 2**26

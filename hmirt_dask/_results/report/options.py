@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hmirt_dask._model.design import Design
-from hmirt_dask._readers.option_sums import BANDS, MOMENTS
-from hmirt_dask._readers.table.reading import Reading
+from hmirt_dask._readers.enem.sheets import BANDS, MOMENTS
+from hmirt_dask._readers.table.options import ImportSettings
 from hmirt_dask._results.report.classical import Classical
 from hmirt_dask._store.cohort import Cohort
 
@@ -73,7 +73,7 @@ def judged(options: list[Option]) -> pd.DataFrame:
 
 def unasked_blanks(cohort: Cohort) -> int:
     """Blanks in keyed items, if `--blanks` was not given and they are too few to be by design."""
-    if not cohort.options or Reading.from_json(cohort.about.get("reading")).blanks:
+    if not cohort.options or ImportSettings.from_json(cohort.about.get("reading")).blanks:
         return 0
     cells = cohort.size * len(cohort.options)
     blanks = cells - sum(sum(cohort.observed[item].values()) for item in cohort.options)
@@ -108,7 +108,7 @@ def enem_options(cohort: Cohort) -> Iterator[Option]:
 def _table_options(cohort: Cohort, design: Design, counted: Classical) -> Iterator[Option]:
     if not cohort.options:
         return
-    keys = Reading.from_json(cohort.about.get("reading")).key
+    keys = ImportSettings.from_json(cohort.about.get("reading")).key
     place, first = {item: i for i, item in enumerate(design.items)}, 0
     for item, (labels, right) in cohort.options.items():
         sums, first = counted.chosen[first : first + len(labels)], first + len(labels)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from hmirt_dask import Model, audit_enem, import_enem
-from hmirt_dask._readers.enem.official import Scorer
+from hmirt_dask._readers.enem import OfficialScorer
 from hmirt_dask._readers.enem.reader import Reader
 from hmirt_dask._store.cohort import Cohort
 
@@ -50,7 +50,7 @@ def test_the_stored_responses_give_the_official_scores(test_data, year):
         assert (np.isnan(responses).all(axis=1) == np.isnan(official)).all()
         for row in np.flatnonzero(np.isfinite(official))[::20]:
             seen = np.isfinite(responses[row])
-            score = Scorer(area, parameters[seen])(responses[row, seen][None])
+            score = OfficialScorer(area, parameters[seen])(responses[row, seen][None])
             assert abs(score[0] - official[row]) < 0.11
 
 
@@ -121,7 +121,7 @@ def test_the_kept_parameters_of_2017_give_the_official_scores(test_data):
     parameters = np.c_[data.inep_a, data.inep_b, data.inep_c]
     for k, area in enumerate(["CH", "CN", "LC", "MT"]):
         own = slice(45 * k, 45 * k + 45)
-        scores = Scorer(area, parameters[own])(data.responses.values[:, own])
+        scores = OfficialScorer(area, parameters[own])(data.responses.values[:, own])
         np.testing.assert_allclose(scores, data[f"official_{area}"], atol=0.11)
         assert [p.split(",")[0] for p in data.places.values[own]] == [
             f"AZUL {position}" for position in range(1, 46)

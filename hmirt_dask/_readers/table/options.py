@@ -91,7 +91,7 @@ def _marks(given: Any) -> list[Any]:
 
 
 @dataclass
-class Reading:
+class ImportSettings:
     """What an import settled. Its cohort and fit keep it, so that new sheets are read alike.
 
     key        Each item's right answers, folded.
@@ -131,7 +131,7 @@ class Reading:
         return json.dumps(asdict(self))
 
     @classmethod
-    def from_json(cls, text: str | None) -> "Reading":
+    def from_json(cls, text: str | None) -> "ImportSettings":
         stored = json.loads(text or "{}")
         stored.pop("settled", None)
         stored.setdefault("as_before", True)
@@ -154,7 +154,7 @@ class Purpose:
 
     model: Model | None = None
     items: Sequence[str] | None = None
-    earlier: Reading = field(default_factory=Reading)
+    earlier: ImportSettings = field(default_factory=ImportSettings)
     origin: Cohort | None = None
     needed: Mapping[str, str] = field(default_factory=dict)
     useful: Sequence[str] = ()
@@ -176,5 +176,5 @@ class Purpose:
         """Those that have yet to be applied. Simulated responses are as they would leave them."""
         rules = self.model._recode if self.model else ()
         about = self.origin.about if self.origin else {}
-        applied = Reading.from_json(about.get("reading")).model_recode
+        applied = ImportSettings.from_json(about.get("reading")).model_recode
         return () if "truth" in about or applied == as_table(rules) else rules

@@ -5,7 +5,9 @@ import re
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.limits import MAX_FILE_BYTES
+
+MAX_FILE_BYTES = 64 * 2**20
+"""Of a model file, and of a CSV that it names."""
 
 FORMULA = r"^'*[ \n]*[=+\-@\t\r]"
 """Text that a spreadsheet would run, and text that looks like such text already guarded."""
