@@ -7,7 +7,6 @@ imported on first use, so that the command line starts at once.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from hmirt_dask import _source  # noqa: F401  It hashes the code as it is when first imported.
 from hmirt_dask._errors import InputError as InputError
 from hmirt_dask._version import __version__ as __version__
 

@@ -1,19 +1,46 @@
-"""Local paths and fsspec URLs, whatever they hold."""
+"""Local paths and fsspec URLs, whatever they hold.
+
+Every access tells a storage's answer, such as "not found", from its failure to answer.
+"""
 
 import atexit
 import errno
 import io
 import os
 import tempfile
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, TypeVar
 
 import fsspec
 
-from hmirt_dask._errors import InputError
-from hmirt_dask._outages import PatientReader, T, patiently
+from hmirt_dask._errors import (
+    AccessDenied,
+    InputError,
+    Outage,
+    is_failure_outside,
+    log,
+    name_full_disk,
+)
+from hmirt_dask._settings import setting
+
+T = TypeVar("T")
+
+_ANSWERS = (
+    FileNotFoundError,
+    FileExistsError,
+    IsADirectoryError,
+    NotADirectoryError,
+    PermissionError,
+    MemoryError,
+)
+
+_PASSING_ON_A_DISK = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EHOSTDOWN)
+"""What a network file system says while its server is away."""
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0
 
 PathLike = str | os.PathLike[str]
 
@@ -21,8 +48,11 @@ Info = dict[str, Any]
 """At least a path's `name`, `size` and `type`: "file", "directory" or "other"."""
 
 _AT_ONCE = 8
+
 _MASK = "\0"
+
 _BAD_LOCAL_PATH = (errno.EACCES, errno.EPERM, errno.ELOOP, errno.ENAMETOOLONG)
+
 _downloads: dict[tuple[Any, ...], str] = {}
 """Local copies of files on the web, by their URL and what its server says of their version."""
 
@@ -54,6 +84,36 @@ def filesystem(path: PathLike) -> tuple["Files", str]:
     return Files(fs, remote=True), inner.replace(_MASK, "::")
 
 
+def is_local(url: str) -> bool:
+    return "://" not in url
+
+
+def names_in(url: str) -> list[str]:
+    fs, inner = filesystem(url)
+    return fs.names_in(inner)
+
+
+def files_in(url: str) -> list[str]:
+    """Every file below `url`, by relative name, less those that a killed writer left half done."""
+    fs, inner = filesystem(url)
+    return [path[len(inner) + 1 :] for path in fs.find(inner) if not path.endswith(".partial")]
+
+
+def put(url: str, data: Any) -> None:
+    fs, inner = filesystem(url)
+    fs.pipe_file(inner, data)
+    if is_local(url):
+        sync(inner)
+
+
+def sync(path: str) -> None:
+    descriptor = os.open(path, os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def remove(path: PathLike) -> None:
     """Remove a file, or a folder with all that it holds, if there is one."""
     fs, inner = filesystem(path)
@@ -64,18 +124,6 @@ def each(action: Callable[[str], Any], names: Iterable[str]) -> None:
     """Do the same to several files at once. The first failure ends it."""
     with ThreadPoolExecutor(_AT_ONCE) as pool:
         list(pool.map(action, names))
-
-
-def _serves_ranges(file: Any) -> bool:
-    """Whether a web server gives the size of a file, and any part of it."""
-    try:
-        if file.size:
-            file.seek(file.size - 1)
-            file.read(1)
-            file.seek(0)
-    except ValueError:
-        return False
-    return bool(file.size)
 
 
 class Files:
@@ -152,10 +200,10 @@ class Files:
         file = self._do(self._fs.open, path, mode)
         if mode == "wb" or not self._remote:
             return file
-        if "http" in self._fs.protocol and not patiently(lambda: _serves_ranges(file), path):
+        if "http" in self._fs.protocol and not _with_retries(lambda: _serves_ranges(file), path):
             file.close()
             return self._downloaded(path)
-        return io.BufferedReader(PatientReader(file, self._url(path)))
+        return io.BufferedReader(_RetryingReader(file, self._url(path)))
 
     def _downloaded(self, url: str) -> IO[bytes]:
         """Readers seek, and open a file several times. One with no version is fetched each time."""
@@ -218,7 +266,141 @@ class Files:
             raise
 
     def _do(self, method: Callable[..., T], path: str, *more: Any, **options: Any) -> T:
-        return patiently(lambda: method(path, *more, **options), self._url(path))
+        return _with_retries(lambda: method(path, *more, **options), self._url(path))
 
     def _url(self, path: str) -> str:
         return self._fs.unstrip_protocol(path) if self._remote else path
+
+
+def _serves_ranges(file: Any) -> bool:
+    """Whether a web server gives the size of a file, and any part of it."""
+    try:
+        if file.size:
+            file.seek(file.size - 1)
+            file.read(1)
+            file.seek(0)
+    except ValueError:
+        return False
+    return bool(file.size)
+
+
+def _with_retries(action: Callable[[], T], url: str) -> T:
+    """`action()` on the storage at `url`, tried again through an outage. It must bear repeating."""
+    began, pause = time.monotonic(), _FIRST_PAUSE
+    while True:
+        try:
+            return action()
+        except Exception as error:
+            if "://" not in url:
+                name_full_disk(error, url)
+            elif refusal := _refusal_behind(error):
+                raise AccessDenied(
+                    f"{url}: access is denied ({_cause(refusal)}). Check the credentials, and "
+                    "what they are allowed to do."
+                ) from error
+            failure = _failure_behind(error, remote="://" in url)
+            if failure is None:
+                raise
+        cause = _cause(failure)
+        waited = time.monotonic() - began
+        if waited + pause > setting("wait-for-storage", 60):
+            raise Outage(
+                f"{url} could not be reached in {waited:.0f} seconds of trying: {cause}."
+            ) from failure
+        if pause == _FIRST_PAUSE:
+            log.warning("%s cannot be reached (%s). Trying again.", url, cause)
+        time.sleep(pause)
+        pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def _cause(error: BaseException) -> str:
+    return (" ".join(str(error).split()) or type(error).__name__).rstrip(".")
+
+
+def _refusal_behind(error: BaseException) -> BaseException | None:
+    """A server's 401 or 403, as each client reports it.
+
+    Finding no credentials at all is none: a machine that has just started may soon have them.
+    """
+    if isinstance(error, FileNotFoundError) and error.__cause__:
+        error = error.__cause__
+    refused = (
+        isinstance(error, PermissionError)
+        or _http_status(error) in (401, 403)
+        or (type(error) is OSError and str(error).startswith("Forbidden"))  # gcsfs's 403
+        or (type(error).__name__ == "RefreshError" and "invalid_" in str(error))  # A dead key
+    )
+    return error if refused else None
+
+
+def _http_status(error: BaseException) -> int | None:
+    """aiohttp calls it `status`, and Google's clients `code`."""
+    status = getattr(error, "status", None) or getattr(error, "code", None)
+    return status if isinstance(status, int) and status >= 100 else None
+
+
+def _failure_behind(error: BaseException, *, remote: bool) -> BaseException | None:
+    """The failure that may pass, or None if `error` is an answer or a mistake."""
+    if not remote:
+        return error if getattr(error, "errno", None) in _PASSING_ON_A_DISK else None
+    cause = error.__cause__
+    # fsspec's HTTP driver calls every failure "not found".
+    if (
+        isinstance(error, FileNotFoundError)
+        and cause
+        and type(cause).__module__.startswith("aiohttp")
+    ):
+        return cause if _may_pass(_http_status(cause)) else None
+    if isinstance(error, _ANSWERS) or getattr(error, "errno", None) == errno.EINVAL:
+        return None
+    if isinstance(error, ValueError | Outage) or "NoCredentials" in type(error).__name__:
+        return None
+    passing = is_failure_outside(error) and _may_pass(_http_status(error))
+    return error if passing else None
+
+
+def _may_pass(http_status: int | None) -> bool:
+    return http_status is None or http_status >= 500 or http_status in (408, 429)
+
+
+class _RetryingReader(io.RawIOBase):
+    """A remote file whose reads outlast an outage, or else raise `Outage`."""
+
+    def __init__(self, file: IO[bytes], url: str) -> None:
+        self._file, self._url = file, url
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return self._file.seekable()
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+    def tell(self) -> int:
+        return self._file.tell()
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def readall(self) -> bytes:
+        return self._read(-1)
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()
+
+    def _read(self, size: int) -> bytes:
+        place = self._file.tell()
+
+        def read() -> bytes:
+            self._file.seek(place)
+            return self._file.read(size)
+
+        try:
+            return _with_retries(read, self._url)
+        except OSError as error:  # Keys have expired, say. The file itself is not at fault.
+            raise Outage(f"{self._url} could not be read to its end: {error}") from error

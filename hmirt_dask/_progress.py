@@ -34,7 +34,7 @@ class _Mark(NamedTuple):
     done: float
 
 
-class Stage:
+class Progress:
     """Some work. Call it with the amount done so far, out of `total`.
 
     total  It may change on the way. None for work that cannot be counted.
@@ -106,16 +106,16 @@ def duration(seconds: float) -> str:
     return f"{hours} h {minutes} min" if hours else f"{minutes} min"
 
 
-_open: list[Stage] = []
+_open: list[Progress] = []
 """The stages under way, from the outermost in."""
 
 _saying = threading.Lock()
 
 
 @contextmanager
-def progress(label: str, total: float | None = None, *, show: bool = True) -> Iterator[Stage]:
+def progress(label: str, total: float | None = None, *, show: bool = True) -> Iterator[Progress]:
     """A stage that is shown while the block runs. With no `total`, only if it takes long."""
-    stage = Stage(label, total)
+    stage = Progress(label, total)
     with ExitStack() as stack:
         if show:
             _open.append(stage)
@@ -127,7 +127,7 @@ def progress(label: str, total: float | None = None, *, show: bool = True) -> It
         yield stage
 
 
-def _shown(stage: Stage, stack: ExitStack) -> Callable[[], None]:
+def _shown(stage: Progress, stack: ExitStack) -> Callable[[], None]:
     """Give `stage` a bar, where one can be drawn. Returns what keeps the reader up to date."""
     from rich.console import Console
     from rich.live import Live

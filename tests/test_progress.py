@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from hmirt_dask import _progress
-from hmirt_dask._progress import Stage, progress
+from hmirt_dask._progress import Progress, progress
 
 
 @pytest.fixture
@@ -39,7 +39,7 @@ def test_an_hour_takes_few_lines_and_each_has_the_time_left(clock, capsys):
 
 
 def test_neither_compiling_nor_resumed_work_sets_the_pace(clock):
-    stage = Stage("Sampling", 1000)
+    stage = Progress("Sampling", 1000)
     stage(500)
     clock.wait(40)
     assert str(stage) == "Sampling: 50% after 40 s."
@@ -50,7 +50,7 @@ def test_neither_compiling_nor_resumed_work_sets_the_pace(clock):
 
 
 def test_nor_does_compiling_in_a_later_one_of_the_first_steps(clock):
-    stage = Stage("Sampling", 1500)
+    stage = Progress("Sampling", 1500)
     for done, seconds in enumerate([5, 0, 0, 9, 6]):
         stage(done)
         clock.wait(seconds)
@@ -62,7 +62,7 @@ def test_nor_does_compiling_in_a_later_one_of_the_first_steps(clock):
 
 
 def test_going_back_to_a_checkpoint_starts_the_pace_anew(clock):
-    stage = Stage("Sampling", 100)
+    stage = Progress("Sampling", 100)
     for done in (*range(50), *range(10, 21)):
         stage(done)
         clock.wait(1)
@@ -70,7 +70,7 @@ def test_going_back_to_a_checkpoint_starts_the_pace_anew(clock):
 
 
 def test_the_time_left_counts_down_and_then_gives_way_to_the_time_spent(clock):
-    stage = Stage("Sampling", 100)
+    stage = Progress("Sampling", 100)
     for done in range(88):
         stage(done)
         clock.wait(1)

@@ -24,8 +24,7 @@ from hmirt_dask._model.patterns import Columns, missing_option
 from hmirt_dask._progress import progress
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._results.verdict import warn_unless_converged
-from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.cohort_reader import Reader
+from hmirt_dask._store.cohort import CHUNK, CategoryReader, Cohort
 from hmirt_dask._store.fit import chains_and_draws, cohort_of, design_of
 from hmirt_dask._store.source import Source, as_fit
 from hmirt_dask._store.table_files import check_file
@@ -53,7 +52,7 @@ class Chunk(NamedTuple):
     def rows(self) -> np.ndarray:
         return np.arange(self.start, self.stop)
 
-    def reader(self, design: Design) -> Reader:
+    def reader(self, design: Design) -> CategoryReader:
         return self.cohort.reader(design.items, design.codes)
 
     def responses(self, design: Design) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""The `hmirt` command. Each subcommand is the `command` of one module here."""
+"""The `hmirt` command.
+
+A subcommand imports what does its work only when it runs, so that the help starts at once.
+"""
 
 import io
 import logging
@@ -7,29 +10,30 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 
 import click
 
+from hmirt_dask._cli import cohorts, fit, results
 from hmirt_dask._errors import ToStderr, exit_status, log, message_of
 from hmirt_dask._progress import progress
 from hmirt_dask._version import __version__
 
-_MODULES = {
-    "simulate": "simulate",
-    "import": "import_table",
-    "enem": "enem",
-    "enem-audit": "enem_audit",
-    "fit": "fit",
-    "score": "score",
-    "summary": "summary",
-    "check": "check",
-    "compare": "compare",
-    "dif": "dif",
-    "estimate": "estimate",
-    "export": "export",
-    "report": "report",
-}
+_COMMANDS = [
+    cohorts.simulate_command,
+    cohorts.import_command,
+    cohorts.enem_command,
+    cohorts.enem_audit_command,
+    fit.fit_command,
+    fit.score_command,
+    results.summary_command,
+    results.check_command,
+    results.compare_command,
+    results.dif_command,
+    results.estimate_command,
+    results.export_command,
+    results.report_command,
+]
+"""In the order of the help."""
 
 
 class _Mistake(click.ClickException):
@@ -54,12 +58,7 @@ def _stopping_tidily() -> Iterator[None]:
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_MODULES)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _MODULES:
-            return None
-        return import_module(f"{__name__}.{_MODULES[cmd_name]}").command
+        return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> object:
         if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack an item's name.
@@ -84,7 +83,7 @@ class _Commands(click.Group):
             log.setLevel(level)
 
 
-@click.group(cls=_Commands)
+@click.group(cls=_Commands, commands=_COMMANDS)
 @click.version_option(__version__, prog_name="hmirt-dask")
 def main() -> None:
     """Hierarchical multidimensional IRT for very large exams.

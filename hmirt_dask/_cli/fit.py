@@ -1,16 +1,16 @@
-"""`hmirt fit`."""
+"""The commands that write a store of results: fit and score."""
 
 import json
 import math
+import signal
 import sys
 import time
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from hmirt_dask._cli.options import engine_options
-from hmirt_dask._cli.table_options import carry_option, table_options
-from hmirt_dask._cli.written import wrote
+from hmirt_dask._cli.options import carry_option, engine_options, table_options, wrote
+from hmirt_dask._errors import counted
 
 if TYPE_CHECKING:
     from hmirt_dask._fit import Outcome
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _NOT_CONVERGED = 3
 
 
-@click.command()
+@click.command("fit")
 @click.argument("data", metavar="COHORT.zarr|TABLE")
 @click.option(
     "--model",
@@ -89,7 +89,9 @@ _NOT_CONVERGED = 3
     is_flag=True,
     help=f"Exit with status {_NOT_CONVERGED} if the fit has not converged.",
 )
-def command(data: str, run_summary: str | None, require_convergence: bool, **options: Any) -> None:
+def fit_command(
+    data: str, run_summary: str | None, require_convergence: bool, **options: Any
+) -> None:
     """Fit a model, and score every subject.
 
     It ends with the verdict, which says whether the sampler has converged, and if not what to do.
@@ -100,7 +102,7 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
     from hmirt_dask import _files
     from hmirt_dask._fit import run
     from hmirt_dask._readers.table.options import OPTIONS
-    from hmirt_dask._store import location, objects
+    from hmirt_dask._store import location
 
     if run_summary:
         inputs = [path for path in (data, options["model"], options["out"]) if path]
@@ -115,8 +117,8 @@ def command(data: str, run_summary: str | None, require_convergence: bool, **opt
     options["exclude"] = options["exclude"] or None
     outcome = run(data, where=where, table_options=table, show=True, **options)
     if run_summary:
-        text = json.dumps(_summary(outcome, time.monotonic() - began), indent=2)
-        objects.put(_files.to_url(run_summary), f"{text}\n".encode())
+        text = json.dumps(_run_summary(outcome, time.monotonic() - began), indent=2)
+        _files.put(_files.to_url(run_summary), f"{text}\n".encode())
         wrote("how the run ended", run_summary)
     if outcome.stopped_by:
         sys.exit(128 + outcome.stopped_by)
@@ -137,9 +139,7 @@ def _check_replaceable(path: str, out: str, overwrite: bool) -> None:
         location.check_output(path, overwrite)
 
 
-def _summary(outcome: "Outcome", seconds: float) -> dict[str, Any]:
-    import signal
-
+def _run_summary(outcome: "Outcome", seconds: float) -> dict[str, Any]:
     attrs = outcome.fit.attrs if outcome.fit is not None else {}
     verdict = outcome.verdict
 
@@ -158,3 +158,24 @@ def _summary(outcome: "Outcome", seconds: float) -> dict[str, Any]:
         "sampling_seconds": attrs.get("seconds"),
         "seconds": round(seconds, 3),
     }
+
+
+@click.command("score", short_help="Score any subjects against a fit.")
+@click.argument("data", metavar="COHORT.zarr|TABLE")
+@click.option("--fit", required=True, metavar="FIT.zarr", help="The fit to score against.")
+@click.option("--out", required=True, metavar="SCORES.zarr", help="Where to write the scores.")
+@click.option("--seed", type=int, help="Fixes the integration points.  [default: the fit's]")
+@click.option("--resume", is_flag=True, help="Keep the chunks that are already in --out.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+@engine_options
+@table_options
+@carry_option
+def score_command(data: str, out: str, **options: Any) -> None:
+    """Score any subjects against a fit, carrying its uncertainty in the items and λ.
+
+    Items are matched by name. `hmirt export` turns the result into CSV or Parquet.
+    """
+    from hmirt_dask._analyses.scores import score
+
+    subjects = score(data, out=out, **options).attrs["subjects"]
+    wrote(f"the scores of {counted(subjects, 'subject')}", out)

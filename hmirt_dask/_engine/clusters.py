@@ -17,7 +17,7 @@ from typing import Any
 from hmirt_dask._engine.base import POLL, ClusterError
 from hmirt_dask._engine.line import Line
 from hmirt_dask._errors import InputError
-from hmirt_dask._source import SOURCE_HASH
+from hmirt_dask._version import SOURCE_HASH
 
 OTHER_CODE = 78
 """The exit status of a local worker whose code is not the driver's."""

@@ -11,8 +11,7 @@ from hmirt_dask._engine.link import Link
 from hmirt_dask._engine.pauses import Pauses
 from hmirt_dask._errors import InputError, Outage, log, some
 from hmirt_dask._settings import setting
-from hmirt_dask._source import SOURCE_HASH
-from hmirt_dask._version import __version__
+from hmirt_dask._version import SOURCE_HASH, __version__
 
 _CHECK_SECONDS = 120.0
 _USABLE = 0.8
@@ -173,7 +172,7 @@ def _code_reader() -> Callable[[], tuple[str | None, str | None]]:
             import hmirt_dask
         except ImportError:
             return None, None
-        source = getattr(hmirt_dask, "_source", None)
+        source = getattr(hmirt_dask, "_version", None)
         return getattr(hmirt_dask, "__version__", None), getattr(source, "SOURCE_HASH", None)
 
     return code

@@ -20,7 +20,7 @@ import psutil
 from hmirt_dask._engine.base import POLL
 from hmirt_dask._engine.clusters import OTHER_CODE
 from hmirt_dask._engine.line import Line
-from hmirt_dask._source import SOURCE_HASH
+from hmirt_dask._version import SOURCE_HASH
 
 
 async def _work() -> None:

@@ -18,7 +18,7 @@ from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results.opened import Fit
 from hmirt_dask._store.claim import TakenOver
 from hmirt_dask._store.fit import read_fit
-from hmirt_dask._store.scratch import scratch_path
+from hmirt_dask._store.location import scratch_path
 
 if TYPE_CHECKING:
     from hmirt_dask._model.model import Model

@@ -21,11 +21,18 @@ from hmirt_dask._results import mixing
 from hmirt_dask._results.influence import Weights, find_outliers
 from hmirt_dask._results.own_traits import find_own_traits
 from hmirt_dask._samplers.protocol import Setup
-from hmirt_dask._store import checkpoint, fit_subjects, location, objects, scores
+from hmirt_dask._store import checkpoint, location, scores
 from hmirt_dask._store.background import Column
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import design_of, draws_of, free_draws, read_fit
-from hmirt_dask._store.fit_writer import FitWriter
+from hmirt_dask._store.fit import (
+    SUBJECTS,
+    FitWriter,
+    design_of,
+    draws_of,
+    free_draws,
+    prepare_subjects,
+    read_fit,
+)
 from hmirt_dask._store.location import WORK
 
 
@@ -62,7 +69,7 @@ def close(
 
     writer.claim.check()
     spaced = range(0, writer.draws, options.theta_every) if options.theta_every else range(0)
-    fit_subjects.prepare(staging, setup.chains, spaced, setup.subjects, design.traits)
+    prepare_subjects(staging, setup.chains, spaced, setup.subjects, design.traits)
     store: FromGrid | FromChains
     if setup.sampler == "marginal":
         grid = Grid(writer.attrs["grid"]["points"], writer.attrs["grid"]["half_width"])
@@ -87,13 +94,13 @@ def close(
             drift = find_drift(fit, cohort)
 
     cohort.check_unchanged()
-    objects.copy(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
+    location.copy_group(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
     writer.claim.delete(lambda name: name == scores.GROUP)
     ledger.theta_parts, ledger.theta_stored = [], len(spaced)
     with progress("Judging convergence", show=show):
         judged = mixing.stage(staging, free_draws(fit))
         doubts = _doubts(fit, cohort)
-    groups = fit_subjects.GROUP, scores.GROUP, *judged
+    groups = SUBJECTS, scores.GROUP, *judged
     commit(writer, ledger, *groups, finished=True, drift=drift, **doubts)
 
 

@@ -25,9 +25,8 @@ from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import claim, location, scores
 from hmirt_dask._store.claim import Claim, TakenOver
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import keep_cohort, read_fit
-from hmirt_dask._store.fit_writer import FitWriter, read_draws, root_of
-from hmirt_dask._store.scratch import is_scratch
+from hmirt_dask._store.fit import FitWriter, keep_cohort, read_draws, read_fit, root_of
+from hmirt_dask._store.location import is_scratch
 
 _LONG = 1800.0
 """Seconds."""

@@ -4,8 +4,7 @@ import posixpath
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from hmirt_dask._store.fit import kept_cohort
-from hmirt_dask._store.fit_writer import FitWriter
+from hmirt_dask._store.fit import FitWriter, kept_cohort
 
 
 @dataclass

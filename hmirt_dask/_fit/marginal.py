@@ -13,7 +13,7 @@ from hmirt_dask._fit.ledger import Ledger, commit
 from hmirt_dask._fit.signals import Signals
 from hmirt_dask._model import labels
 from hmirt_dask._model.regression import Background
-from hmirt_dask._progress import Stage, progress
+from hmirt_dask._progress import Progress, progress
 from hmirt_dask._samplers.conditional import subsample
 from hmirt_dask._samplers.conditional.saved import UnreadableState
 from hmirt_dask._samplers.marginal.chains import MarginalChains
@@ -23,7 +23,7 @@ from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit_writer import FitWriter
+from hmirt_dask._store.fit import FitWriter
 from hmirt_dask._store.location import WORK
 
 _SECONDS_BETWEEN_CLAIM_CHECKS = 2.0
@@ -75,7 +75,7 @@ class MarginalSampling:
         self._chains = MarginalChains(setup, source, self._note)
         self._ledger = Ledger(**writer.attrs["work"])
         self._saved = self._checked = time.monotonic()
-        self._stage = Stage("", None)
+        self._stage = Progress("", None)
         self._searched: int | None = None
 
     def begin(self, *, insist: bool, show: bool) -> None:

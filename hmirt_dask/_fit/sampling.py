@@ -18,7 +18,7 @@ from hmirt_dask._samplers.conditional.subsample import stages
 from hmirt_dask._samplers.protocol import Arrays, Request, Setup
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit_writer import FitWriter
+from hmirt_dask._store.fit import FitWriter
 from hmirt_dask._store.location import WORK
 
 _LOSSES_IN_A_ROW = 10

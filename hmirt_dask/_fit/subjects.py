@@ -11,8 +11,9 @@ from hmirt_dask._model.latent_regression.history import ClusterPosterior
 from hmirt_dask._posterior.quadrature import Drawer, Grid
 from hmirt_dask._samplers.conditional import subsample
 from hmirt_dask._samplers.protocol import Setup
-from hmirt_dask._store import checkpoint, fit_subjects, location, scores
+from hmirt_dask._store import checkpoint, location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.fit import SubjectsWriter
 
 
 @dataclass
@@ -35,7 +36,7 @@ class FromChains:
     def __call__(self, start: int) -> None:
         stop = min(start + self.length, self.setup.subjects)
         rows = subsample.rows(self.setup, self.setup.subjects, start, stop)
-        span = fit_subjects.Span(self.url, start, stop)
+        span = SubjectsWriter(self.url, start, stop)
         state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
         ids = _at(rows, self.cohort.subjects)
         span.moments(ids, state["mean"], state["m2"] / max(self.draws - 1, 1))
@@ -71,7 +72,7 @@ class FromGrid:
         group: Any = location.open_group(f"{self.scored}/{scores.GROUP}")
         mean, sd = (_at(rows, lambda a, b, k=k: group[k][a:b]).T for k in ("mean", "sd"))
         shape = setup.chains, *mean.shape
-        span = fit_subjects.Span(self.url, start, stop)
+        span = SubjectsWriter(self.url, start, stop)
         ids = _at(rows, self.cohort.subjects)
         span.moments(ids, np.broadcast_to(mean, shape), np.broadcast_to(sd**2, shape))
 

@@ -23,8 +23,7 @@ from hmirt_dask._model.patterns import Columns, is_wild
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.cohort_writer import CohortWriter
-from hmirt_dask._store.location import check_output
-from hmirt_dask._store.scratch import scratch_path
+from hmirt_dask._store.location import check_output, scratch_path
 
 _SUBJECTS = 1_000
 Items = dict[str, dict[str, Any]]

@@ -13,7 +13,7 @@ import xarray as xr
 from hmirt_dask._model.labels import OF_ITEMS
 from hmirt_dask._results import diagnostics
 from hmirt_dask._store import location
-from hmirt_dask._store.cohort_layout import create_array
+from hmirt_dask._store.cohort import create_array
 
 ESS_NEEDED = 200
 R_HAT_ALLOWED = 1.03

@@ -19,8 +19,7 @@ from hmirt_dask._results.modes import torn_items
 from hmirt_dask._results.own_traits import own_traits
 from hmirt_dask._results.parts import Parts
 from hmirt_dask._store.cohort import CHUNK
-from hmirt_dask._store.fit import design_of, free_draws
-from hmirt_dask._store.fit_writer import Keeping
+from hmirt_dask._store.fit import Keeping, design_of, free_draws
 from hmirt_dask._text import printable
 
 SUBJECT_R_HAT_ALLOWED = 1.1

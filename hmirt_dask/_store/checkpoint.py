@@ -14,7 +14,6 @@ import numpy as np
 
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
-from hmirt_dask._store import objects
 from hmirt_dask._store.cohort import CHUNK
 
 PART = 2 * CHUNK
@@ -27,7 +26,7 @@ def write(url: str, arrays: Mapping[str, np.ndarray]) -> None:
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
-    objects.put(url, buffer.getvalue())
+    _files.put(url, buffer.getvalue())
 
 
 def read(url: str, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
@@ -50,7 +49,7 @@ def write_parts(folder: str, start: int, stop: int, arrays: Mapping[str, np.ndar
 def read_parts(
     folder: str, start: int, stop: int, names: Collection[str] | None = None
 ) -> dict[str, np.ndarray]:
-    stems = [name.removesuffix(".npz").split("-") for name in objects.names_in(folder)]
+    stems = [name.removesuffix(".npz").split("-") for name in _files.names_in(folder)]
     spans = sorted((int(s[0]), int(s[1])) for s in stems if len(s) == 2 and "".join(s).isdigit())
     arrays: dict[str, np.ndarray] = {}
     reached = start

@@ -16,8 +16,8 @@ from uuid import uuid4
 
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError, Outage, name_full_disk
-from hmirt_dask._store.location import WORK, is_blank
-from hmirt_dask._store.objects import ROOT, copy, files_in, is_local, names_in, put, sync
+from hmirt_dask._files import files_in, is_local, names_in, put, sync
+from hmirt_dask._store.location import ROOT, WORK, copy_group, is_blank
 
 
 class TakenOver(OSError):
@@ -84,7 +84,7 @@ class Claim:
     def replace_store(self, draft: str) -> None:
         """Put the whole store at `draft` in the place of all that is here."""
         self.sweep(())
-        (shutil.move if is_local(self.url) else copy)(draft, self.staging)
+        (shutil.move if is_local(self.url) else copy_group)(draft, self.staging)
         self._remove("", lambda name: name == ROOT)
         self.delete(lambda name: True)
         if not is_local(self.url):

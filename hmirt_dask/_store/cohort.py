@@ -1,9 +1,27 @@
-"""A stored cohort, opened for reading. `cohort_layout.py` says what it holds."""
+"""A stored cohort, and reading it: responses in chunks of subjects, either dense or listed.
+
+responses  (subject, item) uint8. The byte k stands for the code `codes[item][k]`; 255 is missing.
+subject    (subject,) ids, as text.
+item       (item,) names.
+columns/*  (subject,) further values, such as a state or an official score.
+options    (subject, keyed item) uint8, if a key scored raw answers: the option chosen, by its
+           place in `Cohort.options`; 255 is none.
+
+A sparse cohort has, in place of `responses` and `options`:
+
+listed/length  (subject,) how many responses each has.
+listed/item    (response,) their items, subject by subject, and ascending within one.
+listed/byte    (response,) as in `responses`, but never missing.
+listed/option  (response,) as in `options`.
+
+A writer learns an item's codes as it goes, so they are in no order; `Cohort.reader` turns bytes
+into categories.
+"""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,19 +30,30 @@ import zarr
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.listed import Listed
-from hmirt_dask._store import location, objects
-from hmirt_dask._store.cohort_layout import CHUNK as CHUNK
-from hmirt_dask._store.cohort_layout import (
-    CHUNK_LENGTHS,
-    LISTS,
-    MATRICES,
-    ItemOptions,
-)
-from hmirt_dask._store.cohort_reader import Reader
+from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.listed import Listed, is_sparse
+from hmirt_dask._store import location
+
+CHUNK = 32768
+"""Subjects in a stored chunk, of cohorts and of scores."""
+
+CHUNK_LENGTHS = {"subject": CHUNK, "response": 1 << 20}
+
+MATRICES = {"responses": ["subject", "item"], "options": ["subject", "keyed_item"]}
+
+LISTS = {f"listed/{name}": ["response"] for name in ("item", "byte", "option")}
+
+_CELLS_IN_PIECE, _MOST_DENSE_CELLS = 1 << 27, 1 << 28
 
 _LAZY_CELLS = 1 << 24
 """In a Dask chunk of listed responses, at eight bytes each."""
+
+
+class ItemOptions(NamedTuple):
+    """The options that were chosen in an item, as they were written, and which are right."""
+
+    labels: list[str]
+    right: list[bool]
 
 
 class Cohort:
@@ -145,13 +174,13 @@ class Cohort:
         (reader, old), (writer, new) = (_files.filesystem(u) for u in (f"{self.url}/{name}", url))
         data, path = reader.cat_file(f"{old}/c/{chunk}"), f"{new}/c/{chunk}"
         # A task may run twice, and must never leave a chunk that was whole cut short.
-        draft = f"{path}.{uuid.uuid4().hex}.partial" if objects.is_local(url) else path
+        draft = f"{path}.{uuid.uuid4().hex}.partial" if _files.is_local(url) else path
         writer.pipe_file(draft, data)
         if draft != path:
             writer.mv(draft, path)
 
-    def reader(self, items: Sequence[str], codes: Sequence[Sequence[float]]) -> Reader:
-        return Reader(self, items, codes)
+    def reader(self, items: Sequence[str], codes: Sequence[Sequence[float]]) -> "CategoryReader":
+        return CategoryReader(self, items, codes)
 
     def to_xarray(self) -> xr.Dataset:
         """The responses in their original codes (NaN where missing), backed by Dask."""
@@ -217,10 +246,135 @@ class Cohort:
         tail = "/0" * (name in MATRICES)
         size = CHUNK_LENGTHS["response"] if name in LISTS else CHUNK
         keys = [f"{chunk}{tail}" for chunk in range(start // size, -(-stop // size))]
-        listed = set(objects.files_in(f"{self.url}/{name}/c") if len(keys) > 2 else ())
+        listed = set(_files.files_in(f"{self.url}/{name}/c") if len(keys) > 2 else ())
         for key in keys:
             if key not in listed and not fs.exists(f"{inner}/{key}"):
                 raise InputError(
                     f"{self.url}: its chunk {name}/c/{key} is missing. "
                     "Copy or import the cohort again."
                 )
+
+
+class CategoryReader:
+    """Reads rows of a cohort as categories of the given items, matched by name.
+
+    An item that the cohort lacks is missing for everyone. A code that is not among an item's
+    `codes` counts as the nearest one that is (the lower, in a tie).
+    """
+
+    def __init__(self, cohort: Cohort, items: Sequence[str], codes: Sequence[Sequence[float]]):
+        self.cohort = cohort
+        place = {item: k for k, item in enumerate(cohort.items)}
+        self._column = np.array([place.get(item, -1) for item in items], np.int64)
+        # Items with the same codes, here and in the store, share a row of the table.
+        codings: dict[tuple[tuple[float, ...], tuple[float, ...]], int] = {}
+        pairs = (
+            (tuple(cohort.codes[k]) if k >= 0 else (), tuple(known))
+            for k, known in zip(self._column.tolist(), codes, strict=True)
+        )
+        self._coding = np.array([codings.setdefault(pair, len(codings)) for pair in pairs], int)
+        self._table = np.full((len(codings), 256), MISSING, np.uint8)
+        for row, (stored, known) in zip(self._table, codings, strict=True):
+            if stored:
+                row[: len(stored)] = np.abs(np.subtract.outer(stored, known)).argmin(1)
+        self._unchanged = [bool(stored) and stored == known for stored, known in codings]
+
+    @cached_property
+    def sparse(self) -> bool:
+        """Whether these items, in this cohort, are better worked on through `listed`."""
+        responses = sum(sum(self.cohort.counts[k]) for k in self._column.tolist() if k >= 0)
+        return is_sparse(responses, self.cohort.size, len(self._column))
+
+    def require_dense(self, job: str) -> None:
+        """Refuse a bank of which one chunk, as dense sheets, would flood the memory."""
+        subjects, items = min(self.cohort.size, CHUNK), len(self._column)
+        if self.sparse and subjects * items > _MOST_DENSE_CELLS:
+            raise InputError(
+                f"{job} works on whole answer sheets, and with as many subjects as "
+                f"{self.cohort.name} has it takes at most {_MOST_DENSE_CELLS // subjects:,} items, "
+                f"not {items:,}. Fit a part of the bank."
+            )
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """Ascending row numbers -> (row, item) uint8, held item by item in memory."""
+        if self.cohort.is_listed:
+            return self.listed(rows).dense(len(self._column))
+        out = np.empty((len(self._column), len(rows)), np.uint8)
+        for start, span in _by_chunk(rows):
+            block = self.cohort.stored(start, start + CHUNK)
+            block = transposed(
+                block if len(rows[span]) == len(block) else block[rows[span] - start]
+            )
+            for i, (column, coding) in enumerate(zip(self._column, self._coding, strict=True)):
+                same = self._unchanged[coding]
+                out[i, span] = block[column] if same else self._table[coding].take(block[column])
+        return out.T
+
+    def listed(self, rows: np.ndarray) -> Listed:
+        """Ascending row numbers -> their responses, with items by their places among ours."""
+        present = np.flatnonzero(self._column >= 0)
+        places = np.full(len(self.cohort.items), -1, np.int32)
+        places[self._column[present]] = present
+        in_order = bool((np.diff(self._column[present]) > 0).all())
+        parts = []
+        for _, span in _by_chunk(rows):
+            first, last = int(rows[span][0]), int(rows[span][-1])
+            found = self.cohort.stored_lists(first, last + 1).take(rows[span] - first)
+            found = found._replace(items=places[found.items])
+            if len(present) < len(places):
+                found = found.where(found.items >= 0)
+            starts, items, stored = found
+            if not in_order:
+                order = np.argsort(found.rows * len(self._column) + items)
+                items, stored = items[order], stored[order]
+            parts.append(Listed(starts, items, self._table[self._coding[items], stored]))
+        return Listed.joined(parts)
+
+
+def dense_pieces(rows: np.ndarray, items: int) -> list[np.ndarray]:
+    """`rows` in runs that are small enough to be read as dense sheets, however large the bank."""
+    step = max(_CELLS_IN_PIECE // items, 1)
+    return np.split(rows, range(step, len(rows), step))
+
+
+def _by_chunk(rows: np.ndarray) -> Iterator[tuple[int, slice]]:
+    """The first subject of each chunk that has any of the ascending `rows`, and which those are."""
+    chunks, firsts = np.unique(rows // CHUNK, return_index=True)
+    for chunk, first, last in zip(chunks, firsts, [*firsts[1:], len(rows)], strict=False):
+        yield int(chunk) * CHUNK, slice(first, last)
+
+
+def transposed(block: np.ndarray) -> np.ndarray:
+    """The transpose, as a new array. Pieces that fit the cache turn faster."""
+    result = np.empty(block.shape[::-1], block.dtype)
+    for start in range(0, len(block), 128):
+        result[:, start : start + 128] = block[start : start + 128].T
+    return result
+
+
+def create_array(
+    group: zarr.Group,
+    name: str,
+    dims: Sequence[str],
+    shape: Sequence[int],
+    dtype: Any,
+    compressors: Any = "auto",
+) -> zarr.Array:
+    """An array chunked along `subject` or `response` alone. Unwritten floats read as NaN.
+
+    A column of fewer subjects than `CHUNK` must never grow: its one chunk is only as long as it is,
+    since padding each of thousands of columns would take longer than writing them.
+    """
+    chunks = [CHUNK_LENGTHS.get(d, max(n, 1)) for d, n in zip(dims, shape, strict=True)]
+    if list(dims) == ["subject"] and 0 < shape[0] < CHUNK:
+        chunks = list(shape)
+    kind = np.dtype(dtype).kind
+    return group.create_array(
+        name,
+        shape=tuple(shape),
+        chunks=tuple(chunks),
+        dtype=str if kind in "OUT" else dtype,
+        fill_value=np.nan if kind == "f" else None,
+        dimension_names=tuple(dims),
+        compressors=compressors,
+    )

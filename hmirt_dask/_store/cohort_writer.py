@@ -1,6 +1,8 @@
-"""Writing a cohort as a stream, whole or not at all."""
+"""Writing a cohort as a stream, whole or not at all, with its hashes and counts."""
 
+import hashlib
 import uuid
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import TracebackType
@@ -13,24 +15,32 @@ from zarr.codecs import BloscCodec
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError, name_full_disk
 from hmirt_dask._files import PathLike
+from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.listed import Listed, is_sparse
 from hmirt_dask._model.values import as_code
 from hmirt_dask._store import claim, location
-from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.cohort_layout import (
+from hmirt_dask._store.cohort import (
     CHUNK,
     LISTS,
     MATRICES,
+    Cohort,
     ItemOptions,
     create_array,
+    transposed,
 )
-from hmirt_dask._store.digest import Digest
+
+_MOST_CELLS = 10**9
+"""Up to so many subjects × items, lists are hashed as the dense bytes would be, which takes about a
+second. So a fit that release 0.1.0 began on a sparse table still knows that table."""
+
+_SLAB = 1 << 22
+"""Dense bytes that are spelt out at a time for that."""
 
 _MOST_DENSE_ITEMS = 10_000
 """A dense chunk is unpacked whole, however few its subjects: with so many items, to 330 MB."""
 
 
-class Extent(NamedTuple):
+class CohortSize(NamedTuple):
     """What a writer is going to be given. `responses` need not be exact."""
 
     subjects: int
@@ -51,7 +61,7 @@ class CohortWriter:
         items: Sequence[str],
         *,
         overwrite: bool = False,
-        extent: Extent | None = None,
+        extent: CohortSize | None = None,
     ) -> None:
         location.check_output(path, overwrite)
         self._url = _files.to_url(path)
@@ -66,7 +76,7 @@ class CohortWriter:
             len(items) > _MOST_DENSE_ITEMS
             or is_sparse(extent.responses, extent.subjects, len(items))
         )
-        self._digest = Digest(len(items), extent.subjects if extent else 0)
+        self._digest = _Digest(len(items), extent.subjects if extent else 0)
         self._firsts = [0]
         self._written = 0
         self.size = 0
@@ -183,3 +193,78 @@ class CohortWriter:
             array = self._arrays[name] = array.with_config({"write_empty_chunks": True})
             written = 0
         array[written:] = values
+
+
+class _Digest:
+    """What the writer keeps of the chunks, given in order: two hashes, and the bytes' counts."""
+
+    def __init__(self, items: int, subjects: int) -> None:
+        self._hash = hashlib.sha256()
+        self._further: dict[str, Any] = defaultdict(hashlib.sha256)
+        self._counts = np.zeros((items, 0), np.int64)
+        self._as_dense = items * subjects <= _MOST_CELLS
+
+    def add(self, ids: np.ndarray, responses: np.ndarray | Listed) -> None:
+        if isinstance(responses, Listed):
+            self._add_listed(responses)
+        else:
+            self._add_dense(responses)
+        self._hash.update("\0".join(ids.tolist()).encode())
+
+    def add_further(self, name: str, values: np.ndarray) -> None:
+        """The next values of a carried column, or of the options chosen."""
+        if values.dtype.kind in "OUT":
+            self._further[name].update("\0".join([*values.tolist(), ""]).encode())
+        else:
+            self._further[name].update(values.tobytes())
+
+    def checksum(self, fingerprint: str, *labels: Any) -> str:
+        """Of the responses, the further values and their `labels`. With none, the fingerprint."""
+        if not self._further:
+            return fingerprint
+        further = [part.hexdigest() for part in self._further.values()]
+        return hashlib.sha256(repr((fingerprint, further, labels)).encode()).hexdigest()
+
+    def fingerprint(self, items: list[str], codes: list[list[float]]) -> str:
+        whole = self._hash.copy()
+        whole.update(repr((items, codes)).encode())
+        return whole.hexdigest()
+
+    def counts(self, codes: Sequence[Sequence[float]]) -> list[list[int]]:
+        self._widen(max(map(len, codes), default=0))
+        return [n[: len(c)] for n, c in zip(self._counts.tolist(), codes, strict=True)]
+
+    def _widen(self, width: int) -> None:
+        if (lacking := width - self._counts.shape[1]) > 0:
+            self._counts = np.pad(self._counts, [(0, 0), (0, lacking)])
+
+    def _add_dense(self, responses: np.ndarray) -> None:
+        by_item = transposed(responses)
+        self._hash.update(by_item.ravel().data)
+        # MISSING wraps round to 0. For a few codes, comparing is far faster than `bincount`.
+        by_item += np.uint8(1)
+        most = by_item.max(axis=1, initial=0)
+        self._widen(int(most.max(initial=0)))
+        for counts, item, codes in zip(self._counts, by_item, most, strict=True):
+            if codes <= 8:
+                for k in range(codes):
+                    counts[k] += np.count_nonzero(item == k + 1)
+            else:
+                counts[:codes] += np.bincount(item)[1:]
+
+    def _add_listed(self, lists: Listed) -> None:
+        self._widen(int(lists.categories.max(initial=0)) + 1)
+        items, width = self._counts.shape
+        np.add.at(self._counts.reshape(-1), lists.items * width + lists.categories, 1)
+        if not self._as_dense:
+            for array in lists:
+                self._hash.update(array.data)
+            return
+        # Each response as its place among the dense bytes, with its own byte in the low bits.
+        keys = np.sort((lists.items * np.int64(lists.size) + lists.rows) << 8 | lists.categories)
+        cells, found = keys >> 8, keys.astype(np.uint8)
+        for start in range(0, items * lists.size, _SLAB):
+            slab = np.full(min(_SLAB, items * lists.size - start), MISSING, np.uint8)
+            span = slice(*np.searchsorted(cells, [start, start + _SLAB]))
+            slab[cells[span] - start] = found[span]
+            self._hash.update(slab.data)

@@ -50,16 +50,15 @@ from hmirt_dask._model.latent_regression.history import ClusterPosterior
 from hmirt_dask._model.listed import Listed
 from hmirt_dask._model.values import plain
 from hmirt_dask._store import location
-from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.cohort_layout import create_array
-from hmirt_dask._store.remote import zarr_store
+from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
+from hmirt_dask._store.location import zarr_store
 
 GROUP = "scores"
 BY_TRAIT = "answered_by_trait"
 ITEM_DRAWS = "item_draws"
 
 
-class Basis(NamedTuple):
+class ScoringBasis(NamedTuple):
     """A grid's size and half-width, and parameters with the draw as first axis.
 
     Under a regression, the grid is chosen when the subjects are known, and there may be `clusters`.
@@ -129,7 +128,7 @@ def write_chunk(url: str, cohort: Cohort, chunk: int, values: Mapping[str, np.nd
     group["done"][chunk] = 1
 
 
-def write_basis(url: str, design: Design, basis: Basis) -> None:
+def write_basis(url: str, design: Design, basis: ScoringBasis) -> None:
     group = location.open_group(f"{url}/{GROUP}", "r+")
     # A first column of ones keeps the array from being empty, or from reading as whole when lost.
     rows = np.column_stack(
@@ -156,7 +155,7 @@ def clusters_of(scores: xr.Dataset) -> ClusterPosterior | None:
     return found
 
 
-def basis_of(scores: xr.Dataset, design: Design) -> Basis | None:
+def basis_of(scores: xr.Dataset, design: Design) -> ScoringBasis | None:
     if ITEM_DRAWS not in scores:
         return None
     rows, kinds = scores[ITEM_DRAWS].values, labels.stored_names(design)
@@ -165,7 +164,9 @@ def basis_of(scores: xr.Dataset, design: Design) -> Basis | None:
         raise InputError(f"Some chunks of {GROUP}/{ITEM_DRAWS} are missing. Copy the store again.")
     parts = np.split(rows[:, 1:], np.cumsum([len(names) for names in kinds.values()], dtype=int), 1)
     draws = labels.unpack(design, dict(zip(kinds, parts, strict=False)), len(rows))
-    return Basis(scores.attrs["grid"] and tuple(scores.attrs["grid"]), draws, clusters_of(scores))
+    return ScoringBasis(
+        scores.attrs["grid"] and tuple(scores.attrs["grid"]), draws, clusters_of(scores)
+    )
 
 
 def finish(url: str) -> None:

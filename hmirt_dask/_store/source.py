@@ -14,8 +14,7 @@ from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike, to_url
 from hmirt_dask._model.labels import labels
 from hmirt_dask._store.cohort import CHUNK
-from hmirt_dask._store.fit import design_of, read_fit
-from hmirt_dask._store.fit_writer import LABEL_DIMS
+from hmirt_dask._store.fit import LABEL_DIMS, design_of, read_fit
 
 
 def altered_dimension(fit: xr.DataTree) -> str | None:

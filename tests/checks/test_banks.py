@@ -11,7 +11,7 @@ from benchmarks import made_up
 from hmirt_dask._model import labels, listed
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store import location
-from hmirt_dask._store.fit_writer import LABEL_DIMS
+from hmirt_dask._store.fit import LABEL_DIMS
 
 QUIET = {"threads": 1, "progress": False}
 

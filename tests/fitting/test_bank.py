@@ -10,7 +10,7 @@ import xarray as xr
 import hmirt_dask as hm
 from benchmarks import made_up
 from hmirt_dask._fit.options import settle
-from hmirt_dask._store import fit_writer
+from hmirt_dask._store import fit as fit_store
 
 QUIET = {"threads": 1, "progress": False}
 SHORT = {"chains": 2, "warmup": 40, "draws": 40, "seed": 1} | QUIET
@@ -85,7 +85,7 @@ def test_fixed_items_connect_their_parts():
 def test_thinned_draws_are_every_few_of_all_and_resume(fit, log, tmp_path, monkeypatch):
     limits = {"_MOST_IN_FLOAT64": 9, "_MOST_UNTHINNED": 9, "_THINNED_DRAWS": 12}
     for name, value in (limits | {"_FEWEST_A_CHAIN": 1, "_VALUES_A_CHUNK": 2000}).items():
-        monkeypatch.setattr(fit_writer, name, value)
+        monkeypatch.setattr(fit_store, name, value)
     hm.fit(log, out=tmp_path / "fit", **SHORT | {"draws": 20})
     thin = hm.fit(log, out=tmp_path / "fit", resume=True, **SHORT)
     assert (thin.attrs["draws"], thin.attrs["keeping"]["every"]) == (40, 3)
@@ -129,7 +129,7 @@ def test_jobs_on_whole_sheets_refuse_a_bank_that_would_flood_the_memory(exam, jo
     table = exam.table().assign(half=np.arange(500) % 2)
     model = hm.Model(**exam.model(population={"groups": "half"}))
     fit = hm.fit(table, model, **SHORT)
-    monkeypatch.setattr("hmirt_dask._store.cohort_reader._MOST_DENSE_CELLS", 500 * 100)
+    monkeypatch.setattr("hmirt_dask._store.cohort._MOST_DENSE_CELLS", 500 * 100)
     with pytest.raises(hm.InputError, match="at most 100 items, not 120"):
         job(fit, by="half", **QUIET)
 

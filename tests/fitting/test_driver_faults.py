@@ -13,7 +13,7 @@ import xarray as xr
 import hmirt_dask as hm
 from hmirt_dask._store import scores
 from hmirt_dask._store.claim import Claim, is_blank
-from hmirt_dask._store.objects import copy
+from hmirt_dask._store.location import copy_group
 from tests.s3 import bucket, s3_server  # noqa: F401
 
 
@@ -189,7 +189,7 @@ def test_a_script_needs_no_main_guard(case, tmp_path):
 
 def test_on_s3_a_killed_driver_takes_its_workers_along_and_resumes(case, bucket, launch):  # noqa: F811
     cohort, out = f"{bucket}/cohort.zarr", f"{bucket}/fit.zarr"
-    copy(case.cohort, cohort)
+    copy_group(case.cohort, cohort)
     case.fit(out, cohort, draws=3)
     arguments = case.arguments(out, data=cohort, workers=2, checkpoint_every=0, resume=True)
     process = launch(arguments, after("_store.claim:Claim.stage", PAUSE, 4))

@@ -10,7 +10,7 @@ from hmirt_dask._engine.on_dask import OnDask
 from hmirt_dask._engine.threads import Threads
 from hmirt_dask._samplers.marginal import chains
 from hmirt_dask._store.claim import Claim, TakenOver
-from hmirt_dask._store.objects import copy
+from hmirt_dask._store.location import copy_group
 from tests.fitting.conftest import Case
 from tests.fitting.test_driver_faults import APPEND, KILL, after, check_and_resume
 from tests.tiny import ITEMS
@@ -84,7 +84,7 @@ def test_a_streamed_cohort_that_is_replaced_is_not_read(case, out, tmp_path, at_
         hm.simulate(case.model, items=ITEMS, subjects=17_000, seed=2, out=cohort, overwrite=True)
 
     cohort = str(tmp_path / "cohort.zarr")
-    copy(case.cohort, cohort)
+    copy_group(case.cohort, cohort)
     at_round("judge proposals", 1, replace)
     with dask.config.set({"hmirt.chunk-memory": 0}), pytest.raises(hm.InputError, match="replaced"):
         case.fit(out, cohort)

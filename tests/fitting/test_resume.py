@@ -60,7 +60,7 @@ def test_the_papers_sampler_resumes_exactly_too(case, out, tmp_path, at_iteratio
 
 
 def test_draws_are_whole_across_stored_chunks(case, out, tmp_path, monkeypatch):
-    monkeypatch.setattr("hmirt_dask._store.fit_writer._DRAWS_A_CHUNK", 4)
+    monkeypatch.setattr("hmirt_dask._store.fit._DRAWS_A_CHUNK", 4)
     case.fit(out, draws=8)
     case.fit(out, draws=13, resume=True, checkpoint_every=0)
     case.assert_same(case.fit(out, resume=True))

@@ -12,7 +12,7 @@ import hmirt_dask as hm
 from hmirt_dask._cli import main
 from hmirt_dask._model.labels import labels
 from hmirt_dask._results.report import findings
-from hmirt_dask._store.fit_writer import LABEL_DIMS
+from hmirt_dask._store.fit import LABEL_DIMS
 from tests.report.exam import ITEMS, QUIET, RUN
 from tests.report.reading import tables
 

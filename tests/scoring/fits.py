@@ -9,7 +9,7 @@ from hmirt_dask import Model, simulate
 from hmirt_dask._model.design import Design
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit_writer import LABEL_DIMS
+from hmirt_dask._store.fit import LABEL_DIMS
 
 ITEMS = {f"{trait}{k}": 2 if k else 4 for trait in "xyz" for k in range(15)}
 MODEL = Model(

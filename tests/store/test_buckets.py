@@ -20,7 +20,7 @@ import hmirt_dask as hm
 from hmirt_dask._cli import main
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.cohort_writer import CohortWriter
-from hmirt_dask._store.objects import copy
+from hmirt_dask._store.location import copy_group
 from tests.deploy.jobs import DEPLOY
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.tiny import ITEMS, MODEL
@@ -121,7 +121,7 @@ def test_a_job_removes_its_own_drafts_alone(root):
 
 
 def test_an_outage_does_not_make_a_job_rebuild_its_cohort(s3, root, inputs):
-    copy(f"{inputs}/cohort.zarr", f"{root}/cohort.zarr")
+    copy_group(f"{inputs}/cohort.zarr", f"{root}/cohort.zarr")
     put(f"{root}/job.json", json.dumps({"source": job(root).source, "files": {}}).encode())
     put(f"{root}/cohort.zarr/mark", b"the first")
     before = contents(root)

@@ -2,7 +2,7 @@ import pytest
 
 from hmirt_dask import _files
 from hmirt_dask._store.claim import Claim, TakenOver
-from hmirt_dask._store.objects import ROOT
+from hmirt_dask._store.location import ROOT
 from tests.s3 import bucket, s3_server  # noqa: F401
 
 

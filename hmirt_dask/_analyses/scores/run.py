@@ -28,10 +28,9 @@ from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._results.slopes import falling_items, warn_of_falling
 from hmirt_dask._results.verdict import warn_unless_converged
-from hmirt_dask._store import claim, location, objects, scores
+from hmirt_dask._store import claim, location, scores
 from hmirt_dask._store.claim import Claim
-from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.cohort_reader import dense_pieces
+from hmirt_dask._store.cohort import CHUNK, Cohort, dense_pieces
 from hmirt_dask._store.fit import (
     chains_and_draws,
     design_of,
@@ -39,7 +38,7 @@ from hmirt_dask._store.fit import (
     keep_cohort,
     kept_cohort,
 )
-from hmirt_dask._store.scratch import is_scratch, scratch_path
+from hmirt_dask._store.location import is_scratch, scratch_path
 from hmirt_dask._store.source import Source, as_fit, has_scores
 from hmirt_dask._version import __version__
 
@@ -140,7 +139,7 @@ def score(
                 clusters=clusters,
                 check=mine.check,
             )
-            objects.copy(f"{folder}/{scores.GROUP}", f"{mine.staging}/{scores.GROUP}")
+            location.copy_group(f"{folder}/{scores.GROUP}", f"{mine.staging}/{scores.GROUP}")
             _publish(mine, attrs)
             mine.sweep(_needed(attrs) - {_scoring_folder(key)})
             mine.release()
@@ -164,7 +163,7 @@ def _begin(mine: Claim, attrs: dict[str, Any], cohort: Cohort, resuming: bool) -
 
 def _publish(mine: Claim, attrs: dict[str, Any]) -> None:
     root = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
-    mine.stage({objects.ROOT: json.dumps(root).encode()})
+    mine.stage({location.ROOT: json.dumps(root).encode()})
     mine.publish()
 
 
@@ -205,10 +204,14 @@ def score_into(
             scorer = (BankScorer if bank else Scorer).plan(every, seed)
         if design.regression.places and isinstance(draws, xr.DataTree):
             chosen = np.divmod(every.representative[:_KEPT_DRAWS], chains_and_draws(draws)[1])
-            scores.write_basis(url, design, scores.Basis(None, draws_of(draws)[chosen], clusters))
+            scores.write_basis(
+                url, design, scores.ScoringBasis(None, draws_of(draws)[chosen], clusters)
+            )
         elif isinstance(scorer, Scorer) and isinstance(scorer.method, OnGrid):
             grid, kept = scorer.method.grid, every.centred(every.representative[:_KEPT_DRAWS])
-            scores.write_basis(url, design, scores.Basis((grid.size, grid.half), kept.stacked()))
+            scores.write_basis(
+                url, design, scores.ScoringBasis((grid.size, grid.half), kept.stacked())
+            )
         task = partial(_score_chunk, url, cohort, scorer, origin, unit)
         with show_progress("Scoring", len(waiting), show=progress) as advance:
             advance(0)

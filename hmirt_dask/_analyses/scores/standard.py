@@ -13,8 +13,7 @@ import xarray as xr
 
 from hmirt_dask._model import described, labels
 from hmirt_dask._model.regression import Regression
-from hmirt_dask._store.fit import design_of, draws_of
-from hmirt_dask._store.fit_writer import LABEL_DIMS
+from hmirt_dask._store.fit import LABEL_DIMS, design_of, draws_of
 
 _MOST_LAMBDA = 1 - 1e-9
 

@@ -22,7 +22,7 @@ from hmirt_dask._readers.enem.sheets import Sheets, State
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.cohort_writer import CohortWriter
-from hmirt_dask._store.scratch import scratch_path
+from hmirt_dask._store.location import scratch_path
 
 _CACHED = 4096
 """Rows whose answers fit the CPU's cache."""

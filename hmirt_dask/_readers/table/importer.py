@@ -38,8 +38,8 @@ from hmirt_dask._readers.table.wide import Wide
 from hmirt_dask._readers.table.writing import Blanks, Recoder
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.cohort_writer import CohortWriter, Extent
-from hmirt_dask._store.scratch import scratch_path
+from hmirt_dask._store.cohort_writer import CohortSize, CohortWriter
+from hmirt_dask._store.location import scratch_path
 
 Names = str | Sequence[str]
 
@@ -221,12 +221,12 @@ class _Import:
         statistical.warn_of_labels(meanings, self.coding.rules)
         return meanings
 
-    def extent(self, meanings: Mapping[str, Meaning]) -> Extent:
+    def extent(self, meanings: Mapping[str, Meaning]) -> CohortSize:
         responses = sum(meaning.counts.total() for meaning in meanings.values())
         if self.blank_rule not in (None, AS_MISSING):
             for name in self._blanks(meanings).items:
                 responses += sum(self.reader.tallies[name].counts[k] for k in meanings[name].blanks)
-        return Extent(len(self.reader), responses)
+        return CohortSize(len(self.reader), responses)
 
     def store(self, meanings: Mapping[str, Meaning], writer: CohortWriter, show: bool) -> Cohort:
         blanks, origin, model = self._blanks(meanings), self.purpose.origin, self.purpose.model

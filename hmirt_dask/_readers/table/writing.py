@@ -22,7 +22,7 @@ from hmirt_dask._readers.table.options import (
 )
 from hmirt_dask._readers.table.subjects import Rows
 from hmirt_dask._readers.table.wide import Wide
-from hmirt_dask._store.cohort_layout import ItemOptions
+from hmirt_dask._store.cohort import ItemOptions
 from hmirt_dask._store.cohort_writer import CohortWriter
 
 _BLANK = MISSING - 1

@@ -6,8 +6,7 @@ import xarray as xr
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._results.answered import cohort_behind
 from hmirt_dask._store import scores
-from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.cohort_reader import dense_pieces
+from hmirt_dask._store.cohort import Cohort, dense_pieces
 from hmirt_dask._store.fit import check_same_columns, design_of
 
 
@@ -50,7 +49,7 @@ class PlausibleValues:
         pieces = dense_pieces(start + np.arange(block.sizes["subject"]), len(self._design.items))
         return np.hstack([self._exact(self._basis, self._cohort, rows) for rows in pieces])
 
-    def _exact(self, basis: scores.Basis, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+    def _exact(self, basis: scores.ScoringBasis, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         design, (grid, draws, _) = self._design, basis
         start, size, kept = int(rows[0]), len(rows), len(draws.lam)
         if self._conditioned:

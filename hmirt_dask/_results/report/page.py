@@ -23,7 +23,7 @@ from hmirt_dask._results.report.figures import MOST_TRAITS, figures
 from hmirt_dask._results.report.findings import Findings, Opening
 from hmirt_dask._results.report.items import MOST_IN_DETAIL, MOST_OPTIONS, Items, pair_table
 from hmirt_dask._results.report.tables import number
-from hmirt_dask._store.fit_writer import Keeping
+from hmirt_dask._store.fit import Keeping
 from hmirt_dask._version import __version__
 from hmirt_dask.plots._axes import short
 

@@ -1,0 +1,220 @@
+"""The commands that say what a finished fit shows, as tables or as files."""
+
+from typing import Any
+
+import click
+
+from hmirt_dask._cli.options import engine_options, table_options, wrote
+from hmirt_dask._errors import counted, log
+
+
+@click.command("summary")
+@click.argument("fit", metavar="FIT.zarr")
+@click.option("--csv", metavar="FILE", help="Also write every parameter to this file.")
+@click.option(
+    "--logistic", is_flag=True, help="Give discriminations and difficulties, as for a 2PL or 3PL."
+)
+@click.option("--overwrite", is_flag=True, help="Replace an existing file.")
+def summary_command(fit: str, **options: Any) -> None:
+    """Say whether a fit has converged, and show its parameters."""
+    from hmirt_dask._results.summary import summary
+    from hmirt_dask._results.traits import trait_summary
+    from hmirt_dask._results.view import summary_text
+    from hmirt_dask._store.source import as_fit
+
+    opened = as_fit(fit)
+    table = summary(opened, **options)
+    click.echo(summary_text(table, trait_summary(opened)))
+    words = ["There a is the slope, b the intercept and c guessing."]
+    if options["logistic"]:
+        words.append("The column logistic has the discrimination for a, and the difficulty for b.")
+    wrote(counted(table.sizes["label"], "parameter"), options["csv"], *words)
+
+
+@click.command("check", short_help="Find items, pairs and subjects that misfit.")
+@click.argument("fit", metavar="FIT.zarr")
+@click.argument("data", metavar="[COHORT.zarr|TABLE]", required=False)
+@click.option("--items-csv", metavar="FILE", help="Also write every item's fit to this file.")
+@click.option("--persons-csv", metavar="FILE", help="Also write every subject's fit to this file.")
+@click.option(
+    "--pairs-csv", metavar="FILE", help="Also write the pairs most in doubt to this file."
+)
+@click.option("--overwrite", is_flag=True, help="Replace existing files.")
+@engine_options
+@table_options
+def check_command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None:
+    """Check a fit's traits, items, pairs of items and subjects, on its cohort or on other data."""
+    from hmirt_dask._analyses.checks import view
+    from hmirt_dask._analyses.checks.bank_diagnosis import diagnosis_of
+    from hmirt_dask._analyses.checks.dimensions import structure_table
+    from hmirt_dask._analyses.checks.items import item_table
+    from hmirt_dask._analyses.checks.pairs import pair_table
+    from hmirt_dask._analyses.checks.persons import person_table
+    from hmirt_dask._analyses.checks.traits import trait_table
+    from hmirt_dask._analyses.study import Study
+    from hmirt_dask._errors import InputError
+    from hmirt_dask._files import to_url
+    from hmirt_dask._results.own_traits import own_traits
+
+    where = {name: options.pop(name) for name in ("threads", "workers", "scheduler")}
+    csv = {name: options.pop(f"{name}_csv") or None for name in ("items", "persons", "pairs")}
+    named: dict[str, str] = {}
+    for name, path in csv.items():
+        if path and (other := named.setdefault(to_url(path), name)) != name:
+            raise InputError(
+                f"--{other}-csv and --{name}-csv name the same file. Give each its own."
+            )
+    outputs = list(csv.values())
+    with Study.open(
+        fit,
+        data,
+        where=where,
+        show=True,
+        table_options=options,
+        outputs=outputs,
+        overwrite=overwrite,
+    ) as study:
+        found = diagnosis_of(study)
+        items = item_table(found, csv["items"])
+        persons = person_table(study, csv["persons"])
+    opened, cohort, converged = study.fit, study.cohort, study.converged
+    parts = [
+        *[view.NOT_CONVERGED] * (not converged),
+        *(view.wrapped(str(own)) for own in own_traits(opened)),
+        *[view.wrapped(structure_table(opened, cohort).attrs["text"])] * (found.design.n_first > 1),
+        view.traits_text(trait_table(found)),
+        view.pairs_text(pair_table(found, csv["pairs"]), found.design),
+        view.items_text(items),
+        view.persons_text(persons),
+    ]
+    click.echo("\n\n".join(parts))
+    chance = "Its p_value is the chance of so large a misfit if the model is right."
+    wrote("every item's fit", csv["items"], chance)
+    wrote("the pairs most in doubt", csv["pairs"])
+    wrote("every subject's fit", csv["persons"], chance)
+
+
+@click.command("compare", short_help="Say which of two fits predicts better.")
+@click.argument("first", metavar="FIRST.zarr")
+@click.argument("second", metavar="SECOND.zarr")
+@click.argument("data", metavar="[COHORT.zarr|TABLE]", required=False)
+@engine_options
+@table_options
+def compare_command(first: str, second: str, data: str | None, **options: Any) -> None:
+    """Say which of two fits better predicts subjects that neither has seen.
+
+    They come from the given data, or else from the first fit's cohort: those that
+    `hmirt fit --sample N` left out. If there are none, each subject is left out in turn.
+    """
+    from hmirt_dask._analyses.checks import compare
+
+    click.echo(compare(first, second, data, **options).attrs["text"])
+
+
+@click.command("dif", short_help="Find items that work differently for a group.")
+@click.argument("fit", metavar="FIT.zarr")
+@click.argument("data", metavar="[COHORT.zarr|TABLE]", required=False)
+@click.option("--by", required=True, metavar="COLUMN", help="The column that holds the groups.")
+@click.option(
+    "--reference",
+    metavar="VALUE",
+    help="The group to compare the others with.  [default: the first in sorted order]",
+)
+@click.option("--weight", metavar="COLUMN", help="Sampling weights.  [default: the fit's]")
+@click.option("--csv", metavar="FILE", help="Also write every item and group to this file.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing file.")
+@engine_options
+@table_options
+def dif_command(fit: str, data: str | None, **options: Any) -> None:
+    """Find items that are harder or easier for a group than for equally able others."""
+    from hmirt_dask._analyses.dif.table import dif
+    from hmirt_dask._analyses.dif.view import dif_text
+
+    click.echo(dif_text(dif(fit, data, **options)))
+    wrote("the shift of every item in every group", options["csv"])
+
+
+@click.command("estimate", short_help="Estimate groups' means and gaps, with standard errors.")
+@click.argument("fit", metavar="FIT.zarr")
+@click.argument("data", metavar="[COHORT.zarr|TABLE]", required=False)
+@click.option("--by", metavar="COLUMN", help="Also describe each group of this column.")
+@click.option(
+    "--reference", metavar="VALUE", help="The group that differences are from.  [default: first]"
+)
+@click.option("--weight", metavar="COLUMN", help="Sampling weights.  [default: the fit's]")
+@click.option("--jackknife", nargs=2, metavar="ZONE HALF", help="The columns of a jackknife.")
+@click.option("--replicates", metavar="PATTERN", help="The columns of replicate weights.")
+@click.option("--fay", type=float, metavar="FACTOR", help="Fay's factor of those, such as 0.5.")
+@click.option("--cluster", metavar="COLUMN", help="The clusters that were sampled.")
+@click.option(
+    "--cut", type=float, multiple=True, metavar="VALUE", help="Add the share above it. Repeatable."
+)
+@click.option("--scale", metavar="MEAN/SD", help="Report MEAN + SD × θ, such as 500/100.")
+@click.option("--csv", metavar="FILE", help="Write every estimate to this file.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing file.")
+@engine_options
+@table_options
+def estimate_command(fit: str, data: str | None, **options: Any) -> None:
+    """Estimate means, SDs, percentiles, shares and gaps of groups, with standard errors.
+
+    The groups need not have been in the model. Give the table after the fit if the fit's cohort
+    does not carry the columns.
+    """
+    from hmirt_dask._analyses.estimates import estimate
+    from hmirt_dask._analyses.estimates.table import text_of
+
+    click.echo(text_of(estimate(fit, data, **options), in_a_file=bool(options["csv"])))
+    wrote("every group's estimates and percentiles", options["csv"])
+
+
+def _scale(
+    ctx: click.Context, param: click.Parameter, text: str | None
+) -> list[float] | str | None:
+    if text is None or text.lower() == "enem":
+        return text
+    try:
+        mean, sd = text.split("/")
+        return [float(mean), float(sd)]
+    except ValueError:
+        raise click.BadParameter("write enem, or a mean and an SD such as 500/100.") from None
+
+
+@click.command("export")
+@click.argument("source", metavar="FIT.zarr|SCORES.zarr")
+@click.option("--out", required=True, metavar="FILE", help="A .csv or .parquet file or URL.")
+@click.option("--interval", type=float, metavar="LEVEL", help="Add intervals, such as 0.9.")
+@click.option(
+    "--plausible-values", default=0, metavar="K", help="Add K of every trait, for groups."
+)
+@click.option(
+    "--scale",
+    callback=_scale,
+    metavar="MEAN/SD|enem",
+    help="Report MEAN + SD × θ, such as 500/100. Only enem is the scale of INEP's scores.",
+)
+@click.option("--percentiles", is_flag=True, help="Add percentile ranks within the cohort.")
+@click.option("--seed", type=int, help="For the plausible values.  [default: the store's]")
+@click.option("--overwrite", is_flag=True, help="Replace an existing file.")
+def export_command(source: str, **options: Any) -> None:
+    """Write every subject's scores to CSV or Parquet.
+
+    A score is the EAP, from the subject's answers alone. For statistics of groups, use plausible
+    values or `hmirt estimate`.
+    """
+    from hmirt_dask._results.exports.export import export
+
+    export(source, **options)
+
+
+@click.command("report")
+@click.argument("fit", metavar="FIT.zarr")
+@click.option("--out", required=True, metavar="REPORT.html", help="The file to write.")
+@click.option("--cohort", metavar="COHORT.zarr", help="Where the fit's cohort is, if it has moved.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing file.")
+@engine_options
+def report_command(fit: str, **options: Any) -> None:
+    """Write a report on a fit: one HTML file that opens offline."""
+    from hmirt_dask._results.report import report
+
+    report(fit, **options)
+    log.info("Wrote %s.", options["out"])
