@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hmirt_dask._model.design import MISSING, Design, Links
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.design import Design, Links
+from hmirt_dask._model.responses import Responses
 from hmirt_dask._store import scores
 
 
@@ -13,7 +13,7 @@ def from_moments(
     mean: np.ndarray,
     m2: np.ndarray,
     draws: int,
-    responses: np.ndarray | Listed,
+    responses: Responses,
 ) -> dict[str, np.ndarray]:
     """The arrays of a `scores` group, from (chain, trait, subject) moments of `draws` draws.
 
@@ -31,9 +31,7 @@ def from_moments(
         "sd": np.sqrt(variance),
         "skewness": np.zeros_like(variance),
         "factor": factor[:, *np.tril_indices(width)],
-        "answered": responses.lengths
-        if isinstance(responses, Listed)
-        else (responses != MISSING).sum(axis=1),
+        "answered": responses.lengths,
         scores.BY_TRAIT: scores.answered_by_trait(design, responses),
     }
 

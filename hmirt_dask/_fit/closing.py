@@ -140,6 +140,6 @@ class _ScoreFromChain:
         stop = min(start + CHUNK, self.cohort.size)
         state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
         read, rows = self.cohort.reader(design.items, design.codes), np.arange(start, stop)
-        responses = read.listed(rows) if read.sparse else read(rows)
+        responses = read.responses(rows)
         values = from_moments(design, self.links, state["mean"], state["m2"], self.draws, responses)
         scores.write_chunk(self.url, self.cohort, chunk, values)

@@ -48,7 +48,7 @@ class Scores:
         design = self.design
         if self._cohort is not None:
             read = self._cohort.reader(design.items, design.codes)
-            return answered_by_trait(design, read(rows.start + np.arange(len(total))))
+            return answered_by_trait(design, read.responses(rows.start + np.arange(len(total))))
         items = items_under(design).sum(axis=1)
         least = (items - (len(design.items) - total[:, None])).clip(0)
         return np.where(least == np.minimum(items, total[:, None]), least, UNKNOWN)

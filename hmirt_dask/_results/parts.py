@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from hmirt_dask._errors import counted
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
 _MOST_KEPT, _MOST_SHOWN, _EXAMPLES = 100, 4, 3
@@ -84,7 +84,7 @@ def find_parts(cohort: Cohort, design: Design, rows: np.ndarray) -> Parts:
             return Parts(1, [], 0)
         sheets = reader.listed(rows[span])
         given = np.flatnonzero(sheets.lengths)
-        lead[read + given], read = sheets.items[sheets.starts[given]], read + sheets.size
+        lead[read + given], read = sheets.items[sheets.starts[given]], read + len(sheets)
         label = _joined(label, sheets)
     part_of = np.where(lead < 0, -1, label[lead])
     sizes = np.bincount(part_of[part_of >= 0])
@@ -105,7 +105,7 @@ def _spans(rows: int) -> Iterable[slice]:
     return map(slice, edges, edges[1:])
 
 
-def _joined(label: np.ndarray, sheets: Listed) -> np.ndarray:
+def _joined(label: np.ndarray, sheets: SparseResponses) -> np.ndarray:
     """(item,) labels of the parts, once each sheet has joined those of its items."""
     own = label[sheets.items]
     first = own[sheets.starts[:-1].repeat(sheets.lengths)]

@@ -14,8 +14,8 @@ import numpy as np
 
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.latent_regression.census import Census
-from hmirt_dask._model.listed import is_sparse
 from hmirt_dask._model.regression import Background
+from hmirt_dask._model.responses import is_sparse
 
 Arrays = dict[str, np.ndarray]
 
@@ -50,7 +50,7 @@ Share = Callable[[Sequence[Callable[[], None]]], None]
 
 Read = Callable[[np.ndarray], Any]
 """Ascending rows of the cohort -> uint8 categories (row, design item), or `MISSING`; or if the
-setup is `listed`, their `Listed`."""
+setup is `listed`, their `SparseResponses`."""
 
 Describe = Callable[[np.ndarray], Background]
 """Ascending rows of the cohort -> their background."""

@@ -31,7 +31,7 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.listed import Listed, is_sparse
+from hmirt_dask._model.responses import DenseResponses, Responses, SparseResponses, is_sparse
 from hmirt_dask._store import location
 
 CHUNK = 32768
@@ -133,7 +133,7 @@ class Cohort:
     def stored(self, start: int, stop: int) -> np.ndarray:
         """(subject, item) bytes as they are stored."""
         if self.is_listed:
-            return self.stored_lists(start, stop).dense(len(self.items))
+            return self.stored_lists(start, stop).dense()
         return self._slice("responses", start, stop)
 
     def chosen(self, start: int, stop: int) -> np.ndarray:
@@ -142,22 +142,21 @@ class Cohort:
             return self._slice("options", start, stop)
         place = {item: k for k, item in enumerate(self.options)}
         places = np.array([place.get(item, -1) for item in self.items], np.int32)
-        found = self.stored_lists(start, stop, "option")
-        found = found._replace(items=places[found.items])
-        return found.where(found.items >= 0).dense(len(place))
+        return self.stored_lists(start, stop, "option").renumbered(places, len(place)).dense()
 
-    def stored_lists(self, start: int, stop: int, values: str = "byte") -> Listed:
+    def stored_lists(self, start: int, stop: int, values: str = "byte") -> SparseResponses:
         """Some subjects' responses as they are stored, with bytes for categories."""
         if not self.is_listed:
-            return Listed.of_dense(self.stored(start, stop))
+            return DenseResponses(self.stored(start, stop)).sparse()
         chunk, skipped = divmod(start, CHUNK)
         lengths = self._slice("listed/length", chunk * CHUNK, stop)
         first = self._firsts[chunk] + int(lengths[:skipped].sum())
         span = first, first + int(lengths[skipped:].sum())
-        return Listed.of_lengths(
+        return SparseResponses.of_lengths(
             lengths[skipped:],
             self._slice("listed/item", *span),
             self._slice(f"listed/{values}", *span),
+            len(self.items),
         )
 
     def copy_chunk(self, name: str, chunk: int, target: zarr.Array, url: str) -> None:
@@ -295,10 +294,14 @@ class CategoryReader:
                 f"not {items:,}. Fit a part of the bank."
             )
 
+    def responses(self, rows: np.ndarray) -> Responses:
+        """Ascending row numbers -> their responses, in the layout that suits this cohort."""
+        return self.listed(rows) if self.sparse else DenseResponses(self(rows))
+
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Ascending row numbers -> (row, item) uint8, held item by item in memory."""
         if self.cohort.is_listed:
-            return self.listed(rows).dense(len(self._column))
+            return self.listed(rows).dense()
         out = np.empty((len(self._column), len(rows)), np.uint8)
         for start, span in _by_chunk(rows):
             block = self.cohort.stored(start, start + CHUNK)
@@ -310,7 +313,7 @@ class CategoryReader:
                 out[i, span] = block[column] if same else self._table[coding].take(block[column])
         return out.T
 
-    def listed(self, rows: np.ndarray) -> Listed:
+    def listed(self, rows: np.ndarray) -> SparseResponses:
         """Ascending row numbers -> their responses, with items by their places among ours."""
         present = np.flatnonzero(self._column >= 0)
         places = np.full(len(self.cohort.items), -1, np.int32)
@@ -320,15 +323,16 @@ class CategoryReader:
         for _, span in _by_chunk(rows):
             first, last = int(rows[span][0]), int(rows[span][-1])
             found = self.cohort.stored_lists(first, last + 1).take(rows[span] - first)
-            found = found._replace(items=places[found.items])
-            if len(present) < len(places):
-                found = found.where(found.items >= 0)
-            starts, items, stored = found
+            found = found.renumbered(places, len(self._column))
+            items, stored = found.items, found.categories
             if not in_order:
                 order = np.argsort(found.rows * len(self._column) + items)
                 items, stored = items[order], stored[order]
-            parts.append(Listed(starts, items, self._table[self._coding[items], stored]))
-        return Listed.joined(parts)
+            categories = self._table[self._coding[items], stored]
+            parts.append(SparseResponses(found.starts, items, categories, found.n_items))
+        if not parts:
+            return DenseResponses(np.empty((0, len(self._column)), np.uint8)).sparse()
+        return parts[0].followed_by(parts[1:])
 
 
 def dense_pieces(rows: np.ndarray, items: int) -> list[np.ndarray]:

@@ -16,7 +16,7 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError, name_full_disk
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.listed import Listed, is_sparse
+from hmirt_dask._model.responses import SparseResponses, is_sparse
 from hmirt_dask._model.values import as_code
 from hmirt_dask._store import claim, location
 from hmirt_dask._store.cohort import (
@@ -93,7 +93,7 @@ class CohortWriter:
     def append(
         self,
         subjects: np.ndarray,
-        responses: np.ndarray | Listed,
+        responses: np.ndarray | SparseResponses,
         columns: Mapping[str, np.ndarray] | None = None,
         *,
         options: np.ndarray | None = None,
@@ -104,7 +104,7 @@ class CohortWriter:
         """
         self._columns = list(columns or {})
         block = {"subject": subjects}
-        if isinstance(responses, Listed):
+        if isinstance(responses, SparseResponses):
             block["listed/length"] = responses.lengths.astype(np.int32)
             block |= {"listed/item": responses.items, "listed/byte": responses.categories}
         else:
@@ -161,7 +161,8 @@ class CohortWriter:
         ends = dict.fromkeys(joined, count)
         chunks: list[Any]
         if self.is_listed:
-            lists = Listed.of_lengths(*(joined[f"listed/{k}"] for k in ("length", "item", "byte")))
+            lengths, items, stored = (joined[f"listed/{k}"] for k in ("length", "item", "byte"))
+            lists = SparseResponses.of_lengths(lengths, items, stored, len(self._items))
             ends |= dict.fromkeys(LISTS, int(lists.starts[count]))
             chunks = [lists.between(*span) for span in edges]
             for chunk in chunks:
@@ -204,8 +205,8 @@ class _Digest:
         self._counts = np.zeros((items, 0), np.int64)
         self._as_dense = items * subjects <= _MOST_CELLS
 
-    def add(self, ids: np.ndarray, responses: np.ndarray | Listed) -> None:
-        if isinstance(responses, Listed):
+    def add(self, ids: np.ndarray, responses: np.ndarray | SparseResponses) -> None:
+        if isinstance(responses, SparseResponses):
             self._add_listed(responses)
         else:
             self._add_dense(responses)
@@ -252,19 +253,19 @@ class _Digest:
             else:
                 counts[:codes] += np.bincount(item)[1:]
 
-    def _add_listed(self, lists: Listed) -> None:
+    def _add_listed(self, lists: SparseResponses) -> None:
         self._widen(int(lists.categories.max(initial=0)) + 1)
         items, width = self._counts.shape
         np.add.at(self._counts.reshape(-1), lists.items * width + lists.categories, 1)
         if not self._as_dense:
-            for array in lists:
+            for array in lists.starts, lists.items, lists.categories:
                 self._hash.update(array.data)
             return
         # Each response as its place among the dense bytes, with its own byte in the low bits.
-        keys = np.sort((lists.items * np.int64(lists.size) + lists.rows) << 8 | lists.categories)
+        keys = np.sort((lists.items * np.int64(len(lists)) + lists.rows) << 8 | lists.categories)
         cells, found = keys >> 8, keys.astype(np.uint8)
-        for start in range(0, items * lists.size, _SLAB):
-            slab = np.full(min(_SLAB, items * lists.size - start), MISSING, np.uint8)
+        for start in range(0, items * len(lists), _SLAB):
+            slab = np.full(min(_SLAB, items * len(lists) - start), MISSING, np.uint8)
             span = slice(*np.searchsorted(cells, [start, start + _SLAB]))
             slab[cells[span] - start] = found[span]
             self._hash.update(slab.data)

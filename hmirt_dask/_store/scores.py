@@ -45,9 +45,9 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import labels
-from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.latent_regression.history import ClusterPosterior
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import plain
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
@@ -102,17 +102,10 @@ def items_under(design: Design) -> np.ndarray:
     return under
 
 
-def answered_by_trait(design: Design, sheets: np.ndarray | Listed) -> np.ndarray:
-    """(subject, trait) counts of the answers in lists, or in (subject, item) categories."""
-    if isinstance(sheets, Listed):
-        from scipy.sparse import csr_array
-
-        shape = sheets.size, len(design.items)
-        ones = csr_array((np.ones(len(sheets.items), np.int32), sheets.items, sheets.starts), shape)
-        counts = (ones @ csr_array(items_under(design).T)).toarray()
-        return counts.clip(max=np.iinfo(np.int16).max).astype(np.int16)
-    given = sheets.T != MISSING
-    return np.stack([given[items].sum(axis=0, dtype=np.int16) for items in items_under(design)], 1)
+def answered_by_trait(design: Design, responses: Responses) -> np.ndarray:
+    """(subject, trait) counts of the answers, as they are stored."""
+    counts = responses.count_by(items_under(design))
+    return counts.clip(max=np.iinfo(np.int16).max).astype(np.int16)
 
 
 def write_chunk(url: str, cohort: Cohort, chunk: int, values: Mapping[str, np.ndarray]) -> None:

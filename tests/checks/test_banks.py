@@ -8,7 +8,7 @@ import xarray as xr
 
 import hmirt_dask as hm
 from benchmarks import made_up
-from hmirt_dask._model import labels, listed
+from hmirt_dask._model import labels, responses
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store import location
 from hmirt_dask._store.fit import LABEL_DIMS
@@ -44,7 +44,7 @@ def test_lists_give_what_dense_sheets_give(traits, monkeypatch):
         items["t1"] += items["t0"][:2]
     fit = true_fit(exam, items=items)
     found = hm.item_fit(fit, **QUIET), hm.person_fit(fit, **QUIET)
-    monkeypatch.setattr(listed, "MOST_FILLED", 0)
+    monkeypatch.setattr(responses, "MOST_FILLED", 0)
     dense = hm.item_fit(fit, **QUIET), hm.person_fit(fit, **QUIET)
     assert not found[1]["lz"].equals(dense[1]["lz"])
     np.testing.assert_allclose(found[1]["lz"], dense[1]["lz"], atol=0.05)

@@ -1,4 +1,4 @@
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import DenseResponses
 from hmirt_dask._samplers.conditional.subjects import lists
 from hmirt_dask._samplers.conditional.subjects.records import Subjects
 from hmirt_dask._simd.tiles import from_tiles, rows
@@ -14,7 +14,7 @@ def subjects_of(size, responses, eps):
 
 
 def _sheets(subjects):
-    return Listed.of_dense(from_tiles(subjects.responses, subjects.size).T)
+    return DenseResponses(from_tiles(subjects.responses, subjects.size).T).sparse()
 
 
 def as_lists(subjects, items):

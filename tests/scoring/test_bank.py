@@ -10,7 +10,7 @@ from hmirt_dask._analyses.scores.bank_scorer import BankScorer
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.scores.packed import Packed, pack
 from hmirt_dask._model.design import MISSING, Parameters
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import DenseResponses
 from tests.scoring import exact
 
 
@@ -33,7 +33,7 @@ def found_by(design, values, sheets):
     width = len(design.traits)
     moments, evidence = np.empty((len(sheets), width + 2, width)), np.empty(len(sheets))
     bank = Bank(Packed(design, pack(design, values)[None]))
-    for rows, [found] in bank.posteriors(Listed.of_dense(sheets)):
+    for rows, [found] in bank.posteriors(DenseResponses(sheets).sparse()):
         moments[rows], evidence[rows] = found.moments, found.evidence
     return moments, evidence
 
@@ -85,11 +85,11 @@ def test_the_doubt_in_a_sheets_own_items_reaches_its_score():
 
     stacked = Parameters(*map(np.array, zip(*(vars(d).values() for d in draws), strict=True)))
     scorer = BankScorer.plan(Draws(design, stacked), seed=1)
-    found = scorer(Listed.of_dense(sheets))
+    found = scorer(DenseResponses(sheets).sparse())
     for half in (slice(0, None, 2), slice(1, None, 2)):
         sd = np.sqrt(variance[half])
         assert exact.rms((found["mean"][half, 0] - mean[half]) / sd) < 0.03
         assert exact.rms(found["sd"][half, 0] / sd - 1) < 0.03
-    alone = scorer(Listed.of_dense(sheets[7:8]))
+    alone = scorer(DenseResponses(sheets[7:8]).sparse())
     for name, value in alone.items():
         np.testing.assert_array_equal(value[0], found[name][7])

@@ -21,7 +21,7 @@ from hmirt_dask._analyses.checks.whole_trait import TraitFinding, judge_trait
 from hmirt_dask._analyses.scores.bank_scorer import thinned
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._store.cohort import Cohort
 
 _MOST_ANSWERS = 2**22
@@ -46,7 +46,7 @@ class BankDiagnosis(Diagnosis):
             self.reported = self.fit = fit
 
     @cached_property
-    def _sheets(self) -> Listed:
+    def _sheets(self) -> SparseResponses:
         """Of everyone, or of one at random from each run of rows."""
         cohort, design = self.cohort, self.design
         size = cohort.size * _MOST_ANSWERS // max(sum(map(sum, cohort.counts)), _MOST_ANSWERS)
@@ -55,7 +55,7 @@ class BankDiagnosis(Diagnosis):
 
     @property
     def sampled(self) -> int:
-        return self._sheets.size
+        return len(self._sheets)
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -97,7 +97,7 @@ class BankDiagnosis(Diagnosis):
             everyone = np.count_nonzero(sheets.where(own[sheets.items]).lengths)
             if CORE_REACH * everyone < len(rows) <= len(core.items) / CORE_LENGTH:
                 rows = rows[:: len(rows) * len(items) // _CORE_CELLS + 1]
-                margin, dense = model.of_trait(t, items), core.take(rows).dense(len(items))
+                margin, dense = model.of_trait(t, items), core.take(rows).dense()
                 if can_refit(margin.answers(dense)):
                     cores[t] = margin, dense
         return cores
@@ -136,19 +136,21 @@ class BankTally:
         return counts, sums
 
 
-def _merged(sheets: Listed, coarse: Coarse) -> Listed:
+def _merged(sheets: SparseResponses, coarse: Coarse) -> SparseResponses:
     """In the categories of `coarse`."""
     every = np.arange(sheets.categories.max(initial=0) + 1, dtype=np.uint8)[:, None]
     table = coarse.recode(every.repeat(len(coarse.design.items), axis=1))
-    return sheets._replace(categories=table[sheets.categories, sheets.items])
+    return sheets.recoded(table.T)
 
 
-def _kept_apart(sheets: Listed, pairs: np.ndarray, seed: int | list[int]) -> Listed:
+def _kept_apart(
+    sheets: SparseResponses, pairs: np.ndarray, seed: int | list[int]
+) -> SparseResponses:
     """As `kept_apart`."""
     if not len(pairs):
         return sheets
     items, places = np.unique(pairs, return_inverse=True)
     own, kept = sheets.of_items(items), np.ones(len(sheets.items), bool)
-    left = kept_apart(own.dense(len(items)), places.reshape(-1, 2), seed)
+    left = kept_apart(own.dense(), places.reshape(-1, 2), seed)
     kept[np.isin(sheets.items, items)] = left[own.rows, own.items] != MISSING
     return sheets.where(kept)

@@ -14,7 +14,7 @@ from hmirt_dask._analyses.checks.bank_sites import BankModel
 from hmirt_dask._analyses.checks.dependence import LARGE, LEVEL, Pairs
 from hmirt_dask._analyses.checks.residuals import Dependence, by_answer, residual_tables
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import SparseResponses
 
 MOST_PAIRS = 1000
 _STEEPEST = 1.5
@@ -25,7 +25,7 @@ _MOST_PRODUCTS, _PRODUCTS_AT_ONCE = 2**26, 2**22
 """Of two answers on one sheet. Beyond the first, the search takes every few sheets."""
 
 
-def bank_pairs(design: Design, values: Parameters, sheets: Listed) -> Pairs:
+def bank_pairs(design: Design, values: Parameters, sheets: SparseResponses) -> Pairs:
     model = BankModel(design, _cut_back(design, values))
     (residual, reach, variance), covariance = _residuals(model, sheets)
     pairs, tried = _strongest(residual, variance)
@@ -51,7 +51,9 @@ def _cut_back(design: Design, values: Parameters) -> Parameters:
     return replace(values, a=values.a * (kept / slope)[:, None], cuts=cuts)
 
 
-def _residuals(model: BankModel, sheets: Listed) -> tuple[list[sparse.csc_array], np.ndarray]:
+def _residuals(
+    model: BankModel, sheets: SparseResponses
+) -> tuple[list[sparse.csc_array], np.ndarray]:
     """The (subject, item) residuals, reaches and variances; and the posteriors' covariance."""
     first, margin = model.design.n_first, model.margin
     covariance, tables, places, values = np.eye(first), residual_tables(margin), [], []
@@ -62,7 +64,7 @@ def _residuals(model: BankModel, sheets: Listed) -> tuple[list[sparse.csc_array]
         site = np.arange(len(subject)).repeat(np.diff(answers.starts))
         places.append(np.array([start + subject[site], margin.rows.item[answers.rows]], np.int32))
         values.append(by_answer(margin, tables, answers, posteriors, site))
-    shape, where = (sheets.size, len(margin.items)), tuple(np.hstack(places))
+    shape, where = (len(sheets), len(margin.items)), tuple(np.hstack(places))
     return [sparse.csc_array((row, where), shape) for row in np.hstack(values)], covariance
 
 

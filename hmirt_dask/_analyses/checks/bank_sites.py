@@ -1,4 +1,4 @@
-"""Listed sheets as the checks' kernels take them, at a cost that follows the answers.
+"""SparseResponses sheets as the checks' kernels take them, at a cost that follows the answers.
 
 All of a bank's items form one margin, each along its own variable. The kernels' subjects are then
 *sites*: one subject's answers on one variable, with the other answers as a normal prior.
@@ -18,7 +18,7 @@ from hmirt_dask._analyses.checks.margins import COARSE, FINE, Margin
 from hmirt_dask._analyses.scores.bank import Bank
 from hmirt_dask._analyses.scores.packed import Packed, pack
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import SparseResponses
 
 _ANSWERS_AT_ONCE, _MOMENTS_AT_ONCE = 2**18, 2**22
 
@@ -67,22 +67,23 @@ class BankModel:
         """Some of a trait's own items, numbered from 0."""
         return replace(self.margin.only(items), items=np.arange(len(items)), trait=trait)
 
-    def blocks(self, sheets: Listed) -> Iterator[tuple[int, Listed]]:
+    def blocks(self, sheets: SparseResponses) -> Iterator[tuple[int, SparseResponses]]:
         """Each one's first row, and its sheets."""
         most = _MOMENTS_AT_ONCE // len(self.design.traits) ** 2
-        number = sheets.starts[:-1] // _ANSWERS_AT_ONCE + np.arange(sheets.size) // most
-        edges = [*np.flatnonzero(np.diff(number, prepend=-1)).tolist(), sheets.size]
+        number = sheets.starts[:-1] // _ANSWERS_AT_ONCE + np.arange(len(sheets)) // most
+        edges = [*np.flatnonzero(np.diff(number, prepend=-1)).tolist(), len(sheets)]
         return ((start, sheets.between(start, stop)) for start, stop in pairwise(edges))
 
-    def moments(self, sheets: Listed) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, sheets: SparseResponses) -> tuple[np.ndarray, np.ndarray]:
         """For a block, `moments` and `sites` as in `Found`."""
         width = len(self.design.traits)
-        moments, sites = np.empty((sheets.size, width + 2, width)), np.empty((len(sheets.items), 2))
+        moments, sites = np.empty((len(sheets), width + 2, width)), np.empty((len(sheets.items), 2))
         for rows, [found] in self._bank.posteriors(sheets, sites=True):
-            moments[rows], sites[sheets.places(rows)] = found.moments, found.sites
+            moments[rows] = found.moments
+            sites[sheets.matrix(np.arange(len(sites)))[rows].data] = found.sites
         return moments, sites
 
-    def sites(self, sheets: Listed) -> Sites:
+    def sites(self, sheets: SparseResponses) -> Sites:
         """For a block."""
         rows, axis, nodes = sheets.rows, self._bank.axis[sheets.items], self.margin.nodes
         key = rows * (axis.max(initial=0) + 1) + axis
@@ -100,7 +101,7 @@ class BankModel:
         condition(answers, self.margin.log_chances, weights)
         return Sites(rows[leading], answers, weights)
 
-    def _cavities(self, sheets: Listed, leading: np.ndarray) -> np.ndarray:
+    def _cavities(self, sheets: SparseResponses, leading: np.ndarray) -> np.ndarray:
         """(2, site) its variable's mean and variance without its answers, of which one is given."""
         if (first := self.design.n_first) == 1:
             return np.array([[0.0], [1.0]]).repeat(len(leading), axis=1)

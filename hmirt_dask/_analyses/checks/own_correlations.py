@@ -23,7 +23,7 @@ from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.scores.standard import standard
 from hmirt_dask._model import described
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import DenseResponses, SparseResponses
 from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import design_of, draws_of
@@ -63,7 +63,7 @@ def own_correlations(fit: xr.DataTree, cohort: Cohort) -> list[TraitPair]:
     )
     rows = sampled_rows(cohort, size, fit.attrs["seed"])
     read = cohort.reader(design.items, design.codes)
-    sheets = read.listed(rows) if read.sparse else Listed.of_dense(read(rows))
+    sheets = read.listed(rows) if read.sparse else DenseResponses(read(rows)).sparse()
     likelihoods, answered = _likelihoods(standard(fit).fit, sheets)
     weights = np.ones(size)
     if design.regression.weight_column:
@@ -91,10 +91,10 @@ def _implied(fit: xr.DataTree, design: Design) -> np.ndarray:
     return whole.reshape(-1, *whole.shape[2:])
 
 
-def _likelihoods(fit: xr.DataTree, sheets: Listed) -> tuple[np.ndarray, np.ndarray]:
+def _likelihoods(fit: xr.DataTree, sheets: SparseResponses) -> tuple[np.ndarray, np.ndarray]:
     """(trait, subject, node) of each trait's own answers, and (trait, subject) who has any."""
     design = design_of(fit)
-    likelihoods = np.zeros((design.n_first, sheets.size, len(COARSE)), np.float32)
+    likelihoods = np.zeros((design.n_first, len(sheets), len(COARSE)), np.float32)
     answered = np.zeros(likelihoods.shape[:2], bool)
     for m in margins_of(design, Draws(design, fit).centre()):
         if m.trait is not None:

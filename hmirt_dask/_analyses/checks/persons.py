@@ -30,7 +30,7 @@ from hmirt_dask._analyses.scores.standard import standard
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING, Parameters
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._store import source as results
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.cohort import CHUNK, Cohort
@@ -154,7 +154,7 @@ class _ListedSurprise:
         sums = [self._block(slopes[block.items], block) for _, block in self.model.blocks(sheets)]
         return _judged(np.hstack(sums), sheets.lengths > 0)
 
-    def _block(self, slopes: csr_array, sheets: Listed) -> np.ndarray:
+    def _block(self, slopes: csr_array, sheets: SparseResponses) -> np.ndarray:
         """The sums of `surprise`. `slopes` are (answer, first-level trait)."""
         design, values, items = self.model.design, self.model.values, sheets.items
         subject, traits, a = sheets.rows, design.n_first, slopes.tocoo()
@@ -172,7 +172,7 @@ class _ListedSurprise:
         score = derivative / chance
         value = np.log(chance)
 
-        by_subject = csr_array((a.data, (places, a.row)), (sheets.size * traits, len(items)))
+        by_subject = csr_array((a.data, (places, a.row)), (len(sheets) * traits, len(items)))
         covariance = by_subject @ np.bincount(rows.item, derivative * value)
         information = by_subject @ (slopes * np.bincount(rows.item, derivative * score)[:, None])
         regression = _regression(
@@ -180,8 +180,8 @@ class _ListedSurprise:
         )
         value -= along_items(regression)[rows.item] * score
         value -= np.bincount(rows.item, chance * value)[rows.item]
-        observed = np.bincount(subject, value[rows.first + sheets.categories], sheets.size)
-        moments = [np.bincount(subject[rows.item], chance * value**k, sheets.size) for k in (2, 3)]
+        observed = np.bincount(subject, value[rows.first + sheets.categories], len(sheets))
+        moments = [np.bincount(subject[rows.item], chance * value**k, len(sheets)) for k in (2, 3)]
         return np.array([observed, *moments])
 
 

@@ -21,7 +21,7 @@ from hmirt_dask._analyses.scores.packed import Packed
 from hmirt_dask._analyses.scores.scorer import method_for
 from hmirt_dask._analyses.scores.standard import standard
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.fit import design_of
 
@@ -81,8 +81,8 @@ class Predictor:
         return cls(method, draws, np.array([item in items for item in design.items]))
 
     def __call__(self, sheets: Any, wanted: np.ndarray, fitted: np.ndarray) -> Predicted:
-        """`sheets` are `Listed` for a bank. `wanted` and `fitted` are (subject,) bool."""
-        if isinstance(sheets, Listed):
+        """`sheets` are `SparseResponses` for a bank. `wanted` and `fitted` are (subject,) bool."""
+        if isinstance(sheets, SparseResponses):
             asked: Any = sheets.where(self.used[sheets.items])
             wanted = wanted & (asked.lengths > 0)
         else:

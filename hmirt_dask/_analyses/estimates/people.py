@@ -10,6 +10,7 @@ from hmirt_dask._analyses.estimates.basis import Base
 from hmirt_dask._analyses.study import Chunk
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.responses import DenseResponses
 from hmirt_dask._store.background import Column, spans
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.scores import answered_by_trait
@@ -102,7 +103,7 @@ class Source:
         by_item = read(start + rows)
         sheets, answered = (
             np.empty_like(by_item, order="C"),
-            answered_by_trait(self.design, by_item),
+            answered_by_trait(self.design, DenseResponses(by_item)),
         )
         for k in range(0, len(rows), _TURNED_ROWS):  # Pieces that fit the cache turn faster.
             sheets[k : k + _TURNED_ROWS] = np.asfortranarray(by_item[k : k + _TURNED_ROWS])

@@ -11,7 +11,7 @@ import numpy as np
 
 from hmirt_dask._analyses.scores.packed import Packed
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._posterior.ep.lists import Curves, Found, Sheets, Work, integrate
 from hmirt_dask._posterior.quadrature.curves import probabilities
 from hmirt_dask._posterior.quadrature.structure import ItemRows
@@ -87,17 +87,17 @@ class Bank:
         return Variables(axes, slope, np.ascontiguousarray(prior))
 
     def posteriors(
-        self, sheets: Listed, *, sites: bool = False
+        self, sheets: SparseResponses, *, sites: bool = False
     ) -> Iterator[tuple[np.ndarray, Iterator[Found]]]:
         """Groups of rows, each with what is found under every draw. The first chooses the grid."""
-        halvings = np.zeros(sheets.size, int)
+        halvings = np.zeros(len(sheets), int)
         if self._halvings.any():
             np.maximum.at(halvings, sheets.rows, self._halvings[sheets.items])
-        doublings, waiting = np.zeros_like(halvings), np.ones(sheets.size, bool)
+        doublings, waiting = np.zeros_like(halvings), np.ones(len(sheets), bool)
         for mesh in map(Mesh._make, np.ndindex(_MOST_HALVINGS + 1, _MOST_DOUBLINGS + 1)):
             due = waiting & (halvings == mesh.halvings) & (doublings == mesh.doublings)
             for rows in self._groups(sheets, np.flatnonzero(due), mesh):
-                group = sheets if len(rows) == sheets.size else sheets.take(rows)
+                group = sheets if len(rows) == len(sheets) else sheets.take(rows)
                 first = next(self._under(group, mesh, range(1), sites))
                 wide = (first.furthest > mesh.half_width) & (mesh.doublings < _MOST_DOUBLINGS)
                 narrow = first.narrowest < (_RESOLVED * mesh.spacing) ** 2
@@ -114,9 +114,9 @@ class Bank:
                         group = group.take(settled)
                     yield rows[settled], self._all(first, group, mesh, sites)
 
-    def log_evidence(self, sheets: Listed) -> np.ndarray:
+    def log_evidence(self, sheets: SparseResponses) -> np.ndarray:
         """(draw, subject) the log chance of each sheet."""
-        logs = np.empty((len(self.draws), sheets.size))
+        logs = np.empty((len(self.draws), len(sheets)))
         for rows, under in self.posteriors(sheets):
             logs[:, rows] = [found.evidence for found in under]
         return logs
@@ -141,7 +141,7 @@ class Bank:
         steepness = np.abs(self.variables(self.draws[0]).slope) * Mesh().spacing / _STEEPEST
         return np.ceil(np.log2(steepness.clip(1))).clip(0, _MOST_HALVINGS).astype(int)
 
-    def _groups(self, sheets: Listed, rows: np.ndarray, mesh: Mesh) -> list[np.ndarray]:
+    def _groups(self, sheets: SparseResponses, rows: np.ndarray, mesh: Mesh) -> list[np.ndarray]:
         """Few enough rows at a time that neither their table nor their moments grow large."""
         categories, width = self.design.categories, len(self.design.traits)
         groups = np.arange(len(rows)) // max(_MOMENTS_AT_ONCE // (width * (width + 2)), 1)
@@ -150,11 +150,15 @@ class Bank:
             groups += (cells // _TABLE_CELLS).astype(int)
         return np.split(rows, np.flatnonzero(np.diff(groups)) + 1) if len(rows) else []
 
-    def _all(self, first: Found, sheets: Listed, mesh: Mesh, sites: bool) -> Iterator[Found]:
+    def _all(
+        self, first: Found, sheets: SparseResponses, mesh: Mesh, sites: bool
+    ) -> Iterator[Found]:
         yield first
         yield from self._under(sheets, mesh, range(1, len(self.draws)), sites)
 
-    def _under(self, sheets: Listed, mesh: Mesh, draws: range, sites: bool) -> Iterator[Found]:
+    def _under(
+        self, sheets: SparseResponses, mesh: Mesh, draws: range, sites: bool
+    ) -> Iterator[Found]:
         design, nodes, width = self.design, mesh.nodes, len(self.design.traits)
         used = np.zeros(len(design.items), bool)
         used[sheets.items] = True
@@ -181,9 +185,9 @@ class Bank:
                 curves = Curves(nodes.astype("f4"), self.table(values, items, nodes), axes, prior)
                 if whole and (k + 1) * curves.table.size <= _KEPT_CELLS:
                     self._kept[k] = curves
-            moments = np.empty((sheets.size, width + 2, width))
+            moments = np.empty((len(sheets), width + 2, width))
             by_answer = np.empty((len(sheets.items) * sites, 2))
-            found = Found._make([moments, *np.empty((3, sheets.size)), by_answer])
+            found = Found._make([moments, *np.empty((3, len(sheets))), by_answer])
             integrate(coded, curves, found, work)
             yield found
 

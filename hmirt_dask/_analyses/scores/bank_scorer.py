@@ -15,7 +15,7 @@ from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.scores.mixture import Mixture
 from hmirt_dask._analyses.scores.packed import Packed
 from hmirt_dask._analyses.scores.posterior import roots_of, variance_of
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._store.fit import design_of
 
 _VALUES_AVERAGED, _DRAWS_AVERAGED = 2**25, (128, 512)
@@ -59,20 +59,20 @@ class BankScorer:
         count = int(np.clip(np.ceil(1 + square / _TOLERANCE**2), _FEWEST_DRAWS, _MOST_DRAWS))
         return cls(Bank(every.centred(every.spaced(count))))
 
-    def __call__(self, sheets: Listed) -> dict[str, np.ndarray]:
+    def __call__(self, sheets: SparseResponses) -> dict[str, np.ndarray]:
         """The stored values of `_store.scores`."""
         width = len(self.bank.design.traits)
         step = max(2**22 // width**2, 1)
         parts = [
             _stored(self.mixed(sheets.between(k, k + step)).moments)
-            for k in range(0, sheets.size, step)
+            for k in range(0, len(sheets), step)
         ]
         found = {name: np.vstack([part[name] for part in parts]) for name in parts[0]}
         return found | {"answered": sheets.lengths.astype(np.int32)}
 
-    def mixed(self, sheets: Listed) -> Mixed:
+    def mixed(self, sheets: SparseResponses) -> Mixed:
         width, count = len(self.bank.design.traits), len(self.bank.draws)
-        moments, between = np.empty((sheets.size, width + 2, width)), np.empty((sheets.size, width))
+        moments, between = np.empty((len(sheets), width + 2, width)), np.empty((len(sheets), width))
         for rows, under in self.bank.posteriors(sheets):
             mixture, within = None, np.zeros((len(rows), width, width))
             for found in under:
@@ -98,7 +98,7 @@ def _stored(moments: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _imagined(bank: Bank, random: np.random.Generator) -> Listed:
+def _imagined(bank: Bank, random: np.random.Generator) -> SparseResponses:
     """Sheets from the model, short and long, with items at random."""
     design, values, nodes = bank.design, bank.draws[0], Mesh().nodes
     lengths = np.geomspace(*_TRIAL_LENGTHS, _TRIAL_SHEETS).astype(int).clip(max=len(design.items))
@@ -116,4 +116,4 @@ def _imagined(bank: Bank, random: np.random.Generator) -> Listed:
     for category in range(design.categories[used].max() - 1):
         left -= chances[np.minimum(first + category, len(chances) - 1), node]
         answers += (left > 0) & (category + 1 < design.categories[items])
-    return Listed.of_lengths(lengths, items, answers)
+    return SparseResponses.of_lengths(lengths, items, answers, len(design.items))

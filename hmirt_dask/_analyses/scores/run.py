@@ -24,6 +24,7 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.latent_regression.history import ClusterPosterior
+from hmirt_dask._model.responses import DenseResponses, Responses
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._results.slopes import falling_items, warn_of_falling
@@ -253,7 +254,7 @@ def read_chunk(cohort: Cohort, design: Design, chunk: int) -> np.ndarray:
 
 
 def read_pieces(cohort: Cohort, design: Design, chunk: int, *, listed: bool) -> Iterable[Any]:
-    """A chunk's sheets: as one `Listed`, or dense in pieces that any number of items allows."""
+    """A chunk's sheets: as lists, or dense in pieces that any number of items allows."""
     read = cohort.reader(design.items, design.codes)
     rows = np.arange(chunk * CHUNK, min((chunk + 1) * CHUNK, cohort.size))
     return [read.listed(rows)] if listed else map(read, dense_pieces(rows, len(design.items)))
@@ -270,7 +271,12 @@ def _score_chunk(
     """Score and write a chunk. Returns how many of its subjects answered nothing."""
     design = scorer.draws.design
     parts = [
-        scorer(sheets) | {scores.BY_TRAIT: scores.answered_by_trait(design, sheets)}
+        scorer(sheets)
+        | {
+            scores.BY_TRAIT: scores.answered_by_trait(
+                design, sheets if isinstance(sheets, Responses) else DenseResponses(sheets)
+            )
+        }
         for sheets in read_pieces(cohort, design, chunk, listed=isinstance(scorer, BankScorer))
     ]
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

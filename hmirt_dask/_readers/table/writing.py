@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hmirt_dask._errors import counted, log, some
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import DenseResponses, SparseResponses
 from hmirt_dask._readers.table.cells import Tally, Value, folded
 from hmirt_dask._readers.table.long import Attempts, Long
 from hmirt_dask._readers.table.meaning import Accepted, Meaning
@@ -167,20 +167,20 @@ class Recoder:
 
     def write(self, writer: CohortWriter, advance: Callable[[float], None]) -> None:
         """`advance` is told how many subjects are written."""
-        reader, width = self._reader, len(self.codes)
+        reader = self._reader
         if isinstance(reader, Long) and (writer.is_listed or reader.repeats != REFUSE):
             for attempts in reader.attempts():
                 lists, options = self._listed(attempts)
                 if options is not None and not writer.is_listed:
-                    options = lists._replace(categories=options).dense(width)[:, self._keyed]
-                responses = lists if writer.is_listed else lists.dense(width)
+                    options = replace(lists, categories=options).dense()[:, self._keyed]
+                responses = lists if writer.is_listed else lists.dense()
                 writer.append(attempts.ids, responses, attempts.carried, options=options)
                 advance(writer.size)
             return
         for rows in reader.rows(self._merged) if isinstance(reader, Wide) else reader.rows():
             sheets, options = self._dense(rows)
-            responses = Listed.of_dense(sheets) if writer.is_listed else sheets
-            if options is not None and isinstance(responses, Listed):
+            responses = DenseResponses(sheets).sparse() if writer.is_listed else sheets
+            if options is not None and isinstance(responses, SparseResponses):
                 of_all = np.full(sheets.shape, MISSING, np.uint8)
                 of_all[:, self._keyed] = options
                 options = of_all[responses.rows, responses.items]
@@ -198,7 +198,7 @@ class Recoder:
         self.empty.add(rows.ids[(block == MISSING).all(axis=0)])
         return block.T, np.stack(options).T if options else None
 
-    def _listed(self, attempts: Attempts) -> tuple[Listed, np.ndarray | None]:
+    def _listed(self, attempts: Attempts) -> tuple[SparseResponses, np.ndarray | None]:
         """The responses that count, and the option of each."""
         rows, columns = np.divmod(attempts.cells, len(self._items))
         items = self._items[columns]
@@ -217,7 +217,7 @@ class Recoder:
         lengths = np.bincount(rows[at], minlength=len(attempts.ids))
         self.empty.add(attempts.ids[lengths == 0])
         options = self._option[items[at], attempts.bytes[at]] if self._keyed else None
-        return Listed.of_lengths(lengths, items[at], found), options
+        return SparseResponses.of_lengths(lengths, items[at], found, len(self.codes)), options
 
     def _merged(self, attempts: np.ndarray) -> np.ndarray:
         """From a subject's (attempt, tally) bytes, the one that counts for each item."""

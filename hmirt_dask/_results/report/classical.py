@@ -15,7 +15,7 @@ from scipy import sparse
 
 from hmirt_dask._model.binding import category_counts
 from hmirt_dask._model.design import MISSING, Design
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import DenseResponses, SparseResponses
 from hmirt_dask._progress import progress
 from hmirt_dask._readers.enem.sheets import BANDS, MOMENTS, option_sums
 from hmirt_dask._store.cohort import CHUNK, Cohort
@@ -98,7 +98,7 @@ def classical(cohort: Cohort, design: Design, home: np.ndarray, seed: int, show:
 
 def _blocks(
     cohort: Cohort, design: Design, rows: np.ndarray
-) -> Iterator[tuple[np.ndarray, Listed, Listed | None]]:
+) -> Iterator[tuple[np.ndarray, SparseResponses, SparseResponses | None]]:
     """Runs of the ascending `rows`, their sheets, and their options by place among keyed items."""
     reader = cohort.reader(design.items, design.codes)
     place = {item: k for k, item in enumerate(cohort.options)}
@@ -110,17 +110,17 @@ def _blocks(
             if place:
                 options = cohort.stored_lists(start, stop, "option").take(own - start)
                 options = options.where(options.categories != MISSING)
-                options = options._replace(items=keyed[options.items])
+                options = options.renumbered(keyed, len(place))
             breaks = np.flatnonzero(np.diff(sheets.starts[:-1] // _AT_ONCE, prepend=-1))
             for a, b in pairwise([*breaks.tolist(), len(own)]):
-                yield own[a:b], sheets.between(a, b), options and options.between(a, b)
+                yield own[a:b], sheets.between(a, b), options.between(a, b) if options else None
         else:
             dense = reader(own)
             chosen = cohort.chosen(start, stop)[own - start] if place else None
             step = max(_AT_ONCE // len(design.items), 1)
             for run in (slice(a, a + step) for a in range(0, len(own), step)):
-                options = None if chosen is None else Listed.of_dense(chosen[run])
-                yield own[run], Listed.of_dense(dense[run]), options
+                options = None if chosen is None else DenseResponses(chosen[run]).sparse()
+                yield own[run], DenseResponses(dense[run]).sparse(), options
 
 
 class _Tally:
@@ -152,9 +152,9 @@ class _Tally:
         self._option_gain = self.range[item] * (right != (codes[item, 0] > codes[item, 1]))
         self.chosen = np.zeros((len(right), MOMENTS + BANDS))
 
-    def add(self, sheets: Listed, options: Listed | None) -> list[np.ndarray]:
+    def add(self, sheets: SparseResponses, options: SparseResponses | None) -> list[np.ndarray]:
         """Returns the sheets' points, least and most, as in `Raw`."""
-        items, shape = sheets.items, (sheets.size, len(self._home))
+        items, shape = sheets.items, (len(sheets), len(self._home))
         x, reach = self.gain[items, sheets.categories], self.range[items]
         gained, possible, least = (
             (sparse.csr_array((values, items, sheets.starts), shape) @ self._weights).toarray()
@@ -169,7 +169,9 @@ class _Tally:
             self._add_options(options, gained, possible)
         return [(least + points).astype(np.float32) for points in (gained, 0, possible)]
 
-    def _add_options(self, options: Listed, gained: np.ndarray, possible: np.ndarray) -> None:
+    def _add_options(
+        self, options: SparseResponses, gained: np.ndarray, possible: np.ndarray
+    ) -> None:
         """An item that was left out of the fit is set against all the others."""
         item, rows = self._fitted[options.items], options.rows
         option, at = self._first[options.items] + options.categories, (rows, self._home[item])

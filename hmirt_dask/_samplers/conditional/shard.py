@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from hmirt_dask._model.listed import Listed
 from hmirt_dask._model.regression import Background, Regression
 from hmirt_dask._samplers.conditional import subsample
 from hmirt_dask._samplers.conditional.layout import Layout
@@ -76,7 +75,9 @@ class Shard:
         background = _tiled(regression, map(describe, parts()) if describe else (), size)
         weighted, items = regression.weight_column is not None, len(setup.design.items)
         if setup.listed:
-            sheets, tiles = Listed.joined(list(map(read, parts()))), responses.tiled((), size, 0)
+            first, *others = map(read, parts())
+            sheets = first.followed_by(others)
+            tiles = responses.tiled((), size, 0)
             listed = lists.listed(sheets, layout.items)
             columns = lists.columns(sheets, items, background.weight.ravel()[: size * weighted])
         else:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from hmirt_dask import InputError
-from hmirt_dask._model import listed
+from hmirt_dask._model import responses
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
@@ -29,7 +29,7 @@ def both(monkeypatch):
     def both(table, **options):
         lists = as_cohort(table, **options)
         with monkeypatch.context() as patch:
-            patch.setattr(listed, "MOST_FILLED", 0)
+            patch.setattr(responses, "MOST_FILLED", 0)
             dense = as_cohort(table, **options)
         assert lists.is_listed
         assert not dense.is_listed
@@ -56,9 +56,13 @@ def test_either_layout_reads_either_way(both):
         found = reader.listed(rows)
         np.testing.assert_array_equal([found.rows, found.items], np.nonzero(expected != 255))
         np.testing.assert_array_equal(found.categories, expected[expected != 255])
-        assert [array.dtype for array in found] == [np.int64, np.int32, np.uint8]
+        assert [array.dtype for array in (found.starts, found.items, found.categories)] == [
+            np.int64,
+            np.int32,
+            np.uint8,
+        ]
         assert reader.sparse
-        assert reader.listed(rows[:0]).size == 0
+        assert len(reader.listed(rows[:0])) == 0
     span = {"subject": slice(CHUNK - 5, CHUNK + 5)}
     np.testing.assert_array_equal(*(c.to_xarray()["responses"][span] for c in (lists, dense)))
     assert as_cohort(lists.to_xarray()).url == lists.url

@@ -11,7 +11,7 @@ import numpy as np
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.items.curve import Items
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._simd.tiles import TILE, aligned
 from hmirt_dask._simd.trace import LANES
 
@@ -54,12 +54,12 @@ class Columns(NamedTuple):
     weights: np.ndarray
 
 
-def columns(sheets: Listed, items: int, weights: np.ndarray) -> Columns:
+def columns(sheets: SparseResponses, items: int, weights: np.ndarray) -> Columns:
     from scipy.sparse import csr_array
 
     # SciPy widens all indices to match the widest.
     starts = sheets.starts.astype(np.int32 if len(sheets.items) < 2**31 else np.int64)
-    table = csr_array((sheets.categories, sheets.items, starts), (sheets.size, items)).tocsc()
+    table = csr_array((sheets.categories, sheets.items, starts), (len(sheets), items)).tocsc()
     subject, answer = table.indices.astype(np.uint32), np.pad(table.data, (0, LANES))
     return Columns(table.indptr.astype(np.int64), subject, answer, weights)
 
@@ -70,11 +70,11 @@ def no_lists(tiles: int) -> Lists:
     return Lists(np.zeros(tiles + 1, np.int64), word, word, byte, byte, aligned((0, LANES)))
 
 
-def listed(sheets: Listed, items: Items) -> Lists:
+def listed(sheets: SparseResponses, items: Items) -> Lists:
     trait = items.traits[:, 0] * (items.width == 1)
     shapes = np.column_stack([items.kind, items.categories, items.width, trait])
     shape = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()
-    offsets, firsts = items.offset.astype(np.uint32), range(0, sheets.size, TILE)
+    offsets, firsts = items.offset.astype(np.uint32), range(0, len(sheets), TILE)
     tiles = (_tile(sheets.between(k, k + TILE), shape, offsets) for k in firsts)
     lengths, *parts = zip(*tiles, strict=True)
     offset, subject, answer = map(np.concatenate, parts)
@@ -84,7 +84,7 @@ def listed(sheets: Listed, items: Items) -> Lists:
 
 
 def _tile(
-    own: Listed, shape: np.ndarray, offsets: np.ndarray
+    own: SparseResponses, shape: np.ndarray, offsets: np.ndarray
 ) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     order = np.lexsort((own.items, shape[own.items]))
     counts = np.unique(shape[own.items], return_counts=True)[1]
