@@ -10,9 +10,9 @@ from scipy.special import ndtr, ndtri
 from threadpoolctl import threadpool_limits
 
 import hmirt_dask as hm
+from hmirt_dask._analyses.convergence import least_ess
 from hmirt_dask._model.binding import category_counts
 from hmirt_dask._model.labels import pack
-from hmirt_dask._results.verdict import least_ess
 from hmirt_dask._samplers.conditional.chains import Chains
 from hmirt_dask._samplers.conditional.shard import Shard
 from hmirt_dask._samplers.protocol import Setup

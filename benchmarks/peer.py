@@ -13,8 +13,8 @@ import numpy as np
 
 import hmirt_dask as hm
 from benchmarks.harness import Sampler, machine, table
+from hmirt_dask._analyses.convergence import least_ess
 from hmirt_dask._model.design import Priors
-from hmirt_dask._results.verdict import least_ess
 
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
 try:

@@ -1,6 +1,7 @@
 """Small text files as people save them, and text that a spreadsheet must not run."""
 
 import re
+from collections.abc import Mapping, Sequence
 
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
@@ -80,3 +81,14 @@ def tidy(text: str) -> str:
 def printable(text: str) -> str:
     """`text` for a terminal, with control characters spelt out."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def aligned_table(title: str, columns: Mapping[str, Sequence[str]], left: int = 1) -> str:
+    """For a terminal. The first `left` columns are aligned to the left, the others to the right."""
+    padded = []
+    for k, (head, body) in enumerate(columns.items()):
+        cells = [printable(cell) for cell in (head, *body)]
+        width = max(map(len, cells))
+        padded.append([cell.ljust(width) if k < left else cell.rjust(width) for cell in cells])
+    rows = (f"  {'  '.join(row)}".rstrip() for row in zip(*padded, strict=True))
+    return "\n".join([title, *rows])

@@ -10,7 +10,7 @@ import hmirt_dask
 
 ROOT = Path(hmirt_dask.__file__).parent
 # These are finer than the package's top level, and count as parts of their own.
-INNER = ["_results.exports", "_results.report", "_samplers.conditional", "_samplers.marginal"]
+INNER = ["_results.report", "_samplers.conditional", "_samplers.marginal"]
 PARTS = {path.stem for path in ROOT.iterdir()} - {"__init__", "__pycache__", "py"} | {*INNER}
 
 

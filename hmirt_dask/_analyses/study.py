@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 import xarray as xr
 
+from hmirt_dask._analyses.convergence import warn_unless_converged
 from hmirt_dask._engine import Engine, check_choice, open_engine
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
@@ -23,7 +24,6 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._model.patterns import Columns, missing_option
 from hmirt_dask._progress import progress
 from hmirt_dask._readers.as_cohort import as_cohort
-from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._store.cohort import CHUNK, CategoryReader, Cohort
 from hmirt_dask._store.fit import chains_and_draws, cohort_of, design_of
 from hmirt_dask._store.source import Source, as_fit

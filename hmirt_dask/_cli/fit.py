@@ -122,7 +122,7 @@ def fit_command(
         wrote("how the run ended", run_summary)
     if outcome.stopped_by:
         sys.exit(128 + outcome.stopped_by)
-    if require_convergence and outcome.verdict and not outcome.verdict.converged:
+    if require_convergence and outcome.verdict and not outcome.verdict.convergence.converged:
         sys.exit(_NOT_CONVERGED)
 
 
@@ -140,6 +140,8 @@ def _check_replaceable(path: str, out: str, overwrite: bool) -> None:
 
 
 def _run_summary(outcome: "Outcome", seconds: float) -> dict[str, Any]:
+    from hmirt_dask._results.wording import verdict_text
+
     attrs = outcome.fit.attrs if outcome.fit is not None else {}
     verdict = outcome.verdict
 
@@ -150,10 +152,10 @@ def _run_summary(outcome: "Outcome", seconds: float) -> dict[str, Any]:
     return {
         "finished": attrs.get("finished", False),
         "stopped_by": outcome.stopped_by and signal.Signals(outcome.stopped_by).name,
-        "converged": verdict and verdict.converged,
-        "least_ess": verdict and finite(verdict.least_ess),
-        "worst_r_hat": verdict and finite(verdict.worst_r_hat),
-        "verdict": verdict and str(verdict),
+        "converged": verdict and verdict.convergence.converged,
+        "least_ess": verdict and finite(verdict.convergence.least_ess),
+        "worst_r_hat": verdict and finite(verdict.convergence.worst_r_hat),
+        "verdict": verdict and verdict_text(verdict),
         **{name: attrs.get(name) for name in (*stored, "versions")},
         "sampling_seconds": attrs.get("seconds"),
         "seconds": round(seconds, 3),

@@ -51,10 +51,11 @@ def check_command(fit: str, data: str | None, overwrite: bool, **options: Any) -
     from hmirt_dask._analyses.checks.pairs import pair_table
     from hmirt_dask._analyses.checks.persons import person_table
     from hmirt_dask._analyses.checks.traits import trait_table
+    from hmirt_dask._analyses.findings.dimensionality import own_traits
     from hmirt_dask._analyses.study import Study
     from hmirt_dask._errors import InputError
     from hmirt_dask._files import to_url
-    from hmirt_dask._results.own_traits import own_traits
+    from hmirt_dask._results.wording import finding_message
 
     where = {name: options.pop(name) for name in ("threads", "workers", "scheduler")}
     csv = {name: options.pop(f"{name}_csv") or None for name in ("items", "persons", "pairs")}
@@ -80,7 +81,7 @@ def check_command(fit: str, data: str | None, overwrite: bool, **options: Any) -
     opened, cohort, converged = study.fit, study.cohort, study.converged
     parts = [
         *[view.NOT_CONVERGED] * (not converged),
-        *(view.wrapped(str(own)) for own in own_traits(opened)),
+        *(view.wrapped(str(finding_message(own))) for own in own_traits(opened)),
         *[view.wrapped(structure_table(opened, cohort).attrs["text"])] * (found.design.n_first > 1),
         view.traits_text(trait_table(found)),
         view.pairs_text(pair_table(found, csv["pairs"]), found.design),

@@ -159,8 +159,9 @@ def run(
         if result is None or not result.attrs["finished"]:
             raise TakenOver(url)
         from hmirt_dask._results.verdict import verdict
+        from hmirt_dask._results.wording import verdict_text
 
         judged = verdict(result)
-        level = logging.INFO if judged.converged and not judged.warns else logging.WARNING
-        log.log(level, "%s", judged.brief())
+        sound = judged.convergence.converged and not judged.findings
+        log.log(logging.INFO if sound else logging.WARNING, "%s", verdict_text(judged, brief=True))
         return Outcome(result, judged, None)

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hmirt_dask._analyses.convergence import store_diagnostics
+from hmirt_dask._analyses.findings.dimensionality import find_own_traits
+from hmirt_dask._analyses.findings.influence import WeightSummary, find_outliers
 from hmirt_dask._engine import Engine
 from hmirt_dask._fit.chain_scores import from_moments
 from hmirt_dask._fit.ledger import Ledger, commit
@@ -17,9 +20,6 @@ from hmirt_dask._model.design import Links
 from hmirt_dask._model.latent_regression import history
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._progress import progress
-from hmirt_dask._results import mixing
-from hmirt_dask._results.influence import Weights, find_outliers
-from hmirt_dask._results.own_traits import find_own_traits
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import checkpoint, location, scores
 from hmirt_dask._store.background import Column
@@ -98,7 +98,7 @@ def close(
     writer.claim.delete(lambda name: name == scores.GROUP)
     ledger.theta_parts, ledger.theta_stored = [], len(spaced)
     with progress("Judging convergence", show=show):
-        judged = mixing.stage(staging, free_draws(fit))
+        judged = store_diagnostics(staging, free_draws(fit))
         doubts = _doubts(fit, cohort)
     groups = SUBJECTS, scores.GROUP, *judged
     commit(writer, ledger, *groups, finished=True, drift=drift, **doubts)
@@ -111,7 +111,7 @@ def _doubts(fit: xr.DataTree, cohort: Cohort) -> dict[str, list[dict[str, Any]]]
     weights = []
     if regression.weight_column:
         column = Column(cohort, regression.weight_column, "[population] weight")
-        weights.append(Weights.of(column, design, regression.predictors)._asdict())
+        weights.append(WeightSummary.of(column, design, regression.predictors)._asdict())
     return {
         "own_traits": [found._asdict() for found in find_own_traits(fit, cohort)],
         "weights": weights,

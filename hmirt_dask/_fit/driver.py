@@ -136,7 +136,7 @@ def _has_cohort(plan: Plan, stored: dict[str, Any]) -> bool:
 def _has_enough(url: str, options: Options, draws: int) -> bool:
     if draws < options.draws or not (options.target_ess or options.until_converged):
         return draws >= options.draws
-    from hmirt_dask._results.verdict import ESS_NEEDED, has_converged, least_ess
+    from hmirt_dask._analyses.convergence import ESS_NEEDED, has_converged, least_ess
 
     if not options.target_ess:
         if draws >= options.cap:

@@ -9,6 +9,7 @@ from importlib import metadata
 from typing import Any
 from uuid import uuid4
 
+from hmirt_dask._analyses.findings.linking import BankParts, find_parts
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._fit import choice, population, priors
 from hmirt_dask._fit.ledger import Ledger
@@ -18,7 +19,6 @@ from hmirt_dask._model.binding import category_counts
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.patterns import Columns
 from hmirt_dask._readers.as_cohort import as_cohort, reading_of
-from hmirt_dask._results.parts import Parts, find_parts
 from hmirt_dask._samplers.conditional import subsample
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import location
@@ -49,7 +49,7 @@ class Plan:
     may_replace: bool
 
     @cached_property
-    def parts(self) -> Parts:
+    def parts(self) -> BankParts:
         fitted = subsample.rows(self.setup, self.setup.subjects, 0, self.setup.subjects)
         return find_parts(self.cohort, self.setup.design, fitted)
 

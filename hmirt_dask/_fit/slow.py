@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from hmirt_dask._analyses.findings.influence import find_outliers
 from hmirt_dask._errors import counted, some
 from hmirt_dask._model.design import Design
 from hmirt_dask._progress import duration
-from hmirt_dask._results.influence import find_outliers
+from hmirt_dask._results.wording import finding_message
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store.background import Column, spans
 from hmirt_dask._store.cohort import Cohort
@@ -35,7 +36,8 @@ def time_to_expect(seconds: float, threads: int) -> str:
 def suspects(design: Design, cohort: Cohort) -> list[str]:
     """A sentence for each kind of row that can give a posterior an extreme shape."""
     found = [_copies(design, cohort), _heavy(design, cohort)]
-    return [*filter(None, found), *map(str, find_outliers(design, cohort))]
+    outliers = find_outliers(design, cohort)
+    return [*filter(None, found), *(str(finding_message(one)) for one in outliers)]
 
 
 def _copies(design: Design, cohort: Cohort) -> str | None:

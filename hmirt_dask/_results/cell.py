@@ -5,8 +5,8 @@ from html import escape
 import xarray as xr
 
 from hmirt_dask._errors import some
-from hmirt_dask._results.diagnostics import rounded_up
 from hmirt_dask._results.summary import summary
+from hmirt_dask._results.wording import rounded_up
 from hmirt_dask._store.fit import design_of
 from hmirt_dask._store.source import altered_dimension, is_fit
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
+from hmirt_dask._analyses.findings.slopes import item_flags
 from hmirt_dask._errors import log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import described
@@ -12,10 +13,9 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._model.fixed import curve_name
 from hmirt_dask._model.kinds import LOGISTIC
 from hmirt_dask._model.labels import Label, labels, pack
-from hmirt_dask._results import diagnostics, mixing
-from hmirt_dask._results.flags import item_flags
 from hmirt_dask._results.truth import true_values
 from hmirt_dask._results.verdict import verdict
+from hmirt_dask._results.wording import name_of, verdict_text
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import design_of, free_draws
 from hmirt_dask._store.source import Source, as_fit
@@ -46,13 +46,14 @@ def summary(
     if csv is not None:
         files.check_file(csv, overwrite, *filter(None, [fit.attrs.get("url")]))
     design, free = design_of(fit), free_draws(fit)
-    computed = mixing.ess_and_r_hat(fit, free)
+    judged = verdict(fit)
+    convergence = judged.convergence
     fixed = {k: v[None, None] for k, v in pack(design, design.blank(), fixed=True).items()}
     if design.unit != 1:  # As they were given, before the round trip through the normal metric.
         fixed = {kind: values.round(13) for kind, values in fixed.items()}
     parts = [_rows(design, free, False, logistic), _rows(design, fixed, True, logistic)]
     rows = [row for part in parts for row in part]
-    for row, ess, r_hat in zip(parts[0], *computed, strict=True):
+    for row, ess, r_hat in zip(parts[0], convergence.ess, convergence.r_hat, strict=True):
         row |= {"ess_bulk": ess, "r_hat": r_hat}
 
     place = {item: i for i, item in enumerate(design.items)}
@@ -75,14 +76,13 @@ def summary(
         partial = bool(label.item and design.partial[place[label.item]])
         row["curve"] = curve_name(design.link, partial) if label.item else ""
 
-    judged = verdict(fit, computed)
     table = xr.Dataset(
         {key: ("label", np.array([row[key] for row in rows])) for key in rows[0]},
-        coords={"label": pd.Index(map(diagnostics.name_of, names), dtype=object)},
-        attrs={"verdict": str(judged), "converged": judged.converged},
+        coords={"label": pd.Index(map(name_of, names), dtype=object)},
+        attrs={"verdict": verdict_text(judged), "converged": convergence.converged},
     )
     if csv is not None:
-        if not judged.converged:
+        if not convergence.converged:
             log.warning("%s is from a fit that has not converged.", csv)
         columns = {str(name): values.values for name, values in table.data_vars.items()}
         steps = pa.array([label.step for label in names], pa.int64())

@@ -1,15 +1,14 @@
 """A summary as text for a terminal."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hmirt_dask._model.labels import WORDS
-from hmirt_dask._results.diagnostics import rounded_up
-from hmirt_dask._text import printable
+from hmirt_dask._results.wording import rounded_up
+from hmirt_dask._text import aligned_table
 
 _WIDTH = 100
 _MOST_ITEMS = 40
@@ -40,18 +39,6 @@ def summary_text(table: xr.Dataset, traits: xr.Dataset) -> str:
     return "\n\n".join(part for part in parts if part)
 
 
-def _table(title: str, columns: Mapping[str, Sequence[str]], left: int = 1) -> str:
-    """The first `left` columns are aligned to the left, and the others to the right."""
-    cells = [[printable(cell) for cell in (head, *body)] for head, body in columns.items()]
-    padded = [
-        [(cell.ljust if k < left else cell.rjust)(max(map(len, column))) for cell in column]
-        for k, column in enumerate(cells)
-    ]
-    return "\n".join(
-        [title, *(f"  {'  '.join(row)}".rstrip() for row in zip(*padded, strict=True))]
-    )
-
-
 def _numbers(values: object, digits: int = 3) -> list[str]:
     return ["" if np.isnan(v) else f"{v:z.{digits}f}" for v in np.asarray(values, float)]
 
@@ -71,7 +58,9 @@ def _estimates(rows: pd.DataFrame) -> dict[str, list[str]]:
 def _lambdas(rows: pd.DataFrame) -> str:
     rows = rows[rows["parameter"] == "lambda"]
     title = "Lambda: each trait's correlation with its parent"
-    return _table(title, {"trait": list(rows["trait"])} | _estimates(rows)) if len(rows) else ""
+    return (
+        aligned_table(title, {"trait": list(rows["trait"])} | _estimates(rows)) if len(rows) else ""
+    )
 
 
 def _correlations(rows: pd.DataFrame) -> str:
@@ -79,7 +68,7 @@ def _correlations(rows: pd.DataFrame) -> str:
     if len(rows) > _MOST_ITEMS:
         return f"All {len(rows):,} free correlations go to a file with --csv FILE."
     names = {"trait": list(rows["trait"]), "with": list(rows["term"])}
-    return _table("Free correlations", names | _estimates(rows), left=2) if len(rows) else ""
+    return aligned_table("Free correlations", names | _estimates(rows), left=2) if len(rows) else ""
 
 
 def _population(rows: pd.DataFrame) -> list[str]:
@@ -96,7 +85,7 @@ def _population(rows: pd.DataFrame) -> list[str]:
             parts.append(f"{title}: all {len(own):,} go to a file with --csv FILE.")
         elif len(own):
             names = {"trait": list(own["trait"]), "of": [t or "everyone" for t in own["term"]]}
-            parts.append(_table(title, names | _estimates(own), left=2))
+            parts.append(aligned_table(title, names | _estimates(own), left=2))
     return parts
 
 
@@ -111,7 +100,7 @@ def _flagged(rows: pd.DataFrame) -> str:
         more = f"\nIn all: {counts}. --csv FILE lists them."
         rows = rows.iloc[np.lexsort((rows["mean"], rows["flag"] == "uncertain"))[:_MOST_FLAGGED]]
     labels = {column: list(rows[column]) for column in ("item", "flag", "trait")}
-    return _table(title, labels | _estimates(rows), left=3) + more
+    return aligned_table(title, labels | _estimates(rows), left=3) + more
 
 
 def _recovery(rows: pd.DataFrame) -> str:
@@ -127,7 +116,7 @@ def _recovery(rows: pd.DataFrame) -> str:
         "RMSE": _numbers(kinds["square"].mean() ** 0.5),
         "% in 95% interval": _numbers(kinds["covered"].mean(), 0),
     }
-    return _table("Against the truth", columns)
+    return aligned_table("Against the truth", columns)
 
 
 def _traits(traits: xr.Dataset) -> list[str]:
@@ -137,7 +126,7 @@ def _traits(traits: xr.Dataset) -> list[str]:
         columns = {"trait": names, "reliability": _numbers(traits["reliability"])}
         if "rmse" in traits:
             columns["RMSE against the truth"] = _numbers(traits["rmse"])
-        parts.append(_table("Scores", columns))
+        parts.append(aligned_table("Scores", columns))
     if 1 < len(names) <= _MOST_TRAITS:
         below = np.tri(len(names), k=-1, dtype=bool)
         matrix = np.where(below, traits["implied_correlation"], np.nan)
@@ -147,7 +136,7 @@ def _traits(traits: xr.Dataset) -> list[str]:
             title += " and among the scores (above)"
         columns = {"": [f"{k} {name}" for k, name in enumerate(names, 1)]}
         columns |= {str(k): _numbers(column, 2) for k, column in enumerate(matrix.T, 1)}
-        parts.append(_table(title, columns))
+        parts.append(aligned_table(title, columns))
     return parts
 
 
@@ -192,4 +181,4 @@ def _items(rows: pd.DataFrame) -> str:
         head = f"difficulties of the {head}"
         width = max(map(len, [head, *steps]))
         columns[head.ljust(width)] = [cell.ljust(width) for cell in steps]
-    return _table(title, columns, left=2)
+    return aligned_table(title, columns, left=2)

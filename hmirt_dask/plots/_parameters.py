@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.labels import WORDS, labels
-from hmirt_dask._results import diagnostics
 from hmirt_dask._results.summary import summary
+from hmirt_dask._results.wording import name_of
 from hmirt_dask._store.fit import design_of, free_draws
 from hmirt_dask._store.source import Source, as_fit
 from hmirt_dask.plots._axes import BLUE, ORANGE, axes, plain, position
@@ -22,7 +22,7 @@ def trace(fit: Source, parameter: str, *, ax: Axes | None = None) -> Axes:
     """
     fit = as_fit(fit)
     places = [
-        (diagnostics.name_of(label), kind, k)
+        (name_of(label), kind, k)
         for kind, names in labels(design_of(fit)).items()
         for k, label in enumerate(names)
     ]

@@ -11,10 +11,10 @@ from click.testing import CliRunner
 
 import hmirt_dask as hm
 from benchmarks import made_up
+from hmirt_dask._analyses.convergence import convergence_of
 from hmirt_dask._cli import main
 from hmirt_dask._fit.options import Options
 from hmirt_dask._fit.resident import split
-from hmirt_dask._results.verdict import verdict
 from hmirt_dask._store import scores
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import cohort_of, draws_of
@@ -118,10 +118,10 @@ def test_a_model_with_nothing_free_and_one_subject(out):
 
 
 def test_target_ess_samples_on_until_it_is_met_or_capped(case, out, tmp_path, caplog):
-    target = verdict(case.reference).least_ess + 15
+    target = convergence_of(case.reference).least_ess + 15
     fit = case.fit(out, target_ess=target, max_draws=5000)
     assert 24 < fit.attrs["draws"] < 5000
-    assert verdict(fit).least_ess >= target
+    assert convergence_of(fit).least_ess >= target
     assert case.fit(out, resume=True, target_ess=target).attrs == fit.attrs
     capped = case.fit(tmp_path / "capped.zarr", target_ess=1e6, max_draws=40)
     assert capped["posterior"].sizes["draw"] == 40
@@ -138,7 +138,7 @@ def test_target_ess_samples_on_until_it_is_met_or_capped(case, out, tmp_path, ca
 )
 def test_a_fit_of_no_given_length_goes_on_until_converged(monkeypatch, verdicts, options, draws):
     left = list(verdicts)
-    monkeypatch.setattr("hmirt_dask._results.verdict.has_converged", lambda fit: left.pop(0))
+    monkeypatch.setattr("hmirt_dask._analyses.convergence.has_converged", lambda fit: left.pop(0))
     data = made_up.exam(30, 4, seed=1).table()
     fit = hm.fit(data, seed=1, threads=1, progress=False, scores="chain", **options)
     assert fit["posterior"].sizes["draw"] == draws
@@ -223,7 +223,7 @@ def test_the_command_gives_a_verdict_a_summary_and_an_exit_status(case, out, tmp
     assert "Not converged" in result.stderr
     summary = json.loads(path.read_text())
     assert (summary["finished"], summary["converged"], summary["draws"]) == (True, False, 24)
-    assert summary["least_ess"] == verdict(case.reference).least_ess
+    assert summary["least_ess"] == convergence_of(case.reference).least_ess
     assert CliRunner().invoke(main, [*words, "--require-convergence"]).exit_code == 3
     path.write_text("something else")
     assert CliRunner().invoke(main, words).exit_code == 2

@@ -6,8 +6,8 @@ import pytest
 
 import hmirt_dask as hm
 from benchmarks import made_up
+from hmirt_dask._analyses.findings.influence import _outliers
 from hmirt_dask._readers.as_cohort import as_cohort
-from hmirt_dask._results.influence import _outliers
 from hmirt_dask._store.background import Column
 from hmirt_dask._store.cohort import CHUNK
 

@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from hmirt_dask import Model
-from hmirt_dask._results import diagnostics, mixing
-from hmirt_dask._results.verdict import has_converged, verdict
+from hmirt_dask import Model, summary
+from hmirt_dask._analyses.convergence import convergence_of, has_converged, store_diagnostics
+from hmirt_dask._store.fit import free_draws
 
 ITEMS = 1200
 
@@ -29,10 +29,10 @@ def fit(make_fit):
 
 
 def test_chance_alone_fails_no_fit(fit):
-    found = verdict(fit)
-    assert found.least_ess < mixing.ESS_NEEDED or found.worst_r_hat > mixing.R_HAT_ALLOWED
+    found = convergence_of(fit)
+    assert found.least_ess < 200 or found.worst_r_hat > 1.03
     assert found.converged
-    assert str(found).startswith("Converged: all but ")
+    assert summary(fit).attrs["verdict"].startswith("Converged: all but ")
 
 
 def test_one_stuck_parameter_does(fit):
@@ -47,14 +47,18 @@ def test_so_do_a_few_dozen_slow_ones(fit):
 
 def test_so_does_a_drift_of_all_items_that_none_shows(fit):
     fit["posterior"]["b"].values[:2] += 0.005
-    assert "Not converged: the chains disagree on the mean intercept" in str(verdict(fit))
+    verdict = summary(fit).attrs["verdict"]
+    assert "Not converged: the chains disagree on the mean intercept" in verdict
 
 
-def test_stored_figures_serve_only_the_draws_that_they_are_of(tmp_path, monkeypatch):
-    free = {"a": series((2, 20, mixing.MANY + 1), 0.5)}
-    [name] = mixing.stage(str(tmp_path), free)
-    fit = xr.DataTree.from_dict({name: xr.open_zarr(tmp_path / name, consolidated=False)})
-    expected, fewer = diagnostics.joined(free), {"a": free["a"][:, 4:]}
-    np.testing.assert_array_equal(mixing.ess_and_r_hat(fit, fewer), diagnostics.joined(fewer))
-    monkeypatch.delattr(diagnostics, "joined")
-    np.testing.assert_array_equal(mixing.ess_and_r_hat(fit, free), expected)
+def test_stored_figures_serve_only_the_draws_that_they_are_of(fit, tmp_path):
+    fit = fit.isel(draw=slice(20))
+    whole = convergence_of(fit)
+    later = convergence_of(fit.isel(draw=slice(4, None)))
+    [name] = store_diagnostics(str(tmp_path), free_draws(fit))
+    stored = xr.open_zarr(tmp_path / name, consolidated=False).load()
+    stored["r_hat"] += 1  # So that what is read can be told from what is computed.
+    fit[name] = stored
+    np.testing.assert_array_equal(convergence_of(fit).ess, whole.ess)
+    np.testing.assert_array_equal(convergence_of(fit).r_hat, whole.r_hat + 1)
+    np.testing.assert_array_equal(convergence_of(fit.isel(draw=slice(4, None))).r_hat, later.r_hat)

@@ -5,8 +5,8 @@ import pytest
 from scipy import special
 
 from hmirt_dask import InputError, Model, simulate, summary
+from hmirt_dask._analyses.findings.slopes import slope_flags
 from hmirt_dask._model.labels import Label, labels
-from hmirt_dask._results.flags import slope_flags
 from hmirt_dask._results.traits import trait_summary
 from hmirt_dask._results.truth import true_values
 from hmirt_dask._results.view import summary_text

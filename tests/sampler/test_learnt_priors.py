@@ -7,7 +7,6 @@ import pytest
 
 import hmirt_dask as hm
 from benchmarks import made_up
-from hmirt_dask._results.verdict import verdict
 from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._store.fit import design_of
 from tests.sampler import joint, joint_model
@@ -117,9 +116,8 @@ def test_chains_that_disagree_on_the_priors_have_not_converged(exam):
     fit, rng = fitted(exam, chains=2, warmup=2, draws=400).copy(deep=True), np.random.default_rng(0)
     for kind in fit["posterior"].data_vars.values():
         kind.values[:] = kind.values.mean(axis=(0, 1)) + rng.normal(0, 0.001, kind.shape)
-    assert verdict(fit).converged
+    assert hm.summary(fit).attrs["converged"]
     fit["posterior"]["item_prior"].values[0, :, 0] += 1
-    assert not verdict(fit).converged
-    assert "disagree on the learnt item priors, where slope_centre:graded:theta" in str(
-        verdict(fit)
-    )
+    assert not hm.summary(fit).attrs["converged"]
+    verdict = hm.summary(fit).attrs["verdict"]
+    assert "disagree on the learnt item priors, where slope_centre:graded:theta" in verdict

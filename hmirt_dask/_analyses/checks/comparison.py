@@ -8,13 +8,13 @@ import xarray as xr
 
 from hmirt_dask._analyses.checks.held_out import Marks, fitted_ids, seen_elsewhere
 from hmirt_dask._analyses.checks.predictive import Predicted, Predictor
+from hmirt_dask._analyses.convergence import warn_unless_converged
 from hmirt_dask._analyses.scores.bank import Bank
 from hmirt_dask._analyses.study import Chunk, Study, report_match
 from hmirt_dask._engine import check_choice
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model.design import Design
 from hmirt_dask._readers.as_cohort import as_cohort
-from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import cohort_of, design_of
 from hmirt_dask._store.source import Source, as_fit

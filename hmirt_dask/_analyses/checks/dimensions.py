@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._analyses.checks.own_correlations import TraitPair, own_correlations
+from hmirt_dask._analyses.convergence import warn_unless_converged
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.design import Design, Links
 from hmirt_dask._model.limits import MAX_CORRELATED
-from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import cohort_of, design_of

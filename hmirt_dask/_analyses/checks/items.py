@@ -16,11 +16,11 @@ from hmirt_dask._analyses.checks.margins import Margin, Margins
 from hmirt_dask._analyses.checks.passes import blocks
 from hmirt_dask._analyses.checks.predictions import Allowance
 from hmirt_dask._analyses.checks.sample import Coarse
+from hmirt_dask._analyses.findings.slopes import SURE, slope_flags
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._results.flags import SURE, slope_flags
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import design_of

@@ -16,9 +16,9 @@ from hmirt_dask._analyses.dif.contrast import Contrast, Side, comparable, contra
 from hmirt_dask._analyses.dif.flags import flags_of, stacked
 from hmirt_dask._analyses.dif.groups import Groups, Members
 from hmirt_dask._analyses.dif.sums import Items
+from hmirt_dask._analyses.findings.linking import Drift
 from hmirt_dask._errors import log
 from hmirt_dask._model.design import MISSING, Design
-from hmirt_dask._results.drift import Drift
 from hmirt_dask._store.background import Column
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import design_of

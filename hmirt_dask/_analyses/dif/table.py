@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hmirt_dask._analyses.convergence import warn_unless_converged
 from hmirt_dask._analyses.dif.contrast import LEAST_ITEMS, Side, contrast
 from hmirt_dask._analyses.dif.flags import flags_of, stacked
 from hmirt_dask._analyses.dif.groups import Groups
 from hmirt_dask._analyses.dif.passes import calibrate_all
 from hmirt_dask._analyses.dif.sums import Items
+from hmirt_dask._analyses.findings.influence import warn_of_weights
 from hmirt_dask._analyses.study import Study, paths_among, report_match
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.values import plain
 from hmirt_dask._readers.as_cohort import as_cohort
-from hmirt_dask._results.influence import warn_of_weights
-from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.background import Column, place_of
 from hmirt_dask._store.fit import chains_and_draws, cohort_of, design_of

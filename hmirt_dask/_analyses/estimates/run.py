@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hmirt_dask._analyses.convergence import warn_unless_converged
 from hmirt_dask._analyses.estimates import table
 from hmirt_dask._analyses.estimates.basis import Basis
 from hmirt_dask._analyses.estimates.conditioning import Measure
 from hmirt_dask._analyses.estimates.designs import Clusters, Jackknife, Replicates, Sampling
 from hmirt_dask._analyses.estimates.people import Source
 from hmirt_dask._analyses.estimates.study import Study
+from hmirt_dask._analyses.findings.influence import warn_of_weights
 from hmirt_dask._analyses.study import paths_among, report_match
 from hmirt_dask._engine import check_choice, open_engine
 from hmirt_dask._errors import InputError, log, some
@@ -20,8 +22,6 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._model.patterns import Columns
 from hmirt_dask._readers.as_cohort import as_cohort
-from hmirt_dask._results.influence import warn_of_weights
-from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._store import source as fits
 from hmirt_dask._store.background import Column, place_of
 from hmirt_dask._store.cohort import Cohort

@@ -12,7 +12,7 @@ from hmirt_dask._analyses.estimates.study import Findings
 from hmirt_dask._errors import InputError
 from hmirt_dask._model import values
 from hmirt_dask._model.population_table import number_label
-from hmirt_dask._results.view import _table
+from hmirt_dask._text import aligned_table
 
 COLUMNS = "trait", "group", "statistic", "estimate", "se", "subjects"
 _MOST_PLACES = 4
@@ -88,7 +88,7 @@ def text_of(result: xr.Dataset, *, in_a_file: bool = False) -> str:
         for name, part in own.groupby("statistic", sort=False):
             cells = dict(zip(part["group"], _with_errors(part), strict=True))
             columns[str(name).replace("_", " ")] = [cells.get(group, "") for group in shown]
-        parts.append(_table(str(trait), columns))
+        parts.append(aligned_table(str(trait), columns))
     notes = [f"Standard errors, in brackets, are for {result.attrs['errors']}."]
     if result.attrs["reference"]:
         notes.append(f"Differences are from {result.attrs['reference']!r}.")

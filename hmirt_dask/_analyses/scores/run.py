@@ -12,6 +12,8 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from hmirt_dask import _files
+from hmirt_dask._analyses.convergence import warn_unless_converged
+from hmirt_dask._analyses.findings.slopes import falling_items, warn_of_falling
 from hmirt_dask._analyses.scores.bank_scorer import BankScorer, thinned
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.scores.on_grid import OnGrid
@@ -27,8 +29,6 @@ from hmirt_dask._model.latent_regression.history import ClusterPosterior
 from hmirt_dask._model.responses import DenseResponses, Responses
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._readers.as_cohort import as_cohort
-from hmirt_dask._results.slopes import falling_items, warn_of_falling
-from hmirt_dask._results.verdict import warn_unless_converged
 from hmirt_dask._store import claim, location, scores
 from hmirt_dask._store.claim import Claim
 from hmirt_dask._store.cohort import CHUNK, Cohort, dense_pieces

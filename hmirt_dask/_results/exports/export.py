@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from hmirt_dask._analyses.convergence import has_converged, warn_not_converged
+from hmirt_dask._analyses.findings.slopes import falling_items, warn_of_falling
 from hmirt_dask._errors import InputError, counted, log, notes_shown, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
@@ -15,8 +17,6 @@ from hmirt_dask._results.answered import UNKNOWN, Scores, whereabouts
 from hmirt_dask._results.exports.equating import Line, Scale
 from hmirt_dask._results.exports.percentiles import Percentiles
 from hmirt_dask._results.exports.plausible import PlausibleValues
-from hmirt_dask._results.slopes import falling_items, warn_of_falling
-from hmirt_dask._results.verdict import has_converged, not_converged
 from hmirt_dask._store import scores as stored
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import design_of, read_fit
@@ -133,7 +133,7 @@ def _warn_of_fit(tree: xr.DataTree) -> None:
     if converged is None:
         log.warning("The fit behind these scores is not at hand, so its convergence is unknown.")
     elif not converged:
-        log.warning("%s", not_converged(fit_url))
+        warn_not_converged(fit_url)
 
 
 def _check_whole(source: Source, tree: xr.DataTree) -> None:

@@ -10,10 +10,10 @@ from scipy.special import ndtri
 
 from hmirt_dask._analyses.checks import persons
 from hmirt_dask._analyses.checks.view import dependent_pairs, pairs_advice
+from hmirt_dask._analyses.findings.dimensionality import own_traits
 from hmirt_dask._errors import counted, some
 from hmirt_dask._model import described
 from hmirt_dask._model.regression import NO_VALUE, Regression
-from hmirt_dask._results.own_traits import own_traits
 from hmirt_dask._results.report.comparisons import group_name, meaning
 from hmirt_dask._results.report.exam import CLASS
 from hmirt_dask._results.report.findings import Checked, Findings, Opening
@@ -23,6 +23,8 @@ from hmirt_dask._results.report.left_out import NOBODY_RIGHT
 from hmirt_dask._results.report.parameters import Estimate
 from hmirt_dask._results.report.scores import FEWEST_FOR_RELIABILITY, in_order, typical_error
 from hmirt_dask._results.report.tables import number, span
+from hmirt_dask._results.verdict import DriftedAnchors, Verdict
+from hmirt_dask._results.wording import REMEDIES, RESUME, finding_message, remedy_text
 from hmirt_dask.plots._axes import short
 
 _RELIABLE = {
@@ -32,6 +34,12 @@ _RELIABLE = {
     -np.inf: "too low for decisions on one {person}",
 }
 """The usual rules of thumb, by the least reliability that each takes."""
+_REMEDIES = REMEDIES | {
+    "first draws": "run the same `hmirt fit` command with --resume --draws {amount}.",
+    "more draws": "mixing is too slow for a run this short, so run the same `hmirt fit` command "
+    "with --resume --draws {amount}.",
+}
+"""Whoever reads the page has not just typed that command."""
 _OFF_TARGET = 1.0
 """A gap between the median difficulty and the mean score, in SDs, that is worth a word."""
 _MANY_UNUSUAL = 2
@@ -56,19 +64,24 @@ def command(found: Opening, verb: str, *words: str) -> str:
     return f"`{shlex.join(['hmirt', verb, fit_name(found), *words])}`"
 
 
-def verdict_lines(found: Opening, *heads: str) -> list[str]:
-    """The lines of the verdict that begin with one of some heads, as sentences without them."""
-    lines = (short(line, 1500).partition(": ") for line in found.verdict.lines)
-    return [rest[0].upper() + rest[1:] for head, _, rest in lines if head in heads]
+def remedies(verdict: Verdict) -> list[str]:
+    """What to do about a fit that is unfinished or has not converged."""
+    texts = [remedy_text(remedy, _REMEDIES) for remedy in verdict.remedies]
+    return [_sentence(text) for text in (texts if verdict.finished else [RESUME, *texts])]
+
+
+def _sentence(text: str) -> str:
+    return short(text[0].upper() + text[1:], 1500)
 
 
 def to_act_on(found: Findings, items: Items) -> Iterator[Point]:
     """The most pressing first."""
     exam, checked = found.exam, found.checked
     yield from _keys(found, items)
-    for warning in verdict_lines(found, "Warning"):
-        head, colon, text = warning.partition(": ")
-        yield Point(head + colon.strip(), text, "drift" * ("drifted" in head))
+    for finding in found.verdict.findings:
+        head, text = finding_message(finding)
+        link = "drift" if isinstance(finding, DriftedAnchors) else ""
+        yield Point(_sentence(head), short(text, 1500), link)
     if found.misses_pairs:
         head, _, text = found.structure.partition(": ")
         yield Point(f"{head}:", short(text, 1500), "scores")

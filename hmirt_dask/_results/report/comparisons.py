@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from hmirt_dask._analyses.findings.linking import drifted
 from hmirt_dask._model.regression import NO_VALUE, Regression, Term
-from hmirt_dask._results.drift import drifted
 from hmirt_dask._results.report.findings import Findings
 from hmirt_dask._results.report.groups import Population
 from hmirt_dask._results.report.items import name_columns

@@ -14,6 +14,8 @@ from hmirt_dask._analyses.checks.items import curve_draws, item_table
 from hmirt_dask._analyses.checks.pairs import pair_table
 from hmirt_dask._analyses.checks.persons import person_table
 from hmirt_dask._analyses.checks.traits import trait_table
+from hmirt_dask._analyses.convergence import FreeDraws
+from hmirt_dask._analyses.findings.slopes import item_flags
 from hmirt_dask._analyses.scores.bank_scorer import thinned
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.study import Study
@@ -21,9 +23,6 @@ from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.labels import labels
-from hmirt_dask._results import mixing
-from hmirt_dask._results.diagnostics import in_words
-from hmirt_dask._results.flags import item_flags
 from hmirt_dask._results.histograms import TraitScores, binned_scores
 from hmirt_dask._results.report.classical import Classical, classical
 from hmirt_dask._results.report.exam import Exam
@@ -35,6 +34,7 @@ from hmirt_dask._results.report.sheets import Sheets, sheets_of
 from hmirt_dask._results.summary import summary
 from hmirt_dask._results.traits import trait_summary
 from hmirt_dask._results.verdict import Verdict, verdict
+from hmirt_dask._results.wording import in_words
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import cohort_of, design_of, free_draws
 from hmirt_dask._store.source import has_scores
@@ -130,13 +130,12 @@ def describe(fit: xr.DataTree, moved: PathLike | None) -> Opening:
         fit = fit.copy()
         fit.attrs = fit.attrs | {"cohort_url": cohort.url}
     design, free, sizes = design_of(fit), free_draws(fit), fit["posterior"].sizes
-    computed = mixing.ess_and_r_hat(fit, free)
     opening = Opening(
         fit=_lightened(fit) if sum(x.size for x in free.values()) > _MOST_HELD else fit,
         design=design,
         cohort=cohort,
         exam=Exam.of(fit, design, cohort),
-        verdict=verdict(fit, computed),
+        verdict=verdict(fit),
         chains=sizes["chain"],
         draws=sizes["draw"],
         left_out=left_out(fit, design, cohort),
@@ -146,7 +145,9 @@ def describe(fit: xr.DataTree, moved: PathLike | None) -> Opening:
     return Findings(
         **vars(opening),
         parameters=ItemParameters(fit),
-        traces=_traces(design, free, *computed),
+        traces=_traces(
+            design, free, opening.verdict.convergence.ess, opening.verdict.convergence.r_hat
+        ),
         traits=trait_summary(fit),
         population=population_of(fit, design, cohort),
         scores={x.trait: x for x in binned_scores(fit, design.traits)} if has_scores(fit) else {},
@@ -211,7 +212,7 @@ def _unchecked_items(fit: xr.DataTree, design: Design) -> xr.Dataset:
     return items.assign(flag=("item", [flags.get(item, "") for item in design.items]))
 
 
-def _traces(design: Design, free: mixing.Free, ess: np.ndarray, r_hat: np.ndarray) -> list[Trace]:
+def _traces(design: Design, free: FreeDraws, ess: np.ndarray, r_hat: np.ndarray) -> list[Trace]:
     """The parameters with the least ESS, the one with the highest R-hat, and the slowest λ."""
     kinds, slowest = labels(design), np.argsort(ess).tolist()
     places = [(kind, k) for kind, own in kinds.items() for k in range(len(own))]

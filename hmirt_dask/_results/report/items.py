@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hmirt_dask._analyses.checks.view import dependent_pairs
+from hmirt_dask._analyses.findings.linking import drifted
 from hmirt_dask._errors import some
-from hmirt_dask._results.drift import drifted
 from hmirt_dask._results.report.exam import CLASS
 from hmirt_dask._results.report.findings import Findings
 from hmirt_dask._results.report.options import BLANK

@@ -14,15 +14,16 @@ from hmirt_dask._analyses.checks import dependence
 from hmirt_dask._analyses.checks import items as item_checks
 from hmirt_dask._analyses.checks.view import dependent_pairs
 from hmirt_dask._analyses.dif import flags as dif_flags
+from hmirt_dask._analyses.findings.slopes import FLAT
 from hmirt_dask._errors import counted, some
 from hmirt_dask._model.kinds import LOGISTIC
-from hmirt_dask._results.flags import FLAT
 from hmirt_dask._results.report import advice, comparisons, scores
 from hmirt_dask._results.report.cards import cards_of
 from hmirt_dask._results.report.figures import MOST_TRAITS, figures
 from hmirt_dask._results.report.findings import Findings, Opening
 from hmirt_dask._results.report.items import MOST_IN_DETAIL, MOST_OPTIONS, Items, pair_table
 from hmirt_dask._results.report.tables import number
+from hmirt_dask._results.wording import sampler_lines, warning_lines
 from hmirt_dask._store.fit import Keeping
 from hmirt_dask._version import __version__
 from hmirt_dask.plots._axes import short
@@ -46,7 +47,9 @@ def render(found: Opening) -> bytes:
         "chains": found.chains,
         "draws": found.draws,
         "every": Keeping.of(fit.attrs).every,
-        "remedies": advice.verdict_lines(found, "Unfinished", "What to do", "Besides that"),
+        "remedies": advice.remedies(found.verdict),
+        "sampler_lines": list(sampler_lines(found.verdict)),
+        "warning_lines": warning_lines(found.verdict),
         "usable": isinstance(found, Findings),
         "figures": {},
         "version": __version__,

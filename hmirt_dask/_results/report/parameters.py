@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from hmirt_dask._analyses.findings.slopes import FLAT
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.kinds import LOGISTIC
-from hmirt_dask._results.flags import FLAT
 from hmirt_dask._store.fit import design_of, free_draws
 
 _DRAWS_FOR_ERRORS = 500

@@ -1,4 +1,4 @@
-"""Parts of a bank that no subject connects.
+"""Faults in what holds a scale together: unconnected parts of a bank, and anchors that drifted.
 
 Two items are connected if one subject answered both, or if both are fixed, and so on through
 others. Between parts the responses say nothing: a part whose subjects are abler looks just like one
@@ -9,20 +9,22 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from hmirt_dask._errors import counted
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.responses import SparseResponses
+from hmirt_dask._model.listed import Listed
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
-_MOST_KEPT, _MOST_SHOWN, _EXAMPLES = 100, 4, 3
+_MOST_KEPT = 100
+_EXAMPLES = 3
+"""BankParts, and names of each, that a fit records. More would swell its attributes."""
 _ROWS_AT_FIRST = 256
 """In most cohorts so few subjects connect all the items."""
 
 
-class Part(NamedTuple):
+class BankPart(NamedTuple):
     """Its numbers of items and subjects, and the names of the first few of each."""
 
     items: int
@@ -30,74 +32,52 @@ class Part(NamedTuple):
     first_items: list[str]
     first_subjects: list[str]
 
-    def __str__(self) -> str:
-        def listed(count: int, noun: str, first: list[str]) -> str:
-            names = ", ".join([*first, *["..."] * (count > len(first))])
-            return f"{counted(count, noun)} ({names})"
 
-        items = listed(self.items, "item", self.first_items)
-        return f"{items} with {listed(self.subjects, 'subject', self.first_subjects)}"
-
-
-class Parts(NamedTuple):
+class BankParts(NamedTuple):
     """How many there are, and the `largest` by subjects. A connected bank lists none."""
 
     total: int
-    largest: list[Part]
+    largest: list[BankPart]
     subjects_outside: int
 
     def to_json(self) -> dict[str, Any]:
         return self._asdict() | {"largest": [part._asdict() for part in self.largest]}
 
     @classmethod
-    def of(cls, attrs: Mapping[Any, Any]) -> "Parts":
+    def of(cls, attrs: Mapping[Any, Any]) -> "BankParts":
         """From a fit's attributes. One from release 0.1.0 was never looked at."""
         if not (stored := attrs.get("parts")):
             return cls(1, [], 0)
-        return cls(**stored | {"largest": [Part(**part) for part in stored["largest"]]})
-
-    def warning(self) -> str | None:
-        if self.total < 2:
-            return None
-        shown = [str(part) for part in self.largest[:_MOST_SHOWN]]
-        if self.total > len(shown):
-            shown.append(f"and {self.total - len(shown):,} more")
-        return (
-            f"The items fall into {self.total:,} parts that no subject connects: "
-            f"{'; '.join(shown)}. "
-            "Scores and difficulties can be compared within a part. Between parts they rest on "
-            "the assumption that each part's subjects come from the same population, so a "
-            "difference between parts, or the lack of one, is no finding. To link the parts, add "
-            "subjects who answer items of several, or fix items of each on one scale. "
-            f"Subjects outside the largest part: {self.subjects_outside:,}."
-        )
+        return cls(**stored | {"largest": [BankPart(**part) for part in stored["largest"]]})
 
 
-def find_parts(cohort: Cohort, design: Design, rows: np.ndarray) -> Parts:
+def find_parts(cohort: Cohort, design: Design, rows: np.ndarray) -> BankParts:
     """Among the cohort's ascending `rows`. An item that none of them answered is in no part."""
-    reader, label = cohort.reader(design.items, design.codes), np.arange(len(design.items))
+    reader = cohort.reader(design.items, design.codes)
+    label = np.arange(len(design.items))
     label[design.fixed_item] = design.fixed_item.argmax()
     answered = np.array([bool(cohort.observed.get(item)) for item in design.items])
-    lead, read = np.full(len(rows), -1, np.int32), 0
+    first_item = np.full(len(rows), -1, np.int32)
     for span in _spans(len(rows)):
         if len(np.unique(label[answered])) < 2:
-            return Parts(1, [], 0)
+            return BankParts(1, [], 0)
         sheets = reader.listed(rows[span])
         given = np.flatnonzero(sheets.lengths)
-        lead[read + given], read = sheets.items[sheets.starts[given]], read + len(sheets)
+        first_item[span.start + given] = sheets.items[sheets.starts[given]]
         label = _joined(label, sheets)
-    part_of = np.where(lead < 0, -1, label[lead])
+    part_of = np.where(first_item < 0, -1, label[first_item])
     sizes = np.bincount(part_of[part_of >= 0])
     if (count := int(np.count_nonzero(sizes))) < 2:
-        return Parts(1, [], 0)
+        return BankParts(1, [], 0)
     kept = np.argsort(-sizes, kind="stable")[: min(count, _MOST_KEPT)]
     members = [rows[np.flatnonzero(part_of == part)[:_EXAMPLES]] for part in kept]
-    ids, largest = _ids(cohort, np.concatenate(members)), []
+    ids = _ids(cohort, np.concatenate(members))
+    largest = []
     for part, first in zip(kept, members, strict=True):
         items = np.flatnonzero((label == part) & answered)
         names = [design.items[i] for i in items[:_EXAMPLES]]
-        largest.append(Part(len(items), int(sizes[part]), names, [ids[row] for row in first]))
-    return Parts(count, largest, int(sizes.sum() - sizes.max()))
+        largest.append(BankPart(len(items), int(sizes[part]), names, [ids[row] for row in first]))
+    return BankParts(count, largest, int(sizes.sum() - sizes.max()))
 
 
 def _spans(rows: int) -> Iterable[slice]:
@@ -105,12 +85,12 @@ def _spans(rows: int) -> Iterable[slice]:
     return map(slice, edges, edges[1:])
 
 
-def _joined(label: np.ndarray, sheets: SparseResponses) -> np.ndarray:
+def _joined(label: np.ndarray, sheets: Listed) -> np.ndarray:
     """(item,) labels of the parts, once each sheet has joined those of its items."""
     own = label[sheets.items]
     first = own[sheets.starts[:-1].repeat(sheets.lengths)]
-    links = own[own != first], first[own != first]
-    graph = coo_array((np.ones(len(links[0]), bool), links), (len(label),) * 2)
+    edges = own[own != first], first[own != first]
+    graph = coo_array((np.ones(len(edges[0]), bool), edges), (len(label),) * 2)
     return np.asarray(connected_components(graph, directed=False)[1])[label]
 
 
@@ -120,3 +100,24 @@ def _ids(cohort: Cohort, rows: np.ndarray) -> dict[int, str]:
         chunk = cohort.subjects(start, start + CHUNK)
         ids |= {row: str(chunk[row - start]) for row in rows[rows // CHUNK == start // CHUNK]}
     return ids
+
+
+class Drift(NamedTuple):
+    """An item in one `group` `against` another or, with neither, against its fixed values.
+
+    The other fields are as in `dif`.
+    """
+
+    item: str
+    group: str | None
+    against: str | None
+    shift: float
+    se: float
+    slope_ratio: float
+    flag: str
+
+
+def drifted(fit: xr.DataTree) -> list[Drift]:
+    """From the fit's attribute `drift`, the largest shift first."""
+    found = [Drift(**entry) for entry in fit.attrs.get("drift", ())]
+    return sorted(found, key=lambda drift: -abs(drift.shift))

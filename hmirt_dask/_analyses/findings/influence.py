@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hmirt_dask._errors import counted, log, some
+from hmirt_dask._errors import log, some
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.population_table import number_label
 from hmirt_dask._store.background import Column, spans
 from hmirt_dask._store.cohort import Cohort
 
@@ -26,12 +25,14 @@ _CROWDED = 10
 
 _DECIDING = 0.5
 """A share of a covariate's sum of squares, which is its share of the say in the slope."""
-_GAP, _MOST_VALUES, _FEWEST_SUBJECTS = 3.0, 3, 30
+_GAP = 3.0
+_MOST_VALUES = 3
+_FEWEST_SUBJECTS = 30
 """Up to so many values are outliers if they lie this many times as far from the median as any
 other. A single subject needs no gap, unless the subjects are few."""
 
 
-class Weights(NamedTuple):
+class WeightSummary(NamedTuple):
     """
     effective  Kish's effective sample size, (Σ w)² / Σ w².
     counts     Whether they look like the frequencies in a table of distinct sheets.
@@ -44,7 +45,7 @@ class Weights(NamedTuple):
     counts: bool
 
     @classmethod
-    def of(cls, weight: Column, design: Design, cells: Sequence[str]) -> "Weights":
+    def of(cls, weight: Column, design: Design, cells: Sequence[str]) -> "WeightSummary":
         """`cells` names the columns by which a table of frequencies may be split."""
         total = squares = 0.0
         for span in spans(weight.cohort):
@@ -55,32 +56,28 @@ class Weights(NamedTuple):
         counts = _are_counts(weight, design, cells)
         return cls(weight.name, weight.cohort.size, total, effective, counts)
 
-    def as_counts(self) -> str:
-        return (
-            f'The weights "{self.column}" look like counts of subjects: they are whole numbers, '
-            "and no sheet is repeated. They are taken as sampling weights, so the errors are those "
-            f"of {self.subjects:,} subjects at most, and not of {self.total:,.0f}. If they are "
-            "counts, repeat each row that many times, and give no weight."
-        )
+    @property
+    def inflation(self) -> float:
+        """The true errors over those of a fit, which do not allow for the weights."""
+        return math.sqrt(self.subjects / self.effective)
 
-    def in_fit(self) -> str | None:
-        if self.counts:
-            return self.as_counts()
-        if self.subjects < _UNEVEN * self.effective:
-            return None
-        return (
-            f'The weights "{self.column}" leave an effective sample size of {self.effective:,.0f} '
-            f"of {self.subjects:,}. The fit's SDs and intervals do not allow for that, so the true "
-            f"errors may be {math.sqrt(self.subjects / self.effective):.1f} times as large. Look "
-            "for a slip among the largest weights. The errors of `hmirt estimate` allow for them."
-        )
+
+def counts_warning(weights: WeightSummary) -> tuple[str, str]:
+    """A heading and its text. The analyses log them, and a fit's verdict has the same."""
+    column, subjects, total, _, _ = weights
+    return (
+        f'The weights "{column}" look like counts of subjects:',
+        "they are whole numbers, and no sheet is repeated. They are taken as sampling weights, so "
+        f"the errors are those of {subjects:,} subjects at most, and not of {total:,.0f}. If they "
+        "are counts, repeat each row that many times, and give no weight.",
+    )
 
 
 def warn_of_weights(weight: Column, design: Design, by: Column | None) -> None:
     """For an analysis whose errors allow for sampling weights."""
-    found = Weights.of(weight, design, [by.name] if by else [])
+    found = WeightSummary.of(weight, design, [by.name] if by else [])
     if found.counts:
-        log.warning("%s", found.as_counts())
+        log.warning("%s %s", *counts_warning(found))
         return
     parts = []
     for span in spans(weight.cohort):
@@ -132,16 +129,6 @@ class Outliers(NamedTuple):
     example: str
     share: float
 
-    def __str__(self) -> str:
-        values = " or ".join(map(number_label, self.values))
-        return (
-            f'An outlier decides the effect of "{self.column}": the value {values}, of '
-            f'{counted(self.subjects, "subject")} ("{self.example}"'
-            f"{', ...' if self.subjects > 1 else ''}), makes {self.share:.0%} of its variance. If "
-            "that is a slip, correct it, and if it stands for no value, empty those cells. If it "
-            "is true, transform the covariate, as by its logarithm or rank. Then fit again."
-        )
-
 
 def find_outliers(design: Design, cohort: Cohort) -> Iterator[Outliers]:
     for term in design.regression.terms:
@@ -152,7 +139,9 @@ def find_outliers(design: Design, cohort: Cohort) -> Iterator[Outliers]:
 
 
 def _outliers(column: Column, mean: float, sd: float) -> Outliers | None:
-    ends, medians, size = [], [], 0
+    ends = []
+    medians = []
+    size = 0
     for start, stop in spans(column.cohort):
         numbers = column.numbers(start, stop)
         if len(rows := np.flatnonzero(~np.isnan(numbers))):
@@ -170,14 +159,19 @@ def _outliers(column: Column, mean: float, sd: float) -> Outliers | None:
         far = table.iloc[order[:count]]
         subjects = int(far["subjects"].sum())
         share = far["subjects"].to_numpy() @ np.square((far.index.to_numpy() - mean) / sd) / size
-        is_apart = distance[order[count - 1]] > _GAP * distance[order[count]]
-        if share > _DECIDING and (is_apart or (subjects == 1 and size >= _FEWEST_SUBJECTS)):
+        is_isolated = distance[order[count - 1]] > _GAP * distance[order[count]]
+        if share > _DECIDING and (is_isolated or (subjects == 1 and size >= _FEWEST_SUBJECTS)):
             row = int(far["row"].min())
             example = str(column.cohort.subjects(row, row + 1)[0])
             return Outliers(column.name, sorted(far.index), subjects, example, float(share))
     return None
 
 
-def influence_warnings(fit: xr.DataTree) -> list[str | None]:
-    weights = [Weights(**entry).in_fit() for entry in fit.attrs.get("weights", ())]
-    return [*weights, *(str(Outliers(**entry)) for entry in fit.attrs.get("outliers", ()))]
+def influences(fit: xr.DataTree) -> Iterator[WeightSummary | Outliers]:
+    """Of those that the fit recorded, the weights only if they mislead."""
+    for entry in fit.attrs.get("weights", ()):
+        weights = WeightSummary(**entry)
+        if weights.counts or weights.subjects >= _UNEVEN * weights.effective:
+            yield weights
+    for entry in fit.attrs.get("outliers", ()):
+        yield Outliers(**entry)
