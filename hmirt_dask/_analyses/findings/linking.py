@@ -14,7 +14,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.listed import Listed
+from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
 _MOST_KEPT = 100
@@ -85,7 +85,7 @@ def _spans(rows: int) -> Iterable[slice]:
     return map(slice, edges, edges[1:])
 
 
-def _joined(label: np.ndarray, sheets: Listed) -> np.ndarray:
+def _joined(label: np.ndarray, sheets: SparseResponses) -> np.ndarray:
     """(item,) labels of the parts, once each sheet has joined those of its items."""
     own = label[sheets.items]
     first = own[sheets.starts[:-1].repeat(sheets.lengths)]
