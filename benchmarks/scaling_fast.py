@@ -33,25 +33,25 @@ Rounds = dict[str, tuple[int, int]]
 
 
 def measure_fit(cohort: str, workers: int, draws: int) -> dict[str, Any]:
-    from hmirt_dask._fit.sampling import Sampling
+    from hmirt_dask._fit.conditional import ConditionalSampler as Sampler
 
     logging.getLogger("hmirt_dask").setLevel(logging.ERROR)
     rounds: Rounds = {}
     marks, waited = [], [0.0]
-    real_round, real_iterate = Sampling._round, Sampling._iterate
+    real_round, real_step = Sampler._round, Sampler.step
 
-    def timed_round(self: Sampling, request: Any) -> Any:
+    def timed_round(self: Sampler, request: Any) -> Any:
         began = time.perf_counter()
         reply = real_round(self, request)
         waited[0] += time.perf_counter() - began
         rounds[request.name] = len(pickle.dumps(request)), sum(v.nbytes for v in reply.values())
         return reply
 
-    def timed_iterate(self: Sampling, last: int) -> None:
+    def timed_step(self: Sampler, remaining: int) -> Any:
         marks.append((time.perf_counter(), waited[0]))
-        real_iterate(self, last)
+        return real_step(self, remaining)
 
-    with patch.multiple(Sampling, _round=timed_round, _iterate=timed_iterate):
+    with patch.multiple(Sampler, _round=timed_round, step=timed_step):
         options = {"chains": 4, "warmup": 0, "draws": draws + 2, "seed": 1, "scores": "chain"}
         hm.fit(cohort, sampler="fast", workers=workers, progress=False, **options)
     seconds, in_rounds = np.median(np.diff(marks[1:], axis=0), axis=0)
@@ -75,12 +75,12 @@ def idle_iteration(engine: Engine, rounds: Rounds) -> None:
 
 def with_and_without_line(subjects: int, turns: int = 5) -> np.ndarray:
     """(turn, [with, without]) CPU seconds an iteration, of the driver and two workers."""
-    from hmirt_dask._fit.sampling import Sampling
+    from hmirt_dask._fit.conditional import ConditionalSampler as Sampler
 
     logging.getLogger("hmirt_dask").setLevel(logging.ERROR)
-    real_iterate, length, marks = Sampling._iterate, max(2, 60_000 // subjects), []
+    real_iterate, length, marks = Sampler.step, max(2, 60_000 // subjects), []
 
-    def iterate(self: Sampling, last: int) -> None:
+    def iterate(self: Sampler, last: int) -> None:
         processes = [psutil.Process(), *psutil.Process().children()]
         for turn in range(2 * turns + 2):
             lines = {} if turn % 2 else self._engine._link.local.lines
@@ -92,7 +92,7 @@ def with_and_without_line(subjects: int, turns: int = 5) -> np.ndarray:
 
     cohort = hm.simulate("enem", subjects=subjects, seed=1, progress=False)
     options = {"warmup": 0, "draws": 10**5, "theta_every": 0, "checkpoint_every": 1e6}
-    with patch.object(Sampling, "_iterate", iterate), suppress(KeyboardInterrupt):
+    with patch.object(Sampler, "step", iterate), suppress(KeyboardInterrupt):
         hm.fit(cohort, sampler="fast", workers=2, seed=1, progress=False, **options)
     return np.diff(marks[1:]).reshape(turns, 2) / length
 

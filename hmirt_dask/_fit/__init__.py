@@ -134,14 +134,16 @@ def run(
     **options: Any,
 ) -> Outcome:
     check_choice(**where)
-    given, url = checked(options), _files.to_url(out)
+    given = checked(options)
+    url = _files.to_url(out)
     every = given.pop("checkpoint_every", 60.0)
     with notes_shown(show), show_progress("Fitting", show=show):
         plan = None
         with Signals() as signals:
-            from hmirt_dask._fit import driver, inputs
+            from hmirt_dask._fit import driver
+            from hmirt_dask._fit.plan import make_plan
 
-            plan = inputs.plan(
+            plan = make_plan(
                 data,
                 model,
                 url,

@@ -1,13 +1,31 @@
-"""Which sampler suits a fit. docs/model.md gives the rule, and docs/performance.md the times."""
+"""Which sampler suits a fit, and what to say before it takes a slow way.
+
+docs/model.md gives the rule, and docs/performance.md the times.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from hmirt_dask._errors import InputError
+from hmirt_dask._analyses.findings.influence import find_outliers
+from hmirt_dask._engine import Engine
+from hmirt_dask._errors import InputError, counted, log, some
+from hmirt_dask._fit.conditional import ConditionalSampler
+from hmirt_dask._fit.marginal import MarginalSampler
 from hmirt_dask._fit.options import Options
 from hmirt_dask._model.design import Design
 from hmirt_dask._posterior.quadrature import obstacle
+from hmirt_dask._progress import duration
+from hmirt_dask._results.wording import finding_message
+from hmirt_dask._samplers.protocol import Setup
+from hmirt_dask._store.background import Column, spans
+from hmirt_dask._store.cohort import Cohort
+
+SAMPLERS: dict[str, type[ConditionalSampler | MarginalSampler]] = {
+    "marginal": MarginalSampler,
+    "fast": ConditionalSampler,
+    "paper": ConditionalSampler,
+}
 
 _FEWEST_SUBJECTS = 10_000
 """Below this, `fast` takes seconds, and the surrogate is often rough."""
@@ -15,8 +33,23 @@ _FEWEST_SUBJECTS = 10_000
 _FEWEST_ANSWERS = 2_000
 """To the median item. With fewer, most items' posteriors are too wide for the surrogate."""
 
-_QUICK_VALUES, _MOST_VALUES, _MOST_CATEGORIES = 1_500, 5_000, 64
+_QUICK_VALUES = 1_500
+_MOST_VALUES = 5_000
+_MOST_CATEGORIES = 64
 """The driver's matrices are square in the free values, and in each item's."""
+
+_SECONDS_A_RESPONSE = 6e-9
+"""In an iteration of one chain of `fast`, as docs/performance.md has it."""
+
+_LONG = 1800.0
+"""Seconds of sampling that deserve a warning."""
+
+_NOTABLE = 0.02
+"""One sheet that makes up this share of a cohort, by copies or by weight, can bend the items."""
+
+_LOOKED_AT = 20_000
+_LONG_SHEET = 20
+"""Copies are sought among so many sheets. Shorter ones are often alike by chance."""
 
 
 def refused(reason: str, suspects: Sequence[str] = ()) -> InputError:
@@ -71,3 +104,56 @@ def doubt(design: Design, options: Options, subjects: int, answers: np.ndarray) 
 def _free_values(design: Design) -> int:
     sizes = design.loads.sum(axis=1) + design.categories - 1 + design.guessing
     return int(sizes[~design.fixed_item].sum())
+
+
+def warn_of_time(setup: Setup, options: Options, engine: Engine, *, always: bool) -> None:
+    """Before `fast` starts, if that will take long."""
+    if setup.sampler != "fast":
+        return
+    threads = engine.seats()
+    passes = setup.warmup / 2 + options.draws
+    seconds = _SECONDS_A_RESPONSE * ConditionalSampler.demands(setup).responses * passes / threads
+    if always or seconds > _LONG:
+        log.warning(
+            "Expect about %s on %s, and more if it is slow to converge. --sample N calibrates on a "
+            "part in less time, and still scores everyone.",
+            duration(seconds),
+            counted(threads, "thread"),
+        )
+
+
+def suspects(design: Design, cohort: Cohort) -> list[str]:
+    """A sentence for each kind of row that can give a posterior an extreme shape."""
+    found = [_copies(design, cohort), _heavy(design, cohort)]
+    outliers = find_outliers(design, cohort)
+    return [*filter(None, found), *(str(finding_message(one)) for one in outliers)]
+
+
+def _copies(design: Design, cohort: Cohort) -> str | None:
+    read = cohort.reader(design.items, design.codes)
+    rows = np.arange(0, cohort.size, -(-cohort.size // _LOOKED_AT))
+    sheets = read(rows)
+    is_long = (sheets < design.categories).sum(axis=1) >= _LONG_SHEET
+    _, kind, counts = np.unique(sheets[is_long], axis=0, return_inverse=True, return_counts=True)
+    if counts.max(initial=0) < max(_NOTABLE * len(rows), 10):
+        return None
+    ids = [cohort.subjects(row, row + 1)[0] for row in rows[is_long][kind == counts.argmax()][:3]]
+    return (
+        f"{counts.max() / len(rows):.0%} of the sheets are exactly alike, as when one letter is "
+        f"marked throughout: those of {some(ids)} and others. If they are no real attempts, leave "
+        "them out of the fit and score them afterwards."
+    )
+
+
+def _heavy(design: Design, cohort: Cohort) -> str | None:
+    if not (name := design.regression.weight_column):
+        return None
+    column = Column(cohort, name, "[population] weight")
+    weights = np.concatenate([column.weights(*span) for span in spans(cohort)])
+    row = int(weights.argmax())
+    if (share := weights[row] / weights.sum()) < max(_NOTABLE, 10 / len(weights)):
+        return None
+    return (
+        f'The subject "{cohort.subjects(row, row + 1)[0]}" has {share:.0%} of all the weight in '
+        f'"{name}", with {weights[row]:g}. If that is a slip, correct it and fit again.'
+    )

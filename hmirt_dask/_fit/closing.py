@@ -1,29 +1,26 @@
 """The end of a fit: the `subjects` and `scores` groups, written by the workers."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from hmirt_dask._analyses.convergence import store_diagnostics
 from hmirt_dask._analyses.findings.dimensionality import find_own_traits
 from hmirt_dask._analyses.findings.influence import WeightSummary, find_outliers
 from hmirt_dask._engine import Engine
-from hmirt_dask._fit.chain_scores import from_moments
+from hmirt_dask._fit.choice import SAMPLERS
 from hmirt_dask._fit.ledger import Ledger, commit
 from hmirt_dask._fit.options import Options
-from hmirt_dask._fit.subjects import FromChains, FromGrid
+from hmirt_dask._fit.subjects import FromChains, FromGrid, ScoreFromChains
 from hmirt_dask._model import labels
-from hmirt_dask._model.design import Links
 from hmirt_dask._model.latent_regression import history
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._progress import progress
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import checkpoint, location, scores
 from hmirt_dask._store.background import Column
-from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import (
     SUBJECTS,
     FitWriter,
@@ -41,8 +38,10 @@ def close(
 ) -> None:
     """Finish a fit whose draws are all committed."""
     cohort.check_unchanged()
-    ledger, work = Ledger(**writer.attrs["work"]), f"{writer.url}/{WORK}"
-    design, staging = setup.design, writer.claim.staging
+    ledger = Ledger(**writer.attrs["work"])
+    work = f"{writer.url}/{WORK}"
+    design = setup.design
+    staging = writer.claim.staging
     saved = f"{work}/{ledger.checkpoint}"
     fit = read_fit(writer.url)
 
@@ -63,7 +62,7 @@ def close(
         chunks = scores.prepare(scoring, cohort, design.traits, f"chain-{cohort.checksum}")
         means = {kind: values.mean((0, 1)) for kind, values in free_draws(fit).items()}
         links = labels.unpack(design, means)
-        job = _ScoreFromChain(setup, cohort, saved, writer.draws, links, scoring)
+        job = ScoreFromChains(setup, cohort, saved, writer.draws, links, scoring)
         _drain(engine.map(job, chunks, name="score from chains"), "Scoring", len(chunks), show)
         scores.finish(scoring)
 
@@ -71,7 +70,7 @@ def close(
     spaced = range(0, writer.draws, options.theta_every) if options.theta_every else range(0)
     prepare_subjects(staging, setup.chains, spaced, setup.subjects, design.traits)
     store: FromGrid | FromChains
-    if setup.sampler == "marginal":
+    if not SAMPLERS[setup.sampler].holds_traits:
         grid = Grid(writer.attrs["grid"]["points"], writer.attrs["grid"]["half_width"])
         kept = draws_of(fit)[:, list(spaced)]
         store = FromGrid(setup, cohort, staging, scoring, grid, kept, clusters)
@@ -96,7 +95,8 @@ def close(
     cohort.check_unchanged()
     location.copy_group(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
     writer.claim.delete(lambda name: name == scores.GROUP)
-    ledger.theta_parts, ledger.theta_stored = [], len(spaced)
+    ledger.theta_parts = []
+    ledger.theta_stored = len(spaced)
     with progress("Judging convergence", show=show):
         judged = store_diagnostics(staging, free_draws(fit))
         doubts = _doubts(fit, cohort)
@@ -124,22 +124,3 @@ def _drain(results: Iterable[None], label: str, total: int, show: bool) -> None:
         report(0)
         for done, _ in enumerate(results, 1):
             report(done)
-
-
-@dataclass
-class _ScoreFromChain:
-    setup: Setup
-    cohort: Cohort
-    saved: str
-    draws: int
-    links: Links
-    url: str
-
-    def __call__(self, chunk: int) -> None:
-        design, start = self.setup.design, chunk * CHUNK
-        stop = min(start + CHUNK, self.cohort.size)
-        state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
-        read, rows = self.cohort.reader(design.items, design.codes), np.arange(start, stop)
-        responses = read.responses(rows)
-        values = from_moments(design, self.links, state["mean"], state["m2"], self.draws, responses)
-        scores.write_chunk(self.url, self.cohort, chunk, values)

@@ -1,51 +1,54 @@
-"""Carrying out a plan: claim the output, sample, close."""
+"""Carrying out a plan: claim the output, run the sampler until it has enough draws, and close."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any
+from uuid import uuid4
 
 from threadpoolctl import threadpool_limits
 
 from hmirt_dask import _files
-from hmirt_dask._engine import ClusterError, Engine, open_engine
-from hmirt_dask._errors import Outage, counted, log
-from hmirt_dask._fit import choice, slow
+from hmirt_dask._engine import ClusterError, Engine, WorkersLost, open_engine
+from hmirt_dask._errors import InputError, Outage, counted, log
+from hmirt_dask._fit import choice
+from hmirt_dask._fit.choice import SAMPLERS
 from hmirt_dask._fit.closing import close
-from hmirt_dask._fit.inputs import Plan
 from hmirt_dask._fit.ledger import Ledger, commit, named_by
-from hmirt_dask._fit.marginal import MarginalSampling
-from hmirt_dask._fit.options import Options
-from hmirt_dask._fit.sampling import Sampling
+from hmirt_dask._fit.plan import Plan
 from hmirt_dask._fit.signals import Signals
-from hmirt_dask._model.labels import ITEM_PRIOR, POPULATION
-from hmirt_dask._samplers.conditional.shard import bytes_per_subject
-from hmirt_dask._samplers.marginal.search import Unsuited
-from hmirt_dask._samplers.protocol import Setup
-from hmirt_dask._store import claim, location, scores
+from hmirt_dask._fit.stopping import StoppingRule
+from hmirt_dask._model import labels
+from hmirt_dask._progress import Progress, progress
+from hmirt_dask._samplers.protocol import Sampler, Setup, UnreadableState, Unsuited
+from hmirt_dask._store import checkpoint, claim, location, scores
 from hmirt_dask._store.claim import Claim, TakenOver
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import FitWriter, keep_cohort, read_draws, read_fit, root_of
-from hmirt_dask._store.location import is_scratch
+from hmirt_dask._store.fit import FitWriter, keep_cohort, root_of
+from hmirt_dask._store.location import WORK, is_scratch
 
-_LONG = 1800.0
-"""Seconds."""
+_LOSSES_IN_A_ROW = 10
+"""After so many losses of workers with no checkpoint between, the work is taken for their cause."""
 
-_MOST_BYTES_UNASKED = 1.2e9
-"""Once its stored draws take so many, a fit does not go on by itself."""
+_SECONDS_BETWEEN_CLAIM_CHECKS = 2.0
+"""A driver that has been superseded works in vain for so long. Each check reads the store."""
+
+_SHORTEST_STAGE = 0.5
+"""Seconds. A stop does not wait for a stage of preparation, so all but the shortest are saved."""
 
 
 def drive(
     plan: Plan, signals: Signals, *, where: dict[str, Any], checkpoint_every: float, show: bool
 ) -> None:
-    setup, options, url = plan.setup, plan.options, plan.url
+    url = plan.url
     if plan.stored and _is_complete(plan, plan.stored):
         log.info("%s is finished already, with %s draws a chain.", url, f"{plan.stored['draws']:,}")
         return
-    responses = setup.work(setup.subjects)
+    needs = SAMPLERS[plan.setup.sampler].demands(plan.setup)
     with (
         open_engine(
-            **where, subjects=setup.subjects, responses=responses, bulky=setup.listed
+            **where, subjects=plan.setup.subjects, responses=needs.responses, bulky=needs.bulky
         ) as engine,
         threadpool_limits(1, "blas"),
     ):
@@ -55,70 +58,198 @@ def drive(
             location.check_output(url, False)  # Reading the data may have taken long.
         with _claimed(url) as mine:
             writer, cohort = _begin(plan, mine, keep)
-            sampling: MarginalSampling | Sampling
-            changed = setup.sampler == "marginal"
-            if setup.sampler == "marginal":
-                sampling = MarginalSampling(
-                    setup, cohort, writer, engine, signals, checkpoint_every=checkpoint_every
-                )
-                plan = _try_marginal(plan, sampling, writer, engine, show)
-                setup, options = plan.setup, plan.options
-            if setup.sampler == "fast":
-                _say_time(plan, engine, writer.draws, always=changed)
-            if setup.sampler != "marginal":
-                sampling = Sampling(
-                    setup,
-                    cohort,
-                    writer,
-                    engine,
-                    signals,
-                    checkpoint_every=checkpoint_every,
-                    theta_every=options.theta_every,
-                )
-            goal, label = options.next_stop(writer.draws), "Sampling"
-            while True:
-                sampling.run_to(goal, label if show else None)
-                if _has_enough(url, options, goal):
-                    break
-                goal = options.next_stop(goal + 1)
-                label = f"Sampling on to {goal:,} draws"
-            close(setup, options, cohort, writer, engine, show)
+            driver = Driver(plan, cohort, writer, engine, signals, checkpoint_every, show)
+            driver.run()
+            close(driver.plan.setup, driver.plan.options, cohort, writer, engine, show)
     if not is_scratch(url):
         log.info("Wrote the fit and the scores of %s to %s.", counted(cohort.size, "subject"), url)
 
 
-def _try_marginal(
-    plan: Plan, sampling: MarginalSampling, writer: FitWriter, engine: Engine, show: bool
-) -> Plan:
-    """The plan to go on with, once the start has shown whether the marginal sampler suits."""
-    try:
-        sampling.begin(insist=not plan.undecided, show=show)
-        return plan
-    except Unsuited as reason:
-        if not plan.undecided:
-            suspects = slow.suspects(plan.setup.design, plan.cohort)
-            raise choice.refused(str(reason), suspects) from None
+class Driver:
+    """Runs any `Sampler`: stores its draws, takes checkpoints, and goes back to one after a fault.
+
+    `plan` changes if a sampler that was on trial gives way.
+    """
+
+    _sampler: Sampler
+    _ledger: Ledger
+
+    def __init__(
+        self,
+        plan: Plan,
+        cohort: Cohort,
+        writer: FitWriter,
+        engine: Engine,
+        signals: Signals,
+        checkpoint_every: float,
+        show: bool,
+    ) -> None:
+        self.plan = plan
+        self._cohort = cohort
+        self._writer = writer
+        self._engine = engine
+        self._signals = signals
+        self._checkpoint_every = checkpoint_every
+        self._show = show
+        self._progress = Progress("", None)
+        self._losses = 0
+        self._saved_at = self._checked_at = time.monotonic()
+
+    def run(self) -> None:
+        """Sample until the stopping rule is met. All draws are then committed."""
+        gave_way = False
+        try:
+            self._prepare()
+        except Unsuited as reason:
+            self._give_way(str(reason))
+            self._prepare()
+            gave_way = True
+        if not self._writer.draws:
+            choice.warn_of_time(self.plan.setup, self.plan.options, self._engine, always=gave_way)
+        rule = _stopping_rule(self.plan)
+        goal = rule.next_look(self._writer.draws)
+        self._run_to(goal, "Sampling")
+        while not rule.is_met(self.plan.url, goal):
+            goal = rule.next_look(goal + 1)
+            self._run_to(goal, f"Sampling on to {goal:,} draws")
+
+    def _prepare(self) -> None:
+        self._restore()
+        sampler = self._sampler
+        if sampler.ready:
+            return
+        total = sampler.usual_preparation
+        with progress("Preparing the sampler", total, show=self._show) as self._progress:
+            while not sampler.ready:
+                sampler.prepare(self._progress, insist=not self.plan.undecided)
+                if sampler.ready:
+                    self._ledger.undecided = None
+                if sampler.ready or self._is_due(min(self._checkpoint_every, _SHORTEST_STAGE)):
+                    self._checkpoint()
+            self._progress.end()
+
+    def _give_way(self, reason: str) -> None:
+        """Start again with `fast`, unless the user chose the sampler."""
+        suspects = choice.suspects(self.plan.setup.design, self.plan.cohort)
+        if not self.plan.undecided:
+            raise choice.refused(reason, suspects) from None
         cause = f"Changing to the fast sampler. The marginal one does not suit: {reason}."
-    log.warning("%s", " ".join([cause, *slow.suspects(plan.setup.design, plan.cohort)]))
-    plan = plan.with_fast()
-    _reserve(plan.setup, engine)
-    changes = {"sampler": plan.setup.sampler, "warmup": plan.setup.warmup}
-    commit(writer, Ledger(plan.id), options=asdict(plan.options), **changes)
-    return plan
+        log.warning("%s", " ".join([cause, *suspects]))
+        self.plan = plan = self.plan.with_fast()
+        _reserve(plan.setup, self._engine)
+        changes = {"sampler": plan.setup.sampler, "warmup": plan.setup.warmup}
+        commit(self._writer, Ledger(plan.id), options=asdict(plan.options), **changes)
+
+    def _run_to(self, draws: int, label: str) -> None:
+        last = self.plan.setup.warmup + draws
+        total = self._sampler.work_until(last)
+        self._saved_at = time.monotonic()
+        with progress(label, total, show=self._show) as self._progress:
+            while self._writer.attrs["iterations"] < last:
+                self._progress(self._sampler.work_until(self._sampler.iteration))
+                try:
+                    self._iterate(last)
+                except WorkersLost as loss:
+                    self._go_back(loss)
+            self._progress(total)
+
+    def _iterate(self, last: int) -> None:
+        sampler = self._sampler
+        setup = self.plan.setup
+        self._signals.check()
+        parameters, stats = sampler.step(last - sampler.iteration)
+        # From here there is work to lose, so a signal waits for the next checkpoint.
+        self._signals.defer = True
+        draw = sampler.iteration - setup.warmup - 1
+        if draw >= 0:
+            self._writer.append(labels.to_store(setup.design, parameters), stats)
+            every = self.plan.options.theta_every
+            if sampler.holds_traits and every and draw % every == 0:
+                folder = self._writer.claim.folder(self._ledger.theta_parts[-1][0])
+                sampler.save_traits(f"{folder}/{draw}")
+        self._note("")
+        reload = sampler.must_reload()
+        # Workers that do not last from one checkpoint to the next get earlier ones.
+        due = self._is_due(self._checkpoint_every / 4**self._losses)
+        if due or reload or self._signals.received or sampler.iteration == last:
+            self._checkpoint()
+        if reload:
+            self._restore()
+
+    def _go_back(self, loss: WorkersLost) -> None:
+        self._signals.defer = False
+        self._signals.check()
+        self._losses += 1
+        if self._losses == _LOSSES_IN_A_ROW:
+            raise ClusterError(
+                f"Workers were lost {self._losses} times with no progress ({loss}); "
+                "they may be running out of memory."
+            ) from None
+        done = self._writer.attrs["iterations"]
+        log.warning("Going back to iteration %s, because %s.", f"{done:,}", loss)
+        self._restore()
+
+    def _restore(self) -> None:
+        """Make a new sampler from the last checkpoint, and forget the draws since."""
+        writer = self._writer
+        setup = self.plan.setup
+        writer.claim.check()
+        writer.rewind()
+        self._ledger = ledger = Ledger(**writer.attrs["work"])
+        self._sampler = SAMPLERS[setup.sampler](setup, self._cohort, self._engine, self._note)
+        if ledger.checkpoint:
+            folder = f"{writer.url}/{WORK}/{ledger.checkpoint}"
+            state = checkpoint.read(f"{folder}/chains.npz")
+            try:
+                self._sampler.load(state, folder if ledger.shards else None)
+            except UnreadableState as cause:
+                raise InputError(f"{folder}/chains.npz cannot be resumed: {cause}.") from None
+        if self._sampler.holds_traits:
+            ledger.theta_parts = [part for part in ledger.theta_parts if part[1] < writer.draws]
+            ledger.theta_parts.append([f"theta-{uuid4().hex[:12]}", writer.draws])
+        self._saved_at = time.monotonic()
+
+    def _checkpoint(self) -> None:
+        """Commit the sampler's state and the draws so far, and then obey any signal."""
+        sampler = self._sampler
+        writer = self._writer
+        self._signals.defer = True
+        name = f"checkpoint-{sampler.iteration}-{uuid4().hex[:12]}"
+        folder = writer.claim.folder(name)
+        self._ledger.shards = sampler.save_subjects(folder)
+        checkpoint.write(f"{folder}/chains.npz", sampler.state())
+        self._ledger.checkpoint = name
+        seconds = round(writer.attrs["seconds"] + time.monotonic() - self._saved_at, 3)
+        commit(
+            writer, self._ledger, iterations=sampler.iteration, seconds=seconds, **sampler.attrs()
+        )
+        self._saved_at = time.monotonic()
+        self._losses = 0
+        self._signals.defer = False
+        self._signals.check()
+
+    def _is_due(self, seconds: float) -> bool:
+        return time.monotonic() >= self._saved_at + seconds
+
+    def _note(self, doing: str) -> None:
+        """Show what the sampler is doing, and stop if a newer run has taken over the output."""
+        self._progress.doing = doing
+        if time.monotonic() > self._checked_at + _SECONDS_BETWEEN_CLAIM_CHECKS:
+            self._writer.claim.check()
+            self._checked_at = time.monotonic()
 
 
-def _say_time(plan: Plan, engine: Engine, done: int, *, always: bool) -> None:
-    """Before `fast` starts, if that will take long."""
-    threads = engine.seats()
-    seconds = slow.fast_seconds(plan.setup, plan.options.draws, threads)
-    if not done and (always or seconds > _LONG):
-        log.warning("%s", slow.time_to_expect(seconds, threads))
+def _stopping_rule(plan: Plan) -> StoppingRule:
+    independent = SAMPLERS[plan.setup.sampler].independent_draws
+    return StoppingRule.of(plan.options, independent_draws=independent)
 
 
 def _is_complete(plan: Plan, stored: dict[str, Any]) -> bool:
-    same = stored["finished"] and stored["options"]["scores"] == plan.options.scores
     return (
-        same and _has_cohort(plan, stored) and _has_enough(plan.url, plan.options, stored["draws"])
+        stored["finished"]
+        and stored["options"]["scores"] == plan.options.scores
+        and _has_cohort(plan, stored)
+        and _stopping_rule(plan).is_met(plan.url, stored["draws"])
     )
 
 
@@ -133,47 +264,13 @@ def _has_cohort(plan: Plan, stored: dict[str, Any]) -> bool:
     return not scores.changed_columns(stored | {"url": plan.url}, cohort, cohort.columns)
 
 
-def _has_enough(url: str, options: Options, draws: int) -> bool:
-    if draws < options.draws or not (options.target_ess or options.until_converged):
-        return draws >= options.draws
-    from hmirt_dask._analyses.convergence import ESS_NEEDED, has_converged, least_ess
-
-    if not options.target_ess:
-        if draws >= options.cap:
-            return True
-        fit = read_fit(url)
-        return fit["posterior"].nbytes >= _MOST_BYTES_UNASKED or has_converged(fit)
-    free = {
-        path.removeprefix("posterior/"): values
-        for path, values in read_draws(url).items()
-        if path.startswith("posterior/")
-        and path.removeprefix("posterior/") not in (ITEM_PRIOR, POPULATION)
-    }
-    ess = least_ess(free)
-    # With draws this close to independent, R-hat is what falls short last.
-    strict = options.sampler == "marginal" and ess >= options.target_ess >= ESS_NEEDED
-    if strict and draws < options.cap and not has_converged(read_fit(url)):
-        log.info("After %s draws a chain the ESS is enough, but not yet R-hat.", f"{draws:,}")
-        return False
-    found = f"After {draws:,} draws a chain the least ESS is {ess:,.0f}"
-    if ess >= options.target_ess or draws < options.cap:
-        log.info("%s; the target is %g.", found, options.target_ess)
-        return ess >= options.target_ess
-    log.warning(
-        "%s, short of the target of %g. To go on, use --resume with a higher --max-draws.",
-        found,
-        options.target_ess,
-    )
-    return True
-
-
 def _reserve(setup: Setup, engine: Engine) -> None:
-    engine.reserve(setup.subjects * bytes_per_subject(setup))
+    if held := SAMPLERS[setup.sampler].demands(setup).held:
+        engine.reserve(held)
 
 
 def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:
-    if plan.setup.sampler != "marginal":
-        _reserve(plan.setup, engine)
+    _reserve(plan.setup, engine)
     if not keep:
         engine.url_check(plan.cohort.url)
     if _files.filesystem(plan.url)[0].isfile(plan.url):
@@ -183,7 +280,9 @@ def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:
 
 
 def _begin(plan: Plan, mine: Claim, keep: bool) -> tuple[FitWriter, Cohort]:
-    setup, url, cohort = plan.setup, plan.url, plan.cohort
+    setup = plan.setup
+    url = plan.url
+    cohort = plan.cohort
     writer = FitWriter(mine, setup.design, None if plan.stored else plan.first_attrs())
     if writer.attrs["work"]["id"] != plan.id:
         raise TakenOver(url)
@@ -194,12 +293,12 @@ def _begin(plan: Plan, mine: Claim, keep: bool) -> tuple[FitWriter, Cohort]:
     mine.delete(lambda name: name == scores.GROUP)
     if plan.stored:
         log.info("Resuming %s at iteration %s.", url, f"{writer.attrs['iterations']:,}")
+    of_all = f" of {cohort.size:,}" if setup.subjects < cohort.size else ""
     log.info(
-        "Fitting %s subjects and %s items, with %s chain%s and seed %s.",
-        f"{setup.subjects:,}" + f" of {cohort.size:,}" * (setup.subjects < cohort.size),
+        "Fitting %s subjects and %s items, with %s and seed %s.",
+        f"{setup.subjects:,}{of_all}",
         f"{len(setup.design.items):,}",
-        setup.chains,
-        "s" * (setup.chains > 1),
+        counted(setup.chains, "chain"),
         setup.seed,
     )
     if not plan.stored and plan.parts.total > 1:

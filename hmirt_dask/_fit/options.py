@@ -26,16 +26,19 @@ _RANGES = {
 }
 _CHOICES = {"sampler": ("marginal", "fast", "paper"), "scores": ("pass", "chain")}
 
-_MARGINAL, _MARGINAL_DRAWS = {"warmup": 5, "target_ess": 200.0, "theta_every": 1000}, 1000
+_MARGINAL = {"warmup": 5, "target_ess": 200.0, "theta_every": 1000}
+_MARGINAL_DRAWS = 1000
 """The marginal sampler starts in the posterior, and its draws are nearly independent. By default it
 takes this many over all chains, and goes on if they fall short of the verdict's standard. Each kept
 θ costs it a pass over the data."""
 
-_LENGTHS, _MOST_EXTENDED = {"chains", "warmup", "draws", "target_ess", "max_draws"}, 3
+_LENGTHS = {"chains", "warmup", "draws", "target_ess", "max_draws"}
+_MOST_EXTENDED = 3
 """Given none of these, `fast` goes on until it has converged, to so many times its draws at most.
 Where the data say little about each item, the learnt priors and the items move slowly together."""
 
-_LARGE_BANK, _MANY_ANSWERS = 10_000, 200
+_LARGE_BANK = 10_000
+_MANY_ANSWERS = 200
 
 
 @dataclass(frozen=True)
@@ -67,16 +70,6 @@ class Options:
             return self
         parts = 4 if np.quantile(answers, 0.01) >= _MANY_ANSWERS else 2
         return replace(self, warmup=self.warmup // 2, draws=self.draws // parts)
-
-    def next_stop(self, done: int) -> int:
-        """The first count of draws, from `done` up, at which the ESS is compared with its target.
-
-        The counts do not depend on where a run was interrupted, so neither does its length.
-        """
-        stop = self.draws
-        while stop < min(done, self.cap):
-            stop = min(math.ceil(1.25 * stop), self.cap)
-        return max(stop, done)
 
 
 def checked(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -122,7 +115,8 @@ def settle(given: dict[str, Any], stored: Mapping[str, Any] | None, url: str) ->
         )
     if "draws" in given:
         base |= {"target_ess": None, "max_draws": None}
-    merged, draws = base | given, Options.draws
+    merged = base | given
+    draws = Options.draws
     if merged.get("sampler") == "marginal":
         merged = _MARGINAL | merged
         draws = max(-(-_MARGINAL_DRAWS // merged.get("chains", Options.chains)), 100)

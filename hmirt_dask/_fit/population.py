@@ -1,4 +1,4 @@
-"""From a model's [population] and a cohort's columns to a regression, and the census of it."""
+"""From a model's [population] and a cohort's columns to a regression, which they must identify."""
 
 import hashlib
 import json
@@ -8,12 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._fit import identified
 from hmirt_dask._fit.options import Options
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.latent_regression.census import Census
+from hmirt_dask._model.latent_regression.census import Census, runs
 from hmirt_dask._model.limits import MAX_COEFFICIENTS, MAX_MOMENTS
 from hmirt_dask._model.model import Model
 from hmirt_dask._model.population_table import PopulationTable
@@ -23,6 +25,15 @@ from hmirt_dask._store.cohort import Cohort
 
 _FEWEST = 10
 """Fewer subjects make no population, and keep N(0, 1) on the fixed items' scale."""
+
+_COLLINEAR = 1e-8
+"""The share of a term's variance that the others must leave unexplained."""
+
+_PART_OF_IT = 1e-3
+"""A term with a larger coefficient in a collinearity is named as part of it."""
+
+_FEW_SHEETS = 100
+"""Of each group in a chunk, read first. In a dense test they show all its items."""
 
 
 def bound(
@@ -60,7 +71,8 @@ def bound(
             f"{math.isqrt(MAX_MOMENTS // len(regression.groups)):,}. Use fewer, such as their "
             "principal components, or name the groups' column under clusters."
         )
-    digest, read = hashlib.sha256(), Backgrounds(cohort, regression)
+    digest = hashlib.sha256()
+    read = Backgrounds(cohort, regression)
 
     def blocks() -> Iterator[Background]:
         for span in spans(cohort):
@@ -70,7 +82,7 @@ def bound(
 
     census = Census.of(regression, blocks())
     design = replace(design, regression=replace(regression, digest=digest.hexdigest()[:32]))
-    identified.check(design, census, cohort)
+    _check_identified(design, census, cohort)
     return design, census
 
 
@@ -100,7 +112,9 @@ def _regression(table: PopulationTable, cohort: Cohort) -> Regression:
     def column(name: str, key: str) -> Column:
         return Column(cohort, name, f"[population] {key}")
 
-    found, terms, levels = Regression(), list[Term](), []
+    found = Regression()
+    terms = list[Term]()
+    levels = []
     for name in table.predictors:
         covariate = column(name, "covariates")
         if covariate.is_text or name in table.categories:
@@ -145,7 +159,9 @@ def _regression(table: PopulationTable, cohort: Cohort) -> Regression:
 
 def _of_numbers(name: str, column: Column) -> list[Term]:
     """A gap takes the mean, and a term of its own for whatever sets those subjects apart."""
-    count, origin, sums = 0, None, np.zeros(2)
+    count = 0
+    origin = None
+    sums = np.zeros(2)
     for span in spans(column.cohort):
         if len(given := (values := column.numbers(*span))[~np.isnan(values)]):
             origin = given[0] if origin is None else origin
@@ -167,3 +183,97 @@ def _check_varies(column: Column, values: int) -> None:
     if values < 2:
         cause = "all its values are the same" if values else "it is empty"
         raise column.unfit(f"{cause}, so it can have no effect. Take it out of the model")
+
+
+def _check_identified(design: Design, census: Census, cohort: Cohort) -> None:
+    """Refuse a population that the data cannot determine."""
+    regression = design.regression
+    place = f'[population] groups: {cohort.name}, column "{regression.group_column}"'
+    names = np.array(regression.groups, object)
+    if regression.group_column and (alone := names[census.sizes < 2]).size:
+        raise InputError(
+            f"{place}: a group of one subject has no SD, and such {_are(alone)}. Merge small "
+            "groups, or name the column under clusters, which pools them."
+        )
+    if (weightless := names[census.shares == 0]).size:
+        raise InputError(f"{place}: a group needs some weight, and without any {_are(weightless)}.")
+    _check_terms(regression, census, cohort)
+    if len(names) > 1:
+        _check_links(design, cohort, place)
+
+
+def _are(names: np.ndarray) -> str:
+    return f"{'is' if len(names) == 1 else 'are'} {_quoted(names)}"
+
+
+def _quoted(names: np.ndarray) -> str:
+    return some([f'"{name}"' for name in names])
+
+
+def _check_terms(regression: Regression, census: Census, cohort: Cohort) -> None:
+    groups = len(regression.groups)
+    products = census.products
+    # A pivot of Cholesky's method is what the earlier columns leave unexplained of one.
+    factor, failed_at = dpotrf(products, lower=True)
+    left = np.square(np.diag(factor))
+    if failed_at:
+        left[failed_at - 1 :] = 0
+    collinear = np.flatnonzero(left[groups:] <= _COLLINEAR * np.diag(products)[groups:])
+    if not len(collinear):
+        return
+    k = groups + collinear[0]
+    line = np.linalg.solve(products[:k, :k], products[:k, k])
+    others = [
+        other.name
+        for other, slope in zip(regression.terms, line[groups:], strict=False)
+        if abs(slope) > _PART_OF_IT
+    ]
+    if np.ptp(line[:groups]) > _PART_OF_IT:
+        others.append(f"the groups of {regression.group_column}")
+    raise InputError(
+        f"[population] covariates: in {cohort.name}, {regression.terms[k - groups].name} is "
+        f"collinear with {some(others) or 'a constant'}: it follows from that exactly, so their "
+        "effects cannot be told apart. Leave one out."
+    )
+
+
+def _check_links(design: Design, cohort: Cohort, place: str) -> None:
+    """On every trait, common or fixed items must join all groups."""
+    regression = design.regression
+    read = cohort.reader(design.items, design.codes)
+    column = Regression(group_column=regression.group_column, groups=regression.groups)
+    groups = Backgrounds(cohort, column)
+    names = np.array(regression.groups, object)
+    seen = np.zeros((len(names), len(design.items)), bool)
+    for start, stop in spans(cohort):
+        group = groups.span(start, stop).group
+        for most in _FEW_SHEETS, len(group):
+            if lacking := [rows[:most] for g, rows in runs(group) if not seen[g].all()]:
+                rows = np.sort(np.concatenate(lacking))
+                given = read.listed(start + rows)
+                seen[group[rows[given.rows]], given.items] = True
+        if all(_parts(design, seen, t).max() == 0 for t in range(design.n_first)):
+            return
+    for t, trait in enumerate(design.traits[: design.n_first]):
+        if (silent := names[~seen[:, design.loads[:, t]].any(axis=1)]).size:
+            raise InputError(
+                f"{place}: nobody in {_quoted(silent)} answered an item on {trait}, so there is "
+                "no telling their mean. Merge such groups with others, or name the column under "
+                "clusters, which borrows from the other traits."
+            )
+        if (apart := names[(parts := _parts(design, seen, t)) != parts[0]]).size:
+            raise InputError(
+                f"{place}: {_quoted(apart)} share{'s' * (len(apart) == 1)} no item on {trait} with "
+                f"{_quoted(names[parts == parts[0]])}, so an abler group cannot be told from an "
+                "easier test. Link them by common or fixed items, or fit them apart."
+            )
+
+
+def _parts(design: Design, seen: np.ndarray, trait: int) -> np.ndarray:
+    """(group,) which connected part each is in. Fixed items all count as one."""
+    own = design.loads[:, trait]
+    joins = np.column_stack(
+        [seen[:, own & ~design.fixed_item], seen[:, own & design.fixed_item].any(axis=1)]
+    )
+    links = csr_array(joins.astype(np.int32))
+    return connected_components(links @ links.T, directed=False)[1]

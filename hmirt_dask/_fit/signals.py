@@ -19,7 +19,8 @@ class Signals:
     def __init__(self) -> None:
         self.received: int | None = None
         self.defer = False
-        self._when, self._raised = 0.0, False
+        self._when = 0.0
+        self._raised = False
         self._before: dict[int, Any] = {}
         self._timer = threading.Timer(_GRACE_SECONDS, _thread.interrupt_main)
         self._timer.daemon = True
@@ -49,7 +50,8 @@ class Signals:
     def _handle(self, number: int, frame: Any) -> None:
         now = time.monotonic()
         if self.received is None:
-            self.received, self._when = number, now
+            self.received = number
+            self._when = now
             if self.defer:
                 self._timer.start()
                 return

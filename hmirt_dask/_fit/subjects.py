@@ -1,4 +1,4 @@
-"""The `subjects` group of a fit, a span of whole chunks at a time. These jobs run on workers."""
+"""The workers' jobs at the end of a fit: its `subjects` group, and scores from the chains."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from hmirt_dask._analyses.scores.conditioned import Conditioned, Draw
-from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.design import Design, Links, Parameters
 from hmirt_dask._model.latent_regression.history import ClusterPosterior
+from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.quadrature import Drawer, Grid
-from hmirt_dask._samplers.conditional import subsample
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import checkpoint, location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
@@ -35,7 +35,7 @@ class FromChains:
 
     def __call__(self, start: int) -> None:
         stop = min(start + self.length, self.setup.subjects)
-        rows = subsample.rows(self.setup, self.setup.subjects, start, stop)
+        rows = self.setup.rows(self.setup.subjects, start, stop)
         span = SubjectsWriter(self.url, start, stop)
         state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
         ids = _at(rows, self.cohort.subjects)
@@ -66,9 +66,10 @@ class FromGrid:
     length = CHUNK
 
     def __call__(self, start: int) -> None:
-        setup, design = self.setup, self.setup.design
+        setup = self.setup
+        design = self.setup.design
         stop = min(start + self.length, setup.subjects)
-        rows = subsample.rows(setup, setup.subjects, start, stop)
+        rows = setup.rows(setup.subjects, start, stop)
         group: Any = location.open_group(f"{self.scored}/{scores.GROUP}")
         mean, sd = (_at(rows, lambda a, b, k=k: group[k][a:b]).T for k in ("mean", "sd"))
         shape = setup.chains, *mean.shape
@@ -101,3 +102,71 @@ def _at(rows: np.ndarray, read: Any) -> np.ndarray:
             for first in firsts
         ]
     )
+
+
+@dataclass
+class ScoreFromChains:
+    """Scores a chunk from the running moments in the checkpoint that is `saved`."""
+
+    setup: Setup
+    cohort: Cohort
+    saved: str
+    draws: int
+    links: Links
+    url: str
+
+    def __call__(self, chunk: int) -> None:
+        design = self.setup.design
+        start = chunk * CHUNK
+        stop = min(start + CHUNK, self.cohort.size)
+        state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
+        read = self.cohort.reader(design.items, design.codes)
+        rows = np.arange(start, stop)
+        responses = read.responses(rows)
+        values = _from_moments(
+            design, self.links, state["mean"], state["m2"], self.draws, responses
+        )
+        scores.write_chunk(self.url, self.cohort, chunk, values)
+
+
+def _from_moments(
+    design: Design,
+    links: Links,
+    mean: np.ndarray,
+    m2: np.ndarray,
+    draws: int,
+    responses: Responses,
+) -> dict[str, np.ndarray]:
+    """The arrays of a `scores` group, from (chain, trait, subject) moments of `draws` draws.
+
+    The chains keep no third moments or covariances. So each posterior counts as symmetric, with
+    the correlations of the normal distribution that has its variances and the tree as its prior.
+    """
+    pooled = mean.mean(axis=0, dtype=float)
+    squares = m2.sum(axis=0, dtype=float) + draws * ((mean - pooled) ** 2).sum(axis=0)
+    variance = (squares / max(len(mean) * draws - 1, 1)).T
+    correlation = _correlation(design.correlation(links), variance[:, : design.n_first])
+    width = len(design.traits)
+    factor = np.linalg.cholesky(correlation + 1e-6 * np.eye(width))
+    return {
+        "mean": pooled.T,
+        "sd": np.sqrt(variance),
+        "skewness": np.zeros_like(variance),
+        "factor": factor[:, *np.tril_indices(width)],
+        "answered": responses.lengths,
+        scores.BY_TRAIT: scores.answered_by_trait(design, responses),
+    }
+
+
+def _correlation(prior: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Observe each first-level trait in turn, just precisely enough to give it its variance."""
+    cov = np.repeat(prior[..., None], len(variance), axis=2)
+    for _ in range(8):
+        for t, wanted in enumerate(variance.clip(1e-6).T):
+            column = cov[t].copy()
+            for row, weight in zip(
+                cov, column * (column[t] - wanted) / column[t] ** 2, strict=True
+            ):
+                row -= weight * column
+    sd = np.sqrt(np.einsum("ttj->tj", cov))
+    return np.moveaxis(cov / sd / sd[:, None], 2, 0)

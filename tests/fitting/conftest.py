@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import hmirt_dask as hm
+from hmirt_dask._samplers.conditional.chains import Chains
 from tests.tiny import ITEMS, MODEL
 
 OPTIONS = {"chains": 2, "warmup": 12, "draws": 24, "seed": 5, "theta_every": 10}
@@ -72,16 +73,14 @@ def out(tmp_path):
 @pytest.fixture
 def at_iteration(monkeypatch):
     """`at_iteration(n, action)` calls `action(engine)` once, before iteration n's first round."""
-    from hmirt_dask._fit.sampling import Sampling
+    actions, real = {}, Chains.step
 
-    actions, real = {}, Sampling._round
+    def spied(chains, run, share):
+        if action := actions.pop(chains.iteration, None):
+            action(share.__self__)
+        return real(chains, run, share)
 
-    def spied(self, request):
-        if action := actions.pop(self._chains.iteration, None):
-            action(self._engine)
-        return real(self, request)
-
-    monkeypatch.setattr(Sampling, "_round", spied)
+    monkeypatch.setattr(Chains, "step", spied)
     yield actions.__setitem__
     assert not actions
 

@@ -144,8 +144,7 @@ def test_an_older_driver_leaves_what_the_newer_resumes_from(case, out, launch):
 
 def checking_every(seconds):
     return (
-        "import hmirt_dask._fit.sampling as sampling\n"
-        f"sampling._SECONDS_BETWEEN_CLAIM_CHECKS = {seconds}"
+        f"import hmirt_dask._fit.driver as driver\ndriver._SECONDS_BETWEEN_CLAIM_CHECKS = {seconds}"
     )
 
 

@@ -13,8 +13,8 @@ import hmirt_dask as hm
 from benchmarks import made_up
 from hmirt_dask._analyses.convergence import convergence_of
 from hmirt_dask._cli import main
-from hmirt_dask._fit.options import Options
-from hmirt_dask._fit.resident import split
+from hmirt_dask._fit.conditional import split
+from hmirt_dask._fit.stopping import StoppingRule
 from hmirt_dask._store import scores
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import cohort_of, draws_of
@@ -82,7 +82,7 @@ def test_all_theta_draws_give_the_moments_and_the_chain_scores(case, out):
 
 
 def test_chain_scores_have_the_correlations_of_a_normal_posterior(case):
-    from hmirt_dask._fit.chain_scores import _correlation
+    from hmirt_dask._fit.subjects import _correlation
     from hmirt_dask._model.population import trait_correlation
 
     prior = trait_correlation(np.array([3, 3, 3, -1]), np.array([0.9, 0.8, 0.5, 0.0]))
@@ -146,8 +146,8 @@ def test_a_fit_of_no_given_length_goes_on_until_converged(monkeypatch, verdicts,
 
 
 def test_the_ess_is_looked_at_in_the_same_places_after_any_stop():
-    options = Options(seed=0, draws=100, target_ess=400, max_draws=200)
-    stops = [options.next_stop(done) for done in (0, 100, 101, 125, 126, 198, 200, 300)]
+    rule = StoppingRule(least=100, most=200, target_ess=400, convergence=False)
+    stops = [rule.next_look(done) for done in (0, 100, 101, 125, 126, 198, 200, 300)]
     assert stops == [100, 100, 125, 125, 157, 200, 200, 300]
 
 

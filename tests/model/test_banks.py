@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hmirt_dask import InputError, Model
-from hmirt_dask._fit.inputs import plan
+from hmirt_dask._fit.plan import make_plan
 
 STEPS = "item,{},a,b1,b2\nq1,{},1.5,-1,0.5\nq2,{},0.5,0,1\n"
 THREE = {item: {0: 4, 1: 4, 2: 4} for item in ("q1", "q2", "q3")}
@@ -29,7 +29,7 @@ def planned(tmp_path):
         answers = np.random.default_rng(1).integers(0, 2, (30, len(names)))
         options = {"resume": False, "overwrite": False, "table_options": {"progress": False}}
         table = pd.DataFrame(answers, columns=names)
-        return plan(table, model, str(tmp_path / "fit.zarr"), given, **options).setup.design
+        return make_plan(table, model, str(tmp_path / "fit.zarr"), given, **options).setup.design
 
     return make
 

@@ -5,15 +5,16 @@ import pytest
 
 import hmirt_dask as hm
 from hmirt_dask._samplers.conditional import subsample
+from hmirt_dask._samplers.protocol import Setup
 
 
 def test_a_subsample_is_spread_over_the_file_and_the_same_in_any_split():
-    setup = SimpleNamespace(cohort=100_003, seed=5)
-    rows = subsample.rows(setup, 1000, 0, 1000)
+    setup = Setup(None, None, 100_003, 1000, "fast", chains=1, warmup=0, seed=5)
+    rows = setup.rows(1000, 0, 1000)
     assert (np.diff(rows) > 0).all()
     assert (np.abs(rows - np.arange(0.5, 1000) * 100.003) <= 52).all()
     assert len(set(rows % 100)) > 90
-    parts = [subsample.rows(setup, 1000, *span) for span in ((0, 257), (257, 257), (257, 1000))]
+    parts = [setup.rows(1000, *span) for span in ((0, 257), (257, 257), (257, 1000))]
     assert (np.concatenate(parts) == rows).all()
 
 

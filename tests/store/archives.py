@@ -8,19 +8,19 @@ from pathlib import Path
 from unittest.mock import patch
 
 import hmirt_dask as hm
-from hmirt_dask._fit.sampling import Sampling
+from hmirt_dask._fit.conditional import ConditionalSampler
 
 
 def stop_after(iterations, cohort, **options):
     """Start a fit, and press Ctrl-C during the last of so many iterations."""
-    real = Sampling._round
+    real = ConditionalSampler.step
 
-    def interrupted(self, request):
-        if request.iteration == iterations - 1:
+    def interrupted(sampler, remaining):
+        if sampler.iteration == iterations - 1:
             signal.raise_signal(signal.SIGINT)
-        return real(self, request)
+        return real(sampler, remaining)
 
-    with patch.object(Sampling, "_round", interrupted):
+    with patch.object(ConditionalSampler, "step", interrupted):
         return hm.fit(cohort, **options).attrs["work"]
 
 

@@ -9,7 +9,7 @@ from hmirt_dask._samplers.conditional import saved, start, subsample
 from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.samplers import moves_of
 from hmirt_dask._samplers.conditional.state import Iteration, State
-from hmirt_dask._samplers.protocol import Arrays, Round, Setup, Share, in_turn
+from hmirt_dask._samplers.protocol import Arrays, Round, Setup, Share, in_turn, take, upgraded
 
 _START = 1
 """The driver's random stream for the starting values. No move takes it."""
@@ -75,16 +75,16 @@ class Chains:
 
     def load(self, state: Arrays) -> None:
         """Continue from a `state()` of this release or an earlier one."""
-        state = saved.upgraded(state)
-        self.iteration = int(saved.take(state, "iteration", np.array(0)))
+        state = upgraded(state, saved.VERSION, saved.MIGRATIONS)
+        self.iteration = int(take(state, "iteration", np.array(0)))
         if self._cluster_sums.size:
-            self._cluster_sums = saved.take(state, history.NAME, self._cluster_sums)
+            self._cluster_sums = take(state, history.NAME, self._cluster_sums)
         for name, first in vars(self._state).items():
-            setattr(self._state, name, saved.take(state, name, first) if first.size else first)
+            setattr(self._state, name, take(state, name, first) if first.size else first)
         for move in self._moves:
             for name, first in vars(move.first_tuning(self._state, self.subjects)).items():
                 key = f"{move.name}.{name}"
-                setattr(move.tuning, name, saved.take(state, key, first) if key in state else first)
+                setattr(move.tuning, name, take(state, key, first) if key in state else first)
 
     def _stage(self) -> subsample.Stage:
         return next(stage for stage in reversed(self._stages) if stage.start <= self.iteration)

@@ -2,15 +2,9 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from hmirt_dask._samplers.protocol import Arrays
 
 VERSION = 2
-
-
-class UnreadableState(ValueError):
-    """Says what is wrong with a checkpoint. Whoever read it adds where it is."""
 
 
 def _owned_tuning(state: Arrays) -> Arrays:
@@ -33,37 +27,5 @@ def _owned_tuning(state: Arrays) -> Arrays:
     return {names.get(name, name): array for name, array in state.items()}
 
 
-_MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _owned_tuning}
+MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _owned_tuning}
 """From each version to the next."""
-
-
-def upgraded(
-    state: Arrays,
-    latest: int = VERSION,
-    migrations: dict[int, Callable[[Arrays], Arrays]] = _MIGRATIONS,
-) -> Arrays:
-    """The marginal sampler gives its own versions."""
-    version = int(state.get("version", 1))
-    if not 1 <= version <= latest:
-        raise UnreadableState(
-            f"its version is {version}, and this release reads up to {latest}. "
-            "Upgrade hmirt-dask to resume it"
-        )
-    for step in range(version, latest):
-        state = migrations[step](state)
-    return state
-
-
-def take(state: Arrays, name: str, like: np.ndarray) -> np.ndarray:
-    """A copy of one array, which must have the shape of `like`."""
-    if name not in state:
-        raise unusable(name, "is absent")
-    if state[name].shape != like.shape:
-        raise unusable(name, f"has the shape {state[name].shape}, not {like.shape}")
-    return state[name].copy()
-
-
-def unusable(name: str, cause: str) -> UnreadableState:
-    return UnreadableState(
-        f'its array "{name}" {cause}. Copy the fit again, or start it anew with --overwrite'
-    )

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from hmirt_dask._model.regression import Background, Regression
-from hmirt_dask._samplers.conditional import subsample
 from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.part import Part
 from hmirt_dask._samplers.conditional.samplers import moves_of
@@ -65,11 +64,13 @@ class Shard:
         describe: Describe | None = None,
     ) -> None:
         """`describe` is needed if the setup has a census."""
+        self.start = start
+        self.stop = stop
         self._size = size = stop - start
 
         def parts() -> Iterator[np.ndarray]:
             for first in range(start, stop, _READ_AT_ONCE):
-                yield subsample.rows(setup, subjects, first, min(first + _READ_AT_ONCE, stop))
+                yield setup.rows(subjects, first, min(first + _READ_AT_ONCE, stop))
 
         layout, regression = Layout(setup.design), setup.design.regression
         background = _tiled(regression, map(describe, parts()) if describe else (), size)

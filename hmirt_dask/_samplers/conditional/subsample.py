@@ -1,4 +1,4 @@
-"""Random subsamples of a cohort, and warm-up's stages on growing ones.
+"""Warm-up's stages, on growing subsamples of the cohort.
 
 Among millions the posterior is so narrow that a chain starts thousands of SDs from it. The
 posterior of an eighth of the subjects is about three of the next stage's SDs from that one's.
@@ -30,17 +30,3 @@ def stages(setup: Setup) -> list[Stage]:
     shares[[0, -1]] = 2
     ends = np.rint(setup.warmup * np.r_[0, np.cumsum(shares)] / shares.sum()).astype(int).tolist()
     return [Stage(*stage) for stage in zip(sizes, ends, ends[1:], strict=False)]
-
-
-def rows(setup: Setup, subjects: int, start: int, stop: int) -> np.ndarray:
-    """The cohort's rows at positions [start, stop) of a subsample of `subjects`, ascending.
-
-    The cohort is cut into as many runs of rows, and one row is drawn from each. So the subsample
-    spreads over the whole file however that is sorted, and any part of it is found by itself.
-    """
-    edges = np.arange(start, stop + 1) * setup.cohort // subjects
-    if subjects == setup.cohort:
-        return edges[:-1]
-    bits = np.random.Philox(key=[setup.seed, subjects]).advance(start // 4)
-    words = bits.random_raw(start % 4 + stop - start)[start % 4 :]
-    return edges[:-1] + (words >> np.uint64(1)).astype(np.int64) % np.diff(edges)

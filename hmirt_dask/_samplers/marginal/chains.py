@@ -18,7 +18,6 @@ from hmirt_dask._model.latent_regression import history
 from hmirt_dask._model.latent_regression.clusters import Effects
 from hmirt_dask._model.latent_regression.scale import scale_of
 from hmirt_dask._progress import duration
-from hmirt_dask._samplers.conditional.saved import take
 from hmirt_dask._samplers.marginal import clustered
 from hmirt_dask._samplers.marginal.fitted import Fitted
 from hmirt_dask._samplers.marginal.flow import Flow, Judged, Place, Stalled
@@ -26,10 +25,10 @@ from hmirt_dask._samplers.marginal.guided import Exact, Guided, refitted
 from hmirt_dask._samplers.marginal.passes import Passes, Source
 from hmirt_dask._samplers.marginal.pooling import Pooling
 from hmirt_dask._samplers.marginal.saved import VERSION, Plan, flatten, rebuild, upgraded
-from hmirt_dask._samplers.marginal.search import Reached, Search, Unsuited
+from hmirt_dask._samplers.marginal.search import Reached, Search
 from hmirt_dask._samplers.marginal.shapes import spread
 from hmirt_dask._samplers.marginal.walk import Walk
-from hmirt_dask._samplers.protocol import Arrays, Setup
+from hmirt_dask._samplers.protocol import Arrays, Setup, Unsuited, take
 from hmirt_dask._simd.spans import SPAN
 
 _SEARCH, _WALK, _PILOT, _GUIDED, _CLUSTERS = range(5)

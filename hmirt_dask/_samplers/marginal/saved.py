@@ -10,7 +10,7 @@ import numpy as np
 from hmirt_dask._model.items.priors import ItemPriors
 from hmirt_dask._model.latent_regression.clusters import Effects
 from hmirt_dask._posterior.quadrature import Grid
-from hmirt_dask._samplers.conditional import saved
+from hmirt_dask._samplers import protocol
 from hmirt_dask._samplers.marginal.chart import Chart
 from hmirt_dask._samplers.marginal.curves import Basis, Cells, Counts
 from hmirt_dask._samplers.marginal.fitted import Fitted
@@ -98,7 +98,7 @@ def rebuild(kind: type[T], name: str, arrays: Arrays) -> T:
     elif kind in _KEYS:
         found = kind(*(rebuild(inner, f"{name}.{key}", arrays) for key, _, inner in _fields(kind)))
     elif name not in arrays:
-        raise saved.unusable(name, "is absent")
+        raise protocol.unusable(name, "is absent")
     else:
         found = arrays[name] if kind is np.ndarray else arrays[name].item()
     return found
@@ -136,4 +136,4 @@ _MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _with_bins}
 
 
 def upgraded(state: Arrays) -> Arrays:
-    return saved.upgraded(state, VERSION, _MIGRATIONS)
+    return protocol.upgraded(state, VERSION, _MIGRATIONS)

@@ -32,6 +32,7 @@ from hmirt_dask._samplers.marginal.pooling import Pooling
 from hmirt_dask._samplers.marginal.shapes import find_modes
 from hmirt_dask._samplers.marginal.surrogate import Centre
 from hmirt_dask._samplers.marginal.unknowns import Unknowns
+from hmirt_dask._samplers.protocol import Unsuited
 
 _SMALLEST, _GROWTH = 3000, 10
 _EM_STEPS = 3
@@ -90,10 +91,6 @@ _ENOUGH_TO_CHECK = 900_000
 
 _CHECKED_POINTS = 4
 _WEAK_LINK = 0.15
-
-
-class Unsuited(Exception):
-    """The marginal sampler cannot do this fit well. The message is a clause that says why."""
 
 
 class Stage(IntEnum):

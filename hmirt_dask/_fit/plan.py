@@ -10,16 +10,17 @@ from typing import Any
 from uuid import uuid4
 
 from hmirt_dask._analyses.findings.linking import BankParts, find_parts
-from hmirt_dask._errors import InputError, log
-from hmirt_dask._fit import choice, population, priors
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._fit import choice, population
 from hmirt_dask._fit.ledger import Ledger
 from hmirt_dask._fit.options import Options, settle
 from hmirt_dask._model.anchors import report_anchors
 from hmirt_dask._model.binding import category_counts
+from hmirt_dask._model.design import Design
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.patterns import Columns
+from hmirt_dask._model.pools import collapsing
 from hmirt_dask._readers.as_cohort import as_cohort, reading_of
-from hmirt_dask._samplers.conditional import subsample
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort
@@ -50,7 +51,7 @@ class Plan:
 
     @cached_property
     def parts(self) -> BankParts:
-        fitted = subsample.rows(self.setup, self.setup.subjects, 0, self.setup.subjects)
+        fitted = self.setup.rows(self.setup.subjects, 0, self.setup.subjects)
         return find_parts(self.cohort, self.setup.design, fitted)
 
     def with_fast(self) -> "Plan":
@@ -92,7 +93,7 @@ class Plan:
         }
 
 
-def plan(
+def make_plan(
     data: Any,
     model: Any,
     url: str,
@@ -141,7 +142,7 @@ def plan(
         raise InputError(f"The output {url} lies inside the input {cohort.url}. Choose another.")
     if model is None:
         model = _model_of(cohort)._without(options.exclude)
-    model = priors.settled(model, options.sampler, stored)
+    model = _with_settled_priors(model, options.sampler, stored)
     dropped = cohort.about.get("dropped", {} if "truth" in cohort.about else None)
     columns = Columns([*cohort.items, *(dropped or ())])
     for pattern in options.exclude:
@@ -162,7 +163,8 @@ def plan(
         log.warning("%s was started by version %s, whose draws may differ from ours.", url, then)
 
     counts = category_counts(design, cohort.observed)
-    subjects, undecided = min(options.sample or cohort.size, cohort.size), None
+    subjects = min(options.sample or cohort.size, cohort.size)
+    undecided = None
     answers = counts.sum(axis=1) * subjects / cohort.size
     if stored and (asked := stored["work"].get("undecided")):
         undecided = asked | given
@@ -190,7 +192,7 @@ def plan(
         seed=options.seed,
         census=census,
     )
-    priors.warn_of_collapse(design, setup.subjects, options.sampler)
+    _warn_of_collapse(design, setup.subjects, options.sampler)
     name = stored["work"]["id"] if stored else uuid4().hex[:12]
     may_replace = resume or overwrite
     return Plan(
@@ -214,3 +216,22 @@ def _other(url: str, what: str) -> InputError:
         f"{url} was started with {what}, so it cannot be resumed. Give it the data and model "
         "that it had, or start anew with --overwrite or another output."
     )
+
+
+def _with_settled_priors(model: Model, sampler: str | None, stored: dict[str, Any] | None) -> Model:
+    """The paper's sampler learns no priors, and nor does a resumed fit that began without."""
+    began_fixed = stored and not Design.from_json(json.loads(stored["design"])).priors.learnt
+    return model._with_fixed_priors() if sampler == "paper" or began_fixed else model
+
+
+def _warn_of_collapse(design: Design, subjects: int, sampler: str | None) -> None:
+    if traits := collapsing(design, subjects):
+        cure = "leave `a` and `learn` out of [priors]"
+        log.warning(
+            "The slopes' prior is fixed and wide, and there are many items for %s subjects: %s. "
+            "The scale will collapse: slopes come out too large, and scores too close together "
+            "with intervals that are too narrow. To learn the priors instead, %s.",
+            f"{subjects:,}",
+            some([f"{count:,} on {trait}" for trait, count in traits.items()]),
+            f"use another sampler than paper, and {cure}" if sampler == "paper" else cure,
+        )
