@@ -21,7 +21,7 @@ from hmirt_dask._engine import Engine, check_choice, open_engine
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.patterns import Columns, missing_option
+from hmirt_dask._model.values import Columns, missing_option
 from hmirt_dask._progress import progress
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store.cohort import CHUNK, CategoryReader, Cohort

@@ -14,7 +14,7 @@ from hmirt_dask._fit.ledger import Ledger, commit
 from hmirt_dask._fit.options import Options
 from hmirt_dask._fit.subjects import FromChains, FromGrid, ScoreFromChains
 from hmirt_dask._model import labels
-from hmirt_dask._model.latent_regression import history
+from hmirt_dask._model.clusters import CLUSTER_SUMS, cluster_posterior
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._progress import progress
 from hmirt_dask._samplers.protocol import Setup
@@ -47,8 +47,8 @@ def close(
 
     clusters = None
     if design.regression.clusters:
-        sums = checkpoint.read(f"{saved}/chains.npz", [history.NAME])
-        clusters = history.posterior(sums[history.NAME])
+        sums = checkpoint.read(f"{saved}/chains.npz", [CLUSTER_SUMS])
+        clusters = cluster_posterior(sums[CLUSTER_SUMS])
     # Scores grow in a folder that outlives this driver, so that a killed pass resumes.
     scoring = writer.claim.folder(ledger.scoring(writer.draws))
     location.open_group(scoring, "a")

@@ -14,12 +14,11 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._fit import choice, population
 from hmirt_dask._fit.ledger import Ledger
 from hmirt_dask._fit.options import Options, settle
-from hmirt_dask._model.anchors import report_anchors
-from hmirt_dask._model.binding import category_counts
+from hmirt_dask._model.binding import category_counts, report_anchors
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.model import Model, as_model
-from hmirt_dask._model.patterns import Columns
 from hmirt_dask._model.pools import collapsing
+from hmirt_dask._model.values import Columns
 from hmirt_dask._readers.as_cohort import as_cohort, reading_of
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import location

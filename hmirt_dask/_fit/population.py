@@ -14,12 +14,11 @@ from scipy.sparse.csgraph import connected_components
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._fit.options import Options
+from hmirt_dask._model.census import Census, runs
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.latent_regression.census import Census, runs
 from hmirt_dask._model.limits import MAX_COEFFICIENTS, MAX_MOMENTS
 from hmirt_dask._model.model import Model
-from hmirt_dask._model.population_table import PopulationTable
-from hmirt_dask._model.regression import NO_VALUE, Background, Regression, Term
+from hmirt_dask._model.regression import NO_VALUE, Background, PopulationTable, Regression, Term
 from hmirt_dask._store.background import Backgrounds, Column, place_of, spans, spoilt_number
 from hmirt_dask._store.cohort import Cohort
 

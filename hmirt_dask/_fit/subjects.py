@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from hmirt_dask._analyses.scores.conditioned import Conditioned, Draw
-from hmirt_dask._model.design import Design, Links, Parameters
-from hmirt_dask._model.latent_regression.history import ClusterPosterior
+from hmirt_dask._model.clusters import ClusterPosterior
+from hmirt_dask._model.design import Design, Parameters, TraitStructure
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.quadrature import Drawer, Grid
 from hmirt_dask._samplers.protocol import Setup
@@ -112,7 +112,7 @@ class ScoreFromChains:
     cohort: Cohort
     saved: str
     draws: int
-    links: Links
+    links: TraitStructure
     url: str
 
     def __call__(self, chunk: int) -> None:
@@ -131,7 +131,7 @@ class ScoreFromChains:
 
 def _from_moments(
     design: Design,
-    links: Links,
+    links: TraitStructure,
     mean: np.ndarray,
     m2: np.ndarray,
     draws: int,

@@ -1,23 +1,33 @@
-"""From a model and the codes seen in a cohort to a `Design`."""
+"""From a model and the codes seen in a cohort to a `Design`.
 
-from collections.abc import Mapping, Sequence
+Items that only some subjects met, and all answered alike.
+
+That three subjects got an item right says that it is easy, and a learnt prior says how easy. So it
+stays in the fit, with the categories of the items around it. A column that is the same for most of
+a cohort may be no item at all, and is left out.
+
+How a model's fixed items meet the items of a cohort.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
 
-from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._model.alike import Codes, borrowed_codes
+from hmirt_dask._errors import InputError, counted, log, some
 from hmirt_dask._model.design import Design, Parameters, Priors
 from hmirt_dask._model.fixed import FixedItem
-from hmirt_dask._model.kinds import UNITS
+from hmirt_dask._model.identification import check_rotation
+from hmirt_dask._model.items.families import UNITS
 from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_ITEMS
-from hmirt_dask._model.patterns import Choice, Columns
-from hmirt_dask._model.population_table import PopulationTable
-from hmirt_dask._model.rotation import check_rotation
-from hmirt_dask._model.values import as_code, plain
+from hmirt_dask._model.regression import PopulationTable
+from hmirt_dask._model.values import Choice, Columns, as_code, plain
 
 Observed = Mapping[str, Mapping[float, int]]
+Codes = dict[str, tuple[float, ...]]
 
 
 @dataclass(frozen=True)
@@ -295,3 +305,93 @@ def build_design(
         link=spec.link,
         partial_credit=tuple(i for i, c in codes.items() if i in partial and len(c) > 2),
     )
+
+
+MOST_ANSWERED = 0.5
+"""The share of the cohort."""
+
+
+def borrowed_codes(
+    observed: Mapping[str, Mapping[float, int]],
+    traits: Mapping[str, Sequence[str]],
+    free: Collection[str],
+    subjects: int,
+    learnt: Collection[str],
+) -> Codes:
+    """For such items among the `free` ones: the codes that have the most answers on the same
+    traits, of the sets that include the item's own. It gets none if there is no such set, or unless
+    the prior on its cuts is among those that are `learnt`."""
+    seen = {item: tuple(sorted(code for code, n in observed[item].items() if n)) for item in traits}
+    answers: dict[tuple[str, ...], Counter[tuple[float, ...]]] = {}
+    for item, codes in seen.items():
+        if len(codes) > 1:
+            answers.setdefault(tuple(traits[item]), Counter())[codes] += sum(
+                observed[item].values()
+            )
+    ranked = {key: [codes for codes, _ in sets.most_common()] for key, sets in answers.items()}
+    found = {}
+    for item, codes in seen.items():
+        if (
+            item in free
+            and len(codes) == 1
+            and observed[item][codes[0]] <= MOST_ANSWERED * subjects
+        ):
+            fitting = (known for known in ranked.get(tuple(traits[item]), ()) if codes[0] in known)
+            if (lent := next(fitting, ())) and ("b" if len(lent) == 2 else "threshold") in learnt:
+                found[item] = lent
+    if found:
+        log.info("Answered alike by all who met them, and kept: %s.", some(list(found)))
+    return found
+
+
+def report_anchors(spec: Spec, design: Design, columns: Sequence[str], *, insist: bool) -> None:
+    """Say how many items are fixed, and which look as if they should be.
+
+    `columns` are all the names in the data. With `insist`, refuse fixed items that match none.
+    """
+    if not spec.fixed_items:
+        return
+    present = set(map(plain, columns))
+    unused = [item for item in (*spec.fixed_items, *spec.unlisted) if item not in present]
+    free = list(compress(design.items, ~design.fixed_item))
+    near = _near_misses(free, unused)
+    excluded = Columns(present.intersection(spec.fixed_items)).match_all(spec.exclude)
+    if insist and not design.fixed_item.any() and not excluded:
+        raise InputError(
+            "None of the items under [fixed] is an item of the data, so the scores would not be "
+            f"on their scale. They are {some(list(spec.fixed_items))}, and the data have "
+            f"{some(design.items)}.{f' Nearly the same are {some(near)}.' if near else ''} Give "
+            "the items the same names in both, or take the fixed ones out of the model."
+        )
+    log.info(
+        "%s of %s %s fixed.%s",
+        f"{design.fixed_item.sum():,}",
+        counted(len(design.items), "item"),
+        "is" if design.fixed_item.sum() == 1 else "are",
+        f" Estimated from the data: {some(free)}." if free else "",
+    )
+    if near:
+        log.warning(
+            "Some items are estimated afresh, though one under [fixed] has nearly their name: %s. "
+            "If they are the same, spell them alike.",
+            some(near),
+        )
+    offered = {trait for item in spec.fixed_items.values() for trait in item.a}
+    anchored = design.loads[design.fixed_item].any(axis=0)
+    if adrift := [trait for trait in compress(design.traits, ~anchored) if trait in offered]:
+        log.warning(
+            "None of the fixed items of %s is in the fit, so the scores there are on this cohort's "
+            "own scale, and not on theirs.",
+            some(adrift),
+        )
+
+
+def _near_misses(names: Collection[str], others: Collection[str]) -> list[str]:
+    known = {_skeleton(other): other for other in others}
+    return [f'"{name}" and "{known[key]}"' for name in names if (key := _skeleton(name)) in known]
+
+
+def _skeleton(name: str) -> tuple[str, ...]:
+    """Without case, punctuation or leading zeros, R's X before a number, or a float's ".0"."""
+    bare = re.sub(r"^x(?=\d)|(?<=\d)\.0$", "", plain(name).casefold())
+    return tuple(part.lstrip("0") for part in re.findall(r"\d+|[^\W\d_]+", bare))

@@ -6,8 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hmirt_dask._model import correlations, described, kinds, population
-from hmirt_dask._model.regression import Regression
+from hmirt_dask._model import population
+from hmirt_dask._model.items.families import LOGIT, PARTIAL, PROBIT, UNITS
+from hmirt_dask._model.population import pair_indices
+from hmirt_dask._model.regression import Regression, fixed_population
 
 MISSING = 255
 """The byte that stands for no response, in a cohort's store and in the kernels alike."""
@@ -39,7 +41,7 @@ class Priors:
         return replace(self, **divided)
 
 
-class Links(Protocol):
+class TraitStructure(Protocol):
     """Whatever holds values that link the traits, as `Parameters` does."""
 
     @property
@@ -145,13 +147,13 @@ class Design:
     @cached_property
     def kinds(self) -> np.ndarray:
         """(item,) as `kinds.py` numbers them."""
-        cumulative = kinds.LOGIT if self.link == "logit" else kinds.PROBIT
-        return np.where(self.partial, kinds.PARTIAL, cumulative).astype(np.int64)
+        cumulative = LOGIT if self.link == "logit" else PROBIT
+        return np.where(self.partial, PARTIAL, cumulative).astype(np.int64)
 
     @property
     def unit(self) -> float:
         """The slope or cut that users see, for one of 1 in `Parameters`."""
-        return kinds.UNITS[self.link]
+        return UNITS[self.link]
 
     @cached_property
     def tied(self) -> np.ndarray:
@@ -199,22 +201,22 @@ class Design:
     @cached_property
     def pairs(self) -> np.ndarray:
         """(pair, 2) the two traits of each free correlation, the earlier first."""
-        later, earlier = correlations.pairs(len(self.correlated))
+        later, earlier = pair_indices(len(self.correlated))
         return np.array(self.correlated, int)[np.column_stack([earlier, later])]
 
-    def correlation(self, links: Links) -> np.ndarray:
+    def correlation(self, links: TraitStructure) -> np.ndarray:
         """(..., trait, trait) the correlations of all traits in the population."""
         return population.trait_correlation(self.parent, links.lam, self.roots(links.rho))
 
-    def first_correlation(self, links: Links) -> np.ndarray:
+    def first_correlation(self, links: TraitStructure) -> np.ndarray:
         """The same among the first-level traits."""
         return self.correlation(links)[..., : self.n_first, : self.n_first]
 
-    def paths(self, links: Links) -> np.ndarray:
+    def paths(self, links: TraitStructure) -> np.ndarray:
         """(..., trait, trait) such that θ = paths @ ε, for independent standard normals ε."""
         return population.paths(self.parent, links.lam, self.roots(links.rho))
 
-    def traits_from(self, links: Links, eps: np.ndarray) -> np.ndarray:
+    def traits_from(self, links: TraitStructure, eps: np.ndarray) -> np.ndarray:
         """θ from ε, both (trait, subject), at one draw."""
         return population.traits_from(self.parent, links.lam, eps, self.roots(links.rho))
 
@@ -238,7 +240,7 @@ class Design:
             np.where(self.fixed_lam, self.fixed.lam, 0.0),
             np.zeros(len(self.pairs)),
             np.zeros(0),
-            np.nan_to_num(described.settled(self)),
+            np.nan_to_num(fixed_population(self)),
         )
         return Parameters(*(np.broadcast_to(v, leading + v.shape).copy() for v in values))
 

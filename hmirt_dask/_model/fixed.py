@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model import values
-from hmirt_dask._model.bank_file import GRADED, PARTIAL, read_bank
-from hmirt_dask._model.kinds import LOGISTIC, UNITS
+from hmirt_dask._model.fixed_files import GRADED, PARTIAL, read_bank, read_summary
+from hmirt_dask._model.items.families import LOGISTIC, UNITS
 from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_CUT, MAX_ITEMS, MAX_SLOPE
-from hmirt_dask._model.patterns import Choice, Columns
-from hmirt_dask._model.summary_file import read_summary
+from hmirt_dask._model.values import Choice, Columns
 
 _PRINTED = "discrimination", "difficulty", "guessing"
 

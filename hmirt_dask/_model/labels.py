@@ -8,8 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model import described, pools
+from hmirt_dask._model import pools
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.regression import (
+    POPULATION_KINDS,
+    fixed_population,
+    population_parts,
+    population_size,
+    population_terms,
+)
 
 ITEM_PRIOR = "item_prior"
 """The kind of the learnt priors' parameters. They are stored with the draws, but get no summary."""
@@ -56,9 +63,9 @@ def _places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
     } | {
         kind: (
             "population",
-            (_kinds(design) == kind) & (np.isnan(described.settled(design)) != fixed),
+            (_kinds(design) == kind) & (np.isnan(fixed_population(design)) != fixed),
         )
-        for kind in described.KINDS
+        for kind in POPULATION_KINDS
     }
 
 
@@ -69,8 +76,8 @@ def unit_of(design: Design, kind: str) -> float:
 
 def _kinds(design: Design) -> np.ndarray:
     """(entry,) the kind of each of `Parameters.population`."""
-    kinds = np.full(described.size(design), POPULATION)
-    for kind, part in zip(described.KINDS, described.views(design, kinds), strict=False):
+    kinds = np.full(population_size(design), POPULATION)
+    for kind, part in zip(POPULATION_KINDS, population_parts(design, kinds), strict=False):
         part[:] = kind
     return kinds
 
@@ -82,10 +89,10 @@ def labels(design: Design, *, fixed: bool = False) -> dict[str, list[Label]]:
     A bank's take a second, so they are kept, and must not be changed.
     """
 
-    terms = [term for names in described.terms_of(design).values() for term in names]
+    terms = [term for names in population_terms(design).values() for term in names]
 
     def label(kind: str, first: int, second: int = 0) -> Label:
-        if kind in described.KINDS:
+        if kind in POPULATION_KINDS:
             row, t = divmod(first, len(design.traits))
             return Label(kind, None, design.traits[t], None, terms[row])
         if kind == "lambda":

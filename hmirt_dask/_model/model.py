@@ -1,28 +1,37 @@
-"""`Model`: what a model file says, checked, before it meets any data."""
+"""`Model`: what a model file says, checked, before it meets any data.
+
+Parsing TOML, with advice on the slips that people make in it.
+
+How a model shows itself, at a prompt and in a notebook's cell.
+"""
 
 import copy
 import posixpath
+import re
+import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from html import escape
 from os import PathLike as OsPath
 from typing import Any
 
 import numpy as np
 import tomli_w
 
-from hmirt_dask._errors import InputError, log
+from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike, to_url
-from hmirt_dask._model import binding, display, tree, values
+from hmirt_dask._model import binding, values
 from hmirt_dask._model.binding import Observed, Spec
 from hmirt_dask._model.design import PRIOR_KINDS, Design, Priors
 from hmirt_dask._model.fixed import Form, read_fixed
-from hmirt_dask._model.kinds import UNITS
+from hmirt_dask._model.identification import check_lambdas, correlated_roots, outline, parents_of
+from hmirt_dask._model.items.families import UNITS
+from hmirt_dask._model.labels import WORDS
 from hmirt_dask._model.limits import PRIOR_RANGES
-from hmirt_dask._model.patterns import Choice
-from hmirt_dask._model.population_table import read_population
 from hmirt_dask._model.recode import as_table, read_rules
-from hmirt_dask._model.syntax import parse_toml
+from hmirt_dask._model.regression import read_population
+from hmirt_dask._model.values import Choice
 from hmirt_dask._text import printable, read_text, tidy
 
 Names = str | Iterable[str]
@@ -91,10 +100,10 @@ class Model:
         for trait, entries in patterns.items():
             if not entries:
                 raise InputError(f"[items] {trait} has no items. List some, or remove the trait.")
-        parents = tree.parents_of(list(patterns), children)
+        parents = parents_of(list(patterns), children)
         form = Form(_link(link), _choice(partial_credit, "partial_credit"))
         given = read_fixed(fixed, patterns, parents, form)
-        tree.check_lambdas(list(parents), children, given.lambdas)
+        check_lambdas(list(parents), children, given.lambdas)
         every = isinstance(correlated, bool | np.bool_)
         roots = bool(correlated) if every else values.names(correlated, "correlated")
         self._source = "Model"
@@ -110,7 +119,7 @@ class Model:
             fixed_lambda=given.lambdas,
             unlisted=given.unlisted,
             reverse=values.names(reverse, "reverse"),
-            correlated=tree.correlated_roots(roots, parents, given.lambdas),
+            correlated=correlated_roots(roots, parents, given.lambdas),
             population=read_population(population),
             link=form.link,
             partial_credit=given.partial_credit,
@@ -210,10 +219,10 @@ class Model:
         return hash(frozenset(self._spec.parents.items()))
 
     def __repr__(self) -> str:
-        return display.as_text(self._spec)
+        return as_text(self._spec)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._spec)
+        return as_html(self._spec)
 
 
 def as_model(model: "Model | PathLike") -> Model:
@@ -289,3 +298,91 @@ def _priors(given: Any) -> Priors:
             for key, value in pair.items()
         )
     return Priors(**priors, learnt=tuple(k for k in PRIOR_KINDS if learn and k not in written))
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(f"{text}\n")
+    except RecursionError:
+        raise InputError("the brackets are nested too deeply for a model file.") from None
+    except ValueError as error:
+        lines, at = f"{text}\n".split("\n"), re.search(r"at line (\d+)", str(error))
+        line = lines[int(at[1]) - 1] if at else text.strip().rpartition("\n")[2]
+        advice = 'Names in a list go in quotes, as in verbal = ["v*", "n12"].'
+        if line.startswith("```"):
+            advice = "Remove the lines of backticks around the text."
+        elif re.search("[“”‘’]", line):
+            advice = "Replace the curly quotes with straight ones."
+        elif odd := re.search(r"[^\S \t]|[\u200b\ufeff]", line):
+            advice = f"Remove the invisible character U+{ord(odd[0]):04X}."
+        elif "overwrite" in str(error) or "twice" in str(error):
+            advice = "A key or table may appear only once."
+        elif re.search(r"=\s*(True|False|TRUE|FALSE)", line):
+            advice = "Write true and false in lower case."
+        elif not re.fullmatch(r"""[\w\s"'\[\].-]*""", line.partition("=")[0], re.ASCII) or (
+            " " in line.partition("=")[0].strip()
+        ):
+            advice = 'A trait whose name has spaces or accents goes in quotes: "my trait" = [...].'
+        raise InputError(f"not valid TOML: {error}, in {values.shown(line)}. {advice}") from None
+
+
+def as_text(spec: Spec) -> str:
+    lines = ["Model"]
+    for depth, trait, lam, items in _outline(spec):
+        link = f" (λ {lam})" if lam else ""
+        lines.append(f"{'  ' * (depth + 1)}{trait}{link}{': ' if items else ''}{items}")
+    return "\n".join(lines + [f"  {key}: {text}" for key, text in _settings(spec)])
+
+
+def as_html(spec: Spec) -> str:
+    cell = '<td style="text-align:left;padding-left:{}em">{}</td>'
+    rows = [
+        cell.format(0.5 + 1.5 * depth, escape(trait))
+        + "".join(cell.format(0.5, escape(text)) for text in texts)
+        for depth, trait, *texts in _outline(spec)
+    ]
+    return (
+        "<table><thead><tr><th>trait</th><th>λ</th><th>items</th></tr></thead><tbody>"
+        + "".join(f"<tr>{row}</tr>" for row in rows)
+        + "</tbody></table><ul>"
+        + "".join(f"<li>{key}: {escape(text)}</li>" for key, text in _settings(spec))
+        + "</ul>"
+    )
+
+
+def _outline(spec: Spec) -> Iterator[tuple[int, str, str, str]]:
+    for depth, trait in outline(spec.parents):
+        lam = "free" if depth else ""
+        if trait in spec.fixed_lambda:
+            lam = f"fixed at {spec.fixed_lambda[trait]:g}"
+        yield depth, trait, lam, some(spec.items.get(trait, ()))
+
+
+def _settings(spec: Spec) -> list[tuple[str, str]]:
+    def chosen(choice: Choice, every: str) -> str:
+        return every * choice if isinstance(choice, bool) else some(choice)
+
+    def named(kind: str) -> str:
+        return f"{WORDS[kind]} {kind}" if kind in ("a", "b", "c") else kind
+
+    priors = [
+        f"{named(kind)} ~ " + (f"Beta({x:g}, {y:g})" if kind == "c" else f"N({x:g}, {y:g}²)")
+        for kind, (x, y) in spec.priors.pairs().items()
+        if kind not in spec.priors.learnt
+    ]
+    if spec.priors.learnt:
+        priors.append(f"learnt for {some([named(kind) for kind in spec.priors.learnt])}")
+    settings = {
+        "link": "" if spec.link == "probit" else spec.link,
+        "guessing": chosen(spec.guessing, "every dichotomous item"),
+        "equal slopes": chosen(spec.equal_slopes, "every item"),
+        "partial credit": chosen(spec.partial_credit, "every item with more than two categories"),
+        "rising": chosen(spec.rising, "every item"),
+        "correlated": some(spec.correlated),
+        "reversed": some(spec.reverse),
+        "excluded": some(spec.exclude),
+        "fixed items": some(list(spec.fixed_items)),
+        "priors": ", ".join(priors),
+        "population": some(spec.population.columns),
+    }
+    return [(key, text) for key, text in settings.items() if text]

@@ -5,13 +5,19 @@ is -1 for a root, and every parent comes after its children. `lam` is (..., trai
 
 Roots are independent, but for those in `correlated`, whose θ are their ε times the Cholesky factor
 of a correlation matrix. `Design` has these functions as methods, which pass that on.
+
+A free correlation matrix, and coordinates in which any step gives a valid one.
+
+`rho` (..., pair) holds the entries below the diagonal, row by row. The entry of `partials` for a
+pair is their correlation given all the traits before the earlier of the two. Any partials within
+[-1, 1] make a correlation matrix (Lewandowski, Kurowicka and Joe, 2009).
 """
 
+import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-
-from hmirt_dask._model import correlations
 
 
 class Correlated(NamedTuple):
@@ -30,9 +36,7 @@ def paths(parent: np.ndarray, lam: np.ndarray, correlated: Correlated | None = N
     """(..., trait, trait) such that θ = paths @ ε."""
     paths = residual_sd(lam)[..., None] * np.eye(len(parent))
     if correlated:
-        paths[..., correlated.traits[:, None], correlated.traits] = correlations.factor(
-            correlated.rho
-        )
+        paths[..., correlated.traits[:, None], correlated.traits] = cholesky_factor(correlated.rho)
     for t, above in reversed(list(enumerate(parent.tolist()))):
         if above >= 0:
             paths[..., t, :] += lam[..., t, None] * paths[..., above, :]
@@ -45,7 +49,7 @@ def traits_from(
     """θ from ε, both (trait, subject). Each subject's result is the same in a block of any size."""
     theta = eps.copy()
     if correlated:
-        for t, weights in zip(correlated.traits, correlations.factor(correlated.rho), strict=True):
+        for t, weights in zip(correlated.traits, cholesky_factor(correlated.rho), strict=True):
             theta[t] = sum(w * eps[s] for s, w in zip(correlated.traits, weights, strict=True))
     for t in reversed(np.flatnonzero(parent >= 0)):
         theta[t] = lam[t] * theta[parent[t]] + np.sqrt(1 - lam[t] ** 2) * eps[t]
@@ -62,7 +66,7 @@ def trait_correlation(
     n = len(parent)
     corr = np.zeros((*lam.shape[:-1], n, n))
     if correlated:
-        corr[..., correlated.traits[:, None], correlated.traits] = correlations.matrix(
+        corr[..., correlated.traits[:, None], correlated.traits] = correlation_matrix(
             correlated.rho
         )
     for t in reversed(range(n)):
@@ -70,3 +74,65 @@ def trait_correlation(
             corr[..., t, :] = corr[..., :, t] = lam[..., t, None] * corr[..., parent[t], :]
         corr[..., t, t] = 1.0
     return corr
+
+
+_SINGULAR = 1e-15
+"""A residual variance below this is rounding error."""
+
+
+@cache
+def pair_indices(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's row and column in a matrix of `size` traits."""
+    rows, columns = np.tril_indices(size, -1)
+    rows.flags.writeable = columns.flags.writeable = False
+    return rows, columns
+
+
+def correlation_matrix(rho: np.ndarray) -> np.ndarray:
+    """(..., size, size)."""
+    lower = _below_diagonal(rho)
+    return lower + lower.swapaxes(-1, -2) + np.eye(lower.shape[-1])
+
+
+def cholesky_factor(rho: np.ndarray) -> np.ndarray:
+    """(..., size, size) the lower Cholesky factor, of a singular matrix too."""
+    return cholesky_from_partials(to_partials(rho))
+
+
+def cholesky_from_partials(partials: np.ndarray) -> np.ndarray:
+    """Each entry of a row explains its share, the partial squared, of what is left before it."""
+    shares = _below_diagonal(partials)
+    left = np.ones_like(shares)
+    left[..., 1:] = np.cumprod((1 - shares) * (1 + shares), axis=-1)[..., :-1]
+    return (shares + np.eye(shares.shape[-1])) * np.sqrt(left)
+
+
+def from_partials(partials: np.ndarray) -> np.ndarray:
+    lower = cholesky_from_partials(partials)
+    return (lower @ lower.swapaxes(-1, -2))[..., *pair_indices(lower.shape[-1])]
+
+
+def to_partials(rho: np.ndarray) -> np.ndarray:
+    """Condition the matrix on one trait after another. A trait with nothing left has partials 0."""
+    rest = correlation_matrix(rho)
+    size = rest.shape[-1]
+    found = np.zeros_like(rest)
+    for t in range(size - 1):
+        variance = np.einsum("...tt->...t", rest)
+        sd = np.sqrt(np.where(variance > _SINGULAR, variance, np.inf))
+        column = rest[..., t] / sd[..., t, None]
+        found[..., t] = column / sd
+        rest = rest - column[..., :, None] * column[..., None, :]
+    return found[..., *pair_indices(size)].clip(-1, 1)
+
+
+def partial_beta_shapes(size: int) -> np.ndarray:
+    """(pair,) β. If all matrices are equally likely, partials are independent Beta(β, β) on ±1."""
+    return (size - pair_indices(size)[1]) / 2
+
+
+def _below_diagonal(entries: np.ndarray) -> np.ndarray:
+    size = (1 + math.isqrt(1 + 8 * entries.shape[-1])) // 2
+    lower = np.zeros((*entries.shape[:-1], size, size))
+    lower[..., *pair_indices(size)] = entries
+    return lower

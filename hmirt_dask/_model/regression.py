@@ -5,13 +5,23 @@ Subject j, of group g and cluster c, has on each first-level trait
     θ = mean[g] + x_j · slopes + offsets[c] + sd[g] η,
 
 where x are the subject's terms, and the η of all traits follow the tree of `population.py`.
+
+The population as a fit reports it: the entries of `Parameters.population`.
+
+All are on the reported scale, and upper traits have them too.
+
+The [population] table of a model: the columns that describe the subjects.
 """
 
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+from hmirt_dask._errors import InputError
+from hmirt_dask._model import values
 
 NO_VALUE = "(missing)"
 """The category, or the group, of those whose cell is empty."""
@@ -145,3 +155,181 @@ class Regression:
 def _as(kind: type, value: Any) -> Any:
     """With every sequence in it as a `kind`."""
     return kind(_as(kind, part) for part in value) if isinstance(value, list | tuple) else value
+
+
+if TYPE_CHECKING:
+    from hmirt_dask._model.design import Design
+
+POPULATION_KINDS = "effect", "group_mean", "group_sd", "cluster_sd"
+"""The parts that get rows in a summary."""
+
+_FAR = 2.5
+"""In SDs of what the regression explains within a group."""
+
+
+class PopulationParts(NamedTuple):
+    """Views of the entries, with any leading axes.
+
+    effect                (term, trait) of one unit of the covariate.
+    group_mean, group_sd  (group, trait) all that its members' traits have. The cohort comes last.
+    cluster_sd            (1 or 0, trait) of the clusters' effects.
+    intercept, log_sd     (group, trait) as in `Coefficients`.
+    correlation           (trait, trait) over the whole cohort, with what the regression explains.
+    """
+
+    effect: np.ndarray
+    group_mean: np.ndarray
+    group_sd: np.ndarray
+    cluster_sd: np.ndarray
+    intercept: np.ndarray
+    log_sd: np.ndarray
+    correlation: np.ndarray
+
+
+def population_terms(design: "Design") -> dict[str, list[str | None]]:
+    """The names of the rows of each of `KINDS`. None is the whole cohort."""
+    regression = design.regression
+    if not regression.places:
+        return {kind: [] for kind in POPULATION_KINDS}
+    groups: list[str | None] = [*filter(None, regression.groups), None]
+    return {
+        "effect": [term.name for term in regression.terms],
+        "group_mean": groups,
+        "group_sd": groups,
+        "cluster_sd": [regression.cluster_column] * bool(regression.clusters),
+    }
+
+
+def _heights(design: "Design") -> list[int]:
+    groups, places = len(design.regression.groups), design.regression.places
+    hidden = [places * rows for rows in (groups, groups, len(design.traits))]
+    return [*map(len, population_terms(design).values()), *hidden]
+
+
+def population_size(design: "Design") -> int:
+    return sum(_heights(design)) * len(design.traits)
+
+
+def population_parts(design: "Design", entries: np.ndarray) -> PopulationParts:
+    heights = _heights(design)
+    table = entries.reshape(*entries.shape[:-1], sum(heights), len(design.traits))
+    return PopulationParts(*np.split(table, np.cumsum(heights[:-1]), axis=-2))
+
+
+def linked_traits(design: "Design") -> np.ndarray:
+    """(trait,) bool: fixed items set its scale, or that of a trait below it."""
+    found = np.isin(np.arange(len(design.traits)), design.regression.linked)
+    for child in np.flatnonzero(design.parent >= 0):
+        found[design.parent[child]] |= found[child]
+    return found
+
+
+def fixed_population(design: "Design") -> np.ndarray:
+    """(entry,) the 0 and 1 of whoever sets the scale, and NaN elsewhere."""
+    entries = np.full(population_size(design), np.nan)
+    if design.regression.places:
+        parts, reference = population_parts(design, entries), design.regression.reference
+        row, own = -1 if reference is None else reference, ~linked_traits(design)
+        parts.group_mean[row, own], parts.group_sd[row, own] = 0.0, 1.0
+    return entries
+
+
+def extreme_placements(design: "Design", entries: np.ndarray) -> Placement:
+    """For one draw, placements that range about as far as the subjects' do."""
+    parts = population_parts(design, entries)
+    sd, groups = np.exp(parts.log_sd), slice(len(parts.log_sd))
+    reach = _FAR * np.sqrt((parts.group_sd[groups] ** 2 - sd**2).clip(0))
+    ends = [parts.group_mean[groups] - reach, parts.group_mean[groups] + reach]
+    return Placement(np.vstack([*ends, parts.group_mean]), np.vstack([sd, sd, parts.group_sd]))
+
+
+def coefficients_of(
+    design: "Design", entries: np.ndarray, offsets: np.ndarray | None = None
+) -> Coefficients:
+    """For all traits. `offsets` (..., cluster, trait) are the clusters' effects."""
+    parts, regression = population_parts(design, entries), design.regression
+    slopes = parts.effect * np.array([term.scale for term in regression.terms])[:, None]
+    table = np.concatenate([parts.intercept, slopes, parts.log_sd], axis=-2)
+    return regression.coefficients(table, offsets)
+
+
+_LISTS, _COLUMNS = ("covariates", "categories"), ("groups", "clusters", "weight")
+
+
+@dataclass(frozen=True)
+class PopulationTable:
+    """
+    categories  Covariates whose numbers are only labels.
+    standard    The cohort is N(0, 1) even where fixed items would free its mean and SD.
+    """
+
+    covariates: tuple[str, ...] = ()
+    categories: tuple[str, ...] = ()
+    groups: str | None = None
+    reference: str | None = None
+    clusters: str | None = None
+    weight: str | None = None
+    standard: bool = False
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.covariates, *self.categories]))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        named = *self.predictors, self.groups, self.clusters, self.weight
+        return tuple(dict.fromkeys(filter(None, named)))
+
+    def to_table(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value}
+
+
+def read_population(given: Any) -> PopulationTable:
+    written = values.table(given, "[population]", (*_LISTS, *_COLUMNS, "reference", "standard"))
+    found: dict[str, Any] = {}
+    for key, value in written.items():
+        place = f"[population] {key}"
+        if key in _LISTS:
+            found[key] = values.names(value, place)
+        elif key == "standard":
+            if not isinstance(value, bool | np.bool_):
+                raise InputError(f"{place} must be true or false, not {values.shown(value)}.")
+            found[key] = bool(value)
+        elif len(listed := values.sequence(value)) != 1:
+            raise InputError(f"{place} takes one name, not {values.shown(value)}.")
+        else:
+            found[key] = (
+                label(listed[0], place) if key == "reference" else values.name(listed[0], place)
+            )
+    table = PopulationTable(**found)
+    _check(table)
+    return table
+
+
+def label(value: Any, place: str) -> str:
+    """A group as the user names it, by text or by a number."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return number_label(float(value))
+    return values.name(value, place)
+
+
+def number_label(value: float) -> str:
+    """2023.0 is "2023"."""
+    return f"{value + 0.0:.15g}"
+
+
+def _check(table: PopulationTable) -> None:
+    if table.reference is not None and table.groups is None:
+        raise InputError('[population] reference names one of the groups. Add groups = "COLUMN".')
+    roles = [*table.predictors, *filter(None, [table.groups, table.clusters])]
+    for listed in (roles, table.covariates):
+        if twice := [name for name in listed if listed.count(name) > 1]:
+            raise InputError(
+                f'[population] names the column "{twice[0]}" twice, so its effects could not be '
+                "told apart. Keep one."
+            )
+    if table.standard and roles:
+        raise InputError(
+            "[population] standard = true gives everyone the same N(0, 1), so it cannot go with "
+            "covariates, groups or clusters. Remove one or the other."
+        )

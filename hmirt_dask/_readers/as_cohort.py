@@ -10,7 +10,7 @@ import xarray as xr
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.model import Model, as_model
-from hmirt_dask._model.patterns import Columns
+from hmirt_dask._model.values import Columns
 from hmirt_dask._readers.table.choice import select
 from hmirt_dask._readers.table.importer import import_cohort
 from hmirt_dask._readers.table.meaning import matching

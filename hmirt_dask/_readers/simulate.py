@@ -12,14 +12,15 @@ from scipy.special import ndtri
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
-from hmirt_dask._model import correlations, labels, values
+from hmirt_dask._model import labels, values
 from hmirt_dask._model.binding import Spec, build_design, directed, select
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.fixed import Form, fixed_item, read_fixed
-from hmirt_dask._model.kinds import LOGISTIC, PARTIAL, PROBIT
+from hmirt_dask._model.items.families import LOGISTIC, PARTIAL, PROBIT
 from hmirt_dask._model.limits import MAX_CATEGORIES
 from hmirt_dask._model.model import Model, as_model
-from hmirt_dask._model.patterns import Columns, is_wild
+from hmirt_dask._model.population import correlation_matrix, pair_indices
+from hmirt_dask._model.values import Columns, is_wild
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.cohort_writer import CohortWriter
@@ -180,7 +181,7 @@ def _true_correlations(
     given: Any, traits: Sequence[str], random: np.random.Generator
 ) -> np.ndarray:
     """(pair,) from trait -> other trait -> correlation: for every pair of `traits`, or for none."""
-    rows, columns = correlations.pairs(len(traits))
+    rows, columns = pair_indices(len(traits))
     if given is None:
         loadings = random.uniform(0.5, 0.9, len(traits))
         return loadings[rows] * loadings[columns]
@@ -199,7 +200,7 @@ def _true_correlations(
         raise InputError(
             f"{place} lacks {traits[columns[k]]} and {traits[rows[k]]}. Give every pair."
         )
-    if np.linalg.eigvalsh(correlations.matrix(rho)).min() < -1e-9:
+    if np.linalg.eigvalsh(correlation_matrix(rho)).min() < -1e-9:
         raise InputError(f"{place}: no traits can have these correlations all at once.")
     return rho
 

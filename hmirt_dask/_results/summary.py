@@ -8,11 +8,11 @@ import xarray as xr
 from hmirt_dask._analyses.findings.slopes import item_flags
 from hmirt_dask._errors import log
 from hmirt_dask._files import PathLike
-from hmirt_dask._model import described
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.fixed import curve_name
-from hmirt_dask._model.kinds import LOGISTIC
+from hmirt_dask._model.items.families import LOGISTIC
 from hmirt_dask._model.labels import Label, labels, pack
+from hmirt_dask._model.regression import POPULATION_KINDS
 from hmirt_dask._results.truth import true_values
 from hmirt_dask._results.verdict import verdict
 from hmirt_dask._results.wording import name_of, verdict_text
@@ -21,7 +21,7 @@ from hmirt_dask._store.fit import design_of, free_draws
 from hmirt_dask._store.source import Source, as_fit
 
 _ENDS = (0.025, 0.975)
-_KINDS = ("lambda", "correlation", "a", "b", "c", "threshold", *described.KINDS)
+_KINDS = ("lambda", "correlation", "a", "b", "c", "threshold", *POPULATION_KINDS)
 
 
 def summary(

@@ -4,7 +4,7 @@ import xarray as xr
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.kinds import PARTIAL
+from hmirt_dask._model.items.families import PARTIAL
 from hmirt_dask._model.labels import Label, labels
 from hmirt_dask._store.fit import cohort_of, design_of
 

@@ -24,7 +24,7 @@ from hmirt_dask._analyses.findings.linking import BankPart, BankParts, Drift
 from hmirt_dask._analyses.findings.slopes import ArbitraryDirection, BimodalItems
 from hmirt_dask._errors import counted, some
 from hmirt_dask._model.labels import WORDS, Label
-from hmirt_dask._model.population_table import number_label
+from hmirt_dask._model.regression import number_label
 from hmirt_dask._results.verdict import (
     SUBJECT_R_HAT_ALLOWED,
     DriftedAnchors,

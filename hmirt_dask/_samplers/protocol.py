@@ -8,8 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from hmirt_dask._model.census import Census
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.latent_regression.census import Census
 from hmirt_dask._model.regression import Background
 from hmirt_dask._model.responses import is_sparse
 from hmirt_dask._progress import Progress

@@ -89,9 +89,9 @@ def log(x: float) -> float:
 def exp(x: float) -> float:
     """For a result that is a normal float."""
     rounded = x * (1 / math.log(2.0)) + _ROUNDER
-    rest = x - (rounded - _ROUNDER) * math.log(2.0)
+    remainder = x - (rounded - _ROUNDER) * math.log(2.0)
     power = np.int64((np.float64(rounded).view(np.int64) + 1023) << 52).view(np.float64)
-    return power * _polynomial(_EXP, rest)
+    return power * _polynomial(_EXP, remainder)
 
 
 @inline

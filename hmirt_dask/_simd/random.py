@@ -7,9 +7,9 @@ numbers do not depend on who computes them or in what order.
 import numpy as np
 
 from hmirt_dask._simd.jit import routine
-from hmirt_dask._simd.lanes import Lanes, count_from, store, to_float
 from hmirt_dask._simd.special import quantile
 from hmirt_dask._simd.trace import LANES, lanewise
+from hmirt_dask._simd.vectors import Lanes, count_from, store, to_float
 
 _ROTATIONS = (10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20)
 _PARITY = 0x1BD11BDA

@@ -5,8 +5,17 @@
 
 import math
 
-from hmirt_dask._simd.lanes import Lanes, bits_of, from_bits, least, most, sqrt, to_float, where
-from hmirt_dask._simd.trace import lanewise
+from hmirt_dask._simd.trace import DOUBLE, lanewise
+from hmirt_dask._simd.vectors import (
+    Lanes,
+    bits_of,
+    from_bits,
+    maximum,
+    minimum,
+    sqrt,
+    to_float,
+    where,
+)
 
 LOG_2 = math.log(2)
 DENSITY_AT_0 = 1 / math.sqrt(2 * math.pi)
@@ -23,7 +32,9 @@ _QUANTILE_BELOW = (1.0, 4.29575817, 2.78919969, 0.299170905, 0.00413668384)
 
 _ROUNDER = 1.5 * 2.0**23
 """Adding this to a float32 leaves the nearest integer in its lowest bits."""
-_BITS_OF_ONE, _BITS_OF_ROOT_HALF, _MANTISSA = 0x3F800000, 0x3F3504F3, 0x007FFFFF
+_BITS_OF_ONE = 0x3F800000
+_BITS_OF_ROOT_HALF = 0x3F3504F3
+_MANTISSA = 0x007FFFFF
 
 
 def _polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
@@ -37,22 +48,28 @@ def _polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
 def exp2(x: Lanes) -> Lanes:
     """2**x for |x| <= 125, unchecked. Relative error 3e-7."""
     shifted = x + _ROUNDER
-    rest = x - (shifted - _ROUNDER)
-    return from_bits(bits_of(_polynomial(rest, (1.0, *_EXP2))) + (bits_of(shifted) << 23))
+    remainder = x - (shifted - _ROUNDER)
+    return from_bits(bits_of(_polynomial(remainder, (1.0, *_EXP2))) + (bits_of(shifted) << 23))
+
+
+@lanewise
+def power_of_two(x: Lanes) -> Lanes:
+    """2**x for x <= 125, in float32 or float64. In float32 it is at least 2**-125."""
+    return x.call("exp2") if x.element == DOUBLE else exp2(maximum(x, -125.0))
 
 
 @lanewise
 def exp(x: Lanes) -> Lanes:
     """e**x, held within 2**±125. Relative error 3e-7 + 1e-7 |x|."""
-    return exp2(least(most(x * (1 / LOG_2), -125.0), 125.0))
+    return exp2(minimum(maximum(x * (1 / LOG_2), -125.0), 125.0))
 
 
 @lanewise
 def log(x: Lanes) -> Lanes:
     """The logarithm of a positive normal number. Relative error 3e-7."""
     word = bits_of(x) + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)
-    rest = from_bits((word & _MANTISSA) + _BITS_OF_ROOT_HALF) - 1.0
-    return to_float((word >> 23) - 127) * LOG_2 + rest * _polynomial(rest, _LOG)
+    remainder = from_bits((word & _MANTISSA) + _BITS_OF_ROOT_HALF) - 1.0
+    return to_float((word >> 23) - 127) * LOG_2 + remainder * _polynomial(remainder, _LOG)
 
 
 @lanewise
@@ -71,7 +88,7 @@ def tail_ratio(x: Lanes) -> Lanes:
 @lanewise
 def ndtr(x: Lanes) -> Lanes:
     """Φ(x). Relative error 1e-6 + 1e-7 x² down to x = -12.5."""
-    size = least(abs(x), 12.9)
+    size = minimum(abs(x), 12.9)
     tail = exp2(size * size * (-0.5 / LOG_2)) * tail_ratio(size)
     return where(x < 0.0, tail, 1.0 - tail)
 
@@ -79,10 +96,10 @@ def ndtr(x: Lanes) -> Lanes:
 @lanewise
 def log_ndtr(x: Lanes) -> Lanes:
     """log Φ(x) for |x| <= 1e7. Error 1e-6 of the larger of 1 and the result."""
-    half, ratio = x * x * -0.5, tail_ratio(abs(x))
-    return log(where(x < 0.0, ratio, 1.0 - exp(most(half, -40.0)) * ratio)) + where(
-        x < 0.0, half, 0.0
-    )
+    exponent = x * x * -0.5
+    ratio = tail_ratio(abs(x))
+    factor = where(x < 0.0, ratio, 1.0 - exp(maximum(exponent, -40.0)) * ratio)
+    return log(factor) + where(x < 0.0, exponent, 0.0)
 
 
 @lanewise
@@ -95,7 +112,7 @@ def depth(log_p: Lanes) -> Lanes:
 @lanewise
 def quantile(below: Lanes, above: Lanes, log_unit: Lanes) -> Lanes:
     """Φ⁻¹ of a point given by the mass on either side; the smaller is in units of exp(log_unit)."""
-    size = depth(log(most(least(below, above), 1e-37)) + log_unit)
+    size = depth(log(maximum(minimum(below, above), 1e-37)) + log_unit)
     return where(below < above, -size, size)
 
 

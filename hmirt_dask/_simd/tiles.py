@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from hmirt_dask._simd.jit import routine
-from hmirt_dask._simd.lanes import add, load, spread, store, total
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import accumulate, broadcast, load, reduce_sum, store
 
 TILE = 256
 """Subjects in a tile. Shards are whole tiles, so no split changes a sum."""
@@ -31,11 +31,11 @@ def rows(*shape: int) -> np.ndarray:
 
 def to_tiles(source: np.ndarray, tiles: np.ndarray) -> None:
     """Copy (..., subject) into the start of (tile, ..., TILE)."""
-    whole, rest = divmod(source.shape[-1], TILE)
+    whole, remainder = divmod(source.shape[-1], TILE)
     body = source[..., : whole * TILE].reshape(*source.shape[:-1], whole, TILE)
     tiles[:whole] = np.moveaxis(body, -2, 0)
-    if rest:
-        tiles[whole, ..., :rest] = source[..., -rest:]
+    if remainder:
+        tiles[whole, ..., :remainder] = source[..., -remainder:]
 
 
 def from_tiles(tiles: np.ndarray, subjects: int) -> np.ndarray:
@@ -46,7 +46,7 @@ def from_tiles(tiles: np.ndarray, subjects: int) -> np.ndarray:
 @routine
 def clear(row: np.ndarray, value: float) -> None:
     for k in range(0, TILE, LANES):
-        store(row, k, spread(value))
+        store(row, k, broadcast(value))
 
 
 @routine
@@ -61,22 +61,22 @@ def copy(target: np.ndarray, source: np.ndarray, count: int) -> None:
 def add_scaled(row: np.ndarray, factor: float, other: np.ndarray) -> None:
     if factor != 0:
         for k in range(0, TILE, LANES):
-            add(row, k, load(other, k) * factor)
+            accumulate(row, k, load(other, k) * factor)
 
 
 @routine
 def add_product(row: np.ndarray, factor: float, x: np.ndarray, y: np.ndarray) -> None:
     for k in range(0, TILE, LANES):
-        add(row, k, load(x, k) * factor * load(y, k))
+        accumulate(row, k, load(x, k) * factor * load(y, k))
 
 
 @routine
 def dot(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
     """The weighted sum of x y."""
-    terms = spread(0.0)
+    terms = broadcast(0.0)
     for k in range(0, TILE, LANES):
         terms += load(x, k) * load(y, k) * load(weights, k)
-    return total(terms)
+    return reduce_sum(terms)
 
 
 @routine

@@ -1,9 +1,9 @@
-"""Turns straight-line Python arithmetic into LLVM instructions, on scalars or whole vectors.
+"""The vector type, and a tracer that turns straight-line Python into LLVM instructions on it.
 
 A `@lanewise` function runs once, at compile time, on `Value`s that record what is done to them.
-Its loops unroll, its constants take the width of their operands, and nothing is promoted to 64
-bits. Given vectors it emits vector instructions, which LLVM splits to fit any CPU, so speed does
-not hang on what an auto-vectoriser can prove.
+Its loops unroll, and its constants take the type of their operands: nothing is promoted to 64 bits
+unless it meets a vector of float64. Given vectors it emits vector instructions, which LLVM splits
+to fit any CPU, so speed does not hang on what an auto-vectoriser can prove.
 """
 
 import operator
@@ -16,31 +16,48 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import lower_builtin, models, register_model
 
 LANES = 32
-"""Values in a vector: two AVX-512 registers, so that two dependency chains overlap."""
+"""Values in a vector of subjects: two AVX-512 registers, so that two dependency chains overlap."""
 
-FLOAT, WORD, FLAG = ir.FloatType(), ir.IntType(32), ir.IntType(1)
-_SCALARS = {FLOAT: types.float32, WORD: types.uint32, FLAG: types.boolean}
+FLOAT = ir.FloatType()
+DOUBLE = ir.DoubleType()
+WORD = ir.IntType(32)
+FLAG = ir.IntType(1)
+_SCALARS: dict[ir.Type, Any] = {
+    FLOAT: types.float32,
+    DOUBLE: types.float64,
+    WORD: types.uint32,
+    FLAG: types.boolean,
+}
+_ELEMENTS = {scalar: element for element, scalar in _SCALARS.items()}
 
 
 class Vector(types.Type):
-    """numba's type for `LANES` values of float32, uint32 or bool."""
+    """numba's type for `count` values of float32, float64, uint32 or bool."""
 
-    def __init__(self, scalar: types.Type) -> None:
+    def __init__(self, scalar: types.Type, count: int = LANES) -> None:
         self.scalar = scalar
-        super().__init__(f"Vector({scalar})")
+        self.count = count
+        super().__init__(f"Vector({scalar}, {count})")
+
+
+def _llvm_type(kind: types.Type) -> ir.Type:
+    if isinstance(kind, Vector):
+        return ir.VectorType(_ELEMENTS[kind.scalar], kind.count)
+    return _ELEMENTS[kind]
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
-        element = manager.lookup(kind.scalar).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, LANES))
+        super().__init__(manager, kind, _llvm_type(kind))
 
 
 def _binary(on_floats: str | None, on_words: str | None, swap: bool = False) -> Any:
     def method(self: "Value", other: Any) -> "Value":
-        x, y = self.alike(other)[:: -1 if swap else 1]
-        if self.element == FLOAT:
+        x, y = self.alike(other)
+        if swap:
+            x, y = y, x
+        if self.is_float:
             return self.new(getattr(self.builder, str(on_floats))(x, y, flags=["contract"]))
         return self.new(getattr(self.builder, str(on_words))(x, y))
 
@@ -49,60 +66,66 @@ def _binary(on_floats: str | None, on_words: str | None, swap: bool = False) -> 
 
 def _comparison(symbol: str) -> Any:
     def method(self: "Value", other: Any) -> "Value":
-        builder = self.builder
-        compare = builder.fcmp_ordered if self.element == FLOAT else builder.icmp_unsigned
+        compare = self.builder.fcmp_ordered if self.is_float else self.builder.icmp_unsigned
         return self.new(compare(symbol, *self.alike(other)))
 
     return method
 
 
 class Value:
-    """A float32, uint32 or bool, or a vector of them, in code that is being generated."""
+    """A scalar or a vector in code that is being generated. A scalar's `count` is 0."""
 
     def __init__(self, builder: ir.IRBuilder, code: ir.Value) -> None:
-        self.builder, self.code = builder, code
-        self.wide = isinstance(code.type, ir.VectorType)
-        self.element = code.type.element if self.wide else code.type
+        self.builder = builder
+        self.code = code
+        self.count = code.type.count if isinstance(code.type, ir.VectorType) else 0
+        self.element = code.type.element if self.count else code.type
+        self.is_float = self.element in (FLOAT, DOUBLE)
 
     def new(self, code: ir.Value) -> "Value":
         return Value(self.builder, code)
 
     def shaped(self, element: ir.Type) -> ir.Type:
         """The type of this shape with other elements."""
-        return ir.VectorType(element, LANES) if self.wide else element
+        return ir.VectorType(element, self.count) if self.count else element
 
-    def widened(self) -> "Value":
-        if self.wide:
+    def widened(self, count: int) -> "Value":
+        """A scalar in each of `count` lanes. A vector stays as it is."""
+        if self.count or not count:
             return self
-        blank = ir.VectorType(self.element, LANES)(ir.Undefined)
+        blank = ir.VectorType(self.element, count)(ir.Undefined)
         first = self.builder.insert_element(blank, self.code, WORD(0))
-        return self.new(self.builder.shuffle_vector(first, blank, ir.VectorType(WORD, LANES)(None)))
+        return self.new(self.builder.shuffle_vector(first, blank, ir.VectorType(WORD, count)(None)))
 
     def alike(self, *others: Any) -> list[ir.Value]:
         """This and `others`, which may be Python numbers, brought to one type."""
         values = [v if isinstance(v, Value) else self.new(self.element(v)) for v in (self, *others)]
-        wide = any(value.wide for value in values)
-        return [(value.widened() if wide else value).code for value in values]
+        count = max(value.count for value in values)
+        return [value.widened(count).code for value in values]
 
-    def call(self, name: str, *others: Any) -> "Value":
+    def call(self, name: str) -> "Value":
         """Apply one of LLVM's float intrinsics."""
-        codes = self.alike(*others)
-        kind = codes[0].type
-        suffix = f"v{LANES}f32" if isinstance(kind, ir.VectorType) else "f32"
-        shape = ir.FunctionType(kind, [kind] * len(codes))
-        function = cgutils.get_or_insert_function(
-            self.builder.module, shape, f"llvm.{name}.{suffix}"
-        )
-        return self.new(self.builder.call(function, codes))
+        suffix = "f32" if self.element == FLOAT else "f64"
+        if self.count:
+            suffix = f"v{self.count}{suffix}"
+        shape = ir.FunctionType(self.code.type, [self.code.type])
+        module = self.builder.module
+        function = cgutils.get_or_insert_function(module, shape, f"llvm.{name}.{suffix}")
+        return self.new(self.builder.call(function, [self.code]))
 
     __add__ = __radd__ = _binary("fadd", "add")
     __mul__ = __rmul__ = _binary("fmul", "mul")
-    __sub__, __rsub__ = _binary("fsub", "sub"), _binary("fsub", "sub", swap=True)
-    __truediv__, __rtruediv__ = _binary("fdiv", None), _binary("fdiv", None, swap=True)
-    __and__, __or__, __xor__ = _binary(None, "and_"), _binary(None, "or_"), _binary(None, "xor")
-    __lshift__, __rshift__ = _binary(None, "shl"), _binary(None, "lshr")
-    __lt__, __le__, __eq__ = _comparison("<"), _comparison("<="), _comparison("==")
-    __gt__, __ge__, __ne__ = _comparison(">"), _comparison(">="), _comparison("!=")
+    __sub__ = _binary("fsub", "sub")
+    __rsub__ = _binary("fsub", "sub", swap=True)
+    __truediv__ = _binary("fdiv", None)
+    __rtruediv__ = _binary("fdiv", None, swap=True)
+    __and__ = _binary(None, "and_")
+    __or__ = _binary(None, "or_")
+    __xor__ = _binary(None, "xor")
+    __lshift__ = _binary(None, "shl")
+    __rshift__ = _binary(None, "lshr")
+    __lt__, __le__, __eq__ = map(_comparison, ["<", "<=", "=="])
+    __gt__, __ge__, __ne__ = map(_comparison, [">", ">=", "!="])
 
     def __neg__(self) -> "Value":
         return self.new(self.builder.fneg(self.code))
@@ -114,25 +137,29 @@ class Value:
         return self.call("fabs")
 
 
-def _element(kind: types.Type) -> ir.Type | None:
-    scalar = kind.scalar if isinstance(kind, Vector) else kind
-    for family, element in ((types.Boolean, FLAG), (types.Integer, WORD), (types.Float, FLOAT)):
-        if isinstance(scalar, family):
-            return element
-    return None
+def _argument_type(kind: types.Type, among_doubles: bool) -> Any:
+    """What a traced function receives for an argument of this type; None if it takes none such."""
+    if isinstance(kind, Vector):
+        return kind
+    if isinstance(kind, types.Boolean):
+        return types.boolean
+    if not isinstance(kind, types.Integer | types.Float):
+        return None
+    if among_doubles:
+        return types.float64
+    return types.uint32 if isinstance(kind, types.Integer) else types.float32
 
 
 def _result_type(function: Callable[..., Any], kinds: tuple[types.Type, ...]) -> types.Type:
     """Found by tracing into a module that is thrown away."""
-    shapes = [
-        ir.VectorType(_element(k), LANES) if isinstance(k, Vector) else _element(k) for k in kinds
-    ]
-    dummy = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), shapes), "dummy")
+    shape = ir.FunctionType(ir.VoidType(), [_llvm_type(kind) for kind in kinds])
+    dummy = ir.Function(ir.Module(), shape, "dummy")
     builder = ir.IRBuilder(dummy.append_basic_block())
     result = function(*(Value(builder, argument) for argument in dummy.args))
 
     def kind(value: Value) -> types.Type:
-        return Vector(_SCALARS[value.element]) if value.wide else _SCALARS[value.element]
+        scalar = _SCALARS[value.element]
+        return Vector(scalar, value.count) if value.count else scalar
 
     return types.Tuple([kind(v) for v in result]) if isinstance(result, tuple) else kind(result)
 
@@ -144,11 +171,11 @@ def _register(function: Callable[..., Any], *patterns: tuple[Any, ...], scalars:
         key = function
 
         def generic(self, args: tuple[types.Type, ...], kws: dict[str, Any]) -> Any:
-            if not (scalars or any(isinstance(kind, Vector) for kind in args)):
+            vectors = [kind for kind in args if isinstance(kind, Vector)]
+            among_doubles = any(kind.scalar == types.float64 for kind in vectors)
+            kinds = tuple(_argument_type(kind, among_doubles) for kind in args)
+            if kws or None in kinds or not (scalars or vectors):
                 return None
-            if kws or not all(_element(kind) for kind in args):
-                return None
-            kinds = tuple(k if isinstance(k, Vector) else _SCALARS[_element(k)] for k in args)
             if kinds not in known:
                 known[kinds] = _result_type(function, kinds)
             return signature(known[kinds], *kinds)
@@ -167,7 +194,7 @@ def _register(function: Callable[..., Any], *patterns: tuple[Any, ...], scalars:
 def lanewise(function: Callable[..., Any]) -> Any:
     """Make a branch-free function callable in kernels, on scalars or vectors.
 
-    Float arguments become float32 and integer ones uint32.
+    Scalar floats become float32 and integers uint32, or both float64 beside a vector of that.
     """
     _register(function, (types.VarArg(types.Any),), scalars=True)
     return function

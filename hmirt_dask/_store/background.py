@@ -10,8 +10,7 @@ import pandas as pd
 
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.population_table import number_label
-from hmirt_dask._model.regression import NO_VALUE, Background, Regression
+from hmirt_dask._model.regression import NO_VALUE, Background, Regression, number_label
 from hmirt_dask._model.values import hint, plain
 from hmirt_dask._store.cohort import CHUNK, Cohort
 

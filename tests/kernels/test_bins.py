@@ -10,8 +10,8 @@ from hmirt_dask._model.design import MISSING
 from hmirt_dask._samplers.conditional.cells import cells_for
 from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.subjects import bins, columns
-from hmirt_dask._simd.lanes import FIXED_POINT
 from hmirt_dask._simd.tiles import TILE
+from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import as_columns, subjects_of
 from tests.sampler.joint_model import DESIGN
 

@@ -7,10 +7,10 @@ import sys
 import pytest
 
 from hmirt_dask._analyses.checks.kernels import residuals
-from hmirt_dask._model.items import graded
+from hmirt_dask._model.items import probit
 from hmirt_dask._samplers.conditional.subjects import gibbs
 from hmirt_dask._simd import jit, special
-from hmirt_dask._simd.fingerprint import fingerprint
+from hmirt_dask._simd.jit import fingerprint
 
 FILES = {
     "far/constants.py": "import numpy as np\nMARK = 3\nTABLE = np.array([5, 6])\nSTEP = 7\n",
@@ -84,7 +84,7 @@ def test_a_comment_compiles_nothing(run):
     [
         (residuals.surprise, residuals, "MISSING"),
         (gibbs.sweep, special, "_ROUNDER"),
-        (gibbs.sweep, graded, "_FAR"),
+        (gibbs.sweep, probit, "_FAR"),
     ],
 )
 def test_our_kernels_follow_their_constants(monkeypatch, kernel, module, name):

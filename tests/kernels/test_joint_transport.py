@@ -7,7 +7,7 @@ from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.state import symmetric
 from hmirt_dask._samplers.conditional.subjects import joint_transport
 from hmirt_dask._samplers.conditional.subjects.records import Exam
-from hmirt_dask._simd.lanes import FIXED_POINT
+from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import subjects_of
 from tests.kernels.test_transport import NEW, OLD, SUBJECTS, TRAITS, Case
 from tests.sampler import joint_model as model

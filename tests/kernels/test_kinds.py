@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 from hmirt_dask._analyses.checks.rows import Rows
-from hmirt_dask._model import kinds
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.items import table
 from hmirt_dask._model.items.curve import curve_at, response
+from hmirt_dask._model.items.families import LOGIT, PARTIAL, PROBIT
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._simd.lanes import load, spread, store
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import broadcast, load, store
 from tests.curves import log_chances
 
-KINDS = {"probit": kinds.PROBIT, "logit": kinds.LOGIT, "partial": kinds.PARTIAL}
+KINDS = {"probit": PROBIT, "logit": LOGIT, "partial": PARTIAL}
 ETA = np.r_[np.linspace(-12, 12, 192), np.geomspace(12, 100, 32), -np.geomspace(12, 100, 32)]
 ETA = ETA.astype(np.float32).astype(float)
 ITEMS = [
@@ -31,7 +31,7 @@ ITEMS = [
 def respond(values, kind, category, eta, out):
     curve = curve_at(values, 0, len(values), kind)
     for k in range(0, len(eta), LANES):
-        p, extra, slope, weight = response(curve, spread(category), load(eta, k))
+        p, extra, slope, weight = response(curve, broadcast(category), load(eta, k))
         store(out[0], k, p)
         store(out[1], k, extra)
         store(out[2], k, slope)

@@ -8,8 +8,8 @@ from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.subjects import columns, likelihood
 from hmirt_dask._samplers.conditional.subjects.records import Exam, Quadratic, tile_of
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._simd.lanes import FIXED_POINT
 from hmirt_dask._simd.tiles import TILE, rows
+from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import as_columns, as_lists, subjects_of
 from tests.sampler import joint_kinds, joint_model
 

@@ -15,7 +15,7 @@ import pytest
 from llvmlite import binding
 from numba.core.codegen import JITCPUCodegen
 
-from hmirt_dask._model.items.curve import Items
+from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._samplers.conditional.subjects import gibbs, likelihood
 from hmirt_dask._samplers.conditional.subjects.records import Exam, Stream, Tree
 from hmirt_dask._simd import jit, tiles
@@ -29,7 +29,7 @@ ROOT = Path(__file__).parents[2]
 def test_the_hot_loops_use_the_widest_vectors_and_no_float64_vectors_of_special_functions():
     features = binding.get_host_cpu_features()
     register = "zmm" if features["avx512f"] else "ymm" if features["avx2"] else "xmm"
-    items = Items(*(np.array(v) for v in ([0], [1], [[0]], [2], [0])))
+    items = ItemArrays(*(np.array(v) for v in ([0], [1], [[0]], [2], [0])))
     tree = Tree(np.array([-1]), np.array([[0, 0]]), np.ones((1, 1), bool))
     values, responses = np.ones(3, np.float32) / 2, np.ones((1, 1, tiles.TILE), np.uint8)
     eps, key = np.zeros((1, 1, tiles.TILE), np.float32), np.zeros(4, np.uint32)

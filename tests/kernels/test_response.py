@@ -8,17 +8,25 @@ import pytest
 from scipy.special import log_ndtr, ndtri_exp
 from scipy.stats import norm
 
-from hmirt_dask._model.items import dichotomous, graded, probability
-from hmirt_dask._simd.lanes import load, spread, store
+from hmirt_dask._model.items import probability
+from hmirt_dask._model.items.probit import (
+    _FAR,
+    dichotomous,
+    draw_dichotomous,
+    draw_graded,
+    graded,
+    rounded_guessing,
+    thresholds_around,
+)
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import broadcast, load, store
 
 ETA = np.r_[np.linspace(-12, 12, 481), np.geomspace(12, 100, 60), -np.geomspace(12, 100, 60)]
 GUESSES = [0.0, 2.0**-24, 2.0**-10, 0.25, 1 - 2.0**-10]
 # Both ends of the generator's range, and its middle.
 WORDS = np.r_[0, 2 ** np.arange(1, 32, 3), np.arange(1, 16) * 2**28 + 12345].astype(np.uint32)
 WORDS = np.r_[WORDS, ~WORDS]
-FAR = graded._FAR
-INTERVALS = [(-FAR, -1.5), (2.0, FAR), (-3.0, 4.0)] + [
+INTERVALS = [(-_FAR, -1.5), (2.0, _FAR), (-3.0, 4.0)] + [
     (0.5, 0.5 + gap) for gap in (1.0, 0.1, 1e-2, 2e-3, 3e-4, 1e-5)
 ]
 
@@ -74,7 +82,7 @@ def precision(eta):
 
 @pytest.mark.parametrize("c", GUESSES)
 def test_dichotomous_probability_and_derivatives(c):
-    log_p, slope, information, y, eta, c = evaluate(dichotomous.response, [[0], [1]], ETA, c)
+    log_p, slope, information, y, eta, c = evaluate(dichotomous, [[0], [1]], ETA, c)
     right, wrong = log_right_and_wrong(eta, c)
     truth, density = np.where(y == 1, right, wrong), np.log1p(-c) + norm.logpdf(eta)
     assert_within(log_p, truth, precision(eta))
@@ -88,7 +96,7 @@ def test_dichotomous_probability_and_derivatives(c):
 @pytest.mark.parametrize("c", GUESSES)
 def test_dichotomous_draw_inverts_its_uniform(c):
     log_p, noise, exists, y, eta, c, word = evaluate(
-        dichotomous.draw, [[[0]], [[1]]], ETA[::4, None], c, WORDS
+        draw_dichotomous, [[[0]], [[1]]], ETA[::4, None], c, WORDS
     )
     right, wrong = log_right_and_wrong(eta, c)
     assert_within(log_p, np.where(y == 1, right, wrong), precision(eta))
@@ -115,7 +123,7 @@ def interval_precision(eta, low, high):
 
 @pytest.mark.parametrize(("low", "high"), INTERVALS)
 def test_graded_probability_and_slope(low, high):
-    log_p, slope, curvature, _, eta, low, high = evaluate(graded.response, 1, ETA, low, high)
+    log_p, slope, curvature, _, eta, low, high = evaluate(graded, 1, ETA, low, high)
     truth, error = log_mass(low - eta, high - eta), interval_precision(eta, low, high)
     assert_within(log_p, truth, error)
     at_low, at_high = (np.exp(norm.logpdf(cut - eta) - truth) for cut in (low, high))
@@ -132,7 +140,7 @@ def test_graded_probability_and_slope(low, high):
 @pytest.mark.parametrize(("low", "high"), INTERVALS)
 def test_graded_draw_inverts_its_uniform(low, high):
     log_p, noise, exists, _, eta, low, high, word = evaluate(
-        graded.draw, 1, ETA[::4, None], low, high, WORDS
+        draw_graded, 1, ETA[::4, None], low, high, WORDS
     )
     assert exists.all()
     assert_within(log_p, log_mass(low - eta, high - eta), interval_precision(eta, low, high))
@@ -146,7 +154,7 @@ def test_graded_draw_inverts_its_uniform(low, high):
 
 @pytest.mark.parametrize(
     ("function", "rest"),
-    [(dichotomous.response, (c,)) for c in (0.0, 0.25)] + [(graded.response, (-FAR, FAR))],
+    [(dichotomous, (c,)) for c in (0.0, 0.25)] + [(graded, (-_FAR, _FAR))],
 )
 def test_missing_response_says_nothing(function, rest):
     log_p, slope, information, *_ = evaluate(function, 255, ETA, *rest)
@@ -155,7 +163,7 @@ def test_missing_response_says_nothing(function, rest):
 
 @pytest.mark.parametrize(
     ("function", "rest"),
-    [(dichotomous.draw, (0.25, 7)), (graded.draw, (-FAR, FAR, 7))],
+    [(draw_dichotomous, (0.25, 7)), (draw_graded, (-_FAR, _FAR, 7))],
 )
 def test_missing_response_has_no_latent_draw(function, rest):
     log_p, _, exists, *_ = evaluate(function, 255, ETA, *rest)
@@ -165,10 +173,10 @@ def test_missing_response_has_no_latent_draw(function, rest):
 def test_categories_of_a_long_scale_multiply_without_underflow():
     @numba.njit
     def run(y, eta, cuts, out):
-        product, power = spread(1.0), spread(0.0)
+        product, power = broadcast(1.0), broadcast(0.0)
         for k in range(0, len(y), LANES):
-            low, high = graded.bounds(load(y, k), cuts, 1, len(cuts))
-            p, extra, _, _ = graded.response(load(y, k), load(eta, k), low, high)
+            low, high = thresholds_around(load(y, k), cuts, 1, len(cuts))
+            p, extra, _, _ = graded(load(y, k), load(eta, k), low, high)
             product, power = probability.times(product, power, p, extra)
         store(out, 0, probability.log_of(product, power))
 
@@ -184,7 +192,7 @@ def test_categories_of_a_long_scale_multiply_without_underflow():
 
 @pytest.mark.parametrize("c", [0.0, 1e-30, 1e-3, 0.2, 1 - 1e-12])
 def test_guess_has_an_exact_complement(c):
-    found = np.float32(dichotomous.guess.py_func(c))
+    found = np.float32(rounded_guessing.py_func(c))
     assert float(np.float32(1) - found) + float(found) == 1
     assert abs(float(found) - c) <= 2.0**-24
     assert (found > 0) == (c > 0)

@@ -4,8 +4,8 @@ import pytest
 from scipy import special as exact
 
 from hmirt_dask._simd import special
-from hmirt_dask._simd.lanes import load, store
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import load, store
 
 N = 3200 * LANES
 

@@ -8,8 +8,8 @@ from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.state import symmetric
 from hmirt_dask._samplers.conditional.subjects import transport
 from hmirt_dask._samplers.conditional.subjects.records import Exam
-from hmirt_dask._simd.lanes import FIXED_POINT
 from hmirt_dask._simd.tiles import TILE
+from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import subjects_of
 from tests.sampler import joint_model as model
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT

@@ -8,9 +8,9 @@ import pytest
 from hmirt_dask import InputError, Model
 from hmirt_dask._model import binding
 from hmirt_dask._model.binding import category_counts
+from hmirt_dask._model.identification import check_rotation
 from hmirt_dask._model.labels import labels
 from hmirt_dask._model.population import trait_correlation
-from hmirt_dask._model.rotation import check_rotation
 
 
 def binary(*names):

@@ -5,8 +5,14 @@ import pytest
 from scipy import stats
 
 import hmirt_dask as hm
-from hmirt_dask._model import correlations
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.population import (
+    cholesky_factor,
+    correlation_matrix,
+    from_partials,
+    partial_beta_shapes,
+    to_partials,
+)
 
 ITEMS = {trait: f"{trait}*" for trait in "vwxyz"}
 TREE = {"top": ["v", "w", "x"]}
@@ -63,23 +69,21 @@ def test_it_survives_a_file_and_a_store():
 def test_partials_are_those_of_the_precision_matrix():
     full = np.corrcoef(np.random.default_rng(1).normal(size=(4, 6)))
     rho = full[np.tril_indices(4, -1)]
-    partials = correlations.to_partials(rho)
+    partials = to_partials(rho)
     for found, row, column in zip(partials, *np.tril_indices(4, -1), strict=True):
         kept = [*range(column + 1), row]
         precision = np.linalg.inv(full[np.ix_(kept, kept)])
         assert found == pytest.approx(-precision[-1, -2] / np.sqrt(np.diag(precision)[-2:].prod()))
-    np.testing.assert_allclose(correlations.from_partials(partials), rho)
-    np.testing.assert_allclose(correlations.factor(rho), np.linalg.cholesky(full))
-    twins = correlations.factor(np.array([1.0, 0.5, 0.5]))
+    np.testing.assert_allclose(from_partials(partials), rho)
+    np.testing.assert_allclose(cholesky_factor(rho), np.linalg.cholesky(full))
+    twins = cholesky_factor(np.array([1.0, 0.5, 0.5]))
     np.testing.assert_allclose(twins, [[1, 0, 0], [1, 0, 0], [0.5, 0, np.sqrt(0.75)]])
 
 
 def test_the_prior_is_uniform_over_matrices():
     entries = np.random.default_rng(1).uniform(-1, 1, (20_000, 6))
-    valid = entries[np.linalg.eigvalsh(correlations.matrix(entries))[:, 0] > 0]
-    for found, power in zip(
-        correlations.to_partials(valid).T, correlations.prior_powers(4), strict=True
-    ):
+    valid = entries[np.linalg.eigvalsh(correlation_matrix(entries))[:, 0] > 0]
+    for found, power in zip(to_partials(valid).T, partial_beta_shapes(4), strict=True):
         assert stats.kstest(found, stats.beta(power, power, -1, 2).cdf).pvalue > 1e-4
 
 

@@ -5,8 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from hmirt_dask._model.latent_regression.census import Census
-from hmirt_dask._model.latent_regression.prior import information
+from hmirt_dask._model.census import Census, coefficient_information
 from hmirt_dask._model.regression import Background, Regression, Term
 
 
@@ -46,7 +45,7 @@ def test_the_information_on_the_coefficients():
     wanted = np.einsum(
         "j,jkr,jktmu,jms->rtsu", who.weight / 60, jacobian, each[who.group], jacobian
     )
-    assert information(census, each) == pytest.approx(wanted.reshape(48, 48))
+    assert coefficient_information(census, each) == pytest.approx(wanted.reshape(48, 48))
 
 
 def test_memory_does_not_follow_groups_times_categories_squared():

@@ -6,8 +6,8 @@ Each of four clusters is seen once on two traits, with standard normal noise.
 import numpy as np
 import pytest
 
-from hmirt_dask._model.latent_regression.census import Census
-from hmirt_dask._model.latent_regression.clusters import Effects, Steps
+from hmirt_dask._model.census import Census
+from hmirt_dask._model.clusters import ClusterSteps, Effects
 from hmirt_dask._model.regression import Background, Regression
 from tests.sampler.joint import LIMIT
 from tests.sampler.joint_faults import Fault, injected
@@ -37,7 +37,7 @@ def drift(name):
         squares = [(part**2).mean(axis=1) for part in parts]
         return np.column_stack([*squares, np.linalg.slogdet(effects.loading)[1]])
 
-    steps, end = Steps(_CENSUS, np.array([[7.0, 2.0], [2.0, 3.0]]), attempt, rng), start
+    steps, end = ClusterSteps(_CENSUS, np.array([[7.0, 2.0], [2.0, 3.0]]), attempt, rng), start
     for _ in range(2):
         end = _STEPS[name](steps, end, attempt(end.offsets))
     change = statistics(end) - statistics(start)
@@ -55,9 +55,9 @@ def test_step_leaves_the_posterior_unchanged(name):
 @pytest.mark.parametrize(
     "fault",
     [
-        Fault("each cluster", Steps.each_cluster, _HASTINGS),
-        Fault("given ξ", Steps.given_standard, _HASTINGS),
-        Fault("given the offsets", Steps.given_offsets, " + jacobian"),
+        Fault("each cluster", ClusterSteps.each_cluster, _HASTINGS),
+        Fault("given ξ", ClusterSteps.given_standard, _HASTINGS),
+        Fault("given the offsets", ClusterSteps.given_offsets, " + jacobian"),
     ],
     ids=lambda fault: fault.move,
 )

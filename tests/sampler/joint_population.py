@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from hmirt_dask._model.latent_regression.census import Census
+from hmirt_dask._model.census import Census
 from hmirt_dask._model.regression import Background, Regression, Term
 from tests.sampler import joint_model
 from tests.sampler.joint_model import FIRST, Unknowns

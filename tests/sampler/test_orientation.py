@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hmirt_dask as hm
-from hmirt_dask._model import described
+from hmirt_dask._model.regression import population_parts
 from hmirt_dask._samplers.conditional.moves.orientation import Orientation
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.fit import design_of, draws_of
@@ -100,7 +100,7 @@ def test_kept_draws_are_the_chains_own_or_their_images_and_all_face_one_way(tmp_
     both = sign[..., None] * sign[..., None, :]
     np.testing.assert_array_equal(now.a, own.a * sign[..., None, : design.n_first])
     np.testing.assert_allclose(design.correlation(now), design.correlation(own) * both)
-    parts, own_parts = (described.views(design, x.population) for x in (now, own))
+    parts, own_parts = (population_parts(design, x.population) for x in (now, own))
     np.testing.assert_array_equal(parts.effect, own_parts.effect * sign[..., None, :])
     np.testing.assert_array_equal(parts.correlation, own_parts.correlation * both)
 

@@ -10,7 +10,7 @@ from hmirt_dask._analyses.checks.own_correlations import TraitPair, own_correlat
 from hmirt_dask._analyses.convergence import warn_unless_converged
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._model.design import Design, Links
+from hmirt_dask._model.design import Design, TraitStructure
 from hmirt_dask._model.limits import MAX_CORRELATED
 from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort
@@ -102,7 +102,7 @@ def _under_the_model(fit: xr.DataTree) -> xr.Dataset:
 
     pairs = np.triu_indices(n, 1)
 
-    def between(links: Links) -> np.ndarray:
+    def between(links: TraitStructure) -> np.ndarray:
         return design.correlation(links)[..., *pairs]
 
     draws = np.vstack([between(batch) for batch in Draws(design, fit).batches()])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.special import chdtrc, ndtri
 
-from hmirt_dask._model.kinds import PROBIT
+from hmirt_dask._model.items.families import PROBIT
 
 _LEAST_VARIANCE = 4.0
 """Bins are merged until a count has this variance, and so is nearly normal."""

@@ -17,7 +17,7 @@ from hmirt_dask._analyses.checks.rows import Chances, Rows
 from hmirt_dask._analyses.scores.likelihood import Layout, Likelihood
 from hmirt_dask._analyses.scores.posterior import Posteriors, block_size
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.kinds import PARTIAL
+from hmirt_dask._model.items.families import PARTIAL
 
 LEAST_CHANCE = 1e-9
 """Added to every chance, so that an answer can be divided out of a posterior in float32."""

@@ -21,8 +21,8 @@ from hmirt_dask._analyses.checks.sample import sampled_rows
 from hmirt_dask._analyses.scores.bank_scorer import thinned
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.scores.standard import standard
-from hmirt_dask._model import described
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.regression import population_parts
 from hmirt_dask._model.responses import DenseResponses, SparseResponses
 from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort
@@ -87,7 +87,7 @@ def _implied(fit: xr.DataTree, design: Design) -> np.ndarray:
     """(draw, trait, trait)."""
     if not design.regression.places:
         return np.vstack([design.correlation(batch) for batch in Draws(design, fit).batches()])
-    whole = described.views(design, draws_of(fit).population).correlation
+    whole = population_parts(design, draws_of(fit).population).correlation
     return whole.reshape(-1, *whole.shape[2:])
 
 

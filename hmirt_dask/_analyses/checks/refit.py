@@ -15,7 +15,7 @@ from hmirt_dask._analyses.checks import shape
 from hmirt_dask._analyses.checks.kernels.margins import Answers, condition, count
 from hmirt_dask._analyses.checks.margins import FINE, LEAST_CHANCE, Margin
 from hmirt_dask._analyses.checks.rows import Chances
-from hmirt_dask._model.kinds import PARTIAL
+from hmirt_dask._model.items.families import PARTIAL
 
 _SLOPE_SD, _CUT_SD, _LOG_GAP_SD, _LOGIT_C_SD, _TERM_SD = 2.0, 4.0, 1.0, 0.5, 3.0
 """Of normal penalties about the fit's values. They only hold what the sample leaves loose."""

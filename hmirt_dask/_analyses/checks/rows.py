@@ -6,8 +6,8 @@ import numpy as np
 
 from hmirt_dask._analyses.checks.kernels.margins import Answers
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.items.families import LOGISTIC, PARTIAL
 from hmirt_dask._model.items.table import tables
-from hmirt_dask._model.kinds import LOGISTIC, PARTIAL
 
 
 class Chances(NamedTuple):

@@ -8,9 +8,14 @@ import xarray as xr
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.scores.standard import standard
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._model import described
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.regression import Coefficients, Placement, Regression
+from hmirt_dask._model.regression import (
+    Coefficients,
+    Placement,
+    Regression,
+    coefficients_of,
+    population_parts,
+)
 from hmirt_dask._model.values import plain
 from hmirt_dask._store.background import UNKNOWN, Backgrounds
 from hmirt_dask._store.cohort import Cohort
@@ -75,7 +80,7 @@ class Basis:
             return cls(design, Draws(design, view), base, origin, unit, self_scaled)
         draws = draws_of(fit)
         entries = draws.population.mean(axis=(0, 1))
-        parts, own = described.views(design, entries), described.coefficients_of(design, entries)
+        parts, own = population_parts(design, entries), coefficients_of(design, entries)
         variance = np.exp(2 * own.log_sd) + np.square(parts.cluster_sd).sum(axis=0)
         whole = Placement(parts.group_mean[-1], parts.group_sd[-1])
         base = Base(whole, regression, own._replace(log_sd=np.log(variance) / 2))

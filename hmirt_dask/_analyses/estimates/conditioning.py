@@ -1,7 +1,7 @@
 """Posteriors given the group: each group shifts and stretches its members' priors.
 
 A group's *offsets* (2 × first-level trait) are to the means, in typical prior SDs, and then to the
-log SDs. An upper trait follows its children, as in `latent_regression/scale.py`. The *score* is the
+log SDs. An upper trait follows its children, as in `_model/reported_scale.py`. The *score* is the
 gradient of a sheet's log chance in the offsets.
 """
 
@@ -16,8 +16,8 @@ from hmirt_dask._analyses.scores.likelihood import STANDARD, Layout
 from hmirt_dask._analyses.scores.method import Placed
 from hmirt_dask._analyses.scores.propagated import Propagated
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.latent_regression.scale import projections
 from hmirt_dask._model.regression import Placement
+from hmirt_dask._model.reported_scale import projections
 
 _MARGIN = 0.1
 """Priors may move this far with no change of grid, which would spoil a finite difference."""

@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._model.patterns import Columns
 from hmirt_dask._model.regression import NO_VALUE
-from hmirt_dask._model.values import plain
+from hmirt_dask._model.values import Columns, plain
 from hmirt_dask._store.background import Column, absent, spans
 from hmirt_dask._store.cohort import Cohort
 

@@ -10,7 +10,7 @@ from hmirt_dask._analyses.estimates.conditioning import Measure, Totals, View
 from hmirt_dask._analyses.estimates.designs import Entries, Sampling
 from hmirt_dask._analyses.estimates.people import People, Source
 from hmirt_dask._analyses.study import Chunk
-from hmirt_dask._model.latent_regression.census import summed
+from hmirt_dask._model.census import summed
 
 
 class Question(NamedTuple):

@@ -20,7 +20,7 @@ from hmirt_dask._engine import check_choice, open_engine
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
-from hmirt_dask._model.patterns import Columns
+from hmirt_dask._model.values import Columns
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store import source as fits
 from hmirt_dask._store.background import Column, place_of

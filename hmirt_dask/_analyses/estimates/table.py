@@ -11,7 +11,7 @@ from hmirt_dask._analyses.estimates.statistics import MEAN, NAMES, SD, SHARES
 from hmirt_dask._analyses.estimates.study import Findings
 from hmirt_dask._errors import InputError
 from hmirt_dask._model import values
-from hmirt_dask._model.population_table import number_label
+from hmirt_dask._model.regression import number_label
 from hmirt_dask._text import aligned_table
 
 COLUMNS = "trait", "group", "statistic", "estimate", "se", "subjects"

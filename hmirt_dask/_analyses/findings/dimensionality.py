@@ -22,9 +22,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
-from hmirt_dask._model import described, labels
+from hmirt_dask._model import labels
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.items.table import tables
+from hmirt_dask._model.regression import population_parts
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import design_of, draws_of
 from hmirt_dask._store.source import has_scores
@@ -130,7 +131,7 @@ def _standardised_mean(fit: xr.DataTree, design: Design) -> Parameters:
     values = labels.unpack(design, means)
     if not design.regression.places:
         return values
-    whole = described.views(design, values.population)
+    whole = population_parts(design, values.population)
     return design.rescaled(values, whole.group_mean[-1], whole.group_sd[-1])
 
 
@@ -212,7 +213,7 @@ def omitted_correlations(fit: xr.DataTree) -> OmittedCorrelations | None:
         return None  # Such scores lack the covariances that shared items give.
     blocks = _sample_scores(fit["scores"].to_dataset())
     if design.regression.places:
-        unit = described.views(design, draws_of(fit).population).group_sd[:, :, -1].mean((0, 1))
+        unit = population_parts(design, draws_of(fit).population).group_sd[:, :, -1].mean((0, 1))
         blocks = [one.assign(mean=one["mean"] / unit, sd=one["sd"] / unit) for one in blocks]
     estimate, z = _score_test(blocks, pairs)
     critical = NormalDist().inv_cdf(1 - _LEVEL / 2 / len(pairs))

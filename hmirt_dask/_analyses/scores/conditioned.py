@@ -13,10 +13,15 @@ import xarray as xr
 from hmirt_dask._analyses.scores.on_grid import OnGrid
 from hmirt_dask._analyses.scores.placed import placed_method
 from hmirt_dask._errors import log, some
-from hmirt_dask._model import described
+from hmirt_dask._model.clusters import ClusterPosterior
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.latent_regression.history import ClusterPosterior
-from hmirt_dask._model.regression import Background, Placement
+from hmirt_dask._model.regression import (
+    Background,
+    Placement,
+    coefficients_of,
+    extreme_placements,
+    population_parts,
+)
 from hmirt_dask._model.values import plain
 from hmirt_dask._posterior.quadrature import Drawer
 from hmirt_dask._store import scores
@@ -69,7 +74,7 @@ class Conditioned:
             if self._lacking
             else Backgrounds(self.cohort, design.regression, weighted=False)(rows)
         )
-        method = placed_method(design, typical, described.extremes(design, typical.population), 0)
+        method = placed_method(design, typical, extreme_placements(design, typical.population), 0)
         exact = Drawer(design, method.grid, sheets, start) if isinstance(method, OnGrid) else None
 
         def draw(values: Parameters, keys: list[list[int]]) -> np.ndarray:
@@ -91,12 +96,12 @@ class Conditioned:
     def _placement(
         self, values: Parameters, who: Background | None, size: int, key: list[int]
     ) -> Placement:
-        parts = described.views(self.design, values.population)
+        parts = population_parts(self.design, values.population)
         whole = Placement(*(np.tile(x[-1], (size, 1)) for x in (parts.group_mean, parts.group_sd)))
         if who is None:
             return whole
         offsets = self.clusters.drawn(np.random.default_rng([*key, 2])) if self.clusters else None
-        mean, sd = described.coefficients_of(self.design, values.population, offsets).place(who)
+        mean, sd = coefficients_of(self.design, values.population, offsets).place(who)
         if len(parts.cluster_sd):
             regression = self.design.regression
             new = (who.cluster == len(regression.clusters)) | (offsets is None)

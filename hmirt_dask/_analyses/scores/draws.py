@@ -15,9 +15,10 @@ import xarray as xr
 from scipy.special import ndtr
 
 from hmirt_dask._analyses.scores.packed import Packed, fields, pack
-from hmirt_dask._model import correlations, described, labels
+from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.regression import Regression
+from hmirt_dask._model.population import from_partials, to_partials
+from hmirt_dask._model.regression import POPULATION_KINDS, Regression
 from hmirt_dask._store.fit import chains_and_draws, free_draws
 
 _BATCH = 64
@@ -45,7 +46,7 @@ class Draws:
         self._free = {
             kind: values.reshape(self.size, -1)
             for kind, values in free.items()
-            if kind not in described.KINDS
+            if kind not in POPULATION_KINDS
         }
         self._fixed = pack(design, design.blank())
         numbered = Packed(design, np.arange(len(self._fixed))[None])[0]
@@ -121,7 +122,7 @@ class Draws:
         a, cuts, c, lam, rho = fields(self.design, draws.rows)
         cuts = cuts / self._spread(a)
         cuts = np.where(self._step > 0, np.sqrt(np.abs(np.diff(cuts, prepend=0))), cuts)
-        angles = np.arcsin(lam), np.arcsin(correlations.to_partials(rho))
+        angles = np.arcsin(lam), np.arcsin(to_partials(rho))
         slopes = np.arcsinh(a)
         slopes[:, self._rising] = np.sqrt(np.abs(slopes[:, self._rising]))
         return np.hstack([slopes, cuts, np.sqrt(c), *angles])
@@ -133,7 +134,7 @@ class Draws:
             cuts[:, at] = cuts[:, at - 1] + cuts[:, at] ** 2
         a = np.sinh(np.where(self._rising, a * a, a))
         values = a, cuts * self._spread(a), np.minimum(c**2, 1 - 1e-6), np.sin(lam)
-        return Packed(self.design, np.hstack([*values, correlations.from_partials(np.sin(angles))]))
+        return Packed(self.design, np.hstack([*values, from_partials(np.sin(angles))]))
 
     def _spread(self, a: np.ndarray) -> np.ndarray:
         """(draw, cut) √(1 + Σ a²) of each cut's item."""

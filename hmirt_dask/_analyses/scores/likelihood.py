@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import log_expit, log_ndtr
 
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.items.families import LOGISTIC, PROBIT
 from hmirt_dask._model.items.table import tables
-from hmirt_dask._model.kinds import LOGISTIC, PROBIT
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._posterior.ep.tables import FAR, Tables, tabulate
 from hmirt_dask._simd.tiles import aligned

@@ -24,8 +24,8 @@ from hmirt_dask._engine import Engine, check_choice, open_engine
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
+from hmirt_dask._model.clusters import ClusterPosterior
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.latent_regression.history import ClusterPosterior
 from hmirt_dask._model.responses import DenseResponses, Responses
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._readers.as_cohort import as_cohort

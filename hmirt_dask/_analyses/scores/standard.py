@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._model import described, labels
-from hmirt_dask._model.regression import Regression
+from hmirt_dask._model import labels
+from hmirt_dask._model.regression import Regression, population_parts
 from hmirt_dask._store.fit import LABEL_DIMS, design_of, draws_of
 
 _MOST_LAMBDA = 1 - 1e-9
@@ -32,7 +32,7 @@ def standard(fit: xr.DataTree) -> Standard:
     if not design.regression.places:
         return Standard(fit, np.zeros(len(design.traits)), np.ones(len(design.traits)))
     draws = draws_of(fit)
-    parts = described.views(design, draws.population)
+    parts = population_parts(design, draws.population)
     mean, sd = parts.group_mean[:, :, -1], parts.group_sd[:, :, -1]
     origin, unit = mean.mean((0, 1)), np.sqrt((sd**2).mean((0, 1)) + mean.var((0, 1)))
     child = np.flatnonzero(design.free_lam)

@@ -1,4 +1,4 @@
-"""An item of any kind, as the vector kernels see it. They leave it to this to tell kinds apart.
+"""An item of any family, as the vector kernels see it. Only this tells families apart for them.
 
 Probabilities are pairs (p, extra), as in `probability.py`. A missing response has probability 1
 and derivatives 0.
@@ -8,20 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items import dichotomous, graded, logistic, partial
-from hmirt_dask._model.kinds import PARTIAL, PROBIT
+from hmirt_dask._model.items import logit, partial_credit, probit
+from hmirt_dask._model.items.families import PARTIAL, PROBIT
 from hmirt_dask._simd.jit import inline, view
-from hmirt_dask._simd.lanes import Lanes, load
+from hmirt_dask._simd.vectors import Lanes, load
 
 
-class Items(NamedTuple):
+class ItemArrays(NamedTuple):
     """The items' shape. Their values are one vector: for each item, its slopes, cuts and c.
 
     offset      (item,) where the item's values begin.
     width       (item,) how many traits it loads on.
     traits      (item, greatest width) which, ascending.
     categories  (item,)
-    kind        (item,) as `_model/kinds.py` numbers them.
+    kind        (item,) as `families.py` numbers them.
     """
 
     offset: np.ndarray
@@ -31,8 +31,8 @@ class Items(NamedTuple):
     kind: np.ndarray
 
 
-class Curve(NamedTuple):
-    """What turns an item's aθ into its chances. Its cuts begin at `values[first]`, with `b`.
+class ItemCurve(NamedTuple):
+    """What turns an item's aθ into its probabilities. Its cuts begin at `values[first]`, with `b`.
 
     If each lane has an item of its own, `values` is (any, LANES), and `b` and `c` are lanes.
     """
@@ -46,24 +46,24 @@ class Curve(NamedTuple):
 
 
 @view
-def curve_at(values: np.ndarray, first: int, categories: int, kind: int) -> Curve:
-    c = dichotomous.guess(values[first + categories - 1])
-    return Curve(values, first, categories, kind, values[first], c)
+def curve_at(values: np.ndarray, first: int, categories: int, kind: int) -> ItemCurve:
+    c = probit.rounded_guessing(values[first + categories - 1])
+    return ItemCurve(values, first, categories, kind, values[first], c)
 
 
 @view
-def curve_of(items: Items, i: int, values: np.ndarray) -> Curve:
+def curve_of(items: ItemArrays, i: int, values: np.ndarray) -> ItemCurve:
     return curve_at(values, items.offset[i] + items.width[i], items.categories[i], items.kind[i])
 
 
 @view
-def of_kind(curve: Curve, kind: int) -> Curve:
+def of_kind(curve: ItemCurve, kind: int) -> ItemCurve:
     """The same curve. With a constant `kind`, a hot loop is compiled with no branch on it."""
-    return Curve(curve.values, curve.first, curve.categories, int(kind), curve.b, curve.c)
+    return ItemCurve(curve.values, curve.first, curve.categories, int(kind), curve.b, curve.c)
 
 
 @inline
-def predictor(items: Items, i: int, values: np.ndarray, theta: np.ndarray, k: int) -> Lanes:
+def predictor(items: ItemArrays, i: int, values: np.ndarray, theta: np.ndarray, k: int) -> Lanes:
     """aθ of item i, for the subjects from k in a tile's `theta` (trait, TILE)."""
     at = items.offset[i]
     eta = load(theta[items.traits[i, 0]], k) * values[at]
@@ -73,65 +73,66 @@ def predictor(items: Items, i: int, values: np.ndarray, theta: np.ndarray, k: in
 
 
 @inline
-def is_plain(items: Items, i: int) -> bool:
+def is_plain(items: ItemArrays, i: int) -> bool:
     """Dichotomous and on one trait: the common case, which kernels give a loop of its own."""
     return items.width[i] == 1 and items.categories[i] == 2
 
 
 @inline
-def plain_response(curve: Curve, y: Lanes, eta: Lanes) -> tuple[Lanes, ...]:
+def plain_response(curve: ItemCurve, y: Lanes, eta: Lanes) -> tuple[Lanes, ...]:
     """`response` of a dichotomous item."""
     if curve.kind == PROBIT:
-        return dichotomous.response(y, eta - curve.b, curve.c)
-    return logistic.dichotomous(y, eta - curve.b, curve.c)
+        return probit.dichotomous(y, eta - curve.b, curve.c)
+    return logit.dichotomous(y, eta - curve.b, curve.c)
 
 
 @inline
-def plain_draw(curve: Curve, y: Lanes, eta: Lanes, word: Lanes) -> tuple[Lanes, ...]:
+def plain_draw(curve: ItemCurve, y: Lanes, eta: Lanes, word: Lanes) -> tuple[Lanes, ...]:
     """`draw` of a dichotomous item, with no branch."""
-    return dichotomous.draw(y, eta - curve.b, curve.c, word)
+    return probit.draw_dichotomous(y, eta - curve.b, curve.c, word)
 
 
 @inline
-def response(curve: Curve, y: Lanes, eta: Lanes) -> tuple[Lanes, ...]:
+def response(curve: ItemCurve, y: Lanes, eta: Lanes) -> tuple[Lanes, ...]:
     """(p, extra, the derivative of the log by η = aθ, the information on η) of answers y."""
     if curve.categories == 2:
         return plain_response(curve, y, eta)
     if curve.kind == PARTIAL:
-        return partial.response(y, eta, curve.values, curve.first, curve.categories)
-    low, high = graded.bounds(y, curve.values, curve.first, curve.categories)
+        return partial_credit.response(y, eta, curve.values, curve.first, curve.categories)
+    low, high = probit.thresholds_around(y, curve.values, curve.first, curve.categories)
     return _between(curve, y, eta, low, high)
 
 
 @inline
-def _between(curve: Curve, y: Lanes, eta: Lanes, low: Lanes, high: Lanes) -> tuple[Lanes, ...]:
+def _between(curve: ItemCurve, y: Lanes, eta: Lanes, low: Lanes, high: Lanes) -> tuple[Lanes, ...]:
     if curve.kind == PROBIT:
-        return graded.response(y, eta, low, high)
-    return logistic.graded(y, eta, low, high)
+        return probit.graded(y, eta, low, high)
+    return logit.graded(y, eta, low, high)
 
 
 @inline
-def draw(curve: Curve, y: Lanes, eta: Lanes, word: Lanes) -> tuple[Lanes, ...]:
+def draw(curve: ItemCurve, y: Lanes, eta: Lanes, word: Lanes) -> tuple[Lanes, ...]:
     """(p, extra, the latent X less its mean, whether there is an X), from a random word.
 
     Only a probit item has an X.
     """
     if curve.categories == 2:
         return plain_draw(curve, y, eta, word)
-    low, high = graded.bounds(y, curve.values, curve.first, curve.categories)
-    return graded.draw(y, eta, low, high, word)
+    low, high = probit.thresholds_around(y, curve.values, curve.first, curve.categories)
+    return probit.draw_graded(y, eta, low, high, word)
 
 
 @inline
-def chances_around(curve: Curve, y: Lanes, eta: Lanes, by: Lanes) -> tuple[Lanes, ...]:
+def probabilities_around(curve: ItemCurve, y: Lanes, eta: Lanes, by: Lanes) -> tuple[Lanes, ...]:
     """(p, extra) at η - `by`, then at η + `by`."""
     if curve.categories == 2:
-        below, above = plain_response(curve, y, eta - by), plain_response(curve, y, eta + by)
+        below = plain_response(curve, y, eta - by)
+        above = plain_response(curve, y, eta + by)
     elif curve.kind == PARTIAL:
-        below = partial.response(y, eta - by, curve.values, curve.first, curve.categories)
-        above = partial.response(y, eta + by, curve.values, curve.first, curve.categories)
+        below = partial_credit.response(y, eta - by, curve.values, curve.first, curve.categories)
+        above = partial_credit.response(y, eta + by, curve.values, curve.first, curve.categories)
     else:
-        low, high = graded.bounds(y, curve.values, curve.first, curve.categories)
+        low, high = probit.thresholds_around(y, curve.values, curve.first, curve.categories)
         below = _between(curve, y, eta - by, low, high)
         above = _between(curve, y, eta + by, low, high)
     return below[0], below[1], above[0], above[1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items.curve import Items
+from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._simd.jit import inline, kernel, view
 
 
@@ -59,12 +59,14 @@ def log_prior(own: ItemPriors, values: np.ndarray, width: int, cuts: int) -> flo
 
 @kernel
 def log_priors(
-    items: Items, chosen: np.ndarray, priors: ItemPriors, candidates: np.ndarray
+    items: ItemArrays, chosen: np.ndarray, priors: ItemPriors, candidates: np.ndarray
 ) -> np.ndarray:
     """(candidate, item) `log_prior` under each vector of values; 0 for the items not `chosen`."""
     found = np.zeros((len(candidates), len(items.width)))
     for i in chosen:
-        at, width, cuts = items.offset[i], items.width[i], items.categories[i] - 1
+        at = items.offset[i]
+        width = items.width[i]
+        cuts = items.categories[i] - 1
         own = priors_from(priors, i, at)
         for k in range(len(candidates)):
             found[k, i] = log_prior(own, candidates[k, at:], width, cuts)

@@ -6,9 +6,9 @@ A probability is a pair (p, extra) that stands for p * 2**extra. Normal densitie
 
 import math
 
-from hmirt_dask._simd.lanes import Lanes, most, where
 from hmirt_dask._simd.special import LOG_2, exp2, log, split, tail_ratio
 from hmirt_dask._simd.trace import lanewise
+from hmirt_dask._simd.vectors import Lanes, maximum, where
 
 FLOOR = -50.0
 HALF = -0.5 / math.log(2)
@@ -19,10 +19,10 @@ HALF = -0.5 / math.log(2)
 def normal(z: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Φ(z), Φ(-z), exp(-z² / 2), and the `extra` of the last and of the smaller of the first."""
     power = z * z * HALF
-    held = most(power, FLOOR)
-    bell = exp2(held)
-    tail = bell * tail_ratio(abs(z))
-    return where(z < 0.0, tail, 1.0 - tail), where(z < 0.0, 1.0 - tail, tail), bell, power - held
+    held = maximum(power, FLOOR)
+    gauss = exp2(held)
+    tail = gauss * tail_ratio(abs(z))
+    return where(z < 0.0, tail, 1.0 - tail), where(z < 0.0, 1.0 - tail, tail), gauss, power - held
 
 
 @lanewise

@@ -3,9 +3,9 @@
 import numpy as np
 
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._simd.lanes import load, store
 from hmirt_dask._simd.special import ndtr
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import load, store
 
 
 def normal_below(z: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.lanes import load, most, spread, store, total
 from hmirt_dask._simd.special import exp
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import broadcast, load, maximum, reduce_sum, store
 
 _SETTLED = 0.01**2
 """After a sweep that moves no site's marginal further, in SDs, a hundredth of that is left."""
@@ -190,28 +190,28 @@ def _tilted(
     nodes: np.ndarray, logs: np.ndarray, centre: float, precision: float, weights: np.ndarray
 ) -> tuple[float, float, float, float]:
     """The log integral and three cumulants of exp(logs - precision (x - centre)² / 2)."""
-    origin, half, peaks = np.float32(centre), np.float32(precision / 2), spread(-1e30)
+    origin, half, peaks = np.float32(centre), np.float32(precision / 2), broadcast(-1e30)
     for g in range(0, len(nodes), LANES):
         gap = load(nodes, g) - origin
         value = load(logs, g) - gap * gap * half
         store(weights, g, value)
-        peaks = most(peaks, value)
+        peaks = maximum(peaks, value)
     store(weights, len(nodes), peaks)
     peak = weights[len(nodes)]
     for lane in range(1, LANES):
         peak = max(peak, weights[len(nodes) + lane])
-    masses = firsts = seconds = thirds = spread(0.0)
+    masses = firsts = seconds = thirds = broadcast(0.0)
     for g in range(0, len(nodes), LANES):
-        mass = exp(most(load(weights, g) - peak, _FAINTEST))
+        mass = exp(maximum(load(weights, g) - peak, _FAINTEST))
         store(weights, g, mass)
         masses, firsts = masses + mass, firsts + mass * load(nodes, g)
-    whole = total(masses)
-    mean = np.float32(total(firsts) / whole)
+    whole = reduce_sum(masses)
+    mean = np.float32(reduce_sum(firsts) / whole)
     for g in range(0, len(nodes), LANES):
         gap = load(nodes, g) - mean
         square = load(weights, g) * gap * gap
         seconds, thirds = seconds + square, thirds + square * gap
     spacing = float(nodes[1] - nodes[0])
     # All the mass may lie on one node, of a grid that is then found too coarse.
-    variance = max(float(total(seconds) / whole), spacing * spacing / 100)
-    return peak + np.log(whole * spacing), float(mean), variance, float(total(thirds) / whole)
+    variance = max(float(reduce_sum(seconds) / whole), spacing * spacing / 100)
+    return peak + np.log(whole * spacing), float(mean), variance, float(reduce_sum(thirds) / whole)

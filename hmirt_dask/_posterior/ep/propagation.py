@@ -14,14 +14,26 @@ import math
 import numpy as np
 
 from hmirt_dask._model.items.curve import response
-from hmirt_dask._model.kinds import PROBIT
+from hmirt_dask._model.items.families import PROBIT
 from hmirt_dask._posterior.ep.scratch import Scratch
 from hmirt_dask._posterior.ep.tables import Tables, curve_for, lower_tail, row_of, sum_rows
-from hmirt_dask._posterior.ep.vectors import Doubles, doubles, floats, get, if_above, put
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.lanes import Lanes, least, load, most, spread, sqrt, to_word, where
 from hmirt_dask._simd.special import DENSITY_AT_0, LOG_2, exp, exp2, ndtr
 from hmirt_dask._simd.trace import LANES, lanewise
+from hmirt_dask._simd.vectors import (
+    Lanes,
+    broadcast,
+    load,
+    load_row,
+    maximum,
+    minimum,
+    sqrt,
+    store_row,
+    to_float32,
+    to_float64,
+    to_word,
+    where,
+)
 
 _REACH, _WIDEST_STEP, _STEP, _MOST_NODES = 4.9, 0.7, 1.4, 200
 """A sum over one answer's curve reaches so many SDs either way, in steps of at most the second. For
@@ -29,32 +41,36 @@ a dichotomous item they are at most the third in η, which leaves errors of abou
 
 
 @inline
-def _project(loadings: np.ndarray, state: np.ndarray, along: np.ndarray) -> tuple[Doubles, Doubles]:
+def _project(loadings: np.ndarray, state: np.ndarray, along: np.ndarray) -> tuple[Lanes, Lanes]:
     """The mean and variance of η. Fills `along`."""
-    width, mean, variance = len(loadings), doubles(0.0), doubles(1e-12)
+    width, mean, variance = len(loadings), to_float64(0.0), to_float64(1e-12)
     for t in range(width):
-        put(along, t, 0.0)
+        store_row(along, t, 0.0)
     for u in range(width):
         if loadings[u] != 0.0:
             for t in range(width):
-                cov = get(state, max(t, u) * width + min(t, u))
-                put(along, t, get(along, t) + loadings[u] * cov)
+                cov = load_row(state, max(t, u) * width + min(t, u))
+                store_row(along, t, load_row(along, t) + loadings[u] * cov)
     for u in range(width):
         if loadings[u] != 0.0:
-            mean = mean + loadings[u] * get(state, width * width + u)
-            variance = variance + loadings[u] * get(along, u)
+            mean = mean + loadings[u] * load_row(state, width * width + u)
+            variance = variance + loadings[u] * load_row(along, u)
     return mean, variance
 
 
 @inline
-def _absorb(state: np.ndarray, along: np.ndarray, pull: Doubles, shrink: Doubles) -> None:
+def _absorb(state: np.ndarray, along: np.ndarray, pull: Lanes, shrink: Lanes) -> None:
     """Move the mean by `pull` times `along`, and the covariance by -`shrink` times its square."""
     width = len(along)
     for t in range(width):
-        put(state, width * width + t, get(state, width * width + t) + pull * get(along, t))
-        scaled = shrink * get(along, t)
+        store_row(
+            state, width * width + t, load_row(state, width * width + t) + pull * load_row(along, t)
+        )
+        scaled = shrink * load_row(along, t)
         for u in range(t + 1):
-            put(state, t * width + u, get(state, t * width + u) - scaled * get(along, u))
+            store_row(
+                state, t * width + u, load_row(state, t * width + u) - scaled * load_row(along, u)
+            )
 
 
 @inline
@@ -62,19 +78,19 @@ def _tilt_grid(
     like: np.ndarray, grid: np.ndarray, m: Lanes, v: Lanes
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Three cumulants of N(m, v) times exp(like), (node, lane), by the trapezoid rule."""
-    curve, peak, mode = 0.5 / v, spread(-1e30), spread(0.0)
+    curve, peak, mode = 0.5 / v, broadcast(-1e30), broadcast(0.0)
     flat = like[0]
     for g in range(len(grid)):
         d = grid[g] - m
         value = load(flat, g * LANES) - curve * d * d
-        mode, peak = where(value > peak, spread(grid[g]), mode), most(value, peak)
-    m0 = m1 = m2 = m3 = spread(0.0)
+        mode, peak = where(value > peak, broadcast(grid[g]), mode), maximum(value, peak)
+    m0 = m1 = m2 = m3 = broadcast(0.0)
     for g in range(len(grid)):
         d, x = grid[g] - m, grid[g] - mode
-        p = exp2(most(load(flat, g * LANES) - curve * d * d - peak, -40.0) * (1 / LOG_2))
+        p = exp2(maximum(load(flat, g * LANES) - curve * d * d - peak, -40.0) * (1 / LOG_2))
         m0, m1, m2, m3 = m0 + p, m1 + p * x, m2 + p * x * x, m3 + p * x * x * x
     m1, m2, m3 = m1 / m0, m2 / m0, m3 / m0
-    variance = most(m2 - m1 * m1, (0.1 * (grid[1] - grid[0])) ** 2)
+    variance = maximum(m2 - m1 * m1, (0.1 * (grid[1] - grid[0])) ** 2)
     return mode + m1, variance, m3 - m1 * (3.0 * m2 - 2.0 * m1 * m1)
 
 
@@ -86,13 +102,13 @@ def _tilt_item(
     scale = 1.0 / sqrt(1.0 + v)
     lower, upper = (lower - m) * scale, (upper - m) * scale
     low, high, excess = lower_tail(lower, upper, floor)
-    share = DENSITY_AT_0 * weight / most(floor + weight * (ndtr(high) - ndtr(low)), 1e-30)
+    share = DENSITY_AT_0 * weight / maximum(floor + weight * (ndtr(high) - ndtr(low)), 1e-30)
     p, q = share * exp(-0.5 * low * low), share * exp(-0.5 * high * high)
     k1 = p - q
     k2 = low * p - high * q - k1 * k1
     k3 = (low * low - 1.0) * p - (high * high - 1.0) * q - k1 * (3.0 * k2 + k1 * k1)
     gain = v * where(upper <= -lower, scale, -scale)
-    return m + gain * (k1 - excess), v + gain * gain * most(k2, -1.0), gain * gain * gain * k3
+    return m + gain * (k1 - excess), v + gain * gain * maximum(k2, -1.0), gain * gain * gain * k3
 
 
 @inline
@@ -104,56 +120,56 @@ def _tilt_curve(model: Tables, s: int, y: Lanes, m: Lanes, v: Lanes) -> tuple[La
     step = min(_WIDEST_STEP, _STEP / (1e-9 + widest * math.sqrt(curve.categories - 1)))
     half, sd = min(math.ceil(_REACH / step), _MOST_NODES), sqrt(v)
     origin = response(curve, y, m)[1]
-    m0 = m1 = m2 = m3 = spread(0.0)
+    m0 = m1 = m2 = m3 = broadcast(0.0)
     for node in range(-half, half + 1):
         z = node * (_REACH / half)
         p, extra, _, _ = response(curve, y, m + sd * z)
-        p *= exp2(least(most(extra - origin - z * z * (0.5 / LOG_2), -60.0), 60.0))
+        p *= exp2(minimum(maximum(extra - origin - z * z * (0.5 / LOG_2), -60.0), 60.0))
         m0, m1, m2, m3 = m0 + p, m1 + p * z, m2 + p * (z * z), m3 + p * (z * z * z)
     m1, m2, m3 = m1 / m0, m2 / m0, m3 / m0
     third = m3 - m1 * (3.0 * m2 - 2.0 * m1 * m1)
-    return m + sd * m1, v * most(m2 - m1 * m1, 0.01 * step * step), v * sd * third
+    return m + sd * m1, v * maximum(m2 - m1 * m1, 0.01 * step * step), v * sd * third
 
 
 @inline
-def _cavity(site: np.ndarray, mean: Doubles, variance: Doubles) -> tuple[Lanes, Lanes]:
+def _cavity(site: np.ndarray, mean: Lanes, variance: Lanes) -> tuple[Lanes, Lanes]:
     """η without the site. Where sites of negative precision leave it improper, a wide one."""
-    precision, floor = get(site, 0), 1e-3 * variance
+    precision, floor = load_row(site, 0), 1e-3 * variance
     left = 1.0 - precision * variance
-    wider = variance / if_above(left, floor, left, floor)
-    return floats(mean + wider * (precision * mean - get(site, 1))), floats(wider)
+    wider = variance / maximum(left, floor)
+    return to_float32(mean + wider * (precision * mean - load_row(site, 1))), to_float32(wider)
 
 
 @inline
 def _match(
-    site: np.ndarray, rate: float, mean: Doubles, variance: Doubles, tilted: tuple[Lanes, ...]
-) -> tuple[Doubles, Doubles, Doubles]:
+    site: np.ndarray, rate: float, mean: Lanes, variance: Lanes, tilted: tuple[Lanes, ...]
+) -> tuple[Lanes, Lanes, Lanes]:
     """Step a site towards the tilted cumulants: the step's precision, shift and squared size."""
-    target, old, new = doubles(tilted[0]), 1.0 / variance, 1.0 / doubles(tilted[1])
+    target, old, new = to_float64(tilted[0]), 1.0 / variance, 1.0 / to_float64(tilted[1])
     gap, widening = target - mean, 1.0 - new * variance
     # A combination that the prior leaves no room to vary has nothing to learn.
-    free = if_above(variance, 1e-8, 1.0, 0.0)
+    free = where(variance > 1e-8, to_float64(1.0), 0.0)
     precision, shift = rate * free * (new - old), rate * free * (target * new - mean * old)
-    put(site, 0, get(site, 0) + precision)
-    put(site, 1, get(site, 1) + shift)
-    put(site, 2, doubles(tilted[2]) * new * new * new)
+    store_row(site, 0, load_row(site, 0) + precision)
+    store_row(site, 1, load_row(site, 1) + shift)
+    store_row(site, 2, to_float64(tilted[2]) * new * new * new)
     return precision, shift, free * (gap * gap * old + 0.25 * widening * widening)
 
 
 @inline
-def _insert(site: np.ndarray, variance: Doubles) -> tuple[Doubles, Doubles]:
+def _insert(site: np.ndarray, variance: Lanes) -> tuple[Lanes, Lanes]:
     """A whole site as a step. One too convex to go in before the others starts afresh."""
-    keep = if_above(get(site, 0) * variance, -0.5, 1.0, 0.0)
-    put(site, 0, keep * get(site, 0))
-    put(site, 1, keep * get(site, 1))
-    put(site, 2, 0.0)
-    return get(site, 0), get(site, 1)
+    keep = where(load_row(site, 0) * variance > -0.5, to_float64(1.0), 0.0)
+    store_row(site, 0, keep * load_row(site, 0))
+    store_row(site, 1, keep * load_row(site, 1))
+    store_row(site, 2, 0.0)
+    return load_row(site, 0), load_row(site, 1)
 
 
 @routine
-def _sweep(model: Tables, rate: float, work: Scratch) -> Doubles:
+def _sweep(model: Tables, rate: float, work: Scratch) -> Lanes:
     """Update each site in turn or, at a rate of 0, only put it in. Returns the largest move."""
-    moved, tabulated, loadings, grid = doubles(0.0), len(work.like), model.loadings, model.grid
+    moved, tabulated, loadings, grid = to_float64(0.0), len(work.like), model.loadings, model.grid
     for s in range(len(loadings)):
         site = work.sites[s]
         mean, variance = _project(loadings[s], work.state, work.along)
@@ -172,7 +188,7 @@ def _sweep(model: Tables, rate: float, work: Scratch) -> Doubles:
                     m, v, load(b[0], 0), load(b[1], 0), load(b[2], 0), load(b[3], 0)
                 )
             precision, shift, move = _match(site, rate, mean, variance, tilted)
-            moved = if_above(move, moved, move, moved)
+            moved = maximum(move, moved)
         scale = 1.0 / (1.0 + precision * variance)
         _absorb(work.state, work.along, (shift - precision * mean) * scale, precision * scale)
     return moved
@@ -186,8 +202,8 @@ def _skew(loadings: np.ndarray, work: Scratch) -> None:
     for s in range(len(loadings)):
         _project(loadings[s], work.state, work.along)
         for t in range(width):
-            x = get(work.along, t)
-            put(third, t, get(third, t) + get(work.sites[s], 2) * x * x * x)
+            x = load_row(work.along, t)
+            store_row(third, t, load_row(third, t) + load_row(work.sites[s], 2) * x * x * x)
 
 
 @routine
@@ -222,8 +238,8 @@ def _place(placement: np.ndarray, work: Scratch) -> None:
             state[width, t, j], work.along[t, j] = own[0, t], own[1, t]
     for t in range(width):
         for u in range(t + 1):
-            stretch = get(work.along, t) * get(work.along, u)
-            put(state, t * width + u, get(state, t * width + u) * stretch)
+            stretch = load_row(work.along, t) * load_row(work.along, u)
+            store_row(state, t * width + u, load_row(state, t * width + u) * stretch)
 
 
 @routine
@@ -265,7 +281,7 @@ def propagate(
         _enter(sheets[start:stop], sites[start:stop], model, work)
         for t in range(width + 2):
             for u in range(width):
-                put(work.state, t * width + u, prior[t, u] if t < width else 0.0)
+                store_row(work.state, t * width + u, prior[t, u] if t < width else 0.0)
         if len(placement):
             _place(placement[start:stop], work)
         moved = _sweep(model, 0.0, work)
@@ -273,6 +289,6 @@ def propagate(
             moved = _sweep(model, rate, work)
         _skew(model.loadings, work)
         _leave(work, sites[start:stop], moments[start:stop])
-        put(work.along, 0, moved)
+        store_row(work.along, 0, moved)
         for j in range(stop - start):
             change[start + j] = work.along[0, j]

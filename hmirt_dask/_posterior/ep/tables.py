@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.items.curve import Curve, curve_at, response
+from hmirt_dask._model.items.curve import ItemCurve, curve_at, response
 from hmirt_dask._model.items.probability import log_of
 from hmirt_dask._simd.jit import inline, kernel, routine, view
-from hmirt_dask._simd.lanes import Lanes, least, load, most, spread, store, where
 from hmirt_dask._simd.special import log, ndtr
 from hmirt_dask._simd.trace import LANES, lanewise
+from hmirt_dask._simd.vectors import Lanes, broadcast, load, maximum, minimum, store, where
 
 FAR = 1e3
 """Stands for an infinite cut."""
@@ -50,28 +50,28 @@ def lower_tail(lower: Lanes, upper: Lanes, floor: Lanes) -> tuple[Lanes, Lanes, 
 
     Returns its new ends and, unless a floor takes over out there, how far it was pulled.
     """
-    high = least(upper, -lower)
-    excess = most(-8.0 - high, 0.0)
-    low = most(least(lower, -upper) + excess, -11.0)
-    return low, least(high + excess, 11.0), where(floor > 0.0, 0.0 * excess, excess)
+    high = minimum(upper, -lower)
+    excess = maximum(-8.0 - high, 0.0)
+    low = maximum(minimum(lower, -upper) + excess, -11.0)
+    return low, minimum(high + excess, 11.0), where(floor > 0.0, 0.0 * excess, excess)
 
 
 @lanewise
 def log_chance(lower: Lanes, upper: Lanes, floor: Lanes, weight: Lanes) -> Lanes:
     """The log of a row's chance, for bounds less η. Beyond 8 SDs it goes on as a parabola."""
     low, high, excess = lower_tail(lower, upper, floor)
-    chance = most(floor + weight * (ndtr(high) - ndtr(low)), 1e-30)
+    chance = maximum(floor + weight * (ndtr(high) - ndtr(low)), 1e-30)
     return log(chance) - excess * (8.12 + 0.5 * excess)
 
 
 @view
-def curve_for(model: Tables, i: int) -> Curve:
+def curve_for(model: Tables, i: int) -> ItemCurve:
     categories = model.first[i + 1] - model.first[i]
     return curve_at(model.values, model.first[i], categories, model.kinds[i])
 
 
 @inline
-def log_response(curve: Curve, y: Lanes, eta: Lanes) -> Lanes:
+def log_response(curve: ItemCurve, y: Lanes, eta: Lanes) -> Lanes:
     p, extra, _, _ = response(curve, y, eta)
     return log_of(p, extra)
 
@@ -82,7 +82,7 @@ def tabulate(model: Tables, slope: np.ndarray, nodes: np.ndarray) -> None:
     for i in range(len(slope)):
         curve = curve_for(model, i)
         for m in range(curve.categories):
-            row, y = model.table[curve.first + m], spread(m)
+            row, y = model.table[curve.first + m], broadcast(m)
             for g in range(0, len(nodes), LANES):
                 store(row, g, log_response(curve, y, slope[i] * load(nodes, g)))
 
@@ -113,7 +113,7 @@ def sum_rows(
         for k in range(3):
             rows[count + k] = (len(model.table) - 1) * nodes
         for g in range(0, nodes, LANES):
-            s0 = s1 = s2 = s3 = spread(0.0)
+            s0 = s1 = s2 = s3 = broadcast(0.0)
             for quarter in range((count + 3) // 4):
                 k = 4 * quarter
                 s0 += load(flat, g + rows[np.uint32(k)])

@@ -5,7 +5,7 @@ Points are in the vector lanes, so they come in multiples of `LANES`.
 
 import numpy as np
 
-from hmirt_dask._model.kinds import PROBIT
+from hmirt_dask._model.items.families import PROBIT
 from hmirt_dask._posterior.ep.scratch import Scratch
 from hmirt_dask._posterior.ep.tables import (
     FAR,
@@ -16,22 +16,22 @@ from hmirt_dask._posterior.ep.tables import (
     row_of,
     sum_rows,
 )
-from hmirt_dask._posterior.ep.vectors import four_from
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.lanes import (
+from hmirt_dask._simd.special import exp, log, log_ndtr, ndtr
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import (
     Lanes,
-    add,
-    least,
+    accumulate,
+    broadcast,
+    gather_four,
     load,
-    most,
-    spread,
+    maximum,
+    minimum,
+    reduce_sum,
     store,
     to_float,
     to_word,
-    total,
 )
-from hmirt_dask._simd.special import exp, log, log_ndtr, ndtr
-from hmirt_dask._simd.trace import LANES
 
 
 @kernel
@@ -56,7 +56,7 @@ def square_roots(moments: np.ndarray, roots: np.ndarray) -> None:
 @inline
 def _combined(reach: np.ndarray, z: np.ndarray, p: int) -> Lanes:
     """reach (trait,) @ z (trait, point), for the points from p."""
-    value, flat = spread(0.0), z[0]
+    value, flat = broadcast(0.0), z[0]
     for t in range(len(reach)):
         value += reach[t] * load(flat, t * z.shape[1] + p)
     return value
@@ -68,12 +68,12 @@ def _add_interpolated(like: np.ndarray, grid: np.ndarray, eta: np.ndarray, out: 
     lowest, last = grid[0], float(len(grid) - 1)
     per_step = last / (grid[-1] - lowest)
     for p in range(0, len(eta), LANES):
-        x = least(most((load(eta, p) - lowest) * per_step, 0.0), last)
-        left = to_word(least(most(x - 1.0, 0.0), last - 3.0))
-        y0, y1, y2, y3 = four_from(like, left)
+        x = minimum(maximum((load(eta, p) - lowest) * per_step, 0.0), last)
+        left = to_word(minimum(maximum(x - 1.0, 0.0), last - 3.0))
+        y0, y1, y2, y3 = gather_four(like, left)
         x, d1, d2, d3 = x - to_float(left), y1 - y0, y2 - y0, y3 - y0
         bend = 0.5 * d2 - d1 + (x - 2.0) * (1 / 6) * (d3 - 3.0 * (d2 - d1))
-        add(out, p, y0 + x * (d1 + (x - 1.0) * bend))
+        accumulate(out, p, y0 + x * (d1 + (x - 1.0) * bend))
 
 
 @inline
@@ -85,22 +85,24 @@ def _add_answer(row: np.ndarray, eta: np.ndarray, out: np.ndarray) -> None:
         for p in range(0, len(eta), LANES):
             store(eta, p, floor + weight * ndtr(load(eta, p) - lower))
         for p in range(0, len(eta), LANES):
-            add(out, p, log(load(eta, p)))
+            accumulate(out, p, log(load(eta, p)))
     elif lower <= -FAR:
         unguessed = np.log(weight)
         for p in range(0, len(eta), LANES):
-            add(out, p, log_ndtr(upper - load(eta, p)) + unguessed)
+            accumulate(out, p, log_ndtr(upper - load(eta, p)) + unguessed)
     else:
         for p in range(0, len(eta), LANES):
-            add(out, p, log_chance(lower - load(eta, p), upper - load(eta, p), floor, weight))
+            accumulate(
+                out, p, log_chance(lower - load(eta, p), upper - load(eta, p), floor, weight)
+            )
 
 
 @routine
 def _add_response(model: Tables, i: int, answer: int, eta: np.ndarray, out: np.ndarray) -> None:
     """`_add_answer` for an item of any kind."""
-    curve, y = curve_for(model, i), spread(answer)
+    curve, y = curve_for(model, i), broadcast(answer)
     for p in range(0, len(eta), LANES):
-        add(out, p, log_response(curve, y, load(eta, p)))
+        accumulate(out, p, log_response(curve, y, load(eta, p)))
 
 
 @inline
@@ -141,7 +143,7 @@ def _weigh_site(
             eta, out = work.eta[: z.shape[1] - start], ratio[j][start:]
             for p in range(0, len(eta), LANES):
                 d = _combined(work.reach, z, start + p)
-                add(out, p, d * (half * d - pull))
+                accumulate(out, p, d * (half * d - pull))
                 store(eta, p, d + centre)
             if s < model.tabulated:
                 _add_interpolated(work.totals[j], model.grid, eta, out)
@@ -215,22 +217,22 @@ def normalise(logs: np.ndarray, log_total: np.ndarray, squares: np.ndarray) -> N
     """Turn logs (row, point) into weights that sum to 1; keep the log sum and the squares' sum."""
     count, tops = logs.shape[1], np.empty(LANES, np.float32)
     for j in range(len(logs)):
-        row, top = logs[j], spread(-1e30)
+        row, top = logs[j], broadcast(-1e30)
         for p in range(0, count, LANES):
-            top = most(load(row, p), top)
+            top = maximum(load(row, p), top)
         store(tops, 0, top)
         peak = tops[0]
         for k in range(LANES):
             peak = max(peak, tops[k])
-        mass = square = spread(0.0)
+        mass = square = broadcast(0.0)
         for p in range(0, count, LANES):
-            weight = exp(most(load(row, p) - peak, -30.0))
+            weight = exp(maximum(load(row, p) - peak, -30.0))
             mass, square = mass + weight, square + weight * weight
             store(row, p, weight)
-        scale = 1.0 / total(mass)
+        scale = 1.0 / reduce_sum(mass)
         for p in range(0, count, LANES):
             store(row, p, load(row, p) * scale)
-        log_total[j], squares[j] = peak - np.log(scale), total(square) * scale * scale
+        log_total[j], squares[j] = peak - np.log(scale), reduce_sum(square) * scale * scale
 
 
 @kernel
@@ -245,23 +247,23 @@ def weighted_moments(
         for t in range(width):
             for u in range(width):
                 reach[u] = roots[j, t, u]
-            first = third = spread(0.0)
+            first = third = broadcast(0.0)
             for p in range(0, count, LANES):
                 x = _combined(reach, z, p)
                 first += load(w, p) * x
                 store(d[t], p, x)
-            centre = total(first)
+            centre = reduce_sum(first)
             for p in range(0, count, LANES):
                 x = load(d[t], p) - centre
                 third += load(w, p) * x * x * x
                 store(d[t], p, x)
             moments[j, width, t] += centre
-            moments[j, width + 1, t] = total(third)
+            moments[j, width + 1, t] = reduce_sum(third)
             for u in range(t + 1):
-                product = spread(0.0)
+                product = broadcast(0.0)
                 for p in range(0, count, LANES):
                     product += load(w, p) * load(d[t], p) * load(d[u], p)
-                moments[j, t, u] = moments[j, u, t] = total(product)
+                moments[j, t, u] = moments[j, u, t] = reduce_sum(product)
 
 
 @kernel

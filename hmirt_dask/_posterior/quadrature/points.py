@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmirt_dask._simd.spans import SPAN
+from hmirt_dask._simd.vectors import SPAN
 
 _DENSER = 1.15
 """A step of the spacing. The error falls like exp(-2π²σ²/spacing²), so about tenfold a step."""

@@ -26,8 +26,8 @@ from hmirt_dask._posterior.quadrature.passes import (
 )
 from hmirt_dask._posterior.quadrature.points import Grid
 from hmirt_dask._posterior.quadrature.tables import Stacked, Tables
-from hmirt_dask._simd.spans import SPAN
 from hmirt_dask._simd.tiles import aligned
+from hmirt_dask._simd.vectors import SPAN
 
 _MOST_GROUPS = 80
 """On one trait. With more, the product of a subject's rows usually underflows."""

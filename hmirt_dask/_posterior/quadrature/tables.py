@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._posterior.quadrature.points import Grid
-from hmirt_dask._simd.spans import SPAN
 from hmirt_dask._simd.tiles import aligned
+from hmirt_dask._simd.vectors import SPAN
 
 _LEAST_LOG = -700.0
 """A link's probability below exp(this) is 0, as the exponential is slow where it underflows."""

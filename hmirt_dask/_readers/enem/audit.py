@@ -11,7 +11,7 @@ import xarray as xr
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.inep import MISPLACEMENTS
+from hmirt_dask._model.fixed_files import MISPLACEMENTS
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._readers.enem import (
     AREAS,

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._model.inep import MISPLACEMENTS
+from hmirt_dask._model.fixed_files import MISPLACEMENTS
 from hmirt_dask._readers.enem import (
     AREAS,
     ENGLISH,

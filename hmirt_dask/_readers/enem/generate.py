@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.kinds import LOGISTIC
+from hmirt_dask._model.items.families import LOGISTIC
 from hmirt_dask._model.values import whole
 from hmirt_dask._readers.enem import (
     AREAS,

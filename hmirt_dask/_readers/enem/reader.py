@@ -14,8 +14,7 @@ import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.patterns import Columns
-from hmirt_dask._model.values import hint
+from hmirt_dask._model.values import Columns, hint
 from hmirt_dask._progress import progress
 from hmirt_dask._readers.enem import (
     AREAS,

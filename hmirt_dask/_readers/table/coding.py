@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from hmirt_dask._errors import log, some
-from hmirt_dask._model.patterns import Columns
 from hmirt_dask._model.recode import EVERY_ITEM, read_rules
+from hmirt_dask._model.values import Columns
 from hmirt_dask._readers.table import meaning
 from hmirt_dask._readers.table.cells import (
     DECLARED,

@@ -9,9 +9,8 @@ from functools import cached_property, lru_cache
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model.limits import MAX_CATEGORIES
-from hmirt_dask._model.patterns import Columns
 from hmirt_dask._model.recode import EVERY_ITEM, Rule
-from hmirt_dask._model.values import as_code
+from hmirt_dask._model.values import Columns, as_code
 from hmirt_dask._readers.table.cells import (
     OUT_OF,
     Tally,

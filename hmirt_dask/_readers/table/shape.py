@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._model.patterns import Columns
+from hmirt_dask._model.values import Columns
 from hmirt_dask._readers.delimited import TextFile
 from hmirt_dask._readers.table import forms, layout, margins, names, strings
 from hmirt_dask._readers.table.cells import OUT_OF, Value, is_missing_mark, number, texts, trim

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hmirt_dask._errors import log, some
-from hmirt_dask._model.patterns import missing_option
+from hmirt_dask._model.values import missing_option
 from hmirt_dask._readers.table.cells import is_word_for_nothing
 from hmirt_dask._readers.table.meaning import Meaning, Rules
 

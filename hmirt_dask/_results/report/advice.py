@@ -12,8 +12,7 @@ from hmirt_dask._analyses.checks import persons
 from hmirt_dask._analyses.checks.view import dependent_pairs, pairs_advice
 from hmirt_dask._analyses.findings.dimensionality import own_traits
 from hmirt_dask._errors import counted, some
-from hmirt_dask._model import described
-from hmirt_dask._model.regression import NO_VALUE, Regression
+from hmirt_dask._model.regression import NO_VALUE, Regression, linked_traits
 from hmirt_dask._results.report.comparisons import group_name, meaning
 from hmirt_dask._results.report.exam import CLASS
 from hmirt_dask._results.report.findings import Checked, Findings, Opening
@@ -226,7 +225,7 @@ def to_know(found: Findings, items: Items) -> Iterator[Point]:
 
 def scale_of(found: Findings) -> str:
     """What a score of 0 and a unit mean."""
-    regression, linked = found.design.regression, described.linked(found.design)
+    regression, linked = found.design.regression, linked_traits(found.design)
     whose = f"these {found.exam.people}"
     if regression.reference is not None:
         name = group_name(regression, regression.groups[regression.reference])
@@ -300,7 +299,7 @@ def _difficulty(found: Findings) -> Point:
 def _population(found: Findings, population: Population) -> Iterator[Point]:
     design, order = found.design, in_order(found)
     on = [f" on {title}" * (len(order) > 1) for title in found.exam.titles.values()]
-    for t in np.compress(described.linked(design)[order], order)[:1]:
+    for t in np.compress(linked_traits(design)[order], order)[:1]:
         mean, sd = population.mean.at((-1, t)), population.sd.mean[-1, t]
         text = "That is on the scale of the fixed items, with a 95% interval of "
         text += f"{span(mean.lower.item(), mean.upper.item())}. Its SD is {sd:.2f}."

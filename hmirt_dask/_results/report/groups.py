@@ -13,8 +13,8 @@ from hmirt_dask._analyses.dif.contrast import Side, contrast
 from hmirt_dask._analyses.dif.flags import flags_of, stacked
 from hmirt_dask._analyses.dif.groups import Groups
 from hmirt_dask._analyses.dif.sums import Items
-from hmirt_dask._model import described
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.regression import POPULATION_KINDS, fixed_population, population_parts
 from hmirt_dask._progress import progress
 from hmirt_dask._results.report.parameters import Estimate
 from hmirt_dask._store.background import Column
@@ -61,10 +61,10 @@ def population_of(fit: xr.DataTree, design: Design, cohort: Cohort | None) -> Po
     regression, sizes = design.regression, fit["posterior"].sizes
     if not regression.places:
         return None
-    entries = np.tile(described.settled(design), (sizes["chain"], sizes["draw"], 1))
-    parts, base = described.views(design, entries), regression.reference or 0
+    entries = np.tile(fixed_population(design), (sizes["chain"], sizes["draw"], 1))
+    parts, base = population_parts(design, entries), regression.reference or 0
     for kind, draws in free_draws(fit).items():
-        if kind in described.KINDS:
+        if kind in POPULATION_KINDS:
             part = getattr(parts, kind)
             part[:, :, np.isnan(part[0, 0])] = draws
     column = regression.group_column

@@ -6,7 +6,7 @@ from collections import defaultdict
 import xarray as xr
 
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.patterns import Columns
+from hmirt_dask._model.values import Columns
 from hmirt_dask._store.cohort import Cohort
 
 EXCLUDED, NOBODY_RIGHT = "Excluded by the model", "Nobody answered it correctly"

@@ -16,7 +16,7 @@ from hmirt_dask._analyses.checks.view import dependent_pairs
 from hmirt_dask._analyses.dif import flags as dif_flags
 from hmirt_dask._analyses.findings.slopes import FLAT
 from hmirt_dask._errors import counted, some
-from hmirt_dask._model.kinds import LOGISTIC
+from hmirt_dask._model.items.families import LOGISTIC
 from hmirt_dask._results.report import advice, comparisons, scores
 from hmirt_dask._results.report.cards import cards_of
 from hmirt_dask._results.report.figures import MOST_TRAITS, figures

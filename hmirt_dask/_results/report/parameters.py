@@ -9,7 +9,7 @@ from scipy import sparse
 from hmirt_dask._analyses.findings.slopes import FLAT
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.kinds import LOGISTIC
+from hmirt_dask._model.items.families import LOGISTIC
 from hmirt_dask._store.fit import design_of, free_draws
 
 _DRAWS_FOR_ERRORS = 500

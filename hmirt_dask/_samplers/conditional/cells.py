@@ -8,8 +8,8 @@ from hmirt_dask._samplers.conditional.state import Iteration
 from hmirt_dask._samplers.conditional.subjects import columns
 from hmirt_dask._samplers.conditional.subjects.bins import Cells, cell_size, tally
 from hmirt_dask._samplers.protocol import Arrays, Setup
-from hmirt_dask._simd.lanes import FIXED_POINT
 from hmirt_dask._simd.tiles import aligned
+from hmirt_dask._simd.vectors import FIXED_POINT
 
 FEW_ANSWERS, _HANDFUL = 2000, 64
 """To an item of a bank. With fewer, fewer bins serve."""

@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from hmirt_dask._model.clusters import CLUSTER_SUMS, Effects, add_cluster_sums, empty_cluster_sums
 from hmirt_dask._model.design import Parameters
-from hmirt_dask._model.latent_regression import history
-from hmirt_dask._model.latent_regression.clusters import Effects
 from hmirt_dask._samplers.conditional import saved, start, subsample
 from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.samplers import moves_of
@@ -36,7 +35,7 @@ class Chains:
             ),
             **Effects.first(setup.design, setup.chains)._asdict(),
         )
-        self._cluster_sums = history.no_sums(setup.design)
+        self._cluster_sums = empty_cluster_sums(setup.design)
         self._moves = [move(setup, layout, self._state, self.subjects) for move in moves_of(setup)]
 
     @property
@@ -58,7 +57,7 @@ class Chains:
             it.rng = streams[move.stream]
             move.apply(state, it)
         if it.scale and self.iteration >= self._setup.warmup:
-            history.add(self._cluster_sums, it.scale.coefficients.offsets)
+            add_cluster_sums(self._cluster_sums, it.scale.coefficients.offsets)
         self.iteration += 1
         if self.subjects != stage.subjects:
             for move in self._moves:
@@ -67,7 +66,7 @@ class Chains:
         return it.draw, it.stats
 
     def state(self) -> Arrays:
-        arrays = vars(self._state) | {history.NAME: self._cluster_sums}
+        arrays = vars(self._state) | {CLUSTER_SUMS: self._cluster_sums}
         for move in self._moves:
             arrays |= {f"{move.name}.{name}": array for name, array in vars(move.tuning).items()}
         counts = {"iteration": self.iteration, "version": saved.VERSION}
@@ -78,7 +77,7 @@ class Chains:
         state = upgraded(state, saved.VERSION, saved.MIGRATIONS)
         self.iteration = int(take(state, "iteration", np.array(0)))
         if self._cluster_sums.size:
-            self._cluster_sums = take(state, history.NAME, self._cluster_sums)
+            self._cluster_sums = take(state, CLUSTER_SUMS, self._cluster_sums)
         for name, first in vars(self._state).items():
             setattr(self._state, name, take(state, name, first) if first.size else first)
         for move in self._moves:

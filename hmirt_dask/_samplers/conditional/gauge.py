@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.latent_regression import prior
-from hmirt_dask._model.latent_regression.census import Census
-from hmirt_dask._model.latent_regression.clusters import Effects, Origin, recentred
+from hmirt_dask._model.census import LOADING_SD, Census, coefficient_precision, unlinked_traits
+from hmirt_dask._model.clusters import Effects, Origin, recentred
 from hmirt_dask._model.pools import DIFFICULTY, SLOPE_CENTRE, SLOPE_SCALE
 from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.state import State
@@ -57,8 +56,8 @@ def recentre(
     design, rows = layout.design, layout.design.regression.locations
     if not census.between[0].size:
         return effects
-    precision = prior.precision(design, census)[:, rows, rows]
-    priors = precision, prior.unlinked(design), origin_prior(layout, items)
+    precision = coefficient_precision(design, census)[:, rows, rows]
+    priors = precision, unlinked_traits(design), origin_prior(layout, items)
     table[:, rows], effects, shift = recentred(census, priors, table[:, rows], effects, rng)
     follow_origin(layout, items, shift)
     return effects
@@ -94,8 +93,10 @@ def unit_prior(layout: Layout, census: Census | None, state: State) -> Scaled:
     if census and design.regression.places:
         rows = design.regression.locations
         means = state.coefficients[:, rows].transpose(2, 1, 0)
-        squares = (means * (prior.precision(design, census)[:, rows, rows] @ means)).sum(axis=1).T
-        scaled.square[:, :first] += squares + (state.loading**2).sum(axis=1) / prior.LOADING_SD**2
+        squares = (
+            (means * (coefficient_precision(design, census)[:, rows, rows] @ means)).sum(axis=1).T
+        )
+        scaled.square[:, :first] += squares + (state.loading**2).sum(axis=1) / LOADING_SD**2
         scaled.power[:, :first] -= rows.stop + state.loading.shape[1]
     return scaled
 

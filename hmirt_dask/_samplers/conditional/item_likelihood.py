@@ -6,7 +6,7 @@ from hmirt_dask._samplers.conditional.part import Part
 from hmirt_dask._samplers.conditional.state import Iteration
 from hmirt_dask._samplers.conditional.subjects import columns, likelihood
 from hmirt_dask._samplers.protocol import Arrays
-from hmirt_dask._simd.lanes import FIXED_POINT
+from hmirt_dask._simd.vectors import FIXED_POINT
 
 
 def item_loglik(it: Iteration, chosen: np.ndarray, *candidates: np.ndarray) -> np.ndarray:

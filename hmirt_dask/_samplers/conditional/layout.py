@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from hmirt_dask._model import population
-from hmirt_dask._model.design import Design, Links, Parameters
-from hmirt_dask._model.items.curve import Items
+from hmirt_dask._model.design import Design, Parameters, TraitStructure
+from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._samplers.conditional.pools import Pools
 from hmirt_dask._samplers.conditional.subjects.records import Edges, Tree
 
@@ -34,7 +34,9 @@ class Layout:
 
         traits = np.zeros((len(width), width.max()), np.int64)
         traits[self.slope_item, self.slope_rank] = self.slope_trait
-        self.items = Items(offset, width, traits, design.categories.astype(np.int64), design.kinds)
+        self.items = ItemArrays(
+            offset, width, traits, design.categories.astype(np.int64), design.kinds
+        )
         self.tree = self._tree()
 
     @cached_property
@@ -104,7 +106,7 @@ class Layout:
             top[t] = top[self.design.parent[t]]
         return np.unique(top)[:, None] == top
 
-    def paths(self, links: Links) -> np.ndarray:
+    def paths(self, links: TraitStructure) -> np.ndarray:
         """(..., trait, trait) such that θ = paths @ ε, for standardised residuals ε."""
         return self.design.paths(links)
 
@@ -121,7 +123,7 @@ class Layout:
         a[:, self.slope_item, self.slope_trait] = values[:, self.slope_at]
         return a
 
-    def to_parameters(self, values: np.ndarray, links: Links) -> Parameters:
+    def to_parameters(self, values: np.ndarray, links: TraitStructure) -> Parameters:
         cuts = np.full((len(values), *self.design.has_cut.shape), np.inf)
         cuts[:, self.design.has_cut] = values[:, self.cut_at]
         items = self.slopes(values), cuts, values[:, self.c_at]

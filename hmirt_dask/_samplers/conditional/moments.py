@@ -5,14 +5,13 @@ They change θ, or λ, by an affine map of ε that waits in the `State` until th
 
 import numpy as np
 
-from hmirt_dask._model import correlations
-from hmirt_dask._model.population import residual_sd
+from hmirt_dask._model.population import cholesky_factor, residual_sd
 from hmirt_dask._samplers.conditional import gauge
 from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.part import Part
 from hmirt_dask._samplers.conditional.state import Iteration, State, symmetric
 from hmirt_dask._samplers.conditional.subjects import traits
-from hmirt_dask._simd.lanes import FIXED_POINT
+from hmirt_dask._simd.vectors import FIXED_POINT
 
 _STREAM = 0
 """The subjects' random stream for the map's new normals."""
@@ -51,7 +50,7 @@ def rescale(
     unchanged = np.broadcast_to(np.eye(layout.traits), theta.shape).copy()
     change = np.divide(residual, tau, out=unchanged, where=tau > 0)
     if roots := layout.design.correlated:
-        change[:, roots] = np.linalg.solve(correlations.factor(rho), theta[:, roots])
+        change[:, roots] = np.linalg.solve(cholesky_factor(rho), theta[:, roots])
     state.affine, state.redraw = change @ state.affine, change @ state.redraw
     gauge.follow_unit(layout, state, scale)
     state.lam, state.rho = lam, rho

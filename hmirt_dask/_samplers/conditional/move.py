@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from hmirt_dask._model.census import Census
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.latent_regression.census import Census
 from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.state import Iteration, State
 from hmirt_dask._samplers.protocol import Setup

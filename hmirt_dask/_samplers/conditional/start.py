@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import ndtri
 
-from hmirt_dask._model import correlations
 from hmirt_dask._model.design import Parameters
-from hmirt_dask._model.kinds import LOGISTIC
+from hmirt_dask._model.items.families import LOGISTIC
+from hmirt_dask._model.population import from_partials
 from hmirt_dask._samplers.protocol import Setup
 
 
@@ -34,7 +34,7 @@ def dispersed(setup: Setup, rng: np.random.Generator) -> Parameters:
     free = ~design.fixed_item
     start.a[:, free], start.cuts[:, free], start.c[:, free] = a[:, free], cuts[:, free], c[:, free]
     start.lam[:, design.free_lam] = rng.uniform(0.4, 0.9, start.lam.shape)[:, design.free_lam]
-    start.rho = correlations.from_partials(rng.uniform(-0.2, 0.5, start.rho.shape))
+    start.rho = from_partials(rng.uniform(-0.2, 0.5, start.rho.shape))
     return start
 
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hmirt_dask._model.clusters import Effects
 from hmirt_dask._model.design import Parameters
-from hmirt_dask._model.latent_regression.clusters import Effects
-from hmirt_dask._model.latent_regression.scale import Scale
+from hmirt_dask._model.reported_scale import ReportedScale
 from hmirt_dask._samplers.conditional.subsample import Stage
 from hmirt_dask._samplers.protocol import Arrays, Request, Round, Share, Task, in_turn
-from hmirt_dask._simd.lanes import FIXED_POINT
+from hmirt_dask._simd.vectors import FIXED_POINT
 
 _SEARCH = 0.4
 """The share of a stage of warm-up in which the chain may cut corners to find the posterior."""
@@ -83,7 +83,7 @@ class Iteration:
     sums: Arrays = field(default_factory=dict)
     guides: Guides | None = None
     draw: Parameters | None = None
-    scale: Scale | None = None
+    scale: ReportedScale | None = None
     stats: Arrays = field(default_factory=dict)
     _tasks: list[Task] = field(default_factory=list)
 

@@ -13,10 +13,9 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from hmirt_dask._errors import log, some
+from hmirt_dask._model.clusters import CLUSTER_SUMS, Effects, add_cluster_sums, empty_cluster_sums
 from hmirt_dask._model.design import Parameters
-from hmirt_dask._model.latent_regression import history
-from hmirt_dask._model.latent_regression.clusters import Effects
-from hmirt_dask._model.latent_regression.scale import scale_of
+from hmirt_dask._model.reported_scale import scale_of
 from hmirt_dask._progress import duration
 from hmirt_dask._samplers.marginal import clustered
 from hmirt_dask._samplers.marginal.fitted import Fitted
@@ -29,7 +28,7 @@ from hmirt_dask._samplers.marginal.search import Reached, Search
 from hmirt_dask._samplers.marginal.shapes import spread
 from hmirt_dask._samplers.marginal.walk import Walk
 from hmirt_dask._samplers.protocol import Arrays, Setup, Unsuited, take
-from hmirt_dask._simd.spans import SPAN
+from hmirt_dask._simd.vectors import SPAN
 
 _SEARCH, _WALK, _PILOT, _GUIDED, _CLUSTERS = range(5)
 """The streams of random numbers."""
@@ -92,7 +91,7 @@ class MarginalChains:
         self._pooling = Pooling(source.unknowns)
         self._exact: list[Exact] = []
         self._effects = Effects.first(setup.design, setup.chains)
-        self._cluster_sums = history.no_sums(setup.design)
+        self._cluster_sums = empty_cluster_sums(setup.design)
         self._points_a_round = 0
         self._search: Search | None = self._searching(None)
         self.iteration = 0
@@ -192,7 +191,7 @@ class MarginalChains:
             return draw
         scale = scale_of(design, unknowns.census, draw, unknowns.table(values), self._effects)
         if self.iteration > self._setup.warmup:
-            history.add(self._cluster_sums, scale.coefficients.offsets)
+            add_cluster_sums(self._cluster_sums, scale.coefficients.offsets)
         return scale.applied(design, draw)
 
     def state(self) -> Arrays:
@@ -200,7 +199,7 @@ class MarginalChains:
         if self._search:
             return arrays | flatten(self._search.reached, "search")
         arrays |= flatten(self._walk, "walk") | flatten(self.plan, "plan")
-        arrays |= flatten(self._effects, "effects") | {history.NAME: self._cluster_sums}
+        arrays |= flatten(self._effects, "effects") | {CLUSTER_SUMS: self._cluster_sums}
         for chain, flow in enumerate(self._flows):
             arrays |= flatten(flow.place, f"place{chain}")
         left = np.array([flow.left for flow in self._flows])
@@ -219,7 +218,7 @@ class MarginalChains:
             for chain, left in enumerate(take(state, "left", np.empty(self._setup.chains)).tolist())
         ]
         self._effects = rebuild(Effects, "effects", state)
-        self._cluster_sums = take(state, history.NAME, self._cluster_sums)
+        self._cluster_sums = take(state, CLUSTER_SUMS, self._cluster_sums)
         self.iteration = rebuild(int, "iteration", state)
 
     def _rng(self, stream: int, chain: int = 0, number: int = 0) -> np.random.Generator:

@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._model.items.families import PARTIAL
 from hmirt_dask._model.items.priors import ItemPriors, priors_from
 from hmirt_dask._model.items.priors import log_prior as log_prior_of_values
-from hmirt_dask._model.kinds import PARTIAL
 from hmirt_dask._simd.jit import inline, kernel, routine
 
 _LINEAR, _CUBIC = 1.5976, 0.070566

@@ -1,11 +1,11 @@
 """The clusters' effects in the marginal sampler. They are too many for its surrogate, so they take
-the steps of `latent_regression/clusters.py`, in turn with guided steps for everything else."""
+the steps of `_model/clusters.py`, in turn with guided steps for everything else."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.latent_regression.clusters import Effects, Steps
+from hmirt_dask._model.clusters import ClusterSteps, Effects
 from hmirt_dask._samplers.conditional import gauge
 from hmirt_dask._samplers.marginal.passes import Passes, Tally
 from hmirt_dask._samplers.marginal.surrogate import Surrogate
@@ -38,7 +38,7 @@ def moved(
         return np.array([one.by_cluster for one in passes.tallies(state.values, offsets=offsets)])
 
     here = np.array([tally.by_cluster for tally in tallies])
-    effects = Steps(census, information, attempt, rng).all(state.effects, here)
+    effects = ClusterSteps(census, information, attempt, rng).all(state.effects, here)
     items = gauge.Items(unknowns.laid_out(state.values), state.pooled.copy())
     effects = gauge.recentre(unknowns.layout, census, items, table, effects, rng)
     rest = state.values[:, unknowns.lam], table.reshape(len(table), -1)

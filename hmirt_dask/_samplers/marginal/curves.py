@@ -220,7 +220,7 @@ def _by_values(
         n[k] += further[k] * root_p[k] * (1 / 3)
     pull, by_slope, by_second = rise[: len(one)], 0.0, 0.0
     for m in range(1, chart.cuts[i] + 1):
-        table.pull(chart.kind[i], n, p, rise, m, pull)
+        table.gradient_by_cut(chart.kind[i], n, p, rise, m, pull)
         by_cut = 0.0
         for q in range(len(pull)):
             by_cut = add_product(by_cut, pull[q], 1.0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hmirt_dask._model.latent_regression.census import runs
+from hmirt_dask._model.census import runs
 from hmirt_dask._model.regression import Background, Coefficients, Placement
 from hmirt_dask._posterior.quadrature import FIXED_POINT, Block, Quadrature, Tables, Tangents
 from hmirt_dask._posterior.quadrature.bells import Gradients, Moments

@@ -7,8 +7,8 @@ from typing import Any, TypeVar, get_args, get_type_hints
 
 import numpy as np
 
+from hmirt_dask._model.clusters import Effects
 from hmirt_dask._model.items.priors import ItemPriors
-from hmirt_dask._model.latent_regression.clusters import Effects
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._samplers import protocol
 from hmirt_dask._samplers.marginal.chart import Chart

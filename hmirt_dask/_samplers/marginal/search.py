@@ -12,8 +12,8 @@ from itertools import product
 import numpy as np
 
 from hmirt_dask._errors import some
+from hmirt_dask._model.clusters import Effects
 from hmirt_dask._model.items.priors import ItemPriors
-from hmirt_dask._model.latent_regression.clusters import Effects
 from hmirt_dask._model.population import residual_sd
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._posterior.quadrature import Grid, choose_grid, most_points, resolves

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.special import ndtri
 
+from hmirt_dask._model.census import Census, coefficient_precision, flat_precision
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.latent_regression import prior
-from hmirt_dask._model.latent_regression.census import Census
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.start import steps_from
@@ -37,7 +36,7 @@ class Unknowns:
 
     def rest(self) -> Rest:
         precision = (
-            prior.flat(prior.precision(self.design, self.census))
+            flat_precision(coefficient_precision(self.design, self.census))
             if self.census
             else np.zeros((0, 0))
         )

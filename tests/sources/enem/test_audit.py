@@ -5,7 +5,7 @@ from click.testing import CliRunner
 
 from hmirt_dask import InputError, audit_enem, import_enem
 from hmirt_dask._cli import main
-from hmirt_dask._model.inep import MISPLACEMENTS
+from hmirt_dask._model.fixed_files import MISPLACEMENTS
 
 PARAMETERS = ["NU_PARAM_A", "NU_PARAM_B", "NU_PARAM_C"]
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._simd.jit import inline, kernel
-from hmirt_dask._simd.lanes import add, load, most, spread, store, total
 from hmirt_dask._simd.special import exp
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import accumulate, broadcast, load, maximum, reduce_sum, store
 
 EDGE, WIDTH, BINS = -3.0, 0.5, 12
 """Bin k starts at EDGE + k WIDTH. The end bins hold all beyond."""
@@ -29,10 +29,10 @@ class Answers(NamedTuple):
 
 @inline
 def _dot(one: np.ndarray, other: np.ndarray) -> float:
-    products = spread(0.0)
+    products = broadcast(0.0)
     for g in range(0, len(one), LANES):
         products += load(one, g) * load(other, g)
-    return total(products)
+    return reduce_sum(products)
 
 
 @kernel
@@ -48,12 +48,12 @@ def condition(answers: Answers, log_chances: np.ndarray, weights: np.ndarray) ->
             store(own, g, logs)
         for g in range(nodes):
             peak = max(peak, own[g])
-        masses = spread(0.0)
+        masses = broadcast(0.0)
         for g in range(0, nodes, LANES):
-            mass = exp(most(load(own, g) - peak, _FAINTEST))
+            mass = exp(maximum(load(own, g) - peak, _FAINTEST))
             store(own, g, mass)
             masses += mass
-        whole = total(masses)
+        whole = reduce_sum(masses)
         for g in range(0, nodes, LANES):
             store(own, g, load(own, g) * (1.0 / whole))
         evidence += peak + np.log(whole)
@@ -67,7 +67,7 @@ def count(answers: Answers, posteriors: np.ndarray, counts: np.ndarray) -> None:
         for g in range(0, posteriors.shape[1], LANES):
             mass = load(posteriors[j], g)
             for k in range(answers.starts[j], answers.starts[j + 1]):
-                add(counts[answers.rows[k]], g, mass)
+                accumulate(counts[answers.rows[k]], g, mass)
 
 
 @kernel
@@ -103,14 +103,14 @@ def predict(answers: Answers, posteriors: np.ndarray, steps: Steps, sums: np.nda
     others = np.empty(posteriors.shape[1], np.float32)
     for j in range(len(posteriors)):
         for k in range(answers.starts[j], answers.starts[j + 1]):
-            given, masses, moments = answers.rows[k], spread(0.0), spread(0.0)
+            given, masses, moments = answers.rows[k], broadcast(0.0), broadcast(0.0)
             for g in range(0, len(others), LANES):
                 mass = load(posteriors[j], g) * load(steps.inverse[given], g)
                 store(others, g, mass)
                 masses += mass
                 moments += mass * load(steps.nodes, g)
-            reached = total(masses)
-            mean = total(moments) / reached
+            reached = reduce_sum(masses)
+            mean = reduce_sum(moments) / reached
             at = np.uint32(min(max((mean - EDGE) / WIDTH, 0.0), BINS - 1))
             for row in range(steps.lowest[given] + 1, min(given + 1, steps.highest[given]) + 1):
                 onward = _dot(others, steps.at_least[row])

@@ -10,9 +10,9 @@ from hmirt_dask._model.items.curve import response
 from hmirt_dask._model.items.probability import log_of
 from hmirt_dask._posterior.ep.tables import Tables, curve_for
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._simd.lanes import add, load, most, spread, store, where
 from hmirt_dask._simd.special import exp
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import accumulate, broadcast, load, maximum, store, where
 
 
 @kernel
@@ -26,14 +26,14 @@ def regressors(answers: np.ndarray, eta: np.ndarray, model: Tables, out: np.ndar
         curve = curve_for(model, i)
         for j in range(0, answers.shape[1], LANES):
             x = load(eta[i], j)
-            covariance = information = spread(0.0)
+            covariance = information = broadcast(0.0)
             for m in range(curve.categories):
-                p, extra, score, _ = response(curve, spread(m), x)
+                p, extra, score, _ = response(curve, broadcast(m), x)
                 log_p = log_of(p, extra)
-                derivative = exp(most(log_p, -60.0)) * score
+                derivative = exp(maximum(log_p, -60.0)) * score
                 covariance += derivative * log_p
                 information += derivative * score
-            given = where(load(answers[i], j) < MISSING, spread(1.0), 0.0)
+            given = where(load(answers[i], j) < MISSING, broadcast(1.0), 0.0)
             store(out[0, i], j, given * covariance)
             store(out[1, i], j, given * information)
 
@@ -52,17 +52,17 @@ def surprise(
         for j in range(0, answers.shape[1], LANES):
             x = load(eta[i], j)
             answer = load(answers[i], j)
-            seen = m1 = m2 = m3 = spread(0.0)
+            seen = m1 = m2 = m3 = broadcast(0.0)
             for m in range(curve.categories):
-                p, extra, score, _ = response(curve, spread(m), x)
+                p, extra, score, _ = response(curve, broadcast(m), x)
                 log_p = log_of(p, extra)
                 value = log_p - load(coefficient[i], j) * score
-                term = exp(most(log_p, -60.0)) * value
+                term = exp(maximum(log_p, -60.0)) * value
                 m1 += term
                 m2 += term * value
                 m3 += term * value * value
                 seen = where(answer == m, value, seen)
-            given = where(answer < MISSING, spread(1.0), 0.0)
-            add(sums[0], j, given * (seen - m1))
-            add(sums[1], j, given * (m2 - m1 * m1))
-            add(sums[2], j, given * (m3 - m1 * (3.0 * m2 - 2.0 * m1 * m1)))
+            given = where(answer < MISSING, broadcast(1.0), 0.0)
+            accumulate(sums[0], j, given * (seen - m1))
+            accumulate(sums[1], j, given * (m2 - m1 * m1))
+            accumulate(sums[2], j, given * (m3 - m1 * (3.0 * m2 - 2.0 * m1 * m1)))

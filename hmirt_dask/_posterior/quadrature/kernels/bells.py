@@ -12,7 +12,8 @@ from hmirt_dask._posterior.quadrature.kernels.records import (
 )
 from hmirt_dask._posterior.quadrature.kernels.upward import window
 from hmirt_dask._simd.jit import inline
-from hmirt_dask._simd.spans import SPAN, at, filled, power_of_two, read, write
+from hmirt_dask._simd.special import power_of_two
+from hmirt_dask._simd.vectors import SPAN, at, broadcast_like, load_span, store
 
 
 @inline
@@ -25,15 +26,17 @@ def fill_links(
         parent_start, parent_length = window(sheets, subject, at(forest.parent, (trait,)))
         centre = at(sheets.bells, (subject, trait, CENTRE))
         slope = at(sheets.bells, (subject, trait, SLOPE))
-        sharpness = filled(steps, at(sheets.bells, (subject, trait, SHARPNESS)))
+        sharpness = broadcast_like(steps, at(sheets.bells, (subject, trait, SHARPNESS)))
         for g in range(parent_start, parent_start + parent_length, SPAN):
-            offset = filled(steps, -centre) + filled(steps, -slope) * read(steps, (g,))
+            offset = broadcast_like(steps, -centre) + broadcast_like(steps, -slope) * load_span(
+                steps, (g,)
+            )
             for k in range(start, start + length):
-                distance = offset + filled(steps, k)
-                write(factors.links, (trait, k, g), power_of_two(sharpness * distance * distance))
+                distance = offset + broadcast_like(steps, k)
+                store(factors.links, (trait, k, g), power_of_two(sharpness * distance * distance))
         for g in range(parent_start, parent_start + parent_length * down):
-            offset = filled(steps, -centre - slope * g)
+            offset = broadcast_like(steps, -centre - slope * g)
             for k in range(start, start + length, SPAN):
-                distance = offset + read(steps, (k,))
+                distance = offset + load_span(steps, (k,))
                 link = power_of_two(sharpness * distance * distance)
-                write(factors.links_down, (trait, g, k), link)
+                store(factors.links_down, (trait, g, k), link)

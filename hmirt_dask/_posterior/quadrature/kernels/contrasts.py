@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._simd.spans import at, put
+from hmirt_dask._simd.vectors import at, put
 
 
 class Terms(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 
 from hmirt_dask._posterior.quadrature.kernels.records import Forest
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._simd.lanes import load, most, spread, sqrt, store
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import broadcast, load, maximum, sqrt, store
 
 _LEAST_VARIANCE = 1e-6
 """What is left of a trait that others fix, as with λ = ±1, is taken as no less."""
@@ -27,11 +27,11 @@ def correlation_factor(
         for turn in range(traits - 1, -1, -1):
             t = forest.order[turn]
             parent, receiver = forest.parent[t], forest.receiver[t]
-            on_parent, on_receiver = load(with_parent[t], first), spread(0.0)
+            on_parent, on_receiver = load(with_parent[t], first), broadcast(0.0)
             if receiver >= 0:
                 other = load(with_parent[receiver], first)
-                ratio = most(1.0 - on_parent * on_parent, 0.0)
-                ratio /= most(1.0 - other * other, _LEAST_VARIANCE)
+                ratio = maximum(1.0 - on_parent * on_parent, 0.0)
+                ratio /= maximum(1.0 - other * other, _LEAST_VARIANCE)
                 on_receiver = load(with_receiver[t], first) * sqrt(ratio)
                 on_parent -= on_receiver * other
             for earlier in range(turn + 1, traits):
@@ -40,7 +40,7 @@ def correlation_factor(
                 value += on_receiver * load(matrix[receiver, u], 0)
                 store(matrix[t, u], 0, value)
                 store(matrix[u, t], 0, value)
-            store(matrix[t, t], 0, spread(1.0))
+            store(matrix[t, t], 0, broadcast(1.0))
         for t in range(traits):
             for u in range(t + 1):
                 value = load(matrix[t, u], 0)
@@ -49,6 +49,6 @@ def correlation_factor(
                 if u < t:
                     value /= load(matrix[u, u], 0)
                 else:
-                    value = sqrt(most(value, _LEAST_VARIANCE))
+                    value = sqrt(maximum(value, _LEAST_VARIANCE))
                 store(matrix[t, u], 0, value)
                 store(factor[t * (t + 1) // 2 + u], first, value)

@@ -8,18 +8,18 @@ import numpy as np
 from hmirt_dask._posterior.quadrature.kernels.records import Factors, Forest, Results, Sheets, Work
 from hmirt_dask._posterior.quadrature.kernels.upward import is_joined, multiply, row_of, window
 from hmirt_dask._simd.jit import inline
-from hmirt_dask._simd.spans import (
+from hmirt_dask._simd.vectors import (
     SPAN,
     accumulate,
     at,
+    broadcast_at,
+    broadcast_like,
     extent,
-    filled,
     leading,
+    load_span,
     put,
-    read,
-    repeat,
-    summed,
-    write,
+    reduce_sum,
+    store,
 )
 
 _NEGLIGIBLE = 1e-11
@@ -31,7 +31,7 @@ def mass_above(posterior: np.ndarray, node: int, length: int, level: float) -> t
     """The node's first point with more mass than `level`, and the one after the last."""
     low, high = length, 0
     for k in range(0, length, SPAN):
-        first, last = extent(read(posterior, (node, k)), filled(posterior, level))
+        first, last = extent(load_span(posterior, (node, k)), broadcast_like(posterior, level))
         low, high = min(low, k + first if last else length), k + last if last else high
     return (low, high) if high else (0, length)
 
@@ -45,20 +45,20 @@ def _margin(
     parent = at(forest.parent, (trait,))
     start, length = window(sheets, subject, trait)
     parent_start, parent_length = window(sheets, subject, parent)
-    tiny = filled(posterior, factors.tiny)
+    tiny = broadcast_like(posterior, factors.tiny)
     for g in range(0, parent_length, SPAN):
-        ratio = read(posterior, (parent, g)) / (read(work.term, (trait, g)) + tiny)
-        write(work.term, (trait, g), ratio)
+        ratio = load_span(posterior, (parent, g)) / (load_span(work.term, (trait, g)) + tiny)
+        store(work.term, (trait, g), ratio)
     low, high = mass_above(posterior, parent, parent_length, _NEGLIGIBLE)
     for k in range(0, length, SPAN):
-        total = running = filled(posterior, 0.0)
+        total = running = broadcast_like(posterior, 0.0)
         for g in range(high - 1, low - 1, -1):
             running += total
-            link = read(factors.links_down, (trait, parent_start + g, start + k))
-            total += repeat(work.term, (trait, g)) * link
-        own = read(work.likelihood, (trait, k))
-        write(posterior, (trait, k), leading(total * own, length - k))
-        write(work.cross, (trait, k), leading(running * own, length - k))
+            link = load_span(factors.links_down, (trait, parent_start + g, start + k))
+            total += broadcast_at(work.term, (trait, g)) * link
+        own = load_span(work.likelihood, (trait, k))
+        store(posterior, (trait, k), leading(total * own, length - k))
+        store(work.cross, (trait, k), leading(running * own, length - k))
 
 
 @inline
@@ -72,26 +72,28 @@ def _joint(
     (subject, trait), posterior, joint, message = place, work.posterior, work.joint, work.message
     parent, receiver = at(forest.parent, (trait,)), at(forest.receiver, (trait,))
     length, parent_length = window(sheets, subject, trait)[1], window(sheets, subject, parent)[1]
-    tiny = filled(posterior, factors.tiny)
+    tiny = broadcast_like(posterior, factors.tiny)
     if receiver >= 0:
         other_length = window(sheets, subject, receiver)[1]
         for g in range(0, parent_length, SPAN):
             for j in range(other_length):
-                ratio = read(joint, (receiver, j, g)) / (read(message, (trait, j, g)) + tiny)
-                write(message, (trait, j, g), ratio)
+                ratio = load_span(joint, (receiver, j, g)) / (
+                    load_span(message, (trait, j, g)) + tiny
+                )
+                store(message, (trait, j, g), ratio)
         shape = length, other_length, parent_length
         multiply((joint, trait), (work.shared, trait), (message, trait), shape, False)
     for k in range(0, length, SPAN):
-        write(posterior, (trait, k), filled(posterior, 0.0))
+        store(posterior, (trait, k), broadcast_like(posterior, 0.0))
     for g in range(0, parent_length, SPAN):
         ratio = tiny
         if receiver < 0:
-            ratio = read(posterior, (parent, g)) / (read(work.term, (trait, g)) + tiny)
+            ratio = load_span(posterior, (parent, g)) / (load_span(work.term, (trait, g)) + tiny)
         for k in range(length):
-            span = read(joint, (trait, k, g)) if receiver >= 0 else ratio
-            span *= read(work.belief, (trait, k, g))
-            write(joint, (trait, k, g), span)
-            put(posterior, (trait, k), summed(span) + (at(posterior, (trait, k)) if g else 0.0))
+            span = load_span(joint, (trait, k, g)) if receiver >= 0 else ratio
+            span *= load_span(work.belief, (trait, k, g))
+            store(joint, (trait, k, g), span)
+            put(posterior, (trait, k), reduce_sum(span) + (at(posterior, (trait, k)) if g else 0.0))
 
 
 @inline
@@ -119,12 +121,12 @@ def count(
     parent_start, parent_length = window(sheets, subject, at(forest.parent, (trait,)))
     for g in range(0, parent_length, SPAN):
         for k in range(length):
-            span = read(work.joint, (trait, k, g))
+            span = load_span(work.joint, (trait, k, g))
             accumulate(results.links, (trait, start + k, parent_start + g), span)
     if trait >= len(forest.groups) - 1:
         return
     for k in range(0, length, SPAN):
-        span = read(work.posterior, (trait, k))
+        span = load_span(work.posterior, (trait, k))
         for group in range(at(forest.groups, (trait,)), at(forest.groups, (trait + 1,))):
             accumulate(results.rows, (row_of(sheets, subject, group), start + k), span)
     receiver = at(forest.receiver, (trait,))
@@ -133,7 +135,11 @@ def count(
     other_start, other_length = window(sheets, subject, receiver)
     turned, pair = 0, 1
     for g in range(parent_length):
-        write(work.spare, (turned, g, (other_length - 1) // SPAN * SPAN), filled(work.spare, 0.0))
+        store(
+            work.spare,
+            (turned, g, (other_length - 1) // SPAN * SPAN),
+            broadcast_like(work.spare, 0.0),
+        )
         for j in range(other_length):
             put(work.spare, (turned, g, j), at(work.message, (trait, j, g)))
     shape = length, parent_length, other_length
@@ -142,7 +148,7 @@ def count(
         row = row_of(sheets, subject, group)
         for j in range(0, other_length, SPAN):
             for k in range(length):
-                span = read(work.spare, (pair, k, j)) * read(work.shared, (trait, k, j))
+                span = load_span(work.spare, (pair, k, j)) * load_span(work.shared, (trait, k, j))
                 accumulate(results.pair_rows, (row, start + k, other_start + j), span)
 
 

@@ -18,23 +18,23 @@ from hmirt_dask._posterior.quadrature.kernels.records import (
 )
 from hmirt_dask._posterior.quadrature.kernels.upward import HEADROOM, LEAST_PRODUCT, row_of, window
 from hmirt_dask._simd.jit import inline, kernel
-from hmirt_dask._simd.spans import (
+from hmirt_dask._simd.special import power_of_two
+from hmirt_dask._simd.vectors import (
     SPAN,
     Lanes,
     accumulate,
     at,
     binary_scales,
-    filled,
+    broadcast_at,
+    broadcast_like,
     flush_subnormals,
-    larger,
-    power_of_two,
+    load_span,
+    maximum,
+    minimum,
     put,
-    read,
-    repeat,
-    restore,
-    smaller,
-    smallest,
-    write,
+    reduce_min,
+    restore_subnormals,
+    store,
 )
 
 _LEAST_PEAK = 1e-300
@@ -107,7 +107,7 @@ def _rescale(likelihood: np.ndarray, node: int, length: int, peak: Lanes) -> Lan
     """Bring `peak` into [1, 2). Returns the powers of 2 taken out."""
     powers, factors = binary_scales(peak)
     for k in range(length):
-        write(likelihood, (node, k), read(likelihood, (node, k)) * factors)
+        store(likelihood, (node, k), load_span(likelihood, (node, k)) * factors)
     return powers
 
 
@@ -119,29 +119,29 @@ def _own_items(
     (subject, trait), likelihood = place, room.likelihood
     start, length = window(sheets, subject, trait)
     first, last = at(forest.groups, (trait,)), at(forest.groups, (trait + 1,))
-    peak = filled(likelihood, 0.0)
+    peak = broadcast_like(likelihood, 0.0)
     for k in range(0, length - 2, 4):
-        p0 = p1 = p2 = p3 = filled(likelihood, 2.0**HEADROOM)
+        p0 = p1 = p2 = p3 = broadcast_like(likelihood, 2.0**HEADROOM)
         for group in range(first, last):
             row = row_of(sheets, subject, group)
-            p0 *= read(stack.rows, (row, start + k))
-            p1 *= read(stack.rows, (row, start + k + 1))
-            p2 *= read(stack.rows, (row, start + k + 2))
-            p3 *= read(stack.rows, (row, start + k + 3))
-        write(likelihood, (trait, k), p0)
-        write(likelihood, (trait, k + 1), p1)
-        write(likelihood, (trait, k + 2), p2)
-        write(likelihood, (trait, k + 3), p3)
-        peak = larger(peak, larger(larger(p0, p1), larger(p2, p3)))
+            p0 *= load_span(stack.rows, (row, start + k))
+            p1 *= load_span(stack.rows, (row, start + k + 1))
+            p2 *= load_span(stack.rows, (row, start + k + 2))
+            p3 *= load_span(stack.rows, (row, start + k + 3))
+        store(likelihood, (trait, k), p0)
+        store(likelihood, (trait, k + 1), p1)
+        store(likelihood, (trait, k + 2), p2)
+        store(likelihood, (trait, k + 3), p3)
+        peak = maximum(peak, maximum(maximum(p0, p1), maximum(p2, p3)))
     if length % 4:
-        p0 = p1 = filled(likelihood, 2.0**HEADROOM)
+        p0 = p1 = broadcast_like(likelihood, 2.0**HEADROOM)
         for group in range(first, last):
             row = row_of(sheets, subject, group)
-            p0 *= read(stack.rows, (row, start + length - 2))
-            p1 *= read(stack.rows, (row, start + length - 1))
-        write(likelihood, (trait, length - 2), p0)
-        write(likelihood, (trait, length - 1), p1)
-        peak = larger(peak, larger(p0, p1))
+            p0 *= load_span(stack.rows, (row, start + length - 2))
+            p1 *= load_span(stack.rows, (row, start + length - 1))
+        store(likelihood, (trait, length - 2), p0)
+        store(likelihood, (trait, length - 1), p1)
+        peak = maximum(peak, maximum(p0, p1))
     return peak
 
 
@@ -151,25 +151,27 @@ def _ring(
 ) -> None:
     """Fill `bell` for one subject's trait."""
     subject, trait = place
-    group, minus = at(bells.group, (subject,)), filled(bell, -1.0)
-    centre = read(bells.centre, (group, trait)) + repeat(bells.offset, (subject, trait))
+    group, minus = at(bells.group, (subject,)), broadcast_like(bell, -1.0)
+    centre = load_span(bells.centre, (group, trait)) + broadcast_at(bells.offset, (subject, trait))
     for term in range(len(bells.effects)):
-        centre += repeat(bells.terms, (subject, term)) * read(bells.effects, (term, trait))
-    slope = read(bells.slope, (group, trait))
-    centre += slope * filled(bell, window(sheets, subject, at(forest.parent, (trait,)))[0])
-    write(bell, (CENTRE,), minus * centre + filled(bell, window(sheets, subject, trait)[0]))
-    write(bell, (SLOPE,), minus * slope)
-    sharpness = read(bells.sharpness, (group, trait))
-    write(bell, (SHARPNESS,), sharpness)
-    write(bell, (_FALL,), power_of_two(sharpness + sharpness))
-    write(bell, (_ACROSS,), power_of_two((sharpness + sharpness) * minus * slope))
+        centre += broadcast_at(bells.terms, (subject, term)) * load_span(
+            bells.effects, (term, trait)
+        )
+    slope = load_span(bells.slope, (group, trait))
+    centre += slope * broadcast_like(bell, window(sheets, subject, at(forest.parent, (trait,)))[0])
+    store(bell, (CENTRE,), minus * centre + broadcast_like(bell, window(sheets, subject, trait)[0]))
+    store(bell, (SLOPE,), minus * slope)
+    sharpness = load_span(bells.sharpness, (group, trait))
+    store(bell, (SHARPNESS,), sharpness)
+    store(bell, (_FALL,), power_of_two(sharpness + sharpness))
+    store(bell, (_ACROSS,), power_of_two((sharpness + sharpness) * minus * slope))
 
 
 @inline
 def _distances(bell: np.ndarray, g: int) -> tuple[Lanes, Lanes]:
     """Of the window's first point from the centres for the parent's points g and g + 1."""
-    slope = read(bell, (SLOPE,))
-    first = read(bell, (CENTRE,)) + slope * filled(bell, g)
+    slope = load_span(bell, (SLOPE,))
+    first = load_span(bell, (CENTRE,)) + slope * broadcast_like(bell, g)
     return first, first + slope
 
 
@@ -182,26 +184,30 @@ def _under_bells(
     Of four links in a row, the last three follow from the first by ratios that fall geometrically.
     Where the first underflows, they are all taken as 0.
     """
-    (d0, d1), sharpness = _distances(bell, g), read(bell, (SHARPNESS,))
-    fall, across = read(bell, (_FALL,)), read(bell, (_ACROSS,))
-    one, least, s0 = filled(bell, 1.0), filled(bell, -(2.0**-125)), filled(bell, 0.0)
-    s1, four, most = s0, filled(bell, 4.0), filled(bell, _MOST_RATIO)
+    (d0, d1), sharpness = _distances(bell, g), load_span(bell, (SHARPNESS,))
+    fall, across = load_span(bell, (_FALL,)), load_span(bell, (_ACROSS,))
+    one, least, s0 = (
+        broadcast_like(bell, 1.0),
+        broadcast_like(bell, -(2.0**-125)),
+        broadcast_like(bell, 0.0),
+    )
+    s1, four, most = s0, broadcast_like(bell, 4.0), broadcast_like(bell, _MOST_RATIO)
     for k in range(0, length - 2, 4):
-        r0 = power_of_two(smaller(sharpness * (d0 + d0 + one), most))
+        r0 = power_of_two(minimum(most, sharpness * (d0 + d0 + one)))
         r1 = r0 * across
         b0, b1 = (
             power_of_two(sharpness * d0 * d0) + least,
             power_of_two(sharpness * d1 * d1) + least,
         )
-        first, second = read(likelihood, (trait, k)), read(likelihood, (trait, k + 1))
-        third = read(likelihood, (trait, k + 2)) * fall
-        fourth = read(likelihood, (trait, k + 3)) * fall * fall * fall
+        first, second = load_span(likelihood, (trait, k)), load_span(likelihood, (trait, k + 1))
+        third = load_span(likelihood, (trait, k + 2)) * fall
+        fourth = load_span(likelihood, (trait, k + 3)) * fall * fall * fall
         t0, t1 = b0 * r0, b1 * r1
         s0 += b0 * first + t0 * second + t0 * r0 * (third + r0 * fourth)
         s1 += b1 * first + t1 * second + t1 * r1 * (third + r1 * fourth)
         d0, d1 = d0 + four, d1 + four
     for k in range(length - length % 4, length):
-        own = read(likelihood, (trait, k))
+        own = load_span(likelihood, (trait, k))
         s0 += own * power_of_two(sharpness * d0 * d0)
         s1 += own * power_of_two(sharpness * d1 * d1)
         d0, d1 = d0 + one, d1 + one
@@ -214,18 +220,18 @@ def _beliefs(
 ) -> tuple[Lanes, Lanes]:
     """At point k, for the parent's points g and g + 1; `place` is k, g and the windows' starts."""
     k, g, start, parent_start = place
-    own = read(room.likelihood, (trait, k))
+    own = load_span(room.likelihood, (trait, k))
     if len(stack.bells.group):
-        (d0, d1), sharpness = _distances(room.bell, g), read(room.bell, (SHARPNESS,))
-        d0, d1 = d0 + filled(room.bell, k), d1 + filled(room.bell, k)
+        (d0, d1), sharpness = _distances(room.bell, g), load_span(room.bell, (SHARPNESS,))
+        d0, d1 = d0 + broadcast_like(room.bell, k), d1 + broadcast_like(room.bell, k)
         b0, b1 = own * power_of_two(sharpness * d0 * d0), own * power_of_two(sharpness * d1 * d1)
     else:
-        b0 = own * read(stack.links, (trait, parent_start + g, start + k))
-        b1 = own * read(stack.links, (trait, parent_start + g + 1, start + k))
+        b0 = own * load_span(stack.links, (trait, parent_start + g, start + k))
+        b1 = own * load_span(stack.links, (trait, parent_start + g + 1, start + k))
     sender = at(forest.first_sender, (trait,))
     while sender >= 0:
-        b0 *= read(room.message, (sender, g, k))
-        b1 *= read(room.message, (sender, g + 1, k))
+        b0 *= load_span(room.message, (sender, g, k))
+        b1 *= load_span(room.message, (sender, g + 1, k))
         sender = at(forest.next_sender, (sender,))
     return b0, b1
 
@@ -242,36 +248,36 @@ def _send(
     for g in range(0, parent_length, 2):
         for k in range(length):
             b0, b1 = _beliefs(forest, stack, room, trait, (k, g, start, parent_start))
-            write(belief, (g, k), b0)
-            write(belief, (g + 1, k), b1)
+            store(belief, (g, k), b0)
+            store(belief, (g + 1, k), b1)
 
     first, last = at(forest.pair_groups, (trait,)), at(forest.pair_groups, (trait + 1,))
     shared, row, j0, k0 = stack.pair_rows, row_of(sheets, subject, first), other_start, start
-    powers, peak = filled(belief, 0.0), filled(belief, 1.0)
+    powers, peak = broadcast_like(belief, 0.0), broadcast_like(belief, 1.0)
     for group in range(first + 1, last):
         further, (power, factors) = row_of(sheets, subject, group), binary_scales(peak)
-        powers, peak = powers + power, filled(belief, stack.frail)
+        powers, peak = powers + power, broadcast_like(belief, stack.frail)
         for j in range(other_length):
             for k in range(length):
-                span = read(shared, (row, j0 + j, k0 + k)) * factors
-                span *= read(stack.pair_rows, (further, other_start + j, start + k))
-                write(room.shared, (0, j, k), span)
-                peak = larger(peak, span)
+                span = load_span(shared, (row, j0 + j, k0 + k)) * factors
+                span *= load_span(stack.pair_rows, (further, other_start + j, start + k))
+                store(room.shared, (0, j, k), span)
+                peak = maximum(peak, span)
         shared, row, j0, k0 = room.shared, 0, 0, 0
 
     for j in range(0, other_length, 2):
         for g in range(0, parent_length, 2):
-            s00 = s01 = s10 = s11 = filled(belief, 0.0)
+            s00 = s01 = s10 = s11 = broadcast_like(belief, 0.0)
             for k in range(length):
-                b0, b1 = read(belief, (g, k)), read(belief, (g + 1, k))
-                factor = read(shared, (row, j0 + j, k0 + k))
+                b0, b1 = load_span(belief, (g, k)), load_span(belief, (g + 1, k))
+                factor = load_span(shared, (row, j0 + j, k0 + k))
                 s00, s10 = s00 + b0 * factor, s10 + b1 * factor
-                factor = read(shared, (row, j0 + j + 1, k0 + k))
+                factor = load_span(shared, (row, j0 + j + 1, k0 + k))
                 s01, s11 = s01 + b0 * factor, s11 + b1 * factor
-            write(message, (trait, g, j), s00)
-            write(message, (trait, g, j + 1), s01)
-            write(message, (trait, g + 1, j), s10)
-            write(message, (trait, g + 1, j + 1), s11)
+            store(message, (trait, g, j), s00)
+            store(message, (trait, g, j + 1), s01)
+            store(message, (trait, g + 1, j), s10)
+            store(message, (trait, g + 1, j + 1), s11)
     return powers
 
 
@@ -284,9 +290,9 @@ def _pass_up(
     parent = at(forest.parent, (trait,))
     start, length = window(sheets, subject, trait)
     parent_start, parent_length = window(sheets, subject, parent)
-    peak, receives = filled(likelihood, 0.0), at(forest.first_sender, (trait,)) >= 0
+    peak, receives = broadcast_like(likelihood, 0.0), at(forest.first_sender, (trait,)) >= 0
     for g in range(0, parent_length, 2):
-        s0 = s1 = t0 = t1 = filled(likelihood, 0.0)
+        s0 = s1 = t0 = t1 = broadcast_like(likelihood, 0.0)
         if receives:
             for k in range(length):
                 b0, b1 = _beliefs(forest, stack, room, trait, (k, g, start, parent_start))
@@ -295,17 +301,17 @@ def _pass_up(
             s0, s1 = _under_bells(likelihood, trait, length, room.bell, g)
         else:
             for k in range(0, length, 2):
-                own = read(likelihood, (trait, k))
-                s0 += own * read(stack.links, (trait, parent_start + g, start + k))
-                s1 += own * read(stack.links, (trait, parent_start + g + 1, start + k))
-                own = read(likelihood, (trait, k + 1))
-                t0 += own * read(stack.links, (trait, parent_start + g, start + k + 1))
-                t1 += own * read(stack.links, (trait, parent_start + g + 1, start + k + 1))
-        s0 = (s0 + t0) * read(likelihood, (parent, g))
-        s1 = (s1 + t1) * read(likelihood, (parent, g + 1))
-        write(likelihood, (parent, g), s0)
-        write(likelihood, (parent, g + 1), s1)
-        peak = larger(peak, larger(s0, s1))
+                own = load_span(likelihood, (trait, k))
+                s0 += own * load_span(stack.links, (trait, parent_start + g, start + k))
+                s1 += own * load_span(stack.links, (trait, parent_start + g + 1, start + k))
+                own = load_span(likelihood, (trait, k + 1))
+                t0 += own * load_span(stack.links, (trait, parent_start + g, start + k + 1))
+                t1 += own * load_span(stack.links, (trait, parent_start + g + 1, start + k + 1))
+        s0 = (s0 + t0) * load_span(likelihood, (parent, g))
+        s1 = (s1 + t1) * load_span(likelihood, (parent, g + 1))
+        store(likelihood, (parent, g), s0)
+        store(likelihood, (parent, g + 1), s1)
+        peak = maximum(peak, maximum(s0, s1))
     return peak
 
 
@@ -324,18 +330,18 @@ def sweep_many(
     """
     likelihood, last, traits = room.likelihood, room.last, len(forest.order)
     first_level, total = len(forest.groups) - 1, np.zeros(SPAN)
-    one, product = filled(last, 1.0), filled(last, 1.0)
+    one, product = broadcast_like(last, 1.0), broadcast_like(last, 1.0)
     mode = flush_subnormals()
     for visit in range(len(subjects)):
         subject = at(subjects, (visit,))
-        powers, least = filled(last, -HEADROOM * first_level), one
+        powers, least = broadcast_like(last, -HEADROOM * first_level), one
         for trait in range(first_level):
             peak = _own_items(forest, sheets, stack, room, (subject, trait))
             powers += _rescale(likelihood, trait, window(sheets, subject, trait)[1], peak)
-            least = smaller(least, peak * filled(last, 1 / LEAST_PRODUCT))
+            least = minimum(peak * broadcast_like(last, 1 / LEAST_PRODUCT), least)
         for node in range(first_level, traits + 1):
             for k in range(window(sheets, subject, node)[1]):
-                write(likelihood, (node, k), one)
+                store(likelihood, (node, k), one)
         for turn in range(traits):
             trait = at(forest.order, (turn,))
             if len(stack.bells.group):
@@ -344,31 +350,31 @@ def sweep_many(
                 powers += _send(forest, sheets, stack, room, (subject, trait))
                 continue
             peak = _pass_up(forest, sheets, stack, room, (subject, trait))
-            least = smaller(least, peak * filled(last, 1 / stack.frail))
+            least = minimum(peak * broadcast_like(last, 1 / stack.frail), least)
             if at(forest.rescales, (trait,)):
                 parent = at(forest.parent, (trait,))
                 powers += _rescale(likelihood, parent, window(sheets, subject, parent)[1], peak)
-        mantissa = read(likelihood, (traits, 0))
-        if smallest(least) < 1.0:
-            write(last, (0,), mantissa)
-            write(last, (1,), powers)
-            write(last, (2,), least)
+        mantissa = load_span(likelihood, (traits, 0))
+        if reduce_min(least) < 1.0:
+            store(last, (0,), mantissa)
+            store(last, (1,), powers)
+            store(last, (2,), least)
             for lane in range(SPAN):
                 if at(last, (2, lane)) < 1.0:
                     put(frail, (subject,), at(frail, (subject,)) | 1 << lane)
                     put(last, (0, lane), 1.0)
                     put(last, (1, lane), 0.0)
-            mantissa, powers = read(last, (0,)), read(last, (1,))
+            mantissa, powers = load_span(last, (0,)), load_span(last, (1,))
         if len(room.each):
-            write(room.each, (subject, 0), mantissa)
-            write(room.each, (subject, 1), powers)
+            store(room.each, (subject, 0), mantissa)
+            store(room.each, (subject, 1), powers)
             continue
         product *= mantissa
         power, factors = binary_scales(product)
         product *= factors
         accumulate(total, (0,), powers + power)
-    restore(mode)
-    write(last, (0,), product)
+    restore_subnormals(mode)
+    store(last, (0,), product)
     for lane in range(SPAN):
         total[lane] = total[lane] * math.log(2) + math.log(np.float64(last[0, lane]))
     return total
@@ -382,16 +388,16 @@ def stack_rows(
     cells, unanswered = items.shape[1], len(items) - 1
     product = np.empty((cells, SPAN))
     for row in range(len(members)):
-        peak = filled(product, _LEAST_PEAK)
+        peak = broadcast_like(product, _LEAST_PEAK)
         for cell in range(cells):
-            span = read(items, (unanswered, cell))
+            span = load_span(items, (unanswered, cell))
             for member in range(members.shape[1]):
                 answer = at(members, (row, member))
                 if answer >= 0:
-                    span *= read(items, (answer, cell))
-            write(product, (cell,), span)
-            peak = larger(peak, span)
-        factor = filled(product, height) / peak
-        write(factors, (row,), factor)
+                    span *= load_span(items, (answer, cell))
+            store(product, (cell,), span)
+            peak = maximum(peak, span)
+        factor = broadcast_like(product, height) / peak
+        store(factors, (row,), factor)
         for cell in range(cells):
-            write(rows, (row, cell), read(product, (cell,)) * factor)
+            store(rows, (row, cell), load_span(product, (cell,)) * factor)

@@ -5,7 +5,16 @@ import math
 import numpy as np
 
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._simd.spans import SPAN, at, filled, larger, largest, put, read, write
+from hmirt_dask._simd.vectors import (
+    SPAN,
+    at,
+    broadcast_like,
+    load_span,
+    maximum,
+    put,
+    reduce_max,
+    store,
+)
 
 _LEAST_PEAK = 1e-300
 
@@ -24,16 +33,16 @@ def multiply_rows(
     cells, unanswered = items.shape[1], len(items) - 1
     product = np.empty(cells)
     for row in range(len(members)):
-        top = filled(product, _LEAST_PEAK)
+        top = broadcast_like(product, _LEAST_PEAK)
         for cell in range(0, cells, SPAN):
-            span = read(items, (unanswered, cell))
+            span = load_span(items, (unanswered, cell))
             for member in range(members.shape[1]):
                 answer = at(members, (row, member))
                 if answer >= 0:
-                    span *= read(items, (answer, cell))
-            write(product, (cell,), span)
-            top = larger(top, span)
-        factor = height / largest(top)
+                    span *= load_span(items, (answer, cell))
+            store(product, (cell,), span)
+            top = maximum(top, span)
+        factor = height / reduce_max(top)
         for cell in range(cells):
             put(rows, (row, cell), at(product, (cell,)) * factor)
         put(scales, (row,), -math.log(factor))

@@ -20,7 +20,16 @@ from hmirt_dask._posterior.quadrature.kernels.records import (
 )
 from hmirt_dask._posterior.quadrature.kernels.upward import is_joined, window
 from hmirt_dask._simd.jit import inline
-from hmirt_dask._simd.spans import SPAN, at, filled, leading, put, read, repeat, summed
+from hmirt_dask._simd.vectors import (
+    SPAN,
+    at,
+    broadcast_at,
+    broadcast_like,
+    leading,
+    load_span,
+    put,
+    reduce_sum,
+)
 
 _GROWTH = 2
 """Points added to a window at an end where the posterior has not died away."""
@@ -42,29 +51,29 @@ def describe(
     """Write a trait's moments, in points. Its parent's and its receiver's come first."""
     (subject, trait), posterior, steps = place, work.posterior, work.steps
     start, length = window(sheets, subject, trait)
-    mass = first = second = third = cross = filled(posterior, 0.0)
+    mass = first = second = third = cross = broadcast_like(posterior, 0.0)
     for k in range(0, length, SPAN):
-        mass += read(posterior, (trait, k))
-        first += read(posterior, (trait, k)) * read(steps, (k,))
-    inverse = 1.0 / max(summed(mass), _TINY)
-    mean = summed(first) * inverse
-    origin = filled(posterior, -mean)
+        mass += load_span(posterior, (trait, k))
+        first += load_span(posterior, (trait, k)) * load_span(steps, (k,))
+    inverse = 1.0 / max(reduce_sum(mass), _TINY)
+    mean = reduce_sum(first) * inverse
+    origin = broadcast_like(posterior, -mean)
     for k in range(0, length, SPAN):
-        x = read(steps, (k,)) + origin
-        square = read(posterior, (trait, k)) * x * x
+        x = load_span(steps, (k,)) + origin
+        square = load_span(posterior, (trait, k)) * x * x
         second, third = second + square, third + square * x
-        cross += read(work.cross, (trait, k)) * x
+        cross += load_span(work.cross, (trait, k)) * x
     if kept or is_joined(forest, trait):
-        cross = filled(posterior, 0.0)
+        cross = broadcast_like(posterior, 0.0)
         for g in range(0, window(sheets, subject, at(forest.parent, (trait,)))[1], SPAN):
-            part = filled(posterior, 0.0)
+            part = broadcast_like(posterior, 0.0)
             for k in range(length):
-                part += read(work.joint, (trait, k, g)) * (repeat(steps, (k,)) + origin)
-            cross += part * read(steps, (g,))
+                part += load_span(work.joint, (trait, k, g)) * (broadcast_at(steps, (k,)) + origin)
+            cross += part * load_span(steps, (g,))
     put(moments, (MEAN, trait, subject), start + mean)
-    put(moments, (VARIANCE, trait, subject), summed(second) * inverse)
-    put(moments, (THIRD, trait, subject), summed(third) * inverse)
-    put(moments, (WITH_PARENT, trait, subject), summed(cross) * inverse)
+    put(moments, (VARIANCE, trait, subject), reduce_sum(second) * inverse)
+    put(moments, (THIRD, trait, subject), reduce_sum(third) * inverse)
+    put(moments, (WITH_PARENT, trait, subject), reduce_sum(cross) * inverse)
     partial = 0.0
     if at(forest.receiver, (trait,)) >= 0:
         partial = _partial_correlation(forest, sheets, work, moments, place)
@@ -88,27 +97,29 @@ def _partial_correlation(
         )
     for j in range(other_length):
         put(spare, (0, 0, j), at(work.message, (trait, j, g)))
-    origin = filled(spare, start - at(moments, (MEAN, trait, subject)))
-    other_origin = filled(spare, other_start - at(moments, (MEAN, receiver, subject)))
-    mass = x1 = x2 = y1 = y2 = xy = filled(spare, 0.0)
+    origin = broadcast_like(spare, start - at(moments, (MEAN, trait, subject)))
+    other_origin = broadcast_like(spare, other_start - at(moments, (MEAN, receiver, subject)))
+    mass = x1 = x2 = y1 = y2 = xy = broadcast_like(spare, 0.0)
     for j in range(0, other_length, SPAN):
-        s0 = s1 = s2 = filled(spare, 0.0)
+        s0 = s1 = s2 = broadcast_like(spare, 0.0)
         for k in range(length):
-            x = repeat(steps, (k,)) + origin
-            weight = repeat(work.belief, (trait, k, g)) * read(work.shared, (trait, k, j))
+            x = broadcast_at(steps, (k,)) + origin
+            weight = broadcast_at(work.belief, (trait, k, g)) * load_span(
+                work.shared, (trait, k, j)
+            )
             s0, s1, s2 = s0 + weight, s1 + weight * x, s2 + weight * x * x
         ratio, y = (
-            leading(read(spare, (0, 0, j)), other_length - j),
-            read(steps, (j,)) + other_origin,
+            leading(load_span(spare, (0, 0, j)), other_length - j),
+            load_span(steps, (j,)) + other_origin,
         )
         s0, s1 = s0 * ratio, s1 * ratio
         mass, x1, x2 = mass + s0, x1 + s1, x2 + s2 * ratio
         y1, y2, xy = y1 + s0 * y, y2 + s0 * y * y, xy + s1 * y
-    inverse = 1.0 / max(summed(mass), _TINY)
-    own, other = summed(x1) * inverse, summed(y1) * inverse
-    variance = max(summed(x2) * inverse - own * own, _LEAST_VARIANCE)
-    other_variance = max(summed(y2) * inverse - other * other, _LEAST_VARIANCE)
-    return (summed(xy) * inverse - own * other) / math.sqrt(variance * other_variance)
+    inverse = 1.0 / max(reduce_sum(mass), _TINY)
+    own, other = reduce_sum(x1) * inverse, reduce_sum(y1) * inverse
+    variance = max(reduce_sum(x2) * inverse - own * own, _LEAST_VARIANCE)
+    other_variance = max(reduce_sum(y2) * inverse - other * other, _LEAST_VARIANCE)
+    return (reduce_sum(xy) * inverse - own * other) / math.sqrt(variance * other_variance)
 
 
 @inline

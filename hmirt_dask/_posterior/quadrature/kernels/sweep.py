@@ -10,7 +10,7 @@ from hmirt_dask._posterior.quadrature.kernels.records import Factors, Forest, Re
 from hmirt_dask._posterior.quadrature.kernels.summaries import describe, fit_window, grow_window
 from hmirt_dask._posterior.quadrature.kernels.upward import go_up, row_of
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._simd.spans import at, flush_subnormals, put, restore
+from hmirt_dask._simd.vectors import at, flush_subnormals, put, restore_subnormals
 
 
 @kernel
@@ -62,4 +62,4 @@ def sweep(
                 describe(forest, sheets, work, results.moments, place, keep)
             if fitting:
                 fit_window(sheets, work, results, place, points)
-    restore(mode)
+    restore_subnormals(mode)

@@ -17,17 +17,17 @@ from hmirt_dask._posterior.quadrature.kernels.records import (
     Work,
 )
 from hmirt_dask._simd.jit import inline, routine
-from hmirt_dask._simd.spans import (
+from hmirt_dask._simd.vectors import (
     SPAN,
     at,
     binary_scale,
-    filled,
-    larger,
-    largest,
+    broadcast_at,
+    broadcast_like,
+    load_span,
+    maximum,
     put,
-    read,
-    repeat,
-    write,
+    reduce_max,
+    store,
 )
 
 _LOG_2 = math.log(2)
@@ -72,31 +72,35 @@ def multiply(
     rows, terms, columns = shape
     for column in range(0, columns, SPAN):
         for row in range(0, rows, BLOCK):
-            s0 = s1 = s2 = s3 = filled(b, 0.0)
+            s0 = s1 = s2 = s3 = broadcast_like(b, 0.0)
             for k in range(terms):
-                span = read(b, (j, k, column))
-                s0 += repeat(a, (i, k, row) if transposed else (i, row, k)) * span
-                s1 += repeat(a, (i, k, row + 1) if transposed else (i, row + 1, k)) * span
-                s2 += repeat(a, (i, k, row + 2) if transposed else (i, row + 2, k)) * span
-                s3 += repeat(a, (i, k, row + 3) if transposed else (i, row + 3, k)) * span
-            write(target, (t, row, column), s0)
-            write(target, (t, row + 1, column), s1)
-            write(target, (t, row + 2, column), s2)
-            write(target, (t, row + 3, column), s3)
+                span = load_span(b, (j, k, column))
+                s0 += broadcast_at(a, (i, k, row) if transposed else (i, row, k)) * span
+                s1 += broadcast_at(a, (i, k, row + 1) if transposed else (i, row + 1, k)) * span
+                s2 += broadcast_at(a, (i, k, row + 2) if transposed else (i, row + 2, k)) * span
+                s3 += broadcast_at(a, (i, k, row + 3) if transposed else (i, row + 3, k)) * span
+            store(target, (t, row, column), s0)
+            store(target, (t, row + 1, column), s1)
+            store(target, (t, row + 2, column), s2)
+            store(target, (t, row + 3, column), s3)
 
 
 @inline
 def _rescale(likelihood: np.ndarray, node: int, length: int) -> tuple[float, int]:
     """Bring a node's peak into [1, 2). Returns the peak as it was, and the power taken out."""
-    top = read(likelihood, (node, 0))
+    top = load_span(likelihood, (node, 0))
     for k in range(SPAN, length, SPAN):
-        top = larger(top, read(likelihood, (node, k)))
-    peak = largest(top)
+        top = maximum(top, load_span(likelihood, (node, k)))
+    peak = reduce_max(top)
     if not peak > 0.0:
         return 0.0, 0
     power, factor = binary_scale(peak)
     for k in range(0, length, SPAN):
-        write(likelihood, (node, k), read(likelihood, (node, k)) * filled(likelihood, factor))
+        store(
+            likelihood,
+            (node, k),
+            load_span(likelihood, (node, k)) * broadcast_like(likelihood, factor),
+        )
     return peak, power
 
 
@@ -138,10 +142,10 @@ def _own_items(forest: Forest, sheets: Sheets, factors: Factors, work: Work, sub
         start, length = window(sheets, subject, trait)
         first, last = at(forest.groups, (trait,)), at(forest.groups, (trait + 1,))
         for k in range(0, length, SPAN):
-            product = filled(likelihood, 2.0**HEADROOM)
+            product = broadcast_like(likelihood, 2.0**HEADROOM)
             for group in range(first, last):
-                product *= read(factors.rows, (row_of(sheets, subject, group), start + k))
-            write(likelihood, (trait, k), product)
+                product *= load_span(factors.rows, (row_of(sheets, subject, group), start + k))
+            store(likelihood, (trait, k), product)
         peak, power = _rescale(likelihood, trait, length)
         if peak > LEAST_PRODUCT:
             powers += power - HEADROOM
@@ -163,18 +167,22 @@ def _shared_items(
     shared, row, powers = work.shared, row_of(sheets, subject, first), 0
     for j in range(0, other_length, SPAN):
         for k in range(length):
-            write(shared, (trait, k, j), read(factors.pair_rows, (row, start + k, other_start + j)))
+            store(
+                shared,
+                (trait, k, j),
+                load_span(factors.pair_rows, (row, start + k, other_start + j)),
+            )
     peak = 1.0
     for group in range(first + 1, last):
-        row, top = row_of(sheets, subject, group), filled(shared, factors.tiny)
+        row, top = row_of(sheets, subject, group), broadcast_like(shared, factors.tiny)
         power, factor = binary_scale(peak)
         for j in range(0, other_length, SPAN):
             for k in range(length):
-                span = read(shared, (trait, k, j)) * filled(shared, factor)
-                span *= read(factors.pair_rows, (row, start + k, other_start + j))
-                write(shared, (trait, k, j), span)
-                top = larger(top, span)
-        peak = largest(top)
+                span = load_span(shared, (trait, k, j)) * broadcast_like(shared, factor)
+                span *= load_span(factors.pair_rows, (row, start + k, other_start + j))
+                store(shared, (trait, k, j), span)
+                top = maximum(top, span)
+        peak = reduce_max(top)
         powers += power
     return powers
 
@@ -188,13 +196,15 @@ def _believe(
     parent_start, parent_length = window(sheets, subject, at(forest.parent, (trait,)))
     for g in range(0, parent_length, SPAN):
         for k in range(length):
-            link = read(factors.links, (trait, start + k, parent_start + g))
-            write(work.belief, (trait, k, g), repeat(work.likelihood, (trait, k)) * link)
+            link = load_span(factors.links, (trait, start + k, parent_start + g))
+            store(work.belief, (trait, k, g), broadcast_at(work.likelihood, (trait, k)) * link)
         sender = at(forest.first_sender, (trait,))
         while sender >= 0:
             for k in range(length):
-                span = read(work.belief, (trait, k, g)) * read(work.message, (sender, k, g))
-                write(work.belief, (trait, k, g), span)
+                span = load_span(work.belief, (trait, k, g)) * load_span(
+                    work.message, (sender, k, g)
+                )
+                store(work.belief, (trait, k, g), span)
             sender = at(forest.next_sender, (sender,))
 
 
@@ -210,7 +220,7 @@ def go_up(
     scale, powers, least = _own_items(forest, sheets, factors, work, subject), 0, 1.0
     for node in range(first_level, traits + 1):
         for k in range(0, window(sheets, subject, node)[1], SPAN):
-            write(likelihood, (node, k), filled(likelihood, 1.0))
+            store(likelihood, (node, k), broadcast_like(likelihood, 1.0))
     for turn in range(traits):
         trait = at(forest.order, (turn,))
         parent, receiver = at(forest.parent, (trait,)), at(forest.receiver, (trait,))
@@ -225,19 +235,19 @@ def go_up(
             multiply((work.message, trait), (work.shared, trait), (work.belief, trait), shape, True)
             continue
         for g in range(0, parent_length, SPAN):
-            even = odd = filled(likelihood, 0.0)
+            even = odd = broadcast_like(likelihood, 0.0)
             if believed:
                 for k in range(0, length, 2):
-                    even += read(work.belief, (trait, k, g))
-                    odd += read(work.belief, (trait, k + 1, g))
+                    even += load_span(work.belief, (trait, k, g))
+                    odd += load_span(work.belief, (trait, k + 1, g))
             else:
                 for k in range(0, length, 2):
-                    link = read(factors.links, (trait, start + k, parent_start + g))
-                    even += repeat(likelihood, (trait, k)) * link
-                    link = read(factors.links, (trait, start + k + 1, parent_start + g))
-                    odd += repeat(likelihood, (trait, k + 1)) * link
-            write(work.term, (trait, g), even + odd)
-            write(likelihood, (parent, g), read(likelihood, (parent, g)) * (even + odd))
+                    link = load_span(factors.links, (trait, start + k, parent_start + g))
+                    even += broadcast_at(likelihood, (trait, k)) * link
+                    link = load_span(factors.links, (trait, start + k + 1, parent_start + g))
+                    odd += broadcast_at(likelihood, (trait, k + 1)) * link
+            store(work.term, (trait, g), even + odd)
+            store(likelihood, (parent, g), load_span(likelihood, (parent, g)) * (even + odd))
         if at(forest.rescales, (trait,)):
             peak, power = _rescale(likelihood, parent, parent_length)
             least, powers = min(least, peak), powers + power

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from hmirt_dask._model.census import LOG_SD_SD, MEAN_SD, unlinked_traits
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.latent_regression import prior
 from hmirt_dask._samplers.conditional import gauge
 from hmirt_dask._samplers.conditional.item_likelihood import item_loglik
 from hmirt_dask._samplers.conditional.move import Move
@@ -101,7 +101,7 @@ class Anchors(Move):
         items = gauge.origin_prior(self.layout, gauge.Items(state.values, state.pooled))
         means = self.layout.design.regression.coefficients(state.coefficients).mean
         density = items.linear * steps - np.einsum("ctt->ct", items.precision) * steps**2 / 2
-        return density - ((means + steps[:, :, None]) ** 2).sum(axis=2) / (2 * prior.MEAN_SD**2)
+        return density - ((means + steps[:, :, None]) ** 2).sum(axis=2) / (2 * MEAN_SD**2)
 
     def _of_unit(self, state: State, steps: np.ndarray) -> np.ndarray:
         terms = gauge.unit_prior(self.layout, self.census, state)
@@ -112,10 +112,10 @@ class Anchors(Move):
         )
         density = linear / s - power * steps
         density -= (quadratic / s**2 + square * s**2 + log_square * steps**2) / 2
-        return density - ((log_sd + steps[:, :, None]) ** 2).sum(axis=2) / (2 * prior.LOG_SD_SD**2)
+        return density - ((log_sd + steps[:, :, None]) ** 2).sum(axis=2) / (2 * LOG_SD_SD**2)
 
 
 def _thinly_linked(design: Design) -> np.ndarray:
     """(first-level trait,) bool: it is linked, and most of its items are free."""
     few = 2 * design.loads[design.fixed_item].sum(axis=0) < design.loads.sum(axis=0)
-    return few & ~prior.unlinked(design)
+    return few & ~unlinked_traits(design)

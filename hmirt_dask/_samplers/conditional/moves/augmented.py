@@ -9,7 +9,7 @@ from hmirt_dask._samplers.conditional.part import Part
 from hmirt_dask._samplers.conditional.state import Iteration, State
 from hmirt_dask._samplers.conditional.subjects import collapsed, gibbs
 from hmirt_dask._samplers.protocol import Arrays
-from hmirt_dask._simd.lanes import FIXED_POINT
+from hmirt_dask._simd.vectors import FIXED_POINT
 
 SETTLING = 12
 """Sweeps that new shards make before their θ may inform anything else."""

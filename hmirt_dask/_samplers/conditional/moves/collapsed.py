@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.kinds import PROBIT
+from hmirt_dask._model.items.families import PROBIT
 from hmirt_dask._samplers.conditional.moments import send_pending
 from hmirt_dask._samplers.conditional.move import Move
 from hmirt_dask._samplers.conditional.moves import augmented

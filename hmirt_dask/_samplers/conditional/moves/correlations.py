@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hmirt_dask._model import correlations
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.population import from_partials, partial_beta_shapes, to_partials
 from hmirt_dask._samplers.conditional import moments
 from hmirt_dask._samplers.conditional.move import Move
 from hmirt_dask._samplers.conditional.state import Iteration, State
@@ -31,16 +31,16 @@ class Correlations(Move):
         sizes, axes = np.linalg.eigh(
             moments.squares(state, self.layout, it)[:, roots[:, None], roots]
         )
-        partials = np.ascontiguousarray(correlations.to_partials(state.rho))
+        partials = np.ascontiguousarray(to_partials(state.rho))
         chains, pairs = partials.shape
         shape = chains, int(np.clip(_BUDGET / (pairs * len(roots) ** 3), 1, _MOST_SWEEPS)), pairs
         steps = 2 * it.rng.standard_normal(shape) / np.sqrt(n)
         exponentials, powers = (
             it.rng.standard_exponential(shape),
-            correlations.prior_powers(len(roots)),
+            partial_beta_shapes(len(roots)),
         )
         for k, root in enumerate(axes * np.sqrt(sizes.clip(0))[:, None]):
             sample = correlation_walk.Sample(n, root)
             correlation_walk.walk(sample, powers, steps[k], exponentials[k], partials[k])
-        rho = correlations.from_partials(partials)
+        rho = from_partials(partials)
         moments.rescale(state, self.layout, state.lam, np.ones_like(state.lam), rho)

@@ -2,8 +2,14 @@
 
 import numpy as np
 
-from hmirt_dask._model import correlations, population
+from hmirt_dask._model import population
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.population import (
+    cholesky_from_partials,
+    from_partials,
+    partial_beta_shapes,
+    to_partials,
+)
 from hmirt_dask._samplers.conditional.angle_step import AngleStep, Likelihood
 from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.part import Part
@@ -11,7 +17,7 @@ from hmirt_dask._samplers.conditional.state import Iteration, State, symmetric
 from hmirt_dask._samplers.conditional.subjects import joint_transport
 from hmirt_dask._samplers.conditional.subjects.joint_transport import Change, Density, Workspace
 from hmirt_dask._samplers.protocol import Arrays
-from hmirt_dask._simd.lanes import FIXED_POINT
+from hmirt_dask._simd.vectors import FIXED_POINT
 
 _NUDGE = 1e-7
 """The change of an angle by which the paths are differentiated. It shapes only the proposal."""
@@ -29,13 +35,11 @@ class TransportedLinks(AngleStep):
     @property
     def powers(self) -> np.ndarray:
         design = self.layout.design
-        partials = 2 * correlations.prior_powers(len(design.correlated)) - 1
+        partials = 2 * partial_beta_shapes(len(design.correlated)) - 1
         return np.r_[np.ones(design.free_lam.sum()), partials]
 
     def sines(self, state: State) -> np.ndarray:
-        return np.hstack(
-            [state.lam[:, self.layout.design.free_lam], correlations.to_partials(state.rho)]
-        )
+        return np.hstack([state.lam[:, self.layout.design.free_lam], to_partials(state.rho)])
 
     def current(self, state: State, it: Iteration) -> Likelihood:
         return self._likelihood(state, it, self.sines(state), moves=False)
@@ -50,7 +54,7 @@ class TransportedLinks(AngleStep):
         lam, partials = self._split(sines)
         change = self._change(state, sines, accepted)
         state.lam = np.where(accepted[:, None], lam, state.lam)
-        state.rho = np.where(accepted[:, None], correlations.from_partials(partials), state.rho)
+        state.rho = np.where(accepted[:, None], from_partials(partials), state.rho)
         it.send(_take_paths, change=change)
 
     def _likelihood(
@@ -83,7 +87,7 @@ class TransportedLinks(AngleStep):
     def _paths(self, sines: np.ndarray) -> np.ndarray:
         (lam, partials), design = self._split(sines), self.layout.design
         paths = population.paths(design.parent, lam)
-        paths[..., design.correlated] = paths[..., design.correlated] @ correlations.factor_of(
+        paths[..., design.correlated] = paths[..., design.correlated] @ cholesky_from_partials(
             partials
         )
         return paths

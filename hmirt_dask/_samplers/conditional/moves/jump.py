@@ -14,7 +14,7 @@ from hmirt_dask._samplers.conditional.state import Guides, Iteration, State
 from hmirt_dask._samplers.conditional.subjects import lattice
 from hmirt_dask._samplers.conditional.walks.item_points import Chart
 from hmirt_dask._samplers.protocol import Arrays, of_chain
-from hmirt_dask._simd.lanes import FIXED_POINT
+from hmirt_dask._simd.vectors import FIXED_POINT
 
 _LOOKS = 0.45, 0.65, 0.85
 """When modes are sought, as shares of warm-up's last stage. The stand-ins are frozen by then."""

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hmirt_dask._model import described
 from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.regression import population_parts
 from hmirt_dask._samplers.conditional.moments import rescale
 from hmirt_dask._samplers.conditional.move import Move
 from hmirt_dask._samplers.conditional.part import Part
@@ -129,7 +129,7 @@ class Orientation(Move):
         design, by_row = self.layout.design, signs[:, None]
         population = draw.population.copy()
         if design.regression.places:
-            parts = described.views(design, population)
+            parts = population_parts(design, population)
             for location in parts.effect, parts.group_mean, parts.intercept:
                 location *= by_row
             parts.correlation[:] *= by_row * signs[..., None]

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from hmirt_dask._model.census import coefficient_information, coefficient_precision, flat_precision
+from hmirt_dask._model.clusters import ClusterSteps, langevin_hastings, langevin_step
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.latent_regression import clusters, langevin, prior
 from hmirt_dask._model.regression import Coefficients
 from hmirt_dask._samplers.conditional import gauge
 from hmirt_dask._samplers.conditional.layout import Layout
@@ -18,7 +19,7 @@ from hmirt_dask._samplers.conditional.state import Iteration, State, symmetric
 from hmirt_dask._samplers.conditional.subjects import relocation
 from hmirt_dask._samplers.conditional.subjects.records import MEAN
 from hmirt_dask._samplers.protocol import Arrays
-from hmirt_dask._simd.lanes import FIXED_POINT
+from hmirt_dask._simd.vectors import FIXED_POINT
 
 _TARGET, _LONGEST = 0.65, 1.3
 """The acceptance rate that the step is tuned to, and its greatest length."""
@@ -123,11 +124,11 @@ class TransportedPopulation(PopulationMove):
             return density.value - (pull * flat).sum(axis=1) / 2, whitened
 
         before, slope = posterior(table, here)
-        change = langevin.step(slope, length, it.rng)
+        change = langevin_step(slope, length, it.rng)
         proposed = table + solve_triangular(root.T, change.T).T.reshape(table.shape)
         there = self._attempt(state, it, proposed, state.effects.offsets)
         after, new_slope = posterior(proposed, there)
-        accepted = it.accept(after - before + langevin.hastings(change, slope, new_slope, length))
+        accepted = it.accept(after - before + langevin_hastings(change, slope, new_slope, length))
         if it.searching:
             # Far from the mode, the way back is so unlikely that even a good step would fail.
             accepted |= after > before + 2 * len(root)
@@ -137,9 +138,9 @@ class TransportedPopulation(PopulationMove):
         it.stats["accept_population"] = accepted.astype(float)
         return np.where(accepted[:, None, None], there.by_cluster, here.by_cluster)
 
-    def cluster_steps(self, state: State, it: Iteration) -> clusters.Steps:
+    def cluster_steps(self, state: State, it: Iteration) -> ClusterSteps:
         each = np.tensordot(self.census.shares, self.tuning.information, 1)[MEAN, :, MEAN]
-        return clusters.Steps(
+        return ClusterSteps(
             self.census,
             it.stage.subjects * each,
             lambda offsets: self._attempt(state, it, state.coefficients, offsets).by_cluster,
@@ -154,13 +155,13 @@ class TransportedPopulation(PopulationMove):
 
     @cached_property
     def _precision(self) -> np.ndarray:
-        return prior.flat(prior.precision(self.layout.design, self.census))
+        return flat_precision(coefficient_precision(self.layout.design, self.census))
 
     def _root(self, it: Iteration) -> np.ndarray:
         """The lower Cholesky factor of the metric."""
         subjects, each, last = it.stage.subjects, self.tuning.information, self._factorised
         if last is None or last[0] != subjects or last[1] is not each:
-            metric = subjects * prior.information(self.census, each) + self._precision
+            metric = subjects * coefficient_information(self.census, each) + self._precision
             self._factorised = last = subjects, each, np.linalg.cholesky(metric)
         return last[2]
 

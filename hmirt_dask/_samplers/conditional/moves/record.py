@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hmirt_dask._model.latent_regression.scale import scale_of
 from hmirt_dask._model.regression import Coefficients
+from hmirt_dask._model.reported_scale import scale_of
 from hmirt_dask._samplers.conditional.layout import Layout
 from hmirt_dask._samplers.conditional.move import Move
 from hmirt_dask._samplers.conditional.moves.population import single

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmirt_dask._model import correlations
+from hmirt_dask._model.population import correlation_matrix
 from hmirt_dask._samplers.conditional import gauge, moments
 from hmirt_dask._samplers.conditional.move import Move
 from hmirt_dask._samplers.conditional.state import Iteration, State
@@ -30,7 +30,7 @@ class ScaleAndLambda(Move):
         noise, exponentials = it.rng.standard_normal(shape), it.rng.standard_exponential(shape)
         end = scale_walk.Point(state.lam.copy(), np.ones_like(state.lam))
         roots = np.array(layout.design.correlated, np.int64)
-        among = np.ascontiguousarray(correlations.matrix(state.rho))
+        among = np.ascontiguousarray(correlation_matrix(state.rho))
         inverse = np.linalg.inv(among)
         for k in range(len(state.lam)):
             sample = scale_walk.Sample(moments.count(it), squares[k], roots, among[k], inverse[k])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmirt_dask._model.latent_regression import prior
+from hmirt_dask._model.census import MEAN_SD, unlinked_traits
 from hmirt_dask._samplers.conditional import gauge, moments
 from hmirt_dask._samplers.conditional.move import Move
 from hmirt_dask._samplers.conditional.state import Iteration, State, symmetric
@@ -31,8 +31,8 @@ class Shift(Move):
         linear = -state.affine @ symmetric(it.sums["moments"])[:, :, -1:]
         if regression.places:
             means, of_means, of_theta = self._with_groups(state, of_theta)
-            precision += np.einsum("cgfs,cgft->cst", of_means, of_means) / prior.MEAN_SD**2
-            linear -= np.einsum("cgft,cgf->ct", of_means, means)[..., None] / prior.MEAN_SD**2
+            precision += np.einsum("cgfs,cgft->cst", of_means, of_means) / MEAN_SD**2
+            linear -= np.einsum("cgft,cgf->ct", of_means, means)[..., None] / MEAN_SD**2
         origin = gauge.origin_prior(layout, items)
         precision += of_theta.swapaxes(1, 2) @ origin.precision @ of_theta
         linear += of_theta.swapaxes(1, 2) @ origin.linear[..., None]
@@ -55,5 +55,5 @@ class Shift(Move):
             self.layout.design.regression.coefficients(state.coefficients),
         )
         sd = np.exp(own.log_sd)
-        usual = self.census.shares @ sd * prior.unlinked(design)
+        usual = self.census.shares @ sd * unlinked_traits(design)
         return own.mean, (usual[:, None] - sd)[..., None] * paths[:, None], usual[..., None] * paths

@@ -9,7 +9,7 @@ from hmirt_dask._samplers.conditional.state import Iteration, State, symmetric
 from hmirt_dask._samplers.conditional.subjects import transport
 from hmirt_dask._samplers.conditional.subjects.records import Edges
 from hmirt_dask._samplers.protocol import Arrays
-from hmirt_dask._simd.lanes import FIXED_POINT
+from hmirt_dask._simd.vectors import FIXED_POINT
 
 
 class TransportedLambda(AngleStep):

@@ -8,22 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items.curve import Items
+from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._samplers.conditional.subjects.records import Subjects
 from hmirt_dask._samplers.conditional.subjects.responses import answers
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.lanes import (
+from hmirt_dask._simd.tiles import TILE
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import (
     FIXED_POINT,
     add_four,
-    least,
+    broadcast,
     load,
-    most,
-    spread,
+    maximum,
+    minimum,
     store,
     to_word,
 )
-from hmirt_dask._simd.tiles import TILE
-from hmirt_dask._simd.trace import LANES
 
 REACH = 4.0, 2.4
 """How many SDs the bins span each way, by direction. The outer two take in all beyond."""
@@ -64,7 +64,7 @@ compiled_cell_size = inline(cell_size)
 
 @kernel
 def tally(
-    items: Items,
+    items: ItemArrays,
     cells: Cells,
     directions: np.ndarray,
     subjects: Subjects,
@@ -109,7 +109,7 @@ def tally(
 
 @routine
 def _bin(
-    items: Items,
+    items: ItemArrays,
     i: int,
     directions: np.ndarray,
     counts: np.ndarray,
@@ -119,19 +119,19 @@ def _bin(
     """Each subject's bin."""
     width = items.width[i]
     for k in range(0, TILE, LANES):
-        index = to_word(spread(0.0))
+        index = to_word(broadcast(0.0))
         for axis in range(2):
-            along, count = spread(REACH[axis]), counts[axis]
+            along, count = broadcast(REACH[axis]), counts[axis]
             for s in range(width):
                 along += load(theta[items.traits[i, s]], k) * directions[i, axis, s]
-            along = least(most(along * (count / (2 * REACH[axis])), 0.0), count - 1.0)
+            along = minimum(maximum(along * (count / (2 * REACH[axis])), 0.0), count - 1.0)
             index = index * count + to_word(along)
         store(bins, k, index)
 
 
 @routine
 def _prepare(
-    items: Items, i: int, theta: np.ndarray, weights: np.ndarray, terms: np.ndarray
+    items: ItemArrays, i: int, theta: np.ndarray, weights: np.ndarray, terms: np.ndarray
 ) -> None:
     """Each subject's terms of a cell's sums."""
     width = items.width[i]
@@ -178,7 +178,7 @@ def _scatter(
         place = load(bins, k)
         for i in together:
             missing = categories[i]
-            place = place * (missing + 1) + least(answers(responses, i, k), missing)
+            place = place * (missing + 1) + minimum(answers(responses, i, k), missing)
         store(places, k, place * size)
     for part in range(0, size, 4):
         for j in range(TILE):
@@ -187,7 +187,7 @@ def _scatter(
 
 @routine
 def _margins(
-    items: Items,
+    items: ItemArrays,
     cells: Cells,
     together: np.ndarray,
     patterns: int,

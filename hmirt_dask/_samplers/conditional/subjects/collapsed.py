@@ -22,11 +22,11 @@ from hmirt_dask._samplers.conditional.subjects.records import (
 )
 from hmirt_dask._samplers.conditional.subjects.transport import Density, Point, StandIn
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.lanes import add, load, most, spread, sqrt, store, where
 from hmirt_dask._simd.random import uniform
 from hmirt_dask._simd.special import log
 from hmirt_dask._simd.tiles import TILE, add_product, clear, copy, dot, multiply, rows
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import accumulate, broadcast, load, maximum, sqrt, store, where
 
 STREAMS = 2
 """How many consecutive random streams `metropolis` uses."""
@@ -206,7 +206,7 @@ def _steady(
             blend = d * (kept * (1 - _STEADY)) + load(usual[t], k) * (kept * _STEADY)
             store(local[t], k, d)
             store(information[t, t], k, blend)
-            store(growth[t], k, sqrt(blend / most(d, 1e-12)))
+            store(growth[t], k, sqrt(blend / maximum(d, 1e-12)))
     for pair in range(len(tree.pairs)):
         s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
         for k in range(0, TILE if s != t else 0, LANES):
@@ -230,7 +230,7 @@ def _student(stream: Stream, first: int, row: np.ndarray, eps: np.ndarray) -> No
         draw_words(following(stream), slot, first)
         for k in range(0, TILE, LANES):
             for w in range(0, 4, 2):
-                add(row, k, log(uniform(load(words[w], k)) * uniform(load(words[w + 1], k))))
+                accumulate(row, k, log(uniform(load(words[w], k)) * uniform(load(words[w + 1], k))))
     normals(stream, first, eps)
     for k in range(0, TILE, LANES):
         stretch = sqrt(-0.5 * freedom / load(row, k))
@@ -246,7 +246,7 @@ def _add_joint(
     traits, factor = len(tree.parent), proposal.factor
     freedom = _freedom(traits)
     for k in range(0, TILE, LANES):
-        joint, distance = load(point.loglik, k), spread(0.0)
+        joint, distance = load(point.loglik, k), broadcast(0.0)
         for c in range(traits):
             eps, reciprocal = load(point.eps[c], k), load(factor[c, c], k)
             noise = load(to[c], k) / reciprocal - load(proposal.centre[c], k)
@@ -256,7 +256,7 @@ def _add_joint(
             joint -= eps * eps * 0.5 + log(reciprocal)
             distance += noise * noise
         joint -= log(distance * (1 / freedom) + 1.0) * ((freedom + traits) / 2)
-        add(log_ratio, k, joint * sign)
+        accumulate(log_ratio, k, joint * sign)
 
 
 @routine
@@ -285,5 +285,5 @@ def _learn(standin: StandIn, point: Point, curvature: np.ndarray, rate: float) -
         for k in range(0, TILE, LANES):
             d = load(curvature[t], k)
             h = load(point.gradient[t], k) + d * load(point.theta[t], k)
-            add(standin.d[t], k, (d - load(standin.d[t], k)) * rate)
-            add(standin.h[t], k, (h - load(standin.h[t], k)) * rate)
+            accumulate(standin.d[t], k, (d - load(standin.d[t], k)) * rate)
+            accumulate(standin.h[t], k, (h - load(standin.h[t], k)) * rate)

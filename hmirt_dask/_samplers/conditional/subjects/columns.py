@@ -6,14 +6,14 @@ Each response is rounded to fixed point by itself, so no split of the subjects c
 import numpy as np
 
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.items.curve import Items, curve_of, predictor, response
+from hmirt_dask._model.items.curve import ItemArrays, curve_of, predictor, response
 from hmirt_dask._model.items.probability import log_of
 from hmirt_dask._samplers.conditional.subjects.bins import REACH, Cells, compiled_cell_size
 from hmirt_dask._samplers.conditional.subjects.lists import Columns
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.lanes import FIXED_POINT, count_from, load, store, where
 from hmirt_dask._simd.tiles import TILE
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import FIXED_POINT, count_from, load, store, where
 
 
 @inline
@@ -24,7 +24,7 @@ def _of(thetas: np.ndarray, trait: int, subject: int) -> np.float32:
 
 @kernel
 def by_item(
-    items: Items,
+    items: ItemArrays,
     chosen: np.ndarray,
     candidates: np.ndarray,
     columns: Columns,
@@ -39,7 +39,7 @@ def by_item(
 
 @routine
 def _by_item(
-    items: Items,
+    items: ItemArrays,
     chosen: np.ndarray,
     candidates: np.ndarray,
     columns: Columns,
@@ -71,7 +71,7 @@ def _by_item(
 
 @inline
 def _log_chances(
-    items: Items,
+    items: ItemArrays,
     i: int,
     values: np.ndarray,
     answer: np.ndarray,
@@ -88,7 +88,7 @@ def _log_chances(
 
 @kernel
 def tally(
-    items: Items,
+    items: ItemArrays,
     cells: Cells,
     directions: np.ndarray,
     columns: Columns,
@@ -101,7 +101,7 @@ def tally(
 
 @routine
 def _tally(
-    items: Items,
+    items: ItemArrays,
     cells: Cells,
     directions: np.ndarray,
     columns: Columns,
@@ -149,7 +149,7 @@ def _on_one_trait(
 
 @routine
 def _on_several(
-    items: Items,
+    items: ItemArrays,
     directions: np.ndarray,
     cells: Cells,
     i: int,

@@ -9,10 +9,10 @@ import numpy as np
 
 from hmirt_dask._samplers.conditional.subjects.records import Quadratic, Stream, Tree, draw_words
 from hmirt_dask._simd.jit import routine
-from hmirt_dask._simd.lanes import load, most, sqrt, store
 from hmirt_dask._simd.random import normal
 from hmirt_dask._simd.tiles import TILE, add_product, add_scaled, clear
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import load, maximum, sqrt, store
 
 
 @routine
@@ -52,7 +52,7 @@ def factorise(
             if r == c:
                 # A pivot of I + PSD is at least 1, whatever rounding says.
                 for k in range(0, TILE, LANES):
-                    store(entry, k, 1.0 / sqrt(most(load(entry, k), 1.0)))
+                    store(entry, k, 1.0 / sqrt(maximum(load(entry, k), 1.0)))
             else:
                 _scale(entry, factor[c, c])
         clear(centre[c], 0.0)

@@ -7,7 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items.curve import Items, curve_of, draw, is_plain, plain_draw, predictor
+from hmirt_dask._model.items.curve import (
+    ItemArrays,
+    curve_of,
+    draw,
+    is_plain,
+    plain_draw,
+    predictor,
+)
 from hmirt_dask._model.items.probability import log_of, times
 from hmirt_dask._samplers.conditional.subjects.gaussian import factorise, locate, normals
 from hmirt_dask._samplers.conditional.subjects.likelihood import add_quadratic, clear_quadratic
@@ -23,9 +30,18 @@ from hmirt_dask._samplers.conditional.subjects.records import (
 )
 from hmirt_dask._samplers.conditional.subjects.responses import answers
 from hmirt_dask._simd.jit import kernel, routine
-from hmirt_dask._simd.lanes import add, exact_total, fixed, load, spread, store, total, where
 from hmirt_dask._simd.tiles import TILE, multiply, rows
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import (
+    accumulate,
+    broadcast,
+    fixed,
+    load,
+    reduce_sum,
+    reduce_sum_float64,
+    store,
+    where,
+)
 
 STREAMS = 2
 """How many consecutive random streams a sweep uses."""
@@ -90,7 +106,7 @@ def _augment(
     latent: np.ndarray,
 ) -> int:
     """Draw X + b = aθ + noise for a tile, as observations of θ. `latent` gets NaN for none."""
-    items, values, product, power = exam.items, exam.values, spread(1.0), spread(0.0)
+    items, values, product, power = exam.items, exam.values, broadcast(1.0), broadcast(0.0)
     for i in range(len(responses)):
         if i % 4 == 0:
             draw_words(stream, i // 4, first)
@@ -102,8 +118,8 @@ def _augment(
             for k in range(0, TILE, LANES):
                 y, eta = answers(responses, i, k), load(thetas, k) * a
                 p, extra, noise, exists = plain_draw(curve, y, eta, load(words, k))
-                add(sum_x, k, where(exists, (eta + noise) * a, 0.0))
-                add(sum_aa, k, where(exists, spread(a * a), 0.0))
+                accumulate(sum_x, k, where(exists, (eta + noise) * a, 0.0))
+                accumulate(sum_aa, k, where(exists, broadcast(a * a), 0.0))
                 if len(latent):
                     store(xs, k, where(exists, eta + noise, np.nan))
                     product, power = times(product, power, p, extra)
@@ -116,31 +132,33 @@ def _augment(
             if len(latent):
                 store(latent[i], k, where(exists, x, np.nan))
                 product, power = times(product, power, p, extra)
-    return fixed(exact_total(log_of(product, power)))
+    return fixed(reduce_sum_float64(log_of(product, power)))
 
 
 @routine
-def _cross_products(items: Items, theta: np.ndarray, latent: np.ndarray, sums: np.ndarray) -> None:
+def _cross_products(
+    items: ItemArrays, theta: np.ndarray, latent: np.ndarray, sums: np.ndarray
+) -> None:
     one, target = sums.shape[1] - 2, sums.shape[1] - 1
     for i in range(len(latent)):
         for s in range(items.width[i]):
             row = theta[items.traits[i, s]]
-            n = sum_x = sum_t = sum_tt = sum_tx = spread(0.0)
+            n = sum_x = sum_t = sum_tt = sum_tx = broadcast(0.0)
             for k in range(0, TILE, LANES):
                 x = load(latent[i], k)
                 exists = x == x
                 t, x = where(exists, load(row, k), 0.0), where(exists, x, 0.0)
                 n, sum_x = n + where(exists, 1.0, 0.0), sum_x + x
                 sum_t, sum_tt, sum_tx = sum_t + t, sum_tt + t * t, sum_tx + t * x
-            sums[i, s, s] += fixed(total(sum_tt))
-            sums[i, one, s] += fixed(total(sum_t))
-            sums[i, target, s] += fixed(total(sum_tx))
+            sums[i, s, s] += fixed(reduce_sum(sum_tt))
+            sums[i, one, s] += fixed(reduce_sum(sum_t))
+            sums[i, target, s] += fixed(reduce_sum(sum_tx))
             if s == 0:
-                sums[i, one, one] += fixed(total(n))
-                sums[i, target, one] += fixed(total(sum_x))
+                sums[i, one, one] += fixed(reduce_sum(n))
+                sums[i, target, one] += fixed(reduce_sum(sum_x))
             for r in range(s):
-                terms = spread(0.0)
+                terms = broadcast(0.0)
                 for k in range(0, TILE, LANES):
                     x = load(latent[i], k)
                     terms += where(x == x, load(row, k) * load(theta[items.traits[i, r]], k), 0.0)
-                sums[i, s, r] += fixed(total(terms))
+                sums[i, s, r] += fixed(reduce_sum(terms))

@@ -30,7 +30,6 @@ from hmirt_dask._samplers.conditional.subjects.transport import (
     standin_of,
 )
 from hmirt_dask._simd.jit import kernel, routine
-from hmirt_dask._simd.lanes import exact_total, fixed, load, spread, store
 from hmirt_dask._simd.special import log
 from hmirt_dask._simd.tiles import (
     TILE,
@@ -43,6 +42,7 @@ from hmirt_dask._simd.tiles import (
     rows,
 )
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import broadcast, fixed, load, reduce_sum_float64, store
 
 
 class Change(NamedTuple):
@@ -156,7 +156,7 @@ def try_paths(
         log_density(point, work.gaussian.factor, work.spare)
         density = 0.0
         for k in range(0, TILE, LANES):
-            density += exact_total(load(work.spare, k) * load(weights, k))
+            density += reduce_sum_float64(load(work.spare, k) * load(weights, k))
         sums.value[0] += fixed(density)
         differentiate(work.plain, change.new, standin, work.gaussian, point, adjoints)
         _add_gradients(adjoints, jacobian, weights, sums)
@@ -251,7 +251,7 @@ def differentiate(
             clear(y[t], paths[f, t])
         _solve(tree, gaussian.factor, y)
         for k in range(0, TILE, LANES):
-            both = spread(0.0)
+            both = broadcast(0.0)
             for t in range(traits):
                 both += load(s[t], k) * load(y[t], k)
             by_origin = load(point.gradient[f], k) - load(standin.d[f], k) * both
@@ -271,7 +271,7 @@ def _times_n(out: np.ndarray, gaussian: Gaussian, s: np.ndarray, y: np.ndarray) 
     """out = N y, by running sums."""
     w, u = gaussian.centre, gaussian.normals
     for k in range(0, TILE, LANES):
-        sy, wy, later = spread(0.0), spread(0.0), spread(0.0)
+        sy, wy, later = broadcast(0.0), broadcast(0.0), broadcast(0.0)
         for t in range(len(y)):
             sy += load(s[t], k) * load(y[t], k)
             wy += load(w[t], k) * load(y[t], k)

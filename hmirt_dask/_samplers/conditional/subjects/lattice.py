@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._model.items.curve import (
-    Curve,
+    ItemCurve,
     curve_at,
     curve_of,
     plain_response,
@@ -36,23 +36,23 @@ from hmirt_dask._samplers.conditional.subjects.records import (
 from hmirt_dask._samplers.conditional.subjects.responses import answers
 from hmirt_dask._samplers.conditional.subjects.transport import StandIn, standin_of
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.lanes import (
+from hmirt_dask._simd.random import uniform
+from hmirt_dask._simd.special import exp, log
+from hmirt_dask._simd.tiles import TILE, add_product, clear, copy, multiply, rows
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import (
     Lanes,
-    exact_total,
+    broadcast,
     fixed,
     load,
-    most,
-    spread,
+    maximum,
+    reduce_sum_float64,
     sqrt,
     store,
     to_float,
     to_word,
     where,
 )
-from hmirt_dask._simd.random import uniform
-from hmirt_dask._simd.special import exp, log
-from hmirt_dask._simd.tiles import TILE, add_product, clear, copy, multiply, rows
-from hmirt_dask._simd.trace import LANES
 
 _POINTS, _WARP = 12, 3.0
 """The points in a window, each a pass over all items, and w. These reach 11 SDs each way."""
@@ -217,9 +217,9 @@ def _weigh(exam: Exam, item: int, responses: np.ndarray, eps: np.ndarray, work: 
 @inline
 def _normalise(logs: np.ndarray, weights: np.ndarray, k: int) -> Lanes:
     """Make `weights` proportional to exp(`logs`) and sum to 1. Return the log of the divisor."""
-    top, total = load(logs[0], k), spread(0.0)
+    top, total = load(logs[0], k), broadcast(0.0)
     for point in range(1, len(logs)):
-        top = most(top, load(logs[point], k))
+        top = maximum(top, load(logs[point], k))
     for point in range(len(logs)):
         weight = exp(load(logs[point], k) - top)
         store(weights[point], k, weight)
@@ -236,7 +236,7 @@ def _trait_at(work: Workspace, trait: int, point: int, k: int) -> Lanes:
 
 @routine
 def _with_item(
-    curve: Curve,
+    curve: ItemCurve,
     responses: np.ndarray,
     weights: np.ndarray,
     item: int,
@@ -250,7 +250,7 @@ def _with_item(
         for point in range(len(work.others)):
             p, extra, _, _ = plain_response(curve, y, _trait_at(work, trait, point, k) * slope)
             store(work.weights[point], k, load(work.others[point], k) + log_of(p, extra))
-        loglik += exact_total(_normalise(work.weights, work.weights, k) * load(weights, k))
+        loglik += reduce_sum_float64(_normalise(work.weights, work.weights, k) * load(weights, k))
     return loglik
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hmirt_dask._model.items.curve import (
-    Curve,
-    Items,
+    ItemArrays,
+    ItemCurve,
     curve_of,
     is_plain,
     of_kind,
@@ -12,16 +12,24 @@ from hmirt_dask._model.items.curve import (
     predictor,
     response,
 )
+from hmirt_dask._model.items.families import PROBIT
 from hmirt_dask._model.items.probability import log_of, times
-from hmirt_dask._model.kinds import PROBIT
 from hmirt_dask._samplers.conditional.subjects.listed import add_by_subject
 from hmirt_dask._samplers.conditional.subjects.placed import by_standard, measure
 from hmirt_dask._samplers.conditional.subjects.records import Exam, Quadratic, Subjects, Tile, Tree
 from hmirt_dask._samplers.conditional.subjects.responses import answers
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.lanes import Lanes, add, exact_total, fixed, load, spread, store
 from hmirt_dask._simd.tiles import TILE, clear
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import (
+    Lanes,
+    accumulate,
+    broadcast,
+    fixed,
+    load,
+    reduce_sum_float64,
+    store,
+)
 
 
 @routine
@@ -41,10 +49,10 @@ def add_quadratic(
     at = items.offset[i]
     for s in range(items.width[i]):
         trait, a = items.traits[i, s], values[at + s]
-        add(quadratic.linear[trait], k, slope * a)
+        accumulate(quadratic.linear[trait], k, slope * a)
         for r in range(s + 1):
             entry = quadratic.precision[trait, items.traits[i, r]]
-            add(entry, k, weight * np.float32(a * values[at + r]))
+            accumulate(entry, k, weight * np.float32(a * values[at + r]))
 
 
 @inline
@@ -82,8 +90,8 @@ def by_subject(
                 y, eta = answers(responses, i, k), load(thetas, k) * a
                 p, extra, slope, weight = plain_response(curve, y, eta)
                 _multiply_in(product, power, k, p, extra)
-                add(slopes, k, slope * a)
-                add(weights, k, weight * (a * a))
+                accumulate(slopes, k, slope * a)
+                accumulate(weights, k, weight * (a * a))
             continue
         for k in range(0, TILE, LANES):
             y, eta = answers(responses, i, k), predictor(items, i, values, theta, k)
@@ -98,7 +106,7 @@ def by_subject(
 
 @kernel
 def by_item(
-    items: Items,
+    items: ItemArrays,
     chosen: np.ndarray,
     candidates: np.ndarray,
     subjects: Subjects,
@@ -122,24 +130,24 @@ def by_item(
 
 @routine
 def _weighted(
-    items: Items,
+    items: ItemArrays,
     i: int,
     values: np.ndarray,
     responses: np.ndarray,
     theta: np.ndarray,
     weights: np.ndarray,
 ) -> int:
-    curve, terms = curve_of(items, i, values), spread(0.0)
+    curve, terms = curve_of(items, i, values), broadcast(0.0)
     for k in range(0, TILE, LANES):
         y, eta = answers(responses, i, k), predictor(items, i, values, theta, k)
         p, extra, _, _ = response(curve, y, eta)
         terms += log_of(p, extra) * load(weights, k)
-    return fixed(exact_total(terms))
+    return fixed(reduce_sum_float64(terms))
 
 
 @routine
 def _tile_by_item(
-    items: Items,
+    items: ItemArrays,
     chosen: np.ndarray,
     candidates: np.ndarray,
     responses: np.ndarray,
@@ -158,15 +166,17 @@ def _tile_by_item(
 
 @routine
 def _of_any_kind(
-    items: Items, i: int, curve: Curve, responses: np.ndarray, theta: np.ndarray
+    items: ItemArrays, i: int, curve: ItemCurve, responses: np.ndarray, theta: np.ndarray
 ) -> int:
     """Out of line, where it takes no registers from the probit loops."""
     return _of_tile(items, i, curve, responses, theta)
 
 
 @inline
-def _of_tile(items: Items, i: int, curve: Curve, responses: np.ndarray, theta: np.ndarray) -> int:
-    values, product, power = curve.values, spread(1.0), spread(0.0)
+def _of_tile(
+    items: ItemArrays, i: int, curve: ItemCurve, responses: np.ndarray, theta: np.ndarray
+) -> int:
+    values, product, power = curve.values, broadcast(1.0), broadcast(0.0)
     if is_plain(items, i):
         a, thetas = values[items.offset[i]], theta[items.traits[i, 0]]
         for k in range(0, TILE, LANES):
@@ -177,4 +187,4 @@ def _of_tile(items: Items, i: int, curve: Curve, responses: np.ndarray, theta: n
             y, eta = answers(responses, i, k), predictor(items, i, values, theta, k)
             p, extra, _, _ = response(curve, y, eta)
             product, power = times(product, power, p, extra)
-    return fixed(exact_total(log_of(product, power)))
+    return fixed(reduce_sum_float64(log_of(product, power)))

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from hmirt_dask._model.items.curve import Curve, Items, is_plain, plain_response, response
-from hmirt_dask._model.items.dichotomous import guesses
+from hmirt_dask._model.items.curve import ItemArrays, ItemCurve, is_plain, plain_response, response
 from hmirt_dask._model.items.probability import log_of
+from hmirt_dask._model.items.probit import rounded_guessing_lanes
 from hmirt_dask._samplers.conditional.subjects.lists import CUTS, ETA, GUESS, SLOPE, Lists
 from hmirt_dask._samplers.conditional.subjects.records import Exam, Quadratic
 from hmirt_dask._simd.jit import inline, routine
-from hmirt_dask._simd.lanes import Lanes, load, store
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import Lanes, load, store
 
 _LOG, _RISE, _WEIGHT = ETA, GUESS, CUTS
 """The rows of the scratch that take a vector's results: log p and its derivatives."""
@@ -28,7 +28,7 @@ def _keep(scratch: np.ndarray, p: Lanes, extra: Lanes, rise: Lanes, weight: Lane
 
 
 @inline
-def _plain(items: Items, values: np.ndarray, lists: Lists, k: int, theta: np.ndarray) -> None:
+def _plain(items: ItemArrays, values: np.ndarray, lists: Lists, k: int, theta: np.ndarray) -> None:
     """Leave in the scratch the results of the responses from k, with derivatives by their one θ."""
     scratch, offset, subject = lists.scratch, lists.offset[k:], lists.subject[k:]
     first = _item(lists, k)
@@ -39,13 +39,17 @@ def _plain(items: Items, values: np.ndarray, lists: Lists, k: int, theta: np.nda
         slopes[lane], etas[lane] = values[at], row[subject[lane]]
         cuts[lane], cs[lane] = values[at + np.uintp(1)], values[at + np.uintp(2)]
     a = load(slopes, 0)
-    curve = Curve(scratch, CUTS, 2, items.kind[first], load(cuts, 0), guesses(load(cs, 0)))
+    curve = ItemCurve(
+        scratch, CUTS, 2, items.kind[first], load(cuts, 0), rounded_guessing_lanes(load(cs, 0))
+    )
     p, extra, rise, weight = plain_response(curve, load(lists.answer, k), a * load(etas, 0))
     _keep(scratch, p, extra, rise * a, weight * a * a)
 
 
 @routine
-def _general(items: Items, values: np.ndarray, lists: Lists, k: int, theta: np.ndarray) -> None:
+def _general(
+    items: ItemArrays, values: np.ndarray, lists: Lists, k: int, theta: np.ndarray
+) -> None:
     """The same for items of any shape, with derivatives by aθ."""
     scratch, first = lists.scratch, _item(lists, k)
     width, categories = items.width[first], items.categories[first]
@@ -57,8 +61,8 @@ def _general(items: Items, values: np.ndarray, lists: Lists, k: int, theta: np.n
         for m in range(categories - 1):
             scratch[CUTS + m, lane] = own[width + m]
         scratch[ETA, lane], scratch[GUESS, lane] = eta, own[width + categories - 1]
-    b, c = load(scratch[CUTS], 0), guesses(load(scratch[GUESS], 0))
-    curve = Curve(scratch, CUTS, categories, items.kind[first], b, c)
+    b, c = load(scratch[CUTS], 0), rounded_guessing_lanes(load(scratch[GUESS], 0))
+    curve = ItemCurve(scratch, CUTS, categories, items.kind[first], b, c)
     p, extra, rise, weight = response(curve, load(lists.answer, k), load(scratch[ETA], 0))
     _keep(scratch, p, extra, rise, weight)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.items.curve import Items
+from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._simd.tiles import TILE, aligned
 from hmirt_dask._simd.trace import LANES
@@ -70,7 +70,7 @@ def no_lists(tiles: int) -> Lists:
     return Lists(np.zeros(tiles + 1, np.int64), word, word, byte, byte, aligned((0, LANES)))
 
 
-def listed(sheets: SparseResponses, items: Items) -> Lists:
+def listed(sheets: SparseResponses, items: ItemArrays) -> Lists:
     trait = items.traits[:, 0] * (items.width == 1)
     shapes = np.column_stack([items.kind, items.categories, items.width, trait])
     shape = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()

@@ -4,10 +4,10 @@ import numpy as np
 
 from hmirt_dask._samplers.conditional.subjects.records import LOG_SD, MEAN, Quadratic, Tile, Tree
 from hmirt_dask._simd.jit import inline, routine
-from hmirt_dask._simd.lanes import Lanes, load, store
 from hmirt_dask._simd.special import exp
 from hmirt_dask._simd.tiles import TILE, add_product
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import Lanes, load, store
 
 
 @inline

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items.curve import Items
+from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._samplers.conditional.subjects.lists import Lists
 from hmirt_dask._simd.jit import inline, view
 from hmirt_dask._simd.random import fill
@@ -30,7 +30,7 @@ class Tree(NamedTuple):
 class Exam(NamedTuple):
     """The model's shape, and one chain's item `values` as float32."""
 
-    items: Items
+    items: ItemArrays
     tree: Tree
     values: np.ndarray
 

@@ -25,7 +25,6 @@ from hmirt_dask._samplers.conditional.subjects.records import (
 from hmirt_dask._samplers.conditional.subjects.traits import Recorded, add_to_moments
 from hmirt_dask._samplers.conditional.subjects.transport import StandIn, standin_of
 from hmirt_dask._simd.jit import kernel, routine
-from hmirt_dask._simd.lanes import fixed, load, store
 from hmirt_dask._simd.special import exp
 from hmirt_dask._simd.tiles import (
     TILE,
@@ -37,6 +36,7 @@ from hmirt_dask._simd.tiles import (
     rows,
 )
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import fixed, load, store
 
 
 class Relocation(NamedTuple):

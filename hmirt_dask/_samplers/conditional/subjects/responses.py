@@ -6,8 +6,8 @@ import numpy as np
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._simd.jit import inline
-from hmirt_dask._simd.lanes import Lanes, load
 from hmirt_dask._simd.tiles import TILE, to_tiles
+from hmirt_dask._simd.vectors import Lanes, load
 
 
 def bytes_per_subject(items: int) -> int:

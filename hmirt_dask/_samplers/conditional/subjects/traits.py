@@ -6,10 +6,10 @@ import numpy as np
 
 from hmirt_dask._samplers.conditional.subjects.records import Stream, Subjects, draw_words
 from hmirt_dask._simd.jit import kernel, routine
-from hmirt_dask._simd.lanes import add, fixed, load, store
 from hmirt_dask._simd.random import normal
 from hmirt_dask._simd.tiles import TILE, add_scaled, clear, copy, dot, multiply
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import accumulate, fixed, load, store
 
 
 class Recorded(NamedTuple):
@@ -66,4 +66,4 @@ def add_to_moments(recorded: Recorded, tile: int, kept: int) -> None:
             value, before = load(theta[tile, t], k), load(mean[tile, t], k)
             after = before + (value - before) * (1.0 / kept)
             store(mean[tile, t], k, after)
-            add(m2[tile, t], k, (value - before) * (value - after))
+            accumulate(m2[tile, t], k, (value - before) * (value - after))

@@ -24,10 +24,10 @@ from hmirt_dask._samplers.conditional.subjects.records import (
     tile_of,
 )
 from hmirt_dask._simd.jit import kernel, routine, view
-from hmirt_dask._simd.lanes import add, exact_total, fixed, load, sqrt, store
 from hmirt_dask._simd.special import log
 from hmirt_dask._simd.tiles import TILE, clear, copy, dot, rows
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import accumulate, fixed, load, reduce_sum_float64, sqrt, store
 
 
 class StandIn(NamedTuple):
@@ -152,8 +152,8 @@ def upward(parent: np.ndarray, edges: Edges, standin: StandIn, messages: Message
         for k in range(0, TILE, LANES):
             shrink = 1.0 / (1.0 + load(d[t], k) * tau * tau)
             store(messages.shrink[t], k, shrink)
-            add(d[p], k, load(d[t], k) * shrink * lam * lam)
-            add(h[p], k, load(h[t], k) * shrink * lam)
+            accumulate(d[p], k, load(d[t], k) * shrink * lam * lam)
+            accumulate(h[p], k, load(h[t], k) * shrink * lam)
 
 
 @routine
@@ -228,7 +228,7 @@ def differentiate(
             pull, eps_ = h - d * above * lam, theta_ * tau - e
             pull_ = eps_ * shrink * tau
             prior_ = theta_ - pull_ * d
-            add(thetas_[p], k, prior_ * lam)
+            accumulate(thetas_[p], k, prior_ * lam)
             store(hs_[t], k, pull_)
             store(ds_[t], k, -pull_ * above * lam)
             store(shrinks_[t], k, (eps_ * pull * tau + (eps_ * e + 1.0) / shrink) * 0.5)
@@ -239,11 +239,11 @@ def differentiate(
             above_d_, above_h_ = load(ds_[p], k), load(hs_[p], k)
             shrink_ = load(shrinks_[t], k) + (above_d_ * d * lam + above_h_ * h) * lam
             spread_ = -shrink_ * shrink * shrink
-            add(ds_[t], k, above_d_ * shrink * lam * lam + spread_ * tau * tau)
-            add(hs_[t], k, above_h_ * shrink * lam)
+            accumulate(ds_[t], k, above_d_ * shrink * lam * lam + spread_ * tau * tau)
+            accumulate(hs_[t], k, above_h_ * shrink * lam)
             lam_ = (above_d_ * d * lam * 2.0 + above_h_ * h) * shrink
-            add(angles_[t], k, (lam_ - spread_ * d * lam * 2.0) * tau)
-        density += exact_total(terms * load(weights, k))
+            accumulate(angles_[t], k, (lam_ - spread_ * d * lam * 2.0) * tau)
+        density += reduce_sum_float64(terms * load(weights, k))
     sums.value[0] += fixed(density)
     ones = angles_[traits]
     clear(ones, 1.0)

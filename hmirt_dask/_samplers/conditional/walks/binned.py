@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items.curve import Items, chances_around, curve_at
+from hmirt_dask._model.items.curve import ItemArrays, curve_at, probabilities_around
 from hmirt_dask._model.items.probability import log_of
 from hmirt_dask._samplers.conditional.subjects.bins import Cells, cell_size, compiled_cell_size
 from hmirt_dask._simd.jit import inline, routine
-from hmirt_dask._simd.lanes import FIXED_POINT, exact_total, load, most, spread, sqrt
 from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import FIXED_POINT, broadcast, load, maximum, reduce_sum_float64, sqrt
 
 
 class Occupied(NamedTuple):
@@ -29,7 +29,7 @@ class Occupied(NamedTuple):
     pooled: np.ndarray
 
 
-def room_for(items: Items, cells: Cells) -> Occupied:
+def room_for(items: ItemArrays, cells: Cells) -> Occupied:
     """Enough for any of the items."""
     count = (cells.bins.prod(axis=1) * items.categories).max() + LANES
     size = cell_size(items.traits.shape[1])
@@ -37,7 +37,7 @@ def room_for(items: Items, cells: Cells) -> Occupied:
 
 
 @routine
-def gather(items: Items, cells: Cells, sums: np.ndarray, i: int, occupied: Occupied) -> int:
+def gather(items: ItemArrays, cells: Cells, sums: np.ndarray, i: int, occupied: Occupied) -> int:
     """Fill `occupied` for item i, and return the number of its cells."""
     width, (table, labels, pooled) = items.width[i], occupied
     size, used = compiled_cell_size(width), 0
@@ -81,14 +81,14 @@ def binned(
     """The binned log-likelihood of one item's `values`, over the first `used` cells."""
     loglik, table, curve = 0.0, occupied.moments, curve_at(values, width, cuts + 1, kind)
     for k in range(0, used, LANES):
-        mean = variance = spread(0.0)
+        mean = variance = broadcast(0.0)
         place = 1 + width
         for s in range(width):
             mean += load(table[1 + s], k) * values[s]
             for r in range(s + 1):
                 variance += load(table[place], k) * (values[s] * values[r])
                 place += 1
-        y, sd = load(occupied.categories, k), sqrt(most(variance, 0.0))
-        p, extra, q, other = chances_around(curve, y, mean, sd)
-        loglik += exact_total((log_of(p, extra) + log_of(q, other)) * load(table[0], k))
+        y, sd = load(occupied.categories, k), sqrt(maximum(variance, 0.0))
+        p, extra, q, other = probabilities_around(curve, y, mean, sd)
+        loglik += reduce_sum_float64((log_of(p, extra) + log_of(q, other)) * load(table[0], k))
     return loglik / 2

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items.curve import Items
+from hmirt_dask._model.items.curve import ItemArrays
+from hmirt_dask._model.items.families import PARTIAL
 from hmirt_dask._model.items.priors import ItemPriors, priors_from
-from hmirt_dask._model.kinds import PARTIAL
 from hmirt_dask._samplers.conditional.subjects.bins import Cells
 from hmirt_dask._samplers.conditional.walks.binned import Occupied, binned, gather, room_for
 from hmirt_dask._samplers.conditional.walks.item_proposals import (
@@ -36,7 +36,7 @@ class Target(NamedTuple):
     stay above 0.
     """
 
-    items: Items
+    items: ItemArrays
     guessing: np.ndarray
     tied: np.ndarray
     rising: np.ndarray
@@ -94,7 +94,7 @@ class Workspace(NamedTuple):
     scatter: np.ndarray
 
 
-def workspace(items: Items, cells: Cells, most_steps: int) -> Workspace:
+def workspace(items: ItemArrays, cells: Cells, most_steps: int) -> Workspace:
     size, places = (items.width + items.categories).max() + 1, most_steps + 1
     path = Path(np.empty((places, size)), np.empty(places), np.empty(places))
     step = Step(*np.zeros((3, size)))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items.curve import Items
+from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._model.pools import (
     C_MODE,
     C_WEIGHT,
@@ -55,7 +55,7 @@ class Families(NamedTuple):
 class Pool(NamedTuple):
     """One family: its items, their `values`, and its entries' `place` (role, rank)."""
 
-    items: Items
+    items: ItemArrays
     members: np.ndarray
     values: np.ndarray
     place: np.ndarray
@@ -70,7 +70,7 @@ class Randomness(NamedTuple):
 
 @kernel
 def walk(
-    items: Items,
+    items: ItemArrays,
     families: Families,
     entries: Entries,
     values: np.ndarray,
@@ -90,7 +90,7 @@ def walk(
 
 @kernel
 def densities(
-    items: Items,
+    items: ItemArrays,
     families: Families,
     entries: Entries,
     chosen: np.ndarray,

@@ -1,12 +1,18 @@
-"""Reading items as the field prints them: a CSV with one row an item, or INEP's item file."""
+"""Reading items as the field prints them: a CSV with one row an item, or INEP's item file.
+
+The tests for which INEP has published the items' parameters on the wrong rows.
+
+Reading parameter values back from a summary CSV.
+"""
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.csv_file import CsvFile, number
-from hmirt_dask._model.inep import MISPLACEMENTS
+from hmirt_dask._model.regression import POPULATION_KINDS
 from hmirt_dask._text import read_text
 
 _INEP = {
@@ -217,3 +223,102 @@ def _table(cells: dict[str, str], place: str) -> dict[str, Any]:
             )
         table["difficulty"] = [table.pop(str(step)) for step in steps]
     return table | {"codes": codes} if table and codes else table
+
+
+T = TypeVar("T")
+
+
+class Misplacement(NamedTuple):
+    """INEP scored without the `unscored` items but did not flag them, and listed the other
+    items' parameters down the unflagged rows of `booklet` without leaving gaps."""
+
+    booklet: int
+    unscored: tuple[int, ...]
+
+    def undo(self, rows: Sequence[tuple[int, T]], none: T) -> dict[int, T]:
+        """Each item's own parameters, from the booklet's unflagged (item, parameters) in order.
+
+        Nothing if the item file is not the one in question.
+        """
+        scored = [item for item, _ in rows if item not in self.unscored]
+        if len(rows) - len(scored) != len(self.unscored):
+            return {}
+        moved = {item: published for item, (_, published) in zip(scored, rows, strict=False)}
+        return moved | dict.fromkeys(self.unscored, none)
+
+
+MISPLACEMENTS = {
+    (2013, "MT"): Misplacement(179, (33363,)),
+    (2017, "CH"): Misplacement(395, (84128, 82449)),
+    (2017, "CN"): Misplacement(392, (64059,)),
+    (2017, "MT"): Misplacement(404, (82352,)),
+    (2018, "CN"): Misplacement(448, (111564, 111637)),
+    (2019, "MT"): Misplacement(516, (117798,)),
+}
+
+
+_NEEDED = {"parameter", "item", "trait", "mean"}
+_LABELS = {
+    "a": ("item", "trait"),
+    "b": ("item",),
+    "c": ("item",),
+    "threshold": ("item", "step"),
+    "lambda": ("trait",),
+}
+_NEVER_FIXED = "correlation", *POPULATION_KINDS
+
+
+def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[str, float]]:
+    """The posterior means: each item's as a table of [fixed.items], and λ by trait."""
+    items: dict[str, dict[str, Any]] = {}
+    lambdas: dict[str, float] = {}
+    seen: dict[tuple[Any, ...], int] = {}
+    for line, row in _rows(path):
+        place, kind = f"{path}, line {line}", row["parameter"].lower()
+        if kind in _NEVER_FIXED:
+            continue
+        if kind not in _LABELS:
+            raise InputError(f'{place}: "{kind}" is none of the parameters {", ".join(_LABELS)}.')
+        for column in _LABELS[kind]:
+            if not row.get(column):
+                raise InputError(f'{place}: a row for {kind} needs a value under "{column}".')
+        mean = number(row["mean"], "mean", place)
+        step = number(row["step"], "step", place) if kind == "threshold" else None
+        key = (kind, *(step if column == "step" else row[column] for column in _LABELS[kind]))
+        if seen.setdefault(key, line) != line:
+            raise InputError(f"{place} repeats the parameter of line {seen[key]}. Keep one.")
+        if kind == "lambda":
+            lambdas[row["trait"]] = mean
+            continue
+        item = items.setdefault(row["item"], {})
+        if kind in "bc":
+            item[kind] = mean
+        else:
+            item.setdefault(kind, {})[step if kind == "threshold" else row["trait"]] = mean
+        # Summaries from before there were other curves have no such column.
+        curve = row.get("curve", "probit" if "r_hat" in row else "").lower()
+        if curve and item.setdefault("curve", curve) != curve:
+            raise InputError(f"{place}: the curve differs from that in the item's other rows.")
+        if row.get("codes"):
+            codes = [number(code, "code", place) for code in row["codes"].split()]
+            if item.setdefault("codes", codes) != codes:
+                raise InputError(f"{place}: the codes differ from those in the item's other rows.")
+    for name, item in items.items():
+        if steps := item.get("threshold"):
+            if sorted(steps) != list(range(1, len(steps) + 1)):
+                raise InputError(f'{path}: the steps of "{name}" must count from 1 with no gap.')
+            item["threshold"] = [steps[step] for step in sorted(steps)]
+    return items, lambdas
+
+
+def _rows(path: PathLike) -> Iterator[tuple[int, dict[str, str]]]:
+    file = CsvFile.find(path, read_text(path, "summary CSV"), _NEEDED)
+    if file is None:
+        raise InputError(
+            f"{path} has no header with the columns parameter, item, trait and mean. "
+            "Write it with `hmirt summary FIT --csv FILE`. For a table with one row an item, "
+            'write bank = "FILE".'
+        )
+    if twice := [c for c in (*_NEEDED, "step", "codes", "curve") if file.header.count(c) > 1]:
+        raise InputError(f'{path} has the column "{twice[0]}" twice. Keep one.')
+    return file.rows()

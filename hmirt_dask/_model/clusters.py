@@ -5,6 +5,13 @@ each cluster's log-likelihood and its gradient, however a sampler comes by those
 
 With weights, a cluster counts as often as the mean weight of its subjects, and they count by their
 share of that. So a heavy school is as well known as a light one, but says more of the others.
+
+A Newton-Langevin step, in coordinates in which the posterior is about a standard normal.
+
+A `length` of 1 draws afresh from the normal that the gradient implies. For an exact standard normal
+every length is always accepted, in any number of dimensions.
+
+The clusters' effects over the draws. They are too many to keep, so their moments are kept.
 """
 
 from collections.abc import Callable
@@ -12,10 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._model.census import LOADING_SD, Census
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.latent_regression import langevin
-from hmirt_dask._model.latent_regression.census import Census
-from hmirt_dask._model.latent_regression.prior import LOADING_SD
 
 _LENGTHS = 0.2, 1.0
 """A step's length is anything between, since clusters differ in what each subject tells."""
@@ -44,7 +49,7 @@ Attempt = Callable[[np.ndarray], np.ndarray]
 """Offsets -> (chain, cluster, 1 + trait) the weighted log-likelihood, then its gradient by them."""
 
 
-class Steps(NamedTuple):
+class ClusterSteps(NamedTuple):
     """`information` (trait, trait) is what all the subjects together have on a common offset."""
 
     census: Census
@@ -71,12 +76,12 @@ class Steps(NamedTuple):
 
         before, slope = density(xi, here)
         length = rng.uniform(*_LENGTHS, (*before.shape, 1))
-        change = langevin.step(slope, length, rng)
+        change = langevin_step(slope, length, rng)
         proposed = xi + change / root @ axes.swapaxes(1, 2)
         there = self.attempt(proposed @ loading)
         after, new_slope = density(proposed, there)
-        log_ratio = after - before + langevin.hastings(change, slope, new_slope, length)
-        moved = langevin.accepts(log_ratio, rng)[..., None]
+        log_ratio = after - before + langevin_hastings(change, slope, new_slope, length)
+        moved = metropolis_accepts(log_ratio, rng)[..., None]
         return Effects(np.where(moved, proposed, xi), loading), np.where(moved, there, here)
 
     def given_standard(self, effects: Effects, here: np.ndarray) -> Effects:
@@ -94,12 +99,12 @@ class Steps(NamedTuple):
 
         before, slope = density(loading, here)
         length = rng.uniform(*_LENGTHS, (chains, 1))
-        change = langevin.step(slope, length, rng)
+        change = langevin_step(slope, length, rng)
         proposed = loading + left @ (change.reshape(root.shape) / root) @ right.T
         after, new_slope = density(proposed, self.attempt(xi @ proposed))
-        log_ratio = after - before + langevin.hastings(change, slope, new_slope, length)
+        log_ratio = after - before + langevin_hastings(change, slope, new_slope, length)
         return Effects(
-            xi, np.where(langevin.accepts(log_ratio, rng)[:, None, None], proposed, loading)
+            xi, np.where(metropolis_accepts(log_ratio, rng)[:, None, None], proposed, loading)
         )
 
     def given_offsets(self, effects: Effects) -> Effects:
@@ -122,7 +127,7 @@ class Steps(NamedTuple):
         proposed = np.linalg.solve(change, loading)
         jacobian = -traits * np.linalg.slogdet(change)[1]
         log_ratio = _log_prior(proposed) - _log_prior(loading) + jacobian
-        moved = langevin.accepts(log_ratio, rng)[:, None, None]
+        moved = metropolis_accepts(log_ratio, rng)[:, None, None]
         return Effects(np.where(moved, xi @ change, xi), np.where(moved, proposed, loading))
 
 
@@ -170,3 +175,55 @@ def recentred(
     trade = np.linalg.solve(total, linear[..., None] + noise)
     moved = Effects(xi - values @ trade.reshape(chains, -1, traits), loading)
     return locations + (gain @ trade[:, None])[..., 0], moved, (shift @ trade)[..., 0]
+
+
+def langevin_step(gradient: np.ndarray, length: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The change to propose. `length` broadcasts against the `gradient` of the log posterior."""
+    return length * gradient + np.sqrt(length * (2 - length)) * rng.standard_normal(gradient.shape)
+
+
+def langevin_hastings(
+    change: np.ndarray, here: np.ndarray, there: np.ndarray, length: np.ndarray
+) -> np.ndarray:
+    """The log Hastings factor, summed over the last axis, from the gradients at both ends."""
+    squares = (change - length * here) ** 2 - (change + length * there) ** 2
+    return (squares / (2 * length * (2 - length))).sum(axis=-1)
+
+
+def metropolis_accepts(log_ratio: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Metropolis verdicts. NaN rejects."""
+    return log_ratio > -rng.standard_exponential(log_ratio.shape)
+
+
+class ClusterPosterior(NamedTuple):
+    """`mean` (cluster, trait) and `covariance` (cluster, trait, trait), on the reported scale."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    def drawn(self, rng: np.random.Generator) -> np.ndarray:
+        """(cluster, trait) from the normals with these moments."""
+        sizes, axes = np.linalg.eigh(self.covariance)
+        noise = np.sqrt(sizes.clip(0)) * rng.standard_normal(sizes.shape)
+        return self.mean + (axes @ noise[..., None])[..., 0]
+
+
+CLUSTER_SUMS = "cluster_sums"
+"""In a checkpoint."""
+
+
+def empty_cluster_sums(design: Design) -> np.ndarray:
+    """(cluster, 1 + trait, 1 + trait) of (1, u)(1, u)′ over all chains' draws."""
+    return np.zeros((len(design.regression.clusters), *2 * [1 + len(design.traits)]))
+
+
+def add_cluster_sums(sums: np.ndarray, offsets: np.ndarray) -> None:
+    """`offsets` (chain, cluster + 1, trait) are as in `Coefficients`."""
+    extended = np.insert(offsets[:, :-1], 0, 1.0, axis=2).swapaxes(0, 1)
+    sums += extended.swapaxes(1, 2) @ extended
+
+
+def cluster_posterior(sums: np.ndarray) -> ClusterPosterior:
+    moments = sums / sums[:, :1, :1]
+    mean = moments[:, 0, 1:]
+    return ClusterPosterior(mean, moments[:, 1:, 1:] - mean[..., None] * mean[:, None])

@@ -12,17 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model import described
-from hmirt_dask._model.design import Design, Links, Parameters
-from hmirt_dask._model.latent_regression.census import Census
-from hmirt_dask._model.latent_regression.clusters import Effects
-from hmirt_dask._model.regression import Coefficients
+from hmirt_dask._model.census import Census
+from hmirt_dask._model.clusters import Effects
+from hmirt_dask._model.design import Design, Parameters, TraitStructure
+from hmirt_dask._model.regression import (
+    Coefficients,
+    linked_traits,
+    population_parts,
+    population_size,
+)
 
 _LEAST_RESIDUAL, _LEAST_PRECISION = 1e-6, 1e-3
 """Keep the weights finite at a λ of ±1, and where all the children's are 0."""
 
 
-class Scale(NamedTuple):
+class ReportedScale(NamedTuple):
     """One draw of each chain. The reported trait is (θ - `origin`) / `unit`, each (chain, trait).
 
     coefficients  Of all traits, as reported.
@@ -55,8 +59,8 @@ def projections(
 
 
 def scale_of(
-    design: Design, census: Census, links: Links, table: np.ndarray, effects: Effects
-) -> Scale:
+    design: Design, census: Census, links: TraitStructure, table: np.ndarray, effects: Effects
+) -> ReportedScale:
     """`table` is (chain, row, first-level trait)."""
     regression, first = design.regression, design.n_first
     own = regression.coefficients(table, effects.offsets)
@@ -79,15 +83,15 @@ def scale_of(
     reported = Coefficients(
         (every.mean - shift) / by, every.log_sd - np.log(by), every.slopes / by, every.offsets / by
     )
-    entries = np.zeros((len(table), described.size(design)))
-    parts = described.views(design, entries)
+    entries = np.zeros((len(table), population_size(design)))
+    parts = population_parts(design, entries)
     shown = slice(-parts.group_mean.shape[1], None)
     parts.effect[:] = reported.slopes / np.array([term.scale for term in regression.terms])[:, None]
     parts.group_mean[:], parts.group_sd[:] = (mean[:, shown] - shift) / by, sd[:, shown] / by
     parts.cluster_sd[:] = np.linalg.norm(effects.loading @ of_means, axis=1, keepdims=True) / by
     parts.intercept[:], parts.log_sd[:] = reported.mean, reported.log_sd
     parts.correlation[:] = covariance[:, -1] / sd[:, -1, :, None] / sd[:, -1, None]
-    return Scale(origin, unit, reported, entries)
+    return ReportedScale(origin, unit, reported, entries)
 
 
 def moments(
@@ -116,7 +120,7 @@ def _wanted(
     design: Design, lam: np.ndarray, mean: np.ndarray, sd: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(chain, trait) the reported mean and SD of whoever sets the scale, from the present ones."""
-    linked, first = described.linked(design), design.n_first
+    linked, first = linked_traits(design), design.n_first
     of_means, of_sds = projections(design, lam, linked)
     new_sd = np.exp(np.einsum("cf,cft->ct", np.log(sd[:, :first]) * linked[:first], of_sds))
     standard = np.einsum("cf,cft->ct", (mean / sd)[:, :first] * linked[:first], of_means)

@@ -1,4 +1,11 @@
-"""What the driver knows of the subjects' backgrounds: weighted sums by group and by cluster."""
+"""What the driver knows of the subjects' backgrounds: weighted sums by group and by cluster.
+
+The prior of the regression's coefficients, which also settles the scale that samplers work on.
+
+Unless fixed items set a trait's scale, the groups' means average 0 and so do their log SDs. The
+terms are centred, so that is a mean of about 0 and a residual SD of about 1. `scale.py` takes each
+draw from there to the scale that is reported.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,6 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from hmirt_dask._model.design import Design
 from hmirt_dask._model.regression import Background, Regression
 
 _CONSTANT = 1e-10
@@ -144,3 +152,54 @@ def summed(keys: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (np.ones(len(keys), rows.dtype), (place, np.arange(len(keys)))), (len(found), len(keys))
     )
     return found, join @ rows
+
+
+MEAN_SD, SLOPE_SD, LOG_SD_SD = 2.0, 2.0, 0.5
+"""Of each group's mean, each term's slope (for an SD of a number) and each group's log SD."""
+
+LOADING_SD = 0.5
+"""A cluster's effects are standard normals times a square matrix, whose entries have this SD."""
+
+_HELD = 0.05
+"""The two averages are held by a normal whose SD is this over √subjects: next to nothing."""
+
+
+def coefficient_precision(design: Design, census: Census) -> np.ndarray:
+    """(first-level trait, row, row) of a table of coefficients. The traits are independent."""
+    regression = design.regression
+    groups, rows = len(regression.groups), regression.rows
+    if not rows:
+        return np.zeros((design.n_first, 0, 0))
+    sd = np.repeat([MEAN_SD, SLOPE_SD, LOG_SD_SD], [groups, len(regression.terms), groups])
+    averages = np.zeros((2, rows))
+    averages[0, :groups] = averages[1, -groups:] = census.shares
+    held = averages.T @ averages * census.sizes.sum() / _HELD**2
+    return np.diag(sd**-2.0) + held * unlinked_traits(design)[:, None, None]
+
+
+def flat_precision(by_trait: np.ndarray) -> np.ndarray:
+    """`precision` for a table that is flattened row by row."""
+    traits, rows, _ = by_trait.shape
+    return np.einsum("trs,tu->rtsu", by_trait, np.eye(traits)).reshape(2 * [rows * traits])
+
+
+def unlinked_traits(design: Design) -> np.ndarray:
+    """(first-level trait,) bool: its scale is the population's."""
+    return ~np.isin(np.arange(design.n_first), design.regression.linked)
+
+
+def coefficient_information(census: Census, each: np.ndarray) -> np.ndarray:
+    """On a flattened table, for one subject. `each` (group, 2, trait, 2, trait) is that which one
+    of a group's subjects has on its own mean and log SD."""
+    (groups, width), traits = census.sums.shape, each.shape[-1]
+    found = np.zeros((2 * groups + width - 1, traits) * 2)
+    terms = slice(groups, groups + width - 1)
+    for t, u in np.ndindex(traits, traits):
+        found[terms, t, terms, u] = census.second_moments(each[:, 0, t, 0, u])[1:, 1:]
+    own_rows = np.arange(groups), terms.stop + np.arange(groups)
+    for k, rows in enumerate(own_rows):
+        found[rows, :, terms] = np.einsum("gtu,gx->gtxu", each[:, k, :, 0], census.sums[:, 1:])
+        found[terms, :, rows] = np.einsum("gtu,gx->xtgu", each[:, 0, :, k], census.sums[:, 1:])
+        for m, columns in enumerate(own_rows):
+            found[rows, :, columns] = each[:, k, :, m] * census.shares[:, None, None]
+    return found.reshape(2 * [len(found) * traits])

@@ -3,13 +3,13 @@
 import math
 
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.items.families import LOGISTIC as D
 from hmirt_dask._model.items.probability import FLOOR
-from hmirt_dask._model.kinds import LOGISTIC as D
 from hmirt_dask._simd import double
 from hmirt_dask._simd.jit import inline
-from hmirt_dask._simd.lanes import Lanes, most, where
 from hmirt_dask._simd.special import exp, exp2
 from hmirt_dask._simd.trace import lanewise
+from hmirt_dask._simd.vectors import Lanes, maximum, where
 
 _DOUBLINGS = D / math.log(2)
 _NARROW = 0.25
@@ -22,7 +22,7 @@ _FARTHEST = 400.0
 def _sides(z: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """The curve at z and at -z, and the `extra` of the smaller."""
     power = abs(z) * -_DOUBLINGS
-    held = most(power, FLOOR)
+    held = maximum(power, FLOOR)
     odds = exp2(held)
     large = 1.0 / (odds + 1.0)
     small = odds * large
@@ -33,7 +33,8 @@ def _sides(z: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 def dichotomous(y: Lanes, eta: Lanes, c: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """(p, extra, the derivative of the log by η = aθ - b, Fisher's information on η)."""
     up, down, extra = _sides(eta)
-    right, wrong = up * (1.0 - c) + c, down * (1.0 - c)
+    right = up * (1.0 - c) + c
+    wrong = down * (1.0 - c)
     seen = y < 2
     p = where(seen, where(y == 1, right, wrong), 1.0)
     ratio = where(seen, up * D / right, 0.0)
@@ -45,7 +46,7 @@ def dichotomous(y: Lanes, eta: Lanes, c: Lanes) -> tuple[Lanes, Lanes, Lanes, La
 def graded(y: Lanes, eta: Lanes, low: Lanes, high: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """(p, extra, the derivative of the log by η = aθ, minus its second derivative).
 
-    The chance is that of passing `low`, times that of failing `high`, times 1 - exp(-D gap).
+    The probability is that of passing `low`, times that of failing `high`, times 1 - exp(-D gap).
     """
     passed, short, low_extra = _sides(eta - low)
     failed, beyond, high_extra = _sides(high - eta)
@@ -56,7 +57,7 @@ def graded(y: Lanes, eta: Lanes, low: Lanes, high: Lanes) -> tuple[Lanes, Lanes,
     width = where(gap < _NARROW, gap * series, 1.0 - exp(-gap))
     extra = where(eta < low, low_extra, where(high < eta, high_extra, 0.0))
     seen = y < MISSING
-    p = where(seen, most(passed * failed * width, 1e-30), 1.0)
+    p = where(seen, maximum(passed * failed * width, 1e-30), 1.0)
     curvature = (passed * short + failed * beyond) * (D * D)
     return p, extra, where(seen, (short - beyond) * D, 0.0), where(seen, curvature, 0.0)
 

@@ -1,1 +1,0 @@
-"""The latent regression's statistics, which both samplers share. It knows neither Dask nor Zarr."""
