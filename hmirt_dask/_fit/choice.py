@@ -60,7 +60,7 @@ def refused(reason: str, suspects: Sequence[str] = ()) -> InputError:
 def check_paper(design: Design) -> None:
     """Its blocks need a normal X behind every response, and a regression for each item."""
     keys = {
-        'link = "logit"': design.link == "logit",
+        f'link = "{design.link}"': design.link != "probit",
         "partial_credit": design.partial.any(),
         "equal_slopes": design.tied.any(),
     }

@@ -21,7 +21,7 @@ from hmirt_dask._errors import InputError, counted, log, some
 from hmirt_dask._model.design import Design, Parameters, Priors
 from hmirt_dask._model.fixed import FixedItem
 from hmirt_dask._model.identification import check_rotation
-from hmirt_dask._model.items.families import UNITS
+from hmirt_dask._model.items.families import LINKS
 from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_ITEMS
 from hmirt_dask._model.regression import PopulationTable
 from hmirt_dask._model.values import Choice, Columns, as_code, plain
@@ -271,7 +271,7 @@ def build_design(
     fixed: Mapping[str, FixedItem],
     guessing: set[str],
 ) -> Design:
-    order, first, unit = list(spec.parents), list(spec.items), UNITS[spec.link]
+    order, first, unit = list(spec.parents), list(spec.items), LINKS[spec.link].unit
     values = Parameters(
         a=np.zeros((len(codes), len(first))),
         cuts=np.full((len(codes), max(map(len, codes.values())) - 1), np.inf),

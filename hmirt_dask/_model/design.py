@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hmirt_dask._model import population
-from hmirt_dask._model.items.families import LOGIT, PARTIAL, PROBIT, UNITS
+from hmirt_dask._model.items.families import FAMILIES, LINKS, PARTIAL, are_ordered
 from hmirt_dask._model.population import pair_indices
 from hmirt_dask._model.regression import Regression, fixed_population
 
@@ -55,7 +55,7 @@ class TraitStructure(Protocol):
 class Parameters:
     """Values of the items' and the traits' parameters, with any leading axes in common.
 
-    Slopes and cuts are in the normal metric of `kinds.py`, whatever the link.
+    Slopes and cuts are in the normal metric of `items/families.py`, whatever the link.
 
     a     (..., item, first-level trait); 0 where an item does not load.
     cuts  (..., item, most categories - 1). A dichotomous item's b is its only cut. They ascend,
@@ -64,7 +64,7 @@ class Parameters:
     lam   (..., trait), by child; 0 for a root.
     rho   (..., pair) correlations, by `Design.pairs`. May be left out if there is no pair.
     pooled  (..., entry) the learnt priors' parameters, which only a sampler's own draws have.
-    population  (..., entry) as `described.py` has them; none if every trait is N(0, 1).
+    population  (..., entry) as `PopulationParts` has them; none if every trait is N(0, 1).
     """
 
     a: np.ndarray
@@ -102,7 +102,7 @@ class Design:
     fixed       The given values; the other entries mean nothing.
     correlated  The numbers of the roots that have a free correlation matrix, ascending.
     regression  How the subjects' means and SDs differ, and their weights.
-    link        A key of `kinds.UNITS`.
+    link        A key of `families.LINKS`.
     partial_credit, equal_slopes  The items that have them. If a fixed item is among the latter,
                 the others on its trait have its slope, in `fixed`.
     rising_items  The items whose free slopes are held above 0. The posterior is that without
@@ -146,14 +146,23 @@ class Design:
 
     @cached_property
     def kinds(self) -> np.ndarray:
-        """(item,) as `kinds.py` numbers them."""
-        cumulative = LOGIT if self.link == "logit" else PROBIT
-        return np.where(self.partial, PARTIAL, cumulative).astype(np.int64)
+        """(item,) the `kind` of its family."""
+        return np.where(self.partial, PARTIAL, LINKS[self.link].kind).astype(np.int64)
+
+    @cached_property
+    def ordered(self) -> np.ndarray:
+        """(item,) bool: its family is cumulative, so its cuts ascend."""
+        return are_ordered(self.kinds)
+
+    @cached_property
+    def curve_names(self) -> list[str]:
+        """By item, as in a summary's column `curve`."""
+        return [FAMILIES[kind].name(self.link) for kind in self.kinds]
 
     @property
     def unit(self) -> float:
         """The slope or cut that users see, for one of 1 in `Parameters`."""
-        return UNITS[self.link]
+        return LINKS[self.link].unit
 
     @cached_property
     def tied(self) -> np.ndarray:

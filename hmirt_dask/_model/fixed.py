@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model import values
 from hmirt_dask._model.fixed_files import GRADED, PARTIAL, read_bank, read_summary
-from hmirt_dask._model.items.families import LOGISTIC, UNITS
+from hmirt_dask._model.items.families import LINKS, LOGISTIC, family_of
 from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_CUT, MAX_ITEMS, MAX_SLOPE
 from hmirt_dask._model.values import Choice, Columns
 
@@ -66,11 +66,6 @@ class Fixed(NamedTuple):
     unlisted: tuple[str, ...]
 
 
-def curve_name(link: str, partial: bool) -> str:
-    """As in a summary's column `curve`."""
-    return f"{link} partial credit" if partial else link
-
-
 def read_fixed(
     given: Any,
     patterns: Mapping[str, Sequence[str]],
@@ -98,7 +93,7 @@ def read_fixed(
             table = _from_printed(table, place, factor, form.link)
             printed.append(item)
         items[item] = found = fixed_item(table, place, traits, form.link, item in partial)
-        if is_printed and form.link == "probit" and (len(found.cuts) == 1 or item not in partial):
+        if is_printed and form.link != "logit" and (len(found.cuts) == 1 or item not in partial):
             approximate.append(item)
     if "D" in fixed and not printed:
         raise InputError(
@@ -107,8 +102,9 @@ def read_fixed(
         )
     if approximate:
         log.warning(
-            'The probit link only approximates the logistic items %s. Write link = "logit" to use '
+            'The %s link only approximates the logistic items %s. Write link = "logit" to use '
             "them exactly.",
+            form.link,
             some(approximate),
         )
     lambdas = _fixed_lambdas(fixed.get("lambda"), parents, source.lambdas)
@@ -197,7 +193,7 @@ def _from_printed(given: Any, place: str, factor: float | None, link: str) -> di
             "(as for mirt, TAM and INEP) or D = 1.7 (as for BILOG's normal metric, PISA and TIMSS)."
         )
     a = values.number(table["discrimination"], f"{place}: discrimination", -MAX_SLOPE, MAX_SLOPE)
-    a *= factor * (UNITS[link] / LOGISTIC)
+    a *= factor * (LINKS[link].unit / LOGISTIC)
     cuts = [
         a * values.number(b, f"{place}: difficulty", -MAX_CUT, MAX_CUT)
         for b in values.sequence(table["difficulty"])
@@ -250,7 +246,7 @@ def fixed_item(
     if not 0 < len(listed) < MAX_CATEGORIES:
         raise InputError(f"{place} must have from 1 to {MAX_CATEGORIES - 1} thresholds.")
     cuts = tuple(values.number(cut, f"{place}: {kind}", -MAX_CUT, MAX_CUT) for cut in listed)
-    curve = curve_name(link, partial and len(cuts) > 1)
+    curve = family_of(link, partial and len(cuts) > 1).name(link)
     if table.get("curve", curve) != curve:
         raise InputError(
             f"{place} has values for the curve {values.shown(table['curve'])}, but in this model "

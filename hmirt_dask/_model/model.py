@@ -26,7 +26,7 @@ from hmirt_dask._model.binding import Observed, Spec
 from hmirt_dask._model.design import PRIOR_KINDS, Design, Priors
 from hmirt_dask._model.fixed import Form, read_fixed
 from hmirt_dask._model.identification import check_lambdas, correlated_roots, outline, parents_of
-from hmirt_dask._model.items.families import UNITS
+from hmirt_dask._model.items.families import LINKS
 from hmirt_dask._model.labels import WORDS
 from hmirt_dask._model.limits import PRIOR_RANGES
 from hmirt_dask._model.recode import as_table, read_rules
@@ -247,7 +247,7 @@ def _naming(source: str) -> Iterator[None]:
 def _lists(given: Any, place: str) -> dict[str, tuple[str, ...]]:
     lists = {}
     for trait, entries in values.table(given, place).items():
-        misplaced_link = trait == "link" and isinstance(entries, str) and entries in UNITS
+        misplaced_link = trait == "link" and isinstance(entries, str) and entries in LINKS
         if trait in ("guessing", "exclude", "equal_slopes", "partial_credit") or misplaced_link:
             raise InputError(
                 f'"{trait}" stands under {place}, where it would name a trait. '
@@ -269,8 +269,9 @@ def _lists(given: Any, place: str) -> dict[str, tuple[str, ...]]:
 
 
 def _link(given: Any) -> str:
-    if not isinstance(given, str) or given not in UNITS:
-        raise InputError(f'link must be "probit" or "logit", not {values.shown(given)}.')
+    if not isinstance(given, str) or given not in LINKS:
+        known = " or ".join(f'"{link}"' for link in LINKS)
+        raise InputError(f"link must be {known}, not {values.shown(given)}.")
     return given
 
 

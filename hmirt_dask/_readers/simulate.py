@@ -16,7 +16,7 @@ from hmirt_dask._model import labels, values
 from hmirt_dask._model.binding import Spec, build_design, directed, select
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.fixed import Form, fixed_item, read_fixed
-from hmirt_dask._model.items.families import LOGISTIC, PARTIAL, PROBIT
+from hmirt_dask._model.items.families import FAMILIES
 from hmirt_dask._model.limits import MAX_CATEGORIES
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.population import correlation_matrix, pair_indices
@@ -241,7 +241,8 @@ def _chunks(
         responses = np.zeros((len(design.items), n), np.uint8)
         for i, row in enumerate(responses):
             eta = np.sum([true.a[i, q] * theta[q] for q in np.flatnonzero(design.loads[i])], axis=0)
-            _answer(design.kinds[i], eta, true.cuts[i, design.has_cut[i]], noise[i], row)
+            cuts = true.cuts[i, design.has_cut[i]]
+            row[:] = FAMILIES[design.kinds[i]].sample(eta, cuts, noise[i])
             if true.c[i]:
                 row |= luck[i].random(n) < true.c[i]
             if design.codes[i][0] > design.codes[i][1]:
@@ -249,22 +250,6 @@ def _chunks(
             if missing:
                 row[loss[i].random(n) < missing] = MISSING
         yield start, theta, responses.T
-
-
-def _answer(
-    kind: int, eta: np.ndarray, cuts: np.ndarray, random: np.random.Generator, row: np.ndarray
-) -> None:
-    """Add to `row` the categories of those who do not guess, from one random number each."""
-    n = len(eta)
-    if kind == PARTIAL:
-        logs = np.cumsum([0 * eta, *(LOGISTIC * (eta - cut) for cut in cuts)], axis=0)
-        at_most = np.cumsum(np.exp(logs - logs.max(axis=0)), axis=0)
-        x, limits = random.random(n) * at_most[-1], at_most[:-1]
-    else:
-        noise = random.standard_normal(n) if kind == PROBIT else random.logistic(0, 1 / LOGISTIC, n)
-        x, limits = eta + noise, cuts
-    for limit in limits:
-        row += x > limit
 
 
 def preset(name: str, random: np.random.Generator) -> tuple[Model, Model]:

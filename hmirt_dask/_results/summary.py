@@ -9,7 +9,6 @@ from hmirt_dask._analyses.findings.slopes import item_flags
 from hmirt_dask._errors import log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.fixed import curve_name
 from hmirt_dask._model.items.families import LOGISTIC
 from hmirt_dask._model.labels import Label, labels, pack
 from hmirt_dask._model.regression import POPULATION_KINDS
@@ -73,8 +72,7 @@ def summary(
         row |= {"item": label.item or "", "trait": label.trait or "", "step": label.step or np.nan}
         row |= {"truth": truth.get(label, np.nan)} if truth else {}
         row["term"] = row.pop("term") or ""
-        partial = bool(label.item and design.partial[place[label.item]])
-        row["curve"] = curve_name(design.link, partial) if label.item else ""
+        row["curve"] = design.curve_names[place[label.item]] if label.item else ""
 
     table = xr.Dataset(
         {key: ("label", np.array([row[key] for row in rows])) for key in rows[0]},

@@ -4,7 +4,7 @@ import xarray as xr
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.items.families import PARTIAL
+from hmirt_dask._model.items.families import FAMILIES
 from hmirt_dask._model.labels import Label, labels
 from hmirt_dask._store.fit import cohort_of, design_of
 
@@ -30,7 +30,7 @@ def true_values(fit: xr.DataTree) -> dict[Label, float]:
     for item, codes, kind in zip(fitted.items, fitted.codes, fitted.kinds, strict=True):
         known = true_codes.get(item, codes)
         # With partial credit, a category less in the middle makes it another curve.
-        gap = kind == PARTIAL and not any(
+        gap = not FAMILIES[kind].ordered and not any(
             codes == known[k:][: len(codes)] for k in range(len(known))
         )
         if (codes[0] < codes[1]) != (known[0] < known[1]) or true_kinds.get(item) != kind or gap:

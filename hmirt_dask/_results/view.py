@@ -171,7 +171,7 @@ def _items(rows: pd.DataFrame) -> str:
         "guessing": joined(value, "c"),
     }
     columns = {head: body for head, body in columns.items() if any(body)}
-    link = "logit" if logistic or rows["curve"].str.startswith("logit").any() else "probit"
+    link = "logit" if logistic else next(iter(rows["curve"]), "probit").split()[0]
     line = "discrimination * (theta - difficulty)" if logistic else "slope * theta - intercept"
     title = f"Items: the {link} of a right or higher answer is {line}"
     title += ", apart from guessing" * ("guessing" in columns)

@@ -8,8 +8,8 @@ import pytest
 from hmirt_dask._analyses.scores.bank import Bank
 from hmirt_dask._analyses.scores.bank_scorer import BankScorer
 from hmirt_dask._analyses.scores.draws import Draws
-from hmirt_dask._analyses.scores.packed import Packed, pack
 from hmirt_dask._model.design import MISSING, Parameters
+from hmirt_dask._model.layout import ParameterDraws, layout_of
 from hmirt_dask._model.responses import DenseResponses
 from tests.scoring import exact
 
@@ -32,7 +32,7 @@ def sheets_of(design, values, count, lengths, seed=0):
 def found_by(design, values, sheets):
     width = len(design.traits)
     moments, evidence = np.empty((len(sheets), width + 2, width)), np.empty(len(sheets))
-    bank = Bank(Packed(design, pack(design, values)[None]))
+    bank = Bank(ParameterDraws(design, layout_of(design).pack(values)[None]))
     for rows, [found] in bank.posteriors(DenseResponses(sheets).sparse()):
         moments[rows], evidence[rows] = found.moments, found.evidence
     return moments, evidence

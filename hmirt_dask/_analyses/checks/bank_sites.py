@@ -16,8 +16,8 @@ from hmirt_dask._analyses.checks.curves import item_axes, slopes_along
 from hmirt_dask._analyses.checks.kernels.margins import Answers, condition
 from hmirt_dask._analyses.checks.margins import COARSE, FINE, Margin
 from hmirt_dask._analyses.scores.bank import Bank
-from hmirt_dask._analyses.scores.packed import Packed, pack
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.layout import ParameterDraws, layout_of
 from hmirt_dask._model.responses import SparseResponses
 
 _ANSWERS_AT_ONCE, _MOMENTS_AT_ONCE = 2**18, 2**22
@@ -58,7 +58,7 @@ class BankModel:
         self.margin = BankMargin(
             np.arange(len(slope)), None, slope, values.cuts, values.c, design.kinds
         )
-        self._bank = Bank(Packed(design, pack(design, values)[None]))
+        self._bank = Bank(ParameterDraws(design, layout_of(design).pack(values)[None]))
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return BankModel, (self.design, self.values, self._tilts)

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._analyses.checks.rows import Rows
-from hmirt_dask._analyses.scores.packed import Packed
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.layout import ParameterDraws
 
 THETA = np.linspace(-4, 4, 81)
 _ITEMS_AT_ONCE = 1024
@@ -29,7 +29,7 @@ def slopes_along(design: Design, values: Parameters, axes: np.ndarray | None = N
     return (values.a @ design.first_correlation(values) * axes).sum(axis=1)
 
 
-def curves(design: Design, draws: Packed, axes: np.ndarray) -> xr.Dataset:
+def curves(design: Design, draws: ParameterDraws, axes: np.ndarray) -> xr.Dataset:
     """`curve`, `information` and `test_information`, as `item_fit` describes them."""
     count, shape = len(draws), (len(design.items), len(THETA))
     curve, information = np.zeros(shape), np.zeros(shape)

@@ -17,10 +17,10 @@ from scipy.special import logsumexp
 from hmirt_dask._analyses.scores.bank import Bank
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.scores.method import Method
-from hmirt_dask._analyses.scores.packed import Packed
 from hmirt_dask._analyses.scores.scorer import method_for
 from hmirt_dask._analyses.scores.standard import standard
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.fit import design_of
@@ -60,7 +60,7 @@ class Predictor:
     """`used` (item,) bool are the items whose answers are predicted."""
 
     method: Method | Bank
-    draws: Packed
+    draws: ParameterDraws
     used: np.ndarray
 
     @classmethod

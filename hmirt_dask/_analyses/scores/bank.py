@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._analyses.scores.packed import Packed
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._posterior.ep.lists import Curves, Found, Sheets, Work, integrate
 from hmirt_dask._posterior.quadrature.curves import probabilities
@@ -65,7 +65,7 @@ class Variables(NamedTuple):
 class Bank:
     """`axis` (item,) is each one's row of `Variables.axes`."""
 
-    def __init__(self, draws: Packed) -> None:
+    def __init__(self, draws: ParameterDraws) -> None:
         self.draws, self.design = draws, draws.design
         loads = self.design.loads
         self._shared = np.flatnonzero(loads.sum(axis=1) > 1)
@@ -73,7 +73,7 @@ class Bank:
         self.axis[self._shared] = self.design.n_first + np.arange(len(self._shared))
         self._kept: dict[int, Curves] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[Packed]]:
+    def __reduce__(self) -> tuple[type, tuple[ParameterDraws]]:
         return Bank, (self.draws,)
 
     def variables(self, values: Parameters) -> Variables:

@@ -13,8 +13,8 @@ import xarray as xr
 from hmirt_dask._analyses.scores.bank import Bank, Mesh
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.scores.mixture import Mixture
-from hmirt_dask._analyses.scores.packed import Packed
 from hmirt_dask._analyses.scores.posterior import roots_of, variance_of
+from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._store.fit import design_of
 
@@ -47,7 +47,7 @@ class BankScorer:
     bank: Bank
 
     @property
-    def draws(self) -> Packed:
+    def draws(self) -> ParameterDraws:
         return self.bank.draws
 
     @classmethod

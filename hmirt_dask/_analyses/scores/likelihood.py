@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_expit, log_ndtr
 
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.items.families import LOGISTIC, PROBIT
-from hmirt_dask._model.items.table import tables
+from hmirt_dask._model.items.families import by_family
+from hmirt_dask._model.items.table import sharpness, tables
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._posterior.ep.tables import FAR, Tables, tabulate
 from hmirt_dask._simd.tiles import aligned
@@ -16,8 +15,6 @@ from hmirt_dask._simd.trace import LANES
 _LEAST_GAP = 1e-3
 """float32 cannot tell closer cuts apart, and a category this narrow already has its limit shape."""
 _MOST_NODES = 8192
-_PROBES = 17
-"""Values of η between the steps of partial credit, at which it is asked how sharp it is."""
 
 
 class Extent(NamedTuple):
@@ -67,16 +64,15 @@ def reach(design: Design, values: Parameters, extent: Extent = STANDARD) -> floa
     theta = extent.furthest + extent.widest * (z := np.arange(0, 40, 0.25))
     slope = np.abs(values.a).sum(axis=1)[:, None]
     cuts = np.where(design.has_cut, values.cuts, values.cuts[:, :1])
-    last, first, probit = cuts.max(axis=1), cuts.min(axis=1), design.kinds == PROBIT
+    last, first = cuts.max(axis=1), cuts.min(axis=1)
     hardest = np.maximum(last, -first)[:, None]
-    # An end category of partial credit is no steeper than if every step were the hardest.
-    steps = np.where(design.partial, design.categories - 1, 1)[~probit]
     negative = values.a.min(axis=1, keepdims=True) < 0
     furthest = extent.furthest + 5 * extent.widest
     for cut in (last, -first):
         eta = slope * theta - np.where(negative, hardest, cut[:, None])
-        density = log_ndtr(eta[probit]).sum(axis=0) + steps @ log_expit(LOGISTIC * eta[~probit])
-        density -= z**2 / 2
+        density = -(z**2) / 2
+        for family, own in by_family(design.kinds):
+            density += family.log_end_probability(eta[own], design.categories[own] - 1).sum(axis=0)
         furthest = max(furthest, theta[density > density.max() - 9][-1])
     return float(furthest)
 
@@ -119,27 +115,11 @@ class Likelihood:
         return np.linspace(-layout.reach, layout.reach, nodes, dtype=np.float32)
 
 
-def sharpness(design: Design, values: Parameters) -> np.ndarray:
-    """(item,) no answer bends the log-likelihood by much more than the square of this times a.
-
-    With partial credit the bend is D² times the variance of the category, and so follows the steps.
-    """
-    found, partial = np.ones(len(design.items)), design.partial
-    if partial.any():
-        cuts, categories = values.cuts[partial], design.categories[partial]
-        known = np.where(design.has_cut[partial], cuts, cuts[:, :1])
-        eta = np.linspace(known.min(axis=1), known.max(axis=1), _PROBES, axis=1)
-        first = np.r_[0, np.cumsum(categories)]
-        rise = tables(design.kinds[partial], eta, first, cuts, np.zeros(len(cuts)))[1]
-        found[partial] = np.sqrt(LOGISTIC * np.add.reduceat(rise, first[:-1]).max(axis=1)).clip(1)
-    return found
-
-
 def _apart(design: Design, cuts: np.ndarray) -> np.ndarray:
     """Finite cuts, and those that ascend at least `_LEAST_GAP` apart."""
     cuts, least = cuts.clip(-FAR, FAR), _LEAST_GAP * np.arange(cuts.shape[1])
     parted = np.maximum.accumulate(cuts - least, axis=1) + least
-    return np.where(design.partial[:, None], cuts, parted)
+    return np.where(design.ordered[:, None], parted, cuts)
 
 
 def _bounds(layout: Layout, cuts: np.ndarray, c: np.ndarray) -> np.ndarray:

@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hmirt_dask._analyses.scores.packed import Packed
 from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.regression import Placement
 
 
@@ -50,11 +50,11 @@ class Method(Protocol):
     def cells(self) -> int:
         """The size of one draw's tables, which its cost for a few sheets follows."""
 
-    def mixed(self, draws: Packed, sheets: np.ndarray) -> Moments:
+    def mixed(self, draws: ParameterDraws, sheets: np.ndarray) -> Moments:
         """The posteriors, averaged over `draws`."""
 
-    def each(self, draws: Packed, sheets: np.ndarray) -> np.ndarray:
+    def each(self, draws: ParameterDraws, sheets: np.ndarray) -> np.ndarray:
         """(2, draw, subject, trait) means and variances. They may be a little rough."""
 
-    def log_evidence(self, draws: Packed, sheets: np.ndarray) -> np.ndarray:
+    def log_evidence(self, draws: ParameterDraws, sheets: np.ndarray) -> np.ndarray:
         """(draw, subject) the log chance of each sheet."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from hmirt_dask._analyses.scores.likelihood import reach
 from hmirt_dask._analyses.scores.method import Moments, Placed
-from hmirt_dask._analyses.scores.packed import Packed
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._posterior.quadrature import (
     Grid,
@@ -65,17 +65,17 @@ class OnGrid:
         items = design.categories @ size ** design.loads.sum(axis=1)
         return int(items + len(design.traits) * size**2)
 
-    def mixed(self, draws: Packed, sheets: np.ndarray) -> Moments:
+    def mixed(self, draws: ParameterDraws, sheets: np.ndarray) -> Moments:
         width = len(self.design.traits)
         step = max(_ROOM // (width * (width // 2 + 10)), 64)
         parts = [self._mixed(draws, sheets[k : k + step]) for k in range(0, len(sheets), step)]
         return parts[0] if len(parts) == 1 else Moments(*map(np.vstack, zip(*parts, strict=True)))
 
-    def each(self, draws: Packed, sheets: np.ndarray) -> np.ndarray:
+    def each(self, draws: ParameterDraws, sheets: np.ndarray) -> np.ndarray:
         found = self._posteriors(Quadrature(self.design, self.grid), draws, sheets)
         return np.stack([np.array([one.mean, one.variance]) for one in found], axis=1)
 
-    def log_evidence(self, draws: Packed, sheets: np.ndarray) -> np.ndarray:
+    def log_evidence(self, draws: ParameterDraws, sheets: np.ndarray) -> np.ndarray:
         quadrature = Quadrature(self.design, self.grid)
         block = quadrature.block(sheets)
         return np.array(
@@ -94,12 +94,14 @@ class OnGrid:
         return Placed(*moments, quadrature.correlation_factor(found), by_mean, by_log_sd)
 
     def _posteriors(
-        self, quadrature: Quadrature, draws: Packed, sheets: np.ndarray
+        self, quadrature: Quadrature, draws: ParameterDraws, sheets: np.ndarray
     ) -> Iterator[Posterior]:
         block = quadrature.block(sheets)
         return (quadrature.posterior(block, quadrature.tables(d), _TAIL) for d in draws)
 
-    def _mixed(self, draws: Packed, sheets: np.ndarray, halvings: int = _MOST_HALVINGS) -> Moments:
+    def _mixed(
+        self, draws: ParameterDraws, sheets: np.ndarray, halvings: int = _MOST_HALVINGS
+    ) -> Moments:
         quadrature, spacing = Quadrature(self.design, self.grid), self.grid.spacing
         posteriors = self._posteriors(quadrature, draws, sheets)
         found = next(posteriors)

@@ -9,10 +9,10 @@ import numpy as np
 from hmirt_dask._analyses.scores.likelihood import Layout, Likelihood
 from hmirt_dask._analyses.scores.method import Moments, Placed
 from hmirt_dask._analyses.scores.mixture import Mixture, Refiner
-from hmirt_dask._analyses.scores.packed import Packed
 from hmirt_dask._analyses.scores.points import quasi_random
 from hmirt_dask._analyses.scores.posterior import Posteriors, block_size, roots_of, variance_of
 from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.regression import Placement
 
 _ROOM = 2**25
@@ -33,7 +33,7 @@ class Propagated:
     def cells(self) -> int:
         return Likelihood(self.layout, self.centre).bytes + 20 * len(self.centre.lam) ** 3
 
-    def mixed(self, draws: Packed, sheets: np.ndarray) -> Moments:
+    def mixed(self, draws: ParameterDraws, sheets: np.ndarray) -> Moments:
         model = Likelihood(self.layout, self.centre)
         refiner, size = Refiner(self.layout.design, len(draws), self.seed), block_size(model)
         kept = [Likelihood(self.layout, v) for v in islice(draws, _ROOM // model.bytes)]
@@ -44,12 +44,12 @@ class Propagated:
             parts.append(_described(_refined(start, under, refiner)))
         return Moments(*map(np.vstack, zip(*parts, strict=True)))
 
-    def each(self, draws: Packed, sheets: np.ndarray) -> np.ndarray:
+    def each(self, draws: ParameterDraws, sheets: np.ndarray) -> np.ndarray:
         start = Posteriors.of(Likelihood(self.layout, self.centre), sheets)
         under = self._under(draws, [], start)
         return np.stack([np.array([p.mean, variance_of(p.moments)]) for p in under], axis=1)
 
-    def log_evidence(self, draws: Packed, sheets: np.ndarray) -> np.ndarray:
+    def log_evidence(self, draws: ParameterDraws, sheets: np.ndarray) -> np.ndarray:
         """A sheet keeps its points from draw to draw, so that their noise hardly differs."""
         points = quasi_random(self.layout.design, _EVIDENCE_SETS, _EVIDENCE_POINTS, self.seed)
         logs = np.empty((len(draws), len(sheets)))
@@ -83,7 +83,7 @@ class Propagated:
         return Placed(*map(np.vstack, zip(*parts, strict=True)))
 
     def _under(
-        self, draws: Packed, kept: list[Likelihood], start: Posteriors
+        self, draws: ParameterDraws, kept: list[Likelihood], start: Posteriors
     ) -> Iterator[Posteriors]:
         for k in range(len(draws)):
             model = kept[k] if k < len(kept) else Likelihood(self.layout, draws[k])

@@ -12,9 +12,9 @@ from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.scores.likelihood import Layout, imagined_sheets
 from hmirt_dask._analyses.scores.method import Method
 from hmirt_dask._analyses.scores.on_grid import OnGrid
-from hmirt_dask._analyses.scores.packed import Packed
 from hmirt_dask._analyses.scores.propagated import Propagated
 from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.layout import ParameterDraws
 
 _TRIAL_SHEETS = 128
 _FEWEST_DRAWS, _MOST_DRAWS, _TRIAL_CELLS = 16, 256, 2**25
@@ -40,7 +40,7 @@ class Scorer:
     """
 
     method: Method
-    draws: Packed
+    draws: ParameterDraws
     widening: np.ndarray
 
     @classmethod
