@@ -138,7 +138,7 @@ def test_target_ess_samples_on_until_it_is_met_or_capped(case, out, tmp_path, ca
 )
 def test_a_fit_of_no_given_length_goes_on_until_converged(monkeypatch, verdicts, options, draws):
     left = list(verdicts)
-    monkeypatch.setattr("hmirt_dask._analyses.convergence.has_converged", lambda fit: left.pop(0))
+    monkeypatch.setattr("hmirt_dask._fit.stopping.has_converged", lambda fit: left.pop(0))
     data = made_up.exam(30, 4, seed=1).table()
     fit = hm.fit(data, seed=1, threads=1, progress=False, scores="chain", **options)
     assert fit["posterior"].sizes["draw"] == draws
