@@ -1,0 +1,36 @@
+"""Every public name has a full docstring, whose example runs."""
+
+import doctest
+import inspect
+
+import pytest
+
+import hmirt_dask as hm
+from hmirt_dask import plots
+from tests.tiny import ITEMS, MODEL
+
+PUBLIC = {name: getattr(hm, name) for name in hm.__all__ if name != "__version__"}
+PUBLIC |= {f"plots.{name}": getattr(plots, name) for name in plots.__all__}
+WRITTEN = [name for name in PUBLIC if ">>>" in PUBLIC[name].__doc__]
+
+
+@pytest.fixture(scope="module")
+def given(tmp_path_factory):
+    """What the examples take for granted."""
+    folder = tmp_path_factory.mktemp("examples")
+    model = folder / "model.toml"
+    model.write_text(MODEL, "utf-8")
+    cohort = hm.simulate(model, items=ITEMS, subjects=600, seed=1, out=folder / "cohort.zarr")
+    fit = hm.fit(cohort, out=folder / "fit.zarr", chains=2, warmup=150, draws=150, seed=1)
+    return {"hm": hm, "cohort": cohort, "fit": fit}
+
+
+@pytest.mark.parametrize("name", WRITTEN)
+def test_the_example_runs(name, given, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(PUBLIC[name])
+    example = doctest.DocTestParser().get_doctest(text, dict(given), name, None, None)
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    failed, attempted = doctest.DocTestRunner(optionflags=flags).run(example)
+    assert attempted > 0
+    assert failed == 0
