@@ -19,10 +19,10 @@ GENERATE = """
 import sys
 from pathlib import Path
 from hmirt_dask._readers.enem.generate import generate
-from hmirt_dask._readers.enem.reader import Reader
+from hmirt_dask._readers.enem.reader import EnemReader
 folder = Path(sys.argv[1])
 file = generate(folder, int(sys.argv[2])).microdata
-(folder / "columns").write_text(" ".join(Reader(file, None).columns))
+(folder / "columns").write_text(" ".join(EnemReader(file, None).columns))
 """
 
 PARSE = """

@@ -19,7 +19,7 @@ _HOMES = {
     "export": "_results.exports.export",
     "fit": "_fit",
     "import_enem": "_readers.enem.importing",
-    "import_table": "_readers.table.importer",
+    "import_table": "_readers.table",
     "item_fit": "_analyses.checks",
     "open_fit": "_results.opened",
     "pair_fit": "_analyses.checks",
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     from hmirt_dask._readers.enem.generate import simulate_enem_files as simulate_enem_files
     from hmirt_dask._readers.enem.importing import import_enem as import_enem
     from hmirt_dask._readers.simulate import simulate as simulate
-    from hmirt_dask._readers.table.importer import import_table as import_table
+    from hmirt_dask._readers.table import import_table as import_table
     from hmirt_dask._results.exports.export import export as export
     from hmirt_dask._results.opened import open_fit as open_fit
     from hmirt_dask._results.report import report as report

@@ -44,7 +44,7 @@ def import_command(table: str, out: str, **options: Any) -> None:
     TABLE is CSV, TSV, Excel, Parquet, SPSS, Stata, SAS or JSON lines: wide or long, compressed or
     not.
     """
-    from hmirt_dask._readers.table.importer import import_table
+    from hmirt_dask._readers.table import import_table
 
     sizes = import_table(table, out=out, **options).sizes
     wrote_cohort(sizes["subject"], sizes["item"], out)

@@ -13,7 +13,7 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.csv_file import CsvFile, number
 from hmirt_dask._model.regression import POPULATION_KINDS
-from hmirt_dask._text import read_text
+from hmirt_dask._text import is_missing_mark, read_text
 
 _INEP = {
     "co_item": "item",
@@ -46,7 +46,6 @@ _LIKE_GUESSING = re.compile(r"guess|asympt|^c[\W_0-9]|[\W_]c$")
 _FRACTION = re.compile(r"[0-9]*[.,]0*[1-9][0-9]*")
 _STATISTIC = re.compile(r"(^|[\W_])(se|s\.e\.?|sd)($|[\W_])|error|fit|mnsq|msq")
 """What Rasch programs print beside a difficulty."""
-_BLANK = "", "na", "nan"
 
 GRADED, PARTIAL = "graded", "partial credit"
 _KINDS = {
@@ -85,7 +84,10 @@ def read_bank(path: PathLike) -> Bank:
         )
     inep = set(file.header) >= set(_INEP)
     rows = list(file.rows())
-    held = {c: {row.get(c, "").lower() for _, row in rows} - {*_BLANK} for c in file.header if c}
+    held = {
+        column: {row[column].lower() for _, row in rows if not is_missing_mark(row[column])}
+        for column in filter(None, file.header)
+    }
     columns = _INEP if inep else _meanings(file, held)
     kind_column = _kind_column({c: held[c] for c in held if not inep and c not in columns})
     kinds: dict[str, str] = {}
@@ -96,7 +98,7 @@ def read_bank(path: PathLike) -> Bank:
         cells = {
             meaning: row[column]
             for column, meaning in columns.items()
-            if meaning == "item" or row[column].lower() not in _BLANK
+            if meaning == "item" or not is_missing_mark(row[column])
         }
         name = cells.pop("item")
         if not (table := _table(cells, place)):
@@ -108,7 +110,7 @@ def read_bank(path: PathLike) -> Bank:
             table.setdefault("discrimination", 1.0)
         if _folded(stated).startswith("3pl") and "guessing" not in columns.values():
             raise InputError(f'{place}: "{name}" is a {stated} item, but has no c or guessing.')
-        if stated.lower() not in _BLANK:
+        if not is_missing_mark(stated):
             kinds[name] = _kind(stated) or stated
         if items.setdefault(name, table) != table:
             raise InputError(f'{place} gives "{name}" other values than line {lines[name]} does.')

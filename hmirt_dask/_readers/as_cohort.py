@@ -11,10 +11,15 @@ from hmirt_dask._errors import InputError, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.values import Columns
-from hmirt_dask._readers.table.choice import select
-from hmirt_dask._readers.table.importer import import_cohort
-from hmirt_dask._readers.table.meaning import matching
-from hmirt_dask._readers.table.options import OPTIONS, ImportSettings, Options, Purpose
+from hmirt_dask._readers.table import import_cohort
+from hmirt_dask._readers.table.items import select
+from hmirt_dask._readers.table.options import (
+    OPTIONS,
+    ImportPurpose,
+    ImportSettings,
+    TableOptions,
+    matching,
+)
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort
 
@@ -36,13 +41,15 @@ def as_cohort(
 
     `model`, or for scoring a fit's `items`, say which columns of a table are items. A table is read
     `like` the responses of the fit that has these attributes. `table_options` are those of
-    `import_table`. It also carries the columns that are `needed` or `useful`, as in `Purpose`.
+    `import_table`. The columns that are `needed` or `useful` are carried too.
     """
     if unknown := set(table_options) - set(OPTIONS):
         raise TypeError(f"Unexpected keyword argument: {some(sorted(unknown))}.")
-    options, origin = Options(**table_options), _origin(data)
-    purpose = Purpose(None if model is None else as_model(model), items, origin=origin)
-    purpose.needed, purpose.useful = needed or {}, useful
+    options = TableOptions(**table_options)
+    origin = _origin(data)
+    purpose = ImportPurpose(None if model is None else as_model(model), items, origin=origin)
+    purpose.needed = needed or {}
+    purpose.useful = useful
     given = options.given()
     if origin and _carries(origin, options.patterns("carry")):
         given = [name for name in given if name != "carry"]

@@ -66,15 +66,43 @@ def simulate(
 ) -> xr.Dataset:
     """Simulate a cohort that carries its model, its true parameters and `true_<trait>` columns.
 
-    model     A preset ("paper-1" to "paper-8", "enem", "enem-simple"), a `Model` or a model file.
-    subjects  By default the preset's own number, or 1,000. The true parameters do not depend on
-              it, and a smaller cohort is the start of a larger one.
-    items     For a model: item name -> number of categories. Needed for the names behind its
-              patterns and for graded items; an item that it does not list is dichotomous.
-    truth     For a model: true values, in the form of its `fixed`, that stay free in a fit.
-              `{"correlation": {"x": {"y": 0.5}}}` gives those of its `correlated` traits.
-              Whatever neither gives is drawn at random.
-    missing   The share of responses to delete, completely at random.
+    Parameters
+    ----------
+    model : str, Model or path
+        A preset ("paper-1" to "paper-8", "enem", "enem-simple"), a `Model` or a model file.
+    subjects : int, optional
+        By default the preset's own number, or 1,000. The true parameters do not depend on it, and
+        a smaller cohort is the start of a larger one.
+    seed : int, optional
+        By default one is drawn, and logged.
+    out : path or URL, optional
+        Where to store the cohort. By default a temporary folder, removed at exit.
+    items : mapping, optional
+        For a model: item name -> number of categories. Needed for the names behind its patterns
+        and for graded items; an item that it does not list is dichotomous.
+    truth : mapping, optional
+        For a model: true values, in the form of its `fixed`, that stay free in a fit.
+        `{"correlation": {"x": {"y": 0.5}}}` gives those of its `correlated` traits. Whatever
+        neither gives is drawn at random.
+    missing : float
+        The share of responses to delete, completely at random.
+    overwrite : bool
+        Replace `out` if it exists.
+    progress : bool
+        Show progress on standard error.
+
+    Returns
+    -------
+    xarray.Dataset
+        The cohort: `responses` by `subject` and `item`, and each subject's `true_<trait>`.
+
+    Examples
+    --------
+    >>> import hmirt_dask as hm
+    >>> model = hm.Model({"skill": ["q1", "q2", "essay"]})
+    >>> cohort = hm.simulate(model, items={"essay": 4}, subjects=50, seed=1, progress=False)
+    >>> cohort["responses"].shape, cohort["true_skill"].shape
+    ((50, 3), (50,))
     """
     if seed is None:
         seed = secrets.randbits(32)
@@ -86,7 +114,8 @@ def simulate(
     if isinstance(model, str) and model in PRESETS:
         if items is not None or truth is not None:
             raise InputError(f"The preset {model} has its own items and truth. Pass a Model.")
-        about, size = {"preset": model}, PRESETS[model]
+        about = {"preset": model}
+        size = PRESETS[model]
         true_model, fitted = preset(model, random)
         true_spec = true_model._spec
     else:
@@ -97,13 +126,14 @@ def simulate(
             )
         if out is not None and isinstance(model, str | os.PathLike):
             check_output(out, overwrite, model)
-        about, size, fitted = {}, _SUBJECTS, as_model(model)
+        about = {}
+        size = _SUBJECTS
+        fitted = as_model(model)
         truth = values.table(truth, "truth")
         related = truth.pop("correlation", None)
         true_spec = _complete(fitted._spec, items, truth, random)
-    size = (
-        size if subjects is None else values.whole(subjects, "The number of subjects", 1, 2**31 - 1)
-    )
+    if subjects is not None:
+        size = values.whole(subjects, "The number of subjects", 1, 2**31 - 1)
     design, true = _true_design(true_spec, fitted._spec)
     true.rho = _true_correlations(related, true_spec.correlated, random)
     ascending = [sorted(codes) for codes in design.codes]
@@ -151,11 +181,12 @@ def _complete(spec: Spec, items: Any, truth: Any, random: np.random.Generator) -
     excluded = columns.match_all(spec.exclude)
     if stray := [item for item in counts if item not in traits and item not in excluded]:
         raise InputError(f'The item "{stray[0]}" is under no trait of the model.')
-    guessing, equal = columns.chosen(spec.guessing), columns.chosen(spec.equal_slopes)
+    guessing = columns.chosen(spec.guessing)
+    equal = columns.chosen(spec.equal_slopes)
     shared = {t: a for item in known if item in equal for t, a in known[item].a.items()}
     true_items = {}
     for item, listed in traits.items():
-        drawn = plain_item(random, listed, counts.get(item, 2), item in guessing)
+        drawn = _random_item(random, listed, counts.get(item, 2), item in guessing)
         del drawn["codes"]  # So that `reverse` may turn them.
         if item in equal:
             drawn["a"] = {t: shared.setdefault(t, a) for t, a in drawn["a"].items()}
@@ -185,13 +216,15 @@ def _true_correlations(
     if given is None:
         loadings = random.uniform(0.5, 0.9, len(traits))
         return loadings[rows] * loadings[columns]
-    place, known = "truth: correlation", np.full((len(traits),) * 2, np.nan)
+    place = "truth: correlation"
+    known = np.full((len(traits),) * 2, np.nan)
     if not traits:
         raise InputError(f"{place} needs a model that names its traits as `correlated`.")
     for trait, others in values.table(given, place, traits).items():
         for other, value in values.table(others, f"{place} of {trait}", traits).items():
             value = values.number(value, f"{place} of {trait} and {other}", -1, 1)
-            s, t = traits.index(trait), traits.index(other)
+            s = traits.index(trait)
+            t = traits.index(other)
             if abs((1.0 if s == t else known[s, t]) - value) > 0:
                 raise InputError(f"{place} of {trait} and {other} cannot be two numbers.")
             known[s, t] = known[t, s] = value
@@ -233,7 +266,9 @@ def _chunks(
         return [np.random.default_rng([seed, purpose, k]) for k in range(count)]
 
     residuals = streams(1, len(design.traits))
-    noise, luck, loss = (streams(purpose, len(design.items)) for purpose in (2, 3, 4))
+    noise = streams(2, len(design.items))
+    guessing_streams = streams(3, len(design.items))
+    deletion_streams = streams(4, len(design.items))
     for start in range(0, size, CHUNK):
         n = min(CHUNK, size - start)
         eps = np.array([stream.standard_normal(n) for stream in residuals])
@@ -244,11 +279,11 @@ def _chunks(
             cuts = true.cuts[i, design.has_cut[i]]
             row[:] = FAMILIES[design.kinds[i]].sample(eta, cuts, noise[i])
             if true.c[i]:
-                row |= luck[i].random(n) < true.c[i]
+                row |= guessing_streams[i].random(n) < true.c[i]
             if design.codes[i][0] > design.codes[i][1]:
                 row[:] = design.categories[i] - 1 - row
             if missing:
-                row[loss[i].random(n) < missing] = MISSING
+                row[deletion_streams[i].random(n) < missing] = MISSING
         yield start, theta, responses.T
 
 
@@ -256,7 +291,8 @@ def preset(name: str, random: np.random.Generator) -> tuple[Model, Model]:
     """The true model, with every item and λ fixed, and the model to fit."""
     is_enem = name in ("enem", "enem-simple")
     if is_enem:
-        items, lam = _enem_items(random, two_traits=name == "enem"), _ENEM_LAMBDA
+        items = _enem_items(random, two_traits=name == "enem")
+        lam = _ENEM_LAMBDA
         patterns = {area: [f"{area}*"] for area in lam} | {"essay": ["COMP*"]}
     else:
         items = _paper_items(random, complete=name == "paper-8")
@@ -271,7 +307,8 @@ def preset(name: str, random: np.random.Generator) -> tuple[Model, Model]:
 
     def model(fixed: Mapping[str, Any]) -> Model:
         guessing = is_enem or name == "paper-8"
-        traits, priors = {"general": list(lam)}, {"learn": is_enem}
+        traits = {"general": list(lam)}
+        priors = {"learn": is_enem}
         return Model(patterns, traits=traits, guessing=guessing, priors=priors, fixed=fixed)
 
     fixed: dict[str, Any] = {}
@@ -282,7 +319,7 @@ def preset(name: str, random: np.random.Generator) -> tuple[Model, Model]:
     return model({"items": items, "lambda": lam}), model(fixed)
 
 
-def plain_item(
+def _random_item(
     random: np.random.Generator, traits: Sequence[str], categories: int, guessing: bool
 ) -> dict[str, Any]:
     """a ~ U(0.5, 2) on each trait, b ~ N(0, 1), c ~ U(0, 0.2); or well-spread thresholds."""
@@ -300,7 +337,7 @@ def _paper_items(random: np.random.Generator, complete: bool) -> Items:
     sizes = {1: _PER_TEST, 2: _PER_TEST, 3: _PER_TEST, 4: _PER_TEST} | ({5: 5} if complete else {})
     shared = {2: 5, 3: 5, 4: 6, 5: 1} if complete else {}
     return {
-        f"t{q}_{k + 1:02}": plain_item(
+        f"t{q}_{k + 1:02}": _random_item(
             random,
             [f"theta{q}", *(["theta1"] if k < shared.get(q, 0) else [])],
             categories=5 if q == 5 else 2,
@@ -323,7 +360,8 @@ def _enem_items(random: np.random.Generator, two_traits: bool) -> Items:
     for k in range(4 * _PER_TEST):
         area = list(_ENEM_LAMBDA)[k // _PER_TEST]
         a = np.exp(normal(0, 0.4, np.log(0.3), np.log(2.6)))
-        b, c = a * normal(1.1, 0.9, -1.5, 2.8), random.uniform(0.08, 0.25)
+        b = a * normal(1.1, 0.9, -1.5, 2.8)
+        c = random.uniform(0.08, 0.25)
         items[f"{area}{k + 1:03}"] = {"a": {area: a}, "b": b, "c": c, "codes": [0, 1]}
     for k in range(1, 6):
         items[f"COMP{k}"] = {"a": {"essay": random.uniform(1.8, 3.2)}, "codes": range(0, 201, 20)}

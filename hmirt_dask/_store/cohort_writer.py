@@ -5,6 +5,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from types import TracebackType
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError, name_full_disk
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.responses import SparseResponses, is_sparse
+from hmirt_dask._model.responses import DenseResponses, SparseResponses, is_sparse
 from hmirt_dask._model.values import as_code
 from hmirt_dask._store import claim, location
 from hmirt_dask._store.cohort import (
@@ -52,7 +53,8 @@ class CohortWriter:
 
     Use it in a `with` block. Nothing at `path` changes until `finish`, and leaving the block
     without it removes what was written. With an `extent` it picks the layout; without, it is dense.
-    Of two writers at one path, the later to finish needs `overwrite`.
+    Of two writers at one path, the later to finish needs `overwrite`. `options` are those of the
+    items that a key has scored, in the items' order.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class CohortWriter:
         *,
         overwrite: bool = False,
         extent: CohortSize | None = None,
+        options: Mapping[str, ItemOptions] | None = None,
     ) -> None:
         location.check_output(path, overwrite)
         self._url = _files.to_url(path)
@@ -69,6 +72,8 @@ class CohortWriter:
         self._draft = f"{self._url}.partial-{uuid.uuid4().hex[:8]}"
         self._group = location.open_group(self._draft, "w")
         self._items = list(items)
+        self._options = options or {}
+        self._keyed = [k for k, item in enumerate(items) if item in self._options]
         self._arrays: dict[str, zarr.Array] = {}
         self._columns: list[str] = []
         self._waiting: list[dict[str, np.ndarray]] = []
@@ -100,8 +105,10 @@ class CohortWriter:
     ) -> None:
         """Add text ids, their bytes and the same further columns in every call.
 
-        `responses` and `options` are as the layout has them: lists if `is_listed`, else matrices.
+        Whatever the layout, `responses` may be a (subject, item) matrix, with the `options` chosen
+        as (subject, keyed item); or they may be compressed, with an option for each response.
         """
+        responses, options = self._in_layout(responses, options)
         self._columns = list(columns or {})
         block = {"subject": subjects}
         if isinstance(responses, SparseResponses):
@@ -123,7 +130,6 @@ class CohortWriter:
         *,
         model: str | None = None,
         about: Mapping[str, Any] | None = None,
-        options: Mapping[str, ItemOptions] | None = None,
     ) -> Cohort:
         if not self.size:
             raise InputError(f"There is no subject to write to {self._url}.")
@@ -131,7 +137,7 @@ class CohortWriter:
         plain = [[as_code(code) for code in item] for item in codes]
         create_array(self._group, "item", ["item"], [len(plain)], str)[:] = np.array(self._items)
         fingerprint = self._digest.fingerprint(self._items, plain)
-        labelled = [[name, *of_item] for name, of_item in (options or {}).items()]
+        labelled = [[name, *of_item] for name, of_item in self._options.items()]
         attrs: dict[str, Any] = {
             "subjects": self.size,
             "items": self._items,
@@ -153,6 +159,22 @@ class CohortWriter:
             mine.replace_store(self._draft)
             mine.release()
         return Cohort(self._url)
+
+    def _in_layout(
+        self, responses: np.ndarray | SparseResponses, options: np.ndarray | None
+    ) -> tuple[np.ndarray | SparseResponses, np.ndarray | None]:
+        if isinstance(responses, SparseResponses) and not self.is_listed:
+            if options is not None:
+                options = replace(responses, categories=options).dense()[:, self._keyed]
+            return responses.dense(), options
+        if isinstance(responses, np.ndarray) and self.is_listed:
+            lists = DenseResponses(responses).sparse()
+            if options is not None:
+                of_all = np.full(responses.shape, MISSING, np.uint8)
+                of_all[:, self._keyed] = options
+                options = of_all[lists.rows, lists.items]
+            return lists, options
+        return responses, options
 
     def _flush(self, upto: int) -> None:
         joined = {k: np.concatenate([b[k] for b in self._waiting]) for k in self._waiting[0]}

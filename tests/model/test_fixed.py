@@ -107,7 +107,7 @@ def test_without_codes_zero_onwards_is_assumed_aloud_and_other_codes_are_refused
         ("1.5", "", 'line 3: the mean ""'),
         ("1.5", "1500", "a must be between -50 and 50"),
         ("-0.5", "-5000", "b must be between -1000 and 1000"),
-        ("1.5", "nan", "a must be a number"),
+        ("1.5", "nan", 'line 3: the mean "nan" is not a number'),
         ("1.5", "1,5", "line 3 has 8 cells"),
         ("1.5,0.1,1 2", "1", "line 3 has 5 cells"),
         ("c,q1", "b,q1", "line 9 repeats the parameter of line 7"),

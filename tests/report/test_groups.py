@@ -85,7 +85,7 @@ def test_a_long_enem_file_gives_the_options_of_evenly_spaced_rows(microdata, mon
 
 def test_the_sample_of_letters_does_not_depend_on_the_blocks(monkeypatch):
     monkeypatch.setattr(sheets, "_MOST_ROWS", 10)
-    rows, sample = np.zeros(75, SHEET), sheets.Choices()
+    rows, sample = np.zeros(75, SHEET), sheets.OptionSample()
     rows["form"][:, 0] = numbers = np.arange(75)
     for block in np.split(numbers, [3, 14, 15, 60]):
         letters = block - block[0], block[:, None].repeat(45, axis=1)

@@ -8,7 +8,7 @@ booklets   lines a candidate's 45 answers up with items
 sheets     holds scored sheets between passes
 reader     streams the candidate file into scored sheets
 selection  decides which booklets and candidates share a scale
-importing  writes the cohort and its model, with each item's `item_facts`
+importing  writes the cohort and its model, with what INEP says of each item
 audit      recomputes the official scores
 generate   writes made-up files in INEP's layout
 """
@@ -30,7 +30,9 @@ LENGTH = 45
 """Questions that a candidate answers in each area."""
 FOREIGN = 5
 """LC opens with this many questions in the foreign language that the candidate chose."""
-ENGLISH, SPANISH, NO_LANGUAGE = 0, 1, 2
+ENGLISH = 0
+SPANISH = 1
+NO_LANGUAGE = 2
 COMPETENCES = tuple(f"COMP{k}" for k in range(1, 6))
 
 
@@ -65,7 +67,11 @@ UNEXPLAINED = {(2011, "CN")}
 
 
 class OfficialScorer:
-    """The posterior mean under the logistic 3PL and N(0, 1), on Enem's reporting scale."""
+    """The EAP score (Bock and Mislevy, 1982) under the logistic 3PL and N(0, 1), on Enem's scale.
+
+    With u the answers, 1 for right, the log posterior at a node is u · logit P + Σ log(1 − P) plus
+    the log prior, so a block of sheets costs one product of matrices.
+    """
 
     def __init__(self, area: str, parameters: np.ndarray) -> None:
         """`parameters` are (question, 3): a, b and c, or NaN for a question that is not scored."""
@@ -74,21 +80,24 @@ class OfficialScorer:
         z = a * (_GRID - b)
         # The floors keep an impossible c, of 1 or below 0, to a finite and wrong score.
         with np.errstate(divide="ignore"):
-            knows = np.log(np.maximum(1 - c, 1e-300))
-            right = np.logaddexp(np.log(np.maximum(c, 0)), knows - np.logaddexp(0, -z))
-        wrong = knows - np.logaddexp(0, z)
-        self._gain = np.zeros((len(parameters), len(_GRID)))
-        self._gain[scored] = right - wrong
-        self._base = wrong.sum(axis=0) - _GRID**2 / 2
+            log_range = np.log(np.maximum(1 - c, 1e-300))
+            log_right = np.logaddexp(np.log(np.maximum(c, 0)), log_range - np.logaddexp(0, -z))
+        log_wrong = log_range - np.logaddexp(0, z)
+        self._log_odds = np.zeros((len(parameters), len(_GRID)))
+        self._log_odds[scored] = log_right - log_wrong
+        self._all_wrong = log_wrong.sum(axis=0) - _GRID**2 / 2
         self._scale = SCALES[area]
-
-    def log_likelihood(self, right: np.ndarray) -> float:
-        """Of all these answers, but for a constant a row."""
-        return float(np.logaddexp.reduce(right @ self._gain + self._base, axis=1).sum())
 
     def __call__(self, right: np.ndarray) -> np.ndarray:
         """Scores of (row, question) answers, 1 for right."""
-        weight = right @ self._gain + self._base
-        weight = np.exp(weight - weight.max(axis=1, keepdims=True))
+        log_posterior = self._log_posterior(right)
+        weight = np.exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
         k, d = self._scale
         return np.round(k * (weight @ _GRID) / weight.sum(axis=1) + d, 1)
+
+    def log_likelihood(self, right: np.ndarray) -> float:
+        """The marginal one of all these answers, but for a constant a row."""
+        return float(np.logaddexp.reduce(self._log_posterior(right), axis=1).sum())
+
+    def _log_posterior(self, right: np.ndarray) -> np.ndarray:
+        return right @ self._log_odds + self._all_wrong

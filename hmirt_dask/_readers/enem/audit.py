@@ -13,16 +13,10 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.fixed_files import MISPLACEMENTS
 from hmirt_dask._progress import progress as show_progress
-from hmirt_dask._readers.enem import (
-    AREAS,
-    BLANK_IS_ZERO_FROM,
-    TOLERANCE,
-    UNSCORED,
-    ItemParameters,
-)
-from hmirt_dask._readers.enem.reader import Reader
+from hmirt_dask._readers.enem import AREAS, BLANK_IS_ZERO_FROM, TOLERANCE, UNSCORED, ItemParameters
+from hmirt_dask._readers.enem.reader import EnemReader
 from hmirt_dask._readers.enem.selection import warn_of_remarks
-from hmirt_dask._readers.enem.sheets import Sheets, State
+from hmirt_dask._readers.enem.sheets import ScoredSheets, SheetStatus
 from hmirt_dask._store.table_files import Block, check_file, write_csv
 
 _TRIAL = 20_000
@@ -44,28 +38,38 @@ def audit_enem(
 
     Parameters
     ----------
-    microdata, items
+    microdata, items : path or URL
         As for `import_enem`.
-    out
+    out : path or URL, optional
         A CSV file for one row a test: subject, area, official, recomputed.
-    overwrite
+    overwrite : bool
         Replace `out` if it exists.
-    progress
+    progress : bool
         Show progress on standard error.
 
     Returns
     -------
-    For each `booklet`: its `area`, how many `tests` it has, how many `agree` within 0.1, the
-    `largest_difference`, and whether parameters were `moved`.
+    xarray.Dataset
+        For each `booklet`: its `area`, how many `tests` it has, how many `agree` within 0.1, the
+        `largest_difference`, and whether parameters were `moved`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hmirt_dask as hm
+    >>> folder = hm.simulate_enem_files(out=tempfile.mkdtemp(), subjects=200)
+    >>> audit = hm.audit_enem(folder, progress=False)
+    >>> bool((audit["agree"] == audit["tests"]).all())
+    True
     """
-    reader = Reader(microdata, items)
+    reader = EnemReader(microdata, items)
     if not reader.booklets.has_parameters:
         raise InputError(f"{reader.booklets.name} has no values of NU_PARAM_A, B and C to audit.")
     if out is not None:
         check_file(out, overwrite, *reader.paths)
     with reader.read(progress) as spool:
         moved = {area: _moved(reader, area, spool) for area in reader.areas}
-        recompute = Recompute(reader, moved)
+        recompute = _Rescorer(reader, moved)
         tests, agree, largest = np.zeros((3, len(reader.forms)))
 
         def compared(advance: Callable[[float], None]) -> Iterator[Block]:
@@ -81,7 +85,8 @@ def audit_enem(
                 np.maximum.at(largest, form, gap)
                 tested = {"subject": sheets.text[0].take(row), "area": pa.array(AREAS).take(area)}
                 yield tested | {"official": official, "recomputed": scores[row, area]}
-                advance(done := done + len(sheets.rows))
+                done += len(sheets.rows)
+                advance(done)
             if not tests.any():
                 raise InputError(f"{reader.name} has no test with both answers and a NU_NOTA.")
 
@@ -115,7 +120,7 @@ def audit_enem(
     )
 
 
-def _moved(reader: Reader, area: int, blocks: Iterable[Sheets]) -> ItemParameters:
+def _moved(reader: EnemReader, area: int, blocks: Iterable[ScoredSheets]) -> ItemParameters:
     if not (found := moved_parameters(reader, area, blocks, _TRIAL)):
         return {}
     cause = MISPLACEMENTS[reader.year, AREAS[area]]
@@ -128,36 +133,37 @@ def _moved(reader: Reader, area: int, blocks: Iterable[Sheets]) -> ItemParameter
     return found[0]
 
 
-class Recompute:
+class _Rescorer:
     """Sheets -> (row, area) scores in the areas of `moved`; NaN where there is none to compare."""
 
-    def __init__(self, reader: Reader, moved: Mapping[int, ItemParameters]) -> None:
-        self._year, self._areas = reader.year, list(moved)
+    def __init__(self, reader: EnemReader, moved: Mapping[int, ItemParameters]) -> None:
+        self._year = reader.year
+        self._areas = list(moved)
         self._scorers = [f.scorer(moved.get(AREAS.index(f.area), {})) for f in reader.forms]
         self.unscored = 0
 
-    def __call__(self, sheets: Sheets) -> np.ndarray:
+    def __call__(self, sheets: ScoredSheets) -> np.ndarray:
         scores = np.full((len(sheets.rows), len(AREAS)), np.nan)
         for area in self._areas:
             state = sheets.rows["state"][:, area]
-            sat = (state == State.USABLE) | (state == State.BLANK)
+            sat = (state == SheetStatus.USABLE) | (state == SheetStatus.BLANK)
             published = np.isfinite(sheets.rows["official"][:, area])
             self.unscored += int((sat & ~published).sum())
             for form, rows in sheets.by_form(area, sat & published):
                 scores[rows, area] = self._scorers[form](sheets.right(area, rows))
                 if self._year >= BLANK_IS_ZERO_FROM:
-                    scores[rows[state[rows] == State.BLANK], area] = 0.0
+                    scores[rows[state[rows] == SheetStatus.BLANK], area] = 0.0
         return scores
 
 
 def moved_parameters(
-    reader: Reader, area: int, blocks: Iterable[Sheets], enough: int
+    reader: EnemReader, area: int, blocks: Iterable[ScoredSheets], enough: int
 ) -> tuple[ItemParameters, np.ndarray] | None:
     """A known misplacement undone, and the scores' mean error before and after; or None, unless
     that fits better on `enough` tests or all of them."""
     if not (moved := reader.booklets.put_back(reader.year, AREAS[area])):
         return None
-    trials = Recompute(reader, {area: {}}), Recompute(reader, {area: moved})
+    trials = _Rescorer(reader, {area: {}}), _Rescorer(reader, {area: moved})
     touched = np.array([*(not moved.keys().isdisjoint(f.items) for f in reader.forms), False])
     gaps = np.empty((2, 0))
     for sheets in blocks:
@@ -171,21 +177,24 @@ def moved_parameters(
     return moved, gaps.mean(axis=1)
 
 
-def likelier_parameters(reader: Reader, area: int, blocks: Iterable[Sheets]) -> ItemParameters:
+def likelier_parameters(
+    reader: EnemReader, area: int, blocks: Iterable[ScoredSheets]
+) -> ItemParameters:
     """For a file with no official scores: a known misplacement undone, if the answers favour it."""
     if not (moved := reader.booklets.put_back(reader.year, AREAS[area])):
         return {}
     published = {q.item: (q.a, q.b, q.c) for form in reader.forms for q in form.questions if q}
-    # Both are judged on the same items.
+    # Both are compared on the same items.
     lacking = {
         item: UNSCORED
         for item in moved.keys() & published.keys()
         if np.isnan([moved[item], published[item]]).any()
     }
-    gain = 0.0
+    log_ratio = 0.0
     for sheets in blocks:
-        for k, rows in sheets.by_form(area, sheets.rows["state"][:, area] == State.USABLE):
-            form, right = reader.forms[k], sheets.right(area, rows)
-            gain += form.scorer({**moved, **lacking}).log_likelihood(right)
-            gain -= form.scorer(lacking).log_likelihood(right)
-    return moved if gain > 0 else {}
+        for k, rows in sheets.by_form(area, sheets.rows["state"][:, area] == SheetStatus.USABLE):
+            form = reader.forms[k]
+            right = sheets.right(area, rows)
+            log_ratio += form.scorer({**moved, **lacking}).log_likelihood(right)
+            log_ratio -= form.scorer(lacking).log_likelihood(right)
+    return moved if log_ratio > 0 else {}

@@ -1,24 +1,34 @@
-"""INEP's candidate file and item file: finding them, and opening either as columns of text."""
+"""INEP's candidate file and item file: finding them, and reading their columns by name.
 
+Cells are read as INEP writes them, and as R, pandas and spreadsheets save them again.
+"""
+
+import math
 import posixpath
 import re
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import partial
-from typing import NamedTuple, TypeVar
+from functools import lru_cache, partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
-from hmirt_dask._readers.delimited import Row, TextFile, read_blocks
-from hmirt_dask._readers.enem.cells import Cells
-from hmirt_dask._readers.opening import zip_members
-from hmirt_dask._readers.table import source
-from hmirt_dask._readers.table.cells import texts
-from hmirt_dask._readers.table.files import Book, open_path
-from hmirt_dask._readers.table.margins import with_lacking_name
+from hmirt_dask._readers.formats import open_path
+from hmirt_dask._readers.formats.delimited import TextFile, read_blocks
+from hmirt_dask._readers.formats.excel import Workbook
+from hmirt_dask._readers.formats.opening import zip_members
+from hmirt_dask._readers.formats.table import InputTable, RowBlock, distinct, texts
+from hmirt_dask._readers.names import with_lacking_name
+from hmirt_dask._text import TextRow, is_missing_mark, number
+
+_TRUTH = {"TRUE": "1", "VERDADEIRO": "1", "FALSE": "0", "FALSO": "0"}
 
 _GATHER = 3
 """Chunks of the file in a block. With fewer, the calls into NumPy cost more than their work."""
@@ -36,10 +46,104 @@ _MOST_OPENED = 20
 """Files that are opened to see what they hold, when no name tells."""
 T = TypeVar("T")
 
-_AHEAD = 3
+_PREFETCHED = 3
+"""Blocks read ahead of their use. More would even out more stalls, and hold more memory."""
 
 
-class Kind(NamedTuple):
+def read_word(cell: str) -> str:
+    """The cell in capitals with no spaces around it; empty for any mark of a missing value."""
+    return "" if is_missing_mark(cell) else cell.strip().upper()
+
+
+@lru_cache(1 << 16)
+def read_number(cell: str) -> float:
+    """NaN for a missing value. A ValueError says what the cell should have been."""
+    if not (cell := read_word(cell)):
+        return math.nan
+    if (amount := number(_TRUTH.get(cell, cell))) is None:
+        raise ValueError("a number")
+    return float(amount)
+
+
+@lru_cache(1 << 12)
+def essay_points(cell: str) -> float:
+    # No essay gets one point, so this is a thousand with a separator.
+    return 1000.0 if re.fullmatch(r"1[.,]000([.,]0+)?", cell.strip()) else read_number(cell)
+
+
+def read_code(cell: str) -> int:
+    """A whole number, or -1 for a missing value."""
+    value = read_number(cell)
+    if math.isnan(value):
+        return -1
+    if not (value.is_integer() and 0 <= value < 2**31):
+        raise ValueError("a whole number from 0, with no separators")
+    return int(value)
+
+
+def one_of(*allowed: int) -> Callable[[str], int]:
+    def parse(cell: str) -> int:
+        if (value := read_code(cell)) not in (-1, *allowed):
+            raise ValueError(f"one of {some(allowed)}")
+        return value
+
+    return parse
+
+
+class EnemBlock:
+    """A block of rows, by column name."""
+
+    def __init__(self, source: str, unit: str, names: Sequence[str], block: RowBlock) -> None:
+        self._source = source
+        self._unit = unit
+        self.lines, self.fraction = block.lines, block.fraction
+        self.columns = dict(zip(names, map(texts, block.columns), strict=True))
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def place(self, row: int | np.integer) -> str:
+        return f"{self._source}, {self._unit} {self.lines[row]}"
+
+    def keep(self, rows: np.ndarray) -> None:
+        self.lines = self.lines[rows]
+        self.columns = {name: column.filter(rows) for name, column in self.columns.items()}
+
+    def distinct(self, name: str, parse: Callable[[str], Any]) -> tuple[list[Any], np.ndarray]:
+        """Each distinct cell parsed once, and every row's index among them.
+
+        A column that the file lacks is one of empty cells.
+        """
+        if name not in self.columns:
+            return [parse("")], np.zeros(len(self), np.intp)
+        cells, index = distinct(self.columns[name])
+        values = []
+        for k, cell in enumerate(cells.to_pylist()):
+            try:
+                values.append(parse(cell))
+            except ValueError as error:
+                raise InputError(
+                    f"{self.place(np.argmax(index == k))}: {name} is {cell[:60]!r}, where {error} "
+                    "is expected."
+                ) from None
+        return values, index.astype(np.intp)
+
+    def parsed(self, name: str, parse: Callable[[str], Any]) -> np.ndarray:
+        values, index = self.distinct(name, parse)
+        return np.array(values).take(index)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """`parsed(name, read_number)`, faster for a clean column of many distinct values."""
+        if (column := self.columns.get(name)) is not None:
+            nullable = pc.if_else(pc.binary_length(column).to_numpy() > 0, column, None)
+            try:
+                return pc.cast(nullable, pa.float64()).to_numpy(zero_copy_only=False)
+            except pa.ArrowInvalid:
+                pass
+        return self.parsed(name, read_number)
+
+
+class FileKind(NamedTuple):
     """One of the two files. Its header is the first row with a name that matches `landmark`."""
 
     title: str
@@ -69,26 +173,28 @@ class Kind(NamedTuple):
         )
 
 
-CANDIDATES = Kind("an Enem candidate file", "TX_RESPOSTAS_..", may_be_cut=True)
-ITEMS = Kind("an Enem item file", "CO_ITEM", may_be_cut=False)
+CANDIDATES = FileKind("an Enem candidate file", "TX_RESPOSTAS_..", may_be_cut=True)
+
+ITEMS = FileKind("an Enem item file", "CO_ITEM", may_be_cut=False)
 
 
-class Table:
+class EnemFile:
     """An opened file. Its form is told by its content.
 
     name   For messages.
     names  Of the columns, in capitals.
-    unit   What `Cells.lines` count.
+    unit   What `EnemBlock.lines` count.
     """
 
-    def __init__(self, path: str, member: str | None, kind: Kind) -> None:
-        self._kind, self._stack = kind, ExitStack()
+    def __init__(self, path: str, member: str | None, kind: FileKind) -> None:
+        self._kind = kind
+        self._stack = ExitStack()
         weakref.finalize(self, self._stack.close)
         self._text: TextFile | None = None
-        self._below: list[Row] = []
+        self._below: list[TextRow] = []
         self._other_sheets: list[str] = []
         opened = open_path(path, self._stack, None, member)
-        if isinstance(opened, Book):
+        if isinstance(opened, Workbook):
             opened = self._sheet(opened)
         self._table = self._delimited(opened) if isinstance(opened, TextFile) else opened
         self.name, self.unit = self._table.name, self._table.unit
@@ -119,7 +225,7 @@ class Table:
             raise InputError(f"{self.name}: two columns are named {twice[0]}.")
 
     @contextmanager
-    def blocks(self, names: Sequence[str]) -> Iterator[Iterator[Cells]]:
+    def blocks(self, names: Sequence[str]) -> Iterator[Iterator[EnemBlock]]:
         """The named columns, in blocks of rows. A second thread reads the next ones meanwhile."""
         names = list(dict.fromkeys(names))
         self.require(names)
@@ -128,22 +234,23 @@ class Table:
                 "Only %s is read. The sheets %s have such columns too; to read one, save it apart.",
                 *(self.name, some(self._other_sheets)),
             )
-        with ahead(self._table.blocks([self.names.index(name) for name in names])) as blocks:
-            yield (Cells(self.name, self.unit, names, block) for block in blocks)
+        with prefetched(self._table.blocks([self.names.index(name) for name in names])) as blocks:
+            yield (EnemBlock(self.name, self.unit, names, block) for block in blocks)
 
-    def _header(self, rows: Sequence[Row]) -> Row | None:
+    def _header(self, rows: Sequence[TextRow]) -> TextRow | None:
         return next((row for row in rows if self._kind.heads(row.cells)), None)
 
-    def _delimited(self, text: TextFile) -> source.Table:
+    def _delimited(self, text: TextFile) -> InputTable:
         text.may_be_cut = self._kind.may_be_cut
         header = self._header(text.rows) or text.rows[0]
-        self._text, self._below = text, [row for row in text.rows if row.line > header.line]
+        self._text = text
+        self._below = [row for row in text.rows if row.line > header.line]
         # The last row may be cut short.
         header = with_lacking_name([header, *(self._below[:-1] or self._below)]) or header
         blocks = partial(read_blocks, text, header, chunks=_GATHER)
-        return source.Table(text.name, header.cells, blocks, "line")
+        return InputTable(text.name, header.cells, blocks, "line")
 
-    def _sheet(self, book: Book) -> source.Table:
+    def _sheet(self, book: Workbook) -> InputTable:
         """The first that has the right columns."""
         heads = {title: book.head(title) for title in book.visible}
         found = {title: row for title, rows in heads.items() if (row := self._header(rows))}
@@ -154,7 +261,7 @@ class Table:
         return book.table(title, found[title], strict=False)
 
 
-class Place(NamedTuple):
+class FileLocation(NamedTuple):
     """A file, or a member of a zip."""
 
     path: str
@@ -174,10 +281,10 @@ class Place(NamedTuple):
         return int(found[0]) if found else None
 
 
-def find_candidates(microdata: PathLike) -> Place:
+def find_candidates(microdata: PathLike) -> FileLocation:
     """By its name, or else by its columns."""
-    seen: list[Place] = []
-    found: list[Place] = []
+    seen: list[FileLocation] = []
+    found: list[FileLocation] = []
     for places in _rings(microdata):
         seen += places
         if len(seen) == 1 and seen[0].path == str(microdata):
@@ -191,8 +298,8 @@ def find_candidates(microdata: PathLike) -> Place:
             break
     else:
         # Opening the only file that it could be will say what is wrong with it.
-        rest = [p for p in seen if not _named(rf"{_ITEMS}|.*\.zip", [p])]
-        found = rest if len(rest) == 1 else []
+        remaining = [p for p in seen if not _named(rf"{_ITEMS}|.*\.zip", [p])]
+        found = remaining if len(remaining) == 1 else []
     if len(found) != 1:
         held = some(found) if found else some([place.name for place in seen])
         raise InputError(
@@ -202,9 +309,9 @@ def find_candidates(microdata: PathLike) -> Place:
     return found[0]
 
 
-def find_items(items: PathLike | None, candidates: Place, year: int | None) -> Place:
+def find_items(items: PathLike | None, candidates: FileLocation, year: int | None) -> FileLocation:
     """`items` itself or the item file in it; else the one that came with the candidate file."""
-    seen: list[Place] = []
+    seen: list[FileLocation] = []
     for places in _near(candidates) if items is None else _rings(items):
         seen += places
         found = _named(_ITEMS, places)
@@ -221,9 +328,9 @@ def find_items(items: PathLike | None, candidates: Place, year: int | None) -> P
                 f"There are several item files for {candidates.path} ({some(found)}). "
                 "Choose one with --items."
             )
-    rest = [place for place in seen if not _named(r".*\.zip", [place])] or seen
-    if items is not None and len(rest) == 1:
-        return rest[0]
+    remaining = [place for place in seen if not _named(r".*\.zip", [place])] or seen
+    if items is not None and len(remaining) == 1:
+        return remaining[0]
     if items is None and _holding(ITEMS, _named(r".*\.xls[xm]", [candidates])):
         return candidates
     where = f"in or beside {candidates.path}" if items is None else f"in {items}"
@@ -233,14 +340,14 @@ def find_items(items: PathLike | None, candidates: Place, year: int | None) -> P
     )
 
 
-def _named(pattern: str, places: Sequence[Place]) -> list[Place]:
+def _named(pattern: str, places: Sequence[FileLocation]) -> list[FileLocation]:
     return [place for place in places if re.fullmatch(pattern, place.name, re.IGNORECASE)]
 
 
-def _holding(kind: Kind, places: Sequence[Place]) -> list[Place]:
-    def holds(place: Place) -> bool:
+def _holding(kind: FileKind, places: Sequence[FileLocation]) -> list[FileLocation]:
+    def holds(place: FileLocation) -> bool:
         try:
-            Table(*place, kind)
+            EnemFile(*place, kind)
         except InputError:
             return False
         return True
@@ -248,13 +355,13 @@ def _holding(kind: Kind, places: Sequence[Place]) -> list[Place]:
     return list(filter(holds, places)) if len(places) <= _MOST_OPENED else []
 
 
-def _near(candidates: Place) -> Iterator[list[Place]]:
+def _near(candidates: FileLocation) -> Iterator[list[FileLocation]]:
     if candidates.member:
         yield _unzipped(candidates.path)
     yield _listing(posixpath.dirname(_files.to_url(candidates.path)), may_fail=True)[0]
 
 
-def _rings(path: PathLike) -> Iterator[list[Place]]:
+def _rings(path: PathLike) -> Iterator[list[FileLocation]]:
     """The files at `path`, the nearest first.
 
     A folder gives those in its DADOS, its own, those further down, and those in its zips.
@@ -268,7 +375,7 @@ def _rings(path: PathLike) -> Iterator[list[Place]]:
     first = _listing(data[0])[0] if data else []
     yield first
     yield own
-    below: list[Place] = []
+    below: list[FileLocation] = []
     for _ in range(_DEPTH):
         listings = [_listing(folder, may_fail=True) for folder in folders]
         below += [place for files, _ in listings for place in files if place not in first]
@@ -278,16 +385,16 @@ def _rings(path: PathLike) -> Iterator[list[Place]]:
     yield [place for archive in zips for place in _unzipped(archive.path)]
 
 
-def _unzipped(path: str) -> list[Place]:
+def _unzipped(path: str) -> list[FileLocation]:
     """The members of a zip; or else the file itself, as for a workbook, which is a zip too."""
     members = zip_members(path)
     if members is None or _WORKBOOKS.intersection(members):
-        return [Place(path)]
-    places = [Place(path, member) for member in members]
+        return [FileLocation(path)]
+    places = [FileLocation(path, member) for member in members]
     return [place for place in places if not _named(_LITTER, [place])]
 
 
-def _listing(folder: str, *, may_fail: bool = False) -> tuple[list[Place], list[str]]:
+def _listing(folder: str, *, may_fail: bool = False) -> tuple[list[FileLocation], list[str]]:
     """A folder's files and its folders, less what systems and editors leave about."""
     fs, inner = _files.filesystem(folder)
     try:
@@ -296,7 +403,8 @@ def _listing(folder: str, *, may_fail: bool = False) -> tuple[list[Place], list[
         if not may_fail:
             raise
         entries = []
-    files, folders = [], []
+    files = []
+    folders = []
     for entry in sorted(entries, key=lambda entry: entry["name"]):
         name = posixpath.basename(entry["name"].rstrip("/"))
         if re.fullmatch(_LITTER, name) or entry["name"].rstrip("/") == inner:
@@ -304,18 +412,18 @@ def _listing(folder: str, *, may_fail: bool = False) -> tuple[list[Place], list[
         if entry["type"] == "directory" or (entry.get("islink") and fs.isdir(entry["name"])):
             folders.append(posixpath.join(folder, name))
         else:
-            files.append(Place(posixpath.join(folder, name)))
+            files.append(FileLocation(posixpath.join(folder, name)))
     return files, folders
 
 
 @contextmanager
-def ahead(blocks: Iterable[T]) -> Iterator[Iterator[T]]:
+def prefetched(blocks: Iterable[T]) -> Iterator[Iterator[T]]:
     """The same blocks and errors, made by a second thread that ends with the `with` block."""
     source = iter(blocks)
     pool = ThreadPoolExecutor(1)
 
     def fetched() -> Iterator[T]:
-        coming = [pool.submit(next, source, None) for _ in range(_AHEAD)]
+        coming = [pool.submit(next, source, None) for _ in range(_PREFETCHED)]
         while (block := coming.pop(0).result()) is not None:
             coming.append(pool.submit(next, source, None))
             yield block

@@ -30,7 +30,8 @@ from hmirt_dask._readers.enem import (
 
 LAMBDA = {"CH": 0.98, "CN": 0.96, "LC": 0.94, "MT": 0.89, "essay": 0.69}
 COLOURS = ("AZUL", "AMARELA", "ROSA", "CINZA", "LARANJA", "AZUL")
-ADAPTED, REAPPLICATION = 4, 5
+ADAPTED = 4
+REAPPLICATION = 5
 """Places in COLOURS. A booklet's code is 100 * (1 + the area's place in AREAS) + its place."""
 
 _SHARES = (0.2425, 0.2425, 0.2425, 0.2425, 0.01, 0.02)
@@ -45,7 +46,27 @@ _QUESTIONS = [f"Q{k:03}" for k in range(1, 41)]
 def simulate_enem_files(*, out: PathLike, subjects: int = 10_000, seed: int = 0) -> Path:
     """Write made-up candidate and item files in INEP's layout of 2017, for `import_enem`.
 
-    `out` is a local folder, new or empty, and is returned. A candidate takes about 450 bytes.
+    Parameters
+    ----------
+    out : path
+        A local folder that is new or empty.
+    subjects : int
+        How many candidates. Each takes about 450 bytes.
+    seed : int
+        The same seed and size give the same files.
+
+    Returns
+    -------
+    pathlib.Path
+        The folder `out`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hmirt_dask as hm
+    >>> folder = hm.simulate_enem_files(out=tempfile.mkdtemp(), subjects=100)
+    >>> sorted(file.name for file in folder.iterdir())
+    ['ITENS_PROVA_2017.csv', 'MICRODADOS_ENEM_2017.csv']
     """
     subjects = whole(subjects, "The number of subjects", 1, 10**8)
     seed = whole(seed, "The seed", 0, 2**63 - 1)
@@ -57,7 +78,7 @@ def simulate_enem_files(*, out: PathLike, subjects: int = 10_000, seed: int = 0)
     return folder
 
 
-class Generated(NamedTuple):
+class GeneratedFiles(NamedTuple):
     """The two files and, if asked for, the true `responses`.
 
     Those are by candidate and item: 0, 1 or a mark, for the valid tests and essays; else NaN.
@@ -70,10 +91,10 @@ class Generated(NamedTuple):
 
 def generate(
     folder: PathLike, candidates: int, *, year: int = 2017, seed: int = 0, truth: bool = False
-) -> Generated:
+) -> GeneratedFiles:
     """Write the two files of `year` into `folder`. About 450 bytes a candidate."""
     random = np.random.default_rng(seed)
-    exam = _Exam(year, random)
+    exam = _SimulatedExam(year, random)
     Path(folder).mkdir(parents=True, exist_ok=True)
     stem = "RESULTADOS" if year >= 2024 else "MICRODADOS_ENEM"
     paths = Path(folder, f"{stem}_{year}.csv"), Path(folder, f"ITENS_PROVA_{year}.csv")
@@ -88,14 +109,15 @@ def generate(
             file.write(b"\n".join(lines.to_pylist()) + b"\n")
             if truth:
                 responses.append(block.responses())
-    return Generated(*paths, pd.concat(responses) if truth else None)
+    return GeneratedFiles(*paths, pd.concat(responses) if truth else None)
 
 
-class _Exam:
+class _SimulatedExam:
     """`booklets[area, colour]` lists CO_ITEMs; for LC, English and Spanish and then the rest."""
 
     def __init__(self, year: int, random: np.random.Generator) -> None:
-        self.year, self._random = year, random
+        self.year = year
+        self._random = random
         self.booklets: dict[tuple[str, int], np.ndarray] = {}
         fresh = iter(random.permutation(np.arange(10_000, 100_000)))
         for area in AREAS:
@@ -109,7 +131,8 @@ class _Exam:
             self.booklets[area, REAPPLICATION] = other
         codes = np.unique(np.concatenate(list(self.booklets.values())))
         a = random.lognormal(0, 0.35, len(codes))
-        b, c = a * random.normal(0.8, 0.8, len(codes)), random.uniform(0.08, 0.25, len(codes))
+        b = a * random.normal(0.8, 0.8, len(codes))
+        c = random.uniform(0.08, 0.25, len(codes))
         key = random.integers(ord("A"), ord("F"), len(codes), np.uint8)
         self.items = pd.DataFrame({"a": a, "b": b, "c": c, "key": key}, codes)
         self.published = pd.DataFrame(
@@ -150,8 +173,12 @@ class _Exam:
 class _Candidates:
     """A block of rows. `columns` holds bytes; one whose name has semicolons is several."""
 
-    def __init__(self, exam: _Exam, start: int, size: int, random: np.random.Generator) -> None:
-        self._exam, self._size, self._random = exam, size, random
+    def __init__(
+        self, exam: _SimulatedExam, start: int, size: int, random: np.random.Generator
+    ) -> None:
+        self._exam = exam
+        self._size = size
+        self._random = random
         year = exam.year
         general = random.standard_normal(size)
         self.theta = {
@@ -192,11 +219,12 @@ class _Candidates:
         )
 
     def _test(self, area: str, presence: np.ndarray) -> None:
-        exam, random, year = self._exam, self._random, self._exam.year
+        exam = self._exam
+        random = self._random
+        year = self._exam.year
         wide = exam.bilingual(area) and 2015 <= year <= 2021
-        answers = np.full(
-            (self._size, LENGTH + FOREIGN * wide), ord("9" if wide else "."), np.uint8
-        )
+        width = LENGTH + FOREIGN if wide else LENGTH
+        answers = np.full((self._size, width), ord("9" if wide else "."), np.uint8)
         official = np.zeros(self._size)
         for colour, language in np.ndindex(len(COLOURS), 2):
             rows = np.flatnonzero(
@@ -208,14 +236,16 @@ class _Candidates:
             codes = exam.booklets[area, colour][own]
             a, b, c, key = exam.items.loc[codes].to_numpy(np.float32).T
             shape = len(rows), LENGTH
-            skill = np.outer(self.theta[area][rows].astype(np.float32), a) - b
-            luck = random.random(shape, np.float32)
-            right = (skill > random.standard_normal(shape, np.float32)) | (luck < c)
-            right[blank := random.random(len(rows)) < 0.002] = False
-            shift = random.integers(1, 5, shape, np.uint8) * ~right
+            predictor = np.outer(self.theta[area][rows].astype(np.float32), a) - b
+            uniform = random.random(shape, np.float32)
+            right = (predictor > random.standard_normal(shape, np.float32)) | (uniform < c)
+            blank = random.random(len(rows)) < 0.002
+            right[blank] = False
+            shift = random.integers(1, 5, shape, np.uint8)
+            shift[right] = 0
             letters = (key.astype(np.uint8) - ord("A") + shift) % 5 + ord("A")
-            letters[(luck > 0.998) & ~right] = ord("*")
-            letters[(luck > 0.999) & ~right | blank[:, None]] = ord(".")
+            letters[(uniform > 0.998) & ~right] = ord("*")
+            letters[(uniform > 0.999) & ~right | blank[:, None]] = ord(".")
             answers[np.ix_(rows, own) if wide else rows] = letters
             scores = OfficialScorer(area, exam.published.loc[codes].to_numpy())(right)
             official[rows] = np.where(blank & (year >= BLANK_IS_ZERO_FROM), 0, scores)
@@ -238,10 +268,12 @@ class _Candidates:
         }
 
     def _essay(self, present: np.ndarray) -> None:
-        grid, random = essay_grid(self._exam.year), self._random
+        grid = essay_grid(self._exam.year)
+        random = self._random
         valid = present & (random.random(self._size) > 0.03)
         quality = 2 * self.theta["essay"][:, None] + random.standard_normal((self._size, 5))
-        marks = grid[np.searchsorted(np.linspace(-5, 4.5, len(grid) - 1), quality)] * valid[:, None]
+        marks = grid[np.searchsorted(np.linspace(-5, 4.5, len(grid) - 1), quality)]
+        marks[~valid] = 0
         good = valid_essay_status(self._exam.year)
         statuses = [{"P": "B", "7": "1", "1": "4"}[good], good]
         self.columns["TP_STATUS_REDACAO"] = _text(_pick(statuses, valid.astype(int)), present)

@@ -14,11 +14,16 @@ from hmirt_dask._model.design import MISSING
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._readers.enem import AREAS, COMPETENCES, ENGLISH, LENGTH, SPANISH, essay_grid
 from hmirt_dask._readers.enem.audit import likelier_parameters, moved_parameters
-from hmirt_dask._readers.enem.booklets import Booklets, Form
-from hmirt_dask._readers.enem.files import ahead
-from hmirt_dask._readers.enem.reader import Reader
-from hmirt_dask._readers.enem.selection import Accounts, Selection, Verdict, parse_booklets
-from hmirt_dask._readers.enem.sheets import Sheets, State
+from hmirt_dask._readers.enem.booklets import BookletForm, Booklets
+from hmirt_dask._readers.enem.files import prefetched
+from hmirt_dask._readers.enem.reader import EnemReader
+from hmirt_dask._readers.enem.selection import (
+    BookletSelection,
+    ImportCounts,
+    Inclusion,
+    parse_booklets,
+)
+from hmirt_dask._readers.enem.sheets import ScoredSheets, SheetStatus
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.cohort_writer import CohortWriter
@@ -26,7 +31,7 @@ from hmirt_dask._store.location import scratch_path
 
 _CACHED = 4096
 """Rows whose answers fit the CPU's cache."""
-PAPER_YEAR = 2017
+_PAPER_YEAR = 2017
 _PAPER_EXCLUDED = ("83848", "84128", "43294", "37521", "82449", "64059", "19655", "82352", "60584")
 _PAPER_SECOND_TRAITS = {"LC": ("25316", "24918", "85691", "COMP1"), "MT": ("11793", "43880")}
 Facts = dict[str, dict[str, Any]]
@@ -54,34 +59,44 @@ def import_enem(
 
     Parameters
     ----------
-    microdata
+    microdata : path or URL
         INEP's zip, the folder that it unpacks to, or the candidate file: as text, a workbook,
         or a Parquet, SPSS, Stata or SAS file.
-    items
+    items : path or URL, optional
         The ITENS_PROVA file. By default it is looked for in the zip or beside the candidate file.
-    out
+    out : path or URL, optional
         Where to store the cohort; by default in a temporary folder.
-    booklets
+    booklets : str or list, optional
         Any of "linked" (the default: the main booklets and those that share a fifth of their
         items with them), "main", "all" and CO_PROVA codes.
-    carry
+    carry : str or list of str
         Columns or patterns to keep, such as "SG_UF_PROVA" and "Q0*". Scores and age come as
         numbers, and all others as text.
-    paper
+    paper : bool
         Take the candidates, exclusions and second traits of the paper's analysis of 2017.
-    overwrite
+    overwrite : bool
         Replace `out` if it exists.
-    progress
+    progress : bool
         Show progress on standard error.
 
     Returns
     -------
-    The cohort: `responses`, `official_<trait>` and the carried columns; and for each item its
-    `key`, `skill`, `places` in booklets, and INEP's discrimination `inep_a`, difficulty `inep_b`
-    and guessing `inep_c`.
+    xarray.Dataset
+        The cohort: `responses`, `official_<trait>` and the carried columns; and for each item its
+        `key`, `skill`, `places` in booklets, and INEP's discrimination `inep_a`, difficulty
+        `inep_b` and guessing `inep_c`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hmirt_dask as hm
+    >>> folder = hm.simulate_enem_files(out=tempfile.mkdtemp(), subjects=200)
+    >>> cohort = hm.import_enem(folder, carry="SG_UF_PROVA", progress=False)
+    >>> sorted(set(cohort["SG_UF_PROVA"].values))
+    ['AL', 'PA', 'SC', 'SP']
     """
     cohort = import_cohort(**locals())
-    return with_facts(cohort.to_xarray(), cohort.about["enem"]["items"])
+    return _with_facts(cohort.to_xarray(), cohort.about["enem"]["items"])
 
 
 def import_cohort(
@@ -100,55 +115,59 @@ def import_cohort(
         raise InputError("--paper takes the main booklets, so --booklets cannot go with it.")
     wanted = parse_booklets(("main" if paper else "linked") if booklets is None else booklets)
     names = [carry] if isinstance(carry, str) else carry
-    reader = Reader(microdata, items, [name for text in names for name in text.split(",") if name])
-    if paper and reader.year != PAPER_YEAR:
-        raise InputError(f"--paper is for {PAPER_YEAR}, and {reader.name} is of {reader.year}.")
+    reader = EnemReader(
+        microdata, items, [name for text in names for name in text.split(",") if name]
+    )
+    if paper and reader.year != _PAPER_YEAR:
+        raise InputError(f"--paper is for {_PAPER_YEAR}, and {reader.name} is of {reader.year}.")
     out = scratch_path("enem.zarr") if out is None else out
     location.check_output(out, overwrite, *reader.paths)
 
     with reader.read(progress) as spool:
-        selection = Selection(reader, wanted, paper)
-        with ahead((sheets, selection.judge(sheets.rows)) for sheets in spool) as judged:
-            accounts = Accounts(reader, selection, judged)
-        layout = _Layout(reader, selection, accounts)
-        model = model_text(layout.items, paper=paper)
-        facts = item_facts(reader, accounts.used, spool)
+        selection = BookletSelection(reader, wanted, paper)
+        with prefetched((sheets, selection.inclusion(sheets.rows)) for sheets in spool) as included:
+            counts = ImportCounts(reader, selection, included)
+        layout = _CohortColumns(reader, selection, counts)
+        model = _model_text(layout.items, paper=paper)
+        facts = _item_facts(reader, counts.used, spool)
         keys = {item: own["key"] for item, own in facts.items()}
-        about = accounts.to_json() | {
+        about = counts.to_json() | {
             "items": facts,
-            "annulled": annulled(reader, accounts.used, facts),
+            "annulled": _annulled(reader, counts.used, facts),
             "options": reader.choices.sums(reader.forms, keys, selection.used),
         }
         with (
             CohortWriter(out, layout.names, overwrite=overwrite) as writer,
-            show_progress("Writing the cohort", accounts.kept, show=progress) as advance,
-            ahead(layout.block(s, selection.judge(s.rows)) for s in spool) as blocks,
+            show_progress("Writing the cohort", counts.kept, show=progress) as advance,
+            prefetched(layout.block(s, selection.inclusion(s.rows)) for s in spool) as blocks,
         ):
             for block in blocks:
                 writer.append(*block)
                 advance(writer.size)
             cohort = writer.finish(layout.codes, model=model, about={"enem": about})
     selection.warn()
-    accounts.warn()
-    log.info("%s", accounts)
+    counts.warn()
+    log.info("%s", counts)
     return cohort
 
 
-class _Layout:
+class _CohortColumns:
     """The cohort's columns: the items that somebody answered, area by area, in blue order."""
 
-    def __init__(self, reader: Reader, selection: Selection, accounts: Accounts) -> None:
+    def __init__(
+        self, reader: EnemReader, selection: BookletSelection, counts: ImportCounts
+    ) -> None:
         self._carried = reader.carried
         self.items: dict[str, list[str]] = {}
         self._arrangers = {}
         for area in AREAS:
-            used = [k for k, f in enumerate(reader.forms) if accounts.used[k] and f.area == area]
+            used = [k for k, f in enumerate(reader.forms) if counts.used[k] and f.area == area]
             if order := _order(reader, selection, area, used):
                 self.items[area] = [str(item) for item in order]
                 self._arrangers[area] = _Arranger(reader.forms, used, order)
         self.codes = [[0, 1] for names in self.items.values() for _ in names]
         grid = essay_grid(reader.year)
-        if accounts.essays["used"]:
+        if counts.essays["used"]:
             self.items["essay"] = list(COMPETENCES)
             self.codes += [grid.tolist()] * len(COMPETENCES)
         # Each mark's nearest category, the lower in a tie; and last, for the mark -1, none.
@@ -160,21 +179,26 @@ class _Layout:
             raise InputError(f"{reader.booklets.name}: item {twice} is in two areas.")
 
     def block(
-        self, sheets: Sheets, verdict: Verdict
+        self, sheets: ScoredSheets, inclusion: Inclusion
     ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
         """What `CohortWriter.append` takes, for the rows that are kept."""
-        kept = verdict.reason == 0
-        sheets = Sheets(sheets.rows.compress(kept), [text.filter(kept) for text in sheets.text])
+        kept = inclusion.reason == 0
+        sheets = ScoredSheets(
+            sheets.rows.compress(kept), [text.filter(kept) for text in sheets.text]
+        )
         responses = np.empty((len(sheets.rows), len(self.names)), np.uint8)
-        columns, start = {}, 0
+        columns = {}
+        start = 0
         for trait, names in self.items.items():
-            part, start = responses[:, start : start + len(names)], start + len(names)
+            part = responses[:, start : start + len(names)]
+            start = start + len(names)
             if trait == "essay":
-                k, used = len(AREAS), verdict.essay[kept]
+                k = len(AREAS)
+                used = inclusion.essay[kept]
                 part[:] = self._category[np.where(used[:, None], sheets.rows["marks"], -1)]
             else:
                 k = AREAS.index(trait)
-                used = verdict.state[:, k][kept] == State.USABLE
+                used = inclusion.state[:, k][kept] == SheetStatus.USABLE
                 forms = np.where(used, sheets.rows["form"][:, k], -1)
                 self._arrangers[trait](forms, sheets.rows["right"][:, k], part)
             official = sheets.rows["official"][:, k].astype(float).round(3)
@@ -190,11 +214,14 @@ class _Layout:
 class _Arranger:
     """Moves one area's answers from booklet order to the order of `items`, eight at a time."""
 
-    def __init__(self, forms: Sequence[Form], used: Sequence[int], items: Sequence[int]) -> None:
+    def __init__(
+        self, forms: Sequence[BookletForm], used: Sequence[int], items: Sequence[int]
+    ) -> None:
         self._place = np.zeros(len(forms) + 1, np.intp)  # 0 is a form with no items.
         self._place[used] = 1 + np.arange(len(used))
         column = {item: k for k, item in enumerate(items)}
-        pieces, width = -(-LENGTH // 8), -(-len(items) // 64) * 64
+        pieces = -(-LENGTH // 8)
+        width = -(-len(items) // 64) * 64
         asks = np.zeros((1 + len(used), 8 * pieces, width), bool)
         for k in used:
             for slot, question in enumerate(forms[k].questions):
@@ -217,7 +244,9 @@ class _Arranger:
             np.bitwise_or(right[:, : out.shape[1]], self._missing.take(place, 0), out=out[rows])
 
 
-def _order(reader: Reader, selection: Selection, area: str, used: Sequence[int]) -> list[int]:
+def _order(
+    reader: EnemReader, selection: BookletSelection, area: str, used: Sequence[int]
+) -> list[int]:
     """The items of the `used` forms: as in the blue main booklet, then the other booklets' own."""
     answered = {item for k in used for item in reader.forms[k].items}
     main = [f for f, flag in zip(reader.forms, selection.main, strict=False) if flag]
@@ -234,7 +263,7 @@ def _order(reader: Reader, selection: Selection, area: str, used: Sequence[int])
     return list(order)
 
 
-def model_text(items: Mapping[str, Sequence[str]], *, paper: bool) -> str:
+def _model_text(items: Mapping[str, Sequence[str]], *, paper: bool) -> str:
     """A model file for the items of each trait: the tests, the essay, and `general` above them."""
     loads = {trait: list(names) for trait, names in items.items()}
     lines = ['guessing = ["[0-9]*"]  # The multiple-choice items, which are named by CO_ITEM.']
@@ -242,7 +271,7 @@ def model_text(items: Mapping[str, Sequence[str]], *, paper: bool) -> str:
         named = [*_PAPER_EXCLUDED, *(i for names in _PAPER_SECOND_TRAITS.values() for i in names)]
         if lacking := [i for i in named if not any(i in names for names in items.values())]:
             raise InputError(
-                f"--paper needs the main booklets of {PAPER_YEAR}, and those that most candidates "
+                f"--paper needs the main booklets of {_PAPER_YEAR}, and those that most candidates "
                 f"in this file sat lack the items {some(lacking)}."
             )
         lines.append(_array("exclude", _PAPER_EXCLUDED))
@@ -264,17 +293,19 @@ def _array(key: str, names: Iterable[str]) -> str:
     return textwrap.fill(f"{key} = [{values}]", 100, subsequent_indent="  ")
 
 
-def item_facts(reader: Reader, used: np.ndarray, spool: Iterable[Sheets]) -> Facts:
+def _item_facts(reader: EnemReader, used: np.ndarray, spool: Iterable[ScoredSheets]) -> Facts:
     """For the items of the forms that have `used` tests. The most used form's key stands."""
     forms = [reader.forms[k] for k in np.argsort(-used, kind="stable") if used[k]]
     moved: dict[int, tuple[float, float, float]] = {}
     for area in reader.areas:
-        heads = (Sheets(sheets.rows[: 4 * _TRIAL], []) for sheets in spool)
+        heads = (ScoredSheets(sheets.rows[: 4 * _TRIAL], []) for sheets in spool)
         if reader.has_official[area]:
             found = moved_parameters(reader, area, heads, _TRIAL)
-            parameters_of, witness = found[0] if found else {}, "official scores"
+            parameters_of = found[0] if found else {}
+            witness = "official scores"
         else:
-            parameters_of, witness = likelier_parameters(reader, area, heads), "answers"
+            parameters_of = likelier_parameters(reader, area, heads)
+            witness = "answers"
         if parameters_of:
             moved |= parameters_of
             log.info(
@@ -309,14 +340,14 @@ def item_facts(reader: Reader, used: np.ndarray, spool: Iterable[Sheets]) -> Fac
     return facts
 
 
-def annulled(reader: Reader, used: np.ndarray, facts: Facts) -> list[str]:
+def _annulled(reader: EnemReader, used: np.ndarray, facts: Facts) -> list[str]:
     """The items that INEP annulled in every booklet with `used` tests that has them."""
     forms = [reader.forms[k] for k in np.flatnonzero(used)]
     rows = (q for f in forms for code in f.listed for q in reader.booklets.rows[f.area, code])
     return sorted({str(q.item) for q in rows if q.annulled and q.item >= 0} - set(facts))
 
 
-def with_facts(cohort: xr.Dataset, facts: Facts) -> xr.Dataset:
+def _with_facts(cohort: xr.Dataset, facts: Facts) -> xr.Dataset:
     """The dataset with a variable along `item` for each fact. Those lacking are "" or NaN."""
     rows = [facts.get(item, {}) for item in cohort["item"].values]
     places = [
@@ -336,7 +367,7 @@ def _are_sound(a: float, b: float, c: float) -> bool:
     return abs(a) < _LARGEST_PARAMETER and abs(b) < _LARGEST_PARAMETER and 0 <= c < 1
 
 
-def _places(booklets: Booklets, used: Sequence[Form]) -> dict[int, list[dict[str, Any]]]:
+def _places(booklets: Booklets, used: Sequence[BookletForm]) -> dict[int, list[dict[str, Any]]]:
     """Each item's colours and positions, with the booklets that have it there. Blue is first."""
     codes: dict[tuple[int, str, int], set[int]] = defaultdict(set)
     orders = [(form.listed[0], form.questions) for form in used]

@@ -7,19 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._readers.enem import (
-    AREAS,
-    ENGLISH,
-    LC,
-    LENGTH,
-    essay_grid,
-    valid_essay_status,
-)
-from hmirt_dask._readers.enem.booklets import Form
-from hmirt_dask._readers.enem.reader import Reader
-from hmirt_dask._readers.enem.sheets import Sheets, State
+from hmirt_dask._readers.enem import AREAS, ENGLISH, LC, LENGTH, essay_grid, valid_essay_status
+from hmirt_dask._readers.enem.booklets import BookletForm
+from hmirt_dask._readers.enem.reader import EnemReader
+from hmirt_dask._readers.enem.sheets import ScoredSheets, SheetStatus
 
-LINK = LENGTH // 5
+_MIN_COMMON_ITEMS = LENGTH // 5
 """Scored items that a booklet must share with the main ones. With fewer, its candidates' place
 on the scale would rest on the assumption that they are like everyone else."""
 
@@ -29,8 +22,8 @@ _NOT_IN_PAPER = (
     "no valid essay",
     "chose Spanish",
 )
-REASONS = ("kept", *(state.label for state in list(State)[1:]), *_NOT_IN_PAPER)
-"""What `Verdict.reason` counts."""
+REASONS = ("kept", *(state.label for state in list(SheetStatus)[1:]), *_NOT_IN_PAPER)
+"""What `Inclusion.reason` counts."""
 _RARE = 0.01
 """The share of essay marks between the year's steps beyond which they are no longer slips."""
 
@@ -48,7 +41,7 @@ def parse_booklets(booklets: str | int | Iterable[str | int]) -> set[str | int]:
     return {word if word in _GROUPS else int(word) for word in words}
 
 
-class Verdict(NamedTuple):
+class Inclusion(NamedTuple):
     """For some rows: each test's state, whether the essay is used, and an index into REASONS."""
 
     state: np.ndarray
@@ -56,17 +49,19 @@ class Verdict(NamedTuple):
     reason: np.ndarray
 
 
-class Selection:
+class BookletSelection:
     """The choice among a reader's forms.
 
     In each area the main test is the item set that most candidates sat, whatever its colour.
 
     sat     Usable tests of each form.
-    main, linked, chosen   Flags by form; each ends with a False, for the form -1.
+    main, linked, chosen
+            Flags by form; each ends with a False, for the form -1.
     """
 
-    def __init__(self, reader: Reader, wanted: set[str | int], paper: bool) -> None:
-        self.forms, self._paper = reader.forms, paper
+    def __init__(self, reader: EnemReader, wanted: set[str | int], paper: bool) -> None:
+        self.forms = reader.forms
+        self._paper = paper
         self.sat = np.array([reader.sat[k] for k in range(len(self.forms))], np.int64)
         self.main, self.linked = np.zeros((2, len(self.forms) + 1), bool)
         for area in AREAS:
@@ -80,11 +75,12 @@ class Selection:
         self.chosen = np.array([*(flag or "all" in wanted for flag in named), False])
         self.chosen |= self.main & ("main" in wanted) | self.linked & ("linked" in wanted)
 
-    def judge(self, rows: np.ndarray) -> Verdict:
-        form, state = rows["form"], rows["state"].copy()
+    def inclusion(self, rows: np.ndarray) -> Inclusion:
+        form = rows["form"]
+        state = rows["state"].copy()
         chosen = self.chosen[form]
-        state[(state == State.USABLE) & ~chosen] = State.OTHER_BOOKLET
-        reason = np.where(_largest(state == State.USABLE), 0, _largest(state))
+        state[(state == SheetStatus.USABLE) & ~chosen] = SheetStatus.OTHER_BOOKLET
+        reason = np.where(_largest(state == SheetStatus.USABLE), 0, _largest(state))
         rated = _largest(rows["marks"]) >= 0
         # The essay is written with LC, and each sitting has its own topic.
         lc = form[:, LC]
@@ -92,15 +88,15 @@ class Selection:
         essay = rated & (self.chosen[lc] | (lc < 0) | main_sitting)
         if self._paper:
             spanish = np.array([*(f.language != ENGLISH for f in self.forms), False])[lc]
-            sat = (chosen & np.isin(state, [State.USABLE, State.BLANK])).all(axis=1)
-            narrowed = np.select([~sat, ~rated, spanish], len(State) + np.arange(3), 0)
+            sat = (chosen & np.isin(state, [SheetStatus.USABLE, SheetStatus.BLANK])).all(axis=1)
+            narrowed = np.select([~sat, ~rated, spanish], len(SheetStatus) + np.arange(3), 0)
             reason = np.where(reason == 0, narrowed, reason)
-        return Verdict(state, essay, reason)
+        return Inclusion(state, essay, reason)
 
     def used(self, rows: np.ndarray) -> np.ndarray:
         """(row, area) bool: the tests that go into the cohort."""
-        verdict = self.judge(rows)
-        return (verdict.state == State.USABLE) & (verdict.reason == 0)[:, None]
+        inclusion = self.inclusion(rows)
+        return (inclusion.state == SheetStatus.USABLE) & (inclusion.reason == 0)[:, None]
 
     def describe(self, flags: np.ndarray) -> dict[str, list[int]]:
         """The codes, by area, of the flagged forms that somebody sat."""
@@ -113,11 +109,11 @@ class Selection:
         chosen = [self.forms[k] for k in order if self.chosen[k] and self.sat[k]]
         for area in AREAS:
             forms = [form for form in chosen if form.area == area]
-            if apart := sorted({f.code for f in forms if not _reaches(forms[0], f, forms)}):
+            if unlinked := sorted({f.code for f in forms if not _reaches(forms[0], f, forms)}):
                 log.warning(
                     "%s booklets %s share under %d items with booklet %d. Their scores are on one "
                     "scale only if their candidates were equally able.",
-                    *(area, some(apart), LINK, forms[0].code),
+                    *(area, some(unlinked), _MIN_COMMON_ITEMS, forms[0].code),
                 )
         warn_of_remarks(chosen)
 
@@ -134,10 +130,12 @@ class Selection:
             main = [k for k in own if self.forms[k].common == common]
             items = {item for k in main for item in self.forms[k].items}
             self.main[main] = True
-            self.linked[own] = [len(items.intersection(self.forms[k].items)) >= LINK for k in own]
+            self.linked[own] = [
+                len(items.intersection(self.forms[k].items)) >= _MIN_COMMON_ITEMS for k in own
+            ]
 
 
-def warn_of_remarks(forms: Iterable[Form]) -> None:
+def warn_of_remarks(forms: Iterable[BookletForm]) -> None:
     for area, booklet, remark in sorted({(f.area, f.code, f.remark) for f in forms if f.remark}):
         log.warning("%s booklet %d: %s.", area, booklet, remark)
 
@@ -147,28 +145,32 @@ def _largest(rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(rows.T).max(axis=0)
 
 
-def _reaches(start: Form, end: Form, among: Sequence[Form]) -> bool:
+def _reaches(start: BookletForm, end: BookletForm, among: Sequence[BookletForm]) -> bool:
     """Whether two forms are linked, directly or through one other."""
 
-    def linked(one: Form, other: Form) -> bool:
-        return len(set(one.items).intersection(other.items)) >= LINK
+    def linked(one: BookletForm, other: BookletForm) -> bool:
+        return len(set(one.items).intersection(other.items)) >= _MIN_COMMON_ITEMS
 
     return linked(start, end) or any(linked(start, f) and linked(f, end) for f in among)
 
 
-class Accounts:
+class ImportCounts:
     """Counts over the whole file. Tests, essays and marks are those of the candidates kept.
 
     used  Tests of each form that go into the cohort.
     """
 
     def __init__(
-        self, reader: Reader, selection: Selection, blocks: Iterable[tuple[Sheets, Verdict]]
+        self,
+        reader: EnemReader,
+        selection: BookletSelection,
+        blocks: Iterable[tuple[ScoredSheets, Inclusion]],
     ) -> None:
-        self._reader, self._selection = reader, selection
+        self._reader = reader
+        self._selection = selection
         grid = essay_grid(reader.year)
         reasons = np.zeros(len(REASONS), np.int64)
-        self._tests = np.zeros((len(AREAS), len(State)), np.int64)
+        self._tests = np.zeros((len(AREAS), len(SheetStatus)), np.int64)
         marks = np.zeros(grid[-1] + 2, np.int64)
         self.used = np.zeros(len(reader.forms), np.int64)
         self.essays: Counter[str] = Counter()
@@ -177,8 +179,8 @@ class Accounts:
             reasons += np.bincount(reason, minlength=len(REASONS))
             for area, counts in enumerate(self._tests):
                 own = state[:, area][kept]
-                counts += np.bincount(own, minlength=len(State))
-                forms = sheets.rows["form"][:, area][kept][own == State.USABLE]
+                counts += np.bincount(own, minlength=len(SheetStatus))
+                forms = sheets.rows["form"][:, area][kept][own == SheetStatus.USABLE]
                 self.used += np.bincount(forms, minlength=len(self.used))
             given = sheets.rows["marks"]
             marks += np.bincount(given[kept & essay].ravel() + 1, minlength=len(marks))
@@ -187,8 +189,9 @@ class Accounts:
             self.essays["absent or not valid"] += int((~aside).sum())
             self.essays["written with an LC booklet not chosen"] += int(aside.sum())
         self.kept = int(reasons[0])
-        self.rows = reader.size + reader.cut
-        self.left_out = _named(REASONS[1:], reasons[1:]) | _named(["line cut short"], [reader.cut])
+        cut_lines = 1 if reader.cut else 0
+        self.rows = reader.size + cut_lines
+        self.left_out = _named(REASONS[1:], reasons[1:]) | _named(["line cut short"], [cut_lines])
         self._marks = int(marks[1:].sum())
         self._off_grid = self._marks - int(marks[grid + 1].sum())
         if not self.kept:
@@ -198,7 +201,8 @@ class Accounts:
             )
 
     def to_json(self) -> dict[str, Any]:
-        selection, labels = self._selection, [state.label for state in State]
+        selection = self._selection
+        labels = [state.label for state in SheetStatus]
         return {
             "year": self._reader.year,
             "rows": self.rows,
@@ -214,7 +218,9 @@ class Accounts:
 
     def warn(self) -> None:
         year = self._reader.year
-        if unused := [AREAS[k] for k in self._reader.areas if not self._tests[k, State.USABLE]]:
+        if unused := [
+            AREAS[k] for k in self._reader.areas if not self._tests[k, SheetStatus.USABLE]
+        ]:
             log.warning("No test of %s is used, so the model has no such trait.", some(unused))
         if not self.essays["used"]:
             log.warning(

@@ -6,23 +6,30 @@ would double the time, so its rows wait here, at about 90 bytes each.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from enum import IntEnum
-from typing import IO, NamedTuple
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from hmirt_dask._readers.enem import AREAS, COMPETENCES, LENGTH
-from hmirt_dask._readers.enem.booklets import Form
 from hmirt_dask._store.cohort import CHUNK
 
-MOMENTS, BANDS = 3, 20
-"""An option has the sums of 1, the rest and its square, then its count in each band of rests."""
+if TYPE_CHECKING:
+    from hmirt_dask._readers.enem.booklets import BookletForm
+
+MOMENTS = 3
+BANDS = 20
+"""An option has the sums of 1, the rest score and its square, then its count in each band."""
 
 
-def option_sums(option: np.ndarray, rest: np.ndarray, options: int) -> np.ndarray:
-    """(option, sum) from the (answer,) numbers of the options, and rests from 0 to 1."""
-    moments = [np.bincount(option, rest**power, options) for power in range(MOMENTS)]
-    band = (rest * BANDS).astype(int).clip(0, BANDS - 1)
+def option_sums(option: np.ndarray, rest_score: np.ndarray, options: int) -> np.ndarray:
+    """(option, sum): what a cohort keeps of those who chose each option of an item.
+
+    `option` and `rest_score` are (answer,). The rest score is the share of the points that the
+    subject gained on the test's other items.
+    """
+    moments = [np.bincount(option, rest_score**power, options) for power in range(MOMENTS)]
+    band = (rest_score * BANDS).astype(int).clip(0, BANDS - 1)
     bands = np.bincount(option.astype(int) * BANDS + band, minlength=options * BANDS)
     return np.column_stack([*moments, bands.reshape(options, BANDS)])
 
@@ -39,7 +46,7 @@ Letters = tuple[np.ndarray, np.ndarray]
 """Some rows of a block, and their (test, 45) letters in one area."""
 
 
-class State(IntEnum):
+class SheetStatus(IntEnum):
     """What became of a test. A row with no usable test is filed under the last of its states."""
 
     USABLE = 0, "used"
@@ -53,9 +60,10 @@ class State(IntEnum):
 
     label: str
 
-    def __new__(cls, number: int, label: str) -> "State":
+    def __new__(cls, number: int, label: str) -> "SheetStatus":
         state = int.__new__(cls, number)
-        state._value_, state.label = number, label
+        state._value_ = number
+        state.label = label
         return state
 
 
@@ -71,7 +79,7 @@ SHEET = np.dtype(
 )
 
 
-class Sheets(NamedTuple):
+class ScoredSheets(NamedTuple):
     """Some rows: a `SHEET` for each, and their ids followed by the carried columns."""
 
     rows: np.ndarray
@@ -88,7 +96,7 @@ class Sheets(NamedTuple):
             yield int(form), np.flatnonzero(forms == form)
 
 
-class Spool:
+class SheetSpool:
     """Append sheets, then iterate over them, in larger blocks, as often as needed."""
 
     def __init__(self, file: IO[bytes]) -> None:
@@ -96,7 +104,7 @@ class Spool:
         self._waiting: list[pa.RecordBatch] = []
         self._sizes: list[tuple[int, int]] = []
 
-    def append(self, sheets: Sheets) -> None:
+    def append(self, sheets: ScoredSheets) -> None:
         # In the file, a block is its rows and then its text.
         self._file.write(sheets.rows.view(np.uint8).data)
         names = [str(k) for k in range(len(sheets.text))]
@@ -104,26 +112,28 @@ class Spool:
         if sum(map(len, self._waiting)) >= _BLOCK:
             self._flush()
 
-    def __iter__(self) -> Iterator[Sheets]:
+    def __iter__(self) -> Iterator[ScoredSheets]:
         self._flush()
         self._file.seek(0)
         for count, text_size in self._sizes:
             rows = np.frombuffer(self._file.read(count * SHEET.itemsize), SHEET)
             text = pa.ipc.read_record_batch(self._file.read(text_size), self._schema)
-            yield Sheets(rows, text.columns)
+            yield ScoredSheets(rows, text.columns)
 
     def _flush(self) -> None:
         if self._waiting:
-            text, self._waiting = pa.concat_batches(self._waiting), []
+            text = pa.concat_batches(self._waiting)
+            self._waiting = []
             self._schema = text.schema
             self._sizes.append((len(text), self._file.write(text.serialize())))
 
 
-class Choices:
+class OptionSample:
     """The letters chosen on evenly spaced rows, since a cohort holds only right and wrong."""
 
     def __init__(self) -> None:
-        self._every, self._seen = 1, 0
+        self._every = 1
+        self._seen = 0
         self._rows = np.empty(_MOST_ROWS, SHEET)
         self._letters = np.empty((_MOST_ROWS, len(AREAS), LENGTH), np.uint8)
 
@@ -133,10 +143,12 @@ class Choices:
 
     def add(self, rows: np.ndarray, by_area: Mapping[int, Letters]) -> None:
         while self._seen + len(rows) > self._every * _MOST_ROWS:
-            size, self._every = self._size, 2 * self._every
+            size = self._size
+            self._every = 2 * self._every
             for kept in self._rows, self._letters:
                 kept[: self._size] = kept[:size:2]
-        taken, start = np.arange(-self._seen % self._every, len(rows), self._every), self._size
+        taken = np.arange(-self._seen % self._every, len(rows), self._every)
+        start = self._size
         self._rows[start : start + len(taken)] = rows[taken]
         for area, (own, letters) in by_area.items():
             place, skipped = np.divmod(self._seen + own, self._every)
@@ -145,7 +157,7 @@ class Choices:
 
     def sums(
         self,
-        forms: Sequence[Form],
+        forms: Sequence["BookletForm"],
         keys: Mapping[str, str],
         used: Callable[[np.ndarray], np.ndarray],
     ) -> dict[str, dict[str, list[float]]]:
@@ -155,7 +167,7 @@ class Choices:
         an item has its options in another order, and is passed over for it.
         """
         found = {item: np.zeros((len(_OPTIONS), MOMENTS + BANDS)) for item in keys}
-        sheets = Sheets(self._rows[: self._size], [])
+        sheets = ScoredSheets(self._rows[: self._size], [])
         wanted = used(sheets.rows)
         for area in range(len(AREAS)):
             for k, rows in sheets.by_form(area, wanted[:, area]):
@@ -167,6 +179,6 @@ class Choices:
                 )
                 for slot, item in asked:
                     if forms[k].key[slot] == keys[item]:
-                        rest = (total - right[:, slot]) / max(len(asked) - 1, 1)
-                        found[item] += option_sums(chosen[:, slot], rest, len(_OPTIONS))
+                        rest_score = (total - right[:, slot]) / max(len(asked) - 1, 1)
+                        found[item] += option_sums(chosen[:, slot], rest_score, len(_OPTIONS))
         return {i: dict(zip(_OPTIONS, x.round(4).tolist(), strict=True)) for i, x in found.items()}

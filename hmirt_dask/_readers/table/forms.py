@@ -8,21 +8,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._readers.table import names
-from hmirt_dask._readers.table.cells import (
-    DECLARED,
+from hmirt_dask._readers import names
+from hmirt_dask._readers.formats.table import (
+    InputTable,
+    TableHead,
     Value,
     each,
-    is_missing_mark,
     normal_form,
     texts,
     value_of,
 )
-from hmirt_dask._readers.table.key import Answers, Finder, Key, Sheet
-from hmirt_dask._readers.table.source import Head, Table
+from hmirt_dask._readers.table.key import AnswerKey, Answers, ColumnFinder, KeyTarget
+from hmirt_dask._text import DECLARED, is_missing_mark
 
 
-class Place(NamedTuple):
+class ItemPlacement(NamedTuple):
     """An item's answers stand in `column`, on the rows that have `form` under `selector`.
 
     If the item's right option differs between forms, its answers get a `prefix`, as in `B:C`.
@@ -34,12 +34,12 @@ class Place(NamedTuple):
     prefix: str = ""
 
 
-Places = dict[str, list[Place]]
+Placements = dict[str, list[ItemPlacement]]
 
 
-def find_selectors(table: Table, head: Head, key: Key) -> list[str]:
+def find_selectors(table: InputTable, head: TableHead, key: AnswerKey) -> list[str]:
     """The column that says which of the key's forms a sheet is of, or one for each block."""
-    if name := Finder(table.columns)(key.heading) if key.heading else None:
+    if name := ColumnFinder(table.columns)(key.heading) if key.heading else None:
         return [name]
     forms = set(map(normal_form, key.forms))
     found = [
@@ -57,16 +57,18 @@ def find_selectors(table: Table, head: Head, key: Key) -> list[str]:
     return found
 
 
-def place_items(key: Key, sheet: Sheet, selectors: Sequence[str]) -> tuple[Places, Key]:
+def place_items(
+    key: AnswerKey, sheet: KeyTarget, selectors: Sequence[str]
+) -> tuple[Placements, AnswerKey]:
     """Where each item is found, and one key for all of them."""
-    entries: dict[str, list[tuple[Place, Answers]]] = {}
+    entries: dict[str, list[tuple[ItemPlacement, Answers]]] = {}
     found = (
         _of_blocks(key, sheet, selectors) if selectors[1:] else _of_forms(key, sheet, selectors[0])
     )
     for item, place, answers in found:
         entries.setdefault(item, []).append((place, answers))
-    places: Places = {}
-    whole = Key(key.source)
+    places: Placements = {}
+    whole = AnswerKey(key.source)
     for item, own in entries.items():
         if len({place[:2] for place, _ in own}) < len(own):
             raise InputError(f"{key.source} has the name {item!r} twice in one form.")
@@ -78,21 +80,23 @@ def place_items(key: Key, sheet: Sheet, selectors: Sequence[str]) -> tuple[Place
     return places, whole
 
 
-def _of_forms(key: Key, sheet: Sheet, selector: str) -> Iterator[tuple[str, Place, Answers]]:
-    find = Finder(sheet.columns)
+def _of_forms(
+    key: AnswerKey, sheet: KeyTarget, selector: str
+) -> Iterator[tuple[str, ItemPlacement, Answers]]:
+    find = ColumnFinder(sheet.columns)
     for form, own in key.forms.items():
         shorter = len(own.answers) < max(len(other.answers) for other in key.forms.values())
         same = {find(item): name for item, name in own.same.items()}
         # A form may be shorter than the others, and then leaves their last columns unused.
         bound = own.bind(sheet._replace(is_unused=lambda _: True) if shorter else sheet)
         for column in filter(bound.__contains__, sheet.columns):
-            apart = f"{column}_{form}" if len(key.forms) > 1 else column
-            yield same.get(column) or apart, Place(selector, form, column), bound[column]
+            own_name = f"{column}_{form}" if len(key.forms) > 1 else column
+            yield same.get(column) or own_name, ItemPlacement(selector, form, column), bound[column]
 
 
 def _of_blocks(
-    key: Key, sheet: Sheet, selectors: Sequence[str]
-) -> Iterator[tuple[str, Place, Answers]]:
+    key: AnswerKey, sheet: KeyTarget, selectors: Sequence[str]
+) -> Iterator[tuple[str, ItemPlacement, Answers]]:
     """The first selector is for the first run of answers, the second for the next, and so on."""
     size = max(len(own.answers) for own in key.forms.values())
     columns = key.items(sheet, size * len(selectors))
@@ -100,12 +104,18 @@ def _of_blocks(
         same = [own.same.get(item) for item in own.named] or [None] * size
         for k, answers in enumerate(own.answers):
             for selector, column in zip(selectors, columns[k::size], strict=True):
-                yield same[k] or f"block{block}_{k + 1}", Place(selector, block, column), answers
+                yield (
+                    same[k] or f"block{block}_{k + 1}",
+                    ItemPlacement(selector, block, column),
+                    answers,
+                )
 
 
-def remembered(table: Table, stored: Mapping[str, Any], selectors: Sequence[str]) -> Places:
+def remembered_places(
+    table: InputTable, stored: Mapping[str, Any], selectors: Sequence[str]
+) -> Placements:
     """A fit's places, as far as the table has their columns. `selectors` replace the fit's."""
-    every = {item: [Place(*place) for place in own] for item, own in stored.items()}
+    every = {item: [ItemPlacement(*place) for place in own] for item, own in stored.items()}
     earlier = list(dict.fromkeys(place.selector for own in every.values() for place in own))
     renamed = dict(zip(earlier, selectors or earlier, strict=False))
     columns = set(table.columns)
@@ -122,7 +132,7 @@ def remembered(table: Table, stored: Mapping[str, Any], selectors: Sequence[str]
     return places
 
 
-def spread(table: Table, places: Places, missing: Collection[Value]) -> Table:
+def spread_forms(table: InputTable, places: Placements, missing: Collection[Value]) -> InputTable:
     """`table` with a column for each item, which is declared missing on the forms that lack it."""
     every = [place for own in places.values() for place in own]
     selectors = list(dict.fromkeys(place.selector for place in every))

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
@@ -12,16 +13,26 @@ import numpy as np
 import pandas as pd
 
 from hmirt_dask import _files
-from hmirt_dask._errors import InputError, some
-from hmirt_dask._readers.delimited import TextFile
-from hmirt_dask._readers.table import names
-from hmirt_dask._readers.table.cells import trim, value_of
-from hmirt_dask._readers.table.files import Book, as_table, open_path
-from hmirt_dask._readers.table.source import Table, check_items
-from hmirt_dask._readers.table.strings import Strings
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._readers import names
+from hmirt_dask._readers.formats import input_table, open_path
+from hmirt_dask._readers.formats.delimited import TextFile
+from hmirt_dask._readers.formats.excel import Workbook
+from hmirt_dask._readers.formats.strings import Strings
+from hmirt_dask._readers.formats.table import (
+    InputTable,
+    Value,
+    check_items,
+    folded,
+    normal_form,
+    value_of,
+)
+from hmirt_dask._readers.table.columns import ValueCounter
+from hmirt_dask._text import is_missing_mark, trim
 
-FIRST_ROW = "first-row"
-"""Stands in the place of a key's file."""
+Accepted = dict[str, frozenset[Value]]
+"""Each item's right answers, folded."""
+
 
 Answers = tuple[str, ...]
 """An item's right answers, as they were written."""
@@ -29,8 +40,14 @@ Answers = tuple[str, ...]
 _INLINE = re.compile(r"[A-Z0-9*]{2,}|[a-e]{2,}|\w(\|\w)*([,; ] ?\w(\|\w)*)+")
 _KEY_COLUMN = re.compile("key|answer|correct|gabar|clave|chave|respo?[su]|corret|l[oö]sung")
 
+_BETWEEN = re.compile(
+    r"(?i)\s*[,;/+&]\s*(?:(?:or|ou|and)\s+)?|\s+(?:or|ou|o|u|oder|and|e|y|und)\s+"
+)
+_MANY_TICKED = 0.25
+"""From this share of answers with several options on, an item asks for all that apply."""
 
-class Sheet(NamedTuple):
+
+class KeyTarget(NamedTuple):
     """What a key is set against: a table's name, its columns and its strings of answers."""
 
     table: str
@@ -40,7 +57,7 @@ class Sheet(NamedTuple):
 
 
 @dataclass
-class Key:
+class AnswerKey:
     """Either `named` by item, or `ordered` as the items are, or else a key for each of `forms`.
 
     source    For messages.
@@ -55,7 +72,7 @@ class Key:
     ordered: list[Answers] = field(default_factory=list)
     headless: bool = False
     blanks: dict[str, str] = field(default_factory=dict)
-    forms: dict[str, "Key"] = field(default_factory=dict)
+    forms: dict[str, "AnswerKey"] = field(default_factory=dict)
     heading: str = ""
     same: dict[str, str] = field(default_factory=dict)
 
@@ -66,11 +83,11 @@ class Key:
     def answers(self) -> list[Answers]:
         return self.ordered or list(self.named.values())
 
-    def bind(self, sheet: Sheet, *, strict: bool = True) -> dict[str, Answers]:
+    def bind(self, sheet: KeyTarget, *, strict: bool = True) -> dict[str, Answers]:
         """The right answers, by the table's names for its items. If `strict`, it has them all."""
         if self.ordered:
             return dict(zip(self.items(sheet, len(self.ordered)), self.ordered, strict=True))
-        found = Finder([*sheet.columns, *sheet.strings])
+        found = ColumnFinder([*sheet.columns, *sheet.strings])
         for item, place in self.blanks.items():
             if (name := found(item)) is not None and not sheet.is_unused(name):
                 raise InputError(f"{place}: the right answer to {item!r} is empty.")
@@ -91,13 +108,13 @@ class Key:
             if name in bound:
                 raise InputError(f"{self.source} has two entries for the item {name!r}.")
             if name in sheet.strings:
-                part = Key(f"{self.source}, for {name!r},", ordered=_in_order(answers[0]))
+                part = AnswerKey(f"{self.source}, for {name!r},", ordered=_in_order(answers[0]))
                 bound |= part.bind(sheet._replace(strings={name: sheet.strings[name]}))
             else:
                 bound[name] = answers
         return bound
 
-    def items(self, sheet: Sheet, count: int) -> Sequence[str]:
+    def items(self, sheet: KeyTarget, count: int) -> Sequence[str]:
         """The columns that so many answers without names are for."""
         split = [item for items in sheet.strings.values() for item in items]
         likely = [name for name in sheet.columns if not names.is_about_subject(name)]
@@ -129,7 +146,7 @@ class Key:
                 )
 
 
-class Finder:
+class ColumnFinder:
     """A column by its name; failing that in another case of letters, or by its number."""
 
     def __init__(self, columns: Sequence[str]) -> None:
@@ -149,17 +166,19 @@ class Finder:
         return found[0] if found and len(found) == 1 else None
 
 
-def read_key(key: Any, encoding: str | None, columns: Collection[str], *, by_form: bool) -> Key:
+def read_key(
+    key: Any, encoding: str | None, columns: Collection[str], *, by_form: bool
+) -> AnswerKey:
     """For a table with these `columns`. It is `by_form` if the user has said so."""
     if isinstance(key, str) and _INLINE.fullmatch(key) and not _exists(key):
-        return Key(f"The key {key[:40]!r}, which is no file,", ordered=_in_order(key))
+        return AnswerKey(f"The key {key[:40]!r}, which is no file,", ordered=_in_order(key))
     if isinstance(key, str | os.PathLike):
         with ExitStack() as stack:
             return _from_file(str(key), open_path(key, stack, encoding), columns, by_form)
     if by_form and isinstance(key, Mapping | pd.Series):
         keys = {_text(k): _in_order(own) if isinstance(own, str) else own for k, own in key.items()}
         read = partial(read_key, encoding=encoding, columns=columns, by_form=False)
-        return Key(forms={form: read(own) for form, own in keys.items()})
+        return AnswerKey(forms={form: read(own) for form, own in keys.items()})
     if isinstance(key, Mapping | pd.Series):
         return _named("The key", (("The key", item, right) for item, right in key.items()))
     if isinstance(key, list | tuple) or (isinstance(key, np.ndarray) and key.ndim == 1):
@@ -169,7 +188,7 @@ def read_key(key: Any, encoding: str | None, columns: Collection[str], *, by_for
     )
 
 
-def from_row(place: str, columns: Sequence[str], cells: Sequence[str]) -> Key:
+def from_row(place: str, columns: Sequence[str], cells: Sequence[str]) -> AnswerKey:
     """A key that stands in the table. A column that it leaves empty is not scored."""
     entries = [
         (place, name, cell)
@@ -199,9 +218,9 @@ def _text(cell: Any) -> str:
     return trim(cell) if isinstance(cell, str) else str(value_of(cell))
 
 
-def _named(source: str, entries: Iterable[tuple[str, Any, Any]]) -> Key:
+def _named(source: str, entries: Iterable[tuple[str, Any, Any]]) -> AnswerKey:
     """From the place, the item and the right answer of each entry."""
-    key = Key(source)
+    key = AnswerKey(source)
     for place, given, right in entries:
         if (item := trim(str(given))) in key.named:
             raise InputError(
@@ -221,34 +240,34 @@ def _named(source: str, entries: Iterable[tuple[str, Any, Any]]) -> Key:
     return key
 
 
-def _ordered(source: str, answers: Iterable[Any]) -> Key:
+def _ordered(source: str, answers: Iterable[Any]) -> AnswerKey:
     key = _named(source, ((source, k + 1, right) for k, right in enumerate(answers)))
     if key.blanks and int(next(iter(key.blanks))) <= len(key.named):
         raise InputError(f"{source}: right answer {next(iter(key.blanks))} is empty.")
-    return Key(source, ordered=key.answers)
+    return AnswerKey(source, ordered=key.answers)
 
 
 _Rows = list[tuple[str, list[str]]]
 
 
 def _from_file(
-    path: str, opened: Table | TextFile | Book, columns: Collection[str], by_form: bool
-) -> Key:
-    sheet = opened.likely_sheet(for_key=True) if isinstance(opened, Book) else None
+    path: str, opened: InputTable | TextFile | Workbook, columns: Collection[str], by_form: bool
+) -> AnswerKey:
+    sheet = opened.likely_sheet(for_key=True) if isinstance(opened, Workbook) else None
     try:
-        header, rows = _rows(as_table(opened, sheet))
+        header, rows = _rows(input_table(opened, sheet))
     except InputError as error:
         with suppress(InputError):
-            return _without_header(path, as_table(opened, sheet, headed=False))
+            return _without_header(path, input_table(opened, sheet, headed=False))
         raise error
     return (
         _of_forms(path, header, rows, columns, by_form)
         or _with_header(path, header, rows)
-        or _without_header(path, as_table(opened, sheet, headed=False))
+        or _without_header(path, input_table(opened, sheet, headed=False))
     )
 
 
-def _rows(table: Table) -> tuple[list[str], _Rows]:
+def _rows(table: InputTable) -> tuple[list[str], _Rows]:
     """The names, and each row that is not empty with its place."""
     rows: _Rows = []
     used = [k for k, name in enumerate(table.columns) if name]
@@ -273,7 +292,7 @@ def _item_and_answer(header: Sequence[str]) -> tuple[int | None, int | None]:
 
 def _of_forms(
     source: str, header: list[str], rows: _Rows, columns: Collection[str], told: bool
-) -> Key | None:
+) -> AnswerKey | None:
     """A row for each form, a column for each, or a row for each item of each."""
     item, right = _item_and_answer(header)
     unnumbered = [k for k, name in enumerate(header) if names.stem(name) is None or told]
@@ -284,7 +303,7 @@ def _of_forms(
             for k, name in enumerate(header)
             if k != item and (told or names.says_form(name) or len(name) == 1)
         }
-        return Key(source, forms={name: _named(source, own) for name, own in forms.items()})
+        return AnswerKey(source, forms={name: _named(source, own) for name, own in forms.items()})
     if form is None and (told or len(rows) > 1):
         form = next(
             (k for k in unnumbered if header[k] in columns and k not in (item, right)), None
@@ -297,7 +316,7 @@ def _of_forms(
         return None
     if item is not None and not told and len({cells[item] for _, cells in rows}) == len(rows):
         return None
-    key = Key(source, heading=header[form])
+    key = AnswerKey(source, heading=header[form])
     for label in dict.fromkeys(cells[form] for _, cells in rows):
         own = [(place, cells) for place, cells in rows if cells[form] == label]
         place, cells = own[-1]
@@ -308,14 +327,14 @@ def _of_forms(
         elif len(own) > 1:
             raise InputError(f"{place}: the form {label!r} is repeated. Give each one row.")
         elif len(header) == 2:
-            key.forms[label] = Key(place, ordered=_in_order(cells[1 - form]))
+            key.forms[label] = AnswerKey(place, ordered=_in_order(cells[1 - form]))
         else:
             unlabelled = [*header[:form], "", *header[form + 1 :]]
             key.forms[label] = from_row(place, unlabelled, cells)
     return key
 
 
-def _with_header(source: str, header: list[str], rows: _Rows) -> Key | None:
+def _with_header(source: str, header: list[str], rows: _Rows) -> AnswerKey | None:
     """Either a row for each item, or the items' names above one row of answers."""
     item, right = _item_and_answer(header)
     if item is not None and right is not None:
@@ -324,7 +343,7 @@ def _with_header(source: str, header: list[str], rows: _Rows) -> Key | None:
         return None
     place, cells = rows[0]
     start = names.stem(header[0])
-    if len(header) == 2 and names.stem(cells[0]) == start != names.stem(header[1]):
+    if len(header) == 2 and names.stem(cells[0]) == start and names.stem(header[1]) != start:
         return None
     entries = [
         (place, name, cell)
@@ -334,7 +353,7 @@ def _with_header(source: str, header: list[str], rows: _Rows) -> Key | None:
     return _named(source, entries)
 
 
-def _without_header(path: str, table: Table) -> Key:
+def _without_header(path: str, table: InputTable) -> AnswerKey:
     """Items beside their answers; or the answers alone, in a row, a column or a string."""
     _, rows = _rows(table)
     used = [k for k in range(len(rows[0][1]) if rows else 0) if any(r[k] for _, r in rows)]
@@ -343,7 +362,7 @@ def _without_header(path: str, table: Table) -> Key:
     if used and (len(rows) == 1 or len(used) == 1) and not is_pair:
         cells = cells[1:] if names.says_key(cells[0]) else cells
         if len(cells) == 1:
-            return Key(path, ordered=_in_order(cells[0]))
+            return AnswerKey(path, ordered=_in_order(cells[0]))
         if cells:
             return _ordered(path, cells)
     if len(used) == 2 and (cells[0].isdigit() or not names.series(cells[:2])):
@@ -354,3 +373,75 @@ def _without_header(path: str, table: Table) -> Key:
         "row of right answers, or just the answers in the items' order. With --form it has a "
         "row for each form."
     )
+
+
+def accepted_answers(key: Mapping[str, Answers], counters: Mapping[str, ValueCounter]) -> Accepted:
+    """The accepted answers to the items that were read, with a word on each one in doubt."""
+    accepted: Accepted = {}
+    either = []
+    whole = []
+    unseen = []
+    for item, answers in key.items():
+        if item not in counters:
+            continue
+        given = Counter(dict(zip(counters[item].bytes, counters[item].counts, strict=True)))
+        seen = {folded(value) for value in given}
+        right: set[Value] = set()
+        for answer in answers:
+            found = (seen & {normal_form(answer)}) or _respelt(answer, given)
+            if not found and _may_be_options(answer, given):
+                found = set(_parts(answer))
+                either.append(f"{answer!r} in {item}")
+            elif _may_be_options(answer, given):
+                whole.append(f"{answer!r} in {item}")
+            right |= found or {normal_form(answer)}
+        accepted[item] = frozenset(right)
+        if not all(map(is_missing_mark, seen)):
+            spelt = {normal_form(answer): value_of(answer) for answer in answers}
+            unseen += [f"{spelt.get(v, v)!r} in {item}" for v in sorted(right - seen, key=str)]
+    if either:
+        log.warning(
+            "Read as several right answers, of which any one scores 1: %s. Written as B|C they "
+            "leave no doubt.",
+            some(either),
+        )
+    if whole:
+        log.warning(
+            "Read as one answer, right only if given whole: %s. If each part is right, write B|C.",
+            some(whole),
+        )
+    if unseen:
+        log.warning("Nobody gave the key's answer %s. Is the key right?", some(unseen, 20))
+    return accepted
+
+
+def _parts(answer: Value) -> tuple[Value, ...]:
+    """The options that an answer may list."""
+    text = str(answer).strip("()[]{} ")
+    parts = [part.strip("'\"") for part in _BETWEEN.split(text)]
+    if len(parts) == 1 and re.fullmatch(r"\w([ .-]\w)+|\w{2,4}", text):
+        parts = re.findall(r"\w", text)
+    return tuple(map(normal_form, parts))
+
+
+def _respelt(answer: str, given: Counter[Value]) -> set[Value]:
+    """The values that list the same options as `answer`, with other marks between them."""
+    if len(parts := _parts(answer)) < 2 or not _BETWEEN.search(answer):
+        return set()
+    return {folded(value) for value in given if isinstance(value, str) and _parts(value) == parts}
+
+
+def _may_be_options(answer: str, given: Counter[Value]) -> bool:
+    """Whether people gave the parts of `answer` one at a time, and seldom several together."""
+    seen = {folded(value) for value in given}
+    parts = _parts(answer)
+    if len(set(parts)) < len(parts) or len(parts) < 2 or not seen & set(parts):
+        return False
+    if not all(part in seen or len(str(part)) == 1 for part in parts):
+        return False
+    answers = {value: n for value, n in given.items() if not is_missing_mark(value)}
+    if all(len(str(part)) == 1 for part in parts):
+        several = sum(n for value, n in answers.items() if len(str(value)) > 1)
+    else:
+        several = sum(n for value, n in answers.items() if _BETWEEN.search(str(value)))
+    return several < _MANY_TICKED * sum(answers.values())

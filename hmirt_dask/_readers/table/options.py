@@ -1,7 +1,7 @@
 """How a table is to be read: what the user says now, and what an earlier import settled."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
@@ -11,15 +11,17 @@ from hmirt_dask._errors import InputError
 from hmirt_dask._model import values
 from hmirt_dask._model.model import Model
 from hmirt_dask._model.recode import Rule, as_table, read_rules
-from hmirt_dask._readers.table.cells import Value, normal_form, number
+from hmirt_dask._model.values import Columns
+from hmirt_dask._readers.formats.table import Value, normal_form
 from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._text import number
 
 AS_MISSING, AS_WRONG, WRONG_IF_REACHED = BLANKS = "missing", "wrong", "wrong-if-reached"
 REFUSE, FIRST, LAST, HIGHEST = REPEATS = "refuse", "first", "last", "highest"
 
 
 @dataclass
-class Options:
+class TableOptions:
     """The arguments of `import_table` that say how to read, as they were given."""
 
     id: str | None = None
@@ -44,6 +46,10 @@ class Options:
             raise InputError(f"--blanks is one of {', '.join(BLANKS)}, not {self.blanks!r}.")
         if self.repeats not in (None, *REPEATS):
             raise InputError(f"--repeats is one of {', '.join(REPEATS)}, not {self.repeats!r}.")
+
+    @property
+    def key_in_first_row(self) -> bool:
+        return isinstance(self.key, str) and self.key == "first-row"
 
     def given(self) -> list[str]:
         return [name for name, value in vars(self).items() if value is not None]
@@ -78,7 +84,7 @@ class Options:
         return {normal_form(mark) for mark in _marks(marks)}, tuple(rules)
 
 
-OPTIONS = tuple(option.name for option in fields(Options))
+OPTIONS = tuple(option.name for option in fields(TableOptions))
 
 
 def _listed(given: Any) -> list[Any]:
@@ -105,7 +111,7 @@ class ImportSettings:
     guess_ids  Whether ids may be looked for beyond the first column. A fit that was begun on
                numbered rows, before they could be, must be resumed on them.
     repeats    Which of a subject's attempts at one item counts.
-    forms      The `forms.Place`s of each item, in a table of several forms.
+    forms      The `ItemPlacement`s of each item, in a table of several forms.
     as_before  Whether this is of release 0.2 or earlier, which took more columns for items and more
                rows for subjects. A fit that was begun on those must be resumed on them.
     """
@@ -141,7 +147,7 @@ class ImportSettings:
 
 
 @dataclass
-class Purpose:
+class ImportPurpose:
     """What a table is imported for.
 
     model    Names the items.
@@ -178,3 +184,17 @@ class Purpose:
         about = self.origin.about if self.origin else {}
         applied = ImportSettings.from_json(about.get("reading")).model_recode
         return () if "truth" in about or applied == as_table(rules) else rules
+
+
+def matching(columns: Columns, patterns: Iterable[str], place: str | None) -> list[str]:
+    """The columns for names, patterns, and lists of either with commas. With a `place` to blame,
+    each must match."""
+    found: set[str] = set()
+    for entry in patterns:
+        parts = [entry] if columns.match(entry) else [part.strip() for part in entry.split(",")]
+        for part in parts:
+            if place and not columns.match(part):
+                error = str(columns.no_match(part, place))
+                raise InputError(error.replace("matches no item", "matches no column"))
+            found.update(columns.match(part))
+    return columns.in_order(found)

@@ -1,17 +1,19 @@
 """The spooled rows into a cohort, with the blanks counted as the user has chosen."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from hmirt_dask._errors import counted, log, some
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.responses import DenseResponses, SparseResponses
-from hmirt_dask._readers.table.cells import Tally, Value, folded
-from hmirt_dask._readers.table.long import Attempts, Long
-from hmirt_dask._readers.table.meaning import Accepted, Meaning
+from hmirt_dask._model.responses import SparseResponses
+from hmirt_dask._readers.formats.table import Value, folded
+from hmirt_dask._readers.table.coding import ColumnCodes
+from hmirt_dask._readers.table.columns import SpooledRows, ValueCounter
+from hmirt_dask._readers.table.key import Accepted
 from hmirt_dask._readers.table.options import (
     AS_MISSING,
     AS_WRONG,
@@ -20,8 +22,7 @@ from hmirt_dask._readers.table.options import (
     REFUSE,
     WRONG_IF_REACHED,
 )
-from hmirt_dask._readers.table.subjects import Rows
-from hmirt_dask._readers.table.wide import Wide
+from hmirt_dask._readers.table.rows import Attempts, LongReader, WideReader
 from hmirt_dask._store.cohort import ItemOptions
 from hmirt_dask._store.cohort_writer import CohortWriter
 
@@ -30,7 +31,7 @@ _BLANK = MISSING - 1
 
 
 @dataclass
-class Some:
+class _SubjectCount:
     """How many subjects there are of some kind, and the first few of them."""
 
     count: int = 0
@@ -45,7 +46,7 @@ class Some:
 
 
 @dataclass
-class Blanks:
+class BlankPolicy:
     """How the blanks of some `items` count, and how many there turn out to be.
 
     wrong       The code of a wrong answer.
@@ -60,11 +61,12 @@ class Blanks:
     total: int = 0
     as_wrong: int = 0
     sheets: int = 0
-    bare: Some = field(default_factory=Some)
+    bare: _SubjectCount = field(default_factory=_SubjectCount)
 
-    def settle(self, block: np.ndarray, wrong: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    def settle_wide(self, block: np.ndarray, wrong: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """(item, subject) bytes with no blank left. `wrong` is each item's byte for that code."""
-        blank, answered = block == _BLANK, block < _BLANK
+        blank = block == _BLANK
+        answered = block < _BLANK
         as_wrong = blank
         if self.rule == WRONG_IF_REACHED:
             as_wrong = blank & np.logical_or.accumulate(answered[::-1])[::-1]
@@ -78,7 +80,7 @@ class Blanks:
             np.copyto(block, wrong[:, None], where=as_wrong)
         return block
 
-    def settle_listed(
+    def settle_long(
         self, rows: np.ndarray, found: np.ndarray, wrong: np.ndarray, ids: np.ndarray
     ) -> np.ndarray:
         """The same for some bytes in their `rows`, each with its item's byte for `wrong`."""
@@ -92,12 +94,13 @@ class Blanks:
         self.as_wrong += int(np.count_nonzero(blank))
         return np.where(blank, wrong, found)
 
-    def report(self, items: Mapping[str, Meaning], *, chosen: bool) -> None:
+    def report(self, items: Mapping[str, ColumnCodes], *, chosen: bool) -> None:
         """Unless the user has `chosen` how they count, it is a warning."""
         if not self.total:
             return
         marks = {mark for name in self.items for mark in items[name].blanks.values()}
-        spelt = f" ({some([repr(m) if m else 'empty' for m in sorted(marks)])})" * (marks != {""})
+        spellings = some([repr(mark) if mark else "empty" for mark in sorted(marks)])
+        spelt = "" if marks == {""} else f" ({spellings})"
         found = f"{counted(self.total, 'blank')}{spelt}, on {counted(self.sheets, 'sheet')}"
         if self.rule == AS_MISSING and chosen:
             log.info("Counted as missing: %s.", found)
@@ -125,7 +128,7 @@ class Blanks:
 
 
 class Recoder:
-    """From the tallies' bytes to the store's. Those are in the order of their codes, so that equal
+    """From the counters' bytes to the store's. Those are in the order of their codes, so that equal
     responses make an equal cohort, with one fingerprint, from any form of table.
 
     codes        Each item's, by byte.
@@ -135,17 +138,23 @@ class Recoder:
     """
 
     def __init__(
-        self, reader: Long | Wide, meanings: Mapping[str, Meaning], key: Accepted, blanks: Blanks
+        self,
+        reader: LongReader | WideReader,
+        meanings: Mapping[str, ColumnCodes],
+        key: Accepted,
+        blanks: BlankPolicy,
     ) -> None:
         self.codes: list[list[float]] = []
         self.options: dict[str, ItemOptions] = {}
-        self.empty = Some()
+        self.empty = _SubjectCount()
         self.passed_over = 0
-        self._reader, self._blanks, tallies = reader, blanks, reader.tallies
+        self._reader = reader
+        self._blanks = blanks
+        counters = reader.counters
         self._keyed = [k for k, name in enumerate(meanings) if name in key]
-        place = {name: k for k, name in enumerate(tallies)}
+        place = {name: k for k, name in enumerate(counters)}
         self._columns = np.array([place[name] for name in meanings])
-        self._items = np.full(len(tallies), -1, np.int32)
+        self._items = np.full(len(counters), -1, np.int32)
         self._items[self._columns] = np.arange(len(meanings))
         self._recode = np.full((len(meanings), 256), MISSING, np.uint8)
         self._option = np.full((len(meanings) if self._keyed else 0, 256), MISSING, np.uint8)
@@ -163,64 +172,58 @@ class Recoder:
                 self._recode[k, list(meaning.blanks)] = _BLANK
                 self._wrong[k] = ranks.get(wrong, MISSING)
             if name in key:
-                self.options[name], self._option[k] = _options(tallies[name], meaning)
+                self.options[name], self._option[k] = _options(counters[name], meaning)
 
     def write(self, writer: CohortWriter, advance: Callable[[float], None]) -> None:
         """`advance` is told how many subjects are written."""
         reader = self._reader
-        if isinstance(reader, Long) and (writer.is_listed or reader.repeats != REFUSE):
-            for attempts in reader.attempts():
-                lists, options = self._listed(attempts)
-                if options is not None and not writer.is_listed:
-                    options = replace(lists, categories=options).dense()[:, self._keyed]
-                responses = lists if writer.is_listed else lists.dense()
-                writer.append(attempts.ids, responses, attempts.carried, options=options)
-                advance(writer.size)
-            return
-        for rows in reader.rows(self._merged) if isinstance(reader, Wide) else reader.rows():
-            sheets, options = self._dense(rows)
-            responses = DenseResponses(sheets).sparse() if writer.is_listed else sheets
-            if options is not None and isinstance(responses, SparseResponses):
-                of_all = np.full(sheets.shape, MISSING, np.uint8)
-                of_all[:, self._keyed] = options
-                options = of_all[responses.rows, responses.items]
-            writer.append(rows.ids, responses, rows.carried, options=options)
+        blocks: Iterator[tuple[Any, Any, np.ndarray | None]]
+        if isinstance(reader, LongReader):
+            blocks = ((part, *self._of_long(part)) for part in reader.attempts())
+        else:
+            blocks = ((part, *self._of_wide(part)) for part in reader.rows(self._merged))
+        for part, responses, options in blocks:
+            writer.append(part.ids, responses, part.carried, options=options)
             advance(writer.size)
 
-    def _dense(self, rows: Rows) -> tuple[np.ndarray, np.ndarray | None]:
+    def _of_wide(self, rows: SpooledRows) -> tuple[np.ndarray, np.ndarray | None]:
         """(subject, item) bytes, and (subject, keyed item) options."""
-        block, tested = rows.bytes.T[self._columns], self._tested
+        block = rows.bytes.T[self._columns]
+        tested = self._tested
         options = [self._option[k].take(block[k]) for k in self._keyed]
         for row, item in zip(self._recode, block, strict=True):
             item[:] = row.take(item)
         if tested.any():
-            block[tested] = self._blanks.settle(block[tested], self._wrong[tested], rows.ids)
+            block[tested] = self._blanks.settle_wide(block[tested], self._wrong[tested], rows.ids)
         self.empty.add(rows.ids[(block == MISSING).all(axis=0)])
         return block.T, np.stack(options).T if options else None
 
-    def _listed(self, attempts: Attempts) -> tuple[SparseResponses, np.ndarray | None]:
+    def _of_long(self, attempts: Attempts) -> tuple[SparseResponses, np.ndarray | None]:
         """The responses that count, and the option of each."""
-        rows, columns = np.divmod(attempts.cells, len(self._items))
-        items = self._items[columns]
-        at = np.flatnonzero(items >= 0)
-        found = self._recode[items[at], attempts.bytes[at]]
+        given = attempts.responses.renumbered(self._items, len(self.codes))
+        found = self._recode[given.items, given.categories]
         if (repeats := self._reader.repeats) != REFUSE:
-            kept = _counted(attempts.cells[at], self._scores(items[at], found), repeats)
-            self.passed_over += len(at) - len(kept)
-            at, found = at[kept], found[kept]
-        if (tested := self._tested[items[at]]).any():
-            these = at[tested]
-            found[tested] = self._blanks.settle_listed(
-                rows[these], found[tested], self._wrong[items[these]], attempts.ids
+            cells = given.rows * len(self.codes) + given.items
+            kept = np.zeros(len(cells), bool)
+            kept[_counted(cells, self._scores(given.items, found), repeats)] = True
+            self.passed_over += int(np.count_nonzero(~kept))
+            given = given.where(kept)
+            found = found[kept]
+        if self._tested.any():
+            tested = self._tested[given.items]
+            wrong = self._wrong[given.items[tested]]
+            found[tested] = self._blanks.settle_long(
+                given.rows[tested], found[tested], wrong, attempts.ids
             )
-        at, found = at[found != MISSING], found[found != MISSING]
-        lengths = np.bincount(rows[at], minlength=len(attempts.ids))
-        self.empty.add(attempts.ids[lengths == 0])
-        options = self._option[items[at], attempts.bytes[at]] if self._keyed else None
-        return SparseResponses.of_lengths(lengths, items[at], found, len(self.codes)), options
+        if not (answered := found != MISSING).all():
+            given = given.where(answered)
+            found = found[answered]
+        self.empty.add(attempts.ids[given.lengths == 0])
+        options = self._option[given.items, given.categories] if self._keyed else None
+        return replace(given, categories=found), options
 
     def _merged(self, attempts: np.ndarray) -> np.ndarray:
-        """From a subject's (attempt, tally) bytes, the one that counts for each item."""
+        """From a subject's (attempt, column) bytes, the one that counts for each item."""
         given = attempts.T[self._columns].ravel()
         items = np.arange(len(self._columns)).repeat(len(attempts))
         scores = self._scores(items, self._recode[items, given])
@@ -237,24 +240,26 @@ class Recoder:
 def _counted(cells: np.ndarray, scores: np.ndarray, rule: str) -> np.ndarray:
     """The place of one attempt in each run of equal `cells`. Any answer beats a missing one."""
     place = np.arange(len(cells))
-    merit = (scores != MISSING) * (scores.astype(np.int64) + 1 if rule == HIGHEST else 1)
+    preference = np.where(
+        scores == MISSING, 0, scores.astype(np.int64) + 1 if rule == HIGHEST else 1
+    )
     rank = place if rule == LAST else place[::-1]
     runs = np.flatnonzero(np.diff(cells, prepend=-1))
-    best = np.maximum.reduceat(merit * len(cells) + rank, runs) % max(len(cells), 1)
+    best = np.maximum.reduceat(preference * len(cells) + rank, runs) % max(len(cells), 1)
     return rank[best]
 
 
-def _options(tally: Tally, meaning: Meaning) -> tuple[ItemOptions, np.ndarray]:
-    """An item's options, each in its commonest spelling, and the option of each tally's byte."""
+def _options(counter: ValueCounter, meaning: ColumnCodes) -> tuple[ItemOptions, np.ndarray]:
+    """An item's options, each in its commonest spelling, and the option of each of its bytes."""
     spellings: dict[Value, Counter[Value]] = {}
     scores = {}
-    for value, count, code in zip(tally.bytes, tally.counts, meaning.codes, strict=True):
+    for value, count, code in zip(counter.bytes, counter.counts, meaning.codes, strict=True):
         if code is not None:
             spellings.setdefault(folded(value), Counter())[value] = count
             scores[folded(value)] = code
     order = sorted(spellings, key=lambda option: (isinstance(option, str), option))
     table = np.full(256, MISSING, np.uint8)
-    for byte, (value, code) in enumerate(zip(tally.bytes, meaning.codes, strict=True)):
+    for byte, (value, code) in enumerate(zip(counter.bytes, meaning.codes, strict=True)):
         if code is not None:
             table[byte] = order.index(folded(value))
     labels = [str(spellings[option].most_common(1)[0][0]) for option in order]

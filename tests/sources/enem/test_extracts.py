@@ -8,7 +8,7 @@ import pyreadstat
 import pytest
 
 from hmirt_dask import InputError, import_enem
-from hmirt_dask._readers.enem.files import Place, find_items
+from hmirt_dask._readers.enem.files import FileLocation, find_items
 from hmirt_dask._store.cohort import Cohort
 
 
@@ -47,7 +47,7 @@ def test_the_files_are_found_some_folders_down(exam, tmp_path):
     unpack(exam, tmp_path / "top" / below)
     (tmp_path / "top/notes.txt").write_text("a;b\n1;2\n")
     exam.check(tmp_path / "top")
-    found = find_items(tmp_path / "top", Place("mine.csv"), 2025)
+    found = find_items(tmp_path / "top", FileLocation("mine.csv"), 2025)
     assert found.path == str(tmp_path / "top" / below / "ITENS_PROVA_2025.csv")
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from hmirt_dask import InputError, Model, import_enem
-from hmirt_dask._readers import delimited
 from hmirt_dask._readers.enem import importing, sheets
+from hmirt_dask._readers.formats import delimited
 from hmirt_dask._store.cohort import Cohort
 
 

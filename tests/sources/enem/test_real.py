@@ -8,7 +8,7 @@ import pytest
 
 from hmirt_dask import Model, audit_enem, import_enem
 from hmirt_dask._readers.enem import OfficialScorer
-from hmirt_dask._readers.enem.reader import Reader
+from hmirt_dask._readers.enem.reader import EnemReader
 from hmirt_dask._store.cohort import Cohort
 
 STATE = "2021/MICRODADOS_ENEM_2021_SC.zip"
@@ -92,7 +92,7 @@ def test_2017_by_default_has_everyone_with_a_test_in_the_main_booklets(test_data
 
 def test_both_item_sets_of_2013s_adapted_booklets_are_told_apart(test_data):
     """No sampled candidate sat these, so each set's key is put together from the item file."""
-    booklets = Reader(test_data / "enem/2013", None).booklets
+    booklets = EnemReader(test_data / "enem/2013", None).booklets
     for area, code, other in [("CH", 187, 184), ("CN", 188, 183), ("LC", 189, 185)]:
         second = {q.item for q in booklets.rows[area, other]}
         rows = [q for q in booklets.rows[area, code] if q.language != 1]

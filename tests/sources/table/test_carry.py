@@ -7,8 +7,8 @@ from click.testing import CliRunner
 
 from hmirt_dask import InputError, Model, import_table
 from hmirt_dask._cli import main
-from hmirt_dask._readers import delimited
 from hmirt_dask._readers.as_cohort import as_cohort
+from hmirt_dask._readers.formats import delimited
 
 TABLE = (
     "id;q1;female;school;w1;w2;region;q2\n"

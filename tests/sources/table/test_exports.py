@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from hmirt_dask import InputError, Model
-from hmirt_dask._readers import delimited
+from hmirt_dask._readers.formats import delimited
 
 SPLIT = "subject,answers_1,answers_2,answers_3,answers_4\n007,0,1,1,0\n008,1,,0,1\n009,0,0,1,1\n"
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from hmirt_dask import InputError
-from hmirt_dask._readers.table import jsonlines
+from hmirt_dask._readers.formats import jsonlines
 
 SHAPES = {
     "flat": lambda id, answers: [{"id": id, **answers}],

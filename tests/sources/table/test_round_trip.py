@@ -14,9 +14,9 @@ import pytest
 import xarray as xr
 
 from hmirt_dask import InputError
-from hmirt_dask._readers import delimited
 from hmirt_dask._readers.as_cohort import as_cohort
-from hmirt_dask._readers.table import source
+from hmirt_dask._readers.formats import delimited
+from hmirt_dask._readers.formats import table as source
 from hmirt_dask._store.cohort_writer import CohortWriter
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from hmirt_dask import InputError, import_table
 from hmirt_dask._readers.as_cohort import as_cohort
-from hmirt_dask._readers.table import statistical
+from hmirt_dask._readers.formats import statistical
 
 WRITERS = {
     "sav": pyreadstat.write_sav,

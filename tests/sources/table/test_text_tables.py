@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from hmirt_dask import InputError, import_table
-from hmirt_dask._readers.delimited import TextFile
+from hmirt_dask._readers.formats.delimited import TextFile
 
 CLEAN = "subject,q1,questão,q3\n007,1,0,2\nJoão,0,,1\n123456789012345678,1,1,0\n"
 

@@ -18,6 +18,8 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 
+SAVE_ADVICE = "Save the table as CSV, Parquet or .xlsx."
+
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _DEFLATE64 = 9
 _PIECE = 1 << 12
@@ -51,11 +53,12 @@ def zip_members(path: PathLike) -> list[str] | None:
 
 
 @contextmanager
-def open_bytes(path: PathLike, member: str | None = None) -> Iterator["Bytes"]:
+def open_bytes(path: PathLike, member: str | None = None) -> Iterator["ByteStream"]:
     """The file, or one member of a zip, with any compression undone, whatever its name says."""
     with ExitStack() as stack:
         stored = stack.enter_context(open_file(path))
-        start, size = 0, stored.seek(0, io.SEEK_END)
+        start = 0
+        size = stored.seek(0, io.SEEK_END)
         stored.seek(0)
         magic = stored.read(10)
         stored.seek(0)
@@ -78,15 +81,18 @@ def open_bytes(path: PathLike, member: str | None = None) -> Iterator["Bytes"]:
             stream = lzma.LZMAFile(stored)  # noqa: SIM115
         elif magic.startswith(b"\x28\xb5\x2f\xfd"):
             stream = pa.CompressedInputStream(pa.PythonFile(stored, "r"), "zstd")
-        yield Bytes(str(path), stack.enter_context(stream), stored, start, size)
+        yield ByteStream(str(path), stack.enter_context(stream), stored, start, size)
 
 
-class Bytes:
+class ByteStream:
     """An open file that knows how much of it was read, and blames damage on the input."""
 
     def __init__(self, name: str, stream: IO[bytes], stored: IO[bytes], start: int, size: int):
-        self._name, self._stream, self._stored = name, stream, stored
-        self._start, self._size = start, max(size, 1)
+        self._name = name
+        self._stream = stream
+        self._stored = stored
+        self._start = start
+        self._size = max(size, 1)
         self.is_packed = stream is not stored
 
     def read(self, size: int = -1) -> bytes:
@@ -108,11 +114,9 @@ def _open_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
         return archive.open(info)
     # Described as stored and without a checksum, the member comes through still packed.
     packed: Any = copy.copy(info)
-    packed.compress_type, packed.file_size, packed.CRC = (
-        zipfile.ZIP_STORED,
-        info.compress_size,
-        None,
-    )
+    packed.compress_type = zipfile.ZIP_STORED
+    packed.file_size = info.compress_size
+    packed.CRC = None
     return io.BufferedReader(_Unpacker(archive.open(packed), info))
 
 
@@ -122,7 +126,8 @@ class _Unpacker(io.RawIOBase):
     def __init__(self, packed: IO[bytes], info: zipfile.ZipInfo) -> None:
         import inflate64
 
-        self._packed, self._info = packed, info
+        self._packed = packed
+        self._info = info
         self._inflater = inflate64.Inflater()
         # inflate64 1.0.4 never frees what it is given, so it is given one buffer again and again.
         self._piece = bytearray(_PIECE)

@@ -10,12 +10,11 @@ import pyarrow as pa
 import xarray as xr
 
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._readers.table.cells import as_text
-from hmirt_dask._readers.table.names import says_item, says_subject
-from hmirt_dask._readers.table.source import Table, block_rows, check_width, numbered
+from hmirt_dask._readers.formats.table import InputTable, as_text, block_rows, check_width, numbered
+from hmirt_dask._readers.names import says_item, says_subject
 
 
-def open_object(data: Any, *, further: bool = False) -> Table:
+def open_object(data: Any, *, further: bool = False) -> InputTable:
     """With `further`, an xarray object's other values for each subject are columns too."""
     if isinstance(data, xr.Dataset | xr.DataArray):
         return _from_xarray(data, further)
@@ -58,11 +57,12 @@ def _arrow(values: Any) -> pa.Array:
 
 def _from_frames(
     model: pd.DataFrame, frames: Callable[[], Iterable[pd.DataFrame]], rows: int
-) -> Table:
+) -> InputTable:
     """`model` has the columns, and the kind of index, of all `frames`."""
     if model.columns.nlevels > 1:
         raise InputError("The data frame has several levels of column names. Flatten them to one.")
-    names, index = [str(name) for name in model.columns], model.index
+    names = [str(name) for name in model.columns]
+    index = model.index
     levels = ["" if name is None else str(name) for name in index.names]
     if levels == [""]:
         counter = pd.api.types.is_integer_dtype(index) and (
@@ -89,12 +89,12 @@ def _from_frames(
     if len(levels) > 1 and not any(levels):
         raise InputError("The data frame's index has several levels without names. Name them.")
     ids = (k for k, name in enumerate(levels) if len(levels) == 1 or says_subject(name))
-    return Table(
+    return InputTable(
         "The data frame", levels + names, numbered(pieces, rows), id_column=next(ids, None)
     )
 
 
-def _from_xarray(data: xr.Dataset | xr.DataArray, further: bool) -> Table:
+def _from_xarray(data: xr.Dataset | xr.DataArray, further: bool) -> InputTable:
     variables = dict(data.variables if isinstance(data, xr.Dataset) else data.coords)
     if isinstance(data, xr.Dataset):
         matrices = [name for name, variable in data.data_vars.items() if variable.ndim == 2]
@@ -114,7 +114,7 @@ def _from_xarray(data: xr.Dataset | xr.DataArray, further: bool) -> Table:
     ids, names = (data[dim] if dim in data.coords else None for dim in data.dims)
     beside = {} if ids is None else {"": ids.data}
     for name, variable in variables.items() if further else ():
-        if variable.dims == data.dims[:1] != (name,):
+        if variable.dims == data.dims[:1] and name != data.dims[0]:
             beside[str(name)] = variable.data
     return _from_matrix(
         data.data,
@@ -123,7 +123,7 @@ def _from_xarray(data: xr.Dataset | xr.DataArray, further: bool) -> Table:
     )
 
 
-def _from_matrix(matrix: Any, beside: dict[str, Any], names: list[str] | None) -> Table:
+def _from_matrix(matrix: Any, beside: dict[str, Any], names: list[str] | None) -> InputTable:
     """`beside` has further columns, of which a first one without a name holds the ids."""
     if matrix.ndim != 2:
         raise InputError(f"The array must be subjects by items, but its shape is {matrix.shape}.")
@@ -137,7 +137,8 @@ def _from_matrix(matrix: Any, beside: dict[str, Any], names: list[str] | None) -
 
     def pieces(columns: Sequence[int]) -> Iterator[list[pa.Array]]:
         for first, last in zip([0, *stops], stops, strict=False):
-            chunk, labels = matrix[first:last], [column[first:last] for column in beside.values()]
+            chunk = matrix[first:last]
+            labels = [column[first:last] for column in beside.values()]
             if any(map(dask.is_dask_collection, [chunk, *labels])):
                 chunk, labels = dask.compute(chunk, labels)
             for start in range(0, last - first, size):
@@ -145,7 +146,7 @@ def _from_matrix(matrix: Any, beside: dict[str, Any], names: list[str] | None) -
                 part += list(chunk[start : start + size].T)
                 yield [_arrow(part[k]) for k in columns]
 
-    return Table(
+    return InputTable(
         "The array",
         [*beside, *names],
         numbered(pieces, rows),

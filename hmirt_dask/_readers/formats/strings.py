@@ -13,15 +13,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, log
-from hmirt_dask._readers.delimited import Block, TextFile
-from hmirt_dask._readers.table import names
-from hmirt_dask._readers.table.cells import is_missing_mark, texts
-from hmirt_dask._readers.table.source import MAX_COLUMNS, Head, Table, check_items
+from hmirt_dask._readers import names
+from hmirt_dask._readers.formats.delimited import TextFile
+from hmirt_dask._readers.formats.table import (
+    MAX_COLUMNS,
+    InputTable,
+    RowBlock,
+    TableHead,
+    check_items,
+    each,
+    texts,
+)
+from hmirt_dask._text import is_missing_mark
 
 Strings = Mapping[str, Sequence[str]]
 """The items that each column of strings holds."""
 
-_NO_ANSWERS = pa.array(["", "NA", "NaN", "nan", "NULL"])
 _ANY = re.compile(r"[0-9A-Z .*_?-]{3,}|[a-ex .*_?-]{3,}")
 _PLAIN = re.compile(r"[019 .*-]{4,}|[A-EX .*_-]{4,}|[a-e .*-]{6,}|[0-59 .*-]{10,}")
 _MOST = 0.8
@@ -30,13 +37,13 @@ Fields = Mapping[str, tuple[int, int]]
 """The first and last column of each field, from 1."""
 _Cut = Callable[[pa.Array, np.ndarray], list[pa.Array]]
 
-ADVICE = "Say where each field lies, as in --fixed 'id=1-4,answers=5-44'."
+_ADVICE = "Say where each field lies, as in --fixed 'id=1-4,answers=5-44'."
 
 _FIELD = re.compile(r"[\s,;]*([^\s,;=:]+)[\s=:]+([0-9]{1,6})(?:\s*-\s*([0-9]{1,6}))?[\s,;]*")
 _ID_AND_ANSWERS = r"^\s*(?P<id>[^\s,;][^,;\t]*?)[\s,;]+(?P<answers>[^\s,;]+)\s*$"
 
 
-def look_like_strings(cells: Sequence[str], *, named: bool) -> bool:
+def _look_like_strings(cells: Sequence[str], *, named: bool) -> bool:
     """Whether `cells` hold answers. Unless their name says so, only the usual options count."""
     if not (cells := [cell for cell in cells if not is_missing_mark(cell)]):
         return False
@@ -48,7 +55,7 @@ def look_like_strings(cells: Sequence[str], *, named: bool) -> bool:
     return alike >= _MOST * len(cells) and len(set(fitting)) > 1
 
 
-def find(table: Table, head: Head, taken: Collection[str]) -> list[str]:
+def find_strings(table: InputTable, head: TableHead, taken: Collection[str]) -> list[str]:
     """The columns of strings in a table that has next to no other items. `taken` are not."""
     free = {
         name: k
@@ -60,7 +67,7 @@ def find(table: Table, head: Head, taken: Collection[str]) -> list[str]:
     short: list[str] = []
     for name, k in free.items():
         cells = head.filled(k)
-        if look_like_strings(cells, named=names.says_strings(name)):
+        if _look_like_strings(cells, named=names.says_strings(name)):
             found.append(name)
         elif cells and max(map(len, cells)) < 3:
             short.append(name)
@@ -74,13 +81,14 @@ def find(table: Table, head: Head, taken: Collection[str]) -> list[str]:
     return found if all(map(names.says_strings, found)) or len(found) < 3 else []
 
 
-def items_in(table: Table, head: Head, column: str) -> list[str]:
+def items_in_string(table: InputTable, head: TableHead, column: str) -> list[str]:
     """Names for the items of a column, as many as its strings are usually long."""
     written = head.written(table.columns.index(column))
     lengths = Counter(len(cell.strip()) for cell in written if cell.strip())
     if not lengths:
         raise InputError(f"{table.name}: the column {column!r} holds no answers to split.")
-    longest, whole = max(lengths), Counter(map(len, written))
+    longest = max(lengths)
+    whole = Counter(map(len, written))
     usual = max(lengths, key=lambda length: (lengths[length], length))
     # Blanks at either end shorten a string; a slip of the hand lengthens one or two.
     count = usual if lengths[usual] >= _MOST * lengths.total() else longest
@@ -90,7 +98,7 @@ def items_in(table: Table, head: Head, column: str) -> list[str]:
     return [f"{column}_{k + 1}" for k in range(count)]
 
 
-def split(table: Table, strings: Strings) -> Table:
+def split_strings(table: InputTable, strings: Strings) -> InputTable:
     """`table` with the items as further columns."""
     for column, items in strings.items():
         log.info(
@@ -101,7 +109,7 @@ def split(table: Table, strings: Strings) -> Table:
     return table
 
 
-def with_one_key(table: Table, column: int, key: str) -> Table:
+def with_one_key(table: InputTable, column: int, key: str) -> InputTable:
     """`table`, refused at the first row whose `column` holds another key."""
 
     def check(arrays: list[pa.Array], lines: np.ndarray) -> np.ndarray:
@@ -118,14 +126,16 @@ def with_one_key(table: Table, column: int, key: str) -> Table:
 
 
 def _cut(
-    table: Table, column: str, size: int, arrays: list[pa.Array], lines: np.ndarray
+    table: InputTable, column: str, size: int, arrays: list[pa.Array], lines: np.ndarray
 ) -> list[pa.Array]:
     """A column for each of the `size` characters."""
     written = texts(arrays[0])
     trimmed = pc.utf8_trim_whitespace(written)
     cells = pc.if_else(pc.equal(pc.utf8_length(written), size), written, trimmed)
     fits = pc.equal(pc.utf8_length(cells), size)
-    if (at := pc.index(pc.or_(fits, pc.is_in(trimmed, _NO_ANSWERS)), False).as_py()) >= 0:
+    unfit = np.flatnonzero(pc.invert(fits))
+    if len(unfit) and not (is_missing := each(trimmed.take(unfit), is_missing_mark)).all():
+        at = unfit[~is_missing][0]
         cell = cells[at].as_py()
         cause = "Write a character, such as a dot, for each answer that is missing."
         if re.fullmatch(r"[0-9]+|[0-9][.,][0-9]+[eE]\+?[0-9]+", cell) and len(cell) < size:
@@ -153,7 +163,7 @@ def read_fields(given: Any) -> Fields:
     text = str(given).removeprefix("format ")
     found = _FIELD.findall(text)
     if not found or _FIELD.sub("", text):
-        raise InputError(f"--fixed: {text!r} is no list of fields. {ADVICE}")
+        raise InputError(f"--fixed: {text!r} is no list of fields. {_ADVICE}")
     fields = {name: (int(first), int(last or first)) for name, first, last in found}
     end = 0
     for name, (first, last) in sorted(fields.items(), key=lambda field: field[1]):
@@ -166,7 +176,7 @@ def read_fields(given: Any) -> Fields:
     return fields
 
 
-def open_fixed(file: TextFile, fields: Fields) -> Table:
+def open_fixed(file: TextFile, fields: Fields) -> InputTable:
     """A line may end early, as editors drop the blanks at its end."""
     spans = list(fields.values())
     end = max(last for _, last in spans)
@@ -187,7 +197,7 @@ def open_fixed(file: TextFile, fields: Fields) -> Table:
     return replace(_of_lines(file, list(fields), cut), padded=frozenset(fields))
 
 
-def open_headless(file: TextFile) -> Table | None:
+def open_headless(file: TextFile) -> InputTable | None:
     """A file whose every line is an id and a string of answers; None for any other."""
     top = file.rows[0].cells
     if any(names.says_subject(c) or names.says_strings(c) for c in top) or len(file.rows) < 2:
@@ -199,7 +209,7 @@ def open_headless(file: TextFile) -> Table | None:
         log.info("%s has no header, and is read as an id and answers on each line.", file.name)
         return _of_lines(file, ["id", "answers"], partial(_parts, file.name))
     if _is_fixed(lines):
-        raise InputError(f"{file.name} seems to have fixed columns and no header. {ADVICE}")
+        raise InputError(f"{file.name} seems to have fixed columns and no header. {_ADVICE}")
     return None
 
 
@@ -207,10 +217,12 @@ def _all_alike(ids: list[str], answers: list[str]) -> bool:
     """Whether the first line is like the others, and so does not name the columns."""
     if len(answers[0]) != len(answers[1]) or len(answers[0]) < 4:
         return False
-    if None is not names.stem(ids[0]) == names.stem(ids[1]):
-        return look_like_strings(answers, named=True) and look_like_strings(answers[:1], named=True)
+    if names.stem(ids[0]) is not None and names.stem(ids[0]) == names.stem(ids[1]):
+        return _look_like_strings(answers, named=True) and _look_like_strings(
+            answers[:1], named=True
+        )
     letters_of_its_own = set(answers[0]) - set("".join(answers[1:]))
-    return look_like_strings(answers, named=False) and len(letters_of_its_own) <= 1
+    return _look_like_strings(answers, named=False) and len(letters_of_its_own) <= 1
 
 
 def _is_fixed(lines: list[str]) -> bool:
@@ -227,15 +239,15 @@ def _parts(name: str, lines: pa.Array, numbers: np.ndarray) -> list[pa.Array]:
     if (at := pc.index(found.is_null(), True).as_py()) >= 0:
         raise InputError(
             f"{name}, line {numbers[at]}: this is not an id and a string of answers, as the first "
-            f"lines are. {ADVICE}"
+            f"lines are. {_ADVICE}"
         )
     return found.flatten()
 
 
-def _of_lines(file: TextFile, fields: list[str], cut: _Cut) -> Table:
-    def blocks(columns: Sequence[int]) -> Iterator[Block]:
+def _of_lines(file: TextFile, fields: list[str], cut: _Cut) -> InputTable:
+    def blocks(columns: Sequence[int]) -> Iterator[RowBlock]:
         for lines, numbers, fraction in file.filled_lines():
             cells = cut(lines, numbers)
-            yield Block([cells[k] for k in columns], numbers, fraction)
+            yield RowBlock([cells[k] for k in columns], numbers, fraction)
 
-    return Table(file.name, fields, blocks, "line")
+    return InputTable(file.name, fields, blocks, "line")

@@ -19,9 +19,9 @@ import numpy as np
 import pyarrow as pa
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._readers.delimited import Block, TextFile
-from hmirt_dask._readers.table.names import says_item, says_response
-from hmirt_dask._readers.table.source import Table, check_width
+from hmirt_dask._readers.formats.delimited import TextFile
+from hmirt_dask._readers.formats.table import InputTable, RowBlock, check_width
+from hmirt_dask._readers.names import says_item, says_response
 
 Path = tuple[str | int, ...]
 """The fields that lead to a cell. A number is a place in a list, from 1."""
@@ -40,11 +40,12 @@ def is_json(file: TextFile) -> bool:
     return bool(_START.match("".join(file.lines)))
 
 
-def open_json_lines(file: TextFile) -> Table:
+def open_json_lines(file: TextFile) -> InputTable:
     paths = _paths(file)
 
-    def blocks(columns: Sequence[int]) -> Iterator[Block]:
-        records, size = _records(file), max(_CELLS_IN_BLOCK // len(paths), 64)
+    def blocks(columns: Sequence[int]) -> Iterator[RowBlock]:
+        records = _records(file)
+        size = max(_CELLS_IN_BLOCK // len(paths), 64)
         while batch := list(islice(records, size)):
             lines, rows, fractions = zip(*batch, strict=True)
             try:
@@ -54,9 +55,9 @@ def open_json_lines(file: TextFile) -> Table:
                     f"{file.name}, lines {lines[0]} to {lines[-1]}: a text is not valid "
                     f"Unicode ({error})."
                 ) from None
-            yield Block(arrays, np.array(lines), fractions[-1])
+            yield RowBlock(arrays, np.array(lines), fractions[-1])
 
-    return Table(file.name, _names(paths), blocks, "line")
+    return InputTable(file.name, _names(paths), blocks, "line")
 
 
 def _paths(file: TextFile) -> list[Path]:
@@ -67,7 +68,8 @@ def _paths(file: TextFile) -> list[Path]:
     for line, cells, _ in _records(file):
         if cells.keys() == last.keys():
             continue
-        known |= (last := cells)
+        last = cells
+        known |= cells
         check_width(file.name, len(known))
         lengths = Counter(path[:-1] for path in cells if isinstance(path[-1], int))
         beside_responses = any(_holds_responses(path[:-1]) for path in cells if len(path) > 1)

@@ -7,11 +7,9 @@ it does not matter how late the first accent comes. Only other encodings are tra
 import codecs
 import csv
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,16 +18,15 @@ import pyarrow.csv
 
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
-from hmirt_dask._readers.opening import open_bytes
-from hmirt_dask._text import encoding_of
+from hmirt_dask._readers.formats.opening import SAVE_ADVICE, open_bytes
+from hmirt_dask._readers.formats.table import InputTable, RowBlock, check_width
+from hmirt_dask._readers.names import find_header, no_header, with_lacking_name
+from hmirt_dask._text import HEAD_LINES, TextRow, encoding_of, find_delimiter
 
 MAX_LINE = 4 << 20
 """Bytes in the longest line that is read."""
 
-_HEAD_LINES = 200
 _READ = 1 << 20
-_DELIMITERS = "\t;,|"
-_DECLARED = re.compile(r'(?i)"?sep=([\t -~])"?[\r\n]*', re.ASCII)
 _ASCII = re.compile(rb"[\0-\x7f]+")
 _ACCENT = re.compile(r".{0,12}[^\0-\x7f].{0,11}")
 _encoding_of_accents = lru_cache(1 << 12)(encoding_of)
@@ -37,13 +34,6 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|$)")
 _CHUNK = 4 << 20
 _CACHED = 1 << 20
 """Bytes that PyArrow parses at a time where it may choose, so that they stay in the CPU's cache."""
-
-
-class Row(NamedTuple):
-    """A record's cells, without the spaces around them, and the line (from 1) where it ends."""
-
-    line: int
-    cells: list[str]
 
 
 class TextFile:
@@ -59,7 +49,8 @@ class TextFile:
     """
 
     def __init__(self, path: PathLike, member: str | None = None, *, encoding: str | None = None):
-        self.path, self.member = path, member
+        self.path = path
+        self.member = member
         self.name = f"{path}" if member is None else f"{member} in {path}"
         self.legacy: str | None = None
         self.may_be_cut = self.cut = False
@@ -72,11 +63,7 @@ class TextFile:
         elif found == "utf-8" and 0 in start:
             raise InputError(f"{self.name} is not a text file: it holds zero bytes.")
         self.lines = lines = self._first_lines()
-        if lines and (declared := _DECLARED.fullmatch(lines[0])):
-            self.delimiter, lines[0] = declared[1], "\n"
-        else:
-            self.delimiter = _find_delimiter(lines)
-        self.rows = _rows(lines, self.delimiter)
+        self.delimiter, self.rows = find_delimiter(lines)
         if not self.rows and max(map(len, lines), default=0) > csv.field_size_limit():
             raise InputError(f"{self.name} starts with a cell longer than the limit of 128 KiB.")
         if not self.rows:
@@ -90,7 +77,8 @@ class TextFile:
         """
         decoder = codecs.getincrementaldecoder(self._encoding)() if self._encoding else None
         with open_bytes(self.path, self.member) as file:
-            rest, first = b"", True
+            remainder = b""
+            first = True
             more = file.read(size)
             while data := more:
                 fraction = file.fraction
@@ -103,9 +91,10 @@ class TextFile:
                             f"{self.name} is not whole, valid {self._encoding} text ({error})."
                         ) from None
                 if first:
-                    data, first = data.removeprefix(codecs.BOM_UTF8), False
-                data, rest = _whole_lines(rest, data) if more else (rest + data, b"")
-                if _starts_too_long(data) or _starts_too_long(rest):
+                    data = data.removeprefix(codecs.BOM_UTF8)
+                    first = False
+                data, remainder = _whole_lines(remainder, data) if more else (remainder + data, b"")
+                if _starts_too_long(data) or _starts_too_long(remainder):
                     raise InputError(
                         f"{self.name} has a line longer than the limit of {MAX_LINE >> 20} MiB."
                     )
@@ -145,7 +134,7 @@ class TextFile:
     def _first_lines(self) -> list[str]:
         chunks = islice(self.chunks(whole=False), 4)
         lines = (line for data, _ in chunks for line in data.splitlines(keepends=True))
-        return [self.decode_bytes(line) for line in islice(lines, _HEAD_LINES)]
+        return [self.decode_bytes(line) for line in islice(lines, HEAD_LINES)]
 
 
 def codec_name(encoding: str) -> str:
@@ -156,85 +145,46 @@ def codec_name(encoding: str) -> str:
     return codecs.lookup(encoding).name
 
 
-def _whole_lines(rest: bytes, data: bytes) -> tuple[bytes, bytes]:
-    """`rest + data`, split after its last whole line, at the cost of one copy."""
+def _whole_lines(remainder: bytes, data: bytes) -> tuple[bytes, bytes]:
+    """`remainder + data`, split after its last whole line, at the cost of one copy."""
     if not (end := data.rfind(b"\n") + 1):
-        rest, data = b"", rest + data
+        remainder, data = b"", remainder + data
         # A last CR waits for the LF that may follow it.
         end = data.rfind(b"\r", 0, -1) + 1
-    return b"".join([rest, memoryview(data)[:end]]), data[end:]
+    return b"".join([remainder, memoryview(data)[:end]]), data[end:]
 
 
 def _starts_too_long(data: bytes) -> bool:
     return len(data) > MAX_LINE and all(data.find(end, 0, MAX_LINE) < 0 for end in b"\n\r")
 
 
-def _rows(lines: list[str], delimiter: str) -> list[Row]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
-    rows = []
-    try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                rows.append(Row(reader.line_num, cells))
-    except csv.Error:
-        # A cell of over 128 kB: the rows above it are enough to go by.
-        pass
-    return rows
-
-
-def _find_delimiter(lines: list[str]) -> str:
-    """The one that cuts the most lines into equally many cells; a space only as a last resort."""
-
-    def merit(delimiter: str) -> tuple[int, ...]:
-        rows = _rows(lines, delimiter)
-        widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
-        count, width = max(((n, width) for width, n in widths.items()), default=(0, 0))
-        # In a tie: a wrong delimiter leaves quotes inside the cells, and the id's name uncut.
-        quotes = sum("".join(row.cells).count('"') for row in rows)
-        return count, -quotes, any(row.cells[0].lower() in ("id", "subject") for row in rows), width
-
-    best = max(_DELIMITERS, key=merit)
-    if merit(best)[0]:
-        return best
-    return " " if merit(" ")[0] > len(lines) / 2 else ","
-
-
-class Block(NamedTuple):
-    """Some records: a text array for each column asked for, never null and not trimmed.
-
-    Blank lines are left out. `fraction` of the file has been read.
-    """
-
-    columns: list[pa.Array]
-    lines: np.ndarray
-    fraction: float
-
-
 def read_blocks(
-    text: TextFile, header: Row, columns: Sequence[int], chunks: int = 1
-) -> Iterator[Block]:
+    text: TextFile, header: TextRow, columns: Sequence[int], chunks: int = 1
+) -> Iterator[RowBlock]:
     """The given columns (by position, at least one) of the records below `header`.
 
     A record with too few or too many cells is refused, but for the last line of a file that
     `may_be_cut`, which is left out with a warning. A block has so many `chunks` of the file.
     """
-    parser = _Parser(text, header, columns)
-    skip, rest = header.line, b""
+    parser = _ChunkParser(text, header, columns)
+    skip = header.line
+    remainder = b""
     for data, fraction in text.chunks(chunks * _CHUNK, whole=not text.may_be_cut):
         while skip and data and (line := _LINE.match(data)):
-            data, skip = data[line.end() :], skip - 1
-        if data := rest + data:
-            table, lines, rest = parser.regular(data) or parser.irregular(data)
+            data = data[line.end() :]
+            skip = skip - 1
+        if data := remainder + data:
+            table, lines, remainder = parser.regular(data) or parser.irregular(data)
             if len(lines):
                 pieces = table.columns
                 arrays = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in pieces]
-                yield Block([text.decode(array) for array in arrays], lines, fraction)
-        if len(rest) > MAX_LINE:
+                yield RowBlock([text.decode(array) for array in arrays], lines, fraction)
+        if len(remainder) > MAX_LINE:
             break
     cut = parser.cut
-    if rest:
+    if remainder:
         unclosed = f"{text.name}, line {parser.line}: a quote is opened and never closed."
-        if cut or not text.may_be_cut or len(rest.strip().splitlines()) > 1:
+        if cut or not text.may_be_cut or len(remainder.strip().splitlines()) > 1:
             raise InputError(cut or unclosed)
         cut = unclosed
     if cut:
@@ -242,15 +192,40 @@ def read_blocks(
         log.warning("%s It is the last line, and is left out.", cut)
 
 
-class _Parser:
+def open_delimited(file: TextFile, headed: bool) -> InputTable:
+    check_width(file.name, max(len(row.cells) for row in file.rows))
+    whole = with_lacking_name(file.rows) if headed else no_header(file.rows)
+    header, margin = (whole, 0) if whole else find_header(file.name, file.rows)
+    if file.delimiter == " " and "" in header.cells[1:-1]:
+        raise InputError(
+            f"{file.name} has columns lined up with spaces, where an empty cell cannot be told "
+            f"from padding. {SAVE_ADVICE} Or remove the header, and give the columns with --fixed."
+        )
+
+    def blocks(columns: Sequence[int]) -> Iterator[RowBlock]:
+        yield from read_blocks(file, header, columns)
+        if file.legacy:
+            log.warning(
+                "%s is not UTF-8, and was read as Windows-1252, as in %r. If that looks wrong, "
+                "name the encoding with --encoding.",
+                file.name,
+                file.legacy,
+            )
+
+    return InputTable(file.name, header.cells, blocks, "line", margin, delimiter=file.delimiter)
+
+
+class _ChunkParser:
     """Turns chunks into (binary columns, line numbers, the bytes of an unfinished record).
 
     PyArrow parses a chunk whose lines are all regular records. Any other goes through Python's
     strict parser, which knows line numbers and notices a quote that is never closed.
     """
 
-    def __init__(self, text: TextFile, header: Row, columns: Sequence[int]) -> None:
-        self.text, self.header, self.columns = text, header, columns
+    def __init__(self, text: TextFile, header: TextRow, columns: Sequence[int]) -> None:
+        self.text = text
+        self.header = header
+        self.columns = columns
         self.line = header.line + 1
         self.cut: str | None = None
         self.names = [str(k) for k in range(len(header.cells))]
@@ -287,7 +262,8 @@ class _Parser:
         if all(pc.min(pc.binary_length(column)).as_py() == 0 for column in table.columns):
             written = np.array([bool(line) for line in data.splitlines()])
             if not written.all():
-                table, numbers = table.filter(written), numbers[written]
+                table = table.filter(written)
+                numbers = numbers[written]
         return table, numbers, b""
 
     def irregular(self, data: bytes) -> tuple[pa.Table, np.ndarray, bytes]:
@@ -305,7 +281,8 @@ class _Parser:
             strict=True,
         )
         kept: list[list[bytes]] = [[] for _ in self.columns]
-        numbers, done = [], 0
+        numbers = []
+        done = 0
         try:
             for cells in reader:
                 self._check_span(lines[done : reader.line_num], self.line + done)

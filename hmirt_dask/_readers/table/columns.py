@@ -1,4 +1,7 @@
-"""What is kept of each subject beside the responses, and the spool that holds it meanwhile."""
+"""A table's columns on their way through the import: ids, carried columns, answers.
+
+None can be stored until all its values have been seen, so they wait in a spool.
+"""
 
 import io
 import re
@@ -9,21 +12,71 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._readers.table.cells import is_rounded, plain, texts, tidy
-from hmirt_dask._readers.table.source import MAX_NAME, Table
+from hmirt_dask._readers.formats.table import (
+    MAX_NAME,
+    InputTable,
+    Value,
+    distinct,
+    is_rounded,
+    normalise_spaces,
+    plain,
+    texts,
+    value_of,
+)
+from hmirt_dask._text import NULLS, PLACEHOLDERS
+
+MOST_VALUES = 250
 
 _ROUNDED = r"^[0-9]([.,][0-9]+)?[eE]\+[0-9]+$"
 MAX_TEXT = 4096
 
-_NO_VALUE = pa.array(["NaN", "nan", "<NA>", "NULL", "#N/A", "#N/D", "#NULL!", "\\N", "."])
-_DASHES = pa.array(["", "NA", "-", "--", "–", "—", "?", "n/a", "N/A", "n/A", "N/a", "null", "None"])
-"""These are no value among numbers, but may be a category among words."""
+_NULLS = pa.array(NULLS)
+_PLACEHOLDERS = pa.array(PLACEHOLDERS)
 # A leading zero or a sixteenth digit makes a label of a number.
 _WHOLE = "(0|[1-9][0-9]{0,14})"
 Ticket = tuple[int, int]
 
 
-def labels(table: Table, array: pa.Array, lines: np.ndarray, what: str) -> pa.Array:
+class ValueCounter:
+    """The values met in one column, or for one item of a long table. Each is given a byte.
+
+    What they mean is settled later, when all have been seen. Past `MOST_VALUES` of them the
+    counter is `full`, and its bytes mean nothing.
+    """
+
+    def __init__(self) -> None:
+        self.bytes: dict[Value, int] = {}
+        self.counts: list[int] = []
+        self.lines: list[int] = []
+        self.full = False
+
+    def add(self, value: Value, count: int, first_line: int) -> int:
+        if value not in self.bytes:
+            if len(self.bytes) == MOST_VALUES:
+                self.full = True
+                return 0
+            self.bytes[value] = len(self.bytes)
+            self.counts.append(0)
+            self.lines.append(first_line)
+        self.counts[self.bytes[value]] += count
+        return self.bytes[value]
+
+    def add_column(self, array: pa.Array, lines: np.ndarray) -> np.ndarray:
+        """Count the cells, and return their bytes."""
+        if self.full:
+            return np.zeros(len(array), np.uint8)
+        found = distinct(array)
+        table = np.zeros(len(found.cells), np.uint8)
+        counts = np.bincount(found.which).tolist()
+        entries = zip(found.cells, counts, lines[found.firsts].tolist(), strict=True)
+        for k, (cell, count, line) in enumerate(entries):
+            table[k] = self.add(value_of(cell.as_py()), count, line)
+            if self.full:
+                break
+        return table.take(found.which)
+
+
+def labels(table: InputTable, array: pa.Array, lines: np.ndarray, what: str) -> pa.Array:
     """A column of ids or item names as trimmed text, "" where there is none."""
 
     def refuse(wrong: pa.Array, cause: str) -> None:
@@ -45,8 +98,9 @@ def labels(table: Table, array: pa.Array, lines: np.ndarray, what: str) -> pa.Ar
     return array
 
 
-def subject_ids(table: Table, column: int, array: pa.Array, lines: np.ndarray) -> pa.Array:
-    ids, name = labels(table, array, lines, "id"), table.columns[column]
+def subject_ids(table: InputTable, column: int, array: pa.Array, lines: np.ndarray) -> pa.Array:
+    ids = labels(table, array, lines, "id")
+    name = table.columns[column]
     if name and (at := pc.index(ids, name).as_py()) >= 0:
         raise InputError(f"{table.place(lines[at])}: the header is repeated. Delete this row.")
     return ids
@@ -69,20 +123,23 @@ class _Notation(NamedTuple):
         return f"^[+-]?(({_WHOLE}|{grouped})({mark}[0-9]*)?|{mark}[0-9]+)([eE][+-]?[0-9]{{1,2}})?$"
 
 
-_POINT, _COMMA = _Notation(".", ", '’"), _Notation(",", ". '’")
+_POINT = _Notation(".", ", '’")
+_COMMA = _Notation(",", ". '’")
 
 
-class Carried:
+class CarriedColumn:
     """One such column. It is spooled as text, as its type is known only when all has been seen:
     whole numbers; any numbers, with NaN for none; or else text, with "" for none.
 
     With `na_is_missing`, NA is never the name of a group.
     """
 
-    def __init__(self, table: Table, name: str, *, na_is_missing: bool) -> None:
+    def __init__(self, table: InputTable, name: str, *, na_is_missing: bool) -> None:
         self.position = table.columns.index(name)
         self.field = f"carried{self.position}"
-        self._table, self._name, self._na_is_missing = table, name, na_is_missing
+        self._table = table
+        self._name = name
+        self._na_is_missing = na_is_missing
         self._notations = [_POINT, _COMMA]
         self._whole = self._all_capitals = True
         self._has_plain_tens = False
@@ -103,13 +160,13 @@ class Carried:
         if pa.types.is_floating(array.type) and self._notations:
             self._notations = [_POINT]
         cells = pc.utf8_trim_whitespace(texts(array))
-        cells = cells if self._table.as_before else tidy(cells)
+        cells = cells if self._table.as_before else normalise_spaces(cells)
         if (at := pc.index(pc.greater(pc.utf8_length(cells), MAX_TEXT), True).as_py()) >= 0:
             raise InputError(
                 f"{self._table.place(lines[at])}, column {self._name!r}: a carried value is longer "
                 f"than the limit of {MAX_TEXT:,} characters."
             )
-        return pc.if_else(pc.is_in(cells, _NO_VALUE), "", cells)
+        return pc.if_else(pc.is_in(cells, _NULLS), "", cells)
 
     def note(self, cells: pa.Array) -> None:
         """Take account of values that will be stored."""
@@ -117,7 +174,7 @@ class Carried:
         self._na += pc.equal(cells, "NA").true_count
         cells = cells.unique()
         self._whole = self._whole and _all(cells, f"^[+-]?{_WHOLE}$")
-        cells = cells.filter(pc.invert(pc.is_in(cells, _DASHES)))
+        cells = cells.filter(pc.invert(pc.is_in(cells, _PLACEHOLDERS)))
         self._all_capitals = self._all_capitals and _all(cells, "^[A-Z]{2,5}$")
         if not self._whole:
             self._notations = [n for n in self._notations if _all(cells, n.pattern)]
@@ -133,7 +190,8 @@ class Carried:
         """
         if len(self._notations) < 2 or not self._marked:
             return
-        is_point, delimiter = "." in self._marked, self._table.delimiter
+        is_point = "." in self._marked
+        delimiter = self._table.delimiter
         is_likely = (is_point or delimiter == ";") and not self._has_plain_tens
         if is_likely or (is_point and delimiter is None) or self._table.as_before:
             self._notations = [_POINT if is_point else _COMMA]
@@ -157,7 +215,7 @@ class Carried:
         if self._whole:
             return cells.cast(pa.float64()).to_numpy().astype(np.int64)
         decimal, grouping = self._notations[0]
-        cells = pc.if_else(pc.is_in(cells, _DASHES), "nan", cells)
+        cells = pc.if_else(pc.is_in(cells, _PLACEHOLDERS), "nan", cells)
         cells = pc.replace_substring_regex(cells, f"[{grouping}]", "")
         return pc.replace_substring(cells, decimal, ".").cast(pa.float64()).to_numpy()
 
@@ -173,22 +231,23 @@ def _all(cells: pa.Array, pattern: str) -> bool:
     return not pc.match_substring_regex(cells, pattern).false_count
 
 
-class Rows(NamedTuple):
-    """Some subjects as they come back: ids, (subject, tally) bytes, and the carried columns."""
+class SpooledRows(NamedTuple):
+    """Some subjects as they come back: ids, (subject, column) bytes, and the carried columns."""
 
     ids: np.ndarray
     bytes: np.ndarray
     carried: dict[str, np.ndarray]
 
 
-class Spool:
+class RowSpool:
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
         self._options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
 
     def put(self, **columns: Any) -> Ticket:
         """Keep equally long arrays."""
-        batch, sink = pa.record_batch(columns), pa.BufferOutputStream()
+        batch = pa.record_batch(columns)
+        sink = pa.BufferOutputStream()
         with pa.ipc.new_stream(sink, batch.schema, options=self._options) as writer:
             writer.write(batch)
         return self._file.seek(0, io.SEEK_END), self._file.write(sink.getvalue())

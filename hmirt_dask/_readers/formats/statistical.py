@@ -6,8 +6,8 @@ time, so the ranges are as long as memory allows.
 
 import re
 import warnings
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,11 +16,9 @@ import pandas as pd
 import pyarrow as pa
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._readers.delimited import codec_name
-from hmirt_dask._readers.table.cells import DECLARED, code_of, normal_form, number, trim
-from hmirt_dask._readers.table.meaning import Meaning, Recoding, Rules
-from hmirt_dask._readers.table.names import unaccented
-from hmirt_dask._readers.table.source import HEAD_ROWS, Table, numbered
+from hmirt_dask._readers.formats.delimited import codec_name
+from hmirt_dask._readers.formats.table import HEAD_ROWS, InputTable, numbered
+from hmirt_dask._text import DECLARED, trim
 
 _CELLS_AT_ONCE = 1 << 23
 """Cells in one call, at up to 40 bytes each. Fewer make more passes over a packed file."""
@@ -45,18 +43,9 @@ _CALENDARS = {
 
 pyreadstat's own conversion knows only some formats, and fails on a date that is out of range.
 """
-_NO_ANSWER = re.compile(
-    r"\b(missing|omit\w*|skip\w*|refus\w*|invalid\w*|blank|dk|n/a|ns/n[cr]|do ?n[o']?t know|"
-    r"no (answer|response|sabe|contesta|responde|aplica)|em branco|en blanco|nulo|ausente|"
-    r"not (reached|administered|applicable|answered|asked|stated)|recus\w*|dupla marcacao|"
-    r"nao (sabe|sei|respond\w*|se aplica|aplic\w*|alcanc\w*|inform\w*)|se[mn] resposta|"
-    r"sin respuesta|keine angabe|weiss nicht|sans reponse|ne sait pas)\b"
-)
-_ALPHABETICAL = 3
-"""The fewest labels whose alphabetical order is worth a warning."""
 
 
-class Format(NamedTuple):
+class StatisticalFormat(NamedTuple):
     """A kind of file: pyreadstat's function for it, and the pattern of its first bytes."""
 
     name: str
@@ -64,40 +53,46 @@ class Format(NamedTuple):
     start: bytes
 
 
-_TRANSPORT = Format("a SAS transport file", "read_xport", rb"HEADER RECORD\*{7}LIB")
-_PORTABLE = Format(
+_TRANSPORT = StatisticalFormat("a SAS transport file", "read_xport", rb"HEADER RECORD\*{7}LIB")
+
+_PORTABLE = StatisticalFormat(
     "an SPSS portable file", "read_por", rb".{440,490}S\s*P\s*S\s*S\s*P\s*O\s*R\s*T[\r\n]*A"
 )
+
 _FORMATS = (
-    Format("an SPSS file", "read_sav", rb"\$FL[23]"),
+    StatisticalFormat("an SPSS file", "read_sav", rb"\$FL[23]"),
     _PORTABLE,
-    Format("a Stata file", "read_dta", rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"),
-    Format("a SAS file", "read_sas7bdat", rb"\x00{12}\xc2\xea\x81\x60"),
+    StatisticalFormat("a Stata file", "read_dta", rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"),
+    StatisticalFormat("a SAS file", "read_sas7bdat", rb"\x00{12}\xc2\xea\x81\x60"),
     _TRANSPORT,
 )
 
 
-def format_of(start: bytes) -> Format | None:
+def format_of(start: bytes) -> StatisticalFormat | None:
     """`start` is a file's first 512 bytes."""
     return next((form for form in _FORMATS if re.match(form.start, start, re.DOTALL)), None)
 
 
-def open_statistical(form: Format, path: str, local: str, encoding: str | None) -> Table:
+def open_statistical(
+    form: StatisticalFormat, path: str, local: str, encoding: str | None
+) -> InputTable:
     """`path` is for messages. The file is read at `local`, on this machine and unpacked."""
     read = _reader(form, path, local, encoding)
     _, about = read(metadataonly=True)
     names: list[str] = about.column_names
     rows = about.number_rows or 0
-    variables = [Variable.of(about, name, form.name) for name in names]
+    variables = [CodebookEntry.of(about, name, form.name) for name in names]
 
     def pieces(columns: Sequence[int]) -> Iterator[list[pa.Array]]:
         for variable in variables:
             variable.met.clear()
-        most, done = min(_CELLS_AT_ONCE // len(columns), _MOST_ROWS), 0
+        most = min(_CELLS_AT_ONCE // len(columns), _MOST_ROWS)
+        done = 0
         step = len(columns) if rows else _COLUMNS_AT_ONCE
         while not rows or done < rows:
             # The first rows are also read alone, to tell the table's form.
-            arrays, size = [], most if done else min(most, HEAD_ROWS)
+            arrays = []
+            size = most if done else min(most, HEAD_ROWS)
             for first in range(0, len(columns), step):
                 group = columns[first : first + step]
                 wanted = [names[k] for k in group]
@@ -116,10 +111,12 @@ def open_statistical(form: Format, path: str, local: str, encoding: str | None) 
         note_missing(path, {names[k]: variables[k] for k in columns})
 
     codebook = dict(zip(map(trim, names), variables, strict=True))
-    return Table(path, names, numbered(pieces, rows), codebook=codebook)
+    return InputTable(path, names, numbered(pieces, rows), codebook=codebook)
 
 
-def _reader(form: Format, name: str, path: str, encoding: str | None) -> Callable[..., Any]:
+def _reader(
+    form: StatisticalFormat, name: str, path: str, encoding: str | None
+) -> Callable[..., Any]:
     """A function that gives a list of cells for each column, and pyreadstat's account of them."""
     try:
         import pyreadstat
@@ -153,7 +150,7 @@ def _reader(form: Format, name: str, path: str, encoding: str | None) -> Callabl
 
 
 @dataclass
-class Variable:
+class CodebookEntry:
     """A column of such a file.
 
     labels   The label of each code that has one.
@@ -172,7 +169,7 @@ class Variable:
     met: Counter[Code] = field(default_factory=Counter)
 
     @classmethod
-    def of(cls, about: Any, name: str, program: str) -> "Variable":
+    def of(cls, about: Any, name: str, program: str) -> "CodebookEntry":
         """From pyreadstat's account of a file."""
         shown = f"{program}:{about.original_variable_types[name]}"
         return cls(
@@ -186,13 +183,15 @@ class Variable:
         """The values as they are spelt, or else with null for those that are declared missing."""
         if lettered:
             which, found = pd.factorize(np.array(values, object))
-            codes, indices = found.tolist(), pa.array(which, mask=which < 0)
+            codes = found.tolist()
+            indices = pa.array(which, mask=which < 0)
         else:
             array = pa.array(values, self.type, from_pandas=True)
             if not (self.missing or (self.spell and self.labels) or self.calendar):
                 return array
             coded = array.dictionary_encode()
-            codes, indices = coded.dictionary.to_pylist(), coded.indices
+            codes = coded.dictionary.to_pylist()
+            indices = coded.indices
         cells: list[str | None]
         if self.calendar:
             cells = [
@@ -231,7 +230,7 @@ def _date(count: float, start: str, step: float) -> str:
     return str(np.datetime64(start) + int(np.floor(np.clip(count * step + 1e-6, -1e15, 1e15))))
 
 
-def note_missing(source: str, variables: Mapping[str, Variable]) -> None:
+def note_missing(source: str, variables: Mapping[str, CodebookEntry]) -> None:
     """Say which of the declared codes were met."""
     counts: Counter[str] = Counter()
     for variable in variables.values():
@@ -245,86 +244,3 @@ def note_missing(source: str, variables: Mapping[str, Variable]) -> None:
             some([f"{count:,} of {code}" for code, count in counts.most_common()]),
             some([name for name, variable in variables.items() if variable.met]),
         )
-
-
-def heed_labels(rules: Rules, names: Iterable[str]) -> None:
-    """Have the columns `names` read in the user's terms. To be called before they are read."""
-    codebook = rules.table.codebook
-    for name in filter(codebook.__contains__, names):
-        codebook[name].spell = _spelling(name, codebook[name], rules)
-
-
-def _spelling(name: str, variable: Variable, rules: Rules) -> Callable[[Code], str | None]:
-    """A code becomes its label where the key, a recoding or the missing codes speak of labels."""
-    right = rules.key.get(name, frozenset())
-    codes = {normal_form(variable.text(code)): code for code in variable.labels}
-    labels = {normal_form(label): code for code, label in variable.labels.items()}
-    pairs = rules.recodings[name].codes if name in rules.recodings else ()
-    words = [pair for pair in pairs if number(pair[0]) is None and normal_form(pair[0]) in labels]
-    by_label = Recoding(tuple(words))
-    by_code = Recoding(tuple(pair for pair in pairs if pair not in words))
-    key_of_labels = any(a in labels and a not in codes for a in right)
-    for answer in right:
-        if answer in codes and labels.get(answer, codes[answer]) != codes[answer]:
-            log.warning(
-                "The key of %s is read as the code %s. If it means %s, give that code.",
-                *(name, variable.shown(codes[answer]), variable.shown(labels[answer])),
-            )
-
-    def spell(code: Code) -> str | None:
-        own, label = normal_form(variable.text(code)), variable.labels.get(code)
-        if own in by_code.exact or (own in right and not key_of_labels):
-            return None
-        if label and normal_form(label) in by_label.exact:
-            return label
-        if variable.is_missing(code):
-            return DECLARED
-        if not label or own in rules.missing or by_code.lists(own):
-            return None
-        named = isinstance(normal_form(label), str) and normal_form(label) in rules.missing
-        return label if named or key_of_labels or len(by_label.scores) > 1 else None
-
-    return spell
-
-
-def warn_of_labels(items: Mapping[str, Meaning], rules: Rules) -> None:
-    """Where labels show that an item's codes, taken as they stand, are not its scores."""
-    unanswered: dict[str, list[str]] = defaultdict(list)
-    disordered: dict[tuple[str, str], list[str]] = defaultdict(list)
-    for name, meaning in items.items():
-        variable, recoding = rules.table.codebook.get(name), rules.recodings.get(name)
-        if not variable or name in rules.key or (recoding and len(recoding.scores) > 1):
-            continue
-        scale = []
-        for code in sorted(code for code in meaning.counts if code in variable.labels):
-            if _NO_ANSWER.search(unaccented(str(normal_form(variable.labels[code])))):
-                unanswered[variable.shown(code)].append(name)
-            else:
-                scale.append(code)
-        if doubt := _doubt([variable.labels[code] for code in scale]):
-            disordered[some([variable.shown(code) for code in scale]), doubt].append(name)
-    for shown, names in unanswered.items():
-        log.warning(
-            "The code %s in %s is read as an answer, as the file does not declare it missing. If "
-            "it means no answer, give it to --missing.",
-            *(shown, some(names)),
-        )
-    for (shown, doubt), names in disordered.items():
-        log.warning("%s: the categories rise as %s. %s", some(names), shown, doubt)
-
-
-def _doubt(labels: list[str]) -> str | None:
-    """Why these labels, in the order of their codes, may be no rising scale."""
-    bare = [unaccented(label).casefold().strip() for label in labels]
-    if len(labels) > 1 and all(re.fullmatch(r"[a-z][*.)]?", label) for label in bare):
-        return "These look like options: score them with --key."
-    worded = all(number(label) is None for label in labels)
-    if worded and [code_of(normal_form(label)) for label in labels] == [1, 0]:
-        return f"To have them the other way, give --recode '{labels[1]} < {labels[0]}'."
-    if (
-        len(labels) >= _ALPHABETICAL
-        and bare == sorted(bare)
-        and not re.search(r"\d", "".join(bare))
-    ):
-        return "That is the alphabet's order. If it is not the scale's, give that with --recode."
-    return None
