@@ -14,7 +14,7 @@ import numpy as np
 import hmirt_dask as hm
 from benchmarks.harness import table
 from hmirt_dask._readers.enem.sheets import option_sums
-from hmirt_dask._results.report.options import Option, enem_options, judged
+from hmirt_dask._results.report.classical import OptionSums, enem_options, option_analysis
 from hmirt_dask._store.cohort import Cohort
 
 _ITEMS, _TESTS = 20, 300
@@ -22,7 +22,7 @@ _ITEMS, _TESTS = 20, 300
 
 def _row(name, sound, wrong, keys):
     """From the options under true keys and under wrong ones, whose items' true `keys` are given."""
-    blamed, named = (rows[rows["likely"]] for rows in map(judged, (sound, wrong)))
+    blamed, named = (rows[rows["likely"]] for rows in map(option_analysis, (sound, wrong)))
     right = (named["label"] == named["item"].map(keys)).sum()
     shares = (f"{count / len(keys):.0%}" for count in (right, len(named) - right))
     return [name, f"{len(blamed)} of {len({option.item for option in sound}):,}", *shares]
@@ -52,7 +52,7 @@ def made_up(pupils, random):
         rest = (points.sum(axis=1, keepdims=True) - points) / (_ITEMS - 1)
         for i in range(_ITEMS):
             sums = enumerate(option_sums(chosen[:, i], rest[:, i], 4))
-            options = [Option(f"{test} {i}", str(k), k == key[i], own) for k, own in sums]
+            options = [OptionSums(f"{test} {i}", str(k), k == key[i], own) for k, own in sums]
             (wrong if key[i] else sound).extend(options)
     return _row(f"{pupils:,} pupils", sound, wrong, {option.item: "0" for option in wrong})
 

@@ -16,7 +16,7 @@ _HOMES = {
     "compare": "_analyses.checks",
     "dif": "_analyses.dif.table",
     "estimate": "_analyses.estimates",
-    "export": "_results.exports.export",
+    "export": "_results.export",
     "fit": "_fit",
     "import_enem": "_readers.enem.importing",
     "import_table": "_readers.table",
@@ -31,7 +31,7 @@ _HOMES = {
     "structure": "_analyses.checks",
     "summary": "_results.summary",
     "trait_fit": "_analyses.checks",
-    "trait_summary": "_results.traits",
+    "trait_summary": "_results.scores",
 }
 
 if TYPE_CHECKING:
@@ -52,11 +52,11 @@ if TYPE_CHECKING:
     from hmirt_dask._readers.enem.importing import import_enem as import_enem
     from hmirt_dask._readers.simulate import simulate as simulate
     from hmirt_dask._readers.table import import_table as import_table
-    from hmirt_dask._results.exports.export import export as export
+    from hmirt_dask._results.export import export as export
     from hmirt_dask._results.opened import open_fit as open_fit
     from hmirt_dask._results.report import report as report
+    from hmirt_dask._results.scores import trait_summary as trait_summary
     from hmirt_dask._results.summary import summary as summary
-    from hmirt_dask._results.traits import trait_summary as trait_summary
 else:
     __all__ = ["InputError", "__version__", *_HOMES]
 

@@ -17,9 +17,9 @@ from hmirt_dask._errors import counted, log
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 def summary_command(fit: str, **options: Any) -> None:
     """Say whether a fit has converged, and show its parameters."""
+    from hmirt_dask._results.scores import trait_summary
     from hmirt_dask._results.summary import summary
-    from hmirt_dask._results.traits import trait_summary
-    from hmirt_dask._results.view import summary_text
+    from hmirt_dask._results.terminal import summary_text
     from hmirt_dask._store.source import as_fit
 
     opened = as_fit(fit)
@@ -202,7 +202,7 @@ def export_command(source: str, **options: Any) -> None:
     A score is the EAP, from the subject's answers alone. For statistics of groups, use plausible
     values or `hmirt estimate`.
     """
-    from hmirt_dask._results.exports.export import export
+    from hmirt_dask._results.export import export
 
     export(source, **options)
 

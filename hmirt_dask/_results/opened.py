@@ -1,9 +1,13 @@
-"""A stored fit as users get it."""
+"""A stored fit as users get it, and how it shows itself in a notebook."""
+
+from html import escape
 
 import xarray as xr
 
+from hmirt_dask._errors import some
 from hmirt_dask._files import PathLike
-from hmirt_dask._store.source import stored_fit
+from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.source import altered_dimension, is_fit, stored_fit
 
 
 class Fit(xr.DataTree):
@@ -12,16 +16,76 @@ class Fit(xr.DataTree):
     __slots__ = ()
 
     def _repr_html_(self) -> str:
-        from hmirt_dask._results.cell import cell_html
-
-        return cell_html(self, super()._repr_html_())
+        return _cell_html(self, super()._repr_html_())
 
 
 def open_fit(path: PathLike) -> xr.DataTree:
     """Open a stored fit, finished or not.
 
-    `posterior` and `sample_stats` hold the committed draws, in memory. The groups with a value
-    for each subject, `subjects` and `scores`, are read as they are used, and exist once the
-    attribute `finished` is true.
+    Parameters
+    ----------
+    path : path or URL
+        The store that `fit` wrote.
+
+    Returns
+    -------
+    DataTree
+        `posterior` and `sample_stats` hold the committed draws, in memory. The groups with a value
+        for each subject, `subjects` and `scores`, are read as they are used, and exist once the
+        attribute `finished` is true.
+
+    Examples
+    --------
+    >>> import hmirt_dask as hm
+    >>> model = hm.Model({"x": "x*", "y": "y*"}, correlated=["x", "y"])
+    >>> items = {f"{trait}{k}": 2 for trait in "xy" for k in range(5)}
+    >>> cohort = hm.simulate(model, items=items, subjects=300, seed=1, progress=False)
+    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
+    >>> hm.open_fit(fit.attrs["url"])["posterior"]["a"].shape
+    (2, 50, 10)
     """
     return stored_fit(path, Fit)
+
+
+_COLUMNS = ["truth", "mean", "sd", "lower_95", "upper_95", "ess_bulk", "r_hat"]
+
+
+def _cell_html(fit: xr.DataTree, groups: str) -> str:
+    """The verdict, λ and flagged slopes, above `groups`, which is xarray's own view.
+
+    No subject is read, so the cost does not grow with the cohort.
+    """
+    # A fit's workers import this module, and have no use for these.
+    from hmirt_dask._results.summary import summary
+    from hmirt_dask._results.wording import rounded_up
+
+    if not is_fit(fit) or altered_dimension(fit):
+        return groups
+    design = design_of(fit)
+    table = summary(fit.drop_nodes("subjects", errors="ignore"))
+    rows = table.to_dataframe()
+    lines = [
+        f"Fit of {fit.attrs['subjects']:,} subjects, {len(design.items):,} items and the traits "
+        f"{some(design.traits)}, in {fit.attrs.get('url', 'memory')}",
+        *table.attrs["verdict"].splitlines(),
+    ]
+    if flags := {row.item: row.flag for row in rows.itertuples() if row.flag}:
+        lines.append(f"Flagged items: {some([f'{i} ({flag})' for i, flag in flags.items()])}.")
+    html = "".join(f"<p>{escape(line)}</p>" for line in lines)
+    between_traits = rows["parameter"].isin(["lambda", "correlation"]) & rows["mean"].notna()
+    if between_traits.any():
+        shown = rows[between_traits].filter(_COLUMNS).rename_axis(None)
+        html += shown.to_html(
+            float_format="{:z.3f}".format,
+            formatters={
+                "ess_bulk": lambda ess: f"{ess // 1:,.0f}",
+                "r_hat": lambda r_hat: f"{rounded_up(r_hat):.3f}",
+            },
+            na_rep="",
+            border=0,
+        )
+    # The classes keep MathJax from reading names with dollar signs as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore">{html}'
+        f"<details><summary>Groups and variables</summary>{groups}</details></div>"
+    )

@@ -1,4 +1,6 @@
-"""The table of item parameters and λ."""
+"""The table of a fit's parameters."""
+
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -6,17 +8,16 @@ import pyarrow as pa
 import xarray as xr
 
 from hmirt_dask._analyses.findings.slopes import item_flags
-from hmirt_dask._errors import log
+from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.items.families import LOGISTIC
+from hmirt_dask._model.items.families import FAMILIES, LOGISTIC
 from hmirt_dask._model.labels import Label, labels, pack
 from hmirt_dask._model.regression import POPULATION_KINDS
-from hmirt_dask._results.truth import true_values
 from hmirt_dask._results.verdict import verdict
 from hmirt_dask._results.wording import name_of, verdict_text
 from hmirt_dask._store import table_files as files
-from hmirt_dask._store.fit import design_of, free_draws
+from hmirt_dask._store.fit import cohort_of, design_of, free_draws
 from hmirt_dask._store.source import Source, as_fit
 
 _ENDS = (0.025, 0.975)
@@ -26,75 +27,131 @@ _KINDS = ("lambda", "correlation", "a", "b", "c", "threshold", *POPULATION_KINDS
 def summary(
     fit: Source, *, logistic: bool = False, csv: PathLike | None = None, overwrite: bool = False
 ) -> xr.Dataset:
-    """One row for each parameter, along `label`; `.to_dataframe()` makes a table.
+    """Tabulate a fit's parameters, and say whether it has converged.
 
-    The `parameter` `a` is a slope, `b` the intercept of aθ - b, `threshold` a step's intercept and
-    `c` guessing. A row has `mean`, `sd`, `ess_bulk`, `r_hat`, the interval `lower_95` to
-    `upper_95`, whether it is `fixed`, its item's `codes` and `flag`, and `truth` if the cohort is
-    simulated and at hand.
-    A correlation is between its `trait` and its `term`. For a population's `effect`, `group_mean`,
-    `group_sd` and `cluster_sd`, `term` is the covariate or the group, and empty for the cohort.
-    An item's `curve` is the model's link, which sets its scale, and says if it has partial credit.
-    The attributes hold whether the fit `converged`, and the `verdict`, which says so in words.
+    Parameters
+    ----------
+    fit : DataTree or path
+        A fit, or its store. Of one in memory, chains, draws or subjects may be selected.
+    logistic : bool
+        Add `logistic` and its interval: a slope's discrimination, and an intercept's difficulty.
+        They have D = 1, and are exact but for probit items.
+    csv : path, optional
+        Also write the table to this file, from which a model can fix items.
+    overwrite : bool
+        Replace an existing `csv`.
 
-    logistic  Add `logistic` and its interval: a slope's discrimination, and an intercept's
-              difficulty. They have D = 1, and are exact but for probit items.
-    csv       Also write the table to this file, from which a model can fix items.
+    Returns
+    -------
+    Dataset
+        One row for each parameter, along `label`; `.to_dataframe()` makes a table.
+
+        The `parameter` `a` is a slope, `b` the intercept of aθ - b, `threshold` a step's intercept
+        and `c` guessing. A row has `mean`, `sd`, `ess_bulk`, `r_hat`, the interval `lower_95` to
+        `upper_95`, whether it is `fixed`, its item's `codes` and `flag`, and `truth` if the cohort
+        is simulated and at hand. An item's `curve` is the model's link, which sets its scale, and
+        says if it has partial credit.
+
+        A correlation is between its `trait` and its `term`. For a population's `effect`,
+        `group_mean`, `group_sd` and `cluster_sd`, `term` is the covariate or the group, and empty
+        for the cohort.
+
+        The attributes hold whether the fit `converged`, and the `verdict`, which says so in words.
+
+    Examples
+    --------
+    >>> import hmirt_dask as hm
+    >>> model = hm.Model({"x": "x*", "y": "y*"}, correlated=["x", "y"])
+    >>> items = {f"{trait}{k}": 2 for trait in "xy" for k in range(5)}
+    >>> cohort = hm.simulate(model, items=items, subjects=300, seed=1, progress=False)
+    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
+    >>> table = hm.summary(fit)
+    >>> table["label"].values[:3].tolist()
+    ['correlation[x, y]', 'a[x0, x]', 'a[x1, x]']
+    >>> table.attrs["converged"]  # 50 draws are too few.
+    False
     """
     fit = as_fit(fit)
     if csv is not None:
         files.check_file(csv, overwrite, *filter(None, [fit.attrs.get("url")]))
-    design, free = design_of(fit), free_draws(fit)
-    judged = verdict(fit)
-    convergence = judged.convergence
+    design = design_of(fit)
+    assessed = verdict(fit)
+    convergence = assessed.convergence
     fixed = {k: v[None, None] for k, v in pack(design, design.blank(), fixed=True).items()}
     if design.unit != 1:  # As they were given, before the round trip through the normal metric.
         fixed = {kind: values.round(13) for kind, values in fixed.items()}
-    parts = [_rows(design, free, False, logistic), _rows(design, fixed, True, logistic)]
-    rows = [row for part in parts for row in part]
-    for row, ess, r_hat in zip(parts[0], convergence.ess, convergence.r_hat, strict=True):
-        row |= {"ess_bulk": ess, "r_hat": r_hat}
+    parts = [
+        *_estimates(design, free_draws(fit), fixed=False, logistic=logistic),
+        *_estimates(design, fixed, fixed=True, logistic=logistic),
+    ]
+    estimates = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    estimates["ess_bulk"][~estimates["fixed"]] = convergence.ess
+    estimates["r_hat"][~estimates["fixed"]] = convergence.r_hat
 
-    place = {item: i for i, item in enumerate(design.items)}
-    order = {trait: t for t, trait in enumerate(design.traits)}
-    rows.sort(
-        key=lambda row: (
-            _KINDS.index(row["parameter"]),
-            place.get(row["item"], 0),
-            order.get(row["trait"], 0),
-        )
-    )
-    flags, truth = item_flags(fit), true_values(fit)
-    names = [Label(*(row[field] for field in Label._fields)) for row in rows]
-    for row, label in zip(rows, names, strict=True):
-        codes = design.codes[place[label.item]] if label.item else ()
-        row |= {"codes": " ".join(map(str, codes)), "flag": flags.get(row["item"], "")}
-        row |= {"item": label.item or "", "trait": label.trait or "", "step": label.step or np.nan}
-        row |= {"truth": truth.get(label, np.nan)} if truth else {}
-        row["term"] = row.pop("term") or ""
-        row["curve"] = design.curve_names[place[label.item]] if label.item else ""
-
+    kinds = [*labels(design).values(), *labels(design, fixed=True).values()]
+    rows = [label for kind in kinds for label in kind]
+    order = _order(design, rows)
+    rows = [rows[k] for k in order]
+    columns = _columns(fit, rows, {name: values[order] for name, values in estimates.items()})
     table = xr.Dataset(
-        {key: ("label", np.array([row[key] for row in rows])) for key in rows[0]},
-        coords={"label": pd.Index(map(name_of, names), dtype=object)},
-        attrs={"verdict": verdict_text(judged), "converged": convergence.converged},
+        {name: ("label", values) for name, values in columns.items()},
+        coords={"label": pd.Index(map(name_of, rows), dtype=object)},
+        attrs={"verdict": verdict_text(assessed), "converged": convergence.converged},
     )
     if csv is not None:
         if not convergence.converged:
             log.warning("%s is from a fit that has not converged.", csv)
-        columns = {str(name): values.values for name, values in table.data_vars.items()}
-        steps = pa.array([label.step for label in names], pa.int64())
+        steps = pa.array([label.step for label in rows], pa.int64())
         files.write_csv(csv, [columns | {"step": steps}])
     return table
 
 
-def _rows(design: Design, draws: dict[str, np.ndarray], fixed: bool, logistic: bool) -> list[dict]:
-    """The free rows or the fixed ones, from (chain, draw, label) values."""
+def _order(design: Design, rows: list[Label]) -> np.ndarray:
+    """By kind, then by item, then by trait."""
+    item: dict[str | None, int] = {name: i for i, name in enumerate(design.items)}
+    trait: dict[str | None, int] = {name: t for t, name in enumerate(design.traits)}
+    by_kind = [_KINDS.index(row.parameter) for row in rows]
+    by_item = [item.get(row.item, 0) for row in rows]
+    by_trait = [trait.get(row.trait, 0) for row in rows]
+    return np.lexsort((by_trait, by_item, by_kind))
+
+
+def _columns(
+    fit: xr.DataTree, rows: list[Label], estimates: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The `estimates`, among the columns that say what each row is."""
+    design = design_of(fit)
+    items = [row.item or "" for row in rows]
+
+    def by_item(texts: Iterable[tuple[str, str]]) -> np.ndarray:
+        known = dict(texts)
+        return np.array([known.get(item, "") for item in items])
+
+    columns = {
+        "parameter": np.array([row.parameter for row in rows]),
+        "item": np.array(items),
+        "trait": np.array([row.trait or "" for row in rows]),
+        "step": np.array([row.step or np.nan for row in rows]),
+        **estimates,
+    }
+    codes = (" ".join(map(str, own)) for own in design.codes)
+    columns["codes"] = by_item(zip(design.items, codes, strict=True))
+    columns["flag"] = by_item(item_flags(fit).items())
+    if truth := true_values(fit):
+        columns["truth"] = np.array([truth.get(row, np.nan) for row in rows])
+    columns["term"] = np.array([row.term or "" for row in rows])
+    columns["curve"] = by_item(zip(design.items, design.curve_names, strict=True))
+    return columns
+
+
+def _estimates(
+    design: Design, draws: dict[str, np.ndarray], *, fixed: bool, logistic: bool
+) -> Iterator[dict[str, np.ndarray]]:
+    """The numeric columns of each kind, free or `fixed`, from (chain, draw, label) values."""
     names = labels(design, fixed=fixed)
     pooled = {k: v.reshape(-1, v.shape[2]) for k, v in draws.items()}
     pooled = {k: v if len(v) else np.full((1, v.shape[1]), np.nan) for k, v in pooled.items()}
     means = {kind: values.mean(axis=0, keepdims=True) for kind, values in pooled.items()}
-    rows = []
     for kind, values in pooled.items():
         unknown = np.full(values.shape[1], np.nan)
         columns = {
@@ -110,11 +167,7 @@ def _rows(design: Design, draws: dict[str, np.ndarray], fixed: bool, logistic: b
             columns["logistic"] = _logistic(design, kind, names, means)[0]
             ends = np.quantile(_logistic(design, kind, names, pooled), _ENDS, axis=0)
             columns["logistic_lower_95"], columns["logistic_upper_95"] = ends
-        rows += [
-            label._asdict() | {key: column[k] for key, column in columns.items()} | {"fixed": fixed}
-            for k, label in enumerate(names[kind])
-        ]
-    return rows
+        yield columns | {"fixed": np.full(len(unknown), fixed)}
 
 
 def _logistic(
@@ -128,7 +181,8 @@ def _logistic(
     if kind not in ("b", "threshold"):
         return values[kind] * {"a": LOGISTIC / design.unit, "c": 1.0}.get(kind, np.nan)
     slopes: dict[str | None, list[int]] = {}
-    every, draws = names.get("a", []), values.get("a", values[kind][:, :0])
+    every = names.get("a", [])
+    draws = values.get("a", values[kind][:, :0])
     if (taken := design.tied[:, None] & design.loads & ~design.free_slope).any():
         # Slopes that free items take from fixed ones.
         given = design.blank().a[taken] * design.unit
@@ -142,3 +196,39 @@ def _logistic(
         length = a[:, 0] if a.shape[1] == 1 else np.linalg.norm(a, axis=1)
         np.divide(values[kind][:, k], length, out=difficulty[:, k], where=length != 0)
     return difficulty
+
+
+def true_values(fit: xr.DataTree) -> dict[Label, float]:
+    """By the fit's labels. Empty unless its cohort is simulated and is still where it was."""
+    try:
+        truth = cohort_of(fit).about.get("truth")
+    except (InputError, OSError):
+        return {}
+    if not truth:
+        return {}
+    true = Design.from_json(truth["design"])
+    fitted = design_of(fit)
+    values = {
+        label: value
+        for kind, names in labels(true).items()
+        for label, value in zip(names, truth["parameters"][kind], strict=True)
+    }
+    # A category that nobody reached is not in the fit, which shifts the later steps.
+    true_codes = dict(zip(true.items, true.codes, strict=True))
+    true_kinds = dict(zip(true.items, true.kinds, strict=True))
+    unknown = set(fitted.items if true.link != fitted.link else ())
+    for item, codes, kind in zip(fitted.items, fitted.codes, fitted.kinds, strict=True):
+        known = true_codes.get(item, codes)
+        # With partial credit, a category less in the middle makes it another curve.
+        gap = not FAMILIES[kind].ordered and not any(
+            codes == known[k:][: len(codes)] for k in range(len(known))
+        )
+        if (codes[0] < codes[1]) != (known[0] < known[1]) or true_kinds.get(item) != kind or gap:
+            unknown.add(item)
+        elif codes != known:
+            steps = [Label("threshold", item, None, k) for k in range(1, len(known))]
+            below = {c: values.pop(s, None) for c, s in zip(known[1:], steps, strict=True)}
+            for step, code in enumerate(codes[1:], 1):
+                if (value := below.get(code)) is not None:
+                    values[steps[0]._replace(step=step)] = value
+    return {label: value for label, value in values.items() if label.item not in unknown}

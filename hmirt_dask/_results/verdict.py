@@ -30,7 +30,8 @@ SUBJECT_R_HAT_ALLOWED = 1.1
 """Looser than the items', since the largest of millions of R-hats passes 1.03 by chance."""
 
 _SHOWN = 3
-_LONG_RUN, _STUCK_R_HAT = 200, 1.2
+_LONG_RUN = 200
+_STUCK_R_HAT = 1.2
 """After so many draws a chain, chains with a higher R-hat are stuck, and not merely slow."""
 
 

@@ -52,7 +52,8 @@ REMEDIES = {
 }
 """By `Remedy.kind`."""
 
-_MOST_NAMED, _MOST_PARTS = 12, 4
+_MOST_NAMED = 12
+_MOST_PARTS = 4
 
 
 class Message(NamedTuple):

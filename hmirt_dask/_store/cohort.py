@@ -136,13 +136,14 @@ class Cohort:
             return self.stored_lists(start, stop).dense()
         return self._slice("responses", start, stop)
 
-    def chosen(self, start: int, stop: int) -> np.ndarray:
-        """(subject, item of `options`) the place of each answer in `labels`, or `MISSING`."""
+    def chosen(self, start: int, stop: int) -> Responses:
+        """For the items of `options`, with each answer's place in `labels` as its category."""
         if not self.is_listed:
-            return self._slice("options", start, stop)
+            return DenseResponses(self._slice("options", start, stop))
         place = {item: k for k, item in enumerate(self.options)}
         places = np.array([place.get(item, -1) for item in self.items], np.int32)
-        return self.stored_lists(start, stop, "option").renumbered(places, len(place)).dense()
+        options = self.stored_lists(start, stop, "option")
+        return options.where(options.categories != MISSING).renumbered(places, len(place))
 
     def stored_lists(self, start: int, stop: int, values: str = "byte") -> SparseResponses:
         """Some subjects' responses as they are stored, with bytes for categories."""

@@ -5,16 +5,20 @@ parameters or traits, or another order of them, would be misread.
 """
 
 import os
+import posixpath
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import TypeGuard
 
+import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike, to_url
 from hmirt_dask._model.labels import labels
-from hmirt_dask._store.cohort import CHUNK
-from hmirt_dask._store.fit import LABEL_DIMS, design_of, read_fit
+from hmirt_dask._store import location
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.fit import LABEL_DIMS, design_of, kept_cohort, read_fit
 
 
 def altered_dimension(fit: xr.DataTree) -> str | None:
@@ -106,3 +110,31 @@ def blocks(subjects: xr.Dataset) -> Iterator[tuple[slice, xr.Dataset]]:
     for start in range(0, subjects.sizes["subject"], CHUNK):
         rows = slice(start, start + CHUNK)
         yield rows, subjects.isel(subject=rows).compute()
+
+
+def whereabouts(tree: xr.DataTree, kind: str) -> Iterator[str]:
+    """Stores that may be the "cohort" or "fit" behind `tree`: in its old place, or beside it."""
+    if not (recorded := tree.attrs.get(f"{kind}_url")):
+        return
+    beside = posixpath.dirname(tree.attrs.get("url", recorded)), posixpath.basename(recorded)
+    yield from (url for url in (recorded, posixpath.join(*beside)) if _is_a(kind, url))
+
+
+def _is_a(kind: str, url: str) -> bool:
+    with suppress(InputError, OSError):
+        return location.kind_of(url) == kind
+    return False
+
+
+def cohort_behind(tree: xr.DataTree) -> Cohort | None:
+    """The cohort that was scored, if it is at hand and `tree` still has all its rows in order."""
+    fingerprint, ids = tree.attrs["cohort_fingerprint"], tree["scores"].to_dataset()["subject"]
+    fits = filter(None, [tree.attrs.get("url"), *whereabouts(tree, "fit")])
+    kept = [url for fit in fits if _is_a("cohort", url := kept_cohort(fit, tree.attrs))]
+    for cohort in map(Cohort, [*kept, *whereabouts(tree, "cohort")]):
+        if (cohort.fingerprint, cohort.size) == (fingerprint, len(ids)) and all(
+            np.array_equal(cohort.subjects(k, k + CHUNK).astype(object), ids[k : k + CHUNK].values)
+            for k in range(0, cohort.size, CHUNK)
+        ):
+            return cohort
+    return None

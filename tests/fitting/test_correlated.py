@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 import hmirt_dask as hm
-from hmirt_dask._results.view import summary_text
+from hmirt_dask._results.terminal import summary_text
 
 QUIET = {"threads": 1, "progress": False}
 SLOPES, CUTS = np.linspace(1, 2, 5), np.array([0.0, -1.0, 1.0, -0.5, 0.5])

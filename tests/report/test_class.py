@@ -7,7 +7,7 @@ import pytest
 import hmirt_dask as hm
 from hmirt_dask._readers.enem.sheets import option_sums
 from hmirt_dask._results.report import classical
-from hmirt_dask._results.report.options import Option, judged, options_of
+from hmirt_dask._results.report.classical import OptionSums, option_analysis, options_of
 from hmirt_dask._store.cohort import Cohort
 from tests.report.exam import QUIET
 from tests.report.reading import section, tables, values
@@ -102,7 +102,7 @@ def test_a_sparse_bank_in_blocks_with_marks_and_a_reversed_item(monkeypatch):
     cohort = Cohort(hm.import_table(table, model=model, key=key, progress=False).url)
     assert cohort.is_listed
     design = model._bind(cohort.observed)
-    found = classical.classical(cohort, design, np.zeros(100, int), 1, False)
+    found = classical.classical(cohort, design, np.zeros(100, int), np.arange(600), show=False)
 
     points = (table[keyed] == "A").astype(float).where(table[keyed].notna())
     points = points.assign(marks=table["marks"] / 20, turned=3 - table["turned"])
@@ -123,6 +123,7 @@ def test_a_key_that_comes_back_among_the_ablest_is_not_called_wrong():
     dying = np.where(rival, 1, random.choice([0, 2], 5000))
     for chosen, wrong in (dying, True), (np.where(rest > 0.82, 0, dying), False):
         sums = option_sums(chosen, rest, 3)
-        found = judged([Option("q", x, x == "A", own) for x, own in zip("ABC", sums, strict=True)])
+        options = [OptionSums("q", x, x == "A", own) for x, own in zip("ABC", sums, strict=True)]
+        found = option_analysis(options)
         assert found["rival"].tolist() == [False, True, False]
         assert found["likely"].any() == wrong

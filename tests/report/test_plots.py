@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 import hmirt_dask as hm
 from hmirt_dask import plots
-from hmirt_dask._results.histograms import binned_scores
+from hmirt_dask._results.drawing import draw_wright_map
+from hmirt_dask._results.scores import binned_scores
 from hmirt_dask._store.cohort import CHUNK
-from hmirt_dask.plots._scale import draw_wright_map
 from tests.report.exam import MARKUP, MATHS, QUIET
 
 
@@ -92,7 +92,7 @@ def test_bins_over_several_chunks_with_official_scores_missing():
     (binned,) = binned_scores(fit, ["MT"])
     pairs = official[CHUNK + 9 :], mean[CHUNK + 9 :]
     assert binned.reference == "official"
-    np.testing.assert_array_equal(binned.alone.counts, np.histogram(mean, 60)[0])
+    np.testing.assert_array_equal(binned.marginal.counts, np.histogram(mean, 60)[0])
     np.testing.assert_array_equal(binned.joint.counts, np.histogram2d(*pairs, 60)[0])
     np.testing.assert_allclose(binned.error[[0, 20, 40, -1]], [0.3, 0.3, 0.5, 0.5])
     np.testing.assert_allclose(binned.joint.covariance, np.cov(pairs, ddof=0))
@@ -106,7 +106,9 @@ def test_a_wright_map_has_each_item_at_its_height_and_every_subject(fit, ax):
     heights = {text.get_text().replace("\\", ""): text.get_position()[1] for text in ax.texts}
     assert heights == pytest.approx({"a": -1.1, f"{MATHS}, c": 0.6, "d↑": 4}, abs=0.15)
     rows = np.array([(bar.get_center()[1], -bar.get_width()) for bar in ax.patches])
-    assert np.average(rows[:, 0], weights=rows[:, 1]) == pytest.approx(binned.alone.mean, abs=0.02)
+    assert np.average(rows[:, 0], weights=rows[:, 1]) == pytest.approx(
+        binned.marginal.mean, abs=0.02
+    )
 
 
 def test_mistakes_are_named(fit, items, unfinished):

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import hmirt_dask as hm
 from hmirt_dask._cli import main
 from hmirt_dask._model.labels import labels
-from hmirt_dask._results.report import findings
+from hmirt_dask._results.report import contents
 from hmirt_dask._store.fit import LABEL_DIMS
 from tests.report.exam import ITEMS, QUIET, RUN
 from tests.report.reading import tables
@@ -112,10 +112,10 @@ def test_a_huge_exam_lists_every_item_and_draws_the_flagged_one(fit, text_of):
 
 
 def test_a_bank_lists_few_items_and_lets_most_draws_go(fit, text_of, monkeypatch):
-    monkeypatch.setattr(findings, "_MOST_HELD", 1000)
+    monkeypatch.setattr(contents, "_MOST_HELD", 1000)
     monkeypatch.setattr("hmirt_dask._results.report.items._MOST_ALL_LISTED", 500)
     bank = made_up(fit, items=600, traits=5, draws=600)
-    assert findings.describe(bank, None).fit["posterior"].sizes["draw"] == 300
+    assert contents.describe(bank, None).fit["posterior"].sizes["draw"] == 300
     text = text_of(bank)
     assert "lists 500 of the 600 items" in text
     assert "2 × 600 draws" in text
@@ -124,7 +124,7 @@ def test_a_bank_lists_few_items_and_lets_most_draws_go(fit, text_of, monkeypatch
 
 def test_long_chains_are_thinned_for_the_figures_and_checks_only(fit, text_of, monkeypatch):
     long = made_up(fit, items=5, traits=5, draws=50_000)
-    monkeypatch.setattr(findings, "_MOST_VALUES", 100_000)
+    monkeypatch.setattr(contents, "_MOST_VALUES", 100_000)
     text = text_of(long)
     assert len(text) < 1e6
     assert "<b>Converged:</b>" in text

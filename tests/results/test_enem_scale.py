@@ -10,9 +10,8 @@ from click.testing import CliRunner
 
 from hmirt_dask import InputError, export
 from hmirt_dask._cli import main
-from hmirt_dask._results.exports import official as official_module
-from hmirt_dask._results.exports.enem_scale import _shift
-from hmirt_dask._results.exports.equating import equipercentile
+from hmirt_dask._results import scales
+from hmirt_dask._results.scales import _shift, equipercentile
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK
 
@@ -37,7 +36,7 @@ def linked(make_scores):
 
 @pytest.mark.parametrize("most", [2**19, 5000])
 def test_every_column_goes_through_one_rising_curve(linked, monkeypatch, caplog, most):
-    monkeypatch.setattr(official_module, "_MOST", most)
+    monkeypatch.setattr(scales, "_MOST", most)
     caplog.set_level(logging.INFO, "hmirt_dask")
     official = np.where(np.arange(len(THETA)) % 5, points(THETA[:, 0]), np.nan)
     url = linked(official_MT=official, official_CN=500 + 80 * THETA[:, 1])

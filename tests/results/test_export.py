@@ -10,7 +10,7 @@ from scipy import stats
 
 from hmirt_dask import InputError, export
 from hmirt_dask._cli import main
-from hmirt_dask._results.exports import export as export_module
+from hmirt_dask._results import export as export_module
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.scores import open_scores

@@ -7,9 +7,9 @@ from scipy import special
 from hmirt_dask import InputError, Model, simulate, summary
 from hmirt_dask._analyses.findings.slopes import slope_flags
 from hmirt_dask._model.labels import Label, labels
-from hmirt_dask._results.traits import trait_summary
-from hmirt_dask._results.truth import true_values
-from hmirt_dask._results.view import summary_text
+from hmirt_dask._results.scores import trait_summary
+from hmirt_dask._results.summary import true_values
+from hmirt_dask._results.terminal import summary_text
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import design_of, draws_of
 from hmirt_dask._store.scores import open_scores

@@ -79,7 +79,7 @@ def test_exported_plausible_values_are_exact_while_the_answers_are_at_hand(
     z = (exact - stored["mean"].values) / stored["sd"].values
     assert [z.mean(), z.std()] == pytest.approx([0, 1], abs=0.04)
     assert "three moments" not in caplog.text
-    monkeypatch.setattr("hmirt_dask._results.exports.export._CELLS_AT_ONCE", 700)
+    monkeypatch.setattr("hmirt_dask._results.export._CELLS_AT_ONCE", 700)
     np.testing.assert_array_equal(values(3), exact[:3])
 
     shutil.rmtree(tmp_path / "s.zarr" / "hmirt-work")

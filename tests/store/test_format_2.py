@@ -30,7 +30,7 @@ def test_the_dense_cohort_holds_its_table_with_the_options_and_the_columns():
     np.testing.assert_array_equal(found["responses"].sel(item=list(scored)), scored)
     for name in "região", "age", "weight":
         assert found[name].values.tolist() == table[name].tolist()
-    for item, chosen in zip(cohort.options, cohort.chosen(0, cohort.size).T, strict=True):
+    for item, chosen in zip(cohort.options, cohort.chosen(0, cohort.size).dense().T, strict=True):
         labels = dict(enumerate(cohort.options[item].labels))
         assert [labels.get(k, "") for k in chosen] == letters[item].fillna("").tolist()
 

@@ -8,7 +8,7 @@ import pytest
 
 import hmirt_dask as hm
 from hmirt_dask._analyses.scores import run
-from hmirt_dask._results.exports.enem_scale import _pairs
+from hmirt_dask._results.scales import _pairs
 from hmirt_dask._store import location, scores
 from hmirt_dask._store.claim import Claim, TakenOver
 from hmirt_dask._store.cohort import CHUNK, Cohort

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._analyses.checks.own_correlations import TraitPair, own_correlations
+from hmirt_dask._analyses.checks.own_correlations import own_correlations
 from hmirt_dask._analyses.convergence import warn_unless_converged
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._errors import InputError, some
@@ -61,7 +61,8 @@ def structure_table(fit: xr.DataTree, cohort: Cohort | None = None) -> xr.Datase
     table["missed"] = ("trait", "other"), missed
     is_judged = table.attrs["verdict"] != "assumed"
     if missed.any():
-        table.attrs["text"] = _misses(design_of(fit), [pair for pair in pairs if pair.missed])
+        advice = missed_advice(table, design_of(fit))
+        table.attrs["text"] = f"The model's tree of traits does not fit: {advice}"
         table.attrs["verdict"] = "undecided" if is_judged else "assumed"
     elif is_judged and cohort is None:
         table.attrs["text"] += " That takes the model as true: to test it takes the fit's cohort."
@@ -77,11 +78,14 @@ def _own_cohort(fit: xr.DataTree, at_hand: Cohort | None) -> Cohort | None:
     return None
 
 
-def _misses(design: Design, pairs: list[TraitPair]) -> str:
+def missed_advice(table: xr.Dataset, design: Design) -> str:
+    own = table["own_correlation"].values
+    implied = table["correlation"].values
+    pairs = np.argwhere(np.triu(table["missed"].values))
     named = [
-        f"{' and '.join(design.traits[t] for t in pair.traits)} ({pair.own:z.2f} by their own "
-        f"items, {pair.implied:z.2f} in the model)"
-        for pair in sorted(pairs, key=lambda pair: -abs(pair.own - pair.implied))
+        f"{design.traits[s]} and {design.traits[t]} ({own[s, t]:z.2f} by their own items, "
+        f"{implied[s, t]:z.2f} in the model)"
+        for s, t in sorted(pairs, key=lambda pair: -abs(own - implied)[*pair])
     ]
     remedy = "Group the traits otherwise under [traits]"
     if design.n_first <= MAX_CORRELATED:
@@ -91,7 +95,7 @@ def _misses(design: Design, pairs: list[TraitPair]) -> str:
             "file, in place of any [traits] and [fixed.lambda]"
         )
     return (
-        f"The model's tree of traits does not fit: it misses the correlation of {some(named)}. "
+        f"it misses the correlation of {some(named)}. "
         f"Its correlations mislead, and so do the scores that borrow through them. {remedy}."
     )
 

@@ -101,20 +101,23 @@ def warn_of_weights(weight: Column, design: Design, by: Column | None) -> None:
 
 
 def _are_counts(weight: Column, design: Design, cells: Sequence[str]) -> bool:
-    """Judged on the first chunk."""
+    """Whether the first chunk has whole weights, and no sheet twice in any cell."""
     cohort = weight.cohort
     span = next(spans(cohort))
     values = weight.weights(*span)
     rows = np.flatnonzero(values)
-    read = cohort.reader(design.items, design.codes)
-    if (values % 1).any() or len(set(values[rows])) < 2 or read.sparse:
+    if (values % 1).any() or len(set(values[rows])) < 2:
         return False
     columns = [Column(cohort, name, "[population]").labels(*span)[0][rows] for name in cells]
-    possible = math.prod([*design.categories.tolist(), *(len(set(x)) for x in columns)])
+    # Those of 64 items already outnumber the pairs of rows, and a bank's product would be slow.
+    possible = math.prod([*design.categories[:64].tolist(), *(len(set(x)) for x in columns)])
     is_crowded = math.comb(len(rows), 2) > _CROWDED * possible
     if not is_crowded and pd.Series(values[rows]).mode()[0] != 1:
         return False
-    return len(np.unique(np.column_stack([read(rows), *columns]), axis=0)) == len(rows)
+    responses = cohort.reader(design.items, design.codes).responses(rows).sparse()
+    answers = responses.items.astype(np.int64) * design.categories.max() + responses.categories
+    sheets = (sheet.tobytes() for sheet in np.split(answers, responses.starts[1:-1]))
+    return len(set(zip(sheets, *columns, strict=True))) == len(rows)
 
 
 class Outliers(NamedTuple):

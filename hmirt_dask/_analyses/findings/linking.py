@@ -19,7 +19,7 @@ from hmirt_dask._store.cohort import CHUNK, Cohort
 
 _MOST_KEPT = 100
 _EXAMPLES = 3
-"""BankParts, and names of each, that a fit records. More would swell its attributes."""
+"""Parts, and names of each, that a fit records. More would swell its attributes."""
 _ROWS_AT_FIRST = 256
 """In most cohorts so few subjects connect all the items."""
 
@@ -61,7 +61,7 @@ def find_parts(cohort: Cohort, design: Design, rows: np.ndarray) -> BankParts:
     for span in _spans(len(rows)):
         if len(np.unique(label[answered])) < 2:
             return BankParts(1, [], 0)
-        sheets = reader.listed(rows[span])
+        sheets = reader.responses(rows[span]).sparse()
         given = np.flatnonzero(sheets.lengths)
         first_item[span.start + given] = sheets.items[sheets.starts[given]]
         label = _joined(label, sheets)

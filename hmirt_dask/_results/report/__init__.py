@@ -1,22 +1,56 @@
 """One HTML file about a fit.
 
-findings                    gathers what there is to say: from the checks, and from classical,
-                            options, parameters, groups, sheets, left_out and exam
-advice                      words what was found and what to do
-scores, comparisons, items  lay out the `tables`
-figures, cards              draw
-page                        fills the templates
+contents       gathers what there is to say, from the checks, `classical` and `estimates`
+advice         words what was found and what to do
+tables, items  lay out the tables, and the items' curves
+figures        draws
+templates/     hold the page's other sentences
+
+A sentence is never put together from pieces, so that a catalogue of messages can take each whole.
 """
 
+import base64
 import gc
+import hashlib
+import posixpath
+import re
+import shlex
+from functools import partial
+from importlib import resources
 from typing import Any
 
+import jinja2
+from markupsafe import Markup, escape
+
+from hmirt_dask._analyses.checks import dependence
+from hmirt_dask._analyses.checks import items as item_checks
+from hmirt_dask._analyses.checks.view import dependent_pairs
+from hmirt_dask._analyses.dif import flags as dif_flags
+from hmirt_dask._analyses.findings.slopes import FLAT
 from hmirt_dask._engine import check_choice
+from hmirt_dask._errors import counted, some
 from hmirt_dask._files import PathLike
-from hmirt_dask._results.report.findings import Findings, check, describe
-from hmirt_dask._results.report.page import render
+from hmirt_dask._model.items.families import LOGISTIC
+from hmirt_dask._results.drawing import short
+from hmirt_dask._results.report import advice, tables
+from hmirt_dask._results.report.contents import Contents, Overview, check, describe
+from hmirt_dask._results.report.figures import MOST_TRAITS, draw_figures
+from hmirt_dask._results.report.items import (
+    MOST_IN_DETAIL,
+    MOST_OPTIONS,
+    ItemListing,
+    cards_of,
+    pair_table,
+)
+from hmirt_dask._results.report.tables import number
+from hmirt_dask._results.wording import sampler_lines, warning_lines
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.source import Source, as_fit, url_of
+from hmirt_dask._version import __version__
+
+_MOST_FLAGGED_CARDS = 10
+_CODE = re.compile(r"`(hmirt [^`]*|reverse|--blanks wrong|guessing = true)`")
+"""Only our own commands and keys, so that a name with such marks keeps them."""
 
 
 def report(
@@ -31,24 +65,153 @@ def report(
     client: Any = None,
     progress: bool = True,
 ) -> None:
-    """Write a self-contained HTML report, under 10 MB, to the path or URL `out`.
+    """Write a self-contained HTML report on a fit, of under 10 MB.
 
     It opens with what was found and what to do, and goes on to scores, groups and items. A cohort
     of up to 200 is listed by name.
 
-    cohort  Where the fit's cohort is now, if it has moved. Without the cohort, the report lacks
-            all that takes the answers, such as proportions correct and misfit, and says so.
-    threads, workers, scheduler, client
-            Where to check items and subjects, as for `fit`.
+    Parameters
+    ----------
+    fit : DataTree or path
+        A fit, or its store. Of one in memory, chains, draws or subjects may be selected.
+    out : path or URL
+        The file to write.
+    cohort : Dataset or path, optional
+        Where the fit's cohort is now, if it has moved. Without the cohort, the report lacks all
+        that takes the answers, such as proportions correct and misfit, and says so.
+    overwrite : bool
+        Replace an existing `out`.
+    threads, workers, scheduler, client : optional
+        Where to check items and subjects, as for `fit`.
+    progress : bool
+        Show progress.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import hmirt_dask as hm
+    >>> cohort = hm.simulate(hm.Model({"x": ["p", "q", "r"]}), subjects=200, seed=1)
+    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     page = pathlib.Path(folder, "report.html")
+    ...     hm.report(fit, out=page, progress=False)
+    ...     "What was found" in page.read_text("utf-8")
+    True
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     check_choice(**where)
-    fit, moved = as_fit(fit), None if cohort is None else url_of(cohort)
+    fit = as_fit(fit)
+    moved = None if cohort is None else url_of(cohort)
     files.check_file(out, overwrite, *filter(None, [fit.attrs.get("url"), moved]))
     with files.whole_file(out) as file:
         found = describe(fit, moved)
         del fit  # A large bank's checks need the memory of its draws, and a tree holds cycles.
         gc.collect()
-        if isinstance(found, Findings):
+        if isinstance(found, Contents):
             check(found, where, progress)
-        file.write(render(found))
+        file.write(_render(found))
+
+
+def _render(found: Overview) -> bytes:
+    """The page in UTF-8."""
+    name = posixpath.basename(found.fit.attrs.get("url", "fit"))
+    script = resources.files(__name__).joinpath("templates/table.js").read_text("utf-8")
+    values = {
+        "found": found,
+        "design": found.design,
+        "exam": found.exam,
+        "name": name,
+        "command": partial(_command, name),
+        "run": found.fit.attrs,
+        "convergence": found.verdict.convergence,
+        "remedies": advice.remedies(found.verdict),
+        "sampler_lines": list(sampler_lines(found.verdict)),
+        "warning_lines": warning_lines(found.verdict),
+        "usable": isinstance(found, Contents),
+        "figures": {},
+        "version": __version__,
+        "script": script,
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    }
+    if isinstance(found, Contents):
+        values |= _results(found)
+    return _environment().get_template("page.html").render(values).encode()
+
+
+def _results(found: Contents) -> dict[str, Any]:
+    items = ItemListing(found)
+    checked = found.checked
+    population = found.population
+    design = found.design
+    drawn = draw_figures(found)
+    mapped = [t for t in range(design.n_first) if f"map-{t}" in drawn]
+    carried = [
+        name
+        for name in (checked.carried if checked else ())
+        if not name.startswith(("official_", "true_")) and name not in design.regression.columns
+    ]
+    return {
+        "checked": checked,
+        "population": population,
+        "items": items,
+        "figures": drawn,
+        "actions": list(advice.to_act_on(found, items)),
+        "facts": list(advice.to_know(found, items)),
+        "scale": advice.scale_of(found),
+        "tables": {
+            "traits": tables.trait_table(found),
+            "class": tables.class_table(found),
+            "raw": {t: tables.raw_table(found, t) for t in mapped},
+            "correlations": tables.correlation_tables(found),
+            "groups": population and tables.group_table(found, population),
+            "effects": population and tables.effect_table(found, population),
+            "clusters": population and tables.cluster_table(found, population),
+            "dif": tables.dif_table(found),
+            "drift": tables.drift_table(found),
+            "item": items.table(),
+            "graded": items.graded_table(),
+            "options": items.options_table(),
+            "pairs": pair_table(found),
+        },
+        "flagged": cards_of(found, items, items.to_draw[:_MOST_FLAGGED_CARDS]),
+        "cards": cards_of(found, items, items.detailed),
+        "pairs": len(dependent_pairs(checked.pairs)) if checked else 0,
+        "carried": carried,
+        "limits": {
+            "q3": dependence.LARGE,
+            "flat": FLAT * LOGISTIC,
+            "rmsd": item_checks.LARGE,
+            "chance": item_checks.LEVEL,
+            "shift": dif_flags.MODERATE,
+            "ratio": dif_flags.STEEPER,
+            "traits": MOST_TRAITS,
+            "rows": tables.MOST_ROWS,
+            "options": MOST_OPTIONS,
+            "detail": MOST_IN_DETAIL,
+        },
+    }
+
+
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hmirt_dask._results.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=number, counted=counted, short=short, some=some, code=_code)
+    return environment
+
+
+def _command(fit: str, verb: str, *words: str) -> Markup:
+    """One that can be pasted into a shell."""
+    return Markup("<code>{}</code>").format(shlex.join(["hmirt", verb, fit, *words]))
+
+
+def _code(text: str) -> Markup:
+    return Markup(_CODE.sub(r"<code>\1</code>", str(escape(text))))

@@ -1,36 +1,57 @@
-"""Classical statistics, which need no model: proportion correct, item-rest correlation, raw scores.
+"""Classical statistics: proportion correct, item-rest correlation, raw scores and distractors.
 
 An answer's *rest* is the share of the points that its subject gained on the other items of the
 trait, of those that they answered. On whole sheets it correlates just as their sum does, and it
 stays comparable between sheets of different lengths.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from hmirt_dask._model.binding import category_counts
-from hmirt_dask._model.design import MISSING, Design
-from hmirt_dask._model.responses import DenseResponses, SparseResponses
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._progress import progress
 from hmirt_dask._readers.enem.sheets import BANDS, MOMENTS, option_sums
+from hmirt_dask._readers.table.options import ImportSettings
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
-_ANSWERS_AN_ITEM, _MOST_ANSWERS = 100_000, 2**26
+_ANSWERS_AN_ITEM = 100_000
+_MOST_ANSWERS = 2**26
 """Beyond either, subjects are sampled. At the first, a correlation is known to within 0.003."""
 _MOST_RAW = 100_000
 """Subjects whose raw scores are kept, for a figure and a table."""
 _AT_ONCE = 2**20
+"""Answers. Each takes about 100 bytes while it is counted."""
 _WIDEST_STEP = 5
 """An item whose codes lie further apart, such as an essay's marks, would swamp items of one point.
 On a trait that has both, it counts a point a step."""
+BLANK = ""
+_FEWEST = 10
+"""Answers to an item, below which its key is not judged."""
+_RIVALS = (0.1, 0.2), (0.4, 0.1)
+"""The least share and correlation of a rival to the key: either pair will do. On an item that
+nearly all guess, some distractor often reaches a correlation of 0.1."""
+_EVIDENCE = 2.5
+"""Of an option over the key: the gap between their correlations in standard errors, plus the log of
+the ratio of their counts. Less would find more wrong keys in a class, and blame more sound ones."""
+_ABLEST = 0.02
+_FEWEST_ABLEST = 30
+_STILL_CHOSEN = 0.5
+_BEYOND_CHANCE = 2.0
+"""A key is spared if the ablest choose it above this share of everyone's rate, by so many standard
+errors. A wrong key dies out among them, while a hard item's comes back."""
+_MOST_BLANK = 0.25
 
 
-class Raw(NamedTuple):
+class RawScores(NamedTuple):
     """Some of the cohort's `rows`, and their (row, first-level trait) points.
 
     least, most  What the items that were answered allow. Equal if there are none.
@@ -60,38 +81,49 @@ class Classical:
     in_steps: bool
     rests: np.ndarray
     chosen: np.ndarray
-    raw: Raw
+    raw: RawScores
     sampled: int
 
 
-def classical(cohort: Cohort, design: Design, home: np.ndarray, seed: int, show: bool) -> Classical:
-    """`home` (item,) is the trait whose other items an item is set against."""
-    counts, tally = category_counts(design, cohort.observed), _Tally(cohort, design, home)
+def sample_size(subjects: int, answers: np.ndarray) -> int:
+    """How many of the `subjects` are enough, given each item's count of `answers`."""
+    wanted = min(_ANSWERS_AN_ITEM * len(answers), _MOST_ANSWERS)
+    return max(subjects * wanted // max(int(answers.sum()), wanted), 1)
+
+
+def classical(
+    cohort: Cohort, design: Design, home: np.ndarray, rows: np.ndarray, *, show: bool
+) -> Classical:
+    """From the ascending `rows`. `home` (item,) is the trait that gives each item's rest."""
+    counts = category_counts(design, cohort.observed)
+    totals = _RestScoreSums(cohort, design, home)
     answered = counts.sum(axis=1)
-    wanted = min(_ANSWERS_AN_ITEM * len(answered), _MOST_ANSWERS)
-    size = max(cohort.size * wanted // max(int(answered.sum()), wanted), 1)
-    edges = np.arange(size + 1) * cohort.size // size
-    rows = np.random.default_rng(seed).integers(edges[:-1], edges[1:])
-    every, kept, done = -(-size // _MOST_RAW), [], 0
+    size = len(rows)
+    every = math.ceil(size / _MOST_RAW)
+    kept = []
+    done = 0
     with progress("Counting answers", size, show=show) as advance:
         for some, sheets, options in _blocks(cohort, design, rows):
-            raw = Raw(some, *tally.add(sheets, options))
+            raw = RawScores(some, *totals.add(sheets, options))
             kept.append([field[-done % every :: every].copy() for field in raw])
-            advance(done := done + len(some))
-    n, rest, rest_squares, x, x_squares, products = tally.sums
+            done += len(some)
+            advance(done)
+    n, rest, rest_squares, x, x_squares, products = totals.sums
     with np.errstate(invalid="ignore", divide="ignore"):
-        gained = (counts * tally.gain).sum(axis=1) / answered
-        spread = (x_squares - x * x / n) * (rest_squares - rest * rest / n)
-        item_rest = (products - x * rest / n) / np.sqrt(np.where(spread > 1e-9, spread, np.nan))
+        gained = (counts * totals.gain).sum(axis=1) / answered
+        variances = (x_squares - x * x / n) * (rest_squares - rest * rest / n)
+        item_rest = (products - x * rest / n) / np.sqrt(
+            np.where(variances > 1e-9, variances, np.nan)
+        )
     return Classical(
         answered=answered,
-        mean=tally.least + gained,
-        proportion=gained / tally.range,
+        mean=totals.least + gained,
+        proportion=gained / totals.range,
         item_rest=item_rest,
-        in_steps=tally.in_steps,
-        rests=tally.sums[:MOMENTS],
-        chosen=tally.chosen,
-        raw=Raw(*map(np.concatenate, zip(*kept, strict=True))),
+        in_steps=totals.in_steps,
+        rests=totals.sums[:MOMENTS],
+        chosen=totals.chosen,
+        raw=RawScores(*map(np.concatenate, zip(*kept, strict=True))),
         sampled=size,
     )
 
@@ -101,29 +133,19 @@ def _blocks(
 ) -> Iterator[tuple[np.ndarray, SparseResponses, SparseResponses | None]]:
     """Runs of the ascending `rows`, their sheets, and their options by place among keyed items."""
     reader = cohort.reader(design.items, design.codes)
-    place = {item: k for k, item in enumerate(cohort.options)}
-    keyed = np.array([place.get(item, -1) for item in cohort.items], np.int32)
     for own in np.split(rows, np.flatnonzero(np.diff(rows // CHUNK)) + 1):
-        start, stop = int(own[0]), int(own[-1]) + 1
-        if cohort.is_listed:
-            sheets, options = reader.listed(own), None
-            if place:
-                options = cohort.stored_lists(start, stop, "option").take(own - start)
-                options = options.where(options.categories != MISSING)
-                options = options.renumbered(keyed, len(place))
-            breaks = np.flatnonzero(np.diff(sheets.starts[:-1] // _AT_ONCE, prepend=-1))
-            for a, b in pairwise([*breaks.tolist(), len(own)]):
-                yield own[a:b], sheets.between(a, b), options.between(a, b) if options else None
-        else:
-            dense = reader(own)
-            chosen = cohort.chosen(start, stop)[own - start] if place else None
-            step = max(_AT_ONCE // len(design.items), 1)
-            for run in (slice(a, a + step) for a in range(0, len(own), step)):
-                options = None if chosen is None else DenseResponses(chosen[run]).sparse()
-                yield own[run], DenseResponses(dense[run]).sparse(), options
+        responses = reader.responses(own)
+        options = None
+        if cohort.options:
+            options = cohort.chosen(int(own[0]), int(own[-1]) + 1).take(own - own[0])
+        before = np.cumsum(responses.lengths) - responses.lengths
+        breaks = np.flatnonzero(np.diff(before // _AT_ONCE, prepend=-1))
+        for start, stop in pairwise([*breaks.tolist(), len(own)]):
+            chosen = None if options is None else options.between(start, stop).sparse()
+            yield own[start:stop], responses.between(start, stop).sparse(), chosen
 
 
-class _Tally:
+class _RestScoreSums:
     """
     gain          (item, category) points above the item's `least`, up to its `range`.
     sums          (6, item) of 1, the rest, its square, the gain, its square, and their product.
@@ -134,14 +156,17 @@ class _Tally:
             [own + own[-1:] * (design.has_cut.shape[1] + 1 - len(own)) for own in design.codes],
             float,
         )
-        self.gain, self.least = np.abs(codes - codes[:, :1]), codes.min(axis=1)
+        self.gain = np.abs(codes - codes[:, :1])
+        self.least = codes.min(axis=1)
         self.range = self.gain[:, -1]
         step = np.where(design.has_cut, np.diff(self.gain), np.inf).min(axis=1)
         wide = step > _WIDEST_STEP
         scaled = wide[:, None] & design.loads & design.loads[~wide].any(axis=0)
         weights = np.where(scaled, 1 / step[:, None], design.loads)
-        self.in_steps, self._weights = bool(scaled.any()), sparse.csr_array(weights)
-        self._home, self._weight = home, weights[np.arange(len(home)), home]
+        self.in_steps = bool(scaled.any())
+        self._weights = sparse.csr_array(weights)
+        self._home = home
+        self._weight = weights[np.arange(len(home)), home]
         self.sums = np.zeros((6, len(home)))
 
         place = {item: i for i, item in enumerate(design.items)}
@@ -149,20 +174,23 @@ class _Tally:
         self._first = np.cumsum([0, *(len(own.labels) for own in cohort.options.values())])
         right = np.array([x for own in cohort.options.values() for x in own.right], bool)
         item = self._fitted.repeat(np.diff(self._first))
-        self._option_gain = self.range[item] * (right != (codes[item, 0] > codes[item, 1]))
+        is_reversed = codes[item, 0] > codes[item, 1]
+        self._option_gain = np.where(right != is_reversed, self.range[item], 0.0)
         self.chosen = np.zeros((len(right), MOMENTS + BANDS))
 
     def add(self, sheets: SparseResponses, options: SparseResponses | None) -> list[np.ndarray]:
-        """Returns the sheets' points, least and most, as in `Raw`."""
-        items, shape = sheets.items, (len(sheets), len(self._home))
-        x, reach = self.gain[items, sheets.categories], self.range[items]
+        """Returns the sheets' points, least and most, as in `RawScores`."""
+        items = sheets.items
+        x = self.gain[items, sheets.categories]
+        offered = self.range[items]
         gained, possible, least = (
-            (sparse.csr_array((values, items, sheets.starts), shape) @ self._weights).toarray()
-            for values in (x, reach, self.least[items])
+            (sheets.matrix(values) @ self._weights).toarray()
+            for values in (x, offered, self.least[items])
         )
-        at, weight = (sheets.rows, self._home[items]), self._weight[items]
-        rest, known = _share(gained[at] - weight * x, possible[at] - weight * reach)
-        x = x * known
+        at = (sheets.rows, self._home[items])
+        weight = self._weight[items]
+        rest, known = _share(gained[at] - weight * x, possible[at] - weight * offered)
+        x = np.where(known, x, 0.0)
         for into, values in zip(self.sums, (known, rest, rest**2, x, x**2, x * rest), strict=True):
             into += np.bincount(items, values, len(into))
         if options is not None:
@@ -173,8 +201,10 @@ class _Tally:
         self, options: SparseResponses, gained: np.ndarray, possible: np.ndarray
     ) -> None:
         """An item that was left out of the fit is set against all the others."""
-        item, rows = self._fitted[options.items], options.rows
-        option, at = self._first[options.items] + options.categories, (rows, self._home[item])
+        item = self._fitted[options.items]
+        rows = options.rows
+        option = self._first[options.items] + options.categories
+        at = (rows, self._home[item])
         rest, known = _share(
             np.where(item < 0, gained.sum(axis=1)[rows], gained[at] - self._option_gain[option]),
             np.where(item < 0, possible.sum(axis=1)[rows], possible[at] - self.range[item]),
@@ -186,3 +216,106 @@ def _share(gained: np.ndarray, possible: np.ndarray) -> tuple[np.ndarray, np.nda
     """With whether there is one. If not, it is 0."""
     known = possible > 1e-9
     return np.divide(gained, possible, out=np.zeros(len(known)), where=known), known
+
+
+class OptionSums(NamedTuple):
+    """`sums` are as from `option_sums`."""
+
+    item: str
+    label: str
+    right: bool
+    sums: np.ndarray
+
+
+def options_of(cohort: Cohort, design: Design, counted: Classical) -> pd.DataFrame:
+    """As `option_analysis`, for each keyed item in the cohort's order. `BLANK` is an option too."""
+    return option_analysis([*enem_options(cohort), *_table_options(cohort, design, counted)])
+
+
+def option_analysis(options: list[OptionSums]) -> pd.DataFrame:
+    """A row for each option that is right or was chosen. An item's options must be adjacent.
+
+    item, label, right, share
+    correlation  Of choosing it with the rest of the test.
+    rival        Whether the abler choose it rather than the key. An item has at most one.
+    likely       Whether it is such a rival, and the key seems to be wrong.
+    """
+    options = [option for option in options if option.right or option.sums[0] > 0.5]
+    frame = pd.DataFrame([option[:3] for option in options], columns=["item", "label", "right"])
+    frame["right"] = right = frame["right"].to_numpy(bool)
+    sums = np.reshape([option.sums for option in options], (-1, MOMENTS + BANDS))
+    item = pd.factorize(frame["item"])[0]
+    first = np.flatnonzero(np.diff(item, prepend=-1))
+    whole, key = (np.add.reduceat(x, first) for x in (sums, np.where(right[:, None], sums, 0)))
+    size = whole[item, 0].clip(1)
+    chosen = sums[:, 0]
+    frame["share"] = chosen / size
+    frame["correlation"] = _correlation(sums, whole[item])
+
+    own = frame["correlation"].fillna(0)
+    of_key = np.nan_to_num(_correlation(key, whole))[item]
+    error = size**-0.5
+    evidence = (own - of_key) / error + np.log((chosen + 1) / (key[item, 0] + 1))
+    able = np.any([(chosen >= p * size) & (own + error >= r) for p, r in _RIVALS], axis=0)
+    able &= ~right & (frame["label"] != BLANK) & (size >= _FEWEST) & (of_key < error / 2)
+    evidence = evidence.where(able & (evidence >= _EVIDENCE))
+    frame["rival"] = evidence.groupby(item).rank("first", ascending=False) == 1
+    frame["likely"] = frame["rival"] & ~_is_spared(key, whole)[item]
+    return frame[whole[item, 0] > 0]
+
+
+def unasked_blanks(cohort: Cohort) -> int:
+    """Blanks in keyed items, if `--blanks` was not given and they are too few to be by design."""
+    if not cohort.options or ImportSettings.from_json(cohort.about.get("reading")).blanks:
+        return 0
+    cells = cohort.size * len(cohort.options)
+    blanks = cells - sum(sum(cohort.observed[item].values()) for item in cohort.options)
+    return blanks if blanks < _MOST_BLANK * cells else 0
+
+
+def _correlation(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Between being in the part and the rest, from the sums of each."""
+    size = whole[:, :1].clip(1)
+    (share, own, _), (_, mean, square) = ((x[:, :MOMENTS] / size).T for x in (part, whole))
+    variances = share * (1 - share) * (square - mean**2)
+    return np.asarray(
+        (own - share * mean) / np.sqrt(np.where(variances > 1e-12, variances, np.nan))
+    )
+
+
+def _is_spared(key: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """(item,) from the sums of each one's key, and of all its options."""
+    keyed, members = (x[:, MOMENTS:][:, ::-1].cumsum(axis=1) for x in (key, whole))
+    size = members[:, -1].clip(1)
+    wanted = np.minimum(np.maximum(_ABLEST * size, _FEWEST_ABLEST), size / 3)
+    ablest = np.arange(len(size)), (members >= wanted[:, None]).argmax(axis=1)
+    expected = _STILL_CHOSEN * members[ablest] * keyed[:, -1] / size
+    return np.asarray(keyed[ablest] > expected + _BEYOND_CHANCE * np.sqrt(expected + 1))
+
+
+def enem_options(cohort: Cohort) -> Iterator[OptionSums]:
+    enem = cohort.about.get("enem", {})
+    for item in cohort.items:
+        for label, sums in enem.get("options", {}).get(item, {}).items():
+            yield OptionSums(item, label, label == enem["items"][item]["key"], np.array(sums))
+
+
+def _table_options(cohort: Cohort, design: Design, counted: Classical) -> Iterator[OptionSums]:
+    if not cohort.options:
+        return
+    keys = ImportSettings.from_json(cohort.about.get("reading")).key
+    place = {item: i for i, item in enumerate(design.items)}
+    first = 0
+    for item, (labels, right) in cohort.options.items():
+        sums = counted.chosen[first : first + len(labels)]
+        first = first + len(labels)
+        yield from (OptionSums(item, *row) for row in zip(labels, right, sums, strict=True))
+        if not any(right):  # The cohort knows only the options that somebody chose.
+            capitals = all(label == label.upper() for label in labels)
+            for key in map(str, keys.get(item, ())):
+                yield OptionSums(
+                    item, key.upper() if capitals else key, True, np.zeros(MOMENTS + BANDS)
+                )
+        if item in place:  # Blanks that count as wrong.
+            blanks = counted.rests[:, place[item]] - sums[:, :MOMENTS].sum(axis=0)
+            yield OptionSums(item, BLANK, False, np.r_[blanks, np.zeros(BANDS)])

@@ -1,7 +1,8 @@
-"""Which items the page shows, with what flags, and its tables of them."""
+"""Which items the page shows and with what flags, and its tables and curves of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,45 +10,47 @@ import pandas as pd
 from hmirt_dask._analyses.checks.view import dependent_pairs
 from hmirt_dask._analyses.findings.linking import drifted
 from hmirt_dask._errors import some
-from hmirt_dask._results.report.exam import CLASS
-from hmirt_dask._results.report.findings import Findings
-from hmirt_dask._results.report.options import BLANK
-from hmirt_dask._results.report.parameters import standard_errors
+from hmirt_dask._results.drawing import LEAST_IN_BIN, short
+from hmirt_dask._results.report.classical import BLANK
+from hmirt_dask._results.report.contents import CLASS, Contents
+from hmirt_dask._results.report.estimates import standard_errors
 from hmirt_dask._results.report.tables import (
-    NAME,
-    Cell,
-    Column,
-    Table,
+    PageCell,
+    PageColumn,
+    PageTable,
+    name_columns,
     names,
     number,
     numbers,
     table,
     with_errors,
 )
-from hmirt_dask.plots._axes import short
 
-KEY, DISTRACTOR = "key in doubt", "distractor"
+KEY = "key in doubt"
+DISTRACTOR = "distractor"
 FAULTS = KEY, "negative", DISTRACTOR, "drifted", "misfit", "flat", "dependent"
 """The flags that call for a look at the item itself, the most pressing first."""
-
-_MOST_ALL_LISTED, _LISTED_OF_A_BANK = 5_000, 500
+_MOST_ALL_LISTED = 5_000
+_LISTED_OF_A_BANK = 500
 """Beyond the first nobody reads the table, and a short one opens at once."""
 MOST_IN_DETAIL = 300
 """Items with a curve, or with a row of options."""
-MOST_OPTIONS, _MOST_PAIRS = 8, 50
+MOST_OPTIONS = 8
+_MOST_PAIRS = 50
 
 
-class Items:
+class ItemListing:
     """
     flags    (item,) joined by ", ".
     flagged  By flag, the items' numbers: those with the largest misfit first.
     faulty   The numbers of those with any of the `FAULTS`, in that order.
-    curious  The same, but for those that are only dependent, which no curve shows.
+    to_draw  The same, but for those that are only dependent, which no curve shows.
     listed, detailed  The ascending numbers of those in the table, and of those with a curve.
     """
 
-    def __init__(self, found: Findings) -> None:
-        self._found, design = found, found.design
+    def __init__(self, found: Contents) -> None:
+        self._found = found
+        design = found.design
         own: list[list[str]]
         own = [text.split(", ") if text else [] for text in found.items["flag"].values.tolist()]
         place = {item: i for i, item in enumerate(design.items)}
@@ -69,7 +72,7 @@ class Items:
                 self.flagged.setdefault(flag, []).append(i)
         faulty = dict.fromkeys(i for flag in FAULTS for i in self.flagged.get(flag, ()))
         self.faulty = np.array(list(faulty), int)
-        self.curious = self.faulty[[set(own[i]) & set(FAULTS) != {"dependent"} for i in faulty]]
+        self.to_draw = self.faulty[[set(own[i]) & set(FAULTS) != {"dependent"} for i in faulty]]
 
         answered = found.checked.classical.answered if found.checked else np.zeros(len(own))
         ranked = np.argsort(-answered, kind="stable")
@@ -101,25 +104,24 @@ class Items:
     def _labels(self, column: str) -> dict[str, str]:
         if not self._found.checked:
             return {}
-        rows, labels = self._found.checked.options, dict[str, list[str]]()
+        rows = self._found.checked.options
+        labels = dict[str, list[str]]()
         for item, label in rows.loc[rows[column], ["item", "label"]].values:
             labels.setdefault(item, []).append(label)
         return {item: short(" or ".join(own), 24) for item, own in labels.items()}
 
-    def table(self) -> Table | None:
+    def table(self) -> PageTable | None:
         return table("item-table", self._columns())
 
-    def _columns(self) -> Iterator[Column]:
+    def _columns(self) -> Iterator[PageColumn]:
         found, listed = self._found, self.listed
         design, parameters, checked = found.design, found.parameters, found.checked
         items = [design.items[i] for i in listed]
-        links = [
-            f"item-{i}" * int(drawn)
-            for i, drawn in zip(listed, np.isin(listed, self.detailed), strict=True)
-        ]
-        yield from name_columns(found, items, links, area=False)
+        drawn = set(self.detailed.tolist())
+        anchors = [f"item-{i}" if i in drawn else "" for i in listed.tolist()]
+        yield from name_columns(found, items, anchors, area=False)
         if design.n_first > 1:
-            yield Column("trait", [self._traits(i) for i in listed], words=True)
+            yield PageColumn("trait", [self._traits(i) for i in listed], words=True)
         yield names("key", [self.keys.get(item, "") for item in items])
         if checked:
             counted = checked.classical
@@ -135,12 +137,12 @@ class Items:
             yield numbers("chance", found.items["p_value"].values[listed], 3)
         faulty = np.isin(listed, self.faulty)
         cells = [
-            Cell(x, style="flag" if bad else "mild")
+            PageCell(x, style="flag" if bad else "mild")
             for x, bad in zip(self.flags[listed], faulty, strict=True)
         ]
-        yield Column("flag", cells, words=True)
+        yield PageColumn("flag", cells, words=True)
 
-    def graded_table(self) -> Table | None:
+    def graded_table(self) -> PageTable | None:
         design, checked = self._found.design, self._found.checked
         items = self.detailed[design.graded[self.detailed]]
         steps = self._found.parameters.steps[items]
@@ -154,13 +156,14 @@ class Items:
             ],
         )
 
-    def _traits(self, item: int) -> Cell:
+    def _traits(self, item: int) -> PageCell:
         """The one with the largest slope, and any others."""
-        design, home = self._found.design, self._found.parameters.home[item]
+        design = self._found.design
+        home = self._found.parameters.home[item]
         others = [short(design.traits[t], 16) for t in design.loads[item].nonzero()[0] if t != home]
-        return Cell(short(design.traits[home], 40), f"and {some(others, 3)}" * bool(others))
+        return PageCell(short(design.traits[home], 40), f"and {some(others, 3)}" if others else "")
 
-    def options_table(self) -> Table | None:
+    def options_table(self) -> PageTable | None:
         """A column for each label if the items share a few, and otherwise for each place."""
         found = self._found
         if not found.checked or not len(rows := found.checked.options):
@@ -172,20 +175,25 @@ class Items:
         ]
         wanted = pd.Index([*first, *keyed]).unique().intersection(keyed, sort=False)
         rows = rows[rows["item"].isin(wanted[:MOST_IN_DETAIL])]
-        items, blank = list(rows["item"].unique()), rows["label"] == BLANK
+        items = list(rows["item"].unique())
+        blank = rows["label"] == BLANK
         shared = rows.loc[~blank, "label"].nunique() <= MOST_OPTIONS
         if shared:
             heading = rows["label"]
         else:
-            merit = rows["share"].where(~blank, -1) + rows["right"] + rows["rival"]
-            rows = rows[blank | (merit.groupby(rows["item"]).rank("first", False) <= MOST_OPTIONS)]
+            priority = rows["share"].where(~blank, -1)
+            priority[rows["right"] | rows["rival"]] += 1
+            rank = priority.groupby(rows["item"]).rank("first", ascending=False)
+            rows = rows[blank | (rank <= MOST_OPTIONS)]
             heading = "option " + (rows.groupby("item").cumcount() + 1).astype(str)
             heading = heading.where(rows["label"] != BLANK, BLANK)
-        cells: dict[str, dict[str, Cell]] = {}
+        cells: dict[str, dict[str, PageCell]] = {}
         for column, row in zip(heading, rows.to_dict("records"), strict=True):
             label = "" if shared or not column else f"{short(row['label'], 24)}: "
             style = "key" if row["right"] else "likely" if row["rival"] else ""
-            cell = Cell(f"{label}{row['share']:.0%}", number(row["correlation"], 2), style=style)
+            cell = PageCell(
+                f"{label}{row['share']:.0%}", number(row["correlation"], 2), style=style
+            )
             cells.setdefault(column, {})[row["item"]] = cell
         return table(
             "options-table",
@@ -194,14 +202,14 @@ class Items:
                 names("key", [self.keys.get(item, "") for item in items]),
                 names("likely key", [self.likely_keys.get(item, "") for item in items]),
                 *(
-                    Column(short(k, 24) or "blank", [cells[k].get(item, "") for item in items])
+                    PageColumn(short(k, 24) or "blank", [cells[k].get(item, "") for item in items])
                     for k in sorted(cells, key=lambda k: (k == BLANK, len(k), k))
                 ),
             ],
         )
 
 
-def pair_table(found: Findings) -> Table | None:
+def pair_table(found: Contents) -> PageTable | None:
     if not found.checked:
         return None
     pairs = dependent_pairs(found.checked.pairs)[:_MOST_PAIRS]
@@ -215,16 +223,87 @@ def pair_table(found: Findings) -> Table | None:
     )
 
 
-def name_columns(
-    found: Findings, items: Sequence[str], links: Sequence[str] = (), *, area: bool = True
-) -> list[Column]:
-    """The items' names, and for Enem where they stand in the booklets."""
-    cells = [
-        Cell(short(item, NAME), link=links[k] if links else "") for k, item in enumerate(items)
-    ]
-    facts = [found.exam.enem.get("items", {}).get(item, {}) for item in items]
-    return [
-        Column("item", cells, words=True),
-        names("area", [own.get("area", "") * area for own in facts]),
-        names("booklet, position", ["".join(found.exam.places(item)[:1]) for item in items]),
-    ]
+class Dot(NamedTuple):
+    x: int
+    y: int
+    radius: int
+
+
+class Card(NamedTuple):
+    """An item's curve as a small SVG drawing, with what a reader needs beside it.
+
+    Matplotlib would take a tenth of a second and 15 kB for each of hundreds of curves.
+    `curve` and `information` are points, and `facts` are (label, value) pairs.
+    """
+
+    number: int
+    name: str
+    about: str
+    flag: str
+    facts: list[tuple[str, str]]
+    curve: str
+    information: str
+    dots: list[Dot]
+
+
+def cards_of(found: Contents, items: ItemListing, chosen: np.ndarray) -> list[Card]:
+    theta, curve, information = (found.items[k].values for k in ("theta", "curve", "information"))
+    design = found.design
+    exam = found.exam
+    parameters = found.parameters
+    cards = []
+    measures = {"difficulty": parameters.difficulty, "discrimination": parameters.discrimination}
+    if found.checked:
+        counted = found.checked.classical
+        measures = {
+            "proportion correct": counted.proportion,
+            "item-rest": counted.item_rest,
+        } | measures
+        bins = [found.items[key].values for key in ("count", "bin_theta", "observed")]
+    for i in chosen.tolist():
+        name = design.items[i]
+        trait = exam.titles[design.traits[parameters.home[i]]]
+        about = [trait if design.n_first > 1 else "", ", ".join(exam.places(name))]
+        facts = [(k, number(x[i], 2)) for k, x in measures.items() if np.isfinite(x[i])]
+        if rival := items.rivals.get(name):
+            facts += [("key", items.keys.get(name, "")), ("the abler choose", rival)]
+        cards.append(
+            Card(
+                number=i,
+                name=name,
+                about=" · ".join(filter(None, about)),
+                flag=items.flags[i],
+                facts=facts,
+                curve=_points(theta, curve[i]),
+                information=_points(theta, information[i] / max(information[i].max(), 1)),
+                dots=_dots(*(values[i] for values in bins)) if found.checked else [],
+            )
+        )
+    return cards
+
+
+def _dots(count: np.ndarray, theta: np.ndarray, observed: np.ndarray) -> list[Dot]:
+    """Bins that are too thin to show, as in a class, are merged from the left until they can."""
+    dots = []
+    sums = np.zeros(3)
+    for row in np.nan_to_num(np.column_stack([count, count * theta, count * observed])):
+        sums = sums + row
+        if sums[0] >= LEAST_IN_BIN:
+            dots.append(sums)
+            sums = np.zeros(3)
+    if not dots:
+        return []
+    members, x, y = np.array(dots).T
+    radius = (5 + 7 * np.sqrt(members / members.max())).astype(int).tolist()
+    return list(map(Dot, *_scaled(x / members, y / members), radius))
+
+
+def _scaled(theta: np.ndarray, share: np.ndarray) -> tuple[list[int], list[int]]:
+    """In the units of the template's frame, where θ of -4 to 4 spans 640 and a share spans 360."""
+    x = 80 * (theta.clip(-4, 4) + 4)
+    y = 360 * (1 - share)
+    return x.round().astype(int).tolist(), y.round().astype(int).tolist()
+
+
+def _points(theta: np.ndarray, share: np.ndarray) -> str:
+    return " ".join(f"{x},{y}" for x, y in zip(*_scaled(theta[::2], share[::2]), strict=True))

@@ -1,73 +1,94 @@
-"""Tables as the page shows them, and numbers as text."""
+"""The page's tables of traits, subjects and groups, and numbers as text."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from hmirt_dask.plots._axes import short
+from hmirt_dask._analyses.findings.linking import drifted
+from hmirt_dask._model.regression import NO_VALUE, Regression, Term
+from hmirt_dask._results.drawing import short
+from hmirt_dask._results.report.contents import Contents, beside
+from hmirt_dask._results.report.estimates import PopulationSummary, lambdas_and_correlations
+from hmirt_dask._store.scores import items_under
 
 NAME = 80
 """Characters of a user's name for anything. A longer one is shortened in the middle."""
 _MOST_DECIMALS = 6
+_MOST_RAW_SCORES = 121
+FEWEST_FOR_RELIABILITY = 5
+"""Subjects. It rests on the spread of their scores."""
+MOST_ROWS = 500
+_SHIFTS = {
+    ("moderate", True): "harder (moderate)",
+    ("moderate", False): "easier (moderate)",
+    ("large", True): "harder (large)",
+    ("large", False): "easier (large)",
+}
+"""By a shift's flag, and whether it is positive."""
 
 
-class Cell(NamedTuple):
-    """A table sorts by `text`. `aside` follows it in grey, `link` is an id, and `style` a class."""
+class PageCell(NamedTuple):
+    """A table sorts by `text`. `aside` follows it in grey, `anchor` is an id, `style` a class."""
 
     text: str
     aside: str = ""
-    link: str = ""
+    anchor: str = ""
     style: str = ""
 
 
-class Column(NamedTuple):
+class PageColumn(NamedTuple):
     heading: str
-    cells: Sequence[Cell | str]
+    cells: Sequence[PageCell | str]
     words: bool = False
 
 
-class Table(NamedTuple):
+class PageTable(NamedTuple):
     id: str
-    columns: list[Column]
-    rows: list[tuple[Cell, ...]]
+    columns: list[PageColumn]
+    rows: list[tuple[PageCell, ...]]
 
 
-def table(id: str, columns: Iterable[Column]) -> Table | None:
+def table(id: str, columns: Iterable[PageColumn]) -> PageTable | None:
     """Without its empty columns; None if it has no rows."""
-    given = [(c, [Cell(x) if isinstance(x, str) else x for x in c.cells]) for c in columns]
+    given = [(c, [PageCell(x) if isinstance(x, str) else x for x in c.cells]) for c in columns]
     filled = [(column, cells) for column, cells in given if any(cell.text for cell in cells)]
     rows = list(zip(*(cells for _, cells in filled), strict=True))
-    return Table(id, [column for column, _ in filled], rows) if rows else None
+    return PageTable(id, [column for column, _ in filled], rows) if rows else None
 
 
-def names(heading: str, values: Iterable[object]) -> Column:
-    return Column(heading, [short(value, NAME) for value in values], words=True)
+def names(heading: str, values: Iterable[object]) -> PageColumn:
+    return PageColumn(heading, [short(value, NAME) for value in values], words=True)
 
 
-def numbers(heading: str, values: Iterable[float], digits: int = 0) -> Column:
-    return Column(heading, [number(value, digits) for value in values])
+def numbers(heading: str, values: Iterable[float], digits: int = 0) -> PageColumn:
+    return PageColumn(heading, [number(value, digits) for value in values])
 
 
 def with_errors(
     heading: str, values: Iterable[float], errors: Iterable[float], digits: int = 2
-) -> Column:
+) -> PageColumn:
     """A value with no error is one that was fixed."""
     cells = [
-        Cell(
+        PageCell(
             number(value, digits),
             f"± {error:,.{max(digits, decimals(error))}f}" if error > 0 else "fixed",
         )
         if np.isfinite(value + error)
-        else Cell(number(value, digits))
+        else PageCell(number(value, digits))
         for value, error in zip(values, errors, strict=True)
     ]
-    return Column(heading, cells)
+    return PageColumn(heading, cells)
 
 
-def spans(heading: str, lower: Iterable[float], upper: Iterable[float], digits: int = 2) -> Column:
+def spans(
+    heading: str, lower: Iterable[float], upper: Iterable[float], digits: int = 2
+) -> PageColumn:
     pairs = zip(lower, upper, strict=True)
-    return Column(heading, [span(low, high, digits) if low < high else "" for low, high in pairs])
+    return PageColumn(
+        heading, [span(low, high, digits) if low < high else "" for low, high in pairs]
+    )
 
 
 def number(value: float, digits: int = 0) -> str:
@@ -81,3 +102,269 @@ def decimals(error: float) -> int:
 
 def span(low: float, high: float, digits: int = 2) -> str:
     return " to ".join(dict.fromkeys([number(low, digits), number(high, digits)]))
+
+
+def name_columns(
+    found: Contents, items: Sequence[str], anchors: Sequence[str] = (), *, area: bool = True
+) -> list[PageColumn]:
+    """The items' names, and for Enem where they stand in the booklets."""
+    cells = [
+        PageCell(short(item, NAME), anchor=anchors[k] if anchors else "")
+        for k, item in enumerate(items)
+    ]
+    facts = [found.exam.enem.get("items", {}).get(item, {}) for item in items]
+    return [
+        PageColumn("item", cells, words=True),
+        names("area", [own.get("area", "") for own in facts] if area else []),
+        names("booklet, position", ["".join(found.exam.places(item)[:1]) for item in items]),
+    ]
+
+
+def trait_table(found: Contents) -> PageTable | None:
+    design = found.design
+    order = [t for t in found.trait_order if design.traits[t] in found.scores]
+    if not order:
+        return None
+    own = [found.scores[design.traits[t]] for t in order]
+    raw = [beside(found.sheets, t) if t < design.n_first else None for t in order]
+    enough = found.exam.size >= FEWEST_FOR_RELIABILITY
+    means = [
+        PageCell(f"{x.raw.mean():,.1f}", f"of {x.most:,.0f}" if x.in_points else "%")
+        if x
+        else PageCell("")
+        for x in raw
+    ]
+    return table(
+        "trait-table",
+        [
+            names("trait", [found.exam.titles[x.trait] for x in own]),
+            numbers("items", items_under(design).sum(axis=1)[order]),
+            numbers(found.exam.people, [x.marginal.total for x in own]),
+            numbers("reliability", found.traits["reliability"].values[order] if enough else [], 2),
+            numbers("standard error", [x.typical_error for x in own], 2),
+            numbers("mean score", [x.mean for x in own], 2),
+            numbers("SD of scores", [x.sd for x in own], 2),
+            PageColumn("mean raw score", means),
+        ],
+    )
+
+
+def class_table(found: Contents) -> PageTable | None:
+    if found.sheets is None or not found.sheets.ids:
+        return None
+    return table("class-table", _class_columns(found))
+
+
+def _class_columns(found: Contents) -> Iterator[PageColumn]:
+    assert found.sheets
+    ids, score, sd, raw = found.sheets
+    design = found.design
+    yield names(found.exam.person, ids)
+    for t in found.trait_order:
+        of = f"{found.exam.titles[design.traits[t]]}: " if len(design.traits) > 1 else ""
+        if raw is not None and t < design.n_first:
+            rows = zip(raw.points[:, t], raw.least[:, t], raw.most[:, t], strict=True)
+            cells = [
+                PageCell(f"{x:g}", f"of {most:g}") if most > least else ""
+                for x, least, most in rows
+            ]
+            yield PageColumn(f"{of}raw score", cells)
+        yield with_errors(f"{of}score", score[:, t], sd[:, t])
+    notes = np.where(np.isnan(score).all(axis=1), "no answers", "")
+    if found.checked and raw is not None:
+        notes = np.where(found.checked.persons["flagged"].values, "unusual answers", notes)
+    if raw is not None:
+        empty = (raw.points == raw.least).all(axis=1) & (raw.most > raw.least).any(axis=1)
+        notes = np.where(empty, "no points: absent?", notes)
+    yield names("note", notes)
+
+
+def raw_table(found: Contents, trait: int) -> PageTable | None:
+    """What each raw score goes with. A class has its list instead."""
+    pairs = beside(found.sheets, trait)
+    if not pairs or not pairs.in_points or (found.sheets and found.sheets.ids):
+        return None
+    by_raw = pd.Series(pairs.score, dtype=float).groupby(pairs.raw)
+    if len(share := by_raw.size() / len(pairs.raw)) > _MOST_RAW_SCORES:
+        return None
+    return table(
+        f"raw-table-{trait}",
+        [
+            numbers("raw score", share.index, 2 if (share.index % 1).any() else 0),
+            numbers(f"% of {found.exam.people}", 100 * share, 1),
+            numbers("% at or below", 100 * share.cumsum(), 1),
+            numbers("mean score", by_raw.mean(), 2),
+            spans("middle 90% of scores", by_raw.quantile(0.05), by_raw.quantile(0.95)),
+        ],
+    )
+
+
+def correlation_tables(found: Contents) -> list[PageTable]:
+    """Of each λ, and of each free correlation."""
+    design = found.design
+    titles = np.array(list(found.exam.titles.values()))
+    (lam, rho) = lambdas_and_correlations(found.fit, design)
+    child = np.flatnonzero(design.parent >= 0)
+    kinds = [
+        ("lambda", "parent", "λ", child, design.parent[child], lam.at(child)),
+        ("correlation", "with", "correlation", design.pairs[:, 0], design.pairs[:, 1], rho),
+    ]
+    tables = [
+        table(
+            f"{kind}-table",
+            [
+                names("trait", titles[one]),
+                names(relation, titles[other]),
+                with_errors(heading, values.mean, values.sd, 3),
+                spans("95% interval", values.lower, values.upper, 3),
+            ],
+        )
+        for kind, relation, heading, one, other, values in kinds
+    ]
+    return list(filter(None, tables))
+
+
+def group_name(regression: Regression, label: str) -> str:
+    """A bare number would not say what it is."""
+    bare = label == NO_VALUE or label.lstrip("-").replace(".", "", 1).isdigit()
+    return f"{regression.group_column} = {label}" if bare else label
+
+
+def meaning(regression: Regression, term: Term) -> str:
+    """What an effect is the effect of."""
+    if term.level is None:
+        return "for one unit more"
+    first = dict(regression.levels).get(term.column)
+    return f"against {first[0]}" if first else "against the mean value"
+
+
+def group_table(found: Contents, population: PopulationSummary) -> PageTable | None:
+    """With everyone first, on each trait. None if that is all, and it is 0 and 1 by definition."""
+    regression = found.design.regression
+    count = len(population.groups)
+    if not count and not regression.linked:
+        return None
+    group, trait = at = _cells(found, np.roll(np.arange(count + 1), 1))
+    labels = np.array([*(group_name(regression, g) for g in population.groups), "everyone"], object)
+    sizes = np.array(
+        [*(population.sizes.get(g, np.nan) for g in population.groups), found.exam.size]
+    )
+    mean, sd, gap = (x.at(at) for x in (population.mean, population.sd, population.difference))
+    compared = np.where((group < count) & (group != population.base), 1.0, np.nan)
+    readings = np.select(
+        [group == count, group == population.base, gap.lower > 0, gap.upper < 0],
+        ["", "reference", "higher", "lower"],
+        "no clear difference",
+    )
+    return table(
+        "group-table",
+        [
+            names("group", labels[group]),
+            _traits(found, trait),
+            numbers(found.exam.people, sizes[group]),
+            with_errors("mean", mean.mean, mean.sd, _digits(mean.sd)),
+            with_errors("SD", sd.mean, sd.sd, _digits(mean.sd)),
+            numbers("difference", gap.mean * compared, _digits(mean.sd)),
+            spans("95% interval", gap.lower * compared, gap.upper, _digits(mean.sd)),
+            names("finding", readings),
+        ],
+    )
+
+
+def effect_table(found: Contents, population: PopulationSummary) -> PageTable | None:
+    regression = found.design.regression
+    term, trait = at = _cells(found, np.arange(len(regression.terms)))
+    effect = population.effect.at(at)
+    terms = [regression.terms[k] for k in term]
+    readings = np.select(
+        [effect.lower > 0, effect.upper < 0], ["higher", "lower"], "no clear effect"
+    )
+    return table(
+        "effect-table",
+        [
+            names("covariate", [own.name for own in terms]),
+            _traits(found, trait),
+            names("comparison", [meaning(regression, own) for own in terms]),
+            with_errors("effect", effect.mean, effect.sd, _digits(effect.sd)),
+            spans("95% interval", effect.lower, effect.upper, _digits(effect.sd)),
+            names("finding", readings),
+        ],
+    )
+
+
+def cluster_table(found: Contents, population: PopulationSummary) -> PageTable | None:
+    _, trait = at = _cells(found, np.arange(len(population.cluster_sd.mean)))
+    sd = population.cluster_sd.at(at)
+    whole = population.sd.mean[-1, trait]
+    return table(
+        "cluster-table",
+        [
+            _traits(found, trait),
+            with_errors("SD between clusters", sd.mean, sd.sd),
+            spans("95% interval", sd.lower, sd.upper),
+            numbers("% of all variance", 100 * (sd.mean / whole) ** 2),
+        ],
+    )
+
+
+def dif_table(found: Contents) -> PageTable | None:
+    if not found.checked or not found.checked.dif:
+        return None
+    rows = found.checked.dif.flagged[:MOST_ROWS]
+    regression = found.design.regression
+    findings = map(_finding, rows["flag"], rows["shift"], rows["slope_ratio"])
+    return table(
+        "dif-table",
+        [
+            *name_columns(found, list(rows["item"])),
+            names("group", [group_name(regression, label) for label in rows["group"]]),
+            with_errors("shift", rows["shift"], rows["se"]),
+            numbers("slope ratio", rows["slope_ratio"], 2),
+            names("finding", findings),
+        ],
+    )
+
+
+def drift_table(found: Contents) -> PageTable | None:
+    rows = drifted(found.fit)[:MOST_ROWS]
+    regression = found.design.regression
+    return table(
+        "drift-table",
+        [
+            *name_columns(found, [row.item for row in rows]),
+            names(
+                "in", [group_name(regression, x.group) if x.group else "this cohort" for x in rows]
+            ),
+            names("against", [x.against or "its fixed values" for x in rows]),
+            with_errors("shift", [row.shift for row in rows], [row.se for row in rows]),
+            numbers("slope ratio", [row.slope_ratio for row in rows], 2),
+            names("finding", [_finding(row.flag, row.shift, row.slope_ratio) for row in rows]),
+        ],
+    )
+
+
+def _finding(flag: str, shift: float, slope_ratio: float) -> str:
+    size = flag.split(", ")[0]
+    found = []
+    if size != "slope":
+        found.append(_SHIFTS[size, shift > 0])
+    if "slope" in flag:
+        found.append("discriminates more" if slope_ratio > 1 else "discriminates less")
+    return ", ".join(found)
+
+
+def _cells(found: Contents, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each of some rows on each trait, trait by trait."""
+    traits = np.array(found.trait_order)
+    return np.tile(rows, len(traits))[:MOST_ROWS], traits.repeat(len(rows))[:MOST_ROWS]
+
+
+def _traits(found: Contents, traits: np.ndarray) -> PageColumn:
+    """Empty if the model has only one."""
+    titles = list(found.exam.titles.values())
+    return names("trait", [titles[t] for t in traits] if titles[1:] else [])
+
+
+def _digits(errors: np.ndarray) -> int:
+    """Enough decimals to show the smallest error."""
+    return max(decimals(errors[errors > 0].min(initial=1)), 2)

@@ -163,6 +163,6 @@ def test_the_options_chosen_are_kept_beside_the_scores(write):
         "q1": (["A", "B"], [False, True]),
         "q2": (["No", "Yes"], [False, True]),
     }
-    assert cohort.chosen(0, 4).tolist() == [[1, 0], [1, 1], [0, 255], [1, 255]]
+    assert cohort.chosen(0, 4).dense().tolist() == [[1, 0], [1, 1], [0, 255], [1, 255]]
     scored = as_cohort(write("id,essay,q1,q2\na,2,1,0\nb,0,1,1\nc,1,0,\nd,1,1,\n"))
     assert (scored.fingerprint, scored.options) == (cohort.fingerprint, {})

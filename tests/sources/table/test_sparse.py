@@ -78,7 +78,7 @@ def test_keys_and_blanks_work_alike_in_lists(both, caplog, blanks, wide):
         table = table.pivot(index="id", columns="item", values="response").fillna("9")
     lists, dense = both(table, key=key, blanks=blanks, missing=9)
     assert (lists.fingerprint, lists.options) == (dense.fingerprint, dense.options)
-    np.testing.assert_array_equal(lists.chosen(3, 140), dense.chosen(3, 140))
+    np.testing.assert_array_equal(lists.chosen(3, 140).dense(), dense.chosen(3, 140).dense())
     half = len(caplog.messages) // 2
     assert caplog.messages[:half] == caplog.messages[half:]
     assert "blanks" in caplog.text

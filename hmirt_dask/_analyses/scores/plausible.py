@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError, log
-from hmirt_dask._results.answered import cohort_behind
 from hmirt_dask._store import scores
 from hmirt_dask._store.cohort import Cohort, dense_pieces
 from hmirt_dask._store.fit import check_same_columns, design_of
+from hmirt_dask._store.source import cohort_behind
 
 
 class PlausibleValues:

@@ -9,18 +9,17 @@ import xarray as xr
 
 from hmirt_dask._analyses.convergence import has_converged, warn_not_converged
 from hmirt_dask._analyses.findings.slopes import falling_items, warn_of_falling
+from hmirt_dask._analyses.scores.plausible import PlausibleValues
 from hmirt_dask._errors import InputError, counted, log, notes_shown, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._progress import progress as show_progress
-from hmirt_dask._results.answered import UNKNOWN, Scores, whereabouts
-from hmirt_dask._results.exports.equating import Line, Scale
-from hmirt_dask._results.exports.percentiles import Percentiles
-from hmirt_dask._results.exports.plausible import PlausibleValues
+from hmirt_dask._results.scales import LinearScale, ReportingScale, enem_scales
+from hmirt_dask._results.scores import UNKNOWN, Percentiles, StoredScores
 from hmirt_dask._store import scores as stored
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import design_of, read_fit
-from hmirt_dask._store.source import Source, is_fit, url_of
+from hmirt_dask._store.source import Source, is_fit, url_of, whereabouts
 from hmirt_dask._text import printable
 
 MAX_PLAUSIBLE_VALUES = 1000
@@ -41,26 +40,56 @@ def export(
     overwrite: bool = False,
     progress: bool = True,
 ) -> xr.Dataset | None:
-    """Write the scores of a fit or a scores store to `out`, a .csv or .parquet file or URL.
+    """Write every subject's scores to a file, or return them as a table.
 
-    With no `out`, return the same columns in memory. They are `subject`, `<trait>_mean` and
-    `<trait>_sd` for every trait, those asked for here, the cohort's own, and `<trait>_answered`
-    for every first-level trait. Where that is 0, the score rests on no answer on the trait.
-    The mean is the score (EAP), and the SD its standard error.
+    The columns are `subject`, `<trait>_mean` and `<trait>_sd` for every trait, those asked for
+    here, the cohort's own, and `<trait>_answered` for every first-level trait. Where that is 0, the
+    score rests on no answer on the trait. The mean is the score (EAP), and the SD its standard
+    error.
 
-    interval          A level such as 0.9: adds `<trait>_lower` and `<trait>_upper`.
-    plausible_values  How many draws to add from each subject's posterior, as `<trait>_pv1`, ...
-                      They condition on the fit's [population] model, if it has one. Means, SDs
-                      and intervals never do.
-    scale             (mean, sd), such as (500, 100), to report mean + sd θ; or "enem" for INEP's
-                      points, linked through the cohort's official scores or item parameters.
-                      Only that is the scale of the columns `official_<test>`.
-    percentiles       Add `<trait>_percentile`, the rank of the mean among those of this cohort
-                      who answered something on the trait. It is empty for the others.
-    seed              For the plausible values. By default the store's own.
+    Parameters
+    ----------
+    source : DataTree or path
+        A fit or the result of `score`, whole, or the store of either.
+    out : path or URL, optional
+        A .csv or .parquet file.
+    interval : float, optional
+        A level such as 0.9: adds `<trait>_lower` and `<trait>_upper`.
+    plausible_values : int
+        How many draws to add from each subject's posterior, as `<trait>_pv1`, ... They condition on
+        the fit's [population] model, if it has one. Means, SDs and intervals never do.
+    scale : (float, float) or "enem", optional
+        (mean, sd), such as (500, 100), to report mean + sd θ; or "enem" for INEP's points, linked
+        through the cohort's official scores or item parameters. Only that is the scale of the
+        columns `official_<test>`.
+    percentiles : bool
+        Add `<trait>_percentile`, the rank of the mean among those of this cohort who answered
+        something on the trait. It is empty for the others.
+    seed : int, optional
+        For the plausible values. By default the store's own.
+    overwrite : bool
+        Replace an existing `out`.
+    progress : bool
+        Show progress and notes.
+
+    Returns
+    -------
+    Dataset or None
+        The columns along `subject`, if there is no `out`.
+
+    Examples
+    --------
+    >>> import hmirt_dask as hm
+    >>> model = hm.Model({"x": "x*", "y": "y*"}, correlated=["x", "y"])
+    >>> items = {f"{trait}{k}": 2 for trait in "xy" for k in range(5)}
+    >>> cohort = hm.simulate(model, items=items, subjects=300, seed=1, progress=False)
+    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
+    >>> table = hm.export(fit, scale=(500, 100), progress=False)
+    >>> list(table)[:4]
+    ['x_mean', 'x_sd', 'y_mean', 'y_sd']
     """
     url = url_of(source)
-    line = _line(scale)
+    line = _linear_scale(scale)
     count = values.whole(
         plausible_values, "The number of plausible values", 0, MAX_PLAUSIBLE_VALUES
     )
@@ -76,10 +105,8 @@ def export(
     seed = values.whole(int(tree.attrs["seed"]) if seed is None else seed, "The seed", 0, 2**63 - 1)
     _warn_of_fit(tree)
 
-    scores = Scores(tree)
+    scores = StoredScores(tree)
     if line is None:
-        from hmirt_dask._results.exports.enem_scale import enem_scales
-
         with notes_shown(progress), show_progress("Linking to INEP's scale", show=progress):
             scales = enem_scales(tree)
     else:
@@ -88,14 +115,14 @@ def export(
         scales = [line] * len(scores.design.traits)
     ranks = Percentiles(scores) if percentiles else None
     plausible = PlausibleValues(tree, count, seed) if count else None
-    parts = _Columns(tree, scores, interval, count, plausible, scales, ranks).parts(progress)
+    parts = _ScoreTable(tree, scores, interval, count, plausible, scales, ranks).parts(progress)
     if out is not None and write:
         write(out, parts)
         first, *others = map(printable, scores.design.traits)
         log.info(
             "Wrote the scores of %s to %s. %s_mean is the score and %s_sd its standard error%s.",
             *(counted(scores.stored.sizes["subject"], "subject"), out, first, first),
-            ", and so on for each trait" * bool(others),
+            ", and so on for each trait" if others else "",
         )
         return None
     held = list(parts)
@@ -103,7 +130,7 @@ def export(
     return xr.Dataset(joined)
 
 
-def _warn_if_beside_official(scores: Scores, line: Line) -> None:
+def _warn_if_beside_official(scores: StoredScores, line: LinearScale) -> None:
     columns = stored.columns_of(scores.stored)
     if official := [name for name in columns if name.startswith("official_")]:
         log.warning(
@@ -115,7 +142,8 @@ def _warn_if_beside_official(scores: Scores, line: Line) -> None:
 
 def _warn_of_fit(tree: xr.DataTree) -> None:
     """A scores store records the verdict and the falling items. An old one's fit is looked up."""
-    converged, falling = tree.attrs.get("fit_converged"), tree.attrs.get("falling_items")
+    converged = tree.attrs.get("fit_converged")
+    falling = tree.attrs.get("falling_items")
     fit: xr.DataTree | None = None
     if tree.attrs["hmirt_kind"] == "fit":
         fit_url = tree.attrs["url"]
@@ -157,7 +185,7 @@ def _check_whole(source: Source, tree: xr.DataTree) -> None:
         stored.check_current(source)
 
 
-def _line(scale: Sequence[float] | str | None) -> Line | None:
+def _linear_scale(scale: Sequence[float] | str | None) -> LinearScale | None:
     """None for INEP's scale."""
     if isinstance(scale, str) and scale.lower() == "enem":
         return None
@@ -167,17 +195,19 @@ def _line(scale: Sequence[float] | str | None) -> Line | None:
             f'A scale is "enem", or a mean and an SD such as (500, 100), not {scale!r}.'
         )
     centre = values.number(pair[0], "The scale's mean")
-    return Line(centre, values.number(pair[1], "The scale's SD", 1e-6))
+    return LinearScale(centre, values.number(pair[1], "The scale's SD", 1e-6))
 
 
 @dataclass
-class _Columns:
+class _ScoreTable:
+    """`level` is the intervals', and `count` the number of plausible values."""
+
     tree: xr.DataTree
-    scores: Scores
+    scores: StoredScores
     level: float | None
     count: int
     plausible: PlausibleValues | None
-    scales: Sequence[Scale]
+    scales: Sequence[ReportingScale]
     ranks: Percentiles | None
 
     def parts(self, show: bool) -> Iterator[dict[str, np.ndarray]]:
@@ -185,8 +215,11 @@ class _Columns:
         scores, design = self.scores.stored, self.scores.design
         unused = ("skewness", "factor") if self.level is None and not self.count else ()
         names = [str(k) for k, v in scores.items() if k not in unused and "subject" in v.dims]
-        width, unmeasured = len(design.traits), np.zeros(design.n_first, int)
-        step = max(1, _CELLS_AT_ONCE // (width * (2 + self.count + (width if self.count else 0))))
+        width = len(design.traits)
+        unmeasured = np.zeros(design.n_first, int)
+        # Plausible values also hold a factor of each subject's covariance.
+        cells = width * (2 + self.count + width) if self.count else 2 * width
+        step = max(1, _CELLS_AT_ONCE // cells)
         carried: dict[str, str] | None = None
         with show_progress("Exporting", scores.sizes["subject"], show=show) as advance:
             advance(0)
@@ -195,7 +228,8 @@ class _Columns:
                 for first in range(0, block.sizes["subject"], step):
                     part = block.isel(subject=slice(first, first + step))
                     columns = self._own(part, rows.start + first)
-                    further, counts = stored.columns_of(part), self._answered(part)
+                    further = stored.columns_of(part)
+                    counts = self._answered(part)
                     if carried is None:
                         carried = _free_names(list(further), columns | counts)
                     yield columns | {carried[n]: v.values for n, v in further.items()} | counts
@@ -217,7 +251,8 @@ class _Columns:
             )
 
     def _answered(self, part: xr.Dataset) -> dict[str, np.ndarray]:
-        design, counts = self.scores.design, part[stored.BY_TRAIT].values.astype(np.int32)
+        design = self.scores.design
+        counts = part[stored.BY_TRAIT].values.astype(np.int32)
         if not self.scores.exact:
             counts = np.where(counts == UNKNOWN, np.nan, counts)
         return {f"{design.traits[t]}_answered": counts[:, t] for t in range(design.n_first)}
@@ -226,7 +261,8 @@ class _Columns:
         def scaled(theta: np.ndarray) -> np.ndarray:
             return np.transpose([scale(theta[:, t]) for t, scale in enumerate(self.scales)])
 
-        mean, sd = part["mean"].values, part["sd"].values
+        mean = part["mean"].values
+        sd = part["sd"].values
         spread = [scale.sd(mean[:, t], sd[:, t]) for t, scale in enumerate(self.scales)]
         groups = [{"mean": scaled(mean), "sd": np.transpose(spread)}]
         if self.level is not None:

@@ -174,11 +174,16 @@ def _items(rows: pd.DataFrame) -> str:
     link = "logit" if logistic else next(iter(rows["curve"]), "probit").split()[0]
     line = "discrimination * (theta - difficulty)" if logistic else "slope * theta - intercept"
     title = f"Items: the {link} of a right or higher answer is {line}"
-    title += ", apart from guessing" * ("guessing" in columns)
+    if "guessing" in columns:
+        title += ", apart from guessing"
     if any(steps := joined("difficulty", "threshold")):
         partial = rows["curve"][rows["parameter"] == "threshold"].str.endswith("credit")
-        head = "steps" if partial.all() else "thresholds" + " or steps" * bool(partial.any())
-        head = f"difficulties of the {head}"
+        if partial.all():
+            head = "difficulties of the steps"
+        elif partial.any():
+            head = "difficulties of the thresholds or steps"
+        else:
+            head = "difficulties of the thresholds"
         width = max(map(len, [head, *steps]))
         columns[head.ljust(width)] = [cell.ljust(width) for cell in steps]
     return aligned_table(title, columns, left=2)

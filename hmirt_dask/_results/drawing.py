@@ -1,0 +1,392 @@
+"""The drawings behind `plots` and the report's figures. Each takes data that are ready."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.ticker import MaxNLocator
+
+from hmirt_dask._errors import InputError, counted
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.labels import WORDS
+from hmirt_dask._readers.enem import AREA_NAMES
+from hmirt_dask._results.scores import TraitScores
+from hmirt_dask._store.fit import design_of, free_draws
+from hmirt_dask._text import printable
+
+BLUE = "#1f5fa8"
+PALE = "#dce8f5"
+ORANGE = "#d1590f"
+GREY = "#6b7280"
+_SHADES = LinearSegmentedColormap.from_list("subjects", ["#a9c7e8", BLUE, "#081c36"])
+
+LEAST_IN_BIN = 5
+"""A bin with fewer subjects is not drawn."""
+
+# Beyond these a drawing is thinned or simplified, so that it stays small and legible.
+_MOST_POINTS = 2_400
+_MOST_INTERVALS = 400
+_MOST_DOTS = 500
+_MOST_LABELS = 40
+_MOST_NUMBERED = 12
+
+_ROW = 0.25
+_REACH = 4.0
+"""A Wright map's rows, and how far it goes from the mean score for an item's sake, in SDs."""
+_MOST_NAMED = 120
+_LINE = 48
+_NAME = 14
+"""Items that a Wright map names, and the characters in one of its rows and in one name."""
+_ITEMS_SIDE = 2.0
+"""Times the width of the subjects' side."""
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (4.8, 3.4)) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def short(name: object, most: int) -> str:
+    """`name` in at most `most` printable characters. Both ends stay, since either may tell."""
+    text = printable(str(name))
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
+
+
+def plain(name: object, most: int = 32) -> str:
+    """`name` for Matplotlib, which would read text between dollar signs as mathematics."""
+    return short(name, most).replace("$", r"\$")
+
+
+def area_names(traits: Sequence[str], *, sure: bool = False) -> dict[str, str]:
+    """Of the traits that are Enem's areas. Unless that is `sure`, it takes two to tell."""
+    found = {trait: AREA_NAMES[trait] for trait in traits if trait in AREA_NAMES}
+    return found if sure or len(found) > 1 else {}
+
+
+def draw_trace(draws: np.ndarray, name: str, kind: str, *, ax: Axes | None = None) -> Axes:
+    ax = axes(ax)
+    step = math.ceil(draws.size / _MOST_POINTS)
+    ax.plot(np.arange(draws.shape[1])[::step], draws[:, ::step].T, lw=0.6, alpha=0.8)
+    ax.set(title=plain(name, 40), xlabel="draw" if step == 1 else f"draw (1 in {step:,} shown)")
+    ax.set_ylabel(WORDS.get(kind, kind.replace("_", " ")))
+    ax.margins(x=0)
+    ax.locator_params(nbins=5)
+    return ax
+
+
+def recoverable(table: xr.Dataset) -> np.ndarray:
+    """(label,) bool: the rows of a summary that were estimated and have a true value."""
+    return (~table["fixed"] & np.isfinite(table["mean"] + table.get("truth", np.nan))).values
+
+
+def draw_recovery(table: xr.Dataset, parameter: str, *, ax: Axes | None = None) -> Axes:
+    rows = table.isel(label=recoverable(table)).to_dataframe()
+    rows = rows[rows["parameter"] == parameter]
+    ax = axes(ax)
+    truth, mean, lower, upper = (rows[key] for key in ("truth", "mean", "lower_95", "upper_95"))
+    crowded = len(rows) > _MOST_INTERVALS
+    if not crowded:
+        ax.vlines(truth, lower, upper, color=BLUE, lw=0.7, alpha=0.4)
+    ax.plot(truth, mean, ".", color=BLUE, ms=4, rasterized=crowded)
+    ax.axline((truth.mean(), truth.mean()), slope=1, color=ORANGE, lw=0.8)
+    rmse = np.sqrt(np.mean((mean - truth) ** 2))
+    covered = truth.between(lower, upper).mean()
+    ax.set(
+        title=f"{WORDS.get(parameter, parameter)}: RMSE {rmse:.3f}, {covered:.0%} covered",
+        xlabel="true value",
+        ylabel="mean" if crowded else "mean and 95% interval",
+    )
+    return ax
+
+
+def draw_tree(fit: xr.DataTree, *, ax: Axes | None = None) -> Axes:
+    """The trait tree, from its roots on the left, with each λ's mean and SD on its branch."""
+    design = design_of(fit)
+    ax = axes(ax, tree_size(design))
+    (depth, row) = _places(design)
+    areas = area_names(design.traits)
+    fixed = np.flatnonzero(design.fixed_lam).tolist()
+    labels = {t: f"{design.fixed.lam[t]:z.3f}, fixed" for t in fixed}
+    if (draws := free_draws(fit).get("lambda")) is not None and draws.size:
+        found = zip(draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), strict=True)
+        for t, (mean, sd) in zip(np.flatnonzero(design.free_lam).tolist(), found, strict=True):
+            labels[t] = f"{mean:z.3f} ± {sd:.3f}"
+    for t, (name, parent) in enumerate(zip(design.traits, design.parent, strict=True)):
+        x = depth[t]
+        y = row[t]
+        text = plain(name, 16)
+        if t < design.n_first:
+            text += f" ({counted(design.loads[:, t].sum(), 'item')})"
+        text += f"\n{areas[name]}" if name in areas else ""
+        box = {"boxstyle": "round,pad=0.35", "facecolor": PALE, "edgecolor": BLUE}
+        ax.text(x, y, text, va="center", bbox=box, fontsize=9)
+        if parent >= 0:
+            fork = x - 0.5
+            ax.plot([x - 1, fork, fork, x], [row[parent], row[parent], y, y], color=GREY, lw=1)
+            ax.annotate(
+                labels.get(t, "λ"), (fork, y), (4, 3), textcoords="offset points", fontsize=8.5
+            )
+    if design.correlated:
+        rows = row[list(design.correlated)]
+        ax.plot([-0.1, -0.1], [rows.min(), rows.max()], color=GREY, lw=1, ls="--")
+        ax.hlines(rows, -0.1, 0, color=GREY, lw=1)
+        ax.text(-0.11, rows.mean(), "correlated", rotation=90, ha="right", va="center", size=8.5)
+    ax.set(
+        xlim=(-0.2 if design.correlated else -0.05, depth.max() + 0.7), ylim=(row.max() + 0.5, -0.6)
+    )
+    ax.set_axis_off()
+    return ax
+
+
+def tree_size(design: Design) -> tuple[float, float]:
+    """Inches in which the tree's labels do not collide."""
+    depth, row = _places(design)
+    height = 0.55 if area_names(design.traits) else 0.45
+    return 2.6 * (depth.max() + 0.8), height * (row.max() + 1.4)
+
+
+def _places(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """Each trait's depth and row. A leaf has a row to itself, and a parent is amid its children."""
+    depth, row = np.zeros((2, len(design.traits)))
+    rows = iter(range(len(row)))
+
+    def place(parent: int, level: int) -> float:
+        children = np.flatnonzero(design.parent == parent)
+        for t in children.tolist():
+            depth[t] = level
+            row[t] = place(t, level + 1)
+        return row[children].mean() if len(children) else next(rows)
+
+    place(-1, 0)
+    return depth, row
+
+
+def draw_correlations(traits: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    names = [plain(name, 16) for name in traits["trait"].values]
+    n = len(names)
+    ax = axes(ax, correlations_size(n))
+    below = np.tri(n, k=-1, dtype=bool)
+    matrix = np.where(below, traits["implied_correlation"], np.nan)
+    title = "Below the diagonal: in the model"
+    if "score_correlation" in traits:
+        matrix = np.where(below.T, traits["score_correlation"], matrix)
+        title += "\nAbove: among the scores"
+    image = ax.imshow(matrix, cmap="RdBu", vmin=-1, vmax=1, interpolation="none", aspect="auto")
+    if n <= _MOST_NUMBERED:
+        for i, j in np.argwhere(np.isfinite(matrix)):
+            colour = "white" if abs(matrix[i, j]) > 0.6 else "black"
+            ax.text(j, i, f"{matrix[i, j]:z.2f}", ha="center", va="center", color=colour, size=9)
+    else:
+        ax.figure.colorbar(image, ax=ax, shrink=0.6)
+    size = 9 if n <= 30 else 6
+    ax.set_xticks(range(n), names, rotation=45, ha="right", rotation_mode="anchor", size=size)
+    ax.set_yticks(range(n), names, size=size)
+    ax.set_title(title)
+    ax.spines[:].set_visible(False)
+    return ax
+
+
+def correlations_size(traits: int) -> tuple[float, float]:
+    side = float(np.clip(1.6 + 0.45 * traits, 3.2, 10))
+    return side, 0.85 * side
+
+
+def draw_scores(binned: TraitScores, *, ax: Axes | None = None) -> Axes:
+    ax = axes(ax)
+    ax.stairs(binned.marginal.counts, binned.marginal.edges[0], fill=True, color=BLUE)
+    ax.set(
+        title=f"{plain(binned.trait, 28)}: mean {binned.mean:z.2f}, SD {binned.sd:.2f}",
+        xlabel="score",
+        ylabel="subjects",
+    )
+    return ax
+
+
+def draw_agreement(binned: TraitScores, *, ax: Axes | None = None) -> Axes:
+    if (joint := binned.joint) is None:
+        raise InputError(f"The cohort has no true or official values of {binned.trait!r}.")
+    ax = axes(ax)
+    cov = joint.covariance
+    _shade(ax, joint.counts, *joint.edges)
+    variances = cov[0, 0] * cov[1, 1]
+    figures = f"r = {cov[0, 1] / np.sqrt(variances):z.3f}" if variances > 1e-12 else "no spread"
+    subjects = joint.total
+    if binned.reference == "true":
+        ax.axline((0, 0), slope=1, color=ORANGE, lw=0.8)
+        square = cov[0, 0] + cov[1, 1] - 2 * cov[0, 1] + np.diff(joint.mean).item() ** 2
+        figures += f", RMSE {np.sqrt(max(square, 0)):.3f}"
+        ax.set_xlabel(f"true score ({subjects:,.0f} subjects)")
+        ax.set_ylabel("our score")
+    else:
+        ax.set_xlabel(f"official score ({subjects:,.0f} subjects)")
+        ax.set_ylabel("our score, on another scale")
+    ax.set_title(f"{plain(binned.trait, 28)}: {figures}")
+    return ax
+
+
+def _shade(ax: Axes, counts: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """A histogram of two variables, between the edges `x` and `y`. Darker cells hold more."""
+    ax.imshow(
+        np.ma.masked_equal(counts.T, 0),
+        extent=(x[0], x[-1], y[0], y[-1]),
+        origin="lower",
+        aspect="auto",
+        interpolation="none",
+        cmap=_SHADES,
+        norm=LogNorm(1, max(counts.max(), 2)),
+    )
+
+
+def draw_wright_map(
+    binned: TraitScores,
+    places: np.ndarray,
+    names: Sequence[str],
+    people: str,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Scores on the left and the items' finite `places` on the right, on one upright scale."""
+    ax = axes(ax, (4.8, 4.8))
+    (fine,) = binned.marginal.edges
+    shown = np.r_[fine[0], fine[-1], places.clip(binned.mean - _REACH, binned.mean + _REACH)]
+    row = _ROW * max(np.ceil(np.ptp(shown) / (2.25 * _REACH)), 1)
+    edges = row * np.arange(np.floor(shown.min() / row), np.floor(shown.max() / row) + 2)
+    below = np.interp(edges, fine, np.r_[0, binned.marginal.counts.cumsum()])
+    counts = np.diff(below.round())
+    middles = edges[:-1] + row / 2
+    ax.barh(middles, -counts / counts.max(), 0.85 * row, color=BLUE)
+    rows = np.digitize(shown[2:], edges[1:-1])
+    if len(places) > _MOST_NAMED:
+        items = np.bincount(rows, minlength=len(middles))
+        ax.barh(middles, items / items.max(), 0.85 * row, left=0.02, color=ORANGE)
+        side = 1.05
+    else:
+        beyond = np.select([places > shown[2:], places < shown[2:]], ["↑", "↓"], "")
+        for k in np.unique(rows).tolist():
+            own = sorted(np.flatnonzero(rows == k).tolist(), key=lambda i: places[i])
+            text = _line([plain(names[i], _NAME) + beyond[i] for i in own])
+            ax.text(0.05, middles[k], text, va="center", size=7.5, color=ORANGE, clip_on=True)
+        side = _ITEMS_SIDE
+    ax.axvline(0, color=GREY, lw=0.8)
+    ax.set_xticks([-0.5, side / 2], [f"{people} (abler above)", "items (harder above)"])
+    ax.tick_params(axis="x", length=0)
+    ax.set(title="Wright map", ylabel="score and difficulty", xlim=(-1.05, side))
+    ax.set_ylim(edges[0], edges[-1])
+    return ax
+
+
+def _line(names: list[str]) -> str:
+    """As many as fit, and the number of the others."""
+    ends = np.cumsum([len(name) + 2 for name in names])
+    if ends[-1] <= _LINE:
+        return ", ".join(names)
+    shown = int(np.count_nonzero(ends <= _LINE - 4))
+    return ", ".join([*names[:shown], f"+{len(names) - shown}"])
+
+
+def draw_errors(
+    binned: TraitScores, test: tuple[np.ndarray, np.ndarray] | None, *, ax: Axes | None = None
+) -> Axes:
+    """The scores' standard errors. `test` is θ, and the information of all the items there."""
+    ax = axes(ax)
+    (edges,) = binned.marginal.edges
+    known = np.isfinite(binned.error)
+    middles = (edges[:-1] + edges[1:]) / 2
+    top = 1.6 * binned.error[known].max()
+    ax.plot(middles[known], binned.error[known], ".-", ms=3, color=BLUE, label="of the scores")
+    if test is not None:
+        theta, information = test
+        ax.plot(theta, information.clip(1e-6) ** -0.5, "--", color=GREY, label="1/√information")
+        ax.legend(frameon=False, ncols=2, loc="lower center", fontsize=8, borderaxespad=0)
+    ax.set(title="Standard error along the scale", xlabel="score", ylabel="standard error")
+    ax.set(xlim=(edges[0] - 0.2, edges[-1] + 0.2), ylim=(0, top))
+    return ax
+
+
+def draw_raw(raw: np.ndarray, ours: np.ndarray, label: str, *, ax: Axes | None = None) -> Axes:
+    """Our scores against raw ones. Darker cells hold more."""
+    ax = axes(ax)
+    if len(raw) <= _MOST_DOTS:
+        ax.plot(raw, ours, "o", ms=4, color=BLUE, alpha=0.6, mew=0)
+    else:
+        step = max(np.gcd.reduce((raw - raw.min()).astype(int)), 1)
+        width = step * np.ceil((np.ptp(raw) / step + 1) / 60)
+        columns = np.arange(raw.min() - step / 2, raw.max() + width, width)
+        counts, x, y = np.histogram2d(raw, ours, [columns, 50])
+        _shade(ax, counts, x, y)
+    ax.set(title="Raw scores beside ours", xlabel=label, ylabel="score")
+    if np.ptp(raw) > 0 and np.ptp(ours) > 0:
+        r = np.corrcoef(raw, ours)[0, 1]
+        ax.set_title(f"Raw scores beside ours: r = {r:z.2f}")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return ax
+
+
+def draw_groups(
+    title: str,
+    names: Sequence[str],
+    mean: np.ndarray,
+    ends: tuple[np.ndarray, np.ndarray],
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each group's mean and interval, the highest on top."""
+    ax = axes(ax, groups_size(len(names)))
+    order = np.argsort(mean)
+    rows = np.arange(len(names))
+    crowded = len(names) > _MOST_LABELS
+    ax.hlines(
+        rows, ends[0][order], ends[1][order], color=BLUE, lw=1.2, alpha=0.6, rasterized=crowded
+    )
+    ax.plot(mean[order], rows, "o", ms=2 if crowded else 4, color=BLUE, rasterized=crowded)
+    if crowded:
+        ax.set(yticks=[], ylabel=f"{len(names):,} groups")
+    else:
+        ax.set_yticks(rows, [plain(names[k], 20) for k in order], size=8)
+    ax.set(title=plain(title, 40), xlabel="mean and 95% interval", ylim=(-0.7, len(names) - 0.3))
+    ax.grid(color="#eceef1")
+    ax.set_axisbelow(True)
+    ax.locator_params(axis="x", nbins=5)
+    return ax
+
+
+def groups_size(groups: int) -> tuple[float, float]:
+    return 3.6, 3.0 if groups > _MOST_LABELS else 1.1 + 0.14 * groups
+
+
+def draw_person_fit(persons: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """A histogram of l_z, with the N(0, 1) that it roughly follows if the model holds."""
+    lz = persons["lz"].values
+    edges = np.linspace(-6, 4, 51)
+    counts = np.histogram(lz[np.isfinite(lz)].clip(edges[0], edges[-1]), edges)[0]
+    ax = axes(ax)
+    z = np.linspace(edges[0], edges[-1], 201)
+    ax.stairs(counts, edges, fill=True, color=BLUE)
+    ax.plot(z, counts.sum() * (edges[1] - edges[0]) * _normal(z), color=ORANGE, label="N(0, 1)")
+    ax.set(title="Person fit", xlabel="$l_z$ (low is unusual)", ylabel="answer sheets")
+    ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def draw_population(trait: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """One trait's estimated density, from `trait_fit`, beside the one that the model takes."""
+    ax = axes(ax)
+    theta = trait["theta"].values
+    ax.fill_between(theta, trait["density"], color=PALE)
+    ax.plot(theta, trait["density"], color=BLUE, label="estimated")
+    ax.plot(theta, _normal(theta), color=ORANGE, label="normal")
+    ax.set(title=plain(trait["trait"].item(), 16), ylabel="density", ylim=(0, None))
+    ax.set_xlabel("trait (θ)")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _normal(z: np.ndarray) -> np.ndarray:
+    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)

@@ -1,0 +1,413 @@
+"""All that a report says about a fit, computed once and as data."""
+
+import math
+import tomllib
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hmirt_dask._analyses.checks.bank_diagnosis import diagnosis_of
+from hmirt_dask._analyses.checks.curves import curves, item_axes
+from hmirt_dask._analyses.checks.dimensions import structure_table
+from hmirt_dask._analyses.checks.items import curve_draws, item_table
+from hmirt_dask._analyses.checks.pairs import pair_table
+from hmirt_dask._analyses.checks.persons import person_table
+from hmirt_dask._analyses.checks.traits import trait_table
+from hmirt_dask._analyses.convergence import Convergence, FreeDraws
+from hmirt_dask._analyses.findings.slopes import item_flags
+from hmirt_dask._analyses.scores.bank_scorer import thinned
+from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.study import Study
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._files import PathLike
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.labels import labels
+from hmirt_dask._model.values import Columns
+from hmirt_dask._results.drawing import area_names, short
+from hmirt_dask._results.report.classical import (
+    Classical,
+    RawScores,
+    classical,
+    options_of,
+    sample_size,
+    unasked_blanks,
+)
+from hmirt_dask._results.report.estimates import (
+    Dif,
+    ItemParameters,
+    PopulationSummary,
+    dif_of,
+    population_of,
+)
+from hmirt_dask._results.scores import (
+    StoredScores,
+    TraitScores,
+    binned_scores,
+    measured,
+    trait_summary,
+)
+from hmirt_dask._results.summary import summary
+from hmirt_dask._results.verdict import Verdict, verdict
+from hmirt_dask._results.wording import in_words
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.fit import cohort_of, design_of, free_draws
+from hmirt_dask._store.source import has_scores
+
+CLASS = 200
+"""Up to so many subjects are listed by name, and told what so few can show."""
+EXCLUDED = "Excluded by the model"
+NOBODY_RIGHT = "Nobody answered it correctly"
+_ALIKE = 0.8
+"""Raw scores can be compared if nine sheets in ten offer this share of the longest's points."""
+_MOST_VALUES = 2**25
+_MOST_HELD = 2**26
+"""Of draws: those that `structure` unpacks, and those that are held while the checks run."""
+_SLOWEST = 2
+_MOST_LAMBDAS = 3
+
+
+@dataclass(frozen=True)
+class Exam:
+    """What the page calls things: those who sat the test, its traits, and its items' places.
+
+    size    Subjects in the cohort.
+    person  The word for one of them.
+    titles  By trait.
+    enem    What the importer of Enem recorded, if it made the cohort.
+    """
+
+    size: int
+    person: str
+    titles: dict[str, str]
+    enem: dict[str, Any]
+
+    @classmethod
+    def of(cls, fit: xr.DataTree, design: Design, cohort: Cohort | None) -> "Exam":
+        enem = cohort.about.get("enem", {}) if cohort else {}
+        scored = fit["scores"].sizes.get("subject", 0) if "scores" in fit.children else 0
+        size = cohort.size if cohort else max(scored, fit.attrs["subjects"])
+        areas = area_names(design.traits, sure=bool(enem))
+        titles = {t: f"{areas[t]} ({t})" if t in areas else short(t, 40) for t in design.traits}
+        if areas:
+            return cls(size, "candidate", titles, enem)
+        in_class = size <= CLASS and not design.graded.all()
+        return cls(size, "pupil" if in_class else "subject", titles, enem)
+
+    @property
+    def people(self) -> str:
+        return f"{self.person}s"
+
+    def places(self, item: str) -> list[str]:
+        """An Enem item's position in the booklet of each colour, blue first."""
+        facts = self.enem.get("items", {}).get(item, {})
+        found = [f"{p['colour'].capitalize()} {p['position']}" for p in facts.get("places", [])]
+        if found and facts.get("language"):
+            found[0] += f" ({facts['language']})"
+        return [short(place.strip(), 40) for place in found]
+
+    def named(self, item: str) -> str:
+        """For a sentence."""
+        if not (places := self.places(item)):
+            return short(item, 40)
+        return f"{item} ({self.enem['items'][item]['area']}, {places[0]})"
+
+    def listed(self, items: list[str], most: int = 6) -> str:
+        return some([*map(self.named, items[:most]), *items[most:]], most)
+
+
+def left_out(fit: xr.DataTree, design: Design, cohort: Cohort | None) -> dict[str, list[str]]:
+    """The items that the fit lacks, by reason. Without the cohort, the model's own patterns."""
+    exclude = tomllib.loads(fit.attrs["model"]).get("exclude", [])
+    patterns = [exclude] if isinstance(exclude, str) else exclude
+    if cohort is None:
+        return {EXCLUDED: patterns} if patterns else {}
+    fitted = set(design.items)
+    found = defaultdict(list)
+    absent = [item for item in cohort.items if item not in fitted]
+    dropped = [name for name in cohort.about.get("dropped", ()) if name not in cohort.columns]
+    excluded = Columns([*absent, *dropped]).match_all(patterns) - {cohort.about.get("id_column")}
+    dichotomous = not design.graded.all()
+    for item in absent:
+        codes = list(cohort.observed[item])
+        found[EXCLUDED if item in excluded else _reason(codes, dichotomous)].append(item)
+    found[EXCLUDED] += [name for name in dropped if name in excluded]
+    found["Annulled by INEP"] = cohort.about.get("enem", {}).get("annulled", [])
+    return {reason: items for reason, items in found.items() if items}
+
+
+def other_columns(cohort: Cohort, items: dict[str, list[str]]) -> list[str]:
+    """The table's columns that the import took neither as items, nor as ids, nor to carry."""
+    used = {*cohort.columns, cohort.about.get("id_column"), *items.get(EXCLUDED, ())}
+    return [name for name in cohort.about.get("dropped", ()) if name not in used]
+
+
+def _reason(codes: list[float], dichotomous: bool) -> str:
+    if len(codes) > 1:
+        return "On none of the model's traits"
+    if not codes:
+        return "Nobody answered it"
+    if dichotomous and codes == [0]:
+        return NOBODY_RIGHT
+    if dichotomous and codes == [1]:
+        return "Everyone answered it correctly"
+    return "Everyone gave the same answer"
+
+
+class SubjectScores(NamedTuple):
+    """Single subjects' scores: all of a class, or a sample of a large cohort.
+
+    ids        Only of a class.
+    score, sd  (subject, trait) NaN where nothing on the trait was answered.
+    raw        Of the same subjects, if the cohort is at hand.
+    """
+
+    ids: list[str]
+    score: np.ndarray
+    sd: np.ndarray
+    raw: RawScores | None
+
+
+class RawBesideScores(NamedTuple):
+    """Raw scores in points, or if the sheets differ too much in length for that, in per cent.
+
+    `most` is what the typical sheet offers.
+    """
+
+    raw: np.ndarray
+    score: np.ndarray
+    most: float
+    in_points: bool
+
+
+def subject_scores(
+    fit: xr.DataTree, cohort: Cohort | None, raw: RawScores | None
+) -> SubjectScores | None:
+    scores = StoredScores(fit)
+    size = scores.stored.sizes["subject"]
+    first = scores.stored["subject"][:CHUNK].values.tolist()
+    if cohort and (size, first) != (cohort.size, cohort.subjects(0, CHUNK).tolist()):
+        raw = None  # The fit's subjects were selected.
+    if not size or (raw is None and size > CLASS):
+        return None
+    rows = np.arange(size) if raw is None else raw.rows
+    parts = []
+    for run, block in scores.blocks(["mean", "sd"]):
+        own = rows[(rows >= run.start) & (rows < run.stop)] - run.start
+        counted = measured(block)[own]
+        parts.append([np.where(counted, block[k].values[own], np.nan) for k in ("mean", "sd")])
+    score, sd = np.hstack(parts)
+    return SubjectScores(first if size <= CLASS else [], score, sd, raw)
+
+
+def beside(sheets: SubjectScores | None, trait: int) -> RawBesideScores | None:
+    """Of those who answered anything on a first-level trait."""
+    if sheets is None or sheets.raw is None:
+        return None
+    given = (sheets.raw.most[:, trait] > sheets.raw.least[:, trait]) & np.isfinite(
+        sheets.score[:, trait]
+    )
+    if not given.any():
+        return None
+    points, least, most = (x[given, trait].astype(float) for x in sheets.raw[1:])
+    shorter, longest = np.quantile(most, [0.1, 0.99])
+    if shorter >= _ALIKE * longest:
+        return RawBesideScores(points, sheets.score[given, trait], float(np.median(most)), True)
+    percent = np.round(100 * (points - least) / (most - least))
+    return RawBesideScores(percent, sheets.score[given, trait], 100, False)
+
+
+class TracedParameter(NamedTuple):
+    """A parameter's (chain, draw) values."""
+
+    draws: np.ndarray
+    name: str
+    kind: str
+
+
+@dataclass
+class CohortChecks:
+    """What takes the cohort.
+
+    persons, pairs, tests  From `person_fit`, `pair_fit` and `trait_fit`.
+    options                From `options_of`.
+    carried, unread        The cohort's further columns, and the table's others.
+    blanks                 How many of a keyed test's were read as missing, for want of a choice.
+    simulated              From `summary`, if the cohort has true parameters.
+    """
+
+    classical: Classical
+    options: pd.DataFrame
+    persons: xr.Dataset
+    pairs: xr.Dataset
+    tests: xr.Dataset
+    dif: Dif | None
+    carried: list[str]
+    unread: list[str]
+    blanks: int
+    simulated: xr.Dataset | None
+
+    @property
+    def unusual_sheets(self) -> int:
+        return int(self.persons["flagged"].sum())
+
+    @property
+    def tested_sheets(self) -> int:
+        return int(np.isfinite(self.persons["lz"].values).sum())
+
+
+@dataclass
+class Overview:
+    """What any fit has. `verdict` is of all its draws, though `fit` may have been thinned."""
+
+    fit: xr.DataTree
+    design: Design
+    cohort: Cohort | None
+    exam: Exam
+    verdict: Verdict
+    left_out: dict[str, list[str]]
+
+
+@dataclass
+class Contents(Overview):
+    """What a fit with usable draws has.
+
+    traits     From `trait_summary`.
+    scores     By trait, for those that have any.
+    items      From `item_fit`; without the cohort, only its curves, information and flags.
+    structure  From `structure`, if there are several first-level traits.
+    checked    None without the cohort.
+    """
+
+    parameters: ItemParameters
+    traces: list[TracedParameter]
+    traits: xr.Dataset
+    population: PopulationSummary | None
+    scores: dict[str, TraitScores]
+    items: xr.Dataset = field(default_factory=xr.Dataset)
+    structure: xr.Dataset | None = None
+    checked: CohortChecks | None = None
+    sheets: SubjectScores | None = None
+
+    @property
+    def trait_order(self) -> list[int]:
+        """The traits' numbers, upper ones first."""
+        every = list(range(len(self.design.traits)))
+        return every[self.design.n_first :][::-1] + every[: self.design.n_first]
+
+
+def describe(fit: xr.DataTree, moved: PathLike | None) -> Overview:
+    """All that takes every draw. `moved` is the cohort's new place. `check` adds the rest."""
+    if (cohort := _cohort(fit, moved)) is not None:
+        fit = fit.copy()
+        fit.attrs = fit.attrs | {"cohort_url": cohort.url}
+    design = design_of(fit)
+    free = free_draws(fit)
+    overview = Overview(
+        fit=_lightened(fit) if sum(x.size for x in free.values()) > _MOST_HELD else fit,
+        design=design,
+        cohort=cohort,
+        exam=Exam.of(fit, design, cohort),
+        verdict=verdict(fit),
+        left_out=left_out(fit, design, cohort),
+    )
+    convergence = overview.verdict.convergence
+    if not convergence.draws or not all(np.isfinite(x.sum()) for x in free.values()):
+        return overview
+    return Contents(
+        **vars(overview),
+        parameters=ItemParameters(fit),
+        traces=_traces(design, free, convergence),
+        traits=trait_summary(fit),
+        population=population_of(fit, design, cohort),
+        scores={x.trait: x for x in binned_scores(fit, design.traits)} if has_scores(fit) else {},
+    )
+
+
+def check(found: Contents, where: dict[str, Any], show: bool) -> None:
+    """Fill in the fields from `items` on. `where` has the engine's options."""
+    if found.design.n_first > 1:
+        found.structure = structure_table(_for_structure(found.fit, found.design))
+    if found.cohort is None:
+        found.items = _unchecked_items(found.fit, found.design)
+    else:
+        with Study(found.fit, found.cohort, where, show) as study:
+            found.items, found.checked = _against(study, found)
+    if has_scores(found.fit):
+        raw = found.checked.classical.raw if found.checked else None
+        found.sheets = subject_scores(found.fit, found.cohort, raw)
+
+
+def _cohort(fit: xr.DataTree, moved: PathLike | None) -> Cohort | None:
+    try:
+        return cohort_of(fit, moved)
+    except InputError as error:
+        if moved is not None:
+            raise
+        log.warning(
+            "The report lacks all that takes the answers. %s The option is --cohort.", error
+        )
+        return None
+
+
+def _against(study: Study, found: Contents) -> tuple[xr.Dataset, CohortChecks]:
+    fit, design = found.fit, found.design
+    cohort, show = study.cohort, study.show
+    diagnosis = diagnosis_of(study)
+    items = item_table(diagnosis, None)
+    pairs = pair_table(diagnosis, None)
+    tests = trait_table(diagnosis)
+    del diagnosis  # A bank's is large.
+    rows = study.sample_rows(sample_size(cohort.size, study.answers))
+    counted = classical(cohort, design, found.parameters.home, rows, show=show)
+    return items, CohortChecks(
+        classical=counted,
+        options=options_of(cohort, design, counted),
+        persons=person_table(study, None),
+        pairs=pairs,
+        tests=tests,
+        dif=dif_of(fit, design, cohort, show),
+        carried=cohort.columns,
+        unread=other_columns(cohort, found.left_out),
+        blanks=unasked_blanks(cohort),
+        simulated=summary(fit) if "truth" in cohort.about else None,
+    )
+
+
+def _unchecked_items(fit: xr.DataTree, design: Design) -> xr.Dataset:
+    draws = Draws(design, thinned(fit))
+    flags = item_flags(fit)
+    axes = item_axes(design, draws.centre())
+    items = curves(design, draws.centred(draws.spaced(curve_draws(design))), axes)
+    return items.assign(flag=("item", [flags.get(item, "") for item in design.items]))
+
+
+def _traces(design: Design, free: FreeDraws, convergence: Convergence) -> list[TracedParameter]:
+    """The parameters with the least ESS, the one with the highest R-hat, and the slowest λ."""
+    kinds = labels(design)
+    slowest = np.argsort(convergence.ess).tolist()
+    places = [(kind, k) for kind, own in kinds.items() for k in range(len(own))]
+    lambdas = [n for n in slowest if places[n][0] in ("lambda", "correlation")][:_MOST_LAMBDAS]
+    chosen = dict.fromkeys([*slowest[:_SLOWEST], *np.argsort(-convergence.r_hat)[:1], *lambdas])
+    return [
+        TracedParameter(free[kind][..., k].copy(), in_words(kinds[kind][k]), kind)
+        for kind, k in (places[n] for n in chosen)
+    ]
+
+
+def _lightened(fit: xr.DataTree) -> xr.DataTree:
+    """With a copy of the draws that a bank's checks use, so that the others can be let go."""
+    light = thinned(fit)
+    light["posterior"] = light["posterior"].to_dataset().copy(deep=True)
+    return light
+
+
+def _for_structure(fit: xr.DataTree, design: Design) -> xr.DataTree:
+    """`structure` goes through every draw, and holds its correlations."""
+    sizes = fit["posterior"].sizes
+    each = len(design.traits) ** 2 + len(design.items)
+    step = math.ceil(sizes["chain"] * sizes["draw"] * each / _MOST_VALUES)
+    return fit.isel(draw=slice(None, None, step))
