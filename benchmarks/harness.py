@@ -47,8 +47,7 @@ class Sampler:
         self.design = design = model._bind(cohort.observed)
         counts = category_counts(design, cohort.observed)
         self.setup = Setup(design, counts, cohort.size, cohort.size, sampler, chains, warmup, seed)
-        reader = cohort.reader(design.items, design.codes)
-        self.read = reader.listed if self.setup.listed else reader
+        self.read = cohort.reader(design.items, design.codes).responses
         self.chains, self.size = Chains(self.setup), 0
         for _ in range(warmup):
             self.step()

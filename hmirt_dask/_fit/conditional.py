@@ -7,9 +7,9 @@ from hmirt_dask._engine import Engine
 from hmirt_dask._errors import log
 from hmirt_dask._model.design import Parameters
 from hmirt_dask._samplers.conditional.chains import Chains
-from hmirt_dask._samplers.conditional.shard import Shard, bytes_per_subject
-from hmirt_dask._samplers.conditional.subsample import stages
-from hmirt_dask._samplers.protocol import Arrays, Demands, Request, Sampler, Setup
+from hmirt_dask._samplers.conditional.move import RoundRequest, holds_sparse, warmup_stages
+from hmirt_dask._samplers.conditional.shard import Shard, bytes_per_subject, iteration_cost
+from hmirt_dask._samplers.protocol import Arrays, Demands, Sampler, Setup
 from hmirt_dask._simd.tiles import TILE
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.background import Backgrounds
@@ -29,14 +29,16 @@ class ConditionalSampler(Sampler):
         self._cohort = cohort
         self._engine = engine
         self._chains = Chains(setup)
-        self._stage_work = [(stage, setup.work(stage.subjects)) for stage in stages(setup)]
+        self._stage_work = [
+            (stage, iteration_cost(setup, stage.subjects)) for stage in warmup_stages(setup)
+        ]
         self._saved_subjects: str | None = None
         self._placed = 0
 
     @staticmethod
     def demands(setup: Setup) -> Demands:
         held = setup.subjects * bytes_per_subject(setup)
-        return Demands(setup.work(setup.subjects), held, bulky=setup.listed)
+        return Demands(iteration_cost(setup, setup.subjects), held, bulky=holds_sparse(setup))
 
     @property
     def iteration(self) -> int:
@@ -90,7 +92,7 @@ class ConditionalSampler(Sampler):
         self._engine.place([partial(make, *span) for span in ranges], name="read subjects")
         self._placed = subjects
 
-    def _round(self, request: Request) -> Arrays:
+    def _round(self, request: RoundRequest) -> Arrays:
         return self._engine.call(partial(_run, request), name=request.name)
 
 
@@ -107,13 +109,13 @@ def _new_shard(
 ) -> Shard:
     read = cohort.reader(setup.design.items, setup.design.codes)
     describe = Backgrounds(cohort, setup.design.regression) if setup.census else None
-    shard = Shard(setup, subjects, start, stop, read.listed if setup.listed else read, describe)
+    shard = Shard(setup, subjects, start, stop, read.responses, describe)
     if saved:
         shard.load(checkpoint.read_parts(saved, start, stop))
     return shard
 
 
-def _run(request: Request, shard: Shard) -> Arrays:
+def _run(request: RoundRequest, shard: Shard) -> Arrays:
     return shard.run(request)
 
 

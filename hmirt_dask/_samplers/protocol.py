@@ -1,56 +1,17 @@
 """What the driver asks of a sampler, and what all samplers share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model.census import Census
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.regression import Background
-from hmirt_dask._model.responses import is_sparse
 from hmirt_dask._progress import Progress
 
 Arrays = dict[str, np.ndarray]
-
-_A_LISTED_RESPONSE, _AN_ITEM = 4, 400
-"""What each costs in a bank, in dense responses."""
-
-
-class Task(NamedTuple):
-    """A shard calls `work(part, **given)` for each chain, where it is a `shard.Part`.
-
-    Each of `given` is an array, or a record of arrays, with the chain as its first axis.
-    """
-
-    work: Callable[..., Arrays | None]
-    given: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Request:
-    """One round's tasks, in order. `name` says what it is in a word or two, for the dashboard."""
-
-    name: str
-    iteration: int
-    tasks: tuple[Task, ...]
-
-
-Round = Callable[[Request], Arrays]
-"""Run a request on every shard and add up the replies, which are int64, key by key."""
-
-Share = Callable[[Sequence[Callable[[], None]]], None]
-"""Do independent jobs on the driver, in any order or at once."""
-
-Read = Callable[[np.ndarray], Any]
-"""Ascending rows of the cohort -> uint8 categories (row, design item), or `MISSING`; or if the
-setup is `listed`, their `SparseResponses`."""
-
-Describe = Callable[[np.ndarray], Background]
-"""Ascending rows of the cohort -> their background."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +36,6 @@ class Setup:
     seed: int
     census: Census | None = None
 
-    @cached_property
-    def listed(self) -> bool:
-        """Whether shards hold lists of responses. The paper's blocks need them dense."""
-        items = len(self.design.items)
-        return self.sampler == "fast" and is_sparse(int(self.counts.sum()), self.cohort, items)
-
     def rows(self, subjects: int, start: int, stop: int) -> np.ndarray:
         """The cohort's rows at positions [start, stop) of a subsample of `subjects`, ascending.
 
@@ -98,14 +53,6 @@ class Setup:
     def answers(self, subjects: int) -> np.ndarray:
         """(item,) about how many each has in a subsample of `subjects`."""
         return self.counts.sum(axis=1) * (subjects / self.cohort)
-
-    def work(self, subjects: int) -> int:
-        """Of an iteration on so many, in dense responses."""
-        items = len(self.design.items)
-        if not self.listed:
-            return subjects * items * self.chains
-        listed = self.answers(subjects).sum()
-        return int(_A_LISTED_RESPONSE * listed + _AN_ITEM * items) * self.chains
 
 
 class Demands(NamedTuple):
@@ -226,16 +173,3 @@ def unusable(name: str, cause: str) -> UnreadableState:
     return UnreadableState(
         f'its array "{name}" {cause}. Copy the fit again, or start it anew with --overwrite'
     )
-
-
-def in_turn(jobs: Sequence[Callable[[], None]]) -> None:
-    """The `Share` of one thread."""
-    for job in jobs:
-        job()
-
-
-def of_chain(given: Any, chain: int) -> Any:
-    """One chain's share of an array, or of a record of arrays."""
-    if isinstance(given, tuple):
-        return type(given)(*(array[chain] for array in given))
-    return given[chain]

@@ -1,6 +1,10 @@
 from hmirt_dask._model.responses import DenseResponses
-from hmirt_dask._samplers.conditional.subjects import lists
-from hmirt_dask._samplers.conditional.subjects.records import Subjects
+from hmirt_dask._samplers.conditional.subjects import (
+    ShardSubjects,
+    no_sparse_tiles,
+    sparse_columns,
+    sparse_tiles,
+)
 from hmirt_dask._simd.tiles import from_tiles, rows
 
 
@@ -8,8 +12,8 @@ def subjects_of(size, responses, eps):
     """A shard's, with no weights and no regression."""
     weights, tiles = rows(len(eps)), len(eps)
     weights.ravel()[:size] = 1
-    return Subjects(
-        0, size, responses, lists.no_lists(tiles), eps, weights, False, rows(tiles, 2, 0), rows(0)
+    return ShardSubjects(
+        0, size, responses, no_sparse_tiles(tiles), eps, weights, False, rows(tiles, 2, 0), rows(0)
     )
 
 
@@ -20,9 +24,9 @@ def _sheets(subjects):
 def as_lists(subjects, items):
     """The same subjects, as a sparse cohort's shard holds them."""
     none = subjects.responses[:, :0].copy()
-    return subjects._replace(responses=none, lists=lists.listed(_sheets(subjects), items))
+    return subjects._replace(responses=none, sparse=sparse_tiles(_sheets(subjects), items))
 
 
 def as_columns(subjects, items):
     weights = subjects.weights.ravel()[: subjects.size * subjects.weighted]
-    return lists.columns(_sheets(subjects), len(items.width), weights)
+    return sparse_columns(_sheets(subjects), len(items.width), weights)

@@ -7,9 +7,15 @@ import numpy as np
 import pytest
 
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._samplers.conditional.cells import cells_for
+from hmirt_dask._samplers.conditional.bins import (
+    _BLOCK,
+    REACH,
+    cell_size,
+    cells_for,
+    fill_dense_cells,
+    fill_sparse_cells,
+)
 from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.subjects import bins, columns
 from hmirt_dask._simd.tiles import TILE
 from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import as_columns, subjects_of
@@ -20,11 +26,12 @@ ONE_TRAIT[:, 1] = True
 
 
 @pytest.mark.parametrize("loads", [DESIGN.loads, ONE_TRAIT], ids=["several traits", "one trait"])
-@pytest.mark.parametrize("tiles", [1, 2 * bins._BLOCK + 3])
+@pytest.mark.parametrize("tiles", [1, 2 * _BLOCK + 3])
 @pytest.mark.parametrize("listed", [False, True])
-def test_cells_hold_the_moments_of_their_subjects(loads, tiles, listed):
+def test_cells_hold_the_moments_of_their_subjects(loads, tiles, listed, monkeypatch):
     rng, layout = np.random.default_rng(0), Layout(dataclasses.replace(DESIGN, loads=loads))
-    setup = SimpleNamespace(listed=listed, answers=lambda _: np.resize([10, 5000], len(loads)))
+    monkeypatch.setattr("hmirt_dask._samplers.conditional.bins.holds_sparse", lambda _: listed)
+    setup = SimpleNamespace(answers=lambda _: np.resize([10, 5000], len(loads)))
     items, cells = layout.items, cells_for(setup, layout, 1000)
     responses = rng.integers(items.categories[:, None], size=(tiles, len(loads), TILE))
     responses[rng.random(responses.shape) < 0.2] = MISSING
@@ -33,17 +40,19 @@ def test_cells_hold_the_moments_of_their_subjects(loads, tiles, listed):
     directions = np.tile(np.eye(2, items.traits.shape[1], dtype="f4"), (len(loads), 1, 1))
     found, truth = np.zeros((2, cells.length), np.int64)
     subjects = subjects_of(tiles * TILE, responses.astype("u1"), theta.astype("f4"))
-    tally, held = (columns.tally, as_columns(subjects, items)) if listed else (bins.tally, subjects)
+    tally, held = (
+        (fill_sparse_cells, as_columns(subjects, items)) if listed else (fill_dense_cells, subjects)
+    )
     tally(items, cells, directions, held, theta.astype("f4"), found)
 
     for i in cells.members:
         y = responses[:, i].ravel()
         own = [theta[:, t].ravel()[y != MISSING] for t in items.traits[i, : items.width[i]]]
         place = 0
-        for along, count, reach in zip(own, cells.bins[i], bins.REACH, strict=False):
+        for along, count, reach in zip(own, cells.bins[i], REACH, strict=False):
             place = place * count + np.clip((along + reach) * count // (2 * reach), 0, count - 1)
         first = cells.base[i] + place.astype(int) * cells.stride[i]
-        first += y[y != MISSING] * bins.cell_size(len(own))
+        first += y[y != MISSING] * cell_size(len(own))
         squares = [x * z for s, x in enumerate(own) for z in own[: s + 1]]
         for k, term in enumerate([np.ones_like(own[0]), *own, *squares]):
             np.add.at(truth, first + k, (term * FIXED_POINT).astype(np.int64))

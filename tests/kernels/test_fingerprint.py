@@ -8,7 +8,7 @@ import pytest
 
 from hmirt_dask._analyses.checks.kernels import residuals
 from hmirt_dask._model.items import probit
-from hmirt_dask._samplers.conditional.subjects import gibbs
+from hmirt_dask._samplers.conditional.paper import gibbs_sweep
 from hmirt_dask._simd import jit, special
 from hmirt_dask._simd.jit import fingerprint
 
@@ -83,8 +83,8 @@ def test_a_comment_compiles_nothing(run):
     ("kernel", "module", "name"),
     [
         (residuals.surprise, residuals, "MISSING"),
-        (gibbs.sweep, special, "_ROUNDER"),
-        (gibbs.sweep, probit, "_FAR"),
+        (gibbs_sweep, special, "_ROUNDER"),
+        (gibbs_sweep, probit, "_FAR"),
     ],
 )
 def test_our_kernels_follow_their_constants(monkeypatch, kernel, module, name):
@@ -95,8 +95,9 @@ def test_our_kernels_follow_their_constants(monkeypatch, kernel, module, name):
 
 def test_the_fingerprint_is_the_same_in_another_process():
     code = (
-        f"from {gibbs.__name__} import sweep; from {fingerprint.__module__} import fingerprint;"
-        "print(fingerprint(sweep.py_func))"
+        f"from {gibbs_sweep.__module__} import gibbs_sweep;"
+        f"from {fingerprint.__module__} import fingerprint;"
+        "print(fingerprint(gibbs_sweep.py_func))"
     )
     said = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert said.strip() == fingerprint(gibbs.sweep.py_func)
+    assert said.strip() == fingerprint(gibbs_sweep.py_func)

@@ -8,10 +8,16 @@ import pytest
 from scipy import stats
 
 from hmirt_dask._model import population
+from hmirt_dask._samplers.conditional.collapsed import (
+    TraitProposal,
+    _add_joint,
+    _blend_information,
+    _degrees_of_freedom,
+    _draw_student,
+)
+from hmirt_dask._samplers.conditional.gaussian import TraitPoint, draw_normals, factorise, locate
 from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.subjects import collapsed, gaussian
-from hmirt_dask._samplers.conditional.subjects.records import Quadratic, Stream
-from hmirt_dask._samplers.conditional.subjects.transport import Point
+from hmirt_dask._samplers.conditional.subjects import Quadratic, RandomStream
 from hmirt_dask._simd.random import stream
 from hmirt_dask._simd.tiles import TILE
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
@@ -27,11 +33,11 @@ LOADS = {"one trait an item": np.eye(10, FIRST, dtype=bool), "across branches": 
 factorise, normals, locate, add_joint, student, steady = (
     numba.njit(routine.py_func)
     for routine in (
-        *(gaussian.factorise, gaussian.normals, gaussian.locate),
-        *(collapsed._add_joint, collapsed._student, collapsed._steady),
+        *(factorise, draw_normals, locate),
+        *(_add_joint, _draw_student, _blend_information),
     )
 )
-FREEDOM = collapsed._freedom.py_func(TRAITS)
+FREEDOM = _degrees_of_freedom.py_func(TRAITS)
 
 
 class Case:
@@ -79,7 +85,7 @@ def test_draws_follow_the_posterior_of_theta(lam):
     case = Case(LAMBDAS[lam], DESIGN.loads, alike=True)
     eps, words = np.empty((200, TRAITS, TILE), np.float32), np.empty((4, TILE), np.uint32)
     for tile, out in enumerate(eps):
-        normals(Stream(stream(1, 0, 0), 0, words), tile * TILE, out)
+        normals(RandomStream(stream(1, 0, 0), 0, words), tile * TILE, out)
         locate(case.tree, case.factor, case.centre, out)
     theta = np.hstack(case.paths @ eps)
 
@@ -95,11 +101,12 @@ def test_draws_follow_the_posterior_of_theta(lam):
 def test_the_joint_density_is_the_posterior_times_the_proposal(lam):
     case, rng = Case(LAMBDAS[lam], DESIGN.loads), np.random.default_rng(1)
     eps, theta, loglik, gradient = rng.normal(0, 1, (4, TRAITS + 1, TILE)).astype(np.float32)
-    point, likelihood = Point(eps, theta, loglik[0], gradient), Quadratic(gradient, case.factor)
-    to, odds = rows(case.mean + rng.normal(0, 0.2, case.mean.shape)), np.zeros(TILE, np.float32)
-    add_joint(
-        odds, -1.0, case.tree, point, collapsed.Proposal(likelihood, case.factor, case.centre), to
+    point, likelihood = (
+        TraitPoint(eps, theta, loglik[0], gradient),
+        Quadratic(gradient, case.factor),
     )
+    to, odds = rows(case.mean + rng.normal(0, 0.2, case.mean.shape)), np.zeros(TILE, np.float32)
+    add_joint(odds, -1.0, case.tree, point, TraitProposal(likelihood, case.factor, case.centre), to)
 
     proposal = [
         stats.multivariate_t.logpdf(x, mean, np.linalg.inv(precision), FREEDOM)
@@ -115,7 +122,9 @@ def test_the_joint_density_is_the_posterior_times_the_proposal(lam):
 def test_the_proposals_noise_is_the_t_that_its_density_assumes():
     eps, words = np.empty((400, TRAITS, TILE), np.float32), np.empty((4, TILE), np.uint32)
     for tile, out in enumerate(eps):
-        student(Stream(stream(1, 0, 0), 0, words), tile * TILE, np.empty(TILE, np.float32), out)
+        student(
+            RandomStream(stream(1, 0, 0), 0, words), tile * TILE, np.empty(TILE, np.float32), out
+        )
     assert stats.kstest(eps[:, 0].ravel(), stats.t(FREEDOM).cdf).pvalue > 1e-4
     distances = (eps**2).mean(axis=1).ravel()
     assert stats.kstest(distances, stats.f(TRAITS, FREEDOM).cdf).pvalue > 1e-4

@@ -3,10 +3,16 @@
 import numpy as np
 import pytest
 
+from hmirt_dask._samplers.conditional.joint_transport import (
+    JointSums,
+    PathChange,
+    joint_workspace,
+    take_paths,
+    try_paths,
+)
 from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.state import symmetric
-from hmirt_dask._samplers.conditional.subjects import joint_transport
-from hmirt_dask._samplers.conditional.subjects.records import Exam
+from hmirt_dask._samplers.conditional.move import symmetric
+from hmirt_dask._samplers.conditional.subjects import MeasurementModel
 from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import subjects_of
 from tests.kernels.test_transport import NEW, OLD, SUBJECTS, TRAITS, Case
@@ -33,16 +39,18 @@ def test_the_map_its_density_and_its_gradient(links):
     gradients = np.array([case.density(links + h) - case.density(links - h) for h in steps]) / 2e-6
 
     ends = (paths(end).astype(np.float32) for end in (START, links))
-    change = joint_transport.Change(*ends, np.any(links != START))
-    work = joint_transport.workspace(LAYOUT.tree, FIRST, len(steps))
+    change = PathChange(*ends, np.any(links != START))
+    work = joint_workspace(LAYOUT.tree, FIRST, len(steps))
     shapes = 1, (FIRST, TRAITS), (len(steps), len(steps))
-    sums = joint_transport.Density(*(np.zeros(shape, np.int64) for shape in shapes))
-    exam = Exam(LAYOUT.items, LAYOUT.tree, LAYOUT.to_values(case.parameters)[0].astype(np.float32))
+    sums = JointSums(*(np.zeros(shape, np.int64) for shape in shapes))
+    exam = MeasurementModel(
+        LAYOUT.items, LAYOUT.tree, LAYOUT.to_values(case.parameters)[0].astype(np.float32)
+    )
     subjects, single = (
         subjects_of(SUBJECTS, case.y, case.eps),
         jacobian.astype(np.float32, order="C"),
     )
-    joint_transport.try_paths(exam, change, single, subjects, case.standin, work, sums)
+    try_paths(exam, change, single, subjects, case.standin, work, sums)
 
     assert sums.value[0] / FIXED_POINT == pytest.approx(case.density(links).sum(), abs=0.01)
     gradient = np.einsum("aft,ft->a", jacobian, sums.by_paths) / FIXED_POINT
@@ -50,5 +58,5 @@ def test_the_map_its_density_and_its_gradient(links):
     np.testing.assert_allclose(symmetric(sums.outer), gradients @ gradients.T, rtol=1e-3, atol=0.05)
 
     eps = case.eps.copy()
-    joint_transport.take_paths(change, eps, case.standin, work)
+    take_paths(change, eps, case.standin, work)
     np.testing.assert_allclose(eps[0].T, case.carried(links)[0], atol=1e-4)

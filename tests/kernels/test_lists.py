@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._samplers.conditional.item_likelihood import dense_by_item, sparse_by_item
 from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.subjects import columns, likelihood
-from hmirt_dask._samplers.conditional.subjects.records import Exam, Quadratic, tile_of
+from hmirt_dask._samplers.conditional.likelihood import by_subject
+from hmirt_dask._samplers.conditional.subjects import MeasurementModel, Quadratic, tile_of
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.tiles import TILE, rows
 from hmirt_dask._simd.vectors import FIXED_POINT
@@ -15,9 +16,9 @@ from tests.sampler import joint_kinds, joint_model
 
 
 @kernel
-def by_subject(exam, subjects, tile, loglik, derivatives, spare):
+def evaluate(exam, subjects, tile, loglik, derivatives, spare):
     own = tile_of(subjects, tile)
-    likelihood.by_subject(exam, own, subjects.eps[tile], loglik, derivatives, spare)
+    by_subject(exam, own, subjects.eps[tile], loglik, derivatives, spare)
 
 
 @pytest.fixture(params=[joint_model, joint_kinds.CURVES], ids=["probit", "logit and partial"])
@@ -40,8 +41,8 @@ def test_by_subject(case, tile):
     for subjects in both:
         loglik, n = rows(), layout.traits
         derivatives = Quadratic(rows(n + 1), rows(n, n))
-        exam = Exam(layout.items, layout.tree, values[0])
-        by_subject(exam, subjects, tile, loglik, derivatives, rows())
+        exam = MeasurementModel(layout.items, layout.tree, values[0])
+        evaluate(exam, subjects, tile, loglik, derivatives, rows())
         found.append(np.vstack([loglik, derivatives.linear, *derivatives.precision]))
     assert (found[0][0].min() < -10) == (tile != 1)
     np.testing.assert_allclose(*found, rtol=1e-4, atol=1e-4)
@@ -52,7 +53,7 @@ def test_by_item(case, every):
     layout, values, both = case
     chosen, sums = np.arange(0, len(layout.free), every), np.zeros((2, 2, len(layout.free)), int)
     dense, items = both[0], layout.items
-    likelihood.by_item(items, chosen, values, dense, dense.eps, sums[0])
-    columns.by_item(items, chosen, values, as_columns(dense, items), dense.eps, sums[1])
+    dense_by_item(items, chosen, values, dense, dense.eps, sums[0])
+    sparse_by_item(items, chosen, values, as_columns(dense, items), dense.eps, sums[1])
     assert np.flatnonzero(sums[1, 0]).tolist() == chosen.tolist()
     np.testing.assert_allclose(*sums / FIXED_POINT, rtol=1e-5)

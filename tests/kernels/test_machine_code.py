@@ -16,8 +16,9 @@ from llvmlite import binding
 from numba.core.codegen import JITCPUCodegen
 
 from hmirt_dask._model.items.curve import ItemArrays
-from hmirt_dask._samplers.conditional.subjects import gibbs, likelihood
-from hmirt_dask._samplers.conditional.subjects.records import Exam, Stream, Tree
+from hmirt_dask._samplers.conditional.item_likelihood import dense_by_item
+from hmirt_dask._samplers.conditional.paper import gibbs_sweep, gibbs_workspace
+from hmirt_dask._samplers.conditional.subjects import MeasurementModel, RandomStream, TraitTree
 from hmirt_dask._simd import jit, tiles
 from tests.kernels.plain import subjects_of
 
@@ -30,15 +31,15 @@ def test_the_hot_loops_use_the_widest_vectors_and_no_float64_vectors_of_special_
     features = binding.get_host_cpu_features()
     register = "zmm" if features["avx512f"] else "ymm" if features["avx2"] else "xmm"
     items = ItemArrays(*(np.array(v) for v in ([0], [1], [[0]], [2], [0])))
-    tree = Tree(np.array([-1]), np.array([[0, 0]]), np.ones((1, 1), bool))
+    tree = TraitTree(np.array([-1]), np.array([[0, 0]]), np.ones((1, 1), bool))
     values, responses = np.ones(3, np.float32) / 2, np.ones((1, 1, tiles.TILE), np.uint8)
     eps, key = np.zeros((1, 1, tiles.TILE), np.float32), np.zeros(4, np.uint32)
-    exam, subjects = Exam(items, tree, values), subjects_of(tiles.TILE, responses, eps)
-    stream = Stream(key, 0, np.zeros((4, tiles.TILE), np.uint32))
-    work, sums = gibbs.workspace(1, 1), np.zeros((1, 3, 3), np.int64)
+    exam, subjects = MeasurementModel(items, tree, values), subjects_of(tiles.TILE, responses, eps)
+    stream = RandomStream(key, 0, np.zeros((4, tiles.TILE), np.uint32))
+    work, sums = gibbs_workspace(1, 1), np.zeros((1, 3, 3), np.int64)
     calls = {
-        gibbs.sweep: (exam, np.eye(1, dtype="f4"), subjects, stream, work, sums),
-        likelihood.by_item: (items, np.array([0]), values[None], subjects, eps, sums[0]),
+        gibbs_sweep: (exam, np.eye(1, dtype="f4"), subjects, stream, work, sums),
+        dense_by_item: (items, np.array([0]), values[None], subjects, eps, sums[0]),
     }
     for kernel, arguments in calls.items():
         fresh = numba.njit(error_model="numpy")(kernel.py_func)

@@ -5,9 +5,15 @@ import pytest
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.state import symmetric
-from hmirt_dask._samplers.conditional.subjects import transport
-from hmirt_dask._samplers.conditional.subjects.records import Exam
+from hmirt_dask._samplers.conditional.move import symmetric
+from hmirt_dask._samplers.conditional.subjects import MeasurementModel
+from hmirt_dask._samplers.conditional.transport import (
+    TransportSums,
+    empty_transport_sums,
+    take_edges,
+    transport_workspace,
+    try_edges,
+)
 from hmirt_dask._simd.tiles import TILE
 from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import subjects_of
@@ -15,7 +21,7 @@ from tests.sampler import joint_model as model
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
 
 TRAITS, SUBJECTS = len(PARENT), 200
-LAYOUT, WORK = Layout(DESIGN), transport.workspace(TRAITS)
+LAYOUT, WORK = Layout(DESIGN), transport_workspace(TRAITS)
 edges = LAYOUT.edges
 OLD = np.array([0.8, -0.4, 1, 0.7, -1, 0.6, 0, 0.9, 0, 0])
 NEW = {
@@ -66,20 +72,23 @@ class Case:
 
     def sums(self, lam):
         values = LAYOUT.to_values(self.parameters)[0].astype(np.float32)
-        exam, sums = Exam(LAYOUT.items, LAYOUT.tree, values), transport.no_density(TRAITS)
+        exam, sums = (
+            MeasurementModel(LAYOUT.items, LAYOUT.tree, values),
+            empty_transport_sums(TRAITS),
+        )
         subjects = subjects_of(SUBJECTS, self.y, self.eps)
-        transport.try_edges(exam, edges(OLD), edges(lam), subjects, self.standin, WORK, sums)
+        try_edges(exam, edges(OLD), edges(lam), subjects, self.standin, WORK, sums)
         value, gradient = sums.value / FIXED_POINT, sums.gradient / FIXED_POINT
-        return transport.Density(value, gradient, symmetric(sums.outer))
+        return TransportSums(value, gradient, symmetric(sums.outer))
 
 
 @pytest.mark.parametrize("name", NEW)
 def test_carrying_holds_the_standard_normals_and_is_undone(name):
     case = Case()
     eps = case.eps.copy()
-    transport.take_edges(PARENT, edges(OLD), edges(NEW[name]), eps, case.standin, WORK)
+    take_edges(PARENT, edges(OLD), edges(NEW[name]), eps, case.standin, WORK)
     np.testing.assert_allclose(eps[0].T, case.carried(NEW[name])[0], rtol=0, atol=1e-5)
-    transport.take_edges(PARENT, edges(NEW[name]), edges(OLD), eps, case.standin, WORK)
+    take_edges(PARENT, edges(NEW[name]), edges(OLD), eps, case.standin, WORK)
     np.testing.assert_allclose(eps, case.eps, rtol=0, atol=1e-5)
 
 

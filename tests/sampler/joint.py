@@ -6,17 +6,19 @@ independent replicates, however slowly the move mixes (Geweke 2004; Gandy and Sc
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._samplers.conditional import moments
+from hmirt_dask._model.responses import DenseResponses
 from hmirt_dask._samplers.conditional.chains import Chains
-from hmirt_dask._samplers.conditional.moves.record import send_record
+from hmirt_dask._samplers.conditional.record import send_record
+from hmirt_dask._samplers.conditional.rescaling import send_pending
 from hmirt_dask._samplers.conditional.shard import Shard
-from hmirt_dask._samplers.conditional.state import Iteration
-from hmirt_dask._samplers.conditional.subjects import responses
+from hmirt_dask._samplers.conditional.subjects import dense_tiles, sparse_columns, sparse_tiles
 from hmirt_dask._samplers.protocol import Setup
 from tests.sampler import joint_model as model
 from tests.sampler import joint_population as regressed
@@ -29,13 +31,21 @@ _BATCH = 500
 _ROUNDING = 1e-5
 """Added to standard errors, so that float32's rounding of what a move holds fixed is no change."""
 
+_ALL_SPARSE = patch.multiple("hmirt_dask._model.responses", FEWEST_ITEMS=0, MOST_FILLED=np.inf)
+
 
 def _replicated(setup, y):
     """A shard whose every chain has its own responses."""
     describe = regressed.BACKGROUND.at if setup.census else None
-    shard = Shard(setup, setup.subjects, 0, setup.subjects, lambda rows: y[0].T[rows], describe)
+    size = setup.subjects
+    shard = Shard(setup, size, 0, size, lambda rows: DenseResponses(y[0].T[rows]), describe)
     for part, own in zip(shard.parts, y, strict=True):
-        part.subjects = part.subjects._replace(responses=responses.tiled([own.T], *own.T.shape))
+        if part.columns:
+            sheets = DenseResponses(own.T).sparse()
+            part.columns = sparse_columns(sheets, len(own), part.columns.weights)
+            part.subjects = part.subjects._replace(sparse=sparse_tiles(sheets, part.layout.items))
+        else:
+            part.subjects = part.subjects._replace(responses=dense_tiles([own.T], *own.T.shape))
     return shard
 
 
@@ -55,19 +65,20 @@ class World:
         counts = np.full((len(model.ITEMS), DESIGN.categories.max()), size / 3)
         seed = int(rng.integers(2**63))
         census = regressed.CENSUS if self._placed else None
-        setup = Setup(priors.DESIGN, counts, size, size, sampler, replicates, 0, seed, census)
-        self.chains, self.shard = Chains(setup), _replicated(setup, self.y)
-        self.moves, self.state = (
-            {move.name: move for move in self.chains._moves},
-            self.chains._state,
-        )
+        self.setup = Setup(priors.DESIGN, counts, size, size, sampler, replicates, 0, seed, census)
+        self.shard = _replicated(self.setup, self.y)
+        self.chains = Chains(self.setup)
+        self.chains.iteration = 1
+        self.moves = {move.name: move for move in self.chains.moves}
         self.layout = self.moves["keep"].layout
-        self.state.values, self.state.lam = self.layout.to_values(parameters), parameters.lam.copy()
-        self.state.pooled, self.chains.iteration = parameters.pooled.copy(), 1
+        self.state = self.chains.current
+        self.state.values = self.layout.to_values(parameters)
+        self.state.lam = parameters.lam.copy()
+        self.state.pooled = parameters.pooled.copy()
         self.state.rho = parameters.rho.copy()
         held = self.shard.state() | {"eps": eps, "theta": self.start.theta}
         if sampler == "fast":
-            held["standin"] = self._standin(rng)
+            held["standin"] = self._approximations(rng)
             self._tune(rng)
         else:
             self.moves["thresholds"].tuning.gap_sd[:] = 0.8
@@ -83,7 +94,7 @@ class World:
         self.apply(it := self.iteration(), "place")
         it.collect("place")
 
-    def _standin(self, rng):
+    def _approximations(self, rng):
         """Like warm-up's, it follows the responses roughly; unlike it, it has never seen θ."""
         signed = np.where(self.y == MISSING, 0, self.y / (DESIGN.categories[:, None] - 1) - 0.5)
         h = 2 * DESIGN.loads.T @ signed
@@ -104,23 +115,22 @@ class World:
         carried = self.moves.get("transport") or self.moves["joint_transport"]
         carried.tuning.step = rng.uniform(0.1, 1.3, len(self.y))
         self.moves["collapsed"].tuning.acceptance = rng.uniform(0.4, 1, len(self.y))
-        jump = self.moves["jump"].tuning
-        jump.jumps[:], jump.log_odds[:], jump.pooled[:] = (
-            True,
-            np.resize([1.0, -0.7], len(jump.jumps)),
-            [1.0, 0.2, 0.8],
-        )
-        jump.centres[:] = [[-0.8, 0.2, -0.8], [1.1, 0.3, -0.9]]
-        jump.roots[:] = [[0.6, 0, 0], [0, 0.7, 0], [0.05, 0.4, 0.2]] * np.c_[[0.8, 1.1]][..., None]
         several = self.layout.items.width > 1
         shape = tuning.directions[..., several, :, :].shape
         tuning.directions[..., several, :, :] = rng.normal(0, 0.7, shape)
+        if "jump" in self.moves:
+            jump = self.moves["jump"].tuning
+            jump.jumps[:] = True
+            jump.log_odds[:] = np.resize([1.0, -0.7], len(jump.jumps))
+            jump.pooled[:] = [1.0, 0.2, 0.8]
+            jump.centres[:] = [[-0.8, 0.2, -0.8], [1.1, 0.3, -0.9]]
+            root = np.array([[0.6, 0, 0], [0, 0.7, 0], [0.05, 0.4, 0.2]])
+            jump.roots[:] = [0.8 * root, 1.1 * root]
 
     def iteration(self):
         """The next `Iteration`, for a move that is made by itself."""
-        chains = self.chains
-        it = Iteration(chains._stage(), chains.iteration, chains._generator(0), self.shard.run)
-        chains.iteration += 1
+        it = self.chains.next_iteration(self.shard.run)
+        self.chains.iteration += 1
         return it
 
     def apply(self, it, *names):
@@ -129,7 +139,7 @@ class World:
 
     def settle(self, it):
         """Have the shard apply the pending map and report the moments, without drawing θ."""
-        moments.send_pending(self.state, it)
+        send_pending(self.state, it)
         send_record(self.state, self.layout, it)
         it.collect("moments")
 
@@ -146,7 +156,7 @@ class World:
         return Unknowns(parameters, model.traits_from(parameters.lam, eps, parameters.rho))
 
 
-class Move(NamedTuple):
+class Case(NamedTuple):
     """`apply` makes the move once on a `World`; `changes` names all that it should change."""
 
     apply: Callable
@@ -156,6 +166,7 @@ class Move(NamedTuple):
     times: int = 3
     replicates: int = 4000
     priors: object = model
+    sparse: bool = False
 
 
 class Outcome(NamedTuple):
@@ -166,23 +177,28 @@ class Outcome(NamedTuple):
     changed: dict[str, float]
 
 
-def examine(move, *, seed, effort=1):
-    rng, drifts, changes = np.random.default_rng(seed), [], []
-    for _ in range(effort * move.replicates // _BATCH):
-        world = World(rng, _BATCH, move.subjects, move.sampler, move.priors)
-        for _ in range(move.times):
-            move.apply(world)
+def examine(case, *, seed, effort=1, until=np.inf):
+    """It stops early once a statistic has drifted by `until` standard errors."""
+    rng = np.random.default_rng(seed)
+    drifts = []
+    changes = []
+    for _ in range(effort * case.replicates // _BATCH):
+        with _ALL_SPARSE if case.sparse else nullcontext():
+            world = World(rng, _BATCH, case.subjects, case.sampler, case.priors)
+            for _ in range(case.times):
+                case.apply(world)
         end = world.unknowns()
-        assert (end.parameters.a[:, move.priors.DESIGN.rising_slope] > 0).all()
-        before, after = (move.priors.statistics(x, world.y) for x in (world.start, end))
+        assert (end.parameters.a[:, case.priors.DESIGN.rising_slope] > 0).all()
+        before, after = (case.priors.statistics(x, world.y) for x in (world.start, end))
         drifts.append(np.concatenate([after[name] - before[name] for name in before], axis=1))
         changes.append(_changed(world.start, end))
-    drift = np.concatenate(drifts)
-    z = drift.mean(axis=0) / (drift.std(axis=0) / np.sqrt(len(drift)) + _ROUNDING)
+        drift = np.concatenate(drifts)
+        z = np.abs(drift.mean(axis=0)) / (drift.std(axis=0) / np.sqrt(len(drift)) + _ROUNDING)
+        if z.max() > until:
+            break
     names = [f"{name} [{k}]" for name, x in before.items() for k in range(x.shape[1])]
-    worst = np.argmax(np.abs(z))
     changed = {name: np.mean([batch[name] for batch in changes]) for name in changes[0]}
-    return Outcome(names[worst], abs(z[worst]), changed)
+    return Outcome(names[z.argmax()], z.max(), changed)
 
 
 def _changed(start, end):

@@ -6,25 +6,22 @@ from unittest.mock import patch
 
 import numpy as np
 
-from hmirt_dask._samplers.conditional.cells import cells_for
-from hmirt_dask._samplers.conditional.moves import augmented, items, jump, transport
-from hmirt_dask._samplers.conditional.moves.anchors import Anchors
-from hmirt_dask._samplers.conditional.moves.carried_priors import CarriedPriors
-from hmirt_dask._samplers.conditional.moves.sharpen import Sharpen
-from hmirt_dask._samplers.conditional.subjects import collapsed as collapsed_kernels
-from hmirt_dask._samplers.conditional.walks.item_proposals import KINDS
-from tests.kernels.plain import as_columns, as_lists
+from hmirt_dask._samplers.conditional import bins, collapsed, item_walk, mode_jump, scale
+from hmirt_dask._samplers.conditional.hyperparameters import CarriedPriors
+from hmirt_dask._samplers.conditional.item_proposals import KINDS
+from hmirt_dask._samplers.conditional.slopes import Sharpen
+from hmirt_dask._samplers.conditional.transport import try_lambda
 from tests.sampler import joint_correlated, joint_kinds, joint_model
-from tests.sampler.joint import Move
+from tests.sampler.joint import Case
 from tests.sampler.joint_learnt import LEADING, LearntModel
 from tests.sampler.joint_model import DESIGN, PRIORS
 from tests.sampler.joint_population import SUBJECTS, Regressed
 
 _PROPOSALS = {
     "independent proposals": ("independent", "a cuts c"),
-    "slides": ("slide", "a cuts c"),
+    "ridge steps": ("ridge", "a cuts c"),
     "flips": ("flip", "a cuts"),
-    "leaps": ("leap", "a cuts c"),
+    "wide draws": ("wide", "a cuts c"),
     "random steps": ("step", "a cuts c"),
 }
 """The item walk's kinds of proposal, and what each changes."""
@@ -44,15 +41,21 @@ def from_moments(*names):
     return apply
 
 
-def collapsed(world):
-    with patch.object(augmented, "sweep"):
+def without_gibbs(world):
+    with patch.object(collapsed, "augmented_sweep"):
         world.apply(world.iteration(), "collapsed")
 
 
-def wandering(world):
+def random_step(world):
     """The random step that stands in for the Gibbs blocks, and nothing but that."""
-    real, world.moves["collapsed"].tuning.acceptance[:] = collapsed_kernels.metropolis, 0.0
-    with patch.object(collapsed_kernels, "metropolis", lambda *x: real(*x) if x[-1] else 0):
+    step = collapsed.metropolis_step
+
+    def if_random(*arguments):
+        *_, random_walk = arguments
+        return step(*arguments) if random_walk else 0
+
+    world.moves["collapsed"].tuning.acceptance[:] = 0.0
+    with patch.object(collapsed, "metropolis_step", if_random):
         world.apply(world.iteration(), "collapsed")
 
 
@@ -64,13 +67,13 @@ def threshold_step(world, still):
 
 def transported(world):
     it, edges = world.iteration(), world.layout.edges(world.state.lam)
-    it.send(transport.try_edges, values=world.state.values.astype(np.float32), old=edges, new=edges)
+    it.send(try_lambda, values=world.state.values.astype(np.float32), old=edges, new=edges)
     it.collect("lambda")
     world.apply(it, "transport")
     world.settle(it)
 
 
-def transported_links(world):
+def transported_correlations(world):
     it = world.iteration()
     world.apply(it, "joint_transport")
     world.settle(it)
@@ -80,18 +83,20 @@ walk = only("record", "items")
 
 
 def walk_in_one_bin(world):
+    cells_for = bins.cells_for
+
     def one_bin(setup, layout, subjects):
         cells = cells_for(setup, layout, subjects)
         cells.bins[:] = 1
         return cells
 
-    with patch.object(items, "cells_for", one_bin):
+    with patch.object(item_walk, "cells_for", one_bin), patch.object(bins, "cells_for", one_bin):
         walk(world)
 
 
 def walk_by(world, kind):
     """The walk with one kind of proposal, for the items that ever make it."""
-    other = kind if kind in items.SHARES["plain"] else "step"
+    other = kind if kind in item_walk.SHARES["plain"] else "step"
     kinds = np.where(DESIGN.guessing, KINDS.index(kind), KINDS.index(other))
     world.moves["items"].shares = np.eye(len(KINDS))[kinds]
     walk(world)
@@ -111,10 +116,10 @@ class EitherWay:
 
 
 def jumps(world):
-    """Tried as often as can be, with stand-ins so narrow that some subjects miss their window."""
+    """Tried as often as can be, with approximations so narrow that some miss their window."""
     for part in world.shard.parts:
         part.fields["standin"] *= 4
-    with patch.object(jump, "_MOST_OFTEN", 1.0):
+    with patch.object(mode_jump, "_MOST_OFTEN", 1.0):
         world.apply(it := world.iteration(), "jump")
     world.settle(it)
 
@@ -127,10 +132,10 @@ def population(world):
 
 def anchors(world):
     """Both kinds of step, though here most of the linked trait's items are fixed."""
-    move = Anchors(world.chains._setup, world.layout, world.state, 40)
+    move = scale.AnchoredScale(world.setup, world.layout, world.state, 40)
     for _ in range(2):
         world.apply(it := world.iteration(), "place", "record")
-        with patch("hmirt_dask._samplers.conditional.moves.anchors._thinly_linked", _linked):
+        with patch.object(scale, "_thinly_linked", _linked):
             move.apply(world.state, it)
 
 
@@ -145,18 +150,7 @@ def whole(world):
 def of_banks(kind, world):
     """A move that the tiny model's sampler lacks, since it is dense."""
     world.apply(it := world.iteration(), "record")
-    kind(world.chains._setup, world.layout, world.state, 6).apply(world.state, it)
-
-
-def whole_in_lists(world):
-    """As a sparse cohort has it."""
-    if not world.chains._setup.listed:
-        vars(world.chains._setup)["listed"] = True
-        world.chains._moves.remove(world.moves["jump"])
-        for part in world.shard.parts:
-            part.columns = as_columns(part.subjects, world.layout.items)
-            part.subjects = as_lists(part.subjects, world.layout.items)
-    whole(world)
+    kind(world.setup, world.layout, world.state, 6).apply(world.state, it)
 
 
 def reported(world):
@@ -166,7 +160,7 @@ def reported(world):
 
 
 _ALL = "theta a cuts c lam"
-_CORRELATED = partial(Move, priors=joint_correlated)
+_CORRELATED = partial(Case, priors=joint_correlated)
 _LEARNT = LearntModel()
 _PAIRED = LearntModel(
     design=replace(DESIGN, loads=DESIGN.loads[[0, 1, 2, 0, 4, 5, 6, 7, 8, 9]]),
@@ -176,29 +170,31 @@ _PAIRED = LearntModel(
 _RISING_PAIR = LearntModel(
     design=replace(_PAIRED.DESIGN, rising_items=("i0", "i3", "i4", "i6")), leading=_PAIRED.leading
 )
-_REGRESSED = partial(Move, subjects=SUBJECTS, times=2, replicates=1000, priors=Regressed())
+_REGRESSED = partial(Case, subjects=SUBJECTS, times=2, replicates=1000, priors=Regressed())
 MOVES = {
-    "augmented theta": Move(only("augmented"), "theta", "paper"),
-    "slopes and b": Move(only("augmented", "slopes_and_b"), "theta a cuts", "paper"),
-    "c": Move(only("augmented", "guessing"), "theta c", "paper"),
-    "translation": Move(partial(threshold_step, still="gap_sd"), "cuts", "paper"),
-    "gaps": Move(partial(threshold_step, still="translation_sd"), "cuts", "paper"),
-    "tuned lambda": Move(from_moments("tuned_lambda"), "lam", "paper"),
-    "paper iteration": Move(reported, _ALL, "paper"),
-    "collapsed theta": Move(collapsed, "theta", subjects=32),
-    "transported lambda": Move(transported, "theta lam", subjects=12, replicates=9000),
+    "augmented theta": Case(only("augmented"), "theta", "paper"),
+    "slopes and b": Case(only("augmented", "slopes_and_b"), "theta a cuts", "paper"),
+    "c": Case(only("augmented", "guessing"), "theta c", "paper"),
+    "translation": Case(partial(threshold_step, still="gap_sd"), "cuts", "paper"),
+    "gaps": Case(partial(threshold_step, still="translation_sd"), "cuts", "paper"),
+    "tuned lambda": Case(from_moments("tuned_lambda"), "lam", "paper"),
+    "paper iteration": Case(reported, _ALL, "paper"),
+    "collapsed theta": Case(without_gibbs, "theta", subjects=32),
+    "transported lambda": Case(transported, "theta lam", subjects=12, replicates=9000),
     **{
-        name: Move(partial(walk_by, kind=kind), changes, times=1, replicates=1500)
+        name: Case(partial(walk_by, kind=kind), changes, times=1, replicates=1500)
         for name, (kind, changes) in _PROPOSALS.items()
     },
-    "item walk": Move(walk, "a cuts c", times=2),
-    "item walk in one bin": Move(walk_in_one_bin, "a cuts c", subjects=60, times=2),
-    "mode jump": Move(jumps, "theta a cuts c", times=2, replicates=1500, priors=EitherWay),
-    "shift": Move(from_moments("shift"), "theta cuts", times=2),
-    "scale and lambda": Move(from_moments("scale"), "theta a lam", times=2),
-    "marginal lambda": Move(from_moments("marginal_lambda"), "theta lam", times=2),
+    "item walk": Case(walk, "a cuts c", times=2),
+    "item walk in one bin": Case(walk_in_one_bin, "a cuts c", subjects=60, times=2),
+    "mode jump": Case(jumps, "theta a cuts c", times=2, replicates=1500, priors=EitherWay),
+    "shift": Case(from_moments("shift"), "theta cuts", times=2),
+    "scale and lambda": Case(from_moments("scale"), "theta a lam", times=2),
+    "marginal lambda": Case(from_moments("marginal_lambda"), "theta lam", times=2),
     "correlations": _CORRELATED(from_moments("correlations"), "rho", times=2, replicates=4000),
-    "transported links": _CORRELATED(transported_links, "theta lam rho", replicates=3000),
+    "transported correlations": _CORRELATED(
+        transported_correlations, "theta lam rho", replicates=3000
+    ),
     "scale and lambdas, correlated": _CORRELATED(
         from_moments("scale", "marginal_lambda"),
         "theta a lam",
@@ -207,18 +203,18 @@ MOVES = {
         replicates=3000,
     ),
     "fast draw, correlated": _CORRELATED(reported, f"{_ALL} rho", times=2, replicates=1500),
-    "learnt priors": Move(only("pooled"), "pooled", priors=_LEARNT),
-    "carried priors": Move(partial(of_banks, CarriedPriors), "a cuts pooled", priors=_PAIRED),
-    "sharpen": Move(partial(of_banks, Sharpen), "a cuts", priors=_LEARNT),
-    "item walk, learnt priors": Move(walk, "a cuts c", times=2, priors=_LEARNT),
-    "shift, learnt priors": Move(
+    "learnt priors": Case(only("pooled"), "pooled", priors=_LEARNT),
+    "carried priors": Case(partial(of_banks, CarriedPriors), "a cuts pooled", priors=_PAIRED),
+    "sharpen": Case(partial(of_banks, Sharpen), "a cuts", priors=_LEARNT),
+    "item walk, learnt priors": Case(walk, "a cuts c", times=2, priors=_LEARNT),
+    "shift, learnt priors": Case(
         from_moments("shift"), "theta cuts pooled", times=2, priors=_LEARNT
     ),
-    "scale, learnt priors": Move(
+    "scale, learnt priors": Case(
         from_moments("scale"), "theta a lam pooled", times=2, priors=_LEARNT
     ),
-    "fast draw, learnt priors": Move(reported, f"{_ALL} pooled", replicates=2000, priors=_LEARNT),
-    "fast draw, some priors learnt": Move(
+    "fast draw, learnt priors": Case(reported, f"{_ALL} pooled", replicates=2000, priors=_LEARNT),
+    "fast draw, some priors learnt": Case(
         reported, f"{_ALL} pooled", replicates=2000, priors=LearntModel(("b", "c"))
     ),
     "population": _REGRESSED(population, "theta population", replicates=1500),
@@ -230,45 +226,45 @@ MOVES = {
     "shift, regression": _REGRESSED(from_moments("shift"), "theta cuts population"),
     "scale, regression": _REGRESSED(from_moments("scale"), "theta a lam population"),
     "fast iteration, regression": _REGRESSED(whole, f"{_ALL} population"),
-    "wandering theta": Move(wandering, "theta", replicates=1500, priors=joint_kinds.CURVES),
-    "fast draw, logit and partial credit": Move(
+    "random step of theta": Case(random_step, "theta", replicates=1500, priors=joint_kinds.CURVES),
+    "fast draw, logit and partial credit": Case(
         reported, f"{_ALL} pooled", replicates=1500, priors=joint_kinds.LEARNT_CURVES
     ),
-    "mode jump, logit": Move(
+    "mode jump, logit": Case(
         jumps, "theta a cuts c", times=2, replicates=1000, priors=joint_kinds.CURVES_EITHER_WAY
     ),
-    "shared slopes": Move(
+    "shared slopes": Case(
         only("record", "shared_slopes"), "a", replicates=1500, priors=joint_kinds.LEARNT_EQUAL
     ),
-    "scale, equal slopes": Move(
+    "scale, equal slopes": Case(
         from_moments("scale"), "theta a lam", times=2, replicates=2000, priors=joint_kinds.EQUAL
     ),
-    "fast draw, equal slopes": Move(
+    "fast draw, equal slopes": Case(
         reported, f"{_ALL} pooled", replicates=1500, priors=joint_kinds.LEARNT_EQUAL
     ),
     "anchors, with a slope taken": _REGRESSED(
         anchors, "cuts population", times=1, priors=Regressed(joint_kinds.TAKEN)
     ),
-    "slopes and b, rising": Move(
+    "slopes and b, rising": Case(
         only("augmented", "slopes_and_b"),
         "theta a cuts",
         "paper",
         replicates=1500,
         priors=joint_kinds.RISING,
     ),
-    "fast iteration, rising": Move(
+    "fast iteration, rising": Case(
         whole, _ALL, times=2, replicates=1000, priors=joint_kinds.RISING
     ),
-    "fast iteration, rising and learnt priors": Move(
+    "fast iteration, rising and learnt priors": Case(
         whole, f"{_ALL} pooled", times=2, replicates=1000, priors=_RISING_PAIR
     ),
-    "shared slopes, rising": Move(
+    "shared slopes, rising": Case(
         only("record", "shared_slopes"), "a", replicates=1000, priors=joint_kinds.RISING_EQUAL
     ),
-    "carried priors, rising": Move(
+    "carried priors, rising": Case(
         partial(of_banks, CarriedPriors), "a cuts pooled", priors=_RISING_PAIR
     ),
-    "fast iteration, lists": Move(whole_in_lists, _ALL, replicates=1500),
-    "fast iteration": Move(whole, _ALL),
-    "fast draw, two tiles": Move(reported, _ALL, subjects=270, times=2, replicates=1000),
+    "fast iteration, sparse": Case(whole, _ALL, replicates=1500, sparse=True),
+    "fast iteration": Case(whole, _ALL),
+    "fast draw, two tiles": Case(reported, _ALL, subjects=270, times=2, replicates=1000),
 }

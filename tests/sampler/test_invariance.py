@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from tests.sampler.conditional_faults import FAULTS
 from tests.sampler.joint import LIMIT, World, examine
-from tests.sampler.joint_faults import FAULTS, injected
 from tests.sampler.joint_moves import MOVES, whole
 
 
@@ -15,10 +15,11 @@ def test_move_leaves_the_posterior_unchanged(name):
         assert share > 0.3 if kind in expected else share == 0, kind
 
 
-@pytest.mark.parametrize("name", [name for name, fault in FAULTS.items() if not fault.slow])
+@pytest.mark.parametrize("name", FAULTS)
 def test_dropped_term_is_caught(name):
-    with injected(FAULTS[name]):
-        outcome = examine(MOVES[FAULTS[name].move], seed=0)
+    fault = FAULTS[name]
+    with fault.planted():
+        outcome = examine(MOVES[fault.move], seed=0, until=LIMIT)
     assert outcome.z > LIMIT, outcome
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import hmirt_dask as hm
 from benchmarks import made_up, odd_items
-from hmirt_dask._samplers.conditional import modes
+from hmirt_dask._samplers.conditional.mode_jump import has_second_mode
 
 QUIET = {"seed": 1, "threads": 1, "scores": "chain", "progress": False}
 
@@ -37,7 +37,7 @@ def test_chains_leave_the_rising_mode_that_they_start_near_if_the_falling_one_ha
 )
 def test_a_rival_is_a_step_the_other_way_that_fits_well(right, rising, expected):
     counts = np.column_stack([100 - np.array(right), right])
-    assert modes.has_rival(counts, np.array(rising)) == expected
+    assert has_second_mode(counts, np.array(rising)) == expected
 
 
 def test_the_marginal_sampler_weighs_a_distant_mode_and_never_hides_an_equal_one(monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 
 import hmirt_dask as hm
 from hmirt_dask._model.regression import population_parts
-from hmirt_dask._samplers.conditional.moves.orientation import Orientation
+from hmirt_dask._samplers.conditional.orientation import Orientation
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.fit import design_of, draws_of
 from tests.sampler.test_saved import rewrite

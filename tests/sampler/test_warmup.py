@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hmirt_dask as hm
-from hmirt_dask._samplers.conditional import subsample
+from hmirt_dask._samplers.conditional.move import warmup_stages
 from hmirt_dask._samplers.protocol import Setup
 
 
@@ -20,7 +20,7 @@ def test_a_subsample_is_spread_over_the_file_and_the_same_in_any_split():
 
 @pytest.mark.parametrize("warmup", [0, 1, 25, 500])
 def test_stages_cover_the_warmup_and_end_on_everyone(warmup):
-    stages = subsample.stages(SimpleNamespace(subjects=4_500_000, warmup=warmup))
+    stages = warmup_stages(SimpleNamespace(subjects=4_500_000, warmup=warmup))
     assert [stage.start for stage in stages] == [0, *(stage.stop for stage in stages[:-1])]
     assert (stages[-1].subjects, stages[-1].stop) == (4_500_000, warmup)
 

@@ -1,28 +1,135 @@
-"""The sampler's half on the driver: it applies the moves in turn, to all chains at once."""
+"""The sampler's half on the driver: its moves in order, its start, and its saved state."""
+
+from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtri
 
 from hmirt_dask._model.clusters import CLUSTER_SUMS, Effects, add_cluster_sums, empty_cluster_sums
 from hmirt_dask._model.design import Parameters
-from hmirt_dask._samplers.conditional import saved, start, subsample
+from hmirt_dask._model.items.families import LOGISTIC
+from hmirt_dask._model.population import from_partials
+from hmirt_dask._samplers.conditional.collapsed import CollapsedTraits
+from hmirt_dask._samplers.conditional.correlations import MarginalLambda, RootCorrelations
+from hmirt_dask._samplers.conditional.hyperparameters import CarriedPriors, PooledPriors
+from hmirt_dask._samplers.conditional.item_walk import ItemWalk
+from hmirt_dask._samplers.conditional.joint_transport import TransportedCorrelations
 from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.samplers import moves_of
-from hmirt_dask._samplers.conditional.state import Iteration, State
-from hmirt_dask._samplers.protocol import Arrays, Round, Setup, Share, in_turn, take, upgraded
+from hmirt_dask._samplers.conditional.mode_jump import ModeJump
+from hmirt_dask._samplers.conditional.move import (
+    ChainState,
+    Iteration,
+    Move,
+    Round,
+    Share,
+    WarmupStage,
+    holds_sparse,
+    in_turn,
+    warmup_stages,
+)
+from hmirt_dask._samplers.conditional.orientation import Orientation
+from hmirt_dask._samplers.conditional.paper import (
+    AugmentedTraits,
+    GuessingBlock,
+    SlopesAndB,
+    ThresholdSteps,
+    TunedLambda,
+)
+from hmirt_dask._samplers.conditional.population import (
+    PlaceSubjects,
+    RecentreClusters,
+    TransportedPopulation,
+)
+from hmirt_dask._samplers.conditional.record import KeepDraw, RecordTraits
+from hmirt_dask._samplers.conditional.scale import AnchoredScale, ScaleAndLambda, Shift
+from hmirt_dask._samplers.conditional.slopes import SharedSlopes, Sharpen
+from hmirt_dask._samplers.conditional.transport import TransportedLambda
+from hmirt_dask._samplers.protocol import Arrays, Setup, take, upgraded
+
+_VERSION = 2
 
 _START = 1
 """The driver's random stream for the starting values. No move takes it."""
 
 
+def _owned_tuning(state: Arrays) -> Arrays:
+    """Version 1 had no mark of its version, and one set of names for all moves' tuning."""
+    names = {
+        "theta_moving": "collapsed.acceptance",
+        "lambda_step": "transport.step",
+        "lambda_metric": "transport.metric",
+        "centres": "items.centres",
+        "sd_items": "items.roots",
+        "fresh": "items.fresh",
+        "refused": "items.refused",
+        "mobility": "items.mobility",
+        "usual_slopes": "items.usual_slopes",
+        "directions": "items.directions",
+        "sd_translation": "thresholds.translation_sd",
+        "sd_gaps": "thresholds.gap_sd",
+        "sd_lambda": "tuned_lambda.sd",
+    }
+    return {names.get(name, name): array for name, array in state.items()}
+
+
+_MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _owned_tuning}
+"""From each version to the next."""
+
+
+SAMPLERS: dict[str, tuple[type[Move], ...]] = {
+    "paper": (
+        AugmentedTraits,
+        SlopesAndB,
+        GuessingBlock,
+        ThresholdSteps,
+        TunedLambda,
+        RootCorrelations,
+        KeepDraw,
+        Orientation,
+    ),
+    "fast": (
+        PlaceSubjects,
+        CollapsedTraits,
+        TransportedLambda,
+        TransportedCorrelations,
+        TransportedPopulation,
+        ModeJump,
+        RecordTraits,
+        SharedSlopes,
+        ItemWalk,
+        Sharpen,
+        PooledPriors,
+        CarriedPriors,
+        KeepDraw,
+        AnchoredScale,
+        RecentreClusters,
+        Shift,
+        ScaleAndLambda,
+        RootCorrelations,
+        MarginalLambda,
+        Orientation,
+    ),
+}
+
+
+def moves_of(setup: Setup) -> tuple[type[Move], ...]:
+    sparse = holds_sparse(setup)
+    moves = (move for move in SAMPLERS[setup.sampler] if move.sparse in (None, sparse))
+    return tuple(move for move in moves if move.suits(setup.design))
+
+
 class Chains:
-    """Item parameters, λ and the moves of all chains. `iteration` counts those done."""
+    """The `current` state of all chains, and their `moves`. `iteration` counts those done."""
 
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._stages, layout = setup, subsample.stages(setup), Layout(setup.design)
+        self.setup = setup
+        self._stages = warmup_stages(setup)
+        layout = Layout(setup.design)
         self.iteration = 0
-        first, traits = start.dispersed(setup, self._generator(_START)), layout.traits
+        first = dispersed_start(setup, self._generator(_START))
+        traits = layout.traits
         values = layout.to_values(first)
-        self._state = State(
+        self.current = ChainState(
             values=values,
             pooled=layout.pools.first(values),
             lam=first.lam,
@@ -36,58 +143,112 @@ class Chains:
             **Effects.first(setup.design, setup.chains)._asdict(),
         )
         self._cluster_sums = empty_cluster_sums(setup.design)
-        self._moves = [move(setup, layout, self._state, self.subjects) for move in moves_of(setup)]
+        self.moves = [move(setup, layout, self.current, self.subjects) for move in moves_of(setup)]
 
     @property
     def subjects(self) -> int:
         """How many subjects the next iteration works on. When it changes, shards start anew."""
         return self._stage().subjects
 
+    def next_iteration(self, run: Round, share: Share = in_turn) -> Iteration:
+        """The surroundings in which the moves are made next, with the first random stream."""
+        return Iteration(self._stage(), self.iteration, self._generator(0), run, share)
+
     def step(self, run: Round, share: Share = in_turn) -> tuple[Parameters, Arrays]:
         """One iteration: a draw for each chain, and its sample statistics."""
-        state, stage = self._state, self._stage()
-        streams = {number: self._generator(number) for number in {m.stream for m in self._moves}}
-        it = Iteration(stage, self.iteration, streams[0], run, share)
+        state = self.current
+        it = self.next_iteration(run, share)
+        stage = it.stage
+        streams = {number: self._generator(number) for number in {m.stream for m in self.moves}}
         if it.age == 0:
             state.clear_pending()
-            for move in self._moves:
+            for move in self.moves:
                 it.rng = streams[move.stream]
-                move.settle(state, it)
-        for move in self._moves:
+                move.initialise(state, it)
+        for move in self.moves:
             it.rng = streams[move.stream]
             move.apply(state, it)
-        if it.scale and self.iteration >= self._setup.warmup:
+        if it.scale and self.iteration >= self.setup.warmup:
             add_cluster_sums(self._cluster_sums, it.scale.coefficients.offsets)
         self.iteration += 1
         if self.subjects != stage.subjects:
-            for move in self._moves:
+            for move in self.moves:
                 move.narrow(np.sqrt(stage.subjects / self.subjects))
         assert it.draw is not None
         return it.draw, it.stats
 
     def state(self) -> Arrays:
-        arrays = vars(self._state) | {CLUSTER_SUMS: self._cluster_sums}
-        for move in self._moves:
+        arrays = vars(self.current) | {CLUSTER_SUMS: self._cluster_sums}
+        for move in self.moves:
             arrays |= {f"{move.name}.{name}": array for name, array in vars(move.tuning).items()}
-        counts = {"iteration": self.iteration, "version": saved.VERSION}
+        counts = {"iteration": self.iteration, "version": _VERSION}
         return {name: np.array(array) for name, array in (arrays | counts).items()}
 
     def load(self, state: Arrays) -> None:
         """Continue from a `state()` of this release or an earlier one."""
-        state = upgraded(state, saved.VERSION, saved.MIGRATIONS)
+        state = upgraded(state, _VERSION, _MIGRATIONS)
         self.iteration = int(take(state, "iteration", np.array(0)))
         if self._cluster_sums.size:
             self._cluster_sums = take(state, CLUSTER_SUMS, self._cluster_sums)
-        for name, first in vars(self._state).items():
-            setattr(self._state, name, take(state, name, first) if first.size else first)
-        for move in self._moves:
-            for name, first in vars(move.first_tuning(self._state, self.subjects)).items():
+        for name, first in vars(self.current).items():
+            setattr(self.current, name, take(state, name, first) if first.size else first)
+        for move in self.moves:
+            for name, first in vars(move.first_tuning(self.current, self.subjects)).items():
                 key = f"{move.name}.{name}"
                 setattr(move.tuning, name, take(state, key, first) if key in state else first)
 
-    def _stage(self) -> subsample.Stage:
+    def _stage(self) -> WarmupStage:
         return next(stage for stage in reversed(self._stages) if stage.start <= self.iteration)
 
     def _generator(self, stream: int) -> np.random.Generator:
-        key, counter = [self._setup.seed, 0], [0, 0, stream, self.iteration]
+        key = [self.setup.seed, 0]
+        counter = [0, 0, stream, self.iteration]
         return np.random.Generator(np.random.Philox(key=key, counter=counter))
+
+
+def dispersed_start(setup: Setup, rng: np.random.Generator) -> Parameters:
+    """Slopes and λ start positive, which is the orientation that the fit reports."""
+    design = setup.design
+    start = design.blank(setup.chains)
+    counts = np.where(
+        np.arange(setup.counts.shape[1]) < design.categories[:, None], setup.counts + 0.5, 0
+    )
+    at_most = np.cumsum(counts, axis=1)[:, :-1] / counts.sum(axis=1, keepdims=True)
+
+    a = design.loads * rng.lognormal(0, 0.4, start.a.shape) / design.loads.sum(axis=1)[:, None]
+    for t in np.flatnonzero(design.shared_slope.any(axis=0)):
+        a[:, design.shared_slope[:, t], t] = a[:, design.shared_slope[:, t].argmax(), t, None]
+    mean, sd = design.priors.a
+    a = np.where(design.free_slope, np.clip(a, mean - 3 * sd, mean + 3 * sd), start.a)
+    a = np.where(design.rising_slope & (a <= 0), sd / 10, a)
+    c = np.minimum(rng.beta(*design.priors.c, start.c.shape), 0.8 * (1 - at_most[:, 0]))
+    c = np.where(design.guessing, np.clip(c, 1e-4, 0.6), 0.0)
+    cuts = ndtri(np.where(design.has_cut, at_most / (1 - c[..., None]), 1.0))
+    cuts = cuts * np.hypot(1, a.sum(axis=2))[..., None]
+    cuts[:, design.partial] = steps_from(counts[design.partial], a[:, design.partial].sum(axis=2))
+    cuts += rng.normal(0, 0.3, c.shape)[..., None]
+
+    free = ~design.fixed_item
+    start.a[:, free] = a[:, free]
+    start.cuts[:, free] = cuts[:, free]
+    start.c[:, free] = c[:, free]
+    start.lam[:, design.free_lam] = rng.uniform(0.4, 0.9, start.lam.shape)[:, design.free_lam]
+    start.rho = from_partials(rng.uniform(-0.2, 0.5, start.rho.shape))
+    return start
+
+
+def steps_from(counts: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """(..., item, cut) steps of partial credit that give about these (item, category) `counts`.
+
+    Two neighbouring categories have their odds at about the θ of those who chose them. The counts
+    are positive as far as an item goes, and 0 beyond.
+    """
+    exists = counts[:, 1:] > 0
+    lower = counts[:, :-1].clip(0.1)
+    upper = counts[:, 1:].clip(0.1)
+    below = np.cumsum(counts, axis=1)[:, :-1] - lower + (lower + upper) / 2
+    theta = ndtri(np.where(exists, below / counts.sum(axis=1, keepdims=True), 0.5))
+    a = slope[..., None]
+    return np.where(
+        exists, a * a / np.hypot(1, a) * theta - np.log(upper / lower) / LOGISTIC, np.inf
+    )

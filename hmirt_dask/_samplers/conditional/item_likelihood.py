@@ -1,29 +1,222 @@
-"""The round that gives items' exact log-likelihoods at the θ last recorded."""
+"""The round that gives the items' exact log-likelihoods at the θ last recorded.
+
+Each tile, or each sparse response, is rounded to fixed point by itself, so that no split of the
+subjects changes a sum.
+"""
 
 import numpy as np
 
-from hmirt_dask._samplers.conditional.part import Part
-from hmirt_dask._samplers.conditional.state import Iteration
-from hmirt_dask._samplers.conditional.subjects import columns, likelihood
+from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.items.curve import (
+    ItemArrays,
+    ItemCurve,
+    curve_of,
+    is_plain,
+    of_kind,
+    plain_response,
+    predictor,
+    response,
+)
+from hmirt_dask._model.items.families import PROBIT
+from hmirt_dask._model.items.probability import log_of, times
+from hmirt_dask._samplers.conditional.move import Iteration, ShardChain
+from hmirt_dask._samplers.conditional.subjects import (
+    ShardSubjects,
+    SparseColumns,
+    answers,
+    trait_of,
+)
 from hmirt_dask._samplers.protocol import Arrays
-from hmirt_dask._simd.vectors import FIXED_POINT
+from hmirt_dask._simd.jit import inline, kernel, routine
+from hmirt_dask._simd.tiles import TILE
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import (
+    FIXED_POINT,
+    broadcast,
+    count_from,
+    fixed,
+    load,
+    reduce_sum_float64,
+    store,
+    where,
+)
 
 
 def item_loglik(it: Iteration, chosen: np.ndarray, *candidates: np.ndarray) -> np.ndarray:
     """(candidate, chain, item) for candidates (chain, value); 0 for the items not `chosen`."""
     it.send(
-        _by_item,
+        _item_sums,
         chosen=np.tile(chosen, (len(candidates[0]), 1)),
         candidates=np.stack(candidates, axis=1).astype(np.float32),
     )
     return it.collect("items")["item_loglik"].swapaxes(0, 1) / FIXED_POINT
 
 
-def _by_item(part: Part, *, chosen: np.ndarray, candidates: np.ndarray) -> Arrays:
+def _item_sums(part: ShardChain, *, chosen: np.ndarray, candidates: np.ndarray) -> Arrays:
     items = part.layout.items
     sums = np.zeros((len(candidates), len(items.width)), np.int64)
     if part.columns:
-        columns.by_item(items, chosen, candidates, part.columns, part.measured, sums)
+        sparse_by_item(items, chosen, candidates, part.columns, part.measured, sums)
     else:
-        likelihood.by_item(items, chosen, candidates, part.subjects, part.measured, sums)
+        dense_by_item(items, chosen, candidates, part.subjects, part.measured, sums)
     return {"item_loglik": sums}
+
+
+@kernel
+def dense_by_item(
+    items: ItemArrays,
+    chosen: np.ndarray,
+    candidates: np.ndarray,
+    subjects: ShardSubjects,
+    thetas: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add each chosen item's log-likelihood under each candidate vector of values.
+
+    candidates (candidate, value); thetas (tile, trait, TILE); sums (candidate, item) in fixed
+    point.
+    """
+    for tile in range(len(thetas)):
+        responses = subjects.responses[tile]
+        theta = thetas[tile]
+        weights = subjects.weights[tile]
+        if not subjects.weighted:
+            _tile_by_item(items, chosen, candidates, responses, theta, sums)
+        else:
+            for i in chosen:
+                for k in range(len(candidates)):
+                    sums[k, i] += _weighted(items, i, candidates[k], responses, theta, weights)
+
+
+@routine
+def _weighted(
+    items: ItemArrays,
+    i: int,
+    values: np.ndarray,
+    responses: np.ndarray,
+    theta: np.ndarray,
+    weights: np.ndarray,
+) -> int:
+    curve = curve_of(items, i, values)
+    terms = broadcast(0.0)
+    for k in range(0, TILE, LANES):
+        y = answers(responses, i, k)
+        eta = predictor(items, i, values, theta, k)
+        p, extra, _, _ = response(curve, y, eta)
+        terms += log_of(p, extra) * load(weights, k)
+    return fixed(reduce_sum_float64(terms))
+
+
+@routine
+def _tile_by_item(
+    items: ItemArrays,
+    chosen: np.ndarray,
+    candidates: np.ndarray,
+    responses: np.ndarray,
+    theta: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    for i in chosen:
+        for candidate in range(len(candidates)):
+            values = candidates[candidate]
+            curve = curve_of(items, i, values)
+            if curve.kind == PROBIT:
+                sums[candidate, i] += _of_tile(items, i, of_kind(curve, PROBIT), responses, theta)
+            else:
+                sums[candidate, i] += _of_any_kind(items, i, curve, responses, theta)
+
+
+@routine
+def _of_any_kind(
+    items: ItemArrays, i: int, curve: ItemCurve, responses: np.ndarray, theta: np.ndarray
+) -> int:
+    """Out of line, where it takes no registers from the probit loops."""
+    return _of_tile(items, i, curve, responses, theta)
+
+
+@inline
+def _of_tile(
+    items: ItemArrays, i: int, curve: ItemCurve, responses: np.ndarray, theta: np.ndarray
+) -> int:
+    values = curve.values
+    product = broadcast(1.0)
+    power = broadcast(0.0)
+    if is_plain(items, i):
+        a = values[items.offset[i]]
+        thetas = theta[items.traits[i, 0]]
+        for k in range(0, TILE, LANES):
+            p, extra, _, _ = plain_response(curve, answers(responses, i, k), load(thetas, k) * a)
+            product, power = times(product, power, p, extra)
+    else:
+        for k in range(0, TILE, LANES):
+            y = answers(responses, i, k)
+            eta = predictor(items, i, values, theta, k)
+            p, extra, _, _ = response(curve, y, eta)
+            product, power = times(product, power, p, extra)
+    return fixed(reduce_sum_float64(log_of(product, power)))
+
+
+@kernel
+def sparse_by_item(
+    items: ItemArrays,
+    chosen: np.ndarray,
+    candidates: np.ndarray,
+    columns: SparseColumns,
+    thetas: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """As `dense_by_item`."""
+    theta = np.zeros((thetas.shape[1], TILE), np.float32)
+    terms = np.zeros(TILE, np.float32)
+    _sparse_by_item(items, chosen, candidates, columns, thetas, theta, terms, sums)
+
+
+@routine
+def _sparse_by_item(
+    items: ItemArrays,
+    chosen: np.ndarray,
+    candidates: np.ndarray,
+    columns: SparseColumns,
+    thetas: np.ndarray,
+    theta: np.ndarray,
+    terms: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """`theta` and `terms` are scratch, for up to a tile of one item's responses."""
+    for i in chosen:
+        stop = columns.starts[i + 1]
+        for first in range(columns.starts[i], stop, TILE):
+            count = min(TILE, stop - first)
+            subject = columns.subject[first:]
+            answer = columns.answer[first:]
+            for s in range(items.width[i]):
+                trait = items.traits[i, s]
+                row = theta[trait]
+                for j in range(count):
+                    row[j] = trait_of(thetas, trait, subject[j])
+            for candidate in range(len(candidates)):
+                _log_probabilities(items, i, candidates[candidate], answer, count, theta, terms)
+                if len(columns.weights):
+                    for j in range(count):
+                        terms[j] *= columns.weights[subject[j]]
+                total = np.int64(0)
+                for j in range(count):
+                    total += np.int64(terms[j])
+                sums[candidate, i] += total
+
+
+@inline
+def _log_probabilities(
+    items: ItemArrays,
+    i: int,
+    values: np.ndarray,
+    answer: np.ndarray,
+    count: int,
+    theta: np.ndarray,
+    terms: np.ndarray,
+) -> None:
+    curve = curve_of(items, i, values)
+    for k in range(0, count, LANES):
+        y = where(count_from(k) < count, load(answer, k), MISSING)
+        p, extra, _, _ = response(curve, y, predictor(items, i, values, theta, k))
+        store(terms, k, log_of(p, extra) * FIXED_POINT)

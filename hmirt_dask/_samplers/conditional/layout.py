@@ -7,8 +7,8 @@ import numpy as np
 from hmirt_dask._model import population
 from hmirt_dask._model.design import Design, Parameters, TraitStructure
 from hmirt_dask._model.items.curve import ItemArrays
-from hmirt_dask._samplers.conditional.pools import Pools
-from hmirt_dask._samplers.conditional.subjects.records import Edges, Tree
+from hmirt_dask._samplers.conditional.pools import HierarchicalPriors
+from hmirt_dask._samplers.conditional.subjects import Edges, TraitTree
 
 
 class Layout:
@@ -22,7 +22,8 @@ class Layout:
         self.traits = len(design.traits)
         self.free = ~design.fixed_item
 
-        width, cuts = design.loads.sum(axis=1), design.categories - 1
+        width = design.loads.sum(axis=1)
+        cuts = design.categories - 1
         self.c_at = np.cumsum(width + cuts + 1) - 1
         offset = self.c_at - cuts - width
         self.owner = np.repeat(np.arange(len(width)), width + cuts + 1)
@@ -59,7 +60,8 @@ class Layout:
 
         Those that a fixed or a rising item holds are left out.
         """
-        design, held = self.design, self.anchored.copy()
+        design = self.design
+        held = self.anchored.copy()
         held[: design.n_first] |= design.rising_slope.any(axis=0)
         clusters = self.clusters(design.fixed_lam & (design.fixed.lam != 0))
         return clusters[~(clusters @ held)]
@@ -114,8 +116,8 @@ class Layout:
         return Edges(lam.astype(np.float32), population.residual_sd(lam).astype(np.float32))
 
     @cached_property
-    def pools(self) -> Pools:
-        return Pools(self)
+    def pools(self) -> HierarchicalPriors:
+        return HierarchicalPriors(self)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """(chain, item, first-level trait)."""
@@ -136,15 +138,16 @@ class Layout:
         values[:, self.c_at] = parameters.c
         return values
 
-    def _tree(self) -> Tree:
+    def _tree(self) -> TraitTree:
         loads = self.design.loads.astype(np.int64)
         coupled = np.eye(self.traits, dtype=bool)
         coupled[: loads.shape[1], : loads.shape[1]] |= loads.T @ loads > 0
-        roots, mixed = np.array(self.design.correlated, int), np.eye(self.traits, dtype=bool)
+        roots = np.array(self.design.correlated, int)
+        mixed = np.eye(self.traits, dtype=bool)
         mixed[roots[:, None], roots] = np.tri(len(roots))
         paths = self.below @ mixed
         nonzero = np.tril(paths.T @ coupled @ paths)
         for column in range(self.traits):
             nonzero |= np.tril(np.outer(nonzero[:, column], nonzero[:, column]))
         pairs = np.argwhere(np.tril(coupled)[: loads.shape[1]])
-        return Tree(self.design.parent.astype(np.int64), np.ascontiguousarray(pairs), nonzero)
+        return TraitTree(self.design.parent.astype(np.int64), np.ascontiguousarray(pairs), nonzero)

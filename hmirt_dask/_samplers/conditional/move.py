@@ -1,19 +1,287 @@
-"""What every move has in common."""
+"""What a move is, and what it works on.
+
+`Chains` lives on the driver, and holds the `ChainState` of all chains. Each `Shard` holds the
+responses and traits of a range of subjects. A move reaches them through its `Iteration`: in a
+round, every shard gets the same tasks, and the driver gets the sum of their replies.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
 
 from hmirt_dask._model.census import Census
-from hmirt_dask._model.design import Design
+from hmirt_dask._model.clusters import Effects
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.regression import Background
+from hmirt_dask._model.reported_scale import ReportedScale
+from hmirt_dask._model.responses import is_sparse
 from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.state import Iteration, State
-from hmirt_dask._samplers.protocol import Setup
+from hmirt_dask._samplers.conditional.subjects import (
+    MeasurementModel,
+    RandomStream,
+    ShardSubjects,
+    SparseColumns,
+    count_answers,
+)
+from hmirt_dask._samplers.protocol import Arrays, Setup
+from hmirt_dask._simd import random
+from hmirt_dask._simd.tiles import TILE, aligned
+from hmirt_dask._simd.vectors import FIXED_POINT
+
+_GROWTH = 8
+_SMALLEST = 2000
+
+_SEARCH = 0.4
+"""The share of a stage of warm-up in which the chain may cut corners to find the posterior."""
+
+T = TypeVar("T")
+
+
+class ShardTask(NamedTuple):
+    """A shard calls `work(part, **given)` for each chain, with that chain's `ShardChain`.
+
+    Each of `given` is an array, or a record of arrays, with the chain as its first axis.
+    """
+
+    work: Callable[..., Arrays | None]
+    given: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class RoundRequest:
+    """One round's tasks, in order. `name` says what it is in a word or two, for the dashboard."""
+
+    name: str
+    iteration: int
+    tasks: tuple[ShardTask, ...]
+
+
+Round = Callable[[RoundRequest], Arrays]
+"""Run a request on every shard and add up the replies, which are int64, key by key."""
+
+
+Share = Callable[[Sequence[Callable[[], None]]], None]
+"""Do independent jobs on the driver, in any order or at once."""
+
+
+def in_turn(jobs: Sequence[Callable[[], None]]) -> None:
+    """The `Share` of one thread."""
+    for job in jobs:
+        job()
+
+
+class WarmupStage(NamedTuple):
+    """Iterations from `start` on use `subjects` subjects, and are warm-up until `stop`."""
+
+    subjects: int
+    start: int
+    stop: int
+
+
+@dataclass
+class ChainState:
+    """The driver's share of the Markov state, with the chain as each array's first axis.
+
+    values  The items' parameters, as `Layout` places them.
+    pooled  (chain, entry) the parameters of their learnt priors.
+    lam     (chain, trait)
+    rho     (chain, pair) the correlated roots' correlations.
+    affine  (chain, trait, trait + 1) the map ε <- affine @ (ε, 1) that the shards have yet to
+            apply, after moves that changed the subjects' traits through their moments alone.
+    redraw  (chain, trait, k) with which they also add k new standard normals.
+    signs   (chain, trait) -1 where that map reflects a trait.
+
+    coefficients       (chain, row, first-level trait) the regression's table.
+    standard, loading  The clusters' `Effects`, empty if there are none.
+    """
+
+    values: np.ndarray
+    pooled: np.ndarray
+    lam: np.ndarray
+    rho: np.ndarray
+    affine: np.ndarray
+    redraw: np.ndarray
+    signs: np.ndarray
+    coefficients: np.ndarray
+    standard: np.ndarray
+    loading: np.ndarray
+
+    @property
+    def effects(self) -> Effects:
+        return Effects(self.standard, self.loading)
+
+    def clear_pending(self) -> None:
+        """Make the pending map the identity."""
+        self.affine = np.broadcast_to(np.eye(*self.affine.shape[1:]), self.affine.shape).copy()
+        self.redraw, self.signs = np.zeros_like(self.redraw), np.ones_like(self.signs)
+
+
+class ModeGaussians(NamedTuple):
+    """Gaussians, (item, 3) and (item, 3, 3), by which some `items` walk in place of their own."""
+
+    items: np.ndarray
+    centres: np.ndarray
+    roots: np.ndarray
+
+
+@dataclass
+class Iteration:
+    """One iteration's surroundings, and what its moves hand to one another.
+
+    rng     The driver's random numbers for the move at work.
+    sums    The latest of each reply from the shards.
+    guides  For the items with two modes, which no one Gaussian would serve.
+    draw    The parameters that match the θ which the shards recorded.
+    scale   Under a regression, what takes them to the reported scale.
+    stats   What the moves report, for `sample_stats`.
+    """
+
+    stage: WarmupStage
+    number: int
+    rng: np.random.Generator
+    run: Round
+    share: Share = in_turn
+    sums: Arrays = field(default_factory=dict)
+    guides: ModeGaussians | None = None
+    draw: Parameters | None = None
+    scale: ReportedScale | None = None
+    stats: Arrays = field(default_factory=dict)
+    _tasks: list[ShardTask] = field(default_factory=list)
+
+    @property
+    def age(self) -> int:
+        """Iterations since the stage began."""
+        return self.number - self.stage.start
+
+    @property
+    def adapting(self) -> bool:
+        return self.number < self.stage.stop
+
+    @property
+    def searching(self) -> bool:
+        return self.age < _SEARCH * (self.stage.stop - self.stage.start)
+
+    @property
+    def learning_rate(self) -> float:
+        """How far a tuned scale moves, on the log scale, for a unit of error in acceptance."""
+        return 1 / np.sqrt(1 + self.age / 2) if self.adapting else 0.0
+
+    @property
+    def averaging_rate(self) -> float:
+        """The weight of this iteration in warm-up's running averages, which forget early ones."""
+        return 4 / (12 + self.age) if self.adapting else 0.0
+
+    def send(self, work: Callable[..., Arrays | None], **given: Any) -> None:
+        """Have the shards do a `ShardTask` in the next round, whichever move collects that."""
+        self._tasks.append(ShardTask(work, given))
+
+    def collect(self, name: str) -> Arrays:
+        """Run one round, of all tasks sent since the last."""
+        request = RoundRequest(name, self.number, tuple(self._tasks))
+        self._tasks = []
+        self.sums |= self.run(request)
+        return self.sums
+
+    def add_to_likelihood(self, gain: np.ndarray) -> None:
+        """Keep the statistic true, after a move that follows the one which reported it."""
+        if "log_likelihood_total" in self.stats:
+            self.stats["log_likelihood_total"] += gain
+
+    def accept(self, log_ratio: np.ndarray) -> np.ndarray:
+        """Which Metropolis proposals are accepted. NaN rejects."""
+        return log_ratio > -self.rng.standard_exponential(log_ratio.shape)
+
+
+@dataclass
+class ShardChain:
+    """
+    sample_size  The subjects of all shards together.
+    columns      The responses by item, if they are listed.
+    fields       What is held for each subject, by name, as (tile, ..., TILE).
+    background   Theirs, by tile, with the subjects last.
+    cache        What `once` has made, for all chains of the shard.
+    """
+
+    setup: Setup
+    layout: Layout
+    sample_size: int
+    chain: int
+    subjects: ShardSubjects
+    columns: SparseColumns | None
+    fields: Arrays
+    background: Background
+    cache: dict[Any, Any]
+    iteration: int = 0
+
+    @cached_property
+    def answered(self) -> np.ndarray:
+        """(item,) how many of the shard's subjects gave a response."""
+        return count_answers(self.subjects.responses)
+
+    @property
+    def measured(self) -> np.ndarray:
+        """The θ last recorded, on the items' scale. Under a regression that is not the reported."""
+        return self.fields.get("measured", self.fields["theta"])
+
+    @property
+    def kept(self) -> int:
+        """How many draws are kept, with this iteration's. Not above 0 in warm-up."""
+        return self.iteration + 1 - self.setup.warmup
+
+    def once(self, make: Callable[..., T], *arguments: Hashable) -> T:
+        """`make(*arguments)`, kept for as long as the shard lives."""
+        if (make, arguments) not in self.cache:
+            self.cache[make, arguments] = make(*arguments)
+        return self.cache[make, arguments]
+
+    def model(self, values: np.ndarray) -> MeasurementModel:
+        return MeasurementModel(self.layout.items, self.layout.tree, values)
+
+    def stream(self, number: int) -> RandomStream:
+        """The subjects' random numbers of this chain and iteration that `number` names."""
+        key = random.stream(self.setup.seed, self.chain, self.iteration)
+        return RandomStream(key, number, self.once(aligned, (4, TILE), np.uint32))
 
 
 @dataclass
 class NoTuning:
     pass
+
+
+def of_chain(given: Any, chain: int) -> Any:
+    """One chain's share of an array, or of a record of arrays."""
+    if isinstance(given, tuple):
+        return type(given)(*(array[chain] for array in given))
+    return given[chain]
+
+
+def holds_sparse(setup: Setup) -> bool:
+    """Whether shards hold their responses in sparse form. The paper's blocks need them dense."""
+    items = len(setup.design.items)
+    return setup.sampler == "fast" and is_sparse(int(setup.counts.sum()), setup.cohort, items)
+
+
+def warmup_stages(setup: Setup) -> list[WarmupStage]:
+    sizes = [setup.subjects]
+    while sizes[0] // _GROWTH >= _SMALLEST and setup.warmup >= 10 * (len(sizes) + 1):
+        sizes.insert(0, sizes[0] // _GROWTH)
+    # The first stage has the furthest to go, and the last must leave no trace of the others.
+    shares = np.ones(len(sizes))
+    shares[[0, -1]] = 2
+    ends = np.rint(setup.warmup * np.r_[0, np.cumsum(shares)] / shares.sum()).astype(int).tolist()
+    return [WarmupStage(*stage) for stage in zip(sizes, ends, ends[1:], strict=False)]
+
+
+def symmetric(lower: np.ndarray) -> np.ndarray:
+    """Fixed-point lower triangles as float matrices."""
+    full = (lower + lower.swapaxes(-1, -2)) / FIXED_POINT
+    diagonal = np.arange(lower.shape[-1])
+    full[..., diagonal, diagonal] /= 2
+    return full
 
 
 class Move(ABC):
@@ -22,19 +290,20 @@ class Move(ABC):
     name    Its tuning is saved as `<name>.<field>`, so a change of either needs a migration.
     stream  Which of the driver's random streams it draws from. Moves that name the same one take
             turns at it; a new move takes a new one, so that the others' numbers stay as they are.
-    listed  True if it is only for listed responses, and False if only for dense ones.
+    sparse  True if it is only for sparse responses, and False if only for dense ones.
     tuning  A dataclass of the arrays that warm-up adapts. Their first values must make a sound
             move, since a checkpoint that lacks them resumes from those.
     """
 
     name: ClassVar[str]
     stream: ClassVar[int] = 0
-    listed: ClassVar[bool | None] = None
+    sparse: ClassVar[bool | None] = None
     tuning: Any
 
-    def __init__(self, setup: Setup, layout: Layout, start: State, subjects: int) -> None:
+    def __init__(self, setup: Setup, layout: Layout, start: ChainState, subjects: int) -> None:
         """`start` is the chains' first state, on a subsample of `subjects`."""
-        self.setup, self.layout = setup, layout
+        self.setup = setup
+        self.layout = layout
         self.tuning = self.first_tuning(start, subjects)
 
     @property
@@ -43,7 +312,7 @@ class Move(ABC):
         assert self.setup.census is not None
         return self.setup.census
 
-    def first_tuning(self, start: State, subjects: int) -> Any:
+    def first_tuning(self, start: ChainState, subjects: int) -> Any:
         return NoTuning()
 
     @classmethod
@@ -56,11 +325,11 @@ class Move(ABC):
         """The shape of each float32 array that it keeps on the shards, for a subject and chain."""
         return {}
 
-    def settle(self, state: State, it: Iteration) -> None:  # noqa: B027
+    def initialise(self, state: ChainState, it: Iteration) -> None:  # noqa: B027
         """Prepare new shards, before the first iteration on them."""
 
     @abstractmethod
-    def apply(self, state: State, it: Iteration) -> None:
+    def apply(self, state: ChainState, it: Iteration) -> None:
         """Update `state` in place, and the shards through `it`."""
 
     def narrow(self, factor: float) -> None:  # noqa: B027

@@ -1,22 +1,31 @@
-"""The items' priors in a sampler: the written ones, and the learnt ones of `_model/pools.py`."""
+"""The items' priors in a sampler, written or learnt, and a random walk for the learnt ones.
+
+`_model/pools.py` defines their hyperparameters. `pooled` holds those, with one place an entry.
+"""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model import pools
+from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._model.items.priors import ItemPriors
 from hmirt_dask._model.pools import (
     C_MODE,
     C_WEIGHT,
     CUT_CENTRE,
+    CUT_FREEDOM,
     CUT_SCALE,
     DIFFICULTY,
+    LEAST_CUT_SCALE,
+    LEAST_SLOPE_SCALE,
+    MOST_C_WEIGHT,
     SLOPE_CENTRE,
+    SLOPE_FREEDOM,
     SLOPE_SCALE,
 )
-from hmirt_dask._samplers.conditional.walks import pool_walk
+from hmirt_dask._simd.jit import inline, kernel, routine
 
 if TYPE_CHECKING:
     from hmirt_dask._samplers.conditional.layout import Layout
@@ -41,8 +50,50 @@ _FIRST_C_WEIGHT = 15.0
 _SWEEPS = 3
 """A random walk needs about this many steps to forget its start."""
 
+STEP = 2.4
+"""The best length of a random step in one dimension, in conditional SDs."""
 
-class Pools:
+
+class Hyperpriors(NamedTuple):
+    """Each (entry,). An entry's prior is N(`mean`, `sd`²), on the log scale if it is `positive`."""
+
+    role: np.ndarray
+    family: np.ndarray
+    rank: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    positive: np.ndarray
+
+
+class PriorFamilies(NamedTuple):
+    """
+    members  The free items, family by family.
+    starts   (family + 1,) where each begins in `members`.
+    place    (family, role, rank) the number of that entry.
+    """
+
+    members: np.ndarray
+    starts: np.ndarray
+    place: np.ndarray
+
+
+class PriorFamily(NamedTuple):
+    """One family: its items, their `values`, and its entries' `place` (role, rank)."""
+
+    items: ItemArrays
+    members: np.ndarray
+    values: np.ndarray
+    place: np.ndarray
+
+
+class WalkNoise(NamedTuple):
+    """Standard normals and exponentials, (chain, sweep, entry)."""
+
+    normals: np.ndarray
+    exponentials: np.ndarray
+
+
+class HierarchicalPriors:
     """`pooled` is (chain, entry), in the order of `pools.entries`, and empty if nothing is learnt.
 
     entries  Their roles and priors.
@@ -51,20 +102,22 @@ class Pools:
     """
 
     def __init__(self, layout: "Layout") -> None:
-        self._layout, design = layout, layout.design
-        found, self._members = pools.entries(design), pools.families(design)
+        self._layout = layout
+        design = layout.design
+        found = pools.entries(design)
+        self._members = pools.families(design)
         role, family, rank = np.array(found, np.int64).reshape(-1, 3).T.copy()
         self.trait = np.array([self._members[f].traits[k] for _, f, k in found], np.int64)
         priors = np.array([_HYPERPRIORS[r] for r in role], float).reshape(-1, 3)
         priors[self._leading(role, family)] = _LEADING_CENTRE
         mean, sd, positive = priors.T.copy()
-        self.entries = pool_walk.Entries(role, family, rank, mean, sd, positive > 0)
+        self.entries = Hyperpriors(role, family, rank, mean, sd, positive > 0)
 
         place = np.full((len(self._members) + 1, len(pools.ROLES), layout.items.width.max()), -1)
         place[family, role, rank] = np.arange(len(found))
         members = [np.zeros(0, np.int64), *(family.items for family in self._members)]
         starts = np.cumsum([len(items) for items in members])
-        self.families = pool_walk.Families(np.concatenate(members), starts, place)
+        self.families = PriorFamilies(np.concatenate(members), starts, place)
         # Fixed items belong to the last row of `place`, which names no entry.
         family_of = np.full(len(layout.free), -1)
         family_of[self.families.members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
@@ -82,7 +135,8 @@ class Pools:
 
     def first(self, values: np.ndarray) -> np.ndarray:
         """Priors under which the items' `values` (chain, value) are ordinary."""
-        layout, pooled = self._layout, np.zeros((len(values), len(self)))
+        layout = self._layout
+        pooled = np.zeros((len(values), len(self)))
         for e in np.flatnonzero(self.has(SLOPE_CENTRE)):
             slopes = values[:, layout.slope_at[self._of_slopes[SLOPE_CENTRE] == e]]
             centre = slopes.mean(axis=1)
@@ -90,7 +144,8 @@ class Pools:
             pooled[:, e + 1] = np.hypot(slopes.std(axis=1), 0.3 * np.maximum(abs(centre), 1))
         for e in np.flatnonzero(self.has(CUT_CENTRE)):
             cuts = values[:, layout.cut_at[self._of_cuts[CUT_CENTRE] == e]]
-            pooled[:, e], pooled[:, e + 1] = cuts.mean(axis=1), np.hypot(cuts.std(axis=1), 0.5)
+            pooled[:, e] = cuts.mean(axis=1)
+            pooled[:, e + 1] = np.hypot(cuts.std(axis=1), 0.5)
         for e in np.flatnonzero(self.has(C_MODE)):
             pooled[:, e] = values[:, layout.c_at[self._of_guesses[C_MODE] == e]].mean(axis=1)
         pooled[:, self.has(C_WEIGHT)] = _FIRST_C_WEIGHT
@@ -126,17 +181,17 @@ class Pools:
         """Metropolis steps that leave the distribution of `pooled` given `values` unchanged."""
         pooled, shape = pooled.copy(), (len(pooled), sweeps, len(self))
         if len(self):
-            random = pool_walk.Randomness(
-                rng.standard_normal(shape), rng.standard_exponential(shape)
-            )
-            items, values = self._layout.items, np.ascontiguousarray(values)
-            pool_walk.walk(items, self.families, self.entries, values, random, pooled)
+            random = WalkNoise(rng.standard_normal(shape), rng.standard_exponential(shape))
+            items = self._layout.items
+            values = np.ascontiguousarray(values)
+            walk_hyperparameters(items, self.families, self.entries, values, random, pooled)
         return pooled
 
     def densities(self, chosen: np.ndarray, pooled: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """As `pool_walk.densities`."""
-        items, values = self._layout.items, np.ascontiguousarray(values)
-        return pool_walk.densities(items, self.families, self.entries, chosen, values, pooled)
+        """As `hyperparameter_densities`."""
+        items = self._layout.items
+        values = np.ascontiguousarray(values)
+        return hyperparameter_densities(items, self.families, self.entries, chosen, values, pooled)
 
     def rescaled(self, pooled: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """The same priors after θ is multiplied by `scale` (chain, trait), which may reflect it.
@@ -153,7 +208,9 @@ class Pools:
 
         None leads where as many items share a slope.
         """
-        layout, design, leading = self._layout, self._layout.design, []
+        layout = self._layout
+        design = self._layout.design
+        leading = []
         sizes = np.array([len(f.items) / len(f.traits) ** 2 for f in self._members])[family]
         for cluster in layout.clusters(design.fixed_lam & (design.fixed.lam != 0)):
             own = np.flatnonzero((role == SLOPE_CENTRE) & cluster[self.trait])
@@ -164,8 +221,11 @@ class Pools:
 
     def _written_priors(self) -> ItemPriors:
         """The normal and beta priors of the model, with the t's freedom where one is learnt."""
-        layout, given, count = self._layout, self._layout.design.priors, len(self._layout.owner)
-        normal, freedom = np.tile([0.0, 1.0], (count, 1)), np.full(count, np.inf)
+        layout = self._layout
+        given = self._layout.design.priors
+        count = len(self._layout.owner)
+        normal = np.tile([0.0, 1.0], (count, 1))
+        freedom = np.full(count, np.inf)
         graded = layout.design.graded[layout.cut_item, None]
         normal[layout.slope_at] = given.a
         for at in layout.shared.values():
@@ -175,3 +235,198 @@ class Pools:
         freedom[layout.cut_at[self._of_cuts[CUT_CENTRE] >= 0]] = pools.CUT_FREEDOM
         alpha, beta = (np.full(len(layout.free), x, float) for x in given.c)
         return ItemPriors(normal[:, 0], normal[:, 1], freedom, np.zeros(count), alpha, beta)
+
+
+@kernel
+def walk_hyperparameters(
+    items: ItemArrays,
+    families: PriorFamilies,
+    entries: Hyperpriors,
+    values: np.ndarray,
+    random: WalkNoise,
+    pooled: np.ndarray,
+) -> None:
+    """Update `pooled` (chain, entry) given `values` (chain, value), one entry at a time."""
+    for chain in range(len(pooled)):
+        for sweep in range(random.normals.shape[1]):
+            for e in range(pooled.shape[1]):
+                f = entries.family[e]
+                members = families.members[families.starts[f] : families.starts[f + 1]]
+                pool = PriorFamily(items, members, values[chain], families.place[f])
+                noise = random.normals[chain, sweep]
+                threshold = random.exponentials[chain, sweep]
+                _step(pool, entries, e, STEP * noise[e], -threshold[e], pooled[chain])
+
+
+@kernel
+def hyperparameter_densities(
+    items: ItemArrays,
+    families: PriorFamilies,
+    entries: Hyperpriors,
+    chosen: np.ndarray,
+    values: np.ndarray,
+    pooled: np.ndarray,
+) -> np.ndarray:
+    """(chosen, chain) the terms of the log prior that follow a slope's scale and those slopes, or a
+    difficulty, the cuts' centre and the cuts."""
+    found = np.zeros((len(chosen), len(pooled)))
+    for k, e in enumerate(chosen):
+        f = entries.family[e]
+        members = families.members[families.starts[f] : families.starts[f + 1]]
+        place = families.place[f]
+        partner = place[CUT_CENTRE, 0] if entries.role[e] == DIFFICULTY else e
+        for chain in range(len(pooled)):
+            pool = PriorFamily(items, members, values[chain], place)
+            found[k, chain] = _density(pool, entries, e, partner, pooled[chain])
+            if partner == e and place[CUT_SCALE, 0] >= 0:
+                found[k, chain] += _of_cuts(pool, pooled[chain])
+    return found
+
+
+@routine
+def _step(
+    pool: PriorFamily,
+    entries: Hyperpriors,
+    e: int,
+    noise: float,
+    threshold: float,
+    pooled: np.ndarray,
+) -> None:
+    """No step's length depends on what it changes, so only a scale's log needs a Jacobian."""
+    role = entries.role[e]
+    rank = entries.rank[e]
+    count = len(pool.members)
+    partner = pool.place[CUT_CENTRE, 0] if role == DIFFICULTY else e
+    old = pooled[e]
+    old_partner = pooled[partner]
+    jacobian = 0.0
+    before = _density(pool, entries, e, partner, pooled)
+    if role in (SLOPE_SCALE, CUT_SCALE, C_WEIGHT):
+        information = count * (0.4 if role == C_WEIGHT else 1.2)
+        pooled[e] *= math.exp(noise / math.sqrt(information + entries.sd[e] ** -2))
+        jacobian = log_scale_jacobian(old, pooled[e])
+    elif role == C_MODE:
+        pooled[e] += noise * 0.4 / math.sqrt((count + 1) * (pooled[pool.place[C_WEIGHT, 0]] + 1))
+    elif role == DIFFICULTY:
+        # The cuts' centre makes up for it, so that the line turns about the typical item.
+        mean, squares = _slope_moments(pool, rank)
+        change = noise / math.sqrt(squares / pooled[pool.place[CUT_SCALE, 0]] ** 2 + 1)
+        pooled[e] += change
+        pooled[partner] -= change * mean
+    else:
+        scale = pooled[pool.place[SLOPE_SCALE if role == SLOPE_CENTRE else CUT_SCALE, rank]]
+        pooled[e] += noise / math.sqrt(count / scale**2 + 1)
+    if not _density(pool, entries, e, partner, pooled) - before + jacobian > threshold:
+        pooled[partner] = old_partner
+        pooled[e] = old
+
+
+@routine
+def _density(
+    pool: PriorFamily, entries: Hyperpriors, e: int, partner: int, pooled: np.ndarray
+) -> float:
+    """The terms of the log posterior that entry e, or its partner, is part of."""
+    density = _log_hyperprior(entries, e, pooled[e])
+    role = entries.role[e]
+    if partner != e:
+        density += _log_hyperprior(entries, partner, pooled[partner])
+    if role in (C_MODE, C_WEIGHT):
+        return density + _of_guesses(pool, pooled)
+    if role in (SLOPE_CENTRE, SLOPE_SCALE):
+        return density + _of_slopes(pool, entries.rank[e], pooled)
+    return density + _of_cuts(pool, pooled)
+
+
+@inline
+def _log_hyperprior(entries: Hyperpriors, e: int, x: float) -> float:
+    if not entries.positive[e]:
+        return -0.5 * ((x - entries.mean[e]) / entries.sd[e]) ** 2
+    if x <= 0:
+        return -np.inf
+    return -0.5 * ((math.log(x) - entries.mean[e]) / entries.sd[e]) ** 2 - math.log(x)
+
+
+@inline
+def _slope_moments(pool: PriorFamily, rank: int) -> tuple[float, float]:
+    """The slopes' mean, and the sum of their squared deviations."""
+    total = squares = 0.0
+    for i in pool.members:
+        a = pool.values[pool.items.offset[i] + rank]
+        total = total + a
+        squares = squares + a * a
+    return total / len(pool.members), max(squares - total * total / len(pool.members), 0.0)
+
+
+@inline
+def _times(product: float, log: float, z: float, freedom: float) -> tuple[float, float]:
+    """`product` × exp(`log`), times a t's 1 + z² / `freedom`. That spares most logarithms."""
+    product *= 1 + z * z * (1 / freedom)
+    return (product, log) if product < 1e100 else (1.0, log + math.log(product))
+
+
+@inline
+def _of_slopes(pool: PriorFamily, rank: int, pooled: np.ndarray) -> float:
+    centre = pooled[pool.place[SLOPE_CENTRE, rank]]
+    scale = pooled[pool.place[SLOPE_SCALE, rank]]
+    if scale < LEAST_SLOPE_SCALE * abs(centre):
+        return -np.inf
+    product = 1.0
+    log = 0.0
+    for i in pool.members:
+        z = (pool.values[pool.items.offset[i] + rank] - centre) / scale
+        product, log = _times(product, log, z, SLOPE_FREEDOM)
+    log += math.log(product)
+    return -0.5 * (SLOPE_FREEDOM + 1) * log - len(pool.members) * math.log(scale)
+
+
+@inline
+def _of_cuts(pool: PriorFamily, pooled: np.ndarray) -> float:
+    """Thresholds are the order statistics of such draws, which only adds a constant."""
+    items = pool.items
+    values = pool.values
+    scale = pooled[pool.place[CUT_SCALE, 0]]
+    if scale < LEAST_CUT_SCALE:
+        return -np.inf
+    product = 1.0
+    log = 0.0
+    count = 0
+    for i in pool.members:
+        at = items.offset[i]
+        centre = pooled[pool.place[CUT_CENTRE, 0]]
+        for rank in range(items.width[i]):
+            centre += pooled[pool.place[DIFFICULTY, rank]] * values[at + rank]
+        for m in range(items.categories[i] - 1):
+            z = (values[at + items.width[i] + m] - centre) / scale
+            product, log = _times(product, log, z, CUT_FREEDOM)
+            count += 1
+    return -0.5 * (CUT_FREEDOM + 1) * (log + math.log(product)) + cuts_normaliser(count, scale)
+
+
+@inline
+def _of_guesses(pool: PriorFamily, pooled: np.ndarray) -> float:
+    mode, weight = pooled[pool.place[C_MODE, 0]], pooled[pool.place[C_WEIGHT, 0]]
+    if not 0 < mode < 1 or weight > MOST_C_WEIGHT:
+        return -np.inf
+    right = weight * mode
+    wrong = weight * (1 - mode)
+    density = -len(pool.members) * log_beta(1 + right, 1 + wrong)
+    for i in pool.members:
+        c = pool.values[pool.items.offset[i] + pool.items.width[i] + 1]
+        density += right * math.log(c) + wrong * math.log(1 - c)
+    return density
+
+
+@inline
+def log_scale_jacobian(old: float, new: float) -> float:
+    """The change of the log Jacobian, for a scale that steps on its log."""
+    return math.log(new / old)
+
+
+@inline
+def cuts_normaliser(count: int, scale: float) -> float:
+    return -count * math.log(scale)
+
+
+@inline
+def log_beta(alpha: float, beta: float) -> float:
+    return math.lgamma(alpha) + math.lgamma(beta) - math.lgamma(alpha + beta)

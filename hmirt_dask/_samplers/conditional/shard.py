@@ -1,20 +1,32 @@
 """The sampler's half on a worker: a range of subjects, on which the moves' tasks run."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from hmirt_dask._model.regression import Background, Regression
+from hmirt_dask._model.responses import Responses
+from hmirt_dask._samplers.conditional.chains import moves_of
 from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.part import Part
-from hmirt_dask._samplers.conditional.samplers import moves_of
-from hmirt_dask._samplers.conditional.subjects import lists, responses
-from hmirt_dask._samplers.conditional.subjects.records import Subjects
-from hmirt_dask._samplers.protocol import Arrays, Describe, Read, Request, Setup, of_chain
+from hmirt_dask._samplers.conditional.move import RoundRequest, ShardChain, holds_sparse, of_chain
+from hmirt_dask._samplers.conditional.subjects import (
+    SPARSE_BYTES,
+    ShardSubjects,
+    dense_tiles,
+    no_sparse_tiles,
+    sparse_columns,
+    sparse_tiles,
+)
+from hmirt_dask._samplers.protocol import Arrays, Setup
 from hmirt_dask._simd.tiles import TILE, from_tiles, rows, to_tiles
 
 _READ_AT_ONCE = 128 * TILE
+"""Subjects. More would take fewer reads of the store, and more memory on the way."""
+
+_A_SPARSE_RESPONSE = 4
+_AN_ITEM = 400
+"""What each costs in a bank, in dense responses."""
 
 _STATE = ("eps", "theta", "mean", "m2")
 """The Markov state ε, and θ with its moments. A move's own fields only tune it."""
@@ -28,19 +40,31 @@ def _fields(setup: Setup) -> dict[str, tuple[int, ...]]:
     return fields
 
 
+def iteration_cost(setup: Setup, subjects: int) -> int:
+    """The work of one iteration on so many subjects, in dense responses."""
+    items = len(setup.design.items)
+    if not holds_sparse(setup):
+        return subjects * items * setup.chains
+    responses = setup.answers(subjects).sum()
+    return int(_A_SPARSE_RESPONSE * responses + _AN_ITEM * items) * setup.chains
+
+
 def bytes_per_subject(setup: Setup) -> int:
     """At most: a checkpoint copies all that a shard holds, but for the responses."""
     floats = sum(int(np.prod(shape)) for shape in _fields(setup).values())
     described = len(Background._fields) - 1 + len(setup.design.regression.terms)
     held = setup.chains * floats + described
-    if setup.listed:
-        return int(lists.BYTES * setup.counts.sum() / setup.cohort) + 8 * held
-    return responses.bytes_per_subject(len(setup.design.items)) + 8 * held
+    if holds_sparse(setup):
+        return int(SPARSE_BYTES * setup.counts.sum() / setup.cohort) + 8 * held
+    return len(setup.design.items) + 8 * held
 
 
-def _tiled(regression: Regression, blocks: Iterable[Background], subjects: int) -> Background:
+def _tiled_background(
+    regression: Regression, blocks: Iterable[Background], subjects: int
+) -> Background:
     """From blocks of whole tiles, or none if nothing is known. The padding has no weight."""
-    tiles, tile = -(-subjects // TILE), 0
+    tiles = -(-subjects // TILE)
+    tile = 0
     group, cluster = np.zeros((2, tiles, TILE), np.int32)
     held = Background(group, cluster, rows(tiles, len(regression.terms)), rows(tiles))
     held.weight.ravel()[:subjects] = 1.0
@@ -60,46 +84,52 @@ class Shard:
         subjects: int,
         start: int,
         stop: int,
-        read: Read,
-        describe: Describe | None = None,
+        read: Callable[[np.ndarray], Responses],
+        describe: Callable[[np.ndarray], Background] | None = None,
     ) -> None:
-        """`describe` is needed if the setup has a census."""
+        """Both functions take ascending rows of the cohort. A census needs `describe`."""
         self.start = start
         self.stop = stop
         self._size = size = stop - start
 
-        def parts() -> Iterator[np.ndarray]:
+        def blocks() -> Iterator[np.ndarray]:
             for first in range(start, stop, _READ_AT_ONCE):
                 yield setup.rows(subjects, first, min(first + _READ_AT_ONCE, stop))
 
-        layout, regression = Layout(setup.design), setup.design.regression
-        background = _tiled(regression, map(describe, parts()) if describe else (), size)
-        weighted, items = regression.weight_column is not None, len(setup.design.items)
-        if setup.listed:
-            first, *others = map(read, parts())
-            sheets = first.followed_by(others)
-            tiles = responses.tiled((), size, 0)
-            listed = lists.listed(sheets, layout.items)
-            columns = lists.columns(sheets, items, background.weight.ravel()[: size * weighted])
+        layout = Layout(setup.design)
+        regression = setup.design.regression
+        background = _tiled_background(
+            regression, map(describe, blocks()) if describe else (), size
+        )
+        weighted = regression.weight_column is not None
+        items = len(setup.design.items)
+        held_weights = background.weight.ravel()[:size] if weighted else np.zeros(0, np.float32)
+        if holds_sparse(setup):
+            first, *others = map(read, blocks())
+            sheets = first.followed_by(others).sparse()
+            tiles = dense_tiles((), size, 0)
+            sparse = sparse_tiles(sheets, layout.items)
+            columns = sparse_columns(sheets, items, held_weights)
         else:
-            tiles = responses.tiled(map(read, parts()), size, items)
-            listed, columns = lists.no_lists(len(tiles)), None
-        placed = setup.design.n_first * regression.places
+            tiles = dense_tiles((read(rows).dense() for rows in blocks()), size, items)
+            sparse = no_sparse_tiles(len(tiles))
+            columns = None
+        placed = setup.design.n_first if regression.places else 0
         self._held = {
             name: rows(setup.chains, len(tiles), *shape) for name, shape in _fields(setup).items()
         }
         cache = dict[Any, Any]()
         self.parts = [
-            Part(
+            ShardChain(
                 setup=setup,
                 layout=layout,
                 sample_size=subjects,
                 chain=chain,
-                subjects=Subjects(
+                subjects=ShardSubjects(
                     start=start,
                     size=size,
                     responses=tiles,
-                    lists=listed,
+                    sparse=sparse,
                     eps=self._held["eps"][chain],
                     weights=background.weight,
                     weighted=weighted,
@@ -127,11 +157,12 @@ class Shard:
             if name in state or name in _STATE:
                 to_tiles(state[name], held.swapaxes(0, 1))
 
-    def run(self, request: Request) -> Arrays:
+    def run(self, request: RoundRequest) -> Arrays:
         """Do the request's tasks for each chain. Their replies get the chain as first axis."""
         replies = Arrays()
         for part in self.parts:
-            part.iteration, reply = request.iteration, Arrays()
+            part.iteration = request.iteration
+            reply = Arrays()
             for work, given in request.tasks:
                 own = {name: of_chain(value, part.chain) for name, value in given.items()}
                 reply |= work(part, **own) or {}

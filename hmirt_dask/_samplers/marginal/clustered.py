@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._model.clusters import ClusterSteps, Effects
-from hmirt_dask._samplers.conditional import gauge
+from hmirt_dask._samplers.conditional.rescaling import ItemValues, recentre
 from hmirt_dask._samplers.marginal.passes import Passes, Tally
 from hmirt_dask._samplers.marginal.surrogate import Surrogate
 
@@ -39,7 +39,7 @@ def moved(
 
     here = np.array([tally.by_cluster for tally in tallies])
     effects = ClusterSteps(census, information, attempt, rng).all(state.effects, here)
-    items = gauge.Items(unknowns.laid_out(state.values), state.pooled.copy())
-    effects = gauge.recentre(unknowns.layout, census, items, table, effects, rng)
+    items = ItemValues(unknowns.laid_out(state.values), state.pooled.copy())
+    effects = recentre(unknowns.layout, census, items, table, effects, rng)
     rest = state.values[:, unknowns.lam], table.reshape(len(table), -1)
     return Clustered(np.hstack([items.values[:, unknowns.at], *rest]), items.pooled, effects)

@@ -6,8 +6,8 @@ from scipy.special import ndtri
 from hmirt_dask._model.census import Census, coefficient_precision, flat_precision
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.regression import Placement
+from hmirt_dask._samplers.conditional.chains import steps_from
 from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.start import steps_from
 from hmirt_dask._samplers.marginal.rest import Rest
 from hmirt_dask._samplers.marginal.ties import Ties
 

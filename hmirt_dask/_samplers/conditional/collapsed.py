@@ -1,0 +1,464 @@
+"""Metropolis-Hastings for each subject's θ given the items and λ, with X and Z integrated out."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.items.families import PROBIT
+from hmirt_dask._samplers.conditional.gaussian import (
+    Approximation,
+    TraitPoint,
+    approximation_of,
+    draw_normals,
+    factorise,
+    locate,
+    new_point,
+)
+from hmirt_dask._samplers.conditional.likelihood import by_subject
+from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain
+from hmirt_dask._samplers.conditional.paper import (
+    GIBBS_STREAMS,
+    INITIAL_SWEEPS,
+    augmented_sweep,
+    first_stream,
+)
+from hmirt_dask._samplers.conditional.rescaling import send_pending
+from hmirt_dask._samplers.conditional.subjects import (
+    Edges,
+    MeasurementModel,
+    Quadratic,
+    RandomStream,
+    ShardSubjects,
+    Tile,
+    TraitTree,
+    draw_words,
+    following,
+    tile_of,
+)
+from hmirt_dask._samplers.conditional.transport import (
+    TransportSums,
+    TreeAdjoints,
+    TreeMessages,
+    differentiate,
+    empty_transport_sums,
+    transport_workspace,
+    upward,
+)
+from hmirt_dask._samplers.protocol import Arrays
+from hmirt_dask._simd.jit import inline, kernel, routine
+from hmirt_dask._simd.random import uniform
+from hmirt_dask._simd.special import log
+from hmirt_dask._simd.tiles import TILE, add_product, clear, copy, dot, multiply, rows
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import Lanes, accumulate, broadcast, load, maximum, sqrt, store, where
+
+_GIBBS_EVERY = 8
+"""The Gibbs blocks cost as much as the proposal, and are seldom needed while it mostly moves."""
+
+_FEW = 1500
+"""With fewer subjects θ is updated twice: that costs little beside the driver's share."""
+
+_NO_SUMS = np.zeros((0, 0, 0), np.int64)
+
+_FROZEN_SHARE = 0.6
+"""The approximation's share of a proposal's information. The rest is that at its start."""
+
+_RANDOM_STEP = 1.5
+"""The length of a random step, in the posterior's SDs. Most such steps are accepted."""
+
+
+@dataclass
+class CollapsedTuning:
+    """`acceptance` (chain,) is the share of subjects that usually move."""
+
+    acceptance: np.ndarray
+
+
+class TraitProposal(NamedTuple):
+    """The proposal from the point that was last expanded.
+
+    likelihood      The quadratic that stands for the log-likelihood.
+    factor, centre  Its product with the prior, as `factorise` gives it.
+    """
+
+    likelihood: Quadratic
+    factor: np.ndarray
+    centre: np.ndarray
+
+
+class MetropolisWorkspace(NamedTuple):
+    """A tile's current and proposed points, each with the diagonal of its information."""
+
+    here: TraitPoint
+    there: TraitPoint
+    curvature_here: np.ndarray
+    curvature_there: np.ndarray
+    proposal: TraitProposal
+    log_ratio: np.ndarray
+    moved: np.ndarray
+    messages: TreeMessages
+    adjoints: TreeAdjoints
+
+
+class TreePrior(NamedTuple):
+    """λ in the two forms that are needed: as `edges`, and as `paths`, with θ = paths @ ε."""
+
+    edges: Edges
+    paths: np.ndarray
+
+
+class Adaptation(NamedTuple):
+    """The shard's approximations, and the `rate` at which they move towards the local quadratic."""
+
+    approximations: np.ndarray
+    rate: float
+
+
+class CollapsedTraits(Move):
+    """Metropolis-Hastings from the likelihood's gradient and information, so that its steps are as
+    long as the posterior is wide.
+
+    Now and then the paper's Gibbs blocks come first. They take short steps but always move, which
+    frees a subject whose proposals keep failing. They need probit items and dense responses;
+    otherwise a short random step does that. In warm-up each subject also learns its Gaussian
+    `Approximation`. The reply is the `TransportSums` that `TransportedLambda` starts from.
+    """
+
+    name = "collapsed"
+    tuning: CollapsedTuning
+
+    def first_tuning(self, start: ChainState, subjects: int) -> CollapsedTuning:
+        return CollapsedTuning(np.ones(len(start.lam)))
+
+    @classmethod
+    def fields(cls, design: Design) -> dict[str, tuple[int, ...]]:
+        return {"standin": (2, design.n_first)}
+
+    def initialise(self, state: ChainState, it: Iteration) -> None:
+        for sweep in range(1, INITIAL_SWEEPS + 1):
+            self._update(state, it, sweep, 1 / max(sweep - INITIAL_SWEEPS // 2, 1))
+
+    def apply(self, state: ChainState, it: Iteration) -> None:
+        rate = max(1 / (INITIAL_SWEEPS // 2 + 1 + it.age), 0.05) if it.searching else 0.0
+        self._update(state, it, 0, rate)
+
+    def _update(
+        self, state: ChainState, it: Iteration, sweep: int, approximation_rate: float
+    ) -> None:
+        chains = len(state.lam)
+        acceptance = self.tuning.acceptance
+        if (state.signs < 0).any():
+            it.send(_reflect_approximations, signs=state.signs)
+        send_pending(state, it)
+        repeats = 2 if it.stage.subjects < _FEW else 1
+        for update in range(sweep * repeats, (sweep + 1) * repeats):
+            it.send(
+                _update,
+                values=state.values.astype(np.float32),
+                paths=self.layout.paths(state).astype(np.float32),
+                edges=self.layout.edges(state.lam),
+                stream=np.full(chains, first_stream(update)),
+                with_gibbs=(acceptance < 0.5) | (it.number % _GIBBS_EVERY == 0) | (sweep > 0),
+                rate=np.full(chains, approximation_rate),
+            )
+        it.stats["accept_theta"] = it.collect("traits")["moved"] / it.stage.subjects
+        acceptance += it.learning_rate / 2 * (it.stats["accept_theta"] - acceptance)
+
+
+def _reflect_approximations(part: ShardChain, *, signs: np.ndarray) -> None:
+    linear = part.fields["standin"][:, 1]
+    linear *= signs[: linear.shape[1], None]
+
+
+def _update(
+    part: ShardChain,
+    *,
+    values: np.ndarray,
+    paths: np.ndarray,
+    edges: Edges,
+    stream: int,
+    with_gibbs: bool,
+    rate: float,
+) -> Arrays:
+    def metropolis(number: int, learning_rate: float, *, random_walk: bool) -> Arrays:
+        density = empty_transport_sums(len(paths))
+        moved = metropolis_step(
+            part.model(values),
+            TreePrior(edges, paths),
+            part.subjects,
+            Adaptation(part.fields["standin"], learning_rate),
+            part.stream(number),
+            part.once(metropolis_workspace, len(paths)),
+            density,
+            random_walk,
+        )
+        return density._asdict() | {"moved": np.array(moved)}
+
+    if with_gibbs and part.columns is None and (part.layout.items.kind == PROBIT).all():
+        augmented_sweep(part, values, paths, int(stream), _NO_SUMS)
+    elif with_gibbs:
+        metropolis(int(stream), 0.0, random_walk=True)
+    return metropolis(int(stream) + GIBBS_STREAMS, float(rate), random_walk=False)
+
+
+def metropolis_workspace(traits: int) -> MetropolisWorkspace:
+    carrying = transport_workspace(traits)
+    likelihood = Quadratic(rows(traits + 1), carrying.information)
+    return MetropolisWorkspace(
+        here=carrying.point,
+        there=new_point(traits),
+        curvature_here=rows(traits),
+        curvature_there=rows(traits),
+        proposal=TraitProposal(likelihood, rows(traits, traits), rows(traits)),
+        log_ratio=rows(),
+        moved=rows(),
+        messages=carrying.messages,
+        adjoints=carrying.adjoints,
+    )
+
+
+@kernel
+def metropolis_step(
+    model: MeasurementModel,
+    population: TreePrior,
+    subjects: ShardSubjects,
+    learning: Adaptation,
+    stream: RandomStream,
+    work: MetropolisWorkspace,
+    sums: TransportSums,
+    random_walk: bool,
+) -> int:
+    """Propose all of each subject's traits from a Student t: a local quadratic times the prior.
+
+    Updates ε, and returns how many subjects moved. `sums` gains the density at the end point,
+    from which the transport of λ starts. A `random_walk` centres the t at the present point.
+    """
+    tree = model.tree
+    (edges, paths) = population
+    proposal = work.proposal
+    here = work.here
+    there = work.there
+    log_ratio = work.log_ratio
+    traits = len(paths)
+    accepted = 0
+    for tile in range(len(subjects.eps)):
+        first = subjects.start + tile * TILE
+        weights = subjects.weights[tile]
+        own = tile_of(subjects, tile)
+        approximation = approximation_of(learning.approximations, tile)
+        copy(here.eps, subjects.eps[tile], traits)
+        _expand(model, paths, own, approximation.d, here, work.curvature_here, proposal)
+        if random_walk:
+            centre_on(tree, here.eps, proposal)
+        _draw_student(stream, first, log_ratio, there.eps[:traits])
+        locate(tree, proposal.factor, proposal.centre, there.eps[:traits])
+
+        # A proposal is accepted where the log ratio, less the log of a uniform, is above 0.
+        draw_words(following(stream), 0, first)
+        for k in range(0, TILE, LANES):
+            store(log_ratio, k, -log(uniform(load(stream.words[0], k))))
+        _add_joint(log_ratio, -1.0, tree, here, proposal, there.eps)
+        _expand(model, paths, own, approximation.d, there, work.curvature_there, proposal)
+        if random_walk:
+            centre_reverse_step(tree, work)
+        _add_joint(log_ratio, 1.0, tree, there, proposal, here.eps)
+        _accept(work)
+
+        copy(subjects.eps[tile], here.eps, traits)
+        accepted += round(dot(work.moved, work.moved, weights))
+        if learning.rate > 0:
+            _learn(approximation, here, work.curvature_here, learning.rate)
+        upward(tree.parent, edges, approximation, work.messages)
+        differentiate(tree.parent, edges, work.messages, here, weights, work.adjoints, sums)
+    return accepted
+
+
+@routine
+def _expand(
+    model: MeasurementModel,
+    paths: np.ndarray,
+    tile: Tile,
+    usual: np.ndarray,
+    point: TraitPoint,
+    curvature: np.ndarray,
+    proposal: TraitProposal,
+) -> None:
+    """Fill in a point and its curvature from its ε, and build the proposal that starts there."""
+    tree = model.tree
+    theta = point.theta
+    (linear, information) = proposal.likelihood
+    multiply(theta, paths, point.eps)
+    clear(theta[-1], 0.0)
+    derivatives = Quadratic(point.gradient, information)
+    by_subject(model, tile, theta, point.loglik, derivatives, linear[0])
+    _blend_information(tree, usual, information, curvature, linear)
+    copy(linear, point.gradient, len(linear))
+    for pair in range(len(tree.pairs)):
+        s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
+        add_product(linear[s], 1.0, information[s, t], theta[t])
+        if s != t:
+            add_product(linear[t], 1.0, information[s, t], theta[s])
+    factorise(tree, paths, proposal.likelihood, proposal.factor, proposal.centre)
+
+
+@inline
+def centre_reverse_step(tree: TraitTree, work: MetropolisWorkspace) -> None:
+    """The Hastings factor of a random step needs the step back from the proposed point."""
+    centre_on(tree, work.there.eps, work.proposal)
+
+
+@routine
+def centre_on(tree: TraitTree, eps: np.ndarray, proposal: TraitProposal) -> None:
+    """Make the proposal a short random step from `eps`, of the same shape."""
+    traits = len(tree.parent)
+    factor = proposal.factor
+    narrower = max(math.sqrt(traits) / _RANDOM_STEP, 1.0)
+    for c in range(traits):
+        for k in range(0, TILE, LANES):
+            reciprocal = load(factor[c, c], k) / narrower
+            store(factor[c, c], k, reciprocal)
+            centre = load(eps[c], k) / reciprocal
+            for r in range(c + 1, traits):
+                if tree.nonzero[r, c]:
+                    entry = load(factor[r, c], k) * narrower
+                    store(factor[r, c], k, entry)
+                    centre += entry * load(eps[r], k)
+            store(proposal.centre[c], k, centre)
+
+
+@routine
+def _blend_information(
+    tree: TraitTree,
+    usual: np.ndarray,
+    information: np.ndarray,
+    local: np.ndarray,
+    growth: np.ndarray,
+) -> None:
+    """Move the diagonal of `information` to `local`, and put in its place a blend with `usual`.
+
+    The local value alone is far too low in a flat tail and too high beside it, so that few jumps
+    between the two could be undone. The blend is also lowered, less so among many traits, where
+    the loss of acceptance adds up. Correlations are kept. `growth` is scratch.
+    """
+    kept = 1 - 0.2 * math.sqrt(5 / max(len(usual), 3))
+    for t in range(len(usual)):
+        for k in range(0, TILE, LANES):
+            d = load(information[t, t], k)
+            blend = d * (kept * (1 - _FROZEN_SHARE)) + load(usual[t], k) * (kept * _FROZEN_SHARE)
+            store(local[t], k, d)
+            store(information[t, t], k, blend)
+            store(growth[t], k, sqrt(blend / maximum(d, 1e-12)))
+    for pair in range(len(tree.pairs)):
+        s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
+        if s == t:
+            continue
+        for k in range(0, TILE, LANES):
+            both = load(growth[s], k) * load(growth[t], k)
+            store(information[s, t], k, load(information[s, t], k) * both)
+
+
+@inline
+def _degrees_of_freedom(traits: int) -> int:
+    """The proposal's degrees of freedom: a multiple of 8, and about three for each trait."""
+    return (traits + 2) // 3 * 8
+
+
+@inline
+def student_scale(log_uniforms: Lanes, freedom: int) -> Lanes:
+    """√(ν / χ²), by which a normal becomes a t, from the sum of the logs of ν / 2 uniforms."""
+    return sqrt(-0.5 * freedom / log_uniforms)
+
+
+@inline
+def student_log_kernel(distance: Lanes, freedom: int, traits: int) -> Lanes:
+    """The t's log density at a squared Mahalanobis `distance`, but for its normaliser."""
+    return -(log(distance * (1 / freedom) + 1.0) * ((freedom + traits) / 2))
+
+
+@inline
+def proposal_normaliser(reciprocal: Lanes) -> Lanes:
+    """One trait's share of the log determinant, from the `reciprocal` of its Cholesky pivot."""
+    return -log(reciprocal)
+
+
+@routine
+def _draw_student(stream: RandomStream, first: int, row: np.ndarray, eps: np.ndarray) -> None:
+    """Fill `eps` (trait, TILE) from a standard multivariate t. `row` is scratch."""
+    freedom = _degrees_of_freedom(len(eps))
+    words = stream.words
+    # Minus twice the log of a uniform is χ² with two degrees of freedom.
+    clear(row, 0.0)
+    for slot in range(1, 1 + freedom // 8):
+        draw_words(following(stream), slot, first)
+        for k in range(0, TILE, LANES):
+            for w in range(0, 4, 2):
+                accumulate(row, k, log(uniform(load(words[w], k)) * uniform(load(words[w + 1], k))))
+    draw_normals(stream, first, eps)
+    for k in range(0, TILE, LANES):
+        stretch = student_scale(load(row, k), freedom)
+        for t in range(len(eps)):
+            store(eps[t], k, load(eps[t], k) * stretch)
+
+
+@routine
+def _add_joint(
+    log_ratio: np.ndarray,
+    sign: float,
+    tree: TraitTree,
+    point: TraitPoint,
+    proposal: TraitProposal,
+    to: np.ndarray,
+) -> None:
+    """Add sign * log(the posterior at `point` * the density of proposing `to` from it)."""
+    traits = len(tree.parent)
+    factor = proposal.factor
+    freedom = _degrees_of_freedom(traits)
+    for k in range(0, TILE, LANES):
+        joint = load(point.loglik, k)
+        distance = broadcast(0.0)
+        for c in range(traits):
+            eps = load(point.eps[c], k)
+            reciprocal = load(factor[c, c], k)
+            noise = load(to[c], k) / reciprocal - load(proposal.centre[c], k)
+            for r in range(c + 1, traits):
+                if tree.nonzero[r, c]:
+                    noise += load(factor[r, c], k) * load(to[r], k)
+            joint -= eps * eps * 0.5 - proposal_normaliser(reciprocal)
+            distance += noise * noise
+        joint += student_log_kernel(distance, freedom, traits)
+        accumulate(log_ratio, k, joint * sign)
+
+
+@routine
+def _accept(work: MetropolisWorkspace) -> None:
+    """Set `moved`, and there put the proposed point in the place of the current one."""
+    here, there, moved = work.here, work.there, work.moved
+    for k in range(0, TILE, LANES):
+        store(moved, k, where(load(work.log_ratio, k) > 0.0, 1.0, 0.0))
+    _replace(moved, here.loglik, there.loglik)
+    for t in range(len(work.curvature_here)):
+        _replace(moved, here.eps[t], there.eps[t])
+        _replace(moved, here.theta[t], there.theta[t])
+        _replace(moved, here.gradient[t], there.gradient[t])
+        _replace(moved, work.curvature_here[t], work.curvature_there[t])
+
+
+@routine
+def _replace(moved: np.ndarray, row: np.ndarray, by: np.ndarray) -> None:
+    for k in range(0, TILE, LANES):
+        store(row, k, where(load(moved, k) > 0.0, load(by, k), load(row, k)))
+
+
+@routine
+def _learn(
+    approximation: Approximation, point: TraitPoint, curvature: np.ndarray, rate: float
+) -> None:
+    for t in range(len(approximation.d)):
+        for k in range(0, TILE, LANES):
+            d = load(curvature[t], k)
+            h = load(point.gradient[t], k) + d * load(point.theta[t], k)
+            accumulate(approximation.d[t], k, (d - load(approximation.d[t], k)) * rate)
+            accumulate(approximation.h[t], k, (h - load(approximation.h[t], k)) * rate)

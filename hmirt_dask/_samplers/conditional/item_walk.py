@@ -1,0 +1,509 @@
+"""Each item's parameters given θ, by Metropolis-Hastings on its binned likelihood, on the driver.
+
+Each step picks its kind of proposal at random, so a step is reversible. The walk goes both ways
+from the current point, which takes a random place in the path; all places are then equally likely
+given the path. It ends at the point of opposite rank by slope (after Neal's ordered overrelaxation,
+1998), which is its own inverse. That offsets θ's pull back to the slope that it was drawn with.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._model.items.curve import ItemArrays
+from hmirt_dask._model.items.families import PARTIAL
+from hmirt_dask._model.items.priors import ItemPriors, priors_from
+from hmirt_dask._samplers.conditional.bins import (
+    FEW_ANSWERS,
+    BinCells,
+    OccupiedCells,
+    binned_loglik,
+    binned_sums,
+    cells_for,
+    gather_cells,
+    room_for,
+)
+from hmirt_dask._samplers.conditional.item_likelihood import item_loglik
+from hmirt_dask._samplers.conditional.item_proposals import (
+    FREEDOM,
+    INDEPENDENT,
+    KINDS,
+    FittedGaussian,
+    ProposedStep,
+    WalkSpace,
+    WideProposal,
+    dimensions,
+    from_walk,
+    independent_draw,
+    propose,
+    to_walk,
+)
+from hmirt_dask._samplers.conditional.move import (
+    ChainState,
+    Iteration,
+    ModeGaussians,
+    Move,
+    holds_sparse,
+    of_chain,
+    warmup_stages,
+)
+from hmirt_dask._simd.jit import inline, kernel, routine
+
+_EVERY_ITEM = {"independent": 0.5, "long step": 0.03, "short step": 0.07}
+
+SHARES = {
+    "plain": _EVERY_ITEM | {"step": 0.4},
+    "guessing": _EVERY_ITEM | {"step": 0.18, "ridge": 0.12, "flip": 0.03, "wide": 0.07},
+}
+"""How often each kind of proposal is made. Guessing gives ridges and second modes."""
+
+_EFFORT = 1.0
+"""A walk has about this many steps, over the square of the share that are fresh draws."""
+
+_SELDOM_EFFORT = 0.5
+"""The share of that for a bank's items with few answers, whose walks are most of their cost."""
+
+_MOST_WORK = 14_400
+"""Steps times values in one walk, so that an item of many categories does not set a fit's pace.
+Warm-up is not held to it, as it needs the steps to learn that item's Gaussian."""
+
+_MOST_PARTS = 4
+_ITEMS_A_PART = 40
+"""Items walk in parts that may run at once. The parts follow the items alone, not the threads."""
+
+
+@dataclass
+class ItemWalkTuning:
+    """The chains share it, so that it is learnt from all that any of them saw in warm-up.
+
+    centres, roots  (item, n) and (item, n, n): a Gaussian like each item's posterior.
+    fresh           (item,) the share of steps that are accepted independent proposals.
+    refused         (item,) the share of walks that the exact likelihood refuses.
+    mobility        (item,) half the squared change in a walk, in SDs, of the first value it moves.
+    usual_slopes    (item on several traits, first-level trait)
+    directions      (item, 2, greatest width) the bins' axes.
+    """
+
+    centres: np.ndarray
+    roots: np.ndarray
+    fresh: np.ndarray
+    refused: np.ndarray
+    mobility: np.ndarray
+    usual_slopes: np.ndarray
+    directions: np.ndarray
+
+
+class BinnedPosterior(NamedTuple):
+    """One chain's binned posterior. The items in `cells.members` walk; `sums` fill the cells.
+
+    The slopes of those that are `tied` (item,) stay as they are, and those of the `rising` ones
+    stay above 0.
+    """
+
+    items: ItemArrays
+    guessing: np.ndarray
+    tied: np.ndarray
+    rising: np.ndarray
+    priors: ItemPriors
+    cells: BinCells
+    sums: np.ndarray
+
+
+class WalkSettings(NamedTuple):
+    """How the items walk.
+
+    steps           (item,)
+    shares          (item, kind) each kind of proposal's probability.
+    centres, roots  (item, n) and (item, n, n): each item's `FittedGaussian`, of all that moves.
+    wide            The distribution of the wide draws.
+    learning_rate   How far those move towards what this walk saw.
+    """
+
+    steps: np.ndarray
+    shares: np.ndarray
+    centres: np.ndarray
+    roots: np.ndarray
+    wide: WideProposal
+    learning_rate: float
+
+
+class WalkEnd(NamedTuple):
+    """
+    values         (value,) the start, and then the end.
+    binned_change  (item,) that of the binned log-likelihood.
+    fresh          (item,) how many independent proposals were accepted.
+    """
+
+    values: np.ndarray
+    binned_change: np.ndarray
+    fresh: np.ndarray
+
+
+class WalkPath(NamedTuple):
+    """The points (place, coordinate) of a walk, with the log-likelihood and total slope of each.
+
+    Where the slopes stay, the first cut stands for them.
+    """
+
+    points: np.ndarray
+    loglik: np.ndarray
+    slope: np.ndarray
+
+
+class WalkWorkspace(NamedTuple):
+    occupied: OccupiedCells
+    path: WalkPath
+    step: ProposedStep
+    trial: np.ndarray
+    scatter: np.ndarray
+
+
+class ItemWalk(Move):
+    """The driver runs a long random walk on a binned likelihood, which is reversible for the binned
+    posterior. One pass then gives the exact likelihood at both ends, and the end point is accepted
+    on the exact ratio over the binned one (Liu's surrogate transitions, 2001)."""
+
+    name = "items"
+    tuning: ItemWalkTuning
+
+    def first_tuning(self, start: ChainState, subjects: int) -> ItemWalkTuning:
+        layout = self.layout
+        items = self.layout.items
+        count = len(layout.free)
+        size = (items.width + items.categories).max()
+        counts = self.setup.counts * (subjects / self.setup.cohort)
+        slopes = np.arange(size) < np.where(layout.design.tied, 0, items.width)[:, None]
+        widest = np.where(slopes, layout.design.priors.a[1], 1)
+        sd = np.minimum(1 / np.sqrt(1 + counts.sum(axis=1, keepdims=True)), widest)
+        directions = np.zeros((count, 2, items.traits.shape[1]), np.float32)
+        directions[:, 0, 0] = 1
+        return ItemWalkTuning(
+            centres=np.full((count, size), np.nan),
+            roots=sd[:, None] * np.eye(size),
+            fresh=np.full(count, 0.15),
+            refused=np.zeros(count),
+            mobility=np.ones(count),
+            usual_slopes=layout.slopes(start.values)[0, items.width > 1],
+            directions=directions,
+        )
+
+    def narrow(self, factor: float) -> None:
+        self.tuning.roots *= factor
+
+    def apply(self, state: ChainState, it: Iteration) -> None:
+        layout = self.layout
+        if it.adapting:
+            self._learn_directions(state, it)
+        binned_sums(it, self.tuning.directions, len(state.lam))
+        steps = self._steps(state, it)
+        with self._guided(it.guides):
+            end = self._walk(state, it, steps)
+        before, after = item_loglik(it, np.arange(len(layout.free)), state.values, end.values)
+        accepted = it.accept(surrogate_correction(after - before, end.binned_change))
+        if it.searching:
+            # A long way uphill, the bins' error is large, though small beside the gain.
+            accepted |= after > before + 5
+        if it.adapting:
+            self._learn_effort(it, end.values - state.values, end.fresh / steps, accepted)
+        state.values = np.where(accepted[:, layout.owner], end.values, state.values)
+        it.stats["log_likelihood_total"] = np.sum(np.where(accepted, after, before), axis=1)
+        if layout.free.any():
+            it.stats["accept_items"] = accepted[:, layout.free].mean(axis=1)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """(item, kind of proposal)."""
+        rows = {name: [mix.get(kind, 0.0) for kind in KINDS] for name, mix in SHARES.items()}
+        ridged = self.layout.design.guessing & ~self.layout.design.tied
+        return np.where(ridged[:, None], rows["guessing"], rows["plain"])
+
+    @cached_property
+    def _cells(self) -> dict[int, BinCells]:
+        sizes = (stage.subjects for stage in warmup_stages(self.setup))
+        return {subjects: cells_for(self.setup, self.layout, subjects) for subjects in sizes}
+
+    def _steps(self, state: ChainState, it: Iteration) -> np.ndarray:
+        """(chain, item) the walks' lengths: long where few steps are fresh, or the slope is slow.
+
+        Now and then a walk is short, more often where the exact likelihood often refuses. That
+        lets an item creep out of a place that the bins underrate, which no long walk would leave.
+        """
+        tuning = self.tuning
+        size = self.layout.items.width + self.layout.items.categories
+        wanted = _EFFORT / (1e-3 + tuning.fresh * np.clip(tuning.mobility * 1.5, 0.3, 1.1)) ** 2
+        short = it.rng.random((len(state.lam), len(size))) < 0.01 + tuning.refused / 2
+        most = np.minimum(40 * size, 600 if it.adapting else np.minimum(600, _MOST_WORK // size))
+        steps = np.clip(wanted, 8, most) * np.where(self._seldom_answered, _SELDOM_EFFORT, 1)
+        return np.where(short, 4, steps.astype(np.int64))
+
+    @cached_property
+    def _seldom_answered(self) -> np.ndarray:
+        return holds_sparse(self.setup) & (self.setup.answers(self.setup.subjects) < FEW_ANSWERS)
+
+    @contextmanager
+    def _guided(self, guides: ModeGaussians | None) -> Iterator[None]:
+        """Put the guides in the place of those items' own Gaussians, which learn nothing then."""
+        if guides is None:
+            yield
+            return
+        centres = self.tuning.centres
+        roots = self.tuning.roots
+        items = guides.items
+        own = centres[items], roots[items]
+        centres[items, :3], roots[items, :3, :3] = guides.centres, guides.roots
+        yield
+        centres[items], roots[items] = own
+
+    def _walk(self, state: ChainState, it: Iteration, steps: np.ndarray) -> WalkEnd:
+        """The end of every walk, with the chain as first axis."""
+        items = self.layout.items
+        design = self.layout.design
+        tuning = self.tuning
+        cells = self._cells[it.stage.subjects]
+        rate = it.averaging_rate / len(steps)
+        end = WalkEnd(state.values.copy(), np.zeros(steps.shape), np.zeros(steps.shape))
+        priors = self.layout.pools.priors(state.pooled)
+        shares = self.shares
+        wide = WideProposal(*map(float, (*design.priors.a, *design.priors.b)))
+        flags = design.guessing, design.tied, design.rising
+
+        def walk(members: np.ndarray, seed: int) -> None:
+            own = cells._replace(members=members)
+            rng = np.random.Generator(np.random.PCG64(seed))
+            work = walk_workspace(items, cells, steps.max())
+            for chain, sums in enumerate(it.sums["cells"]):
+                target = BinnedPosterior(items, *flags, of_chain(priors, chain), own, sums)
+                plan = WalkSettings(steps[chain], shares, tuning.centres, tuning.roots, wide, rate)
+                walk_items(target, plan, rng, work, of_chain(end, chain))
+
+        parts = min(_MOST_PARTS, 1 + len(cells.members) // _ITEMS_A_PART)
+        seeds = it.rng.integers(2**63, size=parts).tolist()
+        it.share([partial(walk, cells.members[k::parts].copy(), s) for k, s in enumerate(seeds)])
+        return end
+
+    def _learn_effort(
+        self, it: Iteration, change: np.ndarray, fresh: np.ndarray, accepted: np.ndarray
+    ) -> None:
+        tuning = self.tuning
+        items = self.layout.items
+        jump = (
+            change[:, items.offset + np.where(self.layout.design.tied, items.width, 0)]
+            / tuning.roots[:, 0, 0]
+        )
+        for average, now in (
+            (tuning.fresh, fresh),
+            (tuning.refused, ~accepted),
+            (tuning.mobility, np.minimum(jump**2 / 2, 9)),
+        ):
+            average += it.averaging_rate * (now.mean(axis=0) - average)
+
+    def _learn_directions(self, state: ChainState, it: Iteration) -> None:
+        """The bins' axes: an item's usual aθ, and what that leaves of its first trait.
+
+        Both are standardised. They are frozen after warm-up, so the bins never depend on the item.
+        """
+        layout = self.layout
+        usual = self.tuning.usual_slopes
+        several = layout.items.width > 1
+        first = layout.design.n_first
+        if not several.any():
+            return
+        usual += (layout.slopes(state.values)[:, several].mean(axis=0) - usual) * it.averaging_rate
+        correlation = layout.design.correlation(state)[0, :first, :first]
+
+        def covariance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            return ((x @ correlation) * y).sum(axis=1, keepdims=True)
+
+        traits = layout.items.traits[several]
+        along = usual / np.sqrt(1e-9 + covariance(usual, usual))
+        across = np.eye(first)[traits[:, 0]]
+        across = across - covariance(across, along) * along
+        across /= np.sqrt(1e-9 + covariance(across, across))
+        both = np.stack([along, across], axis=1)
+        self.tuning.directions[several] = np.take_along_axis(both, traits[:, None], 2)
+
+
+def surrogate_correction(exact_change: np.ndarray, binned_change: np.ndarray) -> np.ndarray:
+    """The log ratio of a walk's end point, from the changes of both log-likelihoods."""
+    return exact_change - binned_change
+
+
+def walk_workspace(items: ItemArrays, cells: BinCells, most_steps: int) -> WalkWorkspace:
+    size = (items.width + items.categories).max() + 1
+    places = most_steps + 1
+    path = WalkPath(np.empty((places, size)), np.empty(places), np.empty(places))
+    step = ProposedStep(*np.zeros((3, size)))
+    return WalkWorkspace(room_for(items, cells), path, step, np.zeros(size), np.empty((size, size)))
+
+
+@kernel
+def walk_items(
+    target: BinnedPosterior,
+    plan: WalkSettings,
+    rng: np.random.Generator,
+    work: WalkWorkspace,
+    outcome: WalkEnd,
+) -> None:
+    _walk_items(target, plan, rng, work, outcome)
+
+
+@routine
+def _walk_items(
+    target: BinnedPosterior,
+    plan: WalkSettings,
+    rng: np.random.Generator,
+    work: WalkWorkspace,
+    outcome: WalkEnd,
+) -> None:
+    """As a routine it counts no references to its many views."""
+    items = target.items
+    (occupied, path, step, trial, scatter) = work
+    x, noise, y = step
+    for i in target.cells.members:
+        width = items.width[i]
+        cuts = items.categories[i] - 1
+        steps = plan.steps[i]
+        priors = priors_from(target.priors, i, items.offset[i])
+        kind = items.kind[i]
+        held = width if target.tied[i] else 0
+        space = WalkSpace(width, cuts, target.guessing[i], kind != PARTIAL, occupied.pooled, priors)
+        size = dimensions(space)
+        own = outcome.values[items.offset[i] :]
+        shares = plan.shares[i]
+        fitted = FittedGaussian(plan.centres[i, : size - held], plan.roots[i])
+        moving = ProposedStep(x[held:size], noise, y[held:size])
+        used = gather_cells(items, target.cells, target.sums, i, occupied)
+        to_walk(space, own, x)
+        first_prior = prior = from_walk(space, x, trial)
+        first = loglik = binned_loglik(own, width, cuts, kind, occupied, used)
+        start = random_place(rng.random(), steps)
+        _keep(path, start, space, held, x, loglik)
+        if plan.learning_rate > 0 and math.isnan(fitted.centre[0]):
+            _assign(fitted.centre, moving.start, size - held)
+        for number in range(steps):
+            if number == start:
+                loglik = first
+                prior = first_prior
+                _assign(x, path.points[start], size)
+            pick = rng.random() - shares[INDEPENDENT]
+            for s in range(size):
+                noise[s] = rng.standard_normal()
+                y[s] = x[s]
+            if pick < 0:
+                hastings = independent_draw(fitted, 2 * rng.standard_gamma(FREEDOM / 2), moving)
+            else:
+                hastings = propose(space, fitted, plan.wide, shares, pick, moving)
+            new_prior = from_walk(space, y, trial)
+            for s in range(held, width):
+                if target.rising[i] and y[s] <= 0:
+                    new_prior = -np.inf
+            if new_prior + hastings > -np.inf:
+                new = binned_loglik(trial, width, cuts, kind, occupied, used)
+                if new - loglik + new_prior - prior + hastings > -rng.standard_exponential():
+                    loglik = new
+                    prior = new_prior
+                    if pick < 0:
+                        outcome.fresh[i] += 1
+                    _assign(x, y, size)
+            _keep(path, _place(number, start), space, held, x, loglik)
+        if plan.learning_rate > 0:
+            _adapt(fitted, path.points[: steps + 1, held:], start, plan.learning_rate, scatter)
+        end = _opposite(path.slope[: steps + 1], start)
+        if first_prior > -np.inf or path.loglik[end] != first:
+            from_walk(space, path.points[end], own)
+            outcome.binned_change[i] = path.loglik[end] - first
+
+
+@inline
+def random_place(uniform: float, steps: int) -> int:
+    """Where the current point lies in the path."""
+    return int(uniform * (steps + 1))
+
+
+@inline
+def _place(number: int, start: int) -> int:
+    """Where a step lands in the path, which is walked down from `start` and then up from it."""
+    return start - 1 - number if number < start else number + 1
+
+
+@inline
+def _assign(target: np.ndarray, source: np.ndarray, size: int) -> None:
+    for s in range(size):
+        target[s] = source[s]
+
+
+@inline
+def _keep(
+    path: WalkPath, place: int, space: WalkSpace, held: int, x: np.ndarray, loglik: float
+) -> None:
+    _assign(path.points[place], x, dimensions(space))
+    path.loglik[place] = loglik
+    path.slope[place] = 0.0
+    for s in range(held, max(space.width, held + 1)):
+        path.slope[place] += x[s]
+
+
+@routine
+def _rank(slopes: np.ndarray, k: int) -> int:
+    rank = 0
+    for j in range(len(slopes)):
+        # Counted without a branch, which lets the loop be vectorised.
+        rank += int((slopes[j] < slopes[k]) | ((slopes[j] == slopes[k]) & (j < k)))
+    return rank
+
+
+@routine
+def _opposite(slopes: np.ndarray, start: int) -> int:
+    """The place as far from the top as `start` is from the bottom; ties go by place."""
+    wanted = len(slopes) - 1 - _rank(slopes, start)
+    low = -np.inf
+    high = np.inf
+    for k in range(len(slopes)):
+        if low <= slopes[k] <= high:
+            rank = _rank(slopes, k)
+            if rank == wanted:
+                return k
+            low, high = (slopes[k], high) if rank < wanted else (low, slopes[k])
+    return start
+
+
+@routine
+def _adapt(
+    fitted: FittedGaussian, points: np.ndarray, start: int, rate: float, scatter: np.ndarray
+) -> None:
+    """Mix the path's points but for `start` into the Gaussian, and factorise it again."""
+    (centre, root) = fitted
+    steps = len(points) - 1
+    size = len(centre)
+    shift = scatter[len(centre)]
+    for r in range(size + 1):
+        for s in range(size):
+            scatter[r, s] = 0.0
+    for number in range(steps):
+        x = points[_place(number, start)]
+        for s in range(size):
+            term = rate / steps * (x[s] - centre[s])
+            shift[s] += term
+            for r in range(s + 1):
+                scatter[s, r] += term * (x[r] - centre[r])
+    for s in range(size):
+        centre[s] += shift[s]
+        for r in range(s + 1):
+            scatter[s, r] -= shift[s] * shift[r]
+            for m in range(r + 1):
+                scatter[s, r] += (1 - rate) * root[s, m] * root[r, m]
+    for s in range(size):
+        for r in range(s + 1):
+            remainder = scatter[s, r]
+            for m in range(r):
+                remainder -= root[s, m] * root[r, m]
+            root[s, r] = (
+                remainder / root[r, r]
+                if r < s
+                else math.sqrt(max(remainder, 1e-10 * scatter[s, s]))
+            )

@@ -1,0 +1,346 @@
+"""The kernel of `ModeJump`: one item's likelihood, with each subject summed over a lattice.
+
+A subject's lattice lies on the line ε + z v. Under its frozen approximation and the prior, v is the
+regression of ε on the item's trait, and z is that trait in SDs from its mean. The points are at
+z = w sinh(u / w) for values of u that are 1 apart, within a window around 0, and weigh the Jacobian
+cosh(u / w). So they thin out in the tails, where an approximation is often too narrow.
+
+Nothing of this follows ε or the item. So every point of a lattice gives the same lattice, and the
+sum over it is exact however coarse. A subject outside the window is a lattice of one point.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._model.items.curve import (
+    ItemCurve,
+    curve_at,
+    curve_of,
+    plain_response,
+    predictor,
+    response,
+)
+from hmirt_dask._model.items.probability import log_of, times
+from hmirt_dask._samplers.conditional.gaussian import (
+    Approximation,
+    approximation_of,
+    factorise,
+    locate,
+)
+from hmirt_dask._samplers.conditional.likelihood import clear_quadratic, measure, stretch
+from hmirt_dask._samplers.conditional.subjects import (
+    MeasurementModel,
+    Quadratic,
+    RandomStream,
+    ShardSubjects,
+    TraitTree,
+    answers,
+    draw_words,
+)
+from hmirt_dask._simd.jit import inline, kernel, routine
+from hmirt_dask._simd.random import uniform
+from hmirt_dask._simd.special import exp, log
+from hmirt_dask._simd.tiles import TILE, add_product, clear, copy, multiply, rows
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import (
+    Lanes,
+    broadcast,
+    fixed,
+    load,
+    maximum,
+    reduce_sum_float64,
+    sqrt,
+    store,
+    to_float,
+    to_word,
+    where,
+)
+
+_POINTS = 12
+_WARP = 3.0
+"""The points in a window, each a pass over all items, and w. These reach 11 SDs each way."""
+
+BINS = 128
+NODES = 129
+REACH = 6.4
+"""A table has bins of a subject's mean, and nodes of its trait, from -REACH to REACH."""
+
+
+class LatticeQuery(NamedTuple):
+    """
+    item        A dichotomous item on one trait.
+    candidates  (candidate, 3) its a, b and c.
+    redraw      Whether subjects move to a point drawn under the last candidate.
+    paths       θ = paths @ ε.
+    standins    The shard's field.
+    """
+
+    item: int
+    candidates: np.ndarray
+    redraw: bool
+    paths: np.ndarray
+    approximations: np.ndarray
+
+
+class LatticeSums(NamedTuple):
+    """Over subjects, in fixed point.
+
+    loglik  (candidate,) up to a constant that all candidates share.
+    table   (answer, BINS, NODES), or empty: the trait's distribution given all other items, summed
+            over those with the same answer to this one and about the same mean.
+    """
+
+    loglik: np.ndarray
+    table: np.ndarray
+
+
+class LatticeWorkspace(NamedTuple):
+    """For a tile. The first five are (trait, TILE), and the next three (point, TILE).
+
+    step, stride  v, and the change of θ that it makes.
+    offsets       Each point's z less the subject's.
+    others        The points' log weights: the Jacobian, the prior and all other items.
+    weights       What `_normalise` last made.
+    """
+
+    theta: np.ndarray
+    step: np.ndarray
+    stride: np.ndarray
+    trial: np.ndarray
+    centre: np.ndarray
+    offsets: np.ndarray
+    others: np.ndarray
+    weights: np.ndarray
+    quadratic: Quadratic
+    factor: np.ndarray
+
+
+def lattice_workspace(traits: int) -> LatticeWorkspace:
+    theta, step, stride, trial, centre = rows(5, traits)
+    offsets, others, weights = rows(3, _POINTS)
+    quadratic = Quadratic(rows(traits + 1), rows(traits, traits))
+    factor = rows(traits, traits)
+    return LatticeWorkspace(
+        theta, step, stride, trial, centre, offsets, others, weights, quadratic, factor
+    )
+
+
+@kernel
+def sum_over_lattices(
+    model: MeasurementModel,
+    query: LatticeQuery,
+    subjects: ShardSubjects,
+    stream: RandomStream,
+    work: LatticeWorkspace,
+    sums: LatticeSums,
+) -> None:
+    """Add to `sums`, and redraw ε if the query says so."""
+    item = query.item
+    trait = model.items.traits[query.item, 0]
+    for tile in range(len(subjects.eps)):
+        eps = subjects.eps[tile]
+        responses = subjects.responses[tile]
+        _lay_out(
+            model.tree, query.paths, approximation_of(query.approximations, tile), trait, eps, work
+        )
+        measure(subjects.place[tile], work.theta, work.theta)
+        stretch(subjects.place[tile], work.stride)
+        weights = subjects.weights[tile]
+        _log_weights(model, item, responses, eps, work)
+        if len(sums.table):
+            _tabulate(responses[item], weights, trait, work, sums.table)
+        for number in range(len(query.candidates)):
+            values = query.candidates[number]
+            curve = curve_at(values, 1, 2, model.items.kind[item])
+            loglik = _with_item(curve, responses, weights, item, trait, work)
+            sums.loglik[number] += fixed(loglik)
+        if query.redraw:
+            draw_words(stream, item, subjects.start + tile * TILE)
+            _redraw(stream.words[0], work, eps)
+
+
+@routine
+def _solve(tree: TraitTree, paths: np.ndarray, work: LatticeWorkspace) -> None:
+    """Put in `step` the mean of ε under the prior times the workspace's quadratic."""
+    factorise(tree, paths, work.quadratic, work.factor, work.centre)
+    for t in range(len(paths)):
+        clear(work.step[t], 0.0)
+    locate(tree, work.factor, work.centre, work.step)
+
+
+@routine
+def _lay_out(
+    tree: TraitTree,
+    paths: np.ndarray,
+    approximation: Approximation,
+    trait: int,
+    eps: np.ndarray,
+    work: LatticeWorkspace,
+) -> None:
+    """Fill in the lattice: `theta`, `step`, `stride`, `offsets`, and the Jacobians in `others`."""
+    (linear, precision) = work.quadratic
+    first = len(approximation.d)
+    mean = work.trial
+    clear_quadratic(tree, work.quadratic)
+    copy(linear, approximation.h, first)
+    for t in range(first):
+        copy(precision[t, t:], approximation.d[t:], 1)
+    _solve(tree, paths, work)
+    multiply(mean, paths, work.step)
+    # With this linear term, the mean of ε is its covariance with the trait.
+    for t in range(first):
+        clear(linear[t], 1.0 if t == trait else 0.0)
+    _solve(tree, paths, work)
+    multiply(work.stride, paths, work.step)
+    multiply(work.theta, paths, eps)
+    for k in range(0, TILE, LANES):
+        unit = 1.0 / sqrt(load(work.stride[trait], k))
+        for t in range(len(paths)):
+            store(work.step[t], k, load(work.step[t], k) * unit)
+            store(work.stride[t], k, load(work.stride[t], k) * unit)
+        z = (load(work.theta[trait], k) - load(mean[trait], k)) / load(work.stride[trait], k)
+        size = log((abs(z) + sqrt(z * z + _WARP**2)) * (1 / _WARP)) * _WARP
+        inside = size < _POINTS / 2
+        place = where(inside, where(z < 0.0, -size, size) + _POINTS / 2, 0.0)
+        lowest = place - to_float(to_word(place)) - _POINTS / 2
+        for point in range(_POINTS):
+            grown = exp((lowest + float(point)) * (1 / _WARP))
+            sinh = (grown - 1.0 / grown) * 0.5
+            store(work.offsets[point], k, where(inside, sinh * _WARP - z, 0.0))
+            store(work.others[point], k, lattice_jacobian(grown))
+
+
+@routine
+def _log_weights(
+    model: MeasurementModel,
+    item: int,
+    responses: np.ndarray,
+    eps: np.ndarray,
+    work: LatticeWorkspace,
+) -> None:
+    """Turn `others` from the Jacobians into the log weights."""
+    items = model.items
+    values = model.values
+    power = work.weights[0]
+    for point in range(_POINTS):
+        offsets = work.offsets[point]
+        product = work.others[point]
+        copy(work.trial, work.theta, len(eps))
+        for t in range(len(eps)):
+            add_product(work.trial[t], 1.0, offsets, work.stride[t])
+        clear(power, 0.0)
+        for i in range(len(responses)):
+            if i == item:
+                continue
+            curve = curve_of(items, i, values)
+            for k in range(0, TILE, LANES):
+                y = answers(responses, i, k)
+                eta = predictor(items, i, values, work.trial, k)
+                p, extra, _, _ = response(curve, y, eta)
+                p, extra = times(load(product, k), load(power, k), p, extra)
+                store(product, k, p)
+                store(power, k, extra)
+        for k in range(0, TILE, LANES):
+            density = log_of(load(product, k), load(power, k))
+            for t in range(len(eps)):
+                moved = load(eps[t], k) + load(offsets, k) * load(work.step[t], k)
+                density += lattice_log_prior(moved)
+            store(product, k, density)
+
+
+@inline
+def _normalise(logs: np.ndarray, weights: np.ndarray, k: int) -> Lanes:
+    """Make `weights` proportional to exp(`logs`) and sum to 1. Return the log of the divisor."""
+    top = load(logs[0], k)
+    total = broadcast(0.0)
+    for point in range(1, len(logs)):
+        top = maximum(top, load(logs[point], k))
+    for point in range(len(logs)):
+        weight = exp(load(logs[point], k) - top)
+        store(weights[point], k, weight)
+        total += weight
+    for point in range(len(logs)):
+        store(weights[point], k, load(weights[point], k) / total)
+    return top + log(total)
+
+
+@inline
+def _trait_at(work: LatticeWorkspace, trait: int, point: int, k: int) -> Lanes:
+    return load(work.theta[trait], k) + load(work.offsets[point], k) * load(work.stride[trait], k)
+
+
+@routine
+def _with_item(
+    curve: ItemCurve,
+    responses: np.ndarray,
+    weights: np.ndarray,
+    item: int,
+    trait: int,
+    work: LatticeWorkspace,
+) -> float:
+    """The tile's log-likelihood if the item has this `curve`. Fills `work.weights`."""
+    slope = curve.values[0]
+    loglik = 0.0
+    for k in range(0, TILE, LANES):
+        y = answers(responses, item, k)
+        for point in range(len(work.others)):
+            p, extra, _, _ = plain_response(curve, y, _trait_at(work, trait, point, k) * slope)
+            store(work.weights[point], k, load(work.others[point], k) + log_of(p, extra))
+        loglik += reduce_sum_float64(_normalise(work.weights, work.weights, k) * load(weights, k))
+    return loglik
+
+
+@routine
+def _redraw(words: np.ndarray, work: LatticeWorkspace, eps: np.ndarray) -> None:
+    """Move each subject to a point drawn by `weights`."""
+    for k in range(0, TILE, LANES):
+        remainder = uniform(load(words, k))
+        offset = load(work.offsets[0], k)
+        for point in range(1, len(work.weights)):
+            remainder -= load(work.weights[point - 1], k)
+            offset = where(remainder > 0.0, load(work.offsets[point], k), offset)
+        for t in range(len(eps)):
+            store(eps[t], k, load(eps[t], k) + offset * load(work.step[t], k))
+
+
+@routine
+def _tabulate(
+    given: np.ndarray, weights: np.ndarray, trait: int, work: LatticeWorkspace, table: np.ndarray
+) -> None:
+    """Share each point's weight between the two nodes beside it. `given` are the answers."""
+    for k in range(0, TILE, LANES):
+        _normalise(work.others, work.weights, k)
+    for j in range(TILE):
+        if given[j] > 1:
+            continue
+        origin = work.theta[trait, j]
+        stride = work.stride[trait, j]
+        mean = 0.0
+        for point in range(len(work.weights)):
+            mean += work.weights[point, j] * (origin + stride * work.offsets[point, j])
+        row = table[given[j], int(_place(mean, BINS))]
+        for point in range(len(work.weights)):
+            place = _place(origin + stride * work.offsets[point, j], NODES - 1)
+            node = int(place)
+            weight = work.weights[point, j] * weights[j]
+            row[node] += fixed(weight * (node + 1 - place))
+            row[node + 1] += fixed(weight * (place - node))
+
+
+@inline
+def _place(theta: float, parts: int) -> float:
+    """In [0, parts), also for NaN."""
+    place = (theta + REACH) * (parts / (2 * REACH))
+    return min(place, parts - 1e-6) if place > 0 else 0.0
+
+
+@inline
+def lattice_jacobian(grown: Lanes) -> Lanes:
+    """cosh(u / w), from exp(u / w)."""
+    return (grown + 1.0 / grown) * 0.5
+
+
+@inline
+def lattice_log_prior(eps: Lanes) -> Lanes:
+    return eps * eps * -0.5

@@ -1,0 +1,156 @@
+"""Makes all chains and draws report each trait in the same direction.
+
+The likelihood is blind to reflecting a trait. The slopes' prior is usually not, so reflecting a
+first-level trait is no exact move, and only warm-up does it. But the posterior has two equal images
+of an upper trait, or of one whose slopes' prior is centred on 0, and a chain crosses between them
+where the trait is weak. Each draw is then reported as its image on the side of a reference point
+(Stephens's relabelling, 2000). The chain itself runs on unchanged, so this is exact.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.regression import population_parts
+from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain
+from hmirt_dask._samplers.conditional.rescaling import rescale
+
+_EVERY = 5
+
+
+@dataclass
+class TraitDirections:
+    """What shows the traits' directions: `slopes` (point, slope) and `lam` (point, trait)."""
+
+    slopes: np.ndarray
+    lam: np.ndarray
+
+    def mean(self) -> "TraitDirections":
+        return TraitDirections(self.slopes.mean(axis=0)[None], self.lam.mean(axis=0)[None])
+
+
+class Orientation(Move):
+    """Make a first-level trait's slopes, and an upper trait's children's λ, sum to above 0.
+
+    The sum is over all chains, once they face the same way: where reverse-keyed items nearly
+    balance the others, each chain's own sum would point at random. For the same reason the
+    reference, which is the `tuning`, is an average over warm-up. Traits that a fixed λ joins turn
+    together, and none turns against a fixed or a rising item.
+    """
+
+    name = "orientation"
+    tuning: TraitDirections
+
+    def first_tuning(self, start: ChainState, subjects: int) -> TraitDirections:
+        """It faces as most chains do, which continues the draws of a checkpoint that lacks it."""
+        chains = TraitDirections(start.values[:, self.layout.slope_at], start.lam)
+        aligned = self._facing(chains, TraitDirections(chains.slopes[:1], chains.lam[:1]))
+        return self._facing(aligned.mean(), chains.mean())
+
+    def apply(self, state: ChainState, it: Iteration) -> None:
+        if it.adapting and (it.stage.stop - it.number) % _EVERY == 0:
+            self._turn(state)
+        if not len(self._symmetric):
+            return
+        assert it.draw is not None
+        drawn = TraitDirections(it.draw.a[:, self.layout.design.loads], it.draw.lam)
+        if it.adapting:
+            self._learn(drawn, it.averaging_rate)
+        elif ((signs := self._signs(drawn, self.tuning)) < 0).any():
+            it.draw = self._image(it.draw, signs)
+            if it.scale:
+                it.scale.coefficients.offsets[:] *= signs[:, None]
+            it.send(_reflect_record, signs=signs.astype(np.float32))
+            it.collect("reflect")
+
+    @cached_property
+    def _symmetric(self) -> np.ndarray:
+        """(cluster, trait) bool: those whose reflection leaves the posterior as it is."""
+        design, clusters = self.layout.design, self.layout.reflectable
+        if "a" not in design.priors.learnt and design.priors.a[0] == 0:
+            return clusters
+        return clusters[~clusters[:, : design.n_first].any(axis=1)]
+
+    def _turn(self, state: ChainState) -> None:
+        layout = self.layout
+        design = self.layout.design
+        for cluster in layout.reflectable:
+            evidence = self._evidence(
+                TraitDirections(state.values[:, layout.slope_at], state.lam), cluster
+            )
+            sign = np.where(evidence @ evidence[0] < 0, -1.0, 1.0)
+            if (sign @ evidence).sum() < 0:
+                sign = -sign
+            if (sign < 0).any():
+                scale = np.where(cluster, sign[:, None], 1.0)
+                rho = state.rho * scale[:, design.pairs].prod(axis=2)
+                rescale(state, layout, self._reflected_lam(state.lam, scale), scale, rho)
+                state.signs = state.signs * scale
+
+    def _evidence(self, points: TraitDirections, cluster: np.ndarray) -> np.ndarray:
+        """(point, any) a cluster's slopes, or if it has none, its children's λ."""
+        parent = self.layout.design.parent
+        own = cluster[self.layout.slope_trait]
+        if own.any():
+            return points.slopes[:, own]
+        return points.lam[:, (parent >= 0) & cluster[parent] & ~cluster]
+
+    def _signs(self, points: TraitDirections, reference: TraitDirections) -> np.ndarray:
+        """(point, trait) -1 for the symmetric traits that face away from one reference point."""
+        signs = np.ones(points.lam.shape)
+        for cluster in self._symmetric:
+            # Its children have had their turn, which changes the signs of their λ.
+            evidence = self._evidence(replace(points, lam=points.lam * signs), cluster)
+            away = evidence @ self._evidence(reference, cluster)[0] < 0
+            signs[np.ix_(away, cluster)] = -1
+        return signs
+
+    def _facing(self, points: TraitDirections, reference: TraitDirections) -> TraitDirections:
+        signs = self._signs(points, reference)
+        slopes = points.slopes * signs[:, self.layout.slope_trait]
+        return TraitDirections(slopes, self._reflected_lam(points.lam, signs))
+
+    def _learn(self, drawn: TraitDirections, rate: float) -> None:
+        """Move the reference towards the draws' images beside it, and keep its sums above 0."""
+        old = self.tuning
+        near = self._facing(drawn, old).mean()
+        slopes = old.slopes + rate * (near.slopes - old.slopes)
+        lam = old.lam + rate * (near.lam - old.lam)
+        positive = TraitDirections(np.ones_like(slopes), np.ones_like(lam))
+        self.tuning = self._facing(TraitDirections(slopes, lam), positive)
+
+    def _reflected_lam(self, lam: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        # Adding 0 keeps a λ of 0 from becoming -0.
+        return lam * signs * signs[:, self.layout.design.parent] + 0.0
+
+    def _image(self, draw: Parameters, signs: np.ndarray) -> Parameters:
+        design = self.layout.design
+        by_row = signs[:, None]
+        population = draw.population.copy()
+        if design.regression.places:
+            parts = population_parts(design, population)
+            for location in parts.effect, parts.group_mean, parts.intercept:
+                location *= by_row
+            parts.correlation[:] *= by_row * signs[..., None]
+        return replace(
+            draw,
+            a=draw.a * by_row[..., : design.n_first],
+            lam=self._reflected_lam(draw.lam, signs),
+            rho=draw.rho * signs[:, design.pairs].prod(axis=2),
+            pooled=self.layout.pools.rescaled(draw.pooled, signs),
+            population=population,
+        )
+
+
+def _reflect_record(part: ShardChain, *, signs: np.ndarray) -> None:
+    """Make the θ last recorded, and its running moments, what they would be had it been reflected.
+
+    No move reads that θ before the next is recorded.
+    """
+    for t in np.flatnonzero(signs < 0):
+        theta, mean, m2 = (part.fields[name][:, t] for name in ("theta", "mean", "m2"))
+        m2[:] = np.maximum(m2 + 4 * theta * (mean - theta / part.kept), 0)
+        mean -= 2 * theta / part.kept
+        theta *= -1

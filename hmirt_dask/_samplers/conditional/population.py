@@ -1,0 +1,463 @@
+"""The moves of the latent regression. They carry θ along, as `joint_transport.py` does.
+
+A subject's approximation is held as a function of η. It is restated at every change, so that as a
+function of θ it stays as warm-up left it. The kernels take a `Background` by tile, subjects last.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from hmirt_dask._model.census import coefficient_information, coefficient_precision, flat_precision
+from hmirt_dask._model.clusters import ClusterSteps, langevin_hastings, langevin_step
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.regression import Background, Coefficients
+from hmirt_dask._samplers.conditional.gaussian import Approximation, approximation_of
+from hmirt_dask._samplers.conditional.joint_transport import (
+    JointWorkspace,
+    differentiate_paths,
+    from_normals,
+    joint_log_density,
+    joint_workspace,
+    to_normals,
+)
+from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.likelihood import by_subject, sd_of
+from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain, symmetric
+from hmirt_dask._samplers.conditional.rescaling import ItemValues, recentre
+from hmirt_dask._samplers.conditional.subjects import (
+    LOG_SD,
+    MEAN,
+    MeasurementModel,
+    Quadratic,
+    ShardSubjects,
+    Tile,
+    TraitTree,
+    tile_of,
+)
+from hmirt_dask._samplers.protocol import Arrays
+from hmirt_dask._simd.jit import kernel, routine
+from hmirt_dask._simd.special import exp
+from hmirt_dask._simd.tiles import (
+    TILE,
+    add_scaled,
+    clear,
+    copy,
+    dot,
+    multiply,
+    rows,
+)
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import FIXED_POINT, fixed, load, store
+
+_TARGET = 0.65
+_LONGEST = 1.3
+"""The acceptance rate that the step is tuned to, and its greatest length."""
+
+_BORROWED = 20
+"""A group's information counts so many subjects' worth of the whole cohort's."""
+
+_COEFFICIENTS_AN_ITERATION = 200
+"""The metric costs their cube, so with more of them warm-up learns it less often."""
+
+
+@dataclass
+class PopulationTuning:
+    """`length` (chain,) of the step, and the `information` that `coefficient_information` takes."""
+
+    length: np.ndarray
+    information: np.ndarray
+
+
+class _PopulationDensity(NamedTuple):
+    """`value` (chain,), its `gradient` (chain, row, trait), and the sums `by_cluster`."""
+
+    value: np.ndarray
+    gradient: np.ndarray
+    by_cluster: np.ndarray
+
+
+class Relocation(NamedTuple):
+    """The new float32 `coefficients` for the shard's `background` and `approximations`."""
+
+    coefficients: Coefficients
+    background: Background
+    approximations: np.ndarray
+    paths: np.ndarray
+
+
+class RelocationWorkspace(NamedTuple):
+    """A tile's new `place` and `approximation`, and its `terms` of `PopulationSums.by_group`."""
+
+    carrying: JointWorkspace
+    place: np.ndarray
+    approximation: Approximation
+    terms: np.ndarray
+
+
+class PopulationSums(NamedTuple):
+    """Of the weighted log density with the normals u held, in fixed point.
+
+    by_group    (group, 1 + 2 × trait) its value, its gradient by the means, that by the log SDs.
+    by_cluster  (cluster + 1, 1 + trait) the first two.
+    by_term     (term, trait) its gradient by the slopes.
+    outer       (group, 2 × trait, 2 × trait) of the subjects' gradients; or empty.
+    """
+
+    by_group: np.ndarray
+    by_cluster: np.ndarray
+    by_term: np.ndarray
+    outer: np.ndarray
+
+
+class PopulationMove(Move):
+    stream = 6
+
+    @classmethod
+    def suits(cls, design: Design) -> bool:
+        return design.regression.places
+
+
+class PlaceSubjects(PopulationMove):
+    """Gives the shards the means and SDs that the driver's moves have left. It draws nothing."""
+
+    name = "place"
+
+    @classmethod
+    def fields(cls, design: Design) -> dict[str, tuple[int, ...]]:
+        return {"place": (2, design.n_first), "measured": (len(design.traits),)}
+
+    def initialise(self, state: ChainState, it: Iteration) -> None:
+        self.apply(state, it)
+
+    def apply(self, state: ChainState, it: Iteration) -> None:
+        # The stand-ins are reflected later, so they are restated as if nothing had been.
+        own = self.layout.design.regression.coefficients(state.coefficients, state.effects.offsets)
+        signs = state.signs[:, None, : self.layout.design.n_first]
+        unturned = Coefficients(
+            own.mean * signs, own.log_sd, own.slopes * signs, own.offsets * signs
+        )
+        paths = self.layout.paths(state).astype(np.float32)
+        it.send(
+            _take_population,
+            coefficients=in_float32(unturned),
+            paths=paths,
+            carry=np.zeros(len(paths), bool),
+        )
+        if (signs < 0).any():
+            it.send(_reflect, signs=signs[:, 0])
+
+
+class TransportedPopulation(PopulationMove):
+    """One Newton-Langevin step for all groups' means and SDs and all slopes, then the clusters'.
+
+    Each subject keeps its position within its own approximate posterior, as in `AngleStep`. So the
+    steps are about as long as if θ were integrated out, however short the test or high λ is.
+    """
+
+    name = "population"
+    tuning: PopulationTuning
+    _factorised: tuple[int, np.ndarray, np.ndarray] | None = None
+
+    def first_tuning(self, start: ChainState, subjects: int) -> PopulationTuning:
+        traits = self.layout.design.n_first
+        each = np.eye(2 * traits).reshape(2, traits, 2, traits)
+        return PopulationTuning(
+            np.full(len(start.lam), 0.5), np.tile(each, (len(self.census.sizes), 1, 1, 1, 1))
+        )
+
+    def apply(self, state: ChainState, it: Iteration) -> None:
+        learning = (
+            it.adapting and it.age % (1 + len(self._precision) // _COEFFICIENTS_AN_ITERATION) == 0
+        )
+        here = self._attempt(state, it, state.coefficients, state.effects.offsets, learning)
+        if learning:
+            self._learn(it)
+        by_cluster = self.step(state, it, here)
+        if self.layout.design.regression.clusters:
+            state.standard, state.loading = self.cluster_steps(state, it).all(
+                state.effects, by_cluster
+            )
+        self.carry(state, it)
+
+    def step(self, state: ChainState, it: Iteration, here: _PopulationDensity) -> np.ndarray:
+        """Move the table of coefficients, and return the clusters' sums there."""
+        table = state.coefficients
+        root = self._root(it)
+        length = self.tuning.length[:, None]
+
+        def posterior(
+            table: np.ndarray, density: _PopulationDensity
+        ) -> tuple[np.ndarray, np.ndarray]:
+            flat = table.reshape(len(table), -1)
+            prior_slope = flat @ self._precision
+            gradient = density.gradient.reshape(flat.shape) - prior_slope
+            whitened = solve_triangular(root, gradient.T, lower=True, check_finite=False).T
+            return density.value - (prior_slope * flat).sum(axis=1) / 2, whitened
+
+        before, slope = posterior(table, here)
+        change = langevin_step(slope, length, it.rng)
+        proposed = table + solve_triangular(root.T, change.T).T.reshape(table.shape)
+        there = self._attempt(state, it, proposed, state.effects.offsets)
+        after, new_slope = posterior(proposed, there)
+        accepted = it.accept(after - before + langevin_hastings(change, slope, new_slope, length))
+        if it.searching:
+            # Far from the mode, the way back is so unlikely that even a good step would fail.
+            accepted |= after > before + 2 * len(root)
+        state.coefficients = np.where(accepted[:, None, None], proposed, table)
+        growth = np.exp(it.learning_rate * (accepted - _TARGET) / 2)
+        self.tuning.length = np.clip(self.tuning.length * growth, 1e-3, _LONGEST)
+        it.stats["accept_population"] = accepted.astype(float)
+        return np.where(accepted[:, None, None], there.by_cluster, here.by_cluster)
+
+    def cluster_steps(self, state: ChainState, it: Iteration) -> ClusterSteps:
+        each = np.tensordot(self.census.shares, self.tuning.information, 1)[MEAN, :, MEAN]
+        return ClusterSteps(
+            self.census,
+            it.stage.subjects * each,
+            lambda offsets: self._attempt(state, it, state.coefficients, offsets).by_cluster,
+            it.rng,
+        )
+
+    def carry(self, state: ChainState, it: Iteration) -> None:
+        """Have the shards follow the state."""
+        own = self.layout.design.regression.coefficients(state.coefficients, state.effects.offsets)
+        paths = self.layout.paths(state).astype(np.float32)
+        it.send(
+            _take_population,
+            coefficients=in_float32(own),
+            paths=paths,
+            carry=np.ones(len(paths), bool),
+        )
+
+    @cached_property
+    def _precision(self) -> np.ndarray:
+        return flat_precision(coefficient_precision(self.layout.design, self.census))
+
+    def _root(self, it: Iteration) -> np.ndarray:
+        """The lower Cholesky factor of the metric."""
+        subjects = it.stage.subjects
+        each = self.tuning.information
+        last = self._factorised
+        if last is None or last[0] != subjects or last[1] is not each:
+            metric = subjects * coefficient_information(self.census, each) + self._precision
+            self._factorised = last = subjects, each, np.linalg.cholesky(metric)
+        return last[2]
+
+    def _attempt(
+        self,
+        state: ChainState,
+        it: Iteration,
+        table: np.ndarray,
+        offsets: np.ndarray,
+        learning: bool = False,
+    ) -> _PopulationDensity:
+        it.send(
+            _try_population,
+            values=state.values.astype(np.float32),
+            coefficients=in_float32(self.layout.design.regression.coefficients(table, offsets)),
+            paths=self.layout.paths(state).astype(np.float32),
+            learning=np.full(len(table), learning),
+        )
+        sums = it.collect("population")
+        value, by_mean, by_sd = np.split(sums["by_group"] / FIXED_POINT, [1, 1 + table.shape[2]], 2)
+        gradient = np.concatenate([by_mean, sums["by_term"] / FIXED_POINT, by_sd], axis=1)
+        return _PopulationDensity(
+            value.sum(axis=(1, 2)), gradient, sums["by_cluster"][:, :-1] / FIXED_POINT
+        )
+
+    def _learn(self, it: Iteration) -> None:
+        """From the covariance of the subjects' gradients within each group."""
+        counts = (it.stage.subjects * self.census.shares)[:, None, None]
+        total = it.sums["by_group"][..., 1:] / FIXED_POINT
+        explained = total[..., None] * total[:, :, None] / (counts + _BORROWED)
+        sizes, axes = np.linalg.eigh((symmetric(it.sums["group_outer"]) - explained).mean(axis=0))
+        scatter = axes * sizes.clip(0)[:, None] @ axes.swapaxes(1, 2)
+        each = (scatter + _BORROWED * scatter.sum(axis=0) / counts.sum()) / (counts + _BORROWED)
+        old = self.tuning.information
+        self.tuning.information = old + (each.reshape(old.shape) - old) * 6 / (6 + it.age)
+
+
+class RecentreClusters(PopulationMove):
+    """`recentred` for the clusters' effects. It costs no round."""
+
+    name = "recentre"
+
+    @classmethod
+    def suits(cls, design: Design) -> bool:
+        return bool(design.regression.clusters)
+
+    def apply(self, state: ChainState, it: Iteration) -> None:
+        items = ItemValues(state.values, state.pooled)
+        state.standard, state.loading = recentre(
+            self.layout, self.census, items, state.coefficients, state.effects, it.rng
+        )
+
+
+def in_float32(coefficients: Coefficients) -> Coefficients:
+    return Coefficients(*(np.ascontiguousarray(part, np.float32) for part in coefficients))
+
+
+def _workspace(part: ShardChain) -> RelocationWorkspace:
+    return part.once(_new_workspace, part.layout)
+
+
+def _new_workspace(layout: Layout) -> RelocationWorkspace:
+    return relocation_workspace(layout.tree, layout.design.n_first)
+
+
+def _try_population(
+    part: ShardChain,
+    *,
+    values: np.ndarray,
+    coefficients: Coefficients,
+    paths: np.ndarray,
+    learning: bool,
+) -> Arrays:
+    groups, traits = coefficients.mean.shape
+    shapes = (
+        (groups, 1 + 2 * traits),
+        (len(coefficients.offsets), 1 + traits),
+        coefficients.slopes.shape,
+        (groups if learning else 0, 2 * traits, 2 * traits),
+    )
+    sums = PopulationSums(*(np.zeros(shape, np.int64) for shape in shapes))
+    to = Relocation(coefficients, part.background, part.fields["standin"], paths)
+    try_relocation(part.model(values), to, part.subjects, _workspace(part), sums)
+    return dict(zip(("by_group", "by_cluster", "by_term", "group_outer"), sums, strict=True))
+
+
+def _take_population(
+    part: ShardChain, *, coefficients: Coefficients, paths: np.ndarray, carry: bool
+) -> None:
+    to = Relocation(coefficients, part.background, part.fields["standin"], paths)
+    relocate(to, part.subjects, bool(carry), _workspace(part))
+
+
+def _reflect(part: ShardChain, *, signs: np.ndarray) -> None:
+    part.subjects.place[:, MEAN] *= signs[:, None]
+
+
+def relocation_workspace(tree: TraitTree, first_level: int) -> RelocationWorkspace:
+    return RelocationWorkspace(
+        carrying=joint_workspace(tree, first_level, 0),
+        place=rows(2, first_level),
+        approximation=Approximation(*rows(2, first_level)),
+        terms=rows(1 + 2 * first_level),
+    )
+
+
+@kernel
+def try_relocation(
+    model: MeasurementModel,
+    to: Relocation,
+    subjects: ShardSubjects,
+    work: RelocationWorkspace,
+    sums: PopulationSums,
+) -> None:
+    """Add to `sums` the density after the subjects are carried there. They themselves stay."""
+    carrying = work.carrying
+    first_level = work.place.shape[1]
+    point = carrying.point
+    adjoints = carrying.adjoints
+    terms = work.terms
+    derivatives = Quadratic(point.gradient, carrying.information)
+    for tile in range(len(subjects.eps)):
+        copy(point.eps, subjects.eps[tile], len(to.paths))
+        _restate(to, subjects, tile, work)
+        _carry(to, tile, work, point.eps[: len(to.paths)])
+        multiply(point.theta, to.paths, point.eps)
+        here = tile_of(subjects, tile)
+        there = Tile(here.responses, here.sparse, work.place, here.measured)
+        by_subject(model, there, point.theta, point.loglik, derivatives, carrying.spare)
+        differentiate_paths(
+            carrying.plain, to.paths, work.approximation, carrying.gaussian, point, adjoints
+        )
+        joint_log_density(point, carrying.gaussian.factor, terms[0])
+        for f in range(first_level):
+            for k in range(0, TILE, LANES):
+                store(terms[1 + f], k, load(adjoints.by_origin[f], k) / sd_of(work.place, f, k))
+            clear(terms[1 + first_level + f], 0.0)
+            for t in range(len(to.paths)):
+                add_scaled(terms[1 + first_level + f], to.paths[f, t], adjoints.by_paths[f, t])
+        _add_up(to.background, tile, subjects.weights[tile], terms, sums)
+
+
+@kernel
+def relocate(
+    to: Relocation, subjects: ShardSubjects, carry: bool, work: RelocationWorkspace
+) -> None:
+    """Put the subjects there. Unless it is to `carry` them, their ε stay as they are."""
+    first_level = work.place.shape[1]
+    for tile in range(len(subjects.eps)):
+        _restate(to, subjects, tile, work)
+        if carry:
+            _carry(to, tile, work, subjects.eps[tile])
+        for half in range(2):
+            copy(subjects.place[tile, half], work.place[half], first_level)
+        copy(to.approximations[tile, 0], work.approximation.d, first_level)
+        copy(to.approximations[tile, 1], work.approximation.h, first_level)
+
+
+@routine
+def locate_subjects(
+    coefficients: Coefficients, who: Background, tile: int, place: np.ndarray
+) -> None:
+    for t in range(place.shape[1]):
+        for j in range(TILE):
+            group = who.group[tile, j]
+            cluster = who.cluster[tile, j]
+            place[MEAN, t, j] = coefficients.mean[group, t] + coefficients.offsets[cluster, t]
+            place[LOG_SD, t, j] = coefficients.log_sd[group, t]
+        for term in range(len(coefficients.slopes)):
+            add_scaled(place[MEAN, t], coefficients.slopes[term, t], who.terms[tile, term])
+
+
+@routine
+def _restate(to: Relocation, subjects: ShardSubjects, tile: int, work: RelocationWorkspace) -> None:
+    """Fill the workspace's `place` and `approximation`."""
+    old = subjects.place[tile]
+    new = work.place
+    approximation = approximation_of(to.approximations, tile)
+    locate_subjects(to.coefficients, to.background, tile, new)
+    for t in range(new.shape[1]):
+        for k in range(0, TILE, LANES):
+            growth = exp(load(new[LOG_SD, t], k) - load(old[LOG_SD, t], k))
+            shift = (load(new[MEAN, t], k) - load(old[MEAN, t], k)) / sd_of(old, t, k)
+            d = load(approximation.d[t], k)
+            store(work.approximation.d[t], k, d * growth * growth)
+            store(work.approximation.h[t], k, (load(approximation.h[t], k) - d * shift) * growth)
+
+
+@routine
+def _carry(to: Relocation, tile: int, work: RelocationWorkspace, eps: np.ndarray) -> None:
+    tree, gaussian = work.carrying.plain, work.carrying.gaussian
+    to_normals(tree, to.paths, approximation_of(to.approximations, tile), gaussian, eps)
+    from_normals(tree, to.paths, work.approximation, gaussian, eps)
+
+
+@routine
+def _add_up(
+    who: Background, tile: int, weights: np.ndarray, terms: np.ndarray, sums: PopulationSums
+) -> None:
+    first_level = sums.by_term.shape[1]
+    for j in range(TILE):
+        weight = np.float64(weights[j])
+        group = who.group[tile, j]
+        cluster = who.cluster[tile, j]
+        if not weight:
+            continue
+        for r in range(len(terms)):
+            term = fixed(weight * terms[r, j])
+            sums.by_group[group, r] += term
+            if r <= first_level:
+                sums.by_cluster[cluster, r] += term
+            if len(sums.outer):
+                for s in range(r):
+                    sums.outer[group, r - 1, s] += fixed(weight * terms[r, j] * terms[1 + s, j])
+    for term in range(len(sums.by_term)):
+        for f in range(first_level):
+            sums.by_term[term, f] += fixed(dot(who.terms[tile, term], terms[1 + f], weights))

@@ -1,0 +1,236 @@
+"""Changes of the traits' origins and units, which the free items follow.
+
+They leave the likelihood as it is, so only the priors weigh them. A move that sees the subjects
+only through the first two moments of their traits changes θ, or λ, by an affine map of ε. That map
+waits in the `ChainState` until the shards' next round.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._model.census import LOADING_SD, Census, coefficient_precision, unlinked_traits
+from hmirt_dask._model.clusters import Effects, Origin, recentred
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.pools import DIFFICULTY, SLOPE_CENTRE, SLOPE_SCALE
+from hmirt_dask._model.population import cholesky_factor, residual_sd
+from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.move import ChainState, Iteration, ShardChain, symmetric
+from hmirt_dask._samplers.conditional.subjects import RandomStream, ShardSubjects, draw_words
+from hmirt_dask._simd.jit import kernel
+from hmirt_dask._simd.random import normal
+from hmirt_dask._simd.tiles import TILE, add_scaled, clear, copy, multiply
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import FIXED_POINT, load, store
+
+_REDRAW_STREAM = 0
+"""The subjects' random stream for the map's new normals."""
+
+
+class ScaleTerms(NamedTuple):
+    """What a trait's scale s does to the items' priors, Jacobian included, each (trait,).
+
+    Their log density is
+
+        linear / s - quadratic / (2 s²) - power log s - (square s² + log_square log² s) / 2.
+    """
+
+    power: np.ndarray
+    quadratic: np.ndarray
+    linear: np.ndarray
+    square: np.ndarray
+    log_square: np.ndarray
+
+
+class ItemValues(NamedTuple):
+    """(chain, any) as in `ChainState`. The functions here change them in place."""
+
+    values: np.ndarray
+    pooled: np.ndarray
+
+
+def origin_prior(layout: Layout, items: ItemValues) -> Origin:
+    """Fixed normal priors count for their cuts. A learnt prior follows its cuts by a change of its
+    `difficulty`, whose own prior counts instead."""
+    pools = layout.pools
+    at = layout.cut_at
+    first = layout.design.n_first
+    following = pools.has(DIFFICULTY)
+    normal = np.isinf(pools.written.freedom[at])
+    of_difficulties = np.tile(np.eye(first)[pools.trait[following]], (len(items.values), 1, 1))
+    effect = np.concatenate([_of_cuts(layout, items.values)[:, normal], of_difficulties], axis=1)
+    now = np.concatenate([items.values[:, at[normal]], items.pooled[:, following]], axis=1)
+    mean = np.r_[pools.written.centre[at[normal]], pools.entries.mean[following]]
+    sd = np.r_[pools.written.scale[at[normal]], pools.entries.sd[following]]
+    weighted = effect.swapaxes(1, 2) / sd**2
+    return Origin(weighted @ effect, (weighted @ (mean - now)[..., None])[..., 0])
+
+
+def follow_origin(layout: Layout, items: ItemValues, shift: np.ndarray) -> None:
+    """θ has gained `shift` (chain, first-level trait)."""
+    following = layout.pools.has(DIFFICULTY)
+    items.values[:, layout.cut_at] += (_of_cuts(layout, items.values) @ shift[..., None])[..., 0]
+    items.pooled[:, following] += shift[:, layout.pools.trait[following]]
+
+
+def _of_cuts(layout: Layout, values: np.ndarray) -> np.ndarray:
+    return layout.slopes(values)[:, layout.cut_item] * layout.free[layout.cut_item, None]
+
+
+def recentre(
+    layout: Layout,
+    census: Census,
+    items: ItemValues,
+    table: np.ndarray,
+    effects: Effects,
+    rng: np.random.Generator,
+) -> Effects:
+    """`recentred`, with the `table` of coefficients and the items changed in place."""
+    design = layout.design
+    rows = layout.design.regression.locations
+    if not census.between[0].size:
+        return effects
+    precision = coefficient_precision(design, census)[:, rows, rows]
+    priors = precision, unlinked_traits(design), origin_prior(layout, items)
+    table[:, rows], effects, shift = recentred(census, priors, table[:, rows], effects, rng)
+    follow_origin(layout, items, shift)
+    return effects
+
+
+def unit_prior(layout: Layout, census: Census | None, state: ChainState) -> ScaleTerms:
+    """Under a learnt prior the slopes' density and their Jacobian cancel. What is left is that
+    of the prior's own parameters, and of the slopes that items share.
+
+    The population's means are multiplied like θ.
+    """
+    design, pools, at = layout.design, layout.pools, layout.slope_at
+    scaled = ScaleTerms(*np.zeros((5, *state.lam.shape)))
+    first = design.n_first
+    written = design.free_slope[design.loads] & np.isinf(pools.written.freedom[at])
+    if written.any():
+        at = at[written]
+        trait = layout.slope_trait[written]
+        a = state.values[:, at]
+        mean = pools.written.centre[at]
+        sd = pools.written.scale[at]
+        scaled.power[:, :first] = np.bincount(trait, minlength=first) - repeated_slopes(design)
+        np.add.at(scaled.quadratic.T, trait, (a / sd).T ** 2)
+        np.add.at(scaled.linear.T, trait, (a * mean / sd**2).T)
+    if len(pools):
+        x = state.pooled
+        entries = pools.entries
+        precision = pools.entries.sd**-2
+        divided = pools.has(SLOPE_CENTRE, SLOPE_SCALE)
+        multiplied = pools.has(DIFFICULTY)
+        normal = divided & ~entries.positive
+        lognormal = divided & entries.positive
+        offset = np.log(np.where(lognormal, x, 1.0)) - entries.mean
+        by_trait = np.eye(layout.traits)[pools.trait]
+        jacobian = hyperparameter_powers(normal, multiplied)
+        scaled.power[:] += (jacobian - lognormal * offset * precision) @ by_trait
+        scaled.quadratic[:] += (normal * x**2 * precision) @ by_trait
+        scaled.linear[:] += (normal * x * entries.mean * precision) @ by_trait
+        scaled.square[:] = (multiplied * x**2 * precision) @ by_trait
+        scaled.log_square[:] = (lognormal * precision) @ by_trait
+    if census and design.regression.places:
+        rows = design.regression.locations
+        means = state.coefficients[:, rows].transpose(2, 1, 0)
+        squares = (
+            (means * (coefficient_precision(design, census)[:, rows, rows] @ means)).sum(axis=1).T
+        )
+        scaled.square[:, :first] += squares + (state.loading**2).sum(axis=1) / LOADING_SD**2
+        scaled.power[:, :first] -= scaled_means(design, state)
+    return scaled
+
+
+def repeated_slopes(design: Design) -> np.ndarray:
+    """(first-level trait,) a slope that items share enters the Jacobian once, and not so often."""
+    return (design.shared_slope.sum(axis=0) - 1).clip(0)
+
+
+def hyperparameter_powers(divided: np.ndarray, multiplied: np.ndarray) -> np.ndarray:
+    """(entry,) the powers of 1 / s in the Jacobian, from masks of the entries that s changes."""
+    return np.select([divided, multiplied], [1.0, -1.0])
+
+
+def scaled_means(design: Design, state: ChainState) -> int:
+    """How many of the population's parameters a trait's s multiplies: its power in the Jacobian."""
+    return design.regression.locations.stop + state.loading.shape[1]
+
+
+def follow_unit(layout: Layout, state: ChainState, scale: np.ndarray) -> None:
+    """θ is multiplied by `scale` (chain, trait), and so are its means."""
+    design = layout.design
+    free = design.free_slope[design.loads]
+    first = scale[:, None, : design.n_first]
+    state.values[:, layout.slope_at[free]] /= scale[:, layout.slope_trait[free]]
+    state.pooled = layout.pools.rescaled(state.pooled, scale)
+    state.coefficients[:, layout.design.regression.locations] *= first
+    state.loading = state.loading * first
+
+
+def send_pending(state: ChainState, it: Iteration) -> None:
+    """Have the shards apply the pending map, first thing in the next round."""
+    it.send(_remap, affine=state.affine.astype(np.float32), redraw=state.redraw.astype(np.float32))
+    state.clear_pending()
+
+
+def _remap(part: ShardChain, *, affine: np.ndarray, redraw: np.ndarray) -> None:
+    remap(affine, redraw, part.subjects, part.stream(_REDRAW_STREAM))
+
+
+def weighted_count(it: Iteration) -> float:
+    """How many subjects the moments are of, by their weights."""
+    return float(it.sums["moments"][0, -1, -1] / FIXED_POINT)
+
+
+def cross_products(state: ChainState, layout: Layout, it: Iteration) -> np.ndarray:
+    """The sum of θθ' once the pending map is applied, from the sums of (ε, 1)(ε, 1)' before it."""
+    to_theta = layout.paths(state) @ state.affine
+    return to_theta @ symmetric(it.sums["moments"]) @ to_theta.swapaxes(1, 2)
+
+
+def rescale(
+    state: ChainState,
+    layout: Layout,
+    lam: np.ndarray,
+    scale: np.ndarray,
+    rho: np.ndarray | None = None,
+) -> None:
+    """Multiply θ by `scale`, divide the slopes by it, and change λ and any `rho` with θ held."""
+    rho = state.rho if rho is None else rho
+    theta = scale[..., None] * layout.paths(state)
+    residual = theta - lam[..., None] * theta[:, layout.design.parent]
+    tau = residual_sd(lam)[..., None]
+    # Where τ is 0, ε has no effect on θ and keeps its value.
+    unchanged = np.broadcast_to(np.eye(layout.traits), theta.shape).copy()
+    change = np.divide(residual, tau, out=unchanged, where=tau > 0)
+    if roots := layout.design.correlated:
+        change[:, roots] = np.linalg.solve(cholesky_factor(rho), theta[:, roots])
+    state.affine = change @ state.affine
+    state.redraw = change @ state.redraw
+    follow_unit(layout, state, scale)
+    state.lam = lam
+    state.rho = rho
+
+
+@kernel
+def remap(
+    affine: np.ndarray, redraw: np.ndarray, subjects: ShardSubjects, stream: RandomStream
+) -> None:
+    """ε <- affine @ (ε, 1) + redraw @ (new standard normals)."""
+    traits = len(affine)
+    eps = subjects.eps
+    old = np.empty((traits + 1, TILE), np.float32)
+    noise = np.empty(TILE, np.float32)
+    clear(old[traits], 1.0)
+    for tile in range(len(eps)):
+        copy(old, eps[tile], traits)
+        multiply(eps[tile], affine, old)
+        for s in range(redraw.shape[1]):
+            if s % 4 == 0:
+                draw_words(stream, s // 4, subjects.start + tile * TILE)
+            for k in range(0, TILE, LANES):
+                store(noise, k, normal(load(stream.words[s % 4], k)))
+            for t in range(traits):
+                add_scaled(eps[tile, t], redraw[t, s], noise)

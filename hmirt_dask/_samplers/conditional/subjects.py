@@ -1,0 +1,235 @@
+"""How a shard holds its subjects, and the records that the kernels are given.
+
+Dense responses are (tile, item, TILE) bytes, each a category or `MISSING`. Sparse ones are held
+twice: by tile, for the updates of θ, and by item, for those of the items.
+
+A tile's list has responses in the vector lanes. It runs item by item, within runs of items of one
+shape; those on a single trait share that too. Each run is padded with `MISSING` to whole vectors,
+so that a vector takes one branch.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.items.curve import ItemArrays
+from hmirt_dask._model.responses import SparseResponses
+from hmirt_dask._simd.jit import inline, view
+from hmirt_dask._simd.random import fill
+from hmirt_dask._simd.tiles import TILE, aligned, to_tiles
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import Lanes, load
+
+SPARSE_BYTES = 11
+"""Of a response, in both forms."""
+
+SLOPE, ETA, GUESS, CUTS = range(4)
+"""The rows of the scratch that hold a vector's a, aθ, c and, from there on, cuts."""
+
+MEAN, LOG_SD = range(2)
+"""The halves of a place."""
+
+
+class SparseTiles(NamedTuple):
+    """
+    starts   (tile + 1,) where each tile's responses begin.
+    offset   (response,) uint32: where its item's values begin.
+    owner    (value,) uint32: the item.
+    subject  (response,) uint8: the place in the tile.
+    answer   (response,) uint8
+    scratch  (row, LANES) float32
+    """
+
+    starts: np.ndarray
+    offset: np.ndarray
+    owner: np.ndarray
+    subject: np.ndarray
+    answer: np.ndarray
+    scratch: np.ndarray
+
+
+class SparseColumns(NamedTuple):
+    """
+    starts   (item + 1,) where each item's responses begin.
+    subject  (response,) uint32: the place in the shard.
+    answer   (response + LANES,) uint8, so that a vector can be loaded from any response.
+    weights  (subject,) float32, or empty if all are 1.
+    """
+
+    starts: np.ndarray
+    subject: np.ndarray
+    answer: np.ndarray
+    weights: np.ndarray
+
+
+class TraitTree(NamedTuple):
+    """The traits' shape.
+
+    parent   (trait,) -1 for a root.
+    pairs    (pair, 2) first-level traits (s, t), s >= t, that are equal or share an item.
+    nonzero  (trait, trait) bool: the lower Cholesky factor's pattern, for a subject's precision.
+    """
+
+    parent: np.ndarray
+    pairs: np.ndarray
+    nonzero: np.ndarray
+
+
+class MeasurementModel(NamedTuple):
+    """The model's shape, and one chain's item `values` as float32."""
+
+    items: ItemArrays
+    tree: TraitTree
+    values: np.ndarray
+
+
+class ShardSubjects(NamedTuple):
+    """A shard in one chain: `size` subjects from position `start`.
+
+    responses  As `subjects/responses.py` holds them, with no items if they are in `sparse`.
+    eps        (tile, trait, TILE) the standardised residuals ε.
+    weights    (tile, TILE) with 0 in the padding. Unless `weighted`, the rest are 1.
+    place      (tile, 2, first-level trait, TILE) as `placed.py` has it; no traits if unplaced.
+    measured   (the same traits, TILE) scratch.
+    """
+
+    start: int
+    size: int
+    responses: np.ndarray
+    sparse: SparseTiles
+    eps: np.ndarray
+    weights: np.ndarray
+    weighted: bool
+    place: np.ndarray
+    measured: np.ndarray
+
+
+class Tile(NamedTuple):
+    """What the likelihood needs of one tile of `ShardSubjects`. It is the first of `sparse`."""
+
+    responses: np.ndarray
+    sparse: SparseTiles
+    place: np.ndarray
+    measured: np.ndarray
+
+
+class Edges(NamedTuple):
+    """λ and τ of each trait, as float32."""
+
+    lam: np.ndarray
+    tau: np.ndarray
+
+
+class Quadratic(NamedTuple):
+    """linear'θ - θ' precision θ / 2 for a tile, as (trait + 1, TILE) and (trait, trait, TILE).
+
+    Only the entries of `precision` at `Tree.pairs` mean anything.
+    """
+
+    linear: np.ndarray
+    precision: np.ndarray
+
+
+class RandomStream(NamedTuple):
+    """Random numbers, at `key` (from `random.stream`) and `number`. `words` (4, TILE) gets them."""
+
+    key: np.ndarray
+    number: int
+    words: np.ndarray
+
+
+def sparse_columns(sheets: SparseResponses, items: int, weights: np.ndarray) -> SparseColumns:
+    from scipy.sparse import csr_array
+
+    # SciPy widens all indices to match the widest.
+    starts = sheets.starts.astype(np.int32 if len(sheets.items) < 2**31 else np.int64)
+    table = csr_array((sheets.categories, sheets.items, starts), (len(sheets), items)).tocsc()
+    subject = table.indices.astype(np.uint32)
+    answer = np.pad(table.data, (0, LANES))
+    return SparseColumns(table.indptr.astype(np.int64), subject, answer, weights)
+
+
+def no_sparse_tiles(tiles: int) -> SparseTiles:
+    """Those of a shard whose responses are dense."""
+    word = np.zeros(0, np.uint32)
+    byte = np.zeros(0, np.uint8)
+    return SparseTiles(np.zeros(tiles + 1, np.int64), word, word, byte, byte, aligned((0, LANES)))
+
+
+def sparse_tiles(sheets: SparseResponses, items: ItemArrays) -> SparseTiles:
+    trait = np.where(items.width == 1, items.traits[:, 0], 0)
+    shapes = np.column_stack([items.kind, items.categories, items.width, trait])
+    shape = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()
+    offsets = items.offset.astype(np.uint32)
+    firsts = range(0, len(sheets), TILE)
+    tiles = (_sparse_tile(sheets.between(k, k + TILE), shape, offsets) for k in firsts)
+    lengths, *parts = zip(*tiles, strict=True)
+    offset, subject, answer = map(np.concatenate, parts)
+    owner = np.arange(len(shape), dtype=np.uint32).repeat(items.width + items.categories)
+    scratch = aligned((CUTS + int(items.categories.max()), LANES))
+    return SparseTiles(np.cumsum([0, *lengths]), offset, owner, subject, answer, scratch)
+
+
+def _sparse_tile(
+    own: SparseResponses, shape: np.ndarray, offsets: np.ndarray
+) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    order = np.lexsort((own.items, shape[own.items]))
+    counts = np.unique(shape[own.items], return_counts=True)[1]
+    # The padding repeats the last response of its run.
+    copies = np.ones(len(order), np.int64)
+    ends = np.cumsum(counts) - 1
+    copies[ends] += -counts % LANES
+    at = np.repeat(order, copies)
+    answer = np.where(np.diff(at, prepend=-1) == 0, np.uint8(MISSING), own.categories[at])
+    return len(at), offsets[own.items[at]], own.rows[at].astype(np.uint8), answer
+
+
+@view
+def tile_of(subjects: ShardSubjects, tile: int) -> Tile:
+    starts, offset, owner, subject, answer, scratch = subjects.sparse
+    sparse = SparseTiles(starts[tile:], offset, owner, subject, answer, scratch)
+    return Tile(subjects.responses[tile], sparse, subjects.place[tile], subjects.measured)
+
+
+@view
+def following(stream: RandomStream) -> RandomStream:
+    return RandomStream(stream.key, stream.number + 1, stream.words)
+
+
+@inline
+def draw_words(stream: RandomStream, slot: int, first: int) -> None:
+    """Fill `stream.words` for the tile whose first subject is `first`."""
+    fill(stream.words, stream.key, stream.number, slot, first, TILE)
+
+
+def dense_tiles(blocks: Iterable[np.ndarray], subjects: int, items: int) -> np.ndarray:
+    """(tile, item, TILE) from blocks (subject, item), all but the last being whole tiles."""
+    responses = np.full((-(-subjects // TILE), items, TILE), MISSING, np.uint8)
+    tile = 0
+    for block in blocks:
+        to_tiles(block.T, responses[tile:])
+        tile += len(block) // TILE
+    return responses
+
+
+def count_answers(responses: np.ndarray) -> np.ndarray:
+    """(item,) how many subjects gave a response."""
+    counts = np.zeros(responses.shape[1], np.int64)
+    for tile in responses:
+        counts += np.count_nonzero(tile != MISSING, axis=1)
+    return counts
+
+
+@inline
+def answers(tile: np.ndarray, i: int, k: int) -> Lanes:
+    """A tile's responses to item i, of the subjects from k."""
+    return load(tile[i], k)
+
+
+@inline
+def trait_of(thetas: np.ndarray, trait: int, subject: int) -> np.float32:
+    at = np.uintp(subject)
+    tile = np.uintp(TILE)
+    return thetas[at // tile, np.uintp(trait), at % tile]

@@ -1,1 +1,0 @@
-"""What workers do with their subjects in the `fast` and `paper` samplers."""

@@ -1,0 +1,472 @@
+"""A step for λ that carries each subject's traits along, and the gradient that guides it.
+
+Each subject has a frozen Gaussian approximation to its likelihood, exp(Σ h θ - d θ² / 2) over the
+first-level traits. Under it and the tree prior, ε is an affine function of independent standard
+normals u, found by one pass up the tree and one down. Holding u while λ changes keeps θ where the
+responses put it. With k = 1 / (1 + τ² d), the log density of (λ, u) is
+
+    log-likelihood(θ) - |ε|² / 2 + Σ log(k) / 2.
+
+The approximation decides only how far λ can go in one step, never the distribution. Arrays over
+traits are (trait + 1, TILE): their last row is a root's parent.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._model.design import Design
+from hmirt_dask._samplers.conditional.gaussian import (
+    Approximation,
+    TraitPoint,
+    approximation_of,
+    new_point,
+)
+from hmirt_dask._samplers.conditional.likelihood import by_subject
+from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain, symmetric
+from hmirt_dask._samplers.conditional.subjects import (
+    Edges,
+    MeasurementModel,
+    Quadratic,
+    ShardSubjects,
+    tile_of,
+)
+from hmirt_dask._samplers.protocol import Arrays
+from hmirt_dask._simd.jit import kernel, routine
+from hmirt_dask._simd.special import log
+from hmirt_dask._simd.tiles import TILE, clear, copy, dot, rows
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import (
+    FIXED_POINT,
+    accumulate,
+    fixed,
+    load,
+    reduce_sum_float64,
+    sqrt,
+    store,
+)
+
+_TARGET = 0.65
+"""The acceptance rate that the step is tuned to."""
+
+_LONGEST = 1.3
+"""A step of 1 draws afresh from the local Gaussian; a longer one overshoots its centre."""
+
+
+@dataclass
+class AngleTuning:
+    """`step` is (chain,). `metric` (angle, angle) is the information on the angles."""
+
+    step: np.ndarray
+    metric: np.ndarray
+
+
+class AngleLikelihood(NamedTuple):
+    """The subjects' log density (chain,) and its `gradient` (chain, angle)."""
+
+    value: np.ndarray
+    gradient: np.ndarray
+
+
+class AnglePoint(NamedTuple):
+    """The log posterior of the angles, and the proposal from there: root' (x - mean) ~ N(0, I)."""
+
+    log_posterior: np.ndarray
+    mean: np.ndarray
+    root: np.ndarray
+
+    def log_proposal(self, to: np.ndarray) -> np.ndarray:
+        noise = np.einsum("cij,ci->cj", self.root, to - self.mean)
+        return -(noise**2).sum(axis=1) / 2
+
+
+class TreeMessages(NamedTuple):
+    """d and h of all that lies at or below each trait, and its k."""
+
+    d: np.ndarray
+    h: np.ndarray
+    shrink: np.ndarray
+
+
+class TreeAdjoints(NamedTuple):
+    """The log density's derivatives by θ, by the three messages and by the angles arcsin λ."""
+
+    theta: np.ndarray
+    messages: TreeMessages
+    angles: np.ndarray
+
+
+class TransportSums(NamedTuple):
+    """Sums over subjects in fixed point, with derivatives by the angles.
+
+    value     (1,) the log density of (λ, u).
+    gradient  (trait,)
+    outer     (trait, trait) the lower triangle of the subjects' gradients' outer products.
+    """
+
+    value: np.ndarray
+    gradient: np.ndarray
+    outer: np.ndarray
+
+
+class TransportWorkspace(NamedTuple):
+    point: TraitPoint
+    messages: TreeMessages
+    adjoints: TreeAdjoints
+    information: np.ndarray
+    spare: np.ndarray
+
+
+class AngleStep(Move):
+    """Given θ, a correlation near 1 can hardly move, as the residuals pin it. Given the
+    standardised residuals it can hardly move either, as the responses pin θ. Holding each subject's
+    position within its own approximate posterior frees both.
+
+    All the angles, whose sines are the correlations, take one Langevin step together, which is
+    preconditioned by their information and accepted on the exact density in those coordinates.
+    """
+
+    tuning: AngleTuning
+
+    @property
+    @abstractmethod
+    def powers(self) -> np.ndarray:
+        """(angle,) each angle's prior is its cosine to this power: 1 for a uniform sine."""
+
+    @abstractmethod
+    def sines(self, state: ChainState) -> np.ndarray:
+        """(chain, angle)."""
+
+    @abstractmethod
+    def current(self, state: ChainState, it: Iteration) -> AngleLikelihood: ...
+
+    @abstractmethod
+    def information(self, it: Iteration) -> np.ndarray:
+        """(angle, angle) the outer products of the subjects' `current` gradients, in warm-up."""
+
+    @abstractmethod
+    def attempt(self, state: ChainState, it: Iteration, sines: np.ndarray) -> AngleLikelihood:
+        """The density with the subjects carried to `sines`. Nothing changes."""
+
+    @abstractmethod
+    def take(
+        self, state: ChainState, it: Iteration, sines: np.ndarray, accepted: np.ndarray
+    ) -> None:
+        """Go to `sines` in the chains that `accepted` them, and carry the subjects there."""
+
+    def first_tuning(self, start: ChainState, subjects: int) -> AngleTuning:
+        metric = (1.0 + self.setup.subjects) * np.eye(len(self.powers))
+        return AngleTuning(np.full(len(start.lam), 0.5), metric)
+
+    def apply(self, state: ChainState, it: Iteration) -> None:
+        if not len(self.powers):
+            return
+        sines = self.sines(state)
+        likelihood = self.current(state, it)
+        if it.adapting:
+            self._learn_metric(sines, it)
+        angle = np.arcsin(sines)
+        here = self._point(angle, likelihood)
+        noise = it.rng.standard_normal((*angle.shape, 1))
+        proposed = here.mean + np.linalg.solve(here.root.swapaxes(1, 2), noise)[..., 0]
+        inside = (np.abs(proposed) < np.pi / 2 - 1e-7).all(axis=1)
+        proposed[~inside] = angle[~inside]
+
+        there = self._point(proposed, self.attempt(state, it, np.sin(proposed)))
+        hastings = there.log_proposal(angle) - here.log_proposal(proposed)
+        log_ratio = there.log_posterior - here.log_posterior + hastings
+        accepted = it.accept(np.where(inside, log_ratio, -np.inf))
+        if it.searching:
+            # Far from the mode, the way back is so unlikely that even a good step would fail.
+            accepted |= inside & (there.log_posterior > here.log_posterior + 2 * len(self.powers))
+        self.take(state, it, np.sin(proposed), accepted)
+
+        change = np.exp(it.learning_rate * (np.where(accepted, 1.0, 0.0) - _TARGET) / 2)
+        self.tuning.step = np.clip(self.tuning.step * change, 1e-3, _LONGEST)
+        it.stats["accept_lambda"] = accepted.astype(float)
+
+    def log_prior(self, angle: np.ndarray) -> np.ndarray:
+        """(chain,) that of the sines, with the Jacobian of the change to angles."""
+        return (self.powers * np.log(np.cos(angle))).sum(axis=1)
+
+    def _point(self, angle: np.ndarray, likelihood: AngleLikelihood) -> AnglePoint:
+        step = self.tuning.step[:, None]
+        metric = self.tuning.metric
+        # The prior's gradient, -tan, is tempered where it would throw a sine of nearly 1 far away.
+        tangent = np.sin(angle) * np.cos(angle) / (np.cos(angle) ** 2 + 0.5 / np.diag(metric))
+        gradient = likelihood.gradient - self.powers * tangent
+        return AnglePoint(
+            log_posterior=likelihood.value + self.log_prior(angle),
+            mean=angle + step * np.linalg.solve(metric, gradient.T).T,
+            root=np.linalg.cholesky(metric) / np.sqrt(step * (2 - step))[..., None],
+        )
+
+    def _learn_metric(self, sines: np.ndarray, it: Iteration) -> None:
+        """Average the information over chains and warm-up: afresh, it varies too fast near 1."""
+        sizes, axes = np.linalg.eigh(self.information(it))
+        prior = (1 + self.powers) / (1 - sines**2).mean(axis=0)
+        now = axes * np.abs(sizes) @ axes.T + np.diag(prior)
+        self.tuning.metric += (now - self.tuning.metric) * 4 / (4 + it.age)
+
+
+class TransportedLambda(AngleStep):
+    """The step for the free λ of a forest. It starts from the sums of the round before."""
+
+    name = "transport"
+
+    @classmethod
+    def suits(cls, design: Design) -> bool:
+        return not design.correlated
+
+    @property
+    def _free(self) -> np.ndarray:
+        return np.flatnonzero(self.layout.design.free_lam)
+
+    @property
+    def powers(self) -> np.ndarray:
+        return np.ones(len(self._free))
+
+    def sines(self, state: ChainState) -> np.ndarray:
+        return state.lam[:, self._free]
+
+    def current(self, state: ChainState, it: Iteration) -> AngleLikelihood:
+        return self._likelihood(it.sums)
+
+    def information(self, it: Iteration) -> np.ndarray:
+        return symmetric(it.sums["outer"]).mean(axis=0)[self._free[:, None], self._free]
+
+    def attempt(self, state: ChainState, it: Iteration, sines: np.ndarray) -> AngleLikelihood:
+        lam = state.lam.copy()
+        edges = self.layout.edges
+        lam[:, self._free] = sines
+        it.send(
+            try_lambda, values=state.values.astype(np.float32), old=edges(state.lam), new=edges(lam)
+        )
+        return self._likelihood(it.collect("lambda"))
+
+    def take(
+        self, state: ChainState, it: Iteration, sines: np.ndarray, accepted: np.ndarray
+    ) -> None:
+        old = self.layout.edges(state.lam)
+        lam = state.lam.copy()
+        lam[np.ix_(accepted, self._free)] = sines[accepted]
+        state.lam = lam
+        it.send(_take_lambda, old=old, new=self.layout.edges(lam))
+
+    def _likelihood(self, sums: Arrays) -> AngleLikelihood:
+        return AngleLikelihood(
+            sums["value"][:, 0] / FIXED_POINT, sums["gradient"][:, self._free] / FIXED_POINT
+        )
+
+
+def try_lambda(part: ShardChain, *, values: np.ndarray, old: Edges, new: Edges) -> Arrays:
+    traits = part.layout.traits
+    model = part.model(values)
+    approximations = part.fields["standin"]
+    density = empty_transport_sums(traits)
+    work = part.once(transport_workspace, traits)
+    try_edges(model, old, new, part.subjects, approximations, work, density)
+    return density._asdict()
+
+
+def _take_lambda(part: ShardChain, *, old: Edges, new: Edges) -> None:
+    if not np.array_equal(old, new):
+        parent = part.layout.tree.parent
+        work = part.once(transport_workspace, part.layout.traits)
+        take_edges(parent, old, new, part.subjects.eps, part.fields["standin"], work)
+
+
+def transport_workspace(traits: int) -> TransportWorkspace:
+    adjoints = TreeAdjoints(rows(traits + 1), TreeMessages(*rows(3, traits + 1)), rows(traits + 1))
+    messages = TreeMessages(*rows(3, traits + 1))
+    return TransportWorkspace(new_point(traits), messages, adjoints, rows(traits, traits), rows())
+
+
+def empty_transport_sums(traits: int) -> TransportSums:
+    return TransportSums(*(np.zeros(shape, np.int64) for shape in (1, traits, (traits, traits))))
+
+
+@kernel
+def try_edges(
+    model: MeasurementModel,
+    old: Edges,
+    new: Edges,
+    subjects: ShardSubjects,
+    approximations: np.ndarray,
+    work: TransportWorkspace,
+    sums: TransportSums,
+) -> None:
+    """Add to `sums` the density after ε is carried from `old` to `new`. ε itself stays."""
+    parent = model.tree.parent
+    there = work.point
+    messages = work.messages
+    derivatives = Quadratic(there.gradient, work.information)
+    for tile in range(len(approximations)):
+        copy(there.eps, subjects.eps[tile], len(parent))
+        _carry(
+            parent,
+            old,
+            new,
+            approximation_of(approximations, tile),
+            messages,
+            there.theta,
+            there.eps,
+        )
+        own = tile_of(subjects, tile)
+        weights = subjects.weights[tile]
+        by_subject(model, own, there.theta, there.loglik, derivatives, work.spare)
+        differentiate(parent, new, messages, there, weights, work.adjoints, sums)
+
+
+@kernel
+def take_edges(
+    parent: np.ndarray,
+    old: Edges,
+    new: Edges,
+    eps: np.ndarray,
+    approximations: np.ndarray,
+    work: TransportWorkspace,
+) -> None:
+    """Carry `eps` (tile, trait, TILE) from `old` to `new`."""
+    for tile in range(len(eps)):
+        approximation = approximation_of(approximations, tile)
+        _carry(parent, old, new, approximation, work.messages, work.point.theta, eps[tile])
+
+
+@routine
+def upward(
+    parent: np.ndarray, edges: Edges, approximation: Approximation, messages: TreeMessages
+) -> None:
+    d = messages.d
+    h = messages.h
+    first_level = len(approximation.d)
+    copy(d, approximation.d, first_level)
+    copy(h, approximation.h, first_level)
+    for t in range(first_level, len(d)):
+        clear(d[t], 0.0)
+        clear(h[t], 0.0)
+    for t in range(len(parent)):
+        p = parent[t]
+        lam = edges.lam[t]
+        tau = edges.tau[t]
+        for k in range(0, TILE, LANES):
+            shrink = 1.0 / (1.0 + load(d[t], k) * tau * tau)
+            store(messages.shrink[t], k, shrink)
+            accumulate(d[p], k, load(d[t], k) * shrink * lam * lam)
+            accumulate(h[p], k, load(h[t], k) * shrink * lam)
+
+
+@routine
+def _downward(
+    parent: np.ndarray,
+    edges: Edges,
+    messages: TreeMessages,
+    theta: np.ndarray,
+    residuals: np.ndarray,
+    to_normals: bool,
+) -> None:
+    """Turn `residuals` from ε into u, or from u into ε. Also fills `theta`."""
+    clear(theta[-1], 0.0)
+    for t in range(len(parent) - 1, -1, -1):
+        lam = edges.lam[t]
+        tau = edges.tau[t]
+        for k in range(0, TILE, LANES):
+            prior = load(theta[parent[t]], k) * lam
+            shrink = load(messages.shrink[t], k)
+            mean = (load(messages.h[t], k) - load(messages.d[t], k) * prior) * shrink * tau
+            eps = load(residuals[t], k)
+            if to_normals:
+                store(residuals[t], k, (eps - mean) / sqrt(shrink))
+            else:
+                eps = mean + eps * sqrt(shrink)
+                store(residuals[t], k, eps)
+            store(theta[t], k, prior + eps * tau)
+
+
+@routine
+def _carry(
+    parent: np.ndarray,
+    old: Edges,
+    new: Edges,
+    approximation: Approximation,
+    messages: TreeMessages,
+    theta: np.ndarray,
+    eps: np.ndarray,
+) -> None:
+    """Move `eps` from the edges `old` to the edges `new`, leaving the latter's messages and θ."""
+    upward(parent, old, approximation, messages)
+    _downward(parent, old, messages, theta, eps, np.bool_(True))
+    upward(parent, new, approximation, messages)
+    _downward(parent, new, messages, theta, eps, np.bool_(False))
+
+
+@routine
+def differentiate(
+    parent: np.ndarray,
+    edges: Edges,
+    messages: TreeMessages,
+    point: TraitPoint,
+    weights: np.ndarray,
+    adjoints: TreeAdjoints,
+    sums: TransportSums,
+) -> None:
+    """Add a tile to `sums`, differentiating in reverse mode.
+
+    A name ending in _ is the derivative by that quantity.
+    """
+    traits = len(parent)
+    theta = point.theta
+    (ds, hs, shrinks) = messages
+    thetas_, (ds_, hs_, shrinks_), angles_ = adjoints
+    copy(thetas_, point.gradient, traits + 1)
+    clear(ds_[-1], 0.0)
+    clear(hs_[-1], 0.0)
+    density = 0.0
+    for k in range(0, TILE, LANES):
+        terms = load(point.loglik, k)
+        for t in range(traits):
+            p = parent[t]
+            lam = edges.lam[t]
+            tau = edges.tau[t]
+            d = load(ds[t], k)
+            h = load(hs[t], k)
+            shrink = load(shrinks[t], k)
+            e = load(point.eps[t], k)
+            above = load(theta[p], k)
+            theta_ = load(thetas_[t], k)
+            terms += (log(shrink) - e * e) * 0.5
+            pull = h - d * above * lam
+            eps_ = theta_ * tau - e
+            pull_ = eps_ * shrink * tau
+            prior_ = theta_ - pull_ * d
+            accumulate(thetas_[p], k, prior_ * lam)
+            store(hs_[t], k, pull_)
+            store(ds_[t], k, -pull_ * above * lam)
+            store(shrinks_[t], k, (eps_ * pull * tau + (eps_ * e + 1.0) / shrink) * 0.5)
+            store(angles_[t], k, prior_ * above * tau - (theta_ * e + eps_ * shrink * pull) * lam)
+        for t in range(traits - 1, -1, -1):
+            p = parent[t]
+            lam = edges.lam[t]
+            tau = edges.tau[t]
+            d = load(ds[t], k)
+            h = load(hs[t], k)
+            shrink = load(shrinks[t], k)
+            above_d_ = load(ds_[p], k)
+            above_h_ = load(hs_[p], k)
+            shrink_ = load(shrinks_[t], k) + (above_d_ * d * lam + above_h_ * h) * lam
+            spread_ = -shrink_ * shrink * shrink
+            accumulate(ds_[t], k, above_d_ * shrink * lam * lam + spread_ * tau * tau)
+            accumulate(hs_[t], k, above_h_ * shrink * lam)
+            lam_ = (above_d_ * d * lam * 2.0 + above_h_ * h) * shrink
+            accumulate(angles_[t], k, (lam_ - spread_ * d * lam * 2.0) * tau)
+        density += reduce_sum_float64(terms * load(weights, k))
+    sums.value[0] += fixed(density)
+    ones = angles_[traits]
+    clear(ones, 1.0)
+    for t in range(traits):
+        if parent[t] >= 0:
+            sums.gradient[t] += fixed(dot(ones, angles_[t], weights))
+            for r in range(t, traits):
+                sums.outer[r, t] += fixed(dot(angles_[r], angles_[t], weights))

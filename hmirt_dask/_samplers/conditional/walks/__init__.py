@@ -1,1 +1,0 @@
-"""The driver's random walks, on sums that the workers have reduced."""

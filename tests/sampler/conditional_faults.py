@@ -1,0 +1,252 @@
+"""Faults in the moves of `fast` and `paper`. Each drops one term that the move needs."""
+
+import math
+
+import numpy as np
+
+from hmirt_dask._samplers.conditional import (
+    collapsed,
+    correlations,
+    hyperparameters,
+    item_proposals,
+    item_walk,
+    joint_transport,
+    lattice,
+    mode_jump,
+    paper,
+    pools,
+    population,
+    rescaling,
+    scale,
+    slopes,
+    transport,
+)
+from hmirt_dask._simd.vectors import FIXED_POINT, broadcast
+from tests.sampler.planting import (
+    Fault,
+    FaultyKernel,
+    followed_by,
+    replaced,
+    with_arguments,
+    with_result,
+)
+
+_THETA = FaultyKernel(collapsed, "metropolis_step")
+_ITEMS = FaultyKernel(item_walk, "walk_items")
+_LATTICE = FaultyKernel(mode_jump, "sum_over_lattices")
+_LAMBDA = FaultyKernel(correlations, "walk_lambda")
+_SCALES = FaultyKernel(scale, "walk_scales")
+_HYPERPARAMETERS = FaultyKernel(pools, "walk_hyperparameters")
+
+
+def _dropped(owner, name):
+    return with_result(owner, name, np.zeros_like)
+
+
+def _zeroed(field):
+    return lambda record: record._replace(**{field: np.zeros_like(getattr(record, field))})
+
+
+def _without_hastings(proposal):
+    def faulty(first, second, step):
+        return 0.0 if proposal(first, second, step) > -np.inf else -np.inf
+
+    return _ITEMS.replaced(proposal, faulty)
+
+
+def _with_item_priors(change):
+    return with_arguments(
+        item_walk, "walk_items", target=lambda target: target._replace(priors=change(target.priors))
+    )
+
+
+def _take_out_tree_jacobian(model, old, new, subjects, approximations, work, sums):
+    """These subjects fill one tile, so the workspace still holds their terms."""
+    shrink = work.messages.shrink[:-1, : subjects.size]
+    sums.value[0] -= round(np.log(shrink).sum() / 2 * FIXED_POINT)
+
+
+def _take_out_joint_jacobian(model, change, jacobian, subjects, approximations, work, sums):
+    reciprocal_pivots = work.gaussian.factor.diagonal()[: subjects.size]
+    sums.value[0] -= round(np.log(reciprocal_pivots).sum() * FIXED_POINT)
+
+
+FAULTS = {
+    # The paper's moves.
+    "Hastings term of the gaps": Fault("gaps", _dropped(paper, "truncation_hastings")),
+    "normaliser of the residuals": Fault("tuned lambda", _dropped(paper, "residual_normaliser")),
+    # The traits.
+    "Hastings exponent of theta": Fault(
+        "collapsed theta",
+        _THETA.replaced(collapsed.student_log_kernel, lambda distance, df, traits: broadcast(0.0)),
+    ),
+    "tails of theta's proposal": Fault(
+        "collapsed theta", _THETA.replaced(collapsed.student_scale, lambda logs, df: broadcast(1.0))
+    ),
+    "Hastings determinant of theta": Fault(
+        "collapsed theta",
+        _THETA.replaced(collapsed.proposal_normaliser, lambda reciprocal: broadcast(0.0)),
+    ),
+    "way back of theta's random step": Fault(
+        "random step of theta",
+        _THETA.replaced(
+            collapsed.centre_reverse_step,
+            lambda tree, work: collapsed.centre_on(tree, work.here.eps, work.proposal),
+        ),
+    ),
+    # λ and the correlations.
+    "Jacobian of the marginal walk": Fault(
+        "marginal lambda", _LAMBDA.replaced(correlations.atanh_jacobian, lambda old, new: 0.0)
+    ),
+    "redraw of the upper traits": Fault(
+        "marginal lambda",
+        followed_by(
+            correlations.MarginalLambda, "apply", lambda _, state, it: state.redraw.fill(0)
+        ),
+    ),
+    "roots' correlation in the marginal walk": Fault(
+        "scale and lambdas, correlated",
+        with_arguments(correlations, "walk_lambda", sample=_zeroed("among_roots")),
+    ),
+    "prior of the partial correlations": Fault(
+        "correlations", with_arguments(correlations, "walk_partials", powers=np.ones_like)
+    ),
+    "normaliser of the correlated roots": Fault(
+        "correlations", with_arguments(correlations, "walk_partials", n=lambda n: 0.0)
+    ),
+    "Jacobian of the angles": Fault(
+        "transported lambda", _dropped(transport.AngleStep, "log_prior")
+    ),
+    "Hastings term of the angles": Fault(
+        "transported lambda", _dropped(transport.AnglePoint, "log_proposal")
+    ),
+    "Jacobian of the transport": Fault(
+        "transported lambda", followed_by(transport, "try_edges", _take_out_tree_jacobian)
+    ),
+    "prior of the partial angles": Fault(
+        "transported correlations",
+        replaced(transport.AngleStep, "log_prior", lambda _, angle: np.log(np.cos(angle)).sum(1)),
+    ),
+    "Jacobian of the joint transport": Fault(
+        "transported correlations",
+        followed_by(joint_transport, "try_paths", _take_out_joint_jacobian),
+    ),
+    # The items.
+    "Hastings term of independent proposals": Fault(
+        "independent proposals", _without_hastings(item_proposals.independent_draw)
+    ),
+    "Jacobian of the ridge step": Fault(
+        "ridge steps", _without_hastings(item_proposals.ridge_step)
+    ),
+    "Hastings term of the wide draw": Fault(
+        "wide draws", _without_hastings(item_proposals.wide_draw)
+    ),
+    "Jacobian of the cuts": Fault(
+        "random steps", _ITEMS.replaced(item_proposals.cuts_jacobian, lambda cuts, sd: 0.0)
+    ),
+    "Jacobian of c": Fault(
+        "random steps", _with_item_priors(lambda priors: priors._replace(beta=priors.beta - 1))
+    ),
+    "random place in the path": Fault(
+        "item walk", _ITEMS.replaced(item_walk.random_place, lambda uniform, steps: 0)
+    ),
+    "exact correction": Fault("item walk in one bin", _dropped(item_walk, "surrogate_correction")),
+    "binned ratio in the correction": Fault(
+        "item walk", with_arguments(item_walk, "surrogate_correction", binned_change=np.zeros_like)
+    ),
+    "slopes in the cuts' centre": Fault(
+        "item walk, learnt priors", _with_item_priors(_zeroed("pull"))
+    ),
+    "Jacobian of sharpening": Fault(
+        "sharpen", with_arguments(slopes, "sharpening_jacobian", slopes=np.zeros_like)
+    ),
+    "verdict on a shared slope": Fault(
+        "shared slopes",
+        with_result(slopes, "other_point", lambda drawn: (drawn[0], np.ones_like(drawn[1]))),
+    ),
+    # The jump between modes.
+    "Hastings term of the jump": Fault("mode jump", _dropped(mode_jump.StudentT, "log_density")),
+    "probabilities of trying a jump": Fault(
+        "mode jump", _dropped(mode_jump.ModeJump, "attempt_hastings")
+    ),
+    "redraw after a jump": Fault(
+        "mode jump", replaced(mode_jump.ModeJump, "redraw_traits", lambda *_: None)
+    ),
+    "prior on the lattice": Fault(
+        "mode jump", _LATTICE.replaced(lattice.lattice_log_prior, lambda eps: broadcast(0.0))
+    ),
+    "Jacobian of the lattice": Fault(
+        "mode jump", _LATTICE.replaced(lattice.lattice_jacobian, lambda grown: broadcast(1.0))
+    ),
+    # The traits' origins and units.
+    "prior of the cuts in the shift": Fault(
+        "shift", with_result(scale, "origin_prior", _zeroed("precision"))
+    ),
+    "pin of fixed items in the shift": Fault(
+        "shift", replaced(scale, "hold_anchored", lambda step, precision, pinned: step)
+    ),
+    "difficulty's part in the shift": Fault(
+        "shift, learnt priors", with_arguments(scale, "follow_origin", items=_zeroed("pooled"))
+    ),
+    "Jacobian of the scaled slopes": Fault(
+        "scale and lambda", with_result(scale, "unit_prior", _zeroed("power"))
+    ),
+    "Jacobian of the scaled traits": Fault(
+        "scale and lambda",
+        _SCALES.replaced(
+            scale.scaled_normaliser, lambda n, s, variance: -n * math.log(variance) / 2
+        ),
+    ),
+    "Jacobian of atanh": Fault(
+        "scale and lambda", _SCALES.replaced(correlations.atanh_jacobian, lambda old, new: 0.0)
+    ),
+    "roots' correlation in the scale": Fault(
+        "scale and lambdas, correlated",
+        with_arguments(
+            scale,
+            "walk_scales",
+            sample=lambda sample: sample._replace(precision=np.eye(len(sample.roots))),
+        ),
+    ),
+    "Jacobian of the scaled centres": Fault(
+        "scale, learnt priors",
+        with_arguments(rescaling, "hyperparameter_powers", divided=np.zeros_like),
+    ),
+    "Jacobian of the scaled difficulty": Fault(
+        "scale, learnt priors",
+        with_arguments(rescaling, "hyperparameter_powers", multiplied=np.zeros_like),
+    ),
+    "Jacobian of the scaled means": Fault("scale, regression", _dropped(rescaling, "scaled_means")),
+    "Jacobian of a scaled shared slope": Fault(
+        "scale, equal slopes", _dropped(rescaling, "repeated_slopes")
+    ),
+    "Jacobian of the anchors' unit": Fault(
+        "anchors", with_result(scale, "unit_prior", _zeroed("power"))
+    ),
+    # The learnt priors.
+    "Jacobian of a learnt scale": Fault(
+        "learnt priors", _HYPERPARAMETERS.replaced(pools.log_scale_jacobian, lambda old, new: 0.0)
+    ),
+    "normaliser of the learnt c": Fault(
+        "learnt priors",
+        _HYPERPARAMETERS.replaced(pools.log_beta, lambda a, b: math.lgamma(a) + math.lgamma(b)),
+    ),
+    "normaliser of the learnt cuts": Fault(
+        "learnt priors", _HYPERPARAMETERS.replaced(pools.cuts_normaliser, lambda count, sd: 0.0)
+    ),
+    "Jacobian of carried slopes": Fault(
+        "carried priors", with_arguments(hyperparameters, "stretch_jacobian", share=np.zeros_like)
+    ),
+    "Jacobian of their scale": Fault(
+        "carried priors",
+        with_arguments(hyperparameters, "stretch_jacobian", share=lambda share: np.r_[share, -1]),
+    ),
+    "Jacobian of rising slopes": Fault(
+        "carried priors, rising",
+        with_arguments(hyperparameters, "stretch_jacobian", damping=np.ones_like),
+    ),
+    # The latent regression.
+    "Hastings term of the regression": Fault(
+        "population", _dropped(population, "langevin_hastings")
+    ),
+}
