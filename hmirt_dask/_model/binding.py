@@ -1,13 +1,4 @@
-"""From a model and the codes seen in a cohort to a `Design`.
-
-Items that only some subjects met, and all answered alike.
-
-That three subjects got an item right says that it is easy, and a learnt prior says how easy. So it
-stays in the fit, with the categories of the items around it. A column that is the same for most of
-a cohort may be no item at all, and is left out.
-
-How a model's fixed items meet the items of a cohort.
-"""
+"""From a model and the codes seen in a cohort to a `Design`, with notes on its fixed items."""
 
 import re
 from collections import Counter
@@ -18,13 +9,13 @@ from itertools import compress
 import numpy as np
 
 from hmirt_dask._errors import InputError, counted, log, some
-from hmirt_dask._model.design import Design, Parameters, Priors
+from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.fixed import FixedItem
 from hmirt_dask._model.identification import check_rotation
 from hmirt_dask._model.items.families import LINKS
-from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_ITEMS
+from hmirt_dask._model.items.priors import PriorSpec
 from hmirt_dask._model.regression import PopulationTable
-from hmirt_dask._model.values import Choice, Columns, as_code, plain
+from hmirt_dask._model.values import MAX_CATEGORIES, MAX_ITEMS, Choice, NameMatcher, as_code, plain
 
 Observed = Mapping[str, Mapping[float, int]]
 Codes = dict[str, tuple[float, ...]]
@@ -42,7 +33,7 @@ class Spec:
     parents: dict[str, str | None]
     guessing: Choice
     exclude: tuple[str, ...]
-    priors: Priors
+    priors: PriorSpec
     fixed_items: dict[str, FixedItem]
     fixed_lambda: dict[str, float]
     reverse: tuple[str, ...] = ()
@@ -61,13 +52,14 @@ def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str,
     Every pattern must match, but for those that stand for fixed items (a test need not use the
     whole bank) and, unless `names` is the `whole` source, for excluded ones.
     """
-    columns, gone = Columns(names), list(spec.fixed_items)
+    columns = NameMatcher(names)
+    gone = list(spec.fixed_items)
     if not whole:
         unused = [pattern for pattern in spec.exclude if not columns.match(pattern)]
         if unused:
             log.info("Nothing to exclude: the cohort has no item %s.", some(unused))
         gone += unused
-    absent = Columns(gone)
+    absent = NameMatcher(gone)
     lists = {f"[items] {trait}": patterns for trait, patterns in spec.items.items()}
     for key in ("guessing", "partial_credit", "equal_slopes", "rising"):
         lists[key] = () if isinstance(chosen := getattr(spec, key), bool) else chosen
@@ -77,7 +69,7 @@ def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str,
         for pattern in patterns:
             if columns.match(pattern) or absent.match(pattern):
                 continue
-            if whole or not Columns([pattern]).match_all(spec.exclude):
+            if whole or not NameMatcher([pattern]).match_all(spec.exclude):
                 raise columns.no_match(pattern, place)
 
     excluded = columns.match_all(spec.exclude) | _describing(spec, columns)
@@ -97,16 +89,16 @@ def select(spec: Spec, names: Sequence[str], *, whole: bool = True) -> dict[str,
     return traits
 
 
-def _describing(spec: Spec, columns: Columns) -> set[str]:
+def _describing(spec: Spec, columns: NameMatcher) -> set[str]:
     """The columns of [population], which no pattern makes items."""
     return {name for name in columns.names if plain(str(name)) in spec.population.columns}
 
 
 def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None, subjects: int) -> Design:
-    gone = Columns([*observed, *(dropped or ())]).match_all(spec.exclude) - set(observed)
+    gone = NameMatcher([*observed, *(dropped or ())]).match_all(spec.exclude) - set(observed)
     names = [*observed, *sorted(gone)]
     traits = select(spec, names, whole=dropped is not None)
-    columns = Columns(names)
+    columns = NameMatcher(names)
     excluded = columns.match_all(spec.exclude)
     if unnamed := [item for item in observed if item not in traits and item not in excluded]:
         log.info("Not in the model, so left out: %s.", some(unnamed))
@@ -144,7 +136,8 @@ def bind(spec: Spec, observed: Observed, dropped: Sequence[str] | None, subjects
 
 def _with_equal_slopes(design: Design, named: set[str]) -> Design:
     """The `named` items of a trait take the slope of the fixed ones among them, if those agree."""
-    equal, given = np.array([item in named for item in design.items]), design.fixed.copy()
+    equal = np.array([item in named for item in design.items])
+    given = design.fixed.copy()
     anchors = design.loads & (equal & design.fixed_item)[:, None]
     for t in np.flatnonzero(anchors.any(axis=0)):
         if np.ptp(slopes := given.a[anchors[:, t], t]) > 1e-9:
@@ -173,7 +166,7 @@ def with_rising(design: Design, named: set[str]) -> Design:
 
 def directed(codes: Codes, fixed: Mapping[str, FixedItem], reverse: Sequence[str]) -> Codes:
     """`codes`, descending for the items in `reverse`. A fixed item's given codes must be so."""
-    turned = Columns(codes).match_all(reverse)
+    turned = NameMatcher(codes).match_all(reverse)
     given = {item: f.codes for item, f in fixed.items() if f.codes and item in turned}
     if clash := {item: known for item, known in given.items() if known[0] < known[1]}:
         raise InputError(
@@ -271,7 +264,9 @@ def build_design(
     fixed: Mapping[str, FixedItem],
     guessing: set[str],
 ) -> Design:
-    order, first, unit = list(spec.parents), list(spec.items), LINKS[spec.link].unit
+    order = list(spec.parents)
+    first = list(spec.items)
+    unit = LINKS[spec.link].unit
     values = Parameters(
         a=np.zeros((len(codes), len(first))),
         cuts=np.full((len(codes), max(map(len, codes.values())) - 1), np.inf),
@@ -289,7 +284,7 @@ def build_design(
             values.cuts[i, : len(given.cuts)] = np.divide(given.cuts, unit)
             values.c[i] = given.c
     free_guess = [i in guessing and i not in fixed and len(c) == 2 for i, c in codes.items()]
-    partial = Columns([*codes, *spec.fixed_items]).chosen(spec.partial_credit)
+    partial = NameMatcher([*codes, *spec.fixed_items]).chosen(spec.partial_credit)
     return Design(
         traits=tuple(order),
         parent=np.array([-1 if p is None else order.index(p) for p in spec.parents.values()]),
@@ -308,7 +303,7 @@ def build_design(
 
 
 MOST_ANSWERED = 0.5
-"""The share of the cohort."""
+"""A column that is the same for a larger share of the cohort may be no item, and is left out."""
 
 
 def borrowed_codes(
@@ -318,9 +313,12 @@ def borrowed_codes(
     subjects: int,
     learnt: Collection[str],
 ) -> Codes:
-    """For such items among the `free` ones: the codes that have the most answers on the same
-    traits, of the sets that include the item's own. It gets none if there is no such set, or unless
-    the prior on its cuts is among those that are `learnt`."""
+    """Codes for the `free` items that only some subjects met, and all answered alike.
+
+    That three subjects got an item right says that it is easy, and a learnt prior says how easy. So
+    it stays in the fit if the prior on its cuts is `learnt`. Of the sets of codes that include its
+    own, it takes that with the most answers on the same traits.
+    """
     seen = {item: tuple(sorted(code for code, n in observed[item].items() if n)) for item in traits}
     answers: dict[tuple[str, ...], Counter[tuple[float, ...]]] = {}
     for item, codes in seen.items():
@@ -355,7 +353,7 @@ def report_anchors(spec: Spec, design: Design, columns: Sequence[str], *, insist
     unused = [item for item in (*spec.fixed_items, *spec.unlisted) if item not in present]
     free = list(compress(design.items, ~design.fixed_item))
     near = _near_misses(free, unused)
-    excluded = Columns(present.intersection(spec.fixed_items)).match_all(spec.exclude)
+    excluded = NameMatcher(present.intersection(spec.fixed_items)).match_all(spec.exclude)
     if insist and not design.fixed_item.any() and not excluded:
         raise InputError(
             "None of the items under [fixed] is an item of the data, so the scores would not be "

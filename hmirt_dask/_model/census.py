@@ -1,21 +1,33 @@
-"""What the driver knows of the subjects' backgrounds: weighted sums by group and by cluster.
+"""What the driver knows of the subjects' backgrounds, and the scales of the traits that follow.
 
-The prior of the regression's coefficients, which also settles the scale that samplers work on.
+The census is weighted sums by group and by cluster. The prior of the regression's coefficients
+settles the scale that samplers work on: unless fixed items set a trait's scale, the groups' means
+average 0 and so do their log SDs. The terms are centred, so that is a mean of about 0 and a
+residual SD of about 1.
 
-Unless fixed items set a trait's scale, the groups' means average 0 and so do their log SDs. The
-terms are centred, so that is a mean of about 0 and a residual SD of about 1. `scale.py` takes each
-draw from there to the scale that is reported.
+`scale_of` takes each draw from there to the scale that is reported. On that, the reference group is
+N(0, 1), or else the whole cohort as weighted, with all that covariates and clusters add to its
+variance. A trait with fixed items keeps their scale.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from hmirt_dask._model.design import Design
-from hmirt_dask._model.regression import Background, Regression
+from hmirt_dask._model.design import Design, Parameters, TraitStructure
+from hmirt_dask._model.regression import (
+    Background,
+    ClusterEffects,
+    Coefficients,
+    Regression,
+    linked_traits,
+    population_parts,
+    population_size,
+)
 
 _CONSTANT = 1e-10
 """A combination of terms with less variance within the clusters is a property of the clusters."""
@@ -47,13 +59,16 @@ class Census:
 
     @classmethod
     def of(cls, regression: Regression, blocks: Iterable[Background]) -> "Census":
-        groups, clusters = len(regression.groups), len(regression.clusters)
+        groups = len(regression.groups)
+        clusters = len(regression.clusters)
         width = 1 + len(regression.terms)
-        sizes, members = np.zeros(groups, np.int64), np.zeros(clusters + 1, np.int64)
+        sizes = np.zeros(groups, np.int64)
+        members = np.zeros(clusters + 1, np.int64)
         offsets = np.array([0, *(0 if t.level is None else t.centre for t in regression.terms)])
         by_group = np.zeros((groups, width))
         squares = [sparse.coo_array((width, width))] * groups
-        keys, sums = np.zeros(0, np.int64), np.zeros((0, width))
+        keys = np.zeros(0, np.int64)
+        sums = np.zeros((0, width))
         extremes = np.zeros(width - 1)
         for who in blocks:
             extremes = np.maximum(extremes, np.abs(who.terms).max(axis=0, initial=0))
@@ -81,7 +96,8 @@ class Census:
 
     def second_moments(self, factors: np.ndarray) -> np.ndarray:
         """(1 + term, 1 + term) the sum of the groups' z z′, each times its entry in `factors`."""
-        width, squares = len(self.offsets), self.squares
+        width = len(self.offsets)
+        squares = self.squares
         group, row = np.divmod(squares.row, width)
         values = squares.data * factors[group]
         found = sparse.coo_array((values, (row, squares.col % width)), (width, width)).toarray()
@@ -154,7 +170,11 @@ def summed(keys: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return found, join @ rows
 
 
-MEAN_SD, SLOPE_SD, LOG_SD_SD = 2.0, 2.0, 0.5
+# The prior of the coefficients
+
+MEAN_SD = 2.0
+SLOPE_SD = 2.0
+LOG_SD_SD = 0.5
 """Of each group's mean, each term's slope (for an SD of a number) and each group's log SD."""
 
 LOADING_SD = 0.5
@@ -167,7 +187,8 @@ _HELD = 0.05
 def coefficient_precision(design: Design, census: Census) -> np.ndarray:
     """(first-level trait, row, row) of a table of coefficients. The traits are independent."""
     regression = design.regression
-    groups, rows = len(regression.groups), regression.rows
+    groups = len(regression.groups)
+    rows = regression.rows
     if not rows:
         return np.zeros((design.n_first, 0, 0))
     sd = np.repeat([MEAN_SD, SLOPE_SD, LOG_SD_SD], [groups, len(regression.terms), groups])
@@ -191,7 +212,8 @@ def unlinked_traits(design: Design) -> np.ndarray:
 def coefficient_information(census: Census, each: np.ndarray) -> np.ndarray:
     """On a flattened table, for one subject. `each` (group, 2, trait, 2, trait) is that which one
     of a group's subjects has on its own mean and log SD."""
-    (groups, width), traits = census.sums.shape, each.shape[-1]
+    groups, width = census.sums.shape
+    traits = each.shape[-1]
     found = np.zeros((2 * groups + width - 1, traits) * 2)
     terms = slice(groups, groups + width - 1)
     for t, u in np.ndindex(traits, traits):
@@ -203,3 +225,129 @@ def coefficient_information(census: Census, each: np.ndarray) -> np.ndarray:
         for m, columns in enumerate(own_rows):
             found[rows, :, columns] = each[:, k, :, m] * census.shares[:, None, None]
     return found.reshape(2 * [len(found) * traits])
+
+
+# The reported scale
+
+_LEAST_RESIDUAL = 1e-6
+_LEAST_PRECISION = 1e-3
+"""Keep the weights finite at a λ of ±1, and where all the children's are 0."""
+
+
+class ReportedScale(NamedTuple):
+    """One draw of each chain. The reported trait is (θ - `origin`) / `unit`, each (chain, trait).
+
+    coefficients  Of all traits, as reported.
+    entries       `Parameters.population`.
+    """
+
+    origin: np.ndarray
+    unit: np.ndarray
+    coefficients: Coefficients
+    entries: np.ndarray
+
+    def applied(self, design: Design, draw: Parameters) -> Parameters:
+        return replace(design.rescaled(draw, self.origin, self.unit), population=self.entries)
+
+
+def projections(
+    design: Design, lam: np.ndarray, counted: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two (..., first-level trait, trait) matrices that give all traits' means, in residual SDs,
+    and all their log SDs. Only children that are `counted` (trait,) have a say.
+
+    The data cannot tell an upper trait's mean from its children's. It is defined as what they would
+    say of it if they were seen: their projection, weighted by precision. Its log SD is their
+    weighted mean.
+    """
+    traits = len(design.traits)
+    first = design.n_first
+    of_means, of_sds = np.tile(np.eye(first, traits), (2, *lam.shape[:-1], 1, 1))
+    for upper in range(first, traits):
+        below = np.flatnonzero((design.parent == upper) & (True if counted is None else counted))
+        weights = lam[..., below] / (1 - lam[..., below] ** 2).clip(_LEAST_RESIDUAL)
+        weights /= (weights * lam[..., below]).sum(axis=-1, keepdims=True).clip(_LEAST_PRECISION)
+        of_means[..., upper] = (of_means[..., below] * weights[..., None, :]).sum(axis=-1)
+        shares = weights * lam[..., below]
+        of_sds[..., upper] = (of_sds[..., below] * shares[..., None, :]).sum(axis=-1)
+    return of_means, of_sds
+
+
+def scale_of(
+    design: Design,
+    census: Census,
+    structure: TraitStructure,
+    table: np.ndarray,
+    effects: ClusterEffects,
+) -> ReportedScale:
+    """`table` is (chain, row, first-level trait)."""
+    regression = design.regression
+    first = design.n_first
+    own = regression.coefficients(table, effects.offsets)
+    usual = np.einsum("g,cgt->ct", census.shares, own.log_sd)
+    of_means, of_sds = projections(design, structure.lam)
+    of_means[..., first:] /= np.exp(usual)[..., None]
+    every = Coefficients(
+        own.mean @ of_means, own.log_sd @ of_sds, own.slopes @ of_means, own.offsets @ of_means
+    )
+    every.log_sd[..., first:] -= (usual[:, None] @ of_sds)[..., first:]
+
+    mean, covariance = trait_moments(census, every, design.correlation(structure))
+    sd = np.sqrt(np.einsum("cgtt->cgt", covariance))
+    row = -1 if regression.reference is None else regression.reference
+    wanted_mean, wanted_sd = _wanted(design, structure.lam, mean[:, row], sd[:, row])
+    unit = sd[:, row] / wanted_sd
+    origin = mean[:, row] - unit * wanted_mean
+
+    shift = origin[:, None]
+    by = unit[:, None]
+    reported = Coefficients(
+        (every.mean - shift) / by, every.log_sd - np.log(by), every.slopes / by, every.offsets / by
+    )
+    entries = np.zeros((len(table), population_size(design)))
+    parts = population_parts(design, entries)
+    shown = slice(-parts.group_mean.shape[1], None)
+    parts.effect[:] = reported.slopes / np.array([term.scale for term in regression.terms])[:, None]
+    parts.group_mean[:] = (mean[:, shown] - shift) / by
+    parts.group_sd[:] = sd[:, shown] / by
+    parts.cluster_sd[:] = np.linalg.norm(effects.loading @ of_means, axis=1, keepdims=True) / by
+    parts.intercept[:] = reported.mean
+    parts.log_sd[:] = reported.log_sd
+    parts.correlation[:] = covariance[:, -1] / sd[:, -1, :, None] / sd[:, -1, None]
+    return ReportedScale(origin, unit, reported, entries)
+
+
+def trait_moments(
+    census: Census, coefficients: Coefficients, correlation: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The traits' (chain, group + 1, trait) means and their covariances. The cohort comes last."""
+    mean, log_sd, slopes, offsets = coefficients
+    shared = np.broadcast_to(slopes[:, None], (*mean.shape[:2], *slopes.shape[1:]))
+    line = np.concatenate([mean[:, :, None], shared], axis=2)
+    sd = np.exp(log_sd)
+    first, second = census.moments_of(line)
+    second += census.shares[:, None, None] * sd[..., None] * sd[:, :, None] * correlation[:, None]
+    bounds = np.searchsorted(census.cells[:, 0], np.arange(len(census.sizes) + 1))
+    for g in np.flatnonzero(np.diff(bounds)):
+        cells = slice(bounds[g], bounds[g + 1])
+        own = offsets[:, census.cells[cells, 1]]
+        sums = census.cell_sums[cells]
+        across = own.swapaxes(1, 2) @ (sums @ line[:, g] + sums[:, :1] * own / 2)
+        first[:, g] += sums[:, 0] @ own
+        second[:, g] += across + across.swapaxes(1, 2)
+    shares = np.r_[census.shares, census.shares.sum()][:, None]
+    first = np.concatenate([first, first.sum(axis=1, keepdims=True)], axis=1) / shares
+    second = np.concatenate([second, second.sum(axis=1, keepdims=True)], axis=1) / shares[..., None]
+    return first, second - first[..., None] * first[:, :, None]
+
+
+def _wanted(
+    design: Design, lam: np.ndarray, mean: np.ndarray, sd: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(chain, trait) the reported mean and SD of whoever sets the scale, from the present ones."""
+    linked = linked_traits(design)
+    first = design.n_first
+    of_means, of_sds = projections(design, lam, linked)
+    new_sd = np.exp(np.einsum("cf,cft->ct", np.log(sd[:, :first]) * linked[:first], of_sds))
+    standard = np.einsum("cf,cft->ct", (mean / sd)[:, :first] * linked[:first], of_means)
+    return standard * new_sd, new_sd

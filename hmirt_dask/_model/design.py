@@ -1,6 +1,6 @@
 """A model bound to a set of items: the arrays that the sampler and the scorer work from."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -8,37 +8,12 @@ import numpy as np
 
 from hmirt_dask._model import population
 from hmirt_dask._model.items.families import FAMILIES, LINKS, PARTIAL, are_ordered
+from hmirt_dask._model.items.priors import PriorSpec
 from hmirt_dask._model.population import pair_indices
 from hmirt_dask._model.regression import Regression, fixed_population
 
 MISSING = 255
 """The byte that stands for no response, in a cohort's store and in the kernels alike."""
-
-PRIOR_KINDS = "a", "b", "c", "threshold"
-
-
-@dataclass(frozen=True)
-class Priors:
-    """(mean, sd) of the normal priors, and (alpha, beta) of the beta prior on `c`.
-
-    The kinds in `learnt` have the priors of `pools.py` instead, and their pairs here only say
-    where to look for starting values and other modes.
-    """
-
-    a: tuple[float, float] = (1.0, 2.0)
-    b: tuple[float, float] = (0.0, 4.0)
-    c: tuple[float, float] = (2.0, 8.0)
-    threshold: tuple[float, float] = (0.0, 4.0)
-    learnt: tuple[str, ...] = ()
-
-    def pairs(self) -> dict[str, tuple[float, float]]:
-        return {kind: getattr(self, kind) for kind in PRIOR_KINDS}
-
-    def over(self, unit: float) -> "Priors":
-        """The written priors, for slopes and cuts that are divided by `unit`."""
-        written = {k: pair for k, pair in self.pairs().items() if k not in (*self.learnt, "c")}
-        divided: dict[str, Any] = {k: (x / unit, y / unit) for k, (x, y) in written.items()}
-        return replace(self, **divided)
 
 
 class TraitStructure(Protocol):
@@ -118,7 +93,7 @@ class Design:
     fixed_item: np.ndarray
     fixed_lam: np.ndarray
     fixed: Parameters
-    priors: Priors = Priors()
+    priors: PriorSpec = field(default_factory=PriorSpec)
     correlated: tuple[int, ...] = ()
     regression: Regression = field(default_factory=Regression)
     link: str = "probit"
@@ -213,21 +188,21 @@ class Design:
         later, earlier = pair_indices(len(self.correlated))
         return np.array(self.correlated, int)[np.column_stack([earlier, later])]
 
-    def correlation(self, links: TraitStructure) -> np.ndarray:
+    def correlation(self, structure: TraitStructure) -> np.ndarray:
         """(..., trait, trait) the correlations of all traits in the population."""
-        return population.trait_correlation(self.parent, links.lam, self.roots(links.rho))
+        return population.trait_correlation(self.parent, structure.lam, self.roots(structure.rho))
 
-    def first_correlation(self, links: TraitStructure) -> np.ndarray:
+    def first_correlation(self, structure: TraitStructure) -> np.ndarray:
         """The same among the first-level traits."""
-        return self.correlation(links)[..., : self.n_first, : self.n_first]
+        return self.correlation(structure)[..., : self.n_first, : self.n_first]
 
-    def paths(self, links: TraitStructure) -> np.ndarray:
+    def paths(self, structure: TraitStructure) -> np.ndarray:
         """(..., trait, trait) such that θ = paths @ ε, for independent standard normals ε."""
-        return population.paths(self.parent, links.lam, self.roots(links.rho))
+        return population.paths(self.parent, structure.lam, self.roots(structure.rho))
 
-    def traits_from(self, links: TraitStructure, eps: np.ndarray) -> np.ndarray:
+    def traits_from(self, structure: TraitStructure, eps: np.ndarray) -> np.ndarray:
         """θ from ε, both (trait, subject), at one draw."""
-        return population.traits_from(self.parent, links.lam, eps, self.roots(links.rho))
+        return population.traits_from(self.parent, structure.lam, eps, self.roots(structure.rho))
 
     def roots(self, rho: np.ndarray) -> population.Correlated | None:
         """The correlated roots, as the functions of `population` take them."""
@@ -261,7 +236,7 @@ class Design:
             "traits": list(self.traits),
             "items": list(self.items),
             "codes": [list(codes) for codes in self.codes],
-            "priors": {name: list(pair) for name, pair in asdict(self.priors).items() if pair},
+            "priors": self.priors.to_json(),
             "fixed": {name: getattr(fixed, name).tolist() for name in ("a", "cuts", "c", "lam")},
             **{name: getattr(self, name).tolist() for name in _ARRAYS},
             **{name: list(getattr(self, name)) for name in _LISTS if getattr(self, name)},
@@ -279,7 +254,7 @@ class Design:
             traits=tuple(stored["traits"]),
             items=tuple(stored["items"]),
             codes=tuple(tuple(codes) for codes in stored["codes"]),
-            priors=Priors(**{name: tuple(pair) for name, pair in stored["priors"].items()}),
+            priors=PriorSpec.from_json(stored["priors"]),
             fixed=Parameters(**{k: np.array(v, float) for k, v in stored["fixed"].items()}),
             link=stored.get("link", "probit"),
             regression=Regression.from_json(stored.get("regression", {"terms": []})),
@@ -289,3 +264,6 @@ class Design:
 
 _ARRAYS = ("parent", "loads", "guessing", "fixed_item", "fixed_lam")
 _LISTS = ("correlated", "partial_credit", "equal_slopes", "rising_items")
+
+Priors = PriorSpec  # forwarded
+PRIOR_KINDS = PriorSpec.__match_args__[:4]  # forwarded

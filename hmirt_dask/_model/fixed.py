@@ -10,8 +10,14 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model import values
 from hmirt_dask._model.fixed_files import GRADED, PARTIAL, read_bank, read_summary
 from hmirt_dask._model.items.families import LINKS, LOGISTIC, family_of
-from hmirt_dask._model.limits import MAX_CATEGORIES, MAX_CUT, MAX_ITEMS, MAX_SLOPE
-from hmirt_dask._model.values import Choice, Columns
+from hmirt_dask._model.values import (
+    MAX_CATEGORIES,
+    MAX_CUT,
+    MAX_ITEMS,
+    MAX_SLOPE,
+    Choice,
+    NameMatcher,
+)
 
 _PRINTED = "discrimination", "difficulty", "guessing"
 
@@ -35,14 +41,14 @@ class FixedItem:
         return table | ({"codes": list(self.codes)} if self.codes else {})
 
 
-class Form(NamedTuple):
+class CurveOptions(NamedTuple):
     """What the rest of a model says about its items' curves."""
 
     link: str = "probit"
     partial_credit: Choice = False
 
 
-class Source(NamedTuple):
+class FixedFile(NamedTuple):
     """The items and λ of a file, which [fixed] names under `key`, and the D that it implies."""
 
     key: str
@@ -53,7 +59,7 @@ class Source(NamedTuple):
     kinds: Mapping[str, str] = {}
 
 
-class Fixed(NamedTuple):
+class FixedValues(NamedTuple):
     """What [fixed] holds.
 
     partial_credit  The model's, and the items that a bank adds to it.
@@ -70,30 +76,35 @@ def read_fixed(
     given: Any,
     patterns: Mapping[str, Sequence[str]],
     parents: Mapping[str, str | None],
-    form: Form,
-) -> Fixed:
+    options: CurveOptions,
+) -> FixedValues:
     """`patterns` is the model's [items]."""
     fixed = values.table(given, "[fixed]", ("summary", "bank", "D", "only", "items", "lambda"))
-    inline, source = values.table(fixed.get("items"), "[fixed.items]"), _source(fixed)
+    inline = values.table(fixed.get("items"), "[fixed.items]")
+    source = _source(fixed)
     tables = source.items | inline
     if len(tables) > MAX_ITEMS:
         raise InputError(f"[fixed] holds more than {MAX_ITEMS:,} items, which is the limit.")
 
-    known = Columns(tables)
+    known = NameMatcher(tables)
     members = {trait: known.match_all(entries) for trait, entries in patterns.items()}
     chosen = _chosen(fixed, source, set().union(*members.values())) | set(inline)
     factor = values.number(fixed["D"], "[fixed] D", 0.1, 10) if "D" in fixed else source.factor
-    partial, items, printed, approximate = known.chosen(form.partial_credit), {}, [], []
-    added = _stated_partial(source, chosen - set(inline), partial, form)
+    partial = known.chosen(options.partial_credit)
+    items = {}
+    printed = []
+    approximate = []
+    added = _stated_partial(source, chosen - set(inline), partial, options)
     partial |= set(added)
     for item in filter(chosen.__contains__, tables):
         place = f'[fixed.items] "{item}"' if item in inline else f'{source.path}, item "{item}"'
-        table, traits = tables[item], [t for t in members if item in members[t]]
+        table = tables[item]
+        traits = [t for t in members if item in members[t]]
         if is_printed := isinstance(table, Mapping) and not set(table).isdisjoint(_PRINTED):
-            table = _from_printed(table, place, factor, form.link)
+            table = _from_printed(table, place, factor, options.link)
             printed.append(item)
-        items[item] = found = fixed_item(table, place, traits, form.link, item in partial)
-        if is_printed and form.link != "logit" and (len(found.cuts) == 1 or item not in partial):
+        items[item] = found = fixed_item(table, place, traits, options.link, item in partial)
+        if is_printed and options.link != "logit" and (len(found.cuts) == 1 or item not in partial):
             approximate.append(item)
     if "D" in fixed and not printed:
         raise InputError(
@@ -104,18 +115,20 @@ def read_fixed(
         log.warning(
             'The %s link only approximates the logistic items %s. Write link = "logit" to use '
             "them exactly.",
-            form.link,
+            options.link,
             some(approximate),
         )
     lambdas = _fixed_lambdas(fixed.get("lambda"), parents, source.lambdas)
-    choice = form.partial_credit
+    choice = options.partial_credit
     if added and choice is not True:
         choice = (*(choice or ()), *added)
     unlisted = () if "only" in fixed else tuple(i for i in source.items if i not in chosen)
-    return Fixed(items, lambdas, choice, unlisted)
+    return FixedValues(items, lambdas, choice, unlisted)
 
 
-def _stated_partial(source: Source, chosen: set[str], partial: set[str], form: Form) -> list[str]:
+def _stated_partial(
+    source: FixedFile, chosen: set[str], partial: set[str], options: CurveOptions
+) -> list[str]:
     """The `chosen` items with steps that a bank calls partial credit, and the model does not."""
     stepped = [
         item
@@ -135,7 +148,7 @@ def _stated_partial(source: Source, chosen: set[str], partial: set[str], form: F
                 "Let that key name only the items that the bank lacks."
             )
     unstated = [item for item in stepped if item not in source.kinds]
-    if unstated and not form.partial_credit:
+    if unstated and not options.partial_credit:
         log.warning(
             "%s does not say of what kind %s are, so they are taken as graded (GRM). If they are "
             "partial credit items, the scores will be wrong. Give it a column model, with GRM or "
@@ -145,35 +158,37 @@ def _stated_partial(source: Source, chosen: set[str], partial: set[str], form: F
     return [item for item in stepped if source.kinds.get(item) == PARTIAL and item not in partial]
 
 
-def _source(fixed: Mapping[str, Any]) -> Source:
+def _source(fixed: Mapping[str, Any]) -> FixedFile:
     keys = [key for key in ("summary", "bank") if fixed.get(key) is not None]
     if not keys:
         if "only" in fixed:
             raise InputError(
                 '[fixed] "only" chooses among the items of a summary. Add summary = "FILE".'
             )
-        return Source("", None, {}, {})
+        return FixedFile("", None, {}, {})
     if len(keys) > 1:
         raise InputError("[fixed] names both a summary and a bank. Keep one.")
-    key, path = keys[0], fixed[keys[0]]
+    key = keys[0]
+    path = fixed[keys[0]]
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"[fixed] {key} must be a file's name, not {values.shown(path)}.")
     if key == "summary":
-        return Source(key, path, *read_summary(path))
+        return FixedFile(key, path, *read_summary(path))
     bank = read_bank(path)
-    return Source(key, path, bank.items, {}, 1.0 if bank.inep else None, bank.kinds)
+    return FixedFile(key, path, bank.items, {}, 1.0 if bank.inep else None, bank.kinds)
 
 
-def _chosen(fixed: Mapping[str, Any], source: Source, listed: set[str]) -> set[str]:
+def _chosen(fixed: Mapping[str, Any], source: FixedFile, listed: set[str]) -> set[str]:
     """The items to take from the file. `listed` are those that [items] names."""
     if "only" in fixed:
-        stored, only = Columns(source.items), values.names(fixed["only"], "[fixed] only")
+        stored = NameMatcher(source.items)
+        only = values.names(fixed["only"], "[fixed] only")
         for pattern in only:
             if not stored.match(pattern):
                 raise stored.no_match(pattern, f"[fixed] only, in {source.path}")
         return stored.match_all(only)
     if source.key and listed.isdisjoint(source.items):
-        advice = "; to take only λ from it, add only = []" * (source.key == "summary")
+        advice = "; to take only λ from it, add only = []" if source.key == "summary" else ""
         raise InputError(
             f"[fixed] {source.key}: {source.path} holds none of the items in [items]. "
             f"It has {some(list(source.items)) or 'no item with values'}. Check the names, in "
@@ -279,3 +294,6 @@ def _codes(given: Any, place: str, count: int) -> tuple[float, ...]:
             f"ascending order, or descending if it is reversed, not {values.shown(given)}."
         )
     return tuple(map(values.as_code, codes))
+
+
+Form = CurveOptions  # forwarded

@@ -1,6 +1,4 @@
-"""The tree of traits: its order, and whether its λ are identified.
-
-Whether the zeros among the slopes, the fixed values and the tree leave a rotation free.
+"""Whether a model is identified: the λ of its tree of traits, and the rotation of its slopes.
 
 The data determine the slopes A and the first-level correlations Σ only through AΣA'. A small
 change of basis, A(I + E), keeps that if Σ moves by -(EΣ + ΣE'). The model is identified when no
@@ -18,9 +16,8 @@ import numpy as np
 
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.limits import MAX_CORRELATED, MAX_TRAITS
 from hmirt_dask._model.population import from_partials
-from hmirt_dask._model.values import hint
+from hmirt_dask._model.values import MAX_CORRELATED, MAX_TRAITS, hint
 
 Children = Mapping[str, Sequence[str]]
 
@@ -60,11 +57,11 @@ def parents_of(first: Sequence[str], children: Children) -> dict[str, str | None
             f"[traits] has a cycle, {' -> '.join(reversed(error.args[1]))}. "
             "Remove one of these links, so that no trait is its own ancestor."
         ) from None
-    height = dict.fromkeys(first, 0)
+    level = dict.fromkeys(first, 0)
     for trait in order:
         if trait in children:
-            height[trait] = 1 + max(height[child] for child in children[trait])
-    return {trait: parent.get(trait) for trait in sorted(known, key=height.__getitem__)}
+            level[trait] = 1 + max(level[child] for child in children[trait])
+    return {trait: parent.get(trait) for trait in sorted(known, key=level.__getitem__)}
 
 
 def check_lambdas(order: Sequence[str], children: Children, fixed: Mapping[str, float]) -> None:
@@ -164,9 +161,9 @@ def check_rotation(design: Design) -> None:
         design.fixed_lam, design.fixed.lam, random.uniform(0.7, 0.95, len(design.traits))
     )
     rho = from_partials(random.uniform(0.1, 0.3, len(design.pairs)))
-    links = replace(design.fixed, lam=lam, rho=rho)
-    _check_twins(design, design.first_correlation(links))
-    if free := _free_traits(design, slopes, links):
+    structure = replace(design.fixed, lam=lam, rho=rho)
+    _check_twins(design, design.first_correlation(structure))
+    if free := _free_traits(design, slopes, structure):
         raise InputError(
             f"[items] leaves a rotation of {some(free)} free, so the model is not identified: "
             "too few items tell these traits apart. Give each of them items that load on no "
@@ -192,10 +189,11 @@ def _null_space(matrix: np.ndarray) -> np.ndarray:
     return rows[np.count_nonzero(values > _ZERO) :]
 
 
-def _free_traits(design: Design, slopes: np.ndarray, links: Parameters) -> list[str]:
+def _free_traits(design: Design, slopes: np.ndarray, structure: Parameters) -> list[str]:
     """The traits that some undetectable change of the free parameters mixes."""
     n = design.n_first
-    sigma, upper = design.first_correlation(links), np.triu_indices(n)
+    sigma = design.first_correlation(structure)
+    upper = np.triu_indices(n)
     # Each direction is a column of E that leaves the held slopes on its trait as they are, and the
     # equal ones equal.
     directions = []
@@ -211,13 +209,13 @@ def _free_traits(design: Design, slopes: np.ndarray, links: Parameters) -> list[
         half = np.outer(e, sigma[q])
         moves.append((half + half.T)[upper])
     # Σ is linear in each single λ or correlation, so these differences are its derivatives.
-    for step in np.eye(len(links.lam))[design.free_lam]:
+    for step in np.eye(len(structure.lam))[design.free_lam]:
         moves.append(
-            (design.first_correlation(replace(links, lam=links.lam + step)) - sigma)[upper]
+            (design.first_correlation(replace(structure, lam=structure.lam + step)) - sigma)[upper]
         )
-    for step in np.eye(len(links.rho)):
+    for step in np.eye(len(structure.rho)):
         moves.append(
-            (design.first_correlation(replace(links, rho=links.rho + step)) - sigma)[upper]
+            (design.first_correlation(replace(structure, rho=structure.rho + step)) - sigma)[upper]
         )
     mixed = np.zeros(n, bool)
     for weights in _null_space(np.transpose(moves)):

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model import pools
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.items.families import OF_ITEMS, WORDS  # noqa  # forwarded
+from hmirt_dask._model.items.priors import hyperparameter_names, hyperparameter_units
 from hmirt_dask._model.regression import (
     POPULATION_KINDS,
     fixed_population,
@@ -22,13 +23,7 @@ ITEM_PRIOR = "item_prior"
 """The kind of the learnt priors' parameters. They are stored with the draws, but get no summary."""
 
 POPULATION = "population_model"
-"""The same for the entries of `described.py` that only scoring and plausible values need."""
-
-OF_ITEMS = ("a", "b", "c", "threshold")
-"""The kinds that belong to an item."""
-
-WORDS = {"a": "slope", "b": "intercept", "c": "guessing", "threshold": "intercept"}
-"""What a reader is shown for the stored names of an item's parameters."""
+"""The same for the entries of `PopulationParts` that only scoring and plausible values need."""
 
 
 class Label(NamedTuple):
@@ -49,7 +44,7 @@ class Label(NamedTuple):
         return ":".join(str(cell) for cell in self[1:] if cell is not None)
 
 
-def _places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
+def places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
     """For each kind of parameter, its field of `Parameters` and its entries there."""
     item = design.fixed_item == fixed
     cut = design.has_cut & item[:, None]
@@ -105,7 +100,7 @@ def labels(design: Design, *, fixed: bool = False) -> dict[str, list[Label]]:
 
     return {
         kind: [label(kind, *place) for place in np.argwhere(mask).tolist()]
-        for kind, (_, mask) in _places(design, fixed).items()
+        for kind, (_, mask) in places(design, fixed).items()
         if mask.any()
     }
 
@@ -114,7 +109,7 @@ def pack(design: Design, values: Parameters, *, fixed: bool = False) -> dict[str
     """The free parameters (or the fixed ones) as (..., label) arrays. Empty kinds are left out."""
     return {
         kind: getattr(values, field)[..., mask] * unit_of(design, kind)
-        for kind, (field, mask) in _places(design, fixed).items()
+        for kind, (field, mask) in places(design, fixed).items()
         if mask.any()
     }
 
@@ -123,7 +118,7 @@ def stored_names(design: Design) -> dict[str, list[str]]:
     """The coordinates of all that `to_store` gives."""
     names = {kind: [label.coordinate for label in found] for kind, found in labels(design).items()}
     entries = [str(k) for k in np.flatnonzero(_kinds(design) == POPULATION)]
-    further = {ITEM_PRIOR: pools.names(design), POPULATION: entries}
+    further = {ITEM_PRIOR: hyperparameter_names(design), POPULATION: entries}
     return names | {kind: found for kind, found in further.items() if found}
 
 
@@ -132,7 +127,7 @@ def to_store(design: Design, values: Parameters) -> dict[str, np.ndarray]:
     entries = values.population[..., _kinds(design) == POPULATION]
     pooled = values.pooled
     if pooled.size and design.unit != 1:
-        pooled = pooled * pools.units(design)
+        pooled = pooled * hyperparameter_units(design)
     further = {ITEM_PRIOR: pooled, POPULATION: entries}
     return pack(design, values) | {kind: found for kind, found in further.items() if found.size}
 
@@ -140,7 +135,7 @@ def to_store(design: Design, values: Parameters) -> dict[str, np.ndarray]:
 def unpack(design: Design, free: dict[str, np.ndarray], *leading: int) -> Parameters:
     """The inverse of `pack` or `to_store`, with the fixed values filled in."""
     values = design.blank(*leading)
-    for kind, (field, mask) in _places(design, False).items():
+    for kind, (field, mask) in places(design, False).items():
         if mask.any():
             getattr(values, field)[..., mask] = np.divide(free[kind], unit_of(design, kind))
     if POPULATION in free:

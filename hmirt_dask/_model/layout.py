@@ -6,7 +6,7 @@ values are in it too, and so is a c of 0, so that a place does not depend on wha
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -15,7 +15,6 @@ from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters, TraitStructure
 from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._model.population import from_partials, to_partials
-from hmirt_dask._model.regression import Regression
 
 
 class ParameterLayout:
@@ -62,6 +61,13 @@ class ParameterLayout:
         rising = np.zeros(len(self.owner), bool)
         rising[self.slope_at] = self.design.rising_slope[self.design.loads]
         return rising
+
+    @cached_property
+    def shared(self) -> dict[int, np.ndarray]:
+        """By trait that has a free slope which items share: its places among the values."""
+        shared = self.design.shared_slope[self.design.loads]
+        traits = np.unique(self.slope_trait[shared]).tolist()
+        return {t: self.slope_at[shared & (self.slope_trait == t)] for t in traits}
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """(..., item, first-level trait)."""
@@ -121,9 +127,12 @@ class ParameterLayout:
 
     @cached_property
     def _labelled_places(self) -> dict[str, np.ndarray]:
-        plain = replace(self.design, regression=Regression())
-        numbered = labels.pack(plain, self.unpack(np.arange(self.rho.stop)))
-        return {k: np.rint(at / labels.unit_of(plain, k)).astype(int) for k, at in numbered.items()}
+        numbered = self.unpack(np.arange(self.rho.stop))
+        return {
+            kind: getattr(numbered, field)[mask].astype(int)
+            for kind, (field, mask) in labels.places(self.design, fixed=False).items()
+            if field != "population" and mask.any()
+        }
 
     def to_unconstrained(self, rows: np.ndarray) -> np.ndarray:
         """(draw, place) coordinates in which draws can be averaged, and any step is valid.

@@ -1,9 +1,4 @@
-"""`Model`: what a model file says, checked, before it meets any data.
-
-Parsing TOML, with advice on the slips that people make in it.
-
-How a model shows itself, at a prompt and in a notebook's cell.
-"""
+"""`Model`: what a model file says, checked, before it meets any data."""
 
 import copy
 import posixpath
@@ -23,15 +18,13 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike, to_url
 from hmirt_dask._model import binding, values
 from hmirt_dask._model.binding import Observed, Spec
-from hmirt_dask._model.design import PRIOR_KINDS, Design, Priors
-from hmirt_dask._model.fixed import Form, read_fixed
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.fixed import CurveOptions, read_fixed
 from hmirt_dask._model.identification import check_lambdas, correlated_roots, outline, parents_of
 from hmirt_dask._model.items.families import LINKS
-from hmirt_dask._model.labels import WORDS
-from hmirt_dask._model.limits import PRIOR_RANGES
-from hmirt_dask._model.recode import as_table, read_rules
+from hmirt_dask._model.items.priors import PriorSpec
 from hmirt_dask._model.regression import read_population
-from hmirt_dask._model.values import Choice
+from hmirt_dask._model.values import Choice, read_rules, rules_as_table
 from hmirt_dask._text import printable, read_text, tidy
 
 Names = str | Iterable[str]
@@ -57,23 +50,59 @@ _KEYS = (
 class Model:
     """A hierarchical IRT model. The arguments are the keys of a model file.
 
-    items     First-level trait -> item names or shell patterns. An item listed under several
-              traits loads on each.
-    traits    Upper trait -> its children.
-    guessing  Whether dichotomous items have a lower asymptote: True, False or item patterns.
-    exclude   Patterns of items to leave out.
-    priors    For example `{"a": {"mean": 1, "sd": 2}, "c": {"alpha": 2, "beta": 8}}`. There `a` is
-              the slope, `b` the intercept and `c` guessing. Those not given are learnt from the
-              data, or with `{"learn": False}` are wide and fixed.
-    fixed     Given values, for example `{"lambda": {"verbal": 0.9}, "summary": "bank.csv"}`.
-    reverse   Patterns of items whose codes run against their trait.
-    correlated  Traits without a parent that have a free correlation matrix; True for all of them.
-    recode    Item pattern -> new codes or ordered answers, for a table that is read with the model.
-    population  Columns that describe the subjects, such as `{"groups": "year", "weight": "w"}`.
-    link      "probit" or "logit". Priors, fixed values and results are on its scale.
-    equal_slopes    Whether items share one slope a trait: True, False or item patterns.
-    partial_credit  The same for generalised partial credit, where there are over two categories.
-    rising    Whether slopes are held above 0: True, False or item patterns.
+    Wherever items are named, a shell pattern such as ``"q*"`` serves too. `Model.load` reads a
+    model file, `Model.parse` its text, and `Model.to_toml` writes it.
+
+    Parameters
+    ----------
+    items : mapping
+        Each first-level trait, with its items. An item listed under several traits loads on each.
+    traits : mapping, optional
+        Each upper trait, with its children.
+    guessing : bool or list of str, default False
+        The dichotomous items that have a lower asymptote.
+    exclude : list of str, optional
+        Items to leave out.
+    priors : mapping, optional
+        Such as ``{"a": {"mean": 1, "sd": 2}, "c": {"alpha": 2, "beta": 8}}``, where ``a`` is the
+        slope, ``b`` or ``threshold`` the intercept and ``c`` guessing. Those not given are learnt
+        from the data, or with ``{"learn": False}`` are wide and fixed.
+    fixed : mapping, optional
+        Given values, such as ``{"lambda": {"verbal": 0.9}, "summary": "bank.csv"}``.
+    reverse : list of str, optional
+        Items whose codes run against their trait.
+    correlated : bool or list of str, optional
+        Traits without a parent that have a free correlation matrix; True for all of them.
+    recode : mapping, optional
+        Items with their new codes or ordered answers, for a table that is read with the model.
+    population : mapping, optional
+        Columns that describe the subjects, such as ``{"groups": "year", "weight": "w"}``.
+    link : str, default "probit"
+        Or "logit". Priors, fixed values and results are on its scale.
+    equal_slopes : bool or list of str, default False
+        The items that share one slope for each trait.
+    partial_credit : bool or list of str, default False
+        The items that follow generalised partial credit, if they have over two categories.
+    rising : bool or list of str, default False
+        The items whose slopes are held above 0.
+
+    Returns
+    -------
+    Model
+        Checked as far as it can be without data. A mistake raises `InputError`.
+
+    Examples
+    --------
+    >>> model = hm.Model({"verbal": "v*", "number": "n*"}, correlated=True, guessing="n*")
+    >>> model
+    Model
+      verbal: v*
+      number: n*
+      guessing: n*
+      correlated: verbal, number
+      priors: learnt for slope a, intercept b, guessing c, threshold
+    >>> hm.Model.parse(model.to_toml()) == model
+    True
     """
 
     def __init__(
@@ -94,27 +123,28 @@ class Model:
         partial_credit: bool | Names = False,
         rising: bool | Names = False,
     ) -> None:
-        patterns, children = _lists(items, "[items]"), _lists(traits, "[traits]")
+        patterns = _lists(items, "[items]")
+        children = _lists(traits, "[traits]")
         if not patterns:
             raise InputError('[items] is missing or empty. Add a line such as ability = ["q*"].')
         for trait, entries in patterns.items():
             if not entries:
                 raise InputError(f"[items] {trait} has no items. List some, or remove the trait.")
         parents = parents_of(list(patterns), children)
-        form = Form(_link(link), _choice(partial_credit, "partial_credit"))
+        form = CurveOptions(_link(link), values.choice(partial_credit, "partial_credit"))
         given = read_fixed(fixed, patterns, parents, form)
         check_lambdas(list(parents), children, given.lambdas)
         every = isinstance(correlated, bool | np.bool_)
         roots = bool(correlated) if every else values.names(correlated, "correlated")
         self._source = "Model"
-        self._recode = read_rules(as_table(read_rules(recode, "[recode]")), "[recode]")
+        self._recode = read_rules(rules_as_table(read_rules(recode, "[recode]")), "[recode]")
         self._spec = Spec(
             items=patterns,
             children=children,
             parents=parents,
-            guessing=_choice(guessing, "guessing"),
+            guessing=values.choice(guessing, "guessing"),
             exclude=values.names(exclude, "exclude"),
-            priors=_priors(priors),
+            priors=PriorSpec.read(priors),
             fixed_items=given.items,
             fixed_lambda=given.lambdas,
             unlisted=given.unlisted,
@@ -123,8 +153,8 @@ class Model:
             population=read_population(population),
             link=form.link,
             partial_credit=given.partial_credit,
-            equal_slopes=_choice(equal_slopes, "equal_slopes"),
-            rising=_choice(rising, "rising"),
+            equal_slopes=values.choice(equal_slopes, "equal_slopes"),
+            rising=values.choice(rising, "rising"),
         )
 
     @classmethod
@@ -169,20 +199,17 @@ class Model:
             "correlated": spec.correlated,
             "traits": spec.children,
             "items": spec.items,
-            "priors": {
-                kind: dict(zip(_prior_keys(kind), pair, strict=True))
-                for kind, pair in spec.priors.pairs().items()
-                if kind not in spec.priors.learnt
-            },
+            "priors": spec.priors.to_table(),
             "fixed": {key: table for key, table in fixed.items() if table},
-            "recode": as_table(self._recode),
+            "recode": rules_as_table(self._recode),
             "population": spec.population.to_table(),
         }
         return tomli_w.dumps({key: value for key, value in document.items() if value})
 
     def _without(self, patterns: Sequence[str]) -> "Model":
         """This model with more items excluded."""
-        model, exclude = copy.copy(self), dict.fromkeys([*self._spec.exclude, *patterns])
+        model = copy.copy(self)
+        exclude = dict.fromkeys([*self._spec.exclude, *patterns])
         model._spec = replace(self._spec, exclude=tuple(exclude))
         return model
 
@@ -210,10 +237,9 @@ class Model:
             return binding.bind(self._spec, observed, dropped, subjects)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and (self._spec, self._recode) == (
-            other._spec,
-            other._recode,
-        )
+        if not isinstance(other, Model):
+            return False
+        return self._spec == other._spec and self._recode == other._recode
 
     def __hash__(self) -> int:
         return hash(frozenset(self._spec.parents.items()))
@@ -275,39 +301,14 @@ def _link(given: Any) -> str:
     return given
 
 
-def _choice(given: Any, key: str) -> Choice:
-    return bool(given) if isinstance(given, bool | np.bool_) else values.names(given, key) or False
-
-
-def _prior_keys(kind: str) -> tuple[str, str]:
-    return ("alpha", "beta") if kind == "c" else ("mean", "sd")
-
-
-def _priors(given: Any) -> Priors:
-    priors: dict[str, Any] = Priors().pairs()
-    written = values.table(given, "[priors]", [*PRIOR_KINDS, "learn"])
-    learn = written.pop("learn", True)
-    if not isinstance(learn, bool | np.bool_):
-        raise InputError(f"[priors] learn must be true or false, not {values.shown(learn)}.")
-    for kind, entry in written.items():
-        keys = _prior_keys(kind)
-        pair = dict(zip(keys, priors[kind], strict=True))
-        pair |= values.table(entry, f"[priors] {kind}", keys)
-        least, most = PRIOR_RANGES[kind]
-        priors[kind] = tuple(
-            values.number(value, f"[priors] {kind}: {key}", -most if key == "mean" else least, most)
-            for key, value in pair.items()
-        )
-    return Priors(**priors, learnt=tuple(k for k in PRIOR_KINDS if learn and k not in written))
-
-
 def parse_toml(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(f"{text}\n")
     except RecursionError:
         raise InputError("the brackets are nested too deeply for a model file.") from None
     except ValueError as error:
-        lines, at = f"{text}\n".split("\n"), re.search(r"at line (\d+)", str(error))
+        lines = f"{text}\n".split("\n")
+        at = re.search(r"at line (\d+)", str(error))
         line = lines[int(at[1]) - 1] if at else text.strip().rpartition("\n")[2]
         advice = 'Names in a list go in quotes, as in verbal = ["v*", "n12"].'
         if line.startswith("```"):
@@ -361,18 +362,8 @@ def _outline(spec: Spec) -> Iterator[tuple[int, str, str, str]]:
 
 def _settings(spec: Spec) -> list[tuple[str, str]]:
     def chosen(choice: Choice, every: str) -> str:
-        return every * choice if isinstance(choice, bool) else some(choice)
+        return every if choice is True else some(choice or ())
 
-    def named(kind: str) -> str:
-        return f"{WORDS[kind]} {kind}" if kind in ("a", "b", "c") else kind
-
-    priors = [
-        f"{named(kind)} ~ " + (f"Beta({x:g}, {y:g})" if kind == "c" else f"N({x:g}, {y:g}²)")
-        for kind, (x, y) in spec.priors.pairs().items()
-        if kind not in spec.priors.learnt
-    ]
-    if spec.priors.learnt:
-        priors.append(f"learnt for {some([named(kind) for kind in spec.priors.learnt])}")
     settings = {
         "link": "" if spec.link == "probit" else spec.link,
         "guessing": chosen(spec.guessing, "every dichotomous item"),
@@ -383,7 +374,7 @@ def _settings(spec: Spec) -> list[tuple[str, str]]:
         "reversed": some(spec.reverse),
         "excluded": some(spec.exclude),
         "fixed items": some(list(spec.fixed_items)),
-        "priors": ", ".join(priors),
+        "priors": spec.priors.describe(),
         "population": some(spec.population.columns),
     }
     return [(key, text) for key, text in settings.items() if text]

@@ -6,9 +6,7 @@ is -1 for a root, and every parent comes after its children. `lam` is (..., trai
 Roots are independent, but for those in `correlated`, whose θ are their ε times the Cholesky factor
 of a correlation matrix. `Design` has these functions as methods, which pass that on.
 
-A free correlation matrix, and coordinates in which any step gives a valid one.
-
-`rho` (..., pair) holds the entries below the diagonal, row by row. The entry of `partials` for a
+`rho` (..., pair) holds its entries below the diagonal, row by row. The entry of `partials` for a
 pair is their correlation given all the traits before the earlier of the two. Any partials within
 [-1, 1] make a correlation matrix (Lewandowski, Kurowicka and Joe, 2009).
 """

@@ -5,12 +5,6 @@ Subject j, of group g and cluster c, has on each first-level trait
     θ = mean[g] + x_j · slopes + offsets[c] + sd[g] η,
 
 where x are the subject's terms, and the η of all traits follow the tree of `population.py`.
-
-The population as a fit reports it: the entries of `Parameters.population`.
-
-All are on the reported scale, and upper traits have them too.
-
-The [population] table of a model: the columns that describe the subjects.
 """
 
 from dataclasses import asdict, dataclass
@@ -22,6 +16,9 @@ import numpy as np
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._model import values
+
+if TYPE_CHECKING:
+    from hmirt_dask._model.design import Design
 
 NO_VALUE = "(missing)"
 """The category, or the group, of those whose cell is empty."""
@@ -127,12 +124,12 @@ class Regression:
     @property
     def rows(self) -> int:
         """Of a table of coefficients: each group's mean, each term's slope, each group's log SD."""
-        return (2 * len(self.groups) + len(self.terms)) * self.places
+        return 2 * len(self.groups) + len(self.terms) if self.places else 0
 
     @property
     def locations(self) -> slice:
         """The rows that add up to a subject's mean."""
-        return slice(self.rows - len(self.groups) * self.places)
+        return slice(len(self.groups) + len(self.terms) if self.places else 0)
 
     def coefficients(self, table: np.ndarray, offsets: np.ndarray | None = None) -> Coefficients:
         """From a (..., row, trait) table, and the clusters' (..., cluster, trait) effects."""
@@ -157,8 +154,64 @@ def _as(kind: type, value: Any) -> Any:
     return kind(_as(kind, part) for part in value) if isinstance(value, list | tuple) else value
 
 
-if TYPE_CHECKING:
-    from hmirt_dask._model.design import Design
+# The clusters' effects
+
+_FIRST_LOADING = 0.2
+
+
+class ClusterEffects(NamedTuple):
+    """Standard normals ξ (chain, cluster, first-level trait), times a square matrix Λ that all
+    clusters share (chain, first-level trait, the same)."""
+
+    standard: np.ndarray
+    loading: np.ndarray
+
+    @classmethod
+    def first(cls, design: "Design", chains: int) -> "ClusterEffects":
+        clusters = len(design.regression.clusters)
+        loading = _FIRST_LOADING * np.eye(design.n_first if clusters else 0, design.n_first)
+        return cls(np.zeros((chains, clusters, len(loading))), np.tile(loading, (chains, 1, 1)))
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return self.standard @ self.loading
+
+
+class ClusterPosterior(NamedTuple):
+    """`mean` (cluster, trait) and `covariance` (cluster, trait, trait), on the reported scale."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    def drawn(self, rng: np.random.Generator) -> np.ndarray:
+        """(cluster, trait) from the normals with these moments."""
+        sizes, axes = np.linalg.eigh(self.covariance)
+        noise = np.sqrt(sizes.clip(0)) * rng.standard_normal(sizes.shape)
+        return self.mean + (axes @ noise[..., None])[..., 0]
+
+
+CLUSTER_SUMS = "cluster_sums"
+"""In a checkpoint. The effects are too many to keep with each draw, so their moments are kept."""
+
+
+def empty_cluster_sums(design: "Design") -> np.ndarray:
+    """(cluster, 1 + trait, 1 + trait) of (1, u)(1, u)′ over all chains' draws."""
+    return np.zeros((len(design.regression.clusters), *2 * [1 + len(design.traits)]))
+
+
+def add_cluster_sums(sums: np.ndarray, offsets: np.ndarray) -> None:
+    """`offsets` (chain, cluster + 1, trait) are as in `Coefficients`."""
+    extended = np.insert(offsets[:, :-1], 0, 1.0, axis=2).swapaxes(0, 1)
+    sums += extended.swapaxes(1, 2) @ extended
+
+
+def cluster_posterior(sums: np.ndarray) -> ClusterPosterior:
+    moments = sums / sums[:, :1, :1]
+    mean = moments[:, 0, 1:]
+    return ClusterPosterior(mean, moments[:, 1:, 1:] - mean[..., None] * mean[:, None])
+
+
+# The population as a fit reports it: `Parameters.population`, for upper traits too
 
 POPULATION_KINDS = "effect", "group_mean", "group_sd", "cluster_sd"
 """The parts that get rows in a summary."""
@@ -187,7 +240,7 @@ class PopulationParts(NamedTuple):
 
 
 def population_terms(design: "Design") -> dict[str, list[str | None]]:
-    """The names of the rows of each of `KINDS`. None is the whole cohort."""
+    """The names of the rows of each of `POPULATION_KINDS`. None is the whole cohort."""
     regression = design.regression
     if not regression.places:
         return {kind: [] for kind in POPULATION_KINDS}
@@ -196,24 +249,26 @@ def population_terms(design: "Design") -> dict[str, list[str | None]]:
         "effect": [term.name for term in regression.terms],
         "group_mean": groups,
         "group_sd": groups,
-        "cluster_sd": [regression.cluster_column] * bool(regression.clusters),
+        "cluster_sd": [regression.cluster_column] if regression.clusters else [],
     }
 
 
-def _heights(design: "Design") -> list[int]:
-    groups, places = len(design.regression.groups), design.regression.places
-    hidden = [places * rows for rows in (groups, groups, len(design.traits))]
-    return [*map(len, population_terms(design).values()), *hidden]
+def _part_rows(design: "Design") -> list[int]:
+    """How many rows each of the `PopulationParts` has."""
+    if not design.regression.places:
+        return [0] * len(PopulationParts._fields)
+    groups = len(design.regression.groups)
+    return [*map(len, population_terms(design).values()), groups, groups, len(design.traits)]
 
 
 def population_size(design: "Design") -> int:
-    return sum(_heights(design)) * len(design.traits)
+    return sum(_part_rows(design)) * len(design.traits)
 
 
 def population_parts(design: "Design", entries: np.ndarray) -> PopulationParts:
-    heights = _heights(design)
-    table = entries.reshape(*entries.shape[:-1], sum(heights), len(design.traits))
-    return PopulationParts(*np.split(table, np.cumsum(heights[:-1]), axis=-2))
+    rows = _part_rows(design)
+    table = entries.reshape(*entries.shape[:-1], sum(rows), len(design.traits))
+    return PopulationParts(*np.split(table, np.cumsum(rows[:-1]), axis=-2))
 
 
 def linked_traits(design: "Design") -> np.ndarray:
@@ -228,16 +283,20 @@ def fixed_population(design: "Design") -> np.ndarray:
     """(entry,) the 0 and 1 of whoever sets the scale, and NaN elsewhere."""
     entries = np.full(population_size(design), np.nan)
     if design.regression.places:
-        parts, reference = population_parts(design, entries), design.regression.reference
-        row, own = -1 if reference is None else reference, ~linked_traits(design)
-        parts.group_mean[row, own], parts.group_sd[row, own] = 0.0, 1.0
+        parts = population_parts(design, entries)
+        reference = design.regression.reference
+        row = -1 if reference is None else reference
+        own = ~linked_traits(design)
+        parts.group_mean[row, own] = 0.0
+        parts.group_sd[row, own] = 1.0
     return entries
 
 
 def extreme_placements(design: "Design", entries: np.ndarray) -> Placement:
     """For one draw, placements that range about as far as the subjects' do."""
     parts = population_parts(design, entries)
-    sd, groups = np.exp(parts.log_sd), slice(len(parts.log_sd))
+    sd = np.exp(parts.log_sd)
+    groups = slice(len(parts.log_sd))
     reach = _FAR * np.sqrt((parts.group_sd[groups] ** 2 - sd**2).clip(0))
     ends = [parts.group_mean[groups] - reach, parts.group_mean[groups] + reach]
     return Placement(np.vstack([*ends, parts.group_mean]), np.vstack([sd, sd, parts.group_sd]))
@@ -247,13 +306,17 @@ def coefficients_of(
     design: "Design", entries: np.ndarray, offsets: np.ndarray | None = None
 ) -> Coefficients:
     """For all traits. `offsets` (..., cluster, trait) are the clusters' effects."""
-    parts, regression = population_parts(design, entries), design.regression
+    parts = population_parts(design, entries)
+    regression = design.regression
     slopes = parts.effect * np.array([term.scale for term in regression.terms])[:, None]
     table = np.concatenate([parts.intercept, slopes, parts.log_sd], axis=-2)
     return regression.coefficients(table, offsets)
 
 
-_LISTS, _COLUMNS = ("covariates", "categories"), ("groups", "clusters", "weight")
+# The [population] table of a model file
+
+_LISTS = "covariates", "categories"
+_COLUMNS = "groups", "clusters", "weight"
 
 
 @dataclass(frozen=True)
@@ -292,9 +355,7 @@ def read_population(given: Any) -> PopulationTable:
         if key in _LISTS:
             found[key] = values.names(value, place)
         elif key == "standard":
-            if not isinstance(value, bool | np.bool_):
-                raise InputError(f"{place} must be true or false, not {values.shown(value)}.")
-            found[key] = bool(value)
+            found[key] = values.flag(value, place)
         elif len(listed := values.sequence(value)) != 1:
             raise InputError(f"{place} takes one name, not {values.shown(value)}.")
         else:

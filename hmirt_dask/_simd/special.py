@@ -1,15 +1,23 @@
-"""Branch-free float32 special functions, for scalars and vectors inside kernels.
+"""Branch-free special functions for kernels: in float32 for vectors, and in float64 for loops.
 
-`benchmarks/fit_polynomials.py` fits the coefficients. The errors stated here are tested.
+`benchmarks/fit_polynomials.py` fits the float32 coefficients. The errors stated here are tested.
 """
 
 import math
+from typing import Any
 
+import numpy as np
+from numba import types
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import erfcx
+
+from hmirt_dask._simd.jit import inline
 from hmirt_dask._simd.trace import DOUBLE, lanewise
 from hmirt_dask._simd.vectors import (
     Lanes,
     bits_of,
     from_bits,
+    intrinsic,
     maximum,
     minimum,
     sqrt,
@@ -120,3 +128,124 @@ def quantile(below: Lanes, above: Lanes, log_unit: Lanes) -> Lanes:
 def ndtri(p: Lanes) -> Lanes:
     """Φ⁻¹(p), with the error of `depth`."""
     return quantile(p, 1.0 - p, 0.0)
+
+
+# Probabilities that keep their accuracy at any distance into the tails. One is a pair (p, extra)
+# that stands for p * 2**extra. Densities are held above 2**FLOOR, and `extra` carries the rest.
+
+FLOOR = -50.0
+HALF = -0.5 / math.log(2)
+"""Turns z² into the power of 2 that is exp(-z² / 2)."""
+
+
+@lanewise
+def normal_tails(z: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Φ(z), Φ(-z), exp(-z² / 2), and the `extra` of the last and of the smaller of the first."""
+    power = z * z * HALF
+    held = maximum(power, FLOOR)
+    gauss = exp2(held)
+    tail = gauss * tail_ratio(abs(z))
+    return where(z < 0.0, tail, 1.0 - tail), where(z < 0.0, 1.0 - tail, tail), gauss, power - held
+
+
+@lanewise
+def times(product: Lanes, power: Lanes, p: Lanes, extra: Lanes) -> tuple[Lanes, Lanes]:
+    """Multiply a running product * 2**power by a probability: cheaper than adding its log."""
+    product, carry = split(product * p)
+    return product, power + (carry + extra)
+
+
+@lanewise
+def log_of(p: Lanes, extra: Lanes) -> Lanes:
+    return log(p) + extra * LOG_2
+
+
+# float64, without branches or calls, so that LLVM turns plain loops into vector code. These are
+# right to about 1e-10. Counts of millions multiply their errors, which rules out float32.
+
+_DOUBLE_ROUNDER = 1.5 * 2.0**52
+"""Adding it rounds a float to a whole number, which then stands in the sum's lowest bits."""
+
+_ROUNDER_BITS = int(np.float64(_DOUBLE_ROUNDER).view(np.int64))
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_FARTHEST = 37.0
+"""Beyond it the normal density underflows."""
+
+_EXP = tuple(1 / math.factorial(k) for k in range(10, -1, -1))
+_ATANH = tuple(2 / k for k in range(13, 0, -2))
+
+
+def _mills_series() -> tuple[float, ...]:
+    """(4 + z) Φ(-z) / φ(z), as a polynomial in (4 - z) / (4 + z)."""
+
+    def scaled(t: np.ndarray) -> np.ndarray:
+        z = 4 * (1 - t) / (1 + t)
+        return (4 + z) * math.sqrt(math.pi / 2) * erfcx(z / math.sqrt(2))
+
+    series = Chebyshev.interpolate(scaled, 15).convert(kind=Polynomial)
+    return tuple(series.coef[::-1].tolist())
+
+
+_MILLS = _mills_series()
+
+
+@intrinsic
+def add_product_double(context: Any, total: Any, x: Any, y: Any) -> Any:
+    """total + x y, where a loop may add up its terms in any fixed order."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        product = builder.fmul(values[1], values[2], flags=["contract"])
+        return builder.fadd(values[0], product, flags=["contract", "reassoc"])
+
+    return types.float64(types.float64, types.float64, types.float64), build
+
+
+@intrinsic
+def _horner(context: Any, coefficients: Any, x: Any) -> Any:
+    """Horner's rule, unrolled, for a tuple that starts with the highest power."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total = builder.extract_value(values[0], 0)
+        for k in range(1, len(coefficients)):
+            product = builder.fmul(total, values[1], flags=["contract"])
+            total = builder.fadd(product, builder.extract_value(values[0], k), flags=["contract"])
+        return total
+
+    return types.float64(coefficients, types.float64), build
+
+
+@inline
+def dot_double(x: np.ndarray, y: np.ndarray) -> float:
+    total = 0.0
+    for k in range(len(x)):
+        total = add_product_double(total, x[k], y[k])
+    return total
+
+
+@inline
+def log_double(x: float) -> float:
+    """For a positive, normal float."""
+    bits = np.float64(x).view(np.int64)
+    power = np.int64(np.uint64(bits - _ROOT_HALF_BITS + (1023 << 52)) >> np.uint64(52)) - 1023
+    fraction = np.int64(bits - (power << 52)).view(np.float64)
+    ratio = (fraction - 1) / (fraction + 1)
+    whole = np.int64(_ROUNDER_BITS + power).view(np.float64) - _DOUBLE_ROUNDER
+    return whole * math.log(2.0) + ratio * _horner(_ATANH, ratio * ratio)
+
+
+@inline
+def exp_double(x: float) -> float:
+    """For a result that is a normal float."""
+    rounded = x * (1 / math.log(2.0)) + _DOUBLE_ROUNDER
+    remainder = x - (rounded - _DOUBLE_ROUNDER) * math.log(2.0)
+    power = np.int64((np.float64(rounded).view(np.int64) + 1023) << 52).view(np.float64)
+    return power * _horner(_EXP, remainder)
+
+
+@inline
+def normal_tail(z: float) -> tuple[float, float]:
+    """Φ(-|z|) and φ(z)."""
+    far = abs(z) if abs(z) < _FARTHEST else _FARTHEST
+    density = exp_double(-0.5 * far * far) * (1 / math.sqrt(2 * math.pi))
+    inverse = 1 / (4 + far)
+    return density * inverse * _horner(_MILLS, (4 - far) * inverse), density

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hmirt_dask._simd.random import fill, normal, stream, threefry, uniform
+from hmirt_dask._simd.tiles import fill_random, normal, stream, threefry, uniform
 
 PI = "243f6a88 85a308d3 13198a2e 03707344 a4093822 299f31d0 082efa98 ec4e6c89"
 
@@ -16,7 +16,7 @@ def block(w):
 @numba.njit
 def words_of(key, move, slot, first, count):
     words = np.zeros((4, count), np.uint32)
-    fill(words, key, move, slot, first, count)
+    fill_random(words, key, move, slot, first, count)
     return words
 
 

@@ -8,7 +8,6 @@ import pytest
 from scipy.special import log_ndtr, ndtri_exp
 from scipy.stats import norm
 
-from hmirt_dask._model.items import probability
 from hmirt_dask._model.items.probit import (
     _FAR,
     dichotomous,
@@ -18,6 +17,7 @@ from hmirt_dask._model.items.probit import (
     rounded_guessing,
     thresholds_around,
 )
+from hmirt_dask._simd.special import log_of, times
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import broadcast, load, store
 
@@ -177,8 +177,8 @@ def test_categories_of_a_long_scale_multiply_without_underflow():
         for k in range(0, len(y), LANES):
             low, high = thresholds_around(load(y, k), cuts, 1, len(cuts))
             p, extra, _, _ = graded(load(y, k), load(eta, k), low, high)
-            product, power = probability.times(product, power, p, extra)
-        store(out, 0, probability.log_of(product, power))
+            product, power = times(product, power, p, extra)
+        store(out, 0, log_of(product, power))
 
     rng, out = np.random.default_rng(0), np.empty(LANES, np.float32)
     y = rng.permutation(np.tile(np.arange(101, dtype=np.uint8), LANES))

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 from hmirt_dask import InputError, Model
-from hmirt_dask._model import labels, pools
+from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.items.priors import hyperparameter_names
 
 TWO, THREE = {0: 5, 1: 5}, {0: 5, 1: 5, 2: 5}
 OBSERVED = {"q1": TWO, "q2": TWO, "q3": THREE, "q4": THREE, "q5": TWO}
@@ -36,10 +37,10 @@ def test_the_keys_choose_items_and_survive_a_file_and_a_store():
     design = Design.from_json(model._bind(OBSERVED).to_json())
     assert design.kinds.tolist() == [1, 1, 2, 1, 1]
     assert design.tied.tolist() == [True, False, True, True, False]
-    assert {name.split(":")[1] for name in pools.names(design) if "slope" in name} == {
+    assert {name.split(":")[1] for name in hyperparameter_names(design) if "slope" in name} == {
         "dichotomous"
     }
-    assert "cut_scale:equal_partial:x" in pools.names(design)
+    assert "cut_scale:equal_partial:x" in hyperparameter_names(design)
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from hmirt_dask import InputError, Model
-from hmirt_dask._model import limits
-from hmirt_dask._model.design import Priors
+from hmirt_dask._model.items.priors import PriorSpec
 from hmirt_dask._model.model import as_model
+from hmirt_dask._model.values import MAX_CATEGORIES, MAX_ITEMS, MAX_TRAITS, MAX_WILDCARDS
 from hmirt_dask._text import guard, unguard
 
 TEXT = """\
@@ -73,7 +73,9 @@ def test_the_text_of_a_model_gives_it_back():
 
 def test_priors_are_as_written_and_else_learnt():
     observed = {name: {0: 1, 1: 1} for name in ["v_mc1", "n12", "n1", "s1", "q17"]}
-    assert MODEL._bind(observed).priors == Priors(a=(1, 0.5), c=(4, 16), learnt=("b", "threshold"))
+    assert MODEL._bind(observed).priors == PriorSpec(
+        a=(1, 0.5), c=(4, 16), learnt=("b", "threshold")
+    )
 
 
 @pytest.mark.parametrize(
@@ -161,16 +163,16 @@ def test_limits(tmp_path):
     with pytest.raises(InputError, match="larger than 64 MB"):
         Model.load(tmp_path / "big.toml")
     with pytest.raises(InputError, match="101 traits"):
-        Model({f"t{k}": "q" for k in range(limits.MAX_TRAITS + 1)})
-    names = [f"q{k}" for k in range(limits.MAX_ITEMS + 1)]
+        Model({f"t{k}": "q" for k in range(MAX_TRAITS + 1)})
+    names = [f"q{k}" for k in range(MAX_ITEMS + 1)]
     with pytest.raises(InputError, match="100,001 items"):
         Model({"x": "*"})._select(names)
     assert Model({"x": names[1:]})._select(names) == names[1:]
-    few = names[: limits.MAX_WILDCARDS + 1]
+    few = names[: MAX_WILDCARDS + 1]
     with pytest.raises(InputError, match="at most 1,000 patterns"):
         Model({"x": [f"{name}*" for name in few]})._select(few)
     with pytest.raises(InputError, match="102 different codes"):
-        Model({"x": "q"})._bind({"q": dict.fromkeys(range(limits.MAX_CATEGORIES + 1), 1)})
+        Model({"x": "q"})._bind({"q": dict.fromkeys(range(MAX_CATEGORIES + 1), 1)})
 
 
 def test_what_is_not_a_model_file(tmp_path):

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 from hmirt_dask._model.census import Census
-from hmirt_dask._model.clusters import ClusterSteps, Effects
-from hmirt_dask._model.regression import Background, Regression
+from hmirt_dask._model.clusters import ClusterSteps
+from hmirt_dask._model.regression import Background, ClusterEffects, Regression
 from tests.sampler.joint import LIMIT
-from tests.sampler.joint_faults import Fault, injected
 
 _WHO = Background(np.zeros(4, np.int32), np.arange(4), np.zeros((4, 0)), np.ones(4))
 _CENSUS = Census.of(Regression(clusters=tuple("abcd")), [_WHO])
@@ -19,13 +18,12 @@ _STEPS = {
     "given ξ": lambda steps, effects, here: steps.given_standard(effects, here),
     "given the offsets": lambda steps, effects, here: steps.given_offsets(effects),
 }
-_HASTINGS = " + langevin.hastings(change, slope, new_slope, length)"
 
 
 def drift(name):
     """The largest, in standard errors, and the share of the replicates that moved."""
     rng, count = np.random.default_rng(0), 20_000
-    start = Effects(rng.standard_normal((count, 4, 2)), rng.normal(0, 0.5, (count, 2, 2)))
+    start = ClusterEffects(rng.standard_normal((count, 4, 2)), rng.normal(0, 0.5, (count, 2, 2)))
     seen = start.offsets + rng.standard_normal((count, 4, 2))
 
     def attempt(offsets):
@@ -53,14 +51,13 @@ def test_step_leaves_the_posterior_unchanged(name):
 
 
 @pytest.mark.parametrize(
-    "fault",
+    ("name", "term"),
     [
-        Fault("each cluster", ClusterSteps.each_cluster, _HASTINGS),
-        Fault("given ξ", ClusterSteps.given_standard, _HASTINGS),
-        Fault("given the offsets", ClusterSteps.given_offsets, " + jacobian"),
+        ("each cluster", "langevin_hastings"),
+        ("given ξ", "langevin_hastings"),
+        ("given the offsets", "log_jacobian"),
     ],
-    ids=lambda fault: fault.move,
 )
-def test_dropped_term_is_caught(fault):
-    with injected(fault):
-        assert drift(fault.move)[0] > LIMIT
+def test_dropped_term_is_caught(name, term, monkeypatch):
+    monkeypatch.setattr(f"{ClusterSteps.__module__}.{term}", lambda *_: 0.0)
+    assert drift(name)[0] > LIMIT

@@ -2,8 +2,8 @@
 
 Every item has slopes a, cuts and, if it is dichotomous, perhaps a lower asymptote c. Its family
 turns η = aθ and the cuts into the probabilities of its categories. What needs no speed is here, in
-NumPy. A family's compiled functions are in a module of its own, which `table.py` calls for grids
-and `curve.py` for vectors of subjects; both know a family by its `kind`.
+NumPy. A family's compiled functions are in a module of its own, which `curve.py` calls by the
+family's `kind`.
 
 Inside the package every slope and cut is in the normal metric: a logistic curve is that of
 `LOGISTIC` times aθ - b, which lies close to Φ(aθ - b). So priors, starting values and thresholds
@@ -20,6 +20,13 @@ LOGISTIC = 1.702
 """The logistic curve with this slope is within 0.01 of Φ everywhere. The field calls it D."""
 
 PROBIT, LOGIT, PARTIAL = range(3)
+
+OF_ITEMS = ("a", "b", "c", "threshold")
+"""The names of an item's parameters, in a fit and in a model file. `b` is the only cut of a
+dichotomous item."""
+
+WORDS = {"a": "slope", "b": "intercept", "c": "guessing", "threshold": "intercept"}
+"""What a reader is shown for the stored names of an item's parameters."""
 
 
 class ItemFamily(ABC):
@@ -162,7 +169,8 @@ class PartialCredit(ItemFamily):
     def starting_cuts(self, counts: np.ndarray, slope: np.ndarray, c: np.ndarray) -> np.ndarray:
         # Two neighbouring categories have their odds at about the θ of those who chose them.
         exists = counts[:, 1:] > 0
-        lower, upper = counts[:, :-1].clip(0.1), counts[:, 1:].clip(0.1)
+        lower = counts[:, :-1].clip(0.1)
+        upper = counts[:, 1:].clip(0.1)
         below = np.cumsum(counts, axis=1)[:, :-1] - lower + (lower + upper) / 2
         theta = ndtri(np.where(exists, below / counts.sum(axis=1, keepdims=True), 0.5))
         a = slope[..., None]

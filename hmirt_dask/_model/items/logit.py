@@ -4,10 +4,8 @@ import math
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.items.families import LOGISTIC as D
-from hmirt_dask._model.items.probability import FLOOR
-from hmirt_dask._simd import double
 from hmirt_dask._simd.jit import inline
-from hmirt_dask._simd.special import exp, exp2
+from hmirt_dask._simd.special import FLOOR, exp, exp2, exp_double
 from hmirt_dask._simd.trace import lanewise
 from hmirt_dask._simd.vectors import Lanes, maximum, where
 
@@ -65,6 +63,6 @@ def graded(y: Lanes, eta: Lanes, low: Lanes, high: Lanes) -> tuple[Lanes, Lanes,
 @inline
 def tail(z: float) -> tuple[float, float]:
     """The curve at -|z|, and its derivative, in float64."""
-    odds = double.exp(-D * (abs(z) if abs(z) < _FARTHEST else _FARTHEST))
+    odds = exp_double(-D * (abs(z) if abs(z) < _FARTHEST else _FARTHEST))
     large = 1 / (1 + odds)
     return odds * large, D * odds * large * large

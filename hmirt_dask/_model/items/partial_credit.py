@@ -11,10 +11,8 @@ import numpy as np
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.items.families import LOGISTIC as D
-from hmirt_dask._model.items.probability import FLOOR
-from hmirt_dask._simd import double
 from hmirt_dask._simd.jit import inline, routine
-from hmirt_dask._simd.special import exp2
+from hmirt_dask._simd.special import FLOOR, exp2, exp_double
 from hmirt_dask._simd.trace import lanewise
 from hmirt_dask._simd.vectors import Lanes, broadcast, load_row, maximum, to_float, where
 
@@ -72,10 +70,11 @@ def response(y: Lanes, eta: Lanes, values: np.ndarray, at: int, categories: int)
 
 @routine
 def fill(eta: np.ndarray, steps: np.ndarray, p: np.ndarray, density: np.ndarray) -> None:
-    """As `table.fill`. The first row of `density` is scratch until the end."""
+    """As `curve.fill_table`. The first row of `density` is scratch until the end."""
     nodes = len(eta)
     last = len(steps)
-    spare, mean = density[:nodes], density[nodes : 2 * nodes]
+    spare = density[:nodes]
+    mean = density[nodes : 2 * nodes]
     for q in range(nodes):
         p[q] = spare[q] = mean[q] = 0.0
     for m in range(last):
@@ -89,7 +88,7 @@ def fill(eta: np.ndarray, steps: np.ndarray, p: np.ndarray, density: np.ndarray)
         own = p[m * nodes :]
         for q in range(nodes):
             log_odds = own[q] - spare[q]
-            own[q] = double.exp(log_odds if log_odds > _LOWEST else _LOWEST) + 0.0 * log_odds
+            own[q] = exp_double(log_odds if log_odds > _LOWEST else _LOWEST) + 0.0 * log_odds
             mean[q] += own[q]
     for q in range(nodes):
         spare[q] = 1 / mean[q]
@@ -113,7 +112,7 @@ def fill(eta: np.ndarray, steps: np.ndarray, p: np.ndarray, density: np.ndarray)
 
 @routine
 def gradient_by_cut(counts: np.ndarray, p: np.ndarray, m: int, out: np.ndarray) -> None:
-    """As `table.gradient_by_cut`: D times the count from category m up, less its expectation."""
+    """As `curve.gradient_by_cut`: D times the count from category m up, less its expectation."""
     nodes = len(out)
     for q in range(nodes):
         above = below = likely = unlikely = 0.0

@@ -9,10 +9,18 @@ X is the latent response of data augmentation (Albert, 1992), and Z says whether
 import numpy as np
 
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.items.probability import FLOOR, HALF, normal
 from hmirt_dask._simd.jit import inline
-from hmirt_dask._simd.random import uniform
-from hmirt_dask._simd.special import DENSITY_AT_0, LOG_2, exp2, quantile, tail_ratio
+from hmirt_dask._simd.special import (
+    DENSITY_AT_0,
+    FLOOR,
+    HALF,
+    LOG_2,
+    exp2,
+    normal_tails,
+    quantile,
+    tail_ratio,
+)
+from hmirt_dask._simd.tiles import uniform
 from hmirt_dask._simd.trace import lanewise
 from hmirt_dask._simd.vectors import (
     Lanes,
@@ -44,7 +52,7 @@ def rounded_guessing_lanes(c: Lanes) -> Lanes:
 @lanewise
 def dichotomous(y: Lanes, eta: Lanes, c: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """(p, extra, the derivative of the log by η = aθ - b, Fisher's information on η)."""
-    up, down, gauss, extra = normal(eta)
+    up, down, gauss, extra = normal_tails(eta)
     right = up * (1.0 - c) + c
     wrong = down * (1.0 - c)
     seen = y < 2
@@ -63,7 +71,7 @@ def draw_dichotomous(y: Lanes, eta: Lanes, c: Lanes, word: Lanes) -> tuple[Lanes
     of their sum, and its place within the second gives X.
     """
     right = y == 1
-    inside, outside, _, extra = normal(where(right, eta, -eta))
+    inside, outside, _, extra = normal_tails(where(right, eta, -eta))
     guessed = where(right, c / (1.0 - c), 0.0)
     mass = inside + guessed
     extra = where(mass < _GRAIN / 2, extra, 0.0)
@@ -97,7 +105,7 @@ def _interval(low: Lanes, high: Lanes, eta: Lanes) -> tuple[Lanes, ...]:
     mirrored = low + high > eta + eta
     near = where(mirrored, eta - low, high - eta)
     far = where(mirrored, eta - high, low - eta)
-    inside, outside, gauss, extra = normal(near)
+    inside, outside, gauss, extra = normal_tails(near)
     extra = where(near < 0.0, extra, 0.0)
     far_gauss = exp2(maximum(far * far * HALF - extra, 2 * FLOOR))
     beyond = far_gauss * tail_ratio(abs(far))

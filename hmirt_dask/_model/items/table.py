@@ -1,20 +1,18 @@
 """Items of any families as float64 tables: each category's probability at some nodes of η = aθ.
 
-`CategoryRows` gives the tables and their derivatives to NumPy code. Kernels call `fill` and
-`gradient_by_cut`, for which an item's table is flat, and runs by category and then by node.
+`CategoryRows` gives the tables and their derivatives to NumPy code, and `FreeCoordinates` adds what
+an optimiser needs.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.items import logit, partial_credit
-from hmirt_dask._model.items.families import LOGISTIC, LOGIT, PARTIAL, are_ordered, by_family
-from hmirt_dask._simd.double import normal_tail
-from hmirt_dask._simd.jit import inline, kernel, routine
+from hmirt_dask._model.items.curve import fill_table
+from hmirt_dask._model.items.families import LOGISTIC, PARTIAL, are_ordered, by_family
+from hmirt_dask._simd.jit import kernel
 
 _LEAST_GAP = 1e-3
 _LEAST_C = 1e-6
@@ -23,79 +21,6 @@ _MOST_LOG_GAP = 10.0
 
 _PROBES = 17
 """Values of η between the steps of partial credit, at which it is asked how sharp it is."""
-
-
-def _tails_of(tail: Callable[[float], tuple[float, float]]) -> Any:
-    """The loop over nodes for one link, whose `tail` at z is its curve F(z), or 1 - F(z) if z > 0,
-    and the curve's derivative. With no branch on the link inside it, it becomes vector code."""
-
-    @inline
-    def fill_tails(
-        eta: np.ndarray, cut: float, c: float, tails: np.ndarray, density: np.ndarray
-    ) -> None:
-        # P(Y >= m) is held as its distance from 0, or negated from 1, so that no tail is rounded
-        # away. The product with 0 passes a NaN on.
-        for q in range(len(eta)):
-            z = eta[q] - cut
-            small, derivative = tail(z)
-            tails[q] = (-small if z > 0 else small) + 0.0 * z
-            density[q] = (1 - c) * derivative
-
-    return fill_tails
-
-
-_probit_tails = _tails_of(normal_tail)
-_logit_tails = _tails_of(logit.tail)
-
-
-@routine
-def fill(
-    kind: int, eta: np.ndarray, cuts: np.ndarray, c: float, p: np.ndarray, density: np.ndarray
-) -> None:
-    """Fill the table `p`, and `density` with the derivative by η of P(this category or higher)."""
-    if kind == PARTIAL:
-        partial_credit.fill(eta, cuts, p, density)
-        return
-    nodes = len(eta)
-    last = len(cuts)
-    for m in range(1, last + 1):
-        tails = p[m * nodes :]
-        densities = density[m * nodes :]
-        if kind == LOGIT:
-            _logit_tails(eta, cuts[m - 1], c, tails, densities)
-        else:
-            _probit_tails(eta, cuts[m - 1], c, tails, densities)
-    above = p[nodes:]
-    for q in range(nodes):
-        p[q] = (1 - c) * ((above[q] > 0) - above[q])
-        density[q] = 0.0
-    for m in range(1, last):
-        own, above = p[m * nodes :], p[(m + 1) * nodes :]
-        for q in range(nodes):
-            own[q] = ((own[q] < 0) & (above[q] > 0)) + (own[q] - above[q])
-    own = p[last * nodes :]
-    for q in range(nodes):
-        own[q] = c + (1 - c) * ((own[q] < 0) + own[q])
-
-
-@routine
-def gradient_by_cut(
-    kind: int, counts: np.ndarray, p: np.ndarray, density: np.ndarray, m: int, out: np.ndarray
-) -> None:
-    """Fill `out` (node,) with minus the derivative of Σ counts · log p by the cut below category m.
-
-    The sum of these over an item's cuts is the derivative by η.
-    """
-    if kind == PARTIAL:
-        partial_credit.gradient_by_cut(counts, p, m, out)
-        return
-    at = m * len(out)
-    below = (m - 1) * len(out)
-    n_above, n_below = counts[at:], counts[below:]
-    p_above, p_below = p[at:], p[below:]
-    at_cut = density[at:]
-    for q in range(len(out)):
-        out[q] = (n_above[q] / p_above[q] - n_below[q] / p_below[q]) * at_cut[q]
 
 
 @kernel
@@ -108,7 +33,7 @@ def tabulate(
     p: np.ndarray,
     density: np.ndarray,
 ) -> None:
-    """`fill` for many items, from `eta` (item, node), `cuts` (item, cut) and `c` (item,).
+    """`fill_table` for many items, from `eta` (item, node), `cuts` (item, cut) and `c` (item,).
 
     Item i has the rows from `first[i]` to the next in `p` and `density`, both (row, node). If
     `density` has fewer rows, which must suffice for any one item, it is only scratch.
@@ -117,7 +42,7 @@ def tabulate(
         rows = slice(first[i], first[i + 1])
         count = first[i + 1] - first[i]
         own = density[rows] if len(density) == len(p) else density[:count]
-        fill(kinds[i], eta[i], cuts[i][: count - 1], c[i], p[rows].ravel(), own.ravel())
+        fill_table(kinds[i], eta[i], cuts[i][: count - 1], c[i], p[rows].ravel(), own.ravel())
 
 
 def tables(
@@ -192,7 +117,8 @@ class CategoryRows:
             above = self.first[item] + np.arange(1, n_cuts + 1)
             absent = above > self.last[item]
             above[absent] = 0
-            at_least, density = curves.at_least[above], curves.density[above]
+            at_least = curves.at_least[above]
+            density = curves.density[above]
             at_least[absent] = density[absent] = 0.0
             p = curves.probability[rows]
             found[rows] = family.by_cuts(self.category[rows], p, at_least, density)
@@ -283,3 +209,8 @@ def sharpness(design: Design, values: Parameters) -> np.ndarray:
         density = rows.curves(eta, cuts, np.zeros(len(cuts))).density
         found[partial] = np.sqrt(LOGISTIC * rows.by_item(density).max(axis=1)).clip(1)
     return found
+
+
+from hmirt_dask._model.items.curve import gradient_by_cut  # noqa  # forwarded
+
+fill = fill_table  # forwarded
