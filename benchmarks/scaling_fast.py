@@ -26,7 +26,7 @@ import psutil
 import hmirt_dask as hm
 from benchmarks.scaling import apart
 from hmirt_dask._engine import Engine, open_engine
-from hmirt_dask._engine.clusters import LocalWorkers
+from hmirt_dask._engine.local import LocalWorkers
 
 Rounds = dict[str, tuple[int, int]]
 """Name -> bytes in the request, and in one worker's reply."""
@@ -83,8 +83,8 @@ def with_and_without_line(subjects: int, turns: int = 5) -> np.ndarray:
     def iterate(self: Sampler, last: int) -> None:
         processes = [psutil.Process(), *psutil.Process().children()]
         for turn in range(2 * turns + 2):
-            lines = {} if turn % 2 else self._engine._link.local.lines
-            with patch.object(self._engine._link.local, "lines", lines):
+            lines = {} if turn % 2 else self._engine._local.lines
+            with patch.object(self._engine._local, "lines", lines):
                 for _ in range(length):
                     real_iterate(self, last)
             marks.append(sum(sum(process.cpu_times()[:2]) for process in processes))

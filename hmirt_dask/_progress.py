@@ -3,35 +3,36 @@
 A clock writes the lines, and not the work, so that one long step does not look like a hang.
 """
 
+import math
 import sys
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from hmirt_dask._errors import log
 
 if TYPE_CHECKING:
+    from rich.progress import Progress as Meter
     from rich.table import Table
 
-_LEAST_GAP, _GAP_A_SECOND, _MOST_GAP = 15.0, 0.2, 300.0
+_LEAST_GAP = 15.0
+_MOST_GAP = 300.0
+_GAP_A_SECOND = 0.2
 """Seconds between lines. They grow with the time spent, so that an hour takes about 30 lines."""
 
-_MARK_SECONDS, _MARKS = 2.0, 90
-"""The pace is taken over so many marks, so far apart. More would be steadier, and slower to follow
-a change."""
+_SAMPLE_SECONDS = 2.0
+"""Rich is told of the work done at most so often, since work may come in bursts."""
 
-_EARLY_STEPS, _EARLY_SHARE = 10, 0.01
+_PACE_SECONDS = 600.0
+"""Rich takes the pace over so long. More would be steadier, and slower to follow a change."""
+
+_EARLY_STEPS = 10
+_EARLY_SHARE = 0.01
 """The first few of very many steps set no pace, since each may compile a kernel of its own."""
 
 _TICK_SECONDS = 0.5
-
-
-class _Mark(NamedTuple):
-    time: float
-    done: float
 
 
 class Progress:
@@ -42,61 +43,76 @@ class Progress:
     """
 
     def __init__(self, label: str, total: float | None) -> None:
-        self.label, self.total, self.doing = label, total, ""
-        self.began = self.said = time.monotonic()
+        self.label = label
+        self.total = total
+        self.doing = ""
         self.has_bar = False
-        self._last = _Mark(self.began, 0.0)
-        self._marks: deque[_Mark] = deque(maxlen=_MARKS)
+        self.began = self.said = self._done_at = self._sampled_at = time.monotonic()
+        self._done = 0.0
         self._steps = 0
+        self._meter: Meter | None = None
 
     def __call__(self, done: float) -> None:
-        if self._marks and done == self._last.done:
+        if self._meter and done == self._done:
             return
-        mark, self._steps = _Mark(time.monotonic(), done), self._steps + 1
-        # The first piece of work may include compiling, so the second sets the pace without it.
-        if self._steps == 3:
-            self._marks.append(self._last)
-            self._marks.popleft()
-        early = self._steps <= _EARLY_STEPS and done < _EARLY_SHARE * (self.total or 0)
-        if early or not self._marks or done < self._last.done:
-            self._marks = deque([mark], _MARKS)
-        elif self._steps > 2 and mark.time >= self._marks[-1].time + _MARK_SECONDS:
-            self._marks.append(mark)
-        self._last = mark
+        now = time.monotonic()
+        self._steps += 1
+        is_early = self._steps <= _EARLY_STEPS and done < _EARLY_SHARE * (self.total or 0)
+        if not self._meter or is_early or done < self._done:
+            self._meter = _new_meter(done)
+            self._sampled_at = -math.inf
+        elif now >= self._sampled_at + _SAMPLE_SECONDS:
+            self._meter.update(self._meter.task_ids[0], completed=done)
+            self._sampled_at = now
+        self._done = done
+        self._done_at = now
 
     def end(self) -> None:
         """For work whose total was a guess."""
-        self.total, self.doing = max(self._last.done, 1), ""
-        self._last = _Mark(time.monotonic(), self.total)
+        self.total = self._done = max(self._done, 1)
+        self._done_at = time.monotonic()
+        self.doing = ""
 
     def __str__(self) -> str:
-        return f"{self.label}{f' ({self.doing})' * bool(self.doing)}: {self._state()}."
+        step = f" ({self.doing})" if self.doing else ""
+        return f"{self.label}{step}: {self._state()}."
 
     def __rich__(self) -> "Table":
         from rich.progress_bar import ProgressBar
         from rich.table import Table
         from rich.text import Text
 
-        row, bar = Table.grid(padding=(0, 1)), ProgressBar(self.total, self._last.done, width=24)
+        bar = ProgressBar(self.total, self._done, width=24)
+        row = Table.grid(padding=(0, 1))
         row.add_row(Text(self.label), bar, Text(self._state()), Text(self.doing, "dim"))
         return row
 
     def _state(self) -> str:
-        now, last = time.monotonic(), self._last
+        now = time.monotonic()
         spent = duration(now - self.began)
         if not self.total:
             return f"{spent} so far"
-        if last.done >= self.total:
-            return f"100% in {duration(last.time - self.began)}"
-        share, first = f"{int(100 * last.done / self.total)}%", (self._marks or [last])[0]
-        if last.time < first.time + _MARK_SECONDS:  # Work may come in bursts.
+        if self._done >= self.total:
+            return f"100% in {duration(self._done_at - self.began)}"
+        share = f"{int(100 * self._done / self.total)}%"
+        speed = self._meter.tasks[0].speed if self._meter else None
+        if not speed:
             return f"{share} after {spent}"
-        pace = (last.time - first.time) / (last.done - first.done)
-        left = (self.total - last.done) * pace
+        # Rich's own time left stands still between steps, however long they take.
+        left = (self.total - self._done) / speed - (now - self._done_at)
         # Once a piece of work outlasts all that seemed left, the pace says nothing.
-        if now - last.time > left + _MARK_SECONDS:
+        if left < -_SAMPLE_SECONDS:
             return f"{share} after {spent}, slower than expected"
-        return f"{share}, about {duration(max(left - (now - last.time), 1))} left"
+        return f"{share}, about {duration(max(left, 1))} left"
+
+
+def _new_meter(done: float) -> "Meter":
+    """Rich's estimate of the speed. It leaves out the first step, which may include compiling."""
+    from rich.progress import Progress as Meter
+
+    meter = Meter(disable=True, speed_estimate_period=_PACE_SECONDS, get_time=time.monotonic)
+    meter.add_task("", total=None, completed=done)  # type: ignore[arg-type]
+    return meter
 
 
 def duration(seconds: float) -> str:
@@ -138,7 +154,8 @@ def _shown(stage: Progress, stack: ExitStack) -> Callable[[], None]:
     if console.is_jupyter:  # Rich's own display needs ipywidgets, and can hang a run by nbclient.
         from IPython.display import display
 
-        output, stage.has_bar = display(stage.__rich__(), display_id=True), True
+        output = display(stage.__rich__(), display_id=True)
+        stage.has_bar = True
         stack.callback(lambda: output.update(stage.__rich__()))
         return lambda: output.update(stage.__rich__())
     if console.is_interactive and sys.stderr.isatty():  # Rich takes FORCE_COLOR for a terminal.
@@ -158,7 +175,8 @@ def _say_if_due() -> None:
     with _saying:
         if not (stages := _open.copy()):
             return
-        outer, now = stages[0], time.monotonic()
+        outer = stages[0]
+        now = time.monotonic()
         gap = min(max(_LEAST_GAP, _GAP_A_SECOND * (now - outer.began)), _MOST_GAP)
         if any(stage.has_bar for stage in stages):
             outer.said = now

@@ -7,10 +7,11 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from hmirt_dask._engine import memory
-from hmirt_dask._engine.base import Chunks, ClusterError, Engine, WorkersLost
+from hmirt_dask._engine.base import Chunks, ClusterError, Engine, Recovery, WorkersLost
+from hmirt_dask._engine.threads import Threads
 from hmirt_dask._errors import InputError, log
 
-__all__ = ["Chunks", "ClusterError", "Engine", "WorkersLost", "open_engine"]
+__all__ = ["Chunks", "ClusterError", "Engine", "Recovery", "WorkersLost", "open_engine"]
 
 _RESPONSES_A_THREAD = 150_000
 _SUBJECTS_A_WORKER = 250_000
@@ -51,19 +52,19 @@ def open_engine(
     with ExitStack() as stack:
         engine: Engine
         if threads is not None:
-            from hmirt_dask._engine.threads import Threads
-
             engine = Threads(threads)
         else:
-            from hmirt_dask._engine import clusters
+            # Importing Dask's cluster takes a second, which threads are spared.
+            from hmirt_dask._engine.local import LocalWorkers
+
+            local = stack.enter_context(LocalWorkers(workers)) if workers else None
+            from hmirt_dask._engine.clusters import join
             from hmirt_dask._engine.on_dask import OnDask
 
-            local = None
-            if workers is not None:
-                local = stack.enter_context(clusters.LocalWorkers(workers))
+            if local:
                 client = local.client
             elif scheduler is not None:
-                client = stack.enter_context(clusters.join(scheduler))
+                client = stack.enter_context(join(scheduler))
             engine = OnDask(client, local, wanted=-(-subjects // _SUBJECTS_A_WANTED_THREAD))
         stack.callback(engine.close)
         log.info("Running on %s%s.", engine.description, why)

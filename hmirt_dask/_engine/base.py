@@ -1,12 +1,15 @@
-"""What every engine offers."""
+"""What every engine offers, and the one loop by which work outlives its workers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from uuid import uuid4
 
 import numpy as np
+
+from hmirt_dask._errors import log
 
 Sums = dict[str, np.ndarray]
 T = TypeVar("T")
@@ -15,8 +18,9 @@ R = TypeVar("R")
 POLL = 0.25
 """Seconds between looks at the workers, while waiting."""
 
-ATTEMPTS = 6
-"""How often a piece of work may lose its worker before the work is taken for the cause."""
+_ATTEMPTS = 6
+"""How often a piece of work may lose its worker before the work is taken for the cause. More would
+outlast worse luck, and let work that kills its worker take more of them."""
 
 
 class WorkersLost(Exception):
@@ -25,6 +29,41 @@ class WorkersLost(Exception):
 
 class ClusterError(ConnectionError):
     """The cluster cannot carry on."""
+
+
+class Recovery:
+    """Runs some work again until it is done, or until one piece of it has cost too many workers.
+
+    work    What messages call it, such as "a task (score)".
+    undo    Called after a loss. It gives up what was lost, so that the next attempt does that
+            again, and returns the numbers of those pieces and the words for what happens next.
+    losses  How often each piece has lost its worker.
+    """
+
+    def __init__(
+        self,
+        work: str,
+        undo: Callable[[], tuple[Collection[int], str]],
+        attempts: int = _ATTEMPTS,
+    ) -> None:
+        self._work = work
+        self._undo = undo
+        self._attempts = attempts
+        self.losses = Counter[int]()
+
+    def run(self, attempt: Callable[[], R]) -> R:
+        while True:
+            try:
+                return attempt()
+            except WorkersLost as loss:
+                pieces, remedy = self._undo()
+                self.losses.update(pieces)
+                if any(self.losses[piece] >= self._attempts for piece in pieces):
+                    raise ClusterError(
+                        f"Workers were lost {self._attempts} times with no progress in "
+                        f"{self._work}: {loss}. They may be running out of memory."
+                    ) from None
+                log.warning("%s, because %s.", remedy, loss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +88,7 @@ class Engine(ABC):
 
     `call` is a round over objects that stay where they were made. Ask for `seats`, `place` one
     object on each, then `call` any number of times. After `WorkersLost`, or to use a cluster that
-    has `changed`, begin again at `seats`.
+    has `changed`, begin again at `seats`. `Recovery` is the loop for that.
     """
 
     description: str
@@ -116,7 +155,3 @@ def add(*replies: Sums) -> Sums:
         for key, values in reply.items():
             total[key] = total.get(key, 0) + values
     return total
-
-
-def gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.2f} GB"

@@ -1,184 +1,44 @@
-"""Starting a local Dask cluster, and joining any other."""
+"""Talking to a Dask cluster: joining it, pinning work to its workers, and asking for more."""
 
-import json
-import logging
+import asyncio
+import math
+import operator
 import os
-import socket
-import subprocess
-import sys
-import tempfile
-import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Awaitable, Callable, Mapping
+from concurrent.futures import CancelledError, Future
+from contextlib import suppress
 from itertools import count
 from ssl import SSLError
 from typing import Any
+from uuid import uuid4
 
-from hmirt_dask._engine.base import POLL, ClusterError
-from hmirt_dask._engine.line import Line
+import dask
+from distributed import Client, SchedulerPlugin, Security
+from distributed.comm.core import FatalCommClosedError
+
+from hmirt_dask._engine import tasks
+from hmirt_dask._engine.base import ClusterError, add
 from hmirt_dask._errors import InputError
-from hmirt_dask._version import SOURCE_HASH
 
-OTHER_CODE = 78
-"""The exit status of a local worker whose code is not the driver's."""
+_SCHEDULER_SECONDS = 60.0
 
-_WORKER_ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "MALLOC_TRIM_THRESHOLD_": "16777216",
-    "MALLOC_MMAP_THRESHOLD_": "4194304",
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-}
+_ANY_SIZE = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
+"""A round carries the items' parameters. For a large bank Dask would advise loading them
+otherwise, which no user can act on."""
+
+_FAN_IN = 8
+"""The most replies that one task, or the driver, adds up."""
+
+_WANTED = "workers wanted"
+"""A resource that no worker has."""
 
 
 class _Unreachable(ClusterError, InputError):
     """The scheduler may be down, or its address may be wrong."""
 
 
-class LocalWorkers:
-    """A scheduler in this process and one-thread worker processes, all on loopback.
-
-    The workers are plain subprocesses. Unlike `multiprocessing`'s they do not import the user's
-    script, which therefore needs no `__main__` guard, and a terminal's Ctrl-C passes them by.
-
-    Every user of a machine can reach loopback, and Dask runs whatever it is sent. So all talk is
-    over TLS, with keys made for this cluster, which reach the workers through a pipe.
-    """
-
-    client: Any
-
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self._processes: dict[str, subprocess.Popen[bytes]] = {}
-        self.lines: dict[str, Line] = {}
-        self._names = (f"hmirt-{k}" for k in count())
-        self._joined: set[str] = set()
-        self._stillborn = 0
-
-    def __enter__(self) -> "LocalWorkers":
-        with ExitStack() as stack:
-            self._folder = stack.enter_context(
-                tempfile.TemporaryDirectory(prefix="hmirt-workers-", ignore_cleanup_errors=True)
-            )
-            stack.callback(self._end_all)
-            names = [self._launch() for _ in range(self.size)]  # They import while we do.
-            from distributed import Client, Security
-
-            self._security = Security.temporary()
-            self._cluster = stack.enter_context(_scheduler(self._security))
-            self.client = stack.enter_context(
-                Client(self._cluster, set_as_default=False, direct_to_workers=True)
-            )
-            stack.callback(self._end_all)
-            for name in names:
-                self._introduce(name)
-            self._stack = stack.pop_all()
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._stack.close()
-
-    def tend(self, present: set[str], unfit: set[str]) -> set[str]:
-        """Replace workers that ended or are `unfit`, and return their names."""
-        self._joined |= present
-        gone = {n for n, p in self._processes.items() if n in unfit or p.poll() is not None}
-        for name in gone:
-            self._stillborn = 0 if name in self._joined else self._stillborn + 1
-            code = self._end(name)
-            if code == OTHER_CODE:
-                raise ClusterError(
-                    "The installed hmirt-dask has changed since this process imported it, so new "
-                    "workers would run other code. Restart Python."
-                )
-            if self._stillborn > 3 * self.size:
-                raise ClusterError(f"Worker processes end as they start (exit status {code}).")
-            self._introduce(self._launch())
-        # Dask holds messages back for some milliseconds to send them in batches. Rounds follow
-        # one another, so that wait would be paid several times in each.
-        scheduler = self._cluster.scheduler
-        for stream in [*scheduler.stream_comms.values(), *scheduler.client_comms.values()]:
-            stream.interval = 0
-        return gone
-
-    def _launch(self) -> str:
-        name = next(self._names)
-        path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
-        with ExitStack() as stack:
-            passed = []
-            if os.name == "posix":
-                ours, theirs = socket.socketpair()
-                ours.settimeout(POLL)
-                self.lines[name] = Line(ours)
-                passed.append(stack.enter_context(theirs).fileno())
-            self._processes[name] = subprocess.Popen(
-                [sys.executable, "-P", "-m", "hmirt_dask._engine.worker", *map(str, passed)],
-                stdin=subprocess.PIPE,
-                bufsize=0,
-                pass_fds=passed,
-                env=_WORKER_ENVIRONMENT | dict(os.environ) | {"PYTHONPATH": path},
-                start_new_session=True,
-            )
-        return name
-
-    def _introduce(self, name: str) -> None:
-        greeting = {
-            "scheduler": self._cluster.scheduler_address,
-            "name": name,
-            "folder": self._folder,
-            "driver": os.getpid(),
-            "source": SOURCE_HASH,
-            "cert": self._security.tls_worker_cert,
-            "key": self._security.tls_worker_key,
-        }
-        pipe: Any = self._processes[name].stdin
-        with suppress(OSError), pipe:
-            pipe.write(json.dumps(greeting).encode() + b"\n")
-
-    def _end(self, name: str) -> int:
-        with self._processes.pop(name) as process:
-            process.kill()
-        if name in self.lines:
-            self.lines.pop(name).close()
-        return process.returncode
-
-    def _end_all(self) -> None:
-        for name in list(self._processes):
-            self._end(name)
-
-
-@contextmanager
-def _scheduler(security: Any) -> Iterator[Any]:
-    import dask
-    from distributed import LocalCluster
-    from distributed.scheduler import DEFAULT_EXTENSIONS
-
-    # Spans keep a record of every graph for good, and pinned tasks cannot be stolen.
-    extensions = {k: v for k, v in DEFAULT_EXTENSIONS.items() if k not in ("spans", "stealing")}
-    port = 0
-    with suppress(OSError), socket.create_server(("127.0.0.1", 8787)):
-        port = 8787  # Dask's usual one, which users forward.
-    with dask.config.set({"distributed.worker.profile.enabled": False}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Port 8787 is already in use")
-        cluster = LocalCluster(
-            n_workers=0,
-            host="127.0.0.1",
-            protocol="tls",
-            security=security,
-            scheduler_port=0,
-            dashboard_address=f"127.0.0.1:{port}",
-            silence_logs=logging.CRITICAL,
-            scheduler_kwargs={"extensions": extensions},
-        )
-    with cluster:
-        yield cluster
-
-
 def join(address: str) -> Any:
     """A client of the scheduler at `address`, over TLS if `HMIRT_TLS` names a folder of keys."""
-    from distributed import Client
-    from distributed.comm.core import FatalCommClosedError
-
     security = None
     if folder := os.environ.get("HMIRT_TLS"):
         security = _security(folder)
@@ -206,8 +66,6 @@ def join(address: str) -> Any:
 
 
 def _security(folder: str) -> Any:
-    from distributed import Security
-
     ca, cert, key = (os.path.join(folder, f"{name}.pem") for name in ("ca", "cert", "key"))
     for path in (ca, cert, key):
         if not os.path.isfile(path):
@@ -215,3 +73,126 @@ def _security(folder: str) -> Any:
     return Security(
         tls_ca_file=ca, tls_client_cert=cert, tls_client_key=key, require_encryption=True
     )
+
+
+class Connection:
+    """A client whose actions give standard futures, so that no wait for a worker is endless.
+
+    token  Is in the key of each of its tasks.
+    """
+
+    def __init__(self, client: Any) -> None:
+        if client.asynchronous:
+            raise InputError("The Dask client is asynchronous; pass a blocking one.")
+        if client.status != "running":
+            raise InputError("The Dask client is closed.")
+        self.client = client
+        self.token = uuid4().hex[:12]
+        self._serial = count()
+        self._last_of_name: dict[str, Any] = {}
+        self._demand: list[Any] = []
+        # Rounds follow one another, so holding a message back to batch it only delays them.
+        self._batching = client.scheduler_comm.interval
+        client.scheduler_comm.interval = 0
+
+    def close(self) -> None:
+        for future in self._demand:
+            future.release()
+        self.release_replies()
+        if self.client.scheduler_comm is not None:
+            self.client.scheduler_comm.interval = self._batching
+
+    def start(self, action: Callable[[], Awaitable[Any]]) -> Future[Any]:
+        """Begin `action` on the client's event loop, where the client's methods do not block."""
+
+        async def run() -> Any:
+            return await action()
+
+        if self.client.status != "running":
+            raise ClusterError("The connection to the Dask scheduler is closed.")
+        return asyncio.run_coroutine_threadsafe(run(), self.client.loop.asyncio_loop)
+
+    def ask(self, action: Callable[[], Awaitable[Any]]) -> Any:
+        """The answer to a question for the scheduler itself."""
+        future = self.start(action)
+        try:
+            return future.result(_SCHEDULER_SECONDS)
+        except (OSError, CancelledError, AttributeError) as error:
+            future.cancel()
+            raise ClusterError("The Dask scheduler does not answer.") from error
+
+    def probe(self, job: Callable[[], Any], address: str) -> Future[list[Any]]:
+        """`run`, for a worker that may lack this package."""
+        key = "check worker", self.token, next(self._serial), address
+        return self._submit({key: (job,)}, [key])
+
+    def run(self, jobs: Mapping[str, Callable[[], Any]], name: str) -> Future[list[Any]]:
+        """A task for each job. Where there are many, the workers add up the replies."""
+        serial = next(self._serial)
+        keyed = {(name, self.token, serial, address): job for address, job in jobs.items()}
+        graph: dict[Any, Any] = {key: (tasks.Opaque(key, job),) for key, job in keyed.items()}
+        keys = list(graph)
+        while len(keys) > _FAN_IN:
+            groups = [keys[k : k + _FAN_IN] for k in range(0, len(keys), _FAN_IN)]
+            keys = []
+            for group in groups:
+                keys.append(("add replies", self.token, serial, len(graph), group[0][-1]))
+                graph[keys[-1]] = (add, *group)
+        return self._submit(graph, keys)
+
+    def release_replies(self) -> None:
+        self._last_of_name.clear()
+
+    def demand(self, threads: int) -> None:
+        """Tell an adaptive cluster that workers are wanted, and that idle ones are not spare.
+
+        Dask sizes such a cluster by the tasks that wait, and retires a worker that has none. Our
+        tasks are made only for workers that exist, and between rounds a worker looks idle though
+        it holds subjects. So some tasks wait for `_WANTED`, until we or our client are gone.
+        """
+        if not self._demand:
+            self.ask(lambda: self.client.register_plugin(_KeepWorkers()))
+        # Dask wants a thread for each `target-duration` of waiting work.
+        seconds_a_thread, seconds_a_task = (
+            dask.utils.parse_timedelta(dask.config.get(f"distributed.{name}"))
+            for name in ("adaptive.target-duration", "scheduler.unknown-task-duration")
+        )
+        more = range(len(self._demand), math.ceil(threads * seconds_a_thread / seconds_a_task))
+        if more:
+            keys = [(_WANTED, self.token, k) for k in more]
+            self._demand += self.client.map(abs, more, key=keys, resources={_WANTED: 1})
+
+    def _submit(self, graph: dict[Any, Any], keys: list[Any]) -> Future[list[Any]]:
+        """Compute `keys`. A key is (name, ..., address), and runs on that worker alone."""
+
+        async def compute() -> list[Any]:
+            with dask.annotate(workers=operator.itemgetter(-1)), dask.config.set(_ANY_SIZE):
+                futures = self.client.get(graph, keys, sync=False)
+            # A cancelled `gather` leaves tasks behind that print tracebacks. This one is never
+            # cancelled: it ends by itself once its futures are released.
+            gathering = asyncio.ensure_future(self.client.gather(futures))
+            gathering.add_done_callback(lambda task: task.cancelled() or task.exception())
+            try:
+                await asyncio.wait([gathering])
+                results = gathering.result()
+            except BaseException:
+                for future in futures:
+                    future.release()
+                raise
+            # A scheduler keeps a record of every new group of tasks for good. While one task of
+            # a name is held, the next ones join its group, and the records do not grow.
+            self._last_of_name[keys[0][0]] = futures[0]
+            return results
+
+        return self.start(compute)
+
+
+class _KeepWorkers(SchedulerPlugin):
+    """No worker is spare while a `Connection.demand` stands. Without one, this does nothing."""
+
+    name = "hmirt-keep-workers"
+    idempotent = True
+
+    def valid_workers_downscaling(self, scheduler: Any, workers: list[Any]) -> list[Any]:
+        wanted = any(_WANTED in (task.resource_restrictions or ()) for task in scheduler.unrunnable)
+        return [] if wanted else workers

@@ -2,88 +2,77 @@
 
 A scheduler spends CPU on every task, one after another. So a worker's seats, one for each of its
 threads, share a task, and a round's cost follows the number of workers and not of cores.
+
+Every verb waits in `Workers`, which raises `WorkersLost`, and goes on through `Recovery`. They
+differ in what is done again: a task, a worker's chunks, or all since the caller's checkpoint.
 """
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import chain, count, islice
+from typing import Any
 
 import cloudpickle
 from dask.system import CPU_COUNT
 
-from hmirt_dask._engine import tasks
-from hmirt_dask._engine.adaptive import Demand
-from hmirt_dask._engine.base import (
-    ATTEMPTS,
-    POLL,
-    Chunks,
-    ClusterError,
-    Engine,
-    R,
-    Sums,
-    T,
-    WorkersLost,
-    add,
-)
-from hmirt_dask._engine.clusters import LocalWorkers
-from hmirt_dask._engine.link import Link
-from hmirt_dask._engine.pauses import Pauses, drop_orphans
-from hmirt_dask._engine.reducer import Reducer
-from hmirt_dask._engine.roster import Roster
+from hmirt_dask._engine import memory, tasks
+from hmirt_dask._engine.base import POLL, Chunks, ClusterError, Engine, R, Recovery, Sums, T, add
+from hmirt_dask._engine.clusters import Connection
+from hmirt_dask._engine.local import LocalWorkers
 from hmirt_dask._engine.threads import Threads
-from hmirt_dask._errors import InputError, counted, log
-from hmirt_dask._settings import setting
+from hmirt_dask._engine.workers import Infos, Pending, Workers
+from hmirt_dask._errors import counted
+
+_SECONDS_BETWEEN_LOOKS = 1.0
+"""Between rounds. A look costs about as much as a short round."""
 
 _MOST_SECONDS_TO_SETTLE = 300.0
+
 _SHORT_ROUND = 1.0
 _SECONDS_BETWEEN_SHOWN_ROUNDS = 3.0
-_SECONDS_BETWEEN_LOOKS = 1.0
+"""Short rounds reach local workers by their `Line`, but for one of each name now and then, which
+goes as tasks so that the dashboard shows it."""
 
+_TASKS_A_SEAT = 2
+"""One runs while the reply to the other travels."""
 
-class _Flight(NamedTuple):
-    argument: bytes
-    attempt: int
-    address: str
-    began: float
+_TIMEOUTS_A_TASK = 5
+"""A task of `map` may wait behind another, and may write a store."""
+
+_ROUNDS = count()
+"""Numbers the rounds over chunks, so that a worker tells a new one from one that is asked again."""
 
 
 class OnDask(Engine):
     """`wanted` is how many threads an adaptive cluster is asked for."""
 
     def __init__(self, client: Any, local: LocalWorkers | None = None, *, wanted: int = 1) -> None:
-        if client.asynchronous:
-            raise InputError("The Dask client is asynchronous; pass a blocking one.")
-        if client.status != "running":
-            raise InputError("The Dask client is closed.")
-        self._link = Link(client, local)
-        self._pauses = Pauses(self._link)
-        self._roster = Roster(self._link, self._pauses)
-        self._run = f"{client.id}/{self._link.token}"
-        self._reducer = Reducer(self._link, self._roster, self._pauses, self._run)
+        self._connection = Connection(client)
+        self._workers = Workers(self._connection, local)
+        self._local = local
+        self._run = f"{client.id}/{self._connection.token}"
         self._here = Threads(min(CPU_COUNT, local.size) if local else CPU_COUNT)
-        self._demand: Demand | None = None
+        self._reductions: dict[str, _Reduction] = {}
         self._seats: list[str] = []
         self._placed: list[str] = []
-        self._direct_until: dict[str, float] = {}
-        self._placing = self._round = self._size = 0
-        self._slowest = self._settled = 0.0
-        self._void = False
-        self._grace = setting("task-timeout", 180)
+        self._placing = self._round = 0
+        self._round_failed = False
+        self._settled = 0.0
+        self._unscheduled_until: dict[str, float] = {}
 
         try:
             if local:
-                self._roster.wait_for_seats()
+                self._workers.wait_for_seats()
             else:
                 self._join(wanted)
         except BaseException:
             self.close()
             raise
 
-        workers = self._link.alive.values()
+        workers = self._workers.alive.values()
         threads = sum(info["nthreads"] for info in workers)
         where = "a local Dask cluster" if local else f"the Dask cluster {client.scheduler.address}"
         self.description = (
@@ -93,173 +82,250 @@ class OnDask(Engine):
             self.dashboard = client.dashboard_link
 
     def _join(self, wanted: int) -> None:
-        self._roster.check_scheduler()
-        self._demand = Demand(self._link)
+        self._workers.check_scheduler()
         # Until it has seen a worker's threads, Dask would start a worker for each thread wanted.
-        self._demand.ask_for(1)
-        self._roster.check_first_workers()
-        self._demand.ask_for(wanted)
-        drop_orphans(self._link, self._roster.known())
+        self._connection.demand(1)
+        self._workers.check_first()
+        self._connection.demand(wanted)
+        self._workers.drop_orphans()
+
+    def map(self, function: Callable[[T], R], arguments: Iterable[T], *, name: str) -> Iterator[R]:
+        self._release()
+        queue = _TaskQueue(self._connection, self._workers, function, arguments, name)
+        recovery = Recovery(f"a task ({name})", queue.undo)
+        try:
+            while results := recovery.run(queue.next_results):
+                yield from results
+        finally:
+            queue.cancel()
+
+    def reduce(self, function: Callable[[Any], Sums], chunks: Chunks, *, name: str) -> Sums:
+        if not len(chunks.parts):
+            return {}
+        if chunks.token not in self._reductions:
+            reduction = _Reduction(self._connection, self._workers, self._run, chunks)
+            self._reductions[chunks.token] = reduction
+        self._workers.refresh(_SECONDS_BETWEEN_LOOKS)
+        return self._reductions[chunks.token].total(function, name)
+
+    def forget(self, chunks: Chunks) -> None:
+        self._forget([chunks.token])
 
     def url_check(self, url: str, *, within: str | None = None) -> None:
-        self._roster.url_check(url, within or url)
+        self._workers.check_url(url, within or url)
 
     def reserve(self, size: int) -> None:
-        self._size = size
-        self._roster.reserve(size)
+        self._workers.reserve(size)
 
     def seats(self) -> int:
-        if self._void:  # A paused worker resumes only once it is rid of them.
-            self._drop(30)
-        self._seats = self._roster.wait_for_seats()
+        if self._round_failed:  # A paused worker resumes only once it is rid of its objects.
+            self._drop_placed(30)
+        self._seats = self._workers.wait_for_seats()
         return len(self._seats)
 
     def changed(self) -> bool:
-        now = time.monotonic()
-        if now < max(self._settled, self._link.looked + _SECONDS_BETWEEN_LOOKS):
+        if time.monotonic() < self._settled:
             return False
-        self._link.look()
-        return bool(set(self._roster.seats()) - set(self._seats))
+        self._workers.refresh(_SECONDS_BETWEEN_LOOKS)
+        return bool(set(self._workers.seats()) - set(self._seats))
 
     def place(self, makers: Sequence[Callable[[], Any]], *, name: str) -> None:
         began = time.monotonic()
-        self._drop(30)
+        self._drop_placed(30)
         self._placing += 1
         self._round = 0
-        self._direct_until.clear()
+        self._unscheduled_until.clear()
         self._placed = self._seats[: len(makers)]
         self._serve([cloudpickle.dumps(maker) for maker in makers], name)
         # Workers that trickle in must not keep the others reading for most of the time.
-        self._settled = time.monotonic() + min(
-            5 * (time.monotonic() - began), _MOST_SECONDS_TO_SETTLE
-        )
+        now = time.monotonic()
+        self._settled = now + min(5 * (now - began), _MOST_SECONDS_TO_SETTLE)
 
     def call(self, function: Callable[[Any], Sums], *, name: str) -> Sums:
         self._round += 1
         return self._serve([cloudpickle.dumps(function)] * len(self._placed), name)
-
-    def reduce(self, function: Callable[[Any], Sums], chunks: Chunks, *, name: str) -> Sums:
-        return self._reducer.reduce(function, chunks, name)
-
-    def forget(self, chunks: Chunks) -> None:
-        self._reducer.forget([chunks.token])
-
-    def map(self, function: Callable[[T], R], arguments: Iterable[T], *, name: str) -> Iterator[R]:
-        self._release()
-        work = cloudpickle.dumps(function)
-        fresh = ((cloudpickle.dumps(argument), 1) for argument in arguments)
-        again: deque[tuple[bytes, int]] = deque()
-        flying: dict[Future[list[R]], _Flight] = {}
-        try:
-            while True:
-                if time.monotonic() > self._link.looked + POLL:
-                    self._link.look()
-                seats = self._roster.seats() if flying else self._roster.wait_for_seats()
-                busy = Counter(flight.address for flight in flying.values())
-                for address in seats * 2:
-                    busy[address] -= 1
-                    if busy[address] >= 0:
-                        continue
-                    job = again.popleft() if again else next(fresh, None)
-                    if job is None:
-                        break
-                    future = self._link.run(partial(tasks.apply, work, job[0]), address, name)
-                    flying[future] = _Flight(job[0], job[1], address, time.monotonic())
-                if not flying:
-                    return
-                wait(flying, POLL, FIRST_COMPLETED)
-                for future, flight in list(flying.items()):
-                    try:
-                        if not future.done():
-                            self._check([flight.address], flight.began, 5)
-                            continue
-                        (result,) = self._link.result(future)
-                        self._slowest = max(self._slowest, time.monotonic() - flight.began)
-                        del flying[future]
-                        yield result
-                    except WorkersLost as loss:
-                        future.cancel()
-                        del flying[future]
-                        if flight.attempt == ATTEMPTS:
-                            raise ClusterError(
-                                f"A task ({name}) failed {ATTEMPTS} times: {loss}."
-                            ) from None
-                        log.warning("A task (%s) is run again: %s.", name, loss)
-                        again.append((flight.argument, flight.attempt + 1))
-                if not flying and not again:
-                    if (job := next(fresh, None)) is None:
-                        return
-                    again.append(job)
-        finally:
-            for future in flying:
-                future.cancel()
 
     def share(self, jobs: Sequence[Callable[[], None]]) -> None:
         self._here.share(jobs)
 
     def close(self) -> None:
         self._here.close()
-        with suppress(ClusterError):
-            if not self._link.local:
+        if not self._local:
+            with suppress(ClusterError):
                 self._release()
-        if self._demand:
-            self._demand.withdraw()
-        self._link.close()
+        self._connection.close()
 
     def _serve(self, works: list[bytes], name: str) -> Sums:
-        stamp = self._run, self._placing
-        jobs = [partial(tasks.serve, *stamp, k, self._round, work) for k, work in enumerate(works)]
-        began, self._void = time.monotonic(), True
-
-        def watch() -> None:
-            self._link.look()
-            self._check(self._placed, began)
-
-        # The scheduler takes several milliseconds of CPU for a round, more than a small fit's
-        # work. Such rounds go straight to local workers, but for a few that the dashboard shows.
-        if self._link.local and self._link.local.lines and began < self._direct_until.get(name, 0):
-            replies = self._link.send(jobs, self._placed, watch)
+        by_worker: dict[str, list[Callable[[], Sums]]] = {}
+        for seat, (work, address) in enumerate(zip(works, self._placed, strict=True)):
+            job = partial(tasks.serve, self._run, self._placing, seat, self._round, work)
+            by_worker.setdefault(address, []).append(job)
+        jobs = {address: partial(tasks.together, its) for address, its in by_worker.items()}
+        began = time.monotonic()
+        self._round_failed = True
+        if self._local and self._local.lines and began < self._unscheduled_until.get(name, 0):
+            replies = self._workers.replies_by_line(jobs)
         else:
-            self._direct_until[name] = began + _SECONDS_BETWEEN_SHOWN_ROUNDS
-            by_worker: dict[str, list[Any]] = {}
-            for job, address in zip(jobs, self._placed, strict=True):
-                by_worker.setdefault(address, []).append(job)
-            together = {address: partial(tasks.together, its) for address, its in by_worker.items()}
-            future = self._link.add_up(together, name)
-            try:
-                while not wait([future], POLL).done:
-                    watch()
-            finally:
-                future.cancel()
-            replies = self._link.result(future)
-        took, self._void = time.monotonic() - began, False
-        self._slowest = max(self._slowest, took)
-        if took > _SHORT_ROUND:
-            self._direct_until[name] = 0.0
+            self._unscheduled_until[name] = began + _SECONDS_BETWEEN_SHOWN_ROUNDS
+            replies = self._workers.replies(Pending(self._connection.run(jobs, name), list(jobs)))
+        self._round_failed = False
+        if time.monotonic() > began + _SHORT_ROUND:
+            del self._unscheduled_until[name]
         return add(*replies)
 
-    def _check(self, on: list[str], began: float, slack: float = 1) -> None:
-        """Raise `WorkersLost` if the workers `on`, whose reply is awaited, are gone or too late."""
-        self._link.check_present(on)
-        self._pauses.check(on)
-        # Time to compile, a second for each megabyte to read, and many times the slowest yet.
-        limit = slack * self._grace + self._size / 1e6 / len(on) + 20 * self._slowest
-        if time.monotonic() > began + limit:
-            if self._link.local:  # They are simply replaced.
-                self._link.barred.update(on)
-            self._link.bar_busy(on)
-            self._grace *= 2
-            raise WorkersLost(f"no reply came in {limit:.0f} seconds")
-
     def _release(self) -> None:
-        self._size = 0
-        self._roster.reserve(0)
-        self._drop(5)
-        self._reducer.forget()
+        self._workers.reserve(0)
+        self._drop_placed(5)
+        self._forget(list(self._reductions))
 
-    def _drop(self, seconds: float) -> None:
-        self._link.let_go()
+    def _drop_placed(self, seconds: float) -> None:
+        self._connection.release_replies()
         if self._placed:
             self._placed = []
-            drop = partial(tasks.drop, self._run, self._placing)
-            self._link.broadcast(drop, self._roster.known(), seconds)
+            self._workers.broadcast(partial(tasks.drop, self._run, self._placing), seconds=seconds)
+
+    def _forget(self, tokens: list[str]) -> None:
+        if known := [token for token in tokens if self._reductions.pop(token, None)]:
+            self._workers.broadcast(partial(tasks.forget, self._run, known), seconds=5)
+
+
+class _TaskQueue:
+    """The tasks of one `map`. An argument is taken only when a seat is free for it."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        workers: Workers,
+        function: Callable[[Any], Any],
+        arguments: Iterable[Any],
+        name: str,
+    ) -> None:
+        self._connection = connection
+        self._workers = workers
+        self._function = cloudpickle.dumps(function)
+        self._name = name
+        self._fresh = enumerate(map(cloudpickle.dumps, arguments))
+        self._waiting: deque[tuple[int, bytes]] = deque()
+        self._sent: dict[Pending, tuple[int, bytes]] = {}
+
+    def next_results(self) -> list[Any]:
+        """Those of the next tasks to end, or none if all are done."""
+        while self._sent or self._has_waiting():
+            self._send()
+            if ended := self._workers.poll(self._sent):
+                for work in ended:
+                    del self._sent[work]
+                return [work.future.result()[0] for work in ended]
+        return []
+
+    def undo(self) -> tuple[list[int], str]:
+        lost = [self._sent.pop(work) for work in list(self._sent) if work.is_lost]
+        self._waiting.extend(lost)
+        return [number for number, _ in lost], f"A task ({self._name}) is run again"
+
+    def cancel(self) -> None:
+        for work in self._sent:
+            work.future.cancel()
+
+    def _has_waiting(self) -> bool:
+        if not self._waiting:
+            self._waiting.extend(islice(self._fresh, 1))
+        return bool(self._waiting)
+
+    def _send(self) -> None:
+        self._workers.refresh(POLL)
+        seats = self._workers.seats() if self._sent else self._workers.wait_for_seats()
+        busy = Counter(work.addresses[0] for work in self._sent)
+        for address in seats * _TASKS_A_SEAT:
+            if busy[address]:
+                busy[address] -= 1
+            elif self._has_waiting():
+                number, argument = self._waiting.popleft()
+                job = partial(tasks.apply, self._function, argument)
+                future = self._connection.run({address: job}, self._name)
+                self._sent[Pending(future, [address], _TIMEOUTS_A_TASK)] = number, argument
+
+
+class _Reduction:
+    """The rounds over some `Chunks`, which go by the numbers of their parts.
+
+    A worker is asked for one batch of chunks in a round, and remembers its reply until the next.
+    A lost worker's chunks become further batches of the others, and the round is asked again.
+    """
+
+    def __init__(self, connection: Connection, workers: Workers, run: str, chunks: Chunks) -> None:
+        self._connection = connection
+        self._workers = workers
+        self._run = run
+        self._chunks = chunks
+        self._prepare = cloudpickle.dumps(chunks.prepare)
+        self._parts = [cloudpickle.dumps(part) for part in chunks.parts]
+        self._batches: dict[str, list[list[int]]] = {}
+
+    def total(self, function: Callable[[Any], Sums], name: str) -> Sums:
+        held = {address: list(chain(*its)) for address, its in self._batches.items()}
+        shares = assign(range(len(self._parts)), _threads(self._workers.wait_for_any()), held)
+        self._batches = {address: [share] for address, share in shares.items()}
+        attempt = partial(self._ask, cloudpickle.dumps(function), next(_ROUNDS), name)
+        return Recovery(f"a round ({name})", partial(self._undo, name)).run(attempt)
+
+    def _ask(self, function: bytes, round: int, name: str) -> Sums:
+        workers = self._workers.wait_for_any()
+        moving = self._stranded(workers)
+        self._batches = {a: its for a, its in self._batches.items() if a in workers}
+        for address, batch in assign(moving, _threads(workers), {}).items():
+            self._batches.setdefault(address, []).append(batch)
+
+        on_host = Counter(info["host"] for info in self._workers.alive.values())
+        most_kept = memory.chunk_memory()
+        jobs = {}
+        for address, batches in self._batches.items():
+            info = workers[address]
+            request = tasks.ChunkRequest(
+                run=self._run,
+                token=self._chunks.token,
+                round=round,
+                prepare=self._prepare,
+                function=function,
+                batches=[{k: self._parts[k] for k in batch} for batch in batches],
+                size=self._chunks.size,
+                threads=info["nthreads"],
+                budget=memory.MemoryBudget(
+                    info["memory_limit"] or 0, on_host[info["host"]], most_kept
+                ),
+            )
+            jobs[address] = partial(tasks.reduce, request)
+        progress = partial(tasks.progress, self._run, self._chunks.token)
+        work = Pending(self._connection.run(jobs, name), list(jobs), progress=progress)
+        return add(*self._workers.replies(work))
+
+    def _undo(self, name: str) -> tuple[Sequence[int], str]:
+        # If no worker is missing, any chunk may be the cause.
+        suspects = self._stranded(self._workers.alive) or range(len(self._parts))
+        return suspects, f"Some chunks of a round ({name}) are done again"
+
+    def _stranded(self, workers: Infos) -> list[int]:
+        """The chunks that are with none of the `workers`."""
+        lost = [its for address, its in self._batches.items() if address not in workers]
+        return sorted(k for batches in lost for batch in batches for k in batch)
+
+
+def _threads(workers: Infos) -> dict[str, int]:
+    return {address: info["nthreads"] for address, info in workers.items()}
+
+
+def assign(
+    numbers: Sequence[int], threads: Mapping[str, int], held: Mapping[str, Sequence[int]]
+) -> dict[str, list[int]]:
+    """Share `numbers` among workers by their `threads`, moving as few as can be from where they
+    are `held`. Those that move go out in runs, since neighbours lie together in the store."""
+    seats = sum(threads.values())
+    quota = {address: len(numbers) * its // seats for address, its in threads.items()}
+    fullest_first = sorted(quota, key=lambda address: quota[address] - len(held.get(address, ())))
+    for address in fullest_first[: len(numbers) - sum(quota.values())]:
+        quota[address] += 1
+    shares = {address: list(held.get(address, ())[:most]) for address, most in quota.items()}
+    moving = iter(sorted(set(numbers).difference(*shares.values())))
+    for address, share in shares.items():
+        share.extend(islice(moving, quota[address] - len(share)))
+    return {address: share for address, share in shares.items() if share}

@@ -14,7 +14,6 @@ from typing import Any
 
 from hmirt_dask._engine import memory
 from hmirt_dask._engine.base import Sums, WorkersLost, add
-from hmirt_dask._engine.chunks import Holding
 from hmirt_dask._errors import Outage
 
 
@@ -34,7 +33,7 @@ class Opaque:
 
 @dataclass
 class _Seat:
-    thing: Any = None
+    held: Any = None
     round: int = -1
     reply: Sums = field(default_factory=dict)
     lock: threading.Lock = field(default_factory=threading.Lock)
@@ -45,23 +44,23 @@ _seats: dict[tuple[str, int, int], _Seat] = {}
 
 
 @dataclass(frozen=True)
-class Order:
-    """A worker's share of a round over chunks. Each lot has parts by their numbers."""
+class ChunkRequest:
+    """A worker's share of a round over chunks. Each batch has parts by their numbers."""
 
     run: str
     token: str
     round: int
     prepare: bytes
     function: bytes
-    lots: list[dict[int, bytes]]
+    batches: list[dict[int, bytes]]
     size: int
     threads: int
-    allowance: memory.Allowance
+    budget: memory.MemoryBudget
 
 
 @dataclass
 class _Share:
-    holding: Holding | None = None
+    cache: memory.ChunkCache | None = None
     round: int = -1
     replies: dict[tuple[int, ...], Sums] = field(default_factory=dict)
     lock: threading.Lock = field(default_factory=threading.Lock)
@@ -92,9 +91,9 @@ def serve(run: str, placing: int, number: int, round: int, work: bytes) -> Sums:
             raise WorkersLost("a worker is out of step")
         seat.round = -2  # Work that fails half-way leaves an object that no round may use.
         if round == 0:
-            seat.thing = pickle.loads(work)()
+            seat.held = pickle.loads(work)()
         else:
-            seat.reply = pickle.loads(work)(seat.thing)
+            seat.reply = pickle.loads(work)(seat.held)
         seat.round = round
         return seat.reply
 
@@ -107,42 +106,45 @@ def together(jobs: Sequence[Callable[[], Sums]]) -> Sums:
         return add(*pool.map(operator.call, jobs))
 
 
-def reduce(order: Order) -> Sums:
-    """The sum over an order's lots. One that was done before in this round is not done again."""
-    key = order.run, order.token
+def reduce(request: ChunkRequest) -> Sums:
+    """The sum over the batches. One that was done before in this round is not done again."""
+    key = request.run, request.token
     with _lock:
         share = _shares.setdefault(key, _Share())
-    with share.lock, ThreadPoolExecutor(order.threads, thread_name_prefix="hmirt") as pool:
-        if order.round < share.round:
+    with share.lock, ThreadPoolExecutor(request.threads, thread_name_prefix="hmirt") as pool:
+        if request.round < share.round:
             raise WorkersLost("a worker is out of step")
-        if order.round > share.round:
-            share.round, share.replies = order.round, {}
-        if share.holding is None:
-            share.holding = Holding(pickle.loads(order.prepare), order.size, order.allowance)
-        share.holding.keep_only([number for lot in order.lots for number in lot])
-        function = pickle.loads(order.function)
-        for lot in order.lots:
-            if tuple(lot) not in share.replies:
-                parts = {number: pickle.loads(part) for number, part in lot.items()}
-                share.replies[tuple(lot)] = share.holding.total(
-                    function, parts, order.threads, pool
+        if request.round > share.round:
+            share.round = request.round
+            share.replies = {}
+        if share.cache is None:
+            share.cache = memory.ChunkCache(
+                pickle.loads(request.prepare), request.size, request.budget
+            )
+        share.cache.keep_only([number for batch in request.batches for number in batch])
+        function = pickle.loads(request.function)
+        for batch in request.batches:
+            if tuple(batch) not in share.replies:
+                parts = {number: pickle.loads(part) for number, part in batch.items()}
+                share.replies[tuple(batch)] = share.cache.total(
+                    function, parts, request.threads, pool
                 )
             if _shares.get(key) is not share:
                 raise WorkersLost("a worker was told to drop its chunks")
-        return add(*(share.replies[tuple(lot)] for lot in order.lots))
+        return add(*(share.replies[tuple(batch)] for batch in request.batches))
 
 
 def progress(run: str, token: str) -> int:
     share = _shares.get((run, token))
-    return share.holding.done if share and share.holding else 0
+    return share.cache.done if share and share.cache else 0
 
 
 def forget(run: str, tokens: Sequence[str] | None = None) -> None:
     """Free a run's chunks with these tokens, or else all."""
     with _lock:
         for key in [k for k in _shares if k[0] == run and (tokens is None or k[1] in tokens)]:
-            if holding := _shares.pop(key).holding:
-                holding.abandon()
+            if cache := _shares.pop(key).cache:
+                cache.abandon()
 
 
 def drop(run: str, last: float = math.inf) -> None:
@@ -160,9 +162,9 @@ def drop(run: str, last: float = math.inf) -> None:
 def relieve() -> None:
     """Free all that can be read again."""
     with _lock:
-        holdings = [share.holding for share in _shares.values() if share.holding]
-    for holding in holdings:
-        holding.shed()
+        caches = [share.cache for share in _shares.values() if share.cache]
+    for cache in caches:
+        cache.shed()
     memory.give_back()
 
 
@@ -179,17 +181,17 @@ def apply(function: bytes, argument: bytes) -> Any:
     return pickle.loads(function)(pickle.loads(argument))
 
 
-def unseen(urls: list[str]) -> str | Outage | None:
-    """The first of `urls` that this process cannot see, and why; or why it cannot tell."""
+def url_fault(urls: list[str]) -> str | Outage | None:
+    """Which of `urls` this process cannot see, if any, and why; or why it cannot tell."""
     from hmirt_dask import _files
 
     for url in urls:
         try:
             fs, inner = _files.filesystem(url)
             if not fs.exists(inner):
-                return url
+                return f"cannot see {url}"
         except Outage as outage:
             return outage
         except Exception as error:  # Each file system has errors of its own.
-            return f"{url} ({error})"
+            return f"cannot see {url} ({error})"
     return None

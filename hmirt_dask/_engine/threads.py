@@ -8,7 +8,6 @@ from typing import Any
 
 from hmirt_dask._engine import memory
 from hmirt_dask._engine.base import Chunks, Engine, R, Sums, T, add
-from hmirt_dask._engine.chunks import Holding
 from hmirt_dask._errors import counted
 
 
@@ -18,10 +17,11 @@ class Threads(Engine):
         self._count = count
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="hmirt")
         self._placed: list[Any] = []
-        self._holdings: dict[str, Holding] = {}
+        self._caches: dict[str, memory.ChunkCache] = {}
 
     def map(self, function: Callable[[T], R], arguments: Iterable[T], *, name: str) -> Iterator[R]:
-        self._placed, self._holdings = [], {}
+        self._placed = []
+        self._caches = {}
         if self._count == 1:
             yield from map(function, arguments)
             return
@@ -40,15 +40,15 @@ class Threads(Engine):
             _abandon(running)
 
     def reduce(self, function: Callable[[Any], Sums], chunks: Chunks, *, name: str) -> Sums:
-        if chunks.token not in self._holdings:
-            allowance = memory.Allowance(kept=memory.chunk_memory())
-            self._holdings[chunks.token] = Holding(chunks.prepare, chunks.size, allowance)
-        holding = self._holdings[chunks.token]
-        holding.keep_only(range(len(chunks.parts)))
-        return holding.total(function, dict(enumerate(chunks.parts)), self._count, self._pool)
+        if chunks.token not in self._caches:
+            budget = memory.MemoryBudget(kept=memory.chunk_memory())
+            self._caches[chunks.token] = memory.ChunkCache(chunks.prepare, chunks.size, budget)
+        cache = self._caches[chunks.token]
+        cache.keep_only(range(len(chunks.parts)))
+        return cache.total(function, dict(enumerate(chunks.parts)), self._count, self._pool)
 
     def forget(self, chunks: Chunks) -> None:
-        self._holdings.pop(chunks.token, None)
+        self._caches.pop(chunks.token, None)
 
     def url_check(self, url: str, *, within: str | None = None) -> None:
         """Threads see what this process sees."""
@@ -67,18 +67,19 @@ class Threads(Engine):
         return add(*self._each(function, self._placed))
 
     def share(self, jobs: Sequence[Callable[[], None]]) -> None:
-        lots = [jobs[k :: self._count] for k in range(min(self._count, len(jobs)))]
-        self._each(lambda lot: [job() for job in lot], lots)
+        batches = [jobs[k :: self._count] for k in range(min(self._count, len(jobs)))]
+        self._each(lambda batch: [job() for job in batch], batches)
 
     def close(self) -> None:
-        self._placed, self._holdings = [], {}
+        self._placed = []
+        self._caches = {}
         self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def _each(self, function: Callable[[Any], Any], things: Sequence[Any]) -> list[Any]:
+    def _each(self, function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
         # The calling thread takes the first, which saves a hand-over on every round.
-        others = [self._pool.submit(function, thing) for thing in things[1:]]
+        others = [self._pool.submit(function, argument) for argument in arguments[1:]]
         try:
-            return [function(things[0]), *(future.result() for future in others)]
+            return [function(arguments[0]), *(future.result() for future in others)]
         except Exception:
             _abandon(others)
             raise

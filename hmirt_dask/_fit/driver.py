@@ -4,13 +4,14 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
 from threadpoolctl import threadpool_limits
 
 from hmirt_dask import _files
-from hmirt_dask._engine import ClusterError, Engine, WorkersLost, open_engine
+from hmirt_dask._engine import ClusterError, Engine, Recovery, open_engine
 from hmirt_dask._errors import InputError, Outage, counted, log
 from hmirt_dask._fit import choice
 from hmirt_dask._fit.choice import SAMPLERS
@@ -92,7 +93,7 @@ class Driver:
         self._checkpoint_every = checkpoint_every
         self._show = show
         self._progress = Progress("", None)
-        self._losses = 0
+        self._recovery = Recovery("the sampling", self._go_back, _LOSSES_IN_A_ROW)
         self._saved_at = self._checked_at = time.monotonic()
 
     def run(self) -> None:
@@ -147,10 +148,7 @@ class Driver:
         with progress(label, total, show=self._show) as self._progress:
             while self._writer.attrs["iterations"] < last:
                 self._progress(self._sampler.work_until(self._sampler.iteration))
-                try:
-                    self._iterate(last)
-                except WorkersLost as loss:
-                    self._go_back(loss)
+                self._recovery.run(partial(self._iterate, last))
             self._progress(total)
 
     def _iterate(self, last: int) -> None:
@@ -170,24 +168,20 @@ class Driver:
         self._note("")
         reload = sampler.must_reload()
         # Workers that do not last from one checkpoint to the next get earlier ones.
-        due = self._is_due(self._checkpoint_every / 4**self._losses)
+        losses = self._recovery.losses[self._writer.attrs["iterations"]]
+        due = self._is_due(self._checkpoint_every / 4**losses)
         if due or reload or self._signals.received or sampler.iteration == last:
             self._checkpoint()
         if reload:
             self._restore()
 
-    def _go_back(self, loss: WorkersLost) -> None:
+    def _go_back(self) -> tuple[list[int], str]:
+        """After a loss of workers, which is put down to the last checkpoint's iteration."""
         self._signals.defer = False
         self._signals.check()
-        self._losses += 1
-        if self._losses == _LOSSES_IN_A_ROW:
-            raise ClusterError(
-                f"Workers were lost {self._losses} times with no progress ({loss}); "
-                "they may be running out of memory."
-            ) from None
-        done = self._writer.attrs["iterations"]
-        log.warning("Going back to iteration %s, because %s.", f"{done:,}", loss)
         self._restore()
+        done = self._writer.attrs["iterations"]
+        return [done], f"Going back to iteration {done:,}"
 
     def _restore(self) -> None:
         """Make a new sampler from the last checkpoint, and forget the draws since."""
@@ -224,7 +218,6 @@ class Driver:
             writer, self._ledger, iterations=sampler.iteration, seconds=seconds, **sampler.attrs()
         )
         self._saved_at = time.monotonic()
-        self._losses = 0
         self._signals.defer = False
         self._signals.check()
 

@@ -1,11 +1,15 @@
 """A stock Dask cluster on loopback, whose worker processes a test can add, stop and kill."""
 
 import logging
+import os
 import subprocess
 import sys
 import time
+import weakref
 from contextlib import contextmanager
+from uuid import uuid4
 
+import psutil
 from distributed import Client, LocalCluster
 
 
@@ -14,6 +18,31 @@ def until(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.05)
+
+
+def local_workers():
+    """The processes that `workers=N` has started for this one."""
+    running = [child for child in psutil.Process().children() if child.status() != "zombie"]
+    return [child for child in running if "hmirt_dask._engine.local" in child.cmdline()]
+
+
+def until_noticed():
+    """Between rounds, an engine asks the scheduler about its workers once a second."""
+    time.sleep(1.05)
+
+
+class Tracer:
+    """Leaves a file in `folder` for as long as it lives, in whichever process."""
+
+    def __init__(self, folder):
+        self.pid = os.getpid()
+        path = folder / f"tracer-{uuid4().hex}"
+        path.touch()
+        weakref.finalize(self, path.unlink)
+
+
+def tracers(folder):
+    return len(list(folder.glob("tracer-*")))
 
 
 class Cluster:

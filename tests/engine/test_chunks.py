@@ -11,9 +11,9 @@ import numpy as np
 import psutil
 import pytest
 
-from hmirt_dask._engine import Chunks, ClusterError, open_engine, tasks
-from hmirt_dask._engine.chunks import deal
-from tests.engine.cluster import Cluster
+from hmirt_dask._engine import Chunks, ClusterError, WorkersLost, open_engine
+from hmirt_dask._engine.on_dask import assign
+from tests.engine.cluster import Cluster, Tracer, tracers, until_noticed
 
 PARTS = 24
 MB = 10**6
@@ -81,8 +81,14 @@ def test_chunks_are_read_once_until_they_are_dropped(where, diary):
         list(engine.map(abs, [1], name="abs"))
         assert len(diary.round(engine)) == PARTS
         assert engine.reduce(dict, Chunks(int, [], size=1), name="nothing") == {}
-    if "client" in where:
-        assert not any(where["client"].run(tasks.runs).values())
+
+
+def test_chunks_leave_with_the_engine(where, tmp_path):
+    chunks = Chunks(Tracer, [tmp_path] * 4, size=1)
+    with open_engine(subjects=1, **where) as engine:
+        engine.reduce(lambda tracer: {}, chunks, name="nothing")
+        assert tracers(tmp_path) == 4
+    assert tracers(tmp_path) == 0
 
 
 def test_chunks_beyond_the_setting_are_streamed(where, diary):
@@ -123,12 +129,12 @@ def test_a_paused_worker_drops_its_chunks_and_others_take_them(cluster, diary, c
         with cluster.ballast("b", 480 * MB):
             assert diary.round(engine) == [(part, cluster.processes["a"].pid) for part in its]
             assert f"paused {cluster.address_of('b')}" in caplog.text
-        engine._link.look()
+        until_noticed()
         assert [pid for _, pid in diary.round(engine)] == [cluster.processes["b"].pid] * len(its)
 
 
 def test_a_new_lost_or_hung_worker_costs_only_its_chunks(tmp_path, diary, monkeypatch):
-    monkeypatch.setattr("hmirt_dask._engine.link._FAN_IN", 2)
+    monkeypatch.setattr("hmirt_dask._engine.clusters._FAN_IN", 2)
 
     def strike(victim, number, part):
         if os.getpid() == victim:
@@ -140,7 +146,7 @@ def test_a_new_lost_or_hung_worker_costs_only_its_chunks(tmp_path, diary, monkey
         with open_engine(subjects=1, client=cluster.client) as engine:
             diary.round(engine)
             cluster.add("c")
-            engine._link.look()
+            until_noticed()
             moved = diary.round(engine)
             assert [pid for _, pid in moved] == [cluster.processes["c"].pid] * (PARTS // 3)
 
@@ -155,8 +161,7 @@ def test_a_new_lost_or_hung_worker_costs_only_its_chunks(tmp_path, diary, monkey
                 assert [part for part, _ in diary.taken("used")] == list(range(PARTS))
 
 
-def test_a_round_may_be_slow_but_not_hang_nor_kill_for_ever(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("hmirt_dask._engine.reducer.ATTEMPTS", 2)
+def test_a_round_may_be_slow_but_not_hang(tmp_path, caplog):
     diary = Diary(tmp_path, parts=10)
 
     def hang_once(part):
@@ -166,24 +171,39 @@ def test_a_round_may_be_slow_but_not_hang_nor_kill_for_ever(tmp_path, monkeypatc
 
     with open_engine(subjects=1, workers=1) as engine:
         diary.round(engine)
-        engine._reducer._grace = 1.5
-        assert not diary.round(engine, lambda part: time.sleep(0.35))
-        diary.round(engine, hang_once)
+        with dask.config.set({"hmirt.task-timeout": 1.5}):
+            assert not diary.round(engine, lambda part: time.sleep(0.35))
+            diary.round(engine, hang_once)
         assert "no chunk was finished" in caplog.text
-        with pytest.raises(ClusterError, match="failed 2 times on the same chunks"):
-            diary.round(engine, lambda part: os._exit(1))
+
+
+@pytest.mark.parametrize("verb", ["map", "reduce"])
+def test_work_that_always_loses_its_worker_is_given_up(cluster, verb, caplog):
+    def work(part):
+        if part == 2:
+            raise WorkersLost("a worker died")
+        return {}
+
+    with open_engine(subjects=1, client=cluster.client) as engine:
+        verbs = {
+            "map": lambda: list(engine.map(work, range(30), name="fatal")),
+            "reduce": lambda: engine.reduce(work, Chunks(int, range(4), size=1), name="fatal"),
+        }
+        with pytest.raises(ClusterError, match=r"lost 6 times .* \(fatal\): a worker died"):
+            verbs[verb]()
+    assert caplog.text.count("again, because a worker died") == 5
 
 
 @pytest.mark.parametrize("count", [1, 5, 138, 1000])
-def test_a_deal_is_even_and_moves_little(count):
+def test_an_assignment_is_even_and_moves_little(count):
     random, hands = np.random.default_rng(count), {}
     for _ in range(30):
         present = random.choice(list("abcdefghij"), random.integers(1, 11), replace=False)
         threads = {name: 1 + ord(name) % 3 for name in present}
-        before, hands = hands, deal(range(count), threads, hands)
+        before, hands = hands, assign(range(count), threads, hands)
         assert Counter(k for hand in hands.values() for k in hand) == Counter(range(count))
         for name in threads:
             old, new = set(before.get(name, ())), set(hands.get(name, ()))
             assert abs(len(new) - count * threads[name] / sum(threads.values())) <= 1
             assert old <= new or new <= old
-        assert deal(range(count), threads, hands) == hands
+        assert assign(range(count), threads, hands) == hands

@@ -1,5 +1,7 @@
 """Clusters that pause, adapt, run other code or are shared with other users."""
 
+import asyncio
+import errno
 import logging
 import shutil
 import subprocess
@@ -12,7 +14,7 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, get_worker
 
 import hmirt_dask
 from hmirt_dask import InputError
@@ -61,12 +63,15 @@ def test_a_worker_that_its_subjects_pause_is_rid_of_them_and_memory_is_named(sma
             engine.seats()
             engine.place([lambda: b"x" * 400 * MB], name="make")
             until(lambda: small.status_of("a") == "paused")
-            engine._pauses.patience = 0.5
-            with pytest.raises(WorkersLost, match=r"of 0\.50 GB\) for lack of memory"):
+            with (
+                dask.config.set({"hmirt.wait-for-memory": 0.5}),
+                pytest.raises(WorkersLost, match=r"of 0\.50 GB\) for lack of memory"),
+            ):
                 engine.call(lambda held: {}, name="nothing")
-            engine._pauses.patience = 60
-        engine._pauses.patience = 0.5
-        with pytest.raises(ClusterError, match=r"lack of memory.*larger workers"):
+        with (
+            dask.config.set({"hmirt.wait-for-memory": 0.5}),
+            pytest.raises(ClusterError, match=r"lack of memory.*larger workers"),
+        ):
             engine.seats()
     until(lambda: small.status_of("a") == "running")
 
@@ -115,7 +120,7 @@ def test_a_worker_is_judged_by_the_code_that_it_imported(tmp_path):
 
 
 def test_local_workers_refuse_code_that_was_upgraded_under_the_driver(monkeypatch):
-    monkeypatch.setattr("hmirt_dask._engine.clusters.SOURCE_HASH", "older")
+    monkeypatch.setattr("hmirt_dask._engine.local.SOURCE_HASH", "older")
     with pytest.raises(ClusterError, match="Restart Python"):
         open_engine(subjects=1, workers=1).__enter__()
 
@@ -137,16 +142,53 @@ def test_a_local_cluster_takes_no_tasks_without_its_keys(local):
         finally:
             comm.abort()
 
-    ours = local._link.client
+    def describe(_):
+        worker = get_worker()
+        return worker.security.tls_ca_file, worker.scheduler.address, worker.address
+
+    ((authority, *addresses),) = local.map(describe, [0], name="describe")
     strange = Security.temporary().get_connection_args("client")
-    strange["ssl_context"].load_verify_locations(cadata=ours.security.tls_ca_file)
-    for address in (ours.scheduler.address, *local._link.alive):
+    strange["ssl_context"].load_verify_locations(cadata=authority)
+    for address in addresses:
         assert address.startswith("tls://127.0.0.1:")
         with pytest.raises(OSError):  # noqa: PT011
-            ours.sync(ask, address.replace("tls://", "tcp://"), {})
+            asyncio.run(ask(address.replace("tls://", "tcp://"), {}))
         with pytest.raises(OSError):  # noqa: PT011
-            ours.sync(ask, address, strange)
-    assert ours.scheduler_info()["workers"]
+            asyncio.run(ask(address, strange))
+    assert list(local.map(abs, [-1], name="abs")) == [1]
+
+
+def test_an_error_in_a_short_round_is_raised_as_it_is_and_voids_the_objects(local):
+    def work(held):
+        held.append(None)
+        if len(held) == 3:
+            raise OSError(errno.ENOSPC, "No space left")
+        return {"rounds": len(held)}
+
+    local.seats()
+    local.place([list], name="make")
+    assert [local.call(work, name="short")["rounds"] for _ in range(2)] == [1, 2]
+    with pytest.raises(OSError, match="No space left"):
+        local.call(work, name="short")
+    with pytest.raises(WorkersLost):
+        local.call(work, name="short")
+
+
+def test_a_new_worker_is_noticed_however_long_the_rounds(tmp_path):
+    with Cluster(tmp_path) as cluster:
+        cluster.add("a")
+        with open_engine(subjects=1, client=cluster.client) as engine:
+            engine.seats()
+            engine.place([int], name="make")
+            assert not engine.changed()
+            cluster.add("b")
+
+            def changed_after_a_round():
+                engine.call(lambda held: time.sleep(0.6) or {}, name="sleep")
+                return engine.changed()
+
+            until(changed_after_a_round, 30)
+            assert engine.seats() == 2
 
 
 def test_its_keys_are_in_no_command_line_or_environment(local):

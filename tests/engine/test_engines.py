@@ -9,11 +9,11 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Security
+from distributed import Client, Security
 
 from hmirt_dask import InputError
-from hmirt_dask._engine import ClusterError, WorkersLost, _pick, open_engine, tasks
-from tests.engine.cluster import Cluster
+from hmirt_dask._engine import ClusterError, WorkersLost, _pick, open_engine
+from tests.engine.cluster import Cluster, Tracer, tracers, until
 
 
 @pytest.fixture(scope="module")
@@ -65,23 +65,26 @@ def test_a_large_request_draws_no_advice_from_dask(cluster, recwarn):
     assert dask.config.get("distributed.admin.large-graph-warning-threshold") == "10MB"
 
 
-def test_few_objects_spread_over_the_workers_and_leave_with_the_engine(cluster):
+def test_few_objects_spread_over_the_workers_and_leave_with_the_engine(cluster, tmp_path):
     with open_engine(subjects=1, client=cluster.client) as engine:
         assert engine.seats() == 10
-        engine.place([os.getpid] * 4, name="make")
-        counts = engine.call(lambda pid: {pid: 1}, name="count")
+        engine.place([partial(Tracer, tmp_path)] * 4, name="make")
+        counts = engine.call(lambda tracer: {tracer.pid: 1}, name="count")
+        assert tracers(tmp_path) == 4
     assert counts == {process.pid: 2 for process in cluster.processes.values()}
-    assert not any(cluster.client.run(tasks.runs).values())
+    assert tracers(tmp_path) == 0
 
 
-def test_what_a_killed_driver_left_on_the_workers_is_freed(cluster):
-    import pickle
-
-    cluster.client.run(tasks.serve, "Client-gone/run", 1, 0, 0, pickle.dumps(list))
-    with open_engine(subjects=1, client=cluster.client) as engine:
+def test_what_a_killed_driver_left_on_the_workers_is_freed(cluster, tmp_path):
+    client = Client(cluster.address, set_as_default=False)
+    with open_engine(subjects=1, client=client) as engine:
         engine.seats()
-        engine.place([list], name="make")
-    assert not any(cluster.client.run(tasks.runs).values())
+        engine.place([partial(Tracer, tmp_path)], name="make")
+        client.close()
+    until(lambda: client.id not in cluster.scheduler.clients)
+    assert tracers(tmp_path) == 1
+    with open_engine(subjects=1, client=cluster.client):
+        assert tracers(tmp_path) == 0
 
 
 def test_the_scheduler_keeps_no_record_for_each_round(cluster):
@@ -124,11 +127,13 @@ def test_too_little_memory_is_refused_with_the_amount(cluster):
 
 def test_the_active_client_is_the_default(cluster, caplog):
     caplog.set_level(logging.INFO, "hmirt_dask")
-    with cluster.client.as_current(), dask.config.set(scheduler="dask.distributed"):
-        from distributed import Client
-
-        with Client(cluster.address), open_engine(subjects=1) as engine:
-            assert engine.seats() == 10
+    with (
+        cluster.client.as_current(),
+        dask.config.set(scheduler="dask.distributed"),
+        Client(cluster.address),
+        open_engine(subjects=1) as engine,
+    ):
+        assert engine.seats() == 10
     assert "Dashboard: http://127.0.0.1:" in caplog.text
     with open_engine(subjects=5):
         assert "1 thread, picked for 5 subjects" in caplog.text

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from hmirt_dask._engine.line import Line
+from hmirt_dask._engine.local import Line
 
 released = threading.Event()
 LARGE = 8 * 2**20

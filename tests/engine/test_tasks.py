@@ -1,3 +1,5 @@
+"""What a worker does when Dask runs a task twice or late, which no cluster does on demand."""
+
 import pickle
 import uuid
 from functools import partial
@@ -25,13 +27,6 @@ def test_a_repeated_round_is_not_worked_twice(run):
 def test_a_wrong_stamp_is_refused(run, stamp):
     with pytest.raises(WorkersLost):
         tasks.serve(run, *stamp, POP)
-
-
-def test_an_object_is_void_after_work_that_failed(run):
-    with pytest.raises(TypeError):
-        tasks.serve(run, 1, 0, 1, pickle.dumps(float))
-    with pytest.raises(WorkersLost):
-        tasks.serve(run, 1, 0, 1, POP)
 
 
 def test_a_late_drop_spares_a_newer_placing(run):

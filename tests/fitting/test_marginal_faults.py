@@ -11,6 +11,7 @@ from hmirt_dask._engine.threads import Threads
 from hmirt_dask._samplers.marginal import chains
 from hmirt_dask._store.claim import Claim, TakenOver
 from hmirt_dask._store.location import copy_group
+from tests.engine.cluster import local_workers
 from tests.fitting.conftest import Case
 from tests.fitting.test_driver_faults import APPEND, KILL, after, check_and_resume
 from tests.tiny import ITEMS
@@ -45,7 +46,7 @@ def at_round(monkeypatch):
 
 def test_workers_that_stream_die_and_hang_cost_no_draw(case, out, at_round, caplog):
     def strike(number):
-        return lambda engine: next(iter(engine._link.local._processes.values())).send_signal(number)
+        return lambda engine: local_workers()[0].send_signal(number)
 
     at_round("missing information", 1, strike(signal.SIGKILL))
     at_round("judge proposals", 2, strike(signal.SIGSTOP))

@@ -7,7 +7,7 @@ import pytest
 
 import hmirt_dask as hm
 from hmirt_dask._engine import ClusterError
-from tests.engine.cluster import Cluster
+from tests.engine.cluster import Cluster, local_workers
 
 
 def strike(number):
@@ -27,7 +27,7 @@ def strike(number):
 def test_local_workers_that_die_or_hang_are_replaced(case, out, at_iteration, caplog):
     at_iteration(14, strike(signal.SIGKILL))
     at_iteration(25, strike(signal.SIGSTOP))
-    at_iteration(30, lambda engine: next(iter(engine._link.local._processes.values())).kill())
+    at_iteration(30, lambda engine: local_workers()[0].kill())
     with dask.config.set({"hmirt.worker-silence": 5}):
         case.assert_same(case.fit(out, workers=2, checkpoint_every=0.1))
     assert caplog.text.count("Going back to iteration") >= 3
@@ -38,7 +38,7 @@ def test_workers_join_retire_hang_die_and_are_all_replaced(
 ):
     monkeypatch.setattr("hmirt_dask._engine.on_dask._SECONDS_BETWEEN_LOOKS", 0)
     monkeypatch.setattr("hmirt_dask._engine.on_dask._MOST_SECONDS_TO_SETTLE", 0)
-    monkeypatch.setattr("hmirt_dask._engine.link._FAN_IN", 2)
+    monkeypatch.setattr("hmirt_dask._engine.clusters._FAN_IN", 2)
     with Cluster(tmp_path) as cluster, dask.config.set({"hmirt.worker-silence": 5}):
         used = []
 
