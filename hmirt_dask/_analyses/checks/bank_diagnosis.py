@@ -18,7 +18,7 @@ from hmirt_dask._analyses.checks.predictions import Allowance
 from hmirt_dask._analyses.checks.refit import Refitter, can_refit
 from hmirt_dask._analyses.checks.sample import Coarse, kept_apart, sampled_rows
 from hmirt_dask._analyses.checks.whole_trait import TraitFinding, judge_trait
-from hmirt_dask._analyses.scores.bank_scorer import thinned
+from hmirt_dask._analyses.scores.draws import thinned
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.responses import SparseResponses

@@ -17,8 +17,7 @@ from hmirt_dask._analyses.checks.predictions import Allowance
 from hmirt_dask._analyses.checks.refit import Refitter, can_refit, shortened
 from hmirt_dask._analyses.checks.sample import Coarse, kept_apart, sample_of, without
 from hmirt_dask._analyses.checks.whole_trait import TraitFinding, judge_trait
-from hmirt_dask._analyses.scores.draws import Draws
-from hmirt_dask._analyses.scores.standard import standard
+from hmirt_dask._analyses.scores.draws import Draws, standard
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._progress import progress
 from hmirt_dask._store.fit import design_of

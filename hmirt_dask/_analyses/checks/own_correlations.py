@@ -18,9 +18,7 @@ from hmirt_dask._analyses.checks.bank_sites import BankMargin
 from hmirt_dask._analyses.checks.kernels.margins import Answers, condition
 from hmirt_dask._analyses.checks.margins import COARSE, margins_of
 from hmirt_dask._analyses.checks.sample import sampled_rows
-from hmirt_dask._analyses.scores.bank_scorer import thinned
-from hmirt_dask._analyses.scores.draws import Draws
-from hmirt_dask._analyses.scores.standard import standard
+from hmirt_dask._analyses.scores.draws import Draws, standard, thinned
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.regression import population_parts
 from hmirt_dask._model.responses import DenseResponses, SparseResponses

@@ -22,11 +22,9 @@ from hmirt_dask._analyses.checks.bank_sites import BankModel
 from hmirt_dask._analyses.checks.kernels.residuals import regressors, surprise
 from hmirt_dask._analyses.checks.passes import blocks, combined, in_lanes
 from hmirt_dask._analyses.checks.rows import Rows
-from hmirt_dask._analyses.scores.bank_scorer import thinned
-from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.scores.draws import Draws, standard, thinned
 from hmirt_dask._analyses.scores.likelihood import Layout, Likelihood
 from hmirt_dask._analyses.scores.posterior import Posteriors, block_size
-from hmirt_dask._analyses.scores.standard import standard
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING, Parameters

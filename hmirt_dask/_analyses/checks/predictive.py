@@ -15,10 +15,9 @@ from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
 from hmirt_dask._analyses.scores.bank import Bank
-from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.scores.draws import Draws, standard
 from hmirt_dask._analyses.scores.method import Method
 from hmirt_dask._analyses.scores.scorer import method_for
-from hmirt_dask._analyses.scores.standard import standard
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.responses import SparseResponses

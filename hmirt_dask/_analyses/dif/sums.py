@@ -14,8 +14,7 @@ from hmirt_dask._analyses.checks.curves import item_axes, slopes_along
 from hmirt_dask._analyses.checks.kernels.margins import Answers, average, count
 from hmirt_dask._analyses.checks.margins import LEAST_CHANCE, Margin, Margins
 from hmirt_dask._analyses.checks.passes import blocks
-from hmirt_dask._analyses.scores.draws import Draws
-from hmirt_dask._analyses.scores.standard import standard
+from hmirt_dask._analyses.scores.draws import Draws, standard
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._store.fit import design_of
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._analyses.scores.draws import Draws
-from hmirt_dask._analyses.scores.standard import standard
+from hmirt_dask._analyses.scores.draws import Draws, standard
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.regression import (

@@ -5,10 +5,9 @@ back as `scorer.py` does. Each sheet gets the spread between the draws of its ow
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from hmirt_dask._analyses.scores.bank import Bank, Mesh
 from hmirt_dask._analyses.scores.draws import Draws
@@ -16,21 +15,10 @@ from hmirt_dask._analyses.scores.mixture import Mixture
 from hmirt_dask._analyses.scores.posterior import roots_of, variance_of
 from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.responses import SparseResponses
-from hmirt_dask._store.fit import design_of
 
-_VALUES_AVERAGED, _DRAWS_AVERAGED = 2**25, (128, 512)
-"""The draws' mean is taken from about so many values, within those numbers of draws. With a tenth
-of a score's variance between draws, that moves it by 0.015 to 0.03 SD."""
 _TRIAL_SHEETS, _TRIAL_LENGTHS, _TRIAL_DRAWS = 128, (5, 200), 16
 _FEWEST_DRAWS, _MOST_DRAWS, _TOLERANCE = 2, 64, 0.015
 """The error allowed for using few draws, in posterior SDs, and the limits on their number."""
-
-
-def thinned(fit: Any) -> xr.DataTree:
-    """With only as many draws as their mean needs. Going through all would outlast the scoring."""
-    sizes = fit["posterior"].sizes
-    wanted = np.clip(_VALUES_AVERAGED // design_of(fit).categories.sum(), *_DRAWS_AVERAGED)
-    return fit.isel(draw=slice(None, None, max(sizes["chain"] * sizes["draw"] // int(wanted), 1)))
 
 
 class Mixed(NamedTuple):

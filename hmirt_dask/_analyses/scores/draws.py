@@ -6,9 +6,11 @@ mean of the whole posterior, which cancels that error to first order. Each keeps
 scale of the traits, and so whatever the items have in common.
 """
 
+import json
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,18 +19,28 @@ from scipy.special import ndtr
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.layout import ParameterDraws, layout_of
-from hmirt_dask._model.regression import POPULATION_KINDS, Regression
-from hmirt_dask._store.fit import chains_and_draws, free_draws
+from hmirt_dask._model.regression import POPULATION_KINDS, Regression, population_parts
+from hmirt_dask._posterior.integrator import Integrator, integrator_for
+from hmirt_dask._store.fit import LABEL_DIMS, chains_and_draws, design_of, draws_of, free_draws
 
 _BATCH = 64
 _CANDIDATES = 512
 _ABILITIES = np.array([-1.5, 0.0, 1.5])
+_MOST_LAMBDA = 1 - 1e-9
+
+_VALUES_AVERAGED, _DRAWS_AVERAGED = 2**25, (128, 512)
+"""A bank's mean is taken from about so many values, within those numbers of draws. With a tenth
+of a score's variance between draws, that moves it by 0.015 to 0.03 SD."""
 
 
 class Draws:
     """A fit's draws, with all chains in a row. Only those that are asked for are copied.
 
     They are moved in the unconstrained coordinates of `ParameterLayout`.
+
+    origin, unit  (trait,) the fit reports `origin` + `unit` θ.
+    is_bank       Whether they are of a fit to a sparse bank. The fit decides how sheets are
+                  integrated, so that a sheet's score is the same in any company.
     """
 
     def __init__(self, design: Design, draws: xr.DataTree | Parameters) -> None:
@@ -45,6 +57,21 @@ class Draws:
             if kind not in POPULATION_KINDS
         }
         self._layout = layout_of(design)
+        self.origin = np.zeros(len(design.traits))
+        self.unit = np.ones(len(design.traits))
+        self.is_bank = isinstance(draws, xr.DataTree) and _is_bank(draws)
+
+    @classmethod
+    def of(cls, fit: xr.DataTree) -> "Draws":
+        """As scores and checks take a fit: every trait `standard`, and a bank `thinned`."""
+        view = standard(thinned(fit) if _is_bank(fit) else fit)
+        draws = cls(design_of(view.fit), view.fit)
+        draws.origin = view.origin
+        draws.unit = view.unit
+        return draws
+
+    def integrator(self, seed: int) -> Integrator:
+        return integrator_for(self.design, self.centre(), bank=self.is_bank, seed=seed)
 
     def spaced(self, count: int) -> np.ndarray:
         """The numbers of up to `count` draws, spread over all chains."""
@@ -91,9 +118,10 @@ class Draws:
         for start in range(0, self.size, _BATCH):
             yield self.taken(np.arange(start, min(start + _BATCH, self.size)))
 
-    def centred(self, chosen: np.ndarray) -> ParameterDraws:
-        """The chosen draws, moved to have the mean of all."""
+    def centred(self, chosen: np.ndarray, spread: float = 1.0) -> ParameterDraws:
+        """The chosen draws, moved to have the mean of all, and `spread` times as far from it."""
         x = self._encode(self.taken(chosen))
+        x *= spread
         return self._decode(x + (self._mean - x.mean(axis=0)))
 
     def centre(self) -> Parameters:
@@ -108,3 +136,51 @@ class Draws:
 
     def _decode(self, x: np.ndarray) -> ParameterDraws:
         return ParameterDraws(self.design, self._layout.from_unconstrained(x))
+
+
+def _is_bank(fit: xr.DataTree) -> bool:
+    return bool(fit.attrs.get("sparse"))
+
+
+def thinned(fit: xr.DataTree) -> xr.DataTree:
+    """With only as many draws as their mean needs. Going through a bank's would outlast scoring."""
+    chains, each = chains_and_draws(fit)
+    wanted = np.clip(_VALUES_AVERAGED // design_of(fit).categories.sum(), *_DRAWS_AVERAGED)
+    return fit.isel(draw=slice(None, None, max(chains * each // int(wanted), 1)))
+
+
+class Standard(NamedTuple):
+    """The reported trait is `origin` + `unit` times that of `fit`, each (trait,)."""
+
+    fit: xr.DataTree
+    origin: np.ndarray
+    unit: np.ndarray
+
+
+def standard(fit: xr.DataTree) -> Standard:
+    """A fit with a population, seen as one in which every trait is N(0, 1).
+
+    A score must come from the answers alone. So its prior is the same for everyone: the normal
+    distribution with the whole cohort's means, SDs and correlations. A fit without a population is
+    its own view. Any other's has only its draws.
+    """
+    design = design_of(fit)
+    if not design.regression.places:
+        return Standard(fit, np.zeros(len(design.traits)), np.ones(len(design.traits)))
+    draws = draws_of(fit)
+    parts = population_parts(design, draws.population)
+    mean, sd = parts.group_mean[:, :, -1], parts.group_sd[:, :, -1]
+    origin, unit = mean.mean((0, 1)), np.sqrt((sd**2).mean((0, 1)) + mean.var((0, 1)))
+    child = np.flatnonzero(design.free_lam)
+    whole = parts.correlation.clip(-_MOST_LAMBDA, _MOST_LAMBDA)
+    draws.lam[..., child] = whole[..., child, design.parent[child]]
+    draws.rho = whole[..., *design.pairs.T]
+    plain = replace(design, regression=Regression())
+    plain = replace(plain, fixed=design.rescaled(plain.blank(), origin, unit))
+    free = labels.pack(plain, design.rescaled(draws, origin, unit))
+    posterior = xr.Dataset(
+        {kind: (("chain", "draw", LABEL_DIMS[kind]), values) for kind, values in free.items()},
+        coords={dim: fit["posterior"][dim].values for dim in ("chain", "draw")},
+    )
+    root = xr.Dataset(attrs=fit.attrs | {"design": json.dumps(plain.to_json())})
+    return Standard(xr.DataTree.from_dict({"/": root, "posterior": posterior}), origin, unit)

@@ -91,7 +91,9 @@ class OnGrid:
         upper = np.arange(len(self.design.traits)) >= first
         mean, sd = placement.mean * upper, np.where(upper, placement.sd, 1.0)
         moments = mean + sd * found.mean, sd * sd * found.variance, sd * sd * sd * found.third
-        return Placed(*moments, quadrature.correlation_factor(found), by_mean, by_log_sd)
+        return Placed(
+            *moments, quadrature.correlation_factor(found).astype("f2"), by_mean, by_log_sd
+        )
 
     def _posteriors(
         self, quadrature: Quadrature, draws: ParameterDraws, sheets: np.ndarray
@@ -108,7 +110,7 @@ class OnGrid:
         narrow = np.flatnonzero((found.variance < (_RESOLVED * spacing) ** 2).any(axis=1))
         if len(draws) > 1:
             found = _mixture(found, posteriors, self.design.parent)
-        factor = quadrature.correlation_factor(found)
+        factor = quadrature.correlation_factor(found).astype("f2")
         moments = Moments(found.mean, found.variance, found.third, factor)
         if halvings and len(narrow):
             finer = OnGrid(self.design, Grid.spaced(spacing / 2, self.grid.half))

@@ -14,11 +14,10 @@ from threadpoolctl import threadpool_limits
 from hmirt_dask import _files
 from hmirt_dask._analyses.convergence import warn_unless_converged
 from hmirt_dask._analyses.findings.slopes import falling_items, warn_of_falling
-from hmirt_dask._analyses.scores.bank_scorer import BankScorer, thinned
-from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.scores.bank_scorer import BankScorer
+from hmirt_dask._analyses.scores.draws import Draws, standard, thinned
 from hmirt_dask._analyses.scores.on_grid import OnGrid
 from hmirt_dask._analyses.scores.scorer import Scorer
-from hmirt_dask._analyses.scores.standard import standard
 from hmirt_dask._analyses.study import paths_among, report_match
 from hmirt_dask._engine import Engine, check_choice, open_engine
 from hmirt_dask._errors import InputError, log

@@ -57,6 +57,12 @@ class Block:
             uses[kind or not len(self.members)][first : first + len(counts)] = counts
         return replace(self, background=held, weighted=True, uses=uses[0], pair_uses=uses[1])
 
+    def weighed(self, weights: np.ndarray) -> "Block":
+        """With a weight for each subject, and no other background."""
+        none = np.zeros(len(self), np.int32)
+        who = Background(none, none, np.zeros((len(self), 0)), weights)
+        return self.described(who, weighted=True)
+
     def placed(self, placement: Placement) -> "Block":
         return replace(self, placement=placement)
 

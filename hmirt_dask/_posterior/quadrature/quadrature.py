@@ -210,7 +210,7 @@ class Quadrature:
         return Posterior(total, *moments.swapaxes(1, 2))
 
     def correlation_factor(self, posterior: Posterior) -> np.ndarray:
-        """(subject, pair) float16: the lower Cholesky factor of each one's correlations, by rows.
+        """(subject, pair) float32: the lower Cholesky factor of each one's correlations, by rows.
 
         Those of a trait with its parent are exact, and the rest follow as for a Gaussian.
         """
@@ -221,7 +221,7 @@ class Quadrature:
         given[0, parent < 0], given[1, :, :count] = 0.0, posterior.with_receiver.T
         factor = np.empty((traits * (traits + 1) // 2, given.shape[2]), np.float32)
         correlation_factor(self.structure.forest, *given.clip(-1, 1), factor)
-        return factor[:, :count].astype(np.float16).T
+        return factor[:, :count].T
 
     def by_subject(self, block: Block, tables: Tables, tail: float) -> np.ndarray:
         """(subject,) `Posterior.log_likelihood` alone."""

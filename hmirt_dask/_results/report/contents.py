@@ -19,8 +19,7 @@ from hmirt_dask._analyses.checks.persons import person_table
 from hmirt_dask._analyses.checks.traits import trait_table
 from hmirt_dask._analyses.convergence import Convergence, FreeDraws
 from hmirt_dask._analyses.findings.slopes import item_flags
-from hmirt_dask._analyses.scores.bank_scorer import thinned
-from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.scores.draws import Draws, thinned
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike

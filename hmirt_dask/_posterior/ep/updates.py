@@ -1,0 +1,503 @@
+"""The updates of expectation propagation (Minka 2001), with subjects in the vector lanes.
+
+Each site is replaced in turn by the Gaussian C exp(shift η - precision η² / 2) that, times the
+*cavity* (η's distribution without the site), has the same mass, mean and variance as the site
+does (the *tilted* distribution). Only covariances are used, so a singular prior (λ = ±1) needs no
+care.
+
+A vector of subjects visits the sites that any of them has, each in a *slot*. A lane that lacks the
+site, or has converged, takes a step of exactly 0. So a result depends on its own sheet alone.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.items.curve import curve_of, response
+from hmirt_dask._model.items.families import PROBIT
+from hmirt_dask._posterior.ep.sites import (
+    NodeTable,
+    SiteLists,
+    SiteModel,
+    log_pulled,
+    lower_tail,
+    probit_interval,
+    sum_rows,
+)
+from hmirt_dask._simd.jit import inline, kernel, routine
+from hmirt_dask._simd.special import DENSITY_AT_0, LOG_2, exp, exp2, log, ndtr
+from hmirt_dask._simd.tiles import aligned
+from hmirt_dask._simd.trace import LANES, lanewise
+from hmirt_dask._simd.vectors import (
+    Lanes,
+    broadcast,
+    load,
+    load_row,
+    maximum,
+    minimum,
+    reduce_max,
+    sqrt,
+    store_row,
+    to_float32,
+    to_float64,
+    to_word,
+    where,
+)
+
+CONVERGED = 0.08**2
+"""After a sweep that moves no site's marginal further, in SDs, little is left to move."""
+
+RATES = np.repeat([1.0, 0.6, 0.3], [5, 4, 12])
+"""Of successive sweeps. Damping ends the swings that guessing can cause."""
+
+_REACH, _WIDEST_STEP, _STEP, _MOST_NODES = 4.9, 0.7, 1.4, 200
+"""A sum over one answer's curve reaches so many SDs either way, in steps of at most the second. For
+a dichotomous item they are at most the third in η, which leaves errors of about 0.001 SD."""
+
+_ANSWERED, _PRECISION, _SHIFT, _SKEW, _CAVITY_MEAN, _CAVITY_VARIANCE, _LOG_MASS = range(7)
+"""What a slot holds: the site, and of its last update the third cumulant over the variance cubed,
+the cavity and the tilted mass."""
+_LOWER, _UPPER, _FLOOR, _WEIGHT, _CATEGORY = range(5)
+"""The answer in the slot of an item on several traits: `probit_interval`, and the category."""
+_LOG_PARTITION, _LOG_EVIDENCE, _CHANGE, _NARROWEST, _FURTHEST = range(5)
+
+
+class Approximation(NamedTuple):
+    """Each subject's Gaussian, and by entry the `precision` and `shift` of its sites.
+
+    third          (subject, trait) cumulants, which the sites' own pass on to the traits.
+    log_partition  The log integral of the prior times the sites, were each C equal to 1.
+    change         The largest squared move in the last sweep, in posterior SDs.
+    narrowest      The least variance of a tabulated site, and `furthest` the largest |mean| + 4 SD.
+    """
+
+    precision: np.ndarray
+    shift: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+    third: np.ndarray
+    log_partition: np.ndarray
+    log_evidence: np.ndarray
+    change: np.ndarray
+    narrowest: np.ndarray
+    furthest: np.ndarray
+
+    @classmethod
+    def of_sites(
+        cls, precision: np.ndarray, shift: np.ndarray, n: int, width: int
+    ) -> "Approximation":
+        """The rest is for `propagate` to fill."""
+        mean, third = np.empty((2, n, width))
+        return cls(precision, shift, mean, np.empty((n, width, width)), third, *np.empty((5, n)))
+
+
+class Workspace(NamedTuple):
+    """Room for one vector of subjects. All but `site`, `item` and `total` have lanes last.
+
+    site, item      (slot,) the item is that of a site on several traits.
+    entry           (slot, lane) or -1; `cursor` (lane,) is each one's next.
+    log_likelihood  (slot, node, lane) of the tabulated sites; `total` (node,) is one lane's.
+    covariance      Its lower triangle.
+    along           (trait, lane) the covariance of θ with one site's η.
+    results         The last five of `Approximation`.
+    """
+
+    site: np.ndarray
+    item: np.ndarray
+    entry: np.ndarray
+    cursor: np.ndarray
+    slots: np.ndarray
+    answers: np.ndarray
+    log_likelihood: np.ndarray
+    total: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+    third: np.ndarray
+    along: np.ndarray
+    results: np.ndarray
+
+    @classmethod
+    def of(cls, model: SiteModel, lists: SiteLists, table: NodeTable) -> "Workspace":
+        sites, first = model.loadings.shape
+        width = len(model.correlation)
+        slots = min(sites, LANES * int(np.diff(lists.starts).max()))
+        return cls(
+            site=np.empty(slots, np.int64),
+            item=np.empty(slots, np.int64),
+            entry=np.empty((slots, LANES), np.int64),
+            cursor=np.empty(LANES, np.int64),
+            slots=aligned((slots, _LOG_MASS + 1, LANES), np.float64),
+            answers=aligned((slots, _CATEGORY + 1, LANES)),
+            log_likelihood=aligned((first, len(table.nodes), LANES)),
+            total=aligned(table.logs.shape[1:]),
+            mean=aligned((width, LANES), np.float64),
+            covariance=aligned((width, width, LANES), np.float64),
+            third=aligned((width, LANES), np.float64),
+            along=aligned((width, LANES), np.float64),
+            results=aligned((_FURTHEST + 1, LANES), np.float64),
+        )
+
+
+@kernel
+def propagate(
+    model: SiteModel,
+    lists: SiteLists,
+    table: NodeTable,
+    placement: np.ndarray,
+    subjects: np.ndarray,
+    fewest: int,
+    most: int,
+    found: Approximation,
+    work: Workspace,
+) -> None:
+    """Sweep from the `subjects`' sites in `found` until they converge, within limits, and fill it.
+
+    `placement` (subject, 2, trait) has the prior means and SDs, or no rows if they are 0 and 1.
+    """
+    for start in range(0, len(subjects), LANES):
+        some = subjects[start : start + LANES]
+        slots = _enter_sites(model, lists, table, some, found, work)
+        _enter_prior(model.correlation, placement, some, work)
+        _insert(model, slots, work)
+        active = to_float64(1.0)
+        for sweep in range(most):
+            change = _sweep(model, table.nodes, slots, RATES[sweep] * active, work)
+            change = where(active > 0.0, change, load_row(work.results, _CHANGE))
+            store_row(work.results, _CHANGE, change)
+            if sweep + 1 >= fewest:
+                active = where(change > CONVERGED, active, 0.0)
+                if reduce_max(active) == 0.0:
+                    break
+        _summarise(model, slots, work)
+        _leave(some, slots, work, found)
+
+
+@routine
+def _enter_sites(
+    model: SiteModel,
+    lists: SiteLists,
+    table: NodeTable,
+    subjects: np.ndarray,
+    found: Approximation,
+    work: Workspace,
+) -> int:
+    """Merge the subjects' ascending lists of sites into slots, and count those."""
+    none, first = model.loadings.shape
+    site = none
+    for lane, j in enumerate(subjects):
+        work.cursor[lane] = lists.starts[j]
+        if lists.starts[j] < lists.starts[j + 1]:
+            site = min(site, lists.site[lists.starts[j]])
+    slot = 0
+    while site < none:
+        work.site[slot] = site
+        own = work.slots[slot]
+        for field in range(len(own)):
+            store_row(own, field, 0.0)
+        store_row(work.answers[slot], _CATEGORY, float(MISSING))
+        following = none
+        for lane, j in enumerate(subjects):
+            entry = work.cursor[lane]
+            work.entry[slot, lane] = -1
+            if entry < lists.starts[j + 1] and lists.site[entry] == site:
+                work.entry[slot, lane] = entry
+                own[_ANSWERED, lane] = 1.0
+                own[_PRECISION, lane] = found.precision[entry]
+                own[_SHIFT, lane] = found.shift[entry]
+                if site < first:
+                    sum_rows(lists, entry, table, work.total)
+                    across = work.log_likelihood[slot]
+                    for g in range(len(across)):
+                        across[g, lane] = work.total[g]
+                else:
+                    _enter_answer(model, lists.rows[lists.answer_starts[entry]], slot, lane, work)
+                entry += 1
+                work.cursor[lane] = entry
+            if entry < lists.starts[j + 1]:
+                following = min(following, lists.site[entry])
+        site = following
+        slot += 1
+    return slot
+
+
+@inline
+def _enter_answer(model: SiteModel, row: int, slot: int, lane: int, work: Workspace) -> None:
+    work.item[slot] = model.item[row]
+    work.answers[slot, _CATEGORY, lane] = row - model.first[model.item[row]]
+    for field, value in enumerate(probit_interval(model, row)):
+        work.answers[slot, field, lane] = value
+
+
+@routine
+def _enter_prior(
+    correlation: np.ndarray, placement: np.ndarray, subjects: np.ndarray, work: Workspace
+) -> None:
+    width = len(correlation)
+    sd = work.along
+    for t in range(width):
+        store_row(work.mean, t, 0.0)
+        store_row(work.third, t, 0.0)
+        store_row(sd, t, 1.0)
+    if len(placement):
+        for lane, j in enumerate(subjects):
+            for t in range(width):
+                work.mean[t, lane] = placement[j, 0, t]
+                sd[t, lane] = placement[j, 1, t]
+    for t in range(width):
+        for u in range(t + 1):
+            value = correlation[t, u] * (load_row(sd, t) * load_row(sd, u))
+            store_row(work.covariance, t * width + u, value)
+    for field in range(len(work.results)):
+        store_row(work.results, field, 0.0)
+
+
+@routine
+def _insert(model: SiteModel, slots: int, work: Workspace) -> None:
+    """Multiply the prior by the sites. One too convex to go in before the others starts afresh."""
+    for slot in range(slots):
+        own = work.slots[slot]
+        mean, variance = _marginal(model.loadings[work.site[slot]], work)
+        keep = load_row(own, _PRECISION) * variance > -0.5
+        store_row(own, _PRECISION, where(keep, load_row(own, _PRECISION), 0.0))
+        store_row(own, _SHIFT, where(keep, load_row(own, _SHIFT), 0.0))
+        _absorb(mean, variance, load_row(own, _PRECISION), load_row(own, _SHIFT), work)
+
+
+@routine
+def _sweep(model: SiteModel, nodes: np.ndarray, slots: int, rate: Lanes, work: Workspace) -> Lanes:
+    """Update each site in turn, by a share `rate` of the full step. Returns the largest move."""
+    largest = to_float64(0.0)
+    for slot in range(slots):
+        own = work.slots[slot]
+        site = work.site[slot]
+        mean, variance = _marginal(model.loadings[site], work)
+        m, v = _cavity(own, mean, variance)
+        if site < model.loadings.shape[1]:
+            tilted = _tilt_table(work.log_likelihood[slot], nodes, m, v)
+        elif model.items.kind[work.item[slot]] == PROBIT:
+            answer = work.answers[slot]
+            lower, upper = load_row(answer, _LOWER), load_row(answer, _UPPER)
+            floor, weight = load_row(answer, _FLOOR), load_row(answer, _WEIGHT)
+            tilted = _tilt_probit(m, v, lower, upper, floor, weight)
+        else:
+            category = to_word(load_row(work.answers[slot], _CATEGORY))
+            tilted = _tilt_curve(model, site, work.item[slot], category, m, v)
+        log_mass, target, target_variance, third = tilted
+        old = 1.0 / variance
+        new = 1.0 / to_float64(target_variance)
+        moves = rate * load_row(own, _ANSWERED) > 0.0
+        _set(own, _SKEW, moves, to_float64(third) * new * new * new)
+        _set(own, _CAVITY_MEAN, moves, to_float64(m))
+        _set(own, _CAVITY_VARIANCE, moves, to_float64(v))
+        _set(own, _LOG_MASS, moves, to_float64(log_mass))
+        # A combination that the prior leaves no room to vary has nothing to learn.
+        moves = moves & (variance > 1e-8)
+        precision = where(moves, rate * (new - old), 0.0)
+        shift = where(moves, rate * (to_float64(target) * new - mean * old), 0.0)
+        store_row(own, _PRECISION, load_row(own, _PRECISION) + precision)
+        store_row(own, _SHIFT, load_row(own, _SHIFT) + shift)
+        _absorb(mean, variance, precision, shift, work)
+        gap = to_float64(target) - mean
+        widening = 1.0 - new * variance
+        largest = maximum(where(moves, gap * gap * old + 0.25 * widening * widening, 0.0), largest)
+    return largest
+
+
+@inline
+def _set(slot: np.ndarray, field: int, lanes: Lanes, value: Lanes) -> None:
+    store_row(slot, field, where(lanes, value, load_row(slot, field)))
+
+
+@inline
+def _marginal(loadings: np.ndarray, work: Workspace) -> tuple[Lanes, Lanes]:
+    """The mean and variance of η. Fills `work.along`."""
+    along = work.along
+    width = len(along)
+    for t in range(width):
+        store_row(along, t, 0.0)
+    for u in range(len(loadings)):
+        if loadings[u] != 0.0:
+            for t in range(width):
+                covariance = load_row(work.covariance, max(t, u) * width + min(t, u))
+                store_row(along, t, load_row(along, t) + loadings[u] * covariance)
+    mean = to_float64(0.0)
+    variance = to_float64(1e-12)
+    for u in range(len(loadings)):
+        if loadings[u] != 0.0:
+            mean = mean + loadings[u] * load_row(work.mean, u)
+            variance = variance + loadings[u] * load_row(along, u)
+    return mean, variance
+
+
+@inline
+def _cavity(slot: np.ndarray, mean: Lanes, variance: Lanes) -> tuple[Lanes, Lanes]:
+    """η without the site. Where sites of negative precision leave it improper, a wide one."""
+    precision = load_row(slot, _PRECISION)
+    wider = variance / maximum(1.0 - precision * variance, 1e-3 * variance)
+    return to_float32(mean + wider * (precision * mean - load_row(slot, _SHIFT))), to_float32(wider)
+
+
+@inline
+def _absorb(mean: Lanes, variance: Lanes, precision: Lanes, shift: Lanes, work: Workspace) -> None:
+    """Multiply the Gaussian by exp(shift η - precision η² / 2), after `_marginal`."""
+    along = work.along
+    width = len(along)
+    shrinkage = 1.0 / (1.0 + precision * variance)
+    pull = (shift - precision * mean) * shrinkage
+    for t in range(width):
+        store_row(work.mean, t, load_row(work.mean, t) + pull * load_row(along, t))
+        scaled = precision * shrinkage * load_row(along, t)
+        for u in range(t + 1):
+            at = t * width + u
+            store_row(
+                work.covariance, at, load_row(work.covariance, at) - scaled * load_row(along, u)
+            )
+    gain = _log_expectation(mean, variance, precision, shift)
+    store_row(work.results, _LOG_PARTITION, load_row(work.results, _LOG_PARTITION) + gain)
+
+
+@inline
+def _log_expectation(mean: Lanes, variance: Lanes, precision: Lanes, shift: Lanes) -> Lanes:
+    """log E exp(shift η - precision η² / 2), for a normal η."""
+    shrinkage = 1.0 / (1.0 + precision * variance)
+    gradient = shift - precision * mean
+    log_shrinkage = to_float64(log(maximum(to_float32(shrinkage), 1e-30)))
+    return 0.5 * (
+        (shift + gradient) * mean + gradient * gradient * variance * shrinkage + log_shrinkage
+    )
+
+
+# Each of these gives the log mass and three cumulants of N(m, v) times a site.
+
+
+@inline
+def _tilt_table(logs: np.ndarray, nodes: np.ndarray, m: Lanes, v: Lanes) -> tuple[Lanes, ...]:
+    """By the trapezoid rule, from the site's `logs` (node, lane)."""
+    curvature = 0.5 / v
+    flat = logs[0]
+    peak = broadcast(-1e30)
+    mode = broadcast(0.0)
+    for g in range(len(nodes)):
+        d = nodes[g] - m
+        value = load(flat, g * LANES) - curvature * d * d
+        mode = where(value > peak, broadcast(nodes[g]), mode)
+        peak = maximum(value, peak)
+    m0 = m1 = m2 = m3 = broadcast(0.0)
+    for g in range(len(nodes)):
+        d = nodes[g] - m
+        x = nodes[g] - mode
+        p = exp2(maximum(load(flat, g * LANES) - curvature * d * d - peak, -40.0) * (1 / LOG_2))
+        m0 += p
+        m1 += p * x
+        m2 += p * x * x
+        m3 += p * x * x * x
+    spacing = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
+    mean, variance, third = _cumulants(m0, m1, m2, m3)
+    log_mass = peak + log(m0 * (spacing * DENSITY_AT_0) / sqrt(v))
+    # All the mass may lie on one node, of a grid that is then found too coarse.
+    return log_mass, mode + mean, maximum(variance, (0.1 * spacing) ** 2), third
+
+
+@lanewise
+def _tilt_probit(
+    m: Lanes, v: Lanes, lower: Lanes, upper: Lanes, floor: Lanes, weight: Lanes
+) -> tuple[Lanes, ...]:
+    """For one answer to a probit item, from the derivatives of the mass in m."""
+    scale = 1.0 / sqrt(1.0 + v)
+    lower = (lower - m) * scale
+    upper = (upper - m) * scale
+    low, high, excess = lower_tail(lower, upper, floor)
+    mass = maximum(floor + weight * (ndtr(high) - ndtr(low)), 1e-30)
+    share = DENSITY_AT_0 * weight / mass
+    p = share * exp(-0.5 * low * low)
+    q = share * exp(-0.5 * high * high)
+    k1 = p - q
+    k2 = low * p - high * q - k1 * k1
+    k3 = (low * low - 1.0) * p - (high * high - 1.0) * q - k1 * (3.0 * k2 + k1 * k1)
+    gain = v * where(upper <= -lower, scale, -scale)
+    variance = v + gain * gain * maximum(k2, -1.0)
+    return log_pulled(mass, excess), m + gain * (k1 - excess), variance, gain * gain * gain * k3
+
+
+@inline
+def _tilt_curve(
+    model: SiteModel, site: int, item: int, category: Lanes, m: Lanes, v: Lanes
+) -> tuple[Lanes, ...]:
+    """For one answer to any item, by the trapezoid rule. Its nodes follow the item alone."""
+    curve = curve_of(model.items, item, model.values)
+    steepness = 1e-9
+    for loading in model.loadings[site]:
+        steepness += abs(loading) * math.sqrt(curve.categories - 1)
+    half = min(math.ceil(_REACH / min(_WIDEST_STEP, _STEP / steepness)), _MOST_NODES)
+    step = _REACH / half
+    sd = sqrt(v)
+    origin = response(curve, category, m)[1]
+    m0 = m1 = m2 = m3 = broadcast(0.0)
+    for node in range(-half, half + 1):
+        z = node * step
+        p, extra, _, _ = response(curve, category, m + sd * z)
+        p *= exp2(minimum(maximum(extra - origin - z * z * (0.5 / LOG_2), -60.0), 60.0))
+        m0 += p
+        m1 += p * z
+        m2 += p * (z * z)
+        m3 += p * (z * z * z)
+    mean, variance, third = _cumulants(m0, m1, m2, m3)
+    log_mass = log(m0 * (step * DENSITY_AT_0)) + origin * LOG_2
+    return log_mass, m + sd * mean, v * maximum(variance, 0.01 * step * step), v * sd * third
+
+
+@lanewise
+def _cumulants(m0: Lanes, m1: Lanes, m2: Lanes, m3: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """From sums of the powers 0 to 3."""
+    mean = m1 / m0
+    square = m2 / m0
+    return mean, square - mean * mean, m3 / m0 - mean * (3.0 * square - 2.0 * mean * mean)
+
+
+@routine
+def _summarise(model: SiteModel, slots: int, work: Workspace) -> None:
+    """Each site's third cumulant passes to each trait through the trait's regression on η."""
+    log_evidence = load_row(work.results, _LOG_PARTITION)
+    narrowest = to_float64(1e30)
+    furthest = to_float64(0.0)
+    for slot in range(slots):
+        own = work.slots[slot]
+        mean, variance = _marginal(model.loadings[work.site[slot]], work)
+        for t in range(len(work.along)):
+            x = load_row(work.along, t)
+            store_row(work.third, t, load_row(work.third, t) + load_row(own, _SKEW) * x * x * x)
+        cavity = load_row(own, _CAVITY_MEAN), load_row(own, _CAVITY_VARIANCE)
+        unscaled = _log_expectation(*cavity, load_row(own, _PRECISION), load_row(own, _SHIFT))
+        log_evidence = log_evidence + (load_row(own, _LOG_MASS) - unscaled)  # That is log C.
+        if work.site[slot] < model.loadings.shape[1]:
+            answered = load_row(own, _ANSWERED) > 0.0
+            narrowest = where(answered, minimum(narrowest, variance), narrowest)
+            furthest = where(
+                answered, maximum(furthest, abs(mean) + 4.0 * sqrt(variance)), furthest
+            )
+    store_row(work.results, _LOG_EVIDENCE, log_evidence)
+    store_row(work.results, _NARROWEST, narrowest)
+    store_row(work.results, _FURTHEST, furthest)
+
+
+@routine
+def _leave(subjects: np.ndarray, slots: int, work: Workspace, found: Approximation) -> None:
+    for lane, j in enumerate(subjects):
+        for slot in range(slots):
+            entry = work.entry[slot, lane]
+            if entry >= 0:
+                found.precision[entry] = work.slots[slot, _PRECISION, lane]
+                found.shift[entry] = work.slots[slot, _SHIFT, lane]
+        covariance = found.covariance[j]
+        for t in range(len(covariance)):
+            found.mean[j, t] = work.mean[t, lane]
+            found.third[j, t] = work.third[t, lane]
+            for u in range(t + 1):
+                covariance[t, u] = covariance[u, t] = work.covariance[t, u, lane]
+        found.log_partition[j] = work.results[_LOG_PARTITION, lane]
+        found.log_evidence[j] = work.results[_LOG_EVIDENCE, lane]
+        found.change[j] = work.results[_CHANGE, lane]
+        found.narrowest[j] = work.results[_NARROWEST, lane]
+        found.furthest[j] = work.results[_FURTHEST, lane]

@@ -1,0 +1,316 @@
+"""Tree quadrature as an `Integrator`: exact, up to a grid that suits the items."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.items.families import by_family
+from hmirt_dask._model.layout import ParameterDraws
+from hmirt_dask._model.prior import STANDARD, Prior
+from hmirt_dask._model.regression import Placement
+from hmirt_dask._model.responses import Responses
+from hmirt_dask._posterior.moments import ExpectedCounts, Key, Moments, item_variables
+from hmirt_dask._posterior.quadrature.block import Block
+from hmirt_dask._posterior.quadrature.choice import grid_within, resolves
+from hmirt_dask._posterior.quadrature.points import Grid
+from hmirt_dask._posterior.quadrature.quadrature import FIXED_POINT, Posterior, Quadrature
+from hmirt_dask._posterior.quadrature.structure import obstacle
+from hmirt_dask._posterior.quadrature.tables import Tables
+
+_ERROR = 1e-3
+"""Of the integral of the narrowest posterior. Its mean and SD are then within 0.01 SD."""
+
+_RESOLVED, _MOST_HALVINGS = 0.57, 2
+"""A sheet whose answers contradict each other can have a narrower posterior than the grid was made
+for. With an SD under this many spacings, it is scored again on a grid of half the spacing."""
+
+_TAIL, _FINE_TAIL = 1e-4, 1e-6
+"""Points with less posterior mass may be left out. The first lowers an SD by about a thousandth,
+and the second serves for what is summed over many subjects."""
+
+_ROOM_FOR_LINKS = 1.15
+"""Draws may have links that are narrower than the typical ones by this factor."""
+_MOST_LINK_CELLS = 2**21
+_RESULTS_AT_ONCE, _CELLS_AT_ONCE = 2**23, 2**27
+"""Numbers in a batch's results, and in its dense sheets."""
+
+_SHIFTS = 8
+"""The uniform step adds spacing² / (12 × this²) to a variance: at most a few thousandths of it."""
+_TIED = 0.7
+"""A trait whose τ is under this many spacings follows its parent's shift, as λ = ±1 demands."""
+
+
+class GridBatch:
+    """A `Batch` of (subject, item) `sheets`, the first of which is a cohort's row `start`.
+
+    windows  Those that each of the `lots` had when it was last drawn from, which spare the next
+             draw a pass. They only move where a draw's far tails are cut.
+    """
+
+    def __init__(self, quadrature: Quadrature, sheets: np.ndarray, rows: slice, start: int) -> None:
+        self.quadrature = quadrature
+        self.sheets = sheets
+        self.rows = rows
+        self.start = start
+        self.windows: dict[int, np.ndarray | None] = {}
+
+    @cached_property
+    def block(self) -> Block:
+        return self.quadrature.block(self.sheets)
+
+    @cached_property
+    def lots(self) -> list[tuple[int, slice, Block]]:
+        """Those who share each shift of the grid: its number, their rows, and their block."""
+        lots = [slice((k - self.start) % _SHIFTS, None, _SHIFTS) for k in range(_SHIFTS)]
+        return [
+            (k, rows, self.quadrature.block(self.sheets[rows]))
+            for k, rows in enumerate(lots)
+            if len(self.sheets[rows])
+        ]
+
+
+@dataclass(frozen=True)
+class TreeQuadrature:
+    """An `Integrator` for designs without an `obstacle`."""
+
+    design: Design
+    grid: Grid
+
+    @classmethod
+    def suiting(
+        cls, design: Design, typical: Parameters, like: Placement | None = None
+    ) -> "TreeQuadrature | None":
+        """None if the model has no grid, or would need too large a one.
+
+        It takes placed subjects only if it is told what their placements are `like`.
+        """
+        if obstacle(design):
+            return None
+        grid = grid_within(design, typical, _ERROR, _reach(design, typical), like)
+        if grid is None or len(design.traits) * grid.size**2 > _MOST_LINK_CELLS:
+            return None
+        if like and not resolves(grid, design, typical.lam, like, _ROOM_FOR_LINKS):
+            return None
+        return cls(design, grid)
+
+    @property
+    def table_size(self) -> int:
+        items = self.design.categories @ self.grid.size ** self.design.loads.sum(axis=1)
+        return int(items + len(self.design.traits) * self.grid.size**2)
+
+    def batches(self, responses: Responses, start: int = 0) -> Iterator[GridBatch]:
+        quadrature = Quadrature(self.design, self.grid)
+        width = len(self.design.traits)
+        results = width * (width // 2 + 10)
+        step = max(min(_RESULTS_AT_ONCE // results, _CELLS_AT_ONCE // responses.n_items), 64)
+        for first in range(0, len(responses), step):
+            rows = slice(first, min(first + step, len(responses)))
+            sheets = responses.between(rows.start, rows.stop).dense()
+            yield GridBatch(quadrature, sheets, rows, start + first)
+
+    def posterior(
+        self, batch: GridBatch, parameters: Parameters, prior: Prior = STANDARD
+    ) -> "GridPosterior":
+        return GridPosterior(batch, parameters, prior)
+
+    def log_likelihood(
+        self, batch: GridBatch, draws: ParameterDraws, prior: Prior = STANDARD
+    ) -> np.ndarray:
+        return np.array([GridPosterior(batch, values, prior).log_evidence for values in draws])
+
+    def moments(
+        self, batch: GridBatch, draws: ParameterDraws, halvings: int = _MOST_HALVINGS
+    ) -> Moments:
+        others = (GridPosterior(batch, values, STANDARD).on_grid for values in draws)
+        found = next(others)
+        narrow = (found.variance < (_RESOLVED * self.grid.spacing) ** 2).any(axis=1)
+        if len(draws) > 1:
+            found = _mixture(found, others, self.design.parent)
+        factor = batch.quadrature.correlation_factor(found).astype(np.float16)
+        moments = Moments(found.mean, found.variance, found.third, factor)
+        if halvings and narrow.any():
+            finer = TreeQuadrature(self.design, Grid.spaced(self.grid.spacing / 2, self.grid.half))
+            again = GridBatch(
+                Quadrature(self.design, finer.grid), batch.sheets[narrow], slice(0), 0
+            )
+            for rough, better in zip(
+                moments, finer.moments(again, draws, halvings - 1), strict=True
+            ):
+                rough[narrow] = better
+        return moments
+
+
+def _reach(design: Design, values: Parameters) -> float:
+    """A bound on |θ|: where the most extreme sheet's posterior dies out, were all traits one."""
+    theta = np.arange(0, 40, 0.25)
+    slope = np.abs(values.a).sum(axis=1)[:, None]
+    cuts = np.where(design.has_cut, values.cuts, values.cuts[:, :1])
+    ends = cuts.max(axis=1), -cuts.min(axis=1)
+    hardest = np.maximum(*ends)[:, None]
+    negative = values.a.min(axis=1, keepdims=True) < 0
+    furthest = 5.0
+    for cut in ends:
+        eta = slope * theta - np.where(negative, hardest, cut[:, None])
+        density = -(theta**2) / 2
+        for family, own in by_family(design.kinds):
+            density += family.log_end_probability(eta[own], design.categories[own] - 1).sum(axis=0)
+        furthest = max(furthest, theta[density > density.max() - 9][-1])
+    return float(furthest)
+
+
+def _mixture(first: Posterior, others: Iterator[Posterior], parent: np.ndarray) -> Posterior:
+    """Moments of the equal mixture, summed about the first one's mean."""
+    sums = np.zeros((5, *first.mean.shape[::-1])).swapaxes(1, 2)
+    count = 0
+    for part in chain([first], others):
+        d = part.mean - first.mean
+        cube = part.third + d * (3 * part.variance + d * d)
+        product = part.with_parent + d * d[:, parent]
+        for total, term in zip(
+            sums, [d, part.variance + d * d, cube, product, part.with_receiver], strict=True
+        ):
+            total += term
+        count += 1
+    d, square, cube, product, with_receiver = sums / count
+    variance = square - d * d
+    return first._replace(
+        mean=first.mean + d,
+        variance=variance,
+        third=cube - d * (3 * variance + d * d),
+        with_parent=product - d * d[:, parent],
+        with_receiver=with_receiver,
+    )
+
+
+class GridPosterior:
+    """A `Posterior`. Under a placement, an upper trait's points are its standardised values."""
+
+    def __init__(self, batch: GridBatch, parameters: Parameters, prior: Prior) -> None:
+        prior.require_normal()
+        self._batch = batch
+        self._quadrature = batch.quadrature
+        self._parameters = parameters
+        self._placement = prior.at(batch.rows).placement
+        self._design = design = batch.quadrature.design
+        self._origin: np.ndarray | float = 0.0
+        self._unit: np.ndarray | float = 1.0
+        if self._placement:
+            upper = np.arange(len(design.traits)) >= design.n_first
+            self._origin = np.where(upper, self._placement.mean, 0.0)
+            self._unit = np.where(upper, self._placement.sd, 1.0)
+
+    def _placed(self, block: Block, rows: slice = slice(None)) -> Block:
+        first = slice(self._design.n_first)
+        return block.placed(self._placement.at((rows, first))) if self._placement else block
+
+    @cached_property
+    def _tables(self) -> Tables:
+        return self._quadrature.tables(self._parameters)
+
+    @cached_property
+    def on_grid(self) -> Posterior:
+        tail = _FINE_TAIL if self._placement else _TAIL
+        return self._quadrature.posterior(self._placed(self._batch.block), self._tables, tail)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._origin + self._unit * self.on_grid.mean
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._unit**2 * self.on_grid.variance
+
+    @property
+    def third(self) -> np.ndarray:
+        return self._unit**3 * self.on_grid.third
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """That of a trait with its parent is exact, and the rest follow as for a Gaussian."""
+        n, width = self.on_grid.mean.shape
+        root = np.zeros((n, width, width))
+        root[:, *np.tril_indices(width)] = self._quadrature.correlation_factor(self.on_grid)
+        root *= np.sqrt(self.variance)[:, :, None]
+        return root @ root.mT
+
+    @cached_property
+    def log_evidence(self) -> np.ndarray:
+        return self._quadrature.by_subject(
+            self._placed(self._batch.block), self._tables, _FINE_TAIL
+        )
+
+    def prior_gradient(self) -> tuple[np.ndarray, np.ndarray]:
+        block = self._placed(self._batch.block)
+        if not block.placement:
+            shape = len(block), self._design.n_first
+            block = block.placed(Placement(np.zeros(shape), np.ones(shape)))
+        return self._quadrature.gradients(block, self._tables, self.on_grid.moments)[:2]
+
+    def expected_counts(self, weights: np.ndarray | None = None) -> ExpectedCounts:
+        """Those of an item on two traits are shared between the two nodes around its variable."""
+        quadrature = self._quadrature
+        grid = quadrature.grid
+        block = self._placed(self._batch.block)
+        found = quadrature.counts(
+            block if weights is None else block.weighed(weights), self._tables
+        )
+        categories = self._design.categories
+        row_widths = self._design.loads.sum(axis=1).repeat(categories)
+        counts = np.zeros((len(row_widths), grid.size))
+        counts[row_widths == 1] = found.single
+        paired = quadrature.paired
+        axes = item_variables(self._design, self._parameters)[0][
+            paired.items[:, None], paired.traits
+        ]
+        rows = np.flatnonzero(row_widths == 2)
+        for row, (one, other), cells in zip(rows, axes[paired.owner], found.paired, strict=True):
+            variable = np.add.outer(one * grid.points, other * grid.points).ravel()
+            place = (variable.clip(-grid.half, grid.half) + grid.half) / grid.spacing
+            below = place.astype(int).clip(max=grid.size - 2)
+            above = cells.ravel() * (place - below)
+            counts[row] = np.bincount(below, cells.ravel() - above, grid.size)
+            counts[row] += np.bincount(below + 1, above, grid.size)
+        return ExpectedCounts(grid.points, counts / FIXED_POINT)
+
+    def sample(self, keys: Sequence[Key]) -> np.ndarray:
+        """Exact, and not confined to the grid's points. The first key also chooses their shifts.
+
+        A point drawn from a grid that is shifted at random has the continuous posterior. A shift
+        needs its own tables, so subjects share a few, and a small uniform step fills the gaps.
+        """
+        quadrature = self._quadrature
+        batch = self._batch
+        random = np.random.default_rng([*keys[0], 1])
+        uniforms = np.stack([self._uniforms(key) for key in keys], axis=1)
+        places = np.tile(np.arange(_SHIFTS)[:, None], len(self._design.traits))
+        shifts = self._tied((random.permuted(places, axis=0) + 0.5) / _SHIFTS - 0.5)
+        theta = self._tied((uniforms[:, :, 1] - 0.5) / _SHIFTS)
+        for k, rows, block in batch.lots:
+            points, batch.windows[k] = quadrature.pick(
+                self._placed(block, rows),
+                quadrature.tables(self._parameters, shifts[k]),
+                np.ascontiguousarray(uniforms[rows, :, 0]),
+                _FINE_TAIL,
+                batch.windows.get(k),
+            )
+            theta[rows] += points + shifts[k]
+        theta = ((theta - (quadrature.grid.size - 1) / 2) * quadrature.grid.spacing).swapaxes(0, 1)
+        return (self._origin + self._unit * theta).astype(np.float32, copy=False)
+
+    def _uniforms(self, key: Key) -> np.ndarray:
+        """(subject, 2, trait). Two float32 take one step of the generator."""
+        width = len(self._design.traits)
+        stream = np.random.PCG64(key).advance(self._batch.start * width)
+        return np.random.Generator(stream).random((len(self._batch.sheets), 2, width), np.float32)
+
+    def _tied(self, shifts: np.ndarray) -> np.ndarray:
+        parent = self._design.parent
+        lam = self._parameters.lam
+        is_tied = (parent >= 0) & (1 - lam**2 < (_TIED * self._quadrature.grid.spacing) ** 2)
+        for t in np.flatnonzero(is_tied)[::-1]:
+            shifts[..., t] = np.sign(lam[t]) * shifts[..., parent[t]]
+        return shifts
