@@ -1,19 +1,21 @@
-"""Reading items as the field prints them: a CSV with one row an item, or INEP's item file.
+"""The CSV files that give a model fixed values: a bank of items, INEP's item file, or a summary.
 
-The tests for which INEP has published the items' parameters on the wrong rows.
-
-Reading parameter values back from a summary CSV.
+INEP has published the parameters of some tests on the wrong rows; `MISPLACEMENTS` lists those.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.csv_file import CsvFile, number
+from hmirt_dask._input_files import read_whole
 from hmirt_dask._model.regression import POPULATION_KINDS
-from hmirt_dask._text import is_missing_mark, read_text
+from hmirt_dask._model.values import plain
+from hmirt_dask._text import is_missing_mark, number, unguard
+
+_LATEST_HEADER = 20
+"""A header is looked for in so many rows, so that a stray row far down is never taken for it."""
 
 _INEP = {
     "co_item": "item",
@@ -61,6 +63,54 @@ Cells = dict[str, set[str]]
 """By column, the distinct cells that are not blank, in lower case."""
 
 
+class CsvFile(NamedTuple):
+    """The `header` in lower case, and each row below it: its line, and its cells by column."""
+
+    path: PathLike
+    header: list[str]
+    rows: list[tuple[int, dict[str, str]]]
+
+
+def _read_csv(path: PathLike, what: str, headers: Sequence[set[str]]) -> CsvFile | None:
+    """From the first row that holds all the columns of any of the `headers`; None if none does."""
+    file, text = read_whole(path, what)
+    for top in file.rows[:_LATEST_HEADER]:
+        header = [_cell(cell).lower() for cell in top.cells]
+        if any(set(header) >= columns for columns in headers):
+            break
+    else:
+        return None
+    width = max(k for k, column in enumerate(header) if column) + 1
+    lines = [f"{line}\n" for line in text.split("\n")]
+    rows = []
+    done = top.line
+    for span, record in file.records(lines[done:], done + 1, len(header)):
+        done = span[-1]
+        if not any(cells := [_cell(cell) for cell in record]):
+            continue
+        if len(cells) < width or any(cells[len(header) :]):
+            raise InputError(
+                f"{path}, line {span.start} has {len(cells)} cells, but the header has {width}."
+            )
+        rows.append((span.start, dict(zip(header[:width], cells, strict=False))))
+    if done < len(lines):
+        raise InputError(file.unclosed_quote(done + 1))
+    # INEP's file is in Latin-1, and its items go by numbers.
+    if not set(header) >= set(_INEP):
+        file.tell_code_page("save it as UTF-8")
+    return CsvFile(path, header, rows)
+
+
+def _cell(cell: str) -> str:
+    return plain(unguard(cell.strip()))
+
+
+def _number(cell: str, what: str, place: str) -> float:
+    if (amount := number(cell)) is None:
+        raise InputError(f'{place}: the {what} "{cell}" is not a number.')
+    return float(amount)
+
+
 class Bank(NamedTuple):
     """Each item's table as under [fixed.items], and whether the file is INEP's.
 
@@ -74,8 +124,7 @@ class Bank(NamedTuple):
 
 def read_bank(path: PathLike) -> Bank:
     """An item with no values is passed over. One that is listed again must have the same."""
-    text = read_text(path, "table of items", legacy=b"NU_PARAM_A")
-    file = CsvFile.find(path, text, *_HEADERS)
+    file = _read_csv(path, "table of items", _HEADERS)
     if file is None:
         raise InputError(
             f"{path} has no header with the columns item, discrimination and difficulty (or a and "
@@ -83,9 +132,8 @@ def read_bank(path: PathLike) -> Bank:
             'summary = "FILE".'
         )
     inep = set(file.header) >= set(_INEP)
-    rows = list(file.rows())
     held = {
-        column: {row[column].lower() for _, row in rows if not is_missing_mark(row[column])}
+        column: {row[column].lower() for _, row in file.rows if not is_missing_mark(row[column])}
         for column in filter(None, file.header)
     }
     columns = _INEP if inep else _meanings(file, held)
@@ -93,7 +141,7 @@ def read_bank(path: PathLike) -> Bank:
     kinds: dict[str, str] = {}
     items: dict[str, dict[str, Any]] = {}
     lines: dict[str, int] = {}
-    for line, row in rows:
+    for line, row in file.rows:
         place = f"{path}, line {line}"
         cells = {
             meaning: row[column]
@@ -123,7 +171,7 @@ def read_bank(path: PathLike) -> Bank:
 def _put_back(file: CsvFile, items: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
     """The right values for the items of INEP's file that are known to have those of others."""
     booklets: dict[tuple[str, str], dict[int, int]] = {}
-    for _, row in file.rows():
+    for _, row in file.rows:
         position, item = row.get("co_posicao", ""), row["co_item"]
         if position.isdecimal() and item.isdecimal() and row.get("in_item_aban") != "1":
             booklet = row.get("sg_area", ""), row.get("co_prova", "")
@@ -211,9 +259,9 @@ def _folded(word: str) -> str:
 
 
 def _table(cells: dict[str, str], place: str) -> dict[str, Any]:
-    codes = [number(code, "code", place) for code in cells.pop("codes", "").split()]
+    codes = [_number(code, "code", place) for code in cells.pop("codes", "").split()]
     table: dict[str, Any] = {
-        key: number(cell, "difficulty" if key.isdigit() else key, place)
+        key: _number(cell, "difficulty" if key.isdigit() else key, place)
         for key, cell in cells.items()
     }
     if table.pop("u", 1) != 1:
@@ -284,8 +332,8 @@ def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[str, f
         for column in _LABELS[kind]:
             if not row.get(column):
                 raise InputError(f'{place}: a row for {kind} needs a value under "{column}".')
-        mean = number(row["mean"], "mean", place)
-        step = number(row["step"], "step", place) if kind == "threshold" else None
+        mean = _number(row["mean"], "mean", place)
+        step = _number(row["step"], "step", place) if kind == "threshold" else None
         key = (kind, *(step if column == "step" else row[column] for column in _LABELS[kind]))
         if seen.setdefault(key, line) != line:
             raise InputError(f"{place} repeats the parameter of line {seen[key]}. Keep one.")
@@ -302,7 +350,7 @@ def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[str, f
         if curve and item.setdefault("curve", curve) != curve:
             raise InputError(f"{place}: the curve differs from that in the item's other rows.")
         if row.get("codes"):
-            codes = [number(code, "code", place) for code in row["codes"].split()]
+            codes = [_number(code, "code", place) for code in row["codes"].split()]
             if item.setdefault("codes", codes) != codes:
                 raise InputError(f"{place}: the codes differ from those in the item's other rows.")
     for name, item in items.items():
@@ -313,8 +361,8 @@ def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[str, f
     return items, lambdas
 
 
-def _rows(path: PathLike) -> Iterator[tuple[int, dict[str, str]]]:
-    file = CsvFile.find(path, read_text(path, "summary CSV"), _NEEDED)
+def _rows(path: PathLike) -> list[tuple[int, dict[str, str]]]:
+    file = _read_csv(path, "summary CSV", [_NEEDED])
     if file is None:
         raise InputError(
             f"{path} has no header with the columns parameter, item, trait and mean. "
@@ -323,4 +371,4 @@ def _rows(path: PathLike) -> Iterator[tuple[int, dict[str, str]]]:
         )
     if twice := [c for c in (*_NEEDED, "step", "codes", "curve") if file.header.count(c) > 1]:
         raise InputError(f'{path} has the column "{twice[0]}" twice. Keep one.')
-    return file.rows()
+    return file.rows

@@ -16,6 +16,7 @@ import tomli_w
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike, to_url
+from hmirt_dask._input_files import read_whole, tidy
 from hmirt_dask._model import binding, values
 from hmirt_dask._model.binding import Observed, Spec
 from hmirt_dask._model.design import Design
@@ -25,7 +26,7 @@ from hmirt_dask._model.items.families import LINKS
 from hmirt_dask._model.items.priors import PriorSpec
 from hmirt_dask._model.regression import read_population
 from hmirt_dask._model.values import Choice, read_rules, rules_as_table
-from hmirt_dask._text import printable, read_text, tidy
+from hmirt_dask._text import printable
 
 Names = str | Iterable[str]
 
@@ -160,7 +161,7 @@ class Model:
     @classmethod
     def load(cls, path: PathLike) -> "Model":
         """Read a model file. A CSV that it names is looked for beside it."""
-        text = read_text(path, "model file")
+        _, text = read_whole(path, "model file", "utf-8")
         return cls._from_text(text, str(path), posixpath.dirname(to_url(path)))
 
     @classmethod

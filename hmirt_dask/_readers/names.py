@@ -6,8 +6,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._input_files import TextRow
 from hmirt_dask._readers.formats.table import normal_form
-from hmirt_dask._text import TextRow, is_missing_mark
+from hmirt_dask._text import is_missing_mark
 
 _PERSON = (
     "subject|subj|person|student|pupil|participant|respondent|candidate|examinee|testtaker|learner|"

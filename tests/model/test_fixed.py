@@ -63,6 +63,13 @@ def test_a_summary_survives_a_spreadsheet(load):
     assert load(CSV.replace(",", "\t"), encoding="utf-16") == MODEL
 
 
+def test_a_summary_may_be_in_windows_1252(load, caplog):
+    accented = f"Calibração de março\n{CSV.replace('q1', 'qué')}"
+    toml = TOML.replace("q1", "qué")
+    assert load(accented, toml, "cp1252") == load(accented, toml)
+    assert "Windows-1252" in caplog.text
+
+
 def test_only_chooses_among_the_summarys_items(load):
     design = load(toml=f'{TOML}only = ["q1"]')._bind(FREE | {"q1": {1: 1}, "q2": {0: 1, 1: 1}})
     assert design.fixed_item.tolist() == [False, False, False, True, False]
@@ -109,6 +116,7 @@ def test_without_codes_zero_onwards_is_assumed_aloud_and_other_codes_are_refused
         ("-0.5", "-5000", "b must be between -1000 and 1000"),
         ("1.5", "nan", 'line 3: the mean "nan" is not a number'),
         ("1.5", "1,5", "line 3 has 8 cells"),
+        ("0.125,0.1,1 2", '0.125,0.1,"1 2', "line 9: a quote is opened and never closed"),
         ("1.5,0.1,1 2", "1", "line 3 has 5 cells"),
         ("c,q1", "b,q1", "line 9 repeats the parameter of line 7"),
         ("c,q1", "d,q1", 'line 9: "d" is none'),

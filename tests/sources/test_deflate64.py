@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hmirt_dask import InputError, import_table
-from hmirt_dask._readers.formats.opening import open_bytes
+from hmirt_dask._input_files import open_bytes
 
 
 def pieces(path, size):

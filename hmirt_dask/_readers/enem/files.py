@@ -3,6 +3,7 @@
 Cells are read as INEP writes them, and as R, pandas and spreadsheets save them again.
 """
 
+import logging
 import math
 import posixpath
 import re
@@ -10,7 +11,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,13 +21,13 @@ import pyarrow.compute as pc
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
+from hmirt_dask._input_files import TextFile, TextRow, zip_members
 from hmirt_dask._readers.formats import open_path
-from hmirt_dask._readers.formats.delimited import TextFile, read_blocks
+from hmirt_dask._readers.formats.delimited import DelimitedRows
 from hmirt_dask._readers.formats.excel import Workbook
-from hmirt_dask._readers.formats.opening import zip_members
 from hmirt_dask._readers.formats.table import InputTable, RowBlock, distinct, texts
 from hmirt_dask._readers.names import with_lacking_name
-from hmirt_dask._text import TextRow, is_missing_mark, number
+from hmirt_dask._text import is_missing_mark, number
 
 _TRUTH = {"TRUE": "1", "VERDADEIRO": "1", "FALSE": "0", "FALSO": "0"}
 
@@ -184,9 +185,11 @@ class EnemFile:
     name   For messages.
     names  Of the columns, in capitals.
     unit   What `EnemBlock.lines` count.
+    cut    Whether a last line that was cut short has been left out.
     """
 
     def __init__(self, path: str, member: str | None, kind: FileKind) -> None:
+        self.cut = False
         self._kind = kind
         self._stack = ExitStack()
         weakref.finalize(self, self._stack.close)
@@ -201,11 +204,6 @@ class EnemFile:
         self.names = kind.names(self._table.columns)
         if not kind.heads(self.names):
             raise kind.refusal(self.name, self._table.columns)
-
-    @property
-    def cut(self) -> bool:
-        """Whether a last line that was cut short has been left out."""
-        return self._text is not None and self._text.cut
 
     def first(self, name: str) -> tuple[int, str] | None:
         """The first row's line and its cell in a column, if any; None if there is no row."""
@@ -237,17 +235,26 @@ class EnemFile:
         with prefetched(self._table.blocks([self.names.index(name) for name in names])) as blocks:
             yield (EnemBlock(self.name, self.unit, names, block) for block in blocks)
 
+    def tell_code_page(self) -> None:
+        """INEP's own files are in Latin-1, so this is no warning."""
+        if self._text:
+            self._text.tell_code_page("save it as UTF-8", logging.INFO)
+
     def _header(self, rows: Sequence[TextRow]) -> TextRow | None:
         return next((row for row in rows if self._kind.heads(row.cells)), None)
 
     def _delimited(self, text: TextFile) -> InputTable:
-        text.may_be_cut = self._kind.may_be_cut
         header = self._header(text.rows) or text.rows[0]
         self._text = text
         self._below = [row for row in text.rows if row.line > header.line]
         # The last row may be cut short.
         header = with_lacking_name([header, *(self._below[:-1] or self._below)]) or header
-        blocks = partial(read_blocks, text, header, chunks=_GATHER)
+
+        def blocks(columns: Sequence[int]) -> Iterator[RowBlock]:
+            rows = DelimitedRows(text, header, may_be_cut=self._kind.may_be_cut)
+            yield from rows.blocks(columns, _GATHER)
+            self.cut = bool(rows.cut)
+
         return InputTable(text.name, header.cells, blocks, "line")
 
     def _sheet(self, book: Workbook) -> InputTable:

@@ -1,7 +1,6 @@
 """Any file as an `InputTable`. Its format is told by its content, and not by its name.
 
 table      what every format gives
-opening    a file's bytes, wherever it lies and however it is compressed
 delimited, strings, excel, parquet, jsonlines, statistical, memory   a format each
 """
 
@@ -13,14 +12,14 @@ from contextlib import ExitStack
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._files import PathLike
-from hmirt_dask._readers.formats.delimited import TextFile, open_delimited
+from hmirt_dask._input_files import TextFile, open_bytes, zip_members
+from hmirt_dask._readers.formats.delimited import open_delimited
 from hmirt_dask._readers.formats.excel import Workbook
 from hmirt_dask._readers.formats.jsonlines import is_json, open_json_lines
-from hmirt_dask._readers.formats.opening import SAVE_ADVICE, open_bytes, zip_members
 from hmirt_dask._readers.formats.parquet import open_parquet, part_files
 from hmirt_dask._readers.formats.statistical import format_of, open_statistical
 from hmirt_dask._readers.formats.strings import open_headless
-from hmirt_dask._readers.formats.table import InputTable
+from hmirt_dask._readers.formats.table import SAVE_ADVICE, InputTable
 from hmirt_dask._store import location
 
 _FOREIGN = {

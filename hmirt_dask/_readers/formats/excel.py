@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
-from hmirt_dask._readers.formats.opening import open_file
+from hmirt_dask._input_files import HEAD_ROWS, TextRow, open_file
 from hmirt_dask._readers.formats.table import InputTable, RowBlock
 from hmirt_dask._readers.names import find_header, no_header, says_key
-from hmirt_dask._text import TextRow, trim
+from hmirt_dask._text import trim
 
 _SHEET_ROWS = 1024
 
@@ -99,7 +99,7 @@ class Workbook:
 
     def head(self, title: str) -> list[TextRow]:
         """The first rows that are not blank, padded to one width."""
-        rows = _take(self.rows(title), 200)
+        rows = _take(self.rows(title), HEAD_ROWS)
         width = max((len(row.cells) for row in rows), default=0)
         return [TextRow(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
 

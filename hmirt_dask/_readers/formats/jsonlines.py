@@ -19,7 +19,8 @@ import numpy as np
 import pyarrow as pa
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._readers.formats.delimited import TextFile
+from hmirt_dask._input_files import TextFile
+from hmirt_dask._readers.formats.delimited import filled_lines
 from hmirt_dask._readers.formats.table import InputTable, RowBlock, check_width
 from hmirt_dask._readers.names import says_item, says_response
 
@@ -122,7 +123,7 @@ def _records(file: TextFile) -> Iterator[tuple[int, dict[Path, str | None], floa
     decoder = json.JSONDecoder(
         parse_int=str, parse_float=str, parse_constant=str, object_pairs_hook=_unique
     )
-    for texts, lines, fraction in file.filled_lines():
+    for texts, lines, fraction in filled_lines(file):
         for text, line in zip(texts.to_pylist(), lines.tolist(), strict=True):
             try:
                 record = decoder.decode(text)

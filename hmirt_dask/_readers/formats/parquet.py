@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
-from hmirt_dask._readers.formats.opening import open_file
+from hmirt_dask._input_files import open_file
 from hmirt_dask._readers.formats.table import InputTable, block_rows, numbered
 from hmirt_dask._readers.names import says_subject
 

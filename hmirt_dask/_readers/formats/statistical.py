@@ -16,8 +16,8 @@ import pandas as pd
 import pyarrow as pa
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._readers.formats.delimited import codec_name
-from hmirt_dask._readers.formats.table import HEAD_ROWS, InputTable, numbered
+from hmirt_dask._input_files import HEAD_ROWS, codec_name
+from hmirt_dask._readers.formats.table import InputTable, numbered
 from hmirt_dask._text import DECLARED, trim
 
 _CELLS_AT_ONCE = 1 << 23

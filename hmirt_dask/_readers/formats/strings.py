@@ -13,8 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, log
+from hmirt_dask._input_files import TextFile
 from hmirt_dask._readers import names
-from hmirt_dask._readers.formats.delimited import TextFile
+from hmirt_dask._readers.formats.delimited import filled_lines
 from hmirt_dask._readers.formats.table import (
     MAX_COLUMNS,
     InputTable,
@@ -189,7 +190,7 @@ def open_fixed(file: TextFile, fields: Fields) -> InputTable:
         padded = pc.utf8_rpad(lines, end)
         return [pc.utf8_slice_codeunits(padded, first - 1, last) for first, last in spans]
 
-    longest = max(pc.max(pc.utf8_length(x)).as_py() for x, *_ in islice(file.filled_lines(), 2))
+    longest = max(pc.max(pc.utf8_length(x)).as_py() for x, *_ in islice(filled_lines(file), 2))
     if longest < end:
         raise InputError(
             f"--fixed goes to column {end}, but the lines of {file.name} end at column {longest}."
@@ -246,7 +247,7 @@ def _parts(name: str, lines: pa.Array, numbers: np.ndarray) -> list[pa.Array]:
 
 def _of_lines(file: TextFile, fields: list[str], cut: _Cut) -> InputTable:
     def blocks(columns: Sequence[int]) -> Iterator[RowBlock]:
-        for lines, numbers, fraction in file.filled_lines():
+        for lines, numbers, fraction in filled_lines(file):
             cells = cut(lines, numbers)
             yield RowBlock([cells[k] for k in columns], numbers, fraction)
 

@@ -16,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError
+from hmirt_dask._input_files import HEAD_ROWS
 from hmirt_dask._model.limits import MAX_ITEMS
 from hmirt_dask._text import is_missing_mark, number, trim
 
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 MAX_COLUMNS = 20_000
 MAX_NAME = 256
 """Characters in an id or an item's name."""
+
+SAVE_ADVICE = "Save the table as CSV, Parquet or .xlsx."
 
 _CELLS_IN_BLOCK = 1 << 21
 
@@ -45,7 +48,6 @@ Blocks = Callable[[Sequence[int]], Iterator[RowBlock]]
 T = TypeVar("T")
 OfBlock = Callable[[list[pa.Array], np.ndarray], T]
 """A function of some columns' cells and their lines."""
-HEAD_ROWS = 200
 
 Value = int | str
 """A whole number, however it was spelt; or else the trimmed text, "" for an empty cell."""

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
@@ -14,9 +15,9 @@ import pandas as pd
 
 from hmirt_dask import _files
 from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._input_files import TextFile
 from hmirt_dask._readers import names
 from hmirt_dask._readers.formats import input_table, open_path
-from hmirt_dask._readers.formats.delimited import TextFile
 from hmirt_dask._readers.formats.excel import Workbook
 from hmirt_dask._readers.formats.strings import Strings
 from hmirt_dask._readers.formats.table import (
@@ -153,7 +154,7 @@ class ColumnFinder:
         self._exact = set(columns)
         self._loose: dict[str | int, list[str]] = {}
         for name in columns:
-            self._loose.setdefault(name.casefold(), []).append(name)
+            self._loose.setdefault(_loosely(name), []).append(name)
         for group in names.series(columns):
             for name in group:
                 if numbered := re.fullmatch(r"[^0-9]*([0-9]{1,9})", name):
@@ -162,8 +163,13 @@ class ColumnFinder:
     def __call__(self, item: str) -> str | None:
         if item in self._exact:
             return item
-        found = self._loose.get(int(item) if re.fullmatch("[0-9]{1,9}", item) else item.casefold())
+        found = self._loose.get(int(item) if re.fullmatch("[0-9]{1,9}", item) else _loosely(item))
         return found[0] if found and len(found) == 1 else None
+
+
+def _loosely(name: str) -> str:
+    # macOS stores an accent apart from its letter.
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 def read_key(

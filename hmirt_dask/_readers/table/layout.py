@@ -11,10 +11,10 @@ from itertools import combinations, groupby
 from typing import Any, NamedTuple
 
 from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._input_files import TextFile
 from hmirt_dask._model.values import Columns
 from hmirt_dask._readers import names
 from hmirt_dask._readers.formats import input_table, open_path
-from hmirt_dask._readers.formats.delimited import TextFile
 from hmirt_dask._readers.formats.memory import open_object
 from hmirt_dask._readers.formats.strings import (
     Fields,

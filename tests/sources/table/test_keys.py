@@ -166,3 +166,7 @@ def test_the_options_chosen_are_kept_beside_the_scores(write):
     assert cohort.chosen(0, 4).dense().tolist() == [[1, 0], [1, 1], [0, 255], [1, 255]]
     scored = as_cohort(write("id,essay,q1,q2\na,2,1,0\nb,0,1,1\nc,1,0,\nd,1,1,\n"))
     assert (scored.fingerprint, scored.options) == (cohort.fingerprint, {})
+
+
+def test_a_key_finds_its_item_however_an_accent_is_stored(read):
+    assert read("id,questão\na,A\nb,B\n", key={"questa\u0303o": "A"}).endswith("a,1\nb,0\n")

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from hmirt_dask import InputError, import_table
-from hmirt_dask._readers.formats.delimited import TextFile
+from hmirt_dask._input_files import TextFile
 
 CLEAN = "subject,q1,questão,q3\n007,1,0,2\nJoão,0,,1\n123456789012345678,1,1,0\n"
 
@@ -79,9 +79,23 @@ def test_a_url_is_read():
     assert import_table("memory://tables/t.csv.gz")["subject"].values[1] == "João"
 
 
-def test_windows_1252_and_utf_8_may_be_mixed(read):
-    table = "id,q1\n“JOSÉ” ç€,1\n".encode("cp1252") + "Zoë Müller,0\n".encode()
-    assert read(table) == "subject,q1\n“JOSÉ” ç€,1\nZoë Müller,0\n"
+def test_windows_1252_has_more_than_latin_1(read):
+    table = "subject,q1\n“JOSÉ” ç€,1\nb,0\n"
+    assert read(table.encode("cp1252")) == table
+
+
+def test_two_encodings_in_one_file_are_never_read_silently(read, warned):
+    read("id,q1\nJoão,1\n".encode("cp1252") + "Conceição,0\n".encode())
+    assert "ConceiÃ§Ã£o" in warned()
+    rows = "".join(f"{'é' * 100}{k},1\n" for k in range(25_000))
+    with pytest.raises(InputError, match=r"line 25002: .* not valid utf-8 .* 0xE3"):
+        read(f"id,q1\n{rows}".encode() + "João,0\n".encode("cp1252"))
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_the_first_accent_may_come_after_megabytes(read, encoding):
+    rows = "".join(f"{k:0200},1\n" for k in range(25_000))
+    assert read(f"id,q1\n{rows}Conceição,0\n".encode(encoding)).endswith("\nConceição,0\n")
 
 
 @pytest.mark.parametrize("encoding", ["latin-1", "utf-8", "utf-16", "utf-16-le", "utf-16-be"])
