@@ -18,8 +18,7 @@ import numpy as np
 import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.harness import machine, table
-from hmirt_dask._analyses.checks.bank_diagnosis import diagnosis_of
-from hmirt_dask._analyses.checks.items import item_table
+from hmirt_dask._analyses.checks.items import diagnose, item_table
 from hmirt_dask._analyses.checks.pairs import pair_table
 from hmirt_dask._analyses.checks.traits import trait_table
 from hmirt_dask._analyses.study import Study
@@ -105,10 +104,11 @@ def examine(case: Case, seed: list[int], draws: int) -> Counter:
     model = hm.Model(**exam.model(**{"guessing": False} if case.sign == "guessing" else {}))
     run = {"chains": 1, "warmup": draws, "draws": draws, "scores": "chain", "seed": seed[-1]}
     fit = hm.fit(exam.table(), model, threads=1, progress=False, **run)
-    found = diagnosis_of(Study(fit, cohort_of(fit), {"threads": 1}, False))
-    items = item_table(found, None)[["p_value", "flag"]].to_dataframe()
-    pairs = pair_table(found, None).to_dataframe().query("flag != ''")
-    traits = {word for flag in trait_table(found)["flag"].values for word in flag.split(", ")}
+    found = diagnose(Study(fit, cohort_of(fit), {"threads": 1}, False))
+    items = item_table(found)[["p_value", "flag"]].to_dataframe()
+    pairs = pair_table(found.sample.design, found.pairs).to_dataframe().query("flag != ''")
+    flags = trait_table(found.sample.design, found.traits)["flag"].values
+    traits = {word for flag in flags for word in flag.split(", ")}
 
     planted = exam.items[: case.planted]
     own, sound = items["flag"][planted], items.drop(planted)

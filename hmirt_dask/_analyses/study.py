@@ -21,6 +21,7 @@ from hmirt_dask._engine import Engine, check_choice, open_engine
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import Columns, missing_option
 from hmirt_dask._progress import progress
 from hmirt_dask._readers.as_cohort import as_cohort
@@ -55,9 +56,8 @@ class Chunk(NamedTuple):
     def reader(self, design: Design) -> CategoryReader:
         return self.cohort.reader(design.items, design.codes)
 
-    def responses(self, design: Design) -> np.ndarray:
-        """(subject, item) categories of the design's items."""
-        return self.reader(design)(self.rows)
+    def responses(self, design: Design) -> Responses:
+        return self.reader(design).responses(self.rows)
 
 
 class Study:
@@ -95,6 +95,7 @@ class Study:
         overwrite: bool = False,
         needed: Mapping[str, str] | None = None,
         useful: Sequence[str] = (),
+        items: Sequence[str] | None = None,
     ) -> Self:
         """From a user's arguments. What is cheap to refuse is refused before a table is imported.
 
@@ -102,6 +103,7 @@ class Study:
         outputs  The files that the analysis will write.
         needed   The columns that the data must have, each with the option that asks for it.
         useful   Columns to carry if a table has them.
+        items    Those to read from a table, if not all of the fit's.
         """
         check_choice(**where)
         fit = as_fit(fit)
@@ -110,7 +112,7 @@ class Study:
         chains_and_draws(fit)  # Refuses a fit that has no draws.
         cohort = as_cohort(
             cohort_of(fit) if data is None else data,
-            items=design_of(fit).items,
+            items=items or design_of(fit).items,
             like=fit.attrs,
             needed=needed,
             useful=useful,
@@ -155,10 +157,25 @@ class Study:
         """`over_chunks`, on this cohort and engine."""
         return over_chunks(self.engine, task, self.cohort, label, self.show, chunks)
 
+    def subjects_for(self, answers: int) -> int:
+        """About how many of the cohort give so many answers, or all of it if it has fewer."""
+        return self.cohort.size * answers // max(int(self.answers.sum()), answers)
+
     def sample_rows(self, size: int) -> np.ndarray:
         """A stratified sample: one row at random from each of `size` runs of rows."""
         edges = np.arange(size + 1) * self.cohort.size // size
         return np.random.default_rng(self.seed).integers(edges[:-1], edges[1:])
+
+    def read(self, rows: np.ndarray) -> Responses:
+        """Those of some ascending rows. Reading alone is not worth an engine that nobody chose."""
+        reader = self.cohort.reader(self.design.items, self.design.codes)
+        if all(option is None for option in self.where.values()):
+            responses = reader.responses(rows)
+            _check_unchanged(self.cohort)
+            return responses
+        chunks = np.unique(rows // CHUNK).tolist()
+        first, *others = self.map(partial(_read_rows, reader, rows), "Reading a sample", chunks)
+        return first.followed_by(others)
 
 
 def over_chunks(
@@ -195,6 +212,10 @@ def over_chunks(
         _check_unchanged(cohort)  # Another cohort's bytes can fail a task in any way.
         raise
     _check_unchanged(cohort)
+
+
+def _read_rows(reader: CategoryReader, rows: np.ndarray, chunk: Chunk) -> Responses:
+    return reader.responses(rows[(chunk.start <= rows) & (rows < chunk.stop)])
 
 
 def _numbered(task: Callable[[Chunk], R], cohort: Cohort, number: int) -> tuple[int, R]:

@@ -44,13 +44,8 @@ def summary_command(fit: str, **options: Any) -> None:
 @table_options
 def check_command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None:
     """Check a fit's traits, items, pairs of items and subjects, on its cohort or on other data."""
-    from hmirt_dask._analyses.checks import view
-    from hmirt_dask._analyses.checks.bank_diagnosis import diagnosis_of
+    from hmirt_dask._analyses.checks import check_all, view
     from hmirt_dask._analyses.checks.dimensions import structure_table
-    from hmirt_dask._analyses.checks.items import item_table
-    from hmirt_dask._analyses.checks.pairs import pair_table
-    from hmirt_dask._analyses.checks.persons import person_table
-    from hmirt_dask._analyses.checks.traits import trait_table
     from hmirt_dask._analyses.findings.dimensionality import own_traits
     from hmirt_dask._analyses.study import Study
     from hmirt_dask._errors import InputError
@@ -75,18 +70,16 @@ def check_command(fit: str, data: str | None, overwrite: bool, **options: Any) -
         outputs=outputs,
         overwrite=overwrite,
     ) as study:
-        found = diagnosis_of(study)
-        items = item_table(found, csv["items"])
-        persons = person_table(study, csv["persons"])
-    opened, cohort, converged = study.fit, study.cohort, study.converged
-    parts = [
-        *[view.NOT_CONVERGED] * (not converged),
-        *(view.wrapped(str(finding_message(own))) for own in own_traits(opened)),
-        *[view.wrapped(structure_table(opened, cohort).attrs["text"])] * (found.design.n_first > 1),
-        view.traits_text(trait_table(found)),
-        view.pairs_text(pair_table(found, csv["pairs"]), found.design),
-        view.items_text(items),
-        view.persons_text(persons),
+        checks = check_all(study, csv["items"], csv["pairs"], csv["persons"])
+    parts = [] if study.converged else [view.NOT_CONVERGED]
+    parts += [view.wrapped(str(finding_message(own))) for own in own_traits(study.fit)]
+    if study.design.n_first > 1:
+        parts.append(view.wrapped(structure_table(study.fit, study.cohort).attrs["text"]))
+    parts += [
+        view.traits_text(checks.traits),
+        view.pairs_text(checks.pairs, study.design),
+        view.items_text(checks.items),
+        view.persons_text(checks.persons),
     ]
     click.echo("\n\n".join(parts))
     chance = "Its p_value is the chance of so large a misfit if the model is right."

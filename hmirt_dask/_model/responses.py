@@ -66,6 +66,10 @@ class Responses(ABC):
         """As if nobody had answered the items in the mask `dropped`."""
 
     @abstractmethod
+    def blanked(self, items: np.ndarray, dropped: np.ndarray) -> Self:
+        """Without the answers to some ascending `items` where `dropped` (subject, item) says so."""
+
+    @abstractmethod
     def recoded(self, table: np.ndarray) -> Self:
         """With category m of item i as `table[i, m]`."""
 
@@ -114,6 +118,11 @@ class DenseResponses(Responses):
 
     def without(self, dropped: np.ndarray) -> Self:
         return type(self)(np.where(dropped, np.uint8(MISSING), self.sheets))
+
+    def blanked(self, items: np.ndarray, dropped: np.ndarray) -> Self:
+        sheets = self.sheets.copy(order="K")
+        sheets[:, items] = np.where(dropped, np.uint8(MISSING), sheets[:, items])
+        return type(self)(sheets)
 
     def recoded(self, table: np.ndarray) -> Self:
         padded = np.full((self.n_items, MISSING + 1), MISSING, np.uint8)
@@ -229,6 +238,12 @@ class SparseResponses(Responses):
 
     def without(self, dropped: np.ndarray) -> Self:
         return self.where(~dropped[self.items]) if dropped.any() else self
+
+    def blanked(self, items: np.ndarray, dropped: np.ndarray) -> Self:
+        own = self.of_items(items)
+        kept = np.ones(len(self.items), bool)
+        kept[np.isin(self.items, items)] = ~dropped[own.rows, own.items]
+        return self.where(kept)
 
     def recoded(self, table: np.ndarray) -> Self:
         return replace(self, categories=table.astype(np.uint8)[self.items, self.categories])

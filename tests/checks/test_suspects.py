@@ -10,11 +10,11 @@ from scipy.stats import kstest
 
 import hmirt_dask as hm
 from benchmarks import made_up
-from hmirt_dask._analyses.checks import residuals
-from hmirt_dask._analyses.checks.sample import kept_apart
+from hmirt_dask._analyses.checks.sample import separated
 from hmirt_dask._analyses.checks.view import dependent_pairs, pairs_advice
 from hmirt_dask._cli import main
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.responses import DenseResponses
 from hmirt_dask._store.fit import design_of
 from tests.scoring.fits import simulated, table_of, true_fit
 
@@ -117,14 +117,15 @@ def test_an_abler_cohort_is_no_misfit_but_an_item_that_changed_is(traits):
     assert flags(hm.item_fit(fitted(exam), later.table(), **QUIET)) == {"q05": "misfit"}
 
 
-@pytest.mark.parametrize("sparse", [0.0, 1.0])
-def test_pairs_are_found_across_traits_kinds_of_item_and_directions(sparse, monkeypatch):
-    monkeypatch.setattr(residuals, "_SPARSE", sparse)
+@pytest.mark.parametrize("blank_sheets", [0, 25_000])
+def test_pairs_are_found_across_traits_kinds_of_item_and_directions(blank_sheets):
+    """Among many blank sheets, the search multiplies its matrices without their zeros."""
     data = simulated(3000, missing=0.2)
     answers, random = table_of(data), np.random.default_rng(0)
     assert flagged_pairs(hm.pair_fit(true_fit(data))) == []
     for item, source in {"z3": answers["x1"], "y4": 1 - answers["y0"] // 2}.items():
         answers[item] = answers[item].where(random.random(3000) < 0.5, source)
+    answers = answers.reset_index(drop=True).reindex(range(3000 + blank_sheets))
     found = hm.pair_fit(true_fit(data), answers)
     assert sorted(flagged_pairs(found)) == [["x1", "z3"], ["y0", "y4"]]
     assert sorted(np.sign(found["q3"][:2])) == [-1, 1]
@@ -150,9 +151,21 @@ def test_thousands_of_items_need_no_table_of_all_pairs():
     assert peak < 2 * 3000**2 * 8
 
 
-def test_a_sheet_keeps_one_answer_of_each_pair():
+def test_three_copies_are_all_found_and_no_other_pair():
+    exam = made_up.exam(3000, 12, seed=2, missing=0.2)
+    exam.a[1:3], exam.cuts[1:3] = exam.a[0], exam.cuts[0]
+    given = ~np.isnan(exam.responses[:, :3])
+    answer = np.nan_to_num(exam.answered_again(3).responses[:, :1], nan=0.0)
+    exam.responses[:, :3] = np.where(given, answer, np.nan)
+    pairs = hm.pair_fit(fitted(exam), **QUIET)
+    assert sorted(flagged_pairs(pairs)) == [["q00", "q01"], ["q00", "q02"], ["q01", "q02"]]
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_sheet_keeps_one_answer_of_each_pair(compressed):
     sheets = np.random.default_rng(0).choice(np.uint8([0, 1, MISSING]), (4000, 4))
-    kept = kept_apart(sheets, np.array([[0, 1], [0, 2], [1, 2]]), 0)
+    responses = DenseResponses(sheets).sparse() if compressed else DenseResponses(sheets)
+    kept = separated(responses, np.array([[0, 1], [0, 2], [1, 2]]), 0).dense()
     given = kept != MISSING
     np.testing.assert_array_equal(given[:, :3].sum(axis=1), (sheets[:, :3] != MISSING).any(axis=1))
     np.testing.assert_array_equal(kept[given], sheets[given])

@@ -8,9 +8,7 @@ from click.testing import CliRunner
 
 import hmirt_dask as hm
 from benchmarks import made_up
-from hmirt_dask._analyses.checks.dimensions import structure_table
 from hmirt_dask._cli import main
-from hmirt_dask._store.cohort import Cohort
 from tests.checks.test_banks import true_fit
 
 QUIET = {"threads": 1, "progress": False}
@@ -41,8 +39,9 @@ def test_two_pairs_under_one_parent_are_no_hierarchy(tmp_path):
 
     shutil.rmtree(tmp_path / "cohort.zarr")
     assert "takes the model as true" in hm.structure(fit).attrs["text"]
-    moved = Cohort(hm.import_table(exam.table(), progress=False).attrs["url"])
-    assert missed(structure_table(fit, moved)) == [[s, t]]
+    moved = hm.import_table(exam.table(), progress=False).attrs["url"]
+    text = CliRunner().invoke(main, ["check", fit.attrs["url"], moved, "--threads", "1"]).stdout
+    assert f"misses the correlation of t{s} and t{t} (" in " ".join(text.split())
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from hmirt_dask._analyses.checks.kernels import residuals
+from hmirt_dask._analyses.checks import persons
 from hmirt_dask._model.items import probit
 from hmirt_dask._samplers.conditional.paper import gibbs_sweep
 from hmirt_dask._simd import jit, special
@@ -82,7 +82,7 @@ def test_a_comment_compiles_nothing(run):
 @pytest.mark.parametrize(
     ("kernel", "module", "name"),
     [
-        (residuals.surprise, residuals, "MISSING"),
+        (persons._add_cumulants, persons, "_LEAST_LOG"),
         (gibbs_sweep, special, "_ROUNDER"),
         (gibbs_sweep, probit, "_FAR"),
     ],

@@ -1,20 +1,38 @@
-"""Whether the first-level traits are one, unrelated, or something between."""
+"""Whether the first-level traits are one, unrelated or something between, and a test of the tree.
+
+The test sets each two traits' correlation by their own items against the one that the tree implies.
+A pair's own correlation maximises the likelihood of the answers on those two traits alone, with the
+items as fitted. On a grid, a subject's term is l' K m, where l and m are its likelihoods along each
+trait and K is the bivariate normal density.
+"""
 
 import json
+from collections.abc import Mapping
 from contextlib import suppress
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import minimize_scalar
+from scipy.special import ndtri, softmax
+from threadpoolctl import threadpool_limits
 
-from hmirt_dask._analyses.checks.own_correlations import own_correlations
+from hmirt_dask._analyses.checks.subtests import subtests_of
 from hmirt_dask._analyses.convergence import warn_unless_converged
-from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.scores.draws import Draws, thinned
+from hmirt_dask._analyses.study import Study
+from hmirt_dask._engine import check_choice
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._model.design import Design, TraitStructure
+from hmirt_dask._model.design import Design
 from hmirt_dask._model.limits import MAX_CORRELATED
+from hmirt_dask._model.prior import COARSE
+from hmirt_dask._model.regression import population_parts
+from hmirt_dask._model.responses import Responses
+from hmirt_dask._posterior.marginals import condition
 from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import cohort_of, design_of
+from hmirt_dask._store.fit import cohort_of, design_of, draws_of
 from hmirt_dask._store.source import Source, as_fit
 
 ONE, NONE, SURE = 0.95, 0.15, 0.8
@@ -23,73 +41,116 @@ _MEANING = {
     "uncorrelated": f"No two first-level traits correlate above {NONE}, so none informs another.",
     "hierarchical": "The first-level traits are related, and not all the same.",
 }
+TREE_MISFITS = "The model's tree of traits does not fit"
+
+LEVEL, LARGE = 0.01, 0.1
+"""A pair is missed if its correlations differ by over `LARGE`, beyond chance among all pairs."""
+
+_TERMS_IN_ALL, _SAMPLE, _MOST_ANSWERS = 2**19, (2000, 20_000), 2**22
+"""The sample shrinks as the pairs grow, within this range, which trades power for time."""
+_LEAST_SUBJECTS = 100
+_HIGHEST = 0.99
+"""A narrower ridge falls between the nodes."""
+_NEGLIGIBLE = 1e-12
+"""Smaller factors are raised to this, which keeps float32 products clear of subnormal numbers."""
 
 
-def structure(fit: Source) -> xr.Dataset:
+def structure(
+    fit: Source,
+    *,
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> xr.Dataset:
     """Say whether the data look one-dimensional, uncorrelated or hierarchical.
 
     It is judged by the correlations between first-level traits that the model implies, which are
-    known even where single λ are not. Pairs whose correlation the model fixes do not count.
+    known even where single λ are not. Pairs whose correlation the model fixes do not count. The
+    tree itself is tested on a sample of the fit's cohort, if that is still in its place.
 
-    probability      (structure,) the posterior probability of each.
-    correlation      (trait, other) posterior means, with `lower_95` and `upper_95`.
-    own_correlation  (trait, other) from the two traits' own items, with no tree. NaN where that
-                     cannot be judged, or the model leaves the correlation free in any case.
-    missed           (trait, other) whether the model's is off by over 0.1, and beyond chance.
+    Parameters
+    ----------
+    fit : xarray.DataTree or path
+        What `fit` returned, or its store.
+    threads, workers, scheduler, client : optional
+        Where to compute, as for `fit`.
+    progress : bool
+        Show progress on standard error.
 
-    The attribute `verdict` is the structure with a probability of 0.8, else "undecided", as it is
-    if the tree misses a pair; or "assumed" if the model leaves no correlation free. `text` says the
-    same in words. The test of the tree takes the fit's cohort.
+    Returns
+    -------
+    xarray.Dataset
+        - `probability` (structure): the posterior probability of each.
+        - `correlation` (trait, other): posterior means, with `lower_95` and `upper_95`.
+        - `own_correlation` (trait, other): from the two traits' own items, with no tree. NaN where
+          that cannot be judged, or the model leaves the correlation free in any case.
+        - `implied_correlation` (trait, other): the model's, for the same pairs. Like their own, it
+          is that of the whole cohort, whatever a `[population]` explains of it.
+        - `missed` (trait, other): whether those two differ by over 0.1, and beyond chance.
+
+        The attribute `verdict` is the structure with a probability of 0.8, else "undecided", as it
+        is if the tree misses a pair; or "assumed" if the model leaves no correlation free. `text`
+        says the same in words.
+
+    Examples
+    --------
+    >>> import hmirt_dask as hm
+    >>> items = {trait: [f"{trait}{k}" for k in range(8)] for trait in "xyz"}
+    >>> model = hm.Model(items, traits={"general": ["x", "y", "z"]})
+    >>> data = hm.simulate(model, subjects=500, seed=1, progress=False)
+    >>> fit = hm.fit(data, model, seed=1, chains=1, warmup=100, draws=100, progress=False)
+    >>> hm.structure(fit).attrs["verdict"]
+    'hierarchical'
     """
+    where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
+    check_choice(**where)
     fit = as_fit(fit)
-    found = structure_table(fit)
+    table = structure_table(fit, where=where, show=progress)
     warn_unless_converged(fit)
-    return found
-
-
-def structure_table(fit: xr.DataTree, cohort: Cohort | None = None) -> xr.Dataset:
-    """The result of `structure`. `cohort` is one at hand, which may be the fit's own."""
-    table = _under_the_model(fit)
-    cohort = _own_cohort(fit, cohort)
-    pairs = own_correlations(fit, cohort) if cohort else []
-    own = np.full(table["correlation"].shape, np.nan)
-    missed = np.zeros(own.shape, bool)
-    for pair in pairs:
-        own[pair.traits, pair.traits[::-1]] = pair.own
-        missed[pair.traits, pair.traits[::-1]] = pair.missed
-    table["own_correlation"] = ("trait", "other"), own
-    table["missed"] = ("trait", "other"), missed
-    is_judged = table.attrs["verdict"] != "assumed"
-    if missed.any():
-        advice = missed_advice(table, design_of(fit))
-        table.attrs["text"] = f"The model's tree of traits does not fit: {advice}"
-        table.attrs["verdict"] = "undecided" if is_judged else "assumed"
-    elif is_judged and cohort is None:
-        table.attrs["text"] += " That takes the model as true: to test it takes the fit's cohort."
     return table
 
 
-def _own_cohort(fit: xr.DataTree, at_hand: Cohort | None) -> Cohort | None:
-    for place in None, at_hand:
-        with suppress(InputError):
-            cohort = cohort_of(fit, place)
-            Backgrounds(cohort, design_of(fit).regression)  # Refuses one that lacks the weights.
-            return cohort
-    return None
+def structure_table(
+    fit: xr.DataTree,
+    at_hand: Cohort | None = None,
+    *,
+    where: Mapping[str, Any] | None = None,
+    show: bool = False,
+) -> xr.Dataset:
+    """The result of `structure`. The cohort `at_hand` may be the fit's own, in another place."""
+    table = _under_the_model(fit)
+    shape = table["correlation"].shape
+    for name in ("own_correlation", "implied_correlation"):
+        table[name] = ("trait", "other"), np.full(shape, np.nan)
+    table["missed"] = ("trait", "other"), np.zeros(shape, bool)
+    is_judged = table.attrs["verdict"] != "assumed"
+    if cohort := _fitted_cohort(fit, at_hand):
+        with Study(fit, cohort, where or {}, show) as study:
+            _test_tree(study, table)
+    elif is_judged:
+        table.attrs["text"] += " That takes the model as true: to test it takes the fit's cohort."
+    if table["missed"].any():
+        table.attrs["text"] = f"{TREE_MISFITS}: {missed_advice(table)}"
+        table.attrs["verdict"] = "undecided" if is_judged else "assumed"
+    return table
 
 
-def missed_advice(table: xr.Dataset, design: Design) -> str:
+def missed_advice(table: xr.Dataset) -> str:
+    """What follows `TREE_MISFITS`, for a table in which some pair is `missed`."""
+    traits = table["trait"].values.tolist()
     own = table["own_correlation"].values
-    implied = table["correlation"].values
-    pairs = np.argwhere(np.triu(table["missed"].values))
+    implied = table["implied_correlation"].values
+    missed = [(s, t) for s, t in np.argwhere(np.triu(table["missed"].values))]
     named = [
-        f"{design.traits[s]} and {design.traits[t]} ({own[s, t]:z.2f} by their own items, "
+        f"{traits[s]} and {traits[t]} ({own[s, t]:z.2f} by their own items, "
         f"{implied[s, t]:z.2f} in the model)"
-        for s, t in sorted(pairs, key=lambda pair: -abs(own - implied)[*pair])
+        for s, t in sorted(missed, key=lambda pair: -abs(own[pair] - implied[pair]))
     ]
     remedy = "Group the traits otherwise under [traits]"
-    if design.n_first <= MAX_CORRELATED:
-        names = json.dumps(design.traits[: design.n_first], ensure_ascii=False)
+    if len(traits) <= MAX_CORRELATED:
+        names = json.dumps(traits, ensure_ascii=False)
         remedy = (
             f"To leave every correlation free, put correlated = {names} at the top of the model "
             "file, in place of any [traits] and [fixed.lambda]"
@@ -100,48 +161,132 @@ def missed_advice(table: xr.Dataset, design: Design) -> str:
     )
 
 
+def _fitted_cohort(fit: xr.DataTree, at_hand: Cohort | None) -> Cohort | None:
+    for place in None, at_hand:
+        with suppress(InputError):
+            cohort = cohort_of(fit, place)
+            Backgrounds(cohort, design_of(fit).regression)  # Refuses one that lacks the weights.
+            return cohort
+    return None
+
+
 def _under_the_model(fit: xr.DataTree) -> xr.Dataset:
     design = design_of(fit)
-    n, names = design.n_first, list(design.traits[: design.n_first])
-
+    n = design.n_first
     pairs = np.triu_indices(n, 1)
+    batches = Draws(design, fit).batches()
+    draws = np.vstack([design.correlation(batch)[..., *pairs] for batch in batches])
 
-    def between(links: TraitStructure) -> np.ndarray:
-        return design.correlation(links)[..., *pairs]
-
-    draws = np.vstack([between(batch) for batch in Draws(design, fit).batches()])
+    # A correlation is free if it moves with the free λ and ρ.
     at_0, at_1 = design.blank(), design.blank()
     at_1.lam[design.free_lam] = at_1.rho[:] = 1.0
-    free = between(at_1) != between(at_0)
-    chances = np.full(3, np.nan)
-    verdict = "assumed"
-    text = (
-        "The model fixes the structure, so this fit cannot judge it. To do so, fit three or more "
-        "first-level traits under an upper one, with λ free, or name two or more as `correlated`."
-    )
-    if free.any():
-        size = np.abs(draws[:, free])
-        one, none = size.min(axis=1) > ONE, size.max(axis=1) < NONE
-        chances = np.mean([one, none, ~one & ~none], axis=1)
-        ranked = sorted(zip(chances, _MEANING, strict=True), reverse=True)
-        if ranked[0][0] >= SURE:
-            chance, verdict = ranked[0]
-            text = f"The data look {verdict} (probability {chance:.2f}). {_MEANING[verdict]}"
-        else:
-            verdict = "undecided"
-            both = " or ".join(f"{name} (probability {p:.2f})" for p, name in ranked[:2])
-            text = f"The data do not settle the structure: it is {both}."
-        means = draws[:, free].mean(axis=0)
-        text += f" The correlations run from {means.min():z.3f} to {means.max():z.3f}."
-        if not free.all():
-            text += " This covers only the pairs of traits whose correlation the model leaves free."
+    free = design.correlation(at_1)[pairs] != design.correlation(at_0)[pairs]
+    probability, verdict, text = _classify(draws, free)
+
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
     tables = np.ones((3, n, n))
     tables[:, *pairs] = tables[:, *pairs[::-1]] = draws.mean(axis=0), lower, upper
     by_pair = zip(("correlation", "lower_95", "upper_95"), tables, strict=True)
+    names = list(design.traits[:n])
     return xr.Dataset(
-        {"probability": ("structure", chances)}
+        {"probability": ("structure", probability)}
         | {name: (("trait", "other"), values) for name, values in by_pair},
         coords={"structure": list(_MEANING), "trait": names, "other": names},
         attrs={"verdict": verdict, "text": text},
     )
+
+
+def _classify(draws: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, str, str]:
+    """Each structure's probability, the verdict and its text, from (draw, pair) correlations."""
+    if not free.any():
+        text = (
+            "The model fixes the structure, so this fit cannot judge it. To do so, fit three or "
+            "more first-level traits under an upper one, with λ free, or name two or more as "
+            "`correlated`."
+        )
+        return np.full(3, np.nan), "assumed", text
+    size = np.abs(draws[:, free])
+    one = size.min(axis=1) > ONE
+    none = size.max(axis=1) < NONE
+    probability = np.mean([one, none, ~one & ~none], axis=1)
+    ranked = sorted(zip(probability, _MEANING, strict=True), reverse=True)
+    highest, verdict = ranked[0]
+    if highest >= SURE:
+        text = f"The data look {verdict} (probability {highest:.2f}). {_MEANING[verdict]}"
+    else:
+        verdict = "undecided"
+        both = " or ".join(f"{name} (probability {p:.2f})" for p, name in ranked[:2])
+        text = f"The data do not settle the structure: it is {both}."
+    means = draws[:, free].mean(axis=0)
+    text += f" The correlations run from {means.min():z.3f} to {means.max():z.3f}."
+    if not free.all():
+        text += " This covers only the pairs of traits whose correlation the model leaves free."
+    return probability, verdict, text
+
+
+def _test_tree(study: Study, table: xr.Dataset) -> None:
+    """Fill in the pairs of traits that the model constrains, where enough subjects met both."""
+    design, cohort = study.design, study.cohort
+    every_pair = combinations(range(design.n_first), 2)
+    pairs = [pair for pair in every_pair if not set(pair) <= set(design.correlated)]
+    if not pairs:
+        return
+    wanted = int(np.clip(_TERMS_IN_ALL // len(pairs), *_SAMPLE))
+    rows = study.sample_rows(min(wanted, study.subjects_for(_MOST_ANSWERS)))
+    fit = thinned(study.fit)
+    likelihoods, answered = _likelihoods(Draws.of(fit), study.read(rows))
+    weights = np.ones(len(rows))
+    if design.regression.weight_column:
+        weights = Backgrounds(cohort, design.regression)(rows).weight
+    draws = _whole_cohort_correlations(fit, design)
+    critical = -ndtri(LEVEL / 2 / len(pairs))
+    with threadpool_limits(1):
+        for s, t in pairs:
+            both = answered[s] & answered[t] & (weights > 0)
+            if np.count_nonzero(both) < _LEAST_SUBJECTS:
+                continue
+            implied = float(draws[:, s, t].mean())
+            own, z = _estimate(likelihoods[s, both], likelihoods[t, both], weights[both], implied)
+            # A fit to a small sample of the cohort is less sure than this test is.
+            least = max(LARGE, critical * draws[:, s, t].std())
+            cells = [s, t], [t, s]
+            table["own_correlation"].values[cells] = own
+            table["implied_correlation"].values[cells] = implied
+            table["missed"].values[cells] = z > critical and abs(own - implied) > least
+
+
+def _whole_cohort_correlations(fit: xr.DataTree, design: Design) -> np.ndarray:
+    """(draw, trait, trait)."""
+    if not design.regression.places:
+        return np.vstack([design.correlation(batch) for batch in Draws(design, fit).batches()])
+    whole = population_parts(design, draws_of(fit).population).correlation
+    return whole.reshape(-1, *whole.shape[2:])
+
+
+def _likelihoods(draws: Draws, responses: Responses) -> tuple[np.ndarray, np.ndarray]:
+    """(trait, subject, node) of each trait's own answers, and (trait, subject) who has any."""
+    likelihoods = np.zeros((draws.design.n_first, len(responses), len(COARSE)), np.float32)
+    answered = np.zeros(likelihoods.shape[:2], bool)
+    for subtest in subtests_of(draws.design, draws.centre()):
+        answers = subtest.answers(responses)
+        condition(answers, subtest.log_probabilities(COARSE), likelihoods[subtest.trait])
+        answered[subtest.trait] = np.diff(answers.starts) > 0
+    return likelihoods.clip(_NEGLIGIBLE), answered
+
+
+def _estimate(
+    one: np.ndarray, other: np.ndarray, weights: np.ndarray, implied: float
+) -> tuple[float, float]:
+    """The correlation, and the root of the likelihood ratio statistic against `implied`."""
+    weights = weights * weights.sum() / (weights @ weights)  # They sum to the effective size.
+    squares = np.add.outer(COARSE**2, COARSE**2)
+    products = np.outer(COARSE, COARSE)
+
+    def deviance(rho: float) -> float:
+        density = softmax((rho * products - squares / 2) / (1 - rho**2))
+        joint = np.einsum("jg,jg->j", one @ density.clip(_NEGLIGIBLE).astype(np.float32), other)
+        return float(-2 * weights @ np.log(joint))
+
+    best = minimize_scalar(deviance, bounds=(-_HIGHEST, _HIGHEST), options={"xatol": 0.003})
+    gain = deviance(float(np.clip(implied, -_HIGHEST, _HIGHEST))) - best.fun
+    return float(best.x), max(gain, 0.0) ** 0.5

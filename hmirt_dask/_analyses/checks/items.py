@@ -1,42 +1,40 @@
-"""Item fit: one pass over everyone, for each item's picture and for its test."""
+"""Item fit: one pass over everyone, for each item's observed curve and for its test.
 
-from dataclasses import dataclass
-from typing import Any
+The faults that bend a whole fit are found first, on a sample. Dependent pairs come before the
+traits, since they make a trait seem two-humped. Items come last, with both allowed for.
+"""
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.stats import false_discovery_control
+from threadpoolctl import threadpool_limits
 
-from hmirt_dask._analyses.checks.bank_diagnosis import BankDiagnosis, BankTally, diagnosis_of
-from hmirt_dask._analyses.checks.curves import curves, item_axes
-from hmirt_dask._analyses.checks.diagnosis import Diagnosis
-from hmirt_dask._analyses.checks.item_test import falls
-from hmirt_dask._analyses.checks.kernels.margins import BINS, EDGE, WIDTH, count
-from hmirt_dask._analyses.checks.margins import Margin, Margins
-from hmirt_dask._analyses.checks.passes import blocks
-from hmirt_dask._analyses.checks.predictions import Allowance
-from hmirt_dask._analyses.checks.sample import Coarse
+from hmirt_dask._analyses.checks import misfit
+from hmirt_dask._analyses.checks.misfit import BINS, EDGE, WIDTH, AdjustedModel
+from hmirt_dask._analyses.checks.pairs import ItemPairs, find_pairs
+from hmirt_dask._analyses.checks.sample import Sample
+from hmirt_dask._analyses.checks.traits import THETA, TraitFinding, examine_traits
 from hmirt_dask._analyses.findings.slopes import SURE, slope_flags
-from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.scores.draws import Draws, standard, thinned
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._store import table_files as files
-from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._model.items.table import CategoryRows
+from hmirt_dask._posterior.marginals import MarginalGrid, item_blocks, nodes_for
+from hmirt_dask._posterior.moments import item_variables
+from hmirt_dask._progress import progress
 from hmirt_dask._store.source import Source
-
-_ITEMS_AT_ONCE = 4096
+from hmirt_dask._store.table_files import write_csv
 
 LEVEL, LARGE = 0.01, 0.03
 """An item misfits if its RMSD is above `LARGE`, at a false discovery rate of `LEVEL`."""
 
 _CURVE_DRAWS, _CURVE_ITEMS = (4, 48), 50_000
 """Curves are averaged over about the second over the number of items, within the first."""
-
-
-def curve_draws(design: Design) -> int:
-    return int(np.clip(_CURVE_ITEMS // len(design.items), *_CURVE_DRAWS))
 
 
 def item_fit(
@@ -52,22 +50,55 @@ def item_fit(
     progress: bool = True,
     **table_options: Any,
 ) -> xr.Dataset:
-    """How well each item's curve fits the answers in `data`; by default, the fit's own cohort.
-
-    By item:
-      answered  How many subjects answered it.
-      p_value   The chance of so large a misfit if the model is right, given each subject's other
-                answers. It holds even beside a dependent pair or in a skewed population.
-      rmsd      The size of the misfit: the root mean square gap between observed and expected
-                proportions, less the part due to chance. For a graded item, at the step with most.
-      flag      Any of "negative", "flat", "uncertain", "misfit" and "dependent", joined by ", ".
-    By item and bin, as proportions of the item's points (NaN in an empty bin):
-      count, bin_theta, observed, expected
-    By item or first-level trait, and `theta`:
-      curve, information, test_information
+    """How well each item's curve fits the answers.
 
     An item on several traits is set against its combination of them, scaled to an SD of 1.
-    `csv` names a file for the values by item.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree or path
+        What `fit` returned, or its store.
+    data : cohort or table, optional
+        The answers; by default, the fit's own cohort.
+    csv : path, optional
+        Also write the values by item to this file.
+    overwrite : bool
+        Replace `csv` if it exists.
+    threads, workers, scheduler, client : optional
+        Where to compute, as for `fit`.
+    progress : bool
+        Show progress on standard error.
+    **table_options
+        How to read a table, as for `import_table`.
+
+    Returns
+    -------
+    xarray.Dataset
+        By `item`:
+
+        - `answered`: how many subjects answered it.
+        - `p_value`: the chance of so large a misfit if the model is right, given each subject's
+          other answers. It holds even beside a dependent pair or in a skewed population.
+        - `rmsd`: the size of the misfit, as the root mean square gap between observed and expected
+          proportions, less the part due to chance. For a graded item, at the step with most.
+        - `flag`: any of "negative", "flat", "uncertain", "misfit" and "dependent", joined by ", ".
+
+        By item and `bin` are `count`, `bin_theta`, and as proportions of the item's points,
+        `observed` and `expected`. The last three are NaN in an empty bin.
+
+        By item and `theta` are `curve` and `information`; by first-level trait and `theta`,
+        `test_information`.
+
+    Examples
+    --------
+    >>> import hmirt_dask as hm
+    >>> model = hm.Model({"theta": list("abcdefghij")})
+    >>> data = hm.simulate(model, subjects=500, seed=1, progress=False)
+    >>> fit = hm.fit(data, model, seed=1, chains=1, warmup=100, draws=100, progress=False)
+    >>> answers = data["responses"].to_pandas()
+    >>> answers["a"] = 1 - answers["a"]
+    >>> hm.item_fit(fit, answers, progress=False)["flag"].sel(item="a").item()
+    'misfit'
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     with Study.open(
@@ -79,116 +110,162 @@ def item_fit(
         outputs=[csv],
         overwrite=overwrite,
     ) as study:
-        return item_table(diagnosis_of(study), csv)
+        return item_table(diagnose(study), csv)
 
 
-def item_table(found: Diagnosis, csv: PathLike | None) -> xr.Dataset:
+class Diagnosis(NamedTuple):
+    """What a sample shows of pairs and traits, and the model that allows for it."""
+
+    sample: Sample
+    pairs: ItemPairs
+    traits: Mapping[int, TraitFinding]
+    model: AdjustedModel
+
+
+def diagnose(study: Study) -> Diagnosis:
+    sample = Sample(study)
+    with threadpool_limits(1), progress("Checking pairs and traits", 3, show=study.show) as advance:
+        advance(0)
+        pairs = find_pairs(sample)
+        advance(1)
+        traits = examine_traits(sample, pairs)
+        advance(2)
+        model = misfit.adjusted_model(sample, pairs, traits)
+        advance(3)
+    return Diagnosis(sample, pairs, traits, model)
+
+
+def item_table(diagnosis: Diagnosis, csv: PathLike | None = None) -> xr.Dataset:
     """The result of `item_fit`."""
-    design = found.design
-    found.prepare(found.study.show)
-    task: BankTally | _Tally
-    if isinstance(found, BankDiagnosis):
-        task = found.tally()
-    else:
-        task = _Tally(found.cohort, design, found.centre, found.coarse, found.allowance, found.seed)
-    picture: np.ndarray = np.zeros(())
-    steps: np.ndarray = np.zeros(())
-    for more in found.study.map(task, "Checking items"):
-        picture, steps = picture + more[0], steps + more[1]
-    if isinstance(task, BankTally):
-        picture = _bank_in_bins(task.model.margin, picture)
-    del task  # A bank's tables are large.
-    p_value, rmsd = found.judged(found.allowance, steps, found.cohort.size)
-    answered = [sum(found.cohort.observed.get(item, {}).values()) for item in design.items]
-    columns = {"answered": np.array(answered, np.int64), "p_value": p_value, "rmsd": rmsd}
+    sample, model = diagnosis.sample, diagnosis.model
+    study = sample.study
+    design = sample.draws.design
+    centre = sample.draws.centre()
+    grid = MarginalGrid(design, centre, nodes_for(design, centre, sample.responses))
+    # Copies have no tables, which are too large to send to workers or to keep.
+    task = _ItemSums(copy(grid), sample.merging, replace(model, grid=copy(model.grid)), study.seed)
+    counts = np.zeros((len(grid.rows.item), len(grid.nodes)))
+    steps = np.zeros((len(model.grid.rows.item), BINS, 5))
+    for more_counts, more_steps in study.map(task, "Checking items"):
+        counts += more_counts
+        steps += more_steps
+    del task
+
+    p_value, rmsd = misfit.item_statistics(sample, model, steps, study.cohort.size)
+    has_population = bool(study.design.regression.places)
+    # Rescaling every draw of a bank would take too much memory.
+    fit = thinned(study.fit) if has_population and sample.draws.is_bank else study.fit
+    flag = _flags(diagnosis, slope_flags(standard(fit).fit), steps, p_value, rmsd)
+    columns = {"answered": study.answers, "p_value": p_value, "rmsd": rmsd, "flag": flag}
+    if csv is not None:
+        write_csv(csv, [{"item": np.array(design.items), **columns}])
     table = xr.Dataset(
         {name: ("item", values) for name, values in columns.items()},
         coords={"item": list(design.items)},
     )
-    table["flag"] = "item", _flags(found, table, steps)
-    if csv is not None:
-        names = "item", "answered", "p_value", "rmsd", "flag"
-        files.write_csv(csv, [{name: table[name].values for name in names}])
-    members, *sums = np.moveaxis(picture, -1, 0)
+
+    members, *sums = _binned(grid, counts)
     table["count"] = ("item", "bin"), members
     for name, total in zip(("bin_theta", "observed", "expected"), sums, strict=True):
         table[name] = ("item", "bin"), total / np.where(members > 1e-3, members, np.nan)
-    draws = found.draws
-    if found.reported is not found.fit:
-        draws = Draws(design_of(found.reported), found.reported)
-    axes = item_axes(design, draws.centre())
-    # The pass took every trait as N(0, 1). The picture is on the reported scale.
-    origin, unit = found.origin[: design.n_first], found.unit[: design.n_first]
-    among = design.first_correlation(found.centre)
-    stretch = np.sqrt((axes * unit @ among * axes * unit).sum(axis=1))
-    table["bin_theta"] = table["bin_theta"] * stretch[:, None] + (axes @ origin)[:, None]
-    return table.merge(curves(design, draws.centred(draws.spaced(curve_draws(design))), axes))
+    # The pass took every trait as N(0, 1). The result is on the reported scale.
+    reported = Draws(study.design, fit) if has_population else sample.draws
+    axes = item_variables(design, reported.centre())[0]
+    origin = axes @ sample.draws.origin[: design.n_first]
+    scaled = axes * sample.draws.unit[: design.n_first]
+    unit = np.sqrt((scaled @ design.first_correlation(centre) * scaled).sum(axis=1))
+    table["bin_theta"] = origin[:, None] + unit[:, None] * table["bin_theta"]
+    return table.merge(item_curves(reported))
 
 
-@dataclass
-class _Tally:
-    """A chunk's sums. The picture is of the fit as it is; the test is of its `allowance`."""
+@dataclass(frozen=True)
+class _ItemSums:
+    """A chunk's expected counts (row, node) under the fit, and its step sums under `model`."""
 
-    cohort: Cohort
-    design: Design
-    centre: Parameters
-    coarse: Coarse
-    allowance: Allowance
+    grid: MarginalGrid
+    merging: np.ndarray | None
+    model: AdjustedModel
     seed: int
 
     def __call__(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-        sheets = chunk.responses(self.design)
-        steps = self.allowance.predict(self.coarse.recode(sheets), [self.seed, chunk.number])
-        return self._picture(sheets), steps
-
-    def _picture(self, sheets: np.ndarray) -> np.ndarray:
-        margins = Margins(self.design, self.centre)
-        counts = [np.zeros_like(margin.log_chances) for margin in margins.each]
-        for block in blocks(sheets, margins.block):
-            for (_, answers, posteriors), into in zip(margins.given(block), counts, strict=True):
-                count(answers, posteriors, into)
-        picture = np.empty((len(self.design.items), BINS, 4))
-        for margin, found in zip(margins.each, counts, strict=True):
-            picture[margin.items] = _in_bins(margin, found)
-        return picture
+        responses = chunk.responses(self.grid.design)
+        counts = self.grid.empty_table()
+        for marginals in self.grid.marginals(responses):
+            marginals.add_counts(counts)
+        if self.merging is not None:
+            responses = responses.recoded(self.merging)
+        return counts, self.model.step_sums(responses, [self.seed, chunk.number])
 
 
-def _in_bins(margin: Margin, counts: np.ndarray) -> np.ndarray:
-    """(item, bin, 4) sums of 1, θ, the share of the highest score and its expectation."""
-    rows, nodes = margin.rows, margin.nodes
-    share = (rows.category / rows.category[rows.last][rows.item])[:, None]
-    members = rows.by_item(counts.astype(float))
-    expected = members * rows.by_item(share * margin.chances.exactly)
-    by_node = np.stack([members, members * nodes, rows.by_item(share * counts), expected], axis=2)
-    return np.add.reduceat(by_node, np.r_[0, nodes.searchsorted(EDGE + WIDTH * np.r_[1:BINS])], 1)
-
-
-def _bank_in_bins(margin: Margin, counts: np.ndarray) -> np.ndarray:
-    parts, ends = [], np.append(margin.rows.first, len(counts))
-    for start in range(0, len(margin.items), _ITEMS_AT_ONCE):
-        stop = min(start + _ITEMS_AT_ONCE, len(margin.items))
-        parts.append(_in_bins(margin.only(slice(start, stop)), counts[ends[start] : ends[stop]]))
-    return np.concatenate(parts)
-
-
-def _flags(found: Diagnosis, table: xr.Dataset, steps: np.ndarray) -> np.ndarray:
-    items, slopes = found.design.items, slope_flags(found.fit)
+def _flags(
+    diagnosis: Diagnosis,
+    slopes: dict[str, str],
+    steps: np.ndarray,
+    p_value: np.ndarray,
+    rmsd: np.ndarray,
+) -> np.ndarray:
+    design = diagnosis.sample.design
     # The draws of a rising slope cannot show that its answers fall. Chance should not flag more
     # than one item, however many there are.
-    level = min(1 - SURE, 1 / len(items))
-    for item, rising, sums in zip(
-        items, found.design.rising, found.allowance.by_item(steps), strict=True
-    ):
-        if rising and falls(sums, level):
-            slopes[item] = "negative"
-    adjusted = false_discovery_control(table["p_value"].fillna(1).values)
-    misfit = (adjusted < LEVEL) & (table["rmsd"].values > LARGE)
-    dependent = np.isin(range(len(items)), found.dependent)
-    return np.array(
-        [
-            ", ".join(
-                filter(None, [slopes.get(item), "misfit" * int(bad), "dependent" * int(tied)])
-            )
-            for item, bad, tied in zip(items, misfit, dependent, strict=True)
-        ]
+    level = min(1 - SURE, 1 / len(design.items))
+    by_item = misfit.steps_by_item(design, steps)
+    for i in np.flatnonzero(design.rising):
+        if misfit.is_decreasing(by_item[i], level):
+            slopes[design.items[i]] = "negative"
+
+    flags = [[slopes[item]] if item in slopes else [] for item in design.items]
+    adjusted = false_discovery_control(np.nan_to_num(p_value, nan=1.0))
+    for i in np.flatnonzero((adjusted < LEVEL) & (rmsd > LARGE)):
+        flags[i].append("misfit")
+    for i in np.unique(diagnosis.pairs.dependent):
+        flags[i].append("dependent")
+    return np.array([", ".join(own) for own in flags])
+
+
+def _binned(grid: MarginalGrid, counts: np.ndarray) -> np.ndarray:
+    """(4, item, bin) sums of 1, θ, the share of the highest score, and its expectation."""
+    bin_starts = np.r_[0, grid.nodes.searchsorted(EDGE + WIDTH * np.arange(1, BINS))]
+    sums = []
+    for rows, items, arguments in grid.blocks():
+        share = (items.category / (items.categories - 1)[items.item])[:, None]
+        members = items.by_item(counts[rows])
+        observed = items.by_item(share * counts[rows])
+        expected = members * items.by_item(share * items.probabilities(*arguments))
+        by_node = np.array([members, members * grid.nodes, observed, expected])
+        sums.append(np.add.reduceat(by_node, bin_starts, axis=2))
+    return np.concatenate(sums, axis=1)
+
+
+def item_curves(draws: Draws) -> xr.Dataset:
+    """`curve`, `information` and `test_information`, as in `item_fit`, averaged over draws."""
+    design = draws.design
+    axes = item_variables(design, draws.centre())[0]
+    count = int(np.clip(_CURVE_ITEMS // len(design.items), *_CURVE_DRAWS))
+    chosen = draws.centred(draws.spaced(count))
+    curve, information = np.zeros((2, len(design.items), len(THETA)))
+    test_information = np.zeros((design.n_first, len(THETA)))
+    blocks = list(item_blocks(CategoryRows(design.categories, design.kinds)))
+    for values in chosen:
+        # Along one trait, with the others at their expected values given it.
+        along_trait = values.a @ design.first_correlation(values)
+        slope = (along_trait * axes).sum(axis=1)
+        for items, _, rows in blocks:
+            cuts, c = values.cuts[items], values.c[items]
+            curves = rows.curves(np.outer(slope[items], THETA), cuts, c)
+            curve[items] += (rows.by_item(curves.at_least) - 1) / (rows.categories[:, None] - 1)
+            on_eta = rows.information(curves)
+            information[items] += slope[items, None] ** 2 * on_eta
+            item, trait = design.loads[items].nonzero()
+            if len(item) > len(on_eta):  # Some item has a curve along each of several traits.
+                each = rows.take(item)
+                eta = np.outer(along_trait[items][item, trait], THETA)
+                on_eta = each.information(each.curves(eta, cuts[item], c[item]))
+            np.add.at(test_information, trait, values.a[items][item, trait, None] ** 2 * on_eta)
+    return xr.Dataset(
+        {
+            "curve": (("item", "theta"), curve / len(chosen)),
+            "information": (("item", "theta"), information / len(chosen)),
+            "test_information": (("trait", "theta"), test_information / len(chosen)),
+        },
+        coords={"theta": THETA, "trait": list(design.traits[: design.n_first])},
     )

@@ -1,18 +1,68 @@
-"""Pair fit: the table of the pairs of items that are most in doubt."""
+"""Local dependence: pairs of items whose answers go together beyond the traits.
 
-from typing import Any
+The statistic is Yen's Q3, the correlation of two items' residuals, without its bias. A residual is
+an answer less its posterior mean expectation. Two of them share the error in θ, which is why Q3 is
+negative on a short test. Adding the posterior covariance of the two expectations gives their
+product a mean of zero. That covariance is taken to be linear in θ: the product of the two answers'
+loadings on their variables, and of the posterior correlation between those.
+
+A fit hides a dependent pair: its slopes grow until the trait is little more than the two items, and
+then all the others seem to depend on each other instead. So each suspect pair is separated, with
+one of its answers dropped from every sheet, and the trait is refitted before any pair is judged.
+A bank's items cannot be refitted. Its steepest slopes are capped instead, which gives a sound pair
+a Q3 of a few hundredths at most.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
+from scipy.special import ndtri
+from threadpoolctl import threadpool_limits
 
-from hmirt_dask._analyses.checks.bank_diagnosis import diagnosis_of
-from hmirt_dask._analyses.checks.diagnosis import Diagnosis
+from hmirt_dask._analyses.checks.sample import Sample, separated
+from hmirt_dask._analyses.checks.subtests import (
+    LONG,
+    Refit,
+    Subtest,
+    can_refit,
+    subtests_of,
+    typical_length,
+    with_subtests,
+)
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._files import PathLike
-from hmirt_dask._store import table_files as files
+from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.responses import Responses
+from hmirt_dask._posterior.marginals import MarginalGrid, Marginals, nodes_for
+from hmirt_dask._posterior.moments import item_variables
+from hmirt_dask._simd.jit import kernel
 from hmirt_dask._store.source import Source
+from hmirt_dask._store.table_files import write_csv
 
+LEVEL, LARGE = 0.01, 0.15
+"""A pair is dependent if its Q3 is above `LARGE` in size, and beyond chance among all pairs."""
+
+_CANDIDATES, _CANDIDATES_AN_ITEM, _BANK_CANDIDATES = 100, 2, 900
+"""So many pairs are examined closely: some in any case, some for each item, and some for banks."""
 _MOST_UNFLAGGED = 50
+_MOST_ROUNDS = 5
+_DOMINANT, _OUTLYING = 0.25, 2.0
+"""The two steepest items are suspect with this share of Σ a², as are those with this many times the
+median slope."""
+_SLOPE_CAP = 1.5
+"""Times the median slope of a bank."""
+_LEAST_BANK_ANSWERS = 30
+"""Among a bank's many pairs, an item with fewer cannot show dependence beyond chance."""
+_CELLS_AT_ONCE = 2**19
+_FILL_FOR_BLAS = 0.1
+"""From this share of its cells, a matrix is multiplied faster with its zeros than without."""
+_MOST_PRODUCTS, _PRODUCTS_AT_ONCE = 2**26, 2**22
+"""Of two answers on one sheet, without BLAS. Beyond the first, only every few sheets count."""
 
 
 def pair_fit(
@@ -30,15 +80,45 @@ def pair_fit(
 ) -> xr.Dataset:
     """Pairs of items whose answers go together beyond the traits, as when one repeats the other.
 
-    It uses `data`, by default the fit's own cohort, or a sample of it if it is large. Along `pair`
-    are those that are flagged, the strongest first, and the 50 next furthest beyond chance.
+    Parameters
+    ----------
+    fit : xarray.DataTree or path
+        What `fit` returned, or its store.
+    data : cohort or table, optional
+        The answers; by default, the fit's own cohort. If they are many, a sample is used.
+    csv : path, optional
+        Also write `item`, `other`, `q3` and `flag` to this file.
+    overwrite : bool
+        Replace `csv` if it exists.
+    threads, workers, scheduler, client : optional
+        Where to compute, as for `fit`.
+    progress : bool
+        Show progress on standard error.
+    **table_options
+        How to read a table, as for `import_table`.
 
-    item, other  Their names.
-    q3           The correlation of their residuals: 0 for independent items, 1 for a copy.
-    flag         "dependent" if that is above 0.15 in size and beyond chance, or empty.
-    subjects     How many subjects it rests on.
+    Returns
+    -------
+    xarray.Dataset
+        Along `pair` are those that are flagged, the strongest first, and the 50 next furthest
+        beyond chance.
 
-    `csv` names a file for the first four.
+        - `item`, `other`: their names.
+        - `q3`: the correlation of their residuals, 0 for independent items and 1 for a copy.
+        - `flag`: "dependent" if that is above 0.15 in size and beyond chance, or empty.
+        - `subjects`: how many subjects it rests on.
+
+    Examples
+    --------
+    >>> import hmirt_dask as hm
+    >>> model = hm.Model({"theta": list("abcdefghij")})
+    >>> data = hm.simulate(model, subjects=500, seed=1, progress=False)
+    >>> fit = hm.fit(data, model, seed=1, chains=1, warmup=100, draws=100, progress=False)
+    >>> answers = data["responses"].to_pandas()
+    >>> answers["j"] = answers["a"]
+    >>> first = hm.pair_fit(fit, answers, progress=False).isel(pair=0)
+    >>> first["item"].item(), first["other"].item(), first["flag"].item()
+    ('a', 'j', 'dependent')
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     with Study.open(
@@ -50,18 +130,307 @@ def pair_fit(
         outputs=[csv],
         overwrite=overwrite,
     ) as study:
-        return pair_table(diagnosis_of(study), csv)
+        sample = Sample(study)
+    with threadpool_limits(1):
+        return pair_table(sample.design, find_pairs(sample), csv)
 
 
-def pair_table(found: Diagnosis, csv: PathLike | None) -> xr.Dataset:
+class Dependence(NamedTuple):
+    """By pair: Q3, its size in standard errors, and the subjects behind it."""
+
+    q3: np.ndarray
+    z: np.ndarray
+    subjects: np.ndarray
+
+
+class ItemPairs(NamedTuple):
+    """The pairs most in doubt.
+
+    items         (pair, 2)
+    is_dependent  (pair,)
+    values        The sample's parameters, refitted with the dependent pairs separated.
+    """
+
+    items: np.ndarray
+    measures: Dependence
+    is_dependent: np.ndarray
+    values: Parameters
+
+    @property
+    def dependent(self) -> np.ndarray:
+        """(pair, 2) items."""
+        return self.items[self.is_dependent]
+
+
+def pair_table(design: Design, pairs: ItemPairs, csv: PathLike | None = None) -> xr.Dataset:
     """The result of `pair_fit`."""
-    pairs, (q3, z, subjects) = found.pairs, found.pairs.measures
-    order = np.lexsort((-np.abs(np.where(pairs.dependent, q3, z)), ~pairs.dependent))
-    order = order[subjects[order] > 0][: pairs.dependent.sum() + _MOST_UNFLAGGED]
-    item, other = np.array(found.design.items)[pairs.items[order].T]
-    flag = np.where(pairs.dependent[order], "dependent", "")
+    q3, z, subjects = pairs.measures
+    order = np.lexsort((-np.abs(np.where(pairs.is_dependent, q3, z)), ~pairs.is_dependent))
+    order = order[subjects[order] > 0][: len(pairs.dependent) + _MOST_UNFLAGGED]
+    item, other = np.array(design.items)[pairs.items[order].T]
+    flag = np.where(pairs.is_dependent[order], "dependent", "")
     columns = {"item": item, "other": other, "q3": q3[order], "flag": flag}
     if csv is not None:
-        files.write_csv(csv, [columns])
+        write_csv(csv, [columns])
     columns["subjects"] = subjects[order].astype(np.int64)
     return xr.Dataset({name: ("pair", values) for name, values in columns.items()})
+
+
+def find_pairs(sample: Sample) -> ItemPairs:
+    """Separate the suspects, refit, and measure, until the dependent pairs are those separated."""
+    in_bank = sample.in_bank
+    subtests = [s for s in subtests_of(sample.design, sample.values) if not sample.is_bank[s.trait]]
+    suspects = np.array([pair for s in subtests for pair in _steepest_pairs(s)], int).reshape(-1, 2)
+    pairs = suspects
+    is_separated = np.ones(len(pairs), bool)
+    for attempt in range(_MOST_ROUNDS):
+        kept = separated(sample.responses, pairs[is_separated], sample.seed)
+        refitted = [_refitted(s, kept, np.isin(s.items, pairs[is_separated])) for s in subtests]
+        values = with_subtests(sample.values, refitted)
+        residuals = _Residuals(sample, _capped(sample, values), kept, pairs[is_separated])
+        if attempt == 0:
+            strongest, tested = residuals.strongest(in_bank)
+            critical = -ndtri(LEVEL / max(2 * (tested + len(suspects)), 2))
+            pairs, first = np.unique(np.vstack([suspects, strongest]), axis=0, return_index=True)
+            is_separated = first < len(suspects)
+        measures = residuals.dependence(pairs, is_separated)
+        size = np.abs(measures.q3)
+        is_dependent = (size > LARGE) & (np.abs(measures.z) > critical)
+        to_separate = is_dependent & ~in_bank[pairs].all(axis=1)
+        if np.array_equal(to_separate, is_separated):
+            break
+        # The weaker of the new pairs may only echo the stronger.
+        is_strong = size >= size[to_separate & ~is_separated].max(initial=0) / 2
+        is_separated = to_separate & (is_separated | is_strong)
+    return ItemPairs(pairs, measures, is_dependent, values)
+
+
+def _steepest_pairs(subtest: Subtest) -> list[tuple[int, ...]]:
+    """The pairs that may have taken a trait over."""
+    squares = np.square(subtest.slope)
+    order = np.argsort(-squares)
+    if len(order) < 4 or squares[order[:2]].sum() < _DOMINANT * squares.sum():
+        return []
+    outlying = np.count_nonzero(squares > _OUTLYING**2 * np.median(squares))
+    count = np.clip(outlying, 2, min(len(order) // 2, 6))
+    return list(combinations(np.sort(subtest.items[order[:count]]).tolist(), 2))
+
+
+def _refitted(subtest: Subtest, kept: Responses, suspect: np.ndarray) -> Subtest:
+    """`suspect` (item,) set out with no more than the usual slope."""
+    if not suspect.any():
+        return subtest
+    answers = subtest.answers(kept)
+    if typical_length(np.diff(answers.starts)) > LONG or not can_refit(answers):
+        return subtest
+    usual = np.median(np.abs(subtest.slope))
+    slope = np.where(suspect, subtest.slope.clip(-usual, usual), subtest.slope)
+    start = replace(subtest, slope=slope, cuts=_cuts_for(slope, subtest.slope, subtest.cuts))
+    refit = Refit(start, answers)
+    return refit.subtest(refit.normal()).standardised()
+
+
+def _capped(sample: Sample, values: Parameters) -> Parameters:
+    """With the steepest slopes of banks cut back."""
+    if not sample.in_bank.any():
+        return values
+    slope = np.abs(item_variables(sample.design, values)[1]).clip(1e-9)
+    cap = _SLOPE_CAP * np.median(slope[sample.in_bank])
+    capped = np.where(sample.in_bank, slope.clip(max=cap), slope)
+    a = values.a * (capped / slope)[:, None]
+    return replace(values, a=a, cuts=_cuts_for(capped, slope, values.cuts))
+
+
+def _cuts_for(slope: np.ndarray, old_slope: np.ndarray, old_cuts: np.ndarray) -> np.ndarray:
+    """Those that give a new slope about the same share of right answers."""
+    return old_cuts * (np.hypot(1, slope) / np.hypot(1, old_slope))[:, None]
+
+
+class _Residuals:
+    """Of a sample's answers, under the posteriors given those that are `kept` of them.
+
+    The answers are held item by item: those to item i lie at `starts[i]:starts[i + 1]`.
+    """
+
+    def __init__(
+        self, sample: Sample, values: Parameters, kept: Responses, separated_pairs: np.ndarray
+    ) -> None:
+        design, responses = sample.design, sample.responses
+        grid = MarginalGrid(design, values, nodes_for(design, values, responses))
+        tables = _ScoreTables.of(grid)
+        covariance = np.eye(design.n_first)
+        subjects, items, terms = [], [], []
+        for marginals in grid.marginals(kept, responses, covariance):
+            subjects.append(marginals.by_answer(marginals.subject))
+            items.append(tables.item[marginals.answers.rows])
+            terms.append(tables.terms(marginals, grid.nodes))
+
+        self._shape = len(responses), responses.n_items
+        places = np.concatenate(subjects), np.concatenate(items)
+        order = sparse.csc_array((np.arange(len(places[0]), dtype=np.int32), places), self._shape)
+        self._starts = order.indptr.astype(np.int32)
+        self._subjects = order.indices.astype(np.int32)
+        self._terms = np.hstack(terms).take(order.data, axis=1)
+
+        self._is_kept = np.ones(order.nnz, bool)
+        paired = np.unique(separated_pairs)
+        for i, column in zip(paired, kept.of_items(paired).dense().T, strict=True):
+            own = slice(*self._starts[i : i + 2])
+            self._is_kept[own] = column[self._subjects[own]] != MISSING
+
+        # The rows of this are unit vectors, whose products are the variables' correlations.
+        directions = grid.axes @ np.linalg.cholesky(covariance)
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True).clip(1e-6)
+        self._directions, self._direction_of = np.unique(directions, axis=0, return_inverse=True)
+
+    def _correlation(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """(pair,) the mean posterior correlation of two items' variables."""
+        left, right = self._direction_of[one], self._direction_of[other]
+        correlation = np.ones(len(one), np.float32)
+        differ = np.flatnonzero(left != right)
+        left, right = left[differ], right[differ]
+        correlation[differ] = sum(column[left] * column[right] for column in self._directions.T)
+        return correlation
+
+    def strongest(self, in_bank: np.ndarray) -> tuple[np.ndarray, int]:
+        """(pair, 2) those whose kept answers correlate furthest beyond chance, and among how many.
+
+        The pairs are gone through a band of items at a time, so no (item, item) array is held.
+        """
+        count = _CANDIDATES + _CANDIDATES_AN_ITEM * int(np.count_nonzero(~in_bank))
+        if in_bank.any():
+            count += _BANK_CANDIDATES
+        items = np.flatnonzero(~in_bank | (np.diff(self._starts) >= _LEAST_BANK_ANSWERS))
+        tables = [
+            sparse.csc_array((term * self._is_kept, self._subjects, self._starts), self._shape)
+            for term in self._terms
+        ]
+        bands = zip(*(_cross_products(table[:, items]) for table in tables), strict=True)
+        pairs = np.empty((0, 2), int)
+        sizes = np.empty(0)
+        tested = first = 0
+        for products, loadings, variance in bands:
+            band = items[first : first + products.shape[0]]
+            loadings.data *= self._correlation(
+                band.repeat(np.diff(loadings.indptr)), items[loadings.indices]
+            )
+            scale = sparse.triu(variance, first + 1, "csr")
+            # The 1 keeps a few surprising answers from passing for evidence.
+            scale.data = (scale.data + 1) ** -0.5
+            z = ((products + loadings) * scale).tocoo()
+            best = _largest(np.abs(z.data), count)
+            pairs = np.vstack([pairs, np.column_stack([band[z.row[best]], items[z.col[best]]])])
+            sizes = np.append(sizes, np.abs(z.data[best]))
+            tested += scale.nnz
+            first += len(band)
+        return pairs[_largest(sizes, count)], tested
+
+    def dependence(self, pairs: np.ndarray, is_separated: np.ndarray) -> Dependence:
+        """Of `pairs` (pair, 2). Separated ones use all their answers; others, only kept ones."""
+        sums = np.zeros((len(pairs), 6))
+        answers = self._starts, self._subjects, self._terms, self._is_kept
+        _sum_pairs(*answers, pairs, is_separated, self._correlation(*pairs.T), sums)
+        subjects, total, squared_products, null_variance, *squares = sums.T
+        q3 = total / np.sqrt(np.clip(squares, 1e-12, None).prod(axis=0))
+        # Two rare answers by the same few subjects are no evidence, which their squares show.
+        variance = np.maximum(squared_products, null_variance)
+        return Dependence(q3.clip(-1, 1), total / np.sqrt(variance.clip(1e-12)), subjects)
+
+
+class _ScoreTables(NamedTuple):
+    """By row, or (row, node), with a row for each category of each item."""
+
+    item: np.ndarray
+    score: np.ndarray
+    expected: np.ndarray
+    expected_times_node: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def of(cls, grid: MarginalGrid) -> "_ScoreTables":
+        tables = [grid.empty_table() for _ in range(3)]
+        for rows, items, arguments in grid.blocks():
+            probability = items.probabilities(*arguments)
+            score = items.category[:, None]
+            expected = items.by_item(score * probability)[items.item]
+            variance = items.by_item(np.square(score - expected) * probability)[items.item] + 1e-9
+            for table, part in zip(
+                tables, (expected, expected * grid.nodes, variance), strict=True
+            ):
+                table[rows] = part.round(12)  # Smaller values would give subnormal products.
+        return cls(grid.rows.item.astype(np.int32), grid.rows.category.astype(np.float32), *tables)
+
+    def terms(self, marginals: Marginals, nodes: np.ndarray) -> np.ndarray:
+        """(3, answer) float32: the residual, the loading, and the variance given θ.
+
+        The loading is the expected score's posterior covariance with its standardised variable.
+        """
+        mean = marginals.weights @ nodes
+        sd = np.sqrt((marginals.weights @ nodes**2 - mean**2).clip(1e-4))
+        expected = marginals.average(self.expected)
+        moment = marginals.average(self.expected_times_node)
+        loading = (moment - expected * marginals.by_answer(mean)) / marginals.by_answer(sd)
+        residual = self.score[marginals.answers.rows] - expected
+        return np.array([residual, loading, marginals.average(self.variance)], np.float32)
+
+
+def _cross_products(table: sparse.csc_array) -> Iterator[sparse.csr_array]:
+    """Bands of the rows of table' table, which may lack what lies below its diagonal."""
+    subjects, items = table.shape
+    by_subject = table.tocsr()
+    if table.nnz < _FILL_FOR_BLAS * subjects * items:
+        work = int(np.square(np.diff(by_subject.indptr), dtype=float).sum())
+        step = work // _MOST_PRODUCTS + 1
+        by_subject = by_subject[::step]
+        by_item = by_subject.T.tocsr()
+        band = max(items * _PRODUCTS_AT_ONCE * step // max(work, 1), 1)
+        for first in range(0, items, band):
+            yield by_item[first : first + band] @ by_subject
+        return
+    band = max(_CELLS_AT_ONCE // max(items, 1), 1)
+    for first in range(0, items, band):
+        products = np.zeros((min(band, items - first), items), np.float32)
+        for start in range(0, subjects, band):
+            block = by_subject[start : start + band].toarray()[:, first:]
+            products[:, first:] += block[:, :band].T @ block
+        yield sparse.csr_array(products)
+
+
+def _largest(sizes: np.ndarray, count: int) -> np.ndarray:
+    return np.argpartition(-sizes, min(count, len(sizes)) - 1)[:count]
+
+
+@kernel
+def _sum_pairs(
+    starts: np.ndarray,
+    subjects: np.ndarray,
+    terms: np.ndarray,
+    is_kept: np.ndarray,
+    pairs: np.ndarray,
+    is_separated: np.ndarray,
+    correlation: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add to sums (pair, 6), over those who answered both items: 1, the corrected product of the
+    residuals, its square, its variance under independence, and each residual's corrected square."""
+    residual, loading, variance = terms[0], terms[1], terms[2]
+    for p in range(len(pairs)):
+        one, other = pairs[p, 0], pairs[p, 1]
+        m = starts[other]
+        for k in range(starts[one], starts[one + 1]):
+            while m < starts[other + 1] and subjects[m] < subjects[k]:
+                m += 1
+            if m == starts[other + 1]:
+                break
+            both_kept = is_kept[k] and is_kept[m]
+            if subjects[m] != subjects[k] or not (both_kept or is_separated[p]):
+                continue
+            # The covariance counts for the product if θ has seen both answers, against if neither.
+            sign = 1.0 if both_kept else 0.0 if is_kept[k] or is_kept[m] else -1.0
+            product = residual[k] * residual[m] + sign * correlation[p] * loading[k] * loading[m]
+            sums[p, 0] += 1.0
+            sums[p, 1] += product
+            sums[p, 2] += product * product
+            sums[p, 3] += variance[k] * variance[m]
+            sums[p, 4] += residual[k] * residual[k] + sign * loading[k] * loading[k]
+            sums[p, 5] += residual[m] * residual[m] + sign * loading[m] * loading[m]

@@ -10,43 +10,43 @@ What is left does not move with θ, to first order. A prior keeps S from 0, so t
 mean as well as the variance. An item's share of it is a coefficient times its own score in η.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.sparse import csr_array
 from scipy.special import ndtr
 
-from hmirt_dask._analyses.checks.bank_sites import BankModel
-from hmirt_dask._analyses.checks.kernels.residuals import regressors, surprise
-from hmirt_dask._analyses.checks.passes import blocks, combined, in_lanes
-from hmirt_dask._analyses.checks.rows import Rows
-from hmirt_dask._analyses.scores.draws import Draws, standard, thinned
-from hmirt_dask._analyses.scores.likelihood import Layout, Likelihood
-from hmirt_dask._analyses.scores.posterior import Posteriors, block_size
+from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.design import MISSING, Parameters
-from hmirt_dask._model.responses import SparseResponses
-from hmirt_dask._store import source as results
-from hmirt_dask._store import table_files as files
-from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.items.curve import ItemArrays, curve_of, response
+from hmirt_dask._model.items.probability import log_of
+from hmirt_dask._model.layout import layout_of
+from hmirt_dask._model.responses import Responses
+from hmirt_dask._posterior.ep import Propagation
+from hmirt_dask._simd.jit import kernel, routine
+from hmirt_dask._simd.special import exp
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import broadcast, load, maximum, store, where
+from hmirt_dask._store.cohort import CHUNK
+from hmirt_dask._store.source import Source, blocks
+from hmirt_dask._store.table_files import write_csv
 
 LEVEL = 0.01
 """A subject is flagged if its p-value is below this."""
 
-_LEAST_CHANCE = 1e-15
-"""Below this, a difference of two chances is rounding error."""
 _RIDGE = 1e-6
 """Added to the information, of which a trait without answers has none."""
 _LEAST_VARIANCE = 1e-2
 """Where θ explains all that a sheet can do, as with one answer, l_z is 0 and not 0 / 0."""
+_LEAST_LOG = -60.0
+"""Of a probability. It keeps float32 products clear of subnormal numbers."""
 
 
 def person_fit(
-    fit: results.Source,
+    fit: Source,
     data: Any = None,
     *,
     csv: PathLike | None = None,
@@ -58,13 +58,45 @@ def person_fit(
     progress: bool = True,
     **table_options: Any,
 ) -> xr.Dataset:
-    """How unusual each answer sheet in `data` is; by default, in the fit's own cohort.
+    """How unusual each answer sheet is, by Snijders's l*z.
 
-    lz       The standardised log-likelihood. Low when easy items are missed and hard ones are not.
-    p_value  The chance of one as low. Both are NaN for a sheet with no answers.
-    flagged  Whether that is below 0.01, as it is for up to 1% of sheets that follow the model.
+    Parameters
+    ----------
+    fit : xarray.DataTree or path
+        What `fit` returned, or its store.
+    data : cohort or table, optional
+        The answers; by default, the fit's own cohort.
+    csv : path, optional
+        Also write the result to this file.
+    overwrite : bool
+        Replace `csv` if it exists.
+    threads, workers, scheduler, client : optional
+        Where to compute, as for `fit`.
+    progress : bool
+        Show progress on standard error.
+    **table_options
+        How to read a table, as for `import_table`.
 
-    `csv` names a file for the same.
+    Returns
+    -------
+    xarray.Dataset
+        By `subject`:
+
+        - `lz`: the standardised log-likelihood. Low when easy items are missed and hard ones are
+          not.
+        - `p_value`: the chance of one as low. Both are NaN for a sheet with no answers.
+        - `flagged`: whether that is below 0.01, as it is for up to 1% of sheets that follow the
+          model.
+
+    Examples
+    --------
+    >>> import hmirt_dask as hm
+    >>> model = hm.Model({"theta": list("abcdefghij")})
+    >>> data = hm.simulate(model, subjects=500, seed=1, progress=False)
+    >>> fit = hm.fit(data, model, seed=1, chains=1, warmup=100, draws=100, progress=False)
+    >>> found = hm.person_fit(fit, progress=False)
+    >>> found.sizes["subject"], bool(found["flagged"].mean() < 0.02)
+    (500, True)
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     with Study.open(
@@ -79,108 +111,61 @@ def person_fit(
         return person_table(study, csv)
 
 
-def person_table(study: Study, csv: PathLike | None) -> xr.Dataset:
+def person_table(study: Study, csv: PathLike | None = None) -> xr.Dataset:
     """The result of `person_fit`."""
-    fit, cohort = study.fit, study.cohort
-    design = design_of(fit)
-    sparse = cohort.reader(design.items, design.codes).sparse
-    fit = standard(thinned(fit) if sparse else fit).fit
-    design = design_of(fit)
-    centre = Draws(design, fit).centre()
-    task: _Surprise | _ListedSurprise
-    if sparse:
-        task = _ListedSurprise(cohort, BankModel(design, centre))
-    else:
-        task = _Surprise(cohort, Layout(design, centre), centre)
+    draws = Draws.of(study.fit)
+    task = partial(_chunk_statistics, draws.design, draws.centre())
     lz, p_value = np.hstack(list(study.map(task, "Checking subjects")))
     columns = {"lz": lz, "p_value": p_value, "flagged": p_value < LEVEL}
-    ids = cohort.subjects().astype(object) if cohort.size <= CHUNK else None
-    table = xr.Dataset(
-        {name: ("subject", values) for name, values in columns.items()},
-        coords=cohort.to_xarray()["subject"].coords if ids is None else {"subject": ids},
-    )
+    cohort = study.cohort
+    subjects: Any
+    if cohort.size <= CHUNK:
+        subjects = {"subject": cohort.subjects().astype(object)}
+    else:
+        subjects = cohort.to_xarray()["subject"].coords  # Millions of ids stay on disk.
+    table = xr.Dataset({name: ("subject", values) for name, values in columns.items()}, subjects)
     if csv is not None:
         names = "subject", *columns
-        files.write_csv(csv, ({n: b[n].values for n in names} for _, b in results.blocks(table)))
+        write_csv(csv, ({name: block[name].values for name in names} for _, block in blocks(table)))
     return table
 
 
-@dataclass
-class _Surprise:
-    """A chunk's l_z and p-values, (2, subject)."""
+class _ItemAnswers(NamedTuple):
+    """Responses in CSC form: the answers to item i lie at `starts[i]:starts[i + 1]`."""
 
-    cohort: Cohort
-    layout: Layout
-    values: Parameters
+    starts: np.ndarray
+    subjects: np.ndarray
+    categories: np.ndarray
 
-    def __call__(self, chunk: Chunk) -> np.ndarray:
-        design, model = self.layout.design, Likelihood(self.layout, self.values)
-        sheets = chunk.responses(design)
-        size = block_size(model, len(design.items))
-        return np.hstack([self._block(model, block) for block in blocks(sheets, size)])
-
-    def _block(self, model: Likelihood, sheets: np.ndarray) -> np.ndarray:
-        a = self.values.a
-        size, traits = len(sheets), a.shape[1]
-        answers = in_lanes(sheets, MISSING)
-        eta = combined(a, Posteriors.of(model, sheets).mean)
-        by_item = np.empty((2, *eta.shape), np.float32)
-        regressors(answers, eta, model.tables, by_item)
-        covariance = np.zeros((traits, size))
-        information = np.zeros((traits, traits, size))
-        for i, t in np.argwhere(a).tolist():
-            covariance[t] += a[i, t] * by_item[0, i, :size]
-            for u in np.flatnonzero(a[i]):
-                information[t, u] += a[i, t] * a[i, u] * by_item[1, i, :size]
-        coefficient = combined(a, _regression(covariance.T, information.T))
-        sums = np.zeros((3, eta.shape[1]), np.float32)
-        surprise(answers, eta, model.tables, coefficient, sums)
-        return _judged(sums[:, :size].astype(float), (sheets != MISSING).any(axis=1))
+    @classmethod
+    def of(cls, responses: Responses) -> "_ItemAnswers":
+        by_subject = responses.sparse()
+        by_item = by_subject.matrix(by_subject.categories).tocsc()
+        return cls(by_item.indptr, by_item.indices, by_item.data)
 
 
-@dataclass
-class _ListedSurprise:
-    """The same, for a sparse cohort."""
+def _chunk_statistics(design: Design, values: Parameters, chunk: Chunk) -> np.ndarray:
+    """(2, subject) l_z and its p-value."""
+    responses = chunk.responses(design)
+    integrator = Propagation(design, values)
+    layout = layout_of(design)
+    items = layout.items
+    flat = layout.to_values(values).astype(np.float32)
+    traits = design.n_first
+    cumulants = np.zeros((len(responses), 3))
+    for batch in integrator.batches(responses):
+        theta = np.array(integrator.posterior(batch, values).mean[:, :traits], float, order="C")
+        answers = _ItemAnswers.of(responses.between(batch.rows.start, batch.rows.stop))
+        covariance = np.zeros_like(theta)
+        information = np.zeros((len(theta), traits, traits))
+        _add_score_moments(items, flat, answers, theta, covariance, information)
+        regression = _regression(covariance, information)
+        _add_cumulants(items, flat, answers, theta, regression, cumulants[batch.rows])
 
-    cohort: Cohort
-    model: BankModel
-
-    def __call__(self, chunk: Chunk) -> np.ndarray:
-        rows = chunk.rows
-        sheets = self.cohort.reader(self.model.design.items, self.model.design.codes).listed(rows)
-        slopes = csr_array(self.model.values.a)
-        sums = [self._block(slopes[block.items], block) for _, block in self.model.blocks(sheets)]
-        return _judged(np.hstack(sums), sheets.lengths > 0)
-
-    def _block(self, slopes: csr_array, sheets: SparseResponses) -> np.ndarray:
-        """The sums of `surprise`. `slopes` are (answer, first-level trait)."""
-        design, values, items = self.model.design, self.model.values, sheets.items
-        subject, traits, a = sheets.rows, design.n_first, slopes.tocoo()
-        places = subject[a.row] * traits + a.col
-
-        def along_items(theta: np.ndarray) -> np.ndarray:
-            return np.bincount(a.row, a.data * theta.ravel()[places], len(items))
-
-        eta = along_items(self.model.moments(sheets)[0][:, -2, :traits])
-        # Each answer is an item of its own here, with one node.
-        rows = Rows(design.categories[items], design.kinds[items])
-        chances = rows.chances(eta[:, None], values.cuts[items], values.c[items])
-        chance = chances.exactly[:, 0].clip(_LEAST_CHANCE)
-        derivative = rows.less_next(chances.rise)[:, 0]
-        score = derivative / chance
-        value = np.log(chance)
-
-        by_subject = csr_array((a.data, (places, a.row)), (len(sheets) * traits, len(items)))
-        covariance = by_subject @ np.bincount(rows.item, derivative * value)
-        information = by_subject @ (slopes * np.bincount(rows.item, derivative * score)[:, None])
-        regression = _regression(
-            covariance.reshape(-1, traits), information.toarray().reshape(-1, traits, traits)
-        )
-        value -= along_items(regression)[rows.item] * score
-        value -= np.bincount(rows.item, chance * value)[rows.item]
-        observed = np.bincount(subject, value[rows.first + sheets.categories], len(sheets))
-        moments = [np.bincount(subject[rows.item], chance * value**k, len(sheets)) for k in (2, 3)]
-        return np.array([observed, *moments])
+    excess, variance, third = cumulants.T
+    variance = np.where(responses.lengths > 0, variance.clip(_LEAST_VARIANCE), np.nan)
+    lz = excess / np.sqrt(variance)
+    return np.array([lz, _lower_tail(lz, third / variance**1.5)], np.float32)
 
 
 def _regression(covariance: np.ndarray, information: np.ndarray) -> np.ndarray:
@@ -192,15 +177,111 @@ def _regression(covariance: np.ndarray, information: np.ndarray) -> np.ndarray:
     return np.linalg.solve(information + ridge, covariance[..., None])[..., 0]
 
 
-def _judged(sums: np.ndarray, answered: np.ndarray) -> np.ndarray:
-    """(2, subject) l_z and its p-value, from the sums of `surprise`."""
-    gap, variance, third = sums
-    variance = np.where(answered, variance.clip(_LEAST_VARIANCE), np.nan)
-    lz = gap / np.sqrt(variance)
-    return np.stack([lz, _lower_tail(lz, third / variance**1.5)]).astype(np.float32)
-
-
 def _lower_tail(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:
     """The gamma distribution's with this skewness, by Wilson and Hilferty's cube root."""
     k = np.minimum(skewness, -1e-3).clip(-3) / 6
     return ndtr((np.cbrt(1 + 3 * k * z) - 1) / k + k)
+
+
+# The kernels take an item at a time, with those who answered it in the vector lanes.
+
+
+@routine
+def _gather(
+    items: ItemArrays,
+    i: int,
+    values: np.ndarray,
+    subjects: np.ndarray,
+    by_trait: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill `out` with item i's slopes times each of the `subjects`' rows of `by_trait`."""
+    for k in range(len(subjects)):
+        out[k] = 0.0
+    for s in range(items.width[i]):
+        slope = values[items.offset[i] + s]
+        trait = items.traits[i, s]
+        for k in range(len(subjects)):
+            out[k] += slope * by_trait[subjects[k], trait]
+
+
+@kernel
+def _add_score_moments(
+    items: ItemArrays,
+    values: np.ndarray,
+    answers: _ItemAnswers,
+    theta: np.ndarray,
+    covariance: np.ndarray,
+    information: np.ndarray,
+) -> None:
+    """Add to each subject's C (subject, trait) and I (subject, trait, trait)."""
+    eta = np.zeros(len(theta) + LANES, np.float32)
+    in_eta = np.zeros((2, len(eta)), np.float32)
+    for i in range(len(items.kind)):
+        subjects = answers.subjects[answers.starts[i] : answers.starts[i + 1]]
+        _gather(items, i, values, subjects, theta, eta)
+        curve = curve_of(items, i, values)
+        for k in range(0, len(subjects), LANES):
+            with_log = with_score = broadcast(0.0)
+            for m in range(curve.categories):
+                p, extra, score, _ = response(curve, broadcast(m), load(eta, k))
+                log_p = log_of(p, extra)
+                derivative = exp(maximum(log_p, _LEAST_LOG)) * score
+                with_log += derivative * log_p
+                with_score += derivative * score
+            store(in_eta[0], k, with_log)
+            store(in_eta[1], k, with_score)
+        for s in range(items.width[i]):
+            slope = values[items.offset[i] + s]
+            trait = items.traits[i, s]
+            for k in range(len(subjects)):
+                covariance[subjects[k], trait] += slope * in_eta[0, k]
+            for u in range(items.width[i]):
+                product = slope * values[items.offset[i] + u]
+                other = items.traits[i, u]
+                for k in range(len(subjects)):
+                    information[subjects[k], trait, other] += product * in_eta[1, k]
+
+
+@kernel
+def _add_cumulants(
+    items: ItemArrays,
+    values: np.ndarray,
+    answers: _ItemAnswers,
+    theta: np.ndarray,
+    regression: np.ndarray,
+    cumulants: np.ndarray,
+) -> None:
+    """Set each sheet's l - C' I⁻¹ S against that of answers drawn at the same θ.
+
+    Adds to cumulants (subject, 3) the observed less the expected, the variance and the third.
+    """
+    eta = np.zeros(len(theta) + LANES, np.float32)
+    coefficient = np.zeros_like(eta)
+    given = np.zeros(len(eta), np.uint8)
+    terms = np.zeros((3, len(eta)), np.float32)
+    for i in range(len(items.kind)):
+        start = answers.starts[i]
+        subjects = answers.subjects[start : answers.starts[i + 1]]
+        _gather(items, i, values, subjects, theta, eta)
+        _gather(items, i, values, subjects, regression, coefficient)
+        for k in range(len(subjects)):
+            given[k] = answers.categories[start + k]
+        curve = curve_of(items, i, values)
+        for k in range(0, len(subjects), LANES):
+            observed = m1 = m2 = m3 = broadcast(0.0)
+            for m in range(curve.categories):
+                p, extra, score, _ = response(curve, broadcast(m), load(eta, k))
+                log_p = log_of(p, extra)
+                value = log_p - load(coefficient, k) * score
+                term = exp(maximum(log_p, _LEAST_LOG)) * value
+                m1 += term
+                m2 += term * value
+                m3 += term * value * value
+                observed = where(load(given, k) == m, value, observed)
+            store(terms[0], k, observed - m1)
+            store(terms[1], k, m2 - m1 * m1)
+            store(terms[2], k, m3 - m1 * (3.0 * m2 - 2.0 * m1 * m1))
+        for k in range(len(subjects)):
+            for order in range(3):
+                cumulants[subjects[k], order] += terms[order, k]

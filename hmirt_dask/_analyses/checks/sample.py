@@ -1,79 +1,137 @@
-"""The answers as the checks take them: in few categories, and a sample of bounded size."""
+"""The answers as the checks of pairs, traits and items take them: a sample, in few categories."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from hmirt_dask._analyses.checks.curves import slopes_along
+from hmirt_dask._analyses.checks.subtests import LONG, Subtest, can_refit, typical_length
+from hmirt_dask._analyses.scores.draws import Draws
+from hmirt_dask._analyses.study import Study
 from hmirt_dask._model.design import MISSING, Design, Parameters
-from hmirt_dask._store.cohort import Cohort
+from hmirt_dask._model.responses import Responses
+from hmirt_dask._posterior.marginals import Answers
+from hmirt_dask._posterior.moments import item_variables
 
-MOST_CATEGORIES = 7
-ANSWERS_AN_ITEM, _MOST_ANSWERS, _MOST_CELLS = 20_000, 2**23, 2**27
-"""Limits of the sample. At the first, a correlation is known to within 0.015."""
+_MOST_CATEGORIES = 7
+_ANSWERS_AN_ITEM = 20_000
+"""With so many, a correlation is known to within 0.015."""
+_ANSWERS, _MOST_ANSWERS, _MOST_CELLS = 2**22, 2**23, 2**26
+"""The sample's answers. It grows from the first towards the second only within so many subjects ×
+items, since the search among pairs is fast on those."""
+
+_BANK_SHARE = 1 / 8
+"""A trait's items are a bank if its subjects meet no more than this share of them."""
+_CORE_ITEMS, _CORE_ANSWERS, _CORE_CELLS = 1000, 100, 2**25
+"""A bank is judged on up to so many items with so many answers each, within so many cells."""
+_CORE_REACH, _CORE_LENGTH = 0.9, 5
+"""If those are not all of its items, this share of its subjects must have met them, and this many
+on average. Fewer may be a select group."""
 
 
-class Coarse:
-    """A model whose items have at most `MOST_CATEGORIES`, about equally likely where merged.
+class Core(NamedTuple):
+    """The part of a subtest on which its trait is judged, and the answers to it.
 
-    Merging neighbouring categories of a graded item only drops cuts, so it is the same model. That
-    is not so for partial credit, whose items keep all of theirs.
+    Only if it `is_whole` may refitted items stand in for those of the fit.
     """
 
-    def __init__(self, design: Design, values: Parameters) -> None:
-        cuts, codes = values.cuts.copy(), list(design.codes)
-        spread = np.hypot(1, slopes_along(design, values))
-        shares = np.arange(1, MOST_CATEGORIES) / MOST_CATEGORIES
-        self._recoded: dict[int, np.ndarray] = {}
-        for i in np.flatnonzero((design.categories > MOST_CATEGORIES) & ~design.partial).tolist():
-            below = ndtr(values.cuts[i, design.has_cut[i]] / spread[i])
-            kept = np.unique(np.abs(below - shares[:, None]).argmin(axis=1))
-            cuts[i] = np.inf
-            cuts[i, : len(kept)], codes[i] = values.cuts[i, kept], tuple(range(len(kept) + 1))
-            self._recoded[i] = np.r_[np.searchsorted(kept, range(MISSING)), MISSING]
-        self.values = replace(values, cuts=cuts[:, : max(map(len, codes)) - 1])
-        self.design = replace(design, codes=tuple(codes), fixed=self.values)
-
-    def recode(self, sheets: np.ndarray) -> np.ndarray:
-        """(subject, item) categories of the whole model as those of this one."""
-        sheets = sheets.copy(order="K")
-        for i, merged in self._recoded.items():
-            sheets[:, i] = merged[sheets[:, i]]
-        return sheets
+    subtest: Subtest
+    answers: Answers
+    is_whole: bool
 
 
-def sample_of(cohort: Cohort, design: Design, seed: int) -> np.ndarray:
-    """(subject, item) categories of everyone, or of one at random from each run of rows."""
-    answers = sum(sum(cohort.observed.get(item, {}).values()) for item in design.items)
-    wanted = min(ANSWERS_AN_ITEM * len(design.items), _MOST_ANSWERS)
-    size = min(cohort.size * wanted // max(answers, wanted), _MOST_CELLS // len(design.items))
-    return cohort.reader(design.items, design.codes)(sampled_rows(cohort, size, seed))
+class Sample:
+    """Of a study's cohort, with the fit's model on a scale where every trait is N(0, 1).
+
+    Items have at most `_MOST_CATEGORIES` here, about equally likely where they were merged. Merging
+    neighbouring categories of a graded item only drops cuts, so it is the same model. That is not
+    so for partial credit, whose items keep all of theirs.
+
+    draws           The fit's, in all their categories.
+    design, values  The merged model, at the posterior mean.
+    merging         (item, category) each category's merged one; None if none was merged.
+    responses       The sample's, merged.
+    is_learnt       (item,) whether an item's values come from this cohort's answers.
+    is_bank         (first-level trait,) whether its subjects each meet a small part of its items.
+                    These then have too few answers in common to be refitted one by one.
+    in_bank         (item,) whether it is on such a trait.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.seed = study.seed
+        self.draws = Draws.of(study.fit)
+        self.design, self.values, self.merging = _merged(self.draws.design, self.draws.centre())
+        self.is_learnt = study.is_fitted_cohort & ~self.design.fixed_item
+
+        responses = study.read(study.sample_rows(_sample_size(study)))
+        self.responses = responses if self.merging is None else responses.recoded(self.merging)
+        loads = self.design.loads
+        lengths = np.array([typical_length(own) for own in responses.count_by(loads.T).T])
+        self.is_bank = lengths <= _BANK_SHARE * loads.sum(axis=0)
+        self.in_bank = (loads & self.is_bank).any(axis=1)
+
+    def core(self, subtest: Subtest, responses: Responses) -> Core | None:
+        """A bank's best-answered items, or every few of a long test's. None if too few answered."""
+        items = len(subtest.items)
+        if is_bank := self.is_bank[subtest.trait]:
+            counts = responses.item_counts[subtest.items]
+            best = np.sort(np.argsort(-counts, kind="stable")[:_CORE_ITEMS])
+            everyone = np.count_nonzero(responses.of_items(subtest.items).lengths)
+            subtest = subtest.only(best[counts[best] >= _CORE_ANSWERS])
+            lengths = responses.of_items(subtest.items).lengths
+            rows = np.flatnonzero(lengths)
+            is_typical = len(rows) > _CORE_REACH * everyone and lengths[rows].mean() >= _CORE_LENGTH
+            if len(subtest.items) < items and not is_typical:
+                return None
+            responses = responses.take(rows[:: len(rows) * len(subtest.items) // _CORE_CELLS + 1])
+        length = typical_length(responses.of_items(subtest.items).lengths)
+        subtest = subtest.only(np.arange(0, len(subtest.items), int(length - 1) // LONG + 1))
+        answers = subtest.answers(responses)
+        is_whole = len(subtest.items) == items and not is_bank
+        return Core(subtest, answers, is_whole) if can_refit(answers) else None
 
 
-def sampled_rows(cohort: Cohort, size: int, seed: int) -> np.ndarray:
-    """One at random from each of `size` runs of rows."""
-    edges = np.arange(size + 1) * cohort.size // size
-    return np.random.default_rng(seed).integers(edges[:-1], edges[1:])
+def _sample_size(study: Study) -> int:
+    items = len(study.design.items)
+    size = max(study.subjects_for(_ANSWERS), _MOST_CELLS // items)
+    return min(size, study.subjects_for(min(_ANSWERS_AN_ITEM * items, _MOST_ANSWERS)))
 
 
-def kept_apart(sheets: np.ndarray, pairs: np.ndarray, seed: int | list[int]) -> np.ndarray:
-    """The sheets with at most one answer left of each of `pairs` (pair, 2), chosen at random.
+def _merged(design: Design, values: Parameters) -> tuple[Design, Parameters, np.ndarray | None]:
+    many = np.flatnonzero((design.categories > _MOST_CATEGORIES) & design.ordered)
+    if not len(many):
+        return design, values, None
+    cuts = values.cuts.copy()
+    codes = list(design.codes)
+    categories = np.arange(design.categories.max())
+    merging = np.tile(categories.astype(np.uint8), (len(codes), 1))
+    spread = np.hypot(1, item_variables(design, values)[1])
+    shares = np.arange(1, _MOST_CATEGORIES) / _MOST_CATEGORIES
+    for i in many.tolist():
+        below = ndtr(values.cuts[i, design.has_cut[i]] / spread[i])
+        kept = np.unique(np.abs(below - shares[:, None]).argmin(axis=1))
+        cuts[i] = np.inf
+        cuts[i, : len(kept)] = values.cuts[i, kept]
+        codes[i] = tuple(range(len(kept) + 1))
+        merging[i] = np.searchsorted(kept, categories)
+    values = replace(values, cuts=cuts[:, : max(map(len, codes)) - 1])
+    return replace(design, codes=tuple(codes), fixed=values), values, merging
+
+
+def separated(responses: Responses, pairs: np.ndarray, seed: int | list[int]) -> Responses:
+    """With at most one answer left of each of `pairs` (pair, 2) on a sheet, chosen at random.
 
     What is left follows the model however the items of a pair depend on each other.
     """
     if not len(pairs):
-        return sheets
+        return responses
     items, places = np.unique(pairs, return_inverse=True)
-    given = sheets.T[items] != MISSING
-    turn = np.random.default_rng(seed).integers(1, 2**16, given.shape, np.uint16) * given
-    kept = sheets.copy(order="K")
+    given = responses.of_items(items).dense().T != MISSING
+    priority = np.random.default_rng(seed).integers(1, 2**16, given.shape, np.uint16) * given
+    dropped = np.zeros(given.shape, bool)
     for one, other in places.reshape(-1, 2).tolist():
-        kept[turn[one] <= turn[other], items[one]] = MISSING
-        kept[turn[one] > turn[other], items[other]] = MISSING
-    return kept
-
-
-def without(sheets: np.ndarray, items: np.ndarray) -> np.ndarray:
-    """The sheets with no answer to `items`, an (item,) mask."""
-    return np.where(items, np.uint8(MISSING), sheets) if items.any() else sheets
+        dropped[one] |= priority[one] <= priority[other]
+        dropped[other] |= priority[one] > priority[other]
+    return responses.blanked(items, dropped.T)

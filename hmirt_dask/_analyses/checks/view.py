@@ -9,7 +9,8 @@ import xarray as xr
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from hmirt_dask._analyses.checks import dependence, items, persons
+from hmirt_dask._analyses.checks import items, persons
+from hmirt_dask._analyses.checks.pairs import LARGE as LARGE_Q3
 from hmirt_dask._errors import some
 from hmirt_dask._model.design import Design
 from hmirt_dask._text import printable
@@ -36,11 +37,11 @@ def traits_findings(table: xr.Dataset) -> list[str]:
             "the model and fit again, before you act on any item's misfit."
         )
     shapes = [(row, row.flag.removeprefix("guessing").lstrip(", ")) for row in rows]
-    named = [
-        f"{name} on {row.Index}" + f" (skewness {row.skewness:.1f})" * (name == "skewed")
-        for row, name in shapes
-        if name
-    ]
+    named = []
+    for row, name in shapes:
+        if name:
+            detail = f" (skewness {row.skewness:.1f})" if name == "skewed" else ""
+            named.append(f"{name} on {row.Index}{detail}")
     if named:
         found.append(
             f"The population is not normal, as the model takes it to be: it is {some(named)}. That "
@@ -111,7 +112,7 @@ def pairs_advice(pairs: pd.DataFrame, design: Design) -> str:
 def pairs_text(table: xr.Dataset, design: Design) -> str:
     flagged = dependent_pairs(table)
     if not len(flagged):
-        return f"Pairs of items: none has a Q3 above {dependence.LARGE} and beyond chance."
+        return f"Pairs of items: none has a Q3 above {LARGE_Q3} and beyond chance."
     head = wrapped(
         f"Dependent pairs: {len(flagged):,}. Their answers go together beyond the traits, which "
         f"inflates their slopes and the reliability. {pairs_advice(flagged, design)}"
@@ -119,7 +120,7 @@ def pairs_text(table: xr.Dataset, design: Design) -> str:
     shown = flagged[:MOST_PAIRS]
     first, second = _padded("item", shown["item"]), _padded("other", shown["other"])
     values = ["    Q3", *(f"{q3:6.3f}" for q3 in shown["q3"])]
-    more = [f"--pairs-csv lists all {len(flagged):,}."] * (len(flagged) > MOST_PAIRS)
+    more = [f"--pairs-csv lists all {len(flagged):,}."] if len(flagged) > MOST_PAIRS else []
     return "\n".join([head, *map("  ".join, zip(first, second, values, strict=True)), *more])
 
 
@@ -133,8 +134,9 @@ def items_text(table: xr.Dataset) -> str:
     )
     if not len(flagged):
         return head
-    more = [f"--items-csv lists all {len(flagged):,}."] * (len(flagged) > _MOST_ITEMS)
-    if more:
+    more = []
+    if len(flagged) > _MOST_ITEMS:
+        more.append(f"--items-csv lists all {len(flagged):,}.")
         order = np.lexsort((-flagged["rmsd"].fillna(0), flagged["flag"] == "uncertain"))
         flagged = flagged.iloc[order[:_MOST_ITEMS]]
     flags = {flag for joined in flagged["flag"] for flag in joined.split(", ")}
@@ -150,7 +152,8 @@ def _padded(head: str, names: Iterable[object]) -> list[str]:
 
 
 def persons_text(table: xr.Dataset) -> str:
-    flagged, judged = int(table["flagged"].sum()), int(np.isfinite(table["lz"].values).sum())
+    flagged = int(table["flagged"].sum())
+    judged = int(np.isfinite(table["lz"].values).sum())
     return wrapped(
         f"Unusual answer sheets: {flagged:,} of {judged:,} ({flagged / max(judged, 1):.1%}). "
         f"Chance alone flags up to {persons.LEVEL:.0%}, so a flag is no proof of anything."

@@ -62,7 +62,7 @@ class _Tally:
         present = [g for g in np.unique(group).tolist() if g in self.versions]
         if not present:
             return {}
-        sheets = np.ascontiguousarray(chunk.responses(self.items.design))
+        sheets = np.ascontiguousarray(chunk.responses(self.items.design).dense())
         return {g: self._reading(g).sums(sheets[group == g], weights[group == g]) for g in present}
 
     def _reading(self, group: int) -> Reading:

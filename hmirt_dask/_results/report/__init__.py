@@ -22,8 +22,8 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from hmirt_dask._analyses.checks import dependence
 from hmirt_dask._analyses.checks import items as item_checks
+from hmirt_dask._analyses.checks import pairs as pair_checks
 from hmirt_dask._analyses.checks.view import dependent_pairs
 from hmirt_dask._analyses.dif import flags as dif_flags
 from hmirt_dask._analyses.findings.slopes import FLAT
@@ -182,7 +182,7 @@ def _results(found: Contents) -> dict[str, Any]:
         "pairs": len(dependent_pairs(checked.pairs)) if checked else 0,
         "carried": carried,
         "limits": {
-            "q3": dependence.LARGE,
+            "q3": pair_checks.LARGE,
             "flat": FLAT * LOGISTIC,
             "rmsd": item_checks.LARGE,
             "chance": item_checks.LEVEL,

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hmirt_dask._analyses.checks import persons
-from hmirt_dask._analyses.checks.dimensions import missed_advice
+from hmirt_dask._analyses.checks.dimensions import TREE_MISFITS, missed_advice
 from hmirt_dask._analyses.checks.view import dependent_pairs, pairs_advice
 from hmirt_dask._analyses.findings.dimensionality import OwnTrait
 from hmirt_dask._errors import counted, some
@@ -140,8 +140,8 @@ def to_act_on(found: Contents, items: ItemListing) -> Iterator[Remark]:
         anchor = "drift" if isinstance(finding, DriftedAnchors) else ""
         yield Remark(_sentence(head), short(text, 1500), anchor)
     if found.structure is not None and found.structure["missed"].any():
-        text = missed_advice(found.structure, found.design)
-        yield Remark("The model's tree of traits does not fit:", short(text, 1500), "scores")
+        text = missed_advice(found.structure)
+        yield Remark(f"{TREE_MISFITS}:", short(text, 1500), "scores")
     yield from _guessing(found)
     yield from _faults(found, items)
     if found.checked:

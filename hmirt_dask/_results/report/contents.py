@@ -10,13 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hmirt_dask._analyses.checks.bank_diagnosis import diagnosis_of
-from hmirt_dask._analyses.checks.curves import curves, item_axes
+from hmirt_dask._analyses.checks import check_all
 from hmirt_dask._analyses.checks.dimensions import structure_table
-from hmirt_dask._analyses.checks.items import curve_draws, item_table
-from hmirt_dask._analyses.checks.pairs import pair_table
-from hmirt_dask._analyses.checks.persons import person_table
-from hmirt_dask._analyses.checks.traits import trait_table
+from hmirt_dask._analyses.checks.items import item_curves
 from hmirt_dask._analyses.convergence import Convergence, FreeDraws
 from hmirt_dask._analyses.findings.slopes import item_flags
 from hmirt_dask._analyses.scores.draws import Draws, thinned
@@ -355,19 +351,15 @@ def _cohort(fit: xr.DataTree, moved: PathLike | None) -> Cohort | None:
 def _against(study: Study, found: Contents) -> tuple[xr.Dataset, CohortChecks]:
     fit, design = found.fit, found.design
     cohort, show = study.cohort, study.show
-    diagnosis = diagnosis_of(study)
-    items = item_table(diagnosis, None)
-    pairs = pair_table(diagnosis, None)
-    tests = trait_table(diagnosis)
-    del diagnosis  # A bank's is large.
+    checks = check_all(study)
     rows = study.sample_rows(sample_size(cohort.size, study.answers))
     counted = classical(cohort, design, found.parameters.home, rows, show=show)
-    return items, CohortChecks(
+    return checks.items, CohortChecks(
         classical=counted,
         options=options_of(cohort, design, counted),
-        persons=person_table(study, None),
-        pairs=pairs,
-        tests=tests,
+        persons=checks.persons,
+        pairs=checks.pairs,
+        tests=checks.traits,
         dif=dif_of(fit, design, cohort, show),
         carried=cohort.columns,
         unread=other_columns(cohort, found.left_out),
@@ -377,10 +369,8 @@ def _against(study: Study, found: Contents) -> tuple[xr.Dataset, CohortChecks]:
 
 
 def _unchecked_items(fit: xr.DataTree, design: Design) -> xr.Dataset:
-    draws = Draws(design, thinned(fit))
+    items = item_curves(Draws(design, thinned(fit)))
     flags = item_flags(fit)
-    axes = item_axes(design, draws.centre())
-    items = curves(design, draws.centred(draws.spaced(curve_draws(design))), axes)
     return items.assign(flag=("item", [flags.get(item, "") for item in design.items]))
 
 
