@@ -1,6 +1,6 @@
 """The report's plots, one at a time. Each returns Matplotlib's axes, for you to change or save."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import xarray as xr
 from matplotlib.axes import Axes
@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.labels import labels
 from hmirt_dask._results import drawing
-from hmirt_dask._results.drawing import BLUE, LEAST_IN_BIN, ORANGE, PALE, axes, plain
 from hmirt_dask._results.scores import TraitScores, binned_scores, trait_summary
-from hmirt_dask._results.summary import summary
+from hmirt_dask._results.summary import recoveries, summary
 from hmirt_dask._results.wording import name_of
 from hmirt_dask._store.fit import design_of, free_draws
 from hmirt_dask._store.source import Source, as_fit
@@ -26,6 +25,8 @@ __all__ = [
     "trace",
     "tree",
 ]
+
+_SIZE = (4.8, 3.4)
 
 
 def tree(fit: Source, *, ax: Axes | None = None) -> Axes:
@@ -44,12 +45,10 @@ def tree(fit: Source, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> cohort = hm.simulate(hm.Model({"x": ["p", "q", "r"]}), subjects=200, seed=1)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
-    >>> ax = hm.plots.tree(fit)
+    >>> hm.plots.tree(fit).figure.savefig("tree.svg")
     """
-    return drawing.draw_tree(as_fit(fit), ax=ax)
+    fit = as_fit(fit)
+    return _drawn(ax, drawing.draw_tree, fit, size=drawing.tree_size(design_of(fit)))
 
 
 def correlations(fit: Source, *, ax: Axes | None = None) -> Axes:
@@ -68,14 +67,11 @@ def correlations(fit: Source, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> model = hm.Model({"x": "x*", "y": "y*"}, correlated=["x", "y"])
-    >>> items = {f"{trait}{k}": 2 for trait in "xy" for k in range(5)}
-    >>> cohort = hm.simulate(model, items=items, subjects=300, seed=1, progress=False)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
     >>> ax = hm.plots.correlations(fit)
     """
-    return drawing.draw_correlations(trait_summary(fit), ax=ax)
+    traits = trait_summary(fit)
+    size = drawing.correlations_size(traits.sizes["trait"])
+    return _drawn(ax, drawing.draw_correlations, traits, size=size)
 
 
 def trace(fit: Source, parameter: str, *, ax: Axes | None = None) -> Axes:
@@ -96,10 +92,7 @@ def trace(fit: Source, parameter: str, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> cohort = hm.simulate(hm.Model({"x": ["p", "q", "r"]}), subjects=200, seed=1)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
-    >>> ax = hm.plots.trace(fit, "a[p, x]")
+    >>> ax = hm.plots.trace(fit, "lambda[A]")
     """
     fit = as_fit(fit)
     places = [
@@ -111,7 +104,7 @@ def trace(fit: Source, parameter: str, *, ax: Axes | None = None) -> Axes:
     draws = free_draws(fit)[kind][..., k]
     if not draws.size:
         raise InputError("The fit holds no draws yet. Resume it to get some.")
-    return drawing.draw_trace(draws, parameter, kind, ax=ax)
+    return _drawn(ax, drawing.draw_trace, draws, parameter, kind)
 
 
 def recovery(fit: Source, parameter: str, *, ax: Axes | None = None) -> Axes:
@@ -132,15 +125,11 @@ def recovery(fit: Source, parameter: str, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> cohort = hm.simulate(hm.Model({"x": ["p", "q", "r"]}), subjects=200, seed=1)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
     >>> ax = hm.plots.recovery(fit, "b")
     """
-    table = summary(fit)
-    kinds = dict.fromkeys(table["parameter"].values[drawing.recoverable(table)])
+    kinds = recoveries(summary(fit))
     _position(parameter, kinds, "estimated parameter with a known truth called")
-    return drawing.draw_recovery(table, parameter, ax=ax)
+    return _drawn(ax, drawing.draw_recovery, parameter, kinds[parameter])
 
 
 def scores(fit: Source, trait: str, *, ax: Axes | None = None) -> Axes:
@@ -161,12 +150,9 @@ def scores(fit: Source, trait: str, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> cohort = hm.simulate(hm.Model({"x": ["p", "q", "r"]}), subjects=200, seed=1)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
-    >>> ax = hm.plots.scores(fit, "x")
+    >>> ax = hm.plots.scores(fit, "A")
     """
-    return drawing.draw_scores(_binned(fit, trait), ax=ax)
+    return _drawn(ax, drawing.draw_scores, _binned(fit, trait))
 
 
 def agreement(fit: Source, trait: str, *, ax: Axes | None = None) -> Axes:
@@ -189,12 +175,12 @@ def agreement(fit: Source, trait: str, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> cohort = hm.simulate(hm.Model({"x": ["p", "q", "r"]}), subjects=200, seed=1)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
-    >>> ax = hm.plots.agreement(fit, "x")
+    >>> ax = hm.plots.agreement(fit, "A")
     """
-    return drawing.draw_agreement(_binned(fit, trait), ax=ax)
+    binned = _binned(fit, trait)
+    if binned.joint is None:
+        raise InputError(f"The cohort has no true or official values of {binned.trait!r}.")
+    return _drawn(ax, drawing.draw_agreement, binned)
 
 
 def item_curve(items: xr.Dataset, item: str, *, ax: Axes | None = None) -> Axes:
@@ -215,34 +201,11 @@ def item_curve(items: xr.Dataset, item: str, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> cohort = hm.simulate(hm.Model({"x": ["p", "q", "r"]}), subjects=200, seed=1)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
-    >>> ax = hm.plots.item_curve(hm.item_fit(fit, progress=False), "p")
+    >>> ax = hm.plots.item_curve(hm.item_fit(fit, progress=False), "a0")
     """
     _require(items, "curve", "item_fit")
     one = items.isel(item=_position(item, items["item"].values, "item"))
-    ax = axes(ax)
-    ax.plot(one["theta"], one["curve"], color=BLUE, label="model")
-    count = one["count"].values
-    shown = count >= LEAST_IN_BIN
-    ax.scatter(
-        one["bin_theta"][shown],
-        one["observed"][shown],
-        s=8 + 50 * count[shown] / max(count.max(), 1),
-        color=ORANGE,
-        label="observed",
-        zorder=3,
-    )
-    flag = one["flag"].item()
-    ax.set(
-        title=plain(item) + (f" ({flag})" if flag else ""),
-        xlabel="trait (θ)",
-        ylabel="proportion correct",
-        ylim=(-0.03, 1.03),
-    )
-    ax.legend(frameon=False)
-    return ax
+    return _drawn(ax, drawing.draw_item_curve, item, one)
 
 
 def information(
@@ -265,10 +228,7 @@ def information(
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> cohort = hm.simulate(hm.Model({"x": ["p", "q", "r"]}), subjects=200, seed=1)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
-    >>> ax = hm.plots.information(hm.item_fit(fit, progress=False), trait="x")
+    >>> ax = hm.plots.information(hm.item_fit(fit, progress=False), trait="A")
     """
     _require(items, "information", "item_fit")
     if (item is None) == (trait is None):
@@ -277,14 +237,7 @@ def information(
         values = items["test_information"][_position(trait, items["trait"].values, "tested trait")]
     else:
         values = items["information"][_position(item, items["item"].values, "item")]
-    ax = axes(ax)
-    ax.fill_between(items["theta"], values, color=PALE)
-    ax.plot(items["theta"], values, color=BLUE)
-    ax.set(title=plain(trait if item is None else item), ylabel="information")
-    ax.set_xlabel("trait (θ)")
-    ax.set_ylim(bottom=0)
-    ax.margins(x=0)
-    return ax
+    return _drawn(ax, drawing.draw_information, trait if item is None else item, values)
 
 
 def person_fit(persons: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -303,13 +256,21 @@ def person_fit(persons: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> cohort = hm.simulate(hm.Model({"x": ["p", "q", "r"]}), subjects=200, seed=1)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
     >>> ax = hm.plots.person_fit(hm.person_fit(fit, progress=False))
     """
     _require(persons, "lz", "person_fit")
-    return drawing.draw_person_fit(persons, ax=ax)
+    return _drawn(ax, drawing.draw_person_fit, persons)
+
+
+def _drawn(
+    ax: Axes | None, draw: Callable[..., None], *data: object, size: tuple[float, float] = _SIZE
+) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # It picks a backend, which given axes do not need.
+
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    draw(drawing.without_frame(ax), *data)
+    return ax
 
 
 def _binned(fit: Source, trait: str) -> TraitScores:

@@ -17,14 +17,13 @@ from hmirt_dask._errors import counted, log
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 def summary_command(fit: str, **options: Any) -> None:
     """Say whether a fit has converged, and show its parameters."""
-    from hmirt_dask._results.scores import trait_summary
     from hmirt_dask._results.summary import summary
     from hmirt_dask._results.terminal import summary_text
     from hmirt_dask._store.source import as_fit
 
     opened = as_fit(fit)
     table = summary(opened, **options)
-    click.echo(summary_text(table, trait_summary(opened)))
+    click.echo(summary_text(opened, table))
     words = ["There a is the slope, b the intercept and c guessing."]
     if options["logistic"]:
         words.append("The column logistic has the discrimination for a, and the difficulty for b.")

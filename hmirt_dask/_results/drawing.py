@@ -1,4 +1,4 @@
-"""The drawings behind `plots` and the report's figures. Each takes data that are ready."""
+"""The drawings behind `plots` and the report's figures. Each takes axes and ready data."""
 
 import math
 from collections.abc import Sequence
@@ -9,12 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from hmirt_dask._errors import InputError, counted
+from hmirt_dask._errors import counted
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.labels import WORDS
 from hmirt_dask._readers.enem import AREA_NAMES
-from hmirt_dask._results.scores import TraitScores
-from hmirt_dask._store.fit import design_of, free_draws
+from hmirt_dask._results.parameters import PosteriorSummary, structure_draws
+from hmirt_dask._results.scores import TraitScores, correlation_triangles
+from hmirt_dask._results.summary import Recovery
+from hmirt_dask._store.fit import design_of
 from hmirt_dask._text import printable
 
 BLUE = "#1f5fa8"
@@ -44,11 +46,7 @@ _ITEMS_SIDE = 2.0
 """Times the width of the subjects' side."""
 
 
-def axes(ax: Axes | None, size: tuple[float, float] = (4.8, 3.4)) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+def without_frame(ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -70,54 +68,35 @@ def area_names(traits: Sequence[str], *, sure: bool = False) -> dict[str, str]:
     return found if sure or len(found) > 1 else {}
 
 
-def draw_trace(draws: np.ndarray, name: str, kind: str, *, ax: Axes | None = None) -> Axes:
-    ax = axes(ax)
+def draw_trace(ax: Axes, draws: np.ndarray, name: str, kind: str) -> None:
     step = math.ceil(draws.size / _MOST_POINTS)
     ax.plot(np.arange(draws.shape[1])[::step], draws[:, ::step].T, lw=0.6, alpha=0.8)
     ax.set(title=plain(name, 40), xlabel="draw" if step == 1 else f"draw (1 in {step:,} shown)")
     ax.set_ylabel(WORDS.get(kind, kind.replace("_", " ")))
     ax.margins(x=0)
     ax.locator_params(nbins=5)
-    return ax
 
 
-def recoverable(table: xr.Dataset) -> np.ndarray:
-    """(label,) bool: the rows of a summary that were estimated and have a true value."""
-    return (~table["fixed"] & np.isfinite(table["mean"] + table.get("truth", np.nan))).values
-
-
-def draw_recovery(table: xr.Dataset, parameter: str, *, ax: Axes | None = None) -> Axes:
-    rows = table.isel(label=recoverable(table)).to_dataframe()
-    rows = rows[rows["parameter"] == parameter]
-    ax = axes(ax)
+def draw_recovery(ax: Axes, kind: str, recovery: Recovery) -> None:
+    rows, rmse, covered = recovery
     truth, mean, lower, upper = (rows[key] for key in ("truth", "mean", "lower_95", "upper_95"))
     crowded = len(rows) > _MOST_INTERVALS
     if not crowded:
         ax.vlines(truth, lower, upper, color=BLUE, lw=0.7, alpha=0.4)
     ax.plot(truth, mean, ".", color=BLUE, ms=4, rasterized=crowded)
     ax.axline((truth.mean(), truth.mean()), slope=1, color=ORANGE, lw=0.8)
-    rmse = np.sqrt(np.mean((mean - truth) ** 2))
-    covered = truth.between(lower, upper).mean()
     ax.set(
-        title=f"{WORDS.get(parameter, parameter)}: RMSE {rmse:.3f}, {covered:.0%} covered",
+        title=f"{WORDS.get(kind, kind)}: RMSE {rmse:.3f}, {covered / len(rows):.0%} covered",
         xlabel="true value",
         ylabel="mean" if crowded else "mean and 95% interval",
     )
-    return ax
 
 
-def draw_tree(fit: xr.DataTree, *, ax: Axes | None = None) -> Axes:
-    """The trait tree, from its roots on the left, with each λ's mean and SD on its branch."""
+def draw_tree(ax: Axes, fit: xr.DataTree) -> None:
     design = design_of(fit)
-    ax = axes(ax, tree_size(design))
-    (depth, row) = _places(design)
+    depth, row = _places(design)
     areas = area_names(design.traits)
-    fixed = np.flatnonzero(design.fixed_lam).tolist()
-    labels = {t: f"{design.fixed.lam[t]:z.3f}, fixed" for t in fixed}
-    if (draws := free_draws(fit).get("lambda")) is not None and draws.size:
-        found = zip(draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), strict=True)
-        for t, (mean, sd) in zip(np.flatnonzero(design.free_lam).tolist(), found, strict=True):
-            labels[t] = f"{mean:z.3f} ± {sd:.3f}"
+    lam, _ = structure_draws(fit)
     for t, (name, parent) in enumerate(zip(design.traits, design.parent, strict=True)):
         x = depth[t]
         y = row[t]
@@ -130,9 +109,11 @@ def draw_tree(fit: xr.DataTree, *, ax: Axes | None = None) -> Axes:
         if parent >= 0:
             fork = x - 0.5
             ax.plot([x - 1, fork, fork, x], [row[parent], row[parent], y, y], color=GREY, lw=1)
-            ax.annotate(
-                labels.get(t, "λ"), (fork, y), (4, 3), textcoords="offset points", fontsize=8.5
-            )
+            if design.fixed_lam[t]:
+                label = f"{design.fixed.lam[t]:z.3f}, fixed"
+            else:
+                label = f"{lam[:, t].mean():z.3f} ± {lam[:, t].std():.3f}" if len(lam) else "λ"
+            ax.annotate(label, (fork, y), (4, 3), textcoords="offset points", fontsize=8.5)
     if design.correlated:
         rows = row[list(design.correlated)]
         ax.plot([-0.1, -0.1], [rows.min(), rows.max()], color=GREY, lw=1, ls="--")
@@ -142,7 +123,6 @@ def draw_tree(fit: xr.DataTree, *, ax: Axes | None = None) -> Axes:
         xlim=(-0.2 if design.correlated else -0.05, depth.max() + 0.7), ylim=(row.max() + 0.5, -0.6)
     )
     ax.set_axis_off()
-    return ax
 
 
 def tree_size(design: Design) -> tuple[float, float]:
@@ -168,15 +148,12 @@ def _places(design: Design) -> tuple[np.ndarray, np.ndarray]:
     return depth, row
 
 
-def draw_correlations(traits: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+def draw_correlations(ax: Axes, traits: xr.Dataset) -> None:
     names = [plain(name, 16) for name in traits["trait"].values]
     n = len(names)
-    ax = axes(ax, correlations_size(n))
-    below = np.tri(n, k=-1, dtype=bool)
-    matrix = np.where(below, traits["implied_correlation"], np.nan)
+    matrix = correlation_triangles(traits)
     title = "Below the diagonal: in the model"
     if "score_correlation" in traits:
-        matrix = np.where(below.T, traits["score_correlation"], matrix)
         title += "\nAbove: among the scores"
     image = ax.imshow(matrix, cmap="RdBu", vmin=-1, vmax=1, interpolation="none", aspect="auto")
     if n <= _MOST_NUMBERED:
@@ -190,7 +167,6 @@ def draw_correlations(traits: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(range(n), names, size=size)
     ax.set_title(title)
     ax.spines[:].set_visible(False)
-    return ax
 
 
 def correlations_size(traits: int) -> tuple[float, float]:
@@ -198,21 +174,18 @@ def correlations_size(traits: int) -> tuple[float, float]:
     return side, 0.85 * side
 
 
-def draw_scores(binned: TraitScores, *, ax: Axes | None = None) -> Axes:
-    ax = axes(ax)
+def draw_scores(ax: Axes, binned: TraitScores) -> None:
     ax.stairs(binned.marginal.counts, binned.marginal.edges[0], fill=True, color=BLUE)
     ax.set(
         title=f"{plain(binned.trait, 28)}: mean {binned.mean:z.2f}, SD {binned.sd:.2f}",
         xlabel="score",
         ylabel="subjects",
     )
-    return ax
 
 
-def draw_agreement(binned: TraitScores, *, ax: Axes | None = None) -> Axes:
-    if (joint := binned.joint) is None:
-        raise InputError(f"The cohort has no true or official values of {binned.trait!r}.")
-    ax = axes(ax)
+def draw_agreement(ax: Axes, binned: TraitScores) -> None:
+    joint = binned.joint
+    assert joint is not None
     cov = joint.covariance
     _shade(ax, joint.counts, *joint.edges)
     variances = cov[0, 0] * cov[1, 1]
@@ -228,7 +201,6 @@ def draw_agreement(binned: TraitScores, *, ax: Axes | None = None) -> Axes:
         ax.set_xlabel(f"official score ({subjects:,.0f} subjects)")
         ax.set_ylabel("our score, on another scale")
     ax.set_title(f"{plain(binned.trait, 28)}: {figures}")
-    return ax
 
 
 def _shade(ax: Axes, counts: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
@@ -245,15 +217,9 @@ def _shade(ax: Axes, counts: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
 
 
 def draw_wright_map(
-    binned: TraitScores,
-    places: np.ndarray,
-    names: Sequence[str],
-    people: str,
-    *,
-    ax: Axes | None = None,
-) -> Axes:
+    ax: Axes, binned: TraitScores, places: np.ndarray, names: Sequence[str], people: str
+) -> None:
     """Scores on the left and the items' finite `places` on the right, on one upright scale."""
-    ax = axes(ax, (4.8, 4.8))
     (fine,) = binned.marginal.edges
     shown = np.r_[fine[0], fine[-1], places.clip(binned.mean - _REACH, binned.mean + _REACH)]
     row = _ROW * max(np.ceil(np.ptp(shown) / (2.25 * _REACH)), 1)
@@ -279,7 +245,6 @@ def draw_wright_map(
     ax.tick_params(axis="x", length=0)
     ax.set(title="Wright map", ylabel="score and difficulty", xlim=(-1.05, side))
     ax.set_ylim(edges[0], edges[-1])
-    return ax
 
 
 def _line(names: list[str]) -> str:
@@ -291,28 +256,23 @@ def _line(names: list[str]) -> str:
     return ", ".join([*names[:shown], f"+{len(names) - shown}"])
 
 
-def draw_errors(
-    binned: TraitScores, test: tuple[np.ndarray, np.ndarray] | None, *, ax: Axes | None = None
-) -> Axes:
-    """The scores' standard errors. `test` is θ, and the information of all the items there."""
-    ax = axes(ax)
+def draw_errors(ax: Axes, binned: TraitScores, information: xr.DataArray | None) -> None:
+    """The scores' standard errors. `information` is that of all the items, along θ."""
     (edges,) = binned.marginal.edges
     known = np.isfinite(binned.error)
     middles = (edges[:-1] + edges[1:]) / 2
     top = 1.6 * binned.error[known].max()
     ax.plot(middles[known], binned.error[known], ".-", ms=3, color=BLUE, label="of the scores")
-    if test is not None:
-        theta, information = test
-        ax.plot(theta, information.clip(1e-6) ** -0.5, "--", color=GREY, label="1/√information")
+    if information is not None:
+        error = information.clip(1e-6) ** -0.5
+        ax.plot(information["theta"], error, "--", color=GREY, label="1/√information")
         ax.legend(frameon=False, ncols=2, loc="lower center", fontsize=8, borderaxespad=0)
     ax.set(title="Standard error along the scale", xlabel="score", ylabel="standard error")
     ax.set(xlim=(edges[0] - 0.2, edges[-1] + 0.2), ylim=(0, top))
-    return ax
 
 
-def draw_raw(raw: np.ndarray, ours: np.ndarray, label: str, *, ax: Axes | None = None) -> Axes:
+def draw_raw(ax: Axes, raw: np.ndarray, ours: np.ndarray, label: str) -> None:
     """Our scores against raw ones. Darker cells hold more."""
-    ax = axes(ax)
     if len(raw) <= _MOST_DOTS:
         ax.plot(raw, ours, "o", ms=4, color=BLUE, alpha=0.6, mew=0)
     else:
@@ -326,25 +286,15 @@ def draw_raw(raw: np.ndarray, ours: np.ndarray, label: str, *, ax: Axes | None =
         r = np.corrcoef(raw, ours)[0, 1]
         ax.set_title(f"Raw scores beside ours: r = {r:z.2f}")
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    return ax
 
 
-def draw_groups(
-    title: str,
-    names: Sequence[str],
-    mean: np.ndarray,
-    ends: tuple[np.ndarray, np.ndarray],
-    *,
-    ax: Axes | None = None,
-) -> Axes:
+def draw_groups(ax: Axes, title: str, names: Sequence[str], means: PosteriorSummary) -> None:
     """Each group's mean and interval, the highest on top."""
-    ax = axes(ax, groups_size(len(names)))
+    mean, _, lower, upper = means
     order = np.argsort(mean)
     rows = np.arange(len(names))
     crowded = len(names) > _MOST_LABELS
-    ax.hlines(
-        rows, ends[0][order], ends[1][order], color=BLUE, lw=1.2, alpha=0.6, rasterized=crowded
-    )
+    ax.hlines(rows, lower[order], upper[order], color=BLUE, lw=1.2, alpha=0.6, rasterized=crowded)
     ax.plot(mean[order], rows, "o", ms=2 if crowded else 4, color=BLUE, rasterized=crowded)
     if crowded:
         ax.set(yticks=[], ylabel=f"{len(names):,} groups")
@@ -354,30 +304,55 @@ def draw_groups(
     ax.grid(color="#eceef1")
     ax.set_axisbelow(True)
     ax.locator_params(axis="x", nbins=5)
-    return ax
 
 
 def groups_size(groups: int) -> tuple[float, float]:
     return 3.6, 3.0 if groups > _MOST_LABELS else 1.1 + 0.14 * groups
 
 
-def draw_person_fit(persons: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """A histogram of l_z, with the N(0, 1) that it roughly follows if the model holds."""
+def draw_item_curve(ax: Axes, name: str, item: xr.Dataset) -> None:
+    """`item` is one of those of `item_fit`."""
+    ax.plot(item["theta"], item["curve"], color=BLUE, label="model")
+    count = item["count"].values
+    shown = count >= LEAST_IN_BIN
+    ax.scatter(
+        item["bin_theta"][shown],
+        item["observed"][shown],
+        s=8 + 50 * count[shown] / max(count.max(), 1),
+        color=ORANGE,
+        label="observed",
+        zorder=3,
+    )
+    flag = item["flag"].item()
+    ax.set(
+        title=plain(name) + (f" ({flag})" if flag else ""),
+        xlabel="trait (θ)",
+        ylabel="proportion correct",
+        ylim=(-0.03, 1.03),
+    )
+    ax.legend(frameon=False)
+
+
+def draw_information(ax: Axes, name: str, information: xr.DataArray) -> None:
+    ax.fill_between(information["theta"], information, color=PALE)
+    ax.plot(information["theta"], information, color=BLUE)
+    ax.set(title=plain(name), xlabel="trait (θ)", ylabel="information", ylim=(0, None))
+    ax.margins(x=0)
+
+
+def draw_person_fit(ax: Axes, persons: xr.Dataset) -> None:
     lz = persons["lz"].values
     edges = np.linspace(-6, 4, 51)
     counts = np.histogram(lz[np.isfinite(lz)].clip(edges[0], edges[-1]), edges)[0]
-    ax = axes(ax)
     z = np.linspace(edges[0], edges[-1], 201)
     ax.stairs(counts, edges, fill=True, color=BLUE)
     ax.plot(z, counts.sum() * (edges[1] - edges[0]) * _normal(z), color=ORANGE, label="N(0, 1)")
     ax.set(title="Person fit", xlabel="$l_z$ (low is unusual)", ylabel="answer sheets")
     ax.legend(frameon=False, loc="upper left")
-    return ax
 
 
-def draw_population(trait: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+def draw_population(ax: Axes, trait: xr.Dataset) -> None:
     """One trait's estimated density, from `trait_fit`, beside the one that the model takes."""
-    ax = axes(ax)
     theta = trait["theta"].values
     ax.fill_between(theta, trait["density"], color=PALE)
     ax.plot(theta, trait["density"], color=BLUE, label="estimated")
@@ -385,7 +360,6 @@ def draw_population(trait: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax.set(title=plain(trait["trait"].item(), 16), ylabel="density", ylim=(0, None))
     ax.set_xlabel("trait (θ)")
     ax.legend(frameon=False)
-    return ax
 
 
 def _normal(z: np.ndarray) -> np.ndarray:

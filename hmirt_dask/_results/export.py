@@ -79,14 +79,10 @@ def export(
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> model = hm.Model({"x": "x*", "y": "y*"}, correlated=["x", "y"])
-    >>> items = {f"{trait}{k}": 2 for trait in "xy" for k in range(5)}
-    >>> cohort = hm.simulate(model, items=items, subjects=300, seed=1, progress=False)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
     >>> table = hm.export(fit, scale=(500, 100), progress=False)
     >>> list(table)[:4]
-    ['x_mean', 'x_sd', 'y_mean', 'y_sd']
+    ['A_mean', 'A_sd', 'B_mean', 'B_sd']
+    >>> hm.export(fit, out="scores.csv", interval=0.9, progress=False)
     """
     url = url_of(source)
     line = _linear_scale(scale)
@@ -212,7 +208,8 @@ class _ScoreTable:
 
     def parts(self, show: bool) -> Iterator[dict[str, np.ndarray]]:
         """The table in order, in pieces whose size does not grow with its width."""
-        scores, design = self.scores.stored, self.scores.design
+        scores = self.scores.stored
+        design = self.scores.design
         unused = ("skewness", "factor") if self.level is None and not self.count else ()
         names = [str(k) for k, v in scores.items() if k not in unused and "subject" in v.dims]
         width = len(design.traits)

@@ -36,13 +36,8 @@ def open_fit(path: PathLike) -> xr.DataTree:
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> model = hm.Model({"x": "x*", "y": "y*"}, correlated=["x", "y"])
-    >>> items = {f"{trait}{k}": 2 for trait in "xy" for k in range(5)}
-    >>> cohort = hm.simulate(model, items=items, subjects=300, seed=1, progress=False)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
     >>> hm.open_fit(fit.attrs["url"])["posterior"]["a"].shape
-    (2, 50, 10)
+    (2, 150, 12)
     """
     return stored_fit(path, Fit)
 

@@ -5,12 +5,13 @@ one, so neither the sample's level nor either score's shrinkage enters. The two 
 little differently, so a best quarter that one of them picks favours that one. Hence several gaps.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -51,14 +52,6 @@ _LEAST_CORRELATION = 0.5
 """Below this the two scores are not of one thing. Real tests have about 0.8 and more."""
 
 
-class ReportingScale(Protocol):
-    def __call__(self, theta: np.ndarray) -> np.ndarray: ...
-
-    def sd(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """The SDs on this scale of posteriors with these moments in θ."""
-        ...
-
-
 @dataclass(frozen=True)
 class LinearScale:
     centre: float
@@ -89,6 +82,10 @@ class PiecewiseScale:
 
     def moved(self, shift: float) -> "PiecewiseScale":
         return PiecewiseScale(self.theta, self.points + shift, self.unit)
+
+
+ReportingScale = LinearScale | PiecewiseScale
+"""A call maps θ to points, and `sd` gives the SDs in points of posteriors with these moments."""
 
 
 def equipercentile(theta: np.ndarray, points: np.ndarray) -> PiecewiseScale:
@@ -132,7 +129,7 @@ class _PairedScores:
         scores = StoredScores(tree)
         self.url = tree.attrs["url"]
         self.design = scores.design
-        self._step = -(-scores.stored.sizes["subject"] // _MOST)
+        self._step = math.ceil(scores.stored.sizes["subject"] / _MOST)
         sampled = []
         for rows, block in scores.blocks(["mean"]):
             theta = np.where(measured(block), block["mean"].values, np.nan)

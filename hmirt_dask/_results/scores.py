@@ -11,7 +11,8 @@ import xarray as xr
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.population import trait_correlation
-from hmirt_dask._store.fit import design_of, free_draws
+from hmirt_dask._results.parameters import structure_draws
+from hmirt_dask._store.fit import design_of
 from hmirt_dask._store.scores import BY_TRAIT, answered_by_trait, columns_of, items_under
 from hmirt_dask._store.source import Source, as_fit, blocks, cohort_behind, has_scores
 
@@ -88,13 +89,8 @@ def trait_summary(fit: Source) -> xr.Dataset:
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> model = hm.Model({"x": "x*", "y": "y*"}, correlated=["x", "y"])
-    >>> items = {f"{trait}{k}": 2 for trait in "xy" for k in range(5)}
-    >>> cohort = hm.simulate(model, items=items, subjects=300, seed=1, progress=False)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
     >>> hm.trait_summary(fit)["reliability"].trait.values.tolist()
-    ['x', 'y']
+    ['A', 'B', 'C', 'general']
     """
     fit = as_fit(fit)
     traits = list(design_of(fit).traits)
@@ -139,21 +135,20 @@ def trait_summary(fit: Source) -> xr.Dataset:
 def _implied_correlation(fit: xr.DataTree) -> np.ndarray:
     """The posterior mean, or NaN if there are no draws."""
     design = design_of(fit)
-    free = {
-        kind: draws.reshape(-1, draws.shape[2])
-        for kind, draws in free_draws(fit).items()
-        if kind in ("lambda", "correlation")
-    }
-    count = max(map(len, free.values()), default=1)
-    rho = free.get("correlation", np.empty((count, 0)))
-    lam = np.tile(design.blank().lam, (count, 1))
-    lam[:, design.free_lam] = free.get("lambda", 0.0)
+    lam, rho = structure_draws(fit)
     total = np.full((len(design.traits),) * 2, 0.0 if len(lam) else np.nan)
     for start in range(0, len(lam), _DRAWS_AT_ONCE):
         batch = slice(start, start + _DRAWS_AT_ONCE)
         part = trait_correlation(design.parent, lam[batch], design.roots(rho[batch]))
         total += part.sum(axis=0) / len(lam)
     return total
+
+
+def correlation_triangles(traits: xr.Dataset) -> np.ndarray:
+    """From `trait_summary`: the model's below the diagonal, any of the scores above, else NaN."""
+    below = np.tri(traits.sizes["trait"], k=-1, dtype=bool)
+    among_scores = traits.get("score_correlation", np.nan)
+    return np.select([below, below.T], [traits["implied_correlation"], among_scores], np.nan)
 
 
 class Histogram:

@@ -1,6 +1,7 @@
 """The table of a fit's parameters."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -60,16 +61,12 @@ def summary(
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> model = hm.Model({"x": "x*", "y": "y*"}, correlated=["x", "y"])
-    >>> items = {f"{trait}{k}": 2 for trait in "xy" for k in range(5)}
-    >>> cohort = hm.simulate(model, items=items, subjects=300, seed=1, progress=False)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
     >>> table = hm.summary(fit)
     >>> table["label"].values[:3].tolist()
-    ['correlation[x, y]', 'a[x0, x]', 'a[x1, x]']
-    >>> table.attrs["converged"]  # 50 draws are too few.
-    False
+    ['lambda[A]', 'lambda[B]', 'lambda[C]']
+    >>> slopes = table.to_dataframe().query("parameter == 'a'")
+    >>> len(slopes)
+    12
     """
     fit = as_fit(fit)
     if csv is not None:
@@ -137,7 +134,7 @@ def _columns(
     codes = (" ".join(map(str, own)) for own in design.codes)
     columns["codes"] = by_item(zip(design.items, codes, strict=True))
     columns["flag"] = by_item(item_flags(fit).items())
-    if truth := true_values(fit):
+    if truth := _true_values(fit):
         columns["truth"] = np.array([truth.get(row, np.nan) for row in rows])
     columns["term"] = np.array([row.term or "" for row in rows])
     columns["curve"] = by_item(zip(design.items, design.curve_names, strict=True))
@@ -198,7 +195,28 @@ def _logistic(
     return difficulty
 
 
-def true_values(fit: xr.DataTree) -> dict[Label, float]:
+class Recovery(NamedTuple):
+    """A summary's `rows` of one kind against the truth, which `covered` of their intervals hold."""
+
+    rows: pd.DataFrame
+    rmse: float
+    covered: int
+
+
+def recoveries(table: xr.Dataset) -> dict[str, Recovery]:
+    """By kind, for the parameters of a summary that were estimated and have a true value."""
+    if "truth" not in table:
+        return {}
+    known = table.to_dataframe().dropna(subset=["mean", "truth"])
+    found = {}
+    for kind, rows in known[~known["fixed"]].groupby("parameter", sort=False):
+        rmse = np.sqrt(np.mean((rows["mean"] - rows["truth"]) ** 2))
+        covered = rows["truth"].between(rows["lower_95"], rows["upper_95"]).sum()
+        found[str(kind)] = Recovery(rows, rmse, covered)
+    return found
+
+
+def _true_values(fit: xr.DataTree) -> dict[Label, float]:
     """By the fit's labels. Empty unless its cohort is simulated and is still where it was."""
     try:
         truth = cohort_of(fit).about.get("truth")

@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hmirt_dask._model.design import Design
 from hmirt_dask._model.labels import WORDS
+from hmirt_dask._results.scores import correlation_triangles, trait_summary
+from hmirt_dask._results.summary import recoveries
 from hmirt_dask._results.wording import rounded_up
+from hmirt_dask._store.fit import design_of
 from hmirt_dask._text import aligned_table
 
 _WIDTH = 100
@@ -19,8 +23,8 @@ _MOST_POPULATION = 60
 _KINDS = WORDS | {"threshold": "intercept of a step"}
 
 
-def summary_text(table: xr.Dataset, traits: xr.Dataset) -> str:
-    """The verdict, λ, flagged items, traits and items, from `summary` and `trait_summary`."""
+def summary_text(fit: xr.DataTree, table: xr.Dataset) -> str:
+    """The verdict, λ, flagged items, traits and items. `table` is the fit's `summary`."""
     rows = table.to_dataframe()
     wrap = textwrap.TextWrapper(
         _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
@@ -33,9 +37,10 @@ def summary_text(table: xr.Dataset, traits: xr.Dataset) -> str:
         _correlations(rows),
         *_population(rows),
         _flagged(rows),
-        _recovery(rows),
+        _recovery(table),
+        *_traits(trait_summary(fit)),
+        _items(rows, design_of(fit)),
     ]
-    parts += [*_traits(traits), _items(rows)]
     return "\n\n".join(part for part in parts if part)
 
 
@@ -103,20 +108,15 @@ def _flagged(rows: pd.DataFrame) -> str:
     return aligned_table(title, labels | _estimates(rows), left=3) + more
 
 
-def _recovery(rows: pd.DataFrame) -> str:
-    if "truth" not in rows or not len(rows := rows[~rows["fixed"] & rows["truth"].notna()]):
-        return ""
-    kinds = rows.assign(
-        square=(rows["mean"] - rows["truth"]) ** 2,
-        covered=100.0 * rows["truth"].between(rows["lower_95"], rows["upper_95"]),
-    ).groupby("parameter", sort=False)
+def _recovery(table: xr.Dataset) -> str:
+    kinds = recoveries(table)
     columns = {
-        "parameter": [_KINDS.get(kind, kind) for kind in kinds.size().index],
-        "count": _numbers(kinds.size(), 0),
-        "RMSE": _numbers(kinds["square"].mean() ** 0.5),
-        "% in 95% interval": _numbers(kinds["covered"].mean(), 0),
+        "parameter": [_KINDS.get(kind, kind) for kind in kinds],
+        "count": _numbers([len(x.rows) for x in kinds.values()], 0),
+        "RMSE": _numbers([x.rmse for x in kinds.values()]),
+        "% in 95% interval": _numbers([100 * x.covered / len(x.rows) for x in kinds.values()], 0),
     }
-    return aligned_table("Against the truth", columns)
+    return aligned_table("Against the truth", columns) if kinds else ""
 
 
 def _traits(traits: xr.Dataset) -> list[str]:
@@ -128,11 +128,9 @@ def _traits(traits: xr.Dataset) -> list[str]:
             columns["RMSE against the truth"] = _numbers(traits["rmse"])
         parts.append(aligned_table("Scores", columns))
     if 1 < len(names) <= _MOST_TRAITS:
-        below = np.tri(len(names), k=-1, dtype=bool)
-        matrix = np.where(below, traits["implied_correlation"], np.nan)
+        matrix = correlation_triangles(traits)
         title = "Correlations: in the model (below the diagonal)"
         if "score_correlation" in traits:
-            matrix = np.where(below.T, traits["score_correlation"], matrix)
             title += " and among the scores (above)"
         columns = {"": [f"{k} {name}" for k, name in enumerate(names, 1)]}
         columns |= {str(k): _numbers(column, 2) for k, column in enumerate(matrix.T, 1)}
@@ -147,7 +145,7 @@ def _difficulties(rows: pd.DataFrame) -> pd.Series:
     return rows["mean"] / rows["item"].map(length.where(length != 0))
 
 
-def _items(rows: pd.DataFrame) -> str:
+def _items(rows: pd.DataFrame, design: Design) -> str:
     rows = rows[rows["item"] != ""]
     items = list(dict.fromkeys(rows["item"]))
     logistic = "logistic" in rows
@@ -171,13 +169,13 @@ def _items(rows: pd.DataFrame) -> str:
         "guessing": joined(value, "c"),
     }
     columns = {head: body for head, body in columns.items() if any(body)}
-    link = "logit" if logistic else next(iter(rows["curve"]), "probit").split()[0]
+    link = "logit" if logistic else design.link
     line = "discrimination * (theta - difficulty)" if logistic else "slope * theta - intercept"
     title = f"Items: the {link} of a right or higher answer is {line}"
     if "guessing" in columns:
         title += ", apart from guessing"
     if any(steps := joined("difficulty", "threshold")):
-        partial = rows["curve"][rows["parameter"] == "threshold"].str.endswith("credit")
+        partial = ~design.ordered[design.graded]
         if partial.all():
             head = "difficulties of the steps"
         elif partial.any():

@@ -20,7 +20,7 @@ from hmirt_dask._analyses.convergence import (
 )
 from hmirt_dask._analyses.findings.dimensionality import OmittedCorrelations, OwnTrait
 from hmirt_dask._analyses.findings.influence import Outliers, WeightSummary, counts_warning
-from hmirt_dask._analyses.findings.linking import BankPart, BankParts, Drift
+from hmirt_dask._analyses.findings.linking import DIF_FLAGS, BankPart, BankParts, Drift
 from hmirt_dask._analyses.findings.slopes import ArbitraryDirection, BimodalItems
 from hmirt_dask._errors import counted, some
 from hmirt_dask._model.labels import WORDS, Label
@@ -304,11 +304,12 @@ def _drifted_anchors(found: DriftedAnchors) -> Message:
 
 def _drift(drift: Drift) -> str:
     item, group, against, shift, _, ratio, flag = drift
+    shifted, in_slope = DIF_FLAGS[flag]
     changes = []
-    if flag != "slope":
+    if shifted:
         size = abs(shift)
         changes.append(f"{size:.2f} SD harder" if shift > 0 else f"{size:.2f} SD easier")
-    if "slope" in flag:
+    if in_slope:
         changes.append(f"{ratio:.2f} times the slope")
     change = ", ".join(changes)
     if group is None:

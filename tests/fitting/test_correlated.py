@@ -81,7 +81,7 @@ def test_every_summary_has_the_correlations(fit, tmp_path):
     for matrix in traits["implied_correlation"], hm.structure(fit)["correlation"]:
         np.testing.assert_allclose(matrix.values[np.triu_indices(3, 1)], rows["mean"])
     hm.report(fit, out=tmp_path / "report.html", **QUIET)
-    for text in summary_text(table, traits), (tmp_path / "report.html").read_text("utf-8"):
+    for text in summary_text(fit, table), (tmp_path / "report.html").read_text("utf-8"):
         assert all(f"{mean:.3f}" in text for mean in rows["mean"])
     assert "x0" in repr(hm.Model({"x": "x*"}, fixed={"summary": tmp_path / "bank.csv"}))
 

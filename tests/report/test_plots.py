@@ -100,9 +100,7 @@ def test_bins_over_several_chunks_with_official_scores_missing():
 
 def test_a_wright_map_has_each_item_at_its_height_and_every_subject(fit, ax):
     (binned,) = binned_scores(fit, ["z"])
-    draw_wright_map(
-        binned, np.array([-1.1, 0.55, 0.6, 40]), ["a", MATHS, "c", "d"], "pupils", ax=ax
-    )
+    draw_wright_map(ax, binned, np.array([-1.1, 0.55, 0.6, 40]), ["a", MATHS, "c", "d"], "pupils")
     heights = {text.get_text().replace("\\", ""): text.get_position()[1] for text in ax.texts}
     assert heights == pytest.approx({"a": -1.1, f"{MATHS}, c": 0.6, "d↑": 4}, abs=0.15)
     rows = np.array([(bar.get_center()[1], -bar.get_width()) for bar in ax.patches])

@@ -4,11 +4,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from hmirt_dask import InputError, Model, simulate, summary
-from hmirt_dask._analyses.findings.slopes import slope_flags
+from hmirt_dask import InputError, Model, simulate, summary, trait_summary
 from hmirt_dask._model.labels import Label, labels
-from hmirt_dask._results.scores import trait_summary
-from hmirt_dask._results.summary import true_values
 from hmirt_dask._results.terminal import summary_text
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import design_of, draws_of
@@ -18,6 +15,10 @@ from hmirt_dask._store.scores import open_scores
 def slope(fit, item, trait):
     place = labels(design_of(fit))["a"].index(Label("a", item, trait, None))
     return fit["posterior"]["a"].values[..., place]
+
+
+def flags(fit):
+    return {row.item: row.flag for row in summary(fit).to_dataframe().itertuples() if row.flag}
 
 
 def test_rows_describe_their_draws(make_fit):
@@ -79,13 +80,13 @@ def test_logistic_parameters_trace_the_same_curve(make_fit):
 
 def test_flags(make_fit):
     fit = make_fit()
-    assert slope_flags(fit) == {}
+    assert flags(fit) == {}
     slope(fit, "x1", "x")[:] *= -1
     slope(fit, "z1", "@z")[:] *= 0.1
     slope(fit, "z2", "@z")[:, ::3] *= -0.1
     slope(fit, "x2", "y")[:] -= 1
-    assert slope_flags(fit) == {"x1": "negative", "z1": "flat", "z2": "uncertain"}
-    text = summary_text(summary(fit), trait_summary(fit))
+    assert flags(fit) == {"x1": "negative", "z1": "flat", "z2": "uncertain"}
+    text = summary_text(fit, summary(fit))
     assert text.index("onverged") < text.index("Lambda") < text.index("x1    negative")
 
 
@@ -94,7 +95,7 @@ def test_an_unfinished_fit_has_a_summary(make_fit, draws):
     fit = make_fit(chains=1, draws=draws, finished=False)
     table = summary(fit, logistic=True)
     assert int(table["mean"].notnull().sum()) == (24 if draws else 3)
-    assert summary_text(table, trait_summary(fit)).startswith("Unfinished")
+    assert summary_text(fit, table).startswith("Unfinished")
 
 
 def test_truth_follows_a_threshold_when_a_category_is_empty(make_fit):
@@ -105,8 +106,8 @@ def test_truth_follows_a_threshold_when_a_category_is_empty(make_fit):
     fit = make_fit(model=model, observed=cohort.observed, **place)
     steps = ["a[q, x]", "threshold[q, 1]", "threshold[q, 2]"]
     assert summary(fit)["truth"].sel(label=steps).values.tolist() == [0.5, -1, 1]
-    assert "Against the truth" in summary_text(summary(fit), trait_summary(fit))
-    assert true_values(make_fit()) == {}
+    assert "Against the truth" in summary_text(fit, summary(fit))
+    assert "truth" not in summary(make_fit())
 
 
 def test_reliability_and_correlations_over_several_chunks(make_fit, make_scores):
@@ -130,7 +131,7 @@ def test_a_table_never_rounds_a_failing_r_hat_to_the_standard(make_fit):
     fit = make_fit()
     table = summary(fit)
     table["r_hat"][0] = 1.0301
-    assert " 1.031\n" in summary_text(table, trait_summary(fit))
+    assert " 1.031\n" in summary_text(fit, table)
 
 
 def test_too_few_data_are_not_called_flat(make_fit):
@@ -141,4 +142,4 @@ def test_too_few_data_are_not_called_flat(make_fit):
     # Steep, but so hard that everyone guesses.
     fit["posterior/b"].values[..., 1] += 4
     expected = {"x1": "uncertain", "z1": "uncertain", "z2": "uncertain", "z3": "flat"}
-    assert slope_flags(fit) == expected
+    assert flags(fit) == expected

@@ -23,6 +23,15 @@ _EXAMPLES = 3
 _ROWS_AT_FIRST = 256
 """In most cohorts so few subjects connect all the items."""
 
+DIF_FLAGS = {
+    "moderate": ("moderate", False),
+    "large": ("large", False),
+    "slope": (None, True),
+    "moderate, slope": ("moderate", True),
+    "large, slope": ("large", True),
+}
+"""By each flag of `dif` or of a drift: the shift's size, and if the slope differs."""
+
 
 class BankPart(NamedTuple):
     """Its numbers of items and subjects, and the names of the first few of each."""

@@ -92,15 +92,7 @@ def report(
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> cohort = hm.simulate(hm.Model({"x": ["p", "q", "r"]}), subjects=200, seed=1)
-    >>> fit = hm.fit(cohort, chains=2, warmup=50, draws=50, seed=1, progress=False)
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     page = pathlib.Path(folder, "report.html")
-    ...     hm.report(fit, out=page, progress=False)
-    ...     "What was found" in page.read_text("utf-8")
-    True
+    >>> hm.report(fit, out="report.html", progress=False)
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     check_choice(**where)

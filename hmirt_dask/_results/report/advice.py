@@ -16,8 +16,8 @@ from hmirt_dask._analyses.findings.dimensionality import OwnTrait
 from hmirt_dask._errors import counted, some
 from hmirt_dask._model.regression import NO_VALUE, Regression, linked_traits
 from hmirt_dask._results.drawing import short
+from hmirt_dask._results.parameters import PopulationSummary, PosteriorSummary
 from hmirt_dask._results.report.contents import CLASS, NOBODY_RIGHT, CohortChecks, Contents
-from hmirt_dask._results.report.estimates import PopulationSummary, PosteriorSummary
 from hmirt_dask._results.report.items import DISTRACTOR, ItemListing
 from hmirt_dask._results.report.tables import (
     FEWEST_FOR_RELIABILITY,
@@ -76,6 +76,21 @@ _TWO_GROUPS = {
         "difference: {interval}).",
     ),
 }
+_SCALES = {
+    "own": (
+        "On the scale of scores, 0 is the mean of these {people}, and 1 is one standard deviation "
+        "(SD) above it.",
+        "On the scale of scores, 0 is the mean of the group {group}, and 1 is one standard "
+        "deviation (SD) above it.",
+    ),
+    "partly linked": (
+        "A trait with fixed items is on their scale. On the others, 0 is the mean of these "
+        "{people}, and 1 is one standard deviation (SD) above it.",
+        "A trait with fixed items is on their scale. On the others, 0 is the mean of the group "
+        "{group}, and 1 is one standard deviation (SD) above it.",
+    ),
+}
+"""Without a reference group, and with one."""
 _FAULTS = {
     "negative": (
         "{count} working backwards.",
@@ -476,17 +491,8 @@ def scale_of(found: Contents) -> str:
     linked = linked_traits(found.design)
     if linked.all() or found.design.fixed_item.all():
         return "Scores are on the scale of the fixed items, as they were calibrated before."
-    people = found.exam.people
-    origin = f"these {people}"
-    if regression.reference is not None:
-        group = short(group_name(regression, regression.groups[regression.reference]), 40)
-        origin = f"the group {group}"
-    if linked.any():
-        return (
-            "A trait with fixed items is on their scale. On the others, 0 is the mean of "
-            f"{origin}, and 1 is one standard deviation (SD) above it."
-        )
-    return (
-        f"On the scale of scores, 0 is the mean of {origin}, and 1 is one standard deviation (SD) "
-        "above it."
-    )
+    of_cohort, of_group = _SCALES["partly linked" if linked.any() else "own"]
+    if regression.reference is None:
+        return of_cohort.format(people=found.exam.people)
+    reference = group_name(regression, regression.groups[regression.reference])
+    return of_group.format(group=short(reference, 40))

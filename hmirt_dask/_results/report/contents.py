@@ -23,6 +23,7 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._model.labels import labels
 from hmirt_dask._model.values import Columns
 from hmirt_dask._results.drawing import area_names, short
+from hmirt_dask._results.parameters import ItemParameters, PopulationSummary, population_of
 from hmirt_dask._results.report.classical import (
     Classical,
     RawScores,
@@ -31,13 +32,7 @@ from hmirt_dask._results.report.classical import (
     sample_size,
     unasked_blanks,
 )
-from hmirt_dask._results.report.estimates import (
-    Dif,
-    ItemParameters,
-    PopulationSummary,
-    dif_of,
-    population_of,
-)
+from hmirt_dask._results.report.estimates import Dif, dif_of
 from hmirt_dask._results.scores import (
     StoredScores,
     TraitScores,
@@ -349,8 +344,10 @@ def _cohort(fit: xr.DataTree, moved: PathLike | None) -> Cohort | None:
 
 
 def _against(study: Study, found: Contents) -> tuple[xr.Dataset, CohortChecks]:
-    fit, design = found.fit, found.design
-    cohort, show = study.cohort, study.show
+    fit = found.fit
+    design = found.design
+    cohort = study.cohort
+    show = study.show
     checks = check_all(study)
     rows = study.sample_rows(sample_size(cohort.size, study.answers))
     counted = classical(cohort, design, found.parameters.home, rows, show=show)

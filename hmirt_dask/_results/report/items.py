@@ -11,9 +11,9 @@ from hmirt_dask._analyses.checks.view import dependent_pairs
 from hmirt_dask._analyses.findings.linking import drifted
 from hmirt_dask._errors import some
 from hmirt_dask._results.drawing import LEAST_IN_BIN, short
+from hmirt_dask._results.parameters import standard_errors
 from hmirt_dask._results.report.classical import BLANK
 from hmirt_dask._results.report.contents import CLASS, Contents
-from hmirt_dask._results.report.estimates import standard_errors
 from hmirt_dask._results.report.tables import (
     PageCell,
     PageColumn,
@@ -114,8 +114,11 @@ class ItemListing:
         return table("item-table", self._columns())
 
     def _columns(self) -> Iterator[PageColumn]:
-        found, listed = self._found, self.listed
-        design, parameters, checked = found.design, found.parameters, found.checked
+        found = self._found
+        listed = self.listed
+        design = found.design
+        parameters = found.parameters
+        checked = found.checked
         items = [design.items[i] for i in listed]
         drawn = set(self.detailed.tolist())
         anchors = [f"item-{i}" if i in drawn else "" for i in listed.tolist()]
@@ -143,7 +146,8 @@ class ItemListing:
         yield PageColumn("flag", cells, words=True)
 
     def graded_table(self) -> PageTable | None:
-        design, checked = self._found.design, self._found.checked
+        design = self._found.design
+        checked = self._found.checked
         items = self.detailed[design.graded[self.detailed]]
         steps = self._found.parameters.steps[items]
         return table(

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hmirt_dask._analyses.findings.linking import drifted
+from hmirt_dask._analyses.findings.linking import DIF_FLAGS, drifted
 from hmirt_dask._model.regression import NO_VALUE, Regression, Term
 from hmirt_dask._results.drawing import short
+from hmirt_dask._results.parameters import PopulationSummary, PosteriorSummary, structure_draws
 from hmirt_dask._results.report.contents import Contents, beside
-from hmirt_dask._results.report.estimates import PopulationSummary, lambdas_and_correlations
 from hmirt_dask._store.scores import items_under
 
 NAME = 80
@@ -203,7 +203,7 @@ def correlation_tables(found: Contents) -> list[PageTable]:
     """Of each λ, and of each free correlation."""
     design = found.design
     titles = np.array(list(found.exam.titles.values()))
-    (lam, rho) = lambdas_and_correlations(found.fit, design)
+    lam, rho = map(PosteriorSummary.of, structure_draws(found.fit))
     child = np.flatnonzero(design.parent >= 0)
     kinds = [
         ("lambda", "parent", "λ", child, design.parent[child], lam.at(child)),
@@ -344,11 +344,9 @@ def drift_table(found: Contents) -> PageTable | None:
 
 
 def _finding(flag: str, shift: float, slope_ratio: float) -> str:
-    size = flag.split(", ")[0]
-    found = []
-    if size != "slope":
-        found.append(_SHIFTS[size, shift > 0])
-    if "slope" in flag:
+    size, in_slope = DIF_FLAGS[flag]
+    found = [_SHIFTS[size, shift > 0]] if size else []
+    if in_slope:
         found.append("discriminates more" if slope_ratio > 1 else "discriminates less")
     return ", ".join(found)
 
