@@ -10,13 +10,13 @@ import argparse
 import sys
 import time
 
-from tests.sampler import conditional_faults, joint_faults, joint_moves
+from tests.sampler import conditional_faults, joint_moves
 from tests.sampler.joint import LIMIT, examine
-from tests.sampler.joint_faults import injected
 from tests.sampler.joint_marginal import MARGINAL_MOVES, examine_marginal
+from tests.sampler.marginal_faults import MARGINAL_FAULTS
 
 MOVES = joint_moves.MOVES | MARGINAL_MOVES
-FAULTS = conditional_faults.FAULTS | joint_faults.MARGINAL_FAULTS
+FAULTS = conditional_faults.FAULTS | MARGINAL_FAULTS
 
 
 def _report(name: str, move: str, *, seed: int, effort: int) -> float:
@@ -48,7 +48,7 @@ def main() -> int:
             passed = _report(name, name, seed=options.seed, effort=options.effort) < LIMIT
         else:
             fault = FAULTS[name]
-            with fault.planted() if name in conditional_faults.FAULTS else injected(fault):
+            with fault.planted():
                 z = _report(f"without the {name}", fault.move, seed=options.seed, effort=1)
             passed = z > LIMIT
         failed += [] if passed else [name]

@@ -29,7 +29,7 @@ import hmirt_dask as hm
 from benchmarks.harness import machine, table
 from hmirt_dask._engine import Chunks, open_engine
 from hmirt_dask._engine.threads import Threads
-from hmirt_dask._samplers.marginal.passes import _MOST_BLOCK
+from hmirt_dask._samplers.marginal.likelihood import MOST_BLOCK
 from hmirt_dask._store.cohort import CHUNK
 
 ENEM = 4_500_000
@@ -143,7 +143,7 @@ def project(split: Split, cores: int, a_round: float) -> list[float]:
     work = divided(split.closing * growth, math.ceil(ENEM / CHUNK))
     for one in split.rounds:
         if one.subjects == split.subjects:
-            work += divided(one.work * growth, math.ceil(ENEM / _MOST_BLOCK))
+            work += divided(one.work * growth, math.ceil(ENEM / MOST_BLOCK))
         else:
             work += divided(one.work, one.blocks)
     fixed = sum(one.setting_up + a_round for one in split.rounds)
@@ -168,7 +168,7 @@ def report(split: Split, costs: dict[int, Cost]) -> None:
     line = np.polyfit(list(costs), [cost.central + cost.worker for cost in costs.values()], 1)
     rows = []
     for cores, threads in [(2, 1), *product((64, 512), (1, 16))]:
-        busy = min(cores // threads, math.ceil(ENEM / _MOST_BLOCK))
+        busy = min(cores // threads, math.ceil(ENEM / MOST_BLOCK))
         seconds = project(split, cores, np.polyval(line, busy))
         rows.append((cores, threads, *(f"{s:.0f}" for s in (*seconds, sum(seconds)))))
     table(["cores", "a worker", "driver", "rounds' fixed cost", "divided work", "seconds"], rows)

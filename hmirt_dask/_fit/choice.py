@@ -11,12 +11,12 @@ from hmirt_dask._analyses.findings.influence import find_outliers
 from hmirt_dask._engine import Engine
 from hmirt_dask._errors import InputError, counted, log, some
 from hmirt_dask._fit.conditional import ConditionalSampler
-from hmirt_dask._fit.marginal import MarginalSampler
 from hmirt_dask._fit.options import Options
 from hmirt_dask._model.design import Design
 from hmirt_dask._posterior.quadrature import obstacle
 from hmirt_dask._progress import duration
 from hmirt_dask._results.wording import finding_message
+from hmirt_dask._samplers.marginal.sampler import MarginalSampler
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store.background import Column, spans
 from hmirt_dask._store.cohort import Cohort

@@ -10,8 +10,8 @@ import xarray as xr
 import hmirt_dask as hm
 from benchmarks import made_up
 from hmirt_dask._errors import InputError
-from hmirt_dask._samplers.marginal import chains, search
-from hmirt_dask._samplers.marginal.chains import MarginalChains
+from hmirt_dask._samplers.marginal import exact_steps, limits, resampling, search
+from hmirt_dask._samplers.marginal.sampler import MarginalSampler
 from tests.engine.cluster import Cluster
 
 OPTIONS = {"chains": 2, "draws": 30, "seed": 5, "theta_every": 20, "progress": False}
@@ -44,13 +44,13 @@ def reference(fit):
 @pytest.fixture
 def at_draw(monkeypatch):
     """`at_draw(n, action)` calls `action()` once, before iteration n."""
-    actions, real = {}, MarginalChains.step
+    actions, real = {}, MarginalSampler.step
 
     def spied(self, wanted):
         actions.pop(self.iteration, lambda: None)()
         return real(self, wanted)
 
-    monkeypatch.setattr(MarginalChains, "step", spied)
+    monkeypatch.setattr(MarginalSampler, "step", spied)
     yield actions.__setitem__
     assert not actions
 
@@ -88,9 +88,9 @@ def test_a_large_cohort_gets_it_and_converges_by_default(fit, exam, caplog):
 def test_a_stopped_fit_resumes_to_the_same_draws(fit, reference, out, at_draw, monkeypatch):
     at_draw(12, interrupt)
     assert fit(out=out).attrs["iterations"] == 13
-    monkeypatch.setattr(MarginalChains, "advance", None)
+    monkeypatch.setattr(MarginalSampler, "prepare", None)
     assert fit(out=out, resume=True, draws=21, threads=2).attrs["finished"]
-    monkeypatch.setattr(chains, "_MOST_POINTS", 1)
+    monkeypatch.setattr(resampling, "_MOST_POINTS", 1)
     assert_same(fit(out=out, resume=True), reference)
 
 
@@ -113,7 +113,7 @@ def test_a_search_that_stops_in_every_stage_does_none_twice(fit, reference, out,
 
 
 def test_workers_that_join_and_die_change_nothing(fit, reference, tmp_path, at_draw, monkeypatch):
-    monkeypatch.setattr(chains, "_MOST_POINTS", 8)
+    monkeypatch.setattr(resampling, "_MOST_POINTS", 8)
     with Cluster(tmp_path) as cluster:
         cluster.add("a", "b")
         at_draw(8, lambda: cluster.kill("a"))
@@ -125,9 +125,9 @@ def test_workers_that_join_and_die_change_nothing(fit, reference, tmp_path, at_d
 def test_a_rough_surrogate_gives_way_to_fast_even_after_a_stop(fit, out, monkeypatch, caplog):
     options = {"warmup": 10, "draws": 8, "out": out, "resume": True}
     with monkeypatch.context() as patch:
-        patch.setattr(MarginalChains, "_pilot", lambda self: interrupt())
+        patch.setattr(resampling.Resampler, "pilot", lambda self: interrupt())
         assert not fit(**options).attrs["finished"]
-    monkeypatch.setattr(chains, "_UNEVEN", 0.0)
+    monkeypatch.setattr(resampling, "UNEVEN_SD", 0.0)
     changed = fit(**options, progress=True)
     assert "Changing to the fast sampler" in caplog.text
     assert changed.attrs["sampler"] == changed.attrs["options"]["sampler"] == "fast"
@@ -135,13 +135,13 @@ def test_a_rough_surrogate_gives_way_to_fast_even_after_a_stop(fit, out, monkeyp
     assert fit(**options | {"draws": 9}).attrs["sampler"] == "fast"
 
 
-def test_a_flow_that_stalls_once_goes_on_with_a_tighter_surrogate(fit, reference, at_draw):
+def test_weights_that_turn_uneven_once_lead_to_a_tighter_surrogate(fit, reference, at_draw):
     def stall(self, level):
         patch.undo()
-        raise chains.Stalled
+        raise resampling.UnevenWeights
 
     with pytest.MonkeyPatch.context() as patch:
-        at_draw(15, lambda: patch.setattr(chains.Flow, "next_draw", stall))
+        at_draw(15, lambda: patch.setattr(resampling.HeldChain, "next_tick", stall))
         found = fit()
     assert found.attrs["steps"] == "flow"
     ours, theirs = (one["posterior"]["a"].values for one in (found, reference))
@@ -150,9 +150,9 @@ def test_a_flow_that_stalls_once_goes_on_with_a_tighter_surrogate(fit, reference
     assert np.abs((ours.mean((0, 1)) - theirs.mean((0, 1))) / theirs.std((0, 1))).max() < 1
 
 
-def test_a_flow_that_stalls_goes_on_by_guided_steps(fit, out, at_draw, monkeypatch):
-    monkeypatch.setattr(chains, "_GUIDE_TUNING", (2, 1))
-    at_draw(7, lambda: monkeypatch.setattr("hmirt_dask._samplers.marginal.flow._MOST_PASSED", 0))
+def test_weights_that_stay_uneven_lead_to_exact_steps(fit, out, at_draw, monkeypatch):
+    monkeypatch.setattr(exact_steps, "_TUNING_STAGES", (2, 1))
+    at_draw(7, lambda: monkeypatch.setattr(resampling, "_MOST_SKIPPED", 0))
     found = fit(out=out, draws=8)
     assert found.attrs["steps"] == "guided"
     assert found["sample_stats"]["accept_items"][:, -5:].mean() > 0
@@ -174,7 +174,7 @@ def test_a_coarse_grid_is_refined(fit, reference, monkeypatch, checked_on):
 
 def test_a_sample_finds_the_error_that_a_grid_gives_everyone(fit, monkeypatch):
     monkeypatch.setattr(search, "choose_grid", lambda *_: search.Grid(11, 3.6))
-    monkeypatch.setattr(search, "GRID_ERROR", np.inf)
+    monkeypatch.setattr(limits, "GRID_ERROR", np.inf)
     whole = fit(draws=1, sampler="marginal").attrs["grid"]["error"]
     monkeypatch.setattr(search, "_ENOUGH_TO_CHECK", 4000)
     sampled = fit(draws=1, sampler="marginal").attrs["grid"]["error"]

@@ -8,7 +8,7 @@ import pytest
 import hmirt_dask as hm
 from hmirt_dask._engine.on_dask import OnDask
 from hmirt_dask._engine.threads import Threads
-from hmirt_dask._samplers.marginal import chains
+from hmirt_dask._samplers.marginal import exact_steps, resampling
 from hmirt_dask._store.claim import Claim, TakenOver
 from hmirt_dask._store.location import copy_group
 from tests.engine.cluster import local_workers
@@ -60,7 +60,11 @@ def test_workers_that_stream_die_and_hang_cost_no_draw(case, out, at_round, capl
     ("target", "count", "action", "status"),
     [
         pytest.param(
-            "_samplers.marginal.passes:Passes.tallies", 2, KILL, -9, id="killed in the search"
+            "_samplers.marginal.likelihood:MarginalLikelihood.e_steps",
+            2,
+            KILL,
+            -9,
+            id="killed in the search",
         ),
         pytest.param("_store.checkpoint:write", 12, KILL, -9, id="killed in a checkpoint"),
         pytest.param(APPEND, 5, KILL.replace("SIGKILL", "SIGTERM"), 143, id="told to end"),
@@ -92,9 +96,9 @@ def test_a_streamed_cohort_that_is_replaced_is_not_read(case, out, tmp_path, at_
     assert hm.open_fit(out).attrs["iterations"] == 0
 
 
-def test_guided_steps_resume_too(case, out, tmp_path, monkeypatch):
-    monkeypatch.setattr(chains, "_UNEVEN", 0.0)
-    monkeypatch.setattr(chains, "_GUIDE_TUNING", (2, 1))
+def test_exact_steps_resume_too(case, out, tmp_path, monkeypatch):
+    monkeypatch.setattr(resampling, "UNEVEN_SD", 0.0)
+    monkeypatch.setattr(exact_steps, "_TUNING_STAGES", (2, 1))
     whole = case.fit(tmp_path / "whole.zarr", draws=4)
     case.fit(out, draws=2)
     resumed = case.fit(out, draws=4, resume=True, threads=3)

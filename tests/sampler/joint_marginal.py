@@ -17,18 +17,15 @@ from scipy.special import logsumexp
 from hmirt_dask._engine.threads import Threads
 from hmirt_dask._model.design import PRIOR_KINDS
 from hmirt_dask._posterior.quadrature import Grid
-from hmirt_dask._samplers.marginal import fitted, flow
-from hmirt_dask._samplers.marginal.chains import MarginalChains
-from hmirt_dask._samplers.marginal.fitted import Approximation, Survey
-from hmirt_dask._samplers.marginal.guided import Guide
-from hmirt_dask._samplers.marginal.mode import climb
-from hmirt_dask._samplers.marginal.passes import Passes, Source, Windows
-from hmirt_dask._samplers.marginal.pooling import Pooling
-from hmirt_dask._samplers.marginal.saved import Plan
+from hmirt_dask._samplers.marginal import adaptation, item_posteriors, resampling
+from hmirt_dask._samplers.marginal.adaptation import Adaptation, LocalPosterior, decoupled
+from hmirt_dask._samplers.marginal.exact_steps import ExactStepper, StepLengths
+from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem, Truncation
+from hmirt_dask._samplers.marginal.mode import find_mode
+from hmirt_dask._samplers.marginal.parameters import FreeParameters
+from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
+from hmirt_dask._samplers.marginal.resampling import HeldChain, Resampler
 from hmirt_dask._samplers.marginal.surrogate import Cubic
-from hmirt_dask._samplers.marginal.unknowns import Unknowns
-from hmirt_dask._samplers.marginal.walk import Walk
-from hmirt_dask._samplers.protocol import Setup
 from tests import curves
 from tests.grid import dense
 from tests.sampler.joint import Outcome
@@ -76,138 +73,164 @@ def _log_likelihood(design, p, y):
 
 
 @cache
-def _walk(design, few_answers, held):
-    """A walk that is wrong for every replicate, with every kind of step in use; and a tally."""
-    rng, unknowns = np.random.default_rng(0), Unknowns(design)
+def _proposals(design, few_answers, frozen):
+    """A chain that is wrong for every replicate, with every kind of move in use; and an E step."""
+    rng = np.random.default_rng(0)
+    free = FreeParameters(design)
     sheets = dense.answers(DESIGN, _TYPICAL, 3, missing=0)
-    source = Source(unknowns, lambda *_: (sheets, None), Threads(1))
-    passes = Passes(source, 3, Grid(21, 4.0), Windows(np.empty((0, unknowns.size)), 0.0))
-    pooling = Pooling(unknowns)
-    priors, start = pooling.priors(np.empty(0)), unknowns.from_margins(np.ones((4, 4)))
+    problem = Problem(free, lambda *_: (sheets, None), Threads(1))
+    whole = Truncation(np.empty((0, free.size)), 0.0)
+    likelihood = MarginalLikelihood(problem, 3, Grid(21, 4.0), whole)
+    start = free.starting_values(np.ones((4, 4)))
     with (
         patch("hmirt_dask._samplers.marginal.surrogate._RARE", 1),
         patch("hmirt_dask._samplers.marginal.space._FEW_ANSWERS", few_answers),
-        patch.multiple(fitted, _STIFF=np.inf, _FAR=np.inf, _LIKELY=-np.inf),
-        patch("hmirt_dask._samplers.marginal.shapes._WEAK", -np.inf),
+        patch.multiple(adaptation, _STIFF=np.inf, _FAR=np.inf, _LIKELY_MODE=-np.inf),
+        patch.object(item_posteriors, "_WEAK", -np.inf),
     ):
-        peak = climb(passes, priors, start, tolerance=0.1, seed=0, learn=lambda *_: priors)
-        survey = Survey.of(peak, pooling, np.empty(0), 3, rng)
-        walk = Approximation(passes, survey, pooling, rng).fitted().walk
-    surrogate, terms = walk.surrogate, np.zeros((2, 2, 2))
+        mode = find_mode(likelihood, free.item_priors(np.empty(0)), start, tolerance=0.1, seed=0)
+        local = LocalPosterior.about(mode, likelihood, np.empty(0), rng)
+        chain = Adaptation(likelihood, local, rng).finish().proposals
+    surrogate = chain.surrogate
+    terms = np.zeros((2, 2, 2))
     terms[0, 0, 1] = terms[0, 1, 0] = terms[1, 0, 0] = -0.4
-    terms[1, 1, 1], size = -0.05, len(surrogate.origin)
+    terms[1, 1, 1] = -0.05
     surrogate = replace(
         surrogate,
-        cubic=Cubic(np.full((1, size), 0.6), terms, np.full(1, 0.5)),
+        cubic=Cubic(np.full((1, len(surrogate.origin)), 0.6), terms, np.full(1, 0.5)),
         counts=surrogate.counts._make(0.1 * part for part in surrogate.counts),
-        plain_gradient=0.2 * surrogate.plain_gradient,
+        structural_gradient=0.2 * surrogate.structural_gradient,
         coupling=0.2 * surrogate.coupling,
         bound=np.where(np.isfinite(surrogate.bound), 1.0, np.inf),
     )
-    carry = rng.normal(0, 0.2, (surrogate.features.first[1], unknowns.size))
-    carry[:, surrogate.space.own(0)] = 0
-    changes = {"leaps": 3, "steps": np.full(3, 4), "crossing": np.array([0]), "carry": carry}
-    if held:
-        changes["held"] = np.isin(np.arange(unknowns.size), surrogate.space.single[-3:])
-        changes["factor"] = fitted._decoupled(walk.factor, changes["held"])
-    return replace(walk, surrogate=surrogate, **changes), peak.centre.tally
+    response = rng.normal(0, 0.2, (surrogate.features.first[1], free.size))
+    response[:, surrogate.space.of_item(0)] = 0
+    chain = replace(
+        chain,
+        surrogate=surrogate,
+        leapfrog_steps=3,
+        item_steps=np.full(3, 4),
+        bimodal=np.array([0]),
+        response=response,
+    )
+    if frozen:
+        last_item = np.isin(np.arange(free.size), surrogate.space.unshared[-3:])
+        chain = replace(chain, frozen=last_item, cholesky=decoupled(chain.cholesky, last_item))
+    return chain, mode.centre.e_step
 
 
 class _Replicates:
-    """Stands for `Passes`. Each chain has its own answers."""
+    """Stands for the `MarginalLikelihood`. Each of the `chains` has its own answers."""
 
-    def __init__(self, chains, y, offsets, tally):
-        self._tally = tally
-        self._chains, self._y, self._offsets = chains, y, offsets
+    subjects = _SUBJECTS
+    chains = ()
+
+    def __init__(self, free, y, offsets, e_step):
+        self.free = free
+        self.problem = Problem(free, None, Threads(1))
+        self._y = y
+        self._offsets = offsets
+        self._e_step = e_step
 
     def of(self, owners, values):
-        p = self._chains._source.unknowns.parameters(values)
-        return (
-            _log_likelihood(self._chains._setup.design, p, self._y[owners]) - self._offsets[owners]
-        )
+        p = self.free.parameters(values)
+        return _log_likelihood(self.free.design, p, self._y[owners]) - self._offsets[owners]
 
-    def log_likelihoods(self, values):
-        waiting = [len(one.waiting) for one in self._chains._flows]
+    def at(self, values):
+        waiting = [len(chain.waiting) for chain in self.chains]
         return self.of(np.arange(len(waiting)).repeat(waiting), values)
 
-    def tallies(self, values, offsets):
+    def e_steps(self, values, offsets):
         """The counts only steer, so any will do."""
-        return [self._tally._replace(log_likelihood=x) for x in self.of(slice(None), values)]
+        return [self._e_step._replace(log_likelihood=x) for x in self.of(slice(None), values)]
 
 
 class MarginalMove(NamedTuple):
-    """`only` is the walk's one kind of step, if not all. `guided` is instead of the flow.
+    """`only` is the proposals' one kind of move, if not all. `exact` is instead of resampling.
 
-    An item with `few_answers` has other coordinates, and one that is `held` moves by jumps alone.
+    An item with `few_answers` has other coordinates, and a `frozen` one moves by its updates alone.
     """
 
     only: str = ""
-    guided: bool = False
+    exact: bool = False
     learnt: tuple = ()
     replicates: int = 1500
     times: int = 2
     design: object = DESIGN
     few_answers: int = 0
-    held: bool = False
+    frozen: bool = False
 
-    def walk(self):
-        return _walk(self.design, self.few_answers, self.held)
+    def proposals(self):
+        return _proposals(self.design, self.few_answers, self.frozen)
 
 
 _STEPS = {
-    "hamiltonian": lambda walk, point, rng: walk.hamiltonian(point, rng)[0],
-    "jump": lambda walk, point, rng: walk.jump(point, rng),
-    "cross": lambda walk, point, rng: walk.cross(point, 0, rng),
-    "": Walk.step,
+    "hamiltonian": lambda chain, point, rng: chain.hamiltonian(point, rng)[0],
+    "items": lambda chain, point, rng: chain.update_items(point, rng),
+    "modes": lambda chain, point, rng: chain.jump_modes(point, 0, rng),
+    "": ProposalChain.step,
 }
 
 MARGINAL_MOVES = {
-    "flow by Hamiltonian turns": MarginalMove("hamiltonian"),
-    "flow by jumps": MarginalMove("jump"),
-    "flow by crossings": MarginalMove("cross", times=3),
-    "flow under learnt priors": MarginalMove(learnt=PRIOR_KINDS),
-    "guided steps": MarginalMove(guided=True),
-    "flow, every kind": MarginalMove(design=KINDS),
-    "flow with an item held": MarginalMove("hamiltonian", held=True),
-    "flow, barely answered items": MarginalMove(few_answers=10),
-    "flow, rising slopes": MarginalMove(design=RISING),
-    "flow, every kind rising": MarginalMove(design=replace(KINDS, rising_items=KINDS.items)),
+    "trajectories": MarginalMove("hamiltonian"),
+    "trajectories with an item frozen": MarginalMove("hamiltonian", frozen=True),
+    "item updates": MarginalMove("items"),
+    "mode jumps": MarginalMove("modes", times=3),
+    "exact steps": MarginalMove(exact=True),
+    "resampling under learnt priors": MarginalMove(learnt=PRIOR_KINDS),
+    "resampling, every kind": MarginalMove(design=KINDS),
+    "resampling, barely answered items": MarginalMove(few_answers=10),
+    "resampling, rising slopes": MarginalMove(design=RISING),
+    "resampling, every kind rising": MarginalMove(design=replace(KINDS, rising_items=KINDS.items)),
 }
 
 
-def _started(rng, model, move):
-    """Chains at their replicates' truths, those truths, and the answers."""
-    design, guided, (walk, tally) = model.DESIGN, move.guided, move.walk()
-    unknowns, p = Unknowns(design), model.draw_parameters(rng, _BATCH)
-    y, space, surrogate = _answers(rng, design, p), walk.surrogate.space, walk.surrogate
-    setup = Setup(model.DESIGN, None, 3, 3, "marginal", _BATCH, 0, int(rng.integers(2**63)))
-    chains = MarginalChains(setup, Source(unknowns, None, Threads(1)), print)
-    chains._walk = walk
-    chains.plan = Plan(None, None, 0.0, spread=1.0, level=0.3, guided=guided, guide=Guide(2, 1))
+def _moved(rng, model, move):
+    """Each replicate's truth, where its chain goes from there, and its answers."""
+    design = model.DESIGN
+    free = FreeParameters(design)
+    proposals, e_step = move.proposals()
+    surrogate = proposals.surrogate
+    space = surrogate.space
+    p = model.draw_parameters(rng, _BATCH)
+    y = _answers(rng, design, p)
+    seed = int(rng.integers(2**63))
+    priors = free.item_priors(p.pooled[0])
+
+    def approximate(values):
+        return [
+            surrogate.log_likelihood(surrogate.at(priors, space.coordinates(v))) for v in values
+        ]
 
     # A constant that follows the answers alone brings each replicate's weights near 1.
-    others, priors = model.draw_parameters(rng, 40), chains._pooling.priors(p.pooled[0])
-
-    def guess(values):
-        return surrogate.log_likelihood(surrogate.at(priors, space.coordinates(values)))
-
+    others = model.draw_parameters(rng, 40)
     exact = np.array([_log_likelihood(design, others[[k] * _BATCH], y) for k in range(40)])
-    offsets = logsumexp(exact, axis=0) - logsumexp([guess(v) for v in unknowns.values(others)])
-    chains._passes = _Replicates(chains, y, offsets, tally)
-    values = unknowns.values(p)
-    exact = chains._passes.of(slice(None), values)
-    left = (1 - rng.random(_BATCH)) * np.exp(exact - [guess(v) for v in values])
-    chains._flows = [
-        flow.Flow(flow.Place(0, space.coordinates(values[k]), p.pooled[k], exact[k]), left[k])
-        for k in range(_BATCH)
+    offsets = logsumexp(exact, axis=0) - logsumexp(approximate(free.values(others)))
+    likelihood = _Replicates(free, y, offsets, e_step)
+    values = free.values(p)
+    exact = likelihood.of(slice(None), values)
+    times_left = (1 - rng.random(_BATCH)) * np.exp(exact - approximate(values))
+    points = [
+        ChainPoint(0, space.coordinates(values[k]), p.pooled[k], exact[k]) for k in range(_BATCH)
     ]
-    for one in chains._flows:
-        one.place.x[space.ties.idle] = rng.standard_normal(len(space.ties.idle))
-    return chains, p, y
+    for point in points:
+        point.x[space.equal_slopes.dummies] = rng.standard_normal(len(space.equal_slopes.dummies))
+
+    if move.exact:
+        chains = ExactStepper(likelihood, proposals, seed, points, None, StepLengths(2, 1))
+        for _ in range(move.times):
+            chains.step()
+    else:
+        likelihood.chains = [HeldChain(*pair) for pair in zip(points, times_left, strict=True)]
+        chains = Resampler(likelihood, proposals, seed, likelihood.chains, 1.0, log_unit=0.3)
+        for _ in range(move.times):
+            chains.step(1)
+    end = free.parameters(np.array([space.values(point.x) for point in chains.points]))
+    return p, replace(end, pooled=np.array([point.eta for point in chains.points])), y
 
 
 def _statistics(model, p, y):
-    values = np.arcsinh(Unknowns(DESIGN).values(p))
+    values = np.arcsinh(FreeParameters(DESIGN).values(p))
     found = {"value": values, "value²": values**2, "log c": np.log(p.c[:, DESIGN.guessing])}
     found["log gap"] = np.log(np.abs(np.diff(p.cuts[:, 2])))
     found["log-likelihood"] = np.arcsinh(_log_likelihood(model.DESIGN, p, y)[:, None] / 8)
@@ -218,18 +241,14 @@ def _statistics(model, p, y):
 def examine_marginal(move, *, seed, effort=1):
     rng, drifts, moved = np.random.default_rng(seed), [], []
     model = LearntModel(move.learnt, move.design, leading={"graded:t1"})
-    move.walk()
+    move.proposals()
     with (
-        patch.multiple(flow, _LONGEST_STAY=np.inf, _MOST_PASSED=-1),
-        patch.object(Walk, "step", _STEPS[move.only]),
+        patch.multiple(resampling, _LONGEST_HOLD=np.inf, _MOST_SKIPPED=-1),
+        patch.object(ProposalChain, "step", _STEPS[move.only]),
         np.errstate(all="ignore"),
     ):
         for _ in range(effort * move.replicates // _BATCH):
-            chains, start, y = _started(rng, model, move)
-            for _ in range(move.times):
-                chains._points_a_round = 0
-                draw = chains.step(1)
-            end = draw.parameters
+            start, end, y = _moved(rng, model, move)
             before, after = _statistics(model, start, y), _statistics(model, end, y)
             drifts.append(np.hstack([after[name] - before[name] for name in before]))
             moved.append(~np.isclose(start.a, end.a).all(axis=(1, 2)))

@@ -1,8 +1,8 @@
 import pytest
 
 from tests.sampler.joint import LIMIT
-from tests.sampler.joint_faults import MARGINAL_FAULTS, injected
 from tests.sampler.joint_marginal import MARGINAL_MOVES, examine_marginal
+from tests.sampler.marginal_faults import MARGINAL_FAULTS
 
 
 @pytest.mark.parametrize("name", MARGINAL_MOVES)
@@ -12,9 +12,9 @@ def test_move_leaves_the_posterior_unchanged(name):
     assert outcome.changed["a"] > 0.2
 
 
-@pytest.mark.parametrize("name", [name for name, f in MARGINAL_FAULTS.items() if not f.slow])
+@pytest.mark.parametrize("name", MARGINAL_FAULTS)
 def test_dropped_term_is_caught(name):
     fault = MARGINAL_FAULTS[name]
-    with injected(fault):
+    with fault.planted():
         outcome = examine_marginal(MARGINAL_MOVES[fault.move], seed=0)
     assert outcome.z > LIMIT, outcome

@@ -42,7 +42,7 @@ def test_a_rival_is_a_step_the_other_way_that_fits_well(right, rising, expected)
 
 def test_the_marginal_sampler_weighs_a_distant_mode_and_never_hides_an_equal_one(monkeypatch):
     """The search reaches the rising mode first. The falling one is higher by over 200."""
-    monkeypatch.setattr("hmirt_dask._samplers.marginal.chains._GUIDE_TUNING", (1,))
+    monkeypatch.setattr("hmirt_dask._samplers.marginal.exact_steps._TUNING_STAGES", (1,))
     options = {"sampler": "marginal", "draws": 2, "warmup": 0, "seed": 1, "progress": False}
     data, model = odd_items.with_u_shape(40_000, 16, traits=1, left=0.8, right=0.6, seed=3)
     assert (odd_items.slopes_of_u(hm.fit(data, model, **options)) < -0.5).all()

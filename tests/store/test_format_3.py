@@ -10,7 +10,7 @@ import xarray as xr
 
 import hmirt_dask as hm
 from hmirt_dask._samplers.conditional.chains import Chains
-from hmirt_dask._samplers.marginal.chains import MarginalChains
+from hmirt_dask._samplers.marginal.sampler import MarginalSampler
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.cohort import Cohort
 
@@ -74,16 +74,16 @@ def test_a_fit_reads_new_sheets_by_its_points_or_its_forms(table, fit, expected)
     ("store", "sampler", "mark"),
     [
         ("fast.zarr", Chains, "iteration"),
-        ("searching.zarr", MarginalChains, "search.stage"),
-        ("drawing.zarr", MarginalChains, "iteration"),
+        ("searching.zarr", MarginalSampler, "search.stage"),
+        ("drawing.zarr", MarginalSampler, "iteration"),
     ],
 )
 def test_a_checkpoint_is_loaded_whole_and_its_slopes_stay_rising(store, sampler, mark, monkeypatch):
     stored, loaded, load = checkpoint.read(saved(store)), {}, sampler.load
     assert mark in stored
 
-    def spy(chains, state):
-        load(chains, state)
+    def spy(chains, *arguments):
+        load(chains, *arguments)
         loaded.update({name: np.copy(values) for name, values in chains.state().items()})
 
     monkeypatch.setattr(sampler, "load", spy)

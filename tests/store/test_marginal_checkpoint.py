@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hmirt_dask as hm
-from hmirt_dask._samplers.marginal import pooling
+from hmirt_dask._samplers.marginal import parameters
 from hmirt_dask._store import checkpoint
 
 RELEASED = [
@@ -23,7 +23,7 @@ KEYS = Path(__file__).with_name("marginal-keys-2.txt")
 def unpacked(tmp_path, monkeypatch):
     shutil.unpack_archive(Path(__file__).with_name("format-2.zip"), tmp_path)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(pooling, "_SWEEPS", 3)  # As in that release.
+    monkeypatch.setattr(parameters, "_HYPERPARAMETER_SWEEPS", 3)  # As in that release.
 
 
 def saved(store="marginal.zarr"):
@@ -61,7 +61,7 @@ def test_version_2_keeps_its_keys(monkeypatch):
 
     monkeypatch.setattr(checkpoint, "write", spy)
     options = {"chains": 1, "draws": 1, "warmup": 0, "seed": 1, "checkpoint_every": 0}
-    monkeypatch.setattr("hmirt_dask._samplers.marginal.chains._GUIDE_TUNING", (1,))
+    monkeypatch.setattr("hmirt_dask._samplers.marginal.exact_steps._TUNING_STAGES", (1,))
     hm.fit("cohort.zarr", out="new.zarr", sampler="marginal", threads=1, **options)
     assert sorted(keys) == KEYS.read_text().split()
 

@@ -13,7 +13,7 @@ import pandas as pd
 from archives import archived
 
 import hmirt_dask as hm
-from hmirt_dask._samplers.marginal.chains import MarginalChains
+from hmirt_dask._samplers.marginal.sampler import MarginalSampler
 
 KEYS = {"A": "ABCDA", "B": "CADBB"}
 NAMES = {"A": ["q1", "q2", "q3", "q4", "q5"], "B": ["q5", "q4", "q3", "q2", "q6"]}
@@ -52,7 +52,7 @@ def write_tables(random):
 
 def stop_marginal(method, is_last, out):
     """Start a marginal fit, and press Ctrl-C in the call of `method` that `is_last`."""
-    real = getattr(MarginalChains, method)
+    real = getattr(MarginalSampler, method)
 
     def interrupted(chains, *arguments, **options):
         result = real(chains, *arguments, **options)
@@ -60,7 +60,7 @@ def stop_marginal(method, is_last, out):
             signal.raise_signal(signal.SIGINT)
         return result
 
-    with patch.object(MarginalChains, method, interrupted):
+    with patch.object(MarginalSampler, method, interrupted):
         hm.fit("cohort.zarr", out=out, sampler="marginal", checkpoint_every=0, **RUN)
 
 
@@ -76,7 +76,7 @@ def write_stores():
     hm.export("fast.zarr", out="fast-scores.csv", interval=0.9)
     hm.export("scores.zarr", out="scores-scores.csv", interval=0.9)
 
-    stop_marginal("advance", lambda chains: chains.state()["search.number"] > 2, "searching.zarr")
+    stop_marginal("prepare", lambda chains: chains.state()["search.number"] > 2, "searching.zarr")
     stop_marginal("step", lambda chains: chains.iteration == 10, "drawing.zarr")
     shutil.copytree("drawing.zarr", "onward.zarr")
     onward = hm.fit("cohort.zarr", out="onward.zarr", resume=True, threads=1)

@@ -1,143 +1,205 @@
-"""The surrogate's V: the information that θ hides, and the curvature in λ.
+"""What joins the items in the surrogate: the matrix V of (10), and the cubic C of (11).
 
-Monte Carlo over θ gives all of it at once. But in a few directions, such as a trait's unit, 98% of
-the information is hidden, and the noise would swamp the rest. There, and for λ, V comes from
-differences of the expected counts instead. `regression.py` gives the rows for the table.
+Monte Carlo over θ gives all of V at once. But in a few directions, such as a trait's unit, 98% of
+the information is missing, and the noise would swamp the rest. There, and for λ, V comes from
+differences of the expected counts instead.
+
+Along those directions the surrogate is a small difference between two large terms. Their third
+orders do not cancel, which skews the proposals, and in a small cohort gives a false mode. So C is
+fitted there, to exact likelihoods.
 """
 
 from dataclasses import replace
+from itertools import combinations_with_replacement, permutations
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from hmirt_dask._samplers.marginal import curves as kernels
-from hmirt_dask._samplers.marginal.passes import Passes
-from hmirt_dask._samplers.marginal.surrogate import Centre, Surrogate
+from hmirt_dask._model.items.priors import ItemPriors
+from hmirt_dask._samplers.marginal.item_likelihood import project
+from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood
+from hmirt_dask._samplers.marginal.surrogate import (
+    Centre,
+    Cubic,
+    InformationMatrices,
+    Surrogate,
+    solve,
+)
 
 _MOST_DRAWS = 64
 """Of one subject's θ."""
 
-_MOST_STEP = 64
+_MOST_THINNING = 64
 """A large cohort's V comes from one subject in so many. With fewer, blocks' fixed costs rule."""
 
-_GROUPS_WORTH = 20
+_DRAWS_A_GROUP_MEMBER = 20
 """However small a group's share, V takes one of its subjects for every so many draws."""
 
-_HIDDEN, _MOST_DIRECTIONS = 0.8, 8
-"""Differences serve the directions in which more than this share is hidden."""
+_MOSTLY_MISSING = 0.8
+_MOST_DIFFERENCED = 8
+"""Differences serve so many directions in which more than this fraction is missing."""
 
-_SMOOTH_DIRECTIONS, _QUIET_DRAWS = 6, 16
-"""A regression pulls on the items by bending the traits' scales, which is in the few most hidden
+_SMOOTH_DIRECTIONS = 6
+_QUIET_DRAWS = 16
+"""A regression acts on the items by bending the traits' scales, which is in the few most missing
 directions of each. In all others the estimate is noise, unless each subject has this many draws."""
 
-_DIFFERENCED, _CHEAP_STEP = 4, 3
-"""Differences serve so many of each trait's, if they need at most one subject in so many. Each
-costs a pass over those subjects, and takes noise out of V, which spares proposals."""
+_DIFFERENCED_A_TRAIT = 4
+_CHEAP_THINNING = 3
+"""With a regression, differences serve so many directions if they need at most one subject in so
+many. Each costs a pass over those subjects, and takes noise out of V, which spares proposals."""
 
 _BINS_ERROR = 0.03
 """Within one item, the bins give V about this well. Monte Carlo does worse for a steep, hard item,
 which only a few subjects tell of, so the two are averaged by their precisions."""
 
-_LAMBDA_NUDGE, _ITEM_NUDGE = 0.01, 5e-4
-"""Their steps, as a share of 1 - λ² and of a unit of θ. Less would drown in float32's rounding."""
+_LAMBDA_STEP = 0.01
+_ITEM_STEP = 5e-4
+"""Of differences, as a share of 1 - λ² and of a unit of θ. Less drowns in float32's rounding."""
+
+_MOST_OBSERVED = 0.35
+_LEAST_OBSERVED = 0.003
+_MOST_AXES = 8
+"""The cubic's axes are the directions in which at most the first fraction of the information is
+observed. Less than the second may be V's noise."""
+
+_WIDE_SD = 0.2
+_WIDE_OBSERVED = 0.02
+"""A coefficient with a posterior SD beyond the first ranks as if the second were observed."""
+
+_BASES = 48
+_POINTS_A_BASE = 4
+_POINTS_SD = 2.0
+"""The cubic is fitted around so many draws, at so many points each, so many SDs along its axes."""
+
+_MANY_SUBJECTS = 200_000
+_FEW_BASES = 8
+"""With so many subjects the points are dear and only the linear terms matter, which take fewer."""
+
+_PRIOR_SDS = 3.0, 0.5, 0.2
+"""Of the linear, square and cubic terms along the first axis, in units of the fit's noise."""
 
 
-def coupled(
-    surrogate: Surrogate, centre: Centre, passes: Passes, *, draws: int, seed: int
+def with_coupling(
+    surrogate: Surrogate, centre: Centre, likelihood: MarginalLikelihood, *, draws: int, seed: int
 ) -> Surrogate:
     """With V, from about `draws` draws of θ in all. It takes two rounds."""
-    space, items = surrogate.space, slice(surrogate.plain.start)
-    values = space.values(centre.x)
-    step = int(np.clip(passes.subjects // draws, 1, _MOST_STEP))
-    each = 2 if passes.subjects > draws else min(1 + -(-draws // passes.subjects), _MOST_DRAWS)
+    space = surrogate.space
+    subjects = likelihood.subjects
+    thinning = int(np.clip(subjects // draws, 1, _MOST_THINNING))
+    draws_each = 2 if subjects > draws else min(1 + -(-draws // subjects), _MOST_DRAWS)
+    items = slice(surrogate.after_items.start)
+    coefficients = slice(items.stop + space.structural.n_lambdas, None)
+
     coupling = np.zeros_like(surrogate.coupling)
-    features = _on_all_nodes(surrogate, passes)
-    lam = passes.source.unknowns.lam
-    of_lam = slice(items.stop, items.stop + lam.stop - lam.start)
-    if len(space.rest.precision):
-        rows = np.r_[: items.stop, of_lam.stop : len(coupling)]
-        coupling[np.ix_(rows, rows)] = passes.with_table(
-            values, features, draws=each, step=step, each_group=draws // _GROUPS_WORTH, seed=seed
-        )
-    else:
-        coupling[items, items] = passes.missing_information(
-            values, features, draws=each, step=step, seed=seed
-        )
+    rows = np.r_[items, coefficients.start : len(coupling)]
+    coupling[np.ix_(rows, rows)] = likelihood.missing_information(
+        space.values(centre.x),
+        _on_all_nodes(surrogate, likelihood),
+        draws=draws_each,
+        thinning=thinning,
+        each_group=draws // _DRAWS_A_GROUP_MEMBER,
+        seed=seed,
+    )
 
-    in_bins = np.zeros_like(coupling)
+    within_bins = np.zeros_like(coupling)
     for i in range(len(space.sizes)):
-        if len(space.blur(i)):
-            own = surrogate.own(i), surrogate.own(i)
-            in_bins[own], noise = _hidden_in_bins(surrogate, i, step / (each - 1))
+        if len(space.bin_probabilities(i)):
+            own = surrogate.of_item(i), surrogate.of_item(i)
+            within_bins[own], noise = _within_bins(surrogate, i, thinning / (draws_each - 1))
             trusted = _BINS_ERROR**2 / (_BINS_ERROR**2 + noise)
-            coupling[own] = in_bins[own] + trusted * (coupling[own] - in_bins[own])
+            coupling[own] = within_bins[own] + trusted * (coupling[own] - within_bins[own])
 
-    steps = -np.copysign(_LAMBDA_NUDGE, values[lam]) * (1 - values[lam] ** 2)
-    by_lam = np.tile(values, (len(steps), 1))
-    by_lam[:, lam] += np.diag(steps)
-    shares, axes = np.linalg.eigh(coupling[items, items])
-    table, traits = slice(of_lam.stop, None), passes.source.unknowns.design.n_first
-    hidden = axes[:, shares > _HIDDEN][:, -_MOST_DIRECTIONS:]
-    if each < _QUIET_DRAWS and len(space.rest.precision):
+    fractions, axes = np.linalg.eigh(coupling[items, items])
+    differenced = axes[:, fractions > _MOSTLY_MISSING][:, -_MOST_DIFFERENCED:]
+    if space.structural.has_coefficients and draws_each < _QUIET_DRAWS:
+        traits = likelihood.free.design.n_first
         smooth = axes[:, -_SMOOTH_DIRECTIONS * traits :]
-        coupling[items, table] = smooth @ (smooth.T @ coupling[items, table])
-        coupling[table, items] = coupling[items, table].T
-        if _CHEAP_STEP <= step < _MOST_STEP:
-            hidden = axes[:, -max(_DIFFERENCED * traits, hidden.shape[1]) :]
-    directions = _item_steps(surrogate, centre, hidden)
-    by_items = centre.x + _ITEM_NUDGE * np.sqrt(passes.subjects) * directions
-    nudged = [*by_lam, *map(space.values, by_items)]
-    changes = np.empty((len(nudged), len(coupling)))
-    base, tallies = centre.tally, []
-    if nudged and step > 1:
-        base, *tallies = passes.tallies(np.array([values, *nudged]), step)
-    elif nudged:
-        tallies = passes.tallies(np.array(nudged))
-    for row, tally in zip(changes, tallies, strict=True):
-        counts = space.expected(tally) - space.expected(base)
-        row[items] = kernels.project(space.cells, surrogate.features, counts)
-        row[surrogate.plain] = tally.plain_gradient - base.plain_gradient
+        coupling[items, coefficients] = smooth @ (smooth.T @ coupling[items, coefficients])
+        coupling[coefficients, items] = coupling[items, coefficients].T
+        if _CHEAP_THINNING <= thinning < _MOST_THINNING:
+            differenced = axes[:, -max(_DIFFERENCED_A_TRAIT * traits, differenced.shape[1]) :]
+    _mend_by_differences(coupling, differenced, surrogate, centre, likelihood, thinning)
+    return replace(surrogate, coupling=(coupling + coupling.T) / 2 - within_bins)
 
-    coupling[of_lam] = changes[: len(steps)] / steps[:, None]
+
+def _mend_by_differences(
+    coupling: np.ndarray,
+    axes: np.ndarray,
+    surrogate: Surrogate,
+    centre: Centre,
+    likelihood: MarginalLikelihood,
+    thinning: int,
+) -> None:
+    """Fill in the rows of `coupling` for λ, and make it right along the items' (feature, axis)
+    `axes`. A small step s changes the gradient of ℓ by the features by V s."""
+    space = surrogate.space
+    values = space.values(centre.x)
+    lam = likelihood.free.lam
+    lam_steps = -np.copysign(_LAMBDA_STEP, values[lam]) * (1 - values[lam] ** 2)
+    lam_moved = np.tile(values, (len(lam_steps), 1))
+    lam_moved[:, lam] += np.diag(lam_steps)
+    directions = _steps_along(surrogate, centre, axes)
+    items_moved = centre.x + _ITEM_STEP * np.sqrt(likelihood.subjects) * directions
+    moved = [*lam_moved, *map(space.values, items_moved)]
+    if not moved:
+        return
+
+    if thinning > 1:
+        base, *e_steps = likelihood.e_steps(np.array([values, *moved]), thinning)
+    else:
+        base = centre.e_step
+        e_steps = likelihood.e_steps(np.array(moved))
+    items = slice(surrogate.after_items.start)
+    changes = np.empty((len(moved), len(coupling)))
+    for change, e_step in zip(changes, e_steps, strict=True):
+        counts = space.expected_counts(e_step) - space.expected_counts(base)
+        change[items] = project(space.cells, surrogate.features, counts)
+        change[surrogate.after_items] = e_step.structural_gradient - base.structural_gradient
+    by_lam, by_items = np.split(changes, [len(lam_steps)])
+
+    of_lam = slice(items.stop, items.stop + len(lam_steps))
+    coupling[of_lam] = by_lam / lam_steps[:, None]
     coupling[:, of_lam] = coupling[of_lam].T.copy()
-    if len(by_items):
-        f = np.array([surrogate.unclipped(centre.priors, x) for x in by_items])[:, items]
-        changes = changes[len(steps) :]
-        _make_agree(coupling[items, items], f.T, changes[:, items].T)
-        coupling[items, table] += np.linalg.pinv(f) @ (
-            changes[:, table] - f @ coupling[items, table]
-        )
-        coupling[table, items] = coupling[items, table].T
-    return replace(surrogate, coupling=(coupling + coupling.T) / 2 - in_bins)
+    if len(items_moved):
+        f = np.array([surrogate.unclipped(centre.priors, x) for x in items_moved])[:, items]
+        _secant_update(coupling[items, items], f.T, by_items[:, items].T)
+        coefficients = slice(of_lam.stop, None)
+        residual = by_items[:, coefficients] - f @ coupling[items, coefficients]
+        coupling[items, coefficients] += np.linalg.pinv(f) @ residual
+        coupling[coefficients, items] = coupling[items, coefficients].T
 
 
-def _hidden_in_bins(surrogate: Surrogate, i: int, thinning: float) -> tuple[np.ndarray, np.ndarray]:
-    """(feature, feature) the missing information that item i's own log-likelihood has, which is
-    the covariance of its features within the bins. Then about the variance of Monte Carlo's
-    estimate of that, from one contrast of θ for every `thinning` subjects."""
-    expected = surrogate.space.table(i, surrogate.counts.expected)
-    tables, blur = surrogate.tables(i), surrogate.space.blur(i)
-    sums, sizes = (tables * expected) @ blur.T, expected @ blur.T + 1e-300
-    squares = np.einsum("acq,bcq->ab", tables * expected, tables)
-    fourths = np.einsum("acq,bcq->ab", tables**2 * expected, tables**2)
-    return squares - np.einsum("ack,bck->ab", sums / sizes, sums), thinning * fourths
+def _within_bins(surrogate: Surrogate, i: int, thinning: float) -> tuple[np.ndarray, np.ndarray]:
+    """(feature, feature) the missing information that ℓᵢ already has, which is the covariance of
+    its features within the bins. Then about the variance of Monte Carlo's estimate of that, from
+    one contrast of θ for every `thinning` subjects."""
+    n = surrogate.space.table(i, surrogate.counts.expected)
+    k = surrogate.space.bin_probabilities(i)
+    tables = surrogate.tables(i)
+    sums = (tables * n) @ k.T
+    m = n @ k.T + 1e-300
+    squares = np.einsum("acq,bcq->ab", tables * n, tables)
+    fourths = np.einsum("acq,bcq->ab", tables**2 * n, tables**2)
+    return squares - np.einsum("ack,bck->ab", sums / m, sums), thinning * fourths
 
 
-def _on_all_nodes(surrogate: Surrogate, passes: Passes) -> list[np.ndarray]:
-    """Each free item's features as (category, node, feature), with 0 where it has no cell."""
-    found = []
-    for i, item in enumerate(passes.source.unknowns.items):
-        span, source = passes.span(item), surrogate.space.table(i, surrogate.space.source)
+def _on_all_nodes(surrogate: Surrogate, likelihood: MarginalLikelihood) -> list[np.ndarray]:
+    """Each free item's T as (category, node, feature), with 0 where it has no cell."""
+    by_item = []
+    for i, item in enumerate(likelihood.free.items):
+        every = likelihood.cell_places(item)
+        kept = surrogate.space.table(i, surrogate.space.cell_places)
         tables = surrogate.tables(i)
-        whole = np.zeros((span.size, len(tables)))
-        whole[source[source >= 0] - span[0, 0]] = tables[:, source >= 0].T
-        found.append(whole.reshape(*span.shape, len(tables)))
-    return found
+        whole = np.zeros((every.size, len(tables)))
+        whole[kept[kept >= 0] - every[0, 0]] = tables[:, kept >= 0].T
+        by_item.append(whole.reshape(*every.shape, len(tables)))
+    return by_item
 
 
-def _item_steps(surrogate: Surrogate, centre: Centre, axes: np.ndarray) -> np.ndarray:
-    """(direction, coordinate) steps of the items that move f by about each of the `axes`."""
+def _steps_along(surrogate: Surrogate, centre: Centre, axes: np.ndarray) -> np.ndarray:
+    """(axis, coordinate) steps of the items that move f by about each of the `axes`."""
     if not axes.size:
         return np.empty((0, len(centre.x)))
     jacobian = surrogate.jacobian(centre.priors, centre.x)[: len(axes)]
@@ -145,7 +207,100 @@ def _item_steps(surrogate: Surrogate, centre: Centre, axes: np.ndarray) -> np.nd
     return splu(sparse.csc_array(normal)).solve(jacobian.T @ axes).T
 
 
-def _make_agree(matrix: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> None:
+def _secant_update(matrix: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> None:
     """Change a symmetric `matrix` as little as can be, so that it takes `steps` to `changes`."""
-    inverse, miss = np.linalg.pinv(steps), changes - matrix @ steps
-    matrix += miss @ inverse + inverse.T @ miss.T - inverse.T @ (steps.T @ miss) @ inverse
+    inverse = np.linalg.pinv(steps)
+    residual = changes - matrix @ steps
+    twice_counted = inverse.T @ (steps.T @ residual) @ inverse
+    matrix += residual @ inverse + inverse.T @ residual.T - twice_counted
+
+
+def with_cubic(
+    surrogate: Surrogate,
+    priors: ItemPriors,
+    likelihood: MarginalLikelihood,
+    information: InformationMatrices,
+    draws: np.ndarray,
+    rng: np.random.Generator,
+) -> Surrogate:
+    """`draws` (draw, coordinate) lie about the posterior's mean, and vary with the others held."""
+    space = surrogate.space
+    complete = _complete_information(information, space.after_items.start)
+    observed, directions = linalg.eigh(information.observed, complete)
+    observed = observed.clip(_LEAST_OBSERVED, 1)  # Each direction's fraction.
+    n_axes = min(np.count_nonzero(observed < _MOST_OBSERVED), _MOST_AXES)
+    if not n_axes:
+        return surrogate
+    directions = directions / np.sqrt(observed)  # Each is now one posterior SD long.
+
+    # The points of one base differ only along the axes.
+    is_large = likelihood.subjects >= _MANY_SUBJECTS
+    n_bases = _FEW_BASES if is_large else _BASES
+    steps = np.empty((n_bases, _POINTS_A_BASE, len(observed)))
+    steps[:] = rng.standard_normal((n_bases, 1, len(observed))) * np.sqrt(1 - observed)
+    steps[..., :n_axes] = rng.normal(0, _POINTS_SD, (n_bases, _POINTS_A_BASE, n_axes))
+    bases = draws[np.linspace(0, len(draws) - 1, n_bases).astype(int), None]
+    xs = (bases + steps @ directions.T).reshape(-1, len(observed))
+    points = [surrogate.at(priors, x) for x in xs]
+    errors = likelihood.at(np.array([space.values(x) for x in xs]))
+    errors -= [surrogate.log_likelihood(point) for point in points]
+
+    # u is the least-squares position of f along the axes, weighted by the complete information.
+    by_axis = information.jacobian @ directions[:, :n_axes]
+    derivatives = space.structural.derivatives(surrogate.origin[surrogate.after_items])[:, None]
+    structural = complete[space.after_items, space.after_items] / derivatives / derivatives.T
+    weighted = by_axis.copy()
+    weighted[surrogate.after_items] = structural @ by_axis[surrogate.after_items]
+    axes = np.linalg.pinv(weighted.T @ by_axis) @ weighted.T
+    u = np.array([axes @ point.f for point in points])
+    sizes = np.sqrt(observed[0] / observed[:n_axes])
+    terms = _ridge_regression(u, errors, sizes, degree=1 if is_large else 3)
+    return replace(surrogate, cubic=Cubic(axes, terms, np.full(n_axes, np.inf)))
+
+
+def _complete_information(information: InformationMatrices, first_structural: int) -> np.ndarray:
+    """H₀, raised for a coefficient that few subjects tell of. That may be far from normal, so it
+    should get an axis too."""
+    complete = information.complete.copy()
+    identity = np.eye(len(complete))[:, first_structural:]
+    variances = np.diag(solve(information.cholesky(0.0)[0], identity)[first_structural:])
+    wide = np.flatnonzero(variances > _WIDE_SD**2)
+    places = first_structural + wide
+    complete[places, places] += 1 / (_WIDE_OBSERVED * variances[wide])
+    return complete
+
+
+def _ridge_regression(
+    u: np.ndarray, errors: np.ndarray, sizes: np.ndarray, degree: int
+) -> np.ndarray:
+    """`Cubic.terms` up to a `degree`, with an intercept for each base.
+
+    `sizes` (axis,) is how large terms are expected to be along each axis.
+    """
+    v = np.column_stack([np.ones(len(u)), u])
+    sizes = np.r_[1.0, sizes]
+    products = np.array([*combinations_with_replacement(range(len(sizes)), 3)][1:])
+    products = products[np.count_nonzero(products, axis=1) <= degree]
+    degrees = np.count_nonzero(products, axis=1)
+    prior_sd = sizes[products].prod(axis=1) * np.take(_PRIOR_SDS, degrees - 1)
+
+    rows = np.column_stack([v[:, products].prod(axis=2) * prior_sd, errors])
+    by_base = rows.reshape(-1, _POINTS_A_BASE, rows.shape[1])
+    by_base = by_base[np.isfinite(by_base).all(axis=(1, 2))]
+    centred = (by_base - by_base.mean(axis=1, keepdims=True)).reshape(-1, rows.shape[1])
+    regressors = centred[:, :-1]
+    response = centred[:, -1]
+
+    # Reweighted, since a base with an item far out in its tail must not steer the fit.
+    weights = np.ones(len(centred))
+    for _ in range(4):
+        weighted = regressors.T * weights
+        fitted = np.linalg.solve(weighted @ regressors + np.eye(len(products)), weighted @ response)
+        squares = np.square(response - regressors @ fitted).reshape(-1, _POINTS_A_BASE).mean(axis=1)
+        weights = (1.5 / (1 + squares / (2 * np.median(squares) + 1e-9))).repeat(_POINTS_A_BASE)
+
+    terms = np.zeros((len(sizes),) * 3)
+    for product, value in zip(products, fitted * prior_sd, strict=True):
+        for order in permutations(product):
+            terms[order] += value / 6
+    return terms

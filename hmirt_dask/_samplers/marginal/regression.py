@@ -1,4 +1,8 @@
-"""A block's share of the regression's gradient, and of its rows of the surrogate's V."""
+"""A block's share of the latent regression's gradient, and of its rows of V.
+
+The coefficients reach a subject only through its prior mean and log SD on each trait. So the
+derivatives by those few, subject by subject, give the derivatives by every coefficient.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -14,125 +18,141 @@ from hmirt_dask._samplers.protocol import Arrays
 _USUAL_SQUARE = 4.0
 """Of a subject's largest standardised covariate."""
 
-_NUDGE = 0.004
+_DIFFERENCE_STEP = 0.004
 """Of every subject's mean or log SD. Less would drown in float32's rounding."""
 
+_LARGEST_SUM = 2.0**56 / FIXED_POINT
+"""It leaves room to add many blocks in int64."""
 
-def summed(
-    who: Background, like: Coefficients, own: Gradients, log_likelihood: np.ndarray
+
+def gradient_sums(
+    background: Background, coefficients: Coefficients, each: Gradients, log_likelihood: np.ndarray
 ) -> Arrays:
-    """In fixed point: by λ, by the table, and as `clusters.Attempt` gives it."""
-    by_mean, by_log_sd, by_lam = (part * who.weight[:, None] for part in own)
-    groups, clusters = len(like.mean), len(like.offsets)
-    by_term = np.einsum("jk,jt->kt", who.terms, by_mean)
-    found = {
-        "by_lam": by_lam.sum(axis=0),
-        "by_table": np.vstack(
-            [_by(who.group, groups, by_mean), by_term, _by(who.group, groups, by_log_sd)]
-        ),
-    }
+    """Over subjects, in fixed point: by λ, by the coefficients, and as `clusters.Attempt` gives."""
+    by_mean, by_log_sd, by_lam = (part * background.weight[:, None] for part in each)
+    groups = len(coefficients.mean)
+    clusters = len(coefficients.offsets)
+    by_coefficients = [
+        _sum_within(background.group, groups, by_mean),
+        np.einsum("jk,jt->kt", background.terms, by_mean),
+        _sum_within(background.group, groups, by_log_sd),
+    ]
+    sums = {"by_lam": by_lam.sum(axis=0), "by_coefficients": np.vstack(by_coefficients)}
     if clusters > 1:
-        both = np.column_stack([log_likelihood * who.weight, by_mean])
-        found["by_cluster"] = _by(who.cluster, clusters, both)[:-1]
-    most = 2.0**56 / FIXED_POINT
-    return {
-        name: np.rint(np.nan_to_num(sums).clip(-most, most) * FIXED_POINT).astype(np.int64)
-        for name, sums in found.items()
-    }
+        both = np.column_stack([log_likelihood * background.weight, by_mean])
+        sums["by_cluster"] = _sum_within(background.cluster, clusters, both)[:-1]
+    return {name: _fixed_point(total) for name, total in sums.items()}
 
 
-def _by(unit: np.ndarray, units: int, values: np.ndarray) -> np.ndarray:
+def _sum_within(unit: np.ndarray, units: int, values: np.ndarray) -> np.ndarray:
     return np.column_stack([np.bincount(unit, column, units) for column in values.T])
 
 
+def _fixed_point(total: np.ndarray) -> np.ndarray:
+    bounded = np.nan_to_num(total).clip(-_LARGEST_SUM, _LARGEST_SUM)
+    return np.rint(bounded * FIXED_POINT).astype(np.int64)
+
+
 @dataclass(frozen=True)
-class Curvature:
-    """The coefficients reach a subject only through its mean and log SD on each trait. So a few
-    passes with all of those nudged give the second derivatives by every coefficient."""
+class CoefficientHessian:
+    """The second derivatives of ℓ that involve the coefficients."""
 
     quadrature: Quadrature
     tables: Tables
     coefficients: Coefficients
 
     def among(self, block: Block) -> np.ndarray:
-        """(coefficient, coefficient) of the log-likelihood."""
-        here, who = self.coefficients.place(block.who), block.who
-        base, traits = self._gradient(block, here), here.mean.shape[1]
-        nudges = _NUDGE * np.eye(traits)
-        moved = [here._replace(mean=here.mean + nudge) for nudge in nudges]
-        moved += [here._replace(sd=here.sd * np.exp(nudge)) for nudge in nudges]
-        each = np.stack([self._gradient(block, there) - base for there in moved], axis=1) / _NUDGE
-        size = self._size()
-        found = np.zeros((size, size))
-        for g, rows in runs(who.group):
-            x, at = self._terms(who, rows), self._places(g)
-            # Each subject's second derivatives, by its own group's coefficients on one side.
-            half = _spread(x, each[rows] * who.weight[rows, None, None])
+        """(coefficient, coefficient), from a pass for each trait's mean and for its log SD."""
+        background = block.who
+        prior = self.coefficients.place(background)
+        traits = prior.mean.shape[1]
+        steps = _DIFFERENCE_STEP * np.eye(traits)
+        moved = [prior._replace(mean=prior.mean + step) for step in steps]
+        moved += [prior._replace(sd=prior.sd * np.exp(step)) for step in steps]
+        base = self._gradient(block, prior)
+        changes = [self._gradient(block, other) - base for other in moved]
+        each = np.stack(changes, axis=1) / _DIFFERENCE_STEP
+        hessian = np.zeros((self._size, self._size))
+        for group, rows in runs(background.group):
+            x = _regressors(background, rows)
+            places = self._places(group)
+            # The chain rule on one side, and then on the other.
+            half = _by_coefficients(x, each[rows] * background.weight[rows, None, None])
             by_mean = x.T @ half[:, :traits].reshape(len(rows), -1)
-            both = [by_mean.reshape(-1, len(at)), half[:, traits:].sum(axis=0)]
-            found[np.ix_(at, at)] += np.vstack(both)
-        return found
+            by_log_sd = half[:, traits:].sum(axis=0)
+            hessian[np.ix_(places, places)] += np.vstack(
+                [by_mean.reshape(-1, len(places)), by_log_sd]
+            )
+        return hessian
 
     def with_items(
         self, block: Block, tangents: Tangents, draws: int, seed: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Posterior covariances of complete-data scores: (feature, feature) and (feature,
+        """Posterior covariances of complete-data scores (4): (feature, feature) and (feature,
         coefficient), from so many draws of each subject's traits."""
-        quadrature, placed = self.quadrature, block.placed(self.coefficients.place(block.who))
+        quadrature = self.quadrature
+        placed = block.placed(self.coefficients.place(block.who))
         drawn = quadrature.drawn(placed, self.tables, draws, seed)
         points = quadrature.grid.points[drawn[..., :-1].clip(max=quadrature.grid.size - 1)]
-        scores = []
+        by_draw = []
         for theta in points.swapaxes(0, 1):
-            own = quadrature.gradients(placed, self.tables, Moments(theta, 0 * theta, 0 * theta))
-            scores.append(np.hstack([own.mean, own.log_sd]))
-        size, every = len(tangents.column), np.stack(scores, axis=1)
-        among, across = np.zeros((size, size)), np.zeros((size, self._size()))
-        for g, rows in runs(block.who.group):
-            further = _spread(self._terms(block.who, rows), every[rows])
+            known = Moments(theta, np.zeros_like(theta), np.zeros_like(theta))
+            gradients = quadrature.gradients(placed, self.tables, known)
+            by_draw.append(np.hstack([gradients.mean, gradients.log_sd]))
+        scores = np.stack(by_draw, axis=1)
+        features = len(tangents.column)
+        among = np.zeros((features, features))
+        across = np.zeros((features, self._size))
+        for group, rows in runs(block.who.group):
+            further = _by_coefficients(_regressors(block.who, rows), scores[rows])
             items, mixed = score_covariance(
                 quadrature.structure, block.at(rows), drawn[rows], tangents, further
             )
             among += items
-            across[:, self._places(g)] += mixed
+            across[:, self._places(group)] += mixed
         return among, across
 
     def _gradient(self, block: Block, placement: Placement) -> np.ndarray:
+        """(subject, 2 × trait) by its means and log SDs."""
         placed = block.placed(placement)
-        found = self.quadrature.posterior(placed, self.tables)
-        own = self.quadrature.gradients(placed, self.tables, found.moments)
-        return np.hstack([own.mean, own.log_sd])
+        posterior = self.quadrature.posterior(placed, self.tables)
+        gradients = self.quadrature.gradients(placed, self.tables, posterior.moments)
+        return np.hstack([gradients.mean, gradients.log_sd])
 
+    @property
     def _size(self) -> int:
         return 2 * self.coefficients.mean.size + self.coefficients.slopes.size
 
-    def _places(self, g: int) -> np.ndarray:
-        """In the flattened table: group g's means, the slopes, and its log SDs."""
-        (groups, traits), terms = self.coefficients.mean.shape, len(self.coefficients.slopes)
-        rows = np.r_[g, groups : groups + terms, groups + terms + g]
+    def _places(self, group: int) -> np.ndarray:
+        """Among the flattened coefficients: a group's means, the slopes, and its log SDs."""
+        groups, traits = self.coefficients.mean.shape
+        terms = len(self.coefficients.slopes)
+        rows = np.r_[group, groups : groups + terms, groups + terms + group]
         return (rows[:, None] * traits + np.arange(traits)).ravel()
 
-    @staticmethod
-    def _terms(who: Background, rows: np.ndarray) -> np.ndarray:
-        return np.insert(who.terms[rows], 0, 1.0, axis=1)
+
+def _regressors(background: Background, rows: np.ndarray) -> np.ndarray:
+    """(subject, 1 + term)."""
+    return np.insert(background.terms[rows], 0, 1.0, axis=1)
 
 
-def _spread(x: np.ndarray, by_own: np.ndarray) -> np.ndarray:
+def _by_coefficients(x: np.ndarray, by_own: np.ndarray) -> np.ndarray:
     """(subject, any, 2 × trait) derivatives by a subject's means and log SDs, as those by the
-    coefficients at `_places`. `x` is (subject, 1 + term)."""
+    coefficients at `_places`. `x` are the `_regressors`."""
     by_mean, by_log_sd = np.split(by_own.astype(np.float32), 2, axis=2)
     by_line = (x[:, None, :, None] * by_mean[:, :, None]).reshape(*by_mean.shape[:2], -1)
     return np.concatenate([by_line, by_log_sd], axis=2)
 
 
-def stratified(block: Block, chances: np.ndarray) -> Block:
-    """Some of its subjects, by their (group,) `chances`, weighted to stand for all.
+def stratified_sample(block: Block, rates: np.ndarray) -> Block:
+    """Some of its subjects, at their (group,) sampling `rates`, weighted to stand for all.
 
     One with an outlying covariate or a large weight is likelier to be taken, as it says more.
     """
-    who = block.who.at(block.order)
-    say = np.square(who.terms).max(axis=1, initial=0) * np.maximum(who.weight, 1) / _USUAL_SQUARE
-    own = np.minimum(chances[who.group] * np.maximum(say, 1), 1)
-    kept = np.random.default_rng(block.number).random(len(own)) < own
-    some = block.at(block.order[kept])
-    who = some.who._replace(weight=some.who.weight / own[kept])
-    return replace(some, background=who, weighted=True)
+    every = block.who.at(block.order)
+    leverage = np.square(every.terms).max(axis=1, initial=0) * np.maximum(every.weight, 1)
+    probability = np.minimum(rates[every.group] * np.maximum(leverage / _USUAL_SQUARE, 1), 1)
+    is_taken = np.random.default_rng(block.number).random(len(probability)) < probability
+    some = block.at(block.order[is_taken])
+    background = some.who._replace(weight=some.who.weight / probability[is_taken])
+    return replace(some, background=background, weighted=True)

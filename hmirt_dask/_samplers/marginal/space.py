@@ -1,24 +1,21 @@
-"""Where the sampler moves: coordinates x for the values, and the items' cells on the grid.
-
-`_samplers/marginal/chart.py` defines an item's coordinates, and `rest.py` the *plain* ones after.
-`ties.py` has what equal slopes add.
-"""
+"""Where the sampler moves: the coordinates x, and the items' cells and rest scores on the grid."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import softmax
 
+from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.priors import ItemPriors
-from hmirt_dask._samplers.marginal import chart as charts
-from hmirt_dask._samplers.marginal import curves as kernels
-from hmirt_dask._samplers.marginal.chart import Chart
-from hmirt_dask._samplers.marginal.curves import Cells, Counts, Curves
-from hmirt_dask._samplers.marginal.passes import Passes, Tally
-from hmirt_dask._samplers.marginal.rest import Rest
-from hmirt_dask._samplers.marginal.rest_scores import bin_probabilities, rest_information
-from hmirt_dask._samplers.marginal.ties import Ties
+from hmirt_dask._posterior.quadrature import item_information
+from hmirt_dask._samplers.marginal import item_likelihood
+from hmirt_dask._samplers.marginal.item_likelihood import CellCounts, CellProbabilities, ItemCells
+from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood
+from hmirt_dask._samplers.marginal.parameters import EqualSlopes, Structural
+from hmirt_dask._samplers.marginal.transform import ItemTransform, to_coordinates, to_values
 
 _NEGLIGIBLE = 1e-3
 """An item does without its emptiest nodes, up to this many expected answers in all."""
@@ -29,261 +26,344 @@ _FEW_ANSWERS = 40
 _VECTOR = 8
 """Nodes are padded to a multiple of this, with no counts, so that loops have no remainder."""
 
-_NUDGE = 1e-6
+_DIFFERENCE_STEP = 1e-6
+
 _LEAST_CURVATURE = 0.25
 """No coordinate needs steps of more than about 2, however flat the posterior is at one point."""
 
+_BIN_WIDTH = 1.25
+_BIN_MARGIN = 2.0
+"""Of a bin, and how far bins reach past the last node, in SDs of the rest score's error."""
+
+_MOST_BINS = 64
+"""A test that would need more leaves so little doubt of θ that the nodes themselves will do."""
+
 
 @dataclass(frozen=True)
-class Space:
-    """`source` (cell,) is each cell's place in a tally's counts, and -1 for padding."""
+class ParameterSpace:
+    """`cell_places` (cell,) is each cell's place in an E step's counts, and -1 for padding."""
 
-    chart: Chart
-    cells: Cells
-    source: np.ndarray
-    rest: Rest
-    ties: Ties
+    transform: ItemTransform
+    cells: ItemCells
+    cell_places: np.ndarray
+    structural: Structural
+    equal_slopes: EqualSlopes
 
     @classmethod
-    def around(cls, passes: Passes, tally: Tally, negligible: float = _NEGLIGIBLE) -> "Space":
-        """The coordinates and cells that suit the subjects as `tally` places them."""
-        unknowns = passes.source.unknowns
-        design, items = unknowns.design, unknowns.items
-        middle = np.zeros(len(items), np.int64)
-        mean, covariance = np.zeros((len(items), 2)), np.zeros((len(items), 2, 2))
-        thetas, sources, blurs = [np.empty((2, 0))], [np.empty(0, np.int64)], [np.empty((0, 0))]
-        answers = np.array([tally.counts[passes.span(i)].sum() for i in range(len(design.items))])
-        parameters, points = unknowns.parameters(tally.values[None])[0], passes.grid.points
-        answered = np.minimum(answers / passes.subjects, 1.0)
-        information = rest_information(design, parameters, answered, points)
-        width, traits = design.loads[items].sum(axis=1), unknowns.layout.items.traits[items]
-        for i, item in enumerate(items):
-            span, theta = passes.span(item), passes.nodes(item)
-            counts = tally.counts[span]
-            below = np.cumsum(counts.sum(axis=1))
-            middle[i] = np.abs(below[:-1] - below[-1] / 2).argmin()
-            by_node = counts.sum(axis=0)
-            share = by_node / max(below[-1], 1)
-            mean[i] = theta @ share
-            centred = theta - mean[i, :, None]
-            covariance[i] = centred * share @ centred.T
+    def around(
+        cls, likelihood: MarginalLikelihood, e_step: EStep, negligible: float = _NEGLIGIBLE
+    ) -> "ParameterSpace":
+        """The coordinates and cells that suit the subjects as `e_step` places them."""
+        free = likelihood.free
+        transform = _transform(likelihood, e_step)
+        cells, cell_places = _cells(likelihood, e_step, negligible)
+        return cls(transform, cells, cell_places, free.structural(), free.equal_slopes())
 
-            emptiest = np.argsort(by_node, kind="stable")
-            dropped = np.searchsorted(np.cumsum(by_node[emptiest]), negligible)
-            kept = np.sort(emptiest[min(dropped, len(by_node) - 1) :])
-            padded = np.pad(kept, (0, -len(kept) % _VECTOR), mode="edge")
-            thetas.append(theta[:, padded])
-            sources.append(
-                np.where(np.arange(len(padded)) < len(kept), span[:, padded], -1).ravel()
-            )
-            if width[i] == 1:
-                blurs.append(bin_probabilities(information[item], points)[:, padded])
-            else:
-                blurs.append(np.empty((0, len(padded))))
-        sharing = design.shared_slope.sum(axis=0)[traits]
-        chart = Chart(
-            first=unknowns.first,
-            width=width,
-            cuts=design.categories[items] - 1,
-            guessing=design.guessing[items],
-            by_shares=design.guessing[items] & (answers[items] >= _FEW_ANSWERS),
-            kind=design.kinds[items],
-            held=width * design.tied[items],
-            share=(sharing > 0) / sharing.clip(1),
-            rising=design.rising_slope[items[:, None], traits],
-            middle=middle,
-            mean=mean,
-            covariance=covariance,
-        )
-        cells = Cells(
-            first=np.cumsum([len(source) for source in sources]),
-            first_node=np.cumsum([theta.shape[1] for theta in thetas]),
-            theta=np.ascontiguousarray(np.hstack(thetas)),
-            first_bin=np.cumsum([len(blur) for blur in blurs] * np.r_[0, chart.cuts + 1]),
-            first_blur=np.cumsum([blur.size for blur in blurs]),
-            blur=np.concatenate([blur.ravel() for blur in blurs]),
-        )
-        return cls(chart, cells, np.concatenate(sources), unknowns.rest(), unknowns.ties())
-
-    def on(self, passes: Passes, tally: Tally) -> "Space":
+    def on(self, likelihood: MarginalLikelihood, e_step: EStep) -> "ParameterSpace":
         """The same coordinates, with all the cells of another grid."""
-        return replace(Space.around(passes, tally, negligible=0), chart=self.chart)
+        cells, cell_places = _cells(likelihood, e_step, negligible=0)
+        return replace(self, cells=cells, cell_places=cell_places)
 
     @cached_property
-    def plain(self) -> slice:
-        """Where λ and the table stand among the values or the coordinates."""
-        return slice(int(self.chart.first[-1]), None)
+    def after_items(self) -> slice:
+        """Where the structural parameters stand among the values or the coordinates."""
+        return slice(int(self.transform.first[-1]), None)
+
+    def of_item(self, i: int) -> slice:
+        return slice(self.transform.first[i], self.transform.first[i + 1])
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        return np.diff(self.chart.first)
+        """(item,) its number of coordinates."""
+        return np.diff(self.transform.first)
 
     @cached_property
-    def used(self) -> np.ndarray:
-        """(item, the largest size) bool: the entries of a padded array that are coordinates."""
+    def is_coordinate(self) -> np.ndarray:
+        """(item, the largest size) the entries of a padded array that are coordinates."""
         return np.arange(self.sizes.max(initial=1)) < self.sizes[:, None]
 
     @cached_property
-    def single(self) -> np.ndarray:
+    def unshared(self) -> np.ndarray:
         """The coordinates that one item can move by itself: all of theirs but equal slopes."""
-        return np.flatnonzero(
-            (np.arange(self.used.shape[1]) >= self.chart.held[:, None])[self.used]
-        )
+        rank = np.arange(self.is_coordinate.shape[1])
+        return np.flatnonzero((rank >= self.transform.n_shared[:, None])[self.is_coordinate])
 
     @cached_property
-    def _filled(self) -> np.ndarray:
-        return np.arange(self.used.shape[1]) < (self.sizes - self.chart.held)[:, None]
+    def _is_unshared(self) -> np.ndarray:
+        rank = np.arange(self.is_coordinate.shape[1])
+        return rank < (self.sizes - self.transform.n_shared)[:, None]
 
     def padded(self, x: np.ndarray) -> np.ndarray:
-        """(..., coordinate) -> (..., item, the largest size), of the `single` ones."""
-        rows = np.zeros((*x.shape[:-1], *self.used.shape))
-        rows[..., self._filled] = x[..., self.single]
+        """(..., coordinate) -> (..., item, the largest size), of the `unshared` ones."""
+        rows = np.zeros((*x.shape[:-1], *self.is_coordinate.shape))
+        rows[..., self._is_unshared] = x[..., self.unshared]
         return rows
 
     def stepped(self, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """`x` plus the items' `padded` steps."""
         x = x.copy()
-        x[self.single] += steps[self._filled]
+        x[self.unshared] += steps[self._is_unshared]
         return x
 
-    def mixed(self, x: np.ndarray, items: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """`x`, but `other` in the `single` coordinates of the chosen (item,) `items`."""
-        chosen = self.single[items.repeat(self.sizes)[self.single]]
-        x = x.copy()
-        x[chosen] = other[chosen]
+    def where(self, items: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """As NumPy's `where`, for the `unshared` coordinates of the (item,) `items`."""
+        places = self.unshared[items.repeat(self.sizes)[self.unshared]]
+        x = otherwise.copy()
+        x[places] = chosen[places]
         return x
-
-    def own(self, i: int) -> slice:
-        return slice(self.chart.first[i], self.chart.first[i + 1])
 
     def table(self, i: int, by_cell: np.ndarray) -> np.ndarray:
         """(..., cell) -> item i's (..., category, node)."""
         own = by_cell[..., self.cells.first[i] : self.cells.first[i + 1]]
         nodes = self.cells.first_node[i + 1] - self.cells.first_node[i]
-        return own.reshape(*own.shape[:-1], self.chart.cuts[i] + 1, nodes)
+        return own.reshape(*own.shape[:-1], self.transform.n_cuts[i] + 1, nodes)
 
-    def blur(self, i: int) -> np.ndarray:
-        """Item i's (bin, node) probabilities."""
-        nodes = self.cells.first_node[i + 1] - self.cells.first_node[i]
-        first = self.cells.first_blur
-        return self.cells.blur[first[i] : first[i + 1]].reshape(-1, nodes)
+    def bin_probabilities(self, i: int) -> np.ndarray:
+        """Item i's K, as (bin, node)."""
+        cells = self.cells
+        nodes = cells.first_node[i + 1] - cells.first_node[i]
+        return cells.k[cells.first_k[i] : cells.first_k[i + 1]].reshape(-1, nodes)
 
-    def expected(self, tally: Tally) -> np.ndarray:
-        """(cell,) its expected counts."""
-        return np.where(self.source < 0, 0.0, tally.counts[self.source])
+    def expected_counts(self, e_step: EStep) -> np.ndarray:
+        """(cell,) n."""
+        return np.where(self.cell_places < 0, 0.0, e_step.counts[self.cell_places])
 
-    def counts(self, expected: np.ndarray, p: np.ndarray | None = None) -> Counts:
-        """From (cell,) counts that were expected under `p`. Without it, for EM's objective."""
+    def counts(self, expected: np.ndarray, p: np.ndarray | None = None) -> CellCounts:
+        """From n and the P₀ that it was expected under. Without that, for EM's objective."""
         none = np.empty(0)
         if p is None:
-            return Counts(expected, none, none, none)
-        return Counts(expected, expected / p, kernels.binned(self.cells, expected), none)
+            return CellCounts(expected, none, none, none)
+        binned = item_likelihood.binned(self.cells, expected)
+        return CellCounts(expected, expected / p, binned, none)
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         x = np.empty(len(values))
-        charts.to_coordinates(self.chart, np.ascontiguousarray(values), x)
-        x[self.plain] = self.rest.coordinates(values[self.plain])
-        x[self.ties.idle] = 0.0
+        to_coordinates(self.transform, np.ascontiguousarray(values), x)
+        x[self.after_items] = self.structural.coordinates(values[self.after_items])
+        x[self.equal_slopes.dummies] = 0.0
         return x
 
     def values(self, x: np.ndarray) -> np.ndarray:
         values = np.empty(len(x))
-        charts.to_values(self.chart, self.ties.spread(x), values)
-        values[self.plain] = self.rest.values(x[self.plain])
+        to_values(self.transform, self.equal_slopes.expand(x), values)
+        values[self.after_items] = self.structural.values(x[self.after_items])
         return values
 
-    def blank_curves(self) -> Curves:
-        p, log_p, root_p, rise, counts = np.empty((5, len(self.source)))
-        values, sums = np.empty(self.plain.start), np.empty(self.cells.first_bin[-1])
-        return Curves(values, p, log_p, root_p, rise, counts, sums)
+    def empty_probabilities(self) -> CellProbabilities:
+        p, log_p, root_p, derivative, counts = np.empty((5, len(self.cell_places)))
+        values = np.empty(self.after_items.start)
+        sums = np.empty(self.cells.first_bin[-1])
+        return CellProbabilities(values, p, log_p, root_p, derivative, counts, sums)
 
     @cached_property
-    def _no_counts(self) -> Counts:
-        return self.counts(np.zeros(len(self.source)))
+    def _no_counts(self) -> CellCounts:
+        return self.counts(np.zeros(len(self.cell_places)))
 
-    def heights(
-        self, priors: ItemPriors, x: np.ndarray, counts: Counts
-    ) -> tuple[np.ndarray, Curves]:
-        """(item,) its log-likelihood plus the log prior of its coordinates; and the curves."""
-        curves, x = self.blank_curves(), self.ties.spread(x)
-        return kernels.heights(self.chart, self.cells, priors, x, counts, curves), curves
+    def item_log_posteriors(
+        self, priors: ItemPriors, x: np.ndarray, counts: CellCounts
+    ) -> tuple[np.ndarray, CellProbabilities]:
+        """(item,) ℓᵢ plus the log prior of its coordinates; and P at `x`."""
+        at = self.empty_probabilities()
+        x = self.equal_slopes.expand(x)
+        each = item_likelihood.log_posteriors(self.transform, self.cells, priors, x, counts, at)
+        return each, at
 
-    def rises(
-        self, priors: ItemPriors, x: np.ndarray, counts: Counts, curves: Curves
+    def item_gradient(
+        self, priors: ItemPriors, x: np.ndarray, counts: CellCounts, at: CellProbabilities
     ) -> np.ndarray:
-        """The gradient of all `heights`, which gave `curves`, and of `ties.log_prior`."""
-        found = kernels.gradient(
-            self.chart, self.cells, priors, self.ties.spread(x), counts, curves
-        )
-        return self.ties.gather(x, found)
+        """Of the `item_log_posteriors` that gave `at`, and of the dummies' prior."""
+        expanded = self.equal_slopes.expand(x)
+        by_all = item_likelihood.gradient(self.transform, self.cells, priors, expanded, counts, at)
+        return self.equal_slopes.gradient(x, by_all)
 
-    def curves(self, priors: ItemPriors, x: np.ndarray) -> Curves:
-        return self.heights(priors, x, self._no_counts)[1]
+    def probabilities(self, priors: ItemPriors, x: np.ndarray) -> CellProbabilities:
+        return self.item_log_posteriors(priors, x, self._no_counts)[1]
 
     def log_prior(self, priors: ItemPriors, x: np.ndarray) -> float:
-        """Of all coordinates."""
-        items = self.heights(priors, x, self._no_counts)[0].sum()
-        return float(items + self.rest.log_prior(x[self.plain]) + self.ties.log_prior(x))
+        """(5), of all coordinates."""
+        items, _ = self.item_log_posteriors(priors, x, self._no_counts)
+        structural = self.structural.log_prior(x[self.after_items])
+        return float(items.sum() + structural + self.equal_slopes.log_prior(x))
 
-    def gradient(self, priors: ItemPriors, x: np.ndarray, tally: Tally) -> np.ndarray:
-        """Of the exact log posterior, given the tally at `x`."""
-        counts = self.counts(self.expected(tally))
-        gradient = self.rises(priors, x, counts, self.curves(priors, x))
-        gradient[self.plain] = self.rest.gradient(x[self.plain], tally.plain_gradient)
+    def exact_gradient(self, priors: ItemPriors, x: np.ndarray, e_step: EStep) -> np.ndarray:
+        """Of the exact log posterior, from the E step at `x` by (3)."""
+        counts = self.counts(self.expected_counts(e_step))
+        gradient = self.item_gradient(priors, x, counts, self.probabilities(priors, x))
+        gradient[self.after_items] = self.structural.gradient(
+            x[self.after_items], e_step.structural_gradient
+        )
         return gradient
 
-    def tangents(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
+    def scores(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
         """(the largest size, cell) the derivative of log P by each item's k-th coordinate."""
-        before, rank = self.curves(priors, x).log_p, np.full(len(x), -1)
-        rank[: self.plain.start] = np.nonzero(self.used)[1]
-        steps = [_NUDGE * (rank == k) for k in range(self.used.shape[1])]
-        x, moved = self.ties.spread(x), []
-        for step in steps:
-            moved.append(curves := self.blank_curves())
-            kernels.heights(self.chart, self.cells, priors, x + step, self._no_counts, curves)
-        return (np.array([curves.log_p for curves in moved]) - before) / _NUDGE
+        before = self.probabilities(priors, x).log_p
+        rank = np.full(len(x), -1)
+        rank[: self.after_items.start] = np.nonzero(self.is_coordinate)[1]
+        x = self.equal_slopes.expand(x)
+        after = []
+        for k in range(self.is_coordinate.shape[1]):
+            moved = np.where(rank == k, x + _DIFFERENCE_STEP, x)
+            at = self.empty_probabilities()
+            item_likelihood.log_posteriors(
+                self.transform, self.cells, priors, moved, self._no_counts, at
+            )
+            after.append(at.log_p)
+        return (np.array(after) - before) / _DIFFERENCE_STEP
 
-    def curvatures(self, priors: ItemPriors, x: np.ndarray, counts: Counts) -> np.ndarray:
-        """(item, size, size) minus the Hessians of the heights."""
-        x = self.ties.spread(x)
-        return kernels.curvatures(self.chart, self.cells, priors, x, counts, self.blank_curves())
+    def curvatures(self, priors: ItemPriors, x: np.ndarray, counts: CellCounts) -> np.ndarray:
+        """(item, size, size) minus the Hessians of the `item_log_posteriors`."""
+        x = self.equal_slopes.expand(x)
+        at = self.empty_probabilities()
+        return item_likelihood.curvatures(self.transform, self.cells, priors, x, counts, at)
 
-    def alone(self, priors: ItemPriors, x: np.ndarray, counts: Counts) -> np.ndarray:
-        """The same for each item's `padded` coordinates, made `definite`."""
+    def unshared_curvatures(
+        self, priors: ItemPriors, x: np.ndarray, counts: CellCounts
+    ) -> np.ndarray:
+        """The same for each item's `padded` coordinates, made `positive_definite`."""
         blocks = self.curvatures(priors, x, counts)
-        for held in np.unique(self.chart.held[self.chart.held > 0]):
-            chosen = self.chart.held == held
-            blocks[chosen] = np.roll(blocks[chosen], -held, axis=(1, 2))
-        return self.definite(blocks, self.sizes - self.chart.held)
+        n_shared = self.transform.n_shared
+        for number in np.unique(n_shared[n_shared > 0]):
+            chosen = n_shared == number
+            blocks[chosen] = np.roll(blocks[chosen], -number, axis=(1, 2))
+        return self.positive_definite(blocks, self.sizes - n_shared)
 
-    def definite(self, blocks: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
+    def positive_definite(self, blocks: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
         """(item, size, size) curvatures, with no eigenvalue below a floor or negative."""
         sizes = self.sizes if sizes is None else sizes
         blocks = np.nan_to_num(blocks, nan=0.0, posinf=0.0, neginf=0.0)
-        found = np.zeros_like(blocks) + np.eye(blocks.shape[-1])
+        result = np.zeros_like(blocks) + np.eye(blocks.shape[-1])
         for size in np.unique(sizes):
             chosen = sizes == size
             scales, axes = np.linalg.eigh(blocks[chosen, :size, :size])
             floor = np.maximum(_LEAST_CURVATURE, 1e-12 * np.abs(scales).max(axis=1, keepdims=True))
             scales = np.maximum(np.abs(scales), floor)
-            found[chosen, :size, :size] = axes * scales[:, None] @ axes.swapaxes(1, 2)
-        return found
+            result[chosen, :size, :size] = axes * scales[:, None] @ axes.swapaxes(1, 2)
+        return result
 
-    def joined(
-        self, blocks: np.ndarray, plain: np.ndarray, rows: np.ndarray | None = None
+    def block_diagonal(
+        self, blocks: np.ndarray, last: np.ndarray, rows: np.ndarray | None = None
     ) -> sparse.csr_array:
-        """The block diagonal matrix of the items' padded `blocks`, and then the square `plain`.
+        """Of the items' padded `blocks`, and then the square `last` of the structural parameters.
 
         `rows` says which rows of the blocks count, if they are not the coordinates.
         """
-        rows = self.used if rows is None else rows
-        item, row, column = np.nonzero(rows[:, :, None] & self.used[:, None, :])
+        rows = self.is_coordinate if rows is None else rows
+        item, row, column = np.nonzero(rows[:, :, None] & self.is_coordinate[:, None, :])
         first_row = np.r_[0, np.cumsum(rows.sum(axis=1))]
-        down, across = np.nonzero(plain)
+        down, across = np.nonzero(last)
         places = (
             np.r_[first_row[item] + row, first_row[-1] + down],
-            np.r_[self.chart.first[item] + column, self.plain.start + across],
+            np.r_[self.transform.first[item] + column, self.after_items.start + across],
         )
-        shape = first_row[-1] + len(plain), self.plain.start + len(plain)
-        entries = np.r_[blocks[item, row, column], plain[down, across]]
+        shape = first_row[-1] + len(last), self.after_items.start + len(last)
+        entries = np.r_[blocks[item, row, column], last[down, across]]
         return sparse.csr_array((entries, places), shape=shape)
+
+
+def _answers(likelihood: MarginalLikelihood, e_step: EStep) -> np.ndarray:
+    """(item,) how many each of the design's has."""
+    items = range(len(likelihood.free.design.items))
+    return np.array([e_step.counts[likelihood.cell_places(item)].sum() for item in items])
+
+
+def _transform(likelihood: MarginalLikelihood, e_step: EStep) -> ItemTransform:
+    free = likelihood.free
+    design = free.design
+    items = free.items
+    middle = np.zeros(len(items), np.int64)
+    mean = np.zeros((len(items), 2))
+    covariance = np.zeros((len(items), 2, 2))
+    for i, item in enumerate(items):
+        counts = e_step.counts[likelihood.cell_places(item)]
+        at_most = np.cumsum(counts.sum(axis=1))
+        middle[i] = np.abs(at_most[:-1] - at_most[-1] / 2).argmin()
+        theta = likelihood.nodes(item)
+        share = counts.sum(axis=0) / max(at_most[-1], 1)
+        mean[i] = theta @ share
+        centred = theta - mean[i, :, None]
+        covariance[i] = centred * share @ centred.T
+    n_slopes = design.loads[items].sum(axis=1)
+    traits = free.layout.items.traits[items]
+    sharers = design.shared_slope.sum(axis=0)[traits]
+    return ItemTransform(
+        first=free.first,
+        n_slopes=n_slopes,
+        n_cuts=design.categories[items] - 1,
+        guessing=design.guessing[items],
+        by_shares=design.guessing[items] & (_answers(likelihood, e_step)[items] >= _FEW_ANSWERS),
+        kind=design.kinds[items],
+        n_shared=np.where(design.tied[items], n_slopes, 0),
+        share=np.where(sharers > 0, 1 / sharers.clip(1), 0.0),
+        rising=design.rising_slope[items[:, None], traits],
+        middle=middle,
+        mean=mean,
+        covariance=covariance,
+    )
+
+
+def _cells(
+    likelihood: MarginalLikelihood, e_step: EStep, negligible: float
+) -> tuple[ItemCells, np.ndarray]:
+    """The cells, and their places in an E step's counts."""
+    free = likelihood.free
+    design = free.design
+    points = likelihood.grid.points
+    answered = np.minimum(_answers(likelihood, e_step) / likelihood.subjects, 1.0)
+    parameters = free.parameters(e_step.values[None])[0]
+    information = _rest_information(design, parameters, answered, points)
+    thetas = [np.empty((2, 0))]
+    places = [np.empty(0, np.int64)]
+    ks = [np.empty((0, 0))]
+    for item in free.items:
+        own = likelihood.cell_places(item)
+        by_node = e_step.counts[own].sum(axis=0)
+        emptiest = np.argsort(by_node, kind="stable")
+        dropped = np.searchsorted(np.cumsum(by_node[emptiest]), negligible)
+        kept = np.sort(emptiest[min(dropped, len(by_node) - 1) :])
+        padded = np.pad(kept, (0, -len(kept) % _VECTOR), mode="edge")
+        thetas.append(likelihood.nodes(item)[:, padded])
+        places.append(np.where(np.arange(len(padded)) < len(kept), own[:, padded], -1).ravel())
+        if design.loads[item].sum() == 1:
+            ks.append(_bin_probabilities(information[item], points)[:, padded])
+        else:
+            ks.append(np.empty((0, len(padded))))
+    cells = ItemCells(
+        first=np.cumsum([len(own) for own in places]),
+        first_node=np.cumsum([theta.shape[1] for theta in thetas]),
+        theta=np.ascontiguousarray(np.hstack(thetas)),
+        first_bin=np.cumsum([len(k) for k in ks] * np.r_[0, design.categories[free.items]]),
+        first_k=np.cumsum([k.size for k in ks]),
+        k=np.concatenate([k.ravel() for k in ks]),
+    )
+    return cells, np.concatenate(places)
+
+
+def _rest_information(
+    design: Design, parameters: Parameters, answered: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """(item, point) I(θ) of (6): what all other answers tell of an item's first trait.
+
+    `answered` (item,) is the share of subjects who answered each.
+    """
+    first = design.n_first
+    own = item_information(design, parameters, points) * answered[:, None]
+    squares = parameters.a[:, :first] ** 2
+    by_trait = squares.T @ own
+    # The other traits add about what they would if every test were equally informative everywhere.
+    average = by_trait @ softmax(-(points**2) / 2)
+    prior = design.correlation(parameters)[:first, :first]
+    variance = np.diagonal(np.linalg.solve(np.eye(first) + prior * average, prior))
+    borrowed = 1 / variance - average - 1
+    trait = design.loads.argmax(axis=1)
+    itself = squares[np.arange(len(trait)), trait, None] * own
+    return np.maximum(by_trait[trait] + borrowed[trait, None] - itself, 0.0)
+
+
+def _bin_probabilities(information: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(bin, point) K of (6), from one row of `_rest_information`. There may be no bins."""
+    t = cumulative_trapezoid(np.sqrt(information), points, initial=0)
+    if not t[-1] < _BIN_WIDTH * _MOST_BINS:
+        return np.empty((0, len(points)))
+    count = int((t[-1] + 2 * _BIN_MARGIN) / _BIN_WIDTH) + 1
+    centres = t[-1] / 2 + _BIN_WIDTH * (np.arange(count) - (count - 1) / 2)
+    return softmax(-((centres[:, None] - t) ** 2) / 2, axis=0)

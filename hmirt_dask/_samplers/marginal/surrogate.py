@@ -1,17 +1,10 @@
-"""A stand-in for the marginal log-likelihood that needs no pass over the subjects.
+"""ℓ̃ of (9), a stand-in for the marginal log-likelihood that needs no pass over the subjects.
 
-As a function of the items' tables of log P, the log-likelihood has the expected counts for its
-gradient and the missing information for its Hessian. So about a centre
+    ℓ̃ = Σ ℓᵢ + g′f + f′Vf / 2 + C(f).
 
-    ℓ̃ = Σ ℓᵢ + g′f + f′Vf / 2.
-
-ℓᵢ is item i's log-likelihood with the others held at the centre (`_samplers/marginal/curves.py`),
-and carries its own curved ridge and modes. The features f are an item's change along a few tables,
-and the change of the plain values, whose gradient is g. V is what the ℓᵢ leave of the Hessian, so
-it is mostly between items. `correction.py` adds a cubic in a few combinations of f.
-
-An item's change is 3 ∛(P / P at the centre) - 3. To first order that is the change of log P. Beyond
-it, log P would be right if θ were known and P if nothing were known of it, and this lies between.
+ℓᵢ is item i's log-likelihood with the others held at the centre, and carries its own curved ridge
+and modes. The features f of (8) are an item's change along a few tables, and the change of the
+structural values. V and the cubic C are what the ℓᵢ leave of the second and third orders.
 """
 
 from collections.abc import Sequence
@@ -20,32 +13,43 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from hmirt_dask._model.items.priors import ItemPriors
-from hmirt_dask._samplers.marginal import curves as kernels
-from hmirt_dask._samplers.marginal.curves import Basis, Counts, Curves
-from hmirt_dask._samplers.marginal.jumps import Position, Target
-from hmirt_dask._samplers.marginal.passes import Tally
-from hmirt_dask._samplers.marginal.space import Space
+from hmirt_dask._samplers.marginal import item_likelihood
+from hmirt_dask._samplers.marginal.item_likelihood import (
+    CellCounts,
+    CellProbabilities,
+    FeatureTables,
+    project,
+)
+from hmirt_dask._samplers.marginal.item_updates import ItemTarget
+from hmirt_dask._samplers.marginal.likelihood import EStep
+from hmirt_dask._samplers.marginal.space import ParameterSpace
 
-_LEAST_TANGENT, _LEAST_SPREAD, _MOST_EXTRA = 1e-7, 0.02, 3
-"""An item's features are its tangents, and a few more where its posterior bends away from them by
+_LEAST_SCORE_VARIANCE = 1e-7
+_LEAST_EXTRA_VARIANCE = 0.02
+_MOST_EXTRA = 3
+"""An item's features are its scores, and a few more where its posterior bends away from them by
 this variance. A direction that the answers determine has a variance of about 1."""
 
 _RARE = 20
 """A category with fewer answers has no features. Its log P can fall without bound, which no second
-order describes; and it hides little, so the first term does well by itself."""
+order describes; and it hides little, so ℓᵢ does well by itself."""
 
-_WALL = 1.5
-"""Times the cube of the distance beyond a wall. A steeper one would make the weights uneven."""
+_PENALTY = 1.5
+"""κ of (11). A steeper penalty would make the weights uneven."""
+
+LEAST_DAMPING = 1e-4
+MOST_DAMPING = 1e3
+"""Levenberg and Marquardt's δ in (13): the share of the complete information that is added."""
 
 
 class Cubic(NamedTuple):
-    """Σ `terms`[i, j, k] vᵢ vⱼ vₖ, for v = (1, u), u = `axes` @ f and symmetric terms.
+    """C of (11): Σ `terms`[i, j, k] vᵢ vⱼ vₖ, for v = (1, u), u = `axes` @ f and symmetric terms.
 
-    Each u is in posterior SDs. Beyond ±`reach` it meets a wall, since far along these axes the
-    surrogate can have a false peak, as where all hard items turn into steps together.
+    Each u is in posterior SDs, and is penalised beyond ±`reach`. Far along these axes the surrogate
+    can have a false mode, as where all hard items turn into steps together.
     """
 
     axes: np.ndarray
@@ -55,54 +59,84 @@ class Cubic(NamedTuple):
     def value(self, f: np.ndarray) -> float:
         v = np.concatenate([[1.0], self.axes @ f])
         beyond = np.maximum(np.abs(v[1:]) - self.reach, 0.0)
-        return float(self.terms @ v @ v @ v - _WALL * beyond @ beyond**2)
+        return float(self.terms @ v @ v @ v - _PENALTY * beyond @ beyond**2)
 
     def gradient(self, f: np.ndarray) -> np.ndarray:
         v = np.concatenate([[1.0], self.axes @ f])
         beyond = np.maximum(np.abs(v[1:]) - self.reach, 0.0)
-        wall = _WALL * np.copysign(beyond**2, v[1:])
-        return 3 * ((self.terms @ v @ v)[1:] - wall) @ self.axes
+        of_penalty = _PENALTY * np.copysign(beyond**2, v[1:])
+        return 3 * ((self.terms @ v @ v)[1:] - of_penalty) @ self.axes
 
 
-class Point(NamedTuple):
-    """The surrogate at `position.x`. `height` is the log posterior under it, with `priors`."""
+class SurrogatePoint(NamedTuple):
+    """The surrogate at the coordinates `x`. `f` is clipped, and `vf` is V f.
 
-    position: Position
-    height: float
+    `log_posterior` is ℓ̃ plus the log prior under `priors`.
+    """
+
+    x: np.ndarray
+    f: np.ndarray
+    vf: np.ndarray
+    probabilities: CellProbabilities
+    log_posterior: float
     priors: ItemPriors
+
+
+@dataclass(frozen=True)
+class Centre:
+    """The point x₀ about which a surrogate is built, and the E step there."""
+
+    space: ParameterSpace
+    priors: ItemPriors
+    x: np.ndarray
+    e_step: EStep
+
+    @cached_property
+    def counts(self) -> CellCounts:
+        p = self.space.probabilities(self.priors, self.x).p
+        return self.space.counts(self.space.expected_counts(self.e_step), p)
 
 
 @dataclass(frozen=True)
 class Surrogate:
     """
     counts      At the centre.
-    features    Orthonormal under the counts.
-    projection  The features times the counts, and times 3 / ∛P at the centre.
-    origin      (feature,) the projection of ∛P at the centre, and then its plain values.
-    bound       (feature,) f is clipped at ± this. Unclipped, f′Vf outgrows the first term far from
-                the centre, which gives false peaks.
-    coupling    (feature, feature) V. Its rows for the plain values are the second derivatives of ℓ.
+    features    The tables T of (8), orthonormal under the counts.
+    projection  3 n T / ∛P₀.
+    origin      (feature,) the projection of ∛P₀, and then the centre's structural values.
+    bound       (feature,) f is clipped at ± this. Unclipped, f′Vf outgrows Σ ℓᵢ far from the
+                centre, which gives false modes.
+    coupling    (feature, feature) V. Its structural rows are the second derivatives of ℓ.
+    structural_gradient  g, which is 0 for the items' features.
     """
 
-    space: Space
-    counts: Counts
-    features: Basis
-    projection: Basis
+    space: ParameterSpace
+    counts: CellCounts
+    features: FeatureTables
+    projection: FeatureTables
     origin: np.ndarray
     bound: np.ndarray
     coupling: np.ndarray
-    plain_gradient: np.ndarray
+    structural_gradient: np.ndarray
     cubic: Cubic
 
     @cached_property
-    def plain(self) -> slice:
-        """Where the plain values stand among the features."""
+    def after_items(self) -> slice:
+        """Where the structural values stand among the features."""
         return slice(int(self.features.first[-1]), None)
 
+    def of_item(self, i: int) -> slice:
+        return slice(self.features.first[i], self.features.first[i + 1])
+
+    def tables(self, i: int) -> np.ndarray:
+        """Item i's T, as (feature, category, node)."""
+        own = self.features.tables[self.features.start[i] : self.features.start[i + 1]]
+        return own.reshape(-1, *self.space.table(i, self.counts.expected).shape)
+
     @cached_property
-    def target(self) -> Target:
-        return Target(
-            chart=self.space.chart,
+    def item_target(self) -> ItemTarget:
+        return ItemTarget(
+            transform=self.space.transform,
             cells=self.space.cells,
             counts=self.counts,
             projection=self.projection,
@@ -111,114 +145,100 @@ class Surrogate:
             coupling=self.coupling,
         )
 
-    def own(self, i: int) -> slice:
-        return slice(self.features.first[i], self.features.first[i + 1])
-
-    def moved(self, centre: "Centre") -> "Surrogate":
+    def recentred(self, centre: Centre) -> "Surrogate":
         """With a new centre, but the old features and V."""
-        origin = self.origin + self.unclipped(centre.priors, centre.x)
-        gradient = centre.tally.plain_gradient
-        return replace(self, counts=centre.counts, origin=origin, plain_gradient=gradient)
+        return replace(
+            self,
+            counts=centre.counts,
+            origin=self.origin + self.unclipped(centre.priors, centre.x),
+            structural_gradient=centre.e_step.structural_gradient,
+        )
 
     def unclipped(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
-        """f."""
-        return self._f(x, self.space.curves(priors, x))
+        """The features at `x`, without their bounds."""
+        return self._unclipped(x, self.space.probabilities(priors, x))
 
-    def _f(self, x: np.ndarray, curves: Curves) -> np.ndarray:
-        items = kernels.project(self.space.cells, self.projection, curves.root_p)
-        return np.concatenate([items, self.space.rest.values(x[self.space.plain])]) - self.origin
+    def _unclipped(self, x: np.ndarray, at: CellProbabilities) -> np.ndarray:
+        space = self.space
+        items = project(space.cells, self.projection, at.root_p)
+        return np.concatenate([items, space.structural.values(x[space.after_items])]) - self.origin
 
-    def at(self, priors: ItemPriors, x: np.ndarray) -> Point:
-        heights, curves = self.space.heights(priors, x, self.counts)
-        f = self._f(x, curves).clip(-self.bound, self.bound)
-        pull = self.coupling @ f
-        height = heights.sum() + self.space.rest.log_prior(x[self.space.plain])
-        height += self._beyond_counts(f, pull) + self.space.ties.log_prior(x)
-        return Point(Position(x, f, pull, curves), float(height), priors)
+    def at(self, priors: ItemPriors, x: np.ndarray) -> SurrogatePoint:
+        space = self.space
+        items, probabilities = space.item_log_posteriors(priors, x, self.counts)
+        f = self._unclipped(x, probabilities).clip(-self.bound, self.bound)
+        vf = self.coupling @ f
+        log_posterior = items.sum() + space.structural.log_prior(x[space.after_items])
+        log_posterior += self._polynomial(f, vf) + space.equal_slopes.log_prior(x)
+        return SurrogatePoint(x, f, vf, probabilities, float(log_posterior), priors)
 
-    def gradient(self, point: Point) -> np.ndarray:
-        """Of its height."""
-        space, (x, f, pull, curves) = self.space, point.position
-        pull = pull + self.cubic.gradient(f)
-        counts = self.counts_under(pull * (np.abs(f) < self.bound))
-        gradient = space.rises(point.priors, x, counts, curves)
-        gradient[space.plain] = space.rest.gradient(
-            x[space.plain], self.plain_gradient + pull[self.plain]
+    def log_likelihood(self, point: SurrogatePoint) -> float:
+        """ℓ̃ itself, without the priors."""
+        items = item_likelihood.log_likelihood(self.space.cells, self.counts, point.probabilities)
+        return float(items + self._polynomial(point.f, point.vf))
+
+    def _polynomial(self, f: np.ndarray, vf: np.ndarray) -> float:
+        return self.structural_gradient @ f[self.after_items] + f @ vf / 2 + self.cubic.value(f)
+
+    def polynomial_gradient(self, f: np.ndarray, vf: np.ndarray) -> np.ndarray:
+        """Of g′f + f′Vf / 2 + C(f), by f."""
+        gradient = vf + self.cubic.gradient(f)
+        gradient[self.after_items] += self.structural_gradient
+        return gradient
+
+    def gradient(self, point: SurrogatePoint) -> np.ndarray:
+        """Of its log posterior, by x."""
+        space = self.space
+        by_f = self.polynomial_gradient(point.f, point.vf)
+        counts = self.tilted_counts(np.where(np.abs(point.f) < self.bound, by_f, 0.0))
+        gradient = space.item_gradient(point.priors, point.x, counts, point.probabilities)
+        gradient[space.after_items] = space.structural.gradient(
+            point.x[space.after_items], by_f[self.after_items]
         )
         return gradient
 
-    def log_likelihood(self, point: Point) -> float:
-        """ℓ̃: the height without the priors."""
-        _, f, pull, curves = point.position
-        items = kernels.log_likelihood(self.space.cells, self.counts, curves)
-        return float(items + self._beyond_counts(f, pull))
-
-    def _beyond_counts(self, f: np.ndarray, pull: np.ndarray) -> float:
-        return self.plain_gradient @ f[self.plain] + f @ pull / 2 + self.cubic.value(f)
+    def tilted_counts(self, by_f: np.ndarray) -> CellCounts:
+        """With which each item by itself also has the term `by_f`′f, which is linear in ∛P."""
+        tilt = item_likelihood.combine(self.space.cells, self.projection, by_f)
+        return self.counts._replace(tilt=tilt)
 
     def jacobian(self, priors: ItemPriors, x: np.ndarray) -> sparse.csr_array:
-        """(feature, coordinate) of the unclipped f."""
-        space, number = self.space, np.diff(self.features.first)
-        rows = np.arange(number.max(initial=0)) < number[:, None]
-        blocks = np.zeros((*rows.shape, space.used.shape[1]))
-        for k, tangent in enumerate(space.tangents(priors, x) * space.curves(priors, x).root_p / 3):
-            blocks[rows, k] = kernels.project(space.cells, self.projection, tangent)
-        stretch = space.rest.stretch(space.rest.values(x[space.plain]))
-        return space.ties.by_coordinates(space.joined(blocks, np.diag(stretch), rows))
-
-    def pull(self, f: np.ndarray) -> np.ndarray:
-        """The gradient of g′f + f′Vf / 2 and the cubic."""
-        pull = self.coupling @ f + self.cubic.gradient(f)
-        pull[self.plain] += self.plain_gradient
-        return pull
-
-    def counts_under(self, pull: np.ndarray) -> Counts:
-        """For each item by itself, where V f is `pull`."""
-        by_root = np.zeros(len(self.counts.expected))
-        kernels.add_tables(self.space.cells, self.projection, pull, by_root)
-        return self.counts._replace(pull=by_root)
-
-    def tables(self, i: int) -> np.ndarray:
-        """Item i's features, as (feature, category, node)."""
-        own = self.features.tables[self.features.start[i] : self.features.start[i + 1]]
-        return own.reshape(-1, *self.space.table(i, self.counts.expected).shape)
-
-
-@dataclass(frozen=True)
-class Centre:
-    """A point `x` of a space, and the tally there."""
-
-    space: Space
-    priors: ItemPriors
-    x: np.ndarray
-    tally: Tally
-
-    @cached_property
-    def counts(self) -> Counts:
+        """(feature, coordinate) J, of the unclipped f."""
         space = self.space
-        return space.counts(space.expected(self.tally), space.curves(self.priors, self.x).p)
+        numbers = np.diff(self.features.first)
+        rows = np.arange(numbers.max(initial=0)) < numbers[:, None]
+        blocks = np.zeros((*rows.shape, space.is_coordinate.shape[1]))
+        of_root_p = space.scores(priors, x) * space.probabilities(priors, x).root_p / 3
+        for k, by_coordinate in enumerate(of_root_p):
+            blocks[rows, k] = project(space.cells, self.projection, by_coordinate)
+        structural = space.structural.derivatives(space.structural.values(x[space.after_items]))
+        return space.equal_slopes.jacobian(space.block_diagonal(blocks, np.diag(structural), rows))
 
 
 def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate:
     """The surrogate with V = 0, and features that also reach the points `elsewhere`."""
-    space, priors, x = centre.space, centre.priors, centre.x
-    counts, root_p = centre.counts.expected, space.curves(priors, x).root_p
-    tangents = space.tangents(priors, x)
-    changes = np.array([3 * space.curves(priors, y).root_p / root_p - 3 for y in elsewhere])
-    changes = changes.reshape(len(elsewhere), len(root_p))
-    found = [
-        _features(*(space.table(i, by_cell) for by_cell in (counts, tangents[:size], changes)))
+    space = centre.space
+    counts = centre.counts.expected
+    root_p = space.probabilities(centre.priors, centre.x).root_p
+    scores = space.scores(centre.priors, centre.x)
+    changes = [3 * space.probabilities(centre.priors, x).root_p / root_p - 3 for x in elsewhere]
+    every_change = np.reshape(changes, (len(elsewhere), len(root_p)))
+    by_item = [
+        _features(
+            space.table(i, counts), space.table(i, scores[:size]), space.table(i, every_change)
+        )
         for i, size in enumerate(space.sizes)
     ]
-    features = Basis(
-        first=np.cumsum([0, *map(len, found)]),
-        start=np.cumsum([0, *(tables.size for tables in found)]),
-        tables=np.concatenate([[], *(tables.ravel() for tables in found)]),
+    features = FeatureTables(
+        first=np.cumsum([0, *map(len, by_item)]),
+        start=np.cumsum([0, *(tables.size for tables in by_item)]),
+        tables=np.concatenate([[], *(tables.ravel() for tables in by_item)]),
     )
     weights = 3 * counts / root_p
-    weighted = [(tables * space.table(i, weights)).ravel() for i, tables in enumerate(found)]
+    weighted = [(tables * space.table(i, weights)).ravel() for i, tables in enumerate(by_item)]
     projection = features._replace(tables=np.concatenate([[], *weighted]))
-    origin = np.r_[kernels.project(space.cells, projection, root_p), space.values(x)[space.plain]]
+    structural_values = space.values(centre.x)[space.after_items]
+    origin = np.r_[project(space.cells, projection, root_p), structural_values]
     return Surrogate(
         space=space,
         counts=centre.counts,
@@ -227,30 +247,78 @@ def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate
         origin=origin,
         bound=np.full(len(origin), np.inf),
         coupling=np.zeros((len(origin), len(origin))),
-        plain_gradient=centre.tally.plain_gradient,
+        structural_gradient=centre.e_step.structural_gradient,
         cubic=Cubic(np.zeros((0, len(origin))), np.zeros((1, 1, 1)), np.zeros(0)),
     )
 
 
-def _features(counts: np.ndarray, tangents: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """One item's (feature, category, node), from its (category, node) counts and such tables."""
+def _features(counts: np.ndarray, scores: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """One item's T, as (feature, category, node), from its counts and such tables."""
     weight = counts.ravel()
-    chosen = (counts.sum(axis=1, keepdims=True) >= _RARE) & (counts > 0)
+    is_used = (counts.sum(axis=1, keepdims=True) >= _RARE) & (counts > 0)
 
     def flat(tables: np.ndarray) -> np.ndarray:
-        return (tables * chosen).reshape(len(tables), counts.size)
+        return np.where(is_used, tables, 0.0).reshape(len(tables), counts.size)
 
-    def principal(tables: np.ndarray, least: float, most: int) -> np.ndarray:
+    def principal_components(tables: np.ndarray, least: float, most: int) -> np.ndarray:
         variances, axes = np.linalg.eigh(tables * weight @ tables.T)
         kept = np.flatnonzero(variances > least)[::-1][:most]
         return (axes[:, kept] / np.sqrt(variances[kept])).T @ tables
 
-    tangents = flat(tangents)
-    lengths = np.sqrt(tangents**2 @ weight).clip(1e-3)
-    found = principal(tangents / lengths[:, None], _LEAST_TANGENT, len(tangents))
+    scores = flat(scores)
+    lengths = np.sqrt(scores**2 @ weight).clip(1e-3)
+    tables = principal_components(scores / lengths[:, None], _LEAST_SCORE_VARIANCE, len(scores))
     if len(changes):
-        rest = flat(changes)
-        rest -= rest * weight @ found.T @ found
-        extra = principal(rest / np.sqrt(len(rest)), _LEAST_SPREAD, _MOST_EXTRA)
-        found = np.vstack([found, extra])
-    return found.reshape(len(found), *counts.shape)
+        residuals = flat(changes)
+        residuals -= residuals * weight @ tables.T @ tables
+        residuals /= np.sqrt(len(residuals))
+        extra = principal_components(residuals, _LEAST_EXTRA_VARIANCE, _MOST_EXTRA)
+        tables = np.vstack([tables, extra])
+    return tables.reshape(len(tables), *counts.shape)
+
+
+@dataclass(frozen=True)
+class InformationMatrices:
+    """About the coordinates, at one point (12).
+
+    observed  H, minus the Hessian of the surrogate's log posterior.
+    complete  H₀, what that would be if each item stood alone, and θ were known for the rest.
+    jacobian  J.
+    """
+
+    observed: np.ndarray
+    complete: np.ndarray
+    jacobian: sparse.csr_array
+
+    @classmethod
+    def of(
+        cls, surrogate: Surrogate, blocks: np.ndarray, jacobian: sparse.csr_array, subjects: int
+    ) -> "InformationMatrices":
+        """From the items' own curvatures, as (item, size, size) `blocks`."""
+        space = surrogate.space
+        values = surrogate.origin[surrogate.after_items]
+
+        def with_items(structural: np.ndarray) -> np.ndarray:
+            return space.equal_slopes.information(space.block_diagonal(blocks, structural))
+
+        # A known θ is no guide for the coefficients, whose own observed information stands in.
+        coefficients = slice(surrogate.after_items.start + space.structural.n_lambdas, None)
+        sizes, axes = np.linalg.eigh(surrogate.coupling[coefficients, coefficients])
+        known = space.structural.information(values, subjects, axes * np.abs(sizes) @ axes.T)
+        missing = jacobian.T @ (jacobian.T @ surrogate.coupling).T
+        observed = with_items(space.structural.information(values)) - missing
+        return cls(observed, with_items(known), jacobian)
+
+    def cholesky(self, damping: float) -> tuple[np.ndarray, float]:
+        """The lower factor of H + δ H₀, with δ no less than `damping`; and the δ taken."""
+        while True:
+            try:
+                return linalg.cholesky(self.observed + damping * self.complete, lower=True), damping
+            except linalg.LinAlgError:
+                if damping > MOST_DAMPING:
+                    return linalg.cholesky(self.complete, lower=True), damping
+                damping = 3 * max(damping, LEAST_DAMPING)
+
+
+def solve(cholesky: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return linalg.cho_solve((cholesky, True), right, check_finite=False)

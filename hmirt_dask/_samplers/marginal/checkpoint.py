@@ -11,20 +11,18 @@ from hmirt_dask._model.clusters import Effects
 from hmirt_dask._model.items.priors import ItemPriors
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._samplers import protocol
-from hmirt_dask._samplers.marginal.chart import Chart
-from hmirt_dask._samplers.marginal.curves import Basis, Cells, Counts
-from hmirt_dask._samplers.marginal.fitted import Fitted
-from hmirt_dask._samplers.marginal.flow import Place
-from hmirt_dask._samplers.marginal.guided import Guide
-from hmirt_dask._samplers.marginal.jumps import Mixture
-from hmirt_dask._samplers.marginal.mode import Peak
-from hmirt_dask._samplers.marginal.passes import Tally, Windows
-from hmirt_dask._samplers.marginal.rest import Rest
-from hmirt_dask._samplers.marginal.search import Reached
-from hmirt_dask._samplers.marginal.space import Space
+from hmirt_dask._samplers.marginal.adaptation import Adapted
+from hmirt_dask._samplers.marginal.exact_steps import StepLengths
+from hmirt_dask._samplers.marginal.item_likelihood import CellCounts, FeatureTables, ItemCells
+from hmirt_dask._samplers.marginal.item_updates import NormalMixture
+from hmirt_dask._samplers.marginal.likelihood import EStep, Truncation
+from hmirt_dask._samplers.marginal.mode import Mode
+from hmirt_dask._samplers.marginal.parameters import EqualSlopes, Structural
+from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
+from hmirt_dask._samplers.marginal.search import SearchState
+from hmirt_dask._samplers.marginal.space import ParameterSpace
 from hmirt_dask._samplers.marginal.surrogate import Centre, Cubic, Surrogate
-from hmirt_dask._samplers.marginal.ties import Ties
-from hmirt_dask._samplers.marginal.walk import Walk
+from hmirt_dask._samplers.marginal.transform import ItemTransform
 from hmirt_dask._samplers.protocol import Arrays
 
 T = TypeVar("T")
@@ -33,47 +31,48 @@ VERSION = 2
 
 
 @dataclass(frozen=True)
-class Plan:
-    """What the start found, besides the walk. It is fixed from then on, unless the flow stalls.
+class SamplingPlan:
+    """What the start found, besides the proposals. It is fixed unless the weights turn uneven.
 
-    spread  About the SD of the pilot's log weights.
-    level   The log weight of a point that lasts one draw.
-    guided  Whether draws are guided steps instead of ticks of the flow.
+    weight_sd, log_unit  Of the `Resampler`.
+    is_exact, lengths    Whether an `ExactStepper` draws instead, and how.
     """
 
     grid: Grid
-    windows: Windows
+    truncation: Truncation
     grid_error: float
-    spread: float = math.nan
-    level: float = math.nan
-    guided: bool = False
-    guide: Guide = field(default_factory=Guide)
+    weight_sd: float = math.nan
+    log_unit: float = math.nan
+    is_exact: bool = False
+    lengths: StepLengths = field(default_factory=StepLengths)
 
 
 _KEYS: dict[type, str] = {
-    Basis: "first start tables",
-    Cells: "first first_node theta first_bin first_blur blur",
+    Adapted: "walk starts near pooled",
+    CellCounts: "expected cavity binned pull",
     Centre: "space priors x tally",
-    Chart: "first width cuts guessing by_shares kind held share rising middle mean covariance",
-    Counts: "expected cavity binned pull",
+    ChainPoint: "number x pooled log_likelihood",
     Cubic: "axes terms reach",
     Effects: "standard loading",
-    Fitted: "walk starts near pooled",
+    EqualSlopes: "leaders idle source given",
+    EStep: "values log_likelihood counts plain_gradient by_cluster",
+    FeatureTables: "first start tables",
     Grid: "size half",
-    Guide: "kicks share",
-    ItemPriors: "centre scale freedom pull alpha beta",
-    Mixture: "centre root log_height",
-    Peak: "centre surrogate height",
-    Place: "number x pooled log_likelihood",
-    Plan: "grid windows grid_error spread level guided guide",
-    Reached: "stage number returns pooled effects subjects grid windows grid_error peak fitted",
-    Rest: "lambdas precision",
-    Space: "chart cells source rest ties",
+    ItemCells: "first first_node theta first_bin first_blur blur",
+    ItemPriors: " ".join(ItemPriors._fields),
+    ItemTransform: (
+        "first width cuts guessing by_shares kind held share rising middle mean covariance"
+    ),
+    Mode: "centre surrogate height",
+    NormalMixture: "centre root log_height",
+    ParameterSpace: "chart cells source rest ties",
+    ProposalChain: "surrogate centre factor held leaps mixture steps crossing carry",
+    SamplingPlan: "grid windows grid_error spread level guided guide",
+    SearchState: "stage number returns pooled effects subjects grid windows grid_error peak fitted",
+    StepLengths: "kicks share",
+    Structural: "lambdas precision",
     Surrogate: "space counts features projection origin bound coupling plain_gradient cubic",
-    Tally: "values log_likelihood counts plain_gradient by_cluster",
-    Ties: "leaders idle source given",
-    Walk: "surrogate centre factor held leaps mixture steps crossing carry",
-    Windows: "anchors tail",
+    Truncation: "anchors tail",
 }
 """The stored name of each record's fields, in their order. A field may be renamed freely, but any
 change here needs a new version and a migration."""
@@ -111,8 +110,9 @@ def _fields(kind: type) -> list[tuple[str, str, Any]]:
 
 
 def _with_bins(state: Arrays) -> Arrays:
-    """Version 1 had no mark of its version, and no bins, walls, rising slopes or held items."""
-    surrogate, space = "walk.surrogate", "walk.surrogate.space"
+    """Version 1 had no mark of its version, and no bins, penalty, rising slopes or frozen items."""
+    surrogate = "walk.surrogate"
+    space = "walk.surrogate.space"
 
     def old(name: str) -> np.ndarray:
         return rebuild(np.ndarray, name, state)

@@ -1,0 +1,428 @@
+"""From the mode to a proposal chain: the final surrogate, and moves tuned to its posterior."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from hmirt_dask._model.items.priors import ItemPriors
+from hmirt_dask._samplers.marginal.coupling import with_coupling, with_cubic
+from hmirt_dask._samplers.marginal.item_posteriors import (
+    ItemDraws,
+    ItemModes,
+    find_item_modes,
+    thinned,
+)
+from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood
+from hmirt_dask._samplers.marginal.mode import Mode
+from hmirt_dask._samplers.marginal.proposals import ProposalChain
+from hmirt_dask._samplers.marginal.surrogate import (
+    Centre,
+    InformationMatrices,
+    Surrogate,
+    solve,
+    uncoupled,
+)
+from hmirt_dask._samplers.protocol import Unsuited
+
+_FIRST_DRAWS = 40
+_DRAWS = 100
+_AVERAGED = 32
+"""Of the items by themselves: to learn proposals, to learn shapes, and to average over."""
+
+_DRAWS_A_VALUE = 700
+"""Of θ, for V. On Enem's shape its noise then adds about 0.2 to the SD of the log weights."""
+
+_SUBJECTS_A_DRAW = 3
+"""A very large cohort takes more draws. They cost less than the proposals that they spare."""
+
+_DRAWS_FOR_TAILS = 400_000
+"""An item that may be steep for a few subjects needs many draws of those."""
+
+_CUBIC_SUBJECTS = range(2000, 2_000_000)
+"""With fewer no cubic is enough. With more the third order is small, and its correction dear."""
+
+_REACH = 3.5
+_SHARE_OF_FARTHEST = 0.8
+"""Features are clipped, and the cubic's penalty begins, so many posterior SDs out; for a feature,
+not before this share of the farthest draw. With more room, steep items find a false mode."""
+
+_OFF_CENTRE = 2.2
+_MOST_CENTRES = 3
+"""A surrogate whose mean lies so many SDs from its centre is made again there, a few times."""
+
+_BETWEEN_MODES = 8.0
+"""An item's mean is no place for the centre if its log posterior is this far below its mode's."""
+
+_STIFF = 3.0
+_FAR = 40.0
+"""Trajectories leave an item to its own updates if its curvature reaches this many times its
+average, or its draws this squared distance. Such an item would have most of them rejected."""
+
+NEGLIGIBLE_MODE = 15.0
+_LIKELY_MODE = 6.0
+"""A second mode so far down has no weight in any number of draws; one within the second has."""
+
+_DISTANT = 25.0
+"""A second mode whose features have this squared length moves the other items too."""
+
+_TOO_FAR = 300.0
+_ERROR_A_LENGTH = 0.025
+"""Beyond this squared length, the surrogate's error at a second mode is more than the weights can
+mend. It is taken as at most this share of the squared length, twice what was seen."""
+
+_TRIAL_STEPS = 100
+_FEWEST_CROSSINGS = 4
+_ROUGHEST_MODE = 1.5
+"""With two distant modes made equally high, the chain must cross between them this often, and its
+log weights at the second must have a smaller SD than this."""
+
+_NORMAL_VARIANCE = 1.4
+"""An item gets updates if its variance is this many times what trajectories assume, on any axis."""
+
+_GUESSING_STEPS = 4
+_INDEPENDENT_DRAWS = 4.0
+_MOST_STEPS = 80
+"""Updates in a step of the chain: for any item with guessing; and enough for so many independent
+draws for one that is not normal. One that may have several modes takes the most."""
+
+_TUNING_STEPS = 40
+_ACCEPTANCE = 0.85
+_MOST_LEAPFROG_STEPS = 24
+
+
+class NormalApproximation(NamedTuple):
+    """`cholesky` is the lower factor of its precision, and `is_irregular` (item,) says who defy it.
+
+    It comes from the curvature averaged over the items' draws. That is stiff wherever an item's
+    funnel is, so trajectories stay stable all along it.
+    """
+
+    mean: np.ndarray
+    cholesky: np.ndarray
+    information: InformationMatrices
+    is_irregular: np.ndarray
+
+    @classmethod
+    def of(
+        cls, surrogate: Surrogate, priors: ItemPriors, draws: ItemDraws, subjects: int
+    ) -> "NormalApproximation":
+        space = surrogate.space
+        some = thinned(draws.x, _AVERAGED)
+        mean = draws.x.mean(axis=0)
+        curvatures = np.nan_to_num([space.curvatures(priors, x, surrogate.counts) for x in some])
+        blocks = space.positive_definite(curvatures.mean(axis=0))
+
+        inverse = np.linalg.inv(np.linalg.cholesky(blocks))
+        relative = inverse @ curvatures @ inverse.swapaxes(1, 2)
+        is_stiff = np.linalg.norm(relative, axis=(2, 3)).max(axis=0) > _STIFF * np.sqrt(space.sizes)
+        gaps = np.zeros((len(draws.x), *space.is_coordinate.shape))
+        gaps[:, space.is_coordinate] = (draws.x - mean)[:, : space.after_items.start]
+        farthest = np.einsum("dij,ijk,dik->di", gaps, blocks, gaps).max(axis=0)
+        is_irregular = is_stiff | (farthest > _FAR + 2 * space.sizes)
+
+        jacobian = reduce(add, (surrogate.jacobian(priors, x) for x in some[::4])) / len(some[::4])
+        information = InformationMatrices.of(surrogate, blocks, jacobian, subjects)
+        cholesky, damping = information.cholesky(0.0)
+        if damping:
+            cholesky, _ = information.cholesky(2 * damping)
+
+        # Over an item's own draws its own gradient averages to 0. What is left gives a Newton step.
+        f = np.mean([surrogate.unclipped(priors, x) for x in draws.x], axis=0)
+        gradient = jacobian.T @ surrogate.polynomial_gradient(f, surrogate.coupling @ f)
+        gradient[space.after_items] += space.structural.gradient(mean[space.after_items], 0.0)
+        leaders = space.equal_slopes.leaders
+        if len(leaders):
+            for x in some:
+                _, at = space.item_log_posteriors(priors, x, surrogate.counts)
+                own_gradient = space.item_gradient(priors, x, surrogate.counts, at)
+                gradient[leaders] += own_gradient[leaders] / len(some)
+        mean += solve(cholesky, gradient).clip(-0.5, 0.5)
+        return cls(mean, np.ascontiguousarray(cholesky), information, is_irregular)
+
+
+@dataclass(frozen=True)
+class LocalPosterior:
+    """The posterior about a mode, as far as it can be known with no further pass.
+
+    `priors` are those of `draws.eta`.
+    """
+
+    mode: Mode
+    priors: ItemPriors
+    item_modes: ItemModes
+    draws: ItemDraws
+    normal: NormalApproximation
+
+    @classmethod
+    def about(
+        cls, mode: Mode, likelihood: MarginalLikelihood, eta: np.ndarray, rng: np.random.Generator
+    ) -> "LocalPosterior":
+        item_modes = find_item_modes(mode.centre)
+        draws = ItemDraws.at_modes(mode.centre, item_modes, eta)
+        for _ in range(2):
+            draws = draws.continued(mode.centre, item_modes, likelihood.free, _FIRST_DRAWS, rng)
+        priors = likelihood.free.item_priors(draws.eta)
+        normal = NormalApproximation.of(mode.surrogate, priors, draws, likelihood.subjects)
+        return cls(mode, priors, item_modes, draws, normal)
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(point, coordinate) the items from their own draws, and the rest from the normal."""
+        points = thinned(self.draws.x, count)
+        noise = rng.standard_normal((points.shape[1], count))
+        # Opposite pairs leave no chance that all points lie on one side.
+        noise[:, 1::2] = -noise[:, : count - 1 : 2]
+        from_normal = self.normal.mean + linalg.solve_triangular(self.normal.cholesky.T, noise).T
+        structural = self.mode.centre.space.after_items
+        points[:, structural] = from_normal[:, structural]
+        return points
+
+    def centre_near(self, mean: np.ndarray) -> np.ndarray:
+        """x₀ for a surrogate: `mean`, except where that lies between an item's modes.
+
+        Items' posteriors are skewed alike, which puts the mean several SDs from the mode in the
+        directions that they share.
+        """
+        centre = self.mode.centre
+        mode = self.item_modes.first
+        at_mean, _ = centre.space.item_log_posteriors(self.priors, mean, centre.counts)
+        at_mode, _ = centre.space.item_log_posteriors(self.priors, mode, centre.counts)
+        return centre.space.where(~(at_mean > at_mode - _BETWEEN_MODES), mode, mean)
+
+
+@dataclass(frozen=True)
+class Adapted:
+    """
+    starts       (draw, coordinate) from the proposal chain.
+    safe_starts  The same from each item by itself. They lie near the mode however poor ℓ̃ is.
+    eta          The hyperparameters that go with both.
+    """
+
+    proposals: ProposalChain
+    starts: np.ndarray
+    safe_starts: np.ndarray
+    eta: np.ndarray
+
+
+class Adaptation:
+    """The final surrogate of a posterior, while its items' second modes are weighed.
+
+    log_ratio  (item,) of the second mode's density to the first's, once the others have adjusted.
+    distance   (item,) the squared length of the item's features at its second mode.
+    """
+
+    def __init__(
+        self, likelihood: MarginalLikelihood, local: LocalPosterior, rng: np.random.Generator
+    ) -> None:
+        self._likelihood = likelihood
+        self._rng = rng
+        self._space = space = local.mode.centre.space
+        self._modes = modes = local.item_modes
+        self._draws = local.draws
+        self._normal = local.normal
+        for _ in range(_MOST_CENTRES):
+            x = local.centre_near(self._normal.mean)
+            self._build_about(Centre(space, local.priors, x, likelihood.e_step(space.values(x))))
+            f = self._surrogate.unclipped(self._priors, local.centre_near(self._normal.mean))
+            if np.abs(self._surrogate.cubic.axes @ f).max(initial=0) < _OFF_CENTRE:
+                break
+
+        f = self._surrogate.at(self._priors, modes.second).f
+        self._second_f = [f[self._surrogate.of_item(i)] for i in range(len(space.sizes))]
+        self.distance = np.array([own @ own for own in self._second_f])
+        self.log_ratio = np.full(len(space.sizes), -np.inf)
+        for i in np.flatnonzero(modes.log_ratio > -np.inf).tolist():
+            _, at_second = self._profile(i, modes.second)
+            _, at_first = self._profile(i, modes.first)
+            self.log_ratio[i] = at_second - at_first
+        self._corrected: list[int] = []
+
+    def _build_about(self, centre: Centre) -> None:
+        likelihood = self._likelihood
+        subjects = likelihood.subjects
+        draws = self._draws.continued(centre, self._modes, likelihood.free, _DRAWS, self._rng)
+        priors = likelihood.free.item_priors(draws.eta)
+        elsewhere = [*thinned(draws.x, _AVERAGED), *[self._modes.second] * (_AVERAGED // 8)]
+        theta_draws = max(_DRAWS_A_VALUE * len(centre.x), subjects // _SUBJECTS_A_DRAW)
+        if self._modes.is_weak.any():
+            theta_draws = max(theta_draws, _DRAWS_FOR_TAILS)
+        seed = int(self._rng.integers(2**62))
+        surrogate = uncoupled(centre, elsewhere)
+        surrogate = with_coupling(surrogate, centre, likelihood, draws=theta_draws, seed=seed)
+        normal = NormalApproximation.of(surrogate, priors, draws, subjects)
+        if subjects in _CUBIC_SUBJECTS:
+            bases = draws.x + (normal.mean - draws.x.mean(axis=0))
+            surrogate = with_cubic(
+                surrogate, priors, likelihood, normal.information, bases, self._rng
+            )
+            normal = NormalApproximation.of(surrogate, priors, draws, subjects)
+        self._draws = draws
+        self._priors = priors
+        self._surrogate = surrogate
+        self._normal = normal
+
+    def doubtful_items(self) -> list[int]:
+        """Those whose second modes may have weight, but lie too far off for the surrogate to tell.
+        The likeliest comes first."""
+        may_matter = self.log_ratio > -NEGLIGIBLE_MODE - _ERROR_A_LENGTH * self.distance
+        is_doubtful = may_matter & (self.distance > _TOO_FAR)
+        return [i for i in np.argsort(-self.log_ratio).tolist() if is_doubtful[i]]
+
+    def second_mode(self, i: int) -> np.ndarray:
+        """The values with item i at its second mode, and the others adjusted to that."""
+        at_second, _ = self._profile(i, self._modes.second)
+        at_first, _ = self._profile(i, self._modes.first)
+        return self._space.values(self._modes.first + (at_second - at_first))
+
+    def correct(self, i: int, here: EStep, there: EStep) -> None:
+        """Make ℓ̃ change as ℓ does, from `here` to item i's second mode `there`."""
+
+        def error(e_step: EStep) -> float:
+            point = self._surrogate.at(self._priors, self._space.coordinates(e_step.values))
+            return e_step.log_likelihood - self._surrogate.log_likelihood(point)
+
+        missing = error(there) - error(here)
+        self._surrogate = self._raised(self._surrogate, i, missing)
+        self.log_ratio[i] += missing
+        self._corrected.append(i)
+
+    def finish(self) -> Adapted:
+        """Tune the chain. It is `Unsuited` if it cannot cross between two modes with weight."""
+        normal = self._normal
+        matters = self.log_ratio > -NEGLIGIBLE_MODE
+        bimodal = np.flatnonzero(matters & (self.distance > _DISTANT))
+        is_multimodal = self._modes.is_weak | (self.log_ratio > -_LIKELY_MODE)
+        everywhere = np.ones(len(normal.mean), bool)
+        frozen = self._space.where(normal.is_irregular | is_multimodal, everywhere, ~everywhere)
+        item_steps = self._item_steps(matters | normal.is_irregular)
+        proposals = ProposalChain(
+            surrogate=self._bounded(matters),
+            mean=normal.mean,
+            cholesky=decoupled(normal.cholesky, frozen),
+            frozen=frozen,
+            leapfrog_steps=3,
+            mixture=self._draws.mixture,
+            item_steps=np.where(is_multimodal, _MOST_STEPS, item_steps),
+            bimodal=bimodal,
+            response=self._response(bimodal),
+        )
+        proposals, starts = _tuned(proposals, self._priors, self._draws.x[-1], self._rng)
+        for i in set(self._corrected) & set(bimodal.tolist()):
+            if not self._can_cross(proposals, i, starts[-1]):
+                raise Unsuited(
+                    f"the item {self._likelihood.free.item_name(i)} fits about as well with two "
+                    "very different curves, as one does whose answers are U-shaped (--exclude "
+                    "leaves it out, and `rising` in the model allows only one of them)"
+                )
+        return Adapted(proposals, starts, self._draws.x, self._draws.eta)
+
+    def _profile(self, i: int, mode: np.ndarray) -> tuple[np.ndarray, float]:
+        """Item i at its place in `mode` and the others a Newton step on; and the log posterior."""
+        own = self._space.of_item(i)
+        x = self._modes.first.copy()
+        x[own] = mode[own]
+        point = self._surrogate.at(self._priors, x)
+        gradient = self._surrogate.gradient(point)
+        gradient[own] = 0
+        step = solve(self._normal.cholesky, gradient)
+        step[own] = 0
+        return x + step, point.log_posterior + gradient @ step / 2
+
+    def _raised(self, surrogate: Surrogate, i: int, amount: float) -> Surrogate:
+        """Higher by `amount` at item i's second mode, and hardly changed near its first."""
+        own = surrogate.of_item(i)
+        direction = self._second_f[i] / self.distance[i]
+        coupling = surrogate.coupling.copy()
+        coupling[own, own] += 2 * amount * np.outer(direction, direction)
+        return replace(surrogate, coupling=coupling)
+
+    def _can_cross(self, proposals: ProposalChain, i: int, x: np.ndarray) -> bool:
+        """Whether the chain passes between item i's modes, and the surrogate holds at both."""
+        surrogate = self._raised(proposals.surrogate, i, -self.log_ratio[i])
+        levelled = replace(proposals, surrogate=surrogate)
+        points = [surrogate.at(self._priors, x)]
+        for _ in range(_TRIAL_STEPS):
+            points.append(levelled.step(points[-1], self._rng))
+        f = np.array([point.f[surrogate.of_item(i)] for point in points])
+        is_at_second = f @ self._second_f[i] > self.distance[i] / 2
+        exact = self._likelihood.at(np.array([self._space.values(point.x) for point in points]))
+        log_weights = exact - [surrogate.log_likelihood(point) for point in points]
+        if np.count_nonzero(np.diff(is_at_second)) < _FEWEST_CROSSINGS:
+            return False
+        return bool(log_weights[is_at_second].std() < _ROUGHEST_MODE)
+
+    def _bounded(self, second_mode_matters: np.ndarray) -> Surrogate:
+        """With bounds on the features that leave room around the mean and each mode that matters,
+        and for the items' draws."""
+        surrogate = self._surrogate
+        space = self._space
+        centres = [space.where(second_mode_matters, self._modes.second, self._modes.first)]
+        centres.append(self._normal.mean)
+        for i in np.flatnonzero(second_mode_matters).tolist():
+            centres.append(space.coordinates(self.second_mode(i)))
+        central = np.array([surrogate.unclipped(self._priors, x) for x in centres])
+        drawn = [surrogate.unclipped(self._priors, x) for x in thinned(self._draws.x, _AVERAGED)]
+        jacobian = self._normal.information.jacobian.T.toarray()
+        standard = linalg.solve_triangular(self._normal.cholesky, jacobian, lower=True)
+        sd = np.sqrt((standard**2).sum(axis=0)).clip(min=1)
+        bound = np.maximum(
+            np.abs(central).max(axis=0) + _REACH * sd,
+            _SHARE_OF_FARTHEST * np.abs(drawn).max(axis=0),
+        )
+        bound[surrogate.after_items] = np.inf
+        reach = np.abs(central @ surrogate.cubic.axes.T).max(axis=0) + _REACH
+        return replace(surrogate, bound=bound, cubic=surrogate.cubic._replace(reach=reach))
+
+    def _item_steps(self, is_not_normal: np.ndarray) -> np.ndarray:
+        """(item,) its updates in a step of the chain."""
+        space = self._space
+        steps = np.where(space.transform.guessing, _GUESSING_STEPS, 0)
+        for i in range(len(steps)):
+            own = space.of_item(i)
+            assumed_precision = self._normal.information.complete[own, own]
+            ratios = np.linalg.eigvals(np.cov(self._draws.x[:, own].T) @ assumed_precision)
+            by_chance = 0.15 * space.sizes[i]  # Among a hundred draws.
+            if is_not_normal[i] or ratios.real.max() > _NORMAL_VARIANCE + by_chance:
+                acceptance = max(self._draws.acceptance[i], _INDEPENDENT_DRAWS / _MOST_STEPS)
+                steps[i] = _INDEPENDENT_DRAWS / acceptance
+        return steps
+
+    def _response(self, bimodal: np.ndarray) -> np.ndarray:
+        """B of (17): the Newton step of the others, for a unit of each bimodal item's features."""
+        rows = [np.empty((0, len(self._normal.mean)))]
+        for i in bimodal:
+            own = self._space.of_item(i)
+            by_f = self._surrogate.coupling[:, self._surrogate.of_item(i)]
+            gradients = self._normal.information.jacobian.T @ by_f
+            gradients[own] = 0
+            steps = solve(self._normal.cholesky, gradients)
+            steps[own] = 0
+            rows.append(steps.T)
+        return np.vstack(rows)
+
+
+def decoupled(cholesky: np.ndarray, frozen: np.ndarray) -> np.ndarray:
+    """The factor of the same precision, with nothing between `frozen` coordinates and others."""
+    precision = np.where(frozen[:, None] == frozen, cholesky @ cholesky.T, 0.0)
+    return np.ascontiguousarray(np.linalg.cholesky(precision))
+
+
+def _tuned(
+    proposals: ProposalChain, priors: ItemPriors, x: np.ndarray, rng: np.random.Generator
+) -> tuple[ProposalChain, np.ndarray]:
+    """With enough leapfrog steps for most trajectories to be accepted, by Robbins and Monro's
+    method; and the later half of the path that showed it."""
+    point = proposals.surrogate.at(priors, x)
+    steps = float(proposals.leapfrog_steps)
+    path = []
+    for done in range(_TUNING_STEPS):
+        point, acceptance = proposals.hamiltonian(point, rng)
+        point = proposals.update_items(point, rng)
+        steps *= np.exp(2 * (_ACCEPTANCE - acceptance) / np.sqrt(4 + 2 * done))
+        steps = float(np.clip(steps, 2, _MOST_LEAPFROG_STEPS))
+        proposals = replace(proposals, leapfrog_steps=round(steps))
+        path.append(point.x)
+    return proposals, np.array(path[_TUNING_STEPS // 2 :])

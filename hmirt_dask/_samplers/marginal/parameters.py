@@ -1,0 +1,281 @@
+"""ξ, the free parameters as one vector of *values*, and their priors.
+
+The free items come first, as `ParameterLayout` orders them. The *structural* parameters follow: the
+free λ, and the coefficients of the latent regression, row by row.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from hmirt_dask._model.census import Census, coefficient_precision, flat_precision
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.items.families import starting_cuts
+from hmirt_dask._model.items.priors import ItemPriors, select_priors
+from hmirt_dask._model.layout import layout_of
+from hmirt_dask._model.regression import Placement
+from hmirt_dask._samplers.conditional.layout import Layout
+
+_FIRST_SLOPE = 0.8
+_FIRST_LAMBDA = 0.7
+_FIRST_C = 0.15
+
+_HYPERPARAMETER_SWEEPS = 6
+"""The items move far between two updates, so their priors need this many steps to follow them."""
+
+
+@dataclass(frozen=True)
+class Structural:
+    """The coordinates and prior of the structural parameters.
+
+    Each of `n_lambdas` λ is uniform, and has the coordinate atanh λ. The coefficients are normal
+    with this `precision`, and are their own coordinates.
+    """
+
+    n_lambdas: int
+    precision: np.ndarray
+
+    @property
+    def has_coefficients(self) -> bool:
+        return len(self.precision) > 0
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.tanh(x[: self.n_lambdas]), x[self.n_lambdas :]])
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.arctanh(values[: self.n_lambdas]), values[self.n_lambdas :]])
+
+    def derivatives(self, values: np.ndarray) -> np.ndarray:
+        """Of each value by its coordinate."""
+        return np.concatenate([1 - values[: self.n_lambdas] ** 2, np.ones(len(self.precision))])
+
+    def log_prior(self, x: np.ndarray) -> float:
+        """By (5), a uniform λ has the density 1 - λ² = 1 / cosh² x."""
+        atanh_lam, coefficients = np.split(x, [self.n_lambdas])
+        of_lam = -2 * float(np.logaddexp(atanh_lam, -atanh_lam).sum())
+        return of_lam - float(coefficients @ self.precision @ coefficients) / 2
+
+    def gradient(self, x: np.ndarray, by_values: np.ndarray | float) -> np.ndarray:
+        """Of the log posterior, from the log-likelihood's gradient `by_values`."""
+        values = self.values(x)
+        lam, coefficients = np.split(values, [self.n_lambdas])
+        of_prior = -np.concatenate([2 * lam, self.precision @ coefficients])
+        return by_values * self.derivatives(values) + of_prior
+
+    def information(
+        self, values: np.ndarray, subjects: int = 0, on_coefficients: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """What the prior and the bend of tanh give between them at the mode, plus what so many
+        `subjects` with known θ tell of λ, plus any information `on_coefficients`."""
+        lam = values[: self.n_lambdas]
+        on_lam = np.diag((2 + subjects) * (1 + lam**2))
+        both = linalg.block_diag(on_lam, self.precision + on_coefficients)
+        return both.reshape(len(values), len(values))
+
+
+@dataclass(frozen=True)
+class EqualSlopes:
+    """Slopes that several items share.
+
+    Every item keeps a coordinate for each of its slopes. Where items share one, the first of them,
+    the *leader*, has it for all. The others' coordinates are *dummies*: standard normals on which
+    nothing depends, so that the proposals and their matrices need not know of them.
+
+    leaders  (shared slope,) coordinates.
+    dummies  (dummy,) coordinates.
+    leader   (dummy,) the leader of each, or -1 where fixed items give the slope.
+    fixed    (dummy,) the coordinate that it then stands for.
+    """
+
+    leaders: np.ndarray
+    dummies: np.ndarray
+    leader: np.ndarray
+    fixed: np.ndarray
+
+    def expand(self, x: np.ndarray) -> np.ndarray:
+        """A copy in which every item has its slopes' coordinates, as the kernels take it."""
+        x = np.array(x)
+        x[self.dummies] = np.where(self.leader < 0, self.fixed, x[self.leader])
+        return x
+
+    def log_prior(self, x: np.ndarray) -> float:
+        return -float(x[self.dummies] @ x[self.dummies]) / 2
+
+    def gradient(self, x: np.ndarray, by_expanded: np.ndarray) -> np.ndarray:
+        """Turn a gradient by the expanded coordinates into one by `x`, with `log_prior`'s."""
+        led = self.leader >= 0
+        np.add.at(by_expanded, self.leader[led], by_expanded[self.dummies[led]])
+        by_expanded[self.dummies] = -x[self.dummies]
+        return by_expanded
+
+    def jacobian(self, by_expanded: sparse.csr_array) -> sparse.csr_array:
+        """The same for the columns of a Jacobian."""
+        if not len(self.dummies):
+            return by_expanded
+        size = by_expanded.shape[1]
+        taken_from = np.arange(size)
+        taken_from[self.dummies] = self.leader
+        rows = np.flatnonzero(taken_from >= 0)
+        expansion = sparse.csr_array((np.ones(len(rows)), (rows, taken_from[rows])), (size, size))
+        return by_expanded @ expansion
+
+    def information(self, by_expanded: sparse.csr_array) -> np.ndarray:
+        """The same for minus a Hessian, with `log_prior`'s."""
+        information = self.jacobian(self.jacobian(by_expanded).T).T.toarray()
+        information[self.dummies, self.dummies] = 1.0
+        return information
+
+
+class FreeParameters:
+    """
+    items   The free items, as indices into the design's.
+    first   (item + 1,) where each one's slopes, cuts and c start among the values.
+    places  For each value of an item, its place in the layout, which has the fixed ones too.
+    lam     The slice of the values that holds λ.
+    """
+
+    def __init__(self, design: Design, census: Census | None = None) -> None:
+        self.design = design
+        self.census = census
+        self.layout = Layout(design)
+        self.items: np.ndarray = np.flatnonzero(~design.fixed_item)
+        self.places = np.flatnonzero(layout_of(design).is_free)
+        owners = self.layout.owner[self.places]
+        self.first = np.searchsorted(owners, np.append(self.items, len(design.items)))
+        self.lam = slice(len(self.places), len(self.places) + int(design.free_lam.sum()))
+        self.size = self.lam.stop + design.regression.rows * design.n_first
+        self._fixed = design.blank(1)
+        self._fixed_values = self.layout.to_values(self._fixed)
+
+    def item_name(self, i: int | np.integer) -> str:
+        return self.design.items[self.items[i]]
+
+    def structural(self) -> Structural:
+        precision = np.zeros((0, 0))
+        if self.census:
+            precision = flat_precision(coefficient_precision(self.design, self.census))
+        return Structural(self.lam.stop - self.lam.start, precision)
+
+    def equal_slopes(self) -> EqualSlopes:
+        layout = self.layout
+        leader = np.full(len(layout.owner), -1)
+        for sharers in layout.shared.values():
+            leader[sharers] = np.searchsorted(self.places, sharers[0])
+        tied = layout.slope_at[self.design.tied[layout.slope_item]]
+        coordinates = np.searchsorted(self.places, tied)
+        is_dummy = coordinates != leader[tied]
+        return EqualSlopes(
+            leaders=coordinates[~is_dummy],
+            dummies=coordinates[is_dummy],
+            leader=leader[tied][is_dummy],
+            fixed=np.arcsinh(self._fixed_values[0, tied])[is_dummy],
+        )
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        """(..., value) -> a view of the regression's (..., row, first-level trait)."""
+        shape = *values.shape[:-1], self.design.regression.rows, self.design.n_first
+        return values[..., self.lam.stop :].reshape(shape)
+
+    def item_values(self, values: np.ndarray) -> np.ndarray:
+        """(set, value) -> the values of all items, free or fixed, as the layout places them."""
+        placed = self._fixed_values.repeat(len(values), axis=0)
+        placed[:, self.places] = values[:, : len(self.places)]
+        return placed
+
+    def parameters(self, values: np.ndarray) -> Parameters:
+        """(set, value) -> parameters with one leading axis."""
+        structure = self._fixed[np.zeros(len(values), int)]
+        structure.lam[:, self.design.free_lam] = values[:, self.lam]
+        return self.layout.to_parameters(self.item_values(values), structure)
+
+    def values(self, parameters: Parameters, coefficients: np.ndarray | float = 0.0) -> np.ndarray:
+        """The inverse of `parameters` and `coefficients`."""
+        items = self.layout.to_values(parameters)[:, self.places]
+        values = np.zeros((len(items), self.size))
+        values[:, : self.lam.stop] = np.hstack([items, parameters.lam[:, self.design.free_lam]])
+        self.coefficients(values)[:] = coefficients
+        return values
+
+    def starting_values(self, counts: np.ndarray) -> np.ndarray:
+        """(value,) that give each item about its (item, category) `counts`."""
+        design = self.design
+        start = design.blank(1)
+        exists = np.arange(counts.shape[1]) < design.categories[:, None]
+        counts = np.where(exists, counts + 0.5, 0)
+        sharing = np.where(design.tied, 1, design.loads.sum(axis=1))[:, None]
+        start.a[0] = np.where(design.free_slope, _FIRST_SLOPE / sharing, start.a[0])
+        right = 1 - counts[:, 0] / counts.sum(axis=1)
+        start.c[0] = design.guessing * np.minimum(_FIRST_C, right / 2)
+        slope = np.where(design.ordered, _FIRST_SLOPE, start.a[0].sum(axis=1))
+        start.cuts[0] = starting_cuts(design.kinds, counts, slope, start.c[0])
+        start.lam[0] = _FIRST_LAMBDA
+        return self.values(start)[0]
+
+    def oriented(self, values: np.ndarray) -> np.ndarray:
+        """(value,) with each trait reflected, if need be, to face the way that a fit reports."""
+        design = self.design
+        point = self.parameters(values[None])
+        coefficients = self.coefficients(values).copy()
+        for traits in self.layout.reflectable:
+            is_child = (design.parent >= 0) & traits[design.parent]
+            leaves = traits[: design.n_first]
+            loadings = point.a[..., leaves] if leaves.any() else point.lam[:, is_child & ~traits]
+            if loadings.sum() < 0:
+                point.a[..., leaves] *= -1
+                point.lam[:, is_child != traits] *= -1
+                coefficients[design.regression.locations, leaves] *= -1
+        return self.values(point, coefficients)[0]
+
+    def starting_hyperparameters(self, values: np.ndarray) -> np.ndarray:
+        """η under which these items are ordinary. It is empty unless the priors are learnt."""
+        return self.layout.pools.first(self.item_values(values[None]))[0]
+
+    def update_hyperparameters(
+        self, eta: np.ndarray, values: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A move that keeps the distribution of η given the items."""
+        items = self.item_values(values[None])
+        return self.layout.pools.update(eta[None], items, rng, _HYPERPARAMETER_SWEEPS)[0]
+
+    def item_priors(self, eta: np.ndarray) -> ItemPriors:
+        """Of the free items, given η."""
+        return select_priors(self.layout.pools.priors(eta[None]), 0, self.places, self.items)
+
+    def extreme_priors(self, values: np.ndarray) -> Placement | None:
+        """(value,) -> a few priors of θ that range as far as the subjects' own do.
+
+        The rows are each group at its mean, each group at 0, and the whole cohort.
+        """
+        census = self.census
+        if not (census and self.design.regression.places):
+            return None
+        own = self.design.regression.coefficients(self.coefficients(values))
+        groups = len(own.mean)
+        mean = own.mean + census.sums[:, 1:] / census.shares[:, None] @ own.slopes
+        sd = np.exp(own.log_sd)
+        within = census.products[groups:, groups:]
+        explained = np.einsum("kt,kl,lt->t", own.slopes, within, own.slopes)
+        whole_sd = np.sqrt(census.shares @ (sd**2 + own.mean**2) + explained)
+        # A group reaches less far than the cohort, for being fewer.
+        reach = np.log(census.sizes) / np.log(max(census.sizes.sum(), 2))
+        widest = np.sqrt((sd**2 + explained) * reach.clip(0.5)[:, None])
+        return Placement(
+            np.vstack([mean, np.zeros_like(mean), np.zeros_like(whole_sd)]),
+            np.vstack([np.maximum(widest, sd), sd, whole_sd]),
+        )
+
+    def largest_shifts(self, values: np.ndarray) -> np.ndarray:
+        """(value,) -> (term, first-level trait) how far each term moves any subject's mean."""
+        if not (self.census and self.design.regression.places):
+            return np.zeros((0, self.design.n_first))
+        slopes = self.design.regression.coefficients(self.coefficients(values)).slopes
+        return np.abs(slopes) * self.census.extremes[:, None]
+
+    def with_shifts_within(self, values: np.ndarray, most: float) -> np.ndarray:
+        """(value,) with the effects shrunk that would move a subject farther than `most`."""
+        shifts = self.largest_shifts(values)
+        first = len(self.design.regression.groups)
+        values = values.copy()
+        self.coefficients(values)[first : first + len(shifts)] *= most / np.maximum(shifts, most)
+        return values

@@ -1,0 +1,306 @@
+"""The marginal sampler as a `Sampler`: the search, and then resampling or else exact steps."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hmirt_dask._engine import Engine
+from hmirt_dask._errors import log, some
+from hmirt_dask._model.clusters import CLUSTER_SUMS, Effects, add_cluster_sums, empty_cluster_sums
+from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.regression import Background
+from hmirt_dask._model.reported_scale import scale_of
+from hmirt_dask._progress import Progress, duration
+from hmirt_dask._samplers.marginal import resampling
+from hmirt_dask._samplers.marginal.adaptation import Adapted
+from hmirt_dask._samplers.marginal.checkpoint import (
+    VERSION,
+    SamplingPlan,
+    flatten,
+    rebuild,
+    upgraded,
+)
+from hmirt_dask._samplers.marginal.exact_steps import ExactStepper
+from hmirt_dask._samplers.marginal.item_posteriors import thinned
+from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem
+from hmirt_dask._samplers.marginal.parameters import FreeParameters
+from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
+from hmirt_dask._samplers.marginal.resampling import HeldChain, Resampler, UnevenWeights
+from hmirt_dask._samplers.marginal.search import Search, SearchState
+from hmirt_dask._samplers.protocol import Arrays, Demands, Sampler, Setup, Unsuited, take
+from hmirt_dask._store.background import Backgrounds
+from hmirt_dask._store.cohort import Cohort
+
+_TIGHTER = 0.6
+_TIGHTEST = 2.0
+"""The factor by which bounds on the features shrink, and the least that may shrink again."""
+
+_EXACT_ROUNDS = 2000
+_LONG = 600.0
+"""About the least rounds that a fit by exact steps takes, and the seconds that need a warning."""
+
+
+@dataclass(frozen=True)
+class SubsampleReader:
+    """A `ReadSheets`. It may be called in any round, so it checks the store each time."""
+
+    setup: Setup
+    cohort: Cohort
+
+    def __call__(
+        self, subjects: int, start: int, stop: int
+    ) -> tuple[np.ndarray, Background | None]:
+        design = self.setup.design
+        # Subsamples on the way are taken from the whole cohort, even under --sample.
+        rows = self.setup.rows(subjects, start, stop)
+        responses = self.cohort.reader(design.items, design.codes)(rows)
+        background = None
+        if self.setup.census:
+            background = Backgrounds(self.cohort, design.regression)(rows)
+        self.cohort.check_unchanged()
+        return responses, background
+
+
+class MarginalSampler(Sampler):
+    """Workers hold no state, so none is saved or lost.
+
+    To prepare is to search for the posterior. That ends when it has converged, so its time left is
+    judged by how many rounds on everyone it usually takes. One that takes more shows only the time
+    spent. `note` is told of what takes long, in a few words.
+    """
+
+    holds_traits = False
+    independent_draws = True
+    usual_preparation = 24
+
+    _plan: SamplingPlan
+    _chains: Resampler | ExactStepper
+    _rough_items: list[str]
+
+    def __init__(
+        self, setup: Setup, cohort: Cohort, engine: Engine, note: Callable[[str], None]
+    ) -> None:
+        self._setup = setup
+        self._note = note
+        self._free = FreeParameters(setup.design, setup.census)
+        read = SubsampleReader(setup, cohort)
+        self._problem = Problem(self._free, read, engine, self._count_round)
+        self._search: Search | None = Search(self._problem, setup, note)
+        self._effects = Effects.first(setup.design, setup.chains)
+        self._cluster_sums = empty_cluster_sums(setup.design)
+        self._progress = Progress("", None)
+        self._rounds = 0
+        self._iteration = 0
+
+    @staticmethod
+    def demands(setup: Setup) -> Demands:
+        return Demands(setup.subjects * len(setup.design.items) * setup.chains)
+
+    @property
+    def iteration(self) -> int:
+        return self._iteration
+
+    @property
+    def ready(self) -> bool:
+        return self._search is None
+
+    def prepare(self, progress: Progress, *, insist: bool) -> None:
+        search = self._search
+        assert search is not None
+        self._progress = progress
+        try:
+            if search.state and search.state.adapted:
+                self._start(search.likelihood, search.state, search.state.adapted, insist)
+            else:
+                search.advance()
+        except Unsuited:
+            search.release()
+            raise
+
+    def _count_round(self, subjects: int) -> None:
+        """The search's rounds on subsamples are too short to tell its pace."""
+        if not self.ready and subjects == self._setup.subjects:
+            self._rounds += 1
+            if self._rounds == self.usual_preparation:
+                self._progress.total = None
+            self._progress(self._rounds)
+
+    def _start(
+        self, likelihood: MarginalLikelihood, found: SearchState, adapted: Adapted, insist: bool
+    ) -> None:
+        chains = self._setup.chains
+        self._plan = SamplingPlan(found.grid, found.truncation, found.grid_error)
+        self._effects = Effects(*(part.repeat(chains, axis=0) for part in found.effects))
+
+        def points(path: np.ndarray) -> list[ChainPoint]:
+            return [ChainPoint(0, x, adapted.eta, math.nan) for x in thinned(path, chains)]
+
+        # If the first pilot fails, its starts may lie where the surrogate alone is high.
+        safe = points(adapted.safe_starts)
+        if self._setup.design.regression.clusters:
+            self._step_exactly(
+                likelihood, adapted.proposals, safe, "the model has clusters", insist
+            )
+        elif not self._resamples(likelihood, adapted.proposals, points(adapted.starts)):
+            self._try_again(adapted.proposals, safe, insist)
+        self._search = None
+        log.info(
+            "The traits are integrated out on %s points within ±%.1f. A finer grid moves no "
+            "parameter by more than %.3f posterior SD.",
+            found.grid.size,
+            found.grid.half,
+            found.grid_error,
+        )
+
+    def _resamples(
+        self, likelihood: MarginalLikelihood, proposals: ProposalChain, starts: list[ChainPoint]
+    ) -> bool:
+        """Run a pilot, and say whether its weights are even enough to go on."""
+        self._note("trying the approximation against the data")
+        chains = [HeldChain(start, 0.0) for start in starts]
+        self._chains = resampler = Resampler(likelihood, proposals, self._setup.seed, chains)
+        self._rough_items = resampler.pilot()
+        self._plan = replace(self._plan, weight_sd=resampler.weight_sd, log_unit=resampler.log_unit)
+        return resampler.weight_sd <= resampling.UNEVEN_SD
+
+    def _try_again(self, proposals: ProposalChain, starts: list[ChainPoint], insist: bool) -> None:
+        """After uneven weights: with ever safer surrogates, and at last by exact steps."""
+        likelihood = self._chains.likelihood
+
+        def with_unused_numbers() -> list[ChainPoint]:
+            pairs = zip(starts, self._chains.points, strict=True)
+            return [start._replace(number=last.number) for start, last in pairs]
+
+        for safer in _tightened(proposals):
+            if self._resamples(likelihood, safer, with_unused_numbers()):
+                return
+        cause = "its approximation to this posterior is too rough"
+        if self._rough_items:
+            cause += f", most of all for {some(self._rough_items, 4)}"
+        self._step_exactly(likelihood, proposals, with_unused_numbers(), cause, insist)
+
+    def _step_exactly(
+        self,
+        likelihood: MarginalLikelihood,
+        proposals: ProposalChain,
+        starts: list[ChainPoint],
+        cause: str,
+        insist: bool,
+    ) -> None:
+        if not insist:
+            raise Unsuited(cause)
+        began = time.monotonic()
+        likelihood.e_steps(np.array([proposals.surrogate.space.values(p.x) for p in starts]))
+        seconds = (time.monotonic() - began) * _EXACT_ROUNDS
+        log.log(
+            logging.WARNING if seconds > _LONG else logging.INFO,
+            "The marginal sampler takes short, exact steps, since %s. Expect %s or more.",
+            cause,
+            duration(seconds),
+        )
+        self._note("tuning shorter steps")
+        stepper = ExactStepper(likelihood, proposals, self._setup.seed, starts, self._effects)
+        stepper.tune()
+        self._chains = stepper
+        self._effects = stepper.effects
+        self._plan = replace(self._plan, is_exact=True, lengths=stepper.lengths)
+
+    def step(self, remaining: int) -> tuple[Parameters, Arrays]:
+        before = [point.x for point in self._chains.points]
+        while isinstance(self._chains, Resampler):
+            try:
+                self._chains.step(remaining)
+                break
+            except UnevenWeights:
+                self._rough_items = self._chains.rough_items()
+                self._try_again(self._chains.proposals, self._chains.points, insist=True)
+        if isinstance(self._chains, ExactStepper):
+            self._chains.step()
+            self._effects = self._chains.effects
+        self._iteration += 1
+        points = self._chains.points
+        has_moved = [np.any(point.x != x) for point, x in zip(points, before, strict=True)]
+        return self._reported(points), {
+            "log_likelihood_total": np.array([point.log_likelihood for point in points]),
+            "accept_items": np.array(has_moved, float),
+        }
+
+    def _reported(self, points: list[ChainPoint]) -> Parameters:
+        """Each chain's parameters, on the scale that a fit reports."""
+        free = self._free
+        design = free.design
+        space = self._chains.proposals.surrogate.space
+        values = np.array([space.values(point.x) for point in points])
+        draw = replace(free.parameters(values), pooled=np.array([point.eta for point in points]))
+        if not (free.census and design.regression.places):
+            return draw
+        scale = scale_of(design, free.census, draw, free.coefficients(values), self._effects)
+        if self._iteration > self._setup.warmup:
+            add_cluster_sums(self._cluster_sums, scale.coefficients.offsets)
+        return scale.applied(design, draw)
+
+    def attrs(self) -> dict[str, Any]:
+        if not self.ready:
+            return {}
+        plan = self._plan
+        grid = {"points": plan.grid.size, "half_width": plan.grid.half, "error": plan.grid_error}
+        return {"grid": grid, "steps": "guided" if plan.is_exact else "flow"}
+
+    def state(self) -> Arrays:
+        arrays = {"version": np.array(VERSION)}
+        if self._search:
+            return arrays | flatten(self._search.state, "search")
+        chains = self._chains
+        arrays |= flatten(chains.proposals, "walk")
+        arrays |= flatten(self._plan, "plan")
+        arrays |= flatten(self._effects, "effects")
+        for k, point in enumerate(chains.points):
+            arrays |= flatten(point, f"place{k}")
+        times_left = np.zeros(self._setup.chains)
+        if isinstance(chains, Resampler):
+            times_left[:] = [chain.time_left for chain in chains.chains]
+        return arrays | {
+            CLUSTER_SUMS: self._cluster_sums,
+            "left": times_left,
+            "iteration": np.array(self._iteration),
+        }
+
+    def load(self, state: Arrays, subjects: str | None) -> None:
+        setup = self._setup
+        state = upgraded(state)
+        if "search.stage" in state:
+            found = rebuild(SearchState, "search", state)
+            self._search = Search(self._problem, setup, self._note, found)
+            return
+        self._search = None
+        self._plan = plan = rebuild(SamplingPlan, "plan", state)
+        self._effects = rebuild(Effects, "effects", state)
+        self._cluster_sums = take(state, CLUSTER_SUMS, self._cluster_sums)
+        self._iteration = rebuild(int, "iteration", state)
+        likelihood = MarginalLikelihood(self._problem, setup.subjects, plan.grid, plan.truncation)
+        proposals = rebuild(ProposalChain, "walk", state)
+        points = [rebuild(ChainPoint, f"place{k}", state) for k in range(setup.chains)]
+        times_left = take(state, "left", np.empty(setup.chains)).tolist()
+        if plan.is_exact:
+            self._chains = ExactStepper(
+                likelihood, proposals, setup.seed, points, self._effects, plan.lengths
+            )
+        else:
+            chains = [HeldChain(*pair) for pair in zip(points, times_left, strict=True)]
+            self._chains = Resampler(
+                likelihood, proposals, setup.seed, chains, plan.weight_sd, plan.log_unit
+            )
+
+
+def _tightened(proposals: ProposalChain) -> Iterator[ProposalChain]:
+    """With the features clipped ever sooner, which does away with a false mode, for as long as that
+    is of any use."""
+    surrogate = proposals.surrogate
+    while _TIGHTEST < surrogate.bound.min(initial=math.inf) < math.inf:
+        surrogate = replace(surrogate, bound=_TIGHTER * surrogate.bound)
+        yield replace(proposals, surrogate=surrogate)
