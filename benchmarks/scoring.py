@@ -17,9 +17,8 @@ import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.harness import machine, sweep_seconds, table
 from hmirt_dask._analyses.scores.draws import Draws
-from hmirt_dask._analyses.scores.on_grid import OnGrid
-from hmirt_dask._analyses.scores.run import read_chunk
 from hmirt_dask._analyses.scores.scorer import Scorer
+from hmirt_dask._posterior.quadrature import TreeQuadrature
 from hmirt_dask._store.fit import cohort_of, design_of
 
 SUBJECTS, CHECKED, DRAWS = 450_000, 200, 400
@@ -30,8 +29,9 @@ SHORT = {"sampler": "fast", "chains": 1, "warmup": 150, "draws": DRAWS} | QUIET
 def _errors(fit, scorer):
     """Root mean square errors of means and SDs, in posterior SDs, on the worst trait."""
     design, draws = design_of(fit), Draws(design_of(fit), fit)
-    sheets = read_chunk(cohort_of(fit), design, 0)[:CHECKED]
-    exact = OnGrid(design, scorer.method.grid.finer()).mixed(draws.taken(np.arange(DRAWS)), sheets)
+    sheets = cohort_of(fit).reader(design.items, design.codes).responses(np.arange(CHECKED))
+    finer = TreeQuadrature(design, scorer.integrator.grid.finer())
+    exact = finer.moments(next(finer.batches(sheets)), draws.taken(np.arange(DRAWS)))
     scores, sd = scorer(sheets), np.sqrt(exact.variance)
     gaps = (scores["mean"] - exact.mean) / sd, scores["sd"] / sd - 1
     return [f"{np.sqrt(np.square(gap).mean(axis=0)).max():.3f}" for gap in gaps]

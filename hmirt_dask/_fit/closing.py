@@ -55,9 +55,7 @@ def close(
     if options.scores == "pass":
         from hmirt_dask._analyses.scores import score_into
 
-        score_into(
-            scoring, cohort, design, fit, engine, seed=setup.seed, progress=show, clusters=clusters
-        )
+        score_into(scoring, cohort, fit, engine, seed=setup.seed, progress=show, clusters=clusters)
     else:
         chunks = scores.prepare(scoring, cohort, design.traits, f"chain-{cohort.checksum}")
         means = {kind: values.mean((0, 1)) for kind, values in free_draws(fit).items()}

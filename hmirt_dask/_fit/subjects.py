@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from hmirt_dask._analyses.scores.conditioned import Conditioned, Draw
+from hmirt_dask._analyses.scores.plausible import TraitSampler
 from hmirt_dask._model.clusters import ClusterPosterior
 from hmirt_dask._model.design import Design, Parameters, TraitStructure
 from hmirt_dask._model.responses import Responses
-from hmirt_dask._posterior.quadrature import Drawer, Grid
+from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import checkpoint, location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
@@ -78,16 +78,11 @@ class FromGrid:
         span.moments(ids, np.broadcast_to(mean, shape), np.broadcast_to(sd**2, shape))
 
         if count := self.kept.lam.shape[1]:
-            drawer: Draw
-            if design.regression.places:
-                conditioned = Conditioned(design, self.clusters, self.cohort)
-                drawer = conditioned.drawer(self.kept[0, 0], rows, start)
-            else:
-                sheets = self.cohort.reader(design.items, design.codes)(rows)
-                drawer = Drawer(design, self.grid, sheets, start)
+            sampler = TraitSampler(design, self.cohort, self.grid, self.clusters)
+            sample = sampler.of(rows, start, self.kept[0, 0])
             for index in range(count):
                 theta = [
-                    drawer(self.kept[chain, index], [[setup.seed, chain, index, 1]])[0].T
+                    sample(self.kept[chain, index], [[setup.seed, chain, index, 1]])[0].T
                     for chain in range(setup.chains)
                 ]
                 span.theta(index, np.array(theta))

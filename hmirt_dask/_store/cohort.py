@@ -43,7 +43,7 @@ MATRICES = {"responses": ["subject", "item"], "options": ["subject", "keyed_item
 
 LISTS = {f"listed/{name}": ["response"] for name in ("item", "byte", "option")}
 
-_CELLS_IN_PIECE, _MOST_DENSE_CELLS = 1 << 27, 1 << 28
+_MOST_DENSE_CELLS = 1 << 28
 
 _LAZY_CELLS = 1 << 24
 """In a Dask chunk of listed responses, at eight bytes each."""
@@ -334,12 +334,6 @@ class CategoryReader:
         if not parts:
             return DenseResponses(np.empty((0, len(self._column)), np.uint8)).sparse()
         return parts[0].followed_by(parts[1:])
-
-
-def dense_pieces(rows: np.ndarray, items: int) -> list[np.ndarray]:
-    """`rows` in runs that are small enough to be read as dense sheets, however large the bank."""
-    step = max(_CELLS_IN_PIECE // items, 1)
-    return np.split(rows, range(step, len(rows), step))
 
 
 def _by_chunk(rows: np.ndarray) -> Iterator[tuple[int, slice]]:

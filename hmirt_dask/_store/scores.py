@@ -17,7 +17,7 @@ done                (chunk,) 1 once a chunk of `CHUNK` subjects is written in fu
 
 The group's attribute `complete` turns true when every chunk is done, and `key` names the inputs.
 
-No draws of θ are stored. `interval` (any level) and `plausible_values` (any number) work on any
+No draws of θ are stored. Intervals (at any level) and plausible values (any number) come for any
 slice of subjects, from a distribution with the stored mean, SD and skewness on each trait (a
 shifted log-normal), joined by a normal copula. So they need neither the cohort nor the fit:
 
@@ -25,7 +25,6 @@ shifted log-normal), joined by a normal copula. So they need neither the cohort 
     for start in range(0, scores.sizes["subject"], CHUNK):
         block = scores.isel(subject=slice(start, start + CHUNK)).load()
         lower, upper = interval(block, 0.9)
-        values = plausible_values(block, 5, seed=0, start=start)
 
 A scores store has this group and the root attributes `fit_url`, `cohort_url`,
 `cohort_fingerprint`, `model`, `design`, `seed` and `subjects`; and after release 0.1.0,
@@ -49,6 +48,7 @@ from hmirt_dask._model.clusters import ClusterPosterior
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import plain
+from hmirt_dask._posterior.moments import skewed
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
 from hmirt_dask._store.location import zarr_store
@@ -255,33 +255,5 @@ def check_current(tree: xr.DataTree) -> None:
 def interval(block: xr.Dataset, level: float) -> tuple[np.ndarray, np.ndarray]:
     """(subject, trait) lower and upper ends of the equal-tailed intervals that hold `level`."""
     z = NormalDist().inv_cdf(0.5 + level / 2)
-    return _from_normal(block, -z), _from_normal(block, z)
-
-
-def plausible_values(block: xr.Dataset, count: int, *, seed: int, start: int) -> np.ndarray:
-    """(count, subject, trait) draws, for a block whose first subject is row `start`.
-
-    A subject's values depend on `seed` and its row, not on the blocks or on `count`.
-    """
-    from scipy.special import ndtri
-
-    n, width = block["mean"].shape
-    factor = np.zeros((n, width, width))
-    factor[:, *np.tril_indices(width)] = block["factor"].values
-    factor /= np.linalg.norm(factor, axis=2, keepdims=True)
-    normal = np.empty((count, n, width))
-    for k in range(count):
-        stream = np.random.PCG64([seed, k]).advance(start * width)
-        uniform = np.random.Generator(stream).random((n, width)).clip(2.0**-54)
-        normal[k] = np.einsum("jtu,ju->jt", factor, ndtri(uniform))
-    return _from_normal(block, normal)
-
-
-def _from_normal(block: xr.Dataset, z: np.ndarray | float) -> np.ndarray:
-    """Map standard normal quantiles to those of the shifted log-normal with the stored moments."""
-    skewness = block["skewness"].values.astype(float)
-    skewness = np.copysign(np.abs(skewness).clip(1e-6), skewness)
-    # A log-normal with coefficient of variation v has skewness v³ + 3v.
-    v = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)
-    sigma = np.copysign(np.sqrt(np.log1p(v * v)), v)
-    return block["mean"].values + block["sd"].values * np.expm1(sigma * z - sigma**2 / 2) / v
+    mean, sd, skewness = (block[name].values for name in ("mean", "sd", "skewness"))
+    return skewed(mean, sd, skewness, -z), skewed(mean, sd, skewness, z)

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from hmirt_dask._model.prior import Prior
 from hmirt_dask._model.regression import Background, Coefficients, Placement
-from hmirt_dask._posterior.quadrature import FIXED_POINT, Drawer, Grid, Quadrature
+from hmirt_dask._model.responses import DenseResponses
+from hmirt_dask._posterior.quadrature import FIXED_POINT, Grid, Quadrature, TreeQuadrature
 from tests.grid import dense
 
 ITEMS = [(0,), (1,)] * 6
@@ -71,9 +73,14 @@ def test_draws_do_not_stay_in_the_windows_of_an_earlier_prior(name):
     case = Case(name)
     sheets, traits = np.tile(case.responses, (50, 1)), len(case.design.traits)
     here = Placement(np.full((len(sheets), traits), 1.0), np.ones((len(sheets), traits)))
-    used, fresh = (Drawer(case.design, case.quadrature.grid, sheets, 0) for _ in range(2))
-    used(case.parameters, [[0]], Placement(-2 * here.mean, here.sd * 0.6))
-    one, other = (drawer(case.parameters, [[1]], here) for drawer in (used, fresh))
+    integrator = TreeQuadrature(case.design, case.quadrature.grid)
+    used, fresh = (next(integrator.batches(DenseResponses(sheets))) for _ in range(2))
+    elsewhere = Prior(Placement(-2 * here.mean, here.sd * 0.6))
+    integrator.posterior(used, case.parameters, elsewhere).sample([[0]])
+    one, other = (
+        integrator.posterior(batch, case.parameters, Prior(here)).sample([[1]])
+        for batch in (used, fresh)
+    )
     assert (one != other).any(axis=2).mean() < 0.01
 
 

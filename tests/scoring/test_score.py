@@ -10,7 +10,8 @@ from click.testing import CliRunner
 from scipy import stats
 
 from hmirt_dask import InputError, export, fit, score, simulate
-from hmirt_dask._analyses.scores import run
+from hmirt_dask._analyses.scores.plausible import from_moments
+from hmirt_dask._analyses.study import Chunk
 from hmirt_dask._cli import main
 from hmirt_dask._store import scores
 from hmirt_dask._store.cohort import CHUNK
@@ -54,7 +55,7 @@ def test_scores_are_calibrated_against_the_truth(cohort, scored):
         lower, upper = scores.interval(scored, level)
         for outside in truth < lower, truth > upper:
             assert np.abs(outside.mean(axis=0) - (1 - level) / 2).max() < 0.01
-    values = scores.plausible_values(scored, 2, seed=0, start=0)
+    values = from_moments(scored, 2, seed=0, start=0)
     np.testing.assert_allclose(np.cov(values[1].T), np.cov(truth.T), atol=0.02)
     np.testing.assert_array_equal(scored["subject"].values, cohort["subject"].values)
     np.testing.assert_array_equal(scores.columns_of(scored)["true_g"], cohort["true_g"])
@@ -62,8 +63,8 @@ def test_scores_are_calibrated_against_the_truth(cohort, scored):
 
 
 def test_plausible_values_do_not_depend_on_blocks_or_count(scored):
-    whole = scores.plausible_values(scored.isel(subject=slice(100)), 3, seed=5, start=0)
-    part = scores.plausible_values(scored.isel(subject=slice(37, 100)), 2, seed=5, start=37)
+    whole = from_moments(scored.isel(subject=slice(100)), 3, seed=5, start=0)
+    part = from_moments(scored.isel(subject=slice(37, 100)), 2, seed=5, start=37)
     np.testing.assert_allclose(part, whole[:2, 37:], rtol=1e-12)
 
 
@@ -92,7 +93,7 @@ def test_exported_plausible_values_are_exact_while_the_answers_are_at_hand(
 def test_plausible_values_have_the_stored_moments(skewness):
     stored = {"mean": 0.5, "sd": 0.3, "skewness": skewness, "factor": 1.0}
     block = xr.Dataset({k: (("subject", "x"), np.full((200_000, 1), v)) for k, v in stored.items()})
-    values = scores.plausible_values(block, 1, seed=0, start=0).ravel()
+    values = from_moments(block, 1, seed=0, start=0).ravel()
     assert [values.mean(), values.std()] == pytest.approx([0.5, 0.3], abs=0.003)
     assert stats.skew(values) == pytest.approx(skewness, abs=0.05)
 
@@ -124,15 +125,17 @@ def test_workers_give_the_same_bits(cohort, known, scored):
 
 @pytest.mark.parametrize("place", ["tmp_path", "bucket"])
 def test_resume_scores_only_what_is_left(cohort, known, scored, place, request, monkeypatch):
-    out, seen, real = f"{request.getfixturevalue(place)}/s.zarr", [], run.read_pieces
+    out = f"{request.getfixturevalue(place)}/s.zarr"
+    seen = []
+    real = Chunk.reader
 
-    def read(cohort, design, chunk, **how):
-        seen.append(chunk)
+    def read(chunk, design):
+        seen.append(chunk.number)
         if seen == [0, 1]:
             raise KeyboardInterrupt
-        return real(cohort, design, chunk, **how)
+        return real(chunk, design)
 
-    monkeypatch.setattr(run, "read_pieces", read)
+    monkeypatch.setattr(Chunk, "reader", read)
     with pytest.raises(KeyboardInterrupt):
         score(cohort, fit=known, out=out, resume=True, **QUIET)
     with pytest.raises(InputError, match="`hmirt score` command with --resume"):

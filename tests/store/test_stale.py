@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hmirt_dask as hm
-from hmirt_dask._analyses.scores import run
+from hmirt_dask._analyses.study import Chunk
 from hmirt_dask._results.scales import _pairs
 from hmirt_dask._store import location, scores
 from hmirt_dask._store.claim import Claim, TakenOver
@@ -97,8 +97,8 @@ def test_a_cohort_that_is_replaced_during_the_scoring_is_noticed(
         store(swapped(table), tmp_path / "cohort.zarr")
         return real(*arguments, **how)
 
-    real = run.read_pieces
-    monkeypatch.setattr(run, "read_pieces", read)
+    real = Chunk.reader
+    monkeypatch.setattr(Chunk, "reader", read)
     with pytest.raises(hm.InputError, match="was replaced"):
         hm.score(store(table, tmp_path / "cohort.zarr"), fit=fitted / "fit.zarr", **QUIET)
 
@@ -129,16 +129,16 @@ def test_of_two_scoring_jobs_the_newer_has_the_output(place, request, monkeypatc
     out, cohort = f"{request.getfixturevalue(place)}/s.zarr", simulated(CHUNK + 9)
     older = true_fit(cohort)
     newer = true_fit(cohort, b=older["posterior"]["b"].values[0] + 1)
-    real, found = run.read_pieces, []
+    real, found = Chunk.reader, []
 
-    def read(cohort_, design, chunk, **how):
-        if chunk == 1:
+    def read(chunk, design):
+        if chunk.number == 1:
             monkeypatch.undo()
             scored = hm.score(cohort, fit=newer, out=out, overwrite=True, **QUIET)
             found.append(scored["scores"]["mean"].values)
-        return real(cohort_, design, chunk, **how)
+        return real(chunk, design)
 
-    monkeypatch.setattr(run, "read_pieces", read)
+    monkeypatch.setattr(Chunk, "reader", read)
     with pytest.raises(TakenOver):
         hm.score(cohort, fit=older, out=out, **QUIET)
     np.testing.assert_array_equal(scores.open_scores(out)["scores"]["mean"], found[0])

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import posixpath
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,25 +12,20 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from hmirt_dask import _files
-from hmirt_dask._analyses.convergence import warn_unless_converged
 from hmirt_dask._analyses.findings.slopes import falling_items, warn_of_falling
-from hmirt_dask._analyses.scores.bank_scorer import BankScorer
-from hmirt_dask._analyses.scores.draws import Draws, standard, thinned
-from hmirt_dask._analyses.scores.on_grid import OnGrid
+from hmirt_dask._analyses.scores.draws import Draws, thinned
 from hmirt_dask._analyses.scores.scorer import Scorer
-from hmirt_dask._analyses.study import paths_among, report_match
-from hmirt_dask._engine import Engine, check_choice, open_engine
+from hmirt_dask._analyses.study import Chunk, Study, over_chunks, paths_among
+from hmirt_dask._engine import Engine, check_choice
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._model.clusters import ClusterPosterior
-from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.responses import DenseResponses, Responses
+from hmirt_dask._posterior.quadrature import TreeQuadrature
 from hmirt_dask._progress import progress as show_progress
-from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store import claim, location, scores
 from hmirt_dask._store.claim import Claim
-from hmirt_dask._store.cohort import CHUNK, Cohort, dense_pieces
+from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import (
     chains_and_draws,
     design_of,
@@ -63,14 +58,43 @@ def score(
 ) -> xr.DataTree:
     """Score any subjects against a fit, carrying its uncertainty in the items and λ.
 
-    The result's group `scores` has `mean` and `sd` by subject and trait. A score depends on the
-    fit, the seed and the subject's own answers, and on nothing else.
+    A score depends on the fit, the seed and the subject's own answers, and on nothing else.
 
-    data    A cohort, a table's path, or pandas, NumPy, xarray or Dask data. Items are matched by
-            name. `table_options` are those of `import_table`.
-    seed    By default the fit's own, which gives a sheet the score that it has in the fit.
-    resume  Keep the chunks that an interrupted run wrote to `out`. If it is still running, this
-            one takes over from it.
+    Parameters
+    ----------
+    data : cohort or table
+        A cohort, a table's path, or pandas, NumPy, xarray or Dask data. Items are matched by name.
+    fit : xarray.DataTree or path
+        What `fit` returned, or its store.
+    out : path, optional
+        The store to write. By default a temporary one.
+    seed : int, optional
+        By default the fit's own, which gives a sheet the score that it has in the fit.
+    resume : bool
+        Keep the chunks that an interrupted run wrote to `out`. If it is still running, this one
+        takes over from it.
+    overwrite : bool
+        Replace `out` if it exists.
+    threads, workers, scheduler, client : optional
+        Where to compute, as for `fit`.
+    progress : bool
+        Show progress on standard error.
+    **table_options
+        How to read a table, as for `import_table`.
+
+    Returns
+    -------
+    xarray.DataTree
+        Its group `scores` has the posterior `mean`, `sd` and `skewness` by subject and trait, and
+        how many items each subject `answered`. `export` turns it into a table.
+
+    Examples
+    --------
+    >>> scored = hm.score(cohort, fit=fit, progress=False)["scores"]
+    >>> scored["mean"].dims, scored.sizes["subject"]
+    (('subject', 'trait'), 600)
+    >>> bool((scored["sd"] < 1).all())
+    True
     """
     where: dict[str, Any] = dict(
         threads=threads, workers=workers, scheduler=scheduler, client=client
@@ -78,8 +102,8 @@ def score(
     check_choice(**where)
     fit = as_fit(fit)
     design = design_of(fit)
-    draws = _draws(design, thinned(fit) if _is_a_bank(fit) else fit)[0]
-    clusters = _clusters(design, fit)
+    draws = Draws.of(fit)
+    clusters = _clusters(fit)
     seed = values.whole(fit.attrs["seed"] if seed is None else seed, "The seed", 0, 2**63 - 1)
     if resume and (overwrite or out is None):
         raise InputError("--resume continues the scores in --out: give it, and no --overwrite.")
@@ -87,43 +111,27 @@ def score(
     resuming = resume and location.kind_of(url) is not None
     if not resuming:
         location.check_output(url, overwrite, *paths_among(data, fit.attrs.get("url")))
-    cohort = as_cohort(
+    with Study.open(
+        fit,
         data,
-        items=design.items,
-        like=fit.attrs,
+        where=where,
+        show=progress,
+        table_options=table_options,
         useful=design.regression.columns,
-        progress=progress,
-        **table_options,
-    )
-    report_match(cohort, design)
-    converged = warn_unless_converged(fit)
-    falling = [item for item in falling_items(fit) if cohort.observed.get(item)]
-    warn_of_falling(falling)
-    key = _key(cohort, draws, seed)
-    if not resuming:
-        location.check_output(url, overwrite, cohort.url)
-    elif location.open_store(url, "scores").attrs["key"] != key:
-        raise InputError(
-            f"{out} was begun with other data, another fit, another seed or another release, so "
-            "it cannot be resumed. Choose another output, or replace it with --overwrite."
-        )
-    elif scores.is_complete(url):
-        return scores.open_scores(url)
-    size = cohort.size
-    work = sum(map(sum, cohort.counts)) if _is_a_bank(fit) else size * len(design.items)
-    attrs = location.stamp("scores") | {
-        "fit_url": fit.attrs.get("url"),
-        "fit_converged": converged,
-        "falling_items": falling,
-        "fit_fingerprint": fit.attrs.get("cohort_fingerprint"),
-        **cohort.record,
-        "model": fit.attrs["model"],
-        "design": json.dumps(design.to_json()),
-        "seed": seed,
-        "subjects": size,
-        "key": key,
-    }
-    with open_engine(**where, subjects=size, responses=work, bulky=cohort.is_listed) as engine:
+    ) as study:
+        cohort = study.cohort
+        attrs = _attributes(study, seed, _key(cohort, draws, seed))
+        warn_of_falling(attrs["falling_items"])
+        if not resuming:
+            location.check_output(url, overwrite, cohort.url)
+        elif location.open_store(url, "scores").attrs["key"] != attrs["key"]:
+            raise InputError(
+                f"{out} was begun with other data, another fit, another seed or another release, "
+                "so it cannot be resumed. Choose another output, or replace it with --overwrite."
+            )
+        elif scores.is_complete(url):
+            return scores.open_scores(url)
+        engine = study.engine
         if not resuming:
             location.check_output(url, overwrite)  # Starting workers may have taken long.
         with claim.holding(url, lambda: _needed(location.open_group(url).attrs)) as mine:
@@ -131,7 +139,6 @@ def score(
             score_into(
                 folder,
                 cohort,
-                design,
                 fit,
                 engine,
                 seed=seed,
@@ -141,9 +148,31 @@ def score(
             )
             location.copy_group(f"{folder}/{scores.GROUP}", f"{mine.staging}/{scores.GROUP}")
             _publish(mine, attrs)
-            mine.sweep(_needed(attrs) - {_scoring_folder(key)})
+            mine.sweep(_needed(attrs) - {_scoring_folder(attrs["key"])})
             mine.release()
     return scores.open_scores(url)
+
+
+def _attributes(study: Study, seed: int, key: str) -> dict[str, Any]:
+    """Of a scores store's root."""
+    fit = study.fit
+    return location.stamp("scores") | {
+        "fit_url": fit.attrs.get("url"),
+        "fit_converged": study.converged,
+        "falling_items": [item for item in falling_items(fit) if study.cohort.observed.get(item)],
+        "fit_fingerprint": fit.attrs.get("cohort_fingerprint"),
+        **study.cohort.record,
+        "model": fit.attrs["model"],
+        "design": json.dumps(study.design.to_json()),
+        "seed": seed,
+        "subjects": study.cohort.size,
+        "key": key,
+    }
+
+
+def _clusters(fit: xr.DataTree) -> ClusterPosterior | None:
+    stored = design_of(fit).regression.clusters and has_scores(fit)
+    return scores.clusters_of(fit["scores"].to_dataset()) if stored else None
 
 
 def _begin(mine: Claim, attrs: dict[str, Any], cohort: Cohort, resuming: bool) -> str:
@@ -179,8 +208,7 @@ def _needed(attrs: Any) -> set[str]:
 def score_into(
     url: str,
     cohort: Cohort,
-    design: Design,
-    draws: xr.DataTree | Parameters,
+    fit: xr.DataTree,
     engine: Engine,
     *,
     seed: int,
@@ -190,98 +218,55 @@ def score_into(
 ) -> None:
     """Write the group `scores` into the store at `url`, keeping chunks from the same inputs.
 
-    `draws` is a fit, or its draws. `check` is called after each chunk, and may end the pass.
+    `check` is called after each chunk, and may end the pass.
     """
-    if bank := _is_a_bank(draws):
-        draws = thinned(draws)
-    every, origin, unit = _draws(design, draws)
-    waiting = scores.prepare(url, cohort, design.traits, _key(cohort, every, seed))
+    design = design_of(fit)
+    draws = Draws.of(fit)
+    waiting = scores.prepare(url, cohort, design.traits, _key(cohort, draws, seed))
     blank = 0
     if waiting:
         engine.url_check(url)
-        engine.url_check(cohort.url)
         with threadpool_limits(1), show_progress("Preparing to score", show=progress):
-            scorer = (BankScorer if bank else Scorer).plan(every, seed)
-        if design.regression.places and isinstance(draws, xr.DataTree):
-            chosen = np.divmod(every.representative[:_KEPT_DRAWS], chains_and_draws(draws)[1])
-            scores.write_basis(
-                url, design, scores.ScoringBasis(None, draws_of(draws)[chosen], clusters)
-            )
-        elif isinstance(scorer, Scorer) and isinstance(scorer.method, OnGrid):
-            grid, kept = scorer.method.grid, every.centred(every.representative[:_KEPT_DRAWS])
-            scores.write_basis(
-                url, design, scores.ScoringBasis((grid.size, grid.half), kept.stacked())
-            )
-        task = partial(_score_chunk, url, cohort, scorer, origin, unit)
-        with show_progress("Scoring", len(waiting), show=progress) as advance:
-            advance(0)
-            for done, count in enumerate(engine.map(task, waiting, name="score"), 1):
-                check()
-                blank += count
-                advance(done)
+            scorer = Scorer.plan(draws, seed)
+        if basis := _basis(fit, draws, scorer, clusters):
+            scores.write_basis(url, design, basis)
+        task = partial(_score_chunk, url, scorer, draws.origin, draws.unit)
+        for count in over_chunks(engine, task, cohort, "Scoring", progress, waiting):
+            check()
+            blank += count
     scores.finish(url)
     if blank and len(waiting) * CHUNK >= cohort.size:
-        log.info(
-            "Subjects with no answer, whose score is the prior%s: %s.",
-            " (0, SD 1)" * (not design.regression.places),
-            f"{blank:,}",
-        )
+        prior = "" if design.regression.places else " (0, SD 1)"
+        log.info("Subjects with no answer, whose score is the prior%s: %s.", prior, f"{blank:,}")
 
 
-def _is_a_bank(draws: Any) -> bool:
-    """The fit decides how sheets are scored, so that a sheet's score is the same in any company."""
-    return isinstance(draws, xr.DataTree) and bool(draws.attrs.get("sparse"))
-
-
-def _draws(design: Design, draws: xr.DataTree | Parameters) -> tuple[Draws, np.ndarray, np.ndarray]:
-    """As `standard` sees them, with its origin and unit."""
-    if isinstance(draws, Parameters):
-        return Draws(design, draws), np.zeros(len(design.traits)), np.ones(len(design.traits))
-    view, origin, unit = standard(draws)
-    return Draws(design_of(view), view), origin, unit
-
-
-def _clusters(design: Design, fit: xr.DataTree) -> ClusterPosterior | None:
-    stored = design.regression.clusters and has_scores(fit)
-    return scores.clusters_of(fit["scores"].to_dataset()) if stored else None
-
-
-def read_chunk(cohort: Cohort, design: Design, chunk: int) -> np.ndarray:
-    """(subject, item) categories of the design's items."""
-    rows = np.arange(chunk * CHUNK, min((chunk + 1) * CHUNK, cohort.size))
-    return cohort.reader(design.items, design.codes)(rows)
-
-
-def read_pieces(cohort: Cohort, design: Design, chunk: int, *, listed: bool) -> Iterable[Any]:
-    """A chunk's sheets: as lists, or dense in pieces that any number of items allows."""
-    read = cohort.reader(design.items, design.codes)
-    rows = np.arange(chunk * CHUNK, min((chunk + 1) * CHUNK, cohort.size))
-    return [read.listed(rows)] if listed else map(read, dense_pieces(rows, len(design.items)))
+def _basis(
+    fit: xr.DataTree, draws: Draws, scorer: Scorer, clusters: ClusterPosterior | None
+) -> scores.ScoringBasis | None:
+    """What exact plausible values will need, where they can be had."""
+    if design_of(fit).regression.places:
+        fit = thinned(fit) if draws.is_bank else fit
+        chosen = np.divmod(draws.representative[:_KEPT_DRAWS], chains_and_draws(fit)[1])
+        return scores.ScoringBasis(None, draws_of(fit)[chosen], clusters)
+    if isinstance(scorer.integrator, TreeQuadrature):
+        grid = scorer.integrator.grid
+        kept = draws.centred(draws.representative[:_KEPT_DRAWS])
+        return scores.ScoringBasis((grid.size, grid.half), kept.stacked())
+    return None
 
 
 def _score_chunk(
-    url: str,
-    cohort: Cohort,
-    scorer: Scorer | BankScorer,
-    origin: np.ndarray,
-    unit: np.ndarray,
-    chunk: int,
+    url: str, scorer: Scorer, origin: np.ndarray, unit: np.ndarray, chunk: Chunk
 ) -> int:
     """Score and write a chunk. Returns how many of its subjects answered nothing."""
     design = scorer.draws.design
-    parts = [
-        scorer(sheets)
-        | {
-            scores.BY_TRAIT: scores.answered_by_trait(
-                design, sheets if isinstance(sheets, Responses) else DenseResponses(sheets)
-            )
-        }
-        for sheets in read_pieces(cohort, design, chunk, listed=isinstance(scorer, BankScorer))
-    ]
-    found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    found |= {"mean": origin + unit * found["mean"], "sd": unit * found["sd"]}
-    scores.write_chunk(url, cohort, chunk, found)
-    return int((found["answered"] == 0).sum())
+    responses = chunk.responses(design)
+    found = scorer(responses)
+    found["mean"] = origin + unit * found["mean"]
+    found["sd"] = unit * found["sd"]
+    found[scores.BY_TRAIT] = scores.answered_by_trait(design, responses)
+    scores.write_chunk(url, chunk.cohort, chunk.number, found)
+    return np.count_nonzero(responses.lengths == 0)
 
 
 def _key(cohort: Cohort, draws: Draws, seed: int) -> str:

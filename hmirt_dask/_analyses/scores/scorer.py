@@ -1,98 +1,172 @@
 """Scores: each sheet's posterior given a draw of the items and λ, averaged over draws.
 
-A few draws stand in for all. What they leave out of a score's variance is a smooth function of its
-mean and variance, which a trial on imagined sheets fits and scoring adds back.
+A few draws stand in for all, and a trial on simulated sheets says how few. What they leave out of a
+score's variance is a smooth function of its mean and variance, which the trial fits and scoring
+adds back. A bank's items differ too widely in how well they are known for any such function, so
+each of its sheets gets the spread between the draws of its own items.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from hmirt_dask._analyses.scores.draws import Draws
-from hmirt_dask._analyses.scores.likelihood import Layout, imagined_sheets
-from hmirt_dask._analyses.scores.method import Method
-from hmirt_dask._analyses.scores.on_grid import OnGrid
-from hmirt_dask._analyses.scores.propagated import Propagated
 from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._model.layout import ParameterDraws
+from hmirt_dask._model.responses import DenseResponses, Responses, SparseResponses
+from hmirt_dask._posterior.integrator import Integrator
 
 _TRIAL_SHEETS = 128
 _FEWEST_DRAWS, _MOST_DRAWS, _TRIAL_CELLS = 16, 256, 2**25
 """The trial's standard is an average over so many draws, as far as their tables fit the last."""
 
 _STANDARD_ERROR = 0.005
+"""Of that standard, in posterior SDs."""
 _TOLERANCE, _FIRST_TOLERANCE, _TOLERANCE_A_DRAW = 0.025, 0.006, 0.002
 """The error allowed for using few draws, in posterior SDs (root mean square, on any trait).
 
 The first few draws cost little, so they are spared only where the error is far smaller.
 """
 
+_BANK_LENGTHS = 5, 200
+"""Of the trial's shortest and longest sheets."""
+_BANK_TOLERANCE, _BANK_DRAWS = 0.015, (2, 64)
+"""The same error for a bank, and the limits on its number of draws."""
 
-def method_for(design: Design, typical: Parameters, seed: int) -> Method:
-    return OnGrid.suiting(design, typical) or Propagated(Layout(design, typical), typical, seed)
+_TERMS = 6
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """All that scoring needs from a fit. It is small, and does not depend on who is scored.
+    """All that scoring needs from a fit. It does not depend on who is scored.
 
     `widening` (trait, term) multiplies `_terms`.
     """
 
-    method: Method
+    integrator: Integrator
     draws: ParameterDraws
     widening: np.ndarray
 
     @classmethod
-    def plan(cls, every: Draws, seed: int, method: Method | None = None) -> "Scorer":
-        """Take the fewest draws that score imagined sheets as well as many do."""
-        design, centre, order = every.design, every.centre(), every.representative
-        method = method or method_for(design, centre, seed)
-        sheets = _trial_sheets(design, centre, np.random.default_rng(seed))
+    def plan(cls, every: Draws, seed: int, integrator: Integrator | None = None) -> "Scorer":
+        """With the fewest draws that score simulated sheets as well as many do."""
+        plan = _plan_for_bank if every.is_bank else _plan_for_exam
+        return plan(every, integrator or every.integrator(seed), np.random.default_rng(seed))
 
-        def trial(count: int) -> np.ndarray:
-            """The means, the variances, and the part of those that lies between draws."""
-            means, variances = method.each(every.centred(order[:count]), sheets)
-            between = means.var(axis=0)
-            return np.array([means.mean(axis=0), variances.mean(axis=0) + between, between])
-
-        affordable = _TRIAL_CELLS // method.cells
-        many = min(_FEWEST_DRAWS * (1 + (affordable <= 2 * _FEWEST_DRAWS)), len(order))
-        mean, variance, between = trial(many)
-        wanted = np.square(between / variance).mean(axis=0).max() / (2 * _STANDARD_ERROR**2)
-        if (more := int(min(wanted, affordable, _MOST_DRAWS, len(order)))) > many:
-            mean, variance, _ = trial(many := more)
-
-        for count in (2**k for k in range((many - 1).bit_length())):
-            few_mean, few_variance, _ = trial(count)
-            widening = _fitted(few_mean, few_variance, variance)
-            widened = _widened(few_mean, few_variance, widening)
-            errors = np.array([few_mean - mean, np.sqrt(widened) - np.sqrt(variance)])
-            by_half = (errors**2 / variance).reshape(4, _TRIAL_SHEETS // 2, -1).mean(axis=1)
-            if by_half.max() <= min(_TOLERANCE, _FIRST_TOLERANCE + count * _TOLERANCE_A_DRAW) ** 2:
-                return cls(method, every.centred(order[:count]), widening)
-        return cls(method, every.centred(order[:many]), 0 * _fitted(mean, variance, variance))
-
-    def __call__(self, sheets: np.ndarray) -> dict[str, np.ndarray]:
-        """The stored values of `_store.scores`, for (subject, item) categories."""
-        mean, variance, third, factor = self.method.mixed(self.draws, sheets)
+    def __call__(self, responses: Responses) -> dict[str, np.ndarray]:
+        """The stored `mean`, `sd`, `skewness`, `factor` and `answered`, on the draws' scale."""
+        batches = self.integrator.batches(responses)
+        parts = [self.integrator.moments(batch, self.draws) for batch in batches]
+        mean, variance, third, factor = map(np.concatenate, zip(*parts, strict=True))
         sd = np.sqrt(_widened(mean, variance, self.widening))
-        answered = (sheets != MISSING).sum(axis=1, dtype=np.int32)
-        values = {"mean": mean, "sd": sd, "skewness": third / (sd * sd * sd)}
+        blank = responses.lengths[:, None] == 0
         return {
-            name: np.where(answered[:, None] == 0, name == "sd", value).astype(np.float32)
-            for name, value in values.items()
-        } | {"factor": factor, "answered": answered}
+            "mean": np.where(blank, 0.0, mean).astype(np.float32),
+            "sd": np.where(blank, 1.0, sd).astype(np.float32),
+            "skewness": np.where(blank, 0.0, third / (sd * sd * sd)).astype(np.float32),
+            "factor": factor,
+            "answered": responses.lengths.astype(np.int32),
+        }
 
 
-def _trial_sheets(design: Design, values: Parameters, random: np.random.Generator) -> np.ndarray:
+class _Trial:
+    """Some sheets, to be scored under different draws."""
+
+    def __init__(self, integrator: Integrator, responses: Responses) -> None:
+        self._integrator = integrator
+        self._batches = list(integrator.batches(responses))
+
+    def __call__(self, draws: ParameterDraws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(sheet, trait) the means, the variances, and the part of those that is between draws."""
+        means, variances = np.stack([self._under(values) for values in draws], axis=1)
+        between = means.var(axis=0)
+        return means.mean(axis=0), variances.mean(axis=0) + between, between
+
+    def _under(self, values: Parameters) -> np.ndarray:
+        found = (self._integrator.posterior(batch, values) for batch in self._batches)
+        return np.hstack([np.array([posterior.mean, posterior.variance]) for posterior in found])
+
+
+def _plan_for_exam(every: Draws, integrator: Integrator, random: np.random.Generator) -> Scorer:
+    order = every.representative
+    trial = _Trial(integrator, _exam_sheets(every.design, every.centre(), random))
+    affordable = _TRIAL_CELLS // integrator.table_size
+    # If there can be no second, larger standard, the first is made larger.
+    many = min(_FEWEST_DRAWS if affordable > 2 * _FEWEST_DRAWS else 2 * _FEWEST_DRAWS, len(order))
+    mean, variance, between = trial(every.centred(order[:many]))
+    wanted = np.square(between / variance).mean(axis=0).max() / (2 * _STANDARD_ERROR**2)
+    if (more := int(min(wanted, affordable, _MOST_DRAWS, len(order)))) > many:
+        many = more
+        mean, variance, _ = trial(every.centred(order[:many]))
+
+    for count in (2**k for k in range((many - 1).bit_length())):
+        few = every.centred(order[:count])
+        few_mean, few_variance, _ = trial(few)
+        widening = _fitted(few_mean, few_variance, variance)
+        widened = _widened(few_mean, few_variance, widening)
+        errors = np.array([few_mean - mean, np.sqrt(widened) - np.sqrt(variance)])
+        by_half = (errors**2 / variance).reshape(4, _TRIAL_SHEETS // 2, -1).mean(axis=1)
+        if by_half.max() <= min(_TOLERANCE, _FIRST_TOLERANCE + count * _TOLERANCE_A_DRAW) ** 2:
+            return Scorer(integrator, few, widening)
+    return Scorer(integrator, every.centred(order[:many]), np.zeros((mean.shape[1], _TERMS)))
+
+
+def _plan_for_bank(every: Draws, integrator: Integrator, random: np.random.Generator) -> Scorer:
+    """With a share s of a score's variance between draws, k draws err by about s / √(k - 1)."""
+
+    def chosen(count: int) -> ParameterDraws:
+        # Moving k draws onto the mean of all takes 1 / k of their variance, which is given back.
+        numbers = every.spaced(count)
+        return every.centred(numbers, math.sqrt(len(numbers) / max(len(numbers) - 1, 1)))
+
+    trial = _Trial(integrator, _bank_sheets(every.design, every.centre(), random))
+    _, variance, between = trial(chosen(_FEWEST_DRAWS))
+    wanted = 1 + np.square(between / variance).mean(axis=0).max() / _BANK_TOLERANCE**2
+    draws = chosen(math.ceil(np.clip(wanted, *_BANK_DRAWS)))
+    return Scorer(integrator, draws, np.zeros((variance.shape[1], _TERMS)))
+
+
+def _exam_sheets(design: Design, values: Parameters, random: np.random.Generator) -> Responses:
     """The first half is complete. The second has from five answers to all, and the extremes."""
-    sheets, items = imagined_sheets(design, values, _TRIAL_SHEETS, random), len(design.items)
-    sheets[-2], sheets[-1] = 0, design.categories - 1
+    n_items = len(design.items)
+    items = np.tile(np.arange(n_items), _TRIAL_SHEETS)
+    sheets = _simulated(design, values, np.full(_TRIAL_SHEETS, n_items), items, random).dense()
+    sheets[-2] = 0
+    sheets[-1] = design.categories - 1
     gapped = sheets[_TRIAL_SHEETS // 2 : -2]
-    shares = np.geomspace(min(5 / items, 0.5), 1, len(gapped))
+    shares = np.geomspace(min(5 / n_items, 0.5), 1, len(gapped))
     gapped[random.random(gapped.shape) > shares[:, None]] = MISSING
-    return sheets
+    return DenseResponses(sheets)
+
+
+def _bank_sheets(design: Design, values: Parameters, random: np.random.Generator) -> Responses:
+    """Short and long, with items at random."""
+    n_items = len(design.items)
+    lengths = np.geomspace(*_BANK_LENGTHS, _TRIAL_SHEETS).astype(int).clip(max=n_items)
+    items = np.concatenate([np.sort(random.choice(n_items, n, replace=False)) for n in lengths])
+    return _simulated(design, values, lengths, items, random)
+
+
+def _simulated(
+    design: Design,
+    values: Parameters,
+    lengths: np.ndarray,
+    items: np.ndarray,
+    random: np.random.Generator,
+) -> Responses:
+    """Answers from the model, by subjects who each meet the next `lengths` of the `items`."""
+    normals = random.standard_normal((len(lengths), len(design.traits)))
+    thetas = design.traits_from(values, normals.T)[: design.n_first].T
+    answers = []
+    for theta, own in zip(thetas, np.split(items, lengths.cumsum()[:-1]), strict=True):
+        rows = CategoryRows(design.categories[own], design.kinds[own])
+        p = rows.probabilities(values.a[own] @ theta[:, None], values.cuts[own], values.c[own])
+        # Each item's probabilities sum to 1, so the k-th item's running sum starts at k.
+        found = np.searchsorted(p.cumsum(), np.arange(1, len(own) + 1) - random.random(len(own)))
+        answers.append((found.clip(rows.first, rows.last) - rows.first).astype(np.uint8))
+    return SparseResponses.of_lengths(lengths, items, np.concatenate(answers), len(design.items))
 
 
 def _terms(mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:

@@ -8,8 +8,8 @@ from hmirt_dask._posterior.quadrature.choice import (
     most_points,
     resolves,
 )
-from hmirt_dask._posterior.quadrature.continuous import Drawer
 from hmirt_dask._posterior.quadrature.information import Tangents
+from hmirt_dask._posterior.quadrature.integrator import TreeQuadrature
 from hmirt_dask._posterior.quadrature.points import Grid
 from hmirt_dask._posterior.quadrature.quadrature import FIXED_POINT, Counts, Posterior, Quadrature
 from hmirt_dask._posterior.quadrature.structure import obstacle
@@ -19,12 +19,12 @@ __all__ = [
     "FIXED_POINT",
     "Block",
     "Counts",
-    "Drawer",
     "Grid",
     "Posterior",
     "Quadrature",
     "Tables",
     "Tangents",
+    "TreeQuadrature",
     "choose_grid",
     "grid_within",
     "item_information",
