@@ -1,8 +1,9 @@
-"""Sparse item banks: what a response costs, how intervals cover, and two whole runs.
+"""Sparse item banks: what a response costs, how intervals cover, two whole runs, and groups.
 
     python -m benchmarks.sparse cost [--subjects N]
     python -m benchmarks.sparse assistments
     python -m benchmarks.sparse million [--subjects N] [--items N] [-- OPTIONS OF hmirt fit]
+    python -m benchmarks.sparse groups [--subjects N] [--items N] [-- OPTIONS OF hmirt fit]
 
 `cost` runs on one thread, with the kernels loaded. The others run each command in a process of its
 own, with its defaults. `assistments` needs HMIRT_TEST_DATA. The data are made here, in plain NumPy.
@@ -26,6 +27,8 @@ from benchmarks.harness import machine, table
 
 QUIET = {"threads": 1, "progress": False}
 _SUBJECTS_AT_ONCE = 50_000
+COMMON, BIASED, SHIFT = 40, 8, 0.5
+"""Of a bank with groups: its common items, how many of them have DIF, and by how many SDs."""
 
 
 def write_bank(path, subjects, items, each, seed=1):
@@ -43,6 +46,36 @@ def write_bank(path, subjects, items, each, seed=1):
             columns = who.repeat(each), names.take(met.ravel()), right.ravel().astype(np.int8)
             writer.write(pa.record_batch(list(columns), schema))
     return theta
+
+
+def bank_with_groups(subjects, items, seed=1):
+    """A long table, and each subject's θ and group. Everyone answers 25 rare items and 5 common.
+
+    Group "b" has a fifth of the subjects, and is less able. The first few items are harder for it.
+    """
+    random = np.random.default_rng(seed)
+    a = random.lognormal(0, 0.3, items)
+    difficulty = random.standard_normal(items).clip(-2, 2)
+    difficulty[:COMMON] = random.permutation(np.linspace(-1.5, 1, COMMON))
+    in_b = np.arange(subjects) % 5 == 0
+    theta = random.standard_normal(subjects) - 0.6 * in_b
+    theta = (theta - theta.mean()) / theta.std()
+
+    def drawn(count, among):
+        steps = random.integers(1, among // count + 1, (subjects, count))
+        return (random.integers(among, size=(subjects, 1)) + steps.cumsum(axis=1)) % among
+
+    met = np.hstack([drawn(5, COMMON), COMMON + drawn(25, items - COMMON)])
+    harder = np.where(in_b[:, None] & (met < BIASED), SHIFT, 0.0)
+    right = a[met] * (theta[:, None] - difficulty[met] - harder) > random.normal(size=met.shape)
+    group = np.where(in_b, "b", "a")
+    columns = {
+        "id": np.arange(subjects).repeat(met.shape[1]),
+        "item": pd.Categorical.from_codes(met.ravel(), [f"q{i}" for i in range(items)]),
+        "response": right.ravel().astype(np.int8),
+        "group": pd.Categorical(group).repeat(met.shape[1]),
+    }
+    return pd.DataFrame(columns), pd.DataFrame({"theta": theta, "group": group})
 
 
 def _cover(scores, theta):
@@ -122,8 +155,30 @@ def million(folder, options):
     print(f"90% intervals cover {_cover(pd.read_csv(folder / 'scores.csv'), theta)}.")
 
 
+def groups(folder, options):
+    long, truth = bank_with_groups(options.subjects or 100_000, options.items)
+    long.to_csv(folder / "long.csv", index=False)
+    cohort, fit = folder / "cohort.zarr", folder / "fit.zarr"
+    rows = [
+        _command("import", folder / "long.csv", "--carry", "group", "--out", cohort),
+        _command("fit", cohort, "--out", fit, "--seed", 1, *options.fitting),
+        _command("estimate", fit, "--by", "group", "--csv", folder / "estimates.csv"),
+        _command("dif", fit, "--by", "group", "--csv", folder / "dif.csv"),
+    ]
+    table(["command", "seconds", "CPU seconds", "peak GiB"], rows)
+    print("The truth:", truth.groupby("group")["theta"].agg(["mean", "std"]).round(3), sep="\n")
+    found = pd.read_csv(folder / "dif.csv", index_col="item")
+    planted = found.index.isin([f"q{i}" for i in range(BIASED)])
+    flagged = found["flag"].notna()
+    print(
+        f"Flagged: {flagged[planted].sum()} of {BIASED} items with DIF, at a mean shift of "
+        f"{found['shift'][planted].mean():.2f} for {SHIFT}, and {flagged[~planted].sum()} others. "
+        f"Tested: {found['tested'].sum():,} of {len(found):,}."
+    )
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (cost, assistments, million)}
+    studies = {study.__name__: study for study in (cost, assistments, million, groups)}
     parser = argparse.ArgumentParser()
     parser.add_argument("study", choices=studies)
     parser.add_argument("--subjects", type=int)

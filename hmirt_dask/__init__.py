@@ -14,7 +14,7 @@ _HOMES = {
     "Model": "_model.model",
     "audit_enem": "_readers.enem.audit",
     "compare": "_analyses.checks",
-    "dif": "_analyses.dif.table",
+    "dif": "_analyses.dif",
     "estimate": "_analyses.estimates",
     "export": "_results.export",
     "fit": "_fit",
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from hmirt_dask._analyses.checks import person_fit as person_fit
     from hmirt_dask._analyses.checks import structure as structure
     from hmirt_dask._analyses.checks import trait_fit as trait_fit
-    from hmirt_dask._analyses.dif.table import dif as dif
+    from hmirt_dask._analyses.dif import dif as dif
     from hmirt_dask._analyses.estimates import estimate as estimate
     from hmirt_dask._analyses.scores import score as score
     from hmirt_dask._fit import fit as fit

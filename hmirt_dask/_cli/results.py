@@ -120,8 +120,7 @@ def compare_command(first: str, second: str, data: str | None, **options: Any) -
 @table_options
 def dif_command(fit: str, data: str | None, **options: Any) -> None:
     """Find items that are harder or easier for a group than for equally able others."""
-    from hmirt_dask._analyses.dif.table import dif
-    from hmirt_dask._analyses.dif.view import dif_text
+    from hmirt_dask._analyses.dif import dif, dif_text
 
     click.echo(dif_text(dif(fit, data, **options)))
     wrote("the shift of every item in every group", options["csv"])
@@ -153,10 +152,9 @@ def estimate_command(fit: str, data: str | None, **options: Any) -> None:
     The groups need not have been in the model. Give the table after the fit if the fit's cohort
     does not carry the columns.
     """
-    from hmirt_dask._analyses.estimates import estimate
-    from hmirt_dask._analyses.estimates.table import text_of
+    from hmirt_dask._analyses.estimates import estimate, estimate_text
 
-    click.echo(text_of(estimate(fit, data, **options), in_a_file=bool(options["csv"])))
+    click.echo(estimate_text(estimate(fit, data, **options), in_a_file=bool(options["csv"])))
     wrote("every group's estimates and percentiles", options["csv"])
 
 

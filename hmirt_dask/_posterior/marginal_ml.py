@@ -1,12 +1,13 @@
-"""Penalised marginal maximum likelihood, for items on one variable.
+"""Penalised marginal maximum likelihood of items, each along one variable.
 
-The population's density is the normal one times exp(tilt), and the tilt is a sum of given terms.
-The gradient is that of the expected complete-data log-likelihood (Fisher's identity), from the
-expected counts of one E step.
+The gradient is that of the expected complete-data log-likelihood (Fisher's identity).
+`ItemJacobian` gives it, and the complete information, from the expected counts of one E step. DIF
+takes scoring steps with these. `MarginalML` climbs by L-BFGS, since a population's shape and a
+shared asymptote make ridges along which scoring would crawl.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -20,6 +21,29 @@ _SLOPE_SD, _CUT_SD, _LOG_GAP_SD, _LOGIT_C_SD, _TERM_SD = 2.0, 4.0, 1.0, 0.5, 3.0
 _FIRST_ASYMPTOTE, _HIGHEST_ASYMPTOTE = 0.1, 0.6
 _SETTLED, _PATIENCE, _MOST_STEPS = 0.03, 4, 200
 """The search ends once `_PATIENCE` steps together gain less log-likelihood than `_SETTLED`."""
+
+
+class ItemJacobian(NamedTuple):
+    """Items' `probability` (row, node), and its `derivatives` (row, parameter, node) by their own
+    parameters. Methods take expected counts (row, node)."""
+
+    rows: CategoryRows
+    probability: np.ndarray
+    derivatives: np.ndarray
+
+    def scores(self) -> np.ndarray:
+        """(row, parameter, node) the derivatives of the log probability."""
+        return self.derivatives / (self.probability + LEAST_PROBABILITY)[:, None]
+
+    def gradient(self, counts: np.ndarray) -> np.ndarray:
+        """(item, parameter) of the marginal log-likelihood."""
+        ratio = counts / (self.probability + LEAST_PROBABILITY)
+        return self.rows.by_item(np.einsum("rpg,rg->rp", self.derivatives, ratio))
+
+    def information(self, counts: np.ndarray) -> np.ndarray:
+        """(item, parameter, parameter) that is expected, were θ known."""
+        ratio = self.rows.by_item(counts)[self.rows.item] / (self.probability + LEAST_PROBABILITY)
+        return self.rows.by_item(self.derivatives * ratio[:, None] @ self.derivatives.mT)
 
 
 @dataclass(frozen=True)
@@ -42,7 +66,7 @@ class MarginalML:
     """Fits items to `answers`, from their `slope`, `cuts` and `c`. Only the `free` (item,) move.
 
     Those that are `tied` keep their slopes, whose common size the population's SD stands for.
-    `terms` (node, term) are those of the tilt.
+    The population's density is the normal one times exp(tilt), a sum of the `terms` (node, term).
     """
 
     def __init__(
@@ -104,30 +128,32 @@ class MarginalML:
         excess = weights.sum(axis=0, dtype=float) - self._subjects * np.exp(log_prior)
         return log_likelihood, curves, counts, excess @ terms
 
-    def _jacobian(self, at: MLEstimate, curves: CategoryCurves) -> tuple[np.ndarray, np.ndarray]:
-        return self._coordinates.jacobian(at.items, self._nodes, curves, at.asymptote or 0.0)
+    def _jacobian(
+        self, at: MLEstimate, curves: CategoryCurves
+    ) -> tuple[ItemJacobian, ItemJacobian]:
+        """By the free coordinates, and by c."""
+        by_x, by_c = self._coordinates.jacobian(at.items, self._nodes, curves, at.asymptote or 0.0)
+        by_x *= self._free[self._rows.item, :, None]
+        jacobian = ItemJacobian(self._rows, curves.probability, by_x)
+        return jacobian, jacobian._replace(derivatives=by_c[:, None])
 
     def _log_posterior(self, at: MLEstimate) -> tuple[float, np.ndarray, np.ndarray, float]:
         """And its gradients: in the items, the coefficients and the asymptote."""
         log_likelihood, curves, counts, by_terms = self._e_step(at)
-        ratio = counts / (curves.probability + LEAST_PROBABILITY)
         by_items, by_c = self._jacobian(at, curves)
         moved = (at.items - self.start.items) * self._free
         penalty = (moved**2 @ self._precision).sum() + np.square(at.coefficients / _TERM_SD).sum()
         return (
             log_likelihood - penalty / 2,
-            self._rows.by_item(np.einsum("rpg,rg->rp", by_items, ratio)) - moved * self._precision,
+            by_items.gradient(counts) - moved * self._precision,
             by_terms - at.coefficients / _TERM_SD**2,
-            (by_c * ratio)[self.unguessed[self._rows.item]].sum(),
+            by_c.gradient(counts)[self.unguessed].sum(),
         )
 
     def _covariance_roots(self, at: MLEstimate) -> np.ndarray:
         """(item, coordinate, coordinate) of each item's covariance, were θ known."""
         _, curves, counts, _ = self._e_step(at)
-        subjects = self._rows.by_item(counts)[self._rows.item]
-        jacobian = self._jacobian(at, curves)[0] * self._free[self._rows.item, :, None]
-        weighted = jacobian * (subjects / (curves.probability + LEAST_PROBABILITY))[:, None]
-        information = self._rows.by_item(weighted @ jacobian.mT) + np.diag(self._precision)
+        information = self._jacobian(at, curves)[0].information(counts) + np.diag(self._precision)
         return np.linalg.inv(np.linalg.cholesky(information)).mT * self._free[:, :, None]
 
     def _maximise(self, start: MLEstimate) -> MLEstimate:

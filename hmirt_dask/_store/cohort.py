@@ -43,8 +43,6 @@ MATRICES = {"responses": ["subject", "item"], "options": ["subject", "keyed_item
 
 LISTS = {f"listed/{name}": ["response"] for name in ("item", "byte", "option")}
 
-_MOST_DENSE_CELLS = 1 << 28
-
 _LAZY_CELLS = 1 << 24
 """In a Dask chunk of listed responses, at eight bytes each."""
 
@@ -284,16 +282,6 @@ class CategoryReader:
         """Whether these items, in this cohort, are better worked on through `listed`."""
         responses = sum(sum(self.cohort.counts[k]) for k in self._column.tolist() if k >= 0)
         return is_sparse(responses, self.cohort.size, len(self._column))
-
-    def require_dense(self, job: str) -> None:
-        """Refuse a bank of which one chunk, as dense sheets, would flood the memory."""
-        subjects, items = min(self.cohort.size, CHUNK), len(self._column)
-        if self.sparse and subjects * items > _MOST_DENSE_CELLS:
-            raise InputError(
-                f"{job} works on whole answer sheets, and with as many subjects as "
-                f"{self.cohort.name} has it takes at most {_MOST_DENSE_CELLS // subjects:,} items, "
-                f"not {items:,}. Fit a part of the bank."
-            )
 
     def responses(self, rows: np.ndarray) -> Responses:
         """Ascending row numbers -> their responses, in the layout that suits this cohort."""

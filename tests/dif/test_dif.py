@@ -7,7 +7,6 @@ from click.testing import CliRunner
 
 import hmirt_dask as hm
 from benchmarks.dif import GUESSING, QUIET, Case, short_fit
-from hmirt_dask._analyses.dif import passes
 from hmirt_dask._cli import main
 
 
@@ -86,18 +85,18 @@ def test_slopes_that_differ():
     assert found["slope_ratio"][planted].mean() == pytest.approx(0.5, abs=0.07)
 
 
-def test_a_small_shift_is_not_flagged_however_sure_and_passes_match_memory(monkeypatch):
+def test_a_small_shift_is_not_flagged_however_sure_and_passes_match_memory():
     fit, data, planted = made(Case(80_000, 15, shift=0.12))
-    cohort = hm.import_table(data, carry=["group", "weight"], progress=False)
-    whole = hm.dif(fit, cohort, by="group", **QUIET).isel(group=0)
+    whole = hm.dif(fit, data, by="group", **QUIET).isel(group=0)
     assert (whole["shift"] / whole["se"])[planted].min() > 4
     assert not flagged(whole).any()
 
-    monkeypatch.setattr(passes, "_MOST_SUBJECTS", 6000)
-    passed = hm.dif(fit, cohort, by="group", threads=2, progress=False).isel(group=0)
-    assert (np.abs(passed["shift"] - whole["shift"]) < 0.5 * whole["se"]).all()
-    assert np.allclose(passed["se"], whole["se"], rtol=0.1)
-    assert (passed["answered"] == 40_000).all()
+    # Four copies are more than the sample in memory holds. They halve the errors, and no more.
+    copies = pd.concat([data] * 4, ignore_index=True)
+    passed = hm.dif(fit, copies, by="group", threads=2, progress=False).isel(group=0)
+    assert (np.abs(passed["shift"] - whole["shift"]) < 0.5 * passed["se"]).all()
+    assert np.allclose(passed["se"], whole["se"] / 2, rtol=0.1)
+    assert (passed["answered"] == 160_000).all()
 
 
 def test_weights_choose_who_counts_and_widen_the_errors(three_groups):

@@ -6,7 +6,7 @@ import pytest
 import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.dif import QUIET, Linking, short_fit
-from hmirt_dask._analyses.dif import drift
+from hmirt_dask._posterior.marginals import Marginals
 
 
 def flagged(summary):
@@ -52,6 +52,6 @@ def test_a_drifted_item_is_named_between_forms_that_link_in_a_chain():
 
 
 def test_a_check_that_fails_costs_only_a_warning(monkeypatch, caplog):
-    monkeypatch.setattr(drift, "calibrate", lambda *_: 1 / 0)
+    monkeypatch.setattr(Marginals, "add_counts", lambda *_: 1 / 0)
     assert short_fit(*Linking(200, 0.5).make(1)).attrs["finished"]
     assert "could not be checked for drift" in caplog.text

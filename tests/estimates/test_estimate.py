@@ -11,7 +11,6 @@ from scipy.linalg import hadamard
 import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.estimates import QUIET, against, fitted, grouped
-from hmirt_dask._analyses.estimates import people
 from hmirt_dask._cli import main
 
 SHORT = {"chains": 2, "warmup": 50, "draws": 50, "seed": 1}
@@ -68,11 +67,11 @@ def test_gaps_are_unshrunk_and_intervals_cover(fit, size, schools):
     assert found["covered"].between(0.84, 0.95).all(), found
 
 
-def test_passes_from_a_small_sample_end_where_the_whole_cohort_does(fit, monkeypatch):
-    data, _ = grouped(20, 1800, seed=0, items=10)
-    whole = rows(fit, data, by="group", cut=1)
-    monkeypatch.setattr(people, "_SAMPLED_TRAITS", 2000)
-    found = rows(fit, data, by="group", cut=1, threads=2)
+def test_passes_from_a_sample_end_where_groups_that_are_whole_in_memory_do(fit):
+    """Five of the groups are few enough for the sample to hold them, and all twenty are not."""
+    data, _ = grouped(20, 12_000, seed=0, items=10)
+    whole = rows(fit, data[data["group"] < 5], by="group", cut=1).drop("", level="group")
+    found = rows(fit, data, by="group", cut=1, threads=2).loc[whole.index]
     assert ((found["estimate"] - whole["estimate"]) / whole["se"]).abs().max() < 0.15
     assert np.log(found["se"] / whole["se"]).abs().quantile(0.95) < 0.1
     assert (found["subjects"] == whole["subjects"]).all()

@@ -124,16 +124,6 @@ def test_logistic_and_partial_credit_items_in_a_tree_with_groups():
     assert float(hm.item_fit(fit, **QUIET)["p_value"].median()) > 0.1
 
 
-@pytest.mark.parametrize("job", [hm.estimate, hm.dif])
-def test_jobs_on_whole_sheets_refuse_a_bank_that_would_flood_the_memory(exam, job, monkeypatch):
-    table = exam.table().assign(half=np.arange(500) % 2)
-    model = hm.Model(**exam.model(population={"groups": "half"}))
-    fit = hm.fit(table, model, **SHORT)
-    monkeypatch.setattr("hmirt_dask._store.cohort._MOST_DENSE_CELLS", 500 * 100)
-    with pytest.raises(hm.InputError, match="at most 100 items, not 120"):
-        job(fit, by="half", **QUIET)
-
-
 def test_only_a_large_bank_with_no_length_given_runs_shorter():
     def length(given, items, answers=199):
         options = settle(given, None, "").for_items(np.full(items, answers))

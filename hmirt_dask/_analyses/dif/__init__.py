@@ -1,1 +1,192 @@
 """Differential item functioning: items that are harder for a group, at the same ability."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hmirt_dask._analyses.checks.view import wrapped
+from hmirt_dask._analyses.dif.calibration import FittedItems, calibrate_groups, sample_groups
+from hmirt_dask._analyses.dif.contrast import (
+    LEAST_ITEMS,
+    LEVEL,
+    MODERATE,
+    STEEPER,
+    Contrast,
+    GroupItems,
+    contrast,
+)
+from hmirt_dask._analyses.groups import Groups
+from hmirt_dask._analyses.study import Study
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._files import PathLike
+from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.source import Source, as_fit
+from hmirt_dask._store.table_files import write_csv
+from hmirt_dask._text import printable
+
+_MOST_GROUPS = 300
+_MOST_SHOWN = 30
+
+
+def dif(
+    fit: Source,
+    data: Any = None,
+    *,
+    by: str,
+    reference: object = None,
+    weight: str | None = None,
+    csv: PathLike | None = None,
+    overwrite: bool = False,
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **table_options: Any,
+) -> xr.Dataset:
+    """Find items that work differently for a group than for equally able others.
+
+    Parameters
+    ----------
+    fit : DataTree or path
+        A fit, or its store. It need not have known the groups.
+    data : cohort, table or path, optional
+        The responses and the columns below; by default the fit's own cohort.
+    by : str
+        The column of the groups. Empty cells are the group "(missing)".
+    reference : optional
+        The group that the others are compared with; by default the first in sorted order.
+    weight : str, optional
+        The column of sampling weights; by default the one that the fit used.
+    csv : path, optional
+        Also write the table to this file.
+    overwrite : bool
+        Replace that file if it exists.
+    threads, workers, scheduler, client : optional
+        Where to compute, as in `fit`.
+    progress : bool
+        Show progress.
+    **table_options
+        How to read `data` if it is a table, as in `import_table`.
+
+    Returns
+    -------
+    xarray.Dataset
+        By `item`, and by `group` without the reference:
+
+        shift, se
+            In the population's SDs; positive where the item is harder for the group. NaN if
+            either group never saw the item, or they share under three items on its trait.
+        flag
+            "moderate" or "large" for a shift, and "slope", joined by ", ". Empty unless the
+            difference is both beyond chance and large enough to matter.
+        slope_ratio
+            The item's slope in the group, over that in the reference.
+        anchor
+            Whether the item was among those that put the two groups on one scale.
+        answered
+            By how many of the group.
+
+    Examples
+    --------
+    >>> table = hm.open_cohort(cohort.attrs["url"])["responses"].to_pandas()
+    >>> table["school"] = ["north", "south"] * 300
+    >>> found = hm.dif(fit, table, by="school", progress=False)
+    >>> found.attrs["reference"], found["group"].values.tolist()
+    ('north', ['south'])
+    >>> int((found["flag"] != "").sum())
+    0
+    """
+    fit = as_fit(fit)
+    usual = design_of(fit).regression.weight_column
+    with Study.open(
+        fit,
+        data,
+        where=dict(threads=threads, workers=workers, scheduler=scheduler, client=client),
+        show=progress,
+        table_options=table_options,
+        outputs=[csv],
+        overwrite=overwrite,
+        needed={by: "--by"} | ({} if weight is None else {weight: "--weight"}),
+        useful=[usual] if usual and weight is None else [],
+    ) as study:
+        groups = Groups.named(study, by, weight)
+        _check_count(groups.labels, by, study.cohort.name)
+        base = groups.reference(reference)
+        table, _ = compare_items(study, groups, base, on_all=True)
+    if apart := table["group"].values[table["shift"].isnull().all("item")].tolist():
+        log.warning(
+            'Not compared, since they share under %d items on every trait with "%s": %s.',
+            *(LEAST_ITEMS, groups.labels[base], some(apart)),
+        )
+    if csv is not None:
+        rows = table.to_dataframe(["item", "group"]).reset_index()
+        write_csv(csv, [{name: rows[name].to_numpy() for name in rows}])
+    return table.assign_attrs(by=by, reference=groups.labels[base])
+
+
+def _check_count(labels: list[str], by: str, cohort: str) -> None:
+    if len(labels) > _MOST_GROUPS:
+        raise InputError(
+            f'--by: "{by}" has more than {_MOST_GROUPS} values in {cohort}. Each group gets its '
+            "own item parameters, so merge them into fewer, such as regions."
+        )
+    if len(labels) < 2:
+        has = f'only the value "{labels[0]}"' if labels else "no value"
+        raise InputError(
+            f'--by: "{by}" has {has} among those who count in {cohort}, '
+            "and a comparison needs two groups."
+        )
+
+
+def compare_items(
+    study: Study, groups: Groups, reference: int, *, on_all: bool
+) -> tuple[xr.Dataset, int]:
+    """The table of `dif`, from all the answers or only from a sample, and that sample's size."""
+    items = FittedItems(study.fit)
+    sample = sample_groups(study, groups)
+    calibrated = calibrate_groups(study, items, groups, sample, on_all=on_all)
+    others = [g for g in range(len(sample)) if g != reference]
+    base = GroupItems.of(calibrated[reference])
+    found = Contrast.stacked([contrast(items, GroupItems.of(calibrated[g]), base) for g in others])
+    columns = {
+        "shift": found.shift,
+        "se": found.se,
+        "flag": found.flags(),
+        "slope_ratio": found.slope_ratio,
+        "anchor": found.anchor,
+        "answered": np.column_stack([calibrated[g].sums.answers for g in others]),
+    }
+    table = xr.Dataset(
+        {name: (("item", "group"), values) for name, values in columns.items()},
+        coords={"item": list(items.design.items), "group": [groups.labels[g] for g in others]},
+    )
+    return table, sum(len(own.weights) for own in sample)
+
+
+def flagged_rows(table: xr.Dataset) -> pd.DataFrame:
+    """The largest shift first."""
+    rows = table[["shift", "se", "slope_ratio", "flag"]].to_dataframe(["item", "group"])
+    flagged = rows[rows["flag"] != ""].reset_index()
+    return flagged.sort_values("shift", key=np.abs, ascending=False, kind="stable")
+
+
+def dif_text(table: xr.Dataset) -> str:
+    """The flagged items, for a terminal."""
+    flagged = flagged_rows(table)
+    head = wrapped(
+        f"Flagged: {len(flagged):,} of {int(table['shift'].count()):,} comparisons of an item with "
+        f'{table.attrs["by"]} "{table.attrs["reference"]}". A flag takes a shift of {MODERATE} SD '
+        f"or slopes in a ratio of {STEEPER}, at a false discovery rate of {LEVEL:.0%}. "
+        "A positive shift is harder for the group."
+    )
+    if not len(flagged):
+        return head
+    shown = flagged[:_MOST_SHOWN]
+    shown = shown.assign(item=shown["item"].map(printable), group=shown["group"].map(printable))
+    lines = [head, shown.to_string(index=False, float_format="{:.2f}".format)]
+    if len(flagged) > _MOST_SHOWN:
+        lines.append(f"--csv lists all {len(flagged):,}.")
+    return "\n".join(lines)

@@ -3,18 +3,29 @@
 Each item gives two differences: in η at a pivot, and in the slope. The pivot is the x at which the
 two are uncorrelated. Were there no DIF, all would follow from a difference in each trait's origin
 and unit. A robust regression finds those, and the items that agree with it are the anchors.
+A difference is flagged if it is both beyond chance and large enough to matter.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
+from scipy.stats import false_discovery_control
 
-from hmirt_dask._analyses.dif.calibration import Calibration
-from hmirt_dask._analyses.dif.sums import Items
+from hmirt_dask._analyses.dif.calibration import Calibration, FittedItems
 from hmirt_dask._model.design import Design
 
 LEAST_ITEMS = 3
 """With fewer in common on a trait, nothing tells which of them has moved."""
+LEVEL = 0.01
+"""The false discovery rate over all items and groups, for shifts and for slopes."""
+MODERATE, LARGE = 0.25, 0.5
+"""Shifts, in SDs. For an item of ordinary slope, ETS's class B starts at about the first."""
+STEEPER = 1.35
+"""The ratio of slopes, either way up."""
+VISIBLE = 0.025
+"""A change in the expected score. It spares flat items, and those that nearly all get right."""
 
 _FLOOR = 0.02
 """In SDs, and as a share of the slope: how far anchors may differ however many answer them."""
@@ -25,10 +36,10 @@ _RIDGE = 1.0
 _ROUNDS = 30
 
 
-class Side(NamedTuple):
+class GroupItems(NamedTuple):
     """One of the two that are compared: (item, 2) u and v, their covariance, and who `answered`.
 
-    visible  (item, 2, 2) as in `Sums`, for one subject.
+    visible  (item, 2, 2) as in `ItemSums`, for one subject.
     """
 
     change: np.ndarray
@@ -37,10 +48,10 @@ class Side(NamedTuple):
     answered: np.ndarray
 
     @classmethod
-    def of(cls, found: Calibration) -> "Side":
+    def of(cls, found: Calibration) -> "GroupItems":
         sums = found.sums
         visible = sums.visible / sums.moments[:, :1, None].clip(1e-12)
-        return cls(found.version.change, found.covariance, visible, sums.answers > 0)
+        return cls(found.parameters.change, found.covariance, visible, sums.answers > 0)
 
 
 class Contrast(NamedTuple):
@@ -62,6 +73,30 @@ class Contrast(NamedTuple):
     slope_effect: np.ndarray
     anchor: np.ndarray
 
+    @classmethod
+    def stacked(cls, contrasts: Sequence["Contrast"]) -> "Contrast":
+        """With each field (item, contrast)."""
+        return cls(*map(np.column_stack, zip(*contrasts, strict=True)))
+
+    def flags(self) -> np.ndarray:
+        """Text: "moderate" or "large" for a shift, "slope", both with a comma, or nothing."""
+        size = np.abs(self.shift)
+        shifted = _significant(self.shift_z) & (self.shift_effect >= VISIBLE)
+        tilted = _significant(self.slope_z) & (self.slope_effect >= VISIBLE)
+        tilted &= (self.slope_ratio >= STEEPER) | (self.slope_ratio <= 1 / STEEPER)
+        grade = np.where(shifted, np.digitize(size, [MODERATE, LARGE]), 0)
+        alone = np.array(["", "moderate", "large"])
+        with_slope = np.array(["slope", "moderate, slope", "large, slope"])
+        return np.where(tilted, with_slope[grade], alone[grade])
+
+
+def _significant(z: np.ndarray) -> np.ndarray:
+    tested = np.isfinite(z)
+    found = np.zeros(z.shape, bool)
+    if tested.any():
+        found[tested] = false_discovery_control(2 * ndtr(-np.abs(z[tested]))) < LEVEL
+    return found
+
 
 def comparable(design: Design, common: np.ndarray) -> np.ndarray:
     """(item,) those of the `common` items that have enough others on one of their traits."""
@@ -69,19 +104,23 @@ def comparable(design: Design, common: np.ndarray) -> np.ndarray:
     return common & loads[:, loads[common].sum(axis=0) >= LEAST_ITEMS].any(axis=1)
 
 
-def contrast(items: Items, group: Side, reference: Side) -> Contrast:
+def contrast(items: FittedItems, group: GroupItems, reference: GroupItems) -> Contrast:
     kept = comparable(items.design, group.answered & reference.answered)
     whole = Contrast(*np.full((7, len(kept)), np.nan), np.zeros(len(kept), bool))  # type: ignore[call-arg]
     if kept.any():
-        sides = (Side(*(part[kept] for part in side)) for side in (group, reference))
+        sides = (GroupItems(*(part[kept] for part in side)) for side in (group, reference))
         for into, found in zip(whole, _contrast(items, kept, *sides), strict=True):
             into[kept] = found
     return whole
 
 
-def _contrast(items: Items, kept: np.ndarray, group: Side, reference: Side) -> Contrast:
-    axes, shares = items.axes[kept], items.shares[kept]
-    (du, dv), both = (group.change - reference.change).T, group.covariance + reference.covariance
+def _contrast(
+    items: FittedItems, kept: np.ndarray, group: GroupItems, reference: GroupItems
+) -> Contrast:
+    axes = items.axes[kept]
+    shares = items.shares[kept]
+    du, dv = (group.change - reference.change).T
+    both = group.covariance + reference.covariance
     pivot = -both[:, 0, 1] / both[:, 1, 1]
     # The mean slope by precision, whose error is unrelated to that of the difference.
     part = reference.covariance[:, 1, 1] / both[:, 1, 1]

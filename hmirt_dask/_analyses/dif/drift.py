@@ -11,19 +11,15 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from hmirt_dask._analyses.dif.calibration import calibrate
-from hmirt_dask._analyses.dif.contrast import Contrast, Side, comparable, contrast
-from hmirt_dask._analyses.dif.flags import flags_of, stacked
-from hmirt_dask._analyses.dif.groups import Groups, Members
-from hmirt_dask._analyses.dif.sums import Items
+from hmirt_dask._analyses.dif.calibration import FittedItems, calibrate, sample_groups
+from hmirt_dask._analyses.dif.contrast import Contrast, GroupItems, comparable, contrast
 from hmirt_dask._analyses.findings.linking import Drift
+from hmirt_dask._analyses.groups import Groups
+from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import log
-from hmirt_dask._model.design import MISSING, Design
-from hmirt_dask._store.background import Column
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import design_of
 
-_MOST_CELLS, _MOST_SUBJECTS, _MOST_FORMS = 2**23, 30_000, 30
+_MOST_ANSWERS, _MOST_SUBJECTS, _MOST_FORMS = 2**23, 30_000, 30
 """These bound the time that a fit's close takes. `dif` has no need of them."""
 _SETTLED = 0.1
 _BEHIND_FIXED = 3000
@@ -44,22 +40,21 @@ def find_drift(fit: xr.DataTree, cohort: Cohort) -> list[dict[str, Any]]:
     """A fit's attribute `drift`. No failure here may cost the fit."""
     try:
         with threadpool_limits(1):
-            return [drift._asdict() for drift in _drifted(fit, cohort)]
+            return [drift._asdict() for drift in _drifted(Study(fit, cohort, {}, False))]
     except Exception as error:
         log.warning("The anchors could not be checked for drift: %s", error)
         return []
 
 
-def _drifted(fit: xr.DataTree, cohort: Cohort) -> list[Drift]:
-    design = design_of(fit)
-    compared = [*_against_fixed(fit, design, cohort), *_between_forms(fit, design, cohort)]
+def _drifted(study: Study) -> list[Drift]:
+    compared = [*_against_fixed(study), *_between_forms(study)]
     if not compared:
         return []
-    found = stacked([comparison.found for comparison in compared])
-    flags = flags_of(found)
+    found = Contrast.stacked([comparison.found for comparison in compared])
+    flags = found.flags()
     return [
         Drift(
-            item=design.items[i],
+            item=study.design.items[i],
             group=compared[k].group,
             against=compared[k].against,
             shift=float(found.shift[i, k]),
@@ -71,32 +66,36 @@ def _drifted(fit: xr.DataTree, cohort: Cohort) -> list[Drift]:
     ]
 
 
-def _against_fixed(fit: xr.DataTree, design: Design, cohort: Cohort) -> Iterator[_Comparison]:
+def _against_fixed(study: Study) -> Iterator[_Comparison]:
+    design = study.design
     if not comparable(design, design.fixed_item).any():
         return
-    items = Items.of(fit)
-    (everyone,) = _sample(fit, design, _groups(design, cohort, None))
-    found = calibrate(items, *everyone, _SETTLED)
-    own, members = Side.of(found), found.sums.moments[:, :1, None]
-    covariance = own.covariance * members / _BEHIND_FIXED
-    fixed = Side(np.zeros_like(own.change), covariance, own.visible, design.fixed_item)
+    items = FittedItems(study.fit)
+    (everyone,) = sample_groups(study, Groups.as_fitted(study, None), _MOST_ANSWERS, _MOST_SUBJECTS)
+    found = calibrate(items, everyone, _SETTLED)
+    own = GroupItems.of(found)
+    covariance = own.covariance * found.sums.moments[:, :1, None] / _BEHIND_FIXED
+    fixed = GroupItems(np.zeros_like(own.change), covariance, own.visible, design.fixed_item)
     yield _Comparison(None, None, contrast(items, own, fixed))
 
 
-def _between_forms(fit: xr.DataTree, design: Design, cohort: Cohort) -> Iterator[_Comparison]:
+def _between_forms(study: Study) -> Iterator[_Comparison]:
     """Each group meets the earliest that saw each of its items. The reference is the first."""
+    design = study.design
     regression = design.regression
-    if not 1 < len(regression.groups) <= _MOST_FORMS or not _has_holes(design, cohort):
+    has_holes = study.answers.min() <= study.cohort.size - _SURELY_SEEN
+    if not 1 < len(regression.groups) <= _MOST_FORMS or not has_holes:
         return
-    groups = _groups(design, cohort, regression.group_column)
-    sample = _sample(fit, design, groups)
-    answers = np.array([np.count_nonzero(own.sheets != MISSING, axis=0) for own in sample])
-    sizes = np.array([[max(len(own.sheets), 1)] for own in sample])
+    groups = Groups.as_fitted(study, regression.group_column)
+    sample = sample_groups(study, groups, _MOST_ANSWERS, _MOST_SUBJECTS)
+    answers = np.array([own.responses.item_counts for own in sample])
+    sizes = np.array([[max(len(own.responses), 1)] for own in sample])
     if not ((answers == 0) & (sizes * (answers / sizes).max(axis=0) >= _SURELY_SEEN)).any():
         return
-    items, reference = Items.of(fit), regression.groups[regression.reference or 0]
+    items = FittedItems(study.fit)
+    reference = regression.groups[regression.reference or 0]
     order = sorted(range(len(sample)), key=lambda g: groups.labels[g] != reference)
-    sides = [Side.of(calibrate(items, *own, _SETTLED)) for own in sample]
+    sides = [GroupItems.of(calibrate(items, own, _SETTLED)) for own in sample]
     for place, g in enumerate(order):
         met = np.zeros(len(design.items), bool)
         for other in order[:place]:
@@ -105,18 +104,3 @@ def _between_forms(fit: xr.DataTree, design: Design, cohort: Cohort) -> Iterator
                 met |= common
                 found = contrast(items, sides[g], sides[other])
                 yield _Comparison(groups.labels[g], groups.labels[other], found)
-
-
-def _has_holes(design: Design, cohort: Cohort) -> bool:
-    answers = (sum(cohort.observed.get(item, {}).values()) for item in design.items)
-    return min(answers) <= cohort.size - _SURELY_SEEN
-
-
-def _groups(design: Design, cohort: Cohort, by: str | None) -> Groups:
-    names = by, design.regression.weight_column
-    return Groups(cohort, *(Column(cohort, n, "[population]") if n else None for n in names))
-
-
-def _sample(fit: xr.DataTree, design: Design, groups: Groups) -> list[Members]:
-    most = min(_MOST_CELLS // len(design.items), _MOST_SUBJECTS)
-    return groups.sample(design, most, fit.attrs["seed"])

@@ -1,74 +1,189 @@
-"""Posteriors given the group: each group shifts and stretches its members' priors.
+"""The E step of `estimate`: posteriors given the group, which shifts and stretches the priors.
 
 A group's *offsets* (2 × first-level trait) are to the means, in typical prior SDs, and then to the
 log SDs. An upper trait follows its children, as in `_model/reported_scale.py`. The *score* is the
-gradient of a sheet's log chance in the offsets.
+gradient of a subject's log-likelihood in the offsets.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from hmirt_dask._analyses.estimates.people import People
-from hmirt_dask._analyses.estimates.statistics import Shapes
-from hmirt_dask._analyses.scores.likelihood import STANDARD, Layout
-from hmirt_dask._analyses.scores.method import Placed
-from hmirt_dask._analyses.scores.propagated import Propagated
+from hmirt_dask._analyses.estimates.statistics import ShiftedLognormals
+from hmirt_dask._analyses.groups import Groups
+from hmirt_dask._analyses.scores.draws import Draws, thinned
+from hmirt_dask._analyses.study import Chunk, Study
+from hmirt_dask._errors import log, some
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.regression import Placement
+from hmirt_dask._model.prior import Prior
+from hmirt_dask._model.regression import (
+    Coefficients,
+    Placement,
+    Regression,
+    coefficients_of,
+    population_parts,
+)
 from hmirt_dask._model.reported_scale import projections
-
-_MARGIN = 0.1
-"""Priors may move this far with no change of grid, which would spoil a finite difference."""
+from hmirt_dask._model.responses import Responses
+from hmirt_dask._model.values import plain
+from hmirt_dask._posterior.ep import Propagation
+from hmirt_dask._store.background import UNKNOWN, Backgrounds
+from hmirt_dask._store.fit import draws_of
+from hmirt_dask._store.scores import answered_by_trait
 
 _ENOUGH = 30
 """Subjects. The offset of a trait that fewer took would mostly add noise to its parent's."""
+_MANY_ITEMS = 8000
+"""With more, all of a fit's draws at once would take gigabytes."""
 
 
 @dataclass(frozen=True)
-class Measure:
-    """`unit` (trait,) is a typical prior SD, and `cuts` (cut, trait) are the cut scores."""
+class FittedPopulation:
+    """Each subject's prior before the offsets. What the fit's clusters add is part of its SD.
+
+    `whole` (trait,) is the cohort's distribution, for those whom `coefficients` cannot place.
+    """
+
+    whole: Placement
+    regression: Regression
+    coefficients: Coefficients | None = None
+
+    @property
+    def unit(self) -> np.ndarray:
+        """(trait,) a typical prior SD."""
+        own = self.coefficients
+        return self.whole.sd if own is None else np.exp(own.log_sd.mean(axis=0))
+
+    def place(self, chunk: Chunk) -> tuple[Placement, np.ndarray]:
+        """Each subject's prior, and (subject,) whether they are among those who set the scale."""
+        size = chunk.stop - chunk.start
+        prior = Placement(*(np.tile(part, (size, 1)) for part in self.whole))
+        sets_scale = np.ones(size, bool)
+        if self.coefficients is not None:
+            who = Backgrounds(chunk.cohort, self.regression, weighted=False)(chunk.rows)
+            own = self.coefficients.place(who)
+            prior = Placement(*np.where(who.group[:, None] == UNKNOWN, prior, own))
+            if self.regression.reference is not None:
+                sets_scale = who.group == self.regression.reference
+        return prior, sets_scale
+
+
+def population_and_draws(study: Study) -> tuple[FittedPopulation, Draws]:
+    """Unless the data have all the columns of the fit's population, every trait is N(0, 1)."""
+    design = study.design
+    regression = design.regression
+    carried = set(map(plain, study.cohort.columns))
+    if lacking := [name for name in regression.predictors if plain(name) not in carried]:
+        log.info("The data lack %s, so the fit's [population] is not used.", some(lacking))
+    if lacking or not regression.places:
+        standard = Placement(np.zeros(len(design.traits)), np.ones(len(design.traits)))
+        return FittedPopulation(standard, Regression()), Draws.of(study.fit)
+    draws = draws_of(thinned(study.fit) if len(design.items) > _MANY_ITEMS else study.fit)
+    entries = draws.population.mean(axis=(0, 1))
+    parts = population_parts(design, entries)
+    coefficients = coefficients_of(design, entries)
+    variance = np.exp(2 * coefficients.log_sd) + np.square(parts.cluster_sd).sum(axis=0)
+    coefficients = coefficients._replace(log_sd=np.log(variance) / 2)
+    whole = Placement(parts.group_mean[-1], parts.group_sd[-1])
+    plain_design = replace(design, regression=Regression())
+    return FittedPopulation(whole, regression, coefficients), Draws(plain_design, draws)
+
+
+class GroupedSubjects(NamedTuple):
+    """Some subjects, in the order of their groups.
+
+    row         (subject,) in the cohort.
+    answered    (subject, trait) bool: any item on the trait, or below it.
+    mean, sd    (subject, trait) the prior, before the group's offsets.
+    sets_scale  (subject,) bool: in the fit's reference group, if it has one.
+    """
+
+    responses: Responses
+    row: np.ndarray
+    group: np.ndarray
+    weight: np.ndarray
+    answered: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    sets_scale: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "GroupedSubjects":
+        return GroupedSubjects(self.responses.take(rows), *(array[rows] for array in self[1:]))
+
+    def as_one(self) -> Self:
+        return self._replace(group=np.zeros_like(self.group))
+
+    def followed_by(self, others: list["GroupedSubjects"]) -> "GroupedSubjects":
+        responses, *arrays = zip(self, *others, strict=True)
+        every = GroupedSubjects(
+            self.responses.followed_by(responses[1:]), *map(np.concatenate, arrays)
+        )
+        return every.take(np.argsort(every.group, kind="stable"))
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What measures the groups: the items at the `centre` of their draws, and the fit's population.
+
+    `cuts` (cut, trait) are the cut scores. The integrator is EP, which is exact for one trait,
+    smooth in the prior, and far faster than quadrature over several.
+    """
 
     design: Design
     centre: Parameters
-    unit: np.ndarray
+    integrator: Propagation
+    population: FittedPopulation
     cuts: np.ndarray
 
+    def read(self, groups: Groups, rates: np.ndarray | None, chunk: Chunk) -> GroupedSubjects:
+        """Those with a weight. With `rates` (group,), a sample weighted to stand for them all."""
+        row, group, weight = groups.members(chunk, rates)
+        if rates is not None:
+            weight /= rates[group]
+        responses = chunk.reader(self.design).responses(row)
+        answered = answered_by_trait(self.design, responses) > 0
+        prior, sets_scale = self.population.place(chunk)
+        own = row - chunk.start
+        found = GroupedSubjects(
+            responses, row, group, weight, answered, *prior.at(own), sets_scale[own]
+        )
+        return found.take(np.argsort(group, kind="stable"))
 
-class Totals(NamedTuple):
+
+class GroupSums(NamedTuple):
     """Sums over each group's members, with weights w. Those by trait are of whoever answered on it.
 
-    whole, whole_square       (group,) Σ w and Σ w².
-    answered, weight, square  (group, trait) Σ 1, Σ w and Σ w².
-    score                     (group, offset)
-    gaps                      (group, trait, statistic)
-    density                   (group, trait, percentile)
+    total, total_squares       (group,) Σ w and Σ w².
+    answered, weight, squares  (group, trait) Σ 1, Σ w and Σ w².
+    score                      (group, offset)
+    residuals                  (group, trait, statistic)
+    density                    (group, trait, percentile)
     """
 
-    whole: np.ndarray
-    whole_square: np.ndarray
+    total: np.ndarray
+    total_squares: np.ndarray
     answered: np.ndarray
     weight: np.ndarray
-    square: np.ndarray
+    squares: np.ndarray
     score: np.ndarray
-    gaps: np.ndarray
+    residuals: np.ndarray
     density: np.ndarray
 
     @property
     def size(self) -> np.ndarray:
-        """(group,) how many subjects of equal weight it is worth; 1 if it is empty."""
-        return ratio(self.whole**2, self.whole_square).clip(1)
+        """(group,) Kish's effective size; 1 if it is empty."""
+        return ratio(self.total**2, self.total_squares).clip(1)
 
     @property
     def subjects(self) -> np.ndarray:
         """(group, trait) the same, on each trait."""
-        return ratio(self.weight**2, self.square).clip(1)
+        return ratio(self.weight**2, self.squares).clip(1)
 
     @property
     def share(self) -> np.ndarray:
         """(group, trait) of the group's weight."""
-        return ratio(self.weight, self.whole)
+        return ratio(self.weight, self.total)
 
 
 def ratio(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -77,63 +192,82 @@ def ratio(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return sums * inverse.reshape(inverse.shape + (1,) * (sums.ndim - inverse.ndim))
 
 
-def counted_traits(design: Design, sample: People, groups: int) -> np.ndarray:
+def counted_traits(design: Design, sample: GroupedSubjects, groups: int) -> np.ndarray:
     """(group, trait) bool: enough of the group answered on it for it to speak for its parent."""
     counts = np.column_stack([np.bincount(sample.group, x, groups) for x in sample.answered.T])
     return counts >= (counts[:, : design.n_first].max(axis=1, keepdims=True) / 4).clip(1, _ENOUGH)
 
 
-class View:
-    """Some people, at least one, under priors near those of `offsets` (group, offset).
-
-    `counted` is as `counted_traits` gives it.
+class Conditioning:
+    """Some subjects, at least one, under the `offsets` (group, offset) and `counted_traits`.
 
     Arrays by subject have that axis last, and sums have every group of `offsets` first.
     """
 
     def __init__(
-        self, measure: Measure, people: People, offsets: np.ndarray, counted: np.ndarray
+        self,
+        measurement: Measurement,
+        subjects: GroupedSubjects,
+        offsets: np.ndarray,
+        counted: np.ndarray,
     ) -> None:
-        self.measure, self.people, self._offsets = measure, people, offsets
-        self._present, self._starts = people.runs()
-        self._lengths = np.diff(self._starts, append=len(people.group))
-        self.answered = np.ascontiguousarray(people.answered.T)
-        self.weights = self.answered * people.weight
-        kinds, self._kind = np.unique(counted[self._present], axis=0, return_inverse=True)
-        self._upward = np.array([projections(measure.design, measure.centre.lam, k) for k in kinds])
-        self._prior = mean, sd = self._placement(offsets)
-        like = Placement(
-            np.array([mean.min(axis=0) - _MARGIN, mean.max(axis=0) + _MARGIN]),
-            np.array([sd.min(axis=0) * (1 - _MARGIN), sd.max(axis=0) * (1 + _MARGIN)]),
-        )
-        # Propagation is exact for one trait, smooth in the prior, and far faster than a grid.
-        extent = STANDARD.covering(like, measure.design.n_first)
-        self._method = Propagated(Layout(measure.design, measure.centre, extent), measure.centre, 0)
-
-    def _placement(self, offsets: np.ndarray) -> Placement:
-        own = offsets[self._present].reshape(len(self._present), 2, -1)
-        shift, log_stretch = np.einsum("gkf,gkft->kgt", own, self._upward[self._kind.ravel()])
-        shift, stretch = shift * self.measure.unit, np.exp(log_stretch)
-        return Placement(
-            self.people.mean + shift.repeat(self._lengths, axis=0),
-            self.people.sd * stretch.repeat(self._lengths, axis=0),
-        )
+        self.measurement = measurement
+        self.subjects = subjects
+        self._offsets = offsets
+        self._starts = np.flatnonzero(np.diff(subjects.group, prepend=-1))
+        self._present = subjects.group[self._starts]
+        self._lengths = np.diff(self._starts, append=len(subjects.group))
+        self._answered = np.ascontiguousarray(subjects.answered.T)
+        self.weights = self._answered * subjects.weight
+        patterns, pattern = np.unique(counted[self._present], axis=0, return_inverse=True)
+        upward = [projections(measurement.design, measurement.centre.lam, p) for p in patterns]
+        self._upward = np.array(upward)[pattern.ravel()]
+        self._batches = list(measurement.integrator.batches(subjects.responses))
 
     def posteriors(
-        self, nudge: np.ndarray | None = None, items: Parameters | None = None
-    ) -> Placed:
-        """With `nudge` (offset,) added for every group, or at another draw of the `items`."""
-        prior = self._prior if nudge is None else self._placement(self._offsets + nudge)
-        values = items or self.measure.centre
-        return self._method.placed(values, self.people.sheets, prior, joint=False)
+        self, nudge: np.ndarray | float = 0.0, items: Parameters | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The scores (offset, subject), and the three moments (3, trait, subject) as float32.
 
-    def scores(self, found: Placed) -> np.ndarray:
-        """(offset, subject)."""
-        unit = self.measure.unit[: self.measure.design.n_first, None]
-        return np.vstack([found.by_mean.T * unit, found.by_log_sd.T])
+        `nudge` (offset,) is added for every group, and `items` are another draw of them.
+        """
+        measurement = self.measurement
+        unit = measurement.population.unit
+        own = (self._offsets[self._present] + nudge).reshape(len(self._present), 2, -1)
+        shift, log_stretch = np.einsum("gkf,gkft->kgt", own, self._upward)
+        mean = self.subjects.mean + (shift * unit).repeat(self._lengths, axis=0)
+        sd = self.subjects.sd * np.exp(log_stretch).repeat(self._lengths, axis=0)
+        prior = Prior(Placement(mean, sd))
+        scores = np.empty((self._offsets.shape[1], len(mean)))
+        moments = np.empty((3, *mean.T.shape), np.float32)
+        for batch in self._batches:
+            found = measurement.integrator.posterior(batch, items or measurement.centre, prior)
+            by_mean, by_log_sd = found.prior_gradient()
+            scores[:, batch.rows] = np.hstack([by_mean * unit[: len(by_mean.T)], by_log_sd]).T
+            moments[..., batch.rows] = found.mean.T, found.variance.T, found.third.T
+        return scores, moments
 
-    def gaps(self, found: Placed, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return Shapes(found).gaps(self.own(table), self.measure.cuts)
+    def sums(
+        self, table: np.ndarray, scores: np.ndarray, moments: np.ndarray
+    ) -> tuple[GroupSums, np.ndarray]:
+        """With the subjects' residuals (statistic, trait, subject) from the `table`."""
+        cuts = self.measurement.cuts
+        residuals, density = ShiftedLognormals(*moments).residuals(self.own(table), cuts)
+        w = self.subjects.weight
+        by_trait = self.weights
+        terms = w, w * w, self._answered, by_trait, by_trait * w, scores * w
+        sums = GroupSums(*map(self.sum, (*terms, residuals * by_trait, density * by_trait)))
+        return sums, residuals
+
+    def influences(self, scores: np.ndarray, residuals: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        """(statistic, trait, subject) each one's residuals, and what they do to the others' through
+        the offsets. `gain` (group, statistic, trait, offset) is that for a unit of score."""
+        flat = (residuals * self._answered).reshape(-1, residuals.shape[-1])
+        scores = scores.astype("f4")
+        for g, start, length in zip(self._present, self._starts, self._lengths, strict=True):
+            own = slice(start, start + length)
+            flat[:, own] += gain[g].reshape(len(flat), -1) @ scores[:, own]
+        return flat.reshape(residuals.shape)
 
     def own(self, by_group: np.ndarray) -> np.ndarray:
         """Each subject's group's values, with the axes reversed."""
@@ -144,21 +278,3 @@ class View:
         sums = np.zeros((len(self._offsets), *by_subject.shape[-2::-1]))
         sums[self._present] = np.add.reduceat(by_subject, self._starts, axis=-1, dtype=float).T
         return sums
-
-    def totals(self, scores: np.ndarray, gaps: np.ndarray, density: np.ndarray) -> Totals:
-        w, each = self.people.weight, self.weights
-        parts = w, w * w, self.answered, each, each * w, scores * w, gaps * each, density * each
-        return Totals(*map(self.sum, parts))
-
-    def totals_at(self, found: Placed, table: np.ndarray) -> Totals:
-        return self.totals(self.scores(found), *self.gaps(found, table))
-
-    def influences(self, scores: np.ndarray, gaps: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        """(statistic, trait, subject) each one's own gaps, and what they do to the others' through
-        the offsets. `gain` (group, statistic, trait, offset) is that for a unit of score."""
-        found, scores = gaps * self.answered, scores.astype("f4")
-        flat = found.reshape(-1, found.shape[-1])
-        for g, start, length in zip(self._present, self._starts, self._lengths, strict=True):
-            own = slice(start, start + length)
-            flat[:, own] += gain[g].reshape(len(flat), -1) @ scores[:, own]
-        return flat.reshape(found.shape)

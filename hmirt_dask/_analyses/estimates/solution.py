@@ -1,41 +1,45 @@
 """Newton steps to each group's offsets, at their weighted maximum likelihood, and its statistics.
 
-Priors too weak to shrink a gap keep the offsets of a few subjects finite.
+Priors too weak to shrink a gap keep the offsets of a few subjects finite. The start and the
+derivatives come from a pilot sample in memory.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hmirt_dask._analyses.estimates import statistics
-from hmirt_dask._analyses.estimates.conditioning import Totals, ratio
-from hmirt_dask._analyses.estimates.statistics import PERCENTILES, SD, SHARES
+from hmirt_dask._analyses.estimates.conditioning import (
+    Conditioning,
+    GroupedSubjects,
+    GroupSums,
+    Measurement,
+    counted_traits,
+    ratio,
+)
+from hmirt_dask._analyses.estimates.statistics import LEVELS, PERCENTILES, SD, SHARES
+from hmirt_dask._model.design import Parameters
 
 _PRIOR_SDS = 2.5, 0.5
 """Of an offset to a mean and to a log SD. They weigh as a sixth of a subject, and as two."""
-
 _LONGEST_STEP = 0.7
-
 _LEAST_ERROR, _TOLERANCE = 0.03, 0.25
 """A step is taken to be off by the first share at least, and may leave the second, in SEs."""
-
-
-def inverse_of(information: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """(group, offset, offset) of the information per subject, with the prior's shared among `size`.
-
-    Curvature of the wrong sign, as there is far from the maximum, counts by its magnitude.
-    """
-    sd = np.repeat(_PRIOR_SDS, information.shape[1] // 2)
-    values, axes = np.linalg.eigh((information + information.swapaxes(1, 2)) / 2 * np.outer(sd, sd))
-    axes *= sd[:, None]
-    return axes / (np.abs(values) + 1 / size[:, None])[:, None] @ axes.swapaxes(1, 2)
+_NUDGE = 0.01
+"""Of finite differences: far above float32's noise, and right to about 1%."""
+_MOST_STEPS, _SETTLED, _STALE = 40, 0.03, 0.1
+"""A search ends at a step of so many SEs, and finds the information anew after going so far."""
+_HALVINGS = 12
+_POOLED_SUBJECTS = 10
+"""Everyone's derivatives count as so many subjects in those of a group that is only sampled."""
 
 
 @dataclass(frozen=True)
 class Offsets:
-    """(group, offset) `values` with their `last` step, the `radius` (group,) that the next may
-    have, and the (offset,) `centre` of their prior."""
+    """(group, offset) `values` with their `last` step, the trust `radius` (group,) of the next,
+    and the (offset,) `centre` of their prior."""
 
     values: np.ndarray
     last: np.ndarray
@@ -46,8 +50,8 @@ class Offsets:
     def at(cls, values: np.ndarray, centre: np.ndarray) -> "Offsets":
         return cls(values, np.zeros_like(values), np.full(len(values), _LONGEST_STEP), centre)
 
-    def wanted(self, score: np.ndarray, inverse: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """The Newton step, for the average `score` of `size` subjects."""
+    def newton(self, score: np.ndarray, inverse: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """The step for the average `score` of `size` subjects."""
         pull = (self.values - self.centre) / np.repeat(_PRIOR_SDS, len(self.centre) // 2) ** 2
         return np.einsum("gpq,gq->gp", inverse, score - pull / size[:, None])
 
@@ -60,11 +64,11 @@ class Offsets:
         return Offsets(self.values + step, step, radius, self.centre)
 
 
-class Curvature(NamedTuple):
-    """Derivatives in the offsets, for each unit of the weight that answered on a trait.
+class OffsetDerivatives(NamedTuple):
+    """For each unit of the weight that answered on a trait.
 
     information  (group, offset, offset) of the score, negated.
-    sensitivity  (group, trait, statistic, offset) of the gaps.
+    sensitivity  (group, trait, statistic, offset) of the residuals.
     error        (group,) about their relative error, for having been found on a sample.
     """
 
@@ -73,57 +77,186 @@ class Curvature(NamedTuple):
     error: np.ndarray
 
 
-def roots_of(share: np.ndarray, offsets: int) -> np.ndarray:
-    """(group, offset, offset) √ of the product of two offsets' traits' (group, trait) `share`."""
-    root = np.sqrt(np.tile(share[:, : offsets // 2], 2))
-    return root[:, :, None] * root[:, None]
-
-
 @dataclass(frozen=True)
-class Solution:
-    """The groups' offsets, `counted_traits` and `table` of statistics, a step from `totals`."""
+class GroupSolution:
+    """The groups' offsets, `counted_traits` and `table` of statistics, a step from `sums`."""
 
     offsets: Offsets
     counted: np.ndarray
     table: np.ndarray
-    curvature: Curvature
-    totals: Totals
+    derivatives: OffsetDerivatives
+    sums: GroupSums
 
-    def inverse(self) -> np.ndarray:
-        information, totals = self.curvature.information, self.totals
-        return inverse_of(information * roots_of(totals.share, information.shape[1]), totals.size)
+    def inverse_information(self) -> np.ndarray:
+        information = self.derivatives.information
+        shares = _geometric_means(self.sums.share, information.shape[1])
+        return _inverse_information(information * shares, self.sums.size)
 
-    def units(self) -> np.ndarray:
-        density = ratio(self.totals.density, self.totals.weight)
-        return statistics.units(self.table, density, self.totals.subjects)
+    def inverse_slopes(self) -> np.ndarray:
+        density = ratio(self.sums.density, self.sums.weight)
+        return statistics.inverse_slopes(self.table, density, self.sums.subjects)
 
     def gain(self) -> np.ndarray:
-        """As `View.influences` takes it."""
-        response = self.curvature.sensitivity @ self.inverse()[:, None]
-        return (response * self.totals.share[..., None, None]).swapaxes(1, 2).astype("f4", "C")
+        """As `Conditioning.influences` takes it."""
+        response = self.derivatives.sensitivity @ self.inverse_information()[:, None]
+        return (response * self.sums.share[..., None, None]).swapaxes(1, 2).astype("f4", "C")
 
-    def advanced(self, totals: Totals, inverse: np.ndarray | None = None) -> "Solution":
+    def advanced(self, sums: GroupSums, inverse: np.ndarray | None = None) -> "GroupSolution":
         """One step on, from the sums at these offsets and this table."""
-        now = replace(self, totals=totals)
-        inverse = now.inverse() if inverse is None else inverse
-        score = ratio(totals.score, totals.whole)
-        offsets = self.offsets.moved(self.offsets.wanted(score, inverse, totals.size))
-        through = np.einsum("gtkp,gp->gtk", self.curvature.sensitivity, offsets.last)
-        gaps = statistics.straightened(ratio(totals.gaps, totals.weight))
-        gaps += through * (totals.answered > 0)[..., None]
-        slopes, density = now.units(), ratio(totals.density, totals.weight)
+        now = replace(self, sums=sums)
+        inverse = now.inverse_information() if inverse is None else inverse
+        step = self.offsets.newton(ratio(sums.score, sums.total), inverse, sums.size)
+        now = replace(now, offsets=self.offsets.moved(step))
+        residuals = statistics.straightened(ratio(sums.residuals, sums.weight))
+        residuals += np.where(sums.answered[..., None] > 0, now._through_offsets(), 0.0)
+        slopes = now.inverse_slopes()
+        density = ratio(sums.density, sums.weight)
         slopes[..., PERCENTILES] = 1 / np.maximum(1 / slopes[..., PERCENTILES], density)
-        return replace(now, offsets=offsets, table=statistics.corrected(self.table, gaps, slopes))
+        return replace(now, table=statistics.corrected(self.table, residuals, slopes))
 
-    def unsettled(self, before: "Solution") -> np.ndarray:
+    def unsettled(self, before: "GroupSolution") -> np.ndarray:
         """(group,) bool: the step from `before` was too long to be trusted.
 
         It leaves under a third of its square, and a share of what came through the offsets.
         """
-        through = np.einsum("gtkp,gp->gtk", self.curvature.sensitivity, self.offsets.last)
         moves, indirect = (
-            np.abs(x[..., : SHARES.start]).max(axis=2) / self.table[..., SD]
-            for x in (self.table - before.table, through * self.units())
+            np.abs(change[..., : SHARES.start]).max(axis=2) / self.table[..., SD]
+            for change in (
+                self.table - before.table,
+                self._through_offsets() * self.inverse_slopes(),
+            )
         )
-        left = moves * moves / 3 + indirect * (self.curvature.error[:, None] + _LEAST_ERROR)
-        return np.asarray((left * np.sqrt(self.totals.subjects) > _TOLERANCE).any(axis=1))
+        left = moves * moves / 3 + indirect * (self.derivatives.error[:, None] + _LEAST_ERROR)
+        return np.asarray((left * np.sqrt(self.sums.subjects) > _TOLERANCE).any(axis=1))
+
+    def _through_offsets(self) -> np.ndarray:
+        """What the offsets' last step did to the average residuals."""
+        return np.einsum("gtkp,gp->gtk", self.derivatives.sensitivity, self.offsets.last)
+
+
+class PilotSample:
+    """The `solution` for a `sample` of groups that have `sizes` subjects in all.
+
+    Groups start from, and lean on, the solution for `everyone` as one group.
+    """
+
+    def __init__(
+        self,
+        measurement: Measurement,
+        sample: GroupedSubjects,
+        sizes: np.ndarray,
+        everyone: GroupSolution | None = None,
+    ) -> None:
+        width = 2 * measurement.design.n_first
+        centre = everyone.offsets.values[0] if everyone else np.zeros(width)
+        counted = counted_traits(measurement.design, sample, len(sizes))
+        offsets = _search(measurement, sample, centre, counted)
+        self._given = given = Conditioning(measurement, sample, offsets, counted)
+        scores, moments = given.posteriors()
+        table = _table(given, statistics.ShiftedLognormals(*moments))
+        sums, _ = given.sums(table, scores, moments)
+        information = np.empty((len(sizes), width, width))
+        sensitivity = np.empty((*table.shape, width))
+        for k, nudge in enumerate(_NUDGE * np.eye(width)):
+            near, _ = given.sums(table, *given.posteriors(nudge))
+            information[..., k] = ratio(sums.score - near.score, sums.total) / _NUDGE
+            sensitivity[..., k] = ratio(near.residuals - sums.residuals, sums.weight) / _NUDGE
+        information = ratio(information, _geometric_means(sums.share, width))
+
+        unseen = 1 - ratio(np.bincount(sample.group, minlength=len(sizes)), sizes)
+        lean = unseen[:, None] * _POOLED_SUBJECTS / (_POOLED_SUBJECTS + sums.answered)
+        lean[sums.answered == 0] = 1
+        alone = OffsetDerivatives(np.eye(width), np.zeros(1), unseen)
+        pooled = everyone.derivatives if everyone else alone
+        information *= _geometric_means(1 - lean, width)
+        information += _geometric_means(lean, width) * pooled.information
+        sensitivity += lean[..., None, None] * (pooled.sensitivity - sensitivity)
+        derivatives = OffsetDerivatives(information, sensitivity, 2 * np.sqrt(unseen / sums.size))
+        self.solution = GroupSolution(
+            Offsets.at(offsets, centre), counted, table, derivatives, sums
+        )
+
+    def changes(self, draws: Iterable[Parameters]) -> Iterator[np.ndarray]:
+        """Of the table under each draw of the items, once the offsets have followed."""
+        at = self.solution
+        inverse = at.inverse_information()
+        centre = at.advanced(at.sums, inverse).table
+        for items in draws:
+            sums, _ = self._given.sums(at.table, *self._given.posteriors(items=items))
+            yield at.advanced(sums, inverse).table - centre
+
+
+def _inverse_information(information: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """(group, offset, offset) from that of a subject, with the prior's shared among `size`.
+
+    Curvature of the wrong sign, as there is far from the maximum, counts by its magnitude.
+    """
+    sd = np.repeat(_PRIOR_SDS, information.shape[1] // 2)
+    values, axes = np.linalg.eigh((information + information.mT) / 2 * np.outer(sd, sd))
+    axes *= sd[:, None]
+    return axes / (np.abs(values) + 1 / size[:, None])[:, None] @ axes.mT
+
+
+def _geometric_means(share: np.ndarray, offsets: int) -> np.ndarray:
+    """(group, offset, offset) of the `share` (group, trait) of each two offsets' traits."""
+    root = np.sqrt(np.tile(share[:, : offsets // 2], 2))
+    return root[:, :, None] * root[:, None]
+
+
+def _search(
+    measurement: Measurement, sample: GroupedSubjects, centre: np.ndarray, counted: np.ndarray
+) -> np.ndarray:
+    """(group, offset) at the sample's maximum. Groups drop out as they settle."""
+    groups = len(counted)
+    width = len(centre)
+    offsets = Offsets.at(np.tile(centre, (groups, 1)), centre)
+    total = np.bincount(sample.group, sample.weight, groups)
+    size = ratio(total**2, np.bincount(sample.group, sample.weight**2, groups)).clip(1)
+    inverse = np.zeros((groups, width, width))
+    found_at = np.full((groups, width), np.inf)
+
+    def average_scores(chosen: np.ndarray, nudges: np.ndarray) -> np.ndarray:
+        members = sample.take(chosen[sample.group])
+        given = Conditioning(measurement, members, offsets.values, counted)
+        sums = [given.sum(given.posteriors(nudge)[0] * members.weight) for nudge in nudges]
+        return ratio(np.dstack(sums), total)
+
+    nudges = np.vstack([np.zeros(width), _NUDGE * np.eye(width)])
+    active = total > 0
+    for _ in range(_MOST_STEPS):
+        stale = active & (np.abs(offsets.values - found_at).max(axis=1) > _STALE)
+        score = np.zeros((groups, width))
+        if stale.any():
+            near = average_scores(stale, nudges)
+            information = (near[stale, :, :1] - near[stale, :, 1:]) / _NUDGE
+            inverse[stale] = _inverse_information(information, size[stale])
+            found_at[stale] = offsets.values[stale]
+            score += near[..., 0]
+        if (active & ~stale).any():
+            score += average_scores(active & ~stale, nudges[:1])[..., 0]
+        offsets = offsets.moved(np.where(active[:, None], offsets.newton(score, inverse, size), 0))
+        active &= np.abs(offsets.last).max(axis=1) * np.sqrt(size) > _SETTLED
+        if not active.any():
+            break
+    return offsets.values
+
+
+def _table(given: Conditioning, posteriors: statistics.ShiftedLognormals) -> np.ndarray:
+    """The statistics of the sample. Percentiles are found by bisection, within 3 SDs."""
+    weight = given.sum(given.weights)
+    cuts = given.measurement.cuts
+
+    def average(values: np.ndarray) -> np.ndarray:
+        return ratio(given.sum(values * given.weights), weight)
+
+    mean = average(posteriors.mean)
+    variance = average(posteriors.variance + (posteriors.mean - given.own(mean)) ** 2)
+    sd = np.where(weight > 0, np.sqrt(variance), given.measurement.population.unit)[..., None]
+    table = statistics.normal_table(mean[..., None], sd, cuts)
+    points = np.repeat(mean[..., None], len(LEVELS), -1)
+    for k in range(_HALVINGS):
+        low = average(posteriors.at(given.own(points))[0]) < LEVELS
+        points += np.where(low, 1.5, -1.5) / 2**k * sd
+    table[weight > 0, PERCENTILES] = points[weight > 0]
+    table[..., SHARES] = average(1 - posteriors.at(cuts[..., None])[0])
+    return table

@@ -1,20 +1,23 @@
-"""The statistics of a group on a trait, as equations in its members' posteriors.
+"""The statistics of a group on a trait, as estimating equations in its members' posteriors.
 
-A table of them is (group, trait, statistic): the mean, the SD, the percentiles, and the shares
-above the cuts. A subject's *gaps* say how far their posterior lies from each value in the table,
-and the table is right when the gaps average to 0. A posterior is taken as the shifted log-normal
-with its three moments, as in `_store/scores.py`.
+A *table* of them is (group, trait, statistic): the mean, the SD, the percentiles, and the shares
+above the cuts. A subject's *residuals* say how far their posterior lies from each value in the
+table, and the table is right when the residuals average to 0.
 """
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from hmirt_dask._analyses.scores.method import Placed
-from hmirt_dask._posterior.ep.chances import normal_below
+from hmirt_dask._simd import special
+from hmirt_dask._simd.jit import kernel
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import load, store
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
-MEAN, SD, PERCENTILES, SHARES = 0, 1, slice(2, 2 + len(LEVELS)), slice(2 + len(LEVELS), None)
 NAMES = "mean", "sd", *(f"p{100 * level:.0f}" for level in LEVELS)
+MEAN, SD = 0, 1
+PERCENTILES = slice(2, len(NAMES))
+SHARES = slice(len(NAMES), None)
 
 _DENSITY_AT_0 = (2 * np.pi) ** -0.5
 _DENSITIES = _DENSITY_AT_0 * np.exp(-(ndtri(LEVELS) ** 2) / 2)
@@ -23,40 +26,50 @@ _NORMAL_SUBJECTS = 20
 """A normal density counts as so many subjects, since a small group's own is bumpy."""
 
 
-class Shapes:
-    """Posteriors as (trait, subject) float32."""
+class ShiftedLognormals:
+    """Posteriors with three given moments, as in `_store/scores.py`: (trait, subject) float32."""
 
-    def __init__(self, found: Placed) -> None:
-        self.mean, self.variance, third = (x.T.astype("f4", order="C") for x in found[:3])
-        self._sd = np.sqrt(self.variance.clip(1e-12))
-        skewness = third / self._sd / self._sd / self._sd
+    def __init__(self, mean: np.ndarray, variance: np.ndarray, third: np.ndarray) -> None:
+        self.mean = mean
+        self.variance = variance
+        sd = np.sqrt(variance.clip(1e-12))
+        skewness = third / sd / sd / sd
         skewness = np.copysign(np.abs(skewness).clip(_LEAST_SKEWNESS), skewness)
-        v = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)
-        self._sigma, self._rate = np.copysign(np.sqrt(np.log1p(v * v)), v), v / self._sd
+        variation = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)  # Solves skewness = v³ + 3v.
+        self._sigma = np.copysign(np.sqrt(np.log1p(variation * variation)), variation)
+        self._rate = variation / sd
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The chance of lying below each of `points` (k, trait, subject), and the density."""
+        """The probability of lying below each of `points` (k, trait, subject), and the density."""
         stretch = np.maximum((points - self.mean) * self._rate, np.float32(-0.999999))
         z = (np.log1p(stretch) / self._sigma + self._sigma / 2).clip(-9, 9)
         slope = self._rate / self._sigma / (1 + stretch)
-        return normal_below(z), _DENSITY_AT_0 * slope * np.exp(-z * z / 2)
+        below = np.pad(z.astype(np.float32, copy=False).ravel(), (0, -z.size % LANES))
+        _ndtr_in_place(below)
+        return below[: z.size].reshape(z.shape), _DENSITY_AT_0 * slope * np.exp(-z * z / 2)
 
-    def gaps(self, own: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gaps from each subject's `own` values, both (statistic, trait, subject), and the
+    def residuals(self, own: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those from each subject's `own` values, both (statistic, trait, subject), and the
         densities at the percentiles. `cuts` is (cut, trait)."""
-        gaps = np.empty_like(own)
-        gaps[MEAN] = d = self.mean - own[MEAN]
-        gaps[SD] = ((self.variance + d * d) / own[SD] - own[SD]) / 2
+        residuals = np.empty_like(own)
+        residuals[MEAN] = self.mean - own[MEAN]
+        residuals[SD] = ((self.variance + residuals[MEAN] ** 2) / own[SD] - own[SD]) / 2
         below, density = self.at(own[PERCENTILES])
-        gaps[PERCENTILES] = LEVELS.astype("f4")[:, None, None] - below
-        gaps[SHARES] = 1 - self.at(cuts.astype("f4")[..., None])[0] - own[SHARES]
-        return gaps, density
+        residuals[PERCENTILES] = LEVELS.astype("f4")[:, None, None] - below
+        residuals[SHARES] = 1 - self.at(cuts.astype("f4")[..., None])[0] - own[SHARES]
+        return residuals, density
+
+
+@kernel
+def _ndtr_in_place(values: np.ndarray) -> None:
+    """Many times as fast as SciPy's, to float32's precision."""
+    for k in range(0, len(values), LANES):
+        store(values, k, special.ndtr(load(values, k)))
 
 
 def normal_table(mean: np.ndarray, sd: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """For normal distributions with (group, trait) means and SDs."""
-    mean, sd = mean[..., None], sd[..., None]
-    return np.concatenate([mean, sd, mean + sd * ndtri(LEVELS), ndtr((mean - cuts.T) / sd)], -1)
+    """For normal distributions with (group, trait, 1) means and SDs."""
+    return np.dstack([mean, sd, mean + sd * ndtri(LEVELS), ndtr((mean - cuts.T) / sd)])
 
 
 def normal_variances(sd: np.ndarray, cuts: np.ndarray) -> np.ndarray:
@@ -66,8 +79,8 @@ def normal_variances(sd: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     return np.hstack([sd[:, None] ** 2 * of_unit, above * (1 - above)])
 
 
-def units(table: np.ndarray, density: np.ndarray, subjects: np.ndarray) -> np.ndarray:
-    """(group, trait, statistic) how far each moves for a unit of its average gap.
+def inverse_slopes(table: np.ndarray, density: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    """(group, trait, statistic) how far each moves for a unit of its average residual.
 
     `density` (group, trait, percentile) is the average over so many `subjects` (group, trait).
     """
@@ -78,20 +91,26 @@ def units(table: np.ndarray, density: np.ndarray, subjects: np.ndarray) -> np.nd
     return found
 
 
-def straightened(gaps: np.ndarray) -> np.ndarray:
-    """Average gaps, such that a Newton step would reach a normal distribution's percentiles."""
-    found = gaps.copy()
-    z = ndtri((LEVELS - gaps[..., PERCENTILES]).clip(LEVELS / 4, (3 + LEVELS) / 4))
+def straightened(residuals: np.ndarray) -> np.ndarray:
+    """Average residuals, such that a Newton step would reach a normal's percentiles."""
+    found = residuals.copy()
+    z = ndtri((LEVELS - residuals[..., PERCENTILES]).clip(LEVELS / 4, (3 + LEVELS) / 4))
     found[..., PERCENTILES] = (ndtri(LEVELS) - z) * _DENSITY_AT_0 * np.exp(-z * z / 2)
     return found
 
 
-def corrected(table: np.ndarray, gaps: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """After one Newton step, for average `gaps` and their `units`."""
-    found, sd = table + gaps, table[..., SD]
-    variance = sd * (sd + 2 * gaps[..., SD]) - gaps[..., MEAN] ** 2
+def corrected(table: np.ndarray, residuals: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """After one Newton step, for average `residuals` and their `inverse_slopes`."""
+    found = table + residuals
+    sd = table[..., SD]
+    variance = sd * (sd + 2 * residuals[..., SD]) - residuals[..., MEAN] ** 2
     found[..., SD] = np.sqrt(np.maximum(variance, sd * sd / 16))
-    step = (gaps * slopes)[..., PERCENTILES].clip(-sd[..., None], sd[..., None])
+    step = (residuals * inverse)[..., PERCENTILES].clip(-sd[..., None], sd[..., None])
     found[..., PERCENTILES] = np.sort(table[..., PERCENTILES] + step)
     found[..., SHARES] = found[..., SHARES].clip(0, 1)
     return found
+
+
+def with_difference(table: np.ndarray, reference: int) -> np.ndarray:
+    """With a last statistic: each mean less that of the group `reference`."""
+    return np.dstack([table, table[..., MEAN] - table[reference, :, MEAN]])

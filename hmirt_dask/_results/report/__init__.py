@@ -25,7 +25,7 @@ from markupsafe import Markup, escape
 from hmirt_dask._analyses.checks import items as item_checks
 from hmirt_dask._analyses.checks import pairs as pair_checks
 from hmirt_dask._analyses.checks.view import dependent_pairs
-from hmirt_dask._analyses.dif import flags as dif_flags
+from hmirt_dask._analyses.dif.contrast import MODERATE, STEEPER
 from hmirt_dask._analyses.findings.slopes import FLAT
 from hmirt_dask._engine import check_choice
 from hmirt_dask._errors import counted, some
@@ -178,8 +178,8 @@ def _results(found: Contents) -> dict[str, Any]:
             "flat": FLAT * LOGISTIC,
             "rmsd": item_checks.LARGE,
             "chance": item_checks.LEVEL,
-            "shift": dif_flags.MODERATE,
-            "ratio": dif_flags.STEEPER,
+            "shift": MODERATE,
+            "ratio": STEEPER,
             "traits": MOST_TRAITS,
             "rows": tables.MOST_ROWS,
             "options": MOST_OPTIONS,

@@ -1,0 +1,95 @@
+"""A cohort's subjects by group, with their sampling weights, for `dif` and `estimate`."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from hmirt_dask._analyses.findings.influence import warn_of_weights
+from hmirt_dask._analyses.study import Chunk, Study
+from hmirt_dask._errors import log
+from hmirt_dask._model.values import Columns
+from hmirt_dask._store.background import Column, place_of, sorted_labels, spans
+
+
+class Members(NamedTuple):
+    """(subject,) some subjects' ascending rows in the cohort, their groups and their weights."""
+
+    row: np.ndarray
+    group: np.ndarray
+    weight: np.ndarray
+
+
+class Groups:
+    """By the column `by`, or everyone as the one group "". Whoever has no weight is in none.
+
+    labels  Sorted. Those that nobody with a weight has are left out, unless they are to be kept.
+    sizes   (group,) subjects.
+    scale   (group,) times this, a group's weights sum to its effective size.
+    """
+
+    def __init__(
+        self, study: Study, by: Column | None, weight: Column | None, *, keep_empty: bool = False
+    ) -> None:
+        self.by = by
+        self.weight = weight
+        self._seed = study.seed
+        parts = []
+        for start, stop in spans(study.cohort):
+            places, labels = by.labels(start, stop) if by else (np.zeros(stop - start, int), [""])
+            w = self._weights(start, stop)
+            terms = {"size": w > 0, "total": w, "squares": w * w}
+            parts.append(
+                pd.DataFrame({k: np.bincount(places, x) for k, x in terms.items()}, labels)
+            )
+        sums = pd.concat(parts).groupby(level=0).sum()
+        self.labels = sorted_labels(sums.index if keep_empty else sums.index[sums["size"] > 0])
+        self._index = pd.Index(self.labels, dtype=object)
+        sums = sums.loc[self._index]
+        self.sizes = sums["size"].to_numpy(np.int64)
+        self.scale = (sums["total"] / sums["squares"]).to_numpy()
+
+    @classmethod
+    def named(
+        cls, study: Study, by: str | None, weight: str | None, *, keep_empty: bool = False
+    ) -> Self:
+        """As a user's options name them. The weights are by default those of the fit."""
+        cohort = study.cohort
+        if weight is None and (fitted := study.design.regression.weight_column):
+            if Columns(cohort.columns).match(fitted):
+                log.info('Weighted by "%s", as the fit was.', fitted)
+                weight = fitted
+            else:
+                log.warning('The data lack the fit\'s weights, "%s": all count alike.', fitted)
+        groups = None if by is None else Column(cohort, by, "--by")
+        weights = None if weight is None else Column(cohort, weight, "--weight")
+        if weights:
+            warn_of_weights(weights, study.design, groups)
+        return cls(study, groups, weights, keep_empty=keep_empty)
+
+    @classmethod
+    def as_fitted(cls, study: Study, by: str | None) -> Self:
+        """Of the fit's own cohort, with the weights of its population."""
+        names = by, study.design.regression.weight_column
+        return cls(study, *(Column(study.cohort, n, "[population]") if n else None for n in names))
+
+    def reference(self, label: object) -> int:
+        """The number of the group that a user names; by default the first."""
+        if label is None or self.by is None:
+            return 0
+        return place_of(str(label), self.labels, "--reference", self.by.name)
+
+    def members(self, chunk: Chunk, rates: np.ndarray | None = None) -> Members:
+        """All of a chunk who count, or a sample at the (group,) `rates`."""
+        start, stop = chunk.start, chunk.stop
+        group = self.by.codes(start, stop, self._index) if self.by else np.zeros(stop - start, int)
+        weight = self._weights(start, stop)
+        chosen = weight > 0
+        if rates is not None:
+            # Each subject has one number, so a higher rate only adds to a sample.
+            random = np.random.Generator(np.random.PCG64(self._seed).advance(start))
+            chosen &= random.random(stop - start) < rates[group]
+        return Members(chunk.rows[chosen], group[chosen], weight[chosen])
+
+    def _weights(self, start: int, stop: int) -> np.ndarray:
+        return self.weight.weights(start, stop) if self.weight else np.ones(stop - start)
