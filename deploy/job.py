@@ -12,8 +12,7 @@ import click
 
 from hmirt_dask import InputError, _files
 from hmirt_dask._cli import main as hmirt
-from hmirt_dask._errors import exit_status, message_of
-from hmirt_dask._settings import setting
+from hmirt_dask._errors import exit_status, message_of, time_limit
 from hmirt_dask._store import location
 
 SOURCES = ("enem", "import", "simulate")
@@ -155,7 +154,7 @@ def _await_workers(scheduler: str, workers: int) -> None:
 
     click.echo(f"Waiting for {workers} workers. An adaptive cluster needs that minimum.", err=True)
     with join(scheduler) as client:
-        client.wait_for_workers(workers, timeout=setting("wait-for-workers", 1800))
+        client.wait_for_workers(workers, timeout=time_limit("wait-for-workers", 1800))
 
 
 def start(command: click.Command) -> None:

@@ -1,4 +1,4 @@
-"""What the package raises for a user's mistake, and where its notes and warnings go."""
+"""Mistakes and failures: what is raised, how long is waited first, and where warnings go."""
 
 import errno
 import logging
@@ -25,7 +25,8 @@ class ToStderr(logging.Handler):
 @contextmanager
 def notes_shown(show: bool) -> Iterator[None]:
     """Print notes, such as the dashboard's link, unless our logger has been given a level."""
-    handler, level = ToStderr(), log.level
+    handler = ToStderr()
+    level = log.level
     if show:
         log.setLevel(level or logging.INFO)
         if not log.hasHandlers():
@@ -38,7 +39,19 @@ def notes_shown(show: bool) -> Iterator[None]:
 
 
 class InputError(ValueError):
-    """A mistake in the input. The message names the file, the place and the cause."""
+    """A mistake in the input. The message names the file, the place and the cause.
+
+    Every function of the package raises it for a table, a model, a store or an option that it
+    cannot use, so trying again will not help. A command prints it, and exits with status 2.
+
+    Examples
+    --------
+    >>> try:
+    ...     hm.open_fit("absent.zarr")
+    ... except hm.InputError as error:
+    ...     print(error)
+    absent.zarr does not exist.
+    """
 
 
 class AccessDenied(InputError, PermissionError):
@@ -50,6 +63,13 @@ class Outage(Exception):
 
     It is no `OSError`, since readers of zip, gzip and Parquet files take those for damage.
     """
+
+
+def time_limit(name: str, default: float) -> float:
+    """Seconds to wait before a failure, which a user may set as `hmirt.<name>` in Dask's config."""
+    import dask
+
+    return float(dask.utils.parse_timedelta(dask.config.get(f"hmirt.{name}", default)))
 
 
 def is_failure_outside(error: BaseException) -> bool:

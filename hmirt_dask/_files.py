@@ -23,8 +23,8 @@ from hmirt_dask._errors import (
     is_failure_outside,
     log,
     name_full_disk,
+    time_limit,
 )
-from hmirt_dask._settings import setting
 
 T = TypeVar("T")
 
@@ -40,7 +40,9 @@ _ANSWERS = (
 _PASSING_ON_A_DISK = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EHOSTDOWN)
 """What a network file system says while its server is away."""
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0
+_FIRST_PAUSE = 0.25
+_LONGEST_PAUSE = 8.0
+"""Seconds between tries. Longer ones would spare a server, and notice its return later."""
 
 PathLike = str | os.PathLike[str]
 
@@ -48,8 +50,10 @@ Info = dict[str, Any]
 """At least a path's `name`, `size` and `type`: "file", "directory" or "other"."""
 
 _AT_ONCE = 8
+"""Files in flight. More would hide more of a bucket's delay, and hold more of them in memory."""
 
 _MASK = "\0"
+"""Stands in for "::" while fsspec parses a URL."""
 
 _BAD_LOCAL_PATH = (errno.EACCES, errno.EPERM, errno.ELOOP, errno.ENAMETOOLONG)
 
@@ -99,6 +103,11 @@ def files_in(url: str) -> list[str]:
     return [path[len(inner) + 1 :] for path in fs.find(inner) if not path.endswith(".partial")]
 
 
+def read(url: str) -> bytes:
+    fs, inner = filesystem(url)
+    return fs.cat_file(inner)
+
+
 def put(url: str, data: Any) -> None:
     fs, inner = filesystem(url)
     fs.pipe_file(inner, data)
@@ -135,7 +144,8 @@ class Files:
     """
 
     def __init__(self, fs: fsspec.AbstractFileSystem, *, remote: bool) -> None:
-        self._fs, self._remote = fs, remote
+        self._fs = fs
+        self._remote = remote
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Files) and other._fs is self._fs
@@ -286,7 +296,8 @@ def _serves_ranges(file: Any) -> bool:
 
 def _with_retries(action: Callable[[], T], url: str) -> T:
     """`action()` on the storage at `url`, tried again through an outage. It must bear repeating."""
-    began, pause = time.monotonic(), _FIRST_PAUSE
+    began = time.monotonic()
+    pause = _FIRST_PAUSE
     while True:
         try:
             return action()
@@ -303,7 +314,7 @@ def _with_retries(action: Callable[[], T], url: str) -> T:
                 raise
         cause = _cause(failure)
         waited = time.monotonic() - began
-        if waited + pause > setting("wait-for-storage", 60):
+        if waited + pause > time_limit("wait-for-storage", 60):
             raise Outage(
                 f"{url} could not be reached in {waited:.0f} seconds of trying: {cause}."
             ) from failure
@@ -367,7 +378,8 @@ class _RetryingReader(io.RawIOBase):
     """A remote file whose reads outlast an outage, or else raise `Outage`."""
 
     def __init__(self, file: IO[bytes], url: str) -> None:
-        self._file, self._url = file, url
+        self._file = file
+        self._url = url
 
     def readable(self) -> bool:
         return True

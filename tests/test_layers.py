@@ -58,7 +58,7 @@ def test_no_packages_import_each_other(imports):
         ("_simd", set()),
         ("_posterior", {"_simd", "_model", "_errors"}),
         ("_samplers.conditional", {"_simd", "_model", "_samplers", "_errors"}),
-        ("_engine", {"_files", "_errors", "_settings", "_version"}),
+        ("_engine", {"_files", "_errors", "_version"}),
     ],
 )
 def test_the_statistics_and_the_engine_know_nothing_of_each_other(imports, part, allowed):

@@ -20,7 +20,7 @@ from hmirt_dask._errors import log
 from hmirt_dask._model.labels import ITEM_PRIOR, OF_ITEMS
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import create_array
-from hmirt_dask._store.fit import Keeping, free_draws
+from hmirt_dask._store.fit import DrawStorage, free_draws
 
 ESS_NEEDED = 200
 R_HAT_ALLOWED = 1.03
@@ -108,7 +108,7 @@ def convergence_of(fit: xr.DataTree) -> Convergence:
     return Convergence(
         chains=fit["posterior"].sizes["chain"],
         draws=fit["posterior"].sizes["draw"],
-        every=Keeping.of(fit.attrs).every,
+        every=DrawStorage.of(fit.attrs).every,
         ess=ess,
         r_hat=r_hat,
         excused=by_chance and bool(failing.any()),

@@ -13,18 +13,18 @@ from contextlib import contextmanager
 
 import click
 
-from hmirt_dask._cli import cohorts, fit, results
+from hmirt_dask._cli import results, stores
 from hmirt_dask._errors import ToStderr, exit_status, log, message_of
 from hmirt_dask._progress import progress
 from hmirt_dask._version import __version__
 
 _COMMANDS = [
-    cohorts.simulate_command,
-    cohorts.import_command,
-    cohorts.enem_command,
-    cohorts.enem_audit_command,
-    fit.fit_command,
-    fit.score_command,
+    stores.simulate_command,
+    stores.import_command,
+    stores.enem_command,
+    results.enem_audit_command,
+    stores.fit_command,
+    stores.score_command,
     results.summary_command,
     results.check_command,
     results.compare_command,
@@ -36,15 +36,11 @@ _COMMANDS = [
 """In the order of the help."""
 
 
-class _Mistake(click.ClickException):
-    exit_code = 2
-
-
 @contextmanager
 def _stopping_tidily() -> Iterator[None]:
     """SIGTERM unwinds the stack as Ctrl-C does, so that unfinished outputs are removed."""
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    ours = is_main_thread and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     if ours:
         signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
@@ -66,7 +62,8 @@ class _Commands(click.Group):
         # ArviZ imports Matplotlib, which warns at length if the home folder is read-only.
         logging.getLogger("matplotlib").setLevel(logging.ERROR)
         logging.getLogger("gcsfs").setLevel(logging.CRITICAL)  # It logs a traceback as it raises.
-        notes, level = ToStderr(), log.level
+        notes = ToStderr()
+        level = log.level
         log.addHandler(notes)
         log.setLevel(logging.INFO)
         try:
@@ -77,7 +74,9 @@ class _Commands(click.Group):
         except Exception as error:
             if not (status := exit_status(error)):
                 raise
-            raise (_Mistake if status == 2 else click.ClickException)(message_of(error)) from None
+            failure = click.ClickException(message_of(error))
+            failure.exit_code = status
+            raise failure from None
         finally:
             log.removeHandler(notes)
             log.setLevel(level)

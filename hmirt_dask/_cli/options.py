@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
-from hmirt_dask._errors import counted, log
+from hmirt_dask._errors import log
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -81,6 +81,13 @@ _TABLE_OPTIONS = [
 ]
 
 
+enem_items_option = click.option(
+    "--items",
+    metavar="ITENS_PROVA",
+    help="The item file.  [default: the one in the zip or beside MICRODATA]",
+)
+
+
 def engine_options(command: _Command) -> _Command:
     """Give a command the arguments `threads`, `workers` and `scheduler`."""
     positive = click.IntRange(min=1)
@@ -135,7 +142,3 @@ def wrote(what: str, path: str | None, *more: str) -> None:
     """
     if path:
         log.info("%s", " ".join([f"Wrote {what} to {path}.", *more]))
-
-
-def wrote_cohort(subjects: int, items: int, path: str) -> None:
-    wrote(f"{counted(subjects, 'subject')} and {counted(items, 'item')}", path)

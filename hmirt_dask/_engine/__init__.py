@@ -47,7 +47,8 @@ def open_engine(
         if client is None:
             threads, workers = _pick(subjects, 200 * subjects if responses is None else responses)
             if bulky and workers:
-                threads, workers = workers, None
+                threads = workers
+                workers = None
             why = f", picked for {subjects:,} subjects"
     with ExitStack() as stack:
         engine: Engine

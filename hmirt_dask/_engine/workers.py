@@ -19,8 +19,7 @@ from hmirt_dask._engine.base import POLL, ClusterError, WorkersLost
 from hmirt_dask._engine.clusters import Connection
 from hmirt_dask._engine.local import LocalWorkers
 from hmirt_dask._engine.memory import gigabytes
-from hmirt_dask._errors import InputError, Outage, log, some
-from hmirt_dask._settings import setting
+from hmirt_dask._errors import InputError, Outage, log, some, time_limit
 from hmirt_dask._version import SOURCE_HASH, __version__
 
 Infos = dict[str, dict[str, Any]]
@@ -106,7 +105,7 @@ class Workers:
         for address, info in workers.items():
             is_old = address in before and before[address][0] == info["last_seen"]
             self._heartbeats[address] = before[address] if is_old else (info["last_seen"], now)
-        silence = setting("worker-silence", 20)
+        silence = time_limit("worker-silence", 20)
         gone = {a for a, (_, when) in self._heartbeats.items() if now - when > silence}
         if self._local:
             names = {info["name"]: address for address, info in workers.items()}
@@ -158,7 +157,7 @@ class Workers:
         return self.seats()
 
     def _wait_until(self, enough: Callable[[], bool]) -> None:
-        patience = setting("wait-for-workers", 1800)
+        patience = time_limit("wait-for-workers", 1800)
         began = time.monotonic()
         is_quiet = bool(self._local)
         self.look()
@@ -167,7 +166,7 @@ class Workers:
             waited = time.monotonic() - began
             barred = {a for a, count in self._long_pauses.items() if count >= _MOST_LONG_PAUSES}
             short = (barred & self._answering) | self.paused.keys()
-            if short and waited > setting("wait-for-memory", 60):
+            if short and waited > time_limit("wait-for-memory", 60):
                 raise ClusterError(
                     f"{self._pause_of(short)}, and freeing what could be freed did not help. "
                     f"{memory.REMEDY}"
@@ -249,7 +248,7 @@ class Workers:
         return f"{some(lost)} died, left or fell silent" if lost else None
 
     def _long_pause(self, work: Pending) -> str | None:
-        patience = _SECONDS_TO_RESUME if work.progress else setting("wait-for-memory", 60)
+        patience = _SECONDS_TO_RESUME if work.progress else time_limit("wait-for-memory", 60)
         now = time.monotonic()
         stuck = [a for a in work.addresses if now > self._paused_since.get(a, now) + patience]
         if not work.progress:
@@ -258,7 +257,7 @@ class Workers:
         return self._pause_of(stuck) if stuck else None
 
     def _timeout(self, work: Pending) -> str | None:
-        limit = work.timeouts * self._leniency * setting("task-timeout", 180)
+        limit = work.timeouts * self._leniency * time_limit("task-timeout", 180)
         if not work.progress:
             # That is to compile. Add a second for each megabyte to read, and for slow work more.
             limit += self._reserved / 1e6 / len(work.addresses) + 20 * self._slowest

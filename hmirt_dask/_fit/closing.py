@@ -23,13 +23,12 @@ from hmirt_dask._store.background import Column
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import (
     SUBJECTS,
-    FitWriter,
     design_of,
     draws_of,
     free_draws,
-    prepare_subjects,
     read_fit,
 )
+from hmirt_dask._store.fit_writer import FitWriter, prepare_subjects
 from hmirt_dask._store.location import WORK
 
 

@@ -26,7 +26,8 @@ from hmirt_dask._samplers.protocol import Sampler, Setup, UnreadableState, Unsui
 from hmirt_dask._store import checkpoint, claim, location, scores
 from hmirt_dask._store.claim import Claim, TakenOver
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import FitWriter, keep_cohort, root_of
+from hmirt_dask._store.fit import keep_cohort
+from hmirt_dask._store.fit_writer import FitWriter, root_of
 from hmirt_dask._store.location import WORK, is_scratch
 
 _LOSSES_IN_A_ROW = 10

@@ -4,7 +4,8 @@ import posixpath
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from hmirt_dask._store.fit import FitWriter, kept_cohort
+from hmirt_dask._store.fit import kept_cohort
+from hmirt_dask._store.fit_writer import FitWriter
 
 
 @dataclass

@@ -19,7 +19,7 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._model.limits import MAX_COEFFICIENTS, MAX_MOMENTS
 from hmirt_dask._model.model import Model
 from hmirt_dask._model.regression import NO_VALUE, Background, PopulationTable, Regression, Term
-from hmirt_dask._store.background import Backgrounds, Column, place_of, spans, spoilt_number
+from hmirt_dask._store.background import Backgrounds, Column, mistyped_number, place_of, spans
 from hmirt_dask._store.cohort import Cohort
 
 _FEWEST = 10
@@ -118,7 +118,7 @@ def _regression(table: PopulationTable, cohort: Cohort) -> Regression:
         covariate = column(name, "covariates")
         if covariate.is_text or name in table.categories:
             counts = covariate.counts()
-            if name not in table.categories and (odd := spoilt_number(counts)):
+            if name not in table.categories and (odd := mistyped_number(counts)):
                 log.warning(
                     'The covariate "%s" looks like numbers, but is taken as %s categories, since '
                     "it holds %r. Correct such cells for one effect, or list it under categories.",
@@ -146,12 +146,12 @@ def _regression(table: PopulationTable, cohort: Cohort) -> Regression:
             terms.append(Term(table.clusters, NO_VALUE, outside / cohort.size, 1.0))
         _check_varies(clusters, len(counts))
         if max(counts.values()) == 1:
-            raise clusters.unfit("no two subjects share a value, so it makes no clusters")
+            raise clusters.error("no two subjects share a value, so it makes no clusters")
         found = replace(found, cluster_column=table.clusters, clusters=tuple(counts))
     if table.weight:
         weight = column(table.weight, "weight")
         if not (total := sum(weight.weights(*span).sum() for span in spans(cohort))):
-            raise weight.unfit("every weight is 0")
+            raise weight.error("every weight is 0")
         found = replace(found, weight_column=table.weight, weights=float(total) / cohort.size)
     return replace(found, terms=tuple(terms), levels=tuple(levels))
 
@@ -181,7 +181,7 @@ def _of_numbers(name: str, column: Column) -> list[Term]:
 def _check_varies(column: Column, values: int) -> None:
     if values < 2:
         cause = "all its values are the same" if values else "it is empty"
-        raise column.unfit(f"{cause}, so it can have no effect. Take it out of the model")
+        raise column.error(f"{cause}, so it can have no effect. Take it out of the model")
 
 
 def _check_identified(design: Design, census: Census, cohort: Cohort) -> None:

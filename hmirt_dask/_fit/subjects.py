@@ -13,7 +13,7 @@ from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import checkpoint, location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import SubjectsWriter
+from hmirt_dask._store.fit_writer import SubjectsWriter
 
 
 @dataclass

@@ -29,7 +29,9 @@ class Column:
                 f'{role}: {cohort.name} has no column "{name}".{hint(name, stored)} {has} '
                 "Give the table itself, or import it again with --carry."
             )
-        self.cohort, self.name, self._role = cohort, stored[plain(name)], role
+        self.cohort = cohort
+        self.name = stored[plain(name)]
+        self._role = role
 
     @cached_property
     def is_text(self) -> bool:
@@ -42,7 +44,7 @@ class Column:
             places, found = pd.factorize(values.astype(object))
             return places, [plain(text) or NO_VALUE for text in found]
         places, found = pd.factorize(values, use_na_sentinel=False)
-        return places, [NO_VALUE if x != x else number_label(x) for x in found.tolist()]
+        return places, [NO_VALUE if math.isnan(x) else number_label(x) for x in found.tolist()]
 
     def counts(self) -> dict[str, int]:
         """The subjects at each label, in `sorted_labels` order."""
@@ -82,13 +84,13 @@ class Column:
             value = values[bad[0]]
             cause = (
                 "the weight is missing, though the subject has answers"
-                if value != value
+                if math.isnan(value)
                 else f"the weight {value:g} is negative"
             )
             raise self.fault(start + int(bad[0]), f"{cause}. Give 0 to whoever should not count")
         return values
 
-    def unfit(self, cause: str) -> InputError:
+    def error(self, cause: str) -> InputError:
         return InputError(f'{self._role}: {self.cohort.name}, column "{self.name}": {cause}.')
 
     def fault(self, row: int, cause: str) -> InputError:
@@ -100,7 +102,7 @@ class Column:
 
 def spans(cohort: Cohort) -> Iterator[tuple[int, int]]:
     """Each chunk's first row, and the one after its last."""
-    return ((k, min(k + CHUNK, cohort.size)) for k in range(0, cohort.size, CHUNK))
+    return map(cohort.span, range(-(-cohort.size // CHUNK)))
 
 
 @lru_cache(maxsize=1)
@@ -115,7 +117,9 @@ def sorted_labels(labels: Iterable[str]) -> list[str]:
     """By value if all are numbers, and otherwise as text. `NO_VALUE` comes last."""
     given = sorted(set(labels), key=lambda label: (label == NO_VALUE, label))
     values = {label: math.inf if label == NO_VALUE else _number(label) for label in given}
-    return given if None in values.values() else sorted(given, key=lambda k: values[k] or 0.0)
+    if None in values.values():
+        return given
+    return sorted(given, key=lambda label: values[label] or 0.0)
 
 
 def place_of(label: str, labels: Sequence[str], role: str, column: str) -> int:
@@ -130,7 +134,7 @@ def place_of(label: str, labels: Sequence[str], role: str, column: str) -> int:
     )
 
 
-def spoilt_number(counts: Mapping[str, int]) -> str | None:
+def mistyped_number(counts: Mapping[str, int]) -> str | None:
     """In a column of text whose subjects mostly have numbers, the value that may be a slip.
 
     Whole numbers that were kept as text, such as 007, are labels.
@@ -140,7 +144,8 @@ def spoilt_number(counts: Mapping[str, int]) -> str | None:
     if 2 * sum(counts[label] for label in words) > sum(counts[label] for label in values):
         return None
     fractions = [label for label, value in values.items() if value and value % 1]
-    return min(words or fractions, key=lambda k: (k.isascii(), "," not in k), default=None)
+    # Those with an odd character or a comma are the likeliest slips.
+    return min(words or fractions, key=lambda text: (text.isascii(), "," not in text), default=None)
 
 
 def _number(text: str) -> float | None:
@@ -160,7 +165,7 @@ class Backgrounds:
     def __init__(self, cohort: Cohort, regression: Regression, *, weighted: bool = True) -> None:
         self._regression = regression
         self._weight = regression.weight_column if weighted else None
-        names = *regression.predictors, *filter(None, [self._weight])
+        names = [*regression.predictors, self._weight] if self._weight else regression.predictors
         self._columns = {name: Column(cohort, name, "[population]") for name in names}
         known = dict(regression.levels) | {
             regression.group_column or "": regression.groups,
@@ -177,7 +182,8 @@ class Backgrounds:
         return Background(*map(np.concatenate, zip(*found, strict=True)))
 
     def span(self, start: int, stop: int) -> Background:
-        regression, size = self._regression, stop - start
+        regression = self._regression
+        size = stop - start
         values = {
             name: self._columns[name].codes(start, stop, self._known[name])
             if name in self._known
@@ -199,8 +205,10 @@ class Backgrounds:
             group[values[name] == UNKNOWN] = UNKNOWN
         cluster = values.get(regression.cluster_column or "", np.zeros(size, np.int32))
         cluster[cluster == UNKNOWN] = len(regression.clusters)
-        weight = self._columns[self._weight].weights(start, stop) if self._weight else None
-        weight = np.ones(size) if weight is None else weight / regression.weights
+        if self._weight:
+            weight = self._columns[self._weight].weights(start, stop) / regression.weights
+        else:
+            weight = np.ones(size)
         return Background(group, cluster, terms, weight)
 
     def _is_empty(self, name: str, start: int, stop: int) -> np.ndarray:

@@ -6,6 +6,7 @@ A folder is written once, under a new name, and counts only when the fit's root 
 """
 
 import io
+import re
 import zipfile
 from collections.abc import Collection, Mapping
 from itertools import pairwise
@@ -19,6 +20,8 @@ from hmirt_dask._store.cohort import CHUNK
 PART = 2 * CHUNK
 """No part crosses a multiple of this many subjects."""
 
+_PART_NAME = re.compile(r"(?P<start>\d+)-(?P<stop>\d+)\.npz")
+
 
 def write(url: str, arrays: Mapping[str, np.ndarray]) -> None:
     buffer = io.BytesIO()
@@ -30,9 +33,8 @@ def write(url: str, arrays: Mapping[str, np.ndarray]) -> None:
 
 
 def read(url: str, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
-    fs, inner = _files.filesystem(url)
     try:
-        with np.load(io.BytesIO(fs.cat_file(inner)), allow_pickle=False) as archive:
+        with np.load(io.BytesIO(_files.read(url)), allow_pickle=False) as archive:
             return {name: archive[name] for name in names or archive.files}
     except (FileNotFoundError, zipfile.BadZipFile, ValueError, EOFError, KeyError) as error:
         raise _damaged(url, str(error)) from None
@@ -49,8 +51,8 @@ def write_parts(folder: str, start: int, stop: int, arrays: Mapping[str, np.ndar
 def read_parts(
     folder: str, start: int, stop: int, names: Collection[str] | None = None
 ) -> dict[str, np.ndarray]:
-    stems = [name.removesuffix(".npz").split("-") for name in _files.names_in(folder)]
-    spans = sorted((int(s[0]), int(s[1])) for s in stems if len(s) == 2 and "".join(s).isdigit())
+    matches = map(_PART_NAME.fullmatch, _files.names_in(folder))
+    spans = sorted((int(match["start"]), int(match["stop"])) for match in matches if match)
     arrays: dict[str, np.ndarray] = {}
     reached = start
     for first, last in spans:

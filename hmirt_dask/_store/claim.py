@@ -42,15 +42,14 @@ class Claim:
         self._written.add(name)
         return f"{self.url}/{WORK}/{name}"
 
-    def held(self) -> bool:
-        fs, inner = _files.filesystem(self.url)
+    def is_held(self) -> bool:
         try:
-            return fs.cat_file(f"{inner}/{WORK}/owner") == self._name.encode()
+            return _files.read(f"{self.url}/{WORK}/owner") == self._name.encode()
         except FileNotFoundError:
             return False
 
     def check(self) -> None:
-        if not self.held():
+        if not self.is_held():
             raise TakenOver(self.url)
 
     def stage(self, objects: Mapping[str, bytes]) -> None:
@@ -64,7 +63,8 @@ class Claim:
         self.check()
 
         def move(name: str) -> None:
-            source, target = f"{staging}/{name}", f"{store}/{name}"
+            source = f"{staging}/{name}"
+            target = f"{store}/{name}"
             if is_local(self.url):
                 sync(source)
                 os.makedirs(os.path.dirname(target), exist_ok=True)
@@ -84,7 +84,8 @@ class Claim:
     def replace_store(self, draft: str) -> None:
         """Put the whole store at `draft` in the place of all that is here."""
         self.sweep(())
-        (shutil.move if is_local(self.url) else copy_group)(draft, self.staging)
+        transfer = shutil.move if is_local(self.url) else copy_group
+        transfer(draft, self.staging)
         self._remove("", lambda name: name == ROOT)
         self.delete(lambda name: True)
         if not is_local(self.url):
@@ -138,17 +139,20 @@ def holding(url: str, needed: Callable[[], Collection[str]] = tuple) -> Iterator
     A failure leaves in the work folder only what is `needed` by whatever the store then holds.
     If a newer driver has taken over, the failure is put down to that.
     """
-    mine = Claim(url)
+    claim = Claim(url)
     try:
-        yield mine
+        yield claim
     except Exception as error:
         name_full_disk(error, url)
         taken = isinstance(error, TakenOver)
         if not isinstance(error, Outage):  # Then tidying is left to the next run.
             with suppress(OSError, Outage, KeyError, ValueError):
-                mine.unstage()
-                taken = taken or not mine.held()
-                (mine.withdraw if taken else mine.sweep)(needed())
+                claim.unstage()
+                taken = taken or not claim.is_held()
+                if taken:
+                    claim.withdraw(needed())
+                else:
+                    claim.sweep(needed())
         if taken:
             raise TakenOver(url) from None
         raise

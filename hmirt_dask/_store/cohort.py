@@ -66,7 +66,7 @@ class Cohort:
     columns      Names of the further per-subject values.
     name         What messages call it: its path, or the table that it was just read from.
     options      Of each item that was scored with a key, in the order of `chosen`.
-    is_listed    Whether its responses are stored as lists. Either layout can be read either way.
+    is_listed    Whether it is stored sparse, in `listed/`. Either layout can be read either way.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -84,8 +84,8 @@ class Cohort:
         self.about: dict[str, Any] = attrs["about"]
         self.columns: list[str] = attrs["columns"]
         self.options = {name: ItemOptions(*rest) for name, *rest in attrs.get("options", [])}
-        self._firsts: list[int] = attrs.get("first_responses", [])
-        self.is_listed = bool(self._firsts)
+        self._first_responses: list[int] = attrs.get("first_responses", [])  # Of each chunk.
+        self.is_listed = bool(self._first_responses)
 
     def __reduce__(self) -> tuple[type, tuple[str], dict[str, str]]:
         return Cohort, (self.url,), {"checksum": self.checksum}
@@ -119,6 +119,10 @@ class Cohort:
             for item, codes, counts in zip(self.items, self.codes, self.counts, strict=True)
         }
 
+    def span(self, chunk: int) -> tuple[int, int]:
+        """A chunk's first row, and the one after its last."""
+        return chunk * CHUNK, min((chunk + 1) * CHUNK, self.size)
+
     def subjects(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         return self._slice("subject", start, stop)
 
@@ -149,7 +153,7 @@ class Cohort:
             return DenseResponses(self.stored(start, stop)).sparse()
         chunk, skipped = divmod(start, CHUNK)
         lengths = self._slice("listed/length", chunk * CHUNK, stop)
-        first = self._firsts[chunk] + int(lengths[:skipped].sum())
+        first = self._first_responses[chunk] + int(lengths[:skipped].sum())
         span = first, first + int(lengths[skipped:].sum())
         return SparseResponses.of_lengths(
             lengths[skipped:],
@@ -161,16 +165,14 @@ class Cohort:
     def copy_chunk(self, name: str, chunk: int, target: zarr.Array, url: str) -> None:
         """Copy a chunk of "subject" or "columns/k" into `target`, which is at `url`."""
         source: Any = self._group[name]
-        start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, self.size)
-        ours, theirs = source.metadata.to_dict(), target.metadata.to_dict()
-        if any(ours[key] != theirs[key] for key in ("data_type", "chunk_grid", "codecs")):
-            target.with_config({"write_empty_chunks": True})[start:stop] = self._slice(
-                name, start, stop
-            )
+        start, stop = self.span(chunk)
+        if _encoding(source) != _encoding(target):
+            values = self._slice(name, start, stop)
+            target.with_config({"write_empty_chunks": True})[start:stop] = values
             return
         self._check_chunks(name, start, stop)
-        (reader, old), (writer, new) = (_files.filesystem(u) for u in (f"{self.url}/{name}", url))
-        data, path = reader.cat_file(f"{old}/c/{chunk}"), f"{new}/c/{chunk}"
+        data = _files.read(f"{self.url}/{name}/c/{chunk}")
+        writer, path = _files.filesystem(f"{url}/c/{chunk}")
         # A task may run twice, and must never leave a chunk that was whole cut short.
         draft = f"{path}.{uuid.uuid4().hex}.partial" if _files.is_local(url) else path
         writer.pipe_file(draft, data)
@@ -241,12 +243,13 @@ class Cohort:
     def _check_chunks(self, name: str, start: int, stop: int) -> None:
         """A chunk that was lost must not read as a chunk of zeros or blanks."""
         fs, inner = _files.filesystem(f"{self.url}/{name}/c")
-        tail = "/0" * (name in MATRICES)
+        tail = "/0" if name in MATRICES else ""
         size = CHUNK_LENGTHS["response"] if name in LISTS else CHUNK
         keys = [f"{chunk}{tail}" for chunk in range(start // size, -(-stop // size))]
-        listed = set(_files.files_in(f"{self.url}/{name}/c") if len(keys) > 2 else ())
+        # For many chunks, one listing costs less than a question for each.
+        found = set(_files.files_in(f"{self.url}/{name}/c") if len(keys) > 2 else ())
         for key in keys:
-            if key not in listed and not fs.exists(f"{inner}/{key}"):
+            if key not in found and not fs.exists(f"{inner}/{key}"):
                 raise InputError(
                     f"{self.url}: its chunk {name}/c/{key} is missing. "
                     "Copy or import the cohort again."
@@ -294,9 +297,9 @@ class CategoryReader:
         out = np.empty((len(self._column), len(rows)), np.uint8)
         for start, span in _by_chunk(rows):
             block = self.cohort.stored(start, start + CHUNK)
-            block = transposed(
-                block if len(rows[span]) == len(block) else block[rows[span] - start]
-            )
+            if len(rows[span]) < len(block):
+                block = block[rows[span] - start]
+            block = transposed(block)
             for i, (column, coding) in enumerate(zip(self._column, self._coding, strict=True)):
                 same = self._unchanged[coding]
                 out[i, span] = block[column] if same else self._table[coding].take(block[column])
@@ -310,18 +313,26 @@ class CategoryReader:
         in_order = bool((np.diff(self._column[present]) > 0).all())
         parts = []
         for _, span in _by_chunk(rows):
-            first, last = int(rows[span][0]), int(rows[span][-1])
+            first = int(rows[span][0])
+            last = int(rows[span][-1])
             found = self.cohort.stored_lists(first, last + 1).take(rows[span] - first)
             found = found.renumbered(places, len(self._column))
-            items, stored = found.items, found.categories
+            items = found.items
+            stored = found.categories
             if not in_order:
                 order = np.argsort(found.rows * len(self._column) + items)
-                items, stored = items[order], stored[order]
+                items = items[order]
+                stored = stored[order]
             categories = self._table[self._coding[items], stored]
             parts.append(SparseResponses(found.starts, items, categories, found.n_items))
         if not parts:
             return DenseResponses(np.empty((0, len(self._column)), np.uint8)).sparse()
         return parts[0].followed_by(parts[1:])
+
+
+def _encoding(array: zarr.Array) -> list[Any]:
+    metadata = array.metadata.to_dict()
+    return [metadata[key] for key in ("data_type", "chunk_grid", "codecs")]
 
 
 def _by_chunk(rows: np.ndarray) -> Iterator[tuple[int, slice]]:

@@ -37,6 +37,9 @@ second. So a fit that release 0.1.0 began on a sparse table still knows that tab
 _SLAB = 1 << 22
 """Dense bytes that are spelt out at a time for that."""
 
+_FEW_CODES = 8
+"""Up to so many, a comparison for each code is far faster than `bincount`."""
+
 _MOST_DENSE_ITEMS = 10_000
 """A dense chunk is unpacked whole, however few its subjects: with so many items, to 330 MB."""
 
@@ -82,7 +85,7 @@ class CohortWriter:
             or is_sparse(extent.responses, extent.subjects, len(items))
         )
         self._digest = _Digest(len(items), extent.subjects if extent else 0)
-        self._firsts = [0]
+        self._first_responses = [0]
         self._written = 0
         self.size = 0
 
@@ -150,14 +153,14 @@ class CohortWriter:
             "columns": self._columns,
         }
         if self.is_listed:
-            attrs["first_responses"] = self._firsts
+            attrs["first_responses"] = self._first_responses
         if labelled:
             attrs["options"] = labelled
         self._group.update_attributes(attrs | location.stamp("cohort"))
         location.check_output(self._url, self._overwrite)
-        with claim.holding(self._url) as mine:
-            mine.replace_store(self._draft)
-            mine.release()
+        with claim.holding(self._url) as owner:
+            owner.replace_store(self._draft)
+            owner.release()
         return Cohort(self._url)
 
     def _in_layout(
@@ -188,7 +191,7 @@ class CohortWriter:
             ends |= dict.fromkeys(LISTS, int(lists.starts[count]))
             chunks = [lists.between(*span) for span in edges]
             for chunk in chunks:
-                self._firsts.append(self._firsts[-1] + len(chunk.items))
+                self._first_responses.append(self._first_responses[-1] + len(chunk.items))
         else:
             chunks = [joined["responses"][start:stop] for start, stop in edges]
         with ThreadPoolExecutor(1) as pool:
@@ -264,12 +267,11 @@ class _Digest:
     def _add_dense(self, responses: np.ndarray) -> None:
         by_item = transposed(responses)
         self._hash.update(by_item.ravel().data)
-        # MISSING wraps round to 0. For a few codes, comparing is far faster than `bincount`.
-        by_item += np.uint8(1)
+        by_item += np.uint8(1)  # MISSING wraps round to 0.
         most = by_item.max(axis=1, initial=0)
         self._widen(int(most.max(initial=0)))
         for counts, item, codes in zip(self._counts, by_item, most, strict=True):
-            if codes <= 8:
+            if codes <= _FEW_CODES:
                 for k in range(codes):
                     counts[k] += np.count_nonzero(item == k + 1)
             else:
@@ -283,9 +285,11 @@ class _Digest:
             for array in lists.starts, lists.items, lists.categories:
                 self._hash.update(array.data)
             return
-        # Each response as its place among the dense bytes, with its own byte in the low bits.
-        keys = np.sort((lists.items * np.int64(len(lists)) + lists.rows) << 8 | lists.categories)
-        cells, found = keys >> 8, keys.astype(np.uint8)
+        # One sort orders both, with a response's byte in the low bits of its place among the dense.
+        places = lists.items * np.int64(len(lists)) + lists.rows
+        keys = np.sort(places << 8 | lists.categories)
+        cells = keys >> 8
+        found = keys.astype(np.uint8)
         for start in range(0, items * len(lists), _SLAB):
             slab = np.full(min(_SLAB, items * len(lists) - start), MISSING, np.uint8)
             span = slice(*np.searchsorted(cells, [start, start + _SLAB]))

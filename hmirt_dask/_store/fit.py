@@ -1,6 +1,6 @@
-"""A fit's store: its layout, reading it, and its commits.
+"""A fit's store: its layout, reading it, and finding the cohort that it was made from.
 
-posterior/<kind>     (chain, draw, label) as `labels.to_store` gives them, and as `Keeping` says.
+posterior/<kind>     (chain, draw, label) as `labels.to_store` gives them, and as in `DrawStorage`.
 sample_stats/<name>  (chain, draw).
 hmirt-work/          No Zarr group: the owner, checkpoints, and a cohort that the fit keeps.
 
@@ -15,25 +15,28 @@ The root's `zarr.json` holds the attributes and, as consolidated metadata, every
 Writing that one object is therefore the commit: draws that it does not count cannot be seen.
 """
 
-import hashlib
 import json
-from collections.abc import Mapping, Sequence
+import os
+import posixpath
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from hmirt_dask import _files
-from hmirt_dask._errors import InputError, some
-from hmirt_dask._files import PathLike
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._files import PathLike, to_url
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._store import location, scores
-from hmirt_dask._store.claim import Claim
-from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
-from hmirt_dask._store.location import ROOT, WORK, zarr_store
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.location import WORK, zarr_store
+
+Source = xr.DataTree | PathLike
+"""What the verbs accept as a fit: a path, or a tree in memory that still matches its design."""
 
 DRAW_GROUPS = ("posterior", "sample_stats")
 
@@ -52,25 +55,59 @@ LABEL_DIMS = {
     labels.POPULATION: "population_entry",
 }
 
-_DRAWS_A_CHUNK, _VALUES_A_CHUNK = 250, 2**22
+_DRAWS_A_CHUNK = 250
+_VALUES_A_CHUNK = 2**22
 """The last chunk is written anew at each commit, so a bank's chunks have fewer draws."""
 
-_MOST_IN_FLOAT64, _MOST_UNTHINNED = 5_000, 20_000
+_MOST_IN_FLOAT64 = 5_000
+_MOST_UNTHINNED = 20_000
 """Free parameters. With more than the second, 4,000 draws would pass 320 MB even in float32."""
 
-_THINNED_DRAWS, _FEWEST_A_CHAIN = 1000, 100
+_THINNED_DRAWS = 1000
+_FEWEST_A_CHAIN = 100
 """What thinning leaves of the draws that were asked for: in all, and of each chain."""
 
-Draws = dict[str, np.ndarray]
-"""By path in the store, such as "posterior/a"."""
-
 SUBJECTS = "subjects"
+
+
+class DrawStorage(NamedTuple):
+    """How a fit stores its draws, which is settled when it begins.
+
+    every  Draws 0, `every`, 2 `every`, ... of each chain are stored.
+    chunk  Stored draws in a chunk.
+    """
+
+    every: int
+    dtype: str
+    chunk: int
+
+    @classmethod
+    def for_new_fit(cls, parameters: int, attrs: Mapping[str, Any]) -> "DrawStorage":
+        if parameters <= _MOST_IN_FLOAT64:
+            return cls.of({})
+        draws = attrs["options"]["draws"]
+        chains = attrs["chains"]
+        every = 1
+        if parameters > _MOST_UNTHINNED and attrs["sampler"] != "marginal":
+            every = max(min(draws * chains // _THINNED_DRAWS, draws // _FEWEST_A_CHAIN), 1)
+        chunk = min(max(_VALUES_A_CHUNK // (chains * parameters), 1), _DRAWS_A_CHUNK)
+        return cls(every, "float32", chunk)
+
+    @classmethod
+    def of(cls, attrs: Mapping[Any, Any]) -> "DrawStorage":
+        if "keeping" in attrs:
+            return cls(**attrs["keeping"])
+        return cls(every=1, dtype="float64", chunk=_DRAWS_A_CHUNK)
+
+    def stored(self, draws: int) -> int:
+        """How many of a chain's first `draws` are."""
+        return -(-draws // self.every)
 
 
 def read_fit(path: PathLike, tree: type[xr.DataTree] = xr.DataTree) -> xr.DataTree:
     """A stored fit as a `tree`, with its committed draws in memory and its subjects on disk."""
     location.open_store(path, "fit")
-    url = _files.to_url(path)
+    url = to_url(path)
     groups = xr.open_groups(
         zarr_store(url), engine="zarr", consolidated=True, cache=False, create_default_indexes=False
     )
@@ -78,8 +115,9 @@ def read_fit(path: PathLike, tree: type[xr.DataTree] = xr.DataTree) -> xr.DataTr
     for name in DRAW_GROUPS:
         empty = {"chain": np.arange(groups["/"].attrs["chains"]), "draw": np.arange(0)}
         group = groups.get(f"/{name}", xr.Dataset(coords=empty)).load()
-        blank = (np.isnan(kind.values).all((0, 2)) for kind in group.values() if kind.ndim == 3)
-        if any(draws.any() for draws in blank):
+        # A chunk that was lost reads as NaN for every chain and label.
+        parameters = [kind.values for kind in group.values() if kind.ndim == 3]
+        if any(np.isnan(values).all(axis=(0, 2)).any() for values in parameters):
             raise InputError(f"{path}: some of its draws are missing. Copy the fit again.")
         groups[f"/{name}"] = group
     for name, group in groups.items():
@@ -123,10 +161,104 @@ def chains_and_draws(fit: xr.DataTree) -> tuple[int, int]:
 
 def draws_of(fit: xr.DataTree) -> Parameters:
     """The draws, with (chain, draw) leading and the fixed values filled in."""
-    free, stored = free_draws(fit), fit["posterior"].data_vars
+    free = free_draws(fit)
+    stored = fit["posterior"].data_vars
     if labels.POPULATION in stored:
         free[labels.POPULATION] = stored[labels.POPULATION].transpose("chain", "draw", ...).values
     return labels.unpack(design_of(fit), free, *chains_and_draws(fit))
+
+
+def altered_dimension(fit: xr.DataTree) -> str | None:
+    """The first dimension that is dropped, emptied or relabelled where it may not be.
+
+    Draws are read by position. A selection of chains, draws or subjects is therefore sound, and one
+    of parameters or traits, or another order of them, would be misread.
+    """
+    design = design_of(fit)
+    posterior = fit["posterior"].to_dataset()
+    if not posterior.sizes.get("chain"):
+        return "chain"
+    if "draw" not in posterior.sizes:
+        return "draw"
+    for kind, entries in labels.labels(design).items():
+        dim = LABEL_DIMS[kind]
+        if kind not in posterior and not posterior.sizes["draw"]:
+            continue
+        names = [label.coordinate for label in entries]
+        in_place = kind in posterior and posterior[kind].dims == ("chain", "draw", dim)
+        if not in_place or _differs(posterior, dim, names):
+            return dim
+    for name in {"scores", "subjects"} & set(fit.children):
+        group = fit[name].to_dataset()
+        if not group.sizes.get("subject"):
+            return "subject"
+        if _differs(group, "trait", design.traits):
+            return "trait"
+    return None
+
+
+def _differs(group: xr.Dataset, dim: str, names: Sequence[str]) -> bool:
+    if dim in group.coords:
+        return group[dim].values.tolist() != list(names)
+    return group.sizes.get(dim, len(names)) != len(names)
+
+
+def is_fit(source: Source) -> TypeGuard[xr.DataTree]:
+    """False for a path, and for one of a fit's groups."""
+    return (
+        isinstance(source, xr.DataTree)
+        and source.attrs.get("hmirt_kind") == "fit"
+        and "posterior" in source.children
+    )
+
+
+def stored_fit(path: PathLike, tree: type[xr.DataTree] = xr.DataTree) -> xr.DataTree:
+    """`read_fit`, with a warning if it is unfinished."""
+    fit = read_fit(path, tree)
+    if not fit.attrs["finished"]:
+        log.warning("%s is %s", path, fit.attrs["status"])
+    return fit
+
+
+def as_fit(fit: Source) -> xr.DataTree:
+    """The fit at a path, or one in memory, of which chains, draws or subjects may be selected."""
+    if not is_fit(fit):
+        return stored_fit(url_of(fit))
+    if dim := altered_dimension(fit):
+        raise InputError(
+            f'This fit was changed along "{dim}". Keep its parameters and traits as they are, and '
+            "select from the result instead. Chains, draws and subjects can be selected, by a "
+            "list or a slice that keeps at least one."
+        )
+    if "url" not in fit.attrs and (opened := fit.encoding.get("source")):
+        fit = fit.copy()
+        fit.attrs = fit.attrs | {"url": to_url(opened)}
+    return fit
+
+
+def has_scores(fit: xr.DataTree) -> bool:
+    return "scores" in fit.children and bool(fit["scores"].attrs.get("complete"))
+
+
+def url_of(source: Source) -> PathLike:
+    """The store behind a path, or behind what `fit`, `score` and `open_fit` return."""
+    if isinstance(source, str | os.PathLike):
+        return source
+    if isinstance(source, xr.DataTree | xr.Dataset) and (
+        url := source.attrs.get("url") or source.encoding.get("source")
+    ):
+        return url
+    raise InputError(
+        "Give the path of a store, or the result of fit, score or open_fit as it is; "
+        f"this {type(source).__name__} is neither."
+    )
+
+
+def blocks(subjects: xr.Dataset) -> Iterator[tuple[slice, xr.Dataset]]:
+    """Each chunk's rows and its values, in memory."""
+    for start in range(0, subjects.sizes["subject"], CHUNK):
+        rows = slice(start, start + CHUNK)
+        yield rows, subjects.isel(subject=rows).compute()
 
 
 def kept_cohort(url: str, attrs: Mapping[Any, Any]) -> str:
@@ -162,13 +294,15 @@ def check_same_columns(tree: xr.DataTree, cohort: Cohort) -> None:
 
 def cohort_of(fit: xr.DataTree, cohort: Any = None) -> Cohort:
     """The cohort that was fitted: `cohort` (a `Cohort` or a path), or the one on record."""
-    fingerprint, name = fit.attrs["cohort_fingerprint"], fit.attrs.get("url", "The fit")
+    fingerprint = fit.attrs["cohort_fingerprint"]
+    name = fit.attrs.get("url", "The fit")
     if cohort is None:
-        places = [kept_cohort(name, fit.attrs), fit.attrs["cohort_url"]]
+        recorded = fit.attrs["cohort_url"]
+        places = [kept_cohort(name, fit.attrs), recorded]
         cohort = next((url for url in places if location.kind_of(url) == "cohort"), None)
         if cohort is None:
             raise InputError(
-                f"{name} was fitted to {places[1]}, which is no longer there. "
+                f"{name} was fitted to {recorded}, which is no longer there. "
                 "Put the cohort back, or say where it is now."
             )
     found = cohort if isinstance(cohort, Cohort) else Cohort(cohort)
@@ -178,222 +312,31 @@ def cohort_of(fit: xr.DataTree, cohort: Any = None) -> Cohort:
     return found
 
 
-class Keeping(NamedTuple):
-    """How a fit stores its draws, which is settled when it begins.
-
-    every  Draws 0, `every`, 2 `every`, ... of each chain are stored.
-    chunk  Stored draws in a chunk.
-    """
-
-    every: int
-    dtype: str
-    chunk: int
-
-    @classmethod
-    def suiting(cls, parameters: int, attrs: Mapping[str, Any]) -> "Keeping":
-        if parameters <= _MOST_IN_FLOAT64:
-            return cls.of({})
-        draws, chains, every = attrs["options"]["draws"], attrs["chains"], 1
-        if parameters > _MOST_UNTHINNED and attrs["sampler"] != "marginal":
-            every = max(min(draws * chains // _THINNED_DRAWS, draws // _FEWEST_A_CHAIN), 1)
-        chunk = min(max(_VALUES_A_CHUNK // (chains * parameters), 1), _DRAWS_A_CHUNK)
-        return cls(every, "float32", chunk)
-
-    @classmethod
-    def of(cls, attrs: Mapping[Any, Any]) -> "Keeping":
-        return cls(**attrs["keeping"]) if "keeping" in attrs else cls(1, "float64", _DRAWS_A_CHUNK)
-
-    def stored(self, draws: int) -> int:
-        """How many of a chain's first `draws` are."""
-        return -(-draws // self.every)
+def whereabouts(tree: xr.DataTree, kind: str) -> Iterator[str]:
+    """Stores that may be the "cohort" or "fit" behind `tree`: in its old place, or beside it."""
+    if not (recorded := tree.attrs.get(f"{kind}_url")):
+        return
+    folder = posixpath.dirname(tree.attrs.get("url", recorded))
+    beside = posixpath.join(folder, posixpath.basename(recorded))
+    yield from (url for url in (recorded, beside) if _is_a(kind, url))
 
 
-def root_of(url: str) -> dict[str, Any]:
-    fs, inner = _files.filesystem(url)
-    return json.loads(fs.cat_file(f"{inner}/{ROOT}"))
+def _is_a(kind: str, url: str) -> bool:
+    with suppress(InputError, OSError):
+        return location.kind_of(url) == kind
+    return False
 
 
-def read_draws(url: str, start: int = 0) -> Draws:
-    """The stored draws from the place `start` on, with (chain, draw) leading."""
-    root: Any = zarr.open_group(zarr_store(url), mode="r", zarr_format=3, use_consolidated=True)
-    return {
-        path: array[:, start:]
-        for path, array in root.members(max_depth=1)
-        if path.partition("/")[0] in DRAW_GROUPS and getattr(array, "ndim", 0) > 1
-    }
-
-
-class FitWriter:
-    """Collects draws in memory, and makes them visible at each `commit`.
-
-    attrs  The root's attributes as last committed.
-    draws  How many draws each chain has, committed or not, and stored or not.
-    """
-
-    attrs: dict[str, Any]
-    draws: int
-
-    def __init__(self, claim: Claim, design: Design, attrs: dict[str, Any] | None = None) -> None:
-        """Start a new fit with `attrs` in the place of whatever is there, or else continue."""
-        self.claim, self.url = claim, claim.url
-        self._labels = labels.stored_names(design)
-        self._published: dict[str, bytes] = {}
-        if attrs is not None:
-            keeping = Keeping.suiting(sum(map(len, self._labels.values())), attrs)
-            self._publish(attrs | {"keeping": keeping._asdict()}, {}, {})
-            claim.delete(lambda name: True)
-        self.rewind()
-
-    def rewind(self) -> None:
-        """Forget the draws that are not committed."""
-        self.attrs = root_of(self.url)["attributes"]
-        self.draws, self._keeping = self.attrs["draws"], Keeping.of(self.attrs)
-        self._first = self._in_full_chunks()
-        self._tail: dict[str, list[np.ndarray]] = {}
-        if self.draws:
-            tail = read_draws(self.url, self._first)
-            self._tail = {path: list(values.swapaxes(0, 1)) for path, values in tail.items()}
-
-    def append(self, free: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -> None:
-        """Add one draw of every chain."""
-        if self.draws % self._keeping.every == 0:
-            for group, arrays in zip(DRAW_GROUPS, (free, stats), strict=True):
-                for name, values in arrays.items():
-                    path = f"{group}/{name}"
-                    self._tail.setdefault(path, []).append(np.array(values, self._dtype(path)))
-        self.draws += 1
-
-    def commit(self, changes: Mapping[str, Any], groups: Sequence[str] = ()) -> None:
-        """Show all draws so far, with changed attributes and the `groups` that are staged."""
-        objects = self._encode()
-        nodes = {name: data for name, data in objects.items() if name.endswith(ROOT)}
-        fs, staging = _files.filesystem(self.claim.staging)
-        for group in groups:
-            for name in _files.files_in(f"{self.claim.staging}/{group}"):
-                if name.endswith(ROOT):
-                    nodes[f"{group}/{name}"] = fs.cat_file(f"{staging}/{group}/{name}")
-        digests = {name: hashlib.sha1(data).digest() for name, data in objects.items()}
-        new = {k: data for k, data in objects.items() if self._published.get(k) != digests[k]}
-        self._publish(self.attrs | dict(changes) | {"draws": self.draws}, new, nodes)
-        self._published = digests
-        full = self._in_full_chunks() - self._first
-        self._tail = {path: values[full:] for path, values in self._tail.items()}
-        self._first += full
-
-    def _in_full_chunks(self) -> int:
-        return self._keeping.stored(self.draws) // self._keeping.chunk * self._keeping.chunk
-
-    def _dtype(self, path: str) -> str:
-        group, _, kind = path.partition("/")
-        return (
-            self._keeping.dtype if group == "posterior" and kind in labels.OF_ITEMS else "float64"
-        )
-
-    def _publish(
-        self, attrs: dict[str, Any], objects: dict[str, bytes], nodes: dict[str, bytes]
-    ) -> None:
-        attrs |= location.stamp("fit") | {"status": _status(attrs)}
-        members = {name.rpartition("/")[0]: json.loads(nodes[name]) for name in sorted(nodes)}
-        root = {
-            "zarr_format": 3,
-            "node_type": "group",
-            "attributes": attrs,
-            "consolidated_metadata": {
-                "kind": "inline",
-                "must_understand": False,
-                "metadata": members,
-            },
-        }
-        self.claim.stage(objects | {ROOT: json.dumps(root).encode()})
-        self.claim.publish()
-        self.attrs = attrs
-
-    def _encode(self) -> dict[str, bytes]:
-        """The objects of both groups, but for the chunks that were full at the last commit."""
-        objects: dict[str, Any] = {}
-        root = zarr.create_group(zarr.storage.MemoryStore(objects), zarr_format=3)
-        chains, (every, _, chunk) = self.attrs["chains"], self._keeping
-        stored = self._keeping.stored(self.draws)
-
-        def create(path: str, dims: Sequence[str], shape: Sequence[int], dtype: Any) -> Any:
-            # Draws hardly compress, and a run of equal values must still be written.
-            return root.create_array(
-                path,
-                shape=tuple(shape),
-                chunks=tuple(chunk if d == "draw" else n for d, n in zip(dims, shape, strict=True)),
-                dtype=dtype,
-                compressors=None,
-                fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
-                dimension_names=tuple(dims),
-                config={"write_empty_chunks": True},
-            )
-
-        for group in DRAW_GROUPS:
-            root.create_group(group, attributes={"inference_library": "hmirt-dask"})
-            create(f"{group}/chain", ["chain"], [chains], int)[:] = np.arange(chains)
-            draw = create(f"{group}/draw", ["draw"], [stored], int)
-            draw[self._first :] = every * np.arange(self._first, stored)
-        arrays = {}
-        for kind, names in self._labels.items():
-            dim, n = LABEL_DIMS[kind], len(names)
-            create(f"posterior/{dim}", [dim], [n], str)[:] = np.array(names)
-            path = f"posterior/{kind}"
-            shape = chains, stored, n
-            arrays[path] = create(path, ["chain", "draw", dim], shape, self._dtype(path))
-        for path, values in self._tail.items():
-            if path not in arrays:
-                arrays[path] = create(path, ["chain", "draw"], [chains, stored], float)
-            if values:
-                arrays[path][:, self._first :] = np.stack(values, axis=1)
-        return {name: data.to_bytes() for name, data in objects.items() if name != ROOT}
-
-
-def _status(attrs: Mapping[str, Any]) -> str:
-    if attrs["finished"]:
-        return "finished"
-    done, warmup = attrs["iterations"], attrs["warmup"]
-    reached = f"{attrs['draws']:,} draws a chain and no scores"
-    if done < warmup:
-        reached = f"no draws, after {done:,} of {warmup:,} warm-up iterations"
-    return f"unfinished: it holds {reached}. The same fit with --resume continues it."
-
-
-def prepare_subjects(
-    url: str, chains: int, draws: range, subjects: int, traits: Sequence[str]
-) -> None:
-    group = location.open_group(f"{url}/{SUBJECTS}", "w")
-    width = len(traits)
-    for name, values in {"chain": range(chains), "draw": draws}.items():
-        create_array(group, name, [name], [len(values)], int)[:] = np.array(values, int)
-    create_array(group, "trait", ["trait"], [width], str)[:] = np.array(traits)
-    create_array(group, "subject", ["subject"], [subjects], str)
-    for name in ("mean", "variance"):
-        create_array(group, name, ["chain", "subject", "trait"], [chains, subjects, width], "f4")
-    group.create_array(
-        "theta",
-        shape=(chains, len(draws), subjects, width),
-        chunks=(chains, 1, CHUNK, width),
-        dtype="f4",
-        fill_value=np.nan,
-        dimension_names=("chain", "draw", "subject", "trait"),
-    )
-
-
-class SubjectsWriter:
-    """Writes the subjects from `start` to `stop`, which are whole chunks.
-
-    Arrays are given as the sampler holds them: (chain, trait, subject).
-    """
-
-    def __init__(self, url: str, start: int, stop: int) -> None:
-        self._group: Any = location.open_group(f"{url}/{SUBJECTS}", "r+")
-        self._theta: Any = self._group["theta"]
-        self._rows = slice(start, stop)
-
-    def moments(self, ids: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> None:
-        self._group["subject"][self._rows] = ids
-        self._group["mean"][:, self._rows] = mean.swapaxes(1, 2)
-        self._group["variance"][:, self._rows] = variance.swapaxes(1, 2)
-
-    def theta(self, index: int, values: np.ndarray) -> None:
-        self._theta[:, index, self._rows] = values.swapaxes(1, 2)
+def cohort_behind(tree: xr.DataTree) -> Cohort | None:
+    """The cohort that was scored, if it is at hand and `tree` still has all its rows in order."""
+    fingerprint = tree.attrs["cohort_fingerprint"]
+    ids = tree["scores"].to_dataset()["subject"]
+    fits = filter(None, [tree.attrs.get("url"), *whereabouts(tree, "fit")])
+    kept = [url for fit in fits if _is_a("cohort", url := kept_cohort(fit, tree.attrs))]
+    for cohort in map(Cohort, [*kept, *whereabouts(tree, "cohort")]):
+        if (cohort.fingerprint, cohort.size) == (fingerprint, len(ids)) and all(
+            np.array_equal(cohort.subjects(k, k + CHUNK).astype(object), ids[k : k + CHUNK].values)
+            for k in range(0, cohort.size, CHUNK)
+        ):
+            return cohort
+    return None

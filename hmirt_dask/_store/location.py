@@ -19,6 +19,7 @@ from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike, filesystem, to_url
 
 _Buffers = list[Buffer | None]
+"""Within a `Store`, `list` is a method."""
 
 FORMAT_VERSION = 3
 """A format only adds to the last, but for a fit's checkpoints, which are migrated as they are read.
@@ -100,9 +101,10 @@ def check_output(path: PathLike, overwrite: bool, *inputs: PathLike) -> None:
 
 def copy_group(source: str, target: str) -> None:
     """Copy a Zarr group, its own `zarr.json` last."""
-    (reader, old), (writer, new) = _files.filesystem(source), _files.filesystem(target)
+    reader, old = filesystem(source)
+    writer, new = filesystem(target)
 
-    def one(name: str) -> None:
+    def copy(name: str) -> None:
         if _files.is_local(source) and _files.is_local(target):
             _hard_link(f"{old}/{name}", f"{new}/{name}")
         elif reader == writer and reader.is_bucket:
@@ -110,8 +112,8 @@ def copy_group(source: str, target: str) -> None:
         else:
             _files.put(f"{target}/{name}", reader.cat_file(f"{old}/{name}"))
 
-    _files.each(one, [name for name in _files.files_in(source) if name != ROOT])
-    one(ROOT)
+    _files.each(copy, [name for name in _files.files_in(source) if name != ROOT])
+    copy(ROOT)
 
 
 def _hard_link(source: str, target: str) -> None:
@@ -141,10 +143,10 @@ def is_scratch(url: str) -> bool:
 def zarr_store(path: PathLike, *, read_only: bool = True) -> Any:
     """What to give Zarr or xarray in place of `path`. As text, they would interpret it."""
     url = to_url(path)
-    return _Remote(url, read_only) if "://" in url else Path(url)
+    return _RemoteStore(url, read_only) if "://" in url else Path(url)
 
 
-class _Remote(Store):
+class _RemoteStore(Store):
     """Zarr's way to a URL, with the promises of `Files`.
 
     Zarr's own store for fsspec deletes by pattern, and keeps listings that other processes outdate.
@@ -158,16 +160,16 @@ class _Remote(Store):
         self._fs, self._root = filesystem(url)
 
     def __reduce__(self) -> tuple[type, tuple[str, bool]]:
-        return _Remote, (self._url, self.read_only)
+        return _RemoteStore, (self._url, self.read_only)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Remote) and self.__reduce__() == other.__reduce__()
+        return isinstance(other, _RemoteStore) and self.__reduce__() == other.__reduce__()
 
     def __repr__(self) -> str:
         return self._url
 
-    def with_read_only(self, read_only: bool = False) -> "_Remote":
-        return _Remote(self._url, read_only)
+    def with_read_only(self, read_only: bool = False) -> "_RemoteStore":
+        return _RemoteStore(self._url, read_only)
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
@@ -218,4 +220,6 @@ def _span(request: ByteRequest | None) -> tuple[int | None, int | None]:
         return None, None
     if isinstance(request, RangeByteRequest):
         return request.start, request.end
-    return request.offset if isinstance(request, OffsetByteRequest) else -request.suffix, None
+    if isinstance(request, OffsetByteRequest):
+        return request.offset, None
+    return -request.suffix, None

@@ -77,11 +77,14 @@ def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[i
         return np.flatnonzero(done[:] == 0).tolist()
     _files.remove(f"{url}/{GROUP}")
     group = root.create_group(GROUP, attributes={"complete": False, "columns": cohort.columns})
-    n, width, chunks = cohort.size, len(traits), -(-cohort.size // CHUNK)
+    n = cohort.size
+    width = len(traits)
+    chunks = -(-n // CHUNK)
     for name in ("mean", "sd", "skewness"):
         create_array(group, name, ["subject", "trait"], [n, width], np.float32)
-    pairs, quick = width * (width + 1) // 2, BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
-    create_array(group, "factor", ["subject", "pair"], [n, pairs], np.float16, quick)
+    pairs = width * (width + 1) // 2
+    fast_codec = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
+    create_array(group, "factor", ["subject", "pair"], [n, pairs], np.float16, fast_codec)
     create_array(group, "answered", ["subject"], [n], np.int32)
     create_array(group, BY_TRAIT, ["subject", "trait"], [n, width], np.int16)
     create_array(group, "subject", ["subject"], [n], str)
@@ -111,7 +114,7 @@ def answered_by_trait(design: Design, responses: Responses) -> np.ndarray:
 def write_chunk(url: str, cohort: Cohort, chunk: int, values: Mapping[str, np.ndarray]) -> None:
     """Write one chunk's `values`, then its ids and columns, and its mark last."""
     group: Any = location.open_group(f"{url}/{GROUP}", "r+")
-    start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, cohort.size)
+    start, stop = cohort.span(chunk)
     for name, block in values.items():
         group[name].with_config({"write_empty_chunks": True})[start:stop] = block
     copied = {f"column_{k}": f"columns/{k}" for k in range(len(cohort.columns))}
@@ -129,7 +132,7 @@ def write_basis(url: str, design: Design, basis: ScoringBasis) -> None:
     )
     names = ["item_draw", "value"]
     group.create_array(ITEM_DRAWS, data=rows, dimension_names=names, overwrite=True)
-    group.attrs["grid"] = basis.grid and list(basis.grid)
+    group.attrs["grid"] = list(basis.grid) if basis.grid else None
     if basis.clusters:
         arrays = {"cluster": np.array(design.regression.clusters, np.dtypes.StringDType())}
         arrays |= {f"cluster_{name}": x for name, x in basis.clusters._asdict().items()}
@@ -151,15 +154,16 @@ def clusters_of(scores: xr.Dataset) -> ClusterPosterior | None:
 def basis_of(scores: xr.Dataset, design: Design) -> ScoringBasis | None:
     if ITEM_DRAWS not in scores:
         return None
-    rows, kinds = scores[ITEM_DRAWS].values, labels.stored_names(design)
+    rows = scores[ITEM_DRAWS].values
+    kinds = labels.stored_names(design)
     kinds.pop(labels.ITEM_PRIOR, None)
     if not (rows[:, 0] == 1).all():
         raise InputError(f"Some chunks of {GROUP}/{ITEM_DRAWS} are missing. Copy the store again.")
-    parts = np.split(rows[:, 1:], np.cumsum([len(names) for names in kinds.values()], dtype=int), 1)
+    ends = np.cumsum([len(names) for names in kinds.values()], dtype=int)
+    parts = np.split(rows[:, 1:], ends, axis=1)
     draws = labels.unpack(design, dict(zip(kinds, parts, strict=False)), len(rows))
-    return ScoringBasis(
-        scores.attrs["grid"] and tuple(scores.attrs["grid"]), draws, clusters_of(scores)
-    )
+    grid = scores.attrs["grid"]
+    return ScoringBasis(tuple(grid) if grid else None, draws, clusters_of(scores))
 
 
 def finish(url: str) -> None:
@@ -224,7 +228,9 @@ def changed_columns(attrs: Mapping[Any, Any], cohort: Cohort, names: Sequence[st
     wanted = set(map(plain, names))
     names = [name for name in cohort.columns if plain(name) in wanted]
     recorded = attrs.get("cohort_checksum")
-    if not names or recorded == cohort.checksum != cohort.fingerprint:
+    # An older cohort's checksum is its fingerprint, which leaves out the columns.
+    covers_columns = cohort.checksum != cohort.fingerprint
+    if not names or (covers_columns and recorded == cohort.checksum):
         return []
     url = attrs.get("url")
     if not (url and location.kind_of(url) and is_complete(url)):
@@ -235,7 +241,8 @@ def changed_columns(attrs: Mapping[Any, Any], cohort: Cohort, names: Sequence[st
     def is_same(name: str) -> bool:
         copy = group[f"column_{places[name]}"]
         for start in range(0, cohort.size, CHUNK):
-            old, new = copy[start : start + CHUNK], cohort.column(name, start, start + CHUNK)
+            old = copy[start : start + CHUNK]
+            new = cohort.column(name, start, start + CHUNK)
             numbers = old.dtype.kind in "fiub" and new.dtype.kind in "fiub"
             if not np.array_equal(old, new, equal_nan=numbers):
                 return False
@@ -246,7 +253,8 @@ def changed_columns(attrs: Mapping[Any, Any], cohort: Cohort, names: Sequence[st
 
 def check_current(tree: xr.DataTree) -> None:
     """Refuse what was read of `tree`, if other scores have been written in its place since."""
-    url, key = tree.attrs["url"], tree[GROUP].attrs.get("key")
+    url = tree.attrs["url"]
+    key = tree[GROUP].attrs.get("key")
     stored = location.kind_of(url) in ("fit", "scores") and is_complete(url)
     if not stored or location.open_group(f"{url}/{GROUP}").attrs.get("key") != key:
         raise InputError(f"{url} has been replaced since it was opened. Open or export it again.")

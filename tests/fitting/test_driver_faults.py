@@ -58,7 +58,7 @@ def check_and_resume(case, out):
     [
         pytest.param("_store.claim:Claim.stage", 1, id="creating the store"),
         pytest.param("_store.checkpoint:write_parts", 18, id="inside a checkpoint"),
-        pytest.param("_store.fit_subjects:Span.theta", 2, id="closing"),
+        pytest.param("_store.fit_writer:SubjectsWriter.theta", 2, id="closing"),
     ],
 )
 def test_a_killed_driver_resumes(case, out, launch, target, count):

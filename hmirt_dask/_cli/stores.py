@@ -1,4 +1,4 @@
-"""The commands that write a store of results: fit and score."""
+"""The commands that write a store: a cohort, a fit or scores."""
 
 import json
 import math
@@ -9,13 +9,84 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from hmirt_dask._cli.options import carry_option, engine_options, table_options, wrote
-from hmirt_dask._errors import counted
+from hmirt_dask._cli.options import (
+    carry_option,
+    enem_items_option,
+    engine_options,
+    table_options,
+    wrote,
+)
+from hmirt_dask._errors import InputError, counted
 
 if TYPE_CHECKING:
     from hmirt_dask._fit import Outcome
 
 _NOT_CONVERGED = 3
+
+
+@click.command("simulate")
+@click.argument("model", metavar="PRESET")
+@click.option("--out", required=True, metavar="COHORT.zarr", help="Where to write the cohort.")
+@click.option("--subjects", type=int, help="How many subjects.  [default: the preset's own]")
+@click.option("--seed", type=int, help="Fixes the true values and the responses.")
+@click.option("--missing", default=0.0, metavar="SHARE", help="Delete this share of responses.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+def simulate_command(model: str, out: str, **options: Any) -> None:
+    """Simulate a cohort that carries its model and its true values.
+
+    PRESET is one of paper-1 ... paper-8, enem and enem-simple, or a model file naming each item.
+    """
+    from hmirt_dask._readers.simulate import simulate
+
+    sizes = simulate(model, out=out, **options).sizes
+    _wrote_cohort(sizes["subject"], sizes["item"], out)
+
+
+@click.command("import")
+@click.argument("table")
+@click.option("--out", required=True, metavar="COHORT.zarr", help="Where to write the cohort.")
+@click.option("--model", metavar="MODEL.toml", help="Names the items; the cohort carries it.")
+@table_options
+@carry_option
+@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+def import_command(table: str, out: str, **options: Any) -> None:
+    """Import a table of responses as a cohort.
+
+    TABLE is CSV, TSV, Excel, Parquet, SPSS, Stata, SAS or JSON lines: wide or long, compressed or
+    not.
+    """
+    from hmirt_dask._readers.table import import_table
+
+    sizes = import_table(table, out=out, **options).sizes
+    _wrote_cohort(sizes["subject"], sizes["item"], out)
+
+
+@click.command("enem", short_help="Read a year of Enem microdata into a cohort.")
+@click.argument("microdata")
+@enem_items_option
+@click.option("--out", required=True, metavar="COHORT.zarr", help="Where to write the cohort.")
+@click.option(
+    "--booklets",
+    metavar="LIST",
+    help="Any of linked, main, all and CO_PROVA codes, separated by commas.  [default: linked]",
+)
+@carry_option
+@click.option("--paper", is_flag=True, help="The paper's candidates and model, for 2017.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+def enem_command(microdata: str, **options: Any) -> None:
+    """Read a year of Enem microdata into a cohort that carries its model.
+
+    MICRODATA is INEP's zip, the folder that it unpacks to, or the candidate file, which may be an
+    extract in a workbook.
+    """
+    from hmirt_dask._readers.enem.importing import import_cohort
+
+    cohort = import_cohort(microdata, progress=True, **options)
+    _wrote_cohort(cohort.size, len(cohort.items), options["out"])
+
+
+def _wrote_cohort(subjects: int, items: int, path: str) -> None:
+    wrote(f"{counted(subjects, 'subject')} and {counted(items, 'item')}", path)
 
 
 @click.command("fit")
@@ -109,11 +180,8 @@ def fit_command(
         location.check_output(run_summary, options["resume"] or options["overwrite"], *inputs)
         _check_replaceable(run_summary, options["out"], options["overwrite"])
 
-    def take(*names: str) -> dict[str, Any]:
-        return {name: options.pop(name) for name in names}
-
-    where = take("threads", "workers", "scheduler")
-    table = take(*OPTIONS)
+    where = {name: options.pop(name) for name in ("threads", "workers", "scheduler")}
+    table = {name: options.pop(name) for name in OPTIONS}
     options["exclude"] = options["exclude"] or None
     outcome = run(data, where=where, table_options=table, show=True, **options)
     if run_summary:
@@ -129,7 +197,6 @@ def fit_command(
 def _check_replaceable(path: str, out: str, overwrite: bool) -> None:
     """--resume replaces an earlier attempt's run summary, but no other file."""
     from hmirt_dask import _files
-    from hmirt_dask._errors import InputError
     from hmirt_dask._store import location
 
     fs, inner = _files.filesystem(path)
@@ -151,11 +218,11 @@ def _run_summary(outcome: "Outcome", seconds: float) -> dict[str, Any]:
     stored = ("url", "subjects", "sampler", "chains", "warmup", "draws", "iterations", "seed")
     return {
         "finished": attrs.get("finished", False),
-        "stopped_by": outcome.stopped_by and signal.Signals(outcome.stopped_by).name,
-        "converged": verdict and verdict.convergence.converged,
-        "least_ess": verdict and finite(verdict.convergence.least_ess),
-        "worst_r_hat": verdict and finite(verdict.convergence.worst_r_hat),
-        "verdict": verdict and verdict_text(verdict),
+        "stopped_by": signal.Signals(outcome.stopped_by).name if outcome.stopped_by else None,
+        "converged": verdict.convergence.converged if verdict else None,
+        "least_ess": finite(verdict.convergence.least_ess) if verdict else None,
+        "worst_r_hat": finite(verdict.convergence.worst_r_hat) if verdict else None,
+        "verdict": verdict_text(verdict) if verdict else None,
         **{name: attrs.get(name) for name in (*stored, "versions")},
         "sampling_seconds": attrs.get("seconds"),
         "seconds": round(seconds, 3),
