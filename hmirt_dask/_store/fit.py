@@ -108,8 +108,14 @@ def read_fit(path: PathLike, tree: type[xr.DataTree] = xr.DataTree) -> xr.DataTr
     """A stored fit as a `tree`, with its committed draws in memory and its subjects on disk."""
     location.open_store(path, "fit")
     url = to_url(path)
+    location.open_consolidated(url)  # To check what xarray is about to read.
     groups = xr.open_groups(
-        zarr_store(url), engine="zarr", consolidated=True, cache=False, create_default_indexes=False
+        zarr_store(url),
+        engine="zarr",
+        zarr_format=3,
+        consolidated=True,
+        cache=False,
+        create_default_indexes=False,
     )
     groups["/"].attrs["url"] = url
     for name in DRAW_GROUPS:

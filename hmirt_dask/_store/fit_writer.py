@@ -18,7 +18,7 @@ from hmirt_dask._store import location
 from hmirt_dask._store.claim import Claim
 from hmirt_dask._store.cohort import CHUNK, create_array
 from hmirt_dask._store.fit import DRAW_GROUPS, LABEL_DIMS, SUBJECTS, DrawStorage
-from hmirt_dask._store.location import ROOT, zarr_store
+from hmirt_dask._store.location import ROOT
 
 
 def root_of(url: str) -> dict[str, Any]:
@@ -82,8 +82,7 @@ class FitWriter:
 
     def _read_tail(self) -> dict[str, list[np.ndarray]]:
         """The stored draws beyond the full chunks, by their paths, such as "posterior/a"."""
-        store = zarr_store(self.url)
-        root: Any = zarr.open_group(store, mode="r", zarr_format=3, use_consolidated=True)
+        root: Any = location.open_consolidated(self.url)
         return {
             path: list(array[:, self._first :].swapaxes(0, 1))
             for path, array in root.members(max_depth=1)

@@ -38,6 +38,16 @@ def open_group(path: PathLike, mode: Any = "r") -> zarr.Group:
     return zarr.open_group(store, mode=mode, zarr_format=3, use_consolidated=False)
 
 
+def open_consolidated(url: str) -> zarr.Group:
+    """A store as its root lists it. Zarr would obey an entry of format 2, which can unpickle."""
+    root = zarr.open_group(zarr_store(url), mode="r", zarr_format=3, use_consolidated=True)
+    listed: Any = root.metadata.consolidated_metadata
+    for name, node in listed.flattened_metadata.items():
+        if node.zarr_format != 3:
+            raise InputError(f"{url}: {name} is not in Zarr's format 3, so it is not read.")
+    return root
+
+
 def stamp(kind: str) -> dict[str, Any]:
     """The attributes that mark a store as ours."""
     return {"hmirt_kind": kind, "format_version": FORMAT_VERSION}

@@ -188,11 +188,12 @@ def open_scores(path: PathLike) -> xr.DataTree:
             f"Finish it by running the same `hmirt {verb}` command with --resume."
         )
     url = _files.to_url(path)
-    _check_whole(url, root[GROUP])
+    _check_whole(url)
     scores = xr.open_dataset(
         zarr_store(url),
         group=GROUP,
         engine="zarr",
+        zarr_format=3,
         consolidated=False,
         cache=False,
         create_default_indexes=False,
@@ -203,8 +204,9 @@ def open_scores(path: PathLike) -> xr.DataTree:
     return xr.DataTree.from_dict({"/": top, GROUP: scores.set_xindex("trait")})
 
 
-def _check_whole(url: str, group: Any) -> None:
+def _check_whole(url: str) -> None:
     """A chunk that was lost in a copy must not read as blanks or zeros."""
+    group: Any = location.open_group(f"{url}/{GROUP}")
     fs, inner = _files.filesystem(url)
     columns = [f"column_{k}" for k in range(len(group.attrs["columns"]))]
     chunks = group["done"].shape[0]
