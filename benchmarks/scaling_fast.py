@@ -111,7 +111,7 @@ def memory_by_iteration(iterations: int, rounds: Rounds) -> list[int]:
     with LocalWorkers(2) as local:
         local.client.wait_for_workers(2, timeout=600)
         with open_engine(client=local.client, subjects=0) as engine:
-            engine.place([int] * engine.seats(), name="place")
+            engine.place([int] * engine.slots(), name="place")
             sizes = []
             for _ in range(3):
                 for _ in range(iterations // 3):

@@ -9,6 +9,12 @@ from hmirt_dask import _progress
 from hmirt_dask._progress import Progress, progress
 
 
+@pytest.fixture(autouse=True)
+def no_outer_stage(monkeypatch):
+    """A generator that another test left unfinished holds its stage until it is collected."""
+    monkeypatch.setattr(_progress, "_open", [])
+
+
 @pytest.fixture
 def clock(monkeypatch):
     """`wait` lets seconds pass, and each one gives the log its turn."""
@@ -79,6 +85,19 @@ def test_the_time_left_counts_down_and_then_gives_way_to_the_time_spent(clock):
         clock.wait(5)
         said.append(str(stage).removeprefix("Sampling: 87%"))
     assert said == [", about 7 s left.", ", about 2 s left.", " after 2 min, slower than expected."]
+
+
+def test_the_time_left_never_stands_still_while_one_step_lasts(clock):
+    stage = Progress("Sampling", 20)
+    for done in range(4):
+        stage(done)
+        clock.wait(5)
+    said = []
+    for _ in range(16):
+        said.append(str(stage))
+        clock.wait(5)
+    assert all(line.endswith(" s left.") for line in said)
+    assert len(set(said)) == len(said)
 
 
 def test_short_stages_add_up_to_a_line_and_hidden_ones_do_not(clock, capsys):

@@ -193,7 +193,7 @@ def over_chunks(
     """
     if chunks is None:
         chunks = range(-(-cohort.size // CHUNK))
-    engine.url_check(cohort.url)
+    engine.check_url(cohort.url)
     replies = engine.map(partial(_numbered, task, cohort), chunks, name=label.lower())
     early: dict[int, R] = {}
     done = 0

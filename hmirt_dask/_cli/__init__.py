@@ -36,6 +36,10 @@ _COMMANDS = [
 """In the order of the help."""
 
 
+class _Mistake(click.ClickException):
+    exit_code = 2
+
+
 @contextmanager
 def _stopping_tidily() -> Iterator[None]:
     """SIGTERM unwinds the stack as Ctrl-C does, so that unfinished outputs are removed."""
@@ -74,9 +78,8 @@ class _Commands(click.Group):
         except Exception as error:
             if not (status := exit_status(error)):
                 raise
-            failure = click.ClickException(message_of(error))
-            failure.exit_code = status
-            raise failure from None
+            failure = _Mistake if status == 2 else click.ClickException
+            raise failure(message_of(error)) from None
         finally:
             log.removeHandler(notes)
             log.setLevel(level)

@@ -86,9 +86,9 @@ class Engine(ABC):
 
     `reduce` is a round over chunks that hold no state, and needs no care from its caller.
 
-    `call` is a round over objects that stay where they were made. Ask for `seats`, `place` one
+    `call` is a round over objects that stay where they were made. Ask for `slots`, `place` one
     object on each, then `call` any number of times. After `WorkersLost`, or to use a cluster that
-    has `changed`, begin again at `seats`. `Recovery` is the loop for that.
+    has `changed`, begin again at `slots`. `Recovery` is the loop for that.
     """
 
     description: str
@@ -115,7 +115,7 @@ class Engine(ABC):
         """Free the prepared chunks."""
 
     @abstractmethod
-    def url_check(self, url: str, *, within: str | None = None) -> None:
+    def check_url(self, url: str, *, within: str | None = None) -> None:
         """Refuse to go on if a worker cannot see the file or store at `url`, which exists.
 
         If `url` is a passing file `within` a store, later workers are asked for the store.
@@ -123,15 +123,15 @@ class Engine(ABC):
 
     @abstractmethod
     def reserve(self, size: int) -> None:
-        """Refuse to go on unless `size` bytes, spread evenly over the seats, fit in memory."""
+        """Refuse to go on unless `size` bytes, spread evenly over the slots, fit in memory."""
 
     @abstractmethod
-    def seats(self) -> int:
+    def slots(self) -> int:
         """How many objects can work at once."""
 
     @abstractmethod
     def place(self, makers: Sequence[Callable[[], Any]], *, name: str) -> None:
-        """Drop the objects placed before, and call each of `makers` on a seat of its own."""
+        """Drop the objects placed before, and call each of `makers` on a slot of its own."""
 
     @abstractmethod
     def call(self, function: Callable[[Any], Sums], *, name: str) -> Sums:
@@ -145,7 +145,7 @@ class Engine(ABC):
     def close(self) -> None: ...
 
     def changed(self) -> bool:
-        """Whether workers have joined since `seats`. Cheap enough to ask at every iteration."""
+        """Whether workers have joined since `slots`. Cheap enough to ask at every iteration."""
         return False
 
 

@@ -121,13 +121,11 @@ class Connection:
             future.cancel()
             raise ClusterError("The Dask scheduler does not answer.") from error
 
-    def probe(self, job: Callable[[], Any], address: str) -> Future[list[Any]]:
-        """`run`, for a worker that may lack this package."""
-        key = "check worker", self.token, next(self._serial), address
-        return self._submit({key: (job,)}, [key])
-
     def run(self, jobs: Mapping[str, Callable[[], Any]], name: str) -> Future[list[Any]]:
-        """A task for each job. Where there are many, the workers add up the replies."""
+        """A task for each job, by its worker's address. The workers add up many replies.
+
+        A key ends with the address of the one worker that may run its task.
+        """
         serial = next(self._serial)
         keyed = {(name, self.token, serial, address): job for address, job in jobs.items()}
         graph: dict[Any, Any] = {key: (tasks.Opaque(key, job),) for key, job in keyed.items()}
@@ -138,7 +136,27 @@ class Connection:
             for group in groups:
                 keys.append(("add replies", self.token, serial, len(graph), group[0][-1]))
                 graph[keys[-1]] = (add, *group)
-        return self._submit(graph, keys)
+
+        async def compute() -> list[Any]:
+            with dask.annotate(workers=operator.itemgetter(-1)), dask.config.set(_ANY_SIZE):
+                futures = self.client.get(graph, keys, sync=False)
+            # A cancelled `gather` leaves tasks behind that print tracebacks. This one is never
+            # cancelled: it ends by itself once its futures are released.
+            gathering = asyncio.ensure_future(self.client.gather(futures))
+            gathering.add_done_callback(lambda task: task.cancelled() or task.exception())
+            try:
+                await asyncio.wait([gathering])
+                results = gathering.result()
+            except BaseException:
+                for future in futures:
+                    future.release()
+                raise
+            # A scheduler keeps a record of every new group of tasks for good. While one task of
+            # a name is held, the next ones join its group, and the records do not grow.
+            self._last_of_name[name] = futures[0]
+            return results
+
+        return self.start(compute)
 
     def release_replies(self) -> None:
         self._last_of_name.clear()
@@ -161,30 +179,6 @@ class Connection:
         if more:
             keys = [(_WANTED, self.token, k) for k in more]
             self._demand += self.client.map(abs, more, key=keys, resources={_WANTED: 1})
-
-    def _submit(self, graph: dict[Any, Any], keys: list[Any]) -> Future[list[Any]]:
-        """Compute `keys`. A key is (name, ..., address), and runs on that worker alone."""
-
-        async def compute() -> list[Any]:
-            with dask.annotate(workers=operator.itemgetter(-1)), dask.config.set(_ANY_SIZE):
-                futures = self.client.get(graph, keys, sync=False)
-            # A cancelled `gather` leaves tasks behind that print tracebacks. This one is never
-            # cancelled: it ends by itself once its futures are released.
-            gathering = asyncio.ensure_future(self.client.gather(futures))
-            gathering.add_done_callback(lambda task: task.cancelled() or task.exception())
-            try:
-                await asyncio.wait([gathering])
-                results = gathering.result()
-            except BaseException:
-                for future in futures:
-                    future.release()
-                raise
-            # A scheduler keeps a record of every new group of tasks for good. While one task of
-            # a name is held, the next ones join its group, and the records do not grow.
-            self._last_of_name[keys[0][0]] = futures[0]
-            return results
-
-        return self.start(compute)
 
 
 class _KeepWorkers(SchedulerPlugin):

@@ -1,6 +1,6 @@
 """The engine on a Dask cluster: one pinned task for each worker and round.
 
-A scheduler spends CPU on every task, one after another. So a worker's seats, one for each of its
+A scheduler spends CPU on every task, one after another. So a worker's slots, one for each of its
 threads, share a task, and a round's cost follows the number of workers and not of cores.
 
 Every verb waits in `Workers`, which raises `WorkersLost`, and goes on through `Recovery`. They
@@ -36,7 +36,7 @@ _SECONDS_BETWEEN_SHOWN_ROUNDS = 3.0
 """Short rounds reach local workers by their `Line`, but for one of each name now and then, which
 goes as tasks so that the dashboard shows it."""
 
-_TASKS_A_SEAT = 2
+_TASKS_A_SLOT = 2
 """One runs while the reply to the other travels."""
 
 _TIMEOUTS_A_TASK = 5
@@ -56,7 +56,7 @@ class OnDask(Engine):
         self._run = f"{client.id}/{self._connection.token}"
         self._here = Threads(min(CPU_COUNT, local.size) if local else CPU_COUNT)
         self._reductions: dict[str, _Reduction] = {}
-        self._seats: list[str] = []
+        self._slots: list[str] = []
         self._placed: list[str] = []
         self._placing = self._round = 0
         self._round_failed = False
@@ -65,7 +65,7 @@ class OnDask(Engine):
 
         try:
             if local:
-                self._workers.wait_for_seats()
+                self._workers.wait_for_slots()
             else:
                 self._join(wanted)
         except BaseException:
@@ -111,23 +111,23 @@ class OnDask(Engine):
     def forget(self, chunks: Chunks) -> None:
         self._forget([chunks.token])
 
-    def url_check(self, url: str, *, within: str | None = None) -> None:
+    def check_url(self, url: str, *, within: str | None = None) -> None:
         self._workers.check_url(url, within or url)
 
     def reserve(self, size: int) -> None:
         self._workers.reserve(size)
 
-    def seats(self) -> int:
+    def slots(self) -> int:
         if self._round_failed:  # A paused worker resumes only once it is rid of its objects.
             self._drop_placed(30)
-        self._seats = self._workers.wait_for_seats()
-        return len(self._seats)
+        self._slots = self._workers.wait_for_slots()
+        return len(self._slots)
 
     def changed(self) -> bool:
         if time.monotonic() < self._settled:
             return False
         self._workers.refresh(_SECONDS_BETWEEN_LOOKS)
-        return bool(set(self._workers.seats()) - set(self._seats))
+        return bool(set(self._workers.slots()) - set(self._slots))
 
     def place(self, makers: Sequence[Callable[[], Any]], *, name: str) -> None:
         began = time.monotonic()
@@ -135,7 +135,7 @@ class OnDask(Engine):
         self._placing += 1
         self._round = 0
         self._unscheduled_until.clear()
-        self._placed = self._seats[: len(makers)]
+        self._placed = self._slots[: len(makers)]
         self._serve([cloudpickle.dumps(maker) for maker in makers], name)
         # Workers that trickle in must not keep the others reading for most of the time.
         now = time.monotonic()
@@ -157,8 +157,8 @@ class OnDask(Engine):
 
     def _serve(self, works: list[bytes], name: str) -> Sums:
         by_worker: dict[str, list[Callable[[], Sums]]] = {}
-        for seat, (work, address) in enumerate(zip(works, self._placed, strict=True)):
-            job = partial(tasks.serve, self._run, self._placing, seat, self._round, work)
+        for slot, (work, address) in enumerate(zip(works, self._placed, strict=True)):
+            job = partial(tasks.serve, self._run, self._placing, slot, self._round, work)
             by_worker.setdefault(address, []).append(job)
         jobs = {address: partial(tasks.together, its) for address, its in by_worker.items()}
         began = time.monotonic()
@@ -190,7 +190,7 @@ class OnDask(Engine):
 
 
 class _TaskQueue:
-    """The tasks of one `map`. An argument is taken only when a seat is free for it."""
+    """The tasks of one `map`. An argument is taken only when a slot is free for it."""
 
     def __init__(
         self,
@@ -234,9 +234,9 @@ class _TaskQueue:
 
     def _send(self) -> None:
         self._workers.refresh(POLL)
-        seats = self._workers.seats() if self._sent else self._workers.wait_for_seats()
+        slots = self._workers.slots() if self._sent else self._workers.wait_for_slots()
         busy = Counter(work.addresses[0] for work in self._sent)
-        for address in seats * _TASKS_A_SEAT:
+        for address in slots * _TASKS_A_SLOT:
             if busy[address]:
                 busy[address] -= 1
             elif self._has_waiting():
@@ -319,8 +319,8 @@ def assign(
 ) -> dict[str, list[int]]:
     """Share `numbers` among workers by their `threads`, moving as few as can be from where they
     are `held`. Those that move go out in runs, since neighbours lie together in the store."""
-    seats = sum(threads.values())
-    quota = {address: len(numbers) * its // seats for address, its in threads.items()}
+    slots = sum(threads.values())
+    quota = {address: len(numbers) * its // slots for address, its in threads.items()}
     fullest_first = sorted(quota, key=lambda address: quota[address] - len(held.get(address, ())))
     for address in fullest_first[: len(numbers) - sum(quota.values())]:
         quota[address] += 1

@@ -3,6 +3,7 @@
 Functions and arguments travel as bytes, so that the scheduler neither opens nor walks them.
 """
 
+import asyncio
 import math
 import operator
 import pickle
@@ -32,15 +33,15 @@ class Opaque:
 
 
 @dataclass
-class _Seat:
+class _Slot:
     held: Any = None
     round: int = -1
     reply: Sums = field(default_factory=dict)
     lock: threading.Lock = field(default_factory=threading.Lock)
 
 
-_seats: dict[tuple[str, int, int], _Seat] = {}
-"""By (run, placing, seat number)."""
+_slots: dict[tuple[str, int, int], _Slot] = {}
+"""By (run, placing, slot number)."""
 
 
 @dataclass(frozen=True)
@@ -73,33 +74,33 @@ _lock = threading.Lock()
 
 
 def serve(run: str, placing: int, number: int, round: int, work: bytes) -> Sums:
-    """Round 0 makes a seat's object, and each later round applies a function to it.
+    """Round 0 makes a slot's object, and each later round applies a function to it.
 
     Dask may run a task twice, or on a worker that has restarted. So the same round again gets
     the stored reply, and any round but that or the next one is refused.
     """
     with _lock:
         if round == 0:
-            _seats.setdefault((run, placing, number), _Seat())
-        seat = _seats.get((run, placing, number))
-    if seat is None:
+            _slots.setdefault((run, placing, number), _Slot())
+        slot = _slots.get((run, placing, number))
+    if slot is None:
         raise WorkersLost("a worker no longer holds its subjects")
-    with seat.lock:
-        if round == seat.round:
-            return seat.reply
-        if round != seat.round + 1:
+    with slot.lock:
+        if round == slot.round:
+            return slot.reply
+        if round != slot.round + 1:
             raise WorkersLost("a worker is out of step")
-        seat.round = -2  # Work that fails half-way leaves an object that no round may use.
+        slot.round = -2  # Work that fails half-way leaves an object that no round may use.
         if round == 0:
-            seat.held = pickle.loads(work)()
+            slot.held = pickle.loads(work)()
         else:
-            seat.reply = pickle.loads(work)(seat.held)
-        seat.round = round
-        return seat.reply
+            slot.reply = pickle.loads(work)(slot.held)
+        slot.round = round
+        return slot.reply
 
 
 def together(jobs: Sequence[Callable[[], Sums]]) -> Sums:
-    """Serve all of a worker's seats at once, a thread each, and add up their replies."""
+    """Serve all of a worker's slots at once, a thread each, and add up their replies."""
     if len(jobs) == 1:
         return jobs[0]()
     with ThreadPoolExecutor(len(jobs), thread_name_prefix="hmirt") as pool:
@@ -148,13 +149,13 @@ def forget(run: str, tokens: Sequence[str] | None = None) -> None:
 
 
 def drop(run: str, last: float = math.inf) -> None:
-    """Free the seats of a run's placings up to `last`, or else all that it has here.
+    """Free the slots of a run's placings up to `last`, or else all that it has here.
 
     The order to do so may arrive late.
     """
     with _lock:
-        for key in [key for key in _seats if key[0] == run and key[1] <= last]:
-            del _seats[key]
+        for key in [key for key in _slots if key[0] == run and key[1] <= last]:
+            del _slots[key]
     if last == math.inf:
         forget(run)
 
@@ -170,7 +171,7 @@ def relieve() -> None:
 
 def runs() -> set[str]:
     with _lock:
-        return {key[0] for key in _seats} | {key[0] for key in _shares}
+        return {key[0] for key in _slots} | {key[0] for key in _shares}
 
 
 def clients(dask_scheduler: Any) -> set[str]:
@@ -181,14 +182,19 @@ def apply(function: bytes, argument: bytes) -> Any:
     return pickle.loads(function)(pickle.loads(argument))
 
 
-def url_fault(urls: list[str]) -> str | Outage | None:
+async def url_fault(urls: list[str]) -> str | Outage | None:
     """Which of `urls` this process cannot see, if any, and why; or why it cannot tell."""
-    from hmirt_dask import _files
+
+    def exists(url: str) -> bool:
+        from hmirt_dask import _files
+
+        fs, inner = _files.filesystem(url)
+        return fs.exists(inner)
 
     for url in urls:
         try:
-            fs, inner = _files.filesystem(url)
-            if not fs.exists(inner):
+            # On another thread, so that the heartbeat goes on while an outage is waited out.
+            if not await asyncio.to_thread(exists, url):
                 return f"cannot see {url}"
         except Outage as outage:
             return outage

@@ -50,13 +50,13 @@ class Threads(Engine):
     def forget(self, chunks: Chunks) -> None:
         self._caches.pop(chunks.token, None)
 
-    def url_check(self, url: str, *, within: str | None = None) -> None:
+    def check_url(self, url: str, *, within: str | None = None) -> None:
         """Threads see what this process sees."""
 
     def reserve(self, size: int) -> None:
         memory.check_machine(size, 1)
 
-    def seats(self) -> int:
+    def slots(self) -> int:
         return self._count
 
     def place(self, makers: Sequence[Callable[[], Any]], *, name: str) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from distributed import KilledWorker
 
@@ -136,7 +136,7 @@ class Workers:
                 self.alive.pop(address, None)
         return {a: info for a, info in self.alive.items() if a in self._passed}
 
-    def seats(self) -> list[str]:
+    def slots(self) -> list[str]:
         """An address for each worker thread, such that any first few spread over the workers."""
         workers = self.ready()
         if self._shortage(workers):
@@ -150,11 +150,11 @@ class Workers:
             self._wait_until(lambda: bool(self.ready()))
         return self.ready()
 
-    def wait_for_seats(self) -> list[str]:
+    def wait_for_slots(self) -> list[str]:
         # Lost local workers are replaced within seconds.
         least = self._local.size if self._local else 1
-        self._wait_until(lambda: len(self.seats()) >= least)
-        return self.seats()
+        self._wait_until(lambda: len(self.slots()) >= least)
+        return self.slots()
 
     def _wait_until(self, enough: Callable[[], bool]) -> None:
         patience = time_limit("wait-for-workers", 1800)
@@ -289,6 +289,7 @@ class Workers:
         function: Callable[[], Any],
         addresses: Iterable[str] | None = None,
         seconds: float = _SECONDS_TO_ANSWER,
+        on_error: Literal["ignore", "raise"] = "ignore",
     ) -> dict[str, Any]:
         """The results of a function that runs even on a worker that is busy or paused.
 
@@ -296,32 +297,18 @@ class Workers:
         """
         if addresses is None:
             addresses = self._answering if self._local else self._answering & self._passed
-        run = partial(self._client.run, function, on_error="ignore")
+        run = partial(self._client.run, function, on_error=on_error)
         futures = {a: self._connection.start(partial(run, workers=[a])) for a in addresses}
-        replies = self._gather(futures, seconds, lambda: self._answering).values()
-        return {address: value for reply in replies for address, value in reply.items()}
-
-    def _probe(self, function: Callable[[], Any], addresses: Iterable[str]) -> dict[str, Any]:
-        futures = {a: self._connection.probe(function, a) for a in addresses}
-        replies = self._gather(futures, _SECONDS_TO_CHECK, lambda: self.alive)
-        return {address: reply[0] for address, reply in replies.items()}
-
-    def _gather(
-        self,
-        futures: dict[str, Future[Any]],
-        seconds: float,
-        awaited: Callable[[], Collection[str]],
-    ) -> dict[str, Any]:
         deadline = time.monotonic() + seconds
-        while wait([future for a, future in futures.items() if a in awaited()], POLL).not_done:
+        while wait([futures[a] for a in futures.keys() & self._answering], POLL).not_done:
             self.look()
             if time.monotonic() > deadline:
                 break
-        return {
-            address: future.result()
-            for address, future in futures.items()
-            if not future.cancel() and not isinstance(future.exception(), (*_LOSSES, OSError))
-        }
+        results: dict[str, Any] = {}
+        for future in futures.values():
+            if not future.cancel() and not isinstance(future.exception(), (*_LOSSES, OSError)):
+                results |= future.result()
+        return results
 
     # Memory.
 
@@ -403,10 +390,11 @@ class Workers:
     def _faults(self, addresses: Iterable[str]) -> dict[str, str | Outage]:
         """Check some workers. One that does not answer has no fault, and has not passed either."""
         addresses = set(addresses)
-        codes = self._probe(_code_reader(), addresses)
+        ask = partial(self.broadcast, seconds=_SECONDS_TO_CHECK, on_error="raise")
+        codes = ask(_code_reader(), addresses)
         faults: dict[str, str | Outage]
         faults = {a: fault for a, code in codes.items() if (fault := _mismatch(code))}
-        sights = self._probe(partial(tasks.url_fault, self._urls), codes.keys() - faults.keys())
+        sights = ask(partial(tasks.url_fault, self._urls), codes.keys() - faults.keys())
         faults |= {a: fault for a, fault in sights.items() if fault}
         self._passed = (self._passed - addresses) | (sights.keys() - faults.keys())
         return faults

@@ -110,7 +110,7 @@ def warn_of_time(setup: Setup, options: Options, engine: Engine, *, always: bool
     """Before `fast` starts, if that will take long."""
     if setup.sampler != "fast":
         return
-    threads = engine.seats()
+    threads = engine.slots()
     passes = setup.warmup / 2 + options.draws
     seconds = _SECONDS_A_RESPONSE * ConditionalSampler.demands(setup).responses * passes / threads
     if always or seconds > _LONG:

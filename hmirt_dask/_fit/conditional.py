@@ -88,7 +88,7 @@ class ConditionalSampler(Sampler):
         self._cohort.check_unchanged()
         subjects = self._chains.subjects
         make = partial(_new_shard, self._setup, self._cohort, self._saved_subjects, subjects)
-        ranges = split(subjects, self._engine.seats())
+        ranges = split(subjects, self._engine.slots())
         self._engine.place([partial(make, *span) for span in ranges], name="read subjects")
         self._placed = subjects
 
@@ -96,10 +96,10 @@ class ConditionalSampler(Sampler):
         return self._engine.call(partial(_run, request), name=request.name)
 
 
-def split(subjects: int, seats: int) -> list[tuple[int, int]]:
+def split(subjects: int, slots: int) -> list[tuple[int, int]]:
     """Ranges of whole tiles, as even as can be, and none of them empty."""
     tiles = -(-subjects // TILE)
-    count = min(seats, tiles)
+    count = min(slots, tiles)
     edges = [min(k * tiles // count * TILE, subjects) for k in range(count + 1)]
     return [(edges[k], edges[k + 1]) for k in range(count)]
 

@@ -266,11 +266,11 @@ def _reserve(setup: Setup, engine: Engine) -> None:
 def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:
     _reserve(plan.setup, engine)
     if not keep:
-        engine.url_check(plan.cohort.url)
+        engine.check_url(plan.cohort.url)
     if _files.filesystem(plan.url)[0].isfile(plan.url):
         _files.remove(plan.url)
     with claim.probe(plan.url) as name:
-        engine.url_check(name, within=plan.url)
+        engine.check_url(name, within=plan.url)
 
 
 def _begin(plan: Plan, mine: Claim, keep: bool) -> tuple[FitWriter, Cohort]:

@@ -44,7 +44,7 @@ def test_a_round_waits_for_a_worker_that_is_paused_for_a_while(small, caplog):
             until(lambda: "lack of memory" in caplog.text, 20)
 
     with open_engine(subjects=1, client=small.client) as engine:
-        engine.seats()
+        engine.slots()
         engine.place([lambda: np.zeros(1)], name="make")
         assert count_rounds(engine) == 1
         other = threading.Thread(target=pause)
@@ -60,7 +60,7 @@ def test_a_worker_that_its_subjects_pause_is_rid_of_them_and_memory_is_named(sma
     patience = {"hmirt.wait-for-workers": 30}
     with dask.config.set(patience), open_engine(subjects=1, client=small.client) as engine:
         for _ in range(2):
-            engine.seats()
+            engine.slots()
             engine.place([lambda: b"x" * 400 * MB], name="make")
             until(lambda: small.status_of("a") == "paused")
             with (
@@ -72,7 +72,7 @@ def test_a_worker_that_its_subjects_pause_is_rid_of_them_and_memory_is_named(sma
             dask.config.set({"hmirt.wait-for-memory": 0.5}),
             pytest.raises(ClusterError, match=r"lack of memory.*larger workers"),
         ):
-            engine.seats()
+            engine.slots()
     until(lambda: small.status_of("a") == "running")
 
 
@@ -86,7 +86,7 @@ def test_an_adaptive_cluster_gives_workers_and_keeps_them_to_the_end():
     ):
         cluster.adapt(minimum=0, maximum=5, interval="20ms", wait_count=1)
         with open_engine(subjects=100_000, client=client) as engine:
-            until(lambda: engine.seats() >= 2)
+            until(lambda: engine.slots() >= 2)
             engine.place([lambda: np.zeros(1)] * 2, name="make")
             for rounds in (1, 2, 3):
                 time.sleep(0.3)
@@ -165,7 +165,7 @@ def test_an_error_in_a_short_round_is_raised_as_it_is_and_voids_the_objects(loca
             raise OSError(errno.ENOSPC, "No space left")
         return {"rounds": len(held)}
 
-    local.seats()
+    local.slots()
     local.place([list], name="make")
     assert [local.call(work, name="short")["rounds"] for _ in range(2)] == [1, 2]
     with pytest.raises(OSError, match="No space left"):
@@ -178,7 +178,7 @@ def test_a_new_worker_is_noticed_however_long_the_rounds(tmp_path):
     with Cluster(tmp_path) as cluster:
         cluster.add("a")
         with open_engine(subjects=1, client=cluster.client) as engine:
-            engine.seats()
+            engine.slots()
             engine.place([int], name="make")
             assert not engine.changed()
             cluster.add("b")
@@ -188,7 +188,7 @@ def test_a_new_worker_is_noticed_however_long_the_rounds(tmp_path):
                 return engine.changed()
 
             until(changed_after_a_round, 30)
-            assert engine.seats() == 2
+            assert engine.slots() == 2
 
 
 def test_its_keys_are_in_no_command_line_or_environment(local):

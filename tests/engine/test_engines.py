@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, Security
 
 from hmirt_dask import InputError
-from hmirt_dask._engine import ClusterError, WorkersLost, _pick, open_engine
+from hmirt_dask._engine import ClusterError, WorkersLost, open_engine
 from tests.engine.cluster import Cluster, Tracer, tracers, until
 
 
@@ -44,18 +44,18 @@ def test_map_gives_every_result_and_reads_its_arguments_lazily(engine):
 def test_an_error_in_the_work_is_raised_as_it_is(engine):
     with pytest.raises(ZeroDivisionError):
         list(engine.map(lambda k: 1 / k, range(3), name="divide"))
-    engine.seats()
+    engine.slots()
     engine.place([lambda: 0], name="make")
     with pytest.raises(ZeroDivisionError):
         engine.call(lambda zero: 1 / zero, name="divide")
 
 
 def test_rounds_keep_state_and_add_replies(engine):
-    seats = engine.seats()
-    engine.place([partial(np.array, [k]) for k in range(seats)], name="make")
+    slots = engine.slots()
+    engine.place([partial(np.array, [k]) for k in range(slots)], name="make")
     for rounds in (1, 2, 3):
         total = engine.call(lambda held: {"n": np.add(held, 1, out=held).copy()}, name="count")
-        assert total["n"] == sum(range(seats)) + rounds * seats
+        assert total["n"] == sum(range(slots)) + rounds * slots
 
 
 def test_a_large_request_draws_no_advice_from_dask(cluster, recwarn):
@@ -67,7 +67,7 @@ def test_a_large_request_draws_no_advice_from_dask(cluster, recwarn):
 
 def test_few_objects_spread_over_the_workers_and_leave_with_the_engine(cluster, tmp_path):
     with open_engine(subjects=1, client=cluster.client) as engine:
-        assert engine.seats() == 10
+        assert engine.slots() == 10
         engine.place([partial(Tracer, tmp_path)] * 4, name="make")
         counts = engine.call(lambda tracer: {tracer.pid: 1}, name="count")
         assert tracers(tmp_path) == 4
@@ -78,7 +78,7 @@ def test_few_objects_spread_over_the_workers_and_leave_with_the_engine(cluster, 
 def test_what_a_killed_driver_left_on_the_workers_is_freed(cluster, tmp_path):
     client = Client(cluster.address, set_as_default=False)
     with open_engine(subjects=1, client=client) as engine:
-        engine.seats()
+        engine.slots()
         engine.place([partial(Tracer, tmp_path)], name="make")
         client.close()
     until(lambda: client.id not in cluster.scheduler.clients)
@@ -90,7 +90,7 @@ def test_what_a_killed_driver_left_on_the_workers_is_freed(cluster, tmp_path):
 def test_the_scheduler_keeps_no_record_for_each_round(cluster):
     spans = cluster.scheduler.extensions["spans"].spans
     with open_engine(subjects=1, client=cluster.client) as engine:
-        engine.place([list] * engine.seats(), name="make")
+        engine.place([list] * engine.slots(), name="make")
         before = sum(len(span.groups) for span in spans.values())
         for _ in range(30):
             engine.call(lambda held: {}, name="draw theta")
@@ -133,7 +133,7 @@ def test_the_active_client_is_the_default(cluster, caplog):
         Client(cluster.address),
         open_engine(subjects=1) as engine,
     ):
-        assert engine.seats() == 10
+        assert engine.slots() == 10
     assert "Dashboard: http://127.0.0.1:" in caplog.text
     with open_engine(subjects=5):
         assert "1 thread, picked for 5 subjects" in caplog.text
@@ -142,20 +142,21 @@ def test_the_active_client_is_the_default(cluster, caplog):
 @pytest.mark.parametrize(
     ("cores", "gigabytes", "subjects", "picked"),
     [
-        (8, 16, 500, (1, None)),
-        (8, 16, 44_000, (8, None)),
-        (4, 16, 4_500_000, (None, 4)),
-        (4, 4, 4_500_000, (4, None)),
-        (32, 16, 4_500_000, (32, None)),
-        (64, 2, 4_500_000, (10, None)),
-        (1, 16, 10**7, (1, None)),
+        (8, 16, 500, "1 thread"),
+        (8, 16, 44_000, "8 threads"),
+        (4, 16, 4_500_000, "a local Dask cluster of 4 workers (4 threads)"),
+        (4, 4, 4_500_000, "4 threads"),
+        (32, 16, 4_500_000, "32 threads"),
+        (64, 2, 4_500_000, "10 threads"),
+        (1, 16, 10**7, "1 thread"),
     ],
 )
 def test_the_pick_suits_the_size(monkeypatch, cores, gigabytes, subjects, picked):
     monkeypatch.setattr("distributed.system.MEMORY_LIMIT", gigabytes * 10**9)
     monkeypatch.setattr("dask.system.CPU_COUNT", cores)
     monkeypatch.setattr("os.cpu_count", lambda: cores)
-    assert _pick(subjects, 200 * subjects) == picked
+    with open_engine(subjects=subjects) as engine:
+        assert engine.description == picked
 
 
 def test_bulky_replies_stay_in_one_process(monkeypatch):
@@ -226,10 +227,10 @@ def test_a_local_cluster_stays_on_loopback_retries_tasks_and_ends_its_workers(tm
 
 def test_a_round_that_never_ends_times_out():
     with dask.config.set({"hmirt.task-timeout": 3}), open_engine(subjects=1, workers=1) as engine:
-        engine.seats()
+        engine.slots()
         engine.place([os.getpid], name="make")
         with pytest.raises(WorkersLost, match="no reply came"):
             engine.call(lambda pid: time.sleep(1000), name="sleep")
-        engine.seats()
+        engine.slots()
         engine.place([int], name="make")
         assert engine.call(lambda zero: {"n": zero}, name="read") == {"n": 0}

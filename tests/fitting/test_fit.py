@@ -57,13 +57,13 @@ def test_nor_on_splits_and_stops_where_there_are_many_chunks(large_case, out, at
     assert list(fit["subjects/subject"].values) == list(Cohort(large_case.cohort).subjects())
 
 
-@pytest.mark.parametrize(("subjects", "seats"), [(1, 4), (900, 3), (256 * 10, 4), (10**6, 7)])
-def test_tiles_are_split_evenly(subjects, seats):
-    starts, stops = zip(*split(subjects, seats), strict=True)
+@pytest.mark.parametrize(("subjects", "slots"), [(1, 4), (900, 3), (256 * 10, 4), (10**6, 7)])
+def test_tiles_are_split_evenly(subjects, slots):
+    starts, stops = zip(*split(subjects, slots), strict=True)
     assert (*starts, subjects) == (0, *stops)
     assert all(start % 256 == 0 for start in starts)
     tiles = np.ceil(np.subtract(stops, starts) / 256)
-    assert len(tiles) == min(seats, tiles.sum())
+    assert len(tiles) == min(slots, tiles.sum())
     assert 0 < tiles.max() <= tiles.min() + 1
 
 

@@ -16,7 +16,6 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 import hmirt_dask as hm
-from hmirt_dask._store import table_files as files
 from hmirt_dask._store.cohort import Cohort
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.store.test_buckets import SHORT, hmirt, simulate
@@ -133,7 +132,7 @@ def test_a_full_disk_is_named(fit, tmp_path, monkeypatch, verb):
 
     cohort = simulate(None).attrs["url"]
     words = {"export": [fit], "score": [cohort, "--fit", fit], "simulate": ["paper-1"]}[verb]
-    monkeypatch.setattr(files, "_cells", full)
+    monkeypatch.setattr("pyarrow.compute.binary_join_element_wise", full)
     monkeypatch.setattr("zarr.Array.__setitem__", full)
     done = hmirt(verb, *words, "--out", tmp_path / "out.csv")
     assert done.exit_code == 1
@@ -142,10 +141,10 @@ def test_a_full_disk_is_named(fit, tmp_path, monkeypatch, verb):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_stopped_export_leaves_nothing(fit, tmp_path, monkeypatch, number):
-    def stop(column):
+    def stop(*cells):
         assert list(tmp_path.iterdir())
         signal.getsignal(number)(number, None)
 
-    monkeypatch.setattr(files, "_cells", stop)
+    monkeypatch.setattr("pyarrow.compute.binary_join_element_wise", stop)
     assert hmirt("export", fit, "--out", tmp_path / "scores.csv").exit_code == 128 + number
     assert not list(tmp_path.iterdir())

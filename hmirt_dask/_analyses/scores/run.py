@@ -225,7 +225,7 @@ def score_into(
     waiting = scores.prepare(url, cohort, design.traits, _key(cohort, draws, seed))
     blank = 0
     if waiting:
-        engine.url_check(url)
+        engine.check_url(url)
         with threadpool_limits(1), show_progress("Preparing to score", show=progress):
             scorer = Scorer.plan(draws, seed)
         if basis := _basis(fit, draws, scorer, clusters):
