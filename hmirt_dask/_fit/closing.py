@@ -14,7 +14,7 @@ from hmirt_dask._fit.ledger import Ledger, commit
 from hmirt_dask._fit.options import Options
 from hmirt_dask._fit.subjects import FromChains, FromGrid, ScoreFromChains
 from hmirt_dask._model import labels
-from hmirt_dask._model.clusters import CLUSTER_SUMS, cluster_posterior
+from hmirt_dask._model.regression import CLUSTER_SUMS, cluster_posterior
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._progress import progress
 from hmirt_dask._samplers.protocol import Setup

@@ -16,9 +16,9 @@ from hmirt_dask._fit.ledger import Ledger
 from hmirt_dask._fit.options import Options, settle
 from hmirt_dask._model.binding import category_counts, report_anchors
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.items.priors import collapsing_traits
 from hmirt_dask._model.model import Model, as_model
-from hmirt_dask._model.pools import collapsing
-from hmirt_dask._model.values import Columns
+from hmirt_dask._model.values import NameMatcher
 from hmirt_dask._readers.as_cohort import as_cohort, reading_of
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import location
@@ -143,7 +143,7 @@ def make_plan(
         model = _model_of(cohort)._without(options.exclude)
     model = _with_settled_priors(model, options.sampler, stored)
     dropped = cohort.about.get("dropped", {} if "truth" in cohort.about else None)
-    columns = Columns([*cohort.items, *(dropped or ())])
+    columns = NameMatcher([*cohort.items, *(dropped or ())])
     for pattern in options.exclude:
         if not columns.match(pattern):
             raise columns.no_match(pattern, "--exclude")
@@ -224,7 +224,7 @@ def _with_settled_priors(model: Model, sampler: str | None, stored: dict[str, An
 
 
 def _warn_of_collapse(design: Design, subjects: int, sampler: str | None) -> None:
-    if traits := collapsing(design, subjects):
+    if traits := collapsing_traits(design, subjects):
         cure = "leave `a` and `learn` out of [priors]"
         log.warning(
             "The slopes' prior is fixed and wide, and there are many items for %s subjects: %s. "

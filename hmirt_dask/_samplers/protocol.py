@@ -50,8 +50,12 @@ class Setup:
         words = bits.random_raw(start % 4 + stop - start)[start % 4 :]
         return edges[:-1] + (words >> np.uint64(1)).astype(np.int64) % np.diff(edges)
 
+    def counts_among(self, subjects: int) -> np.ndarray:
+        """About what `counts` are in a subsample of `subjects`."""
+        return self.counts * (subjects / self.cohort)
+
     def answers(self, subjects: int) -> np.ndarray:
-        """(item,) about how many each has in a subsample of `subjects`."""
+        """(item,) about how many answers each has in a subsample of `subjects`."""
         return self.counts.sum(axis=1) * (subjects / self.cohort)
 
 

@@ -15,7 +15,7 @@ from hmirt_dask._samplers.conditional.bins import (
     fill_dense_cells,
     fill_sparse_cells,
 )
-from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._simd.tiles import TILE
 from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import as_columns, subjects_of
@@ -29,7 +29,7 @@ ONE_TRAIT[:, 1] = True
 @pytest.mark.parametrize("tiles", [1, 2 * _BLOCK + 3])
 @pytest.mark.parametrize("listed", [False, True])
 def test_cells_hold_the_moments_of_their_subjects(loads, tiles, listed, monkeypatch):
-    rng, layout = np.random.default_rng(0), Layout(dataclasses.replace(DESIGN, loads=loads))
+    rng, layout = np.random.default_rng(0), KernelLayout(dataclasses.replace(DESIGN, loads=loads))
     monkeypatch.setattr("hmirt_dask._samplers.conditional.bins.holds_sparse", lambda _: listed)
     setup = SimpleNamespace(answers=lambda _: np.resize([10, 5000], len(loads)))
     items, cells = layout.items, cells_for(setup, layout, 1000)

@@ -10,13 +10,18 @@ from scipy import stats
 from hmirt_dask._model import population
 from hmirt_dask._samplers.conditional.collapsed import (
     TraitProposal,
-    _add_joint,
+    _add_log_joint,
     _blend_information,
     _degrees_of_freedom,
     _draw_student,
 )
-from hmirt_dask._samplers.conditional.gaussian import TraitPoint, draw_normals, factorise, locate
-from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.gaussian import (
+    TraitPoint,
+    draw_normals,
+    factorise,
+    transform_normals,
+)
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.subjects import Quadratic, RandomStream
 from hmirt_dask._simd.random import stream
 from hmirt_dask._simd.tiles import TILE
@@ -30,11 +35,11 @@ LAMBDAS = {
 }
 LOADS = {"one trait an item": np.eye(10, FIRST, dtype=bool), "across branches": DESIGN.loads}
 
-factorise, normals, locate, add_joint, student, steady = (
+factorise, normals, transform_normals, add_joint, student, steady = (
     numba.njit(routine.py_func)
     for routine in (
-        *(factorise, draw_normals, locate),
-        *(_add_joint, _draw_student, _blend_information),
+        *(factorise, draw_normals, transform_normals),
+        *(_add_log_joint, _draw_student, _blend_information),
     )
 )
 FREEDOM = _degrees_of_freedom.py_func(TRAITS)
@@ -44,7 +49,10 @@ class Case:
     """Subjects who each answered some of the items, and the factors that the kernel finds."""
 
     def __init__(self, lam, loads, *, alike=False):
-        rng, layout = np.random.default_rng(0), Layout(dataclasses.replace(DESIGN, loads=loads))
+        rng, layout = (
+            np.random.default_rng(0),
+            KernelLayout(dataclasses.replace(DESIGN, loads=loads)),
+        )
         self.tree, self.lam = layout.tree, np.array(lam, float)
         self.paths = population.paths(PARENT, self.lam)
         a = np.pad(loads * rng.normal(1, 2, loads.shape), [(0, 0), (0, TRAITS - FIRST)])
@@ -86,7 +94,7 @@ def test_draws_follow_the_posterior_of_theta(lam):
     eps, words = np.empty((200, TRAITS, TILE), np.float32), np.empty((4, TILE), np.uint32)
     for tile, out in enumerate(eps):
         normals(RandomStream(stream(1, 0, 0), 0, words), tile * TILE, out)
-        locate(case.tree, case.factor, case.centre, out)
+        transform_normals(case.tree, case.factor, case.centre, out)
     theta = np.hstack(case.paths @ eps)
 
     prior = population.trait_correlation(PARENT, case.lam)

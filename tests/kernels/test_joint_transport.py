@@ -10,7 +10,7 @@ from hmirt_dask._samplers.conditional.joint_transport import (
     take_paths,
     try_paths,
 )
-from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import symmetric
 from hmirt_dask._samplers.conditional.subjects import MeasurementModel
 from hmirt_dask._simd.vectors import FIXED_POINT
@@ -20,7 +20,7 @@ from tests.sampler import joint_model as model
 from tests.sampler.joint_correlated import DESIGN
 from tests.sampler.joint_model import FIRST
 
-LAYOUT = Layout(DESIGN)
+LAYOUT = KernelLayout(DESIGN)
 START = np.r_[OLD, 0.5, -0.3, 0.2]
 """λ, then the three correlations."""
 

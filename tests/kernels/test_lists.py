@@ -5,8 +5,8 @@ import pytest
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._samplers.conditional.item_likelihood import dense_by_item, sparse_by_item
-from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.likelihood import by_subject
+from hmirt_dask._samplers.conditional.layout import KernelLayout
+from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
 from hmirt_dask._samplers.conditional.subjects import MeasurementModel, Quadratic, tile_of
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.tiles import TILE, rows
@@ -18,13 +18,13 @@ from tests.sampler import joint_kinds, joint_model
 @kernel
 def evaluate(exam, subjects, tile, loglik, derivatives, spare):
     own = tile_of(subjects, tile)
-    by_subject(exam, own, subjects.eps[tile], loglik, derivatives, spare)
+    subject_loglik(exam, own, subjects.eps[tile], loglik, derivatives, spare)
 
 
 @pytest.fixture(params=[joint_model, joint_kinds.CURVES], ids=["probit", "logit and partial"])
 def case(request):
     """Two candidates, and three tiles: one with holes, one empty, and one cut short."""
-    rng, layout = np.random.default_rng(0), Layout(request.param.DESIGN)
+    rng, layout = np.random.default_rng(0), KernelLayout(request.param.DESIGN)
     values = layout.to_values(request.param.draw_parameters(rng, 2)).astype("f4")
     responses = rng.integers(layout.items.categories[:, None], size=(3, len(layout.free), TILE))
     responses[rng.random(responses.shape) < 0.7] = responses[1] = responses[2, :, 9:] = MISSING

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import symmetric
 from hmirt_dask._samplers.conditional.subjects import MeasurementModel
 from hmirt_dask._samplers.conditional.transport import (
@@ -21,7 +21,7 @@ from tests.sampler import joint_model as model
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
 
 TRAITS, SUBJECTS = len(PARENT), 200
-LAYOUT, WORK = Layout(DESIGN), transport_workspace(TRAITS)
+LAYOUT, WORK = KernelLayout(DESIGN), transport_workspace(TRAITS)
 edges = LAYOUT.edges
 OLD = np.array([0.8, -0.4, 1, 0.7, -1, 0.6, 0, 0.9, 0, 0])
 NEW = {

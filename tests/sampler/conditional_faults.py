@@ -91,7 +91,7 @@ FAULTS = {
         "random step of theta",
         _THETA.replaced(
             collapsed.centre_reverse_step,
-            lambda tree, work: collapsed.centre_on(tree, work.here.eps, work.proposal),
+            lambda tree, work: collapsed.centre_on(tree, work.current.eps, work.proposal),
         ),
     ),
     # λ and the correlations.
@@ -157,8 +157,8 @@ FAULTS = {
     "slopes in the cuts' centre": Fault(
         "item walk, learnt priors", _with_item_priors(_zeroed("pull"))
     ),
-    "Jacobian of sharpening": Fault(
-        "sharpen", with_arguments(slopes, "sharpening_jacobian", slopes=np.zeros_like)
+    "Jacobian of a scaled item": Fault(
+        "scaled items", with_arguments(slopes, "item_scaling_jacobian", slopes=np.zeros_like)
     ),
     "verdict on a shared slope": Fault(
         "shared slopes",
@@ -176,7 +176,7 @@ FAULTS = {
         "mode jump", _LATTICE.replaced(lattice.lattice_log_prior, lambda eps: broadcast(0.0))
     ),
     "Jacobian of the lattice": Fault(
-        "mode jump", _LATTICE.replaced(lattice.lattice_jacobian, lambda grown: broadcast(1.0))
+        "mode jump", _LATTICE.replaced(lattice.lattice_jacobian, lambda exp_u: broadcast(1.0))
     ),
     # The traits' origins and units.
     "prior of the cuts in the shift": Fault(
@@ -235,14 +235,15 @@ FAULTS = {
         "learnt priors", _HYPERPARAMETERS.replaced(pools.cuts_normaliser, lambda count, sd: 0.0)
     ),
     "Jacobian of carried slopes": Fault(
-        "carried priors", with_arguments(hyperparameters, "stretch_jacobian", share=np.zeros_like)
+        "non-centred priors",
+        with_arguments(hyperparameters, "stretch_jacobian", share=np.zeros_like),
     ),
     "Jacobian of their scale": Fault(
-        "carried priors",
+        "non-centred priors",
         with_arguments(hyperparameters, "stretch_jacobian", share=lambda share: np.r_[share, -1]),
     ),
     "Jacobian of rising slopes": Fault(
-        "carried priors, rising",
+        "non-centred priors, rising",
         with_arguments(hyperparameters, "stretch_jacobian", damping=np.ones_like),
     ),
     # The latent regression.

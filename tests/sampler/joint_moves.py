@@ -7,9 +7,9 @@ from unittest.mock import patch
 import numpy as np
 
 from hmirt_dask._samplers.conditional import bins, collapsed, item_walk, mode_jump, scale
-from hmirt_dask._samplers.conditional.hyperparameters import CarriedPriors
+from hmirt_dask._samplers.conditional.hyperparameters import NoncentredHyperparameters
 from hmirt_dask._samplers.conditional.item_proposals import KINDS
-from hmirt_dask._samplers.conditional.slopes import Sharpen
+from hmirt_dask._samplers.conditional.slopes import ScaleItems
 from hmirt_dask._samplers.conditional.transport import try_lambda
 from tests.sampler import joint_correlated, joint_kinds, joint_model
 from tests.sampler.joint import Case
@@ -67,7 +67,7 @@ def threshold_step(world, still):
 
 def transported(world):
     it, edges = world.iteration(), world.layout.edges(world.state.lam)
-    it.send(try_lambda, values=world.state.values.astype(np.float32), old=edges, new=edges)
+    it.send(try_lambda, values=world.state.values, old=edges, new=edges)
     it.collect("lambda")
     world.apply(it, "transport")
     world.settle(it)
@@ -118,7 +118,7 @@ class EitherWay:
 def jumps(world):
     """Tried as often as can be, with approximations so narrow that some miss their window."""
     for part in world.shard.parts:
-        part.fields["standin"] *= 4
+        part.approximations[:] *= 4
     with patch.object(mode_jump, "_MOST_OFTEN", 1.0):
         world.apply(it := world.iteration(), "jump")
     world.settle(it)
@@ -204,8 +204,10 @@ MOVES = {
     ),
     "fast draw, correlated": _CORRELATED(reported, f"{_ALL} rho", times=2, replicates=1500),
     "learnt priors": Case(only("pooled"), "pooled", priors=_LEARNT),
-    "carried priors": Case(partial(of_banks, CarriedPriors), "a cuts pooled", priors=_PAIRED),
-    "sharpen": Case(partial(of_banks, Sharpen), "a cuts", priors=_LEARNT),
+    "non-centred priors": Case(
+        partial(of_banks, NoncentredHyperparameters), "a cuts pooled", priors=_PAIRED
+    ),
+    "scaled items": Case(partial(of_banks, ScaleItems), "a cuts", priors=_LEARNT),
     "item walk, learnt priors": Case(walk, "a cuts c", times=2, priors=_LEARNT),
     "shift, learnt priors": Case(
         from_moments("shift"), "theta cuts pooled", times=2, priors=_LEARNT
@@ -261,8 +263,8 @@ MOVES = {
     "shared slopes, rising": Case(
         only("record", "shared_slopes"), "a", replicates=1000, priors=joint_kinds.RISING_EQUAL
     ),
-    "carried priors, rising": Case(
-        partial(of_banks, CarriedPriors), "a cuts pooled", priors=_RISING_PAIR
+    "non-centred priors, rising": Case(
+        partial(of_banks, NoncentredHyperparameters), "a cuts pooled", priors=_RISING_PAIR
     ),
     "fast iteration, sparse": Case(whole, _ALL, replicates=1500, sparse=True),
     "fast iteration": Case(whole, _ALL),

@@ -7,7 +7,7 @@ import pytest
 
 import hmirt_dask as hm
 from benchmarks import made_up
-from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._store.fit import design_of
 from tests.sampler import joint, joint_model
 from tests.sampler.joint_learnt import LearntModel
@@ -37,7 +37,7 @@ def test_the_walk_keeps_the_priors_of_large_families():
         **{name: getattr(joint_model.DESIGN, name)[repeated] for name in by_item},
     )
     model = LearntModel(design=design, leading={"graded:t0", "guessing:t0+t1:t1"})
-    rng, layout = np.random.default_rng(0), Layout(model.DESIGN)
+    rng, layout = np.random.default_rng(0), KernelLayout(model.DESIGN)
     start = model.draw_parameters(rng, 8000)
     end = start.copy()
     for _ in range(2):

@@ -7,17 +7,13 @@ A cell's subjects are replaced by two points with their mean and variance of aθ
 third order in the bins' width, for any number of traits.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items.curve import (
-    ItemArrays,
-    curve_at,
-    probabilities_around,
-)
-from hmirt_dask._model.items.probability import log_of
-from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._model.items.curve import ItemArrays, curve_at, probabilities_around
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import Iteration, ShardChain, holds_sparse
 from hmirt_dask._samplers.conditional.subjects import (
     ShardSubjects,
@@ -27,6 +23,7 @@ from hmirt_dask._samplers.conditional.subjects import (
 )
 from hmirt_dask._samplers.protocol import Arrays, Setup
 from hmirt_dask._simd.jit import inline, kernel, routine
+from hmirt_dask._simd.special import log_of
 from hmirt_dask._simd.tiles import TILE, aligned
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import (
@@ -43,17 +40,17 @@ from hmirt_dask._simd.vectors import (
 )
 
 FEW_ANSWERS = 2000
-_HANDFUL = 64
-"""To an item of a bank. With fewer, fewer bins serve."""
+_VERY_FEW_ANSWERS = 64
+"""To an item of a bank. With fewer, its posterior is so wide that fewer bins serve."""
 
 REACH = 4.0, 2.4
 """How many SDs the bins span each way, by direction. The outer two take in all beyond."""
 
 _BLOCK = 32
-"""Tiles that are tallied together."""
+"""Tiles that share one joint table. More would empty it less often, and outgrow the cache."""
 
 _PATTERNS = 27
-"""Items are tallied together while they have at most this many joint responses."""
+"""Items share a joint table while they have at most this many joint responses."""
 
 
 class BinCells(NamedTuple):
@@ -80,26 +77,28 @@ class OccupiedCells(NamedTuple):
 
     moments     (moment, cell) the count, then the means of θ, then its covariances row by row.
     categories  (cell,)
-    pooled      (moment,) the means and covariances of all who answered, in the same places.
+    overall     (moment,) the means and covariances of all who answered, in the same places.
     """
 
     moments: np.ndarray
     categories: np.ndarray
-    pooled: np.ndarray
+    overall: np.ndarray
 
 
-def cells_for(setup: Setup, layout: Layout, subjects: int) -> BinCells:
-    """The binned likelihood's error must stay below the posterior's width, so large cohorts get
-    finer bins. With guessing, an item on several traits can have modes in any direction, so it
-    gets two."""
+def cells_for(setup: Setup, layout: KernelLayout, subjects: int) -> BinCells:
+    """The bins for a sample of so many subjects.
+
+    Their error must stay below the posterior's width, so large cohorts get finer ones. With
+    guessing, an item on several traits can have modes in any direction, so it gets two directions.
+    """
     items = layout.items
     bins = np.ones((len(layout.free), 2), np.int64)
-    bins[:, 0] = 16 if subjects < 30_000 else 32 if subjects < 1_000_000 else 48
+    bins[:, 0] = np.select([subjects < 30_000, subjects < 1_000_000], [16, 32], 48)
     bins[layout.design.guessing & (items.width > 1) & (subjects < 30_000), 1] = 6
     if holds_sparse(setup):
         answers = setup.answers(subjects)
         bins[answers < FEW_ANSWERS, 0] = 8
-        bins[answers < _HANDFUL, 0] = 4
+        bins[answers < _VERY_FEW_ANSWERS, 0] = 4
     free = np.flatnonzero(layout.free)
     group = np.where(items.width[free] == 1, items.traits[free, 0], layout.traits + free)
     members = free[np.argsort(group, kind="stable")]
@@ -111,33 +110,38 @@ def cells_for(setup: Setup, layout: Layout, subjects: int) -> BinCells:
     return BinCells(bins, members, starts, base, room, int(lengths.sum()))
 
 
-def binned_sums(it: Iteration, directions: np.ndarray, chains: int) -> np.ndarray:
-    """(chain, place) the cells' sums at the θ last recorded, for `directions` as in `tally`."""
-    it.send(_fill_cells, directions=np.repeat(directions[None], chains, axis=0))
+def along_first_trait(items: ItemArrays) -> np.ndarray:
+    """(item, 2, greatest width) the bins' directions, before any are learnt."""
+    directions = np.zeros((len(items.width), 2, items.traits.shape[1]), np.float32)
+    directions[:, 0, 0] = 1
+    return directions
+
+
+def binned_sums(it: Iteration, directions: np.ndarray) -> np.ndarray:
+    """(chain, place) the cells' sums at the θ last recorded, for the bins' `directions`."""
+    it.send(partial(_fill_cells, directions=directions))
     return it.collect("bins")["cells"]
 
 
 def answers_by_bin(
-    setup: Setup, layout: Layout, it: Iteration, chains: int, chosen: np.ndarray
+    setup: Setup, layout: KernelLayout, it: Iteration, chosen: np.ndarray
 ) -> np.ndarray:
     """(chain, chosen item, bin, answer) counts, for free dichotomous items on one trait."""
     cells = cells_for(setup, layout, it.stage.subjects)
-    directions = np.zeros((len(layout.free), 2, layout.items.traits.shape[1]), np.float32)
-    directions[:, 0, 0] = 1
     places = cells.base[chosen, None, None] + cell_size(1) * np.arange(2 * cells.bins[0, 0])
-    counts = binned_sums(it, directions, chains)[:, places] / FIXED_POINT
-    return counts.reshape(chains, len(chosen), -1, 2)
+    counts = binned_sums(it, along_first_trait(layout.items))[:, places] / FIXED_POINT
+    return counts.reshape(len(counts), len(chosen), -1, 2)
 
 
-def _fill_cells(part: ShardChain, *, directions: np.ndarray) -> Arrays:
-    cells = part.once(cells_for, part.setup, part.layout, part.sample_size)
-    items = part.layout.items
-    sums = part.once(aligned, (cells.length,), np.int64)
+def _fill_cells(shard: ShardChain, *, directions: np.ndarray) -> Arrays:
+    cells = shard.cached(cells_for, shard.setup, shard.layout, shard.sample_size)
+    items = shard.layout.items
+    sums = shard.cached(aligned, (cells.length,), np.int64)
     sums[:] = 0
-    if part.columns:
-        fill_sparse_cells(items, cells, directions, part.columns, part.measured, sums)
+    if shard.columns:
+        fill_sparse_cells(items, cells, directions, shard.columns, shard.measured, sums)
     else:
-        fill_dense_cells(items, cells, directions, part.subjects, part.measured, sums)
+        fill_dense_cells(items, cells, directions, shard.subjects, shard.measured, sums)
     return {"cells": sums}
 
 
@@ -178,11 +182,12 @@ def fill_dense_cells(
     for first in range(0, len(responses), _BLOCK):
         tiles = responses[first : first + _BLOCK]
         for group in range(len(cells.starts) - 1):
-            at, end = cells.starts[group], cells.starts[group + 1]
+            at = cells.starts[group]
+            end = cells.starts[group + 1]
             i = cells.members[at]
             for t in range(len(tiles)):
-                _bin(items, i, directions, cells.bins[i], thetas[first + t], bins[t])
-                _prepare(items, i, thetas[first + t], subjects.weights[first + t], terms[t])
+                _assign_bins(items, i, directions, cells.bins[i], thetas[first + t], bins[t])
+                _fill_terms(items, i, thetas[first + t], subjects.weights[first + t], terms[t])
             while at < end:
                 stop = at + 1
                 patterns = items.categories[cells.members[at]] + 1
@@ -190,18 +195,18 @@ def fill_dense_cells(
                     more = patterns * (items.categories[cells.members[stop]] + 1)
                     if more > _PATTERNS:
                         break
-                    stop = stop + 1
+                    stop += 1
                     patterns = more
                 together = cells.members[at:stop]
                 size = compiled_cell_size(items.width[i])
                 for t in range(len(tiles)):
                     _scatter(categories, size, together, tiles[t], bins[t], places, terms[t], joint)
-                _margins(items, cells, together, patterns, joint, sums)
+                _add_margins(items, cells, together, patterns, joint, sums)
                 at = stop
 
 
 @routine
-def _bin(
+def _assign_bins(
     items: ItemArrays,
     i: int,
     directions: np.ndarray,
@@ -224,22 +229,22 @@ def _bin(
 
 
 @routine
-def _prepare(
+def _fill_terms(
     items: ItemArrays, i: int, theta: np.ndarray, weights: np.ndarray, terms: np.ndarray
 ) -> None:
     """Each subject's terms of a cell's sums."""
     width = items.width[i]
     # With a size that is known when compiling, the strided stores become vector shuffles.
     if width == 1:
-        _terms(items.traits[i], 1, theta, weights, terms)
+        _terms_of_width(items.traits[i], 1, theta, weights, terms)
     elif width == 2:
-        _terms(items.traits[i], 2, theta, weights, terms)
+        _terms_of_width(items.traits[i], 2, theta, weights, terms)
     else:
-        _terms(items.traits[i], width, theta, weights, terms)
+        _terms_of_width(items.traits[i], width, theta, weights, terms)
 
 
 @inline
-def _terms(
+def _terms_of_width(
     traits: np.ndarray, width: int, theta: np.ndarray, weights: np.ndarray, terms: np.ndarray
 ) -> None:
     size = compiled_cell_size(width)
@@ -276,13 +281,13 @@ def _scatter(
             missing = categories[i]
             place = place * (missing + 1) + minimum(answers(responses, i, k), missing)
         store(places, k, place * size)
-    for part in range(0, size, 4):
+    for s in range(0, size, 4):
         for j in range(TILE):
-            add_four(joint, places[j] + part, terms, j * size + part)
+            add_four(joint, places[j] + s, terms, j * size + s)
 
 
 @routine
-def _margins(
+def _add_margins(
     items: ItemArrays,
     cells: BinCells,
     together: np.ndarray,
@@ -304,10 +309,10 @@ def _margins(
                     source = ((before * codes + category) * inner + after) * size
                     target = cells.base[i] + category * size
                     for _ in range(count):
-                        for part in range(0, size, 4):
-                            add_four(sums, target + part, joint, source + part)
-                        source = source + patterns * size
-                        target = target + cells.stride[i]
+                        for s in range(0, size, 4):
+                            add_four(sums, target + s, joint, source + s)
+                        source += patterns * size
+                        target += cells.stride[i]
         outer *= codes
     for s in range(count * patterns * size):
         joint[s] = 0
@@ -337,9 +342,11 @@ def _fill_sparse_cells(
 ) -> None:
     for i in cells.members:
         if items.width[i] == 1:
-            _on_one_trait(items.traits[i, 0], directions[i, 0, 0], cells, i, columns, thetas, sums)
+            _add_on_one_trait(
+                items.traits[i, 0], directions[i, 0, 0], cells, i, columns, thetas, sums
+            )
         else:
-            _on_several(items, directions[i], cells, i, columns, thetas, sums)
+            _add_on_several(items, directions[i], cells, i, columns, thetas, sums)
 
 
 @inline
@@ -356,7 +363,7 @@ def _bin_of(along: np.float32, axis: int, count: int) -> int:
 
 
 @inline
-def _on_one_trait(
+def _add_on_one_trait(
     trait: int,
     direction: np.float32,
     cells: BinCells,
@@ -378,7 +385,7 @@ def _on_one_trait(
 
 
 @routine
-def _on_several(
+def _add_on_several(
     items: ItemArrays,
     directions: np.ndarray,
     cells: BinCells,
@@ -410,7 +417,7 @@ def _on_several(
                 place += 1
 
 
-def room_for(items: ItemArrays, cells: BinCells) -> OccupiedCells:
+def empty_cells(items: ItemArrays, cells: BinCells) -> OccupiedCells:
     """Enough for any of the items."""
     count = (cells.bins.prod(axis=1) * items.categories).max() + LANES
     size = cell_size(items.traits.shape[1])
@@ -425,32 +432,32 @@ def gather_cells(
 ) -> int:
     """Fill `occupied` for item i, and return the number of its cells."""
     width = items.width[i]
-    (table, labels, pooled) = occupied
+    table, labels, overall = occupied
     size = compiled_cell_size(width)
     used = 0
     for s in range(size):
-        pooled[s] = 0.0
+        overall[s] = 0.0
     for b in range(cells.bins[i, 0] * cells.bins[i, 1]):
         for category in range(items.categories[i]):
             cell = sums[cells.base[i] + b * cells.stride[i] + category * size :]
             if cell[0]:
                 for s in range(size):
-                    pooled[s] += cell[s]
+                    overall[s] += cell[s]
                 table[0, used] = cell[0] / FIXED_POINT
                 labels[used] = category
-                _centre(cell, width, table[:, used])
+                _to_moments(cell, width, table[:, used])
                 used += 1
     for k in range(used, -(-used // LANES) * LANES):
         labels[k] = 0
         for s in range(size):
             table[s, k] = 0.0
-    pooled[0] = max(pooled[0], 1.0)
-    _centre(pooled, width, pooled)
+    overall[0] = max(overall[0], 1.0)
+    _to_moments(overall, width, overall)
     return used
 
 
 @inline
-def _centre(sums: np.ndarray, width: int, out: np.ndarray) -> None:
+def _to_moments(sums: np.ndarray, width: int, out: np.ndarray) -> None:
     """Sums of (1, θ, θθ') -> means and covariances, those off the diagonal doubled."""
     n = sums[0]
     place = 1 + width

@@ -3,18 +3,25 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri
 
-from hmirt_dask._model.clusters import CLUSTER_SUMS, Effects, add_cluster_sums, empty_cluster_sums
 from hmirt_dask._model.design import Parameters
-from hmirt_dask._model.items.families import LOGISTIC
+from hmirt_dask._model.items.families import starting_cuts
 from hmirt_dask._model.population import from_partials
+from hmirt_dask._model.regression import (
+    CLUSTER_SUMS,
+    ClusterEffects,
+    add_cluster_sums,
+    empty_cluster_sums,
+)
 from hmirt_dask._samplers.conditional.collapsed import CollapsedTraits
 from hmirt_dask._samplers.conditional.correlations import MarginalLambda, RootCorrelations
-from hmirt_dask._samplers.conditional.hyperparameters import CarriedPriors, PooledPriors
+from hmirt_dask._samplers.conditional.hyperparameters import (
+    CentredHyperparameters,
+    NoncentredHyperparameters,
+)
 from hmirt_dask._samplers.conditional.item_walk import ItemWalk
 from hmirt_dask._samplers.conditional.joint_transport import TransportedCorrelations
-from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.mode_jump import ModeJump
 from hmirt_dask._samplers.conditional.move import (
     ChainState,
@@ -42,7 +49,7 @@ from hmirt_dask._samplers.conditional.population import (
 )
 from hmirt_dask._samplers.conditional.record import KeepDraw, RecordTraits
 from hmirt_dask._samplers.conditional.scale import AnchoredScale, ScaleAndLambda, Shift
-from hmirt_dask._samplers.conditional.slopes import SharedSlopes, Sharpen
+from hmirt_dask._samplers.conditional.slopes import ScaleItems, SharedSlopes
 from hmirt_dask._samplers.conditional.transport import TransportedLambda
 from hmirt_dask._samplers.protocol import Arrays, Setup, take, upgraded
 
@@ -52,7 +59,7 @@ _START = 1
 """The driver's random stream for the starting values. No move takes it."""
 
 
-def _owned_tuning(state: Arrays) -> Arrays:
+def _from_version_1(state: Arrays) -> Arrays:
     """Version 1 had no mark of its version, and one set of names for all moves' tuning."""
     names = {
         "theta_moving": "collapsed.acceptance",
@@ -72,11 +79,11 @@ def _owned_tuning(state: Arrays) -> Arrays:
     return {names.get(name, name): array for name, array in state.items()}
 
 
-_MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _owned_tuning}
+_MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _from_version_1}
 """From each version to the next."""
 
 
-SAMPLERS: dict[str, tuple[type[Move], ...]] = {
+MOVES: dict[str, tuple[type[Move], ...]] = {
     "paper": (
         AugmentedTraits,
         SlopesAndB,
@@ -97,9 +104,9 @@ SAMPLERS: dict[str, tuple[type[Move], ...]] = {
         RecordTraits,
         SharedSlopes,
         ItemWalk,
-        Sharpen,
-        PooledPriors,
-        CarriedPriors,
+        ScaleItems,
+        CentredHyperparameters,
+        NoncentredHyperparameters,
         KeepDraw,
         AnchoredScale,
         RecentreClusters,
@@ -114,7 +121,7 @@ SAMPLERS: dict[str, tuple[type[Move], ...]] = {
 
 def moves_of(setup: Setup) -> tuple[type[Move], ...]:
     sparse = holds_sparse(setup)
-    moves = (move for move in SAMPLERS[setup.sampler] if move.sparse in (None, sparse))
+    moves = (move for move in MOVES[setup.sampler] if move.sparse in (None, sparse))
     return tuple(move for move in moves if move.suits(setup.design))
 
 
@@ -124,7 +131,8 @@ class Chains:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self._stages = warmup_stages(setup)
-        layout = Layout(setup.design)
+        design = setup.design
+        layout = KernelLayout(design)
         self.iteration = 0
         first = dispersed_start(setup, self._generator(_START))
         traits = layout.traits
@@ -137,12 +145,10 @@ class Chains:
             affine=np.tile(np.eye(traits, traits + 1), (setup.chains, 1, 1)),
             redraw=np.zeros((setup.chains, traits, traits - len(layout.distinct))),
             signs=np.ones_like(first.lam),
-            coefficients=np.zeros(
-                (setup.chains, setup.design.regression.rows, setup.design.n_first)
-            ),
-            **Effects.first(setup.design, setup.chains)._asdict(),
+            coefficients=np.zeros((setup.chains, design.regression.rows, design.n_first)),
+            **ClusterEffects.first(design, setup.chains)._asdict(),
         )
-        self._cluster_sums = empty_cluster_sums(setup.design)
+        self._cluster_sums = empty_cluster_sums(design)
         self.moves = [move(setup, layout, self.current, self.subjects) for move in moves_of(setup)]
 
     @property
@@ -213,7 +219,7 @@ def dispersed_start(setup: Setup, rng: np.random.Generator) -> Parameters:
     counts = np.where(
         np.arange(setup.counts.shape[1]) < design.categories[:, None], setup.counts + 0.5, 0
     )
-    at_most = np.cumsum(counts, axis=1)[:, :-1] / counts.sum(axis=1, keepdims=True)
+    lowest_share = counts[:, 0] / counts.sum(axis=1)
 
     a = design.loads * rng.lognormal(0, 0.4, start.a.shape) / design.loads.sum(axis=1)[:, None]
     for t in np.flatnonzero(design.shared_slope.any(axis=0)):
@@ -221,11 +227,9 @@ def dispersed_start(setup: Setup, rng: np.random.Generator) -> Parameters:
     mean, sd = design.priors.a
     a = np.where(design.free_slope, np.clip(a, mean - 3 * sd, mean + 3 * sd), start.a)
     a = np.where(design.rising_slope & (a <= 0), sd / 10, a)
-    c = np.minimum(rng.beta(*design.priors.c, start.c.shape), 0.8 * (1 - at_most[:, 0]))
+    c = np.minimum(rng.beta(*design.priors.c, start.c.shape), 0.8 * (1 - lowest_share))
     c = np.where(design.guessing, np.clip(c, 1e-4, 0.6), 0.0)
-    cuts = ndtri(np.where(design.has_cut, at_most / (1 - c[..., None]), 1.0))
-    cuts = cuts * np.hypot(1, a.sum(axis=2))[..., None]
-    cuts[:, design.partial] = steps_from(counts[design.partial], a[:, design.partial].sum(axis=2))
+    cuts = starting_cuts(design.kinds, counts, a.sum(axis=2), c)
     cuts += rng.normal(0, 0.3, c.shape)[..., None]
 
     free = ~design.fixed_item
@@ -235,20 +239,3 @@ def dispersed_start(setup: Setup, rng: np.random.Generator) -> Parameters:
     start.lam[:, design.free_lam] = rng.uniform(0.4, 0.9, start.lam.shape)[:, design.free_lam]
     start.rho = from_partials(rng.uniform(-0.2, 0.5, start.rho.shape))
     return start
-
-
-def steps_from(counts: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    """(..., item, cut) steps of partial credit that give about these (item, category) `counts`.
-
-    Two neighbouring categories have their odds at about the θ of those who chose them. The counts
-    are positive as far as an item goes, and 0 beyond.
-    """
-    exists = counts[:, 1:] > 0
-    lower = counts[:, :-1].clip(0.1)
-    upper = counts[:, 1:].clip(0.1)
-    below = np.cumsum(counts, axis=1)[:, :-1] - lower + (lower + upper) / 2
-    theta = ndtri(np.where(exists, below / counts.sum(axis=1, keepdims=True), 0.5))
-    a = slope[..., None]
-    return np.where(
-        exists, a * a / np.hypot(1, a) * theta - np.log(upper / lower) / LOGISTIC, np.inf
-    )

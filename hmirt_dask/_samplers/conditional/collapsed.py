@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,16 +10,21 @@ import numpy as np
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.families import PROBIT
 from hmirt_dask._samplers.conditional.gaussian import (
-    Approximation,
+    GaussianLikelihood,
     TraitPoint,
     approximation_of,
     draw_normals,
     factorise,
-    locate,
     new_point,
+    transform_normals,
 )
-from hmirt_dask._samplers.conditional.likelihood import by_subject
-from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain
+from hmirt_dask._samplers.conditional.move import (
+    APPROXIMATIONS,
+    ChainState,
+    Iteration,
+    Move,
+    ShardChain,
+)
 from hmirt_dask._samplers.conditional.paper import (
     GIBBS_STREAMS,
     INITIAL_SWEEPS,
@@ -26,6 +32,7 @@ from hmirt_dask._samplers.conditional.paper import (
     first_stream,
 )
 from hmirt_dask._samplers.conditional.rescaling import send_pending
+from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
 from hmirt_dask._samplers.conditional.subjects import (
     Edges,
     MeasurementModel,
@@ -35,7 +42,7 @@ from hmirt_dask._samplers.conditional.subjects import (
     Tile,
     TraitTree,
     draw_words,
-    following,
+    next_stream,
     tile_of,
 )
 from hmirt_dask._samplers.conditional.transport import (
@@ -49,9 +56,8 @@ from hmirt_dask._samplers.conditional.transport import (
 )
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.random import uniform
 from hmirt_dask._simd.special import log
-from hmirt_dask._simd.tiles import TILE, add_product, clear, copy, dot, multiply, rows
+from hmirt_dask._simd.tiles import TILE, add_product, clear, copy, dot, multiply, rows, uniform
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import Lanes, accumulate, broadcast, load, maximum, sqrt, store, where
 
@@ -92,10 +98,10 @@ class TraitProposal(NamedTuple):
 class MetropolisWorkspace(NamedTuple):
     """A tile's current and proposed points, each with the diagonal of its information."""
 
-    here: TraitPoint
-    there: TraitPoint
-    curvature_here: np.ndarray
-    curvature_there: np.ndarray
+    current: TraitPoint
+    proposed: TraitPoint
+    curvature: np.ndarray
+    proposed_curvature: np.ndarray
     proposal: TraitProposal
     log_ratio: np.ndarray
     moved: np.ndarray
@@ -118,13 +124,12 @@ class Adaptation(NamedTuple):
 
 
 class CollapsedTraits(Move):
-    """Metropolis-Hastings from the likelihood's gradient and information, so that its steps are as
-    long as the posterior is wide.
+    """A proposal from the likelihood's gradient and information, as wide as the posterior.
 
     Now and then the paper's Gibbs blocks come first. They take short steps but always move, which
     frees a subject whose proposals keep failing. They need probit items and dense responses;
     otherwise a short random step does that. In warm-up each subject also learns its Gaussian
-    `Approximation`. The reply is the `TransportSums` that `TransportedLambda` starts from.
+    `GaussianLikelihood`. The reply is the `TransportSums` that `TransportedLambda` starts from.
     """
 
     name = "collapsed"
@@ -135,7 +140,7 @@ class CollapsedTraits(Move):
 
     @classmethod
     def fields(cls, design: Design) -> dict[str, tuple[int, ...]]:
-        return {"standin": (2, design.n_first)}
+        return {APPROXIMATIONS: (2, design.n_first)}
 
     def initialise(self, state: ChainState, it: Iteration) -> None:
         for sweep in range(1, INITIAL_SWEEPS + 1):
@@ -148,7 +153,6 @@ class CollapsedTraits(Move):
     def _update(
         self, state: ChainState, it: Iteration, sweep: int, approximation_rate: float
     ) -> None:
-        chains = len(state.lam)
         acceptance = self.tuning.acceptance
         if (state.signs < 0).any():
             it.send(_reflect_approximations, signs=state.signs)
@@ -156,25 +160,23 @@ class CollapsedTraits(Move):
         repeats = 2 if it.stage.subjects < _FEW else 1
         for update in range(sweep * repeats, (sweep + 1) * repeats):
             it.send(
-                _update,
-                values=state.values.astype(np.float32),
-                paths=self.layout.paths(state).astype(np.float32),
+                partial(_update, stream=first_stream(update), rate=approximation_rate),
+                values=state.values,
+                paths=self.design.paths(state),
                 edges=self.layout.edges(state.lam),
-                stream=np.full(chains, first_stream(update)),
                 with_gibbs=(acceptance < 0.5) | (it.number % _GIBBS_EVERY == 0) | (sweep > 0),
-                rate=np.full(chains, approximation_rate),
             )
         it.stats["accept_theta"] = it.collect("traits")["moved"] / it.stage.subjects
         acceptance += it.learning_rate / 2 * (it.stats["accept_theta"] - acceptance)
 
 
-def _reflect_approximations(part: ShardChain, *, signs: np.ndarray) -> None:
-    linear = part.fields["standin"][:, 1]
+def _reflect_approximations(shard: ShardChain, *, signs: np.ndarray) -> None:
+    linear = shard.approximations[:, 1]
     linear *= signs[: linear.shape[1], None]
 
 
 def _update(
-    part: ShardChain,
+    shard: ShardChain,
     *,
     values: np.ndarray,
     paths: np.ndarray,
@@ -184,39 +186,39 @@ def _update(
     rate: float,
 ) -> Arrays:
     def metropolis(number: int, learning_rate: float, *, random_walk: bool) -> Arrays:
-        density = empty_transport_sums(len(paths))
+        sums = empty_transport_sums(len(paths))
         moved = metropolis_step(
-            part.model(values),
+            shard.model(values),
             TreePrior(edges, paths),
-            part.subjects,
-            Adaptation(part.fields["standin"], learning_rate),
-            part.stream(number),
-            part.once(metropolis_workspace, len(paths)),
-            density,
+            shard.subjects,
+            Adaptation(shard.approximations, learning_rate),
+            shard.stream(number),
+            shard.cached(metropolis_workspace, len(paths)),
+            sums,
             random_walk,
         )
-        return density._asdict() | {"moved": np.array(moved)}
+        return sums._asdict() | {"moved": np.array(moved)}
 
-    if with_gibbs and part.columns is None and (part.layout.items.kind == PROBIT).all():
-        augmented_sweep(part, values, paths, int(stream), _NO_SUMS)
+    if with_gibbs and shard.columns is None and (shard.layout.items.kind == PROBIT).all():
+        augmented_sweep(shard, values, paths, stream, _NO_SUMS)
     elif with_gibbs:
-        metropolis(int(stream), 0.0, random_walk=True)
-    return metropolis(int(stream) + GIBBS_STREAMS, float(rate), random_walk=False)
+        metropolis(stream, 0.0, random_walk=True)
+    return metropolis(stream + GIBBS_STREAMS, rate, random_walk=False)
 
 
 def metropolis_workspace(traits: int) -> MetropolisWorkspace:
-    carrying = transport_workspace(traits)
-    likelihood = Quadratic(rows(traits + 1), carrying.information)
+    transport = transport_workspace(traits)
+    likelihood = Quadratic(rows(traits + 1), transport.information)
     return MetropolisWorkspace(
-        here=carrying.point,
-        there=new_point(traits),
-        curvature_here=rows(traits),
-        curvature_there=rows(traits),
+        current=transport.point,
+        proposed=new_point(traits),
+        curvature=rows(traits),
+        proposed_curvature=rows(traits),
         proposal=TraitProposal(likelihood, rows(traits, traits), rows(traits)),
         log_ratio=rows(),
         moved=rows(),
-        messages=carrying.messages,
-        adjoints=carrying.adjoints,
+        messages=transport.messages,
+        adjoints=transport.adjoints,
     )
 
 
@@ -237,10 +239,10 @@ def metropolis_step(
     from which the transport of λ starts. A `random_walk` centres the t at the present point.
     """
     tree = model.tree
-    (edges, paths) = population
+    edges, paths = population
     proposal = work.proposal
-    here = work.here
-    there = work.there
+    current = work.current
+    proposed = work.proposed
     log_ratio = work.log_ratio
     traits = len(paths)
     accepted = 0
@@ -249,39 +251,41 @@ def metropolis_step(
         weights = subjects.weights[tile]
         own = tile_of(subjects, tile)
         approximation = approximation_of(learning.approximations, tile)
-        copy(here.eps, subjects.eps[tile], traits)
-        _expand(model, paths, own, approximation.d, here, work.curvature_here, proposal)
+        copy(current.eps, subjects.eps[tile], traits)
+        _build_proposal(model, paths, own, approximation.d, current, work.curvature, proposal)
         if random_walk:
-            centre_on(tree, here.eps, proposal)
-        _draw_student(stream, first, log_ratio, there.eps[:traits])
-        locate(tree, proposal.factor, proposal.centre, there.eps[:traits])
+            centre_on(tree, current.eps, proposal)
+        _draw_student(stream, first, log_ratio, proposed.eps[:traits])
+        transform_normals(tree, proposal.factor, proposal.centre, proposed.eps[:traits])
 
         # A proposal is accepted where the log ratio, less the log of a uniform, is above 0.
-        draw_words(following(stream), 0, first)
+        draw_words(next_stream(stream), 0, first)
         for k in range(0, TILE, LANES):
             store(log_ratio, k, -log(uniform(load(stream.words[0], k))))
-        _add_joint(log_ratio, -1.0, tree, here, proposal, there.eps)
-        _expand(model, paths, own, approximation.d, there, work.curvature_there, proposal)
+        _add_log_joint(log_ratio, -1.0, tree, current, proposal, proposed.eps)
+        _build_proposal(
+            model, paths, own, approximation.d, proposed, work.proposed_curvature, proposal
+        )
         if random_walk:
             centre_reverse_step(tree, work)
-        _add_joint(log_ratio, 1.0, tree, there, proposal, here.eps)
+        _add_log_joint(log_ratio, 1.0, tree, proposed, proposal, current.eps)
         _accept(work)
 
-        copy(subjects.eps[tile], here.eps, traits)
+        copy(subjects.eps[tile], current.eps, traits)
         accepted += round(dot(work.moved, work.moved, weights))
         if learning.rate > 0:
-            _learn(approximation, here, work.curvature_here, learning.rate)
+            _adapt_approximation(approximation, current, work.curvature, learning.rate)
         upward(tree.parent, edges, approximation, work.messages)
-        differentiate(tree.parent, edges, work.messages, here, weights, work.adjoints, sums)
+        differentiate(tree.parent, edges, work.messages, current, weights, work.adjoints, sums)
     return accepted
 
 
 @routine
-def _expand(
+def _build_proposal(
     model: MeasurementModel,
     paths: np.ndarray,
     tile: Tile,
-    usual: np.ndarray,
+    frozen: np.ndarray,
     point: TraitPoint,
     curvature: np.ndarray,
     proposal: TraitProposal,
@@ -289,15 +293,15 @@ def _expand(
     """Fill in a point and its curvature from its ε, and build the proposal that starts there."""
     tree = model.tree
     theta = point.theta
-    (linear, information) = proposal.likelihood
+    linear, information = proposal.likelihood
     multiply(theta, paths, point.eps)
     clear(theta[-1], 0.0)
     derivatives = Quadratic(point.gradient, information)
-    by_subject(model, tile, theta, point.loglik, derivatives, linear[0])
-    _blend_information(tree, usual, information, curvature, linear)
+    subject_loglik(model, tile, theta, point.loglik, derivatives, linear[0])
+    _blend_information(tree, frozen, information, curvature, linear)
     copy(linear, point.gradient, len(linear))
     for pair in range(len(tree.pairs)):
-        s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
+        s, t = tree.pairs[pair]
         add_product(linear[s], 1.0, information[s, t], theta[t])
         if s != t:
             add_product(linear[t], 1.0, information[s, t], theta[s])
@@ -307,7 +311,7 @@ def _expand(
 @inline
 def centre_reverse_step(tree: TraitTree, work: MetropolisWorkspace) -> None:
     """The Hastings factor of a random step needs the step back from the proposed point."""
-    centre_on(tree, work.there.eps, work.proposal)
+    centre_on(tree, work.proposed.eps, work.proposal)
 
 
 @routine
@@ -332,27 +336,29 @@ def centre_on(tree: TraitTree, eps: np.ndarray, proposal: TraitProposal) -> None
 @routine
 def _blend_information(
     tree: TraitTree,
-    usual: np.ndarray,
+    frozen: np.ndarray,
     information: np.ndarray,
     local: np.ndarray,
     growth: np.ndarray,
 ) -> None:
-    """Move the diagonal of `information` to `local`, and put in its place a blend with `usual`.
+    """Move the diagonal of `information` to `local`, and put in its place a blend with `frozen`.
 
     The local value alone is far too low in a flat tail and too high beside it, so that few jumps
     between the two could be undone. The blend is also lowered, less so among many traits, where
     the loss of acceptance adds up. Correlations are kept. `growth` is scratch.
     """
-    kept = 1 - 0.2 * math.sqrt(5 / max(len(usual), 3))
-    for t in range(len(usual)):
+    lowered = 1 - 0.2 * math.sqrt(5 / max(len(frozen), 3))
+    for t in range(len(frozen)):
         for k in range(0, TILE, LANES):
             d = load(information[t, t], k)
-            blend = d * (kept * (1 - _FROZEN_SHARE)) + load(usual[t], k) * (kept * _FROZEN_SHARE)
+            blend = d * (lowered * (1 - _FROZEN_SHARE)) + load(frozen[t], k) * (
+                lowered * _FROZEN_SHARE
+            )
             store(local[t], k, d)
             store(information[t, t], k, blend)
             store(growth[t], k, sqrt(blend / maximum(d, 1e-12)))
     for pair in range(len(tree.pairs)):
-        s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
+        s, t = tree.pairs[pair]
         if s == t:
             continue
         for k in range(0, TILE, LANES):
@@ -392,7 +398,7 @@ def _draw_student(stream: RandomStream, first: int, row: np.ndarray, eps: np.nda
     # Minus twice the log of a uniform is χ² with two degrees of freedom.
     clear(row, 0.0)
     for slot in range(1, 1 + freedom // 8):
-        draw_words(following(stream), slot, first)
+        draw_words(next_stream(stream), slot, first)
         for k in range(0, TILE, LANES):
             for w in range(0, 4, 2):
                 accumulate(row, k, log(uniform(load(words[w], k)) * uniform(load(words[w + 1], k))))
@@ -404,7 +410,7 @@ def _draw_student(stream: RandomStream, first: int, row: np.ndarray, eps: np.nda
 
 
 @routine
-def _add_joint(
+def _add_log_joint(
     log_ratio: np.ndarray,
     sign: float,
     tree: TraitTree,
@@ -417,7 +423,7 @@ def _add_joint(
     factor = proposal.factor
     freedom = _degrees_of_freedom(traits)
     for k in range(0, TILE, LANES):
-        joint = load(point.loglik, k)
+        log_joint = load(point.loglik, k)
         distance = broadcast(0.0)
         for c in range(traits):
             eps = load(point.eps[c], k)
@@ -426,24 +432,26 @@ def _add_joint(
             for r in range(c + 1, traits):
                 if tree.nonzero[r, c]:
                     noise += load(factor[r, c], k) * load(to[r], k)
-            joint -= eps * eps * 0.5 - proposal_normaliser(reciprocal)
+            log_joint -= eps * eps * 0.5 - proposal_normaliser(reciprocal)
             distance += noise * noise
-        joint += student_log_kernel(distance, freedom, traits)
-        accumulate(log_ratio, k, joint * sign)
+        log_joint += student_log_kernel(distance, freedom, traits)
+        accumulate(log_ratio, k, log_joint * sign)
 
 
 @routine
 def _accept(work: MetropolisWorkspace) -> None:
     """Set `moved`, and there put the proposed point in the place of the current one."""
-    here, there, moved = work.here, work.there, work.moved
+    current = work.current
+    proposed = work.proposed
+    moved = work.moved
     for k in range(0, TILE, LANES):
         store(moved, k, where(load(work.log_ratio, k) > 0.0, 1.0, 0.0))
-    _replace(moved, here.loglik, there.loglik)
-    for t in range(len(work.curvature_here)):
-        _replace(moved, here.eps[t], there.eps[t])
-        _replace(moved, here.theta[t], there.theta[t])
-        _replace(moved, here.gradient[t], there.gradient[t])
-        _replace(moved, work.curvature_here[t], work.curvature_there[t])
+    _replace(moved, current.loglik, proposed.loglik)
+    for t in range(len(work.curvature)):
+        _replace(moved, current.eps[t], proposed.eps[t])
+        _replace(moved, current.theta[t], proposed.theta[t])
+        _replace(moved, current.gradient[t], proposed.gradient[t])
+        _replace(moved, work.curvature[t], work.proposed_curvature[t])
 
 
 @routine
@@ -453,8 +461,8 @@ def _replace(moved: np.ndarray, row: np.ndarray, by: np.ndarray) -> None:
 
 
 @routine
-def _learn(
-    approximation: Approximation, point: TraitPoint, curvature: np.ndarray, rate: float
+def _adapt_approximation(
+    approximation: GaussianLikelihood, point: TraitPoint, curvature: np.ndarray, rate: float
 ) -> None:
     for t in range(len(approximation.d)):
         for k in range(0, TILE, LANES):

@@ -14,11 +14,9 @@ from hmirt_dask._simd.jit import inline, kernel, routine
 
 _LAMBDA_BUDGET = 20_000
 _MOST_LAMBDA_SWEEPS = 25
-"""A step costs the cube of the traits, so large trees get fewer sweeps within this budget."""
-
 _ROOTS_BUDGET = 30_000
 _MOST_ROOT_SWEEPS = 8
-"""A step costs the cube of the traits, so large matrices get fewer sweeps within this budget."""
+"""A step costs the cube of the traits, so large models get fewer sweeps within these budgets."""
 
 
 class FirstLevelSample(NamedTuple):
@@ -45,33 +43,38 @@ class MarginalLambda(Move):
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout
         n = weighted_count(it)
-        free = np.flatnonzero(layout.design.free_lam)
+        free = np.flatnonzero(self.design.free_lam)
         observed = layout.distinct
         if not len(free):
             return
-        squares = cross_products(state, layout, it)[:, observed[:, None], observed]
-        sizes, axes = np.linalg.eigh(squares)
-        roots = axes * np.sqrt(sizes.clip(0))[:, None]
-        sweeps = int(
-            np.clip(_LAMBDA_BUDGET / (len(free) * len(observed) ** 3), 1, _MOST_LAMBDA_SWEEPS)
-        )
+        roots = _square_roots(cross_products(state, layout, it), observed)
+        cost = len(free) * len(observed) ** 3
+        sweeps = int(np.clip(_LAMBDA_BUDGET / cost, 1, _MOST_LAMBDA_SWEEPS))
         shape = len(state.lam), sweeps, len(free)
         # A step's length is anything from 1 / √n to 1.
         steps = it.rng.standard_normal(shape) * n ** (-it.rng.random(shape) / 2)
         exponentials = it.rng.standard_exponential(shape)
         lam = state.lam.copy()
-        among_roots = layout.design.correlation(state)
+        among_roots = self.design.correlation(state)
         for k, root in enumerate(roots):
             sample = FirstLevelSample(n, observed, root, among_roots[k])
             walk_lambda(layout.tree.parent, free, sample, steps[k], exponentials[k], lam[k])
 
         # Given θ = B ε, ε is B⁺θ plus standard normal noise in the null space of B.
-        left, singular, right = np.linalg.svd(layout.paths(replace(state, lam=lam))[:, observed])
+        left, singular, right = np.linalg.svd(
+            self.design.paths(replace(state, lam=lam))[:, observed]
+        )
         right = right.swapaxes(1, 2)
         inverse = right[:, :, : len(observed)] / singular[:, None] @ left.swapaxes(1, 2)
-        state.affine = inverse @ layout.paths(state)[:, observed] @ state.affine
+        state.affine = inverse @ self.design.paths(state)[:, observed] @ state.affine
         state.redraw = right[:, :, len(observed) :].copy()
         state.lam = lam
+
+
+def _square_roots(squares: np.ndarray, traits: np.ndarray) -> np.ndarray:
+    """(chain, trait, trait) R with RR' the block of `squares` for some traits, singular or not."""
+    sizes, axes = np.linalg.eigh(squares[:, traits[:, None], traits])
+    return axes * np.sqrt(sizes.clip(0))[:, None]
 
 
 @inline
@@ -94,12 +97,12 @@ def walk_lambda(
     A step is accepted if its log ratio is above minus its entry of `exponentials`.
     """
     work = np.empty((3, len(parent), len(parent)))
-    current = _first_level_density(parent, sample, lam, work)
+    current = _first_level_log_density(parent, sample, lam, work)
     for sweep in range(len(steps)):
         for k in range(len(free)):
             old = lam[free[k]]
             new = lam[free[k]] = math.tanh(math.atanh(old) + steps[sweep, k])
-            proposed = _first_level_density(parent, sample, lam, work)
+            proposed = _first_level_log_density(parent, sample, lam, work)
             log_ratio = proposed - current + atanh_jacobian(old, new)
             if log_ratio > -exponentials[sweep, k]:
                 current = proposed
@@ -108,7 +111,7 @@ def walk_lambda(
 
 
 @routine
-def _first_level_density(
+def _first_level_log_density(
     parent: np.ndarray, sample: FirstLevelSample, lam: np.ndarray, work: np.ndarray
 ) -> float:
     """The normal log density of the sample, under the correlations that λ implies.
@@ -129,21 +132,21 @@ def _first_level_density(
             else:
                 entry = among_roots[t, s]
             correlation[t, s] = correlation[s, t] = entry
-    density = 0.0
+    log_density = 0.0
     for r in range(len(observed)):
         for c in range(r + 1):
             remainder = correlation[observed[r], observed[c]]
             for m in range(c):
                 remainder -= factor[r, m] * factor[c, m]
             factor[r, c] = remainder / factor[c, c] if c < r else math.sqrt(remainder)
-        density -= n * math.log(factor[r, r])
+        log_density -= n * math.log(factor[r, r])
         for c in range(len(observed)):
             remainder = root[r, c]
             for m in range(r):
                 remainder -= factor[r, m] * solved[m, c]
             solved[r, c] = remainder / factor[r, r]
-            density -= solved[r, c] ** 2 / 2
-    return density
+            log_density -= solved[r, c] ** 2 / 2
+    return log_density
 
 
 class RootCorrelations(Move):
@@ -160,22 +163,16 @@ class RootCorrelations(Move):
         return bool(design.correlated)
 
     def apply(self, state: ChainState, it: Iteration) -> None:
-        roots = np.array(self.layout.design.correlated)
+        roots = np.array(self.design.correlated)
         n = weighted_count(it)
-        sizes, axes = np.linalg.eigh(
-            cross_products(state, self.layout, it)[:, roots[:, None], roots]
-        )
         partials = np.ascontiguousarray(to_partials(state.rho))
         chains, pairs = partials.shape
-        shape = (
-            chains,
-            int(np.clip(_ROOTS_BUDGET / (pairs * len(roots) ** 3), 1, _MOST_ROOT_SWEEPS)),
-            pairs,
-        )
+        sweeps = int(np.clip(_ROOTS_BUDGET / (pairs * len(roots) ** 3), 1, _MOST_ROOT_SWEEPS))
+        shape = chains, sweeps, pairs
         steps = 2 * it.rng.standard_normal(shape) / np.sqrt(n)
         exponentials = it.rng.standard_exponential(shape)
         powers = partial_beta_shapes(len(roots))
-        for k, root in enumerate(axes * np.sqrt(sizes.clip(0))[:, None]):
+        for k, root in enumerate(_square_roots(cross_products(state, self.layout, it), roots)):
             walk_partials(n, root, powers, steps[k], exponentials[k], partials[k])
         rho = from_partials(partials)
         rescale(state, self.layout, state.lam, np.ones_like(state.lam), rho)
@@ -197,12 +194,12 @@ def walk_partials(
     is `root` @ `root`'.
     """
     residuals = np.empty_like(root)
-    current = _roots_density(n, root, partials, residuals)
+    current = _roots_log_density(n, root, partials, residuals)
     for sweep in range(len(steps)):
         for k in range(len(partials)):
             old = partials[k]
             new = partials[k] = math.tanh(math.atanh(old) + steps[sweep, k])
-            proposed = _roots_density(n, root, partials, residuals)
+            proposed = _roots_log_density(n, root, partials, residuals)
             prior = powers[k] * atanh_jacobian(old, new)
             if proposed - current + prior > -exponentials[sweep, k]:
                 current = proposed
@@ -211,12 +208,12 @@ def walk_partials(
 
 
 @routine
-def _roots_density(
+def _roots_log_density(
     n: float, root: np.ndarray, partials: np.ndarray, residuals: np.ndarray
 ) -> float:
     """The sample's normal log density, from each trait's regression on the earlier ones' ε."""
     size = len(residuals)
-    density = 0.0
+    log_density = 0.0
     pair = 0
     for t in range(size):
         for k in range(size):
@@ -228,8 +225,8 @@ def _roots_density(
                 residuals[t, k] -= weight * residuals[earlier, k]
             sd *= math.sqrt(1 - partials[pair] ** 2)
             pair += 1
-        density -= n * math.log(sd)
+        log_density -= n * math.log(sd)
         for k in range(size):
             residuals[t, k] /= sd
-            density -= residuals[t, k] ** 2 / 2
-    return density
+            log_density -= residuals[t, k] ** 2 / 2
+    return log_density

@@ -4,7 +4,7 @@ The work is done on ε, the standardised residuals, with θ = paths @ ε. Their 
 the precision I + paths' P paths is well conditioned at any λ, also at ±1. Children come before
 parents, so its Cholesky factor is as sparse as the tree.
 
-The quadratic is often the subject's `Approximation`: a Gaussian likelihood that warm-up learns and
+The quadratic is often the subject's *approximation*: a `GaussianLikelihood` that warm-up learns and
 then freezes. It shapes the proposals of several moves, and never their target.
 """
 
@@ -14,14 +14,13 @@ import numpy as np
 
 from hmirt_dask._samplers.conditional.subjects import Quadratic, RandomStream, TraitTree, draw_words
 from hmirt_dask._simd.jit import routine, view
-from hmirt_dask._simd.random import normal
-from hmirt_dask._simd.tiles import TILE, add_product, add_scaled, clear, rows
+from hmirt_dask._simd.tiles import TILE, add_product, add_scaled, clear, normal, rows
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import load, maximum, sqrt, store
 
 
-class Approximation(NamedTuple):
-    """A tile's d and h, each (first-level trait, TILE)."""
+class GaussianLikelihood(NamedTuple):
+    """exp(Σ h θ - d θ² / 2) for a tile. Both are (first-level trait, TILE)."""
 
     d: np.ndarray
     h: np.ndarray
@@ -37,9 +36,9 @@ class TraitPoint(NamedTuple):
 
 
 @view
-def approximation_of(approximations: np.ndarray, tile: int) -> Approximation:
+def approximation_of(approximations: np.ndarray, tile: int) -> GaussianLikelihood:
     """From a shard's field, (tile, 2, first-level trait, TILE)."""
-    return Approximation(approximations[tile, 0], approximations[tile, 1])
+    return GaussianLikelihood(approximations[tile, 0], approximations[tile, 1])
 
 
 def new_point(traits: int) -> TraitPoint:
@@ -74,7 +73,7 @@ def factorise(
             entry = factor[r, c]
             clear(entry, 1.0 if r == c else 0.0)
             for pair in range(len(tree.pairs)):
-                s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
+                s, t = tree.pairs[pair]
                 weight = paths[s, r] * paths[t, c]
                 if s != t:
                     weight += paths[t, r] * paths[s, c]
@@ -91,10 +90,17 @@ def factorise(
         clear(centre[c], 0.0)
         for s in range(len(precision)):
             add_scaled(centre[c], paths[s, c], linear[s])
-        for m in range(c):
-            if tree.nonzero[c, m]:
-                add_product(centre[c], -1.0, factor[c, m], centre[m])
-        _scale(centre[c], factor[c, c])
+    solve_lower(tree, factor, centre[:traits])
+
+
+@routine
+def solve_lower(tree: TraitTree, factor: np.ndarray, x: np.ndarray) -> None:
+    """x <- L⁻¹ x."""
+    for r in range(len(x)):
+        for c in range(r):
+            if tree.nonzero[r, c]:
+                add_product(x[r], -1.0, factor[r, c], x[c])
+        _scale(x[r], factor[r, r])
 
 
 @routine
@@ -108,7 +114,9 @@ def draw_normals(stream: RandomStream, first: int, eps: np.ndarray) -> None:
 
 
 @routine
-def locate(tree: TraitTree, factor: np.ndarray, centre: np.ndarray, eps: np.ndarray) -> None:
+def transform_normals(
+    tree: TraitTree, factor: np.ndarray, centre: np.ndarray, eps: np.ndarray
+) -> None:
     """Turn standard normals in `eps` into a draw from what `factorise` found."""
     traits = len(eps)
     for c in range(traits - 1, -1, -1):

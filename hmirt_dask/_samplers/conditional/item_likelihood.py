@@ -4,6 +4,8 @@ Each tile, or each sparse response, is rounded to fixed point by itself, so that
 subjects changes a sum.
 """
 
+from functools import partial
+
 import numpy as np
 
 from hmirt_dask._model.design import MISSING
@@ -18,7 +20,6 @@ from hmirt_dask._model.items.curve import (
     response,
 )
 from hmirt_dask._model.items.families import PROBIT
-from hmirt_dask._model.items.probability import log_of, times
 from hmirt_dask._samplers.conditional.move import Iteration, ShardChain
 from hmirt_dask._samplers.conditional.subjects import (
     ShardSubjects,
@@ -28,6 +29,7 @@ from hmirt_dask._samplers.conditional.subjects import (
 )
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import inline, kernel, routine
+from hmirt_dask._simd.special import log_of, times
 from hmirt_dask._simd.tiles import TILE
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import (
@@ -44,21 +46,17 @@ from hmirt_dask._simd.vectors import (
 
 def item_loglik(it: Iteration, chosen: np.ndarray, *candidates: np.ndarray) -> np.ndarray:
     """(candidate, chain, item) for candidates (chain, value); 0 for the items not `chosen`."""
-    it.send(
-        _item_sums,
-        chosen=np.tile(chosen, (len(candidates[0]), 1)),
-        candidates=np.stack(candidates, axis=1).astype(np.float32),
-    )
+    it.send(partial(_item_sums, chosen=chosen), candidates=np.stack(candidates, axis=1))
     return it.collect("items")["item_loglik"].swapaxes(0, 1) / FIXED_POINT
 
 
-def _item_sums(part: ShardChain, *, chosen: np.ndarray, candidates: np.ndarray) -> Arrays:
-    items = part.layout.items
+def _item_sums(shard: ShardChain, *, chosen: np.ndarray, candidates: np.ndarray) -> Arrays:
+    items = shard.layout.items
     sums = np.zeros((len(candidates), len(items.width)), np.int64)
-    if part.columns:
-        sparse_by_item(items, chosen, candidates, part.columns, part.measured, sums)
+    if shard.columns:
+        sparse_by_item(items, chosen, candidates, shard.columns, shard.measured, sums)
     else:
-        dense_by_item(items, chosen, candidates, part.subjects, part.measured, sums)
+        dense_by_item(items, chosen, candidates, shard.subjects, shard.measured, sums)
     return {"item_loglik": sums}
 
 
@@ -85,11 +83,13 @@ def dense_by_item(
         else:
             for i in chosen:
                 for k in range(len(candidates)):
-                    sums[k, i] += _weighted(items, i, candidates[k], responses, theta, weights)
+                    sums[k, i] += _weighted_loglik(
+                        items, i, candidates[k], responses, theta, weights
+                    )
 
 
 @routine
-def _weighted(
+def _weighted_loglik(
     items: ItemArrays,
     i: int,
     values: np.ndarray,
@@ -121,21 +121,23 @@ def _tile_by_item(
             values = candidates[candidate]
             curve = curve_of(items, i, values)
             if curve.kind == PROBIT:
-                sums[candidate, i] += _of_tile(items, i, of_kind(curve, PROBIT), responses, theta)
+                sums[candidate, i] += _tile_loglik(
+                    items, i, of_kind(curve, PROBIT), responses, theta
+                )
             else:
-                sums[candidate, i] += _of_any_kind(items, i, curve, responses, theta)
+                sums[candidate, i] += _tile_loglik_of_any_kind(items, i, curve, responses, theta)
 
 
 @routine
-def _of_any_kind(
+def _tile_loglik_of_any_kind(
     items: ItemArrays, i: int, curve: ItemCurve, responses: np.ndarray, theta: np.ndarray
 ) -> int:
     """Out of line, where it takes no registers from the probit loops."""
-    return _of_tile(items, i, curve, responses, theta)
+    return _tile_loglik(items, i, curve, responses, theta)
 
 
 @inline
-def _of_tile(
+def _tile_loglik(
     items: ItemArrays, i: int, curve: ItemCurve, responses: np.ndarray, theta: np.ndarray
 ) -> int:
     values = curve.values

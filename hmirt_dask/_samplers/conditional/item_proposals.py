@@ -13,14 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items.priors import ItemPriors, log_prior, priors_from
+from hmirt_dask._model.items.log_prior import log_prior, priors_from
+from hmirt_dask._model.items.priors import ItemPriors
 from hmirt_dask._simd.jit import inline, kernel, routine
 
 KINDS = "independent", "ridge", "flip", "wide", "step", "long step", "short step"
 
 INDEPENDENT, RIDGE, FLIP, WIDE, STEP, LONG_STEP, SHORT_STEP = range(len(KINDS))
 
-FREEDOM = 6.0
+DEGREES_OF_FREEDOM = 6.0
 """Degrees of freedom of the independent proposals: heavy tails, at some cost in acceptance."""
 
 _LENGTHS = 2.0, 5.0, 0.4
@@ -35,7 +36,7 @@ class WalkSpace(NamedTuple):
     """One item's coordinates: `width` slopes, `cuts` cuts, and v if it has `guessing`.
 
     ordered  Whether the cuts must ascend.
-    pooled   The mean and Σ of θ, as `binned.gather` leaves them.
+    moments  The mean and Σ of θ, as in `OccupiedCells.overall`.
     priors   Views that begin at this item.
     """
 
@@ -43,17 +44,17 @@ class WalkSpace(NamedTuple):
     cuts: int
     guessing: bool
     ordered: bool
-    pooled: np.ndarray
+    moments: np.ndarray
     priors: ItemPriors
 
 
 class ItemTransform(NamedTuple):
-    """One chain's `priors`, the `item` and the `offset` of its values, and `Space.pooled`."""
+    """Between a guessing item's a, b and c and its `WalkSpace`, for callers outside kernels."""
 
     priors: ItemPriors
     item: int
     offset: int
-    pooled: np.ndarray
+    moments: np.ndarray
 
     def point(self, values: np.ndarray) -> np.ndarray:
         point = np.empty(3)
@@ -98,15 +99,15 @@ def dimensions(space: WalkSpace) -> int:
 
 
 @inline
-def location(space: WalkSpace, a: np.ndarray) -> tuple[float, float]:
+def latent_moments(space: WalkSpace, a: np.ndarray) -> tuple[float, float]:
     """The mean and the SD of aθ plus a standard normal."""
     mean = 0.0
     variance = 1.0
     place = 1 + space.width
     for s in range(space.width):
-        mean += a[s] * space.pooled[1 + s]
+        mean += a[s] * space.moments[1 + s]
         for r in range(s + 1):
-            variance += a[s] * a[r] * space.pooled[place]
+            variance += a[s] * a[r] * space.moments[place]
             place += 1
     return mean, math.sqrt(variance)
 
@@ -119,7 +120,7 @@ def normal_cdf(u: float) -> float:
 @routine
 def to_walk(space: WalkSpace, values: np.ndarray, x: np.ndarray) -> None:
     width = space.width
-    (mean, sd) = location(space, values)
+    mean, sd = latent_moments(space, values)
     for s in range(width + space.cuts):
         x[s] = values[s] if s < width else (values[s] - mean) / sd
     if space.guessing:
@@ -132,20 +133,22 @@ def from_walk(space: WalkSpace, x: np.ndarray, values: np.ndarray) -> float:
     width = space.width
     cuts = space.cuts
     priors = space.priors
-    (mean, sd) = location(space, x)
+    mean, sd = latent_moments(space, x)
     for s in range(width + cuts):
         values[s] = x[s] if s < width else mean + sd * x[s]
         if s > width and space.ordered and not x[s] > x[s - 1]:
             return -np.inf
-    density = log_prior(priors, values, width, cuts) + cuts_jacobian(cuts, sd)
+    log_density = log_prior(priors, values, width, cuts) + cuts_jacobian(cuts, sd)
     values[width + cuts] = 0.0
     if space.guessing:
         complement = math.exp(x[width + 1]) / normal_cdf(x[width])
         if not 0 < complement < 1:
             return -np.inf
         values[width + 1] = 1 - complement
-        density += guessing_prior(priors.alpha[0], priors.beta[0], complement)
-    return density
+        # The beta prior of c. The Jacobian is 1 - c, which raises the power of that to β.
+        of_c = (priors.alpha[0] - 1) * math.log(1 - complement)
+        log_density += of_c + priors.beta[0] * math.log(complement)
+    return log_density
 
 
 @inline
@@ -153,19 +156,13 @@ def cuts_jacobian(cuts: int, sd: float) -> float:
     return cuts * math.log(sd)
 
 
-@inline
-def guessing_prior(alpha: float, beta: float, complement: float) -> float:
-    """The beta log prior of c, given 1 - c. That is the Jacobian too, so its power is β."""
-    return (alpha - 1) * math.log(1 - complement) + beta * math.log(complement)
-
-
 @kernel
 def _convert(
-    chart: ItemTransform, values: np.ndarray, points: np.ndarray, log_priors: np.ndarray
+    transform: ItemTransform, values: np.ndarray, points: np.ndarray, log_priors: np.ndarray
 ) -> None:
     """Fill `values` and `log_priors`, or `points` if `log_priors` is empty."""
-    priors = priors_from(chart.priors, chart.item, chart.offset)
-    space = WalkSpace(1, 1, True, True, chart.pooled, priors)
+    priors = priors_from(transform.priors, transform.item, transform.offset)
+    space = WalkSpace(1, 1, True, True, transform.moments, priors)
     for k in range(len(points)):
         if len(log_priors):
             log_priors[k] = from_walk(space, points[k], values[k])
@@ -185,8 +182,8 @@ def propose(
     """Any but the independent proposal. `pick` is uniform over the `shares` of those kinds."""
     kind = RIDGE
     while kind < SHORT_STEP and pick >= shares[kind]:
-        pick = pick - shares[kind]
-        kind = kind + 1
+        pick -= shares[kind]
+        kind += 1
     if kind == RIDGE:
         return ridge_step(space, pick * (_RIDGE_DOUBLINGS / shares[RIDGE]), step)
     if kind == FLIP:
@@ -199,10 +196,9 @@ def propose(
 @routine
 def independent_draw(fitted: FittedGaussian, chi_square: float, step: ProposedStep) -> float:
     """A draw from the Student t with the fitted centre and shape."""
-    _displace(fitted.centre, fitted.root, math.sqrt(FREEDOM / chi_square), step)
-    return _student_log_density(fitted, step.start, step.noise) - _student_log_density(
-        fitted, step.end, step.noise
-    )
+    _displace(fitted.centre, fitted.root, math.sqrt(DEGREES_OF_FREEDOM / chi_square), step)
+    back = _student_log_density(fitted, step.start, step.noise)
+    return back - _student_log_density(fitted, step.end, step.noise)
 
 
 @routine
@@ -223,14 +219,14 @@ def ridge_step(space: WalkSpace, doublings: float, step: ProposedStep) -> float:
     u = x[width]
     moved = x[width] + step.noise[0] * _SHORTEST_RIDGE_STEP * 2**doublings
     ratio = math.exp((moved * moved - u * u) / 2) * normal_cdf(moved) / normal_cdf(u)
-    sd = location(space, x)[1]
-    room = sd * sd - ratio * ratio * (sd * sd - 1)
-    if not (room > 0 and ratio > 0):
+    sd = latent_moments(space, x)[1]
+    radicand = sd * sd - ratio * ratio * (sd * sd - 1)
+    if not (radicand > 0 and ratio > 0):
         return -np.inf
     y[width] = moved
     for s in range(width):
-        y[s] = x[s] * ratio / math.sqrt(room)
-    return width * math.log(ratio) - (width + 2) / 2 * math.log(room)
+        y[s] = x[s] * ratio / math.sqrt(radicand)
+    return width * math.log(ratio) - (width + 2) / 2 * math.log(radicand)
 
 
 @routine
@@ -245,15 +241,15 @@ def flip(space: WalkSpace, step: ProposedStep) -> float:
 def wide_draw(space: WalkSpace, wide: WideProposal, step: ProposedStep) -> float:
     """Draw a and b afresh, to cross between modes."""
     width = space.width
-    (x, noise, y) = step
-    mean, sd = location(space, x)
+    x, noise, y = step
+    mean, sd = latent_moments(space, x)
     hastings = math.log(sd) - 0.5 * ((mean + sd * x[width] - wide.b_mean) / wide.b_sd) ** 2
     y[width] = wide.b_mean + wide.b_sd * noise[width]
     hastings += 0.5 * noise[width] ** 2
     for s in range(width):
         y[s] = wide.a_mean + wide.a_sd * noise[s]
         hastings += 0.5 * (noise[s] ** 2 - ((x[s] - wide.a_mean) / wide.a_sd) ** 2)
-    mean, sd = location(space, y)
+    mean, sd = latent_moments(space, y)
     y[width] = (y[width] - mean) / sd
     return hastings - math.log(sd)
 
@@ -271,11 +267,11 @@ def _displace(origin: np.ndarray, root: np.ndarray, length: float, step: Propose
 def _student_log_density(fitted: FittedGaussian, x: np.ndarray, z: np.ndarray) -> float:
     """The log density of the independent proposal at x. `z` is scratch."""
     distance = 0.0
-    (centre, root) = fitted
+    centre, root = fitted
     for s in range(len(centre)):
         remainder = x[s] - centre[s]
         for r in range(s):
             remainder -= root[s, r] * z[r]
         z[s] = remainder / root[s, s]
         distance += z[s] ** 2
-    return -(FREEDOM + len(centre)) / 2 * math.log(1 + distance / FREEDOM)
+    return -(DEGREES_OF_FREEDOM + len(centre)) / 2 * math.log(1 + distance / DEGREES_OF_FREEDOM)

@@ -15,22 +15,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items.curve import ItemArrays
-from hmirt_dask._model.items.families import PARTIAL
-from hmirt_dask._model.items.priors import ItemPriors, priors_from
+from hmirt_dask._model.items.curve import ItemArrays, is_ordered
+from hmirt_dask._model.items.log_prior import priors_from
+from hmirt_dask._model.items.priors import ItemPriors
 from hmirt_dask._samplers.conditional.bins import (
     FEW_ANSWERS,
     BinCells,
     OccupiedCells,
+    along_first_trait,
     binned_loglik,
     binned_sums,
     cells_for,
+    empty_cells,
     gather_cells,
-    room_for,
 )
 from hmirt_dask._samplers.conditional.item_likelihood import item_loglik
 from hmirt_dask._samplers.conditional.item_proposals import (
-    FREEDOM,
+    DEGREES_OF_FREEDOM,
     INDEPENDENT,
     KINDS,
     FittedGaussian,
@@ -62,11 +63,8 @@ SHARES = {
 }
 """How often each kind of proposal is made. Guessing gives ridges and second modes."""
 
-_EFFORT = 1.0
-"""A walk has about this many steps, over the square of the share that are fresh draws."""
-
 _SELDOM_EFFORT = 0.5
-"""The share of that for a bank's items with few answers, whose walks are most of their cost."""
+"""The share of the usual steps for a bank's items with few answers, whose walks cost the most."""
 
 _MOST_WORK = 14_400
 """Steps times values in one walk, so that an item of many categories does not set a fit's pace.
@@ -133,7 +131,8 @@ class WalkSettings(NamedTuple):
 
 
 class WalkEnd(NamedTuple):
-    """
+    """Where the walks have led.
+
     values         (value,) the start, and then the end.
     binned_change  (item,) that of the binned log-likelihood.
     fresh          (item,) how many independent proposals were accepted.
@@ -164,9 +163,12 @@ class WalkWorkspace(NamedTuple):
 
 
 class ItemWalk(Move):
-    """The driver runs a long random walk on a binned likelihood, which is reversible for the binned
-    posterior. One pass then gives the exact likelihood at both ends, and the end point is accepted
-    on the exact ratio over the binned one (Liu's surrogate transitions, 2001)."""
+    """A long random walk on the binned likelihood, corrected by the exact one.
+
+    The walk is reversible for the binned posterior. One pass then gives the exact likelihood at
+    both ends, and the end point is accepted on the exact ratio over the binned one (Liu's surrogate
+    transitions, 2001).
+    """
 
     name = "items"
     tuning: ItemWalkTuning
@@ -176,12 +178,10 @@ class ItemWalk(Move):
         items = self.layout.items
         count = len(layout.free)
         size = (items.width + items.categories).max()
-        counts = self.setup.counts * (subjects / self.setup.cohort)
-        slopes = np.arange(size) < np.where(layout.design.tied, 0, items.width)[:, None]
-        widest = np.where(slopes, layout.design.priors.a[1], 1)
+        counts = self.setup.counts_among(subjects)
+        slopes = np.arange(size) < np.where(self.design.tied, 0, items.width)[:, None]
+        widest = np.where(slopes, self.design.priors.a[1], 1)
         sd = np.minimum(1 / np.sqrt(1 + counts.sum(axis=1, keepdims=True)), widest)
-        directions = np.zeros((count, 2, items.traits.shape[1]), np.float32)
-        directions[:, 0, 0] = 1
         return ItemWalkTuning(
             centres=np.full((count, size), np.nan),
             roots=sd[:, None] * np.eye(size),
@@ -189,7 +189,7 @@ class ItemWalk(Move):
             refused=np.zeros(count),
             mobility=np.ones(count),
             usual_slopes=layout.slopes(start.values)[0, items.width > 1],
-            directions=directions,
+            directions=along_first_trait(items),
         )
 
     def narrow(self, factor: float) -> None:
@@ -199,7 +199,7 @@ class ItemWalk(Move):
         layout = self.layout
         if it.adapting:
             self._learn_directions(state, it)
-        binned_sums(it, self.tuning.directions, len(state.lam))
+        binned_sums(it, self.tuning.directions)
         steps = self._steps(state, it)
         with self._guided(it.guides):
             end = self._walk(state, it, steps)
@@ -219,7 +219,7 @@ class ItemWalk(Move):
     def shares(self) -> np.ndarray:
         """(item, kind of proposal)."""
         rows = {name: [mix.get(kind, 0.0) for kind in KINDS] for name, mix in SHARES.items()}
-        ridged = self.layout.design.guessing & ~self.layout.design.tied
+        ridged = self.design.guessing & ~self.design.tied
         return np.where(ridged[:, None], rows["guessing"], rows["plain"])
 
     @cached_property
@@ -235,7 +235,7 @@ class ItemWalk(Move):
         """
         tuning = self.tuning
         size = self.layout.items.width + self.layout.items.categories
-        wanted = _EFFORT / (1e-3 + tuning.fresh * np.clip(tuning.mobility * 1.5, 0.3, 1.1)) ** 2
+        wanted = 1 / (1e-3 + tuning.fresh * np.clip(tuning.mobility * 1.5, 0.3, 1.1)) ** 2
         short = it.rng.random((len(state.lam), len(size))) < 0.01 + tuning.refused / 2
         most = np.minimum(40 * size, 600 if it.adapting else np.minimum(600, _MOST_WORK // size))
         steps = np.clip(wanted, 8, most) * np.where(self._seldom_answered, _SELDOM_EFFORT, 1)
@@ -255,14 +255,15 @@ class ItemWalk(Move):
         roots = self.tuning.roots
         items = guides.items
         own = centres[items], roots[items]
-        centres[items, :3], roots[items, :3, :3] = guides.centres, guides.roots
+        centres[items, :3] = guides.centres
+        roots[items, :3, :3] = guides.roots
         yield
         centres[items], roots[items] = own
 
     def _walk(self, state: ChainState, it: Iteration, steps: np.ndarray) -> WalkEnd:
         """The end of every walk, with the chain as first axis."""
         items = self.layout.items
-        design = self.layout.design
+        design = self.design
         tuning = self.tuning
         cells = self._cells[it.stage.subjects]
         rate = it.averaging_rate / len(steps)
@@ -278,8 +279,10 @@ class ItemWalk(Move):
             work = walk_workspace(items, cells, steps.max())
             for chain, sums in enumerate(it.sums["cells"]):
                 target = BinnedPosterior(items, *flags, of_chain(priors, chain), own, sums)
-                plan = WalkSettings(steps[chain], shares, tuning.centres, tuning.roots, wide, rate)
-                walk_items(target, plan, rng, work, of_chain(end, chain))
+                settings = WalkSettings(
+                    steps[chain], shares, tuning.centres, tuning.roots, wide, rate
+                )
+                walk_items(target, settings, rng, work, of_chain(end, chain))
 
         parts = min(_MOST_PARTS, 1 + len(cells.members) // _ITEMS_A_PART)
         seeds = it.rng.integers(2**63, size=parts).tolist()
@@ -291,10 +294,8 @@ class ItemWalk(Move):
     ) -> None:
         tuning = self.tuning
         items = self.layout.items
-        jump = (
-            change[:, items.offset + np.where(self.layout.design.tied, items.width, 0)]
-            / tuning.roots[:, 0, 0]
-        )
+        first_moving = items.offset + np.where(self.design.tied, items.width, 0)
+        jump = change[:, first_moving] / tuning.roots[:, 0, 0]
         for average, now in (
             (tuning.fresh, fresh),
             (tuning.refused, ~accepted),
@@ -310,11 +311,11 @@ class ItemWalk(Move):
         layout = self.layout
         usual = self.tuning.usual_slopes
         several = layout.items.width > 1
-        first = layout.design.n_first
+        first = self.design.n_first
         if not several.any():
             return
         usual += (layout.slopes(state.values)[:, several].mean(axis=0) - usual) * it.averaging_rate
-        correlation = layout.design.correlation(state)[0, :first, :first]
+        correlation = self.design.correlation(state)[0, :first, :first]
 
         def covariance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
             return ((x @ correlation) * y).sum(axis=1, keepdims=True)
@@ -338,85 +339,93 @@ def walk_workspace(items: ItemArrays, cells: BinCells, most_steps: int) -> WalkW
     places = most_steps + 1
     path = WalkPath(np.empty((places, size)), np.empty(places), np.empty(places))
     step = ProposedStep(*np.zeros((3, size)))
-    return WalkWorkspace(room_for(items, cells), path, step, np.zeros(size), np.empty((size, size)))
+    return WalkWorkspace(
+        empty_cells(items, cells), path, step, np.zeros(size), np.empty((size, size))
+    )
 
 
 @kernel
 def walk_items(
     target: BinnedPosterior,
-    plan: WalkSettings,
+    settings: WalkSettings,
     rng: np.random.Generator,
     work: WalkWorkspace,
     outcome: WalkEnd,
 ) -> None:
-    _walk_items(target, plan, rng, work, outcome)
+    _walk_items(target, settings, rng, work, outcome)
 
 
 @routine
 def _walk_items(
     target: BinnedPosterior,
-    plan: WalkSettings,
+    settings: WalkSettings,
     rng: np.random.Generator,
     work: WalkWorkspace,
     outcome: WalkEnd,
 ) -> None:
     """As a routine it counts no references to its many views."""
     items = target.items
-    (occupied, path, step, trial, scatter) = work
+    occupied, path, step, trial, scatter = work
     x, noise, y = step
     for i in target.cells.members:
         width = items.width[i]
         cuts = items.categories[i] - 1
-        steps = plan.steps[i]
+        steps = settings.steps[i]
         priors = priors_from(target.priors, i, items.offset[i])
         kind = items.kind[i]
         held = width if target.tied[i] else 0
-        space = WalkSpace(width, cuts, target.guessing[i], kind != PARTIAL, occupied.pooled, priors)
+        space = WalkSpace(
+            width, cuts, target.guessing[i], is_ordered(kind), occupied.overall, priors
+        )
         size = dimensions(space)
         own = outcome.values[items.offset[i] :]
-        shares = plan.shares[i]
-        fitted = FittedGaussian(plan.centres[i, : size - held], plan.roots[i])
+        shares = settings.shares[i]
+        fitted = FittedGaussian(settings.centres[i, : size - held], settings.roots[i])
         moving = ProposedStep(x[held:size], noise, y[held:size])
         used = gather_cells(items, target.cells, target.sums, i, occupied)
         to_walk(space, own, x)
-        first_prior = prior = from_walk(space, x, trial)
-        first = loglik = binned_loglik(own, width, cuts, kind, occupied, used)
+        start_prior = prior = from_walk(space, x, trial)
+        start_loglik = loglik = binned_loglik(own, width, cuts, kind, occupied, used)
         start = random_place(rng.random(), steps)
-        _keep(path, start, space, held, x, loglik)
-        if plan.learning_rate > 0 and math.isnan(fitted.centre[0]):
-            _assign(fitted.centre, moving.start, size - held)
+        _record_point(path, start, space, held, x, loglik)
+        if settings.learning_rate > 0 and math.isnan(fitted.centre[0]):
+            _copy_first(fitted.centre, moving.start, size - held)
         for number in range(steps):
             if number == start:
-                loglik = first
-                prior = first_prior
-                _assign(x, path.points[start], size)
+                loglik = start_loglik
+                prior = start_prior
+                _copy_first(x, path.points[start], size)
             pick = rng.random() - shares[INDEPENDENT]
             for s in range(size):
                 noise[s] = rng.standard_normal()
                 y[s] = x[s]
             if pick < 0:
-                hastings = independent_draw(fitted, 2 * rng.standard_gamma(FREEDOM / 2), moving)
+                hastings = independent_draw(
+                    fitted, 2 * rng.standard_gamma(DEGREES_OF_FREEDOM / 2), moving
+                )
             else:
-                hastings = propose(space, fitted, plan.wide, shares, pick, moving)
+                hastings = propose(space, fitted, settings.wide, shares, pick, moving)
             new_prior = from_walk(space, y, trial)
             for s in range(held, width):
                 if target.rising[i] and y[s] <= 0:
                     new_prior = -np.inf
             if new_prior + hastings > -np.inf:
-                new = binned_loglik(trial, width, cuts, kind, occupied, used)
-                if new - loglik + new_prior - prior + hastings > -rng.standard_exponential():
-                    loglik = new
+                new_loglik = binned_loglik(trial, width, cuts, kind, occupied, used)
+                if new_loglik - loglik + new_prior - prior + hastings > -rng.standard_exponential():
+                    loglik = new_loglik
                     prior = new_prior
                     if pick < 0:
                         outcome.fresh[i] += 1
-                    _assign(x, y, size)
-            _keep(path, _place(number, start), space, held, x, loglik)
-        if plan.learning_rate > 0:
-            _adapt(fitted, path.points[: steps + 1, held:], start, plan.learning_rate, scatter)
-        end = _opposite(path.slope[: steps + 1], start)
-        if first_prior > -np.inf or path.loglik[end] != first:
+                    _copy_first(x, y, size)
+            _record_point(path, _place_of_step(number, start), space, held, x, loglik)
+        if settings.learning_rate > 0:
+            _refit_gaussian(
+                fitted, path.points[: steps + 1, held:], start, settings.learning_rate, scatter
+            )
+        end = _of_opposite_rank(path.slope[: steps + 1], start)
+        if start_prior > -np.inf or path.loglik[end] != start_loglik:
             from_walk(space, path.points[end], own)
-            outcome.binned_change[i] = path.loglik[end] - first
+            outcome.binned_change[i] = path.loglik[end] - start_loglik
 
 
 @inline
@@ -426,22 +435,22 @@ def random_place(uniform: float, steps: int) -> int:
 
 
 @inline
-def _place(number: int, start: int) -> int:
+def _place_of_step(number: int, start: int) -> int:
     """Where a step lands in the path, which is walked down from `start` and then up from it."""
     return start - 1 - number if number < start else number + 1
 
 
 @inline
-def _assign(target: np.ndarray, source: np.ndarray, size: int) -> None:
+def _copy_first(target: np.ndarray, source: np.ndarray, size: int) -> None:
     for s in range(size):
         target[s] = source[s]
 
 
 @inline
-def _keep(
+def _record_point(
     path: WalkPath, place: int, space: WalkSpace, held: int, x: np.ndarray, loglik: float
 ) -> None:
-    _assign(path.points[place], x, dimensions(space))
+    _copy_first(path.points[place], x, dimensions(space))
     path.loglik[place] = loglik
     path.slope[place] = 0.0
     for s in range(held, max(space.width, held + 1)):
@@ -458,7 +467,7 @@ def _rank(slopes: np.ndarray, k: int) -> int:
 
 
 @routine
-def _opposite(slopes: np.ndarray, start: int) -> int:
+def _of_opposite_rank(slopes: np.ndarray, start: int) -> int:
     """The place as far from the top as `start` is from the bottom; ties go by place."""
     wanted = len(slopes) - 1 - _rank(slopes, start)
     low = -np.inf
@@ -468,16 +477,19 @@ def _opposite(slopes: np.ndarray, start: int) -> int:
             rank = _rank(slopes, k)
             if rank == wanted:
                 return k
-            low, high = (slopes[k], high) if rank < wanted else (low, slopes[k])
+            if rank < wanted:
+                low = slopes[k]
+            else:
+                high = slopes[k]
     return start
 
 
 @routine
-def _adapt(
+def _refit_gaussian(
     fitted: FittedGaussian, points: np.ndarray, start: int, rate: float, scatter: np.ndarray
 ) -> None:
     """Mix the path's points but for `start` into the Gaussian, and factorise it again."""
-    (centre, root) = fitted
+    centre, root = fitted
     steps = len(points) - 1
     size = len(centre)
     shift = scatter[len(centre)]
@@ -485,7 +497,7 @@ def _adapt(
         for s in range(size):
             scatter[r, s] = 0.0
     for number in range(steps):
-        x = points[_place(number, start)]
+        x = points[_place_of_step(number, start)]
         for s in range(size):
             term = rate / steps * (x[s] - centre[s])
             shift[s] += term

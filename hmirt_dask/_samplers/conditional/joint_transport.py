@@ -23,16 +23,17 @@ from hmirt_dask._model.population import (
     to_partials,
 )
 from hmirt_dask._samplers.conditional.gaussian import (
-    Approximation,
+    GaussianLikelihood,
     TraitPoint,
     approximation_of,
     factorise,
-    locate,
     new_point,
+    solve_lower,
+    transform_normals,
 )
-from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.likelihood import by_subject
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, ShardChain, symmetric
+from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
 from hmirt_dask._samplers.conditional.subjects import (
     MeasurementModel,
     Quadratic,
@@ -44,25 +45,9 @@ from hmirt_dask._samplers.conditional.transport import AngleLikelihood, AngleSte
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.special import log
-from hmirt_dask._simd.tiles import (
-    TILE,
-    add_product,
-    add_scaled,
-    clear,
-    copy,
-    dot,
-    multiply,
-    rows,
-)
+from hmirt_dask._simd.tiles import TILE, add_product, add_scaled, clear, copy, dot, multiply, rows
 from hmirt_dask._simd.trace import LANES
-from hmirt_dask._simd.vectors import (
-    FIXED_POINT,
-    broadcast,
-    fixed,
-    load,
-    reduce_sum_float64,
-    store,
-)
+from hmirt_dask._simd.vectors import FIXED_POINT, broadcast, fixed, load, reduce_sum_float64, store
 
 _DIFFERENCE = 1e-7
 """The change of an angle by which the paths are differentiated. It shapes only the proposal."""
@@ -91,7 +76,7 @@ class JointAdjoints(NamedTuple):
     whitened   (trait, TILE) s = C⁻¹ r, for the derivative r by ε.
     path       (trait, TILE) y = C⁻¹ times one row of A.
     by_paths   (first-level trait, trait, TILE)
-    by_origin  (first-level trait, TILE) by a shift of θ that leaves the stand-in where it is.
+    by_origin  (first-level trait, TILE) by a shift of θ that leaves the approximation where it is.
     by_angles  (angle, TILE)
     """
 
@@ -105,7 +90,7 @@ class JointAdjoints(NamedTuple):
 
 
 class JointWorkspace(NamedTuple):
-    """`plain` is the tree as the stand-ins see it, with no item on two traits."""
+    """`plain` is the tree as the approximations see it, with no item on two traits."""
 
     plain: TraitTree
     point: TraitPoint
@@ -139,14 +124,14 @@ class TransportedCorrelations(AngleStep):
 
     @property
     def powers(self) -> np.ndarray:
-        design = self.layout.design
+        design = self.design
         partials = 2 * partial_beta_shapes(len(design.correlated)) - 1
         return np.r_[np.ones(design.free_lam.sum()), partials]
 
     def sines(self, state: ChainState) -> np.ndarray:
-        return np.hstack([state.lam[:, self.layout.design.free_lam], to_partials(state.rho)])
+        return np.hstack([state.lam[:, self.design.free_lam], to_partials(state.rho)])
 
-    def current(self, state: ChainState, it: Iteration) -> AngleLikelihood:
+    def at_present(self, state: ChainState, it: Iteration) -> AngleLikelihood:
         return self._likelihood(state, it, self.sines(state), moves=False)
 
     def information(self, it: Iteration) -> np.ndarray:
@@ -172,34 +157,31 @@ class TransportedCorrelations(AngleStep):
         wanted = slice(None) if it.adapting and not moves else slice(0)
         it.send(
             _try_paths,
-            values=state.values.astype(np.float32),
+            values=state.values,
             change=self._change(state, sines, np.full(len(sines), moves)),
-            jacobian=jacobian[:, wanted].astype(np.float32, order="C"),
+            jacobian=jacobian[:, wanted],
         )
         sums = it.collect("correlations")
         gradient = np.einsum("caft,cft->ca", jacobian, sums["by_paths"])
         return AngleLikelihood(sums["value"][:, 0] / FIXED_POINT, gradient / FIXED_POINT)
 
     def _change(self, state: ChainState, sines: np.ndarray, moves: np.ndarray) -> PathChange:
-        old = self.layout.paths(state)
-        new = self._paths(sines)
-        return PathChange(old.astype(np.float32), new.astype(np.float32), moves)
+        return PathChange(self.design.paths(state), self._paths(sines), moves)
 
     def _split(self, sines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """λ, with the fixed ones in place, and the partial correlations."""
-        design = self.layout.design
+        design = self.design
         free, partials = np.split(sines, [design.free_lam.sum()], axis=-1)
         lam = np.tile(np.where(design.fixed_lam, design.fixed.lam, 0.0), (*sines.shape[:-1], 1))
         lam[..., design.free_lam] = free
         return lam, partials
 
     def _paths(self, sines: np.ndarray) -> np.ndarray:
-        (lam, partials) = self._split(sines)
-        design = self.layout.design
+        lam, partials = self._split(sines)
+        design = self.design
         paths = population.paths(design.parent, lam)
-        paths[..., design.correlated] = paths[..., design.correlated] @ cholesky_from_partials(
-            partials
-        )
+        roots = design.correlated
+        paths[..., roots] = paths[..., roots] @ cholesky_from_partials(partials)
         return paths
 
     def _jacobian(self, sines: np.ndarray) -> np.ndarray:
@@ -207,30 +189,30 @@ class TransportedCorrelations(AngleStep):
         differences = np.where(sines > 0, -_DIFFERENCE, _DIFFERENCE)[..., None]
         moved = np.sin(np.arcsin(sines)[:, None] + differences * np.eye(sines.shape[1]))
         change = self._paths(moved) - self._paths(sines)[:, None]
-        return change[:, :, : self.layout.design.n_first] / differences[..., None]
+        return change[:, :, : self.design.n_first] / differences[..., None]
 
 
-def _workspace_for(layout: Layout) -> JointWorkspace:
+def _workspace_for(layout: KernelLayout) -> JointWorkspace:
     design = layout.design
     angles = design.free_lam.sum() + len(design.pairs)
     return joint_workspace(layout.tree, design.n_first, angles)
 
 
 def _try_paths(
-    part: ShardChain, *, values: np.ndarray, change: PathChange, jacobian: np.ndarray
+    shard: ShardChain, *, values: np.ndarray, change: PathChange, jacobian: np.ndarray
 ) -> Arrays:
     shapes = 1, jacobian.shape[1:], (len(jacobian), len(jacobian))
-    density = JointSums(*(np.zeros(shape, np.int64) for shape in shapes))
-    model = part.model(values)
-    work = part.once(_workspace_for, part.layout)
-    try_paths(model, change, jacobian, part.subjects, part.fields["standin"], work, density)
-    return density._asdict()
+    sums = JointSums(*(np.zeros(shape, np.int64) for shape in shapes))
+    model = shard.model(values)
+    work = shard.cached(_workspace_for, shard.layout)
+    try_paths(model, change, jacobian, shard.subjects, shard.approximations, work, sums)
+    return sums._asdict()
 
 
-def _take_paths(part: ShardChain, *, change: PathChange) -> None:
+def _take_paths(shard: ShardChain, *, change: PathChange) -> None:
     if change.moves:
-        work = part.once(_workspace_for, part.layout)
-        take_paths(change, part.subjects.eps, part.fields["standin"], work)
+        work = shard.cached(_workspace_for, shard.layout)
+        take_paths(change, shard.subjects.eps, shard.approximations, work)
 
 
 def joint_workspace(tree: TraitTree, first_level: int, angles: int) -> JointWorkspace:
@@ -284,12 +266,12 @@ def try_paths(
         _carry(work.plain, change, approximation, work.gaussian, point.eps[:traits])
         multiply(point.theta, change.new, point.eps)
         own = tile_of(subjects, tile)
-        by_subject(model, own, point.theta, point.loglik, derivatives, work.spare)
+        subject_loglik(model, own, point.theta, point.loglik, derivatives, work.spare)
         joint_log_density(point, work.gaussian.factor, work.spare)
-        density = 0.0
+        log_density = 0.0
         for k in range(0, TILE, LANES):
-            density += reduce_sum_float64(load(work.spare, k) * load(weights, k))
-        sums.value[0] += fixed(density)
+            log_density += reduce_sum_float64(load(work.spare, k) * load(weights, k))
+        sums.value[0] += fixed(log_density)
         differentiate_paths(work.plain, change.new, approximation, work.gaussian, point, adjoints)
         _add_gradients(adjoints, jacobian, weights, sums)
 
@@ -307,7 +289,7 @@ def take_paths(
 def _carry(
     tree: TraitTree,
     change: PathChange,
-    approximation: Approximation,
+    approximation: GaussianLikelihood,
     gaussian: JointGaussian,
     eps: np.ndarray,
 ) -> None:
@@ -319,7 +301,7 @@ def _carry(
 
 @routine
 def _factorise(
-    tree: TraitTree, paths: np.ndarray, approximation: Approximation, gaussian: JointGaussian
+    tree: TraitTree, paths: np.ndarray, approximation: GaussianLikelihood, gaussian: JointGaussian
 ) -> None:
     for t in range(len(gaussian.precision)):
         copy(gaussian.precision[t, t:], approximation.d[t:], 1)
@@ -331,7 +313,7 @@ def _factorise(
 def to_normals(
     tree: TraitTree,
     paths: np.ndarray,
-    approximation: Approximation,
+    approximation: GaussianLikelihood,
     gaussian: JointGaussian,
     eps: np.ndarray,
 ) -> None:
@@ -350,14 +332,14 @@ def to_normals(
 def from_normals(
     tree: TraitTree,
     paths: np.ndarray,
-    approximation: Approximation,
+    approximation: GaussianLikelihood,
     gaussian: JointGaussian,
     eps: np.ndarray,
 ) -> None:
     """Fill `eps` from the u in `gaussian`, and the rest of that anew."""
     _factorise(tree, paths, approximation, gaussian)
     copy(eps, gaussian.normals, len(eps))
-    locate(tree, gaussian.factor, gaussian.centre, eps)
+    transform_normals(tree, gaussian.factor, gaussian.centre, eps)
 
 
 @routine
@@ -375,7 +357,7 @@ def joint_log_density(point: TraitPoint, factor: np.ndarray, row: np.ndarray) ->
 def differentiate_paths(
     tree: TraitTree,
     paths: np.ndarray,
-    approximation: Approximation,
+    approximation: GaussianLikelihood,
     gaussian: JointGaussian,
     point: TraitPoint,
     adjoints: JointAdjoints,
@@ -394,24 +376,24 @@ def differentiate_paths(
         add_scaled(s[t], -1.0, point.eps[t])
         for f in range(len(approximation.d)):
             add_scaled(s[t], paths[f, t], point.gradient[f])
-    _solve(tree, gaussian.factor, s)
+    solve_lower(tree, gaussian.factor, s)
     for f in range(len(approximation.d)):
         row = adjoints.by_paths[f]
         for t in range(traits):
             clear(y[t], paths[f, t])
-        _solve(tree, gaussian.factor, y)
+        solve_lower(tree, gaussian.factor, y)
         for k in range(0, TILE, LANES):
-            both = broadcast(0.0)
+            sy = broadcast(0.0)
             for t in range(traits):
-                both += load(s[t], k) * load(y[t], k)
-            by_origin = load(point.gradient[f], k) - load(approximation.d[f], k) * both
+                sy += load(s[t], k) * load(y[t], k)
+            by_origin = load(point.gradient[f], k) - load(approximation.d[f], k) * sy
             store(adjoints.by_origin[f], k, by_origin)
         _times_n(row, gaussian, s, y)
         for t in range(traits):
             for k in range(0, TILE, LANES):
-                pull = load(approximation.h[f], k) * load(s[t], k)
-                store(row[t], k, pull - load(approximation.d[f], k) * load(row[t], k))
-        locate(tree, gaussian.factor, adjoints.zeros, row)
+                linear = load(approximation.h[f], k) * load(s[t], k)
+                store(row[t], k, linear - load(approximation.d[f], k) * load(row[t], k))
+        transform_normals(tree, gaussian.factor, adjoints.zeros, row)
         for t in range(traits):
             add_product(row[t], 1.0, point.gradient[f], point.eps[t])
 
@@ -419,7 +401,8 @@ def differentiate_paths(
 @routine
 def _times_n(out: np.ndarray, gaussian: JointGaussian, s: np.ndarray, y: np.ndarray) -> None:
     """out = N y, by running sums."""
-    w, u = gaussian.centre, gaussian.normals
+    w = gaussian.centre
+    u = gaussian.normals
     for k in range(0, TILE, LANES):
         sy = broadcast(0.0)
         wy = broadcast(0.0)
@@ -435,21 +418,11 @@ def _times_n(out: np.ndarray, gaussian: JointGaussian, s: np.ndarray, y: np.ndar
 
 
 @routine
-def _solve(tree: TraitTree, factor: np.ndarray, x: np.ndarray) -> None:
-    """x <- C⁻¹ x."""
-    for r in range(len(x)):
-        for c in range(r):
-            if tree.nonzero[r, c]:
-                add_product(x[r], -1.0, factor[r, c], x[c])
-        for k in range(0, TILE, LANES):
-            store(x[r], k, load(x[r], k) * load(factor[r, r], k))
-
-
-@routine
 def _add_gradients(
     adjoints: JointAdjoints, jacobian: np.ndarray, weights: np.ndarray, sums: JointSums
 ) -> None:
-    by_paths, by_angles = adjoints.by_paths, adjoints.by_angles
+    by_paths = adjoints.by_paths
+    by_angles = adjoints.by_angles
     for angle in range(len(jacobian)):
         clear(by_angles[angle], 0.0)
     for f in range(len(by_paths)):

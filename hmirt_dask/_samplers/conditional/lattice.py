@@ -21,14 +21,17 @@ from hmirt_dask._model.items.curve import (
     predictor,
     response,
 )
-from hmirt_dask._model.items.probability import log_of, times
 from hmirt_dask._samplers.conditional.gaussian import (
-    Approximation,
+    GaussianLikelihood,
     approximation_of,
     factorise,
-    locate,
+    transform_normals,
 )
-from hmirt_dask._samplers.conditional.likelihood import clear_quadratic, measure, stretch
+from hmirt_dask._samplers.conditional.subject_likelihood import (
+    clear_quadratic,
+    stretch,
+    to_item_scale,
+)
 from hmirt_dask._samplers.conditional.subjects import (
     MeasurementModel,
     Quadratic,
@@ -39,9 +42,8 @@ from hmirt_dask._samplers.conditional.subjects import (
     draw_words,
 )
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.random import uniform
-from hmirt_dask._simd.special import exp, log
-from hmirt_dask._simd.tiles import TILE, add_product, clear, copy, multiply, rows
+from hmirt_dask._simd.special import exp, log, log_of, times
+from hmirt_dask._simd.tiles import TILE, add_product, clear, copy, multiply, rows, uniform
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import (
     Lanes,
@@ -64,16 +66,16 @@ _WARP = 3.0
 BINS = 128
 NODES = 129
 REACH = 6.4
-"""A table has bins of a subject's mean, and nodes of its trait, from -REACH to REACH."""
+"""A table has bins of a subject's mean, and nodes of its trait, this far each way from 0."""
 
 
 class LatticeQuery(NamedTuple):
-    """
+    """What is asked of the lattices.
+
     item        A dichotomous item on one trait.
     candidates  (candidate, 3) its a, b and c.
     redraw      Whether subjects move to a point drawn under the last candidate.
     paths       θ = paths @ ε.
-    standins    The shard's field.
     """
 
     item: int
@@ -87,7 +89,7 @@ class LatticeSums(NamedTuple):
     """Over subjects, in fixed point.
 
     loglik  (candidate,) up to a constant that all candidates share.
-    table   (answer, BINS, NODES), or empty: the trait's distribution given all other items, summed
+    table   (answer, bin, node), or empty: the trait's distribution given all other items, summed
             over those with the same answer to this one and about the same mean.
     """
 
@@ -141,10 +143,9 @@ def sum_over_lattices(
     for tile in range(len(subjects.eps)):
         eps = subjects.eps[tile]
         responses = subjects.responses[tile]
-        _lay_out(
-            model.tree, query.paths, approximation_of(query.approximations, tile), trait, eps, work
-        )
-        measure(subjects.place[tile], work.theta, work.theta)
+        approximation = approximation_of(query.approximations, tile)
+        _lay_out(model.tree, query.paths, approximation, trait, eps, work)
+        to_item_scale(subjects.place[tile], work.theta, work.theta)
         stretch(subjects.place[tile], work.stride)
         weights = subjects.weights[tile]
         _log_weights(model, item, responses, eps, work)
@@ -153,7 +154,7 @@ def sum_over_lattices(
         for number in range(len(query.candidates)):
             values = query.candidates[number]
             curve = curve_at(values, 1, 2, model.items.kind[item])
-            loglik = _with_item(curve, responses, weights, item, trait, work)
+            loglik = _loglik_with_item(curve, responses, weights, item, trait, work)
             sums.loglik[number] += fixed(loglik)
         if query.redraw:
             draw_words(stream, item, subjects.start + tile * TILE)
@@ -161,37 +162,37 @@ def sum_over_lattices(
 
 
 @routine
-def _solve(tree: TraitTree, paths: np.ndarray, work: LatticeWorkspace) -> None:
+def _posterior_mean(tree: TraitTree, paths: np.ndarray, work: LatticeWorkspace) -> None:
     """Put in `step` the mean of ε under the prior times the workspace's quadratic."""
     factorise(tree, paths, work.quadratic, work.factor, work.centre)
     for t in range(len(paths)):
         clear(work.step[t], 0.0)
-    locate(tree, work.factor, work.centre, work.step)
+    transform_normals(tree, work.factor, work.centre, work.step)
 
 
 @routine
 def _lay_out(
     tree: TraitTree,
     paths: np.ndarray,
-    approximation: Approximation,
+    approximation: GaussianLikelihood,
     trait: int,
     eps: np.ndarray,
     work: LatticeWorkspace,
 ) -> None:
     """Fill in the lattice: `theta`, `step`, `stride`, `offsets`, and the Jacobians in `others`."""
-    (linear, precision) = work.quadratic
+    linear, precision = work.quadratic
     first = len(approximation.d)
     mean = work.trial
     clear_quadratic(tree, work.quadratic)
     copy(linear, approximation.h, first)
     for t in range(first):
         copy(precision[t, t:], approximation.d[t:], 1)
-    _solve(tree, paths, work)
+    _posterior_mean(tree, paths, work)
     multiply(mean, paths, work.step)
     # With this linear term, the mean of ε is its covariance with the trait.
     for t in range(first):
         clear(linear[t], 1.0 if t == trait else 0.0)
-    _solve(tree, paths, work)
+    _posterior_mean(tree, paths, work)
     multiply(work.stride, paths, work.step)
     multiply(work.theta, paths, eps)
     for k in range(0, TILE, LANES):
@@ -205,10 +206,10 @@ def _lay_out(
         place = where(inside, where(z < 0.0, -size, size) + _POINTS / 2, 0.0)
         lowest = place - to_float(to_word(place)) - _POINTS / 2
         for point in range(_POINTS):
-            grown = exp((lowest + float(point)) * (1 / _WARP))
-            sinh = (grown - 1.0 / grown) * 0.5
+            exp_u = exp((lowest + float(point)) * (1 / _WARP))
+            sinh = (exp_u - 1.0 / exp_u) * 0.5
             store(work.offsets[point], k, where(inside, sinh * _WARP - z, 0.0))
-            store(work.others[point], k, lattice_jacobian(grown))
+            store(work.others[point], k, lattice_jacobian(exp_u))
 
 
 @routine
@@ -242,11 +243,11 @@ def _log_weights(
                 store(product, k, p)
                 store(power, k, extra)
         for k in range(0, TILE, LANES):
-            density = log_of(load(product, k), load(power, k))
+            log_density = log_of(load(product, k), load(power, k))
             for t in range(len(eps)):
                 moved = load(eps[t], k) + load(offsets, k) * load(work.step[t], k)
-                density += lattice_log_prior(moved)
-            store(product, k, density)
+                log_density += lattice_log_prior(moved)
+            store(product, k, log_density)
 
 
 @inline
@@ -271,7 +272,7 @@ def _trait_at(work: LatticeWorkspace, trait: int, point: int, k: int) -> Lanes:
 
 
 @routine
-def _with_item(
+def _loglik_with_item(
     curve: ItemCurve,
     responses: np.ndarray,
     weights: np.ndarray,
@@ -319,9 +320,9 @@ def _tabulate(
         mean = 0.0
         for point in range(len(work.weights)):
             mean += work.weights[point, j] * (origin + stride * work.offsets[point, j])
-        row = table[given[j], int(_place(mean, BINS))]
+        row = table[given[j], int(_position(mean, BINS))]
         for point in range(len(work.weights)):
-            place = _place(origin + stride * work.offsets[point, j], NODES - 1)
+            place = _position(origin + stride * work.offsets[point, j], NODES - 1)
             node = int(place)
             weight = work.weights[point, j] * weights[j]
             row[node] += fixed(weight * (node + 1 - place))
@@ -329,16 +330,16 @@ def _tabulate(
 
 
 @inline
-def _place(theta: float, parts: int) -> float:
+def _position(theta: float, parts: int) -> float:
     """In [0, parts), also for NaN."""
     place = (theta + REACH) * (parts / (2 * REACH))
     return min(place, parts - 1e-6) if place > 0 else 0.0
 
 
 @inline
-def lattice_jacobian(grown: Lanes) -> Lanes:
+def lattice_jacobian(exp_u: Lanes) -> Lanes:
     """cosh(u / w), from exp(u / w)."""
-    return (grown + 1.0 / grown) * 0.5
+    return (exp_u + 1.0 / exp_u) * 0.5
 
 
 @inline

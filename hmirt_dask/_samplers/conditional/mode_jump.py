@@ -4,7 +4,7 @@ Warm-up finds the two modes and the mass of each. That is approximate, and only 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp, ndtri, xlogy
 
 from hmirt_dask._model.items.table import tables
 from hmirt_dask._samplers.conditional.bins import answers_by_bin
-from hmirt_dask._samplers.conditional.item_proposals import FREEDOM, ItemTransform
+from hmirt_dask._samplers.conditional.item_proposals import DEGREES_OF_FREEDOM, ItemTransform
 from hmirt_dask._samplers.conditional.lattice import (
     BINS,
     NODES,
@@ -33,8 +33,8 @@ from hmirt_dask._samplers.conditional.move import (
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.vectors import FIXED_POINT
 
-_SEARCH_TIMES = 0.45, 0.65, 0.85
-"""When modes are sought, as shares of warm-up's last stage. The stand-ins are frozen by then."""
+_SEARCH_TIMES = np.array([0.45, 0.65, 0.85])
+"""When modes are sought, as shares of warm-up's last stage. The approximations are then frozen."""
 
 _MOST_OFTEN = 0.3
 _LEAST_OFTEN = 0.001
@@ -53,7 +53,7 @@ _FAST_CROSSING = 0.1
 _STREAM = 1000
 """The subjects' random stream for the redraw, beyond those of the updates of θ."""
 
-_IDLE = -1
+_NO_ITEM = -1
 """In the place of an item, for a chain that has nothing to ask."""
 
 _LEAST_GAIN = 3.0
@@ -75,7 +75,7 @@ class JumpTuning:
 
     jumps           (item,) bool: it has two modes, and the walk does not cross between them.
     centres, roots  (item, side, 3) and (item, side, 3, 3): each mode's t.
-    pooled          (item, 3) which fixes their coordinates, those of the walk.
+    pooled          (item, 3) the `WalkSpace.moments` that fix their coordinates.
     log_odds        (item,) of the rising mode, taken as near to 0 as their error allows.
     last_side       (chain, item)
     rising          (item,) the share of recent iterations on the rising side.
@@ -99,17 +99,22 @@ class StudentT(NamedTuple):
     root: np.ndarray
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        stretch = np.sqrt(FREEDOM / rng.chisquare(FREEDOM, (count, 1)))
+        stretch = np.sqrt(DEGREES_OF_FREEDOM / rng.chisquare(DEGREES_OF_FREEDOM, (count, 1)))
         return self.centre + stretch * rng.standard_normal((count, 3)) @ self.root.T
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """But for a constant that all share."""
         distance = (np.linalg.solve(self.root, (points - self.centre).T) ** 2).sum(axis=0)
-        return -(FREEDOM + 3) / 2 * np.log1p(distance / FREEDOM) - np.log(np.diag(self.root)).sum()
+        return (
+            -(DEGREES_OF_FREEDOM + 3) / 2 * np.log1p(distance / DEGREES_OF_FREEDOM)
+            - np.log(np.diag(self.root)).sum()
+        )
 
 
 class ItemMode(NamedTuple):
-    """
+    """One mode of an item's posterior, with θ integrated out.
+
+    shape       A t like it.
     best        a, b and c near the top.
     gain        Their log-likelihood less that of a flat curve.
     log_volume  The log mass less their log-likelihood, but for a constant.
@@ -122,10 +127,11 @@ class ItemMode(NamedTuple):
 
 
 class ModeJump(Move):
-    """θ was drawn under the item's present mode, and favours it by a margin that grows with the
+    """A Metropolis step between modes with θ summed over lattices, then a Gibbs step for θ.
+
+    θ was drawn under the item's present mode, and favours it by a margin that grows with the
     cohort. So the jump's ratio sums each subject over its lattice (`lattice.py`), given the other
-    items and λ. If it is accepted, each subject's point is drawn afresh. That is a Metropolis step
-    on the lattices' marginal, followed by a Gibbs step.
+    items and λ. If it is accepted, each subject's point is drawn afresh.
 
     A chain tries less often from the heavier mode, and the ratio allows for that, so an item costs
     only as much as its lighter mode weighs. Eligible are guessing items on one trait, with a
@@ -140,8 +146,8 @@ class ModeJump(Move):
     @cached_property
     def _eligible(self) -> np.ndarray:
         layout = self.layout
-        free = layout.free & ~layout.design.tied & ~layout.design.rising
-        return np.flatnonzero(layout.design.guessing & free & (layout.items.width == 1))
+        free = layout.free & ~self.design.tied & ~self.design.rising
+        return np.flatnonzero(self.design.guessing & free & (layout.items.width == 1))
 
     def first_tuning(self, start: ChainState, subjects: int) -> JumpTuning:
         count = len(self._eligible)
@@ -162,18 +168,16 @@ class ModeJump(Move):
         tuning = self.tuning
         if it.adapting and it.stage.subjects == self.setup.subjects:
             self._track_crossings(state, it)
-            if it.age in [
-                int(np.ceil(at * (it.stage.stop - it.stage.start))) for at in _SEARCH_TIMES
-            ]:
+            length = it.stage.stop - it.stage.start
+            if it.age in np.ceil(_SEARCH_TIMES * length):
                 self._find_modes(state, it)
         if not len(jumping := np.flatnonzero(tuning.jumps)):
             return
-        for e in jumping.tolist():
-            tries = it.rng.random(len(state.lam)) < self._attempt_probability(
-                e, self._sides(state)[:, e]
-            )
+        for k in jumping.tolist():
+            probability = self._attempt_probability(k, self._sides(state)[:, k])
+            tries = it.rng.random(len(state.lam)) < probability
             if tries.any():
-                self._jump(state, it, e, np.flatnonzero(tries))
+                self._jump(state, it, k, np.flatnonzero(tries))
         # The side must not follow the chains', or the walk would not be reversible.
         side = (it.rng.random(len(jumping)) < expit(tuning.log_odds[jumping])).astype(int)
         it.guides = ModeGaussians(
@@ -181,31 +185,31 @@ class ModeJump(Move):
         )
 
     def _jump(
-        self, state: ChainState, it: Iteration, e: int, chains: np.ndarray, *, forced: bool = False
+        self, state: ChainState, it: Iteration, k: int, chains: np.ndarray, *, forced: bool = False
     ) -> None:
-        """Try a jump of eligible item `e` in some chains. A `forced` one is accepted outright."""
-        item = self._eligible[e]
+        """Try a jump of eligible item `k` in some chains. A `forced` one is accepted outright."""
+        item = self._eligible[k]
         own = slice(self.layout.items.offset[item], self.layout.c_at[item] + 1)
         old = state.values[:, own].copy()
         new = state.values[:, own].copy()
         log_ratio = np.full(len(old), -np.inf)
         for chain in chains:
-            transform = self._transform(state, chain, e)
+            transform = self._transform(state, chain, k)
             side = int(old[chain, 0] > 0)
-            here = self._mode(e, side)
-            there = self._mode(e, 1 - side)
+            here = self._mode(k, side)
+            there = self._mode(k, 1 - side)
             points = np.vstack([transform.point(old[chain]), there.draw(it.rng, 1)])
             values, log_prior = transform.values(points)
             if np.isfinite(log_prior[1]) and (values[1, 0] > 0) != side:
                 hastings = here.log_density(points[0]) - there.log_density(points[1])
-                hastings += self.attempt_hastings(e, side)
+                hastings += self.attempt_hastings(k, side)
                 new[chain] = values[1]
                 log_ratio[chain] = log_prior[1] - log_prior[0] + hastings
-        self._query(state, it, np.where(log_ratio > -np.inf, item, _IDLE), old, new)
+        self._query(state, it, np.where(log_ratio > -np.inf, item, _NO_ITEM), old, new)
         before, after = it.collect("modes")["lattice_loglik"].T / FIXED_POINT
         accepted = log_ratio > -np.inf if forced else it.accept(log_ratio + after - before)
         if accepted.any():
-            self.redraw_traits(state, it, np.where(accepted, item, _IDLE), new)
+            self.redraw_traits(state, it, np.where(accepted, item, _NO_ITEM), new)
             state.values[accepted, own] = new[accepted]
 
     def redraw_traits(
@@ -214,13 +218,13 @@ class ModeJump(Move):
         """The Gibbs step on the lattices, given the `new` values of each chain's item."""
         self._query(state, it, items, new, redraw=True)
 
-    def attempt_hastings(self, e: int, side: int) -> np.ndarray:
+    def attempt_hastings(self, k: int, side: int) -> np.ndarray:
         """The log Hastings factor for trying more often from one side than from the other."""
-        return np.log(self._attempt_probability(e, 1 - side) / self._attempt_probability(e, side))
+        return np.log(self._attempt_probability(k, 1 - side) / self._attempt_probability(k, side))
 
-    def _attempt_probability(self, e: int, side: int | np.ndarray) -> np.ndarray:
+    def _attempt_probability(self, k: int, side: int | np.ndarray) -> np.ndarray:
         """Of trying a jump from this side."""
-        against = np.where(side, -1, 1) * self.tuning.log_odds[e]
+        against = np.where(side, -1, 1) * self.tuning.log_odds[k]
         return np.maximum(_MOST_OFTEN * np.exp(np.minimum(against, 0)), _LEAST_OFTEN)
 
     def _track_crossings(self, state: ChainState, it: Iteration) -> None:
@@ -235,7 +239,7 @@ class ModeJump(Move):
         """Fit both modes of each item that may have two, each chain seeing to one at a time."""
         tuning = self.tuning
         chains = len(state.lam)
-        counts = answers_by_bin(self.setup, self.layout, it, chains, self._eligible)
+        counts = answers_by_bin(self.setup, self.layout, it, self._eligible)
         bimodal = has_second_mode(counts, self._sides(state)).any(axis=0)
         candidates = np.flatnonzero(
             tuning.jumps | (bimodal & (tuning.crossings < _FAST_CROSSING / 2))
@@ -246,35 +250,34 @@ class ModeJump(Move):
         time = np.where(tuning.log_odds < 0, tuning.rising, 1 - tuning.rising)
         lighter = np.clip(time, expit(-np.abs(tuning.log_odds)), 0.5)
         slow = tuning.crossings < _FAST_CROSSING * 2 * lighter * (1 - lighter)
-        for e in candidates[(slow & (lighter > _LEAST_MASS) & ~tuning.jumps)[candidates]]:
-            tuning.jumps[e] = True
-            if tuning.log_odds[e] == 0:
+        for k in candidates[(slow & (lighter > _LEAST_MASS) & ~tuning.jumps)[candidates]]:
+            tuning.jumps[k] = True
+            if tuning.log_odds[k] == 0:
                 # Should the chains fail to cross, R-hat will say so only if they began apart.
                 wanted = np.arange(chains) % 2 == 1
-                self._jump(
-                    state, it, e, np.flatnonzero(self._sides(state)[:, e] != wanted), forced=True
-                )
+                misplaced = np.flatnonzero(self._sides(state)[:, k] != wanted)
+                self._jump(state, it, k, misplaced, forced=True)
 
     def _fit_modes(self, state: ChainState, it: Iteration, candidates: np.ndarray) -> None:
         tuning = self.tuning
-        asked = np.full(len(state.lam), _IDLE)
-        asked[: len(candidates)] = self._eligible[candidates]
-        self._query(state, it, asked, tabulate=True)
+        items = np.full(len(state.lam), _NO_ITEM)
+        items[: len(candidates)] = self._eligible[candidates]
+        self._query(state, it, items, tabulate=True)
         tables = it.collect("modes")["lattice_table"] / FIXED_POINT
-        best = np.zeros((2, len(asked), 3))
+        best = np.zeros((2, len(items), 3))
         error = np.zeros(len(candidates))
-        for chain, e in enumerate(candidates):
-            answers = MarginalItemLikelihood(tables[chain], self.layout.items.kind[asked[chain]])
-            tuning.pooled[e] = answers.pooled
-            transform = self._transform(state, chain, e)
-            found = [find_mode(answers, transform, sign, it.rng) for sign in (-1, 1)]
+        for chain, k in enumerate(candidates):
+            likelihood = MarginalItemLikelihood(tables[chain], self.layout.items.kind[items[chain]])
+            tuning.pooled[k] = likelihood.moments
+            transform = self._transform(state, chain, k)
+            found = [find_mode(likelihood, transform, sign, it.rng) for sign in (-1, 1)]
             for side, mode in enumerate(found):
-                tuning.centres[e, side], tuning.roots[e, side] = mode.shape
+                tuning.centres[k, side], tuning.roots[k, side] = mode.shape
                 best[side, chain] = mode.best
-            tuning.log_odds[e] = found[1].log_volume - found[0].log_volume
+            tuning.log_odds[k] = found[1].log_volume - found[0].log_volume
             error[chain] = _ODDS_ERROR * max(found[0].gain, found[1].gain, 0)
         # The table's error is small beside a mode's width, but not beside the modes' difference.
-        self._query(state, it, asked, *best)
+        self._query(state, it, items, *best)
         falling, rising = it.collect("modes")["lattice_loglik"][: len(candidates)].T / FIXED_POINT
         log_odds = tuning.log_odds[candidates] + rising - falling
         tuning.log_odds[candidates] = log_odds - np.clip(log_odds, -error, error)
@@ -289,32 +292,29 @@ class ModeJump(Move):
         tabulate: bool = False,
     ) -> None:
         """Send a `LatticeQuery` on one of `items` (chain,). Each candidate is (chain, 3)."""
-        chains = len(items)
         it.send(
-            _sum_lattices,
-            values=state.values.astype(np.float32),
-            paths=self.layout.paths(state).astype(np.float32),
+            partial(_sum_lattices, redraw=redraw, tabulate=tabulate),
+            values=state.values,
+            paths=self.design.paths(state),
             item=items,
-            candidates=np.reshape(candidates, (-1, chains, 3)).swapaxes(0, 1).astype("f4", "C"),
-            redraw=np.full(chains, redraw),
-            tabulate=np.full(chains, tabulate),
+            candidates=np.reshape(candidates, (-1, len(items), 3)).swapaxes(0, 1),
         )
 
     def _sides(self, state: ChainState) -> np.ndarray:
         """(chain, eligible item) bool: it rises."""
         return state.values[:, self.layout.items.offset[self._eligible]] > 0
 
-    def _mode(self, e: int, side: int) -> StudentT:
-        return StudentT(self.tuning.centres[e, side], self.tuning.roots[e, side])
+    def _mode(self, k: int, side: int) -> StudentT:
+        return StudentT(self.tuning.centres[k, side], self.tuning.roots[k, side])
 
-    def _transform(self, state: ChainState, chain: int, e: int) -> ItemTransform:
-        item = self._eligible[e]
+    def _transform(self, state: ChainState, chain: int, k: int) -> ItemTransform:
+        item = self._eligible[k]
         priors = of_chain(self.layout.pools.priors(state.pooled[chain, None]), 0)
-        return ItemTransform(priors, item, self.layout.items.offset[item], self.tuning.pooled[e])
+        return ItemTransform(priors, item, self.layout.items.offset[item], self.tuning.pooled[k])
 
 
 def _sum_lattices(
-    part: ShardChain,
+    shard: ShardChain,
     *,
     values: np.ndarray,
     paths: np.ndarray,
@@ -325,13 +325,13 @@ def _sum_lattices(
 ) -> Arrays | None:
     table = np.zeros((2 if tabulate else 0, BINS, NODES), np.int64)
     sums = LatticeSums(np.zeros(len(candidates), np.int64), table)
-    if item != _IDLE:
+    if item != _NO_ITEM:
         sum_over_lattices(
-            part.model(values),
-            LatticeQuery(int(item), candidates, bool(redraw), paths, part.fields["standin"]),
-            part.subjects,
-            part.stream(_STREAM),
-            part.once(lattice_workspace, len(paths)),
+            shard.model(values),
+            LatticeQuery(int(item), candidates, redraw, paths, shard.approximations),
+            shard.subjects,
+            shard.stream(_STREAM),
+            shard.cached(lattice_workspace, len(paths)),
             sums,
         )
     if redraw:
@@ -371,27 +371,31 @@ class MarginalItemLikelihood:
         self.wrong = counts[0].sum()
         everyone = table.sum(axis=(0, 1)) / self.total
         mean = everyone @ _THETA
-        self.pooled = np.array([self.total, mean, everyone @ (_THETA - mean) ** 2])
+        self.moments = np.array([self.total, mean, everyone @ (_THETA - mean) ** 2])
 
     def loglik(self, values: np.ndarray) -> np.ndarray:
         """Of each row of a, b and c."""
-        (a, b, c), kinds = values.T, np.full(len(values), self._kind)
+        a, b, c = values.T
+        kinds = np.full(len(values), self._kind)
         first = 2 * np.arange(len(a) + 1)
         wrong = tables(kinds, np.outer(a, _THETA), first, b[:, None], c)[0][::2] @ self._shares.T
         return np.log(np.maximum(np.where(self._right, 1 - wrong, wrong), 1e-300)) @ self._counts
 
 
 def find_mode(
-    answers: MarginalItemLikelihood, transform: ItemTransform, sign: int, rng: np.random.Generator
+    likelihood: MarginalItemLikelihood,
+    transform: ItemTransform,
+    sign: int,
+    rng: np.random.Generator,
 ) -> ItemMode:
     """The posterior where the slope has this sign, by adaptive importance sampling.
 
     Each round fits the next t to the draws of the last, with their weights tempered until enough
     draws count. It ends after two rounds that needed no tempering.
     """
-    wrong = (answers.wrong + 1) / (answers.total + 2)
+    wrong = (likelihood.wrong + 1) / (likelihood.total + 2)
     centre = np.array([1.5 * sign, ndtri(wrong) + 0.7, np.log(wrong)])
-    shape = StudentT(centre, np.diag([1.0, 0.6, 2 * np.sqrt((1 / wrong - 1) / answers.total)]))
+    shape = StudentT(centre, np.diag([1.0, 0.6, 2 * np.sqrt((1 / wrong - 1) / likelihood.total)]))
     settled = 0
     for _ in range(_MOST_ROUNDS):
         points = shape.draw(rng, _DRAWS)
@@ -400,7 +404,7 @@ def find_mode(
         points = points[valid]
         values = values[valid]
         log_prior = log_prior[valid]
-        loglik = answers.loglik(values)
+        loglik = likelihood.loglik(values)
         log_weights = loglik + log_prior - shape.log_density(points)
         weights, power = _tempered(log_weights)
         scatter = np.cov(points.T, aweights=weights)
@@ -410,7 +414,9 @@ def find_mode(
         if settled == 2:
             break
     best = np.argmax(loglik + log_prior)
-    flat = answers.wrong * np.log(wrong) + (answers.total - answers.wrong) * np.log1p(-wrong)
+    flat = likelihood.wrong * np.log(wrong) + (likelihood.total - likelihood.wrong) * np.log1p(
+        -wrong
+    )
     return ItemMode(shape, values[best], loglik[best] - flat, logsumexp(log_weights) - loglik[best])
 
 

@@ -9,31 +9,33 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from hmirt_dask._model.census import Census
-from hmirt_dask._model.clusters import Effects
-from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.regression import Background
-from hmirt_dask._model.reported_scale import ReportedScale
+from hmirt_dask._model.census import Census, ReportedScale
+from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.regression import Background, ClusterEffects
 from hmirt_dask._model.responses import is_sparse
-from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.subjects import (
     MeasurementModel,
     RandomStream,
     ShardSubjects,
     SparseColumns,
-    count_answers,
 )
 from hmirt_dask._samplers.protocol import Arrays, Setup
-from hmirt_dask._simd import random
-from hmirt_dask._simd.tiles import TILE, aligned
+from hmirt_dask._simd.tiles import TILE, aligned, stream
 from hmirt_dask._simd.vectors import FIXED_POINT
+
+APPROXIMATIONS = "standin"
+"""The name under which shards hold and save the subjects' Gaussian likelihoods."""
 
 _GROWTH = 8
 _SMALLEST = 2000
+"""Warm-up's subsample grows by this factor, from at least so many subjects. A larger factor saves
+stages, but leaves each further to go."""
 
 _SEARCH = 0.4
 """The share of a stage of warm-up in which the chain may cut corners to find the posterior."""
@@ -42,9 +44,10 @@ T = TypeVar("T")
 
 
 class ShardTask(NamedTuple):
-    """A shard calls `work(part, **given)` for each chain, with that chain's `ShardChain`.
+    """A shard calls `work(shard, **given)` for each chain, with that chain's `ShardChain`.
 
-    Each of `given` is an array, or a record of arrays, with the chain as its first axis.
+    Each of `given` is an array, or a record of arrays, with the chain as its first axis. What all
+    chains have in common is bound into `work`.
     """
 
     work: Callable[..., Arrays | None]
@@ -86,7 +89,7 @@ class WarmupStage(NamedTuple):
 class ChainState:
     """The driver's share of the Markov state, with the chain as each array's first axis.
 
-    values  The items' parameters, as `Layout` places them.
+    values  The items' parameters, as `KernelLayout` places them.
     pooled  (chain, entry) the parameters of their learnt priors.
     lam     (chain, trait)
     rho     (chain, pair) the correlated roots' correlations.
@@ -111,13 +114,14 @@ class ChainState:
     loading: np.ndarray
 
     @property
-    def effects(self) -> Effects:
-        return Effects(self.standard, self.loading)
+    def effects(self) -> ClusterEffects:
+        return ClusterEffects(self.standard, self.loading)
 
     def clear_pending(self) -> None:
         """Make the pending map the identity."""
         self.affine = np.broadcast_to(np.eye(*self.affine.shape[1:]), self.affine.shape).copy()
-        self.redraw, self.signs = np.zeros_like(self.redraw), np.ones_like(self.signs)
+        self.redraw = np.zeros_like(self.redraw)
+        self.signs = np.ones_like(self.signs)
 
 
 class ModeGaussians(NamedTuple):
@@ -175,9 +179,16 @@ class Iteration:
         """The weight of this iteration in warm-up's running averages, which forget early ones."""
         return 4 / (12 + self.age) if self.adapting else 0.0
 
+    def tuning_factor(self, acceptance: np.ndarray, target: float, gain: float = 1.0) -> np.ndarray:
+        """What a step's length is multiplied by, so that its `acceptance` approaches `target`."""
+        return np.exp(gain * self.learning_rate * (acceptance.astype(float) - target))
+
     def send(self, work: Callable[..., Arrays | None], **given: Any) -> None:
-        """Have the shards do a `ShardTask` in the next round, whichever move collects that."""
-        self._tasks.append(ShardTask(work, given))
+        """Have the shards do a `ShardTask` in the next round, whichever move collects that.
+
+        They get a copy of each array of floats, in the kernels' float32.
+        """
+        self._tasks.append(ShardTask(work, {name: _in_float32(x) for name, x in given.items()}))
 
     def collect(self, name: str) -> Arrays:
         """Run one round, of all tasks sent since the last."""
@@ -198,16 +209,17 @@ class Iteration:
 
 @dataclass
 class ShardChain:
-    """
+    """One chain's share of a shard, as a task sees it.
+
     sample_size  The subjects of all shards together.
-    columns      The responses by item, if they are listed.
+    columns      The responses by item, if they are sparse.
     fields       What is held for each subject, by name, as (tile, ..., TILE).
     background   Theirs, by tile, with the subjects last.
-    cache        What `once` has made, for all chains of the shard.
+    cache        What `cached` has made, for all chains of the shard.
     """
 
     setup: Setup
-    layout: Layout
+    layout: KernelLayout
     sample_size: int
     chain: int
     subjects: ShardSubjects
@@ -219,8 +231,8 @@ class ShardChain:
 
     @cached_property
     def answered(self) -> np.ndarray:
-        """(item,) how many of the shard's subjects gave a response."""
-        return count_answers(self.subjects.responses)
+        """(item,) how many of the shard's subjects gave a response, if those are dense."""
+        return np.sum([(tile != MISSING).sum(axis=1) for tile in self.subjects.responses], axis=0)
 
     @property
     def measured(self) -> np.ndarray:
@@ -228,11 +240,16 @@ class ShardChain:
         return self.fields.get("measured", self.fields["theta"])
 
     @property
+    def approximations(self) -> np.ndarray:
+        """(tile, 2, first-level trait, TILE) each subject's `GaussianLikelihood`."""
+        return self.fields[APPROXIMATIONS]
+
+    @property
     def kept(self) -> int:
         """How many draws are kept, with this iteration's. Not above 0 in warm-up."""
         return self.iteration + 1 - self.setup.warmup
 
-    def once(self, make: Callable[..., T], *arguments: Hashable) -> T:
+    def cached(self, make: Callable[..., T], *arguments: Hashable) -> T:
         """`make(*arguments)`, kept for as long as the shard lives."""
         if (make, arguments) not in self.cache:
             self.cache[make, arguments] = make(*arguments)
@@ -243,13 +260,8 @@ class ShardChain:
 
     def stream(self, number: int) -> RandomStream:
         """The subjects' random numbers of this chain and iteration that `number` names."""
-        key = random.stream(self.setup.seed, self.chain, self.iteration)
-        return RandomStream(key, number, self.once(aligned, (4, TILE), np.uint32))
-
-
-@dataclass
-class NoTuning:
-    pass
+        key = stream(self.setup.seed, self.chain, self.iteration)
+        return RandomStream(key, number, self.cached(aligned, (4, TILE), np.uint32))
 
 
 def of_chain(given: Any, chain: int) -> Any:
@@ -257,6 +269,12 @@ def of_chain(given: Any, chain: int) -> Any:
     if isinstance(given, tuple):
         return type(given)(*(array[chain] for array in given))
     return given[chain]
+
+
+def _in_float32(given: Any) -> Any:
+    if isinstance(given, tuple):
+        return type(given)(*map(_in_float32, given))
+    return given.astype(np.float32, order="C") if given.dtype.kind == "f" else given
 
 
 def holds_sparse(setup: Setup) -> bool:
@@ -300,9 +318,12 @@ class Move(ABC):
     sparse: ClassVar[bool | None] = None
     tuning: Any
 
-    def __init__(self, setup: Setup, layout: Layout, start: ChainState, subjects: int) -> None:
+    def __init__(
+        self, setup: Setup, layout: KernelLayout, start: ChainState, subjects: int
+    ) -> None:
         """`start` is the chains' first state, on a subsample of `subjects`."""
         self.setup = setup
+        self.design = setup.design
         self.layout = layout
         self.tuning = self.first_tuning(start, subjects)
 
@@ -313,7 +334,7 @@ class Move(ABC):
         return self.setup.census
 
     def first_tuning(self, start: ChainState, subjects: int) -> Any:
-        return NoTuning()
+        return SimpleNamespace()
 
     @classmethod
     def suits(cls, design: Design) -> bool:

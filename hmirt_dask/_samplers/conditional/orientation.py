@@ -18,6 +18,7 @@ from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, S
 from hmirt_dask._samplers.conditional.rescaling import rescale
 
 _EVERY = 5
+"""Iterations of warm-up between two looks at the chains' directions, which seldom change."""
 
 
 @dataclass
@@ -55,27 +56,28 @@ class Orientation(Move):
         if not len(self._symmetric):
             return
         assert it.draw is not None
-        drawn = TraitDirections(it.draw.a[:, self.layout.design.loads], it.draw.lam)
+        drawn = TraitDirections(it.draw.a[:, self.design.loads], it.draw.lam)
         if it.adapting:
             self._learn(drawn, it.averaging_rate)
         elif ((signs := self._signs(drawn, self.tuning)) < 0).any():
             it.draw = self._image(it.draw, signs)
             if it.scale:
                 it.scale.coefficients.offsets[:] *= signs[:, None]
-            it.send(_reflect_record, signs=signs.astype(np.float32))
+            it.send(_reflect_record, signs=signs)
             it.collect("reflect")
 
     @cached_property
     def _symmetric(self) -> np.ndarray:
         """(cluster, trait) bool: those whose reflection leaves the posterior as it is."""
-        design, clusters = self.layout.design, self.layout.reflectable
+        design = self.design
+        clusters = self.layout.reflectable
         if "a" not in design.priors.learnt and design.priors.a[0] == 0:
             return clusters
         return clusters[~clusters[:, : design.n_first].any(axis=1)]
 
     def _turn(self, state: ChainState) -> None:
         layout = self.layout
-        design = self.layout.design
+        design = self.design
         for cluster in layout.reflectable:
             evidence = self._evidence(
                 TraitDirections(state.values[:, layout.slope_at], state.lam), cluster
@@ -91,7 +93,7 @@ class Orientation(Move):
 
     def _evidence(self, points: TraitDirections, cluster: np.ndarray) -> np.ndarray:
         """(point, any) a cluster's slopes, or if it has none, its children's λ."""
-        parent = self.layout.design.parent
+        parent = self.design.parent
         own = cluster[self.layout.slope_trait]
         if own.any():
             return points.slopes[:, own]
@@ -123,10 +125,10 @@ class Orientation(Move):
 
     def _reflected_lam(self, lam: np.ndarray, signs: np.ndarray) -> np.ndarray:
         # Adding 0 keeps a λ of 0 from becoming -0.
-        return lam * signs * signs[:, self.layout.design.parent] + 0.0
+        return lam * signs * signs[:, self.design.parent] + 0.0
 
     def _image(self, draw: Parameters, signs: np.ndarray) -> Parameters:
-        design = self.layout.design
+        design = self.design
         by_row = signs[:, None]
         population = draw.population.copy()
         if design.regression.places:
@@ -144,13 +146,13 @@ class Orientation(Move):
         )
 
 
-def _reflect_record(part: ShardChain, *, signs: np.ndarray) -> None:
+def _reflect_record(shard: ShardChain, *, signs: np.ndarray) -> None:
     """Make the θ last recorded, and its running moments, what they would be had it been reflected.
 
     No move reads that θ before the next is recorded.
     """
     for t in np.flatnonzero(signs < 0):
-        theta, mean, m2 = (part.fields[name][:, t] for name in ("theta", "mean", "m2"))
-        m2[:] = np.maximum(m2 + 4 * theta * (mean - theta / part.kept), 0)
-        mean -= 2 * theta / part.kept
+        theta, mean, m2 = (shard.fields[name][:, t] for name in ("theta", "mean", "m2"))
+        m2[:] = np.maximum(m2 + 4 * theta * (mean - theta / shard.kept), 0)
+        mean -= 2 * theta / shard.kept
         theta *= -1

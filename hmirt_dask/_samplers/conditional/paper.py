@@ -6,6 +6,7 @@ take Metropolis steps.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,18 +20,17 @@ from hmirt_dask._model.items.curve import (
     plain_draw,
     predictor,
 )
-from hmirt_dask._model.items.probability import log_of, times
-from hmirt_dask._samplers.conditional.gaussian import draw_normals, factorise, locate
+from hmirt_dask._samplers.conditional.gaussian import draw_normals, factorise, transform_normals
 from hmirt_dask._samplers.conditional.item_likelihood import item_loglik
-from hmirt_dask._samplers.conditional.likelihood import (
-    add_quadratic,
-    clear_quadratic,
-    in_standard,
-    measure,
-)
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain, symmetric
 from hmirt_dask._samplers.conditional.record import send_record
 from hmirt_dask._samplers.conditional.rescaling import cross_products, rescale, send_pending
+from hmirt_dask._samplers.conditional.subject_likelihood import (
+    add_quadratic,
+    clear_quadratic,
+    in_standard,
+    to_item_scale,
+)
 from hmirt_dask._samplers.conditional.subjects import (
     MeasurementModel,
     Quadratic,
@@ -38,11 +38,12 @@ from hmirt_dask._samplers.conditional.subjects import (
     ShardSubjects,
     answers,
     draw_words,
-    following,
+    next_stream,
     tile_of,
 )
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import kernel, routine
+from hmirt_dask._simd.special import log_of, times
 from hmirt_dask._simd.tiles import TILE, multiply, rows
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import (
@@ -64,12 +65,9 @@ GIBBS_STREAMS = 2
 _METROPOLIS_STREAMS = 2
 """How many consecutive random streams a Gibbs sweep uses, and a Metropolis step that follows it."""
 
-_TRANSLATION_TARGET = 0.44
-_GAPS_TARGET = 0.25
+_SCALAR_TARGET = 0.44
+_VECTOR_TARGET = 0.25
 """The best acceptance rates for a random walk in one dimension, and in several."""
-
-_LAMBDA_TARGET = 0.44
-"""The best acceptance rate for a random walk in one dimension."""
 
 
 class GibbsWorkspace(NamedTuple):
@@ -98,8 +96,11 @@ class LambdaTuning:
 
 
 class AugmentedTraits(Move):
-    """Both are exact conditional draws given the items and λ. The new θ is recorded, and the
-    items' blocks get the cross-`products` of `gibbs_sweep` and how many `answered` each item."""
+    """Draw (X, Z) and then θ, each from its full conditional.
+
+    The new θ is recorded. The items' blocks get the cross-`products` of `gibbs_sweep`, and how many
+    `answered` each item.
+    """
 
     name = "augmented"
 
@@ -116,10 +117,9 @@ class AugmentedTraits(Move):
     def _send(self, state: ChainState, it: Iteration, sweep: int) -> None:
         send_pending(state, it)
         it.send(
-            _sweep_with_sums,
-            values=state.values.astype(np.float32),
-            paths=self.layout.paths(state).astype(np.float32),
-            stream=np.full(len(state.lam), first_stream(sweep)),
+            partial(_sweep_with_sums, stream=first_stream(sweep)),
+            values=state.values,
+            paths=self.design.paths(state),
         )
 
 
@@ -129,19 +129,19 @@ def first_stream(update: int) -> int:
 
 
 def augmented_sweep(
-    part: ShardChain, values: np.ndarray, paths: np.ndarray, stream: int, sums: np.ndarray
+    shard: ShardChain, values: np.ndarray, paths: np.ndarray, stream: int, sums: np.ndarray
 ) -> int:
-    work = part.once(gibbs_workspace, len(part.layout.free), part.layout.traits)
-    return gibbs_sweep(part.model(values), paths, part.subjects, part.stream(stream), work, sums)
+    work = shard.cached(gibbs_workspace, len(shard.layout.free), shard.layout.traits)
+    return gibbs_sweep(shard.model(values), paths, shard.subjects, shard.stream(stream), work, sums)
 
 
 def _sweep_with_sums(
-    part: ShardChain, *, values: np.ndarray, paths: np.ndarray, stream: int
+    shard: ShardChain, *, values: np.ndarray, paths: np.ndarray, stream: int
 ) -> Arrays:
-    count, width = part.layout.items.traits.shape
+    count, width = shard.layout.items.traits.shape
     products = np.zeros((count, width + 2, width + 2), np.int64)
-    loglik = augmented_sweep(part, values, paths, int(stream), products)
-    return {"products": products, "answered": part.answered, "loglik": np.array(loglik)}
+    loglik = augmented_sweep(shard, values, paths, stream, products)
+    return {"products": products, "answered": shard.answered, "loglik": np.array(loglik)}
 
 
 def gibbs_workspace(items: int, traits: int) -> GibbsWorkspace:
@@ -173,12 +173,12 @@ def gibbs_sweep(
         multiply(theta, paths, eps)
         clear_quadratic(model.tree, work.observed)
         own = tile_of(subjects, tile)
-        measure(own.place, theta, theta)
+        to_item_scale(own.place, theta, theta)
         loglik += _augment(model, own.responses, theta, stream, first, work.observed, latent)
         in_standard(model.tree, own, work.observed)
         factorise(model.tree, paths, work.observed, work.factor, work.centre)
-        draw_normals(following(stream), first, eps)
-        locate(model.tree, work.factor, work.centre, eps)
+        draw_normals(next_stream(stream), first, eps)
+        transform_normals(model.tree, work.factor, work.centre, eps)
         if len(sums):
             multiply(theta, paths, eps)
             _cross_products(model.items, theta, latent, sums)
@@ -282,15 +282,15 @@ class SlopesAndB(Move):
         layout = self.layout
         sums = symmetric(it.sums["products"])
         width = sums.shape[-1] - 2
-        priors = layout.design.priors
+        priors = self.design.priors
         b_at = layout.items.offset + layout.items.width
         # The kernel's last variable is X + b, and its last but one is +1.
         sums[..., width, :] *= -1
         sums[..., :, width] *= -1
-        old_b = np.where(layout.design.graded, 0.0, state.values[:, b_at])
+        old_b = np.where(self.design.graded, 0.0, state.values[:, b_at])
         linear = sums[..., :-1, -1] + old_b[..., None] * sums[..., :-1, width]
 
-        used = np.c_[np.arange(width) < layout.items.width[:, None], ~layout.design.graded]
+        used = np.c_[np.arange(width) < layout.items.width[:, None], ~self.design.graded]
         mean, sd = np.array([priors.a] * width + [priors.b], float).T
         precision = sums[..., :-1, :-1] * (used[:, :, None] & used[:, None, :]) + np.diag(sd**-2)
         noise = np.linalg.cholesky(precision) @ it.rng.standard_normal((*linear.shape, 1))
@@ -335,25 +335,28 @@ class GuessingBlock(Move):
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout
-        (alpha, beta) = self.layout.design.priors.c
-        items = layout.design.guessing & layout.free
+        alpha, beta = self.design.priors.c
+        items = self.design.guessing & layout.free
         knew = symmetric(it.sums["products"][:, items, -2:-1, -2:-1])[..., 0, 0]
         drawn = it.rng.beta(alpha + it.sums["answered"][:, items] - knew, beta + knew)
         state.values[:, layout.c_at[items]] = drawn
 
 
 class ThresholdSteps(Move):
-    """The first step translates them all. The second holds the first threshold and proposes the
-    gaps from a normal truncated to be positive. Neither proposal depends on the other's outcome,
-    so one round evaluates all four outcomes. X is drawn afresh before anything conditions on it."""
+    """Two Metropolis steps for a graded item's thresholds, with X integrated out.
+
+    The first translates them all. The second holds the first threshold and proposes the gaps from a
+    normal truncated to be positive. Neither proposal depends on the other's outcome, so one round
+    evaluates all four outcomes. X is drawn afresh before anything conditions on it.
+    """
 
     name = "thresholds"
     tuning: ThresholdTuning
 
     def first_tuning(self, start: ChainState, subjects: int) -> ThresholdTuning:
         """A gap is known to about 1 / √count of itself."""
-        counts = self.setup.counts * (subjects / self.setup.cohort)
-        has_cut = self.setup.design.has_cut
+        counts = self.setup.counts_among(subjects)
+        has_cut = self.design.has_cut
         cuts = self.layout.to_parameters(start.values, start).cuts
         gaps = np.diff(np.where(has_cut, cuts, 0.0), axis=2)
         return ThresholdTuning(
@@ -366,11 +369,12 @@ class ThresholdSteps(Move):
         self.tuning.gap_sd *= factor
 
     def apply(self, state: ChainState, it: Iteration) -> None:
-        layout, tuning = self.layout, self.tuning
-        chosen = np.flatnonzero(layout.design.graded & layout.free)
+        layout = self.layout
+        tuning = self.tuning
+        chosen = np.flatnonzero(self.design.graded & layout.free)
         if not len(chosen):
             return
-        exists = layout.design.has_cut[chosen]
+        exists = self.design.has_cut[chosen]
         places = layout.cut_at[np.isin(layout.cut_item, chosen)]
         cuts = np.zeros((len(state.values), *exists.shape))
         cuts[:, exists] = state.values[:, places]
@@ -385,7 +389,7 @@ class ThresholdSteps(Move):
         outcomes = np.array([cuts, cuts + shift, spread, spread + shift])
         candidates = np.tile(state.values, (4, 1, 1))
         candidates[:, :, places] = outcomes[:, :, exists]
-        mean, prior_sd = layout.design.priors.threshold
+        mean, prior_sd = self.design.priors.threshold
         density = item_loglik(it, chosen, *candidates)[:, :, chosen]
         density -= 0.5 * (((outcomes - mean) / prior_sd) ** 2 * exists).sum(axis=3)
         at_start, at_shifted, at_spread, at_both = density
@@ -394,12 +398,11 @@ class ThresholdSteps(Move):
         widened = it.accept(
             np.where(shifted, at_both - at_shifted, at_spread - at_start) + hastings
         )
-        final = np.where(widened[..., None], spread, cuts) + shifted[..., None] * shift
+        final = np.where(widened[..., None], spread, cuts) + np.where(shifted[..., None], shift, 0)
         state.values[:, places] = final[:, exists]
 
-        rate = it.learning_rate
-        tuning.translation_sd[:, chosen] *= np.exp(rate * (shifted - _TRANSLATION_TARGET))
-        tuning.gap_sd[:, chosen] *= np.exp(rate * (widened - _GAPS_TARGET))[..., None]
+        tuning.translation_sd[:, chosen] *= it.tuning_factor(shifted, _SCALAR_TARGET)
+        tuning.gap_sd[:, chosen] *= it.tuning_factor(widened, _VECTOR_TARGET)[..., None]
         it.stats["accept_translation"] = shifted.mean(axis=1)
         it.stats["accept_gaps"] = widened.mean(axis=1)
 
@@ -423,11 +426,11 @@ class TunedLambda(Move):
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout
-        child = np.flatnonzero(layout.design.free_lam)
+        child = np.flatnonzero(self.design.free_lam)
         if not len(child):
             return
         squares = cross_products(state, layout, it)
-        parent = layout.design.parent[child]
+        parent = self.design.parent[child]
 
         def density(lam: np.ndarray) -> np.ndarray:
             residual = squares[:, child, child] - 2 * lam * squares[:, child, parent]
@@ -441,7 +444,7 @@ class TunedLambda(Move):
         lam = state.lam.copy()
         lam[:, child] = np.where(accepted, new, old)
         rescale(state, layout, lam, np.ones_like(lam))
-        self.tuning.sd[:, child] *= np.exp(it.learning_rate * (accepted - _LAMBDA_TARGET))
+        self.tuning.sd[:, child] *= it.tuning_factor(accepted, _SCALAR_TARGET)
         it.stats["accept_lambda"] = accepted.mean(axis=1)
 
 

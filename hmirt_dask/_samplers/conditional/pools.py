@@ -1,6 +1,6 @@
 """The items' priors in a sampler, written or learnt, and a random walk for the learnt ones.
 
-`_model/pools.py` defines their hyperparameters. `pooled` holds those, with one place an entry.
+`_model/items/priors.py` defines their hyperparameters. `pooled` holds those, each in an *entry*.
 """
 
 import math
@@ -8,10 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model import pools
 from hmirt_dask._model.items.curve import ItemArrays
-from hmirt_dask._model.items.priors import ItemPriors
-from hmirt_dask._model.pools import (
+from hmirt_dask._model.items.priors import (
     C_MODE,
     C_WEIGHT,
     CUT_CENTRE,
@@ -21,14 +19,19 @@ from hmirt_dask._model.pools import (
     LEAST_CUT_SCALE,
     LEAST_SLOPE_SCALE,
     MOST_C_WEIGHT,
+    ROLES,
     SLOPE_CENTRE,
     SLOPE_FREEDOM,
     SLOPE_SCALE,
+    ItemPriors,
+    hyperparameters_of,
+    item_pools,
+    written_priors,
 )
 from hmirt_dask._simd.jit import inline, kernel, routine
 
 if TYPE_CHECKING:
-    from hmirt_dask._samplers.conditional.layout import Layout
+    from hmirt_dask._samplers.conditional.layout import KernelLayout
 
 _HYPERPRIORS = {
     SLOPE_CENTRE: (0.7, 1.2, False),
@@ -39,10 +42,10 @@ _HYPERPRIORS = {
     C_MODE: (0.15, 0.08, False),
     C_WEIGHT: (math.log(40), 0.7, True),
 }
-"""Mean and SD of a normal, and whether it is for the log. They matter where a family is small."""
+"""Mean and SD of a normal, and whether it is for the log. They matter where a pool is small."""
 
 _LEADING_CENTRE = math.log(0.9), 0.7, True
-"""For the slopes of a trait's largest family. That it is positive keeps the trait's direction."""
+"""For the slopes of a trait's largest pool. That it is positive keeps the trait's direction."""
 
 _FIRST_C_WEIGHT = 15.0
 """Loose, since items often start with equal c."""
@@ -58,18 +61,19 @@ class Hyperpriors(NamedTuple):
     """Each (entry,). An entry's prior is N(`mean`, `sd`²), on the log scale if it is `positive`."""
 
     role: np.ndarray
-    family: np.ndarray
+    pool: np.ndarray
     rank: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
     positive: np.ndarray
 
 
-class PriorFamilies(NamedTuple):
-    """
-    members  The free items, family by family.
-    starts   (family + 1,) where each begins in `members`.
-    place    (family, role, rank) the number of that entry.
+class PoolArrays(NamedTuple):
+    """All pools.
+
+    members  The free items, pool by pool.
+    starts   (pool + 1,) where each begins in `members`.
+    place    (pool, role, rank) the number of that entry.
     """
 
     members: np.ndarray
@@ -77,8 +81,8 @@ class PriorFamilies(NamedTuple):
     place: np.ndarray
 
 
-class PriorFamily(NamedTuple):
-    """One family: its items, their `values`, and its entries' `place` (role, rank)."""
+class PoolValues(NamedTuple):
+    """One pool: its items, their `values`, and its entries' `place` (role, rank)."""
 
     items: ItemArrays
     members: np.ndarray
@@ -86,7 +90,7 @@ class PriorFamily(NamedTuple):
     place: np.ndarray
 
 
-class WalkNoise(NamedTuple):
+class HyperparameterNoise(NamedTuple):
     """Standard normals and exponentials, (chain, sweep, entry)."""
 
     normals: np.ndarray
@@ -94,37 +98,37 @@ class WalkNoise(NamedTuple):
 
 
 class HierarchicalPriors:
-    """`pooled` is (chain, entry), in the order of `pools.entries`, and empty if nothing is learnt.
+    """`pooled` is (chain, entry), ordered as `hyperparameters_of`; empty if nothing is learnt.
 
     entries  Their roles and priors.
     written  The priors that are not learnt; elsewhere only its `freedom` holds.
     trait    (entry,) the trait that a slope's centre, scale or difficulty is for.
     """
 
-    def __init__(self, layout: "Layout") -> None:
+    def __init__(self, layout: "KernelLayout") -> None:
         self._layout = layout
         design = layout.design
-        found = pools.entries(design)
-        self._members = pools.families(design)
-        role, family, rank = np.array(found, np.int64).reshape(-1, 3).T.copy()
-        self.trait = np.array([self._members[f].traits[k] for _, f, k in found], np.int64)
+        found = hyperparameters_of(design)
+        self._pools = item_pools(design)
+        role, pool_of_entry, rank = np.array(found, np.int64).reshape(-1, 3).T.copy()
+        self.trait = np.array([self._pools[p].traits[k] for _, p, k in found], np.int64)
         priors = np.array([_HYPERPRIORS[r] for r in role], float).reshape(-1, 3)
-        priors[self._leading(role, family)] = _LEADING_CENTRE
+        priors[self._leading(role, pool_of_entry)] = _LEADING_CENTRE
         mean, sd, positive = priors.T.copy()
-        self.entries = Hyperpriors(role, family, rank, mean, sd, positive > 0)
+        self.entries = Hyperpriors(role, pool_of_entry, rank, mean, sd, positive > 0)
 
-        place = np.full((len(self._members) + 1, len(pools.ROLES), layout.items.width.max()), -1)
-        place[family, role, rank] = np.arange(len(found))
-        members = [np.zeros(0, np.int64), *(family.items for family in self._members)]
+        place = np.full((len(self._pools) + 1, len(ROLES), layout.items.width.max()), -1)
+        place[pool_of_entry, role, rank] = np.arange(len(found))
+        members = [np.zeros(0, np.int64), *(own.items for own in self._pools)]
         starts = np.cumsum([len(items) for items in members])
-        self.families = PriorFamilies(np.concatenate(members), starts, place)
+        self.arrays = PoolArrays(np.concatenate(members), starts, place)
         # Fixed items belong to the last row of `place`, which names no entry.
-        family_of = np.full(len(layout.free), -1)
-        family_of[self.families.members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        self._of_slopes = place[family_of[layout.slope_item], :, layout.slope_rank].T
-        self._of_cuts = place[family_of[layout.cut_item], :, 0].T
-        self._of_guesses = place[family_of, :, 0].T
-        self.written = self._written_priors()
+        pool_of_item = np.full(len(layout.free), -1)
+        pool_of_item[self.arrays.members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        self._of_slopes = place[pool_of_item[layout.slope_item], :, layout.slope_rank].T
+        self._of_cuts = place[pool_of_item[layout.cut_item], :, 0].T
+        self._of_guesses = place[pool_of_item, :, 0].T
+        self.written = written_priors(layout)
 
     def __len__(self) -> int:
         return len(self.trait)
@@ -179,19 +183,24 @@ class HierarchicalPriors:
         sweeps: int = _SWEEPS,
     ) -> np.ndarray:
         """Metropolis steps that leave the distribution of `pooled` given `values` unchanged."""
-        pooled, shape = pooled.copy(), (len(pooled), sweeps, len(self))
+        pooled = pooled.copy()
+        shape = len(pooled), sweeps, len(self)
         if len(self):
-            random = WalkNoise(rng.standard_normal(shape), rng.standard_exponential(shape))
+            random = HyperparameterNoise(
+                rng.standard_normal(shape), rng.standard_exponential(shape)
+            )
             items = self._layout.items
             values = np.ascontiguousarray(values)
-            walk_hyperparameters(items, self.families, self.entries, values, random, pooled)
+            walk_hyperparameters(items, self.arrays, self.entries, values, random, pooled)
         return pooled
 
-    def densities(self, chosen: np.ndarray, pooled: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """As `hyperparameter_densities`."""
+    def log_densities(
+        self, chosen: np.ndarray, pooled: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """As `_log_densities`."""
         items = self._layout.items
         values = np.ascontiguousarray(values)
-        return hyperparameter_densities(items, self.families, self.entries, chosen, values, pooled)
+        return _log_densities(items, self.arrays, self.entries, chosen, values, pooled)
 
     def rescaled(self, pooled: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """The same priors after θ is multiplied by `scale` (chain, trait), which may reflect it.
@@ -203,89 +212,74 @@ class HierarchicalPriors:
         pooled = np.where(self.has(DIFFICULTY), pooled * factor, pooled)
         return np.where(self.entries.positive, np.abs(pooled), pooled)
 
-    def _leading(self, role: np.ndarray, family: np.ndarray) -> list[int]:
-        """The slopes' centre of the largest family, among each lot of traits that turn together.
+    def _leading(self, role: np.ndarray, pool_of_entry: np.ndarray) -> list[int]:
+        """The slopes' centre of the largest pool, among each lot of traits that turn together.
 
         None leads where as many items share a slope.
         """
         layout = self._layout
         design = self._layout.design
         leading = []
-        sizes = np.array([len(f.items) / len(f.traits) ** 2 for f in self._members])[family]
-        for cluster in layout.clusters(design.fixed_lam & (design.fixed.lam != 0)):
+        sizes = np.array([len(p.items) / len(p.traits) ** 2 for p in self._pools])[pool_of_entry]
+        for cluster in layout.turning_together:
             own = np.flatnonzero((role == SLOPE_CENTRE) & cluster[self.trait])
             shared = design.shared_slope[:, cluster[: design.n_first]].sum()
             if len(own) and not (cluster & layout.anchored).any() and sizes[own].max() > shared:
                 leading.append(int(own[sizes[own].argmax()]))
         return leading
 
-    def _written_priors(self) -> ItemPriors:
-        """The normal and beta priors of the model, with the t's freedom where one is learnt."""
-        layout = self._layout
-        given = self._layout.design.priors
-        count = len(self._layout.owner)
-        normal = np.tile([0.0, 1.0], (count, 1))
-        freedom = np.full(count, np.inf)
-        graded = layout.design.graded[layout.cut_item, None]
-        normal[layout.slope_at] = given.a
-        for at in layout.shared.values():
-            normal[at, 1] *= math.sqrt(len(at))  # Each of its items takes a share of the one prior.
-        normal[layout.cut_at] = np.where(graded, given.threshold, given.b)
-        freedom[layout.slope_at[self._of_slopes[SLOPE_CENTRE] >= 0]] = pools.SLOPE_FREEDOM
-        freedom[layout.cut_at[self._of_cuts[CUT_CENTRE] >= 0]] = pools.CUT_FREEDOM
-        alpha, beta = (np.full(len(layout.free), x, float) for x in given.c)
-        return ItemPriors(normal[:, 0], normal[:, 1], freedom, np.zeros(count), alpha, beta)
-
 
 @kernel
 def walk_hyperparameters(
     items: ItemArrays,
-    families: PriorFamilies,
+    pools: PoolArrays,
     entries: Hyperpriors,
     values: np.ndarray,
-    random: WalkNoise,
+    random: HyperparameterNoise,
     pooled: np.ndarray,
 ) -> None:
     """Update `pooled` (chain, entry) given `values` (chain, value), one entry at a time."""
     for chain in range(len(pooled)):
         for sweep in range(random.normals.shape[1]):
             for e in range(pooled.shape[1]):
-                f = entries.family[e]
-                members = families.members[families.starts[f] : families.starts[f + 1]]
-                pool = PriorFamily(items, members, values[chain], families.place[f])
+                p = entries.pool[e]
+                members = pools.members[pools.starts[p] : pools.starts[p + 1]]
+                pool = PoolValues(items, members, values[chain], pools.place[p])
                 noise = random.normals[chain, sweep]
                 threshold = random.exponentials[chain, sweep]
                 _step(pool, entries, e, STEP * noise[e], -threshold[e], pooled[chain])
 
 
 @kernel
-def hyperparameter_densities(
+def _log_densities(
     items: ItemArrays,
-    families: PriorFamilies,
+    pools: PoolArrays,
     entries: Hyperpriors,
     chosen: np.ndarray,
     values: np.ndarray,
     pooled: np.ndarray,
 ) -> np.ndarray:
-    """(chosen, chain) the terms of the log prior that follow a slope's scale and those slopes, or a
-    difficulty, the cuts' centre and the cuts."""
+    """(chosen, chain) the terms of the log prior that a non-centred step of an entry changes.
+
+    With a slopes' scale go those slopes. With a difficulty go the cuts' centre and the cuts.
+    """
     found = np.zeros((len(chosen), len(pooled)))
     for k, e in enumerate(chosen):
-        f = entries.family[e]
-        members = families.members[families.starts[f] : families.starts[f + 1]]
-        place = families.place[f]
+        p = entries.pool[e]
+        members = pools.members[pools.starts[p] : pools.starts[p + 1]]
+        place = pools.place[p]
         partner = place[CUT_CENTRE, 0] if entries.role[e] == DIFFICULTY else e
         for chain in range(len(pooled)):
-            pool = PriorFamily(items, members, values[chain], place)
-            found[k, chain] = _density(pool, entries, e, partner, pooled[chain])
+            pool = PoolValues(items, members, values[chain], place)
+            found[k, chain] = _log_conditional(pool, entries, e, partner, pooled[chain])
             if partner == e and place[CUT_SCALE, 0] >= 0:
-                found[k, chain] += _of_cuts(pool, pooled[chain])
+                found[k, chain] += _log_prior_of_cuts(pool, pooled[chain])
     return found
 
 
 @routine
 def _step(
-    pool: PriorFamily,
+    pool: PoolValues,
     entries: Hyperpriors,
     e: int,
     noise: float,
@@ -300,7 +294,7 @@ def _step(
     old = pooled[e]
     old_partner = pooled[partner]
     jacobian = 0.0
-    before = _density(pool, entries, e, partner, pooled)
+    before = _log_conditional(pool, entries, e, partner, pooled)
     if role in (SLOPE_SCALE, CUT_SCALE, C_WEIGHT):
         information = count * (0.4 if role == C_WEIGHT else 1.2)
         pooled[e] *= math.exp(noise / math.sqrt(information + entries.sd[e] ** -2))
@@ -316,25 +310,25 @@ def _step(
     else:
         scale = pooled[pool.place[SLOPE_SCALE if role == SLOPE_CENTRE else CUT_SCALE, rank]]
         pooled[e] += noise / math.sqrt(count / scale**2 + 1)
-    if not _density(pool, entries, e, partner, pooled) - before + jacobian > threshold:
+    if not _log_conditional(pool, entries, e, partner, pooled) - before + jacobian > threshold:
         pooled[partner] = old_partner
         pooled[e] = old
 
 
 @routine
-def _density(
-    pool: PriorFamily, entries: Hyperpriors, e: int, partner: int, pooled: np.ndarray
+def _log_conditional(
+    pool: PoolValues, entries: Hyperpriors, e: int, partner: int, pooled: np.ndarray
 ) -> float:
     """The terms of the log posterior that entry e, or its partner, is part of."""
-    density = _log_hyperprior(entries, e, pooled[e])
+    log_density = _log_hyperprior(entries, e, pooled[e])
     role = entries.role[e]
     if partner != e:
-        density += _log_hyperprior(entries, partner, pooled[partner])
+        log_density += _log_hyperprior(entries, partner, pooled[partner])
     if role in (C_MODE, C_WEIGHT):
-        return density + _of_guesses(pool, pooled)
+        return log_density + _log_prior_of_guesses(pool, pooled)
     if role in (SLOPE_CENTRE, SLOPE_SCALE):
-        return density + _of_slopes(pool, entries.rank[e], pooled)
-    return density + _of_cuts(pool, pooled)
+        return log_density + _log_prior_of_slopes(pool, entries.rank[e], pooled)
+    return log_density + _log_prior_of_cuts(pool, pooled)
 
 
 @inline
@@ -347,25 +341,25 @@ def _log_hyperprior(entries: Hyperpriors, e: int, x: float) -> float:
 
 
 @inline
-def _slope_moments(pool: PriorFamily, rank: int) -> tuple[float, float]:
+def _slope_moments(pool: PoolValues, rank: int) -> tuple[float, float]:
     """The slopes' mean, and the sum of their squared deviations."""
     total = squares = 0.0
     for i in pool.members:
         a = pool.values[pool.items.offset[i] + rank]
-        total = total + a
-        squares = squares + a * a
+        total += a
+        squares += a * a
     return total / len(pool.members), max(squares - total * total / len(pool.members), 0.0)
 
 
 @inline
-def _times(product: float, log: float, z: float, freedom: float) -> tuple[float, float]:
+def _multiply_t_term(product: float, log: float, z: float, freedom: float) -> tuple[float, float]:
     """`product` × exp(`log`), times a t's 1 + z² / `freedom`. That spares most logarithms."""
     product *= 1 + z * z * (1 / freedom)
     return (product, log) if product < 1e100 else (1.0, log + math.log(product))
 
 
 @inline
-def _of_slopes(pool: PriorFamily, rank: int, pooled: np.ndarray) -> float:
+def _log_prior_of_slopes(pool: PoolValues, rank: int, pooled: np.ndarray) -> float:
     centre = pooled[pool.place[SLOPE_CENTRE, rank]]
     scale = pooled[pool.place[SLOPE_SCALE, rank]]
     if scale < LEAST_SLOPE_SCALE * abs(centre):
@@ -374,13 +368,13 @@ def _of_slopes(pool: PriorFamily, rank: int, pooled: np.ndarray) -> float:
     log = 0.0
     for i in pool.members:
         z = (pool.values[pool.items.offset[i] + rank] - centre) / scale
-        product, log = _times(product, log, z, SLOPE_FREEDOM)
+        product, log = _multiply_t_term(product, log, z, SLOPE_FREEDOM)
     log += math.log(product)
     return -0.5 * (SLOPE_FREEDOM + 1) * log - len(pool.members) * math.log(scale)
 
 
 @inline
-def _of_cuts(pool: PriorFamily, pooled: np.ndarray) -> float:
+def _log_prior_of_cuts(pool: PoolValues, pooled: np.ndarray) -> float:
     """Thresholds are the order statistics of such draws, which only adds a constant."""
     items = pool.items
     values = pool.values
@@ -397,23 +391,24 @@ def _of_cuts(pool: PriorFamily, pooled: np.ndarray) -> float:
             centre += pooled[pool.place[DIFFICULTY, rank]] * values[at + rank]
         for m in range(items.categories[i] - 1):
             z = (values[at + items.width[i] + m] - centre) / scale
-            product, log = _times(product, log, z, CUT_FREEDOM)
+            product, log = _multiply_t_term(product, log, z, CUT_FREEDOM)
             count += 1
     return -0.5 * (CUT_FREEDOM + 1) * (log + math.log(product)) + cuts_normaliser(count, scale)
 
 
 @inline
-def _of_guesses(pool: PriorFamily, pooled: np.ndarray) -> float:
-    mode, weight = pooled[pool.place[C_MODE, 0]], pooled[pool.place[C_WEIGHT, 0]]
+def _log_prior_of_guesses(pool: PoolValues, pooled: np.ndarray) -> float:
+    mode = pooled[pool.place[C_MODE, 0]]
+    weight = pooled[pool.place[C_WEIGHT, 0]]
     if not 0 < mode < 1 or weight > MOST_C_WEIGHT:
         return -np.inf
     right = weight * mode
     wrong = weight * (1 - mode)
-    density = -len(pool.members) * log_beta(1 + right, 1 + wrong)
+    log_density = -len(pool.members) * log_beta(1 + right, 1 + wrong)
     for i in pool.members:
         c = pool.values[pool.items.offset[i] + pool.items.width[i] + 1]
-        density += right * math.log(c) + wrong * math.log(1 - c)
-    return density
+        log_density += right * math.log(c) + wrong * math.log(1 - c)
+    return log_density
 
 
 @inline

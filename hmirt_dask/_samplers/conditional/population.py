@@ -5,7 +5,7 @@ function of θ it stays as warm-up left it. The kernels take a `Background` by t
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from hmirt_dask._model.census import coefficient_information, coefficient_precis
 from hmirt_dask._model.clusters import ClusterSteps, langevin_hastings, langevin_step
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.regression import Background, Coefficients
-from hmirt_dask._samplers.conditional.gaussian import Approximation, approximation_of
+from hmirt_dask._samplers.conditional.gaussian import GaussianLikelihood, approximation_of
 from hmirt_dask._samplers.conditional.joint_transport import (
     JointWorkspace,
     differentiate_paths,
@@ -24,10 +24,10 @@ from hmirt_dask._samplers.conditional.joint_transport import (
     joint_workspace,
     to_normals,
 )
-from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.likelihood import by_subject, sd_of
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain, symmetric
 from hmirt_dask._samplers.conditional.rescaling import ItemValues, recentre
+from hmirt_dask._samplers.conditional.subject_likelihood import sd_of, subject_loglik
 from hmirt_dask._samplers.conditional.subjects import (
     LOG_SD,
     MEAN,
@@ -35,27 +35,15 @@ from hmirt_dask._samplers.conditional.subjects import (
     Quadratic,
     ShardSubjects,
     Tile,
-    TraitTree,
     tile_of,
 )
+from hmirt_dask._samplers.conditional.transport import tuned_langevin_step
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.special import exp
-from hmirt_dask._simd.tiles import (
-    TILE,
-    add_scaled,
-    clear,
-    copy,
-    dot,
-    multiply,
-    rows,
-)
+from hmirt_dask._simd.tiles import TILE, add_scaled, clear, copy, dot, multiply, rows
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import FIXED_POINT, fixed, load, store
-
-_TARGET = 0.65
-_LONGEST = 1.3
-"""The acceptance rate that the step is tuned to, and its greatest length."""
 
 _BORROWED = 20
 """A group's information counts so many subjects' worth of the whole cohort's."""
@@ -81,7 +69,7 @@ class _PopulationDensity(NamedTuple):
 
 
 class Relocation(NamedTuple):
-    """The new float32 `coefficients` for the shard's `background` and `approximations`."""
+    """The new `coefficients` for the shard's `background` and `approximations`."""
 
     coefficients: Coefficients
     background: Background
@@ -92,9 +80,9 @@ class Relocation(NamedTuple):
 class RelocationWorkspace(NamedTuple):
     """A tile's new `place` and `approximation`, and its `terms` of `PopulationSums.by_group`."""
 
-    carrying: JointWorkspace
+    transport: JointWorkspace
     place: np.ndarray
-    approximation: Approximation
+    approximation: GaussianLikelihood
     terms: np.ndarray
 
 
@@ -134,19 +122,14 @@ class PlaceSubjects(PopulationMove):
         self.apply(state, it)
 
     def apply(self, state: ChainState, it: Iteration) -> None:
-        # The stand-ins are reflected later, so they are restated as if nothing had been.
-        own = self.layout.design.regression.coefficients(state.coefficients, state.effects.offsets)
-        signs = state.signs[:, None, : self.layout.design.n_first]
-        unturned = Coefficients(
+        # The approximations are reflected later, so they are restated as if nothing had been.
+        own = self.design.regression.coefficients(state.coefficients, state.effects.offsets)
+        signs = state.signs[:, None, : self.design.n_first]
+        unreflected = Coefficients(
             own.mean * signs, own.log_sd, own.slopes * signs, own.offsets * signs
         )
-        paths = self.layout.paths(state).astype(np.float32)
-        it.send(
-            _take_population,
-            coefficients=in_float32(unturned),
-            paths=paths,
-            carry=np.zeros(len(paths), bool),
-        )
+        place = partial(_take_population, carry=False)
+        it.send(place, coefficients=unreflected, paths=self.design.paths(state))
         if (signs < 0).any():
             it.send(_reflect, signs=signs[:, 0])
 
@@ -163,27 +146,25 @@ class TransportedPopulation(PopulationMove):
     _factorised: tuple[int, np.ndarray, np.ndarray] | None = None
 
     def first_tuning(self, start: ChainState, subjects: int) -> PopulationTuning:
-        traits = self.layout.design.n_first
+        traits = self.design.n_first
         each = np.eye(2 * traits).reshape(2, traits, 2, traits)
         return PopulationTuning(
             np.full(len(start.lam), 0.5), np.tile(each, (len(self.census.sizes), 1, 1, 1, 1))
         )
 
     def apply(self, state: ChainState, it: Iteration) -> None:
-        learning = (
-            it.adapting and it.age % (1 + len(self._precision) // _COEFFICIENTS_AN_ITERATION) == 0
-        )
-        here = self._attempt(state, it, state.coefficients, state.effects.offsets, learning)
+        interval = 1 + len(self._precision) // _COEFFICIENTS_AN_ITERATION
+        learning = it.adapting and it.age % interval == 0
+        current = self._attempt(state, it, state.coefficients, state.effects.offsets, learning)
         if learning:
             self._learn(it)
-        by_cluster = self.step(state, it, here)
-        if self.layout.design.regression.clusters:
-            state.standard, state.loading = self.cluster_steps(state, it).all(
-                state.effects, by_cluster
-            )
-        self.carry(state, it)
+        by_cluster = self._step(state, it, current)
+        if self.design.regression.clusters:
+            steps = self._cluster_steps(state, it)
+            state.standard, state.loading = steps.all(state.effects, by_cluster)
+        self._carry_subjects(state, it)
 
-    def step(self, state: ChainState, it: Iteration, here: _PopulationDensity) -> np.ndarray:
+    def _step(self, state: ChainState, it: Iteration, current: _PopulationDensity) -> np.ndarray:
         """Move the table of coefficients, and return the clusters' sums there."""
         table = state.coefficients
         root = self._root(it)
@@ -193,27 +174,26 @@ class TransportedPopulation(PopulationMove):
             table: np.ndarray, density: _PopulationDensity
         ) -> tuple[np.ndarray, np.ndarray]:
             flat = table.reshape(len(table), -1)
-            prior_slope = flat @ self._precision
-            gradient = density.gradient.reshape(flat.shape) - prior_slope
+            prior_gradient = flat @ self._precision
+            gradient = density.gradient.reshape(flat.shape) - prior_gradient
             whitened = solve_triangular(root, gradient.T, lower=True, check_finite=False).T
-            return density.value - (prior_slope * flat).sum(axis=1) / 2, whitened
+            return density.value - (prior_gradient * flat).sum(axis=1) / 2, whitened
 
-        before, slope = posterior(table, here)
-        change = langevin_step(slope, length, it.rng)
-        proposed = table + solve_triangular(root.T, change.T).T.reshape(table.shape)
-        there = self._attempt(state, it, proposed, state.effects.offsets)
-        after, new_slope = posterior(proposed, there)
-        accepted = it.accept(after - before + langevin_hastings(change, slope, new_slope, length))
+        before, drift = posterior(table, current)
+        change = langevin_step(drift, length, it.rng)
+        new_table = table + solve_triangular(root.T, change.T).T.reshape(table.shape)
+        proposed = self._attempt(state, it, new_table, state.effects.offsets)
+        after, new_drift = posterior(new_table, proposed)
+        accepted = it.accept(after - before + langevin_hastings(change, drift, new_drift, length))
         if it.searching:
             # Far from the mode, the way back is so unlikely that even a good step would fail.
             accepted |= after > before + 2 * len(root)
-        state.coefficients = np.where(accepted[:, None, None], proposed, table)
-        growth = np.exp(it.learning_rate * (accepted - _TARGET) / 2)
-        self.tuning.length = np.clip(self.tuning.length * growth, 1e-3, _LONGEST)
+        state.coefficients = np.where(accepted[:, None, None], new_table, table)
+        self.tuning.length = tuned_langevin_step(self.tuning.length, accepted, it)
         it.stats["accept_population"] = accepted.astype(float)
-        return np.where(accepted[:, None, None], there.by_cluster, here.by_cluster)
+        return np.where(accepted[:, None, None], proposed.by_cluster, current.by_cluster)
 
-    def cluster_steps(self, state: ChainState, it: Iteration) -> ClusterSteps:
+    def _cluster_steps(self, state: ChainState, it: Iteration) -> ClusterSteps:
         each = np.tensordot(self.census.shares, self.tuning.information, 1)[MEAN, :, MEAN]
         return ClusterSteps(
             self.census,
@@ -222,20 +202,15 @@ class TransportedPopulation(PopulationMove):
             it.rng,
         )
 
-    def carry(self, state: ChainState, it: Iteration) -> None:
+    def _carry_subjects(self, state: ChainState, it: Iteration) -> None:
         """Have the shards follow the state."""
-        own = self.layout.design.regression.coefficients(state.coefficients, state.effects.offsets)
-        paths = self.layout.paths(state).astype(np.float32)
-        it.send(
-            _take_population,
-            coefficients=in_float32(own),
-            paths=paths,
-            carry=np.ones(len(paths), bool),
-        )
+        own = self.design.regression.coefficients(state.coefficients, state.effects.offsets)
+        carry = partial(_take_population, carry=True)
+        it.send(carry, coefficients=own, paths=self.design.paths(state))
 
     @cached_property
     def _precision(self) -> np.ndarray:
-        return flat_precision(coefficient_precision(self.layout.design, self.census))
+        return flat_precision(coefficient_precision(self.design, self.census))
 
     def _root(self, it: Iteration) -> np.ndarray:
         """The lower Cholesky factor of the metric."""
@@ -256,11 +231,10 @@ class TransportedPopulation(PopulationMove):
         learning: bool = False,
     ) -> _PopulationDensity:
         it.send(
-            _try_population,
-            values=state.values.astype(np.float32),
-            coefficients=in_float32(self.layout.design.regression.coefficients(table, offsets)),
-            paths=self.layout.paths(state).astype(np.float32),
-            learning=np.full(len(table), learning),
+            partial(_try_population, learning=learning),
+            values=state.values,
+            coefficients=self.design.regression.coefficients(table, offsets),
+            paths=self.design.paths(state),
         )
         sums = it.collect("population")
         value, by_mean, by_sd = np.split(sums["by_group"] / FIXED_POINT, [1, 1 + table.shape[2]], 2)
@@ -297,20 +271,8 @@ class RecentreClusters(PopulationMove):
         )
 
 
-def in_float32(coefficients: Coefficients) -> Coefficients:
-    return Coefficients(*(np.ascontiguousarray(part, np.float32) for part in coefficients))
-
-
-def _workspace(part: ShardChain) -> RelocationWorkspace:
-    return part.once(_new_workspace, part.layout)
-
-
-def _new_workspace(layout: Layout) -> RelocationWorkspace:
-    return relocation_workspace(layout.tree, layout.design.n_first)
-
-
 def _try_population(
-    part: ShardChain,
+    shard: ShardChain,
     *,
     values: np.ndarray,
     coefficients: Coefficients,
@@ -325,27 +287,34 @@ def _try_population(
         (groups if learning else 0, 2 * traits, 2 * traits),
     )
     sums = PopulationSums(*(np.zeros(shape, np.int64) for shape in shapes))
-    to = Relocation(coefficients, part.background, part.fields["standin"], paths)
-    try_relocation(part.model(values), to, part.subjects, _workspace(part), sums)
+    to = Relocation(coefficients, shard.background, shard.approximations, paths)
+    try_relocation(
+        shard.model(values),
+        to,
+        shard.subjects,
+        shard.cached(_relocation_workspace, shard.layout),
+        sums,
+    )
     return dict(zip(("by_group", "by_cluster", "by_term", "group_outer"), sums, strict=True))
 
 
 def _take_population(
-    part: ShardChain, *, coefficients: Coefficients, paths: np.ndarray, carry: bool
+    shard: ShardChain, *, coefficients: Coefficients, paths: np.ndarray, carry: bool
 ) -> None:
-    to = Relocation(coefficients, part.background, part.fields["standin"], paths)
-    relocate(to, part.subjects, bool(carry), _workspace(part))
+    to = Relocation(coefficients, shard.background, shard.approximations, paths)
+    relocate(to, shard.subjects, carry, shard.cached(_relocation_workspace, shard.layout))
 
 
-def _reflect(part: ShardChain, *, signs: np.ndarray) -> None:
-    part.subjects.place[:, MEAN] *= signs[:, None]
+def _reflect(shard: ShardChain, *, signs: np.ndarray) -> None:
+    shard.subjects.place[:, MEAN] *= signs[:, None]
 
 
-def relocation_workspace(tree: TraitTree, first_level: int) -> RelocationWorkspace:
+def _relocation_workspace(layout: KernelLayout) -> RelocationWorkspace:
+    first_level = layout.design.n_first
     return RelocationWorkspace(
-        carrying=joint_workspace(tree, first_level, 0),
+        transport=joint_workspace(layout.tree, first_level, 0),
         place=rows(2, first_level),
-        approximation=Approximation(*rows(2, first_level)),
+        approximation=GaussianLikelihood(*rows(2, first_level)),
         terms=rows(1 + 2 * first_level),
     )
 
@@ -359,31 +328,31 @@ def try_relocation(
     sums: PopulationSums,
 ) -> None:
     """Add to `sums` the density after the subjects are carried there. They themselves stay."""
-    carrying = work.carrying
+    transport = work.transport
     first_level = work.place.shape[1]
-    point = carrying.point
-    adjoints = carrying.adjoints
+    point = transport.point
+    adjoints = transport.adjoints
     terms = work.terms
-    derivatives = Quadratic(point.gradient, carrying.information)
+    derivatives = Quadratic(point.gradient, transport.information)
     for tile in range(len(subjects.eps)):
         copy(point.eps, subjects.eps[tile], len(to.paths))
         _restate(to, subjects, tile, work)
         _carry(to, tile, work, point.eps[: len(to.paths)])
         multiply(point.theta, to.paths, point.eps)
-        here = tile_of(subjects, tile)
-        there = Tile(here.responses, here.sparse, work.place, here.measured)
-        by_subject(model, there, point.theta, point.loglik, derivatives, carrying.spare)
+        own = tile_of(subjects, tile)
+        moved = Tile(own.responses, own.sparse, work.place, own.measured)
+        subject_loglik(model, moved, point.theta, point.loglik, derivatives, transport.spare)
         differentiate_paths(
-            carrying.plain, to.paths, work.approximation, carrying.gaussian, point, adjoints
+            transport.plain, to.paths, work.approximation, transport.gaussian, point, adjoints
         )
-        joint_log_density(point, carrying.gaussian.factor, terms[0])
+        joint_log_density(point, transport.gaussian.factor, terms[0])
         for f in range(first_level):
             for k in range(0, TILE, LANES):
                 store(terms[1 + f], k, load(adjoints.by_origin[f], k) / sd_of(work.place, f, k))
             clear(terms[1 + first_level + f], 0.0)
             for t in range(len(to.paths)):
                 add_scaled(terms[1 + first_level + f], to.paths[f, t], adjoints.by_paths[f, t])
-        _add_up(to.background, tile, subjects.weights[tile], terms, sums)
+        _add_to_sums(to.background, tile, subjects.weights[tile], terms, sums)
 
 
 @kernel
@@ -404,16 +373,16 @@ def relocate(
 
 @routine
 def locate_subjects(
-    coefficients: Coefficients, who: Background, tile: int, place: np.ndarray
+    coefficients: Coefficients, background: Background, tile: int, place: np.ndarray
 ) -> None:
     for t in range(place.shape[1]):
         for j in range(TILE):
-            group = who.group[tile, j]
-            cluster = who.cluster[tile, j]
+            group = background.group[tile, j]
+            cluster = background.cluster[tile, j]
             place[MEAN, t, j] = coefficients.mean[group, t] + coefficients.offsets[cluster, t]
             place[LOG_SD, t, j] = coefficients.log_sd[group, t]
         for term in range(len(coefficients.slopes)):
-            add_scaled(place[MEAN, t], coefficients.slopes[term, t], who.terms[tile, term])
+            add_scaled(place[MEAN, t], coefficients.slopes[term, t], background.terms[tile, term])
 
 
 @routine
@@ -434,20 +403,21 @@ def _restate(to: Relocation, subjects: ShardSubjects, tile: int, work: Relocatio
 
 @routine
 def _carry(to: Relocation, tile: int, work: RelocationWorkspace, eps: np.ndarray) -> None:
-    tree, gaussian = work.carrying.plain, work.carrying.gaussian
+    tree = work.transport.plain
+    gaussian = work.transport.gaussian
     to_normals(tree, to.paths, approximation_of(to.approximations, tile), gaussian, eps)
     from_normals(tree, to.paths, work.approximation, gaussian, eps)
 
 
 @routine
-def _add_up(
-    who: Background, tile: int, weights: np.ndarray, terms: np.ndarray, sums: PopulationSums
+def _add_to_sums(
+    background: Background, tile: int, weights: np.ndarray, terms: np.ndarray, sums: PopulationSums
 ) -> None:
     first_level = sums.by_term.shape[1]
     for j in range(TILE):
         weight = np.float64(weights[j])
-        group = who.group[tile, j]
-        cluster = who.cluster[tile, j]
+        group = background.group[tile, j]
+        cluster = background.cluster[tile, j]
         if not weight:
             continue
         for r in range(len(terms)):
@@ -460,4 +430,4 @@ def _add_up(
                     sums.outer[group, r - 1, s] += fixed(weight * terms[r, j] * terms[1 + s, j])
     for term in range(len(sums.by_term)):
         for f in range(first_level):
-            sums.by_term[term, f] += fixed(dot(who.terms[tile, term], terms[1 + f], weights))
+            sums.by_term[term, f] += fixed(dot(background.terms[tile, term], terms[1 + f], weights))

@@ -4,27 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._model.census import scale_of
 from hmirt_dask._model.regression import Background, Coefficients
-from hmirt_dask._model.reported_scale import scale_of
-from hmirt_dask._samplers.conditional.layout import Layout
-from hmirt_dask._samplers.conditional.likelihood import measure
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain
-from hmirt_dask._samplers.conditional.population import (
-    in_float32,
-    locate_subjects,
-)
-from hmirt_dask._samplers.conditional.subjects import (
-    ShardSubjects,
-)
+from hmirt_dask._samplers.conditional.population import locate_subjects
+from hmirt_dask._samplers.conditional.subject_likelihood import to_item_scale
+from hmirt_dask._samplers.conditional.subjects import ShardSubjects
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import kernel, routine
-from hmirt_dask._simd.tiles import (
-    TILE,
-    clear,
-    copy,
-    dot,
-    multiply,
-)
+from hmirt_dask._simd.tiles import TILE, clear, copy, dot, multiply
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import accumulate, fixed, load, store
 
@@ -44,11 +33,9 @@ class RecordTraits(Move):
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         send_record(state, self.layout, it)
-        if self.layout.design.regression.places:
-            it.scale = scale_of(
-                self.layout.design, self.census, state, state.coefficients, state.effects
-            )
-            it.send(_record_placed, reported=in_float32(it.scale.coefficients))
+        if self.design.regression.places:
+            it.scale = scale_of(self.design, self.census, state, state.coefficients, state.effects)
+            it.send(_record_placed, reported=it.scale.coefficients)
 
 
 class KeepDraw(Move):
@@ -60,25 +47,25 @@ class KeepDraw(Move):
         it.draw = self.layout.to_parameters(state.values, state)
         it.draw.pooled = state.pooled.copy()
         if it.scale:
-            it.draw = it.scale.applied(self.layout.design, it.draw)
+            it.draw = it.scale.applied(self.design, it.draw)
 
 
-def send_record(state: ChainState, layout: Layout, it: Iteration) -> None:
-    it.send(_record, paths=layout.paths(state).astype(np.float32))
+def send_record(state: ChainState, layout: KernelLayout, it: Iteration) -> None:
+    it.send(_record, paths=layout.design.paths(state))
 
 
-def _record(part: ShardChain, *, paths: np.ndarray) -> Arrays:
+def _record(shard: ShardChain, *, paths: np.ndarray) -> Arrays:
     """Under a regression this gives η, and `_record_placed` does the rest."""
-    recorded = RecordedTraits(part.measured, part.fields["mean"], part.fields["m2"])
+    recorded = RecordedTraits(shard.measured, shard.fields["mean"], shard.fields["m2"])
     sums = np.zeros((len(paths) + 1,) * 2, np.int64)
-    kept = 0 if "measured" in part.fields else part.kept
-    record_traits(paths, part.subjects, kept, recorded, sums)
+    kept = 0 if "measured" in shard.fields else shard.kept
+    record_traits(paths, shard.subjects, kept, recorded, sums)
     return {"moments": sums}
 
 
-def _record_placed(part: ShardChain, *, reported: Coefficients) -> None:
-    recorded = RecordedTraits(*(part.fields[name] for name in RecordedTraits._fields))
-    record_placed(reported, part.background, part.subjects, part.kept, part.measured, recorded)
+def _record_placed(shard: ShardChain, *, reported: Coefficients) -> None:
+    recorded = RecordedTraits(*(shard.fields[name] for name in RecordedTraits._fields))
+    record_placed(reported, shard.background, shard.subjects, shard.kept, shard.measured, recorded)
 
 
 @kernel
@@ -134,6 +121,6 @@ def record_placed(
     place = np.empty((2, measured.shape[1], TILE), np.float32)
     for tile in range(len(measured)):
         locate_subjects(reported, background, tile, place)
-        measure(place, measured[tile], recorded.theta[tile])
+        to_item_scale(place, measured[tile], recorded.theta[tile])
         add_to_moments(recorded, tile, kept)
-        measure(subjects.place[tile], measured[tile], measured[tile])
+        to_item_scale(subjects.place[tile], measured[tile], measured[tile])

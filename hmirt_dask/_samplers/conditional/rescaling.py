@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._model.census import LOADING_SD, Census, coefficient_precision, unlinked_traits
-from hmirt_dask._model.clusters import Effects, Origin, recentred
+from hmirt_dask._model.clusters import OriginPrior, recentred
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.pools import DIFFICULTY, SLOPE_CENTRE, SLOPE_SCALE
+from hmirt_dask._model.items.priors import DIFFICULTY, SLOPE_CENTRE, SLOPE_SCALE
 from hmirt_dask._model.population import cholesky_factor, residual_sd
-from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._model.regression import ClusterEffects
+from hmirt_dask._samplers.conditional.gaussian import draw_normals
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, ShardChain, symmetric
-from hmirt_dask._samplers.conditional.subjects import RandomStream, ShardSubjects, draw_words
+from hmirt_dask._samplers.conditional.subjects import RandomStream, ShardSubjects
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._simd.random import normal
 from hmirt_dask._simd.tiles import TILE, add_scaled, clear, copy, multiply
-from hmirt_dask._simd.trace import LANES
-from hmirt_dask._simd.vectors import FIXED_POINT, load, store
+from hmirt_dask._simd.vectors import FIXED_POINT
 
 _REDRAW_STREAM = 0
 """The subjects' random stream for the map's new normals."""
@@ -49,9 +49,12 @@ class ItemValues(NamedTuple):
     pooled: np.ndarray
 
 
-def origin_prior(layout: Layout, items: ItemValues) -> Origin:
-    """Fixed normal priors count for their cuts. A learnt prior follows its cuts by a change of its
-    `difficulty`, whose own prior counts instead."""
+def origin_prior(layout: KernelLayout, items: ItemValues) -> OriginPrior:
+    """What a shift of θ does to the items' log prior.
+
+    Fixed normal priors count for their cuts. A learnt prior follows its cuts by a change of its
+    `difficulty`, whose own prior counts instead.
+    """
     pools = layout.pools
     at = layout.cut_at
     first = layout.design.n_first
@@ -63,31 +66,31 @@ def origin_prior(layout: Layout, items: ItemValues) -> Origin:
     mean = np.r_[pools.written.centre[at[normal]], pools.entries.mean[following]]
     sd = np.r_[pools.written.scale[at[normal]], pools.entries.sd[following]]
     weighted = effect.swapaxes(1, 2) / sd**2
-    return Origin(weighted @ effect, (weighted @ (mean - now)[..., None])[..., 0])
+    return OriginPrior(weighted @ effect, (weighted @ (mean - now)[..., None])[..., 0])
 
 
-def follow_origin(layout: Layout, items: ItemValues, shift: np.ndarray) -> None:
+def follow_origin(layout: KernelLayout, items: ItemValues, shift: np.ndarray) -> None:
     """θ has gained `shift` (chain, first-level trait)."""
     following = layout.pools.has(DIFFICULTY)
     items.values[:, layout.cut_at] += (_of_cuts(layout, items.values) @ shift[..., None])[..., 0]
     items.pooled[:, following] += shift[:, layout.pools.trait[following]]
 
 
-def _of_cuts(layout: Layout, values: np.ndarray) -> np.ndarray:
+def _of_cuts(layout: KernelLayout, values: np.ndarray) -> np.ndarray:
     return layout.slopes(values)[:, layout.cut_item] * layout.free[layout.cut_item, None]
 
 
 def recentre(
-    layout: Layout,
+    layout: KernelLayout,
     census: Census,
     items: ItemValues,
     table: np.ndarray,
-    effects: Effects,
+    effects: ClusterEffects,
     rng: np.random.Generator,
-) -> Effects:
+) -> ClusterEffects:
     """`recentred`, with the `table` of coefficients and the items changed in place."""
     design = layout.design
-    rows = layout.design.regression.locations
+    rows = design.regression.locations
     if not census.between[0].size:
         return effects
     precision = coefficient_precision(design, census)[:, rows, rows]
@@ -97,13 +100,15 @@ def recentre(
     return effects
 
 
-def unit_prior(layout: Layout, census: Census | None, state: ChainState) -> ScaleTerms:
-    """Under a learnt prior the slopes' density and their Jacobian cancel. What is left is that
-    of the prior's own parameters, and of the slopes that items share.
+def unit_prior(layout: KernelLayout, census: Census | None, state: ChainState) -> ScaleTerms:
+    """What a rescaling of θ does to the log prior of the items and of the population's means.
 
-    The population's means are multiplied like θ.
+    Under a learnt prior the slopes' density and their Jacobian cancel. What is left is that of the
+    prior's own parameters, and of the slopes that items share. The means are multiplied like θ.
     """
-    design, pools, at = layout.design, layout.pools, layout.slope_at
+    design = layout.design
+    pools = layout.pools
+    at = layout.slope_at
     scaled = ScaleTerms(*np.zeros((5, *state.lam.shape)))
     first = design.n_first
     written = design.free_slope[design.loads] & np.isinf(pools.written.freedom[at])
@@ -127,17 +132,16 @@ def unit_prior(layout: Layout, census: Census | None, state: ChainState) -> Scal
         offset = np.log(np.where(lognormal, x, 1.0)) - entries.mean
         by_trait = np.eye(layout.traits)[pools.trait]
         jacobian = hyperparameter_powers(normal, multiplied)
-        scaled.power[:] += (jacobian - lognormal * offset * precision) @ by_trait
-        scaled.quadratic[:] += (normal * x**2 * precision) @ by_trait
-        scaled.linear[:] += (normal * x * entries.mean * precision) @ by_trait
-        scaled.square[:] = (multiplied * x**2 * precision) @ by_trait
-        scaled.log_square[:] = (lognormal * precision) @ by_trait
+        scaled.power[:] += (jacobian - np.where(lognormal, offset * precision, 0)) @ by_trait
+        scaled.quadratic[:] += np.where(normal, x**2 * precision, 0) @ by_trait
+        scaled.linear[:] += np.where(normal, x * entries.mean * precision, 0) @ by_trait
+        scaled.square[:] = np.where(multiplied, x**2 * precision, 0) @ by_trait
+        scaled.log_square[:] = np.where(lognormal, precision, 0) @ by_trait
     if census and design.regression.places:
         rows = design.regression.locations
         means = state.coefficients[:, rows].transpose(2, 1, 0)
-        squares = (
-            (means * (coefficient_precision(design, census)[:, rows, rows] @ means)).sum(axis=1).T
-        )
+        precision = coefficient_precision(design, census)[:, rows, rows]
+        squares = (means * (precision @ means)).sum(axis=1).T
         scaled.square[:, :first] += squares + (state.loading**2).sum(axis=1) / LOADING_SD**2
         scaled.power[:, :first] -= scaled_means(design, state)
     return scaled
@@ -158,25 +162,25 @@ def scaled_means(design: Design, state: ChainState) -> int:
     return design.regression.locations.stop + state.loading.shape[1]
 
 
-def follow_unit(layout: Layout, state: ChainState, scale: np.ndarray) -> None:
+def follow_unit(layout: KernelLayout, state: ChainState, scale: np.ndarray) -> None:
     """θ is multiplied by `scale` (chain, trait), and so are its means."""
     design = layout.design
     free = design.free_slope[design.loads]
     first = scale[:, None, : design.n_first]
     state.values[:, layout.slope_at[free]] /= scale[:, layout.slope_trait[free]]
     state.pooled = layout.pools.rescaled(state.pooled, scale)
-    state.coefficients[:, layout.design.regression.locations] *= first
+    state.coefficients[:, design.regression.locations] *= first
     state.loading = state.loading * first
 
 
 def send_pending(state: ChainState, it: Iteration) -> None:
     """Have the shards apply the pending map, first thing in the next round."""
-    it.send(_remap, affine=state.affine.astype(np.float32), redraw=state.redraw.astype(np.float32))
+    it.send(_remap, affine=state.affine, redraw=state.redraw)
     state.clear_pending()
 
 
-def _remap(part: ShardChain, *, affine: np.ndarray, redraw: np.ndarray) -> None:
-    remap(affine, redraw, part.subjects, part.stream(_REDRAW_STREAM))
+def _remap(shard: ShardChain, *, affine: np.ndarray, redraw: np.ndarray) -> None:
+    remap(affine, redraw, shard.subjects, shard.stream(_REDRAW_STREAM))
 
 
 def weighted_count(it: Iteration) -> float:
@@ -184,22 +188,22 @@ def weighted_count(it: Iteration) -> float:
     return float(it.sums["moments"][0, -1, -1] / FIXED_POINT)
 
 
-def cross_products(state: ChainState, layout: Layout, it: Iteration) -> np.ndarray:
+def cross_products(state: ChainState, layout: KernelLayout, it: Iteration) -> np.ndarray:
     """The sum of θθ' once the pending map is applied, from the sums of (ε, 1)(ε, 1)' before it."""
-    to_theta = layout.paths(state) @ state.affine
+    to_theta = layout.design.paths(state) @ state.affine
     return to_theta @ symmetric(it.sums["moments"]) @ to_theta.swapaxes(1, 2)
 
 
 def rescale(
     state: ChainState,
-    layout: Layout,
+    layout: KernelLayout,
     lam: np.ndarray,
     scale: np.ndarray,
     rho: np.ndarray | None = None,
 ) -> None:
     """Multiply θ by `scale`, divide the slopes by it, and change λ and any `rho` with θ held."""
     rho = state.rho if rho is None else rho
-    theta = scale[..., None] * layout.paths(state)
+    theta = scale[..., None] * layout.design.paths(state)
     residual = theta - lam[..., None] * theta[:, layout.design.parent]
     tau = residual_sd(lam)[..., None]
     # Where τ is 0, ε has no effect on θ and keeps its value.
@@ -222,15 +226,12 @@ def remap(
     traits = len(affine)
     eps = subjects.eps
     old = np.empty((traits + 1, TILE), np.float32)
-    noise = np.empty(TILE, np.float32)
+    noise = np.empty((redraw.shape[1], TILE), np.float32)
     clear(old[traits], 1.0)
     for tile in range(len(eps)):
         copy(old, eps[tile], traits)
         multiply(eps[tile], affine, old)
-        for s in range(redraw.shape[1]):
-            if s % 4 == 0:
-                draw_words(stream, s // 4, subjects.start + tile * TILE)
-            for k in range(0, TILE, LANES):
-                store(noise, k, normal(load(stream.words[s % 4], k)))
+        draw_normals(stream, subjects.start + tile * TILE, noise)
+        for s in range(len(noise)):
             for t in range(traits):
-                add_scaled(eps[tile, t], redraw[t, s], noise)
+                add_scaled(eps[tile, t], redraw[t, s], noise[s])

@@ -37,7 +37,8 @@ _SPACING = 1.0
 
 
 class ScalableTree(NamedTuple):
-    """
+    """What `walk_scales` may change.
+
     parent   (trait,)
     free     (trait,) bool: whose λ walks.
     subsets  (subset, trait) bool: the traits that are scaled together.
@@ -89,10 +90,10 @@ class Shift(Move):
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout
-        paths = self.layout.paths(state)
-        regression = self.layout.design.regression
+        paths = self.design.paths(state)
+        regression = self.design.regression
         items = ItemValues(state.values, state.pooled)
-        of_theta = paths[:, : layout.design.n_first]
+        of_theta = paths[:, : self.design.n_first]
         precision = np.tile(weighted_count(it) * np.eye(layout.traits), (len(paths), 1, 1))
         linear = -state.affine @ symmetric(it.sums["moments"])[:, :, -1:]
         if regression.places:
@@ -114,10 +115,9 @@ class Shift(Move):
 
     def _with_groups(self, state: ChainState, paths: np.ndarray) -> tuple[np.ndarray, ...]:
         """A view of the groups' means, and how far they and θ move for a step in ε."""
-        design = self.layout.design
-        own = self.layout.design.regression.coefficients(state.coefficients)
+        own = self.design.regression.coefficients(state.coefficients)
         sd = np.exp(own.log_sd)
-        usual = self.census.shares @ sd * unlinked_traits(design)
+        usual = np.where(unlinked_traits(self.design), self.census.shares @ sd, 0)
         return own.mean, (usual[:, None] - sd)[..., None] * paths[:, None], usual[..., None] * paths
 
 
@@ -138,72 +138,71 @@ class ScaleAndLambda(Move):
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout
-        forest = ScalableTree(layout.tree.parent, layout.design.free_lam, layout.scalable)
+        tree = ScalableTree(layout.tree.parent, self.design.free_lam, layout.scalable)
         squares = cross_products(state, layout, it)
         items = unit_prior(layout, self.setup.census, state)
-        shape = len(state.lam), _SWEEPS, len(forest.subsets) + layout.traits
+        shape = len(state.lam), _SWEEPS, len(tree.subsets) + layout.traits
         noise = it.rng.standard_normal(shape)
         exponentials = it.rng.standard_exponential(shape)
         end = ScalePoint(state.lam.copy(), np.ones_like(state.lam))
-        roots = np.array(layout.design.correlated, np.int64)
+        roots = np.array(self.design.correlated, np.int64)
         among = np.ascontiguousarray(correlation_matrix(state.rho))
         inverse = np.linalg.inv(among)
         for k in range(len(state.lam)):
             sample = TraitSample(weighted_count(it), squares[k], roots, among[k], inverse[k])
             walk_scales(
-                forest, sample, of_chain(items, k), noise[k], exponentials[k], of_chain(end, k)
+                tree, sample, of_chain(items, k), noise[k], exponentials[k], of_chain(end, k)
             )
         rescale(state, layout, end.lam, end.scale)
 
 
 @kernel
 def walk_scales(
-    forest: ScalableTree,
+    tree: ScalableTree,
     sample: TraitSample,
     items: ScaleTerms,
     noise: np.ndarray,
     exponentials: np.ndarray,
-    here: ScalePoint,
+    current: ScalePoint,
 ) -> None:
-    """Update `here` by a step for each subset and free λ, in each sweep.
+    """Update `current` by a step for each subset and free λ, in each sweep.
 
     `noise` (sweep, subset + trait) holds standard normals. A step is accepted if its log ratio is
     above minus its entry of `exponentials`.
     """
-    (parent, free, subsets) = forest
-    (lam, scale) = here
+    parent, free, subsets = tree
+    lam, scale = current
     n = sample.n
     traits = len(parent)
-    current = _scaled_density(parent, sample, items, here)
-    there = ScalePoint(lam.copy(), scale.copy())
+    before = _log_scaled_density(parent, sample, items, current)
+    proposed = ScalePoint(lam.copy(), scale.copy())
     for sweep in range(len(noise)):
         for move in range(len(subsets) + traits):
             for t in range(traits):
-                there.lam[t] = lam[t]
-                there.scale[t] = scale[t]
+                proposed.lam[t] = lam[t]
+                proposed.scale[t] = scale[t]
             jacobian = 0.0
             t = move - len(subsets)
             if t < 0:
                 subset = subsets[move]
-                factor = math.exp(
-                    2
-                    * noise[sweep, move]
-                    / math.sqrt(n * _scale_information(parent, sample, lam, subset))
-                )
+                information = n * _scale_information(parent, sample, lam, subset)
+                factor = math.exp(2 * noise[sweep, move] / math.sqrt(information))
                 for s in range(traits):
                     if subset[s]:
-                        there.scale[s] *= factor
+                        proposed.scale[s] *= factor
             elif free[t]:
-                there.lam[t] = math.tanh(math.atanh(lam[t]) + 2 * noise[sweep, move] / math.sqrt(n))
-                jacobian = atanh_jacobian(lam[t], there.lam[t])
+                proposed.lam[t] = math.tanh(
+                    math.atanh(lam[t]) + 2 * noise[sweep, move] / math.sqrt(n)
+                )
+                jacobian = atanh_jacobian(lam[t], proposed.lam[t])
             else:
                 continue
-            proposed = _scaled_density(parent, sample, items, there)
-            if proposed - current + jacobian > -exponentials[sweep, move]:
-                current = proposed
+            after = _log_scaled_density(parent, sample, items, proposed)
+            if after - before + jacobian > -exponentials[sweep, move]:
+                before = after
                 for t in range(traits):
-                    lam[t] = there.lam[t]
-                    scale[t] = there.scale[t]
+                    lam[t] = proposed.lam[t]
+                    scale[t] = proposed.scale[t]
 
 
 @routine
@@ -225,34 +224,34 @@ def _scale_information(
 
 
 @routine
-def _scaled_density(
+def _log_scaled_density(
     parent: np.ndarray, sample: TraitSample, items: ScaleTerms, point: ScalePoint
 ) -> float:
     """The log prior of the rescaled θ and items, with the rescaling's Jacobian."""
     n = sample.n
     squares = sample.squares
-    (lam, scale) = point
-    density = 0.0
+    lam, scale = point
+    log_density = 0.0
     for t in range(len(parent)):
         p = parent[t]
         s = scale[t]
         variance = 1 - lam[t] ** 2
-        density += items.linear[t] / s - items.quadratic[t] / (2 * s * s)
-        density -= items.power[t] * math.log(s)
-        density -= (items.square[t] * s * s + items.log_square[t] * math.log(s) ** 2) / 2
+        log_density += items.linear[t] / s - items.quadratic[t] / (2 * s * s)
+        log_density -= items.power[t] * math.log(s)
+        log_density -= (items.square[t] * s * s + items.log_square[t] * math.log(s) ** 2) / 2
         # With λ = ±1 a trait is its parent, and has no density of its own.
         if variance > 0:
             beta = lam[t] * scale[p]
             residual = (
                 s * s * squares[t, t] - 2 * s * beta * squares[t, p] + beta**2 * squares[p, p]
             )
-            density += scaled_normaliser(n, s, variance) - residual / (2 * variance)
+            log_density += scaled_normaliser(n, s, variance) - residual / (2 * variance)
     # So far the correlated roots have counted as independent.
     for j, first in enumerate(sample.roots):
         for k, second in enumerate(sample.roots):
             coupling = sample.precision[j, k] - (1.0 if j == k else 0.0)
-            density -= coupling * scale[first] * scale[second] * squares[first, second] / 2
-    return density
+            log_density -= coupling * scale[first] * scale[second] * squares[first, second] / 2
+    return log_density
 
 
 @inline
@@ -278,7 +277,7 @@ class AnchoredScale(Move):
         return bool(_thinly_linked(design).any())
 
     def first_tuning(self, start: ChainState, subjects: int) -> AnchorTuning:
-        return AnchorTuning(np.full((2, self.layout.design.n_first), 1 / np.sqrt(subjects)))
+        return AnchorTuning(np.full((2, self.design.n_first), 1 / np.sqrt(subjects)))
 
     def narrow(self, factor: float) -> None:
         self.tuning.spacing *= factor
@@ -290,18 +289,19 @@ class AnchoredScale(Move):
         moving = self._unconnected_traits(it.rng)
         spacing = self.tuning.spacing[it.number % 2]
         start = it.rng.integers(_POINTS, size=(chains, len(moving)))
-        steps = (np.arange(_POINTS)[:, None, None] - start) * spacing * moving
-        given = layout.design.loads & ~(
-            layout.design.free_slope if stretch else layout.free[:, None]
-        )
+        steps = np.where(moving, (np.arange(_POINTS)[:, None, None] - start) * spacing, 0)
+        following = self.design.free_slope if stretch else layout.free[:, None]
+        given = self.design.loads & ~following
         chosen = np.flatnonzero(given @ moving)
         candidates = [self._as_fixed_items_see(state.values, step, stretch) for step in steps]
-        density = item_loglik(it, chosen, *candidates) @ layout.design.loads
-        density += self._of_unit(state, steps) if stretch else self._of_origin(state, steps)
+        log_density = item_loglik(it, chosen, *candidates) @ self.design.loads
+        log_density += (
+            self._unit_log_prior(state, steps) if stretch else self._origin_log_prior(state, steps)
+        )
 
-        drawn = (density + it.rng.gumbel(size=density.shape)).argmax(axis=0)
+        drawn = (log_density + it.rng.gumbel(size=log_density.shape)).argmax(axis=0)
         step = np.take_along_axis(steps, drawn[None], axis=0)[0]
-        own = layout.design.regression.coefficients(state.coefficients)
+        own = self.design.regression.coefficients(state.coefficients)
         if stretch:
             own.log_sd[:] += step[:, None]
             upper = (0, 0), (0, layout.traits - len(moving))
@@ -309,19 +309,19 @@ class AnchoredScale(Move):
         else:
             own.mean[:] += step[:, None]
             follow_origin(layout, ItemValues(state.values, state.pooled), step)
-        curvature = -np.diff(density, 2, axis=0).mean(axis=(0, 1))
+        curvature = -np.diff(log_density, 2, axis=0).mean(axis=(0, 1))
         growth = (_SPACING**2 / curvature.clip(0.1, 10)) ** (it.learning_rate / 2)
         spacing[moving] = np.minimum(spacing * growth, 0.5)[moving]
 
     @cached_property
     def _sharing(self) -> np.ndarray:
-        loads = self.layout.design.loads.astype(np.float32)
+        loads = self.design.loads.astype(np.float32)
         return loads.T @ loads > 0
 
     def _unconnected_traits(self, rng: np.random.Generator) -> np.ndarray:
         """(first-level trait,) bool: some that share no item, and so can step independently."""
         moving = np.zeros(len(self._sharing), bool)
-        for t in rng.permutation(np.flatnonzero(_thinly_linked(self.layout.design))):
+        for t in rng.permutation(np.flatnonzero(_thinly_linked(self.design))):
             moving[t] = not (self._sharing[t] & moving).any()
         return moving
 
@@ -338,20 +338,20 @@ class AnchoredScale(Move):
             values[:, layout.cut_at] -= moved[:, layout.cut_item]
         return values
 
-    def _of_origin(self, state: ChainState, steps: np.ndarray) -> np.ndarray:
+    def _origin_log_prior(self, state: ChainState, steps: np.ndarray) -> np.ndarray:
         items = origin_prior(self.layout, ItemValues(state.values, state.pooled))
-        means = self.layout.design.regression.coefficients(state.coefficients).mean
-        density = items.linear * steps - np.einsum("ctt->ct", items.precision) * steps**2 / 2
-        return density - ((means + steps[:, :, None]) ** 2).sum(axis=2) / (2 * MEAN_SD**2)
+        means = self.design.regression.coefficients(state.coefficients).mean
+        log_density = items.linear * steps - np.einsum("ctt->ct", items.precision) * steps**2 / 2
+        return log_density - ((means + steps[:, :, None]) ** 2).sum(axis=2) / (2 * MEAN_SD**2)
 
-    def _of_unit(self, state: ChainState, steps: np.ndarray) -> np.ndarray:
+    def _unit_log_prior(self, state: ChainState, steps: np.ndarray) -> np.ndarray:
         terms = unit_prior(self.layout, self.census, state)
         power, quadratic, linear, square, log_square = (x[:, : steps.shape[2]] for x in terms)
         s = np.exp(steps)
-        log_sd = self.layout.design.regression.coefficients(state.coefficients).log_sd
-        density = linear / s - power * steps
-        density -= (quadratic / s**2 + square * s**2 + log_square * steps**2) / 2
-        return density - ((log_sd + steps[:, :, None]) ** 2).sum(axis=2) / (2 * LOG_SD_SD**2)
+        log_sd = self.design.regression.coefficients(state.coefficients).log_sd
+        log_density = linear / s - power * steps
+        log_density -= (quadratic / s**2 + square * s**2 + log_square * steps**2) / 2
+        return log_density - ((log_sd + steps[:, :, None]) ** 2).sum(axis=2) / (2 * LOG_SD_SD**2)
 
 
 def _thinly_linked(design: Design) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from hmirt_dask._model.regression import Background, Regression
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._samplers.conditional.chains import moves_of
-from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import RoundRequest, ShardChain, holds_sparse, of_chain
 from hmirt_dask._samplers.conditional.subjects import (
     SPARSE_BYTES,
@@ -96,7 +96,7 @@ class Shard:
             for first in range(start, stop, _READ_AT_ONCE):
                 yield setup.rows(subjects, first, min(first + _READ_AT_ONCE, stop))
 
-        layout = Layout(setup.design)
+        layout = KernelLayout(setup.design)
         regression = setup.design.regression
         background = _tiled_background(
             regression, map(describe, blocks()) if describe else (), size

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.items.priors import log_priors
+from hmirt_dask._model.items.log_prior import log_priors
 from hmirt_dask._samplers.conditional.item_likelihood import item_loglik
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, of_chain
 
@@ -38,9 +38,12 @@ class SharedSlopeTuning:
 
 
 class SharedSlopes(Move):
-    """The present slope takes a random place on a lattice of random spacing, so that every point of
-    it would have given the same lattice. Another point is proposed by its density, and accepted so
-    that those densities are kept (Liu's Metropolised Gibbs step, 1996)."""
+    """Liu's Metropolised Gibbs step (1996) for each slope that items share, on a lattice.
+
+    The present slope takes a random place on a lattice of random spacing, so that every point of it
+    would have given the same lattice. Another point is proposed by its density, and accepted so
+    that those densities are kept.
+    """
 
     name = "shared_slopes"
     stream = 11
@@ -51,7 +54,7 @@ class SharedSlopes(Move):
         return bool(design.shared_slope.any())
 
     def first_tuning(self, start: ChainState, subjects: int) -> SharedSlopeTuning:
-        answers = self.setup.counts.sum(axis=1) @ self.layout.design.shared_slope
+        answers = self.setup.counts.sum(axis=1) @ self.design.shared_slope
         return SharedSlopeTuning(
             _FIRST_SPACING / np.sqrt(4 + answers * (subjects / self.setup.cohort))
         )
@@ -66,7 +69,7 @@ class SharedSlopes(Move):
     @cached_property
     def _batches(self) -> list[list[int]]:
         """Sets of traits that no item joins, and that can therefore step at once."""
-        shared = self.layout.design.shared_slope
+        shared = self.design.shared_slope
         batches = list[list[int]]()
         for t in self.layout.shared:
             unconnected = (batch for batch in batches if not shared[shared[:, t]][:, batch].any())
@@ -87,38 +90,39 @@ class SharedSlopes(Move):
         for k, t in enumerate(traits):
             candidates[..., layout.shared[t]] += steps[..., k, None]
 
-        members = layout.design.shared_slope[:, traits]
+        members = self.design.shared_slope[:, traits]
         chosen = np.flatnonzero(members.any(axis=1))
         priors = layout.pools.priors(state.pooled)
         by_item = item_loglik(it, chosen, *candidates)
         for chain, own in enumerate(candidates.swapaxes(0, 1).copy()):
             by_item[:, chain] += log_priors(layout.items, chosen, of_chain(priors, chain), own)
-        density = by_item @ members
+        log_density = by_item @ members
         for k, t in enumerate(traits):
             if layout.rising[layout.shared[t][0]]:
-                density[candidates[..., layout.shared[t][0]] <= 0, k] = -np.inf
-        end, acceptance = other_point(density, start, it.rng)
-        step = np.take_along_axis(steps, end[None], axis=0)[0] * it.accept(np.log(acceptance))
+                log_density[candidates[..., layout.shared[t][0]] <= 0, k] = -np.inf
+        end, acceptance = other_point(log_density, start, it.rng)
+        accepted = it.accept(np.log(acceptance))
+        step = np.where(accepted, np.take_along_axis(steps, end[None], axis=0)[0], 0)
         for k, t in enumerate(traits):
             state.values[:, layout.shared[t]] += step[:, k, None]
         wanted = _ACCEPTED if points == _POINTS else _ANCHORED_ACCEPTED
-        self.tuning.spacing[traits] *= np.exp(it.learning_rate * (acceptance.mean(axis=0) - wanted))
+        self.tuning.spacing[traits] *= it.tuning_factor(acceptance.mean(axis=0), wanted)
 
 
 def other_point(
-    density: np.ndarray, start: np.ndarray, rng: np.random.Generator
+    log_density: np.ndarray, start: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A place other than `start`, by the (point, ...) log `density`; and its acceptance rate."""
-    places = np.arange(len(density)).reshape(-1, *[1] * start.ndim)
-    others = np.where(places == start, -np.inf, density)
+    """A place other than `start`, by the (point, ...) `log_density`; and its acceptance rate."""
+    places = np.arange(len(log_density)).reshape(-1, *[1] * start.ndim)
+    others = np.where(places == start, -np.inf, log_density)
     end = (others + rng.gumbel(size=others.shape)).argmax(axis=0)
-    back = np.where(places == end, -np.inf, density)
+    back = np.where(places == end, -np.inf, log_density)
     with np.errstate(invalid="ignore"):  # No other place may have any density.
         log_ratio = np.logaddexp.reduce(others) - np.logaddexp.reduce(back)
     return end, np.exp(np.nan_to_num(log_ratio, nan=-np.inf).clip(-700, 0))
 
 
-class Sharpen(Move):
+class ScaleItems(Move):
     """Multiply an item's slopes and cuts by one factor, accepted on the exact likelihood alone.
 
     A few answers that θ separates leave the slope a long tail. The bins underrate it, so the walk
@@ -144,26 +148,28 @@ class Sharpen(Move):
         items = self.layout.items
         answers = self.setup.answers(it.stage.subjects)
         separable = (answers < _FEW) | (answers * self._unusual < _FEW_UNUSUAL)
-        moving = layout.free & ~layout.design.tied & separable
+        moving = layout.free & ~self.design.tied & separable
         if not moving.any():
             return
-        growth = it.rng.standard_normal((len(state.lam), len(moving)))
-        growth *= moving / np.sqrt(1 + answers / _HALVING)
-        factor = np.exp(growth)[:, layout.owner]
+        log_factor = it.rng.standard_normal((len(state.lam), len(moving)))
+        log_factor *= np.where(moving, 1 / np.sqrt(1 + answers / _HALVING), 0)
+        factor = np.exp(log_factor)[:, layout.owner]
         factor[:, layout.c_at] = 1
         chosen = np.flatnonzero(moving)
         values = state.values * factor
         before, after = item_loglik(it, chosen, state.values, values)
         priors = layout.pools.priors(state.pooled)
-        prior_change = sharpening_jacobian(growth, items.width, items.categories - 1)
+        prior_change = item_scaling_jacobian(log_factor, items.width, items.categories - 1)
         for chain, both in enumerate(np.stack([state.values, values], axis=1)):
             old, new = log_priors(items, chosen, of_chain(priors, chain), both)
             prior_change[chain] += new - old
         accepted = it.accept(after - before + prior_change)
         state.values = np.where(accepted[:, layout.owner], values, state.values)
-        it.add_to_likelihood(((after - before) * accepted).sum(axis=1))
+        it.add_to_likelihood(np.where(accepted, after - before, 0).sum(axis=1))
 
 
-def sharpening_jacobian(growth: np.ndarray, slopes: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """Of multiplying so many slopes and cuts by exp(`growth`)."""
-    return growth * (slopes + cuts)
+def item_scaling_jacobian(
+    log_factor: np.ndarray, slopes: np.ndarray, cuts: np.ndarray
+) -> np.ndarray:
+    """Of multiplying so many slopes and cuts by exp(`log_factor`)."""
+    return log_factor * (slopes + cuts)

@@ -3,7 +3,7 @@
 Dense responses are (tile, item, TILE) bytes, each a category or `MISSING`. Sparse ones are held
 twice: by tile, for the updates of θ, and by item, for those of the items.
 
-A tile's list has responses in the vector lanes. It runs item by item, within runs of items of one
+A sparse tile has responses in the vector lanes. It runs item by item, within runs of items of one
 shape; those on a single trait share that too. Each run is padded with `MISSING` to whole vectors,
 so that a vector takes one branch.
 """
@@ -12,13 +12,13 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._simd.jit import inline, view
-from hmirt_dask._simd.random import fill
-from hmirt_dask._simd.tiles import TILE, aligned, to_tiles
+from hmirt_dask._simd.tiles import TILE, aligned, fill_random, to_tiles
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import Lanes, load
 
@@ -33,7 +33,8 @@ MEAN, LOG_SD = range(2)
 
 
 class SparseTiles(NamedTuple):
-    """
+    """Sparse responses by tile.
+
     starts   (tile + 1,) where each tile's responses begin.
     offset   (response,) uint32: where its item's values begin.
     owner    (value,) uint32: the item.
@@ -51,7 +52,8 @@ class SparseTiles(NamedTuple):
 
 
 class SparseColumns(NamedTuple):
-    """
+    """Sparse responses by item.
+
     starts   (item + 1,) where each item's responses begin.
     subject  (response,) uint32: the place in the shard.
     answer   (response + LANES,) uint8, so that a vector can be loaded from any response.
@@ -88,10 +90,10 @@ class MeasurementModel(NamedTuple):
 class ShardSubjects(NamedTuple):
     """A shard in one chain: `size` subjects from position `start`.
 
-    responses  As `subjects/responses.py` holds them, with no items if they are in `sparse`.
+    responses  (tile, item, TILE), with no items if they are in `sparse`.
     eps        (tile, trait, TILE) the standardised residuals ε.
     weights    (tile, TILE) with 0 in the padding. Unless `weighted`, the rest are 1.
-    place      (tile, 2, first-level trait, TILE) as `placed.py` has it; no traits if unplaced.
+    place      (tile, 2, first-level trait, TILE) mean and log SD; no traits without a regression.
     measured   (the same traits, TILE) scratch.
     """
 
@@ -125,7 +127,7 @@ class Edges(NamedTuple):
 class Quadratic(NamedTuple):
     """linear'θ - θ' precision θ / 2 for a tile, as (trait + 1, TILE) and (trait, trait, TILE).
 
-    Only the entries of `precision` at `Tree.pairs` mean anything.
+    Only the entries of `precision` at `TraitTree.pairs` mean anything.
     """
 
     linear: np.ndarray
@@ -133,7 +135,7 @@ class Quadratic(NamedTuple):
 
 
 class RandomStream(NamedTuple):
-    """Random numbers, at `key` (from `random.stream`) and `number`. `words` (4, TILE) gets them."""
+    """Random numbers, at `key` (from `tiles.stream`) and `number`. `words` (4, TILE) gets them."""
 
     key: np.ndarray
     number: int
@@ -141,8 +143,6 @@ class RandomStream(NamedTuple):
 
 
 def sparse_columns(sheets: SparseResponses, items: int, weights: np.ndarray) -> SparseColumns:
-    from scipy.sparse import csr_array
-
     # SciPy widens all indices to match the widest.
     starts = sheets.starts.astype(np.int32 if len(sheets.items) < 2**31 else np.int64)
     table = csr_array((sheets.categories, sheets.items, starts), (len(sheets), items)).tocsc()
@@ -194,14 +194,14 @@ def tile_of(subjects: ShardSubjects, tile: int) -> Tile:
 
 
 @view
-def following(stream: RandomStream) -> RandomStream:
+def next_stream(stream: RandomStream) -> RandomStream:
     return RandomStream(stream.key, stream.number + 1, stream.words)
 
 
 @inline
 def draw_words(stream: RandomStream, slot: int, first: int) -> None:
     """Fill `stream.words` for the tile whose first subject is `first`."""
-    fill(stream.words, stream.key, stream.number, slot, first, TILE)
+    fill_random(stream.words, stream.key, stream.number, slot, first, TILE)
 
 
 def dense_tiles(blocks: Iterable[np.ndarray], subjects: int, items: int) -> np.ndarray:
@@ -212,14 +212,6 @@ def dense_tiles(blocks: Iterable[np.ndarray], subjects: int, items: int) -> np.n
         to_tiles(block.T, responses[tile:])
         tile += len(block) // TILE
     return responses
-
-
-def count_answers(responses: np.ndarray) -> np.ndarray:
-    """(item,) how many subjects gave a response."""
-    counts = np.zeros(responses.shape[1], np.int64)
-    for tile in responses:
-        counts += np.count_nonzero(tile != MISSING, axis=1)
-    return counts
 
 
 @inline

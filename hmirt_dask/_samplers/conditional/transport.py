@@ -19,13 +19,13 @@ import numpy as np
 
 from hmirt_dask._model.design import Design
 from hmirt_dask._samplers.conditional.gaussian import (
-    Approximation,
+    GaussianLikelihood,
     TraitPoint,
     approximation_of,
     new_point,
 )
-from hmirt_dask._samplers.conditional.likelihood import by_subject
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain, symmetric
+from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
 from hmirt_dask._samplers.conditional.subjects import (
     Edges,
     MeasurementModel,
@@ -119,13 +119,17 @@ class TransportWorkspace(NamedTuple):
     spare: np.ndarray
 
 
-class AngleStep(Move):
-    """Given θ, a correlation near 1 can hardly move, as the residuals pin it. Given the
-    standardised residuals it can hardly move either, as the responses pin θ. Holding each subject's
-    position within its own approximate posterior frees both.
+def tuned_langevin_step(step: np.ndarray, accepted: np.ndarray, it: Iteration) -> np.ndarray:
+    return np.clip(step * it.tuning_factor(accepted, _TARGET, gain=0.5), 1e-3, _LONGEST)
 
-    All the angles, whose sines are the correlations, take one Langevin step together, which is
-    preconditioned by their information and accepted on the exact density in those coordinates.
+
+class AngleStep(Move):
+    """One Langevin step for all the angles whose sines are the correlations.
+
+    Given θ, a correlation near 1 can hardly move, as the residuals pin it. Given the standardised
+    residuals it can hardly move either, as the responses pin θ. Holding each subject's position
+    within its own approximate posterior frees both. The step is preconditioned by the angles'
+    information, and accepted on the exact density in those coordinates.
     """
 
     tuning: AngleTuning
@@ -140,11 +144,11 @@ class AngleStep(Move):
         """(chain, angle)."""
 
     @abstractmethod
-    def current(self, state: ChainState, it: Iteration) -> AngleLikelihood: ...
+    def at_present(self, state: ChainState, it: Iteration) -> AngleLikelihood: ...
 
     @abstractmethod
     def information(self, it: Iteration) -> np.ndarray:
-        """(angle, angle) the outer products of the subjects' `current` gradients, in warm-up."""
+        """(angle, angle) the outer products of the subjects' present gradients, in warm-up."""
 
     @abstractmethod
     def attempt(self, state: ChainState, it: Iteration, sines: np.ndarray) -> AngleLikelihood:
@@ -164,27 +168,28 @@ class AngleStep(Move):
         if not len(self.powers):
             return
         sines = self.sines(state)
-        likelihood = self.current(state, it)
+        likelihood = self.at_present(state, it)
         if it.adapting:
             self._learn_metric(sines, it)
         angle = np.arcsin(sines)
-        here = self._point(angle, likelihood)
+        current = self._point(angle, likelihood)
         noise = it.rng.standard_normal((*angle.shape, 1))
-        proposed = here.mean + np.linalg.solve(here.root.swapaxes(1, 2), noise)[..., 0]
-        inside = (np.abs(proposed) < np.pi / 2 - 1e-7).all(axis=1)
-        proposed[~inside] = angle[~inside]
+        new_angle = current.mean + np.linalg.solve(current.root.swapaxes(1, 2), noise)[..., 0]
+        inside = (np.abs(new_angle) < np.pi / 2 - 1e-7).all(axis=1)
+        new_angle[~inside] = angle[~inside]
 
-        there = self._point(proposed, self.attempt(state, it, np.sin(proposed)))
-        hastings = there.log_proposal(angle) - here.log_proposal(proposed)
-        log_ratio = there.log_posterior - here.log_posterior + hastings
+        proposed = self._point(new_angle, self.attempt(state, it, np.sin(new_angle)))
+        hastings = proposed.log_proposal(angle) - current.log_proposal(new_angle)
+        log_ratio = proposed.log_posterior - current.log_posterior + hastings
         accepted = it.accept(np.where(inside, log_ratio, -np.inf))
         if it.searching:
             # Far from the mode, the way back is so unlikely that even a good step would fail.
-            accepted |= inside & (there.log_posterior > here.log_posterior + 2 * len(self.powers))
-        self.take(state, it, np.sin(proposed), accepted)
+            accepted |= inside & (
+                proposed.log_posterior > current.log_posterior + 2 * len(self.powers)
+            )
+        self.take(state, it, np.sin(new_angle), accepted)
 
-        change = np.exp(it.learning_rate * (np.where(accepted, 1.0, 0.0) - _TARGET) / 2)
-        self.tuning.step = np.clip(self.tuning.step * change, 1e-3, _LONGEST)
+        self.tuning.step = tuned_langevin_step(self.tuning.step, accepted, it)
         it.stats["accept_lambda"] = accepted.astype(float)
 
     def log_prior(self, angle: np.ndarray) -> np.ndarray:
@@ -222,7 +227,7 @@ class TransportedLambda(AngleStep):
 
     @property
     def _free(self) -> np.ndarray:
-        return np.flatnonzero(self.layout.design.free_lam)
+        return np.flatnonzero(self.design.free_lam)
 
     @property
     def powers(self) -> np.ndarray:
@@ -231,7 +236,7 @@ class TransportedLambda(AngleStep):
     def sines(self, state: ChainState) -> np.ndarray:
         return state.lam[:, self._free]
 
-    def current(self, state: ChainState, it: Iteration) -> AngleLikelihood:
+    def at_present(self, state: ChainState, it: Iteration) -> AngleLikelihood:
         return self._likelihood(it.sums)
 
     def information(self, it: Iteration) -> np.ndarray:
@@ -241,9 +246,7 @@ class TransportedLambda(AngleStep):
         lam = state.lam.copy()
         edges = self.layout.edges
         lam[:, self._free] = sines
-        it.send(
-            try_lambda, values=state.values.astype(np.float32), old=edges(state.lam), new=edges(lam)
-        )
+        it.send(try_lambda, values=state.values, old=edges(state.lam), new=edges(lam))
         return self._likelihood(it.collect("lambda"))
 
     def take(
@@ -261,21 +264,20 @@ class TransportedLambda(AngleStep):
         )
 
 
-def try_lambda(part: ShardChain, *, values: np.ndarray, old: Edges, new: Edges) -> Arrays:
-    traits = part.layout.traits
-    model = part.model(values)
-    approximations = part.fields["standin"]
-    density = empty_transport_sums(traits)
-    work = part.once(transport_workspace, traits)
-    try_edges(model, old, new, part.subjects, approximations, work, density)
-    return density._asdict()
+def try_lambda(shard: ShardChain, *, values: np.ndarray, old: Edges, new: Edges) -> Arrays:
+    traits = shard.layout.traits
+    model = shard.model(values)
+    sums = empty_transport_sums(traits)
+    work = shard.cached(transport_workspace, traits)
+    try_edges(model, old, new, shard.subjects, shard.approximations, work, sums)
+    return sums._asdict()
 
 
-def _take_lambda(part: ShardChain, *, old: Edges, new: Edges) -> None:
+def _take_lambda(shard: ShardChain, *, old: Edges, new: Edges) -> None:
     if not np.array_equal(old, new):
-        parent = part.layout.tree.parent
-        work = part.once(transport_workspace, part.layout.traits)
-        take_edges(parent, old, new, part.subjects.eps, part.fields["standin"], work)
+        parent = shard.layout.tree.parent
+        work = shard.cached(transport_workspace, shard.layout.traits)
+        take_edges(parent, old, new, shard.subjects.eps, shard.approximations, work)
 
 
 def transport_workspace(traits: int) -> TransportWorkspace:
@@ -300,24 +302,17 @@ def try_edges(
 ) -> None:
     """Add to `sums` the density after ε is carried from `old` to `new`. ε itself stays."""
     parent = model.tree.parent
-    there = work.point
+    point = work.point
     messages = work.messages
-    derivatives = Quadratic(there.gradient, work.information)
+    derivatives = Quadratic(point.gradient, work.information)
     for tile in range(len(approximations)):
-        copy(there.eps, subjects.eps[tile], len(parent))
-        _carry(
-            parent,
-            old,
-            new,
-            approximation_of(approximations, tile),
-            messages,
-            there.theta,
-            there.eps,
-        )
+        copy(point.eps, subjects.eps[tile], len(parent))
+        approximation = approximation_of(approximations, tile)
+        _carry(parent, old, new, approximation, messages, point.theta, point.eps)
         own = tile_of(subjects, tile)
         weights = subjects.weights[tile]
-        by_subject(model, own, there.theta, there.loglik, derivatives, work.spare)
-        differentiate(parent, new, messages, there, weights, work.adjoints, sums)
+        subject_loglik(model, own, point.theta, point.loglik, derivatives, work.spare)
+        differentiate(parent, new, messages, point, weights, work.adjoints, sums)
 
 
 @kernel
@@ -337,7 +332,7 @@ def take_edges(
 
 @routine
 def upward(
-    parent: np.ndarray, edges: Edges, approximation: Approximation, messages: TreeMessages
+    parent: np.ndarray, edges: Edges, approximation: GaussianLikelihood, messages: TreeMessages
 ) -> None:
     d = messages.d
     h = messages.h
@@ -390,7 +385,7 @@ def _carry(
     parent: np.ndarray,
     old: Edges,
     new: Edges,
-    approximation: Approximation,
+    approximation: GaussianLikelihood,
     messages: TreeMessages,
     theta: np.ndarray,
     eps: np.ndarray,
@@ -418,12 +413,12 @@ def differentiate(
     """
     traits = len(parent)
     theta = point.theta
-    (ds, hs, shrinks) = messages
+    ds, hs, shrinks = messages
     thetas_, (ds_, hs_, shrinks_), angles_ = adjoints
     copy(thetas_, point.gradient, traits + 1)
     clear(ds_[-1], 0.0)
     clear(hs_[-1], 0.0)
-    density = 0.0
+    log_density = 0.0
     for k in range(0, TILE, LANES):
         terms = load(point.loglik, k)
         for t in range(traits):
@@ -437,15 +432,17 @@ def differentiate(
             above = load(theta[p], k)
             theta_ = load(thetas_[t], k)
             terms += (log(shrink) - e * e) * 0.5
-            pull = h - d * above * lam
+            residual = h - d * above * lam
             eps_ = theta_ * tau - e
-            pull_ = eps_ * shrink * tau
-            prior_ = theta_ - pull_ * d
+            residual_ = eps_ * shrink * tau
+            prior_ = theta_ - residual_ * d
             accumulate(thetas_[p], k, prior_ * lam)
-            store(hs_[t], k, pull_)
-            store(ds_[t], k, -pull_ * above * lam)
-            store(shrinks_[t], k, (eps_ * pull * tau + (eps_ * e + 1.0) / shrink) * 0.5)
-            store(angles_[t], k, prior_ * above * tau - (theta_ * e + eps_ * shrink * pull) * lam)
+            store(hs_[t], k, residual_)
+            store(ds_[t], k, -residual_ * above * lam)
+            store(shrinks_[t], k, (eps_ * residual * tau + (eps_ * e + 1.0) / shrink) * 0.5)
+            store(
+                angles_[t], k, prior_ * above * tau - (theta_ * e + eps_ * shrink * residual) * lam
+            )
         for t in range(traits - 1, -1, -1):
             p = parent[t]
             lam = edges.lam[t]
@@ -461,8 +458,8 @@ def differentiate(
             accumulate(hs_[t], k, above_h_ * shrink * lam)
             lam_ = (above_d_ * d * lam * 2.0 + above_h_ * h) * shrink
             accumulate(angles_[t], k, (lam_ - spread_ * d * lam * 2.0) * tau)
-        density += reduce_sum_float64(terms * load(weights, k))
-    sums.value[0] += fixed(density)
+        log_density += reduce_sum_float64(terms * load(weights, k))
+    sums.value[0] += fixed(log_density)
     ones = angles_[traits]
     clear(ones, 1.0)
     for t in range(traits):

@@ -15,7 +15,7 @@ from hmirt_dask._model.items.families import starting_cuts
 from hmirt_dask._model.items.priors import ItemPriors, select_priors
 from hmirt_dask._model.layout import layout_of
 from hmirt_dask._model.regression import Placement
-from hmirt_dask._samplers.conditional.layout import Layout
+from hmirt_dask._samplers.conditional.layout import KernelLayout
 
 _FIRST_SLOPE = 0.8
 _FIRST_LAMBDA = 0.7
@@ -138,7 +138,7 @@ class FreeParameters:
     def __init__(self, design: Design, census: Census | None = None) -> None:
         self.design = design
         self.census = census
-        self.layout = Layout(design)
+        self.layout = KernelLayout(design)
         self.items: np.ndarray = np.flatnonzero(~design.fixed_item)
         self.places = np.flatnonzero(layout_of(design).is_free)
         owners = self.layout.owner[self.places]

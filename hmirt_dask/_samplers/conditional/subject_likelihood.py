@@ -15,7 +15,6 @@ from hmirt_dask._model.items.curve import (
     predictor,
     response,
 )
-from hmirt_dask._model.items.probability import log_of, times
 from hmirt_dask._model.items.probit import rounded_guessing_lanes
 from hmirt_dask._samplers.conditional.subjects import (
     CUTS,
@@ -32,15 +31,10 @@ from hmirt_dask._samplers.conditional.subjects import (
     answers,
 )
 from hmirt_dask._simd.jit import inline, routine
-from hmirt_dask._simd.special import exp
+from hmirt_dask._simd.special import exp, log_of, times
 from hmirt_dask._simd.tiles import TILE, add_product, clear
 from hmirt_dask._simd.trace import LANES
-from hmirt_dask._simd.vectors import (
-    Lanes,
-    accumulate,
-    load,
-    store,
-)
+from hmirt_dask._simd.vectors import Lanes, accumulate, load, store
 
 _LOG = ETA
 _DERIVATIVE = GUESS
@@ -58,15 +52,16 @@ def clear_quadratic(tree: TraitTree, quadratic: Quadratic) -> None:
 
 @inline
 def add_quadratic(
-    model: MeasurementModel, i: int, k: int, slope: Lanes, weight: Lanes, quadratic: Quadratic
+    model: MeasurementModel, i: int, k: int, derivative: Lanes, weight: Lanes, quadratic: Quadratic
 ) -> None:
-    """With item i's slopes a, add slope a to the linear term and weight aa' to the precision."""
-    items, values = model.items, model.values
+    """With item i's slopes a, add `derivative` a to the linear term, `weight` aa' to the other."""
+    items = model.items
+    values = model.values
     at = items.offset[i]
     for s in range(items.width[i]):
         trait = items.traits[i, s]
         a = values[at + s]
-        accumulate(quadratic.linear[trait], k, slope * a)
+        accumulate(quadratic.linear[trait], k, derivative * a)
         for r in range(s + 1):
             entry = quadratic.precision[trait, items.traits[i, r]]
             accumulate(entry, k, weight * np.float32(a * values[at + r]))
@@ -80,7 +75,7 @@ def _multiply_in(product: np.ndarray, power: np.ndarray, k: int, p: Lanes, extra
 
 
 @routine
-def by_subject(
+def subject_loglik(
     model: MeasurementModel,
     tile: Tile,
     standard: np.ndarray,
@@ -97,7 +92,7 @@ def by_subject(
     product = loglik
     responses = tile.responses
     theta = tile.measured if len(tile.measured) else standard
-    measure(tile.place, standard, theta)
+    to_item_scale(tile.place, standard, theta)
     clear(product, 1.0)
     clear(power, 0.0)
     clear_quadratic(model.tree, derivatives)
@@ -107,22 +102,22 @@ def by_subject(
             a = values[items.offset[i]]
             t = items.traits[i, 0]
             thetas = theta[t]
-            slopes = derivatives.linear[t]
+            gradient = derivatives.linear[t]
             weights = derivatives.precision[t, t]
             for k in range(0, TILE, LANES):
                 y = answers(responses, i, k)
                 eta = load(thetas, k) * a
-                p, extra, slope, weight = plain_response(curve, y, eta)
+                p, extra, derivative, weight = plain_response(curve, y, eta)
                 _multiply_in(product, power, k, p, extra)
-                accumulate(slopes, k, slope * a)
+                accumulate(gradient, k, derivative * a)
                 accumulate(weights, k, weight * (a * a))
             continue
         for k in range(0, TILE, LANES):
             y = answers(responses, i, k)
             eta = predictor(items, i, values, theta, k)
-            p, extra, slope, weight = response(curve, y, eta)
+            p, extra, derivative, weight = response(curve, y, eta)
             _multiply_in(product, power, k, p, extra)
-            add_quadratic(model, i, k, slope, weight, derivatives)
+            add_quadratic(model, i, k, derivative, weight, derivatives)
     for k in range(0, TILE, LANES):
         store(loglik, k, log_of(load(product, k), load(power, k)))
     _add_sparse(model, tile.sparse, theta, loglik, derivatives)
@@ -150,18 +145,24 @@ def _sparse_plain(
     offset = sparse.offset[k:]
     subject = sparse.subject[k:]
     first = _item(sparse, k)
-    slopes, etas, cs, cuts = scratch[SLOPE], scratch[ETA], scratch[GUESS], scratch[CUTS]
+    slopes = scratch[SLOPE]
+    thetas = scratch[ETA]
+    cs = scratch[GUESS]
+    cuts = scratch[CUTS]
     row = theta[items.traits[first, 0]]
     for lane in range(LANES):
         at = np.uintp(offset[lane])
         slopes[lane] = values[at]
-        etas[lane] = row[subject[lane]]
-        cuts[lane], cs[lane] = values[at + np.uintp(1)], values[at + np.uintp(2)]
+        thetas[lane] = row[subject[lane]]
+        cuts[lane] = values[at + np.uintp(1)]
+        cs[lane] = values[at + np.uintp(2)]
     a = load(slopes, 0)
     curve = ItemCurve(
         scratch, CUTS, 2, items.kind[first], load(cuts, 0), rounded_guessing_lanes(load(cs, 0))
     )
-    p, extra, derivative, weight = plain_response(curve, load(sparse.answer, k), a * load(etas, 0))
+    p, extra, derivative, weight = plain_response(
+        curve, load(sparse.answer, k), a * load(thetas, 0)
+    )
     _keep(scratch, p, extra, derivative * a, weight * a * a)
 
 
@@ -204,7 +205,9 @@ def _add_sparse(
     items = model.items
     values = model.values
     scratch = sparse.scratch
-    logs, slopes, weights = scratch[_LOG], scratch[_DERIVATIVE], scratch[_WEIGHT]
+    logs = scratch[_LOG]
+    scores = scratch[_DERIVATIVE]
+    weights = scratch[_WEIGHT]
     for k in range(sparse.starts[0], sparse.starts[1], LANES):
         first = _item(sparse, k)
         subject = sparse.subject[k:]
@@ -216,7 +219,7 @@ def _add_sparse(
             for lane in range(LANES):
                 j = subject[lane]
                 loglik[j] += logs[lane]
-                linear[j] += slopes[lane]
+                linear[j] += scores[lane]
                 precision[j] += weights[lane]
             continue
         _sparse_general(items, values, sparse, k, theta)
@@ -227,7 +230,7 @@ def _add_sparse(
             traits = items.traits[i]
             loglik[j] += logs[lane]
             for s in range(items.width[i]):
-                derivatives.linear[traits[s], j] += slopes[lane] * a[s]
+                derivatives.linear[traits[s], j] += scores[lane] * a[s]
                 for r in range(s + 1):
                     derivatives.precision[traits[s], traits[r], j] += weights[lane] * a[s] * a[r]
 
@@ -238,7 +241,7 @@ def sd_of(place: np.ndarray, t: int, k: int) -> Lanes:
 
 
 @routine
-def measure(place: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> None:
+def to_item_scale(place: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> None:
     """Fill the rows of `theta` that `place` (2, trait, TILE) has. It may be `eta` itself."""
     for t in range(place.shape[1]):
         for k in range(0, TILE, LANES):
@@ -260,7 +263,7 @@ def by_standard(tree: TraitTree, tile: Tile, derivatives: Quadratic) -> None:
         return
     stretch(tile.place, derivatives.linear)
     for pair in range(len(tree.pairs)):
-        s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
+        s, t = tree.pairs[pair]
         entry = derivatives.precision[s, t]
         for k in range(0, TILE, LANES):
             store(entry, k, load(entry, k) * sd_of(tile.place, s, k) * sd_of(tile.place, t, k))
@@ -272,7 +275,7 @@ def in_standard(tree: TraitTree, tile: Tile, quadratic: Quadratic) -> None:
     if not len(tile.measured):
         return
     for pair in range(len(tree.pairs)):
-        s, t = tree.pairs[pair, 0], tree.pairs[pair, 1]
+        s, t = tree.pairs[pair]
         add_product(quadratic.linear[s], -1.0, quadratic.precision[s, t], tile.place[MEAN, t])
         if s != t:
             add_product(quadratic.linear[t], -1.0, quadratic.precision[s, t], tile.place[MEAN, s])
