@@ -12,12 +12,12 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.values import Columns
 from hmirt_dask._readers.table import import_cohort
-from hmirt_dask._readers.table.items import select
 from hmirt_dask._readers.table.options import (
     OPTIONS,
     ImportPurpose,
     ImportSettings,
     TableOptions,
+    items_of_model,
     matching,
 )
 from hmirt_dask._store import location
@@ -121,7 +121,7 @@ def _check_dropped(cohort: Cohort, model: Model | None, items: Sequence[str] | N
     if not isinstance(dropped, dict) or "id_column" not in cohort.about:
         return
     if items is None and model is not None:
-        items = select(model, [*cohort.items, *dropped], cohort.about["id_column"], dropped)
+        items = items_of_model(model, [*cohort.items, *dropped], cohort.about["id_column"], dropped)
     if lacking := [item for item in items or () if item in dropped and item not in cohort.columns]:
         raise InputError(
             f"{cohort.url} lacks {some(lacking)}, which its import left out. {dropped[lacking[0]]} "

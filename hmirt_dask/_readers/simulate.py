@@ -98,7 +98,6 @@ def simulate(
 
     Examples
     --------
-    >>> import hmirt_dask as hm
     >>> model = hm.Model({"skill": ["q1", "q2", "essay"]})
     >>> cohort = hm.simulate(model, items={"essay": 4}, subjects=50, seed=1, progress=False)
     >>> cohort["responses"].shape, cohort["true_skill"].shape

@@ -149,3 +149,13 @@ def test_a_faulty_summary_is_refused_with_the_place(load, old, new, message):
 def test_a_faulty_inline_item_is_refused(item, message):
     with pytest.raises(InputError, match=message):
         Model({"x": "q*"}, fixed={"items": item})
+
+
+def test_ineps_item_file_may_mix_encodings_in_its_free_text(tmp_path, caplog):
+    """That of 2011 does. Á in UTF-8 has a byte that Windows-1252 lacks."""
+    header = b"CO_ITEM;TX_MOTIVO_ABAN;NU_PARAM_A;NU_PARAM_B;NU_PARAM_C\n"
+    rows = "1;Pedagógico;1;0;0.2\n".encode("latin-1") + "2;Área;1;0;0.1\n".encode()
+    (tmp_path / "items.csv").write_bytes(header + rows)
+    model = Model({"x": ["1", "2"]}, link="logit", fixed={"bank": tmp_path / "items.csv"})
+    assert "[fixed.items.2]" in model.to_toml()
+    assert "Windows-1252" not in caplog.text

@@ -55,9 +55,7 @@ def audit_enem(
 
     Examples
     --------
-    >>> import tempfile
-    >>> import hmirt_dask as hm
-    >>> folder = hm.simulate_enem_files(out=tempfile.mkdtemp(), subjects=200)
+    >>> folder = hm.simulate_enem_files(out="microdata", subjects=200)
     >>> audit = hm.audit_enem(folder, progress=False)
     >>> bool((audit["agree"] == audit["tests"]).all())
     True

@@ -18,7 +18,7 @@ what they leave open is missing.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -47,7 +47,7 @@ from hmirt_dask._readers.enem.files import (
     read_number,
     read_word,
 )
-from hmirt_dask._readers.enem.sheets import ScoredSheets, SheetStatus
+from hmirt_dask._readers.enem.sheets import ScoredSheets, ScoredTests, first_scored_tests
 
 _LETTERS = frozenset("ABCDE")
 _MOST_DIFFERENCES = 5
@@ -347,13 +347,6 @@ class SheetHeading(NamedTuple):
     key: str
 
 
-class _ScoredTests(NamedTuple):
-    """(test, 45) answers, 1 for right, and (test,) official scores."""
-
-    right: np.ndarray
-    official: np.ndarray
-
-
 class FormMatcher:
     """The forms met in a candidate file.
 
@@ -389,7 +382,7 @@ class FormMatcher:
                 same_key = self._with_key(self._headings[k])
                 if form.renumbered or any(_items(other) != _items(form) for other in same_key):
                     rivals[k] = same_key
-        tests = _sample(blocks, {k: self.found[k].area for k in rivals})
+        tests = first_scored_tests(blocks, {k: self.found[k].area for k in rivals}, _TRIAL)
         for k, same_key in rivals.items():
             form = self.found[k]
             self.found[k] = self._choose(form, same_key, tests[k], form.area in renumbered)
@@ -437,7 +430,7 @@ class FormMatcher:
         return forms
 
     def _choose(
-        self, form: BookletForm, same_key: list[BookletForm], tests: _ScoredTests, renumbered: bool
+        self, form: BookletForm, same_key: list[BookletForm], tests: ScoredTests, renumbered: bool
     ) -> BookletForm:
         """`form` is the first guess, and `renumbered` whether any code of its area has changed."""
         coded = [] if form.renumbered else [form]
@@ -471,7 +464,7 @@ class FormMatcher:
             remark="; ".join(filter(None, remarks)),
         )
 
-    def _agreeing(self, form: BookletForm, tests: _ScoredTests) -> int:
+    def _agreeing(self, form: BookletForm, tests: ScoredTests) -> int:
         """How many of the official scores follow from these items' parameters."""
         trials: list[ItemParameters] = [{}, self._booklets.put_back(self._year, form.area)]
         gaps = [abs(form.scorer(moved)(tests.right) - tests.official) for moved in trials]
@@ -480,25 +473,3 @@ class FormMatcher:
 
 def _items(form: BookletForm) -> Sequence[int | None]:
     return [question.item if question else None for question in form.questions]
-
-
-def _sample(blocks: Iterable[ScoredSheets], areas: Mapping[int, str]) -> dict[int, _ScoredTests]:
-    """For each form in `areas`, its first tests that have an official score."""
-    found = dict.fromkeys(areas, _ScoredTests(np.empty((0, LENGTH), np.uint8), np.empty(0)))
-    wanted = list(areas)
-    for sheets in blocks if wanted else ():
-        for area in {AREAS.index(areas[form]) for form in wanted}:
-            rows = sheets.rows
-            scored = np.isfinite(rows["official"][:, area]) & np.isin(rows["form"][:, area], wanted)
-            for form, own in sheets.by_form(
-                area, scored & (rows["state"][:, area] == SheetStatus.USABLE)
-            ):
-                right, official = found[form]
-                own = own[: _TRIAL - len(official)]
-                found[form] = _ScoredTests(
-                    np.vstack([right, sheets.right(area, own)]),
-                    np.append(official, rows["official"][own, area]),
-                )
-        if not (wanted := [form for form in wanted if len(found[form].official) < _TRIAL]):
-            break
-    return found

@@ -22,14 +22,15 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._input_files import TextFile, TextRow, zip_members
-from hmirt_dask._readers.formats import open_path
+from hmirt_dask._readers.formats import WORKBOOK_MEMBERS, open_path
 from hmirt_dask._readers.formats.delimited import DelimitedRows
 from hmirt_dask._readers.formats.excel import Workbook
-from hmirt_dask._readers.formats.table import InputTable, RowBlock, distinct, texts
+from hmirt_dask._readers.formats.table import InputTable, RowBlock, distinct, lengths, texts
 from hmirt_dask._readers.names import with_lacking_name
 from hmirt_dask._text import is_missing_mark, number
 
 _TRUTH = {"TRUE": "1", "VERDADEIRO": "1", "FALSE": "0", "FALSO": "0"}
+"""As programs save a column of 0 and 1. A word that a person typed, such as yes, is refused."""
 
 _GATHER = 3
 """Chunks of the file in a block. With fewer, the calls into NumPy cost more than their work."""
@@ -40,7 +41,6 @@ _ITEMS = rf"itens_prova({_TABLE}|.*\.zip)"
 _BETTER_ITEMS = (rf"itens_prova({_TEXT}|.*\.zip)", r"itens_prova_\d+\.csv")
 """Among several item files, those nearer to INEP's own are taken first."""
 _LITTER = r"(\.|~\$).*|__MACOSX|.*\.zarr"
-_WORKBOOKS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _DEPTH = 4
 """Levels of folders that are searched. Unpacking often doubles INEP's, above its DADOS."""
 _MOST_OPENED = 20
@@ -94,17 +94,17 @@ def one_of(*allowed: int) -> Callable[[str], int]:
 class EnemBlock:
     """A block of rows, by column name."""
 
-    def __init__(self, source: str, unit: str, names: Sequence[str], block: RowBlock) -> None:
-        self._source = source
-        self._unit = unit
-        self.lines, self.fraction = block.lines, block.fraction
+    def __init__(self, table: InputTable, names: Sequence[str], block: RowBlock) -> None:
+        self._table = table
+        self.lines = block.lines
+        self.fraction = block.fraction
         self.columns = dict(zip(names, map(texts, block.columns), strict=True))
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def place(self, row: int | np.integer) -> str:
-        return f"{self._source}, {self._unit} {self.lines[row]}"
+        return self._table.place(self.lines[row])
 
     def keep(self, rows: np.ndarray) -> None:
         self.lines = self.lines[rows]
@@ -136,7 +136,7 @@ class EnemBlock:
     def numbers(self, name: str) -> np.ndarray:
         """`parsed(name, read_number)`, faster for a clean column of many distinct values."""
         if (column := self.columns.get(name)) is not None:
-            nullable = pc.if_else(pc.binary_length(column).to_numpy() > 0, column, None)
+            nullable = pc.if_else(lengths(column) > 0, column, None)
             try:
                 return pc.cast(nullable, pa.float64()).to_numpy(zero_copy_only=False)
             except pa.ArrowInvalid:
@@ -200,7 +200,8 @@ class EnemFile:
         if isinstance(opened, Workbook):
             opened = self._sheet(opened)
         self._table = self._delimited(opened) if isinstance(opened, TextFile) else opened
-        self.name, self.unit = self._table.name, self._table.unit
+        self.name = self._table.name
+        self.unit = self._table.unit
         self.names = kind.names(self._table.columns)
         if not kind.heads(self.names):
             raise kind.refusal(self.name, self._table.columns)
@@ -233,7 +234,7 @@ class EnemFile:
                 *(self.name, some(self._other_sheets)),
             )
         with prefetched(self._table.blocks([self.names.index(name) for name in names])) as blocks:
-            yield (EnemBlock(self.name, self.unit, names, block) for block in blocks)
+            yield (EnemBlock(self._table, names, block) for block in blocks)
 
     def tell_code_page(self) -> None:
         """INEP's own files are in Latin-1, so this is no warning."""
@@ -292,7 +293,7 @@ def find_candidates(microdata: PathLike) -> FileLocation:
     """By its name, or else by its columns."""
     seen: list[FileLocation] = []
     found: list[FileLocation] = []
-    for places in _rings(microdata):
+    for places in _nearest_first(microdata):
         seen += places
         if len(seen) == 1 and seen[0].path == str(microdata):
             return seen[0]
@@ -319,7 +320,7 @@ def find_candidates(microdata: PathLike) -> FileLocation:
 def find_items(items: PathLike | None, candidates: FileLocation, year: int | None) -> FileLocation:
     """`items` itself or the item file in it; else the one that came with the candidate file."""
     seen: list[FileLocation] = []
-    for places in _near(candidates) if items is None else _rings(items):
+    for places in _beside(candidates) if items is None else _nearest_first(items):
         seen += places
         found = _named(_ITEMS, places)
         if year:
@@ -362,13 +363,13 @@ def _holding(kind: FileKind, places: Sequence[FileLocation]) -> list[FileLocatio
     return list(filter(holds, places)) if len(places) <= _MOST_OPENED else []
 
 
-def _near(candidates: FileLocation) -> Iterator[list[FileLocation]]:
+def _beside(candidates: FileLocation) -> Iterator[list[FileLocation]]:
     if candidates.member:
         yield _unzipped(candidates.path)
     yield _listing(posixpath.dirname(_files.to_url(candidates.path)), may_fail=True)[0]
 
 
-def _rings(path: PathLike) -> Iterator[list[FileLocation]]:
+def _nearest_first(path: PathLike) -> Iterator[list[FileLocation]]:
     """The files at `path`, the nearest first.
 
     A folder gives those in its DADOS, its own, those further down, and those in its zips.
@@ -395,7 +396,7 @@ def _rings(path: PathLike) -> Iterator[list[FileLocation]]:
 def _unzipped(path: str) -> list[FileLocation]:
     """The members of a zip; or else the file itself, as for a workbook, which is a zip too."""
     members = zip_members(path)
-    if members is None or _WORKBOOKS.intersection(members):
+    if members is None or WORKBOOK_MEMBERS.intersection(members):
         return [FileLocation(path)]
     places = [FileLocation(path, member) for member in members]
     return [place for place in places if not _named(_LITTER, [place])]

@@ -62,9 +62,7 @@ def simulate_enem_files(*, out: PathLike, subjects: int = 10_000, seed: int = 0)
 
     Examples
     --------
-    >>> import tempfile
-    >>> import hmirt_dask as hm
-    >>> folder = hm.simulate_enem_files(out=tempfile.mkdtemp(), subjects=100)
+    >>> folder = hm.simulate_enem_files(out="microdata", subjects=100)
     >>> sorted(file.name for file in folder.iterdir())
     ['ITENS_PROVA_2017.csv', 'MICRODADOS_ENEM_2017.csv']
     """

@@ -88,9 +88,7 @@ def import_enem(
 
     Examples
     --------
-    >>> import tempfile
-    >>> import hmirt_dask as hm
-    >>> folder = hm.simulate_enem_files(out=tempfile.mkdtemp(), subjects=200)
+    >>> folder = hm.simulate_enem_files(out="microdata", subjects=200)
     >>> cohort = hm.import_enem(folder, carry="SG_UF_PROVA", progress=False)
     >>> sorted(set(cohort["SG_UF_PROVA"].values))
     ['AL', 'PA', 'SC', 'SP']

@@ -49,6 +49,7 @@ from hmirt_dask._readers.enem.sheets import (
     SheetSpool,
     SheetStatus,
 )
+from hmirt_dask._readers.formats.table import first_true, id_keys, lengths, repeated
 
 _FIRST_YEAR = 2009
 _NEEDED = ("TP_PRESENCA", "CO_PROVA", "TX_RESPOSTAS")
@@ -66,7 +67,6 @@ _PARTICIPANTS_HINT = (
 )
 BLANK, _DOUBLE, _OTHER_LANGUAGE = b".*9"
 _BOTH = LENGTH + FOREIGN
-_MOST_DIGITS = 17
 _ROUNDED = r"^\d[.,]\d+[Ee]\+\d+$"
 """As spreadsheets shorten a number. R's 1e+05 has lost nothing."""
 
@@ -358,11 +358,6 @@ class CarriedFields:
         return values
 
 
-def _lengths(column: pa.Array) -> np.ndarray:
-    """Bytes in each cell of a text column."""
-    return pc.binary_length(column).to_numpy()
-
-
 def _characters(column: pa.Array) -> np.ndarray:
     """The bytes of all cells of a text column, end to end."""
     offsets = np.frombuffer(column.buffers()[1], np.int32, len(column) + 1, 4 * column.offset)
@@ -389,7 +384,7 @@ def _read_letters(
 def _letter_matrix(
     column: pa.Array, language: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    sizes = _lengths(column)
+    sizes = lengths(column)
     plain = sizes == LENGTH
     if plain.all():
         matrix = _characters(column).reshape(-1, LENGTH)
@@ -427,48 +422,30 @@ class _CandidateIds:
         if not (_characters(ids) - np.uint8(ord("0")) < 10).all():
             ids = pc.replace_substring_regex(pc.utf8_trim_whitespace(ids), r"^(\d+)[.,]0+$", r"\1")
             ids = pc.if_else(pc.equal(ids, "NA"), "", ids)
-            rounded = pc.match_substring_regex(ids, _ROUNDED).to_numpy(zero_copy_only=False)
-            if rounded.any():
-                row = rounded.argmax()
+            if (row := first_true(pc.match_substring_regex(ids, _ROUNDED))) is not None:
                 raise InputError(
                     f"{cells.place(row)}: {self.name} is {ids[row].as_py()!r}, which has lost "
                     "digits. Export the ids as text."
                 )
-        if (nameless := _lengths(ids) == 0).any():
+        if (nameless := lengths(ids) == 0).any():
             filled = np.any([cells.parsed(name, read_word) != "" for name in cells.columns], axis=0)
             if (wrong := nameless & filled).any():
                 raise InputError(f"{cells.place(wrong.argmax())}: {self.name} is empty.")
             cells.keep(~nameless)
             ids = ids.filter(~nameless)
         if len(ids):
-            self._keys.append(_id_keys(ids))
+            self._keys.append(id_keys(ids))
             self._lines.append(cells.lines.astype(np.uint32))
         return ids
 
     def refuse_repeats(self, source: str, unit: str) -> None:
         """To be called once, after the last block."""
-        keys = self._keys
-        lines = self._lines
-        self._keys = []
-        self._lines = []
-        ordered = np.concatenate(keys)
-        ordered.sort()
-        if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
-            first, second = np.concatenate(lines)[np.concatenate(keys) == twice[0]][:2]
+        if len(twice := repeated(np.concatenate(self._keys))):
+            first, second = np.concatenate(self._lines)[np.concatenate(self._keys) == twice[0]][:2]
             raise InputError(
                 f"{source}: {unit}s {first} and {second} have the same {self.name} "
                 f"({len(twice):,} repeated in all). Remove repeated rows; if a spreadsheet rounded "
                 "the ids, export them as text."
             )
-
-
-def _id_keys(ids: pa.Array) -> np.ndarray:
-    """64 bits an id: the value and length of one made of digits, and else a hash."""
-    sizes = _lengths(ids)
-    digits = pc.ascii_is_decimal(ids).to_numpy(zero_copy_only=False) & (sizes <= _MOST_DIGITS)
-    keys = sizes.astype(np.uint64)
-    keys[digits] += ids.filter(digits).cast(pa.uint64()).to_numpy() << np.uint64(5)
-    if not digits.all():
-        others = ids.filter(~digits).to_numpy(zero_copy_only=False)
-        keys[~digits] = pd.util.hash_array(others, categorize=False)
-    return keys
+        self._keys.clear()
+        self._lines.clear()

@@ -4,7 +4,7 @@ Which booklets are the main ones is known only at the end of the candidate file.
 would double the time, so its rows wait here, at about 90 bytes each.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import IO, TYPE_CHECKING, NamedTuple
 
@@ -94,6 +94,37 @@ class ScoredSheets(NamedTuple):
         forms = np.where(wanted, self.rows["form"][:, area], -1)
         for form in np.flatnonzero(np.bincount(forms + 1)[1:]):
             yield int(form), np.flatnonzero(forms == form)
+
+
+class ScoredTests(NamedTuple):
+    """(test, 45) answers, 1 for right, and (test,) official scores."""
+
+    right: np.ndarray
+    official: np.ndarray
+
+
+def first_scored_tests(
+    blocks: Iterable[ScoredSheets], areas: Mapping[int, str], count: int
+) -> dict[int, ScoredTests]:
+    """For each form in `areas`, its first `count` tests that have an official score."""
+    found = dict.fromkeys(areas, ScoredTests(np.empty((0, LENGTH), np.uint8), np.empty(0)))
+    wanted = list(areas)
+    for sheets in blocks if wanted else ():
+        for area in {AREAS.index(areas[form]) for form in wanted}:
+            rows = sheets.rows
+            scored = np.isfinite(rows["official"][:, area]) & np.isin(rows["form"][:, area], wanted)
+            for form, own in sheets.by_form(
+                area, scored & (rows["state"][:, area] == SheetStatus.USABLE)
+            ):
+                right, official = found[form]
+                own = own[: count - len(official)]
+                found[form] = ScoredTests(
+                    np.vstack([right, sheets.right(area, own)]),
+                    np.append(official, rows["official"][own, area]),
+                )
+        if not (wanted := [form for form in wanted if len(found[form].official) < count]):
+            break
+    return found
 
 
 class SheetSpool:

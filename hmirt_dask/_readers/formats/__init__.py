@@ -1,7 +1,6 @@
 """Any file as an `InputTable`. Its format is told by its content, and not by its name.
 
-table      what every format gives
-delimited, strings, excel, parquet, jsonlines, statistical, memory   a format each
+`table` holds what every format gives, and each other module is for a format.
 """
 
 import os
@@ -15,13 +14,16 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._input_files import TextFile, open_bytes, zip_members
 from hmirt_dask._readers.formats.delimited import open_delimited
 from hmirt_dask._readers.formats.excel import Workbook
+from hmirt_dask._readers.formats.frames import open_parquet, part_files
 from hmirt_dask._readers.formats.jsonlines import is_json, open_json_lines
-from hmirt_dask._readers.formats.parquet import open_parquet, part_files
 from hmirt_dask._readers.formats.statistical import format_of, open_statistical
 from hmirt_dask._readers.formats.strings import open_headless
 from hmirt_dask._readers.formats.table import SAVE_ADVICE, InputTable
 from hmirt_dask._store import location
 
+_XLSX = "xl/workbook.xml"
+WORKBOOK_MEMBERS = frozenset({_XLSX, "xl/workbook.bin", "content.xml"})
+"""A zip that holds one of these is a workbook, and no archive."""
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
     b"**COMPRESSED**": "a SAS file made by PROC CPORT, which only SAS reads",
@@ -48,9 +50,9 @@ def open_path(
             raise InputError(f"{path} is a {kind} store, not a table.")
         return open_parquet(name, part_files(path))
     if member is None and (members := zip_members(path)) is not None:
-        if "xl/workbook.xml" in members:
+        if _XLSX in members:
             return Workbook(name, path, stack)
-        if {"content.xml", "xl/workbook.bin"} & set(members):
+        if WORKBOOK_MEMBERS.intersection(members):
             raise InputError(f"{path} is an .ods or .xlsb workbook. {SAVE_ADVICE}")
         if len(members) != 1:
             raise InputError(

@@ -16,6 +16,7 @@ from hmirt_dask._readers.formats.table import (
     RowBlock,
     check_width,
     distinct,
+    lengths,
 )
 from hmirt_dask._readers.names import find_header, no_header, with_lacking_name
 
@@ -50,7 +51,7 @@ def filled_lines(file: TextFile) -> Iterator[tuple[pa.Array, np.ndarray, float]]
         lines = pa.array(data.splitlines(), pa.binary())
         numbers = done + 1 + np.arange(len(lines))
         lines = _decoded(file, lines, numbers)
-        filled = np.flatnonzero(pc.binary_length(pc.utf8_trim_whitespace(lines)).to_numpy())
+        filled = np.flatnonzero(lengths(pc.utf8_trim_whitespace(lines)))
         if len(filled):
             yield lines.take(filled), numbers[filled], fraction
         done += len(lines)

@@ -23,6 +23,7 @@ from hmirt_dask._readers.formats.table import (
     TableHead,
     check_items,
     each,
+    first_true,
     texts,
 )
 from hmirt_dask._text import is_missing_mark
@@ -115,7 +116,7 @@ def with_one_key(table: InputTable, column: int, key: str) -> InputTable:
 
     def check(arrays: list[pa.Array], lines: np.ndarray) -> np.ndarray:
         keys = pc.utf8_trim_whitespace(texts(arrays[0]))
-        if (at := pc.index(pc.is_in(keys, pa.array([key, ""])), False).as_py()) >= 0:
+        if (at := first_true(pc.invert(pc.is_in(keys, pa.array([key, ""]))))) is not None:
             raise InputError(
                 f"{table.place(lines[at])}: {table.columns[column]!r} holds another key than the "
                 "rows above, so a place in the string is not one item. Give --form, and a --key "
@@ -183,7 +184,7 @@ def open_fixed(file: TextFile, fields: Fields) -> InputTable:
     end = max(last for _, last in spans)
 
     def cut(lines: pa.Array, numbers: np.ndarray) -> list[pa.Array]:
-        if (at := pc.index(pc.match_substring(lines, "\t"), True).as_py()) >= 0:
+        if (at := first_true(pc.match_substring(lines, "\t"))) is not None:
             raise InputError(
                 f"{file.name}, line {numbers[at]}: a tab has no fixed width. Replace it by spaces."
             )
@@ -237,7 +238,7 @@ def _is_fixed(lines: list[str]) -> bool:
 
 def _parts(name: str, lines: pa.Array, numbers: np.ndarray) -> list[pa.Array]:
     found = pc.extract_regex(lines, _ID_AND_ANSWERS)
-    if (at := pc.index(found.is_null(), True).as_py()) >= 0:
+    if (at := first_true(found.is_null())) is not None:
         raise InputError(
             f"{name}, line {numbers[at]}: this is not an id and a string of answers, as the first "
             f"lines are. {_ADVICE}"

@@ -12,6 +12,7 @@ from functools import cached_property, lru_cache, reduce
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -31,6 +32,8 @@ MAX_NAME = 256
 SAVE_ADVICE = "Save the table as CSV, Parquet or .xlsx."
 
 _CELLS_IN_BLOCK = 1 << 21
+_MOST_DIGITS = 17
+"""Of an id whose value fits in 64 bits beside its length."""
 
 
 class RowBlock(NamedTuple):
@@ -224,7 +227,7 @@ class TableHead:
 
     @cached_property
     def rows_filled(self) -> int:
-        filled = (pc.binary_length(array).to_numpy() > 0 for array in self._arrays)
+        filled = (lengths(array) > 0 for array in self._arrays)
         return int(reduce(np.logical_or, filled, np.zeros(len(self), bool)).sum())
 
     def written(self, column: int) -> list[str]:
@@ -352,6 +355,34 @@ def texts(array: pa.Array) -> pa.Array:
         return array.cast(pa.string()).fill_null("")
     except pa.ArrowException:
         return as_text(array.to_pylist()).fill_null("")
+
+
+def lengths(cells: pa.Array) -> np.ndarray:
+    """Bytes in each cell of a text column."""
+    return pc.binary_length(cells).to_numpy()
+
+
+def first_true(mask: pa.Array) -> int | None:
+    at = pc.index(mask, True).as_py()
+    return at if at >= 0 else None
+
+
+def id_keys(ids: pa.Array) -> np.ndarray:
+    """64 bits an id: the value and length of one made of digits, and else a hash."""
+    sizes = lengths(ids)
+    digits = pc.ascii_is_decimal(ids).to_numpy(zero_copy_only=False) & (sizes <= _MOST_DIGITS)
+    keys = sizes.astype(np.uint64)
+    keys[digits] += ids.filter(digits).cast(pa.uint64()).to_numpy() << np.uint64(5)
+    if not digits.all():
+        others = ids.filter(~digits).to_numpy(zero_copy_only=False)
+        keys[~digits] = pd.util.hash_array(others, categorize=False)
+    return keys
+
+
+def repeated(keys: np.ndarray) -> np.ndarray:
+    """Each key as often as it comes again. They are sorted in place, to save memory."""
+    keys.sort()
+    return keys[1:][keys[1:] == keys[:-1]]
 
 
 def distinct(array: pa.Array) -> DistinctCells:

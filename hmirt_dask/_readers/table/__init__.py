@@ -24,7 +24,7 @@ from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.recode import as_table
 from hmirt_dask._readers.formats.table import folded
 from hmirt_dask._readers.names import series
-from hmirt_dask._readers.table.coding import Coding, ColumnCodes, as_rules, heed_labels
+from hmirt_dask._readers.table.coding import Coding, ColumnCodes, as_rules, use_value_labels
 from hmirt_dask._readers.table.columns import RowSpool, ValueCounter
 from hmirt_dask._readers.table.items import ItemChoice
 from hmirt_dask._readers.table.layout import TableLayout, find_layout
@@ -138,7 +138,6 @@ def import_table(
     Examples
     --------
     >>> import pandas as pd
-    >>> import hmirt_dask as hm
     >>> sheets = pd.DataFrame({"id": ["Ana", "Bia"], "q1": ["A", "C"], "q2": ["B", "B"]})
     >>> cohort = hm.import_table(sheets, key="AB", progress=False)
     >>> cohort["responses"].values.tolist()
@@ -234,7 +233,7 @@ class _TableImport:
             )
         self.coding = Coding(self.layout, list(positions), self.options, self.purpose)
         names = self.choice.by_name(list(positions), self.layout.id_name, self.carried)
-        heed_labels(self.coding.rules, set(names) - set(self.carried))
+        use_value_labels(self.coding.rules, set(names) - set(self.carried))
         # The newline keeps these apart from any real name, which is trimmed.
         nameless = {f"\n{k}": k for k, name in others.items() if not name}
         if ids.guessed:
@@ -275,7 +274,8 @@ class _TableImport:
     ) -> Cohort:
         blanks = self._blanks(meanings)
         written = Recoder(self.reader, meanings, self.coding.rules.key, blanks)
-        origin, model = self.purpose.origin, self.purpose.model
+        origin = self.purpose.origin
+        model = self.purpose.model
         extent = self._extent(meanings, blanks)
         with CohortWriter(
             path, list(meanings), overwrite=overwrite, extent=extent, options=written.options
@@ -362,7 +362,8 @@ class _TableImport:
 
     def _account(self, cohort: Cohort) -> None:
         """The last word of every import."""
-        layout, table = self.layout, self.table
+        layout = self.layout
+        table = self.table
         used = {*cohort.items, *self.carried, *table.hidden, ""}
         ids = f"the column {layout.id_name!r}" if layout.id_name else "the rows' labels"
         if layout.long:

@@ -378,7 +378,7 @@ class Coding:
             log.info("Recoded as the fit's responses were: %s.", some(changed))
 
 
-def heed_labels(rules: CodingRules, names: Iterable[str]) -> None:
+def use_value_labels(rules: CodingRules, names: Iterable[str]) -> None:
     """Have the columns `names` read in the user's terms. To be called before they are read."""
     codebook = rules.table.codebook
     for name in filter(codebook.__contains__, names):

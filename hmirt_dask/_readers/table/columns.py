@@ -17,7 +17,9 @@ from hmirt_dask._readers.formats.table import (
     InputTable,
     Value,
     distinct,
+    first_true,
     is_rounded,
+    lengths,
     normalise_spaces,
     plain,
     texts,
@@ -34,7 +36,8 @@ _NULLS = pa.array(NULLS)
 _PLACEHOLDERS = pa.array(PLACEHOLDERS)
 # A leading zero or a sixteenth digit makes a label of a number.
 _WHOLE = "(0|[1-9][0-9]{0,14})"
-Ticket = tuple[int, int]
+SpoolSpan = tuple[int, int]
+"""Where a batch starts in the spool, and its bytes."""
 
 
 class ValueCounter:
@@ -80,7 +83,7 @@ def labels(table: InputTable, array: pa.Array, lines: np.ndarray, what: str) -> 
     """A column of ids or item names as trimmed text, "" where there is none."""
 
     def refuse(wrong: pa.Array, cause: str) -> None:
-        if (at := pc.index(wrong, True).as_py()) >= 0:
+        if (at := first_true(wrong)) is not None:
             shown = str(array[at].as_py())[:40]
             raise InputError(f"{table.place(lines[at])}: the {what} {shown!r} {cause}")
 
@@ -101,13 +104,13 @@ def labels(table: InputTable, array: pa.Array, lines: np.ndarray, what: str) -> 
 def subject_ids(table: InputTable, column: int, array: pa.Array, lines: np.ndarray) -> pa.Array:
     ids = labels(table, array, lines, "id")
     name = table.columns[column]
-    if name and (at := pc.index(ids, name).as_py()) >= 0:
+    if name and (at := first_true(pc.equal(ids, name))) is not None:
         raise InputError(f"{table.place(lines[at])}: the header is repeated. Delete this row.")
     return ids
 
 
 def is_empty(cells: pa.Array) -> np.ndarray:
-    return pc.binary_length(cells).to_numpy() == 0
+    return lengths(cells) == 0
 
 
 class _Notation(NamedTuple):
@@ -161,7 +164,7 @@ class CarriedColumn:
             self._notations = [_POINT]
         cells = pc.utf8_trim_whitespace(texts(array))
         cells = cells if self._table.as_before else normalise_spaces(cells)
-        if (at := pc.index(pc.greater(pc.utf8_length(cells), MAX_TEXT), True).as_py()) >= 0:
+        if (at := first_true(pc.greater(pc.utf8_length(cells), MAX_TEXT))) is not None:
             raise InputError(
                 f"{self._table.place(lines[at])}, column {self._name!r}: a carried value is longer "
                 f"than the limit of {MAX_TEXT:,} characters."
@@ -244,7 +247,7 @@ class RowSpool:
         self._file = file
         self._options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
 
-    def put(self, **columns: Any) -> Ticket:
+    def put(self, **columns: Any) -> SpoolSpan:
         """Keep equally long arrays."""
         batch = pa.record_batch(columns)
         sink = pa.BufferOutputStream()
@@ -252,6 +255,7 @@ class RowSpool:
             writer.write(batch)
         return self._file.seek(0, io.SEEK_END), self._file.write(sink.getvalue())
 
-    def get(self, ticket: Ticket) -> pa.RecordBatch:
-        self._file.seek(ticket[0])
-        return pa.ipc.open_stream(self._file.read(ticket[1])).read_next_batch()
+    def get(self, span: SpoolSpan) -> pa.RecordBatch:
+        start, size = span
+        self._file.seek(start)
+        return pa.ipc.open_stream(self._file.read(size)).read_next_batch()

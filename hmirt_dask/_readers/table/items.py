@@ -23,6 +23,7 @@ from hmirt_dask._readers.names import background, series, stem
 from hmirt_dask._readers.table.coding import Coding, CodingRules, ColumnCodes
 from hmirt_dask._readers.table.columns import ValueCounter
 from hmirt_dask._readers.table.layout import TableLayout
+from hmirt_dask._readers.table.options import items_of_model
 from hmirt_dask._readers.table.suspects import has_two_digit_codes
 
 _SERIES_TRIED = 50
@@ -78,7 +79,7 @@ class ItemChoice:
             chosen = set(self._known)
             reason = "The fit did not know it."
         elif self._model is not None:
-            chosen = set(select(self._model, names, id_name, self.dropped)) - set(carried)
+            chosen = set(items_of_model(self._model, names, id_name, self.dropped)) - set(carried)
             reason = "The model did not take it."
         else:
             chosen = set(names) - set(carried)
@@ -114,10 +115,10 @@ class ItemChoice:
             certain = self._told or self._table.only_items or name in coding.named
             doubt = None if name in rules.key or name in self._table.marks else doubts.get(name)
             is_out = doubt is not None and doubt.sure
-            spoilt = (
+            is_faulty_item = (
                 _looks_like_answers(meaning) and not is_out and not self._is_aside(name, meaning)
             )
-            if certain or spoilt:
+            if certain or is_faulty_item:
                 self._refuse(meaning)
             if meaning.fault:
                 self._kinds[name] = "not response codes"
@@ -225,25 +226,8 @@ class ItemChoice:
             raise InputError(f"{meaning.fault} If the column is no item, {way_out}.")
 
 
-def select(model: Model, names: Sequence[str], id_name: str, dropped: dict[str, str]) -> list[str]:
-    """The model's items, never the id column. If `exclude` names that, it is added to `dropped`."""
-    try:
-        return model._select(names)
-    except InputError as error:
-        if not id_name:
-            raise
-        try:
-            chosen = model._select([*names, id_name])
-        except InputError:
-            raise error from None
-        if id_name in chosen:
-            raise InputError(f"{error} The column {id_name!r} holds the ids.") from None
-        dropped[id_name] = "It holds the ids."
-        return chosen
-
-
 def _looks_like_answers(meaning: ColumnCodes) -> bool:
-    """Whether a column with a fault is a spoilt item, and not some other kind of data."""
+    """Whether a column with a fault is an item with a slip, and not some other kind of data."""
     if not meaning.unrecognised:
         return False
     small = sum(count for code, count in meaning.counts.items() if -3 <= code <= 10)

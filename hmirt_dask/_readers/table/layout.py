@@ -15,7 +15,7 @@ from hmirt_dask._input_files import TextFile
 from hmirt_dask._model.values import Columns
 from hmirt_dask._readers import names
 from hmirt_dask._readers.formats import input_table, open_path
-from hmirt_dask._readers.formats.memory import open_object
+from hmirt_dask._readers.formats.frames import open_object
 from hmirt_dask._readers.formats.strings import (
     Fields,
     find_strings,
@@ -168,7 +168,8 @@ def _refuse_wide_options(table: InputTable, key: AnswerKey, options: TableOption
 def _reshape_wide(layout: TableLayout, options: TableOptions, earlier: ImportSettings) -> None:
     """Leave a row for each subject and a column for each item: take out the key and the totals,
     split the strings, and part the forms."""
-    table, head = layout.table, layout.head
+    table = layout.table
+    head = layout.head
     row = key_row(table, head, layout.ids.column, told=options.key_in_first_row)
     if row is not None:
         table = _take_key(layout, head, row, use=options.key is None or options.key_in_first_row)
@@ -187,7 +188,8 @@ def _reshape_wide(layout: TableLayout, options: TableOptions, earlier: ImportSet
 
 def _places(layout: TableLayout, options: TableOptions, earlier: ImportSettings) -> Placements:
     """Where the items of several forms stand, by a key for each form or else as for the fit."""
-    table, key = layout.table, layout.key
+    table = layout.table
+    key = layout.key
     selectors = matching(Columns(table.columns), options.patterns("form"), "--form")
     if key.forms:
         written = replace(table, columns=table.columns[: layout.head.width])
@@ -232,7 +234,9 @@ def _open(
 def _strings(
     layout: TableLayout, options: TableOptions, earlier: ImportSettings, named: Collection[str]
 ) -> dict[str, list[str]]:
-    table, head, key = layout.table, layout.head, layout.key
+    table = layout.table
+    head = layout.head
+    key = layout.key
     known = {name: items for name, items in earlier.split.items() if name in table.columns}
     if options.declines("split") or table.only_items:
         return {}

@@ -186,6 +186,25 @@ class ImportPurpose:
         return () if "truth" in about or applied == as_table(rules) else rules
 
 
+def items_of_model(
+    model: Model, names: Sequence[str], id_name: str, dropped: dict[str, str]
+) -> list[str]:
+    """The model's items, never the id column. If `exclude` names that, it is added to `dropped`."""
+    try:
+        return model._select(names)
+    except InputError as error:
+        if not id_name:
+            raise
+        try:
+            chosen = model._select([*names, id_name])
+        except InputError:
+            raise error from None
+        if id_name in chosen:
+            raise InputError(f"{error} The column {id_name!r} holds the ids.") from None
+        dropped[id_name] = "It holds the ids."
+        return chosen
+
+
 def matching(columns: Columns, patterns: Iterable[str], place: str | None) -> list[str]:
     """The columns for names, patterns, and lists of either with commas. With a `place` to blame,
     each must match."""

@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -19,14 +18,16 @@ from hmirt_dask._readers.formats.table import (
     Value,
     check_items,
     distinct,
+    id_keys,
     normalise_spaces,
+    repeated,
     value_of,
 )
 from hmirt_dask._readers.names import says_key, says_total
 from hmirt_dask._readers.table.columns import (
     RowSpool,
     SpooledRows,
-    Ticket,
+    SpoolSpan,
     ValueCounter,
     is_empty,
     labels,
@@ -62,7 +63,7 @@ class WideReader:
         self._carried = layout.carried
         self.repeats = repeats
         self._attempts: dict[str, dict[int, np.ndarray]] = {}
-        self._tickets: list[Ticket] = []
+        self._spans: list[SpoolSpan] = []
         self._rows = self._nameless = 0
 
     def __len__(self) -> int:
@@ -74,7 +75,7 @@ class WideReader:
         return self._ids.column is None or self.no_ids is not None
 
     def read(self, after_block: Callable[[float], None]) -> None:
-        hashes = []
+        keys = []
         beside = [column.position for column in self._carried.values()]
         beside += [] if self._ids.column is None else [self._ids.column]
         for read, lines, fraction in self._table.by_position([*self._wanted.values(), *beside]):
@@ -83,19 +84,19 @@ class WideReader:
             ids = self._ids_of(read, block, lines)
             keep = np.ones(len(ids), bool) if self._numbered else ~is_empty(ids)
             if not self._numbered:
-                hashes.append(_hash(normalise_spaces(ids.filter(keep))))
+                keys.append(id_keys(normalise_spaces(ids.filter(keep))))
             further = {}
             for column in self._carried.values():
                 further[column.field] = cells = column.text(read[column.position], lines)
                 column.note(cells if self._ids.guessed else cells.filter(keep))
             rows = pa.FixedSizeListArray.from_arrays(block.ravel(), block.shape[1])
-            self._tickets.append(self._spool.put(ids=ids, lines=lines, rows=rows, **further))
+            self._spans.append(self._spool.put(ids=ids, lines=lines, rows=rows, **further))
             self._rows += len(lines)
             self._nameless += len(lines) - int(keep.sum())
             after_block(fraction)
         if len(self) and not self._numbered:
-            joined = np.concatenate(hashes)
-            hashes.clear()
+            joined = np.concatenate(keys)
+            keys.clear()
             self._check_ids(joined)
 
     def rows(self, merge: Callable[[np.ndarray], np.ndarray]) -> Iterator[SpooledRows]:
@@ -125,7 +126,7 @@ class WideReader:
 
     def _batches(self, order: int = 1) -> Iterator[pa.RecordBatch]:
         """Rows without an id are empty, and left out."""
-        for batch in map(self._spool.get, self._tickets[::order]):
+        for batch in map(self._spool.get, self._spans[::order]):
             if self._nameless and not self._numbered:
                 batch = batch.filter(~is_empty(batch["ids"]))
             if len(batch):
@@ -163,11 +164,11 @@ class WideReader:
                     f"id in, or delete the row.{advice}"
                 )
 
-    def _check_ids(self, hashes: np.ndarray) -> None:
+    def _check_ids(self, keys: np.ndarray) -> None:
         if not self._ids.guessed:
             self._refuse_summaries()
         try:
-            self._find_attempts(hashes)
+            self._find_attempts(keys)
         except InputError as error:
             if self._ids.personal:
                 raise
@@ -184,16 +185,15 @@ class WideReader:
                         "summaries are skipped in the last. Move it, or give it another id."
                     )
 
-    def _find_attempts(self, hashes: np.ndarray) -> None:
+    def _find_attempts(self, keys: np.ndarray) -> None:
         """The rows of the ids that come more than once, by line. Only these are held in memory."""
-        hashes.sort()
-        suspects = hashes[1:][hashes[1:] == hashes[:-1]]
+        suspects = repeated(keys)
         found: dict[str, dict[int, np.ndarray]] = {}
         for batch in self._batches() if len(suspects) else ():
             ids = normalise_spaces(batch["ids"])
             lines = batch["lines"].to_numpy()
             block = _block(batch)
-            for at in np.flatnonzero(np.isin(_hash(ids), suspects)):
+            for at in np.flatnonzero(np.isin(id_keys(ids), suspects)):
                 attempts = found.setdefault(ids[at].as_py(), {})
                 if attempts and self.repeats == REFUSE:
                     raise InputError(
@@ -208,10 +208,6 @@ class WideReader:
 
 def _block(batch: pa.RecordBatch) -> np.ndarray:
     return batch["rows"].flatten().to_numpy().reshape(len(batch), -1)
-
-
-def _hash(ids: pa.Array) -> np.ndarray:
-    return pd.util.hash_array(ids.to_numpy(zero_copy_only=False), categorize=False)
 
 
 class Attempts(NamedTuple):
@@ -238,7 +234,7 @@ class LongReader:
         self._columns = layout.long
         self._spool = spool
         self._subjects = _SubjectIndex()
-        self._tickets: dict[int, list[Ticket]] = defaultdict(list)
+        self._spans: dict[int, list[SpoolSpan]] = defaultdict(list)
 
     def __len__(self) -> int:
         return len(self._subjects)
@@ -265,7 +261,7 @@ class LongReader:
     def attempts(self) -> Iterator[Attempts]:
         every_id = self._subjects.ids()
         n_items = len(self.counters)
-        for chunk in range(len(self._tickets)):
+        for chunk in range(len(self._spans)):
             ids = np.char.decode(every_id[chunk * CHUNK : (chunk + 1) * CHUNK], "utf-8")
             ids = ids.astype(object)
             cells, found = self._sorted(chunk, "byte")
@@ -324,12 +320,12 @@ class LongReader:
             columns[column.field] = cells[column.field]
         order = np.argsort(chunks, kind="stable")
         for part in np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1):
-            ticket = self._spool.put(**{name: array.take(part) for name, array in columns.items()})
-            self._tickets[int(chunks[part[0]])].append(ticket)
+            span = self._spool.put(**{name: array.take(part) for name, array in columns.items()})
+            self._spans[int(chunks[part[0]])].append(span)
 
     def _spooled(self, chunk: int) -> Iterator[tuple[np.ndarray, pa.RecordBatch]]:
         """The chunk's responses, each with its position in the flattened (subject, item) block."""
-        for batch in map(self._spool.get, self._tickets[chunk]):
+        for batch in map(self._spool.get, self._spans[chunk]):
             rows = batch["row"].to_numpy().astype(np.int64)
             yield rows * len(self.counters) + batch["item"].to_numpy(), batch
 

@@ -1,9 +1,9 @@
 import itertools
 import logging
 
-import pandas as pd
 import pytest
 
+from hmirt_dask import import_table
 from hmirt_dask._readers.as_cohort import as_cohort
 
 
@@ -20,22 +20,28 @@ def write(tmp_path):
     return write
 
 
+def as_csv(cohort):
+    frame = cohort["responses"].to_pandas().rename_axis(columns=None)
+    return frame.to_csv(float_format="%.10g", lineterminator="\n")
+
+
 @pytest.fixture
-def read(write, caplog):
-    """Import a table (text and bytes go through a file) -> its cohort, as plain CSV text."""
+def path_of(write, caplog):
+    """Text and bytes go through a file, and any other table stays as it is."""
     caplog.set_level(logging.INFO, "hmirt_dask")
+    return lambda table: write(table) if isinstance(table, str | bytes) else table
 
-    def read(table, **options):
-        if isinstance(table, str | bytes):
-            table = write(table)
-        cohort = as_cohort(table, **options)
-        values = cohort.to_xarray()["responses"].values
-        frame = pd.DataFrame(
-            values, pd.Index(cohort.subjects().tolist(), name="subject"), cohort.items
-        )
-        return frame.to_csv(float_format="%.10g", lineterminator="\n")
 
-    return read
+@pytest.fixture
+def read(path_of):
+    """Import a table -> its cohort, as plain CSV text."""
+    return lambda table, **options: as_csv(import_table(path_of(table), progress=False, **options))
+
+
+@pytest.fixture
+def read_for_fit(path_of):
+    """As a fit takes its data: a cohort too, and by its `items` and the attributes `like`."""
+    return lambda table, **options: as_csv(as_cohort(path_of(table), **options).to_xarray())
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ TABLE = (
 
 
 def columns(cohort):
-    return {name: cohort.column(name).tolist() for name in cohort.columns}
+    return {name: cohort[name].values.tolist() for name in cohort.data_vars if name != "responses"}
 
 
 def test_the_command_carries_names_and_patterns(write, tmp_path):
@@ -28,7 +28,7 @@ def test_the_command_carries_names_and_patterns(write, tmp_path):
     cohort = as_cohort(tmp_path / "c.zarr")
     assert cohort.items == ("q1", "q2")
     np.testing.assert_equal(
-        columns(cohort),
+        columns(cohort.to_xarray()),
         {
             "female": [1, 0, 9],
             "school": ["007", "12", "12"],
@@ -43,7 +43,7 @@ def test_the_command_carries_names_and_patterns(write, tmp_path):
 def carried(write, cells, delimiter=";", **options):
     rows = [delimiter.join([f"s{k}", str(k % 2), f'"{cell}"']) for k, cell in enumerate(cells)]
     table = write("\n".join([delimiter.join(["id", "q1", "x"]), *rows]))
-    return columns(as_cohort(table, carry="x", **options))["x"]
+    return columns(import_table(table, carry="x", **options))["x"]
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_a_number_that_either_notation_fits_is_refused(write, cells, delimiter):
 
 def test_a_typed_number_is_never_in_doubt():
     frame = pd.DataFrame({"q1": [0, 1], "x": [1.094, 815]})
-    assert columns(as_cohort(frame, carry="x")) == {"x": [1.094, 815]}
+    assert columns(import_table(frame, carry="x")) == {"x": [1.094, 815]}
 
 
 def test_groups_that_look_alike_are_one(write):
@@ -98,26 +98,26 @@ def test_a_carried_column_is_no_item_of_a_wide_pattern_now_or_later(write):
     with pytest.raises(InputError, match="--carry applies to tables"):
         as_cohort(cohort.url, carry="q1")
     with pytest.raises(InputError, match='--carry: "y" matches no column'):
-        as_cohort(table, carry="y")
+        import_table(table, carry="y")
 
 
 def test_a_late_value_decides_the_type_of_all(write, monkeypatch):
     monkeypatch.setattr(delimited, "_CHUNK", 1 << 8)
     table = "id,q1,x,y\n" + "".join(f"s{k},1,{k},{k}\n" for k in range(99)) + "z,0,0.5,7b\n"
-    found = columns(as_cohort(write(table), carry=["x", "y"]))
+    found = columns(import_table(write(table), carry=["x", "y"]))
     assert found == {"x": [*range(99), 0.5], "y": [*map(str, range(99)), "7b"]}
 
 
 def test_a_long_table_carries_one_value_a_subject(write):
     table = "id,item,response,school\nb,q1,1,\na,q1,0,North\nb,q2,1,South\na,q2,0,North\n"
-    assert columns(as_cohort(write(table), carry="school")) == {"school": ["South", "North"]}
+    assert columns(import_table(write(table), carry="school")) == {"school": ["South", "North"]}
     with pytest.raises(InputError, match="line 6: the subject 'a' has both 'North' and 'East'"):
-        as_cohort(write(table + "a,q3,1,East\n"), carry="school")
+        import_table(write(table + "a,q3,1,East\n"), carry="school")
 
 
 def test_frames_and_cut_cohorts_carry_too():
     weights = np.random.default_rng(0).lognormal(0, 5, 3)
     frame = pd.DataFrame({"q1": [1, 0, 1], "w": weights, "g": pd.Categorical(["x", None, "y"])})
     cut = import_table(frame, carry=["w", "g"]).isel(subject=[2, 1])
-    found = columns(as_cohort(cut, carry=["w", "g"]))
+    found = columns(import_table(cut, carry=["w", "g"]))
     assert found == {"w": weights[[2, 1]].tolist(), "g": ["y", ""]}

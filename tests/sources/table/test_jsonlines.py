@@ -73,3 +73,8 @@ def test_times_beside_the_responses_keep_their_fields_name(read, caplog):
 def test_what_is_not_json_lines_is_named(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def test_a_code_page_is_not_guessed_silently(read, warned):
+    assert read('{"id": "João", "q1": 1}\n'.encode("cp1252")) == "subject,q1\nJoão,1\n"
+    assert "Windows-1252" in warned()

@@ -85,16 +85,20 @@ skill = ["mc", "cr*"]
 """
 
 
-def test_a_model_recodes_once(read, write):
+def test_a_model_recodes_once(read_for_fit, write):
     model = Model.parse(MODEL)
     assert Model.parse(model.to_toml()) == model != Model({"skill": ["mc", "cr*"]})
     cohort = import_table(write(MARKED), model=model)
-    assert read(cohort, model=model) == read(Path(cohort.attrs["url"]), model=model) == CREDIT
-    assert read(cohort.isel(subject=[0, 1]), model=model) == CREDIT.partition("c,1")[0]
+    assert (
+        read_for_fit(cohort, model=model)
+        == read_for_fit(Path(cohort.attrs["url"]), model=model)
+        == CREDIT
+    )
+    assert read_for_fit(cohort.isel(subject=[0, 1]), model=model) == CREDIT.partition("c,1")[0]
     raw = import_table(write(MARKED))
-    assert read(raw, model=model) == CREDIT
+    assert read_for_fit(raw, model=model) == CREDIT
     with pytest.raises(InputError, match=r"imported without this model's \[recode\]"):
-        read(Path(raw.attrs["url"]), model=model)
+        read_for_fit(Path(raw.attrs["url"]), model=model)
 
 
 @pytest.fixture
@@ -108,50 +112,56 @@ def like(write):
     return like
 
 
-def test_new_sheets_are_read_as_the_first_were(read, like):
+def test_new_sheets_are_read_as_the_first_were(read_for_fit, like):
     fit = like(MARKED, recode="0x=0, 7x=0, 1x=1, 2x=2", missing=99)
-    assert read("id,mc,cr1,cr2\nz,1,99,02\n", **fit) == "subject,mc,cr1,cr2\nz,1,,0\n"
+    assert read_for_fit("id,mc,cr1,cr2\nz,1,99,02\n", **fit) == "subject,mc,cr1,cr2\nz,1,,0\n"
     table = "who,q1,q2,q3\na,1,2,None\nb,2,3,One\nc,,1,Two\n"
     fit = like(table, id="who", key={"q1": 1, "q2": "2,3", "q3": "One"}, blanks="wrong")
-    assert read("q3,q1,q2,who\nNone,,3,7\n", **fit) == "subject,q3,q1,q2\n7,0,0,1\n"
-    assert read("who,q1,q2\n7,1,3\n", **fit, key={"q1": 2, "q2": 3}) == "subject,q1,q2\n7,0,1\n"
+    assert read_for_fit("q3,q1,q2,who\nNone,,3,7\n", **fit) == "subject,q3,q1,q2\n7,0,0,1\n"
+    assert (
+        read_for_fit("who,q1,q2\n7,1,3\n", **fit, key={"q1": 2, "q2": 3})
+        == "subject,q1,q2\n7,0,1\n"
+    )
 
 
-def test_strings_and_fields_are_remembered(read, like):
+def test_strings_and_fields_are_remembered(read_for_fit, like):
     fit = like("01ABC\n02BBA\n", fixed="id=1-2,answers=3-5", key={"x": "A", "y": "B", "z": "C"})
     for sheet in "07A C\n", "id,answers\n07,A.C\n", "id,x,y,z\n07,A,,C\n":
-        assert read(sheet, **fit) == "subject,x,y,z\n07,1,,1\n"
+        assert read_for_fit(sheet, **fit) == "subject,x,y,z\n07,1,,1\n"
 
 
-def test_a_fit_of_ranked_marks_goes_on_ranking_them(read):
+def test_a_fit_of_ranked_marks_goes_on_ranking_them(read_for_fit):
     ranks = [[["Q. 1 /1.00"], [["0", 0], ["0.50", 1], ["1", 2]]]]
     reading = json.dumps({"recode": ranks, "settled": True})
     fit = {"items": ["Q. 1 /1.00"], "like": {"reading": reading}}
-    assert read("id,Q. 1 /1.00\ny,0.50\nz,1.00\n", **fit).endswith("y,1\nz,2\n")
+    assert read_for_fit("id,Q. 1 /1.00\ny,0.50\nz,1.00\n", **fit).endswith("y,1\nz,2\n")
     with pytest.raises(InputError, match=r"'0\.25' is not a response code"):
-        read("id,Q. 1 /1.00\nz,0.25\n", **fit)
+        read_for_fit("id,Q. 1 /1.00\nz,0.25\n", **fit)
 
 
-def test_a_fit_of_an_earlier_release_resumes_on_the_columns_and_rows_that_it_had(read):
+def test_a_fit_of_an_earlier_release_resumes_on_the_columns_and_rows_that_it_had(read_for_fit):
     table = "email,page,gpa,q1,q2,q3\na@x,1,2.5,1,0,1\nb@x,2,3,0,1,1\na@x,2,3,0,0,0\n"
     before = {"reading": json.dumps({"settled": True})}
-    assert read(table, like=before) == "subject,page,q1,q2,q3\n1,1,1,0,1\n2,2,0,1,1\n3,2,0,0,0\n"
-    assert read("id,Q. 1a /1,Q. 2 /1\na,0,1\n", like=before) == "subject,Q. 2 /1\na,1\n"
+    assert (
+        read_for_fit(table, like=before)
+        == "subject,page,q1,q2,q3\n1,1,1,0,1\n2,2,0,1,1\n3,2,0,0,0\n"
+    )
+    assert read_for_fit("id,Q. 1a /1,Q. 2 /1\na,0,1\n", like=before) == "subject,Q. 2 /1\na,1\n"
 
 
-def test_what_is_scored_already_is_not_scored_again(read, like, warned):
+def test_what_is_scored_already_is_not_scored_again(read_for_fit, like, warned):
     scored = "subject,q1,q2\nz,1,0\n"
-    assert read(scored, **like("id,q1,q2\na,A,B\nb,B,A\n", key="BA")) == scored
-    assert read(scored, **like("id,q1,q2\na,1,2\nb,2,3\n", key="23")) == scored
+    assert read_for_fit(scored, **like("id,q1,q2\na,A,B\nb,B,A\n", key="BA")) == scored
+    assert read_for_fit(scored, **like("id,q1,q2\na,1,2\nb,2,3\n", key="23")) == scored
     assert not warned()
     true_false = like("id,q1,q2\na,1,0\nb,0,1\n", key="01")
-    assert read(scored, **true_false) == "subject,q1,q2\nz,0,0\n"
+    assert read_for_fit(scored, **true_false) == "subject,q1,q2\nz,0,0\n"
     assert "--key none" in warned()
-    assert read(scored, **true_false, key="none") == scored
+    assert read_for_fit(scored, **true_false, key="none") == scored
     marked = like(MARKED, model=Model.parse(MODEL))
-    assert read(CREDIT, **marked) != CREDIT
+    assert read_for_fit(CREDIT, **marked) != CREDIT
     assert "--recode none" in warned()
-    assert read(CREDIT, **marked, recode="none") == CREDIT
+    assert read_for_fit(CREDIT, **marked, recode="none") == CREDIT
 
 
 def test_a_fit_begun_on_numbered_rows_resumes_on_them(write):

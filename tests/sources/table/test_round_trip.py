@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 
-from hmirt_dask import InputError
+from hmirt_dask import InputError, import_table
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._readers.formats import delimited
 from hmirt_dask._readers.formats import table as source
@@ -95,7 +95,9 @@ def test_a_cohort_reads_back_the_same(tmp_path, form, long):
     for case in range(60 if form is text else 12):
         random = Random(f"{form.__name__} {long} {case}")
         frame = any_cohort(random)
-        read = as_cohort(form(to_long(frame) if long else frame, tmp_path, random)).to_xarray()
+        read = import_table(
+            form(to_long(frame) if long else frame, tmp_path, random), progress=False
+        )
         np.testing.assert_array_equal(read["responses"], frame.astype(float), f"case {case}")
         if form is not bare_array:
             assert read["subject"].values.tolist() == frame.index.tolist()
@@ -140,7 +142,7 @@ def test_a_late_fault_has_the_right_line(write):
         (f"{long}{first},q1,1\n", "line 80002: .* repeated from line 40002"),
     ]:
         with pytest.raises(InputError, match=message):
-            as_cohort(write(content))
+            import_table(write(content), progress=False)
 
 
 def test_responses_do_not_pile_up_in_memory(tmp_path, monkeypatch):

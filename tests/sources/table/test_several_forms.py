@@ -30,12 +30,12 @@ def test_each_sheet_is_marked_with_its_forms_key(read, write, key):
     assert read(SHEETS, key=key, form="Gruppe", blanks="wrong") == MARKED
 
 
-def test_the_command_takes_the_form_or_finds_it(read, write, tmp_path):
+def test_the_command_takes_the_form_or_finds_it(read_for_fit, write, tmp_path):
     for more in [], ["--form", "Gruppe"]:
         command = ["import", str(write(SHEETS)), "--key", str(write(KEY)), "--blanks", "wrong"]
         command += ["--out", str(tmp_path / "c.zarr"), "--overwrite", *more]
         assert CliRunner().invoke(main, command).exit_code == 0
-        assert read(tmp_path / "c.zarr") == MARKED
+        assert read_for_fit(tmp_path / "c.zarr") == MARKED
 
 
 def test_the_key_may_say_which_items_are_the_same(write, read):
@@ -84,11 +84,13 @@ def test_a_block_is_the_same_wherever_it_stands(read, write, table, form):
     assert rows[1:] == ["a,1,1,1,1,0,1,,,", "b,1,1,0,,,,1,0,1"]
 
 
-def test_a_fit_remembers_its_forms(read, write):
+def test_a_fit_remembers_its_forms(read_for_fit, write):
     cohort = as_cohort(write(SHEETS), key=write(KEY), form="Gruppe")
     fit = {"items": cohort.items, "like": {"reading": cohort.about["reading"]}}
-    assert read("id,Gruppe,F1,F2,F3\nz,B,C,C,B\n", **fit).endswith("z,,,,1,0,1\n")
-    assert read("id,Heft,F1,F2,F3\nz,B,C,C,B\n", form="Heft", **fit).endswith("z,,,,1,0,1\n")
-    assert read(MARKED, **fit) == MARKED
+    assert read_for_fit("id,Gruppe,F1,F2,F3\nz,B,C,C,B\n", **fit).endswith("z,,,,1,0,1\n")
+    assert read_for_fit("id,Heft,F1,F2,F3\nz,B,C,C,B\n", form="Heft", **fit).endswith(
+        "z,,,,1,0,1\n"
+    )
+    assert read_for_fit(MARKED, **fit) == MARKED
     with pytest.raises(InputError, match="lacks Gruppe"):
-        read("id,F1,F2,F3\nz,C,C,B\n", **fit)
+        read_for_fit("id,F1,F2,F3\nz,C,C,B\n", **fit)

@@ -119,13 +119,13 @@ def test_attempts_far_apart_in_a_bank(both, rule):
         np.testing.assert_array_equal(cohort.to_xarray()["responses"], expected)
 
 
-def test_repeats_are_refused_unless_a_rule_is_given_or_remembered(read, write):
+def test_repeats_are_refused_unless_a_rule_is_given_or_remembered(read_for_fit, write):
     with pytest.raises(InputError, match=r"line 3: .* repeated from line 2.*--repeats first"):
-        read(ATTEMPTS)
+        read_for_fit(ATTEMPTS)
     sparse = bank(50, 200, 5)
     with pytest.raises(InputError, match=f"row {len(sparse) + 1}: .* repeated from row 8"):
         as_cohort(pd.concat([sparse, sparse[7:9]], ignore_index=True))
     fit = {"reading": as_cohort(write(ATTEMPTS), repeats="highest").about["reading"]}
-    assert pd.read_csv(io.StringIO(read(ATTEMPTS, like=fit)))["q1"].tolist() == [2, 0]
+    assert pd.read_csv(io.StringIO(read_for_fit(ATTEMPTS, like=fit)))["q1"].tolist() == [2, 0]
     with pytest.raises(InputError, match="is repeated"):
-        read(ATTEMPTS, like=fit, repeats="refuse")
+        read_for_fit(ATTEMPTS, like=fit, repeats="refuse")
