@@ -21,7 +21,7 @@ from hmirt_dask._model.regression import Placement
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep import Propagation
 from hmirt_dask._posterior.moments import ExpectedCounts, Key, Moments
-from hmirt_dask._posterior.quadrature.integrator import TreeQuadrature
+from hmirt_dask._posterior.quadrature import TreeQuadrature
 
 
 class Batch(Protocol):

@@ -5,7 +5,15 @@ import numpy as np
 import pytest
 
 from hmirt_dask._model.design import MISSING, Parameters
-from hmirt_dask._posterior.quadrature import FIXED_POINT, Grid, Quadrature, Tangents, obstacle
+from hmirt_dask._model.responses import DenseResponses
+from hmirt_dask._posterior.quadrature import (
+    FIXED_POINT,
+    Grid,
+    Quadrature,
+    Tangents,
+    TreeQuadrature,
+    obstacle,
+)
 from tests.grid import dense
 
 
@@ -74,11 +82,10 @@ def test_a_pass_equals_the_sum_over_every_combination_of_points(name, anchored):
     children = np.flatnonzero(design.parent >= 0)
     exact = covariance[:, children, design.parent[children]]
     np.testing.assert_allclose(found.with_parent[:, children], exact, atol=1e-4)
-    factor = np.zeros_like(covariance)
-    factor[:, *np.tril_indices(len(design.traits))] = quadrature.correlation_factor(found)
+    integrator = TreeQuadrature(design, quadrature.grid)
+    whole = integrator.posterior(next(integrator.batches(DenseResponses(responses))), parameters)
     sd = np.sqrt(found.variance)
-    exact = covariance / sd[:, None] / sd[..., None]
-    np.testing.assert_allclose(factor @ factor.swapaxes(1, 2), exact, atol=0.06)
+    assert np.abs((whole.covariance - covariance) / sd[:, None] / sd[..., None]).max() < 0.06
     free = quadrature.posterior(block, tables, tail=1e-8)
     np.testing.assert_allclose(free.mean, mean, atol=1e-5)
     np.testing.assert_allclose(quadrature.by_subject(block, tables, 1e-8), logs, atol=1e-5, rtol=0)
@@ -98,7 +105,7 @@ def test_a_pass_equals_the_sum_over_every_combination_of_points(name, anchored):
                 np.testing.assert_allclose(cells[first + k] / FIXED_POINT, exact, atol=1e-5)
     for trait in np.flatnonzero(design.parent >= 0):
         exact = margin(trait, design.parent[trait]).sum(axis=0)
-        np.testing.assert_allclose(counts.links[trait] / FIXED_POINT, exact, atol=1e-5)
+        np.testing.assert_allclose(counts.transitions[trait] / FIXED_POINT, exact, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +143,7 @@ def test_lambdas_gradient_and_the_missing_information_follow_the_dense_sums():
 
     logs, posterior = integrated(parameters.lam)
     exact = [(integrated(parameters.lam + d)[0] - logs).sum() / 1e-7 for d in 1e-7 * np.eye(4)[:3]]
-    links = quadrature.counts(block, tables).links / FIXED_POINT
+    links = quadrature.counts(block, tables).transitions / FIXED_POINT
     np.testing.assert_allclose(quadrature.lam_gradient(links, parameters.lam)[:3], exact, atol=2e-3)
 
     # Any table of each item's cells serves as its one direction.

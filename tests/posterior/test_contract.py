@@ -14,7 +14,7 @@ from hmirt_dask._model.responses import DenseResponses
 from hmirt_dask._posterior.ep import Propagation
 from hmirt_dask._posterior.integrator import integrator_for
 from hmirt_dask._posterior.moments import item_variables
-from hmirt_dask._posterior.quadrature.integrator import TreeQuadrature
+from hmirt_dask._posterior.quadrature import TreeQuadrature
 from tests.posterior.cases import (
     MODELS,
     SHARP,

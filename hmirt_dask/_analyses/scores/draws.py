@@ -28,7 +28,8 @@ _CANDIDATES = 512
 _ABILITIES = np.array([-1.5, 0.0, 1.5])
 _MOST_LAMBDA = 1 - 1e-9
 
-_VALUES_AVERAGED, _DRAWS_AVERAGED = 2**25, (128, 512)
+_VALUES_AVERAGED = 2**25
+_DRAWS_AVERAGED = (128, 512)
 """A bank's mean is taken from about so many values, within those numbers of draws. With a tenth
 of a score's variance between draws, that moves it by 0.015 to 0.03 SD."""
 
@@ -47,7 +48,8 @@ class Draws:
         """`draws` is a fit, or values with any leading axes. A regression's are left out."""
         self.design = design = replace(design, regression=Regression())
         if isinstance(draws, Parameters):
-            self.size, free = draws.lam[..., 0].size, labels.pack(design, draws)
+            self.size = draws.lam[..., 0].size
+            free = labels.pack(design, draws)
         else:
             (chains, each), free = chains_and_draws(draws), free_draws(draws)
             self.size = chains * each
@@ -91,7 +93,8 @@ class Draws:
         z = (z - z.mean(axis=0)) / (z.std(axis=0) + 1e-9)
         errors = np.hstack([z, z * z - (z * z).mean(axis=0)])
         products = np.einsum("ik,jk->ij", errors, errors)
-        cost, order = products.diagonal().copy(), []
+        cost = products.diagonal().copy()
+        order = []
         for _ in chosen:
             order.append(best := int(cost.argmin()))
             cost += 2 * products[best]
@@ -169,8 +172,10 @@ def standard(fit: xr.DataTree) -> Standard:
         return Standard(fit, np.zeros(len(design.traits)), np.ones(len(design.traits)))
     draws = draws_of(fit)
     parts = population_parts(design, draws.population)
-    mean, sd = parts.group_mean[:, :, -1], parts.group_sd[:, :, -1]
-    origin, unit = mean.mean((0, 1)), np.sqrt((sd**2).mean((0, 1)) + mean.var((0, 1)))
+    mean = parts.group_mean[:, :, -1]
+    sd = parts.group_sd[:, :, -1]
+    origin = mean.mean((0, 1))
+    unit = np.sqrt((sd**2).mean((0, 1)) + mean.var((0, 1)))
     child = np.flatnonzero(design.free_lam)
     whole = parts.correlation.clip(-_MOST_LAMBDA, _MOST_LAMBDA)
     draws.lam[..., child] = whole[..., child, design.parent[child]]

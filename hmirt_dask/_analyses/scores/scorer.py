@@ -19,12 +19,16 @@ from hmirt_dask._model.responses import DenseResponses, Responses, SparseRespons
 from hmirt_dask._posterior.integrator import Integrator
 
 _TRIAL_SHEETS = 128
-_FEWEST_DRAWS, _MOST_DRAWS, _TRIAL_CELLS = 16, 256, 2**25
+_FEWEST_DRAWS = 16
+_MOST_DRAWS = 256
+_TRIAL_CELLS = 2**25
 """The trial's standard is an average over so many draws, as far as their tables fit the last."""
 
 _STANDARD_ERROR = 0.005
 """Of that standard, in posterior SDs."""
-_TOLERANCE, _FIRST_TOLERANCE, _TOLERANCE_A_DRAW = 0.025, 0.006, 0.002
+_TOLERANCE = 0.025
+_FIRST_TOLERANCE = 0.006
+_TOLERANCE_A_DRAW = 0.002
 """The error allowed for using few draws, in posterior SDs (root mean square, on any trait).
 
 The first few draws cost little, so they are spared only where the error is far smaller.
@@ -32,7 +36,8 @@ The first few draws cost little, so they are spared only where the error is far 
 
 _BANK_LENGTHS = 5, 200
 """Of the trial's shortest and longest sheets."""
-_BANK_TOLERANCE, _BANK_DRAWS = 0.015, (2, 64)
+_BANK_TOLERANCE = 0.015
+_BANK_DRAWS = (2, 64)
 """The same error for a bank, and the limits on its number of draws."""
 
 _TERMS = 6
@@ -181,7 +186,8 @@ def _terms(mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
 
 def _fitted(mean: np.ndarray, variance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """(trait, term) by least squares, in shares of the `wanted` variance."""
-    terms, gaps = (np.array(_terms(mean, variance)) / wanted).T, (1 - variance / wanted).T
+    terms = (np.array(_terms(mean, variance)) / wanted).T
+    gaps = (1 - variance / wanted).T
     normal = terms.swapaxes(1, 2) @ terms + 0.1 * np.eye(terms.shape[2])
     return np.linalg.solve(normal, terms.swapaxes(1, 2) @ gaps[..., None])[..., 0]
 

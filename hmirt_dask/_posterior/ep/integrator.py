@@ -27,11 +27,15 @@ from hmirt_dask._posterior.ep.updates import CONVERGED, Approximation
 from hmirt_dask._posterior.moments import Moments
 from hmirt_dask._simd.jit import kernel
 
-_FEWEST_NODES, _MOST_NODES = 40, 64
+_FEWEST_NODES = 40
+_MOST_NODES = 64
 """Of the coarsest grid. Two vectors hold the most, and only sheets that need more get them."""
-_ANSWERS_AT_ONCE, _ENTRIES_AT_ONCE, _COVARIANCES_AT_ONCE = 2**21, 2**17, 2**20
+_ANSWERS_AT_ONCE = 2**21
+_ENTRIES_AT_ONCE = 2**17
+_COVARIANCES_AT_ONCE = 2**20
 """In a batch. Each needs its own tables, so fewer would cost time, and more would cost memory."""
-_EVIDENCE_SETS, _EVIDENCE_POINTS = 16, 512
+_EVIDENCE_SETS = 16
+_EVIDENCE_POINTS = 512
 """Neighbouring subjects take different sets of points, so that their errors cancel in a sum."""
 
 
@@ -49,9 +53,11 @@ _MOST_WEIGHED_TRAITS = 20
 _SKEWED = 0.33
 _WIDER = 2.0
 """An axis is odd if the posterior's mean square along it is this many times the Gaussian's."""
-_BENT, _MOST_BENT_TRAITS = 0.5, 12
+_BENT = 0.5
+_MOST_BENT_TRAITS = 12
 """With less `bending` a Gaussian is within about 0.05 SD. With more traits, points gain little."""
-_NEARLY_ALL, _OFF = 0.85, 0.05
+_NEARLY_ALL = 0.85
+_OFF = 0.05
 """An upper trait fixes one below if it has this share of its variance. Then the mean square along
 it may be off by the second."""
 _UNEVEN = 4.0

@@ -48,7 +48,8 @@ MOST_REFINEMENTS = 7
 
 _RESOLVED = 0.65
 """In spacings, the least SD of a posterior whose mean and SD a grid finds to within 0.005 SD."""
-_COLD_SWEEPS, _WARM_SWEEPS = 3, 2
+_COLD_SWEEPS = 3
+_WARM_SWEEPS = 2
 """The fewest, from no sites and from those of another draw."""
 _TABLE_CELLS = 2**25
 """A bank's subjects are taken a few at a time, if their table would be larger."""

@@ -8,40 +8,47 @@ from itertools import chain
 import numpy as np
 
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.items.families import by_family
 from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.prior import STANDARD, Prior
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.moments import ExpectedCounts, Key, Moments, item_variables
-from hmirt_dask._posterior.quadrature.block import Block
-from hmirt_dask._posterior.quadrature.choice import grid_within, resolves
-from hmirt_dask._posterior.quadrature.points import Grid
-from hmirt_dask._posterior.quadrature.quadrature import FIXED_POINT, Posterior, Quadrature
-from hmirt_dask._posterior.quadrature.structure import obstacle
+from hmirt_dask._posterior.quadrature.grid import Grid
+from hmirt_dask._posterior.quadrature.grid_choice import grid_within, reach, resolves
+from hmirt_dask._posterior.quadrature.quadrature import FIXED_POINT, Quadrature, TreeMoments
+from hmirt_dask._posterior.quadrature.records import Forest
+from hmirt_dask._posterior.quadrature.structure import Block, obstacle
 from hmirt_dask._posterior.quadrature.tables import Tables
+from hmirt_dask._simd.jit import kernel
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import broadcast, load, maximum, sqrt, store
 
 _ERROR = 1e-3
 """Of the integral of the narrowest posterior. Its mean and SD are then within 0.01 SD."""
 
-_RESOLVED, _MOST_HALVINGS = 0.57, 2
+_RESOLVED = 0.57
+_MOST_HALVINGS = 2
 """A sheet whose answers contradict each other can have a narrower posterior than the grid was made
 for. With an SD under this many spacings, it is scored again on a grid of half the spacing."""
 
-_TAIL, _FINE_TAIL = 1e-4, 1e-6
+_TAIL = 1e-4
+_FINE_TAIL = 1e-6
 """Points with less posterior mass may be left out. The first lowers an SD by about a thousandth,
 and the second serves for what is summed over many subjects."""
 
-_ROOM_FOR_LINKS = 1.15
-"""Draws may have links that are narrower than the typical ones by this factor."""
-_MOST_LINK_CELLS = 2**21
-_RESULTS_AT_ONCE, _CELLS_AT_ONCE = 2**23, 2**27
+_ROOM_FOR_TRANSITIONS = 1.15
+"""Draws may have transitions that are narrower than the typical ones by this factor."""
+_MOST_TRANSITION_CELLS = 2**21
+_RESULTS_AT_ONCE = 2**23
+_CELLS_AT_ONCE = 2**27
 """Numbers in a batch's results, and in its dense sheets."""
 
 _SHIFTS = 8
 """The uniform step adds spacing² / (12 × this²) to a variance: at most a few thousandths of it."""
 _TIED = 0.7
 """A trait whose τ is under this many spacings follows its parent's shift, as λ = ±1 demands."""
+_LEAST_VARIANCE = 1e-6
+"""What is left of a trait that others fix, as with λ = ±1, is taken as no less."""
 
 
 class GridBatch:
@@ -90,10 +97,10 @@ class TreeQuadrature:
         """
         if obstacle(design):
             return None
-        grid = grid_within(design, typical, _ERROR, _reach(design, typical), like)
-        if grid is None or len(design.traits) * grid.size**2 > _MOST_LINK_CELLS:
+        grid = grid_within(design, typical, _ERROR, reach(design, typical), like)
+        if grid is None or len(design.traits) * grid.size**2 > _MOST_TRANSITION_CELLS:
             return None
-        if like and not resolves(grid, design, typical.lam, like, _ROOM_FOR_LINKS):
+        if like and not resolves(grid, design, typical.lam, like, _ROOM_FOR_TRANSITIONS):
             return None
         return cls(design, grid)
 
@@ -130,7 +137,7 @@ class TreeQuadrature:
         narrow = (found.variance < (_RESOLVED * self.grid.spacing) ** 2).any(axis=1)
         if len(draws) > 1:
             found = _mixture(found, others, self.design.parent)
-        factor = batch.quadrature.correlation_factor(found).astype(np.float16)
+        factor = _correlation_factor(batch.quadrature, found).astype(np.float16)
         moments = Moments(found.mean, found.variance, found.third, factor)
         if halvings and narrow.any():
             finer = TreeQuadrature(self.design, Grid.spaced(self.grid.spacing / 2, self.grid.half))
@@ -144,25 +151,7 @@ class TreeQuadrature:
         return moments
 
 
-def _reach(design: Design, values: Parameters) -> float:
-    """A bound on |θ|: where the most extreme sheet's posterior dies out, were all traits one."""
-    theta = np.arange(0, 40, 0.25)
-    slope = np.abs(values.a).sum(axis=1)[:, None]
-    cuts = np.where(design.has_cut, values.cuts, values.cuts[:, :1])
-    ends = cuts.max(axis=1), -cuts.min(axis=1)
-    hardest = np.maximum(*ends)[:, None]
-    negative = values.a.min(axis=1, keepdims=True) < 0
-    furthest = 5.0
-    for cut in ends:
-        eta = slope * theta - np.where(negative, hardest, cut[:, None])
-        density = -(theta**2) / 2
-        for family, own in by_family(design.kinds):
-            density += family.log_end_probability(eta[own], design.categories[own] - 1).sum(axis=0)
-        furthest = max(furthest, theta[density > density.max() - 9][-1])
-    return float(furthest)
-
-
-def _mixture(first: Posterior, others: Iterator[Posterior], parent: np.ndarray) -> Posterior:
+def _mixture(first: TreeMoments, others: Iterator[TreeMoments], parent: np.ndarray) -> TreeMoments:
     """Moments of the equal mixture, summed about the first one's mean."""
     sums = np.zeros((5, *first.mean.shape[::-1])).swapaxes(1, 2)
     count = 0
@@ -212,7 +201,7 @@ class GridPosterior:
         return self._quadrature.tables(self._parameters)
 
     @cached_property
-    def on_grid(self) -> Posterior:
+    def on_grid(self) -> TreeMoments:
         tail = _FINE_TAIL if self._placement else _TAIL
         return self._quadrature.posterior(self._placed(self._batch.block), self._tables, tail)
 
@@ -233,7 +222,7 @@ class GridPosterior:
         """That of a trait with its parent is exact, and the rest follow as for a Gaussian."""
         n, width = self.on_grid.mean.shape
         root = np.zeros((n, width, width))
-        root[:, *np.tril_indices(width)] = self._quadrature.correlation_factor(self.on_grid)
+        root[:, *np.tril_indices(width)] = _correlation_factor(self._quadrature, self.on_grid)
         root *= np.sqrt(self.variance)[:, :, None]
         return root @ root.mT
 
@@ -314,3 +303,63 @@ class GridPosterior:
         for t in np.flatnonzero(is_tied)[::-1]:
             shifts[..., t] = np.sign(lam[t]) * shifts[..., parent[t]]
         return shifts
+
+
+def _correlation_factor(quadrature: Quadrature, found: TreeMoments) -> np.ndarray:
+    """`Moments.factor`, in float32."""
+    parent = quadrature.design.parent
+    count, traits = found.mean.shape
+    sd = np.sqrt(found.variance.T)
+    with_parent, with_receiver = np.zeros((2, traits, count + -count % LANES), np.float32)
+    with_parent[:, :count] = found.with_parent.T / np.maximum(sd * sd[parent], 1e-30)
+    with_parent[parent < 0] = 0.0
+    with_receiver[:, :count] = found.with_receiver.T
+    factor = np.empty((traits * (traits + 1) // 2, with_parent.shape[1]), np.float32)
+    forest = quadrature.structure.forest
+    _markov_factor(forest, with_parent.clip(-1, 1), with_receiver.clip(-1, 1), factor)
+    return factor[:, :count].T
+
+
+@kernel
+def _markov_factor(
+    forest: Forest, with_parent: np.ndarray, with_receiver: np.ndarray, factor: np.ndarray
+) -> None:
+    """The Cholesky factor of the correlations of the Gaussian that is Markov like the posterior.
+
+    with_parent    (trait, subject) correlations; 0 for a root. Subjects come in whole vectors.
+    with_receiver  (trait, subject) a sender's partial correlation, given the parent.
+    factor         (pair, subject) the lower triangle, row by row.
+    """
+    traits = len(forest.order)
+    matrix = np.zeros((traits + 1, traits + 1, LANES), np.float32)
+    for first in range(0, factor.shape[1], LANES):
+        for turn in range(traits - 1, -1, -1):
+            t = forest.order[turn]
+            parent = forest.parent[t]
+            receiver = forest.receiver[t]
+            on_parent = load(with_parent[t], first)
+            on_receiver = broadcast(0.0)
+            if receiver >= 0:
+                other = load(with_parent[receiver], first)
+                ratio = maximum(1.0 - on_parent * on_parent, 0.0)
+                ratio /= maximum(1.0 - other * other, _LEAST_VARIANCE)
+                on_receiver = load(with_receiver[t], first) * sqrt(ratio)
+                on_parent -= on_receiver * other
+            for earlier in range(turn + 1, traits):
+                u = forest.order[earlier]
+                value = on_parent * load(matrix[parent, u], 0)
+                value += on_receiver * load(matrix[receiver, u], 0)
+                store(matrix[t, u], 0, value)
+                store(matrix[u, t], 0, value)
+            store(matrix[t, t], 0, broadcast(1.0))
+        for t in range(traits):
+            for u in range(t + 1):
+                value = load(matrix[t, u], 0)
+                for k in range(u):
+                    value -= load(matrix[t, k], 0) * load(matrix[u, k], 0)
+                if u < t:
+                    value /= load(matrix[u, u], 0)
+                else:
+                    value = sqrt(maximum(value, _LEAST_VARIANCE))
+                store(matrix[t, u], 0, value)
+                store(factor[t * (t + 1) // 2 + u], first, value)

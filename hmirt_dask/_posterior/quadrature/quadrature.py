@@ -8,37 +8,47 @@ import numpy as np
 
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.regression import Coefficients, Placement
-from hmirt_dask._posterior.quadrature import bells, windows
-from hmirt_dask._posterior.quadrature.block import Block, code
-from hmirt_dask._posterior.quadrature.curves import probabilities
+from hmirt_dask._posterior.quadrature.grid import (
+    Grid,
+    PriorGradients,
+    TransitionMoments,
+    log_transitions,
+    prior_gradients,
+    transition_slopes,
+)
 from hmirt_dask._posterior.quadrature.information import Tangents, score_covariance
-from hmirt_dask._posterior.quadrature.kernels.correlations import correlation_factor
-from hmirt_dask._posterior.quadrature.kernels.records import (
+from hmirt_dask._posterior.quadrature.passes import (
+    BlockPass,
+    fitted_windows,
+    new_workspace,
+    requested,
+    run_anywhere,
+    visiting_order,
+    whole_windows,
+)
+from hmirt_dask._posterior.quadrature.records import (
     MEAN,
     THIRD,
     VARIANCE,
     WITH_PARENT,
     WITH_RECEIVER,
-    Results,
+    PassResults,
 )
-from hmirt_dask._posterior.quadrature.links import link_slopes, log_links
-from hmirt_dask._posterior.quadrature.passes import Pass, new_work, wanted
-from hmirt_dask._posterior.quadrature.points import Grid
-from hmirt_dask._posterior.quadrature.stacks import log_likelihoods
-from hmirt_dask._posterior.quadrature.structure import Structure
-from hmirt_dask._posterior.quadrature.tables import Tables, TableSet
+from hmirt_dask._posterior.quadrature.sets import log_likelihoods
+from hmirt_dask._posterior.quadrature.structure import Block, Structure, code_block
+from hmirt_dask._posterior.quadrature.tables import Tables, TableSet, probabilities
 from hmirt_dask._simd.tiles import aligned
-from hmirt_dask._simd.trace import LANES
 
 FIXED_POINT = 2.0**24
 """Sums over blocks are int64 multiples of 1 / FIXED_POINT, so their order does not matter."""
 
-_WORST_ANSWER, _WORST_TRAITS = -30.0, -1000.0
+_WORST_ANSWER = -30.0
+_WORST_TRAITS = -1000.0
 """A block's log likelihood is no lower than this for each of its answers and subjects, so that
 sums under absurd parameters do not overflow."""
 
 
-class Counts(NamedTuple):
+class GridCounts(NamedTuple):
     """A block's log likelihood and expected counts, in fixed point, shaped like a set's tables.
 
     If its subjects are placed, `posterior` has theirs.
@@ -47,11 +57,11 @@ class Counts(NamedTuple):
     log_likelihood: np.ndarray
     single: np.ndarray
     paired: np.ndarray
-    links: np.ndarray
-    posterior: "Posterior | None"
+    transitions: np.ndarray
+    posterior: "TreeMoments | None"
 
 
-class Posterior(NamedTuple):
+class TreeMoments(NamedTuple):
     """Each subject's log marginal likelihood, and (subject, trait) mean and central moments.
 
     with_parent    The covariance with the trait's parent.
@@ -66,8 +76,8 @@ class Posterior(NamedTuple):
     with_receiver: np.ndarray
 
     @property
-    def moments(self) -> bells.Moments:
-        return bells.Moments(self.mean, self.variance, self.with_parent)
+    def moments(self) -> TransitionMoments:
+        return TransitionMoments(self.mean, self.variance, self.with_parent)
 
 
 class Quadrature:
@@ -78,9 +88,11 @@ class Quadrature:
     """
 
     def __init__(self, design: Design, grid: Grid) -> None:
-        self.design, self.grid = design, grid
+        self.design = design
+        self.grid = grid
         self.structure = Structure(design)
-        self.single, self.paired = self.structure.single, self.structure.paired
+        self.single = self.structure.single
+        self.paired = self.structure.paired
 
     def tables(self, parameters: Parameters, shifts: np.ndarray | None = None) -> Tables:
         """The tables of one set of parameters, or of those along one leading axis.
@@ -88,20 +100,18 @@ class Quadrature:
         `shifts` (trait,) moves each trait's points by so many spacings.
         """
         sets = parameters[None] if parameters.lam.ndim == 1 else parameters
-        with np.errstate(all="ignore"):
-            links = log_links(self.grid, self.design.parent, sets.lam, shifts)
-            items = [self._items(sets[k], shifts) for k in range(len(links))]
+        design = self.design
+        shifts = np.zeros(len(design.traits)) if shifts is None else shifts
+        points = self.grid.points + self.grid.spacing * shifts[:, None]
         turned = self.structure.turned[self.paired.owner]
-        parent, moved = (
-            self.design.parent,
-            np.zeros(len(self.design.traits)) if shifts is None else shifts,
-        )
-        return Tables(
-            [
-                TableSet(self.grid, *items[k], link, turned, parent, sets.lam[k], moved)
-                for k, link in enumerate(links)
-            ]
-        )
+        found = []
+        with np.errstate(all="ignore"):
+            for k, logs in enumerate(log_transitions(self.grid, design.parent, sets.lam, shifts)):
+                single = probabilities(design, self.single, sets[k], points)
+                paired = probabilities(design, self.paired, sets[k], points)
+                tree = design.parent, sets.lam[k], shifts
+                found.append(TableSet(self.grid, single, paired, logs, turned, *tree))
+        return Tables(found)
 
     def block(
         self,
@@ -117,15 +127,15 @@ class Quadrature:
         set in `anchor`. With None, the windows cover the grid. A regression has `placements` for
         those sets.
         """
-        everywhere = windows.whole(self.grid, len(self.design.traits), len(responses))
-        block = code(self.structure, responses, number, everywhere)
+        everywhere = whole_windows(self.grid, len(self.design.traits), len(responses))
+        block = code_block(self.structure, responses, number, everywhere)
         if anchor is None:
             return block
-        work = new_work(self.grid, len(self.design.traits))
+        work = new_workspace(self.grid, len(self.design.traits))
         blocks = [block.placed(placement) for placement in placements] or [block] * len(anchor)
-        passes = [Pass(self.grid, *pair, work) for pair in zip(blocks, anchor, strict=True)]
-        found = windows.fitted(self.grid, self.structure, passes, len(block), tail)
-        return replace(block, windows=found, order=windows.visiting_order(found))
+        passes = [BlockPass(self.grid, *pair, work) for pair in zip(blocks, anchor, strict=True)]
+        found = fitted_windows(self.grid, self.structure, passes, len(block), tail)
+        return replace(block, windows=found, order=visiting_order(found))
 
     def log_likelihood(
         self, block: Block, tables: Tables, sets: Coefficients | None = None
@@ -138,39 +148,40 @@ class Quadrature:
         totals = log_likelihoods(self.grid, self.structure.forest, block, tables, sets)
         return self._bounded(totals, len(block))
 
-    def counts(self, block: Block, tables: Tables) -> Counts:
+    def counts(self, block: Block, tables: Tables) -> GridCounts:
         """The expected number of subjects in each cell of one set's tables.
 
         The log likelihood's gradient is the sum of these times the tables' derivatives.
         """
-        one, size = tables.only, self.grid.size
-        pass_ = Pass(self.grid, block, one)
-        names = "rows", "pair_rows", "links"
+        one = tables.only
+        size = self.grid.size
+        pass_ = BlockPass(self.grid, block, one)
+        names = "rows", "pair_rows", "transitions"
         sums = {name: aligned(getattr(pass_.factors, name).shape, np.float64) for name in names}
-        results = (
-            self._describing(len(block), **sums) if block.placement else wanted(len(block), **sums)
-        )
+        request = self._moments_requested if block.placement else requested
+        results = request(len(block), **sums)
         total = self._run(pass_, block, results) if one.finite else -np.inf
         single = _by_item(results.rows[:, :size], block.members, self.single.first[-1])
         paired = _by_item(
             results.pair_rows[:, :size, :size], block.pair_members, self.paired.first[-1]
         )
-        arrays = single, one.turn(paired), results.links[:, :size, :size]
+        arrays = single, one.turn(paired), results.transitions[:, :size, :size]
         posterior = self._posterior(pass_, results) if block.placement else None
         bounded = self._bounded(np.array(total), len(block))
-        single, paired, links = map(_fixed, arrays)
-        return Counts(bounded, single, paired, links, posterior)
+        single, paired, transitions = map(_fixed, arrays)
+        return GridCounts(bounded, single, paired, transitions, posterior)
 
-    def gradients(self, block: Block, tables: Tables, moments: bells.Moments) -> bells.Gradients:
+    def gradients(self, block: Block, tables: Tables, moments: TransitionMoments) -> PriorGradients:
         """Each placed subject's, from its posterior under one set."""
         assert block.placement is not None
-        return bells.gradients(
+        return prior_gradients(
             self.grid, self.design.parent, tables.only.lam, block.placement, moments
         )
 
-    def lam_gradient(self, link_counts: np.ndarray, lam: np.ndarray) -> np.ndarray:
-        """(trait,) the log likelihood's gradient in λ, from `Counts.links` as floats."""
-        return (link_counts * link_slopes(self.grid, self.design.parent, lam)).sum(axis=(-2, -1))
+    def lam_gradient(self, transition_counts: np.ndarray, lam: np.ndarray) -> np.ndarray:
+        """(trait,) the log likelihood's gradient in λ, from `GridCounts.transitions` as floats."""
+        slopes = transition_slopes(self.grid, self.design.parent, lam)
+        return (transition_counts * slopes).sum(axis=(-2, -1))
 
     def missing_information(
         self, block: Block, tables: Tables, tangents: Tangents, draws: int = 2, seed: int = 0
@@ -186,48 +197,35 @@ class Quadrature:
         """(subject, draw, node) points of the joint posterior."""
         random = np.random.default_rng([seed, block.number])
         uniforms = random.random((len(block), draws, len(self.design.traits)), np.float32)
-        self._fill(block, tables, results := _drawing(uniforms), None)
+        self._fill(block, tables, results := _draws_requested(uniforms), None)
         return results.drawn
 
-    def posterior(self, block: Block, tables: Tables, tail: float | None = None) -> Posterior:
+    def posterior(self, block: Block, tables: Tables, tail: float | None = None) -> TreeMoments:
         """Each subject's posterior under one set. Equal sheets are equal, at one block number.
 
         With `tail`, the block's windows are not used: see `run_anywhere`.
         """
-        results = self._describing(len(block))
+        results = self._moments_requested(len(block))
         return self._posterior(self._fill(block, tables, results, tail), results)
 
-    def _describing(self, count: int, **arrays: np.ndarray) -> Results:
+    def _moments_requested(self, count: int, **arrays: np.ndarray) -> PassResults:
         moments = np.zeros((WITH_RECEIVER + 1, len(self.design.traits), count))
-        return wanted(count, scales=np.zeros(count), moments=moments, **arrays)
+        return requested(count, scales=np.zeros(count), moments=moments, **arrays)
 
-    def _posterior(self, pass_: Pass, results: Results) -> Posterior:
-        moments, spacing = results.moments, self.grid.spacing
+    def _posterior(self, pass_: BlockPass, results: PassResults) -> TreeMoments:
+        moments = results.moments
+        spacing = self.grid.spacing
         moments[MEAN] -= (self.grid.size - 1) / 2
         for moment, power in (MEAN, 1), (VARIANCE, 2), (THIRD, 3), (WITH_PARENT, 2):
             moments[moment] *= spacing**power
-        total = results.log_likelihood + results.scales + pass_.link_scale
-        return Posterior(total, *moments.swapaxes(1, 2))
-
-    def correlation_factor(self, posterior: Posterior) -> np.ndarray:
-        """(subject, pair) float32: the lower Cholesky factor of each one's correlations, by rows.
-
-        Those of a trait with its parent are exact, and the rest follow as for a Gaussian.
-        """
-        parent, (count, traits) = self.design.parent, posterior.mean.shape
-        sd = np.sqrt(posterior.variance.T)
-        given = np.zeros((2, traits, count + -count % LANES), np.float32)
-        given[0, :, :count] = posterior.with_parent.T / np.maximum(sd * sd[parent], 1e-30)
-        given[0, parent < 0], given[1, :, :count] = 0.0, posterior.with_receiver.T
-        factor = np.empty((traits * (traits + 1) // 2, given.shape[2]), np.float32)
-        correlation_factor(self.structure.forest, *given.clip(-1, 1), factor)
-        return factor[:, :count].T
+        total = results.log_likelihood + results.scales + pass_.transition_scale
+        return TreeMoments(total, *moments.swapaxes(1, 2))
 
     def by_subject(self, block: Block, tables: Tables, tail: float) -> np.ndarray:
-        """(subject,) `Posterior.log_likelihood` alone."""
-        results = wanted(len(block), scales=np.empty(len(block)))
+        """(subject,) `TreeMoments.log_likelihood` alone."""
+        results = requested(len(block), scales=np.empty(len(block)))
         pass_ = self._fill(block, tables, results, tail)
-        return results.log_likelihood + results.scales + pass_.link_scale
+        return results.log_likelihood + results.scales + pass_.transition_scale
 
     def pick(
         self,
@@ -241,29 +239,22 @@ class Quadrature:
 
         Then the windows for a next call's `last`: see `run_anywhere`.
         """
-        pass_, results = Pass(self.grid, block, tables.only), _drawing(uniforms)._replace(tail=tail)
-        last = windows.run_anywhere(self.grid, self.structure, pass_, results, last)
+        pass_ = BlockPass(self.grid, block, tables.only)
+        results = _draws_requested(uniforms)._replace(tail=tail)
+        last = run_anywhere(self.grid, self.structure, pass_, results, last)
         return results.drawn[..., :-1], last
 
-    def _fill(self, block: Block, tables: Tables, results: Results, tail: float | None) -> Pass:
-        pass_ = Pass(self.grid, block, tables.only)
+    def _fill(
+        self, block: Block, tables: Tables, results: PassResults, tail: float | None
+    ) -> BlockPass:
+        pass_ = BlockPass(self.grid, block, tables.only)
         if tail is None:
             self._run(pass_, block, results)
         else:
-            windows.run_anywhere(self.grid, self.structure, pass_, results._replace(tail=tail))
+            run_anywhere(self.grid, self.structure, pass_, results._replace(tail=tail))
         return pass_
 
-    def _items(
-        self, parameters: Parameters, shifts: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        moved = np.zeros(len(self.design.traits)) if shifts is None else shifts
-        points = self.grid.points + self.grid.spacing * moved[:, None]
-        return (
-            probabilities(self.design, self.single, parameters, points),
-            probabilities(self.design, self.paired, parameters, points),
-        )
-
-    def _run(self, pass_: Pass, block: Block, results: Results) -> float:
+    def _run(self, pass_: BlockPass, block: Block, results: PassResults) -> float:
         pass_.run(self.structure.forest, results, block.windows, block.order)
         return pass_.total(results)
 
@@ -272,9 +263,9 @@ class Quadrature:
         return _fixed(np.fmax(totals, worst))
 
 
-def _drawing(uniforms: np.ndarray) -> Results:
+def _draws_requested(uniforms: np.ndarray) -> PassResults:
     count, draws, traits = uniforms.shape
-    return wanted(count, uniforms=uniforms, drawn=np.zeros((count, draws, traits + 1), np.int16))
+    return requested(count, uniforms=uniforms, drawn=np.zeros((count, draws, traits + 1), np.int16))
 
 
 def _fixed(values: np.ndarray) -> np.ndarray:

@@ -1,11 +1,15 @@
-"""Whether a design's traits can be summed out one by one, and in what order."""
+"""Whether a design's traits can be summed out one by one and in what order, and the answers coded
+for that: a block of subjects has one byte for each group of items.
+"""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model.design import Design
-from hmirt_dask._posterior.quadrature.kernels.records import Forest
+from hmirt_dask._model.regression import Background, Placement
+from hmirt_dask._posterior.quadrature.records import Forest
 
 _CODES = 256
 """The most patterns of a one-trait group, no answer included: five dichotomous items have 243."""
@@ -35,7 +39,7 @@ class ItemRows(NamedTuple):
         return np.repeat(np.arange(len(self.items)), np.diff(self.first))
 
 
-class Groups(NamedTuple):
+class ItemGroups(NamedTuple):
     """Groups of items whose answers make one code.
 
     items  (group, member) places in the design, or -1.
@@ -55,7 +59,8 @@ def obstacle(design: Design) -> str | None:
     joined = np.arange(design.n_first)
     seen: set[tuple[int, ...]] = set()
     for item in np.flatnonzero(design.loads.sum(axis=1) > 1):
-        traits, name = tuple(np.flatnonzero(design.loads[item]).tolist()), design.items[item]
+        traits = tuple(np.flatnonzero(design.loads[item]).tolist())
+        name = design.items[item]
         if len(traits) > 2:
             return f'the item "{name}" loads on more than two traits'
         pair = " and ".join(f'"{design.traits[t]}"' for t in traits)
@@ -75,24 +80,25 @@ class Structure:
     turned          (paired item,) its second trait is the sender.
     groups          One-trait groups by trait, then two-trait groups by sender.
     forest          The order of summing out.
-    apart           The same with the two-trait items left out.
+    unpaired        The same with the two-trait items left out.
     """
 
     def __init__(self, design: Design) -> None:
         if reason := obstacle(design):
             raise ValueError(f"The grid does not apply: {reason}.")
-        self.single, self.paired = _rows(design, 1), _rows(design, 2)
+        self.single = _rows(design, 1)
+        self.paired = _rows(design, 2)
         leaves, receiver = _joins(design, self.paired.traits)
         low, high = self.paired.traits.T
         self.turned = receiver[high] == low
-        senders = self.paired.traits[np.arange(len(low)), self.turned.astype(int)]
+        senders = np.where(self.turned, high, low)
         single, counts = _group(self.single, self.single.traits[:, 0], design.n_first, _CODES)
         paired, pair_counts = _group(self.paired, senders, design.n_first, _PAIR_CODES)
         self.groups = _stack([(self.single, single), (self.paired, paired)])
         bounds = np.cumsum([0, *counts]), np.cumsum([len(single), *pair_counts])
         order = np.array([*leaves, *range(design.n_first, len(design.traits))])
         self.forest = _forest(design, order, receiver, bounds)
-        self.apart = _forest(design, order, np.full_like(receiver, -1), bounds)
+        self.unpaired = _forest(design, order, np.full_like(receiver, -1), bounds)
 
 
 def _rows(design: Design, width: int) -> ItemRows:
@@ -125,7 +131,8 @@ def _group(
     groups: list[list[int]] = []
     counts = []
     for trait in range(traits):
-        before, patterns = len(groups), most
+        before = len(groups)
+        patterns = most
         for i in sorted(np.flatnonzero(owner == trait), key=radix.__getitem__):
             if patterns * radix[i] > most:
                 groups.append([])
@@ -136,10 +143,10 @@ def _group(
     return groups, counts
 
 
-def _stack(kinds: list[tuple[ItemRows, list[list[int]]]]) -> Groups:
+def _stack(kinds: list[tuple[ItemRows, list[list[int]]]]) -> ItemGroups:
     listed = [(rows, members) for rows, groups in kinds for members in groups]
     shape = len(listed), max(len(members) for _, members in listed)
-    groups = Groups(np.full(shape, -1), np.zeros(shape, np.int64), np.ones(shape, np.int64))
+    groups = ItemGroups(np.full(shape, -1), np.zeros(shape, np.int64), np.ones(shape, np.int64))
     for g, (rows, members) in enumerate(listed):
         groups.items[g, : len(members)] = rows.items[members]
         groups.rows[g, : len(members)] = rows.first[members]
@@ -152,7 +159,8 @@ def _forest(
 ) -> Forest:
     count = len(order)
     parent = np.where(design.parent < 0, count, design.parent).astype(np.int64)
-    first_sender, next_sender = np.full(count, -1), np.full(count, -1)
+    first_sender = np.full(count, -1)
+    next_sender = np.full(count, -1)
     rescales = np.zeros(count, np.int64)
     for sender in np.flatnonzero(receiver >= 0):
         next_sender[sender] = first_sender[receiver[sender]]
@@ -162,3 +170,138 @@ def _forest(
         rescales[terms[_TERMS_BETWEEN_RESCALES - 1 :: _TERMS_BETWEEN_RESCALES]] = 1
         rescales[terms[-1]] = node < count
     return Forest(order, parent, receiver, first_sender, next_sender, rescales, *bounds)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Coded answers, which suit any grid, and windows, which belong to one.
+
+    number     The block's place in its cohort.
+    codes      (subject, group) uint8: the subject's row is `first_row[group] + code`.
+    first_row  (group,) counted apart for one-trait and two-trait groups.
+    members    (row, member) the rows of the items' own table that make up a one-trait row, or -1.
+    uses       (row,) how many subjects have it.
+    pair_members, pair_uses  The same for two-trait rows.
+    windows    (subject, node, 2) uint16 starts and lengths.
+    order      (subject,) int32: the order in which they are visited, with like windows together.
+    background The subjects', if the model has a regression or weights.
+    weighted   Whether the weights there count. `uses` are then weighted too.
+    placement  Each subject's own mean and SD on the first-level traits, if not 0 and 1.
+    """
+
+    number: int
+    codes: np.ndarray
+    first_row: np.ndarray
+    members: np.ndarray
+    uses: np.ndarray
+    pair_members: np.ndarray
+    pair_uses: np.ndarray
+    windows: np.ndarray
+    order: np.ndarray
+    background: Background | None = None
+    weighted: bool = False
+    placement: Placement | None = None
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @property
+    def who(self) -> Background:
+        assert self.background is not None
+        return self.background
+
+    def described(self, who: Background, *, weighted: bool) -> "Block":
+        held = who._replace(terms=who.terms.astype(np.float32))
+        if not weighted:
+            return replace(self, background=held)
+        single_uses = np.zeros(len(self.members))
+        pair_uses = np.zeros(len(self.pair_members))
+        paired = np.cumsum(np.diff(self.first_row, prepend=-1) <= 0) > 0
+        for first, codes, is_paired in zip(self.first_row, self.codes.T, paired, strict=True):
+            counts = np.bincount(codes, who.weight)
+            uses = pair_uses if is_paired or not len(self.members) else single_uses
+            uses[first : first + len(counts)] = counts
+        return replace(self, background=held, weighted=True, uses=single_uses, pair_uses=pair_uses)
+
+    def weighed(self, weights: np.ndarray) -> "Block":
+        """With a weight for each subject, and no other background."""
+        none = np.zeros(len(self), np.int32)
+        who = Background(none, none, np.zeros((len(self), 0)), weights)
+        return self.described(who, weighted=True)
+
+    def placed(self, placement: Placement) -> "Block":
+        return replace(self, placement=placement)
+
+    def at(self, rows: np.ndarray) -> "Block":
+        """Some of its subjects, in that order. Their summed log likelihood means nothing."""
+        return replace(
+            self,
+            codes=self.codes[rows],
+            windows=self.windows[rows],
+            order=np.arange(len(rows), dtype=np.int32),
+            background=self.background and self.background.at(rows),
+            placement=self.placement and self.placement.at(rows),
+        )
+
+    def thinned(self, step: int) -> "Block":
+        """Every so many of its subjects."""
+        return self if step == 1 else self.at(self.order[(self.number * 7919) % step :: step])
+
+
+def code_block(
+    structure: Structure, responses: np.ndarray, number: int, windows: np.ndarray
+) -> Block:
+    """Code (subject, item) categories. Only the patterns that occur get a row."""
+    groups = structure.groups
+    by_item = responses.T
+    codes = np.empty((len(groups.items), len(responses)), np.uint8)
+    seen = np.zeros((len(codes), 256), np.int64)
+    for g, (items, radices) in enumerate(zip(groups.items, groups.radix.tolist(), strict=True)):
+        pattern = np.zeros(len(responses), np.uint8)
+        for item, radix in zip(items[items >= 0], radices, strict=False):
+            pattern *= radix
+            pattern += np.minimum(by_item[item], radix - 1)
+        seen[g] = np.bincount(pattern, minlength=256)
+        (np.cumsum(seen[g] > 0) - 1).astype(np.uint8).take(pattern, out=codes[g])
+    group, occurring = np.nonzero(seen)
+    members = _members(groups, group, occurring)
+    uses = seen[group, occurring]
+    single_groups = structure.forest.groups[-1]
+    split = np.searchsorted(group, single_groups)
+    first_row = np.searchsorted(group, np.arange(len(codes)))
+    first_row[single_groups:] -= split
+    return Block(
+        number=number,
+        codes=np.ascontiguousarray(codes.T),
+        first_row=first_row,
+        members=members[:split],
+        uses=uses[:split],
+        pair_members=members[split:],
+        pair_uses=uses[split:],
+        windows=windows,
+        order=np.arange(len(responses), dtype=np.int32),
+    )
+
+
+def block_categories(structure: Structure, block: Block, items: int) -> np.ndarray:
+    """(subject, item) int16: the subjects' categories again, with -1 for no answer."""
+    groups = structure.groups
+    codes = block.codes
+    found = np.empty((len(codes), items), np.int16)
+    for g, members in enumerate(groups.items):
+        table = block.members if g < structure.forest.groups[-1] else block.pair_members
+        rows = table[block.first_row[g] :][:256]
+        own = np.where(rows < 0, -1, rows - groups.rows[g])[:, members >= 0].astype(np.int16)
+        found[:, members[members >= 0]] = own.take(codes[:, g], axis=0)
+    return found
+
+
+def _members(groups: ItemGroups, group: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+    members = np.empty((len(group), groups.radix.shape[1]), np.int32)
+    for member in reversed(range(members.shape[1])):
+        radix = groups.radix[group, member]
+        pattern, category = np.divmod(pattern, radix)
+        members[:, member] = np.where(
+            category < radix - 1, groups.rows[group, member] + category, -1
+        )
+    return members

@@ -11,8 +11,15 @@ import numpy as np
 from hmirt_dask._engine import Chunks, Engine
 from hmirt_dask._model.design import Parameters
 from hmirt_dask._model.regression import Background, Coefficients
-from hmirt_dask._posterior.quadrature import FIXED_POINT, Block, Grid, Quadrature, Tables, Tangents
-from hmirt_dask._posterior.quadrature.information import one_blas_thread
+from hmirt_dask._posterior.quadrature import (
+    FIXED_POINT,
+    Block,
+    Grid,
+    Quadrature,
+    Tables,
+    Tangents,
+    one_blas_thread,
+)
 from hmirt_dask._samplers.marginal import regression
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._samplers.protocol import Arrays

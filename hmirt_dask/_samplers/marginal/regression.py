@@ -10,9 +10,16 @@ import numpy as np
 
 from hmirt_dask._model.census import runs
 from hmirt_dask._model.regression import Background, Coefficients, Placement
-from hmirt_dask._posterior.quadrature import FIXED_POINT, Block, Quadrature, Tables, Tangents
-from hmirt_dask._posterior.quadrature.bells import Gradients, Moments
-from hmirt_dask._posterior.quadrature.information import score_covariance
+from hmirt_dask._posterior.quadrature import (
+    FIXED_POINT,
+    Block,
+    PriorGradients,
+    Quadrature,
+    Tables,
+    Tangents,
+    TransitionMoments,
+    score_covariance,
+)
 from hmirt_dask._samplers.protocol import Arrays
 
 _USUAL_SQUARE = 4.0
@@ -26,7 +33,10 @@ _LARGEST_SUM = 2.0**56 / FIXED_POINT
 
 
 def gradient_sums(
-    background: Background, coefficients: Coefficients, each: Gradients, log_likelihood: np.ndarray
+    background: Background,
+    coefficients: Coefficients,
+    each: PriorGradients,
+    log_likelihood: np.ndarray,
 ) -> Arrays:
     """Over subjects, in fixed point: by λ, by the coefficients, and as `clusters.Attempt` gives."""
     by_mean, by_log_sd, by_lam = (part * background.weight[:, None] for part in each)
@@ -96,7 +106,7 @@ class CoefficientHessian:
         points = quadrature.grid.points[drawn[..., :-1].clip(max=quadrature.grid.size - 1)]
         by_draw = []
         for theta in points.swapaxes(0, 1):
-            known = Moments(theta, np.zeros_like(theta), np.zeros_like(theta))
+            known = TransitionMoments(theta, np.zeros_like(theta), np.zeros_like(theta))
             gradients = quadrature.gradients(placed, self.tables, known)
             by_draw.append(np.hstack([gradients.mean, gradients.log_sd]))
         scores = np.stack(by_draw, axis=1)

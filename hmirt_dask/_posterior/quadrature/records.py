@@ -11,18 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-START, LENGTH = 0, 1
+START, LENGTH = range(2)
 """The two numbers of a window."""
 
 MEAN, VARIANCE, THIRD, WITH_PARENT, WITH_RECEIVER = range(5)
 """A trait's moments, in points from the grid's first: its mean, second and third central moments,
 covariance with its parent, and as a sender its partial correlation with its receiver."""
 
-CENTRE, SLOPE, SHARPNESS = range(3)
-"""A bell: point k's link to the parent's point g is 2 ** (sharpness (k - centre - slope g)²)."""
-
-BLOCK = 4
-"""Rows of a matrix product that are computed together, to keep the multipliers busy."""
+CENTRE, SLOPE, CURVATURE = range(3)
+"""A normal transition from a parent's g to k is 2 ** (curvature (k - centre - slope g)²)."""
 
 
 class Forest(NamedTuple):
@@ -60,7 +57,7 @@ class Sheets(NamedTuple):
                items' own table, or -1.
     windows    (subject, node, 2) uint16. A trait's length is even.
     weights    (subject,) float32 by which counts are multiplied; or empty.
-    bells      (subject, trait, 3) float32 from which each gets its own links; or empty.
+    normals    (subject, trait, 3) float32 from which each gets its own transitions; or empty.
     """
 
     codes: np.ndarray
@@ -68,7 +65,7 @@ class Sheets(NamedTuple):
     members: np.ndarray
     windows: np.ndarray
     weights: np.ndarray
-    bells: np.ndarray
+    normals: np.ndarray
 
 
 class Factors(NamedTuple):
@@ -76,31 +73,31 @@ class Factors(NamedTuple):
 
     rows         (row, padded) for one-trait groups; none is above 1.
     pair_rows    (row, sender's padded, receiver's padded) for two-trait groups.
-    links        (trait, padded, parent's padded) P(point | parent's point).
-    links_down   (trait, parent's padded, padded) the same, transposed.
+    transitions  (trait, padded, parent's padded) P(point | parent's point); and transposed, as
+                 `transitions_down`.
     scales       (row,) the logarithm of what each of `rows` was divided by.
     pair_scales  (row,) the same for `pair_rows`.
     item_logs    (item's row, point) log probabilities, for products that `rows` cannot hold.
     tiny         A number just above the type's underflow.
-    frail        A sum below this has lost too much to underflow.
+    least_sum    A sum below this has lost too much to underflow.
     """
 
     rows: np.ndarray
     pair_rows: np.ndarray
-    links: np.ndarray
-    links_down: np.ndarray
+    transitions: np.ndarray
+    transitions_down: np.ndarray
     scales: np.ndarray
     pair_scales: np.ndarray
     item_logs: np.ndarray
     tiny: float
-    frail: float
+    least_sum: float
 
 
-class Work(NamedTuple):
+class TreeWorkspace(NamedTuple):
     """One subject's working memory, in the factors' type. Points count from the windows' starts.
 
     likelihood  (node, padded) of the answers under the node, without those shared with a sibling.
-    belief      (trait, padded, parent's padded) likelihood × link × messages from senders.
+    belief      (trait, padded, parent's padded) likelihood × transition × messages from senders.
     shared      (trait, padded, receiver's padded) the likelihood of a sender's shared items.
     message     (trait, receiver's padded, parent's padded) a sender's belief × shared, summed.
     term        (trait, parent's padded) the summed belief of a trait that is no sender.
@@ -125,13 +122,13 @@ class Work(NamedTuple):
     logs: np.ndarray
 
 
-class Results(NamedTuple):
+class PassResults(NamedTuple):
     """What a pass fills in. It skips the work for any array that is empty, but the first.
 
-    log_likelihood  (subject,) without the rows' scales; NaN if the sums were frail, and then the
+    log_likelihood  (subject,) without the rows' scales; NaN if a sum underflowed, and then the
                     subject is in nothing else.
     scales          (subject,) the sum of the subject's rows' scales.
-    rows, pair_rows, links  Expected counts, added to float64 arrays shaped like the factors.
+    rows, pair_rows, transitions  Expected counts, added to float64 arrays shaped like the factors.
     moments         (moment, trait, subject)
     windows         Like the sheets': those that hold every point of more mass than `tail`.
     grow            Widen the sheets' own windows first, until they do.
@@ -143,7 +140,7 @@ class Results(NamedTuple):
     scales: np.ndarray
     rows: np.ndarray
     pair_rows: np.ndarray
-    links: np.ndarray
+    transitions: np.ndarray
     moments: np.ndarray
     windows: np.ndarray
     tail: float

@@ -7,16 +7,19 @@ import math
 
 import numpy as np
 
-from hmirt_dask._posterior.quadrature.kernels.records import (
-    BLOCK,
+from hmirt_dask._posterior.quadrature.records import (
+    CENTRE,
+    CURVATURE,
     LENGTH,
+    SLOPE,
     START,
     Factors,
     Forest,
     Sheets,
-    Work,
+    TreeWorkspace,
 )
 from hmirt_dask._simd.jit import inline, routine
+from hmirt_dask._simd.special import LOG_2, power_of_two
 from hmirt_dask._simd.vectors import (
     SPAN,
     at,
@@ -30,7 +33,8 @@ from hmirt_dask._simd.vectors import (
     store,
 )
 
-_LOG_2 = math.log(2)
+_BLOCK = 4
+"""Rows of a matrix product that are computed together, to keep the multipliers busy."""
 
 HEADROOM = 100
 """A trait's product of rows starts at 2 to this power, to use both halves of float32's range."""
@@ -66,12 +70,14 @@ def multiply(
 ) -> None:
     """out = left @ right, or left.T @ right, for `shape` = (rows, terms of each sum, columns).
 
-    Each matrix is given as (stack, index). Rows are rounded up to `BLOCK` and columns to spans.
+    Each matrix is given as (stack, index). Rows are rounded up to `_BLOCK` and columns to spans.
     """
-    (target, t), (a, i), (b, j) = out, left, right
+    target, t = out
+    a, i = left
+    b, j = right
     rows, terms, columns = shape
     for column in range(0, columns, SPAN):
-        for row in range(0, rows, BLOCK):
+        for row in range(0, rows, _BLOCK):
             s0 = s1 = s2 = s3 = broadcast_like(b, 0.0)
             for k in range(terms):
                 span = load_span(b, (j, k, column))
@@ -96,11 +102,8 @@ def _rescale(likelihood: np.ndarray, node: int, length: int) -> tuple[float, int
         return 0.0, 0
     power, factor = binary_scale(peak)
     for k in range(0, length, SPAN):
-        store(
-            likelihood,
-            (node, k),
-            load_span(likelihood, (node, k)) * broadcast_like(likelihood, factor),
-        )
+        span = load_span(likelihood, (node, k))
+        store(likelihood, (node, k), span * broadcast_like(likelihood, factor))
     return peak, power
 
 
@@ -113,10 +116,12 @@ def _in_logarithms(
     work: tuple[np.ndarray, np.ndarray],
 ) -> float:
     """A first-level trait's likelihood from each item's own table. Returns its log scale."""
-    (subject, trait), (likelihood, logs) = place, work
+    subject, trait = place
+    likelihood, logs = work
     start, length = window(sheets, subject, trait)
     inside = min(length, factors.item_logs.shape[1] - start)
-    scale, peak = 0.0, -math.inf
+    scale = 0.0
+    peak = -math.inf
     for k in range(inside):
         put(logs, (k,), 0.0)
     for group in range(groups[0], groups[1]):
@@ -135,12 +140,17 @@ def _in_logarithms(
 
 
 @inline
-def _own_items(forest: Forest, sheets: Sheets, factors: Factors, work: Work, subject: int) -> float:
+def _own_items(
+    forest: Forest, sheets: Sheets, factors: Factors, work: TreeWorkspace, subject: int
+) -> float:
     """Each first-level trait's likelihood from its one-trait items. Returns their log scale."""
-    likelihood, powers, scale = work.likelihood, 0, 0.0
+    likelihood = work.likelihood
+    powers = 0
+    scale = 0.0
     for trait in range(len(forest.groups) - 1):
         start, length = window(sheets, subject, trait)
-        first, last = at(forest.groups, (trait,)), at(forest.groups, (trait + 1,))
+        first = at(forest.groups, (trait,))
+        last = at(forest.groups, (trait + 1,))
         for k in range(0, length, SPAN):
             product = broadcast_like(likelihood, 2.0**HEADROOM)
             for group in range(first, last):
@@ -150,31 +160,32 @@ def _own_items(forest: Forest, sheets: Sheets, factors: Factors, work: Work, sub
         if peak > LEAST_PRODUCT:
             powers += power - HEADROOM
         else:
-            place, memory = (subject, trait), (likelihood, work.logs)
-            scale += _in_logarithms((first, last), sheets, factors, place, memory)
-    return scale + powers * _LOG_2
+            memory = likelihood, work.logs
+            scale += _in_logarithms((first, last), sheets, factors, (subject, trait), memory)
+    return scale + powers * LOG_2
 
 
 @inline
 def _shared_items(
-    forest: Forest, sheets: Sheets, factors: Factors, work: Work, place: tuple[int, int]
+    forest: Forest, sheets: Sheets, factors: Factors, work: TreeWorkspace, place: tuple[int, int]
 ) -> int:
     """The likelihood of the items that a sender shares. Returns the power of 2 taken out."""
     subject, trait = place
     start, length = window(sheets, subject, trait)
     other_start, other_length = window(sheets, subject, at(forest.receiver, (trait,)))
-    first, last = at(forest.pair_groups, (trait,)), at(forest.pair_groups, (trait + 1,))
-    shared, row, powers = work.shared, row_of(sheets, subject, first), 0
+    first = at(forest.pair_groups, (trait,))
+    last = at(forest.pair_groups, (trait + 1,))
+    shared = work.shared
+    row = row_of(sheets, subject, first)
+    powers = 0
     for j in range(0, other_length, SPAN):
         for k in range(length):
-            store(
-                shared,
-                (trait, k, j),
-                load_span(factors.pair_rows, (row, start + k, other_start + j)),
-            )
+            span = load_span(factors.pair_rows, (row, start + k, other_start + j))
+            store(shared, (trait, k, j), span)
     peak = 1.0
     for group in range(first + 1, last):
-        row, top = row_of(sheets, subject, group), broadcast_like(shared, factors.tiny)
+        row = row_of(sheets, subject, group)
+        top = broadcast_like(shared, factors.tiny)
         power, factor = binary_scale(peak)
         for j in range(0, other_length, SPAN):
             for k in range(length):
@@ -188,47 +199,50 @@ def _shared_items(
 
 
 @inline
-def _believe(
-    forest: Forest, sheets: Sheets, factors: Factors, work: Work, place: tuple[int, int]
+def _fill_belief(
+    forest: Forest, sheets: Sheets, factors: Factors, work: TreeWorkspace, place: tuple[int, int]
 ) -> None:
     subject, trait = place
     start, length = window(sheets, subject, trait)
     parent_start, parent_length = window(sheets, subject, at(forest.parent, (trait,)))
     for g in range(0, parent_length, SPAN):
         for k in range(length):
-            link = load_span(factors.links, (trait, start + k, parent_start + g))
-            store(work.belief, (trait, k, g), broadcast_at(work.likelihood, (trait, k)) * link)
+            prior = load_span(factors.transitions, (trait, start + k, parent_start + g))
+            store(work.belief, (trait, k, g), broadcast_at(work.likelihood, (trait, k)) * prior)
         sender = at(forest.first_sender, (trait,))
         while sender >= 0:
             for k in range(length):
-                span = load_span(work.belief, (trait, k, g)) * load_span(
-                    work.message, (sender, k, g)
-                )
-                store(work.belief, (trait, k, g), span)
+                message = load_span(work.message, (sender, k, g))
+                store(work.belief, (trait, k, g), load_span(work.belief, (trait, k, g)) * message)
             sender = at(forest.next_sender, (sender,))
 
 
 @inline
-def go_up(
-    forest: Forest, sheets: Sheets, factors: Factors, work: Work, subject: int, keep: bool
+def upward_pass(
+    forest: Forest, sheets: Sheets, factors: Factors, work: TreeWorkspace, subject: int, keep: bool
 ) -> float:
-    """The subject's log likelihood without its rows' scales, or NaN if a sum was frail.
+    """The subject's log likelihood without its rows' scales, or NaN if a sum underflowed.
 
     With `keep`, every trait's belief is left in `work`, for the way down.
     """
-    likelihood, first_level, traits = work.likelihood, len(forest.groups) - 1, len(forest.order)
-    scale, powers, least = _own_items(forest, sheets, factors, work, subject), 0, 1.0
+    likelihood = work.likelihood
+    first_level = len(forest.groups) - 1
+    traits = len(forest.order)
+    scale = _own_items(forest, sheets, factors, work, subject)
+    powers = 0
+    least = 1.0
     for node in range(first_level, traits + 1):
         for k in range(0, window(sheets, subject, node)[1], SPAN):
             store(likelihood, (node, k), broadcast_like(likelihood, 1.0))
     for turn in range(traits):
         trait = at(forest.order, (turn,))
-        parent, receiver = at(forest.parent, (trait,)), at(forest.receiver, (trait,))
+        parent = at(forest.parent, (trait,))
+        receiver = at(forest.receiver, (trait,))
         start, length = window(sheets, subject, trait)
         parent_start, parent_length = window(sheets, subject, parent)
         believed = keep or is_joined(forest, trait)
         if believed:
-            _believe(forest, sheets, factors, work, (subject, trait))
+            _fill_belief(forest, sheets, factors, work, (subject, trait))
         if receiver >= 0:
             powers += _shared_items(forest, sheets, factors, work, (subject, trait))
             shape = window(sheets, subject, receiver)[1], length, parent_length
@@ -242,16 +256,45 @@ def go_up(
                     odd += load_span(work.belief, (trait, k + 1, g))
             else:
                 for k in range(0, length, 2):
-                    link = load_span(factors.links, (trait, start + k, parent_start + g))
-                    even += broadcast_at(likelihood, (trait, k)) * link
-                    link = load_span(factors.links, (trait, start + k + 1, parent_start + g))
-                    odd += broadcast_at(likelihood, (trait, k + 1)) * link
+                    prior = load_span(factors.transitions, (trait, start + k, parent_start + g))
+                    even += broadcast_at(likelihood, (trait, k)) * prior
+                    prior = load_span(factors.transitions, (trait, start + k + 1, parent_start + g))
+                    odd += broadcast_at(likelihood, (trait, k + 1)) * prior
             store(work.term, (trait, g), even + odd)
             store(likelihood, (parent, g), load_span(likelihood, (parent, g)) * (even + odd))
         if at(forest.rescales, (trait,)):
             peak, power = _rescale(likelihood, parent, parent_length)
-            least, powers = min(least, peak), powers + power
+            least = min(least, peak)
+            powers += power
     total = np.float64(at(likelihood, (traits, 0)))
-    if not min(least, total) >= factors.frail:
+    if not min(least, total) >= factors.least_sum:
         return math.nan
-    return scale + powers * _LOG_2 + math.log(max(total, factors.tiny))
+    return scale + powers * LOG_2 + math.log(max(total, factors.tiny))
+
+
+@inline
+def fill_transitions(
+    forest: Forest, sheets: Sheets, factors: Factors, steps: np.ndarray, subject: int, down: bool
+) -> None:
+    """A placed subject's own `transitions` within its windows, and with `down` their transpose."""
+    for trait in range(len(forest.order)):
+        start, length = window(sheets, subject, trait)
+        parent_start, parent_length = window(sheets, subject, at(forest.parent, (trait,)))
+        centre = at(sheets.normals, (subject, trait, CENTRE))
+        slope = at(sheets.normals, (subject, trait, SLOPE))
+        curvature = broadcast_like(steps, at(sheets.normals, (subject, trait, CURVATURE)))
+        for g in range(parent_start, parent_start + parent_length, SPAN):
+            above = load_span(steps, (g,))
+            offset = broadcast_like(steps, -centre) + broadcast_like(steps, -slope) * above
+            for k in range(start, start + length):
+                distance = offset + broadcast_like(steps, k)
+                transition = power_of_two(curvature * distance * distance)
+                store(factors.transitions, (trait, k, g), transition)
+        if not down:
+            continue
+        for g in range(parent_start, parent_start + parent_length):
+            offset = broadcast_like(steps, -centre - slope * g)
+            for k in range(start, start + length, SPAN):
+                distance = offset + load_span(steps, (k,))
+                transition = power_of_two(curvature * distance * distance)
+                store(factors.transitions_down, (trait, g, k), transition)

@@ -11,23 +11,25 @@ from dataclasses import replace
 import numpy as np
 
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.items.families import by_family
 from hmirt_dask._model.population import residual_sd
 from hmirt_dask._model.regression import Placement
-from hmirt_dask._posterior.quadrature.bells import RESOLVED
-from hmirt_dask._posterior.quadrature.curves import probabilities
-from hmirt_dask._posterior.quadrature.points import Grid
+from hmirt_dask._posterior.quadrature.grid import LEAST_SD, Grid
 from hmirt_dask._posterior.quadrature.structure import Structure
+from hmirt_dask._posterior.quadrature.tables import probabilities
 
 _ABILITIES = np.linspace(-3.0, 3.0, 25)
 _STEP = 1e-3
 _WIDEST_SPACING = 0.35
 
-_MOST_POINTS, _MOST_PAIRED_POINTS = 512, 128
+_MOST_POINTS = 512
+_MOST_PAIRED_POINTS = 128
 """Beyond these the tables, which hold a square of points, outgrow any cache."""
 
-_SCATTERED_ERROR, _SHARED_ERROR = 4e-4, 0.03
-"""For the sum over a placed subject's link. Covariates scatter the subjects' means between the
-points, and their errors cancel. Without any, the link's may be only this share of the others'."""
+_SCATTERED_ERROR = 4e-4
+_SHARED_ERROR = 0.03
+"""For the sum over a placed subject's transition. Covariates scatter the means between the points,
+and their errors cancel. Without any, its error may be only this share of the others'."""
 
 _DENSEST = 2.5
 """They may make a grid this many times as dense as the posteriors ask for."""
@@ -45,9 +47,9 @@ def choose_grid(
 def resolves(
     grid: Grid, design: Design, lam: np.ndarray, like: Placement, room: float = 1.0
 ) -> bool:
-    """Whether its points are close enough for the links of subjects placed `like` these, even if
-    those were narrower by the factor `room`."""
-    return _narrowest_link(design, lam, like) >= room * RESOLVED * grid.spacing
+    """Whether its points are close enough for the transitions of subjects placed `like` these,
+    even if those were narrower by the factor `room`."""
+    return _narrowest_transition(design, lam, like) >= room * LEAST_SD * grid.spacing
 
 
 def grid_within(
@@ -57,7 +59,8 @@ def grid_within(
 
     For subjects placed `like` some rows, it reaches `half` of their SDs beyond each.
     """
-    sd, first = np.ones(len(design.traits)), design.n_first
+    sd = np.ones(len(design.traits))
+    first = design.n_first
     if like:
         sd[:first] = like.sd[:, :first].min(axis=0)
         half = max(half, (np.abs(like.mean) + half * like.sd)[:, :first].max())
@@ -65,8 +68,8 @@ def grid_within(
     if like:
         scattered = any(term.level is None for term in design.regression.terms)
         error = _SCATTERED_ERROR if scattered else _SHARED_ERROR * error
-        link = _spacing(_narrowest_link(design, parameters.lam, like), error)
-        spacing = float(np.clip(link, spacing / _DENSEST, spacing))
+        transition = _spacing(_narrowest_transition(design, parameters.lam, like), error)
+        spacing = float(np.clip(transition, spacing / _DENSEST, spacing))
     grid = Grid.spaced(spacing, half)
     return grid if grid.size <= most_points(design) else None
 
@@ -79,7 +82,7 @@ def _spacing(sd: float, error: float) -> float:
     return sd * math.pi * math.sqrt(2 / math.log(2 / error))
 
 
-def _narrowest_link(design: Design, lam: np.ndarray, like: Placement) -> float:
+def _narrowest_transition(design: Design, lam: np.ndarray, like: Placement) -> float:
     tau = residual_sd(lam)
     return float(min(tau.min(), (like.sd[:, : design.n_first] * tau[: design.n_first]).min()))
 
@@ -107,3 +110,21 @@ def item_information(design: Design, parameters: Parameters, abilities: np.ndarr
         along = change if change.ndim == 2 else np.diagonal(change, axis1=1, axis2=2)
         np.add.at(information, rows.items[rows.owner], along)
     return information
+
+
+def reach(design: Design, values: Parameters) -> float:
+    """A bound on |θ|: where the most extreme sheet's posterior dies out, were all traits one."""
+    theta = np.arange(0, 40, 0.25)
+    slope = np.abs(values.a).sum(axis=1)[:, None]
+    cuts = np.where(design.has_cut, values.cuts, values.cuts[:, :1])
+    ends = cuts.max(axis=1), -cuts.min(axis=1)
+    hardest = np.maximum(*ends)[:, None]
+    negative = values.a.min(axis=1, keepdims=True) < 0
+    furthest = 5.0
+    for cut in ends:
+        eta = slope * theta - np.where(negative, hardest, cut[:, None])
+        density = -(theta**2) / 2
+        for family, own in by_family(design.kinds):
+            density += family.log_end_probability(eta[own], design.categories[own] - 1).sum(axis=0)
+        furthest = max(furthest, theta[density > density.max() - 9][-1])
+    return float(furthest)

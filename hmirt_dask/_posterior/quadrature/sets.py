@@ -1,0 +1,181 @@
+"""The likelihood of a block under many sets of parameters, a span of them at a time."""
+
+import math
+
+import numpy as np
+
+from hmirt_dask._model.regression import Background, Coefficients
+from hmirt_dask._posterior.quadrature.grid import Grid, NormalTransition, to_all_traits
+from hmirt_dask._posterior.quadrature.passes import (
+    LEAST_PEAK,
+    LEAST_SUM,
+    NO_NORMALS,
+    NO_WEIGHTS,
+    BlockPass,
+    dither_of,
+    requested,
+)
+from hmirt_dask._posterior.quadrature.records import Forest, Sheets
+from hmirt_dask._posterior.quadrature.structure import Block
+from hmirt_dask._posterior.quadrature.tables import SetTables, Tables
+from hmirt_dask._posterior.quadrature.upward_sets import (
+    NORMAL_FIELDS,
+    SetFactors,
+    SetNormals,
+    SetWorkspace,
+    sweep_sets,
+)
+from hmirt_dask._simd.jit import kernel
+from hmirt_dask._simd.tiles import aligned
+from hmirt_dask._simd.vectors import SPAN, at, broadcast_like, load_span, maximum, store
+
+_MOST_GROUPS = 80
+"""On one trait. With more, the product of a subject's rows usually underflows."""
+
+_MOST_BYTES = 2**26
+"""Of a block's tables for a span of sets. Far beyond the cache, one set at a time is faster."""
+
+_NO_SET_NORMALS = SetNormals(
+    np.zeros(0, np.int32), *np.zeros((2, 0, 0), "f4"), *np.zeros((4, 0, 0, SPAN), "f4")
+)
+
+
+def log_likelihoods(
+    grid: Grid, forest: Forest, block: Block, tables: Tables, sets: Coefficients | None
+) -> np.ndarray:
+    """(set,) the block's log likelihood; -inf for a set that is not finite.
+
+    Which kernel is used depends on the block alone, so no set's sum depends on the others. Under a
+    regression, `sets` place the subjects.
+    """
+    totals = np.full(len(tables), -np.inf)
+    squares = len(block.pair_members) + len(forest.order)
+    size = (len(block.members) + squares * grid.size) * grid.size * SPAN * 4
+    if size <= _MOST_BYTES and np.diff(forest.groups).max() <= _MOST_GROUPS:
+        for stacked in tables.stacks:
+            totals[stacked.sets] = _sum_together(grid, forest, block, tables, stacked, sets)
+        return totals
+    for k, one in enumerate(tables):
+        if one.finite:
+            pass_ = BlockPass(grid, _placed(block, sets, k), one)
+            results = requested(len(block))
+            pass_.run(forest, results, block.windows, block.order)
+            totals[k] = pass_.total(results)
+    return totals
+
+
+def _placed(block: Block, sets: Coefficients | None, k: int) -> Block:
+    return block.placed(sets.at(k).place(block.who)) if sets else block
+
+
+def _sum_together(
+    grid: Grid,
+    forest: Forest,
+    block: Block,
+    tables: Tables,
+    stacked: SetTables,
+    sets: Coefficients | None,
+) -> np.ndarray:
+    dither = dither_of(block)
+    traits, points = stacked.transitions.shape[:2]
+    rows, scales = _rows(stacked.items, block.members, block.uses, dither)
+    pair_rows, pair_scales = _rows(stacked.pair_items, block.pair_members, block.pair_uses, dither)
+    transitions = aligned(stacked.transitions.shape, np.float32)
+    np.multiply(stacked.transitions, dither, out=transitions, casting="same_kind")
+    pair_points = points if len(pair_rows) else 0
+    work = SetWorkspace(
+        likelihood=aligned((traits + 1, points, SPAN)),
+        belief=aligned((pair_points, points, SPAN)),
+        shared=aligned((1, pair_points, points, SPAN)),
+        message=aligned((traits, pair_points, points, SPAN)),
+        last=aligned((3, SPAN)),
+        normal=aligned((NORMAL_FIELDS, SPAN)),
+        each=aligned((len(block) if block.weighted else 0, 2, SPAN)),
+    )
+    weights = block.who.weight if block.weighted else np.ones(len(block))
+    own = _NO_SET_NORMALS
+    transition_scales = np.full(SPAN, -weights.sum() * traits * math.log(dither))
+    if sets:
+        lanes = np.resize(stacked.sets, SPAN)
+        lam = np.array([tables[k].only.lam for k in lanes])
+        own, transition_scales = _set_normals(grid, lam, sets.at(lanes), block.who)
+    sheets = Sheets(
+        block.codes, block.first_row, block.members, block.windows, NO_WEIGHTS, NO_NORMALS
+    )
+    underflowed = np.zeros(len(block), np.uint16)
+    factors = SetFactors(rows, pair_rows, transitions, LEAST_SUM, own)
+    totals = sweep_sets(forest, sheets, factors, work, block.order, underflowed)
+    if block.weighted:
+        mantissas, powers = work.each.astype(float).swapaxes(0, 1)
+        totals += np.einsum("j,js->s", weights, np.log(mantissas) + powers * math.log(2))
+    totals += scales + pair_scales + transition_scales
+    for lane, k in enumerate(stacked.sets if underflowed.any() else ()):
+        if len(left := np.flatnonzero(underflowed >> lane & 1).astype(np.int32)):
+            results = requested(len(block))
+            pass_ = BlockPass(grid, _placed(block, sets, k), tables[k].only)
+            pass_.run(forest, results, block.windows, left)
+            totals[lane] += (weights * results.log_likelihood).sum()
+    return totals[: len(stacked.sets)]
+
+
+def _rows(
+    items: np.ndarray, members: np.ndarray, uses: np.ndarray, dither: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The groups' rows, and (set,) the sum over subjects of their log scales."""
+    rows = aligned((len(members), *items.shape[1:]), np.float32)
+    factors = np.empty((len(members), SPAN))
+    flat = (-1, items[0].size // SPAN, SPAN)
+    _multiply_set_rows(items.reshape(flat), members, dither, rows.reshape(flat), factors)
+    return rows, -(uses[:, None] * np.log(factors)).sum(axis=0)
+
+
+def _set_normals(
+    grid: Grid, lam: np.ndarray, sets: Coefficients, who: Background
+) -> tuple[SetNormals, np.ndarray]:
+    """For a span of sets with the same offsets; and (set,) the summed log normalisers."""
+    transition = NormalTransition.of(grid, lam[:, None], np.exp(sets.log_sd))
+    traits = lam.shape[1]
+
+    def points(values: np.ndarray) -> np.ndarray:
+        return to_all_traits(values, traits, 0.0) / grid.spacing
+
+    def in_lanes(values: np.ndarray) -> np.ndarray:
+        lanes = aligned((*values.shape[1:], len(values)))
+        lanes[:] = np.moveaxis(values, 0, -1)
+        return lanes
+
+    normals = SetNormals(
+        group=who.group,
+        terms=who.terms,
+        offset=points(sets.offsets[0]).astype(np.float32)[who.cluster],
+        centre=in_lanes(points(sets.mean) + (1 - transition.slope) * (grid.size - 1) / 2),
+        effects=in_lanes(points(sets.slopes)),
+        slope=in_lanes(transition.slope),
+        curvature=in_lanes(transition.curvature(grid)),
+    )
+    counts = np.bincount(who.group, who.weight, sets.mean.shape[1])
+    return normals, (transition.log_normaliser(grid) * counts).sum(axis=1)
+
+
+@kernel
+def _multiply_set_rows(
+    items: np.ndarray, members: np.ndarray, dither: float, rows: np.ndarray, factors: np.ndarray
+) -> None:
+    """As a pass's rows, from (item's row, cell, set) tables. `factors` (row, set) scaled them."""
+    cells = items.shape[1]
+    unanswered = len(items) - 1
+    product = np.empty((cells, SPAN))
+    for row in range(len(members)):
+        peak = broadcast_like(product, LEAST_PEAK)
+        for cell in range(cells):
+            span = load_span(items, (unanswered, cell))
+            for member in range(members.shape[1]):
+                answer = at(members, (row, member))
+                if answer >= 0:
+                    span *= load_span(items, (answer, cell))
+            store(product, (cell,), span)
+            peak = maximum(peak, span)
+        factor = broadcast_like(product, dither) / peak
+        store(factors, (row,), factor)
+        for cell in range(cells):
+            store(rows, (row, cell), load_span(product, (cell,)) * factor)
