@@ -33,6 +33,8 @@ from hmirt_dask._store.table_files import check_file
 R = TypeVar("R")
 
 _MOST_REMEDIES = 3
+_BULKY_ITEMS = 1000
+"""With more, a chunk's sums by item run to megabytes, which threads need not copy."""
 
 
 class Chunk(NamedTuple):
@@ -145,11 +147,13 @@ class Study:
 
     @cached_property
     def engine(self) -> Engine:
-        cohort = self.cohort
-        cells = int(self.answers.sum()) if cohort.is_listed else cohort.size * len(self.answers)
-        return self._resources.enter_context(
-            open_engine(**self.where, subjects=cohort.size, responses=cells, bulky=cohort.is_listed)
+        engine = open_engine(
+            **self.where,
+            subjects=self.cohort.size,
+            responses=int(self.answers.sum()),
+            bulky=len(self.design.items) > _BULKY_ITEMS,
         )
+        return self._resources.enter_context(engine)
 
     def map(
         self, task: Callable[[Chunk], R], label: str, chunks: Sequence[int] | None = None

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from hmirt_dask._model.design import MISSING
 
@@ -85,6 +85,10 @@ class Responses(ABC):
     def sparse(self) -> "SparseResponses":
         """The same responses, compressed by rows."""
 
+    @abstractmethod
+    def by_item(self) -> csc_array:
+        """(subject, item) uint8 categories, compressed by columns. Those that are 0 stay stored."""
+
 
 class DenseResponses(Responses):
     """`sheets` is as `dense` gives it, in any order in memory."""
@@ -147,6 +151,13 @@ class DenseResponses(Responses):
         cells = np.flatnonzero(sheets != MISSING)
         items = cells % self.n_items
         return SparseResponses.of_lengths(self.lengths, items, sheets.ravel()[cells], self.n_items)
+
+    def by_item(self) -> csc_array:
+        columns = np.ascontiguousarray(self.sheets.T)
+        given = columns != MISSING
+        subjects = np.broadcast_to(np.arange(len(self), dtype=np.int32), given.shape)[given]
+        starts = np.append(0, given.sum(axis=1, dtype=np.int32).cumsum()).astype(np.int32)
+        return csc_array((columns[given], subjects, starts), self.sheets.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,3 +271,6 @@ class SparseResponses(Responses):
 
     def sparse(self) -> Self:
         return self
+
+    def by_item(self) -> csc_array:
+        return self.matrix(self.categories).tocsc()

@@ -90,14 +90,10 @@ def compare(
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> two = hm.Model({"s": list("abcde"), "t": list("fghij")})
-    >>> one = hm.Model({"s": list("abcdefghij")})
-    >>> data = hm.simulate(two, subjects=600, seed=1, progress=False)
-    >>> run = dict(sample=300, seed=1, chains=1, warmup=100, draws=100, progress=False)
-    >>> found = hm.compare(hm.fit(data, two, **run), hm.fit(data, one, **run), progress=False)
-    >>> found.attrs["better"], int(found["subjects"])
-    ('first', 300)
+    >>> one_trait = hm.fit(cohort, hm.Model({"t": "*"}), chains=1, draws=200, seed=1)
+    >>> found = hm.compare(fit, one_trait)
+    >>> found.attrs["better"], found.attrs["method"]
+    ('first', 'left out in turn')
     """
     fits = [as_fit(first), as_fit(second)]
     for fit in fits:
@@ -326,9 +322,10 @@ def _hashes(study: Study, cohort: Cohort, shared: Codes) -> _Hashes:
 
 def _hash_chunk(shared: Codes, chunk: Chunk) -> np.ndarray:
     reader = chunk.cohort.reader(list(shared), list(shared.values()))
-    answers = reader.responses(chunk.rows).sparse()
+    answers = reader.responses(chunk.rows).by_item()
+    answers.data += 1  # So that the lowest category differs from no answer.
     multipliers = np.random.default_rng(0).integers(2**64, size=len(shared), dtype=np.uint64)
-    sheets = answers.matrix(answers.categories + np.uint64(1)) @ multipliers
+    sheets = answers @ multipliers
     return np.stack([_hash_ids(chunk.cohort.subjects(chunk.start, chunk.stop)), sheets])
 
 

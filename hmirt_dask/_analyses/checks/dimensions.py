@@ -96,11 +96,6 @@ def structure(
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> items = {trait: [f"{trait}{k}" for k in range(8)] for trait in "xyz"}
-    >>> model = hm.Model(items, traits={"general": ["x", "y", "z"]})
-    >>> data = hm.simulate(model, subjects=500, seed=1, progress=False)
-    >>> fit = hm.fit(data, model, seed=1, chains=1, warmup=100, draws=100, progress=False)
     >>> hm.structure(fit).attrs["verdict"]
     'hierarchical'
     """

@@ -91,13 +91,11 @@ def item_fit(
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> model = hm.Model({"theta": list("abcdefghij")})
-    >>> data = hm.simulate(model, subjects=500, seed=1, progress=False)
-    >>> fit = hm.fit(data, model, seed=1, chains=1, warmup=100, draws=100, progress=False)
-    >>> answers = data["responses"].to_pandas()
-    >>> answers["a"] = 1 - answers["a"]
-    >>> hm.item_fit(fit, answers, progress=False)["flag"].sel(item="a").item()
+    With one item's key reversed:
+
+    >>> answers = cohort["responses"].to_pandas()
+    >>> answers["b0"] = 1 - answers["b0"]
+    >>> hm.item_fit(fit, answers)["flag"].sel(item="b0").item()
     'misfit'
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)

@@ -110,15 +110,11 @@ def pair_fit(
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> model = hm.Model({"theta": list("abcdefghij")})
-    >>> data = hm.simulate(model, subjects=500, seed=1, progress=False)
-    >>> fit = hm.fit(data, model, seed=1, chains=1, warmup=100, draws=100, progress=False)
-    >>> answers = data["responses"].to_pandas()
-    >>> answers["j"] = answers["a"]
-    >>> first = hm.pair_fit(fit, answers, progress=False).isel(pair=0)
+    >>> answers = cohort["responses"].to_pandas()
+    >>> answers["b1"] = answers["b0"]
+    >>> first = hm.pair_fit(fit, answers).isel(pair=0)
     >>> first["item"].item(), first["other"].item(), first["flag"].item()
-    ('a', 'j', 'dependent')
+    ('b0', 'b1', 'dependent')
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     with Study.open(

@@ -24,7 +24,6 @@ from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.curve import ItemArrays, curve_of, response
 from hmirt_dask._model.items.probability import log_of
 from hmirt_dask._model.layout import layout_of
-from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep import Propagation
 from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.special import exp
@@ -90,13 +89,9 @@ def person_fit(
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> model = hm.Model({"theta": list("abcdefghij")})
-    >>> data = hm.simulate(model, subjects=500, seed=1, progress=False)
-    >>> fit = hm.fit(data, model, seed=1, chains=1, warmup=100, draws=100, progress=False)
-    >>> found = hm.person_fit(fit, progress=False)
+    >>> found = hm.person_fit(fit)
     >>> found.sizes["subject"], bool(found["flagged"].mean() < 0.02)
-    (500, True)
+    (600, True)
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     with Study.open(
@@ -137,12 +132,6 @@ class _ItemAnswers(NamedTuple):
     subjects: np.ndarray
     categories: np.ndarray
 
-    @classmethod
-    def of(cls, responses: Responses) -> "_ItemAnswers":
-        by_subject = responses.sparse()
-        by_item = by_subject.matrix(by_subject.categories).tocsc()
-        return cls(by_item.indptr, by_item.indices, by_item.data)
-
 
 def _chunk_statistics(design: Design, values: Parameters, chunk: Chunk) -> np.ndarray:
     """(2, subject) l_z and its p-value."""
@@ -155,7 +144,8 @@ def _chunk_statistics(design: Design, values: Parameters, chunk: Chunk) -> np.nd
     cumulants = np.zeros((len(responses), 3))
     for batch in integrator.batches(responses):
         theta = np.array(integrator.posterior(batch, values).mean[:, :traits], float, order="C")
-        answers = _ItemAnswers.of(responses.between(batch.rows.start, batch.rows.stop))
+        by_item = responses.between(batch.rows.start, batch.rows.stop).by_item()
+        answers = _ItemAnswers(by_item.indptr, by_item.indices, by_item.data)
         covariance = np.zeros_like(theta)
         information = np.zeros((len(theta), traits, traits))
         _add_score_moments(items, flat, answers, theta, covariance, information)

@@ -88,12 +88,8 @@ def trait_fit(
 
     Examples
     --------
-    >>> import hmirt_dask as hm
-    >>> model = hm.Model({"theta": list("abcdefghij")})
-    >>> data = hm.simulate(model, subjects=500, seed=1, progress=False)
-    >>> fit = hm.fit(data, model, seed=1, chains=1, warmup=100, draws=100, progress=False)
-    >>> hm.trait_fit(fit, progress=False)["flag"].values.tolist()
-    ['']
+    >>> hm.trait_fit(fit)["flag"].to_series().to_dict()
+    {'A': '', 'B': '', 'C': ''}
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     with Study.open(fit, data, where=where, show=progress, table_options=table_options) as study:
