@@ -26,8 +26,7 @@ from hmirt_dask._model.values import Columns, missing_option
 from hmirt_dask._progress import progress
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store.cohort import CHUNK, CategoryReader, Cohort
-from hmirt_dask._store.fit import chains_and_draws, cohort_of, design_of
-from hmirt_dask._store.source import Source, as_fit
+from hmirt_dask._store.fit import Source, as_fit, chains_and_draws, cohort_of, design_of
 from hmirt_dask._store.table_files import check_file
 
 R = TypeVar("R")
@@ -125,7 +124,7 @@ class Study:
             _check_carried(fit, cohort, needed or {})
         study = cls(fit, cohort, where, show)
         if not study.is_fitted_cohort:
-            report_match(cohort, study.design)
+            _report_match(cohort, study.design)
         study.converged = warn_unless_converged(fit)
         return study
 
@@ -248,9 +247,10 @@ def _check_carried(fit: xr.DataTree, cohort: Cohort, needed: Mapping[str, str]) 
             )
 
 
-def report_match(cohort: Cohort, design: Design) -> None:
+def _report_match(cohort: Cohort, design: Design) -> None:
     """Say where the cohort's items and codes differ from the fit's. Refuse if none agree."""
-    observed, known = cohort.observed, dict(zip(design.items, design.codes, strict=True))
+    observed = cohort.observed
+    known = dict(zip(design.items, design.codes, strict=True))
     if not any(item in observed for item in known):
         raise InputError(
             f"{cohort.url} has none of the fit's items ({some(design.items)}). "
@@ -299,7 +299,8 @@ def _remedy(
 
 def _may_mean_no_answer(code: float, scale: Sequence[float]) -> bool:
     """Whether it is a usual code for that, and lies well off the item's scale."""
-    low, high = min(scale), max(scale)
+    low = min(scale)
+    high = max(scale)
     if code < 0 <= low and code == round(code):  # A fraction may be a penalty.
         return True
     is_usual = re.fullmatch(r"-?([6-9]|9+[5-9]|66+|77+|88+)", f"{code:g}") is not None

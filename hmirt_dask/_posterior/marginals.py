@@ -32,13 +32,15 @@ LEAST_PROBABILITY = 1e-9
 
 _LEAST_LOG_WEIGHT = -40.0
 """Of a node, below the highest. It keeps products clear of subnormal numbers."""
-_COARSE_UP_TO, _COARSE_SLOPE = 100.0, 5.0
+_COARSE_UP_TO = 100.0
+_COARSE_SLOPE = 5.0
 """A typical sheet's Σ a², and the slope, that the coarse grid still resolves."""
 _COMMON = 1 / 8
 """A steep item that a smaller share of the subjects meet is not worth a fine grid for all."""
 _NARROWEST = 0.6
 """In spacings. A normal density with a smaller SD would fall between the nodes."""
-_SITES_AT_ONCE, _ITEMS_AT_ONCE = 2**12, 1024
+_SITES_AT_ONCE = 2**12
+_ITEMS_AT_ONCE = 1024
 """More would spill out of the cache, and fewer would spend the time in Python."""
 
 

@@ -23,7 +23,9 @@ def true_fit(exam, **model):
     values = design.blank(1, 1)
     values.a[..., design.loads] = 0.3
     values.a[..., range(len(exam.a)), exam.trait_of] = exam.a
-    values.cuts[:], values.c[:], values.lam[..., : len(exam.lam)] = exam.cuts, exam.c, exam.lam
+    values.cuts[:] = exam.cuts
+    values.c[:] = exam.c
+    values.lam[..., : len(exam.lam)] = exam.lam
     posterior = {
         kind: (("chain", "draw", LABEL_DIMS[kind]), draws)
         for kind, draws in labels.pack(design, values).items()
@@ -57,7 +59,9 @@ def test_a_sound_bank_passes_and_planted_faults_are_found():
     sound = true_fit(exam)
     assert not any(hm.item_fit(sound, **QUIET)["flag"].values)
     assert hm.trait_fit(sound, progress=False)["flag"].item() == ""
-    exam.responses[:, 1], exam.a[1], exam.cuts[1] = exam.responses[:, 0], exam.a[0], exam.cuts[0]
+    exam.responses[:, 1] = exam.responses[:, 0]
+    exam.a[1] = exam.a[0]
+    exam.cuts[1] = exam.cuts[0]
     exam.a[:2], exam.cuts[:2] = 4 * exam.a[:2], 3 * exam.cuts[:2]  # As a fit would hide the pair.
     given = ~np.isnan(exam.responses[:, 5])
     exam.responses[given, 5] = np.abs(exam.theta[given, 0]) > 0.7

@@ -36,7 +36,8 @@ def test_the_likelihood_is_averaged_over_draws_as_brute_force_does():
         true_fit(data, 100, b=np.random.default_rng(0).normal(b, 0.3, (400, 6))),
         true_fit(data, 9),
     )
-    sheets, exact = table_of(data).values[100:].astype(np.uint8), []
+    sheets = table_of(data).values[100:].astype(np.uint8)
+    exact = []
     for one in fits:
         draws = draws_of(one)[0]
         logs = [posterior(design_of(one), draws[k], sheets, 81)[3] for k in range(len(draws.lam))]
@@ -50,7 +51,8 @@ def test_the_likelihood_is_averaged_over_draws_as_brute_force_does():
 def test_leaving_each_subject_out_in_turn_agrees_with_brute_force():
     """Only b is unknown, and it is the same for all items. So its posterior fits on a line."""
     data = simulate(Model({"t": list("abcdef")}), subjects=40, seed=0, progress=False)
-    known, sheets = true_fit(data), table_of(data).values.astype(np.uint8)
+    known = true_fit(data)
+    sheets = table_of(data).values.astype(np.uint8)
     line = np.linspace(-1.5, 1.5, 301)
     each = draws_of(true_fit(data, b=np.outer(line, np.ones(6))))[0]
     logs = np.array([posterior(design_of(known), each[k], sheets, 81)[3] for k in range(301)])
@@ -81,7 +83,8 @@ def test_fitted_subjects_are_refused_in_another_file(cohort, form):
 
 
 def test_another_cohort_loses_only_those_that_were_fitted(cohort, caplog):
-    more, fits = table_of(simulated(900)), (true_fit(cohort), true_fit(cohort, **UNRELATED))
+    more = table_of(simulated(900))
+    fits = (true_fit(cohort), true_fit(cohort, **UNRELATED))
     assert compare(*fits, more, **QUIET)["subjects"] == 300
     assert "Left out 600 subjects" in caplog.text
     same_ids = more[600:].set_axis(more.index[:300])
@@ -90,7 +93,8 @@ def test_another_cohort_loses_only_those_that_were_fitted(cohort, caplog):
 
 def test_only_shared_items_count(cohort, caplog):
     fewer = simulated(600, items={k: n for k, n in ITEMS.items() if k != "z14"} | {"x0": 3})
-    fits, new = (true_fit(cohort), true_fit(fewer)), table_of(simulated(100, seed=8))
+    fits = (true_fit(cohort), true_fit(fewer))
+    new = table_of(simulated(100, seed=8))
     found = compare(*fits, new, **QUIET)
     assert "left out: x0, z14" in caplog.text
     alone = compare(fits[0], fits[0], new.assign(x0=np.nan, z14=np.nan), **QUIET)

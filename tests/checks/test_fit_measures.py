@@ -42,8 +42,10 @@ def test_true_items_follow_their_curves_in_every_bin(large):
 
 
 def test_planted_items_are_flagged_and_stand_out(small, tmp_path):
-    answers, random = table_of(small), np.random.default_rng(0)
-    x, y = small["true_x"].values, small["true_y"].values
+    answers = table_of(small)
+    random = np.random.default_rng(0)
+    x = small["true_x"].values
+    y = small["true_y"].values
     answers["x5"] = np.where(x > 1, 0, answers["x5"])
     answers["y5"] = np.where(random.random(2000) < 0.3, 1, answers["y5"])
     answers["y0"] = np.where(y < -0.8, 3 - answers["y0"], answers["y0"])
@@ -84,7 +86,8 @@ def test_slopes_are_flagged_and_information_is_fisher_s():
     assert table["flag"].values.tolist() == ["negative", "flat", "", "", ""]
     assert np.isnan(table["p_value"][2])
     eta = 1.5 * table["theta"].values - 0.6
-    p, slope = 0.2 + 0.8 * ndtr(eta), 1.5 * 0.8 * np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+    p = 0.2 + 0.8 * ndtr(eta)
+    slope = 1.5 * 0.8 * np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
     np.testing.assert_allclose(table["curve"][2], p)
     np.testing.assert_allclose(table["information"][2], slope**2 / (p * (1 - p)), rtol=1e-6)
     np.testing.assert_allclose(table["test_information"][0], table["information"].sum("item"))
@@ -104,11 +107,13 @@ def test_lz_is_snijders_s_at_the_posterior_mean():
         eta = np.outer(theta, exam.a) - exam.cuts[:, 0]
         return exam.c + (1 - exam.c) * ndtr(eta), (1 - exam.c) * exam.a * norm.pdf(eta)
 
-    right, nodes = exam.responses, np.linspace(-4.5, 4.5, 181)
+    right = exam.responses
+    nodes = np.linspace(-4.5, 4.5, 181)
     p = curve(nodes)[0].clip(max=1 - 1e-15)
     posterior = softmax(right @ np.log(p.T) + (1 - right) @ np.log1p(-p.T) - nodes**2 / 2, axis=1)
     p, derivative = curve(posterior @ nodes)
-    w, r = np.log(p / (1 - p)), derivative / (p * (1 - p))
+    w = np.log(p / (1 - p))
+    r = derivative / (p * (1 - p))
     c = (derivative * w).sum(axis=1) / (derivative * r).sum(axis=1)
     r0 = -((right - p) * r).sum(axis=1)
     variance = (np.square(w - c[:, None] * r) * p * (1 - p)).sum(axis=1)

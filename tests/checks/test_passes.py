@@ -31,7 +31,8 @@ def test_a_check_runs_where_it_is_told_and_gives_the_same(two_chunks, check, cap
 @pytest.mark.parametrize("check", [hm.item_fit, hm.pair_fit, hm.person_fit])
 def test_a_cohort_that_is_replaced_meanwhile_is_refused(check, tmp_path, caplog):
     exam = made_up.exam(300, 6, seed=1)
-    fit, path = true_fit(exam), tmp_path / "cohort.zarr"
+    fit = true_fit(exam)
+    path = tmp_path / "cohort.zarr"
     hm.import_table(exam.table(), out=path, progress=False)
 
     def replace_it(record):

@@ -44,7 +44,8 @@ def copied(tmp_path_factory):
 
 
 def test_the_command_names_a_copy_alone_and_the_shape_as_that(copied, tmp_path):
-    pairs, items = tmp_path / "pairs.csv", tmp_path / "items.csv"
+    pairs = tmp_path / "pairs.csv"
+    items = tmp_path / "items.csv"
     words = ["check", copied.attrs["url"], "--threads", "1", "--pairs-csv", str(pairs)]
     result = CliRunner().invoke(main, [*words, "--items-csv", str(items)])
     written = pd.read_csv(pairs, keep_default_na=False)
@@ -121,7 +122,8 @@ def test_an_abler_cohort_is_no_misfit_but_an_item_that_changed_is(traits):
 def test_pairs_are_found_across_traits_kinds_of_item_and_directions(blank_sheets):
     """Among many blank sheets, the search multiplies its matrices without their zeros."""
     data = simulated(3000, missing=0.2)
-    answers, random = table_of(data), np.random.default_rng(0)
+    answers = table_of(data)
+    random = np.random.default_rng(0)
     assert flagged_pairs(hm.pair_fit(true_fit(data))) == []
     for item, source in {"z3": answers["x1"], "y4": 1 - answers["y0"] // 2}.items():
         answers[item] = answers[item].where(random.random(3000) < 0.5, source)
@@ -140,7 +142,8 @@ def test_thousands_of_items_need_no_table_of_all_pairs():
     data = hm.simulate(hm.Model({"t": "q*"}), items=items, subjects=150, seed=1, progress=False)
     answers = table_of(data)
     answers["q1700"] = answers["q2900"] = np.random.default_rng(0).integers(2, size=150)
-    cohort, fit = hm.import_table(answers, progress=False), true_fit(data)
+    cohort = hm.import_table(answers, progress=False)
+    fit = true_fit(data)
     tracemalloc.start()
     try:
         found = hm.pair_fit(fit, cohort)
@@ -153,7 +156,8 @@ def test_thousands_of_items_need_no_table_of_all_pairs():
 
 def test_three_copies_are_all_found_and_no_other_pair():
     exam = made_up.exam(3000, 12, seed=2, missing=0.2)
-    exam.a[1:3], exam.cuts[1:3] = exam.a[0], exam.cuts[0]
+    exam.a[1:3] = exam.a[0]
+    exam.cuts[1:3] = exam.cuts[0]
     given = ~np.isnan(exam.responses[:, :3])
     answer = np.nan_to_num(exam.answered_again(3).responses[:, :1], nan=0.0)
     exam.responses[:, :3] = np.where(given, answer, np.nan)
@@ -176,7 +180,8 @@ def test_a_sheet_keeps_one_answer_of_each_pair(compressed):
 def test_an_item_of_many_categories_is_judged_in_few_and_drawn_in_all():
     items = {"q0": 101} | {f"q{i}": 2 for i in range(1, 15)}
     data = hm.simulate(hm.Model({"t": "q*"}), items=items, subjects=3000, seed=1, progress=False)
-    fit, answers = true_fit(data), table_of(data)
+    fit = true_fit(data)
+    answers = table_of(data)
     row = hm.item_fit(fit, **QUIET).sel(item="q0")
     assert row["flag"] == ""
     mean = (row["observed"] * row["count"]).sum() / 3000

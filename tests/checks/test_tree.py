@@ -59,7 +59,8 @@ def test_own_correlations_are_the_true_ones_on_sheets_and_on_lists(items, shape)
 
 
 def test_groups_of_unlike_profiles_are_no_fault_of_the_tree():
-    exam, group = made_up.exam(2000, 24, seed=3, traits=4), np.arange(2000) % 2
+    exam = made_up.exam(2000, 24, seed=3, traits=4)
+    group = np.arange(2000) % 2
     exam = exam.answered_again(1, theta=exam.theta + np.outer(group, [1.2, 1.2, 0, -1, 0]))
     model = hm.Model(**exam.model(population={"groups": "g"}))
     found = hm.structure(hm.fit(exam.table().assign(g=group), model, **SHORT))

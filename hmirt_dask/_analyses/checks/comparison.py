@@ -25,8 +25,7 @@ from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.integrator import Integrator
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import cohort_of, design_of
-from hmirt_dask._store.source import Source, as_fit, blocks
+from hmirt_dask._store.fit import Source, as_fit, blocks, cohort_of, design_of
 
 Codes = Mapping[str, tuple[float, ...]]
 """Item -> its codes."""
@@ -35,12 +34,15 @@ _LEAST_SUBJECTS = 20
 _MOST_UNRELIABLE = 0.05
 """The share of subjects whose leaving out may be beyond importance sampling."""
 
-_EVALUATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 2**21, 32, 1000
-"""Leaving out in turn takes about so many sheets times draws, within those numbers of draws."""
+_EVALUATIONS = 2**21
+_FEWEST_DRAWS, _MOST_DRAWS = 32, 1000
+"""Leaving out in turn takes about `_EVALUATIONS` sheets times draws, within these limits."""
 
-_TAME, _WILD, _HEAVY_TAIL = 0.25, 4.0, 0.7
-"""Log weights of less variance than the first need no smoothing. With more than the second, or a
-Pareto shape above the third, their mean cannot be trusted."""
+_TAME = 0.25
+"""Log weights of less variance need no smoothing."""
+_WILD = 4.0
+_HEAVY_TAIL = 0.7
+"""With a variance above `_WILD`, or a Pareto shape above this, their mean cannot be trusted."""
 
 _BEYOND_CHANCE = 4.0
 """A sheet is no coincidence if its probability, times the pairs of subjects, is under exp(-4)."""

@@ -32,10 +32,12 @@ from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.marginals import condition
 from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import cohort_of, design_of, draws_of
-from hmirt_dask._store.source import Source, as_fit
+from hmirt_dask._store.fit import Source, as_fit, cohort_of, design_of, draws_of
 
-ONE, NONE, SURE = 0.95, 0.15, 0.8
+ONE = 0.95
+NONE = 0.15
+SURE = 0.8
+"""The probability that a verdict needs."""
 _MEANING = {
     "one-dimensional": f"Every two first-level traits correlate above {ONE}, so one would do.",
     "uncorrelated": f"No two first-level traits correlate above {NONE}, so none informs another.",
@@ -43,11 +45,14 @@ _MEANING = {
 }
 TREE_MISFITS = "The model's tree of traits does not fit"
 
-LEVEL, LARGE = 0.01, 0.1
+LEVEL = 0.01
+LARGE = 0.1
 """A pair is missed if its correlations differ by over `LARGE`, beyond chance among all pairs."""
 
-_TERMS_IN_ALL, _SAMPLE, _MOST_ANSWERS = 2**19, (2000, 20_000), 2**22
-"""The sample shrinks as the pairs grow, within this range, which trades power for time."""
+_TERMS_IN_ALL = 2**19
+_SAMPLE = 2000, 20_000
+"""Subjects times pairs, and the range of the subjects. They trade power for time."""
+_MOST_ANSWERS = 2**22
 _LEAST_SUBJECTS = 100
 _HIGHEST = 0.99
 """A narrower ridge falls between the nodes."""
@@ -173,7 +178,8 @@ def _under_the_model(fit: xr.DataTree) -> xr.Dataset:
     draws = np.vstack([design.correlation(batch)[..., *pairs] for batch in batches])
 
     # A correlation is free if it moves with the free λ and ρ.
-    at_0, at_1 = design.blank(), design.blank()
+    at_0 = design.blank()
+    at_1 = design.blank()
     at_1.lam[design.free_lam] = at_1.rho[:] = 1.0
     free = design.correlation(at_1)[pairs] != design.correlation(at_0)[pairs]
     probability, verdict, text = _classify(draws, free)
@@ -221,7 +227,8 @@ def _classify(draws: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, str, str
 
 def _test_tree(study: Study, table: xr.Dataset) -> None:
     """Fill in the pairs of traits that the model constrains, where enough subjects met both."""
-    design, cohort = study.design, study.cohort
+    design = study.design
+    cohort = study.cohort
     every_pair = combinations(range(design.n_first), 2)
     pairs = [pair for pair in every_pair if not set(pair) <= set(design.correlated)]
     if not pairs:

@@ -27,14 +27,16 @@ from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._posterior.marginals import MarginalGrid, item_blocks, nodes_for
 from hmirt_dask._posterior.moments import item_variables
 from hmirt_dask._progress import progress
-from hmirt_dask._store.source import Source
+from hmirt_dask._store.fit import Source
 from hmirt_dask._store.table_files import write_csv
 
-LEVEL, LARGE = 0.01, 0.03
+LEVEL = 0.01
+LARGE = 0.03
 """An item misfits if its RMSD is above `LARGE`, at a false discovery rate of `LEVEL`."""
 
-_CURVE_DRAWS, _CURVE_ITEMS = (4, 48), 50_000
-"""Curves are averaged over about the second over the number of items, within the first."""
+_CURVES_IN_ALL = 50_000
+_CURVE_DRAWS = 4, 48
+"""Items times the draws over which their curves are averaged, and the range of those draws."""
 
 
 def item_fit(
@@ -95,8 +97,8 @@ def item_fit(
 
     >>> answers = cohort["responses"].to_pandas()
     >>> answers["b0"] = 1 - answers["b0"]
-    >>> hm.item_fit(fit, answers)["flag"].sel(item="b0").item()
-    'misfit'
+    >>> "misfit" in hm.item_fit(fit, answers)["flag"].sel(item="b0").item()
+    True
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     with Study.open(
@@ -135,13 +137,16 @@ def diagnose(study: Study) -> Diagnosis:
 
 def item_table(diagnosis: Diagnosis, csv: PathLike | None = None) -> xr.Dataset:
     """The result of `item_fit`."""
-    sample, model = diagnosis.sample, diagnosis.model
+    sample = diagnosis.sample
+    model = diagnosis.model
     study = sample.study
     design = sample.draws.design
     centre = sample.draws.centre()
     grid = MarginalGrid(design, centre, nodes_for(design, centre, sample.responses))
     # Copies have no tables, which are too large to send to workers or to keep.
-    task = _ItemSums(copy(grid), sample.merging, replace(model, grid=copy(model.grid)), study.seed)
+    task = _ItemFitTask(
+        copy(grid), sample.merging, replace(model, grid=copy(model.grid)), study.seed
+    )
     counts = np.zeros((len(grid.rows.item), len(grid.nodes)))
     steps = np.zeros((len(model.grid.rows.item), BINS, 5))
     for more_counts, more_steps in study.map(task, "Checking items"):
@@ -177,7 +182,7 @@ def item_table(diagnosis: Diagnosis, csv: PathLike | None = None) -> xr.Dataset:
 
 
 @dataclass(frozen=True)
-class _ItemSums:
+class _ItemFitTask:
     """A chunk's expected counts (row, node) under the fit, and its step sums under `model`."""
 
     grid: MarginalGrid
@@ -238,7 +243,7 @@ def item_curves(draws: Draws) -> xr.Dataset:
     """`curve`, `information` and `test_information`, as in `item_fit`, averaged over draws."""
     design = draws.design
     axes = item_variables(design, draws.centre())[0]
-    count = int(np.clip(_CURVE_ITEMS // len(design.items), *_CURVE_DRAWS))
+    count = int(np.clip(_CURVES_IN_ALL // len(design.items), *_CURVE_DRAWS))
     chosen = draws.centred(draws.spaced(count))
     curve, information = np.zeros((2, len(design.items), len(THETA)))
     test_information = np.zeros((design.n_first, len(THETA)))
@@ -248,7 +253,8 @@ def item_curves(draws: Draws) -> xr.Dataset:
         along_trait = values.a @ design.first_correlation(values)
         slope = (along_trait * axes).sum(axis=1)
         for items, _, rows in blocks:
-            cuts, c = values.cuts[items], values.c[items]
+            cuts = values.cuts[items]
+            c = values.c[items]
             curves = rows.curves(np.outer(slope[items], THETA), cuts, c)
             curve[items] += (rows.by_item(curves.at_least) - 1) / (rows.categories[:, None] - 1)
             on_eta = rows.information(curves)

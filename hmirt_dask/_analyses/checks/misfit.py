@@ -31,11 +31,16 @@ from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import broadcast, load, reduce_sum, store
 
-EDGE, WIDTH, BINS = -3.0, 0.5, 12
+EDGE = -3.0
+WIDTH = 0.5
+BINS = 12
 """Bin k starts at θ = EDGE + k WIDTH. The end bins hold all beyond."""
 
-_GROSS_LEVEL, _GROSS_RMSD, _MOST_IGNORED = 1e-4, 0.04, 0.25
-"""Up to that share of a trait's items, the worst first, may be too gross to predict the others."""
+_GROSS_LEVEL = 1e-4
+_GROSS_RMSD = 0.04
+"""An item with a smaller p-value and a larger RMSD is too gross to help predict the others."""
+_MOST_IGNORED = 0.25
+"""The share of a trait's items, the worst first, that may be set aside so."""
 _LEAST_VARIANCE = 4.0
 """Bins are merged until a count has this variance, and so is nearly normal."""
 _SLACK = 3.0
@@ -84,7 +89,8 @@ class AdjustedModel:
 
     @cached_property
     def _tables(self) -> _StepTables:
-        grid, item = self.grid, self.grid.rows.item
+        grid = self.grid
+        item = grid.rows.item
         inverse = grid.empty_table()
         at_least = grid.empty_table()
         for rows, items, arguments in grid.blocks():
@@ -177,7 +183,8 @@ def _adjusted_subtest(
 
     The population's mean and SD are then free, so that an abler cohort is no misfit.
     """
-    is_learnt, tied = sample.is_learnt, sample.design.tied
+    is_learnt = sample.is_learnt
+    tied = sample.design.tied
     has_pair = not sample.is_bank[subtest.trait] and np.isin(subtest.items, pairs.dependent).any()
     is_distorted = bool(finding.has_shape or has_pair)
     if is_learnt[subtest.items].all():

@@ -41,19 +41,23 @@ from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.marginals import MarginalGrid, Marginals, nodes_for
 from hmirt_dask._posterior.moments import item_variables
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._store.source import Source
+from hmirt_dask._store.fit import Source
 from hmirt_dask._store.table_files import write_csv
 
-LEVEL, LARGE = 0.01, 0.15
+LEVEL = 0.01
+LARGE = 0.15
 """A pair is dependent if its Q3 is above `LARGE` in size, and beyond chance among all pairs."""
 
-_CANDIDATES, _CANDIDATES_AN_ITEM, _BANK_CANDIDATES = 100, 2, 900
+_CANDIDATES = 100
+_CANDIDATES_AN_ITEM = 2
+_BANK_CANDIDATES = 900
 """So many pairs are examined closely: some in any case, some for each item, and some for banks."""
 _MOST_UNFLAGGED = 50
 _MOST_ROUNDS = 5
-_DOMINANT, _OUTLYING = 0.25, 2.0
-"""The two steepest items are suspect with this share of Σ a², as are those with this many times the
-median slope."""
+_DOMINANT = 0.25
+"""The two steepest items are suspect with this share of Σ a²."""
+_OUTLYING = 2.0
+"""So, then, are others with this many times the median slope."""
 _SLOPE_CAP = 1.5
 """Times the median slope of a bank."""
 _LEAST_BANK_ANSWERS = 30
@@ -61,8 +65,9 @@ _LEAST_BANK_ANSWERS = 30
 _CELLS_AT_ONCE = 2**19
 _FILL_FOR_BLAS = 0.1
 """From this share of its cells, a matrix is multiplied faster with its zeros than without."""
-_MOST_PRODUCTS, _PRODUCTS_AT_ONCE = 2**26, 2**22
-"""Of two answers on one sheet, without BLAS. Beyond the first, only every few sheets count."""
+_MOST_PRODUCTS = 2**26
+"""Of two answers on one sheet, without BLAS. Beyond this, only every few sheets are searched."""
+_PRODUCTS_AT_ONCE = 2**22
 
 
 def pair_fit(
@@ -251,11 +256,14 @@ class _Residuals:
     def __init__(
         self, sample: Sample, values: Parameters, kept: Responses, separated_pairs: np.ndarray
     ) -> None:
-        design, responses = sample.design, sample.responses
+        design = sample.design
+        responses = sample.responses
         grid = MarginalGrid(design, values, nodes_for(design, values, responses))
         tables = _ScoreTables.of(grid)
         covariance = np.eye(design.n_first)
-        subjects, items, terms = [], [], []
+        subjects = []
+        items = []
+        terms = []
         for marginals in grid.marginals(kept, responses, covariance):
             subjects.append(marginals.by_answer(marginals.subject))
             items.append(tables.item[marginals.answers.rows])
@@ -281,10 +289,10 @@ class _Residuals:
 
     def _correlation(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """(pair,) the mean posterior correlation of two items' variables."""
-        left, right = self._direction_of[one], self._direction_of[other]
         correlation = np.ones(len(one), np.float32)
-        differ = np.flatnonzero(left != right)
-        left, right = left[differ], right[differ]
+        differ = np.flatnonzero(self._direction_of[one] != self._direction_of[other])
+        left = self._direction_of[one[differ]]
+        right = self._direction_of[other[differ]]
         correlation[differ] = sum(column[left] * column[right] for column in self._directions.T)
         return correlation
 
@@ -409,9 +417,12 @@ def _sum_pairs(
 ) -> None:
     """Add to sums (pair, 6), over those who answered both items: 1, the corrected product of the
     residuals, its square, its variance under independence, and each residual's corrected square."""
-    residual, loading, variance = terms[0], terms[1], terms[2]
+    residual = terms[0]
+    loading = terms[1]
+    variance = terms[2]
     for p in range(len(pairs)):
-        one, other = pairs[p, 0], pairs[p, 1]
+        one = pairs[p, 0]
+        other = pairs[p, 1]
         m = starts[other]
         for k in range(starts[one], starts[one + 1]):
             while m < starts[other + 1] and subjects[m] < subjects[k]:

@@ -30,7 +30,7 @@ from hmirt_dask._simd.special import exp
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import broadcast, load, maximum, store, where
 from hmirt_dask._store.cohort import CHUNK
-from hmirt_dask._store.source import Source, blocks
+from hmirt_dask._store.fit import Source, blocks
 from hmirt_dask._store.table_files import write_csv
 
 LEVEL = 0.01

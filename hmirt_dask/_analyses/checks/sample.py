@@ -17,17 +17,22 @@ from hmirt_dask._posterior.moments import item_variables
 _MOST_CATEGORIES = 7
 _ANSWERS_AN_ITEM = 20_000
 """With so many, a correlation is known to within 0.015."""
-_ANSWERS, _MOST_ANSWERS, _MOST_CELLS = 2**22, 2**23, 2**26
-"""The sample's answers. It grows from the first towards the second only within so many subjects ×
-items, since the search among pairs is fast on those."""
+_ANSWERS = 2**22
+_MOST_ANSWERS = 2**23
+_MOST_CELLS = 2**26
+"""The sample grows from `_ANSWERS` towards `_MOST_ANSWERS` only within so many subjects × items,
+since the search among pairs is fast on those."""
 
 _BANK_SHARE = 1 / 8
 """A trait's items are a bank if its subjects meet no more than this share of them."""
-_CORE_ITEMS, _CORE_ANSWERS, _CORE_CELLS = 1000, 100, 2**25
+_CORE_ITEMS = 1000
+_CORE_ANSWERS = 100
+_CORE_CELLS = 2**25
 """A bank is judged on up to so many items with so many answers each, within so many cells."""
-_CORE_REACH, _CORE_LENGTH = 0.9, 5
-"""If those are not all of its items, this share of its subjects must have met them, and this many
-on average. Fewer may be a select group."""
+_CORE_REACH = 0.9
+_CORE_LENGTH = 5
+"""If those are not all of its items, that share of its subjects must have met them, and so many on
+average. Fewer may be a select group."""
 
 
 class Core(NamedTuple):

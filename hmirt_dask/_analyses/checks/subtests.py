@@ -20,13 +20,15 @@ from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.marginal_ml import MarginalML, MLEstimate
 from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, Answers, resolving_nodes
 
-NORMAL_TERMS, SHAPE_TERMS = 2, 4
+NORMAL_TERMS = 2
+SHAPE_TERMS = 4
 """A tilt is a sum of terms. The first only move the mean and the SD, and the others the shape."""
 
 LONG = 128
 """With more answers a subject, θ is all but known, and no one fault bends the items."""
 
-_LEAST_SUBJECTS, _LEAST_ANSWERS = 100, 3
+_LEAST_SUBJECTS = 100
+_LEAST_ANSWERS = 3
 
 
 def tilted_weights(tilt: np.ndarray | float) -> np.ndarray:

@@ -26,21 +26,23 @@ from hmirt_dask._analyses.study import Study
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.prior import FINE
 from hmirt_dask._posterior.marginal_ml import MLEstimate
-from hmirt_dask._store.source import Source
+from hmirt_dask._store.fit import Source
 
 THETA = np.linspace(-4, 4, 81)
 """Where densities and curves are reported."""
 
 LEVEL = 0.002
 """The probability of each false finding, on any of a model's traits."""
-LEAST_GUESSING, LEAST_DISTANCE = 0.07, 0.025
+LEAST_GUESSING = 0.07
+LEAST_DISTANCE = 0.025
 """Smaller findings are not reported. A logistic curve's tail passes for an asymptote of 0.02, and
 a skewness of 0.4 lies at this distance from the normal distribution."""
 
 _WORTH_JOINING = 2.0
 """Unless one addition alone gains this much log-likelihood, the two are not tried together."""
-_LEAST_HUMP, _DIP = 0.1, 0.8
-"""A hump holds this share of the population, behind a dip to this share of its density."""
+_LEAST_HUMP = 0.1
+_DIP = 0.8
+"""A hump holds that share of the population, behind a dip to this share of its density."""
 _LEAST_INFORMATION = 1.5
 """Where a test has less, as below all items of a hard one, a hump may as well be a long tail."""
 

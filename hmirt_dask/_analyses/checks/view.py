@@ -15,7 +15,9 @@ from hmirt_dask._errors import some
 from hmirt_dask._model.design import Design
 from hmirt_dask._text import printable
 
-_WIDTH, MOST_PAIRS, _MOST_ITEMS = 100, 20, 50
+_WIDTH = 100
+_MOST_PAIRS = 20
+_MOST_ITEMS = 50
 
 _FLAGS = {
     "negative": "abler subjects do worse on it, so check its key",
@@ -26,7 +28,7 @@ _FLAGS = {
 NOT_CONVERGED = "Not converged: stuck chains can look like misfit, so settle the fit first."
 
 
-def traits_findings(table: xr.Dataset) -> list[str]:
+def _traits_findings(table: xr.Dataset) -> list[str]:
     """A paragraph for each kind of finding of `trait_fit`."""
     rows = list(table.drop_dims("theta").to_dataframe().itertuples())
     found = []
@@ -36,12 +38,12 @@ def traits_findings(table: xr.Dataset) -> list[str]:
             f"asymptote on {some(guessed)}. If the items can be guessed, set `guessing = true` in "
             "the model and fit again, before you act on any item's misfit."
         )
-    shapes = [(row, row.flag.removeprefix("guessing").lstrip(", ")) for row in rows]
-    named = []
-    for row, name in shapes:
-        if name:
-            detail = f" (skewness {row.skewness:.1f})" if name == "skewed" else ""
-            named.append(f"{name} on {row.Index}{detail}")
+    named = [
+        f"{flag} on {row.Index}" + (f" (skewness {row.skewness:.1f})" if flag == "skewed" else "")
+        for row in rows
+        for flag in row.flag.split(", ")
+        if flag not in ("", "guessing")
+    ]
     if named:
         found.append(
             f"The population is not normal, as the model takes it to be: it is {some(named)}. That "
@@ -57,7 +59,7 @@ def traits_findings(table: xr.Dataset) -> list[str]:
 
 
 def traits_text(table: xr.Dataset) -> str:
-    paragraphs = traits_findings(table)
+    paragraphs = _traits_findings(table)
     judged = np.isfinite(table["shape_p"].values)
     if judged.any() and not paragraphs:
         paragraphs.append("Traits: nothing is amiss in a test as a whole, or in its population.")
@@ -117,10 +119,11 @@ def pairs_text(table: xr.Dataset, design: Design) -> str:
         f"Dependent pairs: {len(flagged):,}. Their answers go together beyond the traits, which "
         f"inflates their slopes and the reliability. {pairs_advice(flagged, design)}"
     )
-    shown = flagged[:MOST_PAIRS]
-    first, second = _padded("item", shown["item"]), _padded("other", shown["other"])
+    shown = flagged[:_MOST_PAIRS]
+    first = _padded("item", shown["item"])
+    second = _padded("other", shown["other"])
     values = ["    Q3", *(f"{q3:6.3f}" for q3 in shown["q3"])]
-    more = [f"--pairs-csv lists all {len(flagged):,}."] if len(flagged) > MOST_PAIRS else []
+    more = [f"--pairs-csv lists all {len(flagged):,}."] if len(flagged) > _MOST_PAIRS else []
     return "\n".join([head, *map("  ".join, zip(first, second, values, strict=True)), *more])
 
 

@@ -1,1 +1,0 @@
-"""Passes that hold responses against a fit."""
