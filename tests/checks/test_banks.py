@@ -11,7 +11,7 @@ from benchmarks import made_up
 from hmirt_dask._model import labels, responses
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store import location
-from hmirt_dask._store.fit import LABEL_DIMS
+from hmirt_dask._store.fit import LABEL_DIMS, cohort_of, design_of
 
 QUIET = {"threads": 1, "progress": False}
 
@@ -36,6 +36,11 @@ def true_fit(exam, **model):
     return xr.DataTree.from_dict({"/": root, "posterior": xr.Dataset(posterior)})
 
 
+def layout_of_answers(fit):
+    design = design_of(fit)
+    return type(cohort_of(fit).reader(design.items, design.codes).responses(np.arange(1)))
+
+
 @pytest.mark.parametrize("traits", [1, 3])
 def test_lists_give_what_dense_sheets_give(traits, monkeypatch):
     exam = made_up.exam(
@@ -45,13 +50,13 @@ def test_lists_give_what_dense_sheets_give(traits, monkeypatch):
     if traits > 1:
         items["t1"] += items["t0"][:2]
     fit = true_fit(exam, items=items)
-    found = hm.item_fit(fit, **QUIET), hm.person_fit(fit, **QUIET)
+    checks = hm.item_fit, hm.person_fit, hm.pair_fit
+    assert layout_of_answers(fit) is responses.SparseResponses
+    found = [check(fit, **QUIET) for check in checks]
     monkeypatch.setattr(responses, "MOST_FILLED", 0)
-    dense = hm.item_fit(fit, **QUIET), hm.person_fit(fit, **QUIET)
-    assert not found[1]["lz"].equals(dense[1]["lz"])
-    np.testing.assert_allclose(found[1]["lz"], dense[1]["lz"], atol=0.05)
-    np.testing.assert_allclose(found[0]["count"], dense[0]["count"], atol=0.3)
-    assert np.median(np.abs(found[0]["p_value"] - dense[0]["p_value"])) < 0.01
+    assert layout_of_answers(fit) is responses.DenseResponses
+    for check, listed in zip(checks, found, strict=True):
+        xr.testing.assert_identical(check(fit, **QUIET), listed)
 
 
 def test_a_sound_bank_passes_and_planted_faults_are_found():
