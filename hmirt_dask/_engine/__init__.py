@@ -7,19 +7,23 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from hmirt_dask._engine import memory
-from hmirt_dask._engine.base import Chunks, ClusterError, Engine, Recovery, WorkersLost
+from hmirt_dask._engine.base import Chunks, ClusterError, Engine, RetryLoop, WorkersLost
 from hmirt_dask._engine.threads import Threads
 from hmirt_dask._errors import InputError, log
 
-__all__ = ["Chunks", "ClusterError", "Engine", "Recovery", "WorkersLost", "open_engine"]
+__all__ = ["Chunks", "ClusterError", "Engine", "RetryLoop", "WorkersLost", "open_engine"]
 
 _RESPONSES_A_THREAD = 150_000
 _SUBJECTS_A_WORKER = 250_000
+"""With less work, a further thread or process costs each round more than it saves."""
+
 _MOST_WORKERS = 4
 """Processes share no interpreter lock, but each loads all libraries and costs the scheduler time.
 So on more cores than this, threads are used."""
+
 _BYTES_A_THREAD = 100_000_000
 """A chunk of a long test, with the arrays that are made from it."""
+
 _SUBJECTS_A_WANTED_THREAD = 50_000
 """An adaptive cluster is asked for a thread for so many subjects, within its own bounds."""
 
@@ -59,6 +63,7 @@ def open_engine(
             from hmirt_dask._engine.local import LocalWorkers
 
             local = stack.enter_context(LocalWorkers(workers)) if workers else None
+            # After the workers' start, so that they import Dask while this process does.
             from hmirt_dask._engine.clusters import join
             from hmirt_dask._engine.on_dask import OnDask
 
@@ -107,4 +112,5 @@ def _pick(subjects: int, responses: int) -> tuple[int | None, int | None]:
     has_room = room // 2 >= CPU_COUNT * (memory.PROCESS + _BYTES_A_THREAD)
     if CPU_COUNT <= _MOST_WORKERS and workers >= 2 and 2 * workers > CPU_COUNT and has_room:
         return None, CPU_COUNT
-    return max(min(CPU_COUNT, responses // _RESPONSES_A_THREAD, room // _BYTES_A_THREAD), 1), None
+    threads = min(CPU_COUNT, responses // _RESPONSES_A_THREAD, room // _BYTES_A_THREAD)
+    return max(threads, 1), None

@@ -31,7 +31,7 @@ class ClusterError(ConnectionError):
     """The cluster cannot carry on."""
 
 
-class Recovery:
+class RetryLoop:
     """Runs some work again until it is done, or until one piece of it has cost too many workers.
 
     work    What messages call it, such as "a task (score)".
@@ -88,7 +88,7 @@ class Engine(ABC):
 
     `call` is a round over objects that stay where they were made. Ask for `slots`, `place` one
     object on each, then `call` any number of times. After `WorkersLost`, or to use a cluster that
-    has `changed`, begin again at `slots`. `Recovery` is the loop for that.
+    has `changed`, begin again at `slots`. `RetryLoop` is the loop for that.
     """
 
     description: str

@@ -3,7 +3,7 @@
 A scheduler spends CPU on every task, one after another. So a worker's slots, one for each of its
 threads, share a task, and a round's cost follows the number of workers and not of cores.
 
-Every verb waits in `Workers`, which raises `WorkersLost`, and goes on through `Recovery`. They
+Every verb waits in `Workers`, which raises `WorkersLost`, and goes on through `RetryLoop`. They
 differ in what is done again: a task, a worker's chunks, or all since the caller's checkpoint.
 """
 
@@ -19,7 +19,7 @@ import cloudpickle
 from dask.system import CPU_COUNT
 
 from hmirt_dask._engine import memory, tasks
-from hmirt_dask._engine.base import POLL, Chunks, ClusterError, Engine, R, Recovery, Sums, T, add
+from hmirt_dask._engine.base import POLL, Chunks, ClusterError, Engine, R, RetryLoop, Sums, T, add
 from hmirt_dask._engine.clusters import Connection
 from hmirt_dask._engine.local import LocalWorkers
 from hmirt_dask._engine.threads import Threads
@@ -30,6 +30,7 @@ _SECONDS_BETWEEN_LOOKS = 1.0
 """Between rounds. A look costs about as much as a short round."""
 
 _MOST_SECONDS_TO_SETTLE = 300.0
+"""A new worker may wait so long to be used, since using it makes all read their subjects again."""
 
 _SHORT_ROUND = 1.0
 _SECONDS_BETWEEN_SHOWN_ROUNDS = 3.0
@@ -58,9 +59,10 @@ class OnDask(Engine):
         self._reductions: dict[str, _Reduction] = {}
         self._slots: list[str] = []
         self._placed: list[str] = []
-        self._placing = self._round = 0
+        self._placing = 0  # Counts the calls of `place`, and `_round` those of `call` since.
+        self._round = 0
         self._round_failed = False
-        self._settled = 0.0
+        self._settled_at = 0.0
         self._unscheduled_until: dict[str, float] = {}
 
         try:
@@ -92,9 +94,9 @@ class OnDask(Engine):
     def map(self, function: Callable[[T], R], arguments: Iterable[T], *, name: str) -> Iterator[R]:
         self._release()
         queue = _TaskQueue(self._connection, self._workers, function, arguments, name)
-        recovery = Recovery(f"a task ({name})", queue.undo)
+        retries = RetryLoop(f"a task ({name})", queue.undo)
         try:
-            while results := recovery.run(queue.next_results):
+            while results := retries.run(queue.next_results):
                 yield from results
         finally:
             queue.cancel()
@@ -124,7 +126,7 @@ class OnDask(Engine):
         return len(self._slots)
 
     def changed(self) -> bool:
-        if time.monotonic() < self._settled:
+        if time.monotonic() < self._settled_at:
             return False
         self._workers.refresh(_SECONDS_BETWEEN_LOOKS)
         return bool(set(self._workers.slots()) - set(self._slots))
@@ -139,7 +141,7 @@ class OnDask(Engine):
         self._serve([cloudpickle.dumps(maker) for maker in makers], name)
         # Workers that trickle in must not keep the others reading for most of the time.
         now = time.monotonic()
-        self._settled = now + min(5 * (now - began), _MOST_SECONDS_TO_SETTLE)
+        self._settled_at = now + min(5 * (now - began), _MOST_SECONDS_TO_SETTLE)
 
     def call(self, function: Callable[[Any], Sums], *, name: str) -> Sums:
         self._round += 1
@@ -267,7 +269,7 @@ class _Reduction:
         shares = assign(range(len(self._parts)), _threads(self._workers.wait_for_any()), held)
         self._batches = {address: [share] for address, share in shares.items()}
         attempt = partial(self._ask, cloudpickle.dumps(function), next(_ROUNDS), name)
-        return Recovery(f"a round ({name})", partial(self._undo, name)).run(attempt)
+        return RetryLoop(f"a round ({name})", partial(self._undo, name)).run(attempt)
 
     def _ask(self, function: bytes, round: int, name: str) -> Sums:
         workers = self._workers.wait_for_any()

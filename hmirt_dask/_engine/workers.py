@@ -31,8 +31,10 @@ _LOSSES = (WorkersLost, KilledWorker, CancelledError)
 _WORKERS_A_POLL = 32
 """A look costs the scheduler time for each worker, so larger clusters get fewer looks."""
 
-_SECONDS_TO_CHECK = 120.0
 _SECONDS_TO_ANSWER = 30.0
+_SECONDS_TO_CHECK = 120.0
+"""Longer than other answers may take, since a check imports the package and waits out outages."""
+
 _SECONDS_BETWEEN_RELIEFS = 2.0
 
 _SECONDS_TO_RESUME = 2.0
@@ -82,24 +84,26 @@ class Workers:
         self._local = local
         self.alive: Infos = {}
         self.paused: Infos = {}
-        self._answering: set[str] = set()  # All with a heartbeat, even if they are barred.
+        self._answering: set[str] = set()  # All with a heartbeat, even if they are excluded.
         self._passed: set[str] = set()
-        self._barred: set[str] = set()
+        self._excluded: set[str] = set()
         self._heartbeats: dict[str, tuple[float, float]] = {}  # The last, and when we first saw it.
         self._paused_since: dict[str, float] = {}
         self._long_pauses = Counter[str]()
         self._memory_when_paused: dict[str, str] = {}
         self._urls: list[str] = []
         self._reserved = 0
-        self._leniency = 1  # Doubles at each timeout, in case the work is merely slow.
-        self._slowest = self._looked = self._relieved = 0.0
+        self._timeout_factor = 1  # Doubles at each timeout, in case the work is merely slow.
+        self._slowest = 0.0
+        self._looked_at = 0.0
+        self._relieved_at = 0.0
 
     # Which workers there are.
 
     def look(self) -> None:
-        workers = self._connection.ask(lambda: self._client.scheduler.identity(n_workers=-1))
-        workers = workers["workers"]
-        now = self._looked = time.monotonic()
+        identity = self._connection.ask(lambda: self._client.scheduler.identity(n_workers=-1))
+        workers = identity["workers"]
+        now = self._looked_at = time.monotonic()
         before = self._heartbeats
         self._heartbeats = {}
         for address, info in workers.items():
@@ -109,19 +113,19 @@ class Workers:
         gone = {a for a, (_, when) in self._heartbeats.items() if now - when > silence}
         if self._local:
             names = {info["name"]: address for address, info in workers.items()}
-            unfit = {n for n, a in names.items() if a in gone or a in self._barred}
+            unfit = {n for n, a in names.items() if a in gone or a in self._excluded}
             ended = self._local.replace_lost(set(names), unfit)
-            self._barred |= gone | {names[name] for name in ended if name in names}
-            gone = self._barred
+            self._excluded |= gone | {names[name] for name in ended if name in names}
+            gone = self._excluded
         self._answering = workers.keys() - gone
-        fit = {a: workers[a] for a in sorted(self._answering - self._barred)}
+        fit = {a: workers[a] for a in sorted(self._answering - self._excluded)}
         self.alive = {a: info for a, info in fit.items() if info["status"] == "running"}
         self.paused = {a: info for a, info in fit.items() if info["status"] == "paused"}
         self._paused_since = {a: self._paused_since.get(a, now) for a in self.paused}
 
     def refresh(self, seconds: float) -> None:
         """Look, unless the last look was within so many `seconds`, and help any that are paused."""
-        if time.monotonic() >= self._looked + seconds:
+        if time.monotonic() >= self._looked_at + seconds:
             self.look()
             self._relieve()
 
@@ -132,7 +136,7 @@ class Workers:
         if new := self.alive.keys() - self._passed:
             for address, fault in self._faults(new).items():
                 log.warning("The worker %s %s, so it is not used.", address, _words(fault))
-                self._barred.add(address)
+                self._excluded.add(address)
                 self.alive.pop(address, None)
         return {a: info for a, info in self.alive.items() if a in self._passed}
 
@@ -164,8 +168,8 @@ class Workers:
         while not enough():
             self._relieve()
             waited = time.monotonic() - began
-            barred = {a for a, count in self._long_pauses.items() if count >= _MOST_LONG_PAUSES}
-            short = (barred & self._answering) | self.paused.keys()
+            excluded = {a for a, count in self._long_pauses.items() if count >= _MOST_LONG_PAUSES}
+            short = (excluded & self._answering) | self.paused.keys()
             if short and waited > time_limit("wait-for-memory", 60):
                 raise ClusterError(
                     f"{self._pause_of(short)}, and freeing what could be freed did not help. "
@@ -253,11 +257,11 @@ class Workers:
         stuck = [a for a in work.addresses if now > self._paused_since.get(a, now) + patience]
         if not work.progress:
             self._long_pauses.update(stuck)
-            self._barred.update(a for a in stuck if self._long_pauses[a] >= _MOST_LONG_PAUSES)
+            self._excluded.update(a for a in stuck if self._long_pauses[a] >= _MOST_LONG_PAUSES)
         return self._pause_of(stuck) if stuck else None
 
     def _timeout(self, work: Pending) -> str | None:
-        limit = work.timeouts * self._leniency * time_limit("task-timeout", 180)
+        limit = work.timeouts * self._timeout_factor * time_limit("task-timeout", 180)
         if not work.progress:
             # That is to compile. Add a second for each megabyte to read, and for slow work more.
             limit += self._reserved / 1e6 / len(work.addresses) + 20 * self._slowest
@@ -271,14 +275,14 @@ class Workers:
                 return None
         # One that is stuck in our task while its heartbeat goes on is of no more use.
         if self._local:  # They are simply replaced.
-            self._barred.update(work.addresses)
+            self._excluded.update(work.addresses)
         else:
             busy = self._connection.ask(lambda: self._client.processing(work.addresses))
-            self._barred.update(
+            self._excluded.update(
                 a for a, keys in busy.items() if self._connection.token in str(keys)
             )
         self.look()
-        self._leniency *= 2
+        self._timeout_factor *= 2
         lack = "no chunk was finished" if work.progress else "no reply came"
         return f"{lack} in {limit:.0f} seconds"
 
@@ -337,11 +341,11 @@ class Workers:
             self._memory_when_paused[address] = f"{used} of {gigabytes(info['memory_limit'] or 0)}"
         if new:
             log.warning("%s. Freeing what can be freed.", self._pause_of(new))
-        if new or (self.paused and time.monotonic() > self._relieved + _SECONDS_BETWEEN_RELIEFS):
+        if new or (self.paused and time.monotonic() > self._relieved_at + _SECONDS_BETWEEN_RELIEFS):
             paused = list(self.paused)
             self.drop_orphans(paused)
             self.broadcast(tasks.relieve, paused)
-            self._relieved = time.monotonic()
+            self._relieved_at = time.monotonic()
 
     def _pause_of(self, addresses: Iterable[str]) -> str:
         used = self._memory_when_paused

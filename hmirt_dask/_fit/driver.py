@@ -11,7 +11,7 @@ from uuid import uuid4
 from threadpoolctl import threadpool_limits
 
 from hmirt_dask import _files
-from hmirt_dask._engine import ClusterError, Engine, Recovery, open_engine
+from hmirt_dask._engine import ClusterError, Engine, RetryLoop, open_engine
 from hmirt_dask._errors import InputError, Outage, counted, log
 from hmirt_dask._fit import choice
 from hmirt_dask._fit.choice import SAMPLERS
@@ -94,7 +94,7 @@ class Driver:
         self._checkpoint_every = checkpoint_every
         self._show = show
         self._progress = Progress("", None)
-        self._recovery = Recovery("the sampling", self._go_back, _LOSSES_IN_A_ROW)
+        self._retries = RetryLoop("the sampling", self._go_back, _LOSSES_IN_A_ROW)
         self._saved_at = self._checked_at = time.monotonic()
 
     def run(self) -> None:
@@ -149,7 +149,7 @@ class Driver:
         with progress(label, total, show=self._show) as self._progress:
             while self._writer.attrs["iterations"] < last:
                 self._progress(self._sampler.work_until(self._sampler.iteration))
-                self._recovery.run(partial(self._iterate, last))
+                self._retries.run(partial(self._iterate, last))
             self._progress(total)
 
     def _iterate(self, last: int) -> None:
@@ -169,7 +169,7 @@ class Driver:
         self._note("")
         reload = sampler.must_reload()
         # Workers that do not last from one checkpoint to the next get earlier ones.
-        losses = self._recovery.losses[self._writer.attrs["iterations"]]
+        losses = self._retries.losses[self._writer.attrs["iterations"]]
         due = self._is_due(self._checkpoint_every / 4**losses)
         if due or reload or self._signals.received or sampler.iteration == last:
             self._checkpoint()

@@ -22,7 +22,9 @@ Client(sys.argv[1], security=Security(**keys), timeout=5).close()
 
 
 def test_a_fit_over_tls_outlives_a_worker_that_is_cut_off(source, tmp_path):
-    keys, other, folder = tmp_path / "our keys", tmp_path / "other keys", tmp_path / "results"
+    keys = tmp_path / "our keys"
+    other = tmp_path / "other keys"
+    folder = tmp_path / "results"
     for path in (keys, other):
         subprocess.run([DEPLOY / "keys.sh", path], check=True)
     env = jobs.environment(HMIRT_TLS=keys)

@@ -38,7 +38,9 @@ PartitionName=main Nodes=ALL Default=YES State=UP
 
 class Slurm:
     def __init__(self, host, home, cwd):
-        self.host, self.home, self.cwd = host, home, cwd
+        self.host = host
+        self.home = home
+        self.cwd = cwd
         self.env = jobs.environment(SLURM_CONF=home / "slurm.conf", HMIRT_DEPLOY=DEPLOY)
 
     def __call__(self, *command):

@@ -29,7 +29,9 @@ class Install:
     """A virtual environment in `top`, which everyone can read and only root can write to."""
 
     def __init__(self, top, version):
-        self.top, self.bin, self.work = top, top / "env/bin", top / "work"
+        self.top = top
+        self.bin = top / "env/bin"
+        self.work = top / "work"
         top.chmod(0o755)
         python = find_python(version)
         self.env = {"PATH": f"{self.bin}:/usr/bin:/bin", "LANG": "C.UTF-8"}

@@ -76,7 +76,8 @@ def assert_as_undisturbed(folder, source, draws, scratch):
     """Compare with the same job run in one go on one thread."""
     words = [*source, *FIT, "--draws", draws, "--threads", 1]
     subprocess.run(job(scratch, *words), check=True, stdout=subprocess.DEVNULL)
-    fit, expected = hm.open_fit(f"{folder}/fit.zarr"), hm.open_fit(f"{scratch}/fit.zarr")
+    fit = hm.open_fit(f"{folder}/fit.zarr")
+    expected = hm.open_fit(f"{scratch}/fit.zarr")
     assert fit["posterior"].sizes["draw"] == draws
     for group in ("posterior", "sample_stats"):
         xr.testing.assert_equal(fit[group].to_dataset(), expected[group].to_dataset())

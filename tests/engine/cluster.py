@@ -56,7 +56,8 @@ class Cluster:
             **{"protocol": "tcp"} | options,
         )
         self.client = Client(self._cluster, set_as_default=False)
-        self.scheduler, self.address = self._cluster.scheduler, self._cluster.scheduler_address
+        self.scheduler = self._cluster.scheduler
+        self.address = self._cluster.scheduler_address
         self._options = ["--local-directory", str(folder), *worker_options]
         self.processes = {}
 

@@ -23,7 +23,9 @@ class Diary:
     """Chunks that are their own numbers, and a record of which process read and used each."""
 
     def __init__(self, folder, parts=PARTS, size=8):
-        self._folder, self.size, self.parts = folder, size, parts
+        self._folder = folder
+        self.size = size
+        self.parts = parts
         self.chunks = Chunks(self._prepare, range(parts), size=size)
 
     def _prepare(self, part):
@@ -196,14 +198,17 @@ def test_work_that_always_loses_its_worker_is_given_up(cluster, verb, caplog):
 
 @pytest.mark.parametrize("count", [1, 5, 138, 1000])
 def test_an_assignment_is_even_and_moves_little(count):
-    random, hands = np.random.default_rng(count), {}
+    random = np.random.default_rng(count)
+    hands = {}
     for _ in range(30):
         present = random.choice(list("abcdefghij"), random.integers(1, 11), replace=False)
         threads = {name: 1 + ord(name) % 3 for name in present}
-        before, hands = hands, assign(range(count), threads, hands)
+        before = hands
+        hands = assign(range(count), threads, hands)
         assert Counter(k for hand in hands.values() for k in hand) == Counter(range(count))
         for name in threads:
-            old, new = set(before.get(name, ())), set(hands.get(name, ()))
+            old = set(before.get(name, ()))
+            new = set(hands.get(name, ()))
             assert abs(len(new) - count * threads[name] / sum(threads.values())) <= 1
             assert old <= new or new <= old
         assert assign(range(count), threads, hands) == hands

@@ -103,7 +103,8 @@ def test_a_worker_with_another_version_is_named(cluster):
     def pretend(version):
         import hmirt_dask
 
-        before, hmirt_dask.__version__ = hmirt_dask.__version__, version
+        before = hmirt_dask.__version__
+        hmirt_dask.__version__ = version
         return before
 
     address = cluster.address_of("b")

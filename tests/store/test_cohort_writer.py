@@ -11,7 +11,8 @@ def test_the_size_of_the_blocks_changes_nothing(tmp_path, size):
     random = np.random.default_rng(size)
     codes = [range(2), range(255), range(0), range(8)]
     responses = np.column_stack([random.choice([*item, 255], size) for item in codes]).astype("u1")
-    ids, counts = np.arange(size).astype(str), [np.bincount(v, minlength=256) for v in responses.T]
+    ids = np.arange(size).astype(str)
+    counts = [np.bincount(v, minlength=256) for v in responses.T]
     fingerprints = set()
     for step in (9000, 3 * CHUNK):
         with CohortWriter(tmp_path / str(step), "abcd") as writer:
@@ -36,7 +37,8 @@ def test_the_size_of_the_blocks_changes_nothing(tmp_path, size):
 def test_a_lost_chunk_is_refused(tmp_path, key, read):
     size = 2 * CHUNK + 1
     with CohortWriter(tmp_path / "cohort", "a") as writer:
-        ids, responses = np.arange(size).astype(str), np.zeros((size, 1), "u1")
+        ids = np.arange(size).astype(str)
+        responses = np.zeros((size, 1), "u1")
         writer.append(ids, responses, {"age": np.full(size, np.nan)})
         cohort = writer.finish([[0]])
     read(cohort)

@@ -21,7 +21,8 @@ def unpacked(tmp_path, monkeypatch):
 
 def test_the_dense_cohort_holds_its_table_with_the_options_and_the_columns():
     table = pd.read_csv("wide.csv", dtype={"id": str}, index_col="id")
-    cohort, letters = Cohort("cohort.zarr"), table.filter(regex="^q")
+    cohort = Cohort("cohort.zarr")
+    letters = table.filter(regex="^q")
     found = cohort.to_xarray()
     assert not cohort.is_listed
     assert found["subject"].values.tolist() == list(table.index)
@@ -36,7 +37,8 @@ def test_the_dense_cohort_holds_its_table_with_the_options_and_the_columns():
 
 
 def test_the_sparse_cohort_holds_its_table():
-    table, cohort = pd.read_csv("long.csv", index_col=["id", "item"]), Cohort("sparse.zarr")
+    table = pd.read_csv("long.csv", index_col=["id", "item"])
+    cohort = Cohort("sparse.zarr")
     assert cohort.is_listed
     found = cohort.to_xarray()["responses"].to_series().dropna()
     assert found.to_dict() == table["right"].to_dict()

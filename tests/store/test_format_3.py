@@ -65,7 +65,8 @@ def test_the_scores_export_as_they_did(name):
 )
 def test_a_fit_reads_new_sheets_by_its_points_or_its_forms(table, fit, expected):
     hm.score(table, fit=fit, out="new.zarr", threads=1)
-    now, then = hm.export("new.zarr").to_dataframe(), pd.read_csv(f"{expected}-scores.csv")
+    now = hm.export("new.zarr").to_dataframe()
+    then = pd.read_csv(f"{expected}-scores.csv")
     (mean,) = then.filter(regex="_mean$")
     np.testing.assert_allclose(now[mean], then[mean], atol=0.02)
 
@@ -79,7 +80,9 @@ def test_a_fit_reads_new_sheets_by_its_points_or_its_forms(table, fit, expected)
     ],
 )
 def test_a_checkpoint_is_loaded_whole_and_its_slopes_stay_rising(store, sampler, mark, monkeypatch):
-    stored, loaded, load = checkpoint.read(saved(store)), {}, sampler.load
+    stored = checkpoint.read(saved(store))
+    loaded = {}
+    load = sampler.load
     assert mark in stored
 
     def spy(chains, *arguments):
@@ -94,7 +97,8 @@ def test_a_checkpoint_is_loaded_whole_and_its_slopes_stay_rising(store, sampler,
     assert after.attrs["finished"]
     assert (after["posterior"]["a"] > 0).all()
     for name in "a", "b", "threshold":
-        now, then = after["posterior"][name], before[name]
+        now = after["posterior"][name]
+        then = before[name]
         gap = abs(now.mean(["chain", "draw"]) - then.mean(["chain", "draw"]))
         assert (gap < 1.5 * now.std(["chain", "draw"])).all()
 

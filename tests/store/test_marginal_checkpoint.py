@@ -53,7 +53,8 @@ def test_a_wrong_state_would_show(name):
 
 def test_version_2_keeps_its_keys(monkeypatch):
     """Those of the search and those of the chains. A change needs a version and a migration."""
-    keys, write = set(), checkpoint.write
+    keys = set()
+    write = checkpoint.write
 
     def spy(url, state):
         keys.update(state)

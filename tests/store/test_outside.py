@@ -34,7 +34,8 @@ class Plain(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
 
     def do_GET(self):
-        how, body = self.path.split("/")[1], self.server.body
+        how = self.path.split("/")[1]
+        body = self.server.body
         self.send_response(int(how) if how.isdigit() else 200)
         self.send_header("Connection", "close")
         if how == "chunks":
@@ -58,7 +59,8 @@ def web(s3_server, monkeypatch):  # noqa: F811 (That fixture closes aiohttp's se
     monkeypatch.setitem(fsspec.config.conf, "http", {"block_size": 512})  # Less than a table.
     with ThreadingHTTPServer(("127.0.0.1", 0), Plain) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        server.url, server.body = f"http://127.0.0.1:{server.server_port}", b"?"
+        server.url = f"http://127.0.0.1:{server.server_port}"
+        server.body = b"?"
         yield server
         server.shutdown()
 
@@ -105,7 +107,8 @@ def test_a_buckets_refusal_is_no_outage(error, status, monkeypatch, tmp_path):
 
 
 def test_a_folders_marker_is_no_file(bucket, fit):  # noqa: F811
-    s3, name = fsspec.filesystem("s3"), bucket.removeprefix("s3://")
+    s3 = fsspec.filesystem("s3")
+    name = bucket.removeprefix("s3://")
     for folder in ("parts", "c.zarr", "s.zarr"):
         s3.call_s3("put_object", Bucket=name, Key=f"{folder}/", Body=b"")
     s3.pipe_file(f"{name}/parts/0.parquet", TABLE.to_parquet())

@@ -126,10 +126,12 @@ def test_scores_borrow_no_scale_from_a_fit_to_other_subjects(table, tmp_path):
 
 @pytest.mark.parametrize("place", ["tmp_path", "bucket"])
 def test_of_two_scoring_jobs_the_newer_has_the_output(place, request, monkeypatch):
-    out, cohort = f"{request.getfixturevalue(place)}/s.zarr", simulated(CHUNK + 9)
+    out = f"{request.getfixturevalue(place)}/s.zarr"
+    cohort = simulated(CHUNK + 9)
     older = true_fit(cohort)
     newer = true_fit(cohort, b=older["posterior"]["b"].values[0] + 1)
-    real, found = Chunk.reader, []
+    real = Chunk.reader
+    found = []
 
     def read(chunk, design):
         if chunk.number == 1:
