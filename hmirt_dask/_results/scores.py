@@ -110,15 +110,15 @@ def trait_summary(fit: Source) -> xr.Dataset:
     count, total, squares, products = np.zeros((4, width, width))
     for rows, block in scores.blocks(["mean", "sd"]):
         mean = block["mean"].values.astype(float)
-        counted = measured(block).astype(float)
-        centred = (mean - origin) * counted
-        count += counted.T @ counted
-        total += centred.T @ counted
-        squares += np.square(centred).T @ counted
+        known = measured(block).astype(float)
+        centred = (mean - origin) * known
+        count += known.T @ known
+        total += centred.T @ known
+        squares += np.square(centred).T @ known
         products += centred.T @ centred
-        noise += (np.square(block["sd"].values, dtype=float) * counted).sum(axis=0)
+        noise += (np.square(block["sd"].values, dtype=float) * known).sum(axis=0)
         for t, column in true.items():
-            error[t] += np.square(mean[:, t] - column[rows].values) @ counted[:, t]
+            error[t] += np.square(mean[:, t] - column[rows].values) @ known[:, t]
     with np.errstate(invalid="ignore", divide="ignore"):
         variance = squares / count - np.square(total / count)
         covariance = products / count - total * total.T / count**2
@@ -236,9 +236,9 @@ def binned_scores(fit: xr.DataTree, traits: Sequence[str]) -> list[TraitScores]:
 
     def samples() -> Iterator[tuple[tuple[str, str], np.ndarray, np.ndarray | None]]:
         for _, block in scores.blocks(["mean", "sd", *names.values()]):
-            counted = measured(block)
+            known = measured(block)
             for trait in traits:
-                if not (rows := counted[:, place[trait]]).any():
+                if not (rows := known[:, place[trait]]).any():
                     continue
                 mean = block["mean"].values[rows, place[trait]].astype(float)
                 yield (trait, "marginal"), mean[:, None], block["sd"].values[rows, place[trait]]

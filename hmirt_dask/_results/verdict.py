@@ -84,7 +84,8 @@ Finding = (
 
 @dataclass(frozen=True)
 class Verdict:
-    """
+    """What `wording` puts into words.
+
     slowest   The parameters with the least ESS, and the one with the highest R-hat.
     remedies  The most pressing first. There are none for a fit that has converged.
     findings  What makes the model mislead, however well its chains mix.

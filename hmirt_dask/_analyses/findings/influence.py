@@ -33,7 +33,8 @@ other. A single subject needs no gap, unless the subjects are few."""
 
 
 class WeightSummary(NamedTuple):
-    """
+    """A column of weights, which sum to `total`.
+
     effective  Kish's effective sample size, (Σ w)² / Σ w².
     counts     Whether they look like the frequencies in a table of distinct sheets.
     """

@@ -157,8 +157,7 @@ class ArbitraryDirection(NamedTuple):
 
 
 def arbitrary_directions(fit: xr.DataTree) -> list[ArbitraryDirection]:
-    """An item counts for the trait of its largest slope. A fixed or a rising item settles its
-    traits."""
+    """An item counts for the trait of its largest slope. A fixed or rising one settles it."""
     design = design_of(fit)
     draws = free_draws(fit)
     found = []

@@ -1,12 +1,12 @@
 """One HTML file about a fit.
 
-contents       gathers what there is to say, from the checks, `classical` and `estimates`
+contents       gathers what there is to say, from the checks and from `classical`
 advice         words what was found and what to do
 tables, items  lay out the tables, and the items' curves
 figures        draws
 templates/     hold the page's other sentences
 
-A sentence is never put together from pieces, so that a catalogue of messages can take each whole.
+Write each sentence whole, with named fields, so that a catalogue of messages can take it.
 """
 
 import base64
@@ -100,46 +100,46 @@ def report(
     moved = None if cohort is None else url_of(cohort)
     files.check_file(out, overwrite, *filter(None, [fit.attrs.get("url"), moved]))
     with files.whole_file(out) as file:
-        found = describe(fit, moved)
+        contents = describe(fit, moved)
         del fit  # A large bank's checks need the memory of its draws, and a tree holds cycles.
         gc.collect()
-        if isinstance(found, Contents):
-            check(found, where, progress)
-        file.write(_render(found))
+        if isinstance(contents, Contents):
+            check(contents, where, progress)
+        file.write(_render(contents))
 
 
-def _render(found: Overview) -> bytes:
+def _render(contents: Overview) -> bytes:
     """The page in UTF-8."""
-    name = posixpath.basename(found.fit.attrs.get("url", "fit"))
+    name = posixpath.basename(contents.fit.attrs.get("url", "fit"))
     script = resources.files(__name__).joinpath("templates/table.js").read_text("utf-8")
     values = {
-        "found": found,
-        "design": found.design,
-        "exam": found.exam,
+        "contents": contents,
+        "design": contents.design,
+        "exam": contents.exam,
         "name": name,
         "command": partial(_command, name),
-        "run": found.fit.attrs,
-        "convergence": found.verdict.convergence,
-        "remedies": advice.remedies(found.verdict),
-        "sampler_lines": list(sampler_lines(found.verdict)),
-        "warning_lines": warning_lines(found.verdict),
-        "usable": isinstance(found, Contents),
+        "run": contents.fit.attrs,
+        "convergence": contents.verdict.convergence,
+        "remedies": advice.remedies(contents.verdict),
+        "sampler_lines": list(sampler_lines(contents.verdict)),
+        "warning_lines": warning_lines(contents.verdict),
+        "usable": isinstance(contents, Contents),
         "figures": {},
         "version": __version__,
         "script": script,
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     }
-    if isinstance(found, Contents):
-        values |= _results(found)
+    if isinstance(contents, Contents):
+        values |= _results(contents)
     return _environment().get_template("page.html").render(values).encode()
 
 
-def _results(found: Contents) -> dict[str, Any]:
-    items = ItemListing(found)
-    checked = found.checked
-    population = found.population
-    design = found.design
-    drawn = draw_figures(found)
+def _results(contents: Contents) -> dict[str, Any]:
+    items = ItemListing(contents)
+    checked = contents.checked
+    population = contents.population
+    design = contents.design
+    drawn = draw_figures(contents)
     mapped = [t for t in range(design.n_first) if f"map-{t}" in drawn]
     carried = [
         name
@@ -151,26 +151,26 @@ def _results(found: Contents) -> dict[str, Any]:
         "population": population,
         "items": items,
         "figures": drawn,
-        "actions": list(advice.to_act_on(found, items)),
-        "facts": list(advice.to_know(found, items)),
-        "scale": advice.scale_of(found),
+        "actions": list(advice.to_act_on(contents, items)),
+        "facts": list(advice.to_know(contents, items)),
+        "scale": advice.scale_of(contents),
         "tables": {
-            "traits": tables.trait_table(found),
-            "class": tables.class_table(found),
-            "raw": {t: tables.raw_table(found, t) for t in mapped},
-            "correlations": tables.correlation_tables(found),
-            "groups": population and tables.group_table(found, population),
-            "effects": population and tables.effect_table(found, population),
-            "clusters": population and tables.cluster_table(found, population),
-            "dif": tables.dif_table(found),
-            "drift": tables.drift_table(found),
+            "traits": tables.trait_table(contents),
+            "class": tables.class_table(contents),
+            "raw": {t: tables.raw_table(contents, t) for t in mapped},
+            "correlations": tables.correlation_tables(contents),
+            "groups": population and tables.group_table(contents, population),
+            "effects": population and tables.effect_table(contents, population),
+            "clusters": population and tables.cluster_table(contents, population),
+            "dif": tables.dif_table(contents),
+            "drift": tables.drift_table(contents),
             "item": items.table(),
             "graded": items.graded_table(),
             "options": items.options_table(),
-            "pairs": pair_table(found),
+            "pairs": pair_table(contents),
         },
-        "flagged": cards_of(found, items, items.to_draw[:_MOST_FLAGGED_CARDS]),
-        "cards": cards_of(found, items, items.detailed),
+        "flagged": cards_of(contents, items, items.to_draw[:_MOST_FLAGGED_CARDS]),
+        "cards": cards_of(contents, items, items.detailed),
         "pairs": len(dependent_pairs(checked.pairs)) if checked else 0,
         "carried": carried,
         "limits": {

@@ -147,25 +147,25 @@ def _sentence(text: str) -> str:
     return short(text[0].upper() + text[1:], 1500)
 
 
-def to_act_on(found: Contents, items: ItemListing) -> Iterator[Remark]:
+def to_act_on(contents: Contents, items: ItemListing) -> Iterator[Remark]:
     """The most pressing first."""
-    yield from _keys(found, items)
-    for finding in found.verdict.findings:
+    yield from _keys(contents, items)
+    for finding in contents.verdict.findings:
         head, text = finding_message(finding)
         anchor = "drift" if isinstance(finding, DriftedAnchors) else ""
         yield Remark(_sentence(head), short(text, 1500), anchor)
-    if found.structure is not None and found.structure["missed"].any():
-        text = missed_advice(found.structure)
+    if contents.structure is not None and contents.structure["missed"].any():
+        text = missed_advice(contents.structure)
         yield Remark(f"{TREE_MISFITS}:", short(text, 1500), "scores")
-    yield from _guessing(found)
-    yield from _faults(found, items)
-    if found.checked:
-        yield from _dependence(found, found.checked)
-        yield from _dif(found, found.checked)
+    yield from _guessing(contents)
+    yield from _faults(contents, items)
+    if contents.checked:
+        yield from _dependence(contents, contents.checked)
+        yield from _dif(contents, contents.checked)
 
 
-def _keys(found: Contents, items: ItemListing) -> Iterator[Remark]:
-    exam = found.exam
+def _keys(contents: Contents, items: ItemListing) -> Iterator[Remark]:
+    exam = contents.exam
     people = exam.people
     likely = items.likely_keys
     if likely:
@@ -185,17 +185,17 @@ def _keys(found: Contents, items: ItemListing) -> Iterator[Remark]:
             "Read the item. If the key is wrong, correct it and fit again, since the scores "
             "will change. If the key is right, the item misleads, so exclude it.",
         )
-    if names := [item for item in found.left_out.get(NOBODY_RIGHT, ()) if item not in likely]:
+    if names := [item for item in contents.left_out.get(NOBODY_RIGHT, ()) if item not in likely]:
         count = counted(len(names), "item")
         listed = exam.listed(names)
         head = f"{count} that nobody answered correctly."
         yield Remark(head, f"The fit had to leave out {listed}.", "left-out", "Check the key.")
 
 
-def _faults(found: Contents, items: ItemListing) -> Iterator[Remark]:
+def _faults(contents: Contents, items: ItemListing) -> Iterator[Remark]:
     """An item is named once, for the most pressing of its faults."""
     told = {*items.likely_keys, *items.named("drifted")}
-    for finding in found.verdict.findings:
+    for finding in contents.verdict.findings:
         if isinstance(finding, OwnTrait):
             # They only look flat or backwards, and excluding them would lose what they measure.
             told.update(finding.items)
@@ -206,30 +206,30 @@ def _faults(found: Contents, items: ItemListing) -> Iterator[Remark]:
                 action += " A statement worded in reverse belongs under `reverse` in the model."
             yield Remark(
                 head.format(count=counted(len(names), "item")),
-                text.format(people=found.exam.people, items=found.exam.listed(names)),
+                text.format(people=contents.exam.people, items=contents.exam.listed(names)),
                 "flagged",
                 action,
             )
 
 
-def _dependence(found: Contents, checked: CohortChecks) -> Iterator[Remark]:
+def _dependence(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
     if len(pairs := dependent_pairs(checked.pairs)):
-        names = pairs[["item", "other"]].map(found.exam.named).values
+        names = pairs[["item", "other"]].map(contents.exam.named).values
         listed = some([f"{item} with {other}" for item, other in names], 3)
         count = counted(len(pairs), "pair")
         yield Remark(
             f"{count} of dependent items.",
             f"These go together beyond the traits, which overstates the reliability: {listed}.",
             "pairs",
-            pairs_advice(pairs, found.design),
+            pairs_advice(pairs, contents.design),
         )
 
 
-def _dif(found: Contents, checked: CohortChecks) -> Iterator[Remark]:
+def _dif(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
     if checked.dif and (names := list(checked.dif.flagged["item"].unique())):
         count = counted(len(names), "item")
-        people = found.exam.people
-        listed = found.exam.listed(names)
+        people = contents.exam.people
+        listed = contents.exam.listed(names)
         yield Remark(
             f"{count} working differently between groups (DIF).",
             f"Equally able {people} of different groups fare differently on {listed}.",
@@ -238,15 +238,15 @@ def _dif(found: Contents, checked: CohortChecks) -> Iterator[Remark]:
         )
 
 
-def _guessing(found: Contents) -> Iterator[Remark]:
-    titles = [title for title, flags in _trait_flags(found).items() if "guessing" in flags]
-    if not (titles and found.checked):
+def _guessing(contents: Contents) -> Iterator[Remark]:
+    titles = [title for title, flags in _trait_flags(contents).items() if "guessing" in flags]
+    if not (titles and contents.checked):
         return
     text = "Even the weakest get items right, which the model does not allow for."
-    if found.design.n_first > 1:
+    if contents.design.n_first > 1:
         traits = some(titles, 5)
         text = f"Even the weakest get items right in {traits}, which the model does not allow for."
-    if found.checked.tests["either"].any():
+    if contents.checked.traits["either"].any():
         text += " A skewed population may explain that as well."
     action = (
         "If the items can be guessed, set `guessing = true` in the model and fit again, before "
@@ -255,44 +255,44 @@ def _guessing(found: Contents) -> Iterator[Remark]:
     yield Remark("The test as a whole calls for guessing.", text, "", action)
 
 
-def _trait_flags(found: Contents) -> dict[str, list[str]]:
+def _trait_flags(contents: Contents) -> dict[str, list[str]]:
     """Those of `trait_fit`, by the trait's title."""
-    flags = found.checked.tests["flag"].values.tolist() if found.checked else []
-    pairs = zip(found.exam.titles.values(), flags, strict=False)
+    flags = contents.checked.traits["flag"].values.tolist() if contents.checked else []
+    pairs = zip(contents.exam.titles.values(), flags, strict=False)
     return {title: text.split(", ") for title, text in pairs if text}
 
 
-def to_know(found: Contents, items: ItemListing) -> Iterator[Remark]:
-    if found.scores and found.exam.size >= FEWEST_FOR_RELIABILITY:
-        yield _reliability(found)
-    if found.checked:
-        yield _difficulty(found, found.checked)
-    if found.population:
-        yield from _population(found, found.population)
-    if found.exam.size <= CLASS:
-        yield _small_class(found, items)
+def to_know(contents: Contents, items: ItemListing) -> Iterator[Remark]:
+    if contents.scores and contents.exam.size >= FEWEST_FOR_RELIABILITY:
+        yield _reliability(contents)
+    if contents.checked:
+        yield _difficulty(contents, contents.checked)
+    if contents.population:
+        yield from _population(contents, contents.population)
+    if contents.exam.size <= CLASS:
+        yield _small_class(contents, items)
     elif names := items.named("uncertain"):
         count = counted(len(names), "item")
         text = "They have too few answers, or too few that are not guesses, to show their worth."
         yield Remark(f"{count} that cannot be judged yet.", text, "items")
-    yield from _shape(found)
-    if found.checked:
-        yield from _sheets(found, found.checked)
-    if absent := [item for names in found.left_out.values() for item in names]:
+    yield from _shape(contents)
+    if contents.checked:
+        yield from _sheets(contents, contents.checked)
+    if absent := [item for names in contents.left_out.values() for item in names]:
         count = counted(len(absent), "item")
-        listed = found.exam.listed(absent)
-        head = f"{count} left out." if found.checked else "Items left out."
+        listed = contents.exam.listed(absent)
+        head = f"{count} left out." if contents.checked else "Items left out."
         yield Remark(head, f"The scores do not count {listed}.", "left-out")
 
 
-def _reliability(found: Contents) -> Remark:
-    exam = found.exam
-    design = found.design
-    rounded = np.nan_to_num(found.traits["reliability"].values.round(2))
+def _reliability(contents: Contents) -> Remark:
+    exam = contents.exam
+    design = contents.design
+    rounded = np.nan_to_num(contents.traits["reliability"].values.round(2))
     first = zip(design.traits[: design.n_first], rounded, strict=False)
-    values = {trait: value for trait, value in first if trait in found.scores}
+    values = {trait: value for trait, value in first if trait in contents.scores}
     weakest = min(values, key=values.__getitem__)
-    error = found.scores[weakest].typical_error
+    error = contents.scores[weakest].typical_error
     gap = 1.96 * 2**0.5 * error
     of_one, of_several = next(t for least, t in _RELIABLE.items() if values[weakest] >= least)
     if len(values) > 1:
@@ -312,48 +312,48 @@ def _reliability(found: Contents) -> Remark:
     return Remark(f"The reliability is {reliability}.", text, "scores")
 
 
-def _difficulty(found: Contents, checked: CohortChecks) -> Remark:
+def _difficulty(contents: Contents, checked: CohortChecks) -> Remark:
     counts = checked.classical
     given = counts.answered > 0
     shares = counts.proportion[given]
     mean = np.average(shares, weights=counts.answered[given])
     extremes = span(shares.min(), shares.max())
     text = [f"By item it is {extremes}."]
-    if (each := counts.answered.sum() / found.exam.size) < len(given) / 2:
-        person = found.exam.person
+    if (each := counts.answered.sum() / contents.exam.size) < len(given) / 2:
+        person = contents.exam.person
         answers = counted(int(np.median(counts.answered)), "answer")
         text.append(
             f"A {person} answered {each:,.0f} items on average, and the median item has {answers}."
         )
-    text += _targeting(found)
-    if found.design.graded.all():
+    text += _targeting(contents)
+    if contents.design.graded.all():
         return Remark(f"The mean share of the points is {mean:.2f}.", " ".join(text), "items")
     return Remark(f"The mean proportion correct is {mean:.2f}.", " ".join(text), "items")
 
 
-def _targeting(found: Contents) -> Iterator[str]:
+def _targeting(contents: Contents) -> Iterator[str]:
     """A sentence on the traits whose items are too hard, and one on those too easy."""
-    design = found.design
-    parameters = found.parameters
+    design = contents.design
+    parameters = contents.parameters
     off_target: dict[str, list[str]] = {}
     for t, trait in enumerate(design.traits[: design.n_first]):
         own = parameters.difficulty[(parameters.home == t) & np.isfinite(parameters.difficulty)]
-        if len(own) and trait in found.scores:
-            gap = np.median(own) - found.scores[trait].mean
+        if len(own) and trait in contents.scores:
+            gap = np.median(own) - contents.scores[trait].mean
             if abs(gap) > _OFF_TARGET:
                 kind = "hard" if gap > 0 else "easy"
-                off_target.setdefault(kind, []).append(found.exam.titles[trait])
+                off_target.setdefault(kind, []).append(contents.exam.titles[trait])
     for kind, titles in off_target.items():
         of_one, of_several = _TARGETING[kind]
         sentence = of_several if design.n_first > 1 else of_one
-        yield sentence.format(traits=some(titles, 5), people=found.exam.people)
+        yield sentence.format(traits=some(titles, 5), people=contents.exam.people)
 
 
-def _population(found: Contents, population: PopulationSummary) -> Iterator[Remark]:
-    design = found.design
-    order = found.trait_order
+def _population(contents: Contents, population: PopulationSummary) -> Iterator[Remark]:
+    design = contents.design
+    order = contents.trait_order
     # An only trait goes unnamed.
-    titles = list(found.exam.titles.values()) if len(order) > 1 else [""]
+    titles = list(contents.exam.titles.values()) if len(order) > 1 else [""]
     for t in np.compress(linked_traits(design)[order], order)[:1]:
         yield _linked_mean(population, t, titles[t])
     top = order[0]
@@ -434,10 +434,10 @@ def _effects(regression: Regression, effect: PosteriorSummary, trait: str) -> Re
     return Remark(head, f"With the others held equal: {effects}." if effects else "", "effects")
 
 
-def _small_class(found: Contents, items: ItemListing) -> Remark:
-    size = found.exam.size
-    people = found.exam.people
-    if found.design.fixed_item.all():
+def _small_class(contents: Contents, items: ItemListing) -> Remark:
+    size = contents.exam.size
+    people = contents.exam.people
+    if contents.design.fixed_item.all():
         text = "The items were calibrated before, so the scores are as sound as in a large cohort."
     else:
         text = (
@@ -455,12 +455,12 @@ def _small_class(found: Contents, items: ItemListing) -> Remark:
     if names := items.named("uncertain"):
         count = counted(len(names), "item")
         text += f" For {count}, flagged uncertain, even the slope is in doubt."
-    cohort = counted(size, found.exam.person)
+    cohort = counted(size, contents.exam.person)
     return Remark(f"What {cohort} can show.", text, "")
 
 
-def _shape(found: Contents) -> Iterator[Remark]:
-    flags = _trait_flags(found).items()
+def _shape(contents: Contents) -> Iterator[Remark]:
+    flags = _trait_flags(contents).items()
     named = [f"{shape} on {trait}" for trait, own in flags for shape in own if shape != "guessing"]
     if shapes := some(named, 5):
         text = (
@@ -470,14 +470,14 @@ def _shape(found: Contents) -> Iterator[Remark]:
         yield Remark("The population is not normal.", text, "whole")
 
 
-def _sheets(found: Contents, checked: CohortChecks) -> Iterator[Remark]:
+def _sheets(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
     if checked.unusual_sheets > _MANY_UNUSUAL * persons.LEVEL * checked.tested_sheets + 2:
         share = checked.unusual_sheets / checked.tested_sheets
         text = "That is more than chance explains. Look for guessing, haste or slips in marking."
         yield Remark(f"{share:.1%} of the answer sheets are unusual.", text, "persons")
     if checked.blanks:
         count = counted(checked.blanks, "blank")
-        person = found.exam.person
+        person = contents.exam.person
         text = (
             f"So a blank costs a {person} nothing. To count them as wrong, fit the table again "
             "with `--blanks wrong`."
@@ -485,14 +485,14 @@ def _sheets(found: Contents, checked: CohortChecks) -> Iterator[Remark]:
         yield Remark(f"{count} read as missing, not as wrong.", text, "")
 
 
-def scale_of(found: Contents) -> str:
+def scale_of(contents: Contents) -> str:
     """What a score of 0 and a unit mean."""
-    regression = found.design.regression
-    linked = linked_traits(found.design)
-    if linked.all() or found.design.fixed_item.all():
+    regression = contents.design.regression
+    linked = linked_traits(contents.design)
+    if linked.all() or contents.design.fixed_item.all():
         return "Scores are on the scale of the fixed items, as they were calibrated before."
     of_cohort, of_group = _SCALES["partly linked" if linked.any() else "own"]
     if regression.reference is None:
-        return of_cohort.format(people=found.exam.people)
+        return of_cohort.format(people=contents.exam.people)
     reference = group_name(regression, regression.groups[regression.reference])
     return of_group.format(group=short(reference, 40))

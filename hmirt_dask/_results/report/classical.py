@@ -29,7 +29,7 @@ _MOST_ANSWERS = 2**26
 _MOST_RAW = 100_000
 """Subjects whose raw scores are kept, for a figure and a table."""
 _AT_ONCE = 2**20
-"""Answers. Each takes about 100 bytes while it is counted."""
+"""Answers. Each takes about 100 bytes while it is statistics."""
 _WIDEST_STEP = 5
 """An item whose codes lie further apart, such as an essay's marks, would swamp items of one point.
 On a trait that has both, it counts a point a step."""
@@ -65,7 +65,8 @@ class RawScores(NamedTuple):
 
 @dataclass
 class Classical:
-    """
+    """The items' classical statistics, and the sums behind those of their options.
+
     answered, mean, proportion, item_rest  (item,) the mean is of points, and the proportion is
                  that as a share of the way from the fewest points to the most.
     in_steps     Whether any item counts by steps, as `_WIDEST_STEP` has it.
@@ -146,9 +147,10 @@ def _blocks(
 
 
 class _RestScoreSums:
-    """
-    gain          (item, category) points above the item's `least`, up to its `range`.
-    sums          (6, item) of 1, the rest, its square, the gain, its square, and their product.
+    """Each item's sums for its correlation with the rest, over blocks of sheets.
+
+    gain  (item, category) points above the item's `least`, up to its `range`.
+    sums  (6, item) of 1, the rest, its square, the gain, its square, and their product.
     """
 
     def __init__(self, cohort: Cohort, design: Design, home: np.ndarray) -> None:
@@ -227,9 +229,9 @@ class OptionSums(NamedTuple):
     sums: np.ndarray
 
 
-def options_of(cohort: Cohort, design: Design, counted: Classical) -> pd.DataFrame:
+def options_of(cohort: Cohort, design: Design, statistics: Classical) -> pd.DataFrame:
     """As `option_analysis`, for each keyed item in the cohort's order. `BLANK` is an option too."""
-    return option_analysis([*enem_options(cohort), *_table_options(cohort, design, counted)])
+    return option_analysis([*enem_options(cohort), *_table_options(cohort, design, statistics)])
 
 
 def option_analysis(options: list[OptionSums]) -> pd.DataFrame:
@@ -300,15 +302,15 @@ def enem_options(cohort: Cohort) -> Iterator[OptionSums]:
             yield OptionSums(item, label, label == enem["items"][item]["key"], np.array(sums))
 
 
-def _table_options(cohort: Cohort, design: Design, counted: Classical) -> Iterator[OptionSums]:
+def _table_options(cohort: Cohort, design: Design, statistics: Classical) -> Iterator[OptionSums]:
     if not cohort.options:
         return
     keys = ImportSettings.from_json(cohort.about.get("reading")).key
     place = {item: i for i, item in enumerate(design.items)}
     first = 0
     for item, (labels, right) in cohort.options.items():
-        sums = counted.chosen[first : first + len(labels)]
-        first = first + len(labels)
+        sums = statistics.chosen[first : first + len(labels)]
+        first += len(labels)
         yield from (OptionSums(item, *row) for row in zip(labels, right, sums, strict=True))
         if not any(right):  # The cohort knows only the options that somebody chose.
             capitals = all(label == label.upper() for label in labels)
@@ -317,5 +319,5 @@ def _table_options(cohort: Cohort, design: Design, counted: Classical) -> Iterat
                     item, key.upper() if capitals else key, True, np.zeros(MOMENTS + BANDS)
                 )
         if item in place:  # Blanks that count as wrong.
-            blanks = counted.rests[:, place[item]] - sums[:, :MOMENTS].sum(axis=0)
+            blanks = statistics.rests[:, place[item]] - sums[:, :MOMENTS].sum(axis=0)
             yield OptionSums(item, BLANK, False, np.r_[blanks, np.zeros(BANDS)])

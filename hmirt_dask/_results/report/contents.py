@@ -14,7 +14,9 @@ from hmirt_dask._analyses.checks import check_all
 from hmirt_dask._analyses.checks.dimensions import structure_table
 from hmirt_dask._analyses.checks.items import item_curves
 from hmirt_dask._analyses.convergence import Convergence, FreeDraws
+from hmirt_dask._analyses.dif import compare_items, flagged_rows
 from hmirt_dask._analyses.findings.slopes import item_flags
+from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.scores.draws import Draws, thinned
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import InputError, log, some
@@ -32,7 +34,6 @@ from hmirt_dask._results.report.classical import (
     sample_size,
     unasked_blanks,
 )
-from hmirt_dask._results.report.estimates import Dif, dif_of
 from hmirt_dask._results.scores import (
     StoredScores,
     TraitScores,
@@ -56,8 +57,12 @@ _ALIKE = 0.8
 _MOST_VALUES = 2**25
 _MOST_HELD = 2**26
 """Of draws: those that `structure` unpacks, and those that are held while the checks run."""
+_MOST_GROUPS = 50
+_MOST_ITEMS = 2_000
+"""Of the search for DIF. They bound the report's time; `dif` takes more, and every subject."""
 _SLOWEST = 2
 _MOST_LAMBDAS = 3
+"""Traces: of the parameters that are slowest to mix, and of the slowest between traits."""
 
 
 @dataclass(frozen=True)
@@ -94,10 +99,10 @@ class Exam:
     def places(self, item: str) -> list[str]:
         """An Enem item's position in the booklet of each colour, blue first."""
         facts = self.enem.get("items", {}).get(item, {})
-        found = [f"{p['colour'].capitalize()} {p['position']}" for p in facts.get("places", [])]
-        if found and facts.get("language"):
-            found[0] += f" ({facts['language']})"
-        return [short(place.strip(), 40) for place in found]
+        places = [f"{p['colour'].capitalize()} {p['position']}" for p in facts.get("places", [])]
+        if places and facts.get("language"):
+            places[0] += f" ({facts['language']})"
+        return [short(place.strip(), 40) for place in places]
 
     def named(self, item: str) -> str:
         """For a sentence."""
@@ -116,17 +121,17 @@ def left_out(fit: xr.DataTree, design: Design, cohort: Cohort | None) -> dict[st
     if cohort is None:
         return {EXCLUDED: patterns} if patterns else {}
     fitted = set(design.items)
-    found = defaultdict(list)
+    by_reason = defaultdict(list)
     absent = [item for item in cohort.items if item not in fitted]
     dropped = [name for name in cohort.about.get("dropped", ()) if name not in cohort.columns]
     excluded = Columns([*absent, *dropped]).match_all(patterns) - {cohort.about.get("id_column")}
     dichotomous = not design.graded.all()
     for item in absent:
         codes = list(cohort.observed[item])
-        found[EXCLUDED if item in excluded else _reason(codes, dichotomous)].append(item)
-    found[EXCLUDED] += [name for name in dropped if name in excluded]
-    found["Annulled by INEP"] = cohort.about.get("enem", {}).get("annulled", [])
-    return {reason: items for reason, items in found.items() if items}
+        by_reason[EXCLUDED if item in excluded else _reason(codes, dichotomous)].append(item)
+    by_reason[EXCLUDED] += [name for name in dropped if name in excluded]
+    by_reason["Annulled by INEP"] = cohort.about.get("enem", {}).get("annulled", [])
+    return {reason: items for reason, items in by_reason.items() if items}
 
 
 def other_columns(cohort: Cohort, items: dict[str, list[str]]) -> list[str]:
@@ -187,27 +192,26 @@ def subject_scores(
     parts = []
     for run, block in scores.blocks(["mean", "sd"]):
         own = rows[(rows >= run.start) & (rows < run.stop)] - run.start
-        counted = measured(block)[own]
-        parts.append([np.where(counted, block[k].values[own], np.nan) for k in ("mean", "sd")])
+        known = measured(block)[own]
+        parts.append([np.where(known, block[k].values[own], np.nan) for k in ("mean", "sd")])
     score, sd = np.hstack(parts)
     return SubjectScores(first if size <= CLASS else [], score, sd, raw)
 
 
-def beside(sheets: SubjectScores | None, trait: int) -> RawBesideScores | None:
+def raw_beside_scores(subjects: SubjectScores | None, trait: int) -> RawBesideScores | None:
     """Of those who answered anything on a first-level trait."""
-    if sheets is None or sheets.raw is None:
+    if subjects is None or subjects.raw is None:
         return None
-    given = (sheets.raw.most[:, trait] > sheets.raw.least[:, trait]) & np.isfinite(
-        sheets.score[:, trait]
-    )
+    given = subjects.raw.most[:, trait] > subjects.raw.least[:, trait]
+    given &= np.isfinite(subjects.score[:, trait])
     if not given.any():
         return None
-    points, least, most = (x[given, trait].astype(float) for x in sheets.raw[1:])
+    points, least, most = (x[given, trait].astype(float) for x in subjects.raw[1:])
     shorter, longest = np.quantile(most, [0.1, 0.99])
     if shorter >= _ALIKE * longest:
-        return RawBesideScores(points, sheets.score[given, trait], float(np.median(most)), True)
+        return RawBesideScores(points, subjects.score[given, trait], float(np.median(most)), True)
     percent = np.round(100 * (points - least) / (most - least))
-    return RawBesideScores(percent, sheets.score[given, trait], 100, False)
+    return RawBesideScores(percent, subjects.score[given, trait], 100, False)
 
 
 class TracedParameter(NamedTuple):
@@ -218,23 +222,31 @@ class TracedParameter(NamedTuple):
     kind: str
 
 
+class DifSearch(NamedTuple):
+    """`flagged` has the columns of `dif`, the largest shift first, from so many `subjects`."""
+
+    flagged: pd.DataFrame
+    compared: int
+    subjects: int
+
+
 @dataclass
 class CohortChecks:
     """What takes the cohort.
 
-    persons, pairs, tests  From `person_fit`, `pair_fit` and `trait_fit`.
-    options                From `options_of`.
-    carried, unread        The cohort's further columns, and the table's others.
-    blanks                 How many of a keyed test's were read as missing, for want of a choice.
-    simulated              From `summary`, if the cohort has true parameters.
+    persons, pairs, traits  From `person_fit`, `pair_fit` and `trait_fit`.
+    options                 From `options_of`.
+    carried, unread         The cohort's further columns, and the table's others.
+    blanks                  How many of a keyed test's were read as missing, for want of a choice.
+    simulated               From `summary`, if the cohort has true parameters.
     """
 
     classical: Classical
     options: pd.DataFrame
     persons: xr.Dataset
     pairs: xr.Dataset
-    tests: xr.Dataset
-    dif: Dif | None
+    traits: xr.Dataset
+    dif: DifSearch | None
     carried: list[str]
     unread: list[str]
     blanks: int
@@ -280,7 +292,7 @@ class Contents(Overview):
     items: xr.Dataset = field(default_factory=xr.Dataset)
     structure: xr.Dataset | None = None
     checked: CohortChecks | None = None
-    sheets: SubjectScores | None = None
+    subjects: SubjectScores | None = None
 
     @property
     def trait_order(self) -> list[int]:
@@ -317,18 +329,18 @@ def describe(fit: xr.DataTree, moved: PathLike | None) -> Overview:
     )
 
 
-def check(found: Contents, where: dict[str, Any], show: bool) -> None:
+def check(contents: Contents, where: dict[str, Any], show: bool) -> None:
     """Fill in the fields from `items` on. `where` has the engine's options."""
-    if found.design.n_first > 1:
-        found.structure = structure_table(_for_structure(found.fit, found.design))
-    if found.cohort is None:
-        found.items = _unchecked_items(found.fit, found.design)
+    if contents.design.n_first > 1:
+        contents.structure = structure_table(_for_structure(contents.fit, contents.design))
+    if contents.cohort is None:
+        contents.items = _unchecked_items(contents.fit, contents.design)
     else:
-        with Study(found.fit, found.cohort, where, show) as study:
-            found.items, found.checked = _against(study, found)
-    if has_scores(found.fit):
-        raw = found.checked.classical.raw if found.checked else None
-        found.sheets = subject_scores(found.fit, found.cohort, raw)
+        with Study(contents.fit, contents.cohort, where, show) as study:
+            contents.items, contents.checked = _check_cohort(study, contents)
+    if has_scores(contents.fit):
+        raw = contents.checked.classical.raw if contents.checked else None
+        contents.subjects = subject_scores(contents.fit, contents.cohort, raw)
 
 
 def _cohort(fit: xr.DataTree, moved: PathLike | None) -> Cohort | None:
@@ -343,26 +355,38 @@ def _cohort(fit: xr.DataTree, moved: PathLike | None) -> Cohort | None:
         return None
 
 
-def _against(study: Study, found: Contents) -> tuple[xr.Dataset, CohortChecks]:
-    fit = found.fit
-    design = found.design
+def _check_cohort(study: Study, contents: Contents) -> tuple[xr.Dataset, CohortChecks]:
+    design = study.design
     cohort = study.cohort
-    show = study.show
     checks = check_all(study)
     rows = study.sample_rows(sample_size(cohort.size, study.answers))
-    counted = classical(cohort, design, found.parameters.home, rows, show=show)
+    statistics = classical(cohort, design, contents.parameters.home, rows, show=study.show)
     return checks.items, CohortChecks(
-        classical=counted,
-        options=options_of(cohort, design, counted),
+        classical=statistics,
+        options=options_of(cohort, design, statistics),
         persons=checks.persons,
         pairs=checks.pairs,
-        tests=checks.traits,
-        dif=dif_of(fit, design, cohort, show),
+        traits=checks.traits,
+        dif=_search_for_dif(study),
         carried=cohort.columns,
-        unread=other_columns(cohort, found.left_out),
+        unread=other_columns(cohort, contents.left_out),
         blanks=unasked_blanks(cohort),
-        simulated=summary(fit) if "truth" in cohort.about else None,
+        simulated=summary(study.fit) if "truth" in cohort.about else None,
     )
+
+
+def _search_for_dif(study: Study) -> DifSearch | None:
+    """Between the model's groups, on a sample if they are large. None if there are too many."""
+    design = study.design
+    regression = design.regression
+    if not 1 < len(regression.groups) <= _MOST_GROUPS or len(design.items) > _MOST_ITEMS:
+        return None
+    groups = Groups.as_fitted(study, regression.group_column)
+    reference = regression.groups[regression.reference or 0]
+    if reference not in groups.labels or len(groups.labels) < 2:
+        return None
+    table, subjects = compare_items(study, groups, groups.labels.index(reference), on_all=False)
+    return DifSearch(flagged_rows(table), compared=int(table["shift"].count()), subjects=subjects)
 
 
 def _unchecked_items(fit: xr.DataTree, design: Design) -> xr.Dataset:

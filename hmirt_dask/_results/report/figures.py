@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from hmirt_dask._model.labels import WORDS
 from hmirt_dask._results import drawing
-from hmirt_dask._results.report.contents import Contents, beside
+from hmirt_dask._results.report.contents import Contents, raw_beside_scores
 from hmirt_dask._results.report.tables import group_name
 from hmirt_dask._results.summary import recoveries
 
@@ -59,21 +59,21 @@ class Gallery(dict[str, list[Image]]):
         self.setdefault(section, []).append(Image(source, drawing.short(description, 120)))
 
 
-def draw_figures(found: Contents) -> Gallery:
+def draw_figures(contents: Contents) -> Gallery:
     gallery = Gallery()
-    design = found.design
-    checked = found.checked
-    for t in found.trait_order[:MOST_TRAITS]:
-        if design.traits[t] in found.scores:
-            _of_scores(gallery, found, t)
-        _of_population(gallery, found, t)
+    design = contents.design
+    checked = contents.checked
+    for t in contents.trait_order[:MOST_TRAITS]:
+        if design.traits[t] in contents.scores:
+            _of_scores(gallery, contents, t)
+        _of_population(gallery, contents, t)
     if len(design.traits) > 1:
         with gallery.figure("traits", "The trait tree", drawing.tree_size(design)) as ax:
-            drawing.draw_tree(ax, found.fit)
+            drawing.draw_tree(ax, contents.fit)
         size = drawing.correlations_size(len(design.traits))
         with gallery.figure("traits", "Correlations between traits", size) as ax:
-            drawing.draw_correlations(ax, found.traits)
-    if checked and not (found.sheets and found.sheets.ids):
+            drawing.draw_correlations(ax, contents.traits)
+    if checked and not (contents.subjects and contents.subjects.ids):
         with gallery.figure("persons", "Person fit") as ax:
             drawing.draw_person_fit(ax, checked.persons)
     if checked and checked.simulated is not None:
@@ -81,18 +81,18 @@ def draw_figures(found: Contents) -> Gallery:
             about = f"Estimates against the truth: {WORDS.get(kind, kind)}"
             with gallery.figure("true", about, _SQUARE) as ax:
                 drawing.draw_recovery(ax, kind, recovery)
-    for trace in found.traces:
+    for trace in contents.traces:
         with gallery.figure("traces", f"Trace of the {trace.name}") as ax:
             drawing.draw_trace(ax, *trace)
     return gallery
 
 
-def _of_scores(gallery: Gallery, found: Contents, t: int) -> None:
-    trait = found.design.traits[t]
-    title = found.exam.titles[trait]
-    binned = replace(found.scores[trait], trait=title)
-    if t < found.design.n_first:
-        _of_scale(gallery, found, t)
+def _of_scores(gallery: Gallery, contents: Contents, t: int) -> None:
+    trait = contents.design.traits[t]
+    title = contents.exam.titles[trait]
+    binned = replace(contents.scores[trait], trait=title)
+    if t < contents.design.n_first:
+        _of_scale(gallery, contents, t)
     else:
         with gallery.figure("upper", f"Scores on {title}") as ax:
             drawing.draw_scores(ax, binned)
@@ -102,11 +102,11 @@ def _of_scores(gallery: Gallery, found: Contents, t: int) -> None:
             drawing.draw_agreement(ax, binned)
 
 
-def _of_scale(gallery: Gallery, found: Contents, t: int) -> None:
-    design = found.design
-    steps = found.parameters.steps
-    binned = found.scores[design.traits[t]]
-    title = found.exam.titles[design.traits[t]]
+def _of_scale(gallery: Gallery, contents: Contents, t: int) -> None:
+    design = contents.design
+    steps = contents.parameters.steps
+    binned = contents.scores[design.traits[t]]
+    title = contents.exam.titles[design.traits[t]]
     own = design.loads[:, t]
     at = np.nonzero(np.isfinite(steps) & own[:, None])
     names = [
@@ -114,29 +114,30 @@ def _of_scale(gallery: Gallery, found: Contents, t: int) -> None:
         for i, k in zip(*at, strict=True)
     ]
     with gallery.figure(f"map-{t}", f"Wright map of {title}", _TALL) as ax:
-        drawing.draw_wright_map(ax, binned, steps[at], names, found.exam.people)
+        drawing.draw_wright_map(ax, binned, steps[at], names, contents.exam.people)
 
-    answers = found.checked.classical.answered[own].mean() if found.checked else 0
+    answers = contents.checked.classical.answered[own].mean() if contents.checked else 0
     is_whole = answers >= _WHOLE_TEST * binned.marginal.total
     about = f"The standard error along the scale of {title}"
     with gallery.figure(f"scale-{t}", about, _WIDE) as ax:
-        drawing.draw_errors(ax, binned, found.items["test_information"][t] if is_whole else None)
-    if pairs := beside(found.sheets, t):
+        drawing.draw_errors(ax, binned, contents.items["test_information"][t] if is_whole else None)
+    if pairs := raw_beside_scores(contents.subjects, t):
         label = "raw score" if pairs.in_points else "raw score, in % of the items answered"
         with gallery.figure(f"scale-{t}", f"Raw scores beside ours on {title}", _WIDE) as ax:
             drawing.draw_raw(ax, pairs.raw, pairs.score, label)
 
 
-def _of_population(gallery: Gallery, found: Contents, t: int) -> None:
-    design = found.design
-    population = found.population
-    title = found.exam.titles[design.traits[t]]
+def _of_population(gallery: Gallery, contents: Contents, t: int) -> None:
+    design = contents.design
+    population = contents.population
+    title = contents.exam.titles[design.traits[t]]
     if population and len(population.groups) > 1:
         names = [group_name(design.regression, label) for label in population.groups]
         size = drawing.groups_size(len(names))
         with gallery.figure("groups", f"The groups' means on {title}", size) as ax:
             drawing.draw_groups(ax, title, names, population.mean.at((slice(len(names)), t)))
-    tests = found.checked and t < design.n_first and found.checked.tests.isel(trait=t)
-    if tests and tests["flag"].item() not in ("", "guessing"):
-        with gallery.figure("whole", f"The population on {title}") as ax:
-            drawing.draw_population(ax, tests)
+    if contents.checked and t < design.n_first:
+        trait = contents.checked.traits.isel(trait=t)
+        if trait["flag"].item() not in ("", "guessing"):
+            with gallery.figure("whole", f"The population on {title}") as ax:
+                drawing.draw_population(ax, trait)

@@ -40,7 +40,8 @@ _MOST_PAIRS = 50
 
 
 class ItemListing:
-    """
+    """The items' flags, from the checks and from the report's own analyses, and which are shown.
+
     flags    (item,) joined by ", ".
     flagged  By flag, the items' numbers: those with the largest misfit first.
     faulty   The numbers of those with any of the `FAULTS`, in that order.
@@ -48,24 +49,24 @@ class ItemListing:
     listed, detailed  The ascending numbers of those in the table, and of those with a curve.
     """
 
-    def __init__(self, found: Contents) -> None:
-        self._found = found
-        design = found.design
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        design = contents.design
         own: list[list[str]]
-        own = [text.split(", ") if text else [] for text in found.items["flag"].values.tolist()]
+        own = [text.split(", ") if text else [] for text in contents.items["flag"].values.tolist()]
         place = {item: i for i, item in enumerate(design.items)}
         further = {
-            "drifted": [drift.item for drift in drifted(found.fit)],
+            "drifted": [drift.item for drift in drifted(contents.fit)],
             KEY: [*self.likely_keys],
+            DISTRACTOR: [item for item in self.rivals if item not in self.likely_keys],
         }
-        further[DISTRACTOR] = [item for item in self.rivals if item not in self.likely_keys]
-        if found.checked and found.checked.dif:
-            further["DIF"] = list(found.checked.dif.flagged["item"])
+        if contents.checked and contents.checked.dif:
+            further["DIF"] = list(contents.checked.dif.flagged["item"])
         for flag, items in further.items():
             for item in set(items) & set(place):
                 own[place[item]].insert(0, flag)
         self.flags = np.array([", ".join(dict.fromkeys(flags)) for flags in own], object)
-        rmsd = found.items["rmsd"].fillna(0).values if found.checked else np.zeros(len(own))
+        rmsd = contents.items["rmsd"].fillna(0).values if contents.checked else np.zeros(len(own))
         self.flagged: dict[str, list[int]] = {}
         for i in np.argsort(-rmsd, kind="stable").tolist():
             for flag in dict.fromkeys(own[i]):
@@ -74,7 +75,7 @@ class ItemListing:
         self.faulty = np.array(list(faulty), int)
         self.to_draw = self.faulty[[set(own[i]) & set(FAULTS) != {"dependent"} for i in faulty]]
 
-        answered = found.checked.classical.answered if found.checked else np.zeros(len(own))
+        answered = contents.checked.classical.answered if contents.checked else np.zeros(len(own))
         ranked = np.argsort(-answered, kind="stable")
         ranked = np.r_[self.faulty, ranked[~np.isin(ranked, self.faulty)]]
         self.listed = np.sort(
@@ -83,13 +84,13 @@ class ItemListing:
         self.detailed = np.sort(ranked[:MOST_IN_DETAIL])
 
     def named(self, flag: str) -> list[str]:
-        return [self._found.design.items[i] for i in self.flagged.get(flag, ())]
+        return [self._contents.design.items[i] for i in self.flagged.get(flag, ())]
 
     @cached_property
     def keys(self) -> dict[str, str]:
         """By item, where there was a key."""
-        found = {item: own["key"] for item, own in self._found.exam.enem.get("items", {}).items()}
-        return found | self._labels("right")
+        inep = {item: own["key"] for item, own in self._contents.exam.enem.get("items", {}).items()}
+        return inep | self._labels("right")
 
     @cached_property
     def likely_keys(self) -> dict[str, str]:
@@ -102,10 +103,10 @@ class ItemListing:
         return self._labels("rival")
 
     def _labels(self, column: str) -> dict[str, str]:
-        if not self._found.checked:
+        if not self._contents.checked:
             return {}
-        rows = self._found.checked.options
-        labels = dict[str, list[str]]()
+        rows = self._contents.checked.options
+        labels: dict[str, list[str]] = {}
         for item, label in rows.loc[rows[column], ["item", "label"]].values:
             labels.setdefault(item, []).append(label)
         return {item: short(" or ".join(own), 24) for item, own in labels.items()}
@@ -114,30 +115,30 @@ class ItemListing:
         return table("item-table", self._columns())
 
     def _columns(self) -> Iterator[PageColumn]:
-        found = self._found
+        contents = self._contents
         listed = self.listed
-        design = found.design
-        parameters = found.parameters
-        checked = found.checked
+        design = contents.design
+        parameters = contents.parameters
+        checked = contents.checked
         items = [design.items[i] for i in listed]
         drawn = set(self.detailed.tolist())
         anchors = [f"item-{i}" if i in drawn else "" for i in listed.tolist()]
-        yield from name_columns(found, items, anchors, area=False)
+        yield from name_columns(contents, items, anchors, area=False)
         if design.n_first > 1:
             yield PageColumn("trait", [self._traits(i) for i in listed], words=True)
         yield names("key", [self.keys.get(item, "") for item in items])
         if checked:
-            counted = checked.classical
-            yield numbers("answered", counted.answered[listed])
-            yield numbers("proportion correct", counted.proportion[listed], 2)
-            yield numbers("item-rest correlation", counted.item_rest[listed], 2)
-        of_discrimination, of_difficulty = standard_errors(found.fit, listed)
+            classical = checked.classical
+            yield numbers("answered", classical.answered[listed])
+            yield numbers("proportion correct", classical.proportion[listed], 2)
+            yield numbers("item-rest correlation", classical.item_rest[listed], 2)
+        of_discrimination, of_difficulty = standard_errors(contents.fit, listed)
         yield with_errors("difficulty", parameters.difficulty[listed], of_difficulty)
         yield with_errors("discrimination", parameters.discrimination[listed], of_discrimination)
         yield numbers("guessing", parameters.guessing[listed], 2)
-        if checked and found.exam.size > CLASS:  # In a class they are noise.
-            yield numbers("misfit (RMSD)", found.items["rmsd"].values[listed], 3)
-            yield numbers("chance", found.items["p_value"].values[listed], 3)
+        if checked and contents.exam.size > CLASS:  # In a class they are noise.
+            yield numbers("misfit (RMSD)", contents.items["rmsd"].values[listed], 3)
+            yield numbers("chance", contents.items["p_value"].values[listed], 3)
         faulty = np.isin(listed, self.faulty)
         cells = [
             PageCell(x, style="flag" if bad else "mild")
@@ -146,10 +147,10 @@ class ItemListing:
         yield PageColumn("flag", cells, words=True)
 
     def graded_table(self) -> PageTable | None:
-        design = self._found.design
-        checked = self._found.checked
+        design = self._contents.design
+        checked = self._contents.checked
         items = self.detailed[design.graded[self.detailed]]
-        steps = self._found.parameters.steps[items]
+        steps = self._contents.parameters.steps[items]
         return table(
             "steps-table",
             [
@@ -162,20 +163,20 @@ class ItemListing:
 
     def _traits(self, item: int) -> PageCell:
         """The one with the largest slope, and any others."""
-        design = self._found.design
-        home = self._found.parameters.home[item]
+        design = self._contents.design
+        home = self._contents.parameters.home[item]
         others = [short(design.traits[t], 16) for t in design.loads[item].nonzero()[0] if t != home]
         return PageCell(short(design.traits[home], 40), f"and {some(others, 3)}" if others else "")
 
     def options_table(self) -> PageTable | None:
         """A column for each label if the items share a few, and otherwise for each place."""
-        found = self._found
-        if not found.checked or not len(rows := found.checked.options):
+        contents = self._contents
+        if not contents.checked or not len(rows := contents.checked.options):
             return None
         keyed = list(rows["item"].unique())
         first = [
             *self.rivals,
-            *(found.design.items[i] for i in np.r_[self.faulty, self.detailed]),
+            *(contents.design.items[i] for i in np.r_[self.faulty, self.detailed]),
         ]
         wanted = pd.Index([*first, *keyed]).unique().intersection(keyed, sort=False)
         rows = rows[rows["item"].isin(wanted[:MOST_IN_DETAIL])]
@@ -202,7 +203,7 @@ class ItemListing:
         return table(
             "options-table",
             [
-                *name_columns(found, items),
+                *name_columns(contents, items),
                 names("key", [self.keys.get(item, "") for item in items]),
                 names("likely key", [self.likely_keys.get(item, "") for item in items]),
                 *(
@@ -213,16 +214,16 @@ class ItemListing:
         )
 
 
-def pair_table(found: Contents) -> PageTable | None:
-    if not found.checked:
+def pair_table(contents: Contents) -> PageTable | None:
+    if not contents.checked:
         return None
-    pairs = dependent_pairs(found.checked.pairs)[:_MOST_PAIRS]
+    pairs = dependent_pairs(contents.checked.pairs)[:_MOST_PAIRS]
     return table(
         "pair-table",
         [
-            *(names(k, map(found.exam.named, pairs[k])) for k in ("item", "other")),
+            *(names(k, map(contents.exam.named, pairs[k])) for k in ("item", "other")),
             numbers("Q3", pairs["q3"], 2),
-            numbers(found.exam.people, pairs["subjects"]),
+            numbers(contents.exam.people, pairs["subjects"]),
         ],
     )
 
@@ -250,20 +251,22 @@ class Card(NamedTuple):
     dots: list[Dot]
 
 
-def cards_of(found: Contents, items: ItemListing, chosen: np.ndarray) -> list[Card]:
-    theta, curve, information = (found.items[k].values for k in ("theta", "curve", "information"))
-    design = found.design
-    exam = found.exam
-    parameters = found.parameters
+def cards_of(contents: Contents, items: ItemListing, chosen: np.ndarray) -> list[Card]:
+    theta = contents.items["theta"].values
+    curve = contents.items["curve"].values
+    information = contents.items["information"].values
+    design = contents.design
+    exam = contents.exam
+    parameters = contents.parameters
     cards = []
     measures = {"difficulty": parameters.difficulty, "discrimination": parameters.discrimination}
-    if found.checked:
-        counted = found.checked.classical
+    if contents.checked:
+        classical = contents.checked.classical
         measures = {
-            "proportion correct": counted.proportion,
-            "item-rest": counted.item_rest,
+            "proportion correct": classical.proportion,
+            "item-rest": classical.item_rest,
         } | measures
-        bins = [found.items[key].values for key in ("count", "bin_theta", "observed")]
+        bins = [contents.items[key].values for key in ("count", "bin_theta", "observed")]
     for i in chosen.tolist():
         name = design.items[i]
         trait = exam.titles[design.traits[parameters.home[i]]]
@@ -280,7 +283,7 @@ def cards_of(found: Contents, items: ItemListing, chosen: np.ndarray) -> list[Ca
                 facts=facts,
                 curve=_points(theta, curve[i]),
                 information=_points(theta, information[i] / max(information[i].max(), 1)),
-                dots=_dots(*(values[i] for values in bins)) if found.checked else [],
+                dots=_dots(*(values[i] for values in bins)) if contents.checked else [],
             )
         )
     return cards

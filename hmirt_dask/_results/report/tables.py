@@ -10,7 +10,7 @@ from hmirt_dask._analyses.findings.linking import DIF_FLAGS, drifted
 from hmirt_dask._model.regression import NO_VALUE, Regression, Term
 from hmirt_dask._results.drawing import short
 from hmirt_dask._results.parameters import PopulationSummary, PosteriorSummary, structure_draws
-from hmirt_dask._results.report.contents import Contents, beside
+from hmirt_dask._results.report.contents import Contents, raw_beside_scores
 from hmirt_dask._store.scores import items_under
 
 NAME = 80
@@ -105,29 +105,30 @@ def span(low: float, high: float, digits: int = 2) -> str:
 
 
 def name_columns(
-    found: Contents, items: Sequence[str], anchors: Sequence[str] = (), *, area: bool = True
+    contents: Contents, items: Sequence[str], anchors: Sequence[str] = (), *, area: bool = True
 ) -> list[PageColumn]:
     """The items' names, and for Enem where they stand in the booklets."""
     cells = [
         PageCell(short(item, NAME), anchor=anchors[k] if anchors else "")
         for k, item in enumerate(items)
     ]
-    facts = [found.exam.enem.get("items", {}).get(item, {}) for item in items]
+    facts = [contents.exam.enem.get("items", {}).get(item, {}) for item in items]
     return [
         PageColumn("item", cells, words=True),
         names("area", [own.get("area", "") for own in facts] if area else []),
-        names("booklet, position", ["".join(found.exam.places(item)[:1]) for item in items]),
+        names("booklet, position", ["".join(contents.exam.places(item)[:1]) for item in items]),
     ]
 
 
-def trait_table(found: Contents) -> PageTable | None:
-    design = found.design
-    order = [t for t in found.trait_order if design.traits[t] in found.scores]
+def trait_table(contents: Contents) -> PageTable | None:
+    design = contents.design
+    order = [t for t in contents.trait_order if design.traits[t] in contents.scores]
     if not order:
         return None
-    own = [found.scores[design.traits[t]] for t in order]
-    raw = [beside(found.sheets, t) if t < design.n_first else None for t in order]
-    enough = found.exam.size >= FEWEST_FOR_RELIABILITY
+    own = [contents.scores[design.traits[t]] for t in order]
+    raw = [raw_beside_scores(contents.subjects, t) if t < design.n_first else None for t in order]
+    reliability = contents.traits["reliability"].values[order]
+    enough = contents.exam.size >= FEWEST_FOR_RELIABILITY
     means = [
         PageCell(f"{x.raw.mean():,.1f}", f"of {x.most:,.0f}" if x.in_points else "%")
         if x
@@ -137,10 +138,10 @@ def trait_table(found: Contents) -> PageTable | None:
     return table(
         "trait-table",
         [
-            names("trait", [found.exam.titles[x.trait] for x in own]),
+            names("trait", [contents.exam.titles[x.trait] for x in own]),
             numbers("items", items_under(design).sum(axis=1)[order]),
-            numbers(found.exam.people, [x.marginal.total for x in own]),
-            numbers("reliability", found.traits["reliability"].values[order] if enough else [], 2),
+            numbers(contents.exam.people, [x.marginal.total for x in own]),
+            numbers("reliability", reliability if enough else [], 2),
             numbers("standard error", [x.typical_error for x in own], 2),
             numbers("mean score", [x.mean for x in own], 2),
             numbers("SD of scores", [x.sd for x in own], 2),
@@ -149,19 +150,19 @@ def trait_table(found: Contents) -> PageTable | None:
     )
 
 
-def class_table(found: Contents) -> PageTable | None:
-    if found.sheets is None or not found.sheets.ids:
+def class_table(contents: Contents) -> PageTable | None:
+    if contents.subjects is None or not contents.subjects.ids:
         return None
-    return table("class-table", _class_columns(found))
+    return table("class-table", _class_columns(contents))
 
 
-def _class_columns(found: Contents) -> Iterator[PageColumn]:
-    assert found.sheets
-    ids, score, sd, raw = found.sheets
-    design = found.design
-    yield names(found.exam.person, ids)
-    for t in found.trait_order:
-        of = f"{found.exam.titles[design.traits[t]]}: " if len(design.traits) > 1 else ""
+def _class_columns(contents: Contents) -> Iterator[PageColumn]:
+    assert contents.subjects
+    ids, score, sd, raw = contents.subjects
+    design = contents.design
+    yield names(contents.exam.person, ids)
+    for t in contents.trait_order:
+        of = f"{contents.exam.titles[design.traits[t]]}: " if len(design.traits) > 1 else ""
         if raw is not None and t < design.n_first:
             rows = zip(raw.points[:, t], raw.least[:, t], raw.most[:, t], strict=True)
             cells = [
@@ -171,18 +172,18 @@ def _class_columns(found: Contents) -> Iterator[PageColumn]:
             yield PageColumn(f"{of}raw score", cells)
         yield with_errors(f"{of}score", score[:, t], sd[:, t])
     notes = np.where(np.isnan(score).all(axis=1), "no answers", "")
-    if found.checked and raw is not None:
-        notes = np.where(found.checked.persons["flagged"].values, "unusual answers", notes)
+    if contents.checked and raw is not None:
+        notes = np.where(contents.checked.persons["flagged"].values, "unusual answers", notes)
     if raw is not None:
         empty = (raw.points == raw.least).all(axis=1) & (raw.most > raw.least).any(axis=1)
         notes = np.where(empty, "no points: absent?", notes)
     yield names("note", notes)
 
 
-def raw_table(found: Contents, trait: int) -> PageTable | None:
+def raw_table(contents: Contents, trait: int) -> PageTable | None:
     """What each raw score goes with. A class has its list instead."""
-    pairs = beside(found.sheets, trait)
-    if not pairs or not pairs.in_points or (found.sheets and found.sheets.ids):
+    pairs = raw_beside_scores(contents.subjects, trait)
+    if not pairs or not pairs.in_points or (contents.subjects and contents.subjects.ids):
         return None
     by_raw = pd.Series(pairs.score, dtype=float).groupby(pairs.raw)
     if len(share := by_raw.size() / len(pairs.raw)) > _MOST_RAW_SCORES:
@@ -191,7 +192,7 @@ def raw_table(found: Contents, trait: int) -> PageTable | None:
         f"raw-table-{trait}",
         [
             numbers("raw score", share.index, 2 if (share.index % 1).any() else 0),
-            numbers(f"% of {found.exam.people}", 100 * share, 1),
+            numbers(f"% of {contents.exam.people}", 100 * share, 1),
             numbers("% at or below", 100 * share.cumsum(), 1),
             numbers("mean score", by_raw.mean(), 2),
             spans("middle 90% of scores", by_raw.quantile(0.05), by_raw.quantile(0.95)),
@@ -199,11 +200,11 @@ def raw_table(found: Contents, trait: int) -> PageTable | None:
     )
 
 
-def correlation_tables(found: Contents) -> list[PageTable]:
+def correlation_tables(contents: Contents) -> list[PageTable]:
     """Of each λ, and of each free correlation."""
-    design = found.design
-    titles = np.array(list(found.exam.titles.values()))
-    lam, rho = map(PosteriorSummary.of, structure_draws(found.fit))
+    design = contents.design
+    titles = np.array(list(contents.exam.titles.values()))
+    lam, rho = map(PosteriorSummary.of, structure_draws(contents.fit))
     child = np.flatnonzero(design.parent >= 0)
     kinds = [
         ("lambda", "parent", "λ", child, design.parent[child], lam.at(child)),
@@ -238,16 +239,16 @@ def meaning(regression: Regression, term: Term) -> str:
     return f"against {first[0]}" if first else "against the mean value"
 
 
-def group_table(found: Contents, population: PopulationSummary) -> PageTable | None:
+def group_table(contents: Contents, population: PopulationSummary) -> PageTable | None:
     """With everyone first, on each trait. None if that is all, and it is 0 and 1 by definition."""
-    regression = found.design.regression
+    regression = contents.design.regression
     count = len(population.groups)
     if not count and not regression.linked:
         return None
-    group, trait = at = _cells(found, np.roll(np.arange(count + 1), 1))
+    group, trait = at = _cells(contents, np.roll(np.arange(count + 1), 1))
     labels = np.array([*(group_name(regression, g) for g in population.groups), "everyone"], object)
     sizes = np.array(
-        [*(population.sizes.get(g, np.nan) for g in population.groups), found.exam.size]
+        [*(population.sizes.get(g, np.nan) for g in population.groups), contents.exam.size]
     )
     mean, sd, gap = (x.at(at) for x in (population.mean, population.sd, population.difference))
     compared = np.where((group < count) & (group != population.base), 1.0, np.nan)
@@ -260,8 +261,8 @@ def group_table(found: Contents, population: PopulationSummary) -> PageTable | N
         "group-table",
         [
             names("group", labels[group]),
-            _traits(found, trait),
-            numbers(found.exam.people, sizes[group]),
+            _traits(contents, trait),
+            numbers(contents.exam.people, sizes[group]),
             with_errors("mean", mean.mean, mean.sd, _digits(mean.sd)),
             with_errors("SD", sd.mean, sd.sd, _digits(mean.sd)),
             numbers("difference", gap.mean * compared, _digits(mean.sd)),
@@ -271,9 +272,9 @@ def group_table(found: Contents, population: PopulationSummary) -> PageTable | N
     )
 
 
-def effect_table(found: Contents, population: PopulationSummary) -> PageTable | None:
-    regression = found.design.regression
-    term, trait = at = _cells(found, np.arange(len(regression.terms)))
+def effect_table(contents: Contents, population: PopulationSummary) -> PageTable | None:
+    regression = contents.design.regression
+    term, trait = at = _cells(contents, np.arange(len(regression.terms)))
     effect = population.effect.at(at)
     terms = [regression.terms[k] for k in term]
     readings = np.select(
@@ -283,7 +284,7 @@ def effect_table(found: Contents, population: PopulationSummary) -> PageTable | 
         "effect-table",
         [
             names("covariate", [own.name for own in terms]),
-            _traits(found, trait),
+            _traits(contents, trait),
             names("comparison", [meaning(regression, own) for own in terms]),
             with_errors("effect", effect.mean, effect.sd, _digits(effect.sd)),
             spans("95% interval", effect.lower, effect.upper, _digits(effect.sd)),
@@ -292,14 +293,14 @@ def effect_table(found: Contents, population: PopulationSummary) -> PageTable | 
     )
 
 
-def cluster_table(found: Contents, population: PopulationSummary) -> PageTable | None:
-    _, trait = at = _cells(found, np.arange(len(population.cluster_sd.mean)))
+def cluster_table(contents: Contents, population: PopulationSummary) -> PageTable | None:
+    _, trait = at = _cells(contents, np.arange(len(population.cluster_sd.mean)))
     sd = population.cluster_sd.at(at)
     whole = population.sd.mean[-1, trait]
     return table(
         "cluster-table",
         [
-            _traits(found, trait),
+            _traits(contents, trait),
             with_errors("SD between clusters", sd.mean, sd.sd),
             spans("95% interval", sd.lower, sd.upper),
             numbers("% of all variance", 100 * (sd.mean / whole) ** 2),
@@ -307,16 +308,16 @@ def cluster_table(found: Contents, population: PopulationSummary) -> PageTable |
     )
 
 
-def dif_table(found: Contents) -> PageTable | None:
-    if not found.checked or not found.checked.dif:
+def dif_table(contents: Contents) -> PageTable | None:
+    if not contents.checked or not contents.checked.dif:
         return None
-    rows = found.checked.dif.flagged[:MOST_ROWS]
-    regression = found.design.regression
+    rows = contents.checked.dif.flagged[:MOST_ROWS]
+    regression = contents.design.regression
     findings = map(_finding, rows["flag"], rows["shift"], rows["slope_ratio"])
     return table(
         "dif-table",
         [
-            *name_columns(found, list(rows["item"])),
+            *name_columns(contents, list(rows["item"])),
             names("group", [group_name(regression, label) for label in rows["group"]]),
             with_errors("shift", rows["shift"], rows["se"]),
             numbers("slope ratio", rows["slope_ratio"], 2),
@@ -325,13 +326,13 @@ def dif_table(found: Contents) -> PageTable | None:
     )
 
 
-def drift_table(found: Contents) -> PageTable | None:
-    rows = drifted(found.fit)[:MOST_ROWS]
-    regression = found.design.regression
+def drift_table(contents: Contents) -> PageTable | None:
+    rows = drifted(contents.fit)[:MOST_ROWS]
+    regression = contents.design.regression
     return table(
         "drift-table",
         [
-            *name_columns(found, [row.item for row in rows]),
+            *name_columns(contents, [row.item for row in rows]),
             names(
                 "in", [group_name(regression, x.group) if x.group else "this cohort" for x in rows]
             ),
@@ -345,21 +346,21 @@ def drift_table(found: Contents) -> PageTable | None:
 
 def _finding(flag: str, shift: float, slope_ratio: float) -> str:
     size, in_slope = DIF_FLAGS[flag]
-    found = [_SHIFTS[size, shift > 0]] if size else []
+    words = [_SHIFTS[size, shift > 0]] if size else []
     if in_slope:
-        found.append("discriminates more" if slope_ratio > 1 else "discriminates less")
-    return ", ".join(found)
+        words.append("discriminates more" if slope_ratio > 1 else "discriminates less")
+    return ", ".join(words)
 
 
-def _cells(found: Contents, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _cells(contents: Contents, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each of some rows on each trait, trait by trait."""
-    traits = np.array(found.trait_order)
+    traits = np.array(contents.trait_order)
     return np.tile(rows, len(traits))[:MOST_ROWS], traits.repeat(len(rows))[:MOST_ROWS]
 
 
-def _traits(found: Contents, traits: np.ndarray) -> PageColumn:
+def _traits(contents: Contents, traits: np.ndarray) -> PageColumn:
     """Empty if the model has only one."""
-    titles = list(found.exam.titles.values())
+    titles = list(contents.exam.titles.values())
     return names("trait", [titles[t] for t in traits] if titles[1:] else [])
 
 
