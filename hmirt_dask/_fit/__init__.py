@@ -56,32 +56,70 @@ def fit(
     An option left at None takes its stored value in a resumed fit, and otherwise its default.
     An interrupt ends the fit at a checkpoint, and the draws so far are returned.
 
-    data              A cohort or its path, a table's path, or pandas, NumPy, xarray or Dask data.
-    model             A `Model` or a model file. By default, the model that the cohort carries;
-                      with none, one trait named theta for all the items.
-    out               A path or URL for the fit. By default, a folder that lasts while Python runs.
-    chains            4 by default.
-    warmup, draws     Iterations a chain that are dropped (500) and kept (1,000). The marginal
-                      sampler drops 5, and keeps 250 or as many more as it needs to converge.
-                      With no option on chains or length, "fast" too goes on, to 3,000 at most.
-    seed              Gives the same draws on any threads or workers. By default, a random one.
-    sampler           "marginal", "fast" or "paper". By default whichever of the first two is the
-                      faster for the data: "marginal" for most large cohorts.
-    target_ess        Go on beyond `draws` until every item parameter and λ has this bulk ESS,
-    max_draws         but not beyond this many draws a chain (20 times `draws`).
-    sample            Calibrate on this many random subjects. Everyone is still scored.
-    scores            "pass", the default, scores everyone against the draws, once all are made.
-                      "chain" takes the chains' own moments of θ, with their Monte Carlo noise.
-    theta_every       Keep θ at every so many draws (200; marginal: 1,000). 1 keeps all, 0 none.
-    exclude           Patterns of items to leave out, besides those that the model excludes.
-    checkpoint_every  Seconds.
-    resume            Continue or extend the fit at `out`, or start it if there is none.
-    overwrite         Replace the fit at `out`.
-    threads, workers, scheduler, client
-                      Where to compute: in this process, on a new local Dask cluster, or on a
-                      running one. By default the active Dask client, or what suits the size.
-    progress          Show progress and notes on standard error.
-    table_options     How to read a table, as for `import_table`.
+    Parameters
+    ----------
+    data : cohort or table
+        A cohort or its path, a table's path, or pandas, NumPy, xarray or Dask data.
+    model : Model or path, optional
+        By default the model that the cohort carries; with none, one trait named theta for all the
+        items.
+    out : path or URL, optional
+        Where to store the fit. By default a folder that lasts while Python runs.
+    chains : int, optional
+        4 by default.
+    warmup, draws : int, optional
+        Iterations a chain that are dropped (500) and kept (1,000). The marginal sampler drops 5,
+        and keeps 250 or as many more as it needs to converge. With no option on chains or length,
+        "fast" too goes on, to 3,000 at most.
+    seed : int, optional
+        Gives the same draws on any threads or workers. By default a random one.
+    sampler : {"marginal", "fast", "paper"}, optional
+        By default whichever of the first two is the faster for the data: "marginal" for most large
+        cohorts.
+    target_ess : float, optional
+        Go on beyond `draws` until every item parameter and λ has this bulk ESS.
+    max_draws : int, optional
+        The most draws a chain under `target_ess`. By default 20 times `draws`.
+    sample : int, optional
+        Calibrate on this many random subjects. Everyone is still scored.
+    scores : {"pass", "chain"}, optional
+        "pass", the default, scores everyone against the draws, once all are made. "chain" takes the
+        chains' own moments of θ, with their Monte Carlo noise.
+    theta_every : int, optional
+        Keep θ at every so many draws (200; marginal: 1,000). 1 keeps all, and 0 none.
+    exclude : str or list of str, optional
+        Patterns of items to leave out, besides those that the model excludes.
+    checkpoint_every : float
+        Seconds between checkpoints.
+    resume : bool
+        Continue or extend the fit at `out`, or start it if there is none.
+    overwrite : bool
+        Replace the fit at `out`.
+    threads, workers, scheduler, client : optional
+        Where to compute: on threads of this process, on a new local Dask cluster, or on a running
+        one, by its address or its client. By default the active client, or what suits the size.
+    progress : bool
+        Show progress and notes on standard error.
+    **table_options
+        How to read a table, as for `import_table`.
+
+    Returns
+    -------
+    xarray.DataTree
+        The stored fit, which ArviZ reads as it is. Its groups are `posterior` and `sample_stats`,
+        and once it is finished `scores` and `subjects`. `summary` and `export` make tables of them.
+
+    Examples
+    --------
+    >>> options = {"out": "fit.zarr", "chains": 2, "warmup": 50, "seed": 1, "progress": False}
+    >>> short = hm.fit(cohort, draws=20, **options)
+    >>> short["posterior"]["a"].shape, short["scores"].sizes["subject"]
+    ((2, 20, 12), 600)
+
+    A fit can be extended, with the draws that it would have had in one run.
+
+    >>> hm.fit(cohort, draws=40, resume=True, **options)["posterior"].sizes["draw"]
+    40
     """
     outcome = run(
         data,

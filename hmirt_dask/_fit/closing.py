@@ -1,34 +1,32 @@
-"""The end of a fit: the `subjects` and `scores` groups, written by the workers."""
+"""The end of a fit: its `scores` and `subjects` groups, which workers write, and its findings."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from hmirt_dask._analyses.convergence import store_diagnostics
 from hmirt_dask._analyses.findings.dimensionality import find_own_traits
 from hmirt_dask._analyses.findings.influence import WeightSummary, find_outliers
+from hmirt_dask._analyses.scores.plausible import TraitSampler
 from hmirt_dask._engine import Engine
 from hmirt_dask._fit.choice import SAMPLERS
 from hmirt_dask._fit.ledger import Ledger, commit
 from hmirt_dask._fit.options import Options
-from hmirt_dask._fit.subjects import FromChains, FromGrid, ScoreFromChains
 from hmirt_dask._model import labels
-from hmirt_dask._model.regression import CLUSTER_SUMS, cluster_posterior
+from hmirt_dask._model.design import Design, Parameters, TraitStructure
+from hmirt_dask._model.regression import CLUSTER_SUMS, ClusterPosterior, cluster_posterior
+from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._progress import progress
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import checkpoint, location, scores
 from hmirt_dask._store.background import Column
-from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import (
-    SUBJECTS,
-    design_of,
-    draws_of,
-    free_draws,
-    read_fit,
-)
-from hmirt_dask._store.fit_writer import FitWriter, prepare_subjects
+from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.fit import SUBJECTS, design_of, draws_of, free_draws, read_fit
+from hmirt_dask._store.fit_writer import FitWriter, SubjectsWriter, prepare_subjects
 from hmirt_dask._store.location import WORK
 
 
@@ -58,29 +56,29 @@ def close(
     else:
         chunks = scores.prepare(scoring, cohort, design.traits, f"chain-{cohort.checksum}")
         means = {kind: values.mean((0, 1)) for kind, values in free_draws(fit).items()}
-        links = labels.unpack(design, means)
-        job = ScoreFromChains(setup, cohort, saved, writer.draws, links, scoring)
-        _drain(engine.map(job, chunks, name="score from chains"), "Scoring", len(chunks), show)
+        structure = labels.unpack(design, means)
+        job = ScoreFromChains(setup, cohort, saved, writer.draws, structure, scoring)
+        _wait_for(engine.map(job, chunks, name="score from chains"), "Scoring", len(chunks), show)
         scores.finish(scoring)
 
     writer.claim.check()
-    spaced = range(0, writer.draws, options.theta_every) if options.theta_every else range(0)
-    prepare_subjects(staging, setup.chains, spaced, setup.subjects, design.traits)
-    store: FromGrid | FromChains
+    kept_draws = range(0, writer.draws, options.theta_every) if options.theta_every else range(0)
+    prepare_subjects(staging, setup.chains, kept_draws, setup.subjects, design.traits)
+    store: DrawAndStoreTraits | StoreChainTraits
     if not SAMPLERS[setup.sampler].holds_traits:
         grid = Grid(writer.attrs["grid"]["points"], writer.attrs["grid"]["half_width"])
-        kept = draws_of(fit)[:, list(spaced)]
-        store = FromGrid(setup, cohort, staging, scoring, grid, kept, clusters)
+        kept = draws_of(fit)[:, list(kept_draws)]
+        store = DrawAndStoreTraits(setup, cohort, staging, scoring, grid, kept, clusters)
     else:
         thetas = {
             index: f"{work}/{ledger.theta_folder(draw)}"
-            for index, draw in enumerate(spaced)
+            for index, draw in enumerate(kept_draws)
             if index >= ledger.theta_stored
         }
-        store = FromChains(setup, cohort, staging, saved, writer.draws, thetas)
+        store = StoreChainTraits(setup, cohort, staging, saved, writer.draws, thetas)
     starts = range(0, setup.subjects, store.length)
     gathered = engine.map(store, starts, name="store subjects")
-    _drain(gathered, "Storing the traits' draws", len(starts), show and len(starts) > 1)
+    _wait_for(gathered, "Storing the traits' draws", len(starts), show and len(starts) > 1)
 
     drift = []
     if design.fixed_item.any() or design.regression.group_column:
@@ -93,15 +91,15 @@ def close(
     location.copy_group(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
     writer.claim.delete(lambda name: name == scores.GROUP)
     ledger.theta_parts = []
-    ledger.theta_stored = len(spaced)
+    ledger.theta_stored = len(kept_draws)
     with progress("Judging convergence", show=show):
-        judged = store_diagnostics(staging, free_draws(fit))
-        doubts = _doubts(fit, cohort)
-    groups = SUBJECTS, scores.GROUP, *judged
-    commit(writer, ledger, *groups, finished=True, drift=drift, **doubts)
+        diagnostics = store_diagnostics(staging, free_draws(fit))
+        findings = _findings(fit, cohort)
+    groups = SUBJECTS, scores.GROUP, *diagnostics
+    commit(writer, ledger, *groups, finished=True, drift=drift, **findings)
 
 
-def _doubts(fit: xr.DataTree, cohort: Cohort) -> dict[str, list[dict[str, Any]]]:
+def _findings(fit: xr.DataTree, cohort: Cohort) -> dict[str, list[dict[str, Any]]]:
     """The attributes behind those of the verdict's warnings that take the cohort."""
     design = design_of(fit)
     regression = design.regression
@@ -116,8 +114,157 @@ def _doubts(fit: xr.DataTree, cohort: Cohort) -> dict[str, list[dict[str, Any]]]
     }
 
 
-def _drain(results: Iterable[None], label: str, total: int, show: bool) -> None:
+def _wait_for(results: Iterable[None], label: str, total: int, show: bool) -> None:
     with progress(label, total, show=show) as report:
         report(0)
         for done, _ in enumerate(results, 1):
             report(done)
+
+
+@dataclass
+class StoreChainTraits:
+    """Turns one span's parts, which follow the split over workers, into whole chunks.
+
+    saved   The last checkpoint's folder.
+    thetas  The folder of each θ draw that is still in parts, by its place in the group.
+    """
+
+    setup: Setup
+    cohort: Cohort
+    url: str
+    saved: str
+    draws: int
+    thetas: dict[int, str]
+
+    length = checkpoint.PART
+
+    def __call__(self, start: int) -> None:
+        stop = min(start + self.length, self.setup.subjects)
+        rows = self.setup.rows(self.setup.subjects, start, stop)
+        writer = SubjectsWriter(self.url, start, stop)
+        state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
+        ids = _read_rows(rows, self.cohort.subjects)
+        writer.moments(ids, state["mean"], state["m2"] / max(self.draws - 1, 1))
+        for index, folder in self.thetas.items():
+            writer.theta(index, checkpoint.read_parts(folder, start, stop)["theta"])
+
+
+@dataclass
+class DrawAndStoreTraits:
+    """For a sampler that integrates θ out: it is drawn now, given each kept draw of the items.
+
+    Every chain gets the moments of the scores, which average over all chains' draws.
+
+    scored    Where the `scores` group is.
+    kept      (chain, draw) the parameters at the draws at which θ is kept.
+    clusters  The posterior of their effects, if there are any.
+    """
+
+    setup: Setup
+    cohort: Cohort
+    url: str
+    scored: str
+    grid: Grid
+    kept: Parameters
+    clusters: ClusterPosterior | None
+
+    length = CHUNK
+
+    def __call__(self, start: int) -> None:
+        setup = self.setup
+        design = self.setup.design
+        stop = min(start + self.length, setup.subjects)
+        rows = setup.rows(setup.subjects, start, stop)
+        group: Any = location.open_group(f"{self.scored}/{scores.GROUP}")
+        mean = _read_rows(rows, lambda a, b: group["mean"][a:b]).T
+        sd = _read_rows(rows, lambda a, b: group["sd"][a:b]).T
+        shape = setup.chains, *mean.shape
+        writer = SubjectsWriter(self.url, start, stop)
+        ids = _read_rows(rows, self.cohort.subjects)
+        writer.moments(ids, np.broadcast_to(mean, shape), np.broadcast_to(sd**2, shape))
+
+        if count := self.kept.lam.shape[1]:
+            sampler = TraitSampler(design, self.cohort, self.grid, self.clusters)
+            sample = sampler.of(rows, start, self.kept[0, 0])
+            for index in range(count):
+                theta = [
+                    sample(self.kept[chain, index], [[setup.seed, chain, index, 1]])[0].T
+                    for chain in range(setup.chains)
+                ]
+                writer.theta(index, np.array(theta))
+
+
+def _read_rows(rows: np.ndarray, read: Callable[[int, int], np.ndarray]) -> np.ndarray:
+    """Ascending `rows` of what `read(start, stop)` gives, a chunk at a time."""
+    offsets = rows % CHUNK
+    starts = rows - offsets
+    return np.concatenate(
+        [read(k, k + CHUNK)[offsets[starts == k]] for k in np.unique(starts).tolist()]
+    )
+
+
+@dataclass
+class ScoreFromChains:
+    """Scores a chunk from the running moments in the checkpoint that is `saved`."""
+
+    setup: Setup
+    cohort: Cohort
+    saved: str
+    draws: int
+    structure: TraitStructure
+    url: str
+
+    def __call__(self, chunk: int) -> None:
+        design = self.setup.design
+        start, stop = self.cohort.span(chunk)
+        state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
+        responses = self.cohort.reader(design.items, design.codes).responses(np.arange(start, stop))
+        values = _scores_from_moments(
+            design, self.structure, state["mean"], state["m2"], self.draws, responses
+        )
+        scores.write_chunk(self.url, self.cohort, chunk, values)
+
+
+def _scores_from_moments(
+    design: Design,
+    structure: TraitStructure,
+    mean: np.ndarray,
+    m2: np.ndarray,
+    draws: int,
+    responses: Responses,
+) -> dict[str, np.ndarray]:
+    """The arrays of a `scores` group, from (chain, trait, subject) moments of `draws` draws.
+
+    The chains keep no third moments or covariances. So each posterior counts as symmetric, with
+    the correlations of the normal distribution that has its variances and the tree as its prior.
+    """
+    pooled = mean.mean(axis=0, dtype=float)
+    squares = m2.sum(axis=0, dtype=float) + draws * ((mean - pooled) ** 2).sum(axis=0)
+    variance = (squares / max(len(mean) * draws - 1, 1)).T
+    correlation = normal_correlations(design.correlation(structure), variance[:, : design.n_first])
+    width = len(design.traits)
+    factor = np.linalg.cholesky(correlation + 1e-6 * np.eye(width))
+    return {
+        "mean": pooled.T,
+        "sd": np.sqrt(variance),
+        "skewness": np.zeros_like(variance),
+        "factor": factor[:, *np.tril_indices(width)],
+        "answered": responses.lengths,
+        scores.BY_TRAIT: scores.answered_by_trait(design, responses),
+    }
+
+
+def normal_correlations(prior: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """(subject, trait, trait) of normal posteriors with this `prior` and first-level `variance`.
+
+    Each of those traits is observed in turn, just precisely enough to give it its variance.
+    """
+    cov = np.repeat(prior[..., None], len(variance), axis=2)
+    for _ in range(8):
+        for t, wanted in enumerate(variance.clip(1e-6).T):
+            column = cov[t].copy()
+            weights = column * (column[t] - wanted) / column[t] ** 2
+            for row, weight in zip(cov, weights, strict=True):
+                row -= weight * column
+    sd = np.sqrt(np.einsum("ttj->tj", cov))
+    return np.moveaxis(cov / sd / sd[:, None], 2, 0)

@@ -17,7 +17,7 @@ from hmirt_dask._fit import choice
 from hmirt_dask._fit.choice import SAMPLERS
 from hmirt_dask._fit.closing import close
 from hmirt_dask._fit.ledger import Ledger, commit, named_by
-from hmirt_dask._fit.plan import Plan
+from hmirt_dask._fit.plan import FitPlan
 from hmirt_dask._fit.signals import Signals
 from hmirt_dask._fit.stopping import StoppingRule
 from hmirt_dask._model import labels
@@ -41,7 +41,7 @@ _SHORTEST_STAGE = 0.5
 
 
 def drive(
-    plan: Plan, signals: Signals, *, where: dict[str, Any], checkpoint_every: float, show: bool
+    plan: FitPlan, signals: Signals, *, where: dict[str, Any], checkpoint_every: float, show: bool
 ) -> None:
     url = plan.url
     if plan.stored and _is_complete(plan, plan.stored):
@@ -54,12 +54,12 @@ def drive(
         ) as engine,
         threadpool_limits(1, "blas"),
     ):
-        keep = is_scratch(plan.cohort.url)
-        _check_workers(plan, engine, keep)
+        copies_cohort = is_scratch(plan.cohort.url)
+        _check_workers(plan, engine, copies_cohort)
         if not plan.may_replace:
             location.check_output(url, False)  # Reading the data may have taken long.
-        with _claimed(url) as mine:
-            writer, cohort = _begin(plan, mine, keep)
+        with _claimed(url) as held:
+            writer, cohort = _begin(plan, held, copies_cohort)
             driver = Driver(plan, cohort, writer, engine, signals, checkpoint_every, show)
             driver.run()
             close(driver.plan.setup, driver.plan.options, cohort, writer, engine, show)
@@ -78,7 +78,7 @@ class Driver:
 
     def __init__(
         self,
-        plan: Plan,
+        plan: FitPlan,
         cohort: Cohort,
         writer: FitWriter,
         engine: Engine,
@@ -233,12 +233,12 @@ class Driver:
             self._checked_at = time.monotonic()
 
 
-def _stopping_rule(plan: Plan) -> StoppingRule:
+def _stopping_rule(plan: FitPlan) -> StoppingRule:
     independent = SAMPLERS[plan.setup.sampler].independent_draws
     return StoppingRule.of(plan.options, independent_draws=independent)
 
 
-def _is_complete(plan: Plan, stored: dict[str, Any]) -> bool:
+def _is_complete(plan: FitPlan, stored: dict[str, Any]) -> bool:
     return (
         stored["finished"]
         and stored["options"]["scores"] == plan.options.scores
@@ -247,7 +247,7 @@ def _is_complete(plan: Plan, stored: dict[str, Any]) -> bool:
     )
 
 
-def _has_cohort(plan: Plan, stored: dict[str, Any]) -> bool:
+def _has_cohort(plan: FitPlan, stored: dict[str, Any]) -> bool:
     """Whether a finished fit has the cohort's present columns. If not, it is scored again."""
     cohort = plan.cohort
     if not scores.is_complete(plan.url):
@@ -263,9 +263,9 @@ def _reserve(setup: Setup, engine: Engine) -> None:
         engine.reserve(held)
 
 
-def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:
+def _check_workers(plan: FitPlan, engine: Engine, copies_cohort: bool) -> None:
     _reserve(plan.setup, engine)
-    if not keep:
+    if not copies_cohort:
         engine.check_url(plan.cohort.url)
     if _files.filesystem(plan.url)[0].isfile(plan.url):
         _files.remove(plan.url)
@@ -273,18 +273,18 @@ def _check_workers(plan: Plan, engine: Engine, keep: bool) -> None:
         engine.check_url(name, within=plan.url)
 
 
-def _begin(plan: Plan, mine: Claim, keep: bool) -> tuple[FitWriter, Cohort]:
+def _begin(plan: FitPlan, held: Claim, copies_cohort: bool) -> tuple[FitWriter, Cohort]:
     setup = plan.setup
     url = plan.url
     cohort = plan.cohort
-    writer = FitWriter(mine, setup.design, None if plan.stored else plan.first_attrs())
+    writer = FitWriter(held, setup.design, None if plan.stored else plan.first_attrs())
     if writer.attrs["work"]["id"] != plan.id:
         raise TakenOver(url)
-    if keep:
+    if copies_cohort:
         cohort = keep_cohort(cohort, url)
     ledger = replace(Ledger(**writer.attrs["work"]), undecided=plan.undecided)
     commit(writer, ledger, options=asdict(plan.options), **cohort.record)
-    mine.delete(lambda name: name == scores.GROUP)
+    held.delete(lambda name: name == scores.GROUP)
     if plan.stored:
         log.info("Resuming %s at iteration %s.", url, f"{writer.attrs['iterations']:,}")
     of_all = f" of {cohort.size:,}" if setup.subjects < cohort.size else ""
@@ -304,8 +304,8 @@ def _begin(plan: Plan, mine: Claim, keep: bool) -> tuple[FitWriter, Cohort]:
 def _claimed(url: str) -> Iterator[Claim]:
     """Own the output. A failure leaves nothing uncommitted behind, and says how to go on."""
     try:
-        with claim.holding(url, lambda: named_by(root_of(url)["attributes"])) as mine:
-            yield mine
+        with claim.holding(url, lambda: named_by(root_of(url)["attributes"])) as held:
+            yield held
     except TakenOver:
         raise
     except (OSError, Outage) as error:

@@ -9,12 +9,15 @@ from importlib import metadata
 from typing import Any
 from uuid import uuid4
 
+import numpy as np
+
 from hmirt_dask._analyses.findings.linking import BankParts, find_parts
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._fit import choice, population
 from hmirt_dask._fit.ledger import Ledger
 from hmirt_dask._fit.options import Options, settle
 from hmirt_dask._model.binding import category_counts, report_anchors
+from hmirt_dask._model.census import Census
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.priors import collapsing_traits
 from hmirt_dask._model.model import Model, as_model
@@ -29,7 +32,7 @@ ONLY_TRAIT = "theta"
 
 
 @dataclass
-class Plan:
+class FitPlan:
     """`stored` holds the attributes of the fit that is resumed, if there is one.
 
     `model_given` is whether the model had a say in how a table was read, as it must on resuming.
@@ -53,7 +56,7 @@ class Plan:
         fitted = self.setup.rows(self.setup.subjects, 0, self.setup.subjects)
         return find_parts(self.cohort, self.setup.design, fitted)
 
-    def with_fast(self) -> "Plan":
+    def with_fast(self) -> "FitPlan":
         """The plan that the user would have had with `--sampler fast`."""
         options = settle((self.undecided or {}) | {"sampler": "fast"}, None, self.url)
         setup = replace(self.setup, sampler=options.sampler, warmup=options.warmup)
@@ -101,27 +104,10 @@ def make_plan(
     resume: bool,
     overwrite: bool,
     table_options: dict[str, Any],
-) -> Plan:
+) -> FitPlan:
     if resume and overwrite:
         raise InputError("Give only one of --resume and --overwrite.")
-    stored: dict[str, Any] | None = None
-    try:
-        blank = location.is_blank(url)
-    except InputError:
-        raise
-    except Exception as error:  # Each file system has errors of its own.
-        raise InputError(f"{url} cannot be reached: {error}.") from None
-    if not blank:
-        if resume:
-            stored = dict(location.open_store(url, "fit").attrs)
-        elif not overwrite and location.kind_of(url) == "fit":
-            raise InputError(
-                f"{url} exists. Continue it with --resume, replace it with --overwrite, "
-                "or choose another output."
-            )
-        else:
-            paths = [path for path in (data, model) if isinstance(path, str | os.PathLike)]
-            location.check_output(url, overwrite, *paths)
+    stored = _fit_to_resume(url, (data, model), resume=resume, overwrite=overwrite)
     options = settle(given, stored["options"] if stored else None, url)
 
     if model is not None:
@@ -133,46 +119,16 @@ def make_plan(
     else:
         model_given = False
     cohort = as_cohort(data, model=model if model_given else None, like=stored, **table_options)
-    if stored and cohort.fingerprint != stored["cohort_fingerprint"]:
-        raise _other(url, "other responses")
-    if not stored and f"{cohort.url}/".startswith(f"{url}/"):
-        raise InputError(f"The output {url} would replace the input {cohort.url}. Choose another.")
-    if f"{url}/".startswith(f"{cohort.url}/"):
-        raise InputError(f"The output {url} lies inside the input {cohort.url}. Choose another.")
+    _check_cohort(cohort, url, stored)
     if model is None:
         model = _model_of(cohort)._without(options.exclude)
     model = _with_settled_priors(model, options.sampler, stored)
-    dropped = cohort.about.get("dropped", {} if "truth" in cohort.about else None)
-    columns = NameMatcher([*cohort.items, *(dropped or ())])
-    for pattern in options.exclude:
-        if not columns.match(pattern):
-            raise columns.no_match(pattern, "--exclude")
-    design = model._bind(
-        cohort.observed,
-        dropped=list(dropped) if isinstance(dropped, dict) else None,
-        subjects=cohort.size,
-    )
-    report_anchors(model._spec, design, columns.names, insist=not stored)
-    if options.sampler == "paper":
-        choice.check_paper(design)
-    design, census = population.bound(model, design, cohort, options, stored)
-    if stored and design.to_json() != json.loads(stored["design"]):
-        raise _other(url, "another model" + " or other columns" * bool(census))
-    if stored and (then := stored["versions"]["hmirt-dask"]) != __version__:
-        log.warning("%s was started by version %s, whose draws may differ from ours.", url, then)
+    design, census = _bind(model, cohort, options, stored, url)
 
     counts = category_counts(design, cohort.observed)
     subjects = min(options.sample or cohort.size, cohort.size)
-    undecided = None
     answers = counts.sum(axis=1) * subjects / cohort.size
-    if stored and (asked := stored["work"].get("undecided")):
-        undecided = asked | given
-    elif not stored and "sampler" not in given:
-        if doubt := choice.doubt(design, options, subjects, answers):
-            log.info("Chose the fast sampler, since %s.", doubt)
-        else:
-            log.info("Chose the marginal sampler, the faster for %s subjects.", f"{subjects:,}")
-            undecided = given | {"seed": options.seed}
+    undecided = _options_on_trial(design, options, given, stored, subjects, answers)
     if undecided:
         options = settle(undecided | {"sampler": "marginal"}, None, url)
     elif not stored:
@@ -194,9 +150,89 @@ def make_plan(
     _warn_of_collapse(design, setup.subjects, options.sampler)
     name = stored["work"]["id"] if stored else uuid4().hex[:12]
     may_replace = resume or overwrite
-    return Plan(
+    return FitPlan(
         url, cohort, model, options, setup, stored, name, model_given, undecided, may_replace
     )
+
+
+def _fit_to_resume(
+    url: str, inputs: tuple[Any, ...], *, resume: bool, overwrite: bool
+) -> dict[str, Any] | None:
+    """Its attributes; or None, once it is sure that a new fit may be written at `url`."""
+    try:
+        if location.is_blank(url):
+            return None
+    except InputError:
+        raise
+    except Exception as error:  # Each file system has errors of its own.
+        raise InputError(f"{url} cannot be reached: {error}.") from None
+    if resume:
+        return dict(location.open_store(url, "fit").attrs)
+    if not overwrite and location.kind_of(url) == "fit":
+        raise InputError(
+            f"{url} exists. Continue it with --resume, replace it with --overwrite, "
+            "or choose another output."
+        )
+    paths = [path for path in inputs if isinstance(path, str | os.PathLike)]
+    location.check_output(url, overwrite, *paths)
+    return None
+
+
+def _check_cohort(cohort: Cohort, url: str, stored: dict[str, Any] | None) -> None:
+    if stored and cohort.fingerprint != stored["cohort_fingerprint"]:
+        raise _started_otherwise(url, "other responses")
+    if not stored and f"{cohort.url}/".startswith(f"{url}/"):
+        raise InputError(f"The output {url} would replace the input {cohort.url}. Choose another.")
+    if f"{url}/".startswith(f"{cohort.url}/"):
+        raise InputError(f"The output {url} lies inside the input {cohort.url}. Choose another.")
+
+
+def _bind(
+    model: Model, cohort: Cohort, options: Options, stored: dict[str, Any] | None, url: str
+) -> tuple[Design, Census | None]:
+    """The model on the cohort's items and columns, which a resumed fit must have had too."""
+    dropped = cohort.about.get("dropped", {} if "truth" in cohort.about else None)
+    columns = NameMatcher([*cohort.items, *(dropped or ())])
+    for pattern in options.exclude:
+        if not columns.match(pattern):
+            raise columns.no_match(pattern, "--exclude")
+    design = model._bind(
+        cohort.observed,
+        dropped=list(dropped) if isinstance(dropped, dict) else None,
+        subjects=cohort.size,
+    )
+    report_anchors(model._spec, design, columns.names, insist=not stored)
+    if options.sampler == "paper":
+        choice.check_paper(design)
+    design, census = population.with_regression(model, design, cohort, options, stored)
+    if stored and design.to_json() != json.loads(stored["design"]):
+        raise _started_otherwise(
+            url, "another model or other columns" if census else "another model"
+        )
+    if stored and (then := stored["versions"]["hmirt-dask"]) != __version__:
+        log.warning("%s was started by version %s, whose draws may differ from ours.", url, then)
+    return design, census
+
+
+def _options_on_trial(
+    design: Design,
+    options: Options,
+    given: dict[str, Any],
+    stored: dict[str, Any] | None,
+    subjects: int,
+    answers: np.ndarray,
+) -> dict[str, Any] | None:
+    """The user's options, if the fit tries the marginal sampler by its own choice."""
+    if stored:
+        asked = stored["work"].get("undecided")
+        return asked | given if asked else None
+    if "sampler" in given:
+        return None
+    if doubt := choice.doubt(design, options, subjects, answers):
+        log.info("Chose the fast sampler, since %s.", doubt)
+        return None
+    log.info("Chose the marginal sampler, the faster for %s subjects.", f"{subjects:,}")
+    return given | {"seed": options.seed}
 
 
 def _model_of(cohort: Cohort) -> Model:
@@ -210,7 +246,7 @@ def _model_of(cohort: Cohort) -> Model:
     return Model({ONLY_TRAIT: "*"})
 
 
-def _other(url: str, what: str) -> InputError:
+def _started_otherwise(url: str, what: str) -> InputError:
     return InputError(
         f"{url} was started with {what}, so it cannot be resumed. Give it the data and model "
         "that it had, or start anew with --overwrite or another output."

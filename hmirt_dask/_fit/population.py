@@ -35,10 +35,10 @@ _FEW_SHEETS = 100
 """Of each group in a chunk, read first. In a dense test they show all its items."""
 
 
-def bound(
+def with_regression(
     model: Model, design: Design, cohort: Cohort, options: Options, stored: dict[str, Any] | None
 ) -> tuple[Design, Census | None]:
-    """`stored` holds the attributes of the fit that is resumed, if any."""
+    """The design with its regression, if it needs one. `stored` is a resumed fit's attributes."""
     table = model._spec.population
     if table.columns and options.sampler == "paper":
         raise InputError(
@@ -46,7 +46,9 @@ def bound(
             "Leave --sampler out, or use fast or marginal."
         )
     linked = (
-        _linked(table, design, options, stored) if table.columns or cohort.size >= _FEWEST else ()
+        _linked_traits(table, design, options, stored)
+        if table.columns or cohort.size >= _FEWEST
+        else ()
     )
     if not (table.columns or linked):
         return design, None
@@ -85,7 +87,7 @@ def bound(
     return design, census
 
 
-def _linked(
+def _linked_traits(
     table: PopulationTable, design: Design, options: Options, stored: dict[str, Any] | None
 ) -> tuple[int, ...]:
     """The traits whose fixed items leave the cohort's mean and SD free."""
@@ -122,26 +124,31 @@ def _regression(table: PopulationTable, cohort: Cohort) -> Regression:
                 log.warning(
                     'The covariate "%s" looks like numbers, but is taken as %s categories, since '
                     "it holds %r. Correct such cells for one effect, or list it under categories.",
-                    *(name, f"{len(counts):,}", odd),
+                    name,
+                    f"{len(counts):,}",
+                    odd,
                 )
             _check_varies(covariate, len(counts))
             levels.append((name, tuple(counts)))
             terms += [Term(name, k, n / cohort.size, 1.0) for k, n in counts.items()][1:]
         else:
-            terms += _of_numbers(name, covariate)
+            terms += _numeric_terms(name, covariate)
     if table.groups:
         counts = column(table.groups, "groups").counts()
         if NO_VALUE in counts:
             log.warning(
                 'No "%s" is given for %s of the subjects, who make a group of their own, %s.',
-                *(table.groups, f"{counts[NO_VALUE]:,}", NO_VALUE),
+                table.groups,
+                f"{counts[NO_VALUE]:,}",
+                NO_VALUE,
             )
         found = replace(found, group_column=table.groups, groups=tuple(counts))
         if table.reference is not None:
             place = place_of(table.reference, found.groups, "[population] reference", table.groups)
             found = replace(found, reference=place)
     if table.clusters:
-        counts = (clusters := column(table.clusters, "clusters")).counts()
+        clusters = column(table.clusters, "clusters")
+        counts = clusters.counts()
         if outside := counts.pop(NO_VALUE, 0):
             terms.append(Term(table.clusters, NO_VALUE, outside / cohort.size, 1.0))
         _check_varies(clusters, len(counts))
@@ -156,31 +163,35 @@ def _regression(table: PopulationTable, cohort: Cohort) -> Regression:
     return replace(found, terms=tuple(terms), levels=tuple(levels))
 
 
-def _of_numbers(name: str, column: Column) -> list[Term]:
+def _numeric_terms(name: str, column: Column) -> list[Term]:
     """A gap takes the mean, and a term of its own for whatever sets those subjects apart."""
     count = 0
     origin = None
     sums = np.zeros(2)
     for span in spans(column.cohort):
-        if len(given := (values := column.numbers(*span))[~np.isnan(values)]):
+        values = column.numbers(*span)
+        if len(given := values[~np.isnan(values)]):
             origin = given[0] if origin is None else origin
             count += len(given)
             sums += (given - origin).sum(), np.square(given - origin).sum()
-    _check_varies(column, min(count, 1) + bool(sums[1]))
+    _check_varies(column, 2 if sums[1] else min(count, 1))
     mean, square = sums / count
     terms = [Term(name, None, float(mean + (origin or 0)), float(np.sqrt(square - mean**2)))]
     if gaps := column.cohort.size - count:
         log.info(
             'No "%s" is given for %s of the subjects. They stay in, with the term %s=%s.',
-            *(name, f"{gaps:,}", name, NO_VALUE),
+            name,
+            f"{gaps:,}",
+            name,
+            NO_VALUE,
         )
         terms.append(Term(name, NO_VALUE, gaps / column.cohort.size, 1.0))
     return terms
 
 
-def _check_varies(column: Column, values: int) -> None:
-    if values < 2:
-        cause = "all its values are the same" if values else "it is empty"
+def _check_varies(column: Column, distinct: int) -> None:
+    if distinct < 2:
+        cause = "all its values are the same" if distinct else "it is empty"
         raise column.error(f"{cause}, so it can have no effect. Take it out of the model")
 
 
@@ -251,7 +262,7 @@ def _check_links(design: Design, cohort: Cohort, place: str) -> None:
                 rows = np.sort(np.concatenate(lacking))
                 given = read.listed(start + rows)
                 seen[group[rows[given.rows]], given.items] = True
-        if all(_parts(design, seen, t).max() == 0 for t in range(design.n_first)):
+        if all(_components(design, seen, t).max() == 0 for t in range(design.n_first)):
             return
     for t, trait in enumerate(design.traits[: design.n_first]):
         if (silent := names[~seen[:, design.loads[:, t]].any(axis=1)]).size:
@@ -260,15 +271,18 @@ def _check_links(design: Design, cohort: Cohort, place: str) -> None:
                 "no telling their mean. Merge such groups with others, or name the column under "
                 "clusters, which borrows from the other traits."
             )
-        if (apart := names[(parts := _parts(design, seen, t)) != parts[0]]).size:
+        components = _components(design, seen, t)
+        if (unlinked := names[components != components[0]]).size:
+            share = "shares" if len(unlinked) == 1 else "share"
+            others = _quoted(names[components == components[0]])
             raise InputError(
-                f"{place}: {_quoted(apart)} share{'s' * (len(apart) == 1)} no item on {trait} with "
-                f"{_quoted(names[parts == parts[0]])}, so an abler group cannot be told from an "
-                "easier test. Link them by common or fixed items, or fit them apart."
+                f"{place}: {_quoted(unlinked)} {share} no item on {trait} with {others}, so an "
+                "abler group cannot be told from an easier test. Link them by common or fixed "
+                "items, or fit them apart."
             )
 
 
-def _parts(design: Design, seen: np.ndarray, trait: int) -> np.ndarray:
+def _components(design: Design, seen: np.ndarray, trait: int) -> np.ndarray:
     """(group,) which connected part each is in. Fixed items all count as one."""
     own = design.loads[:, trait]
     joins = np.column_stack(

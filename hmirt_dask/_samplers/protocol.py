@@ -79,7 +79,8 @@ class Unsuited(Exception):
 class Sampler(ABC):
     """All chains of one fit.
 
-    The driver makes one, `load`s any checkpoint, calls `prepare` until it is `ready`, and then
+    The driver makes one from a `Setup`, the cohort, an engine and a function that takes notes on
+    progress. It `load`s any checkpoint, calls `prepare` until the sampler is `ready`, and then
     `step`. Between two calls it may save the `state`. The draws depend on that alone, so resuming,
     recovering from lost workers and spreading over new ones all come to loading a checkpoint.
 

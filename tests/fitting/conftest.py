@@ -73,7 +73,8 @@ def out(tmp_path):
 @pytest.fixture
 def at_iteration(monkeypatch):
     """`at_iteration(n, action)` calls `action(engine)` once, before iteration n's first round."""
-    actions, real = {}, Chains.step
+    actions = {}
+    real = Chains.step
 
     def spied(chains, run, share):
         if action := actions.pop(chains.iteration, None):

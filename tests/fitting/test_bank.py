@@ -97,7 +97,8 @@ def test_thinned_draws_are_every_few_of_all_and_resume(fit, log, tmp_path, monke
 
 def test_two_fits_of_a_bank_compare_as_dense_ones_do(fit):
     other = made_up.exam(500, 120, seed=1, missing=0.9).answered_again(5).table()
-    worse, found = fit.copy(deep=True), []
+    worse = fit.copy(deep=True)
+    found = []
     worse["posterior"]["a"].values[:] *= 0.3
     for sparse in True, False:
         pair = fit.copy(), worse.copy()
@@ -115,7 +116,8 @@ def test_logistic_and_partial_credit_items_in_a_tree_with_groups():
     fit = hm.fit(table, hm.Model(**exam.model(**kinds)), **SHORT | {"chains": 1})
     plain = fit.copy()
     plain.attrs = fit.attrs | {"sparse": False}
-    dense, lists = hm.score(table, fit=plain, **QUIET)["scores"], fit["scores"]
+    dense = hm.score(table, fit=plain, **QUIET)["scores"]
+    lists = fit["scores"]
     assert fit.attrs["sparse"]
     assert np.sqrt(np.square((dense["mean"] - lists["mean"]) / lists["sd"]).mean()) < 0.05
     assert float((lists["sd"] / dense["sd"]).mean()) == pytest.approx(1, abs=0.02)

@@ -10,7 +10,8 @@ import hmirt_dask as hm
 from hmirt_dask._results.terminal import summary_text
 
 QUIET = {"threads": 1, "progress": False}
-SLOPES, CUTS = np.linspace(1, 2, 5), np.array([0.0, -1.0, 1.0, -0.5, 0.5])
+SLOPES = np.linspace(1, 2, 5)
+CUTS = np.array([0.0, -1.0, 1.0, -0.5, 0.5])
 
 
 def answers(correlation, subjects, traits="xyz"):
@@ -29,10 +30,12 @@ def exact_moments(table):
     angles = (np.arange(120) + 0.5) / 120 * np.pi - np.pi / 2
 
     def likelihood(trait, theta):
-        y, p = table.filter(like=trait).values, ndtr(np.outer(SLOPES, theta) - CUTS[:, None])
+        y = table.filter(like=trait).values
+        p = ndtr(np.outer(SLOPES, theta) - CUTS[:, None])
         return np.exp((y == 1) @ np.log(p + 1e-300) + (y == 0) @ np.log(1 - p + 1e-300))
 
-    first, logs = likelihood("x", nodes) * weights, []
+    first = likelihood("x", nodes) * weights
+    logs = []
     for angle in angles:
         second = likelihood("y", np.add.outer(np.sin(angle) * nodes, np.cos(angle) * nodes))
         logs.append(np.log((first * (second.reshape(-1, 31, 31) @ weights)).sum(axis=1)).sum())
@@ -98,10 +101,8 @@ def test_scores_and_plausible_values_borrow_from_the_other_traits(fit):
 
 
 def test_a_resumed_fit_on_two_threads_gives_the_same_draws(fit, tmp_path):
-    table, options = (
-        answers(TRUE, 600)[0],
-        OPTIONS | {"out": tmp_path / "f.zarr", "scores": "chain"},
-    )
+    table = answers(TRUE, 600)[0]
+    options = OPTIONS | {"out": tmp_path / "f.zarr", "scores": "chain"}
     hm.fit(table, MODEL, draws=3, **options)
     resumed = hm.fit(table, draws=10, resume=True, **options | {"threads": 2})
     first = fit["posterior"].to_dataset().isel(draw=slice(10))

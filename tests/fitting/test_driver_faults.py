@@ -187,7 +187,8 @@ def test_a_script_needs_no_main_guard(case, tmp_path):
 
 
 def test_on_s3_a_killed_driver_takes_its_workers_along_and_resumes(case, bucket, launch):  # noqa: F811
-    cohort, out = f"{bucket}/cohort.zarr", f"{bucket}/fit.zarr"
+    cohort = f"{bucket}/cohort.zarr"
+    out = f"{bucket}/fit.zarr"
     copy_group(case.cohort, cohort)
     case.fit(out, cohort, draws=3)
     arguments = case.arguments(out, data=cohort, workers=2, checkpoint_every=0, resume=True)

@@ -13,8 +13,10 @@ import hmirt_dask as hm
 from benchmarks import made_up
 from hmirt_dask._analyses.convergence import convergence_of
 from hmirt_dask._cli import main
+from hmirt_dask._fit.closing import normal_correlations
 from hmirt_dask._fit.conditional import split
 from hmirt_dask._fit.stopping import StoppingRule
+from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._store import scores
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import cohort_of, draws_of
@@ -82,13 +84,10 @@ def test_all_theta_draws_give_the_moments_and_the_chain_scores(case, out):
 
 
 def test_chain_scores_have_the_correlations_of_a_normal_posterior(case):
-    from hmirt_dask._fit.subjects import _correlation
-    from hmirt_dask._model.population import trait_correlation
-
     prior = trait_correlation(np.array([3, 3, 3, -1]), np.array([0.9, 0.8, 0.5, 0.0]))
     cov = np.linalg.inv(np.linalg.inv(prior) + np.diag([6.0, 0.0, 2.0, 0.0]))
     sd = np.sqrt(np.diag(cov))
-    found = _correlation(prior, sd[None, :3] ** 2)[0]
+    found = normal_correlations(prior, sd[None, :3] ** 2)[0]
     np.testing.assert_allclose(found, cov / np.outer(sd, sd), atol=1e-3)
 
 

@@ -98,7 +98,8 @@ def test_the_checks_pass_a_right_model(fit):
 
 def test_an_item_with_a_slope_of_its_own_misfits_a_rasch_model():
     random = np.random.default_rng(0)
-    slopes, theta = np.r_[0.4, [1.3] * 14], random.normal(size=(3000, 1))
+    slopes = np.r_[0.4, [1.3] * 14]
+    theta = random.normal(size=(3000, 1))
     answers = random.random((3000, 15)) < expit(
         slopes * theta - np.linspace(0, 1.5, 15) * (-1) ** np.arange(15)
     )
@@ -120,7 +121,8 @@ def test_dif_measures_a_shift_in_every_kind(fit):
 
 
 def test_rasch_anchors_give_their_slope_and_free_the_population():
-    random, b = np.random.default_rng(0), np.linspace(-1.5, 2, 12)
+    random = np.random.default_rng(0)
+    b = np.linspace(-1.5, 2, 12)
     answers = random.random((2000, 12)) < expit(random.normal(0.5, 1.4, (2000, 1)) - b)
     anchors = {
         f"q{k}": {"discrimination": 1, "difficulty": b[k], "codes": [0, 1]} for k in (1, 5, 9)
@@ -160,7 +162,8 @@ def test_the_simulator_follows_each_curve(link):
     }
     model = Model({"x": list(items)}, link=link, partial_credit="p")
     cohort = hm.simulate(model, truth={"items": items}, subjects=20_000, seed=1, progress=False)
-    theta, unit = cohort["true_x"].values, 1.702 if link == "logit" else 1.0
+    theta = cohort["true_x"].values
+    unit = 1.702 if link == "logit" else 1.0
     for name, item in items.items():
         cuts = np.array(item.get("threshold", [item.get("b")])) / unit
         curve = "partial" if name == "p" else link

@@ -137,7 +137,8 @@ def test_a_second_signal_does_not_wait_for_a_checkpoint(case, out, at_iteration)
 
 
 def test_a_stopped_closing_pass_keeps_its_chunks(large_case, out, monkeypatch):
-    written, real = [], scores.write_chunk
+    written = []
+    real = scores.write_chunk
 
     def write_chunk(url, cohort, chunk, values):
         real(url, cohort, chunk, values)

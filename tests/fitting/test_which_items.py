@@ -39,7 +39,8 @@ def test_a_table_with_no_model_gets_one_trait_and_a_word(table, tmp_path):
 
 
 def test_exclusions_add_to_the_models_and_last_through_a_resumed_fit(table, tmp_path):
-    model, options = hm.Model({"x": "q*"}, exclude="q0"), SHORT | {"out": tmp_path / "fit.zarr"}
+    model = hm.Model({"x": "q*"}, exclude="q0")
+    options = SHORT | {"out": tmp_path / "fit.zarr"}
     hm.fit(table, model, exclude="q1", **options)
     for draws, given in [(11, model), (12, None)]:
         fit = hm.fit(table, given, resume=True, **options | {"draws": draws})

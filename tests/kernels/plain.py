@@ -10,7 +10,8 @@ from hmirt_dask._simd.tiles import from_tiles, rows
 
 def subjects_of(size, responses, eps):
     """A shard's, with no weights and no regression."""
-    weights, tiles = rows(len(eps)), len(eps)
+    weights = rows(len(eps))
+    tiles = len(eps)
     weights.ravel()[:size] = 1
     return ShardSubjects(
         0, size, responses, no_sparse_tiles(tiles), eps, weights, False, rows(tiles, 2, 0), rows(0)

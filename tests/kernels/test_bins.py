@@ -29,10 +29,12 @@ ONE_TRAIT[:, 1] = True
 @pytest.mark.parametrize("tiles", [1, 2 * _BLOCK + 3])
 @pytest.mark.parametrize("listed", [False, True])
 def test_cells_hold_the_moments_of_their_subjects(loads, tiles, listed, monkeypatch):
-    rng, layout = np.random.default_rng(0), KernelLayout(dataclasses.replace(DESIGN, loads=loads))
+    rng = np.random.default_rng(0)
+    layout = KernelLayout(dataclasses.replace(DESIGN, loads=loads))
     monkeypatch.setattr("hmirt_dask._samplers.conditional.bins.holds_sparse", lambda _: listed)
     setup = SimpleNamespace(answers=lambda _: np.resize([10, 5000], len(loads)))
-    items, cells = layout.items, cells_for(setup, layout, 1000)
+    items = layout.items
+    cells = cells_for(setup, layout, 1000)
     responses = rng.integers(items.categories[:, None], size=(tiles, len(loads), TILE))
     responses[rng.random(responses.shape) < 0.2] = MISSING
     # On this grid float32 is exact, and no subject is on the edge of a bin.

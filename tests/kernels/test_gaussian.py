@@ -22,7 +22,7 @@ from hmirt_dask._samplers.conditional.gaussian import (
     transform_normals,
 )
 from hmirt_dask._samplers.conditional.layout import KernelLayout
-from hmirt_dask._samplers.conditional.subjects import Quadratic, RandomStream
+from hmirt_dask._samplers.conditional.subjects import Quadratic, SubjectStream
 from hmirt_dask._simd.random import stream
 from hmirt_dask._simd.tiles import TILE
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
@@ -49,18 +49,19 @@ class Case:
     """Subjects who each answered some of the items, and the factors that the kernel finds."""
 
     def __init__(self, lam, loads, *, alike=False):
-        rng, layout = (
-            np.random.default_rng(0),
-            KernelLayout(dataclasses.replace(DESIGN, loads=loads)),
-        )
-        self.tree, self.lam = layout.tree, np.array(lam, float)
+        rng = np.random.default_rng(0)
+        layout = KernelLayout(dataclasses.replace(DESIGN, loads=loads))
+        self.tree = layout.tree
+        self.lam = np.array(lam, float)
         self.paths = population.paths(PARENT, self.lam)
         a = np.pad(loads * rng.normal(1, 2, loads.shape), [(0, 0), (0, TRAITS - FIRST)])
         weights = rng.exponential(3, (TILE, len(a))) * (rng.random((TILE, len(a))) < 0.7)
         pulls = weights * rng.normal(0, 1, weights.shape)
         if alike:
-            weights[:], pulls[:] = weights[0], pulls[0]
-        self.linear, self.information = pulls @ a, np.einsum("ji,is,it->jst", weights, a, a)
+            weights[:] = weights[0]
+            pulls[:] = pulls[0]
+        self.linear = pulls @ a
+        self.information = np.einsum("ji,is,it->jst", weights, a, a)
         self.precision = np.eye(TRAITS) + self.paths.T @ self.information @ self.paths
         self.mean = np.linalg.solve(self.precision, (self.linear @ self.paths)[..., None])[..., 0]
 
@@ -91,15 +92,17 @@ def test_factor_is_the_dense_cholesky_factor(lam, loads):
 @pytest.mark.parametrize("lam", LAMBDAS)
 def test_draws_follow_the_posterior_of_theta(lam):
     case = Case(LAMBDAS[lam], DESIGN.loads, alike=True)
-    eps, words = np.empty((200, TRAITS, TILE), np.float32), np.empty((4, TILE), np.uint32)
+    eps = np.empty((200, TRAITS, TILE), np.float32)
+    words = np.empty((4, TILE), np.uint32)
     for tile, out in enumerate(eps):
-        normals(RandomStream(stream(1, 0, 0), 0, words), tile * TILE, out)
+        normals(SubjectStream(stream(1, 0, 0), 0, words), tile * TILE, out)
         transform_normals(case.tree, case.factor, case.centre, out)
     theta = np.hstack(case.paths @ eps)
 
     prior = population.trait_correlation(PARENT, case.lam)
     covariance = np.linalg.solve(np.eye(TRAITS) + prior @ case.information[0], prior)
-    variance, n = np.diag(covariance), theta.shape[1]
+    variance = np.diag(covariance)
+    n = theta.shape[1]
     assert np.all(abs(theta.mean(axis=1) - covariance @ case.linear[0]) < 5 * np.sqrt(variance / n))
     error = np.sqrt((np.outer(variance, variance) + covariance**2) / n)
     assert np.all(abs(np.cov(theta) - covariance) < 5 * error)
@@ -107,13 +110,13 @@ def test_draws_follow_the_posterior_of_theta(lam):
 
 @pytest.mark.parametrize("lam", LAMBDAS)
 def test_the_joint_density_is_the_posterior_times_the_proposal(lam):
-    case, rng = Case(LAMBDAS[lam], DESIGN.loads), np.random.default_rng(1)
+    case = Case(LAMBDAS[lam], DESIGN.loads)
+    rng = np.random.default_rng(1)
     eps, theta, loglik, gradient = rng.normal(0, 1, (4, TRAITS + 1, TILE)).astype(np.float32)
-    point, likelihood = (
-        TraitPoint(eps, theta, loglik[0], gradient),
-        Quadratic(gradient, case.factor),
-    )
-    to, odds = rows(case.mean + rng.normal(0, 0.2, case.mean.shape)), np.zeros(TILE, np.float32)
+    point = TraitPoint(eps, theta, loglik[0], gradient)
+    likelihood = Quadratic(gradient, case.factor)
+    to = rows(case.mean + rng.normal(0, 0.2, case.mean.shape))
+    odds = np.zeros(TILE, np.float32)
     add_joint(odds, -1.0, case.tree, point, TraitProposal(likelihood, case.factor, case.centre), to)
 
     proposal = [
@@ -128,10 +131,11 @@ def test_the_joint_density_is_the_posterior_times_the_proposal(lam):
 
 
 def test_the_proposals_noise_is_the_t_that_its_density_assumes():
-    eps, words = np.empty((400, TRAITS, TILE), np.float32), np.empty((4, TILE), np.uint32)
+    eps = np.empty((400, TRAITS, TILE), np.float32)
+    words = np.empty((4, TILE), np.uint32)
     for tile, out in enumerate(eps):
         student(
-            RandomStream(stream(1, 0, 0), 0, words), tile * TILE, np.empty(TILE, np.float32), out
+            SubjectStream(stream(1, 0, 0), 0, words), tile * TILE, np.empty(TILE, np.float32), out
         )
     assert stats.kstest(eps[:, 0].ravel(), stats.t(FREEDOM).cdf).pvalue > 1e-4
     distances = (eps**2).mean(axis=1).ravel()
@@ -140,12 +144,14 @@ def test_the_proposals_noise_is_the_t_that_its_density_assumes():
 
 def test_steadied_information_keeps_its_correlations():
     case = Case(LAMBDAS["ordinary"], DESIGN.loads)
-    before, after = case.information[:, :FIRST, :FIRST], rows(case.information)
+    before = case.information[:, :FIRST, :FIRST]
+    after = rows(case.information)
     usual = np.random.default_rng(2).exponential(5, (FIRST, TILE)).astype(np.float32)
     local, scratch = np.empty((2, FIRST, TILE), np.float32)
     steady(case.tree, usual, after, local, scratch)
 
-    old, new = np.einsum("jtt->tj", before), np.einsum("ttj->tj", after)[:FIRST]
+    old = np.einsum("jtt->tj", before)
+    new = np.einsum("ttj->tj", after)[:FIRST]
     np.testing.assert_allclose(local, old, rtol=1e-6)
     assert np.all((new > 0.25 * np.maximum(old, usual)) & (new < np.maximum(old, usual)))
     for s, t in case.tree.pairs[case.tree.pairs[:, 0] != case.tree.pairs[:, 1]]:

@@ -46,10 +46,8 @@ def test_the_map_its_density_and_its_gradient(links):
     exam = MeasurementModel(
         LAYOUT.items, LAYOUT.tree, LAYOUT.to_values(case.parameters)[0].astype(np.float32)
     )
-    subjects, single = (
-        subjects_of(SUBJECTS, case.y, case.eps),
-        jacobian.astype(np.float32, order="C"),
-    )
+    subjects = subjects_of(SUBJECTS, case.y, case.eps)
+    single = jacobian.astype(np.float32, order="C")
     try_paths(exam, change, single, subjects, case.standin, work, sums)
 
     assert sums.value[0] / FIXED_POINT == pytest.approx(case.density(links).sum(), abs=0.01)

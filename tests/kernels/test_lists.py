@@ -24,7 +24,8 @@ def evaluate(exam, subjects, tile, loglik, derivatives, spare):
 @pytest.fixture(params=[joint_model, joint_kinds.CURVES], ids=["probit", "logit and partial"])
 def case(request):
     """Two candidates, and three tiles: one with holes, one empty, and one cut short."""
-    rng, layout = np.random.default_rng(0), KernelLayout(request.param.DESIGN)
+    rng = np.random.default_rng(0)
+    layout = KernelLayout(request.param.DESIGN)
     values = layout.to_values(request.param.draw_parameters(rng, 2)).astype("f4")
     responses = rng.integers(layout.items.categories[:, None], size=(3, len(layout.free), TILE))
     responses[rng.random(responses.shape) < 0.7] = responses[1] = responses[2, :, 9:] = MISSING
@@ -39,7 +40,8 @@ def case(request):
 def test_by_subject(case, tile):
     (layout, values, both), found = case, []
     for subjects in both:
-        loglik, n = rows(), layout.traits
+        loglik = rows()
+        n = layout.traits
         derivatives = Quadratic(rows(n + 1), rows(n, n))
         exam = MeasurementModel(layout.items, layout.tree, values[0])
         evaluate(exam, subjects, tile, loglik, derivatives, rows())
@@ -51,8 +53,10 @@ def test_by_subject(case, tile):
 @pytest.mark.parametrize("every", [1, 3])
 def test_by_item(case, every):
     layout, values, both = case
-    chosen, sums = np.arange(0, len(layout.free), every), np.zeros((2, 2, len(layout.free)), int)
-    dense, items = both[0], layout.items
+    chosen = np.arange(0, len(layout.free), every)
+    sums = np.zeros((2, 2, len(layout.free)), int)
+    dense = both[0]
+    items = layout.items
     dense_by_item(items, chosen, values, dense, dense.eps, sums[0])
     sparse_by_item(items, chosen, values, as_columns(dense, items), dense.eps, sums[1])
     assert np.flatnonzero(sums[1, 0]).tolist() == chosen.tolist()

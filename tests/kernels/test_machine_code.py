@@ -18,7 +18,7 @@ from numba.core.codegen import JITCPUCodegen
 from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._samplers.conditional.item_likelihood import dense_by_item
 from hmirt_dask._samplers.conditional.paper import gibbs_sweep, gibbs_workspace
-from hmirt_dask._samplers.conditional.subjects import MeasurementModel, RandomStream, TraitTree
+from hmirt_dask._samplers.conditional.subjects import MeasurementModel, SubjectStream, TraitTree
 from hmirt_dask._simd import jit, tiles
 from tests.kernels.plain import subjects_of
 
@@ -35,7 +35,7 @@ def test_the_hot_loops_use_the_widest_vectors_and_no_float64_vectors_of_special_
     values, responses = np.ones(3, np.float32) / 2, np.ones((1, 1, tiles.TILE), np.uint8)
     eps, key = np.zeros((1, 1, tiles.TILE), np.float32), np.zeros(4, np.uint32)
     exam, subjects = MeasurementModel(items, tree, values), subjects_of(tiles.TILE, responses, eps)
-    stream = RandomStream(key, 0, np.zeros((4, tiles.TILE), np.uint32))
+    stream = SubjectStream(key, 0, np.zeros((4, tiles.TILE), np.uint32))
     work, sums = gibbs_workspace(1, 1), np.zeros((1, 3, 3), np.int64)
     calls = {
         gibbs_sweep: (exam, np.eye(1, dtype="f4"), subjects, stream, work, sums),

@@ -20,8 +20,10 @@ from tests.kernels.plain import subjects_of
 from tests.sampler import joint_model as model
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
 
-TRAITS, SUBJECTS = len(PARENT), 200
-LAYOUT, WORK = KernelLayout(DESIGN), transport_workspace(TRAITS)
+TRAITS = len(PARENT)
+SUBJECTS = 200
+LAYOUT = KernelLayout(DESIGN)
+WORK = transport_workspace(TRAITS)
 edges = LAYOUT.edges
 OLD = np.array([0.8, -0.4, 1, 0.7, -1, 0.6, 0, 0.9, 0, 0])
 NEW = {
@@ -40,7 +42,8 @@ class Case:
 
     def __init__(self, paths=paths, old=OLD):
         """ε starts at the `paths` of `old`."""
-        self.paths, self.old = paths, old
+        self.paths = paths
+        self.old = old
         rng = np.random.default_rng(0)
         self.parameters = model.draw_parameters(rng, 1)
         self.eps = rng.standard_normal((1, TRAITS, TILE)).astype(np.float32)
@@ -72,13 +75,12 @@ class Case:
 
     def sums(self, lam):
         values = LAYOUT.to_values(self.parameters)[0].astype(np.float32)
-        exam, sums = (
-            MeasurementModel(LAYOUT.items, LAYOUT.tree, values),
-            empty_transport_sums(TRAITS),
-        )
+        exam = MeasurementModel(LAYOUT.items, LAYOUT.tree, values)
+        sums = empty_transport_sums(TRAITS)
         subjects = subjects_of(SUBJECTS, self.y, self.eps)
         try_edges(exam, edges(OLD), edges(lam), subjects, self.standin, WORK, sums)
-        value, gradient = sums.value / FIXED_POINT, sums.gradient / FIXED_POINT
+        value = sums.value / FIXED_POINT
+        gradient = sums.gradient / FIXED_POINT
         return TransportSums(value, gradient, symmetric(sums.outer))
 
 
@@ -100,7 +102,10 @@ def test_density_includes_the_jacobian(name):
 
 @pytest.mark.parametrize("name", NEW)
 def test_gradient_and_metric_match_finite_differences(name):
-    case, lam, free, step = Case(), NEW[name], np.flatnonzero(DESIGN.free_lam), 1e-4
+    case = Case()
+    lam = NEW[name]
+    free = np.flatnonzero(DESIGN.free_lam)
+    step = 1e-4
 
     def turned(t, by):
         return case.density(np.where(np.arange(TRAITS) == t, np.sin(np.arcsin(lam) + by), lam))

@@ -38,6 +38,16 @@ _LAMBDA = FaultyKernel(correlations, "walk_lambda")
 _SCALES = FaultyKernel(scale, "walk_scales")
 _HYPERPARAMETERS = FaultyKernel(pools, "walk_hyperparameters")
 
+COPIES = {
+    "collapsed theta": _THETA,
+    "item walk": _ITEMS,
+    "mode jump": _LATTICE,
+    "marginal lambda": _LAMBDA,
+    "scale and lambda": _SCALES,
+    "learnt priors": _HYPERPARAMETERS,
+}
+"""Each by a case that runs it."""
+
 
 def _dropped(owner, name):
     return with_result(owner, name, np.zeros_like)

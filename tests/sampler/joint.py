@@ -15,7 +15,7 @@ import numpy as np
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.responses import DenseResponses
 from hmirt_dask._samplers.conditional.chains import Chains
-from hmirt_dask._samplers.conditional.record import send_record
+from hmirt_dask._samplers.conditional.draws import send_record
 from hmirt_dask._samplers.conditional.rescaling import send_pending
 from hmirt_dask._samplers.conditional.shard import Shard
 from hmirt_dask._samplers.conditional.subjects import dense_tiles, sparse_columns, sparse_tiles
@@ -87,7 +87,8 @@ class World:
             self._place(rng, parameters.population)
 
     def _place(self, rng, population):
-        state, tuning = self.state, self.moves["population"].tuning
+        state = self.state
+        tuning = self.moves["population"].tuning
         state.coefficients, state.standard, state.loading = regressed.parts(population.copy())
         tuning.length = rng.uniform(0.1, 0.8, len(self.y))
         tuning.information *= 0.3
@@ -205,11 +206,13 @@ def _changed(start, end):
     """The share of replicates in which each kind of unknown moved, and any fixed value."""
 
     def kinds(unknowns):
-        p, item = unknowns.parameters, DESIGN.fixed_item
+        p = unknowns.parameters
+        item = DESIGN.fixed_item
         fixed = p.a[:, item], p.cuts[:, item], p.c[:, item], p.lam[:, ~DESIGN.free_lam]
         flat = np.concatenate([x.reshape(len(x), -1) for x in fixed], axis=1)
         return vars(p) | {"theta": unknowns.theta, "fixed": flat}
 
-    old, new = kinds(start), kinds(end)
+    old = kinds(start)
+    new = kinds(end)
     same = {name: np.isclose(old[name], new[name], rtol=0, atol=1e-4) for name in old}
     return {name: 1 - x.reshape(len(x), -1).all(axis=1).mean() for name, x in same.items()}

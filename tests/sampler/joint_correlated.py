@@ -24,8 +24,10 @@ def draw_parameters(rng, replicates):
 
 
 def statistics(unknowns, y):
-    rho, theta = unknowns.parameters.rho, unknowns.theta[:, ROOTS]
-    matrix, pairs = joint_model.among_roots(rho), np.tril_indices(3, -1)
+    rho = unknowns.parameters.rho
+    theta = unknowns.theta[:, ROOTS]
+    matrix = joint_model.among_roots(rho)
+    pairs = np.tril_indices(3, -1)
     products = theta @ theta.swapaxes(1, 2) / theta.shape[2]
     eps = np.linalg.solve(np.linalg.cholesky(matrix), theta)
     found = {

@@ -27,7 +27,8 @@ class LearntModel:
 
     def __init__(self, learnt=PRIOR_KINDS, design=joint_model.DESIGN, leading=LEADING):
         priors = dataclasses.replace(design.priors, learnt=learnt)
-        self.DESIGN, self.leading = dataclasses.replace(design, priors=priors), leading
+        self.DESIGN = dataclasses.replace(design, priors=priors)
+        self.leading = leading
         self.names = pools.names(self.DESIGN)
 
     def draw_parameters(self, rng, replicates):
@@ -41,8 +42,11 @@ class LearntModel:
         return p[kept[:replicates]]
 
     def _unrestricted(self, rng, replicates):
-        design, n, pooled = self.DESIGN, replicates, {}
-        learnt, p = design.priors.learnt, design.blank(n)
+        design = self.DESIGN
+        n = replicates
+        pooled = {}
+        learnt = design.priors.learnt
+        p = design.blank(n)
 
         def shared(draw, valid, *names):
             if names[0] not in pooled:
@@ -82,12 +86,14 @@ class LearntModel:
         taken = np.argwhere(design.loads & (equal & design.fixed_item)[:, None])
         common = {t: np.full(n, design.fixed.a[i, t]) for i, t in taken}
         for i in np.flatnonzero(~design.fixed_item):
-            traits, count = np.flatnonzero(design.loads[i]), design.categories[i] - 1
+            traits = np.flatnonzero(design.loads[i])
+            count = design.categories[i] - 1
             named = [design.traits[t] for t in traits]
             kind = "graded" if count > 1 else "guessing" if design.guessing[i] else "dichotomous"
             partial = design.items[i] in design.partial_credit
             kind = "equal_" * int(equal[i]) + ("partial" if partial else kind)
-            family, cut = f"{kind}:{'+'.join(named)}", "threshold" if count > 1 else "b"
+            family = f"{kind}:{'+'.join(named)}"
+            cut = "threshold" if count > 1 else "b"
             by_trait = [f"{family}:{name}" for name in named] if len(named) > 1 else [family]
             if equal[i]:
                 a = [common.setdefault(t, rng.normal(*design.priors.a, n)) for t in traits]
@@ -98,10 +104,8 @@ class LearntModel:
                 ]
             written = rng.normal(*getattr(design.priors, cut), (count, n))
             drawn = cuts(family, by_trait, a, count) if cut in learnt else written
-            p.a[:, i, traits], p.cuts[:, i, :count] = (
-                np.transpose(a),
-                drawn.T if partial else np.sort(drawn.T),
-            )
+            p.a[:, i, traits] = np.transpose(a)
+            p.cuts[:, i, :count] = drawn.T if partial else np.sort(drawn.T)
             if design.guessing[i]:
                 p.c[:, i] = guess(family) if "c" in learnt else rng.beta(*design.priors.c, n)
         p.lam[:, design.free_lam] = rng.uniform(-1, 1, (n, design.free_lam.sum()))
@@ -111,8 +115,10 @@ class LearntModel:
 
     def of_priors(self, p):
         """Bounded functions of the priors' parameters, alone and with the items'."""
-        design, free = self.DESIGN, ~self.DESIGN.fixed_item
-        x, first_cuts = np.tanh(p.pooled / 2), p.cuts[:, free, 0]
+        design = self.DESIGN
+        free = ~self.DESIGN.fixed_item
+        x = np.tanh(p.pooled / 2)
+        first_cuts = p.cuts[:, free, 0]
         items = np.tanh(np.hstack([p.a[:, design.loads & free[:, None]], first_cuts]) / 2)
         found = {"pooled": x, "pooled²": x**2, "log |pooled|": np.log(np.abs(p.pooled) + 0.01)}
         if residuals := self._cut_residuals(p):
@@ -122,7 +128,9 @@ class LearntModel:
 
     def _cut_residuals(self, p):
         """How far each first cut lies from its learnt prior's centre, for items on one trait."""
-        design, pooled, found = self.DESIGN, dict(zip(self.names, p.pooled.T, strict=True)), []
+        design = self.DESIGN
+        pooled = dict(zip(self.names, p.pooled.T, strict=True))
+        found = []
         for kind, traits, items, tied in pools.families(design):
             family = "equal_" * tied + f"{kind}:{design.traits[traits[0]]}"
             if len(traits) == 1 and f"difficulty:{family}" in pooled:

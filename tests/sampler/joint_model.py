@@ -16,7 +16,8 @@ from tests import curves
 
 TRAITS = ("t0", "t1", "t2", "t3", "t4", "t5", "t6", "m", "g", "h")
 PARENT = np.array([7, 7, 7, 8, 9, 9, 8, 8, -1, -1])
-FIRST, ROOTS = 7, [6, 8, 9]
+FIRST = 7
+ROOTS = [6, 8, 9]
 FIXED_LAM = {2: 1.0, 4: -1.0, 5: 0.6, 6: 0.0}
 PRIORS = Priors(a=(0.9, 0.7), b=(0.3, 1.0), c=(2.0, 5.0), threshold=(-0.2, 1.3))
 
@@ -43,7 +44,9 @@ def _design():
         np.zeros((count, FIRST)), np.zeros((count, 3)), np.zeros(count), np.zeros(len(TRAITS))
     )
     for i, (a, cuts, c) in FIXED_ITEMS.items():
-        fixed.a[i, ITEMS[i][0]], fixed.cuts[i, : len(cuts)], fixed.c[i] = a, cuts, c
+        fixed.a[i, ITEMS[i][0]] = a
+        fixed.cuts[i, : len(cuts)] = cuts
+        fixed.c[i] = c
     fixed.lam[list(FIXED_LAM)] = list(FIXED_LAM.values())
     return Design(
         traits=TRAITS,
@@ -101,8 +104,10 @@ def traits_from(lam, eps, rho=()):
 
 def facing(unknowns, reference):
     """Their images on the side of some λ (trait,). Only g can be reflected without any slope."""
-    p, theta = unknowns.parameters.copy(), unknowns.theta.copy()
-    g, children = TRAITS.index("g"), [TRAITS.index("m"), TRAITS.index("t3")]
+    p = unknowns.parameters.copy()
+    theta = unknowns.theta.copy()
+    g = TRAITS.index("g")
+    children = [TRAITS.index("m"), TRAITS.index("t3")]
     sign = np.sign(p.lam[:, children] @ reference[children])[:, None]
     p.lam[:, children] *= sign
     theta[:, g] *= sign
@@ -129,7 +134,8 @@ def draw_responses(rng, unknowns, design=DESIGN):
 def log_likelihood(unknowns, y, design=DESIGN):
     """(replicate, item, subject)."""
     p, theta = unknowns
-    eta, category = p.a @ theta[:, :FIRST], np.where(y == MISSING, 0, y)[..., None]
+    eta = p.a @ theta[:, :FIRST]
+    category = np.where(y == MISSING, 0, y)[..., None]
     logs = [
         np.take_along_axis(curves.of_item(design, p, i, eta[:, i]), category[:, i], 2)[..., 0]
         for i in range(len(ITEMS))
@@ -141,11 +147,16 @@ def statistics(unknowns, y, design=DESIGN):
     """Functions of the unknowns and the responses, by name, each (replicate, any)."""
     p, theta = unknowns
     free = ~DESIGN.fixed_item
-    a, cuts = p.a[:, DESIGN.loads & free[:, None]], p.cuts[:, DESIGN.has_cut & free[:, None]]
-    c, child = p.c[:, DESIGN.guessing & free], np.flatnonzero(DESIGN.free_lam)
+    a = p.a[:, DESIGN.loads & free[:, None]]
+    cuts = p.cuts[:, DESIGN.has_cut & free[:, None]]
+    c = p.c[:, DESIGN.guessing & free]
+    child = np.flatnonzero(DESIGN.free_lam)
     gaps = np.diff(np.where(DESIGN.has_cut, p.cuts, 0))[:, DESIGN.has_cut[:, 1:] & free[:, None]]
-    lam, below, above = p.lam[:, child, None], theta[:, child], theta[:, PARENT[child]]
-    eta, loglik = p.a @ theta[:, :FIRST], log_likelihood(unknowns, y, design)
+    lam = p.lam[:, child, None]
+    below = theta[:, child]
+    above = theta[:, PARENT[child]]
+    eta = p.a @ theta[:, :FIRST]
+    loglik = log_likelihood(unknowns, y, design)
     found = {
         "a": a,
         "a²": (a - PRIORS.a[0]) ** 2,

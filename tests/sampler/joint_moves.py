@@ -66,7 +66,8 @@ def threshold_step(world, still):
 
 
 def transported(world):
-    it, edges = world.iteration(), world.layout.edges(world.state.lam)
+    it = world.iteration()
+    edges = world.layout.edges(world.state.lam)
     it.send(try_lambda, values=world.state.values, old=edges, new=edges)
     it.collect("lambda")
     world.apply(it, "transport")
@@ -110,7 +111,8 @@ class EitherWay:
 
     @staticmethod
     def draw_parameters(rng, replicates):
-        p, free = joint_model.draw_parameters(rng, replicates), ~DESIGN.fixed_item[:, None]
+        p = joint_model.draw_parameters(rng, replicates)
+        free = ~DESIGN.fixed_item[:, None]
         p.a[:, DESIGN.loads & free] = 2 * (p.a[:, DESIGN.loads & free] - PRIORS.a[0])
         return p
 

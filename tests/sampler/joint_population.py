@@ -13,7 +13,9 @@ from hmirt_dask._model.regression import Background, Regression, Term
 from tests.sampler import joint_model
 from tests.sampler.joint_model import FIRST, Unknowns
 
-SUBJECTS, _CLUSTERS, _LINKED = 18, 9, 3
+SUBJECTS = 18
+_CLUSTERS = 9
+_LINKED = 3
 _SD = np.array([2.0, 2.0, 2.0, 2.0, 0.5, 0.5])
 _cluster = np.arange(SUBJECTS, dtype=np.int32) // 2
 BACKGROUND = Background(
@@ -60,10 +62,12 @@ class Regressed:
     def draw_parameters(self, rng, replicates):
         """On unlinked traits, the groups' average mean and log SD are seen to be 0, with noise."""
         table = _SD[:, None] * rng.standard_normal((replicates, 6, FIRST))
-        shares, noise = np.array([2, 1]) / 3, 0.05 / np.sqrt(SUBJECTS)
+        shares = np.array([2, 1]) / 3
+        noise = 0.05 / np.sqrt(SUBJECTS)
         for rows in slice(0, 2), slice(4, 6):
             seen = shares @ table[:, rows] + rng.normal(0, noise, (replicates, FIRST))
-            seen[:, _LINKED], variance = 0, _SD[rows.start] ** 2
+            seen[:, _LINKED] = 0
+            variance = _SD[rows.start] ** 2
             gain = variance * shares / (variance * shares @ shares + noise**2)
             table[:, rows] -= gain[:, None] * seen[:, None]
         standard = rng.standard_normal((replicates, _CLUSTERS, FIRST))
@@ -81,7 +85,8 @@ class Regressed:
     def statistics(self, unknowns, y):
         table, standard, loading = parts(unknowns.parameters.population)
         mean, log_sd = means_and_log_sds(unknowns.parameters.population)
-        eta, measured = unknowns.theta[:, :FIRST], self.measured(unknowns)
+        eta = unknowns.theta[:, :FIRST]
+        measured = self.measured(unknowns)
         found = {
             "the linked trait's table": table[..., _LINKED],
             "its square": table[..., _LINKED] ** 2,

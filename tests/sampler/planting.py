@@ -103,6 +103,10 @@ class FaultyKernel:
         self._copies[helper] = inline(either)
         return partial(self._switched_to, number)
 
+    def without_faults(self):
+        """The copy with every fault off, which must do as the kernel does."""
+        return self._switched_to(0)
+
     @contextmanager
     def _switched_to(self, number):
         _SWITCH[0] = number

@@ -15,7 +15,8 @@ KEY = ["parameter", "item", "trait", "step"]
 def assert_agrees(fit, folder, tmp_path):
     """With the `parameters.csv` and `scores.csv` in `folder`."""
     hm.summary(fit, csv=tmp_path / "agreement.csv")
-    ours, theirs = pd.read_csv(tmp_path / "agreement.csv"), pd.read_csv(folder / "parameters.csv")
+    ours = pd.read_csv(tmp_path / "agreement.csv")
+    theirs = pd.read_csv(folder / "parameters.csv")
     both = theirs.merge(ours, on=KEY, suffixes=("_reference", ""))
     assert len(both) == len(theirs) == len(ours)
     sd = both.sd_reference

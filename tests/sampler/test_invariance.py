@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.sampler.conditional_faults import FAULTS
+from tests.sampler.conditional_faults import COPIES, FAULTS
 from tests.sampler.joint import LIMIT, World, examine
 from tests.sampler.joint_moves import MOVES, whole
 
@@ -21,6 +21,21 @@ def test_dropped_term_is_caught(name):
     with fault.planted():
         outcome = examine(MOVES[fault.move], seed=0, until=LIMIT)
     assert outcome.z > LIMIT, outcome
+
+
+@pytest.mark.parametrize("name", COPIES)
+def test_a_faulty_kernel_is_sound_but_for_its_faults(name):
+    case = MOVES[name]
+
+    def moved():
+        world = World(np.random.default_rng(0), 20, case.subjects, case.sampler, case.priors)
+        case.apply(world)
+        parameters, theta = world.unknowns()
+        return vars(parameters), theta
+
+    with COPIES[name].without_faults():
+        by_the_copy = moved()
+    np.testing.assert_equal(by_the_copy, moved())
 
 
 @pytest.mark.parametrize("sampler", ["fast", "paper"])

@@ -37,7 +37,8 @@ def test_the_walk_keeps_the_priors_of_large_families():
         **{name: getattr(joint_model.DESIGN, name)[repeated] for name in by_item},
     )
     model = LearntModel(design=design, leading={"graded:t0", "guessing:t0+t1:t1"})
-    rng, layout = np.random.default_rng(0), KernelLayout(model.DESIGN)
+    rng = np.random.default_rng(0)
+    layout = KernelLayout(model.DESIGN)
     start = model.draw_parameters(rng, 8000)
     end = start.copy()
     for _ in range(2):
@@ -113,7 +114,8 @@ def test_a_resumed_fit_keeps_the_priors_that_it_began_with(exam, tmp_path):
 
 
 def test_chains_that_disagree_on_the_priors_have_not_converged(exam):
-    fit, rng = fitted(exam, chains=2, warmup=2, draws=400).copy(deep=True), np.random.default_rng(0)
+    fit = fitted(exam, chains=2, warmup=2, draws=400).copy(deep=True)
+    rng = np.random.default_rng(0)
     for kind in fit["posterior"].data_vars.values():
         kind.values[:] = kind.values.mean(axis=(0, 1)) + rng.normal(0, 0.001, kind.shape)
     assert hm.summary(fit).attrs["converged"]

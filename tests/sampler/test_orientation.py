@@ -6,7 +6,7 @@ import pytest
 
 import hmirt_dask as hm
 from hmirt_dask._model.regression import population_parts
-from hmirt_dask._samplers.conditional.orientation import Orientation
+from hmirt_dask._samplers.conditional.draws import Orientation
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.fit import design_of, draws_of
 from tests.sampler.test_saved import rewrite
@@ -53,7 +53,9 @@ def test_chains_face_the_same_way_on_a_balanced_scale():
 
 def test_empty_perfect_and_hopeless_sheets_get_the_prior_and_finite_scores():
     data = answers(np.ones((3, 6)))[0].astype(float)
-    data.iloc[0], data.iloc[1], data.iloc[2] = np.nan, 1, 0
+    data.iloc[0] = np.nan
+    data.iloc[1] = 1
+    data.iloc[2] = 0
     scores = fit(data, 1)["scores"]
     np.testing.assert_allclose(scores["mean"][0], 0, atol=1e-3)
     np.testing.assert_allclose(scores["sd"][0], 1, atol=1e-3)
@@ -63,7 +65,8 @@ def test_empty_perfect_and_hopeless_sheets_get_the_prior_and_finite_scores():
 
 def weak_tree():
     """The traits are unrelated and `w` is not measured, so chains cross between their images."""
-    rng, size = np.random.default_rng(0), 40
+    rng = np.random.default_rng(0)
+    size = 40
     theta = rng.normal(size=(size, 6)) * [1.5, 1.5, 1.5, 1.5, 1.5, 0]
     right = np.repeat(theta, 3, axis=1) + rng.normal(size=(size, 18)) > 0
     data = pd.DataFrame(right.astype(int), columns=[t + k for t in "xyzuvw" for k in "123"])
@@ -96,7 +99,9 @@ def test_kept_draws_are_the_chains_own_or_their_images_and_all_face_one_way(tmp_
     assert (sign.sel(trait=mirrored) < 0).any(("chain", "draw")).all()
     assert (sign.sel(trait="x") > 0).all()
 
-    now, own, sign = draws_of(shown), draws_of(chain), sign.values
+    now = draws_of(shown)
+    own = draws_of(chain)
+    sign = sign.values
     both = sign[..., None] * sign[..., None, :]
     np.testing.assert_array_equal(now.a, own.a * sign[..., None, : design.n_first])
     np.testing.assert_allclose(design.correlation(now), design.correlation(own) * both)

@@ -36,7 +36,8 @@ def test_on_ineps_scale_the_best_quarter_is_within_8_points(fit):
     table = hm.export(fit, scale="enem").to_dataframe()
     overall = table[[f"official_{area}" for area in PAPER]].mean(axis=1)
     for area in PAPER:
-        ours, official = table[f"{area}_mean"], table[f"official_{area}"]
+        ours = table[f"{area}_mean"]
+        official = table[f"official_{area}"]
         for merit in (official, ours, ours + official, overall):
             assert abs((ours - official)[merit >= merit.quantile(0.75)].mean()) < 8
         assert ours.std() == pytest.approx(official.std(), rel=0.02)

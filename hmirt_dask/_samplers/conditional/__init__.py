@@ -8,6 +8,7 @@ its update on the driver, its tasks on the shards, and its kernels. None knows D
 η         Under a latent regression, θ before it gets the subject's own mean and SD.
 values    The items' slopes, cuts and c, in one vector.
 pooled    The hyperparameters of the items' learnt priors.
+u         The standard normals that a transport holds while it changes λ or the regression.
 X, Z      The paper's latent response, and its indicator of a guess.
 tile      `TILE` subjects, who are worked on together. A row is a float32 for each of them.
 """

@@ -15,6 +15,7 @@ from hmirt_dask._model.regression import (
 )
 from hmirt_dask._samplers.conditional.collapsed import CollapsedTraits
 from hmirt_dask._samplers.conditional.correlations import MarginalLambda, RootCorrelations
+from hmirt_dask._samplers.conditional.draws import KeepDraw, Orientation, RecordTraits
 from hmirt_dask._samplers.conditional.hyperparameters import (
     CentredHyperparameters,
     NoncentredHyperparameters,
@@ -34,7 +35,6 @@ from hmirt_dask._samplers.conditional.move import (
     in_turn,
     warmup_stages,
 )
-from hmirt_dask._samplers.conditional.orientation import Orientation
 from hmirt_dask._samplers.conditional.paper import (
     AugmentedTraits,
     GuessingBlock,
@@ -47,7 +47,6 @@ from hmirt_dask._samplers.conditional.population import (
     RecentreClusters,
     TransportedPopulation,
 )
-from hmirt_dask._samplers.conditional.record import KeepDraw, RecordTraits
 from hmirt_dask._samplers.conditional.scale import AnchoredScale, ScaleAndLambda, Shift
 from hmirt_dask._samplers.conditional.slopes import ScaleItems, SharedSlopes
 from hmirt_dask._samplers.conditional.transport import TransportedLambda

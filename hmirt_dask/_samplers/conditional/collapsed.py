@@ -37,8 +37,8 @@ from hmirt_dask._samplers.conditional.subjects import (
     Edges,
     MeasurementModel,
     Quadratic,
-    RandomStream,
     ShardSubjects,
+    SubjectStream,
     Tile,
     TraitTree,
     draw_words,
@@ -109,20 +109,6 @@ class MetropolisWorkspace(NamedTuple):
     adjoints: TreeAdjoints
 
 
-class TreePrior(NamedTuple):
-    """λ in the two forms that are needed: as `edges`, and as `paths`, with θ = paths @ ε."""
-
-    edges: Edges
-    paths: np.ndarray
-
-
-class Adaptation(NamedTuple):
-    """The shard's approximations, and the `rate` at which they move towards the local quadratic."""
-
-    approximations: np.ndarray
-    rate: float
-
-
 class CollapsedTraits(Move):
     """A proposal from the likelihood's gradient and information, as wide as the posterior.
 
@@ -189,9 +175,11 @@ def _update(
         sums = empty_transport_sums(len(paths))
         moved = metropolis_step(
             shard.model(values),
-            TreePrior(edges, paths),
+            edges,
+            paths,
             shard.subjects,
-            Adaptation(shard.approximations, learning_rate),
+            shard.approximations,
+            learning_rate,
             shard.stream(number),
             shard.cached(metropolis_workspace, len(paths)),
             sums,
@@ -225,10 +213,12 @@ def metropolis_workspace(traits: int) -> MetropolisWorkspace:
 @kernel
 def metropolis_step(
     model: MeasurementModel,
-    population: TreePrior,
+    edges: Edges,
+    paths: np.ndarray,
     subjects: ShardSubjects,
-    learning: Adaptation,
-    stream: RandomStream,
+    approximations: np.ndarray,
+    learning_rate: float,
+    stream: SubjectStream,
     work: MetropolisWorkspace,
     sums: TransportSums,
     random_walk: bool,
@@ -236,10 +226,10 @@ def metropolis_step(
     """Propose all of each subject's traits from a Student t: a local quadratic times the prior.
 
     Updates ε, and returns how many subjects moved. `sums` gains the density at the end point,
-    from which the transport of λ starts. A `random_walk` centres the t at the present point.
+    from which the transport of λ starts. A `random_walk` centres the t at the present point. The
+    `approximations` move towards the local quadratic at the `learning_rate`.
     """
     tree = model.tree
-    edges, paths = population
     proposal = work.proposal
     current = work.current
     proposed = work.proposed
@@ -250,7 +240,7 @@ def metropolis_step(
         first = subjects.start + tile * TILE
         weights = subjects.weights[tile]
         own = tile_of(subjects, tile)
-        approximation = approximation_of(learning.approximations, tile)
+        approximation = approximation_of(approximations, tile)
         copy(current.eps, subjects.eps[tile], traits)
         _build_proposal(model, paths, own, approximation.d, current, work.curvature, proposal)
         if random_walk:
@@ -273,8 +263,8 @@ def metropolis_step(
 
         copy(subjects.eps[tile], current.eps, traits)
         accepted += round(dot(work.moved, work.moved, weights))
-        if learning.rate > 0:
-            _adapt_approximation(approximation, current, work.curvature, learning.rate)
+        if learning_rate > 0:
+            _adapt_approximation(approximation, current, work.curvature, learning_rate)
         upward(tree.parent, edges, approximation, work.messages)
         differentiate(tree.parent, edges, work.messages, current, weights, work.adjoints, sums)
     return accepted
@@ -391,7 +381,7 @@ def proposal_normaliser(reciprocal: Lanes) -> Lanes:
 
 
 @routine
-def _draw_student(stream: RandomStream, first: int, row: np.ndarray, eps: np.ndarray) -> None:
+def _draw_student(stream: SubjectStream, first: int, row: np.ndarray, eps: np.ndarray) -> None:
     """Fill `eps` (trait, TILE) from a standard multivariate t. `row` is scratch."""
     freedom = _degrees_of_freedom(len(eps))
     words = stream.words

@@ -12,7 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._samplers.conditional.subjects import Quadratic, RandomStream, TraitTree, draw_words
+from hmirt_dask._samplers.conditional.subjects import (
+    Quadratic,
+    SubjectStream,
+    TraitTree,
+    draw_words,
+)
 from hmirt_dask._simd.jit import routine, view
 from hmirt_dask._simd.tiles import TILE, add_product, add_scaled, clear, normal, rows
 from hmirt_dask._simd.trace import LANES
@@ -104,7 +109,7 @@ def solve_lower(tree: TraitTree, factor: np.ndarray, x: np.ndarray) -> None:
 
 
 @routine
-def draw_normals(stream: RandomStream, first: int, eps: np.ndarray) -> None:
+def draw_normals(stream: SubjectStream, first: int, eps: np.ndarray) -> None:
     """Fill `eps` (trait, TILE) with standard normals, for the subjects from `first`."""
     for c in range(len(eps)):
         if c % 4 == 0:

@@ -48,7 +48,7 @@ class WalkSpace(NamedTuple):
     priors: ItemPriors
 
 
-class ItemTransform(NamedTuple):
+class WalkTransform(NamedTuple):
     """Between a guessing item's a, b and c and its `WalkSpace`, for callers outside kernels."""
 
     priors: ItemPriors
@@ -158,7 +158,7 @@ def cuts_jacobian(cuts: int, sd: float) -> float:
 
 @kernel
 def _convert(
-    transform: ItemTransform, values: np.ndarray, points: np.ndarray, log_priors: np.ndarray
+    transform: WalkTransform, values: np.ndarray, points: np.ndarray, log_priors: np.ndarray
 ) -> None:
     """Fill `values` and `log_priors`, or `points` if `log_priors` is empty."""
     priors = priors_from(transform.priors, transform.item, transform.offset)

@@ -35,8 +35,8 @@ from hmirt_dask._samplers.conditional.subject_likelihood import (
 from hmirt_dask._samplers.conditional.subjects import (
     MeasurementModel,
     Quadratic,
-    RandomStream,
     ShardSubjects,
+    SubjectStream,
     TraitTree,
     answers,
     draw_words,
@@ -133,7 +133,7 @@ def sum_over_lattices(
     model: MeasurementModel,
     query: LatticeQuery,
     subjects: ShardSubjects,
-    stream: RandomStream,
+    stream: SubjectStream,
     work: LatticeWorkspace,
     sums: LatticeSums,
 ) -> None:

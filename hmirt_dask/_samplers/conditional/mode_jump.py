@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp, ndtri, xlogy
 
 from hmirt_dask._model.items.table import tables
 from hmirt_dask._samplers.conditional.bins import answers_by_bin
-from hmirt_dask._samplers.conditional.item_proposals import DEGREES_OF_FREEDOM, ItemTransform
+from hmirt_dask._samplers.conditional.item_proposals import DEGREES_OF_FREEDOM, WalkTransform
 from hmirt_dask._samplers.conditional.lattice import (
     BINS,
     NODES,
@@ -307,10 +307,10 @@ class ModeJump(Move):
     def _mode(self, k: int, side: int) -> StudentT:
         return StudentT(self.tuning.centres[k, side], self.tuning.roots[k, side])
 
-    def _transform(self, state: ChainState, chain: int, k: int) -> ItemTransform:
+    def _transform(self, state: ChainState, chain: int, k: int) -> WalkTransform:
         item = self._eligible[k]
         priors = of_chain(self.layout.pools.priors(state.pooled[chain, None]), 0)
-        return ItemTransform(priors, item, self.layout.items.offset[item], self.tuning.pooled[k])
+        return WalkTransform(priors, item, self.layout.items.offset[item], self.tuning.pooled[k])
 
 
 def _sum_lattices(
@@ -384,7 +384,7 @@ class MarginalItemLikelihood:
 
 def find_mode(
     likelihood: MarginalItemLikelihood,
-    transform: ItemTransform,
+    transform: WalkTransform,
     sign: int,
     rng: np.random.Generator,
 ) -> ItemMode:

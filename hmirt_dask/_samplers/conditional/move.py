@@ -21,9 +21,9 @@ from hmirt_dask._model.responses import is_sparse
 from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.subjects import (
     MeasurementModel,
-    RandomStream,
     ShardSubjects,
     SparseColumns,
+    SubjectStream,
 )
 from hmirt_dask._samplers.protocol import Arrays, Setup
 from hmirt_dask._simd.tiles import TILE, aligned, stream
@@ -258,10 +258,10 @@ class ShardChain:
     def model(self, values: np.ndarray) -> MeasurementModel:
         return MeasurementModel(self.layout.items, self.layout.tree, values)
 
-    def stream(self, number: int) -> RandomStream:
+    def stream(self, number: int) -> SubjectStream:
         """The subjects' random numbers of this chain and iteration that `number` names."""
         key = stream(self.setup.seed, self.chain, self.iteration)
-        return RandomStream(key, number, self.cached(aligned, (4, TILE), np.uint32))
+        return SubjectStream(key, number, self.cached(aligned, (4, TILE), np.uint32))
 
 
 def of_chain(given: Any, chain: int) -> Any:

@@ -20,10 +20,10 @@ from hmirt_dask._model.items.curve import (
     plain_draw,
     predictor,
 )
+from hmirt_dask._samplers.conditional.draws import send_record
 from hmirt_dask._samplers.conditional.gaussian import draw_normals, factorise, transform_normals
 from hmirt_dask._samplers.conditional.item_likelihood import item_loglik
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain, symmetric
-from hmirt_dask._samplers.conditional.record import send_record
 from hmirt_dask._samplers.conditional.rescaling import cross_products, rescale, send_pending
 from hmirt_dask._samplers.conditional.subject_likelihood import (
     add_quadratic,
@@ -34,8 +34,8 @@ from hmirt_dask._samplers.conditional.subject_likelihood import (
 from hmirt_dask._samplers.conditional.subjects import (
     MeasurementModel,
     Quadratic,
-    RandomStream,
     ShardSubjects,
+    SubjectStream,
     answers,
     draw_words,
     next_stream,
@@ -154,7 +154,7 @@ def gibbs_sweep(
     model: MeasurementModel,
     paths: np.ndarray,
     subjects: ShardSubjects,
-    stream: RandomStream,
+    stream: SubjectStream,
     work: GibbsWorkspace,
     sums: np.ndarray,
 ) -> int:
@@ -190,7 +190,7 @@ def _augment(
     model: MeasurementModel,
     responses: np.ndarray,
     theta: np.ndarray,
-    stream: RandomStream,
+    stream: SubjectStream,
     first: int,
     observed: Quadratic,
     latent: np.ndarray,

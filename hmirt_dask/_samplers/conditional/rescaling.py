@@ -18,7 +18,7 @@ from hmirt_dask._model.regression import ClusterEffects
 from hmirt_dask._samplers.conditional.gaussian import draw_normals
 from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, ShardChain, symmetric
-from hmirt_dask._samplers.conditional.subjects import RandomStream, ShardSubjects
+from hmirt_dask._samplers.conditional.subjects import ShardSubjects, SubjectStream
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.tiles import TILE, add_scaled, clear, copy, multiply
 from hmirt_dask._simd.vectors import FIXED_POINT
@@ -220,7 +220,7 @@ def rescale(
 
 @kernel
 def remap(
-    affine: np.ndarray, redraw: np.ndarray, subjects: ShardSubjects, stream: RandomStream
+    affine: np.ndarray, redraw: np.ndarray, subjects: ShardSubjects, stream: SubjectStream
 ) -> None:
     """ε <- affine @ (ε, 1) + redraw @ (new standard normals)."""
     traits = len(affine)

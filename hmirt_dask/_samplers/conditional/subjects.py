@@ -134,7 +134,7 @@ class Quadratic(NamedTuple):
     precision: np.ndarray
 
 
-class RandomStream(NamedTuple):
+class SubjectStream(NamedTuple):
     """Random numbers, at `key` (from `tiles.stream`) and `number`. `words` (4, TILE) gets them."""
 
     key: np.ndarray
@@ -194,12 +194,12 @@ def tile_of(subjects: ShardSubjects, tile: int) -> Tile:
 
 
 @view
-def next_stream(stream: RandomStream) -> RandomStream:
-    return RandomStream(stream.key, stream.number + 1, stream.words)
+def next_stream(stream: SubjectStream) -> SubjectStream:
+    return SubjectStream(stream.key, stream.number + 1, stream.words)
 
 
 @inline
-def draw_words(stream: RandomStream, slot: int, first: int) -> None:
+def draw_words(stream: SubjectStream, slot: int, first: int) -> None:
     """Fill `stream.words` for the tile whose first subject is `first`."""
     fill_random(stream.words, stream.key, stream.number, slot, first, TILE)
 
