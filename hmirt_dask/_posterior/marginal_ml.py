@@ -14,7 +14,9 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp, ndtr, ndtri
 
 from hmirt_dask._model.items.table import CategoryCurves, CategoryRows, FreeCoordinates
-from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, Answers, condition, count
+from hmirt_dask._posterior.ep.sites import Answers
+from hmirt_dask._posterior.ep.tilted import condition, count
+from hmirt_dask._posterior.marginals import LEAST_PROBABILITY
 
 _SLOPE_SD, _CUT_SD, _LOG_GAP_SD, _LOGIT_C_SD, _TERM_SD = 2.0, 4.0, 1.0, 0.5, 3.0
 """Of normal penalties about the start. They only hold what the answers leave loose."""

@@ -29,7 +29,7 @@ from hmirt_dask._model.limits import MAX_CORRELATED
 from hmirt_dask._model.prior import COARSE
 from hmirt_dask._model.regression import population_parts
 from hmirt_dask._model.responses import Responses
-from hmirt_dask._posterior.marginals import condition
+from hmirt_dask._posterior.ep.tilted import condition
 from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import Source, as_fit, cohort_of, design_of, draws_of

@@ -26,7 +26,8 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.families import FAMILIES
 from hmirt_dask._model.prior import Prior
 from hmirt_dask._model.responses import Responses
-from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, Answers, MarginalGrid, nodes_for
+from hmirt_dask._posterior.ep.sites import Answers
+from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, MarginalGrid, nodes_for
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import broadcast, load, reduce_sum, store

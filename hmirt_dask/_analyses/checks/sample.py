@@ -11,7 +11,7 @@ from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.responses import Responses
-from hmirt_dask._posterior.marginals import Answers
+from hmirt_dask._posterior.ep.sites import Answers
 from hmirt_dask._posterior.moments import item_variables
 
 _MOST_CATEGORIES = 7

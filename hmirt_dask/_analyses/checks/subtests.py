@@ -17,8 +17,9 @@ from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._model.prior import FINE
 from hmirt_dask._model.responses import Responses
+from hmirt_dask._posterior.ep.sites import Answers
 from hmirt_dask._posterior.marginal_ml import MarginalML, MLEstimate
-from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, Answers, resolving_nodes
+from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, resolving_nodes
 
 NORMAL_TERMS = 2
 SHAPE_TERMS = 4

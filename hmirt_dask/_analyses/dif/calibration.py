@@ -24,7 +24,8 @@ from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.marginal_ml import ItemJacobian
-from hmirt_dask._posterior.marginals import MarginalGrid, item_variables, nodes_for
+from hmirt_dask._posterior.marginals import MarginalGrid, nodes_for
+from hmirt_dask._posterior.moments import item_variables
 from hmirt_dask._progress import progress
 from hmirt_dask._store.cohort import CHUNK
 

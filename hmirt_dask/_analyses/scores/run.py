@@ -266,7 +266,7 @@ def _score_chunk(
     found["sd"] = unit * found["sd"]
     found[scores.BY_TRAIT] = scores.answered_by_trait(design, responses)
     scores.write_chunk(url, chunk.cohort, chunk.number, found)
-    return np.count_nonzero(responses.lengths == 0)
+    return int(np.count_nonzero(responses.lengths == 0))
 
 
 def _key(cohort: Cohort, draws: Draws, seed: int) -> str:

@@ -19,12 +19,11 @@ from hmirt_dask._posterior.ep.sites import (
     NodeTable,
     SiteLists,
     SiteModel,
-    log_pulled,
     log_response,
-    lower_tail,
     probit_interval,
     sum_rows,
 )
+from hmirt_dask._posterior.ep.tilted import log_pulled, lower_tail
 from hmirt_dask._posterior.ep.updates import Approximation
 from hmirt_dask._simd.jit import inline, kernel, routine
 from hmirt_dask._simd.special import exp, log, log_ndtr, ndtr
@@ -150,28 +149,48 @@ def _weigh(
     total = np.empty(table.logs.shape[1], np.float32)
     direction = np.empty(roots.shape[1], np.float32)
     room = np.empty(_POINTS_AT_ONCE, np.float32)
+    work = total, direction, room
     for k, j in enumerate(subjects):
         z = points[sets[k]]
-        for entry in range(lists.starts[j], lists.starts[j + 1]):
-            site = lists.site[entry]
-            centre = _project(model.loadings[site], proposal.mean[j], roots[k], direction)
-            half = 0.5 * proposal.precision[entry]
-            gradient = proposal.shift[entry] - proposal.precision[entry] * centre
-            offset[k] -= centre * (gradient + half * centre)
-            tabulated = site < model.loadings.shape[1]
+        offset[k] -= _weigh_one(model, lists, table, proposal, j, roots[k], z, logs[k], work)
+
+
+@routine
+def _weigh_one(
+    model: SiteModel,
+    lists: SiteLists,
+    table: NodeTable,
+    proposal: Approximation,
+    j: int,
+    root: np.ndarray,
+    z: np.ndarray,
+    logs: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> float:
+    """Returns the log of subject j's Gaussian sites at its mean."""
+    total, direction, room = work
+    at_mean = 0.0
+    for entry in range(lists.starts[j], lists.starts[j + 1]):
+        site = lists.site[entry]
+        centre = _project(model.loadings[site], proposal.mean[j], root, direction)
+        half = 0.5 * proposal.precision[entry]
+        gradient = proposal.shift[entry] - proposal.precision[entry] * centre
+        at_mean += centre * (gradient + half * centre)
+        tabulated = site < model.loadings.shape[1]
+        if tabulated:
+            sum_rows(lists, entry, table, total)
+        for start in range(0, z.shape[1], len(room)):
+            eta = room[: z.shape[1] - start]
+            out = logs[start:]
+            for p in range(0, len(eta), LANES):
+                d = _combined(direction, z, start + p)
+                accumulate(out, p, d * (half * d - gradient))
+                store(eta, p, d + centre)
             if tabulated:
-                sum_rows(lists, entry, table, total)
-            for start in range(0, z.shape[1], len(room)):
-                eta = room[: z.shape[1] - start]
-                out = logs[k][start:]
-                for p in range(0, len(eta), LANES):
-                    d = _combined(direction, z, start + p)
-                    accumulate(out, p, d * (half * d - gradient))
-                    store(eta, p, d + centre)
-                if tabulated:
-                    _add_interpolated(total, table.nodes, eta, out)
-                else:
-                    _add_answer(model, lists.rows[lists.answer_starts[entry]], eta, out)
+                _add_interpolated(total, table.nodes, eta, out)
+            else:
+                _add_answer(model, lists.rows[lists.answer_starts[entry]], eta, out)
+    return at_mean
 
 
 @inline

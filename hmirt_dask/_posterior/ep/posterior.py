@@ -12,14 +12,8 @@ import numpy as np
 
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.prior import FINE, Prior
-from hmirt_dask._posterior.ep.sites import (
-    NodeTable,
-    SiteLists,
-    SiteModel,
-    item_sites,
-    mark_rows,
-    sum_rows,
-)
+from hmirt_dask._posterior.ep.sites import NodeTable, SiteLists, SiteModel, item_sites, mark_rows
+from hmirt_dask._posterior.ep.tilted import condition, count, log_cavities
 from hmirt_dask._posterior.ep.updates import RATES, Approximation, Workspace, propagate
 from hmirt_dask._posterior.moments import (
     ExpectedCounts,
@@ -29,17 +23,6 @@ from hmirt_dask._posterior.moments import (
     skewed,
 )
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._simd.special import exp
-from hmirt_dask._simd.trace import LANES
-from hmirt_dask._simd.vectors import (
-    accumulate,
-    broadcast,
-    load,
-    maximum,
-    reduce_max,
-    reduce_sum,
-    store,
-)
 
 HALF_WIDTH = 6.0
 """Of the coarsest grid."""
@@ -107,7 +90,7 @@ class GaussianPosterior:
             self._halvings = batch.halvings.copy()
             self._doublings = np.zeros_like(self._halvings)
             sites = np.zeros((2, len(batch.lists.site)))
-        self.found = Approximation.of_sites(sites[0], sites[1], len(batch), width)
+        self.found: Approximation = Approximation.of_sites(sites[0], sites[1], len(batch), width)
         most = 1 if self.model.is_independent else len(RATES)
         self._propagate(everyone, _WARM_SWEEPS if near else _COLD_SWEEPS, most, self.found)
         while not near and len(again := self._refine_grids()):
@@ -131,7 +114,7 @@ class GaussianPosterior:
         lists = self.batch.lists
         for places, table in self.tables(subjects):
             work = Workspace.of(model, lists, table)
-            some = subjects[places]
+            some = lists.alike(subjects[places])
             propagate(model, lists, table, self._placement, some, fewest, most, into, work)
 
     def tables(self, subjects: np.ndarray) -> Iterator[tuple[np.ndarray, NodeTable]]:
@@ -143,11 +126,11 @@ class GaussianPosterior:
         grids = (self._halvings * (MOST_REFINEMENTS + 1) + self._doublings)[subjects]
         for grid in np.flatnonzero(np.bincount(grids)).tolist():
             halvings, doublings = divmod(grid, MOST_REFINEMENTS + 1)
-            count = self.batch.nodes << halvings + doublings
-            nodes = (2 * np.arange(count) + 1 - count) * (HALF_WIDTH * 2**doublings / count)
+            size = self.batch.nodes << halvings + doublings
+            nodes = (2 * np.arange(size) + 1 - size) * (HALF_WIDTH * 2**doublings / size)
             groups = [places := np.flatnonzero(grids == grid)]
-            if n_rows * count > _TABLE_CELLS:
-                number = lengths[places].cumsum() * count // _TABLE_CELLS
+            if n_rows * size > _TABLE_CELLS:
+                number = lengths[places].cumsum() * size // _TABLE_CELLS
                 groups = np.split(places, np.flatnonzero(np.diff(number)) + 1)
             for places in groups:
                 used = np.full(n_rows, lengths[places].sum() > _ANSWERS_A_ROW * n_rows)
@@ -220,13 +203,15 @@ class GaussianPosterior:
     def expected_counts(self, weights: np.ndarray | None = None) -> ExpectedCounts:
         """Each site's exact likelihood times its cavity, on the nodes `FINE`."""
         lists = self.batch.lists
-        subject = np.arange(len(self.batch)).repeat(np.diff(lists.starts))
+        subject = lists.subjects()
         cavities = self.cavities(subject, self.model.item[lists.rows[lists.answer_starts[:-1]]])
-        rows = np.arange(len(self.model.item))
-        table = NodeTable.of(self.model, self._variables[1], FINE, rows)
-        counts = np.zeros(table.logs.shape)
-        by_entry = np.ones(len(subject)) if weights is None else weights[subject].astype(float)
-        _add_counts(lists, table, cavities, by_entry, counts)
+        table = NodeTable.of(self.model, self._variables[1], FINE, np.arange(len(self.model.item)))
+        tilted = log_cavities(FINE, *cavities)
+        condition(lists.answers, table.logs, tilted)
+        if weights is not None:
+            tilted *= weights[subject, None].astype(np.float32)
+        counts = np.zeros_like(table.logs)
+        count(lists.answers, tilted, counts)
         return ExpectedCounts(FINE, counts)
 
     def sample(self, keys: Sequence[Key]) -> np.ndarray:
@@ -253,7 +238,7 @@ def square_roots(covariance: np.ndarray) -> np.ndarray:
     The last trait is taken first, so column t moves trait t and what lies below it in the tree.
     """
     roots = np.zeros(covariance.shape)
-    width = roots.shape[1]
+    width = covariance.shape[1]
     for j in range(len(roots)):
         for t in range(width - 1, -1, -1):
             scale = 0.0
@@ -319,34 +304,3 @@ def _cavities(
             mean += variance * (precision * mean - found.shift[entry] * unit[i])
         cavities[0, k] = mean
         cavities[1, k] = variance
-
-
-@kernel
-def _add_counts(
-    lists: SiteLists,
-    table: NodeTable,
-    cavities: np.ndarray,
-    weights: np.ndarray,
-    counts: np.ndarray,
-) -> None:
-    """Add each entry's tilted distribution, times its weight, to the rows that it answered."""
-    nodes = table.nodes
-    tilted = np.empty(len(nodes), np.float32)
-    # A narrower normal density would fall between the nodes.
-    least_variance = (0.6 * (nodes[1] - nodes[0])) ** 2
-    for entry in range(len(weights)):
-        sum_rows(lists, entry, table, tilted)
-        curvature = 0.5 / max(cavities[1, entry], least_variance)
-        peaks = broadcast(-1e30)
-        for g in range(0, len(nodes), LANES):
-            gap = load(nodes, g) - cavities[0, entry]
-            store(tilted, g, load(tilted, g) - gap * gap * curvature)
-            peaks = maximum(peaks, load(tilted, g))
-        masses = broadcast(0.0)
-        for g in range(0, len(nodes), LANES):
-            store(tilted, g, exp(maximum(load(tilted, g) - reduce_max(peaks), -40.0)))
-            masses += load(tilted, g)
-        scale = weights[entry] / reduce_sum(masses)
-        for k in range(lists.answer_starts[entry], lists.answer_starts[entry + 1]):
-            for g in range(0, len(nodes), LANES):
-                accumulate(counts[lists.rows[k]], g, load(tilted, g) * scale)

@@ -17,10 +17,9 @@ from hmirt_dask._model.items.probability import log_of
 from hmirt_dask._model.layout import layout_of
 from hmirt_dask._model.responses import DenseResponses, Responses
 from hmirt_dask._simd.jit import inline, kernel
-from hmirt_dask._simd.special import log
 from hmirt_dask._simd.tiles import aligned
-from hmirt_dask._simd.trace import LANES, lanewise
-from hmirt_dask._simd.vectors import Lanes, broadcast, load, maximum, minimum, store, where
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import Lanes, broadcast, load, store
 
 FAR = 1e3
 """Stands for an infinite cut."""
@@ -87,6 +86,17 @@ def _apart(design: Design, cuts: np.ndarray) -> np.ndarray:
     return np.where(design.ordered[:, None], parted, cuts)
 
 
+class Answers(NamedTuple):
+    """Site j's answers are a table's rows `rows[starts[j]:starts[j + 1]]`, int64 and int32."""
+
+    starts: np.ndarray
+    rows: np.ndarray
+
+    def between(self, start: int, stop: int) -> "Answers":
+        starts = self.starts[start : stop + 1]
+        return Answers(starts - starts[0], self.rows[starts[0] : starts[-1]])
+
+
 class SiteLists(NamedTuple):
     """Some subjects' answers, by subject and then by site. Such a pair is an *entry*.
 
@@ -124,6 +134,22 @@ class SiteLists(NamedTuple):
         return cls(
             lists.starts, lists.site[:entries], lists.answer_starts[: entries + 1], lists.rows[:-1]
         )
+
+    @property
+    def answers(self) -> Answers:
+        return Answers(self.answer_starts, self.rows)
+
+    def subjects(self) -> np.ndarray:
+        """(entry,) whose each is."""
+        return np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
+
+    def alike(self, subjects: np.ndarray) -> np.ndarray:
+        """Those with the same first and last site together, so that a vector has few sites."""
+        if not len(self.site):
+            return subjects
+        first = self.site.take(self.starts[subjects], mode="clip")
+        last = self.site.take(self.starts[subjects + 1] - 1, mode="clip")
+        return subjects[np.lexsort([last, first])]
 
     @property
     def lengths(self) -> np.ndarray:
@@ -269,7 +295,7 @@ def sum_rows(lists: SiteLists, entry: int, table: NodeTable, total: np.ndarray) 
 
 
 @inline
-def probit_interval(model: SiteModel, row: int) -> tuple[float, float, float, float]:
+def probit_interval(model: SiteModel, row: int) -> tuple[np.float32, ...]:
     """(lower, upper, floor, weight): a probit item's row has the probability
 
     floor + weight (Φ(upper - η) - Φ(lower - η)).
@@ -282,20 +308,3 @@ def probit_interval(model: SiteModel, row: int) -> tuple[float, float, float, fl
     lower = model.values[cuts + category - 1] if category else np.float32(-FAR)
     upper = model.values[cuts + category] if category < highest else np.float32(FAR)
     return lower, upper, c if category else np.float32(0.0), np.float32(1.0) - c
-
-
-def lower_tail(lower: Lanes, upper: Lanes, floor: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Reflect a normal interval to the left, and pull it in to where float32 holds its mass.
-
-    Returns its new ends and, unless a floor takes over out there, how far it was pulled.
-    """
-    high = minimum(upper, -lower)
-    excess = maximum(-8.0 - high, 0.0)
-    low = maximum(minimum(lower, -upper) + excess, -11.0)
-    return low, minimum(high + excess, 11.0), where(floor > 0.0, 0.0 * excess, excess)
-
-
-@lanewise
-def log_pulled(mass: Lanes, excess: Lanes) -> Lanes:
-    """The log of a mass before `lower_tail` pulled it in. Beyond 8 SDs it is a parabola."""
-    return log(mass) - excess * (8.12 + 0.5 * excess)

@@ -9,31 +9,26 @@ A vector of subjects visits the sites that any of them has, each in a *slot*. A 
 site, or has converged, takes a step of exactly 0. So a result depends on its own sheet alone.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._model.items.curve import curve_of, response
 from hmirt_dask._model.items.families import PROBIT
 from hmirt_dask._posterior.ep.sites import (
     NodeTable,
     SiteLists,
     SiteModel,
-    log_pulled,
-    lower_tail,
     probit_interval,
     sum_rows,
 )
+from hmirt_dask._posterior.ep.tilted import tilt_curve, tilt_probit, tilt_table
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.special import DENSITY_AT_0, LOG_2, exp, exp2, log, ndtr
+from hmirt_dask._simd.special import log
 from hmirt_dask._simd.tiles import aligned
-from hmirt_dask._simd.trace import LANES, lanewise
+from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import (
     Lanes,
-    broadcast,
-    load,
     load_row,
     maximum,
     minimum,
@@ -51,10 +46,6 @@ CONVERGED = 0.08**2
 
 RATES = np.repeat([1.0, 0.6, 0.3], [5, 4, 12])
 """Of successive sweeps. Damping ends the swings that guessing can cause."""
-
-_REACH, _WIDEST_STEP, _STEP, _MOST_NODES = 4.9, 0.7, 1.4, 200
-"""A sum over one answer's curve reaches so many SDs either way, in steps of at most the second. For
-a dichotomous item they are at most the third in η, which leaves errors of about 0.001 SD."""
 
 _ANSWERED, _PRECISION, _SHIFT, _SKEW, _CAVITY_MEAN, _CAVITY_VARIANCE, _LOG_MASS = range(7)
 """What a slot holds: the site, and of its last update the third cumulant over the variance cubed,
@@ -258,6 +249,8 @@ def _insert(model: SiteModel, slots: int, work: Workspace) -> None:
     """Multiply the prior by the sites. One too convex to go in before the others starts afresh."""
     for slot in range(slots):
         own = work.slots[slot]
+        if reduce_max(abs(load_row(own, _PRECISION)) + abs(load_row(own, _SHIFT))) == 0.0:
+            continue
         mean, variance = _marginal(model.loadings[work.site[slot]], work)
         keep = load_row(own, _PRECISION) * variance > -0.5
         store_row(own, _PRECISION, where(keep, load_row(own, _PRECISION), 0.0))
@@ -275,15 +268,17 @@ def _sweep(model: SiteModel, nodes: np.ndarray, slots: int, rate: Lanes, work: W
         mean, variance = _marginal(model.loadings[site], work)
         m, v = _cavity(own, mean, variance)
         if site < model.loadings.shape[1]:
-            tilted = _tilt_table(work.log_likelihood[slot], nodes, m, v)
+            tilted = tilt_table(work.log_likelihood[slot], nodes, m, v)
         elif model.items.kind[work.item[slot]] == PROBIT:
             answer = work.answers[slot]
-            lower, upper = load_row(answer, _LOWER), load_row(answer, _UPPER)
-            floor, weight = load_row(answer, _FLOOR), load_row(answer, _WEIGHT)
-            tilted = _tilt_probit(m, v, lower, upper, floor, weight)
+            lower = load_row(answer, _LOWER)
+            upper = load_row(answer, _UPPER)
+            floor = load_row(answer, _FLOOR)
+            weight = load_row(answer, _WEIGHT)
+            tilted = tilt_probit(m, v, lower, upper, floor, weight)
         else:
             category = to_word(load_row(work.answers[slot], _CATEGORY))
-            tilted = _tilt_curve(model, site, work.item[slot], category, m, v)
+            tilted = tilt_curve(model, site, work.item[slot], category, m, v)
         log_mass, target, target_variance, third = tilted
         old = 1.0 / variance
         new = 1.0 / to_float64(target_variance)
@@ -367,93 +362,6 @@ def _log_expectation(mean: Lanes, variance: Lanes, precision: Lanes, shift: Lane
     return 0.5 * (
         (shift + gradient) * mean + gradient * gradient * variance * shrinkage + log_shrinkage
     )
-
-
-# Each of these gives the log mass and three cumulants of N(m, v) times a site.
-
-
-@inline
-def _tilt_table(logs: np.ndarray, nodes: np.ndarray, m: Lanes, v: Lanes) -> tuple[Lanes, ...]:
-    """By the trapezoid rule, from the site's `logs` (node, lane)."""
-    curvature = 0.5 / v
-    flat = logs[0]
-    peak = broadcast(-1e30)
-    mode = broadcast(0.0)
-    for g in range(len(nodes)):
-        d = nodes[g] - m
-        value = load(flat, g * LANES) - curvature * d * d
-        mode = where(value > peak, broadcast(nodes[g]), mode)
-        peak = maximum(value, peak)
-    m0 = m1 = m2 = m3 = broadcast(0.0)
-    for g in range(len(nodes)):
-        d = nodes[g] - m
-        x = nodes[g] - mode
-        p = exp2(maximum(load(flat, g * LANES) - curvature * d * d - peak, -40.0) * (1 / LOG_2))
-        m0 += p
-        m1 += p * x
-        m2 += p * x * x
-        m3 += p * x * x * x
-    spacing = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
-    mean, variance, third = _cumulants(m0, m1, m2, m3)
-    log_mass = peak + log(m0 * (spacing * DENSITY_AT_0) / sqrt(v))
-    # All the mass may lie on one node, of a grid that is then found too coarse.
-    return log_mass, mode + mean, maximum(variance, (0.1 * spacing) ** 2), third
-
-
-@lanewise
-def _tilt_probit(
-    m: Lanes, v: Lanes, lower: Lanes, upper: Lanes, floor: Lanes, weight: Lanes
-) -> tuple[Lanes, ...]:
-    """For one answer to a probit item, from the derivatives of the mass in m."""
-    scale = 1.0 / sqrt(1.0 + v)
-    lower = (lower - m) * scale
-    upper = (upper - m) * scale
-    low, high, excess = lower_tail(lower, upper, floor)
-    mass = maximum(floor + weight * (ndtr(high) - ndtr(low)), 1e-30)
-    share = DENSITY_AT_0 * weight / mass
-    p = share * exp(-0.5 * low * low)
-    q = share * exp(-0.5 * high * high)
-    k1 = p - q
-    k2 = low * p - high * q - k1 * k1
-    k3 = (low * low - 1.0) * p - (high * high - 1.0) * q - k1 * (3.0 * k2 + k1 * k1)
-    gain = v * where(upper <= -lower, scale, -scale)
-    variance = v + gain * gain * maximum(k2, -1.0)
-    return log_pulled(mass, excess), m + gain * (k1 - excess), variance, gain * gain * gain * k3
-
-
-@inline
-def _tilt_curve(
-    model: SiteModel, site: int, item: int, category: Lanes, m: Lanes, v: Lanes
-) -> tuple[Lanes, ...]:
-    """For one answer to any item, by the trapezoid rule. Its nodes follow the item alone."""
-    curve = curve_of(model.items, item, model.values)
-    steepness = 1e-9
-    for loading in model.loadings[site]:
-        steepness += abs(loading) * math.sqrt(curve.categories - 1)
-    half = min(math.ceil(_REACH / min(_WIDEST_STEP, _STEP / steepness)), _MOST_NODES)
-    step = _REACH / half
-    sd = sqrt(v)
-    origin = response(curve, category, m)[1]
-    m0 = m1 = m2 = m3 = broadcast(0.0)
-    for node in range(-half, half + 1):
-        z = node * step
-        p, extra, _, _ = response(curve, category, m + sd * z)
-        p *= exp2(minimum(maximum(extra - origin - z * z * (0.5 / LOG_2), -60.0), 60.0))
-        m0 += p
-        m1 += p * z
-        m2 += p * (z * z)
-        m3 += p * (z * z * z)
-    mean, variance, third = _cumulants(m0, m1, m2, m3)
-    log_mass = log(m0 * (step * DENSITY_AT_0)) + origin * LOG_2
-    return log_mass, m + sd * mean, v * maximum(variance, 0.01 * step * step), v * sd * third
-
-
-@lanewise
-def _cumulants(m0: Lanes, m1: Lanes, m2: Lanes, m3: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """From sums of the powers 0 to 3."""
-    mean = m1 / m0
-    square = m2 / m0
-    return mean, square - mean * mean, m3 / m0 - mean * (3.0 * square - 2.0 * mean * mean)
 
 
 @routine

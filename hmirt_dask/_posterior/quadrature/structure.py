@@ -89,7 +89,8 @@ class Structure:
         self.single = _rows(design, 1)
         self.paired = _rows(design, 2)
         leaves, receiver = _joins(design, self.paired.traits)
-        low, high = self.paired.traits.T
+        low = self.paired.traits[:, 0]
+        high = self.paired.traits[:, 1]
         self.turned = receiver[high] == low
         senders = np.where(self.turned, high, low)
         single, counts = _group(self.single, self.single.traits[:, 0], design.n_first, _CODES)

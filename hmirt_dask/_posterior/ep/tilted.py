@@ -1,0 +1,188 @@
+"""Tilted distributions: a normal cavity N(m, v) times a site's exact likelihood.
+
+Each `tilt_` function gives the log mass and three cumulants, with subjects in the vector lanes.
+`condition` and `count` keep whole distributions, with the nodes in the lanes.
+"""
+
+import math
+
+import numpy as np
+
+from hmirt_dask._model.items.curve import curve_of, response
+from hmirt_dask._posterior.ep.sites import Answers, SiteModel
+from hmirt_dask._simd.jit import inline, kernel
+from hmirt_dask._simd.special import DENSITY_AT_0, LOG_2, exp, exp2, log, ndtr
+from hmirt_dask._simd.trace import LANES, lanewise
+from hmirt_dask._simd.vectors import (
+    Lanes,
+    accumulate,
+    broadcast,
+    load,
+    maximum,
+    minimum,
+    reduce_sum,
+    sqrt,
+    store,
+    where,
+)
+
+_REACH = 4.9
+_WIDEST_STEP = 0.7
+_STEP = 1.4
+_MOST_NODES = 200
+"""A sum over one answer's curve reaches so many SDs either way, in steps of at most the second. For
+a dichotomous item they are at most the third in η, which leaves errors of about 0.001 SD."""
+
+_LEAST_LOG_WEIGHT = -40.0
+"""Of a node, below the highest. It keeps products clear of subnormal numbers."""
+_NARROWEST = 0.6
+"""In spacings. A normal density with a smaller SD would fall between the nodes."""
+
+
+@inline
+def tilt_table(logs: np.ndarray, nodes: np.ndarray, m: Lanes, v: Lanes) -> tuple[Lanes, ...]:
+    """By the trapezoid rule, from the site's `logs` (node, lane)."""
+    curvature = 0.5 / v
+    flat = logs[0]
+    peak = broadcast(-1e30)
+    mode = broadcast(0.0)
+    for g in range(len(nodes)):
+        d = nodes[g] - m
+        value = load(flat, g * LANES) - curvature * d * d
+        mode = where(value > peak, broadcast(nodes[g]), mode)
+        peak = maximum(value, peak)
+    m0 = m1 = m2 = m3 = broadcast(0.0)
+    for g in range(len(nodes)):
+        d = nodes[g] - m
+        x = nodes[g] - mode
+        p = exp2(
+            maximum(load(flat, g * LANES) - curvature * d * d - peak, _LEAST_LOG_WEIGHT)
+            * (1 / LOG_2)
+        )
+        m0 += p
+        m1 += p * x
+        m2 += p * x * x
+        m3 += p * x * x * x
+    spacing = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
+    mean, variance, third = _cumulants(m0, m1, m2, m3)
+    log_mass = peak + log(m0 * (spacing * DENSITY_AT_0) / sqrt(v))
+    # All the mass may lie on one node, of a grid that is then found too coarse.
+    return log_mass, mode + mean, maximum(variance, (0.1 * spacing) ** 2), third
+
+
+@lanewise
+def tilt_probit(
+    m: Lanes, v: Lanes, lower: Lanes, upper: Lanes, floor: Lanes, weight: Lanes
+) -> tuple[Lanes, ...]:
+    """For one answer to a probit item, from the derivatives of the mass in m."""
+    scale = 1.0 / sqrt(1.0 + v)
+    lower = (lower - m) * scale
+    upper = (upper - m) * scale
+    low, high, excess = lower_tail(lower, upper, floor)
+    mass = maximum(floor + weight * (ndtr(high) - ndtr(low)), 1e-30)
+    share = DENSITY_AT_0 * weight / mass
+    p = share * exp(-0.5 * low * low)
+    q = share * exp(-0.5 * high * high)
+    k1 = p - q
+    k2 = low * p - high * q - k1 * k1
+    k3 = (low * low - 1.0) * p - (high * high - 1.0) * q - k1 * (3.0 * k2 + k1 * k1)
+    gain = v * where(upper <= -lower, scale, -scale)
+    variance = v + gain * gain * maximum(k2, -1.0)
+    return log_pulled(mass, excess), m + gain * (k1 - excess), variance, gain * gain * gain * k3
+
+
+@inline
+def tilt_curve(
+    model: SiteModel, site: int, item: int, category: Lanes, m: Lanes, v: Lanes
+) -> tuple[Lanes, ...]:
+    """For one answer to any item, by the trapezoid rule. Its nodes follow the item alone."""
+    curve = curve_of(model.items, item, model.values)
+    steepness = 1e-9
+    for loading in model.loadings[site]:
+        steepness += abs(loading) * math.sqrt(curve.categories - 1)
+    half = min(math.ceil(_REACH / min(_WIDEST_STEP, _STEP / steepness)), _MOST_NODES)
+    step = _REACH / half
+    sd = sqrt(v)
+    origin = response(curve, category, m)[1]
+    m0 = m1 = m2 = m3 = broadcast(0.0)
+    for node in range(-half, half + 1):
+        z = node * step
+        p, extra, _, _ = response(curve, category, m + sd * z)
+        p *= exp2(minimum(maximum(extra - origin - z * z * (0.5 / LOG_2), -60.0), 60.0))
+        m0 += p
+        m1 += p * z
+        m2 += p * (z * z)
+        m3 += p * (z * z * z)
+    mean, variance, third = _cumulants(m0, m1, m2, m3)
+    log_mass = log(m0 * (step * DENSITY_AT_0)) + origin * LOG_2
+    return log_mass, m + sd * mean, v * maximum(variance, 0.01 * step * step), v * sd * third
+
+
+@lanewise
+def _cumulants(m0: Lanes, m1: Lanes, m2: Lanes, m3: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """From sums of the powers 0 to 3."""
+    mean = m1 / m0
+    square = m2 / m0
+    return mean, square - mean * mean, m3 / m0 - mean * (3.0 * square - 2.0 * mean * mean)
+
+
+def lower_tail(lower: Lanes, upper: Lanes, floor: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Reflect a normal interval to the left, and pull it in to where float32 holds its mass.
+
+    Returns its new ends and, unless a floor takes over out there, how far it was pulled.
+    """
+    high = minimum(upper, -lower)
+    excess = maximum(-8.0 - high, 0.0)
+    low = maximum(minimum(lower, -upper) + excess, -11.0)
+    return low, minimum(high + excess, 11.0), where(floor > 0.0, 0.0 * excess, excess)
+
+
+@lanewise
+def log_pulled(mass: Lanes, excess: Lanes) -> Lanes:
+    """The log of a mass before `lower_tail` pulled it in. Beyond 8 SDs it is a parabola."""
+    return log(mass) - excess * (8.12 + 0.5 * excess)
+
+
+def log_cavities(nodes: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """(site, node) float32 normal log densities, up to a constant."""
+    variance = variance.clip((_NARROWEST * (nodes[1] - nodes[0])) ** 2)
+    logs = np.square(nodes.astype(np.float32) - mean[:, None].astype(np.float32))
+    logs *= (-0.5 / variance[:, None]).astype(np.float32)
+    return logs
+
+
+@kernel
+def condition(answers: Answers, log_probability: np.ndarray, weights: np.ndarray) -> float:
+    """Turn `weights` (site, node) from log priors into posteriors. Returns the log evidence."""
+    log_evidence = 0.0
+    nodes = weights.shape[1]
+    for j in range(len(weights)):
+        own = weights[j]
+        for g in range(0, nodes, LANES):
+            logs = load(own, g)
+            for k in range(answers.starts[j], answers.starts[j + 1]):
+                logs += load(log_probability[answers.rows[k]], g)
+            store(own, g, logs)
+        peak = np.float32(-1e30)
+        for g in range(nodes):
+            peak = max(peak, own[g])
+        masses = broadcast(0.0)
+        for g in range(0, nodes, LANES):
+            mass = exp(maximum(load(own, g) - peak, _LEAST_LOG_WEIGHT))
+            store(own, g, mass)
+            masses += mass
+        total = reduce_sum(masses)
+        for g in range(0, nodes, LANES):
+            store(own, g, load(own, g) * (1.0 / total))
+        log_evidence += peak + np.log(total)
+    return log_evidence
+
+
+@kernel
+def count(answers: Answers, weights: np.ndarray, counts: np.ndarray) -> None:
+    """Add each site's posterior `weights` (site, node) to the rows of `counts` that it answered."""
+    for j in range(len(weights)):
+        for g in range(0, weights.shape[1], LANES):
+            mass = load(weights[j], g)
+            for k in range(answers.starts[j], answers.starts[j + 1]):
+                accumulate(counts[answers.rows[k]], g, mass)
