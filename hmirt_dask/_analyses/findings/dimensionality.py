@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import MISSING, Design, Parameters
-from hmirt_dask._model.items.table import tables
+from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._model.regression import population_parts
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import design_of, draws_of
@@ -137,14 +137,14 @@ def _standardised_mean(fit: xr.DataTree, design: Design) -> Parameters:
 
 def _loadings(design: Design, values: Parameters, trait: int, items: np.ndarray) -> np.ndarray:
     """(item, node) whose rows' products are the correlations that the model implies."""
-    first = np.append(0, np.cumsum(design.categories[items]))
+    rows = CategoryRows(design.categories[items], design.kinds[items])
     eta = np.outer(values.a[items, trait], _NODES)
-    probability = tables(design.kinds[items], eta, first, values.cuts[items], values.c[items])[0]
-    score = np.concatenate([np.arange(count) for count in design.categories[items]])[:, None]
+    probability = rows.probabilities(eta, values.cuts[items], values.c[items])
+    score = rows.category[:, None]
     weights = softmax(-(_NODES**2) / 2)
-    expected = np.add.reduceat(score * probability, first[:-1])
+    expected = rows.by_item(score * probability)
     mean = expected @ weights
-    variance = np.add.reduceat(score**2 * probability, first[:-1]) @ weights - mean**2
+    variance = rows.by_item(score**2 * probability) @ weights - mean**2
     return (expected - mean[:, None]) * np.sqrt(weights / variance.clip(1e-9)[:, None])
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items.log_prior import log_prior, priors_from
+from hmirt_dask._model.items.log_prior import log_guessing_prior, log_prior, priors_from
 from hmirt_dask._model.items.priors import ItemPriors
 from hmirt_dask._simd.jit import inline, kernel, routine
 
@@ -145,9 +145,8 @@ def from_walk(space: WalkSpace, x: np.ndarray, values: np.ndarray) -> float:
         if not 0 < complement < 1:
             return -np.inf
         values[width + 1] = 1 - complement
-        # The beta prior of c. The Jacobian is 1 - c, which raises the power of that to β.
-        of_c = (priors.alpha[0] - 1) * math.log(1 - complement)
-        log_density += of_c + priors.beta[0] * math.log(complement)
+        jacobian = math.log(complement)
+        log_density += log_guessing_prior(priors, 0, 1 - complement) + jacobian
     return log_density
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logsumexp, ndtri, xlogy
 
-from hmirt_dask._model.items.table import tables
+from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._samplers.conditional.bins import answers_by_bin
 from hmirt_dask._samplers.conditional.item_proposals import DEGREES_OF_FREEDOM, WalkTransform
 from hmirt_dask._samplers.conditional.lattice import (
@@ -376,9 +376,8 @@ class MarginalItemLikelihood:
     def loglik(self, values: np.ndarray) -> np.ndarray:
         """Of each row of a, b and c."""
         a, b, c = values.T
-        kinds = np.full(len(values), self._kind)
-        first = 2 * np.arange(len(a) + 1)
-        wrong = tables(kinds, np.outer(a, _THETA), first, b[:, None], c)[0][::2] @ self._shares.T
+        rows = CategoryRows(np.full(len(a), 2), np.full(len(a), self._kind))
+        wrong = rows.probabilities(np.outer(a, _THETA), b[:, None], c)[::2] @ self._shares.T
         return np.log(np.maximum(np.where(self._right, 1 - wrong, wrong), 1e-300)) @ self._counts
 
 
