@@ -15,7 +15,7 @@ a Q3 of a few hundredths at most.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +62,7 @@ _SLOPE_CAP = 1.5
 """Times the median slope of a bank."""
 _LEAST_BANK_ANSWERS = 30
 """Among a bank's many pairs, an item with fewer cannot show dependence beyond chance."""
-_CELLS_AT_ONCE = 2**19
+_CELLS_AT_ONCE = 2**20
 _FILL_FOR_BLAS = 0.1
 """From this share of its cells, a matrix is multiplied faster with its zeros than without."""
 _MOST_PRODUCTS = 2**26
@@ -290,6 +290,8 @@ class _Residuals:
     def _correlation(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """(pair,) the mean posterior correlation of two items' variables."""
         correlation = np.ones(len(one), np.float32)
+        if len(self._directions) == 1:
+            return correlation
         differ = np.flatnonzero(self._direction_of[one] != self._direction_of[other])
         left = self._direction_of[one[differ]]
         right = self._direction_of[other[differ]]
@@ -304,29 +306,23 @@ class _Residuals:
         count = _CANDIDATES + _CANDIDATES_AN_ITEM * int(np.count_nonzero(~in_bank))
         if in_bank.any():
             count += _BANK_CANDIDATES
-        items = np.flatnonzero(~in_bank | (np.diff(self._starts) >= _LEAST_BANK_ANSWERS))
-        tables = [
-            sparse.csc_array((term * self._is_kept, self._subjects, self._starts), self._shape)
-            for term in self._terms
-        ]
-        bands = zip(*(_cross_products(table[:, items]) for table in tables), strict=True)
+        answers = np.diff(self._starts)
+        is_searched = self._is_kept & (~in_bank | (answers >= _LEAST_BANK_ANSWERS)).repeat(answers)
+        chosen = np.flatnonzero(is_searched).astype(np.int32)
+        starts = chosen.searchsorted(self._starts).astype(np.int32)
+        places = sparse.csc_array((chosen, self._subjects[chosen], starts), self._shape).tocsr()
+        is_filled = places.nnz >= _FILL_FOR_BLAS * np.prod(self._shape)
+        bands = _bands_by_blas if is_filled else _bands_by_lists
         pairs = np.empty((0, 2), int)
         sizes = np.empty(0)
-        tested = first = 0
-        for products, loadings, variance in bands:
-            band = items[first : first + products.shape[0]]
-            loadings.data *= self._correlation(
-                band.repeat(np.diff(loadings.indptr)), items[loadings.indices]
-            )
-            scale = sparse.triu(variance, first + 1, "csr")
+        tested = 0
+        for band, (products, loadings, variance) in bands(places, self._terms):
             # The 1 keeps a few surprising answers from passing for evidence.
-            scale.data = (scale.data + 1) ** -0.5
-            z = ((products + loadings) * scale).tocoo()
-            best = _largest(np.abs(z.data), count)
-            pairs = np.vstack([pairs, np.column_stack([band[z.row[best]], items[z.col[best]]])])
-            sizes = np.append(sizes, np.abs(z.data[best]))
-            tested += scale.nnz
-            first += len(band)
+            z = np.abs(products + loadings * self._correlation(*band.T)) / np.sqrt(variance + 1)
+            best = _largest(z, count)
+            pairs = np.vstack([pairs, band[best]])
+            sizes = np.append(sizes, z[best])
+            tested += len(band)
         return pairs[_largest(sizes, count)], tested
 
     def dependence(self, pairs: np.ndarray, is_separated: np.ndarray) -> Dependence:
@@ -378,26 +374,75 @@ class _ScoreTables(NamedTuple):
         return np.array([residual, loading, marginals.average(self.variance)], np.float32)
 
 
-def _cross_products(table: sparse.csc_array) -> Iterator[sparse.csr_array]:
-    """Bands of the rows of table' table, which may lack what lies below its diagonal."""
-    subjects, items = table.shape
-    by_subject = table.tocsr()
-    if table.nnz < _FILL_FOR_BLAS * subjects * items:
-        work = int(np.square(np.diff(by_subject.indptr), dtype=float).sum())
-        step = work // _MOST_PRODUCTS + 1
-        by_subject = by_subject[::step]
-        by_item = by_subject.T.tocsr()
-        band = max(items * _PRODUCTS_AT_ONCE * step // max(work, 1), 1)
-        for first in range(0, items, band):
-            yield by_item[first : first + band] @ by_subject
-        return
-    band = max(_CELLS_AT_ONCE // max(items, 1), 1)
-    for first in range(0, items, band):
-        products = np.zeros((min(band, items - first), items), np.float32)
-        for start in range(0, subjects, band):
-            block = by_subject[start : start + band].toarray()[:, first:]
-            products[:, first:] += block[:, :band].T @ block
-        yield sparse.csr_array(products)
+def _bands_by_blas(places: sparse.csr_array, terms: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Bands of the pairs (pair, 2) that share subjects, with their sums (3, pair) of products.
+
+    `places` (subject, item) says where each answer lies in `terms` (3, answer).
+    """
+    subjects, items = places.shape
+    size = max(_CELLS_AT_ONCE // items, 1)
+    tables = [
+        sparse.csr_array((term[places.data], places.indices, places.indptr), places.shape)
+        for term in terms
+    ]
+    for first in range(0, items, size):
+        sums = np.zeros((3, min(size, items - first), items - first), np.float32)
+        for start in range(0, subjects, size):
+            for table, total in zip(tables, sums, strict=True):
+                block = table[start : start + size].toarray()[:, first:]
+                total += block[:, :size].T @ block
+        pairs = np.argwhere(np.triu(sums[2], 1))
+        yield first + pairs, sums[:, *pairs.T]
+
+
+def _bands_by_lists(
+    places: sparse.csr_array, terms: np.ndarray
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """The same, at a cost that follows the pairs of answers on a sheet."""
+    work = np.square(np.diff(places.indptr), dtype=float).sum()
+    by_subject = places[:: int(work) // _MOST_PRODUCTS + 1]
+    by_item = by_subject.tocsc()
+    lengths = np.diff(by_subject.indptr)[by_item.indices]
+    work_before = np.append(0, lengths.cumsum())[by_item.indptr]
+    edges = np.flatnonzero(np.diff(work_before[:-1] // _PRODUCTS_AT_ONCE, prepend=-1))
+    lists = [(m.indptr, m.indices, terms.T[m.data]) for m in (by_item, by_subject)]
+    for first, stop in pairwise([*edges, places.shape[1]]):
+        pairs, sums = _sum_band(*lists, first, stop, work_before[stop] - work_before[first])
+        yield pairs, sums.T
+
+
+@kernel
+def _sum_band(
+    by_item: tuple[np.ndarray, ...],
+    by_subject: tuple[np.ndarray, ...],
+    first: int,
+    stop: int,
+    most: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gustavson's sparse product, for three terms at once and above the diagonal alone."""
+    item_starts, subjects, left = by_item
+    subject_starts, items, right = by_subject
+    pairs = np.empty((most, 2), np.int32)
+    sums = np.empty((most, 3), np.float32)
+    place = np.full(len(item_starts), -1)
+    count = 0
+    for one in range(first, stop):
+        earlier = count
+        for k in range(item_starts[one], item_starts[one + 1]):
+            j = subjects[k]
+            for m in range(subject_starts[j + 1] - 1, subject_starts[j], -1):
+                other = items[m]
+                if other <= one:
+                    break
+                if place[other] < earlier:
+                    place[other] = count
+                    pairs[count, 0] = one
+                    pairs[count, 1] = other
+                    sums[count] = 0.0
+                    count += 1
+                for term in range(3):
+                    sums[place[other], term] += left[k, term] * right[m, term]
+    return pairs[:count], sums[:count]
 
 
 def _largest(sizes: np.ndarray, count: int) -> np.ndarray:
