@@ -1,4 +1,4 @@
-"""The long form of the joint-distribution test in tests/sampler: more replicates, every fault.
+"""The long form of the joint-distribution test in tests/sampler, with more replicates.
 
     python -m benchmarks.calibration [--effort 10] [--seed 1] [NAME ...]
 

@@ -48,7 +48,7 @@ def test_the_map_its_density_and_its_gradient(links):
     )
     subjects = subjects_of(SUBJECTS, case.y, case.eps)
     single = jacobian.astype(np.float32, order="C")
-    try_paths(exam, change, single, subjects, case.standin, work, sums)
+    try_paths(exam, change, single, subjects, case.approximations, work, sums)
 
     assert sums.value[0] / FIXED_POINT == pytest.approx(case.density(links).sum(), abs=0.01)
     gradient = np.einsum("aft,ft->a", jacobian, sums.by_paths) / FIXED_POINT
@@ -56,5 +56,5 @@ def test_the_map_its_density_and_its_gradient(links):
     np.testing.assert_allclose(symmetric(sums.outer), gradients @ gradients.T, rtol=1e-3, atol=0.05)
 
     eps = case.eps.copy()
-    take_paths(change, eps, case.standin, work)
+    take_paths(change, eps, case.approximations, work)
     np.testing.assert_allclose(eps[0].T, case.carried(links)[0], atol=1e-4)

@@ -38,7 +38,8 @@ def case(request):
 
 @pytest.mark.parametrize("tile", range(3))
 def test_by_subject(case, tile):
-    (layout, values, both), found = case, []
+    layout, values, both = case
+    found = []
     for subjects in both:
         loglik = rows()
         n = layout.traits

@@ -38,7 +38,7 @@ def paths(lam):
 
 
 class Case:
-    """A tile that is partly padding, with an arbitrary stand-in."""
+    """A tile that is partly padding, with an arbitrary approximation."""
 
     def __init__(self, paths=paths, old=OLD):
         """ε starts at the `paths` of `old`."""
@@ -52,11 +52,12 @@ class Case:
         )
         self.y[..., SUBJECTS:] = MISSING
         d = rng.exponential(2, (FIRST, TILE)) * (rng.random((FIRST, TILE)) < 0.8)
-        self.standin = np.array([[d, d * rng.standard_normal(d.shape)]], np.float32)
+        self.approximations = np.array([[d, d * rng.standard_normal(d.shape)]], np.float32)
 
     def gaussian(self, lam):
-        """The mean of ε under the stand-in, and its precision's Cholesky factor, by subject."""
-        first, (d, h) = self.paths(lam)[:FIRST], self.standin[0].astype(float)
+        """By subject, the approximate mean of ε and its precision's Cholesky factor."""
+        first = self.paths(lam)[:FIRST]
+        d, h = self.approximations[0].astype(float)
         precision = np.eye(TRAITS) + np.einsum("tr,tj,tc->jrc", first, d, first)
         return np.linalg.solve(precision, (h.T @ first)[..., None]), np.linalg.cholesky(precision)
 
@@ -78,7 +79,7 @@ class Case:
         exam = MeasurementModel(LAYOUT.items, LAYOUT.tree, values)
         sums = empty_transport_sums(TRAITS)
         subjects = subjects_of(SUBJECTS, self.y, self.eps)
-        try_edges(exam, edges(OLD), edges(lam), subjects, self.standin, WORK, sums)
+        try_edges(exam, edges(OLD), edges(lam), subjects, self.approximations, WORK, sums)
         value = sums.value / FIXED_POINT
         gradient = sums.gradient / FIXED_POINT
         return TransportSums(value, gradient, symmetric(sums.outer))
@@ -88,9 +89,9 @@ class Case:
 def test_carrying_holds_the_standard_normals_and_is_undone(name):
     case = Case()
     eps = case.eps.copy()
-    take_edges(PARENT, edges(OLD), edges(NEW[name]), eps, case.standin, WORK)
+    take_edges(PARENT, edges(OLD), edges(NEW[name]), eps, case.approximations, WORK)
     np.testing.assert_allclose(eps[0].T, case.carried(NEW[name])[0], rtol=0, atol=1e-5)
-    take_edges(PARENT, edges(NEW[name]), edges(OLD), eps, case.standin, WORK)
+    take_edges(PARENT, edges(NEW[name]), edges(OLD), eps, case.approximations, WORK)
     np.testing.assert_allclose(eps, case.eps, rtol=0, atol=1e-5)
 
 

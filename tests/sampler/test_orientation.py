@@ -93,7 +93,8 @@ def test_kept_draws_are_the_chains_own_or_their_images_and_all_face_one_way(tmp_
     shown = run("shown")
     with patch.object(Orientation, "_symmetric", []):
         chain = run("chain")
-    design, theta, own_theta = design_of(shown), *(f["subjects"]["theta"] for f in (shown, chain))
+    design = design_of(shown)
+    theta, own_theta = (f["subjects"]["theta"] for f in (shown, chain))
     sign = np.sign((theta * own_theta).sum("subject"))
     np.testing.assert_array_equal(theta, own_theta * sign)
     assert (sign.sel(trait=mirrored) < 0).any(("chain", "draw")).all()

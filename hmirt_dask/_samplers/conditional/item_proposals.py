@@ -274,3 +274,46 @@ def _student_log_density(fitted: FittedGaussian, x: np.ndarray, z: np.ndarray) -
         z[s] = remainder / root[s, s]
         distance += z[s] ** 2
     return -(DEGREES_OF_FREEDOM + len(centre)) / 2 * math.log(1 + distance / DEGREES_OF_FREEDOM)
+
+
+@inline
+def place_of_step(number: int, start: int) -> int:
+    """Where a step lands in the path, which is walked down from `start` and then up from it."""
+    return start - 1 - number if number < start else number + 1
+
+
+@routine
+def refit_gaussian(
+    fitted: FittedGaussian, points: np.ndarray, start: int, rate: float, scatter: np.ndarray
+) -> None:
+    """Mix a path's `points` but for `start` into the Gaussian, and factorise it again."""
+    centre, root = fitted
+    steps = len(points) - 1
+    size = len(centre)
+    shift = scatter[len(centre)]
+    for r in range(size + 1):
+        for s in range(size):
+            scatter[r, s] = 0.0
+    for number in range(steps):
+        x = points[place_of_step(number, start)]
+        for s in range(size):
+            term = rate / steps * (x[s] - centre[s])
+            shift[s] += term
+            for r in range(s + 1):
+                scatter[s, r] += term * (x[r] - centre[r])
+    for s in range(size):
+        centre[s] += shift[s]
+        for r in range(s + 1):
+            scatter[s, r] -= shift[s] * shift[r]
+            for m in range(r + 1):
+                scatter[s, r] += (1 - rate) * root[s, m] * root[r, m]
+    for s in range(size):
+        for r in range(s + 1):
+            remainder = scatter[s, r]
+            for m in range(r):
+                remainder -= root[s, m] * root[r, m]
+            root[s, r] = (
+                remainder / root[r, r]
+                if r < s
+                else math.sqrt(max(remainder, 1e-10 * scatter[s, s]))
+            )

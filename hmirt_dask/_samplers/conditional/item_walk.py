@@ -41,7 +41,9 @@ from hmirt_dask._samplers.conditional.item_proposals import (
     dimensions,
     from_walk,
     independent_draw,
+    place_of_step,
     propose,
+    refit_gaussian,
     to_walk,
 )
 from hmirt_dask._samplers.conditional.move import (
@@ -65,6 +67,11 @@ SHARES = {
 
 _SELDOM_EFFORT = 0.5
 """The share of the usual steps for a bank's items with few answers, whose walks cost the most."""
+
+_FEWEST_STEPS = 8
+_MOST_STEPS = 600
+_MOST_STEPS_A_VALUE = 40
+"""Longer walks come nearer to independent draws given θ, and take the driver's time."""
 
 _MOST_WORK = 14_400
 """Steps times values in one walk, so that an item of many categories does not set a fit's pace.
@@ -237,9 +244,12 @@ class ItemWalk(Move):
         size = self.layout.items.width + self.layout.items.categories
         wanted = 1 / (1e-3 + tuning.fresh * np.clip(tuning.mobility * 1.5, 0.3, 1.1)) ** 2
         short = it.rng.random((len(state.lam), len(size))) < 0.01 + tuning.refused / 2
-        most = np.minimum(40 * size, 600 if it.adapting else np.minimum(600, _MOST_WORK // size))
-        steps = np.clip(wanted, 8, most) * np.where(self._seldom_answered, _SELDOM_EFFORT, 1)
-        return np.where(short, 4, steps.astype(np.int64))
+        most = np.minimum(_MOST_STEPS_A_VALUE * size, _MOST_STEPS)
+        if not it.adapting:
+            most = np.minimum(most, _MOST_WORK // size)
+        steps = np.clip(wanted, _FEWEST_STEPS, most)
+        steps[self._seldom_answered] *= _SELDOM_EFFORT
+        return np.where(short, _FEWEST_STEPS // 2, steps.astype(np.int64))
 
     @cached_property
     def _seldom_answered(self) -> np.ndarray:
@@ -417,9 +427,9 @@ def _walk_items(
                     if pick < 0:
                         outcome.fresh[i] += 1
                     _copy_first(x, y, size)
-            _record_point(path, _place_of_step(number, start), space, held, x, loglik)
+            _record_point(path, place_of_step(number, start), space, held, x, loglik)
         if settings.learning_rate > 0:
-            _refit_gaussian(
+            refit_gaussian(
                 fitted, path.points[: steps + 1, held:], start, settings.learning_rate, scatter
             )
         end = _of_opposite_rank(path.slope[: steps + 1], start)
@@ -432,12 +442,6 @@ def _walk_items(
 def random_place(uniform: float, steps: int) -> int:
     """Where the current point lies in the path."""
     return int(uniform * (steps + 1))
-
-
-@inline
-def _place_of_step(number: int, start: int) -> int:
-    """Where a step lands in the path, which is walked down from `start` and then up from it."""
-    return start - 1 - number if number < start else number + 1
 
 
 @inline
@@ -482,40 +486,3 @@ def _of_opposite_rank(slopes: np.ndarray, start: int) -> int:
             else:
                 high = slopes[k]
     return start
-
-
-@routine
-def _refit_gaussian(
-    fitted: FittedGaussian, points: np.ndarray, start: int, rate: float, scatter: np.ndarray
-) -> None:
-    """Mix the path's points but for `start` into the Gaussian, and factorise it again."""
-    centre, root = fitted
-    steps = len(points) - 1
-    size = len(centre)
-    shift = scatter[len(centre)]
-    for r in range(size + 1):
-        for s in range(size):
-            scatter[r, s] = 0.0
-    for number in range(steps):
-        x = points[_place_of_step(number, start)]
-        for s in range(size):
-            term = rate / steps * (x[s] - centre[s])
-            shift[s] += term
-            for r in range(s + 1):
-                scatter[s, r] += term * (x[r] - centre[r])
-    for s in range(size):
-        centre[s] += shift[s]
-        for r in range(s + 1):
-            scatter[s, r] -= shift[s] * shift[r]
-            for m in range(r + 1):
-                scatter[s, r] += (1 - rate) * root[s, m] * root[r, m]
-    for s in range(size):
-        for r in range(s + 1):
-            remainder = scatter[s, r]
-            for m in range(r):
-                remainder -= root[s, m] * root[r, m]
-            root[s, r] = (
-                remainder / root[r, r]
-                if r < s
-                else math.sqrt(max(remainder, 1e-10 * scatter[s, s]))
-            )

@@ -15,6 +15,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 
 from hmirt_dask._model.census import Census, ReportedScale
+from hmirt_dask._model.clusters import metropolis_accepts
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.regression import Background, ClusterEffects
 from hmirt_dask._model.responses import is_sparse
@@ -204,7 +205,7 @@ class Iteration:
 
     def accept(self, log_ratio: np.ndarray) -> np.ndarray:
         """Which Metropolis proposals are accepted. NaN rejects."""
-        return log_ratio > -self.rng.standard_exponential(log_ratio.shape)
+        return metropolis_accepts(log_ratio, self.rng)
 
 
 @dataclass
