@@ -12,10 +12,8 @@ import numpy as np
 from scipy.special import log_expit, logit
 
 from hmirt_dask._model.items.curve import curve_of
-from hmirt_dask._model.items.families import PROBIT
 from hmirt_dask._posterior.ep.posterior import GaussianPosterior, square_roots
 from hmirt_dask._posterior.ep.sites import (
-    FAR,
     NodeTable,
     SiteLists,
     SiteModel,
@@ -23,12 +21,11 @@ from hmirt_dask._posterior.ep.sites import (
     probit_interval,
     sum_rows,
 )
-from hmirt_dask._posterior.ep.tilted import log_pulled, lower_tail
 from hmirt_dask._posterior.ep.updates import Approximation
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.special import exp, log, log_ndtr, ndtr
+from hmirt_dask._simd.special import exp
 from hmirt_dask._simd.tiles import aligned
-from hmirt_dask._simd.trace import LANES, lanewise
+from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import (
     Lanes,
     accumulate,
@@ -238,36 +235,14 @@ def _add_interpolated(
         accumulate(out, p, y0 + x * (d1 + (x - 1.0) * bend))
 
 
-@routine
+@inline
 def _add_answer(model: SiteModel, row: int, eta: np.ndarray, out: np.ndarray) -> None:
-    """Add to `out` the log probability of one answer at `eta`, which may be overwritten."""
+    """Add to `out` the log probability of one answer at `eta`."""
     i = model.item[row]
-    lower, upper, floor, weight = probit_interval(model, row)
-    if model.items.kind[i] != PROBIT:
-        curve = curve_of(model.items, i, model.values)
-        category = broadcast(row - model.first[i])
-        for p in range(0, len(eta), LANES):
-            accumulate(out, p, log_response(curve, category, load(eta, p)))
-    elif floor > 1e-20:
-        # Only a right answer has a floor. Two short loops overlap better than one.
-        for p in range(0, len(eta), LANES):
-            store(eta, p, floor + weight * ndtr(load(eta, p) - lower))
-        for p in range(0, len(eta), LANES):
-            accumulate(out, p, log(load(eta, p)))
-    elif lower <= -FAR:
-        unguessed = np.log(weight)
-        for p in range(0, len(eta), LANES):
-            accumulate(out, p, log_ndtr(upper - load(eta, p)) + unguessed)
-    else:
-        for p in range(0, len(eta), LANES):
-            at = load(eta, p)
-            accumulate(out, p, _log_interval(lower - at, upper - at, floor, weight))
-
-
-@lanewise
-def _log_interval(lower: Lanes, upper: Lanes, floor: Lanes, weight: Lanes) -> Lanes:
-    low, high, excess = lower_tail(lower, upper, floor)
-    return log_pulled(maximum(floor + weight * (ndtr(high) - ndtr(low)), 1e-30), excess)
+    curve = curve_of(model.items, i, model.values)
+    category = broadcast(row - model.first[i])
+    for p in range(0, len(eta), LANES):
+        accumulate(out, p, log_response(curve, category, load(eta, p)))
 
 
 @kernel

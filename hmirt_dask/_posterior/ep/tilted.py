@@ -78,7 +78,12 @@ def tilt_probit(
     scale = 1.0 / sqrt(1.0 + v)
     lower = (lower - m) * scale
     upper = (upper - m) * scale
-    low, high, excess = lower_tail(lower, upper, floor)
+    # Reflect the interval to the left, and pull it in by `excess` to where float32 holds its mass.
+    high = minimum(upper, -lower)
+    excess = maximum(-8.0 - high, 0.0)
+    low = maximum(minimum(lower, -upper) + excess, -11.0)
+    high = minimum(high + excess, 11.0)
+    excess = where(floor > 0.0, 0.0 * excess, excess)  # Out there a floor takes over.
     mass = maximum(floor + weight * (ndtr(high) - ndtr(low)), 1e-30)
     share = DENSITY_AT_0 * weight / mass
     p = share * exp(-0.5 * low * low)
@@ -88,7 +93,8 @@ def tilt_probit(
     k3 = (low * low - 1.0) * p - (high * high - 1.0) * q - k1 * (3.0 * k2 + k1 * k1)
     gain = v * where(upper <= -lower, scale, -scale)
     variance = v + gain * gain * maximum(k2, -1.0)
-    return log_pulled(mass, excess), m + gain * (k1 - excess), variance, gain * gain * gain * k3
+    log_mass = log(mass) - excess * (8.12 + 0.5 * excess)  # Beyond 8 SDs, a parabola.
+    return log_mass, m + gain * (k1 - excess), variance, gain * gain * gain * k3
 
 
 @inline
@@ -124,23 +130,6 @@ def _cumulants(m0: Lanes, m1: Lanes, m2: Lanes, m3: Lanes) -> tuple[Lanes, Lanes
     mean = m1 / m0
     square = m2 / m0
     return mean, square - mean * mean, m3 / m0 - mean * (3.0 * square - 2.0 * mean * mean)
-
-
-def lower_tail(lower: Lanes, upper: Lanes, floor: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Reflect a normal interval to the left, and pull it in to where float32 holds its mass.
-
-    Returns its new ends and, unless a floor takes over out there, how far it was pulled.
-    """
-    high = minimum(upper, -lower)
-    excess = maximum(-8.0 - high, 0.0)
-    low = maximum(minimum(lower, -upper) + excess, -11.0)
-    return low, minimum(high + excess, 11.0), where(floor > 0.0, 0.0 * excess, excess)
-
-
-@lanewise
-def log_pulled(mass: Lanes, excess: Lanes) -> Lanes:
-    """The log of a mass before `lower_tail` pulled it in. Beyond 8 SDs it is a parabola."""
-    return log(mass) - excess * (8.12 + 0.5 * excess)
 
 
 def log_cavities(nodes: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
