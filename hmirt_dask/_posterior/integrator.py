@@ -93,8 +93,8 @@ class Integrator(Protocol[B]):
     ) -> np.ndarray:
         """(draw, subject) `Posterior.log_evidence`, with any correction that the method has."""
 
-    def moments(self, batch: B, draws: ParameterDraws) -> Moments:
-        """Of the standard prior's posteriors averaged over `draws`, likewise corrected."""
+    def moments(self, batch: B, draws: ParameterDraws, prior: Prior = STANDARD) -> Moments:
+        """Of the posteriors averaged over `draws`, likewise corrected."""
 
 
 def integrator_for(

@@ -5,6 +5,8 @@ import pytest
 from scipy.special import softmax
 
 from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.prior import STANDARD, Prior
+from hmirt_dask._model.regression import Placement
 from hmirt_dask._model.responses import DenseResponses
 from hmirt_dask._posterior.integrator import integrator_for
 from hmirt_dask._posterior.moments import item_variables
@@ -24,10 +26,10 @@ CASES = {
 }
 
 
-def posterior_of(design, values, sheets):
+def posterior_of(design, values, sheets, prior=STANDARD):
     integrator = integrator_for(design, values, bank=True)
     (batch,) = integrator.batches(DenseResponses(sheets).sparse())
-    return integrator.posterior(batch, values)
+    return integrator.posterior(batch, values, prior)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -42,6 +44,20 @@ def test_posteriors_match_brute_force(name):
     assert exact.rms((found.covariance - cov) / sd[:, None] / sd[:, :, None]) < 2 * tolerance
     assert exact.rms((found.third - third) / sd**3) < 5 * tolerance
     assert exact.rms(found.log_evidence - evidence) < tolerance
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(40, 1), (-7, 0.02), (0, 8)])
+def test_the_grid_follows_a_prior_that_is_far_out_narrow_or_wide(mean, sd):
+    design, values = exact.model([-1], [0], [([1.0], [mean + b], 0.0) for b in range(-3, 4)])
+    sheets = np.array([[0] * 7, [1] * 7, [1] * 4 + [0] * 3], np.uint8)
+    prior = Prior(Placement(np.full((3, 1), float(mean)), np.full((3, 1), float(sd))))
+    found = posterior_of(design, values, sheets, prior)
+    eta, cov, _, _ = exact.posterior(
+        design, design.rescaled(values, *prior.placement.at(0)), sheets
+    )
+    own_sd = sd * np.sqrt(cov[:, 0])
+    assert np.abs((found.mean - mean - sd * eta) / own_sd).max() < 0.01
+    assert np.abs(np.sqrt(found.variance) / own_sd - 1).max() < 0.01
 
 
 def test_a_table_that_is_made_in_parts_gives_the_same_bits(monkeypatch):

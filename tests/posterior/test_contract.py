@@ -2,7 +2,6 @@
 
 import pickle
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
@@ -194,10 +193,16 @@ def test_placed_posteriors_match_brute_force(name, spread, sds):
     sd = placement.sd * sd_of(cov)
     precision = np.linalg.inv(design.first_correlation(values))
     squares = (cov + eta[:, :, None] * eta[:, None])[:, :first, :first]
-    for integrator in integrator_for(design, values, like=placement), Propagation(design, values):
-        found = integrator.posterior(only_batch(integrator, sheets), values, Prior(placement))
-        assert rms((found.mean - placement.mean - placement.sd * eta) / sd) < 0.02
-        assert rms(np.sqrt(found.variance) / sd - 1) < 0.02
+    for integrator in (
+        integrator_for(design, values, like=placement),
+        Propagation(design, values, 0),
+    ):
+        batch = only_batch(integrator, sheets)
+        found = integrator.posterior(batch, values, Prior(placement))
+        averaged = integrator.moments(batch, as_draws(design, values, values), Prior(placement))
+        for moments in found, averaged:
+            assert rms((moments.mean - placement.mean - placement.sd * eta) / sd) < 0.02
+            assert rms(np.sqrt(moments.variance) / sd - 1) < 0.02
         assert rms(found.log_evidence - evidence) < 0.02
         by_mean, by_log_sd = found.prior_gradient()
         assert rms(by_mean * placement.sd[:, :first] - eta[:, :first] @ precision) < 0.02
@@ -230,13 +235,6 @@ def test_expected_counts_have_the_moments_of_each_items_variable(method, name):
     assert rms((counts @ nodes**2 - (gave * squares).sum(axis=1)) / members.clip(1)) < 0.03
 
 
-@cache
-def drawn_by(method, name):
-    design, values, sheets = case(name)
-    found = posterior_of(method, design, values, np.tile(sheets[:7], (800, 1)))
-    return np.vstack([found.sample([[k, j] for j in range(5)]) for k in range(5)])
-
-
 @pytest.mark.parametrize(
     ("method", "name"),
     [
@@ -246,7 +244,9 @@ def drawn_by(method, name):
 )
 def test_samples_have_the_joint_posterior(method, name):
     mean, cov, third, _ = (moment[:7] for moment in brute_force(name))
-    drawn = drawn_by(method, name)
+    design, values, sheets = case(name)
+    copies = posterior_of(method, design, values, np.tile(sheets[:7], (800, 1)))
+    drawn = np.vstack([copies.sample([[k, j] for j in range(5)]) for k in range(5)])
     apart = drawn.reshape(-1, *mean.shape) - mean
     sd = sd_of(cov)
     assert np.abs(apart.mean(axis=0) / sd).max() < 0.03
@@ -290,8 +290,8 @@ def test_a_result_depends_on_its_own_sheet_alone(method, name):
     shuffled = np.random.default_rng(0).integers(300, size=1100)
     for rows in shuffled, *np.arange(6)[:, None], np.arange(37, 70), np.array([299]):
         (batch,) = integrator.batches(DenseResponses(sheets[rows]).sparse())
-        for part, values in zip(integrator.moments(batch, draws), whole, strict=True):
-            np.testing.assert_array_equal(part, values[rows])
+        for part, every in zip(integrator.moments(batch, draws), whole, strict=True):
+            np.testing.assert_array_equal(part, every[rows])
 
 
 def test_batches_cover_the_responses_and_take_their_own_part_of_a_prior(method):

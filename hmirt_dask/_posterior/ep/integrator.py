@@ -139,8 +139,8 @@ class Propagation:
                 row[some.places] = some.log_offset + normalise(some.log_weights)[0]
         return logs
 
-    def moments(self, batch: SiteBatch, draws: ParameterDraws) -> Moments:
-        others = self._posteriors(batch, draws, STANDARD)
+    def moments(self, batch: SiteBatch, draws: ParameterDraws, prior: Prior = STANDARD) -> Moments:
+        others = self._posteriors(batch, draws, prior)
         first = next(others)
         doubts = np.full(len(batch), Doubt.NONE) if self._seed is None else _doubts(first)
         doubtful = np.flatnonzero(doubts)

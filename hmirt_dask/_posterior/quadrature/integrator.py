@@ -129,25 +129,28 @@ class TreeQuadrature:
     ) -> np.ndarray:
         return np.array([GridPosterior(batch, values, prior).log_evidence for values in draws])
 
-    def moments(
-        self, batch: GridBatch, draws: ParameterDraws, halvings: int = _MOST_HALVINGS
+    def moments(self, batch: GridBatch, draws: ParameterDraws, prior: Prior = STANDARD) -> Moments:
+        return self._moments(batch, draws, prior, _MOST_HALVINGS)
+
+    def _moments(
+        self, batch: GridBatch, draws: ParameterDraws, prior: Prior, halvings: int
     ) -> Moments:
-        others = (GridPosterior(batch, values, STANDARD).on_grid for values in draws)
-        found = next(others)
+        first = GridPosterior(batch, draws[0], prior)
+        found = first.on_grid
         narrow = (found.variance < (_RESOLVED * self.grid.spacing) ** 2).any(axis=1)
         if len(draws) > 1:
+            others = (GridPosterior(batch, draws[k], prior).on_grid for k in range(1, len(draws)))
             found = _mixture(found, others, self.design.parent)
         factor = _correlation_factor(batch.quadrature, found).astype(np.float16)
-        moments = Moments(found.mean, found.variance, found.third, factor)
+        moments = Moments(*first.in_theta(found), factor)
         if halvings and narrow.any():
             finer = TreeQuadrature(self.design, Grid.spaced(self.grid.spacing / 2, self.grid.half))
             again = GridBatch(
-                Quadrature(self.design, finer.grid), batch.sheets[narrow], slice(0), 0
+                Quadrature(self.design, finer.grid), batch.sheets[narrow], slice(None), 0
             )
-            for rough, better in zip(
-                moments, finer.moments(again, draws, halvings - 1), strict=True
-            ):
-                rough[narrow] = better
+            better = finer._moments(again, draws, prior.at(batch.rows).at(narrow), halvings - 1)
+            for rough, values in zip(moments, better, strict=True):
+                rough[narrow] = values
         return moments
 
 
@@ -205,17 +208,24 @@ class GridPosterior:
         tail = _FINE_TAIL if self._placement else _TAIL
         return self._quadrature.posterior(self._placed(self._batch.block), self._tables, tail)
 
+    def in_theta(self, found: TreeMoments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, variance and third moment, from those of the points."""
+        if not self._placement:
+            return found.mean, found.variance, found.third
+        unit = self._unit
+        return self._origin + unit * found.mean, unit**2 * found.variance, unit**3 * found.third
+
     @property
     def mean(self) -> np.ndarray:
-        return self._origin + self._unit * self.on_grid.mean
+        return self.in_theta(self.on_grid)[0]
 
     @property
     def variance(self) -> np.ndarray:
-        return self._unit**2 * self.on_grid.variance
+        return self.in_theta(self.on_grid)[1]
 
     @property
     def third(self) -> np.ndarray:
-        return self._unit**3 * self.on_grid.third
+        return self.in_theta(self.on_grid)[2]
 
     @cached_property
     def covariance(self) -> np.ndarray:
