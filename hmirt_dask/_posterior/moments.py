@@ -15,13 +15,15 @@ Key = Sequence[int]
 class Moments(NamedTuple):
     """(subject, trait) the mean, and the second and third central moments.
 
-    `factor` (subject, pair) float16 is the lower Cholesky factor of the correlations, by rows.
+    factor   (subject, pair) float16: the lower Cholesky factor of the correlations, by rows.
+    between  (subject, trait) the part of the variance that lies between the draws' means.
     """
 
     mean: np.ndarray
     variance: np.ndarray
     third: np.ndarray
     factor: np.ndarray
+    between: np.ndarray
 
 
 class ExpectedCounts(NamedTuple):

@@ -108,6 +108,20 @@ def test_the_log_likelihood_matches_brute_force(method, name):
     assert abs(errors.mean()) < 0.02
 
 
+def test_moments_are_those_of_the_mixture_over_draws(method):
+    design, values, sheets = case("plain tree")
+    draws = values, replace(values, cuts=values.cuts + 0.5)
+    means, covs, _, _ = map(
+        np.array, zip(*(posterior(design, v, sheets) for v in draws), strict=True)
+    )
+    variance = covs.diagonal(axis1=2, axis2=3).mean(axis=0) + means.var(axis=0)
+    integrator = integrator_of(method, design, values)
+    found = integrator.moments(only_batch(integrator, sheets), as_draws(design, *draws))
+    assert rms((found.mean - means.mean(axis=0)) / np.sqrt(variance)) < 0.02
+    assert rms(np.sqrt(found.variance / variance) - 1) < 0.02
+    assert rms((found.between - means.var(axis=0)) / variance) < 0.01
+
+
 @pytest.mark.parametrize(
     ("parent", "lam", "each", "shared", "seed"),
     [([-1, -1], [0, 0], 4, 1, 2), *(([2, 2, -1], [0.8, 0.6, 0], 5, 0.7, seed) for seed in (0, 1))],

@@ -121,10 +121,9 @@ class Draws:
         for start in range(0, self.size, _BATCH):
             yield self.taken(np.arange(start, min(start + _BATCH, self.size)))
 
-    def centred(self, chosen: np.ndarray, spread: float = 1.0) -> ParameterDraws:
-        """The chosen draws, moved to have the mean of all, and `spread` times as far from it."""
+    def centred(self, chosen: np.ndarray) -> ParameterDraws:
+        """The chosen draws, moved to have the mean of all."""
         x = self._encode(self.taken(chosen))
-        x *= spread
         return self._decode(x + (self._mean - x.mean(axis=0)))
 
     def centre(self) -> Parameters:

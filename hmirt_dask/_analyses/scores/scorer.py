@@ -47,12 +47,12 @@ _TERMS = 6
 class Scorer:
     """All that scoring needs from a fit. It does not depend on who is scored.
 
-    `widening` (trait, term) multiplies `_terms`.
+    `widening` (trait, term) multiplies `_terms`. A bank has none.
     """
 
     integrator: Integrator
     draws: ParameterDraws
-    widening: np.ndarray
+    widening: np.ndarray | None
 
     @classmethod
     def plan(cls, every: Draws, seed: int, integrator: Integrator | None = None) -> "Scorer":
@@ -64,8 +64,11 @@ class Scorer:
         """The stored `mean`, `sd`, `skewness`, `factor` and `answered`, on the draws' scale."""
         batches = self.integrator.batches(responses)
         parts = [self.integrator.moments(batch, self.draws) for batch in batches]
-        mean, variance, third, factor = map(np.concatenate, zip(*parts, strict=True))
-        sd = np.sqrt(_widened(mean, variance, self.widening))
+        mean, variance, third, factor, between = map(np.concatenate, zip(*parts, strict=True))
+        if self.widening is None:
+            sd = np.sqrt(variance + _lost_by_centring(between, len(self.draws)))
+        else:
+            sd = np.sqrt(_widened(mean, variance, self.widening))
         blank = responses.lengths[:, None] == 0
         return {
             "mean": np.where(blank, 0.0, mean).astype(np.float32),
@@ -120,24 +123,30 @@ def _plan_for_exam(every: Draws, integrator: Integrator, random: np.random.Gener
 
 def _plan_for_bank(every: Draws, integrator: Integrator, random: np.random.Generator) -> Scorer:
     """With a share s of a score's variance between draws, k draws err by about s / √(k - 1)."""
+    draws = every.centred(every.spaced(_FEWEST_DRAWS))
+    _, variance, between = _Trial(integrator, _bank_sheets(every.design, draws[0], random))(draws)
+    lost = _lost_by_centring(between, len(draws))
+    wanted = (
+        1 + np.square((between + lost) / (variance + lost)).mean(axis=0).max() / _BANK_TOLERANCE**2
+    )
+    count = math.ceil(np.clip(wanted, *_BANK_DRAWS))
+    return Scorer(integrator, every.centred(every.spaced(count)), None)
 
-    def chosen(count: int) -> ParameterDraws:
-        # Moving k draws onto the mean of all takes 1 / k of their variance, which is given back.
-        numbers = every.spaced(count)
-        return every.centred(numbers, math.sqrt(len(numbers) / max(len(numbers) - 1, 1)))
 
-    trial = _Trial(integrator, _bank_sheets(every.design, every.centre(), random))
-    _, variance, between = trial(chosen(_FEWEST_DRAWS))
-    wanted = 1 + np.square(between / variance).mean(axis=0).max() / _BANK_TOLERANCE**2
-    draws = chosen(math.ceil(np.clip(wanted, *_BANK_DRAWS)))
-    return Scorer(integrator, draws, np.zeros((variance.shape[1], _TERMS)))
+def _lost_by_centring(between: np.ndarray, count: int) -> np.ndarray:
+    """Moving `count` draws onto the mean of all takes 1 / count of the variance between them."""
+    return between / max(count - 1, 1)
 
 
 def _exam_sheets(design: Design, values: Parameters, random: np.random.Generator) -> Responses:
     """The first half is complete. The second has from five answers to all, and the extremes."""
     n_items = len(design.items)
     items = np.tile(np.arange(n_items), _TRIAL_SHEETS)
-    sheets = _simulated(design, values, np.full(_TRIAL_SHEETS, n_items), items, random).dense()
+    lengths = np.full(_TRIAL_SHEETS, n_items)
+    normals = random.standard_normal((_TRIAL_SHEETS, len(design.traits))).T
+    sheets = _simulated(
+        design, values, lengths, items, normals, 1 - random.random(len(items))
+    ).dense()
     sheets[-2] = 0
     sheets[-1] = design.categories - 1
     gapped = sheets[_TRIAL_SHEETS // 2 : -2]
@@ -151,7 +160,8 @@ def _bank_sheets(design: Design, values: Parameters, random: np.random.Generator
     n_items = len(design.items)
     lengths = np.geomspace(*_BANK_LENGTHS, _TRIAL_SHEETS).astype(int).clip(max=n_items)
     items = np.concatenate([np.sort(random.choice(n_items, n, replace=False)) for n in lengths])
-    return _simulated(design, values, lengths, items, random)
+    normals = random.standard_normal((len(design.traits), _TRIAL_SHEETS))
+    return _simulated(design, values, lengths, items, normals, random.random(len(items)))
 
 
 def _simulated(
@@ -159,17 +169,23 @@ def _simulated(
     values: Parameters,
     lengths: np.ndarray,
     items: np.ndarray,
-    random: np.random.Generator,
+    normals: np.ndarray,
+    uniforms: np.ndarray,
 ) -> Responses:
-    """Answers from the model, by subjects who each meet the next `lengths` of the `items`."""
-    normals = random.standard_normal((len(lengths), len(design.traits)))
-    thetas = design.traits_from(values, normals.T)[: design.n_first].T
+    """Answers from the model, by subjects who each meet the next `lengths` of the `items`.
+
+    `normals` (trait, subject) make the traits, and `uniforms` (answer,) pick the categories.
+    """
+    thetas = design.traits_from(values, normals)[: design.n_first].T
     answers = []
-    for theta, own in zip(thetas, np.split(items, lengths.cumsum()[:-1]), strict=True):
+    for theta, places in zip(
+        thetas, np.split(np.arange(len(items)), lengths.cumsum()[:-1]), strict=True
+    ):
+        own = items[places]
         rows = CategoryRows(design.categories[own], design.kinds[own])
         p = rows.probabilities(values.a[own] @ theta[:, None], values.cuts[own], values.c[own])
         # Each item's probabilities sum to 1, so the k-th item's running sum starts at k.
-        found = np.searchsorted(p.cumsum(), np.arange(1, len(own) + 1) - random.random(len(own)))
+        found = np.searchsorted(p.cumsum(), np.arange(len(own)) + uniforms[places])
         answers.append((found.clip(rows.first, rows.last) - rows.first).astype(np.uint8))
     return SparseResponses.of_lengths(lengths, items, np.concatenate(answers), len(design.items))
 

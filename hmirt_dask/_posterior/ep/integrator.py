@@ -145,18 +145,21 @@ class Propagation:
         doubts = np.full(len(batch), Doubt.NONE) if self._seed is None else _doubts(first)
         doubtful = np.flatnonzero(doubts)
         mixture = _Mixture(first.mean)
+        within = np.zeros(first.mean.shape)
         kept: list[GaussianPosterior] = []
         for posterior in chain([first], others):
             mixture.add(_Cumulants.of(posterior.found))
+            within += posterior.variance
             if len(doubtful) and len(kept) < _MOST_WEIGHED_DRAWS:
                 kept.append(posterior)
         found = mixture.cumulants()
+        between = found.variance - within / len(draws)
         if kept:
             found.put(
                 doubtful, self._corrected(found.at(doubtful), kept, doubtful, doubts[doubtful])
             )
         factor = correlation_factor(found.covariance)
-        return Moments(found.mean, found.variance.copy(), found.third, factor)
+        return Moments(found.mean, found.variance.copy(), found.third, factor, between)
 
     def _corrected(
         self,

@@ -138,11 +138,12 @@ class TreeQuadrature:
         first = GridPosterior(batch, draws[0], prior)
         found = first.on_grid
         narrow = (found.variance < (_RESOLVED * self.grid.spacing) ** 2).any(axis=1)
+        between = np.zeros(found.mean.shape)
         if len(draws) > 1:
             others = (GridPosterior(batch, draws[k], prior).on_grid for k in range(1, len(draws)))
-            found = _mixture(found, others, self.design.parent)
+            found, between = _mixture(found, others, self.design.parent)
         factor = _correlation_factor(batch.quadrature, found).astype(np.float16)
-        moments = Moments(*first.in_theta(found), factor)
+        moments = Moments(*first.in_theta(found), factor, first.unit**2 * between)
         if halvings and narrow.any():
             finer = TreeQuadrature(self.design, Grid.spaced(self.grid.spacing / 2, self.grid.half))
             again = GridBatch(
@@ -154,28 +155,30 @@ class TreeQuadrature:
         return moments
 
 
-def _mixture(first: TreeMoments, others: Iterator[TreeMoments], parent: np.ndarray) -> TreeMoments:
-    """Moments of the equal mixture, summed about the first one's mean."""
-    sums = np.zeros((5, *first.mean.shape[::-1])).swapaxes(1, 2)
+def _mixture(
+    first: TreeMoments, others: Iterator[TreeMoments], parent: np.ndarray
+) -> tuple[TreeMoments, np.ndarray]:
+    """Moments of the equal mixture, summed about the first one's mean; and the means' variance."""
+    sums = np.zeros((6, *first.mean.shape[::-1])).swapaxes(1, 2)
     count = 0
     for part in chain([first], others):
         d = part.mean - first.mean
         cube = part.third + d * (3 * part.variance + d * d)
         product = part.with_parent + d * d[:, parent]
-        for total, term in zip(
-            sums, [d, part.variance + d * d, cube, product, part.with_receiver], strict=True
-        ):
+        terms = d, d * d, part.variance + d * d, cube, product, part.with_receiver
+        for total, term in zip(sums, terms, strict=True):
             total += term
         count += 1
-    d, square, cube, product, with_receiver = sums / count
+    d, mean_square, square, cube, product, with_receiver = sums / count
     variance = square - d * d
-    return first._replace(
+    mixed = first._replace(
         mean=first.mean + d,
         variance=variance,
         third=cube - d * (3 * variance + d * d),
         with_parent=product - d * d[:, parent],
         with_receiver=with_receiver,
     )
+    return mixed, mean_square - d * d
 
 
 class GridPosterior:
@@ -189,11 +192,11 @@ class GridPosterior:
         self._placement = prior.at(batch.rows).placement
         self._design = design = batch.quadrature.design
         self._origin: np.ndarray | float = 0.0
-        self._unit: np.ndarray | float = 1.0
+        self.unit: np.ndarray | float = 1.0
         if self._placement:
             upper = np.arange(len(design.traits)) >= design.n_first
             self._origin = np.where(upper, self._placement.mean, 0.0)
-            self._unit = np.where(upper, self._placement.sd, 1.0)
+            self.unit = np.where(upper, self._placement.sd, 1.0)
 
     def _placed(self, block: Block, rows: slice = slice(None)) -> Block:
         first = slice(self._design.n_first)
@@ -212,7 +215,7 @@ class GridPosterior:
         """The mean, variance and third moment, from those of the points."""
         if not self._placement:
             return found.mean, found.variance, found.third
-        unit = self._unit
+        unit = self.unit
         return self._origin + unit * found.mean, unit**2 * found.variance, unit**3 * found.third
 
     @property
@@ -298,7 +301,7 @@ class GridPosterior:
             )
             theta[rows] += points + shifts[k]
         theta = ((theta - (quadrature.grid.size - 1) / 2) * quadrature.grid.spacing).swapaxes(0, 1)
-        return (self._origin + self._unit * theta).astype(np.float32, copy=False)
+        return (self._origin + self.unit * theta).astype(np.float32, copy=False)
 
     def _uniforms(self, key: Key) -> np.ndarray:
         """(subject, 2, trait). Two float32 take one step of the generator."""
