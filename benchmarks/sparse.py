@@ -172,8 +172,7 @@ def groups(folder, options):
     flagged = found["flag"].notna()
     print(
         f"Flagged: {flagged[planted].sum()} of {BIASED} items with DIF, at a mean shift of "
-        f"{found['shift'][planted].mean():.2f} for {SHIFT}, and {flagged[~planted].sum()} others. "
-        f"Tested: {found['tested'].sum():,} of {len(found):,}."
+        f"{found['shift'][planted].mean():.2f} for {SHIFT}, and {flagged[~planted].sum()} others."
     )
 
 

@@ -34,10 +34,12 @@ _ANCHORED, _IGNORED = 2.5, 3.5
 _RIDGE = 1.0
 """The precision of a prior on origins and units, for those that no item pins down."""
 _ROUNDS = 30
+_RARE, _COMMON = 30, 100
+"""Answers in the smaller group. Below the first, an item's slope is biased by 5% or more."""
 
 
 class GroupItems(NamedTuple):
-    """One of the two that are compared: (item, 2) u and v, their covariance, and who `answered`.
+    """One of the two that are compared: (item, 2) u and v, their covariance, and (item,) `answers`.
 
     visible  (item, 2, 2) as in `ItemSums`, for one subject.
     """
@@ -45,13 +47,13 @@ class GroupItems(NamedTuple):
     change: np.ndarray
     covariance: np.ndarray
     visible: np.ndarray
-    answered: np.ndarray
+    answers: np.ndarray
 
     @classmethod
     def of(cls, found: Calibration) -> "GroupItems":
         sums = found.sums
         visible = sums.visible / sums.moments[:, :1, None].clip(1e-12)
-        return cls(found.parameters.change, found.covariance, visible, sums.answers > 0)
+        return cls(found.parameters.change, found.covariance, visible, sums.answers)
 
 
 class Contrast(NamedTuple):
@@ -98,14 +100,15 @@ def _significant(z: np.ndarray) -> np.ndarray:
     return found
 
 
-def comparable(design: Design, common: np.ndarray) -> np.ndarray:
-    """(item,) those of the `common` items that have enough others on one of their traits."""
+def comparable(design: Design, *answers: np.ndarray) -> np.ndarray:
+    """(item,) those with `answers` on every side, and enough such others on one of their traits."""
     loads = design.loads
+    common = np.all(answers, axis=0)
     return common & loads[:, loads[common].sum(axis=0) >= LEAST_ITEMS].any(axis=1)
 
 
 def contrast(items: FittedItems, group: GroupItems, reference: GroupItems) -> Contrast:
-    kept = comparable(items.design, group.answered & reference.answered)
+    kept = comparable(items.design, group.answers, reference.answers)
     whole = Contrast(*np.full((7, len(kept)), np.nan), np.zeros(len(kept), bool))  # type: ignore[call-arg]
     if kept.any():
         sides = (GroupItems(*(part[kept] for part in side)) for side in (group, reference))
@@ -133,7 +136,11 @@ def _contrast(
         [np.hstack([axes, pivot[:, None] * shares]), np.hstack([np.zeros_like(axes), shares])]
     )
     scales = np.sqrt(variances + (_FLOOR * slope) ** 2)
-    anchor = _anchors(terms / scales[..., None], differences / scales, shares.argmax(axis=1))
+    trait = shares.argmax(axis=1)
+    anchor = _may_anchor(np.minimum(group.answers, reference.answers), trait)
+    anchor[anchor] = _anchors(
+        (terms / scales[..., None])[:, anchor], (differences / scales)[:, anchor], trait[anchor]
+    )
     (gap, steeper), (gap_variance, steeper_variance) = _residuals(
         terms, differences, variances, anchor / scales**2
     )
@@ -158,6 +165,18 @@ def _solver(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
     rows = terms.reshape(weights.size, -1)
     weighted = rows.T * weights.ravel()
     return np.linalg.solve(weighted @ rows + _RIDGE * np.eye(len(weighted)), weighted)
+
+
+def _may_anchor(answers: np.ndarray, trait: np.ndarray) -> np.ndarray:
+    """(item,) all but the rare items of a bank that also has common ones.
+
+    Estimates from few answers share a bias, which does not average out. Were they to set the scale,
+    as a majority would, the well-known items would seem to differ.
+    """
+    rare = answers < _RARE
+    are_most = 2 * np.bincount(trait, rare) > np.bincount(trait)
+    are_spare = np.bincount(trait, answers >= _COMMON) >= LEAST_ITEMS
+    return np.asarray(~(rare & (are_most & are_spare)[trait]))
 
 
 def _anchors(terms: np.ndarray, differences: np.ndarray, trait: np.ndarray) -> np.ndarray:

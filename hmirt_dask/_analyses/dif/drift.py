@@ -75,7 +75,8 @@ def _against_fixed(study: Study) -> Iterator[_Comparison]:
     found = calibrate(items, everyone, _SETTLED)
     own = GroupItems.of(found)
     covariance = own.covariance * found.sums.moments[:, :1, None] / _BEHIND_FIXED
-    fixed = GroupItems(np.zeros_like(own.change), covariance, own.visible, design.fixed_item)
+    answers = np.where(design.fixed_item, _BEHIND_FIXED, 0)
+    fixed = GroupItems(np.zeros_like(own.change), covariance, own.visible, answers)
     yield _Comparison(None, None, contrast(items, own, fixed))
 
 
@@ -99,7 +100,7 @@ def _between_forms(study: Study) -> Iterator[_Comparison]:
     for place, g in enumerate(order):
         met = np.zeros(len(design.items), bool)
         for other in order[:place]:
-            common = comparable(design, sides[g].answered & sides[other].answered)
+            common = comparable(design, sides[g].answers, sides[other].answers)
             if (common & ~met).any():
                 met |= common
                 found = contrast(items, sides[g], sides[other])

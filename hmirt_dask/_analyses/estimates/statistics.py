@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from hmirt_dask._simd import special
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.trace import LANES
-from hmirt_dask._simd.vectors import load, store
+from hmirt_dask._simd.vectors import load, maximum, minimum, store, where
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 NAMES = "mean", "sd", *(f"p{100 * level:.0f}" for level in LEVELS)
@@ -36,17 +36,17 @@ class ShiftedLognormals:
         skewness = third / sd / sd / sd
         skewness = np.copysign(np.abs(skewness).clip(_LEAST_SKEWNESS), skewness)
         variation = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)  # Solves skewness = v³ + 3v.
-        self._sigma = np.copysign(np.sqrt(np.log1p(variation * variation)), variation)
-        self._rate = variation / sd
+        self._sigma = _padded(np.copysign(np.sqrt(np.log1p(variation * variation)), variation), 1)
+        self._rate = _padded(variation / sd, 1)
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probability of lying below each of `points` (k, trait, subject), and the density."""
-        stretch = np.maximum((points - self.mean) * self._rate, np.float32(-0.999999))
-        z = (np.log1p(stretch) / self._sigma + self._sigma / 2).clip(-9, 9)
-        slope = self._rate / self._sigma / (1 + stretch)
-        below = np.pad(z.astype(np.float32, copy=False).ravel(), (0, -z.size % LANES))
-        _ndtr_in_place(below)
-        return below[: z.size].reshape(z.shape), _DENSITY_AT_0 * slope * np.exp(-z * z / 2)
+        shape = len(points), *self.mean.shape
+        below = _padded(points - self.mean, 0)
+        density = np.empty_like(below)
+        _distribution(self._rate[0], self._sigma[0], below, density)
+        size = self.mean.size
+        return below[:, :size].reshape(shape), density[:, :size].reshape(shape)
 
     def residuals(self, own: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those from each subject's `own` values, both (statistic, trait, subject), and the
@@ -60,11 +60,27 @@ class ShiftedLognormals:
         return residuals, density
 
 
+def _padded(values: np.ndarray, fill: float) -> np.ndarray:
+    """Float32 rows of whole vectors, each from the last two axes."""
+    size = values.shape[-2] * values.shape[-1]
+    rows = values.astype(np.float32, copy=False).reshape(-1, size)
+    return np.pad(rows, [(0, 0), (0, -size % LANES)], constant_values=fill)
+
+
 @kernel
-def _ndtr_in_place(values: np.ndarray) -> None:
-    """Many times as fast as SciPy's, to float32's precision."""
-    for k in range(0, len(values), LANES):
-        store(values, k, special.ndtr(load(values, k)))
+def _distribution(rate: np.ndarray, sigma: np.ndarray, x: np.ndarray, density: np.ndarray) -> None:
+    """Turn each row of `x`, the distances from the means, into the probabilities below them."""
+    for k in range(len(x)):
+        for j in range(0, len(rate), LANES):
+            stretch = maximum(load(x[k], j) * load(rate, j), -0.999999)
+            # A near-normal posterior has a tiny stretch, which 1 + stretch would round away.
+            series = stretch * (1.0 - stretch * (0.5 - stretch * (1 / 3 - stretch * 0.25)))
+            log1p = where(abs(stretch) < 0.03, series, special.log(1.0 + stretch))
+            own = load(sigma, j)
+            z = minimum(maximum(log1p / own + own * 0.5, -9.0), 9.0)
+            slope = load(rate, j) / (own * (1.0 + stretch))
+            store(x[k], j, special.ndtr(z))
+            store(density[k], j, special.exp(z * z * -0.5) * slope * _DENSITY_AT_0)
 
 
 def normal_table(mean: np.ndarray, sd: np.ndarray, cuts: np.ndarray) -> np.ndarray:
