@@ -82,7 +82,7 @@ class GroupParameters(NamedTuple):
     sd: np.ndarray
 
 
-class ItemSums(NamedTuple):
+class ItemStatistics(NamedTuple):
     """Over some subjects. All but `answers` are weighted.
 
     answers      (item,) how many there are.
@@ -127,7 +127,7 @@ class GroupLikelihood:
         self._origin = items.axes @ at.mean
         self._unit = (items.axes * at.sd @ design.first_correlation(own) * self._grid.axes).sum(1)
 
-    def sums(self, sample: GroupSample) -> ItemSums:
+    def sums(self, sample: GroupSample) -> ItemStatistics:
         counts = self._grid.empty_table()
         weights = None if np.allclose(sample.weights, 1) else sample.weights
         for marginals in self._grid.marginals(sample.responses):
@@ -141,7 +141,7 @@ class GroupLikelihood:
             parts.append(
                 (members @ powers, jacobian.gradient(own), jacobian.information(own), visible)
             )
-        return ItemSums(
+        return ItemStatistics(
             sample.responses.item_counts, *map(np.concatenate, zip(*parts, strict=True))
         )
 
@@ -188,7 +188,7 @@ class Calibration:
     items: FittedItems
     nodes: np.ndarray
     parameters: GroupParameters
-    sums: ItemSums
+    sums: ItemStatistics
     products: ScoreProducts
 
     @property
@@ -281,10 +281,10 @@ def calibrate_groups(
         if not left:
             break
         task = _ChunkSums(items, groups, {g: (found[g].parameters, found[g].nodes) for g in left})
-        totals: dict[int, ItemSums] = {}
+        totals: dict[int, ItemStatistics] = {}
         for reply in study.map(task, "Comparing groups"):
             for g, sums in reply.items():
-                totals[g] = ItemSums(*map(np.add, totals[g], sums)) if g in totals else sums
+                totals[g] = ItemStatistics(*map(np.add, totals[g], sums)) if g in totals else sums
         left = []
         for g, sums in totals.items():
             whole = replace(found[g], sums=sums)
@@ -305,7 +305,7 @@ class _ChunkSums:
     at: dict[int, tuple[GroupParameters, np.ndarray]]
     _kept: dict[int, GroupLikelihood] = field(default_factory=dict)
 
-    def __call__(self, chunk: Chunk) -> dict[int, ItemSums]:
+    def __call__(self, chunk: Chunk) -> dict[int, ItemStatistics]:
         rows, group, weight = self.groups.members(chunk)
         present = [g for g in np.unique(group).tolist() if g in self.at]
         if not present:
@@ -325,7 +325,7 @@ def _lengths(step: np.ndarray, metric: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ip,ipq,iq->i", step, metric, step).clip(0))
 
 
-def _placed(items: FittedItems, at: GroupParameters, sums: ItemSums) -> GroupParameters:
+def _placed(items: FittedItems, at: GroupParameters, sums: ItemStatistics) -> GroupParameters:
     """An EM step for the means and SDs: those that best give each item's moments of z."""
     members, first, second = sums.moments.T
     whole = members + _PRIOR_SUBJECTS
@@ -344,7 +344,7 @@ def _placed(items: FittedItems, at: GroupParameters, sums: ItemSums) -> GroupPar
     )
 
 
-def _recentred(items: FittedItems, at: GroupParameters, sums: ItemSums) -> GroupParameters:
+def _recentred(items: FittedItems, at: GroupParameters, sums: ItemStatistics) -> GroupParameters:
     """The same curves, with what all the changes have in common moved into the means and SDs."""
     none = np.zeros_like(items.axes)
     terms = np.stack([np.hstack([items.axes, none]), np.hstack([none, items.shares])], axis=1)

@@ -41,7 +41,7 @@ _RARE, _COMMON = 30, 100
 class GroupItems(NamedTuple):
     """One of the two that are compared: (item, 2) u and v, their covariance, and (item,) `answers`.
 
-    visible  (item, 2, 2) as in `ItemSums`, for one subject.
+    visible  (item, 2, 2) as in `ItemStatistics`, for one subject.
     """
 
     change: np.ndarray

@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hmirt_dask._analyses.estimates.conditioning import Measurement, population_and_draws
+from hmirt_dask._analyses.estimates.conditioning import (
+    NAMES,
+    PERCENTILES,
+    Measurement,
+    population_and_draws,
+)
 from hmirt_dask._analyses.estimates.errors import ClusterDesign, ReplicateDesign, SamplingDesign
 from hmirt_dask._analyses.estimates.passes import GroupEstimates, estimate_groups
-from hmirt_dask._analyses.estimates.statistics import NAMES, PERCENTILES
 from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import InputError, log

@@ -3,6 +3,10 @@
 A group's *offsets* (2 × first-level trait) are to the means, in typical prior SDs, and then to the
 log SDs. An upper trait follows its children, as in `_model/reported_scale.py`. The *score* is the
 gradient of a subject's log-likelihood in the offsets.
+
+A *table* of statistics is (group, trait, statistic): the mean, the SD, the percentiles, and the
+shares above the cuts. A subject's *residuals* say how far their posterior lies from each value in
+the table, which is right when they average to 0.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +14,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from hmirt_dask._analyses.estimates.statistics import ShiftedLognormals
 from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.scores.draws import Draws, thinned
 from hmirt_dask._analyses.study import Chunk, Study
@@ -28,10 +31,22 @@ from hmirt_dask._model.reported_scale import projections
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import plain
 from hmirt_dask._posterior.ep import Propagation
+from hmirt_dask._simd import special
+from hmirt_dask._simd.jit import kernel
+from hmirt_dask._simd.trace import LANES
+from hmirt_dask._simd.vectors import load, maximum, minimum, store, where
 from hmirt_dask._store.background import UNKNOWN, Backgrounds
 from hmirt_dask._store.fit import draws_of
 from hmirt_dask._store.scores import answered_by_trait
 
+LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+NAMES = "mean", "sd", *(f"p{100 * level:.0f}" for level in LEVELS)
+MEAN, SD = 0, 1
+PERCENTILES = slice(2, len(NAMES))
+SHARES = slice(len(NAMES), None)
+DENSITY_AT_0 = (2 * np.pi) ** -0.5
+
+_LEAST_SKEWNESS = 1e-3
 _ENOUGH = 30
 """Subjects. The offset of a trait that fewer took would mostly add noise to its parent's."""
 _MANY_ITEMS = 8000
@@ -149,6 +164,63 @@ class Measurement:
             responses, row, group, weight, answered, *prior.at(own), sets_scale[own]
         )
         return found.take(np.argsort(group, kind="stable"))
+
+
+class ShiftedLognormals:
+    """Posteriors with three given moments, as in `_store/scores.py`: (trait, subject) float32."""
+
+    def __init__(self, mean: np.ndarray, variance: np.ndarray, third: np.ndarray) -> None:
+        self.mean = mean
+        self.variance = variance
+        sd = np.sqrt(variance.clip(1e-12))
+        skewness = third / sd / sd / sd
+        skewness = np.copysign(np.abs(skewness).clip(_LEAST_SKEWNESS), skewness)
+        variation = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)  # Solves skewness = v³ + 3v.
+        self._sigma = _padded(np.copysign(np.sqrt(np.log1p(variation * variation)), variation), 1)
+        self._rate = _padded(variation / sd, 1)
+
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The probability of lying below each of `points` (k, trait, subject), and the density."""
+        shape = len(points), *self.mean.shape
+        below = _padded(points - self.mean, 0)
+        density = np.empty_like(below)
+        _distribution(self._rate[0], self._sigma[0], below, density)
+        size = self.mean.size
+        return below[:, :size].reshape(shape), density[:, :size].reshape(shape)
+
+    def residuals(self, own: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those from each subject's `own` values, both (statistic, trait, subject), and the
+        densities at the percentiles. `cuts` is (cut, trait)."""
+        residuals = np.empty_like(own)
+        residuals[MEAN] = self.mean - own[MEAN]
+        residuals[SD] = ((self.variance + residuals[MEAN] ** 2) / own[SD] - own[SD]) / 2
+        below, density = self.at(own[PERCENTILES])
+        residuals[PERCENTILES] = LEVELS.astype("f4")[:, None, None] - below
+        residuals[SHARES] = 1 - self.at(cuts.astype("f4")[..., None])[0] - own[SHARES]
+        return residuals, density
+
+
+def _padded(values: np.ndarray, fill: float) -> np.ndarray:
+    """Float32 rows of whole vectors, each from the last two axes."""
+    size = values.shape[-2] * values.shape[-1]
+    rows = values.astype(np.float32, copy=False).reshape(-1, size)
+    return np.pad(rows, [(0, 0), (0, -size % LANES)], constant_values=fill)
+
+
+@kernel
+def _distribution(rate: np.ndarray, sigma: np.ndarray, x: np.ndarray, density: np.ndarray) -> None:
+    """Turn each row of `x`, the distances from the means, into the probabilities below them."""
+    for k in range(len(x)):
+        for j in range(0, len(rate), LANES):
+            stretch = maximum(load(x[k], j) * load(rate, j), -0.999999)
+            # A near-normal posterior has a tiny stretch, which 1 + stretch would round away.
+            series = stretch * (1.0 - stretch * (0.5 - stretch * (1 / 3 - stretch * 0.25)))
+            log1p = where(abs(stretch) < 0.03, series, special.log(1.0 + stretch))
+            own = load(sigma, j)
+            z = minimum(maximum(log1p / own + own * 0.5, -9.0), 9.0)
+            slope = load(rate, j) / (own * (1.0 + stretch))
+            store(x[k], j, special.ndtr(z))
+            store(density[k], j, special.exp(z * z * -0.5) * slope * DENSITY_AT_0)
 
 
 class GroupSums(NamedTuple):

@@ -13,10 +13,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import ndtr
 
-from hmirt_dask._analyses.estimates.conditioning import GroupedSubjects, GroupSums, ratio
-from hmirt_dask._analyses.estimates.solution import GroupSolution
-from hmirt_dask._analyses.estimates.statistics import MEAN, PERCENTILES, SD, with_difference
+from hmirt_dask._analyses.estimates.conditioning import (
+    LEVELS,
+    MEAN,
+    PERCENTILES,
+    SD,
+    GroupedSubjects,
+    GroupSums,
+    ratio,
+)
+from hmirt_dask._analyses.estimates.solution import NORMAL_DENSITIES, GroupSolution
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model.census import summed
 from hmirt_dask._model.regression import NO_VALUE
@@ -165,6 +173,13 @@ class ReplicateDesign:
 SamplingDesign = ClusterDesign | ReplicateDesign
 
 
+def normal_variances(sd: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """(trait, statistic) for one subject, seen exactly, from normals about 0 with these SDs."""
+    above = ndtr(-cuts.T / sd[:, None])
+    of_unit = np.r_[1, 0.5, LEVELS * (1 - LEVELS) / NORMAL_DENSITIES**2]
+    return np.hstack([sd[:, None] ** 2 * of_unit, above * (1 - above)])
+
+
 def independent(solution: GroupSolution, squares: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """(group, trait, statistic) for subjects sampled one by one, from Σ (w × influence)².
 
@@ -179,6 +194,11 @@ def independent(solution: GroupSolution, squares: np.ndarray, usual: np.ndarray)
     of_offsets = (sensitivity @ solution.inverse_information()[:, None] * sensitivity).sum(axis=-1)
     expected = np.maximum(ratio(of_offsets * scale, sums.size), usual / subjects)
     return (subjects * own + _PRIOR_SUBJECTS * expected) / (subjects - 1 + _PRIOR_SUBJECTS)
+
+
+def with_difference(table: np.ndarray, reference: int) -> np.ndarray:
+    """With a last statistic: each mean less that of the group `reference`."""
+    return np.dstack([table, table[..., MEAN] - table[reference, :, MEAN]])
 
 
 def unrelated(variance: np.ndarray, reference: int) -> np.ndarray:

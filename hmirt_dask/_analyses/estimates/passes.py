@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from hmirt_dask._analyses.estimates import errors
 from hmirt_dask._analyses.estimates.conditioning import (
+    MEAN,
+    SD,
     Conditioning,
     GroupedSubjects,
     GroupSums,
@@ -20,7 +22,6 @@ from hmirt_dask._analyses.estimates.conditioning import (
 )
 from hmirt_dask._analyses.estimates.errors import SamplingDesign, ScaleChanges, UnitSums
 from hmirt_dask._analyses.estimates.solution import GroupSolution, PilotSample
-from hmirt_dask._analyses.estimates.statistics import MEAN, SD, normal_variances, with_difference
 from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.study import Chunk, Study
@@ -95,10 +96,11 @@ def estimate_groups(
     starts = [pilot.solution for pilot in pilots]
     solutions, passed = _settle(study, measurement, groups, sampling, starts, rates)
 
-    factor, words = 1.0, "independent subjects"
+    factor = 1.0
+    words = "independent subjects"
     if sampling:
         factor, words = sampling.factor(UnitSums.merged(passed[0].cells), solutions[0].sums)
-    usual = normal_variances(measurement.population.unit, measurement.cuts)
+    usual = errors.normal_variances(measurement.population.unit, measurement.cuts)
     levels = zip(
         solutions, passed, of_items, (["everyone"], groups.labels), (0, reference), strict=False
     )
@@ -119,7 +121,7 @@ def estimate_groups(
         table = np.where(answered[..., None] > 0, solution.table, np.nan)
         # Bessel's correction: an SD about the group's own mean lacks that mean's error.
         table[..., SD] = np.sqrt(table[..., SD] ** 2 + alone[..., MEAN])
-        table = with_difference(table, base)
+        table = errors.with_difference(table, base)
         parts.append((table, np.where(np.isnan(table), np.nan, variance + from_items), answered))
     table, variance, answered = map(np.concatenate, zip(*parts, strict=True))
     return GroupEstimates(table, variance, answered, words)
@@ -223,8 +225,10 @@ def _settle(
             _Iterate(s.offsets.values, s.counted, s.table, s.gain() if is_whole else None)
             for s in solutions
         ]
-        asked = (sampling, None) if is_whole else (None, larger)
-        task = partial(_chunk_sums, measurement, groups, *asked, iterates)
+        if is_whole:
+            task = partial(_chunk_sums, measurement, groups, sampling, None, iterates)
+        else:
+            task = partial(_chunk_sums, measurement, groups, None, larger, iterates)
         passed: dict[int, _PassSums] = {}
         for reply in study.map(task, f"Estimating, round {number}"):
             for k, (present, part) in enumerate(reply):

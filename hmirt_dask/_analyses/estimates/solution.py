@@ -9,19 +9,30 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
-from hmirt_dask._analyses.estimates import statistics
 from hmirt_dask._analyses.estimates.conditioning import (
+    DENSITY_AT_0,
+    LEVELS,
+    MEAN,
+    PERCENTILES,
+    SD,
+    SHARES,
     Conditioning,
     GroupedSubjects,
     GroupSums,
     Measurement,
+    ShiftedLognormals,
     counted_traits,
     ratio,
 )
-from hmirt_dask._analyses.estimates.statistics import LEVELS, PERCENTILES, SD, SHARES
 from hmirt_dask._model.design import Parameters
 
+NORMAL_DENSITIES = DENSITY_AT_0 * np.exp(-(ndtri(LEVELS) ** 2) / 2)
+"""At the percentiles of N(0, 1)."""
+
+_NORMAL_SUBJECTS = 20
+"""A normal density counts as so many subjects, since a small group's own is bumpy."""
 _PRIOR_SDS = 2.5, 0.5
 """Of an offset to a mean and to a log SD. They weigh as a sixth of a subject, and as two."""
 _LONGEST_STEP = 0.7
@@ -93,8 +104,13 @@ class GroupSolution:
         return _inverse_information(information * shares, self.sums.size)
 
     def inverse_slopes(self) -> np.ndarray:
+        """(group, trait, statistic) how far each moves for a unit of its average residual."""
         density = ratio(self.sums.density, self.sums.weight)
-        return statistics.inverse_slopes(self.table, density, self.sums.subjects)
+        normal = NORMAL_DENSITIES / self.table[..., SD, None]
+        own = (self.sums.subjects / (self.sums.subjects + _NORMAL_SUBJECTS))[..., None]
+        found = np.ones_like(self.table)
+        found[..., PERCENTILES] = 1 / (own * density + (1 - own) * normal)
+        return found
 
     def gain(self) -> np.ndarray:
         """As `Conditioning.influences` takes it."""
@@ -107,12 +123,12 @@ class GroupSolution:
         inverse = now.inverse_information() if inverse is None else inverse
         step = self.offsets.newton(ratio(sums.score, sums.total), inverse, sums.size)
         now = replace(now, offsets=self.offsets.moved(step))
-        residuals = statistics.straightened(ratio(sums.residuals, sums.weight))
+        residuals = _straightened(ratio(sums.residuals, sums.weight))
         residuals += np.where(sums.answered[..., None] > 0, now._through_offsets(), 0.0)
         slopes = now.inverse_slopes()
         density = ratio(sums.density, sums.weight)
         slopes[..., PERCENTILES] = 1 / np.maximum(1 / slopes[..., PERCENTILES], density)
-        return replace(now, table=statistics.corrected(self.table, residuals, slopes))
+        return replace(now, table=_corrected(self.table, residuals, slopes))
 
     def unsettled(self, before: "GroupSolution") -> np.ndarray:
         """(group,) bool: the step from `before` was too long to be trusted.
@@ -153,7 +169,7 @@ class PilotSample:
         offsets = _search(measurement, sample, centre, counted)
         self._given = given = Conditioning(measurement, sample, offsets, counted)
         scores, moments = given.posteriors()
-        table = _table(given, statistics.ShiftedLognormals(*moments))
+        table = _table(given, ShiftedLognormals(*moments))
         sums, _ = given.sums(table, scores, moments)
         information = np.empty((len(sizes), width, width))
         sensitivity = np.empty((*table.shape, width))
@@ -184,6 +200,26 @@ class PilotSample:
         for items in draws:
             sums, _ = self._given.sums(at.table, *self._given.posteriors(items=items))
             yield at.advanced(sums, inverse).table - centre
+
+
+def _straightened(residuals: np.ndarray) -> np.ndarray:
+    """Average residuals, such that a Newton step would reach a normal's percentiles."""
+    found = residuals.copy()
+    z = ndtri((LEVELS - residuals[..., PERCENTILES]).clip(LEVELS / 4, (3 + LEVELS) / 4))
+    found[..., PERCENTILES] = (ndtri(LEVELS) - z) * DENSITY_AT_0 * np.exp(-z * z / 2)
+    return found
+
+
+def _corrected(table: np.ndarray, residuals: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """After one Newton step, for average `residuals` and their `inverse_slopes`."""
+    found = table + residuals
+    sd = table[..., SD]
+    variance = sd * (sd + 2 * residuals[..., SD]) - residuals[..., MEAN] ** 2
+    found[..., SD] = np.sqrt(np.maximum(variance, sd * sd / 16))
+    step = (residuals * inverse)[..., PERCENTILES].clip(-sd[..., None], sd[..., None])
+    found[..., PERCENTILES] = np.sort(table[..., PERCENTILES] + step)
+    found[..., SHARES] = found[..., SHARES].clip(0, 1)
+    return found
 
 
 def _inverse_information(information: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -241,7 +277,7 @@ def _search(
     return offsets.values
 
 
-def _table(given: Conditioning, posteriors: statistics.ShiftedLognormals) -> np.ndarray:
+def _table(given: Conditioning, posteriors: ShiftedLognormals) -> np.ndarray:
     """The statistics of the sample. Percentiles are found by bisection, within 3 SDs."""
     weight = given.sum(given.weights)
     cuts = given.measurement.cuts
@@ -252,11 +288,9 @@ def _table(given: Conditioning, posteriors: statistics.ShiftedLognormals) -> np.
     mean = average(posteriors.mean)
     variance = average(posteriors.variance + (posteriors.mean - given.own(mean)) ** 2)
     sd = np.where(weight > 0, np.sqrt(variance), given.measurement.population.unit)[..., None]
-    table = statistics.normal_table(mean[..., None], sd, cuts)
     points = np.repeat(mean[..., None], len(LEVELS), -1)
     for k in range(_HALVINGS):
         low = average(posteriors.at(given.own(points))[0]) < LEVELS
         points += np.where(low, 1.5, -1.5) / 2**k * sd
-    table[weight > 0, PERCENTILES] = points[weight > 0]
-    table[..., SHARES] = average(1 - posteriors.at(cuts[..., None])[0])
-    return table
+    points = np.where(weight[..., None] > 0, points, sd * ndtri(LEVELS))
+    return np.dstack([mean, sd, points, average(1 - posteriors.at(cuts[..., None])[0])])
