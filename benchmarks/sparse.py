@@ -167,7 +167,7 @@ def groups(folder, options):
     ]
     table(["command", "seconds", "CPU seconds", "peak GiB"], rows)
     print("The truth:", truth.groupby("group")["theta"].agg(["mean", "std"]).round(3), sep="\n")
-    found = pd.read_csv(folder / "dif.csv", index_col="item")
+    found = pd.read_csv(folder / "dif.csv", index_col="item", dtype={"flag": str})
     planted = found.index.isin([f"q{i}" for i in range(BIASED)])
     flagged = found["flag"].notna()
     print(

@@ -5,11 +5,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from hmirt_dask._analyses.findings.influence import warn_of_weights
+from hmirt_dask._analyses.findings.influence import WeightSummary, counts_warning
 from hmirt_dask._analyses.study import Chunk, Study
-from hmirt_dask._errors import log
+from hmirt_dask._errors import log, some
 from hmirt_dask._model.values import Columns
 from hmirt_dask._store.background import Column, place_of, sorted_labels, spans
+
+_VERY_UNEVEN = 10.0
+"""Subjects for each effective one, from which weights get a warning. Surveys stay below it."""
 
 
 class Members(NamedTuple):
@@ -47,6 +50,7 @@ class Groups:
         self._index = pd.Index(self.labels, dtype=object)
         sums = sums.loc[self._index]
         self.sizes = sums["size"].to_numpy(np.int64)
+        self._effective = (sums["total"] ** 2 / sums["squares"]).to_numpy()
         self.scale = (sums["total"] / sums["squares"]).to_numpy()
 
     @classmethod
@@ -61,11 +65,12 @@ class Groups:
                 weight = fitted
             else:
                 log.warning('The data lack the fit\'s weights, "%s": all count alike.', fitted)
-        groups = None if by is None else Column(cohort, by, "--by")
+        column = None if by is None else Column(cohort, by, "--by")
         weights = None if weight is None else Column(cohort, weight, "--weight")
+        groups = cls(study, column, weights, keep_empty=keep_empty)
         if weights:
-            warn_of_weights(weights, study.design, groups)
-        return cls(study, groups, weights, keep_empty=keep_empty)
+            groups._warn(WeightSummary.of(weights, study.design, [column.name] if column else []))
+        return groups
 
     @classmethod
     def as_fitted(cls, study: Study, by: str | None) -> Self:
@@ -90,6 +95,21 @@ class Groups:
             random = np.random.Generator(np.random.PCG64(self._seed).advance(start))
             chosen &= random.random(stop - start) < rates[group]
         return Members(chunk.rows[chosen], group[chosen], weight[chosen])
+
+    def _warn(self, weights: WeightSummary) -> None:
+        """The errors allow for uneven weights, but not for counts or for a slip."""
+        uneven = [
+            f"{self._effective[g]:,.0f} of {self.sizes[g]:,} for {self.labels[g] or 'everyone'}"
+            for g in np.flatnonzero(self.sizes > _VERY_UNEVEN * self._effective)
+        ]
+        if weights.counts:
+            log.warning("%s %s", *counts_warning(weights))
+        elif uneven:
+            log.warning(
+                'The weights "%s" leave an effective sample size of only %s. A few subjects decide '
+                "the results, so look for a slip among the largest weights.",
+                *(weights.column, some(uneven)),
+            )
 
     def _weights(self, start: int, stop: int) -> np.ndarray:
         return self.weight.weights(start, stop) if self.weight else np.ones(stop - start)

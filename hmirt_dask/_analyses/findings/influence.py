@@ -11,15 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hmirt_dask._errors import log, some
 from hmirt_dask._model.design import Design
 from hmirt_dask._store.background import Column, spans
 from hmirt_dask._store.cohort import Cohort
 
 _UNEVEN = 2.0
 """Subjects for each effective one, from which a fit's SDs are misleading: 1.4 times too small."""
-_VERY_UNEVEN = 10.0
-"""The same where the errors allow for the weights. National surveys stay below it."""
 _CROWDED = 10
 """With so many pairs of rows for each possible row, a sample of subjects repeats some."""
 
@@ -72,33 +69,6 @@ def counts_warning(weights: WeightSummary) -> tuple[str, str]:
         f"the errors are those of {subjects:,} subjects at most, and not of {total:,.0f}. If they "
         "are counts, repeat each row that many times, and give no weight.",
     )
-
-
-def warn_of_weights(weight: Column, design: Design, by: Column | None) -> None:
-    """For an analysis whose errors allow for sampling weights."""
-    found = WeightSummary.of(weight, design, [by.name] if by else [])
-    if found.counts:
-        log.warning("%s %s", *counts_warning(found))
-        return
-    parts = []
-    for span in spans(weight.cohort):
-        values = weight.weights(*span)
-        places, labels = by.labels(*span) if by else (np.zeros(len(values), int), ["everyone"])
-        sums = [np.bincount(places, x, len(labels)) for x in (values > 0, values, values**2)]
-        parts.append(pd.DataFrame(np.column_stack(sums), index=labels))
-    by_group = pd.concat(parts).groupby(level=0).sum()
-    uneven = [
-        f"{total**2 / squares:,.0f} of {subjects:,.0f} for {label}"
-        for label, subjects, total, squares in by_group.itertuples()
-        if subjects * squares > _VERY_UNEVEN * total**2
-    ]
-    if uneven:
-        log.warning(
-            'The weights "%s" leave an effective sample size of only %s. A few subjects decide the '
-            "results, so look for a slip among the largest weights.",
-            weight.name,
-            some(uneven),
-        )
 
 
 def _are_counts(weight: Column, design: Design, cells: Sequence[str]) -> bool:
