@@ -91,7 +91,7 @@ def dif(
 
     Examples
     --------
-    >>> table = hm.open_cohort(cohort.attrs["url"])["responses"].to_pandas()
+    >>> table = cohort["responses"].to_pandas()
     >>> table["school"] = ["north", "south"] * 300
     >>> found = hm.dif(fit, table, by="school", progress=False)
     >>> found.attrs["reference"], found["group"].values.tolist()
