@@ -14,7 +14,7 @@ import numpy as np
 import hmirt_dask as hm
 from benchmarks.harness import Sampler, machine, table
 from hmirt_dask._analyses.convergence import least_ess
-from hmirt_dask._model.design import Priors
+from hmirt_dask._model.items.priors import PriorSpec
 
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
 try:
@@ -48,7 +48,7 @@ def likelihood_of(sign):
 
 def model_of(sign):
     traits, items, subjects = sign.shape
-    loglik, priors = likelihood_of(jnp.asarray(sign, jnp.float32)), Priors()
+    loglik, priors = likelihood_of(jnp.asarray(sign, jnp.float32)), PriorSpec()
 
     def flat(name, *shape):
         return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))

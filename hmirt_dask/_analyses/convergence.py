@@ -17,7 +17,8 @@ from scipy import fft
 from scipy.special import ndtri
 
 from hmirt_dask._errors import log
-from hmirt_dask._model.labels import ITEM_PRIOR, OF_ITEMS
+from hmirt_dask._model.items.families import OF_ITEMS
+from hmirt_dask._model.labels import ITEM_PRIOR
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import create_array
 from hmirt_dask._store.fit import DrawStorage, free_draws

@@ -8,7 +8,7 @@ import pandas as pd
 from hmirt_dask._analyses.findings.influence import WeightSummary, counts_warning
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._errors import log, some
-from hmirt_dask._model.values import Columns
+from hmirt_dask._model.values import NameMatcher
 from hmirt_dask._store.background import Column, place_of, sorted_labels, spans
 
 _VERY_UNEVEN = 10.0
@@ -60,7 +60,7 @@ class Groups:
         """As a user's options name them. The weights are by default those of the fit."""
         cohort = study.cohort
         if weight is None and (fitted := study.design.regression.weight_column):
-            if Columns(cohort.columns).match(fitted):
+            if NameMatcher(cohort.columns).match(fitted):
                 log.info('Weighted by "%s", as the fit was.', fitted)
                 weight = fitted
             else:

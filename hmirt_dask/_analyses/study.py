@@ -22,7 +22,7 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.responses import Responses
-from hmirt_dask._model.values import Columns, missing_option
+from hmirt_dask._model.values import NameMatcher, missing_option
 from hmirt_dask._progress import progress
 from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store.cohort import CHUNK, CategoryReader, Cohort
@@ -239,7 +239,7 @@ def paths_among(*inputs: Any) -> list[PathLike]:
 
 def _check_carried(fit: xr.DataTree, cohort: Cohort, needed: Mapping[str, str]) -> None:
     for name, option in needed.items():
-        if not Columns(cohort.columns).match(name):
+        if not NameMatcher(cohort.columns).match(name):
             carried = f"only {some(cohort.columns)}" if cohort.columns else "no further column"
             raise InputError(
                 f"{option}: the cohort of {fit.attrs.get('url', 'the fit')} does not carry "

@@ -16,9 +16,9 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._fit.options import Options
 from hmirt_dask._model.census import Census, runs
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.limits import MAX_COEFFICIENTS, MAX_MOMENTS
 from hmirt_dask._model.model import Model
 from hmirt_dask._model.regression import NO_VALUE, Background, PopulationTable, Regression, Term
+from hmirt_dask._model.values import MAX_COEFFICIENTS, MAX_MOMENTS
 from hmirt_dask._store.background import Backgrounds, Column, mistyped_number, place_of, spans
 from hmirt_dask._store.cohort import Cohort
 

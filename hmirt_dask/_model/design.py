@@ -264,6 +264,3 @@ class Design:
 
 _ARRAYS = ("parent", "loads", "guessing", "fixed_item", "fixed_lam")
 _LISTS = ("correlated", "partial_credit", "equal_slopes", "rising_items")
-
-Priors = PriorSpec  # forwarded
-PRIOR_KINDS = PriorSpec.__match_args__[:4]  # forwarded

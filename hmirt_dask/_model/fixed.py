@@ -294,6 +294,3 @@ def _codes(given: Any, place: str, count: int) -> tuple[float, ...]:
             f"ascending order, or descending if it is reversed, not {values.shown(given)}."
         )
     return tuple(map(values.as_code, codes))
-
-
-Form = CurveOptions  # forwarded

@@ -49,7 +49,8 @@ _FRACTION = re.compile(r"[0-9]*[.,]0*[1-9][0-9]*")
 _STATISTIC = re.compile(r"(^|[\W_])(se|s\.e\.?|sd)($|[\W_])|error|fit|mnsq|msq")
 """What Rasch programs print beside a difficulty."""
 
-GRADED, PARTIAL = "graded", "partial credit"
+GRADED = "graded"
+PARTIAL = "partial credit"
 _KINDS = {
     GRADED: r"((samejimas?)?graded(response)?|grm?)(model)?",
     PARTIAL: r"(.*partialcredit|g?pcm?|gpcmirt|2ppc|rasch|1pl)(model)?",
@@ -172,7 +173,8 @@ def _put_back(file: CsvFile, items: dict[str, dict[str, Any]]) -> dict[str, dict
     """The right values for the items of INEP's file that are known to have those of others."""
     booklets: dict[tuple[str, str], dict[int, int]] = {}
     for _, row in file.rows:
-        position, item = row.get("co_posicao", ""), row["co_item"]
+        position = row.get("co_posicao", "")
+        item = row["co_item"]
         if position.isdecimal() and item.isdecimal() and row.get("in_item_aban") != "1":
             booklet = row.get("sg_area", ""), row.get("co_prova", "")
             booklets.setdefault(booklet, {})[int(position)] = int(item)
@@ -324,7 +326,8 @@ def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[str, f
     lambdas: dict[str, float] = {}
     seen: dict[tuple[Any, ...], int] = {}
     for line, row in _rows(path):
-        place, kind = f"{path}, line {line}", row["parameter"].lower()
+        place = f"{path}, line {line}"
+        kind = row["parameter"].lower()
         if kind in _NEVER_FIXED:
             continue
         if kind not in _LABELS:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.items.families import OF_ITEMS, WORDS  # noqa  # forwarded
 from hmirt_dask._model.items.priors import hyperparameter_names, hyperparameter_units
 from hmirt_dask._model.regression import (
     POPULATION_KINDS,

@@ -305,6 +305,3 @@ def _is_target(target: Any) -> bool:
     if isinstance(target, str):
         return target.lower() in _NO_ANSWER or bool(re.fullmatch(_CODE, target))
     return target is None or (isinstance(target, Integral) and abs(int(target)) < 2**31)
-
-
-Columns = NameMatcher  # forwarded

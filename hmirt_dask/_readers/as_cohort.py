@@ -10,7 +10,7 @@ import xarray as xr
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.model import Model, as_model
-from hmirt_dask._model.values import Columns
+from hmirt_dask._model.values import NameMatcher
 from hmirt_dask._readers.table import import_cohort
 from hmirt_dask._readers.table.options import (
     OPTIONS,
@@ -81,7 +81,7 @@ def reading_of(cohort: Cohort, model: Model) -> str:
 
 def _carries(cohort: Cohort, patterns: Sequence[str]) -> bool:
     try:
-        matching(Columns(cohort.columns), patterns, "--carry")
+        matching(NameMatcher(cohort.columns), patterns, "--carry")
     except InputError:
         return False
     return True

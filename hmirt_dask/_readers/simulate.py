@@ -15,12 +15,11 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model import labels, values
 from hmirt_dask._model.binding import Spec, build_design, directed, select
 from hmirt_dask._model.design import MISSING, Design, Parameters
-from hmirt_dask._model.fixed import Form, fixed_item, read_fixed
+from hmirt_dask._model.fixed import CurveOptions, fixed_item, read_fixed
 from hmirt_dask._model.items.families import FAMILIES
-from hmirt_dask._model.limits import MAX_CATEGORIES
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.population import correlation_matrix, pair_indices
-from hmirt_dask._model.values import Columns, is_wild
+from hmirt_dask._model.values import MAX_CATEGORIES, NameMatcher, is_wild
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.cohort_writer import CohortWriter
@@ -161,15 +160,15 @@ def _complete(spec: Spec, items: Any, truth: Any, random: np.random.Generator) -
         for item, count in values.table(items, "items (name -> number of categories)").items()
     }
     try:
-        form = Form(spec.link, spec.partial_credit)
-        given = read_fixed(truth, spec.items, spec.parents, form)
+        options = CurveOptions(spec.link, spec.partial_credit)
+        given = read_fixed(truth, spec.items, spec.parents, options)
     except InputError as error:
         raise InputError(f"truth, which has the form of [fixed]: {error}") from None
     known = spec.fixed_items | given.items
     spec = replace(spec, partial_credit=given.partial_credit)
     entries = [entry for patterns in spec.items.values() for entry in patterns]
-    named = Columns([*counts, *known])
-    columns = Columns([*named.names, *(entry for entry in entries if not is_wild(entry))])
+    named = NameMatcher([*counts, *known])
+    columns = NameMatcher([*named.names, *(entry for entry in entries if not is_wild(entry))])
     if unknown := [entry for entry in entries if is_wild(entry) and not named.match(entry)]:
         raise InputError(
             f'To simulate, the items behind the pattern "{unknown[0]}" need names. List them in '
@@ -243,7 +242,7 @@ def _true_design(true: Spec, fitted: Spec) -> tuple[Design, Parameters]:
     codes = {item: f.codes or tuple(range(len(f.cuts) + 1)) for item, f in items.items()}
     codes = directed(codes, items, true.reverse)
     design = build_design(true, codes, {item: list(f.a) for item, f in items.items()}, items, set())
-    named = Columns(items).chosen(fitted.guessing)
+    named = NameMatcher(items).chosen(fitted.guessing)
     free = replace(
         design,
         guessing=design.guessing | (np.isin(design.items, list(named)) & ~design.graded),

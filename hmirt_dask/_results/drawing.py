@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hmirt_dask._errors import counted
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.labels import WORDS
+from hmirt_dask._model.items.families import WORDS
 from hmirt_dask._readers.enem import AREA_NAMES
 from hmirt_dask._results.parameters import PosteriorSummary, structure_draws
 from hmirt_dask._results.scores import TraitScores, correlation_triangles

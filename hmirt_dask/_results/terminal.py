@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.labels import WORDS
+from hmirt_dask._model.items.families import WORDS
 from hmirt_dask._results.scores import correlation_triangles, trait_summary
 from hmirt_dask._results.summary import recoveries
 from hmirt_dask._results.wording import rounded_up

@@ -23,7 +23,8 @@ from hmirt_dask._analyses.findings.influence import Outliers, WeightSummary, cou
 from hmirt_dask._analyses.findings.linking import DIF_FLAGS, BankPart, BankParts, Drift
 from hmirt_dask._analyses.findings.slopes import ArbitraryDirection, BimodalItems
 from hmirt_dask._errors import counted, some
-from hmirt_dask._model.labels import WORDS, Label
+from hmirt_dask._model.items.families import WORDS
+from hmirt_dask._model.labels import Label
 from hmirt_dask._model.regression import number_label
 from hmirt_dask._results.verdict import (
     SUBJECT_R_HAT_ALLOWED,

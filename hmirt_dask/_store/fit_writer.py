@@ -14,6 +14,7 @@ import zarr
 from hmirt_dask import _files
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.items.families import OF_ITEMS
 from hmirt_dask._store import location
 from hmirt_dask._store.claim import Claim
 from hmirt_dask._store.cohort import CHUNK, create_array
@@ -94,7 +95,7 @@ class FitWriter:
 
     def _dtype(self, path: str) -> str:
         group, _, kind = path.partition("/")
-        is_of_items = group == "posterior" and kind in labels.OF_ITEMS
+        is_of_items = group == "posterior" and kind in OF_ITEMS
         return self._storage.dtype if is_of_items else "float64"
 
     def _publish(

@@ -44,8 +44,8 @@ from hmirt_dask import _files
 from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import labels
-from hmirt_dask._model.clusters import ClusterPosterior
 from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.regression import ClusterPosterior
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import plain
 from hmirt_dask._posterior.moments import skewed

@@ -23,8 +23,7 @@ from hmirt_dask._samplers.conditional.gaussian import (
 )
 from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.subjects import Quadratic, SubjectStream
-from hmirt_dask._simd.random import stream
-from hmirt_dask._simd.tiles import TILE
+from hmirt_dask._simd.tiles import TILE, stream
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
 
 TRAITS = len(PARENT)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from hmirt_dask._model.census import Census
-from hmirt_dask._model.clusters import ClusterSteps
 from hmirt_dask._model.regression import Background, ClusterEffects, Regression
+from hmirt_dask._samplers.clusters import ClusterSteps
 from tests.sampler.joint import LIMIT
 
 _WHO = Background(np.zeros(4, np.int32), np.arange(4), np.zeros((4, 0)), np.ones(4))

@@ -2,19 +2,19 @@
 
 from dataclasses import replace
 
-from hmirt_dask._model.design import PRIOR_KINDS
+from hmirt_dask._model.items.families import OF_ITEMS
 from tests.curves import with_kinds
 from tests.sampler.joint_learnt import LearntModel
 from tests.sampler.joint_model import DESIGN, PRIORS
 
 _CURVES = with_kinds(DESIGN, "logit", partial=[2, 4])
 _LEADING = {"graded:t0", "dichotomous:t1", "partial:t2", "partial:t2+t4:t4", "guessing:t6"}
-CURVES, LEARNT_CURVES = (LearntModel(k, _CURVES, _LEADING) for k in ((), PRIOR_KINDS))
+CURVES, LEARNT_CURVES = (LearntModel(k, _CURVES, _LEADING) for k in ((), OF_ITEMS))
 CURVES_EITHER_WAY = LearntModel((), replace(_CURVES, priors=replace(PRIORS, a=(0.0, 1.4))))
 
 # Items 0 and 3 share t0's slope, and 1, 3 and 5 that of t1. Item 5 is on the anchored t3 too.
 _EQUAL = with_kinds(DESIGN, "probit", partial=[2], equal=[0, 1, 2, 3, 5])
-EQUAL, LEARNT_EQUAL = (LearntModel(k, _EQUAL, {"guessing:t6"}) for k in ((), PRIOR_KINDS))
+EQUAL, LEARNT_EQUAL = (LearntModel(k, _EQUAL, {"guessing:t6"}) for k in ((), OF_ITEMS))
 
 # There item 5 takes the slope of the fixed item 8.
 _given = DESIGN.fixed.copy()

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from hmirt_dask._model import pools
-from hmirt_dask._model.design import PRIOR_KINDS
+from hmirt_dask._model.items.families import OF_ITEMS
+from hmirt_dask._model.items.priors import hyperparameter_names, item_pools
 from tests.sampler import joint_model
 
 LEADING = {"graded:t0", "dichotomous:t1", "graded:t2", "graded:t2+t4:t4", "guessing:t6"}
@@ -25,11 +25,11 @@ def _until(valid, draw):
 class LearntModel:
     """Stands for the module `joint_model`, with the priors of the kinds in `learnt` learnt."""
 
-    def __init__(self, learnt=PRIOR_KINDS, design=joint_model.DESIGN, leading=LEADING):
+    def __init__(self, learnt=OF_ITEMS, design=joint_model.DESIGN, leading=LEADING):
         priors = dataclasses.replace(design.priors, learnt=learnt)
         self.DESIGN = dataclasses.replace(design, priors=priors)
         self.leading = leading
-        self.names = pools.names(self.DESIGN)
+        self.names = hyperparameter_names(self.DESIGN)
 
     def draw_parameters(self, rng, replicates):
         """With rising items, the draws of the whole prior in which their slopes are above 0."""
@@ -131,7 +131,7 @@ class LearntModel:
         design = self.DESIGN
         pooled = dict(zip(self.names, p.pooled.T, strict=True))
         found = []
-        for kind, traits, items, tied in pools.families(design):
+        for kind, traits, items, tied in item_pools(design):
             family = "equal_" * tied + f"{kind}:{design.traits[traits[0]]}"
             if len(traits) == 1 and f"difficulty:{family}" in pooled:
                 pull = pooled[f"difficulty:{family}"] * p.a[:, items[0], traits[0]]

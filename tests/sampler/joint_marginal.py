@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hmirt_dask._engine.threads import Threads
-from hmirt_dask._model.design import PRIOR_KINDS
+from hmirt_dask._model.items.families import OF_ITEMS
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._samplers.marginal import adaptation, item_posteriors, resampling
 from hmirt_dask._samplers.marginal.adaptation import Adaptation, LocalPosterior, decoupled
@@ -177,7 +177,7 @@ MARGINAL_MOVES = {
     "item updates": MarginalMove("items"),
     "mode jumps": MarginalMove("modes", times=3),
     "exact steps": MarginalMove(exact=True),
-    "resampling under learnt priors": MarginalMove(learnt=PRIOR_KINDS),
+    "resampling under learnt priors": MarginalMove(learnt=OF_ITEMS),
     "resampling, every kind": MarginalMove(design=KINDS),
     "resampling, barely answered items": MarginalMove(few_answers=10),
     "resampling, rising slopes": MarginalMove(design=RISING),

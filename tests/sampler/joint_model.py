@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.design import MISSING, Design, Parameters, Priors
+from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.items.priors import PriorSpec
 from tests import curves
 
 TRAITS = ("t0", "t1", "t2", "t3", "t4", "t5", "t6", "m", "g", "h")
@@ -19,7 +20,7 @@ PARENT = np.array([7, 7, 7, 8, 9, 9, 8, 8, -1, -1])
 FIRST = 7
 ROOTS = [6, 8, 9]
 FIXED_LAM = {2: 1.0, 4: -1.0, 5: 0.6, 6: 0.0}
-PRIORS = Priors(a=(0.9, 0.7), b=(0.3, 1.0), c=(2.0, 5.0), threshold=(-0.2, 1.3))
+PRIORS = PriorSpec(a=(0.9, 0.7), b=(0.3, 1.0), c=(2.0, 5.0), threshold=(-0.2, 1.3))
 
 # Traits, categories, guessing.
 ITEMS = (

@@ -25,10 +25,10 @@ from hmirt_dask._analyses.study import Study
 from hmirt_dask._engine import check_choice
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.limits import MAX_CORRELATED
 from hmirt_dask._model.prior import COARSE
 from hmirt_dask._model.regression import population_parts
 from hmirt_dask._model.responses import Responses
+from hmirt_dask._model.values import MAX_CORRELATED
 from hmirt_dask._posterior.ep.tilted import condition
 from hmirt_dask._store.background import Backgrounds
 from hmirt_dask._store.cohort import Cohort

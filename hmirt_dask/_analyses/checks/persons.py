@@ -22,11 +22,10 @@ from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.curve import ItemArrays, curve_of, response
-from hmirt_dask._model.items.probability import log_of
 from hmirt_dask._model.layout import layout_of
 from hmirt_dask._posterior.ep import Propagation
 from hmirt_dask._simd.jit import kernel, routine
-from hmirt_dask._simd.special import exp
+from hmirt_dask._simd.special import exp, log_of
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import broadcast, load, maximum, store, where
 from hmirt_dask._store.cohort import CHUNK

@@ -1,7 +1,7 @@
 """The E step of `estimate`: posteriors given the group, which shifts and stretches the priors.
 
 A group's *offsets* (2 × first-level trait) are to the means, in typical prior SDs, and then to the
-log SDs. An upper trait follows its children, as in `_model/reported_scale.py`. The *score* is the
+log SDs. An upper trait follows its children, as in `_model/census.py`. The *score* is the
 gradient of a subject's log-likelihood in the offsets.
 
 A *table* of statistics is (group, trait, statistic): the mean, the SD, the percentiles, and the
@@ -18,6 +18,7 @@ from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.scores.draws import Draws, thinned
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._errors import log, some
+from hmirt_dask._model.census import projections
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.prior import Prior
 from hmirt_dask._model.regression import (
@@ -27,7 +28,6 @@ from hmirt_dask._model.regression import (
     coefficients_of,
     population_parts,
 )
-from hmirt_dask._model.reported_scale import projections
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import plain
 from hmirt_dask._posterior.ep import Propagation

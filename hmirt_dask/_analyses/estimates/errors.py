@@ -28,7 +28,7 @@ from hmirt_dask._analyses.estimates.solution import NORMAL_DENSITIES, GroupSolut
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model.census import summed
 from hmirt_dask._model.regression import NO_VALUE
-from hmirt_dask._model.values import Columns, plain
+from hmirt_dask._model.values import NameMatcher, plain
 from hmirt_dask._store.background import Column, absent, spans
 from hmirt_dask._store.cohort import Cohort
 
@@ -134,7 +134,7 @@ class ReplicateDesign:
         if weight is None:
             raise InputError("--replicates vary about the sampling weights. Give --weight too.")
         cohort = weight.cohort
-        names = [n for n in Columns(cohort.columns).match(plain(pattern)) if n != weight.name]
+        names = [n for n in NameMatcher(cohort.columns).match(plain(pattern)) if n != weight.name]
         if len(names) < 2:
             raise InputError(
                 f'--replicates: "{pattern}" must match two or more columns beside the weight, but '

@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._model.clusters import ClusterPosterior
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.prior import STANDARD, Prior
 from hmirt_dask._model.regression import (
     Background,
+    ClusterPosterior,
     Placement,
     coefficients_of,
     extreme_placements,

@@ -20,7 +20,7 @@ from hmirt_dask._engine import Engine, check_choice
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
-from hmirt_dask._model.clusters import ClusterPosterior
+from hmirt_dask._model.regression import ClusterPosterior
 from hmirt_dask._posterior.quadrature import TreeQuadrature
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._store import claim, location, scores

@@ -268,9 +268,3 @@ def hyperparameter_units(design: "Design") -> np.ndarray:
     roles = [role for role, _, _ in hyperparameters_of(design)]
     scaled = np.isin(roles, [SLOPE_CENTRE, SLOPE_SCALE, CUT_CENTRE, CUT_SCALE])
     return np.where(scaled, design.unit, 1.0)
-
-
-def __getattr__(name: str) -> Any:  # forwarded
-    if name in ("priors_from", "log_prior", "log_priors"):
-        return getattr(__import__("hmirt_dask._model.items.log_prior", fromlist=[name]), name)
-    raise AttributeError(name)

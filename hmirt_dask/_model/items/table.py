@@ -45,16 +45,6 @@ def tabulate(
         fill_table(kinds[i], eta[i], cuts[i][: count - 1], c[i], p[rows].ravel(), own.ravel())
 
 
-def tables(
-    kinds: np.ndarray, eta: np.ndarray, first: np.ndarray, cuts: np.ndarray, c: np.ndarray
-) -> np.ndarray:
-    """(2, row, node) the `p` and `density` of `tabulate`."""
-    found = np.empty((2, first[-1], eta.shape[1]))
-    eta, cuts, c = (np.array(x, float, order="C") for x in (eta, cuts, c))
-    tabulate(np.array(kinds, np.int64), eta, first, cuts, c, *found)
-    return found
-
-
 class CategoryCurves(NamedTuple):
     """Each is (row, node).
 
@@ -103,7 +93,12 @@ class CategoryRows:
         return CategoryCurves(at_least, probability, density)
 
     def _tables(self, eta: np.ndarray, cuts: np.ndarray, c: np.ndarray) -> np.ndarray:
-        return tables(self.kinds, eta, np.append(self.first, len(self.item)), cuts, c)
+        """(2, row, node) the `p` and `density` of `tabulate`."""
+        found = np.empty((2, len(self.item), eta.shape[1]))
+        eta, cuts, c = (np.array(x, float, order="C") for x in (eta, cuts, c))
+        first = np.append(self.first, len(self.item))
+        tabulate(np.array(self.kinds, np.int64), eta, first, cuts, c, *found)
+        return found
 
     def by_eta(self, curves: CategoryCurves) -> np.ndarray:
         """(row, node) the derivative of the probability by η."""
@@ -209,8 +204,3 @@ def sharpness(design: Design, values: Parameters) -> np.ndarray:
         density = rows.curves(eta, cuts, np.zeros(len(cuts))).density
         found[partial] = np.sqrt(LOGISTIC * rows.by_item(density).max(axis=1)).clip(1)
     return found
-
-
-from hmirt_dask._model.items.curve import gradient_by_cut  # noqa  # forwarded
-
-fill = fill_table  # forwarded

@@ -13,10 +13,10 @@ import numpy as np
 
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.items.curve import ItemArrays, ItemCurve, curve_of, response
-from hmirt_dask._model.items.probability import log_of
 from hmirt_dask._model.layout import layout_of
 from hmirt_dask._model.responses import DenseResponses, Responses
 from hmirt_dask._simd.jit import inline, kernel
+from hmirt_dask._simd.special import log_of
 from hmirt_dask._simd.tiles import aligned
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import Lanes, broadcast, load, store

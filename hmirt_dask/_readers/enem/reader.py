@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
-from hmirt_dask._model.values import Columns, hint
+from hmirt_dask._model.values import NameMatcher, hint
 from hmirt_dask._progress import progress
 from hmirt_dask._readers.enem import (
     AREAS,
@@ -315,7 +315,7 @@ class CarriedFields:
     """
 
     def __init__(self, table: EnemFile, wanted: Sequence[str]) -> None:
-        columns = Columns(filter(None, table.names))
+        columns = NameMatcher(filter(None, table.names))
         found = []
         for name in (name.strip().upper() for name in wanted):
             if not (matched := columns.match(name)):

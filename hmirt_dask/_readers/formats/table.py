@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._input_files import HEAD_ROWS
-from hmirt_dask._model.limits import MAX_ITEMS
+from hmirt_dask._model.values import MAX_ITEMS
 from hmirt_dask._text import is_missing_mark, number, trim
 
 if TYPE_CHECKING:

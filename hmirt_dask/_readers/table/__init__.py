@@ -21,7 +21,7 @@ from hmirt_dask import _progress
 from hmirt_dask._errors import InputError, counted, log, notes_shown, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.model import Model, as_model
-from hmirt_dask._model.recode import as_table
+from hmirt_dask._model.values import rules_as_table
 from hmirt_dask._readers.formats.table import folded
 from hmirt_dask._readers.names import series
 from hmirt_dask._readers.table.coding import Coding, ColumnCodes, as_rules, use_value_labels
@@ -348,7 +348,7 @@ class _TableImport:
             key={name: sorted(right, key=str) for name, right in rules.key.items()},
             zero_is_option=any(zeros) or any(0 in right for right in rules.key.values()),
             recode=as_rules({n: r for n, r in rules.recodings.items() if n in meanings}),
-            model_recode=as_table(purpose.model._recode) if purpose.model else {},
+            model_recode=rules_as_table(purpose.model._recode) if purpose.model else {},
             blanks=self.blank_rule,
             wrong=blanks.wrong,
             split=layout.split,

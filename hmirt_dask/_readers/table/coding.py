@@ -8,9 +8,14 @@ from decimal import Decimal
 from functools import cached_property, lru_cache
 
 from hmirt_dask._errors import log, some
-from hmirt_dask._model.limits import MAX_CATEGORIES
-from hmirt_dask._model.recode import EVERY_ITEM, Rule, read_rules
-from hmirt_dask._model.values import Columns, as_code
+from hmirt_dask._model.values import (
+    EVERY_ITEM,
+    MAX_CATEGORIES,
+    NameMatcher,
+    RecodeRule,
+    as_code,
+    read_rules,
+)
 from hmirt_dask._readers.formats.statistical import Code, CodebookEntry
 from hmirt_dask._readers.formats.table import (
     MAX_NAME,
@@ -86,10 +91,14 @@ _shared = lru_cache(Recoding)
 
 
 def _bind_recodings(
-    rules: Sequence[Rule], names: Sequence[str], *, strict: bool, then: Mapping[str, Recoding] = {}
+    rules: Sequence[RecodeRule],
+    names: Sequence[str],
+    *,
+    strict: bool,
+    then: Mapping[str, Recoding] = {},
 ) -> dict[str, Recoding]:
     """Each of `names` that a rule is for. Rules for some items come first, and `then` last."""
-    columns = Columns(names)
+    columns = NameMatcher(names)
     codes: dict[str, Codes] = {}
     for rule in sorted(rules, key=lambda rule: rule.items == (EVERY_ITEM,)):
         for name in matching(columns, rule.items, "The recoding" if strict else None):
@@ -99,11 +108,11 @@ def _bind_recodings(
     return {name: _shared(tuple(dict.fromkeys(these))) for name, these in codes.items()}
 
 
-def as_rules(recodings: Mapping[str, Recoding]) -> tuple[Rule, ...]:
+def as_rules(recodings: Mapping[str, Recoding]) -> tuple[RecodeRule, ...]:
     items: dict[Codes, list[str]] = {}
     for name, recoding in recodings.items():
         items.setdefault(recoding.codes, []).append(name)
-    return tuple(Rule(tuple(names), codes) for codes, names in items.items() if codes)
+    return tuple(RecodeRule(tuple(names), codes) for codes, names in items.items() if codes)
 
 
 def _spare_single_digits(
@@ -311,7 +320,7 @@ class Coding:
         recodings = _bind_recodings(given, names, strict=True, then=self._old_rules)
         scores = [rule for rule in given if any(code is not None for _, code in rule.codes)]
         picked = [name for rule in scores for name in rule.items if name != EVERY_ITEM]
-        self._picked = set(matching(Columns(names), picked, None))
+        self._picked = set(matching(NameMatcher(names), picked, None))
 
         self._as_before = set() if given else set(self._old_rules)
 

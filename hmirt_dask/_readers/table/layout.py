@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._input_files import TextFile
-from hmirt_dask._model.values import Columns
+from hmirt_dask._model.values import NameMatcher
 from hmirt_dask._readers import names
 from hmirt_dask._readers.formats import input_table, open_path
 from hmirt_dask._readers.formats.frames import open_object
@@ -150,7 +150,7 @@ def find_layout(
 
 
 def _carried_names(table: InputTable, options: TableOptions, purpose: ImportPurpose) -> list[str]:
-    columns = Columns(name for name in table.columns if name)
+    columns = NameMatcher(name for name in table.columns if name)
     carry = [name for name in purpose.earlier.carry if name in table.columns]
     carry += matching(columns, options.patterns("carry"), "--carry")
     for name, asker in purpose.carried.items():
@@ -190,7 +190,7 @@ def _places(layout: TableLayout, options: TableOptions, earlier: ImportSettings)
     """Where the items of several forms stand, by a key for each form or else as for the fit."""
     table = layout.table
     key = layout.key
-    selectors = matching(Columns(table.columns), options.patterns("form"), "--form")
+    selectors = matching(NameMatcher(table.columns), options.patterns("form"), "--form")
     if key.forms:
         written = replace(table, columns=table.columns[: layout.head.width])
         selectors = selectors or find_selectors(written, layout.head, key)
@@ -241,7 +241,7 @@ def _strings(
     if options.declines("split") or table.only_items:
         return {}
     if options.split is not None:
-        columns = matching(Columns(table.columns), options.patterns("split"), "--split")
+        columns = matching(NameMatcher(table.columns), options.patterns("split"), "--split")
     elif known:
         columns = list(known)
     else:

@@ -10,8 +10,7 @@ import numpy as np
 from hmirt_dask._errors import InputError
 from hmirt_dask._model import values
 from hmirt_dask._model.model import Model
-from hmirt_dask._model.recode import Rule, as_table, read_rules
-from hmirt_dask._model.values import Columns
+from hmirt_dask._model.values import NameMatcher, RecodeRule, read_rules, rules_as_table
 from hmirt_dask._readers.formats.table import Value, normal_form
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._text import number
@@ -64,7 +63,7 @@ class TableOptions:
         given = getattr(self, name)
         return () if given is None else values.names(given, f"--{name}")
 
-    def missing_codes(self) -> tuple[set[Value], tuple[Rule, ...]]:
+    def missing_codes(self) -> tuple[set[Value], tuple[RecodeRule, ...]]:
         """Those for every item, and as rules those for some: `q5:6,9`, or a mapping."""
         by_item: list[tuple[str, Any]] = []
         marks = []
@@ -121,7 +120,7 @@ class ImportSettings:
     missing: list[Value] = field(default_factory=list)
     key: dict[str, list[Value]] = field(default_factory=dict)
     zero_is_option: bool = False
-    recode: tuple[Rule, ...] = ()
+    recode: tuple[RecodeRule, ...] = ()
     model_recode: dict[str, Any] = field(default_factory=dict)
     blanks: str | None = None
     wrong: float | None = None
@@ -142,7 +141,7 @@ class ImportSettings:
         stored.pop("settled", None)
         stored.setdefault("as_before", True)
         rules = stored.pop("recode", ())
-        recode = tuple(Rule(tuple(items), tuple(map(tuple, codes))) for items, codes in rules)
+        recode = tuple(RecodeRule(tuple(items), tuple(map(tuple, codes))) for items, codes in rules)
         return cls(**stored, recode=recode)
 
 
@@ -178,12 +177,12 @@ class ImportPurpose:
         required = dict.fromkeys(described, "[population]") | dict(self.needed)
         return dict.fromkeys(self.useful) | required
 
-    def model_rules(self) -> tuple[Rule, ...]:
+    def model_rules(self) -> tuple[RecodeRule, ...]:
         """Those that have yet to be applied. Simulated responses are as they would leave them."""
         rules = self.model._recode if self.model else ()
         about = self.origin.about if self.origin else {}
         applied = ImportSettings.from_json(about.get("reading")).model_recode
-        return () if "truth" in about or applied == as_table(rules) else rules
+        return () if "truth" in about or applied == rules_as_table(rules) else rules
 
 
 def items_of_model(
@@ -205,7 +204,7 @@ def items_of_model(
         return chosen
 
 
-def matching(columns: Columns, patterns: Iterable[str], place: str | None) -> list[str]:
+def matching(columns: NameMatcher, patterns: Iterable[str], place: str | None) -> list[str]:
     """The columns for names, patterns, and lists of either with commas. With a `place` to blame,
     each must match."""
     found: set[str] = set()

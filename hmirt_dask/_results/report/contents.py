@@ -23,7 +23,7 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.labels import labels
-from hmirt_dask._model.values import Columns
+from hmirt_dask._model.values import NameMatcher
 from hmirt_dask._results.drawing import area_names, short
 from hmirt_dask._results.parameters import ItemParameters, PopulationSummary, population_of
 from hmirt_dask._results.report.classical import (
@@ -124,7 +124,9 @@ def left_out(fit: xr.DataTree, design: Design, cohort: Cohort | None) -> dict[st
     by_reason = defaultdict(list)
     absent = [item for item in cohort.items if item not in fitted]
     dropped = [name for name in cohort.about.get("dropped", ()) if name not in cohort.columns]
-    excluded = Columns([*absent, *dropped]).match_all(patterns) - {cohort.about.get("id_column")}
+    excluded = NameMatcher([*absent, *dropped]).match_all(patterns) - {
+        cohort.about.get("id_column")
+    }
     dichotomous = not design.graded.all()
     for item in absent:
         codes = list(cohort.observed[item])

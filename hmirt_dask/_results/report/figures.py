@@ -13,7 +13,7 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hmirt_dask._model.labels import WORDS
+from hmirt_dask._model.items.families import WORDS
 from hmirt_dask._results import drawing
 from hmirt_dask._results.report.contents import Contents, raw_beside_scores
 from hmirt_dask._results.report.tables import group_name

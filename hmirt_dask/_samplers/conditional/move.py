@@ -15,10 +15,10 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 
 from hmirt_dask._model.census import Census, ReportedScale
-from hmirt_dask._model.clusters import metropolis_accepts
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.regression import Background, ClusterEffects
 from hmirt_dask._model.responses import is_sparse
+from hmirt_dask._samplers.clusters import metropolis_accepts
 from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.subjects import (
     MeasurementModel,
@@ -100,7 +100,7 @@ class ChainState:
     signs   (chain, trait) -1 where that map reflects a trait.
 
     coefficients       (chain, row, first-level trait) the regression's table.
-    standard, loading  The clusters' `Effects`, empty if there are none.
+    standard, loading  The `ClusterEffects`, empty if there are none.
     """
 
     values: np.ndarray

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from hmirt_dask._model.census import coefficient_information, coefficient_precision, flat_precision
-from hmirt_dask._model.clusters import ClusterSteps, langevin_hastings, langevin_step
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.regression import Background, Coefficients
+from hmirt_dask._samplers.clusters import ClusterSteps, langevin_hastings, langevin_step
 from hmirt_dask._samplers.conditional.gaussian import GaussianLikelihood, approximation_of
 from hmirt_dask._samplers.conditional.joint_transport import (
     JointWorkspace,

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._model.census import LOADING_SD, Census, coefficient_precision, unlinked_traits
-from hmirt_dask._model.clusters import OriginPrior, recentred
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.priors import DIFFICULTY, SLOPE_CENTRE, SLOPE_SCALE
 from hmirt_dask._model.population import cholesky_factor, residual_sd
 from hmirt_dask._model.regression import ClusterEffects
+from hmirt_dask._samplers.clusters import OriginPrior, recentred
 from hmirt_dask._samplers.conditional.gaussian import draw_normals
 from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, ShardChain, symmetric

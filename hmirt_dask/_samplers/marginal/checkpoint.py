@@ -7,8 +7,8 @@ from typing import Any, TypeVar, get_args, get_type_hints
 
 import numpy as np
 
-from hmirt_dask._model.clusters import Effects
 from hmirt_dask._model.items.priors import ItemPriors
+from hmirt_dask._model.regression import ClusterEffects
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._samplers import protocol
 from hmirt_dask._samplers.marginal.adaptation import Adapted
@@ -53,7 +53,7 @@ _KEYS: dict[type, str] = {
     Centre: "space priors x tally",
     ChainPoint: "number x pooled log_likelihood",
     Cubic: "axes terms reach",
-    Effects: "standard loading",
+    ClusterEffects: "standard loading",
     EqualSlopes: "leaders idle source given",
     EStep: "values log_likelihood counts plain_gradient by_cluster",
     FeatureTables: "first start tables",

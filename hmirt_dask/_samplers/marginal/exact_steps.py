@@ -3,7 +3,7 @@
 A step is a Hamiltonian trajectory with the exact gradient. Then some items move under the
 surrogate, and the change of ℓ - ℓ̃ accepts or rejects them together (20). Each round serves all
 chains at once. The clusters' effects are too many for the surrogate, so a model with clusters
-always takes these steps, in turn with those of `_model/clusters.py`.
+always takes these steps, in turn with those of `_samplers/clusters.py`.
 """
 
 import math
@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.clusters import ClusterSteps, Effects
+from hmirt_dask._model.regression import ClusterEffects
+from hmirt_dask._samplers.clusters import ClusterSteps
 from hmirt_dask._samplers.conditional.rescaling import ItemValues, recentre
 from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood
 from hmirt_dask._samplers.marginal.proposals import (
@@ -80,7 +81,7 @@ class ExactStepper:
     proposals: ProposalChain
     seed: int
     points: list[ChainPoint]
-    effects: Effects
+    effects: ClusterEffects
     lengths: StepLengths = field(default_factory=StepLengths)
     _current: list[ExactPoint] = field(default_factory=list)
 
@@ -257,10 +258,10 @@ def update_clusters(
     surrogate: Surrogate,
     values: np.ndarray,
     etas: np.ndarray,
-    effects: Effects,
+    effects: ClusterEffects,
     rng: np.random.Generator,
     e_steps: Sequence[EStep] = (),
-) -> tuple[np.ndarray, np.ndarray, Effects]:
+) -> tuple[np.ndarray, np.ndarray, ClusterEffects]:
     """Each chain's `values`, `etas` and `effects` after one of each of the clusters' steps.
 
     It takes two rounds, and a third unless the `e_steps` at the start are given.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.items import table
+from hmirt_dask._model.items.curve import fill_table, gradient_by_cut
 from hmirt_dask._model.items.priors import ItemPriors
 from hmirt_dask._samplers.marginal.transform import (
     ItemTransform,
@@ -19,8 +19,8 @@ from hmirt_dask._samplers.marginal.transform import (
     log_prior,
     most_values,
 )
-from hmirt_dask._simd.double import add_product, dot, exp, log
 from hmirt_dask._simd.jit import inline, kernel, routine
+from hmirt_dask._simd.special import add_product_double, dot_double, exp_double, log_double
 
 _TINY = 1e-290
 """The least probability, which leaves room for a count over it."""
@@ -116,12 +116,12 @@ def _fill_probabilities(
         predictor[q] = slope_1 * theta_1[q] + slope_2 * theta_2[q]
     cuts = values[n_slopes : n_slopes + transform.n_cuts[i]]
     c = values[n_slopes + 1] if transform.guessing[i] else 0.0
-    table.fill(transform.kind[i], predictor, cuts, c, p, at.derivative[own])
+    fill_table(transform.kind[i], predictor, cuts, c, p, at.derivative[own])
     for cell in range(len(p)):
         p[cell] = p[cell] if p[cell] > _TINY else _TINY
-        log_p[cell] = log(p[cell])
+        log_p[cell] = log_double(p[cell])
     for cell in range(len(p)):
-        root_p[cell] = exp(log_p[cell] * (1 / 3))
+        root_p[cell] = exp_double(log_p[cell] * (1 / 3))
 
 
 @routine
@@ -132,7 +132,7 @@ def _sum_in_bins(cells: ItemCells, i: int, by_cell: np.ndarray, sums: np.ndarray
     for first in range(cells.first[i], cells.first[i + 1], nodes):
         row = by_cell[first : first + nodes]
         for start in range(cells.first_k[i], cells.first_k[i + 1], nodes):
-            sums[b] = dot(row, cells.k[start:]) + _TINY
+            sums[b] = dot_double(row, cells.k[start:]) + _TINY
             b += 1
 
 
@@ -155,7 +155,7 @@ def _log_likelihood(cells: ItemCells, i: int, counts: CellCounts, at: CellProbab
     """(7)."""
     own = slice(cells.first[i], cells.first[i + 1])
     if not _has_bins(cells, counts, i):
-        return dot(counts.expected[own], at.log_p[own])
+        return dot_double(counts.expected[own], at.log_p[own])
     cavity = counts.cavity[own]
     p = at.p[own]
     product = at.counts[own]
@@ -167,7 +167,7 @@ def _log_likelihood(cells: ItemCells, i: int, counts: CellCounts, at: CellProbab
     sums = at.sums[bins]
     total = 0.0
     for b in range(len(m)):
-        total = add_product(total, m[b], log(sums[b] / m[b]))
+        total = add_product_double(total, m[b], log_double(sums[b] / m[b]))
     return total
 
 
@@ -206,7 +206,7 @@ def item_log_posterior(
     prior = log_prior(transform, priors, i, x, at.values[transform.first[i] :])
     _fill_probabilities(transform, cells, i, at)
     own = slice(cells.first[i], cells.first[i + 1])
-    tilt = dot(counts.tilt[own], at.root_p[own])
+    tilt = dot_double(counts.tilt[own], at.root_p[own])
     return prior + _log_likelihood(cells, i, counts, at) + tilt
 
 
@@ -244,12 +244,12 @@ def _gradient_by_values(
     by_slope_1 = 0.0
     by_slope_2 = 0.0
     for cut in range(1, transform.n_cuts[i] + 1):
-        table.gradient_by_cut(transform.kind[i], n, p, derivative, cut, by_predictor)
+        gradient_by_cut(transform.kind[i], n, p, derivative, cut, by_predictor)
         total = 0.0
         for q in range(len(by_predictor)):
-            total = add_product(total, by_predictor[q], 1.0)
-            by_slope_1 = add_product(by_slope_1, by_predictor[q], theta_1[q])
-            by_slope_2 = add_product(by_slope_2, by_predictor[q], theta_2[q])
+            total = add_product_double(total, by_predictor[q], 1.0)
+            by_slope_1 = add_product_double(by_slope_1, by_predictor[q], theta_1[q])
+            by_slope_2 = add_product_double(by_slope_2, by_predictor[q], theta_2[q])
         gradient[n_slopes + cut - 1] = -total
     gradient[0] = by_slope_1
     if n_slopes > 1:
@@ -259,7 +259,7 @@ def _gradient_by_values(
         p_right = p[len(theta_1) :]
         total = 0.0
         for q in range(len(theta_1)):
-            total = add_product(total, n_right[q] * p[q] / p_right[q] - n[q], 1.0)
+            total = add_product_double(total, n_right[q] * p[q] / p_right[q] - n[q], 1.0)
         c = at.values[transform.first[i] + n_slopes + 1]
         gradient[n_slopes + 1] = total / (1 - c)
 
@@ -349,7 +349,7 @@ def project_item(
     """The product of item i's cells with each of its tables."""
     own = by_cell[cells.first[i] : cells.first[i + 1]]
     for k in range(features.first[i + 1] - features.first[i]):
-        out[k] = dot(own, features.tables[features.start[i] + k * len(own) :])
+        out[k] = dot_double(own, features.tables[features.start[i] + k * len(own) :])
 
 
 @kernel

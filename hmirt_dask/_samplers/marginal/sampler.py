@@ -11,10 +11,15 @@ import numpy as np
 
 from hmirt_dask._engine import Engine
 from hmirt_dask._errors import log, some
-from hmirt_dask._model.clusters import CLUSTER_SUMS, Effects, add_cluster_sums, empty_cluster_sums
+from hmirt_dask._model.census import scale_of
 from hmirt_dask._model.design import Parameters
-from hmirt_dask._model.regression import Background
-from hmirt_dask._model.reported_scale import scale_of
+from hmirt_dask._model.regression import (
+    CLUSTER_SUMS,
+    Background,
+    ClusterEffects,
+    add_cluster_sums,
+    empty_cluster_sums,
+)
 from hmirt_dask._progress import Progress, duration
 from hmirt_dask._samplers.marginal import resampling
 from hmirt_dask._samplers.marginal.adaptation import Adapted
@@ -91,7 +96,7 @@ class MarginalSampler(Sampler):
         read = SubsampleReader(setup, cohort)
         self._problem = Problem(self._free, read, engine, self._count_round)
         self._search: Search | None = Search(self._problem, setup, note)
-        self._effects = Effects.first(setup.design, setup.chains)
+        self._effects = ClusterEffects.first(setup.design, setup.chains)
         self._cluster_sums = empty_cluster_sums(setup.design)
         self._progress = Progress("", None)
         self._rounds = 0
@@ -135,7 +140,7 @@ class MarginalSampler(Sampler):
     ) -> None:
         chains = self._setup.chains
         self._plan = SamplingPlan(found.grid, found.truncation, found.grid_error)
-        self._effects = Effects(*(part.repeat(chains, axis=0) for part in found.effects))
+        self._effects = ClusterEffects(*(part.repeat(chains, axis=0) for part in found.effects))
 
         def points(path: np.ndarray) -> list[ChainPoint]:
             return [ChainPoint(0, x, adapted.eta, math.nan) for x in thinned(path, chains)]
@@ -279,7 +284,7 @@ class MarginalSampler(Sampler):
             return
         self._search = None
         self._plan = plan = rebuild(SamplingPlan, "plan", state)
-        self._effects = rebuild(Effects, "effects", state)
+        self._effects = rebuild(ClusterEffects, "effects", state)
         self._cluster_sums = take(state, CLUSTER_SUMS, self._cluster_sums)
         self._iteration = rebuild(int, "iteration", state)
         likelihood = MarginalLikelihood(self._problem, setup.subjects, plan.grid, plan.truncation)

@@ -10,8 +10,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from hmirt_dask._model.clusters import Effects
 from hmirt_dask._model.items.priors import ItemPriors
+from hmirt_dask._model.regression import ClusterEffects
 from hmirt_dask._posterior.quadrature import Grid, choose_grid, most_points
 from hmirt_dask._samplers.marginal import limits
 from hmirt_dask._samplers.marginal.adaptation import (
@@ -94,7 +94,7 @@ class SearchState:
     number: int
     returns: int
     eta: np.ndarray
-    effects: Effects
+    effects: ClusterEffects
     subjects: int
     grid: Grid
     truncation: Truncation
@@ -120,7 +120,7 @@ class Search:
         self._free = problem.free
         self._setup = setup
         self._note = note
-        self._effects = Effects.first(setup.design, 1)
+        self._effects = ClusterEffects.first(setup.design, 1)
         self._has_likelihood = False
         self._local: LocalPosterior | None = None
         if state:

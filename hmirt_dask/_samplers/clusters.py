@@ -185,14 +185,3 @@ def langevin_hastings(
 def metropolis_accepts(log_ratio: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A ratio that is NaN rejects."""
     return log_ratio > -rng.standard_exponential(log_ratio.shape)
-
-
-Effects = ClusterEffects  # forwarded
-Origin = OriginPrior  # forwarded
-from hmirt_dask._model import regression as _r  # noqa: E402  # forwarded
-
-CLUSTER_SUMS = _r.CLUSTER_SUMS  # forwarded
-ClusterPosterior = _r.ClusterPosterior  # forwarded
-add_cluster_sums = _r.add_cluster_sums  # forwarded
-empty_cluster_sums = _r.empty_cluster_sums  # forwarded
-cluster_posterior = _r.cluster_posterior  # forwarded
