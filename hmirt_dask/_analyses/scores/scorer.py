@@ -64,7 +64,9 @@ class Scorer:
         """The stored `mean`, `sd`, `skewness`, `factor` and `answered`, on the draws' scale."""
         batches = self.integrator.batches(responses)
         parts = [self.integrator.moments(batch, self.draws) for batch in batches]
-        mean, variance, third, factor, between = map(np.concatenate, zip(*parts, strict=True))
+        # A chunk is usually one batch, and is then not copied.
+        joined = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        mean, variance, third, factor, between = joined
         if self.widening is None:
             sd = np.sqrt(variance + _lost_by_centring(between, len(self.draws)))
         else:
