@@ -142,11 +142,12 @@ def from_walk(space: WalkSpace, x: np.ndarray, values: np.ndarray) -> float:
     values[width + cuts] = 0.0
     if space.guessing:
         complement = math.exp(x[width + 1]) / normal_cdf(x[width])
-        if not 0 < complement < 1:
+        c = 1 - complement
+        if not 0 < c < 1:
             return -np.inf
-        values[width + 1] = 1 - complement
+        values[width + 1] = c
         jacobian = math.log(complement)
-        log_density += log_guessing_prior(priors, 0, 1 - complement) + jacobian
+        log_density += log_guessing_prior(priors, 0, c) + jacobian
     return log_density
 
 
