@@ -11,8 +11,7 @@ from hmirt_dask._results import drawing
 from hmirt_dask._results.scores import TraitScores, binned_scores, trait_summary
 from hmirt_dask._results.summary import recoveries, summary
 from hmirt_dask._results.wording import name_of
-from hmirt_dask._store.fit import design_of, free_draws
-from hmirt_dask._store.source import Source, as_fit
+from hmirt_dask._store.fit import Source, as_fit, design_of, free_draws
 
 __all__ = [
     "agreement",

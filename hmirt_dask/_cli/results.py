@@ -19,7 +19,7 @@ def summary_command(fit: str, **options: Any) -> None:
     """Say whether a fit has converged, and show its parameters."""
     from hmirt_dask._results.summary import summary
     from hmirt_dask._results.terminal import summary_text
-    from hmirt_dask._store.source import as_fit
+    from hmirt_dask._store.fit import as_fit
 
     opened = as_fit(fit)
     table = summary(opened, **options)

@@ -12,7 +12,7 @@ from hmirt_dask._samplers.conditional.shard import Shard, bytes_per_subject, ite
 from hmirt_dask._samplers.protocol import Arrays, Demands, Sampler, Setup
 from hmirt_dask._simd.tiles import TILE
 from hmirt_dask._store import checkpoint
-from hmirt_dask._store.background import Backgrounds
+from hmirt_dask._store.background import BackgroundReader
 from hmirt_dask._store.cohort import Cohort
 
 
@@ -108,7 +108,7 @@ def _new_shard(
     setup: Setup, cohort: Cohort, saved: str | None, subjects: int, start: int, stop: int
 ) -> Shard:
     read = cohort.reader(setup.design.items, setup.design.codes)
-    describe = Backgrounds(cohort, setup.design.regression) if setup.census else None
+    describe = BackgroundReader(cohort, setup.design.regression) if setup.census else None
     shard = Shard(setup, subjects, start, stop, read.responses, describe)
     if saved:
         shard.load(checkpoint.read_parts(saved, start, stop))

@@ -19,7 +19,7 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._model.model import Model
 from hmirt_dask._model.regression import NO_VALUE, Background, PopulationTable, Regression, Term
 from hmirt_dask._model.values import MAX_COEFFICIENTS, MAX_MOMENTS
-from hmirt_dask._store.background import Backgrounds, Column, mistyped_number, place_of, spans
+from hmirt_dask._store.background import BackgroundReader, Column, mistyped_number, place_of, spans
 from hmirt_dask._store.cohort import Cohort
 
 _FEWEST = 10
@@ -73,7 +73,7 @@ def with_regression(
             "principal components, or name the groups' column under clusters."
         )
     digest = hashlib.sha256()
-    read = Backgrounds(cohort, regression)
+    read = BackgroundReader(cohort, regression)
 
     def blocks() -> Iterator[Background]:
         for span in spans(cohort):
@@ -252,7 +252,7 @@ def _check_links(design: Design, cohort: Cohort, place: str) -> None:
     regression = design.regression
     read = cohort.reader(design.items, design.codes)
     column = Regression(group_column=regression.group_column, groups=regression.groups)
-    groups = Backgrounds(cohort, column)
+    groups = BackgroundReader(cohort, column)
     names = np.array(regression.groups, object)
     seen = np.zeros((len(names), len(design.items)), bool)
     for start, stop in spans(cohort):

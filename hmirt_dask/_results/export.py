@@ -18,8 +18,7 @@ from hmirt_dask._results.scales import LinearScale, ReportingScale, enem_scales
 from hmirt_dask._results.scores import UNKNOWN, Percentiles, StoredScores
 from hmirt_dask._store import scores as stored
 from hmirt_dask._store import table_files as files
-from hmirt_dask._store.fit import design_of, read_fit
-from hmirt_dask._store.source import Source, is_fit, url_of, whereabouts
+from hmirt_dask._store.fit import Source, candidate_stores, design_of, is_fit, read_fit, url_of
 from hmirt_dask._text import printable
 
 MAX_PLAUSIBLE_VALUES = 1000
@@ -147,7 +146,7 @@ def _warn_of_fit(tree: xr.DataTree) -> None:
     else:
         fit_url = tree.attrs["fit_url"]
         if converged is None or falling is None:
-            fits = (read_fit(url) for url in whereabouts(tree, "fit"))
+            fits = (read_fit(url) for url in candidate_stores(tree, "fit"))
             with suppress(InputError):  # A damaged fit is no reason to withhold its scores.
                 fit = next((f for f in fits if design_of(f).items == design_of(tree).items), None)
     if fit is not None:

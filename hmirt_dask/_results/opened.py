@@ -6,8 +6,7 @@ import xarray as xr
 
 from hmirt_dask._errors import some
 from hmirt_dask._files import PathLike
-from hmirt_dask._store.fit import design_of
-from hmirt_dask._store.source import altered_dimension, is_fit, stored_fit
+from hmirt_dask._store.fit import altered_dimension, design_of, is_fit, stored_fit
 
 
 class Fit(xr.DataTree):

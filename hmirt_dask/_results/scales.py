@@ -22,9 +22,8 @@ from hmirt_dask._readers.enem import AREAS, COMPETENCES, UNEXPLAINED, OfficialSc
 from hmirt_dask._results.scores import StoredScores, measured
 from hmirt_dask._store import scores as stored
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.fit import candidate_stores, design_of, scored_cohort
 from hmirt_dask._store.scores import columns_of, items_under
-from hmirt_dask._store.source import cohort_behind, whereabouts
 
 _KNOTS_AT = [NormalDist().cdf(z) for z in np.arange(-4, 4.1, 0.25)]
 """The ranks between which scores are averaged into a knot. Closer ones would follow noise."""
@@ -151,7 +150,7 @@ class _PairedScores:
 
     @cached_property
     def cohort(self) -> Cohort | None:
-        return cohort_behind(self._tree)
+        return scored_cohort(self._tree)
 
     def tests_of(self, trait: int) -> list[str]:
         """The tests with official scores that a trait stands for: by name, or else by its items."""
@@ -272,7 +271,8 @@ def _pairs(tree: xr.DataTree) -> _PairedScores:
     """The store's own, or its fit's if the store has few."""
     pairs = _PairedScores(tree)
     if pairs.count < _ENOUGH:
-        for fit in map(stored.open_scores, filter(stored.is_complete, whereabouts(tree, "fit"))):
+        complete = filter(stored.is_complete, candidate_stores(tree, "fit"))
+        for fit in map(stored.open_scores, complete):
             # A fit to other subjects may have taken its place, and would have another scale.
             same = tree.attrs.get("fit_fingerprint") in (None, fit.attrs["cohort_fingerprint"])
             if same and design_of(fit).to_json() == pairs.design.to_json():

@@ -12,9 +12,8 @@ import xarray as xr
 from hmirt_dask._errors import InputError
 from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._results.parameters import structure_draws
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._store.fit import Source, as_fit, blocks, design_of, has_scores, scored_cohort
 from hmirt_dask._store.scores import BY_TRAIT, answered_by_trait, columns_of, items_under
-from hmirt_dask._store.source import Source, as_fit, blocks, cohort_behind, has_scores
 
 UNKNOWN = -1
 """A count of answers that can no longer be told."""
@@ -39,7 +38,7 @@ class StoredScores:
         self.design = design_of(tree)
         self.stored = tree["scores"].to_dataset()
         known = BY_TRAIT in self.stored or bool(items_under(self.design).all())
-        self._cohort = None if known else cohort_behind(tree)
+        self._cohort = None if known else scored_cohort(tree)
         self.exact = known or self._cohort is not None
 
     def blocks(

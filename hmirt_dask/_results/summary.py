@@ -18,8 +18,7 @@ from hmirt_dask._model.regression import POPULATION_KINDS
 from hmirt_dask._results.verdict import verdict
 from hmirt_dask._results.wording import name_of, verdict_text
 from hmirt_dask._store import table_files as files
-from hmirt_dask._store.fit import cohort_of, design_of, free_draws
-from hmirt_dask._store.source import Source, as_fit
+from hmirt_dask._store.fit import Source, as_fit, cohort_of, design_of, free_draws
 
 _ENDS = (0.025, 0.975)
 _KINDS = ("lambda", "correlation", "a", "b", "c", "threshold", *POPULATION_KINDS)

@@ -156,7 +156,7 @@ def _number(text: str) -> float | None:
     return value if math.isfinite(value) and "_" not in text else None
 
 
-class Backgrounds:
+class BackgroundReader:
     """Reads a regression's columns. A group or category that it lacks gives the group `UNKNOWN`.
 
     Without `weighted`, every weight is 1 and the cohort needs no such column.

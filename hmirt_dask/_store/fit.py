@@ -318,7 +318,7 @@ def cohort_of(fit: xr.DataTree, cohort: Any = None) -> Cohort:
     return found
 
 
-def whereabouts(tree: xr.DataTree, kind: str) -> Iterator[str]:
+def candidate_stores(tree: xr.DataTree, kind: str) -> Iterator[str]:
     """Stores that may be the "cohort" or "fit" behind `tree`: in its old place, or beside it."""
     if not (recorded := tree.attrs.get(f"{kind}_url")):
         return
@@ -333,13 +333,13 @@ def _is_a(kind: str, url: str) -> bool:
     return False
 
 
-def cohort_behind(tree: xr.DataTree) -> Cohort | None:
+def scored_cohort(tree: xr.DataTree) -> Cohort | None:
     """The cohort that was scored, if it is at hand and `tree` still has all its rows in order."""
     fingerprint = tree.attrs["cohort_fingerprint"]
     ids = tree["scores"].to_dataset()["subject"]
-    fits = filter(None, [tree.attrs.get("url"), *whereabouts(tree, "fit")])
+    fits = filter(None, [tree.attrs.get("url"), *candidate_stores(tree, "fit")])
     kept = [url for fit in fits if _is_a("cohort", url := kept_cohort(fit, tree.attrs))]
-    for cohort in map(Cohort, [*kept, *whereabouts(tree, "cohort")]):
+    for cohort in map(Cohort, [*kept, *candidate_stores(tree, "cohort")]):
         if (cohort.fingerprint, cohort.size) == (fingerprint, len(ids)) and all(
             np.array_equal(cohort.subjects(k, k + CHUNK).astype(object), ids[k : k + CHUNK].values)
             for k in range(0, cohort.size, CHUNK)

@@ -30,7 +30,7 @@ from hmirt_dask._model.regression import population_parts
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import MAX_CORRELATED
 from hmirt_dask._posterior.ep.tilted import condition
-from hmirt_dask._store.background import Backgrounds
+from hmirt_dask._store.background import BackgroundReader
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import Source, as_fit, cohort_of, design_of, draws_of
 
@@ -165,7 +165,8 @@ def _fitted_cohort(fit: xr.DataTree, at_hand: Cohort | None) -> Cohort | None:
     for place in None, at_hand:
         with suppress(InputError):
             cohort = cohort_of(fit, place)
-            Backgrounds(cohort, design_of(fit).regression)  # Refuses one that lacks the weights.
+            # This refuses a cohort that lacks the weights.
+            BackgroundReader(cohort, design_of(fit).regression)
             return cohort
     return None
 
@@ -239,7 +240,7 @@ def _test_tree(study: Study, table: xr.Dataset) -> None:
     likelihoods, answered = _likelihoods(Draws.of(fit), study.read(rows))
     weights = np.ones(len(rows))
     if design.regression.weight_column:
-        weights = Backgrounds(cohort, design.regression)(rows).weight
+        weights = BackgroundReader(cohort, design.regression)(rows).weight
     draws = _whole_cohort_correlations(fit, design)
     critical = -ndtri(LEVEL / 2 / len(pairs))
     with threadpool_limits(1):

@@ -21,8 +21,7 @@ from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
-from hmirt_dask._store.fit import design_of
-from hmirt_dask._store.source import Source, as_fit
+from hmirt_dask._store.fit import Source, as_fit, design_of
 from hmirt_dask._store.table_files import write_csv
 from hmirt_dask._text import printable
 

@@ -22,8 +22,7 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._model.regression import number_label
 from hmirt_dask._posterior.ep import Propagation
-from hmirt_dask._store.fit import design_of
-from hmirt_dask._store.source import Source, as_fit
+from hmirt_dask._store.fit import Source, as_fit, design_of
 from hmirt_dask._store.table_files import write_csv
 from hmirt_dask._text import aligned_table
 

@@ -35,7 +35,7 @@ from hmirt_dask._simd import special
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import load, maximum, minimum, store, where
-from hmirt_dask._store.background import UNKNOWN, Backgrounds
+from hmirt_dask._store.background import UNKNOWN, BackgroundReader
 from hmirt_dask._store.fit import draws_of
 from hmirt_dask._store.scores import answered_by_trait
 
@@ -76,7 +76,7 @@ class FittedPopulation:
         prior = Placement(*(np.tile(part, (size, 1)) for part in self.whole))
         sets_scale = np.ones(size, bool)
         if self.coefficients is not None:
-            who = Backgrounds(chunk.cohort, self.regression, weighted=False)(chunk.rows)
+            who = BackgroundReader(chunk.cohort, self.regression, weighted=False)(chunk.rows)
             own = self.coefficients.place(who)
             prior = Placement(*np.where(who.group[:, None] == UNKNOWN, prior, own))
             if self.regression.reference is not None:

@@ -27,8 +27,7 @@ from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._model.regression import population_parts
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import design_of, draws_of
-from hmirt_dask._store.source import has_scores
+from hmirt_dask._store.fit import design_of, draws_of, has_scores
 
 _LARGE = 0.06
 _TIMES_IMPLIED = 2.0

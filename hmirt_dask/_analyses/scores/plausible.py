@@ -27,10 +27,9 @@ from hmirt_dask._posterior.integrator import Integrator, integrator_for
 from hmirt_dask._posterior.moments import Key, correlated_normals, skewed
 from hmirt_dask._posterior.quadrature import Grid, TreeQuadrature
 from hmirt_dask._store import scores
-from hmirt_dask._store.background import UNKNOWN, Backgrounds, spans
+from hmirt_dask._store.background import UNKNOWN, BackgroundReader, spans
 from hmirt_dask._store.cohort import Cohort
-from hmirt_dask._store.fit import check_same_columns, design_of
-from hmirt_dask._store.source import cohort_behind
+from hmirt_dask._store.fit import check_same_columns, design_of, scored_cohort
 
 
 class PlausibleValues:
@@ -46,7 +45,7 @@ class PlausibleValues:
         self._seed = seed
         self._exact: tuple[TraitSampler, Parameters] | None = None
         basis = scores.basis_of(tree["scores"].to_dataset(), design)
-        cohort = cohort_behind(tree) if basis else None
+        cohort = scored_cohort(tree) if basis else None
         if basis and cohort:
             if design.regression.places:
                 check_same_columns(tree, cohort)
@@ -118,7 +117,7 @@ class TraitSampler:
             )
             return
         log.info("The plausible values condition on %s. The scores do not.", some(columns))
-        read = Backgrounds(self.cohort, self.design.regression, weighted=False)
+        read = BackgroundReader(self.cohort, self.design.regression, weighted=False)
         if new := sum(int((read.span(*s).group == UNKNOWN).sum()) for s in spans(self.cohort)):
             log.warning(
                 "%s of the subjects have a group or a category that the fit never saw. Their "
@@ -139,7 +138,7 @@ class TraitSampler:
         batches = list(integrator.batches(responses, start))
         who = None
         if design.regression.places and not self._lacking:
-            who = Backgrounds(self.cohort, design.regression, weighted=False)(rows)
+            who = BackgroundReader(self.cohort, design.regression, weighted=False)(rows)
 
         def sample(values: Parameters, keys: Sequence[Key]) -> np.ndarray:
             prior = STANDARD

@@ -27,14 +27,16 @@ from hmirt_dask._store import claim, location, scores
 from hmirt_dask._store.claim import Claim
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import (
+    Source,
+    as_fit,
     chains_and_draws,
     design_of,
     draws_of,
+    has_scores,
     keep_cohort,
     kept_cohort,
 )
 from hmirt_dask._store.location import is_scratch, scratch_path
-from hmirt_dask._store.source import Source, as_fit, has_scores
 from hmirt_dask._version import __version__
 
 _KEPT_DRAWS = 32

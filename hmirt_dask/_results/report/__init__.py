@@ -45,7 +45,7 @@ from hmirt_dask._results.report.items import (
 from hmirt_dask._results.report.tables import number
 from hmirt_dask._results.wording import sampler_lines, warning_lines
 from hmirt_dask._store import table_files as files
-from hmirt_dask._store.source import Source, as_fit, url_of
+from hmirt_dask._store.fit import Source, as_fit, url_of
 from hmirt_dask._version import __version__
 
 _MOST_FLAGGED_CARDS = 10

@@ -45,8 +45,7 @@ from hmirt_dask._results.summary import summary
 from hmirt_dask._results.verdict import Verdict, verdict
 from hmirt_dask._results.wording import in_words
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import cohort_of, design_of, free_draws
-from hmirt_dask._store.source import has_scores
+from hmirt_dask._store.fit import cohort_of, design_of, free_draws, has_scores
 
 CLASS = 200
 """Up to so many subjects are listed by name, and told what so few can show."""

@@ -38,7 +38,7 @@ from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
 from hmirt_dask._samplers.marginal.resampling import HeldChain, Resampler, UnevenWeights
 from hmirt_dask._samplers.marginal.search import Search, SearchState
 from hmirt_dask._samplers.protocol import Arrays, Demands, Sampler, Setup, Unsuited, take
-from hmirt_dask._store.background import Backgrounds
+from hmirt_dask._store.background import BackgroundReader
 from hmirt_dask._store.cohort import Cohort
 
 _TIGHTER = 0.6
@@ -66,7 +66,7 @@ class SubsampleReader:
         responses = self.cohort.reader(design.items, design.codes)(rows)
         background = None
         if self.setup.census:
-            background = Backgrounds(self.cohort, design.regression)(rows)
+            background = BackgroundReader(self.cohort, design.regression)(rows)
         self.cohort.check_unchanged()
         return responses, background
 
