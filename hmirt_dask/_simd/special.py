@@ -102,15 +102,6 @@ def ndtr(x: Lanes) -> Lanes:
 
 
 @lanewise
-def log_ndtr(x: Lanes) -> Lanes:
-    """log Φ(x) for |x| <= 1e7. Error 1e-6 of the larger of 1 and the result."""
-    exponent = x * x * -0.5
-    ratio = tail_ratio(abs(x))
-    factor = where(x < 0.0, ratio, 1.0 - exp(maximum(exponent, -40.0)) * ratio)
-    return log(factor) + where(x < 0.0, exponent, 0.0)
-
-
-@lanewise
 def depth(log_p: Lanes) -> Lanes:
     """-Φ⁻¹(p) from log p, for p <= 1/2. Error 2e-6 of the larger of 1 and the result, to 300."""
     s = sqrt(log_p * -2.0)
@@ -122,12 +113,6 @@ def quantile(below: Lanes, above: Lanes, log_unit: Lanes) -> Lanes:
     """Φ⁻¹ of a point given by the mass on either side; the smaller is in units of exp(log_unit)."""
     size = depth(log(maximum(minimum(below, above), 1e-37)) + log_unit)
     return where(below < above, -size, size)
-
-
-@lanewise
-def ndtri(p: Lanes) -> Lanes:
-    """Φ⁻¹(p), with the error of `depth`."""
-    return quantile(p, 1.0 - p, 0.0)
 
 
 # Probabilities that keep their accuracy at any distance into the tails. One is a pair (p, extra)
