@@ -340,6 +340,12 @@ def sqrt(x: Value) -> Value:
 
 
 @lanewise
+def rounded_product(x: Value, y: Value) -> Value:
+    """Never fused with a sum. Of two products that are added, LLVM would fuse either."""
+    return x.new(x.builder.fmul(x.code, y.code))
+
+
+@lanewise
 def bits_of(x: Value) -> Value:
     return x.new(x.builder.bitcast(x.code, x.shaped(WORD)))
 

@@ -7,7 +7,7 @@ from hmirt_dask._model.items.families import LOGISTIC as D
 from hmirt_dask._simd.jit import inline
 from hmirt_dask._simd.special import FLOOR, exp, exp2, exp_double
 from hmirt_dask._simd.trace import lanewise
-from hmirt_dask._simd.vectors import Lanes, maximum, where
+from hmirt_dask._simd.vectors import Lanes, maximum, rounded_product, where
 
 _DOUBLINGS = D / math.log(2)
 _NARROW = 0.25
@@ -56,7 +56,7 @@ def graded(y: Lanes, eta: Lanes, low: Lanes, high: Lanes) -> tuple[Lanes, Lanes,
     extra = where(eta < low, low_extra, where(high < eta, high_extra, 0.0))
     seen = y < MISSING
     p = where(seen, maximum(passed * failed * width, 1e-30), 1.0)
-    curvature = (passed * short + failed * beyond) * (D * D)
+    curvature = (rounded_product(passed, short) + failed * beyond) * (D * D)
     return p, extra, where(seen, (short - beyond) * D, 0.0), where(seen, curvature, 0.0)
 
 
