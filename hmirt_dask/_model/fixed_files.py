@@ -12,7 +12,7 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._input_files import read_whole
 from hmirt_dask._model.regression import POPULATION_KINDS
 from hmirt_dask._model.values import plain
-from hmirt_dask._text import is_missing_mark, number, unguard
+from hmirt_dask._text import number, unguard
 
 _LATEST_HEADER = 20
 """A header is looked for in so many rows, so that a stray row far down is never taken for it."""
@@ -48,6 +48,8 @@ _LIKE_GUESSING = re.compile(r"guess|asympt|^c[\W_0-9]|[\W_]c$")
 _FRACTION = re.compile(r"[0-9]*[.,]0*[1-9][0-9]*")
 _STATISTIC = re.compile(r"(^|[\W_])(se|s\.e\.?|sd)($|[\W_])|error|fit|mnsq|msq")
 """What Rasch programs print beside a difficulty."""
+_BLANK = "", "na", "nan"
+"""Fewer than among answers: a dash or #N/A may stand where a value was lost, as by a lookup."""
 
 GRADED = "graded"
 PARTIAL = "partial credit"
@@ -134,7 +136,7 @@ def read_bank(path: PathLike) -> Bank:
         )
     inep = set(file.header) >= set(_INEP)
     held = {
-        column: {row[column].lower() for _, row in file.rows if not is_missing_mark(row[column])}
+        column: {row[column].lower() for _, row in file.rows}.difference(_BLANK)
         for column in filter(None, file.header)
     }
     columns = _INEP if inep else _meanings(file, held)
@@ -147,7 +149,7 @@ def read_bank(path: PathLike) -> Bank:
         cells = {
             meaning: row[column]
             for column, meaning in columns.items()
-            if meaning == "item" or not is_missing_mark(row[column])
+            if meaning == "item" or row[column].lower() not in _BLANK
         }
         name = cells.pop("item")
         if not (table := _table(cells, place)):
@@ -159,7 +161,7 @@ def read_bank(path: PathLike) -> Bank:
             table.setdefault("discrimination", 1.0)
         if _folded(stated).startswith("3pl") and "guessing" not in columns.values():
             raise InputError(f'{place}: "{name}" is a {stated} item, but has no c or guessing.')
-        if not is_missing_mark(stated):
+        if stated.lower() not in _BLANK:
             kinds[name] = _kind(stated) or stated
         if items.setdefault(name, table) != table:
             raise InputError(f'{place} gives "{name}" other values than line {lines[name]} does.')

@@ -1,5 +1,7 @@
 """A bank is used as it is meant, or the user is told."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,6 +38,18 @@ def planned(tmp_path):
 
 def bank_of(*names):
     return "item,a,b\n" + "".join(f"{name},1.2,0.5\n" for name in names)
+
+
+@pytest.mark.parametrize("mark", ["-", "?", "#N/A", ".", "NULL", "missing"])
+@pytest.mark.parametrize("row", ["q2,1,0,,{}", "q2,1,0,{},", "q2,{0},{0},,"])
+def test_a_mark_in_place_of_a_value_is_refused(banked, row, mark):
+    with pytest.raises(InputError, match=rf'line 3: the \w+ "{re.escape(mark)}" is not a number'):
+        banked(f"item,a,b1,b2,c\nq1,1,0,,0.2\n{row.format(mark)}\n")
+
+
+@pytest.mark.parametrize("blank", ["", "NA", "NaN"])
+def test_a_blank_c_is_no_guessing(banked, blank):
+    assert banked(f"item,a,b,c\nq1,1.2,0.5,{blank}\n") == banked(bank_of("q1"))
 
 
 def test_a_bank_that_matches_no_item_is_refused(banked, planned):
