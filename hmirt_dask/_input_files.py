@@ -41,7 +41,13 @@ _UNICODE_FORMS = "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 """The encodings that a file's first bytes show."""
 _ASCII_SUPERSETS = "utf-8", "cp1252"
 """Those that only an accent tells apart. A few accents cannot tell any further code page."""
-_ACCENTS = re.compile(r"[^\0-\x7f]+")
+_PUNCTUATION = rb"[\x85\x92-\x94\x96\x97\xa0\xbb]"
+_UTF8_LETTER = re.compile(
+    rb"[\xc2-\xc5][\x80-\xbf]|[\xc6-\xdf](?!%b)[\x80-\xbf]|[\xe0-\xf4](?!%b{2})[\x80-\xbf]{2}"
+    % (_PUNCTUATION, _PUNCTUATION)
+)
+"""Bytes that Windows-1252 would garble. Its own accents before punctuation, as in “JOSÉ”, pass."""
+_ACCENT = re.compile(r".{0,12}[^\0-\x7f].{0,12}")
 _DELIMITERS = "\t;,|"
 _SEP_LINE = re.compile(r'(?i)"?sep=([\t -~])"?[\r\n]*', re.ASCII)
 
@@ -212,7 +218,6 @@ class TextFile:
             raise InputError(f"{self.name} is not a text file: it holds zero bytes.")
         # Such a file is parsed as bytes. Decoding all of it would take as long again.
         self._is_decoded_by_cell = self.encoding == "ascii"
-        self._accents = ""
         self._example = ""
         self._has_told = False
 
@@ -250,15 +255,22 @@ class TextFile:
                     yield data, fraction
 
     def decode(self, data: bytes, line: int) -> str:
-        """Any part of a chunk, which starts on this `line`."""
-        encoding = self.encoding if self._is_decoded_by_cell else "utf-8"
-        if encoding == "cp1252":
-            # Five bytes mean nothing in it. They must not stop a file for a column that is unused.
-            return self._noted(data.decode(encoding, "replace"))
+        """Any part of a chunk, which starts on this `line`. What would be garbled is refused."""
+        is_assumed = self._codec == "cp1252"
+        if is_assumed and (letter := _UTF8_LETTER.search(data)):
+            raise self._mixed(line + data.count(b"\n", 0, letter.start()))
         try:
-            return data.decode(encoding)
+            text = data.decode(self._codec)
         except UnicodeError as error:
             raise self._undecodable(error, line) from None
+        if is_assumed and not self._example and not text.isascii():
+            self._example = _ACCENT.findall(text)[0].strip()
+        return text
+
+    def text(self, *, checked: bool = True) -> str:
+        """All of it, with plain line ends. Unless it is `checked`, only its ASCII is certain."""
+        data = b"".join(data for data, _ in self.chunks(MAX_FILE_BYTES))
+        return tidy(self.decode(data, 1) if checked else data.decode(self._codec, "replace"))
 
     def tell_code_page(self, remedy: str, level: int = logging.WARNING) -> None:
         """If one was assumed for what has been decoded, say so once."""
@@ -273,10 +285,9 @@ class TextFile:
 
     @cached_property
     def lines(self) -> list[str]:
-        """The first ones, with their ends."""
-        chunks = islice(self.chunks(whole=False), 4)
-        lines = (line for data, _ in chunks for line in data.splitlines(keepends=True))
-        return [self.decode(line, k) for k, line in enumerate(islice(lines, HEAD_ROWS), 1)]
+        """The first ones, with their ends, to tell the file's form. They are not checked."""
+        lines = islice(self._byte_lines(4), HEAD_ROWS)
+        return [line.decode(self._codec, "replace") for line in lines]
 
     @property
     def delimiter(self) -> str:
@@ -334,15 +345,22 @@ class TextFile:
             raise InputError(f"{self.name} is empty.")
         return delimiter, rows
 
-    def _noted(self, text: str) -> str:
-        """Keep the longest run of accents as the example, as a wrong encoding makes long ones."""
-        for run in _ACCENTS.finditer(text):
-            if len(run[0]) > len(self._accents):
-                self._accents = run[0]
-                before = text[max(run.start() - 12, 0) : run.start()].rpartition("\n")[2]
-                after = text[run.start() : run.start() + 12].partition("\n")[0]
-                self._example = (before + after).strip()
-        return text
+    @property
+    def _codec(self) -> str:
+        """Of the chunks."""
+        return self.encoding if self._is_decoded_by_cell else "utf-8"
+
+    def _byte_lines(self, chunks: int | None = None) -> Iterator[bytes]:
+        for data, _ in islice(self.chunks(whole=False), chunks):
+            yield from data.splitlines(keepends=True)
+
+    def _mixed(self, line: int) -> InputError:
+        lines = enumerate(self._byte_lines(), 1)
+        other = next((k for k, data in lines if data.decode(errors="ignore").encode() != data), 1)
+        return InputError(
+            f"{self.name}, line {line}: this is UTF-8 text, but line {other} is not, so the "
+            "accents of one would be garbled. Retype those, and save the whole file in UTF-8."
+        )
 
     def _undecodable(self, error: UnicodeError, line: int) -> InputError:
         cause = str(error)
@@ -355,8 +373,8 @@ class TextFile:
         )
 
 
-def read_whole(path: PathLike, what: str, encoding: str | None = None) -> tuple[TextFile, str]:
-    """A small file, which messages call the `what`, and all its text, with plain line ends."""
+def open_small(path: PathLike, what: str, encoding: str | None = None) -> TextFile:
+    """A file that is to be read whole, and that messages call the `what`."""
     fs, inner = _files.filesystem(path)
     if not fs.isfile(inner):
         state = "is a folder" if fs.isdir(inner) else "does not exist"
@@ -367,9 +385,7 @@ def read_whole(path: PathLike, what: str, encoding: str | None = None) -> tuple[
                 f"{path} is larger than {MAX_FILE_BYTES >> 20} MB, the limit for a {what}. "
                 "Is it the right file?"
             )
-    file = TextFile(path, encoding=encoding)
-    data = b"".join(data for data, _ in file.chunks(MAX_FILE_BYTES))
-    return file, tidy(file.decode(data, 1))
+    return TextFile(path, encoding=encoding)
 
 
 def tidy(text: str) -> str:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
-from hmirt_dask._input_files import read_whole
+from hmirt_dask._input_files import open_small
 from hmirt_dask._model.regression import POPULATION_KINDS
 from hmirt_dask._model.values import plain
 from hmirt_dask._text import number, unguard
@@ -76,7 +76,7 @@ class CsvFile(NamedTuple):
 
 def _read_csv(path: PathLike, what: str, headers: Sequence[set[str]]) -> CsvFile | None:
     """From the first row that holds all the columns of any of the `headers`; None if none does."""
-    file, text = read_whole(path, what)
+    file = open_small(path, what)
     for top in file.rows[:_LATEST_HEADER]:
         header = [_cell(cell).lower() for cell in top.cells]
         if any(set(header) >= columns for columns in headers):
@@ -84,6 +84,9 @@ def _read_csv(path: PathLike, what: str, headers: Sequence[set[str]]) -> CsvFile
     else:
         return None
     width = max(k for k, column in enumerate(header) if column) + 1
+    # INEP's items go by numbers, and its file of 2011 mixes encodings in the free text.
+    text = file.text(checked=not set(header) >= set(_INEP))
+    file.tell_code_page("save it as UTF-8")
     lines = [f"{line}\n" for line in text.split("\n")]
     rows = []
     done = top.line
@@ -98,9 +101,6 @@ def _read_csv(path: PathLike, what: str, headers: Sequence[set[str]]) -> CsvFile
         rows.append((span.start, dict(zip(header[:width], cells, strict=False))))
     if done < len(lines):
         raise InputError(file.unclosed_quote(done + 1))
-    # INEP's file is in Latin-1, and its items go by numbers.
-    if not set(header) >= set(_INEP):
-        file.tell_code_page("save it as UTF-8")
     return CsvFile(path, header, rows)
 
 

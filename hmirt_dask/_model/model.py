@@ -16,7 +16,7 @@ import tomli_w
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike, to_url
-from hmirt_dask._input_files import read_whole, tidy
+from hmirt_dask._input_files import open_small, tidy
 from hmirt_dask._model import binding, values
 from hmirt_dask._model.binding import Observed, Spec
 from hmirt_dask._model.design import Design
@@ -161,7 +161,7 @@ class Model:
     @classmethod
     def load(cls, path: PathLike) -> "Model":
         """Read a model file. A CSV that it names is looked for beside it."""
-        _, text = read_whole(path, "model file", "utf-8")
+        text = open_small(path, "model file", "utf-8").text()
         return cls._from_text(text, str(path), posixpath.dirname(to_url(path)))
 
     @classmethod

@@ -70,6 +70,13 @@ def test_a_summary_may_be_in_windows_1252(load, caplog):
     assert "Windows-1252" in caplog.text
 
 
+def test_a_bank_in_two_encodings_is_refused(tmp_path):
+    rows = "item,a,b\nlição,1,0\n".encode("cp1252") + "questão,1,0\n".encode()
+    (tmp_path / "bank.csv").write_bytes(rows)
+    with pytest.raises(InputError, match="line 3: this is UTF-8 text, but line 2 is not"):
+        Model({"x": "*"}, fixed={"bank": tmp_path / "bank.csv", "D": 1})
+
+
 def test_only_chooses_among_the_summarys_items(load):
     design = load(toml=f'{TOML}only = ["q1"]')._bind(FREE | {"q1": {1: 1}, "q2": {0: 1, 1: 1}})
     assert design.fixed_item.tolist() == [False, False, False, True, False]

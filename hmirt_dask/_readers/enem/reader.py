@@ -280,8 +280,7 @@ class EnemReader:
 
     def _warn(self) -> None:
         self.matching.warn()
-        if self.carried.has_accents:
-            self._table.tell_code_page()
+        self._table.tell_code_page()
         if self.size == _SPREADSHEET_ROWS - 1:
             log.warning("%s has just the rows that fit a spreadsheet. Were some lost?", self.name)
         for name, count in self._impossible.items():
@@ -310,8 +309,7 @@ class CarriedFields:
 
     All are spooled as text, since a measure with a cell that is no number stays text too.
 
-    names        In the order asked for, and a pattern's in the file's order.
-    has_accents  Whether any cell so far depends on the file's encoding.
+    names  In the order asked for, and a pattern's in the file's order.
     """
 
     def __init__(self, table: EnemFile, wanted: Sequence[str]) -> None:
@@ -327,7 +325,6 @@ class CarriedFields:
                 raise InputError(f"{table.name} has no column {name}.{advice}")
             found += matched
         self.names = list(dict.fromkeys(found))
-        self.has_accents = False
         table.require(self.names)
         self._parsers = {
             name: essay_points if name == "NU_NOTA_REDACAO" or "_COMP" in name else read_number
@@ -342,9 +339,7 @@ class CarriedFields:
             except InputError as fault:
                 log.warning("%s So the column is carried as text.", fault)
                 del self._parsers[name]
-        columns = [cells.columns[name] for name in self.names]
-        self.has_accents |= any(pc.string_is_ascii(column).false_count for column in columns)
-        return [pc.utf8_trim_whitespace(column) for column in columns]
+        return [pc.utf8_trim_whitespace(cells.columns[name]) for name in self.names]
 
     def values(self, text: Sequence[pa.Array]) -> dict[str, np.ndarray]:
         """What to store of any rows of `text`, once the whole file has gone through it."""

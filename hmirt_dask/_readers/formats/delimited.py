@@ -91,12 +91,13 @@ class DelimitedRows:
     def blocks(self, columns: Sequence[int], chunks: int = 1) -> Iterator[RowBlock]:
         """One pass for at least one of the columns. A block has so many `chunks` of the file."""
         file = self._file
-        skip = self._header.line
+        skipped = 0
         remainder = b""
         for data, fraction in file.chunks(chunks * _CHUNK, whole=not self._may_be_cut):
-            while skip and data and (line := _LINE.match(data)):
+            while skipped < self._header.line and data and (line := _LINE.match(data)):
+                skipped += 1
+                file.decode(line[0], skipped)  # The names must not be garbled either.
                 data = data[line.end() :]
-                skip -= 1
             if data := remainder + data:
                 parsed = self._regular(data, columns) or self._irregular(data, columns)
                 arrays, lines, remainder = parsed

@@ -261,6 +261,9 @@ def _first_blocks(table: InputTable) -> list[RowBlock]:
             if not wanted or fraction >= 1:
                 break
     except InputError:
+        # Without the first rows of a text, its key or further headers would pass for subjects.
+        if table.unit == "line":
+            raise
         # A fault of the rows shows again here. One in a column matters only if that is wanted.
         next(table.blocks([0]), None)
     return blocks

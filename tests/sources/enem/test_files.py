@@ -88,6 +88,14 @@ def test_a_thousand_with_a_separator_is_the_top_mark(exam_of):
     exam.check()
 
 
+def test_two_encodings_matter_only_in_a_carried_column(exam):
+    path = exam.save()
+    path.write_bytes(path.read_bytes().replace("São".encode("latin-1"), "São".encode(), 1))
+    exam.check(path)
+    with pytest.raises(InputError, match=r"line \d+: this is UTF-8 text, but line \d+ is not"):
+        import_enem(path, carry="NO_MUNICIPIO_PROVA")
+
+
 def test_two_encodings_in_the_item_file(exam):
     path = exam.save()
     items = path.with_name(exam.made.items.name)

@@ -84,9 +84,40 @@ def test_windows_1252_has_more_than_latin_1(read):
     assert read(table.encode("cp1252")) == table
 
 
-def test_two_encodings_in_one_file_are_never_read_silently(read, warned):
-    read("id,q1\nJoão,1\n".encode("cp1252") + "Conceição,0\n".encode())
-    assert "ConceiÃ§Ã£o" in warned()
+@pytest.mark.parametrize("word", ["Conceição", "Área", "Łoś", "Ștefan", "Иван", "d’Arc", "e\u0301"])
+@pytest.mark.parametrize(
+    ("lines", "line", "options"),
+    [
+        (["id,q1", "{},1", "{},0"], 2, {}),
+        (["id,q1,{}", "{},1,0", "b,0,1"], 1, {}),
+        (["id,q1", "a,{}", "b,{}"], 2, {"key": {"q1": "x"}}),
+        (["id,q1,town", "a,1,{}", "b,0,{}"], 2, {"carry": "town"}),
+        (["id,item,response", "a,{},1", "{},q2,0"], 2, {}),
+        (['{"id": "{}", "q1": 1}', '{"id": "{}", "q1": 0}'], 1, {}),
+        (["{}   1010", "{}   0110"], 1, {"fixed": "id=1-4,answers=5-8"}),
+    ],
+    ids=["id", "header", "answer", "carried", "item", "json", "fixed"],
+)
+def test_utf8_beside_windows_1252_is_refused(read, lines, line, options, word):
+    mixed = "\n".join(lines).encode().replace(b"{}", word.encode(), 1)
+    with pytest.raises(
+        InputError, match=f"line {line}: this is UTF-8 text, but line {line + 1} is"
+    ):
+        read(mixed.replace(b"{}", "João".encode("cp1252")), **options)
+
+
+def test_a_key_in_two_encodings_is_refused(read, write):
+    key = write("item,key\nq1,não\n".encode("cp1252") + "q2,não\n".encode())
+    with pytest.raises(InputError, match="line 3: this is UTF-8 text, but line 2 is not"):
+        read("id,q1,q2\na,não,sim\nb,sim,não\n", key=key)
+
+
+def test_a_byte_that_means_nothing_is_refused(read):
+    with pytest.raises(InputError, match=r"line 3: .* not valid cp1252 .* 0x8D"):
+        read(b"id,q1\nJo\xe3o,1\nGon\x8dalo,0\n")
+
+
+def test_windows_1252_after_megabytes_of_utf8_is_refused(read):
     rows = "".join(f"{'é' * 100}{k},1\n" for k in range(25_000))
     with pytest.raises(InputError, match=r"line 25002: .* not valid utf-8 .* 0xE3"):
         read(f"id,q1\n{rows}".encode() + "João,0\n".encode("cp1252"))
