@@ -17,7 +17,12 @@ from benchmarks import made_up
 from benchmarks.harness import machine, real_cohort, sweep_seconds, table
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design
-from hmirt_dask._posterior.quadrature import Quadrature, choose_grid
+from hmirt_dask._posterior.quadrature import (
+    BlockPass,
+    TreeQuadrature,
+    choose_grid,
+    summed_log_likelihood,
+)
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
 SUBJECTS = 12_000
@@ -119,13 +124,13 @@ def _pass_costs(preset):
     truth = cohort.about["truth"]
     design = Design.from_json(truth["design"])
     values = labels.unpack(design, truth["parameters"])
-    quadrature = Quadrature(design, choose_grid(design, values, 4_500_000))
+    quadrature = TreeQuadrature(design, choose_grid(design, values, 4_500_000))
     sheets = cohort.reader(design.items, design.codes)(np.arange(CHUNK))
     one, many = quadrature.tables(values), quadrature.tables(values[None][[0] * 16])
     block, far = quadrature.block(sheets, 0, one, 5e-7), np.ones(2**28, np.uint8).view(np.uint64)
     seconds = [
-        _least_seconds(lambda: quadrature.log_likelihood(block, many)) / 16,
-        _least_seconds(lambda: quadrature.counts(block, one)),
+        _least_seconds(lambda: summed_log_likelihood(block, many)) / 16,
+        _least_seconds(lambda: BlockPass(block, one[0]).counts()),
         _least_seconds(far.sum) * sheets.size / far.nbytes,
         sweep_seconds(sheets.size),
     ]

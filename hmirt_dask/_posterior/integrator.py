@@ -20,16 +20,17 @@ from hmirt_dask._model.prior import STANDARD, Prior
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep import Propagation
-from hmirt_dask._posterior.moments import ExpectedCounts, Key, Moments
+from hmirt_dask._posterior.moments import Key, Moments
 from hmirt_dask._posterior.quadrature import TreeQuadrature
 
 
 class Batch(Protocol):
-    """A run of subjects in an integrator's own layout. It serves for any parameters and prior."""
+    """A run of subjects in an integrator's own layout. It serves for any parameters and prior.
 
-    @property
-    def rows(self) -> slice:
-        """Its place among the responses that it was made from."""
+    rows  Its place among the responses that it was made from.
+    """
+
+    rows: slice
 
 
 class Posterior(Protocol):
@@ -48,18 +49,8 @@ class Posterior(Protocol):
         """(subject, trait) the third central moment."""
 
     @property
-    def covariance(self) -> np.ndarray:
-        """(subject, trait, trait)."""
-
-    @property
     def log_evidence(self) -> np.ndarray:
         """(subject,) the log probability of each one's answers, with θ integrated out."""
-
-    def prior_gradient(self) -> tuple[np.ndarray, np.ndarray]:
-        """(subject, first-level trait) of `log_evidence`, in the prior's mean and in its log SD."""
-
-    def expected_counts(self, weights: np.ndarray | None = None) -> ExpectedCounts:
-        """Summed over the subjects, who may have `weights` (subject,)."""
 
     def sample(self, keys: Sequence[Key]) -> np.ndarray:
         """(key, subject, trait) draws. A subject's follow from the keys and its cohort's row."""
@@ -73,14 +64,12 @@ class Integrator(Protocol[B]):
 
     A prior's placement has a row for each of the responses, not just for a batch's. A prior that
     an integrator cannot honour is refused with a ValueError.
+
+    table_size  The cells in one draw's tables, which its cost for a few subjects follows.
     """
 
-    @property
-    def design(self) -> Design: ...
-
-    @property
-    def table_size(self) -> int:
-        """The cells in one draw's tables, which its cost for a few subjects follows."""
+    design: Design
+    table_size: int
 
     def batches(self, responses: Responses, start: int = 0) -> Iterator[B]:
         """In order, each small enough for memory. The first subject is a cohort's row `start`."""
@@ -88,12 +77,10 @@ class Integrator(Protocol[B]):
     def posterior(self, batch: B, parameters: Parameters, prior: Prior = STANDARD) -> Posterior:
         """It is smooth in the parameters and the prior, so finite differences may be taken."""
 
-    def log_likelihood(
-        self, batch: B, draws: ParameterDraws, prior: Prior = STANDARD
-    ) -> np.ndarray:
+    def log_likelihood(self, batch: B, draws: ParameterDraws) -> np.ndarray:
         """(draw, subject) `Posterior.log_evidence`, with any correction that the method has."""
 
-    def moments(self, batch: B, draws: ParameterDraws, prior: Prior = STANDARD) -> Moments:
+    def moments(self, batch: B, draws: ParameterDraws) -> Moments:
         """Of the posteriors averaged over `draws`, likewise corrected."""
 
 

@@ -1,4 +1,4 @@
-"""What integrators give: expected counts, and the three moments by which scores are stored."""
+"""The three moments by which scores are stored, draws from them, and the items' variables."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,17 +24,6 @@ class Moments(NamedTuple):
     third: np.ndarray
     factor: np.ndarray
     between: np.ndarray
-
-
-class ExpectedCounts(NamedTuple):
-    """How many subjects are expected to have given each category at each of the `nodes`.
-
-    `counts` (row, node) has a row for each category of each item, as in `CategoryRows`. The nodes
-    are values of the item's variable: see `item_variables`.
-    """
-
-    nodes: np.ndarray
-    counts: np.ndarray
 
 
 def item_variables(design: Design, values: Parameters) -> tuple[np.ndarray, np.ndarray]:

@@ -1,37 +1,26 @@
 """Small models, their data, and their integrals by brute force in float64."""
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
-from hmirt_dask._model.design import MISSING, Design, Parameters
+from hmirt_dask._model.design import MISSING
+from tests import curves
+from tests.scoring import exact
 
 
 def model(parent, lam, loads, seed=0, slope=1.0):
     """A design and its parameters. `loads` has each item's traits; kinds of item take turns."""
     random = np.random.default_rng(seed)
-    count, first = len(loads), 1 + max(max(traits) for traits in loads)
-    categories = np.resize([2, 2, 4, 2, 2, 3, 2], count)
-    guessing = (categories == 2) & (np.arange(count) % 2 == 0)
-    on = np.array([[t in traits for t in range(first)] for traits in loads])
-    cuts = np.sort(random.normal(size=(count, 3)), axis=1) + np.array([-0.2, 0, 0.2])
-    parameters = Parameters(
-        a=on * random.uniform(0.5, 1.5, on.shape) * slope,
-        cuts=np.where(np.arange(3) < categories[:, None] - 1, cuts, np.inf),
-        c=guessing * random.uniform(0.1, 0.3, count),
-        lam=np.array(lam, float),
+    on = np.array([[t in traits for t in range(1 + max(map(max, loads)))] for traits in loads])
+    categories = np.resize([2, 2, 4, 2, 2, 3, 2], len(on))
+    cuts = np.sort(random.normal(size=(len(on), 3)), axis=1) + np.array([-0.2, 0, 0.2])
+    a = on * random.uniform(0.5, 1.5, on.shape) * slope
+    guessing = (categories == 2) & (np.arange(len(on)) % 2 == 0)
+    c = guessing * random.uniform(0.1, 0.3, len(on))
+    return exact.model(
+        parent, lam, [(a[i], cuts[i, : k - 1], c[i]) for i, k in enumerate(categories)]
     )
-    design = Design(
-        traits=tuple(f"t{t}" for t in range(len(parent))),
-        parent=np.array(parent),
-        items=tuple(f"i{i}" for i in range(count)),
-        codes=tuple(tuple(range(k)) for k in categories),
-        loads=on,
-        guessing=guessing,
-        fixed_item=np.zeros(count, bool),
-        fixed_lam=np.zeros(len(parent), bool),
-        fixed=parameters,
-    )
-    return design, parameters
 
 
 def traits_from(design, lam, noise):
@@ -44,23 +33,13 @@ def traits_from(design, lam, noise):
     return theta
 
 
-def log_probabilities(design, parameters, item, theta):
-    """(category, ...) at θ (..., trait)."""
-    linear = theta[..., : design.n_first] @ parameters.a[item]
-    cuts = [-np.inf, *parameters.cuts[item, : design.categories[item] - 1], np.inf]
-    z = np.subtract.outer(cuts, linear)
-    p = np.where(z[:-1] > 0, -np.diff(norm.sf(z), axis=0), np.diff(norm.cdf(z), axis=0))
-    p *= 1 - parameters.c[item]
-    p[-1] += parameters.c[item]
-    return np.log(np.maximum(p, 1e-300))
-
-
 def answers(design, parameters, subjects, seed=0, missing=0.15):
     random = np.random.default_rng(seed)
     theta = traits_from(design, parameters.lam, random.normal(size=(subjects, len(design.traits))))
     responses = np.empty((subjects, len(design.items)), np.uint8)
     for item in range(len(design.items)):
-        below = np.exp(log_probabilities(design, parameters, item, theta)).cumsum(axis=0)[:-1]
+        eta = theta[:, : design.n_first] @ parameters.a[item]
+        below = np.exp(curves.of_item(design, parameters, item, eta)).T.cumsum(axis=0)[:-1]
         responses[:, item] = (random.random(subjects) > below).sum(axis=0)
     responses[random.random(responses.shape) < missing] = MISSING
     return responses
@@ -68,14 +47,8 @@ def answers(design, parameters, subjects, seed=0, missing=0.15):
 
 def integrate(design, parameters, responses, theta, log_weights):
     """Each subject's log likelihood, and its posterior over the (node, trait) nodes `theta`."""
-    logs = np.tile(log_weights, (len(responses), 1))
-    for item, column in enumerate(responses.T):
-        table = log_probabilities(design, parameters, item, theta)
-        logs[column != MISSING] += table[column[column != MISSING]]
-    top = logs.max(axis=1, keepdims=True)
-    posterior = np.exp(logs - top)
-    total = posterior.sum(axis=1, keepdims=True)
-    return (top + np.log(total))[:, 0], posterior / total
+    logs = log_weights + exact.log_likelihood(parameters, responses, theta[:, : design.n_first])
+    return logsumexp(logs, axis=1), softmax(logs, axis=1)
 
 
 def on_points(design, lam, points):

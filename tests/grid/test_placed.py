@@ -6,7 +6,13 @@ import pytest
 from hmirt_dask._model.prior import Prior
 from hmirt_dask._model.regression import Background, Coefficients, Placement
 from hmirt_dask._model.responses import DenseResponses
-from hmirt_dask._posterior.quadrature import FIXED_POINT, Grid, Quadrature, TreeQuadrature
+from hmirt_dask._posterior.quadrature import (
+    FIXED_POINT,
+    BlockPass,
+    Grid,
+    TreeQuadrature,
+    summed_log_likelihood,
+)
 from tests.grid import dense
 
 ITEMS = [(0,), (1,)] * 6
@@ -29,7 +35,7 @@ class Case:
         self.coefficients = Coefficients(
             *(rng.normal(0, sd, (2, 2)) for sd in (0.6, 0.15, 0.3, 0.3))
         )
-        self.quadrature = Quadrature(self.design, Grid(71, 7.7))
+        self.quadrature = TreeQuadrature(self.design, Grid(71, 7.7))
         self.tables = self.quadrature.tables(self.parameters)
         self.placement = self.coefficients.place(self.who)
         block = self.quadrature.block(self.responses, 1, self.tables, 1e-9, [self.placement])
@@ -52,14 +58,15 @@ class Case:
 @pytest.mark.parametrize("name", SHAPES)
 def test_every_kind_of_pass_gives_the_weighted_likelihood(name):
     case = Case(name)
-    quadrature, placed = case.quadrature, case.block.placed(case.placement)
+    placed = case.block.placed(case.placement)
+    unanchored = case.quadrature.block(case.responses).placed(case.placement)
     logs, means = case.exact(case.placement)
-    for tail in None, 1e-8:
-        found = quadrature.posterior(placed, case.tables, tail)
+    for block, tail in (placed, 0.0), (unanchored, 1e-8):
+        found = BlockPass(block, case.tables[0], tail).moments()
         np.testing.assert_allclose(found.log_likelihood, logs, atol=2e-3)
         np.testing.assert_allclose(found.mean[:, :2], means, atol=2e-3)
-    counts = quadrature.counts(placed, case.tables)
-    together = quadrature.log_likelihood(case.block, case.tables, case.coefficients.at(None))
+    counts = BlockPass(placed, case.tables[0]).counts()
+    together = summed_log_likelihood(case.block, case.tables, case.coefficients.at(None))
     for total in counts.log_likelihood, together[0]:
         assert total / FIXED_POINT == pytest.approx(
             case.who.weight @ found.log_likelihood, abs=1e-4
@@ -73,7 +80,7 @@ def test_draws_do_not_stay_in_the_windows_of_an_earlier_prior(name):
     case = Case(name)
     sheets, traits = np.tile(case.responses, (50, 1)), len(case.design.traits)
     here = Placement(np.full((len(sheets), traits), 1.0), np.ones((len(sheets), traits)))
-    integrator = TreeQuadrature(case.design, case.quadrature.grid)
+    integrator = case.quadrature
     used, fresh = (next(integrator.batches(DenseResponses(sheets))) for _ in range(2))
     elsewhere = Prior(Placement(-2 * here.mean, here.sd * 0.6))
     integrator.posterior(used, case.parameters, elsewhere).sample([[0]])
@@ -87,8 +94,8 @@ def test_draws_do_not_stay_in_the_windows_of_an_earlier_prior(name):
 def test_gradients_are_those_of_the_likelihood():
     case, step = Case("a tree"), 1e-4
     placed, here = case.block.placed(case.placement), case.placement
-    posterior = case.quadrature.counts(placed, case.tables).posterior
-    found = case.quadrature.gradients(placed, case.tables, posterior.moments)
+    posterior = BlockPass(placed, case.tables[0]).counts().posterior
+    found = case.tables[0].gradients(here, *posterior.of_transitions)
     base, first = case.exact(here)[0], step * np.eye(2)[0]
     moved = {
         "mean": case.exact(here._replace(mean=here.mean + first)),
@@ -104,6 +111,6 @@ def test_a_whole_weight_counts_as_so_many_copies():
     quadrature, who = case.quadrature, case.who._replace(weight=copies.astype(float))
     weighted = quadrature.block(case.responses).described(who, weighted=True)
     repeated = quadrature.block(case.responses.repeat(copies, axis=0))
-    ours, theirs = (quadrature.counts(block, case.tables) for block in (weighted, repeated))
+    ours, theirs = (BlockPass(block, case.tables[0]).counts() for block in (weighted, repeated))
     for one, other in zip(ours[:4], theirs[:4], strict=True):
         np.testing.assert_allclose(one / FIXED_POINT, other / FIXED_POINT, atol=1e-4)

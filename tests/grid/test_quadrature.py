@@ -8,13 +8,17 @@ from hmirt_dask._model.design import MISSING, Parameters
 from hmirt_dask._model.responses import DenseResponses
 from hmirt_dask._posterior.quadrature import (
     FIXED_POINT,
+    BlockPass,
     Grid,
-    Quadrature,
     Tangents,
     TreeQuadrature,
+    lam_gradient,
     obstacle,
+    score_covariance,
+    summed_log_likelihood,
 )
 from tests.grid import dense
+from tests.posterior.cases import as_draws, covariance_of
 
 
 def alone(traits, each):
@@ -53,11 +57,16 @@ def case(name, subjects=24):
     design, parameters = dense.model(*shape)
     responses = dense.answers(design, parameters, subjects)
     responses[0], responses[1], responses[2] = MISSING, 0, design.categories - 1
-    return Quadrature(design, grid), parameters, responses
+    return TreeQuadrature(design, grid), parameters, responses
 
 
 def total(quadrature, block, parameters):
-    return quadrature.log_likelihood(block, quadrature.tables(parameters)) / FIXED_POINT
+    return summed_log_likelihood(block, quadrature.tables(parameters)) / FIXED_POINT
+
+
+def anchored_moments(quadrature, parameters, responses):
+    tables = quadrature.tables(parameters)
+    return BlockPass(quadrature.block(responses, anchors=tables), tables[0]).moments()
 
 
 @pytest.mark.parametrize("anchored", [False, True])
@@ -67,10 +76,10 @@ def test_a_pass_equals_the_sum_over_every_combination_of_points(name, anchored):
     design, points = quadrature.design, quadrature.grid.points
     theta, weights = dense.on_points(design, parameters.lam, points)
     logs, posterior = dense.integrate(design, parameters, responses, theta, weights)
-    tables = quadrature.tables(parameters)
-    block = quadrature.block(responses, 3, tables if anchored else None)
+    (tables,) = quadrature.tables(parameters)
+    block = quadrature.block(responses, 3, [tables] if anchored else [])
 
-    found = quadrature.posterior(block, tables)
+    found = BlockPass(block, tables).moments()
     mean = posterior @ theta
     np.testing.assert_allclose(found.log_likelihood, logs, atol=5e-6, rtol=0)
     np.testing.assert_allclose(found.mean, mean, atol=1e-5)
@@ -82,23 +91,24 @@ def test_a_pass_equals_the_sum_over_every_combination_of_points(name, anchored):
     children = np.flatnonzero(design.parent >= 0)
     exact = covariance[:, children, design.parent[children]]
     np.testing.assert_allclose(found.with_parent[:, children], exact, atol=1e-4)
-    integrator = TreeQuadrature(design, quadrature.grid)
-    whole = integrator.posterior(next(integrator.batches(DenseResponses(responses))), parameters)
+    (batch,) = quadrature.batches(DenseResponses(responses))
     sd = np.sqrt(found.variance)
-    assert np.abs((whole.covariance - covariance) / sd[:, None] / sd[..., None]).max() < 0.06
-    free = quadrature.posterior(block, tables, tail=1e-8)
-    np.testing.assert_allclose(free.mean, mean, atol=1e-5)
-    np.testing.assert_allclose(quadrature.by_subject(block, tables, 1e-8), logs, atol=1e-5, rtol=0)
+    stored = covariance_of(sd, quadrature.moments(batch, as_draws(design, parameters), 0).factor)
+    assert np.abs((stored - covariance) / sd[:, None] / sd[..., None]).max() < 0.06
+    free = BlockPass(batch.block, tables, tail=1e-8)
+    np.testing.assert_allclose(free.moments().mean, mean, atol=1e-5)
+    np.testing.assert_allclose(free.log_evidence(), logs, atol=1e-5, rtol=0)
     assert total(quadrature, block, parameters) == pytest.approx(logs.sum(), abs=1e-4)
 
-    counts = quadrature.counts(block, tables)
+    counts = BlockPass(block, tables).counts()
     assert counts.log_likelihood / FIXED_POINT == pytest.approx(logs.sum(), abs=1e-4)
     cube = posterior.reshape(len(responses), *[len(points)] * len(design.traits))
 
     def margin(*traits):
         return np.einsum(cube, range(cube.ndim), [0, *(1 + t for t in traits)])
 
-    for rows, cells in (quadrature.single, counts.single), (quadrature.paired, counts.paired):
+    structure = quadrature.structure
+    for rows, cells in (structure.single, counts.single), (structure.paired, counts.paired):
         for item, first, traits in zip(rows.items, rows.first, rows.traits, strict=False):
             for k in range(design.categories[item]):
                 exact = margin(*traits)[responses[:, item] == k].sum(axis=0)
@@ -124,9 +134,8 @@ def test_the_grid_gives_the_integral_at_any_lambda(lam, tolerance):
     responses = dense.answers(design, parameters, 20)
     theta, weights = dense.on_residuals(design, parameters.lam, np.linspace(-5.6, 5.6, 41))
     logs, posterior = dense.integrate(design, parameters, responses, theta, weights)
-    quadrature = Quadrature(design, Grid.spaced(0.17, 6.0))
-    tables = quadrature.tables(parameters)
-    found = quadrature.posterior(quadrature.block(responses, anchor=tables), tables)
+    quadrature = TreeQuadrature(design, Grid.spaced(0.17, 6.0))
+    found = anchored_moments(quadrature, parameters, responses)
     np.testing.assert_allclose(found.log_likelihood, logs, atol=tolerance, rtol=0)
     np.testing.assert_allclose(found.mean, posterior @ theta, atol=tolerance)
 
@@ -134,8 +143,9 @@ def test_the_grid_gives_the_integral_at_any_lambda(lam, tolerance):
 def test_lambdas_gradient_and_the_missing_information_follow_the_dense_sums():
     quadrature, parameters, responses = case("a chain of pairs", subjects=12)
     design, random = quadrature.design, np.random.default_rng(1)
-    quadrature = Quadrature(design, Grid(12, 2.8))
-    tables, block = quadrature.tables(parameters), quadrature.block(responses)
+    quadrature = TreeQuadrature(design, Grid(12, 2.8))
+    (tables,) = quadrature.tables(parameters)
+    block = quadrature.block(responses)
 
     def integrated(lam):
         nodes = dense.on_points(design, lam, quadrature.grid.points)
@@ -143,8 +153,9 @@ def test_lambdas_gradient_and_the_missing_information_follow_the_dense_sums():
 
     logs, posterior = integrated(parameters.lam)
     exact = [(integrated(parameters.lam + d)[0] - logs).sum() / 1e-7 for d in 1e-7 * np.eye(4)[:3]]
-    links = quadrature.counts(block, tables).transitions / FIXED_POINT
-    np.testing.assert_allclose(quadrature.lam_gradient(links, parameters.lam)[:3], exact, atol=2e-3)
+    links = BlockPass(block, tables).counts().transitions / FIXED_POINT
+    gradient = lam_gradient(quadrature.grid, design.parent, parameters.lam, links)
+    np.testing.assert_allclose(gradient[:3], exact, atol=2e-3)
 
     # Any table of each item's cells serves as its one direction.
     place = np.indices([12] * 4).reshape(4, -1)
@@ -152,7 +163,7 @@ def test_lambdas_gradient_and_the_missing_information_follow_the_dense_sums():
         random.normal(size=(k, *[12] * loads.sum(), 1))
         for k, loads in zip(design.categories, design.loads, strict=True)
     ]
-    kinds = quadrature.single.items, quadrature.paired.items
+    kinds = quadrature.structure.single.items, quadrature.structure.paired.items
     tangents = Tangents(*([by_item[i] for i in kind] for kind in kinds), np.concatenate(kinds))
     scores = np.array(
         [
@@ -166,11 +177,10 @@ def test_lambdas_gradient_and_the_missing_information_follow_the_dense_sums():
     exact = np.einsum("asn,bsn,sn->ab", scores, scores, posterior)
 
     sizes = np.sqrt(np.outer(np.diag(exact), np.diag(exact)))
-    many = quadrature.block(np.tile(responses, (4000, 1)))
-    for found in (
-        quadrature.missing_information(block, tables, tangents, draws=8000),
-        quadrature.missing_information(many, tables, tangents, draws=2) / 4000,
-    ):
+    for copies, draws in (1, 8000), (4000, 2):
+        many = quadrature.block(np.tile(responses, (copies, 1)))
+        drawn = BlockPass(many, tables).draw(draws, seed=0)
+        found = score_covariance(quadrature.structure, many, drawn, tangents)[0] / copies
         np.testing.assert_allclose(
             directions @ found @ directions.T / sizes, exact / sizes, atol=0.05
         )
@@ -182,9 +192,9 @@ def test_draws_have_the_joint_posterior(name):
     design, points, draws = quadrature.design, quadrature.grid.points, 20_000
     theta, weights = dense.on_points(design, parameters.lam, points)
     _, posterior = dense.integrate(design, parameters, responses, theta, weights)
-    tables = quadrature.tables(parameters)
+    (tables,) = quadrature.tables(parameters)
     uniforms = np.random.default_rng(1).random((6, draws, len(design.traits)), np.float32)
-    drawn = points[quadrature.pick(quadrature.block(responses), tables, uniforms, 1e-7)[0]]
+    drawn = points[BlockPass(quadrature.block(responses), tables, 1e-7).pick(uniforms)]
 
     def statistics(x):
         return np.hstack([x, (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)])
@@ -197,11 +207,10 @@ def test_long_tests_and_contradictory_sheets_do_not_underflow():
     design, parameters = dense.model([2, 2, -1], [1, 1, 0], alone(2, 700), slope=1.5)
     responses = dense.answers(design, parameters, 6)
     responses[0] = np.where(np.arange(1400) % 2, design.categories - 1, 0)
-    quadrature = Quadrature(design, Grid(401, 4.0))
+    quadrature = TreeQuadrature(design, Grid(401, 4.0))
     nodes = dense.on_residuals(design, parameters.lam, quadrature.grid.points)
     logs, posterior = dense.integrate(design, parameters, responses, *nodes)
-    tables = quadrature.tables(parameters)
-    found = quadrature.posterior(quadrature.block(responses, anchor=tables), tables)
+    found = anchored_moments(quadrature, parameters, responses)
     np.testing.assert_allclose(found.log_likelihood, logs, atol=1e-3, rtol=0)
     np.testing.assert_allclose(found.mean, posterior @ nodes[0], atol=1e-5)
     summed = total(quadrature, quadrature.block(responses), parameters)
@@ -209,10 +218,10 @@ def test_long_tests_and_contradictory_sheets_do_not_underflow():
 
     design, parameters = dense.model([2, 2, -1], [1, 1, 0], alone(2, 60), slope=1.5)
     sheet = np.where(np.arange(120) < 60, design.categories - 1, 0).astype(np.uint8)[None]
-    quadrature = Quadrature(design, Grid(121, 5.0))
+    quadrature = TreeQuadrature(design, Grid(121, 5.0))
     nodes = dense.on_residuals(design, parameters.lam, quadrature.grid.points)
     logs, posterior = dense.integrate(design, parameters, sheet, *nodes)
-    found = quadrature.posterior(quadrature.block(sheet), quadrature.tables(parameters))
+    found = BlockPass(quadrature.block(sheet), quadrature.tables(parameters)[0]).moments()
     assert total(quadrature, quadrature.block(sheet), parameters) == pytest.approx(logs, abs=1e-3)
     np.testing.assert_allclose(found.log_likelihood, logs, atol=1e-3, rtol=0)
     np.testing.assert_allclose(found.mean, posterior @ nodes[0], atol=1e-5)
@@ -235,7 +244,7 @@ def test_rounding_does_not_add_up_over_blocks():
     nodes = dense.on_points(quadrature.design, parameters.lam, quadrature.grid.points)
     exact = dense.integrate(quadrature.design, parameters, responses, *nodes)[0].sum()
     block, tables = quadrature.block(responses), quadrature.tables(parameters)
-    sums = [quadrature.log_likelihood(replace(block, number=k), tables) for k in range(200)]
+    sums = [summed_log_likelihood(replace(block, number=k), tables) for k in range(200)]
     errors = np.ravel(sums) / FIXED_POINT - exact
     assert abs(errors.mean()) < errors.std() / 3
 
@@ -243,9 +252,9 @@ def test_rounding_does_not_add_up_over_blocks():
 @pytest.mark.parametrize(
     ("parent", "loads", "reason"),
     [
-        ([3, 3, 3, -1], [(0, 1, 2)], '"i0" loads on more than two'),
-        ([3, 3, -1, -1], [(0, 1), (1, 2)], '"i1" loads on "t1" and "t2", which have different'),
-        ([3, 3, 3, -1], [(0, 1), (1, 2), (0, 1), (0, 2)], '"i3", on "t0" and "t2", closes a ring'),
+        ([3, 3, 3, -1], [(0, 1, 2)], '"q0" loads on more than two'),
+        ([3, 3, -1, -1], [(0, 1), (1, 2)], '"q1" loads on "t1" and "t2", which have different'),
+        ([3, 3, 3, -1], [(0, 1), (1, 2), (0, 1), (0, 2)], '"q3", on "t0" and "t2", closes a ring'),
     ],
 )
 def test_the_obstacle_is_named(parent, loads, reason):

@@ -38,6 +38,11 @@ MODELS = {
         + items_of(2, 2, c=0.2),
         *("logit", range(4)),
     ),
+    "steps among probit items": (
+        *([2, 2, -1], [0.9, 0.7, 0]),
+        items_of(2, 4, categories=3, shared=0.8),
+        *("probit", [2, 5]),
+    ),
     "sharp steps": (
         *([-1, -1], [0, 0]),
         [(a, cuts[::-1] / 4, c) for a, cuts, c in items_of(2, 2, categories=6, shared=0.5)],

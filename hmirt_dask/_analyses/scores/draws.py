@@ -66,7 +66,7 @@ class Draws:
     @classmethod
     def of(cls, fit: xr.DataTree) -> "Draws":
         """As scores and checks take a fit: every trait `standard`, and a bank `thinned`."""
-        view = standard(thinned(fit) if _is_bank(fit) else fit)
+        view = standard(averaged(fit))
         draws = cls(design_of(view.fit), view.fit)
         draws.origin = view.origin
         draws.unit = view.unit
@@ -142,6 +142,11 @@ class Draws:
 
 def _is_bank(fit: xr.DataTree) -> bool:
     return bool(fit.attrs.get("sparse"))
+
+
+def averaged(fit: xr.DataTree) -> xr.DataTree:
+    """With the draws that `Draws.of` takes, on the reported scale."""
+    return thinned(fit) if _is_bank(fit) else fit
 
 
 def thinned(fit: xr.DataTree) -> xr.DataTree:

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from hmirt_dask import _files
 from hmirt_dask._analyses.findings.slopes import falling_items, warn_of_falling
-from hmirt_dask._analyses.scores.draws import Draws, thinned
+from hmirt_dask._analyses.scores.draws import Draws, averaged
 from hmirt_dask._analyses.scores.scorer import Scorer
 from hmirt_dask._analyses.study import Chunk, Study, over_chunks, paths_among
 from hmirt_dask._engine import Engine, check_choice
@@ -247,7 +247,7 @@ def _basis(
 ) -> scores.ScoringBasis | None:
     """What exact plausible values will need, where they can be had."""
     if design_of(fit).regression.places:
-        fit = thinned(fit) if draws.is_bank else fit
+        fit = averaged(fit)
         chosen = np.divmod(draws.representative[:_KEPT_DRAWS], chains_and_draws(fit)[1])
         return scores.ScoringBasis(None, draws_of(fit)[chosen], clusters)
     if isinstance(scorer.integrator, TreeQuadrature):

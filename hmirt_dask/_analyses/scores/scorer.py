@@ -8,6 +8,7 @@ each of its sheets gets the spread between the draws of its own items.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.responses import DenseResponses, Responses, SparseResponses
-from hmirt_dask._posterior.integrator import Integrator
+from hmirt_dask._posterior.integrator import Batch, Integrator
 
 _TRIAL_SHEETS = 128
 _FEWEST_DRAWS = 16
@@ -81,27 +82,23 @@ class Scorer:
         }
 
 
-class _Trial:
-    """Some sheets, to be scored under different draws."""
-
-    def __init__(self, integrator: Integrator, responses: Responses) -> None:
-        self._integrator = integrator
-        self._batches = list(integrator.batches(responses))
-
-    def __call__(self, draws: ParameterDraws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(sheet, trait) the means, the variances, and the part of those that is between draws."""
-        means, variances = np.stack([self._under(values) for values in draws], axis=1)
-        between = means.var(axis=0)
-        return means.mean(axis=0), variances.mean(axis=0) + between, between
-
-    def _under(self, values: Parameters) -> np.ndarray:
-        found = (self._integrator.posterior(batch, values) for batch in self._batches)
-        return np.hstack([np.array([posterior.mean, posterior.variance]) for posterior in found])
+def _trial(
+    integrator: Integrator, batches: list[Batch], draws: ParameterDraws
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(sheet, trait) uncorrected means and variances, and the part of those between `draws`."""
+    each = []
+    for values in draws:
+        found = (integrator.posterior(batch, values) for batch in batches)
+        each.append(np.hstack([np.array([one.mean, one.variance]) for one in found]))
+    means, variances = np.stack(each, axis=1)
+    between = means.var(axis=0)
+    return means.mean(axis=0), variances.mean(axis=0) + between, between
 
 
 def _plan_for_exam(every: Draws, integrator: Integrator, random: np.random.Generator) -> Scorer:
     order = every.representative
-    trial = _Trial(integrator, _exam_sheets(every.design, every.centre(), random))
+    sheets = _exam_sheets(every.design, every.centre(), random)
+    trial = partial(_trial, integrator, list(integrator.batches(sheets)))
     affordable = _TRIAL_CELLS // integrator.table_size
     # If there can be no second, larger standard, the first is made larger.
     many = min(_FEWEST_DRAWS if affordable > 2 * _FEWEST_DRAWS else 2 * _FEWEST_DRAWS, len(order))
@@ -126,7 +123,8 @@ def _plan_for_exam(every: Draws, integrator: Integrator, random: np.random.Gener
 def _plan_for_bank(every: Draws, integrator: Integrator, random: np.random.Generator) -> Scorer:
     """With a share s of a score's variance between draws, k draws err by about s / √(k - 1)."""
     draws = every.centred(every.spaced(_FEWEST_DRAWS))
-    _, variance, between = _Trial(integrator, _bank_sheets(every.design, draws[0], random))(draws)
+    batches = list(integrator.batches(_bank_sheets(every.design, draws[0], random)))
+    _, variance, between = _trial(integrator, batches, draws)
     lost = _lost_by_centring(between, len(draws))
     wanted = (
         1 + np.square((between + lost) / (variance + lost)).mean(axis=0).max() / _BANK_TOLERANCE**2

@@ -88,30 +88,18 @@ def axis_scan(width: int) -> tuple[Points, np.ndarray]:
     return Points.of(z[None], log_weight[None]), steps
 
 
-class Weighed(NamedTuple):
-    """Some subjects' importance weights.
-
-    places        Theirs, among the subjects that were asked for.
-    roots         (subject, trait, trait) as `square_roots` gives them.
-    log_weights   (subject, point) float32, which lack the constant `log_offset` (subject,).
-    """
-
-    places: np.ndarray
-    roots: np.ndarray
-    log_weights: np.ndarray
-    log_offset: np.ndarray
-
-
 def weighed(
     posterior: GaussianPosterior,
     proposal: Approximation,
     subjects: np.ndarray,
     points: Points,
     sets: np.ndarray | int = 0,
-) -> Iterator[Weighed]:
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
     """A few of the `subjects` at a time, each at its own one of the `sets` of points.
 
-    A subject's weights sum to the probability of its answers.
+    Yields their places in `subjects`, their `square_roots`, their log weights (subject, point) in
+    float32, and (subject,) a constant that those lack. A subject's weights sum to the probability
+    of its answers.
     """
     sets = np.broadcast_to(sets, len(subjects)).astype(np.int64)
     count = points.z.shape[2]
@@ -126,7 +114,7 @@ def weighed(
             offset = proposal.log_partition[some]
             at = points.z, sets[places]
             _weigh(posterior.model, lists, table, proposal, some, roots, *at, logs, offset)
-            yield Weighed(places, roots, logs, offset)
+            yield places, roots, logs, offset
 
 
 @kernel

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +72,9 @@ class Propagation:
 
     def __init__(self, design: Design, typical: Parameters, seed: int | None = None) -> None:
         self.design = design
+        self.table_size = int(
+            4 * design.categories.sum() * _MOST_NODES + 20 * len(design.traits) ** 3
+        )
         self._seed = seed
         a = typical.a * sharpness(design, typical)[:, None]
         prior = design.first_correlation(typical)
@@ -85,11 +88,6 @@ class Propagation:
         self._halvings = (
             halvings.clip(max=MOST_REFINEMENTS).astype(np.int8).repeat(design.categories)
         )
-
-    @property
-    def table_size(self) -> int:
-        design = self.design
-        return int(4 * design.categories.sum() * _MOST_NODES + 20 * len(design.traits) ** 3)
 
     def batches(self, responses: Responses, start: int = 0) -> Iterator[SiteBatch]:
         lengths = responses.lengths
@@ -112,52 +110,36 @@ class Propagation:
     ) -> GaussianPosterior:
         return GaussianPosterior(batch, parameters, prior)
 
-    def _posteriors(
-        self, batch: SiteBatch, draws: ParameterDraws, prior: Prior
-    ) -> Iterator[GaussianPosterior]:
-        yield (first := GaussianPosterior(batch, draws[0], prior))
-        for k in range(1, len(draws)):
-            yield GaussianPosterior(batch, draws[k], prior, near=first)
-
     def _points(self, sets: int, count: int) -> Points:
         width = len(self.design.traits)
         return importance.quasi_random(width, self.design.n_first, sets, count, self._seed)
 
-    def log_likelihood(
-        self, batch: SiteBatch, draws: ParameterDraws, prior: Prior = STANDARD
-    ) -> np.ndarray:
+    def log_likelihood(self, batch: SiteBatch, draws: ParameterDraws) -> np.ndarray:
         """A sheet keeps its points from draw to draw, so that their noise hardly differs."""
         logs = np.empty((len(draws), len(batch)))
         everyone = np.arange(len(batch))
         sets = (batch.start + everyone) % _EVIDENCE_SETS
-        for row, posterior in zip(logs, self._posteriors(batch, draws, prior), strict=True):
+        for row, posterior in zip(logs, _posteriors(batch, draws), strict=True):
             if self._seed is None or posterior.model.is_independent:
                 row[:] = posterior.log_evidence
                 continue
             points = self._points(_EVIDENCE_SETS, _EVIDENCE_POINTS)
-            for some in weighed(posterior, posterior.found, everyone, points, sets):
-                row[some.places] = some.log_offset + normalise(some.log_weights)[0]
+            for places, _, weights, offset in weighed(
+                posterior, posterior.found, everyone, points, sets
+            ):
+                row[places] = offset + normalise(weights)[0]
         return logs
 
-    def moments(self, batch: SiteBatch, draws: ParameterDraws, prior: Prior = STANDARD) -> Moments:
-        others = self._posteriors(batch, draws, prior)
+    def moments(self, batch: SiteBatch, draws: ParameterDraws) -> Moments:
+        others = _posteriors(batch, draws)
         first = next(others)
         doubts = np.full(len(batch), Doubt.NONE) if self._seed is None else _doubts(first)
         doubtful = np.flatnonzero(doubts)
-        mixture = _Mixture(first.mean)
-        within = np.zeros(first.mean.shape)
-        kept: list[GaussianPosterior] = []
-        for posterior in chain([first], others):
-            mixture.add(_Cumulants.of(posterior.found))
-            within += posterior.variance
-            if len(doubtful) and len(kept) < _MOST_WEIGHED_DRAWS:
-                kept.append(posterior)
-        found = mixture.cumulants()
-        between = found.variance - within / len(draws)
-        if kept:
-            found.put(
-                doubtful, self._corrected(found.at(doubtful), kept, doubtful, doubts[doubtful])
-            )
+        kept = [first, *islice(others, _MOST_WEIGHED_DRAWS - 1 if len(doubtful) else 0)]
+        found, between = _mixture(_Cumulants.of(one.found) for one in chain(kept, others))
+        if len(doubtful):
+            corrected = self._corrected(found.at(doubtful), kept, doubtful, doubts[doubtful])
+            found.put(doubtful, corrected)
         factor = correlation_factor(found.covariance)
         return Moments(found.mean, found.variance.copy(), found.third, factor, between)
 
@@ -174,11 +156,8 @@ class Propagation:
         Odd ones, and skewed ones whose weights turn out uneven, get many from the wider one.
         """
         width = len(self.design.traits)
-        mixture = _Mixture(posteriors[0].mean[subjects])
-        for posterior in posteriors:
-            mixture.add(_Cumulants.of(posterior.found).at(subjects))
-        before = mixture.cumulants()
-        after = mixture.cumulants()
+        before, _ = _mixture(_Cumulants.of(one.found).at(subjects) for one in posteriors)
+        after = _Cumulants(*map(np.copy, before))
         noise = np.zeros(len(subjects))
         for doubt, count in _POINTS.items():
             if not len(places := np.flatnonzero(doubts == doubt)):
@@ -201,6 +180,12 @@ class Propagation:
         unsound = ~(result.variance > 0.5 * after.variance).all(axis=1)
         result.put(unsound, after.at(unsound))
         return result
+
+
+def _posteriors(batch: SiteBatch, draws: ParameterDraws) -> Iterator[GaussianPosterior]:
+    yield (first := GaussianPosterior(batch, draws[0]))
+    for k in range(1, len(draws)):
+        yield GaussianPosterior(batch, draws[k], near=first)
 
 
 def _doubts(posterior: GaussianPosterior) -> np.ndarray:
@@ -241,7 +226,7 @@ def _reweighted(
     posteriors: Sequence[GaussianPosterior], subjects: np.ndarray, points: Points, doubt: Doubt
 ) -> tuple["_Cumulants", np.ndarray]:
     """The mixture's cumulants by importance sampling, and (subject,) 1 / its effective points."""
-    mixture = _Mixture(posteriors[0].mean[subjects])
+    parts = []
     noise = np.zeros(len(subjects))
     # Weaker sites make a proposal that reaches other modes. Less so with many traits.
     share = max(1 - 0.85 * math.sqrt(5 / posteriors[0].batch.design.n_first), 0.15)
@@ -252,8 +237,8 @@ def _reweighted(
             noise[places] += normalise(weights)[1] / len(posteriors) ** 2
             moved, covariance, third = importance.weighted_moments(weights, roots, points.z[k])
             found.put(places, _Cumulants(found.mean[places] + moved, covariance, third))
-        mixture.add(found)
-    return mixture.cumulants(), noise
+        parts.append(found)
+    return _mixture(iter(parts))[0], noise
 
 
 class _Cumulants(NamedTuple):
@@ -279,24 +264,22 @@ class _Cumulants(NamedTuple):
             values[subjects] = new
 
 
-class _Mixture:
-    """Of equal parts. Its moments are summed about an `origin` (subject, trait) near its mean."""
-
-    def __init__(self, origin: np.ndarray) -> None:
-        n, width = origin.shape
-        self._origin = origin
-        self._count = 0
-        self._sums = np.zeros((n, width)), np.zeros((n, width, width)), np.zeros((n, width))
-
-    def add(self, part: _Cumulants) -> None:
-        _add_moments(*part, self._origin, *self._sums)
-        self._count += 1
-
-    def cumulants(self) -> _Cumulants:
-        d, products, cubes = (sums / self._count for sums in self._sums)
-        covariance = products - d[:, :, None] * d[:, None, :]
-        variance = covariance.diagonal(axis1=1, axis2=2)
-        return _Cumulants(self._origin + d, covariance, cubes - d * (3 * variance + d * d))
+def _mixture(parts: Iterator[_Cumulants]) -> tuple[_Cumulants, np.ndarray]:
+    """Of equal parts, summed about the first one's mean; and the variance of their means."""
+    first = next(parts)
+    d, products, cubes = sums = [np.zeros(values.shape) for values in first]
+    within = np.zeros(d.shape)
+    count = 0
+    for part in chain([first], parts):
+        _add_moments(*part, first.mean, *sums)
+        within += part.variance
+        count += 1
+    for total in sums:
+        total /= count
+    covariance = products - d[:, :, None] * d[:, None, :]
+    variance = covariance.diagonal(axis1=1, axis2=2)
+    mixed = _Cumulants(first.mean + d, covariance, cubes - d * (3 * variance + d * d))
+    return mixed, variance - within / count
 
 
 @kernel

@@ -11,17 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.prior import FINE, Prior
-from hmirt_dask._posterior.ep.sites import NodeTable, SiteLists, SiteModel, item_sites, mark_rows
-from hmirt_dask._posterior.ep.tilted import condition, count, log_cavities
+from hmirt_dask._model.prior import STANDARD, Prior
+from hmirt_dask._posterior.ep.sites import NodeTable, SiteLists, SiteModel, item_sites
 from hmirt_dask._posterior.ep.updates import RATES, Approximation, Workspace, propagate
-from hmirt_dask._posterior.moments import (
-    ExpectedCounts,
-    Key,
-    correlated_normals,
-    item_variables,
-    skewed,
-)
+from hmirt_dask._posterior.moments import Key, correlated_normals, item_variables, skewed
 from hmirt_dask._simd.jit import kernel
 
 HALF_WIDTH = 6.0
@@ -40,7 +33,7 @@ _ANSWERS_A_ROW = 16
 """With more, tabulating all rows is faster than finding those in use."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class SiteBatch:
     """A `Batch`. Its first subject is a cohort's row `start`.
 
@@ -62,14 +55,15 @@ class SiteBatch:
 class GaussianPosterior:
     """A `Posterior`. It takes its grids and first sites from one that is `near`, of another draw.
 
-    found  What the kernel gave. The moments of a tabulated site that is alone are exact.
+    found       What the kernel gave. The moments of a tabulated site that is alone are exact.
+    covariance  (subject, trait, trait).
     """
 
     def __init__(
         self,
         batch: SiteBatch,
         parameters: Parameters,
-        prior: Prior,
+        prior: Prior = STANDARD,
         near: "GaussianPosterior | None" = None,
     ) -> None:
         prior.require_normal()
@@ -91,6 +85,11 @@ class GaussianPosterior:
             self._doublings = np.zeros_like(self._halvings)
             sites = np.zeros((2, len(batch.lists.site)))
         self.found: Approximation = Approximation.of_sites(sites[0], sites[1], len(batch), width)
+        self.mean = self.found.mean
+        self.covariance = self.found.covariance
+        self.variance = self.covariance.diagonal(axis1=1, axis2=2)
+        self.third = self.found.third
+        self.log_evidence = self.found.log_evidence
         most = 1 if self.model.is_independent else len(RATES)
         self._propagate(everyone, _WARM_SWEEPS if near else _COLD_SWEEPS, most, self.found)
         while not near and len(again := self._refine_grids()):
@@ -135,7 +134,7 @@ class GaussianPosterior:
             for places in groups:
                 used = np.full(n_rows, lengths[places].sum() > _ANSWERS_A_ROW * n_rows)
                 if not used[0]:
-                    mark_rows(lists, subjects[places], used)
+                    used[lists.rows_of(subjects[places])] = True
                 yield places, NodeTable.of(self.model, slope, nodes, np.flatnonzero(used))
 
     def weakened(self, subjects: np.ndarray, share: float) -> Approximation:
@@ -147,29 +146,10 @@ class GaussianPosterior:
         self._propagate(subjects, 0, 0, weak)
         return weak
 
-    @property
-    def mean(self) -> np.ndarray:
-        return self.found.mean
-
-    @property
-    def variance(self) -> np.ndarray:
-        return self.found.covariance.diagonal(axis1=1, axis2=2)
-
-    @property
-    def third(self) -> np.ndarray:
-        return self.found.third
-
-    @property
-    def covariance(self) -> np.ndarray:
-        return self.found.covariance
-
-    @property
-    def log_evidence(self) -> np.ndarray:
-        return self.found.log_evidence
-
     def prior_gradient(self) -> tuple[np.ndarray, np.ndarray]:
-        """E[g] and E[(θ - prior mean) g], where g is the gradient of the sites' log in θ.
+        """(subject, first-level trait) of `log_evidence`, in the prior's mean and in its log SD.
 
+        They are E[g] and E[(θ - prior mean) g], where g is the gradient of the sites' log in θ.
         That is linear in θ, so no covariance is inverted.
         """
         first = self.batch.design.n_first
@@ -199,20 +179,6 @@ class GaussianPosterior:
         cavities = np.empty(pairs.shape)
         _cavities(self.batch.lists, self.found, sites, axes, unit, pairs, cavities)
         return cavities
-
-    def expected_counts(self, weights: np.ndarray | None = None) -> ExpectedCounts:
-        """Each site's exact likelihood times its cavity, on the nodes `FINE`."""
-        lists = self.batch.lists
-        subject = lists.subjects()
-        cavities = self.cavities(subject, self.model.item[lists.rows[lists.answer_starts[:-1]]])
-        table = NodeTable.of(self.model, self._variables[1], FINE, np.arange(len(self.model.item)))
-        tilted = log_cavities(FINE, *cavities)
-        condition(lists.answers, table.logs, tilted)
-        if weights is not None:
-            tilted *= weights[subject, None].astype(np.float32)
-        counts = np.zeros_like(table.logs)
-        count(lists.answers, tilted, counts)
-        return ExpectedCounts(FINE, counts)
 
     def sample(self, keys: Sequence[Key]) -> np.ndarray:
         """From the distribution with the same correlations and first three moments."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.items.curve import ItemArrays, ItemCurve, curve_of, response
+from hmirt_dask._model.items.families import PROBIT
 from hmirt_dask._model.layout import layout_of
 from hmirt_dask._model.responses import DenseResponses, Responses
 from hmirt_dask._simd.jit import inline, kernel
@@ -43,12 +44,15 @@ class SiteModel(NamedTuple):
 
     correlation    (trait, trait) of the prior.
     loadings       (site, first-level trait)
+    run            (site,) ascending. Sites of one run are tilted by the same instructions: the
+                   tabulated ones, and neighbours that are probit items.
     items, values  As `ParameterLayout` has them, in float32.
     first          (item + 1,) each one's first row, and `item` (row,) each row's item.
     """
 
     correlation: np.ndarray
     loadings: np.ndarray
+    run: np.ndarray
     items: ItemArrays
     values: np.ndarray
     first: np.ndarray
@@ -58,9 +62,13 @@ class SiteModel(NamedTuple):
     def of(cls, design: Design, parameters: Parameters) -> "SiteModel":
         layout = layout_of(design)
         values = layout.to_values(replace(parameters, cuts=_apart(design, parameters.cuts)))
+        several = layout.items.width > 1
+        is_probit = layout.items.kind[several] == PROBIT
+        starts_run = ~(is_probit & np.append(False, is_probit[:-1]))
         return cls(
             correlation=np.ascontiguousarray(design.correlation(parameters)),
-            loadings=np.vstack([np.eye(design.n_first), parameters.a[layout.items.width > 1]]),
+            loadings=np.vstack([np.eye(design.n_first), parameters.a[several]]),
+            run=np.append(np.zeros(design.n_first, np.int64), starts_run.cumsum()),
             items=layout.items,
             values=values.astype(np.float32),
             first=first_rows(design),
@@ -144,12 +152,17 @@ class SiteLists(NamedTuple):
         return np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
 
     def alike(self, subjects: np.ndarray) -> np.ndarray:
-        """Those with the same first and last site together, so that a vector has few sites."""
+        """Those with the same last site together, so that a vector needs fewer slots."""
         if not len(self.site):
             return subjects
-        first = self.site.take(self.starts[subjects], mode="clip")
-        last = self.site.take(self.starts[subjects + 1] - 1, mode="clip")
-        return subjects[np.lexsort([last, first])]
+        return subjects[np.argsort(self.site[self.starts[subjects + 1] - 1], kind="stable")]
+
+    def rows_of(self, subjects: np.ndarray) -> np.ndarray:
+        """Those of all the answers that the `subjects` gave."""
+        first = self.answer_starts[self.starts[subjects]]
+        lengths = self.answer_starts[self.starts[subjects + 1]] - first
+        skipped = first - (lengths.cumsum() - lengths)
+        return self.rows[skipped.repeat(lengths) + np.arange(lengths.sum())]
 
     @property
     def lengths(self) -> np.ndarray:
@@ -261,16 +274,6 @@ def _tabulate(
         category = broadcast(rows[k] - model.first[i])
         for g in range(0, len(nodes), LANES):
             store(logs[k], g, log_response(curve, category, slope[i] * load(nodes, g)))
-
-
-@kernel
-def mark_rows(lists: SiteLists, subjects: np.ndarray, used: np.ndarray) -> None:
-    """Set `used` (row,) wherever one of the `subjects` gave that answer."""
-    for j in subjects:
-        for k in range(
-            lists.answer_starts[lists.starts[j]], lists.answer_starts[lists.starts[j + 1]]
-        ):
-            used[lists.rows[k]] = True
 
 
 @inline

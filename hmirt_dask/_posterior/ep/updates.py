@@ -5,8 +5,9 @@ Each site is replaced in turn by the Gaussian C exp(shift η - precision η² / 
 does (the *tilted* distribution). Only covariances are used, so a singular prior (λ = ±1) needs no
 care.
 
-A vector of subjects visits the sites that any of them has, each in a *slot*. A lane that lacks the
-site, or has converged, takes a step of exactly 0. So a result depends on its own sheet alone.
+A vector of subjects visits their sites in *slots*. In each, every lane has its own next site, if
+that is of the slot's run. A lane that has none, or has converged, takes a step of exactly 0. So a
+result depends on its own sheet alone.
 """
 
 from typing import NamedTuple
@@ -85,9 +86,10 @@ class Approximation(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Room for one vector of subjects. All but `site`, `item` and `total` have lanes last.
+    """Room for one vector of subjects. All but `site`, `item`, `loads` and `total` have lanes last.
 
-    site, item      (slot,) the item is that of a site on several traits.
+    site, item      (slot,) any one lane's. The item is that of a site on several traits.
+    loadings        (slot, first-level trait, lane); `loads` is where any lane's is not 0.
     entry           (slot, lane) or -1; `cursor` (lane,) is each one's next.
     log_likelihood  (slot, node, lane) of the tabulated sites; `total` (node,) is one lane's.
     covariance      Its lower triangle.
@@ -97,6 +99,8 @@ class Workspace(NamedTuple):
 
     site: np.ndarray
     item: np.ndarray
+    loadings: np.ndarray
+    loads: np.ndarray
     entry: np.ndarray
     cursor: np.ndarray
     slots: np.ndarray
@@ -117,6 +121,8 @@ class Workspace(NamedTuple):
         return cls(
             site=np.empty(slots, np.int64),
             item=np.empty(slots, np.int64),
+            loadings=aligned((slots, first, LANES), np.float64),
+            loads=np.empty((slots, first), bool),
             entry=np.empty((slots, LANES), np.int64),
             cursor=np.empty(LANES, np.int64),
             slots=aligned((slots, _LOG_MASS + 1, LANES), np.float64),
@@ -151,7 +157,7 @@ def propagate(
         some = subjects[start : start + LANES]
         slots = _enter_sites(model, lists, table, some, found, work)
         _enter_prior(model.correlation, placement, some, work)
-        _insert(model, slots, work)
+        _insert(slots, work)
         active = to_float64(1.0)
         for sweep in range(most):
             change = _sweep(model, table.nodes, slots, RATES[sweep] * active, work)
@@ -176,39 +182,47 @@ def _enter_sites(
 ) -> int:
     """Merge the subjects' ascending lists of sites into slots, and count those."""
     none, first = model.loadings.shape
-    site = none
+    run = none
     for lane, j in enumerate(subjects):
         work.cursor[lane] = lists.starts[j]
         if lists.starts[j] < lists.starts[j + 1]:
-            site = min(site, lists.site[lists.starts[j]])
+            run = min(run, model.run[lists.site[lists.starts[j]]])
     slot = 0
-    while site < none:
-        work.site[slot] = site
+    while run < none:
         own = work.slots[slot]
+        loadings = work.loadings[slot]
         for field in range(len(own)):
             store_row(own, field, 0.0)
+        for u in range(first):
+            store_row(loadings, u, 0.0)
         store_row(work.answers[slot], _CATEGORY, float(MISSING))
         following = none
         for lane, j in enumerate(subjects):
             entry = work.cursor[lane]
             work.entry[slot, lane] = -1
-            if entry < lists.starts[j + 1] and lists.site[entry] == site:
+            if entry < lists.starts[j + 1] and model.run[lists.site[entry]] == run:
+                work.site[slot] = site = lists.site[entry]
                 work.entry[slot, lane] = entry
                 own[_ANSWERED, lane] = 1.0
                 own[_PRECISION, lane] = found.precision[entry]
                 own[_SHIFT, lane] = found.shift[entry]
                 if site < first:
+                    loadings[site, lane] = 1.0
                     sum_rows(lists, entry, table, work.total)
                     across = work.log_likelihood[slot]
                     for g in range(len(across)):
                         across[g, lane] = work.total[g]
                 else:
+                    for u in range(first):
+                        loadings[u, lane] = model.loadings[site, u]
                     _enter_answer(model, lists.rows[lists.answer_starts[entry]], slot, lane, work)
                 entry += 1
                 work.cursor[lane] = entry
             if entry < lists.starts[j + 1]:
-                following = min(following, lists.site[entry])
-        site = following
+                following = min(following, model.run[lists.site[entry]])
+        for u in range(first):
+            work.loads[slot, u] = reduce_max(abs(load_row(loadings, u))) > 0.0
+        run = following
         slot += 1
     return slot
 
@@ -245,13 +259,13 @@ def _enter_prior(
 
 
 @routine
-def _insert(model: SiteModel, slots: int, work: Workspace) -> None:
+def _insert(slots: int, work: Workspace) -> None:
     """Multiply the prior by the sites. One too convex to go in before the others starts afresh."""
     for slot in range(slots):
         own = work.slots[slot]
         if reduce_max(abs(load_row(own, _PRECISION)) + abs(load_row(own, _SHIFT))) == 0.0:
             continue
-        mean, variance = _marginal(model.loadings[work.site[slot]], work)
+        mean, variance = _marginal(slot, work)
         keep = load_row(own, _PRECISION) * variance > -0.5
         store_row(own, _PRECISION, where(keep, load_row(own, _PRECISION), 0.0))
         store_row(own, _SHIFT, where(keep, load_row(own, _SHIFT), 0.0))
@@ -265,7 +279,7 @@ def _sweep(model: SiteModel, nodes: np.ndarray, slots: int, rate: Lanes, work: W
     for slot in range(slots):
         own = work.slots[slot]
         site = work.site[slot]
-        mean, variance = _marginal(model.loadings[site], work)
+        mean, variance = _marginal(slot, work)
         m, v = _cavity(own, mean, variance)
         if site < model.loadings.shape[1]:
             tilted = tilt_table(work.log_likelihood[slot], nodes, m, v)
@@ -306,23 +320,24 @@ def _set(slot: np.ndarray, field: int, lanes: Lanes, value: Lanes) -> None:
 
 
 @inline
-def _marginal(loadings: np.ndarray, work: Workspace) -> tuple[Lanes, Lanes]:
+def _marginal(slot: int, work: Workspace) -> tuple[Lanes, Lanes]:
     """The mean and variance of η. Fills `work.along`."""
+    loadings = work.loadings[slot]
     along = work.along
     width = len(along)
     for t in range(width):
         store_row(along, t, 0.0)
     for u in range(len(loadings)):
-        if loadings[u] != 0.0:
+        if work.loads[slot, u]:
             for t in range(width):
                 covariance = load_row(work.covariance, max(t, u) * width + min(t, u))
-                store_row(along, t, load_row(along, t) + loadings[u] * covariance)
+                store_row(along, t, load_row(along, t) + load_row(loadings, u) * covariance)
     mean = to_float64(0.0)
     variance = to_float64(1e-12)
     for u in range(len(loadings)):
-        if loadings[u] != 0.0:
-            mean = mean + loadings[u] * load_row(work.mean, u)
-            variance = variance + loadings[u] * load_row(along, u)
+        if work.loads[slot, u]:
+            mean = mean + load_row(loadings, u) * load_row(work.mean, u)
+            variance = variance + load_row(loadings, u) * load_row(along, u)
     return mean, variance
 
 
@@ -372,7 +387,7 @@ def _summarise(model: SiteModel, slots: int, work: Workspace) -> None:
     furthest = to_float64(0.0)
     for slot in range(slots):
         own = work.slots[slot]
-        mean, variance = _marginal(model.loadings[work.site[slot]], work)
+        mean, variance = _marginal(slot, work)
         for t in range(len(work.along)):
             x = load_row(work.along, t)
             store_row(work.third, t, load_row(work.third, t) + load_row(own, _SKEW) * x * x * x)

@@ -113,14 +113,14 @@ def log_transitions(
     return logs
 
 
-def transition_slopes(grid: Grid, parent: np.ndarray, lam: np.ndarray) -> np.ndarray:
-    """The derivative of `log_transitions` in each trait's own λ, by central differences."""
+def lam_gradient(grid: Grid, parent: np.ndarray, lam: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """(trait,) of the log likelihood, from the transitions' expected counts, by differences."""
     lam = np.clip(lam, -1 + 1e-9, 1 - 1e-9)
     step = 1e-4 * (1 - lam**2)
     above = lam + step
     below = lam - step
     change = log_transitions(grid, parent, above) - log_transitions(grid, parent, below)
-    return change / (above - below)[..., None, None]
+    return (counts * (change / (above - below)[:, None, None])).sum(axis=(1, 2))
 
 
 def _discrete_gaussian(
@@ -201,29 +201,26 @@ class PriorGradients(NamedTuple):
     lam: np.ndarray
 
 
-class TransitionMoments(NamedTuple):
-    """(subject, trait) of the posterior. At a single point the last two are 0."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    with_parent: np.ndarray
-
-
 def prior_gradients(
     grid: Grid,
     parent: np.ndarray,
     lam: np.ndarray,
     placement: Placement,
-    moments: TransitionMoments,
+    means: np.ndarray,
+    variances: np.ndarray,
+    with_parent: np.ndarray,
 ) -> PriorGradients:
-    """The expected gradients of the log transitions, which are those of the likelihood (Fisher)."""
+    """The expected gradients of the log transitions, which are those of the likelihood (Fisher).
+
+    The last three (subject, trait) are of the posterior, as in `TreeMoments`.
+    """
     slope, variance, free = NormalTransition.of(grid, lam, placement.sd)
     first = placement.mean.shape[1]
-    above = moments.mean[:, parent]
-    spread = moments.variance[:, parent]
-    residual = moments.mean - to_all_traits(placement.mean, len(lam), 0.0) - slope * above
-    across = moments.with_parent - slope * spread
-    square = residual**2 + moments.variance - slope * (moments.with_parent + across)
+    above = means[:, parent]
+    spread = variances[:, parent]
+    residual = means - to_all_traits(placement.mean, len(lam), 0.0) - slope * above
+    across = with_parent - slope * spread
+    square = residual**2 + variances - slope * (with_parent + across)
     by_slope = (residual * above + across) / variance
     excess = square / variance - 1
     sd = to_all_traits(placement.sd, len(lam), 1.0)

@@ -6,17 +6,16 @@ who answered every item, where the items are most informative.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.families import by_family
+from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._model.population import residual_sd
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._posterior.quadrature.grid import LEAST_SD, Grid
-from hmirt_dask._posterior.quadrature.structure import Structure
-from hmirt_dask._posterior.quadrature.tables import probabilities
+from hmirt_dask._posterior.quadrature.tables import LEAST_PROBABILITY
 
 _ABILITIES = np.linspace(-3.0, 3.0, 25)
 _STEP = 1e-3
@@ -100,15 +99,13 @@ def _narrowest(design: Design, parameters: Parameters, sd: np.ndarray) -> float:
 
 def item_information(design: Design, parameters: Parameters, abilities: np.ndarray) -> np.ndarray:
     """(item, ability) the Fisher information on an item's aθ, with all traits at that ability."""
-    structure = Structure(design)
-    points = np.broadcast_to(abilities, (design.n_first, len(abilities)))
-    information = np.zeros((len(design.items), len(abilities)))
-    moved = replace(parameters, cuts=parameters.cuts - _STEP)
-    for rows in structure.single, structure.paired:
-        here, there = (probabilities(design, rows, p, points) for p in (parameters, moved))
-        change = 4 * ((np.sqrt(there) - np.sqrt(here)) / _STEP) ** 2
-        along = change if change.ndim == 2 else np.diagonal(change, axis1=1, axis2=2)
-        np.add.at(information, rows.items[rows.owner], along)
+    rows = CategoryRows(design.categories, design.kinds)
+    eta = (parameters.a[:, :, None] * abilities).sum(axis=1)
+    c = np.where(design.guessing, parameters.c, 0.0)
+    here = rows.probabilities(eta, parameters.cuts, c).clip(LEAST_PROBABILITY)
+    there = rows.probabilities(eta, parameters.cuts - _STEP, c).clip(LEAST_PROBABILITY)
+    information = np.zeros(eta.shape)
+    np.add.at(information, rows.item, 4 * ((np.sqrt(there) - np.sqrt(here)) / _STEP) ** 2)
     return information
 
 

@@ -84,9 +84,10 @@ def score_covariance(
     tangents: Tangents,
     further: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sum over subjects of the scores' sample covariance over (subject, draw, node) points.
+    """The sum over subjects of the scores' sample covariance over (subject, draw, trait) points.
 
     Then the same between them and any `further` scores, (subject, draw, any) at those points.
+    Both are unbiased, with relative noise near √(2 / (subjects × (draws − 1))) in each direction.
     """
     terms = _terms(structure, tangents)
     size = len(tangents.column)
@@ -101,7 +102,7 @@ def score_covariance(
         for first in range(0, len(block), step):
             part = slice(first, first + step)
             out = np.empty((len(drawn[part]), draws - 1, size), np.float32)
-            _contrasts(terms, answers[part], drawn[part], out)
+            _contrasts(terms, answers[part], drawn[part].copy(), out)
             others = (-helmert(draws) @ further[part]).astype(np.float32)
             if block.weighted:
                 root = np.sqrt(block.who.weight[part, None, None]).astype(np.float32)
@@ -137,7 +138,7 @@ def _contrasts(
     """Helmert's contrasts, whose outer products sum to those of the scores about their mean.
 
     categories  (subject, term) -1 for no answer.
-    drawn       (subject, draw, node) points.
+    drawn       (subject, draw, trait) points.
     out         (subject, draw - 1, parameter) float32.
     """
     size = out.shape[2]

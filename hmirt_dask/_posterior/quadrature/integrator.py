@@ -1,7 +1,7 @@
 """Tree quadrature as an `Integrator`: exact, up to a grid that suits the items."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 
@@ -12,13 +12,13 @@ from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.prior import STANDARD, Prior
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._model.responses import Responses
-from hmirt_dask._posterior.moments import ExpectedCounts, Key, Moments, item_variables
-from hmirt_dask._posterior.quadrature.grid import Grid
+from hmirt_dask._posterior.moments import Key, Moments
+from hmirt_dask._posterior.quadrature.grid import Grid, log_transitions
 from hmirt_dask._posterior.quadrature.grid_choice import grid_within, reach, resolves
-from hmirt_dask._posterior.quadrature.quadrature import FIXED_POINT, Quadrature, TreeMoments
-from hmirt_dask._posterior.quadrature.records import Forest
-from hmirt_dask._posterior.quadrature.structure import Block, obstacle
-from hmirt_dask._posterior.quadrature.tables import Tables
+from hmirt_dask._posterior.quadrature.passes import BlockPass, TreeMoments
+from hmirt_dask._posterior.quadrature.records import LENGTH, START, Forest
+from hmirt_dask._posterior.quadrature.structure import Block, Structure, code_block, obstacle
+from hmirt_dask._posterior.quadrature.tables import Tables, TableSet, probabilities
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import broadcast, load, maximum, sqrt, store
@@ -51,19 +51,19 @@ _LEAST_VARIANCE = 1e-6
 """What is left of a trait that others fix, as with λ = ±1, is taken as no less."""
 
 
+@dataclass
 class GridBatch:
     """A `Batch` of (subject, item) `sheets`, the first of which is a cohort's row `start`.
 
-    windows  Those that each of the `lots` had when it was last drawn from, which spare the next
-             draw a pass. They only move where a draw's far tails are cut.
+    grown  By lot, the windows of the last draw, which spare the next a pass. They only move where
+           a draw's far tails are cut.
     """
 
-    def __init__(self, quadrature: Quadrature, sheets: np.ndarray, rows: slice, start: int) -> None:
-        self.quadrature = quadrature
-        self.sheets = sheets
-        self.rows = rows
-        self.start = start
-        self.windows: dict[int, np.ndarray | None] = {}
+    quadrature: "TreeQuadrature"
+    sheets: np.ndarray
+    rows: slice
+    start: int
+    grown: dict[int, np.ndarray | None] = field(default_factory=dict)
 
     @cached_property
     def block(self) -> Block:
@@ -80,12 +80,15 @@ class GridBatch:
         ]
 
 
-@dataclass(frozen=True)
 class TreeQuadrature:
-    """An `Integrator` for designs without an `obstacle`."""
+    """An `Integrator` for designs without an `obstacle`. Threads may share it."""
 
-    design: Design
-    grid: Grid
+    def __init__(self, design: Design, grid: Grid) -> None:
+        self.design = design
+        self.grid = grid
+        self.structure = Structure(design)
+        items = design.categories @ grid.size ** design.loads.sum(axis=1)
+        self.table_size = int(items + len(design.traits) * grid.size**2)
 
     @classmethod
     def suiting(
@@ -104,54 +107,91 @@ class TreeQuadrature:
             return None
         return cls(design, grid)
 
-    @property
-    def table_size(self) -> int:
-        items = self.design.categories @ self.grid.size ** self.design.loads.sum(axis=1)
-        return int(items + len(self.design.traits) * self.grid.size**2)
+    def tables(self, parameters: Parameters, shifts: np.ndarray | None = None) -> Tables:
+        """Of one set of parameters, or of those along one leading axis.
+
+        `shifts` (trait,) moves each trait's points by so many spacings.
+        """
+        sets = parameters[None] if parameters.lam.ndim == 1 else parameters
+        design = self.design
+        structure = self.structure
+        shifts = np.zeros(len(design.traits)) if shifts is None else shifts
+        points = self.grid.points + self.grid.spacing * shifts[:, None]
+        found = Tables()
+        with np.errstate(all="ignore"):
+            for k, logs in enumerate(log_transitions(self.grid, design.parent, sets.lam, shifts)):
+                single = probabilities(design, structure.single, sets[k], points)
+                paired = structure.turn(probabilities(design, structure.paired, sets[k], points))
+                found.append(
+                    TableSet(structure, self.grid, single, paired, logs, sets.lam[k], shifts)
+                )
+        return found
+
+    def block(
+        self,
+        sheets: np.ndarray,
+        number: int = 0,
+        anchors: Sequence[TableSet] = (),
+        tail: float = 3e-7,
+        placements: Sequence[Placement] = (),
+    ) -> Block:
+        """Code (subject, item) categories as the cohort's block `number`.
+
+        Each window holds every point that has more than `tail` of the subject's posterior under one
+        of the `anchors`, or with none the whole grid. A regression has `placements` for them.
+        """
+        block = code_block(self.structure, self.grid.size, sheets, number)
+        if not anchors:
+            return block
+        blocks = [block.placed(placement) for placement in placements] or [block] * len(anchors)
+        each = [
+            BlockPass(*pair, tail).windows()[:, :-1] for pair in zip(blocks, anchors, strict=True)
+        ]
+        low = np.min([own[..., START] for own in each], axis=0).astype(int)
+        high = np.max([own[..., START] + own[..., LENGTH] for own in each], axis=0)
+        length = high - low + (high - low) % 2
+        start = np.minimum(low, np.maximum(self.grid.size - length, 0))
+        block.windows[:, :-1] = np.stack([start, length], axis=2)
+        # Subjects with like windows go together, so that they find their tables in the cache.
+        order = np.lexsort([*start.T[:-1], length[:, -1], start[:, -1]])
+        return replace(block, order=order.astype(np.int32))
 
     def batches(self, responses: Responses, start: int = 0) -> Iterator[GridBatch]:
-        quadrature = Quadrature(self.design, self.grid)
         width = len(self.design.traits)
         results = width * (width // 2 + 10)
         step = max(min(_RESULTS_AT_ONCE // results, _CELLS_AT_ONCE // responses.n_items), 64)
         for first in range(0, len(responses), step):
             rows = slice(first, min(first + step, len(responses)))
             sheets = responses.between(rows.start, rows.stop).dense()
-            yield GridBatch(quadrature, sheets, rows, start + first)
+            yield GridBatch(self, sheets, rows, start + first)
 
     def posterior(
         self, batch: GridBatch, parameters: Parameters, prior: Prior = STANDARD
     ) -> "GridPosterior":
         return GridPosterior(batch, parameters, prior)
 
-    def log_likelihood(
-        self, batch: GridBatch, draws: ParameterDraws, prior: Prior = STANDARD
-    ) -> np.ndarray:
-        return np.array([GridPosterior(batch, values, prior).log_evidence for values in draws])
+    def log_likelihood(self, batch: GridBatch, draws: ParameterDraws) -> np.ndarray:
+        return np.array([GridPosterior(batch, values).log_evidence for values in draws])
 
-    def moments(self, batch: GridBatch, draws: ParameterDraws, prior: Prior = STANDARD) -> Moments:
-        return self._moments(batch, draws, prior, _MOST_HALVINGS)
-
-    def _moments(
-        self, batch: GridBatch, draws: ParameterDraws, prior: Prior, halvings: int
+    def moments(
+        self, batch: GridBatch, draws: ParameterDraws, halvings: int = _MOST_HALVINGS
     ) -> Moments:
-        first = GridPosterior(batch, draws[0], prior)
-        found = first.on_grid
+        """Sheets that are too narrow for the grid may have its spacing halved so often."""
+        others = (GridPosterior(batch, values).on_grid for values in draws)
+        found = next(others)
         narrow = (found.variance < (_RESOLVED * self.grid.spacing) ** 2).any(axis=1)
         between = np.zeros(found.mean.shape)
         if len(draws) > 1:
-            others = (GridPosterior(batch, draws[k], prior).on_grid for k in range(1, len(draws)))
             found, between = _mixture(found, others, self.design.parent)
-        factor = _correlation_factor(batch.quadrature, found).astype(np.float16)
-        moments = Moments(*first.in_theta(found), factor, first.unit**2 * between)
+        factor = _correlation_factor(self.structure, found)
+        moments = Moments(found.mean, found.variance, found.third, factor, between)
         if halvings and narrow.any():
             finer = TreeQuadrature(self.design, Grid.spaced(self.grid.spacing / 2, self.grid.half))
-            again = GridBatch(
-                Quadrature(self.design, finer.grid), batch.sheets[narrow], slice(None), 0
-            )
-            better = finer._moments(again, draws, prior.at(batch.rows).at(narrow), halvings - 1)
-            for rough, values in zip(moments, better, strict=True):
-                rough[narrow] = values
+            again = GridBatch(finer, batch.sheets[narrow], slice(None), 0)
+            for rough, better in zip(
+                moments, finer.moments(again, draws, halvings - 1), strict=True
+            ):
+                rough[narrow] = better
         return moments
 
 
@@ -184,7 +224,7 @@ def _mixture(
 class GridPosterior:
     """A `Posterior`. Under a placement, an upper trait's points are its standardised values."""
 
-    def __init__(self, batch: GridBatch, parameters: Parameters, prior: Prior) -> None:
+    def __init__(self, batch: GridBatch, parameters: Parameters, prior: Prior = STANDARD) -> None:
         prior.require_normal()
         self._batch = batch
         self._quadrature = batch.quadrature
@@ -192,91 +232,39 @@ class GridPosterior:
         self._placement = prior.at(batch.rows).placement
         self._design = design = batch.quadrature.design
         self._origin: np.ndarray | float = 0.0
-        self.unit: np.ndarray | float = 1.0
+        self._unit: np.ndarray | float = 1.0
         if self._placement:
             upper = np.arange(len(design.traits)) >= design.n_first
             self._origin = np.where(upper, self._placement.mean, 0.0)
-            self.unit = np.where(upper, self._placement.sd, 1.0)
+            self._unit = np.where(upper, self._placement.sd, 1.0)
 
     def _placed(self, block: Block, rows: slice = slice(None)) -> Block:
         first = slice(self._design.n_first)
         return block.placed(self._placement.at((rows, first))) if self._placement else block
 
-    @cached_property
-    def _tables(self) -> Tables:
-        return self._quadrature.tables(self._parameters)
+    def _pass(self, tail: float) -> BlockPass:
+        (tables,) = self._quadrature.tables(self._parameters)
+        return BlockPass(self._placed(self._batch.block), tables, tail)
 
     @cached_property
     def on_grid(self) -> TreeMoments:
-        tail = _FINE_TAIL if self._placement else _TAIL
-        return self._quadrature.posterior(self._placed(self._batch.block), self._tables, tail)
-
-    def in_theta(self, found: TreeMoments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean, variance and third moment, from those of the points."""
-        if not self._placement:
-            return found.mean, found.variance, found.third
-        unit = self.unit
-        return self._origin + unit * found.mean, unit**2 * found.variance, unit**3 * found.third
-
-    @property
-    def mean(self) -> np.ndarray:
-        return self.in_theta(self.on_grid)[0]
-
-    @property
-    def variance(self) -> np.ndarray:
-        return self.in_theta(self.on_grid)[1]
-
-    @property
-    def third(self) -> np.ndarray:
-        return self.in_theta(self.on_grid)[2]
+        return self._pass(_FINE_TAIL if self._placement else _TAIL).moments()
 
     @cached_property
-    def covariance(self) -> np.ndarray:
-        """That of a trait with its parent is exact, and the rest follow as for a Gaussian."""
-        n, width = self.on_grid.mean.shape
-        root = np.zeros((n, width, width))
-        root[:, *np.tril_indices(width)] = _correlation_factor(self._quadrature, self.on_grid)
-        root *= np.sqrt(self.variance)[:, :, None]
-        return root @ root.mT
+    def mean(self) -> np.ndarray:
+        return self._origin + self._unit * self.on_grid.mean
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        return self._unit**2 * self.on_grid.variance
+
+    @cached_property
+    def third(self) -> np.ndarray:
+        return self._unit**3 * self.on_grid.third
 
     @cached_property
     def log_evidence(self) -> np.ndarray:
-        return self._quadrature.by_subject(
-            self._placed(self._batch.block), self._tables, _FINE_TAIL
-        )
-
-    def prior_gradient(self) -> tuple[np.ndarray, np.ndarray]:
-        block = self._placed(self._batch.block)
-        if not block.placement:
-            shape = len(block), self._design.n_first
-            block = block.placed(Placement(np.zeros(shape), np.ones(shape)))
-        return self._quadrature.gradients(block, self._tables, self.on_grid.moments)[:2]
-
-    def expected_counts(self, weights: np.ndarray | None = None) -> ExpectedCounts:
-        """Those of an item on two traits are shared between the two nodes around its variable."""
-        quadrature = self._quadrature
-        grid = quadrature.grid
-        block = self._placed(self._batch.block)
-        found = quadrature.counts(
-            block if weights is None else block.weighed(weights), self._tables
-        )
-        categories = self._design.categories
-        row_widths = self._design.loads.sum(axis=1).repeat(categories)
-        counts = np.zeros((len(row_widths), grid.size))
-        counts[row_widths == 1] = found.single
-        paired = quadrature.paired
-        axes = item_variables(self._design, self._parameters)[0][
-            paired.items[:, None], paired.traits
-        ]
-        rows = np.flatnonzero(row_widths == 2)
-        for row, (one, other), cells in zip(rows, axes[paired.owner], found.paired, strict=True):
-            variable = np.add.outer(one * grid.points, other * grid.points).ravel()
-            place = (variable.clip(-grid.half, grid.half) + grid.half) / grid.spacing
-            below = place.astype(int).clip(max=grid.size - 2)
-            above = cells.ravel() * (place - below)
-            counts[row] = np.bincount(below, cells.ravel() - above, grid.size)
-            counts[row] += np.bincount(below + 1, above, grid.size)
-        return ExpectedCounts(grid.points, counts / FIXED_POINT)
+        return self._pass(_FINE_TAIL).log_evidence()
 
     def sample(self, keys: Sequence[Key]) -> np.ndarray:
         """Exact, and not confined to the grid's points. The first key also chooses their shifts.
@@ -292,16 +280,12 @@ class GridPosterior:
         shifts = self._tied((random.permuted(places, axis=0) + 0.5) / _SHIFTS - 0.5)
         theta = self._tied((uniforms[:, :, 1] - 0.5) / _SHIFTS)
         for k, rows, block in batch.lots:
-            points, batch.windows[k] = quadrature.pick(
-                self._placed(block, rows),
-                quadrature.tables(self._parameters, shifts[k]),
-                np.ascontiguousarray(uniforms[rows, :, 0]),
-                _FINE_TAIL,
-                batch.windows.get(k),
-            )
-            theta[rows] += points + shifts[k]
+            (tables,) = quadrature.tables(self._parameters, shifts[k])
+            lot = BlockPass(self._placed(block, rows), tables, _FINE_TAIL, batch.grown.get(k))
+            theta[rows] += lot.pick(np.ascontiguousarray(uniforms[rows, :, 0])) + shifts[k]
+            batch.grown[k] = lot.grown
         theta = ((theta - (quadrature.grid.size - 1) / 2) * quadrature.grid.spacing).swapaxes(0, 1)
-        return (self._origin + self.unit * theta).astype(np.float32, copy=False)
+        return (self._origin + self._unit * theta).astype(np.float32, copy=False)
 
     def _uniforms(self, key: Key) -> np.ndarray:
         """(subject, 2, trait). Two float32 take one step of the generator."""
@@ -318,9 +302,9 @@ class GridPosterior:
         return shifts
 
 
-def _correlation_factor(quadrature: Quadrature, found: TreeMoments) -> np.ndarray:
-    """`Moments.factor`, in float32."""
-    parent = quadrature.design.parent
+def _correlation_factor(structure: Structure, found: TreeMoments) -> np.ndarray:
+    """`Moments.factor`. A trait's correlation with its parent is exact."""
+    parent = structure.design.parent
     count, traits = found.mean.shape
     sd = np.sqrt(found.variance.T)
     with_parent, with_receiver = np.zeros((2, traits, count + -count % LANES), np.float32)
@@ -328,9 +312,8 @@ def _correlation_factor(quadrature: Quadrature, found: TreeMoments) -> np.ndarra
     with_parent[parent < 0] = 0.0
     with_receiver[:, :count] = found.with_receiver.T
     factor = np.empty((traits * (traits + 1) // 2, with_parent.shape[1]), np.float32)
-    forest = quadrature.structure.forest
-    _markov_factor(forest, with_parent.clip(-1, 1), with_receiver.clip(-1, 1), factor)
-    return factor[:, :count].T
+    _markov_factor(structure.forest, with_parent.clip(-1, 1), with_receiver.clip(-1, 1), factor)
+    return factor[:, :count].T.astype(np.float16)
 
 
 @kernel

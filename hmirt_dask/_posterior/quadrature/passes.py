@@ -1,20 +1,12 @@
-"""One pass over a block under one set of parameters, and the windows that it sums over."""
+"""One pass over a block under one set of parameters, and all that it can give."""
 
-import copy
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model.regression import Placement
-from hmirt_dask._posterior.quadrature.downward import (
-    count,
-    downward_pass,
-    draw,
-    fit_window,
-    grow_window,
-    record_moments,
-)
+from hmirt_dask._posterior.quadrature import downward
 from hmirt_dask._posterior.quadrature.grid import Grid, subject_normals
 from hmirt_dask._posterior.quadrature.records import (
     LENGTH,
@@ -25,7 +17,7 @@ from hmirt_dask._posterior.quadrature.records import (
     Sheets,
     TreeWorkspace,
 )
-from hmirt_dask._posterior.quadrature.structure import Block, Structure
+from hmirt_dask._posterior.quadrature.structure import Block
 from hmirt_dask._posterior.quadrature.tables import TableSet
 from hmirt_dask._posterior.quadrature.upward import fill_transitions, row_of, upward_pass
 from hmirt_dask._simd.jit import kernel
@@ -43,22 +35,21 @@ from hmirt_dask._simd.vectors import (
     store,
 )
 
+FIXED_POINT = 2.0**24
+"""Sums over blocks are int64 multiples of 1 / FIXED_POINT, so their order does not matter."""
 
-class _Precision(NamedTuple):
-    dtype: type
-    tiny: float
-    least_sum: float
-
+_WORST_ANSWER = -30.0
+_WORST_TRAITS = -1000.0
+"""A block's log likelihood is no lower than this for each of its answers and subjects, so that
+sums under absurd parameters do not overflow."""
 
 LEAST_SUM = 2.0**-90
 """In float32, a sum below this has lost too much to underflow."""
-
-_SINGLE = _Precision(np.float32, 1e-37, LEAST_SUM)
-_DOUBLE = _Precision(np.float64, 1e-300, 0.0)
-"""For the rare sheet whose traits contradict each other by more than float32 can hold."""
-
-NO_WEIGHTS = np.zeros(0, np.float32)
-NO_NORMALS = np.zeros((0, 0, 3), np.float32)
+_LIMITS: dict[type, tuple[float, float]] = {
+    np.float32: (1e-37, LEAST_SUM),
+    np.float64: (1e-300, 0.0),
+}
+"""`tiny` and `least_sum` of `Factors`."""
 
 LEAST_PEAK = 1e-300
 """Of a row, which is divided by it."""
@@ -68,130 +59,205 @@ _FIRST_TAIL = 0.15
 """The share of the tail that serves for the first look, which leaves the two-trait items out."""
 
 
-def dither_of(block: Block) -> float:
-    """The factor by which a block scales its tables before it rounds them to float32.
+class TreeMoments(NamedTuple):
+    """Each subject's log marginal likelihood, and (subject, trait) mean and central moments.
 
-    A rounding error is shared by all who use that entry. If all blocks rounded alike, the error of
-    a sum would grow with the number of subjects rather than with its root.
+    with_parent    The covariance with the trait's parent.
+    with_receiver  The partial correlation with a sibling that shares items, given their parent.
     """
-    return 1 - (block.number * _GOLDEN) % 1 / 16
+
+    log_likelihood: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    third: np.ndarray
+    with_parent: np.ndarray
+    with_receiver: np.ndarray
+
+    @property
+    def of_transitions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those that `prior_gradients` takes."""
+        return self.mean, self.variance, self.with_parent
 
 
-def requested(subjects: int, **arrays: Any) -> PassResults:
-    """Results that ask for the log likelihoods and for `arrays`."""
-    nothing = PassResults(
-        log_likelihood=np.zeros(subjects),
-        scales=np.zeros(0),
-        rows=np.zeros((0, 0)),
-        pair_rows=np.zeros((0, 0, 0)),
-        transitions=np.zeros((0, 0, 0)),
-        moments=np.zeros((0, 0, 0)),
-        windows=np.zeros((0, 0, 0), np.uint16),
-        tail=0.0,
-        grow=False,
-        uniforms=np.zeros((0, 0, 0), np.float32),
-        drawn=np.zeros((0, 0, 0), np.int16),
-    )
-    return nothing._replace(**arrays)
+class GridCounts(NamedTuple):
+    """A block's log likelihood and expected counts, in fixed point.
 
+    single, paired  (row, point) and (row, lower trait's point, higher trait's point).
+    transitions     (trait, point, parent's point)
+    posterior       Its subjects', if they are placed.
+    """
 
-def new_workspace(grid: Grid, traits: int, dtype: type = np.float32) -> TreeWorkspace:
-    vectors = (traits + 1, grid.padded)
-    matrices = (traits, grid.padded, grid.padded)
-    return TreeWorkspace(
-        likelihood=aligned(vectors, dtype),
-        belief=aligned(matrices, dtype),
-        shared=aligned(matrices, dtype),
-        message=aligned(matrices, dtype),
-        term=aligned(vectors, dtype),
-        joint=aligned(matrices, dtype),
-        posterior=aligned(vectors, dtype),
-        cross=aligned(vectors, dtype),
-        steps=np.arange(grid.padded).astype(dtype),
-        spare=aligned((2, grid.padded, grid.padded), dtype),
-        logs=np.zeros(grid.padded),
-    )
+    log_likelihood: np.ndarray
+    single: np.ndarray
+    paired: np.ndarray
+    transitions: np.ndarray
+    posterior: TreeMoments | None
 
 
 class BlockPass:
-    """A block's rows under one set of parameters.
+    """A block under one set of parameters.
 
-    transition_scale  What each subject's log likelihood lacks for the transitions' scale.
+    A result depends on the block alone. Cut a cohort into blocks by position, and no way of
+    sharing them out changes a sum.
+
+    tail   For a block whose windows cover the grid: points of less mass may be left out.
+    grown  The windows that a tail led to, if any. Given to a like pass, they spare it a first look.
     """
 
-    transition_scale: np.ndarray | float
-
     def __init__(
-        self, grid: Grid, block: Block, tables: TableSet, work: TreeWorkspace | None = None
-    ):
-        self._grid = grid
+        self, block: Block, tables: TableSet, tail: float = 0.0, grown: np.ndarray | None = None
+    ) -> None:
+        self.grown = grown
         self._block = block
         self._tables = tables
-        self._work = work or new_workspace(grid, len(tables.transitions))
+        self._tail = tail
+        self._grid = tables.grid
+        self._structure = tables.structure
+        self._parent = tables.structure.design.parent
         self._dither = dither_of(block)
-        self.factors = self._factors(_SINGLE)
-        self._normals = NO_NORMALS
-        self.transition_scale = -len(tables.transitions) * math.log(self._dither)
+        self._factors = self._factors_in(np.float32)
+        self._sheets = Sheets(block.codes, block.first_row, block.members, block.windows)
+        self._transition_scale: np.ndarray | float = -len(self._parent) * math.log(self._dither)
         if block.placement:
-            self._normals, self.transition_scale = subject_normals(
-                grid, tables.parent, tables.lam, block.placement, tables.shifts
+            normals, self._transition_scale = subject_normals(
+                self._grid, self._parent, tables.lam, block.placement, tables.shifts
             )
+            self._sheets = self._sheets._replace(normals=normals)
 
-    @property
-    def placement(self) -> Placement | None:
-        return self._block.placement
+    def unscaled(self, subjects: np.ndarray) -> np.ndarray:
+        """(subject,) the log likelihoods of some without the tables' scales, and 0 for the rest."""
+        results = PassResults(np.zeros(len(self._block)))
+        self._run(self._structure.forest, self._sheets, results, subjects)
+        return results.log_likelihood
 
-    def unplaced(self) -> "BlockPass":
-        """With the same rows, for N(0, 1). Running this pass spoils that one's transitions."""
-        plain = copy.copy(self)
-        plain._normals = NO_NORMALS
-        return plain
+    def total(self) -> float:
+        """The block's log likelihood."""
+        return self._total(self._fill())
 
-    def total(self, results: PassResults) -> float:
-        """The block's log likelihood, after `run` for all its subjects."""
+    def log_evidence(self) -> np.ndarray:
+        """(subject,) `TreeMoments.log_likelihood` alone."""
+        results = self._fill(scales=np.zeros(len(self._block)))
+        return results.log_likelihood + results.scales + self._transition_scale
+
+    def moments(self) -> TreeMoments:
+        """Each subject's posterior. Equal sheets are equal, at one block number."""
+        return self._moments(self._fill(**self._room_for_moments()))
+
+    def counts(self) -> GridCounts:
+        """The expected number of subjects in each cell of the tables.
+
+        The log likelihood's gradient is the sum of these times the tables' derivatives.
+        """
         block = self._block
-        factors = self.factors
+        size = self._grid.size
+        room: dict[str, Any] = self._room_for_moments() if block.placement else {}
+        for name in "rows", "pair_rows", "transitions":
+            room[name] = aligned(getattr(self._factors, name).shape, np.float64)
+        if self._tables.finite:
+            results = self._fill(**room)
+        else:
+            results = PassResults(np.full(len(block), -np.inf), **room)
+        single = _by_item(results.rows[:, :size], block.members, len(self._tables.single))
+        paired = _by_item(
+            results.pair_rows[:, :size, :size], block.pair_members, len(self._tables.paired)
+        )
+        return GridCounts(
+            log_likelihood=bounded(np.array(self._total(results)), block, self._tables),
+            single=_fixed(single),
+            paired=_fixed(self._structure.turn(paired)),
+            transitions=_fixed(results.transitions[:, :size, :size]),
+            posterior=self._moments(results) if block.placement else None,
+        )
+
+    def pick(self, uniforms: np.ndarray) -> np.ndarray:
+        """(subject, draw, trait) points of the joint posterior, by as many float32 uniforms."""
+        count, draws, traits = uniforms.shape
+        drawn = np.zeros((count, draws, traits + 1), np.int16)
+        return self._fill(uniforms=uniforms, drawn=drawn).drawn[..., :-1]
+
+    def draw(self, draws: int, seed: int) -> np.ndarray:
+        """`pick` at random."""
+        random = np.random.default_rng([seed, self._block.number])
+        return self.pick(random.random((len(self._block), draws, len(self._parent)), np.float32))
+
+    def windows(self) -> np.ndarray:
+        """Those that hold every point of more mass than the tail."""
+        return self._fill(windows=self._block.windows.copy()).windows
+
+    def _room_for_moments(self) -> dict[str, np.ndarray]:
+        count = len(self._block)
+        moments = np.zeros((len(TreeMoments._fields) - 1, len(self._parent), count))
+        return {"scales": np.zeros(count), "moments": moments}
+
+    def _moments(self, results: PassResults) -> TreeMoments:
+        mean, variance, third, with_parent, _ = moments = results.moments.mT
+        mean -= (self._grid.size - 1) / 2
+        for moment, power in (mean, 1), (variance, 2), (third, 3), (with_parent, 2):
+            moment *= self._grid.spacing**power
+        return TreeMoments(
+            results.log_likelihood + results.scales + self._transition_scale, *moments
+        )
+
+    def _total(self, results: PassResults) -> float:
+        block = self._block
+        factors = self._factors
         scales = (block.uses * factors.scales).sum() + (block.pair_uses * factors.pair_scales).sum()
-        each = results.log_likelihood + self.transition_scale
+        each = results.log_likelihood + self._transition_scale
         return (each * block.who.weight if block.weighted else each).sum() + scales
 
-    def run(
-        self, forest: Forest, results: PassResults, windows: np.ndarray, subjects: np.ndarray
-    ) -> None:
-        """Fill `results` for the listed subjects."""
-        block = self._block
-        counted = self._block.weighted and len(results.transitions)
-        weights = block.who.weight.astype(np.float32) if counted else NO_WEIGHTS
-        sheets = Sheets(
-            block.codes, block.first_row, block.members, windows, weights, self._normals
-        )
-        _sweep(forest, sheets, self.factors, self._work, results, subjects)
-        if np.isnan(results.log_likelihood.sum()):
-            underflowed = np.flatnonzero(np.isnan(results.log_likelihood)).astype(np.int32)
-            work = new_workspace(self._grid, len(forest.order), np.float64)
-            _sweep(forest, sheets, self._factors(_DOUBLE), work, results, underflowed)
+    def _fill(self, **room: Any) -> PassResults:
+        """For all subjects, with `room` for what is wanted besides their log likelihoods.
 
-    def _factors(self, precision: _Precision) -> Factors:
+        With a tail, a tree is summed over the whole grid. With two-trait items that would cost its
+        cube, so the tree alone gives first windows, and the kernel widens those that fall short.
+        The same serves placed subjects, whose own transitions would be dear over the whole grid.
+        """
         block = self._block
+        results = PassResults(np.zeros(len(block)), tail=self._tail, **room)
+        sheets = self._sheets
+        if block.weighted and len(results.transitions):
+            sheets = sheets._replace(weights=block.who.weight.astype(np.float32))
+        if self._tail and (len(block.pair_members) or block.placement):
+            if self.grown is None:
+                self.grown = self._first_windows()
+            results = results._replace(grow=True)
+            sheets = sheets._replace(windows=self.grown)
+        self._run(self._structure.forest, sheets, results, block.order)
+        return results
+
+    def _first_windows(self) -> np.ndarray:
+        """Under N(0, 1). They come first, since placed subjects overwrite the transitions."""
+        block = self._block
+        windows = block.windows.copy()
+        results = PassResults(np.zeros(len(block)), windows=windows, tail=self._tail * _FIRST_TAIL)
+        plain = Sheets(block.codes, block.first_row, block.members, block.windows)
+        self._run(self._structure.unpaired, plain, results, block.order)
+        if block.placement:
+            _standardise(self._grid, self._structure.forest.parent, block.placement, windows)
+        return windows
+
+    def _run(
+        self, forest: Forest, sheets: Sheets, results: PassResults, subjects: np.ndarray
+    ) -> None:
+        """The rare sheet whose traits contradict each other too much for float32 gets float64."""
+        shape = len(self._parent), self._grid.padded
+        _sweep(
+            forest, sheets, self._factors, TreeWorkspace.of(*shape, np.float32), results, subjects
+        )
+        if len(underflowed := np.flatnonzero(np.isnan(results.log_likelihood)).astype(np.int32)):
+            work = TreeWorkspace.of(*shape, np.float64)
+            _sweep(forest, sheets, self._factors_in(np.float64), work, results, underflowed)
+
+    def _factors_in(self, dtype: type) -> Factors:
         tables = self._tables
-        rows, scales = self._rows(tables.items, block.members, precision.dtype)
-        pair_rows, pair_scales = self._rows(tables.pair_items, block.pair_members, precision.dtype)
+        rows, scales = self._rows(tables.items, self._block.members, dtype)
+        pair_rows, pair_scales = self._rows(tables.pair_items, self._block.pair_members, dtype)
         size = self._grid.size
-        padded = self._grid.padded
-        transitions = aligned((len(tables.transitions), padded, padded), precision.dtype)
-        transitions[:, :size, :size] = self._dither * tables.transition_probabilities
-        transitions_down = aligned(transitions.shape, precision.dtype)
-        transitions_down[:, :size, :size] = transitions[:, :size, :size].swapaxes(1, 2)
+        up, down = aligned((2, len(self._parent), self._grid.padded, self._grid.padded), dtype)
+        up[:, :size, :size] = self._dither * tables.transition_probabilities
+        down[:] = up.mT
         return Factors(
-            transitions_down=transitions_down,
-            rows=rows,
-            pair_rows=pair_rows,
-            transitions=transitions,
-            scales=scales,
-            pair_scales=pair_scales,
-            item_logs=tables.item_logs,
-            tiny=precision.tiny,
-            least_sum=precision.least_sum,
+            rows, pair_rows, up, down, scales, pair_scales, tables.item_logs, *_LIMITS[dtype]
         )
 
     def _rows(
@@ -206,48 +272,37 @@ class BlockPass:
         return rows, scales
 
 
-def whole_windows(grid: Grid, traits: int, subjects: int) -> np.ndarray:
-    """Windows that cover the grid."""
-    one = np.array([*[(0, grid.size + grid.size % 2)] * traits, (0, 1)], np.uint16)
-    return np.tile(one, (subjects, 1, 1))
+def dither_of(block: Block) -> float:
+    """The factor by which a block scales its tables before it rounds them to float32.
 
-
-def run_anywhere(
-    grid: Grid,
-    structure: Structure,
-    pass_: BlockPass,
-    results: PassResults,
-    last: np.ndarray | None = None,
-) -> np.ndarray | None:
-    """Fill `results` with no windows to go by, leaving out only points under its `tail`.
-
-    A tree is summed over the whole grid. With two-trait items that would cost its cube, so the
-    tree alone gives first windows, and the kernel widens those that fall short. The same
-    serves placed subjects, whose own transitions would be dear over the whole grid.
-
-    Such windows are returned. As `last`, they spare a like pass the first look.
+    A rounding error is shared by all who use that entry. If all blocks rounded alike, the error of
+    a sum would grow with the number of subjects rather than with its root.
     """
-    subjects = len(results.log_likelihood)
-    if last is None:
-        windows = whole_windows(grid, len(structure.forest.order), subjects)
-        order = np.arange(subjects, dtype=np.int32)
-        if not (len(structure.paired.items) or pass_.placement):
-            pass_.run(structure.forest, results, windows, order)
-            return None
-        first = requested(subjects, windows=windows.copy(), tail=results.tail * _FIRST_TAIL)
-        pass_.unplaced().run(structure.unpaired, first, windows, order)
-        if pass_.placement:
-            _standardise(grid, structure, pass_.placement, first.windows)
-        last = first.windows
-    pass_.run(structure.forest, results._replace(grow=True), last, _by_lengths(last))
-    return last
+    return 1 - (block.number * _GOLDEN) % 1 / 16
 
 
-def _standardise(
-    grid: Grid, structure: Structure, placement: Placement, windows: np.ndarray
-) -> None:
+def bounded(totals: np.ndarray, block: Block, tables: TableSet) -> np.ndarray:
+    """A block's log likelihoods, in fixed point."""
+    worst = len(block) * (_WORST_ANSWER * len(tables.structure.design.items) + _WORST_TRAITS)
+    return _fixed(np.fmax(totals, worst))
+
+
+def _fixed(values: np.ndarray) -> np.ndarray:
+    return np.rint(values * FIXED_POINT).astype(np.int64)
+
+
+def _by_item(counts: np.ndarray, members: np.ndarray, item_rows: int) -> np.ndarray:
+    """Counts by the rows of groups, as counts by the rows of their items."""
+    from scipy.sparse import csr_array
+
+    row, member = np.nonzero(members >= 0)
+    join = csr_array((np.ones(len(row)), (members[row, member], row)), (item_rows, len(members)))
+    cells = int(np.prod(counts.shape[1:]))
+    return (join @ counts.reshape(len(members), cells)).reshape(item_rows, *counts.shape[1:])
+
+
+def _standardise(grid: Grid, parent: np.ndarray, placement: Placement, windows: np.ndarray) -> None:
     """Move the upper traits' windows from about θ, where N(0, 1) finds them, to their own η."""
-    parent = structure.forest.parent
     first = placement.mean.shape[1]
     below = np.eye(first, len(parent) + 1)
     for trait, above in enumerate(parent):
@@ -260,40 +315,6 @@ def _standardise(
     length = np.minimum(2 * np.ceil(upper[..., LENGTH] / sd / 2), grid.size + grid.size % 2)
     upper[..., START] = np.rint(low).clip(0, np.maximum(grid.size - length, 0))
     upper[..., LENGTH] = length
-
-
-def fitted_windows(
-    grid: Grid, structure: Structure, anchors: list[BlockPass], subjects: int, tail: float
-) -> np.ndarray:
-    """Windows that hold every point of more mass than `tail` under any of the anchors."""
-    traits = len(structure.forest.order)
-    low = np.full((subjects, traits), grid.size)
-    high = np.zeros((subjects, traits), int)
-    windows = whole_windows(grid, traits, subjects)
-    starts = windows[:, :-1, START]
-    lengths = windows[:, :-1, LENGTH]
-    for anchor in anchors:
-        run_anywhere(grid, structure, anchor, requested(subjects, windows=windows, tail=tail))
-        low = np.minimum(low, starts)
-        high = np.maximum(high, starts + lengths)
-    length = high - low + (high - low) % 2
-    starts[:] = np.minimum(low, np.maximum(grid.size - length, 0))
-    lengths[:] = length
-    return windows
-
-
-def visiting_order(windows: np.ndarray) -> np.ndarray:
-    """Subjects with like windows together, so that they find their tables in the cache."""
-    starts = windows[:, :-1, START].T
-    return np.lexsort([*starts[:-1], windows[:, -2, LENGTH], starts[-1]]).astype(np.int32)
-
-
-def _by_lengths(windows: np.ndarray) -> np.ndarray:
-    """Subjects whose loops are equally long together, which suits the branch predictor."""
-    key = np.zeros(len(windows), np.uint16)
-    for length in windows[:, :-1, LENGTH].T:
-        key = key * 7 + length // 2
-    return np.argsort(key, kind="stable").astype(np.int32)
 
 
 @kernel
@@ -330,11 +351,11 @@ def _sweep(
         if math.isnan(value):
             continue
         if descending:
-            downward_pass(forest, sheets, factors, work, subject, keep)
+            downward.downward_pass(forest, sheets, factors, work, subject, keep)
         grown = False
         if results.grow:
             for trait in range(traits):
-                grown |= grow_window(sheets, work, results.tail, (subject, trait), points)
+                grown |= downward.grow_window(sheets, work, results.tail, (subject, trait), points)
         if grown:
             visit -= 1
             continue
@@ -346,17 +367,17 @@ def _sweep(
                 scale += at(factors.pair_scales, (row_of(sheets, subject, group),))
             put(results.scales, (subject,), scale)
         if drawing:
-            draw(forest, sheets, work, results, subject)
+            downward.draw(forest, sheets, work, results, subject)
         if not descending:
             continue
         for turn in range(traits - 1, -1, -1):
             place = subject, at(forest.order, (turn,))
             if counting:
-                count(forest, sheets, work, results, place)
+                downward.count(forest, sheets, work, results, place)
             if summarising:
-                record_moments(forest, sheets, work, results.moments, place, keep)
+                downward.record_moments(forest, sheets, work, results.moments, place, keep)
             if fitting:
-                fit_window(sheets, work, results, place, points)
+                downward.fit_window(sheets, work, results, place, points)
     restore_subnormals(mode)
 
 

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._simd.tiles import aligned
+
 START, LENGTH = range(2)
 """The two numbers of a window."""
 
@@ -64,8 +66,8 @@ class Sheets(NamedTuple):
     first_row: np.ndarray
     members: np.ndarray
     windows: np.ndarray
-    weights: np.ndarray
-    normals: np.ndarray
+    weights: np.ndarray = np.zeros(0, np.float32)
+    normals: np.ndarray = np.zeros((0, 0, 3), np.float32)
 
 
 class Factors(NamedTuple):
@@ -121,6 +123,24 @@ class TreeWorkspace(NamedTuple):
     steps: np.ndarray
     logs: np.ndarray
 
+    @classmethod
+    def of(cls, traits: int, padded: int, dtype: type) -> "TreeWorkspace":
+        vectors = (traits + 1, padded)
+        matrices = (traits, padded, padded)
+        return cls(
+            likelihood=aligned(vectors, dtype),
+            belief=aligned(matrices, dtype),
+            shared=aligned(matrices, dtype),
+            message=aligned(matrices, dtype),
+            term=aligned(vectors, dtype),
+            joint=aligned(matrices, dtype),
+            posterior=aligned(vectors, dtype),
+            cross=aligned(vectors, dtype),
+            steps=np.arange(padded).astype(dtype),
+            spare=aligned((2, padded, padded), dtype),
+            logs=np.zeros(padded),
+        )
+
 
 class PassResults(NamedTuple):
     """What a pass fills in. It skips the work for any array that is empty, but the first.
@@ -137,13 +157,13 @@ class PassResults(NamedTuple):
     """
 
     log_likelihood: np.ndarray
-    scales: np.ndarray
-    rows: np.ndarray
-    pair_rows: np.ndarray
-    transitions: np.ndarray
-    moments: np.ndarray
-    windows: np.ndarray
-    tail: float
-    grow: bool
-    uniforms: np.ndarray
-    drawn: np.ndarray
+    scales: np.ndarray = np.zeros(0)
+    rows: np.ndarray = np.zeros((0, 0))
+    pair_rows: np.ndarray = np.zeros((0, 0, 0))
+    transitions: np.ndarray = np.zeros((0, 0, 0))
+    moments: np.ndarray = np.zeros((0, 0, 0))
+    windows: np.ndarray = np.zeros((0, 0, 0), np.uint16)
+    tail: float = 0.0
+    grow: bool = False
+    uniforms: np.ndarray = np.zeros((0, 0, 0), np.float32)
+    drawn: np.ndarray = np.zeros((0, 0, 0), np.int16)

@@ -9,13 +9,11 @@ from hmirt_dask._posterior.quadrature.grid import Grid, NormalTransition, to_all
 from hmirt_dask._posterior.quadrature.passes import (
     LEAST_PEAK,
     LEAST_SUM,
-    NO_NORMALS,
-    NO_WEIGHTS,
     BlockPass,
+    bounded,
     dither_of,
-    requested,
 )
-from hmirt_dask._posterior.quadrature.records import Forest, Sheets
+from hmirt_dask._posterior.quadrature.records import Sheets
 from hmirt_dask._posterior.quadrature.structure import Block
 from hmirt_dask._posterior.quadrature.tables import SetTables, Tables
 from hmirt_dask._posterior.quadrature.upward_sets import (
@@ -40,28 +38,28 @@ _NO_SET_NORMALS = SetNormals(
 )
 
 
-def log_likelihoods(
-    grid: Grid, forest: Forest, block: Block, tables: Tables, sets: Coefficients | None
+def summed_log_likelihood(
+    block: Block, tables: Tables, sets: Coefficients | None = None
 ) -> np.ndarray:
-    """(set,) the block's log likelihood; -inf for a set that is not finite.
+    """(set,) the block's log marginal likelihood, in fixed point.
 
-    Which kernel is used depends on the block alone, so no set's sum depends on the others. Under a
-    regression, `sets` place the subjects.
+    Sets are worked on 16 at a time, and fewer cost as much. Which kernel is used depends on the
+    block alone, so no set's sum depends on the others. Under a regression, `sets` are their
+    coefficients, which must agree on the clusters.
     """
+    points = tables[0].grid.size
+    forest = tables[0].structure.forest
     totals = np.full(len(tables), -np.inf)
     squares = len(block.pair_members) + len(forest.order)
-    size = (len(block.members) + squares * grid.size) * grid.size * SPAN * 4
+    size = (len(block.members) + squares * points) * points * SPAN * 4
     if size <= _MOST_BYTES and np.diff(forest.groups).max() <= _MOST_GROUPS:
         for stacked in tables.stacks:
-            totals[stacked.sets] = _sum_together(grid, forest, block, tables, stacked, sets)
-        return totals
-    for k, one in enumerate(tables):
-        if one.finite:
-            pass_ = BlockPass(grid, _placed(block, sets, k), one)
-            results = requested(len(block))
-            pass_.run(forest, results, block.windows, block.order)
-            totals[k] = pass_.total(results)
-    return totals
+            totals[stacked.sets] = _sum_together(block, tables, stacked, sets)
+    else:
+        for k, one in enumerate(tables):
+            if one.finite:
+                totals[k] = BlockPass(_placed(block, sets, k), one).total()
+    return bounded(totals, block, tables[0])
 
 
 def _placed(block: Block, sets: Coefficients | None, k: int) -> Block:
@@ -69,12 +67,7 @@ def _placed(block: Block, sets: Coefficients | None, k: int) -> Block:
 
 
 def _sum_together(
-    grid: Grid,
-    forest: Forest,
-    block: Block,
-    tables: Tables,
-    stacked: SetTables,
-    sets: Coefficients | None,
+    block: Block, tables: Tables, stacked: SetTables, sets: Coefficients | None
 ) -> np.ndarray:
     dither = dither_of(block)
     traits, points = stacked.transitions.shape[:2]
@@ -97,24 +90,20 @@ def _sum_together(
     transition_scales = np.full(SPAN, -weights.sum() * traits * math.log(dither))
     if sets:
         lanes = np.resize(stacked.sets, SPAN)
-        lam = np.array([tables[k].only.lam for k in lanes])
-        own, transition_scales = _set_normals(grid, lam, sets.at(lanes), block.who)
-    sheets = Sheets(
-        block.codes, block.first_row, block.members, block.windows, NO_WEIGHTS, NO_NORMALS
-    )
+        lam = np.array([tables[k].lam for k in lanes])
+        own, transition_scales = _set_normals(tables[0].grid, lam, sets.at(lanes), block.who)
+    sheets = Sheets(block.codes, block.first_row, block.members, block.windows)
     underflowed = np.zeros(len(block), np.uint16)
     factors = SetFactors(rows, pair_rows, transitions, LEAST_SUM, own)
-    totals = sweep_sets(forest, sheets, factors, work, block.order, underflowed)
+    totals = sweep_sets(tables[0].structure.forest, sheets, factors, work, block.order, underflowed)
     if block.weighted:
         mantissas, powers = work.each.astype(float).swapaxes(0, 1)
         totals += np.einsum("j,js->s", weights, np.log(mantissas) + powers * math.log(2))
     totals += scales + pair_scales + transition_scales
     for lane, k in enumerate(stacked.sets if underflowed.any() else ()):
         if len(left := np.flatnonzero(underflowed >> lane & 1).astype(np.int32)):
-            results = requested(len(block))
-            pass_ = BlockPass(grid, _placed(block, sets, k), tables[k].only)
-            pass_.run(forest, results, block.windows, left)
-            totals[lane] += (weights * results.log_likelihood).sum()
+            again = BlockPass(_placed(block, sets, k), tables[k])
+            totals[lane] += (weights * again.unscaled(left)).sum()
     return totals[: len(stacked.sets)]
 
 

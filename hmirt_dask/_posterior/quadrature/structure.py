@@ -77,7 +77,7 @@ class Structure:
     """A design's items and traits as the kernels take them.
 
     single, paired  The items on one trait, and on two.
-    turned          (paired item,) its second trait is the sender.
+    turned          (row of `paired`,) its item's second trait is the sender.
     groups          One-trait groups by trait, then two-trait groups by sender.
     forest          The order of summing out.
     unpaired        The same with the two-trait items left out.
@@ -86,13 +86,14 @@ class Structure:
     def __init__(self, design: Design) -> None:
         if reason := obstacle(design):
             raise ValueError(f"The grid does not apply: {reason}.")
+        self.design = design
         self.single = _rows(design, 1)
         self.paired = _rows(design, 2)
         leaves, receiver = _joins(design, self.paired.traits)
         low = self.paired.traits[:, 0]
         high = self.paired.traits[:, 1]
-        self.turned = receiver[high] == low
-        senders = np.where(self.turned, high, low)
+        senders = np.where(receiver[high] == low, high, low)
+        self.turned = (senders == high)[self.paired.owner]
         single, counts = _group(self.single, self.single.traits[:, 0], design.n_first, _CODES)
         paired, pair_counts = _group(self.paired, senders, design.n_first, _PAIR_CODES)
         self.groups = _stack([(self.single, single), (self.paired, paired)])
@@ -100,6 +101,10 @@ class Structure:
         order = np.array([*leaves, *range(design.n_first, len(design.traits))])
         self.forest = _forest(design, order, receiver, bounds)
         self.unpaired = _forest(design, order, np.full_like(receiver, -1), bounds)
+
+    def turn(self, paired: np.ndarray) -> np.ndarray:
+        """(row, point, point) tables with the sender first instead of the lower trait, or back."""
+        return np.where(self.turned[:, None, None], paired.swapaxes(1, 2), paired)
 
 
 def _rows(design: Design, width: int) -> ItemRows:
@@ -224,12 +229,6 @@ class Block:
             uses[first : first + len(counts)] = counts
         return replace(self, background=held, weighted=True, uses=single_uses, pair_uses=pair_uses)
 
-    def weighed(self, weights: np.ndarray) -> "Block":
-        """With a weight for each subject, and no other background."""
-        none = np.zeros(len(self), np.int32)
-        who = Background(none, none, np.zeros((len(self), 0)), weights)
-        return self.described(who, weighted=True)
-
     def placed(self, placement: Placement) -> "Block":
         return replace(self, placement=placement)
 
@@ -249,10 +248,12 @@ class Block:
         return self if step == 1 else self.at(self.order[(self.number * 7919) % step :: step])
 
 
-def code_block(
-    structure: Structure, responses: np.ndarray, number: int, windows: np.ndarray
-) -> Block:
-    """Code (subject, item) categories. Only the patterns that occur get a row."""
+def code_block(structure: Structure, points: int, responses: np.ndarray, number: int) -> Block:
+    """Code (subject, item) categories, with windows on all the `points`.
+
+    Only the patterns that occur get a row.
+    """
+    whole = [(0, points + points % 2)] * len(structure.forest.order) + [(0, 1)]
     groups = structure.groups
     by_item = responses.T
     codes = np.empty((len(groups.items), len(responses)), np.uint8)
@@ -279,7 +280,7 @@ def code_block(
         uses=uses[:split],
         pair_members=members[split:],
         pair_uses=uses[split:],
-        windows=windows,
+        windows=np.tile(np.array(whole, np.uint16), (len(responses), 1, 1)),
         order=np.arange(len(responses), dtype=np.int32),
     )
 

@@ -1,7 +1,6 @@
 """Sets of parameters as tables on the grid. Beyond them, nothing knows the family of an item."""
 
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.items.table import tabulate
-from hmirt_dask._posterior.quadrature.grid import Grid
-from hmirt_dask._posterior.quadrature.structure import ItemRows
+from hmirt_dask._model.items.table import CategoryRows
+from hmirt_dask._model.regression import Placement
+from hmirt_dask._posterior.quadrature.grid import Grid, PriorGradients, prior_gradients
+from hmirt_dask._posterior.quadrature.structure import ItemRows, Structure
 from hmirt_dask._simd.tiles import aligned
 from hmirt_dask._simd.vectors import SPAN
 
-_LEAST_PROBABILITY = 1e-300
+LEAST_PROBABILITY = 1e-300
 """No probability is taken as less, so that every logarithm is finite."""
 _LEAST_LOG = -700.0
 """A transition below exp(this) is 0, as the exponential is slow where it underflows."""
@@ -31,18 +31,11 @@ def probabilities(
     items = rows.items
     terms = parameters.a[items[:, None], rows.traits][:, :, None] * points[rows.traits]
     linear = terms[:, 0] if terms.shape[1] == 1 else terms[:, 0, :, None] + terms[:, 1, None, :]
-    table = np.empty((rows.first[-1], *linear.shape[1:]))
-    nodes = math.prod(linear.shape[1:])
-    tabulate(
-        design.kinds[items],
-        np.ascontiguousarray(linear.reshape(len(items), nodes)),
-        rows.first,
-        parameters.cuts[items],
-        np.where(design.guessing[items], parameters.c[items], 0.0),
-        table.reshape(len(table), nodes),
-        np.empty((design.categories[items].max(initial=0), nodes)),
-    )
-    return np.maximum(table, _LEAST_PROBABILITY, out=table)
+    eta = linear.reshape(len(items), math.prod(linear.shape[1:]))
+    c = np.where(design.guessing[items], parameters.c[items], 0.0)
+    own = CategoryRows(design.categories[items], design.kinds[items])
+    table = own.probabilities(eta, parameters.cuts[items], c).clip(LEAST_PROBABILITY)
+    return table.reshape(len(table), *linear.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +43,17 @@ class TableSet:
     """One set of parameters, in float64.
 
     single       (row, point) probabilities of the one-trait items.
-    paired       (row, point, point) those of the two-trait items.
+    paired       (row, sender's point, receiver's point) those of the two-trait items.
     transitions  (trait, point, parent's point) log probabilities of the traits.
-    turned       (row of `paired`,) bool: its second trait is the sender.
 
-    Placed subjects need the traits' `parent` and `lam`, and their points' `shifts`.
+    Placed subjects need the traits' `lam`, and their points' `shifts`.
     """
 
+    structure: Structure
     grid: Grid
     single: np.ndarray
     paired: np.ndarray
     transitions: np.ndarray
-    turned: np.ndarray
-    parent: np.ndarray
     lam: np.ndarray
     shifts: np.ndarray
 
@@ -88,7 +79,7 @@ class TableSet:
         """(row + 1, sender's point + 1, receiver's padded) the same for `paired`."""
         size = self.grid.size
         items = np.zeros((len(self.paired) + 1, size + 1, self.grid.padded))
-        items[:-1, :size, :size] = self.turn(self.paired)
+        items[:-1, :size, :size] = self.paired
         items[-1, :size, :size] = 1.0
         return items
 
@@ -98,9 +89,11 @@ class TableSet:
             self.transitions > _LEAST_LOG, np.exp(np.maximum(self.transitions, _LEAST_LOG)), 0.0
         )
 
-    def turn(self, paired: np.ndarray) -> np.ndarray:
-        """(row, point, point) tables with the sender first instead of the lower trait, or back."""
-        return np.where(self.turned[:, None, None], paired.swapaxes(1, 2), paired)
+    def gradients(self, placement: Placement, *moments: np.ndarray) -> PriorGradients:
+        """`prior_gradients`, from the posterior's `mean`, `variance` and `with_parent`."""
+        return prior_gradients(
+            self.grid, self.structure.design.parent, self.lam, placement, *moments
+        )
 
 
 class SetTables(NamedTuple):
@@ -118,25 +111,8 @@ class SetTables(NamedTuple):
     transitions: np.ndarray
 
 
-class Tables:
-    """One or more sets of parameters."""
-
-    def __init__(self, sets: Sequence[TableSet]) -> None:
-        self._sets = sets
-
-    def __len__(self) -> int:
-        return len(self._sets)
-
-    def __iter__(self) -> Iterator[TableSet]:
-        return iter(self._sets)
-
-    def __getitem__(self, index: int) -> "Tables":
-        return Tables([self._sets[index]])
-
-    @property
-    def only(self) -> TableSet:
-        (tables,) = self._sets
-        return tables
+class Tables(list[TableSet]):
+    """Any number of sets of parameters."""
 
     @cached_property
     def stacks(self) -> list[SetTables]:
@@ -145,15 +121,11 @@ class Tables:
         return [self._stacked(finite[k : k + SPAN]) for k in range(0, len(finite), SPAN)]
 
     def _stacked(self, sets: list[int]) -> SetTables:
-        lanes = [self._sets[k] for k in sets]
-        return SetTables(
-            sets=sets,
-            items=_in_lanes([one.single for one in lanes]),
-            pair_items=_in_lanes([one.turn(one.paired).swapaxes(1, 2) for one in lanes]),
-            transitions=_in_lanes([one.transition_probabilities.swapaxes(1, 2) for one in lanes])[
-                :-1
-            ],
-        )
+        lanes = [self[k] for k in sets]
+        items = _in_lanes([one.single for one in lanes])
+        pair_items = _in_lanes([one.paired.mT for one in lanes])
+        transitions = _in_lanes([one.transition_probabilities.mT for one in lanes])
+        return SetTables(sets, items, pair_items, transitions[:-1])
 
 
 def _in_lanes(tables: list[np.ndarray]) -> np.ndarray:

@@ -14,11 +14,15 @@ from hmirt_dask._model.regression import Background, Coefficients
 from hmirt_dask._posterior.quadrature import (
     FIXED_POINT,
     Block,
+    BlockPass,
     Grid,
-    Quadrature,
     Tables,
     Tangents,
+    TreeQuadrature,
+    lam_gradient,
     one_blas_thread,
+    score_covariance,
+    summed_log_likelihood,
 )
 from hmirt_dask._samplers.marginal import regression
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
@@ -91,8 +95,9 @@ class MarginalLikelihood:
         self.truncation = truncation
         self.offsets = offsets
         design = self.free.design
-        self._quadrature = quadrature = Quadrature(design, grid)
-        self._order = np.r_[quadrature.single.items, quadrature.paired.items].astype(int)
+        self._quadrature = TreeQuadrature(design, grid)
+        structure = self._quadrature.structure
+        self._order = np.r_[structure.single.items, structure.paired.items].astype(int)
         self._n_nodes = grid.size ** design.loads.sum(axis=1)
         n_cells = (self._n_nodes * design.categories)[self._order]
         self._first_cell = (np.cumsum(n_cells) - n_cells)[np.argsort(self._order)]
@@ -135,13 +140,14 @@ class MarginalLikelihood:
         task = _EStepTask(*self._sets(values, offsets), thinning)
         fixed_point = self._round(task, "expected counts")
         sums = {name: total * (thinning / FIXED_POINT) for name, total in fixed_point.items()}
-        is_free = self.free.design.free_lam
+        design = self.free.design
+        is_free = design.free_lam
         e_steps = []
         for k, lam in enumerate(task.parameters.lam):
             if task.coefficients:
                 gradient = np.append(sums["by_lam"][k, is_free], sums["by_coefficients"][k])
             else:
-                gradient = self._quadrature.lam_gradient(sums["links"][k], lam)[is_free]
+                gradient = lam_gradient(self.grid, design.parent, lam, sums["links"][k])[is_free]
             e_step = EStep(
                 values=values[k].copy(),
                 log_likelihood=sums["log_likelihood"][k] if thinning == 1 else math.nan,
@@ -189,7 +195,7 @@ class MarginalLikelihood:
 
     def _sets(
         self, values: np.ndarray, offsets: np.ndarray | None = None
-    ) -> tuple[Quadrature, Parameters, Coefficients | None]:
+    ) -> tuple[TreeQuadrature, Parameters, Coefficients | None]:
         """The first fields of every task."""
         model = self.free.design.regression
         coefficients = None
@@ -206,10 +212,10 @@ class MarginalLikelihood:
             by_item[item] = tables
         first = np.r_[0, np.cumsum([tables.shape[2] for tables in by_item])]
         return Tangents(
-            single=[by_item[item] for item in self._quadrature.single.items],
+            single=[by_item[item] for item in self._quadrature.structure.single.items],
             paired=[
                 by_item[item].reshape(design.categories[item], size, size, by_item[item].shape[2])
-                for item in self._quadrature.paired.items
+                for item in self._quadrature.structure.paired.items
             ],
             column=np.concatenate([np.arange(first[i], first[i + 1]) for i in self._order]),
         )
@@ -224,7 +230,7 @@ class MarginalLikelihood:
 class _BlockTask:
     """Only parameters travel. A worker makes their tables once, for all of its blocks."""
 
-    quadrature: Quadrature
+    quadrature: TreeQuadrature
     parameters: Parameters
     coefficients: Coefficients | None
 
@@ -251,7 +257,7 @@ class _PrepareBlock(_BlockTask):
         placements = []
         if background and self.coefficients:
             placements = [self.coefficients.at(k).place(background) for k in self.sets]
-        anchors = self.tables if self.sets else None
+        anchors = self.tables if self.sets else ()
         block = self.quadrature.block(responses, number, anchors, self.tail, placements)
         weighted = self.quadrature.design.regression.weight_column is not None
         return block.described(background, weighted=weighted) if background else block
@@ -259,7 +265,7 @@ class _PrepareBlock(_BlockTask):
 
 class _LogLikelihoodTask(_BlockTask):
     def __call__(self, block: Block) -> Arrays:
-        totals = self.quadrature.log_likelihood(block, self.tables, self.coefficients)
+        totals = summed_log_likelihood(block, self.tables, self.coefficients)
         return {"log_likelihood": totals}
 
 
@@ -267,25 +273,21 @@ class _LogLikelihoodTask(_BlockTask):
 class _EStepTask(_BlockTask):
     thinning: int
 
-    @cached_property
-    def tables_of_each(self) -> list[Tables]:
-        return [self.quadrature.tables(self.parameters[k]) for k in self.sets]
-
     def __call__(self, block: Block) -> Arrays:
         block = block.thinned(self.thinning)
         each = [self._of_set(block, k) for k in self.sets]
         return {name: np.array([sums[name] for sums in each]) for name in each[0]}
 
     def _of_set(self, block: Block, k: int) -> Arrays:
-        tables = self.tables_of_each[k]
+        tables = self.tables[k]
         coefficients = self.coefficients and self.coefficients.at(k)
         if coefficients:
             block = block.placed(coefficients.place(block.who))
-        total, single, paired, links, posterior = self.quadrature.counts(block, tables)
+        total, single, paired, links, posterior = BlockPass(block, tables).counts()
         sums = {"log_likelihood": total, "counts": np.append(single, paired)}
-        if not (coefficients and posterior):
+        if not (coefficients and block.placement and posterior):
             return sums | {"links": links}
-        gradients = self.quadrature.gradients(block, tables, posterior.moments)
+        gradients = tables.gradients(block.placement, *posterior.of_transitions)
         return sums | regression.gradient_sums(
             block.who, coefficients, gradients, posterior.log_likelihood
         )
@@ -299,9 +301,9 @@ class _InformationTask(_BlockTask):
     seed: int
 
     def __call__(self, block: Block) -> Arrays:
-        information = self.quadrature.missing_information(
-            block.thinned(self.thinning), self.tables, self.tangents, self.draws, self.seed
-        )
+        some = block.thinned(self.thinning)
+        drawn = BlockPass(some, self.tables[0]).draw(self.draws, self.seed)
+        information, _ = score_covariance(self.quadrature.structure, some, drawn, self.tangents)
         return {"information": np.rint(information * _INFORMATION_UNIT).astype(np.int64)}
 
 
@@ -311,9 +313,7 @@ class _BorderedInformationTask(_InformationTask):
 
     def __call__(self, block: Block) -> Arrays:
         assert self.coefficients is not None
-        hessian = regression.CoefficientHessian(
-            self.quadrature, self.tables, self.coefficients.at(0)
-        )
+        hessian = regression.CoefficientHessian(self.tables[0], self.coefficients.at(0))
         with one_blas_thread():
             some = block.thinned(self.thinning)
             items, across = hessian.with_items(some, self.tangents, self.draws, self.seed)

@@ -13,11 +13,10 @@ from hmirt_dask._model.regression import Background, Coefficients, Placement
 from hmirt_dask._posterior.quadrature import (
     FIXED_POINT,
     Block,
+    BlockPass,
     PriorGradients,
-    Quadrature,
-    Tables,
+    TableSet,
     Tangents,
-    TransitionMoments,
     score_covariance,
 )
 from hmirt_dask._samplers.protocol import Arrays
@@ -67,8 +66,7 @@ def _fixed_point(total: np.ndarray) -> np.ndarray:
 class CoefficientHessian:
     """The second derivatives of ℓ that involve the coefficients."""
 
-    quadrature: Quadrature
-    tables: Tables
+    tables: TableSet
     coefficients: Coefficients
 
     def among(self, block: Block) -> np.ndarray:
@@ -100,14 +98,13 @@ class CoefficientHessian:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Posterior covariances of complete-data scores (4): (feature, feature) and (feature,
         coefficient), from so many draws of each subject's traits."""
-        quadrature = self.quadrature
-        placed = block.placed(self.coefficients.place(block.who))
-        drawn = quadrature.drawn(placed, self.tables, draws, seed)
-        points = quadrature.grid.points[drawn[..., :-1].clip(max=quadrature.grid.size - 1)]
+        tables = self.tables
+        placement = self.coefficients.place(block.who)
+        drawn = BlockPass(block.placed(placement), tables).draw(draws, seed)
+        points = tables.grid.points[drawn.clip(max=tables.grid.size - 1)]
         by_draw = []
         for theta in points.swapaxes(0, 1):
-            known = TransitionMoments(theta, np.zeros_like(theta), np.zeros_like(theta))
-            gradients = quadrature.gradients(placed, self.tables, known)
+            gradients = tables.gradients(placement, theta, *np.zeros((2, *theta.shape)))
             by_draw.append(np.hstack([gradients.mean, gradients.log_sd]))
         scores = np.stack(by_draw, axis=1)
         features = len(tangents.column)
@@ -116,7 +113,7 @@ class CoefficientHessian:
         for group, rows in runs(block.who.group):
             further = _by_coefficients(_regressors(block.who, rows), scores[rows])
             items, mixed = score_covariance(
-                quadrature.structure, block.at(rows), drawn[rows], tangents, further
+                tables.structure, block.at(rows), drawn[rows], tangents, further
             )
             among += items
             across[:, self._places(group)] += mixed
@@ -124,9 +121,8 @@ class CoefficientHessian:
 
     def _gradient(self, block: Block, placement: Placement) -> np.ndarray:
         """(subject, 2 × trait) by its means and log SDs."""
-        placed = block.placed(placement)
-        posterior = self.quadrature.posterior(placed, self.tables)
-        gradients = self.quadrature.gradients(placed, self.tables, posterior.moments)
+        posterior = BlockPass(block.placed(placement), self.tables).moments()
+        gradients = self.tables.gradients(placement, *posterior.of_transitions)
         return np.hstack([gradients.mean, gradients.log_sd])
 
     @property
