@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from typing import NamedTuple
 
 NULLS = "NaN", "nan", "<NA>", "NULL", "#N/A", "#N/D", "#NULL!", "\\N", "."
 """As programs write a missing value. None of these is ever the name of a group."""
@@ -19,7 +20,39 @@ FORMULA = r"^'*[ \n]*[=+\-@\t\r]"
 NUMBER = r"^[+-]?[0-9]+(\.[0-9]+)?$"
 """Signed numbers start like a formula, but are harmless and stay as they are."""
 
-_DECIMAL = re.compile(r"[+-]?([0-9]{1,30}\.?[0-9]{0,40}|\.[0-9]{1,40})(e[+-]?[0-9]{1,3})?")
+
+class Notation(NamedTuple):
+    """A way to write numbers: the decimal marks, and the marks that may group thousands.
+
+    Its patterns suit both `re`, for a cell, and Arrow, for a column.
+    """
+
+    decimal: str
+    grouping: str = ""
+
+    @property
+    def pattern(self) -> str:
+        # An apostrophe in front keeps a spreadsheet from taking a negative number for a formula.
+        sign = r"(\+|'?[-−])?"
+        whole = "[0-9]{1,30}"
+        if self.grouping:
+            whole += f"|[1-9][0-9]{{0,2}}([{self.grouping}][0-9]{{3}}){{1,4}}"
+        mark = f"[{self.decimal}]"
+        return f"^{sign}(({whole})({mark}[0-9]*)?|{mark}[0-9]+)([eE][-−+]?[0-9]{{1,3}})?$"
+
+    @property
+    def replacements(self) -> dict[str, str]:
+        """By character, what makes such a number one as Python writes it."""
+        dropped = dict.fromkeys(f"{self.grouping}'", "")
+        return dropped | dict.fromkeys(self.decimal, ".") | {"−": "-"}
+
+
+POINT = Notation(".", ", '’")
+COMMA = Notation(",", ". '’")
+_EITHER = Notation(".,")
+"""A cell by itself cannot show that a mark groups thousands. Only its column can."""
+_NUMBER = re.compile(_EITHER.pattern)
+_PLAIN = str.maketrans(_EITHER.replacements)
 
 
 def trim(text: str) -> str:
@@ -29,10 +62,7 @@ def trim(text: str) -> str:
 
 def number(text: str) -> Decimal | None:
     """The number that `text` spells, with a decimal point or a decimal comma."""
-    text = text.lower().replace(",", ".").replace("−", "-")
-    # An apostrophe in front keeps a spreadsheet from taking a negative number for a formula.
-    text = text.replace("'-", "-")
-    return Decimal(text) if _DECIMAL.fullmatch(text) else None
+    return Decimal(text.translate(_PLAIN)) if _NUMBER.fullmatch(text) else None
 
 
 def is_missing_mark(cell: int | str) -> bool:

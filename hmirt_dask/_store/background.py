@@ -13,6 +13,7 @@ from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.regression import NO_VALUE, Background, Regression, number_label
 from hmirt_dask._model.values import hint, plain
 from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._text import number
 
 UNKNOWN = -1
 """The code of a label that is not among those asked for."""
@@ -64,7 +65,7 @@ class Column:
         """(subject,) with NaN for an empty cell."""
         if self.is_text:
             places, found = self.labels(start, stop)
-            parsed = [math.nan if text == NO_VALUE else _number(text) for text in found]
+            parsed = [math.nan if text == NO_VALUE else number(text) for text in found]
             if None in parsed:
                 k = parsed.index(None)
                 raise self.fault(start + int(np.argmax(places == k)), f'"{found[k]}" is no number')
@@ -116,7 +117,7 @@ def absent(cohort: Cohort, start: int, stop: int) -> np.ndarray:
 def sorted_labels(labels: Iterable[str]) -> list[str]:
     """By value if all are numbers, and otherwise as text. `NO_VALUE` comes last."""
     given = sorted(set(labels), key=lambda label: (label == NO_VALUE, label))
-    values = {label: math.inf if label == NO_VALUE else _number(label) for label in given}
+    values = {label: math.inf if label == NO_VALUE else number(label) for label in given}
     if None in values.values():
         return given
     return sorted(given, key=lambda label: values[label] or 0.0)
@@ -124,8 +125,8 @@ def sorted_labels(labels: Iterable[str]) -> list[str]:
 
 def place_of(label: str, labels: Sequence[str], role: str, column: str) -> int:
     """Where the group that a user names is. "1.0" names the group 1."""
-    number = _number(label)
-    for spelling in (plain(label), None if number is None else number_label(number)):
+    value = number(plain(label))
+    for spelling in (plain(label), None if value is None else number_label(float(value))):
         if spelling in labels:
             return labels.index(spelling)
     raise InputError(
@@ -139,21 +140,13 @@ def mistyped_number(counts: Mapping[str, int]) -> str | None:
 
     Whole numbers that were kept as text, such as 007, are labels.
     """
-    values = {label: _number(label) for label in counts if label != NO_VALUE}
+    values = {label: number(label) for label in counts if label != NO_VALUE}
     words = [label for label, value in values.items() if value is None]
     if 2 * sum(counts[label] for label in words) > sum(counts[label] for label in values):
         return None
-    fractions = [label for label, value in values.items() if value and value % 1]
+    fractions = [label for label, value in values.items() if value and value != int(value)]
     # Those with an odd character or a comma are the likeliest slips.
     return min(words or fractions, key=lambda text: (text.isascii(), "," not in text), default=None)
-
-
-def _number(text: str) -> float | None:
-    try:
-        value = float(text.replace(",", "."))
-    except ValueError:
-        return None
-    return value if math.isfinite(value) and "_" not in text else None
 
 
 class BackgroundReader:

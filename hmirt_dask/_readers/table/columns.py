@@ -5,7 +5,7 @@ None can be stored until all its values have been seen, so they wait in a spool.
 
 import io
 import re
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -25,7 +25,7 @@ from hmirt_dask._readers.formats.table import (
     texts,
     value_of,
 )
-from hmirt_dask._text import NULLS, PLACEHOLDERS
+from hmirt_dask._text import COMMA, NULLS, PLACEHOLDERS, POINT
 
 MOST_VALUES = 250
 
@@ -34,8 +34,8 @@ MAX_TEXT = 4096
 
 _NULLS = pa.array(NULLS)
 _PLACEHOLDERS = pa.array(PLACEHOLDERS)
-# A leading zero or a sixteenth digit makes a label of a number.
-_WHOLE = "(0|[1-9][0-9]{0,14})"
+_LABEL = "^[^0-9.,]*(0[0-9]|[0-9]{16})|[eE][-−+]?[0-9]{3}"
+"""A leading zero, a sixteenth digit or a huge exponent makes a label of a number."""
 SpoolSpan = tuple[int, int]
 """Where a batch starts in the spool, and its bytes."""
 
@@ -113,23 +113,6 @@ def is_empty(cells: pa.Array) -> np.ndarray:
     return lengths(cells) == 0
 
 
-class _Notation(NamedTuple):
-    """A way to write numbers: its decimal mark, and the marks that may group thousands."""
-
-    decimal: str
-    grouping: str
-
-    @property
-    def pattern(self) -> str:
-        grouped = f"[1-9][0-9]{{0,2}}([{self.grouping}][0-9]{{3}}){{1,4}}"
-        mark = re.escape(self.decimal)
-        return f"^[+-]?(({_WHOLE}|{grouped})({mark}[0-9]*)?|{mark}[0-9]+)([eE][+-]?[0-9]{{1,2}})?$"
-
-
-_POINT = _Notation(".", ", '’")
-_COMMA = _Notation(",", ". '’")
-
-
 class CarriedColumn:
     """One such column. It is spooled as text, as its type is known only when all has been seen:
     whole numbers; any numbers, with NaN for none; or else text, with "" for none.
@@ -143,7 +126,7 @@ class CarriedColumn:
         self._table = table
         self._name = name
         self._na_is_missing = na_is_missing
-        self._notations = [_POINT, _COMMA]
+        self._notations = [POINT, COMMA]
         self._whole = self._all_capitals = True
         self._has_plain_tens = False
         self._marked = ""
@@ -161,7 +144,7 @@ class CarriedColumn:
 
     def text(self, array: pa.Array, lines: np.ndarray) -> pa.Array:
         if pa.types.is_floating(array.type) and self._notations:
-            self._notations = [_POINT]
+            self._notations = [POINT]
         cells = pc.utf8_trim_whitespace(texts(array))
         cells = cells if self._table.as_before else normalise_spaces(cells)
         if (at := first_true(pc.greater(pc.utf8_length(cells), MAX_TEXT))) is not None:
@@ -176,9 +159,11 @@ class CarriedColumn:
         self._rows += len(cells)
         self._na += pc.equal(cells, "NA").true_count
         cells = cells.unique()
-        self._whole = self._whole and _all(cells, f"^[+-]?{_WHOLE}$")
+        self._whole = self._whole and _all(cells, "^[+-]?[0-9]+$")
         cells = cells.filter(pc.invert(pc.is_in(cells, _PLACEHOLDERS)))
         self._all_capitals = self._all_capitals and _all(cells, "^[A-Z]{2,5}$")
+        if pc.match_substring_regex(cells, _LABEL).true_count:
+            self._notations = []
         if not self._whole:
             self._notations = [n for n in self._notations if _all(cells, n.pattern)]
         if len(self._notations) > 1:
@@ -197,7 +182,7 @@ class CarriedColumn:
         delimiter = self._table.delimiter
         is_likely = (is_point or delimiter == ";") and not self._has_plain_tens
         if is_likely or (is_point and delimiter is None) or self._table.as_before:
-            self._notations = [_POINT if is_point else _COMMA]
+            self._notations = [POINT if is_point else COMMA]
         else:
             raise InputError(
                 f"{self._table.name}, column {self._name!r}: {self._marked!r} may be "
@@ -217,10 +202,10 @@ class CarriedColumn:
             return self.settled(cells).to_numpy(zero_copy_only=False)
         if self._whole:
             return cells.cast(pa.float64()).to_numpy().astype(np.int64)
-        decimal, grouping = self._notations[0]
         cells = pc.if_else(pc.is_in(cells, _PLACEHOLDERS), "nan", cells)
-        cells = pc.replace_substring_regex(cells, f"[{grouping}]", "")
-        return pc.replace_substring(cells, decimal, ".").cast(pa.float64()).to_numpy()
+        for old, new in self._notations[0].replacements.items():
+            cells = pc.replace_substring(cells, old, new)
+        return cells.cast(pa.float64()).to_numpy()
 
     def describe(self) -> str:
         words = [self._name, "(text)"] if self.is_text else [self._name]
@@ -232,14 +217,6 @@ class CarriedColumn:
 
 def _all(cells: pa.Array, pattern: str) -> bool:
     return not pc.match_substring_regex(cells, pattern).false_count
-
-
-class SpooledRows(NamedTuple):
-    """Some subjects as they come back: ids, (subject, column) bytes, and the carried columns."""
-
-    ids: np.ndarray
-    bytes: np.ndarray
-    carried: dict[str, np.ndarray]
 
 
 class RowSpool:

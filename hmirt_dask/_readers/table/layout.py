@@ -172,9 +172,9 @@ def _reshape_wide(layout: TableLayout, options: TableOptions, earlier: ImportSet
     head = layout.head
     row = key_row(table, head, layout.ids.column, told=options.key_in_first_row)
     if row is not None:
-        table = _take_key(layout, head, row, use=options.key is None or options.key_in_first_row)
+        table = _take_key(layout, row, use=options.key is None or options.key_in_first_row)
     elif options.key is None and len(layout.split) == 1:
-        table = _take_key_column(layout, head)
+        table = _take_key_column(layout)
     if not table.only_items:
         table = without_totals(table, layout.ids.column)
     layout.table = split_strings(table, layout.split)
@@ -255,25 +255,25 @@ def _strings(
     return split
 
 
-def _take_key(layout: TableLayout, head: TableHead, row: int, *, use: bool) -> InputTable:
+def _take_key(layout: TableLayout, row: int, *, use: bool) -> InputTable:
     table = layout.table
-    line = int(head.lines[row])
+    line = int(layout.head.lines[row])
     if use:
         skipped = {layout.id_name, *layout.carry, *table.others}
         columns = [name if name not in skipped else "" for name in table.columns]
-        layout.key = from_row(table.place(line), columns, head.row(row))
+        layout.key = from_row(table.place(line), columns, layout.head.row(row))
         log.info("%s is read as the key.", table.place(line))
     else:
         log.warning("%s holds a key, and is skipped in favour of --key.", table.place(line))
     return table.without([line])
 
 
-def _take_key_column(layout: TableLayout, head: TableHead) -> InputTable:
+def _take_key_column(layout: TableLayout) -> InputTable:
     """A column that repeats the key beside each string of answers."""
     table = layout.table
     [(column, items)] = layout.split.items()
     for k, name in enumerate(table.columns):
-        if names.says_key(name) and (keys := head.filled(k)) and len(keys[0]) == len(items):
+        if names.says_key(name) and (keys := layout.head.filled(k)) and len(keys[0]) == len(items):
             layout.key = AnswerKey(f"The column {name!r}", named={column: (keys[0],)})
             log.info("%s: the column %r is read as the key.", table.name, name)
             return with_one_key(table, k, keys[0])

@@ -26,7 +26,6 @@ from hmirt_dask._readers.formats.table import (
 from hmirt_dask._readers.names import says_key, says_total
 from hmirt_dask._readers.table.columns import (
     RowSpool,
-    SpooledRows,
     SpoolSpan,
     ValueCounter,
     is_empty,
@@ -43,6 +42,18 @@ _SAMPLE = 500
 _PAIR = np.dtype([("key", np.int64), ("byte", np.uint8), ("count", np.int64)])
 _VALUES = 1 << 32
 """A pair's key is its item's number times this, plus its value's number."""
+
+
+class SubjectBlock(NamedTuple):
+    """Some subjects as they come back from the spool, with the counters' bytes as `responses`.
+
+    From a wide table those are (subject, column). From a long one they go by subject, then item,
+    then line, and have an item once for each attempt at it.
+    """
+
+    ids: np.ndarray
+    responses: np.ndarray | SparseResponses
+    carried: dict[str, np.ndarray]
 
 
 class WideReader:
@@ -99,7 +110,7 @@ class WideReader:
             keys.clear()
             self._check_ids(joined)
 
-    def rows(self, merge: Callable[[np.ndarray], np.ndarray]) -> Iterator[SpooledRows]:
+    def rows(self, merge: Callable[[np.ndarray], np.ndarray]) -> Iterator[SubjectBlock]:
         """`merge` makes one row of bytes from a subject's several."""
         done = 0
         pick = max if self.repeats == LAST else min
@@ -117,7 +128,7 @@ class WideReader:
                 ids = pa.array(done + 1 + np.arange(len(batch))).cast(pa.string())
             done += len(batch)
             carried = {n: column.values(batch[column.field]) for n, column in self._carried.items()}
-            yield SpooledRows(ids.to_numpy(zero_copy_only=False), block, carried)
+            yield SubjectBlock(ids.to_numpy(zero_copy_only=False), block, carried)
 
     def sample(self, names: Collection[str]) -> dict[str, np.ndarray]:
         """These columns' bytes in the first rows."""
@@ -210,17 +221,6 @@ def _block(batch: pa.RecordBatch) -> np.ndarray:
     return batch["rows"].flatten().to_numpy().reshape(len(batch), -1)
 
 
-class Attempts(NamedTuple):
-    """A chunk of subjects, and the table's rows for them: by subject, then item, then line.
-
-    `responses` have the counters' bytes for categories, and an item once for each attempt at it.
-    """
-
-    ids: np.ndarray
-    responses: SparseResponses
-    carried: dict[str, np.ndarray]
-
-
 class LongReader:
     """Spools responses by chunk of subjects. Memory holds the ids, and never all the responses."""
 
@@ -258,7 +258,7 @@ class LongReader:
             after_block(fraction)
         self._pairs.close()
 
-    def attempts(self) -> Iterator[Attempts]:
+    def attempts(self) -> Iterator[SubjectBlock]:
         every_id = self._subjects.ids()
         n_items = len(self.counters)
         for chunk in range(len(self._spans)):
@@ -270,7 +270,7 @@ class LongReader:
             starts = np.searchsorted(cells, np.arange(len(ids) + 1) * n_items)
             responses = SparseResponses(starts, (cells % n_items).astype(np.int32), found, n_items)
             carried = {name: self._by_subject(chunk, ids, name) for name in self._carried}
-            yield Attempts(ids, responses, carried)
+            yield SubjectBlock(ids, responses, carried)
 
     def _by_subject(self, chunk: int, ids: np.ndarray, name: str) -> np.ndarray:
         """A carried column, which has one value a subject, in any of that subject's rows."""

@@ -1,9 +1,8 @@
 """The spooled rows into a cohort, with the blanks counted as the user has chosen."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._readers.formats.table import Value, folded
 from hmirt_dask._readers.table.coding import ColumnCodes
-from hmirt_dask._readers.table.columns import SpooledRows, ValueCounter
+from hmirt_dask._readers.table.columns import ValueCounter
 from hmirt_dask._readers.table.key import Accepted
 from hmirt_dask._readers.table.options import (
     AS_MISSING,
@@ -22,7 +21,7 @@ from hmirt_dask._readers.table.options import (
     REFUSE,
     WRONG_IF_REACHED,
 )
-from hmirt_dask._readers.table.rows import Attempts, LongReader, WideReader
+from hmirt_dask._readers.table.rows import LongReader, WideReader
 from hmirt_dask._store.cohort import ItemOptions
 from hmirt_dask._store.cohort_writer import CohortWriter
 
@@ -177,30 +176,33 @@ class Recoder:
     def write(self, writer: CohortWriter, advance: Callable[[float], None]) -> None:
         """`advance` is told how many subjects are written."""
         reader = self._reader
-        blocks: Iterator[tuple[Any, Any, np.ndarray | None]]
-        if isinstance(reader, LongReader):
-            blocks = ((part, *self._of_long(part)) for part in reader.attempts())
-        else:
-            blocks = ((part, *self._of_wide(part)) for part in reader.rows(self._merged))
-        for part, responses, options in blocks:
-            writer.append(part.ids, responses, part.carried, options=options)
+        blocks = reader.attempts() if isinstance(reader, LongReader) else reader.rows(self._merged)
+        for ids, given, carried in blocks:
+            responses, options = (
+                self._of_wide(ids, given)
+                if isinstance(given, np.ndarray)
+                else self._of_long(ids, given)
+            )
+            writer.append(ids, responses, carried, options=options)
             advance(writer.size)
 
-    def _of_wide(self, rows: SpooledRows) -> tuple[np.ndarray, np.ndarray | None]:
+    def _of_wide(self, ids: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """(subject, item) bytes, and (subject, keyed item) options."""
-        block = rows.bytes.T[self._columns]
+        block = given.T[self._columns]
         tested = self._tested
         options = [self._option[k].take(block[k]) for k in self._keyed]
         for row, item in zip(self._recode, block, strict=True):
             item[:] = row.take(item)
         if tested.any():
-            block[tested] = self._blanks.settle_wide(block[tested], self._wrong[tested], rows.ids)
-        self.empty.add(rows.ids[(block == MISSING).all(axis=0)])
+            block[tested] = self._blanks.settle_wide(block[tested], self._wrong[tested], ids)
+        self.empty.add(ids[(block == MISSING).all(axis=0)])
         return block.T, np.stack(options).T if options else None
 
-    def _of_long(self, attempts: Attempts) -> tuple[SparseResponses, np.ndarray | None]:
+    def _of_long(
+        self, ids: np.ndarray, attempts: SparseResponses
+    ) -> tuple[SparseResponses, np.ndarray | None]:
         """The responses that count, and the option of each."""
-        given = attempts.responses.renumbered(self._items, len(self.codes))
+        given = attempts.renumbered(self._items, len(self.codes))
         found = self._recode[given.items, given.categories]
         if (repeats := self._reader.repeats) != REFUSE:
             cells = given.rows * len(self.codes) + given.items
@@ -212,13 +214,11 @@ class Recoder:
         if self._tested.any():
             tested = self._tested[given.items]
             wrong = self._wrong[given.items[tested]]
-            found[tested] = self._blanks.settle_long(
-                given.rows[tested], found[tested], wrong, attempts.ids
-            )
+            found[tested] = self._blanks.settle_long(given.rows[tested], found[tested], wrong, ids)
         if not (answered := found != MISSING).all():
             given = given.where(answered)
             found = found[answered]
-        self.empty.add(attempts.ids[given.lengths == 0])
+        self.empty.add(ids[given.lengths == 0])
         options = self._option[given.items, given.categories] if self._keyed else None
         return replace(given, categories=found), options
 

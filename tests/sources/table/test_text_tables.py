@@ -8,7 +8,7 @@ import fsspec
 import pyarrow as pa
 import pytest
 
-from hmirt_dask import InputError, import_table
+from hmirt_dask import InputError, Model, import_table
 from hmirt_dask._input_files import TextFile
 
 CLEAN = "subject,q1,questão,q3\n007,1,0,2\nJoão,0,,1\n123456789012345678,1,1,0\n"
@@ -71,6 +71,15 @@ def test_chunks_of_any_size_hold_whole_lines(write, form):
     for size in range(3, 60):
         lines = [line for data, _ in text.chunks(size) for line in data.splitlines(keepends=True)]
         assert lines == SAME[form].encode().splitlines(keepends=True)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"), [("id,q1", "s{0},{0}"), ("id,item,response", "s{0},q1,{0}")]
+)
+def test_an_item_with_hundreds_of_values_is_refused(read, header, row):
+    table = "\n".join([header, *map(row.format, range(300))])
+    with pytest.raises(InputError, match="'q1' has more different values than the limit"):
+        read(table, model=Model({"skill": "q1"}))
 
 
 def test_a_url_is_read():
