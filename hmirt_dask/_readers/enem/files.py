@@ -82,6 +82,12 @@ def read_code(cell: str) -> int:
     return int(value)
 
 
+def read_year(cell: str) -> int | None:
+    if (word := read_word(cell)) and not re.fullmatch(r"\d{4}([.,]0*)?", word):
+        raise ValueError("a year of four digits with no separator")
+    return int(word[:4]) if word else None
+
+
 def one_of(*allowed: int) -> Callable[[str], int]:
     def parse(cell: str) -> int:
         if (value := read_code(cell)) not in (-1, *allowed):
@@ -194,7 +200,6 @@ class EnemFile:
         self._stack = ExitStack()
         weakref.finalize(self, self._stack.close)
         self._text: TextFile | None = None
-        self._below: list[TextRow] = []
         self._other_sheets: list[str] = []
         opened = open_path(path, self._stack, None, member)
         if isinstance(opened, Workbook):
@@ -206,16 +211,11 @@ class EnemFile:
         if not kind.heads(self.names):
             raise kind.refusal(self.name, self._table.columns)
 
-    def first(self, name: str) -> tuple[int, str] | None:
-        """The first row's line and its cell in a column, if any; None if there is no row."""
-        known = name in self.names
-        at = self.names.index(name) if known else 0
-        if self._text is None:
-            block = next(self._table.blocks([at]), None)
-            return block and (block.lines[0], texts(block.columns[0])[0].as_py() if known else "")
-        for line, cells in self._below:
-            return line, cells[at] if known and len(cells) == len(self.names) else ""
-        return None
+    def head(self, name: str) -> EnemBlock | None:
+        """The first rows of a column, or of another if the file lacks it."""
+        name = name if name in self.names else self.names[0]
+        block = next(self._table.blocks([self.names.index(name)]), None)
+        return block and EnemBlock(self._table, [name], block)
 
     def require(self, names: Sequence[str]) -> None:
         if lacking := [name for name in names if name not in self.names]:
@@ -247,9 +247,9 @@ class EnemFile:
     def _delimited(self, text: TextFile) -> InputTable:
         header = self._header(text.rows) or text.rows[0]
         self._text = text
-        self._below = [row for row in text.rows if row.line > header.line]
+        below = [row for row in text.rows if row.line > header.line]
         # The last row may be cut short.
-        header = with_lacking_name([header, *(self._below[:-1] or self._below)]) or header
+        header = with_lacking_name([header, *(below[:-1] or below)]) or header
 
         def blocks(columns: Sequence[int]) -> Iterator[RowBlock]:
             rows = DelimitedRows(text, header, may_be_cut=self._kind.may_be_cut)

@@ -29,8 +29,6 @@ from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.cohort_writer import CohortWriter
 from hmirt_dask._store.location import scratch_path
 
-_CACHED = 4096
-"""Rows whose answers fit the CPU's cache."""
 _PAPER_YEAR = 2017
 _PAPER_EXCLUDED = ("83848", "84128", "43294", "37521", "82449", "64059", "19655", "82352", "60584")
 _PAPER_SECOND_TRAITS = {"LC": ("25316", "24918", "85691", "COMP1"), "MT": ("11793", "43880")}
@@ -157,12 +155,12 @@ class _CohortColumns:
     ) -> None:
         self._carried = reader.carried
         self.items: dict[str, list[str]] = {}
-        self._arrangers = {}
+        self._slots: dict[int, np.ndarray] = {}
         for area in AREAS:
             used = [k for k, f in enumerate(reader.forms) if counts.used[k] and f.area == area]
             if order := _order(reader, selection, area, used):
                 self.items[area] = [str(item) for item in order]
-                self._arrangers[area] = _Arranger(reader.forms, used, order)
+                self._slots |= {k: _slots(reader.forms[k], order) for k in used}
         self.codes = [[0, 1] for names in self.items.values() for _ in names]
         grid = essay_grid(reader.year)
         if counts.essays["used"]:
@@ -184,7 +182,7 @@ class _CohortColumns:
         sheets = ScoredSheets(
             sheets.rows.compress(kept), [text.filter(kept) for text in sheets.text]
         )
-        responses = np.empty((len(sheets.rows), len(self.names)), np.uint8)
+        responses = np.full((len(sheets.rows), len(self.names)), MISSING, np.uint8)
         columns = {}
         start = 0
         for trait, names in self.items.items():
@@ -197,8 +195,9 @@ class _CohortColumns:
             else:
                 k = AREAS.index(trait)
                 used = inclusion.state[:, k][kept] == SheetStatus.USABLE
-                forms = np.where(used, sheets.rows["form"][:, k], -1)
-                self._arrangers[trait](forms, sheets.rows["right"][:, k], part)
+                for form, rows in sheets.by_form(k, used):
+                    right = np.insert(sheets.right(k, rows), LENGTH, MISSING, axis=1)
+                    part[rows] = right.take(self._slots[form], axis=1, mode="clip")
             official = sheets.rows["official"][:, k].astype(float).round(3)
             columns[f"official_{trait}"] = np.where(used, official, np.nan)
         ids, *carried = sheets.text
@@ -209,37 +208,10 @@ class _CohortColumns:
         )
 
 
-class _Arranger:
-    """Moves one area's answers from booklet order to the order of `items`, eight at a time."""
-
-    def __init__(
-        self, forms: Sequence[BookletForm], used: Sequence[int], items: Sequence[int]
-    ) -> None:
-        self._place = np.zeros(len(forms) + 1, np.intp)  # 0 is a form with no items.
-        self._place[used] = 1 + np.arange(len(used))
-        column = {item: k for k, item in enumerate(items)}
-        pieces = -(-LENGTH // 8)
-        width = -(-len(items) // 64) * 64
-        asks = np.zeros((1 + len(used), 8 * pieces, width), bool)
-        for k in used:
-            for slot, question in enumerate(forms[k].questions):
-                if question:
-                    asks[self._place[k], slot, column[question.item]] = True
-        self._missing = np.where(asks.any(axis=1), 0, MISSING).astype(np.uint8)[:, : len(items)]
-        # For each of a sheet's bytes, each form and each value of the byte: the items got right.
-        bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(bool)
-        right = bits @ asks.reshape(-1, pieces, 8, width).swapaxes(0, 1)
-        self._right = np.packbits(right.ravel()).view(np.uint64).reshape(pieces, -1, width // 64)
-
-    def __call__(self, forms: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
-        for start in range(0, len(forms), _CACHED):
-            rows = slice(start, start + _CACHED)
-            place = self._place[forms[rows]]
-            words = np.zeros((len(place), self._right.shape[2]), np.uint64)
-            for table, byte in zip(self._right, packed[rows].T, strict=True):
-                words |= table.take(256 * place + byte, axis=0)
-            right = np.unpackbits(words.view(np.uint8)).reshape(len(place), -1)
-            np.bitwise_or(right[:, : out.shape[1]], self._missing.take(place, 0), out=out[rows])
+def _slots(form: BookletForm, items: Sequence[int]) -> np.ndarray:
+    """Each item's place in the booklet, or `LENGTH` where it has none."""
+    slots = {question.item: k for k, question in enumerate(form.questions) if question}
+    return np.array([slots.get(item, LENGTH) for item in items])
 
 
 def _order(

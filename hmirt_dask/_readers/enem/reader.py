@@ -1,7 +1,6 @@
 """One pass over the candidate file, which scores every answer sheet against its booklet."""
 
 import math
-import re
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -40,6 +39,7 @@ from hmirt_dask._readers.enem.files import (
     read_code,
     read_number,
     read_word,
+    read_year,
 )
 from hmirt_dask._readers.enem.sheets import (
     SHEET,
@@ -152,17 +152,9 @@ class EnemReader:
             yield spool
 
     def _stated_year(self) -> int | None:
-        if (first := self._table.first("NU_ANO")) is None:
+        if (cells := self._table.head("NU_ANO")) is None:
             raise InputError(f"{self.name} has no candidates below its header.")
-        line, cell = first
-        if not read_word(cell):
-            return None
-        if not (found := re.fullmatch(r"(\d{4})([.,]0*)?", cell)):
-            raise InputError(
-                f"{self.name}, {self._table.unit} {line}: NU_ANO is {cell[:60]!r}, where a year "
-                "of four digits with no separator is expected."
-            )
-        return int(found[1])
+        return next(filter(None, cells.distinct("NU_ANO", read_year)[0]), None)
 
     def _score(self, cells: EnemBlock, ids: pa.Array) -> ScoredSheets:
         rows = np.zeros(len(cells), SHEET)

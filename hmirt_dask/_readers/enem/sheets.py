@@ -4,6 +4,7 @@ Which booklets are the main ones is known only at the end of the candidate file.
 would double the time, so its rows wait here, at about 90 bytes each.
 """
 
+import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import IO, TYPE_CHECKING, NamedTuple
@@ -12,7 +13,6 @@ import numpy as np
 import pyarrow as pa
 
 from hmirt_dask._readers.enem import AREAS, COMPETENCES, LENGTH
-from hmirt_dask._store.cohort import CHUNK
 
 if TYPE_CHECKING:
     from hmirt_dask._readers.enem.booklets import BookletForm
@@ -34,8 +34,6 @@ def option_sums(option: np.ndarray, rest_score: np.ndarray, options: int) -> np.
     return np.column_stack([*moments, bands.reshape(options, BANDS)])
 
 
-_BLOCK = 3 * CHUNK
-"""Rows in a block that is read back. A cohort is written faster several chunks at a time."""
 _MOST_ROWS = 2**16
 """A longer file gives over half as many. More would slow the import, for shares within 0.003."""
 _OPTIONS = (*"ABCDE", "")
@@ -128,35 +126,20 @@ def first_scored_tests(
 
 
 class SheetSpool:
-    """Append sheets, then iterate over them, in larger blocks, as often as needed."""
+    """Append sheets to a nameless temporary `file`, then iterate over them as often as needed."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
-        self._waiting: list[pa.RecordBatch] = []
-        self._sizes: list[tuple[int, int]] = []
+        self._blocks = 0
 
     def append(self, sheets: ScoredSheets) -> None:
-        # In the file, a block is its rows and then its text.
-        self._file.write(sheets.rows.view(np.uint8).data)
-        names = [str(k) for k in range(len(sheets.text))]
-        self._waiting.append(pa.record_batch(sheets.text, names=names))
-        if sum(map(len, self._waiting)) >= _BLOCK:
-            self._flush()
+        pickle.dump(sheets, self._file, pickle.HIGHEST_PROTOCOL)
+        self._blocks += 1
 
     def __iter__(self) -> Iterator[ScoredSheets]:
-        self._flush()
         self._file.seek(0)
-        for count, text_size in self._sizes:
-            rows = np.frombuffer(self._file.read(count * SHEET.itemsize), SHEET)
-            text = pa.ipc.read_record_batch(self._file.read(text_size), self._schema)
-            yield ScoredSheets(rows, text.columns)
-
-    def _flush(self) -> None:
-        if self._waiting:
-            text = pa.concat_batches(self._waiting)
-            self._waiting = []
-            self._schema = text.schema
-            self._sizes.append((len(text), self._file.write(text.serialize())))
+        for _ in range(self._blocks):
+            yield pickle.load(self._file)
 
 
 class OptionSample:

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from hmirt_dask import InputError, Model, import_enem
-from hmirt_dask._readers.enem import importing, sheets
 from hmirt_dask._readers.formats import delimited
 from hmirt_dask._store.cohort import Cohort
 
@@ -23,8 +22,6 @@ def test_every_response_is_read_in_each_years_layout(exam_of, year):
 def test_blocks_may_end_anywhere(exam, monkeypatch):
     monkeypatch.setattr(delimited, "_CHUNK", 9000)
     monkeypatch.setattr(delimited, "_CACHED", 2000)
-    monkeypatch.setattr(importing, "_CACHED", 7)
-    monkeypatch.setattr(sheets, "_BLOCK", 100)
     exam.check()
 
 
