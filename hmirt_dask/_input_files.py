@@ -48,6 +48,7 @@ _UTF8_LETTER = re.compile(
 )
 """Bytes that Windows-1252 would garble. Its own accents before punctuation, as in “JOSÉ”, pass."""
 _ACCENT = re.compile(r".{0,12}[^\0-\x7f].{0,12}")
+_OTHER_CODE_PAGE = " Or, for a table of answers that is all in one code page, give --encoding."
 _DELIMITERS = "\t;,|"
 _SEP_LINE = re.compile(r'(?i)"?sep=([\t -~])"?[\r\n]*', re.ASCII)
 
@@ -358,8 +359,9 @@ class TextFile:
         lines = enumerate(self._byte_lines(), 1)
         other = next((k for k, data in lines if data.decode(errors="ignore").encode() != data), 1)
         return InputError(
-            f"{self.name}, line {line}: this is UTF-8 text, but line {other} is not, so the "
-            "accents of one would be garbled. Retype those, and save the whole file in UTF-8."
+            f"{self.name}, line {line}: this reads as UTF-8, but line {other} does not, so the "
+            "accents of one would be garbled. Mend those, and save the whole file in UTF-8."
+            + _OTHER_CODE_PAGE
         )
 
     def _undecodable(self, error: UnicodeError, line: int) -> InputError:
@@ -370,6 +372,7 @@ class TextFile:
         return InputError(
             f"{self.name}, line {line}: this is not valid {self.encoding} text ({cause}). "
             "Save the whole file as plain text in UTF-8."
+            + (_OTHER_CODE_PAGE if self._codec == "cp1252" else "")
         )
 
 

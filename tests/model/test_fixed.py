@@ -73,7 +73,7 @@ def test_a_summary_may_be_in_windows_1252(load, caplog):
 def test_a_bank_in_two_encodings_is_refused(tmp_path):
     rows = "item,a,b\nlição,1,0\n".encode("cp1252") + "questão,1,0\n".encode()
     (tmp_path / "bank.csv").write_bytes(rows)
-    with pytest.raises(InputError, match="line 3: this is UTF-8 text, but line 2 is not"):
+    with pytest.raises(InputError, match="line 3: this reads as UTF-8, but line 2 "):
         Model({"x": "*"}, fixed={"bank": tmp_path / "bank.csv", "D": 1})
 
 

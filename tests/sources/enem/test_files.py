@@ -92,7 +92,7 @@ def test_two_encodings_matter_only_in_a_carried_column(exam):
     path = exam.save()
     path.write_bytes(path.read_bytes().replace("São".encode("latin-1"), "São".encode(), 1))
     exam.check(path)
-    with pytest.raises(InputError, match=r"line \d+: this is UTF-8 text, but line \d+ is not"):
+    with pytest.raises(InputError, match=r"line \d+: this reads as UTF-8, but line \d+ "):
         import_enem(path, carry="NO_MUNICIPIO_PROVA")
 
 

@@ -109,15 +109,13 @@ def test_windows_1252_has_more_than_latin_1(read):
 )
 def test_utf8_beside_windows_1252_is_refused(read, lines, line, options, word):
     mixed = "\n".join(lines).encode().replace(b"{}", word.encode(), 1)
-    with pytest.raises(
-        InputError, match=f"line {line}: this is UTF-8 text, but line {line + 1} is"
-    ):
+    with pytest.raises(InputError, match=f"line {line}: this reads as UTF-8, but line {line + 1} "):
         read(mixed.replace(b"{}", "João".encode("cp1252")), **options)
 
 
 def test_a_key_in_two_encodings_is_refused(read, write):
     key = write("item,key\nq1,não\n".encode("cp1252") + "q2,não\n".encode())
-    with pytest.raises(InputError, match="line 3: this is UTF-8 text, but line 2 is not"):
+    with pytest.raises(InputError, match="line 3: this reads as UTF-8, but line 2 "):
         read("id,q1,q2\na,não,sim\nb,sim,não\n", key=key)
 
 
