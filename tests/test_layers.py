@@ -49,6 +49,7 @@ def imports():
 def test_no_packages_import_each_other(imports):
     assert "_samplers.marginal" in imports["_fit"]
     order = list(TopologicalSorter(imports).static_order())
+    assert "_samplers.conditional" not in imports["_samplers.marginal"]
     assert order.index("_store") < order.index("_results")
 
 

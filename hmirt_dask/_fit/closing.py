@@ -1,7 +1,8 @@
 """The end of a fit: its `scores` and `subjects` groups, which workers write, and its findings."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from hmirt_dask._fit.options import Options
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters, TraitStructure
 from hmirt_dask._model.regression import CLUSTER_SUMS, ClusterPosterior, cluster_posterior
-from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._progress import progress
 from hmirt_dask._samplers.protocol import Setup
@@ -57,28 +57,29 @@ def close(
         chunks = scores.prepare(scoring, cohort, design.traits, f"chain-{cohort.checksum}")
         means = {kind: values.mean((0, 1)) for kind, values in free_draws(fit).items()}
         structure = labels.unpack(design, means)
-        job = ScoreFromChains(setup, cohort, saved, writer.draws, structure, scoring)
+        job = partial(_score_from_chains, design, cohort, saved, writer.draws, structure, scoring)
         _wait_for(engine.map(job, chunks, name="score from chains"), "Scoring", len(chunks), show)
         scores.finish(scoring)
 
     writer.claim.check()
     kept_draws = range(0, writer.draws, options.theta_every) if options.theta_every else range(0)
     prepare_subjects(staging, setup.chains, kept_draws, setup.subjects, design.traits)
-    store: DrawAndStoreTraits | StoreChainTraits
     if not SAMPLERS[setup.sampler].holds_traits:
         grid = Grid(writer.attrs["grid"]["points"], writer.attrs["grid"]["half_width"])
         kept = draws_of(fit)[:, list(kept_draws)]
-        store = DrawAndStoreTraits(setup, cohort, staging, scoring, grid, kept, clusters)
+        length = CHUNK
+        store = partial(_draw_traits, setup, cohort, staging, scoring, grid, kept, clusters)
     else:
         thetas = {
             index: f"{work}/{ledger.theta_folder(draw)}"
             for index, draw in enumerate(kept_draws)
             if index >= ledger.theta_stored
         }
-        store = StoreChainTraits(setup, cohort, staging, saved, writer.draws, thetas)
-    starts = range(0, setup.subjects, store.length)
-    gathered = engine.map(store, starts, name="store subjects")
-    _wait_for(gathered, "Storing the traits' draws", len(starts), show and len(starts) > 1)
+        length = checkpoint.PART
+        store = partial(_gather_traits, setup, cohort, staging, saved, writer.draws, thetas)
+    spans = list(pairwise([*range(0, setup.subjects, length), setup.subjects]))
+    gathered = engine.map(store, spans, name="store subjects")
+    _wait_for(gathered, "Storing the traits' draws", len(spans), show and len(spans) > 1)
 
     drift = []
     if design.fixed_item.any() or design.regression.group_column:
@@ -121,77 +122,58 @@ def _wait_for(results: Iterable[None], label: str, total: int, show: bool) -> No
             report(done)
 
 
-@dataclass
-class StoreChainTraits:
-    """Turns one span's parts, which follow the split over workers, into whole chunks.
+def _gather_traits(
+    setup: Setup,
+    cohort: Cohort,
+    url: str,
+    saved: str,
+    draws: int,
+    thetas: dict[int, str],
+    span: tuple[int, int],
+) -> None:
+    """Turn a span's parts, which follow the split over workers, into whole chunks at `url`.
 
     saved   The last checkpoint's folder.
     thetas  The folder of each θ draw that is still in parts, by its place in the group.
     """
-
-    setup: Setup
-    cohort: Cohort
-    url: str
-    saved: str
-    draws: int
-    thetas: dict[int, str]
-
-    length = checkpoint.PART
-
-    def __call__(self, start: int) -> None:
-        stop = min(start + self.length, self.setup.subjects)
-        rows = self.setup.rows(self.setup.subjects, start, stop)
-        writer = SubjectsWriter(self.url, start, stop)
-        state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
-        ids = _read_rows(rows, self.cohort.subjects)
-        writer.moments(ids, state["mean"], state["m2"] / max(self.draws - 1, 1))
-        for index, folder in self.thetas.items():
-            writer.theta(index, checkpoint.read_parts(folder, start, stop)["theta"])
+    writer = SubjectsWriter(url, *span)
+    state = checkpoint.read_parts(saved, *span, ("mean", "m2"))
+    ids = _read_rows(setup.rows(setup.subjects, *span), cohort.subjects)
+    writer.moments(ids, state["mean"], state["m2"] / max(draws - 1, 1))
+    for index, folder in thetas.items():
+        writer.theta(index, checkpoint.read_parts(folder, *span)["theta"])
 
 
-@dataclass
-class DrawAndStoreTraits:
-    """For a sampler that integrates θ out: it is drawn now, given each kept draw of the items.
+def _draw_traits(
+    setup: Setup,
+    cohort: Cohort,
+    url: str,
+    scored: str,
+    grid: Grid,
+    kept: Parameters,
+    clusters: ClusterPosterior | None,
+    span: tuple[int, int],
+) -> None:
+    """For a sampler that integrates θ out: draw it now, given each `kept` (chain, draw).
 
-    Every chain gets the moments of the scores, which average over all chains' draws.
-
-    scored    Where the `scores` group is.
-    kept      (chain, draw) the parameters at the draws at which θ is kept.
-    clusters  The posterior of their effects, if there are any.
+    Every chain gets the moments of the scores at `scored`, which average over all chains' draws.
     """
-
-    setup: Setup
-    cohort: Cohort
-    url: str
-    scored: str
-    grid: Grid
-    kept: Parameters
-    clusters: ClusterPosterior | None
-
-    length = CHUNK
-
-    def __call__(self, start: int) -> None:
-        setup = self.setup
-        design = self.setup.design
-        stop = min(start + self.length, setup.subjects)
-        rows = setup.rows(setup.subjects, start, stop)
-        group: Any = location.open_group(f"{self.scored}/{scores.GROUP}")
-        mean = _read_rows(rows, lambda a, b: group["mean"][a:b]).T
-        sd = _read_rows(rows, lambda a, b: group["sd"][a:b]).T
-        shape = setup.chains, *mean.shape
-        writer = SubjectsWriter(self.url, start, stop)
-        ids = _read_rows(rows, self.cohort.subjects)
-        writer.moments(ids, np.broadcast_to(mean, shape), np.broadcast_to(sd**2, shape))
-
-        if count := self.kept.lam.shape[1]:
-            sampler = TraitSampler(design, self.cohort, self.grid, self.clusters)
-            sample = sampler.of(rows, start, self.kept[0, 0])
-            for index in range(count):
-                theta = [
-                    sample(self.kept[chain, index], [[setup.seed, chain, index, 1]])[0].T
-                    for chain in range(setup.chains)
-                ]
-                writer.theta(index, np.array(theta))
+    rows = setup.rows(setup.subjects, *span)
+    group: Any = location.open_group(f"{scored}/{scores.GROUP}")
+    mean = _read_rows(rows, lambda a, b: group["mean"][a:b]).T
+    sd = _read_rows(rows, lambda a, b: group["sd"][a:b]).T
+    shape = setup.chains, *mean.shape
+    writer = SubjectsWriter(url, *span)
+    ids = _read_rows(rows, cohort.subjects)
+    writer.moments(ids, np.broadcast_to(mean, shape), np.broadcast_to(sd**2, shape))
+    if count := kept.lam.shape[1]:
+        sample = TraitSampler(setup.design, cohort, grid, clusters).of(rows, span[0], kept[0, 0])
+        for index in range(count):
+            theta = [
+                sample(kept[chain, index], [[setup.seed, chain, index, 1]])[0].T
+                for chain in range(setup.chains)
+            ]
+            writer.theta(index, np.array(theta))
 
 
 def _read_rows(rows: np.ndarray, read: Callable[[int, int], np.ndarray]) -> np.ndarray:
@@ -203,48 +185,31 @@ def _read_rows(rows: np.ndarray, read: Callable[[int, int], np.ndarray]) -> np.n
     )
 
 
-@dataclass
-class ScoreFromChains:
-    """Scores a chunk from the running moments in the checkpoint that is `saved`."""
-
-    setup: Setup
-    cohort: Cohort
-    saved: str
-    draws: int
-    structure: TraitStructure
-    url: str
-
-    def __call__(self, chunk: int) -> None:
-        design = self.setup.design
-        start, stop = self.cohort.span(chunk)
-        state = checkpoint.read_parts(self.saved, start, stop, ("mean", "m2"))
-        responses = self.cohort.reader(design.items, design.codes).responses(np.arange(start, stop))
-        values = _scores_from_moments(
-            design, self.structure, state["mean"], state["m2"], self.draws, responses
-        )
-        scores.write_chunk(self.url, self.cohort, chunk, values)
-
-
-def _scores_from_moments(
+def _score_from_chains(
     design: Design,
-    structure: TraitStructure,
-    mean: np.ndarray,
-    m2: np.ndarray,
+    cohort: Cohort,
+    saved: str,
     draws: int,
-    responses: Responses,
-) -> dict[str, np.ndarray]:
-    """The arrays of a `scores` group, from (chain, trait, subject) moments of `draws` draws.
+    structure: TraitStructure,
+    url: str,
+    chunk: int,
+) -> None:
+    """Score a chunk from the running moments of so many `draws` in the checkpoint that is `saved`.
 
     The chains keep no third moments or covariances. So each posterior counts as symmetric, with
     the correlations of the normal distribution that has its variances and the tree as its prior.
     """
+    span = cohort.span(chunk)
+    responses = cohort.reader(design.items, design.codes).responses(np.arange(*span))
+    state = checkpoint.read_parts(saved, *span, ("mean", "m2"))
+    mean = state["mean"]
     pooled = mean.mean(axis=0, dtype=float)
-    squares = m2.sum(axis=0, dtype=float) + draws * ((mean - pooled) ** 2).sum(axis=0)
+    squares = state["m2"].sum(axis=0, dtype=float) + draws * ((mean - pooled) ** 2).sum(axis=0)
     variance = (squares / max(len(mean) * draws - 1, 1)).T
     correlation = normal_correlations(design.correlation(structure), variance[:, : design.n_first])
     width = len(design.traits)
     factor = np.linalg.cholesky(correlation + 1e-6 * np.eye(width))
-    return {
+    values = {
         "mean": pooled.T,
         "sd": np.sqrt(variance),
         "skewness": np.zeros_like(variance),
@@ -252,6 +217,7 @@ def _scores_from_moments(
         "answered": responses.lengths,
         scores.BY_TRAIT: scores.answered_by_trait(design, responses),
     }
+    scores.write_chunk(url, cohort, chunk, values)
 
 
 def normal_correlations(prior: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 from hmirt_dask._engine import Engine
 from hmirt_dask._errors import log
@@ -93,7 +94,7 @@ class ConditionalSampler(Sampler):
         self._placed = subjects
 
     def _round(self, request: RoundRequest) -> Arrays:
-        return self._engine.call(partial(_run, request), name=request.name)
+        return self._engine.call(partial(Shard.run, request=request), name=request.name)
 
 
 def split(subjects: int, slots: int) -> list[tuple[int, int]]:
@@ -101,7 +102,7 @@ def split(subjects: int, slots: int) -> list[tuple[int, int]]:
     tiles = -(-subjects // TILE)
     count = min(slots, tiles)
     edges = [min(k * tiles // count * TILE, subjects) for k in range(count + 1)]
-    return [(edges[k], edges[k + 1]) for k in range(count)]
+    return list(pairwise(edges))
 
 
 def _new_shard(
@@ -113,10 +114,6 @@ def _new_shard(
     if saved:
         shard.load(checkpoint.read_parts(saved, start, stop))
     return shard
-
-
-def _run(request: RoundRequest, shard: Shard) -> Arrays:
-    return shard.run(request)
 
 
 def _save(folder: str, names: tuple[str, ...] | None, shard: Shard) -> Arrays:

@@ -19,7 +19,7 @@ from hmirt_dask._fit.closing import close
 from hmirt_dask._fit.ledger import Ledger, commit, named_by
 from hmirt_dask._fit.plan import FitPlan
 from hmirt_dask._fit.signals import Signals
-from hmirt_dask._fit.stopping import StoppingRule
+from hmirt_dask._fit.stopping import has_enough, next_look
 from hmirt_dask._model import labels
 from hmirt_dask._progress import Progress, progress
 from hmirt_dask._samplers.protocol import Sampler, Setup, UnreadableState, Unsuited
@@ -106,13 +106,13 @@ class Driver:
             self._give_way(str(reason))
             self._prepare()
             gave_way = True
+        options = self.plan.options
         if not self._writer.draws:
-            choice.warn_of_time(self.plan.setup, self.plan.options, self._engine, always=gave_way)
-        rule = _stopping_rule(self.plan)
-        goal = rule.next_look(self._writer.draws)
+            choice.warn_of_time(self.plan.setup, options, self._engine, always=gave_way)
+        goal = next_look(options, self._writer.draws)
         self._run_to(goal, "Sampling")
-        while not rule.is_met(self.plan.url, goal):
-            goal = rule.next_look(goal + 1)
+        while not has_enough(options, self.plan.url, goal):
+            goal = next_look(options, goal + 1)
             self._run_to(goal, f"Sampling on to {goal:,} draws")
 
     def _prepare(self) -> None:
@@ -233,17 +233,12 @@ class Driver:
             self._checked_at = time.monotonic()
 
 
-def _stopping_rule(plan: FitPlan) -> StoppingRule:
-    independent = SAMPLERS[plan.setup.sampler].independent_draws
-    return StoppingRule.of(plan.options, independent_draws=independent)
-
-
 def _is_complete(plan: FitPlan, stored: dict[str, Any]) -> bool:
     return (
         stored["finished"]
         and stored["options"]["scores"] == plan.options.scores
         and _has_cohort(plan, stored)
-        and _stopping_rule(plan).is_met(plan.url, stored["draws"])
+        and has_enough(plan.options, plan.url, stored["draws"])
     )
 
 

@@ -85,7 +85,7 @@ class FitPlan:
             "iterations": 0,
             "seconds": 0.0,
             "subjects": setup.subjects,
-            "sparse": self.cohort.reader(setup.design.items, setup.design.codes).sparse,
+            **self.cohort.reader(setup.design.items, setup.design.codes).record,
             "parts": self.parts.to_json(),
             **self.cohort.record,
             "reading": reading_of(self.cohort, self.model),

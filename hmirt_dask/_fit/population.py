@@ -260,8 +260,8 @@ def _check_links(design: Design, cohort: Cohort, place: str) -> None:
         for most in _FEW_SHEETS, len(group):
             if lacking := [rows[:most] for g, rows in runs(group) if not seen[g].all()]:
                 rows = np.sort(np.concatenate(lacking))
-                given = read.listed(start + rows)
-                seen[group[rows[given.rows]], given.items] = True
+                subjects, items = read.responses(start + rows).by_item().tocoo().coords
+                seen[group[rows[subjects]], items] = True
         if all(_components(design, seen, t).max() == 0 for t in range(design.n_first)):
             return
     for t, trait in enumerate(design.traits[: design.n_first]):

@@ -120,51 +120,6 @@ def _log_prior(loading: np.ndarray) -> np.ndarray:
     return -(loading**2).sum(axis=(1, 2)) / (2 * LOADING_SD**2)
 
 
-class OriginPrior(NamedTuple):
-    """The items' log prior is linear′d - d′ precision d / 2, if they follow a shift d of θ."""
-
-    precision: np.ndarray
-    linear: np.ndarray
-
-
-def recentred(
-    census: Census,
-    prior: tuple[np.ndarray, np.ndarray, OriginPrior],
-    locations: np.ndarray,
-    effects: ClusterEffects,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, ClusterEffects, np.ndarray]:
-    """Trade the effects of what whole clusters share, such as their state, against their own.
-
-    The likelihood does not change, so the trade is drawn from a Gaussian of priors. Where a trait's
-    scale is the population's, its origin then moves to keep the groups' average, and the items must
-    follow. `prior` is the (trait, location, location) precision, which traits those are, and the
-    items' part. Returns the new (chain, location, trait) `locations`, effects, and θ's shift.
-    """
-    axes, values = census.between
-    xi, loading = effects
-    precision, unlinked, items = prior
-    chains, _, traits = xi.shape
-    size = axes.shape[1] * traits
-    groups = len(census.sizes)
-    # The trade is a (k, trait) matrix D: ξ loses values @ D, and the locations gain axes @ D @ Λ.
-    gain = np.einsum("lk,cut->cltku", axes, loading).reshape(*locations.shape, size)
-    shift = -np.einsum("g,cgtd->ctd", census.shares, gain[:, :groups]) * unlinked[:, None]
-    gain[:, :groups] += shift[:, None]
-    weighted = values.T * census.cluster_weights
-    prior_gain = np.einsum("tlm,cmtd->cltd", precision, gain, optimize=True)
-    total = (
-        np.kron(weighted @ values, np.eye(traits)) + shift.swapaxes(1, 2) @ items.precision @ shift
-    )
-    total += np.einsum("cltd,clte->cde", gain, prior_gain, optimize=True)
-    linear = (weighted @ xi).reshape(chains, size) + np.einsum("ct,ctd->cd", items.linear, shift)
-    linear -= np.einsum("clt,cltd->cd", locations, prior_gain)
-    noise = np.linalg.cholesky(total) @ rng.standard_normal((chains, size, 1))
-    trade = np.linalg.solve(total, linear[..., None] + noise)
-    moved = ClusterEffects(xi - values @ trade.reshape(chains, -1, traits), loading)
-    return locations + (gain @ trade[:, None])[..., 0], moved, (shift @ trade)[..., 0]
-
-
 def langevin_step(gradient: np.ndarray, length: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The change to propose, in coordinates in which the posterior is about a standard normal.
 

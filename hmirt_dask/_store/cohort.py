@@ -286,6 +286,11 @@ class CategoryReader:
         responses = sum(sum(self.cohort.counts[k]) for k in self._column.tolist() if k >= 0)
         return is_sparse(responses, self.cohort.size, len(self._column))
 
+    @property
+    def record(self) -> dict[str, bool]:
+        """The attribute by which a fit of these items is later known to be of a bank."""
+        return {"sparse": self.sparse}
+
     def responses(self, rows: np.ndarray) -> Responses:
         """Ascending row numbers -> their responses, in the layout that suits this cohort."""
         return self.listed(rows) if self.sparse else DenseResponses(self(rows))

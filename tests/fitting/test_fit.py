@@ -15,7 +15,8 @@ from hmirt_dask._analyses.convergence import convergence_of
 from hmirt_dask._cli import main
 from hmirt_dask._fit.closing import normal_correlations
 from hmirt_dask._fit.conditional import split
-from hmirt_dask._fit.stopping import StoppingRule
+from hmirt_dask._fit.options import Options
+from hmirt_dask._fit.stopping import next_look
 from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._store import scores
 from hmirt_dask._store.cohort import Cohort
@@ -145,8 +146,8 @@ def test_a_fit_of_no_given_length_goes_on_until_converged(monkeypatch, verdicts,
 
 
 def test_the_ess_is_looked_at_in_the_same_places_after_any_stop():
-    rule = StoppingRule(least=100, most=200, target_ess=400, convergence=False)
-    stops = [rule.next_look(done) for done in (0, 100, 101, 125, 126, 198, 200, 300)]
+    options = Options(seed=1, draws=100, max_draws=200, target_ess=400)
+    stops = [next_look(options, done) for done in (0, 100, 101, 125, 126, 198, 200, 300)]
     assert stops == [100, 100, 125, 125, 157, 200, 200, 300]
 
 

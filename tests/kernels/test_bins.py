@@ -15,7 +15,7 @@ from hmirt_dask._samplers.conditional.bins import (
     fill_dense_cells,
     fill_sparse_cells,
 )
-from hmirt_dask._samplers.conditional.layout import KernelLayout
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._simd.tiles import TILE
 from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import as_columns, subjects_of

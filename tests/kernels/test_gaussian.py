@@ -21,8 +21,8 @@ from hmirt_dask._samplers.conditional.gaussian import (
     factorise,
     transform_normals,
 )
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.subjects import Quadratic, SubjectStream
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._simd.tiles import TILE, stream
 from tests.sampler.joint_model import DESIGN, FIRST, PARENT
 

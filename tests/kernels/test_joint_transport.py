@@ -10,9 +10,9 @@ from hmirt_dask._samplers.conditional.joint_transport import (
     take_paths,
     try_paths,
 )
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import symmetric
 from hmirt_dask._samplers.conditional.subjects import MeasurementModel
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import subjects_of
 from tests.kernels.test_transport import NEW, OLD, SUBJECTS, TRAITS, Case

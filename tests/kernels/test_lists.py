@@ -5,9 +5,9 @@ import pytest
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._samplers.conditional.item_likelihood import dense_by_item, sparse_by_item
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
 from hmirt_dask._samplers.conditional.subjects import MeasurementModel, Quadratic, tile_of
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.tiles import TILE, rows
 from hmirt_dask._simd.vectors import FIXED_POINT

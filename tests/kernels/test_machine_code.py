@@ -18,7 +18,8 @@ from numba.core.codegen import JITCPUCodegen
 from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._samplers.conditional.item_likelihood import dense_by_item
 from hmirt_dask._samplers.conditional.paper import gibbs_sweep, gibbs_workspace
-from hmirt_dask._samplers.conditional.subjects import MeasurementModel, SubjectStream, TraitTree
+from hmirt_dask._samplers.conditional.subjects import MeasurementModel, SubjectStream
+from hmirt_dask._samplers.layout import TraitTree
 from hmirt_dask._simd import jit, tiles
 from tests.kernels.plain import subjects_of
 

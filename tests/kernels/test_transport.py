@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 
 from hmirt_dask._model.design import MISSING
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import symmetric
 from hmirt_dask._samplers.conditional.subjects import MeasurementModel
 from hmirt_dask._samplers.conditional.transport import (
+    Edges,
     TransportSums,
     empty_transport_sums,
     take_edges,
     transport_workspace,
     try_edges,
 )
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._simd.tiles import TILE
 from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import subjects_of
@@ -24,7 +25,7 @@ TRAITS = len(PARENT)
 SUBJECTS = 200
 LAYOUT = KernelLayout(DESIGN)
 WORK = transport_workspace(TRAITS)
-edges = LAYOUT.edges
+edges = Edges.of
 OLD = np.array([0.8, -0.4, 1, 0.7, -1, 0.6, 0, 0.9, 0, 0])
 NEW = {
     "the same": OLD,

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from hmirt_dask._samplers import pools
 from hmirt_dask._samplers.conditional import (
     collapsed,
     correlations,
@@ -14,13 +15,13 @@ from hmirt_dask._samplers.conditional import (
     lattice,
     mode_jump,
     paper,
-    pools,
     population,
     rescaling,
     scale,
     slopes,
     transport,
 )
+from hmirt_dask._samplers.origin import ItemValues
 from hmirt_dask._simd.vectors import FIXED_POINT, broadcast
 from tests.sampler.planting import (
     Fault,
@@ -55,6 +56,10 @@ def _dropped(owner, name):
 
 def _zeroed(field):
     return lambda record: record._replace(**{field: np.zeros_like(getattr(record, field))})
+
+
+def _without_pooled(items):
+    return ItemValues(items.values, np.zeros_like(items.pooled))
 
 
 def _without_hastings(proposal):
@@ -196,7 +201,7 @@ FAULTS = {
         "shift", replaced(scale, "hold_anchored", lambda step, precision, pinned: step)
     ),
     "difficulty's part in the shift": Fault(
-        "shift, learnt priors", with_arguments(scale, "follow_origin", items=_zeroed("pooled"))
+        "shift, learnt priors", with_arguments(scale, "follow_origin", items=_without_pooled)
     ),
     "Jacobian of the scaled slopes": Fault(
         "scale and lambda", with_result(scale, "unit_prior", _zeroed("power"))

@@ -10,7 +10,7 @@ from hmirt_dask._samplers.conditional import bins, collapsed, item_walk, mode_ju
 from hmirt_dask._samplers.conditional.hyperparameters import NoncentredHyperparameters
 from hmirt_dask._samplers.conditional.item_proposals import KINDS
 from hmirt_dask._samplers.conditional.slopes import ScaleItems
-from hmirt_dask._samplers.conditional.transport import try_lambda
+from hmirt_dask._samplers.conditional.transport import Edges, try_lambda
 from tests.sampler import joint_correlated, joint_kinds, joint_model
 from tests.sampler.joint import Case
 from tests.sampler.joint_learnt import LEADING, LearntModel
@@ -67,7 +67,7 @@ def threshold_step(world, still):
 
 def transported(world):
     it = world.iteration()
-    edges = world.layout.edges(world.state.lam)
+    edges = Edges.of(world.state.lam)
     it.send(try_lambda, values=world.state.values, old=edges, new=edges)
     it.collect("lambda")
     world.apply(it, "transport")

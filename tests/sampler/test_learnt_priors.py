@@ -7,7 +7,7 @@ import pytest
 
 import hmirt_dask as hm
 from benchmarks import made_up
-from hmirt_dask._samplers.conditional.layout import KernelLayout
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._store.fit import design_of
 from tests.sampler import joint, joint_model
 from tests.sampler.joint_learnt import LearntModel

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._model.items.curve import ItemArrays, curve_at, probabilities_around
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import Iteration, ShardChain, holds_sparse
 from hmirt_dask._samplers.conditional.subjects import (
     ShardSubjects,
@@ -21,6 +20,7 @@ from hmirt_dask._samplers.conditional.subjects import (
     answers,
     trait_of,
 )
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._samplers.protocol import Arrays, Setup
 from hmirt_dask._simd.jit import inline, kernel, routine
 from hmirt_dask._simd.special import log_of

@@ -22,7 +22,6 @@ from hmirt_dask._samplers.conditional.hyperparameters import (
 )
 from hmirt_dask._samplers.conditional.item_walk import ItemWalk
 from hmirt_dask._samplers.conditional.joint_transport import TransportedCorrelations
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.mode_jump import ModeJump
 from hmirt_dask._samplers.conditional.move import (
     ChainState,
@@ -50,6 +49,7 @@ from hmirt_dask._samplers.conditional.population import (
 from hmirt_dask._samplers.conditional.scale import AnchoredScale, ScaleAndLambda, Shift
 from hmirt_dask._samplers.conditional.slopes import ScaleItems, SharedSlopes
 from hmirt_dask._samplers.conditional.transport import TransportedLambda
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._samplers.protocol import Arrays, Setup, take, upgraded
 
 _VERSION = 2

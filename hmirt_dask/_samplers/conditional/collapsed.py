@@ -34,18 +34,17 @@ from hmirt_dask._samplers.conditional.paper import (
 from hmirt_dask._samplers.conditional.rescaling import send_pending
 from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
 from hmirt_dask._samplers.conditional.subjects import (
-    Edges,
     MeasurementModel,
     Quadratic,
     ShardSubjects,
     SubjectStream,
     Tile,
-    TraitTree,
     draw_words,
     next_stream,
     tile_of,
 )
 from hmirt_dask._samplers.conditional.transport import (
+    Edges,
     TransportSums,
     TreeAdjoints,
     TreeMessages,
@@ -54,6 +53,7 @@ from hmirt_dask._samplers.conditional.transport import (
     transport_workspace,
     upward,
 )
+from hmirt_dask._samplers.layout import TraitTree
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import inline, kernel, routine
 from hmirt_dask._simd.special import log
@@ -149,7 +149,7 @@ class CollapsedTraits(Move):
                 partial(_update, stream=first_stream(update), rate=approximation_rate),
                 values=state.values,
                 paths=self.design.paths(state),
-                edges=self.layout.edges(state.lam),
+                edges=Edges.of(state.lam),
                 with_gibbs=(acceptance < 0.5) | (it.number % _GIBBS_EVERY == 0) | (sweep > 0),
             )
         it.stats["accept_theta"] = it.collect("traits")["moved"] / it.stage.subjects

@@ -19,12 +19,12 @@ import numpy as np
 from hmirt_dask._model.census import scale_of
 from hmirt_dask._model.design import Parameters
 from hmirt_dask._model.regression import Background, Coefficients, population_parts
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain
 from hmirt_dask._samplers.conditional.population import locate_subjects
 from hmirt_dask._samplers.conditional.rescaling import rescale
 from hmirt_dask._samplers.conditional.subject_likelihood import to_item_scale
 from hmirt_dask._samplers.conditional.subjects import ShardSubjects
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.tiles import TILE, clear, copy, dot, multiply

@@ -12,12 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._samplers.conditional.subjects import (
-    Quadratic,
-    SubjectStream,
-    TraitTree,
-    draw_words,
-)
+from hmirt_dask._samplers.conditional.subjects import Quadratic, SubjectStream, draw_words
+from hmirt_dask._samplers.layout import TraitTree
 from hmirt_dask._simd.jit import routine, view
 from hmirt_dask._simd.tiles import TILE, add_product, add_scaled, clear, normal, rows
 from hmirt_dask._simd.trace import LANES

@@ -12,7 +12,7 @@ from hmirt_dask._model.items.priors import (
 )
 from hmirt_dask._samplers.conditional.item_likelihood import item_loglik
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move
-from hmirt_dask._samplers.conditional.pools import STEP
+from hmirt_dask._samplers.pools import STEP
 
 _PRIOR_WORTH = {SLOPE_SCALE: 50.0, DIFFICULTY: 6.0}
 """About how many answers say as much as the prior does: of a slope, and of a cut."""

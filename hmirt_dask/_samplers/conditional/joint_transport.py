@@ -31,17 +31,16 @@ from hmirt_dask._samplers.conditional.gaussian import (
     solve_lower,
     transform_normals,
 )
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, ShardChain, symmetric
 from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
 from hmirt_dask._samplers.conditional.subjects import (
     MeasurementModel,
     Quadratic,
     ShardSubjects,
-    TraitTree,
     tile_of,
 )
 from hmirt_dask._samplers.conditional.transport import AngleLikelihood, AngleStep
+from hmirt_dask._samplers.layout import KernelLayout, TraitTree
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.special import log

@@ -37,10 +37,10 @@ from hmirt_dask._samplers.conditional.subjects import (
     Quadratic,
     ShardSubjects,
     SubjectStream,
-    TraitTree,
     answers,
     draw_words,
 )
+from hmirt_dask._samplers.layout import TraitTree
 from hmirt_dask._simd.jit import inline, kernel, routine
 from hmirt_dask._simd.special import exp, log, log_of, times
 from hmirt_dask._simd.tiles import TILE, add_product, clear, copy, multiply, rows, uniform

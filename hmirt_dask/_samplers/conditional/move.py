@@ -19,13 +19,14 @@ from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.regression import Background, ClusterEffects
 from hmirt_dask._model.responses import is_sparse
 from hmirt_dask._samplers.clusters import metropolis_accepts
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.subjects import (
     MeasurementModel,
     ShardSubjects,
     SparseColumns,
     SubjectStream,
 )
+from hmirt_dask._samplers.layout import KernelLayout
+from hmirt_dask._samplers.origin import ItemValues
 from hmirt_dask._samplers.protocol import Arrays, Setup
 from hmirt_dask._simd.tiles import TILE, aligned, stream
 from hmirt_dask._simd.vectors import FIXED_POINT
@@ -87,11 +88,9 @@ class WarmupStage(NamedTuple):
 
 
 @dataclass
-class ChainState:
+class ChainState(ItemValues):
     """The driver's share of the Markov state, with the chain as each array's first axis.
 
-    values  The items' parameters, as `KernelLayout` places them.
-    pooled  (chain, entry) the parameters of their learnt priors.
     lam     (chain, trait)
     rho     (chain, pair) the correlated roots' correlations.
     affine  (chain, trait, trait + 1) the map ε <- affine @ (ε, 1) that the shards have yet to
@@ -103,8 +102,6 @@ class ChainState:
     standard, loading  The `ClusterEffects`, empty if there are none.
     """
 
-    values: np.ndarray
-    pooled: np.ndarray
     lam: np.ndarray
     rho: np.ndarray
     affine: np.ndarray

@@ -24,9 +24,7 @@ from hmirt_dask._samplers.conditional.joint_transport import (
     joint_workspace,
     to_normals,
 )
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain, symmetric
-from hmirt_dask._samplers.conditional.rescaling import ItemValues, recentre
 from hmirt_dask._samplers.conditional.subject_likelihood import sd_of, subject_loglik
 from hmirt_dask._samplers.conditional.subjects import (
     LOG_SD,
@@ -38,6 +36,8 @@ from hmirt_dask._samplers.conditional.subjects import (
     tile_of,
 )
 from hmirt_dask._samplers.conditional.transport import tuned_langevin_step
+from hmirt_dask._samplers.layout import KernelLayout
+from hmirt_dask._samplers.origin import recentre
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.special import exp
@@ -256,7 +256,7 @@ class TransportedPopulation(PopulationMove):
 
 
 class RecentreClusters(PopulationMove):
-    """`recentred` for the clusters' effects. It costs no round."""
+    """`recentre` for the clusters' effects. It costs no round."""
 
     name = "recentre"
 
@@ -265,9 +265,8 @@ class RecentreClusters(PopulationMove):
         return bool(design.regression.clusters)
 
     def apply(self, state: ChainState, it: Iteration) -> None:
-        items = ItemValues(state.values, state.pooled)
         state.standard, state.loading = recentre(
-            self.layout, self.census, items, state.coefficients, state.effects, it.rng
+            self.layout, self.census, state, state.coefficients, state.effects, it.rng
         )
 
 

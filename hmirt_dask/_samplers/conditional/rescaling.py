@@ -1,4 +1,4 @@
-"""Changes of the traits' origins and units, which the free items follow.
+"""Changes of the traits' units, which the free items follow.
 
 They leave the likelihood as it is, so only the priors weigh them. A move that sees the subjects
 only through the first two moments of their traits changes θ, or λ, by an affine map of ε. That map
@@ -9,16 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model.census import LOADING_SD, Census, coefficient_precision, unlinked_traits
+from hmirt_dask._model.census import LOADING_SD, Census, coefficient_precision
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.priors import DIFFICULTY, SLOPE_CENTRE, SLOPE_SCALE
 from hmirt_dask._model.population import cholesky_factor, residual_sd
-from hmirt_dask._model.regression import ClusterEffects
-from hmirt_dask._samplers.clusters import OriginPrior, recentred
 from hmirt_dask._samplers.conditional.gaussian import draw_normals
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, ShardChain, symmetric
 from hmirt_dask._samplers.conditional.subjects import ShardSubjects, SubjectStream
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.tiles import TILE, add_scaled, clear, copy, multiply
 from hmirt_dask._simd.vectors import FIXED_POINT
@@ -40,64 +38,6 @@ class ScaleTerms(NamedTuple):
     linear: np.ndarray
     square: np.ndarray
     log_square: np.ndarray
-
-
-class ItemValues(NamedTuple):
-    """(chain, any) as in `ChainState`. The functions here change them in place."""
-
-    values: np.ndarray
-    pooled: np.ndarray
-
-
-def origin_prior(layout: KernelLayout, items: ItemValues) -> OriginPrior:
-    """What a shift of θ does to the items' log prior.
-
-    Fixed normal priors count for their cuts. A learnt prior follows its cuts by a change of its
-    `difficulty`, whose own prior counts instead.
-    """
-    pools = layout.pools
-    at = layout.cut_at
-    first = layout.design.n_first
-    following = pools.has(DIFFICULTY)
-    normal = np.isinf(pools.written.freedom[at])
-    of_difficulties = np.tile(np.eye(first)[pools.trait[following]], (len(items.values), 1, 1))
-    effect = np.concatenate([_of_cuts(layout, items.values)[:, normal], of_difficulties], axis=1)
-    now = np.concatenate([items.values[:, at[normal]], items.pooled[:, following]], axis=1)
-    mean = np.r_[pools.written.centre[at[normal]], pools.entries.mean[following]]
-    sd = np.r_[pools.written.scale[at[normal]], pools.entries.sd[following]]
-    weighted = effect.swapaxes(1, 2) / sd**2
-    return OriginPrior(weighted @ effect, (weighted @ (mean - now)[..., None])[..., 0])
-
-
-def follow_origin(layout: KernelLayout, items: ItemValues, shift: np.ndarray) -> None:
-    """θ has gained `shift` (chain, first-level trait)."""
-    following = layout.pools.has(DIFFICULTY)
-    items.values[:, layout.cut_at] += (_of_cuts(layout, items.values) @ shift[..., None])[..., 0]
-    items.pooled[:, following] += shift[:, layout.pools.trait[following]]
-
-
-def _of_cuts(layout: KernelLayout, values: np.ndarray) -> np.ndarray:
-    return layout.slopes(values)[:, layout.cut_item] * layout.free[layout.cut_item, None]
-
-
-def recentre(
-    layout: KernelLayout,
-    census: Census,
-    items: ItemValues,
-    table: np.ndarray,
-    effects: ClusterEffects,
-    rng: np.random.Generator,
-) -> ClusterEffects:
-    """`recentred`, with the `table` of coefficients and the items changed in place."""
-    design = layout.design
-    rows = design.regression.locations
-    if not census.between[0].size:
-        return effects
-    precision = coefficient_precision(design, census)[:, rows, rows]
-    priors = precision, unlinked_traits(design), origin_prior(layout, items)
-    table[:, rows], effects, shift = recentred(census, priors, table[:, rows], effects, rng)
-    follow_origin(layout, items, shift)
-    return effects
 
 
 def unit_prior(layout: KernelLayout, census: Census | None, state: ChainState) -> ScaleTerms:

@@ -1,4 +1,4 @@
-"""The moves of the traits' origins and units. `rescaling.py` gives the priors' terms."""
+"""The moves of the traits' origins and units. `origin.py` and `rescaling.py` weigh the priors."""
 
 import math
 from dataclasses import dataclass
@@ -14,16 +14,14 @@ from hmirt_dask._samplers.conditional.correlations import atanh_jacobian
 from hmirt_dask._samplers.conditional.item_likelihood import item_loglik
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, of_chain, symmetric
 from hmirt_dask._samplers.conditional.rescaling import (
-    ItemValues,
     ScaleTerms,
     cross_products,
-    follow_origin,
     follow_unit,
-    origin_prior,
     rescale,
     unit_prior,
     weighted_count,
 )
+from hmirt_dask._samplers.origin import follow_origin, origin_prior
 from hmirt_dask._simd.jit import inline, kernel, routine
 
 _SWEEPS = 4
@@ -92,7 +90,6 @@ class Shift(Move):
         layout = self.layout
         paths = self.design.paths(state)
         regression = self.design.regression
-        items = ItemValues(state.values, state.pooled)
         of_theta = paths[:, : self.design.n_first]
         precision = np.tile(weighted_count(it) * np.eye(layout.traits), (len(paths), 1, 1))
         linear = -state.affine @ symmetric(it.sums["moments"])[:, :, -1:]
@@ -100,7 +97,7 @@ class Shift(Move):
             means, of_means, of_theta = self._with_groups(state, of_theta)
             precision += np.einsum("cgfs,cgft->cst", of_means, of_means) / MEAN_SD**2
             linear -= np.einsum("cgft,cgf->ct", of_means, means)[..., None] / MEAN_SD**2
-        origin = origin_prior(layout, items)
+        origin = origin_prior(layout, state)
         precision += of_theta.swapaxes(1, 2) @ origin.precision @ of_theta
         linear += of_theta.swapaxes(1, 2) @ origin.linear[..., None]
 
@@ -110,7 +107,7 @@ class Shift(Move):
             means += (of_means @ step[:, None])[..., 0]
         elif layout.anchored.any():
             step = hold_anchored(step, precision, paths[:, layout.anchored])
-        follow_origin(layout, items, (of_theta @ step)[..., 0])
+        follow_origin(layout, state, (of_theta @ step)[..., 0])
         state.affine[:, :, -1:] += step
 
     def _with_groups(self, state: ChainState, paths: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -308,7 +305,7 @@ class AnchoredScale(Move):
             follow_unit(layout, state, np.exp(np.pad(step, upper)))
         else:
             own.mean[:] += step[:, None]
-            follow_origin(layout, ItemValues(state.values, state.pooled), step)
+            follow_origin(layout, state, step)
         curvature = -np.diff(log_density, 2, axis=0).mean(axis=(0, 1))
         growth = (_SPACING**2 / curvature.clip(0.1, 10)) ** (it.learning_rate / 2)
         spacing[moving] = np.minimum(spacing * growth, 0.5)[moving]
@@ -339,7 +336,7 @@ class AnchoredScale(Move):
         return values
 
     def _origin_log_prior(self, state: ChainState, steps: np.ndarray) -> np.ndarray:
-        items = origin_prior(self.layout, ItemValues(state.values, state.pooled))
+        items = origin_prior(self.layout, state)
         means = self.design.regression.coefficients(state.coefficients).mean
         log_density = items.linear * steps - np.einsum("ctt->ct", items.precision) * steps**2 / 2
         return log_density - ((means + steps[:, :, None]) ** 2).sum(axis=2) / (2 * MEAN_SD**2)

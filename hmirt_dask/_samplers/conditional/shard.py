@@ -8,7 +8,6 @@ import numpy as np
 from hmirt_dask._model.regression import Background, Regression
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._samplers.conditional.chains import moves_of
-from hmirt_dask._samplers.conditional.layout import KernelLayout
 from hmirt_dask._samplers.conditional.move import RoundRequest, ShardChain, holds_sparse, of_chain
 from hmirt_dask._samplers.conditional.subjects import (
     SPARSE_BYTES,
@@ -18,6 +17,7 @@ from hmirt_dask._samplers.conditional.subjects import (
     sparse_columns,
     sparse_tiles,
 )
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._samplers.protocol import Arrays, Setup
 from hmirt_dask._simd.tiles import TILE, from_tiles, rows, to_tiles
 

@@ -27,9 +27,9 @@ from hmirt_dask._samplers.conditional.subjects import (
     Quadratic,
     SparseTiles,
     Tile,
-    TraitTree,
     answers,
 )
+from hmirt_dask._samplers.layout import TraitTree
 from hmirt_dask._simd.jit import inline, routine
 from hmirt_dask._simd.special import exp, log_of, times
 from hmirt_dask._simd.tiles import TILE, add_product, clear

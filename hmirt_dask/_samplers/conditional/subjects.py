@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._model.responses import SparseResponses
+from hmirt_dask._samplers.layout import TraitTree
 from hmirt_dask._simd.jit import inline, view
 from hmirt_dask._simd.tiles import TILE, aligned, fill_random, to_tiles
 from hmirt_dask._simd.trace import LANES
@@ -66,19 +67,6 @@ class SparseColumns(NamedTuple):
     weights: np.ndarray
 
 
-class TraitTree(NamedTuple):
-    """The traits' shape.
-
-    parent   (trait,) -1 for a root.
-    pairs    (pair, 2) first-level traits (s, t), s >= t, that are equal or share an item.
-    nonzero  (trait, trait) bool: the lower Cholesky factor's pattern, for a subject's precision.
-    """
-
-    parent: np.ndarray
-    pairs: np.ndarray
-    nonzero: np.ndarray
-
-
 class MeasurementModel(NamedTuple):
     """The model's shape, and one chain's item `values` as float32."""
 
@@ -115,13 +103,6 @@ class Tile(NamedTuple):
     sparse: SparseTiles
     place: np.ndarray
     measured: np.ndarray
-
-
-class Edges(NamedTuple):
-    """λ and τ of each trait, as float32."""
-
-    lam: np.ndarray
-    tau: np.ndarray
 
 
 class Quadratic(NamedTuple):

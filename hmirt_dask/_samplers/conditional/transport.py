@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.population import residual_sd
 from hmirt_dask._samplers.conditional.gaussian import (
     GaussianLikelihood,
     TraitPoint,
@@ -27,7 +28,6 @@ from hmirt_dask._samplers.conditional.gaussian import (
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain, symmetric
 from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
 from hmirt_dask._samplers.conditional.subjects import (
-    Edges,
     MeasurementModel,
     Quadratic,
     ShardSubjects,
@@ -61,6 +61,17 @@ class AngleTuning:
 
     step: np.ndarray
     metric: np.ndarray
+
+
+class Edges(NamedTuple):
+    """λ and τ of each trait, as float32."""
+
+    lam: np.ndarray
+    tau: np.ndarray
+
+    @classmethod
+    def of(cls, lam: np.ndarray) -> "Edges":
+        return cls(lam.astype(np.float32), residual_sd(lam).astype(np.float32))
 
 
 class AngleLikelihood(NamedTuple):
@@ -244,19 +255,18 @@ class TransportedLambda(AngleStep):
 
     def attempt(self, state: ChainState, it: Iteration, sines: np.ndarray) -> AngleLikelihood:
         lam = state.lam.copy()
-        edges = self.layout.edges
         lam[:, self._free] = sines
-        it.send(try_lambda, values=state.values, old=edges(state.lam), new=edges(lam))
+        it.send(try_lambda, values=state.values, old=Edges.of(state.lam), new=Edges.of(lam))
         return self._likelihood(it.collect("lambda"))
 
     def take(
         self, state: ChainState, it: Iteration, sines: np.ndarray, accepted: np.ndarray
     ) -> None:
-        old = self.layout.edges(state.lam)
+        old = Edges.of(state.lam)
         lam = state.lam.copy()
         lam[np.ix_(accepted, self._free)] = sines[accepted]
         state.lam = lam
-        it.send(_take_lambda, old=old, new=self.layout.edges(lam))
+        it.send(_take_lambda, old=old, new=Edges.of(lam))
 
     def _likelihood(self, sums: Arrays) -> AngleLikelihood:
         return AngleLikelihood(

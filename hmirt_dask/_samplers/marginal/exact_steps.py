@@ -15,7 +15,6 @@ import numpy as np
 
 from hmirt_dask._model.regression import ClusterEffects
 from hmirt_dask._samplers.clusters import ClusterSteps
-from hmirt_dask._samplers.conditional.rescaling import ItemValues, recentre
 from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood
 from hmirt_dask._samplers.marginal.proposals import (
     ChainPoint,
@@ -28,6 +27,7 @@ from hmirt_dask._samplers.marginal.proposals import (
     rotated,
 )
 from hmirt_dask._samplers.marginal.surrogate import Surrogate, SurrogatePoint
+from hmirt_dask._samplers.origin import ItemValues, recentre
 
 _TUNING_STAGES = 12, 24, 16
 """Steps in each stage of tuning. The normal approximation is fitted anew between the stages."""

@@ -15,7 +15,7 @@ from hmirt_dask._model.items.families import starting_cuts
 from hmirt_dask._model.items.priors import ItemPriors, select_priors
 from hmirt_dask._model.layout import layout_of
 from hmirt_dask._model.regression import Placement
-from hmirt_dask._samplers.conditional.layout import KernelLayout
+from hmirt_dask._samplers.layout import KernelLayout
 
 _FIRST_SLOPE = 0.8
 _FIRST_LAMBDA = 0.7

@@ -31,7 +31,7 @@ from hmirt_dask._model.items.priors import (
 from hmirt_dask._simd.jit import inline, kernel, routine
 
 if TYPE_CHECKING:
-    from hmirt_dask._samplers.conditional.layout import KernelLayout
+    from hmirt_dask._samplers.layout import KernelLayout
 
 _HYPERPRIORS = {
     SLOPE_CENTRE: (0.7, 1.2, False),

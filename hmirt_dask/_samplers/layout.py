@@ -1,14 +1,27 @@
-"""A design in the forms that the kernels take."""
+"""A design in the forms that the samplers take."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model import population
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.layout import ParameterLayout
-from hmirt_dask._samplers.conditional.pools import HierarchicalPriors
-from hmirt_dask._samplers.conditional.subjects import Edges, TraitTree
+from hmirt_dask._samplers.pools import HierarchicalPriors
+
+
+class TraitTree(NamedTuple):
+    """The traits' shape.
+
+    parent   (trait,) -1 for a root.
+    pairs    (pair, 2) first-level traits (s, t), s >= t, that are equal or share an item.
+    nonzero  (trait, trait) bool: the lower Cholesky factor's pattern, for a subject's precision.
+    """
+
+    parent: np.ndarray
+    pairs: np.ndarray
+    nonzero: np.ndarray
 
 
 class KernelLayout(ParameterLayout):
@@ -79,9 +92,6 @@ class KernelLayout(ParameterLayout):
         for t in np.flatnonzero(tied)[::-1]:
             top[t] = top[self.design.parent[t]]
         return np.unique(top)[:, None] == top
-
-    def edges(self, lam: np.ndarray) -> Edges:
-        return Edges(lam.astype(np.float32), population.residual_sd(lam).astype(np.float32))
 
     @cached_property
     def pools(self) -> HierarchicalPriors:
