@@ -90,13 +90,6 @@ class PoolValues(NamedTuple):
     place: np.ndarray
 
 
-class HyperparameterNoise(NamedTuple):
-    """Standard normals and exponentials, (chain, sweep, entry)."""
-
-    normals: np.ndarray
-    exponentials: np.ndarray
-
-
 class HierarchicalPriors:
     """`pooled` is (chain, entry), ordered as `hyperparameters_of`; empty if nothing is learnt.
 
@@ -186,12 +179,10 @@ class HierarchicalPriors:
         pooled = pooled.copy()
         shape = len(pooled), sweeps, len(self)
         if len(self):
-            random = HyperparameterNoise(
-                rng.standard_normal(shape), rng.standard_exponential(shape)
-            )
+            random = rng.standard_normal(shape), rng.standard_exponential(shape)
             items = self._layout.items
             values = np.ascontiguousarray(values)
-            walk_hyperparameters(items, self.arrays, self.entries, values, random, pooled)
+            walk_hyperparameters(items, self.arrays, self.entries, values, *random, pooled)
         return pooled
 
     def log_densities(
@@ -235,19 +226,22 @@ def walk_hyperparameters(
     pools: PoolArrays,
     entries: Hyperpriors,
     values: np.ndarray,
-    random: HyperparameterNoise,
+    normals: np.ndarray,
+    exponentials: np.ndarray,
     pooled: np.ndarray,
 ) -> None:
-    """Update `pooled` (chain, entry) given `values` (chain, value), one entry at a time."""
+    """Update `pooled` (chain, entry) given `values` (chain, value), one entry at a time.
+
+    The standard `normals` and `exponentials` are (chain, sweep, entry).
+    """
     for chain in range(len(pooled)):
-        for sweep in range(random.normals.shape[1]):
+        for sweep in range(normals.shape[1]):
             for e in range(pooled.shape[1]):
                 p = entries.pool[e]
                 members = pools.members[pools.starts[p] : pools.starts[p + 1]]
                 pool = PoolValues(items, members, values[chain], pools.place[p])
-                noise = random.normals[chain, sweep]
-                threshold = random.exponentials[chain, sweep]
-                _step(pool, entries, e, STEP * noise[e], -threshold[e], pooled[chain])
+                noise = STEP * normals[chain, sweep, e]
+                _step(pool, entries, e, noise, -exponentials[chain, sweep, e], pooled[chain])
 
 
 @kernel

@@ -8,14 +8,15 @@ from hmirt_dask._samplers.conditional.subjects import (
 from hmirt_dask._simd.tiles import from_tiles, rows
 
 
-def subjects_of(size, responses, eps):
+def subjects_of(size, responses, eps, approximations=None):
     """A shard's, with no weights and no regression."""
     weights = rows(len(eps))
     tiles = len(eps)
     weights.ravel()[:size] = 1
-    return ShardSubjects(
-        0, size, responses, no_sparse_tiles(tiles), eps, weights, False, rows(tiles, 2, 0), rows(0)
-    )
+    absent = rows(tiles, 2, 0)
+    held = absent if approximations is None else approximations
+    sparse = no_sparse_tiles(tiles)
+    return ShardSubjects(0, size, responses, sparse, eps, held, weights, False, absent, rows(0))
 
 
 def _sheets(subjects):
@@ -28,6 +29,6 @@ def as_lists(subjects, items):
     return subjects._replace(responses=none, sparse=sparse_tiles(_sheets(subjects), items))
 
 
-def as_columns(subjects, items):
+def as_columns(subjects):
     weights = subjects.weights.ravel()[: subjects.size * subjects.weighted]
-    return sparse_columns(_sheets(subjects), len(items.width), weights)
+    return sparse_columns(_sheets(subjects), weights)

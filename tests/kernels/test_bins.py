@@ -43,7 +43,7 @@ def test_cells_hold_the_moments_of_their_subjects(loads, tiles, listed, monkeypa
     found, truth = np.zeros((2, cells.length), np.int64)
     subjects = subjects_of(tiles * TILE, responses.astype("u1"), theta.astype("f4"))
     tally, held = (
-        (fill_sparse_cells, as_columns(subjects, items)) if listed else (fill_dense_cells, subjects)
+        (fill_sparse_cells, as_columns(subjects)) if listed else (fill_dense_cells, subjects)
     )
     tally(items, cells, directions, held, theta.astype("f4"), found)
 

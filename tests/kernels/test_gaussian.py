@@ -9,18 +9,19 @@ from scipy import stats
 
 from hmirt_dask._model import population
 from hmirt_dask._samplers.conditional.collapsed import (
-    TraitProposal,
     _add_log_joint,
     _blend_information,
     _degrees_of_freedom,
     _draw_student,
 )
 from hmirt_dask._samplers.conditional.gaussian import (
-    TraitPoint,
+    TraitGaussian,
     draw_normals,
     factorise,
+    new_gaussian,
     transform_normals,
 )
+from hmirt_dask._samplers.conditional.subject_likelihood import new_point
 from hmirt_dask._samplers.conditional.subjects import Quadratic, SubjectStream
 from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._simd.tiles import TILE, stream
@@ -68,7 +69,8 @@ class Case:
         self.factor = np.full((TRAITS, TRAITS, TILE), np.nan, np.float32)
         self.centre = np.full((TRAITS, TILE), np.nan, np.float32)
         given = Quadratic(rows(self.linear), rows(self.information))
-        factorise(self.tree, self.paths.astype(np.float32), given, self.factor, self.centre)
+        self.gaussian = TraitGaussian(self.tree, given, self.factor, self.centre)
+        factorise(self.gaussian, self.paths.astype(np.float32))
 
 
 def rows(by_subject):
@@ -95,7 +97,7 @@ def test_draws_follow_the_posterior_of_theta(lam):
     words = np.empty((4, TILE), np.uint32)
     for tile, out in enumerate(eps):
         normals(SubjectStream(stream(1, 0, 0), 0, words), tile * TILE, out)
-        transform_normals(case.tree, case.factor, case.centre, out)
+        transform_normals(case.gaussian, out)
     theta = np.hstack(case.paths @ eps)
 
     prior = population.trait_correlation(PARENT, case.lam)
@@ -111,12 +113,11 @@ def test_draws_follow_the_posterior_of_theta(lam):
 def test_the_joint_density_is_the_posterior_times_the_proposal(lam):
     case = Case(LAMBDAS[lam], DESIGN.loads)
     rng = np.random.default_rng(1)
-    eps, theta, loglik, gradient = rng.normal(0, 1, (4, TRAITS + 1, TILE)).astype(np.float32)
-    point = TraitPoint(eps, theta, loglik[0], gradient)
-    likelihood = Quadratic(gradient, case.factor)
+    eps, _, loglik, _ = rng.normal(0, 1, (4, TRAITS + 1, TILE)).astype(np.float32)
+    point = new_point(case.tree)._replace(eps=eps, loglik=loglik[0])
     to = rows(case.mean + rng.normal(0, 0.2, case.mean.shape))
     odds = np.zeros(TILE, np.float32)
-    add_joint(odds, -1.0, case.tree, point, TraitProposal(likelihood, case.factor, case.centre), to)
+    add_joint(odds, -1.0, point, case.gaussian, to)
 
     proposal = [
         stats.multivariate_t.logpdf(x, mean, np.linalg.inv(precision), FREEDOM)
@@ -144,14 +145,13 @@ def test_the_proposals_noise_is_the_t_that_its_density_assumes():
 def test_steadied_information_keeps_its_correlations():
     case = Case(LAMBDAS["ordinary"], DESIGN.loads)
     before = case.information[:, :FIRST, :FIRST]
-    after = rows(case.information)
     usual = np.random.default_rng(2).exponential(5, (FIRST, TILE)).astype(np.float32)
-    local, scratch = np.empty((2, FIRST, TILE), np.float32)
-    steady(case.tree, usual, after, local, scratch)
+    proposal = new_gaussian(case.tree)
+    steady(rows(before), usual, proposal)
+    after = proposal.likelihood.precision
 
     old = np.einsum("jtt->tj", before)
     new = np.einsum("ttj->tj", after)[:FIRST]
-    np.testing.assert_allclose(local, old, rtol=1e-6)
     assert np.all((new > 0.25 * np.maximum(old, usual)) & (new < np.maximum(old, usual)))
     for s, t in case.tree.pairs[case.tree.pairs[:, 0] != case.tree.pairs[:, 1]]:
         np.testing.assert_allclose(

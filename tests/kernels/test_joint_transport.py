@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from hmirt_dask._samplers.conditional.joint_transport import (
-    JointSums,
     PathChange,
     joint_workspace,
     take_paths,
@@ -12,10 +11,10 @@ from hmirt_dask._samplers.conditional.joint_transport import (
 )
 from hmirt_dask._samplers.conditional.move import symmetric
 from hmirt_dask._samplers.conditional.subjects import MeasurementModel
+from hmirt_dask._samplers.conditional.transport import TransportSums
 from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._simd.vectors import FIXED_POINT
-from tests.kernels.plain import subjects_of
-from tests.kernels.test_transport import NEW, OLD, SUBJECTS, TRAITS, Case
+from tests.kernels.test_transport import NEW, OLD, TRAITS, Case
 from tests.sampler import joint_model as model
 from tests.sampler.joint_correlated import DESIGN
 from tests.sampler.joint_model import FIRST
@@ -40,21 +39,20 @@ def test_the_map_its_density_and_its_gradient(links):
 
     ends = (paths(end).astype(np.float32) for end in (START, links))
     change = PathChange(*ends, np.any(links != START))
-    work = joint_workspace(LAYOUT.tree, FIRST, len(steps))
+    work = joint_workspace(LAYOUT)
     shapes = 1, (FIRST, TRAITS), (len(steps), len(steps))
-    sums = JointSums(*(np.zeros(shape, np.int64) for shape in shapes))
+    sums = TransportSums(*(np.zeros(shape, np.int64) for shape in shapes))
     exam = MeasurementModel(
         LAYOUT.items, LAYOUT.tree, LAYOUT.to_values(case.parameters)[0].astype(np.float32)
     )
-    subjects = subjects_of(SUBJECTS, case.y, case.eps)
     single = jacobian.astype(np.float32, order="C")
-    try_paths(exam, change, single, subjects, case.approximations, work, sums)
+    try_paths(exam, change, single, case.subjects(case.eps), work, sums)
 
     assert sums.value[0] / FIXED_POINT == pytest.approx(case.density(links).sum(), abs=0.01)
-    gradient = np.einsum("aft,ft->a", jacobian, sums.by_paths) / FIXED_POINT
+    gradient = np.einsum("aft,ft->a", jacobian, sums.gradient) / FIXED_POINT
     np.testing.assert_allclose(gradient, gradients.sum(axis=1), rtol=1e-3, atol=0.01)
     np.testing.assert_allclose(symmetric(sums.outer), gradients @ gradients.T, rtol=1e-3, atol=0.05)
 
     eps = case.eps.copy()
-    take_paths(change, eps, case.approximations, work)
+    take_paths(change, case.subjects(eps), work)
     np.testing.assert_allclose(eps[0].T, case.carried(links)[0], atol=1e-4)

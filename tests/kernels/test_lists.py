@@ -5,20 +5,19 @@ import pytest
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._samplers.conditional.item_likelihood import dense_by_item, sparse_by_item
-from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
-from hmirt_dask._samplers.conditional.subjects import MeasurementModel, Quadratic, tile_of
+from hmirt_dask._samplers.conditional.subject_likelihood import new_point, subject_loglik
+from hmirt_dask._samplers.conditional.subjects import MeasurementModel, tile_of
 from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._simd.jit import kernel
-from hmirt_dask._simd.tiles import TILE, rows
+from hmirt_dask._simd.tiles import TILE
 from hmirt_dask._simd.vectors import FIXED_POINT
 from tests.kernels.plain import as_columns, as_lists, subjects_of
 from tests.sampler import joint_kinds, joint_model
 
 
 @kernel
-def evaluate(exam, subjects, tile, loglik, derivatives, spare):
-    own = tile_of(subjects, tile)
-    subject_loglik(exam, own, subjects.eps[tile], loglik, derivatives, spare)
+def evaluate(exam, subjects, tile, point):
+    subject_loglik(exam, tile_of(subjects, tile), point)
 
 
 @pytest.fixture(params=[joint_model, joint_kinds.CURVES], ids=["probit", "logit and partial"])
@@ -41,12 +40,11 @@ def test_by_subject(case, tile):
     layout, values, both = case
     found = []
     for subjects in both:
-        loglik = rows()
-        n = layout.traits
-        derivatives = Quadratic(rows(n + 1), rows(n, n))
+        point = new_point(layout.tree)
+        point.theta[:-1] = subjects.eps[tile]
         exam = MeasurementModel(layout.items, layout.tree, values[0])
-        evaluate(exam, subjects, tile, loglik, derivatives, rows())
-        found.append(np.vstack([loglik, derivatives.linear, *derivatives.precision]))
+        evaluate(exam, subjects, tile, point)
+        found.append(np.vstack([point.loglik, point.gradient, *point.information]))
     assert (found[0][0].min() < -10) == (tile != 1)
     np.testing.assert_allclose(*found, rtol=1e-4, atol=1e-4)
 
@@ -59,6 +57,6 @@ def test_by_item(case, every):
     dense = both[0]
     items = layout.items
     dense_by_item(items, chosen, values, dense, dense.eps, sums[0])
-    sparse_by_item(items, chosen, values, as_columns(dense, items), dense.eps, sums[1])
+    sparse_by_item(items, chosen, values, as_columns(dense), dense.eps, sums[1])
     assert np.flatnonzero(sums[1, 0]).tolist() == chosen.tolist()
     np.testing.assert_allclose(*sums / FIXED_POINT, rtol=1e-5)

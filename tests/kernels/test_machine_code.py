@@ -16,8 +16,9 @@ from llvmlite import binding
 from numba.core.codegen import JITCPUCodegen
 
 from hmirt_dask._model.items.curve import ItemArrays
+from hmirt_dask._samplers.conditional.gaussian import new_gaussian
 from hmirt_dask._samplers.conditional.item_likelihood import dense_by_item
-from hmirt_dask._samplers.conditional.paper import gibbs_sweep, gibbs_workspace
+from hmirt_dask._samplers.conditional.paper import GibbsWorkspace, gibbs_sweep
 from hmirt_dask._samplers.conditional.subjects import MeasurementModel, SubjectStream
 from hmirt_dask._samplers.layout import TraitTree
 from hmirt_dask._simd import jit, tiles
@@ -37,7 +38,8 @@ def test_the_hot_loops_use_the_widest_vectors_and_no_float64_vectors_of_special_
     eps, key = np.zeros((1, 1, tiles.TILE), np.float32), np.zeros(4, np.uint32)
     exam, subjects = MeasurementModel(items, tree, values), subjects_of(tiles.TILE, responses, eps)
     stream = SubjectStream(key, 0, np.zeros((4, tiles.TILE), np.uint32))
-    work, sums = gibbs_workspace(1, 1), np.zeros((1, 3, 3), np.int64)
+    work = GibbsWorkspace(tiles.rows(1), tiles.rows(1), new_gaussian(tree))
+    sums = np.zeros((1, 3, 3), np.int64)
     calls = {
         gibbs_sweep: (exam, np.eye(1, dtype="f4"), subjects, stream, work, sums),
         dense_by_item: (items, np.array([0]), values[None], subjects, eps, sums[0]),

@@ -24,7 +24,7 @@ from tests.sampler.joint_model import DESIGN, FIRST, PARENT
 TRAITS = len(PARENT)
 SUBJECTS = 200
 LAYOUT = KernelLayout(DESIGN)
-WORK = transport_workspace(TRAITS)
+WORK = transport_workspace(LAYOUT)
 edges = Edges.of
 OLD = np.array([0.8, -0.4, 1, 0.7, -1, 0.6, 0, 0.9, 0, 0])
 NEW = {
@@ -75,12 +75,14 @@ class Case:
         loglik = model.log_likelihood(unknowns, self.y)[0].sum(axis=0)
         return (loglik - (eps**2).sum(axis=1) / 2 + jacobian)[:SUBJECTS]
 
+    def subjects(self, eps):
+        return subjects_of(SUBJECTS, self.y, eps, self.approximations)
+
     def sums(self, lam):
         values = LAYOUT.to_values(self.parameters)[0].astype(np.float32)
         exam = MeasurementModel(LAYOUT.items, LAYOUT.tree, values)
         sums = empty_transport_sums(TRAITS)
-        subjects = subjects_of(SUBJECTS, self.y, self.eps)
-        try_edges(exam, edges(OLD), edges(lam), subjects, self.approximations, WORK, sums)
+        try_edges(exam, edges(OLD), edges(lam), self.subjects(self.eps), WORK, sums)
         value = sums.value / FIXED_POINT
         gradient = sums.gradient / FIXED_POINT
         return TransportSums(value, gradient, symmetric(sums.outer))
@@ -90,9 +92,9 @@ class Case:
 def test_carrying_holds_the_standard_normals_and_is_undone(name):
     case = Case()
     eps = case.eps.copy()
-    take_edges(PARENT, edges(OLD), edges(NEW[name]), eps, case.approximations, WORK)
+    take_edges(PARENT, edges(OLD), edges(NEW[name]), case.subjects(eps), WORK)
     np.testing.assert_allclose(eps[0].T, case.carried(NEW[name])[0], rtol=0, atol=1e-5)
-    take_edges(PARENT, edges(NEW[name]), edges(OLD), eps, case.approximations, WORK)
+    take_edges(PARENT, edges(NEW[name]), edges(OLD), case.subjects(eps), WORK)
     np.testing.assert_allclose(eps, case.eps, rtol=0, atol=1e-5)
 
 

@@ -75,13 +75,13 @@ def _with_item_priors(change):
     )
 
 
-def _take_out_tree_jacobian(model, old, new, subjects, approximations, work, sums):
+def _take_out_tree_jacobian(model, old, new, subjects, work, sums):
     """These subjects fill one tile, so the workspace still holds their terms."""
     shrink = work.messages.shrink[:-1, : subjects.size]
     sums.value[0] -= round(np.log(shrink).sum() / 2 * FIXED_POINT)
 
 
-def _take_out_joint_jacobian(model, change, jacobian, subjects, approximations, work, sums):
+def _take_out_joint_jacobian(model, change, jacobian, subjects, work, sums):
     reciprocal_pivots = work.gaussian.factor.diagonal()[: subjects.size]
     sums.value[0] -= round(np.log(reciprocal_pivots).sum() * FIXED_POINT)
 
@@ -106,7 +106,7 @@ FAULTS = {
         "random step of theta",
         _THETA.replaced(
             collapsed.centre_reverse_step,
-            lambda tree, work: collapsed.centre_on(tree, work.current.eps, work.proposal),
+            lambda work: collapsed.centre_on(work.transport.point.eps, work.proposal),
         ),
     ),
     # λ and the correlations.

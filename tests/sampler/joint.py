@@ -42,7 +42,7 @@ def _replicated(setup, y):
     for part, own in zip(shard.parts, y, strict=True):
         if part.columns:
             sheets = DenseResponses(own.T).sparse()
-            part.columns = sparse_columns(sheets, len(own), part.columns.weights)
+            part.columns = sparse_columns(sheets, part.columns.weights)
             part.subjects = part.subjects._replace(sparse=sparse_tiles(sheets, part.layout.items))
         else:
             part.subjects = part.subjects._replace(responses=dense_tiles([own.T], *own.T.shape))

@@ -120,7 +120,7 @@ class EitherWay:
 def jumps(world):
     """Tried as often as can be, with approximations so narrow that some miss their window."""
     for part in world.shard.parts:
-        part.approximations[:] *= 4
+        part.subjects.approximations[:] *= 4
     with patch.object(mode_jump, "_MOST_OFTEN", 1.0):
         world.apply(it := world.iteration(), "jump")
     world.settle(it)

@@ -178,7 +178,8 @@ class Chains:
         self.iteration += 1
         if self.subjects != stage.subjects:
             for move in self.moves:
-                move.narrow(np.sqrt(stage.subjects / self.subjects))
+                for name in move.widths:
+                    getattr(move.tuning, name)[:] *= np.sqrt(stage.subjects / self.subjects)
         assert it.draw is not None
         return it.draw, it.stats
 

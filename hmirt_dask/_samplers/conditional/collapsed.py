@@ -1,8 +1,8 @@
 """Metropolis-Hastings for each subject's θ given the items and λ, with X and Z integrated out."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,10 @@ import numpy as np
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.families import PROBIT
 from hmirt_dask._samplers.conditional.gaussian import (
-    GaussianLikelihood,
-    TraitPoint,
-    approximation_of,
+    TraitGaussian,
     draw_normals,
     factorise,
-    new_point,
+    new_gaussian,
     transform_normals,
 )
 from hmirt_dask._samplers.conditional.move import (
@@ -32,10 +30,14 @@ from hmirt_dask._samplers.conditional.paper import (
     first_stream,
 )
 from hmirt_dask._samplers.conditional.rescaling import send_pending
-from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
+from hmirt_dask._samplers.conditional.subject_likelihood import (
+    TraitPoint,
+    new_point,
+    subject_loglik,
+)
 from hmirt_dask._samplers.conditional.subjects import (
+    GaussianLikelihood,
     MeasurementModel,
-    Quadratic,
     ShardSubjects,
     SubjectStream,
     Tile,
@@ -46,14 +48,13 @@ from hmirt_dask._samplers.conditional.subjects import (
 from hmirt_dask._samplers.conditional.transport import (
     Edges,
     TransportSums,
-    TreeAdjoints,
-    TreeMessages,
+    TransportWorkspace,
     differentiate,
     empty_transport_sums,
     transport_workspace,
     upward,
 )
-from hmirt_dask._samplers.layout import TraitTree
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import inline, kernel, routine
 from hmirt_dask._simd.special import log
@@ -76,37 +77,14 @@ _RANDOM_STEP = 1.5
 """The length of a random step, in the posterior's SDs. Most such steps are accepted."""
 
 
-@dataclass
-class CollapsedTuning:
-    """`acceptance` (chain,) is the share of subjects that usually move."""
-
-    acceptance: np.ndarray
-
-
-class TraitProposal(NamedTuple):
-    """The proposal from the point that was last expanded.
-
-    likelihood      The quadratic that stands for the log-likelihood.
-    factor, centre  Its product with the prior, as `factorise` gives it.
-    """
-
-    likelihood: Quadratic
-    factor: np.ndarray
-    centre: np.ndarray
-
-
 class MetropolisWorkspace(NamedTuple):
-    """A tile's current and proposed points, each with the diagonal of its information."""
+    """A tile's current point is that of `transport`. The `proposal` is the last that was built."""
 
-    current: TraitPoint
+    transport: TransportWorkspace
     proposed: TraitPoint
-    curvature: np.ndarray
-    proposed_curvature: np.ndarray
-    proposal: TraitProposal
+    proposal: TraitGaussian
     log_ratio: np.ndarray
     moved: np.ndarray
-    messages: TreeMessages
-    adjoints: TreeAdjoints
 
 
 class CollapsedTraits(Move):
@@ -119,10 +97,10 @@ class CollapsedTraits(Move):
     """
 
     name = "collapsed"
-    tuning: CollapsedTuning
 
-    def first_tuning(self, start: ChainState, subjects: int) -> CollapsedTuning:
-        return CollapsedTuning(np.ones(len(start.lam)))
+    def first_tuning(self, start: ChainState, subjects: int) -> SimpleNamespace:
+        """`acceptance` (chain,) is the share of subjects that usually move."""
+        return SimpleNamespace(acceptance=np.ones(len(start.lam)))
 
     @classmethod
     def fields(cls, design: Design) -> dict[str, tuple[int, ...]]:
@@ -157,7 +135,7 @@ class CollapsedTraits(Move):
 
 
 def _reflect_approximations(shard: ShardChain, *, signs: np.ndarray) -> None:
-    linear = shard.approximations[:, 1]
+    linear = shard.subjects.approximations[:, 1]
     linear *= signs[: linear.shape[1], None]
 
 
@@ -178,10 +156,9 @@ def _update(
             edges,
             paths,
             shard.subjects,
-            shard.approximations,
             learning_rate,
             shard.stream(number),
-            shard.cached(metropolis_workspace, len(paths)),
+            shard.cached(metropolis_workspace, shard.layout),
             sums,
             random_walk,
         )
@@ -194,20 +171,10 @@ def _update(
     return metropolis(stream + GIBBS_STREAMS, rate, random_walk=False)
 
 
-def metropolis_workspace(traits: int) -> MetropolisWorkspace:
-    transport = transport_workspace(traits)
-    likelihood = Quadratic(rows(traits + 1), transport.information)
-    return MetropolisWorkspace(
-        current=transport.point,
-        proposed=new_point(traits),
-        curvature=rows(traits),
-        proposed_curvature=rows(traits),
-        proposal=TraitProposal(likelihood, rows(traits, traits), rows(traits)),
-        log_ratio=rows(),
-        moved=rows(),
-        messages=transport.messages,
-        adjoints=transport.adjoints,
-    )
+def metropolis_workspace(layout: KernelLayout) -> MetropolisWorkspace:
+    tree = layout.tree
+    transport = transport_workspace(layout)
+    return MetropolisWorkspace(transport, new_point(tree), new_gaussian(tree), rows(), rows())
 
 
 @kernel
@@ -216,7 +183,6 @@ def metropolis_step(
     edges: Edges,
     paths: np.ndarray,
     subjects: ShardSubjects,
-    approximations: np.ndarray,
     learning_rate: float,
     stream: SubjectStream,
     work: MetropolisWorkspace,
@@ -227,87 +193,68 @@ def metropolis_step(
 
     Updates ε, and returns how many subjects moved. `sums` gains the density at the end point,
     from which the transport of λ starts. A `random_walk` centres the t at the present point. The
-    `approximations` move towards the local quadratic at the `learning_rate`.
+    approximations move towards the local quadratic at the `learning_rate`.
     """
-    tree = model.tree
-    proposal = work.proposal
-    current = work.current
-    proposed = work.proposed
-    log_ratio = work.log_ratio
-    traits = len(paths)
+    transport, proposed, proposal, log_ratio, moved = work
+    current = transport.point
     accepted = 0
-    for tile in range(len(subjects.eps)):
-        first = subjects.start + tile * TILE
-        weights = subjects.weights[tile]
-        own = tile_of(subjects, tile)
-        approximation = approximation_of(approximations, tile)
-        copy(current.eps, subjects.eps[tile], traits)
-        _build_proposal(model, paths, own, approximation.d, current, work.curvature, proposal)
+    for number in range(len(subjects.eps)):
+        tile = tile_of(subjects, number)
+        copy(current.eps, tile.eps, len(paths))
+        _build_proposal(model, paths, tile, current, proposal)
         if random_walk:
-            centre_on(tree, current.eps, proposal)
-        _draw_student(stream, first, log_ratio, proposed.eps[:traits])
-        transform_normals(tree, proposal.factor, proposal.centre, proposed.eps[:traits])
+            centre_on(current.eps, proposal)
+        _draw_student(stream, tile.first, log_ratio, proposed.eps)
+        transform_normals(proposal, proposed.eps)
 
         # A proposal is accepted where the log ratio, less the log of a uniform, is above 0.
-        draw_words(next_stream(stream), 0, first)
+        draw_words(next_stream(stream), 0, tile.first)
         for k in range(0, TILE, LANES):
             store(log_ratio, k, -log(uniform(load(stream.words[0], k))))
-        _add_log_joint(log_ratio, -1.0, tree, current, proposal, proposed.eps)
-        _build_proposal(
-            model, paths, own, approximation.d, proposed, work.proposed_curvature, proposal
-        )
+        _add_log_joint(log_ratio, -1.0, current, proposal, proposed.eps)
+        _build_proposal(model, paths, tile, proposed, proposal)
         if random_walk:
-            centre_reverse_step(tree, work)
-        _add_log_joint(log_ratio, 1.0, tree, proposed, proposal, current.eps)
-        _accept(work)
+            centre_reverse_step(work)
+        _add_log_joint(log_ratio, 1.0, proposed, proposal, current.eps)
+        _accept(log_ratio, moved, current, proposed)
 
-        copy(subjects.eps[tile], current.eps, traits)
-        accepted += round(dot(work.moved, work.moved, weights))
+        copy(tile.eps, current.eps, len(paths))
+        accepted += round(dot(moved, moved, tile.weights))
         if learning_rate > 0:
-            _adapt_approximation(approximation, current, work.curvature, learning_rate)
-        upward(tree.parent, edges, approximation, work.messages)
-        differentiate(tree.parent, edges, work.messages, current, weights, work.adjoints, sums)
+            _adapt_approximation(tile.approximation, current, learning_rate)
+        upward(model.tree.parent, edges, tile.approximation, transport.messages)
+        differentiate(model.tree.parent, edges, transport, tile.weights, sums)
     return accepted
 
 
 @routine
 def _build_proposal(
-    model: MeasurementModel,
-    paths: np.ndarray,
-    tile: Tile,
-    frozen: np.ndarray,
-    point: TraitPoint,
-    curvature: np.ndarray,
-    proposal: TraitProposal,
+    model: MeasurementModel, paths: np.ndarray, tile: Tile, point: TraitPoint, out: TraitGaussian
 ) -> None:
-    """Fill in a point and its curvature from its ε, and build the proposal that starts there."""
-    tree = model.tree
-    theta = point.theta
-    linear, information = proposal.likelihood
-    multiply(theta, paths, point.eps)
-    clear(theta[-1], 0.0)
-    derivatives = Quadratic(point.gradient, information)
-    subject_loglik(model, tile, theta, point.loglik, derivatives, linear[0])
-    _blend_information(tree, frozen, information, curvature, linear)
+    """Fill in a point from its ε, and build the proposal that starts there."""
+    linear, precision = out.likelihood
+    multiply(point.theta, paths, point.eps)
+    subject_loglik(model, tile, point)
+    _blend_information(point.information, tile.approximation.d, out)
     copy(linear, point.gradient, len(linear))
-    for pair in range(len(tree.pairs)):
-        s, t = tree.pairs[pair]
-        add_product(linear[s], 1.0, information[s, t], theta[t])
+    for pair in range(len(model.tree.pairs)):
+        s, t = model.tree.pairs[pair]
+        add_product(linear[s], 1.0, precision[s, t], point.theta[t])
         if s != t:
-            add_product(linear[t], 1.0, information[s, t], theta[s])
-    factorise(tree, paths, proposal.likelihood, proposal.factor, proposal.centre)
+            add_product(linear[t], 1.0, precision[s, t], point.theta[s])
+    factorise(out, paths)
 
 
 @inline
-def centre_reverse_step(tree: TraitTree, work: MetropolisWorkspace) -> None:
+def centre_reverse_step(work: MetropolisWorkspace) -> None:
     """The Hastings factor of a random step needs the step back from the proposed point."""
-    centre_on(tree, work.proposed.eps, work.proposal)
+    centre_on(work.proposed.eps, work.proposal)
 
 
 @routine
-def centre_on(tree: TraitTree, eps: np.ndarray, proposal: TraitProposal) -> None:
+def centre_on(eps: np.ndarray, proposal: TraitGaussian) -> None:
     """Make the proposal a short random step from `eps`, of the same shape."""
-    traits = len(tree.parent)
+    traits = len(proposal.centre)
     factor = proposal.factor
     narrower = max(math.sqrt(traits) / _RANDOM_STEP, 1.0)
     for c in range(traits):
@@ -316,7 +263,7 @@ def centre_on(tree: TraitTree, eps: np.ndarray, proposal: TraitProposal) -> None
             store(factor[c, c], k, reciprocal)
             centre = load(eps[c], k) / reciprocal
             for r in range(c + 1, traits):
-                if tree.nonzero[r, c]:
+                if proposal.tree.nonzero[r, c]:
                     entry = load(factor[r, c], k) * narrower
                     store(factor[r, c], k, entry)
                     centre += entry * load(eps[r], k)
@@ -324,36 +271,30 @@ def centre_on(tree: TraitTree, eps: np.ndarray, proposal: TraitProposal) -> None
 
 
 @routine
-def _blend_information(
-    tree: TraitTree,
-    frozen: np.ndarray,
-    information: np.ndarray,
-    local: np.ndarray,
-    growth: np.ndarray,
-) -> None:
-    """Move the diagonal of `information` to `local`, and put in its place a blend with `frozen`.
+def _blend_information(local: np.ndarray, frozen: np.ndarray, proposal: TraitGaussian) -> None:
+    """Make the proposal's precision the `local` information, its diagonal blended with `frozen`.
 
     The local value alone is far too low in a flat tail and too high beside it, so that few jumps
     between the two could be undone. The blend is also lowered, less so among many traits, where
-    the loss of acceptance adds up. Correlations are kept. `growth` is scratch.
+    the loss of acceptance adds up. Correlations are kept.
     """
+    growth, precision = proposal.likelihood  # The linear term is not yet in use.
     lowered = 1 - 0.2 * math.sqrt(5 / max(len(frozen), 3))
     for t in range(len(frozen)):
         for k in range(0, TILE, LANES):
-            d = load(information[t, t], k)
+            d = load(local[t, t], k)
             blend = d * (lowered * (1 - _FROZEN_SHARE)) + load(frozen[t], k) * (
                 lowered * _FROZEN_SHARE
             )
-            store(local[t], k, d)
-            store(information[t, t], k, blend)
+            store(precision[t, t], k, blend)
             store(growth[t], k, sqrt(blend / maximum(d, 1e-12)))
-    for pair in range(len(tree.pairs)):
-        s, t = tree.pairs[pair]
+    for pair in range(len(proposal.tree.pairs)):
+        s, t = proposal.tree.pairs[pair]
         if s == t:
             continue
         for k in range(0, TILE, LANES):
             both = load(growth[s], k) * load(growth[t], k)
-            store(information[s, t], k, load(information[s, t], k) * both)
+            store(precision[s, t], k, load(local[s, t], k) * both)
 
 
 @inline
@@ -401,15 +342,10 @@ def _draw_student(stream: SubjectStream, first: int, row: np.ndarray, eps: np.nd
 
 @routine
 def _add_log_joint(
-    log_ratio: np.ndarray,
-    sign: float,
-    tree: TraitTree,
-    point: TraitPoint,
-    proposal: TraitProposal,
-    to: np.ndarray,
+    log_ratio: np.ndarray, sign: float, point: TraitPoint, proposal: TraitGaussian, to: np.ndarray
 ) -> None:
     """Add sign * log(the posterior at `point` * the density of proposing `to` from it)."""
-    traits = len(tree.parent)
+    traits = len(proposal.centre)
     factor = proposal.factor
     freedom = _degrees_of_freedom(traits)
     for k in range(0, TILE, LANES):
@@ -420,7 +356,7 @@ def _add_log_joint(
             reciprocal = load(factor[c, c], k)
             noise = load(to[c], k) / reciprocal - load(proposal.centre[c], k)
             for r in range(c + 1, traits):
-                if tree.nonzero[r, c]:
+                if proposal.tree.nonzero[r, c]:
                     noise += load(factor[r, c], k) * load(to[r], k)
             log_joint -= eps * eps * 0.5 - proposal_normaliser(reciprocal)
             distance += noise * noise
@@ -429,19 +365,19 @@ def _add_log_joint(
 
 
 @routine
-def _accept(work: MetropolisWorkspace) -> None:
+def _accept(
+    log_ratio: np.ndarray, moved: np.ndarray, current: TraitPoint, proposed: TraitPoint
+) -> None:
     """Set `moved`, and there put the proposed point in the place of the current one."""
-    current = work.current
-    proposed = work.proposed
-    moved = work.moved
     for k in range(0, TILE, LANES):
-        store(moved, k, where(load(work.log_ratio, k) > 0.0, 1.0, 0.0))
+        store(moved, k, where(load(log_ratio, k) > 0.0, 1.0, 0.0))
     _replace(moved, current.loglik, proposed.loglik)
-    for t in range(len(work.curvature)):
+    for t in range(len(current.eps)):
         _replace(moved, current.eps[t], proposed.eps[t])
         _replace(moved, current.theta[t], proposed.theta[t])
+    for t in range(len(current.information)):
         _replace(moved, current.gradient[t], proposed.gradient[t])
-        _replace(moved, work.curvature[t], work.proposed_curvature[t])
+        _replace(moved, current.information[t, t], proposed.information[t, t])
 
 
 @routine
@@ -451,12 +387,10 @@ def _replace(moved: np.ndarray, row: np.ndarray, by: np.ndarray) -> None:
 
 
 @routine
-def _adapt_approximation(
-    approximation: GaussianLikelihood, point: TraitPoint, curvature: np.ndarray, rate: float
-) -> None:
+def _adapt_approximation(approximation: GaussianLikelihood, point: TraitPoint, rate: float) -> None:
     for t in range(len(approximation.d)):
         for k in range(0, TILE, LANES):
-            d = load(curvature[t], k)
+            d = load(point.information[t, t], k)
             h = load(point.gradient[t], k) + d * load(point.theta[t], k)
             accumulate(approximation.d[t], k, (d - load(approximation.d[t], k)) * rate)
             accumulate(approximation.h[t], k, (h - load(approximation.h[t], k)) * rate)

@@ -12,38 +12,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._samplers.conditional.subjects import Quadratic, SubjectStream, draw_words
+from hmirt_dask._samplers.conditional.subjects import (
+    GaussianLikelihood,
+    Quadratic,
+    SubjectStream,
+    draw_words,
+    new_quadratic,
+)
 from hmirt_dask._samplers.layout import TraitTree
-from hmirt_dask._simd.jit import routine, view
-from hmirt_dask._simd.tiles import TILE, add_product, add_scaled, clear, normal, rows
+from hmirt_dask._simd.jit import routine
+from hmirt_dask._simd.tiles import TILE, add_product, add_scaled, clear, copy, normal, rows
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import load, maximum, sqrt, store
 
 
-class GaussianLikelihood(NamedTuple):
-    """exp(Σ h θ - d θ² / 2) for a tile. Both are (first-level trait, TILE)."""
+class TraitGaussian(NamedTuple):
+    """A tile's prior times a quadratic `likelihood`: L and z such that L'ε ~ N(z, I).
 
-    d: np.ndarray
-    h: np.ndarray
+    `factor` (trait, trait, TILE) is L, with the reciprocal of its diagonal, and `centre` is z.
+    """
 
-
-class TraitPoint(NamedTuple):
-    """A tile's ε and θ, with the log-likelihood (a row) and its gradient by θ."""
-
-    eps: np.ndarray
-    theta: np.ndarray
-    loglik: np.ndarray
-    gradient: np.ndarray
+    tree: TraitTree
+    likelihood: Quadratic
+    factor: np.ndarray
+    centre: np.ndarray
 
 
-@view
-def approximation_of(approximations: np.ndarray, tile: int) -> GaussianLikelihood:
-    """From a shard's field, (tile, 2, first-level trait, TILE)."""
-    return GaussianLikelihood(approximations[tile, 0], approximations[tile, 1])
-
-
-def new_point(traits: int) -> TraitPoint:
-    return TraitPoint(rows(traits + 1), rows(traits + 1), rows(), rows(traits + 1))
+def new_gaussian(tree: TraitTree) -> TraitGaussian:
+    traits = len(tree.parent)
+    return TraitGaussian(tree, new_quadratic(tree), rows(traits, traits), rows(traits))
 
 
 @routine
@@ -53,20 +50,10 @@ def _scale(row: np.ndarray, factor: np.ndarray) -> None:
 
 
 @routine
-def factorise(
-    tree: TraitTree,
-    paths: np.ndarray,
-    quadratic: Quadratic,
-    factor: np.ndarray,
-    centre: np.ndarray,
-) -> None:
-    """Find L and z such that L'ε ~ N(z, I) under the prior times the `quadratic`.
-
-    `factor` (trait, trait, TILE) gets L, with the reciprocal of its diagonal; `centre` gets z.
-    """
+def factorise(gaussian: TraitGaussian, paths: np.ndarray) -> None:
+    """Fill in `factor` and `centre`, from the `likelihood`."""
+    tree, (linear, precision), factor, centre = gaussian
     traits = len(paths)
-    linear = quadratic.linear
-    precision = quadratic.precision
     for c in range(traits):
         for r in range(c, traits):
             if not tree.nonzero[r, c]:
@@ -91,17 +78,36 @@ def factorise(
         clear(centre[c], 0.0)
         for s in range(len(precision)):
             add_scaled(centre[c], paths[s, c], linear[s])
-    solve_lower(tree, factor, centre[:traits])
+    solve_lower(gaussian, centre)
 
 
 @routine
-def solve_lower(tree: TraitTree, factor: np.ndarray, x: np.ndarray) -> None:
+def set_likelihood(gaussian: TraitGaussian, approximation: GaussianLikelihood) -> None:
+    """Only the diagonal is set, so the rest must be 0."""
+    linear, precision = gaussian.likelihood
+    copy(linear, approximation.h, len(precision))
+    for t in range(len(precision)):
+        copy(precision[t, t:], approximation.d[t:], 1)
+
+
+@routine
+def solve_lower(gaussian: TraitGaussian, x: np.ndarray) -> None:
     """x <- L⁻¹ x."""
     for r in range(len(x)):
         for c in range(r):
-            if tree.nonzero[r, c]:
-                add_product(x[r], -1.0, factor[r, c], x[c])
-        _scale(x[r], factor[r, r])
+            if gaussian.tree.nonzero[r, c]:
+                add_product(x[r], -1.0, gaussian.factor[r, c], x[c])
+        _scale(x[r], gaussian.factor[r, r])
+
+
+@routine
+def solve_upper(gaussian: TraitGaussian, x: np.ndarray) -> None:
+    """x <- L⁻ᵀ x."""
+    for c in range(len(x) - 1, -1, -1):
+        for r in range(c + 1, len(x)):
+            if gaussian.tree.nonzero[r, c]:
+                add_product(x[c], -1.0, gaussian.factor[r, c], x[r])
+        _scale(x[c], gaussian.factor[c, c])
 
 
 @routine
@@ -115,14 +121,8 @@ def draw_normals(stream: SubjectStream, first: int, eps: np.ndarray) -> None:
 
 
 @routine
-def transform_normals(
-    tree: TraitTree, factor: np.ndarray, centre: np.ndarray, eps: np.ndarray
-) -> None:
-    """Turn standard normals in `eps` into a draw from what `factorise` found."""
-    traits = len(eps)
-    for c in range(traits - 1, -1, -1):
-        add_scaled(eps[c], 1.0, centre[c])
-        for r in range(c + 1, traits):
-            if tree.nonzero[r, c]:
-                add_product(eps[c], -1.0, factor[r, c], eps[r])
-        _scale(eps[c], factor[c, c])
+def transform_normals(gaussian: TraitGaussian, eps: np.ndarray) -> None:
+    """Turn standard normals in `eps` into a draw."""
+    for t in range(len(eps)):
+        add_scaled(eps[t], 1.0, gaussian.centre[t])
+    solve_upper(gaussian, eps)

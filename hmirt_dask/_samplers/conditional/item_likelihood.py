@@ -21,12 +21,7 @@ from hmirt_dask._model.items.curve import (
 )
 from hmirt_dask._model.items.families import PROBIT
 from hmirt_dask._samplers.conditional.move import Iteration, ShardChain
-from hmirt_dask._samplers.conditional.subjects import (
-    ShardSubjects,
-    SparseColumns,
-    answers,
-    trait_of,
-)
+from hmirt_dask._samplers.conditional.subjects import ShardSubjects, SparseColumns, trait_of
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import inline, kernel, routine
 from hmirt_dask._simd.special import log_of, times
@@ -75,33 +70,22 @@ def dense_by_item(
     point.
     """
     for tile in range(len(thetas)):
-        responses = subjects.responses[tile]
-        theta = thetas[tile]
-        weights = subjects.weights[tile]
-        if not subjects.weighted:
-            _tile_by_item(items, chosen, candidates, responses, theta, sums)
-        else:
-            for i in chosen:
-                for k in range(len(candidates)):
-                    sums[k, i] += _weighted_loglik(
-                        items, i, candidates[k], responses, theta, weights
-                    )
+        _tile_by_item(items, chosen, candidates, subjects, tile, thetas[tile], sums)
 
 
 @routine
 def _weighted_loglik(
     items: ItemArrays,
     i: int,
-    values: np.ndarray,
+    curve: ItemCurve,
     responses: np.ndarray,
     theta: np.ndarray,
     weights: np.ndarray,
 ) -> int:
-    curve = curve_of(items, i, values)
     terms = broadcast(0.0)
     for k in range(0, TILE, LANES):
-        y = answers(responses, i, k)
-        eta = predictor(items, i, values, theta, k)
+        y = load(responses[i], k)
+        eta = predictor(items, i, curve.values, theta, k)
         p, extra, _, _ = response(curve, y, eta)
         terms += log_of(p, extra) * load(weights, k)
     return fixed(reduce_sum_float64(terms))
@@ -112,20 +96,22 @@ def _tile_by_item(
     items: ItemArrays,
     chosen: np.ndarray,
     candidates: np.ndarray,
-    responses: np.ndarray,
+    subjects: ShardSubjects,
+    tile: int,
     theta: np.ndarray,
     sums: np.ndarray,
 ) -> None:
+    responses = subjects.responses[tile]
+    weights = subjects.weights[tile]
     for i in chosen:
-        for candidate in range(len(candidates)):
-            values = candidates[candidate]
-            curve = curve_of(items, i, values)
-            if curve.kind == PROBIT:
-                sums[candidate, i] += _tile_loglik(
-                    items, i, of_kind(curve, PROBIT), responses, theta
-                )
+        for k in range(len(candidates)):
+            curve = curve_of(items, i, candidates[k])
+            if subjects.weighted:
+                sums[k, i] += _weighted_loglik(items, i, curve, responses, theta, weights)
+            elif curve.kind == PROBIT:
+                sums[k, i] += _tile_loglik(items, i, of_kind(curve, PROBIT), responses, theta)
             else:
-                sums[candidate, i] += _tile_loglik_of_any_kind(items, i, curve, responses, theta)
+                sums[k, i] += _tile_loglik_of_any_kind(items, i, curve, responses, theta)
 
 
 @routine
@@ -140,19 +126,18 @@ def _tile_loglik_of_any_kind(
 def _tile_loglik(
     items: ItemArrays, i: int, curve: ItemCurve, responses: np.ndarray, theta: np.ndarray
 ) -> int:
-    values = curve.values
     product = broadcast(1.0)
     power = broadcast(0.0)
     if is_plain(items, i):
-        a = values[items.offset[i]]
+        a = curve.values[items.offset[i]]
         thetas = theta[items.traits[i, 0]]
         for k in range(0, TILE, LANES):
-            p, extra, _, _ = plain_response(curve, answers(responses, i, k), load(thetas, k) * a)
+            p, extra, _, _ = plain_response(curve, load(responses[i], k), load(thetas, k) * a)
             product, power = times(product, power, p, extra)
     else:
         for k in range(0, TILE, LANES):
-            y = answers(responses, i, k)
-            eta = predictor(items, i, values, theta, k)
+            y = load(responses[i], k)
+            eta = predictor(items, i, curve.values, theta, k)
             p, extra, _, _ = response(curve, y, eta)
             product, power = times(product, power, p, extra)
     return fixed(reduce_sum_float64(log_of(product, power)))
@@ -197,7 +182,12 @@ def _sparse_by_item(
                 for j in range(count):
                     row[j] = trait_of(thetas, trait, subject[j])
             for candidate in range(len(candidates)):
-                _log_probabilities(items, i, candidates[candidate], answer, count, theta, terms)
+                curve = curve_of(items, i, candidates[candidate])
+                for k in range(0, count, LANES):
+                    y = where(count_from(k) < count, load(answer, k), MISSING)
+                    eta = predictor(items, i, curve.values, theta, k)
+                    p, extra, _, _ = response(curve, y, eta)
+                    store(terms, k, log_of(p, extra) * FIXED_POINT)
                 if len(columns.weights):
                     for j in range(count):
                         terms[j] *= columns.weights[subject[j]]
@@ -205,20 +195,3 @@ def _sparse_by_item(
                 for j in range(count):
                     total += np.int64(terms[j])
                 sums[candidate, i] += total
-
-
-@inline
-def _log_probabilities(
-    items: ItemArrays,
-    i: int,
-    values: np.ndarray,
-    answer: np.ndarray,
-    count: int,
-    theta: np.ndarray,
-    terms: np.ndarray,
-) -> None:
-    curve = curve_of(items, i, values)
-    for k in range(0, count, LANES):
-        y = where(count_from(k) < count, load(answer, k), MISSING)
-        p, extra, _, _ = response(curve, y, predictor(items, i, values, theta, k))
-        store(terms, k, log_of(p, extra) * FIXED_POINT)

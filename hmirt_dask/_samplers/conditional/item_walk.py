@@ -178,6 +178,7 @@ class ItemWalk(Move):
     """
 
     name = "items"
+    widths = ("roots",)
     tuning: ItemWalkTuning
 
     def first_tuning(self, start: ChainState, subjects: int) -> ItemWalkTuning:
@@ -198,9 +199,6 @@ class ItemWalk(Move):
             usual_slopes=layout.slopes(start.values)[0, items.width > 1],
             directions=along_first_trait(items),
         )
-
-    def narrow(self, factor: float) -> None:
-        self.tuning.roots *= factor
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout

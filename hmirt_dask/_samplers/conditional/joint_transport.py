@@ -23,30 +23,35 @@ from hmirt_dask._model.population import (
     to_partials,
 )
 from hmirt_dask._samplers.conditional.gaussian import (
-    GaussianLikelihood,
-    TraitPoint,
-    approximation_of,
+    TraitGaussian,
     factorise,
-    new_point,
+    new_gaussian,
+    set_likelihood,
     solve_lower,
+    solve_upper,
     transform_normals,
 )
-from hmirt_dask._samplers.conditional.move import ChainState, Iteration, ShardChain, symmetric
-from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
+from hmirt_dask._samplers.conditional.move import ChainState, Iteration, ShardChain
+from hmirt_dask._samplers.conditional.subject_likelihood import (
+    TraitPoint,
+    new_point,
+    subject_loglik,
+)
 from hmirt_dask._samplers.conditional.subjects import (
+    GaussianLikelihood,
     MeasurementModel,
-    Quadratic,
     ShardSubjects,
+    Tile,
     tile_of,
 )
-from hmirt_dask._samplers.conditional.transport import AngleLikelihood, AngleStep
-from hmirt_dask._samplers.layout import KernelLayout, TraitTree
+from hmirt_dask._samplers.conditional.transport import AngleStep, TransportSums
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.special import log
 from hmirt_dask._simd.tiles import TILE, add_product, add_scaled, clear, copy, dot, multiply, rows
 from hmirt_dask._simd.trace import LANES
-from hmirt_dask._simd.vectors import FIXED_POINT, broadcast, fixed, load, reduce_sum_float64, store
+from hmirt_dask._simd.vectors import broadcast, fixed, load, reduce_sum_float64, store
 
 _DIFFERENCE = 1e-7
 """The change of an angle by which the paths are differentiated. It shapes only the proposal."""
@@ -60,18 +65,11 @@ class PathChange(NamedTuple):
     moves: np.ndarray
 
 
-class JointGaussian(NamedTuple):
-    """A tile's C (with the reciprocal of its diagonal), w and u, and the `precision` D."""
+class JointWorkspace(NamedTuple):
+    """For a tile. The last five are the log density's derivatives, and what leads to them.
 
-    factor: np.ndarray
-    centre: np.ndarray
-    normals: np.ndarray
-    precision: np.ndarray
-
-
-class JointAdjoints(NamedTuple):
-    """The log density's derivatives, and what leads to them.
-
+    gaussian   C and w. Its tree is as the approximations see it, with no item on two traits.
+    normals    (trait, TILE) u.
     whitened   (trait, TILE) s = C⁻¹ r, for the derivative r by ε.
     path       (trait, TILE) y = C⁻¹ times one row of A.
     by_paths   (first-level trait, trait, TILE)
@@ -79,37 +77,14 @@ class JointAdjoints(NamedTuple):
     by_angles  (angle, TILE)
     """
 
+    point: TraitPoint
+    gaussian: TraitGaussian
+    normals: np.ndarray
     whitened: np.ndarray
     path: np.ndarray
     by_paths: np.ndarray
     by_origin: np.ndarray
     by_angles: np.ndarray
-    zeros: np.ndarray
-    ones: np.ndarray
-
-
-class JointWorkspace(NamedTuple):
-    """`plain` is the tree as the approximations see it, with no item on two traits."""
-
-    plain: TraitTree
-    point: TraitPoint
-    gaussian: JointGaussian
-    adjoints: JointAdjoints
-    information: np.ndarray
-    spare: np.ndarray
-
-
-class JointSums(NamedTuple):
-    """Sums over subjects, in fixed point.
-
-    value     (1,) the log density of (A, u).
-    by_paths  (first-level trait, trait) its gradient.
-    outer     (angle, angle) the lower triangle of the outer products of the subjects' gradients.
-    """
-
-    value: np.ndarray
-    by_paths: np.ndarray
-    outer: np.ndarray
 
 
 class TransportedCorrelations(AngleStep):
@@ -130,13 +105,10 @@ class TransportedCorrelations(AngleStep):
     def sines(self, state: ChainState) -> np.ndarray:
         return np.hstack([state.lam[:, self.design.free_lam], to_partials(state.rho)])
 
-    def at_present(self, state: ChainState, it: Iteration) -> AngleLikelihood:
+    def at_present(self, state: ChainState, it: Iteration) -> TransportSums:
         return self._likelihood(state, it, self.sines(state), moves=False)
 
-    def information(self, it: Iteration) -> np.ndarray:
-        return symmetric(it.sums["outer"]).mean(axis=0)
-
-    def attempt(self, state: ChainState, it: Iteration, sines: np.ndarray) -> AngleLikelihood:
+    def attempt(self, state: ChainState, it: Iteration, sines: np.ndarray) -> TransportSums:
         return self._likelihood(state, it, sines, moves=True)
 
     def take(
@@ -150,7 +122,7 @@ class TransportedCorrelations(AngleStep):
 
     def _likelihood(
         self, state: ChainState, it: Iteration, sines: np.ndarray, *, moves: bool
-    ) -> AngleLikelihood:
+    ) -> TransportSums:
         jacobian = self._jacobian(sines)
         # Only the metric needs the Jacobian on the shards, and only warm-up learns that.
         wanted = slice(None) if it.adapting and not moves else slice(0)
@@ -161,8 +133,8 @@ class TransportedCorrelations(AngleStep):
             jacobian=jacobian[:, wanted],
         )
         sums = it.collect("correlations")
-        gradient = np.einsum("caft,cft->ca", jacobian, sums["by_paths"])
-        return AngleLikelihood(sums["value"][:, 0] / FIXED_POINT, gradient / FIXED_POINT)
+        gradient = np.einsum("caft,cft->ca", jacobian, sums["gradient"])
+        return TransportSums(sums["value"], gradient, sums["outer"])
 
     def _change(self, state: ChainState, sines: np.ndarray, moves: np.ndarray) -> PathChange:
         return PathChange(self.design.paths(state), self._paths(sines), moves)
@@ -191,51 +163,37 @@ class TransportedCorrelations(AngleStep):
         return change[:, :, : self.design.n_first] / differences[..., None]
 
 
-def _workspace_for(layout: KernelLayout) -> JointWorkspace:
-    design = layout.design
-    angles = design.free_lam.sum() + len(design.pairs)
-    return joint_workspace(layout.tree, design.n_first, angles)
-
-
 def _try_paths(
     shard: ShardChain, *, values: np.ndarray, change: PathChange, jacobian: np.ndarray
 ) -> Arrays:
     shapes = 1, jacobian.shape[1:], (len(jacobian), len(jacobian))
-    sums = JointSums(*(np.zeros(shape, np.int64) for shape in shapes))
-    model = shard.model(values)
-    work = shard.cached(_workspace_for, shard.layout)
-    try_paths(model, change, jacobian, shard.subjects, shard.approximations, work, sums)
+    sums = TransportSums(*(np.zeros(shape, np.int64) for shape in shapes))
+    work = shard.cached(joint_workspace, shard.layout)
+    try_paths(shard.model(values), change, jacobian, shard.subjects, work, sums)
     return sums._asdict()
 
 
 def _take_paths(shard: ShardChain, *, change: PathChange) -> None:
     if change.moves:
-        work = shard.cached(_workspace_for, shard.layout)
-        take_paths(change, shard.subjects.eps, shard.approximations, work)
+        take_paths(change, shard.subjects, shard.cached(joint_workspace, shard.layout))
 
 
-def joint_workspace(tree: TraitTree, first_level: int, angles: int) -> JointWorkspace:
-    traits = len(tree.parent)
-    diagonal = np.arange(first_level)
-    ones = rows()
-    ones[:] = 1.0
+def joint_workspace(layout: KernelLayout) -> JointWorkspace:
+    design = layout.design
+    diagonal = np.arange(design.n_first)
+    plain = layout.tree._replace(pairs=np.column_stack([diagonal, diagonal]))
+    normals, whitened, path = rows(3, layout.traits)
+    by_paths = rows(design.n_first, layout.traits)
+    by_angles = rows(design.free_lam.sum() + len(design.pairs))
     return JointWorkspace(
-        plain=tree._replace(pairs=np.column_stack([diagonal, diagonal])),
-        point=new_point(traits),
-        gaussian=JointGaussian(
-            rows(traits, traits), rows(traits), rows(traits), rows(first_level, first_level)
-        ),
-        adjoints=JointAdjoints(
-            rows(traits),
-            rows(traits),
-            rows(first_level, traits),
-            rows(first_level),
-            rows(angles),
-            rows(traits),
-            ones,
-        ),
-        information=rows(traits, traits),
-        spare=rows(),
+        new_point(plain),
+        new_gaussian(plain),
+        normals,
+        whitened,
+        path,
+        by_paths,
+        rows(design.n_first),
+        by_angles,
     )
 
 
@@ -245,9 +203,8 @@ def try_paths(
     change: PathChange,
     jacobian: np.ndarray,
     subjects: ShardSubjects,
-    approximations: np.ndarray,
     work: JointWorkspace,
-    sums: JointSums,
+    sums: TransportSums,
 ) -> None:
     """Add to `sums` the density after ε is carried along with `change`. ε itself stays.
 
@@ -255,111 +212,76 @@ def try_paths(
     `sums.outer` needs it, and it may have no angles.
     """
     point = work.point
-    adjoints = work.adjoints
-    traits = len(change.new)
-    derivatives = Quadratic(point.gradient, work.information)
-    for tile in range(len(approximations)):
-        weights = subjects.weights[tile]
-        approximation = approximation_of(approximations, tile)
-        copy(point.eps, subjects.eps[tile], traits)
-        _carry(work.plain, change, approximation, work.gaussian, point.eps[:traits])
-        multiply(point.theta, change.new, point.eps)
-        own = tile_of(subjects, tile)
-        subject_loglik(model, own, point.theta, point.loglik, derivatives, work.spare)
-        joint_log_density(point, work.gaussian.factor, work.spare)
+    for number in range(len(subjects.eps)):
+        tile = tile_of(subjects, number)
+        copy(point.eps, tile.eps, len(tile.eps))
+        to_normals(work, change.old, tile.approximation, point.eps)
+        if change.moves:
+            from_normals(work, change.new, tile.approximation, point.eps)
+        joint_log_density(model, tile, change.new, work, point.spare)
         log_density = 0.0
         for k in range(0, TILE, LANES):
-            log_density += reduce_sum_float64(load(work.spare, k) * load(weights, k))
+            log_density += reduce_sum_float64(load(point.spare, k) * load(tile.weights, k))
         sums.value[0] += fixed(log_density)
-        differentiate_paths(work.plain, change.new, approximation, work.gaussian, point, adjoints)
-        _add_gradients(adjoints, jacobian, weights, sums)
+        differentiate_paths(work, change.new, tile.approximation)
+        _add_gradients(work, jacobian, tile.weights, sums)
 
 
 @kernel
-def take_paths(
-    change: PathChange, eps: np.ndarray, approximations: np.ndarray, work: JointWorkspace
-) -> None:
-    """Carry `eps` (tile, trait, TILE) along with `change`."""
-    for tile in range(len(eps)):
-        _carry(work.plain, change, approximation_of(approximations, tile), work.gaussian, eps[tile])
-
-
-@routine
-def _carry(
-    tree: TraitTree,
-    change: PathChange,
-    approximation: GaussianLikelihood,
-    gaussian: JointGaussian,
-    eps: np.ndarray,
-) -> None:
-    """Move `eps` from the old paths to the new, and leave `gaussian` as the new ones make it."""
-    to_normals(tree, change.old, approximation, gaussian, eps)
-    if change.moves:
-        from_normals(tree, change.new, approximation, gaussian, eps)
-
-
-@routine
-def _factorise(
-    tree: TraitTree, paths: np.ndarray, approximation: GaussianLikelihood, gaussian: JointGaussian
-) -> None:
-    for t in range(len(gaussian.precision)):
-        copy(gaussian.precision[t, t:], approximation.d[t:], 1)
-    likelihood = Quadratic(approximation.h, gaussian.precision)
-    factorise(tree, paths, likelihood, gaussian.factor, gaussian.centre)
+def take_paths(change: PathChange, subjects: ShardSubjects, work: JointWorkspace) -> None:
+    """Carry ε along with `change`."""
+    for number in range(len(subjects.eps)):
+        tile = tile_of(subjects, number)
+        to_normals(work, change.old, tile.approximation, tile.eps)
+        from_normals(work, change.new, tile.approximation, tile.eps)
 
 
 @routine
 def to_normals(
-    tree: TraitTree,
-    paths: np.ndarray,
-    approximation: GaussianLikelihood,
-    gaussian: JointGaussian,
-    eps: np.ndarray,
+    work: JointWorkspace, paths: np.ndarray, approximation: GaussianLikelihood, eps: np.ndarray
 ) -> None:
-    """Fill `gaussian`, with the u of `eps`."""
-    factor, centre, normals, _ = gaussian
-    _factorise(tree, paths, approximation, gaussian)
+    """Fill the workspace's `gaussian`, and its `normals` with the u of `eps`."""
+    tree, _, factor, centre = work.gaussian
+    set_likelihood(work.gaussian, approximation)
+    factorise(work.gaussian, paths)
     for c in range(len(eps)):
         for k in range(0, TILE, LANES):
-            store(normals[c], k, load(eps[c], k) / load(factor[c, c], k) - load(centre[c], k))
+            store(work.normals[c], k, load(eps[c], k) / load(factor[c, c], k) - load(centre[c], k))
         for r in range(c + 1, len(eps)):
             if tree.nonzero[r, c]:
-                add_product(normals[c], 1.0, factor[r, c], eps[r])
+                add_product(work.normals[c], 1.0, factor[r, c], eps[r])
 
 
 @routine
 def from_normals(
-    tree: TraitTree,
-    paths: np.ndarray,
-    approximation: GaussianLikelihood,
-    gaussian: JointGaussian,
-    eps: np.ndarray,
+    work: JointWorkspace, paths: np.ndarray, approximation: GaussianLikelihood, eps: np.ndarray
 ) -> None:
-    """Fill `eps` from the u in `gaussian`, and the rest of that anew."""
-    _factorise(tree, paths, approximation, gaussian)
-    copy(eps, gaussian.normals, len(eps))
-    transform_normals(tree, gaussian.factor, gaussian.centre, eps)
+    """Fill the workspace's `gaussian` anew, and `eps` from its `normals`."""
+    set_likelihood(work.gaussian, approximation)
+    factorise(work.gaussian, paths)
+    copy(eps, work.normals, len(eps))
+    transform_normals(work.gaussian, eps)
 
 
 @routine
-def joint_log_density(point: TraitPoint, factor: np.ndarray, row: np.ndarray) -> None:
-    """Each subject's, into `row`."""
+def joint_log_density(
+    model: MeasurementModel, tile: Tile, paths: np.ndarray, work: JointWorkspace, row: np.ndarray
+) -> None:
+    """Fill in the workspace's point from its ε, and `row` with each subject's log density."""
+    point = work.point
+    multiply(point.theta, paths, point.eps)
+    subject_loglik(model, tile, point)
     for k in range(0, TILE, LANES):
         terms = load(point.loglik, k)
-        for t in range(len(factor)):
+        for t in range(len(paths)):
             eps = load(point.eps[t], k)
-            terms += log(load(factor[t, t], k)) - eps * eps * 0.5
+            terms += log(load(work.gaussian.factor[t, t], k)) - eps * eps * 0.5
         store(row, k, terms)
 
 
 @routine
 def differentiate_paths(
-    tree: TraitTree,
-    paths: np.ndarray,
-    approximation: GaussianLikelihood,
-    gaussian: JointGaussian,
-    point: TraitPoint,
-    adjoints: JointAdjoints,
+    work: JointWorkspace, paths: np.ndarray, approximation: GaussianLikelihood
 ) -> None:
     """Fill `by_origin` and `by_paths`. With g the likelihood's gradient, the latter's row f is
 
@@ -367,41 +289,40 @@ def differentiate_paths(
 
     where M is symmetric and has u_i s_j at i ≥ j, from the derivative of a Cholesky factor.
     """
-    s = adjoints.whitened
-    y = adjoints.path
+    point = work.point
+    s = work.whitened
+    y = work.path
     traits = len(paths)
     for t in range(traits):
         clear(s[t], 0.0)
         add_scaled(s[t], -1.0, point.eps[t])
         for f in range(len(approximation.d)):
             add_scaled(s[t], paths[f, t], point.gradient[f])
-    solve_lower(tree, gaussian.factor, s)
+    solve_lower(work.gaussian, s)
     for f in range(len(approximation.d)):
-        row = adjoints.by_paths[f]
+        row = work.by_paths[f]
         for t in range(traits):
             clear(y[t], paths[f, t])
-        solve_lower(tree, gaussian.factor, y)
+        solve_lower(work.gaussian, y)
         for k in range(0, TILE, LANES):
             sy = broadcast(0.0)
             for t in range(traits):
                 sy += load(s[t], k) * load(y[t], k)
             by_origin = load(point.gradient[f], k) - load(approximation.d[f], k) * sy
-            store(adjoints.by_origin[f], k, by_origin)
-        _times_n(row, gaussian, s, y)
+            store(work.by_origin[f], k, by_origin)
+        _times_n(row, work.gaussian.centre, work.normals, s, y)
         for t in range(traits):
             for k in range(0, TILE, LANES):
                 linear = load(approximation.h[f], k) * load(s[t], k)
                 store(row[t], k, linear - load(approximation.d[f], k) * load(row[t], k))
-        transform_normals(tree, gaussian.factor, adjoints.zeros, row)
+        solve_upper(work.gaussian, row)
         for t in range(traits):
             add_product(row[t], 1.0, point.gradient[f], point.eps[t])
 
 
 @routine
-def _times_n(out: np.ndarray, gaussian: JointGaussian, s: np.ndarray, y: np.ndarray) -> None:
+def _times_n(out: np.ndarray, w: np.ndarray, u: np.ndarray, s: np.ndarray, y: np.ndarray) -> None:
     """out = N y, by running sums."""
-    w = gaussian.centre
-    u = gaussian.normals
     for k in range(0, TILE, LANES):
         sy = broadcast(0.0)
         wy = broadcast(0.0)
@@ -418,15 +339,17 @@ def _times_n(out: np.ndarray, gaussian: JointGaussian, s: np.ndarray, y: np.ndar
 
 @routine
 def _add_gradients(
-    adjoints: JointAdjoints, jacobian: np.ndarray, weights: np.ndarray, sums: JointSums
+    work: JointWorkspace, jacobian: np.ndarray, weights: np.ndarray, sums: TransportSums
 ) -> None:
-    by_paths = adjoints.by_paths
-    by_angles = adjoints.by_angles
+    by_paths = work.by_paths
+    by_angles = work.by_angles
+    ones = work.point.spare
+    clear(ones, 1.0)
     for angle in range(len(jacobian)):
         clear(by_angles[angle], 0.0)
     for f in range(len(by_paths)):
         for t in range(by_paths.shape[1]):
-            sums.by_paths[f, t] += fixed(dot(adjoints.ones, by_paths[f, t], weights))
+            sums.gradient[f, t] += fixed(dot(ones, by_paths[f, t], weights))
             for angle in range(len(jacobian)):
                 add_scaled(by_angles[angle], jacobian[angle, f, t], by_paths[f, t])
     for angle in range(len(jacobian)):

@@ -22,27 +22,28 @@ from hmirt_dask._model.items.curve import (
     response,
 )
 from hmirt_dask._samplers.conditional.gaussian import (
-    GaussianLikelihood,
-    approximation_of,
+    TraitGaussian,
     factorise,
-    transform_normals,
+    new_gaussian,
+    set_likelihood,
+    solve_upper,
 )
 from hmirt_dask._samplers.conditional.subject_likelihood import (
-    clear_quadratic,
+    multiply_in,
     stretch,
     to_item_scale,
 )
 from hmirt_dask._samplers.conditional.subjects import (
     MeasurementModel,
-    Quadratic,
     ShardSubjects,
     SubjectStream,
-    answers,
+    Tile,
     draw_words,
+    tile_of,
 )
-from hmirt_dask._samplers.layout import TraitTree
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.special import exp, log, log_of, times
+from hmirt_dask._simd.special import exp, log, log_of
 from hmirt_dask._simd.tiles import TILE, add_product, clear, copy, multiply, rows, uniform
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import (
@@ -82,7 +83,6 @@ class LatticeQuery(NamedTuple):
     candidates: np.ndarray
     redraw: bool
     paths: np.ndarray
-    approximations: np.ndarray
 
 
 class LatticeSums(NamedTuple):
@@ -98,7 +98,7 @@ class LatticeSums(NamedTuple):
 
 
 class LatticeWorkspace(NamedTuple):
-    """For a tile. The first five are (trait, TILE), and the next three (point, TILE).
+    """For a tile. The first four are (trait, TILE), and the next three (point, TILE).
 
     step, stride  v, and the change of θ that it makes.
     offsets       Each point's z less the subject's.
@@ -110,22 +110,17 @@ class LatticeWorkspace(NamedTuple):
     step: np.ndarray
     stride: np.ndarray
     trial: np.ndarray
-    centre: np.ndarray
     offsets: np.ndarray
     others: np.ndarray
     weights: np.ndarray
-    quadratic: Quadratic
-    factor: np.ndarray
+    gaussian: TraitGaussian
 
 
-def lattice_workspace(traits: int) -> LatticeWorkspace:
-    theta, step, stride, trial, centre = rows(5, traits)
+def lattice_workspace(layout: KernelLayout) -> LatticeWorkspace:
+    theta, step, stride, trial = rows(4, layout.traits)
     offsets, others, weights = rows(3, _POINTS)
-    quadratic = Quadratic(rows(traits + 1), rows(traits, traits))
-    factor = rows(traits, traits)
-    return LatticeWorkspace(
-        theta, step, stride, trial, centre, offsets, others, weights, quadratic, factor
-    )
+    gaussian = new_gaussian(layout.tree)
+    return LatticeWorkspace(theta, step, stride, trial, offsets, others, weights, gaussian)
 
 
 @kernel
@@ -140,61 +135,42 @@ def sum_over_lattices(
     """Add to `sums`, and redraw ε if the query says so."""
     item = query.item
     trait = model.items.traits[query.item, 0]
-    for tile in range(len(subjects.eps)):
-        eps = subjects.eps[tile]
-        responses = subjects.responses[tile]
-        approximation = approximation_of(query.approximations, tile)
-        _lay_out(model.tree, query.paths, approximation, trait, eps, work)
-        to_item_scale(subjects.place[tile], work.theta, work.theta)
-        stretch(subjects.place[tile], work.stride)
-        weights = subjects.weights[tile]
-        _log_weights(model, item, responses, eps, work)
+    for number in range(len(subjects.eps)):
+        tile = tile_of(subjects, number)
+        _lay_out(tile, query.paths, trait, work)
+        to_item_scale(tile.place, work.theta, work.theta)
+        stretch(tile.place, work.stride)
+        _log_weights(model, item, tile, work)
         if len(sums.table):
-            _tabulate(responses[item], weights, trait, work, sums.table)
-        for number in range(len(query.candidates)):
-            values = query.candidates[number]
-            curve = curve_at(values, 1, 2, model.items.kind[item])
-            loglik = _loglik_with_item(curve, responses, weights, item, trait, work)
-            sums.loglik[number] += fixed(loglik)
+            _tabulate(tile.responses[item], tile.weights, trait, work, sums.table)
+        for k in range(len(query.candidates)):
+            curve = curve_at(query.candidates[k], 1, 2, model.items.kind[item])
+            sums.loglik[k] += fixed(_loglik_with_item(curve, tile, item, trait, work))
         if query.redraw:
-            draw_words(stream, item, subjects.start + tile * TILE)
-            _redraw(stream.words[0], work, eps)
+            draw_words(stream, item, tile.first)
+            _redraw(stream.words[0], work, tile.eps)
 
 
 @routine
-def _posterior_mean(tree: TraitTree, paths: np.ndarray, work: LatticeWorkspace) -> None:
-    """Put in `step` the mean of ε under the prior times the workspace's quadratic."""
-    factorise(tree, paths, work.quadratic, work.factor, work.centre)
-    for t in range(len(paths)):
-        clear(work.step[t], 0.0)
-    transform_normals(tree, work.factor, work.centre, work.step)
+def _posterior_mean(paths: np.ndarray, work: LatticeWorkspace, theta: np.ndarray) -> None:
+    """Put the mean of the workspace's Gaussian in `step` as ε, and in `theta` as θ."""
+    factorise(work.gaussian, paths)
+    copy(work.step, work.gaussian.centre, len(paths))
+    solve_upper(work.gaussian, work.step)
+    multiply(theta, paths, work.step)
 
 
 @routine
-def _lay_out(
-    tree: TraitTree,
-    paths: np.ndarray,
-    approximation: GaussianLikelihood,
-    trait: int,
-    eps: np.ndarray,
-    work: LatticeWorkspace,
-) -> None:
+def _lay_out(tile: Tile, paths: np.ndarray, trait: int, work: LatticeWorkspace) -> None:
     """Fill in the lattice: `theta`, `step`, `stride`, `offsets`, and the Jacobians in `others`."""
-    linear, precision = work.quadratic
-    first = len(approximation.d)
     mean = work.trial
-    clear_quadratic(tree, work.quadratic)
-    copy(linear, approximation.h, first)
-    for t in range(first):
-        copy(precision[t, t:], approximation.d[t:], 1)
-    _posterior_mean(tree, paths, work)
-    multiply(mean, paths, work.step)
+    set_likelihood(work.gaussian, tile.approximation)
+    _posterior_mean(paths, work, mean)
     # With this linear term, the mean of ε is its covariance with the trait.
-    for t in range(first):
-        clear(linear[t], 1.0 if t == trait else 0.0)
-    _posterior_mean(tree, paths, work)
-    multiply(work.stride, paths, work.step)
-    multiply(work.theta, paths, eps)
+    for t in range(len(paths)):
+        clear(work.gaussian.likelihood.linear[t], 1.0 if t == trait else 0.0)
+    _posterior_mean(paths, work, work.stride)
+    multiply(work.theta, paths, tile.eps)
     for k in range(0, TILE, LANES):
         unit = 1.0 / sqrt(load(work.stride[trait], k))
         for t in range(len(paths)):
@@ -213,16 +189,11 @@ def _lay_out(
 
 
 @routine
-def _log_weights(
-    model: MeasurementModel,
-    item: int,
-    responses: np.ndarray,
-    eps: np.ndarray,
-    work: LatticeWorkspace,
-) -> None:
+def _log_weights(model: MeasurementModel, item: int, tile: Tile, work: LatticeWorkspace) -> None:
     """Turn `others` from the Jacobians into the log weights."""
     items = model.items
     values = model.values
+    eps = tile.eps
     power = work.weights[0]
     for point in range(_POINTS):
         offsets = work.offsets[point]
@@ -231,17 +202,15 @@ def _log_weights(
         for t in range(len(eps)):
             add_product(work.trial[t], 1.0, offsets, work.stride[t])
         clear(power, 0.0)
-        for i in range(len(responses)):
+        for i in range(len(tile.responses)):
             if i == item:
                 continue
             curve = curve_of(items, i, values)
             for k in range(0, TILE, LANES):
-                y = answers(responses, i, k)
+                y = load(tile.responses[i], k)
                 eta = predictor(items, i, values, work.trial, k)
                 p, extra, _, _ = response(curve, y, eta)
-                p, extra = times(load(product, k), load(power, k), p, extra)
-                store(product, k, p)
-                store(power, k, extra)
+                multiply_in(product, power, k, p, extra)
         for k in range(0, TILE, LANES):
             log_density = log_of(load(product, k), load(power, k))
             for t in range(len(eps)):
@@ -273,22 +242,18 @@ def _trait_at(work: LatticeWorkspace, trait: int, point: int, k: int) -> Lanes:
 
 @routine
 def _loglik_with_item(
-    curve: ItemCurve,
-    responses: np.ndarray,
-    weights: np.ndarray,
-    item: int,
-    trait: int,
-    work: LatticeWorkspace,
+    curve: ItemCurve, tile: Tile, item: int, trait: int, work: LatticeWorkspace
 ) -> float:
     """The tile's log-likelihood if the item has this `curve`. Fills `work.weights`."""
     slope = curve.values[0]
     loglik = 0.0
     for k in range(0, TILE, LANES):
-        y = answers(responses, item, k)
+        y = load(tile.responses[item], k)
         for point in range(len(work.others)):
             p, extra, _, _ = plain_response(curve, y, _trait_at(work, trait, point, k) * slope)
             store(work.weights[point], k, load(work.others[point], k) + log_of(p, extra))
-        loglik += reduce_sum_float64(_normalise(work.weights, work.weights, k) * load(weights, k))
+        log_total = _normalise(work.weights, work.weights, k)
+        loglik += reduce_sum_float64(log_total * load(tile.weights, k))
     return loglik
 
 

@@ -328,10 +328,10 @@ def _sum_lattices(
     if item != _NO_ITEM:
         sum_over_lattices(
             shard.model(values),
-            LatticeQuery(int(item), candidates, redraw, paths, shard.approximations),
+            LatticeQuery(int(item), candidates, redraw, paths),
             shard.subjects,
             shard.stream(_STREAM),
-            shard.cached(lattice_workspace, len(paths)),
+            shard.cached(lattice_workspace, shard.layout),
             sums,
         )
     if redraw:

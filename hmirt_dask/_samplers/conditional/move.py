@@ -45,15 +45,12 @@ _SEARCH = 0.4
 T = TypeVar("T")
 
 
-class ShardTask(NamedTuple):
-    """A shard calls `work(shard, **given)` for each chain, with that chain's `ShardChain`.
+ShardTask = tuple[Callable[..., Arrays | None], dict[str, Any]]
+"""(work, given): a shard calls `work(shard, **given)` with each chain's `ShardChain`.
 
-    Each of `given` is an array, or a record of arrays, with the chain as its first axis. What all
-    chains have in common is bound into `work`.
-    """
-
-    work: Callable[..., Arrays | None]
-    given: dict[str, Any]
+Each of `given` is an array, or a record of arrays, with the chain as its first axis. What all
+chains have in common is bound into `work`.
+"""
 
 
 @dataclass(frozen=True)
@@ -186,7 +183,7 @@ class Iteration:
 
         They get a copy of each array of floats, in the kernels' float32.
         """
-        self._tasks.append(ShardTask(work, {name: _in_float32(x) for name, x in given.items()}))
+        self._tasks.append((work, {name: _in_float32(x) for name, x in given.items()}))
 
     def collect(self, name: str) -> Arrays:
         """Run one round, of all tasks sent since the last."""
@@ -236,11 +233,6 @@ class ShardChain:
     def measured(self) -> np.ndarray:
         """The θ last recorded, on the items' scale. Under a regression that is not the reported."""
         return self.fields.get("measured", self.fields["theta"])
-
-    @property
-    def approximations(self) -> np.ndarray:
-        """(tile, 2, first-level trait, TILE) each subject's `GaussianLikelihood`."""
-        return self.fields[APPROXIMATIONS]
 
     @property
     def kept(self) -> int:
@@ -307,13 +299,15 @@ class Move(ABC):
     stream  Which of the driver's random streams it draws from. Moves that name the same one take
             turns at it; a new move takes a new one, so that the others' numbers stay as they are.
     sparse  True if it is only for sparse responses, and False if only for dense ones.
-    tuning  A dataclass of the arrays that warm-up adapts. Their first values must make a sound
+    tuning  A record of the arrays that warm-up adapts. Their first values must make a sound
             move, since a checkpoint that lacks them resumes from those.
+    widths  Those of its `tuning` that shrink with the posterior's SDs, as the subsample grows.
     """
 
     name: ClassVar[str]
     stream: ClassVar[int] = 0
     sparse: ClassVar[bool | None] = None
+    widths: ClassVar[tuple[str, ...]] = ()
     tuning: Any
 
     def __init__(
@@ -350,6 +344,3 @@ class Move(ABC):
     @abstractmethod
     def apply(self, state: ChainState, it: Iteration) -> None:
         """Update `state` in place, and the shards through `it`."""
-
-    def narrow(self, factor: float) -> None:  # noqa: B027
-        """The subsample grows, and the posterior's SDs will be about `factor` times as large."""

@@ -5,8 +5,8 @@ tile at a time, and with them go the sums that the items' conjugate blocks need.
 take Metropolis steps.
 """
 
-from dataclasses import dataclass
 from functools import partial
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,13 @@ from hmirt_dask._model.items.curve import (
     predictor,
 )
 from hmirt_dask._samplers.conditional.draws import send_record
-from hmirt_dask._samplers.conditional.gaussian import draw_normals, factorise, transform_normals
+from hmirt_dask._samplers.conditional.gaussian import (
+    TraitGaussian,
+    draw_normals,
+    factorise,
+    new_gaussian,
+    transform_normals,
+)
 from hmirt_dask._samplers.conditional.item_likelihood import item_loglik
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain, symmetric
 from hmirt_dask._samplers.conditional.rescaling import cross_products, rescale, send_pending
@@ -36,11 +42,11 @@ from hmirt_dask._samplers.conditional.subjects import (
     Quadratic,
     ShardSubjects,
     SubjectStream,
-    answers,
     draw_words,
     next_stream,
     tile_of,
 )
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.special import log_of, times
@@ -71,28 +77,11 @@ _VECTOR_TARGET = 0.25
 
 
 class GibbsWorkspace(NamedTuple):
-    """One tile's θ, its X + b (item, TILE), what those say of θ, and that as `factorise` has it."""
+    """One tile's θ, its X + b (item, TILE), and the full conditional of ε given those."""
 
     theta: np.ndarray
     latent: np.ndarray
-    observed: Quadratic
-    factor: np.ndarray
-    centre: np.ndarray
-
-
-@dataclass
-class ThresholdTuning:
-    """The proposals' SDs: (chain, item) and (chain, item, gap)."""
-
-    translation_sd: np.ndarray
-    gap_sd: np.ndarray
-
-
-@dataclass
-class LambdaTuning:
-    """The proposals' `sd`, (chain, trait)."""
-
-    sd: np.ndarray
+    gaussian: TraitGaussian
 
 
 class AugmentedTraits(Move):
@@ -131,7 +120,7 @@ def first_stream(update: int) -> int:
 def augmented_sweep(
     shard: ShardChain, values: np.ndarray, paths: np.ndarray, stream: int, sums: np.ndarray
 ) -> int:
-    work = shard.cached(gibbs_workspace, len(shard.layout.free), shard.layout.traits)
+    work = shard.cached(gibbs_workspace, shard.layout)
     return gibbs_sweep(shard.model(values), paths, shard.subjects, shard.stream(stream), work, sums)
 
 
@@ -144,9 +133,8 @@ def _sweep_with_sums(
     return {"products": products, "answered": shard.answered, "loglik": np.array(loglik)}
 
 
-def gibbs_workspace(items: int, traits: int) -> GibbsWorkspace:
-    observed = Quadratic(rows(traits + 1), rows(traits, traits))
-    return GibbsWorkspace(rows(traits), rows(items), observed, rows(traits, traits), rows(traits))
+def gibbs_workspace(layout: KernelLayout) -> GibbsWorkspace:
+    return GibbsWorkspace(rows(layout.traits), rows(len(layout.free)), new_gaussian(layout.tree))
 
 
 @kernel
@@ -164,23 +152,22 @@ def gibbs_sweep(
     cross-products of (its θ, padded to D; 1; X + b) over responses with an X, and the
     log-likelihood before the update is returned, both in fixed point.
     """
-    theta = work.theta
-    latent = work.latent[: len(sums)]
+    theta, latent, gaussian = work
+    observed = gaussian.likelihood
+    latent = latent[: len(sums)]
     loglik = 0
-    for tile in range(len(subjects.eps)):
-        first = subjects.start + tile * TILE
-        eps = subjects.eps[tile]
-        multiply(theta, paths, eps)
-        clear_quadratic(model.tree, work.observed)
-        own = tile_of(subjects, tile)
-        to_item_scale(own.place, theta, theta)
-        loglik += _augment(model, own.responses, theta, stream, first, work.observed, latent)
-        in_standard(model.tree, own, work.observed)
-        factorise(model.tree, paths, work.observed, work.factor, work.centre)
-        draw_normals(next_stream(stream), first, eps)
-        transform_normals(model.tree, work.factor, work.centre, eps)
+    for number in range(len(subjects.eps)):
+        tile = tile_of(subjects, number)
+        multiply(theta, paths, tile.eps)
+        clear_quadratic(model.tree, observed)
+        to_item_scale(tile.place, theta, theta)
+        loglik += _augment(model, tile.responses, theta, stream, tile.first, observed, latent)
+        in_standard(model.tree, tile, observed)
+        factorise(gaussian, paths)
+        draw_normals(next_stream(stream), tile.first, tile.eps)
+        transform_normals(gaussian, tile.eps)
         if len(sums):
-            multiply(theta, paths, eps)
+            multiply(theta, paths, tile.eps)
             _cross_products(model.items, theta, latent, sums)
     return loglik
 
@@ -213,7 +200,7 @@ def _augment(
             sum_x = observed.linear[t]
             sum_aa = observed.precision[t, t]
             for k in range(0, TILE, LANES):
-                y = answers(responses, i, k)
+                y = load(responses[i], k)
                 eta = load(thetas, k) * a
                 p, extra, noise, exists = plain_draw(curve, y, eta, load(words, k))
                 accumulate(sum_x, k, where(exists, (eta + noise) * a, 0.0))
@@ -223,7 +210,7 @@ def _augment(
                     product, power = times(product, power, p, extra)
             continue
         for k in range(0, TILE, LANES):
-            y = answers(responses, i, k)
+            y = load(responses[i], k)
             eta = predictor(items, i, values, theta, k)
             p, extra, noise, exists = draw(curve, y, eta, load(words, k))
             x = where(exists, eta + noise, 0.0)
@@ -351,22 +338,18 @@ class ThresholdSteps(Move):
     """
 
     name = "thresholds"
-    tuning: ThresholdTuning
+    widths = ("translation_sd", "gap_sd")
 
-    def first_tuning(self, start: ChainState, subjects: int) -> ThresholdTuning:
-        """A gap is known to about 1 / √count of itself."""
+    def first_tuning(self, start: ChainState, subjects: int) -> SimpleNamespace:
+        """The proposals' SDs. A gap is known to about 1 / √count of itself."""
         counts = self.setup.counts_among(subjects)
         has_cut = self.design.has_cut
         cuts = self.layout.to_parameters(start.values, start).cuts
         gaps = np.diff(np.where(has_cut, cuts, 0.0), axis=2)
-        return ThresholdTuning(
+        return SimpleNamespace(
             translation_sd=np.tile(2 / np.sqrt(1 + counts.sum(axis=1)), (len(cuts), 1)),
             gap_sd=np.where(has_cut[:, 1:], gaps, 1.0) / np.sqrt(1 + counts[:, 1:-1]),
         )
-
-    def narrow(self, factor: float) -> None:
-        self.tuning.translation_sd *= factor
-        self.tuning.gap_sd *= factor
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout
@@ -416,13 +399,11 @@ class TunedLambda(Move):
     """A Gaussian random walk on (-1, 1) for each λ, given θ on all levels."""
 
     name = "tuned_lambda"
-    tuning: LambdaTuning
+    widths = ("sd",)
 
-    def first_tuning(self, start: ChainState, subjects: int) -> LambdaTuning:
-        return LambdaTuning(np.full(start.lam.shape, 1 / np.sqrt(subjects)))
-
-    def narrow(self, factor: float) -> None:
-        self.tuning.sd *= factor
+    def first_tuning(self, start: ChainState, subjects: int) -> SimpleNamespace:
+        """The proposals' `sd`, (chain, trait)."""
+        return SimpleNamespace(sd=np.full(start.lam.shape, 1 / np.sqrt(subjects)))
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout

@@ -4,8 +4,8 @@ A subject's approximation is held as a function of η. It is restated at every c
 function of θ it stays as warm-up left it. The kernels take a `Background` by tile, subjects last.
 """
 
-from dataclasses import dataclass
 from functools import cached_property, partial
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,6 @@ from hmirt_dask._model.census import coefficient_information, coefficient_precis
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.regression import Background, Coefficients
 from hmirt_dask._samplers.clusters import ClusterSteps, langevin_hastings, langevin_step
-from hmirt_dask._samplers.conditional.gaussian import GaussianLikelihood, approximation_of
 from hmirt_dask._samplers.conditional.joint_transport import (
     JointWorkspace,
     differentiate_paths,
@@ -25,12 +24,12 @@ from hmirt_dask._samplers.conditional.joint_transport import (
     to_normals,
 )
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain, symmetric
-from hmirt_dask._samplers.conditional.subject_likelihood import sd_of, subject_loglik
+from hmirt_dask._samplers.conditional.subject_likelihood import sd_of
 from hmirt_dask._samplers.conditional.subjects import (
     LOG_SD,
     MEAN,
+    GaussianLikelihood,
     MeasurementModel,
-    Quadratic,
     ShardSubjects,
     Tile,
     tile_of,
@@ -41,7 +40,7 @@ from hmirt_dask._samplers.origin import recentre
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.special import exp
-from hmirt_dask._simd.tiles import TILE, add_scaled, clear, copy, dot, multiply, rows
+from hmirt_dask._simd.tiles import TILE, add_scaled, clear, copy, dot, rows
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import FIXED_POINT, fixed, load, store
 
@@ -50,14 +49,6 @@ _BORROWED = 20
 
 _COEFFICIENTS_AN_ITERATION = 200
 """The metric costs their cube, so with more of them warm-up learns it less often."""
-
-
-@dataclass
-class PopulationTuning:
-    """`length` (chain,) of the step, and the `information` that `coefficient_information` takes."""
-
-    length: np.ndarray
-    information: np.ndarray
 
 
 class _PopulationDensity(NamedTuple):
@@ -69,11 +60,10 @@ class _PopulationDensity(NamedTuple):
 
 
 class Relocation(NamedTuple):
-    """The new `coefficients` for the shard's `background` and `approximations`."""
+    """The new `coefficients` for the shard's `background`, where θ = `paths` @ ε."""
 
     coefficients: Coefficients
     background: Background
-    approximations: np.ndarray
     paths: np.ndarray
 
 
@@ -142,14 +132,15 @@ class TransportedPopulation(PopulationMove):
     """
 
     name = "population"
-    tuning: PopulationTuning
     _factorised: tuple[int, np.ndarray, np.ndarray] | None = None
 
-    def first_tuning(self, start: ChainState, subjects: int) -> PopulationTuning:
+    def first_tuning(self, start: ChainState, subjects: int) -> SimpleNamespace:
+        """`length` (chain,) of the step, and the `information` for `coefficient_information`."""
         traits = self.design.n_first
         each = np.eye(2 * traits).reshape(2, traits, 2, traits)
-        return PopulationTuning(
-            np.full(len(start.lam), 0.5), np.tile(each, (len(self.census.sizes), 1, 1, 1, 1))
+        return SimpleNamespace(
+            length=np.full(len(start.lam), 0.5),
+            information=np.tile(each, (len(self.census.sizes), 1, 1, 1, 1)),
         )
 
     def apply(self, state: ChainState, it: Iteration) -> None:
@@ -160,9 +151,17 @@ class TransportedPopulation(PopulationMove):
             self._learn(it)
         by_cluster = self._step(state, it, current)
         if self.design.regression.clusters:
-            steps = self._cluster_steps(state, it)
+            each = np.tensordot(self.census.shares, self.tuning.information, 1)[MEAN, :, MEAN]
+            steps = ClusterSteps(
+                self.census,
+                it.stage.subjects * each,
+                lambda offsets: self._attempt(state, it, state.coefficients, offsets).by_cluster,
+                it.rng,
+            )
             state.standard, state.loading = steps.all(state.effects, by_cluster)
-        self._carry_subjects(state, it)
+        own = self.design.regression.coefficients(state.coefficients, state.effects.offsets)
+        carry = partial(_take_population, carry=True)
+        it.send(carry, coefficients=own, paths=self.design.paths(state))
 
     def _step(self, state: ChainState, it: Iteration, current: _PopulationDensity) -> np.ndarray:
         """Move the table of coefficients, and return the clusters' sums there."""
@@ -192,21 +191,6 @@ class TransportedPopulation(PopulationMove):
         self.tuning.length = tuned_langevin_step(self.tuning.length, accepted, it)
         it.stats["accept_population"] = accepted.astype(float)
         return np.where(accepted[:, None, None], proposed.by_cluster, current.by_cluster)
-
-    def _cluster_steps(self, state: ChainState, it: Iteration) -> ClusterSteps:
-        each = np.tensordot(self.census.shares, self.tuning.information, 1)[MEAN, :, MEAN]
-        return ClusterSteps(
-            self.census,
-            it.stage.subjects * each,
-            lambda offsets: self._attempt(state, it, state.coefficients, offsets).by_cluster,
-            it.rng,
-        )
-
-    def _carry_subjects(self, state: ChainState, it: Iteration) -> None:
-        """Have the shards follow the state."""
-        own = self.design.regression.coefficients(state.coefficients, state.effects.offsets)
-        carry = partial(_take_population, carry=True)
-        it.send(carry, coefficients=own, paths=self.design.paths(state))
 
     @cached_property
     def _precision(self) -> np.ndarray:
@@ -286,21 +270,16 @@ def _try_population(
         (groups if learning else 0, 2 * traits, 2 * traits),
     )
     sums = PopulationSums(*(np.zeros(shape, np.int64) for shape in shapes))
-    to = Relocation(coefficients, shard.background, shard.approximations, paths)
-    try_relocation(
-        shard.model(values),
-        to,
-        shard.subjects,
-        shard.cached(_relocation_workspace, shard.layout),
-        sums,
-    )
+    to = Relocation(coefficients, shard.background, paths)
+    work = shard.cached(_relocation_workspace, shard.layout)
+    try_relocation(shard.model(values), to, shard.subjects, work, sums)
     return dict(zip(("by_group", "by_cluster", "by_term", "group_outer"), sums, strict=True))
 
 
 def _take_population(
     shard: ShardChain, *, coefficients: Coefficients, paths: np.ndarray, carry: bool
 ) -> None:
-    to = Relocation(coefficients, shard.background, shard.approximations, paths)
+    to = Relocation(coefficients, shard.background, paths)
     relocate(to, shard.subjects, carry, shard.cached(_relocation_workspace, shard.layout))
 
 
@@ -311,7 +290,7 @@ def _reflect(shard: ShardChain, *, signs: np.ndarray) -> None:
 def _relocation_workspace(layout: KernelLayout) -> RelocationWorkspace:
     first_level = layout.design.n_first
     return RelocationWorkspace(
-        transport=joint_workspace(layout.tree, first_level, 0),
+        transport=joint_workspace(layout),
         place=rows(2, first_level),
         approximation=GaussianLikelihood(*rows(2, first_level)),
         terms=rows(1 + 2 * first_level),
@@ -327,31 +306,25 @@ def try_relocation(
     sums: PopulationSums,
 ) -> None:
     """Add to `sums` the density after the subjects are carried there. They themselves stay."""
-    transport = work.transport
-    first_level = work.place.shape[1]
-    point = transport.point
-    adjoints = transport.adjoints
-    terms = work.terms
-    derivatives = Quadratic(point.gradient, transport.information)
-    for tile in range(len(subjects.eps)):
-        copy(point.eps, subjects.eps[tile], len(to.paths))
-        _restate(to, subjects, tile, work)
-        _carry(to, tile, work, point.eps[: len(to.paths)])
-        multiply(point.theta, to.paths, point.eps)
-        own = tile_of(subjects, tile)
-        moved = Tile(own.responses, own.sparse, work.place, own.measured)
-        subject_loglik(model, moved, point.theta, point.loglik, derivatives, transport.spare)
-        differentiate_paths(
-            transport.plain, to.paths, work.approximation, transport.gaussian, point, adjoints
-        )
-        joint_log_density(point, transport.gaussian.factor, terms[0])
+    transport, place, approximation, terms = work
+    first_level = place.shape[1]
+    for number in range(len(subjects.eps)):
+        tile = tile_of(subjects, number)
+        first, responses, sparse, eps, _, weights, _, measured = tile
+        moved = Tile(first, responses, sparse, eps, approximation, weights, place, measured)
+        locate_subjects(to.coefficients, to.background, number, place)
+        _restate(tile, work)
+        to_normals(transport, to.paths, tile.approximation, eps)
+        from_normals(transport, to.paths, approximation, transport.point.eps)
+        joint_log_density(model, moved, to.paths, transport, terms[0])
+        differentiate_paths(transport, to.paths, approximation)
         for f in range(first_level):
             for k in range(0, TILE, LANES):
-                store(terms[1 + f], k, load(adjoints.by_origin[f], k) / sd_of(work.place, f, k))
+                store(terms[1 + f], k, load(transport.by_origin[f], k) / sd_of(place, f, k))
             clear(terms[1 + first_level + f], 0.0)
             for t in range(len(to.paths)):
-                add_scaled(terms[1 + first_level + f], to.paths[f, t], adjoints.by_paths[f, t])
-        _add_to_sums(to.background, tile, subjects.weights[tile], terms, sums)
+                add_scaled(terms[1 + first_level + f], to.paths[f, t], transport.by_paths[f, t])
+        _add_to_sums(to.background, number, weights, terms, sums)
 
 
 @kernel
@@ -360,14 +333,17 @@ def relocate(
 ) -> None:
     """Put the subjects there. Unless it is to `carry` them, their ε stay as they are."""
     first_level = work.place.shape[1]
-    for tile in range(len(subjects.eps)):
-        _restate(to, subjects, tile, work)
+    for number in range(len(subjects.eps)):
+        tile = tile_of(subjects, number)
+        locate_subjects(to.coefficients, to.background, number, work.place)
+        _restate(tile, work)
         if carry:
-            _carry(to, tile, work, subjects.eps[tile])
+            to_normals(work.transport, to.paths, tile.approximation, tile.eps)
+            from_normals(work.transport, to.paths, work.approximation, tile.eps)
         for half in range(2):
-            copy(subjects.place[tile, half], work.place[half], first_level)
-        copy(to.approximations[tile, 0], work.approximation.d, first_level)
-        copy(to.approximations[tile, 1], work.approximation.h, first_level)
+            copy(tile.place[half], work.place[half], first_level)
+        copy(tile.approximation.d, work.approximation.d, first_level)
+        copy(tile.approximation.h, work.approximation.h, first_level)
 
 
 @routine
@@ -385,12 +361,11 @@ def locate_subjects(
 
 
 @routine
-def _restate(to: Relocation, subjects: ShardSubjects, tile: int, work: RelocationWorkspace) -> None:
-    """Fill the workspace's `place` and `approximation`."""
-    old = subjects.place[tile]
+def _restate(tile: Tile, work: RelocationWorkspace) -> None:
+    """Fill the workspace's `approximation`, for its `place`."""
+    old = tile.place
     new = work.place
-    approximation = approximation_of(to.approximations, tile)
-    locate_subjects(to.coefficients, to.background, tile, new)
+    approximation = tile.approximation
     for t in range(new.shape[1]):
         for k in range(0, TILE, LANES):
             growth = exp(load(new[LOG_SD, t], k) - load(old[LOG_SD, t], k))
@@ -398,14 +373,6 @@ def _restate(to: Relocation, subjects: ShardSubjects, tile: int, work: Relocatio
             d = load(approximation.d[t], k)
             store(work.approximation.d[t], k, d * growth * growth)
             store(work.approximation.h[t], k, (load(approximation.h[t], k) - d * shift) * growth)
-
-
-@routine
-def _carry(to: Relocation, tile: int, work: RelocationWorkspace, eps: np.ndarray) -> None:
-    tree = work.transport.plain
-    gaussian = work.transport.gaussian
-    to_normals(tree, to.paths, approximation_of(to.approximations, tile), gaussian, eps)
-    from_normals(tree, to.paths, work.approximation, gaussian, eps)
 
 
 @routine

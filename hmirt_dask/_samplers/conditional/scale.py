@@ -1,8 +1,8 @@
 """The moves of the traits' origins and units. `origin.py` and `rescaling.py` weigh the priors."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,19 +34,6 @@ _SPACING = 1.0
 """In conditional SDs."""
 
 
-class ScalableTree(NamedTuple):
-    """What `walk_scales` may change.
-
-    parent   (trait,)
-    free     (trait,) bool: whose λ walks.
-    subsets  (subset, trait) bool: the traits that are scaled together.
-    """
-
-    parent: np.ndarray
-    free: np.ndarray
-    subsets: np.ndarray
-
-
 class TraitSample(NamedTuple):
     """`squares` (trait, trait) is the sum of θθ' over `n` subjects.
 
@@ -65,13 +52,6 @@ class ScalePoint(NamedTuple):
 
     lam: np.ndarray
     scale: np.ndarray
-
-
-@dataclass
-class AnchorTuning:
-    """`spacing` (2, first-level trait) for the origin, and for the log of the unit."""
-
-    spacing: np.ndarray
 
 
 class Shift(Move):
@@ -135,10 +115,10 @@ class ScaleAndLambda(Move):
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout
-        tree = ScalableTree(layout.tree.parent, self.design.free_lam, layout.scalable)
+        tree = layout.tree.parent, self.design.free_lam, layout.scalable
         squares = cross_products(state, layout, it)
         items = unit_prior(layout, self.setup.census, state)
-        shape = len(state.lam), _SWEEPS, len(tree.subsets) + layout.traits
+        shape = len(state.lam), _SWEEPS, len(layout.scalable) + layout.traits
         noise = it.rng.standard_normal(shape)
         exponentials = it.rng.standard_exponential(shape)
         end = ScalePoint(state.lam.copy(), np.ones_like(state.lam))
@@ -148,26 +128,27 @@ class ScaleAndLambda(Move):
         for k in range(len(state.lam)):
             sample = TraitSample(weighted_count(it), squares[k], roots, among[k], inverse[k])
             walk_scales(
-                tree, sample, of_chain(items, k), noise[k], exponentials[k], of_chain(end, k)
+                *tree, sample, of_chain(items, k), noise[k], exponentials[k], of_chain(end, k)
             )
         rescale(state, layout, end.lam, end.scale)
 
 
 @kernel
 def walk_scales(
-    tree: ScalableTree,
+    parent: np.ndarray,
+    free: np.ndarray,
+    subsets: np.ndarray,
     sample: TraitSample,
     items: ScaleTerms,
     noise: np.ndarray,
     exponentials: np.ndarray,
     current: ScalePoint,
 ) -> None:
-    """Update `current` by a step for each subset and free λ, in each sweep.
+    """Update `current` by a step for each of `subsets` (subset, trait) and each `free` λ.
 
     `noise` (sweep, subset + trait) holds standard normals. A step is accepted if its log ratio is
     above minus its entry of `exponentials`.
     """
-    parent, free, subsets = tree
     lam, scale = current
     n = sample.n
     traits = len(parent)
@@ -266,18 +247,16 @@ class AnchoredScale(Move):
     """
 
     name = "anchors"
+    widths = ("spacing",)
     stream = 7
-    tuning: AnchorTuning
 
     @classmethod
     def suits(cls, design: Design) -> bool:
         return bool(_thinly_linked(design).any())
 
-    def first_tuning(self, start: ChainState, subjects: int) -> AnchorTuning:
-        return AnchorTuning(np.full((2, self.design.n_first), 1 / np.sqrt(subjects)))
-
-    def narrow(self, factor: float) -> None:
-        self.tuning.spacing *= factor
+    def first_tuning(self, start: ChainState, subjects: int) -> SimpleNamespace:
+        """`spacing` (2, first-level trait) for the origin, and for the log of the unit."""
+        return SimpleNamespace(spacing=np.full((2, self.design.n_first), 1 / np.sqrt(subjects)))
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout

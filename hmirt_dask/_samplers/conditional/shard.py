@@ -8,7 +8,13 @@ import numpy as np
 from hmirt_dask._model.regression import Background, Regression
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._samplers.conditional.chains import moves_of
-from hmirt_dask._samplers.conditional.move import RoundRequest, ShardChain, holds_sparse, of_chain
+from hmirt_dask._samplers.conditional.move import (
+    APPROXIMATIONS,
+    RoundRequest,
+    ShardChain,
+    holds_sparse,
+    of_chain,
+)
 from hmirt_dask._samplers.conditional.subjects import (
     SPARSE_BYTES,
     ShardSubjects,
@@ -109,12 +115,12 @@ class Shard:
             sheets = first.followed_by(others).sparse()
             tiles = dense_tiles((), size, 0)
             sparse = sparse_tiles(sheets, layout.items)
-            columns = sparse_columns(sheets, items, held_weights)
+            columns = sparse_columns(sheets, held_weights)
         else:
             tiles = dense_tiles((read(rows).dense() for rows in blocks()), size, items)
             sparse = no_sparse_tiles(len(tiles))
             columns = None
-        placed = setup.design.n_first if regression.places else 0
+        absent = rows(setup.chains, len(tiles), 2, 0)
         self._held = {
             name: rows(setup.chains, len(tiles), *shape) for name, shape in _fields(setup).items()
         }
@@ -131,10 +137,11 @@ class Shard:
                     responses=tiles,
                     sparse=sparse,
                     eps=self._held["eps"][chain],
+                    approximations=self._held.get(APPROXIMATIONS, absent)[chain],
                     weights=background.weight,
                     weighted=weighted,
-                    place=self._held["place"][chain] if placed else rows(len(tiles), 2, 0),
-                    measured=rows(placed),
+                    place=self._held.get("place", absent)[chain],
+                    measured=rows(setup.design.n_first if regression.places else 0),
                 ),
                 columns=columns,
                 background=background,

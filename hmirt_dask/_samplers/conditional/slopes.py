@@ -1,7 +1,7 @@
 """Steps on the exact likelihood, for the slopes that `ItemWalk` moves slowly or not at all."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -30,13 +30,6 @@ _HALVING = 100
 """The log of the factor has a variance of 1, or half that with so many answers."""
 
 
-@dataclass
-class SharedSlopeTuning:
-    """`spacing` (first-level trait,) of the lattice."""
-
-    spacing: np.ndarray
-
-
 class SharedSlopes(Move):
     """Liu's Metropolised Gibbs step (1996) for each slope that items share, on a lattice.
 
@@ -46,21 +39,19 @@ class SharedSlopes(Move):
     """
 
     name = "shared_slopes"
+    widths = ("spacing",)
     stream = 11
-    tuning: SharedSlopeTuning
 
     @classmethod
     def suits(cls, design: Design) -> bool:
         return bool(design.shared_slope.any())
 
-    def first_tuning(self, start: ChainState, subjects: int) -> SharedSlopeTuning:
+    def first_tuning(self, start: ChainState, subjects: int) -> SimpleNamespace:
+        """`spacing` (first-level trait,) of the lattice."""
         answers = self.setup.counts.sum(axis=1) @ self.design.shared_slope
-        return SharedSlopeTuning(
-            _FIRST_SPACING / np.sqrt(4 + answers * (subjects / self.setup.cohort))
+        return SimpleNamespace(
+            spacing=_FIRST_SPACING / np.sqrt(4 + answers * (subjects / self.setup.cohort))
         )
-
-    def narrow(self, factor: float) -> None:
-        self.tuning.spacing *= factor
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         for traits in self._batches:

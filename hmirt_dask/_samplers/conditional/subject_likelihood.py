@@ -4,6 +4,8 @@ Under a latent regression a subject has a `place`: a mean and a log SD on each f
 The kernels then work on standard traits η, and the items see θ = mean + SD η.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hmirt_dask._model.items.curve import (
@@ -27,12 +29,12 @@ from hmirt_dask._samplers.conditional.subjects import (
     Quadratic,
     SparseTiles,
     Tile,
-    answers,
+    new_quadratic,
 )
 from hmirt_dask._samplers.layout import TraitTree
 from hmirt_dask._simd.jit import inline, routine
 from hmirt_dask._simd.special import exp, log_of, times
-from hmirt_dask._simd.tiles import TILE, add_product, clear
+from hmirt_dask._simd.tiles import TILE, add_product, clear, rows
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import Lanes, accumulate, load, store
 
@@ -40,6 +42,25 @@ _LOG = ETA
 _DERIVATIVE = GUESS
 _WEIGHT = CUTS
 """The rows of the scratch that take a vector's results: log p and its derivatives."""
+
+
+class TraitPoint(NamedTuple):
+    """A tile's ε and θ, its log-likelihood (a row), and that one's gradient and information by θ.
+
+    The last row of `theta` and of `gradient` stays 0, for a root's parent. `spare` is scratch.
+    """
+
+    eps: np.ndarray
+    theta: np.ndarray
+    loglik: np.ndarray
+    gradient: np.ndarray
+    information: np.ndarray
+    spare: np.ndarray
+
+
+def new_point(tree: TraitTree) -> TraitPoint:
+    traits = len(tree.parent)
+    return TraitPoint(rows(traits), rows(traits + 1), rows(), *new_quadratic(tree), rows())
 
 
 @routine
@@ -68,31 +89,23 @@ def add_quadratic(
 
 
 @inline
-def _multiply_in(product: np.ndarray, power: np.ndarray, k: int, p: Lanes, extra: Lanes) -> None:
+def multiply_in(product: np.ndarray, power: np.ndarray, k: int, p: Lanes, extra: Lanes) -> None:
     p, extra = times(load(product, k), load(power, k), p, extra)
     store(product, k, p)
     store(power, k, extra)
 
 
 @routine
-def subject_loglik(
-    model: MeasurementModel,
-    tile: Tile,
-    standard: np.ndarray,
-    loglik: np.ndarray,
-    derivatives: Quadratic,
-    power: np.ndarray,
-) -> None:
-    """Fill the row `loglik` of a tile, and `derivatives` with its gradient and information.
-
-    Those are by the `standard` traits. `power` is a row of scratch.
-    """
+def subject_loglik(model: MeasurementModel, tile: Tile, point: TraitPoint) -> None:
+    """Fill in a point from its `theta`. Under a regression, all is in terms of η."""
     items = model.items
     values = model.values
-    product = loglik
+    product = loglik = point.loglik
+    power = point.spare
+    derivatives = Quadratic(point.gradient, point.information)
     responses = tile.responses
-    theta = tile.measured if len(tile.measured) else standard
-    to_item_scale(tile.place, standard, theta)
+    theta = tile.measured if len(tile.measured) else point.theta
+    to_item_scale(tile.place, point.theta, theta)
     clear(product, 1.0)
     clear(power, 0.0)
     clear_quadratic(model.tree, derivatives)
@@ -105,18 +118,18 @@ def subject_loglik(
             gradient = derivatives.linear[t]
             weights = derivatives.precision[t, t]
             for k in range(0, TILE, LANES):
-                y = answers(responses, i, k)
+                y = load(responses[i], k)
                 eta = load(thetas, k) * a
                 p, extra, derivative, weight = plain_response(curve, y, eta)
-                _multiply_in(product, power, k, p, extra)
+                multiply_in(product, power, k, p, extra)
                 accumulate(gradient, k, derivative * a)
                 accumulate(weights, k, weight * (a * a))
             continue
         for k in range(0, TILE, LANES):
-            y = answers(responses, i, k)
+            y = load(responses[i], k)
             eta = predictor(items, i, values, theta, k)
             p, extra, derivative, weight = response(curve, y, eta)
-            _multiply_in(product, power, k, p, extra)
+            multiply_in(product, power, k, p, extra)
             add_quadratic(model, i, k, derivative, weight, derivatives)
     for k in range(0, TILE, LANES):
         store(loglik, k, log_of(load(product, k), load(power, k)))
@@ -249,11 +262,11 @@ def to_item_scale(place: np.ndarray, eta: np.ndarray, theta: np.ndarray) -> None
 
 
 @routine
-def stretch(place: np.ndarray, rows: np.ndarray) -> None:
+def stretch(place: np.ndarray, x: np.ndarray) -> None:
     """Multiply each trait's row by its SD."""
     for t in range(place.shape[1]):
         for k in range(0, TILE, LANES):
-            store(rows[t], k, load(rows[t], k) * sd_of(place, t, k))
+            store(x[t], k, load(x[t], k) * sd_of(place, t, k))
 
 
 @routine

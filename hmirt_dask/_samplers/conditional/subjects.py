@@ -12,16 +12,14 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.items.curve import ItemArrays
 from hmirt_dask._model.responses import SparseResponses
 from hmirt_dask._samplers.layout import TraitTree
 from hmirt_dask._simd.jit import inline, view
-from hmirt_dask._simd.tiles import TILE, aligned, fill_random, to_tiles
+from hmirt_dask._simd.tiles import TILE, aligned, fill_random, rows, to_tiles
 from hmirt_dask._simd.trace import LANES
-from hmirt_dask._simd.vectors import Lanes, load
 
 SPARSE_BYTES = 11
 """Of a response, in both forms."""
@@ -76,13 +74,14 @@ class MeasurementModel(NamedTuple):
 
 
 class ShardSubjects(NamedTuple):
-    """A shard in one chain: `size` subjects from position `start`.
+    """A shard in one chain: `size` subjects from position `start`. What it lacks has no traits.
 
-    responses  (tile, item, TILE), with no items if they are in `sparse`.
-    eps        (tile, trait, TILE) the standardised residuals ε.
-    weights    (tile, TILE) with 0 in the padding. Unless `weighted`, the rest are 1.
-    place      (tile, 2, first-level trait, TILE) mean and log SD; no traits without a regression.
-    measured   (the same traits, TILE) scratch.
+    responses       (tile, item, TILE), with no items if they are in `sparse`.
+    eps             (tile, trait, TILE) the standardised residuals ε.
+    approximations  (tile, 2, first-level trait, TILE) each one's `GaussianLikelihood`, if any.
+    weights         (tile, TILE) with 0 in the padding. Unless `weighted`, the rest are 1.
+    place           (tile, 2, first-level trait, TILE) mean and log SD, under a regression.
+    measured        (the same traits, TILE) scratch.
     """
 
     start: int
@@ -90,25 +89,38 @@ class ShardSubjects(NamedTuple):
     responses: np.ndarray
     sparse: SparseTiles
     eps: np.ndarray
+    approximations: np.ndarray
     weights: np.ndarray
     weighted: bool
     place: np.ndarray
     measured: np.ndarray
 
 
-class Tile(NamedTuple):
-    """What the likelihood needs of one tile of `ShardSubjects`. It is the first of `sparse`."""
+class GaussianLikelihood(NamedTuple):
+    """exp(Σ h θ - d θ² / 2) for a tile. Both are (first-level trait, TILE)."""
 
+    d: np.ndarray
+    h: np.ndarray
+
+
+class Tile(NamedTuple):
+    """One tile of `ShardSubjects`, from position `first`. It is the first of `sparse`."""
+
+    first: int
     responses: np.ndarray
     sparse: SparseTiles
+    eps: np.ndarray
+    approximation: GaussianLikelihood
+    weights: np.ndarray
     place: np.ndarray
     measured: np.ndarray
 
 
 class Quadratic(NamedTuple):
-    """linear'θ - θ' precision θ / 2 for a tile, as (trait + 1, TILE) and (trait, trait, TILE).
+    """linear'θ - θ' precision θ / 2 for a tile.
 
-    Only the entries of `precision` at `TraitTree.pairs` mean anything.
+    `linear` is (trait + 1, TILE), and `precision` (first-level trait, the same, TILE), of which
+    only the entries at `TraitTree.pairs` mean anything.
     """
 
     linear: np.ndarray
@@ -123,10 +135,13 @@ class SubjectStream(NamedTuple):
     words: np.ndarray
 
 
-def sparse_columns(sheets: SparseResponses, items: int, weights: np.ndarray) -> SparseColumns:
-    # SciPy widens all indices to match the widest.
-    starts = sheets.starts.astype(np.int32 if len(sheets.items) < 2**31 else np.int64)
-    table = csr_array((sheets.categories, sheets.items, starts), (len(sheets), items)).tocsc()
+def new_quadratic(tree: TraitTree) -> Quadratic:
+    first_level = tree.pairs.max() + 1
+    return Quadratic(rows(len(tree.parent) + 1), rows(first_level, first_level))
+
+
+def sparse_columns(sheets: SparseResponses, weights: np.ndarray) -> SparseColumns:
+    table = sheets.by_item()
     subject = table.indices.astype(np.uint32)
     answer = np.pad(table.data, (0, LANES))
     return SparseColumns(table.indptr.astype(np.int64), subject, answer, weights)
@@ -170,8 +185,16 @@ def _sparse_tile(
 @view
 def tile_of(subjects: ShardSubjects, tile: int) -> Tile:
     starts, offset, owner, subject, answer, scratch = subjects.sparse
-    sparse = SparseTiles(starts[tile:], offset, owner, subject, answer, scratch)
-    return Tile(subjects.responses[tile], sparse, subjects.place[tile], subjects.measured)
+    return Tile(
+        subjects.start + tile * TILE,
+        subjects.responses[tile],
+        SparseTiles(starts[tile:], offset, owner, subject, answer, scratch),
+        subjects.eps[tile],
+        GaussianLikelihood(subjects.approximations[tile, 0], subjects.approximations[tile, 1]),
+        subjects.weights[tile],
+        subjects.place[tile],
+        subjects.measured,
+    )
 
 
 @view
@@ -193,12 +216,6 @@ def dense_tiles(blocks: Iterable[np.ndarray], subjects: int, items: int) -> np.n
         to_tiles(block.T, responses[tile:])
         tile += len(block) // TILE
     return responses
-
-
-@inline
-def answers(tile: np.ndarray, i: int, k: int) -> Lanes:
-    """A tile's responses to item i, of the subjects from k."""
-    return load(tile[i], k)
 
 
 @inline

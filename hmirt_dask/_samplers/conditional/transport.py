@@ -12,27 +12,27 @@ traits are (trait + 1, TILE): their last row is a root's parent.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.population import residual_sd
-from hmirt_dask._samplers.conditional.gaussian import (
-    GaussianLikelihood,
-    TraitPoint,
-    approximation_of,
-    new_point,
-)
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move, ShardChain, symmetric
-from hmirt_dask._samplers.conditional.subject_likelihood import subject_loglik
+from hmirt_dask._samplers.conditional.subject_likelihood import (
+    TraitPoint,
+    new_point,
+    subject_loglik,
+)
 from hmirt_dask._samplers.conditional.subjects import (
+    GaussianLikelihood,
     MeasurementModel,
-    Quadratic,
     ShardSubjects,
+    Tile,
     tile_of,
 )
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.special import log
@@ -55,14 +55,6 @@ _LONGEST = 1.3
 """A step of 1 draws afresh from the local Gaussian; a longer one overshoots its centre."""
 
 
-@dataclass
-class AngleTuning:
-    """`step` is (chain,). `metric` (angle, angle) is the information on the angles."""
-
-    step: np.ndarray
-    metric: np.ndarray
-
-
 class Edges(NamedTuple):
     """λ and τ of each trait, as float32."""
 
@@ -72,13 +64,6 @@ class Edges(NamedTuple):
     @classmethod
     def of(cls, lam: np.ndarray) -> "Edges":
         return cls(lam.astype(np.float32), residual_sd(lam).astype(np.float32))
-
-
-class AngleLikelihood(NamedTuple):
-    """The subjects' log density (chain,) and its `gradient` (chain, angle)."""
-
-    value: np.ndarray
-    gradient: np.ndarray
 
 
 class AnglePoint(NamedTuple):
@@ -101,20 +86,12 @@ class TreeMessages(NamedTuple):
     shrink: np.ndarray
 
 
-class TreeAdjoints(NamedTuple):
-    """The log density's derivatives by θ, by the three messages and by the angles arcsin λ."""
-
-    theta: np.ndarray
-    messages: TreeMessages
-    angles: np.ndarray
-
-
 class TransportSums(NamedTuple):
-    """Sums over subjects in fixed point, with derivatives by the angles.
+    """Sums over subjects, in fixed point. On the driver the chain is their first axis.
 
-    value     (1,) the log density of (λ, u).
-    gradient  (trait,)
-    outer     (trait, trait) the lower triangle of the subjects' gradients' outer products.
+    value     (1,) the log density with u held.
+    gradient  By the angles; but from `joint_transport.try_paths`, by the paths.
+    outer     (angle, angle) the lower triangle of the subjects' gradients' outer products.
     """
 
     value: np.ndarray
@@ -123,11 +100,13 @@ class TransportSums(NamedTuple):
 
 
 class TransportWorkspace(NamedTuple):
+    """With the log density's derivatives by θ, by the messages and by the angles arcsin λ."""
+
     point: TraitPoint
     messages: TreeMessages
-    adjoints: TreeAdjoints
-    information: np.ndarray
-    spare: np.ndarray
+    by_theta: np.ndarray
+    by_messages: TreeMessages
+    by_angles: np.ndarray
 
 
 def tuned_langevin_step(step: np.ndarray, accepted: np.ndarray, it: Iteration) -> np.ndarray:
@@ -143,8 +122,6 @@ class AngleStep(Move):
     information, and accepted on the exact density in those coordinates.
     """
 
-    tuning: AngleTuning
-
     @property
     @abstractmethod
     def powers(self) -> np.ndarray:
@@ -155,14 +132,10 @@ class AngleStep(Move):
         """(chain, angle)."""
 
     @abstractmethod
-    def at_present(self, state: ChainState, it: Iteration) -> AngleLikelihood: ...
+    def at_present(self, state: ChainState, it: Iteration) -> TransportSums: ...
 
     @abstractmethod
-    def information(self, it: Iteration) -> np.ndarray:
-        """(angle, angle) the outer products of the subjects' present gradients, in warm-up."""
-
-    @abstractmethod
-    def attempt(self, state: ChainState, it: Iteration, sines: np.ndarray) -> AngleLikelihood:
+    def attempt(self, state: ChainState, it: Iteration, sines: np.ndarray) -> TransportSums:
         """The density with the subjects carried to `sines`. Nothing changes."""
 
     @abstractmethod
@@ -171,9 +144,10 @@ class AngleStep(Move):
     ) -> None:
         """Go to `sines` in the chains that `accepted` them, and carry the subjects there."""
 
-    def first_tuning(self, start: ChainState, subjects: int) -> AngleTuning:
+    def first_tuning(self, start: ChainState, subjects: int) -> SimpleNamespace:
+        """`step` is (chain,). `metric` (angle, angle) is the information on the angles."""
         metric = (1.0 + self.setup.subjects) * np.eye(len(self.powers))
-        return AngleTuning(np.full(len(start.lam), 0.5), metric)
+        return SimpleNamespace(step=np.full(len(start.lam), 0.5), metric=metric)
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         if not len(self.powers):
@@ -181,7 +155,7 @@ class AngleStep(Move):
         sines = self.sines(state)
         likelihood = self.at_present(state, it)
         if it.adapting:
-            self._learn_metric(sines, it)
+            self._learn_metric(sines, likelihood.outer, it)
         angle = np.arcsin(sines)
         current = self._point(angle, likelihood)
         noise = it.rng.standard_normal((*angle.shape, 1))
@@ -207,21 +181,21 @@ class AngleStep(Move):
         """(chain,) that of the sines, with the Jacobian of the change to angles."""
         return (self.powers * np.log(np.cos(angle))).sum(axis=1)
 
-    def _point(self, angle: np.ndarray, likelihood: AngleLikelihood) -> AnglePoint:
+    def _point(self, angle: np.ndarray, likelihood: TransportSums) -> AnglePoint:
         step = self.tuning.step[:, None]
         metric = self.tuning.metric
         # The prior's gradient, -tan, is tempered where it would throw a sine of nearly 1 far away.
         tangent = np.sin(angle) * np.cos(angle) / (np.cos(angle) ** 2 + 0.5 / np.diag(metric))
-        gradient = likelihood.gradient - self.powers * tangent
+        gradient = likelihood.gradient / FIXED_POINT - self.powers * tangent
         return AnglePoint(
-            log_posterior=likelihood.value + self.log_prior(angle),
+            log_posterior=likelihood.value[:, 0] / FIXED_POINT + self.log_prior(angle),
             mean=angle + step * np.linalg.solve(metric, gradient.T).T,
             root=np.linalg.cholesky(metric) / np.sqrt(step * (2 - step))[..., None],
         )
 
-    def _learn_metric(self, sines: np.ndarray, it: Iteration) -> None:
+    def _learn_metric(self, sines: np.ndarray, outer: np.ndarray, it: Iteration) -> None:
         """Average the information over chains and warm-up: afresh, it varies too fast near 1."""
-        sizes, axes = np.linalg.eigh(self.information(it))
+        sizes, axes = np.linalg.eigh(symmetric(outer).mean(axis=0))
         prior = (1 + self.powers) / (1 - sines**2).mean(axis=0)
         now = axes * np.abs(sizes) @ axes.T + np.diag(prior)
         self.tuning.metric += (now - self.tuning.metric) * 4 / (4 + it.age)
@@ -247,13 +221,10 @@ class TransportedLambda(AngleStep):
     def sines(self, state: ChainState) -> np.ndarray:
         return state.lam[:, self._free]
 
-    def at_present(self, state: ChainState, it: Iteration) -> AngleLikelihood:
+    def at_present(self, state: ChainState, it: Iteration) -> TransportSums:
         return self._likelihood(it.sums)
 
-    def information(self, it: Iteration) -> np.ndarray:
-        return symmetric(it.sums["outer"]).mean(axis=0)[self._free[:, None], self._free]
-
-    def attempt(self, state: ChainState, it: Iteration, sines: np.ndarray) -> AngleLikelihood:
+    def attempt(self, state: ChainState, it: Iteration, sines: np.ndarray) -> TransportSums:
         lam = state.lam.copy()
         lam[:, self._free] = sines
         it.send(try_lambda, values=state.values, old=Edges.of(state.lam), new=Edges.of(lam))
@@ -268,32 +239,30 @@ class TransportedLambda(AngleStep):
         state.lam = lam
         it.send(_take_lambda, old=old, new=Edges.of(lam))
 
-    def _likelihood(self, sums: Arrays) -> AngleLikelihood:
-        return AngleLikelihood(
-            sums["value"][:, 0] / FIXED_POINT, sums["gradient"][:, self._free] / FIXED_POINT
+    def _likelihood(self, sums: Arrays) -> TransportSums:
+        free = self._free
+        return TransportSums(
+            sums["value"], sums["gradient"][:, free], sums["outer"][:, free[:, None], free]
         )
 
 
 def try_lambda(shard: ShardChain, *, values: np.ndarray, old: Edges, new: Edges) -> Arrays:
-    traits = shard.layout.traits
-    model = shard.model(values)
-    sums = empty_transport_sums(traits)
-    work = shard.cached(transport_workspace, traits)
-    try_edges(model, old, new, shard.subjects, shard.approximations, work, sums)
+    sums = empty_transport_sums(shard.layout.traits)
+    work = shard.cached(transport_workspace, shard.layout)
+    try_edges(shard.model(values), old, new, shard.subjects, work, sums)
     return sums._asdict()
 
 
 def _take_lambda(shard: ShardChain, *, old: Edges, new: Edges) -> None:
     if not np.array_equal(old, new):
-        parent = shard.layout.tree.parent
-        work = shard.cached(transport_workspace, shard.layout.traits)
-        take_edges(parent, old, new, shard.subjects.eps, shard.approximations, work)
+        work = shard.cached(transport_workspace, shard.layout)
+        take_edges(shard.layout.tree.parent, old, new, shard.subjects, work)
 
 
-def transport_workspace(traits: int) -> TransportWorkspace:
-    adjoints = TreeAdjoints(rows(traits + 1), TreeMessages(*rows(3, traits + 1)), rows(traits + 1))
-    messages = TreeMessages(*rows(3, traits + 1))
-    return TransportWorkspace(new_point(traits), messages, adjoints, rows(traits, traits), rows())
+def transport_workspace(layout: KernelLayout) -> TransportWorkspace:
+    by_theta, by_angles = rows(2, layout.traits + 1)
+    messages, by_messages = (TreeMessages(*three) for three in rows(2, 3, layout.traits + 1))
+    return TransportWorkspace(new_point(layout.tree), messages, by_theta, by_messages, by_angles)
 
 
 def empty_transport_sums(traits: int) -> TransportSums:
@@ -306,38 +275,26 @@ def try_edges(
     old: Edges,
     new: Edges,
     subjects: ShardSubjects,
-    approximations: np.ndarray,
     work: TransportWorkspace,
     sums: TransportSums,
 ) -> None:
     """Add to `sums` the density after ε is carried from `old` to `new`. ε itself stays."""
     parent = model.tree.parent
-    point = work.point
-    messages = work.messages
-    derivatives = Quadratic(point.gradient, work.information)
-    for tile in range(len(approximations)):
-        copy(point.eps, subjects.eps[tile], len(parent))
-        approximation = approximation_of(approximations, tile)
-        _carry(parent, old, new, approximation, messages, point.theta, point.eps)
-        own = tile_of(subjects, tile)
-        weights = subjects.weights[tile]
-        subject_loglik(model, own, point.theta, point.loglik, derivatives, work.spare)
-        differentiate(parent, new, messages, point, weights, work.adjoints, sums)
+    for number in range(len(subjects.eps)):
+        tile = tile_of(subjects, number)
+        copy(work.point.eps, tile.eps, len(parent))
+        _carry(parent, old, new, tile, work, work.point.eps)
+        subject_loglik(model, tile, work.point)
+        differentiate(parent, new, work, tile.weights, sums)
 
 
 @kernel
 def take_edges(
-    parent: np.ndarray,
-    old: Edges,
-    new: Edges,
-    eps: np.ndarray,
-    approximations: np.ndarray,
-    work: TransportWorkspace,
+    parent: np.ndarray, old: Edges, new: Edges, subjects: ShardSubjects, work: TransportWorkspace
 ) -> None:
-    """Carry `eps` (tile, trait, TILE) from `old` to `new`."""
-    for tile in range(len(eps)):
-        approximation = approximation_of(approximations, tile)
-        _carry(parent, old, new, approximation, work.messages, work.point.theta, eps[tile])
+    """Carry ε from `old` to `new`."""
+    for number in range(len(subjects.eps)):
+        _carry(parent, old, new, tile_of(subjects, number), work, subjects.eps[number])
 
 
 @routine
@@ -365,14 +322,11 @@ def upward(
 
 @routine
 def _downward(
-    parent: np.ndarray,
-    edges: Edges,
-    messages: TreeMessages,
-    theta: np.ndarray,
-    residuals: np.ndarray,
-    to_normals: bool,
+    parent: np.ndarray, edges: Edges, work: TransportWorkspace, residuals: np.ndarray, to_u: bool
 ) -> None:
-    """Turn `residuals` from ε into u, or from u into ε. Also fills `theta`."""
+    """Turn `residuals` from ε into u, or from u into ε. Also fills the point's θ."""
+    messages = work.messages
+    theta = work.point.theta
     clear(theta[-1], 0.0)
     for t in range(len(parent) - 1, -1, -1):
         lam = edges.lam[t]
@@ -382,7 +336,7 @@ def _downward(
             shrink = load(messages.shrink[t], k)
             mean = (load(messages.h[t], k) - load(messages.d[t], k) * prior) * shrink * tau
             eps = load(residuals[t], k)
-            if to_normals:
+            if to_u:
                 store(residuals[t], k, (eps - mean) / sqrt(shrink))
             else:
                 eps = mean + eps * sqrt(shrink)
@@ -392,29 +346,21 @@ def _downward(
 
 @routine
 def _carry(
-    parent: np.ndarray,
-    old: Edges,
-    new: Edges,
-    approximation: GaussianLikelihood,
-    messages: TreeMessages,
-    theta: np.ndarray,
-    eps: np.ndarray,
+    parent: np.ndarray, old: Edges, new: Edges, tile: Tile, work: TransportWorkspace, x: np.ndarray
 ) -> None:
-    """Move `eps` from the edges `old` to the edges `new`, leaving the latter's messages and θ."""
-    upward(parent, old, approximation, messages)
-    _downward(parent, old, messages, theta, eps, np.bool_(True))
-    upward(parent, new, approximation, messages)
-    _downward(parent, new, messages, theta, eps, np.bool_(False))
+    """Move the ε in `x` from the edges `old` to `new`, leaving the latter's messages and θ."""
+    upward(parent, old, tile.approximation, work.messages)
+    _downward(parent, old, work, x, np.bool_(True))
+    upward(parent, new, tile.approximation, work.messages)
+    _downward(parent, new, work, x, np.bool_(False))
 
 
 @routine
 def differentiate(
     parent: np.ndarray,
     edges: Edges,
-    messages: TreeMessages,
-    point: TraitPoint,
+    work: TransportWorkspace,
     weights: np.ndarray,
-    adjoints: TreeAdjoints,
     sums: TransportSums,
 ) -> None:
     """Add a tile to `sums`, differentiating in reverse mode.
@@ -422,9 +368,7 @@ def differentiate(
     A name ending in _ is the derivative by that quantity.
     """
     traits = len(parent)
-    theta = point.theta
-    ds, hs, shrinks = messages
-    thetas_, (ds_, hs_, shrinks_), angles_ = adjoints
+    point, (ds, hs, shrinks), thetas_, (ds_, hs_, shrinks_), angles_ = work
     copy(thetas_, point.gradient, traits + 1)
     clear(ds_[-1], 0.0)
     clear(hs_[-1], 0.0)
@@ -439,7 +383,7 @@ def differentiate(
             h = load(hs[t], k)
             shrink = load(shrinks[t], k)
             e = load(point.eps[t], k)
-            above = load(theta[p], k)
+            above = load(point.theta[p], k)
             theta_ = load(thetas_[t], k)
             terms += (log(shrink) - e * e) * 0.5
             residual = h - d * above * lam
