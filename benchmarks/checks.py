@@ -18,9 +18,7 @@ import numpy as np
 import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.harness import machine, table
-from hmirt_dask._analyses.checks.items import diagnose, item_table
-from hmirt_dask._analyses.checks.pairs import pair_table
-from hmirt_dask._analyses.checks.traits import trait_table
+from hmirt_dask._analyses.checks.items import check_items
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._store.fit import cohort_of
 
@@ -104,11 +102,11 @@ def examine(case: Case, seed: list[int], draws: int) -> Counter:
     model = hm.Model(**exam.model(**{"guessing": False} if case.sign == "guessing" else {}))
     run = {"chains": 1, "warmup": draws, "draws": draws, "scores": "chain", "seed": seed[-1]}
     fit = hm.fit(exam.table(), model, threads=1, progress=False, **run)
-    found = diagnose(Study(fit, cohort_of(fit), {"threads": 1}, False))
-    items = item_table(found)[["p_value", "flag"]].to_dataframe()
-    pairs = pair_table(found.sample.design, found.pairs).to_dataframe().query("flag != ''")
-    flags = trait_table(found.sample.design, found.traits)["flag"].values
-    traits = {word for flag in flags for word in flag.split(", ")}
+    found = check_items(Study(fit, cohort_of(fit), {"threads": 1}, False))
+    items = found.table[["p_value", "flag"]].to_dataframe()
+    pairs = found.pairs.to_dataframe().query("flag != ''")
+    traits = {trait.shape for trait in found.traits}
+    traits |= {"guessing" for trait in found.traits if trait.has_guessing}
 
     planted = exam.items[: case.planted]
     own, sound = items["flag"][planted], items.drop(planted)

@@ -2,7 +2,7 @@
 
 Every analysis starts here:
 
-    with Study.open(fit, data, where=where, show=progress, table_options=options) as study:
+    with Study.open(fit, data, where, progress, table_options) as study:
         total = sum(study.map(task, "Label"))
 """
 
@@ -88,12 +88,12 @@ class Study:
         cls,
         fit: Source,
         data: Any,
-        *,
         where: Mapping[str, Any],
         show: bool,
         table_options: Mapping[str, Any],
         outputs: Sequence[PathLike | None] = (),
         overwrite: bool = False,
+        *,
         needed: Mapping[str, str] | None = None,
         useful: Sequence[str] = (),
         items: Sequence[str] | None = None,

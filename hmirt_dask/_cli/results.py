@@ -43,8 +43,10 @@ def summary_command(fit: str, **options: Any) -> None:
 @table_options
 def check_command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None:
     """Check a fit's traits, items, pairs of items and subjects, on its cohort or on other data."""
-    from hmirt_dask._analyses.checks import check_all, view
+    from hmirt_dask._analyses.checks import view
     from hmirt_dask._analyses.checks.dimensions import structure_table
+    from hmirt_dask._analyses.checks.items import check_items
+    from hmirt_dask._analyses.checks.persons import person_table
     from hmirt_dask._analyses.findings.dimensionality import own_traits
     from hmirt_dask._analyses.study import Study
     from hmirt_dask._errors import InputError
@@ -59,17 +61,9 @@ def check_command(fit: str, data: str | None, overwrite: bool, **options: Any) -
             raise InputError(
                 f"--{other}-csv and --{name}-csv name the same file. Give each its own."
             )
-    outputs = list(csv.values())
-    with Study.open(
-        fit,
-        data,
-        where=where,
-        show=True,
-        table_options=options,
-        outputs=outputs,
-        overwrite=overwrite,
-    ) as study:
-        checks = check_all(study, csv["items"], csv["pairs"], csv["persons"])
+    with Study.open(fit, data, where, True, options, list(csv.values()), overwrite) as study:
+        checks = check_items(study, csv["items"], csv["pairs"])
+        persons = person_table(study, csv["persons"])
     parts = [] if study.converged else [view.NOT_CONVERGED]
     parts += [view.wrapped(str(finding_message(own))) for own in own_traits(study.fit)]
     if study.design.n_first > 1:
@@ -77,8 +71,8 @@ def check_command(fit: str, data: str | None, overwrite: bool, **options: Any) -
     parts += [
         view.traits_text(checks.traits),
         view.pairs_text(checks.pairs, study.design),
-        view.items_text(checks.items),
-        view.persons_text(checks.persons),
+        view.items_text(checks),
+        view.persons_text(persons),
     ]
     click.echo("\n\n".join(parts))
     chance = "Its p_value is the chance of so large a misfit if the model is right."

@@ -4,19 +4,30 @@ The gradient is that of the expected complete-data log-likelihood (Fisher's iden
 `ItemJacobian` gives it, and the complete information, from the expected counts of one E step. DIF
 takes scoring steps with these. `MarginalML` climbs by L-BFGS, since a population's shape and a
 shared asymptote make ridges along which scoring would crawl.
+
+A population's density is the normal one times exp(tilt), with the tilt given on the grid `FINE`.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.special import logsumexp, ndtr, ndtri, softmax
 
-from hmirt_dask._model.items.table import CategoryCurves, CategoryRows, FreeCoordinates
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.items.table import CategoryRows, FreeCoordinates
+from hmirt_dask._model.prior import FINE
+from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep.sites import Answers
 from hmirt_dask._posterior.ep.tilted import condition, count
-from hmirt_dask._posterior.marginals import LEAST_PROBABILITY
+from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, resolving_nodes
+
+NORMAL_TERMS = 2
+SHAPE_TERMS = 4
+"""A tilt is a sum of terms. The first only move the mean and the SD, and the others the shape."""
 
 _SLOPE_SD, _CUT_SD, _LOG_GAP_SD, _LOGIT_C_SD, _TERM_SD = 2.0, 4.0, 1.0, 0.5, 3.0
 """Of normal penalties about the start. They only hold what the answers leave loose."""
@@ -48,8 +59,88 @@ class ItemJacobian(NamedTuple):
         return self.rows.by_item(self.derivatives * ratio[:, None] @ self.derivatives.mT)
 
 
+def tilted_weights(tilt: np.ndarray | None) -> np.ndarray:
+    """A population's share at each node of `FINE`."""
+    return softmax((0.0 if tilt is None else tilt) - FINE**2 / 2)
+
+
+def _orthonormal_terms() -> np.ndarray:
+    """(node, term) powers up to the sixth, which level off in the tails; under N(0, 1)."""
+    bounded = 3 * np.tanh(FINE / 3)
+    degrees = range(1 + NORMAL_TERMS + SHAPE_TERMS)
+    powers = np.column_stack([FINE**k if k <= NORMAL_TERMS else bounded**k for k in degrees])
+    root = np.linalg.qr(np.sqrt(tilted_weights(None))[:, None] * powers).R
+    return np.linalg.solve(root.T, powers.T).T[:, 1:]
+
+
+_TERMS = _orthonormal_terms()
+
+
 @dataclass(frozen=True)
-class MLEstimate:
+class Subtest:
+    """Items on one trait, which is N(0, 1) unless there is a `tilt`.
+
+    `items` are their numbers in the design. The rest is theirs, as in `Parameters` and `Design`.
+    """
+
+    trait: int
+    items: np.ndarray
+    slope: np.ndarray
+    cuts: np.ndarray
+    c: np.ndarray
+    kinds: np.ndarray
+    tilt: np.ndarray | None = None
+
+    @cached_property
+    def rows(self) -> CategoryRows:
+        return CategoryRows(np.isfinite(self.cuts).sum(axis=1) + 1, self.kinds)
+
+    def only(self, kept: np.ndarray) -> "Subtest":
+        by_item = "items", "slope", "cuts", "c", "kinds"
+        return replace(self, **{name: getattr(self, name)[kept] for name in by_item})
+
+    def answers(self, responses: Responses) -> Answers:
+        """Its own, from the responses to all of the design's items."""
+        own = responses.of_items(self.items).sparse()
+        return Answers(own.starts, self.rows.first.astype(np.int32)[own.items] + own.categories)
+
+    def standardised(self) -> "Subtest":
+        """The same model, on the scale where its population has a mean of 0 and an SD of 1."""
+        if self.tilt is None:
+            return self
+        weights = tilted_weights(self.tilt)
+        mean = weights @ FINE
+        sd = np.sqrt(weights @ (FINE - mean) ** 2)
+        old = mean + sd * FINE
+        # Beyond the old grid nothing is known, so the density falls away quickly there.
+        beyond = old - old.clip(FINE[0], FINE[-1])
+        log_density = np.interp(old, FINE, self.tilt - FINE**2 / 2) - 8 * beyond**2
+        cuts = self.cuts - mean * self.slope[:, None]
+        return replace(self, slope=sd * self.slope, cuts=cuts, tilt=log_density + FINE**2 / 2)
+
+
+def subtests_of(design: Design, values: Parameters) -> list[Subtest]:
+    """For each first-level trait that has items of its own."""
+    alone = design.loads.sum(axis=1) == 1
+    own_items = (np.flatnonzero(alone & loads) for loads in design.loads.T)
+    return [
+        Subtest(t, own, values.a[own, t], values.cuts[own], values.c[own], design.kinds[own])
+        for t, own in enumerate(own_items)
+        if len(own)
+    ]
+
+
+def with_subtests(values: Parameters, subtests: Iterable[Subtest]) -> Parameters:
+    """`values`, with the items of the subtests in place of their own."""
+    values = values.copy()
+    for subtest in subtests:
+        values.a[subtest.items, subtest.trait] = subtest.slope
+        values.cuts[subtest.items] = subtest.cuts
+        values.c[subtest.items] = subtest.c
+    return values
+
+
+class MLEstimate(NamedTuple):
     """A point of the search.
 
     items          (item, coordinate) as in `FreeCoordinates`.
@@ -65,60 +156,69 @@ class MLEstimate:
 
 
 class MarginalML:
-    """Fits items to `answers`, from their `slope`, `cuts` and `c`. Only the `free` (item,) move.
+    """Refits of a subtest to `answers`. Only the `free` (item,) items move.
 
     Those that are `tied` keep their slopes, whose common size the population's SD stands for.
-    The population's density is the normal one times exp(tilt), a sum of the `terms` (node, term).
+
+    shares  (item,) of the subjects who answered each.
     """
 
     def __init__(
         self,
-        rows: CategoryRows,
-        slope: np.ndarray,
-        cuts: np.ndarray,
-        c: np.ndarray,
-        *,
+        subtest: Subtest,
         answers: Answers,
-        nodes: np.ndarray,
-        terms: np.ndarray,
         free: np.ndarray | bool = True,
         tied: np.ndarray | bool = False,
     ) -> None:
-        self._rows = rows
-        self._nodes = nodes
-        self._terms = terms
+        self._subtest = subtest
+        rows = subtest.rows
         self._answers = Answers(np.unique(answers.starts), answers.rows)  # Without blank sheets.
         self._subjects = len(self._answers.starts) - 1
-        self._coordinates = FreeCoordinates(rows, c > 0)
+        counts = np.bincount(rows.item[answers.rows], minlength=len(subtest.items))
+        self.shares = counts / self._subjects
+        self._nodes = resolving_nodes(rows, subtest.slope, self.shares)
+        self._terms = np.column_stack([np.interp(self._nodes, FINE, term) for term in _TERMS.T])
+        self._coordinates = FreeCoordinates(rows, subtest.c > 0)
         self.unguessed = self._coordinates.unguessed
         self._free = self._coordinates.exists & np.reshape(free, (-1, 1))
         self._free[:, 0] &= np.logical_not(tied)
-        self.start = MLEstimate(self._coordinates.encode(slope, cuts, c), np.zeros(0))
+        items = self._coordinates.encode(subtest.slope, subtest.cuts, subtest.c)
+        self.start = MLEstimate(items, np.zeros(NORMAL_TERMS))
         gaps = self._free.shape[1] - 3
         self._precision = 1 / np.square([_SLOPE_SD, _LOGIT_C_SD, _CUT_SD, *[_LOG_GAP_SD] * gaps])
 
-    def items_at(self, estimate: MLEstimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The slopes, cuts and c."""
-        return self._coordinates.decode(estimate.items, estimate.asymptote or 0.0)
+    def normal(self) -> MLEstimate:
+        """The subtest's own model, but for a free mean and SD."""
+        return self._maximise(self.start)
 
-    def maximise(self, start: MLEstimate, terms: int) -> MLEstimate:
-        """With the coefficients of so many terms free."""
-        coefficients = np.pad(start.coefficients, (0, terms - len(start.coefficients)))
-        return self._maximise(replace(start, coefficients=coefficients))
+    def shaped(self, start: MLEstimate) -> MLEstimate:
+        """From a normal population to one of free shape."""
+        coefficients = np.pad(start.coefficients, (0, SHAPE_TERMS))
+        return self._maximise(start._replace(coefficients=coefficients))
 
-    def with_asymptote(self, start: MLEstimate) -> MLEstimate:
+    def guessed(self, start: MLEstimate) -> MLEstimate:
         """With a shared lower asymptote. Each item sets out with its share of wrong answers."""
         items = start.items.copy()
         spread = np.hypot(1, items[:, 0])
         wrong = ndtr(items[:, 2] / spread) / (1 - _FIRST_ASYMPTOTE)
         items[self.unguessed, 2] = (spread * ndtri(wrong.clip(1e-6, 0.995)))[self.unguessed]
-        found = self._maximise(replace(start, items=items, asymptote=_FIRST_ASYMPTOTE))
-        return found if found.log_posterior > start.log_posterior else replace(start, asymptote=0.0)
+        found = self._maximise(start._replace(items=items, asymptote=_FIRST_ASYMPTOTE))
+        return found if found.log_posterior > start.log_posterior else start._replace(asymptote=0.0)
 
-    def _e_step(self, at: MLEstimate) -> tuple[float, CategoryCurves, np.ndarray, np.ndarray]:
-        """The log-likelihood, curves, expected counts (row, node), and gradient in the tilt."""
-        slope, cuts, c = self.items_at(at)
-        curves = self._rows.curves(np.outer(slope, self._nodes), cuts, c)
+    def subtest(self, estimate: MLEstimate) -> Subtest:
+        """On the scale that the search had."""
+        slope, cuts, c = self._coordinates.decode(estimate.items, estimate.asymptote or 0.0)
+        unused = self._subtest.cuts.shape[1] - cuts.shape[1]
+        cuts = np.pad(cuts, [(0, 0), (0, unused)], constant_values=np.inf)
+        tilt = _TERMS[:, : len(estimate.coefficients)] @ estimate.coefficients
+        return replace(self._subtest, slope=slope, cuts=cuts, c=c, tilt=tilt)
+
+    def _e_step(self, at: MLEstimate) -> tuple[MLEstimate, ItemJacobian, np.ndarray]:
+        """The gradient, with the log posterior itself; the items' Jacobian; the expected counts."""
+        rows = self._subtest.rows
+        asymptote = at.asymptote or 0.0
+        slope, cuts, c = self._coordinates.decode(at.items, asymptote)
+        curves = rows.curves(np.outer(slope, self._nodes), cuts, c)
         terms = self._terms[:, : len(at.coefficients)]
         log_prior = terms @ at.coefficients - self._nodes**2 / 2
         log_prior -= logsumexp(log_prior)
@@ -127,40 +227,26 @@ class MarginalML:
         log_likelihood = condition(self._answers, log_probability, weights)
         counts = np.zeros_like(log_probability)
         count(self._answers, weights, counts)
+
+        by_x, by_c = self._coordinates.jacobian(at.items, self._nodes, curves, asymptote)
+        jacobian = ItemJacobian(rows, curves.probability, by_x * self._free[rows.item, :, None])
+        by_asymptote = jacobian._replace(derivatives=by_c[:, None]).gradient(counts)
         excess = weights.sum(axis=0, dtype=float) - self._subjects * np.exp(log_prior)
-        return log_likelihood, curves, counts, excess @ terms
-
-    def _jacobian(
-        self, at: MLEstimate, curves: CategoryCurves
-    ) -> tuple[ItemJacobian, ItemJacobian]:
-        """By the free coordinates, and by c."""
-        by_x, by_c = self._coordinates.jacobian(at.items, self._nodes, curves, at.asymptote or 0.0)
-        by_x *= self._free[self._rows.item, :, None]
-        jacobian = ItemJacobian(self._rows, curves.probability, by_x)
-        return jacobian, jacobian._replace(derivatives=by_c[:, None])
-
-    def _log_posterior(self, at: MLEstimate) -> tuple[float, np.ndarray, np.ndarray, float]:
-        """And its gradients: in the items, the coefficients and the asymptote."""
-        log_likelihood, curves, counts, by_terms = self._e_step(at)
-        by_items, by_c = self._jacobian(at, curves)
         moved = (at.items - self.start.items) * self._free
         penalty = (moved**2 @ self._precision).sum() + np.square(at.coefficients / _TERM_SD).sum()
-        return (
+        gradient = MLEstimate(
+            jacobian.gradient(counts) - moved * self._precision,
+            excess @ terms - at.coefficients / _TERM_SD**2,
+            None if at.asymptote is None else by_asymptote[self.unguessed].sum(),
             log_likelihood - penalty / 2,
-            by_items.gradient(counts) - moved * self._precision,
-            by_terms - at.coefficients / _TERM_SD**2,
-            by_c.gradient(counts)[self.unguessed].sum(),
         )
-
-    def _covariance_roots(self, at: MLEstimate) -> np.ndarray:
-        """(item, coordinate, coordinate) of each item's covariance, were θ known."""
-        _, curves, counts, _ = self._e_step(at)
-        information = self._jacobian(at, curves)[0].information(counts) + np.diag(self._precision)
-        return np.linalg.inv(np.linalg.cholesky(information)).mT * self._free[:, :, None]
+        return gradient, jacobian, counts
 
     def _maximise(self, start: MLEstimate) -> MLEstimate:
-        """L-BFGS, in coordinates where a step of 1 is about one standard error."""
-        roots = self._covariance_roots(start)
+        """L-BFGS, in coordinates where a step of 1 is about one standard error, were θ known."""
+        _, jacobian, counts = self._e_step(start)
+        information = jacobian.information(counts) + np.diag(self._precision)
+        roots = np.linalg.inv(np.linalg.cholesky(information)).mT * self._free[:, :, None]
         term_unit = self._subjects**-0.5
         asymptote_unit = len(self._answers.rows) ** -0.5
         size = np.count_nonzero(self._free)
@@ -175,11 +261,11 @@ class MarginalML:
             )
 
         def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, by_items, by_terms, by_asymptote = self._log_posterior(point(x))
+            by_items, by_terms, by_asymptote, value = self._e_step(point(x))[0]
             gradient = [
                 np.einsum("ipq,ip->iq", roots, by_items)[self._free],
                 term_unit * by_terms,
-                0.0 if start.asymptote is None else asymptote_unit * by_asymptote,
+                asymptote_unit * (by_asymptote or 0.0),
             ]
             return -value, -np.hstack(gradient)
 
@@ -201,4 +287,4 @@ class MarginalML:
             callback=stop_if_settled,
             options={"maxiter": _MOST_STEPS, "maxls": 8, "maxcor": 20, "ftol": 0, "gtol": 0.01},
         )
-        return replace(point(found.x), log_posterior=-found.fun)
+        return point(found.x)._replace(log_posterior=-found.fun)

@@ -16,7 +16,7 @@ import numpy as np
 
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.families import are_ordered
-from hmirt_dask._model.items.table import CategoryRows
+from hmirt_dask._model.items.table import CategoryCurves, CategoryRows
 from hmirt_dask._model.prior import COARSE, FINE, STANDARD, Prior
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep import Propagation
@@ -118,11 +118,11 @@ class MarginalGrid:
         """Workers make the tables for themselves, which is faster than sending a bank's."""
         return MarginalGrid, (self.design, self.values, self.nodes, self.prior)
 
-    def blocks(self) -> Iterator[tuple[slice, CategoryRows, tuple[np.ndarray, ...]]]:
-        """To fill a table by parts: its rows, their items, and the arguments of their curves."""
+    def blocks(self) -> Iterator[tuple[slice, CategoryRows, CategoryCurves]]:
+        """To fill a table by parts: its rows, their items, and the curves of those."""
         for items, rows, own in item_blocks(self.rows):
             eta = np.outer(self.slope[items], self.nodes)
-            yield rows, own, (eta, self.values.cuts[items], self.values.c[items])
+            yield rows, own, own.curves(eta, self.values.cuts[items], self.values.c[items])
 
     def empty_table(self) -> np.ndarray:
         return np.zeros((len(self.rows.item), len(self.nodes)), np.float32)
@@ -130,8 +130,8 @@ class MarginalGrid:
     @cached_property
     def _log_probability(self) -> np.ndarray:
         table = self.empty_table()
-        for rows, items, arguments in self.blocks():
-            table[rows] = np.log(items.probabilities(*arguments) + LEAST_PROBABILITY)
+        for rows, _, curves in self.blocks():
+            table[rows] = np.log(curves.probability + LEAST_PROBABILITY)
         return table
 
     def marginals(

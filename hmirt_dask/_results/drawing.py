@@ -351,13 +351,12 @@ def draw_person_fit(ax: Axes, persons: xr.Dataset) -> None:
     ax.legend(frameon=False, loc="upper left")
 
 
-def draw_population(ax: Axes, trait: xr.Dataset) -> None:
+def draw_population(ax: Axes, trait: str, theta: np.ndarray, density: np.ndarray) -> None:
     """One trait's estimated density, from `trait_fit`, beside the one that the model takes."""
-    theta = trait["theta"].values
-    ax.fill_between(theta, trait["density"], color=PALE)
-    ax.plot(theta, trait["density"], color=BLUE, label="estimated")
+    ax.fill_between(theta, density, color=PALE)
+    ax.plot(theta, density, color=BLUE, label="estimated")
     ax.plot(theta, _normal(theta), color=ORANGE, label="normal")
-    ax.set(title=plain(trait["trait"].item(), 16), ylabel="density", ylim=(0, None))
+    ax.set(title=plain(trait, 16), ylabel="density", ylim=(0, None))
     ax.set_xlabel("trait (θ)")
     ax.legend(frameon=False)
 

@@ -14,7 +14,7 @@ from hmirt_dask._errors import InputError, counted, log, notes_shown, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._progress import progress as show_progress
-from hmirt_dask._results.scales import LinearScale, ReportingScale, enem_scales
+from hmirt_dask._results.scales import ReportingScale, enem_scales
 from hmirt_dask._results.scores import UNKNOWN, Percentiles, StoredScores
 from hmirt_dask._store import scores as stored
 from hmirt_dask._store import table_files as files
@@ -125,13 +125,13 @@ def export(
     return xr.Dataset(joined)
 
 
-def _warn_if_beside_official(scores: StoredScores, line: LinearScale) -> None:
+def _warn_if_beside_official(scores: StoredScores, line: ReportingScale) -> None:
     columns = stored.columns_of(scores.stored)
     if official := [name for name in columns if name.startswith("official_")]:
         log.warning(
             "These scores are not on the scale of %s, however alike they look: they are %g + %g × "
             "the fit's own theta. Compare the two only by rank, or for Enem use --scale enem.",
-            *(some(official), line.centre, line.unit),
+            *(some(official), line.points[0], line.unit),
         )
 
 
@@ -180,7 +180,7 @@ def _check_whole(source: Source, tree: xr.DataTree) -> None:
         stored.check_current(source)
 
 
-def _linear_scale(scale: Sequence[float] | str | None) -> LinearScale | None:
+def _linear_scale(scale: Sequence[float] | str | None) -> ReportingScale | None:
     """None for INEP's scale."""
     if isinstance(scale, str) and scale.lower() == "enem":
         return None
@@ -190,7 +190,7 @@ def _linear_scale(scale: Sequence[float] | str | None) -> LinearScale | None:
             f'A scale is "enem", or a mean and an SD such as (500, 100), not {scale!r}.'
         )
     centre = values.number(pair[0], "The scale's mean")
-    return LinearScale(centre, values.number(pair[1], "The scale's SD", 1e-6))
+    return ReportingScale.linear(centre, values.number(pair[1], "The scale's SD", 1e-6))
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """Parameters as a reader meets them: with an interval, items by difficulty, and groups by name."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy import sparse
 
 from hmirt_dask._analyses.findings.slopes import FLAT
 from hmirt_dask._model import labels
-from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.families import LOGISTIC
 from hmirt_dask._model.regression import POPULATION_KINDS, fixed_population, population_parts
 from hmirt_dask._store.background import Column
@@ -124,9 +122,8 @@ def _pooled(fit: xr.DataTree, *kinds: str) -> dict[str, np.ndarray]:
     return {kind: free[kind].reshape(-1, free[kind].shape[2]) for kind in kinds if kind in free}
 
 
-@dataclass
 class PopulationSummary:
-    """Each estimate is (row, trait).
+    """Of a fit with a population. Each estimate is (row, trait).
 
     groups      Their names; none if the model has no groups.
     base        The number of the group that `difference` is from.
@@ -136,37 +133,20 @@ class PopulationSummary:
     sizes       Subjects by group, if the cohort is at hand.
     """
 
-    groups: list[str]
-    base: int
-    mean: PosteriorSummary
-    sd: PosteriorSummary
-    difference: PosteriorSummary
-    effect: PosteriorSummary
-    cluster_sd: PosteriorSummary
-    sizes: dict[str, int]
-
-
-def population_of(
-    fit: xr.DataTree, design: Design, cohort: Cohort | None
-) -> PopulationSummary | None:
-    regression = design.regression
-    sizes = fit["posterior"].sizes
-    if not regression.places:
-        return None
-    entries = np.tile(fixed_population(design), (sizes["chain"] * sizes["draw"], 1))
-    parts = population_parts(design, entries)
-    base = regression.reference or 0
-    for kind, draws in _pooled(fit, *POPULATION_KINDS).items():
-        part = getattr(parts, kind)
-        part[:, np.isnan(part[0])] = draws
-    column = regression.group_column
-    return PopulationSummary(
-        groups=list(filter(None, regression.groups)),
-        base=base,
-        mean=PosteriorSummary.of(parts.group_mean),
-        sd=PosteriorSummary.of(parts.group_sd),
-        difference=PosteriorSummary.of(parts.group_mean - parts.group_mean[:, [base]]),
-        effect=PosteriorSummary.of(parts.effect),
-        cluster_sd=PosteriorSummary.of(parts.cluster_sd),
-        sizes=Column(cohort, column, "[population]").counts() if cohort and column else {},
-    )
+    def __init__(self, fit: xr.DataTree, cohort: Cohort | None) -> None:
+        design = design_of(fit)
+        regression = design.regression
+        draws = fit["posterior"].sizes["chain"] * fit["posterior"].sizes["draw"]
+        parts = population_parts(design, np.tile(fixed_population(design), (draws, 1)))
+        for kind, free in _pooled(fit, *POPULATION_KINDS).items():
+            part = getattr(parts, kind)
+            part[:, np.isnan(part[0])] = free
+        self.groups = list(filter(None, regression.groups))
+        self.base = regression.reference or 0
+        self.mean = PosteriorSummary.of(parts.group_mean)
+        self.sd = PosteriorSummary.of(parts.group_sd)
+        self.difference = PosteriorSummary.of(parts.group_mean - parts.group_mean[:, [self.base]])
+        self.effect = PosteriorSummary.of(parts.effect)
+        self.cluster_sd = PosteriorSummary.of(parts.cluster_sd)
+        column = regression.group_column
+        self.sizes = Column(cohort, column, "[population]").counts() if cohort and column else {}

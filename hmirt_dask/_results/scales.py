@@ -8,10 +8,9 @@ little differently, so a best quarter that one of them picks favours that one. H
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -51,25 +50,16 @@ _LEAST_CORRELATION = 0.5
 """Below this the two scores are not of one thing. Real tests have about 0.8 and more."""
 
 
-@dataclass(frozen=True)
-class LinearScale:
-    centre: float
-    unit: float
-
-    def __call__(self, theta: np.ndarray) -> np.ndarray:
-        return self.centre + self.unit * theta.astype(float)
-
-    def sd(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return self.unit * sd
-
-
-@dataclass(frozen=True)
-class PiecewiseScale:
+class ReportingScale(NamedTuple):
     """Straight between the knots (`theta`, `points`), and with the slope `unit` beyond them."""
 
     theta: np.ndarray
     points: np.ndarray
     unit: float
+
+    @classmethod
+    def linear(cls, centre: float, unit: float) -> Self:
+        return cls(np.zeros(1), np.array([centre]), unit)
 
     def __call__(self, theta: np.ndarray) -> np.ndarray:
         theta = theta.astype(float)
@@ -77,17 +67,11 @@ class PiecewiseScale:
         return np.interp(theta, self.theta, self.points) + self.unit * beyond
 
     def sd(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return (self(mean + sd) - self(mean - sd)) / 2
-
-    def moved(self, shift: float) -> "PiecewiseScale":
-        return PiecewiseScale(self.theta, self.points + shift, self.unit)
+        """In points, of posteriors with these moments."""
+        return self.unit * sd if len(self.theta) == 1 else (self(mean + sd) - self(mean - sd)) / 2
 
 
-ReportingScale = LinearScale | PiecewiseScale
-"""A call maps θ to points, and `sd` gives the SDs in points of posteriors with these moments."""
-
-
-def equipercentile(theta: np.ndarray, points: np.ndarray) -> PiecewiseScale:
+def equipercentile(theta: np.ndarray, points: np.ndarray) -> ReportingScale:
     """The strictly rising curve that gives `theta` the distribution of as many `points`.
 
     Its knots are the two lowest values, the two highest, and the means of runs of equal rank.
@@ -106,7 +90,7 @@ def equipercentile(theta: np.ndarray, points: np.ndarray) -> PiecewiseScale:
         if (knots[-1] < knot).all() and (knot < highest).all():
             knots.append(knot)
     at, to = np.transpose([*knots, highest])
-    return PiecewiseScale(at, to, float(ordered[1].std() / ordered[0].std()))
+    return ReportingScale(at, to, float(ordered[1].std() / ordered[0].std()))
 
 
 class _OfficialScores(NamedTuple):
@@ -224,7 +208,7 @@ def _official_scores(area: str, parameters: np.ndarray, sheets: np.ndarray) -> n
 class _ScaleLink(NamedTuple):
     """`ours` and `official` are (candidate,) points, both NaN where either is lacking."""
 
-    curve: PiecewiseScale
+    curve: ReportingScale
     ours: np.ndarray
     official: np.ndarray
     tests: list[str]
@@ -258,12 +242,12 @@ def enem_scales(tree: xr.DataTree) -> list[ReportingScale]:
     for trait, link in found.items():
         if isinstance(link, str):
             log.warning("%s is not on INEP's scale, and is left empty: %s.", trait, link)
-            scales.append(LinearScale(np.nan, np.nan))
+            scales.append(ReportingScale.linear(np.nan, np.nan))
             continue
         gaps = _gaps(link, overall if link.is_of_an_area else {})
         shift = _shift(gaps.values()) if link.is_of_an_area else 0.0
         log.info("%s: %s", trait, _note(pairs, link, gaps, shift))
-        scales.append(link.curve.moved(shift))
+        scales.append(link.curve._replace(points=link.curve.points + shift))
     return scales
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from hmirt_dask._analyses.findings.slopes import item_flags
+from hmirt_dask._analyses.findings.slopes import item_flags, joined
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
@@ -119,8 +119,8 @@ def _columns(
     design = design_of(fit)
     items = [row.item or "" for row in rows]
 
-    def by_item(texts: Iterable[tuple[str, str]]) -> np.ndarray:
-        known = dict(texts)
+    def by_item(texts: Iterable[str]) -> np.ndarray:
+        known = dict(zip(design.items, texts, strict=True))
         return np.array([known.get(item, "") for item in items])
 
     columns = {
@@ -130,13 +130,12 @@ def _columns(
         "step": np.array([row.step or np.nan for row in rows]),
         **estimates,
     }
-    codes = (" ".join(map(str, own)) for own in design.codes)
-    columns["codes"] = by_item(zip(design.items, codes, strict=True))
-    columns["flag"] = by_item(item_flags(fit).items())
+    columns["codes"] = by_item(" ".join(map(str, own)) for own in design.codes)
+    columns["flag"] = by_item(joined(item_flags(fit)))
     if truth := _true_values(fit):
         columns["truth"] = np.array([truth.get(row, np.nan) for row in rows])
     columns["term"] = np.array([row.term or "" for row in rows])
-    columns["curve"] = by_item(zip(design.items, design.curve_names, strict=True))
+    columns["curve"] = by_item(design.curve_names)
     return columns
 
 

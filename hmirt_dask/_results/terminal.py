@@ -1,6 +1,7 @@
 """A summary as text for a terminal."""
 
 import textwrap
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,15 @@ _MOST_ITEMS = 40
 _MOST_FLAGGED = 40
 _MOST_LOGISTIC = 1000
 _MOST_TRAITS = 15
-_MOST_POPULATION = 60
+_OF_TRAITS = {
+    "lambda": ("Lambda: each trait's correlation with its parent", None, np.inf),
+    "correlation": ("Free correlations", "with", 40),
+    "group_mean": ("Means", "of", 60),
+    "group_sd": ("SDs", "of", 60),
+    "effect": ("Effects of one unit of a covariate, or of a category against the first", "of", 60),
+    "cluster_sd": ("SDs between clusters", "of", 60),
+}
+"""By kind of parameter: a title, the heading of its `term`, and the most rows that are shown."""
 _KINDS = WORDS | {"threshold": "intercept of a step"}
 
 
@@ -33,9 +42,7 @@ def summary_text(fit: xr.DataTree, table: xr.Dataset) -> str:
     if rows["mean"].isna().any():
         return parts[0]
     parts += [
-        _lambdas(rows),
-        _correlations(rows),
-        *_population(rows),
+        *_of_traits(rows),
         _flagged(rows),
         _recovery(table),
         *_traits(trait_summary(fit)),
@@ -60,38 +67,17 @@ def _estimates(rows: pd.DataFrame) -> dict[str, list[str]]:
     }
 
 
-def _lambdas(rows: pd.DataFrame) -> str:
-    rows = rows[rows["parameter"] == "lambda"]
-    title = "Lambda: each trait's correlation with its parent"
-    return (
-        aligned_table(title, {"trait": list(rows["trait"])} | _estimates(rows)) if len(rows) else ""
-    )
-
-
-def _correlations(rows: pd.DataFrame) -> str:
-    rows = rows[rows["parameter"] == "correlation"]
-    if len(rows) > _MOST_ITEMS:
-        return f"All {len(rows):,} free correlations go to a file with --csv FILE."
-    names = {"trait": list(rows["trait"]), "with": list(rows["term"])}
-    return aligned_table("Free correlations", names | _estimates(rows), left=2) if len(rows) else ""
-
-
-def _population(rows: pd.DataFrame) -> list[str]:
-    titles = {
-        "group_mean": "Means",
-        "group_sd": "SDs",
-        "effect": "Effects of one unit of a covariate, or of a category against the first",
-        "cluster_sd": "SDs between clusters",
-    }
-    parts = []
-    for kind, title in titles.items():
+def _of_traits(rows: pd.DataFrame) -> Iterator[str]:
+    """A table for each kind of parameter that is not an item's."""
+    for kind, (title, term, most) in _OF_TRAITS.items():
         own = rows[rows["parameter"] == kind]
-        if len(own) > _MOST_POPULATION:
-            parts.append(f"{title}: all {len(own):,} go to a file with --csv FILE.")
+        if len(own) > most:
+            yield f"{title}: all {len(own):,} go to a file with --csv FILE."
         elif len(own):
-            names = {"trait": list(own["trait"]), "of": [t or "everyone" for t in own["term"]]}
-            parts.append(aligned_table(title, names | _estimates(own), left=2))
-    return parts
+            names = {"trait": list(own["trait"])}
+            if term:
+                names[term] = [name or "everyone" for name in own["term"]]
+            yield aligned_table(title, names | _estimates(own), left=len(names))
 
 
 def _flagged(rows: pd.DataFrame) -> str:

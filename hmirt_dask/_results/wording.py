@@ -6,6 +6,7 @@ Each sentence stands whole, with named fields, so that a catalogue of messages c
 import json
 import shlex
 from collections.abc import Iterator
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -37,10 +38,10 @@ from hmirt_dask._results.verdict import (
 from hmirt_dask._text import printable
 
 RESUME = "run the same `hmirt fit` command with --resume to complete it."
-REMEDIES = {
-    "first draws": "run the same command with --resume --draws {amount}.",
-    "more draws": "mixing is too slow for a run this short, so run the same command with --resume "
-    "--draws {amount}.",
+_REMEDIES = {
+    "first draws": "run the same `hmirt fit` command with --resume --draws {amount}.",
+    "more draws": "mixing is too slow for a run this short, so run the same `hmirt fit` command "
+    "with --resume --draws {amount}.",
     "longer warm-up": "the chains disagree, so fit again with a longer warm-up, such as --warmup "
     "{amount}. If the same items stay slowest, look at their keys and slopes, and exclude them or "
     "tighten their priors.",
@@ -150,9 +151,9 @@ def _unsettled_subjects(found: UnsettledSubjects) -> str:
     )
 
 
-def remedy_text(remedy: Remedy | BimodalItems, sentences: dict[str, str] = REMEDIES) -> str:
+def remedy_text(remedy: Remedy | BimodalItems) -> str:
     if isinstance(remedy, Remedy):
-        return sentences[remedy.kind].format(amount=remedy.amount)
+        return _REMEDIES[remedy.kind].format(amount=remedy.amount)
     text = ["the chains disagree on whether an item's curve rises or falls."]
     if items := some(remedy.u_shaped, _MOST_NAMED):
         text.append(
@@ -169,24 +170,13 @@ def remedy_text(remedy: Remedy | BimodalItems, sentences: dict[str, str] = REMED
     return " ".join(text)
 
 
+@singledispatch
 def finding_message(finding: Finding) -> Message:
-    match finding:
-        case ArbitraryDirection():
-            return _arbitrary_direction(finding)
-        case OmittedCorrelations():
-            return _omitted_correlations(finding)
-        case OwnTrait():
-            return _own_trait(finding)
-        case WeightSummary():
-            return _weights(finding)
-        case Outliers():
-            return _outliers(finding)
-        case BankParts():
-            return _bank_parts(finding)
-        case DriftedAnchors():
-            return _drifted_anchors(finding)
+    """Each kind of finding registers its own below."""
+    raise NotImplementedError(finding)
 
 
+@finding_message.register
 def _arbitrary_direction(found: ArbitraryDirection) -> Message:
     trait = found.trait
     positive = some(found.positive, _MOST_NAMED)
@@ -208,6 +198,7 @@ def _arbitrary_direction(found: ArbitraryDirection) -> Message:
     )
 
 
+@finding_message.register
 def _omitted_correlations(found: OmittedCorrelations) -> Message:
     pairs = some([f"{one} and {other} (about {r:.1f})" for one, other, r in found.pairs], 4)
     if not found.correlated:
@@ -223,6 +214,7 @@ def _omitted_correlations(found: OmittedCorrelations) -> Message:
     )
 
 
+@finding_message.register
 def _own_trait(found: OwnTrait) -> Message:
     trait = found.trait
     items = some(found.items, 20)
@@ -234,6 +226,7 @@ def _own_trait(found: OwnTrait) -> Message:
     )
 
 
+@finding_message.register
 def _weights(found: WeightSummary) -> Message:
     column, subjects, _, effective, counts = found
     if counts:
@@ -248,6 +241,7 @@ def _weights(found: WeightSummary) -> Message:
     )
 
 
+@finding_message.register
 def _outliers(found: Outliers) -> Message:
     column, _, count, example, share = found
     values = " or ".join(map(number_label, found.values))
@@ -260,6 +254,7 @@ def _outliers(found: Outliers) -> Message:
     )
 
 
+@finding_message.register
 def _bank_parts(found: BankParts) -> Message:
     total, largest, outside = found
     shown = [_bank_part(part) for part in largest[:_MOST_PARTS]]
@@ -288,6 +283,7 @@ def _with_examples(count: int, noun: str, examples: list[str]) -> str:
     return f"{counted(count, noun)} ({names})"
 
 
+@finding_message.register
 def _drifted_anchors(found: DriftedAnchors) -> Message:
     items = some([_drift(drift) for drift in found.items])
     if found.fixed:

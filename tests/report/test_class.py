@@ -7,7 +7,7 @@ import pytest
 import hmirt_dask as hm
 from hmirt_dask._readers.enem.sheets import option_sums
 from hmirt_dask._results.report import classical
-from hmirt_dask._results.report.classical import OptionSums, option_analysis, options_of
+from hmirt_dask._results.report.classical import OptionSums, option_analysis
 from hmirt_dask._store.cohort import Cohort
 from tests.report.exam import QUIET
 from tests.report.reading import section, tables, values
@@ -102,7 +102,7 @@ def test_a_sparse_bank_in_blocks_with_marks_and_a_reversed_item(monkeypatch):
     cohort = Cohort(hm.import_table(table, model=model, key=key, progress=False).url)
     assert cohort.is_listed
     design = model._bind(cohort.observed)
-    found = classical.classical(cohort, design, np.zeros(100, int), np.arange(600), show=False)
+    found = classical.Classical(cohort, design, np.zeros(100, int), np.arange(600), show=False)
 
     points = (table[keyed] == "A").astype(float).where(table[keyed].notna())
     points = points.assign(marks=table["marks"] / 20, turned=3 - table["turned"])
@@ -111,7 +111,7 @@ def test_a_sparse_bank_in_blocks_with_marks_and_a_reversed_item(monkeypatch):
     np.testing.assert_allclose(found.item_rest, points.corrwith(rest), atol=1e-9)
     np.testing.assert_allclose(found.proportion, points.mean() / points.max())
     np.testing.assert_allclose(found.raw.points[:, 0], points.sum(axis=1) + table["turned"].notna())
-    options = options_of(cohort, design, found).set_index(["item", "label"])
+    options = found.options.set_index(["item", "label"])
     chosen = (table["q7"] == "C").astype(float).where(table["q7"].notna())
     assert options["correlation"]["q7", "C"] == pytest.approx(chosen.corr(rest["q7"]))
 

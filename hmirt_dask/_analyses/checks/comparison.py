@@ -72,10 +72,8 @@ def compare(
         Finished fits.
     data : cohort or table, optional
         The answers to predict. By default, the first fit's cohort.
-    threads, workers, scheduler, client : optional
-        Where to compute, as for `fit`.
-    progress : bool
-        Show progress on standard error.
+    threads, workers, scheduler, client, progress : optional
+        Where to compute and whether to show progress, as for `fit`.
     **table_options
         How to read a table, as for `import_table`.
 
@@ -103,9 +101,7 @@ def compare(
             raise InputError(f"{fit.attrs['url']} is unfinished. Finish it with --resume first.")
     shared = _shared_items(*map(design_of, fits))
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
-    with Study.open(
-        fits[0], data, where=where, show=progress, table_options=table_options, items=list(shared)
-    ) as study:
+    with Study.open(fits[0], data, where, progress, table_options, items=list(shared)) as study:
         warn_unless_converged(fits[1])
         return _compare(study, fits, shared)
 

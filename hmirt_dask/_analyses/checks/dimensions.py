@@ -18,7 +18,6 @@ from scipy.optimize import minimize_scalar
 from scipy.special import ndtri, softmax
 from threadpoolctl import threadpool_limits
 
-from hmirt_dask._analyses.checks.subtests import subtests_of
 from hmirt_dask._analyses.convergence import warn_unless_converged
 from hmirt_dask._analyses.scores.draws import Draws, thinned
 from hmirt_dask._analyses.study import Study
@@ -30,6 +29,8 @@ from hmirt_dask._model.regression import population_parts
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import MAX_CORRELATED
 from hmirt_dask._posterior.ep.tilted import condition
+from hmirt_dask._posterior.marginal_ml import subtests_of
+from hmirt_dask._posterior.marginals import LEAST_PROBABILITY
 from hmirt_dask._store.background import BackgroundReader
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import Source, as_fit, cohort_of, design_of, draws_of
@@ -79,10 +80,8 @@ def structure(
     ----------
     fit : xarray.DataTree or path
         What `fit` returned, or its store.
-    threads, workers, scheduler, client : optional
-        Where to compute, as for `fit`.
-    progress : bool
-        Show progress on standard error.
+    threads, workers, scheduler, client, progress : optional
+        Where to compute and whether to show progress, as for `fit`.
 
     Returns
     -------
@@ -272,7 +271,8 @@ def _likelihoods(draws: Draws, responses: Responses) -> tuple[np.ndarray, np.nda
     answered = np.zeros(likelihoods.shape[:2], bool)
     for subtest in subtests_of(draws.design, draws.centre()):
         answers = subtest.answers(responses)
-        condition(answers, subtest.log_probabilities(COARSE), likelihoods[subtest.trait])
+        p = subtest.rows.probabilities(np.outer(subtest.slope, COARSE), subtest.cuts, subtest.c)
+        condition(answers, np.log(p + LEAST_PROBABILITY).astype("f4"), likelihoods[subtest.trait])
         answered[subtest.trait] = np.diff(answers.starts) > 0
     return likelihoods.clip(_NEGLIGIBLE), answered
 

@@ -4,9 +4,9 @@ The faults that bend a whole fit are found first, on a sample. Dependent pairs c
 traits, since they make a trait seem two-humped. Items come last, with both allowed for.
 """
 
-from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +16,10 @@ from threadpoolctl import threadpool_limits
 
 from hmirt_dask._analyses.checks import misfit
 from hmirt_dask._analyses.checks.misfit import BINS, EDGE, WIDTH, AdjustedModel
-from hmirt_dask._analyses.checks.pairs import ItemPairs, find_pairs
+from hmirt_dask._analyses.checks.pairs import ItemPairs, find_pairs, pair_table
 from hmirt_dask._analyses.checks.sample import Sample
 from hmirt_dask._analyses.checks.traits import THETA, TraitFinding, examine_traits
-from hmirt_dask._analyses.findings.slopes import SURE, slope_flags
+from hmirt_dask._analyses.findings.slopes import SURE, Flags, joined, slope_flags
 from hmirt_dask._analyses.scores.draws import Draws, standard, thinned
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._files import PathLike
@@ -27,7 +27,7 @@ from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._posterior.marginals import MarginalGrid, item_blocks, nodes_for
 from hmirt_dask._posterior.moments import item_variables
 from hmirt_dask._progress import progress
-from hmirt_dask._store.fit import Source
+from hmirt_dask._store.fit import Source, design_of
 from hmirt_dask._store.table_files import write_csv
 
 LEVEL = 0.01
@@ -66,10 +66,8 @@ def item_fit(
         Also write the values by item to this file.
     overwrite : bool
         Replace `csv` if it exists.
-    threads, workers, scheduler, client : optional
-        Where to compute, as for `fit`.
-    progress : bool
-        Show progress on standard error.
+    threads, workers, scheduler, client, progress : optional
+        Where to compute and whether to show progress, as for `fit`.
     **table_options
         How to read a table, as for `import_table`.
 
@@ -101,28 +99,25 @@ def item_fit(
     True
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
-    with Study.open(
-        fit,
-        data,
-        where=where,
-        show=progress,
-        table_options=table_options,
-        outputs=[csv],
-        overwrite=overwrite,
-    ) as study:
-        return item_table(diagnose(study), csv)
+    with Study.open(fit, data, where, progress, table_options, [csv], overwrite) as study:
+        return check_items(study, csv).table
 
 
-class Diagnosis(NamedTuple):
-    """What a sample shows of pairs and traits, and the model that allows for it."""
+class ItemChecks(NamedTuple):
+    """The `table` of `item_fit` with its `flags`, and what it finds on the way.
 
-    sample: Sample
-    pairs: ItemPairs
-    traits: Mapping[int, TraitFinding]
-    model: AdjustedModel
+    `pairs` is the table of `pair_fit`.
+    """
+
+    table: xr.Dataset
+    flags: Flags
+    pairs: xr.Dataset
+    traits: list[TraitFinding]
 
 
-def diagnose(study: Study) -> Diagnosis:
+def check_items(
+    study: Study, csv: PathLike | None = None, pairs_csv: PathLike | None = None
+) -> ItemChecks:
     sample = Sample(study)
     with threadpool_limits(1), progress("Checking pairs and traits", 3, show=study.show) as advance:
         advance(0)
@@ -132,20 +127,13 @@ def diagnose(study: Study) -> Diagnosis:
         advance(2)
         model = misfit.adjusted_model(sample, pairs, traits)
         advance(3)
-    return Diagnosis(sample, pairs, traits, model)
 
-
-def item_table(diagnosis: Diagnosis, csv: PathLike | None = None) -> xr.Dataset:
-    """The result of `item_fit`."""
-    sample = diagnosis.sample
-    model = diagnosis.model
-    study = sample.study
     design = sample.draws.design
     centre = sample.draws.centre()
     grid = MarginalGrid(design, centre, nodes_for(design, centre, sample.responses))
     # Copies have no tables, which are too large to send to workers or to keep.
-    task = _ItemFitTask(
-        copy(grid), sample.merging, replace(model, grid=copy(model.grid)), study.seed
+    task = partial(
+        _chunk_sums, copy(grid), sample.merging, replace(model, grid=copy(model.grid)), study.seed
     )
     counts = np.zeros((len(grid.rows.item), len(grid.nodes)))
     steps = np.zeros((len(model.grid.rows.item), BINS, 5))
@@ -155,11 +143,8 @@ def item_table(diagnosis: Diagnosis, csv: PathLike | None = None) -> xr.Dataset:
     del task
 
     p_value, rmsd = misfit.item_statistics(sample, model, steps, study.cohort.size)
-    has_population = bool(study.design.regression.places)
-    # Rescaling every draw of a bank would take too much memory.
-    fit = thinned(study.fit) if has_population and sample.draws.is_bank else study.fit
-    flag = _flags(diagnosis, slope_flags(standard(fit).fit), steps, p_value, rmsd)
-    columns = {"answered": study.answers, "p_value": p_value, "rmsd": rmsd, "flag": flag}
+    flags = _flags(sample, pairs, steps, p_value, rmsd)
+    columns = {"answered": study.answers, "p_value": p_value, "rmsd": rmsd, "flag": joined(flags)}
     if csv is not None:
         write_csv(csv, [{"item": np.array(design.items), **columns}])
     table = xr.Dataset(
@@ -172,68 +157,64 @@ def item_table(diagnosis: Diagnosis, csv: PathLike | None = None) -> xr.Dataset:
     for name, total in zip(("bin_theta", "observed", "expected"), sums, strict=True):
         table[name] = ("item", "bin"), total / np.where(members > 1e-3, members, np.nan)
     # The pass took every trait as N(0, 1). The result is on the reported scale.
-    reported = Draws(study.design, fit) if has_population else sample.draws
+    reported = sample.draws
+    if study.design.regression.places:
+        reported = Draws(study.design, _affordable(study.fit))
     axes = item_variables(design, reported.centre())[0]
     origin = axes @ sample.draws.origin[: design.n_first]
     scaled = axes * sample.draws.unit[: design.n_first]
     unit = np.sqrt((scaled @ design.first_correlation(centre) * scaled).sum(axis=1))
     table["bin_theta"] = origin[:, None] + unit[:, None] * table["bin_theta"]
-    return table.merge(item_curves(reported))
+    table = table.merge(item_curves(reported))
+    return ItemChecks(table, flags, pair_table(design, pairs, pairs_csv), traits)
 
 
-@dataclass(frozen=True)
-class _ItemFitTask:
-    """A chunk's expected counts (row, node) under the fit, and its step sums under `model`."""
+def _affordable(fit: xr.DataTree) -> xr.DataTree:
+    """Rescaling every draw of a bank to its population would take too much memory."""
+    return thinned(fit) if fit.attrs.get("sparse") and design_of(fit).regression.places else fit
 
-    grid: MarginalGrid
-    merging: np.ndarray | None
-    model: AdjustedModel
-    seed: int
 
-    def __call__(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-        responses = chunk.responses(self.grid.design)
-        counts = self.grid.empty_table()
-        for marginals in self.grid.marginals(responses):
-            marginals.add_counts(counts)
-        if self.merging is not None:
-            responses = responses.recoded(self.merging)
-        return counts, self.model.step_sums(responses, [self.seed, chunk.number])
+def _chunk_sums(
+    grid: MarginalGrid, merging: np.ndarray | None, model: AdjustedModel, seed: int, chunk: Chunk
+) -> tuple[np.ndarray, np.ndarray]:
+    """The expected counts (row, node) under the fit, and the step sums under `model`."""
+    responses = chunk.responses(grid.design)
+    counts = grid.empty_table()
+    for marginals in grid.marginals(responses):
+        marginals.add_counts(counts)
+    if merging is not None:
+        responses = responses.recoded(merging)
+    return counts, model.step_sums(responses, [seed, chunk.number])
 
 
 def _flags(
-    diagnosis: Diagnosis,
-    slopes: dict[str, str],
-    steps: np.ndarray,
-    p_value: np.ndarray,
-    rmsd: np.ndarray,
-) -> np.ndarray:
-    design = diagnosis.sample.design
+    sample: Sample, pairs: ItemPairs, steps: np.ndarray, p_value: np.ndarray, rmsd: np.ndarray
+) -> Flags:
+    design = sample.design
+    flags = slope_flags(standard(_affordable(sample.study.fit)).fit)
     # The draws of a rising slope cannot show that its answers fall. Chance should not flag more
     # than one item, however many there are.
     level = min(1 - SURE, 1 / len(design.items))
     by_item = misfit.steps_by_item(design, steps)
     for i in np.flatnonzero(design.rising):
         if misfit.is_decreasing(by_item[i], level):
-            slopes[design.items[i]] = "negative"
-
-    flags = [[slopes[item]] if item in slopes else [] for item in design.items]
+            for flag, has in flags.items():
+                has[i] = flag == "negative"
     adjusted = false_discovery_control(np.nan_to_num(p_value, nan=1.0))
-    for i in np.flatnonzero((adjusted < LEVEL) & (rmsd > LARGE)):
-        flags[i].append("misfit")
-    for i in np.unique(diagnosis.pairs.dependent):
-        flags[i].append("dependent")
-    return np.array([", ".join(own) for own in flags])
+    flags["misfit"] = (adjusted < LEVEL) & (rmsd > LARGE)
+    flags["dependent"] = np.isin(range(len(rmsd)), pairs.dependent)
+    return flags
 
 
 def _binned(grid: MarginalGrid, counts: np.ndarray) -> np.ndarray:
     """(4, item, bin) sums of 1, θ, the share of the highest score, and its expectation."""
     bin_starts = np.r_[0, grid.nodes.searchsorted(EDGE + WIDTH * np.arange(1, BINS))]
     sums = []
-    for rows, items, arguments in grid.blocks():
+    for rows, items, curves in grid.blocks():
         share = (items.category / (items.categories - 1)[items.item])[:, None]
         members = items.by_item(counts[rows])
         observed = items.by_item(share * counts[rows])
-        expected = members * items.by_item(share * items.probabilities(*arguments))
+        expected = members * items.by_item(share * curves.probability)
         by_node = np.array([members, members * grid.nodes, observed, expected])
         sums.append(np.add.reduceat(by_node, bin_starts, axis=2))
     return np.concatenate(sums, axis=1)

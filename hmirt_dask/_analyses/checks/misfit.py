@@ -9,7 +9,6 @@ The predictions come from a model that allows for the faults found in pairs and 
 otherwise be blamed on single items.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,13 +19,13 @@ from scipy.special import chdtrc, ndtri
 
 from hmirt_dask._analyses.checks.pairs import ItemPairs
 from hmirt_dask._analyses.checks.sample import Sample, separated
-from hmirt_dask._analyses.checks.subtests import Refit, Subtest, subtests_of, with_subtests
 from hmirt_dask._analyses.checks.traits import TraitFinding
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.families import FAMILIES
 from hmirt_dask._model.prior import Prior
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep.sites import Answers
+from hmirt_dask._posterior.marginal_ml import MarginalML, Subtest, subtests_of, with_subtests
 from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, MarginalGrid, nodes_for
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.trace import LANES
@@ -94,8 +93,7 @@ class AdjustedModel:
         item = grid.rows.item
         inverse = grid.empty_table()
         at_least = grid.empty_table()
-        for rows, items, arguments in grid.blocks():
-            curves = items.curves(*arguments)
+        for rows, _, curves in grid.blocks():
             inverse[rows] = 1 / (curves.probability + LEAST_PROBABILITY)
             at_least[rows] = curves.at_least + LEAST_PROBABILITY
         inverse[self.is_ignored[item]] = 1.0
@@ -139,9 +137,7 @@ def _add_steps(
                 sums[row, at, 4] += p - p * p
 
 
-def adjusted_model(
-    sample: Sample, pairs: ItemPairs, traits: Mapping[int, TraitFinding]
-) -> AdjustedModel:
+def adjusted_model(sample: Sample, pairs: ItemPairs, traits: list[TraitFinding]) -> AdjustedModel:
     """It allows for dependent pairs, the populations' shapes, and grossly misfitting items."""
     model = _adjusted(sample, pairs, traits, np.zeros(len(sample.in_bank), bool))
     # No item of a bank is on enough sheets to draw flags onto its neighbours.
@@ -158,7 +154,7 @@ def adjusted_model(
 
 
 def _adjusted(
-    sample: Sample, pairs: ItemPairs, traits: Mapping[int, TraitFinding], is_ignored: np.ndarray
+    sample: Sample, pairs: ItemPairs, traits: list[TraitFinding], is_ignored: np.ndarray
 ) -> AdjustedModel:
     design = sample.design
     kept = separated(sample.responses, pairs.dependent, sample.seed).without(is_ignored)
@@ -187,7 +183,7 @@ def _adjusted_subtest(
     is_learnt = sample.is_learnt
     tied = sample.design.tied
     has_pair = not sample.is_bank[subtest.trait] and np.isin(subtest.items, pairs.dependent).any()
-    is_distorted = bool(finding.has_shape or has_pair)
+    is_distorted = bool(finding.shape or has_pair)
     if is_learnt[subtest.items].all():
         if not is_distorted:
             return subtest
@@ -197,8 +193,8 @@ def _adjusted_subtest(
         return subtest
     items = core.subtest.items
     free = is_learnt[items] & is_distorted & core.is_whole
-    refit = Refit(core.subtest, core.answers, free, tied[items])
-    return refit.subtest(refit.shaped(refit.ml.start) if finding.has_shape else refit.normal())
+    refit = MarginalML(core.subtest, core.answers, free, tied[items])
+    return refit.subtest(refit.shaped(refit.start) if finding.shape else refit.normal())
 
 
 def steps_by_item(design: Design, sums: np.ndarray) -> list[np.ndarray]:

@@ -24,20 +24,12 @@ from scipy import sparse
 from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
-from hmirt_dask._analyses.checks.sample import Sample, separated
-from hmirt_dask._analyses.checks.subtests import (
-    LONG,
-    Refit,
-    Subtest,
-    can_refit,
-    subtests_of,
-    typical_length,
-    with_subtests,
-)
+from hmirt_dask._analyses.checks.sample import LONG, Sample, can_refit, separated, typical_length
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.responses import Responses
+from hmirt_dask._posterior.marginal_ml import MarginalML, Subtest, subtests_of, with_subtests
 from hmirt_dask._posterior.marginals import MarginalGrid, Marginals, nodes_for
 from hmirt_dask._posterior.moments import item_variables
 from hmirt_dask._simd.jit import kernel
@@ -95,10 +87,8 @@ def pair_fit(
         Also write `item`, `other`, `q3` and `flag` to this file.
     overwrite : bool
         Replace `csv` if it exists.
-    threads, workers, scheduler, client : optional
-        Where to compute, as for `fit`.
-    progress : bool
-        Show progress on standard error.
+    threads, workers, scheduler, client, progress : optional
+        Where to compute and whether to show progress, as for `fit`.
     **table_options
         How to read a table, as for `import_table`.
 
@@ -122,38 +112,24 @@ def pair_fit(
     ('b0', 'b1', 'dependent')
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
-    with Study.open(
-        fit,
-        data,
-        where=where,
-        show=progress,
-        table_options=table_options,
-        outputs=[csv],
-        overwrite=overwrite,
-    ) as study:
+    with Study.open(fit, data, where, progress, table_options, [csv], overwrite) as study:
         sample = Sample(study)
     with threadpool_limits(1):
         return pair_table(sample.design, find_pairs(sample), csv)
 
 
-class Dependence(NamedTuple):
-    """By pair: Q3, its size in standard errors, and the subjects behind it."""
-
-    q3: np.ndarray
-    z: np.ndarray
-    subjects: np.ndarray
-
-
 class ItemPairs(NamedTuple):
     """The pairs most in doubt.
 
-    items         (pair, 2)
-    is_dependent  (pair,)
-    values        The sample's parameters, refitted with the dependent pairs separated.
+    items            (pair, 2)
+    q3, z, subjects  (pair,) Q3, its size in standard errors, and the subjects behind it.
+    values           The sample's parameters, refitted with the dependent pairs separated.
     """
 
     items: np.ndarray
-    measures: Dependence
+    q3: np.ndarray
+    z: np.ndarray
+    subjects: np.ndarray
     is_dependent: np.ndarray
     values: Parameters
 
@@ -165,11 +141,11 @@ class ItemPairs(NamedTuple):
 
 def pair_table(design: Design, pairs: ItemPairs, csv: PathLike | None = None) -> xr.Dataset:
     """The result of `pair_fit`."""
-    q3, z, subjects = pairs.measures
-    order = np.lexsort((-np.abs(np.where(pairs.is_dependent, q3, z)), ~pairs.is_dependent))
+    items, q3, z, subjects, is_dependent, _ = pairs
+    order = np.lexsort((-np.abs(np.where(is_dependent, q3, z)), ~is_dependent))
     order = order[subjects[order] > 0][: len(pairs.dependent) + _MOST_UNFLAGGED]
-    item, other = np.array(design.items)[pairs.items[order].T]
-    flag = np.where(pairs.is_dependent[order], "dependent", "")
+    item, other = np.array(design.items)[items[order].T]
+    flag = np.where(is_dependent[order], "dependent", "")
     columns = {"item": item, "other": other, "q3": q3[order], "flag": flag}
     if csv is not None:
         write_csv(csv, [columns])
@@ -194,16 +170,16 @@ def find_pairs(sample: Sample) -> ItemPairs:
             critical = -ndtri(LEVEL / max(2 * (tested + len(suspects)), 2))
             pairs, first = np.unique(np.vstack([suspects, strongest]), axis=0, return_index=True)
             is_separated = first < len(suspects)
-        measures = residuals.dependence(pairs, is_separated)
-        size = np.abs(measures.q3)
-        is_dependent = (size > LARGE) & (np.abs(measures.z) > critical)
+        q3, z, subjects = residuals.dependence(pairs, is_separated)
+        size = np.abs(q3)
+        is_dependent = (size > LARGE) & (np.abs(z) > critical)
         to_separate = is_dependent & ~in_bank[pairs].all(axis=1)
         if np.array_equal(to_separate, is_separated):
             break
         # The weaker of the new pairs may only echo the stronger.
         is_strong = size >= size[to_separate & ~is_separated].max(initial=0) / 2
         is_separated = to_separate & (is_separated | is_strong)
-    return ItemPairs(pairs, measures, is_dependent, values)
+    return ItemPairs(pairs, q3, z, subjects, is_dependent, values)
 
 
 def _steepest_pairs(subtest: Subtest) -> list[tuple[int, ...]]:
@@ -227,7 +203,7 @@ def _refitted(subtest: Subtest, kept: Responses, suspect: np.ndarray) -> Subtest
     usual = np.median(np.abs(subtest.slope))
     slope = np.where(suspect, subtest.slope.clip(-usual, usual), subtest.slope)
     start = replace(subtest, slope=slope, cuts=_cuts_for(slope, subtest.slope, subtest.cuts))
-    refit = Refit(start, answers)
+    refit = MarginalML(start, answers)
     return refit.subtest(refit.normal()).standardised()
 
 
@@ -259,15 +235,15 @@ class _Residuals:
         design = sample.design
         responses = sample.responses
         grid = MarginalGrid(design, values, nodes_for(design, values, responses))
-        tables = _ScoreTables.of(grid)
+        tables = _score_tables(grid)
         covariance = np.eye(design.n_first)
         subjects = []
         items = []
         terms = []
         for marginals in grid.marginals(kept, responses, covariance):
             subjects.append(marginals.by_answer(marginals.subject))
-            items.append(tables.item[marginals.answers.rows])
-            terms.append(tables.terms(marginals, grid.nodes))
+            items.append(grid.rows.item[marginals.answers.rows].astype(np.int32))
+            terms.append(_terms(grid, tables, marginals))
 
         self._shape = len(responses), responses.n_items
         places = np.concatenate(subjects), np.concatenate(items)
@@ -285,18 +261,11 @@ class _Residuals:
         # The rows of this are unit vectors, whose products are the variables' correlations.
         directions = grid.axes @ np.linalg.cholesky(covariance)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True).clip(1e-6)
-        self._directions, self._direction_of = np.unique(directions, axis=0, return_inverse=True)
+        self._directions = directions.T.astype(np.float32)
 
     def _correlation(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """(pair,) the mean posterior correlation of two items' variables."""
-        correlation = np.ones(len(one), np.float32)
-        if len(self._directions) == 1:
-            return correlation
-        differ = np.flatnonzero(self._direction_of[one] != self._direction_of[other])
-        left = self._direction_of[one[differ]]
-        right = self._direction_of[other[differ]]
-        correlation[differ] = sum(column[left] * column[right] for column in self._directions.T)
-        return correlation
+        return np.asarray(sum(column[one] * column[other] for column in self._directions))
 
     def strongest(self, in_bank: np.ndarray) -> tuple[np.ndarray, int]:
         """(pair, 2) those whose kept answers correlate furthest beyond chance, and among how many.
@@ -325,8 +294,8 @@ class _Residuals:
             tested += len(band)
         return pairs[_largest(sizes, count)], tested
 
-    def dependence(self, pairs: np.ndarray, is_separated: np.ndarray) -> Dependence:
-        """Of `pairs` (pair, 2). Separated ones use all their answers; others, only kept ones."""
+    def dependence(self, pairs: np.ndarray, is_separated: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Q3, z and subjects. Separated `pairs` use all their answers; others, only kept ones."""
         sums = np.zeros((len(pairs), 6))
         answers = self._starts, self._subjects, self._terms, self._is_kept
         _sum_pairs(*answers, pairs, is_separated, self._correlation(*pairs.T), sums)
@@ -334,44 +303,32 @@ class _Residuals:
         q3 = total / np.sqrt(np.clip(squares, 1e-12, None).prod(axis=0))
         # Two rare answers by the same few subjects are no evidence, which their squares show.
         variance = np.maximum(squared_products, null_variance)
-        return Dependence(q3.clip(-1, 1), total / np.sqrt(variance.clip(1e-12)), subjects)
+        return q3.clip(-1, 1), total / np.sqrt(variance.clip(1e-12)), subjects
 
 
-class _ScoreTables(NamedTuple):
-    """By row, or (row, node), with a row for each category of each item."""
+def _score_tables(grid: MarginalGrid) -> np.ndarray:
+    """(3, row, node) the expected score of each row's item, that times θ, and its variance."""
+    tables = np.empty((3, len(grid.rows.item), len(grid.nodes)), np.float32)
+    for rows, items, (_, probability, _) in grid.blocks():
+        score = items.category[:, None]
+        expected = items.by_item(score * probability)[items.item]
+        variance = items.by_item(np.square(score - expected) * probability)[items.item] + 1e-9
+        # Smaller values would give subnormal products.
+        tables[:, rows] = np.round([expected, expected * grid.nodes, variance], 12)
+    return tables
 
-    item: np.ndarray
-    score: np.ndarray
-    expected: np.ndarray
-    expected_times_node: np.ndarray
-    variance: np.ndarray
 
-    @classmethod
-    def of(cls, grid: MarginalGrid) -> "_ScoreTables":
-        tables = [grid.empty_table() for _ in range(3)]
-        for rows, items, arguments in grid.blocks():
-            probability = items.probabilities(*arguments)
-            score = items.category[:, None]
-            expected = items.by_item(score * probability)[items.item]
-            variance = items.by_item(np.square(score - expected) * probability)[items.item] + 1e-9
-            for table, part in zip(
-                tables, (expected, expected * grid.nodes, variance), strict=True
-            ):
-                table[rows] = part.round(12)  # Smaller values would give subnormal products.
-        return cls(grid.rows.item.astype(np.int32), grid.rows.category.astype(np.float32), *tables)
+def _terms(grid: MarginalGrid, tables: np.ndarray, marginals: Marginals) -> np.ndarray:
+    """(3, answer) float32: the residual, the loading, and the variance given θ.
 
-    def terms(self, marginals: Marginals, nodes: np.ndarray) -> np.ndarray:
-        """(3, answer) float32: the residual, the loading, and the variance given θ.
-
-        The loading is the expected score's posterior covariance with its standardised variable.
-        """
-        mean = marginals.weights @ nodes
-        sd = np.sqrt((marginals.weights @ nodes**2 - mean**2).clip(1e-4))
-        expected = marginals.average(self.expected)
-        moment = marginals.average(self.expected_times_node)
-        loading = (moment - expected * marginals.by_answer(mean)) / marginals.by_answer(sd)
-        residual = self.score[marginals.answers.rows] - expected
-        return np.array([residual, loading, marginals.average(self.variance)], np.float32)
+    The loading is the expected score's posterior covariance with its standardised variable.
+    """
+    mean = marginals.weights @ grid.nodes
+    sd = np.sqrt((marginals.weights @ grid.nodes**2 - mean**2).clip(1e-4))
+    expected, moment, variance = map(marginals.average, tables)
+    loading = (moment - expected * marginals.by_answer(mean)) / marginals.by_answer(sd)
+    residual = grid.rows.category[marginals.answers.rows] - expected
+    return np.array([residual, loading, variance], np.float32)
 
 
 def _bands_by_blas(places: sparse.csr_array, terms: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:

@@ -68,10 +68,8 @@ def person_fit(
         Also write the result to this file.
     overwrite : bool
         Replace `csv` if it exists.
-    threads, workers, scheduler, client : optional
-        Where to compute, as for `fit`.
-    progress : bool
-        Show progress on standard error.
+    threads, workers, scheduler, client, progress : optional
+        Where to compute and whether to show progress, as for `fit`.
     **table_options
         How to read a table, as for `import_table`.
 
@@ -93,15 +91,7 @@ def person_fit(
     (600, True)
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
-    with Study.open(
-        fit,
-        data,
-        where=where,
-        show=progress,
-        table_options=table_options,
-        outputs=[csv],
-        overwrite=overwrite,
-    ) as study:
+    with Study.open(fit, data, where, progress, table_options, [csv], overwrite) as study:
         return person_table(study, csv)
 
 
@@ -125,7 +115,10 @@ def person_table(study: Study, csv: PathLike | None = None) -> xr.Dataset:
 
 
 class _ItemAnswers(NamedTuple):
-    """Responses in CSC form: the answers to item i lie at `starts[i]:starts[i + 1]`."""
+    """Responses in CSC form: the answers to item i lie at `starts[i]:starts[i + 1]`.
+
+    `subjects` are unsigned, which spares every use of one a test for a negative index.
+    """
 
     starts: np.ndarray
     subjects: np.ndarray
@@ -142,13 +135,13 @@ def _chunk_statistics(design: Design, values: Parameters, chunk: Chunk) -> np.nd
     traits = design.n_first
     cumulants = np.zeros((len(responses), 3))
     for batch in integrator.batches(responses):
-        theta = np.array(integrator.posterior(batch, values).mean[:, :traits], float, order="C")
+        theta = np.array(integrator.posterior(batch, values).mean.T[:traits], "f4", order="C")
         by_item = responses.between(batch.rows.start, batch.rows.stop).by_item()
-        answers = _ItemAnswers(by_item.indptr, by_item.indices, by_item.data)
-        covariance = np.zeros_like(theta)
-        information = np.zeros((len(theta), traits, traits))
+        answers = _ItemAnswers(by_item.indptr, by_item.indices.astype(np.uint32), by_item.data)
+        covariance = np.zeros(theta.shape)
+        information = np.zeros((traits, *theta.shape))
         _add_score_moments(items, flat, answers, theta, covariance, information)
-        regression = _regression(covariance, information)
+        regression = np.array(_regression(covariance.T, information.T).T, "f4", order="C")
         _add_cumulants(items, flat, answers, theta, regression, cumulants[batch.rows])
 
     excess, variance, third = cumulants.T
@@ -184,14 +177,20 @@ def _gather(
     by_trait: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill `out` with item i's slopes times each of the `subjects`' rows of `by_trait`."""
+    """Fill `out` with item i's slopes times the `subjects`' columns of `by_trait`."""
     for k in range(len(subjects)):
         out[k] = 0.0
     for s in range(items.width[i]):
         slope = values[items.offset[i] + s]
-        trait = items.traits[i, s]
+        own = by_trait[items.traits[i, s]]
         for k in range(len(subjects)):
-            out[k] += slope * by_trait[subjects[k], trait]
+            out[k] += slope * own[subjects[k]]
+
+
+@routine
+def _scatter(factor: float, terms: np.ndarray, subjects: np.ndarray, sums: np.ndarray) -> None:
+    for k in range(len(subjects)):
+        sums[subjects[k]] += factor * terms[k]
 
 
 @kernel
@@ -203,8 +202,8 @@ def _add_score_moments(
     covariance: np.ndarray,
     information: np.ndarray,
 ) -> None:
-    """Add to each subject's C (subject, trait) and I (subject, trait, trait)."""
-    eta = np.zeros(len(theta) + LANES, np.float32)
+    """Add to each subject's C (trait, subject) and I (trait, trait, subject)."""
+    eta = np.zeros(theta.shape[1] + LANES, np.float32)
     in_eta = np.zeros((2, len(eta)), np.float32)
     for i in range(len(items.kind)):
         subjects = answers.subjects[answers.starts[i] : answers.starts[i + 1]]
@@ -223,13 +222,10 @@ def _add_score_moments(
         for s in range(items.width[i]):
             slope = values[items.offset[i] + s]
             trait = items.traits[i, s]
-            for k in range(len(subjects)):
-                covariance[subjects[k], trait] += slope * in_eta[0, k]
+            _scatter(slope, in_eta[0], subjects, covariance[trait])
             for u in range(items.width[i]):
                 product = slope * values[items.offset[i] + u]
-                other = items.traits[i, u]
-                for k in range(len(subjects)):
-                    information[subjects[k], trait, other] += product * in_eta[1, k]
+                _scatter(product, in_eta[1], subjects, information[trait, items.traits[i, u]])
 
 
 @kernel
@@ -245,7 +241,7 @@ def _add_cumulants(
 
     Adds to cumulants (subject, 3) the observed less the expected, the variance and the third.
     """
-    eta = np.zeros(len(theta) + LANES, np.float32)
+    eta = np.zeros(theta.shape[1] + LANES, np.float32)
     coefficient = np.zeros_like(eta)
     given = np.zeros(len(eta), np.uint8)
     terms = np.zeros((3, len(eta)), np.float32)
@@ -254,8 +250,9 @@ def _add_cumulants(
         subjects = answers.subjects[start : answers.starts[i + 1]]
         _gather(items, i, values, subjects, theta, eta)
         _gather(items, i, values, subjects, regression, coefficient)
+        own = answers.categories[start:]
         for k in range(len(subjects)):
-            given[k] = answers.categories[start + k]
+            given[k] = own[k]
         curve = curve_of(items, i, values)
         for k in range(0, len(subjects), LANES):
             observed = m1 = m2 = m3 = broadcast(0.0)

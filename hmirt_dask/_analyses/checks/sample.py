@@ -6,13 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from hmirt_dask._analyses.checks.subtests import LONG, Subtest, can_refit, typical_length
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep.sites import Answers
+from hmirt_dask._posterior.marginal_ml import Subtest
 from hmirt_dask._posterior.moments import item_variables
+
+LONG = 128
+"""With more answers a subject, θ is all but known, and no one fault bends the items."""
+_LEAST_SUBJECTS = 100
+_LEAST_ANSWERS = 3
+"""A refit takes so many subjects with so many answers."""
 
 _MOST_CATEGORIES = 7
 _ANSWERS_AN_ITEM = 20_000
@@ -96,6 +102,15 @@ class Sample:
         answers = subtest.answers(responses)
         is_whole = len(subtest.items) == items and not is_bank
         return Core(subtest, answers, is_whole) if can_refit(answers) else None
+
+
+def can_refit(answers: Answers) -> bool:
+    return bool(np.count_nonzero(np.diff(answers.starts) >= _LEAST_ANSWERS) >= _LEAST_SUBJECTS)
+
+
+def typical_length(lengths: np.ndarray) -> float:
+    """The mean number of answers, among the sheets that have any."""
+    return max(lengths.sum() / max(np.count_nonzero(lengths), 1), 1.0)
 
 
 def _sample_size(study: Study) -> int:

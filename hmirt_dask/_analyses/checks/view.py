@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from hmirt_dask._analyses.checks import items, persons
 from hmirt_dask._analyses.checks.pairs import LARGE as LARGE_Q3
+from hmirt_dask._analyses.checks.traits import TraitFinding
 from hmirt_dask._errors import some
 from hmirt_dask._model.design import Design
 from hmirt_dask._text import printable
@@ -28,21 +29,19 @@ _FLAGS = {
 NOT_CONVERGED = "Not converged: stuck chains can look like misfit, so settle the fit first."
 
 
-def _traits_findings(table: xr.Dataset) -> list[str]:
-    """A paragraph for each kind of finding of `trait_fit`."""
-    rows = list(table.drop_dims("theta").to_dataframe().itertuples())
+def traits_text(traits: list[TraitFinding]) -> str:
+    """A paragraph for each kind of finding."""
     found = []
-    if guessed := [f"{r.Index} ({r.guessing:.2f})" for r in rows if "guessing" in r.flag]:
+    if guessed := [f"{t.trait} ({t.guessing:.2f})" for t in traits if t.has_guessing]:
         found.append(
             "The test as a whole calls for guessing. The items without it would share a lower "
             f"asymptote on {some(guessed)}. If the items can be guessed, set `guessing = true` in "
             "the model and fit again, before you act on any item's misfit."
         )
     named = [
-        f"{flag} on {row.Index}" + (f" (skewness {row.skewness:.1f})" if flag == "skewed" else "")
-        for row in rows
-        for flag in row.flag.split(", ")
-        if flag not in ("", "guessing")
+        f"{t.shape} on {t.trait}" + (f" (skewness {t.skewness:.1f})" if t.shape == "skewed" else "")
+        for t in traits
+        if t.shape
     ]
     if named:
         found.append(
@@ -50,23 +49,17 @@ def _traits_findings(table: xr.Dataset) -> list[str]:
             "is no fault of the items, which are judged with it allowed for. Scores keep their "
             "order, but are drawn towards a normal shape, the more so on a short test."
         )
-    if either := [row.Index for row in rows if row.either]:
+    if either := [t.trait for t in traits if t.either]:
         found.append(
             f"On {some(either)}, guessing and a skewed population explain the answers about "
             "equally well. Go by whether the items can be guessed."
         )
-    return found
-
-
-def traits_text(table: xr.Dataset) -> str:
-    paragraphs = _traits_findings(table)
-    judged = np.isfinite(table["shape_p"].values)
-    if judged.any() and not paragraphs:
-        paragraphs.append("Traits: nothing is amiss in a test as a whole, or in its population.")
-    if not judged.all():
-        names = some(table["trait"].values[~judged].tolist())
-        paragraphs.append(f"Too few answers to judge the test as a whole on {names}.")
-    return "\n\n".join(map(wrapped, paragraphs))
+    unjudged = [t.trait for t in traits if np.isnan(t.shape_p)]
+    if len(unjudged) < len(traits) and not found:
+        found.append("Traits: nothing is amiss in a test as a whole, or in its population.")
+    if unjudged:
+        found.append(f"Too few answers to judge the test as a whole on {some(unjudged)}.")
+    return "\n\n".join(map(wrapped, found))
 
 
 def wrapped(text: str) -> str:
@@ -127,8 +120,8 @@ def pairs_text(table: xr.Dataset, design: Design) -> str:
     return "\n".join([head, *map("  ".join, zip(first, second, values, strict=True)), *more])
 
 
-def items_text(table: xr.Dataset) -> str:
-    rows = table[["flag", "rmsd", "p_value"]].to_dataframe()
+def items_text(checks: items.ItemChecks) -> str:
+    rows = checks.table[["flag", "rmsd", "p_value"]].to_dataframe().assign(**checks.flags)
     flagged = rows[rows["flag"] != ""]
     head = wrapped(
         f"Flagged items: {len(flagged):,} of {len(rows):,}. An item misfits if its RMSD is above "
@@ -142,9 +135,8 @@ def items_text(table: xr.Dataset) -> str:
         more.append(f"--items-csv lists all {len(flagged):,}.")
         order = np.lexsort((-flagged["rmsd"].fillna(0), flagged["flag"] == "uncertain"))
         flagged = flagged.iloc[order[:_MOST_ITEMS]]
-    flags = {flag for joined in flagged["flag"] for flag in joined.split(", ")}
-    more += [f"{flag}: {meaning}." for flag, meaning in _FLAGS.items() if flag in flags]
-    values = [f"{rmsd:5.3f}  {p_value:7.4f}  {flag}" for flag, rmsd, p_value in flagged.values]
+    more += [f"{flag}: {meaning}." for flag, meaning in _FLAGS.items() if flagged[flag].any()]
+    values = [f"{r.rmsd:5.3f}  {r.p_value:7.4f}  {r.flag}" for r in flagged.itertuples()]
     lines = zip(_padded("item", flagged.index), [" RMSD   chance  flag", *values], strict=True)
     return "\n".join([head, *map("  ".join, lines), *more])
 

@@ -63,10 +63,8 @@ def dif(
         Also write the table to this file.
     overwrite : bool
         Replace that file if it exists.
-    threads, workers, scheduler, client : optional
-        Where to compute, as in `fit`.
-    progress : bool
-        Show progress.
+    threads, workers, scheduler, client, progress : optional
+        Where to compute and whether to show progress, as for `fit`.
     **table_options
         How to read `data` if it is a table, as in `import_table`.
 
@@ -100,16 +98,11 @@ def dif(
     """
     fit = as_fit(fit)
     usual = design_of(fit).regression.weight_column
+    where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
+    needed = {by: "--by"} | ({} if weight is None else {weight: "--weight"})
+    useful = [usual] if usual and weight is None else []
     with Study.open(
-        fit,
-        data,
-        where=dict(threads=threads, workers=workers, scheduler=scheduler, client=client),
-        show=progress,
-        table_options=table_options,
-        outputs=[csv],
-        overwrite=overwrite,
-        needed={by: "--by"} | ({} if weight is None else {weight: "--weight"}),
-        useful=[usual] if usual and weight is None else [],
+        fit, data, where, progress, table_options, [csv], overwrite, needed=needed, useful=useful
     ) as study:
         groups = Groups.named(study, by, weight)
         _check_count(groups.labels, by, study.cohort.name)

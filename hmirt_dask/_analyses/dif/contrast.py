@@ -14,6 +14,7 @@ from scipy.special import ndtr
 from scipy.stats import false_discovery_control
 
 from hmirt_dask._analyses.dif.calibration import Calibration, FittedItems
+from hmirt_dask._analyses.findings.slopes import joined
 from hmirt_dask._model.design import Design
 
 LEAST_ITEMS = 3
@@ -87,9 +88,7 @@ class Contrast(NamedTuple):
         tilted = _significant(self.slope_z) & (self.slope_effect >= VISIBLE)
         tilted &= (self.slope_ratio >= STEEPER) | (self.slope_ratio <= 1 / STEEPER)
         grade = np.where(shifted, np.digitize(size, [MODERATE, LARGE]), 0)
-        alone = np.array(["", "moderate", "large"])
-        with_slope = np.array(["slope", "moderate, slope", "large, slope"])
-        return np.where(tilted, with_slope[grade], alone[grade])
+        return joined({"moderate": grade == 1, "large": grade == 2, "slope": tilted})
 
 
 def _significant(z: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ different forms, the items that two groups share are compared between those grou
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -28,12 +28,8 @@ _SURELY_SEEN = 20
 """A group was not given an item if it has no answer where another's rate would give so many."""
 
 
-class _Comparison(NamedTuple):
-    """`group` and `against` are None for the cohort against the fixed values."""
-
-    group: str | None
-    against: str | None
-    found: Contrast
+_Comparison = tuple[str | None, str | None, Contrast]
+"""A group against another, or with neither, the cohort against the fixed values."""
 
 
 def find_drift(fit: xr.DataTree, cohort: Cohort) -> list[dict[str, Any]]:
@@ -50,13 +46,14 @@ def _drifted(study: Study) -> list[Drift]:
     compared = [*_against_fixed(study), *_between_forms(study)]
     if not compared:
         return []
-    found = Contrast.stacked([comparison.found for comparison in compared])
+    group, against, contrasts = zip(*compared, strict=True)
+    found = Contrast.stacked(contrasts)
     flags = found.flags()
     return [
         Drift(
             item=study.design.items[i],
-            group=compared[k].group,
-            against=compared[k].against,
+            group=group[k],
+            against=against[k],
             shift=float(found.shift[i, k]),
             se=float(found.se[i, k]),
             slope_ratio=float(found.slope_ratio[i, k]),
@@ -77,7 +74,7 @@ def _against_fixed(study: Study) -> Iterator[_Comparison]:
     covariance = own.covariance * found.sums.moments[:, :1, None] / _BEHIND_FIXED
     answers = np.where(design.fixed_item, _BEHIND_FIXED, 0)
     fixed = GroupItems(np.zeros_like(own.change), covariance, own.visible, answers)
-    yield _Comparison(None, None, contrast(items, own, fixed))
+    yield None, None, contrast(items, own, fixed)
 
 
 def _between_forms(study: Study) -> Iterator[_Comparison]:
@@ -103,5 +100,8 @@ def _between_forms(study: Study) -> Iterator[_Comparison]:
             common = comparable(design, sides[g].answers, sides[other].answers)
             if (common & ~met).any():
                 met |= common
-                found = contrast(items, sides[g], sides[other])
-                yield _Comparison(groups.labels[g], groups.labels[other], found)
+                yield (
+                    groups.labels[g],
+                    groups.labels[other],
+                    contrast(items, sides[g], sides[other]),
+                )

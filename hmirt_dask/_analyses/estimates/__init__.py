@@ -85,10 +85,8 @@ def estimate(
         Also write the rows to this file.
     overwrite : bool
         Replace that file if it exists.
-    threads, workers, scheduler, client : optional
-        Where to compute, as in `fit`.
-    progress : bool
-        Show progress.
+    threads, workers, scheduler, client, progress : optional
+        Where to compute and whether to show progress, as for `fit`.
     **table_options
         How to read `data` if it is a table, as in `import_table`.
 
@@ -116,16 +114,11 @@ def estimate(
     mean, sd = _mean_and_sd((0, 1) if scale is None else scale)
     fit = as_fit(fit)
     regression = design_of(fit).regression
+    where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
+    needed = {name: f"--{k}" for k, name in named.items()} | dict.fromkeys(halves, "--jackknife")
+    useful = [*regression.predictors, *filter(None, [regression.weight_column])]
     with Study.open(
-        fit,
-        data,
-        where=dict(threads=threads, workers=workers, scheduler=scheduler, client=client),
-        show=progress,
-        table_options=table_options,
-        outputs=[csv],
-        overwrite=overwrite,
-        needed={name: f"--{k}" for k, name in named.items()} | dict.fromkeys(halves, "--jackknife"),
-        useful=[*regression.predictors, *filter(None, [regression.weight_column])],
+        fit, data, where, progress, table_options, [csv], overwrite, needed=needed, useful=useful
     ) as study:
         groups = Groups.named(study, named.get("by"), named.get("weight"), keep_empty=True)
         base = groups.reference(reference)

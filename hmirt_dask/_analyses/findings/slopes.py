@@ -29,6 +29,18 @@ _FEWEST_AVERAGED = 50
 """A bank's draws are thinned to about so many slopes, but to no fewer draws a chain than this."""
 
 
+Flags = dict[str, np.ndarray]
+"""By each flag, a mask of those that have it."""
+
+
+def joined(flags: Flags) -> np.ndarray:
+    """Each one's flags as text, in their order and joined by ", "."""
+    text = np.array("")
+    for flag, has in flags.items():
+        text = np.where(has, np.char.add(text, f", {flag}"), text)
+    return np.char.lstrip(text, ", ")
+
+
 class _SlopeDraws(NamedTuple):
     """The free slopes, in the order of their labels, and in the normal metric.
 
@@ -67,16 +79,14 @@ def _slope_draws(fit: xr.DataTree) -> _SlopeDraws:
     return _SlopeDraws(item, trait, a, effective)
 
 
-def item_flags(fit: xr.DataTree) -> dict[str, str]:
-    """Item -> its slope's flag, "drifted" for an anchor that has, or both joined by ", "."""
-    flags = slope_flags(fit)
-    for item in {drift.item for drift in drifted(fit)}:
-        flags[item] = f"{flags[item]}, drifted" if item in flags else "drifted"
-    return flags
+def item_flags(fit: xr.DataTree) -> Flags:
+    """Those of the slopes, and "drifted" for an anchor that has."""
+    anchors = [drift.item for drift in drifted(fit)]
+    return slope_flags(fit) | {"drifted": np.isin(design_of(fit).items, anchors)}
 
 
-def slope_flags(fit: xr.DataTree) -> dict[str, str]:
-    """Item -> "negative", "flat" or "uncertain", for the flagged items, in the fit's order.
+def slope_flags(fit: xr.DataTree) -> Flags:
+    """Of the items, which have at most one each. A fit without draws has none.
 
     An item is sound if a slope has a mean of `FLAT` and surely shows in the population. Otherwise:
 
@@ -109,9 +119,10 @@ def slope_flags(fit: xr.DataTree) -> dict[str, str]:
             negative[free] = _surely(drawn < 0)
             sound[free] = (drawn.mean(axis=(0, 1)) >= FLAT) & _surely(effective > _NEGLIGIBLE)
             small[free] = (np.abs(median) < FLAT) & _surely(np.abs(effective) < 2 * FLAT)
-    kinds = negative.any(axis=1), sound.any(axis=1), small.all(axis=1)
-    flags = np.select(kinds, ["negative", "", "flat"], "uncertain").tolist()
-    return {item: flag for item, flag in zip(design.items, flags, strict=True) if flag}
+    is_negative = np.asarray(negative.any(axis=1))
+    in_doubt = ~is_negative & ~sound.any(axis=1)
+    is_flat = in_doubt & small.all(axis=1)
+    return {"negative": is_negative, "flat": is_flat, "uncertain": in_doubt & ~is_flat}
 
 
 def _surely(holds: np.ndarray) -> np.ndarray:

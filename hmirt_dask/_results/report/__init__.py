@@ -24,7 +24,6 @@ from markupsafe import Markup, escape
 
 from hmirt_dask._analyses.checks import items as item_checks
 from hmirt_dask._analyses.checks import pairs as pair_checks
-from hmirt_dask._analyses.checks.view import dependent_pairs
 from hmirt_dask._analyses.dif.contrast import MODERATE, STEEPER
 from hmirt_dask._analyses.findings.slopes import FLAT
 from hmirt_dask._engine import check_choice
@@ -33,7 +32,7 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model.items.families import LOGISTIC
 from hmirt_dask._results.drawing import short
 from hmirt_dask._results.report import advice, tables
-from hmirt_dask._results.report.contents import Contents, Overview, check, describe
+from hmirt_dask._results.report.contents import Contents, Overview, describe
 from hmirt_dask._results.report.figures import MOST_TRAITS, draw_figures
 from hmirt_dask._results.report.items import (
     MOST_IN_DETAIL,
@@ -81,10 +80,8 @@ def report(
         that takes the answers, such as proportions correct and misfit, and says so.
     overwrite : bool
         Replace an existing `out`.
-    threads, workers, scheduler, client : optional
-        Where to check items and subjects, as for `fit`.
-    progress : bool
-        Show progress.
+    threads, workers, scheduler, client, progress : optional
+        Where to compute and whether to show progress, as for `fit`.
 
     Returns
     -------
@@ -104,7 +101,7 @@ def report(
         del fit  # A large bank's checks need the memory of its draws, and a tree holds cycles.
         gc.collect()
         if isinstance(contents, Contents):
-            check(contents, where, progress)
+            contents.check(where, progress)
         file.write(_render(contents))
 
 
@@ -136,18 +133,11 @@ def _render(contents: Overview) -> bytes:
 
 def _results(contents: Contents) -> dict[str, Any]:
     items = ItemListing(contents)
-    checked = contents.checked
     population = contents.population
-    design = contents.design
     drawn = draw_figures(contents)
-    mapped = [t for t in range(design.n_first) if f"map-{t}" in drawn]
-    carried = [
-        name
-        for name in (checked.carried if checked else ())
-        if not name.startswith(("official_", "true_")) and name not in design.regression.columns
-    ]
+    mapped = [t for t in range(contents.design.n_first) if f"map-{t}" in drawn]
     return {
-        "checked": checked,
+        "checked": contents.checked,
         "population": population,
         "items": items,
         "figures": drawn,
@@ -171,8 +161,6 @@ def _results(contents: Contents) -> dict[str, Any]:
         },
         "flagged": cards_of(contents, items, items.to_draw[:_MOST_FLAGGED_CARDS]),
         "cards": cards_of(contents, items, items.detailed),
-        "pairs": len(dependent_pairs(checked.pairs)) if checked else 0,
-        "carried": carried,
         "limits": {
             "q3": pair_checks.LARGE,
             "flat": FLAT * LOGISTIC,

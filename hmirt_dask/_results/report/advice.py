@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from hmirt_dask._analyses.checks import persons
 from hmirt_dask._analyses.checks.dimensions import TREE_MISFITS, missed_advice
-from hmirt_dask._analyses.checks.view import dependent_pairs, pairs_advice
+from hmirt_dask._analyses.checks.view import pairs_advice
 from hmirt_dask._analyses.findings.dimensionality import OwnTrait
 from hmirt_dask._errors import counted, some
 from hmirt_dask._model.regression import NO_VALUE, Regression, linked_traits
@@ -27,7 +27,7 @@ from hmirt_dask._results.report.tables import (
     span,
 )
 from hmirt_dask._results.verdict import DriftedAnchors, Verdict
-from hmirt_dask._results.wording import REMEDIES, RESUME, finding_message, remedy_text
+from hmirt_dask._results.wording import RESUME, finding_message, remedy_text
 
 _RELIABLE = {
     0.9: (
@@ -115,12 +115,6 @@ _FAULTS = {
     ),
 }
 """By flag, the most pressing first: a head, a text and an action."""
-_REMEDIES = REMEDIES | {
-    "first draws": "run the same `hmirt fit` command with --resume --draws {amount}.",
-    "more draws": "mixing is too slow for a run this short, so run the same `hmirt fit` command "
-    "with --resume --draws {amount}.",
-}
-"""Whoever reads the page has not just typed that command."""
 _MOST_KEYS = 5
 _OFF_TARGET = 1.0
 """A gap between the median difficulty and the mean score, in SDs, that is worth a word."""
@@ -139,7 +133,7 @@ class Remark(NamedTuple):
 
 def remedies(verdict: Verdict) -> list[str]:
     """What to do about a fit that is unfinished or has not converged."""
-    texts = [remedy_text(remedy, _REMEDIES) for remedy in verdict.remedies]
+    texts = [remedy_text(remedy) for remedy in verdict.remedies]
     return [_sentence(text) for text in (texts if verdict.finished else [RESUME, *texts])]
 
 
@@ -157,7 +151,8 @@ def to_act_on(contents: Contents, items: ItemListing) -> Iterator[Remark]:
     if contents.structure is not None and contents.structure["missed"].any():
         text = missed_advice(contents.structure)
         yield Remark(f"{TREE_MISFITS}:", short(text, 1500), "scores")
-    yield from _guessing(contents)
+    if contents.checked:
+        yield from _guessing(contents, contents.checked)
     yield from _faults(contents, items)
     if contents.checked:
         yield from _dependence(contents, contents.checked)
@@ -213,7 +208,7 @@ def _faults(contents: Contents, items: ItemListing) -> Iterator[Remark]:
 
 
 def _dependence(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
-    if len(pairs := dependent_pairs(checked.pairs)):
+    if len(pairs := checked.pairs):
         names = pairs[["item", "other"]].map(contents.exam.named).values
         listed = some([f"{item} with {other}" for item, other in names], 3)
         count = counted(len(pairs), "pair")
@@ -238,28 +233,20 @@ def _dif(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
         )
 
 
-def _guessing(contents: Contents) -> Iterator[Remark]:
-    titles = [title for title, flags in _trait_flags(contents).items() if "guessing" in flags]
-    if not (titles and contents.checked):
+def _guessing(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
+    if not (titles := [contents.exam.titles[t.trait] for t in checked.traits if t.has_guessing]):
         return
     text = "Even the weakest get items right, which the model does not allow for."
     if contents.design.n_first > 1:
         traits = some(titles, 5)
         text = f"Even the weakest get items right in {traits}, which the model does not allow for."
-    if contents.checked.traits["either"].any():
+    if any(trait.either for trait in checked.traits):
         text += " A skewed population may explain that as well."
     action = (
         "If the items can be guessed, set `guessing = true` in the model and fit again, before "
         "you act on any item's misfit."
     )
     yield Remark("The test as a whole calls for guessing.", text, "", action)
-
-
-def _trait_flags(contents: Contents) -> dict[str, list[str]]:
-    """Those of `trait_fit`, by the trait's title."""
-    flags = contents.checked.traits["flag"].values.tolist() if contents.checked else []
-    pairs = zip(contents.exam.titles.values(), flags, strict=False)
-    return {title: text.split(", ") for title, text in pairs if text}
 
 
 def to_know(contents: Contents, items: ItemListing) -> Iterator[Remark]:
@@ -275,8 +262,8 @@ def to_know(contents: Contents, items: ItemListing) -> Iterator[Remark]:
         count = counted(len(names), "item")
         text = "They have too few answers, or too few that are not guesses, to show their worth."
         yield Remark(f"{count} that cannot be judged yet.", text, "items")
-    yield from _shape(contents)
     if contents.checked:
+        yield from _shape(contents, contents.checked)
         yield from _sheets(contents, contents.checked)
     if absent := [item for names in contents.left_out.values() for item in names]:
         count = counted(len(absent), "item")
@@ -459,9 +446,8 @@ def _small_class(contents: Contents, items: ItemListing) -> Remark:
     return Remark(f"What {cohort} can show.", text, "")
 
 
-def _shape(contents: Contents) -> Iterator[Remark]:
-    flags = _trait_flags(contents).items()
-    named = [f"{shape} on {trait}" for trait, own in flags for shape in own if shape != "guessing"]
+def _shape(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
+    named = [f"{t.shape} on {contents.exam.titles[t.trait]}" for t in checked.traits if t.shape]
     if shapes := some(named, 5):
         text = (
             f"It is {shapes}. That is no fault of the items. Scores keep their order, but are "

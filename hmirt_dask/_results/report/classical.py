@@ -7,7 +7,6 @@ stays comparable between sheets of different lengths.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,13 +22,10 @@ from hmirt_dask._readers.enem.sheets import BANDS, MOMENTS, option_sums
 from hmirt_dask._readers.table.options import ImportSettings
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
-_ANSWERS_AN_ITEM = 100_000
-_MOST_ANSWERS = 2**26
-"""Beyond either, subjects are sampled. At the first, a correlation is known to within 0.003."""
 _MOST_RAW = 100_000
 """Subjects whose raw scores are kept, for a figure and a table."""
 _AT_ONCE = 2**20
-"""Answers. Each takes about 100 bytes while it is statistics."""
+"""Answers. Each takes about 100 bytes while it is summed."""
 _WIDEST_STEP = 5
 """An item whose codes lie further apart, such as an essay's marks, would swamp items of one point.
 On a trait that has both, it counts a point a step."""
@@ -63,70 +59,46 @@ class RawScores(NamedTuple):
     most: np.ndarray
 
 
-@dataclass
 class Classical:
-    """The items' classical statistics, and the sums behind those of their options.
+    """From a cohort's ascending `rows`. `home` (item,) is the trait that gives each item's rest.
 
-    answered, mean, proportion, item_rest  (item,) the mean is of points, and the proportion is
-                 that as a share of the way from the fewest points to the most.
-    in_steps     Whether any item counts by steps, as `_WIDEST_STEP` has it.
-    rests        (3, item) sums of 1, the rest and its square.
-    chosen       The `option_sums` of the cohort's keyed items, one after another.
-    sampled      How many subjects all but the first three rest on.
+    answered, mean, proportion  (item,) of the whole cohort. The mean is of points, and the
+                                proportion is its share of the way from the fewest to the most.
+    item_rest                   (item,)
+    in_steps                    Whether any item counts by steps, as `_WIDEST_STEP` has it.
+    options                     The `option_analysis` of the keyed items. `BLANK` is an option too.
     """
 
-    answered: np.ndarray
-    mean: np.ndarray
-    proportion: np.ndarray
-    item_rest: np.ndarray
-    in_steps: bool
-    rests: np.ndarray
-    chosen: np.ndarray
-    raw: RawScores
-    sampled: int
-
-
-def sample_size(subjects: int, answers: np.ndarray) -> int:
-    """How many of the `subjects` are enough, given each item's count of `answers`."""
-    wanted = min(_ANSWERS_AN_ITEM * len(answers), _MOST_ANSWERS)
-    return max(subjects * wanted // max(int(answers.sum()), wanted), 1)
-
-
-def classical(
-    cohort: Cohort, design: Design, home: np.ndarray, rows: np.ndarray, *, show: bool
-) -> Classical:
-    """From the ascending `rows`. `home` (item,) is the trait that gives each item's rest."""
-    counts = category_counts(design, cohort.observed)
-    totals = _RestScoreSums(cohort, design, home)
-    answered = counts.sum(axis=1)
-    size = len(rows)
-    every = math.ceil(size / _MOST_RAW)
-    kept = []
-    done = 0
-    with progress("Counting answers", size, show=show) as advance:
-        for some, sheets, options in _blocks(cohort, design, rows):
-            raw = RawScores(some, *totals.add(sheets, options))
-            kept.append([field[-done % every :: every].copy() for field in raw])
-            done += len(some)
-            advance(done)
-    n, rest, rest_squares, x, x_squares, products = totals.sums
-    with np.errstate(invalid="ignore", divide="ignore"):
-        gained = (counts * totals.gain).sum(axis=1) / answered
-        variances = (x_squares - x * x / n) * (rest_squares - rest * rest / n)
-        item_rest = (products - x * rest / n) / np.sqrt(
-            np.where(variances > 1e-9, variances, np.nan)
+    def __init__(
+        self, cohort: Cohort, design: Design, home: np.ndarray, rows: np.ndarray, *, show: bool
+    ) -> None:
+        totals = _RestScoreSums(cohort, design, home)
+        every = math.ceil(len(rows) / _MOST_RAW)
+        kept = []
+        done = 0
+        with progress("Counting answers", len(rows), show=show) as advance:
+            for some, sheets, options in _blocks(cohort, design, rows):
+                raw = some, *totals.add(sheets, options)
+                kept.append([field[-done % every :: every].copy() for field in raw])
+                done += len(some)
+                advance(done)
+        self.sampled = len(rows)
+        self.raw = RawScores(*map(np.concatenate, zip(*kept, strict=True)))
+        self.in_steps = totals.in_steps
+        self.options = option_analysis(
+            [*enem_options(cohort), *_table_options(cohort, design, totals)]
         )
-    return Classical(
-        answered=answered,
-        mean=totals.least + gained,
-        proportion=gained / totals.range,
-        item_rest=item_rest,
-        in_steps=totals.in_steps,
-        rests=totals.sums[:MOMENTS],
-        chosen=totals.chosen,
-        raw=RawScores(*map(np.concatenate, zip(*kept, strict=True))),
-        sampled=size,
-    )
+
+        counts = category_counts(design, cohort.observed)
+        self.answered = counts.sum(axis=1)
+        n, rest, rest_squares, x, x_squares, products = totals.sums
+        with np.errstate(invalid="ignore", divide="ignore"):
+            gained = (counts * totals.gain).sum(axis=1) / self.answered
+            variances = (x_squares - x * x / n) * (rest_squares - rest * rest / n)
+            sd = np.sqrt(np.where(variances > 1e-9, variances, np.nan))
+            self.item_rest = (products - x * rest / n) / sd
+        self.mean = totals.least + gained
+        self.proportion = gained / totals.range
 
 
 def _blocks(
@@ -149,8 +121,9 @@ def _blocks(
 class _RestScoreSums:
     """Each item's sums for its correlation with the rest, over blocks of sheets.
 
-    gain  (item, category) points above the item's `least`, up to its `range`.
-    sums  (6, item) of 1, the rest, its square, the gain, its square, and their product.
+    gain    (item, category) points above the item's `least`, up to its `range`.
+    sums    (6, item) of 1, the rest, its square, the gain, its square, and their product.
+    chosen  The `option_sums` of the cohort's keyed items, one after another.
     """
 
     def __init__(self, cohort: Cohort, design: Design, home: np.ndarray) -> None:
@@ -229,11 +202,6 @@ class OptionSums(NamedTuple):
     sums: np.ndarray
 
 
-def options_of(cohort: Cohort, design: Design, statistics: Classical) -> pd.DataFrame:
-    """As `option_analysis`, for each keyed item in the cohort's order. `BLANK` is an option too."""
-    return option_analysis([*enem_options(cohort), *_table_options(cohort, design, statistics)])
-
-
 def option_analysis(options: list[OptionSums]) -> pd.DataFrame:
     """A row for each option that is right or was chosen. An item's options must be adjacent.
 
@@ -302,14 +270,14 @@ def enem_options(cohort: Cohort) -> Iterator[OptionSums]:
             yield OptionSums(item, label, label == enem["items"][item]["key"], np.array(sums))
 
 
-def _table_options(cohort: Cohort, design: Design, statistics: Classical) -> Iterator[OptionSums]:
+def _table_options(cohort: Cohort, design: Design, totals: _RestScoreSums) -> Iterator[OptionSums]:
     if not cohort.options:
         return
     keys = ImportSettings.from_json(cohort.about.get("reading")).key
     place = {item: i for i, item in enumerate(design.items)}
     first = 0
     for item, (labels, right) in cohort.options.items():
-        sums = statistics.chosen[first : first + len(labels)]
+        sums = totals.chosen[first : first + len(labels)]
         first += len(labels)
         yield from (OptionSums(item, *row) for row in zip(labels, right, sums, strict=True))
         if not any(right):  # The cohort knows only the options that somebody chose.
@@ -319,5 +287,5 @@ def _table_options(cohort: Cohort, design: Design, statistics: Classical) -> Ite
                     item, key.upper() if capitals else key, True, np.zeros(MOMENTS + BANDS)
                 )
         if item in place:  # Blanks that count as wrong.
-            blanks = statistics.rests[:, place[item]] - sums[:, :MOMENTS].sum(axis=0)
+            blanks = totals.sums[:MOMENTS, place[item]] - sums[:, :MOMENTS].sum(axis=0)
             yield OptionSums(item, BLANK, False, np.r_[blanks, np.zeros(BANDS)])

@@ -3,19 +3,19 @@
 import math
 import tomllib
 from collections import defaultdict
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hmirt_dask._analyses.checks import check_all
 from hmirt_dask._analyses.checks.dimensions import structure_table
-from hmirt_dask._analyses.checks.items import item_curves
+from hmirt_dask._analyses.checks.items import check_items, item_curves
+from hmirt_dask._analyses.checks.persons import person_table
+from hmirt_dask._analyses.checks.view import dependent_pairs
 from hmirt_dask._analyses.convergence import Convergence, FreeDraws
 from hmirt_dask._analyses.dif import compare_items, flagged_rows
-from hmirt_dask._analyses.findings.slopes import item_flags
+from hmirt_dask._analyses.findings.slopes import Flags, slope_flags
 from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.scores.draws import Draws, thinned
 from hmirt_dask._analyses.study import Study
@@ -25,24 +25,20 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._model.labels import labels
 from hmirt_dask._model.values import NameMatcher
 from hmirt_dask._results.drawing import area_names, short
-from hmirt_dask._results.parameters import ItemParameters, PopulationSummary, population_of
+from hmirt_dask._results.parameters import ItemParameters, PopulationSummary
 from hmirt_dask._results.report.classical import (
     Classical,
     RawScores,
-    classical,
-    options_of,
-    sample_size,
     unasked_blanks,
 )
 from hmirt_dask._results.scores import (
     StoredScores,
-    TraitScores,
     binned_scores,
     measured,
     trait_summary,
 )
 from hmirt_dask._results.summary import summary
-from hmirt_dask._results.verdict import Verdict, verdict
+from hmirt_dask._results.verdict import verdict
 from hmirt_dask._results.wording import in_words
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import cohort_of, design_of, free_draws, has_scores
@@ -59,12 +55,14 @@ _MOST_HELD = 2**26
 _MOST_GROUPS = 50
 _MOST_ITEMS = 2_000
 """Of the search for DIF. They bound the report's time; `dif` takes more, and every subject."""
+_ANSWERS_AN_ITEM = 100_000
+_MOST_ANSWERS = 2**26
+"""Beyond either, classical statistics take a sample. The first gives correlations to 0.003."""
 _SLOWEST = 2
 _MOST_LAMBDAS = 3
 """Traces: of the parameters that are slowest to mix, and of the slowest between traits."""
 
 
-@dataclass(frozen=True)
 class Exam:
     """What the page calls things: those who sat the test, its traits, and its items' places.
 
@@ -74,26 +72,17 @@ class Exam:
     enem    What the importer of Enem recorded, if it made the cohort.
     """
 
-    size: int
-    person: str
-    titles: dict[str, str]
-    enem: dict[str, Any]
-
-    @classmethod
-    def of(cls, fit: xr.DataTree, design: Design, cohort: Cohort | None) -> "Exam":
-        enem = cohort.about.get("enem", {}) if cohort else {}
+    def __init__(self, fit: xr.DataTree, design: Design, cohort: Cohort | None) -> None:
+        self.enem: dict[str, Any] = cohort.about.get("enem", {}) if cohort else {}
         scored = fit["scores"].sizes.get("subject", 0) if "scores" in fit.children else 0
-        size = cohort.size if cohort else max(scored, fit.attrs["subjects"])
-        areas = area_names(design.traits, sure=bool(enem))
-        titles = {t: f"{areas[t]} ({t})" if t in areas else short(t, 40) for t in design.traits}
-        if areas:
-            return cls(size, "candidate", titles, enem)
-        in_class = size <= CLASS and not design.graded.all()
-        return cls(size, "pupil" if in_class else "subject", titles, enem)
-
-    @property
-    def people(self) -> str:
-        return f"{self.person}s"
+        self.size: int = cohort.size if cohort else max(scored, fit.attrs["subjects"])
+        areas = area_names(design.traits, sure=bool(self.enem))
+        self.titles = {
+            t: f"{areas[t]} ({t})" if t in areas else short(t, 40) for t in design.traits
+        }
+        in_class = self.size <= CLASS and not design.graded.all()
+        self.person = "candidate" if areas else "pupil" if in_class else "subject"
+        self.people = f"{self.person}s"
 
     def places(self, item: str) -> list[str]:
         """An Enem item's position in the booklet of each colour, blue first."""
@@ -133,12 +122,6 @@ def left_out(fit: xr.DataTree, design: Design, cohort: Cohort | None) -> dict[st
     by_reason[EXCLUDED] += [name for name in dropped if name in excluded]
     by_reason["Annulled by INEP"] = cohort.about.get("enem", {}).get("annulled", [])
     return {reason: items for reason, items in by_reason.items() if items}
-
-
-def other_columns(cohort: Cohort, items: dict[str, list[str]]) -> list[str]:
-    """The table's columns that the import took neither as items, nor as ids, nor to carry."""
-    used = {*cohort.columns, cohort.about.get("id_column"), *items.get(EXCLUDED, ())}
-    return [name for name in cohort.about.get("dropped", ()) if name not in used]
 
 
 def _reason(codes: list[float], dichotomous: bool) -> str:
@@ -231,117 +214,109 @@ class DifSearch(NamedTuple):
     subjects: int
 
 
-@dataclass
 class CohortChecks:
     """What takes the cohort.
 
-    persons, pairs, traits  From `person_fit`, `pair_fit` and `trait_fit`.
-    options                 From `options_of`.
-    carried, unread         The cohort's further columns, and the table's others.
-    blanks                  How many of a keyed test's were read as missing, for want of a choice.
-    simulated               From `summary`, if the cohort has true parameters.
+    items, flags, traits  As in `ItemChecks`.
+    pairs                 Those that are dependent.
+    carried               The cohort's further columns that the fit and the page make no use of.
+    unread                The table's columns that the import took as no item, id or column.
+    blanks                How many of a keyed test's were read as missing, for want of a choice.
+    simulated             From `summary`, if the cohort has true parameters.
     """
 
-    classical: Classical
-    options: pd.DataFrame
-    persons: xr.Dataset
-    pairs: xr.Dataset
-    traits: xr.Dataset
-    dif: DifSearch | None
-    carried: list[str]
-    unread: list[str]
-    blanks: int
-    simulated: xr.Dataset | None
+    def __init__(self, study: Study, home: np.ndarray, excluded: list[str]) -> None:
+        design = study.design
+        cohort = study.cohort
+        self.items, self.flags, pairs, self.traits = check_items(study)
+        self.pairs = dependent_pairs(pairs)
+        self.persons = person_table(study)
+        self.unusual_sheets = int(self.persons["flagged"].sum())
+        self.tested_sheets = int(self.persons["lz"].count())
+        size = study.subjects_for(min(_ANSWERS_AN_ITEM * len(design.items), _MOST_ANSWERS))
+        rows = study.sample_rows(max(size, 1))
+        self.classical = Classical(cohort, design, home, rows, show=study.show)
+        self.dif = _search_for_dif(study)
+        self.carried = [
+            name
+            for name in cohort.columns
+            if not name.startswith(("official_", "true_")) and name not in design.regression.columns
+        ]
+        used = {*cohort.columns, cohort.about.get("id_column"), *excluded}
+        self.unread = [name for name in cohort.about.get("dropped", ()) if name not in used]
+        self.blanks = unasked_blanks(cohort)
+        self.simulated = summary(study.fit) if "truth" in cohort.about else None
 
-    @property
-    def unusual_sheets(self) -> int:
-        return int(self.persons["flagged"].sum())
 
-    @property
-    def tested_sheets(self) -> int:
-        return int(np.isfinite(self.persons["lz"].values).sum())
-
-
-@dataclass
 class Overview:
     """What any fit has. `verdict` is of all its draws, though `fit` may have been thinned."""
 
-    fit: xr.DataTree
-    design: Design
-    cohort: Cohort | None
-    exam: Exam
-    verdict: Verdict
-    left_out: dict[str, list[str]]
+    def __init__(self, fit: xr.DataTree, cohort: Cohort | None) -> None:
+        is_large = sum(draws.size for draws in free_draws(fit).values()) > _MOST_HELD
+        self.fit = _lightened(fit) if is_large else fit
+        self.design = design_of(fit)
+        self.cohort = cohort
+        self.exam = Exam(fit, self.design, cohort)
+        self.verdict = verdict(fit)
+        self.left_out = left_out(fit, self.design, cohort)
 
 
-@dataclass
 class Contents(Overview):
-    """What a fit with usable draws has.
+    """What a fit with usable draws has. What takes all of them comes first, the rest in `check`.
 
-    traits     From `trait_summary`.
-    scores     By trait, for those that have any.
-    items      From `item_fit`; without the cohort, only its curves, information and flags.
-    structure  From `structure`, if there are several first-level traits.
-    checked    None without the cohort.
+    trait_order  The traits' numbers, upper ones first.
+    traits       From `trait_summary`.
+    scores       By trait, for those that have any.
+    items        From `item_fit`; without the cohort, only its curves and information.
+    structure    From `structure`, if there are several first-level traits.
+    checked      None without the cohort.
     """
 
-    parameters: ItemParameters
-    traces: list[TracedParameter]
-    traits: xr.Dataset
-    population: PopulationSummary | None
-    scores: dict[str, TraitScores]
-    items: xr.Dataset = field(default_factory=xr.Dataset)
+    items: xr.Dataset
+    flags: Flags
     structure: xr.Dataset | None = None
     checked: CohortChecks | None = None
     subjects: SubjectScores | None = None
 
-    @property
-    def trait_order(self) -> list[int]:
-        """The traits' numbers, upper ones first."""
-        every = list(range(len(self.design.traits)))
-        return every[self.design.n_first :][::-1] + every[: self.design.n_first]
+    def __init__(self, fit: xr.DataTree, cohort: Cohort | None) -> None:
+        super().__init__(fit, cohort)
+        design = self.design
+        upper = reversed(range(design.n_first, len(design.traits)))
+        self.trait_order = [*upper, *range(design.n_first)]
+        self.parameters = ItemParameters(fit)
+        self.traces = _traces(design, free_draws(fit), self.verdict.convergence)
+        self.traits = trait_summary(fit)
+        self.population = PopulationSummary(fit, cohort) if design.regression.places else None
+        binned = binned_scores(fit, design.traits) if has_scores(fit) else []
+        self.scores = {scores.trait: scores for scores in binned}
+
+    def check(self, where: dict[str, Any], show: bool) -> None:
+        """`where` has the engine's options."""
+        fit = self.fit
+        if self.design.n_first > 1:
+            self.structure = structure_table(_for_structure(fit, self.design))
+        raw = None
+        if self.cohort is None:
+            self.items = item_curves(Draws(self.design, thinned(fit)))
+            self.flags = slope_flags(fit)
+        else:
+            excluded = self.left_out.get(EXCLUDED, [])
+            with Study(fit, self.cohort, where, show) as study:
+                self.checked = CohortChecks(study, self.parameters.home, excluded)
+            self.items = self.checked.items
+            self.flags = self.checked.flags
+            raw = self.checked.classical.raw
+        if has_scores(fit):
+            self.subjects = subject_scores(fit, self.cohort, raw)
 
 
 def describe(fit: xr.DataTree, moved: PathLike | None) -> Overview:
-    """All that takes every draw. `moved` is the cohort's new place. `check` adds the rest."""
+    """`moved` is the cohort's new place."""
     if (cohort := _cohort(fit, moved)) is not None:
         fit = fit.copy()
         fit.attrs = fit.attrs | {"cohort_url": cohort.url}
-    design = design_of(fit)
-    free = free_draws(fit)
-    overview = Overview(
-        fit=_lightened(fit) if sum(x.size for x in free.values()) > _MOST_HELD else fit,
-        design=design,
-        cohort=cohort,
-        exam=Exam.of(fit, design, cohort),
-        verdict=verdict(fit),
-        left_out=left_out(fit, design, cohort),
-    )
-    convergence = overview.verdict.convergence
-    if not convergence.draws or not all(np.isfinite(x.sum()) for x in free.values()):
-        return overview
-    return Contents(
-        **vars(overview),
-        parameters=ItemParameters(fit),
-        traces=_traces(design, free, convergence),
-        traits=trait_summary(fit),
-        population=population_of(fit, design, cohort),
-        scores={x.trait: x for x in binned_scores(fit, design.traits)} if has_scores(fit) else {},
-    )
-
-
-def check(contents: Contents, where: dict[str, Any], show: bool) -> None:
-    """Fill in the fields from `items` on. `where` has the engine's options."""
-    if contents.design.n_first > 1:
-        contents.structure = structure_table(_for_structure(contents.fit, contents.design))
-    if contents.cohort is None:
-        contents.items = _unchecked_items(contents.fit, contents.design)
-    else:
-        with Study(contents.fit, contents.cohort, where, show) as study:
-            contents.items, contents.checked = _check_cohort(study, contents)
-    if has_scores(contents.fit):
-        raw = contents.checked.classical.raw if contents.checked else None
-        contents.subjects = subject_scores(contents.fit, contents.cohort, raw)
+    is_finite = all(np.isfinite(draws.sum()) for draws in free_draws(fit).values())
+    return (Contents if fit["posterior"].sizes["draw"] and is_finite else Overview)(fit, cohort)
 
 
 def _cohort(fit: xr.DataTree, moved: PathLike | None) -> Cohort | None:
@@ -356,26 +331,6 @@ def _cohort(fit: xr.DataTree, moved: PathLike | None) -> Cohort | None:
         return None
 
 
-def _check_cohort(study: Study, contents: Contents) -> tuple[xr.Dataset, CohortChecks]:
-    design = study.design
-    cohort = study.cohort
-    checks = check_all(study)
-    rows = study.sample_rows(sample_size(cohort.size, study.answers))
-    statistics = classical(cohort, design, contents.parameters.home, rows, show=study.show)
-    return checks.items, CohortChecks(
-        classical=statistics,
-        options=options_of(cohort, design, statistics),
-        persons=checks.persons,
-        pairs=checks.pairs,
-        traits=checks.traits,
-        dif=_search_for_dif(study),
-        carried=cohort.columns,
-        unread=other_columns(cohort, contents.left_out),
-        blanks=unasked_blanks(cohort),
-        simulated=summary(study.fit) if "truth" in cohort.about else None,
-    )
-
-
 def _search_for_dif(study: Study) -> DifSearch | None:
     """Between the model's groups, on a sample if they are large. None if there are too many."""
     design = study.design
@@ -388,12 +343,6 @@ def _search_for_dif(study: Study) -> DifSearch | None:
         return None
     table, subjects = compare_items(study, groups, groups.labels.index(reference), on_all=False)
     return DifSearch(flagged_rows(table), compared=int(table["shift"].count()), subjects=subjects)
-
-
-def _unchecked_items(fit: xr.DataTree, design: Design) -> xr.Dataset:
-    items = item_curves(Draws(design, thinned(fit)))
-    flags = item_flags(fit)
-    return items.assign(flag=("item", [flags.get(item, "") for item in design.items]))
 
 
 def _traces(design: Design, free: FreeDraws, convergence: Convergence) -> list[TracedParameter]:

@@ -3,16 +3,15 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib import style
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hmirt_dask._analyses.checks.traits import THETA
 from hmirt_dask._model.items.families import WORDS
 from hmirt_dask._results import drawing
 from hmirt_dask._results.report.contents import Contents, raw_beside_scores
@@ -43,17 +42,21 @@ class Image(NamedTuple):
 class Gallery(dict[str, list[Image]]):
     """By section of the page. A first-level trait's are under "map-k" and "scale-k"."""
 
-    @contextmanager
-    def figure(
-        self, section: str, description: str, size: tuple[float, float] = _SMALL
-    ) -> Iterator[Axes]:
-        """What is drawn on the axes becomes the section's next image."""
+    def add(
+        self,
+        section: str,
+        description: str,
+        size: tuple[float, float],
+        draw: Callable[..., None],
+        *data: object,
+    ) -> None:
+        """`draw(ax, *data)` makes the section's next image."""
         svg = io.BytesIO()
         with style.context(["default", _STYLE]), warnings.catch_warnings():
             # The browser sets the text, in its own fonts.
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
             figure = Figure(size, layout="constrained")
-            yield drawing.without_frame(figure.subplots())
+            draw(drawing.without_frame(figure.subplots()), *data)
             figure.savefig(svg, format="svg", dpi=144, metadata={"Date": None})
         source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
         self.setdefault(section, []).append(Image(source, drawing.short(description, 120)))
@@ -68,22 +71,25 @@ def draw_figures(contents: Contents) -> Gallery:
             _of_scores(gallery, contents, t)
         _of_population(gallery, contents, t)
     if len(design.traits) > 1:
-        with gallery.figure("traits", "The trait tree", drawing.tree_size(design)) as ax:
-            drawing.draw_tree(ax, contents.fit)
+        gallery.add(
+            "traits", "The trait tree", drawing.tree_size(design), drawing.draw_tree, contents.fit
+        )
         size = drawing.correlations_size(len(design.traits))
-        with gallery.figure("traits", "Correlations between traits", size) as ax:
-            drawing.draw_correlations(ax, contents.traits)
+        gallery.add(
+            "traits",
+            "Correlations between traits",
+            size,
+            drawing.draw_correlations,
+            contents.traits,
+        )
     if checked and not (contents.subjects and contents.subjects.ids):
-        with gallery.figure("persons", "Person fit") as ax:
-            drawing.draw_person_fit(ax, checked.persons)
+        gallery.add("persons", "Person fit", _SMALL, drawing.draw_person_fit, checked.persons)
     if checked and checked.simulated is not None:
         for kind, recovery in recoveries(checked.simulated).items():
             about = f"Estimates against the truth: {WORDS.get(kind, kind)}"
-            with gallery.figure("true", about, _SQUARE) as ax:
-                drawing.draw_recovery(ax, kind, recovery)
+            gallery.add("true", about, _SQUARE, drawing.draw_recovery, kind, recovery)
     for trace in contents.traces:
-        with gallery.figure("traces", f"Trace of the {trace.name}") as ax:
-            drawing.draw_trace(ax, *trace)
+        gallery.add("traces", f"Trace of the {trace.name}", _SMALL, drawing.draw_trace, *trace)
     return gallery
 
 
@@ -94,12 +100,10 @@ def _of_scores(gallery: Gallery, contents: Contents, t: int) -> None:
     if t < contents.design.n_first:
         _of_scale(gallery, contents, t)
     else:
-        with gallery.figure("upper", f"Scores on {title}") as ax:
-            drawing.draw_scores(ax, binned)
+        gallery.add("upper", f"Scores on {title}", _SMALL, drawing.draw_scores, binned)
     if binned.reference and binned.joint is not None:
         about = _AGAINST[binned.reference].format(trait=title)
-        with gallery.figure(binned.reference, about, _SQUARE) as ax:
-            drawing.draw_agreement(ax, binned)
+        gallery.add(binned.reference, about, _SQUARE, drawing.draw_agreement, binned)
 
 
 def _of_scale(gallery: Gallery, contents: Contents, t: int) -> None:
@@ -113,18 +117,33 @@ def _of_scale(gallery: Gallery, contents: Contents, t: int) -> None:
         f"{design.items[i]}.{k + 1}" if design.graded[i] else design.items[i]
         for i, k in zip(*at, strict=True)
     ]
-    with gallery.figure(f"map-{t}", f"Wright map of {title}", _TALL) as ax:
-        drawing.draw_wright_map(ax, binned, steps[at], names, contents.exam.people)
+    gallery.add(
+        f"map-{t}",
+        f"Wright map of {title}",
+        _TALL,
+        drawing.draw_wright_map,
+        binned,
+        steps[at],
+        names,
+        contents.exam.people,
+    )
 
     answers = contents.checked.classical.answered[own].mean() if contents.checked else 0
     is_whole = answers >= _WHOLE_TEST * binned.marginal.total
     about = f"The standard error along the scale of {title}"
-    with gallery.figure(f"scale-{t}", about, _WIDE) as ax:
-        drawing.draw_errors(ax, binned, contents.items["test_information"][t] if is_whole else None)
+    information = contents.items["test_information"][t] if is_whole else None
+    gallery.add(f"scale-{t}", about, _WIDE, drawing.draw_errors, binned, information)
     if pairs := raw_beside_scores(contents.subjects, t):
         label = "raw score" if pairs.in_points else "raw score, in % of the items answered"
-        with gallery.figure(f"scale-{t}", f"Raw scores beside ours on {title}", _WIDE) as ax:
-            drawing.draw_raw(ax, pairs.raw, pairs.score, label)
+        gallery.add(
+            f"scale-{t}",
+            f"Raw scores beside ours on {title}",
+            _WIDE,
+            drawing.draw_raw,
+            pairs.raw,
+            pairs.score,
+            label,
+        )
 
 
 def _of_population(gallery: Gallery, contents: Contents, t: int) -> None:
@@ -134,10 +153,17 @@ def _of_population(gallery: Gallery, contents: Contents, t: int) -> None:
     if population and len(population.groups) > 1:
         names = [group_name(design.regression, label) for label in population.groups]
         size = drawing.groups_size(len(names))
-        with gallery.figure("groups", f"The groups' means on {title}", size) as ax:
-            drawing.draw_groups(ax, title, names, population.mean.at((slice(len(names)), t)))
-    if contents.checked and t < design.n_first:
-        trait = contents.checked.traits.isel(trait=t)
-        if trait["flag"].item() not in ("", "guessing"):
-            with gallery.figure("whole", f"The population on {title}") as ax:
-                drawing.draw_population(ax, trait)
+        gallery.add(
+            "groups",
+            f"The groups' means on {title}",
+            size,
+            drawing.draw_groups,
+            title,
+            names,
+            population.mean.at((slice(len(names)), t)),
+        )
+    if contents.checked and t < design.n_first and (found := contents.checked.traits[t]).shape:
+        about = f"The population on {title}"
+        gallery.add(
+            "whole", about, _SMALL, drawing.draw_population, found.trait, THETA, found.density
+        )

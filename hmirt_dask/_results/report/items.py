@@ -1,14 +1,13 @@
 """Which items the page shows and with what flags, and its tables and curves of them."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hmirt_dask._analyses.checks.view import dependent_pairs
 from hmirt_dask._analyses.findings.linking import drifted
+from hmirt_dask._analyses.findings.slopes import joined
 from hmirt_dask._errors import some
 from hmirt_dask._results.drawing import LEAST_IN_BIN, short
 from hmirt_dask._results.parameters import standard_errors
@@ -42,70 +41,57 @@ _MOST_PAIRS = 50
 class ItemListing:
     """The items' flags, from the checks and from the report's own analyses, and which are shown.
 
-    flags    (item,) joined by ", ".
-    flagged  By flag, the items' numbers: those with the largest misfit first.
-    faulty   The numbers of those with any of the `FAULTS`, in that order.
-    to_draw  The same, but for those that are only dependent, which no curve shows.
+    keys              By item, where there was a key.
+    rivals            The option that the abler choose over the key, be that key wrong or not.
+    likely_keys       Those of the items whose key is in doubt, whether or not they were fitted.
+    flags             (item,) joined by ", ".
+    flagged           By flag, the items' numbers: those with the largest misfit first.
+    faulty            The numbers of those with any of the `FAULTS`, in that order.
+    to_draw           The same, but for those that are only dependent, which no curve shows.
     listed, detailed  The ascending numbers of those in the table, and of those with a curve.
     """
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
         design = contents.design
-        own: list[list[str]]
-        own = [text.split(", ") if text else [] for text in contents.items["flag"].values.tolist()]
-        place = {item: i for i, item in enumerate(design.items)}
+        checked = contents.checked
+        inep = {item: own["key"] for item, own in contents.exam.enem.get("items", {}).items()}
+        self.keys = inep | self._labels("right")
+        self.likely_keys = self._labels("likely")
+        self.rivals = self._labels("rival")
         further = {
+            "DIF": checked.dif.flagged["item"] if checked and checked.dif else [],
+            DISTRACTOR: self.rivals.keys() - self.likely_keys.keys(),
+            KEY: self.likely_keys,
             "drifted": [drift.item for drift in drifted(contents.fit)],
-            KEY: [*self.likely_keys],
-            DISTRACTOR: [item for item in self.rivals if item not in self.likely_keys],
         }
-        if contents.checked and contents.checked.dif:
-            further["DIF"] = list(contents.checked.dif.flagged["item"])
-        for flag, items in further.items():
-            for item in set(items) & set(place):
-                own[place[item]].insert(0, flag)
-        self.flags = np.array([", ".join(dict.fromkeys(flags)) for flags in own], object)
-        rmsd = contents.items["rmsd"].fillna(0).values if contents.checked else np.zeros(len(own))
-        self.flagged: dict[str, list[int]] = {}
-        for i in np.argsort(-rmsd, kind="stable").tolist():
-            for flag in dict.fromkeys(own[i]):
-                self.flagged.setdefault(flag, []).append(i)
-        faulty = dict.fromkeys(i for flag in FAULTS for i in self.flagged.get(flag, ()))
-        self.faulty = np.array(list(faulty), int)
-        self.to_draw = self.faulty[[set(own[i]) & set(FAULTS) != {"dependent"} for i in faulty]]
+        flags = {flag: pd.Index(design.items).isin(own) for flag, own in further.items()}
+        flags |= contents.flags
+        self.flags = joined(flags).astype(object)
+        rmsd = contents.items["rmsd"].fillna(0).values if checked else np.zeros(len(self.flags))
+        worst = np.argsort(-rmsd, kind="stable")
+        self.flagged = {flag: worst[has[worst]] for flag, has in flags.items() if has.any()}
+        self.to_draw = self._with_any(FAULTS[:-1])
+        self.faulty = self._with_any(FAULTS)
 
-        answered = contents.checked.classical.answered if contents.checked else np.zeros(len(own))
+        answered = checked.classical.answered if checked else np.zeros(len(worst))
         ranked = np.argsort(-answered, kind="stable")
         ranked = np.r_[self.faulty, ranked[~np.isin(ranked, self.faulty)]]
         self.listed = np.sort(
-            ranked if len(own) <= _MOST_ALL_LISTED else ranked[:_LISTED_OF_A_BANK]
+            ranked if len(ranked) <= _MOST_ALL_LISTED else ranked[:_LISTED_OF_A_BANK]
         )
         self.detailed = np.sort(ranked[:MOST_IN_DETAIL])
 
     def named(self, flag: str) -> list[str]:
         return [self._contents.design.items[i] for i in self.flagged.get(flag, ())]
 
-    @cached_property
-    def keys(self) -> dict[str, str]:
-        """By item, where there was a key."""
-        inep = {item: own["key"] for item, own in self._contents.exam.enem.get("items", {}).items()}
-        return inep | self._labels("right")
-
-    @cached_property
-    def likely_keys(self) -> dict[str, str]:
-        """Of the items whose key is in doubt, whether or not they were fitted."""
-        return self._labels("likely")
-
-    @cached_property
-    def rivals(self) -> dict[str, str]:
-        """The option that the abler choose over the key, be that key wrong or not."""
-        return self._labels("rival")
+    def _with_any(self, flags: Sequence[str]) -> np.ndarray:
+        return pd.unique(np.array([i for flag in flags for i in self.flagged.get(flag, ())], int))
 
     def _labels(self, column: str) -> dict[str, str]:
         if not self._contents.checked:
             return {}
-        rows = self._contents.checked.options
+        rows = self._contents.checked.classical.options
         labels: dict[str, list[str]] = {}
         for item, label in rows.loc[rows[column], ["item", "label"]].values:
             labels.setdefault(item, []).append(label)
@@ -171,7 +157,7 @@ class ItemListing:
     def options_table(self) -> PageTable | None:
         """A column for each label if the items share a few, and otherwise for each place."""
         contents = self._contents
-        if not contents.checked or not len(rows := contents.checked.options):
+        if not contents.checked or not len(rows := contents.checked.classical.options):
             return None
         keyed = list(rows["item"].unique())
         first = [
@@ -217,7 +203,7 @@ class ItemListing:
 def pair_table(contents: Contents) -> PageTable | None:
     if not contents.checked:
         return None
-    pairs = dependent_pairs(contents.checked.pairs)[:_MOST_PAIRS]
+    pairs = contents.checked.pairs[:_MOST_PAIRS]
     return table(
         "pair-table",
         [
@@ -228,17 +214,11 @@ def pair_table(contents: Contents) -> PageTable | None:
     )
 
 
-class Dot(NamedTuple):
-    x: int
-    y: int
-    radius: int
-
-
 class Card(NamedTuple):
     """An item's curve as a small SVG drawing, with what a reader needs beside it.
 
     Matplotlib would take a tenth of a second and 15 kB for each of hundreds of curves.
-    `curve` and `information` are points, and `facts` are (label, value) pairs.
+    `curve` and `information` are points, `facts` are (label, value), and `dots` (x, y, radius).
     """
 
     number: int
@@ -248,7 +228,7 @@ class Card(NamedTuple):
     facts: list[tuple[str, str]]
     curve: str
     information: str
-    dots: list[Dot]
+    dots: list[tuple[int, ...]]
 
 
 def cards_of(contents: Contents, items: ItemListing, chosen: np.ndarray) -> list[Card]:
@@ -289,7 +269,7 @@ def cards_of(contents: Contents, items: ItemListing, chosen: np.ndarray) -> list
     return cards
 
 
-def _dots(count: np.ndarray, theta: np.ndarray, observed: np.ndarray) -> list[Dot]:
+def _dots(count: np.ndarray, theta: np.ndarray, observed: np.ndarray) -> list[tuple[int, ...]]:
     """Bins that are too thin to show, as in a class, are merged from the left until they can."""
     dots = []
     sums = np.zeros(3)
@@ -302,7 +282,7 @@ def _dots(count: np.ndarray, theta: np.ndarray, observed: np.ndarray) -> list[Do
         return []
     members, x, y = np.array(dots).T
     radius = (5 + 7 * np.sqrt(members / members.max())).astype(int).tolist()
-    return list(map(Dot, *_scaled(x / members, y / members), radius))
+    return list(zip(*_scaled(x / members, y / members), radius, strict=True))
 
 
 def _scaled(theta: np.ndarray, share: np.ndarray) -> tuple[list[int], list[int]]:
