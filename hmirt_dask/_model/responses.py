@@ -115,6 +115,8 @@ class DenseResponses(Responses):
         return type(self)(self.sheets[start:stop])
 
     def take(self, rows: np.ndarray) -> Self:
+        if self.sheets.flags.f_contiguous:  # As a store gives them. Going by rows misses the cache.
+            return type(self)(self.sheets.T.take(np.arange(len(self))[rows], axis=1).T)
         return type(self)(self.sheets[rows])
 
     def of_items(self, items: np.ndarray) -> Self:

@@ -11,8 +11,8 @@ step or two on the sums of all answers suffice.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,9 @@ _SETTLED, _NEAR = 0.05, 0.5
 """In standard errors: the last step on the sample, if it is the last of all or if passes follow."""
 _SHORT_STEP, _MOST_PASSES = 0.1, 5
 """A step in η that is shorter than this for nine items in ten leaves about a tenth of itself."""
+_MOST_KEPT = 2**18
+"""Items' tables, of 1 to 3 kB each, that a process keeps from one chunk to the next.
+Making them anew would cost a tenth of a pass."""
 
 
 class FittedItems:
@@ -277,9 +280,9 @@ def calibrate_groups(
     for _ in range(_MOST_PASSES):
         if not left:
             break
-        at = {g: (found[g].parameters, found[g].nodes) for g in left}
+        task = _ChunkSums(items, groups, {g: (found[g].parameters, found[g].nodes) for g in left})
         totals: dict[int, ItemStatistics] = {}
-        for reply in study.map(partial(_chunk_sums, items, groups, at), "Comparing groups"):
+        for reply in study.map(task, "Comparing groups"):
             for g, sums in reply.items():
                 totals[g] = ItemStatistics(*map(np.add, totals[g], sums)) if g in totals else sums
         left = []
@@ -293,22 +296,29 @@ def calibrate_groups(
     return found
 
 
-def _chunk_sums(
-    items: FittedItems,
-    groups: Groups,
-    at: dict[int, tuple[GroupParameters, np.ndarray]],
-    chunk: Chunk,
-) -> dict[int, ItemStatistics]:
-    """For the groups of `at`, each at its parameters and on its nodes."""
-    rows, group, weight = groups.members(chunk)
-    if not (present := np.intersect1d(group, list(at)).tolist()):
-        return {}
-    responses = chunk.reader(items.design).responses(rows)
-    found = {}
-    for g in present:
-        own = GroupSample(responses.take(group == g), weight[group == g] * groups.scale[g])
-        found[g] = GroupLikelihood(items, *at[g]).sums(own)
-    return found
+@dataclass
+class _ChunkSums:
+    """A chunk's sums for some groups, each at its parameters and on its nodes."""
+
+    items: FittedItems
+    groups: Groups
+    at: dict[int, tuple[GroupParameters, np.ndarray]]
+    _kept: dict[int, GroupLikelihood] = field(default_factory=dict)
+
+    def __call__(self, chunk: Chunk) -> dict[int, ItemStatistics]:
+        rows, group, weight = self.groups.members(chunk)
+        present = [g for g in np.unique(group).tolist() if g in self.at]
+        if not present:
+            return {}
+        responses = chunk.reader(self.items.design).responses(rows)
+        found = {}
+        for g in present:
+            likelihood = self._kept.get(g) or GroupLikelihood(self.items, *self.at[g])
+            if (len(self._kept) + 1) * len(self.items.slope) <= _MOST_KEPT:
+                self._kept[g] = likelihood
+            weights = weight[group == g] * self.groups.scale[g]
+            found[g] = likelihood.sums(GroupSample(responses.take(group == g), weights))
+        return found
 
 
 def _lengths(step: np.ndarray, metric: np.ndarray) -> np.ndarray:
