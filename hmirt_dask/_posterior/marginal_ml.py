@@ -22,8 +22,7 @@ from hmirt_dask._model.items.table import CategoryRows, FreeCoordinates
 from hmirt_dask._model.prior import FINE
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep.sites import Answers
-from hmirt_dask._posterior.ep.tilted import condition, count
-from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, resolving_nodes
+from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, condition, count, resolving_nodes
 
 NORMAL_TERMS = 2
 SHAPE_TERMS = 4

@@ -21,11 +21,12 @@ from hmirt_dask._model.prior import COARSE, FINE, STANDARD, Prior
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep import Propagation
 from hmirt_dask._posterior.ep.sites import Answers, SiteLists, item_sites
-from hmirt_dask._posterior.ep.tilted import condition, count, log_cavities
+from hmirt_dask._posterior.ep.tilted import LEAST_LOG_WEIGHT
 from hmirt_dask._posterior.moments import item_variables
 from hmirt_dask._simd.jit import kernel
+from hmirt_dask._simd.special import exp
 from hmirt_dask._simd.trace import LANES
-from hmirt_dask._simd.vectors import broadcast, load, reduce_sum
+from hmirt_dask._simd.vectors import accumulate, broadcast, load, maximum, reduce_sum, store
 
 LEAST_PROBABILITY = 1e-9
 """Added to every probability, so that an answer can be divided out of a posterior in float32."""
@@ -33,6 +34,8 @@ LEAST_PROBABILITY = 1e-9
 _COARSE_UP_TO = 100.0
 _COARSE_SLOPE = 5.0
 """A typical sheet's Σ a², and the slope, that the coarse grid still resolves."""
+_NARROWEST = 0.6
+"""In spacings. A normal density with a smaller SD would fall between the nodes."""
 _COMMON = 1 / 8
 """A steep item that a smaller share of the subjects meet is not worth a fine grid for all."""
 _SITES_AT_ONCE = 2**12
@@ -175,7 +178,9 @@ class MarginalGrid:
         self, variable: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
         """(site, node) up to a constant, from each site's cavity."""
-        logs = log_cavities(self.nodes, mean, variance)
+        variance = variance.clip((_NARROWEST * (self.nodes[1] - self.nodes[0])) ** 2)
+        logs = np.square(self.nodes.astype(np.float32) - mean[:, None].astype(np.float32))
+        logs *= (-0.5 / variance[:, None]).astype(np.float32)
         for trait in self.prior.shapes:
             logs[variable == trait] += self.prior.log_shape(trait, self.nodes).astype(np.float32)
         return logs
@@ -187,6 +192,43 @@ def _aligned(some: SiteLists, every: SiteLists) -> Answers:
     own, keys = (lists.subjects() * variables + lists.site for lists in (some, every))
     starts = some.answer_starts[own.searchsorted(keys)]
     return Answers(np.append(starts, len(some.rows)), some.rows)
+
+
+@kernel
+def condition(answers: Answers, log_probability: np.ndarray, weights: np.ndarray) -> float:
+    """Turn `weights` (site, node) from log priors into posteriors. Returns the log evidence."""
+    log_evidence = 0.0
+    nodes = weights.shape[1]
+    for j in range(len(weights)):
+        own = weights[j]
+        for g in range(0, nodes, LANES):
+            logs = load(own, g)
+            for k in range(answers.starts[j], answers.starts[j + 1]):
+                logs += load(log_probability[answers.rows[k]], g)
+            store(own, g, logs)
+        peak = np.float32(-1e30)
+        for g in range(nodes):
+            peak = max(peak, own[g])
+        masses = broadcast(0.0)
+        for g in range(0, nodes, LANES):
+            mass = exp(maximum(load(own, g) - peak, LEAST_LOG_WEIGHT))
+            store(own, g, mass)
+            masses += mass
+        total = reduce_sum(masses)
+        for g in range(0, nodes, LANES):
+            store(own, g, load(own, g) * (1.0 / total))
+        log_evidence += peak + np.log(total)
+    return log_evidence
+
+
+@kernel
+def count(answers: Answers, weights: np.ndarray, counts: np.ndarray) -> None:
+    """Add each site's posterior `weights` (site, node) to the rows of `counts` that it answered."""
+    for j in range(len(weights)):
+        for g in range(0, weights.shape[1], LANES):
+            mass = load(weights[j], g)
+            for k in range(answers.starts[j], answers.starts[j + 1]):
+                accumulate(counts[answers.rows[k]], g, mass)
 
 
 @kernel

@@ -28,9 +28,8 @@ from hmirt_dask._model.prior import COARSE
 from hmirt_dask._model.regression import population_parts
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import MAX_CORRELATED
-from hmirt_dask._posterior.ep.tilted import condition
 from hmirt_dask._posterior.marginal_ml import subtests_of
-from hmirt_dask._posterior.marginals import LEAST_PROBABILITY
+from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, condition
 from hmirt_dask._store.background import BackgroundReader
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import Source, as_fit, cohort_of, design_of, draws_of

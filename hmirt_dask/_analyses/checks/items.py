@@ -20,7 +20,7 @@ from hmirt_dask._analyses.checks.pairs import ItemPairs, find_pairs, pair_table
 from hmirt_dask._analyses.checks.sample import Sample
 from hmirt_dask._analyses.checks.traits import THETA, TraitFinding, examine_traits
 from hmirt_dask._analyses.findings.slopes import SURE, Flags, joined, slope_flags
-from hmirt_dask._analyses.scores.draws import Draws, standard, thinned
+from hmirt_dask._analyses.scores.draws import Draws, averaged, standard
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.items.table import CategoryRows
@@ -159,7 +159,7 @@ def check_items(
     # The pass took every trait as N(0, 1). The result is on the reported scale.
     reported = sample.draws
     if study.design.regression.places:
-        reported = Draws(study.design, _affordable(study.fit))
+        reported = Draws(study.design, averaged(study.fit))
     axes = item_variables(design, reported.centre())[0]
     origin = axes @ sample.draws.origin[: design.n_first]
     scaled = axes * sample.draws.unit[: design.n_first]
@@ -167,11 +167,6 @@ def check_items(
     table["bin_theta"] = origin[:, None] + unit[:, None] * table["bin_theta"]
     table = table.merge(item_curves(reported))
     return ItemChecks(table, flags, pair_table(design, pairs, pairs_csv), traits)
-
-
-def _affordable(fit: xr.DataTree) -> xr.DataTree:
-    """Rescaling every draw of a bank to its population would take too much memory."""
-    return thinned(fit) if fit.attrs.get("sparse") and design_of(fit).regression.places else fit
 
 
 def _chunk_sums(
@@ -191,7 +186,9 @@ def _flags(
     sample: Sample, pairs: ItemPairs, steps: np.ndarray, p_value: np.ndarray, rmsd: np.ndarray
 ) -> Flags:
     design = sample.design
-    flags = slope_flags(standard(_affordable(sample.study.fit)).fit)
+    fit = sample.study.fit
+    # Rescaling every draw of a bank would take too much memory.
+    flags = slope_flags(standard(averaged(fit)).fit if design_of(fit).regression.places else fit)
     # The draws of a rising slope cannot show that its answers fall. Chance should not flag more
     # than one item, however many there are.
     level = min(1 - SURE, 1 / len(design.items))

@@ -1,7 +1,6 @@
 """Tilted distributions: a normal cavity N(m, v) times a site's exact likelihood.
 
 Each `tilt_` function gives the log mass and three cumulants, with subjects in the vector lanes.
-`condition` and `count` keep whole distributions, with the nodes in the lanes.
 """
 
 import math
@@ -9,20 +8,17 @@ import math
 import numpy as np
 
 from hmirt_dask._model.items.curve import curve_of, response
-from hmirt_dask._posterior.ep.sites import Answers, SiteModel
-from hmirt_dask._simd.jit import inline, kernel
+from hmirt_dask._posterior.ep.sites import SiteModel
+from hmirt_dask._simd.jit import inline
 from hmirt_dask._simd.special import DENSITY_AT_0, LOG_2, exp, exp2, log, ndtr
 from hmirt_dask._simd.trace import LANES, lanewise
 from hmirt_dask._simd.vectors import (
     Lanes,
-    accumulate,
     broadcast,
     load,
     maximum,
     minimum,
-    reduce_sum,
     sqrt,
-    store,
     where,
 )
 
@@ -33,10 +29,8 @@ _MOST_NODES = 200
 """A sum over one answer's curve reaches so many SDs either way, in steps of at most the second. For
 a dichotomous item they are at most the third in η, which leaves errors of about 0.001 SD."""
 
-_LEAST_LOG_WEIGHT = -40.0
+LEAST_LOG_WEIGHT = -40.0
 """Of a node, below the highest. It keeps products clear of subnormal numbers."""
-_NARROWEST = 0.6
-"""In spacings. A normal density with a smaller SD would fall between the nodes."""
 
 
 @inline
@@ -56,7 +50,7 @@ def tilt_table(logs: np.ndarray, nodes: np.ndarray, m: Lanes, v: Lanes) -> tuple
         d = nodes[g] - m
         x = nodes[g] - mode
         p = exp2(
-            maximum(load(flat, g * LANES) - curvature * d * d - peak, _LEAST_LOG_WEIGHT)
+            maximum(load(flat, g * LANES) - curvature * d * d - peak, LEAST_LOG_WEIGHT)
             * (1 / LOG_2)
         )
         m0 += p
@@ -130,48 +124,3 @@ def _cumulants(m0: Lanes, m1: Lanes, m2: Lanes, m3: Lanes) -> tuple[Lanes, Lanes
     mean = m1 / m0
     square = m2 / m0
     return mean, square - mean * mean, m3 / m0 - mean * (3.0 * square - 2.0 * mean * mean)
-
-
-def log_cavities(nodes: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """(site, node) float32 normal log densities, up to a constant."""
-    variance = variance.clip((_NARROWEST * (nodes[1] - nodes[0])) ** 2)
-    logs = np.square(nodes.astype(np.float32) - mean[:, None].astype(np.float32))
-    logs *= (-0.5 / variance[:, None]).astype(np.float32)
-    return logs
-
-
-@kernel
-def condition(answers: Answers, log_probability: np.ndarray, weights: np.ndarray) -> float:
-    """Turn `weights` (site, node) from log priors into posteriors. Returns the log evidence."""
-    log_evidence = 0.0
-    nodes = weights.shape[1]
-    for j in range(len(weights)):
-        own = weights[j]
-        for g in range(0, nodes, LANES):
-            logs = load(own, g)
-            for k in range(answers.starts[j], answers.starts[j + 1]):
-                logs += load(log_probability[answers.rows[k]], g)
-            store(own, g, logs)
-        peak = np.float32(-1e30)
-        for g in range(nodes):
-            peak = max(peak, own[g])
-        masses = broadcast(0.0)
-        for g in range(0, nodes, LANES):
-            mass = exp(maximum(load(own, g) - peak, _LEAST_LOG_WEIGHT))
-            store(own, g, mass)
-            masses += mass
-        total = reduce_sum(masses)
-        for g in range(0, nodes, LANES):
-            store(own, g, load(own, g) * (1.0 / total))
-        log_evidence += peak + np.log(total)
-    return log_evidence
-
-
-@kernel
-def count(answers: Answers, weights: np.ndarray, counts: np.ndarray) -> None:
-    """Add each site's posterior `weights` (site, node) to the rows of `counts` that it answered."""
-    for j in range(len(weights)):
-        for g in range(0, weights.shape[1], LANES):
-            mass = load(weights[j], g)
-            for k in range(answers.starts[j], answers.starts[j + 1]):
-                accumulate(counts[answers.rows[k]], g, mass)
