@@ -1,42 +1,57 @@
 """Faults that the marginal sampler's joint-distribution test must catch. Each spoils one term."""
 
+import math
+from contextlib import contextmanager
+
 import numpy as np
 
-from hmirt_dask._samplers.marginal import exact_steps, proposals, resampling
+from hmirt_dask._samplers.marginal import exact_steps, item_likelihood, proposals, resampling
 from hmirt_dask._samplers.marginal.exact_steps import ExactStepper
 from hmirt_dask._samplers.marginal.proposals import ProposalChain
 from hmirt_dask._samplers.marginal.resampling import WeightedPoint
-from hmirt_dask._samplers.marginal.surrogate import Surrogate
-from tests.sampler.planting import Fault, replaced, with_arguments, with_result
+from hmirt_dask._samplers.marginal.transform import fill_values
+from tests.sampler.planting import Fault, FaultyKernel, replaced, with_arguments, with_result
+
+_KERNELS = FaultyKernel(item_likelihood, "log_posteriors"), FaultyKernel(proposals, "update_items")
 
 
-def _without(factor):
-    """The surrogate's density lacks `factor(transform, values)` of its Jacobian."""
-    at = Surrogate.at
+def _with_jacobian(faulty):
+    """Both kernels that evaluate the prior call `faulty` for `fill_values`."""
+    for_trajectories, for_updates = (kernel.replaced(fill_values, faulty) for kernel in _KERNELS)
 
-    def faulty(surrogate, priors, x):
-        point = at(surrogate, priors, x)
-        lost = np.log(factor(surrogate.space.transform, point.probabilities.values)).sum()
-        return point._replace(log_posterior=point.log_posterior - lost)
+    @contextmanager
+    def planted():
+        with for_trajectories(), for_updates():
+            yield
 
-    return replaced(Surrogate, "at", faulty)
-
-
-def _of_slopes(transform, values):
-    return np.hypot(1, values[transform.first[:-1]])
+    return planted
 
 
-def _of_a_shared_slope(transform, values):
-    return _of_slopes(transform, values)[transform.share[:, 0] > 0] ** 2
+def _without_any(transform, i, x, values):
+    fill_values(transform, i, x, values)
+    return 1.0
 
 
-def _of_rising_slopes(transform, values):
-    return np.arcsinh(values[transform.first[:-1]])
+def _with_a_shared_slope_in_each_item(transform, i, x, values):
+    jacobian = fill_values(transform, i, x, values)
+    for k in range(transform.n_shared[i]):
+        jacobian *= math.cosh(x[k]) ** (1 - transform.share[i, k])
+    return jacobian
 
 
-def _of_guessing(transform, values):
-    c = values[transform.first[1:] - 1][transform.guessing]
-    return c * (1 - c)
+def _without_the_log_of_a_rising_slope(transform, i, x, values):
+    jacobian = fill_values(transform, i, x, values)
+    for k in range(transform.n_slopes[i]):
+        jacobian /= math.exp(x[k])
+    return jacobian
+
+
+def _without_the_logit_of_c(transform, i, x, values):
+    jacobian = fill_values(transform, i, x, values)
+    if transform.guessing[i]:
+        c = values[transform.n_slopes[i] + 1]
+        jacobian /= c * (1 - c)
+    return jacobian
 
 
 def _with_one_component_alone(mixture):
@@ -73,10 +88,14 @@ MARGINAL_FAULTS = {
     "kinetic energy of exact steps": Fault(
         "exact steps", replaced(exact_steps, "kinetic_energy", lambda momentum: 0.0)
     ),
-    "Jacobian of the slopes": Fault("trajectories", _without(_of_slopes)),
-    "Jacobian of a shared slope": Fault("resampling, every kind", _without(_of_a_shared_slope)),
-    "Jacobian of a rising slope": Fault("resampling, rising slopes", _without(_of_rising_slopes)),
+    "Jacobian of the transform": Fault("item updates", _with_jacobian(_without_any)),
+    "Jacobian of a shared slope": Fault(
+        "resampling, every kind", _with_jacobian(_with_a_shared_slope_in_each_item)
+    ),
+    "Jacobian of a rising slope": Fault(
+        "resampling, rising slopes", _with_jacobian(_without_the_log_of_a_rising_slope)
+    ),
     "Jacobian of a barely answered item": Fault(
-        "resampling, barely answered items", _without(_of_guessing)
+        "resampling, barely answered items", _with_jacobian(_without_the_logit_of_c)
     ),
 }

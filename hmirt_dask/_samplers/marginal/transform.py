@@ -102,7 +102,7 @@ def _probit_of(logit: float) -> float:
 
 
 @routine
-def _fill_values(transform: ItemTransform, i: int, x: np.ndarray, values: np.ndarray) -> float:
+def fill_values(transform: ItemTransform, i: int, x: np.ndarray, values: np.ndarray) -> float:
     """Fill item i's `values` from its coordinates `x`, and return |det ∂ξ/∂x|."""
     first_cut = transform.n_slopes[i]
     end_of_cuts = first_cut + transform.n_cuts[i]
@@ -167,7 +167,7 @@ def log_prior(
     n_slopes = transform.n_slopes[i]
     n_cuts = transform.n_cuts[i]
     own = priors_from(priors, i, transform.first[i])
-    density = math.log(_fill_values(transform, i, x, values))
+    density = math.log(fill_values(transform, i, x, values))
     density += log_prior_of_values(own, values, n_slopes, n_cuts)
     if transform.guessing[i]:
         density += log_guessing_prior(priors, i, values[n_slopes + n_cuts])
@@ -209,7 +209,7 @@ def chain_rule(
 @kernel
 def to_values(transform: ItemTransform, x: np.ndarray, values: np.ndarray) -> None:
     for i in range(len(transform.n_slopes)):
-        _fill_values(transform, i, x[transform.first[i] :], values[transform.first[i] :])
+        fill_values(transform, i, x[transform.first[i] :], values[transform.first[i] :])
 
 
 @kernel
