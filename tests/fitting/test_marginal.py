@@ -138,7 +138,7 @@ def test_a_rough_surrogate_gives_way_to_fast_even_after_a_stop(fit, out, monkeyp
 def test_weights_that_turn_uneven_once_lead_to_a_tighter_surrogate(fit, reference, at_draw):
     def stall(self, level):
         patch.undo()
-        raise resampling.UnevenWeights
+        raise resampling.Strayed
 
     with pytest.MonkeyPatch.context() as patch:
         at_draw(15, lambda: patch.setattr(resampling.HeldChain, "next_tick", stall))
@@ -152,10 +152,20 @@ def test_weights_that_turn_uneven_once_lead_to_a_tighter_surrogate(fit, referenc
 
 def test_weights_that_stay_uneven_lead_to_exact_steps(fit, out, at_draw, monkeypatch):
     monkeypatch.setattr(exact_steps, "_TUNING_STAGES", (2, 1))
-    at_draw(7, lambda: monkeypatch.setattr(resampling, "_MOST_SKIPPED", 0))
+    at_draw(7, lambda: monkeypatch.setattr(resampling, "MOST_SKIPPED", 0))
     found = fit(out=out, draws=8)
     assert found.attrs["steps"] == "guided"
     assert found["sample_stats"]["accept_items"][:, -5:].mean() > 0
+
+
+def test_a_point_of_huge_weight_is_never_tightened_away(fit, at_draw, monkeypatch, caplog):
+    monkeypatch.setattr(exact_steps, "_TUNING_STAGES", (2, 1))
+    with pytest.MonkeyPatch.context() as patch:
+        at_draw(7, lambda: patch.setattr(resampling, "_LONGEST_HOLD", 1e-9))
+        at_draw(12, patch.undo)
+        found = fit(draws=12, progress=True)
+    assert found.attrs["steps"] == "guided"
+    assert caplog.text.count("takes short, exact steps") == 1
 
 
 @pytest.mark.parametrize("checked_on", [17_000, 4000])

@@ -99,11 +99,11 @@ def _proposals(design, few_answers, frozen):
         surrogate,
         cubic=Cubic(np.full((1, len(surrogate.origin)), 0.6), terms, np.full(1, 0.5)),
         counts=surrogate.counts._make(0.1 * part for part in surrogate.counts),
-        structural_gradient=0.2 * surrogate.structural_gradient,
+        linear=0.2 * surrogate.linear + rng.normal(0, 0.3, len(surrogate.linear)),
         coupling=0.2 * surrogate.coupling,
         bound=np.where(np.isfinite(surrogate.bound), 1.0, np.inf),
     )
-    response = rng.normal(0, 0.2, (surrogate.features.first[1], free.size))
+    response = rng.normal(0, 0.2, (surrogate.basis.first[1], free.size))
     response[:, surrogate.space.of_item(0)] = 0
     chain = replace(
         chain,
@@ -178,7 +178,7 @@ MARGINAL_MOVES = {
     "mode jumps": MarginalMove("modes", times=3),
     "exact steps": MarginalMove(exact=True),
     "resampling under learnt priors": MarginalMove(learnt=OF_ITEMS),
-    "resampling, every kind": MarginalMove(design=KINDS),
+    "resampling, every kind": MarginalMove(design=KINDS, replicates=3000),
     "resampling, barely answered items": MarginalMove(few_answers=10),
     "resampling, rising slopes": MarginalMove(design=RISING),
     "resampling, every kind rising": MarginalMove(design=replace(KINDS, rising_items=KINDS.items)),
@@ -243,7 +243,7 @@ def examine_marginal(move, *, seed, effort=1):
     model = LearntModel(move.learnt, move.design, leading={"graded:t1"})
     move.proposals()
     with (
-        patch.multiple(resampling, _LONGEST_HOLD=np.inf, _MOST_SKIPPED=-1),
+        patch.multiple(resampling, _LONGEST_HOLD=np.inf, MOST_SKIPPED=-1),
         patch.object(ProposalChain, "step", _STEPS[move.only]),
         np.errstate(all="ignore"),
     ):

@@ -88,18 +88,21 @@ class FaultyKernel:
         self._name = name
         self._original = getattr(module, name)
         self._copies = {}
+        self._faults = 0
 
     def replaced(self, helper, faulty):
         """A compiled `helper` gives way to `faulty`, a plain function that numba can compile."""
-        number = len(self._copies) + 1
+        self._faults += 1
+        number = self._faults
         compiled = inline(faulty)
+        otherwise = self._copies.get(helper, helper)
 
         def either(*arguments):
             if _read_switch() == number:
                 return compiled(*arguments)
-            return helper(*arguments)
+            return otherwise(*arguments)
 
-        either.__qualname__ = f"{helper.__name__}_or_faulty"
+        either.__qualname__ = f"{helper.__name__}_or_fault_{number}"
         self._copies[helper] = inline(either)
         return partial(self._switched_to, number)
 

@@ -92,6 +92,10 @@ def test_a_checkpoint_is_loaded_whole_and_its_slopes_stay_rising(store, sampler,
     monkeypatch.setattr(sampler, "load", spy)
     before = hm.open_fit("fast.zarr")["posterior"].to_dataset().load()
     after = resumed(store, 60)
+    for name in [name for name in stored if name.endswith("surrogate.plain_gradient")]:
+        structural = stored.pop(name)
+        linear = loaded[name.replace("plain_gradient", "linear")]
+        assert linear.tolist() == [0] * (len(linear) - len(structural)) + structural.tolist()
     for name in stored.keys() - {"version"}:
         np.testing.assert_array_equal(loaded[name], stored[name], err_msg=name)
     assert after.attrs["finished"]

@@ -16,7 +16,7 @@ RELEASED = [
 ]
 """The log-likelihoods of draws 21 to 28, as release 0.2.0 gives them from this checkpoint."""
 
-KEYS = Path(__file__).with_name("marginal-keys-2.txt")
+KEYS = Path(__file__).with_name("marginal-keys-3.txt")
 
 
 @pytest.fixture(autouse=True)
@@ -36,9 +36,9 @@ def resumed(draws=28):
     return fit["sample_stats"]["log_likelihood_total"].values[:, 20:]
 
 
-def test_version_1_goes_on_as_its_own_release_would_and_through_version_2():
+def test_version_1_goes_on_as_its_own_release_would_and_through_the_latest():
     resumed(22)
-    assert checkpoint.read(saved())["version"] == 2
+    assert checkpoint.read(saved())["version"] == 3
     np.testing.assert_allclose(resumed(), RELEASED, atol=0.05)
 
 
@@ -51,7 +51,7 @@ def test_a_wrong_state_would_show(name):
     assert np.abs(resumed() - RELEASED).max() > 0.05
 
 
-def test_version_2_keeps_its_keys(monkeypatch):
+def test_version_3_keeps_its_keys(monkeypatch):
     """Those of the search and those of the chains. A change needs a version and a migration."""
     keys = set()
     write = checkpoint.write
@@ -70,7 +70,7 @@ def test_version_2_keeps_its_keys(monkeypatch):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda state: state | {"version": np.array(3)}, "version is 3.*Upgrade"),
+        (lambda state: state | {"version": np.array(4)}, "version is 4.*Upgrade"),
         (lambda state: {k: v for k, v in state.items() if k != "left"}, '"left" is absent'),
     ],
 )

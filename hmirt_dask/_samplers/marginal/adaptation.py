@@ -47,8 +47,8 @@ _CUBIC_SUBJECTS = range(2000, 2_000_000)
 
 _REACH = 3.5
 _SHARE_OF_FARTHEST = 0.8
-"""Features are clipped, and the cubic's penalty begins, so many posterior SDs out; for a feature,
-not before this share of the farthest draw. With more room, steep items find a false mode."""
+"""Features are clipped, and the cubic's penalty begins at R, so many posterior SDs out; for a
+feature, not before this share of the farthest draw. With more, steep items find a false mode."""
 
 _OFF_CENTRE = 2.2
 _MOST_CENTRES = 3
@@ -85,7 +85,7 @@ _NORMAL_VARIANCE = 1.4
 
 _GUESSING_STEPS = 4
 _INDEPENDENT_DRAWS = 4.0
-_MOST_STEPS = 80
+_MOST_ITEM_STEPS = 80
 """Updates in a step of the chain: for any item with guessing; and enough for so many independent
 draws for one that is not normal. One that may have several modes takes the most."""
 
@@ -305,7 +305,7 @@ class Adaptation:
             frozen=frozen,
             leapfrog_steps=3,
             mixture=self._draws.mixture,
-            item_steps=np.where(is_multimodal, _MOST_STEPS, item_steps),
+            item_steps=np.where(is_multimodal, _MOST_ITEM_STEPS, item_steps),
             bimodal=bimodal,
             response=self._response(bimodal),
         )
@@ -326,10 +326,21 @@ class Adaptation:
         x[own] = mode[own]
         point = self._surrogate.at(self._priors, x)
         gradient = self._surrogate.gradient(point)
-        gradient[own] = 0
-        step = solve(self._normal.cholesky, gradient)
-        step[own] = 0
+        step = self._newton_step_of_others(i, gradient)
         return x + step, point.log_posterior + gradient @ step / 2
+
+    def _newton_step_of_others(self, i: int, gradient: np.ndarray) -> np.ndarray:
+        """With item i held, for a (coordinate, ...) `gradient`. It is the joint step, less its
+        regression on that item's part."""
+        own = self._space.of_item(i)
+        cholesky = self._normal.cholesky
+        gradient = gradient.copy()
+        gradient[own] = 0
+        joint = solve(cholesky, gradient)
+        covariance = solve(cholesky, np.eye(len(cholesky), own.stop - own.start, -own.start))
+        step = joint - covariance @ np.linalg.solve(covariance[own], joint[own])
+        step[own] = 0  # Exactly, since a mode jump keeps volume only then.
+        return step
 
     def _raised(self, surrogate: Surrogate, i: int, amount: float) -> Surrogate:
         """Higher by `amount` at item i's second mode, and hardly changed near its first."""
@@ -386,7 +397,7 @@ class Adaptation:
             ratios = np.linalg.eigvals(np.cov(self._draws.x[:, own].T) @ assumed_precision)
             by_chance = 0.15 * space.sizes[i]  # Among a hundred draws.
             if is_not_normal[i] or ratios.real.max() > _NORMAL_VARIANCE + by_chance:
-                acceptance = max(self._draws.acceptance[i], _INDEPENDENT_DRAWS / _MOST_STEPS)
+                acceptance = max(self._draws.acceptance[i], _INDEPENDENT_DRAWS / _MOST_ITEM_STEPS)
                 steps[i] = _INDEPENDENT_DRAWS / acceptance
         return steps
 
@@ -394,13 +405,9 @@ class Adaptation:
         """B of (17): the Newton step of the others, for a unit of each bimodal item's features."""
         rows = [np.empty((0, len(self._normal.mean)))]
         for i in bimodal:
-            own = self._space.of_item(i)
             by_f = self._surrogate.coupling[:, self._surrogate.of_item(i)]
             gradients = self._normal.information.jacobian.T @ by_f
-            gradients[own] = 0
-            steps = solve(self._normal.cholesky, gradients)
-            steps[own] = 0
-            rows.append(steps.T)
+            rows.append(self._newton_step_of_others(i, gradients).T)
         return np.vstack(rows)
 
 

@@ -27,15 +27,15 @@ from hmirt_dask._samplers.protocol import Arrays
 
 T = TypeVar("T")
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
 class SamplingPlan:
     """What the start found, besides the proposals. It is fixed unless the weights turn uneven.
 
-    weight_sd, log_unit  Of the `Resampler`.
-    is_exact, lengths    Whether an `ExactStepper` draws instead, and how.
+    weight_sd, log_unit      Of the `Resampler`.
+    waits_for_data, lengths  Whether an `ExactStepper` draws instead, and how.
     """
 
     grid: Grid
@@ -43,7 +43,7 @@ class SamplingPlan:
     grid_error: float
     weight_sd: float = math.nan
     log_unit: float = math.nan
-    is_exact: bool = False
+    waits_for_data: bool = False
     lengths: StepLengths = field(default_factory=StepLengths)
 
 
@@ -71,7 +71,7 @@ _KEYS: dict[type, str] = {
     SearchState: "stage number returns pooled effects subjects grid windows grid_error peak fitted",
     StepLengths: "kicks share",
     Structural: "lambdas precision",
-    Surrogate: "space counts features projection origin bound coupling plain_gradient cubic",
+    Surrogate: "space counts features projection origin bound coupling linear cubic",
     Truncation: "anchors tail",
 }
 """The stored name of each record's fields, in their order. A field may be renamed freely, but any
@@ -132,7 +132,18 @@ def _with_bins(state: Arrays) -> Arrays:
     }
 
 
-_MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _with_bins}
+def _with_linear_term(state: Arrays) -> Arrays:
+    """Version 2 had g for the structural features alone."""
+    state = dict(state)
+    for name in [name for name in state if name.endswith(".surrogate.plain_gradient")]:
+        surrogate = name.removesuffix(".plain_gradient")
+        structural = state.pop(name)
+        features = len(rebuild(np.ndarray, f"{surrogate}.origin", state))
+        state[f"{surrogate}.linear"] = np.pad(structural, (features - len(structural), 0))
+    return state
+
+
+_MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: _with_bins, 2: _with_linear_term}
 
 
 def upgraded(state: Arrays) -> Arrays:

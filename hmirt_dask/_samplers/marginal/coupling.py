@@ -1,14 +1,10 @@
-"""What joins the items in the surrogate: the matrix V of (10), and the cubic C of (11).
+"""What joins the items in the surrogate: V of (10), the cubic of (11), and the corrections of (22).
 
-Monte Carlo over θ gives all of V at once. But in a few directions, such as a trait's unit, 98% of
-the information is missing, and the noise would swamp the rest. There, and for λ, V comes from
-differences of the expected counts instead.
-
-Along those directions the surrogate is a small difference between two large terms. Their third
-orders do not cancel, which skews the proposals, and in a small cohort gives a false mode. So C is
-fitted there, to exact likelihoods.
+Along a trait's unit or origin, Monte Carlo's noise in V would swamp the little that is observed.
+And the surrogate is a small difference of two large terms there, whose third orders do not cancel.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement, permutations
 
@@ -18,12 +14,13 @@ from scipy.sparse.linalg import splu
 
 from hmirt_dask._model.items.priors import ItemPriors
 from hmirt_dask._samplers.marginal.item_likelihood import project
-from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood
+from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood
 from hmirt_dask._samplers.marginal.surrogate import (
     Centre,
     Cubic,
     InformationMatrices,
     Surrogate,
+    SurrogatePoint,
     solve,
 )
 
@@ -73,12 +70,21 @@ _POINTS_A_BASE = 4
 _POINTS_SD = 2.0
 """The cubic is fitted around so many draws, at so many points each, so many SDs along its axes."""
 
-_MANY_SUBJECTS = 200_000
+_LINEAR_FROM = 200_000
 _FEW_BASES = 8
 """With so many subjects the points are dear and only the linear terms matter, which take fewer."""
 
 _PRIOR_SDS = 3.0, 0.5, 0.2
 """Of the linear, square and cubic terms along the first axis, in units of the fit's noise."""
+
+_LINEAR_SD = 2.0
+_QUADRATIC_SD = 2.0
+"""Of a term that corrects one item, where its features reach their bounds. So the correction stays
+small at a distant mode, unless points there call for more."""
+
+_WORTH_CORRECTING = 0.5
+"""The SD of an item's own error. Many smaller corrections would add their noise along a trait's
+unit, where little is observed, and do more harm than good."""
 
 
 def with_coupling(
@@ -155,7 +161,7 @@ def _mend_by_differences(
     changes = np.empty((len(moved), len(coupling)))
     for change, e_step in zip(changes, e_steps, strict=True):
         counts = space.expected_counts(e_step) - space.expected_counts(base)
-        change[items] = project(space.cells, surrogate.features, counts)
+        change[items] = project(space.cells, surrogate.basis, counts)
         change[surrogate.after_items] = e_step.structural_gradient - base.structural_gradient
     by_lam, by_items = np.split(changes, [len(lam_steps)])
 
@@ -234,7 +240,7 @@ def with_cubic(
     directions = directions / np.sqrt(observed)  # Each is now one posterior SD long.
 
     # The points of one base differ only along the axes.
-    is_large = likelihood.subjects >= _MANY_SUBJECTS
+    is_large = likelihood.subjects >= _LINEAR_FROM
     n_bases = _FEW_BASES if is_large else _BASES
     steps = np.empty((n_bases, _POINTS_A_BASE, len(observed)))
     steps[:] = rng.standard_normal((n_bases, 1, len(observed))) * np.sqrt(1 - observed)
@@ -259,7 +265,7 @@ def with_cubic(
 
 
 def _complete_information(information: InformationMatrices, first_structural: int) -> np.ndarray:
-    """H₀, raised for a coefficient that few subjects tell of. That may be far from normal, so it
+    """H₁, raised for a coefficient that few subjects tell of. That may be far from normal, so it
     should get an axis too."""
     complete = information.complete.copy()
     identity = np.eye(len(complete))[:, first_structural:]
@@ -304,3 +310,69 @@ def _ridge_regression(
         for order in permutations(product):
             terms[order] += value / 6
     return terms
+
+
+def with_item_corrections(
+    surrogate: Surrogate, points: Sequence[SurrogatePoint], e_steps: Sequence[EStep]
+) -> Surrogate:
+    """With g and V mended by (22), from the E steps at some proposals, for the items whose own
+    errors are large. If there are none, it is the `surrogate` itself."""
+    space = surrogate.space
+    f = np.array([point.f for point in points])
+    mean = f.mean(axis=0)
+    errors = np.array(
+        [
+            space.exact_gradient(point.priors, point.x, e_step) - surrogate.gradient(point)
+            for point, e_step in zip(points, e_steps, strict=True)
+        ]
+    )
+    jacobians = [surrogate.jacobian(point.priors, point.x) for point in points]
+    linear = surrogate.linear.copy()
+    coupling = surrogate.coupling.copy()
+    for i in range(len(space.sizes)):
+        own = surrogate.of_item(i)
+        coordinates = space.of_item(i)
+        unshared = slice(coordinates.start + space.transform.n_shared[i], coordinates.stop)
+        bound = surrogate.bound[own]
+        by_x = np.array([jacobian[own, unshared].toarray() for jacobian in jacobians])
+        by_x[np.abs(f[:, own]) >= bound] = 0.0
+        centred = f[:, own] - mean[own]
+        slope, curvature = _quadratic_from_gradients(centred, by_x, errors[:, unshared], bound)
+        fitted = centred @ slope + np.einsum("pa,ab,pb->p", centred, curvature, centred) / 2
+        if fitted.std() > _WORTH_CORRECTING:
+            linear[own] += slope - curvature @ mean[own]
+            coupling[own, own] += curvature
+    if np.array_equal(linear, surrogate.linear):
+        return surrogate
+    return replace(surrogate, linear=linear, coupling=coupling)
+
+
+def _quadratic_from_gradients(
+    f: np.ndarray, jacobians: np.ndarray, gradients: np.ndarray, bound: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and Hessian at 0 of a quadratic in one item's (point, feature) `f`.
+
+    It is the posterior mean of a ridge regression on the (point, coordinate) `gradients` by x.
+    `jacobians` (point, feature, coordinate) are those of f.
+    """
+    # In these coordinates a unit is about a posterior SD, so the noise is alike in all.
+    information = jacobians.swapaxes(1, 2) @ jacobians + np.eye(jacobians.shape[2])
+    whitening = np.linalg.inv(np.linalg.cholesky(information))
+    response = (whitening @ gradients[..., None]).ravel()
+    by_scaled = whitening @ jacobians.swapaxes(1, 2) / bound
+    scaled = f / bound
+    a, b = np.triu_indices(len(bound))
+    of_products = by_scaled[..., a] * scaled[:, None, b] + by_scaled[..., b] * scaled[:, None, a]
+    regressors = np.concatenate([_LINEAR_SD * by_scaled, _QUADRATIC_SD * of_products], axis=2)
+    regressors = regressors.reshape(len(response), len(bound) + len(a))
+
+    gram = regressors @ regressors.T
+    residuals = response
+    for _ in range(3):  # The noise's variance is learnt in turn with the terms.
+        noise = np.mean(residuals**2) + 1e-8
+        weights = np.linalg.solve(gram + noise * np.eye(len(gram)), response)
+        residuals = noise * weights
+    linear, products = np.split(regressors.T @ weights, [len(bound)])
+    upper = np.zeros((len(bound), len(bound)))
+    upper[a, b] = _QUADRATIC_SD * products
+    return _LINEAR_SD * linear / bound, (upper + upper.T) / np.outer(bound, bound)

@@ -50,14 +50,14 @@ class CellCounts(NamedTuple):
     """What the subjects say of the items.
 
     expected  (cell,) n of (2).
-    cavity    (cell,) n / P₀.
+    over_p0   (cell,) n / P₀.
     binned    (bin,) m of (7). If it is empty, no item has bins.
     tilt      (cell,) this times ∛P is added to ℓᵢ, for what the other items have moved. It may be
               empty.
     """
 
     expected: np.ndarray
-    cavity: np.ndarray
+    over_p0: np.ndarray
     binned: np.ndarray
     tilt: np.ndarray
 
@@ -68,7 +68,7 @@ class CellProbabilities(NamedTuple):
     values      (value,) ξ.
     p, log_p    (cell,) P, the category's probability at the node.
     root_p      (cell,) ∛P.
-    derivative  (cell,) as `table.fill` gives it. Those of an item's lowest category are scratch.
+    derivative  (cell,) as `fill_table` gives it. Those of an item's lowest category are scratch.
     counts      (cell,) scratch: n P / P₀, and then the expected counts at this point.
     sums        (bin,) Σ K n P / P₀.
     """
@@ -156,11 +156,11 @@ def _log_likelihood(cells: ItemCells, i: int, counts: CellCounts, at: CellProbab
     own = slice(cells.first[i], cells.first[i + 1])
     if not _has_bins(cells, counts, i):
         return dot_double(counts.expected[own], at.log_p[own])
-    cavity = counts.cavity[own]
+    over_p0 = counts.over_p0[own]
     p = at.p[own]
     product = at.counts[own]
     for cell in range(len(p)):
-        product[cell] = cavity[cell] * p[cell]
+        product[cell] = over_p0[cell] * p[cell]
     _sum_in_bins(cells, i, at.counts, at.sums)
     bins = slice(cells.first_bin[i], cells.first_bin[i + 1])
     m = counts.binned[bins]
@@ -179,7 +179,7 @@ def _expected_counts(cells: ItemCells, i: int, counts: CellCounts, at: CellProba
     for first in range(cells.first[i], cells.first[i + 1], nodes):
         row = at.counts[first : first + nodes]
         p = at.p[first:]
-        cavity = counts.cavity[first:]
+        over_p0 = counts.over_p0[first:]
         for q in range(nodes):
             row[q] = 0.0
         for start in range(cells.first_k[i], cells.first_k[i + 1], nodes):
@@ -189,7 +189,7 @@ def _expected_counts(cells: ItemCells, i: int, counts: CellCounts, at: CellProba
                 row[q] += ratio * k[q]
             b += 1
         for q in range(nodes):
-            row[q] *= cavity[q] * p[q]
+            row[q] *= over_p0[q] * p[q]
 
 
 @routine

@@ -106,6 +106,7 @@ def find_item_modes(centre: Centre) -> ItemModes:
         is_opposite = _gain_on_flat(space, counts.expected, p_at_x.log_p) > least_gain
         is_opposite &= x[first_slope] * mode[first_slope] < 0
         is_opposite &= (transform.n_slopes == 1) & may_fall
+        # An opposite curve ranks as if it were close. The small term keeps their order.
         rank = np.where(is_opposite, np.maximum(log_ratio, -_CLOSE + _SMALL * log_ratio), log_ratio)
         may_matter = is_opposite | (log_ratio + forgiven > -_HOPELESS)
 
@@ -185,7 +186,7 @@ class ItemDraws:
         start[space.unshared] = self.x[-1, space.unshared]
         point = surrogate.at(centre.priors, start)
         expanded = space.equal_slopes.expand(start)
-        position = ItemPosition(expanded, point.f, point.vf, point.probabilities)
+        position = ItemPosition(expanded, point.f, surrogate.linear + point.vf, point.probabilities)
         order = np.arange(len(space.sizes))
         steps = np.where(modes.is_weak, _WEAK_STEPS_A_DRAW, _STEPS_A_DRAW)
         accepted = np.zeros(len(order))

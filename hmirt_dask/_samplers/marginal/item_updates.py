@@ -54,11 +54,11 @@ class ItemTarget(NamedTuple):
 
 
 class ItemPosition(NamedTuple):
-    """The expanded coordinates, their features, and V f. `update_items` keeps them in step."""
+    """The expanded coordinates, their features, and g + V f. `update_items` keeps them in step."""
 
     x: np.ndarray
     f: np.ndarray
-    vf: np.ndarray
+    by_f: np.ndarray
     scratch: CellProbabilities
 
 
@@ -118,8 +118,8 @@ def propose_independently(
 def _change_of_quadratic(
     target: ItemTarget, i: int, position: ItemPosition, change: np.ndarray
 ) -> float:
-    """Of f′Vf / 2, if item i had the probabilities in `position.scratch`. It fills in the `change`
-    of the item's features."""
+    """Of g′f + f′Vf / 2, if item i had the probabilities in `position.scratch`. It fills in the
+    `change` of the item's features."""
     first = target.projection.first[i]
     count = target.projection.first[i + 1] - first
     project_item(target.cells, target.projection, i, position.scratch.root_p, change)
@@ -129,7 +129,7 @@ def _change_of_quadratic(
         change[k] = clipped - position.f[first + k]
     total = 0.0
     for k in range(count):
-        total += change[k] * position.vf[first + k]
+        total += change[k] * position.by_f[first + k]
         for j in range(count):
             total += 0.5 * change[k] * target.coupling[first + k, first + j] * change[j]
     return total
@@ -137,15 +137,15 @@ def _change_of_quadratic(
 
 @inline
 def _apply(target: ItemTarget, i: int, position: ItemPosition, change: np.ndarray) -> None:
-    """Add the `change` of item i's features to f and V f."""
+    """Add the `change` of item i's features to f and g + V f."""
     first = target.projection.first[i]
-    vf = position.vf
+    by_f = position.by_f
     for k in range(target.projection.first[i + 1] - first):
         step = change[k]
         position.f[first + k] += step
         row = target.coupling[first + k]
-        for j in range(len(vf)):
-            vf[j] += step * row[j]
+        for j in range(len(by_f)):
+            by_f[j] += step * row[j]
 
 
 @kernel

@@ -40,7 +40,7 @@ _STALE_GAIN = 0.25
 """V is estimated again after so many steps, or once the log posterior has risen by this much a
 subject."""
 
-_MANY_SUBJECTS = 20_000
+_DEAR_PASSES = 20_000
 _STEPS_A_PASS = 8
 """From so many subjects, a pass costs more than a step on the surrogate, and waits for several."""
 
@@ -164,7 +164,7 @@ def _checked_step(
     the next step."""
     surrogate = mode.surrogate
     start = surrogate.at(mode.centre.priors, mode.centre.x)
-    steps = _STEPS_A_PASS if likelihood.subjects >= _MANY_SUBJECTS else 1
+    steps = _STEPS_A_PASS if likelihood.subjects >= _DEAR_PASSES else 1
     while damping <= MOST_DAMPING:
         point = start
         first_damping = damping

@@ -64,7 +64,7 @@ class ProposalChain:
     frozen          (coordinate,) those that trajectories leave. L ties them to no other.
     item_steps      (item,) its updates in one step of the chain.
     bimodal         The items with two distant modes.
-    response        (feature of a bimodal item, coordinate) B of (17).
+    response        (feature of a bimodal item, coordinate) B of (17). It is 0 in the item's own.
     """
 
     surrogate: Surrogate
@@ -151,7 +151,7 @@ class ProposalChain:
         position = ItemPosition(
             equal_slopes.expand(point.x),
             point.f.copy(),
-            point.vf.copy(),
+            surrogate.linear + point.vf,
             surrogate.space.empty_probabilities(),
         )
         update_items(surrogate.item_target, point.priors, self.mixture, order, steps, rng, position)
@@ -168,7 +168,7 @@ class ProposalChain:
         surrogate = self.surrogate
         i = self.bimodal[k]
         own = surrogate.space.of_item(i)
-        first = np.diff(surrogate.features.first)[self.bimodal[:k]].sum()
+        first = np.diff(surrogate.basis.first)[self.bimodal[:k]].sum()
         x = point.x.copy()
         x[own], log_hastings = propose_independently(self.mixture, i, x[own], rng)
         with np.errstate(all="ignore"):

@@ -1,30 +1,24 @@
-"""Exact draws from the proposal chain, by holding each of its points for a time (18).
-
-The proposal chain's law is the posterior over the weight w = exp(ℓ - ℓ̃). A clock stays at each of
-its points for a time proportional to w, and the draws are the points at which the clock ticks.
-
-The proposals do not depend on the weights, so one round weighs as many of them as is convenient,
-and the draws do not depend on how many that was.
-"""
+"""Draws of the posterior from the proposal chain, by holding each point for a time (18)."""
 
 import math
 import time
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from hmirt_dask._samplers.marginal.coupling import with_item_corrections
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood
 from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain, RandomStream
 from hmirt_dask._simd.vectors import SPAN
 
 _LONGEST_HOLD = 200.0
-_MOST_SKIPPED = 500
+MOST_SKIPPED = 500
 """A point that would last so many draws, or so many points that last less than one between them,
 show a region that the surrogate has badly wrong. A shorter hold only calls for more draws, which
 cost less than exact steps."""
@@ -34,12 +28,14 @@ _BURN_IN = 6
 
 _PILOT_POINTS = 32
 _EVEN_SD = 0.55
-"""The pilot weighs so many points, and thrice as many more unless the log weights' SD is less."""
+_ROUGH_SD = 0.7
+"""The pilot weighs so many points, and thrice as many more unless the log weights' SD is below the
+first. Above the second, it first looks for items to correct."""
 
 UNEVEN_SD = 1.5
 """Beyond this SD of the log weights, resampling would waste more than exact steps cost."""
 
-_POINTS_A_DRAW = 0.6
+_POINTS_A_DRAW = 0.63
 """With even weights. A thousand draws are then worth about 500, which R-hat's standard needs."""
 
 _NO_WEIGHT = 3.0
@@ -48,9 +44,9 @@ _NO_WEIGHT = 3.0
 _BLAMED = 4.0
 """An item is named for uneven weights if it correlates with them by so many standard errors."""
 
-_MANY_SUBJECTS = 100_000, 900_000
-"""From each of these, a pass is so much dearer than a step of the proposal chain that a proposal
-takes one more."""
+_DEAR_PASSES = 100_000, 900_000
+"""From each of these many subjects, a pass is so much dearer than a step of the proposal chain that
+a proposal takes one more."""
 
 _ROUND_SECONDS = 5.0
 _MOST_POINTS = 128
@@ -62,8 +58,12 @@ class WeightedPoint(NamedTuple):
     log_weight: float
 
 
-class UnevenWeights(Exception):
-    """The weights are too uneven for this way of drawing."""
+class Strayed(Exception):
+    """The proposals stay where ℓ̃ is far too high, so that their points have no weight."""
+
+
+class HeavyPoint(Exception):
+    """Its argument is a point where ℓ̃ is far too low. The proposals miss posterior mass there."""
 
 
 @dataclass
@@ -91,13 +91,13 @@ class HeldChain:
         used = 0
         time_left = self.time_left - 1
         while time_left <= 0:
-            if used == _MOST_SKIPPED:
-                raise UnevenWeights
+            if used == MOST_SKIPPED:
+                raise Strayed
             if used == len(self.weighted):
                 return None
             log_hold = self.weighted[used].log_weight - log_unit
             if log_hold > math.log(_LONGEST_HOLD):
-                raise UnevenWeights
+                raise HeavyPoint(self.weighted[used].point)
             time_left += math.exp(log_hold)
             used += 1
         return used, time_left
@@ -138,25 +138,48 @@ class Resampler:
 
         Returns the `rough_items`.
         """
-        self._propose([_BURN_IN] * len(self.chains))
-        self.chains = [HeldChain(chain.last_proposal, 0.0) for chain in self.chains]
         each = math.ceil(_PILOT_POINTS / len(self.chains))
-        for points in (each, 3 * each):
-            self._propose_and_weigh([points] * len(self.chains))
-            log_weights = np.array([[one.log_weight for one in c.weighted] for c in self.chains])
-            self.weight_sd = _equivalent_sd(log_weights)
-            if self.weight_sd < _EVEN_SD:
-                break
+        self._burn_in()
+        log_weights = self._measure(each)
+        # In a large cohort the correction's E steps would cost more than the points that it spares.
+        may_correct = self.weight_sd > _ROUGH_SD and self.likelihood.subjects < _DEAR_PASSES[0]
+        if may_correct and self._correct_surrogate():
+            self._burn_in()
+            log_weights = self._measure(each)
+        if self.weight_sd >= _EVEN_SD:
+            log_weights = self._measure(3 * each)
         points_a_draw = _points_a_draw(self.weight_sd)
         self.log_unit = float(logsumexp(log_weights)) + math.log(points_a_draw / log_weights.size)
         rough_items = self.rough_items()
         for k, chain in enumerate(self.chains):
-            rng = RandomStream.PILOT.generator(self.seed, k)
+            rng = RandomStream.PILOT.generator(self.seed, k, chain.last_proposal.number)
             chosen = chain.weighted[rng.choice(len(chain.weighted), p=softmax(log_weights[k]))]
             time_left = (1 - rng.random()) * math.exp(chosen.log_weight - self.log_unit)
             start = chosen.point._replace(number=chain.last_proposal.number)
             self.chains[k] = HeldChain(start, time_left)
         return rough_items
+
+    def _burn_in(self) -> None:
+        self._propose([_BURN_IN] * len(self.chains))
+        self.chains = [HeldChain(chain.last_proposal, 0.0) for chain in self.chains]
+
+    def _measure(self, points: int) -> np.ndarray:
+        """Weigh so many more points of each chain, and return all (chain, point) log weights."""
+        self._propose_and_weigh([points] * len(self.chains))
+        log_weights = np.array([[one.log_weight for one in c.weighted] for c in self.chains])
+        self.weight_sd = _equivalent_sd(log_weights)
+        return log_weights
+
+    def _correct_surrogate(self) -> bool:
+        """From the weighted points. Returns whether anything changed."""
+        free = self.likelihood.free
+        surrogate = self.proposals.surrogate
+        seen = [one.point for chain in self.chains for one in chain.weighted]
+        e_steps = self.likelihood.e_steps(np.array([surrogate.space.values(p.x) for p in seen]))
+        points = [surrogate.at(free.item_priors(p.eta), p.x) for p in seen]
+        corrected = with_item_corrections(surrogate, points, e_steps)
+        self.proposals = replace(self.proposals, surrogate=corrected)
+        return corrected is not surrogate
 
     def step(self, wanted: int) -> None:
         """One tick of every chain, of `wanted` more. A round that fails leaves the state whole."""
@@ -221,7 +244,7 @@ class Resampler:
         chain = self.chains[k]
         free = self.likelihood.free
         surrogate = self.proposals.surrogate
-        steps = 1 + bisect_right(_MANY_SUBJECTS, self.likelihood.subjects)
+        steps = 1 + bisect_right(_DEAR_PASSES, self.likelihood.subjects)
         for _ in range(points):
             last = chain.last_proposal
             rng = RandomStream.PROPOSALS.generator(self.seed, k, last.number)
@@ -246,4 +269,4 @@ def _equivalent_sd(log_weights: np.ndarray) -> float:
 
 def _points_a_draw(weight_sd: float) -> float:
     """(19)."""
-    return _POINTS_A_DRAW * math.exp(min(weight_sd, UNEVEN_SD) ** 2)
+    return _POINTS_A_DRAW * (1 + math.exp(min(weight_sd, UNEVEN_SD) ** 2)) / 2

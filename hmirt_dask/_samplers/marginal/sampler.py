@@ -35,7 +35,7 @@ from hmirt_dask._samplers.marginal.item_posteriors import thinned
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
-from hmirt_dask._samplers.marginal.resampling import HeldChain, Resampler, UnevenWeights
+from hmirt_dask._samplers.marginal.resampling import HeavyPoint, HeldChain, Resampler, Strayed
 from hmirt_dask._samplers.marginal.search import Search, SearchState
 from hmirt_dask._samplers.protocol import Arrays, Demands, Sampler, Setup, Unsuited, take
 from hmirt_dask._store.background import BackgroundReader
@@ -176,18 +176,21 @@ class MarginalSampler(Sampler):
     def _try_again(self, proposals: ProposalChain, starts: list[ChainPoint], insist: bool) -> None:
         """After uneven weights: with ever safer surrogates, and at last by exact steps."""
         likelihood = self._chains.likelihood
-
-        def with_unused_numbers() -> list[ChainPoint]:
-            pairs = zip(starts, self._chains.points, strict=True)
-            return [start._replace(number=last.number) for start, last in pairs]
-
         for safer in _tightened(proposals):
-            if self._resamples(likelihood, safer, with_unused_numbers()):
+            if self._resamples(likelihood, safer, self._with_unused_numbers(starts)):
                 return
+        starts = self._with_unused_numbers(starts)
+        self._step_exactly(likelihood, proposals, starts, self._too_rough(), insist)
+
+    def _with_unused_numbers(self, starts: list[ChainPoint]) -> list[ChainPoint]:
+        pairs = zip(starts, self._chains.points, strict=True)
+        return [start._replace(number=last.number) for start, last in pairs]
+
+    def _too_rough(self) -> str:
         cause = "its approximation to this posterior is too rough"
         if self._rough_items:
             cause += f", most of all for {some(self._rough_items, 4)}"
-        self._step_exactly(likelihood, proposals, with_unused_numbers(), cause, insist)
+        return cause
 
     def _step_exactly(
         self,
@@ -213,7 +216,7 @@ class MarginalSampler(Sampler):
         stepper.tune()
         self._chains = stepper
         self._effects = stepper.effects
-        self._plan = replace(self._plan, is_exact=True, lengths=stepper.lengths)
+        self._plan = replace(self._plan, waits_for_data=True, lengths=stepper.lengths)
 
     def step(self, remaining: int) -> tuple[Parameters, Arrays]:
         before = [point.x for point in self._chains.points]
@@ -221,9 +224,8 @@ class MarginalSampler(Sampler):
             try:
                 self._chains.step(remaining)
                 break
-            except UnevenWeights:
-                self._rough_items = self._chains.rough_items()
-                self._try_again(self._chains.proposals, self._chains.points, insist=True)
+            except (Strayed, HeavyPoint) as trouble:
+                self._recover(self._chains, trouble)
         if isinstance(self._chains, ExactStepper):
             self._chains.step()
             self._effects = self._chains.effects
@@ -232,8 +234,23 @@ class MarginalSampler(Sampler):
         has_moved = [np.any(point.x != x) for point, x in zip(points, before, strict=True)]
         return self._reported(points), {
             "log_likelihood_total": np.array([point.log_likelihood for point in points]),
-            "accept_items": np.array(has_moved, float),
+            "accept_items": np.array(has_moved, float),  # As `fast` names it.
         }
+
+    def _recover(self, resampler: Resampler, trouble: Strayed | HeavyPoint) -> None:
+        self._rough_items = resampler.rough_items()
+        points = resampler.points
+        # No proposal that led here is made again.
+        for chain in resampler.chains:
+            chain.point = chain.point._replace(number=chain.point.number + resampling.MOST_SKIPPED)
+        if isinstance(trouble, Strayed):
+            self._try_again(resampler.proposals, points, insist=True)
+            return
+        # A tighter surrogate would only hide that mass, so a chain goes on from within it.
+        starts = self._with_unused_numbers([*trouble.args, *points[1:]])
+        self._step_exactly(
+            resampler.likelihood, resampler.proposals, starts, self._too_rough(), insist=True
+        )
 
     def _reported(self, points: list[ChainPoint]) -> Parameters:
         """Each chain's parameters, on the scale that a fit reports."""
@@ -254,7 +271,7 @@ class MarginalSampler(Sampler):
             return {}
         plan = self._plan
         grid = {"points": plan.grid.size, "half_width": plan.grid.half, "error": plan.grid_error}
-        return {"grid": grid, "steps": "guided" if plan.is_exact else "flow"}
+        return {"grid": grid, "steps": "guided" if plan.waits_for_data else "flow"}
 
     def state(self) -> Arrays:
         arrays = {"version": np.array(VERSION)}
@@ -291,7 +308,7 @@ class MarginalSampler(Sampler):
         proposals = rebuild(ProposalChain, "walk", state)
         points = [rebuild(ChainPoint, f"place{k}", state) for k in range(setup.chains)]
         times_left = take(state, "left", np.empty(setup.chains)).tolist()
-        if plan.is_exact:
+        if plan.waits_for_data:
             self._chains = ExactStepper(
                 likelihood, proposals, setup.seed, points, self._effects, plan.lengths
             )
@@ -304,8 +321,12 @@ class MarginalSampler(Sampler):
 
 def _tightened(proposals: ProposalChain) -> Iterator[ProposalChain]:
     """With the features clipped ever sooner, which does away with a false mode, for as long as that
-    is of any use."""
+    is of any use. A bimodal item keeps its bounds, which hold its second mode."""
     surrogate = proposals.surrogate
-    while _TIGHTEST < surrogate.bound.min(initial=math.inf) < math.inf:
-        surrogate = replace(surrogate, bound=_TIGHTER * surrogate.bound)
+    may_shrink = np.isfinite(surrogate.bound)
+    for i in proposals.bimodal:
+        may_shrink[surrogate.of_item(i)] = False
+    while may_shrink.any() and surrogate.bound[may_shrink].min() > _TIGHTEST:
+        bound = np.where(may_shrink, _TIGHTER * surrogate.bound, surrogate.bound)
+        surrogate = replace(surrogate, bound=bound)
         yield replace(proposals, surrogate=surrogate)

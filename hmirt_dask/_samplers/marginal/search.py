@@ -43,7 +43,7 @@ _SETTLED_TOLERANCE_EACH = 0.3
 sums. And the posterior is so nearly normal that the step which centres the final surrogate finishes
 the coefficients."""
 
-_HYPERPARAMETER_SWEEPS = 10
+_PRIOR_UPDATES = 10
 
 _TAIL = 0.001
 """Over √subjects, the posterior mass of a node that a subject's sums may leave out."""
@@ -362,7 +362,7 @@ class Search:
             priors = free.item_priors(self._eta)
             x = m_step(space, priors, centre.x, centre.counts)
             cholesky = np.linalg.cholesky(space.unshared_curvatures(priors, x, centre.counts))
-            for _ in range(_HYPERPARAMETER_SWEEPS):
+            for _ in range(_PRIOR_UPDATES):
                 noise = self._rng.standard_normal((*space.is_coordinate.shape, 1))
                 drawn = space.stepped(x, np.linalg.solve(cholesky.swapaxes(1, 2), noise)[..., 0])
                 self._eta = free.update_hyperparameters(self._eta, space.values(drawn), self._rng)

@@ -1,11 +1,4 @@
-"""ℓ̃ of (9), a stand-in for the marginal log-likelihood that needs no pass over the subjects.
-
-    ℓ̃ = Σ ℓᵢ + g′f + f′Vf / 2 + C(f).
-
-ℓᵢ is item i's log-likelihood with the others held at the centre, and carries its own curved ridge
-and modes. The features f of (8) are an item's change along a few tables, and the change of the
-structural values. V and the cubic C are what the ℓᵢ leave of the second and third orders.
-"""
+"""The stand-in for the marginal log-likelihood, ℓ̃ = Σ ℓᵢ + g′f + f′Vf / 2 + C(f) of (9)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -101,36 +94,36 @@ class Centre:
 class Surrogate:
     """
     counts      At the centre.
-    features    The tables T of (8), orthonormal under the counts.
+    basis       The tables T of (8), orthonormal under the counts.
     projection  3 n T / ∛P₀.
     origin      (feature,) the projection of ∛P₀, and then the centre's structural values.
     bound       (feature,) f is clipped at ± this. Unclipped, f′Vf outgrows Σ ℓᵢ far from the
                 centre, which gives false modes.
     coupling    (feature, feature) V. Its structural rows are the second derivatives of ℓ.
-    structural_gradient  g, which is 0 for the items' features.
+    linear      (feature,) g.
     """
 
     space: ParameterSpace
     counts: CellCounts
-    features: FeatureTables
+    basis: FeatureTables
     projection: FeatureTables
     origin: np.ndarray
     bound: np.ndarray
     coupling: np.ndarray
-    structural_gradient: np.ndarray
+    linear: np.ndarray
     cubic: Cubic
 
     @cached_property
     def after_items(self) -> slice:
         """Where the structural values stand among the features."""
-        return slice(int(self.features.first[-1]), None)
+        return slice(int(self.basis.first[-1]), None)
 
     def of_item(self, i: int) -> slice:
-        return slice(self.features.first[i], self.features.first[i + 1])
+        return slice(self.basis.first[i], self.basis.first[i + 1])
 
     def tables(self, i: int) -> np.ndarray:
         """Item i's T, as (feature, category, node)."""
-        own = self.features.tables[self.features.start[i] : self.features.start[i + 1]]
+        own = self.basis.tables[self.basis.start[i] : self.basis.start[i + 1]]
         return own.reshape(-1, *self.space.table(i, self.counts.expected).shape)
 
     @cached_property
@@ -151,7 +144,7 @@ class Surrogate:
             self,
             counts=centre.counts,
             origin=self.origin + self.unclipped(centre.priors, centre.x),
-            structural_gradient=centre.e_step.structural_gradient,
+            linear=_linear_term(centre, len(self.origin)),
         )
 
     def unclipped(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
@@ -178,13 +171,11 @@ class Surrogate:
         return float(items + self._polynomial(point.f, point.vf))
 
     def _polynomial(self, f: np.ndarray, vf: np.ndarray) -> float:
-        return self.structural_gradient @ f[self.after_items] + f @ vf / 2 + self.cubic.value(f)
+        return self.linear @ f + f @ vf / 2 + self.cubic.value(f)
 
     def polynomial_gradient(self, f: np.ndarray, vf: np.ndarray) -> np.ndarray:
         """Of g′f + f′Vf / 2 + C(f), by f."""
-        gradient = vf + self.cubic.gradient(f)
-        gradient[self.after_items] += self.structural_gradient
-        return gradient
+        return vf + self.cubic.gradient(f) + self.linear
 
     def gradient(self, point: SurrogatePoint) -> np.ndarray:
         """Of its log posterior, by x."""
@@ -205,7 +196,7 @@ class Surrogate:
     def jacobian(self, priors: ItemPriors, x: np.ndarray) -> sparse.csr_array:
         """(feature, coordinate) J, of the unclipped f."""
         space = self.space
-        numbers = np.diff(self.features.first)
+        numbers = np.diff(self.basis.first)
         rows = np.arange(numbers.max(initial=0)) < numbers[:, None]
         blocks = np.zeros((*rows.shape, space.is_coordinate.shape[1]))
         of_root_p = space.scores(priors, x) * space.probabilities(priors, x).root_p / 3
@@ -229,27 +220,33 @@ def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate
         )
         for i, size in enumerate(space.sizes)
     ]
-    features = FeatureTables(
+    basis = FeatureTables(
         first=np.cumsum([0, *map(len, by_item)]),
         start=np.cumsum([0, *(tables.size for tables in by_item)]),
         tables=np.concatenate([[], *(tables.ravel() for tables in by_item)]),
     )
     weights = 3 * counts / root_p
     weighted = [(tables * space.table(i, weights)).ravel() for i, tables in enumerate(by_item)]
-    projection = features._replace(tables=np.concatenate([[], *weighted]))
+    projection = basis._replace(tables=np.concatenate([[], *weighted]))
     structural_values = space.values(centre.x)[space.after_items]
     origin = np.r_[project(space.cells, projection, root_p), structural_values]
     return Surrogate(
         space=space,
         counts=centre.counts,
-        features=features,
+        basis=basis,
         projection=projection,
         origin=origin,
         bound=np.full(len(origin), np.inf),
         coupling=np.zeros((len(origin), len(origin))),
-        structural_gradient=centre.e_step.structural_gradient,
+        linear=_linear_term(centre, len(origin)),
         cubic=Cubic(np.zeros((0, len(origin))), np.zeros((1, 1, 1)), np.zeros(0)),
     )
+
+
+def _linear_term(centre: Centre, features: int) -> np.ndarray:
+    """g. The ℓᵢ have the items' share of the gradient at the centre."""
+    structural = centre.e_step.structural_gradient
+    return np.pad(structural, (features - len(structural), 0))
 
 
 def _features(counts: np.ndarray, scores: np.ndarray, changes: np.ndarray) -> np.ndarray:
@@ -282,7 +279,7 @@ class InformationMatrices:
     """About the coordinates, at one point (12).
 
     observed  H, minus the Hessian of the surrogate's log posterior.
-    complete  H₀, what that would be if each item stood alone, and θ were known for the rest.
+    complete  H₁, what that would be if each item stood alone, and θ were known for the rest.
     jacobian  J.
     """
 
@@ -310,7 +307,7 @@ class InformationMatrices:
         return cls(observed, with_items(known), jacobian)
 
     def cholesky(self, damping: float) -> tuple[np.ndarray, float]:
-        """The lower factor of H + δ H₀, with δ no less than `damping`; and the δ taken."""
+        """The lower factor of H + δ H₁, with δ no less than `damping`; and the δ taken."""
         while True:
             try:
                 return linalg.cholesky(self.observed + damping * self.complete, lower=True), damping

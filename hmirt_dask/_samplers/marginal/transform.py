@@ -11,7 +11,7 @@ with guessing     m asinh a, where m is about the answers' covariance with θ fo
 unordered cuts    asinh a, and u of each cut.
 
 An item with equal slopes has asinh a for them whatever its family. A slope that is held above 0 has
-the log of what it would otherwise have.
+the log of what it would otherwise have. These symbols hold in this module alone.
 """
 
 import math
@@ -117,6 +117,7 @@ def fill_values(transform: ItemTransform, i: int, x: np.ndarray, values: np.ndar
         values[first_cut] = u
         values[end_of_cuts] = c
         m = _covariance_with_theta(u, c)
+        # (logit Φ(u), c) has the determinant c (1 - c) by these two. All else is triangular.
         jacobian = c * (1 - c) / (_LINEAR + 3 * _CUBIC * u * u)
     elif transform.guessing[i]:
         c = 1 / (1 + math.exp(-x[end_of_cuts]))
