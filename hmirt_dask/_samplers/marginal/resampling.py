@@ -41,6 +41,10 @@ _POINTS_A_DRAW = 0.63
 _NO_WEIGHT = 3.0
 """A log weight so far below the mean weight is as good as none."""
 
+_TAIL_DISCOUNT = 0.75
+"""The mean square of a pilot's weights rests on one or two points. Too high a guess costs points or
+the whole method, while too low a one only calls for more draws."""
+
 _BLAMED = 4.0
 """An item is named for uneven weights if it correlates with them by so many standard errors."""
 
@@ -264,7 +268,7 @@ def _equivalent_sd(log_weights: np.ndarray) -> float:
     log_mean = logsumexp(log_weights) - math.log(log_weights.size)
     log_mean_square = logsumexp(2 * (log_weights - log_mean)) - math.log(log_weights.size)
     sd = float(log_weights.clip(min=log_mean - _NO_WEIGHT).std())
-    return max(sd, abs(log_mean_square) ** 0.5)
+    return max(sd, _TAIL_DISCOUNT * abs(log_mean_square) ** 0.5)
 
 
 def _points_a_draw(weight_sd: float) -> float:
