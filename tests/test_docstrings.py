@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 
 import pytest
 
@@ -11,7 +12,6 @@ from tests.tiny import ITEMS, MODEL
 
 PUBLIC = {name: getattr(hm, name) for name in hm.__all__ if name != "__version__"}
 PUBLIC |= {f"plots.{name}": getattr(plots, name) for name in plots.__all__}
-WRITTEN = [name for name in PUBLIC if ">>>" in PUBLIC[name].__doc__]
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +25,16 @@ def given(tmp_path_factory):
     return {"hm": hm, "cohort": cohort, "fit": fit}
 
 
-@pytest.mark.parametrize("name", WRITTEN)
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name != "InputError"])
+def test_every_parameter_and_the_result_are_described(name):
+    text = inspect.getdoc(PUBLIC[name])
+    headed = re.findall(r"^(\S.*?)(?: : .*)?\n    \S", text, re.MULTILINE)
+    described = {word.lstrip("*") for line in headed for word in line.split(", ")}
+    assert set(inspect.signature(PUBLIC[name]).parameters) <= described
+    assert inspect.isclass(PUBLIC[name]) or "Returns\n-------" in text
+
+
+@pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_runs(name, given, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(PUBLIC[name])
