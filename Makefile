@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint bench bench-long paper population
+.PHONY: demo quick test lint bench bench-long paper population
 
 demo: $(READY)
 	$(BIN)/hmirt simulate enem --subjects 3000 --seed 1 --out out/demo-cohort.zarr --overwrite
-	$(BIN)/hmirt fit out/demo-cohort.zarr --warmup 250 --draws 600 --seed 1 --workers 2 \
+	$(BIN)/hmirt fit out/demo-cohort.zarr --warmup 250 --draws 600 --seed 1 \
 		--out out/demo-fit.zarr --overwrite
 	$(BIN)/hmirt summary out/demo-fit.zarr
+
+quick: .venv/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile

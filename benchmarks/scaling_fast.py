@@ -1,11 +1,11 @@
 """How `fast` scales with subjects, workers and iterations, on the `enem` preset.
 
-    python -m benchmarks.scaling_fast [--subjects 450000] [--draws 12] [--only-line]
+    python -m benchmarks.scaling_fast [--subjects 450000] [--draws 12]
 
 Each fit is a real one with four chains, in a process of its own, and an iteration's time is the
 median over its draws. One and two workers take turns, so that noise hits them alike, and each
 figure is from the median turn. Traffic is the size of an iteration's requests and replies, for all
-workers. The direct line to local workers is turned on and off by turns within one fit.
+workers.
 """
 
 import argparse
@@ -15,7 +15,6 @@ import resource
 import sys
 import tempfile
 import time
-from contextlib import suppress
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -73,39 +72,6 @@ def idle_iteration(engine: Engine, rounds: Rounds) -> None:
         engine.call(partial(answer, bytes(request), reply), name=name)
 
 
-def with_and_without_line(subjects: int, turns: int = 5) -> np.ndarray:
-    """(turn, [with, without]) CPU seconds an iteration, of the driver and two workers."""
-    from hmirt_dask._fit.conditional import ConditionalSampler as Sampler
-
-    logging.getLogger("hmirt_dask").setLevel(logging.ERROR)
-    real_iterate, length, marks = Sampler.step, max(2, 60_000 // subjects), []
-
-    def iterate(self: Sampler, last: int) -> None:
-        processes = [psutil.Process(), *psutil.Process().children()]
-        for turn in range(2 * turns + 2):
-            lines = {} if turn % 2 else self._engine._local.lines
-            with patch.object(self._engine._local, "lines", lines):
-                for _ in range(length):
-                    real_iterate(self, last)
-            marks.append(sum(sum(process.cpu_times()[:2]) for process in processes))
-        raise KeyboardInterrupt
-
-    cohort = hm.simulate("enem", subjects=subjects, seed=1, progress=False)
-    options = {"warmup": 0, "draws": 10**5, "theta_every": 0, "checkpoint_every": 1e6}
-    with patch.object(Sampler, "step", iterate), suppress(KeyboardInterrupt):
-        hm.fit(cohort, sampler="fast", workers=2, seed=1, progress=False, **options)
-    return np.diff(marks[1:]).reshape(turns, 2) / length
-
-
-def compare_line() -> None:
-    print("subjects  CPU ms an iteration  without the line  ratio, turn by turn")
-    for subjects in (5_000, 15_000, 44_000):
-        seconds = apart(with_and_without_line, subjects)
-        direct, scheduled = 1000 * np.median(seconds, axis=0)
-        ratios = ", ".join(f"{without / direct:.2f}" for direct, without in seconds)
-        print(f"{subjects:8,} {direct:20.0f} {scheduled:17.0f}  {ratios}", flush=True)
-
-
 def memory_by_iteration(iterations: int, rounds: Rounds) -> list[int]:
     """Bytes of the process with driver and scheduler, after each third of the iterations."""
     with LocalWorkers(2) as local:
@@ -125,12 +91,8 @@ def main() -> None:
     parser.add_argument("--subjects", type=int, default=450_000)
     parser.add_argument("--draws", type=int, default=12)
     parser.add_argument("--turns", type=int, default=3)
-    parser.add_argument("--only-line", action="store_true")
     parser.add_argument("--iterations", type=int, default=4500, help="for the scheduler's memory")
     options = parser.parse_args()
-    compare_line()
-    if options.only_line:
-        return
     small, large = options.subjects // 10, options.subjects
 
     fits = {}

@@ -4,18 +4,15 @@ import asyncio
 import json
 import logging
 import os
-import pickle
 import signal
 import socket
-import struct
 import subprocess
 import sys
 import tempfile
 import threading
 import time
-import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from typing import Any
@@ -27,8 +24,6 @@ from hmirt_dask._version import SOURCE_HASH
 
 _OTHER_CODE = 78
 """The exit status of a worker whose code is not the driver's."""
-
-_LENGTH = struct.Struct("<Q")
 
 _WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
@@ -54,7 +49,6 @@ class LocalWorkers:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.lines: dict[str, Line] = {}  # By the workers' names. Windows cannot pass one on.
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._names = (f"hmirt-{k}" for k in count())
         self._joined: set[str] = set()
@@ -108,21 +102,13 @@ class LocalWorkers:
     def _launch(self) -> str:
         name = next(self._names)
         path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
-        with ExitStack() as stack:
-            descriptors = []
-            if os.name == "posix":
-                ours, theirs = socket.socketpair()
-                ours.settimeout(POLL)
-                self.lines[name] = Line(ours)
-                descriptors.append(stack.enter_context(theirs).fileno())
-            self._processes[name] = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, *map(str, descriptors)],
-                stdin=subprocess.PIPE,
-                bufsize=0,
-                pass_fds=descriptors,
-                env=_WORKER_ENVIRONMENT | dict(os.environ) | {"PYTHONPATH": path},
-                start_new_session=True,
-            )
+        self._processes[name] = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            bufsize=0,
+            env=_WORKER_ENVIRONMENT | dict(os.environ) | {"PYTHONPATH": path},
+            start_new_session=True,
+        )
         return name
 
     def _introduce(self, name: str) -> None:
@@ -142,97 +128,11 @@ class LocalWorkers:
     def _end(self, name: str) -> int:
         with self._processes.pop(name) as process:
             process.kill()
-        if name in self.lines:
-            self.lines.pop(name).close()
         return process.returncode
 
     def _end_all(self) -> None:
         for name in list(self._processes):
             self._end(name)
-
-
-class Line:
-    """One end of a socket pair between the driver and a worker, which no other process can reach.
-
-    It passes by the scheduler and both event loops, which cost a small cohort more than a round's
-    work. A default fit of 3,000 subjects takes twice as long with rounds as Dask's tasks, and a
-    third longer with `Client.run`. `benchmarks.scaling_fast` repeats the first comparison.
-
-    A message is its length and a pickle: a job one way, and its result or exception the other.
-    `watch` is called whenever the socket times out, and may raise to give up the wait. An exchange
-    that was given up is completed, and its reply dropped, before the next begins.
-    """
-
-    def __init__(self, end: socket.socket) -> None:
-        self._end = end
-        self._unsent = memoryview(b"")
-        self._is_reply_due = False
-        self._expect(_LENGTH.size, is_header=True)
-
-    def close(self) -> None:
-        self._end.close()
-
-    def ask(self, job: Callable[[], Any], watch: Callable[[], None]) -> None:
-        if self._is_reply_due:
-            self._reply(watch)
-        self._unsent = _frame(job)
-        self._is_reply_due = True
-        self._flush(watch)
-
-    def result(self, watch: Callable[[], None]) -> Any:
-        """What the job returned, or the exception that it raised."""
-        return pickle.loads(self._reply(watch))
-
-    def serve(self) -> None:
-        """Be the worker's end, until the driver's closes."""
-        with suppress(ConnectionError):
-            while True:
-                message = self._receive(lambda: None)
-                try:
-                    reply = _frame(pickle.loads(message)())
-                except Exception as error:
-                    error.add_note(traceback.format_exc())
-                    reply = _frame(error)
-                self._end.sendall(reply)
-
-    def _reply(self, watch: Callable[[], None]) -> bytearray:
-        self._flush(watch)
-        message = self._receive(watch)
-        self._is_reply_due = False
-        return message
-
-    def _flush(self, watch: Callable[[], None]) -> None:
-        while self._unsent:
-            try:
-                self._unsent = self._unsent[self._end.send(self._unsent) :]
-            except TimeoutError:
-                watch()
-
-    def _expect(self, size: int, *, is_header: bool) -> None:
-        self._inbox = bytearray(size)
-        self._unfilled = memoryview(self._inbox)
-        self._is_header = is_header
-
-    def _receive(self, watch: Callable[[], None]) -> bytearray:
-        while self._unfilled or self._is_header:
-            if not self._unfilled:
-                self._expect(*_LENGTH.unpack(self._inbox), is_header=False)
-            try:
-                received = self._end.recv_into(self._unfilled)
-            except TimeoutError:
-                watch()
-                continue
-            if not received:
-                raise ConnectionResetError("the other end has closed")
-            self._unfilled = self._unfilled[received:]
-        message = self._inbox
-        self._expect(_LENGTH.size, is_header=True)
-        return message
-
-
-def _frame(message: Any) -> memoryview:
-    data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-    return memoryview(_LENGTH.pack(len(data)) + data)
 
 
 @contextmanager
@@ -310,8 +210,5 @@ if __name__ == "__main__":
     # A batch system signals every process of a job, and the driver needs us for its checkpoint.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    for descriptor in sys.argv[1:]:
-        line = Line(socket.socket(fileno=int(descriptor)))
-        threading.Thread(target=line.serve, daemon=True).start()
     asyncio.run(_work())
     os._exit(0)

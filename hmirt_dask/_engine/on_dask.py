@@ -32,11 +32,6 @@ _SECONDS_BETWEEN_LOOKS = 1.0
 _MOST_SECONDS_TO_SETTLE = 300.0
 """A new worker may wait so long to be used, since using it makes all read their subjects again."""
 
-_SHORT_ROUND = 1.0
-_SECONDS_BETWEEN_SHOWN_ROUNDS = 3.0
-"""Short rounds reach local workers by their `Line`, but for one of each name now and then, which
-goes as tasks so that the dashboard shows it."""
-
 _TASKS_A_SLOT = 2
 """One runs while the reply to the other travels."""
 
@@ -63,7 +58,6 @@ class OnDask(Engine):
         self._round = 0
         self._round_failed = False
         self._settled_at = 0.0
-        self._unscheduled_until: dict[str, float] = {}
 
         try:
             if local:
@@ -136,7 +130,6 @@ class OnDask(Engine):
         self._drop_placed(30)
         self._placing += 1
         self._round = 0
-        self._unscheduled_until.clear()
         self._placed = self._slots[: len(makers)]
         self._serve([cloudpickle.dumps(maker) for maker in makers], name)
         # Workers that trickle in must not keep the others reading for most of the time.
@@ -163,16 +156,9 @@ class OnDask(Engine):
             job = partial(tasks.serve, self._run, self._placing, slot, self._round, work)
             by_worker.setdefault(address, []).append(job)
         jobs = {address: partial(tasks.together, its) for address, its in by_worker.items()}
-        began = time.monotonic()
         self._round_failed = True
-        if self._local and self._local.lines and began < self._unscheduled_until.get(name, 0):
-            replies = self._workers.replies_by_line(jobs)
-        else:
-            self._unscheduled_until[name] = began + _SECONDS_BETWEEN_SHOWN_ROUNDS
-            replies = self._workers.replies(Pending(self._connection.run(jobs, name), list(jobs)))
+        replies = self._workers.replies(Pending(self._connection.run(jobs, name), list(jobs)))
         self._round_failed = False
-        if time.monotonic() > began + _SHORT_ROUND:
-            del self._unscheduled_until[name]
         return add(*replies)
 
     def _release(self) -> None:

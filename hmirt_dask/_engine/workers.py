@@ -6,7 +6,7 @@ the first workers is a mistake in the input; a latecomer is only left out.
 
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from dataclasses import dataclass, field
 from functools import partial
@@ -203,30 +203,6 @@ class Workers:
         finally:
             work.future.cancel()
         return work.future.result()
-
-    def replies_by_line(self, jobs: Mapping[str, Callable[[], Any]]) -> list[Any]:
-        """Run a job on each of some local workers, with no word to the scheduler."""
-        assert self._local
-        work = Pending(Future(), list(jobs))
-
-        def watch() -> None:
-            self.look()
-            self._raise_if_lost(work, has_ended=False)
-
-        try:
-            lines = [self._local.lines[self.alive[address]["name"]] for address in jobs]
-            for line, job in zip(lines, jobs.values(), strict=True):
-                line.ask(job, watch)
-            replies = [line.result(watch) for line in lines]
-        except ClusterError:
-            raise
-        except (KeyError, OSError):
-            self.look()
-            raise WorkersLost("a worker died") from None
-        for reply in replies:
-            if isinstance(reply, Exception):
-                raise reply
-        return replies
 
     def _raise_if_lost(self, work: Pending, *, has_ended: bool) -> None:
         if has_ended:

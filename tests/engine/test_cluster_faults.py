@@ -158,7 +158,7 @@ def test_a_local_cluster_takes_no_tasks_without_its_keys(local):
     assert list(local.map(abs, [-1], name="abs")) == [1]
 
 
-def test_an_error_in_a_short_round_is_raised_as_it_is_and_voids_the_objects(local):
+def test_an_error_in_a_round_is_raised_as_it_is_and_voids_the_objects(local):
     def work(held):
         held.append(None)
         if len(held) == 3:
