@@ -234,7 +234,7 @@ def with_cubic(
     complete = _complete_information(information, space.after_items.start)
     observed, directions = linalg.eigh(information.observed, complete)
     observed = observed.clip(_LEAST_OBSERVED, 1)  # Each direction's fraction.
-    n_axes = min(np.count_nonzero(observed < _MOST_OBSERVED), _MOST_AXES)
+    n_axes = min(int(np.count_nonzero(observed < _MOST_OBSERVED)), _MOST_AXES)
     if not n_axes:
         return surrogate
     directions = directions / np.sqrt(observed)  # Each is now one posterior SD long.
