@@ -125,13 +125,15 @@ class NormalApproximation(NamedTuple):
         is_irregular = is_stiff | (farthest > _FAR + 2 * space.sizes)
 
         jacobian = reduce(add, (surrogate.jacobian(priors, x) for x in some[::4])) / len(some[::4])
-        information = InformationMatrices.of(surrogate, blocks, jacobian, subjects)
+        # Where little is observed, the cubic is much of the curvature.
+        f = np.mean([surrogate.unclipped(priors, x) for x in draws.x], axis=0)
+        quadratic = replace(surrogate, coupling=surrogate.coupling + surrogate.cubic.hessian(f))
+        information = InformationMatrices.of(quadratic, blocks, jacobian, subjects)
         cholesky, damping = information.cholesky(0.0)
         if damping:
             cholesky, _ = information.cholesky(2 * damping)
 
         # Over an item's own draws its own gradient averages to 0. What is left gives a Newton step.
-        f = np.mean([surrogate.unclipped(priors, x) for x in draws.x], axis=0)
         gradient = jacobian.T @ surrogate.polynomial_gradient(f, surrogate.coupling @ f)
         gradient[space.after_items] += space.structural.gradient(mean[space.after_items], 0.0)
         leaders = space.equal_slopes.leaders
@@ -223,12 +225,18 @@ class Adaptation:
         self._modes = modes = local.item_modes
         self._draws = local.draws
         self._normal = local.normal
+        x = local.centre_near(self._normal.mean)
+        last_offset = np.inf
         for _ in range(_MOST_CENTRES):
-            x = local.centre_near(self._normal.mean)
             self._build_about(Centre(space, local.priors, x, likelihood.e_step(space.values(x))))
-            f = self._surrogate.unclipped(self._priors, local.centre_near(self._normal.mean))
-            if np.abs(self._surrogate.cubic.axes @ f).max(initial=0) < _OFF_CENTRE:
+            target = local.centre_near(self._normal.mean)
+            f = self._surrogate.unclipped(self._priors, target)
+            offset = float(np.linalg.norm(self._surrogate.cubic.axes @ f))
+            if offset < _OFF_CENTRE:
                 break
+            # A step that did not halve the offset overshot, and so would the next.
+            x = target if offset < last_offset / 2 else (x + target) / 2
+            last_offset = offset
 
         f = self._surrogate.at(self._priors, modes.second).f
         self._second_f = [f[self._surrogate.of_item(i)] for i in range(len(space.sizes))]

@@ -60,6 +60,11 @@ class Cubic(NamedTuple):
         of_penalty = _PENALTY * np.copysign(beyond**2, v[1:])
         return 3 * ((self.terms @ v @ v)[1:] - of_penalty) @ self.axes
 
+    def hessian(self, f: np.ndarray) -> np.ndarray:
+        """Without the penalty's."""
+        v = np.concatenate([[1.0], self.axes @ f])
+        return self.axes.T @ (6 * self.terms @ v)[1:, 1:] @ self.axes
+
 
 class SurrogatePoint(NamedTuple):
     """The surrogate at the coordinates `x`. `f` is clipped, and `vf` is V f.
