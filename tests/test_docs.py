@@ -14,6 +14,9 @@ import hmirt_dask
 from hmirt_dask import plots
 from hmirt_dask._cli import main
 
+pytestmark = pytest.mark.slow
+
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "deploy/README.md"]
 

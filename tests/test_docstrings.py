@@ -10,6 +10,9 @@ import hmirt_dask as hm
 from hmirt_dask import plots
 from tests.tiny import ITEMS, MODEL
 
+pytestmark = pytest.mark.slow
+
+
 PUBLIC = {name: getattr(hm, name) for name in hm.__all__ if name != "__version__"}
 PUBLIC |= {f"plots.{name}": getattr(plots, name) for name in plots.__all__}
 

@@ -13,6 +13,9 @@ from traitlets.config import Config
 
 import hmirt_dask as hm
 
+pytestmark = pytest.mark.slow
+
+
 FOLDER = Path(__file__).parents[1] / "notebooks"
 SHOWN = {
     "1-first-fit": [

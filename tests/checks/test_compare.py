@@ -12,6 +12,9 @@ from hmirt_dask._store.fit import design_of, draws_of
 from tests.scoring.exact import posterior
 from tests.scoring.fits import ITEMS, MODEL, simulated, table_of, true_fit
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"progress": False, "threads": 1}
 UNRELATED = {"lambda": [0.0, 0.0, 0.0]}
 

@@ -14,6 +14,9 @@ from hmirt_dask._store.cohort import CHUNK, Cohort
 from tests.checks.test_banks import true_fit as fit_of
 from tests.scoring.fits import MODEL, simulated, table_of, true_fit
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"progress": False, "threads": 1}
 
 

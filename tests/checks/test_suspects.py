@@ -18,6 +18,9 @@ from hmirt_dask._model.responses import DenseResponses
 from hmirt_dask._store.fit import design_of
 from tests.scoring.fits import simulated, table_of, true_fit
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"progress": False, "threads": 1}
 RUN = {"chains": 1, "warmup": 100, "draws": 60, "seed": 1, "scores": "chain"} | QUIET
 

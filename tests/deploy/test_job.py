@@ -16,6 +16,9 @@ from tests.deploy.jobs import DEPLOY, FIT
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.tiny import MODEL
 
+pytestmark = pytest.mark.slow
+
+
 SHORT = [*FIT, "--draws", "8", "--threads", "1"]
 
 

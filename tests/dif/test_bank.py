@@ -8,6 +8,8 @@ from benchmarks.dif import QUIET
 from benchmarks.sparse import BIASED, COMMON, SHIFT, bank_with_groups
 from hmirt_dask._model.responses import SparseResponses
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def bank():

@@ -9,6 +9,8 @@ import hmirt_dask as hm
 from benchmarks.dif import GUESSING, QUIET, Case, short_fit
 from hmirt_dask._cli import main
 
+pytestmark = pytest.mark.slow
+
 
 def made(case, seed=1):
     data, model, planted = case.make(seed)

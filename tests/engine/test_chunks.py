@@ -15,6 +15,9 @@ from hmirt_dask._engine import Chunks, ClusterError, WorkersLost, open_engine
 from hmirt_dask._engine.on_dask import assign
 from tests.engine.cluster import Cluster, Tracer, tracers, until_noticed
 
+pytestmark = pytest.mark.slow
+
+
 PARTS = 24
 MB = 10**6
 

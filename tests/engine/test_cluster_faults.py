@@ -21,6 +21,9 @@ from hmirt_dask import InputError
 from hmirt_dask._engine import ClusterError, WorkersLost, open_engine
 from tests.engine.cluster import Cluster, until
 
+pytestmark = pytest.mark.slow
+
+
 MB = 10**6
 
 

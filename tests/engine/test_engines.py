@@ -15,6 +15,8 @@ from hmirt_dask import InputError
 from hmirt_dask._engine import ClusterError, WorkersLost, open_engine
 from tests.engine.cluster import Cluster, Tracer, tracers, until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):

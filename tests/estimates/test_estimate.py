@@ -13,6 +13,9 @@ from benchmarks import made_up
 from benchmarks.estimates import QUIET, against, fitted, grouped
 from hmirt_dask._cli import main
 
+pytestmark = pytest.mark.slow
+
+
 SHORT = {"chains": 2, "warmup": 50, "draws": 50, "seed": 1}
 
 

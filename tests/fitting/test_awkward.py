@@ -9,6 +9,9 @@ import pytest
 import hmirt_dask as hm
 from benchmarks import made_up
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"seed": 1, "threads": 1, "progress": False}
 
 

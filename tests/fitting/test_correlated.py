@@ -9,6 +9,9 @@ from scipy.special import ndtr
 import hmirt_dask as hm
 from hmirt_dask._results.terminal import summary_text
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"threads": 1, "progress": False}
 SLOPES = np.linspace(1, 2, 5)
 CUTS = np.array([0.0, -1.0, 1.0, -0.5, 0.5])

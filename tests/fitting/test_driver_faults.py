@@ -16,6 +16,8 @@ from hmirt_dask._store.claim import Claim, is_blank
 from hmirt_dask._store.location import copy_group
 from tests.s3 import bucket, s3_server  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 
 def after(target, action, count=1):
     """A prelude that runs the code `action` after the `count`th call of a function of ours."""

@@ -22,6 +22,8 @@ from hmirt_dask._store import scores
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import cohort_of, draws_of
 
+pytestmark = pytest.mark.slow
+
 
 def test_xarray_and_arviz_read_a_fit_as_it_is(case):
     for fit in (case.reference, xr.open_datatree(case.reference.attrs["url"])):

@@ -11,6 +11,9 @@ from benchmarks.made_up_kinds import mixed_exam
 from hmirt_dask import InputError, Model
 from tests.curves import log_chances
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"threads": 1, "progress": False}
 ANSWERS, MODEL, TRUTH = mixed_exam(3000)
 

@@ -14,6 +14,9 @@ from hmirt_dask._samplers.marginal import exact_steps, limits, resampling, searc
 from hmirt_dask._samplers.marginal.sampler import MarginalSampler
 from tests.engine.cluster import Cluster
 
+pytestmark = pytest.mark.slow
+
+
 OPTIONS = {"chains": 2, "draws": 30, "seed": 5, "theta_every": 20, "progress": False}
 
 

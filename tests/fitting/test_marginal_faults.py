@@ -16,6 +16,8 @@ from tests.fitting.conftest import Case
 from tests.fitting.test_driver_faults import APPEND, KILL, after, check_and_resume
 from tests.tiny import ITEMS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def case(tmp_path_factory):

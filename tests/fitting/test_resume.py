@@ -9,6 +9,8 @@ import hmirt_dask as hm
 from hmirt_dask._store import scores
 from hmirt_dask._store.fit import cohort_of, draws_of
 
+pytestmark = pytest.mark.slow
+
 
 def interrupt(engine):
     signal.raise_signal(signal.SIGINT)

@@ -9,6 +9,9 @@ from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._store import location
 from hmirt_dask._store.fit import design_of
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"threads": 1, "progress": False}
 SHORT = {"chains": 2, "warmup": 100, "draws": 100, "seed": 1} | QUIET
 

@@ -9,6 +9,8 @@ import hmirt_dask as hm
 from hmirt_dask._engine import ClusterError
 from tests.engine.cluster import Cluster, local_workers
 
+pytestmark = pytest.mark.slow
+
 
 def strike(number):
     """Signal the second shard's worker from within a round, so that its reply never comes."""

@@ -20,6 +20,8 @@ from hmirt_dask._posterior.quadrature import (
 from tests.grid import dense
 from tests.posterior.cases import as_draws, covariance_of
 
+pytestmark = pytest.mark.slow
+
 
 def alone(traits, each):
     return [(t,) for t in range(traits) for _ in range(each)]

@@ -24,6 +24,9 @@ from hmirt_dask._samplers.layout import TraitTree
 from hmirt_dask._simd import jit, tiles
 from tests.kernels.plain import subjects_of
 
+pytestmark = pytest.mark.slow
+
+
 x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86-64")
 ROOT = Path(__file__).parents[2]
 

@@ -9,6 +9,9 @@ from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.priors import hyperparameter_names
 
+pytestmark = pytest.mark.slow
+
+
 TWO, THREE = {0: 5, 1: 5}, {0: 5, 1: 5, 2: 5}
 OBSERVED = {"q1": TWO, "q2": TWO, "q3": THREE, "q4": THREE, "q5": TWO}
 BANK = "item,note,a,b,c,b1,b2\nq1,x,1.5,-0.5,0.25,,\nq3,,2,,,1,-0.5\nq4,,NA,,,,\nzz,,1,0,0,,\n"

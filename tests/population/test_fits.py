@@ -9,6 +9,9 @@ import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.made_up_groups import survey
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"threads": 1, "progress": False}
 SHORT = {"chains": 2, "warmup": 100, "draws": 200, "seed": 1} | QUIET
 POPULATION = {"groups": "state", "covariates": ["income", "sex"]}

@@ -11,6 +11,9 @@ from hmirt_dask._readers.as_cohort import as_cohort
 from hmirt_dask._store.background import Column
 from hmirt_dask._store.cohort import CHUNK
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"threads": 1, "progress": False}
 SHORT = {"chains": 1, "warmup": 50, "draws": 30, "seed": 1} | QUIET
 SIZE = 600

@@ -6,6 +6,9 @@ import pytest
 import hmirt_dask as hm
 from benchmarks.made_up_groups import survey
 
+pytestmark = pytest.mark.slow
+
+
 MADE = survey(60, 6, seed=1, traits=2)
 TABLE, ITEMS = MADE.table, MADE.exam.items
 

@@ -9,6 +9,9 @@ import pytest
 
 from tests.released.results import ARCHIVE, CASES, result
 
+pytestmark = pytest.mark.slow
+
+
 RELEASED = Path(__file__).with_name("0.2.0-results.csv")
 
 TOLERANCE = 1e-3

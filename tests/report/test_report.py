@@ -16,6 +16,8 @@ from hmirt_dask._store.fit import LABEL_DIMS
 from tests.report.exam import ITEMS, QUIET, RUN
 from tests.report.reading import tables
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def text_of(tmp_path):

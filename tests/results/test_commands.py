@@ -16,6 +16,9 @@ from hmirt_dask import InputError, Model, export, fit, item_fit, open_fit, simul
 from hmirt_dask._cli import main
 from tests.s3 import bucket, s3_server  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
+
 MODEL = Model({trait: f"{trait}?" for trait in "xyz"}, traits={"g": ["x", "y", "z"]})
 SHORT = {"chains": 2, "warmup": 60, "draws": 40, "seed": 1, "threads": 1}
 

@@ -5,6 +5,8 @@ from tests.sampler.conditional_faults import COPIES, FAULTS
 from tests.sampler.joint import LIMIT, World, examine
 from tests.sampler.joint_moves import MOVES, whole
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", MOVES)
 def test_move_leaves_the_posterior_unchanged(name):

@@ -12,6 +12,9 @@ from hmirt_dask._store.fit import design_of
 from tests.sampler import joint, joint_model
 from tests.sampler.joint_learnt import LearntModel
 
+pytestmark = pytest.mark.slow
+
+
 SHORT = {"chains": 1, "warmup": 100, "draws": 100, "seed": 1, "threads": 1, "progress": False}
 
 

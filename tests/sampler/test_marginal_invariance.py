@@ -4,6 +4,8 @@ from tests.sampler.joint import LIMIT
 from tests.sampler.joint_marginal import MARGINAL_MOVES, examine_marginal
 from tests.sampler.marginal_faults import MARGINAL_FAULTS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", MARGINAL_MOVES)
 def test_move_leaves_the_posterior_unchanged(name):

@@ -7,6 +7,9 @@ import hmirt_dask as hm
 from benchmarks import made_up, odd_items
 from hmirt_dask._samplers.conditional.mode_jump import has_second_mode
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"seed": 1, "threads": 1, "scores": "chain", "progress": False}
 
 

@@ -11,6 +11,9 @@ from hmirt_dask._store import checkpoint
 from hmirt_dask._store.fit import design_of, draws_of
 from tests.sampler.test_saved import rewrite
 
+pytestmark = pytest.mark.slow
+
+
 TRAITS = "xyz"
 MODEL = hm.Model({t: [f"{t}*"] for t in TRAITS}, traits={"general": list(TRAITS)})
 

@@ -8,6 +8,9 @@ import pytest
 
 import hmirt_dask as hm
 
+pytestmark = pytest.mark.slow
+
+
 PAPER = {"CH": 0.980, "CN": 0.964, "LC": 0.936, "MT": 0.892}
 
 

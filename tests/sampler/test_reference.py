@@ -7,6 +7,9 @@ import pytest
 import hmirt_dask as hm
 from tests.sampler.reference import SMALL_CASE, assert_agrees
 
+pytestmark = pytest.mark.slow
+
+
 long = pytest.mark.skipif(not os.environ.get("HMIRT_LONG_TESTS"), reason="set HMIRT_LONG_TESTS=1")
 
 

@@ -7,6 +7,8 @@ import hmirt_dask as hm
 from hmirt_dask._store import checkpoint
 from tests.sampler import reference
 
+pytestmark = pytest.mark.slow
+
 
 def started(out, sampler="fast", **options):
     files = reference.SMALL_CASE / "responses.csv", reference.SMALL_CASE / "model.toml"

@@ -7,6 +7,8 @@ import hmirt_dask as hm
 from hmirt_dask._samplers.conditional.move import warmup_stages
 from hmirt_dask._samplers.protocol import Setup
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_subsample_is_spread_over_the_file_and_the_same_in_any_split():
     setup = Setup(None, None, 100_003, 1000, "fast", chains=1, warmup=0, seed=5)

@@ -19,6 +19,9 @@ from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.scoring.exact import rms
 from tests.scoring.fits import simulated, table_of, true_fit
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"progress": False, "threads": 1}
 
 

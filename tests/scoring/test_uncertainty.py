@@ -14,6 +14,8 @@ from hmirt_dask._posterior.ep import Propagation
 from tests.posterior.cases import MODELS, TREE, bank_sheets, case, sheets_for
 from tests.scoring.exact import items_of, model, posterior, rms
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=["by choice", "propagated"])
 def plan(request):

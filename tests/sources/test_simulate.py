@@ -10,6 +10,9 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._store.cohort import CHUNK, Cohort
 
+pytestmark = pytest.mark.slow
+
+
 MODEL = Model(
     {"w": "w?", "x": ["x?", "w1"], "y": "y?", "z": ["z1", "z2", "z3"]},
     traits={"top": ["low", "y", "z"], "low": ["w", "x"]},

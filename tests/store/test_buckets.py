@@ -25,6 +25,9 @@ from tests.deploy.jobs import DEPLOY
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.tiny import ITEMS, MODEL
 
+pytestmark = pytest.mark.slow
+
+
 SHORT = {"chains": 1, "warmup": 2, "draws": 4, "seed": 1, "threads": 1, "progress": False}
 
 

@@ -26,6 +26,9 @@ import hmirt_dask as hm
 from hmirt_dask._store.cohort import Cohort
 from tests.sampler.reference import SMALL_CASE, assert_agrees
 
+pytestmark = pytest.mark.slow
+
+
 COHORTS = {
     "unfinished.zarr": "cohort.zarr",
     "fast.zarr": "small.zarr",

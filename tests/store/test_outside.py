@@ -20,6 +20,9 @@ from hmirt_dask._store.cohort import Cohort
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.store.test_buckets import SHORT, hmirt, simulate
 
+pytestmark = pytest.mark.slow
+
+
 TABLE = pd.DataFrame(np.random.default_rng(1).integers(0, 2, (9000, 6))).add_prefix("q")
 
 

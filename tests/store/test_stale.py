@@ -16,6 +16,9 @@ from hmirt_dask._store.cohort_writer import CohortWriter
 from tests.s3 import bucket, s3_server  # noqa: F401
 from tests.scoring.fits import simulated, true_fit
 
+pytestmark = pytest.mark.slow
+
+
 QUIET = {"threads": 1, "progress": False}
 SHORT = QUIET | {"chains": 1, "warmup": 30, "draws": 20, "seed": 1, "sampler": "fast"}
 MODEL = hm.Model({"t": "q*"}, population={"groups": "side", "reference": "left"})

@@ -6,6 +6,8 @@ import pytest
 
 from hmirt_dask import InputError, import_enem
 
+pytestmark = pytest.mark.slow
+
 
 def another(letter):
     return "B" if letter == "A" else "A"

@@ -10,6 +10,8 @@ import pytest
 
 from hmirt_dask import InputError, import_enem
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("year", [2017, 2024])
 def test_ineps_zip_and_its_folder(exam_of, tmp_path, year):

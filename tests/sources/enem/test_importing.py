@@ -9,6 +9,8 @@ from hmirt_dask import InputError, Model, import_enem
 from hmirt_dask._readers.formats import delimited
 from hmirt_dask._store.cohort import Cohort
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("year", [2009, 2010, 2012, 2013, 2014, 2015, 2021, 2022, 2024, 2025])
 def test_every_response_is_read_in_each_years_layout(exam_of, year):

@@ -11,6 +11,9 @@ from hmirt_dask._readers.enem import OfficialScorer
 from hmirt_dask._readers.enem.reader import EnemReader
 from hmirt_dask._store.cohort import Cohort
 
+pytestmark = pytest.mark.slow
+
+
 STATE = "2021/MICRODADOS_ENEM_2021_SC.zip"
 
 

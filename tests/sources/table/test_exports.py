@@ -10,6 +10,9 @@ import pytest
 from hmirt_dask import InputError, Model
 from hmirt_dask._readers.formats import delimited
 
+pytestmark = pytest.mark.slow
+
+
 SPLIT = "subject,answers_1,answers_2,answers_3,answers_4\n007,0,1,1,0\n008,1,,0,1\n009,0,0,1,1\n"
 
 

@@ -19,6 +19,8 @@ from hmirt_dask._readers.formats import delimited
 from hmirt_dask._readers.formats import table as source
 from hmirt_dask._store.cohort_writer import CohortWriter
 
+pytestmark = pytest.mark.slow
+
 
 def words(random, most):
     """From one to `most` different words, full of delimiters, quotes and accents."""
