@@ -35,7 +35,8 @@ first. Above the second, it first looks for items to correct."""
 UNEVEN_SD = 1.5
 """Beyond this SD of the log weights, resampling would waste more than exact steps cost."""
 
-_POINTS_A_DRAW = 0.63
+_POINTS_A_DRAW = 0.6
+_CORRELATED_POINTS_A_DRAW = 0.63
 """With even weights. A thousand draws are then worth about 500, which R-hat's standard needs."""
 
 _NO_WEIGHT = 3.0
@@ -137,6 +138,14 @@ class Resampler:
     def points(self) -> list[ChainPoint]:
         return [chain.point for chain in self.chains]
 
+    @property
+    def _points_a_draw(self) -> float:
+        """(19)."""
+        inflation = math.exp(min(self.weight_sd, UNEVEN_SD) ** 2)
+        if self.likelihood.subjects >= _DEAR_PASSES[0]:
+            return _POINTS_A_DRAW * inflation
+        return _CORRELATED_POINTS_A_DRAW * (1 + inflation) / 2
+
     def pilot(self) -> list[str]:
         """Measure how uneven the weights are, and start each chain from its points by weight.
 
@@ -152,7 +161,7 @@ class Resampler:
             log_weights = self._measure(each)
         if self.weight_sd >= _EVEN_SD:
             log_weights = self._measure(3 * each)
-        points_a_draw = _points_a_draw(self.weight_sd)
+        points_a_draw = self._points_a_draw
         self.log_unit = float(logsumexp(log_weights)) + math.log(points_a_draw / log_weights.size)
         rough_items = self.rough_items()
         for k, chain in enumerate(self.chains):
@@ -224,7 +233,7 @@ class Resampler:
         while True:
             shortest = int(stock.argmin())
             points[shortest] += 1
-            stock[shortest] += 1 / _points_a_draw(self.weight_sd)
+            stock[shortest] += 1 / self._points_a_draw
             is_enough = sum(points) >= most or stock.min() > wanted
             if is_enough and sum(points) % SPAN == 0:
                 return points
@@ -269,8 +278,3 @@ def _equivalent_sd(log_weights: np.ndarray) -> float:
     log_mean_square = logsumexp(2 * (log_weights - log_mean)) - math.log(log_weights.size)
     sd = float(log_weights.clip(min=log_mean - _NO_WEIGHT).std())
     return max(sd, _TAIL_DISCOUNT * abs(log_mean_square) ** 0.5)
-
-
-def _points_a_draw(weight_sd: float) -> float:
-    """(19)."""
-    return _POINTS_A_DRAW * (1 + math.exp(min(weight_sd, UNEVEN_SD) ** 2)) / 2
