@@ -13,7 +13,6 @@ from hmirt_dask._model.census import Census, coefficient_precision, flat_precisi
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.families import starting_cuts
 from hmirt_dask._model.items.priors import ItemPriors, select_priors
-from hmirt_dask._model.layout import layout_of
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._samplers.layout import KernelLayout
 
@@ -140,7 +139,7 @@ class FreeParameters:
         self.census = census
         self.layout = KernelLayout(design)
         self.items: np.ndarray = np.flatnonzero(~design.fixed_item)
-        self.places = np.flatnonzero(layout_of(design).is_free)
+        self.places = np.flatnonzero(self.layout.is_free)
         owners = self.layout.owner[self.places]
         self.first = np.searchsorted(owners, np.append(self.items, len(design.items)))
         self.lam = slice(len(self.places), len(self.places) + int(design.free_lam.sum()))
