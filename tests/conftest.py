@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,3 +14,11 @@ def test_data():
             pytest.fail("HMIRT_TEST_DATA is not set")
         pytest.skip("set HMIRT_TEST_DATA to the folder that holds enem/ and reference/")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """Keep the figures that one test opens through pyplot from the next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
