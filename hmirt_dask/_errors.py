@@ -7,6 +7,8 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
+from hmirt_dask._messages import tr
+
 log = logging.getLogger("hmirt_dask")
 
 _STORAGE_CLIENTS = ("aiobotocore", "aiohttp", "botocore", "gcsfs", "google")
@@ -107,4 +109,6 @@ def counted(count: int, noun: str) -> str:
 def some(names: Sequence[object], most: int = 8) -> str:
     """The first few of `names`, for a message."""
     shown = ", ".join(str(name) for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+    if len(names) <= most:
+        return shown
+    return tr("{names} and {more:,} more", names=shown, more=len(names) - most)

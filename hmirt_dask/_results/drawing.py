@@ -9,13 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from hmirt_dask._errors import counted
+from hmirt_dask._messages import localized, tr, translatable
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.items.families import WORDS
-from hmirt_dask._readers.enem import AREA_NAMES
 from hmirt_dask._results.parameters import PosteriorSummary, structure_draws
 from hmirt_dask._results.scores import TraitScores, correlation_triangles
 from hmirt_dask._results.summary import Recovery
+from hmirt_dask._results.wording import count_of_items, parameter_word
 from hmirt_dask._store.fit import design_of
 from hmirt_dask._text import printable
 
@@ -24,6 +23,12 @@ PALE = "#dce8f5"
 ORANGE = "#d1590f"
 GREY = "#6b7280"
 _SHADES = LinearSegmentedColormap.from_list("subjects", ["#a9c7e8", BLUE, "#081c36"])
+_AREA_NAMES = {
+    "CH": translatable("Human Sciences"),
+    "CN": translatable("Natural Sciences"),
+    "LC": translatable("Languages and Codes"),
+    "MT": translatable("Mathematics"),
+}
 
 LEAST_IN_BIN = 5
 """A bin with fewer subjects is not drawn."""
@@ -64,15 +69,15 @@ def plain(name: object, most: int = 32) -> str:
 
 def area_names(traits: Sequence[str], *, sure: bool = False) -> dict[str, str]:
     """Of the traits that are Enem's areas. Unless that is `sure`, it takes two to tell."""
-    found = {trait: AREA_NAMES[trait] for trait in traits if trait in AREA_NAMES}
+    found = {trait: tr(_AREA_NAMES[trait]) for trait in traits if trait in _AREA_NAMES}
     return found if sure or len(found) > 1 else {}
 
 
 def draw_trace(ax: Axes, draws: np.ndarray, name: str, kind: str) -> None:
     step = math.ceil(draws.size / _MOST_POINTS)
     ax.plot(np.arange(draws.shape[1])[::step], draws[:, ::step].T, lw=0.6, alpha=0.8)
-    ax.set(title=plain(name, 40), xlabel="draw" if step == 1 else f"draw (1 in {step:,} shown)")
-    ax.set_ylabel(WORDS.get(kind, kind.replace("_", " ")))
+    ax.set(title=plain(name, 40), ylabel=parameter_word(kind))
+    ax.set_xlabel(tr("draw") if step == 1 else tr("draw (1 in {step:,} shown)", step=step))
     ax.margins(x=0)
     ax.locator_params(nbins=5)
 
@@ -86,9 +91,14 @@ def draw_recovery(ax: Axes, kind: str, recovery: Recovery) -> None:
     ax.plot(truth, mean, ".", color=BLUE, ms=4, rasterized=crowded)
     ax.axline((truth.mean(), truth.mean()), slope=1, color=ORANGE, lw=0.8)
     ax.set(
-        title=f"{WORDS.get(kind, kind)}: RMSE {rmse:.3f}, {covered / len(rows):.0%} covered",
-        xlabel="true value",
-        ylabel="mean" if crowded else "mean and 95% interval",
+        title=tr(
+            "{parameter}: RMSE {rmse:.3f}, {share:.0%} covered",
+            parameter=parameter_word(kind),
+            rmse=rmse,
+            share=covered / len(rows),
+        ),
+        xlabel=tr("true value"),
+        ylabel=tr("mean") if crowded else tr("mean and 95% interval"),
     )
 
 
@@ -102,7 +112,7 @@ def draw_tree(ax: Axes, fit: xr.DataTree) -> None:
         y = row[t]
         text = plain(name, 16)
         if t < design.n_first:
-            text += f" ({counted(design.loads[:, t].sum(), 'item')})"
+            text += f" ({count_of_items(design.loads[:, t].sum())})"
         text += f"\n{areas[name]}" if name in areas else ""
         box = {"boxstyle": "round,pad=0.35", "facecolor": PALE, "edgecolor": BLUE}
         ax.text(x, y, text, va="center", bbox=box, fontsize=9)
@@ -110,15 +120,19 @@ def draw_tree(ax: Axes, fit: xr.DataTree) -> None:
             fork = x - 0.5
             ax.plot([x - 1, fork, fork, x], [row[parent], row[parent], y, y], color=GREY, lw=1)
             if design.fixed_lam[t]:
-                label = f"{design.fixed.lam[t]:z.3f}, fixed"
+                label = tr("{value:z.3f}, fixed", value=design.fixed.lam[t])
+            elif len(lam):
+                mean = localized(lam[:, t].mean(), "z.3f")
+                label = f"{mean} ± {localized(lam[:, t].std(), '.3f')}"
             else:
-                label = f"{lam[:, t].mean():z.3f} ± {lam[:, t].std():.3f}" if len(lam) else "λ"
+                label = "λ"
             ax.annotate(label, (fork, y), (4, 3), textcoords="offset points", fontsize=8.5)
     if design.correlated:
         rows = row[list(design.correlated)]
         ax.plot([-0.1, -0.1], [rows.min(), rows.max()], color=GREY, lw=1, ls="--")
         ax.hlines(rows, -0.1, 0, color=GREY, lw=1)
-        ax.text(-0.11, rows.mean(), "correlated", rotation=90, ha="right", va="center", size=8.5)
+        label = tr("correlated")
+        ax.text(-0.11, rows.mean(), label, rotation=90, ha="right", va="center", size=8.5)
     ax.set(
         xlim=(-0.2 if design.correlated else -0.05, depth.max() + 0.7), ylim=(row.max() + 0.5, -0.6)
     )
@@ -152,14 +166,15 @@ def draw_correlations(ax: Axes, traits: xr.Dataset) -> None:
     names = [plain(name, 16) for name in traits["trait"].values]
     n = len(names)
     matrix = correlation_triangles(traits)
-    title = "Below the diagonal: in the model"
+    title = tr("Below the diagonal: in the model")
     if "score_correlation" in traits:
-        title += "\nAbove: among the scores"
+        title += "\n" + tr("Above: among the scores")
     image = ax.imshow(matrix, cmap="RdBu", vmin=-1, vmax=1, interpolation="none", aspect="auto")
     if n <= _MOST_NUMBERED:
         for i, j in np.argwhere(np.isfinite(matrix)):
             colour = "white" if abs(matrix[i, j]) > 0.6 else "black"
-            ax.text(j, i, f"{matrix[i, j]:z.2f}", ha="center", va="center", color=colour, size=9)
+            text = localized(matrix[i, j], "z.2f")
+            ax.text(j, i, text, ha="center", va="center", color=colour, size=9)
     else:
         ax.figure.colorbar(image, ax=ax, shrink=0.6)
     size = 9 if n <= 30 else 6
@@ -177,9 +192,14 @@ def correlations_size(traits: int) -> tuple[float, float]:
 def draw_scores(ax: Axes, binned: TraitScores) -> None:
     ax.stairs(binned.marginal.counts, binned.marginal.edges[0], fill=True, color=BLUE)
     ax.set(
-        title=f"{plain(binned.trait, 28)}: mean {binned.mean:z.2f}, SD {binned.sd:.2f}",
-        xlabel="score",
-        ylabel="subjects",
+        title=tr(
+            "{trait}: mean {mean:z.2f}, SD {sd:.2f}",
+            trait=plain(binned.trait, 28),
+            mean=binned.mean,
+            sd=binned.sd,
+        ),
+        xlabel=tr("score"),
+        ylabel=tr("subjects"),
     )
 
 
@@ -189,17 +209,19 @@ def draw_agreement(ax: Axes, binned: TraitScores) -> None:
     cov = joint.covariance
     _shade(ax, joint.counts, *joint.edges)
     variances = cov[0, 0] * cov[1, 1]
-    figures = f"r = {cov[0, 1] / np.sqrt(variances):z.3f}" if variances > 1e-12 else "no spread"
+    figures = tr("no spread")
+    if variances > 1e-12:
+        figures = f"r = {localized(cov[0, 1] / np.sqrt(variances), 'z.3f')}"
     subjects = joint.total
     if binned.reference == "true":
         ax.axline((0, 0), slope=1, color=ORANGE, lw=0.8)
         square = cov[0, 0] + cov[1, 1] - 2 * cov[0, 1] + np.diff(joint.mean).item() ** 2
-        figures += f", RMSE {np.sqrt(max(square, 0)):.3f}"
-        ax.set_xlabel(f"true score ({subjects:,.0f} subjects)")
-        ax.set_ylabel("our score")
+        figures += tr(", RMSE {rmse:.3f}", rmse=np.sqrt(max(square, 0)))
+        ax.set_xlabel(tr("true score ({subjects:,.0f} subjects)", subjects=subjects))
+        ax.set_ylabel(tr("our score"))
     else:
-        ax.set_xlabel(f"official score ({subjects:,.0f} subjects)")
-        ax.set_ylabel("our score, on another scale")
+        ax.set_xlabel(tr("official score ({subjects:,.0f} subjects)", subjects=subjects))
+        ax.set_ylabel(tr("our score, on another scale"))
     ax.set_title(f"{plain(binned.trait, 28)}: {figures}")
 
 
@@ -241,9 +263,10 @@ def draw_wright_map(
             ax.text(0.05, middles[k], text, va="center", size=7.5, color=ORANGE, clip_on=True)
         side = _ITEMS_SIDE
     ax.axvline(0, color=GREY, lw=0.8)
-    ax.set_xticks([-0.5, side / 2], [f"{people} (abler above)", "items (harder above)"])
+    sides = [tr("{people} (abler above)", people=people), tr("items (harder above)")]
+    ax.set_xticks([-0.5, side / 2], sides)
     ax.tick_params(axis="x", length=0)
-    ax.set(title="Wright map", ylabel="score and difficulty", xlim=(-1.05, side))
+    ax.set(title=tr("Wright map"), ylabel=tr("score and difficulty"), xlim=(-1.05, side))
     ax.set_ylim(edges[0], edges[-1])
 
 
@@ -262,12 +285,13 @@ def draw_errors(ax: Axes, binned: TraitScores, information: xr.DataArray | None)
     known = np.isfinite(binned.error)
     middles = (edges[:-1] + edges[1:]) / 2
     top = 1.6 * binned.error[known].max()
-    ax.plot(middles[known], binned.error[known], ".-", ms=3, color=BLUE, label="of the scores")
+    ax.plot(middles[known], binned.error[known], ".-", ms=3, color=BLUE, label=tr("of the scores"))
     if information is not None:
         error = information.clip(1e-6) ** -0.5
-        ax.plot(information["theta"], error, "--", color=GREY, label="1/√information")
+        ax.plot(information["theta"], error, "--", color=GREY, label=tr("1/√information"))
         ax.legend(frameon=False, ncols=2, loc="lower center", fontsize=8, borderaxespad=0)
-    ax.set(title="Standard error along the scale", xlabel="score", ylabel="standard error")
+    ax.set_title(tr("Standard error along the scale"))
+    ax.set(xlabel=tr("score"), ylabel=tr("standard error"))
     ax.set(xlim=(edges[0] - 0.2, edges[-1] + 0.2), ylim=(0, top))
 
 
@@ -281,10 +305,10 @@ def draw_raw(ax: Axes, raw: np.ndarray, ours: np.ndarray, label: str) -> None:
         columns = np.arange(raw.min() - step / 2, raw.max() + width, width)
         counts, x, y = np.histogram2d(raw, ours, [columns, 50])
         _shade(ax, counts, x, y)
-    ax.set(title="Raw scores beside ours", xlabel=label, ylabel="score")
+    ax.set(title=tr("Raw scores beside ours"), xlabel=label, ylabel=tr("score"))
     if np.ptp(raw) > 0 and np.ptp(ours) > 0:
         r = np.corrcoef(raw, ours)[0, 1]
-        ax.set_title(f"Raw scores beside ours: r = {r:z.2f}")
+        ax.set_title(tr("Raw scores beside ours: r = {r:z.2f}", r=r))
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
@@ -297,10 +321,11 @@ def draw_groups(ax: Axes, title: str, names: Sequence[str], means: PosteriorSumm
     ax.hlines(rows, lower[order], upper[order], color=BLUE, lw=1.2, alpha=0.6, rasterized=crowded)
     ax.plot(mean[order], rows, "o", ms=2 if crowded else 4, color=BLUE, rasterized=crowded)
     if crowded:
-        ax.set(yticks=[], ylabel=f"{len(names):,} groups")
+        ax.set(yticks=[], ylabel=tr("{count:,} groups", count=len(names)))
     else:
         ax.set_yticks(rows, [plain(names[k], 20) for k in order], size=8)
-    ax.set(title=plain(title, 40), xlabel="mean and 95% interval", ylim=(-0.7, len(names) - 0.3))
+    ax.set(title=plain(title, 40), xlabel=tr("mean and 95% interval"))
+    ax.set_ylim(-0.7, len(names) - 0.3)
     ax.grid(color="#eceef1")
     ax.set_axisbelow(True)
     ax.locator_params(axis="x", nbins=5)
@@ -347,17 +372,17 @@ def draw_person_fit(ax: Axes, persons: xr.Dataset) -> None:
     z = np.linspace(edges[0], edges[-1], 201)
     ax.stairs(counts, edges, fill=True, color=BLUE)
     ax.plot(z, counts.sum() * (edges[1] - edges[0]) * _normal(z), color=ORANGE, label="N(0, 1)")
-    ax.set(title="Person fit", xlabel="$l_z$ (low is unusual)", ylabel="answer sheets")
+    ax.set(title=tr("Person fit"), xlabel=tr("$l_z$ (low is unusual)"), ylabel=tr("answer sheets"))
     ax.legend(frameon=False, loc="upper left")
 
 
 def draw_population(ax: Axes, trait: str, theta: np.ndarray, density: np.ndarray) -> None:
     """One trait's estimated density, from `trait_fit`, beside the one that the model takes."""
     ax.fill_between(theta, density, color=PALE)
-    ax.plot(theta, density, color=BLUE, label="estimated")
-    ax.plot(theta, _normal(theta), color=ORANGE, label="normal")
-    ax.set(title=plain(trait, 16), ylabel="density", ylim=(0, None))
-    ax.set_xlabel("trait (θ)")
+    ax.plot(theta, density, color=BLUE, label=tr("estimated"))
+    ax.plot(theta, _normal(theta), color=ORANGE, label=tr("normal"))
+    ax.set(title=plain(trait, 16), ylabel=tr("density"), ylim=(0, None))
+    ax.set_xlabel(tr("trait (θ)"))
     ax.legend(frameon=False)
 
 

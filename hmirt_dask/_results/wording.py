@@ -1,6 +1,6 @@
 """A verdict in words, for the terminal and the report alike.
 
-Each sentence stands whole, with named fields, so that a catalogue of messages can take it.
+Each sentence goes whole through `tr`, so that the report can give it in another language.
 """
 
 import json
@@ -23,8 +23,8 @@ from hmirt_dask._analyses.findings.dimensionality import OmittedCorrelations, Ow
 from hmirt_dask._analyses.findings.influence import Outliers, WeightSummary, counts_warning
 from hmirt_dask._analyses.findings.linking import DIF_FLAGS, BankPart, BankParts, Drift
 from hmirt_dask._analyses.findings.slopes import ArbitraryDirection, BimodalItems
-from hmirt_dask._errors import counted, some
-from hmirt_dask._model.items.families import WORDS
+from hmirt_dask._errors import some
+from hmirt_dask._messages import tr, tr_plural, translatable, with_marks
 from hmirt_dask._model.labels import Label
 from hmirt_dask._model.regression import number_label
 from hmirt_dask._results.verdict import (
@@ -37,22 +37,42 @@ from hmirt_dask._results.verdict import (
 )
 from hmirt_dask._text import printable
 
-RESUME = "run the same `hmirt fit` command with --resume to complete it."
+RESUME = translatable("run the same `hmirt fit` command with --resume to complete it.")
 _REMEDIES = {
-    "first draws": "run the same `hmirt fit` command with --resume --draws {amount}.",
-    "more draws": "mixing is too slow for a run this short, so run the same `hmirt fit` command "
-    "with --resume --draws {amount}.",
-    "longer warm-up": "the chains disagree, so fit again with a longer warm-up, such as --warmup "
-    "{amount}. If the same items stay slowest, look at their keys and slopes, and exclude them or "
-    "tighten their priors.",
-    "not paper": "fit again with --sampler fast, which has the same posterior. The paper's sampler "
-    "is slow in mixing: an item that is hard or has guessing can take it tens of thousands of "
-    "iterations for one independent draw.",
-    "not marginal": "the chains disagree, so fit again with --sampler fast, which has the same "
-    "posterior.",
-    "nan": "some draws are not finite numbers. Do not use this fit.",
+    "first draws": translatable("run the same `hmirt fit` command with --resume --draws {amount}."),
+    "more draws": translatable(
+        "mixing is too slow for a run this short, so run the same `hmirt fit` command with "
+        "--resume --draws {amount}."
+    ),
+    "longer warm-up": translatable(
+        "the chains disagree, so fit again with a longer warm-up, such as --warmup {amount}. If "
+        "the same items stay slowest, look at their keys and slopes, and exclude them or tighten "
+        "their priors."
+    ),
+    "not paper": translatable(
+        "fit again with --sampler fast, which has the same posterior. The paper's sampler is slow "
+        "in mixing: an item that is hard or has guessing can take it tens of thousands of "
+        "iterations for one independent draw."
+    ),
+    "not marginal": translatable(
+        "the chains disagree, so fit again with --sampler fast, which has the same posterior."
+    ),
+    "nan": translatable("some draws are not finite numbers. Do not use this fit."),
 }
 """By `Remedy.kind`."""
+_PARAMETERS = {
+    "a": translatable("slope"),
+    "b": translatable("intercept"),
+    "c": translatable("guessing"),
+    "threshold": translatable("intercept"),
+    "lambda": translatable("lambda"),
+    "correlation": translatable("correlation"),
+    "effect": translatable("effect"),
+    "group_mean": translatable("group mean"),
+    "group_sd": translatable("group sd"),
+    "cluster_sd": translatable("cluster sd"),
+}
+"""By stored name."""
 
 _MOST_NAMED = 12
 _MOST_PARTS = 4
@@ -75,97 +95,132 @@ def verdict_text(verdict: Verdict, *, brief: bool = False) -> str:
 
 
 def warning_lines(verdict: Verdict) -> list[str]:
-    return [f"Warning: {message}" for message in map(finding_message, verdict.findings)]
+    messages = map(finding_message, verdict.findings)
+    return [tr("Warning: {message}", message=message) for message in messages]
 
 
 def sampler_lines(verdict: Verdict, *, brief: bool = False) -> Iterator[str]:
     """Whether the chains have converged, and if not what to do."""
     convergence = verdict.convergence
     if not verdict.finished:
-        yield f"Unfinished: {RESUME}"
+        yield tr("Unfinished: {remedy}", remedy=tr(RESUME))
     yield _headline(convergence)
     if verdict.slowest and not (brief and convergence.converged):
         parameters = "; ".join(
-            f"{in_words(label)} (ESS {int(ess):,}, R-hat {rounded_up(r_hat):.3f})"
+            tr(
+                "{parameter} (ESS {ess:,}, R-hat {r_hat:.3f})",
+                parameter=in_words(label),
+                ess=int(ess),
+                r_hat=rounded_up(r_hat),
+            )
             for label, ess, r_hat in verdict.slowest
         )
-        yield f"Slowest to settle: {parameters}."
+        yield tr("Slowest to settle: {parameters}.", parameters=parameters)
     if verdict.slowest and convergence.chains == 1:
-        yield (
+        yield tr(
             "With one chain, R-hat only compares its two halves and cannot reveal a second mode. "
             "Use --chains 4 for results that matter."
         )
     if verdict.subjects:
         yield _unsettled_subjects(verdict.subjects)
     for k, remedy in enumerate(map(remedy_text, verdict.remedies)):
-        yield f"Besides that: {remedy}" if k else f"What to do: {remedy}"
+        if k:
+            yield tr("Besides that: {remedy}", remedy=remedy)
+        else:
+            yield tr("What to do: {remedy}", remedy=remedy)
+
+
+def run_length(convergence: Convergence) -> str:
+    """Such as "4 chains of 250 draws"."""
+    draws = tr_plural("{count:,} draw", "{count:,} draws", convergence.draws)
+    run = tr_plural(
+        "{count:,} chain of {draws}", "{count:,} chains of {draws}", convergence.chains, draws=draws
+    )
+    if convergence.every > 1:
+        return tr("{run}, 1 in {every} of those made", run=run, every=convergence.every)
+    return run
 
 
 def _headline(convergence: Convergence) -> str:
-    chains = counted(convergence.chains, "chain")
-    draws = counted(convergence.draws, "draw")
-    every = convergence.every
-    run = (
-        f"{chains} of {draws}, 1 in {every} of those made" if every > 1 else f"{chains} of {draws}"
-    )
+    run = run_length(convergence)
     total = len(convergence.ess)
     failing = np.count_nonzero(convergence.failing)
     if not total:
-        return "Converged: every item parameter and lambda is fixed, so none has to mix."
+        return tr("Converged: every item parameter and lambda is fixed, so none has to mix.")
     if convergence.draws < LEAST_DRAWS:
-        return f"Not converged: with {run}, there are too few to judge."
+        return tr("Not converged: with {run}, there are too few to judge.", run=run)
     if convergence.unsettled_mean:
-        kind = WORDS[convergence.unsettled_mean]
-        return f"Not converged: the chains disagree on the mean {kind} over all items ({run})."
-    if convergence.unsettled_prior:
-        name = convergence.unsettled_prior.name
-        r_hat = rounded_up(convergence.unsettled_prior.r_hat)
-        return (
-            f"Not converged: the chains disagree on the learnt item priors, where {name} has an "
-            f"R-hat of {r_hat:.3f}, above {PRIOR_R_HAT_ALLOWED} ({run})."
+        return tr(
+            "Not converged: the chains disagree on the mean {parameter} over all items ({run}).",
+            parameter=parameter_word(convergence.unsettled_mean),
+            run=run,
         )
+    if convergence.unsettled_prior:
+        return tr(
+            "Not converged: the chains disagree on the learnt item priors, where {name} has an "
+            "R-hat of {r_hat:.3f}, above {allowed} ({run}).",
+            name=convergence.unsettled_prior.name,
+            r_hat=rounded_up(convergence.unsettled_prior.r_hat),
+            allowed=PRIOR_R_HAT_ALLOWED,
+            run=run,
+        )
+    fields = dict(failing=failing, total=total, ess=ESS_NEEDED, r_hat=R_HAT_ALLOWED, run=run)
     if convergence.excused:
-        return (
-            f"Converged: all but {failing:,} of {total:,} free parameters have a bulk ESS of at "
-            f"least {ESS_NEEDED} and R-hat of at most {R_HAT_ALLOWED} ({run}). So few, so near it, "
-            "miss it by chance among so many."
+        return tr(
+            "Converged: all but {failing:,} of {total:,} free parameters have a bulk ESS of at "
+            "least {ess} and R-hat of at most {r_hat} ({run}). So few, so near it, miss it by "
+            "chance among so many.",
+            **fields,
         )
     if failing:
-        return (
-            f"Not converged: {failing:,} of {total:,} free parameters fall short of a bulk ESS of "
-            f"at least {ESS_NEEDED} and R-hat of at most {R_HAT_ALLOWED} ({run})."
+        return tr(
+            "Not converged: {failing:,} of {total:,} free parameters fall short of a bulk ESS of "
+            "at least {ess} and R-hat of at most {r_hat} ({run}).",
+            **fields,
         )
-    return (
-        f"Converged: all {total:,} free parameters have a bulk ESS of at least {ESS_NEEDED} and "
-        f"R-hat of at most {R_HAT_ALLOWED} ({run})."
+    return tr(
+        "Converged: all {total:,} free parameters have a bulk ESS of at least {ess} and R-hat of "
+        "at most {r_hat} ({run}).",
+        **fields,
     )
 
 
 def _unsettled_subjects(found: UnsettledSubjects) -> str:
-    above, total, worst = found
-    subjects = "; ".join(f"{name} ({trait}, R-hat {r_hat:.3f})" for name, trait, r_hat in worst)
-    return (
-        f"Not yet settled: the chains disagree on the traits of {above:,} of {total:,} subjects "
-        f"(R-hat above {SUBJECT_R_HAT_ALLOWED}), most for {subjects}. That is about the sampler, "
-        "and says nothing against them."
+    subjects = [tr("{subject} ({trait}, R-hat {r_hat:.3f})", **x._asdict()) for x in found.worst]
+    return tr(
+        "Not yet settled: the chains disagree on the traits of {above:,} of {total:,} subjects "
+        "(R-hat above {allowed}), most for {subjects}. That is about the sampler, and says "
+        "nothing against them.",
+        above=found.above,
+        total=found.total,
+        allowed=SUBJECT_R_HAT_ALLOWED,
+        subjects="; ".join(subjects),
     )
 
 
 def remedy_text(remedy: Remedy | BimodalItems) -> str:
     if isinstance(remedy, Remedy):
-        return _REMEDIES[remedy.kind].format(amount=remedy.amount)
-    text = ["the chains disagree on whether an item's curve rises or falls."]
+        return tr(_REMEDIES[remedy.kind], amount=remedy.amount)
+    text = [tr("the chains disagree on whether an item's curve rises or falls.")]
     if items := some(remedy.u_shaped, _MOST_NAMED):
         text.append(
-            f"The curve of {items} is U-shaped: the weakest and the ablest both do better than the "
-            "rest."
+            tr(
+                "The curve of {items} is U-shaped: the weakest and the ablest both do better than "
+                "the rest.",
+                items=items,
+            )
         )
     if items := some([item for item in remedy.items if item not in remedy.u_shaped], _MOST_NAMED):
-        text.append(f"The curve of {items} is flat, or U-shaped only at its far ends.")
+        text.append(
+            tr("The curve of {items} is flat, or U-shaped only at its far ends.", items=items)
+        )
     flags = " ".join(f"--exclude {shlex.quote(item)}" for item in remedy.items[:_MOST_NAMED])
     text.append(
-        "The model has no such curve, and a longer run will hardly help. Look at the key and the "
-        f"distractors, and fit again with {flags}"
+        tr(
+            "The model has no such curve, and a longer run will hardly help. Look at the key and "
+            "the distractors, and fit again with {flags}",
+            flags=flags,
+        )
     )
     return " ".join(text)
 
@@ -178,79 +233,95 @@ def finding_message(finding: Finding) -> Message:
 
 @finding_message.register
 def _arbitrary_direction(found: ArbitraryDirection) -> Message:
-    trait = found.trait
-    positive = some(found.positive, _MOST_NAMED)
-    negative = some(found.negative, _MOST_NAMED)
+    sides = {
+        "positive": some(found.positive, _MOST_NAMED),
+        "negative": some(found.negative, _MOST_NAMED),
+    }
     if found.upper:
-        text = (
-            f"{positive} run against {negative}. As fitted, a high score goes with high scores on "
+        text = tr(
+            "{positive} run against {negative}. As fitted, a high score goes with high scores on "
             "the former. To set the direction, list the items of one group's traits under "
-            "`reverse` in the model, or correct their keys."
+            "`reverse` in the model, or correct their keys.",
+            **sides,
         )
     else:
-        text = (
-            f"{positive} run against {negative}. As fitted, a high score goes with high codes on "
+        text = tr(
+            "{positive} run against {negative}. As fitted, a high score goes with high codes on "
             "the former. To set the direction, list the items of one group under `reverse` in the "
-            "model, or correct their keys."
+            "model, or correct their keys.",
+            **sides,
         )
-    return Message(
-        f"The direction of {trait} is arbitrary, so its scores may be upside down:", text
+    head = tr(
+        "The direction of {trait} is arbitrary, so its scores may be upside down:",
+        trait=found.trait,
     )
+    return Message(head, text)
 
 
 @finding_message.register
 def _omitted_correlations(found: OmittedCorrelations) -> Message:
-    pairs = some([f"{one} and {other} (about {r:.1f})" for one, other, r in found.pairs], 4)
+    pairs = [
+        tr("{one} and {other} (about {r:.1f})", one=one, other=other, r=r)
+        for one, other, r in found.pairs
+    ]
     if not found.correlated:
-        remedy = "To estimate them, free the lambdas that are fixed at 0."
+        remedy = tr("To estimate them, free the lambdas that are fixed at 0.")
     elif found.general_trait:
-        remedy = "With a trait on all the items, this calls for other groups of items."
+        remedy = tr("With a trait on all the items, this calls for other groups of items.")
     else:
-        traits = json.dumps(found.correlated, ensure_ascii=False)
-        remedy = f"To estimate them, put correlated = {traits} at the top of the model file."
-    return Message(
-        "The model keeps traits apart that plainly correlate:",
-        f"{pairs}. Its correlations of 0 are no estimates. {remedy}",
-    )
+        remedy = tr(
+            "To estimate them, put correlated = {traits} at the top of the model file.",
+            traits=json.dumps(found.correlated, ensure_ascii=False),
+        )
+    text = tr("{pairs}. Its correlations of 0 are no estimates.", pairs=some(pairs, 4))
+    return Message(tr("The model keeps traits apart that plainly correlate:"), f"{text} {remedy}")
 
 
 @finding_message.register
 def _own_trait(found: OwnTrait) -> Message:
-    trait = found.trait
-    items = some(found.items, 20)
     return Message(
-        f"Some items of {trait} form a trait of their own:",
-        f"{items}. They go together far more than {trait} explains, so its scores say little about "
-        "what they measure. Another fit may follow these items instead, and fit much better. Give "
-        "them a trait of their own under [items], or several, and fit again.",
+        tr("Some items of {trait} form a trait of their own:", trait=found.trait),
+        tr(
+            "{items}. They go together far more than {trait} explains, so its scores say little "
+            "about what they measure. Another fit may follow these items instead, and fit much "
+            "better. Give them a trait of their own under [items], or several, and fit again.",
+            items=some(found.items, 20),
+            trait=found.trait,
+        ),
     )
 
 
 @finding_message.register
 def _weights(found: WeightSummary) -> Message:
-    column, subjects, _, effective, counts = found
-    if counts:
+    if found.counts:
         return Message(*counts_warning(found))
-    inflation = found.inflation
     return Message(
-        f'The weights "{column}" leave an effective sample size of {effective:,.0f} of '
-        f"{subjects:,}.",
-        "The fit's SDs and intervals do not allow for that, so the true errors may be "
-        f"{inflation:.1f} times as large. Look for a slip among the largest weights. The errors of "
-        "`hmirt estimate` allow for them.",
+        tr(
+            'The weights "{column}" leave an effective sample size of {effective:,.0f} of '
+            "{subjects:,}.",
+            **found._asdict(),
+        ),
+        tr(
+            "The fit's SDs and intervals do not allow for that, so the true errors may be "
+            "{inflation:.1f} times as large. Look for a slip among the largest weights. The errors "
+            "of `hmirt estimate` allow for them.",
+            inflation=found.inflation,
+        ),
     )
 
 
 @finding_message.register
 def _outliers(found: Outliers) -> Message:
-    column, _, count, example, share = found
-    values = " or ".join(map(number_label, found.values))
-    subjects = _with_examples(count, "subject", [f'"{example}"'])
     return Message(
-        f'An outlier decides the effect of "{column}":',
-        f"the value {values}, of {subjects}, makes {share:.0%} of its variance. If that is a slip, "
-        "correct it, and if it stands for no value, empty those cells. If it is true, transform "
-        "the covariate, as by its logarithm or rank. Then fit again.",
+        tr('An outlier decides the effect of "{column}":', column=found.column),
+        tr(
+            "the value {values}, of {subjects}, makes {share:.0%} of its variance. If that is a "
+            "slip, correct it, and if it stands for no value, empty those cells. If it is true, "
+            "transform the covariate, as by its logarithm or rank. Then fit again.",
+            values=alternatives([with_marks(number_label(value)) for value in found.values]),
+            subjects=_subjects(found.subjects, [f'"{found.example}"']),
+            share=found.share,
+        ),
     )
 
 
@@ -259,28 +330,36 @@ def _bank_parts(found: BankParts) -> Message:
     total, largest, outside = found
     shown = [_bank_part(part) for part in largest[:_MOST_PARTS]]
     if more := total - len(shown):
-        shown.append(f"and {more:,} more")
-    parts = "; ".join(shown)
+        shown.append(tr("and {more:,} more", more=more))
     return Message(
-        f"The items fall into {total:,} parts that no subject connects:",
-        f"{parts}. Scores and difficulties can be compared within a part. Between parts they rest "
-        "on the assumption that each part's subjects come from the same population, so a "
-        "difference between parts, or the lack of one, is no finding. To link the parts, add "
-        "subjects who answer items of several, or fix items of each on one scale. Subjects outside "
-        f"the largest part: {outside:,}.",
+        tr("The items fall into {total:,} parts that no subject connects:", total=total),
+        tr(
+            "{parts}. Scores and difficulties can be compared within a part. Between parts they "
+            "rest on the assumption that each part's subjects come from the same population, so a "
+            "difference between parts, or the lack of one, is no finding. To link the parts, add "
+            "subjects who answer items of several, or fix items of each on one scale. Subjects "
+            "outside the largest part: {outside:,}.",
+            parts="; ".join(shown),
+            outside=outside,
+        ),
     )
 
 
 def _bank_part(part: BankPart) -> str:
-    items = _with_examples(part.items, "item", part.first_items)
-    subjects = _with_examples(part.subjects, "subject", part.first_subjects)
-    return f"{items} with {subjects}"
+    return tr(
+        "{items} with {subjects}",
+        items=f"{count_of_items(part.items)} ({_examples(part.items, part.first_items)})",
+        subjects=_subjects(part.subjects, part.first_subjects),
+    )
 
 
-def _with_examples(count: int, noun: str, examples: list[str]) -> str:
-    """Such as "5 items (q1, q2, ...)"."""
-    names = ", ".join([*examples, "..."] if count > len(examples) else examples)
-    return f"{counted(count, noun)} ({names})"
+def _subjects(count: int, examples: list[str]) -> str:
+    return f"{count_of_subjects(count)} ({_examples(count, examples)})"
+
+
+def _examples(count: int, examples: list[str]) -> str:
+    """Such as "q1, q2, ..."."""
+    return ", ".join([*examples, "..."] if count > len(examples) else examples)
 
 
 @finding_message.register
@@ -288,14 +367,20 @@ def _drifted_anchors(found: DriftedAnchors) -> Message:
     items = some([_drift(drift) for drift in found.items])
     if found.fixed:
         return Message(
-            "some fixed items have drifted, beside the others:",
-            f"{items}. That biases the link to the earlier scale. Leave them out of the fixed "
-            "items, and fit again.",
+            tr("some fixed items have drifted, beside the others:"),
+            tr(
+                "{items}. That biases the link to the earlier scale. Leave them out of the fixed "
+                "items, and fit again.",
+                items=items,
+            ),
         )
     return Message(
-        "some items that link the groups have drifted:",
-        f"{items}. That biases the groups' means. Give each a column of its own in each group, or "
-        "exclude it, and fit again. `hmirt dif` gives every shift.",
+        tr("some items that link the groups have drifted:"),
+        tr(
+            "{items}. That biases the groups' means. Give each a column of its own in each group, "
+            "or exclude it, and fit again. `hmirt dif` gives every shift.",
+            items=items,
+        ),
     )
 
 
@@ -303,15 +388,34 @@ def _drift(drift: Drift) -> str:
     item, group, against, shift, _, ratio, flag = drift
     shifted, in_slope = DIF_FLAGS[flag]
     changes = []
-    if shifted:
-        size = abs(shift)
-        changes.append(f"{size:.2f} SD harder" if shift > 0 else f"{size:.2f} SD easier")
+    if shifted and shift > 0:
+        changes.append(tr("{size:.2f} SD harder", size=shift))
+    elif shifted:
+        changes.append(tr("{size:.2f} SD easier", size=abs(shift)))
     if in_slope:
-        changes.append(f"{ratio:.2f} times the slope")
+        changes.append(tr("{ratio:.2f} times the slope", ratio=ratio))
     change = ", ".join(changes)
-    if group is None:
-        return f"{item} ({change})"
-    return f"{item} ({change} in {group} than in {against})"
+    if group is not None:
+        change = tr("{change} in {group} than in {base}", change=change, group=group, base=against)
+    return f"{item} ({change})"
+
+
+def count_of_items(count: int) -> str:
+    return tr_plural("{count:,} item", "{count:,} items", count)
+
+
+def count_of_subjects(count: int) -> str:
+    return tr_plural("{count:,} subject", "{count:,} subjects", count)
+
+
+def alternatives(names: list[str]) -> str:
+    """Such as "A or B"."""
+    return f" {tr('or')} ".join(names)
+
+
+def parameter_word(kind: str) -> str:
+    """What a reader is shown for a parameter's stored name."""
+    return tr(_PARAMETERS[kind]) if kind in _PARAMETERS else kind.replace("_", " ")
 
 
 def name_of(label: Label) -> str:
@@ -322,13 +426,15 @@ def name_of(label: Label) -> str:
 def in_words(label: Label) -> str:
     """Such as "slope of q1 on verbal", "intercept 2 of q2" or "lambda of verbal"."""
     kind, item, trait, step, term = label
-    word = WORDS.get(kind, kind.replace("_", " "))
+    word = parameter_word(kind)
     owner = item or term
     if step:
-        return f"{word} {step} of {item}"
+        return tr("{parameter} {step} of {item}", parameter=word, step=step, item=item)
     if kind == "correlation":
-        return f"{word} of {term} and {trait}"
-    return f"{word} of {owner} on {trait}" if owner and trait else f"{word} of {owner or trait}"
+        return tr("correlation of {one} and {other}", one=term, other=trait)
+    if owner and trait:
+        return tr("{parameter} of {owner} on {trait}", parameter=word, owner=owner, trait=trait)
+    return tr("{parameter} of {owner}", parameter=word, owner=owner or trait)
 
 
 def rounded_up(r_hat: ArrayLike) -> np.ndarray:

@@ -23,6 +23,7 @@ from hmirt_dask._analyses.scores.draws import Draws, thinned
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._engine import check_choice
 from hmirt_dask._errors import InputError, some
+from hmirt_dask._messages import tr, translatable
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.prior import COARSE
 from hmirt_dask._model.regression import population_parts
@@ -39,11 +40,17 @@ NONE = 0.15
 SURE = 0.8
 """The probability that a verdict needs."""
 _MEANING = {
-    "one-dimensional": f"Every two first-level traits correlate above {ONE}, so one would do.",
-    "uncorrelated": f"No two first-level traits correlate above {NONE}, so none informs another.",
-    "hierarchical": "The first-level traits are related, and not all the same.",
+    translatable("one-dimensional"): translatable(
+        "Every two first-level traits correlate above {one}, so one would do."
+    ),
+    translatable("uncorrelated"): translatable(
+        "No two first-level traits correlate above {none}, so none informs another."
+    ),
+    translatable("hierarchical"): translatable(
+        "The first-level traits are related, and not all the same."
+    ),
 }
-TREE_MISFITS = "The model's tree of traits does not fit"
+TREE_MISFITS = translatable("The model's tree of traits does not fit")
 
 LEVEL = 0.01
 LARGE = 0.1
@@ -128,9 +135,10 @@ def structure_table(
         with Study(fit, cohort, where or {}, show) as study:
             _test_tree(study, table)
     elif is_judged:
-        table.attrs["text"] += " That takes the model as true: to test it takes the fit's cohort."
+        caveat = tr("That takes the model as true: to test it takes the fit's cohort.")
+        table.attrs["text"] += f" {caveat}"
     if table["missed"].any():
-        table.attrs["text"] = f"{TREE_MISFITS}: {missed_advice(table)}"
+        table.attrs["text"] = f"{tr(TREE_MISFITS)}: {missed_advice(table)}"
         table.attrs["verdict"] = "undecided" if is_judged else "assumed"
     return table
 
@@ -142,20 +150,27 @@ def missed_advice(table: xr.Dataset) -> str:
     implied = table["implied_correlation"].values
     missed = [(s, t) for s, t in np.argwhere(np.triu(table["missed"].values))]
     named = [
-        f"{traits[s]} and {traits[t]} ({own[s, t]:z.2f} by their own items, "
-        f"{implied[s, t]:z.2f} in the model)"
+        tr(
+            "{one} and {other} ({own:z.2f} by their own items, {implied:z.2f} in the model)",
+            one=traits[s],
+            other=traits[t],
+            own=own[s, t],
+            implied=implied[s, t],
+        )
         for s, t in sorted(missed, key=lambda pair: -abs(own[pair] - implied[pair]))
     ]
-    remedy = "Group the traits otherwise under [traits]"
+    remedy = tr("Group the traits otherwise under [traits].")
     if len(traits) <= MAX_CORRELATED:
-        names = json.dumps(traits, ensure_ascii=False)
-        remedy = (
-            f"To leave every correlation free, put correlated = {names} at the top of the model "
-            "file, in place of any [traits] and [fixed.lambda]"
+        remedy = tr(
+            "To leave every correlation free, put correlated = {traits} at the top of the model "
+            "file, in place of any [traits] and [fixed.lambda].",
+            traits=json.dumps(traits, ensure_ascii=False),
         )
-    return (
-        f"it misses the correlation of {some(named)}. "
-        f"Its correlations mislead, and so do the scores that borrow through them. {remedy}."
+    return tr(
+        "it misses the correlation of {pairs}. Its correlations mislead, and so do the scores that "
+        "borrow through them. {remedy}",
+        pairs=some(named),
+        remedy=remedy,
     )
 
 
@@ -199,7 +214,7 @@ def _under_the_model(fit: xr.DataTree) -> xr.Dataset:
 def _classify(draws: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, str, str]:
     """Each structure's probability, the verdict and its text, from (draw, pair) correlations."""
     if not free.any():
-        text = (
+        text = tr(
             "The model fixes the structure, so this fit cannot judge it. To do so, fit three or "
             "more first-level traits under an upper one, with λ free, or name two or more as "
             "`correlated`."
@@ -211,17 +226,32 @@ def _classify(draws: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, str, str
     probability = np.mean([one, none, ~one & ~none], axis=1)
     ranked = sorted(zip(probability, _MEANING, strict=True), reverse=True)
     highest, verdict = ranked[0]
+    first, second = (
+        tr("{structure} (probability {p:.2f})", structure=tr(name), p=p) for p, name in ranked[:2]
+    )
     if highest >= SURE:
-        text = f"The data look {verdict} (probability {highest:.2f}). {_MEANING[verdict]}"
+        sentences = [
+            tr("The data look {structure}.", structure=first),
+            tr(_MEANING[verdict], one=ONE, none=NONE),
+        ]
     else:
         verdict = "undecided"
-        both = " or ".join(f"{name} (probability {p:.2f})" for p, name in ranked[:2])
-        text = f"The data do not settle the structure: it is {both}."
+        sentences = [
+            tr(
+                "The data do not settle the structure: it is {first} or {second}.",
+                first=first,
+                second=second,
+            )
+        ]
     means = draws[:, free].mean(axis=0)
-    text += f" The correlations run from {means.min():z.3f} to {means.max():z.3f}."
+    sentences.append(
+        tr("The correlations run from {low:z.3f} to {top:z.3f}.", low=means.min(), top=means.max())
+    )
     if not free.all():
-        text += " This covers only the pairs of traits whose correlation the model leaves free."
-    return probability, verdict, text
+        sentences.append(
+            tr("This covers only the pairs of traits whose correlation the model leaves free.")
+        )
+    return probability, verdict, " ".join(sentences)
 
 
 def _test_tree(study: Study, table: xr.Dataset) -> None:

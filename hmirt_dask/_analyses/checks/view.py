@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from hmirt_dask._analyses.checks import items, persons
 from hmirt_dask._analyses.checks.pairs import LARGE as LARGE_Q3
 from hmirt_dask._analyses.checks.traits import TraitFinding
 from hmirt_dask._errors import some
+from hmirt_dask._messages import tr
 from hmirt_dask._model.design import Design
 from hmirt_dask._text import printable
 
@@ -80,26 +82,50 @@ def pairs_advice(pairs: pd.DataFrame, design: Design) -> str:
     in_set = sizes[component[one]] > 2
     across = ~in_set & (design.loads[one] != design.loads[other]).any(axis=1)
     opposed = ~in_set & ~across & (pairs["q3"].to_numpy() < 0)
-    remedies = {
-        "Exclude one item of {}, or add the two up as one item.": ~(in_set | across | opposed),
-        "The items of {} measure different traits, so keep them apart. If one repeats the other, "
-        "exclude it; if it measures both traits, list it under both.": across,
-        "The items of {} run against each other, so a sum would cancel out. Exclude one.": opposed,
-    }
-    names = (pairs["item"] + " with " + pairs["other"]).to_numpy()
-    advice = [
-        remedy.format(f"each such pair ({some(names[kind].tolist(), 3)})")
-        for remedy, kind in remedies.items()
-        if kind.any()
+    names = [
+        tr("{item} with {other}", item=item, other=other)
+        for item, other in pairs[["item", "other"]].values
     ]
+
+    def listed(kind: np.ndarray) -> str:
+        return some(list(compress(names, kind)), 3)
+
+    advice = []
+    if (alike := ~(in_set | across | opposed)).any():
+        advice.append(
+            tr(
+                "Exclude one item of each such pair ({pairs}), or add the two up as one item.",
+                pairs=listed(alike),
+            )
+        )
+    if across.any():
+        advice.append(
+            tr(
+                "The items of each such pair ({pairs}) measure different traits, so keep them "
+                "apart. If one repeats the other, exclude it; if it measures both traits, list it "
+                "under both.",
+                pairs=listed(across),
+            )
+        )
+    if opposed.any():
+        advice.append(
+            tr(
+                "The items of each such pair ({pairs}) run against each other, so a sum would "
+                "cancel out. Exclude one.",
+                pairs=listed(opposed),
+            )
+        )
     sets = [
         f"({some([design.items[i] for i in np.flatnonzero(component == k)])})"
         for k in np.flatnonzero(sizes > 2)
     ]
     if sets:
         advice.append(
-            f"The pairs join up in sets, which point to a further trait: {some(sets, 3)}. Read "
-            "those items before you exclude any, and give a trait to those that share a topic."
+            tr(
+                "The pairs join up in sets, which point to a further trait: {sets}. Read those "
+                "items before you exclude any, and give a trait to those that share a topic.",
+                sets=some(sets, 3),
+            )
         )
     return " ".join(advice)
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hmirt_dask._messages import tr
 from hmirt_dask._model.design import Design
 from hmirt_dask._store.background import Column, spans
 from hmirt_dask._store.cohort import Cohort
@@ -62,12 +63,14 @@ class WeightSummary(NamedTuple):
 
 def counts_warning(weights: WeightSummary) -> tuple[str, str]:
     """A heading and its text. The analyses log them, and a fit's verdict has the same."""
-    column, subjects, total, _, _ = weights
     return (
-        f'The weights "{column}" look like counts of subjects:',
-        "they are whole numbers, and no sheet is repeated. They are taken as sampling weights, so "
-        f"the errors are those of {subjects:,} subjects at most, and not of {total:,.0f}. If they "
-        "are counts, repeat each row that many times, and give no weight.",
+        tr('The weights "{column}" look like counts of subjects:', column=weights.column),
+        tr(
+            "they are whole numbers, and no sheet is repeated. They are taken as sampling weights, "
+            "so the errors are those of {subjects:,} subjects at most, and not of {total:,.0f}. If "
+            "they are counts, repeat each row that many times, and give no weight.",
+            **weights._asdict(),
+        ),
     )
 
 

@@ -19,12 +19,6 @@ from collections.abc import Mapping
 import numpy as np
 
 AREAS = ("CH", "CN", "LC", "MT")
-AREA_NAMES = {
-    "CH": "Human Sciences",
-    "CN": "Natural Sciences",
-    "LC": "Languages and Codes",
-    "MT": "Mathematics",
-}
 LC = AREAS.index("LC")
 LENGTH = 45
 """Questions that a candidate answers in each area."""
