@@ -62,7 +62,7 @@ def test_workers_that_stream_die_and_hang_cost_no_draw(case, out, at_round, capl
     ("target", "count", "action", "status"),
     [
         pytest.param(
-            "_samplers.marginal.likelihood:MarginalLikelihood.e_steps",
+            "_samplers.marginal.grid_likelihood:GridLikelihood.e_steps",
             2,
             KILL,
             -9,

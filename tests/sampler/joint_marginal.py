@@ -20,7 +20,8 @@ from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._samplers.marginal import adaptation, item_posteriors, resampling
 from hmirt_dask._samplers.marginal.adaptation import Adaptation, LocalPosterior, decoupled
 from hmirt_dask._samplers.marginal.exact_steps import ExactStepper, StepLengths
-from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem, Truncation
+from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
+from hmirt_dask._samplers.marginal.likelihood import Problem, Truncation
 from hmirt_dask._samplers.marginal.mode import find_mode
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
@@ -80,7 +81,7 @@ def _proposals(design, few_answers, frozen):
     sheets = dense.answers(DESIGN, _TYPICAL, 3, missing=0)
     problem = Problem(free, lambda *_: (sheets, None), Threads(1))
     whole = Truncation(np.empty((0, free.size)), 0.0)
-    likelihood = MarginalLikelihood(problem, 3, Grid(21, 4.0), whole)
+    likelihood = GridLikelihood(problem, 3, Grid(21, 4.0), whole)
     start = free.starting_values(np.ones((4, 4)))
     with (
         patch("hmirt_dask._samplers.marginal.surrogate._RARE", 1),

@@ -6,7 +6,8 @@ import hmirt_dask as hm
 from benchmarks import made_up
 from hmirt_dask._engine.threads import Threads
 from hmirt_dask._posterior.quadrature import Grid
-from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem, Truncation
+from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
+from hmirt_dask._samplers.marginal.likelihood import Problem, Truncation
 from hmirt_dask._samplers.marginal.mode import find_mode
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._store.cohort import Cohort
@@ -21,7 +22,7 @@ def test_it_follows_a_steep_hard_item_where_the_objective_of_em_does_not():
     sheets = exam.responses.astype(np.uint8)
     problem = Problem(free, lambda _, start, stop: (sheets[start:stop], None), Threads(1))
     whole = Truncation(np.empty((0, free.size)), 0.0)
-    likelihood = MarginalLikelihood(problem, len(sheets), Grid(49, 5.0), whole)
+    likelihood = GridLikelihood(problem, len(sheets), Grid(49, 5.0), whole)
     truth = np.column_stack([exam.a, exam.cuts, exam.c]).ravel()
     priors = free.item_priors(free.starting_hyperparameters(truth))
     centre = find_mode(likelihood, priors, truth, tolerance=1, seed=0).centre

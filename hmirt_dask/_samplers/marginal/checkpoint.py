@@ -70,7 +70,7 @@ _KEYS: dict[type, str] = {
     SamplingPlan: "grid windows grid_error spread level guided guide",
     SearchState: "stage number returns pooled effects subjects grid windows grid_error peak fitted",
     StepLengths: "kicks share",
-    Structural: "lambdas precision",
+    Structural: "lambdas precision beta_shapes is_pair",
     Surrogate: "space counts features projection origin bound coupling linear cubic",
     Truncation: "anchors tail",
 }
@@ -133,13 +133,17 @@ def _with_bins(state: Arrays) -> Arrays:
 
 
 def _with_linear_term(state: Arrays) -> Arrays:
-    """Version 2 had g for the structural features alone."""
+    """Version 2 had g for the structural features alone, and no correlations."""
     state = dict(state)
     for name in [name for name in state if name.endswith(".surrogate.plain_gradient")]:
         surrogate = name.removesuffix(".plain_gradient")
         structural = state.pop(name)
         features = len(rebuild(np.ndarray, f"{surrogate}.origin", state))
         state[f"{surrogate}.linear"] = np.pad(structural, (features - len(structural), 0))
+    for name in [name for name in state if name.endswith(".rest.lambdas")]:
+        structural_name = name.removesuffix(".lambdas")
+        state[f"{structural_name}.beta_shapes"] = np.ones(state[name])
+        state[f"{structural_name}.is_pair"] = np.zeros(state[name], bool)
     return state
 
 

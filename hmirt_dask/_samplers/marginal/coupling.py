@@ -53,7 +53,7 @@ which only a few subjects tell of, so the two are averaged by their precisions."
 
 _LAMBDA_STEP = 0.01
 _ITEM_STEP = 5e-4
-"""Of differences, as a share of 1 - λ² and of a unit of θ. Less drowns in float32's rounding."""
+"""Of differences, in atanh λ and in units of θ. Less drowns in float32's rounding."""
 
 _MOST_OBSERVED = 0.35
 _LEAST_OBSERVED = 0.003
@@ -143,9 +143,11 @@ def _mend_by_differences(
     space = surrogate.space
     values = space.values(centre.x)
     lam = likelihood.free.lam
-    lam_steps = -np.copysign(_LAMBDA_STEP, values[lam]) * (1 - values[lam] ** 2)
+    links = slice(space.structural.n_lambdas)
+    by_coordinate = space.structural.jacobian(values[space.after_items])[links, links].T
+    lam_steps = -np.copysign(_LAMBDA_STEP, centre.x[lam, None]) * by_coordinate
     lam_moved = np.tile(values, (len(lam_steps), 1))
-    lam_moved[:, lam] += np.diag(lam_steps)
+    lam_moved[:, lam] += lam_steps
     directions = _steps_along(surrogate, centre, axes)
     items_moved = centre.x + _ITEM_STEP * np.sqrt(likelihood.subjects) * directions
     moved = [*lam_moved, *map(space.values, items_moved)]
@@ -166,7 +168,7 @@ def _mend_by_differences(
     by_lam, by_items = np.split(changes, [len(lam_steps)])
 
     of_lam = slice(items.stop, items.stop + len(lam_steps))
-    coupling[of_lam] = by_lam / lam_steps[:, None]
+    coupling[of_lam] = np.linalg.solve(lam_steps, by_lam)
     coupling[:, of_lam] = coupling[of_lam].T.copy()
     if len(items_moved):
         f = np.array([surrogate.unclipped(centre.priors, x) for x in items_moved])[:, items]
@@ -253,8 +255,8 @@ def with_cubic(
 
     # u is the least-squares position of f along the axes, weighted by the complete information.
     by_axis = information.jacobian @ directions[:, :n_axes]
-    derivatives = space.structural.derivatives(surrogate.origin[surrogate.after_items])[:, None]
-    structural = complete[space.after_items, space.after_items] / derivatives / derivatives.T
+    inverse = np.linalg.inv(space.structural.jacobian(surrogate.origin[surrogate.after_items]))
+    structural = inverse.T @ complete[space.after_items, space.after_items] @ inverse
     weighted = by_axis.copy()
     weighted[surrogate.after_items] = structural @ by_axis[surrogate.after_items]
     axes = np.linalg.pinv(weighted.T @ by_axis) @ weighted.T

@@ -1,7 +1,7 @@
 """ℓᵢ, an item's log-likelihood with the other items held (7), and the kernels that evaluate it.
 
-An item's *nodes* are the grid's points on its trait, or pairs of points on its two. Its *cells* are
-its categories at each node, and all items' cells lie in one vector.
+An item's *nodes* are points in the space of its traits. Its *cells* are its categories at each
+node, and all items' cells lie in one vector.
 
 An item without bins has Σ n log P, which is EM's objective. The two have the same gradient at P₀,
 but EM's takes θ as known. So it makes an item's posterior too narrow, most of all a steep one's.
@@ -32,7 +32,7 @@ class ItemCells(NamedTuple):
     """
     first       (item + 1,) where an item's cells start. They run by category, and then by node.
     first_node  (item + 1,) where its nodes start in `theta`.
-    theta       (2, node) each node's point on the item's first trait, and on its second or 0.
+    theta       (the most slopes, node) each node's point on each of the item's traits.
     first_bin   (item + 1,) where its m start in `CellCounts.binned`, by category and then by bin.
     first_k     (item + 1,) where its K starts in `k`, by bin and then by node.
     k           K of (6), the probability of each bin of the rest score at each node.
@@ -103,17 +103,19 @@ def _fill_probabilities(
     n_slopes = transform.n_slopes[i]
     nodes = slice(cells.first_node[i], cells.first_node[i + 1])
     own = slice(cells.first[i], cells.first[i + 1])
-    theta_1 = cells.theta[0][nodes]
-    theta_2 = cells.theta[1][nodes]
+    n_nodes = nodes.stop - nodes.start
     p = at.p[own]
     log_p = at.log_p[own]
     root_p = at.root_p[own]
 
-    slope_1 = values[0]
-    slope_2 = values[1] if n_slopes > 1 else 0.0
-    predictor = log_p[: len(theta_1)]  # Borrowed until the logs are taken.
-    for q in range(len(predictor)):
-        predictor[q] = slope_1 * theta_1[q] + slope_2 * theta_2[q]
+    predictor = log_p[:n_nodes]  # Borrowed until the logs are taken.
+    for q in range(n_nodes):
+        predictor[q] = 0.0
+    for k in range(n_slopes):
+        slope = values[k]
+        theta = cells.theta[k][nodes]
+        for q in range(n_nodes):
+            predictor[q] += slope * theta[q]
     cuts = values[n_slopes : n_slopes + transform.n_cuts[i]]
     c = values[n_slopes + 1] if transform.guessing[i] else 0.0
     fill_table(transform.kind[i], predictor, cuts, c, p, at.derivative[own])
@@ -223,8 +225,7 @@ def _gradient_by_values(
     n_slopes = transform.n_slopes[i]
     own = slice(cells.first[i], cells.first[i + 1])
     nodes = slice(cells.first_node[i], cells.first_node[i + 1])
-    theta_1 = cells.theta[0][nodes]
-    theta_2 = cells.theta[1][nodes]
+    n_nodes = nodes.stop - nodes.start
     n = at.counts[own]
     p = at.p[own]
     derivative = at.derivative[own]
@@ -240,25 +241,22 @@ def _gradient_by_values(
     for cell in range(len(tilt)):
         n[cell] += tilt[cell] * root_p[cell] * (1 / 3)
 
-    by_predictor = derivative[: len(theta_1)]
-    by_slope_1 = 0.0
-    by_slope_2 = 0.0
+    by_predictor = derivative[:n_nodes]
+    for k in range(n_slopes):
+        gradient[k] = 0.0
     for cut in range(1, transform.n_cuts[i] + 1):
         gradient_by_cut(transform.kind[i], n, p, derivative, cut, by_predictor)
         total = 0.0
         for q in range(len(by_predictor)):
             total = add_product_double(total, by_predictor[q], 1.0)
-            by_slope_1 = add_product_double(by_slope_1, by_predictor[q], theta_1[q])
-            by_slope_2 = add_product_double(by_slope_2, by_predictor[q], theta_2[q])
         gradient[n_slopes + cut - 1] = -total
-    gradient[0] = by_slope_1
-    if n_slopes > 1:
-        gradient[1] = by_slope_2
+        for k in range(n_slopes):
+            gradient[k] += dot_double(by_predictor, cells.theta[k][nodes])
     if transform.guessing[i]:
-        n_right = n[len(theta_1) :]
-        p_right = p[len(theta_1) :]
+        n_right = n[n_nodes:]
+        p_right = p[n_nodes:]
         total = 0.0
-        for q in range(len(theta_1)):
+        for q in range(n_nodes):
             total = add_product_double(total, n_right[q] * p[q] / p_right[q] - n[q], 1.0)
         c = at.values[transform.first[i] + n_slopes + 1]
         gradient[n_slopes + 1] = total / (1 - c)

@@ -120,7 +120,7 @@ class GridCheck:
     def _gradient_on(self, grid: Grid, truncation: Truncation) -> np.ndarray:
         own = self._likelihood
         subjects = own.subjects // self._thinning
-        other = MarginalLikelihood(own.problem, subjects, grid, truncation, own.offsets)
+        other = own.on(subjects, grid, truncation)
         gradient = self._mean_gradient(other)
         other.release()
         return gradient
@@ -140,8 +140,12 @@ def _name_of_value(free: FreeParameters, value: int) -> str:
         return f"the item {free.item_name(np.searchsorted(free.first, value, 'right') - 1)}"
     if value >= free.lam.stop:
         return "a coefficient of [population]"
-    trait = np.flatnonzero(free.design.free_lam)[value - free.lam.start]
-    return f"the lambda of {free.design.traits[trait]}"
+    design = free.design
+    names = [f"the lambda of {design.traits[t]}" for t in np.flatnonzero(design.free_lam)]
+    names += [
+        f"the correlation of {design.traits[s]} and {design.traits[t]}" for s, t in design.pairs
+    ]
+    return names[value - free.lam.start]
 
 
 def check_slopes(free: FreeParameters, values: np.ndarray) -> None:
@@ -236,9 +240,7 @@ def _fall_to_plateau(
         effects[k, trait] = sign * far[trait] / extreme
     grid = Grid.spaced(likelihood.grid.spacing, max(2 * far.max(), likelihood.grid.half))
     whole = Truncation(trials[:0], likelihood.truncation.tail)
-    wide = MarginalLikelihood(
-        likelihood.problem, likelihood.subjects, grid, whole, likelihood.offsets
-    )
+    wide = likelihood.on(likelihood.subjects, grid, whole)
     at_mode, *elsewhere = wide.at(trials)
     wide.release()
     return at_mode - max(elsewhere)

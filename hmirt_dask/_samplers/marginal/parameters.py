@@ -1,7 +1,7 @@
 """ξ, the free parameters as one vector of *values*, and their priors.
 
 The free items come first, as `ParameterLayout` orders them. The *structural* parameters follow: the
-free λ, and the coefficients of the latent regression, row by row.
+free λ, the correlations, and the coefficients of the latent regression, row by row.
 """
 
 from dataclasses import dataclass
@@ -13,11 +13,20 @@ from hmirt_dask._model.census import Census, coefficient_precision, flat_precisi
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.families import starting_cuts
 from hmirt_dask._model.items.priors import ItemPriors, select_priors
+from hmirt_dask._model.population import (
+    cholesky_from_partials,
+    correlation_matrix,
+    from_partials,
+    pair_indices,
+    partial_beta_shapes,
+    to_partials,
+)
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._samplers.layout import KernelLayout
 
 _FIRST_SLOPE = 0.8
 _FIRST_LAMBDA = 0.7
+_FIRST_CORRELATION = 0.2
 _FIRST_C = 0.15
 
 _HYPERPARAMETER_SWEEPS = 6
@@ -28,49 +37,85 @@ _HYPERPARAMETER_SWEEPS = 6
 class Structural:
     """The coordinates and prior of the structural parameters.
 
-    Each of `n_lambdas` λ is uniform, and has the coordinate atanh λ. The coefficients are normal
-    with this `precision`, and are their own coordinates.
+    The first `n_lambdas` link the traits. Each has a partial correlation p that is Beta(β, β) on
+    ±1 for its entry of `beta_shapes`, and the coordinate atanh p. Its value is p, except among
+    those that are `is_pair`. Their values are the correlations that their partials make, in which
+    ℓ is much nearer a quadratic. The coefficients are normal with this `precision`, and are their
+    own coordinates.
     """
 
     n_lambdas: int
     precision: np.ndarray
+    beta_shapes: np.ndarray
+    is_pair: np.ndarray
 
     @property
     def has_coefficients(self) -> bool:
         return len(self.precision) > 0
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.tanh(x[: self.n_lambdas]), x[self.n_lambdas :]])
+        links = np.tanh(x[: self.n_lambdas])
+        if self.is_pair.any():
+            links[self.is_pair] = from_partials(links[self.is_pair])
+        return np.concatenate([links, x[self.n_lambdas :]])
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.arctanh(values[: self.n_lambdas]), values[self.n_lambdas :]])
+        return np.concatenate([np.arctanh(self._partials(values)), values[self.n_lambdas :]])
 
-    def derivatives(self, values: np.ndarray) -> np.ndarray:
-        """Of each value by its coordinate."""
-        return np.concatenate([1 - values[: self.n_lambdas] ** 2, np.ones(len(self.precision))])
+    def _partials(self, values: np.ndarray) -> np.ndarray:
+        partials = values[: self.n_lambdas].copy()
+        if self.is_pair.any():
+            partials[self.is_pair] = to_partials(partials[self.is_pair])
+        return partials
+
+    def jacobian(self, values: np.ndarray) -> np.ndarray:
+        """(value, coordinate)."""
+        partials = self._partials(values)
+        jacobian = np.diag(np.concatenate([1 - partials**2, np.ones(len(self.precision))]))
+        if len(pairs := np.flatnonzero(self.is_pair)):
+            jacobian[np.ix_(pairs, pairs)] = _through_partials(partials[pairs], np.eye(len(pairs)))
+        return jacobian
 
     def log_prior(self, x: np.ndarray) -> float:
-        """By (5), a uniform λ has the density 1 - λ² = 1 / cosh² x."""
-        atanh_lam, coefficients = np.split(x, [self.n_lambdas])
-        of_lam = -2 * float(np.logaddexp(atanh_lam, -atanh_lam).sum())
-        return of_lam - float(coefficients @ self.precision @ coefficients) / 2
+        """By (5), atanh p has the density (1 - p²)^β, and 1 - p² = 1 / cosh² x."""
+        atanh_p, coefficients = np.split(x, [self.n_lambdas])
+        of_links = -2 * float((self.beta_shapes * np.logaddexp(atanh_p, -atanh_p)).sum())
+        return of_links - float(coefficients @ self.precision @ coefficients) / 2
 
     def gradient(self, x: np.ndarray, by_values: np.ndarray | float) -> np.ndarray:
         """Of the log posterior, from the log-likelihood's gradient `by_values`."""
-        values = self.values(x)
-        lam, coefficients = np.split(values, [self.n_lambdas])
-        of_prior = -np.concatenate([2 * lam, self.precision @ coefficients])
-        return by_values * self.derivatives(values) + of_prior
+        atanh_p, coefficients = np.split(x, [self.n_lambdas])
+        partials = np.tanh(atanh_p)
+        by_links, by_coefficients = np.split(np.broadcast_to(by_values, x.shape), [self.n_lambdas])
+        by_atanh = by_links * (1 - partials**2)
+        if self.is_pair.any():
+            by_atanh[self.is_pair] = _through_partials(
+                partials[self.is_pair], by_links[self.is_pair]
+            )
+        by_atanh -= 2 * self.beta_shapes * partials
+        return np.concatenate([by_atanh, by_coefficients - self.precision @ coefficients])
 
     def information(
         self, values: np.ndarray, subjects: int = 0, on_coefficients: np.ndarray | float = 0.0
     ) -> np.ndarray:
         """What the prior and the bend of tanh give between them at the mode, plus what so many
-        `subjects` with known θ tell of λ, plus any information `on_coefficients`."""
-        lam = values[: self.n_lambdas]
-        on_lam = np.diag((2 + subjects) * (1 + lam**2))
-        both = linalg.block_diag(on_lam, self.precision + on_coefficients)
+        `subjects` with known θ tell of the links, plus any information `on_coefficients`."""
+        on_links = np.diag((2 * self.beta_shapes + subjects) * (1 + self._partials(values) ** 2))
+        both = linalg.block_diag(on_links, self.precision + on_coefficients)
         return both.reshape(len(values), len(values))
+
+
+def _through_partials(partials: np.ndarray, by_rho: np.ndarray) -> np.ndarray:
+    """(..., pair) gradients by the correlations, as gradients by the atanh of their `partials`.
+
+    The matrix is LL′. A partial scales its own entry of L up, and the rest of that row down.
+    """
+    lower = cholesky_from_partials(partials)
+    pairs = pair_indices(len(lower))
+    by_lower = (correlation_matrix(by_rho) - np.eye(len(lower))) @ lower
+    left = np.cumsum(lower[:, ::-1] ** 2, axis=1)[:, ::-1]
+    from_here = np.cumsum((by_lower * lower)[..., ::-1], axis=-1)[..., ::-1]
+    return by_lower[..., *pairs] * np.sqrt(left[pairs]) - partials * from_here[..., *pairs]
 
 
 @dataclass(frozen=True)
@@ -131,7 +176,7 @@ class FreeParameters:
     items   The free items, as indices into the design's.
     first   (item + 1,) where each one's slopes, cuts and c start among the values.
     places  For each value of an item, its place in the layout, which has the fixed ones too.
-    lam     The slice of the values that holds λ.
+    lam     The slice of the values that links the traits: λ, and then the correlations.
     """
 
     def __init__(self, design: Design, census: Census | None = None) -> None:
@@ -142,7 +187,8 @@ class FreeParameters:
         self.places = np.flatnonzero(self.layout.is_free)
         owners = self.layout.owner[self.places]
         self.first = np.searchsorted(owners, np.append(self.items, len(design.items)))
-        self.lam = slice(len(self.places), len(self.places) + int(design.free_lam.sum()))
+        self._n_lambdas = int(design.free_lam.sum())
+        self.lam = slice(len(self.places), len(self.places) + self._n_lambdas + len(design.pairs))
         self.size = self.lam.stop + design.regression.rows * design.n_first
         self._fixed = design.blank(1)
         self._fixed_values = self.layout.to_values(self._fixed)
@@ -154,7 +200,10 @@ class FreeParameters:
         precision = np.zeros((0, 0))
         if self.census:
             precision = flat_precision(coefficient_precision(self.design, self.census))
-        return Structural(self.lam.stop - self.lam.start, precision)
+        of_pairs = partial_beta_shapes(len(self.design.correlated))
+        shapes = np.append(np.ones(self._n_lambdas), of_pairs)
+        is_pair = np.arange(len(shapes)) >= self._n_lambdas
+        return Structural(len(shapes), precision, shapes, is_pair)
 
     def equal_slopes(self) -> EqualSlopes:
         layout = self.layout
@@ -185,14 +234,16 @@ class FreeParameters:
     def parameters(self, values: np.ndarray) -> Parameters:
         """(set, value) -> parameters with one leading axis."""
         structure = self._fixed[np.zeros(len(values), int)]
-        structure.lam[:, self.design.free_lam] = values[:, self.lam]
+        lam, structure.rho = np.split(values[:, self.lam].copy(), [self._n_lambdas], axis=1)
+        structure.lam[:, self.design.free_lam] = lam
         return self.layout.to_parameters(self.item_values(values), structure)
 
     def values(self, parameters: Parameters, coefficients: np.ndarray | float = 0.0) -> np.ndarray:
         """The inverse of `parameters` and `coefficients`."""
         items = self.layout.to_values(parameters)[:, self.places]
         values = np.zeros((len(items), self.size))
-        values[:, : self.lam.stop] = np.hstack([items, parameters.lam[:, self.design.free_lam]])
+        lam = parameters.lam[:, self.design.free_lam]
+        values[:, : self.lam.stop] = np.hstack([items, lam, parameters.rho])
         self.coefficients(values)[:] = coefficients
         return values
 
@@ -209,6 +260,7 @@ class FreeParameters:
         slope = np.where(design.ordered, _FIRST_SLOPE, start.a[0].sum(axis=1))
         start.cuts[0] = starting_cuts(design.kinds, counts, slope, start.c[0])
         start.lam[0] = _FIRST_LAMBDA
+        start.rho[0] = _FIRST_CORRELATION
         return self.values(start)[0]
 
     def oriented(self, values: np.ndarray) -> np.ndarray:
@@ -223,6 +275,7 @@ class FreeParameters:
             if loadings.sum() < 0:
                 point.a[..., leaves] *= -1
                 point.lam[:, is_child != traits] *= -1
+                point.rho[:, traits[design.pairs].sum(axis=1) == 1] *= -1
                 coefficients[design.regression.locations, leaves] *= -1
         return self.values(point, coefficients)[0]
 

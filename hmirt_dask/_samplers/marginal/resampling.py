@@ -15,7 +15,6 @@ from scipy.special import logsumexp, softmax
 from hmirt_dask._samplers.marginal.coupling import with_item_corrections
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood
 from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain, RandomStream
-from hmirt_dask._simd.vectors import SPAN
 
 _LONGEST_HOLD = 200.0
 MOST_SKIPPED = 500
@@ -235,7 +234,7 @@ class Resampler:
             points[shortest] += 1
             stock[shortest] += 1 / self._points_a_draw
             is_enough = sum(points) >= most or stock.min() > wanted
-            if is_enough and sum(points) % SPAN == 0:
+            if is_enough and sum(points) % self.likelihood.span == 0:
                 return points
 
     def _propose_and_weigh(self, points: Sequence[int]) -> None:

@@ -31,6 +31,7 @@ from hmirt_dask._samplers.marginal.checkpoint import (
     upgraded,
 )
 from hmirt_dask._samplers.marginal.exact_steps import ExactStepper
+from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_posteriors import thinned
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
@@ -304,7 +305,7 @@ class MarginalSampler(Sampler):
         self._effects = rebuild(ClusterEffects, "effects", state)
         self._cluster_sums = take(state, CLUSTER_SUMS, self._cluster_sums)
         self._iteration = rebuild(int, "iteration", state)
-        likelihood = MarginalLikelihood(self._problem, setup.subjects, plan.grid, plan.truncation)
+        likelihood = GridLikelihood(self._problem, setup.subjects, plan.grid, plan.truncation)
         proposals = rebuild(ProposalChain, "walk", state)
         points = [rebuild(ChainPoint, f"place{k}", state) for k in range(setup.chains)]
         times_left = take(state, "left", np.empty(setup.chains)).tolist()

@@ -21,6 +21,7 @@ from hmirt_dask._samplers.marginal.adaptation import (
     LocalPosterior,
 )
 from hmirt_dask._samplers.marginal.exact_steps import update_clusters
+from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_posteriors import find_item_modes
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem, Truncation
 from hmirt_dask._samplers.marginal.mode import Mode, find_mode, m_step, plain_em
@@ -323,7 +324,7 @@ class Search:
     def _use(self, subjects: int, grid: Grid, truncation: Truncation) -> None:
         self.release()
         offsets = self._effects.offsets[0] if self._setup.design.regression.clusters else None
-        self.likelihood = MarginalLikelihood(self._problem, subjects, grid, truncation, offsets)
+        self.likelihood = GridLikelihood(self._problem, subjects, grid, truncation, offsets)
         self._has_likelihood = True
 
     def _find_mode(self, values: np.ndarray) -> Mode:

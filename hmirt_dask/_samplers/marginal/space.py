@@ -266,24 +266,30 @@ def _answers(likelihood: MarginalLikelihood, e_step: EStep) -> np.ndarray:
     return np.array([e_step.counts[likelihood.cell_places(item)].sum() for item in items])
 
 
+def _nodes(likelihood: MarginalLikelihood, item: int) -> np.ndarray:
+    """(the most slopes, node) with zeros beyond the item's own."""
+    nodes = likelihood.nodes(item)
+    return np.pad(nodes, [(0, likelihood.free.layout.items.traits.shape[1] - len(nodes)), (0, 0)])
+
+
 def _transform(likelihood: MarginalLikelihood, e_step: EStep) -> ItemTransform:
     free = likelihood.free
     design = free.design
     items = free.items
     middle = np.zeros(len(items), np.int64)
-    mean = np.zeros((len(items), 2))
-    covariance = np.zeros((len(items), 2, 2))
+    traits = free.layout.items.traits[items]
+    mean = np.zeros(traits.shape)
+    covariance = np.zeros((*traits.shape, traits.shape[1]))
     for i, item in enumerate(items):
         counts = e_step.counts[likelihood.cell_places(item)]
         at_most = np.cumsum(counts.sum(axis=1))
         middle[i] = np.abs(at_most[:-1] - at_most[-1] / 2).argmin()
-        theta = likelihood.nodes(item)
+        theta = _nodes(likelihood, item)
         share = counts.sum(axis=0) / max(at_most[-1], 1)
         mean[i] = theta @ share
         centred = theta - mean[i, :, None]
         covariance[i] = centred * share @ centred.T
     n_slopes = design.loads[items].sum(axis=1)
-    traits = free.layout.items.traits[items]
     sharers = design.shared_slope.sum(axis=0)[traits]
     return ItemTransform(
         first=free.first,
@@ -311,7 +317,7 @@ def _cells(
     answered = np.minimum(_answers(likelihood, e_step) / likelihood.subjects, 1.0)
     parameters = free.parameters(e_step.values[None])[0]
     information = _rest_information(design, parameters, answered, points)
-    thetas = [np.empty((2, 0))]
+    thetas = [np.empty((free.layout.items.traits.shape[1], 0))]
     places = [np.empty(0, np.int64)]
     ks = [np.empty((0, 0))]
     for item in free.items:
@@ -321,7 +327,7 @@ def _cells(
         dropped = np.searchsorted(np.cumsum(by_node[emptiest]), negligible)
         kept = np.sort(emptiest[min(dropped, len(by_node) - 1) :])
         padded = np.pad(kept, (0, -len(kept) % _VECTOR), mode="edge")
-        thetas.append(likelihood.nodes(item)[:, padded])
+        thetas.append(_nodes(likelihood, item)[:, padded])
         places.append(np.where(np.arange(len(padded)) < len(kept), own[:, padded], -1).ravel())
         if design.loads[item].sum() == 1:
             ks.append(_bin_probabilities(information[item], points)[:, padded])

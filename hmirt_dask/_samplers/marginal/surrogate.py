@@ -207,8 +207,8 @@ class Surrogate:
         of_root_p = space.scores(priors, x) * space.probabilities(priors, x).root_p / 3
         for k, by_coordinate in enumerate(of_root_p):
             blocks[rows, k] = project(space.cells, self.projection, by_coordinate)
-        structural = space.structural.derivatives(space.structural.values(x[space.after_items]))
-        return space.equal_slopes.jacobian(space.block_diagonal(blocks, np.diag(structural), rows))
+        structural = space.structural.jacobian(space.structural.values(x[space.after_items]))
+        return space.equal_slopes.jacobian(space.block_diagonal(blocks, structural, rows))
 
 
 def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate:

@@ -38,15 +38,14 @@ class ItemTransform(NamedTuple):
     """Each array is by free item.
 
     first       (item + 1,) where its values start in a vector, and so its coordinates.
-    n_slopes    1 or 2.
     by_shares   Whether it has guessing, and enough answers for the coordinates that go with it.
     kind        Of its family.
     n_shared    How many of its first coordinates it cannot move by itself: its slopes, or none.
-    share       (item, 2) the power of a shared slope's Jacobian that falls to this item.
-    rising      (item, 2) whether each slope is held above 0.
+    share       (item, slope) the power of a shared slope's Jacobian that falls to this item.
+    rising      (item, slope) whether each slope is held above 0.
     middle      Which of its cuts splits the answers most evenly.
-    mean        (item, 2) μ.
-    covariance  (item, 2, 2) Σ.
+    mean        (item, slope) μ.
+    covariance  (item, slope, slope) Σ.
     """
 
     first: np.ndarray

@@ -1,0 +1,231 @@
+"""ℓ by tree quadrature, for the models that have a grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.regression import Coefficients
+from hmirt_dask._posterior.quadrature import (
+    FIXED_POINT,
+    Block,
+    BlockPass,
+    Tables,
+    Tangents,
+    TreeQuadrature,
+    lam_gradient,
+    one_blas_thread,
+    score_covariance,
+    summed_log_likelihood,
+)
+from hmirt_dask._samplers.marginal import regression
+from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood, ReadSheets
+from hmirt_dask._samplers.protocol import Arrays
+from hmirt_dask._simd.vectors import SPAN
+
+_INFORMATION_UNIT = 2.0**36
+"""The fixed point of the missing information, whose entries are at most about 1."""
+
+
+class GridLikelihood(MarginalLikelihood):
+    """An item's nodes are the grid's points on its trait, or their pairs on its two."""
+
+    span = SPAN
+
+    def _prepare(self) -> None:
+        grid = self.grid
+        design = self.free.design
+        self._quadrature = TreeQuadrature(design, grid)
+        structure = self._quadrature.structure
+        self._order = np.r_[structure.single.items, structure.paired.items].astype(int)
+        self._n_nodes = grid.size ** design.loads.sum(axis=1)
+        n_cells = (self._n_nodes * design.categories)[self._order]
+        self._first_cell = (np.cumsum(n_cells) - n_cells)[np.argsort(self._order)]
+
+        anchors, tail = self.truncation
+        place = self.problem.read_sheets, self.subjects, self._block_length
+        prepare = _PrepareBlock(*self._sets(anchors), *place, tail)
+        self._hold(prepare, len(self._order) // 2 + 4 * len(design.traits))
+
+    def cell_places(self, item: int) -> np.ndarray:
+        shape = self.free.design.categories[item], self._n_nodes[item]
+        return self._first_cell[item] + np.arange(np.prod(shape)).reshape(shape)
+
+    def nodes(self, item: int) -> np.ndarray:
+        points = self.grid.points.astype(float)
+        if self._n_nodes[item] == len(points):
+            return points[None]
+        return np.stack([points.repeat(len(points)), np.tile(points, len(points))])
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        task = _LogLikelihoodTask(*self._sets(values))
+        return self._round(task, "judge proposals")["log_likelihood"] / FIXED_POINT
+
+    def e_steps(
+        self, values: np.ndarray, thinning: int = 1, offsets: np.ndarray | None = None
+    ) -> list[EStep]:
+        task = _EStepTask(*self._sets(values, offsets), thinning)
+        fixed_point = self._round(task, "expected counts")
+        sums = {name: total * (thinning / FIXED_POINT) for name, total in fixed_point.items()}
+        design = self.free.design
+        is_free = design.free_lam
+        e_steps = []
+        for k, lam in enumerate(task.parameters.lam):
+            if task.coefficients:
+                gradient = np.append(sums["by_lam"][k, is_free], sums["by_coefficients"][k])
+            else:
+                gradient = lam_gradient(self.grid, design.parent, lam, sums["links"][k])[is_free]
+            e_step = EStep(
+                values=values[k].copy(),
+                log_likelihood=sums["log_likelihood"][k] if thinning == 1 else math.nan,
+                counts=sums["counts"][k],
+                structural_gradient=gradient,
+                by_cluster=sums["by_cluster"][k] if "by_cluster" in sums else np.zeros(0),
+            )
+            e_steps.append(e_step)
+        return e_steps
+
+    def missing_information(
+        self,
+        values: np.ndarray,
+        features: Sequence[np.ndarray],
+        *,
+        draws: int,
+        thinning: int,
+        each_group: int,
+        seed: int,
+    ) -> np.ndarray:
+        sets = self._sets(values[None])
+        tangents = self._tangents(features)
+        if self.free.design.regression.places:
+            rates = self._sampling_rates(thinning, each_group)
+            bordered = _BorderedInformationTask(*sets, tangents, draws, thinning, seed, rates)
+            return self._round(bordered, "missing information")["information"] / FIXED_POINT
+        if not len(tangents.column):
+            return np.empty((0, 0))
+        task = _InformationTask(*sets, tangents, draws, thinning, seed)
+        information = self._round(task, "missing information")["information"]
+        return information * (thinning / _INFORMATION_UNIT)
+
+    def _sets(
+        self, values: np.ndarray, offsets: np.ndarray | None = None
+    ) -> tuple[TreeQuadrature, Parameters, Coefficients | None]:
+        """The first fields of every task."""
+        return self._quadrature, self.free.parameters(values), self._coefficients(values, offsets)
+
+    def _tangents(self, features: Sequence[np.ndarray]) -> Tangents:
+        design = self.free.design
+        size = self.grid.size
+        by_item = [np.empty((*self.cell_places(i).shape, 0)) for i in range(len(design.items))]
+        for item, tables in zip(self.free.items, features, strict=True):
+            by_item[item] = tables
+        first = np.r_[0, np.cumsum([tables.shape[2] for tables in by_item])]
+        return Tangents(
+            single=[by_item[item] for item in self._quadrature.structure.single.items],
+            paired=[
+                by_item[item].reshape(design.categories[item], size, size, by_item[item].shape[2])
+                for item in self._quadrature.structure.paired.items
+            ],
+            column=np.concatenate([np.arange(first[i], first[i + 1]) for i in self._order]),
+        )
+
+
+@dataclass
+class _BlockTask:
+    """Only parameters travel. A worker makes their tables once, for all of its blocks."""
+
+    quadrature: TreeQuadrature
+    parameters: Parameters
+    coefficients: Coefficients | None
+
+    @property
+    def sets(self) -> range:
+        return range(len(self.parameters.lam))
+
+    @cached_property
+    def tables(self) -> Tables:
+        return self.quadrature.tables(self.parameters)
+
+
+@dataclass
+class _PrepareBlock(_BlockTask):
+    read_sheets: ReadSheets
+    subjects: int
+    length: int
+    tail: float
+
+    def __call__(self, number: int) -> Block:
+        start = number * self.length
+        stop = min(start + self.length, self.subjects)
+        responses, background = self.read_sheets(self.subjects, start, stop)
+        placements = []
+        if background and self.coefficients:
+            placements = [self.coefficients.at(k).place(background) for k in self.sets]
+        anchors = self.tables if self.sets else ()
+        block = self.quadrature.block(responses, number, anchors, self.tail, placements)
+        weighted = self.quadrature.design.regression.weight_column is not None
+        return block.described(background, weighted=weighted) if background else block
+
+
+class _LogLikelihoodTask(_BlockTask):
+    def __call__(self, block: Block) -> Arrays:
+        totals = summed_log_likelihood(block, self.tables, self.coefficients)
+        return {"log_likelihood": totals}
+
+
+@dataclass
+class _EStepTask(_BlockTask):
+    thinning: int
+
+    def __call__(self, block: Block) -> Arrays:
+        block = block.thinned(self.thinning)
+        each = [self._of_set(block, k) for k in self.sets]
+        return {name: np.array([sums[name] for sums in each]) for name in each[0]}
+
+    def _of_set(self, block: Block, k: int) -> Arrays:
+        tables = self.tables[k]
+        coefficients = self.coefficients and self.coefficients.at(k)
+        if coefficients:
+            block = block.placed(coefficients.place(block.who))
+        total, single, paired, links, posterior = BlockPass(block, tables).counts()
+        sums = {"log_likelihood": total, "counts": np.append(single, paired)}
+        if not (coefficients and block.placement and posterior):
+            return sums | {"links": links}
+        gradients = tables.gradients(block.placement, *posterior.of_transitions)
+        return sums | regression.gradient_sums(
+            block.who, coefficients, gradients, posterior.log_likelihood
+        )
+
+
+@dataclass
+class _InformationTask(_BlockTask):
+    tangents: Tangents
+    draws: int
+    thinning: int
+    seed: int
+
+    def __call__(self, block: Block) -> Arrays:
+        some = block.thinned(self.thinning)
+        drawn = BlockPass(some, self.tables[0]).draw(self.draws, self.seed)
+        information, _ = score_covariance(self.quadrature.structure, some, drawn, self.tangents)
+        return {"information": np.rint(information * _INFORMATION_UNIT).astype(np.int64)}
+
+
+@dataclass
+class _BorderedInformationTask(_InformationTask):
+    sampling_rates: np.ndarray
+
+    def __call__(self, block: Block) -> Arrays:
+        assert self.coefficients is not None
+        hessian = regression.CoefficientHessian(self.tables[0], self.coefficients.at(0))
+        with one_blas_thread():
+            some = block.thinned(self.thinning)
+            items, across = hessian.with_items(some, self.tangents, self.draws, self.seed)
+            among = hessian.among(regression.stratified_sample(block, self.sampling_rates))
+        items *= self.thinning
+        across *= self.thinning
+        information = np.block([[items, across], [across.T, among]])
+        return {"information": np.rint(information * FIXED_POINT).astype(np.int64)}
