@@ -14,7 +14,7 @@ from hmirt_dask._errors import InputError, counted, log, notes_shown, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._progress import progress as show_progress
-from hmirt_dask._results.scales import ReportingScale, enem_scales
+from hmirt_dask._results.scales import ReportingScale, enem_scales, linear_scale
 from hmirt_dask._results.scores import UNKNOWN, Percentiles, StoredScores
 from hmirt_dask._store import scores as stored
 from hmirt_dask._store import table_files as files
@@ -84,7 +84,7 @@ def export(
     >>> hm.export(fit, out="scores.csv", interval=0.9, progress=False)
     """
     url = url_of(source)
-    line = _linear_scale(scale)
+    line = linear_scale(scale)
     count = values.whole(
         plausible_values, "The number of plausible values", 0, MAX_PLAUSIBLE_VALUES
     )
@@ -178,19 +178,6 @@ def _check_whole(source: Source, tree: xr.DataTree) -> None:
         )
     if isinstance(source, xr.DataTree) and "url" in source.attrs and "scores" in source.children:
         stored.check_current(source)
-
-
-def _linear_scale(scale: Sequence[float] | str | None) -> ReportingScale | None:
-    """None for INEP's scale."""
-    if isinstance(scale, str) and scale.lower() == "enem":
-        return None
-    pair = values.sequence((0, 1) if scale is None else scale)
-    if len(pair) != 2:
-        raise InputError(
-            f'A scale is "enem", or a mean and an SD such as (500, 100), not {scale!r}.'
-        )
-    centre = values.number(pair[0], "The scale's mean")
-    return ReportingScale.linear(centre, values.number(pair[1], "The scale's SD", 1e-6))
 
 
 @dataclass

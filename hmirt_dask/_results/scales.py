@@ -7,7 +7,8 @@ little differently, so a best quarter that one of them picks favours that one. H
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
@@ -16,6 +17,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._model import values
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._readers.enem import AREAS, COMPETENCES, UNEXPLAINED, OfficialScorer, essay_grid
 from hmirt_dask._results.scores import StoredScores, measured
@@ -35,6 +37,8 @@ _FEWEST = 30
 """Candidates that a link needs. Fewer would let in more small cohorts, with noisier links."""
 _MOST = 2**19
 """Candidates that are held. With so many, the top thousandth still has 500."""
+_SHEETS_FOR_ENDS = 4096
+"""So many meet the booklets and languages that differ in their lowest and highest scores."""
 _ITEMS_OF_A_TEST = len(COMPETENCES)
 """A trait with fewer of a test's items only borrows them."""
 _WITH_PARAMETERS = 0.8
@@ -48,27 +52,71 @@ _ENOUGH = 1000
 """Candidates with which a scores store is linked by itself, though its fit may have more."""
 _LEAST_CORRELATION = 0.5
 """Below this the two scores are not of one thing. Real tests have about 0.8 and more."""
+_NOMINAL_ENDS = 0.0, 1000.0
+"""Of the essay, and of a test whose items have no parameters."""
+_FAR_OFF = 50
+"""Points. A note gives the share of single scores that lie further from the official ones."""
 
 
 class ReportingScale(NamedTuple):
-    """Straight between the knots (`theta`, `points`), and with the slope `unit` beyond them."""
+    """Straight between the knots (`theta`, `points`), then with the slope `unit` to its `ends`."""
 
     theta: np.ndarray
     points: np.ndarray
     unit: float
+    ends: tuple[float, float] = (-math.inf, math.inf)
 
     @classmethod
     def linear(cls, centre: float, unit: float) -> Self:
         return cls(np.zeros(1), np.array([centre]), unit)
 
     def __call__(self, theta: np.ndarray) -> np.ndarray:
+        return self._unbounded(theta).clip(*self.ends)
+
+    def _unbounded(self, theta: np.ndarray) -> np.ndarray:
         theta = theta.astype(float)
         beyond = theta - theta.clip(self.theta[0], self.theta[-1])
         return np.interp(theta, self.theta, self.points) + self.unit * beyond
 
+    def inverse(self, points: np.ndarray | float) -> np.ndarray:
+        """The least θ that reaches so many points: ±∞ if none does, or every one."""
+        beyond = points - np.clip(points, self.points[0], self.points[-1])
+        theta = np.interp(points, self.points, self.theta) + beyond / self.unit
+        return np.select([points <= self.ends[0], points > self.ends[1]], [-np.inf, np.inf], theta)
+
+    @property
+    def is_linear(self) -> bool:
+        return len(self.theta) == 1
+
     def sd(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """In points, of posteriors with these moments."""
-        return self.unit * sd if len(self.theta) == 1 else (self(mean + sd) - self(mean - sd)) / 2
+        """In points, of posteriors with these moments. A score is no surer for lying at an end."""
+        if self.is_linear:
+            return self.unit * sd
+        return (self._unbounded(mean + sd) - self._unbounded(mean - sd)) / 2
+
+
+def linear_scale(scale: Sequence[float] | str | None) -> ReportingScale | None:
+    """From a user's `scale`: None for θ itself, (mean, sd) or "mean/sd". It is None for "enem"."""
+    if isinstance(scale, str) and scale.lower() == "enem":
+        return None
+    pair = values.sequence((0, 1) if scale is None else scale)
+    if isinstance(scale, str):
+        with suppress(ValueError):
+            pair = [float(part) for part in scale.split("/")]
+    if len(pair) != 2:
+        raise InputError(
+            f'A scale is "enem", or a mean and an SD such as 500/100, not {values.shown(scale)}.'
+        )
+    centre = values.number(pair[0], "The scale's mean")
+    return ReportingScale.linear(centre, values.number(pair[1], "The scale's SD", 1e-6))
+
+
+def reporting_scales(
+    tree: xr.DataTree, scale: Sequence[float] | str | None
+) -> list[ReportingScale]:
+    """One for each trait of a fit or a scores store, from a user's `scale`."""
+    line = linear_scale(scale)
+    return enem_scales(tree) if line is None else [line] * len(design_of(tree).traits)
 
 
 def equipercentile(theta: np.ndarray, points: np.ndarray) -> ReportingScale:
@@ -169,23 +217,40 @@ class _PairedScores:
 
     def _recompute(self, test: str) -> None:
         items = self._items[test]
-        year = self._about["year"]
         if test == _ESSAY:
-            grid = essay_grid(year)
+            grid = essay_grid(self._about["year"])
             marks = self._sheets(items, grid.tolist())
             points = grid.take(marks, mode="clip").mean(axis=1) * 1000 / grid[-1]
             rated = (marks != MISSING).all(axis=1)
             self._offer(test, np.where(rated, points, np.nan), "the totals of the marks")
-            return
-        parameters = np.array([[self._about["items"][i][k] for k in "abc"] for i in items], float)
-        if (year, test) not in UNEXPLAINED and np.isfinite(parameters).mean() >= _WITH_PARAMETERS:
+        elif (parameters := self._parameters(test)) is not None:
             points = _official_scores(test, parameters, self._sheets(items, [0, 1]))
             self._offer(test, points, "the scores from INEP's item parameters")
 
-    def _sheets(self, items: list[str], codes: list[int]) -> np.ndarray:
+    def _parameters(self, test: str) -> np.ndarray | None:
+        """(item, 3) INEP's, if they are known to give its scores."""
+        if test == _ESSAY or not (items := self._items.get(test)):
+            return None
+        parameters = np.array([[self._about["items"][i][k] for k in "abc"] for i in items], float)
+        is_explained = (self._about["year"], test) not in UNEXPLAINED
+        is_complete = np.isfinite(parameters).mean() >= _WITH_PARAMETERS
+        return parameters if is_explained and is_complete else None
+
+    def ends(self, test: str) -> np.ndarray:
+        """The lowest and the highest official score: of a sheet all wrong, and of one all right."""
+        if (parameters := self._parameters(test)) is None:
+            possible = np.array(_NOMINAL_ENDS)
+        else:
+            absent = self._sheets(self._items[test], [0, 1], _SHEETS_FOR_ENDS) == MISSING
+            extremes = [np.where(absent, MISSING, np.uint8(mark)) for mark in (0, 1)]
+            possible = _official_scores(test, parameters, np.concatenate(extremes))
+        points = np.append(possible, self.official[test].points)
+        return np.array([np.nanmin(points), np.nanmax(points)])
+
+    def _sheets(self, items: list[str], codes: list[int], most: int = _MOST) -> np.ndarray:
         assert self.cohort
         read = self.cohort.reader(items, [codes] * len(items))
-        return read(np.arange(0, self.cohort.size, self._step))
+        return read(np.arange(0, self.cohort.size, self._step)[:most])
 
 
 def _official_scores(area: str, parameters: np.ndarray, sheets: np.ndarray) -> np.ndarray:
@@ -247,7 +312,7 @@ def enem_scales(tree: xr.DataTree) -> list[ReportingScale]:
         gaps = _gaps(link, overall if link.is_of_an_area else {})
         shift = _shift(gaps.values()) if link.is_of_an_area else 0.0
         log.info("%s: %s", trait, _note(pairs, link, gaps, shift))
-        scales.append(link.curve._replace(points=link.curve.points + shift))
+        scales.append(_moved(link.curve, shift))
     return scales
 
 
@@ -277,7 +342,8 @@ def _link(pairs: _PairedScores, trait: int) -> _ScaleLink | str:
     correlation = np.corrcoef(theta[both], official[both])[0, 1] if varied else 0.0
     if correlation < _LEAST_CORRELATION:
         return f"its scores correlate with the official ones at only {correlation:.2f}"
-    curve = equipercentile(theta[both], official[both])
+    lowest, highest = np.mean([pairs.ends(test) for test in tests], axis=0)
+    curve = equipercentile(theta[both], official[both])._replace(ends=(lowest, highest))
     ours, official = np.where(both, [curve(theta), official], np.nan)
     return _ScaleLink(curve, ours, official, tests)
 
@@ -309,15 +375,27 @@ def _shift(gaps: Iterable[float]) -> float:
     return min(max(0.0, low), high)
 
 
+def _moved(curve: ReportingScale, shift: float) -> ReportingScale:
+    """The shift fades out towards the first knot and the last, so that the curve still rises."""
+    points = curve.points
+    room = np.minimum(points - points[0], points[-1] - points)
+    return curve._replace(points=points + shift * (room / (2 * _LARGEST_SHIFT)).clip(max=1))
+
+
 def _note(pairs: _PairedScores, link: _ScaleLink, gaps: Mapping[str, float], shift: float) -> str:
     origins = " and ".join(dict.fromkeys(pairs.official[test].origin for test in link.tests))
     tests = ", ".join(link.tests)
     target = f"the mean of {origins} in {tests}" if link.tests[1:] else f"{origins} in {tests}"
     moved = f", then moved by {shift:+.1f}" if round(shift, 1) else ""
     listed = ", ".join(f"{gap + shift:+z.1f} by {name}" for name, gap in gaps.items())
+    distance = np.abs(link.ours + shift - link.official)[np.isfinite(link.ours)]
+    median, most = np.quantile(distance, [0.5, 0.95])
     return (
-        f"linked by rank to {target}, on {np.isfinite(link.ours).sum():,} candidates{moved}. "
-        f"Ours less official in the best quarter: {listed}."
+        f"linked by rank to {target}, on {len(distance):,} candidates{moved}, and kept within "
+        f"{link.curve.ends[0]:.1f} to {link.curve.ends[1]:.1f}. Half of the single scores lie "
+        f"within {median:.0f} points of the official ones and 95% within {most:.0f}; "
+        f"{np.mean(distance > _FAR_OFF):.1%} are over {_FAR_OFF} points off. "
+        f"Ours less official in the best quarter, on average: {listed}."
     )
 
 

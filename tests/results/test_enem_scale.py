@@ -55,6 +55,18 @@ def test_every_column_goes_through_one_rising_curve(linked, monkeypatch, caplog,
     assert f"MT: linked by rank to the official scores in MT, on {used:,} candidates" in caplog.text
 
 
+def test_no_column_passes_the_ends_and_the_note_says_how_far_scores_lie(linked, caplog):
+    caplog.set_level(logging.INFO, "hmirt_dask")
+    theta = THETA[:2000]
+    noise = np.random.default_rng(2).normal(0, 40, len(theta))
+    official = (500 + 400 * (theta[:, 0] - 2) + noise).clip(0, 1000)
+    table = export(linked(theta, official_MT=official), scale="enem", interval=0.99)
+    assert (table["MT_lower"].min(), table["MT_upper"].max()) == (0, 1000)
+    assert table["MT_sd"].min() > 0
+    far = np.mean(np.abs(table["MT_mean"].values - official) > 50)
+    assert f"{far:.1%} are over 50 points off" in caplog.text
+
+
 def test_marks_with_many_ties_keep_every_rank_and_their_range():
     theta = np.sort(np.random.default_rng(1).normal(size=3000))
     marks = (800.1 + 200 * theta.round()).clip(400.1, 1000.1)
