@@ -58,11 +58,13 @@ def refused(reason: str, suspects: Sequence[str] = ()) -> InputError:
 
 
 def check_paper(design: Design) -> None:
-    """Its blocks need a normal X behind every response, and a regression for each item."""
+    """Its blocks need a normal X behind every response, and a regression for each item and λ."""
     keys = {
         f'link = "{design.link}"': design.link != "probit",
         "partial_credit": design.partial.any(),
         "equal_slopes": design.tied.any(),
+        "a trait that has several parents": design.graph.shared.any(),
+        "a residual correlation": design.graph.is_residual.any(),
     }
     if used := [key for key, is_used in keys.items() if is_used]:
         raise InputError(

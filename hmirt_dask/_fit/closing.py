@@ -17,7 +17,8 @@ from hmirt_dask._fit.choice import SAMPLERS
 from hmirt_dask._fit.ledger import Ledger, commit
 from hmirt_dask._fit.options import Options
 from hmirt_dask._model import labels
-from hmirt_dask._model.design import Design, Parameters, TraitStructure
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.graph import TraitStructure
 from hmirt_dask._model.regression import CLUSTER_SUMS, ClusterPosterior, cluster_posterior
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._progress import progress

@@ -11,6 +11,7 @@ import numpy as np
 from hmirt_dask._errors import InputError, counted, log, some
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.fixed import FixedItem
+from hmirt_dask._model.hierarchy import Edge, Sets, graph_of
 from hmirt_dask._model.identification import check_rotation
 from hmirt_dask._model.items.families import LINKS
 from hmirt_dask._model.items.priors import PriorSpec
@@ -30,14 +31,14 @@ class Spec:
 
     items: dict[str, tuple[str, ...]]
     children: dict[str, tuple[str, ...]]
-    parents: dict[str, str | None]
+    parents: dict[str, tuple[str, ...]]
     guessing: Choice
     exclude: tuple[str, ...]
     priors: PriorSpec
     fixed_items: dict[str, FixedItem]
-    fixed_lambda: dict[str, float]
+    fixed_lambda: dict[Edge, float]
     reverse: tuple[str, ...] = ()
-    correlated: tuple[str, ...] = ()
+    correlated: Sets = ()
     population: PopulationTable = field(default_factory=PopulationTable)
     link: str = "probit"
     partial_credit: Choice = False
@@ -266,12 +267,13 @@ def build_design(
 ) -> Design:
     order = list(spec.parents)
     first = list(spec.items)
+    graph = graph_of(spec.parents, spec.fixed_lambda, spec.correlated)
     unit = LINKS[spec.link].unit
     values = Parameters(
         a=np.zeros((len(codes), len(first))),
         cuts=np.full((len(codes), max(map(len, codes.values())) - 1), np.inf),
         c=np.zeros(len(codes)),
-        lam=np.array([spec.fixed_lambda.get(trait, 0.0) for trait in order]),
+        lam=np.nan_to_num(graph.given),
     )
     for i, item in enumerate(codes):
         if given := fixed.get(item):
@@ -287,16 +289,18 @@ def build_design(
     partial = NameMatcher([*codes, *spec.fixed_items]).chosen(spec.partial_credit)
     return Design(
         traits=tuple(order),
-        parent=np.array([-1 if p is None else order.index(p) for p in spec.parents.values()]),
+        parent=graph.parent,
         items=tuple(codes),
         codes=tuple(tuple(map(as_code, item)) for item in codes.values()),
         loads=np.array([[trait in traits[item] for trait in first] for item in codes]),
         guessing=np.array(free_guess) | (values.c > 0),
         fixed_item=np.array([item in fixed for item in codes]),
-        fixed_lam=np.array([trait in spec.fixed_lambda for trait in order]),
+        fixed_lam=~graph.free & (graph.parent >= 0),
         fixed=values,
         priors=spec.priors.over(unit),
-        correlated=tuple(order.index(trait) for trait in spec.correlated),
+        correlated=next((members for members in graph.sets if graph.roots[members[0]]), ()),
+        further_children=tuple(graph.child[graph.size :].tolist()),
+        residual_sets=tuple(members for members in graph.sets if not graph.roots[members[0]]),
         link=spec.link,
         partial_credit=tuple(i for i, c in codes.items() if i in partial and len(c) > 2),
     )

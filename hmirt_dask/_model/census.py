@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hmirt_dask._model.design import Design, Parameters, TraitStructure
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.graph import StructuralValues, TraitStructure
 from hmirt_dask._model.regression import (
     Background,
     ClusterEffects,
@@ -251,26 +252,35 @@ class ReportedScale(NamedTuple):
 
 
 def projections(
-    design: Design, lam: np.ndarray, counted: np.ndarray | None = None
+    design: Design, structure: TraitStructure | np.ndarray, counted: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Two (..., first-level trait, trait) matrices that give all traits' means, in residual SDs,
     and all their log SDs. Only children that are `counted` (trait,) have a say.
 
     The data cannot tell an upper trait's mean from its children's. It is defined as what they would
-    say of it if they were seen: their projection, weighted by precision. Its log SD is their
-    weighted mean.
+    say of it if they were seen: their projection, weighted by precision, once their other parents'
+    parts are taken out. Its log SD is their weighted mean.
     """
-    traits = len(design.traits)
+    if isinstance(structure, np.ndarray):
+        structure = StructuralValues(
+            structure, np.zeros((*structure.shape[:-1], len(design.pairs)))
+        )
+    graph = design.graph
     first = design.n_first
-    of_means, of_sds = np.tile(np.eye(first, traits), (2, *lam.shape[:-1], 1, 1))
-    for upper in range(first, traits):
-        below = np.flatnonzero((design.parent == upper) & (True if counted is None else counted))
-        weights = lam[..., below] / (1 - lam[..., below] ** 2).clip(_LEAST_RESIDUAL)
-        weights /= (weights * lam[..., below]).sum(axis=-1, keepdims=True).clip(_LEAST_PRECISION)
-        of_means[..., upper] = (of_means[..., below] * weights[..., None, :]).sum(axis=-1)
-        shares = weights * lam[..., below]
-        of_sds[..., upper] = (of_sds[..., below] * shares[..., None, :]).sum(axis=-1)
-    return of_means, of_sds
+    lam = graph.weights(structure.lam)[..., first:]
+    weights = lam / (graph.residual_sds(structure)[..., None] ** 2).clip(_LEAST_RESIDUAL)
+    if counted is not None:
+        weights *= counted[:, None]
+    weights /= (weights * lam).sum(axis=-2, keepdims=True).clip(_LEAST_PRECISION)
+    identity = np.eye(graph.size - first)
+    others = lam.swapaxes(-1, -2) @ weights * (1 - identity)
+
+    def solved(shares: np.ndarray, coupling: np.ndarray) -> np.ndarray:
+        upper = shares[..., :first, :] @ np.linalg.pinv(coupling - shares[..., first:, :], 1e-10)
+        own = np.broadcast_to(np.eye(first), (*upper.shape[:-1], first))
+        return np.concatenate([own, upper], axis=-1)
+
+    return solved(weights, identity + others), solved(weights * lam, identity)
 
 
 def scale_of(
@@ -285,7 +295,7 @@ def scale_of(
     first = design.n_first
     own = regression.coefficients(table, effects.offsets)
     usual = np.einsum("g,cgt->ct", census.shares, own.log_sd)
-    of_means, of_sds = projections(design, structure.lam)
+    of_means, of_sds = projections(design, structure)
     of_means[..., first:] /= np.exp(usual)[..., None]
     every = Coefficients(
         own.mean @ of_means, own.log_sd @ of_sds, own.slopes @ of_means, own.offsets @ of_means
@@ -295,7 +305,7 @@ def scale_of(
     mean, covariance = trait_moments(census, every, design.correlation(structure))
     sd = np.sqrt(np.einsum("cgtt->cgt", covariance))
     row = -1 if regression.reference is None else regression.reference
-    wanted_mean, wanted_sd = _wanted(design, structure.lam, mean[:, row], sd[:, row])
+    wanted_mean, wanted_sd = _wanted(design, structure, mean[:, row], sd[:, row])
     unit = sd[:, row] / wanted_sd
     origin = mean[:, row] - unit * wanted_mean
 
@@ -342,12 +352,12 @@ def trait_moments(
 
 
 def _wanted(
-    design: Design, lam: np.ndarray, mean: np.ndarray, sd: np.ndarray
+    design: Design, structure: TraitStructure, mean: np.ndarray, sd: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(chain, trait) the reported mean and SD of whoever sets the scale, from the present ones."""
     linked = linked_traits(design)
     first = design.n_first
-    of_means, of_sds = projections(design, lam, linked)
+    of_means, of_sds = projections(design, structure, linked)
     new_sd = np.exp(np.einsum("cf,cft->ct", np.log(sd[:, :first]) * linked[:first], of_sds))
     standard = np.einsum("cf,cft->ct", (mean / sd)[:, :first] * linked[:first], of_means)
     return standard * new_sd, new_sd

@@ -2,28 +2,17 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from hmirt_dask._model import population
+from hmirt_dask._model.graph import TraitGraph, TraitStructure
 from hmirt_dask._model.items.families import FAMILIES, LINKS, PARTIAL, are_ordered
 from hmirt_dask._model.items.priors import PriorSpec
-from hmirt_dask._model.population import pair_indices
 from hmirt_dask._model.regression import Regression, fixed_population
 
 MISSING = 255
 """The byte that stands for no response, in a cohort's store and in the kernels alike."""
-
-
-class TraitStructure(Protocol):
-    """Whatever holds values that link the traits, as `Parameters` does."""
-
-    @property
-    def lam(self) -> np.ndarray: ...
-
-    @property
-    def rho(self) -> np.ndarray: ...
 
 
 @dataclass
@@ -36,7 +25,7 @@ class Parameters:
     cuts  (..., item, most categories - 1). A dichotomous item's b is its only cut. They ascend,
           but for the steps of partial credit. +inf beyond an item's last.
     c     (..., item); 0 without guessing.
-    lam   (..., trait), by child; 0 for a root.
+    lam   (..., edge), as `graph.py` orders them. In a forest that is by child; 0 for a root.
     rho   (..., pair) correlations, by `Design.pairs`. May be left out if there is no pair.
     pooled  (..., entry) the learnt priors' parameters, which only a sampler's own draws have.
     population  (..., entry) as `PopulationParts` has them; none if every trait is N(0, 1).
@@ -67,13 +56,13 @@ class Design:
     """Which item measures which trait, and what is free.
 
     traits      First-level traits first; every parent comes after its children.
-    parent      (trait,) index of the parent, -1 for a root.
+    parent      (edge,) each trait's first parent, or -1 for a root, and then any further parents.
     codes       Each item's original response codes. Category m is `codes[i][m]`, so they ascend,
                 or descend if the item is reversed.
     loads       (item, first-level trait) bool.
     guessing    (item,) bool; true for dichotomous items only.
     fixed_item  (item,) bool: all of the item's parameters are given in `fixed`.
-    fixed_lam   (trait,) bool: λ is given in `fixed`, and may be 0 or ±1. False for a root.
+    fixed_lam   (edge,) bool: λ is given in `fixed`, and may be 0 or ±1. False for a root.
     fixed       The given values; the other entries mean nothing.
     correlated  The numbers of the roots that have a free correlation matrix, ascending.
     regression  How the subjects' means and SDs differ, and their weights.
@@ -82,6 +71,8 @@ class Design:
                 the others on its trait have its slope, in `fixed`.
     rising_items  The items whose free slopes are held above 0. The posterior is that without
                 them, restricted to where this holds: no prior is renormalised.
+    further_children  The child of each edge to a further parent.
+    residual_sets     Sets of traits with parents, whose residuals have a free correlation matrix.
     """
 
     traits: tuple[str, ...]
@@ -100,6 +91,8 @@ class Design:
     partial_credit: tuple[str, ...] = ()
     equal_slopes: tuple[str, ...] = ()
     rising_items: tuple[str, ...] = ()
+    further_children: tuple[int, ...] = ()
+    residual_sets: tuple[tuple[int, ...], ...] = ()
 
     @property
     def n_first(self) -> int:
@@ -183,14 +176,20 @@ class Design:
         return (self.parent >= 0) & ~self.fixed_lam
 
     @cached_property
+    def graph(self) -> TraitGraph:
+        child = np.array([*range(len(self.traits)), *self.further_children])
+        given = np.where(self.free_lam, np.nan, self.fixed.lam * self.fixed_lam)
+        sets = tuple(filter(None, [self.correlated, *self.residual_sets]))
+        return TraitGraph(child, self.parent, given + 0.0, sets)
+
+    @property
     def pairs(self) -> np.ndarray:
         """(pair, 2) the two traits of each free correlation, the earlier first."""
-        later, earlier = pair_indices(len(self.correlated))
-        return np.array(self.correlated, int)[np.column_stack([earlier, later])]
+        return self.graph.pairs
 
     def correlation(self, structure: TraitStructure) -> np.ndarray:
         """(..., trait, trait) the correlations of all traits in the population."""
-        return population.trait_correlation(self.parent, structure.lam, self.roots(structure.rho))
+        return self.graph.correlation(structure)
 
     def first_correlation(self, structure: TraitStructure) -> np.ndarray:
         """The same among the first-level traits."""
@@ -198,15 +197,11 @@ class Design:
 
     def paths(self, structure: TraitStructure) -> np.ndarray:
         """(..., trait, trait) such that θ = paths @ ε, for independent standard normals ε."""
-        return population.paths(self.parent, structure.lam, self.roots(structure.rho))
+        return self.graph.paths(structure)
 
     def traits_from(self, structure: TraitStructure, eps: np.ndarray) -> np.ndarray:
         """θ from ε, both (trait, subject), at one draw."""
-        return population.traits_from(self.parent, structure.lam, eps, self.roots(structure.rho))
-
-    def roots(self, rho: np.ndarray) -> population.Correlated | None:
-        """The correlated roots, as the functions of `population` take them."""
-        return population.Correlated(np.array(self.correlated), rho) if self.correlated else None
+        return self.graph.traits_from(structure, eps)
 
     def rescaled(self, values: Parameters, origin: np.ndarray, unit: np.ndarray) -> Parameters:
         """The same items for the traits (θ - `origin`) / `unit`, each (..., trait)."""
@@ -250,6 +245,7 @@ class Design:
     def from_json(cls, stored: dict[str, Any]) -> "Design":
         others: dict[str, Any] = {name: np.array(stored[name]) for name in _ARRAYS}
         others |= {name: tuple(stored.get(name, ())) for name in _LISTS}
+        others["residual_sets"] = tuple(map(tuple, others["residual_sets"]))
         return cls(
             traits=tuple(stored["traits"]),
             items=tuple(stored["items"]),
@@ -263,4 +259,11 @@ class Design:
 
 
 _ARRAYS = ("parent", "loads", "guessing", "fixed_item", "fixed_lam")
-_LISTS = ("correlated", "partial_credit", "equal_slopes", "rising_items")
+_LISTS = (
+    "correlated",
+    "partial_credit",
+    "equal_slopes",
+    "rising_items",
+    "further_children",
+    "residual_sets",
+)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model import values
 from hmirt_dask._model.fixed_files import GRADED, PARTIAL, read_bank, read_summary
+from hmirt_dask._model.hierarchy import Edge, Parents
 from hmirt_dask._model.items.families import LINKS, LOGISTIC, family_of
 from hmirt_dask._model.values import (
     MAX_CATEGORIES,
@@ -20,6 +21,9 @@ from hmirt_dask._model.values import (
 )
 
 _PRINTED = "discrimination", "difficulty", "guessing"
+
+_MOST_WEIGHT = 100
+"""With several parents a λ is a regression weight, which passes 1 if another offsets it."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class FixedFile(NamedTuple):
     key: str
     path: Any
     items: dict[str, Any]
-    lambdas: dict[str, float]
+    lambdas: dict[tuple[str, str], float]
     factor: float | None = None
     kinds: Mapping[str, str] = {}
 
@@ -67,7 +71,7 @@ class FixedValues(NamedTuple):
     """
 
     items: dict[str, FixedItem]
-    lambdas: dict[str, float]
+    lambdas: dict[Edge, float]
     partial_credit: Choice
     unlisted: tuple[str, ...]
 
@@ -75,7 +79,7 @@ class FixedValues(NamedTuple):
 def read_fixed(
     given: Any,
     patterns: Mapping[str, Sequence[str]],
-    parents: Mapping[str, str | None],
+    parents: Parents,
     options: CurveOptions,
 ) -> FixedValues:
     """`patterns` is the model's [items]."""
@@ -219,20 +223,35 @@ def _from_printed(given: Any, place: str, factor: float | None, link: str) -> di
 
 
 def _fixed_lambdas(
-    given: Any, parents: Mapping[str, str | None], stored: Mapping[str, float]
-) -> dict[str, float]:
+    given: Any, parents: Parents, stored: Mapping[tuple[str, str], float]
+) -> dict[Edge, float]:
+    """`stored` is by trait and term, which is the parent if there are several."""
     fixed = {}
-    for trait, value in values.table(given, "[fixed.lambda]").items():
+    for trait, entry in values.table(given, "[fixed.lambda]").items():
         place = f"[fixed.lambda] {trait}"
         if trait not in parents:
             raise InputError(f"{place} is not a trait of the model.{values.hint(trait, parents)}")
-        if parents[trait] is None:
+        if not parents[trait]:
             raise InputError(f"{place} has no parent, and so no λ. A λ goes by the child's name.")
-        if value == "summary":
-            if trait not in stored:
-                raise InputError(f"{place}: no summary named in [fixed] has it. Give a number.")
-            value = stored[trait]
-        fixed[trait] = values.number(value, place, -1, 1)
+        several = len(parents[trait]) > 1
+        if isinstance(entry, Mapping):
+            by_parent = values.table(entry, place, parents[trait])
+        elif several and entry != "summary":
+            raise InputError(
+                f"{place} has the parents {some(parents[trait])}. Say whose λ is meant, as in "
+                f"{trait} = {{ {parents[trait][0]} = 0.5 }}."
+            )
+        else:
+            by_parent = dict.fromkeys(parents[trait], entry)
+        for parent, value in by_parent.items():
+            term = parent if several else ""
+            where = f"{place} on {parent}" if several else place
+            if value == "summary":
+                if (trait, term) not in stored:
+                    raise InputError(f"{where}: no summary named in [fixed] has it. Give a number.")
+                value = stored[trait, term]
+            most = _MOST_WEIGHT if several else 1
+            fixed[trait, parent] = values.number(value, where, -most, most)
     return fixed
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._input_files import open_small
+from hmirt_dask._model.labels import RESIDUAL
 from hmirt_dask._model.regression import POPULATION_KINDS
 from hmirt_dask._model.values import plain
 from hmirt_dask._text import number, unguard
@@ -319,13 +320,13 @@ _LABELS = {
     "threshold": ("item", "step"),
     "lambda": ("trait",),
 }
-_NEVER_FIXED = "correlation", *POPULATION_KINDS
+_NEVER_FIXED = "correlation", RESIDUAL, *POPULATION_KINDS
 
 
-def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[str, float]]:
-    """The posterior means: each item's as a table of [fixed.items], and λ by trait."""
+def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[tuple[str, str], float]]:
+    """The posterior means: each item's as a table of [fixed.items], and λ by trait and term."""
     items: dict[str, dict[str, Any]] = {}
-    lambdas: dict[str, float] = {}
+    lambdas: dict[tuple[str, str], float] = {}
     seen: dict[tuple[Any, ...], int] = {}
     for line, row in _rows(path):
         place = f"{path}, line {line}"
@@ -339,11 +340,12 @@ def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[str, f
                 raise InputError(f'{place}: a row for {kind} needs a value under "{column}".')
         mean = _number(row["mean"], "mean", place)
         step = _number(row["step"], "step", place) if kind == "threshold" else None
-        key = (kind, *(step if column == "step" else row[column] for column in _LABELS[kind]))
+        term = row.get("term", "") if kind == "lambda" else ""
+        key = (kind, term, *(step if column == "step" else row[column] for column in _LABELS[kind]))
         if seen.setdefault(key, line) != line:
             raise InputError(f"{place} repeats the parameter of line {seen[key]}. Keep one.")
         if kind == "lambda":
-            lambdas[row["trait"]] = mean
+            lambdas[row["trait"], term] = mean
             continue
         item = items.setdefault(row["item"], {})
         if kind in "bc":
@@ -374,6 +376,8 @@ def _rows(path: PathLike) -> list[tuple[int, dict[str, str]]]:
             "Write it with `hmirt summary FIT --csv FILE`. For a table with one row an item, "
             'write bank = "FILE".'
         )
-    if twice := [c for c in (*_NEEDED, "step", "codes", "curve") if file.header.count(c) > 1]:
+    if twice := [
+        c for c in (*_NEEDED, "step", "term", "codes", "curve") if file.header.count(c) > 1
+    ]:
         raise InputError(f'{path} has the column "{twice[0]}" twice. Keep one.')
     return file.rows

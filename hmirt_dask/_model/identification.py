@@ -1,4 +1,7 @@
-"""Whether a model is identified: the λ of its tree of traits, and the rotation of its slopes.
+"""Whether a model is identified: the links between its traits, and the rotation of its slopes.
+
+The free λ and correlations are identified if the Jacobian of the first-level correlations by them
+has full rank.
 
 The data determine the slopes A and the first-level correlations Σ only through AΣA'. A small
 change of basis, A(I + E), keeps that if Σ moves by -(EΣ + ΣE'). The model is identified when no
@@ -9,146 +12,111 @@ model. The ranks are those at a random point, which are the ranks almost everywh
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
 from hmirt_dask._errors import InputError, some
-from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.population import from_partials
-from hmirt_dask._model.values import MAX_CORRELATED, MAX_TRAITS, hint
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.graph import TraitGraph
+from hmirt_dask._model.hierarchy import Edge, Parents, Sets, children_of, graph_of
 
-Children = Mapping[str, Sequence[str]]
+_ZERO = 1e-7
+"""A singular value below this is the error of the Jacobian's differences."""
 
 
-def parents_of(first: Sequence[str], children: Children) -> dict[str, str | None]:
-    """Each trait's parent: first-level traits first, and every parent after its children."""
-    if (count := len(first) + len(children)) > MAX_TRAITS:
-        raise InputError(f"the model has {count:,} traits, and the limit is {MAX_TRAITS}.")
-    known = [*first, *children]
-    parent: dict[str, str] = {}
-    for upper, below in children.items():
-        if upper in first:
+def check_structure(parents: Parents, fixed: Mapping[Edge, float], sets: Sets) -> None:
+    """Refuse λ and correlations that the first-level traits' correlations cannot determine."""
+    graph = graph_of(parents, fixed, sets)
+    names = list(parents)
+    cause = _plain_cause(parents, fixed, sets)
+    if graph.is_simple and not cause:
+        return
+    _check_room(graph, names)
+    first = len(names) - len(children_of(parents))
+    jacobian = graph.jacobian(graph.typical_partials(), first)
+    undetected = _null_space(jacobian[:, *np.triu_indices(first)].T)
+    if not len(undetected):
+        return
+    if graph.is_simple and cause:
+        raise InputError(cause)
+    edges = zip(graph.child[graph.free], graph.parent[graph.free], strict=True)
+    free = [f'the λ of "{names[child]}" on "{names[parent]}"' for child, parent in edges]
+    free += [f'the correlation of "{names[s]}" and "{names[t]}"' for s, t in graph.pairs]
+    partials = graph.typical_partials()
+    steps = 1e-6 * undetected
+    change = np.hstack(graph.values(partials + steps)) - np.hstack(graph.values(partials - steps))
+    moved = np.abs(change[:, np.r_[graph.free, [True] * len(graph.pairs)].astype(bool)]).max(axis=0)
+    raise InputError(
+        f"the model is not identified: the correlations of its {first} first-level traits "
+        f"determine only {len(free) - len(undetected)} of its {len(free)} free λ and correlations. "
+        f"These can change unnoticed: {some([free[k] for k in np.flatnonzero(moved > 1e-10)], 8)}. "
+        "Give their upper traits more children of their own, remove a link or a correlation, or "
+        "fix a λ under [fixed.lambda]."
+    )
+
+
+def _check_room(graph: TraitGraph, names: Sequence[str]) -> None:
+    """Whatever the free values are, fixed λ on several parents must leave a trait some variance."""
+    for t in np.flatnonzero(graph.shared)[::-1]:
+        edges = graph.edges_of[t][~graph.free[graph.edges_of[t]]]
+        lam = graph.given[edges]
+        if np.abs(lam).sum() < 1:
+            continue
+        # The free partials of traits further down say nothing of these parents.
+        above = graph.parent[edges]
+        partials = graph.typical_partials()
+        with np.errstate(invalid="ignore"):
+            paths = graph.paths_at(np.array([partials, partials / 2]))[:, above]
+        explained = ((lam @ paths) ** 2).sum(axis=1)
+        if not (np.ptp(explained) < _ZERO and explained[0] < 1 - _ZERO):
             raise InputError(
-                f'"{upper}" is in both [traits] and [items], but a trait has either children or '
-                "items. Give its items a first-level trait of their own, and make that a child."
+                f"[fixed.lambda] {names[t]}: its parents could explain all of its variance or "
+                "more, since these λ sum to 1 or more in size. Fix only one of them, below 1."
             )
-        if not below:
-            raise InputError(f"[traits] {upper} has no children. List them, or remove the trait.")
-        for child in below:
-            if child not in known:
-                raise InputError(
-                    f'[traits] {upper}: the trait "{child}" has no items.{hint(child, known)} '
-                    "List its items under [items] or its children under [traits], or remove it."
-                )
-            if parent.get(child) == upper:
-                raise InputError(f'[traits] {upper} lists "{child}" twice. Remove one.')
-            if child in parent:
-                raise InputError(
-                    f'[traits]: "{child}" has two parents, "{parent[child]}" and "{upper}", but '
-                    "a trait may have only one. Remove it from one of the two."
-                )
-            parent[child] = upper
-    try:
-        order = list(TopologicalSorter(children).static_order())
-    except CycleError as error:
-        raise InputError(
-            f"[traits] has a cycle, {' -> '.join(reversed(error.args[1]))}. "
-            "Remove one of these links, so that no trait is its own ancestor."
-        ) from None
-    level = dict.fromkeys(first, 0)
-    for trait in order:
-        if trait in children:
-            level[trait] = 1 + max(level[child] for child in children[trait])
-    return {trait: parent.get(trait) for trait in sorted(known, key=level.__getitem__)}
 
 
-def check_lambdas(order: Sequence[str], children: Children, fixed: Mapping[str, float]) -> None:
-    """Refuse a free λ that the data cannot determine. `order` has children before parents.
+def _plain_cause(parents: Parents, fixed: Mapping[Edge, float], sets: Sets) -> str | None:
+    """What is amiss in a forest, judging each upper trait by its children alone.
 
     Two children give only the product of their λ, so it takes three, or one whose λ is known. A
-    child whose λ is 0 says nothing of its parent.
+    child whose λ is 0 says nothing of its parent. A forest that passes is identified. One that does
+    not may still be, through its upper traits' own parents or correlations.
     """
     unmeasured: set[str] = set()
-    for upper in (trait for trait in order if trait in children):
-        free = [child for child in children[upper] if child not in fixed]
+    doubts = []
+    for upper, children in children_of(parents).items():
+        free = [child for child in children if (child, upper) not in fixed]
         if lost := [child for child in free if child in unmeasured]:
-            raise InputError(
+            return (
                 f'the λ of "{lost[0]}" is not identified, since λ fixed at 0 cut that trait off '
                 "from every item. Fix its λ too, or free those of its children."
             )
-        linked = [c for c in children[upper] if fixed.get(c) != 0 and c not in unmeasured]
+        linked = [c for c in children if fixed.get((c, upper)) != 0 and c not in unmeasured]
         if not linked:
             unmeasured.add(upper)
         if free and len(linked) == len(free) < 3:
-            counted = "" if len(linked) == len(children[upper]) else " that can measure it"
-            raise InputError(
-                f'[traits] "{upper}" has only {"one child" if len(free) == 1 else "two children"}'
-                f"{counted} ({some(free)}), and an upper trait needs at least three for free λ to "
-                f'be identified. Give it more children, remove "{upper}", or fix a child\'s λ '
-                f"under [fixed.lambda].{_correlate_instead(upper, children)}"
-            )
-
-
-def _correlate_instead(upper: str, children: Children) -> str:
-    if len(children[upper]) != 2 or any(upper in below for below in children.values()):
-        return ""
-    first, second = children[upper]
-    return f' Without "{upper}", correlated = ["{first}", "{second}"] lets the two correlate.'
-
-
-def correlated_roots(
-    given: bool | Sequence[str], parents: Mapping[str, str | None], fixed: Mapping[str, float]
-) -> tuple[str, ...]:
-    """The traits that `correlated` names, in the order of `parents`. True names every root."""
-    if not given:
-        return ()
-    named = [t for t, parent in parents.items() if parent is None] if given is True else given
-    for trait in named:
-        if trait not in parents:
-            raise InputError(
-                f'correlated: "{trait}" is not a trait of the model.{hint(trait, parents)}'
-            )
-        if parents[trait] is not None:
-            raise InputError(
-                f'correlated: "{trait}" has the parent "{parents[trait]}", which sets its '
-                "correlations. Name only traits without a parent, or take it out of [traits]."
-            )
-        if not _measured(trait, parents, fixed):
-            raise InputError(
-                f'correlated: λ fixed at 0 cut "{trait}" off from every item, so its correlations '
-                "are not identified. Leave it out, or free the λ of its children."
-            )
-    roots = tuple(trait for trait in parents if trait in named)
-    if len(roots) < 2:
-        raise InputError(
-            f"correlated needs at least two traits without a parent, but has only {some(roots)}. "
-            "Add another, or remove the line."
+            related = bool(parents[upper]) or any(upper in members for members in sets)
+            doubts.append((len(free), related, _too_few(upper, children, free, related)))
+    if lost := [trait for members in sets for trait in members if trait in unmeasured]:
+        return (
+            f'correlated: λ fixed at 0 cut "{lost[0]}" off from every item, so its correlations '
+            "are not identified. Leave it out, or free the λ of its children."
         )
-    if len(roots) > MAX_CORRELATED:
-        raise InputError(
-            f"correlated has {len(roots)} traits, and the limit is {MAX_CORRELATED}. "
-            "Group some of them under parents in [traits]."
-        )
-    return roots
+    return min(doubts)[-1] if doubts else None
 
 
-def _measured(trait: str, parents: Mapping[str, str | None], fixed: Mapping[str, float]) -> bool:
-    below = [child for child, parent in parents.items() if parent == trait]
-    return not below or any(fixed.get(c) != 0 and _measured(c, parents, fixed) for c in below)
-
-
-def outline(parents: Mapping[str, str | None], under: str | None = None) -> list[tuple[int, str]]:
-    """(depth, trait) from the roots down, each parent before its children."""
-    rows = []
-    for trait, parent in parents.items():
-        if parent == under:
-            rows += [(0, trait), *((depth + 1, t) for depth, t in outline(parents, trait))]
-    return rows
-
-
-_ZERO = 1e-9
+def _too_few(upper: str, children: Sequence[str], free: Sequence[str], related: bool) -> str:
+    counted = "" if len(free) == len(children) else " that can measure it"
+    instead = ""
+    if len(children) == 2 and not related:
+        first, second = children
+        instead = f' Without "{upper}", correlated = ["{first}", "{second}"] lets them correlate.'
+    return (
+        f'[traits] "{upper}" has only {"one child" if len(free) == 1 else "two children"}'
+        f"{counted} ({some(free)}). For free λ to be identified, an upper trait needs at least "
+        "three, or two and a correlation with an identified trait. Give it more children, remove "
+        f'"{upper}", or fix a child\'s λ under [fixed.lambda].{instead}'
+    )
 
 
 def check_rotation(design: Design) -> None:
@@ -157,13 +125,10 @@ def check_rotation(design: Design) -> None:
     shared = slopes[design.shared_slope.argmax(axis=0), range(design.n_first)]
     slopes = np.where(design.shared_slope, shared, slopes)
     slopes = np.where(design.free_slope, slopes, design.blank().a)
-    lam = np.where(
-        design.fixed_lam, design.fixed.lam, random.uniform(0.7, 0.95, len(design.traits))
-    )
-    rho = from_partials(random.uniform(0.1, 0.3, len(design.pairs)))
-    structure = replace(design.fixed, lam=lam, rho=rho)
-    _check_twins(design, design.first_correlation(structure))
-    if free := _free_traits(design, slopes, structure):
+    partials = design.graph.typical_partials()
+    sigma = design.first_correlation(design.graph.values(partials))
+    _check_twins(design, sigma)
+    if free := _free_traits(design, slopes, sigma, partials):
         raise InputError(
             f"[items] leaves a rotation of {some(free)} free, so the model is not identified: "
             "too few items tell these traits apart. Give each of them items that load on no "
@@ -173,7 +138,7 @@ def check_rotation(design: Design) -> None:
 
 def _check_twins(design: Design, sigma: np.ndarray) -> None:
     """λ fixed at ±1 can make two traits one, and then only the sum of two slopes counts."""
-    for q, r in np.argwhere(np.triu(np.abs(sigma) == 1, 1)):
+    for q, r in np.argwhere(np.triu(np.abs(sigma) > 1 - 1e-14, 1)):
         both = np.flatnonzero(design.loads[:, q] & design.loads[:, r] & ~design.fixed_item)
         if len(both):
             raise InputError(
@@ -189,10 +154,11 @@ def _null_space(matrix: np.ndarray) -> np.ndarray:
     return rows[np.count_nonzero(values > _ZERO) :]
 
 
-def _free_traits(design: Design, slopes: np.ndarray, structure: Parameters) -> list[str]:
+def _free_traits(
+    design: Design, slopes: np.ndarray, sigma: np.ndarray, partials: np.ndarray
+) -> list[str]:
     """The traits that some undetectable change of the free parameters mixes."""
     n = design.n_first
-    sigma = design.first_correlation(structure)
     upper = np.triu_indices(n)
     # Each direction is a column of E that leaves the held slopes on its trait as they are, and the
     # equal ones equal.
@@ -208,15 +174,7 @@ def _free_traits(design: Design, slopes: np.ndarray, structure: Parameters) -> l
     for q, e in directions:
         half = np.outer(e, sigma[q])
         moves.append((half + half.T)[upper])
-    # Σ is linear in each single λ or correlation, so these differences are its derivatives.
-    for step in np.eye(len(structure.lam))[design.free_lam]:
-        moves.append(
-            (design.first_correlation(replace(structure, lam=structure.lam + step)) - sigma)[upper]
-        )
-    for step in np.eye(len(structure.rho)):
-        moves.append(
-            (design.first_correlation(replace(structure, rho=structure.rho + step)) - sigma)[upper]
-        )
+    moves += list(design.graph.jacobian(partials, n)[:, *upper])
     mixed = np.zeros(n, bool)
     for weights in _null_space(np.transpose(moves)):
         change = np.zeros((n, n))

@@ -24,11 +24,17 @@ ITEM_PRIOR = "item_prior"
 POPULATION = "population_model"
 """The same for the entries of `PopulationParts` that only scoring and plausible values need."""
 
+RESIDUAL = "residual_correlation"
+
+STRUCTURAL_KINDS = ("lambda", "correlation", RESIDUAL)
+"""The kinds that join traits."""
+
 
 class Label(NamedTuple):
     """One row of a summary. Cells that do not apply are None; `step` counts from 1.
 
-    A correlation is between `trait` and `term`. For the population, `term` is a covariate or group.
+    A correlation is between `trait` and `term`. The λ of a trait with several parents has the
+    parent in `term`. For the population, `term` is a covariate or group.
     """
 
     parameter: str
@@ -53,7 +59,8 @@ def places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
         "c": ("c", design.guessing & item),
         "threshold": ("cuts", cut & design.graded[:, None]),
         "lambda": ("lam", design.fixed_lam if fixed else design.free_lam),
-        "correlation": ("rho", np.full(len(design.pairs), not fixed)),
+        "correlation": ("rho", ~design.graph.is_residual & (not fixed)),
+        RESIDUAL: ("rho", design.graph.is_residual & (not fixed)),
     } | {
         kind: (
             "population",
@@ -90,8 +97,10 @@ def labels(design: Design, *, fixed: bool = False) -> dict[str, list[Label]]:
             row, t = divmod(first, len(design.traits))
             return Label(kind, None, design.traits[t], None, terms[row])
         if kind == "lambda":
-            return Label(kind, None, design.traits[first], None)
-        if kind == "correlation":
+            child = design.graph.child[first]
+            parent = design.traits[design.parent[first]] if design.graph.shared[child] else None
+            return Label(kind, None, design.traits[child], None, parent)
+        if kind in STRUCTURAL_KINDS:
             earlier, later = design.pairs[first]
             return Label(kind, None, design.traits[earlier], None, design.traits[later])
         trait = design.traits[second] if kind == "a" else None

@@ -12,9 +12,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from hmirt_dask._model import labels
-from hmirt_dask._model.design import Design, Parameters, TraitStructure
+from hmirt_dask._model.design import Design, Parameters
+from hmirt_dask._model.graph import StructuralValues, TraitStructure
 from hmirt_dask._model.items.curve import ItemArrays
-from hmirt_dask._model.population import from_partials, to_partials
 
 
 class ParameterLayout:
@@ -40,7 +40,7 @@ class ParameterLayout:
         self.slope_at = offset[self.slope_item] + self.slope_rank
         self.cut_item, self.cut_rank = np.nonzero(design.has_cut)
         self.cut_at = (offset + width)[self.cut_item] + self.cut_rank
-        self.lam = slice(len(self.owner), len(self.owner) + len(design.traits))
+        self.lam = slice(len(self.owner), len(self.owner) + len(design.parent))
         self.rho = slice(self.lam.stop, self.lam.stop + len(design.pairs))
 
         traits = np.zeros((len(width), width.max()), np.int64)
@@ -139,7 +139,7 @@ class ParameterLayout:
 
         They are asinh(a), or its root for a rising slope; the first cut and the roots of the gaps
         (or each cut, if they are not ordered), on the scale of the item's marginal quantiles; √c;
-        and the arcsine of λ and of the partial correlations.
+        and the arcsine of the partials of the free λ and of the correlations.
         """
         a, cuts, c, lam, rho = self.parts(rows)
         cuts = cuts / self._marginal_sd(a)
@@ -147,17 +147,23 @@ class ParameterLayout:
         slopes = np.arcsinh(a)
         rising = self.rising[self.slope_at]
         slopes[:, rising] = np.sqrt(np.abs(slopes[:, rising]))
-        return self._joined(slopes, cuts, np.sqrt(c), np.arcsin(lam), np.arcsin(to_partials(rho)))
+        x = self._joined(slopes, cuts, np.sqrt(c), np.zeros_like(lam), np.zeros_like(rho))
+        x[:, self._partial_at] = np.arcsin(self.design.graph.partials(StructuralValues(lam, rho)))
+        return x
 
     def from_unconstrained(self, x: np.ndarray) -> np.ndarray:
-        slopes, cuts, root_c, lam_angles, rho_angles = self.parts(x)
+        slopes, cuts, root_c, _, _ = self.parts(x)
         for rank in range(1, self._gap_rank.max() + 1):
             at = np.flatnonzero(self._gap_rank == rank)
             cuts[:, at] = cuts[:, at - 1] + cuts[:, at] ** 2
         a = np.sinh(np.where(self.rising[self.slope_at], slopes * slopes, slopes))
         c = np.minimum(root_c**2, 1 - 1e-6)
-        rho = from_partials(np.sin(rho_angles))
-        return self._joined(a, cuts * self._marginal_sd(a), c, np.sin(lam_angles), rho)
+        lam, rho = self.design.graph.values(np.sin(x[:, self._partial_at]))
+        return self._joined(a, cuts * self._marginal_sd(a), c, lam, rho)
+
+    @cached_property
+    def _partial_at(self) -> np.ndarray:
+        return np.r_[self.lam.start + np.flatnonzero(self.design.free_lam), self.rho]
 
     @cached_property
     def _gap_rank(self) -> np.ndarray:
@@ -196,7 +202,7 @@ class ParameterDraws:
 
     @property
     def lam(self) -> np.ndarray:
-        """(draw, trait)."""
+        """(draw, edge)."""
         return self.rows[:, layout_of(self.design).lam]
 
     @property

@@ -11,7 +11,6 @@ from html import escape
 from os import PathLike as OsPath
 from typing import Any
 
-import numpy as np
 import tomli_w
 
 from hmirt_dask._errors import InputError, log, some
@@ -21,7 +20,8 @@ from hmirt_dask._model import binding, values
 from hmirt_dask._model.binding import Observed, Spec
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.fixed import CurveOptions, read_fixed
-from hmirt_dask._model.identification import check_lambdas, correlated_roots, outline, parents_of
+from hmirt_dask._model.hierarchy import correlated_sets, outline, parents_of
+from hmirt_dask._model.identification import check_structure
 from hmirt_dask._model.items.families import LINKS
 from hmirt_dask._model.items.priors import PriorSpec
 from hmirt_dask._model.regression import read_population
@@ -59,7 +59,7 @@ class Model:
     items : mapping
         Each first-level trait, with its items. An item listed under several traits loads on each.
     traits : mapping, optional
-        Each upper trait, with its children.
+        Each upper trait, with its children. A trait may be the child of several.
     guessing : bool or list of str, default False
         The dichotomous items that have a lower asymptote.
     exclude : list of str, optional
@@ -72,8 +72,9 @@ class Model:
         Given values, such as ``{"lambda": {"verbal": 0.9}, "summary": "bank.csv"}``.
     reverse : list of str, optional
         Items whose codes run against their trait.
-    correlated : bool or list of str, optional
-        Traits without a parent that have a free correlation matrix; True for all of them.
+    correlated : bool, list of str or list of lists, optional
+        Traits without a parent that have a free correlation matrix; True for all of them. Traits
+        with parents get one for their residuals. Each such set is a list of its own.
     recode : mapping, optional
         Items with their new codes or ordered answers, for a table that is read with the model.
     population : mapping, optional
@@ -116,7 +117,7 @@ class Model:
         priors: Mapping[str, Mapping[str, float] | bool] | None = None,
         fixed: Mapping[str, Any] | None = None,
         reverse: Names = (),
-        correlated: bool | Names = (),
+        correlated: bool | Names | Iterable[Names] = (),
         recode: Mapping[Any, Any] | Names | None = None,
         population: Mapping[str, Any] | None = None,
         link: str = "probit",
@@ -134,9 +135,8 @@ class Model:
         parents = parents_of(list(patterns), children)
         form = CurveOptions(_link(link), values.choice(partial_credit, "partial_credit"))
         given = read_fixed(fixed, patterns, parents, form)
-        check_lambdas(list(parents), children, given.lambdas)
-        every = isinstance(correlated, bool | np.bool_)
-        roots = bool(correlated) if every else values.names(correlated, "correlated")
+        sets = correlated_sets(correlated, parents)
+        check_structure(parents, given.lambdas, sets)
         self._source = "Model"
         self._recode = read_rules(rules_as_table(read_rules(recode, "[recode]")), "[recode]")
         self._spec = Spec(
@@ -150,7 +150,7 @@ class Model:
             fixed_lambda=given.lambdas,
             unlisted=given.unlisted,
             reverse=values.names(reverse, "reverse"),
-            correlated=correlated_roots(roots, parents, given.lambdas),
+            correlated=sets,
             population=read_population(population),
             link=form.link,
             partial_credit=given.partial_credit,
@@ -185,8 +185,12 @@ class Model:
     def to_toml(self) -> str:
         """The text of a model file that stands alone: fixed items are written out in it."""
         spec = self._spec
+        lambdas: dict[str, Any] = {}
+        for (child, parent), lam in spec.fixed_lambda.items():
+            several = len(spec.parents[child]) > 1
+            lambdas[child] = lambdas.get(child, {}) | {parent: lam} if several else lam
         fixed = {
-            "lambda": spec.fixed_lambda,
+            "lambda": lambdas,
             "items": {name: item.to_table() for name, item in spec.fixed_items.items()},
         }
         document = {
@@ -197,7 +201,7 @@ class Model:
             "rising": spec.rising,
             "exclude": spec.exclude,
             "reverse": spec.reverse,
-            "correlated": spec.correlated,
+            "correlated": spec.correlated[0] if len(spec.correlated) == 1 else spec.correlated,
             "traits": spec.children,
             "items": spec.items,
             "priors": spec.priors.to_table(),
@@ -354,10 +358,10 @@ def as_html(spec: Spec) -> str:
 
 
 def _outline(spec: Spec) -> Iterator[tuple[int, str, str, str]]:
-    for depth, trait in outline(spec.parents):
+    for depth, trait, parent in outline(spec.parents):
         lam = "free" if depth else ""
-        if trait in spec.fixed_lambda:
-            lam = f"fixed at {spec.fixed_lambda[trait]:g}"
+        if (trait, parent) in spec.fixed_lambda:
+            lam = f"fixed at {spec.fixed_lambda[trait, parent]:g}"
         yield depth, trait, lam, some(spec.items.get(trait, ()))
 
 
@@ -371,7 +375,10 @@ def _settings(spec: Spec) -> list[tuple[str, str]]:
         "equal slopes": chosen(spec.equal_slopes, "every item"),
         "partial credit": chosen(spec.partial_credit, "every item with more than two categories"),
         "rising": chosen(spec.rising, "every item"),
-        "correlated": some(spec.correlated),
+        "correlated": "; ".join(
+            ("residuals of " if spec.parents[members[0]] else "") + some(members)
+            for members in spec.correlated
+        ),
         "reversed": some(spec.reverse),
         "excluded": some(spec.exclude),
         "fixed items": some(list(spec.fixed_items)),

@@ -274,9 +274,7 @@ def population_parts(design: "Design", entries: np.ndarray) -> PopulationParts:
 def linked_traits(design: "Design") -> np.ndarray:
     """(trait,) bool: fixed items set its scale, or that of a trait below it."""
     found = np.isin(np.arange(len(design.traits)), design.regression.linked)
-    for child in np.flatnonzero(design.parent >= 0):
-        found[design.parent[child]] |= found[child]
-    return found
+    return np.asarray(found @ design.graph.below)
 
 
 def fixed_population(design: "Design") -> np.ndarray:

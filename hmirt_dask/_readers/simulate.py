@@ -16,9 +16,9 @@ from hmirt_dask._model import labels, values
 from hmirt_dask._model.binding import Spec, build_design, directed, select
 from hmirt_dask._model.design import MISSING, Design, Parameters
 from hmirt_dask._model.fixed import CurveOptions, fixed_item, read_fixed
+from hmirt_dask._model.hierarchy import Edge
 from hmirt_dask._model.items.families import FAMILIES
 from hmirt_dask._model.model import Model, as_model
-from hmirt_dask._model.population import correlation_matrix, pair_indices
 from hmirt_dask._model.values import MAX_CATEGORIES, NameMatcher, is_wild
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._store.cohort import CHUNK
@@ -81,8 +81,8 @@ def simulate(
         and for graded items; an item that it does not list is dichotomous.
     truth : mapping, optional
         For a model: true values, in the form of its `fixed`, that stay free in a fit.
-        `{"correlation": {"x": {"y": 0.5}}}` gives those of its `correlated` traits. Whatever
-        neither gives is drawn at random.
+        `{"correlation": {"x": {"y": 0.5}}}` gives those of its `correlated` traits, or of their
+        residuals. Whatever neither gives is drawn at random.
     missing : float
         The share of responses to delete, completely at random.
     overwrite : bool
@@ -133,7 +133,8 @@ def simulate(
     if subjects is not None:
         size = values.whole(subjects, "The number of subjects", 1, 2**31 - 1)
     design, true = _true_design(true_spec, fitted._spec)
-    true.rho = _true_correlations(related, true_spec.correlated, random)
+    true.rho = _true_correlations(related, design, random)
+    _set_shared_lambdas(design, true, true_spec.fixed_lambda, random)
     ascending = [sorted(codes) for codes in design.codes]
 
     with (
@@ -154,7 +155,7 @@ def simulate(
 
 
 def _complete(spec: Spec, items: Any, truth: Any, random: np.random.Generator) -> Spec:
-    """`spec` with every item and λ fixed: as given, or else at random values."""
+    """`spec` with every item and only parent's λ fixed: as given, or else at random values."""
     counts = {
         item: values.whole(count, f'The number of categories of "{item}"', 2, MAX_CATEGORIES)
         for item, count in values.table(items, "items (name -> number of categories)").items()
@@ -201,39 +202,63 @@ def _complete(spec: Spec, items: Any, truth: Any, random: np.random.Generator) -
             "The true slopes of %s are below 0, which `rising` bars a fit from finding.",
             some(falling),
         )
-    lam = {t: random.uniform(0.6, 0.95) for t, parent in spec.parents.items() if parent}
+    lam = {(t, p[0]): random.uniform(0.6, 0.95) for t, p in spec.parents.items() if len(p) == 1}
     lam |= spec.fixed_lambda | given.lambdas
     return replace(spec, fixed_items=true_items, fixed_lambda=lam)
 
 
-def _true_correlations(
-    given: Any, traits: Sequence[str], random: np.random.Generator
-) -> np.ndarray:
-    """(pair,) from trait -> other trait -> correlation: for every pair of `traits`, or for none."""
-    rows, columns = pair_indices(len(traits))
-    if given is None:
-        loadings = random.uniform(0.5, 0.9, len(traits))
-        return loadings[rows] * loadings[columns]
+def _true_correlations(given: Any, design: Design, random: np.random.Generator) -> np.ndarray:
+    """(pair,) from trait -> other trait -> correlation: for every pair of a set, or for none."""
     place = "truth: correlation"
-    known = np.full((len(traits),) * 2, np.nan)
-    if not traits:
+    sets = design.graph.sets
+    if given is not None and not sets:
         raise InputError(f"{place} needs a model that names its traits as `correlated`.")
-    for trait, others in values.table(given, place, traits).items():
-        for other, value in values.table(others, f"{place} of {trait}", traits).items():
+    mates = {design.traits[t]: [design.traits[s] for s in found] for found in sets for t in found}
+    known = np.full((len(design.traits),) * 2, np.nan)
+    for trait, others in values.table(given, place, list(mates)).items():
+        for other, value in values.table(others, f"{place} of {trait}", mates[trait]).items():
             value = values.number(value, f"{place} of {trait} and {other}", -1, 1)
-            s = traits.index(trait)
-            t = traits.index(other)
+            s = design.traits.index(trait)
+            t = design.traits.index(other)
             if abs((1.0 if s == t else known[s, t]) - value) > 0:
                 raise InputError(f"{place} of {trait} and {other} cannot be two numbers.")
             known[s, t] = known[t, s] = value
-    rho = known[rows, columns]
-    for k in np.flatnonzero(np.isnan(rho)):
-        raise InputError(
-            f"{place} lacks {traits[columns[k]]} and {traits[rows[k]]}. Give every pair."
-        )
-    if np.linalg.eigvalsh(correlation_matrix(rho)).min() < -1e-9:
-        raise InputError(f"{place}: no traits can have these correlations all at once.")
-    return rho
+    for members in sets:
+        block = np.ix_(members, members)
+        if np.isnan(known[block]).all():
+            is_root = design.graph.roots[members[0]]
+            loadings = random.uniform(*((0.5, 0.9) if is_root else (0.4, 0.7)), len(members))
+            known[block] = np.outer(loadings, loadings)
+        known[members, members] = 1.0
+        for s, t in np.argwhere(np.isnan(known[block])):
+            lacking = " and ".join(design.traits[members[k]] for k in (s, t))
+            raise InputError(f"{place} lacks {lacking}. Give every pair.")
+        if np.linalg.eigvalsh(known[block]).min() < -1e-9:
+            raise InputError(f"{place}: no traits can have these correlations all at once.")
+    return known[*design.pairs.T]
+
+
+def _set_shared_lambdas(
+    design: Design, true: Parameters, given: Mapping[Edge, float], random: np.random.Generator
+) -> None:
+    """Fill in the λ on several parents that are not `given`. They share what variance is left."""
+    graph = design.graph
+    for t in np.flatnonzero(graph.shared)[::-1]:
+        edges = graph.edges_of[t]
+        parents = graph.parent[edges]
+        among = design.correlation(true)[np.ix_(parents, parents)]
+        lam = true.lam[edges]
+        explained = lam @ among @ lam
+        if explained > 1 + 1e-9:
+            raise InputError(
+                f'truth: these λ give "{design.traits[t]}" a variance of {explained:.2f} or more, '
+                "and every trait has 1. Lower them, or the correlations of its parents."
+            )
+        drawn = random.uniform(0.5, 1, len(edges))
+        drawn *= [(design.traits[t], design.traits[p]) not in given for p in parents]
+        if drawn.any():
+            room = random.uniform(0.6, 0.95) * (1 - np.sqrt(explained))
+            true.lam[edges] += room * drawn / np.sqrt(drawn @ among @ drawn)
 
 
 def _true_design(true: Spec, fitted: Spec) -> tuple[Design, Parameters]:

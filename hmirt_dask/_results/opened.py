@@ -50,6 +50,7 @@ def _cell_html(fit: xr.DataTree, groups: str) -> str:
     No subject is read, so the cost does not grow with the cohort.
     """
     # A fit's workers import this module, and have no use for these.
+    from hmirt_dask._model.labels import STRUCTURAL_KINDS
     from hmirt_dask._results.summary import summary
     from hmirt_dask._results.wording import rounded_up
 
@@ -66,7 +67,7 @@ def _cell_html(fit: xr.DataTree, groups: str) -> str:
     if flags := {row.item: row.flag for row in rows.itertuples() if row.flag}:
         lines.append(f"Flagged items: {some([f'{i} ({flag})' for i, flag in flags.items()])}.")
     html = "".join(f"<p>{escape(line)}</p>" for line in lines)
-    between_traits = rows["parameter"].isin(["lambda", "correlation"]) & rows["mean"].notna()
+    between_traits = rows["parameter"].isin(STRUCTURAL_KINDS) & rows["mean"].notna()
     if between_traits.any():
         shown = rows[between_traits].filter(_COLUMNS).rename_axis(None)
         html += shown.to_html(

@@ -8,7 +8,9 @@ from scipy import sparse
 
 from hmirt_dask._analyses.findings.slopes import FLAT
 from hmirt_dask._model import labels
+from hmirt_dask._model.graph import StructuralValues
 from hmirt_dask._model.items.families import LOGISTIC
+from hmirt_dask._model.labels import STRUCTURAL_KINDS
 from hmirt_dask._model.regression import POPULATION_KINDS, fixed_population, population_parts
 from hmirt_dask._store.background import Column
 from hmirt_dask._store.cohort import Cohort
@@ -106,14 +108,14 @@ def _length(loads: np.ndarray, total: np.ndarray, squares: np.ndarray) -> np.nda
     return np.where(loads.sum(axis=1) == 1, total, np.sqrt(squares))
 
 
-def structure_draws(fit: xr.DataTree) -> tuple[np.ndarray, np.ndarray]:
-    """(draw, trait) λ and (draw, pair) correlations. If none is free there is one draw."""
+def structure_draws(fit: xr.DataTree) -> StructuralValues:
+    """(draw, edge) λ and (draw, pair) correlations. If none is free there is one draw."""
     design = design_of(fit)
-    free = _pooled(fit, "lambda", "correlation")
+    free = _pooled(fit, *STRUCTURAL_KINDS)
     count = max(map(len, free.values()), default=1)
     lam = np.tile(design.blank().lam, (count, 1))
-    lam[:, design.free_lam] = free.get("lambda", 0.0)
-    return lam, free.get("correlation", np.empty((count, 0)))
+    lam[:, design.free_lam] = free.pop("lambda", 0.0)
+    return StructuralValues(lam, np.hstack([np.empty((count, 0)), *free.values()]))
 
 
 def _pooled(fit: xr.DataTree, *kinds: str) -> dict[str, np.ndarray]:

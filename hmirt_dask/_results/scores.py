@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._model.population import trait_correlation
+from hmirt_dask._model.graph import StructuralValues
 from hmirt_dask._results.parameters import structure_draws
 from hmirt_dask._store.fit import Source, as_fit, blocks, design_of, has_scores, scored_cohort
 from hmirt_dask._store.scores import BY_TRAIT, answered_by_trait, columns_of, items_under
@@ -138,7 +138,7 @@ def _implied_correlation(fit: xr.DataTree) -> np.ndarray:
     total = np.full((len(design.traits),) * 2, 0.0 if len(lam) else np.nan)
     for start in range(0, len(lam), _DRAWS_AT_ONCE):
         batch = slice(start, start + _DRAWS_AT_ONCE)
-        part = trait_correlation(design.parent, lam[batch], design.roots(rho[batch]))
+        part = design.correlation(StructuralValues(lam[batch], rho[batch]))
         total += part.sum(axis=0) / len(lam)
     return total
 

@@ -13,7 +13,7 @@ from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.families import FAMILIES, LOGISTIC
-from hmirt_dask._model.labels import Label, labels, pack
+from hmirt_dask._model.labels import STRUCTURAL_KINDS, Label, labels, pack
 from hmirt_dask._model.regression import POPULATION_KINDS
 from hmirt_dask._results.verdict import verdict
 from hmirt_dask._results.wording import name_of, verdict_text
@@ -21,7 +21,7 @@ from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import Source, as_fit, cohort_of, design_of, free_draws
 
 _ENDS = (0.025, 0.975)
-_KINDS = ("lambda", "correlation", "a", "b", "c", "threshold", *POPULATION_KINDS)
+_KINDS = (*STRUCTURAL_KINDS, "a", "b", "c", "threshold", *POPULATION_KINDS)
 
 
 def summary(
@@ -52,9 +52,10 @@ def summary(
         is simulated and at hand. An item's `curve` is the model's link, which sets its scale, and
         says if it has partial credit.
 
-        A correlation is between its `trait` and its `term`. For a population's `effect`,
-        `group_mean`, `group_sd` and `cluster_sd`, `term` is the covariate or the group, and empty
-        for the cohort.
+        A `correlation` or `residual_correlation` is between its `trait` and its `term`. The
+        `lambda` of a trait with several parents has the parent in `term`. For a population's
+        `effect`, `group_mean`, `group_sd` and `cluster_sd`, `term` is the covariate or the group,
+        and empty for the cohort.
 
         The attributes hold whether the fit `converged`, and the `verdict`, which says so in words.
 

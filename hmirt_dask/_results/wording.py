@@ -25,7 +25,7 @@ from hmirt_dask._analyses.findings.linking import DIF_FLAGS, BankPart, BankParts
 from hmirt_dask._analyses.findings.slopes import ArbitraryDirection, BimodalItems
 from hmirt_dask._errors import some
 from hmirt_dask._messages import tr, tr_plural, translatable, with_marks
-from hmirt_dask._model.labels import Label
+from hmirt_dask._model.labels import RESIDUAL, Label
 from hmirt_dask._model.regression import number_label
 from hmirt_dask._results.verdict import (
     SUBJECT_R_HAT_ALLOWED,
@@ -432,6 +432,10 @@ def in_words(label: Label) -> str:
         return tr("{parameter} {step} of {item}", parameter=word, step=step, item=item)
     if kind == "correlation":
         return tr("correlation of {one} and {other}", one=term, other=trait)
+    if kind == RESIDUAL:
+        return tr("residual correlation of {one} and {other}", one=term, other=trait)
+    if kind == "lambda" and term:
+        return tr("{parameter} of {owner} on {trait}", parameter=word, owner=trait, trait=term)
     if owner and trait:
         return tr("{parameter} of {owner} on {trait}", parameter=word, owner=owner, trait=trait)
     return tr("{parameter} of {owner}", parameter=word, owner=owner or trait)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model import population
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.layout import ParameterLayout
 from hmirt_dask._samplers.pools import HierarchicalPriors
@@ -14,7 +13,7 @@ from hmirt_dask._samplers.pools import HierarchicalPriors
 class TraitTree(NamedTuple):
     """The traits' shape.
 
-    parent   (trait,) -1 for a root.
+    parent   (trait,) its first, or -1 for a root. Only the moves of a forest follow it.
     pairs    (pair, 2) first-level traits (s, t), s >= t, that are equal or share an item.
     nonzero  (trait, trait) bool: the lower Cholesky factor's pattern, for a subject's precision.
     """
@@ -47,7 +46,7 @@ class KernelLayout(ParameterLayout):
     @cached_property
     def turning_together(self) -> np.ndarray:
         """(cluster, trait) bool: the traits that a fixed λ makes turn together, children first."""
-        return self._clusters(self.design.fixed_lam & (self.design.fixed.lam != 0))
+        return self.design.graph.joined_by(self.design.fixed_lam & (self.design.fixed.lam != 0))
 
     @cached_property
     def reflectable(self) -> np.ndarray:
@@ -58,15 +57,10 @@ class KernelLayout(ParameterLayout):
         return self.turning_together[~(self.turning_together @ held)]
 
     @cached_property
-    def below(self) -> np.ndarray:
-        """(trait, trait) bool: the first trait is the second or descends from it."""
-        any_lambda = np.where(self.design.parent >= 0, 0.7, 0.0)
-        return population.paths(self.design.parent, any_lambda) > 0
-
-    @cached_property
     def identical(self) -> np.ndarray:
         """(cluster, trait) bool: the traits that fixed λ of ±1 make one, up to sign."""
-        return self._clusters(self.design.fixed_lam & (np.abs(self.design.fixed.lam) == 1))
+        graph = self.design.graph
+        return graph.joined_by((np.abs(graph.given) == 1) & ~graph.shared[graph.child])
 
     @cached_property
     def distinct(self) -> np.ndarray:
@@ -80,18 +74,12 @@ class KernelLayout(ParameterLayout):
 
         Correlated roots' trees also make one subset, which moves even if they are nearly one trait.
         """
-        subsets = np.r_[self.identical, self.identical @ self.below.T]
+        below = self.design.graph.below
+        subsets = np.r_[self.identical, self.identical @ below.T]
         if self.design.correlated:
-            subsets = np.vstack([subsets, self.below[:, self.design.correlated].any(axis=1)])
+            subsets = np.vstack([subsets, below[:, self.design.correlated].any(axis=1)])
         subsets = np.unique(subsets, axis=0)
         return subsets[~(subsets @ self.anchored)]
-
-    def _clusters(self, tied: np.ndarray) -> np.ndarray:
-        """(cluster, trait) bool: the traits joined by the edges that are `tied`, by child."""
-        top = np.arange(self.traits)
-        for t in np.flatnonzero(tied)[::-1]:
-            top[t] = top[self.design.parent[t]]
-        return np.unique(top)[:, None] == top
 
     @cached_property
     def pools(self) -> HierarchicalPriors:
@@ -101,12 +89,13 @@ class KernelLayout(ParameterLayout):
         loads = self.design.loads.astype(np.int64)
         coupled = np.eye(self.traits, dtype=bool)
         coupled[: loads.shape[1], : loads.shape[1]] |= loads.T @ loads > 0
-        roots = np.array(self.design.correlated, int)
+        graph = self.design.graph
         mixed = np.eye(self.traits, dtype=bool)
-        mixed[roots[:, None], roots] = np.tri(len(roots))
-        paths = self.below @ mixed
+        mixed[graph.pairs[:, 1], graph.pairs[:, 0]] = True
+        paths = graph.below @ mixed
         nonzero = np.tril(paths.T @ coupled @ paths)
         for column in range(self.traits):
             nonzero |= np.tril(np.outer(nonzero[:, column], nonzero[:, column]))
         pairs = np.argwhere(np.tril(coupled)[: loads.shape[1]])
-        return TraitTree(self.design.parent.astype(np.int64), np.ascontiguousarray(pairs), nonzero)
+        parent = graph.parent[: self.traits].astype(np.int64)
+        return TraitTree(parent, np.ascontiguousarray(pairs), nonzero)

@@ -48,6 +48,7 @@ LABEL_DIMS = {
     "lambda": "trait",
     labels.ITEM_PRIOR: "prior_parameter",
     "correlation": "pair",
+    labels.RESIDUAL: "residual_pair",
     "effect": "trait_term",
     "group_mean": "mean_of",
     "group_sd": "sd_of",

@@ -98,11 +98,7 @@ def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[i
 
 def items_under(design: Design) -> np.ndarray:
     """(trait, item) bool: a first-level trait's items, and all that are below an upper one."""
-    under = np.zeros((len(design.traits), len(design.items)), bool)
-    under[: design.n_first] = design.loads.T
-    for child in np.flatnonzero(design.parent >= 0):
-        under[design.parent[child]] |= under[child]
-    return under
+    return np.ascontiguousarray((design.loads @ design.graph.below[: design.n_first]).T)
 
 
 def answered_by_trait(design: Design, responses: Responses) -> np.ndarray:

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from hmirt_dask._model import population
+from hmirt_dask._model.graph import StructuralValues, TraitGraph
 from hmirt_dask._samplers.conditional.collapsed import (
     _add_log_joint,
     _blend_information,
@@ -53,7 +54,9 @@ class Case:
         layout = KernelLayout(dataclasses.replace(DESIGN, loads=loads))
         self.tree = layout.tree
         self.lam = np.array(lam, float)
-        self.paths = population.paths(PARENT, self.lam)
+        self.paths = TraitGraph(np.arange(len(PARENT)), PARENT, self.lam).paths(
+            StructuralValues(self.lam, np.zeros(0))
+        )
         a = np.pad(loads * rng.normal(1, 2, loads.shape), [(0, 0), (0, TRAITS - FIRST)])
         weights = rng.exponential(3, (TILE, len(a))) * (rng.random((TILE, len(a))) < 0.7)
         pulls = weights * rng.normal(0, 1, weights.shape)

@@ -192,10 +192,7 @@ def _under_the_model(fit: xr.DataTree) -> xr.Dataset:
     draws = np.vstack([design.correlation(batch)[..., *pairs] for batch in batches])
 
     # A correlation is free if it moves with the free λ and ρ.
-    at_0 = design.blank()
-    at_1 = design.blank()
-    at_1.lam[design.free_lam] = at_1.rho[:] = 1.0
-    free = design.correlation(at_1)[pairs] != design.correlation(at_0)[pairs]
+    free = np.ptp(design.graph.typical_correlations()[:, *pairs], axis=0) > 1e-14
     probability, verdict, text = _classify(draws, free)
 
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)

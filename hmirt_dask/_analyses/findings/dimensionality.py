@@ -230,9 +230,7 @@ def omitted_correlations(fit: xr.DataTree) -> OmittedCorrelations | None:
 
 def _uncorrelated_pairs(design: Design) -> np.ndarray:
     """(pair, 2) the first-level traits whose correlation is 0 whatever the free parameters are."""
-    values = design.blank()
-    values.lam[design.free_lam] = values.rho[:] = 1.0
-    first = design.first_correlation(values)
+    first = design.graph.typical_correlations()[0, : design.n_first, : design.n_first]
     return np.argwhere(np.triu(first == 0))
 
 
@@ -260,10 +258,10 @@ def _score_test(blocks: list[xr.Dataset], pairs: np.ndarray) -> tuple[np.ndarray
 
 
 def _roots_to_correlate(design: Design, pairs: np.ndarray) -> list[str]:
-    root = np.arange(len(design.traits))
-    for t in np.flatnonzero(design.parent >= 0)[::-1]:
-        root[t] = root[design.parent[t]]
-    across = root[pairs][root[pairs[:, 0]] != root[pairs[:, 1]]]
+    graph = design.graph
+    roots = graph.below[pairs] & graph.roots
+    apart = ~(roots[:, 0] & roots[:, 1]).any(axis=1)
+    across = np.flatnonzero(roots[apart].any(axis=(0, 1)))
     if not len(across):
         return []
     return [design.traits[t] for t in np.union1d(across, design.correlated).astype(int)]

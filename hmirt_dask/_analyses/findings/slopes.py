@@ -182,10 +182,11 @@ def arbitrary_directions(fit: xr.DataTree) -> list[ArbitraryDirection]:
             if sides := _opposed(slopes, [design.items[i] for i in item[own]]):
                 found.append(ArbitraryDirection(design.traits[t], False, *sides))
     if "lambda" in draws and draws["lambda"].size:
-        child = np.flatnonzero(design.free_lam)
+        child = design.graph.child[design.free_lam]
+        parent = design.parent[design.free_lam]
         settled = design.parent[design.fixed_lam & (design.fixed.lam != 0)]
-        for t in np.setdiff1d(design.parent[child], settled):
-            own = design.parent[child] == t
+        for t in np.setdiff1d(parent, settled):
+            own = parent == t
             if sides := _opposed(draws["lambda"][..., own], [design.traits[c] for c in child[own]]):
                 found.append(ArbitraryDirection(design.traits[t], True, *sides))
     return found

@@ -180,10 +180,7 @@ def standard(fit: xr.DataTree) -> Standard:
     sd = parts.group_sd[:, :, -1]
     origin = mean.mean((0, 1))
     unit = np.sqrt((sd**2).mean((0, 1)) + mean.var((0, 1)))
-    child = np.flatnonzero(design.free_lam)
-    whole = parts.correlation.clip(-_MOST_LAMBDA, _MOST_LAMBDA)
-    draws.lam[..., child] = whole[..., child, design.parent[child]]
-    draws.rho = whole[..., *design.pairs.T]
+    draws.lam, draws.rho = design.graph.fitted_to(parts.correlation, _MOST_LAMBDA)
     plain = replace(design, regression=Regression())
     plain = replace(plain, fixed=design.rescaled(plain.blank(), origin, unit))
     free = labels.pack(plain, design.rescaled(draws, origin, unit))

@@ -56,6 +56,8 @@ def obstacle(design: Design) -> str | None:
     """Why the grid does not apply to this design, as a clause; None if it does."""
     if design.correlated:
         return "its traits have a free correlation matrix"
+    if not design.graph.is_forest:
+        return "a trait has several parents, or a residual correlation"
     joined = np.arange(design.n_first)
     seen: set[tuple[int, ...]] = set()
     for item in np.flatnonzero(design.loads.sum(axis=1) > 1):

@@ -6,7 +6,6 @@ import numpy as np
 
 from hmirt_dask._model.design import Parameters
 from hmirt_dask._model.items.families import starting_cuts
-from hmirt_dask._model.population import from_partials
 from hmirt_dask._model.regression import (
     CLUSTER_SUMS,
     ClusterEffects,
@@ -16,6 +15,7 @@ from hmirt_dask._model.regression import (
 from hmirt_dask._samplers.conditional.collapsed import CollapsedTraits
 from hmirt_dask._samplers.conditional.correlations import MarginalLambda, RootCorrelations
 from hmirt_dask._samplers.conditional.draws import KeepDraw, Orientation, RecordTraits
+from hmirt_dask._samplers.conditional.first_level import FirstLevelWalk
 from hmirt_dask._samplers.conditional.hyperparameters import (
     CentredHyperparameters,
     NoncentredHyperparameters,
@@ -113,6 +113,7 @@ MOVES: dict[str, tuple[type[Move], ...]] = {
         ScaleAndLambda,
         RootCorrelations,
         MarginalLambda,
+        FirstLevelWalk,
         Orientation,
     ),
 }
@@ -143,7 +144,7 @@ class Chains:
             rho=first.rho,
             affine=np.tile(np.eye(traits, traits + 1), (setup.chains, 1, 1)),
             redraw=np.zeros((setup.chains, traits, traits - len(layout.distinct))),
-            signs=np.ones_like(first.lam),
+            signs=np.ones((setup.chains, traits)),
             coefficients=np.zeros((setup.chains, design.regression.rows, design.n_first)),
             **ClusterEffects.first(design, setup.chains)._asdict(),
         )
@@ -236,6 +237,7 @@ def dispersed_start(setup: Setup, rng: np.random.Generator) -> Parameters:
     start.a[:, free] = a[:, free]
     start.cuts[:, free] = cuts[:, free]
     start.c[:, free] = c[:, free]
-    start.lam[:, design.free_lam] = rng.uniform(0.4, 0.9, start.lam.shape)[:, design.free_lam]
-    start.rho = from_partials(rng.uniform(-0.2, 0.5, start.rho.shape))
+    of_edges = rng.uniform(0.4, 0.9, start.lam.shape)[:, design.free_lam]
+    of_pairs = rng.uniform(-0.2, 0.5, start.rho.shape)
+    start.lam, start.rho = design.graph.values(np.hstack([of_edges, of_pairs]))
     return start

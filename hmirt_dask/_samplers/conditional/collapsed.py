@@ -121,13 +121,15 @@ class CollapsedTraits(Move):
         if (state.signs < 0).any():
             it.send(_reflect_approximations, signs=state.signs)
         send_pending(state, it)
+        # Only a forest's `TransportedLambda` reads the sums that the edges are for.
+        lam = state.lam if self.design.graph.is_forest else np.zeros_like(state.signs)
         repeats = 2 if it.stage.subjects < _FEW else 1
         for update in range(sweep * repeats, (sweep + 1) * repeats):
             it.send(
                 partial(_update, stream=first_stream(update), rate=approximation_rate),
                 values=state.values,
                 paths=self.design.paths(state),
-                edges=Edges.of(state.lam),
+                edges=Edges.of(lam),
                 with_gibbs=(acceptance < 0.5) | (it.number % _GIBBS_EVERY == 0) | (sweep > 0),
             )
         it.stats["accept_theta"] = it.collect("traits")["moved"] / it.stage.subjects

@@ -1,15 +1,20 @@
 """Random walks on the driver for λ and the roots' correlations, given the moments of θ."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.graph import StructuralValues
 from hmirt_dask._model.population import from_partials, partial_beta_shapes, to_partials
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, Move
-from hmirt_dask._samplers.conditional.rescaling import cross_products, rescale, weighted_count
+from hmirt_dask._samplers.conditional.rescaling import (
+    cross_products,
+    redraw_upper_traits,
+    rescale,
+    weighted_count,
+)
 from hmirt_dask._simd.jit import inline, kernel, routine
 
 _LAMBDA_BUDGET = 20_000
@@ -40,6 +45,10 @@ class MarginalLambda(Move):
 
     name = "marginal_lambda"
 
+    @classmethod
+    def suits(cls, design: Design) -> bool:
+        return design.graph.is_simple
+
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout
         n = weighted_count(it)
@@ -59,16 +68,7 @@ class MarginalLambda(Move):
         for k, root in enumerate(roots):
             sample = FirstLevelSample(n, observed, root, among_roots[k])
             walk_lambda(layout.tree.parent, free, sample, steps[k], exponentials[k], lam[k])
-
-        # Given θ = B ε, ε is B⁺θ plus standard normal noise in the null space of B.
-        left, singular, right = np.linalg.svd(
-            self.design.paths(replace(state, lam=lam))[:, observed]
-        )
-        right = right.swapaxes(1, 2)
-        inverse = right[:, :, : len(observed)] / singular[:, None] @ left.swapaxes(1, 2)
-        state.affine = inverse @ self.design.paths(state)[:, observed] @ state.affine
-        state.redraw = right[:, :, len(observed) :].copy()
-        state.lam = lam
+        redraw_upper_traits(state, layout, StructuralValues(lam, state.rho), np.ones_like(lam))
 
 
 def _square_roots(squares: np.ndarray, traits: np.ndarray) -> np.ndarray:
@@ -160,7 +160,7 @@ class RootCorrelations(Move):
 
     @classmethod
     def suits(cls, design: Design) -> bool:
-        return bool(design.correlated)
+        return bool(design.correlated) and design.graph.is_simple
 
     def apply(self, state: ChainState, it: Iteration) -> None:
         roots = np.array(self.design.correlated)

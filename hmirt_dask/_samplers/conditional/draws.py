@@ -146,7 +146,7 @@ _EVERY = 5
 
 @dataclass
 class TraitDirections:
-    """What shows the traits' directions: `slopes` (point, slope) and `lam` (point, trait)."""
+    """What shows the traits' directions: `slopes` (point, slope) and `lam` (point, edge)."""
 
     slopes: np.ndarray
     lam: np.ndarray
@@ -210,24 +210,24 @@ class Orientation(Move):
                 sign = -sign
             if (sign < 0).any():
                 scale = np.where(cluster, sign[:, None], 1.0)
-                rho = state.rho * scale[:, design.pairs].prod(axis=2)
-                rescale(state, layout, self._reflected_lam(state.lam, scale), scale, rho)
+                lam, rho = design.graph.reflected(state, scale)
+                rescale(state, layout, lam, scale, rho)
                 state.signs = state.signs * scale
 
     def _evidence(self, points: TraitDirections, cluster: np.ndarray) -> np.ndarray:
         """(point, any) a cluster's slopes, or if it has none, its children's λ."""
-        parent = self.design.parent
         own = cluster[self.layout.slope_trait]
         if own.any():
             return points.slopes[:, own]
-        return points.lam[:, (parent >= 0) & cluster[parent] & ~cluster]
+        return points.lam[:, self.design.graph.leaving(cluster)]
 
     def _signs(self, points: TraitDirections, reference: TraitDirections) -> np.ndarray:
         """(point, trait) -1 for the symmetric traits that face away from one reference point."""
-        signs = np.ones(points.lam.shape)
+        signs = np.ones((len(points.lam), self.layout.traits))
         for cluster in self._symmetric:
             # Its children have had their turn, which changes the signs of their λ.
-            evidence = self._evidence(replace(points, lam=points.lam * signs), cluster)
+            lam = points.lam * signs[:, self.design.graph.child]
+            evidence = self._evidence(replace(points, lam=lam), cluster)
             away = evidence @ self._evidence(reference, cluster)[0] < 0
             signs[np.ix_(away, cluster)] = -1
         return signs
@@ -235,7 +235,7 @@ class Orientation(Move):
     def _facing(self, points: TraitDirections, reference: TraitDirections) -> TraitDirections:
         signs = self._signs(points, reference)
         slopes = points.slopes * signs[:, self.layout.slope_trait]
-        return TraitDirections(slopes, self._reflected_lam(points.lam, signs))
+        return TraitDirections(slopes, self.design.graph.reflected_lam(points.lam, signs))
 
     def _learn(self, drawn: TraitDirections, rate: float) -> None:
         """Move the reference towards the draws' images beside it, and keep its sums above 0."""
@@ -246,10 +246,6 @@ class Orientation(Move):
         positive = TraitDirections(np.ones_like(slopes), np.ones_like(lam))
         self.tuning = self._facing(TraitDirections(slopes, lam), positive)
 
-    def _reflected_lam(self, lam: np.ndarray, signs: np.ndarray) -> np.ndarray:
-        # Adding 0 keeps a λ of 0 from becoming -0.
-        return lam * signs * signs[:, self.design.parent] + 0.0
-
     def _image(self, draw: Parameters, signs: np.ndarray) -> Parameters:
         design = self.design
         by_row = signs[:, None]
@@ -259,11 +255,12 @@ class Orientation(Move):
             for location in parts.effect, parts.group_mean, parts.intercept:
                 location *= by_row
             parts.correlation[:] *= by_row * signs[..., None]
+        lam, rho = design.graph.reflected(draw, signs)
         return replace(
             draw,
             a=draw.a * by_row[..., : design.n_first],
-            lam=self._reflected_lam(draw.lam, signs),
-            rho=draw.rho * signs[:, design.pairs].prod(axis=2),
+            lam=lam,
+            rho=rho,
             pooled=self.layout.pools.rescaled(draw.pooled, signs),
             population=population,
         )

@@ -1,6 +1,6 @@
-"""A step for λ and the roots' correlations, with θ = Aε carried along as the paths A change.
+"""A step for λ and the correlations, with θ = Aε carried along as the paths A change.
 
-`transport.py` does this by passing messages in a tree, which correlated roots are not. Here each
+`transport.py` does this by passing messages in a tree, which not every model is. Here each
 subject's approximation, exp(h'θ - θ'Dθ / 2), gives ε the precision I + A'DA = CC', so that
 
     ε = C⁻ᵀ (w + u),    w = C⁻¹ A'h,
@@ -14,14 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._model import population
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.population import (
-    cholesky_from_partials,
-    from_partials,
-    partial_beta_shapes,
-    to_partials,
-)
 from hmirt_dask._samplers.conditional.gaussian import (
     TraitGaussian,
     factorise,
@@ -88,22 +81,20 @@ class JointWorkspace(NamedTuple):
 
 
 class TransportedCorrelations(AngleStep):
-    """The step for a model with correlated roots: its free λ, then their partial correlations."""
+    """The step for a model that is no forest. The sines are the partials of its graph."""
 
     name = "joint_transport"
 
     @classmethod
     def suits(cls, design: Design) -> bool:
-        return bool(design.correlated)
+        return not design.graph.is_forest
 
     @property
     def powers(self) -> np.ndarray:
-        design = self.design
-        partials = 2 * partial_beta_shapes(len(design.correlated)) - 1
-        return np.r_[np.ones(design.free_lam.sum()), partials]
+        return 2 * self.design.graph.beta_shapes - 1
 
     def sines(self, state: ChainState) -> np.ndarray:
-        return np.hstack([state.lam[:, self.design.free_lam], to_partials(state.rho)])
+        return self.design.graph.partials(state)
 
     def at_present(self, state: ChainState, it: Iteration) -> TransportSums:
         return self._likelihood(state, it, self.sines(state), moves=False)
@@ -114,10 +105,10 @@ class TransportedCorrelations(AngleStep):
     def take(
         self, state: ChainState, it: Iteration, sines: np.ndarray, accepted: np.ndarray
     ) -> None:
-        lam, partials = self._split(sines)
+        lam, rho = self.design.graph.values(sines)
         change = self._change(state, sines, accepted)
         state.lam = np.where(accepted[:, None], lam, state.lam)
-        state.rho = np.where(accepted[:, None], from_partials(partials), state.rho)
+        state.rho = np.where(accepted[:, None], rho, state.rho)
         it.send(_take_paths, change=change)
 
     def _likelihood(
@@ -137,29 +128,13 @@ class TransportedCorrelations(AngleStep):
         return TransportSums(sums["value"], gradient, sums["outer"])
 
     def _change(self, state: ChainState, sines: np.ndarray, moves: np.ndarray) -> PathChange:
-        return PathChange(self.design.paths(state), self._paths(sines), moves)
-
-    def _split(self, sines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """λ, with the fixed ones in place, and the partial correlations."""
-        design = self.design
-        free, partials = np.split(sines, [design.free_lam.sum()], axis=-1)
-        lam = np.tile(np.where(design.fixed_lam, design.fixed.lam, 0.0), (*sines.shape[:-1], 1))
-        lam[..., design.free_lam] = free
-        return lam, partials
-
-    def _paths(self, sines: np.ndarray) -> np.ndarray:
-        lam, partials = self._split(sines)
-        design = self.design
-        paths = population.paths(design.parent, lam)
-        roots = design.correlated
-        paths[..., roots] = paths[..., roots] @ cholesky_from_partials(partials)
-        return paths
+        return PathChange(self.design.paths(state), self.design.graph.paths_at(sines), moves)
 
     def _jacobian(self, sines: np.ndarray) -> np.ndarray:
         """(chain, angle, first-level trait, trait), with each angle moved towards 0."""
         differences = np.where(sines > 0, -_DIFFERENCE, _DIFFERENCE)[..., None]
         moved = np.sin(np.arcsin(sines)[:, None] + differences * np.eye(sines.shape[1]))
-        change = self._paths(moved) - self._paths(sines)[:, None]
+        change = self.design.graph.paths_at(moved) - self.design.graph.paths_at(sines)[:, None]
         return change[:, :, : self.design.n_first] / differences[..., None]
 
 
@@ -184,7 +159,7 @@ def joint_workspace(layout: KernelLayout) -> JointWorkspace:
     plain = layout.tree._replace(pairs=np.column_stack([diagonal, diagonal]))
     normals, whitened, path = rows(3, layout.traits)
     by_paths = rows(design.n_first, layout.traits)
-    by_angles = rows(design.free_lam.sum() + len(design.pairs))
+    by_angles = rows(len(design.graph.beta_shapes))
     return JointWorkspace(
         new_point(plain),
         new_gaussian(plain),

@@ -11,8 +11,8 @@ import numpy as np
 
 from hmirt_dask._model.census import LOADING_SD, Census, coefficient_precision
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.graph import StructuralValues
 from hmirt_dask._model.items.priors import DIFFICULTY, SLOPE_CENTRE, SLOPE_SCALE
-from hmirt_dask._model.population import cholesky_factor, residual_sd
 from hmirt_dask._samplers.conditional.gaussian import draw_normals
 from hmirt_dask._samplers.conditional.move import ChainState, Iteration, ShardChain, symmetric
 from hmirt_dask._samplers.conditional.subjects import ShardSubjects, SubjectStream
@@ -49,7 +49,7 @@ def unit_prior(layout: KernelLayout, census: Census | None, state: ChainState) -
     design = layout.design
     pools = layout.pools
     at = layout.slope_at
-    scaled = ScaleTerms(*np.zeros((5, *state.lam.shape)))
+    scaled = ScaleTerms(*np.zeros((5, *state.signs.shape)))
     first = design.n_first
     written = design.free_slope[design.loads] & np.isinf(pools.written.freedom[at])
     if written.any():
@@ -142,20 +142,39 @@ def rescale(
     rho: np.ndarray | None = None,
 ) -> None:
     """Multiply θ by `scale`, divide the slopes by it, and change λ and any `rho` with θ held."""
-    rho = state.rho if rho is None else rho
-    theta = scale[..., None] * layout.design.paths(state)
-    residual = theta - lam[..., None] * theta[:, layout.design.parent]
-    tau = residual_sd(lam)[..., None]
+    graph = layout.design.graph
+    new = StructuralValues(lam, state.rho if rho is None else rho)
+    theta = scale[..., None] * graph.paths(state)
+    residual = theta - graph.weights(lam) @ theta
+    tau = graph.residual_sds(new)[..., None]
     # Where τ is 0, ε has no effect on θ and keeps its value.
     unchanged = np.broadcast_to(np.eye(layout.traits), theta.shape).copy()
     change = np.divide(residual, tau, out=unchanged, where=tau > 0)
-    if roots := layout.design.correlated:
-        change[:, roots] = np.linalg.solve(cholesky_factor(rho), theta[:, roots])
+    if graph.sets:
+        factor = graph.residual_factor(new)
+        for members in graph.sets:
+            change[:, members] = np.linalg.solve(
+                factor[:, *np.ix_(members, members)], change[:, members]
+            )
     state.affine = change @ state.affine
     state.redraw = change @ state.redraw
     follow_unit(layout, state, scale)
-    state.lam = lam
-    state.rho = rho
+    state.lam, state.rho = new
+
+
+def redraw_upper_traits(
+    state: ChainState, layout: KernelLayout, new: StructuralValues, scale: np.ndarray
+) -> None:
+    """Take the `new` values with the first-level θ held, but for their `scale` (chain, trait)."""
+    observed = layout.distinct
+    old = (scale[..., None] * layout.design.paths(state))[:, observed]
+    # Given θ = B ε, ε is B⁺θ plus standard normal noise in the null space of B.
+    left, singular, right = np.linalg.svd(layout.design.paths(new)[:, observed])
+    right = right.swapaxes(1, 2)
+    inverse = right[:, :, : len(observed)] / singular[:, None] @ left.swapaxes(1, 2)
+    state.affine = inverse @ old @ state.affine
+    state.redraw = right[:, :, len(observed) :].copy()
+    state.lam, state.rho = new
 
 
 @kernel

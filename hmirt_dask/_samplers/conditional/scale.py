@@ -113,6 +113,10 @@ class ScaleAndLambda(Move):
 
     name = "scale"
 
+    @classmethod
+    def suits(cls, design: Design) -> bool:
+        return design.graph.is_simple
+
     def apply(self, state: ChainState, it: Iteration) -> None:
         layout = self.layout
         tree = layout.tree.parent, self.design.free_lam, layout.scalable

@@ -208,7 +208,7 @@ class TransportedLambda(AngleStep):
 
     @classmethod
     def suits(cls, design: Design) -> bool:
-        return not design.correlated
+        return design.graph.is_forest
 
     @property
     def _free(self) -> np.ndarray:
