@@ -26,6 +26,7 @@ _HOMES = {
     "person_fit": "_analyses.checks",
     "report": "_results.report",
     "score": "_analyses.scores",
+    "score_enem": "_readers.enem.scoring",
     "simulate": "_readers.simulate",
     "simulate_enem_files": "_readers.enem.generate",
     "structure": "_analyses.checks",
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from hmirt_dask._readers.enem.audit import audit_enem as audit_enem
     from hmirt_dask._readers.enem.generate import simulate_enem_files as simulate_enem_files
     from hmirt_dask._readers.enem.importing import import_enem as import_enem
+    from hmirt_dask._readers.enem.scoring import score_enem as score_enem
     from hmirt_dask._readers.simulate import simulate as simulate
     from hmirt_dask._readers.table import import_table as import_table
     from hmirt_dask._results.export import export as export

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 
 import click
 
-from hmirt_dask._cli import results, stores
+from hmirt_dask._cli import results, stores, tables
 from hmirt_dask._errors import ToStderr, exit_status, log, message_of
 from hmirt_dask._progress import progress
 from hmirt_dask._version import __version__
@@ -23,6 +23,7 @@ _COMMANDS = [
     stores.import_command,
     stores.enem_command,
     results.enem_audit_command,
+    tables.enem_score_command,
     stores.fit_command,
     stores.score_command,
     results.summary_command,

@@ -51,6 +51,16 @@ def summary_text(fit: xr.DataTree, table: xr.Dataset) -> str:
     return "\n\n".join(part for part in parts if part)
 
 
+def frame_text(title: str, frame: pd.DataFrame, digits: int) -> str:
+    """Any table whose text comes before its numbers. Whole numbers have no decimals."""
+    numbers = frame.select_dtypes("number")
+    columns = {str(name): list(map(str, frame[name])) for name in frame if name not in numbers}
+    left = len(columns)
+    for name, values in numbers.items():
+        columns[str(name)] = _numbers(values, digits if (values.dropna() % 1).any() else 0)
+    return aligned_table(title, columns, left)
+
+
 def _numbers(values: object, digits: int = 3) -> list[str]:
     return ["" if np.isnan(v) else f"{v:z.{digits}f}" for v in np.asarray(values, float)]
 

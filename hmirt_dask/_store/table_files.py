@@ -30,6 +30,16 @@ def check_file(path: PathLike, overwrite: bool, *inputs: PathLike) -> None:
     location.check_output(path, overwrite, *inputs)
 
 
+def check_files(paths: Iterable[PathLike | None], overwrite: bool, *inputs: PathLike) -> None:
+    """`check_file`, for a command's outputs, of which some may not be asked for."""
+    seen = set()
+    for path in filter(None, paths):
+        check_file(path, overwrite, *inputs)
+        if _files.to_url(path) in seen:
+            raise InputError(f"Two outputs name the same file, {path}. Give each its own.")
+        seen.add(_files.to_url(path))
+
+
 @contextmanager
 def whole_file(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that appears at `path` only if the block ends without an error."""

@@ -10,6 +10,9 @@ reader     streams the candidate file into scored sheets
 selection  decides which booklets and candidates share a scale
 importing  writes the cohort and its model, with what INEP says of each item
 audit      recomputes the official scores
+typed      reads new sheets as a teacher types them
+published  holds one area of the item file, with its known faults put right
+scoring    gives new sheets the official scores
 generate   writes made-up files in INEP's layout
 """
 
@@ -17,6 +20,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 AREAS = ("CH", "CN", "LC", "MT")
 LC = AREAS.index("LC")
@@ -51,6 +55,8 @@ TOLERANCE = 0.1
 """One step of the published scores."""
 BLANK_IS_ZERO_FROM = 2014
 _GRID = np.linspace(-4, 4, 40)
+_STARTS = 16
+"""Sheets from which an extreme score is sought. With 3, one of a real test was missed by 0.4."""
 
 ItemParameters = Mapping[int, tuple[float, float, float]]
 UNSCORED = (math.nan, math.nan, math.nan)
@@ -69,7 +75,7 @@ class OfficialScorer:
 
     def __init__(self, area: str, parameters: np.ndarray) -> None:
         """`parameters` are (question, 3): a, b and c, or NaN for a question that is not scored."""
-        scored = np.isfinite(parameters).all(axis=1)
+        self.scored = scored = np.isfinite(parameters).all(axis=1)
         a, b, c = parameters[scored].T[:, :, None]
         z = a * (_GRID - b)
         # The floors keep an impossible c, of 1 or below 0, to a finite and wrong score.
@@ -84,14 +90,63 @@ class OfficialScorer:
 
     def __call__(self, right: np.ndarray) -> np.ndarray:
         """Scores of (row, question) answers, 1 for right."""
-        log_posterior = self._log_posterior(right)
-        weight = np.exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
-        k, d = self._scale
-        return np.round(k * (weight @ _GRID) / weight.sum(axis=1) + d, 1)
+        return self._points(_mean(self._log_posterior(right)))
 
-    def log_likelihood(self, right: np.ndarray) -> float:
-        """The marginal one of all these answers, but for a constant a row."""
-        return float(np.logaddexp.reduce(self._log_posterior(right), axis=1).sum())
+    def costs(self, right: np.ndarray) -> np.ndarray:
+        """(row, question) the points that each wrong answer would add, were it alone right.
+
+        NaN for a right answer, and for a question that is not scored.
+        """
+        weight = softmax(self._log_posterior(right), axis=1)
+        odds = softmax(self._log_odds, axis=1).T
+        mended = self._points((weight * _GRID) @ odds / (weight @ odds))
+        cost = np.round(mended - self(right)[:, None], 1)
+        return np.where(self.scored & (right == 0), cost, np.nan)
+
+    def ranges(self) -> np.ndarray:
+        """(number right, 2) the lowest and the highest score, from no right answer to all.
+
+        A posterior that lies between two nodes is moved most by the questions whose log odds rise
+        most between them. So each pair of nodes gives sheets to start from, and the best of those
+        are improved by exchanging a right answer for a wrong one.
+        """
+        log_odds = self._log_odds[self.scored]
+        low, high = np.triu_indices(len(_GRID), 1)
+        rises = (log_odds[:, high] - log_odds[:, low]).T
+        found = np.empty((len(log_odds) + 1, 2))
+        for side, sign in enumerate((-1, 1)):
+            ranks = np.argsort(-sign * rises, axis=1).argsort(axis=1)
+            for count in range(len(found)):
+                starts = np.array([*{row.tobytes(): row for row in ranks < count}.values()])
+                best = np.argsort(-sign * _mean(starts @ log_odds + self._all_wrong))[:_STARTS]
+                ends = [self._exchange(log_odds, right, sign) for right in starts[best]]
+                found[count, side] = sign * max(ends)
+        return self._points(found)
+
+    def _exchange(self, log_odds: np.ndarray, right: np.ndarray, sign: int) -> float:
+        """The highest `sign` times the EAP that exchanges lead to, from the sheet `right`."""
+        while True:
+            log_posterior = right @ log_odds + self._all_wrong
+            now = sign * float(_mean(log_posterior))
+            after = sign * _mean(log_posterior - log_odds[right, None] + log_odds[~right])
+            if not after.size or after.max() <= now + 1e-9:
+                return now
+            lost, gained = np.unravel_index(after.argmax(), after.shape)
+            right[[np.flatnonzero(right)[lost], np.flatnonzero(~right)[gained]]] = False, True
+
+    def _points(self, theta: np.ndarray) -> np.ndarray:
+        k, d = self._scale
+        return np.round(k * theta + d, 1)
+
+    def log_likelihood(self, right: np.ndarray) -> np.ndarray:
+        """(row,) the marginal one, but for a constant."""
+        return logsumexp(self._log_posterior(right), axis=1)
 
     def _log_posterior(self, right: np.ndarray) -> np.ndarray:
         return right @ self._log_odds + self._all_wrong
+
+
+def _mean(log_posterior: np.ndarray) -> np.ndarray:
+    """Of θ, with the nodes on the last axis."""
+    weight = np.exp(log_posterior - log_posterior.max(axis=-1, keepdims=True))
+    return (weight @ _GRID) / weight.sum(axis=-1)

@@ -193,6 +193,6 @@ def likelier_parameters(
         for k, rows in sheets.by_form(area, sheets.rows["state"][:, area] == SheetStatus.USABLE):
             form = reader.forms[k]
             right = sheets.right(area, rows)
-            log_ratio += form.scorer({**moved, **lacking}).log_likelihood(right)
-            log_ratio -= form.scorer(lacking).log_likelihood(right)
+            log_ratio += form.scorer({**moved, **lacking}).log_likelihood(right).sum()
+            log_ratio -= form.scorer(lacking).log_likelihood(right).sum()
     return moved if log_ratio > 0 else {}

@@ -128,7 +128,7 @@ class BookletForm:
         return OfficialScorer(self.area, np.array(rows))
 
 
-class _Misaligned(Exception):
+class Misaligned(Exception):
     """The answers cannot be matched with items. The message says why."""
 
 
@@ -205,25 +205,25 @@ class Booklets:
         slots = self._slots(area, booklet, language)
         if area == "LC" and len(key) == LENGTH + FOREIGN:
             if language == NO_LANGUAGE:
-                raise _Misaligned("TP_LINGUA is missing")
+                raise Misaligned("TP_LINGUA is missing")
             key = key[language * FOREIGN :][:FOREIGN] + key[2 * FOREIGN :]
             # A booklet that lists one language and does not say which.
             unmarked = all(q.language < 0 for slot in slots for q in slot)
             if unmarked and len(slots) == LENGTH and _differences(slots[:FOREIGN], key):
                 slots = slots[FOREIGN:]
         if key and len(key) != LENGTH:
-            raise _Misaligned(f"TX_GABARITO_{area} has {len(key)} characters")
+            raise Misaligned(f"TX_GABARITO_{area} has {len(key)} characters")
         if len(slots) != LENGTH:
             if not (key and LENGTH - 2 * FOREIGN <= len(slots) < LENGTH):
-                raise _Misaligned(f"{self.name} has {len(slots)} positions for booklet {booklet}")
+                raise Misaligned(f"{self.name} has {len(slots)} positions for booklet {booklet}")
             slots = _padded(slots, key)
         if not key:
             if any(len(slot) > 1 for slot in slots):
-                raise _Misaligned(f"booklet {booklet} has two item sets, and no key tells which")
+                raise Misaligned(f"booklet {booklet} has two item sets, and no key tells which")
             key = "".join(slot[0].key[:1] or "X" for slot in slots)
         differ = _differences(slots, key)
         if len(differ) > _MOST_DIFFERENCES:
-            raise _Misaligned(
+            raise Misaligned(
                 f"TX_GABARITO_{area} differs from the key of booklet {booklet} in {self.name} at "
                 f"{len(differ)} of {LENGTH} questions"
             )
@@ -274,14 +274,14 @@ class Booklets:
         """The rows at each position: one, or two where two item sets share a code."""
         rows = self.rows.get((area, booklet))
         if rows is None:
-            raise _Misaligned(
+            raise Misaligned(
                 f"{self.name} has no {area} booklet {booklet}"
                 if booklet >= 0
                 else f"CO_PROVA_{area} is empty"
             )
         if area == "LC" and any(q.language >= 0 for q in rows):
             if language == NO_LANGUAGE:
-                raise _Misaligned("TP_LINGUA is missing")
+                raise Misaligned("TP_LINGUA is missing")
             versions = len({q.digital for q in rows} - {-1}) > 1
             rows = [
                 q
@@ -368,7 +368,7 @@ class FormMatcher:
                 self.found.append(self._first_guess(heading))
                 self._headings.append(heading)
                 self._known[heading] = len(self.found) - 1
-            except _Misaligned as reason:
+            except Misaligned as reason:
                 self._known[heading] = str(reason)
         return self._known[heading]
 
@@ -408,7 +408,7 @@ class FormMatcher:
     def _first_guess(self, heading: SheetHeading) -> BookletForm:
         try:
             return self._booklets.form(*heading)
-        except _Misaligned as reason:
+        except Misaligned as reason:
             if not heading.key:
                 raise
             self._searches += 1
@@ -416,14 +416,14 @@ class FormMatcher:
                 raise
             if same_key := self._with_key(heading):
                 return same_key[0]
-            raise _Misaligned(f"{reason}, and no other booklet has the printed key") from None
+            raise Misaligned(f"{reason}, and no other booklet has the printed key") from None
 
     def _with_key(self, heading: SheetHeading) -> list[BookletForm]:
         """The item file's booklets whose key is the printed one, under the candidates' code."""
         forms = []
         for area, code in sorted(self._booklets.rows):
             if area == heading.area and heading.key:
-                with suppress(_Misaligned):
+                with suppress(Misaligned):
                     form = self._booklets.form(*heading._replace(booklet=code))
                     if not form.differing and form.agreeing >= _ENOUGH_LETTERS:
                         forms.append(replace(form, booklet=heading.booklet))

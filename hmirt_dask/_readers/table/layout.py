@@ -292,6 +292,16 @@ def _check_forms(table: InputTable, head: TableHead) -> None:
             return
 
 
+def find_ids(
+    table: InputTable, head: TableHead, given: str | None, taken: Collection[str]
+) -> int | None:
+    """The ids' column of a table that is known to be wide, or None if its rows are numbered."""
+    if given == "none" and given not in table.columns:
+        return None
+    stated = _stated_ids(table, given)
+    return (stated if given else _guess_ids(table, head, stated, taken)).column
+
+
 def _stated_ids(table: InputTable, given: str | None) -> IdColumn:
     """The column that the user or the source names, or a first column whose name says so."""
     if given is not None:
