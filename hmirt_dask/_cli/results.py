@@ -6,6 +6,7 @@ import click
 
 from hmirt_dask._cli.options import enem_items_option, engine_options, table_options, wrote
 from hmirt_dask._errors import counted, log
+from hmirt_dask._messages import LOCALES
 
 
 @click.command("summary")
@@ -195,6 +196,13 @@ def export_command(source: str, **options: Any) -> None:
 @click.argument("fit", metavar="FIT.zarr")
 @click.option("--out", required=True, metavar="REPORT.html", help="The file to write.")
 @click.option("--cohort", metavar="COHORT.zarr", help="Where the fit's cohort is, if it has moved.")
+@click.option("--title", metavar="TEXT", help="The page's heading.  [default: the fit's name]")
+@click.option(
+    "--language",
+    type=click.Choice(list(LOCALES), case_sensitive=False),
+    default="en",
+    help="pt is Brazilian Portuguese.  [default: en]",
+)
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 @engine_options
 def report_command(fit: str, **options: Any) -> None:

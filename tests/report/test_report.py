@@ -120,7 +120,7 @@ def test_a_bank_lists_few_items_and_lets_most_draws_go(fit, text_of, monkeypatch
     assert contents.describe(bank, None).fit["posterior"].sizes["draw"] == 300
     text = text_of(bank)
     assert "lists 500 of the 600 items" in text
-    assert "2 × 600 draws" in text
+    assert "2 chains of 600 draws" in text
     assert tables(text)["item-table"].iloc[-1][["item", "flag"]].tolist() == ["t4_599", "negative"]
 
 

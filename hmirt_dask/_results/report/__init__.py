@@ -1,12 +1,12 @@
 """One HTML file about a fit.
 
 contents       gathers what there is to say, from the checks and from `classical`
-advice         words what was found and what to do
+advice, facts  word what was found and what to do
 tables, items  lay out the tables, and the items' curves
 figures        draws
 templates/     hold the page's other sentences
 
-Write each sentence whole, with named fields, so that a catalogue of messages can take it.
+All text goes through `_messages`. In a template a message is HTML, and its fields are escaped.
 """
 
 import base64
@@ -15,23 +15,27 @@ import hashlib
 import posixpath
 import re
 import shlex
+from collections.abc import Callable
 from functools import partial
 from importlib import resources
+from numbers import Number
 from typing import Any
 
 import jinja2
 from markupsafe import Markup, escape
 
+from hmirt_dask import _messages as messages
 from hmirt_dask._analyses.checks import items as item_checks
 from hmirt_dask._analyses.checks import pairs as pair_checks
 from hmirt_dask._analyses.dif.contrast import MODERATE, STEEPER
 from hmirt_dask._analyses.findings.slopes import FLAT
 from hmirt_dask._engine import check_choice
-from hmirt_dask._errors import counted, some
+from hmirt_dask._errors import InputError, some
 from hmirt_dask._files import PathLike
+from hmirt_dask._messages import tr, tr_plural
 from hmirt_dask._model.items.families import LOGISTIC
 from hmirt_dask._results.drawing import short
-from hmirt_dask._results.report import advice, tables
+from hmirt_dask._results.report import advice, facts, tables
 from hmirt_dask._results.report.contents import Contents, Overview, describe
 from hmirt_dask._results.report.figures import MOST_TRAITS, draw_figures
 from hmirt_dask._results.report.items import (
@@ -42,7 +46,7 @@ from hmirt_dask._results.report.items import (
     pair_table,
 )
 from hmirt_dask._results.report.tables import number
-from hmirt_dask._results.wording import sampler_lines, warning_lines
+from hmirt_dask._results.wording import count_of_items, run_length, sampler_lines, warning_lines
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import Source, as_fit, url_of
 from hmirt_dask._version import __version__
@@ -57,6 +61,8 @@ def report(
     *,
     out: PathLike,
     cohort: Source | None = None,
+    title: str | None = None,
+    language: str = "en",
     overwrite: bool = False,
     threads: int | None = None,
     workers: int | None = None,
@@ -78,6 +84,10 @@ def report(
     cohort : Dataset or path, optional
         Where the fit's cohort is now, if it has moved. Without the cohort, the report lacks all
         that takes the answers, such as proportions correct and misfit, and says so.
+    title : str, optional
+        The page's heading. By default it names the fit.
+    language : {"en", "pt"}
+        "pt" is Brazilian Portuguese, with decimal commas. Names from the data stay as they are.
     overwrite : bool
         Replace an existing `out`.
     threads, workers, scheduler, client, progress : optional
@@ -93,6 +103,10 @@ def report(
     """
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
     check_choice(**where)
+    if language not in list(messages.LOCALES):
+        raise InputError(f"The language must be {' or '.join(messages.LOCALES)}, not {language!r}.")
+    if title is not None and not (isinstance(title, str) and title.strip()):
+        raise InputError(f"The title must be some text, not {title!r}.")
     fit = as_fit(fit)
     moved = None if cohort is None else url_of(cohort)
     files.check_file(out, overwrite, *filter(None, [fit.attrs.get("url"), moved]))
@@ -101,11 +115,12 @@ def report(
         del fit  # A large bank's checks need the memory of its draws, and a tree holds cycles.
         gc.collect()
         if isinstance(contents, Contents):
-            contents.check(where, progress)
-        file.write(_render(contents))
+            contents.check(where, progress, language)
+        with messages.language(language):
+            file.write(_render(contents, title, messages.LOCALES[language]))
 
 
-def _render(contents: Overview) -> bytes:
+def _render(contents: Overview, title: str | None, locale: str) -> bytes:
     """The page in UTF-8."""
     name = posixpath.basename(contents.fit.attrs.get("url", "fit"))
     script = resources.files(__name__).joinpath("templates/table.js").read_text("utf-8")
@@ -113,7 +128,9 @@ def _render(contents: Overview) -> bytes:
         "contents": contents,
         "design": contents.design,
         "exam": contents.exam,
-        "name": name,
+        "title": short(title, 300) if title else tr("Report on {fit}", fit=short(name, 80)),
+        "lang": locale.replace("_", "-"),
+        "marks": messages.with_marks(".,"),
         "command": partial(_command, name),
         "run": contents.fit.attrs,
         "convergence": contents.verdict.convergence,
@@ -142,8 +159,8 @@ def _results(contents: Contents) -> dict[str, Any]:
         "items": items,
         "figures": drawn,
         "actions": list(advice.to_act_on(contents, items)),
-        "facts": list(advice.to_know(contents, items)),
-        "scale": advice.scale_of(contents),
+        "facts": list(facts.to_know(contents, items)),
+        "scale": facts.scale_of(contents),
         "tables": {
             "traits": tables.trait_table(contents),
             "class": tables.class_table(contents),
@@ -184,8 +201,19 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=number, counted=counted, short=short, some=some, code=_code)
+    environment.filters.update(number=number, short=short, some=some, code=_code)
+    environment.globals.update(
+        tr=partial(_as_html, tr),
+        tr_plural=partial(_as_html, tr_plural),
+        count_of_items=count_of_items,
+        run_length=run_length,
+    )
     return environment
+
+
+def _as_html(translate: Callable[..., str], /, *message: object, **fields: object) -> Markup:
+    safe = {name: x if isinstance(x, Number) else escape(x) for name, x in fields.items()}
+    return Markup(translate(*message, **safe))
 
 
 def _command(fit: str, verb: str, *words: str) -> Markup:

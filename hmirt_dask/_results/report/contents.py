@@ -3,6 +3,7 @@
 import math
 import tomllib
 from collections import defaultdict
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +22,9 @@ from hmirt_dask._analyses.scores.draws import Draws, thinned
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
+from hmirt_dask._messages import language, localized, tr, tr_plural, translatable
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.labels import labels
+from hmirt_dask._model.labels import Label, labels
 from hmirt_dask._model.values import NameMatcher
 from hmirt_dask._results.drawing import area_names, short
 from hmirt_dask._results.parameters import ItemParameters, PopulationSummary
@@ -39,14 +41,15 @@ from hmirt_dask._results.scores import (
 )
 from hmirt_dask._results.summary import summary
 from hmirt_dask._results.verdict import verdict
-from hmirt_dask._results.wording import in_words
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import cohort_of, design_of, free_draws, has_scores
 
 CLASS = 200
 """Up to so many subjects are listed by name, and told what so few can show."""
-EXCLUDED = "Excluded by the model"
-NOBODY_RIGHT = "Nobody answered it correctly"
+EXCLUDED = translatable("Excluded by the model")
+NOBODY_RIGHT = translatable("Nobody answered it correctly")
+_LANGUAGES = {"English": translatable("English"), "Spanish": translatable("Spanish")}
+"""Of Enem's items in a foreign language."""
 _ALIKE = 0.8
 """Raw scores can be compared if nine sheets in ten offer this share of the longest's points."""
 _MOST_VALUES = 2**25
@@ -67,8 +70,6 @@ class Exam:
     """What the page calls things: those who sat the test, its traits, and its items' places.
 
     size    Subjects in the cohort.
-    person  The word for one of them.
-    titles  By trait.
     enem    What the importer of Enem recorded, if it made the cohort.
     """
 
@@ -76,20 +77,44 @@ class Exam:
         self.enem: dict[str, Any] = cohort.about.get("enem", {}) if cohort else {}
         scored = fit["scores"].sizes.get("subject", 0) if "scores" in fit.children else 0
         self.size: int = cohort.size if cohort else max(scored, fit.attrs["subjects"])
-        areas = area_names(design.traits, sure=bool(self.enem))
-        self.titles = {
-            t: f"{areas[t]} ({t})" if t in areas else short(t, 40) for t in design.traits
-        }
-        in_class = self.size <= CLASS and not design.graded.all()
-        self.person = "candidate" if areas else "pupil" if in_class else "subject"
-        self.people = f"{self.person}s"
+        self._traits = design.traits
+        self._is_class = self.size <= CLASS and not design.graded.all()
+
+    @cached_property
+    def areas(self) -> dict[str, str]:
+        return area_names(self._traits, sure=bool(self.enem))
+
+    @cached_property
+    def titles(self) -> dict[str, str]:
+        """By trait."""
+        areas = self.areas
+        return {t: f"{areas[t]} ({t})" if t in areas else short(t, 40) for t in self._traits}
+
+    @property
+    def person(self) -> str:
+        return self._noun(1)
+
+    @property
+    def people(self) -> str:
+        return self._noun(2)
+
+    def count(self, people: int) -> str:
+        """Such as "30 pupils"."""
+        return f"{localized(people, ',')} {self._noun(people)}"
+
+    def _noun(self, count: int) -> str:
+        if self.areas:
+            return tr_plural("candidate", "candidates", count)
+        if self._is_class:
+            return tr_plural("pupil", "pupils", count)
+        return tr_plural("subject", "subjects", count)
 
     def places(self, item: str) -> list[str]:
         """An Enem item's position in the booklet of each colour, blue first."""
         facts = self.enem.get("items", {}).get(item, {})
         places = [f"{p['colour'].capitalize()} {p['position']}" for p in facts.get("places", [])]
         if places and facts.get("language"):
-            places[0] += f" ({facts['language']})"
+            places[0] += f" ({tr(_LANGUAGES[facts['language']])})"
         return [short(place.strip(), 40) for place in places]
 
     def named(self, item: str) -> str:
@@ -120,20 +145,20 @@ def left_out(fit: xr.DataTree, design: Design, cohort: Cohort | None) -> dict[st
         codes = list(cohort.observed[item])
         by_reason[EXCLUDED if item in excluded else _reason(codes, dichotomous)].append(item)
     by_reason[EXCLUDED] += [name for name in dropped if name in excluded]
-    by_reason["Annulled by INEP"] = cohort.about.get("enem", {}).get("annulled", [])
+    by_reason[translatable("Annulled by INEP")] = cohort.about.get("enem", {}).get("annulled", [])
     return {reason: items for reason, items in by_reason.items() if items}
 
 
 def _reason(codes: list[float], dichotomous: bool) -> str:
     if len(codes) > 1:
-        return "On none of the model's traits"
+        return translatable("On none of the model's traits")
     if not codes:
-        return "Nobody answered it"
+        return translatable("Nobody answered it")
     if dichotomous and codes == [0]:
         return NOBODY_RIGHT
     if dichotomous and codes == [1]:
-        return "Everyone answered it correctly"
-    return "Everyone gave the same answer"
+        return translatable("Everyone answered it correctly")
+    return translatable("Everyone gave the same answer")
 
 
 class SubjectScores(NamedTuple):
@@ -202,8 +227,7 @@ class TracedParameter(NamedTuple):
     """A parameter's (chain, draw) values."""
 
     draws: np.ndarray
-    name: str
-    kind: str
+    label: Label
 
 
 class DifSearch(NamedTuple):
@@ -272,6 +296,7 @@ class Contents(Overview):
     checked      None without the cohort.
     """
 
+    digits = 2
     items: xr.Dataset
     flags: Flags
     structure: xr.Dataset | None = None
@@ -290,11 +315,12 @@ class Contents(Overview):
         binned = binned_scores(fit, design.traits) if has_scores(fit) else []
         self.scores = {scores.trait: scores for scores in binned}
 
-    def check(self, where: dict[str, Any], show: bool) -> None:
-        """`where` has the engine's options."""
+    def check(self, where: dict[str, Any], show: bool, tongue: str) -> None:
+        """`where` has the engine's options. `tongue` is the page's language."""
         fit = self.fit
         if self.design.n_first > 1:
-            self.structure = structure_table(_for_structure(fit, self.design))
+            with language(tongue):
+                self.structure = structure_table(_for_structure(fit, self.design))
         raw = None
         if self.cohort is None:
             self.items = item_curves(Draws(self.design, thinned(fit)))
@@ -353,7 +379,7 @@ def _traces(design: Design, free: FreeDraws, convergence: Convergence) -> list[T
     lambdas = [n for n in slowest if places[n][0] in ("lambda", "correlation")][:_MOST_LAMBDAS]
     chosen = dict.fromkeys([*slowest[:_SLOWEST], *np.argsort(-convergence.r_hat)[:1], *lambdas])
     return [
-        TracedParameter(free[kind][..., k].copy(), in_words(kinds[kind][k]), kind)
+        TracedParameter(free[kind][..., k].copy(), kinds[kind][k])
         for kind, k in (places[n] for n in chosen)
     ]
 

@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib import style
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from hmirt_dask._analyses.checks.traits import THETA
-from hmirt_dask._model.items.families import WORDS
+from hmirt_dask._messages import tr, translatable, with_marks
 from hmirt_dask._results import drawing
 from hmirt_dask._results.report.contents import Contents, raw_beside_scores
 from hmirt_dask._results.report.tables import group_name
 from hmirt_dask._results.summary import recoveries
+from hmirt_dask._results.wording import in_words, parameter_word
 
 MOST_TRAITS = 12
 """Traits with figures of their own."""
@@ -28,8 +30,8 @@ _SQUARE = (3.6, 2.7)
 _WIDE = (4.4, 2.15)
 _TALL = (4.8, 4.4)
 _AGAINST = {
-    "true": "Scores on {trait} against the true ones",
-    "official": "Scores on {trait} against the official ones",
+    "true": translatable("Scores on {trait} against the true ones"),
+    "official": translatable("Scores on {trait} against the official ones"),
 }
 _STYLE = {"font.size": 9, "axes.titlesize": 10, "svg.fonttype": "none", "svg.hashsalt": "hmirt"}
 
@@ -37,6 +39,16 @@ _STYLE = {"font.size": 9, "axes.titlesize": 10, "svg.fonttype": "none", "svg.has
 class Image(NamedTuple):
     source: str
     description: str
+
+
+class _LocalTicks(ScalarFormatter):
+    """Matplotlib's own option for this would need the locale installed, and set for the process."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return with_marks(super().__call__(x, pos))
+
+    def get_offset(self) -> str:
+        return with_marks(super().get_offset())
 
 
 class Gallery(dict[str, list[Image]]):
@@ -57,6 +69,9 @@ class Gallery(dict[str, list[Image]]):
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
             figure = Figure(size, layout="constrained")
             draw(drawing.without_frame(figure.subplots()), *data)
+            for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+                if isinstance(axis.get_major_formatter(), ScalarFormatter):
+                    axis.set_major_formatter(_LocalTicks())
             figure.savefig(svg, format="svg", dpi=144, metadata={"Date": None})
         source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
         self.setdefault(section, []).append(Image(source, drawing.short(description, 120)))
@@ -71,25 +86,21 @@ def draw_figures(contents: Contents) -> Gallery:
             _of_scores(gallery, contents, t)
         _of_population(gallery, contents, t)
     if len(design.traits) > 1:
-        gallery.add(
-            "traits", "The trait tree", drawing.tree_size(design), drawing.draw_tree, contents.fit
-        )
+        size = drawing.tree_size(design)
+        gallery.add("traits", tr("The trait tree"), size, drawing.draw_tree, contents.fit)
         size = drawing.correlations_size(len(design.traits))
-        gallery.add(
-            "traits",
-            "Correlations between traits",
-            size,
-            drawing.draw_correlations,
-            contents.traits,
-        )
+        about = tr("Correlations between traits")
+        gallery.add("traits", about, size, drawing.draw_correlations, contents.traits)
     if checked and not (contents.subjects and contents.subjects.ids):
-        gallery.add("persons", "Person fit", _SMALL, drawing.draw_person_fit, checked.persons)
+        gallery.add("persons", tr("Person fit"), _SMALL, drawing.draw_person_fit, checked.persons)
     if checked and checked.simulated is not None:
         for kind, recovery in recoveries(checked.simulated).items():
-            about = f"Estimates against the truth: {WORDS.get(kind, kind)}"
+            about = tr("Estimates against the truth: {parameter}", parameter=parameter_word(kind))
             gallery.add("true", about, _SQUARE, drawing.draw_recovery, kind, recovery)
-    for trace in contents.traces:
-        gallery.add("traces", f"Trace of the {trace.name}", _SMALL, drawing.draw_trace, *trace)
+    for draws, label in contents.traces:
+        name = in_words(label)
+        about = tr("Trace of the {parameter}", parameter=name)
+        gallery.add("traces", about, _SMALL, drawing.draw_trace, draws, name, label.parameter)
     return gallery
 
 
@@ -100,9 +111,10 @@ def _of_scores(gallery: Gallery, contents: Contents, t: int) -> None:
     if t < contents.design.n_first:
         _of_scale(gallery, contents, t)
     else:
-        gallery.add("upper", f"Scores on {title}", _SMALL, drawing.draw_scores, binned)
+        about = tr("Scores on {trait}", trait=title)
+        gallery.add("upper", about, _SMALL, drawing.draw_scores, binned)
     if binned.reference and binned.joint is not None:
-        about = _AGAINST[binned.reference].format(trait=title)
+        about = tr(_AGAINST[binned.reference], trait=title)
         gallery.add(binned.reference, about, _SQUARE, drawing.draw_agreement, binned)
 
 
@@ -119,7 +131,7 @@ def _of_scale(gallery: Gallery, contents: Contents, t: int) -> None:
     ]
     gallery.add(
         f"map-{t}",
-        f"Wright map of {title}",
+        tr("Wright map of {trait}", trait=title),
         _TALL,
         drawing.draw_wright_map,
         binned,
@@ -130,14 +142,14 @@ def _of_scale(gallery: Gallery, contents: Contents, t: int) -> None:
 
     answers = contents.checked.classical.answered[own].mean() if contents.checked else 0
     is_whole = answers >= _WHOLE_TEST * binned.marginal.total
-    about = f"The standard error along the scale of {title}"
+    about = tr("The standard error along the scale of {trait}", trait=title)
     information = contents.items["test_information"][t] if is_whole else None
     gallery.add(f"scale-{t}", about, _WIDE, drawing.draw_errors, binned, information)
     if pairs := raw_beside_scores(contents.subjects, t):
-        label = "raw score" if pairs.in_points else "raw score, in % of the items answered"
+        label = tr("raw score") if pairs.in_points else tr("raw score, in % of the items answered")
         gallery.add(
             f"scale-{t}",
-            f"Raw scores beside ours on {title}",
+            tr("Raw scores beside ours on {trait}", trait=title),
             _WIDE,
             drawing.draw_raw,
             pairs.raw,
@@ -155,7 +167,7 @@ def _of_population(gallery: Gallery, contents: Contents, t: int) -> None:
         size = drawing.groups_size(len(names))
         gallery.add(
             "groups",
-            f"The groups' means on {title}",
+            tr("The groups' means on {trait}", trait=title),
             size,
             drawing.draw_groups,
             title,
@@ -163,7 +175,7 @@ def _of_population(gallery: Gallery, contents: Contents, t: int) -> None:
             population.mean.at((slice(len(names)), t)),
         )
     if contents.checked and t < design.n_first and (found := contents.checked.traits[t]).shape:
-        about = f"The population on {title}"
+        about = tr("The population on {trait}", trait=title)
         gallery.add(
             "whole", about, _SMALL, drawing.draw_population, found.trait, THETA, found.density
         )

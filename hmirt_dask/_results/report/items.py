@@ -9,6 +9,7 @@ import pandas as pd
 from hmirt_dask._analyses.findings.linking import drifted
 from hmirt_dask._analyses.findings.slopes import joined
 from hmirt_dask._errors import some
+from hmirt_dask._messages import localized, tr, translatable
 from hmirt_dask._results.drawing import LEAST_IN_BIN, short
 from hmirt_dask._results.parameters import standard_errors
 from hmirt_dask._results.report.classical import BLANK
@@ -24,11 +25,23 @@ from hmirt_dask._results.report.tables import (
     table,
     with_errors,
 )
+from hmirt_dask._results.wording import alternatives
 
 KEY = "key in doubt"
 DISTRACTOR = "distractor"
 FAULTS = KEY, "negative", DISTRACTOR, "drifted", "misfit", "flat", "dependent"
 """The flags that call for a look at the item itself, the most pressing first."""
+_FLAG_WORDS = {
+    KEY: translatable("key in doubt"),
+    DISTRACTOR: translatable("distractor"),
+    "negative": translatable("negative"),
+    "drifted": translatable("drifted"),
+    "misfit": translatable("misfit"),
+    "dependent": translatable("dependent"),
+    "flat": translatable("flat"),
+    "DIF": translatable("DIF"),
+    "uncertain": translatable("uncertain"),
+}
 _MOST_ALL_LISTED = 5_000
 _LISTED_OF_A_BANK = 500
 """Beyond the first nobody reads the table, and a short one opens at once."""
@@ -44,7 +57,7 @@ class ItemListing:
     keys              By item, where there was a key.
     rivals            The option that the abler choose over the key, be that key wrong or not.
     likely_keys       Those of the items whose key is in doubt, whether or not they were fitted.
-    flags             (item,) joined by ", ".
+    flags             (item,) in words, joined by ", ".
     flagged           By flag, the items' numbers: those with the largest misfit first.
     faulty            The numbers of those with any of the `FAULTS`, in that order.
     to_draw           The same, but for those that are only dependent, which no curve shows.
@@ -67,7 +80,7 @@ class ItemListing:
         }
         flags = {flag: pd.Index(design.items).isin(own) for flag, own in further.items()}
         flags |= contents.flags
-        self.flags = joined(flags).astype(object)
+        self.flags = joined({tr(_FLAG_WORDS[k]): has for k, has in flags.items()}).astype(object)
         rmsd = contents.items["rmsd"].fillna(0).values if checked else np.zeros(len(self.flags))
         worst = np.argsort(-rmsd, kind="stable")
         self.flagged = {flag: worst[has[worst]] for flag, has in flags.items() if has.any()}
@@ -95,7 +108,7 @@ class ItemListing:
         labels: dict[str, list[str]] = {}
         for item, label in rows.loc[rows[column], ["item", "label"]].values:
             labels.setdefault(item, []).append(label)
-        return {item: short(" or ".join(own), 24) for item, own in labels.items()}
+        return {item: short(alternatives(own), 24) for item, own in labels.items()}
 
     def table(self) -> PageTable | None:
         return table("item-table", self._columns())
@@ -111,26 +124,26 @@ class ItemListing:
         anchors = [f"item-{i}" if i in drawn else "" for i in listed.tolist()]
         yield from name_columns(contents, items, anchors, area=False)
         if design.n_first > 1:
-            yield PageColumn("trait", [self._traits(i) for i in listed], words=True)
-        yield names("key", [self.keys.get(item, "") for item in items])
+            yield PageColumn(tr("trait"), [self._traits(i) for i in listed], words=True)
+        yield names(tr("key"), [self.keys.get(item, "") for item in items])
         if checked:
             classical = checked.classical
-            yield numbers("answered", classical.answered[listed])
-            yield numbers("proportion correct", classical.proportion[listed], 2)
-            yield numbers("item-rest correlation", classical.item_rest[listed], 2)
-        of_discrimination, of_difficulty = standard_errors(contents.fit, listed)
-        yield with_errors("difficulty", parameters.difficulty[listed], of_difficulty)
-        yield with_errors("discrimination", parameters.discrimination[listed], of_discrimination)
-        yield numbers("guessing", parameters.guessing[listed], 2)
+            yield numbers(tr("answered"), classical.answered[listed])
+            yield numbers(tr("proportion correct"), classical.proportion[listed], 2)
+            yield numbers(tr("item-rest correlation"), classical.item_rest[listed], 2)
+        of_slope, of_difficulty = standard_errors(contents.fit, listed)
+        yield with_errors(tr("difficulty"), parameters.difficulty[listed], of_difficulty)
+        yield with_errors(tr("discrimination"), parameters.discrimination[listed], of_slope)
+        yield numbers(tr("guessing"), parameters.guessing[listed], 2)
         if checked and contents.exam.size > CLASS:  # In a class they are noise.
-            yield numbers("misfit (RMSD)", contents.items["rmsd"].values[listed], 3)
-            yield numbers("chance", contents.items["p_value"].values[listed], 3)
+            yield numbers(tr("misfit (RMSD)"), contents.items["rmsd"].values[listed], 3)
+            yield numbers(tr("chance"), contents.items["p_value"].values[listed], 3)
         faulty = np.isin(listed, self.faulty)
         cells = [
             PageCell(x, style="flag" if bad else "mild")
             for x, bad in zip(self.flags[listed], faulty, strict=True)
         ]
-        yield PageColumn("flag", cells, words=True)
+        yield PageColumn(tr("flag"), cells, words=True)
 
     def graded_table(self) -> PageTable | None:
         design = self._contents.design
@@ -140,10 +153,10 @@ class ItemListing:
         return table(
             "steps-table",
             [
-                names("item", [design.items[i] for i in items]),
-                names("codes", [f"{design.codes[i][0]} to {design.codes[i][-1]}" for i in items]),
-                numbers("mean points", checked.classical.mean[items] if checked else [], 2),
-                *(numbers(f"step {k}", own, 2) for k, own in enumerate(steps.T, 1)),
+                names(tr("item"), [design.items[i] for i in items]),
+                names(tr("codes"), [_code_range(design.codes[i]) for i in items]),
+                numbers(tr("mean points"), checked.classical.mean[items] if checked else [], 2),
+                *(numbers(tr("step {k}", k=k), own, 2) for k, own in enumerate(steps.T, 1)),
             ],
         )
 
@@ -152,7 +165,8 @@ class ItemListing:
         design = self._contents.design
         home = self._contents.parameters.home[item]
         others = [short(design.traits[t], 16) for t in design.loads[item].nonzero()[0] if t != home]
-        return PageCell(short(design.traits[home], 40), f"and {some(others, 3)}" if others else "")
+        aside = tr("and {traits}", traits=some(others, 3)) if others else ""
+        return PageCell(short(design.traits[home], 40), aside)
 
     def options_table(self) -> PageTable | None:
         """A column for each label if the items share a few, and otherwise for each place."""
@@ -176,28 +190,31 @@ class ItemListing:
             priority[rows["right"] | rows["rival"]] += 1
             rank = priority.groupby(rows["item"]).rank("first", ascending=False)
             rows = rows[blank | (rank <= MOST_OPTIONS)]
-            heading = "option " + (rows.groupby("item").cumcount() + 1).astype(str)
+            heading = rows.groupby("item").cumcount().map(lambda k: tr("option {k}", k=k + 1))
             heading = heading.where(rows["label"] != BLANK, BLANK)
         cells: dict[str, dict[str, PageCell]] = {}
         for column, row in zip(heading, rows.to_dict("records"), strict=True):
             label = "" if shared or not column else f"{short(row['label'], 24)}: "
             style = "key" if row["right"] else "likely" if row["rival"] else ""
-            cell = PageCell(
-                f"{label}{row['share']:.0%}", number(row["correlation"], 2), style=style
-            )
+            share = localized(row["share"], ".0%")
+            cell = PageCell(label + share, number(row["correlation"], 2), style=style)
             cells.setdefault(column, {})[row["item"]] = cell
         return table(
             "options-table",
             [
                 *name_columns(contents, items),
-                names("key", [self.keys.get(item, "") for item in items]),
-                names("likely key", [self.likely_keys.get(item, "") for item in items]),
+                names(tr("key"), [self.keys.get(item, "") for item in items]),
+                names(tr("likely key"), [self.likely_keys.get(item, "") for item in items]),
                 *(
-                    PageColumn(short(k, 24) or "blank", [cells[k].get(item, "") for item in items])
+                    PageColumn(short(k, 24) or tr("blank"), [cells[k].get(i, "") for i in items])
                     for k in sorted(cells, key=lambda k: (k == BLANK, len(k), k))
                 ),
             ],
         )
+
+
+def _code_range(codes: Sequence[float]) -> str:
+    return tr("{low} to {high}", low=codes[0], high=codes[-1])
 
 
 def pair_table(contents: Contents) -> PageTable | None:
@@ -207,7 +224,8 @@ def pair_table(contents: Contents) -> PageTable | None:
     return table(
         "pair-table",
         [
-            *(names(k, map(contents.exam.named, pairs[k])) for k in ("item", "other")),
+            names(tr("item"), map(contents.exam.named, pairs["item"])),
+            names(tr("other"), map(contents.exam.named, pairs["other"])),
             numbers("Q3", pairs["q3"], 2),
             numbers(contents.exam.people, pairs["subjects"]),
         ],
@@ -225,6 +243,7 @@ class Card(NamedTuple):
     name: str
     about: str
     flag: str
+    is_faulty: bool
     facts: list[tuple[str, str]]
     curve: str
     information: str
@@ -239,12 +258,15 @@ def cards_of(contents: Contents, items: ItemListing, chosen: np.ndarray) -> list
     exam = contents.exam
     parameters = contents.parameters
     cards = []
-    measures = {"difficulty": parameters.difficulty, "discrimination": parameters.discrimination}
+    measures = {
+        tr("difficulty"): parameters.difficulty,
+        tr("discrimination"): parameters.discrimination,
+    }
     if contents.checked:
         classical = contents.checked.classical
         measures = {
-            "proportion correct": classical.proportion,
-            "item-rest": classical.item_rest,
+            tr("proportion correct"): classical.proportion,
+            tr("item-rest"): classical.item_rest,
         } | measures
         bins = [contents.items[key].values for key in ("count", "bin_theta", "observed")]
     for i in chosen.tolist():
@@ -253,13 +275,14 @@ def cards_of(contents: Contents, items: ItemListing, chosen: np.ndarray) -> list
         about = [trait if design.n_first > 1 else "", ", ".join(exam.places(name))]
         facts = [(k, number(x[i], 2)) for k, x in measures.items() if np.isfinite(x[i])]
         if rival := items.rivals.get(name):
-            facts += [("key", items.keys.get(name, "")), ("the abler choose", rival)]
+            facts += [(tr("key"), items.keys.get(name, "")), (tr("the abler choose"), rival)]
         cards.append(
             Card(
                 number=i,
                 name=name,
                 about=" · ".join(filter(None, about)),
                 flag=items.flags[i],
+                is_faulty=i in items.faulty,
                 facts=facts,
                 curve=_points(theta, curve[i]),
                 information=_points(theta, information[i] / max(information[i].max(), 1)),

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hmirt_dask._analyses.findings.linking import DIF_FLAGS, drifted
+from hmirt_dask._messages import localized, tr, translatable
 from hmirt_dask._model.regression import NO_VALUE, Regression, Term
 from hmirt_dask._results.drawing import short
 from hmirt_dask._results.parameters import PopulationSummary, PosteriorSummary, structure_draws
@@ -21,10 +22,10 @@ FEWEST_FOR_RELIABILITY = 5
 """Subjects. It rests on the spread of their scores."""
 MOST_ROWS = 500
 _SHIFTS = {
-    ("moderate", True): "harder (moderate)",
-    ("moderate", False): "easier (moderate)",
-    ("large", True): "harder (large)",
-    ("large", False): "easier (large)",
+    ("moderate", True): translatable("harder (moderate)"),
+    ("moderate", False): translatable("easier (moderate)"),
+    ("large", True): translatable("harder (large)"),
+    ("large", False): translatable("easier (large)"),
 }
 """By a shift's flag, and whether it is positive."""
 
@@ -73,7 +74,7 @@ def with_errors(
     cells = [
         PageCell(
             number(value, digits),
-            f"± {error:,.{max(digits, decimals(error))}f}" if error > 0 else "fixed",
+            f"± {number(error, max(digits, decimals(error)))}" if error > 0 else tr("fixed"),
         )
         if np.isfinite(value + error)
         else PageCell(number(value, digits))
@@ -92,7 +93,7 @@ def spans(
 
 
 def number(value: float, digits: int = 0) -> str:
-    return f"{value:z,.{digits}f}" if np.isfinite(value) else ""
+    return localized(value, f"z,.{digits}f") if np.isfinite(value) else ""
 
 
 def decimals(error: float) -> int:
@@ -101,7 +102,9 @@ def decimals(error: float) -> int:
 
 
 def span(low: float, high: float, digits: int = 2) -> str:
-    return " to ".join(dict.fromkeys([number(low, digits), number(high, digits)]))
+    first = number(low, digits)
+    last = number(high, digits)
+    return first if first == last else tr("{low} to {high}", low=first, high=last)
 
 
 def name_columns(
@@ -114,9 +117,9 @@ def name_columns(
     ]
     facts = [contents.exam.enem.get("items", {}).get(item, {}) for item in items]
     return [
-        PageColumn("item", cells, words=True),
-        names("area", [own.get("area", "") for own in facts] if area else []),
-        names("booklet, position", ["".join(contents.exam.places(item)[:1]) for item in items]),
+        PageColumn(tr("item"), cells, words=True),
+        names(tr("area"), [own.get("area", "") for own in facts] if area else []),
+        names(tr("booklet, position"), ["".join(contents.exam.places(item)[:1]) for item in items]),
     ]
 
 
@@ -130,7 +133,7 @@ def trait_table(contents: Contents) -> PageTable | None:
     reliability = contents.traits["reliability"].values[order]
     enough = contents.exam.size >= FEWEST_FOR_RELIABILITY
     means = [
-        PageCell(f"{x.raw.mean():,.1f}", f"of {x.most:,.0f}" if x.in_points else "%")
+        PageCell(number(x.raw.mean(), 1), _out_of(round(x.most)) if x.in_points else "%")
         if x
         else PageCell("")
         for x in raw
@@ -138,16 +141,20 @@ def trait_table(contents: Contents) -> PageTable | None:
     return table(
         "trait-table",
         [
-            names("trait", [contents.exam.titles[x.trait] for x in own]),
-            numbers("items", items_under(design).sum(axis=1)[order]),
+            names(tr("trait"), [contents.exam.titles[x.trait] for x in own]),
+            numbers(tr("items"), items_under(design).sum(axis=1)[order]),
             numbers(contents.exam.people, [x.marginal.total for x in own]),
-            numbers("reliability", reliability if enough else [], 2),
-            numbers("standard error", [x.typical_error for x in own], 2),
-            numbers("mean score", [x.mean for x in own], 2),
-            numbers("SD of scores", [x.sd for x in own], 2),
-            PageColumn("mean raw score", means),
+            numbers(tr("reliability"), reliability if enough else [], 2),
+            numbers(tr("standard error"), [x.typical_error for x in own], 2),
+            numbers(tr("mean score"), [x.mean for x in own], 2),
+            numbers(tr("SD of scores"), [x.sd for x in own], 2),
+            PageColumn(tr("mean raw score"), means),
         ],
     )
+
+
+def _out_of(most: float) -> str:
+    return tr("of {most:,g}", most=most)
 
 
 def class_table(contents: Contents) -> PageTable | None:
@@ -166,18 +173,18 @@ def _class_columns(contents: Contents) -> Iterator[PageColumn]:
         if raw is not None and t < design.n_first:
             rows = zip(raw.points[:, t], raw.least[:, t], raw.most[:, t], strict=True)
             cells = [
-                PageCell(f"{x:g}", f"of {most:g}") if most > least else ""
+                PageCell(localized(x, ",g"), _out_of(most)) if most > least else ""
                 for x, least, most in rows
             ]
-            yield PageColumn(f"{of}raw score", cells)
-        yield with_errors(f"{of}score", score[:, t], sd[:, t])
-    notes = np.where(np.isnan(score).all(axis=1), "no answers", "")
+            yield PageColumn(of + tr("raw score"), cells)
+        yield with_errors(of + tr("score"), score[:, t], sd[:, t])
+    notes = np.where(np.isnan(score).all(axis=1), tr("no answers"), "")
     if contents.checked and raw is not None:
-        notes = np.where(contents.checked.persons["flagged"].values, "unusual answers", notes)
+        notes = np.where(contents.checked.persons["flagged"].values, tr("unusual answers"), notes)
     if raw is not None:
         empty = (raw.points == raw.least).all(axis=1) & (raw.most > raw.least).any(axis=1)
-        notes = np.where(empty, "no points: absent?", notes)
-    yield names("note", notes)
+        notes = np.where(empty, tr("no points: absent?"), notes)
+    yield names(tr("note"), notes)
 
 
 def raw_table(contents: Contents, trait: int) -> PageTable | None:
@@ -191,11 +198,11 @@ def raw_table(contents: Contents, trait: int) -> PageTable | None:
     return table(
         f"raw-table-{trait}",
         [
-            numbers("raw score", share.index, 2 if (share.index % 1).any() else 0),
-            numbers(f"% of {contents.exam.people}", 100 * share, 1),
-            numbers("% at or below", 100 * share.cumsum(), 1),
-            numbers("mean score", by_raw.mean(), 2),
-            spans("middle 90% of scores", by_raw.quantile(0.05), by_raw.quantile(0.95)),
+            numbers(tr("raw score"), share.index, 2 if (share.index % 1).any() else 0),
+            numbers(tr("% of {people}", people=contents.exam.people), 100 * share, 1),
+            numbers(tr("% at or below"), 100 * share.cumsum(), 1),
+            numbers(tr("mean score"), by_raw.mean(), 2),
+            spans(tr("middle 90% of scores"), by_raw.quantile(0.05), by_raw.quantile(0.95)),
         ],
     )
 
@@ -207,17 +214,17 @@ def correlation_tables(contents: Contents) -> list[PageTable]:
     lam, rho = map(PosteriorSummary.of, structure_draws(contents.fit))
     child = np.flatnonzero(design.parent >= 0)
     kinds = [
-        ("lambda", "parent", "λ", child, design.parent[child], lam.at(child)),
-        ("correlation", "with", "correlation", design.pairs[:, 0], design.pairs[:, 1], rho),
+        ("lambda", tr("parent"), "λ", child, design.parent[child], lam.at(child)),
+        ("correlation", tr("with"), tr("correlation"), *design.pairs.T, rho),
     ]
     tables = [
         table(
             f"{kind}-table",
             [
-                names("trait", titles[one]),
+                names(tr("trait"), titles[one]),
                 names(relation, titles[other]),
                 with_errors(heading, values.mean, values.sd, 3),
-                spans("95% interval", values.lower, values.upper, 3),
+                spans(tr("95% interval"), values.lower, values.upper, 3),
             ],
         )
         for kind, relation, heading, one, other, values in kinds
@@ -227,16 +234,18 @@ def correlation_tables(contents: Contents) -> list[PageTable]:
 
 def group_name(regression: Regression, label: str) -> str:
     """A bare number would not say what it is."""
-    bare = label == NO_VALUE or label.lstrip("-").replace(".", "", 1).isdigit()
+    if label == NO_VALUE:
+        return f"{regression.group_column} = {tr('(missing)')}"
+    bare = label.lstrip("-").replace(".", "", 1).isdigit()
     return f"{regression.group_column} = {label}" if bare else label
 
 
 def meaning(regression: Regression, term: Term) -> str:
     """What an effect is the effect of."""
     if term.level is None:
-        return "for one unit more"
+        return tr("for one unit more")
     first = dict(regression.levels).get(term.column)
-    return f"against {first[0]}" if first else "against the mean value"
+    return tr("against {level}", level=first[0]) if first else tr("against the mean value")
 
 
 def group_table(contents: Contents, population: PopulationSummary) -> PageTable | None:
@@ -246,7 +255,8 @@ def group_table(contents: Contents, population: PopulationSummary) -> PageTable 
     if not count and not regression.linked:
         return None
     group, trait = at = _cells(contents, np.roll(np.arange(count + 1), 1))
-    labels = np.array([*(group_name(regression, g) for g in population.groups), "everyone"], object)
+    groups = [group_name(regression, label) for label in population.groups]
+    labels = np.array([*groups, tr("everyone")], object)
     sizes = np.array(
         [*(population.sizes.get(g, np.nan) for g in population.groups), contents.exam.size]
     )
@@ -254,20 +264,20 @@ def group_table(contents: Contents, population: PopulationSummary) -> PageTable 
     compared = np.where((group < count) & (group != population.base), 1.0, np.nan)
     readings = np.select(
         [group == count, group == population.base, gap.lower > 0, gap.upper < 0],
-        ["", "reference", "higher", "lower"],
-        "no clear difference",
+        ["", tr("reference"), tr("higher"), tr("lower")],
+        tr("no clear difference"),
     )
     return table(
         "group-table",
         [
-            names("group", labels[group]),
+            names(tr("group"), labels[group]),
             _traits(contents, trait),
             numbers(contents.exam.people, sizes[group]),
-            with_errors("mean", mean.mean, mean.sd, _digits(mean.sd)),
-            with_errors("SD", sd.mean, sd.sd, _digits(mean.sd)),
-            numbers("difference", gap.mean * compared, _digits(mean.sd)),
-            spans("95% interval", gap.lower * compared, gap.upper, _digits(mean.sd)),
-            names("finding", readings),
+            with_errors(tr("mean"), mean.mean, mean.sd, _digits(mean.sd)),
+            with_errors(tr("SD"), sd.mean, sd.sd, _digits(mean.sd)),
+            numbers(tr("difference"), gap.mean * compared, _digits(mean.sd)),
+            spans(tr("95% interval"), gap.lower * compared, gap.upper, _digits(mean.sd)),
+            names(tr("finding"), readings),
         ],
     )
 
@@ -278,17 +288,17 @@ def effect_table(contents: Contents, population: PopulationSummary) -> PageTable
     effect = population.effect.at(at)
     terms = [regression.terms[k] for k in term]
     readings = np.select(
-        [effect.lower > 0, effect.upper < 0], ["higher", "lower"], "no clear effect"
+        [effect.lower > 0, effect.upper < 0], [tr("higher"), tr("lower")], tr("no clear effect")
     )
     return table(
         "effect-table",
         [
-            names("covariate", [own.name for own in terms]),
+            names(tr("covariate"), [own.name for own in terms]),
             _traits(contents, trait),
-            names("comparison", [meaning(regression, own) for own in terms]),
-            with_errors("effect", effect.mean, effect.sd, _digits(effect.sd)),
-            spans("95% interval", effect.lower, effect.upper, _digits(effect.sd)),
-            names("finding", readings),
+            names(tr("comparison"), [meaning(regression, own) for own in terms]),
+            with_errors(tr("effect"), effect.mean, effect.sd, _digits(effect.sd)),
+            spans(tr("95% interval"), effect.lower, effect.upper, _digits(effect.sd)),
+            names(tr("finding"), readings),
         ],
     )
 
@@ -301,9 +311,9 @@ def cluster_table(contents: Contents, population: PopulationSummary) -> PageTabl
         "cluster-table",
         [
             _traits(contents, trait),
-            with_errors("SD between clusters", sd.mean, sd.sd),
-            spans("95% interval", sd.lower, sd.upper),
-            numbers("% of all variance", 100 * (sd.mean / whole) ** 2),
+            with_errors(tr("SD between clusters"), sd.mean, sd.sd),
+            spans(tr("95% interval"), sd.lower, sd.upper),
+            numbers(tr("% of all variance"), 100 * (sd.mean / whole) ** 2),
         ],
     )
 
@@ -318,10 +328,10 @@ def dif_table(contents: Contents) -> PageTable | None:
         "dif-table",
         [
             *name_columns(contents, list(rows["item"])),
-            names("group", [group_name(regression, label) for label in rows["group"]]),
-            with_errors("shift", rows["shift"], rows["se"]),
-            numbers("slope ratio", rows["slope_ratio"], 2),
-            names("finding", findings),
+            names(tr("group"), [group_name(regression, label) for label in rows["group"]]),
+            with_errors(tr("shift"), rows["shift"], rows["se"]),
+            numbers(tr("slope ratio"), rows["slope_ratio"], 2),
+            names(tr("finding"), findings),
         ],
     )
 
@@ -329,26 +339,25 @@ def dif_table(contents: Contents) -> PageTable | None:
 def drift_table(contents: Contents) -> PageTable | None:
     rows = drifted(contents.fit)[:MOST_ROWS]
     regression = contents.design.regression
+    groups = [group_name(regression, x.group) if x.group else tr("this cohort") for x in rows]
     return table(
         "drift-table",
         [
             *name_columns(contents, [row.item for row in rows]),
-            names(
-                "in", [group_name(regression, x.group) if x.group else "this cohort" for x in rows]
-            ),
-            names("against", [x.against or "its fixed values" for x in rows]),
-            with_errors("shift", [row.shift for row in rows], [row.se for row in rows]),
-            numbers("slope ratio", [row.slope_ratio for row in rows], 2),
-            names("finding", [_finding(row.flag, row.shift, row.slope_ratio) for row in rows]),
+            names(tr("in"), groups),
+            names(tr("against"), [x.against or tr("its fixed values") for x in rows]),
+            with_errors(tr("shift"), [row.shift for row in rows], [row.se for row in rows]),
+            numbers(tr("slope ratio"), [row.slope_ratio for row in rows], 2),
+            names(tr("finding"), [_finding(row.flag, row.shift, row.slope_ratio) for row in rows]),
         ],
     )
 
 
 def _finding(flag: str, shift: float, slope_ratio: float) -> str:
     size, in_slope = DIF_FLAGS[flag]
-    words = [_SHIFTS[size, shift > 0]] if size else []
+    words = [tr(_SHIFTS[size, shift > 0])] if size else []
     if in_slope:
-        words.append("discriminates more" if slope_ratio > 1 else "discriminates less")
+        words.append(tr("discriminates more") if slope_ratio > 1 else tr("discriminates less"))
     return ", ".join(words)
 
 
@@ -361,7 +370,7 @@ def _cells(contents: Contents, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _traits(contents: Contents, traits: np.ndarray) -> PageColumn:
     """Empty if the model has only one."""
     titles = list(contents.exam.titles.values())
-    return names("trait", [titles[t] for t in traits] if titles[1:] else [])
+    return names(tr("trait"), [titles[t] for t in traits] if titles[1:] else [])
 
 
 def _digits(errors: np.ndarray) -> int:

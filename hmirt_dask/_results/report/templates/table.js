@@ -1,5 +1,6 @@
 // Sorts a table by a click on a heading, and filters the items' rows and curves by text.
-const words = new Intl.Collator(undefined, { numeric: true });
+const words = new Intl.Collator(document.documentElement.lang, { numeric: true });
+const [decimal, thousands] = document.documentElement.dataset.marks;
 
 for (const button of document.querySelectorAll("th button")) {
   const heading = button.parentElement;
@@ -8,7 +9,8 @@ for (const button of document.querySelectorAll("th button")) {
   const keyOf = (row) => {
     const text = row.cells[heading.cellIndex].textContent.trim();
     if (text === "") return null;
-    return isText ? text : parseFloat(text.split(": ").pop().replaceAll(",", ""));
+    if (isText) return text;
+    return parseFloat(text.split(": ").pop().replaceAll(thousands, "").replace(decimal, "."));
   };
   heading.addEventListener("click", () => {
     const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
