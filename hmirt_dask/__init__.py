@@ -14,6 +14,7 @@ _HOMES = {
     "Model": "_model.model",
     "audit_enem": "_readers.enem.audit",
     "compare": "_analyses.checks",
+    "conversion": "_results.tables",
     "dif": "_analyses.dif",
     "estimate": "_analyses.estimates",
     "export": "_results.export",
@@ -21,6 +22,7 @@ _HOMES = {
     "import_enem": "_readers.enem.importing",
     "import_table": "_readers.table",
     "item_fit": "_analyses.checks",
+    "item_map": "_results.tables",
     "open_fit": "_results.opened",
     "pair_fit": "_analyses.checks",
     "person_fit": "_analyses.checks",
@@ -59,6 +61,8 @@ if TYPE_CHECKING:
     from hmirt_dask._results.report import report as report
     from hmirt_dask._results.scores import trait_summary as trait_summary
     from hmirt_dask._results.summary import summary as summary
+    from hmirt_dask._results.tables import conversion as conversion
+    from hmirt_dask._results.tables import item_map as item_map
 else:
     __all__ = ["InputError", "__version__", *_HOMES]
 

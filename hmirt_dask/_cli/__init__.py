@@ -32,6 +32,8 @@ _COMMANDS = [
     results.dif_command,
     results.estimate_command,
     results.export_command,
+    tables.conversion_command,
+    tables.item_map_command,
     results.report_command,
 ]
 """In the order of the help."""

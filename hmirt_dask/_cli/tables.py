@@ -1,13 +1,75 @@
-"""The commands that need only the items' parameters, and no pass over a cohort."""
+"""The commands that need the items' parameters, and score no cohort."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from hmirt_dask._cli.options import wrote
 from hmirt_dask._errors import counted
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _overwrite_option = click.option("--overwrite", is_flag=True, help="Replace existing files.")
+_csv_option = click.option("--csv", metavar="FILE", help="Write the table.  [default: print it]")
+_scale_option = click.option(
+    "--scale",
+    metavar="MEAN/SD|enem",
+    help="Report MEAN + SD × θ, such as 500/100, or INEP's points.",
+)
+
+
+def _show(title: str, table: "xr.Dataset", options: Mapping[str, Any]) -> None:
+    """Print a table, unless it went to a file."""
+    from hmirt_dask._results.terminal import frame_text
+
+    if not options["csv"]:
+        click.echo(frame_text(title, table.to_dataframe(), digits=1 if options["scale"] else 3))
+    wrote(counted(table.sizes["row"], "row"), options["csv"])
+
+
+@click.command("conversion", short_help="Convert raw scores to the scale, and equate forms.")
+@click.argument("fit", metavar="FIT.zarr")
+@click.option(
+    "--items",
+    multiple=True,
+    metavar="PATTERN",
+    help="The items of one form. Repeat it for more.  [default: the forms that were answered]",
+)
+@click.option(
+    "--equate-to",
+    multiple=True,
+    metavar="PATTERN",
+    help="The items or the name of a second form: add the raw score that is worth as much there.",
+)
+@_scale_option
+@_csv_option
+@_overwrite_option
+def conversion_command(fit: str, **options: Any) -> None:
+    """Convert each raw score to a scale score with its error, for those who answered a whole form.
+
+    The scale score is the EAP given the raw score alone. Forms are equated by their true scores.
+    """
+    from hmirt_dask._results.tables import conversion
+
+    _show("Raw scores on the scale", conversion(fit, **options), options)
+
+
+@click.command("item-map", short_help="Place the items on the scale.")
+@click.argument("fit", metavar="FIT.zarr")
+@click.option(
+    "--probability", default=0.65, show_default=True, help="Of a right answer, with guessing."
+)
+@_scale_option
+@_csv_option
+@_overwrite_option
+def item_map_command(fit: str, **options: Any) -> None:
+    """Place each item at the score where it is answered right with a given probability."""
+    from hmirt_dask._results.tables import item_map
+
+    title = f"Where each code or a better one has a probability of {options['probability']:g}"
+    _show(title, item_map(fit, **options), options)
 
 
 @click.command("enem-score", short_help="Give new answer sheets INEP's own scores.")

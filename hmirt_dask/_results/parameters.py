@@ -47,6 +47,7 @@ class PosteriorSummary(NamedTuple):
 class ItemParameters:
     """From the posterior means, as `summary(logistic=True)` has them.
 
+    values          The means themselves.
     home            (item,) the trait of its largest slope.
     discrimination  (item,) its slope on the logistic metric, or the length of its several.
     steps           (item, cut) the difficulty of each. NaN beyond an item's last, and for an item
@@ -58,7 +59,7 @@ class ItemParameters:
     def __init__(self, fit: xr.DataTree) -> None:
         design = design_of(fit)
         means = {kind: x.mean(axis=(0, 1), dtype=float) for kind, x in free_draws(fit).items()}
-        values = labels.unpack(design, means)
+        self.values = values = labels.unpack(design, means)
         self.home = np.where(design.loads, np.abs(values.a), -1).argmax(axis=1)
         length = _length(design.loads, values.a.sum(axis=1), np.square(values.a).sum(axis=1))
         self.discrimination = length * LOGISTIC
