@@ -16,6 +16,7 @@ earlier parents. The priors are uniform, over each set's matrices and over the �
 have given its parents' correlations. Partials are then independent, and Beta(β, β) on ±1.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -265,6 +266,17 @@ class TraitGraph:
             # Another order of the products would round otherwise, and change a seed's draws.
             return np.asarray(self._descend(lam, np.eye(self.size))[0] @ factor)
         return self._descend(lam, factor, from_partials=True)[0]
+
+    def names(self, traits: Sequence[str]) -> list[str]:
+        """(partial,) the λ or correlation that each stands for, in words."""
+        names = [
+            f"the lambda of {traits[t]}" + (f" on {traits[p]}" if self.shared[t] else "")
+            for t, p in zip(self.child[self.free], self.parent[self.free], strict=True)
+        ]
+        for (s, t), is_residual in zip(self.pairs, self.is_residual, strict=True):
+            kind = "residual correlation" if is_residual else "correlation"
+            names.append(f"the {kind} of {traits[s]} and {traits[t]}")
+        return names
 
     def typical_partials(self) -> np.ndarray:
         """(partial,) a point in general position, where ranks are as almost everywhere."""

@@ -12,6 +12,7 @@ model. The ranks are those at a random point, which are the ranks almost everywh
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from hmirt_dask._model.hierarchy import Edge, Parents, Sets, children_of, graph_
 _ZERO = 1e-7
 """A singular value below this is the error of the Jacobian's differences."""
 
+_STEP = 1e-4
+
 
 def check_structure(parents: Parents, fixed: Mapping[Edge, float], sets: Sets) -> None:
     """Refuse λ and correlations that the first-level traits' correlations cannot determine."""
@@ -33,26 +36,28 @@ def check_structure(parents: Parents, fixed: Mapping[Edge, float], sets: Sets) -
         return
     _check_room(graph, names)
     first = len(names) - len(children_of(parents))
-    jacobian = graph.jacobian(graph.typical_partials(), first)
-    undetected = _null_space(jacobian[:, *np.triu_indices(first)].T)
-    if not len(undetected):
+    rank, unknown = undetermined(graph, graph.typical_partials(), first)
+    if not unknown.any():
         return
     if graph.is_simple and cause:
         raise InputError(cause)
-    edges = zip(graph.child[graph.free], graph.parent[graph.free], strict=True)
-    free = [f'the λ of "{names[child]}" on "{names[parent]}"' for child, parent in edges]
-    free += [f'the correlation of "{names[s]}" and "{names[t]}"' for s, t in graph.pairs]
-    partials = graph.typical_partials()
-    steps = 1e-6 * undetected
-    change = np.hstack(graph.values(partials + steps)) - np.hstack(graph.values(partials - steps))
-    moved = np.abs(change[:, np.r_[graph.free, [True] * len(graph.pairs)].astype(bool)]).max(axis=0)
     raise InputError(
         f"the model is not identified: the correlations of its {first} first-level traits "
-        f"determine only {len(free) - len(undetected)} of its {len(free)} free λ and correlations. "
-        f"These can change unnoticed: {some([free[k] for k in np.flatnonzero(moved > 1e-10)], 8)}. "
-        "Give their upper traits more children of their own, remove a link or a correlation, or "
-        "fix a λ under [fixed.lambda]."
+        f"determine only {rank} of its {len(unknown)} free λ and correlations. These can change "
+        f"unnoticed: {some(list(compress(graph.names(names), unknown)), 8)}. Give their upper "
+        "traits more children of their own, remove a link or a correlation, or fix a λ under "
+        "[fixed.lambda]."
     )
+
+
+def undetermined(graph: TraitGraph, partials: np.ndarray, first: int) -> tuple[int, np.ndarray]:
+    """The rank of the Jacobian of the `first` traits' correlations at some `partials`, and which
+    (partial,) of the free λ and correlations can change there without moving those."""
+    steps = _null_space(graph.jacobian(partials, first)[:, *np.triu_indices(first)].T)
+    ahead = graph.values(partials + _STEP * steps)
+    behind = graph.values(partials - _STEP * steps)
+    change = np.hstack([(ahead.lam - behind.lam)[:, graph.free], ahead.rho - behind.rho])
+    return len(partials) - len(steps), (np.abs(change) > _STEP**2).any(axis=0)
 
 
 def _check_room(graph: TraitGraph, names: Sequence[str]) -> None:
@@ -62,9 +67,9 @@ def _check_room(graph: TraitGraph, names: Sequence[str]) -> None:
         lam = graph.given[edges]
         if np.abs(lam).sum() < 1:
             continue
-        # The free partials of traits further down say nothing of these parents.
         above = graph.parent[edges]
         partials = graph.typical_partials()
+        # A trait further down may have no room either, which is found in its turn.
         with np.errstate(invalid="ignore"):
             paths = graph.paths_at(np.array([partials, partials / 2]))[:, above]
         explained = ((lam @ paths) ** 2).sum(axis=1)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from hmirt_dask._errors import some
+from hmirt_dask._model.identification import undetermined
 from hmirt_dask._model.population import residual_sd
 from hmirt_dask._posterior.quadrature import Grid, resolves
 from hmirt_dask._samplers.marginal.adaptation import LocalPosterior
@@ -31,6 +32,7 @@ _THINNER_TAIL = 30
 _DIFFERENCE_STEP = 1e-6
 
 _STEP_SLOPE = 20.0
+_STRONGEST = 0.99
 _WEAK_LAMBDA = 0.15
 
 _OUTLYING = 20.0
@@ -140,12 +142,7 @@ def _name_of_value(free: FreeParameters, value: int) -> str:
         return f"the item {free.item_name(np.searchsorted(free.first, value, 'right') - 1)}"
     if value >= free.lam.stop:
         return "a coefficient of [population]"
-    design = free.design
-    names = [f"the lambda of {design.traits[t]}" for t in np.flatnonzero(design.free_lam)]
-    names += [
-        f"the correlation of {design.traits[s]} and {design.traits[t]}" for s, t in design.pairs
-    ]
-    return names[value - free.lam.start]
+    return free.design.graph.names(free.design.traits)[value - free.lam.start]
 
 
 def check_slopes(free: FreeParameters, values: np.ndarray) -> None:
@@ -162,19 +159,22 @@ def check_slopes(free: FreeParameters, values: np.ndarray) -> None:
 
 def check_lambdas(free: FreeParameters, values: np.ndarray) -> None:
     """Refuse where only products of λ are known. Their posterior then has long, thin arms, which
-    the surrogate would cut short without a sign."""
+    the surrogate would cut short without a sign. Weak links count as absent."""
     design = free.design
-    lam = free.parameters(values[None]).lam[0]
-    for trait in range(design.n_first, len(design.traits)):
-        is_own = (np.arange(len(lam)) == trait) & (design.parent >= 0)
-        is_link = is_own | (design.parent == trait)
-        is_strong = is_link & (np.abs(lam) > _WEAK_LAMBDA)
-        is_identified = np.count_nonzero(is_strong) >= 3 or design.fixed_lam[is_strong].any()
-        if (is_link & design.free_lam).any() and not is_identified:
-            raise Unsuited(
-                f"fewer than three traits correlate clearly with {design.traits[trait]}, so the "
-                "answers tell only products of its lambdas"
-            )
+    graph = design.graph
+    if design.n_first == graph.size or not len(graph.beta_shapes):
+        return
+    partials = graph.partials(free.parameters(values[None]))[0].clip(-_STRONGEST, _STRONGEST)
+    partials[np.abs(partials) <= _WEAK_LAMBDA] = 0.0
+    clear = replace(graph, given=np.where(np.abs(graph.given) <= _WEAK_LAMBDA, 0.0, graph.given))
+    _, unknown = undetermined(clear, partials, design.n_first)
+    if unknown.any():
+        trait = np.append(graph.parent[graph.free], graph.pairs[:, 1])[unknown][0]
+        cause = "fewer than three traits correlate" if graph.is_simple else "too few traits correlate"
+        raise Unsuited(
+            f"{cause} clearly with {design.traits[trait]}, so the answers tell only products of "
+            "its lambdas"
+        )
 
 
 def resolves_population(

@@ -18,7 +18,6 @@ from hmirt_dask._model.population import (
     correlation_matrix,
     from_partials,
     pair_indices,
-    partial_beta_shapes,
     to_partials,
 )
 from hmirt_dask._model.regression import Placement
@@ -26,6 +25,7 @@ from hmirt_dask._samplers.layout import KernelLayout
 
 _FIRST_SLOPE = 0.8
 _FIRST_LAMBDA = 0.7
+_FIRST_SHARED = 0.5
 _FIRST_CORRELATION = 0.2
 _FIRST_C = 0.15
 
@@ -176,7 +176,8 @@ class FreeParameters:
     items   The free items, as indices into the design's.
     first   (item + 1,) where each one's slopes, cuts and c start among the values.
     places  For each value of an item, its place in the layout, which has the fixed ones too.
-    lam     The slice of the values that links the traits: λ, and then the correlations.
+    lam     The slice of the values that links the traits: λ, and then the correlations. They are
+            the partials of the design's graph, but for the roots' correlations themselves.
     """
 
     def __init__(self, design: Design, census: Census | None = None) -> None:
@@ -187,11 +188,11 @@ class FreeParameters:
         self.places = np.flatnonzero(self.layout.is_free)
         owners = self.layout.owner[self.places]
         self.first = np.searchsorted(owners, np.append(self.items, len(design.items)))
-        self._n_lambdas = int(design.free_lam.sum())
-        self.lam = slice(len(self.places), len(self.places) + self._n_lambdas + len(design.pairs))
+        graph = design.graph
+        self._is_pair = np.concatenate([np.zeros(graph.free.sum(), bool), ~graph.is_residual])
+        self.lam = slice(len(self.places), len(self.places) + len(self._is_pair))
         self.size = self.lam.stop + design.regression.rows * design.n_first
-        self._fixed = design.blank(1)
-        self._fixed_values = self.layout.to_values(self._fixed)
+        self._fixed_values = self.layout.to_values(design.blank(1))
 
     def item_name(self, i: int | np.integer) -> str:
         return self.design.items[self.items[i]]
@@ -200,10 +201,8 @@ class FreeParameters:
         precision = np.zeros((0, 0))
         if self.census:
             precision = flat_precision(coefficient_precision(self.design, self.census))
-        of_pairs = partial_beta_shapes(len(self.design.correlated))
-        shapes = np.append(np.ones(self._n_lambdas), of_pairs)
-        is_pair = np.arange(len(shapes)) >= self._n_lambdas
-        return Structural(len(shapes), precision, shapes, is_pair)
+        shapes = self.design.graph.beta_shapes
+        return Structural(len(shapes), precision, shapes, self._is_pair)
 
     def equal_slopes(self) -> EqualSlopes:
         layout = self.layout
@@ -233,17 +232,20 @@ class FreeParameters:
 
     def parameters(self, values: np.ndarray) -> Parameters:
         """(set, value) -> parameters with one leading axis."""
-        structure = self._fixed[np.zeros(len(values), int)]
-        lam, structure.rho = np.split(values[:, self.lam].copy(), [self._n_lambdas], axis=1)
-        structure.lam[:, self.design.free_lam] = lam
+        partials = values[:, self.lam].copy()
+        rho = partials[:, self._is_pair]
+        partials[:, self._is_pair] = to_partials(rho)
+        structure = self.design.graph.values(partials)
+        structure.rho[:, ~self.design.graph.is_residual] = rho
         return self.layout.to_parameters(self.item_values(values), structure)
 
     def values(self, parameters: Parameters, coefficients: np.ndarray | float = 0.0) -> np.ndarray:
         """The inverse of `parameters` and `coefficients`."""
         items = self.layout.to_values(parameters)[:, self.places]
         values = np.zeros((len(items), self.size))
-        lam = parameters.lam[:, self.design.free_lam]
-        values[:, : self.lam.stop] = np.hstack([items, lam, parameters.rho])
+        links = self.design.graph.partials(parameters)
+        links[:, self._is_pair] = parameters.rho[:, ~self.design.graph.is_residual]
+        values[:, : self.lam.stop] = np.hstack([items, links])
         self.coefficients(values)[:] = coefficients
         return values
 
@@ -259,23 +261,24 @@ class FreeParameters:
         start.c[0] = design.guessing * np.minimum(_FIRST_C, right / 2)
         slope = np.where(design.ordered, _FIRST_SLOPE, start.a[0].sum(axis=1))
         start.cuts[0] = starting_cuts(design.kinds, counts, slope, start.c[0])
-        start.lam[0] = _FIRST_LAMBDA
-        start.rho[0] = _FIRST_CORRELATION
-        return self.values(start)[0]
+        graph = design.graph
+        of_edges = np.where(graph.shared[graph.child], _FIRST_SHARED, _FIRST_LAMBDA)[graph.free]
+        values = self.values(start)[0]
+        values[self.lam] = np.append(of_edges, np.full(len(graph.pairs), _FIRST_CORRELATION))
+        return values
 
     def oriented(self, values: np.ndarray) -> np.ndarray:
         """(value,) with each trait reflected, if need be, to face the way that a fit reports."""
         design = self.design
+        graph = design.graph
         point = self.parameters(values[None])
         coefficients = self.coefficients(values).copy()
         for traits in self.layout.reflectable:
-            is_child = (design.parent >= 0) & traits[design.parent]
             leaves = traits[: design.n_first]
-            loadings = point.a[..., leaves] if leaves.any() else point.lam[:, is_child & ~traits]
+            loadings = point.a[..., leaves] if leaves.any() else point.lam[:, graph.leaving(traits)]
             if loadings.sum() < 0:
                 point.a[..., leaves] *= -1
-                point.lam[:, is_child != traits] *= -1
-                point.rho[:, traits[design.pairs].sum(axis=1) == 1] *= -1
+                point.lam, point.rho = graph.reflected(point, np.where(traits, -1.0, 1.0))
                 coefficients[design.regression.locations, leaves] *= -1
         return self.values(point, coefficients)[0]
 
