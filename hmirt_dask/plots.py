@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.labels import labels
-from hmirt_dask._results import drawing
+from hmirt_dask._results import diagram, drawing
 from hmirt_dask._results.scores import TraitScores, binned_scores, trait_summary
 from hmirt_dask._results.summary import recoveries, summary
 from hmirt_dask._results.wording import name_of
@@ -31,6 +31,9 @@ _SIZE = (4.8, 3.4)
 def tree(fit: Source, *, ax: Axes | None = None) -> Axes:
     """The trait tree, from its roots on the left, with each λ's mean and SD on its branch.
 
+    Dashed brackets join correlated traits or residuals. In a bifactor model, groups of items stand
+    between their specific traits and the general one.
+
     Parameters
     ----------
     fit : DataTree or path
@@ -47,7 +50,7 @@ def tree(fit: Source, *, ax: Axes | None = None) -> Axes:
     >>> hm.plots.tree(fit).figure.savefig("tree.svg")
     """
     fit = as_fit(fit)
-    return _drawn(ax, drawing.draw_tree, fit, size=drawing.tree_size(design_of(fit)))
+    return _drawn(ax, diagram.draw_tree, fit, size=diagram.tree_size(design_of(fit)))
 
 
 def correlations(fit: Source, *, ax: Axes | None = None) -> Axes:

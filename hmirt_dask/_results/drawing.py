@@ -10,12 +10,10 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from hmirt_dask._messages import localized, tr, translatable
-from hmirt_dask._model.design import Design
-from hmirt_dask._results.parameters import PosteriorSummary, structure_draws
+from hmirt_dask._results.parameters import PosteriorSummary
 from hmirt_dask._results.scores import TraitScores, correlation_triangles
 from hmirt_dask._results.summary import Recovery
-from hmirt_dask._results.wording import count_of_items, parameter_word
-from hmirt_dask._store.fit import design_of
+from hmirt_dask._results.wording import parameter_word
 from hmirt_dask._text import printable
 
 BLUE = "#1f5fa8"
@@ -100,66 +98,6 @@ def draw_recovery(ax: Axes, kind: str, recovery: Recovery) -> None:
         xlabel=tr("true value"),
         ylabel=tr("mean") if crowded else tr("mean and 95% interval"),
     )
-
-
-def draw_tree(ax: Axes, fit: xr.DataTree) -> None:
-    design = design_of(fit)
-    depth, row = _places(design)
-    areas = area_names(design.traits)
-    lam, _ = structure_draws(fit)
-    for t, (name, parent) in enumerate(zip(design.traits, design.parent, strict=True)):
-        x = depth[t]
-        y = row[t]
-        text = plain(name, 16)
-        if t < design.n_first:
-            text += f" ({count_of_items(design.loads[:, t].sum())})"
-        text += f"\n{areas[name]}" if name in areas else ""
-        box = {"boxstyle": "round,pad=0.35", "facecolor": PALE, "edgecolor": BLUE}
-        ax.text(x, y, text, va="center", bbox=box, fontsize=9)
-        if parent >= 0:
-            fork = x - 0.5
-            ax.plot([x - 1, fork, fork, x], [row[parent], row[parent], y, y], color=GREY, lw=1)
-            if design.fixed_lam[t]:
-                label = tr("{value:z.3f}, fixed", value=design.fixed.lam[t])
-            elif len(lam):
-                mean = localized(lam[:, t].mean(), "z.3f")
-                label = f"{mean} ± {localized(lam[:, t].std(), '.3f')}"
-            else:
-                label = "λ"
-            ax.annotate(label, (fork, y), (4, 3), textcoords="offset points", fontsize=8.5)
-    if design.correlated:
-        rows = row[list(design.correlated)]
-        ax.plot([-0.1, -0.1], [rows.min(), rows.max()], color=GREY, lw=1, ls="--")
-        ax.hlines(rows, -0.1, 0, color=GREY, lw=1)
-        label = tr("correlated")
-        ax.text(-0.11, rows.mean(), label, rotation=90, ha="right", va="center", size=8.5)
-    ax.set(
-        xlim=(-0.2 if design.correlated else -0.05, depth.max() + 0.7), ylim=(row.max() + 0.5, -0.6)
-    )
-    ax.set_axis_off()
-
-
-def tree_size(design: Design) -> tuple[float, float]:
-    """Inches in which the tree's labels do not collide."""
-    depth, row = _places(design)
-    height = 0.55 if area_names(design.traits) else 0.45
-    return 2.6 * (depth.max() + 0.8), height * (row.max() + 1.4)
-
-
-def _places(design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """Each trait's depth and row. A leaf has a row to itself, and a parent is amid its children."""
-    depth, row = np.zeros((2, len(design.traits)))
-    rows = iter(range(len(row)))
-
-    def place(parent: int, level: int) -> float:
-        children = np.flatnonzero(design.parent == parent)
-        for t in children.tolist():
-            depth[t] = level
-            row[t] = place(t, level + 1)
-        return row[children].mean() if len(children) else next(rows)
-
-    place(-1, 0)
-    return depth, row
 
 
 def draw_correlations(ax: Axes, traits: xr.Dataset) -> None:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.families import WORDS
+from hmirt_dask._model.labels import RESIDUAL
 from hmirt_dask._results.scores import correlation_triangles, trait_summary
 from hmirt_dask._results.summary import recoveries
 from hmirt_dask._results.wording import rounded_up
@@ -23,13 +24,15 @@ _MOST_TRAITS = 15
 _OF_TRAITS = {
     "lambda": ("Lambda: each trait's correlation with its parent", None, np.inf),
     "correlation": ("Free correlations", "with", 40),
+    RESIDUAL: ("Correlations of residuals: what the parents leave unexplained", "with", 40),
     "group_mean": ("Means", "of", 60),
     "group_sd": ("SDs", "of", 60),
     "effect": ("Effects of one unit of a covariate, or of a category against the first", "of", 60),
     "cluster_sd": ("SDs between clusters", "of", 60),
 }
 """By kind of parameter: a title, the heading of its `term`, and the most rows that are shown."""
-_KINDS = WORDS | {"threshold": "intercept of a step"}
+_SHARED_LAMBDAS = "Lambda: a trait's correlation with its only parent, or its weights on several"
+_KINDS = WORDS | {"threshold": "intercept of a step", RESIDUAL: "residual correlation"}
 
 
 def summary_text(fit: xr.DataTree, table: xr.Dataset) -> str:
@@ -42,7 +45,7 @@ def summary_text(fit: xr.DataTree, table: xr.Dataset) -> str:
     if rows["mean"].isna().any():
         return parts[0]
     parts += [
-        *_of_traits(rows),
+        *_of_traits(rows, design_of(fit)),
         _flagged(rows),
         _recovery(table),
         *_traits(trait_summary(fit)),
@@ -77,7 +80,7 @@ def _estimates(rows: pd.DataFrame) -> dict[str, list[str]]:
     }
 
 
-def _of_traits(rows: pd.DataFrame) -> Iterator[str]:
+def _of_traits(rows: pd.DataFrame, design: Design) -> Iterator[str]:
     """A table for each kind of parameter that is not an item's."""
     for kind, (title, term, most) in _OF_TRAITS.items():
         own = rows[rows["parameter"] == kind]
@@ -87,6 +90,11 @@ def _of_traits(rows: pd.DataFrame) -> Iterator[str]:
             names = {"trait": list(own["trait"])}
             if term:
                 names[term] = [name or "everyone" for name in own["term"]]
+            elif kind == "lambda" and design.graph.shared.any():
+                title = _SHARED_LAMBDAS
+                parents = [design.traits[p] for p in design.parent]
+                first = dict(zip(design.traits, parents, strict=False))
+                names["parent"] = [row.term or first[row.trait] for row in own.itertuples()]
             yield aligned_table(title, names | _estimates(own), left=len(names))
 
 

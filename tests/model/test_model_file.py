@@ -112,7 +112,7 @@ def test_priors_are_as_written_and_else_learnt():
         (f'{ITEMS}[traits]\ng = ["x", "y", "zz"]', '"zz" has no items. Did you mean "z"'),
         (f'{ITEMS}[traits]\ng = ["x", "y", "y"]', '"y" twice'),
         (f'{ITEMS}[traits]\nx = ["y", "z"]', "both"),
-        (f'{ITEMS}[traits]\ng = ["x", "y", "z"]\nh = ["x"]', 'only 3 of its 4.*lambda of x on h'),
+        (f'{ITEMS}[traits]\ng = ["x", "y", "z"]\nh = ["x"]', "only 3 of its 4.*lambda of x on h"),
         (f'{ITEMS}[traits]\ng = ["x", "y", "h"]\nh = ["z", "g"]', "cycle, . -> . -> ."),
         (f'{ITEMS}[traits]\ng = ["x", "y", "g"]', "cycle, g -> g"),
         (f"{ITEMS}[fixed.lambda]\nx = 0.5", "x has no parent"),

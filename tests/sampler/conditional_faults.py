@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from hmirt_dask._model.graph import TraitGraph
 from hmirt_dask._samplers import pools
 from hmirt_dask._samplers.conditional import (
     collapsed,
     correlations,
+    first_level,
     hyperparameters,
     item_proposals,
     item_walk,
@@ -86,6 +88,10 @@ def _take_out_joint_jacobian(model, change, jacobian, subjects, work, sums):
     sums.value[0] -= round(np.log(reciprocal_pivots).sum() * FIXED_POINT)
 
 
+def _uniform_lambdas(graph, shapes=TraitGraph.beta_shapes.func):
+    return np.r_[np.ones(graph.free.sum()), shapes(graph)[graph.free.sum() :]]
+
+
 FAULTS = {
     # The paper's moves.
     "Hastings term of the gaps": Fault("gaps", _dropped(paper, "truncation_hastings")),
@@ -145,6 +151,21 @@ FAULTS = {
     "Jacobian of the joint transport": Fault(
         "transported correlations",
         followed_by(joint_transport, "try_paths", _take_out_joint_jacobian),
+    ),
+    "prior and Jacobian of a partial on its lattice": Fault(
+        "first level", _dropped(first_level.FirstLevelWalk, "log_prior")
+    ),
+    "normaliser of the first level": Fault(
+        "first level", _dropped(first_level.FirstLevelWalk, "normaliser")
+    ),
+    "random place on a partial's lattice": Fault(
+        "first level", _dropped(first_level.FirstLevelWalk, "place_on_lattice")
+    ),
+    "Jacobian of the first level's slopes": Fault(
+        "first level", with_result(first_level, "unit_prior", _zeroed("power"))
+    ),
+    "volume of several parents' λ": Fault(
+        "first level", replaced(TraitGraph, "beta_shapes", property(_uniform_lambdas))
     ),
     # The items.
     "Hastings term of independent proposals": Fault(

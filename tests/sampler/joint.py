@@ -55,7 +55,9 @@ class World:
     def __init__(self, rng, replicates, size, sampler, priors=model):
         parameters = priors.draw_parameters(rng, replicates)
         eps = rng.standard_normal((replicates, len(model.TRAITS), size)).astype(np.float32)
-        self.start = Unknowns(parameters, model.traits_from(parameters.lam, eps, parameters.rho))
+        self.traits_from = getattr(priors, "traits_from", model.traits_from)
+        self.facing = getattr(priors, "facing", model.facing)
+        self.start = Unknowns(parameters, self.traits_from(parameters.lam, eps, parameters.rho))
         self._placed = isinstance(priors, regressed.Regressed)
         self.y = model.draw_responses(
             rng, priors.measured(self.start) if self._placed else self.start, priors.DESIGN
@@ -154,7 +156,7 @@ class World:
         if self._placed:
             parameters.population = regressed.joined(self.state.coefficients, *self.state.effects)
         eps = self.shard.state()["eps"]
-        return Unknowns(parameters, model.traits_from(parameters.lam, eps, parameters.rho))
+        return Unknowns(parameters, self.traits_from(parameters.lam, eps, parameters.rho))
 
 
 class Case(NamedTuple):
@@ -192,7 +194,7 @@ def examine(case, *, seed, effort=1, until=np.inf):
         assert (end.parameters.a[:, case.priors.DESIGN.rising_slope] > 0).all()
         before, after = (case.priors.statistics(x, world.y) for x in (world.start, end))
         drifts.append(np.concatenate([after[name] - before[name] for name in before], axis=1))
-        changes.append(_changed(world.start, end))
+        changes.append(_changed(world.start, end, case.priors.DESIGN))
         drift = np.concatenate(drifts)
         z = np.abs(drift.mean(axis=0)) / (drift.std(axis=0) / np.sqrt(len(drift)) + _ROUNDING)
         if z.max() > until:
@@ -202,13 +204,13 @@ def examine(case, *, seed, effort=1, until=np.inf):
     return Outcome(names[z.argmax()], z.max(), changed)
 
 
-def _changed(start, end):
+def _changed(start, end, design):
     """The share of replicates in which each kind of unknown moved, and any fixed value."""
 
     def kinds(unknowns):
         p = unknowns.parameters
         item = DESIGN.fixed_item
-        fixed = p.a[:, item], p.cuts[:, item], p.c[:, item], p.lam[:, ~DESIGN.free_lam]
+        fixed = p.a[:, item], p.cuts[:, item], p.c[:, item], p.lam[:, ~design.free_lam]
         flat = np.concatenate([x.reshape(len(x), -1) for x in fixed], axis=1)
         return vars(p) | {"theta": unknowns.theta, "fixed": flat}
 

@@ -11,7 +11,7 @@ from hmirt_dask._samplers.conditional.hyperparameters import NoncentredHyperpara
 from hmirt_dask._samplers.conditional.item_proposals import KINDS
 from hmirt_dask._samplers.conditional.slopes import ScaleItems
 from hmirt_dask._samplers.conditional.transport import Edges, try_lambda
-from tests.sampler import joint_correlated, joint_kinds, joint_model
+from tests.sampler import joint_correlated, joint_kinds, joint_model, joint_parents
 from tests.sampler.joint import Case
 from tests.sampler.joint_learnt import LEADING, LearntModel
 from tests.sampler.joint_model import DESIGN, PRIORS
@@ -158,11 +158,12 @@ def of_banks(kind, world):
 def reported(world):
     """The draw that an iteration returns, with the θ that the shard recorded beside it."""
     world.draw, _ = world.chains.step(world.shard.run)
-    world.start = joint_model.facing(world.start, world.moves["orientation"].tuning.lam[0])
+    world.start = world.facing(world.start, world.moves["orientation"].tuning.lam[0])
 
 
 _ALL = "theta a cuts c lam"
 _CORRELATED = partial(Case, priors=joint_correlated)
+_PARENTS = partial(Case, priors=joint_parents, replicates=1500)
 _LEARNT = LearntModel()
 _PAIRED = LearntModel(
     design=replace(DESIGN, loads=DESIGN.loads[[0, 1, 2, 0, 4, 5, 6, 7, 8, 9]]),
@@ -205,6 +206,11 @@ MOVES = {
         replicates=3000,
     ),
     "fast draw, correlated": _CORRELATED(reported, f"{_ALL} rho", times=2, replicates=1500),
+    "first level": _PARENTS(
+        from_moments("first_level"), "theta a lam rho", subjects=2, times=4, replicates=2000
+    ),
+    "transported, several parents": _PARENTS(transported_correlations, "theta lam rho"),
+    "fast draw, several parents": _PARENTS(reported, f"{_ALL} rho", times=2, replicates=1000),
     "learnt priors": Case(only("pooled"), "pooled", priors=_LEARNT),
     "non-centred priors": Case(
         partial(of_banks, NoncentredHyperparameters), "a cuts pooled", priors=_PAIRED

@@ -24,7 +24,7 @@ from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._messages import language, localized, tr, tr_plural, translatable
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.labels import Label, labels
+from hmirt_dask._model.labels import STRUCTURAL_KINDS, Label, labels
 from hmirt_dask._model.values import NameMatcher
 from hmirt_dask._results.drawing import area_names, short
 from hmirt_dask._results.parameters import ItemParameters, PopulationSummary
@@ -376,7 +376,7 @@ def _traces(design: Design, free: FreeDraws, convergence: Convergence) -> list[T
     kinds = labels(design)
     slowest = np.argsort(convergence.ess).tolist()
     places = [(kind, k) for kind, own in kinds.items() for k in range(len(own))]
-    lambdas = [n for n in slowest if places[n][0] in ("lambda", "correlation")][:_MOST_LAMBDAS]
+    lambdas = [n for n in slowest if places[n][0] in STRUCTURAL_KINDS][:_MOST_LAMBDAS]
     chosen = dict.fromkeys([*slowest[:_SLOWEST], *np.argsort(-convergence.r_hat)[:1], *lambdas])
     return [
         TracedParameter(free[kind][..., k].copy(), kinds[kind][k])

@@ -14,7 +14,7 @@ from matplotlib.ticker import ScalarFormatter
 
 from hmirt_dask._analyses.checks.traits import THETA
 from hmirt_dask._messages import tr, translatable, with_marks
-from hmirt_dask._results import drawing
+from hmirt_dask._results import diagram, drawing
 from hmirt_dask._results.report.contents import Contents, raw_beside_scores
 from hmirt_dask._results.report.tables import group_name
 from hmirt_dask._results.summary import recoveries
@@ -86,8 +86,8 @@ def draw_figures(contents: Contents) -> Gallery:
             _of_scores(gallery, contents, t)
         _of_population(gallery, contents, t)
     if len(design.traits) > 1:
-        size = drawing.tree_size(design)
-        gallery.add("traits", tr("The trait tree"), size, drawing.draw_tree, contents.fit)
+        size = diagram.tree_size(design)
+        gallery.add("traits", tr("The trait tree"), size, diagram.draw_tree, contents.fit)
         size = drawing.correlations_size(len(design.traits))
         about = tr("Correlations between traits")
         gallery.add("traits", about, size, drawing.draw_correlations, contents.traits)

@@ -212,11 +212,15 @@ def correlation_tables(contents: Contents) -> list[PageTable]:
     design = contents.design
     titles = np.array(list(contents.exam.titles.values()))
     lam, rho = map(PosteriorSummary.of, structure_draws(contents.fit))
-    child = np.flatnonzero(design.parent >= 0)
-    kinds = [
-        ("lambda", tr("parent"), "λ", child, design.parent[child], lam.at(child)),
-        ("correlation", tr("with"), tr("correlation"), *design.pairs.T, rho),
-    ]
+    graph = design.graph
+    edges = np.concatenate(graph.edges_of)
+    kinds = [("lambda", tr("parent"), "λ", graph.child[edges], graph.parent[edges], lam.at(edges))]
+    for kind, heading, pairs in (
+        ("correlation", tr("correlation"), np.flatnonzero(~graph.is_residual)),
+        ("residual", tr("residual correlation"), np.flatnonzero(graph.is_residual)),
+    ):
+        one, other = graph.pairs[pairs].T
+        kinds.append((kind, tr("with"), heading, one, other, rho.at(pairs)))
     tables = [
         table(
             f"{kind}-table",

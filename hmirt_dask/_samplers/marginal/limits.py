@@ -1,5 +1,6 @@
 """What the grid and the surrogate can bear. Where they cannot, the sampler is `Unsuited`."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -170,10 +171,10 @@ def check_lambdas(free: FreeParameters, values: np.ndarray) -> None:
     _, unknown = undetermined(clear, partials, design.n_first)
     if unknown.any():
         trait = np.append(graph.parent[graph.free], graph.pairs[:, 1])[unknown][0]
-        cause = "fewer than three traits correlate" if graph.is_simple else "too few traits correlate"
+        few = "fewer than three" if graph.is_simple else "too few"
         raise Unsuited(
-            f"{cause} clearly with {design.traits[trait]}, so the answers tell only products of "
-            "its lambdas"
+            f"{few} traits correlate clearly with {design.traits[trait]}, so the answers tell "
+            "only products of its lambdas"
         )
 
 
