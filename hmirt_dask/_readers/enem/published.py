@@ -135,10 +135,8 @@ class PublishedTest:
                     f"has the parameters {a:g}, {b:g} and {c:g}. Use INEP's own file."
                 )
         language = {ENGLISH: " in English", NO_LANGUAGE: ""}.get(form.language, " in Spanish")
-        annulled = some((np.flatnonzero(~scored) + 1).tolist()) or "none"
-        log.info(
-            "%s%s: %s. Annulled questions: %s.", name, language, counted(sheets, "sheet"), annulled
-        )
+        annulled = some([f"question {k + 1}" for k in np.flatnonzero(~scored)]) or "none"
+        log.info("%s%s: %s. Annulled: %s.", name, language, counted(sheets, "sheet"), annulled)
         if is_moved := not self.moved.keys().isdisjoint(form.items):
             log.info("INEP published these items' parameters on the wrong rows. They are put back.")
         is_inexact = any(

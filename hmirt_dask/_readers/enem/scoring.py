@@ -21,6 +21,7 @@ from hmirt_dask._readers.enem import (
 from hmirt_dask._readers.enem.booklets import BookletForm
 from hmirt_dask._readers.enem.published import PublishedTest, right_answers
 from hmirt_dask._readers.enem.typed import TypedSheets, read_language, read_sheets
+from hmirt_dask._readers.formats.table import id_keys, repeated
 from hmirt_dask._readers.names import says_key
 from hmirt_dask._readers.table.options import TableOptions
 from hmirt_dask._store.cohort import CHUNK
@@ -318,13 +319,10 @@ class _MarkedSheets:
             log.info("Blank and double marks, which count as wrong: %s.", f"{blanks:,}")
         if absent := ids.filter(np.isnan(score)).to_pylist():
             log.info("No answers, and so no score: %s.", some(absent))
-        counts = ids.value_counts()
-        if (
-            twice := counts.field("values")
-            .filter(pc.greater(counts.field("counts"), 1))
-            .to_pylist()
-        ):
+        keys = id_keys(ids)
+        if twice := ids.filter(np.isin(keys, repeated(keys.copy()))).unique().to_pylist():
             log.warning("Ids that come more than once, each row scored apart: %s.", some(twice))
+        labels = {"subject": ids.to_numpy(zero_copy_only=False), "question": np.arange(LENGTH) + 1}
         return xr.Dataset(
             {
                 f"official_{self._test.area}": ("subject", score),
@@ -332,7 +330,7 @@ class _MarkedSheets:
                 "booklet": ("subject", booklet),
                 "cost": (("subject", "question"), self._all_costs()),
             },
-            {"subject": ids.to_numpy(zero_copy_only=False), "question": np.arange(1, LENGTH + 1)},
+            xr.Coordinates(labels, indexes=None if len(ids) <= CHUNK else {}),
         )
 
     def errors(self, rows: np.ndarray) -> Block:
