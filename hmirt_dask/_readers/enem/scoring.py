@@ -1,6 +1,7 @@
 """INEP's own scores for new answer sheets, from the item file alone."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import Any
@@ -101,6 +102,8 @@ def score_enem(
     >>> scores["official_MT"].sizes["subject"]
     2
     """
+    if out and re.search(r"\.(xls[xm]?|ods|parquet)$", str(out), re.IGNORECASE):
+        raise InputError(f"{out}: the scores are written as CSV, so end the name in .csv.")
     test = PublishedTest(items, area)
     inputs = [sheets] if isinstance(sheets, str | os.PathLike) else []
     check_files([out, errors_csv, ranges_csv], overwrite, items, test.path, *inputs)

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmirt_dask._errors import InputError, counted, log, some
+from hmirt_dask._input_files import TextFile
 from hmirt_dask._model.values import NameMatcher
 from hmirt_dask._readers.enem import ENGLISH, FOREIGN, LENGTH, NO_LANGUAGE, SPANISH
 from hmirt_dask._readers.formats import input_table, open_path
@@ -39,6 +40,7 @@ _LANGUAGES = {
     **dict.fromkeys(["0", "english", "ingles", "inglesa", "ing", "en", "eng", "i"], ENGLISH),
     **dict.fromkeys(["1", "spanish", "espanhol", "espanhola", "espanol", "esp", "es"], SPANISH),
 }
+_is_bare_string = re.compile(f"[A-Ea-e.*]{{{LENGTH}}}").fullmatch
 _FEWEST_LETTERS = 20
 """A cell with so many of A to E, and few other letters, holds answers and not a name."""
 
@@ -83,10 +85,7 @@ def read_sheets(data: Any, area: str, options: TableOptions, answers: str | None
         booklet = _column_of(table, area, _BOOKLET_WORDS, columns)
         language = _column_of(table, area, _LANGUAGE_WORDS, columns) if area == "LC" else None
         taken = [k for k in (*columns, booklet, language) if k is not None]
-        ids = find_ids(table, head, options.id, [table.columns[k] for k in taken])
-        if ids is None or ids in taken:
-            log.warning("%s: the sheets are numbered from 1. --id names a column.", table.name)
-            ids = None
+        ids = _id_column(table, head, options.id, taken)
         table = without_totals(table, ids)
         parts = []
         for cells, lines, _ in table.by_position(taken if ids is None else [*taken, ids]):
@@ -123,6 +122,8 @@ def _open(data: Any, options: TableOptions, stack: ExitStack) -> InputTable:
     if not isinstance(data, str | os.PathLike):
         return open_object(data, further=True)
     opened = open_path(data, stack, options.encoding)
+    if isinstance(opened, TextFile) and all(map(_is_bare_string, opened.rows[0].cells)):
+        return input_table(opened, options.sheet, headed=False)
     table = input_table(opened, options.sheet)
     if any(map(_is_string, table.columns)) or _is_string(
         "".join(name for name in table.columns if len(name) == 1)
@@ -132,6 +133,26 @@ def _open(data: Any, options: TableOptions, stack: ExitStack) -> InputTable:
         if not _is_string(TableHead(table).row(0)[table.first]):
             table.columns[table.first] = "id"
     return table
+
+
+def _id_column(
+    table: InputTable, head: TableHead, given: str | None, taken: list[int]
+) -> int | None:
+    """As for any table, or else the first column that tells the sheets apart."""
+    ids = find_ids(table, head, given, [table.columns[k] for k in taken])
+    if given is not None or (ids is not None and ids not in taken):
+        return ids
+    for k in range(head.width):
+        cells = head.filled(k)
+        if (
+            k not in taken
+            and len(set(cells)) == head.rows_filled
+            and not any(map(_is_string, cells))
+        ):
+            log.info("%s: the column %r is taken for the ids.", table.name, table.columns[k])
+            return k
+    log.warning("%s: the sheets are numbered from 1. --id names a column.", table.name)
+    return None
 
 
 def _is_string(cell: str) -> bool:

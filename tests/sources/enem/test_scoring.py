@@ -95,6 +95,8 @@ def test_other_layouts_are_read(room):
     pairs = list(zip(room.names, room.strings, strict=True))
     room.check("".join(f"{name};{text}\n" for name, text in pairs))
     room.check("".join(f"{name},{','.join(text)}\n" for name, text in pairs))
+    room.check(room.frame.set_axis(["code", "sheet"], axis=1))
+    assert room.score("\n".join(room.strings)).official_MT.values == pytest.approx(room.official)
     wide = pd.DataFrame(map(list, room.strings), columns=[f"Q{k}" for k in range(1, 46)])
     wide = wide.replace({".": "", "*": "A/B"}).assign(aluno=room.names, turma="3A")
     room.check(wide.sort_index(axis=1))
