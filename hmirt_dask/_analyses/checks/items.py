@@ -24,7 +24,7 @@ from hmirt_dask._analyses.scores.draws import Draws, averaged, standard
 from hmirt_dask._analyses.study import Chunk, Study
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.items.table import CategoryRows
-from hmirt_dask._posterior.marginals import MarginalGrid, item_blocks, nodes_for
+from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, MarginalGrid, item_blocks, nodes_for
 from hmirt_dask._posterior.moments import item_variables
 from hmirt_dask._progress import progress
 from hmirt_dask._store.fit import Source, design_of
@@ -82,6 +82,8 @@ def item_fit(
         - `rmsd`: the size of the misfit, as the root mean square gap between observed and expected
           proportions, less the part due to chance. For a graded item, at the step with most.
         - `flag`: any of "negative", "flat", "uncertain", "misfit" and "dependent", joined by ", ".
+        - `infit`, `outfit`: mean squares of the residuals over each subject's posterior, as TAM
+          has them. They are near 1 if the item fits.
 
         By item and `bin` are `count`, `bin_theta`, and as proportions of the item's points,
         `observed` and `expected`. The last three are NaN in an empty bin.
@@ -145,6 +147,7 @@ def check_items(
     p_value, rmsd = misfit.item_statistics(sample, model, steps, study.cohort.size)
     flags = _flags(sample, pairs, steps, p_value, rmsd)
     columns = {"answered": study.answers, "p_value": p_value, "rmsd": rmsd, "flag": joined(flags)}
+    columns["infit"], columns["outfit"] = _mean_squares(grid, counts)
     if csv is not None:
         write_csv(csv, [{"item": np.array(design.items), **columns}])
     table = xr.Dataset(
@@ -201,6 +204,23 @@ def _flags(
     flags["misfit"] = (adjusted < LEVEL) & (rmsd > LARGE)
     flags["dependent"] = np.isin(range(len(rmsd)), pairs.dependent)
     return flags
+
+
+def _mean_squares(grid: MarginalGrid, counts: np.ndarray) -> np.ndarray:
+    """(2, item) infit and outfit (Wu, 1997), from the expected counts. NaN with no answers."""
+    sums = []
+    for rows, items, curves in grid.blocks():
+        score = items.category[:, None]
+        # With the floor that the posteriors had, an impossible answer counts for no more than it
+        # did there.
+        probability = curves.probability + LEAST_PROBABILITY
+        squares = np.square(score - items.by_item(score * curves.probability)[items.item])
+        variance = items.by_item(squares * probability)
+        members = items.by_item(counts[rows])
+        residuals = items.by_item(squares * counts[rows])
+        sums.append(np.sum([residuals, residuals / variance, members * variance, members], axis=2))
+    observed, expected = np.split(np.hstack(sums), 2)
+    return observed / np.where(expected > 0, expected, np.nan)
 
 
 def _binned(grid: MarginalGrid, counts: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from hmirt_dask._analyses.checks import items, persons
 from hmirt_dask._analyses.checks.pairs import LARGE as LARGE_Q3
 from hmirt_dask._analyses.checks.traits import TraitFinding
 from hmirt_dask._errors import some
-from hmirt_dask._messages import tr
+from hmirt_dask._messages import localized, tr
 from hmirt_dask._model.design import Design
 from hmirt_dask._text import printable
 
@@ -66,6 +66,49 @@ def traits_text(traits: list[TraitFinding]) -> str:
 
 def wrapped(text: str) -> str:
     return textwrap.fill(printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def overall_text(found: xr.Dataset) -> str:
+    """The table of `model_fit` as one paragraph, which the report shows too."""
+    figures = {str(name): found[name].item() for name in found.drop_dims("trait")}
+    sentences = []
+    if figures["pairs"]:
+        sentences.append(tr("The model as a whole has an SRMSR of {srmsr:.3f}.", **figures))
+    if np.isfinite(figures["rmsea"]):
+        sentences.append(
+            tr(
+                "Its RMSEA is {rmsea:.4f}, with a 90% interval from {rmsea_lower:.4f} to "
+                "{rmsea_upper:.4f} ({statistic} = {chi_squared:,.1f}, df = {df:,}, p {p}).",
+                statistic=found.attrs["statistic"],
+                p=_p_value(figures["p_value"]),
+                **figures,
+            )
+        )
+    if np.isfinite(figures["cfi"]):
+        sentences.append(tr("CFI is {cfi:.3f}, and TLI {tli:.3f}.", **figures))
+    if figures["pairs"]:
+        sentences.append(
+            tr(
+                "That rests on {subjects:,} subjects and {pairs:,} pairs of {items:,} items, with "
+                "{pair_subjects:,.0f} subjects a pair. An SRMSR under 0.05 is usually taken as "
+                "close, and chance alone gives up to about {chance:.3f} here.",
+                chance=figures["pair_subjects"] ** -0.5,
+                **figures,
+            )
+        )
+    return " ".join(filter(None, [*sentences, found.attrs["notes"]]))
+
+
+def _p_value(p: float) -> str:
+    return f"< {localized(0.001, '.3f')}" if p < 0.001 else f"= {localized(p, '.3f')}"
+
+
+def alpha_text(found: xr.Dataset) -> str:
+    alphas = found["alpha"].to_series().dropna()
+    if not len(alphas):
+        return "Cronbach's alpha needs sheets with two or more answers."
+    listed = some([f"{trait} {alpha:.3f}" for trait, alpha in alphas.items()], _MOST_ITEMS)
+    return f"Cronbach's alpha of the raw scores, unweighted: {listed}."
 
 
 def dependent_pairs(table: xr.Dataset) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from hmirt_dask._analyses.dif.contrast import (
     GroupItems,
     contrast,
 )
+from hmirt_dask._analyses.dif.mantel_haenszel import classes_text, mantel_haenszel
 from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import InputError, log, some
@@ -85,6 +86,13 @@ def dif(
             Whether the item was among those that put the two groups on one scale.
         answered
             By how many of the group.
+        mh_delta, mh_se
+            Mantel and Haenszel's odds ratio on ETS's delta scale, at equal raw scores. It is
+            negative where the item is harder for the group.
+        mh_smd
+            In their place for a graded item: the gap in its mean at equal raw scores, in its SDs.
+        mh_p_value, mh_matched, mh_class
+            Their test, the members of the group behind it, and ETS's class "A", "B" or "C".
 
     Examples
     --------
@@ -108,6 +116,7 @@ def dif(
         _check_count(groups.labels, by, study.cohort.name)
         base = groups.reference(reference)
         table, _ = compare_items(study, groups, base, on_all=True)
+        table = table.merge(mantel_haenszel(study, groups, base))
     if apart := table["group"].values[table["shift"].isnull().all("item")].tolist():
         log.warning(
             'Not compared, since they share under %d items on every trait with "%s": %s.',
@@ -174,11 +183,12 @@ def dif_text(table: xr.Dataset) -> str:
         f"or slopes in a ratio of {STEEPER}, at a false discovery rate of {LEVEL:.0%}. "
         "A positive shift is harder for the group."
     )
+    classes = wrapped(classes_text(table))
     if not len(flagged):
-        return head
+        return f"{head}\n\n{classes}"
     shown = flagged[:_MOST_SHOWN]
     shown = shown.assign(item=shown["item"].map(printable), group=shown["group"].map(printable))
     lines = [head, shown.to_string(index=False, float_format="{:.2f}".format)]
     if len(flagged) > _MOST_SHOWN:
         lines.append(f"--csv lists all {len(flagged):,}.")
-    return "\n".join(lines)
+    return "\n".join([*lines, "", classes])

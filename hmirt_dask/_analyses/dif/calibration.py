@@ -57,6 +57,7 @@ class FittedItems:
     shares    (item, first-level trait) each trait's part in x; they sum to 1.
     slope     (item,) of η on x.
     prior_sd  (item, 2) of u and v.
+    unit      (trait,) the population's SD on the fit's own scale.
     """
 
     def __init__(self, fit: xr.DataTree) -> None:
@@ -66,6 +67,14 @@ class FittedItems:
         self.axes, self.slope = item_variables(self.design, self.values)
         self.shares = self.axes**2 / np.square(self.axes).sum(axis=1, keepdims=True)
         self.prior_sd = np.maximum(np.abs(self.slope), 1)[:, None] * _PRIOR_SD
+        self.unit = draws.unit
+
+    @property
+    def linking_terms(self) -> np.ndarray:
+        """(item, 2, 2 × first-level trait) u and v for a change in each origin and log unit."""
+        none = np.zeros_like(self.axes)
+        terms = np.stack([np.hstack([self.axes, none]), np.hstack([none, self.shares])], axis=1)
+        return terms * self.slope[:, None, None]
 
 
 class GroupSample(NamedTuple):
@@ -346,9 +355,7 @@ def _placed(items: FittedItems, at: GroupParameters, sums: ItemStatistics) -> Gr
 
 def _recentred(items: FittedItems, at: GroupParameters, sums: ItemStatistics) -> GroupParameters:
     """The same curves, with what all the changes have in common moved into the means and SDs."""
-    none = np.zeros_like(items.axes)
-    terms = np.stack([np.hstack([items.axes, none]), np.hstack([none, items.shares])], axis=1)
-    terms *= items.slope[:, None, None]
+    terms = items.linking_terms
     weighted = (sums.information @ terms).reshape(at.change.size, -1).T
     normal = weighted @ terms.reshape(weighted.T.shape) + _RECENTRING * np.eye(len(weighted))
     origin, log_unit = np.split(np.linalg.solve(normal, weighted @ at.change.ravel()), 2)

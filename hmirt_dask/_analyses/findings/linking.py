@@ -126,6 +126,23 @@ class Drift(NamedTuple):
     flag: str
 
 
+class LinkingError(NamedTuple):
+    """How far a trait's `mean` and `sd` would move with other fixed items than its `anchors`.
+
+    They are standard errors on the fit's scale, or None where the anchors cannot tell.
+    """
+
+    trait: str
+    anchors: int
+    mean: float | None
+    sd: float | None
+
+
+def linking_errors(fit: xr.DataTree) -> list[LinkingError]:
+    """From the fit's attribute of that name. A fit from release 0.2.0 or earlier has none."""
+    return [LinkingError(**entry) for entry in fit.attrs.get("linking_errors", ())]
+
+
 def drifted(fit: xr.DataTree) -> list[Drift]:
     """From the fit's attribute `drift`, the largest shift first."""
     found = [Drift(**entry) for entry in fit.attrs.get("drift", ())]

@@ -1,4 +1,4 @@
-"""Classical statistics: proportion correct, item-rest correlation, raw scores and distractors.
+"""Classical statistics: proportion correct, item-rest correlations, alpha, raw scores, distractors.
 
 An answer's *rest* is the share of the points that its subject gained on the other items of the
 trait, of those that they answered. On whole sheets it correlates just as their sum does, and it
@@ -13,14 +13,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.stats import norm
 
 from hmirt_dask._model.binding import category_counts
 from hmirt_dask._model.design import Design
-from hmirt_dask._model.responses import SparseResponses
+from hmirt_dask._model.responses import Responses, SparseResponses
 from hmirt_dask._progress import progress
 from hmirt_dask._readers.enem.sheets import BANDS, MOMENTS, option_sums
 from hmirt_dask._readers.table.options import ImportSettings
 from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.scores import items_under
 
 _MOST_RAW = 100_000
 """Subjects whose raw scores are kept, for a figure and a table."""
@@ -65,6 +67,8 @@ class Classical:
     answered, mean, proportion  (item,) of the whole cohort. The mean is of points, and the
                                 proportion is its share of the way from the fewest to the most.
     item_rest                   (item,)
+    biserial                    (item,) that correlation for a normal variable behind the item. For
+                                a graded one it is the polyserial, by Olsson's quick estimate.
     in_steps                    Whether any item counts by steps, as `_WIDEST_STEP` has it.
     options                     The `option_analysis` of the keyed items. `BLANK` is an option too.
     """
@@ -84,7 +88,8 @@ class Classical:
                 advance(done)
         self.sampled = len(rows)
         self.raw = RawScores(*map(np.concatenate, zip(*kept, strict=True)))
-        self.in_steps = totals.in_steps
+        points = totals.points
+        self.in_steps = points.in_steps
         self.options = option_analysis(
             [*enem_options(cohort), *_table_options(cohort, design, totals)]
         )
@@ -93,12 +98,71 @@ class Classical:
         self.answered = counts.sum(axis=1)
         n, rest, rest_squares, x, x_squares, products = totals.sums
         with np.errstate(invalid="ignore", divide="ignore"):
-            gained = (counts * totals.gain).sum(axis=1) / self.answered
+            gained = points.mean_gain(counts)
             variances = (x_squares - x * x / n) * (rest_squares - rest * rest / n)
             sd = np.sqrt(np.where(variances > 1e-9, variances, np.nan))
             self.item_rest = (products - x * rest / n) / sd
-        self.mean = totals.least + gained
-        self.proportion = gained / totals.range
+            below = (counts.cumsum(axis=1)[:, :-1] / self.answered[:, None]).clip(0, 1)
+            density = (norm.pdf(norm.ppf(below)) * np.diff(points.gain)).sum(axis=1)
+            self.biserial = self.item_rest * np.sqrt(x_squares / n - (x / n) ** 2) / density
+        self.mean = points.least + gained
+        self.proportion = gained / points.range
+
+
+class _ItemPoints:
+    """The points of raw scores on some traits, whose items are `members` (item, trait).
+
+    gain     (item, category) points above the item's `least`, up to its `range`.
+    weights  (item, trait) what one of them counts.
+    """
+
+    def __init__(self, design: Design, members: np.ndarray) -> None:
+        width = design.categories.max()
+        self.codes = np.array([own + own[-1:] * (width - len(own)) for own in design.codes], float)
+        self.gain = np.abs(self.codes - self.codes[:, :1])
+        self.least = self.codes.min(axis=1)
+        self.range = self.gain[:, -1]
+        step = np.where(design.has_cut, np.diff(self.gain), np.inf).min(axis=1)
+        wide = step > _WIDEST_STEP
+        scaled = wide[:, None] & members & members[~wide].any(axis=0)
+        self.weights = np.where(scaled, 1 / step[:, None], members)
+        self.in_steps = bool(scaled.any())
+
+    def mean_gain(self, counts: np.ndarray) -> np.ndarray:
+        """(item,) from (item, category) counts."""
+        return np.asarray((counts * self.gain).sum(axis=1) / counts.sum(axis=1))
+
+
+def cronbach_alpha(cohort: Cohort, design: Design, responses: Responses) -> np.ndarray:
+    """(trait,) of the raw score on its items, or on all below it, from some of a cohort.
+
+    A sheet of k answers has the sum S of their deviations from the items' means, and the sum Q of
+    the squares of those. Alpha is Σ k / (k - 1) (S² - Q) over Σ S². On whole sheets that is the
+    usual formula. With booklets it is the mean of their alphas, weighted by their variance.
+    """
+    members = items_under(design)
+    points = _ItemPoints(design, members.T)
+    weights = sparse.csr_array(points.weights)
+    shared, total = np.zeros((2, len(members)))
+    with np.errstate(invalid="ignore"):
+        mean = points.mean_gain(category_counts(design, cohort.observed))
+        for start, stop in _runs(responses):
+            block = responses.between(start, stop)
+            k = block.count_by(members)
+            sheets = block.sparse()
+            deviation = points.gain[sheets.items, sheets.categories] - mean[sheets.items]
+            sums = (sheets.matrix(deviation) @ weights).toarray()
+            squares = (sheets.matrix(deviation**2) @ weights**2).toarray()
+            shared += (k / (k - 1).clip(1) * (sums**2 - squares)).sum(axis=0, where=k > 1)
+            total += (sums**2).sum(axis=0, where=k > 1)
+        return np.asarray(shared / total)
+
+
+def _runs(responses: Responses) -> Iterator[tuple[int, int]]:
+    """Of subjects, with about `_AT_ONCE` answers each."""
+    before = np.cumsum(responses.lengths) - responses.lengths
+    breaks = np.flatnonzero(np.diff(before // _AT_ONCE, prepend=-1))
+    return pairwise([*breaks.tolist(), len(responses)])
 
 
 def _blocks(
@@ -111,9 +175,7 @@ def _blocks(
         options = None
         if cohort.options:
             options = cohort.chosen(int(own[0]), int(own[-1]) + 1).take(own - own[0])
-        before = np.cumsum(responses.lengths) - responses.lengths
-        breaks = np.flatnonzero(np.diff(before // _AT_ONCE, prepend=-1))
-        for start, stop in pairwise([*breaks.tolist(), len(own)]):
+        for start, stop in _runs(responses):
             chosen = None if options is None else options.between(start, stop).sparse()
             yield own[start:stop], responses.between(start, stop).sparse(), chosen
 
@@ -121,27 +183,15 @@ def _blocks(
 class _RestScoreSums:
     """Each item's sums for its correlation with the rest, over blocks of sheets.
 
-    gain    (item, category) points above the item's `least`, up to its `range`.
     sums    (6, item) of 1, the rest, its square, the gain, its square, and their product.
     chosen  The `option_sums` of the cohort's keyed items, one after another.
     """
 
     def __init__(self, cohort: Cohort, design: Design, home: np.ndarray) -> None:
-        codes = np.array(
-            [own + own[-1:] * (design.has_cut.shape[1] + 1 - len(own)) for own in design.codes],
-            float,
-        )
-        self.gain = np.abs(codes - codes[:, :1])
-        self.least = codes.min(axis=1)
-        self.range = self.gain[:, -1]
-        step = np.where(design.has_cut, np.diff(self.gain), np.inf).min(axis=1)
-        wide = step > _WIDEST_STEP
-        scaled = wide[:, None] & design.loads & design.loads[~wide].any(axis=0)
-        weights = np.where(scaled, 1 / step[:, None], design.loads)
-        self.in_steps = bool(scaled.any())
-        self._weights = sparse.csr_array(weights)
+        self.points = points = _ItemPoints(design, design.loads)
+        self._weights = sparse.csr_array(points.weights)
         self._home = home
-        self._weight = weights[np.arange(len(home)), home]
+        self._weight = points.weights[np.arange(len(home)), home]
         self.sums = np.zeros((6, len(home)))
 
         place = {item: i for i, item in enumerate(design.items)}
@@ -149,18 +199,18 @@ class _RestScoreSums:
         self._first = np.cumsum([0, *(len(own.labels) for own in cohort.options.values())])
         right = np.array([x for own in cohort.options.values() for x in own.right], bool)
         item = self._fitted.repeat(np.diff(self._first))
-        is_reversed = codes[item, 0] > codes[item, 1]
-        self._option_gain = np.where(right != is_reversed, self.range[item], 0.0)
+        is_reversed = points.codes[item, 0] > points.codes[item, 1]
+        self._option_gain = np.where(right != is_reversed, points.range[item], 0.0)
         self.chosen = np.zeros((len(right), MOMENTS + BANDS))
 
     def add(self, sheets: SparseResponses, options: SparseResponses | None) -> list[np.ndarray]:
         """Returns the sheets' points, least and most, as in `RawScores`."""
         items = sheets.items
-        x = self.gain[items, sheets.categories]
-        offered = self.range[items]
+        x = self.points.gain[items, sheets.categories]
+        offered = self.points.range[items]
         gained, possible, least = (
             (sheets.matrix(values) @ self._weights).toarray()
-            for values in (x, offered, self.least[items])
+            for values in (x, offered, self.points.least[items])
         )
         at = (sheets.rows, self._home[items])
         weight = self._weight[items]
@@ -180,9 +230,10 @@ class _RestScoreSums:
         rows = options.rows
         option = self._first[options.items] + options.categories
         at = (rows, self._home[item])
+        offered = self.points.range[item]
         rest, known = _share(
             np.where(item < 0, gained.sum(axis=1)[rows], gained[at] - self._option_gain[option]),
-            np.where(item < 0, possible.sum(axis=1)[rows], possible[at] - self.range[item]),
+            np.where(item < 0, possible.sum(axis=1)[rows], possible[at] - offered),
         )
         self.chosen += option_sums(option[known], rest[known], len(self.chosen))
 
