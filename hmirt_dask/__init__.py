@@ -16,7 +16,7 @@ _HOMES = {
     "compare": "_analyses.checks",
     "conversion": "_results.tables",
     "dif": "_analyses.dif",
-    "estimate": "_analyses.estimates",
+    "estimate": "_results.estimates",
     "export": "_results.export",
     "fit": "_fit",
     "import_enem": "_readers.enem.importing",
@@ -46,7 +46,6 @@ if TYPE_CHECKING:
     from hmirt_dask._analyses.checks import structure as structure
     from hmirt_dask._analyses.checks import trait_fit as trait_fit
     from hmirt_dask._analyses.dif import dif as dif
-    from hmirt_dask._analyses.estimates import estimate as estimate
     from hmirt_dask._analyses.scores import score as score
     from hmirt_dask._fit import fit as fit
     from hmirt_dask._model.model import Model as Model
@@ -56,6 +55,7 @@ if TYPE_CHECKING:
     from hmirt_dask._readers.enem.scoring import score_enem as score_enem
     from hmirt_dask._readers.simulate import simulate as simulate
     from hmirt_dask._readers.table import import_table as import_table
+    from hmirt_dask._results.estimates import estimate as estimate
     from hmirt_dask._results.export import export as export
     from hmirt_dask._results.opened import open_fit as open_fit
     from hmirt_dask._results.report import report as report

@@ -1,5 +1,6 @@
-"""A cohort's subjects by group, with their sampling weights, for `dif` and `estimate`."""
+"""A cohort's subjects by group, with their sampling weights, for `dif`, `estimate` and `skills`."""
 
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -7,12 +8,13 @@ import pandas as pd
 
 from hmirt_dask._analyses.findings.influence import WeightSummary, counts_warning
 from hmirt_dask._analyses.study import Chunk, Study
-from hmirt_dask._errors import log, some
-from hmirt_dask._model.values import NameMatcher
+from hmirt_dask._errors import InputError, log, some
+from hmirt_dask._model.values import NameMatcher, sequence
 from hmirt_dask._store.background import Column, place_of, sorted_labels, spans
 
 _VERY_UNEVEN = 10.0
 """Subjects for each effective one, from which weights get a warning. Surveys stay below it."""
+_JOINT = " / "
 
 
 class Members(NamedTuple):
@@ -21,6 +23,50 @@ class Members(NamedTuple):
     row: np.ndarray
     group: np.ndarray
     weight: np.ndarray
+
+
+class CrossedColumns:
+    """Several columns that are read as one `Column` of labels, such as "SC / F".
+
+    parts  Each label that has been read, as the columns' own.
+    """
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self.columns = columns
+        self.name = _JOINT.join(column.name for column in columns)
+        self.parts: dict[str, tuple[str, ...]] = {}
+
+    def labels(self, start: int, stop: int) -> tuple[np.ndarray, list[str]]:
+        places, cells = self._cells(start, stop)
+        labels = [_JOINT.join(cell) for cell in cells]
+        for label, cell in zip(labels, cells, strict=True):
+            if (other := self.parts.setdefault(label, cell)) != cell:
+                raise InputError(
+                    f'--by: the groups {other} and {cell} would both be called "{label}". '
+                    "Change one of these values."
+                )
+        return places, labels
+
+    def codes(self, start: int, stop: int, known: pd.Index) -> np.ndarray:
+        places, cells = self._cells(start, stop)
+        return known.get_indexer(pd.Index(map(_JOINT.join, cells), dtype=object))[places]
+
+    def in_order(self, labels: Iterable[str]) -> list[str]:
+        """By the first column, and within each of its values by the next."""
+        ranks = [
+            {value: k for k, value in enumerate(sorted_labels(values))}
+            for values in zip(*self.parts.values(), strict=True)
+        ]
+        return sorted(labels, key=lambda label: [*map(dict.get, ranks, self.parts[label])])
+
+    def _cells(self, start: int, stop: int) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+        places = np.zeros(stop - start, np.int64)
+        cells: list[tuple[str, ...]] = [()]
+        for column in self.columns:
+            own, labels = column.labels(start, stop)
+            places, pairs = pd.factorize(places * len(labels) + own)
+            cells = [(*cells[k // len(labels)], labels[k % len(labels)]) for k in pairs.tolist()]
+        return places, cells
 
 
 class Groups:
@@ -32,7 +78,12 @@ class Groups:
     """
 
     def __init__(
-        self, study: Study, by: Column | None, weight: Column | None, *, keep_empty: bool = False
+        self,
+        study: Study,
+        by: Column | CrossedColumns | None,
+        weight: Column | None,
+        *,
+        keep_empty: bool = False,
     ) -> None:
         self.by = by
         self.weight = weight
@@ -46,7 +97,8 @@ class Groups:
                 pd.DataFrame({k: np.bincount(places, x) for k, x in terms.items()}, labels)
             )
         sums = pd.concat(parts).groupby(level=0).sum()
-        self.labels = sorted_labels(sums.index if keep_empty else sums.index[sums["size"] > 0])
+        in_order = by.in_order if isinstance(by, CrossedColumns) else sorted_labels
+        self.labels = in_order(sums.index if keep_empty else sums.index[sums["size"] > 0])
         self._index = pd.Index(self.labels, dtype=object)
         sums = sums.loc[self._index]
         self.sizes = sums["size"].to_numpy(np.int64)
@@ -55,7 +107,12 @@ class Groups:
 
     @classmethod
     def named(
-        cls, study: Study, by: str | None, weight: str | None, *, keep_empty: bool = False
+        cls,
+        study: Study,
+        by: str | Sequence[str] | None,
+        weight: str | None,
+        *,
+        keep_empty: bool = False,
     ) -> Self:
         """As a user's options name them. The weights are by default those of the fit."""
         cohort = study.cohort
@@ -65,11 +122,12 @@ class Groups:
                 weight = fitted
             else:
                 log.warning('The data lack the fit\'s weights, "%s": all count alike.', fitted)
-        column = None if by is None else Column(cohort, by, "--by")
+        columns = [Column(cohort, name, "--by") for name in sequence(() if by is None else by)]
+        column = CrossedColumns(columns) if columns[1:] else next(iter(columns), None)
         weights = None if weight is None else Column(cohort, weight, "--weight")
         groups = cls(study, column, weights, keep_empty=keep_empty)
         if weights:
-            groups._warn(WeightSummary.of(weights, study.design, [column.name] if column else []))
+            groups._warn(WeightSummary.of(weights, study.design, [each.name for each in columns]))
         return groups
 
     @classmethod
@@ -79,17 +137,33 @@ class Groups:
         return cls(study, *(Column(study.cohort, n, "[population]") if n else None for n in names))
 
     def reference(self, label: object) -> int:
-        """The number of the group that a user names; by default the first."""
+        """The number of the group that a user names; by default the first.
+
+        A group of crossed columns may be named by a value for each.
+        """
         if label is None or self.by is None:
             return 0
-        return place_of(str(label), self.labels, "--reference", self.by.name)
+        joined = _JOINT.join(map(str, sequence(label)))
+        return place_of(joined, self.labels, "--reference", self.by.name)
+
+    def columns(self, group: np.ndarray) -> dict[str, np.ndarray]:
+        """For a table's rows, the value of each crossed column. The `group` -1 is everyone."""
+        if not isinstance(self.by, CrossedColumns):
+            return {}
+        parts = [self.by.parts[label] for label in self.labels]
+        cells = np.array([*parts, [""] * len(self.by.columns)], object)
+        return {f"by_{each.name}": cells[group, k] for k, each in enumerate(self.by.columns)}
+
+    def leave_out(self, groups: np.ndarray) -> None:
+        """From now on, the `groups` (a mask) have no members."""
+        self.sizes = np.where(groups, 0, self.sizes)
 
     def members(self, chunk: Chunk, rates: np.ndarray | None = None) -> Members:
         """All of a chunk who count, or a sample at the (group,) `rates`."""
         start, stop = chunk.start, chunk.stop
         group = self.by.codes(start, stop, self._index) if self.by else np.zeros(stop - start, int)
         weight = self._weights(start, stop)
-        chosen = weight > 0
+        chosen = (weight > 0) & (self.sizes[group] > 0)
         if rates is not None:
             # Each subject has one number, so a higher rate only adds to a sample.
             random = np.random.Generator(np.random.PCG64(self._seed).advance(start))

@@ -1,5 +1,6 @@
 """The commands that give results, as tables or as files."""
 
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -121,36 +122,66 @@ def dif_command(fit: str, data: str | None, **options: Any) -> None:
     wrote("the shift of every item in every group", options["csv"])
 
 
+def _survey_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The groups, and how they were sampled."""
+    options = [
+        click.option(
+            "--by",
+            multiple=True,
+            metavar="COLUMN",
+            help="Also describe each group of this column. Repeat it to cross columns.",
+        ),
+        click.option(
+            "--least",
+            type=click.IntRange(min=0),
+            metavar="N",
+            help="Withhold results that rest on fewer subjects.",
+        ),
+        click.option("--weight", metavar="COLUMN", help="Sampling weights.  [default: the fit's]"),
+        click.option("--jackknife", nargs=2, metavar="ZONE HALF", help="A jackknife's columns."),
+        click.option("--replicates", metavar="PATTERN", help="The columns of replicate weights."),
+        click.option("--fay", type=float, metavar="FACTOR", help="Their Fay's factor, as 0.5."),
+        click.option("--cluster", metavar="COLUMN", help="The clusters that were sampled."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
 @click.command("estimate", short_help="Estimate groups' means and gaps, with standard errors.")
 @click.argument("fit", metavar="FIT.zarr")
 @click.argument("data", metavar="[COHORT.zarr|TABLE]", required=False)
-@click.option("--by", metavar="COLUMN", help="Also describe each group of this column.")
+@_survey_options
 @click.option(
-    "--reference", metavar="VALUE", help="The group that differences are from.  [default: first]"
+    "--reference",
+    multiple=True,
+    metavar="VALUE",
+    help="The group that differences are from, with a value for each --by.  [default: the first, "
+    "or the largest if the first is tiny or withheld]",
 )
-@click.option("--weight", metavar="COLUMN", help="Sampling weights.  [default: the fit's]")
-@click.option("--jackknife", nargs=2, metavar="ZONE HALF", help="The columns of a jackknife.")
-@click.option("--replicates", metavar="PATTERN", help="The columns of replicate weights.")
-@click.option("--fay", type=float, metavar="FACTOR", help="Fay's factor of those, such as 0.5.")
-@click.option("--cluster", metavar="COLUMN", help="The clusters that were sampled.")
 @click.option(
     "--cut", type=float, multiple=True, metavar="VALUE", help="Add the share above it. Repeatable."
 )
-@click.option("--scale", metavar="MEAN/SD", help="Report MEAN + SD × θ, such as 500/100.")
+@click.option(
+    "--scale",
+    metavar="MEAN/SD|enem",
+    help="Report MEAN + SD × θ, such as 500/100. Only enem is the scale of INEP's scores.",
+)
 @click.option("--csv", metavar="FILE", help="Write every estimate to this file.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 @engine_options
 @table_options
-def estimate_command(fit: str, data: str | None, **options: Any) -> None:
+def estimate_command(fit: str, data: str | None, reference: tuple[str], **options: Any) -> None:
     """Estimate means, SDs, percentiles, shares and gaps of groups, with standard errors.
 
     The groups need not have been in the model. Give the table after the fit if the fit's cohort
-    does not carry the columns.
+    does not carry the columns. For results by skill, see `hmirt skills`.
     """
-    from hmirt_dask._analyses.estimates import estimate, estimate_text
+    from hmirt_dask._results.estimates import estimate, estimate_text
 
-    click.echo(estimate_text(estimate(fit, data, **options), in_a_file=bool(options["csv"])))
-    wrote("every group's estimates and percentiles", options["csv"])
+    result = estimate(fit, data, reference=reference or None, **options)
+    click.echo(estimate_text(result, in_a_file=bool(options["csv"])))
+    wrote("the groups' estimates and percentiles", options["csv"])
 
 
 def _scale(

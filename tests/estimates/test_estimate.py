@@ -148,7 +148,7 @@ def test_a_small_fits_items_add_error_to_another_cohort_but_not_to_its_own():
 def test_groups_with_nothing_to_measure_are_named(fit, survey, caplog):
     data = survey.assign(w=survey["zone"].clip(upper=1))
     data.loc[data["zone"] == 3, "q0":"q9"] = 0
-    found = rows(fit, data, by="zone", weight="w")
+    found = rows(fit, data, by="zone", weight="w", reference=0)
     assert "coded as wrong answers: 3." in caplog.text
     assert 'Nobody in "0" counts' in caplog.text
     assert found["estimate"].xs("difference", level="statistic").isna().all()

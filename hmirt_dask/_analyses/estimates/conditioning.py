@@ -6,13 +6,16 @@ gradient of a subject's log-likelihood in the offsets.
 
 A *table* of statistics is (group, trait, statistic): the mean, the SD, the percentiles, and the
 shares above the cuts. A subject's *residuals* say how far their posterior lies from each value in
-the table, which is right when they average to 0.
+the table, which is right when they average to 0. If the reported scale is curved, the mean and the
+SD are those on the curve. The percentiles and the cuts stay in θ, since a curve keeps the ranks.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 
 from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.scores.draws import Draws, thinned
@@ -31,6 +34,7 @@ from hmirt_dask._model.regression import (
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import plain
 from hmirt_dask._posterior.ep import Propagation
+from hmirt_dask._posterior.ep.posterior import SiteBatch
 from hmirt_dask._simd import special
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.trace import LANES
@@ -45,7 +49,10 @@ MEAN, SD = 0, 1
 PERCENTILES = slice(2, len(NAMES))
 SHARES = slice(len(NAMES), None)
 DENSITY_AT_0 = (2 * np.pi) ** -0.5
+CURVE_NODES = np.linspace(-8, 8, 1025)
 
+_HERMITE = np.array(hermegauss(7))
+"""Nodes and weights. What they miss of a curve's corners averages out over a few subjects."""
 _LEAST_SKEWNESS = 1e-3
 _ENOUGH = 30
 """Subjects. The offset of a trait that fewer took would mostly add noise to its parent's."""
@@ -126,6 +133,10 @@ class GroupedSubjects(NamedTuple):
     def take(self, rows: np.ndarray) -> "GroupedSubjects":
         return GroupedSubjects(self.responses.take(rows), *(array[rows] for array in self[1:]))
 
+    def between(self, start: int, stop: int) -> "GroupedSubjects":
+        arrays = (array[start:stop] for array in self[1:])
+        return GroupedSubjects(self.responses.between(start, min(stop, len(self.row))), *arrays)
+
     def as_one(self) -> Self:
         return self._replace(group=np.zeros_like(self.group))
 
@@ -141,8 +152,11 @@ class GroupedSubjects(NamedTuple):
 class Measurement:
     """What measures the groups: the items at the `centre` of their draws, and the fit's population.
 
-    `cuts` (cut, trait) are the cut scores. The integrator is EP, which is exact for one trait,
-    smooth in the prior, and far faster than quadrature over several.
+    The integrator is EP, which is exact for one trait, smooth in the prior, and far faster than
+    quadrature over several.
+
+    cuts    (cut, trait) the cut scores.
+    curves  (trait, node) a curved scale at `CURVE_NODES`, with about θ's mean and SD.
     """
 
     design: Design
@@ -150,6 +164,7 @@ class Measurement:
     integrator: Propagation
     population: FittedPopulation
     cuts: np.ndarray
+    curves: np.ndarray | None = None
 
     def read(self, groups: Groups, rates: np.ndarray | None, chunk: Chunk) -> GroupedSubjects:
         """Those with a weight. With `rates` (group,), a sample weighted to stand for them all."""
@@ -167,13 +182,21 @@ class Measurement:
 
 
 class ShiftedLognormals:
-    """Posteriors with three given moments, as in `_store/scores.py`: (trait, subject) float32."""
+    """Posteriors with three given moments, as in `_store/scores.py`: (trait, subject) float32.
 
-    def __init__(self, mean: np.ndarray, variance: np.ndarray, third: np.ndarray) -> None:
+    reported  (2, trait, subject) their means and variances on the `curves`, if there are any.
+    """
+
+    def __init__(self, moments: np.ndarray, curves: np.ndarray | None) -> None:
+        mean, variance, third = moments
         self.mean = mean
         self.variance = variance
         sd = np.sqrt(variance.clip(1e-12))
         skewness = third / sd / sd / sd
+        self.reported = moments[:2]
+        if curves is not None:
+            self.reported = np.empty_like(moments[:2])
+            _curved_moments(curves, CURVE_NODES, _HERMITE, mean, sd, skewness, self.reported)
         skewness = np.copysign(np.abs(skewness).clip(_LEAST_SKEWNESS), skewness)
         variation = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)  # Solves skewness = v³ + 3v.
         self._sigma = _padded(np.copysign(np.sqrt(np.log1p(variation * variation)), variation), 1)
@@ -192,8 +215,9 @@ class ShiftedLognormals:
         """Those from each subject's `own` values, both (statistic, trait, subject), and the
         densities at the percentiles. `cuts` is (cut, trait)."""
         residuals = np.empty_like(own)
-        residuals[MEAN] = self.mean - own[MEAN]
-        residuals[SD] = ((self.variance + residuals[MEAN] ** 2) / own[SD] - own[SD]) / 2
+        mean, variance = self.reported
+        residuals[MEAN] = mean - own[MEAN]
+        residuals[SD] = ((variance + residuals[MEAN] ** 2) / own[SD] - own[SD]) / 2
         below, density = self.at(own[PERCENTILES])
         residuals[PERCENTILES] = LEVELS.astype("f4")[:, None, None] - below
         residuals[SHARES] = 1 - self.at(cuts.astype("f4")[..., None])[0] - own[SHARES]
@@ -221,6 +245,35 @@ def _distribution(rate: np.ndarray, sigma: np.ndarray, x: np.ndarray, density: n
             slope = load(rate, j) / (own * (1.0 + stretch))
             store(x[k], j, special.ndtr(z))
             store(density[k], j, special.exp(z * z * -0.5) * slope * DENSITY_AT_0)
+
+
+@kernel
+def _curved_moments(
+    curves: np.ndarray,
+    nodes: np.ndarray,
+    hermite: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    skewness: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """By Gauss-Hermite quadrature, with its nodes skewed as by Cornish and Fisher."""
+    per_unit = 1 / (nodes[1] - nodes[0])
+    for t in range(len(mean)):
+        for j in range(mean.shape[1]):
+            bend = min(max(skewness[t, j] / 6, -0.3), 0.3)
+            width = sd[t, j] / np.sqrt(1 + 2 * bend * bend)
+            first = second = 0.0
+            for k in range(hermite.shape[1]):
+                z = hermite[0, k]
+                theta = mean[t, j] + width * (z + bend * (z * z - 1))
+                place = min(max((theta - nodes[0]) * per_unit, 0.0), len(nodes) - 1.001)
+                left = int(place)
+                value = curves[t, left] + (place - left) * (curves[t, left + 1] - curves[t, left])
+                first += hermite[1, k] * DENSITY_AT_0 * value
+                second += hermite[1, k] * DENSITY_AT_0 * value * value
+            out[0, t, j] = first
+            out[1, t, j] = max(second - first * first, 1e-6)
 
 
 class GroupSums(NamedTuple):
@@ -292,26 +345,34 @@ class Conditioning:
         self._answered = np.ascontiguousarray(subjects.answered.T)
         self.weights = self._answered * subjects.weight
         patterns, pattern = np.unique(counted[self._present], axis=0, return_inverse=True)
-        upward = [projections(measurement.design, measurement.centre.lam, p) for p in patterns]
+        upward = [projections(measurement.design, measurement.centre, p) for p in patterns]
         self._upward = np.array(upward)[pattern.ravel()]
-        self._batches = list(measurement.integrator.batches(subjects.responses))
+
+    @cached_property
+    def _batches(self) -> list[SiteBatch]:
+        return list(self.measurement.integrator.batches(self.subjects.responses))
+
+    def placement(self, nudge: np.ndarray | float = 0.0) -> Placement:
+        """The subjects' priors. `nudge` (offset,) is added for every group."""
+        unit = self.measurement.population.unit
+        own = (self._offsets[self._present] + nudge).reshape(len(self._present), 2, -1)
+        shift, log_stretch = np.einsum("gkf,gkft->kgt", own, self._upward)
+        mean = self.subjects.mean + (shift * unit).repeat(self._lengths, axis=0)
+        sd = self.subjects.sd * np.exp(log_stretch).repeat(self._lengths, axis=0)
+        return Placement(mean, sd)
 
     def posteriors(
         self, nudge: np.ndarray | float = 0.0, items: Parameters | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The scores (offset, subject), and the three moments (3, trait, subject) as float32.
 
-        `nudge` (offset,) is added for every group, and `items` are another draw of them.
+        `items` are another draw of them.
         """
         measurement = self.measurement
         unit = measurement.population.unit
-        own = (self._offsets[self._present] + nudge).reshape(len(self._present), 2, -1)
-        shift, log_stretch = np.einsum("gkf,gkft->kgt", own, self._upward)
-        mean = self.subjects.mean + (shift * unit).repeat(self._lengths, axis=0)
-        sd = self.subjects.sd * np.exp(log_stretch).repeat(self._lengths, axis=0)
-        prior = Prior(Placement(mean, sd))
-        scores = np.empty((self._offsets.shape[1], len(mean)))
-        moments = np.empty((3, *mean.T.shape), np.float32)
+        prior = Prior(self.placement(nudge))
+        scores = np.empty((self._offsets.shape[1], len(self.subjects.row)))
+        moments = np.empty((3, *self._answered.shape), np.float32)
         for batch in self._batches:
             found = measurement.integrator.posterior(batch, items or measurement.centre, prior)
             by_mean, by_log_sd = found.prior_gradient()
@@ -323,8 +384,8 @@ class Conditioning:
         self, table: np.ndarray, scores: np.ndarray, moments: np.ndarray
     ) -> tuple[GroupSums, np.ndarray]:
         """With the subjects' residuals (statistic, trait, subject) from the `table`."""
-        cuts = self.measurement.cuts
-        residuals, density = ShiftedLognormals(*moments).residuals(self.own(table), cuts)
+        posteriors = ShiftedLognormals(moments, self.measurement.curves)
+        residuals, density = posteriors.residuals(self.own(table), self.measurement.cuts)
         w = self.subjects.weight
         by_trait = self.weights
         terms = w, w * w, self._answered, by_trait, by_trait * w, scores * w

@@ -8,7 +8,7 @@ coefficient D in some of them. The variance of Σ w x is a factor times the unit
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,6 @@ from hmirt_dask._analyses.estimates.conditioning import (
     PERCENTILES,
     SD,
     GroupedSubjects,
-    GroupSums,
     ratio,
 )
 from hmirt_dask._analyses.estimates.solution import NORMAL_DENSITIES, GroupSolution
@@ -32,6 +31,7 @@ from hmirt_dask._model.values import NameMatcher, plain
 from hmirt_dask._store.background import Column, absent, spans
 from hmirt_dask._store.cohort import Cohort
 
+INDEPENDENT = "independent subjects"
 LEAST_SEEN = 0.25
 """A design that shows less of a group's variance, as for one school, says nothing of its error."""
 
@@ -59,21 +59,51 @@ class UnitSums(NamedTuple):
 
     @classmethod
     def of(
-        cls, subjects: GroupedSubjects, influence: np.ndarray, keys: np.ndarray, d: np.ndarray
+        cls,
+        sampling: "SamplingDesign",
+        subjects: GroupedSubjects,
+        answered: np.ndarray,
+        influence: np.ndarray,
     ) -> "UnitSums":
-        """`keys` and `d` are (subject, entry): each one's cells, and their D there."""
+        """For `subjects` of one chunk. `answered` is (subject, trait), and `influence` is
+        (statistic, trait, subject)."""
+        units, d = sampling.entries(subjects.row, subjects.weight)
+        keys = subjects.group.astype(np.int64)[:, None] * sampling.units + units
         size, entries = d.shape
         key, cell = np.unique(keys.ravel(), return_inverse=True)
         join = sparse.csc_array((d.ravel(), cell, entries * np.arange(size + 1)), (len(key), size))
         sums = (join @ influence.reshape(-1, size).T).reshape(-1, *influence.shape[:2]).mT
         total, squares = (np.bincount(cell, d.ravel() ** power) for power in (1, 2))
-        return cls(key, sums, join @ subjects.answered, total, join @ subjects.weight, squares)
+        return cls(key, sums, join @ answered, total, join @ subjects.weight, squares)
 
     @classmethod
     def merged(cls, parts: list["UnitSums"]) -> "UnitSums":
         key, *arrays = map(np.concatenate, zip(*parts, strict=True))
         sums = [summed(key, x.reshape(len(x), -1))[1].reshape(-1, *x.shape[1:]) for x in arrays]
         return cls(np.unique(key), *sums)
+
+    def take(self, cells: np.ndarray) -> "UnitSums":
+        return UnitSums(*(array[cells] for array in self))
+
+
+def add_cells(cells: list[UnitSums], more: list[UnitSums]) -> None:
+    """Append, and merge when that may halve the memory."""
+    cells += more
+    if cells and sum(len(part.key) for part in cells) > 2 * len(cells[0].key):
+        cells[:] = [UnitSums.merged(cells)]
+
+
+class WeightSums(Protocol):
+    """Those of `GroupSums` that a design needs."""
+
+    @property
+    def total(self) -> np.ndarray: ...
+
+    @property
+    def total_squares(self) -> np.ndarray: ...
+
+    @property
+    def weight(self) -> np.ndarray: ...
 
 
 class _UnitColumn:
@@ -118,7 +148,7 @@ class ClusterDesign:
         sign = 2 * self._half(rows) - 1 if self._half else 1
         return self._unit(rows), sign * weight[:, None]
 
-    def factor(self, cells: UnitSums, sums: GroupSums) -> tuple[float, str]:
+    def factor(self, cells: UnitSums, sums: WeightSums) -> tuple[float, str]:
         """From the sums of everyone as one group. With it, the design in words."""
         words = "a jackknife of {:,} zones" if self._half else "{:,} clusters"
         return 1.0, words.format(self.units)
@@ -150,7 +180,7 @@ class ReplicateDesign:
         own = [column.weights(start, int(rows.max()) + 1)[rows - start] for column in self._columns]
         return np.arange(self.units)[None], np.column_stack(own) - weight[:, None]
 
-    def factor(self, cells: UnitSums, sums: GroupSums) -> tuple[float, str]:
+    def factor(self, cells: UnitSums, sums: WeightSums) -> tuple[float, str]:
         names = some([column.name for column in self._columns])
         size = 1 + cells.total.sum() / self.units / sums.total[0]
         spread = cells.squares.sum() / sums.total_squares[0]
@@ -173,6 +203,15 @@ class ReplicateDesign:
 SamplingDesign = ClusterDesign | ReplicateDesign
 
 
+def factor_of(
+    sampling: SamplingDesign | None, cells: list[UnitSums], sums: WeightSums
+) -> tuple[float, str]:
+    """The design's, if there is one."""
+    if sampling is None:
+        return 1.0, INDEPENDENT
+    return sampling.factor(UnitSums.merged(cells), sums)
+
+
 def normal_variances(sd: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """(trait, statistic) for one subject, seen exactly, from normals about 0 with these SDs."""
     above = ndtr(-cuts.T / sd[:, None])
@@ -193,6 +232,11 @@ def independent(solution: GroupSolution, squares: np.ndarray, usual: np.ndarray)
     own = ratio(squares, sums.weight**2) * scale
     of_offsets = (sensitivity @ solution.inverse_information()[:, None] * sensitivity).sum(axis=-1)
     expected = np.maximum(ratio(of_offsets * scale, sums.size), usual / subjects)
+    return leaning(own, expected, subjects)
+
+
+def leaning(own: np.ndarray, expected: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    """The variance of a mean, from the `own` of so many `subjects` about it, and one `expected`."""
     return (subjects * own + _PRIOR_SUBJECTS * expected) / (subjects - 1 + _PRIOR_SUBJECTS)
 
 
@@ -207,11 +251,12 @@ def unrelated(variance: np.ndarray, reference: int) -> np.ndarray:
 
 
 def by_design(
-    solution: GroupSolution,
+    sums: WeightSums,
     cells: UnitSums,
     influence: np.ndarray,
     alone: np.ndarray,
     *,
+    inverse_slopes: np.ndarray,
     units: int,
     factor: float,
     reference: int,
@@ -222,7 +267,6 @@ def by_design(
     estimate: (m - 1) / m for m equal clusters. The rest is made up for, at least as for subjects
     who were sampled `alone`.
     """
-    sums = solution.sums
     group, unit = np.divmod(cells.key, units)
 
     def by_group(by_cell: np.ndarray) -> np.ndarray:
@@ -232,7 +276,7 @@ def by_design(
 
     centre = ratio(influence, sums.weight)[group] * cells.answered[..., None]
     moves = ratio(cells.influence - centre, sums.weight[group])
-    moves *= np.sqrt(factor) * solution.inverse_slopes()[group]
+    moves *= np.sqrt(factor) * inverse_slopes[group]
     mean = ratio(cells.total, sums.total[group])
     lost = mean * (2 * cells.cross - mean * sums.total_squares[group])
     seen = ratio(by_group(cells.squares - lost), by_group(cells.squares)).clip(0, 1)
@@ -264,7 +308,7 @@ class ScaleChanges(NamedTuple):
 
 
 def from_items(
-    table: np.ndarray,
+    solution: GroupSolution,
     changes: Iterable[np.ndarray],
     scale: ScaleChanges,
     cuts: np.ndarray,
@@ -274,8 +318,9 @@ def from_items(
 
     Those of the `scale` are the sampling error of those who set it, which is counted already.
     """
+    table = solution.table
     mean = table[..., MEAN, None]
-    sd = table[..., SD, None]
+    sd = solution.spread[..., None]
     density = np.exp(-(((cuts.T - mean) / sd) ** 2) / 2) / (np.sqrt(2 * np.pi) * sd)
     places = table[..., : PERCENTILES.stop]
     by_origin = np.dstack([np.ones_like(places), density])
