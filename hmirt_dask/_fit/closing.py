@@ -20,7 +20,7 @@ from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.graph import TraitStructure
 from hmirt_dask._model.regression import CLUSTER_SUMS, ClusterPosterior, cluster_posterior
-from hmirt_dask._posterior.quadrature import Grid
+from hmirt_dask._posterior.quadrature import Grid, obstacle
 from hmirt_dask._progress import progress
 from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store import checkpoint, location, scores
@@ -66,7 +66,8 @@ def close(
     kept_draws = range(0, writer.draws, options.theta_every) if options.theta_every else range(0)
     prepare_subjects(staging, setup.chains, kept_draws, setup.subjects, design.traits)
     if not SAMPLERS[setup.sampler].holds_traits:
-        grid = Grid(writer.attrs["grid"]["points"], writer.attrs["grid"]["half_width"])
+        used = writer.attrs["grid"]
+        grid = None if obstacle(design) else Grid(used["points"], used["half_width"])
         kept = draws_of(fit)[:, list(kept_draws)]
         length = CHUNK
         store = partial(_draw_traits, setup, cohort, staging, scoring, grid, kept, clusters)
@@ -150,7 +151,7 @@ def _draw_traits(
     cohort: Cohort,
     url: str,
     scored: str,
-    grid: Grid,
+    grid: Grid | None,
     kept: Parameters,
     clusters: ClusterPosterior | None,
     span: tuple[int, int],

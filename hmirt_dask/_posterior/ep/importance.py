@@ -157,7 +157,7 @@ def _weigh_one(
     at_mean = 0.0
     for entry in range(lists.starts[j], lists.starts[j + 1]):
         site = lists.site[entry]
-        centre = _project(model.loadings[site], proposal.mean[j], root, direction)
+        centre = project(model.loadings[site], proposal.mean[j], root, direction)
         half = 0.5 * proposal.precision[entry]
         gradient = proposal.shift[entry] - proposal.precision[entry] * centre
         at_mean += centre * (gradient + half * centre)
@@ -168,18 +168,18 @@ def _weigh_one(
             eta = room[: z.shape[1] - start]
             out = logs[start:]
             for p in range(0, len(eta), LANES):
-                d = _combined(direction, z, start + p)
+                d = combined(direction, z, start + p)
                 accumulate(out, p, d * (half * d - gradient))
                 store(eta, p, d + centre)
             if tabulated:
-                _add_interpolated(total, table.nodes, eta, out)
+                add_interpolated(total, table.nodes, eta, out)
             else:
-                _add_answer(model, lists.rows[lists.answer_starts[entry]], eta, out)
+                add_answer(model, lists.rows[lists.answer_starts[entry]], eta, out)
     return at_mean
 
 
 @inline
-def _project(
+def project(
     loadings: np.ndarray, mean: np.ndarray, root: np.ndarray, direction: np.ndarray
 ) -> float:
     """A site's η is the result plus `direction` @ z."""
@@ -195,7 +195,7 @@ def _project(
 
 
 @inline
-def _combined(direction: np.ndarray, z: np.ndarray, p: int) -> Lanes:
+def combined(direction: np.ndarray, z: np.ndarray, p: int) -> Lanes:
     """direction (trait,) @ z (trait, point), for the points from p."""
     value = broadcast(0.0)
     flat = z[0]
@@ -205,9 +205,7 @@ def _combined(direction: np.ndarray, z: np.ndarray, p: int) -> Lanes:
 
 
 @inline
-def _add_interpolated(
-    logs: np.ndarray, nodes: np.ndarray, eta: np.ndarray, out: np.ndarray
-) -> None:
+def add_interpolated(logs: np.ndarray, nodes: np.ndarray, eta: np.ndarray, out: np.ndarray) -> None:
     """Add `logs` at `eta` to `out`, by the cubic through four nodes; level beyond the grid."""
     lowest = nodes[0]
     last = float(len(nodes) - 1)
@@ -224,7 +222,7 @@ def _add_interpolated(
 
 
 @inline
-def _add_answer(model: SiteModel, row: int, eta: np.ndarray, out: np.ndarray) -> None:
+def add_answer(model: SiteModel, row: int, eta: np.ndarray, out: np.ndarray) -> None:
     """Add to `out` the log probability of one answer at `eta`."""
     i = model.item[row]
     curve = curve_of(model.items, i, model.values)
@@ -300,7 +298,7 @@ def weighted_moments(
                 direction[u] = roots[j, t, u]
             firsts = cubes = broadcast(0.0)
             for p in range(0, count, LANES):
-                x = _combined(direction, z, p)
+                x = combined(direction, z, p)
                 firsts += load(w, p) * x
                 store(centred[t], p, x)
             centre = reduce_sum(firsts)

@@ -13,7 +13,7 @@ import numpy as np
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.prior import STANDARD, Prior
 from hmirt_dask._posterior.ep.sites import NodeTable, SiteLists, SiteModel, item_sites
-from hmirt_dask._posterior.ep.updates import RATES, Approximation, Workspace, propagate
+from hmirt_dask._posterior.ep.updates import CONVERGED, RATES, Approximation, Workspace, propagate
 from hmirt_dask._posterior.moments import Key, correlated_normals, item_variables, skewed
 from hmirt_dask._simd.jit import kernel
 
@@ -114,7 +114,8 @@ class GaussianPosterior:
         for places, table in self.tables(subjects):
             work = Workspace.of(model, lists, table)
             some = lists.alike(subjects[places])
-            propagate(model, lists, table, self._placement, some, fewest, most, into, work)
+            limits = fewest, most, CONVERGED
+            propagate(model, lists, table, self._placement, some, *limits, into, work)
 
     def tables(self, subjects: np.ndarray) -> Iterator[tuple[np.ndarray, NodeTable]]:
         """Groups of places in `subjects` that share a grid, each with a table of their answers."""

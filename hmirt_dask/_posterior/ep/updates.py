@@ -48,12 +48,12 @@ CONVERGED = 0.08**2
 RATES = np.repeat([1.0, 0.6, 0.3], [5, 4, 12])
 """Of successive sweeps. Damping ends the swings that guessing can cause."""
 
-_ANSWERED, _PRECISION, _SHIFT, _SKEW, _CAVITY_MEAN, _CAVITY_VARIANCE, _LOG_MASS = range(7)
+ANSWERED, PRECISION, SHIFT, _SKEW, _CAVITY_MEAN, _CAVITY_VARIANCE, _LOG_MASS = range(7)
 """What a slot holds: the site, and of its last update the third cumulant over the variance cubed,
 the cavity and the tilted mass."""
 _LOWER, _UPPER, _FLOOR, _WEIGHT, _CATEGORY = range(5)
 """The answer in the slot of an item on several traits: `probit_interval`, and the category."""
-_LOG_PARTITION, _LOG_EVIDENCE, _CHANGE, _NARROWEST, _FURTHEST = range(5)
+_LOG_PARTITION, LOG_EVIDENCE, _CHANGE, _NARROWEST, _FURTHEST = range(5)
 
 
 class Approximation(NamedTuple):
@@ -86,12 +86,13 @@ class Approximation(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Room for one vector of subjects. All but `site`, `item`, `loads` and `total` have lanes last.
+    """Room for one vector of subjects. Lanes come last, wherever they differ.
 
     site, item      (slot,) any one lane's. The item is that of a site on several traits.
     loadings        (slot, first-level trait, lane); `loads` is where any lane's is not 0.
     entry           (slot, lane) or -1; `cursor` (lane,) is each one's next.
     log_likelihood  (slot, node, lane) of the tabulated sites; `total` (node,) is one lane's.
+    window          (slot, 2) the first of their nodes, and the one after the last.
     covariance      Its lower triangle.
     along           (trait, lane) the covariance of θ with one site's η.
     results         The last five of `Approximation`.
@@ -107,6 +108,7 @@ class Workspace(NamedTuple):
     answers: np.ndarray
     log_likelihood: np.ndarray
     total: np.ndarray
+    window: np.ndarray
     mean: np.ndarray
     covariance: np.ndarray
     third: np.ndarray
@@ -129,6 +131,7 @@ class Workspace(NamedTuple):
             answers=aligned((slots, _CATEGORY + 1, LANES)),
             log_likelihood=aligned((first, len(table.nodes), LANES)),
             total=aligned(table.logs.shape[1:]),
+            window=np.tile([0, len(table.nodes)], (first, 1)),
             mean=aligned((width, LANES), np.float64),
             covariance=aligned((width, width, LANES), np.float64),
             third=aligned((width, LANES), np.float64),
@@ -146,10 +149,11 @@ def propagate(
     subjects: np.ndarray,
     fewest: int,
     most: int,
+    tolerance: float,
     found: Approximation,
     work: Workspace,
 ) -> None:
-    """Sweep from the `subjects`' sites in `found` until they converge, within limits, and fill it.
+    """`converge` from the `subjects`' sites in `found`, and fill it.
 
     `placement` (subject, 2, trait) has the prior means and SDs, or no rows if they are 0 and 1.
     """
@@ -157,18 +161,32 @@ def propagate(
         some = subjects[start : start + LANES]
         slots = _enter_sites(model, lists, table, some, found, work)
         _enter_prior(model.correlation, placement, some, work)
-        _insert(slots, work)
-        active = to_float64(1.0)
-        for sweep in range(most):
-            change = _sweep(model, table.nodes, slots, RATES[sweep] * active, work)
-            change = where(active > 0.0, change, load_row(work.results, _CHANGE))
-            store_row(work.results, _CHANGE, change)
-            if sweep + 1 >= fewest:
-                active = where(change > CONVERGED, active, 0.0)
-                if reduce_max(active) == 0.0:
-                    break
-        _summarise(model, slots, work)
+        converge(model, table.nodes, slots, fewest, most, tolerance, work)
         _leave(some, slots, work, found)
+
+
+@routine
+def converge(
+    model: SiteModel,
+    nodes: np.ndarray,
+    slots: int,
+    fewest: int,
+    most: int,
+    tolerance: float,
+    work: Workspace,
+) -> None:
+    """Sweep until no squared move is above `tolerance`, within limits, and fill in the results."""
+    _insert(slots, work)
+    active = to_float64(1.0)
+    for sweep in range(most):
+        change = _sweep(model, nodes, slots, RATES[sweep] * active, work)
+        change = where(active > 0.0, change, load_row(work.results, _CHANGE))
+        store_row(work.results, _CHANGE, change)
+        if sweep + 1 >= fewest:
+            active = where(change > tolerance, active, 0.0)
+            if reduce_max(active) == 0.0:
+                break
+    _summarise(model, slots, work)
 
 
 @routine
@@ -203,9 +221,9 @@ def _enter_sites(
             if entry < lists.starts[j + 1] and model.run[lists.site[entry]] == run:
                 work.site[slot] = site = lists.site[entry]
                 work.entry[slot, lane] = entry
-                own[_ANSWERED, lane] = 1.0
-                own[_PRECISION, lane] = found.precision[entry]
-                own[_SHIFT, lane] = found.shift[entry]
+                own[ANSWERED, lane] = 1.0
+                own[PRECISION, lane] = found.precision[entry]
+                own[SHIFT, lane] = found.shift[entry]
                 if site < first:
                     loadings[site, lane] = 1.0
                     sum_rows(lists, entry, table, work.total)
@@ -263,13 +281,13 @@ def _insert(slots: int, work: Workspace) -> None:
     """Multiply the prior by the sites. One too convex to go in before the others starts afresh."""
     for slot in range(slots):
         own = work.slots[slot]
-        if reduce_max(abs(load_row(own, _PRECISION)) + abs(load_row(own, _SHIFT))) == 0.0:
+        if reduce_max(abs(load_row(own, PRECISION)) + abs(load_row(own, SHIFT))) == 0.0:
             continue
         mean, variance = _marginal(slot, work)
-        keep = load_row(own, _PRECISION) * variance > -0.5
-        store_row(own, _PRECISION, where(keep, load_row(own, _PRECISION), 0.0))
-        store_row(own, _SHIFT, where(keep, load_row(own, _SHIFT), 0.0))
-        _absorb(mean, variance, load_row(own, _PRECISION), load_row(own, _SHIFT), work)
+        keep = load_row(own, PRECISION) * variance > -0.5
+        store_row(own, PRECISION, where(keep, load_row(own, PRECISION), 0.0))
+        store_row(own, SHIFT, where(keep, load_row(own, SHIFT), 0.0))
+        _absorb(mean, variance, load_row(own, PRECISION), load_row(own, SHIFT), work)
 
 
 @routine
@@ -282,7 +300,8 @@ def _sweep(model: SiteModel, nodes: np.ndarray, slots: int, rate: Lanes, work: W
         mean, variance = _marginal(slot, work)
         m, v = _cavity(own, mean, variance)
         if site < model.loadings.shape[1]:
-            tilted = tilt_table(work.log_likelihood[slot], nodes, m, v)
+            window = work.window[slot]
+            tilted = tilt_table(work.log_likelihood[slot], nodes[window[0] : window[1]], m, v)
         elif model.items.kind[work.item[slot]] == PROBIT:
             answer = work.answers[slot]
             lower = load_row(answer, _LOWER)
@@ -296,7 +315,7 @@ def _sweep(model: SiteModel, nodes: np.ndarray, slots: int, rate: Lanes, work: W
         log_mass, target, target_variance, third = tilted
         old = 1.0 / variance
         new = 1.0 / to_float64(target_variance)
-        moves = rate * load_row(own, _ANSWERED) > 0.0
+        moves = rate * load_row(own, ANSWERED) > 0.0
         _set(own, _SKEW, moves, to_float64(third) * new * new * new)
         _set(own, _CAVITY_MEAN, moves, to_float64(m))
         _set(own, _CAVITY_VARIANCE, moves, to_float64(v))
@@ -305,8 +324,8 @@ def _sweep(model: SiteModel, nodes: np.ndarray, slots: int, rate: Lanes, work: W
         moves = moves & (variance > 1e-8)
         precision = where(moves, rate * (new - old), 0.0)
         shift = where(moves, rate * (to_float64(target) * new - mean * old), 0.0)
-        store_row(own, _PRECISION, load_row(own, _PRECISION) + precision)
-        store_row(own, _SHIFT, load_row(own, _SHIFT) + shift)
+        store_row(own, PRECISION, load_row(own, PRECISION) + precision)
+        store_row(own, SHIFT, load_row(own, SHIFT) + shift)
         _absorb(mean, variance, precision, shift, work)
         gap = to_float64(target) - mean
         widening = 1.0 - new * variance
@@ -344,9 +363,9 @@ def _marginal(slot: int, work: Workspace) -> tuple[Lanes, Lanes]:
 @inline
 def _cavity(slot: np.ndarray, mean: Lanes, variance: Lanes) -> tuple[Lanes, Lanes]:
     """η without the site. Where sites of negative precision leave it improper, a wide one."""
-    precision = load_row(slot, _PRECISION)
+    precision = load_row(slot, PRECISION)
     wider = variance / maximum(1.0 - precision * variance, 1e-3 * variance)
-    return to_float32(mean + wider * (precision * mean - load_row(slot, _SHIFT))), to_float32(wider)
+    return to_float32(mean + wider * (precision * mean - load_row(slot, SHIFT))), to_float32(wider)
 
 
 @inline
@@ -392,15 +411,15 @@ def _summarise(model: SiteModel, slots: int, work: Workspace) -> None:
             x = load_row(work.along, t)
             store_row(work.third, t, load_row(work.third, t) + load_row(own, _SKEW) * x * x * x)
         cavity = load_row(own, _CAVITY_MEAN), load_row(own, _CAVITY_VARIANCE)
-        unscaled = _log_expectation(*cavity, load_row(own, _PRECISION), load_row(own, _SHIFT))
+        unscaled = _log_expectation(*cavity, load_row(own, PRECISION), load_row(own, SHIFT))
         log_evidence = log_evidence + (load_row(own, _LOG_MASS) - unscaled)  # That is log C.
         if work.site[slot] < model.loadings.shape[1]:
-            answered = load_row(own, _ANSWERED) > 0.0
+            answered = load_row(own, ANSWERED) > 0.0
             narrowest = where(answered, minimum(narrowest, variance), narrowest)
             furthest = where(
                 answered, maximum(furthest, abs(mean) + 4.0 * sqrt(variance)), furthest
             )
-    store_row(work.results, _LOG_EVIDENCE, log_evidence)
+    store_row(work.results, LOG_EVIDENCE, log_evidence)
     store_row(work.results, _NARROWEST, narrowest)
     store_row(work.results, _FURTHEST, furthest)
 
@@ -411,8 +430,8 @@ def _leave(subjects: np.ndarray, slots: int, work: Workspace, found: Approximati
         for slot in range(slots):
             entry = work.entry[slot, lane]
             if entry >= 0:
-                found.precision[entry] = work.slots[slot, _PRECISION, lane]
-                found.shift[entry] = work.slots[slot, _SHIFT, lane]
+                found.precision[entry] = work.slots[slot, PRECISION, lane]
+                found.shift[entry] = work.slots[slot, SHIFT, lane]
         covariance = found.covariance[j]
         for t in range(len(covariance)):
             found.mean[j, t] = work.mean[t, lane]
@@ -420,7 +439,7 @@ def _leave(subjects: np.ndarray, slots: int, work: Workspace, found: Approximati
             for u in range(t + 1):
                 covariance[t, u] = covariance[u, t] = work.covariance[t, u, lane]
         found.log_partition[j] = work.results[_LOG_PARTITION, lane]
-        found.log_evidence[j] = work.results[_LOG_EVIDENCE, lane]
+        found.log_evidence[j] = work.results[LOG_EVIDENCE, lane]
         found.change[j] = work.results[_CHANGE, lane]
         found.narrowest[j] = work.results[_NARROWEST, lane]
         found.furthest[j] = work.results[_FURTHEST, lane]

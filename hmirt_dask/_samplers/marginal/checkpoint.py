@@ -12,6 +12,7 @@ from hmirt_dask._model.regression import ClusterEffects
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._samplers import protocol
 from hmirt_dask._samplers.marginal.adaptation import Adapted
+from hmirt_dask._samplers.marginal.ep_likelihood import Correction
 from hmirt_dask._samplers.marginal.exact_steps import StepLengths
 from hmirt_dask._samplers.marginal.item_likelihood import CellCounts, FeatureTables, ItemCells
 from hmirt_dask._samplers.marginal.item_updates import NormalMixture
@@ -45,6 +46,7 @@ class SamplingPlan:
     log_unit: float = math.nan
     waits_for_data: bool = False
     lengths: StepLengths = field(default_factory=StepLengths)
+    correction: Correction | None = None
 
 
 _KEYS: dict[type, str] = {
@@ -52,6 +54,7 @@ _KEYS: dict[type, str] = {
     CellCounts: "expected cavity binned pull",
     Centre: "space priors x tally",
     ChainPoint: "number x pooled log_likelihood",
+    Correction: "values counts structural effort",
     Cubic: "axes terms reach",
     ClusterEffects: "standard loading",
     EqualSlopes: "leaders idle source given",
@@ -67,8 +70,11 @@ _KEYS: dict[type, str] = {
     NormalMixture: "centre root log_height",
     ParameterSpace: "chart cells source rest ties",
     ProposalChain: "surrogate centre factor held leaps mixture steps crossing carry",
-    SamplingPlan: "grid windows grid_error spread level guided guide",
-    SearchState: "stage number returns pooled effects subjects grid windows grid_error peak fitted",
+    SamplingPlan: "grid windows grid_error spread level guided guide correction",
+    SearchState: (
+        "stage number returns pooled effects subjects grid windows grid_error peak fitted "
+        "correction"
+    ),
     StepLengths: "kicks share",
     Structural: "lambdas precision beta_shapes is_pair",
     Surrogate: "space counts features projection origin bound coupling linear cubic",

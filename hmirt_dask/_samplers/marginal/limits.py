@@ -9,15 +9,17 @@ from scipy import linalg
 from hmirt_dask._errors import some
 from hmirt_dask._model.identification import undetermined
 from hmirt_dask._model.population import residual_sd
-from hmirt_dask._posterior.quadrature import Grid, resolves
+from hmirt_dask._posterior.quadrature import Grid, obstacle, resolves
 from hmirt_dask._samplers.marginal.adaptation import LocalPosterior
+from hmirt_dask._samplers.marginal.ep_likelihood import EPLikelihood
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Truncation
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._samplers.marginal.surrogate import solve
 from hmirt_dask._samplers.protocol import Unsuited
 
-GRID_ERROR = 0.05
-"""The most that a finer grid may move any value, in posterior SDs. It is half of what is promised,
+PROMISED_ERROR = 0.1
+GRID_ERROR = PROMISED_ERROR / 2
+"""Of any value, in posterior SDs: in all, and the most that a finer grid may move it. That is less,
 since the finer grid has an error of its own."""
 
 MARGIN = 4.6
@@ -44,6 +46,51 @@ one beyond which a subject's probability underflows."""
 
 _NEGLIGIBLE_FALL = 7.0
 """Of the log-likelihood. A plateau ten times as wide as the mode then has 1% of the mass."""
+
+
+class ValueShifts:
+    """How far errors in the gradient move the posterior's mean (14)."""
+
+    def __init__(self, local: LocalPosterior) -> None:
+        space = local.mode.centre.space
+        mean, self._cholesky, *_ = local.normal
+        moved = [space.values(x) for x in mean + _DIFFERENCE_STEP * np.eye(len(mean))]
+        moved_by = np.reshape(moved, self._cholesky.shape) - space.values(mean)
+        self._jacobian = moved_by / _DIFFERENCE_STEP
+        standard = linalg.solve_triangular(self._cholesky, self._jacobian, lower=True)
+        self._sd = np.sqrt((standard**2).sum(axis=0))
+
+    def of(self, error: np.ndarray) -> np.ndarray:
+        """(coordinate,) -> (value,) in posterior SDs."""
+        return np.abs(solve(self._cholesky, error) @ self._jacobian / self._sd.clip(1e-300))
+
+
+def error_of_ep(
+    likelihood: EPLikelihood, local: LocalPosterior, points: np.ndarray, rng: np.random.Generator
+) -> tuple[float, str]:
+    """The largest shift that EP's correction leaves, and the name of that value.
+
+    Fresh importance samples at (point, coordinate) `points` measure it, so it holds their noise.
+    """
+    assert likelihood.correction is not None
+    space = local.mode.centre.space
+    space = space.on(likelihood, local.mode.centre.e_step)
+    gradients = []
+    for x in points:
+        seed = int(rng.integers(2**62))
+        error = likelihood.error(space.values(x), likelihood.correction.effort, seed)
+        left = likelihood.error_left(error)
+        none = left._replace(counts=0 * left.counts, structural_gradient=0 * error.structural)
+        of_prior = space.exact_gradient(local.priors, x, none)
+        gradients.append(space.exact_gradient(local.priors, x, left) - of_prior)
+    shifts = ValueShifts(local).of(np.mean(gradients, axis=0))
+    return _largest(likelihood.free, shifts)
+
+
+def _largest(free: FreeParameters, shifts: np.ndarray) -> tuple[float, str]:
+    if not len(shifts):
+        return 0.0, ""
+    return float(shifts.max()), _name_of_value(free, int(shifts.argmax()))
 
 
 class GridCheck:
@@ -73,14 +120,8 @@ class GridCheck:
             self._gradient = self._mean_gradient(likelihood)
         else:
             self._gradient = self._gradient_on(likelihood.grid, likelihood.truncation)
-        mean, cholesky, *_ = local.normal
-        moved = [space.values(x) for x in mean + _DIFFERENCE_STEP * np.eye(len(mean))]
-        self._jacobian = (np.reshape(moved, cholesky.shape) - space.values(mean)) / _DIFFERENCE_STEP
-        standard = linalg.solve_triangular(cholesky, self._jacobian, lower=True)
-        self._sd = np.sqrt((standard**2).sum(axis=0))
-        shifts = self._shifts(likelihood.grid.finer())
-        self.error = float(shifts.max(initial=0))
-        self.worst = _name_of_value(likelihood.free, int(shifts.argmax())) if len(shifts) else ""
+        self._value_shifts = ValueShifts(local)
+        self.error, self.worst = _largest(likelihood.free, self._shifts(likelihood.grid.finer()))
 
     @property
     def drawn(self) -> np.ndarray:
@@ -117,8 +158,7 @@ class GridCheck:
         anchors, tail = self._likelihood.truncation
         truncation = Truncation(self._values if len(anchors) else anchors, tail / _THINNER_TAIL)
         difference = (self._gradient_on(grid, truncation) - self._gradient) * self._thinning
-        shift = solve(self._local.normal.cholesky, difference) @ self._jacobian
-        return np.abs(shift / self._sd.clip(1e-300))
+        return self._value_shifts.of(difference)
 
     def _gradient_on(self, grid: Grid, truncation: Truncation) -> np.ndarray:
         own = self._likelihood
@@ -182,6 +222,8 @@ def resolves_population(
     free: FreeParameters, values: np.ndarray, grid: Grid, room: float = 1.0
 ) -> bool:
     """Whether the grid is fine enough for every subject's prior, with a factor of `room`."""
+    if obstacle(free.design):  # EP's priors are not on the grid.
+        return True
     priors = free.extreme_priors(values)
     assert priors is not None
     return resolves(grid, free.design, free.parameters(values[None]).lam[0], priors, room)

@@ -4,7 +4,9 @@ The coefficients reach a subject only through its prior mean and log SD on each 
 derivatives by those few, subject by subject, give the derivatives by every coefficient.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -41,23 +43,23 @@ def gradient_sums(
     by_mean, by_log_sd, by_lam = (part * background.weight[:, None] for part in each)
     groups = len(coefficients.mean)
     clusters = len(coefficients.offsets)
-    by_coefficients = [
+    by_row = [
         _sum_within(background.group, groups, by_mean),
         np.einsum("jk,jt->kt", background.terms, by_mean),
         _sum_within(background.group, groups, by_log_sd),
     ]
-    sums = {"by_lam": by_lam.sum(axis=0), "by_coefficients": np.vstack(by_coefficients)}
+    sums = {"by_lam": by_lam.sum(axis=0), "by_coefficients": np.vstack(by_row)}
     if clusters > 1:
         both = np.column_stack([log_likelihood * background.weight, by_mean])
         sums["by_cluster"] = _sum_within(background.cluster, clusters, both)[:-1]
-    return {name: _fixed_point(total) for name, total in sums.items()}
+    return {name: fixed_point(total) for name, total in sums.items()}
 
 
 def _sum_within(unit: np.ndarray, units: int, values: np.ndarray) -> np.ndarray:
     return np.column_stack([np.bincount(unit, column, units) for column in values.T])
 
 
-def _fixed_point(total: np.ndarray) -> np.ndarray:
+def fixed_point(total: np.ndarray) -> np.ndarray:
     bounded = np.nan_to_num(total).clip(-_LARGEST_SUM, _LARGEST_SUM)
     return np.rint(bounded * FIXED_POINT).astype(np.int64)
 
@@ -70,28 +72,7 @@ class CoefficientHessian:
     coefficients: Coefficients
 
     def among(self, block: Block) -> np.ndarray:
-        """(coefficient, coefficient), from a pass for each trait's mean and for its log SD."""
-        background = block.who
-        prior = self.coefficients.place(background)
-        traits = prior.mean.shape[1]
-        steps = _DIFFERENCE_STEP * np.eye(traits)
-        moved = [prior._replace(mean=prior.mean + step) for step in steps]
-        moved += [prior._replace(sd=prior.sd * np.exp(step)) for step in steps]
-        base = self._gradient(block, prior)
-        changes = [self._gradient(block, other) - base for other in moved]
-        each = np.stack(changes, axis=1) / _DIFFERENCE_STEP
-        hessian = np.zeros((self._size, self._size))
-        for group, rows in runs(background.group):
-            x = _regressors(background, rows)
-            places = self._places(group)
-            # The chain rule on one side, and then on the other.
-            half = _by_coefficients(x, each[rows] * background.weight[rows, None, None])
-            by_mean = x.T @ half[:, :traits].reshape(len(rows), -1)
-            by_log_sd = half[:, traits:].sum(axis=0)
-            hessian[np.ix_(places, places)] += np.vstack(
-                [by_mean.reshape(-1, len(places)), by_log_sd]
-            )
-        return hessian
+        return hessian(self.coefficients, block.who, partial(self._gradient, block))
 
     def with_items(
         self, block: Block, tangents: Tangents, draws: int, seed: int
@@ -109,14 +90,14 @@ class CoefficientHessian:
         scores = np.stack(by_draw, axis=1)
         features = len(tangents.column)
         among = np.zeros((features, features))
-        across = np.zeros((features, self._size))
+        across = np.zeros((features, _size(self.coefficients)))
         for group, rows in runs(block.who.group):
             further = _by_coefficients(_regressors(block.who, rows), scores[rows])
             items, mixed = score_covariance(
                 tables.structure, block.at(rows), drawn[rows], tangents, further
             )
             among += items
-            across[:, self._places(group)] += mixed
+            across[:, _places(self.coefficients, group)] += mixed
         return among, across
 
     def _gradient(self, block: Block, placement: Placement) -> np.ndarray:
@@ -125,16 +106,55 @@ class CoefficientHessian:
         gradients = self.tables.gradients(placement, *posterior.of_transitions)
         return np.hstack([gradients.mean, gradients.log_sd])
 
-    @property
-    def _size(self) -> int:
-        return 2 * self.coefficients.mean.size + self.coefficients.slopes.size
 
-    def _places(self, group: int) -> np.ndarray:
-        """Among the flattened coefficients: a group's means, the slopes, and its log SDs."""
-        groups, traits = self.coefficients.mean.shape
-        terms = len(self.coefficients.slopes)
-        rows = np.r_[group, groups : groups + terms, groups + terms + group]
-        return (rows[:, None] * traits + np.arange(traits)).ravel()
+def hessian(
+    coefficients: Coefficients, background: Background, gradient: Callable[[Placement], np.ndarray]
+) -> np.ndarray:
+    """(coefficient, coefficient), from a pass for each trait's mean and for its log SD.
+
+    `gradient` gives (subject, 2 × trait) the derivatives by each one's means and log SDs.
+    """
+    prior = coefficients.place(background)
+    traits = prior.mean.shape[1]
+    steps = _DIFFERENCE_STEP * np.eye(traits)
+    moved = [prior._replace(mean=prior.mean + step) for step in steps]
+    moved += [prior._replace(sd=prior.sd * np.exp(step)) for step in steps]
+    base = gradient(prior)
+    changes = [gradient(other) - base for other in moved]
+    each = np.stack(changes, axis=1) / _DIFFERENCE_STEP
+    total = np.zeros((_size(coefficients), _size(coefficients)))
+    for group, rows in runs(background.group):
+        x = _regressors(background, rows)
+        places = _places(coefficients, group)
+        # The chain rule on one side, and then on the other.
+        half = _by_coefficients(x, each[rows] * background.weight[rows, None, None])
+        by_mean = x.T @ half[:, :traits].reshape(len(rows), -1)
+        by_log_sd = half[:, traits:].sum(axis=0)
+        total[np.ix_(places, places)] += np.vstack([by_mean.reshape(-1, len(places)), by_log_sd])
+    return total
+
+
+def by_coefficients(
+    coefficients: Coefficients, background: Background, by_own: np.ndarray
+) -> np.ndarray:
+    """(subject, any, 2 × trait) derivatives by their means and log SDs, as those by all of them."""
+    found = np.zeros((*by_own.shape[:2], _size(coefficients)), np.float32)
+    for group, rows in runs(background.group):
+        places = np.ix_(rows, range(by_own.shape[1]), _places(coefficients, group))
+        found[places] = _by_coefficients(_regressors(background, rows), by_own[rows])
+    return found
+
+
+def _size(coefficients: Coefficients) -> int:
+    return 2 * coefficients.mean.size + coefficients.slopes.size
+
+
+def _places(coefficients: Coefficients, group: int) -> np.ndarray:
+    """Among the flattened coefficients: a group's means, the slopes, and its log SDs."""
+    groups, traits = coefficients.mean.shape
+    terms = len(coefficients.slopes)
+    rows = np.r_[group, groups : groups + terms, groups + terms + group]
+    return (rows[:, None] * traits + np.arange(traits)).ravel()
 
 
 def _regressors(background: Background, rows: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from hmirt_dask._model.items.priors import ItemPriors
 from hmirt_dask._model.regression import ClusterEffects
-from hmirt_dask._posterior.quadrature import Grid, choose_grid, most_points
+from hmirt_dask._posterior.quadrature import Grid, choose_grid, most_points, obstacle
 from hmirt_dask._samplers.marginal import limits
 from hmirt_dask._samplers.marginal.adaptation import (
     NEGLIGIBLE_MODE,
@@ -20,6 +20,7 @@ from hmirt_dask._samplers.marginal.adaptation import (
     Adapted,
     LocalPosterior,
 )
+from hmirt_dask._samplers.marginal.ep_likelihood import Correction, EPLikelihood
 from hmirt_dask._samplers.marginal.exact_steps import update_clusters
 from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_posteriors import find_item_modes
@@ -63,6 +64,9 @@ _CHECKED_POINTS = 4
 """With this many subjects the posterior is so narrow that one point speaks for all of it. With
 fewer, the grid is checked at several."""
 
+_MOST_EFFORT = 3
+"""Of the importance sampling that corrects EP."""
+
 _ENOUGH_TO_CHECK = 900_000
 """A grid is first checked on about so many subjects, and on all only if that leaves a doubt."""
 
@@ -79,6 +83,7 @@ class SearchStage(IntEnum):
     CHECK_GRID = 2
     ADAPT = 3
     DONE = 4
+    CORRECT = 5
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,8 @@ class SearchState:
     number   Of the stages done. It addresses the random numbers of the next.
     returns  How often the search has gone back to check a grid anew.
     effects  One chain's draw of the clusters'.
-    subjects, grid, truncation  Of the likelihood that gave `mode`.
+    grid_error  What is left of it, and of any error of EP.
+    subjects, grid, truncation, correction  Of the likelihood that gave `mode`.
     """
 
     stage: int
@@ -102,6 +108,23 @@ class SearchState:
     grid_error: float
     mode: Mode
     adapted: Adapted | None
+    correction: Correction | None = None
+
+
+def likelihood_for(
+    problem: Problem,
+    subjects: int,
+    grid: Grid,
+    truncation: Truncation,
+    offsets: np.ndarray | None = None,
+    correction: Correction | None = None,
+) -> MarginalLikelihood:
+    """On the grid where the model allows, and otherwise by EP."""
+    if not obstacle(problem.free.design):
+        return GridLikelihood(problem, subjects, grid, truncation, offsets)
+    likelihood = EPLikelihood(problem, subjects, grid, truncation)
+    likelihood.correction = correction
+    return likelihood
 
 
 class Search:
@@ -127,7 +150,7 @@ class Search:
         if state:
             self._eta = state.eta
             self._effects = state.effects
-            self._use(state.subjects, state.grid, state.truncation)
+            self._use(state.subjects, state.grid, state.truncation, state.correction)
 
     def advance(self) -> SearchState:
         """Do one more stage."""
@@ -136,8 +159,14 @@ class Search:
         if before is None:
             after = self._begin()
         else:
-            stages = self._grow, self._settle_population, self._check_grid, self._adapt
-            after = stages[before.stage](before)
+            stages = {
+                SearchStage.GROW: self._grow,
+                SearchStage.POPULATION: self._settle_population,
+                SearchStage.CHECK_GRID: self._check_grid,
+                SearchStage.CORRECT: self._correct,
+                SearchStage.ADAPT: self._adapt,
+            }
+            after = stages[SearchStage(before.stage)](before)
         self.state = replace(
             after,
             number=after.number + 1,
@@ -146,6 +175,7 @@ class Search:
             subjects=self.likelihood.subjects,
             grid=self.likelihood.grid,
             truncation=self.likelihood.truncation,
+            correction=self._correction,
         )
         return self.state
 
@@ -158,7 +188,7 @@ class Search:
         subjects = _subsample_sizes(self._setup.subjects)[0]
         values = free.starting_values(self._setup.counts)
         self._eta = free.starting_hyperparameters(values)
-        self._use_grid(subjects, self._choose_grid(values, subjects), None)
+        self._use_grid(subjects, self._choose_grid(values, subjects), values, whole=True)
         values = plain_em(self.likelihood, free.item_priors(self._eta), values, _EM_STEPS)
         mode = self._find_mode(self._oriented(values))
         return SearchState(
@@ -184,7 +214,7 @@ class Search:
         values = self._free.with_shifts_within(values, limits.MARGIN)
         larger = [size for size in _subsample_sizes(everyone) if size > before.subjects]
         subjects = min(larger, default=everyone)
-        self._use_grid(subjects, self._choose_grid(values, subjects), values if larger else None)
+        self._use_grid(subjects, self._choose_grid(values, subjects), values, whole=not larger)
         mode = self._find_mode(values)
         limits.check_lambdas(self._free, mode.values)
         if subjects < everyone:
@@ -214,7 +244,7 @@ class Search:
     def _draw_clusters(self, mode: Mode) -> np.ndarray:
         """Move the effects on, and return the values that go with them."""
         self._note("drawing the clusters' effects")
-        self._use_grid(self._setup.subjects, self.likelihood.grid, None)
+        self._use_grid(self._setup.subjects, self.likelihood.grid, mode.values, whole=True)
         values = mode.values[None]
         etas = self._eta[None]
         for _ in range(_CLUSTER_STEPS):
@@ -227,8 +257,10 @@ class Search:
 
     def _check_grid(self, before: SearchState) -> SearchState:
         """Accept the grid, or find the mode again on a better one."""
-        likelihood = self.likelihood
         everyone = self._setup.subjects
+        if self._correction:
+            self._use(everyone, before.grid, before.truncation)
+        likelihood = self.likelihood
         limits.check_slopes(self._free, before.mode.values)
         limits.check_outliers(likelihood, before.mode.values)
         local = self._local_posterior(before)
@@ -237,7 +269,8 @@ class Search:
         for thinning in sorted({max(everyone // _ENOUGH_TO_CHECK, 1), 1}, reverse=True):
             check = limits.GridCheck(likelihood, local, points, thinning)
             if check.error <= limits.GRID_ERROR:
-                return replace(before, stage=SearchStage.ADAPT, grid_error=check.error)
+                stage = SearchStage.CORRECT if obstacle(self._setup.design) else SearchStage.ADAPT
+                return replace(before, stage=stage, grid_error=check.error)
         grid = check.better_grid()
         if before.returns >= _MOST_RETURNS or grid.size > most_points(self._setup.design):
             raise Unsuited(
@@ -245,9 +278,36 @@ class Search:
                 f"about {check.error:.2f} posterior SD"
             )
         anchors, tail = likelihood.truncation
-        self._use_grid(everyone, grid, check.drawn if len(anchors) else None, tail / 10)
+        self._use_grid(everyone, grid, check.drawn, tail / 10, whole=not len(anchors))
         mode = self._find_mode(before.mode.values)
         return replace(before, mode=mode, returns=before.returns + 1)
+
+    def _correct(self, before: SearchState) -> SearchState:
+        """Accept EP's correction, or make a better one and find the mode again."""
+        everyone = self._setup.subjects
+        local = self._local_posterior(before)
+        self._note("weighing the error of expectation propagation")
+        effort = 0
+        if self._correction:
+            assert isinstance(self.likelihood, EPLikelihood)
+            points = local.sample(1 if everyone >= _NARROW else 2, self._rng)
+            error, worst = limits.error_of_ep(self.likelihood, local, points, self._rng)
+            if before.grid_error + error <= limits.PROMISED_ERROR:
+                return replace(
+                    before, stage=SearchStage.ADAPT, grid_error=before.grid_error + error
+                )
+            effort = self._correction.effort + 1
+            if effort > _MOST_EFFORT:
+                raise Unsuited(
+                    f"the subjects' posteriors are so far from normal that {worst} keeps an error "
+                    f"of about {error:.2f} posterior SD"
+                )
+        values = before.mode.centre.space.values(local.centre_near(local.normal.mean))
+        self._use_grid(everyone, before.grid, values)
+        assert isinstance(self.likelihood, EPLikelihood)
+        seed = int(self._rng.integers(2**62))
+        self._correction = self.likelihood.correction = self.likelihood.error(values, effort, seed)
+        return replace(before, mode=self._find_mode(values), returns=before.returns + 1)
 
     def _adapt(self, before: SearchState) -> SearchState:
         """The proposal chain about the mode, unless an item's distant mode proves higher."""
@@ -313,18 +373,35 @@ class Search:
         return grid
 
     def _use_grid(
-        self, subjects: int, grid: Grid, anchors: np.ndarray | None, tail: float | None = None
+        self,
+        subjects: int,
+        grid: Grid,
+        anchors: np.ndarray,
+        tail: float | None = None,
+        *,
+        whole: bool = False,
     ) -> None:
+        """With `whole`, no sum is truncated. EP still starts from the first anchor."""
+        design = self._setup.design
         # Clusters' effects move a subject's posterior about, so no truncation would hold it.
-        if anchors is None or self._setup.design.regression.clusters:
+        if (whole or design.regression.clusters) and not obstacle(design):
             anchors = np.empty((0, self._free.size))
         tail = tail or _TAIL / max(subjects, _NARROW) ** 0.5
         self._use(subjects, grid, Truncation(np.atleast_2d(anchors), tail))
 
-    def _use(self, subjects: int, grid: Grid, truncation: Truncation) -> None:
+    def _use(
+        self,
+        subjects: int,
+        grid: Grid,
+        truncation: Truncation,
+        correction: Correction | None = None,
+    ) -> None:
         self.release()
         offsets = self._effects.offsets[0] if self._setup.design.regression.clusters else None
-        self.likelihood = GridLikelihood(self._problem, subjects, grid, truncation, offsets)
+        self._correction = correction
+        self.likelihood = likelihood_for(
+            self._problem, subjects, grid, truncation, offsets, correction
+        )
         self._has_likelihood = True
 
     def _find_mode(self, values: np.ndarray) -> Mode:
