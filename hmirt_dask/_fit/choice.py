@@ -52,9 +52,26 @@ _LONG_SHEET = 20
 """Copies are sought among so many sheets. Shorter ones are often alike by chance."""
 
 
-def refused(reason: str, suspects: Sequence[str] = ()) -> InputError:
+def refused(design: Design, reason: str, suspects: Sequence[str] = ()) -> InputError:
     refusal = f"The marginal sampler cannot do this fit: {reason}."
-    return InputError(" ".join([refusal, *suspects, "Use --sampler fast."]))
+    remedy = "Use --sampler fast."
+    if design.free_shape:
+        remedy = 'No other takes shape = "free", so change that, or remove it from [population].'
+    return InputError(" ".join([refusal, *suspects, remedy]))
+
+
+def check_shape(design: Design, sampler: str | None) -> None:
+    """A free shape is fitted on the marginal sampler's grid, or not at all."""
+    if sampler in ("fast", "paper"):
+        raise InputError(
+            f'The {sampler} sampler knows only normal populations, and cannot fit shape = "free". '
+            "Leave out --sampler, or use marginal."
+        )
+    if reason := obstacle(design) or (design.regression.clusters and "it has clusters"):
+        raise InputError(
+            f'[population] shape = "free" cannot go with this model, since {reason}. Change that, '
+            "or remove the shape."
+        )
 
 
 def check_paper(design: Design) -> None:

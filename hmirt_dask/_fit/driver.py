@@ -134,7 +134,7 @@ class Driver:
         """Start again with `fast`, unless the user chose the sampler."""
         suspects = choice.suspects(self.plan.setup.design, self.plan.cohort)
         if not self.plan.undecided:
-            raise choice.refused(reason, suspects) from None
+            raise choice.refused(self.plan.setup.design, reason, suspects) from None
         cause = f"Changing to the fast sampler. The marginal one does not suit: {reason}."
         log.warning("%s", " ".join([cause, *suspects]))
         self.plan = plan = self.plan.with_fast()

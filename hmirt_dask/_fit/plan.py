@@ -124,6 +124,10 @@ def make_plan(
         model = _model_of(cohort)._without(options.exclude)
     model = _with_settled_priors(model, options.sampler, stored)
     design, census = _bind(model, cohort, options, stored, url)
+    if design.free_shape:
+        choice.check_shape(design, given.get("sampler"))
+        given = given | {"sampler": "marginal", "seed": options.seed}
+        options = settle(given, stored["options"] if stored else None, url)
 
     counts = category_counts(design, cohort.observed)
     subjects = min(options.sample or cohort.size, cohort.size)
@@ -134,7 +138,7 @@ def make_plan(
     elif not stored:
         options = options.for_items(answers)
     if options.sampler == "marginal" and (refusal := choice.refusal(design, options)):
-        raise choice.refused(refusal)
+        raise choice.refused(design, refusal)
 
     setup = Setup(
         design=design,

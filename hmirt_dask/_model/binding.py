@@ -302,6 +302,7 @@ def build_design(
         further_children=tuple(graph.child[graph.size :].tolist()),
         residual_sets=tuple(members for members in graph.sets if not graph.roots[members[0]]),
         link=spec.link,
+        free_shape=spec.population.shape == "free",
         partial_credit=tuple(i for i, c in codes.items() if i in partial and len(c) > 2),
     )
 

@@ -327,6 +327,18 @@ def scale_of(
     return ReportedScale(origin, unit, reported, entries)
 
 
+def add_cohort_shapes(design: Design, census: Census, draw: Parameters) -> None:
+    """Fill in the `PopulationParts.shape` of one draw, from the shapes within its groups."""
+    parts = population_parts(design, draw.population)
+    sd = np.exp(parts.log_sd)
+    mean = parts.group_mean[: len(sd)]
+    explained = np.sqrt((parts.group_sd[: len(sd)] ** 2 - sd**2).clip(0))
+    for t, shape in design.shapes(draw).items():
+        parts.shape[:, t] = shape.mixed(
+            census.shares, mean[:, t], sd[:, t], explained[:, t]
+        ).entries
+
+
 def trait_moments(
     census: Census, coefficients: Coefficients, correlation: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from hmirt_dask._model.graph import TraitGraph, TraitStructure
 from hmirt_dask._model.items.families import FAMILIES, LINKS, PARTIAL, are_ordered
 from hmirt_dask._model.items.priors import PriorSpec
 from hmirt_dask._model.regression import Regression, fixed_population
+from hmirt_dask._model.shapes import ENTRY_KINDS, Shape, log_normal
 
 MISSING = 255
 """The byte that stands for no response, in a cohort's store and in the kernels alike."""
@@ -29,6 +30,7 @@ class Parameters:
     rho   (..., pair) correlations, by `Design.pairs`. May be left out if there is no pair.
     pooled  (..., entry) the learnt priors' parameters, which only a sampler's own draws have.
     population  (..., entry) as `PopulationParts` has them; none if every trait is N(0, 1).
+    shapes  (..., entry) the `Shape.entries` of each of `Design.shaped` in turn.
     """
 
     a: np.ndarray
@@ -38,9 +40,10 @@ class Parameters:
     rho: np.ndarray = field(default_factory=lambda: np.zeros(0))
     pooled: np.ndarray = field(default_factory=lambda: np.zeros(0))
     population: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    shapes: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
-        for name in ("rho", "pooled", "population"):
+        for name in ("rho", "pooled", "population", "shapes"):
             if not getattr(self, name).shape[-1]:
                 setattr(self, name, np.zeros((*self.lam.shape[:-1], 0)))
 
@@ -73,6 +76,7 @@ class Design:
                 them, restricted to where this holds: no prior is renormalised.
     further_children  The child of each edge to a further parent.
     residual_sets     Sets of traits with parents, whose residuals have a free correlation matrix.
+    free_shape  Whether each root has a distribution of its own shape, in place of the normal one.
     """
 
     traits: tuple[str, ...]
@@ -93,6 +97,7 @@ class Design:
     rising_items: tuple[str, ...] = ()
     further_children: tuple[int, ...] = ()
     residual_sets: tuple[tuple[int, ...], ...] = ()
+    free_shape: bool = False
 
     @property
     def n_first(self) -> int:
@@ -199,9 +204,33 @@ class Design:
         """(..., trait, trait) such that θ = paths @ ε, for independent standard normals ε."""
         return self.graph.paths(structure)
 
-    def traits_from(self, structure: TraitStructure, eps: np.ndarray) -> np.ndarray:
-        """θ from ε, both (trait, subject), at one draw."""
-        return self.graph.traits_from(structure, eps)
+    def traits_from(self, values: Parameters, eps: np.ndarray) -> np.ndarray:
+        """θ from standard normals ε, both (trait, subject), at one draw."""
+        eps = eps.copy()
+        for root, shape in self.shapes(values).items():
+            eps[root] = shape.from_normal(eps[root])
+        return self.graph.traits_from(values, eps)
+
+    @cached_property
+    def shaped(self) -> list[int]:
+        """The traits that have a free shape."""
+        return np.flatnonzero(self.graph.roots).tolist() if self.free_shape else []
+
+    def shapes(self, values: Parameters) -> dict[int, Shape]:
+        """Of those, at one draw."""
+        if not self.free_shape:
+            return {}
+        entries = values.shapes.reshape(len(self.shaped), len(ENTRY_KINDS))
+        return dict(zip(self.shaped, map(Shape, entries), strict=True))
+
+    def log_densities(self, values: Parameters, points: np.ndarray) -> np.ndarray:
+        """(trait, point) of each trait by itself, at one draw, with a mean of 0 and an SD of 1."""
+        logs = np.tile(log_normal(points), (len(self.traits), 1))
+        for root, shape in self.shapes(values).items():
+            correlations = self.correlation(values)[root]
+            for trait in np.flatnonzero(self.graph.below[:, root]):
+                logs[trait] = shape.log_density(points, correlations[trait])
+        return logs
 
     def rescaled(self, values: Parameters, origin: np.ndarray, unit: np.ndarray) -> Parameters:
         """The same items for the traits (θ - `origin`) / `unit`, each (..., trait)."""
@@ -220,6 +249,7 @@ class Design:
             np.zeros(len(self.pairs)),
             np.zeros(0),
             np.nan_to_num(fixed_population(self)),
+            np.zeros(len(self.shaped) * len(ENTRY_KINDS)),
         )
         return Parameters(*(np.broadcast_to(v, leading + v.shape).copy() for v in values))
 
@@ -236,6 +266,7 @@ class Design:
             **{name: getattr(self, name).tolist() for name in _ARRAYS},
             **{name: list(getattr(self, name)) for name in _LISTS if getattr(self, name)},
             **({} if self.link == "probit" else {"link": self.link}),
+            **({"free_shape": True} if self.free_shape else {}),
             **(
                 {} if self.regression == Regression() else {"regression": self.regression.to_json()}
             ),
@@ -253,6 +284,7 @@ class Design:
             priors=PriorSpec.from_json(stored["priors"]),
             fixed=Parameters(**{k: np.array(v, float) for k, v in stored["fixed"].items()}),
             link=stored.get("link", "probit"),
+            free_shape=stored.get("free_shape", False),
             regression=Regression.from_json(stored.get("regression", {"terms": []})),
             **others,
         )

@@ -61,6 +61,7 @@ class FixedFile(NamedTuple):
     lambdas: dict[tuple[str, str], float]
     factor: float | None = None
     kinds: Mapping[str, str] = {}
+    had_shape: bool = False
 
 
 class FixedValues(NamedTuple):
@@ -68,12 +69,14 @@ class FixedValues(NamedTuple):
 
     partial_credit  The model's, and the items that a bank adds to it.
     unlisted        The file's items that [items] does not name.
+    had_shape       Whether the file is the summary of a fit with a free shape.
     """
 
     items: dict[str, FixedItem]
     lambdas: dict[Edge, float]
     partial_credit: Choice
     unlisted: tuple[str, ...]
+    had_shape: bool
 
 
 def read_fixed(
@@ -127,7 +130,7 @@ def read_fixed(
     if added and choice is not True:
         choice = (*(choice or ()), *added)
     unlisted = () if "only" in fixed else tuple(i for i in source.items if i not in chosen)
-    return FixedValues(items, lambdas, choice, unlisted)
+    return FixedValues(items, lambdas, choice, unlisted, source.had_shape)
 
 
 def _stated_partial(
@@ -177,7 +180,8 @@ def _source(fixed: Mapping[str, Any]) -> FixedFile:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"[fixed] {key} must be a file's name, not {values.shown(path)}.")
     if key == "summary":
-        return FixedFile(key, path, *read_summary(path))
+        items, lambdas, had_shape = read_summary(path)
+        return FixedFile(key, path, items, lambdas, had_shape=had_shape)
     bank = read_bank(path)
     return FixedFile(key, path, bank.items, {}, 1.0 if bank.inep else None, bank.kinds)
 

@@ -12,6 +12,7 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._input_files import open_small
 from hmirt_dask._model.labels import RESIDUAL
 from hmirt_dask._model.regression import POPULATION_KINDS
+from hmirt_dask._model.shapes import SHAPE_KINDS
 from hmirt_dask._model.values import plain
 from hmirt_dask._text import number, unguard
 
@@ -320,15 +321,19 @@ _LABELS = {
     "threshold": ("item", "step"),
     "lambda": ("trait",),
 }
-_NEVER_FIXED = "correlation", RESIDUAL, *POPULATION_KINDS
+_NEVER_FIXED = "correlation", RESIDUAL, *POPULATION_KINDS, *SHAPE_KINDS
 
 
-def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[tuple[str, str], float]]:
-    """The posterior means: each item's as a table of [fixed.items], and λ by trait and term."""
+def read_summary(
+    path: PathLike,
+) -> tuple[dict[str, dict[str, Any]], dict[tuple[str, str], float], bool]:
+    """The posterior means: each item's as a table of [fixed.items], and λ by trait and term. Then
+    whether the fit had a free shape."""
+    rows = _rows(path)
     items: dict[str, dict[str, Any]] = {}
     lambdas: dict[tuple[str, str], float] = {}
     seen: dict[tuple[Any, ...], int] = {}
-    for line, row in _rows(path):
+    for line, row in rows:
         place = f"{path}, line {line}"
         kind = row["parameter"].lower()
         if kind in _NEVER_FIXED:
@@ -365,7 +370,7 @@ def read_summary(path: PathLike) -> tuple[dict[str, dict[str, Any]], dict[tuple[
             if sorted(steps) != list(range(1, len(steps) + 1)):
                 raise InputError(f'{path}: the steps of "{name}" must count from 1 with no gap.')
             item["threshold"] = [steps[step] for step in sorted(steps)]
-    return items, lambdas
+    return items, lambdas, any(row["parameter"].lower() in SHAPE_KINDS for _, row in rows)
 
 
 def _rows(path: PathLike) -> list[tuple[int, dict[str, str]]]:

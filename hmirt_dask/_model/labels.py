@@ -17,6 +17,7 @@ from hmirt_dask._model.regression import (
     population_size,
     population_terms,
 )
+from hmirt_dask._model.shapes import ENTRY_KINDS, SHAPE_KINDS
 
 ITEM_PRIOR = "item_prior"
 """The kind of the learnt priors' parameters. They are stored with the draws, but get no summary."""
@@ -53,6 +54,7 @@ def places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
     """For each kind of parameter, its field of `Parameters` and its entries there."""
     item = design.fixed_item == fixed
     cut = design.has_cut & item[:, None]
+    of_shapes = np.tile(ENTRY_KINDS, len(design.shaped))
     return {
         "a": ("a", design.loads & (design.free_slope != fixed)),
         "b": ("cuts", cut & ~design.graded[:, None]),
@@ -61,6 +63,7 @@ def places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
         "lambda": ("lam", design.fixed_lam if fixed else design.free_lam),
         "correlation": ("rho", ~design.graph.is_residual & (not fixed)),
         RESIDUAL: ("rho", design.graph.is_residual & (not fixed)),
+        **{kind: ("shapes", (of_shapes == kind) & (not fixed)) for kind in SHAPE_KINDS},
     } | {
         kind: (
             "population",
@@ -96,6 +99,10 @@ def labels(design: Design, *, fixed: bool = False) -> dict[str, list[Label]]:
         if kind in POPULATION_KINDS:
             row, t = divmod(first, len(design.traits))
             return Label(kind, None, design.traits[t], None, terms[row])
+        if kind in SHAPE_KINDS:
+            root, entry = divmod(first, len(ENTRY_KINDS))
+            step = entry + 1 if kind == "shape" else None
+            return Label(kind, None, design.traits[design.shaped[root]], step)
         if kind == "lambda":
             child = design.graph.child[first]
             parent = design.traits[design.parent[first]] if design.graph.shared[child] else None

@@ -1,4 +1,4 @@
-"""The parameters as one flat vector: each item's slopes, cuts and c, then λ, then the correlations.
+"""The parameters as one flat vector: each item's slopes, cuts and c, λ, correlations and shapes.
 
 `Parameters` pads every item to all traits and to the most categories, which is convenient and, for
 a bank, mostly zeros. Samplers, kernels and sequences of draws hold this vector instead. Fixed
@@ -15,6 +15,7 @@ from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.graph import StructuralValues, TraitStructure
 from hmirt_dask._model.items.curve import ItemArrays
+from hmirt_dask._model.shapes import ENTRY_KINDS
 
 
 class ParameterLayout:
@@ -24,7 +25,7 @@ class ParameterLayout:
     slope_item, cut_item     Whose those are, and `slope_rank` and `cut_rank` which of its own.
     slope_trait              The trait of each slope.
     owner                    (value,) the item.
-    lam, rho                 The slices that follow the values.
+    lam, rho, shapes         The slices that follow the values.
     items                    The same, as kernels take it.
     """
 
@@ -42,6 +43,7 @@ class ParameterLayout:
         self.cut_at = (offset + width)[self.cut_item] + self.cut_rank
         self.lam = slice(len(self.owner), len(self.owner) + len(design.parent))
         self.rho = slice(self.lam.stop, self.lam.stop + len(design.pairs))
+        self.shapes = slice(self.rho.stop, self.rho.stop + len(design.shaped) * len(ENTRY_KINDS))
 
         traits = np.zeros((len(width), width.max()), np.int64)
         traits[self.slope_item, self.slope_rank] = self.slope_trait
@@ -88,11 +90,14 @@ class ParameterLayout:
 
     def pack(self, parameters: Parameters) -> np.ndarray:
         """(..., place) whole vectors, which hold nothing of a population or of learnt priors."""
-        return np.concatenate([self.to_values(parameters), parameters.lam, parameters.rho], axis=-1)
+        structure = parameters.lam, parameters.rho, parameters.shapes
+        return np.concatenate([self.to_values(parameters), *structure], axis=-1)
 
     def unpack(self, rows: np.ndarray) -> Parameters:
         rows = np.asarray(rows, float)
-        return self._parameters(rows, rows[..., self.lam], rows[..., self.rho])
+        found = self._parameters(rows, rows[..., self.lam], rows[..., self.rho])
+        found.shapes = rows[..., self.shapes].copy()
+        return found
 
     def _parameters(self, values: np.ndarray, lam: np.ndarray, rho: np.ndarray) -> Parameters:
         cuts = np.full((*values.shape[:-1], *self.design.has_cut.shape), np.inf)
@@ -127,7 +132,7 @@ class ParameterLayout:
 
     @cached_property
     def _labelled_places(self) -> dict[str, np.ndarray]:
-        numbered = self.unpack(np.arange(self.rho.stop))
+        numbered = self.unpack(np.arange(self.shapes.stop))
         return {
             kind: getattr(numbered, field)[mask].astype(int)
             for kind, (field, mask) in labels.places(self.design, fixed=False).items()
@@ -139,7 +144,7 @@ class ParameterLayout:
 
         They are asinh(a), or its root for a rising slope; the first cut and the roots of the gaps
         (or each cut, if they are not ordered), on the scale of the item's marginal quantiles; √c;
-        and the arcsine of the partials of the free λ and of the correlations.
+        and the arcsine of the partials of the free λ and of the correlations. Shapes stay.
         """
         a, cuts, c, lam, rho = self.parts(rows)
         cuts = cuts / self._marginal_sd(a)
@@ -149,7 +154,7 @@ class ParameterLayout:
         slopes[:, rising] = np.sqrt(np.abs(slopes[:, rising]))
         x = self._joined(slopes, cuts, np.sqrt(c), np.zeros_like(lam), np.zeros_like(rho))
         x[:, self._partial_at] = np.arcsin(self.design.graph.partials(StructuralValues(lam, rho)))
-        return x
+        return np.hstack([x, rows[:, self.shapes]])
 
     def from_unconstrained(self, x: np.ndarray) -> np.ndarray:
         slopes, cuts, root_c, _, _ = self.parts(x)
@@ -159,7 +164,8 @@ class ParameterLayout:
         a = np.sinh(np.where(self.rising[self.slope_at], slopes * slopes, slopes))
         c = np.minimum(root_c**2, 1 - 1e-6)
         lam, rho = self.design.graph.values(np.sin(x[:, self._partial_at]))
-        return self._joined(a, cuts * self._marginal_sd(a), c, lam, rho)
+        rows = self._joined(a, cuts * self._marginal_sd(a), c, lam, rho)
+        return np.hstack([rows, x[:, self.shapes]])
 
     @cached_property
     def _partial_at(self) -> np.ndarray:

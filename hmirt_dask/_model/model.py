@@ -79,6 +79,7 @@ class Model:
         Items with their new codes or ordered answers, for a table that is read with the model.
     population : mapping, optional
         Columns that describe the subjects, such as ``{"groups": "year", "weight": "w"}``.
+        With ``{"shape": "free"}``, the distribution of each trait without a parent is learnt.
     link : str, default "probit"
         Or "logit". Priors, fixed values and results are on its scale.
     equal_slopes : bool or list of str, default False
@@ -137,6 +138,17 @@ class Model:
         given = read_fixed(fixed, patterns, parents, form)
         sets = correlated_sets(correlated, parents)
         check_structure(parents, given.lambdas, sets)
+        people = read_population(population)
+        if people.shape and (any(sets) or max(map(len, parents.values())) > 1):
+            raise InputError(
+                '[population] shape = "free" cannot go with `correlated` traits, or with a trait '
+                "that has several parents. Join the traits under one parent, or remove the shape."
+            )
+        if given.had_shape and not people.shape:
+            log.warning(
+                "The fixed items come from a fit with a free shape, but this model takes the "
+                'population to be normal. To learn its shape, add shape = "free" to [population].'
+            )
         self._source = "Model"
         self._recode = read_rules(rules_as_table(read_rules(recode, "[recode]")), "[recode]")
         self._spec = Spec(
@@ -151,7 +163,7 @@ class Model:
             unlisted=given.unlisted,
             reverse=values.names(reverse, "reverse"),
             correlated=sets,
-            population=read_population(population),
+            population=people,
             link=form.link,
             partial_credit=given.partial_credit,
             equal_slopes=values.choice(equal_slopes, "equal_slopes"),
@@ -384,5 +396,6 @@ def _settings(spec: Spec) -> list[tuple[str, str]]:
         "fixed items": some(list(spec.fixed_items)),
         "priors": spec.priors.describe(),
         "population": some(spec.population.columns),
+        "shape": spec.population.shape or "",
     }
     return [(key, text) for key, text in settings.items() if text]

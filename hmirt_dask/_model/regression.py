@@ -16,6 +16,7 @@ import numpy as np
 
 from hmirt_dask._errors import InputError
 from hmirt_dask._model import values
+from hmirt_dask._model.shapes import ENTRY_KINDS
 
 if TYPE_CHECKING:
     from hmirt_dask._model.design import Design
@@ -228,6 +229,7 @@ class PopulationParts(NamedTuple):
     cluster_sd            (1 or 0, trait) of the clusters' effects.
     intercept, log_sd     (group, trait) as in `Coefficients`.
     correlation           (trait, trait) over the whole cohort, with what the regression explains.
+    shape                 (entry or 0, trait) likewise, of the roots that have a free one.
     """
 
     effect: np.ndarray
@@ -237,6 +239,7 @@ class PopulationParts(NamedTuple):
     intercept: np.ndarray
     log_sd: np.ndarray
     correlation: np.ndarray
+    shape: np.ndarray
 
 
 def population_terms(design: "Design") -> dict[str, list[str | None]]:
@@ -258,7 +261,8 @@ def _part_rows(design: "Design") -> list[int]:
     if not design.regression.places:
         return [0] * len(PopulationParts._fields)
     groups = len(design.regression.groups)
-    return [*map(len, population_terms(design).values()), groups, groups, len(design.traits)]
+    kinds = map(len, population_terms(design).values())
+    return [*kinds, groups, groups, len(design.traits), design.free_shape * len(ENTRY_KINDS)]
 
 
 def population_size(design: "Design") -> int:
@@ -322,6 +326,7 @@ class PopulationTable:
     """
     categories  Covariates whose numbers are only labels.
     standard    The cohort is N(0, 1) even where fixed items would free its mean and SD.
+    shape       "free", or None for the normal one.
     """
 
     covariates: tuple[str, ...] = ()
@@ -331,6 +336,7 @@ class PopulationTable:
     clusters: str | None = None
     weight: str | None = None
     standard: bool = False
+    shape: str | None = None
 
     @property
     def predictors(self) -> tuple[str, ...]:
@@ -346,7 +352,8 @@ class PopulationTable:
 
 
 def read_population(given: Any) -> PopulationTable:
-    written = values.table(given, "[population]", (*_LISTS, *_COLUMNS, "reference", "standard"))
+    keys = *_LISTS, *_COLUMNS, "reference", "standard", "shape"
+    written = values.table(given, "[population]", keys)
     found: dict[str, Any] = {}
     for key, value in written.items():
         place = f"[population] {key}"
@@ -354,6 +361,10 @@ def read_population(given: Any) -> PopulationTable:
             found[key] = values.names(value, place)
         elif key == "standard":
             found[key] = values.flag(value, place)
+        elif key == "shape":
+            if not isinstance(value, str) or value not in ("normal", "free"):
+                raise InputError(f'{place} must be "normal" or "free", not {values.shown(value)}.')
+            found[key] = value if value == "free" else None
         elif len(listed := values.sequence(value)) != 1:
             raise InputError(f"{place} takes one name, not {values.shown(value)}.")
         else:

@@ -14,6 +14,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from hmirt_dask._errors import InputError
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.layout import ParameterDraws
 from hmirt_dask._model.prior import STANDARD, Prior
@@ -95,8 +96,15 @@ def integrator_for(
     """The most exact one that is affordable, for priors that range about as far as `like`.
 
     A `bank` has too many items for tables of them all, and is known too poorly to repay importance
-    sampling, which `seed` seeds.
+    sampling, which `seed` seeds. Only a grid takes a free shape.
     """
+    if design.free_shape:
+        if quadrature := TreeQuadrature.suiting(design, typical, like):
+            return quadrature
+        raise InputError(
+            'The fit has shape = "free", which needs a grid, and none resolves these subjects: a '
+            "lambda is too near 1, or the items are too sharp. Fit it with the normal shape."
+        )
     if bank:
         return Propagation(design, typical)
     return TreeQuadrature.suiting(design, typical, like) or Propagation(design, typical, seed)

@@ -19,6 +19,7 @@ from hmirt_dask._model.fixed import CurveOptions, fixed_item, read_fixed
 from hmirt_dask._model.hierarchy import Edge
 from hmirt_dask._model.items.families import FAMILIES
 from hmirt_dask._model.model import Model, as_model
+from hmirt_dask._model.shapes import TERMS, Shape
 from hmirt_dask._model.values import MAX_CATEGORIES, NameMatcher, is_wild
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._store.cohort import CHUNK
@@ -49,6 +50,9 @@ _ENEM_TWO_TRAITS: Items = {
     "COMP1": {"a": {"LC": 0.20, "essay": 1.31}},
 }
 _PER_TEST = 45
+_MILDER = 0.5
+_MOST_BETA = 20
+"""A random shape's parameters have this SD, and given ones are within these limits."""
 
 
 def simulate(
@@ -82,7 +86,8 @@ def simulate(
     truth : mapping, optional
         For a model: true values, in the form of its `fixed`, that stay free in a fit.
         `{"correlation": {"x": {"y": 0.5}}}` gives those of its `correlated` traits, or of their
-        residuals. Whatever neither gives is drawn at random.
+        residuals. `{"shape": {"x": [0.5, -0.2]}}` gives the first parameters of a free shape, as a
+        summary lists them. Whatever neither gives is drawn at random.
     missing : float
         The share of responses to delete, completely at random.
     overwrite : bool
@@ -108,7 +113,7 @@ def simulate(
     seed = values.whole(seed, "The seed", 0, 2**63 - 1)
     missing = values.number(missing, "The share of missing responses", 0, 1)
     random = np.random.default_rng([seed, 0])
-    related = None
+    related = shapes = None
     if isinstance(model, str) and model in PRESETS:
         if items is not None or truth is not None:
             raise InputError(f"The preset {model} has its own items and truth. Pass a Model.")
@@ -129,12 +134,14 @@ def simulate(
         fitted = as_model(model)
         truth = values.table(truth, "truth")
         related = truth.pop("correlation", None)
+        shapes = truth.pop("shape", None)
         true_spec = _complete(fitted._spec, items, truth, random)
     if subjects is not None:
         size = values.whole(subjects, "The number of subjects", 1, 2**31 - 1)
     design, true = _true_design(true_spec, fitted._spec)
     true.rho = _true_correlations(related, design, random)
     _set_shared_lambdas(design, true, true_spec.fixed_lambda, random)
+    true.shapes = _true_shapes(shapes, design, random)
     ascending = [sorted(codes) for codes in design.codes]
 
     with (
@@ -259,6 +266,23 @@ def _set_shared_lambdas(
         if drawn.any():
             room = random.uniform(0.6, 0.95) * (1 - np.sqrt(explained))
             true.lam[edges] += room * drawn / np.sqrt(drawn @ among @ drawn)
+
+
+def _true_shapes(given: Any, design: Design, random: np.random.Generator) -> np.ndarray:
+    """`Parameters.shapes`, from trait -> its first few parameters. The others are then 0."""
+    roots = [design.traits[t] for t in design.shaped]
+    if given is not None and not roots:
+        raise InputError('truth: shape needs a model with shape = "free" under [population].')
+    beta = {root: _MILDER * random.standard_normal(TERMS) for root in roots}
+    for root, listed in values.table(given, "truth: shape", roots).items():
+        place = f"truth: shape of {root}"
+        numbers = [
+            values.number(x, place, -_MOST_BETA, _MOST_BETA) for x in values.sequence(listed)
+        ]
+        if len(numbers) > TERMS:
+            raise InputError(f"{place} takes at most {TERMS} numbers, not {len(numbers)}.")
+        beta[root] = np.pad(np.array(numbers, float), (0, TERMS - len(numbers)))
+    return np.ravel([Shape(own).entries for own in beta.values()])
 
 
 def _true_design(true: Spec, fitted: Spec) -> tuple[Design, Parameters]:

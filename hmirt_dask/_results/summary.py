@@ -15,13 +15,14 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.families import FAMILIES, LOGISTIC
 from hmirt_dask._model.labels import STRUCTURAL_KINDS, Label, labels, pack
 from hmirt_dask._model.regression import POPULATION_KINDS
+from hmirt_dask._model.shapes import SHAPE_KINDS
 from hmirt_dask._results.verdict import verdict
 from hmirt_dask._results.wording import name_of, verdict_text
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import Source, as_fit, cohort_of, design_of, free_draws
 
 _ENDS = (0.025, 0.975)
-_KINDS = (*STRUCTURAL_KINDS, "a", "b", "c", "threshold", *POPULATION_KINDS)
+_KINDS = (*STRUCTURAL_KINDS, "a", "b", "c", "threshold", *POPULATION_KINDS, *SHAPE_KINDS)
 
 
 def summary(
@@ -56,6 +57,9 @@ def summary(
         `lambda` of a trait with several parents has the parent in `term`. For a population's
         `effect`, `group_mean`, `group_sd` and `cluster_sd`, `term` is the covariate or the group,
         and empty for the cohort.
+
+        A trait of free shape has a `skewness` and an excess `kurtosis`, within any groups, and the
+        `shape` parameters that give them.
 
         The attributes hold whether the fit `converged`, and the `verdict`, which says so in words.
 

@@ -29,6 +29,8 @@ _OF_TRAITS = {
     "group_sd": ("SDs", "of", 60),
     "effect": ("Effects of one unit of a covariate, or of a category against the first", "of", 60),
     "cluster_sd": ("SDs between clusters", "of", 60),
+    "skewness": ("Skewness of the free shape", None, 40),
+    "kurtosis": ("Excess kurtosis of the free shape", None, 40),
 }
 """By kind of parameter: a title, the heading of its `term`, and the most rows that are shown."""
 _SHARED_LAMBDAS = "Lambda: a trait's correlation with its only parent, or its weights on several"

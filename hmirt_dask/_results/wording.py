@@ -429,7 +429,7 @@ def in_words(label: Label) -> str:
     word = parameter_word(kind)
     owner = item or term
     if step:
-        return tr("{parameter} {step} of {item}", parameter=word, step=step, item=item)
+        return tr("{parameter} {step} of {item}", parameter=word, step=step, item=item or trait)
     if kind == "correlation":
         return tr("correlation of {one} and {other}", one=term, other=trait)
     if kind == RESIDUAL:

@@ -167,9 +167,9 @@ class Standard(NamedTuple):
 def standard(fit: xr.DataTree) -> Standard:
     """A fit with a population, seen as one in which every trait is N(0, 1).
 
-    A score must come from the answers alone. So its prior is the same for everyone: the normal
-    distribution with the whole cohort's means, SDs and correlations. A fit without a population is
-    its own view. Any other's has only its draws.
+    A score must come from the answers alone. So its prior is the same for everyone: it has the
+    whole cohort's means, SDs and correlations, and its shapes too if they are free. A fit without a
+    population is its own view. Any other's has only its draws.
     """
     design = design_of(fit)
     if not design.regression.places:
@@ -181,6 +181,7 @@ def standard(fit: xr.DataTree) -> Standard:
     origin = mean.mean((0, 1))
     unit = np.sqrt((sd**2).mean((0, 1)) + mean.var((0, 1)))
     draws.lam, draws.rho = design.graph.fitted_to(parts.correlation, _MOST_LAMBDA)
+    draws.shapes = parts.shape[..., design.shaped].mT.reshape(draws.shapes.shape)
     plain = replace(design, regression=Regression())
     plain = replace(plain, fixed=design.rescaled(plain.blank(), origin, unit))
     free = labels.pack(plain, design.rescaled(draws, origin, unit))

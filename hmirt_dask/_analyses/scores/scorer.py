@@ -73,10 +73,11 @@ class Scorer:
         else:
             sd = np.sqrt(_widened(mean, variance, self.widening))
         blank = responses.lengths[:, None] == 0
+        is_normal = blank & (not self.integrator.design.free_shape)
         return {
             "mean": np.where(blank, 0.0, mean).astype(np.float32),
             "sd": np.where(blank, 1.0, sd).astype(np.float32),
-            "skewness": np.where(blank, 0.0, third / (sd * sd * sd)).astype(np.float32),
+            "skewness": np.where(is_normal, 0.0, third / (sd * sd * sd)).astype(np.float32),
             "factor": factor,
             "answered": responses.lengths.astype(np.int32),
         }

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmirt_dask._errors import InputError
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.table import sharpness
 from hmirt_dask._model.layout import ParameterDraws
@@ -71,6 +72,11 @@ class Propagation:
     """
 
     def __init__(self, design: Design, typical: Parameters, seed: int | None = None) -> None:
+        if design.free_shape:
+            raise InputError(
+                'The fit has shape = "free", and this takes only a normal population. Fit the '
+                "model without the shape for it."
+            )
         self.design = design
         self.table_size = int(
             4 * design.categories.sum() * _MOST_NODES + 20 * len(design.traits) ** 3

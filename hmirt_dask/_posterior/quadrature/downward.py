@@ -8,8 +8,10 @@ import math
 import numpy as np
 
 from hmirt_dask._posterior.quadrature.records import (
+    CENTRE,
     LENGTH,
     MEAN,
+    SLOPE,
     START,
     THIRD,
     VARIANCE,
@@ -21,6 +23,7 @@ from hmirt_dask._posterior.quadrature.records import (
     Sheets,
     TreeWorkspace,
 )
+from hmirt_dask._posterior.quadrature.shaped import SCORE_REACH, SCORES_A_UNIT
 from hmirt_dask._posterior.quadrature.upward import is_joined, multiply, row_of, window
 from hmirt_dask._simd.jit import inline
 from hmirt_dask._simd.vectors import (
@@ -255,6 +258,28 @@ def record_moments(
     if at(forest.receiver, (trait,)) >= 0:
         partial = _partial_correlation(forest, sheets, work, moments, place)
     put(moments, (WITH_RECEIVER, trait, subject), partial)
+
+
+@inline
+def record_shape_scores(
+    sheets: Sheets, work: TreeWorkspace, results: PassResults, place: tuple[int, int]
+) -> None:
+    """Write a root's `shape_scores`, by linear interpolation in their table."""
+    subject, trait = place
+    table = results.score_table
+    start, length = window(sheets, subject, trait)
+    centre = np.float64(at(sheets.normals, (subject, trait, CENTRE)))
+    unit = np.float64(at(sheets.normals, (subject, trait, SLOPE)))
+    total = broadcast_like(table, 0.0)
+    for k in range(length):
+        x = (start + k - centre) * unit
+        position = (SCORE_REACH + min(x, SCORE_REACH) if x > -SCORE_REACH else 0.0) * SCORES_A_UNIT
+        below = int(position)
+        mass = np.float64(at(work.posterior, (trait, k)))
+        above = mass * (position - below)
+        total += load_span(table, (trait, below)) * broadcast_like(table, mass - above)
+        total += load_span(table, (trait, below + 1)) * broadcast_like(table, above)
+    store(results.shape_scores, (trait, subject), total)
 
 
 @inline

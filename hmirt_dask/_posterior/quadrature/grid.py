@@ -8,15 +8,19 @@ them. That tends to the identity as λ tends to 1, and the likelihood is smooth 
 If subjects each have their own mean and SD, a first-level trait's points are θ, and an upper one's
 are η. The transition is then a normal density about mean + SD λ η, which the kernels work out
 within each subject's windows.
+
+A root of free shape has its own density in place of the normal one.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model.regression import Placement
+from hmirt_dask._model.shapes import Shape
 from hmirt_dask._simd.vectors import SPAN
 
 _DENSER = 1.15
@@ -123,6 +127,11 @@ def lam_gradient(grid: Grid, parent: np.ndarray, lam: np.ndarray, counts: np.nda
     return (counts * (change / (above - below)[:, None, None])).sum(axis=(1, 2))
 
 
+def shape_gradient(grid: Grid, shapes: Mapping[int, Shape], counts: np.ndarray) -> np.ndarray:
+    """(root × term,) the same by the parameters of the roots' `shapes`."""
+    return np.ravel([counts[t, :, 0] @ shape.scores(grid.points) for t, shape in shapes.items()])
+
+
 def _discrete_gaussian(
     mean: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -170,9 +179,13 @@ class NormalTransition(NamedTuple):
         slope = np.sign(lam) * np.sqrt((sd * sd - variance).clip(0))
         return cls(slope, variance, variance == wanted)
 
-    def curvature(self, grid: Grid) -> np.ndarray:
-        """The transition is 2 to this times the squared distance in points."""
-        return (-0.5 / math.log(2) * grid.spacing**2) / self.variance
+    def for_kernels(self, grid: Grid, shaped: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The slope and the curvature of `Sheets.normals`, with these roots of free shape."""
+        curvature = (-0.5 / math.log(2) * grid.spacing**2) / self.variance
+        curvature[..., shaped] = 0.0
+        slope = self.slope.copy()
+        slope[..., shaped] = grid.spacing / np.sqrt(self.variance[..., shaped])
+        return slope, curvature
 
     def log_normaliser(self, grid: Grid) -> np.ndarray:
         """What that leaves out, summed over the traits."""
@@ -180,16 +193,19 @@ class NormalTransition(NamedTuple):
 
 
 def subject_normals(
-    grid: Grid, parent: np.ndarray, lam: np.ndarray, placement: Placement, shifts: np.ndarray
+    grid: Grid,
+    parent: np.ndarray,
+    lam: np.ndarray,
+    placement: Placement,
+    shifts: np.ndarray,
+    shaped: list[int],
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Sheets.normals`, and (subject,) their log normalisers. The points are moved by `shifts`."""
     transition = NormalTransition.of(grid, lam, placement.sd)
     middle = (grid.size - 1) / 2
     centre = to_all_traits(placement.mean, len(lam), 0.0) / grid.spacing + (middle - shifts)
     centre -= transition.slope * (middle - shifts[parent])
-    normals = np.stack(
-        [centre, transition.slope, transition.curvature(grid)], axis=2, dtype=np.float32
-    )
+    normals = np.stack([centre, *transition.for_kernels(grid, shaped)], axis=2, dtype=np.float32)
     return normals, transition.log_normaliser(grid)
 
 
@@ -209,10 +225,11 @@ def prior_gradients(
     means: np.ndarray,
     variances: np.ndarray,
     with_parent: np.ndarray,
+    shape_scores: Mapping[int, np.ndarray],
 ) -> PriorGradients:
     """The expected gradients of the log transitions, which are those of the likelihood (Fisher).
 
-    The last three (subject, trait) are of the posterior, as in `TreeMoments`.
+    The last four are of the posterior, as in `TreeMoments`.
     """
     slope, variance, free = NormalTransition.of(grid, lam, placement.sd)
     first = placement.mean.shape[1]
@@ -228,7 +245,11 @@ def prior_gradients(
     # At the floor, the variance stays and the slope takes all of a change of the SD.
     floored = by_slope * sd * sd * slope / np.maximum(slope**2, 1e-12)
     by_log_sd = np.where(free, slope * by_slope + excess, floored)
-    return PriorGradients((residual / variance)[:, :first], by_log_sd[:, :first], by_lam)
+    by_mean = residual / variance
+    for root, scores in shape_scores.items():
+        by_mean[:, root] = scores[:, 0] / sd[:, root]
+        by_log_sd[:, root] = scores[:, 1]
+    return PriorGradients(by_mean[:, :first], by_log_sd[:, :first], by_lam)
 
 
 def to_all_traits(values: np.ndarray, traits: int, fill: float) -> np.ndarray:

@@ -58,11 +58,14 @@ def grid_within(
 
     For subjects placed `like` some rows, it reaches `half` of their SDs beyond each.
     """
+    half = max([half, *(shape.reach(half) for shape in design.shapes(parameters).values())])
     sd = np.ones(len(design.traits))
     first = design.n_first
     if like:
         sd[:first] = like.sd[:, :first].min(axis=0)
         half = max(half, (np.abs(like.mean) + half * like.sd)[:, :first].max())
+    for root, shape in design.shapes(parameters).items():
+        sd[root] *= shape.narrowest
     spacing = min(_spacing(_narrowest(design, parameters, sd), error), _WIDEST_SPACING)
     if like:
         scattered = any(term.level is None for term in design.regression.terms)

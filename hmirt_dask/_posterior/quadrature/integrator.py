@@ -122,9 +122,11 @@ class TreeQuadrature:
             for k, logs in enumerate(log_transitions(self.grid, design.parent, sets.lam, shifts)):
                 single = probabilities(design, structure.single, sets[k], points)
                 paired = structure.turn(probabilities(design, structure.paired, sets[k], points))
-                found.append(
-                    TableSet(structure, self.grid, single, paired, logs, sets.lam[k], shifts)
-                )
+                shapes = design.shapes(sets[k])
+                for root, shape in shapes.items():
+                    logs[root, :, 0] = shape.log_density(points[root]) + np.log(self.grid.spacing)
+                tables = single, paired, logs
+                found.append(TableSet(structure, self.grid, *tables, sets.lam[k], shifts, shapes))
         return found
 
     def block(
@@ -242,9 +244,12 @@ class GridPosterior:
         first = slice(self._design.n_first)
         return block.placed(self._placement.at((rows, first))) if self._placement else block
 
+    @cached_property
+    def _tables(self) -> TableSet:
+        return self._quadrature.tables(self._parameters)[0]
+
     def _pass(self, tail: float) -> BlockPass:
-        (tables,) = self._quadrature.tables(self._parameters)
-        return BlockPass(self._placed(self._batch.block), tables, tail)
+        return BlockPass(self._placed(self._batch.block), self._tables, tail)
 
     @cached_property
     def on_grid(self) -> TreeMoments:
@@ -265,6 +270,13 @@ class GridPosterior:
     @cached_property
     def log_evidence(self) -> np.ndarray:
         return self._pass(_FINE_TAIL).log_evidence()
+
+    def prior_gradient(self) -> tuple[np.ndarray, np.ndarray]:
+        """(subject, first-level trait) of `log_evidence`, in a placement's mean and its log SD."""
+        assert self._placement is not None
+        placement = self._placement.at((slice(None), slice(self._design.n_first)))
+        found = self._tables.gradients(placement, *self.on_grid.of_transitions)
+        return found.mean, found.log_sd
 
     def sample(self, keys: Sequence[Key]) -> np.ndarray:
         """Exact, and not confined to the grid's points. The first key also chooses their shifts.

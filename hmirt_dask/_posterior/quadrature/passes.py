@@ -1,22 +1,26 @@
 """One pass over a block under one set of parameters, and all that it can give."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model.regression import Placement
+from hmirt_dask._model.shapes import TERMS
 from hmirt_dask._posterior.quadrature import downward
 from hmirt_dask._posterior.quadrature.grid import Grid, subject_normals
 from hmirt_dask._posterior.quadrature.records import (
     LENGTH,
     START,
+    WITH_RECEIVER,
     Factors,
     Forest,
     PassResults,
     Sheets,
     TreeWorkspace,
 )
+from hmirt_dask._posterior.quadrature.shaped import density_coefficients
 from hmirt_dask._posterior.quadrature.structure import Block
 from hmirt_dask._posterior.quadrature.tables import TableSet
 from hmirt_dask._posterior.quadrature.upward import fill_transitions, row_of, upward_pass
@@ -64,6 +68,7 @@ class TreeMoments(NamedTuple):
 
     with_parent    The covariance with the trait's parent.
     with_receiver  The partial correlation with a sibling that shares items, given their parent.
+    shape_scores   By root, if it is placed and has a free shape: the mean of its `placed_scores`.
     """
 
     log_likelihood: np.ndarray
@@ -72,11 +77,12 @@ class TreeMoments(NamedTuple):
     third: np.ndarray
     with_parent: np.ndarray
     with_receiver: np.ndarray
+    shape_scores: Mapping[int, np.ndarray]
 
     @property
-    def of_transitions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def of_transitions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, Mapping[int, np.ndarray]]:
         """Those that `prior_gradients` takes."""
-        return self.mean, self.variance, self.with_parent
+        return self.mean, self.variance, self.with_parent, self.shape_scores
 
 
 class GridCounts(NamedTuple):
@@ -115,12 +121,18 @@ class BlockPass:
         self._structure = tables.structure
         self._parent = tables.structure.design.parent
         self._dither = dither_of(block)
+        self._shapes = tables.shapes if block.placement else {}
         self._factors = self._factors_in(np.float32)
         self._sheets = Sheets(block.codes, block.first_row, block.members, block.windows)
         self._transition_scale: np.ndarray | float = -len(self._parent) * math.log(self._dither)
         if block.placement:
             normals, self._transition_scale = subject_normals(
-                self._grid, self._parent, tables.lam, block.placement, tables.shifts
+                self._grid,
+                self._parent,
+                tables.lam,
+                block.placement,
+                tables.shifts,
+                [*self._shapes],
             )
             self._sheets = self._sheets._replace(normals=normals)
 
@@ -186,17 +198,23 @@ class BlockPass:
 
     def _room_for_moments(self) -> dict[str, np.ndarray]:
         count = len(self._block)
-        moments = np.zeros((len(TreeMoments._fields) - 1, len(self._parent), count))
-        return {"scales": np.zeros(count), "moments": moments}
+        moments = np.zeros((WITH_RECEIVER + 1, len(self._parent), count))
+        room = {"scales": np.zeros(count), "moments": moments}
+        if self._shapes:
+            room["score_table"] = self._tables.score_table
+            room["shape_scores"] = np.zeros((len(self._parent), count, SPAN))
+        return room
 
     def _moments(self, results: PassResults) -> TreeMoments:
-        mean, variance, third, with_parent, _ = moments = results.moments.mT
+        mean, variance, third, with_parent, with_receiver = results.moments.mT
         mean -= (self._grid.size - 1) / 2
         for moment, power in (mean, 1), (variance, 2), (third, 3), (with_parent, 2):
             moment *= self._grid.spacing**power
-        return TreeMoments(
-            results.log_likelihood + results.scales + self._transition_scale, *moments
-        )
+        sums = {root: results.shape_scores[root] for root in self._shapes}
+        scores = {t: own[:, : 2 + TERMS] / own[:, -1:].clip(LEAST_PEAK) for t, own in sums.items()}
+        log_likelihood = results.log_likelihood + results.scales + self._transition_scale
+        moments = mean, variance, third, with_parent, with_receiver
+        return TreeMoments(log_likelihood, *moments, scores)
 
     def _total(self, results: PassResults) -> float:
         block = self._block
@@ -226,7 +244,7 @@ class BlockPass:
         return results
 
     def _first_windows(self) -> np.ndarray:
-        """Under N(0, 1). They come first, since placed subjects overwrite the transitions."""
+        """With no placement. They come first, since placed subjects overwrite the transitions."""
         block = self._block
         windows = block.windows.copy()
         results = PassResults(np.zeros(len(block)), windows=windows, tail=self._tail * _FIRST_TAIL)
@@ -256,8 +274,17 @@ class BlockPass:
         up, down = aligned((2, len(self._parent), self._grid.padded, self._grid.padded), dtype)
         up[:, :size, :size] = self._dither * tables.transition_probabilities
         down[:] = up.mT
+        shapes = density_coefficients([self._shapes], len(self._parent), self._dither, dtype)
         return Factors(
-            rows, pair_rows, up, down, scales, pair_scales, tables.item_logs, *_LIMITS[dtype]
+            rows,
+            pair_rows,
+            up,
+            down,
+            scales,
+            pair_scales,
+            tables.item_logs,
+            *_LIMITS[dtype],
+            shapes,
         )
 
     def _rows(
@@ -376,6 +403,8 @@ def _sweep(
                 downward.count(forest, sheets, work, results, place)
             if summarising:
                 downward.record_moments(forest, sheets, work, results.moments, place, keep)
+            if len(results.shape_scores) and at(forest.parent, (place[1],)) == traits:
+                downward.record_shape_scores(sheets, work, results, place)
             if fitting:
                 downward.fit_window(sheets, work, results, place, points)
     restore_subnormals(mode)

@@ -21,7 +21,8 @@ MEAN, VARIANCE, THIRD, WITH_PARENT, WITH_RECEIVER = range(5)
 covariance with its parent, and as a sender its partial correlation with its receiver."""
 
 CENTRE, SLOPE, CURVATURE = range(3)
-"""A normal transition from a parent's g to k is 2 ** (curvature (k - centre - slope g)²)."""
+"""A normal transition from a parent's g to k is 2 ** (curvature (k - centre - slope g)²). A root of
+free shape has no curvature, and slope (k - centre) is its standardised value."""
 
 
 class Forest(NamedTuple):
@@ -82,6 +83,7 @@ class Factors(NamedTuple):
     item_logs    (item's row, point) log probabilities, for products that `rows` cannot hold.
     tiny         A number just above the type's underflow.
     least_sum    A sum below this has lost too much to underflow.
+    shapes       The `density_coefficients` of the roots, if these are placed and have a free shape.
     """
 
     rows: np.ndarray
@@ -93,6 +95,7 @@ class Factors(NamedTuple):
     item_logs: np.ndarray
     tiny: float
     least_sum: float
+    shapes: np.ndarray
 
 
 class TreeWorkspace(NamedTuple):
@@ -154,6 +157,8 @@ class PassResults(NamedTuple):
     grow            Widen the sheets' own windows first, until they do.
     uniforms        (subject, draw, trait) float32 in [0, 1), which pick...
     drawn           (subject, draw, node) ...these points, int16, from the joint posterior.
+    score_table     Of roots that are placed and have a free shape, whose rows are summed into...
+    shape_scores    (trait, subject, span) ...these, in float64, by the posterior.
     """
 
     log_likelihood: np.ndarray
@@ -167,3 +172,5 @@ class PassResults(NamedTuple):
     grow: bool = False
     uniforms: np.ndarray = np.zeros((0, 0, 0), np.float32)
     drawn: np.ndarray = np.zeros((0, 0, 0), np.int16)
+    score_table: np.ndarray = np.zeros((0, 0, 0))
+    shape_scores: np.ndarray = np.zeros((0, 0, 0))

@@ -14,6 +14,7 @@ from hmirt_dask._posterior.quadrature.passes import (
     dither_of,
 )
 from hmirt_dask._posterior.quadrature.records import Sheets
+from hmirt_dask._posterior.quadrature.shaped import density_coefficients
 from hmirt_dask._posterior.quadrature.structure import Block
 from hmirt_dask._posterior.quadrature.tables import SetTables, Tables
 from hmirt_dask._posterior.quadrature.upward_sets import (
@@ -88,13 +89,17 @@ def _sum_together(
     weights = block.who.weight if block.weighted else np.ones(len(block))
     own = _NO_SET_NORMALS
     transition_scales = np.full(SPAN, -weights.sum() * traits * math.log(dither))
+    lanes = np.resize(stacked.sets, SPAN)
+    shapes = [tables[k].shapes if sets else {} for k in lanes]
     if sets:
-        lanes = np.resize(stacked.sets, SPAN)
         lam = np.array([tables[k].lam for k in lanes])
-        own, transition_scales = _set_normals(tables[0].grid, lam, sets.at(lanes), block.who)
+        own, transition_scales = _set_normals(
+            tables[0].grid, lam, sets.at(lanes), block.who, list(shapes[0])
+        )
     sheets = Sheets(block.codes, block.first_row, block.members, block.windows)
     underflowed = np.zeros(len(block), np.uint16)
-    factors = SetFactors(rows, pair_rows, transitions, LEAST_SUM, own)
+    densities = density_coefficients(shapes, traits, dither, np.float32)
+    factors = SetFactors(rows, pair_rows, transitions, LEAST_SUM, own, densities)
     totals = sweep_sets(tables[0].structure.forest, sheets, factors, work, block.order, underflowed)
     if block.weighted:
         mantissas, powers = work.each.astype(float).swapaxes(0, 1)
@@ -119,11 +124,12 @@ def _rows(
 
 
 def _set_normals(
-    grid: Grid, lam: np.ndarray, sets: Coefficients, who: Background
+    grid: Grid, lam: np.ndarray, sets: Coefficients, who: Background, shaped: list[int]
 ) -> tuple[SetNormals, np.ndarray]:
     """For a span of sets with the same offsets; and (set,) the summed log normalisers."""
     transition = NormalTransition.of(grid, lam[:, None], np.exp(sets.log_sd))
     traits = lam.shape[1]
+    slope, curvature = transition.for_kernels(grid, shaped)
 
     def points(values: np.ndarray) -> np.ndarray:
         return to_all_traits(values, traits, 0.0) / grid.spacing
@@ -139,8 +145,8 @@ def _set_normals(
         offset=points(sets.offsets[0]).astype(np.float32)[who.cluster],
         centre=in_lanes(points(sets.mean) + (1 - transition.slope) * (grid.size - 1) / 2),
         effects=in_lanes(points(sets.slopes)),
-        slope=in_lanes(transition.slope),
-        curvature=in_lanes(transition.curvature(grid)),
+        slope=in_lanes(slope),
+        curvature=in_lanes(curvature),
     )
     counts = np.bincount(who.group, who.weight, sets.mean.shape[1])
     return normals, (transition.log_normaliser(grid) * counts).sum(axis=1)

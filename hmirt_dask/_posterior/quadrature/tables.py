@@ -1,6 +1,7 @@
 """Sets of parameters as tables on the grid. Beyond them, nothing knows the family of an item."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +11,9 @@ import numpy as np
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._model.regression import Placement
+from hmirt_dask._model.shapes import Shape
 from hmirt_dask._posterior.quadrature.grid import Grid, PriorGradients, prior_gradients
+from hmirt_dask._posterior.quadrature.shaped import placed_scores, score_table
 from hmirt_dask._posterior.quadrature.structure import ItemRows, Structure
 from hmirt_dask._simd.tiles import aligned
 from hmirt_dask._simd.vectors import SPAN
@@ -46,7 +49,7 @@ class TableSet:
     paired       (row, sender's point, receiver's point) those of the two-trait items.
     transitions  (trait, point, parent's point) log probabilities of the traits.
 
-    Placed subjects need the traits' `lam`, and their points' `shifts`.
+    Placed subjects need the traits' `lam`, their points' `shifts`, and the roots' free `shapes`.
     """
 
     structure: Structure
@@ -56,6 +59,7 @@ class TableSet:
     transitions: np.ndarray
     lam: np.ndarray
     shifts: np.ndarray
+    shapes: Mapping[int, Shape]
 
     @cached_property
     def finite(self) -> bool:
@@ -89,11 +93,27 @@ class TableSet:
             self.transitions > _LEAST_LOG, np.exp(np.maximum(self.transitions, _LEAST_LOG)), 0.0
         )
 
-    def gradients(self, placement: Placement, *moments: np.ndarray) -> PriorGradients:
-        """`prior_gradients`, from the posterior's `mean`, `variance` and `with_parent`."""
-        return prior_gradients(
-            self.grid, self.structure.design.parent, self.lam, placement, *moments
-        )
+    @cached_property
+    def score_table(self) -> np.ndarray:
+        return score_table(self.shapes, len(self.lam))
+
+    def gradients(
+        self,
+        placement: Placement,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        with_parent: np.ndarray,
+        shape_scores: Mapping[int, np.ndarray] | None = None,
+    ) -> PriorGradients:
+        """`prior_gradients`. A posterior that is the one point `mean` needs no `shape_scores`."""
+        design = self.structure.design
+        if shape_scores is None:
+            standard = mean.copy()
+            standard[:, : design.n_first] -= placement.mean
+            standard[:, : design.n_first] /= placement.sd
+            shape_scores = {t: placed_scores(one, standard[:, t]) for t, one in self.shapes.items()}
+        moments = mean, variance, with_parent, shape_scores
+        return prior_gradients(self.grid, design.parent, self.lam, placement, *moments)
 
 
 class SetTables(NamedTuple):

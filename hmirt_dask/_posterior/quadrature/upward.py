@@ -18,6 +18,7 @@ from hmirt_dask._posterior.quadrature.records import (
     Sheets,
     TreeWorkspace,
 )
+from hmirt_dask._posterior.quadrature.shaped import density
 from hmirt_dask._simd.jit import inline, routine
 from hmirt_dask._simd.special import LOG_2, power_of_two
 from hmirt_dask._simd.vectors import (
@@ -218,6 +219,21 @@ def _fill_belief(
 
 
 @inline
+def _weigh_by_shape(
+    sheets: Sheets, factors: Factors, work: TreeWorkspace, place: tuple[int, int]
+) -> None:
+    subject, trait = place
+    likelihood = work.likelihood
+    start, length = window(sheets, subject, trait)
+    origin = broadcast_like(likelihood, -at(sheets.normals, (subject, trait, CENTRE)))
+    unit = broadcast_like(likelihood, at(sheets.normals, (subject, trait, SLOPE)))
+    for k in range(0, length, SPAN):
+        x = (load_span(work.steps, (start + k,)) + origin) * unit
+        weighed = load_span(likelihood, (trait, k)) * density(factors.shapes, trait, x)
+        store(likelihood, (trait, k), weighed)
+
+
+@inline
 def upward_pass(
     forest: Forest, sheets: Sheets, factors: Factors, work: TreeWorkspace, subject: int, keep: bool
 ) -> float:
@@ -240,6 +256,8 @@ def upward_pass(
         receiver = at(forest.receiver, (trait,))
         start, length = window(sheets, subject, trait)
         parent_start, parent_length = window(sheets, subject, parent)
+        if parent == traits and len(factors.shapes) and len(sheets.normals):
+            _weigh_by_shape(sheets, factors, work, (subject, trait))
         believed = keep or is_joined(forest, trait)
         if believed:
             _fill_belief(forest, sheets, factors, work, (subject, trait))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmirt_dask._posterior.quadrature.records import CENTRE, CURVATURE, SLOPE, Forest, Sheets
+from hmirt_dask._posterior.quadrature.shaped import density
 from hmirt_dask._posterior.quadrature.upward import HEADROOM, LEAST_PRODUCT, row_of, window
 from hmirt_dask._simd.jit import inline, kernel
 from hmirt_dask._simd.special import power_of_two
@@ -65,6 +66,7 @@ class SetFactors(NamedTuple):
     rows         (row, point, set)
     pair_rows    (row, receiver's point, sender's point, set)
     transitions  (trait, parent's point, point, set)
+    shapes       (trait, field, set) if subjects have their own `normals`; or empty.
     """
 
     rows: np.ndarray
@@ -72,6 +74,7 @@ class SetFactors(NamedTuple):
     transitions: np.ndarray
     least_sum: float
     normals: SetNormals
+    shapes: np.ndarray
 
 
 class SetWorkspace(NamedTuple):
@@ -163,6 +166,17 @@ def _fill_normal(
     store(normal, (CURVATURE,), curvature)
     store(normal, (_RATIO_DOWN,), power_of_two(curvature + curvature))
     store(normal, (_RATIO_ACROSS,), power_of_two((curvature + curvature) * minus * slope))
+
+
+@inline
+def _weigh_by_shape(shapes: np.ndarray, work: SetWorkspace, trait: int, length: int) -> None:
+    """Multiply the likelihood of the root in hand by its density."""
+    likelihood = work.likelihood
+    first = load_span(work.normal, (CENTRE,))
+    unit = broadcast_like(likelihood, -1.0) * load_span(work.normal, (SLOPE,))
+    for k in range(length):
+        weight = density(shapes, trait, (first + broadcast_like(likelihood, k)) * unit)
+        store(likelihood, (trait, k), load_span(likelihood, (trait, k)) * weight)
 
 
 @inline
@@ -376,6 +390,8 @@ def sweep_sets(
             trait = at(forest.order, (turn,))
             if len(tables.normals.group):
                 _fill_normal(forest, sheets, tables.normals, work.normal, (subject, trait))
+            if len(tables.shapes) and at(forest.parent, (trait,)) == traits:
+                _weigh_by_shape(tables.shapes, work, trait, window(sheets, subject, trait)[1])
             if at(forest.receiver, (trait,)) >= 0:
                 powers += _send(forest, sheets, tables, work, (subject, trait))
                 continue

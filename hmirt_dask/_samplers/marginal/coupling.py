@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from hmirt_dask._model.items.priors import ItemPriors
+from hmirt_dask._model.shapes import TERM_SIZES
 from hmirt_dask._samplers.marginal.item_likelihood import project
 from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood
 from hmirt_dask._samplers.marginal.surrogate import (
@@ -55,6 +56,9 @@ _LAMBDA_STEP = 0.01
 _ITEM_STEP = 5e-4
 """Of differences, in atanh λ and in units of θ. Less drowns in float32's rounding."""
 
+_SHAPE_STEP = 2e-4
+"""The same for a shape, as the SD of the change in its log density."""
+
 _MOST_OBSERVED = 0.35
 _LEAST_OBSERVED = 0.003
 _MOST_AXES = 8
@@ -96,7 +100,8 @@ def with_coupling(
     thinning = int(np.clip(subjects // draws, 1, _MOST_THINNING))
     draws_each = 2 if subjects > draws else min(1 + -(-draws // subjects), _MOST_DRAWS)
     items = slice(surrogate.after_items.start)
-    coefficients = slice(items.stop + space.structural.n_lambdas, None)
+    free = likelihood.free
+    coefficients = slice(items.stop + free.shapes.stop - free.lam.start, None)
 
     coupling = np.zeros_like(surrogate.coupling)
     rows = np.r_[items, coefficients.start : len(coupling)]
@@ -119,8 +124,8 @@ def with_coupling(
 
     fractions, axes = np.linalg.eigh(coupling[items, items])
     differenced = axes[:, fractions > _MOSTLY_MISSING][:, -_MOST_DIFFERENCED:]
-    if space.structural.has_coefficients and draws_each < _QUIET_DRAWS:
-        traits = likelihood.free.design.n_first
+    if free.design.regression.places and draws_each < _QUIET_DRAWS:
+        traits = free.design.n_first
         smooth = axes[:, -_SMOOTH_DIRECTIONS * traits :]
         coupling[items, coefficients] = smooth @ (smooth.T @ coupling[items, coefficients])
         coupling[coefficients, items] = coupling[items, coefficients].T
@@ -138,16 +143,19 @@ def _mend_by_differences(
     likelihood: MarginalLikelihood,
     thinning: int,
 ) -> None:
-    """Fill in the rows of `coupling` for λ, and make it right along the items' (feature, axis)
-    `axes`. A small step s changes the gradient of ℓ by the features by V s."""
+    """Fill in the rows of `coupling` for λ and the shapes, and make it right along the items'
+    (feature, axis) `axes`. A small step s changes the gradient of ℓ by the features by V s."""
     space = surrogate.space
     values = space.values(centre.x)
     lam = likelihood.free.lam
     links = slice(space.structural.n_lambdas)
     by_coordinate = space.structural.jacobian(values[space.after_items])[links, links].T
     lam_steps = -np.copysign(_LAMBDA_STEP, centre.x[lam, None]) * by_coordinate
+    if shapes := likelihood.free.shapes.stop - lam.stop:
+        shape_steps = np.resize(_SHAPE_STEP / TERM_SIZES, shapes)
+        lam_steps = linalg.block_diag(lam_steps, np.diag(shape_steps))
     lam_moved = np.tile(values, (len(lam_steps), 1))
-    lam_moved[:, lam] += lam_steps
+    lam_moved[:, lam.start : lam.stop + shapes] += lam_steps
     directions = _steps_along(surrogate, centre, axes)
     items_moved = centre.x + _ITEM_STEP * np.sqrt(likelihood.subjects) * directions
     moved = [*lam_moved, *map(space.values, items_moved)]

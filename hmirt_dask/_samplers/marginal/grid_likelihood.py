@@ -21,6 +21,7 @@ from hmirt_dask._posterior.quadrature import (
     score_covariance,
     summed_log_likelihood,
 )
+from hmirt_dask._posterior.quadrature.grid import shape_gradient
 from hmirt_dask._samplers.marginal import regression
 from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood, ReadSheets
 from hmirt_dask._samplers.protocol import Arrays
@@ -75,9 +76,13 @@ class GridLikelihood(MarginalLikelihood):
         e_steps = []
         for k, lam in enumerate(task.parameters.lam):
             if task.coefficients:
-                gradient = np.append(sums["by_lam"][k, is_free], sums["by_coefficients"][k])
+                by_lam = sums["by_lam"][k, is_free]
+                gradient = np.r_[by_lam, sums["by_shapes"][k], sums["by_coefficients"][k].ravel()]
             else:
-                gradient = lam_gradient(self.grid, design.parent, lam, sums["links"][k])[is_free]
+                links = sums["links"][k]
+                by_lam = lam_gradient(self.grid, design.parent, lam, links)[is_free]
+                shapes = design.shapes(task.parameters[k])
+                gradient = np.r_[by_lam, shape_gradient(self.grid, shapes, links)]
             e_step = EStep(
                 values=values[k].copy(),
                 log_likelihood=sums["log_likelihood"][k] if thinning == 1 else math.nan,
@@ -195,6 +200,8 @@ class _EStepTask(_BlockTask):
         if not (coefficients and block.placement and posterior):
             return sums | {"links": links}
         gradients = tables.gradients(block.placement, *posterior.of_transitions)
+        by_shapes = [block.who.weight @ own[:, 2:] for own in posterior.shape_scores.values()]
+        sums["by_shapes"] = np.rint(np.ravel(by_shapes) * FIXED_POINT).astype(np.int64)
         return sums | regression.gradient_sums(
             block.who, coefficients, gradients, posterior.log_likelihood
         )

@@ -21,6 +21,7 @@ from hmirt_dask._model.population import (
     to_partials,
 )
 from hmirt_dask._model.regression import Placement
+from hmirt_dask._model.shapes import ENTRY_KINDS, REFLECTION, TERMS, Shape
 from hmirt_dask._samplers.layout import KernelLayout
 
 _FIRST_SLOPE = 0.8
@@ -178,6 +179,7 @@ class FreeParameters:
     places  For each value of an item, its place in the layout, which has the fixed ones too.
     lam     The slice of the values that links the traits: λ, and then the correlations. They are
             the partials of the design's graph, but for the roots' correlations themselves.
+    shapes  That which holds the β of any free shapes. `Structural` counts them as coefficients.
     """
 
     def __init__(self, design: Design, census: Census | None = None) -> None:
@@ -191,7 +193,9 @@ class FreeParameters:
         graph = design.graph
         self._is_pair = np.concatenate([np.zeros(graph.free.sum(), bool), ~graph.is_residual])
         self.lam = slice(len(self.places), len(self.places) + len(self._is_pair))
-        self.size = self.lam.stop + design.regression.rows * design.n_first
+        self.shapes = slice(self.lam.stop, self.lam.stop + len(design.shaped) * TERMS)
+        self._is_beta = np.tile(ENTRY_KINDS, len(design.shaped)) == "shape"
+        self.size = self.shapes.stop + design.regression.rows * design.n_first
         self._fixed_values = self.layout.to_values(design.blank(1))
 
     def item_name(self, i: int | np.integer) -> str:
@@ -201,6 +205,8 @@ class FreeParameters:
         precision = np.zeros((0, 0))
         if self.census:
             precision = flat_precision(coefficient_precision(self.design, self.census))
+        if self.design.free_shape:
+            precision = linalg.block_diag(np.eye(self.shapes.stop - self.lam.stop), precision)
         shapes = self.design.graph.beta_shapes
         return Structural(len(shapes), precision, shapes, self._is_pair)
 
@@ -222,7 +228,7 @@ class FreeParameters:
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """(..., value) -> a view of the regression's (..., row, first-level trait)."""
         shape = *values.shape[:-1], self.design.regression.rows, self.design.n_first
-        return values[..., self.lam.stop :].reshape(shape)
+        return values[..., self.shapes.stop :].reshape(shape)
 
     def item_values(self, values: np.ndarray) -> np.ndarray:
         """(set, value) -> the values of all items, free or fixed, as the layout places them."""
@@ -237,7 +243,11 @@ class FreeParameters:
         partials[:, self._is_pair] = to_partials(rho)
         structure = self.design.graph.values(partials)
         structure.rho[:, ~self.design.graph.is_residual] = rho
-        return self.layout.to_parameters(self.item_values(values), structure)
+        found = self.layout.to_parameters(self.item_values(values), structure)
+        if self.design.free_shape:
+            entries = [Shape(beta).entries for beta in values[:, self.shapes].reshape(-1, TERMS)]
+            found.shapes = np.reshape(entries, (len(values), len(self._is_beta)))
+        return found
 
     def values(self, parameters: Parameters, coefficients: np.ndarray | float = 0.0) -> np.ndarray:
         """The inverse of `parameters` and `coefficients`."""
@@ -246,6 +256,7 @@ class FreeParameters:
         links = self.design.graph.partials(parameters)
         links[:, self._is_pair] = parameters.rho[:, ~self.design.graph.is_residual]
         values[:, : self.lam.stop] = np.hstack([items, links])
+        values[:, self.shapes] = parameters.shapes[:, self._is_beta]
         self.coefficients(values)[:] = coefficients
         return values
 
@@ -279,6 +290,7 @@ class FreeParameters:
             if loadings.sum() < 0:
                 point.a[..., leaves] *= -1
                 point.lam, point.rho = graph.reflected(point, np.where(traits, -1.0, 1.0))
+                point.shapes.reshape(-1, len(ENTRY_KINDS))[traits[design.shaped]] *= REFLECTION
                 coefficients[design.regression.locations, leaves] *= -1
         return self.values(point, coefficients)[0]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hmirt_dask._engine import Engine
 from hmirt_dask._errors import log, some
-from hmirt_dask._model.census import scale_of
+from hmirt_dask._model.census import add_cohort_shapes, scale_of
 from hmirt_dask._model.design import Parameters
 from hmirt_dask._model.regression import (
     CLUSTER_SUMS,
@@ -265,7 +265,10 @@ class MarginalSampler(Sampler):
         scale = scale_of(design, free.census, draw, free.coefficients(values), self._effects)
         if self._iteration > self._setup.warmup:
             add_cluster_sums(self._cluster_sums, scale.coefficients.offsets)
-        return scale.applied(design, draw)
+        draw = scale.applied(design, draw)
+        for chain in range(len(points) if design.free_shape else 0):
+            add_cohort_shapes(design, free.census, draw[chain])
+        return draw
 
     def attrs(self) -> dict[str, Any]:
         if not self.ready:
