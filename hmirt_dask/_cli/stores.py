@@ -233,6 +233,13 @@ def _run_summary(outcome: "Outcome", seconds: float) -> dict[str, Any]:
 @click.argument("data", metavar="COHORT.zarr|TABLE")
 @click.option("--fit", required=True, metavar="FIT.zarr", help="The fit to score against.")
 @click.option("--out", required=True, metavar="SCORES.zarr", help="Where to write the scores.")
+@click.option(
+    "--method",
+    type=click.Choice(["joint", "own", "wle"]),
+    default="joint",
+    help="joint lets each test inform the others. own rests each trait on its own items. wle is "
+    "Warm's estimate, which also has no prior.  [default: joint]",
+)
 @click.option("--seed", type=int, help="Fixes the integration points.  [default: the fit's]")
 @click.option("--resume", is_flag=True, help="Keep the chunks that are already in --out.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing output.")

@@ -56,8 +56,20 @@ def skewed(
     mean: np.ndarray, sd: np.ndarray, skewness: np.ndarray, z: np.ndarray | float
 ) -> np.ndarray:
     """Map standard normal quantiles to those of the shifted log-normal with these moments."""
-    skewness = np.copysign(np.abs(skewness, dtype=float).clip(1e-6), skewness)
-    # A log-normal with coefficient of variation v has skewness v³ + 3v.
-    v = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)
-    sigma = np.copysign(np.sqrt(np.log1p(v * v)), v)
+    v, sigma = _log_normal(skewness)
     return mean + sd * np.expm1(sigma * z - sigma**2 / 2) / v
+
+
+def unskewed(mean: np.ndarray, sd: np.ndarray, skewness: np.ndarray, x: float) -> np.ndarray:
+    """The inverse of `skewed`. It is infinite beyond the end of the short tail."""
+    v, sigma = _log_normal(skewness)
+    with np.errstate(divide="ignore"):
+        return np.log1p((v * (np.float64(x) - mean) / sd).clip(-1)) / sigma + sigma / 2
+
+
+def _log_normal(skewness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Its coefficient of variation v and the SD of its logarithm, with the sign of the skewness."""
+    skewness = np.copysign(np.abs(skewness, dtype=float).clip(1e-6), skewness)
+    # The skewness is v³ + 3v.
+    v = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)
+    return v, np.copysign(np.sqrt(np.log1p(v * v)), v)

@@ -10,12 +10,15 @@ import xarray as xr
 from hmirt_dask._analyses.convergence import has_converged, warn_not_converged
 from hmirt_dask._analyses.findings.slopes import falling_items, warn_of_falling
 from hmirt_dask._analyses.scores.plausible import PlausibleValues
+from hmirt_dask._analyses.scores.rescoring import two_sittings
 from hmirt_dask._errors import InputError, counted, log, notes_shown, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._progress import progress as show_progress
+from hmirt_dask._results.criteria import Request, read_criteria
+from hmirt_dask._results.decisions import Decision
 from hmirt_dask._results.scales import ReportingScale, enem_scales, linear_scale
-from hmirt_dask._results.scores import UNKNOWN, Percentiles, StoredScores
+from hmirt_dask._results.scores import UNKNOWN, Percentiles, StoredScores, measured
 from hmirt_dask._store import scores as stored
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import Source, candidate_stores, design_of, is_fit, read_fit, url_of
@@ -25,6 +28,11 @@ MAX_PLAUSIBLE_VALUES = 1000
 
 _CELLS_AT_ONCE = 2**22
 _WRITERS = {".csv": files.write_csv, ".parquet": files.write_parquet}
+_METHOD_NOTES = {
+    "joint": "each score is the posterior mean given the answers on all traits",
+    "own": "each score is the posterior mean given the answers to that trait's own items",
+    "wle": "each score is Warm's estimate from the answers to that trait's own items",
+}
 
 
 def export(
@@ -35,6 +43,10 @@ def export(
     plausible_values: int = 0,
     scale: Sequence[float] | str | None = None,
     percentiles: bool = False,
+    composite: Request = None,
+    cut: Request = None,
+    places: Request = None,
+    empty_if_absent: bool = False,
     seed: int | None = None,
     overwrite: bool = False,
     progress: bool = True,
@@ -43,8 +55,8 @@ def export(
 
     The columns are `subject`, `<trait>_mean` and `<trait>_sd` for every trait, those asked for
     here, the cohort's own, and `<trait>_answered` for every first-level trait. Where that is 0, the
-    score rests on no answer on the trait. The mean is the score (EAP), and the SD its standard
-    error.
+    score rests on no answer on the trait. The mean is the score, and the SD its standard error.
+    Then come the columns of composites, cuts and places, and `method` unless that is "joint".
 
     Parameters
     ----------
@@ -64,6 +76,20 @@ def export(
     percentiles : bool
         Add `<trait>_percentile`, the rank of the mean among those of this cohort who answered
         something on the trait. It is empty for the others.
+    composite : mapping, str or list of str, optional
+        Weighted means of traits, as {"sisu": {"CH": 1, "MT": 4}} or "sisu: CH=1, MT=4". Each adds
+        `<name>_mean` and `<name>_sd`, and any interval, percentile and plausible values.
+    cut : mapping, str or list of str, optional
+        For a trait or a composite, on the exported scale, as {"sisu": 0.8} or "sisu=0.8". It adds
+        `<name>_above`, the chance that the true value lies above. Several cuts, as in
+        {"MT": [450, 550]}, add `<name>_above_<cut>` for each, `<name>_level`, which is how many the
+        score reaches, and `<name>_level_chance`, that this is the true level.
+    places : mapping, str or list of str, optional
+        As {"sisu": 500} or "sisu=500". It adds `<name>_rank`, and `<name>_placed`, the chance that
+        the true value is among the highest so many of this cohort.
+    empty_if_absent : bool
+        Leave a trait empty for whoever answered nothing on it, and any composite that has it. They
+        then compete for no place.
     seed : int, optional
         For the plausible values. By default the store's own.
     overwrite : bool
@@ -74,13 +100,18 @@ def export(
     Returns
     -------
     Dataset or None
-        The columns along `subject`, if there is no `out`.
+        The columns along `subject`, if there is no `out`. Its attributes are the `method`, and for
+        each name with cuts `<name>_accuracy` and `<name>_consistency`: the shares who are at their
+        true level, and who would keep their level at a second sitting.
 
     Examples
     --------
     >>> table = hm.export(fit, scale=(500, 100), progress=False)
     >>> list(table)[:4]
     ['A_mean', 'A_sd', 'B_mean', 'B_sd']
+    >>> table = hm.export(fit, composite="total: A=1, B=2", places="total=50", progress=False)
+    >>> round(table["total_placed"].sum().item())
+    50
     >>> hm.export(fit, out="scores.csv", interval=0.9, progress=False)
     """
     url = url_of(source)
@@ -101,6 +132,8 @@ def export(
     _warn_of_fit(tree)
 
     scores = StoredScores(tree)
+    method = stored.method_of(scores.stored.attrs)
+    criteria = read_criteria(scores.design.traits, composite, cut, places)
     if line is None:
         with notes_shown(progress), show_progress("Linking to INEP's scale", show=progress):
             scales = enem_scales(tree)
@@ -110,19 +143,24 @@ def export(
         scales = [line] * len(scores.design.traits)
     ranks = Percentiles(scores) if percentiles else None
     plausible = PlausibleValues(tree, count, seed) if count else None
-    parts = _ScoreTable(tree, scores, interval, count, plausible, scales, ranks).parts(progress)
+    decisions = [Decision(criterion, scores, scales) for criterion in criteria]
+    empty = values.flag(empty_if_absent, "empty_if_absent")
+    table = _ScoreTable(tree, scores, interval, count, plausible, scales, ranks, decisions, empty)
     if out is not None and write:
-        write(out, parts)
+        write(out, table.parts(progress))
         first, *others = map(printable, scores.design.traits)
         log.info(
-            "Wrote the scores of %s to %s. %s_mean is the score and %s_sd its standard error%s.",
+            "Wrote the scores of %s to %s. %s_mean is the score and %s_sd its standard error%s. "
+            "The method is %s: %s.",
             *(counted(scores.stored.sizes["subject"], "subject"), out, first, first),
             ", and so on for each trait" if others else "",
+            *(method, _METHOD_NOTES[method]),
         )
+        table.classifications(progress)
         return None
-    held = list(parts)
+    held = list(table.parts(progress))
     joined = {name: ("subject", np.concatenate([part[name] for part in held])) for name in held[0]}
-    return xr.Dataset(joined)
+    return xr.Dataset(joined, attrs={"method": method} | table.classifications(progress))
 
 
 def _warn_if_beside_official(scores: StoredScores, line: ReportingScale) -> None:
@@ -191,47 +229,108 @@ class _ScoreTable:
     plausible: PlausibleValues | None
     scales: Sequence[ReportingScale]
     ranks: Percentiles | None
+    decisions: Sequence[Decision]
+    empty_if_absent: bool
+
+    @property
+    def _method(self) -> str:
+        return stored.method_of(self.scores.stored.attrs)
 
     def parts(self, show: bool) -> Iterator[dict[str, np.ndarray]]:
         """The table in order, in pieces whose size does not grow with its width."""
         scores = self.scores.stored
         design = self.scores.design
-        unused = ("skewness", "factor") if self.level is None and not self.count else ()
+        posterior = [*stored.moment_names(self._method), "factor"]
+        for decision in self.decisions:
+            with show_progress("Ranking", show=show):
+                decision.survey((part for _, part in self._pieces(posterior)), bool(self.ranks))
+        is_plain = self.level is None and not self.count and not self.decisions
+        unused = set(posterior) - {"mean", "sd"} if is_plain else ()
         names = [str(k) for k, v in scores.items() if k not in unused and "subject" in v.dims]
-        width = len(design.traits)
         unmeasured = np.zeros(design.n_first, int)
-        # Plausible values also hold a factor of each subject's covariance.
-        cells = width * (2 + self.count + width) if self.count else 2 * width
-        step = max(1, _CELLS_AT_ONCE // cells)
         carried: dict[str, str] | None = None
         with show_progress("Exporting", scores.sizes["subject"], show=show) as advance:
             advance(0)
-            for rows, block in self.scores.blocks(names, ids=True):
-                unmeasured += (block[stored.BY_TRAIT].values[:, : design.n_first] == 0).sum(axis=0)
-                for first in range(0, block.sizes["subject"], step):
-                    part = block.isel(subject=slice(first, first + step))
-                    columns = self._own(part, rows.start + first)
-                    further = stored.columns_of(part)
-                    counts = self._answered(part)
-                    if carried is None:
-                        carried = _free_names(list(further), columns | counts)
-                    yield columns | {carried[n]: v.values for n, v in further.items()} | counts
-                advance(rows.start + block.sizes["subject"])
+            for start, part in self._pieces(names, ids=True):
+                unmeasured += (~measured(part)[:, : design.n_first]).sum(axis=0)
+                draws = self._plausible_values(part, start)
+                columns = self._own(part, draws)
+                further = stored.columns_of(part)
+                last = self._answered(part) | self._decided(part, draws)
+                if carried is None:
+                    carried = _free_names(list(further), columns | last)
+                yield columns | {carried[n]: v.values for n, v in further.items()} | last
+                advance(start + part.sizes["subject"])
         stored.check_current(self.tree)
+        self._warn_of_absence(unmeasured)
+
+    def classifications(self, show: bool) -> dict[str, float]:
+        """The accuracy and consistency of each, once all `parts` have been made."""
+        if not (with_cuts := [each for each in self.decisions if each.criterion.cuts]):
+            return {}
+        found: dict[str, float] = {}
+        with notes_shown(show), show_progress("Simulating a second sitting", show=show):
+            sittings = [self._emptied(sitting) for sitting in two_sittings(self.tree)]
+            for decision in with_cuts:
+                found |= decision.classification(sittings)
+        if not sittings:
+            log.warning(
+                "The consistency of a classification takes the fit and the cohort behind these "
+                "scores, which are not both at hand. Put them beside the scores."
+            )
+        return found
+
+    def _pieces(self, names: Sequence[str], ids: bool = False) -> Iterator[tuple[int, xr.Dataset]]:
+        """The stored scores, each piece with its first row."""
+        width = len(self.scores.design.traits)
+        # Plausible values and composites also hold a factor of each subject's covariance.
+        cells = width * (2 + self.count + width) if self.count or self.decisions else 2 * width
+        step = max(1, _CELLS_AT_ONCE // cells)
+        for rows, block in self.scores.blocks(names, ids=ids):
+            for first in range(0, block.sizes["subject"], step):
+                part = block.isel(subject=slice(first, first + step))
+                yield rows.start + first, self._emptied(part)
+
+    def _emptied(self, part: xr.Dataset) -> xr.Dataset:
+        if not self.empty_if_absent:
+            return part
+        return part.assign({name: part[name].where(measured(part)) for name in ("mean", "sd")})
+
+    def _warn_of_absence(self, unmeasured: np.ndarray) -> None:
         if not self.scores.exact:
             log.warning(
                 "These scores were stored without their counts of answers by trait, and their "
                 "cohort is not at hand. So <trait>_answered is empty where it cannot be told. Put "
                 "the cohort beside them, or score it again."
             )
-        if lacking := [
-            f"{t} ({n:,})" for t, n in zip(design.traits, unmeasured, strict=False) if n
-        ]:
-            log.warning(
-                "Some subjects answered no item on a trait: %s. Their scores there come from their "
-                "other traits or the prior alone, and their <trait>_answered is 0.",
-                some(lacking),
-            )
+        counts = zip(self.scores.design.traits, unmeasured, strict=False)
+        if not (lacking := some([f"{trait} ({count:,})" for trait, count in counts if count])):
+            return
+        if self.empty_if_absent or self._method == "wle":
+            log.info("Left empty, since the subject answered no item on the trait: %s.", lacking)
+            return
+        log.warning(
+            "Some subjects answered no item on a trait: %s. Their scores there come from %s, and "
+            "their <trait>_answered is 0. --empty-if-absent leaves those empty%s.",
+            lacking,
+            "their other traits or the prior alone" if self._method == "joint" else "the prior",
+            ", and out of the decisions, in which they now count" if self.decisions else "",
+        )
+
+    def _plausible_values(self, part: xr.Dataset, start: int) -> list[np.ndarray]:
+        """Each is (subject, trait), from the joint posterior under any method."""
+        if not self.plausible:
+            return []
+        draws = self.plausible(stored.posterior_of(part, "joint"), start)
+        return list(np.where(measured(part), draws, np.nan) if self.empty_if_absent else draws)
+
+    def _decided(self, part: xr.Dataset, draws: list[np.ndarray]) -> dict[str, np.ndarray]:
+        columns: dict[str, np.ndarray] = {}
+        for decision in self.decisions:
+            columns |= decision.columns(part, self.level, bool(self.ranks), draws)
+        if self._method != "joint":
+            columns["method"] = np.full(part.sizes["subject"], self._method, object)
+        return columns
 
     def _answered(self, part: xr.Dataset) -> dict[str, np.ndarray]:
         design = self.scores.design
@@ -240,7 +339,7 @@ class _ScoreTable:
             counts = np.where(counts == UNKNOWN, np.nan, counts)
         return {f"{design.traits[t]}_answered": counts[:, t] for t in range(design.n_first)}
 
-    def _own(self, part: xr.Dataset, start: int) -> dict[str, np.ndarray]:
+    def _own(self, part: xr.Dataset, draws: list[np.ndarray]) -> dict[str, np.ndarray]:
         def scaled(theta: np.ndarray) -> np.ndarray:
             return np.transpose([scale(theta[:, t]) for t, scale in enumerate(self.scales)])
 
@@ -253,9 +352,7 @@ class _ScoreTable:
             groups.append({"lower": scaled(lower), "upper": scaled(upper)})
         if self.ranks is not None:
             groups.append({"percentile": self.ranks(part)})
-        if self.plausible:
-            draws = self.plausible(part, start)
-            groups.append({f"pv{k}": scaled(draw) for k, draw in enumerate(draws, 1)})
+        groups.append({f"pv{k}": scaled(draw) for k, draw in enumerate(draws, 1)})
         return {"subject": part["subject"].values.astype(object)} | {
             f"{trait}_{suffix}": table[:, t].astype(np.float32)
             for group in groups

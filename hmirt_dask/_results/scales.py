@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
+from hmirt_dask._analyses.scores.rescoring import fit_behind, scores_by
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model import values
 from hmirt_dask._model.design import MISSING
@@ -23,7 +24,7 @@ from hmirt_dask._readers.enem import AREAS, COMPETENCES, UNEXPLAINED, OfficialSc
 from hmirt_dask._results.scores import StoredScores, measured
 from hmirt_dask._store import scores as stored
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import candidate_stores, design_of, scored_cohort
+from hmirt_dask._store.fit import design_of, scored_cohort
 from hmirt_dask._store.scores import columns_of, items_under
 
 _KNOTS_AT = [NormalDist().cdf(z) for z in np.arange(-4, 4.1, 0.25)]
@@ -151,7 +152,8 @@ class _OfficialScores(NamedTuple):
 class _PairedScores:
     """Evenly spaced candidates of a fit or a scores store; all of them, unless there are many.
 
-    theta     (candidate, trait) posterior means, NaN where none rests on an answer.
+    method    How they were scored.
+    theta     (candidate, trait) scores, NaN where none rests on an answer.
     official  By test: the published scores, or else those that INEP's rule gives the answers.
     """
 
@@ -160,6 +162,7 @@ class _PairedScores:
         scores = StoredScores(tree)
         self.url = tree.attrs["url"]
         self.design = scores.design
+        self.method = stored.method_of(scores.stored.attrs)
         self._step = math.ceil(scores.stored.sizes["subject"] / _MOST)
         sampled = []
         for rows, block in scores.blocks(["mean"]):
@@ -184,13 +187,21 @@ class _PairedScores:
     def cohort(self) -> Cohort | None:
         return scored_cohort(self._tree)
 
+    def rescore(self, method: str) -> bool:
+        """Score a fit's candidates by a `method`. Returns whether that could be done."""
+        if method != self.method and self.cohort:
+            rows = np.arange(0, self.cohort.size, self._step)
+            self.theta = scores_by(method, self.url, self.cohort, rows)
+            self.method = method
+        return method == self.method
+
     def tests_of(self, trait: int) -> list[str]:
         """The tests with official scores that a trait stands for: by name, or else by its items."""
         design = self.design
         if design.traits[trait] in _TESTS:
             found = {design.traits[trait]}
         elif trait >= design.n_first:
-            children = np.flatnonzero(design.parent == trait).tolist()
+            children = design.graph.child[design.parent == trait].tolist()
             found = {test for child in children for test in self.tests_of(child)}
         else:
             test_of = {item: test for test, items in self._items.items() for item in items}
@@ -319,13 +330,18 @@ def enem_scales(tree: xr.DataTree) -> list[ReportingScale]:
 def _pairs(tree: xr.DataTree) -> _PairedScores:
     """The store's own, or its fit's if the store has few."""
     pairs = _PairedScores(tree)
-    if pairs.count < _ENOUGH:
-        complete = filter(stored.is_complete, candidate_stores(tree, "fit"))
-        for fit in map(stored.open_scores, complete):
-            # A fit to other subjects may have taken its place, and would have another scale.
-            same = tree.attrs.get("fit_fingerprint") in (None, fit.attrs["cohort_fingerprint"])
-            if same and design_of(fit).to_json() == pairs.design.to_json():
-                return max(pairs, _PairedScores(fit), key=lambda some: some.count)
+    if pairs.count >= _ENOUGH or not (url := fit_behind(tree)):
+        return pairs
+    fitted = _PairedScores(stored.open_scores(url))
+    if fitted.count <= pairs.count:
+        return pairs
+    if fitted.rescore(pairs.method):
+        return fitted
+    log.warning(
+        "The cohort of %s is not at hand, so these scores cannot take their link from it. Put it "
+        "back at %s, or beside the fit.",
+        *(url, stored.open_scores(url).attrs["cohort_url"]),
+    )
     return pairs
 
 
@@ -334,6 +350,8 @@ def _link(pairs: _PairedScores, trait: int) -> _ScaleLink | str:
     if not (tests := pairs.tests_of(trait)):
         return "it stands for no test with official scores or sound item parameters"
     theta = pairs.theta[:, trait]
+    if np.isnan(theta).all():
+        return "nobody has a score on it"
     official = np.mean([pairs.official[test].points for test in tests], axis=0)
     both = np.isfinite(theta) & np.isfinite(official)
     if both.sum() < _FEWEST:

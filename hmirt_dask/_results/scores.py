@@ -294,5 +294,5 @@ class Percentiles:
 
 
 def _rank_bins(mean: np.ndarray) -> np.ndarray:
-    above_lowest = mean.astype(float).clip(-_RANK_LIMIT, _RANK_LIMIT) + _RANK_LIMIT
+    above_lowest = np.nan_to_num(mean).astype(float).clip(-_RANK_LIMIT, _RANK_LIMIT) + _RANK_LIMIT
     return (above_lowest * _RANK_BINS_PER_UNIT).astype(np.intp)

@@ -1,11 +1,14 @@
 """The `scores` group, the same in a fit and in a scores store.
 
 mean, sd, skewness  (subject, trait) float32: each subject's posterior, on the fit's scale.
+                    For Warm's estimate they are that, its standard error and 0; or NaN for none.
+joint_mean, ...     The same of the joint posterior, unless that is the group's `method`. With
+                    Warm's estimate, `own_mean`, ... are those given each trait's own items.
 factor              (subject, pair) float16: the lower triangle, row by row, of the Cholesky
-                    factor of a subject's posterior correlations between traits.
+                    factor of a subject's joint posterior correlations between traits.
 answered            (subject,) how many of the fit's items a subject answered.
 answered_by_trait   (subject, trait) int16: how many of them are on each trait, or below an upper
-                    one. Stores from release 0.1.0 lack it.
+                    one. Warm's estimate counts only those that it uses. Release 0.1.0 lacks it.
 item_draws          (item_draw, value) a few draws of the free parameters, kind after kind. With
                     the attribute `grid`, they let an export draw from the exact posteriors. Only
                     scores that came from a grid or from a fit with a regression have them.
@@ -56,6 +59,9 @@ from hmirt_dask._store.location import zarr_store
 GROUP = "scores"
 BY_TRAIT = "answered_by_trait"
 ITEM_DRAWS = "item_draws"
+MOMENTS = ("mean", "sd", "skewness")
+METHODS = ("joint", "own", "wle")
+"""The ways to score. A store also holds the `MOMENTS` of those before its own."""
 
 
 class ScoringBasis(NamedTuple):
@@ -69,18 +75,21 @@ class ScoringBasis(NamedTuple):
     clusters: ClusterPosterior | None = None
 
 
-def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[int]:
+def prepare(
+    url: str, cohort: Cohort, traits: Sequence[str], key: str, method: str = "joint"
+) -> list[int]:
     """Lay out the group, unless it is there with this `key`. Return the chunks still to write."""
     root = location.open_group(url, "r+")
     if f"{GROUP}/{BY_TRAIT}" in root and root[GROUP].attrs.get("key") == key:
         done: Any = root[f"{GROUP}/done"]
         return np.flatnonzero(done[:] == 0).tolist()
     _files.remove(f"{url}/{GROUP}")
-    group = root.create_group(GROUP, attributes={"complete": False, "columns": cohort.columns})
+    attributes: dict[str, Any] = {"complete": False, "columns": cohort.columns, "method": method}
+    group = root.create_group(GROUP, attributes=attributes)
     n = cohort.size
     width = len(traits)
     chunks = -(-n // CHUNK)
-    for name in ("mean", "sd", "skewness"):
+    for name in moment_names(method):
         create_array(group, name, ["subject", "trait"], [n, width], np.float32)
     pairs = width * (width + 1) // 2
     fast_codec = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
@@ -96,14 +105,31 @@ def prepare(url: str, cohort: Cohort, traits: Sequence[str], key: str) -> list[i
     return list(range(chunks))
 
 
+def method_of(attrs: Mapping[Any, Any]) -> str:
+    """From the group's attributes."""
+    return attrs.get("method", "joint")
+
+
+def moment_names(method: str) -> list[str]:
+    further = [f"{way}_{name}" for way in METHODS[: METHODS.index(method)] for name in MOMENTS]
+    return [*MOMENTS, *further]
+
+
+def posterior_of(block: xr.Dataset, way: str) -> xr.Dataset:
+    """Scores with the `MOMENTS` of the "joint" or "own" posterior. A joint store has only one."""
+    return block.assign({name: block.get(f"{way}_{name}", block[name]) for name in MOMENTS})
+
+
 def items_under(design: Design) -> np.ndarray:
     """(trait, item) bool: a first-level trait's items, and all that are below an upper one."""
     return np.ascontiguousarray((design.loads @ design.graph.below[: design.n_first]).T)
 
 
-def answered_by_trait(design: Design, responses: Responses) -> np.ndarray:
-    """(subject, trait) counts of the answers, as they are stored."""
-    counts = responses.count_by(items_under(design))
+def answered_by_trait(
+    design: Design, responses: Responses, items: np.ndarray | None = None
+) -> np.ndarray:
+    """(subject, trait) counts of the answers to `items` (trait, item), as they are stored."""
+    counts = responses.count_by(items_under(design) if items is None else items)
     return counts.clip(max=np.iinfo(np.int16).max).astype(np.int16)
 
 
@@ -207,7 +233,7 @@ def _check_whole(url: str) -> None:
     columns = [f"column_{k}" for k in range(len(group.attrs["columns"]))]
     chunks = group["done"].shape[0]
     counts = ["answered", BY_TRAIT] if BY_TRAIT in group else ["answered"]
-    for name in ("mean", "sd", "skewness", "factor", *counts, "subject", *columns):
+    for name in (*moment_names(method_of(group.attrs)), "factor", *counts, "subject", *columns):
         if len(fs.find(f"{inner}/{GROUP}/{name}/c")) < chunks:
             raise InputError(f"{url}: some chunks of {GROUP}/{name} are missing. Copy it again.")
 
@@ -261,5 +287,5 @@ def check_current(tree: xr.DataTree) -> None:
 def interval(block: xr.Dataset, level: float) -> tuple[np.ndarray, np.ndarray]:
     """(subject, trait) lower and upper ends of the equal-tailed intervals that hold `level`."""
     z = NormalDist().inv_cdf(0.5 + level / 2)
-    mean, sd, skewness = (block[name].values for name in ("mean", "sd", "skewness"))
+    mean, sd, skewness = (block[name].values for name in MOMENTS)
     return skewed(mean, sd, skewness, -z), skewed(mean, sd, skewness, z)

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from hmirt_dask import _files
 from hmirt_dask._analyses.findings.slopes import falling_items, warn_of_falling
 from hmirt_dask._analyses.scores.draws import Draws, averaged
+from hmirt_dask._analyses.scores.methods import MethodScorer, check_method
 from hmirt_dask._analyses.scores.scorer import Scorer
 from hmirt_dask._analyses.study import Chunk, Study, over_chunks, paths_among
 from hmirt_dask._engine import Engine, check_choice
@@ -48,6 +49,7 @@ def score(
     *,
     fit: Source,
     out: PathLike | None = None,
+    method: str = "joint",
     seed: int | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -70,6 +72,10 @@ def score(
         What `fit` returned, or its store.
     out : path, optional
         The store to write. By default a temporary one.
+    method : {"joint", "own", "wle"}
+        "joint" is the posterior mean given all the answers, so that each test informs the others.
+        "own" is that given only the trait's own items. "wle" is Warm's weighted likelihood
+        estimate, from the items that measure the trait alone, at their posterior means.
     seed : int, optional
         By default the fit's own, which gives a sheet the score that it has in the fit.
     resume : bool
@@ -88,7 +94,8 @@ def score(
     -------
     xarray.DataTree
         Its group `scores` has the posterior `mean`, `sd` and `skewness` by subject and trait, and
-        how many items each subject `answered`. `export` turns it into a table.
+        how many items each subject `answered`. With "wle" the first two are the estimate and its
+        standard error, or NaN without an answer. `export` turns it into a table.
 
     Examples
     --------
@@ -104,6 +111,7 @@ def score(
     check_choice(**where)
     fit = as_fit(fit)
     design = design_of(fit)
+    check_method(method, design)
     draws = Draws.of(fit)
     clusters = _clusters(fit)
     seed = values.whole(fit.attrs["seed"] if seed is None else seed, "The seed", 0, 2**63 - 1)
@@ -122,14 +130,15 @@ def score(
         useful=design.regression.columns,
     ) as study:
         cohort = study.cohort
-        attrs = _attributes(study, seed, _key(cohort, draws, seed))
+        attrs = _attributes(study, seed, _key(cohort, draws, seed, method))
         warn_of_falling(attrs["falling_items"])
         if not resuming:
             location.check_output(url, overwrite, cohort.url)
         elif location.open_store(url, "scores").attrs["key"] != attrs["key"]:
             raise InputError(
-                f"{out} was begun with other data, another fit, another seed or another release, "
-                "so it cannot be resumed. Choose another output, or replace it with --overwrite."
+                f"{out} was begun with other data, another fit, another seed, another method or "
+                "another release, so it cannot be resumed. Choose another output, or replace it "
+                "with --overwrite."
             )
         elif scores.is_complete(url):
             return scores.open_scores(url)
@@ -144,6 +153,7 @@ def score(
                 fit,
                 engine,
                 seed=seed,
+                method=method,
                 progress=progress,
                 clusters=clusters,
                 check=mine.check,
@@ -215,6 +225,7 @@ def score_into(
     *,
     seed: int,
     progress: bool,
+    method: str = "joint",
     clusters: ClusterPosterior | None = None,
     check: Callable[[], None] = lambda: None,
 ) -> None:
@@ -224,20 +235,20 @@ def score_into(
     """
     design = design_of(fit)
     draws = Draws.of(fit)
-    waiting = scores.prepare(url, cohort, design.traits, _key(cohort, draws, seed))
+    waiting = scores.prepare(url, cohort, design.traits, _key(cohort, draws, seed, method), method)
     blank = 0
     if waiting:
         engine.check_url(url)
         with threadpool_limits(1), show_progress("Preparing to score", show=progress):
-            scorer = Scorer.plan(draws, seed)
-        if basis := _basis(fit, draws, scorer, clusters):
+            scorer = MethodScorer.plan(fit, draws, method, seed)
+        if basis := _basis(fit, draws, scorer.joint, clusters):
             scores.write_basis(url, design, basis)
-        task = partial(_score_chunk, url, scorer, draws.origin, draws.unit)
+        task = partial(_score_chunk, url, scorer)
         for count in over_chunks(engine, task, cohort, "Scoring", progress, waiting):
             check()
             blank += count
     scores.finish(url)
-    if blank and len(waiting) * CHUNK >= cohort.size:
+    if blank and method != "wle" and len(waiting) * CHUNK >= cohort.size:
         prior = "" if design.regression.places else " (0, SD 1)"
         log.info("Subjects with no answer, whose score is the prior%s: %s.", prior, f"{blank:,}")
 
@@ -257,23 +268,16 @@ def _basis(
     return None
 
 
-def _score_chunk(
-    url: str, scorer: Scorer, origin: np.ndarray, unit: np.ndarray, chunk: Chunk
-) -> int:
+def _score_chunk(url: str, scorer: MethodScorer, chunk: Chunk) -> int:
     """Score and write a chunk. Returns how many of its subjects answered nothing."""
-    design = scorer.draws.design
-    responses = chunk.responses(design)
-    found = scorer(responses)
-    found["mean"] = origin + unit * found["mean"]
-    found["sd"] = unit * found["sd"]
-    found[scores.BY_TRAIT] = scores.answered_by_trait(design, responses)
-    scores.write_chunk(url, chunk.cohort, chunk.number, found)
+    responses = chunk.responses(scorer.joint.draws.design)
+    scores.write_chunk(url, chunk.cohort, chunk.number, scorer(responses))
     return int(np.count_nonzero(responses.lengths == 0))
 
 
-def _key(cohort: Cohort, draws: Draws, seed: int) -> str:
+def _key(cohort: Cohort, draws: Draws, seed: int, method: str) -> str:
     """Names all that the scores depend on."""
-    inputs = cohort.checksum, cohort.columns, draws.design.to_json(), seed, __version__
+    inputs = cohort.checksum, cohort.columns, draws.design.to_json(), seed, method, __version__
     digest = hashlib.sha256(repr(inputs).encode())
     for batch in draws.batches():
         digest.update(batch.rows.data)
