@@ -92,15 +92,15 @@ def check_paper(design: Design) -> None:
 
 def refusal(design: Design, options: Options) -> str | None:
     """Why the marginal sampler cannot do this fit at all, as a clause."""
-    if design.correlated:
-        return "the model has `correlated` traits"
+    if design.regression.clusters and (no_grid := obstacle(design)):
+        return f"the model has clusters, and {no_grid}"
     if options.scores == "chain":
         return "--scores chain needs chains of the subjects' traits, which it does not have"
     if (values := _free_values(design)) > _MOST_VALUES:
         return f"it takes at most {_MOST_VALUES:,} free item parameters, and here are {values:,}"
     if design.categories[~design.fixed_item].max(initial=0) > _MOST_CATEGORIES:
         return f"an item has more than {_MOST_CATEGORIES} categories"
-    return obstacle(design)
+    return None
 
 
 def doubt(design: Design, options: Options, subjects: int, answers: np.ndarray) -> str | None:

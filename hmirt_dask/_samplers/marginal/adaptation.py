@@ -26,6 +26,7 @@ from hmirt_dask._samplers.marginal.surrogate import (
     solve,
     uncoupled,
 )
+from hmirt_dask._samplers.marginal.wishart import WishartTerms
 from hmirt_dask._samplers.protocol import Unsuited
 
 _FIRST_DRAWS = 40
@@ -260,6 +261,10 @@ class Adaptation:
         seed = int(self._rng.integers(2**62))
         surrogate = uncoupled(centre, elsewhere)
         surrogate = with_coupling(surrogate, centre, likelihood, draws=theta_draws, seed=seed)
+        if len(pairs := np.flatnonzero(centre.space.structural.is_pair)):
+            pairs += surrogate.after_items.start
+            wishart = WishartTerms.fitted(pairs, surrogate.origin, surrogate.coupling, subjects)
+            surrogate = replace(surrogate, wishart=wishart)
         normal = NormalApproximation.of(surrogate, priors, draws, subjects)
         if subjects in _CUBIC_SUBJECTS:
             bases = draws.x + (normal.mean - draws.x.mean(axis=0))

@@ -24,6 +24,7 @@ from hmirt_dask._samplers.marginal.search import SearchState
 from hmirt_dask._samplers.marginal.space import ParameterSpace
 from hmirt_dask._samplers.marginal.surrogate import Centre, Cubic, Surrogate
 from hmirt_dask._samplers.marginal.transform import ItemTransform
+from hmirt_dask._samplers.marginal.wishart import WishartTerms
 from hmirt_dask._samplers.protocol import Arrays
 
 T = TypeVar("T")
@@ -77,8 +78,9 @@ _KEYS: dict[type, str] = {
     ),
     StepLengths: "kicks share",
     Structural: "lambdas precision beta_shapes is_pair",
-    Surrogate: "space counts features projection origin bound coupling linear cubic",
+    Surrogate: "space counts features projection origin bound coupling linear cubic wishart",
     Truncation: "anchors tail",
+    WishartTerms: "places whitening subjects",
 }
 """The stored name of each record's fields, in their order. A field may be renamed freely, but any
 change here needs a new version and a migration."""

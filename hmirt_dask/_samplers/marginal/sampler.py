@@ -31,13 +31,12 @@ from hmirt_dask._samplers.marginal.checkpoint import (
     upgraded,
 )
 from hmirt_dask._samplers.marginal.exact_steps import ExactStepper
-from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_posteriors import thinned
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
 from hmirt_dask._samplers.marginal.resampling import HeavyPoint, HeldChain, Resampler, Strayed
-from hmirt_dask._samplers.marginal.search import Search, SearchState
+from hmirt_dask._samplers.marginal.search import Search, SearchState, likelihood_for
 from hmirt_dask._samplers.protocol import Arrays, Demands, Sampler, Setup, Unsuited, take
 from hmirt_dask._store.background import BackgroundReader
 from hmirt_dask._store.cohort import Cohort
@@ -140,7 +139,9 @@ class MarginalSampler(Sampler):
         self, likelihood: MarginalLikelihood, found: SearchState, adapted: Adapted, insist: bool
     ) -> None:
         chains = self._setup.chains
-        self._plan = SamplingPlan(found.grid, found.truncation, found.grid_error)
+        self._plan = SamplingPlan(
+            found.grid, found.truncation, found.grid_error, correction=found.correction
+        )
         self._effects = ClusterEffects(*(part.repeat(chains, axis=0) for part in found.effects))
 
         def points(path: np.ndarray) -> list[ChainPoint]:
@@ -155,9 +156,14 @@ class MarginalSampler(Sampler):
         elif not self._resamples(likelihood, adapted.proposals, points(adapted.starts)):
             self._try_again(adapted.proposals, safe, insist)
         self._search = None
+        how = "on %s points within ±%.1f. A finer grid moves"
+        if found.correction:
+            how = (
+                "by corrected expectation propagation, on %s points within ±%.1f. A finer grid and "
+                "importance sampling move"
+            )
         log.info(
-            "The traits are integrated out on %s points within ±%.1f. A finer grid moves no "
-            "parameter by more than %.3f posterior SD.",
+            f"The traits are integrated out {how} no parameter by more than %.3f posterior SD.",
             found.grid.size,
             found.grid.half,
             found.grid_error,
@@ -275,7 +281,11 @@ class MarginalSampler(Sampler):
             return {}
         plan = self._plan
         grid = {"points": plan.grid.size, "half_width": plan.grid.half, "error": plan.grid_error}
-        return {"grid": grid, "steps": "guided" if plan.waits_for_data else "flow"}
+        return {
+            "grid": grid,
+            "integrator": "ep" if plan.correction else "grid",
+            "steps": "guided" if plan.waits_for_data else "flow",
+        }
 
     def state(self) -> Arrays:
         arrays = {"version": np.array(VERSION)}
@@ -308,7 +318,9 @@ class MarginalSampler(Sampler):
         self._effects = rebuild(ClusterEffects, "effects", state)
         self._cluster_sums = take(state, CLUSTER_SUMS, self._cluster_sums)
         self._iteration = rebuild(int, "iteration", state)
-        likelihood = GridLikelihood(self._problem, setup.subjects, plan.grid, plan.truncation)
+        likelihood = likelihood_for(
+            self._problem, setup.subjects, plan.grid, plan.truncation, correction=plan.correction
+        )
         proposals = rebuild(ProposalChain, "walk", state)
         points = [rebuild(ChainPoint, f"place{k}", state) for k in range(setup.chains)]
         times_left = take(state, "left", np.empty(setup.chains)).tolist()

@@ -19,6 +19,7 @@ from hmirt_dask._samplers.marginal.item_likelihood import (
 from hmirt_dask._samplers.marginal.item_updates import ItemTarget
 from hmirt_dask._samplers.marginal.likelihood import EStep
 from hmirt_dask._samplers.marginal.space import ParameterSpace
+from hmirt_dask._samplers.marginal.wishart import WishartTerms
 
 _LEAST_SCORE_VARIANCE = 1e-7
 _LEAST_EXTRA_VARIANCE = 0.02
@@ -106,6 +107,7 @@ class Surrogate:
                 centre, which gives false modes.
     coupling    (feature, feature) V. Its structural rows are the second derivatives of ℓ.
     linear      (feature,) g.
+    wishart     W of (24), if there are free correlations.
     """
 
     space: ParameterSpace
@@ -117,6 +119,7 @@ class Surrogate:
     coupling: np.ndarray
     linear: np.ndarray
     cubic: Cubic
+    wishart: WishartTerms | None = None
 
     @cached_property
     def after_items(self) -> slice:
@@ -176,11 +179,13 @@ class Surrogate:
         return float(items + self._polynomial(point.f, point.vf))
 
     def _polynomial(self, f: np.ndarray, vf: np.ndarray) -> float:
-        return self.linear @ f + f @ vf / 2 + self.cubic.value(f)
+        value = self.linear @ f + f @ vf / 2 + self.cubic.value(f)
+        return value + self.wishart.value(f) if self.wishart else value
 
     def polynomial_gradient(self, f: np.ndarray, vf: np.ndarray) -> np.ndarray:
-        """Of g′f + f′Vf / 2 + C(f), by f."""
-        return vf + self.cubic.gradient(f) + self.linear
+        """Of g′f + f′Vf / 2 + C(f) + W(f), by f."""
+        gradient = vf + self.cubic.gradient(f) + self.linear
+        return gradient + self.wishart.gradient(f) if self.wishart else gradient
 
     def gradient(self, point: SurrogatePoint) -> np.ndarray:
         """Of its log posterior, by x."""
