@@ -40,8 +40,8 @@ def correlations(own, shared, rho, residual):
 
 def made_up(rng):
     sigma = correlations(np.array([0.75, 0.7, 0.8, 0.85, 0.7]), np.array([0.35, 0.55]), 0.55, 0.35)
-    theta = rng.multivariate_normal(np.zeros(8), np.array(sigma, float), SUBJECTS)
-    eta = theta[:, :6].repeat(ITEMS, axis=1) * rng.uniform(0.9, 1.8, len(NAMES))
+    theta = rng.normal(size=(SUBJECTS, 6)) @ np.linalg.cholesky(sigma[:6, :6]).T
+    eta = theta.repeat(ITEMS, axis=1) * rng.uniform(0.9, 1.8, len(NAMES))
     right = eta + rng.normal(size=eta.shape) > rng.normal(0, 0.8, len(NAMES))
     return pd.DataFrame(right.astype(int), columns=NAMES)
 
@@ -79,7 +79,11 @@ def peer_model(sign):
 def peer_summary(answers):
     """The mean, SD and ESS of each parameter, and then of each subject's traits."""
     sign = 2.0 * answers.to_numpy().T.reshape(6, ITEMS, -1) - 1
-    start = {"own": np.full(5, 0.7), "angle": 0.7, "a": np.ones((6, ITEMS))}
+    # It starts from the raw scores, or it would settle on some traits' mirror images.
+    raw = sign.sum(axis=1) - sign.sum(axis=1).mean(axis=1, keepdims=True)
+    start = {"own": np.full(5, 0.7), "rho": 0.5, "residual": 0.0, "explained": 0.5, "angle": 0.5}
+    start["noise"] = np.linalg.solve(np.linalg.cholesky(np.cov(raw)), raw)
+    start |= {"a": np.ones((6, ITEMS)), "b": -sign.mean(axis=2)}
     kernel = NUTS(peer_model(sign), init_strategy=numpyro.infer.init_to_value(values=start))
     mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, progress_bar=False)
     mcmc.run(jax.random.key(1))
