@@ -101,5 +101,5 @@ def test_simulated_traits_are_standard_with_the_links_given():
     np.testing.assert_allclose(found[0], [1, 0.8, 0.16, 0.64, 0.48], atol=0.03)
     assert found[3, 4] == pytest.approx(0.8 * 0.6 + 0.5 * 0.6 * 0.8, abs=0.03)
     lam["x"]["h"] = 0.1
-    with pytest.raises(hm.InputError, match='give "x" a variance of 1.35'):
+    with pytest.raises(hm.InputError, match=r'give "x" a variance of 1\.35'):
         hm.simulate(correlated, truth=truth, progress=False)
