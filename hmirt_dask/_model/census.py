@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from hmirt_dask._model.design import Design, Parameters
-from hmirt_dask._model.graph import StructuralValues, TraitStructure
+from hmirt_dask._model.graph import TraitStructure
 from hmirt_dask._model.regression import (
     Background,
     ClusterEffects,
@@ -252,7 +252,7 @@ class ReportedScale(NamedTuple):
 
 
 def projections(
-    design: Design, structure: TraitStructure | np.ndarray, counted: np.ndarray | None = None
+    design: Design, structure: TraitStructure, counted: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Two (..., first-level trait, trait) matrices that give all traits' means, in residual SDs,
     and all their log SDs. Only children that are `counted` (trait,) have a say.
@@ -261,10 +261,6 @@ def projections(
     say of it if they were seen: their projection, weighted by precision, once their other parents'
     parts are taken out. Its log SD is their weighted mean.
     """
-    if isinstance(structure, np.ndarray):
-        structure = StructuralValues(
-            structure, np.zeros((*structure.shape[:-1], len(design.pairs)))
-        )
     graph = design.graph
     first = design.n_first
     lam = graph.weights(structure.lam)[..., first:]

@@ -265,6 +265,9 @@ class Design:
             "fixed": {name: getattr(fixed, name).tolist() for name in ("a", "cuts", "c", "lam")},
             **{name: getattr(self, name).tolist() for name in _ARRAYS},
             **{name: list(getattr(self, name)) for name in _LISTS if getattr(self, name)},
+            **(
+                {"residual_sets": list(map(list, self.residual_sets))} if self.residual_sets else {}
+            ),
             **({} if self.link == "probit" else {"link": self.link}),
             **({"free_shape": True} if self.free_shape else {}),
             **(
@@ -276,7 +279,7 @@ class Design:
     def from_json(cls, stored: dict[str, Any]) -> "Design":
         others: dict[str, Any] = {name: np.array(stored[name]) for name in _ARRAYS}
         others |= {name: tuple(stored.get(name, ())) for name in _LISTS}
-        others["residual_sets"] = tuple(map(tuple, others["residual_sets"]))
+        others["residual_sets"] = tuple(map(tuple, stored.get("residual_sets", ())))
         return cls(
             traits=tuple(stored["traits"]),
             items=tuple(stored["items"]),
@@ -297,5 +300,4 @@ _LISTS = (
     "equal_slopes",
     "rising_items",
     "further_children",
-    "residual_sets",
 )
