@@ -83,12 +83,12 @@ def close(
     gathered = engine.map(store, spans, name="store subjects")
     _wait_for(gathered, "Storing the traits' draws", len(spans), show and len(spans) > 1)
 
-    drift = []
+    anchors: dict[str, list[dict[str, Any]]] = {"drift": [], "linking_errors": []}
     if design.fixed_item.any() or design.regression.group_column:
-        from hmirt_dask._analyses.dif.drift import find_drift  # The checks are slow to import.
+        from hmirt_dask._analyses.dif.drift import check_anchors  # The checks are slow to import.
 
         with progress("Looking for items that have drifted", show=show):
-            drift = find_drift(fit, cohort)
+            anchors |= check_anchors(fit, cohort)
 
     cohort.check_unchanged()
     location.copy_group(f"{scoring}/{scores.GROUP}", f"{staging}/{scores.GROUP}")
@@ -99,7 +99,7 @@ def close(
         diagnostics = store_diagnostics(staging, free_draws(fit))
         findings = _findings(fit, cohort)
     groups = SUBJECTS, scores.GROUP, *diagnostics
-    commit(writer, ledger, *groups, finished=True, drift=drift, **findings)
+    commit(writer, ledger, *groups, finished=True, **anchors, **findings)
 
 
 def _findings(fit: xr.DataTree, cohort: Cohort) -> dict[str, list[dict[str, Any]]]:

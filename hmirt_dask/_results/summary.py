@@ -9,6 +9,7 @@ import pyarrow as pa
 import xarray as xr
 
 from hmirt_dask._analyses.findings.slopes import item_flags, joined
+from hmirt_dask._analyses.loadings import factor_draws
 from hmirt_dask._errors import InputError, log
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design
@@ -51,7 +52,7 @@ def summary(
         and `c` guessing. A row has `mean`, `sd`, `ess_bulk`, `r_hat`, the interval `lower_95` to
         `upper_95`, whether it is `fixed`, its item's `codes` and `flag`, and `truth` if the cohort
         is simulated and at hand. An item's `curve` is the model's link, which sets its scale, and
-        says if it has partial credit.
+        says if it has partial credit. A slope has its standardised `loading`, with `loading_sd`.
 
         A `correlation` or `residual_correlation` is between its `trait` and its `term`. The
         `lambda` of a trait with several parents has the parent in `term`. For a population's
@@ -141,6 +142,11 @@ def _columns(
         columns["truth"] = np.array([truth.get(row, np.nan) for row in rows])
     columns["term"] = np.array([row.term or "" for row in rows])
     columns["curve"] = by_item(design.curve_names)
+    # Every slope has a row, fixed or free, and in the order of `design.loads`.
+    loadings = factor_draws(fit).loading
+    for name, values in ("loading", loadings.mean(axis=0)), ("loading_sd", loadings.std(axis=0)):
+        columns[name] = np.full(len(rows), np.nan)
+        columns[name][columns["parameter"] == "a"] = values
     return columns
 
 

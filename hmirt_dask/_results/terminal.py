@@ -10,11 +10,12 @@ import xarray as xr
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.families import WORDS
 from hmirt_dask._model.labels import RESIDUAL
+from hmirt_dask._results.linking import linking_text
 from hmirt_dask._results.scores import correlation_triangles, trait_summary
 from hmirt_dask._results.summary import recoveries
 from hmirt_dask._results.wording import rounded_up
 from hmirt_dask._store.fit import design_of
-from hmirt_dask._text import aligned_table
+from hmirt_dask._text import aligned_table, printable
 
 _WIDTH = 100
 _MOST_ITEMS = 40
@@ -48,6 +49,7 @@ def summary_text(fit: xr.DataTree, table: xr.Dataset) -> str:
         return parts[0]
     parts += [
         *_of_traits(rows, design_of(fit)),
+        wrap.fill(printable(linking_text(fit))),
         _flagged(rows),
         _recovery(table),
         *_traits(trait_summary(fit)),
@@ -173,6 +175,7 @@ def _items(rows: pd.DataFrame, design: Design) -> str:
         "intercept": [] if logistic else joined(value, "b"),
         "difficulty": joined("difficulty", "b"),
         "guessing": joined(value, "c"),
+        "loading": joined("loading", "a"),
     }
     columns = {head: body for head, body in columns.items() if any(body)}
     link = "logit" if logistic else design.link

@@ -33,6 +33,7 @@ def make_fit(tmp_path):
         for kind, names in labels(design).items():
             centre = [label.step or {"c": 0.2, "lambda": 0.8}.get(kind, 1) for label in names]
             values = random.normal(centre, 0.05, (chains, draws, len(names)))
+            values = values.clip(max=1) if kind == "lambda" else values
             posterior[kind] = ("chain", "draw", DIMENSIONS.get(kind, "trait")), values
         root = location.stamp("fit") | {
             "design": json.dumps(design.to_json()),

@@ -16,7 +16,7 @@ from scipy.stats import qmc
 
 from hmirt_dask._analyses.scores.draws import Draws, averaged, thinned
 from hmirt_dask._model.census import runs
-from hmirt_dask._model.design import MISSING
+from hmirt_dask._model.design import MISSING, Parameters
 from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._model.regression import population_parts
 from hmirt_dask._store.fit import design_of, draws_of
@@ -68,13 +68,16 @@ class TraitPoints:
         covariance = correlation * np.outer(self._sd[-1], self._sd[-1]) - gaps.T * shares @ gaps
         return np.asarray(covariance / (sd.T * shares @ sd))
 
-    def draw(self, group: np.ndarray, seed: int) -> np.ndarray:
-        """(point, trait) for members of these groups. Any run of points is evenly spread."""
+    def draw(self, group: np.ndarray, seed: int, values: Parameters | None = None) -> np.ndarray:
+        """(point, trait) for members of these groups. Any run of points is evenly spread.
+
+        With other `values`, the same seed gives the points that correspond.
+        """
         sobol = qmc.Sobol(len(self.design.traits), rng=seed)
         uniform = sobol.random_base2((len(group) - 1).bit_length())[: len(group)]
         # The first dimensions are the most even, and roots matter most.
         normals = ndtri(uniform.clip(2.0**-32)).T[::-1]
-        standard = self.design.traits_from(self.values, normals)[: self.design.n_first].T
+        standard = self.design.traits_from(values or self.values, normals)[: len(self._turn)].T
         return np.asarray(self._mean[group] + self._sd[group] * (standard @ self._turn))
 
 
@@ -146,17 +149,21 @@ class Margins(NamedTuple):
 
 
 class MarginSample(NamedTuple):
-    """`size` (item, item) is Kish's effective number of those who answered both."""
+    """
+    size        (item, item) Kish's effective number of those who answered both.
+    product_sd  (item, item) of the product of two scores, as expected.
+    """
 
     observed: Margins
     expected: Margins
     size: np.ndarray
+    product_sd: np.ndarray
 
 
 def compare_margins(items: ScoredItems, points: TraitPoints, sheets: Sheets) -> MarginSample:
     rows = items.rows
     count = len(rows.first)
-    weight, squared_weight = np.zeros((2, count, count))
+    weight, squared_weight, product_variance = np.zeros((3, count, count))
     observed, expected = np.zeros((2, 3, count, count))
     expected_shares = np.zeros(len(rows.item))
     for seed, (group, members) in enumerate(runs(sheets.group)):
@@ -168,11 +175,13 @@ def compare_margins(items: ScoredItems, points: TraitPoints, sheets: Sheets) -> 
             observed += score @ weighted.T, score**2 @ weighted.T, score * w @ score.T
         share = sheets.weight[members].sum() / sheets.weight.sum()
         power = int(max(_POINTS * share, _LEAST_POINTS) - 1).bit_length()
-        shares, product = _expectations(items, points.draw(np.full(2**power, group), seed))
+        theta = points.draw(np.full(2**power, group), seed)
+        shares, product, squared_product = _expectations(items, theta)
         mean = rows.by_item(shares * items.score)[:, None]
         square = rows.by_item(shares * items.score**2)[:, None]
         expected += own_weight * mean, own_weight * square, own_weight * product
         expected_shares += own_weight.diagonal()[rows.item] * shares
+        product_variance += own_weight * (squared_product - product**2)
         weight += own_weight
 
     weight = weight.clip(1e-30)
@@ -181,6 +190,7 @@ def compare_margins(items: ScoredItems, points: TraitPoints, sheets: Sheets) -> 
         Margins(category_sums(rows, sheets) / by_row, *(observed / weight)),
         Margins(expected_shares / by_row, *(expected / weight)),
         weight**2 / squared_weight.clip(1e-30),
+        np.sqrt((product_variance / weight).clip(1e-12)),
     )
 
 
@@ -198,13 +208,14 @@ def _blocks(
         yield given, given * (lowest + step * categories), sheets.weight[some].astype(np.float32)
 
 
-def _expectations(items: ScoredItems, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Over the points: (row,) each category's probability, and (item, item) two scores' product."""
+def _expectations(items: ScoredItems, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Of each category (row,), and of two scores' product and its square (item, item)."""
     shares = np.zeros(len(items.score))
-    product = np.zeros((len(items.a),) * 2)
+    products = np.zeros((2, len(items.a), len(items.a)))
     for start in range(0, len(theta), _AT_ONCE):
         probability = items.probabilities(theta[start : start + _AT_ONCE])
         mean = items.scoring @ probability
+        square = items.scoring**2 @ probability
         shares += probability.sum(axis=1)
-        product += mean @ mean.T
-    return shares / len(theta), product / len(theta)
+        products += mean @ mean.T, square @ square.T
+    return shares / len(theta), *(products / len(theta))

@@ -55,7 +55,8 @@ def model_fit(
     """How well the model as a whole gives the items' margins and correlations.
 
     It takes up to 100,000 subjects, with the fit's groups and weights, and the 250 best-answered
-    items. A pair of items rests on those who answered both, who must be at least 30.
+    items. A pair of items rests on those who answered both, who must be at least 30, and
+    about one in 500 of all.
 
     Parameters
     ----------
@@ -138,10 +139,7 @@ def _indices(study: Study, rows: np.ndarray, responses: Responses) -> tuple[_Ind
     who = BackgroundReader(study.cohort, wanted)(rows)
     counts = (who.weight > 0) & (who.group != UNKNOWN) & (responses.lengths > 0)
     responses = responses.take(counts)
-    too_few = tr(
-        "There is no SRMSR or RMSEA, since no two items have {least} subjects in common.",
-        least=_LEAST_SUBJECTS,
-    )
+    too_few = tr("There is no SRMSR or RMSEA, since too few subjects share any two items.")
     if len(chosen := _best_answered(responses, study.seed)) < 2:
         return _Indices(), [too_few]
 
