@@ -1,9 +1,10 @@
 """Whether the estimates of groups are unshrunk, and how often their 90% intervals hold the truth.
 
-    python -m benchmarks.estimates [groups] [linked]
+    python -m benchmarks.estimates [groups] [linked] [skills]
 
 groups  Many groups of made-up subjects, against a plain fit of 20,000 others.
 linked  Many small fits, each set against a large later cohort, so that the items' errors dominate.
+skills  Results by skill, for groups that differ in ability alone, and for those taught one skill.
 """
 
 import logging
@@ -88,7 +89,42 @@ def linked(repeats=60):
     table(["fits", *covered.index], [[repeats, *(f"{100 * share:.0f}%" for share in covered)]])
 
 
+def skill_errors(fit, count, size, *, seed, copies=1, **exam):
+    """For groups that differ only in ability: their differences in errors (group, skill), and their
+    true means. Then their differences on the first skill, had it been taught 0.5 SD better.
+
+    The `copies` of a sheet form a cluster, which tells no more than one of them.
+    """
+    data, truth = grouped(count, size, seed=seed, **exam)
+    made = made_up.exam(count * size, seed=1, **exam)
+    labels = {item: k // 3 for k, item in enumerate(made.items)}
+    random = np.random.default_rng([seed, 1])
+    group = truth.loc[data["group"]]
+    theta = made.theta * group[["sd"]].values + group[["mean"]].values * np.r_[made.lam, 1]
+    found = []
+    for items, shift in (made.items, 0), (made.items[:3], 0.5):
+        data[items] = made.answered_again(random, theta=theta + shift).table()[items]
+        copied = pd.concat([data.assign(school=data.index)] * copies, ignore_index=True)
+        cluster = "school" if copies > 1 else None
+        rows = hm.skills(fit, copied, items=labels, by="group", cluster=cluster, **QUIET)
+        rows = rows.to_dataframe().query("group != ''").astype({"group": int})
+        found.append(rows.pivot(index="group", columns="skill", values=["difference", "se"]))
+    return found[0]["difference"] / found[0]["se"], truth["mean"], found[1]["difference"]["0"]
+
+
+def skills():
+    rows = []
+    for name, exam in EXAMS.items():
+        fit = fitted(made_up.exam(20_000, seed=1, **exam), seed=1)
+        for size, copies in (200, 1), (10, 1), (20, 4):
+            z, ability, _ = skill_errors(fit, 500, size, seed=size, copies=copies, **exam)
+            covered = (z.abs() < norm.ppf(0.95)).mean(axis=None)
+            kind = f"{size}" + f" clusters of {copies}" * (copies > 1)
+            rows.append([name, kind, f"{covered:.0%}", f"{z.corrwith(ability).abs().max():.2f}"])
+    table(["exam", "group size", "hold 0", "largest correlation with ability"], rows)
+
+
 if __name__ == "__main__":
     logging.getLogger("hmirt_dask").setLevel(logging.ERROR)
-    for part in sys.argv[1:] or ["groups", "linked"]:
-        {"groups": groups, "linked": linked}[part]()
+    for part in sys.argv[1:] or ["groups", "linked", "skills"]:
+        {"groups": groups, "linked": linked, "skills": skills}[part]()

@@ -31,6 +31,7 @@ _HOMES = {
     "score_enem": "_readers.enem.scoring",
     "simulate": "_readers.simulate",
     "simulate_enem_files": "_readers.enem.generate",
+    "skills": "_results.skills",
     "structure": "_analyses.checks",
     "summary": "_results.summary",
     "trait_fit": "_analyses.checks",
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
     from hmirt_dask._results.opened import open_fit as open_fit
     from hmirt_dask._results.report import report as report
     from hmirt_dask._results.scores import trait_summary as trait_summary
+    from hmirt_dask._results.skills import skills as skills
     from hmirt_dask._results.summary import summary as summary
     from hmirt_dask._results.tables import conversion as conversion
     from hmirt_dask._results.tables import item_map as item_map

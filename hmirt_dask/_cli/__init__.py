@@ -13,7 +13,7 @@ from contextlib import contextmanager
 
 import click
 
-from hmirt_dask._cli import results, stores, tables
+from hmirt_dask._cli import groups, results, stores, tables
 from hmirt_dask._errors import ToStderr, exit_status, log, message_of
 from hmirt_dask._progress import progress
 from hmirt_dask._version import __version__
@@ -31,6 +31,7 @@ _COMMANDS = [
     results.compare_command,
     results.dif_command,
     results.estimate_command,
+    groups.skills_command,
     results.export_command,
     tables.conversion_command,
     tables.item_map_command,

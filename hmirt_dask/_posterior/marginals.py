@@ -18,6 +18,7 @@ from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.families import are_ordered
 from hmirt_dask._model.items.table import CategoryCurves, CategoryRows
 from hmirt_dask._model.prior import COARSE, FINE, STANDARD, Prior
+from hmirt_dask._model.regression import Placement
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep import Propagation
 from hmirt_dask._posterior.ep.sites import Answers, SiteLists, item_sites
@@ -142,12 +143,14 @@ class MarginalGrid:
         given: Responses,
         asked: Responses | None = None,
         covariance: np.ndarray | None = None,
+        placement: Placement | None = None,
     ) -> Iterator[Marginals]:
         """The posteriors `given` some answers, a few sites at a time, in the order of subjects.
 
         asked       The answers that the sites list, if these are more than those given.
         covariance  If there are several first-level traits, the subjects' posterior covariances
                     of them are added to this.
+        placement   Each subject's prior means and SDs, if they are not 0 and 1.
         """
         first = self.design.n_first
         for batch in self._integrator.batches(given):
@@ -159,8 +162,11 @@ class MarginalGrid:
             evidence = answers if lists is batch.lists else _aligned(batch.lists, lists)
             if first == 1:  # Then no other answers are left to inform the cavity.
                 cavity = np.broadcast_to([[0.0], [1.0]], (2, len(subject)))
+                if placement:
+                    mean, sd = placement.at(subject + batch.rows.start)
+                    cavity = np.array([mean[:, 0], sd[:, 0] ** 2])
             else:
-                posterior = self._integrator.posterior(batch, self.values)
+                posterior = self._integrator.posterior(batch, self.values, Prior(placement))
                 cavity = posterior.cavities(
                     subject, self.rows.item[lists.rows[answers.starts[:-1]]]
                 )

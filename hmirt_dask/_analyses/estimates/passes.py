@@ -30,6 +30,8 @@ _MOST_PASSES = 12
 _TOLERANCE, _STRAGGLERS, _OF_STRAGGLERS = 0.25, 0.01, 0.75
 """A group is settled within so many SEs. Such a share of the groups, and of the subjects, may be
 left within the last, since reading the cohort again for them would cost more than it gains."""
+_LOOSER = 4
+"""The offsets alone may be left so many times further off: a skill rests on far fewer answers."""
 _SAMPLE_GROWTH, _LEAST_FIRST_RATE = 16, 0.4
 """From such a sample, the step of one pass over everyone is usually short enough to be the last."""
 _EVERYONE_THINNED = 4
@@ -102,13 +104,13 @@ class Level:
         gain = at.gain() if with_errors and self.active.any() else None
         return _Iterate(stride, self.active, at.offsets.values, at.counted, at.table, gain)
 
-    def advance(self, sums: PassSums, units: int, *, may_settle: bool) -> None:
-        """By the `sums` of a pass over the active groups."""
+    def advance(self, sums: PassSums, units: int, looseness: float | None) -> None:
+        """By the `sums` of a pass over the active groups. With no `looseness`, none settles."""
         before = self.solution
         self.solution = before.updated(self.active, before.advanced(sums.groups))
         self.sums = self.sums.updated(self.active, sums, units)
-        if may_settle:
-            remaining = np.where(self.active, self.solution.remaining(before), 0.0)
+        if looseness:
+            remaining = np.where(self.active, self.solution.remaining(before) / looseness, 0.0)
             active = remaining > _TOLERANCE
             share = max(active.mean(), self.sizes[active].sum() / self.sizes.sum())
             self.active = active & (share > _STRAGGLERS or remaining.max() > _OF_STRAGGLERS)
@@ -140,8 +142,9 @@ def solve(survey: Survey, *, offsets_only: bool = False) -> list[Level]:
                 passed[k].add(present, part)
         if number == 1 and not passed[-1].groups.answered.any():
             raise InputError(f"{study.cohort.name} has no answer of anyone with a weight.")
+        looseness = (_LOOSER if offsets_only else 1) if is_whole else None
         for level, sums in zip(levels, passed, strict=True):
-            level.advance(sums, sampling.units if sampling else 1, may_settle=is_whole)
+            level.advance(sums, sampling.units if sampling else 1, looseness)
         if not any(level.active.any() for level in levels):
             break
     moving = f"These estimates were still moving after {_MOST_PASSES} rounds"
