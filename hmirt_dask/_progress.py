@@ -8,7 +8,8 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from hmirt_dask._errors import log
@@ -33,6 +34,7 @@ _EARLY_SHARE = 0.01
 """The first few of very many steps set no pace, since each may compile a kernel of its own."""
 
 _TICK_SECONDS = 0.5
+_CELL_SECONDS = 1.0
 
 
 class Progress:
@@ -45,6 +47,7 @@ class Progress:
     def __init__(self, label: str, total: float | None) -> None:
         self.label = label
         self.total = total
+        self.is_counted = total is not None
         self.doing = ""
         self.has_bar = False
         self.began = self.said = self._done_at = self._sampled_at = time.monotonic()
@@ -66,6 +69,17 @@ class Progress:
             self._sampled_at = now
         self._done = done
         self._done_at = now
+
+    @property
+    def share(self) -> float:
+        """Of the work, from 0 to 1. It is 0 while the total is unknown."""
+        total = self.total
+        return min(self._done / total, 1) if total else 0.0
+
+    @property
+    def seconds(self) -> float:
+        """Until the last step was done."""
+        return self._done_at - self.began
 
     def end(self) -> None:
         """For work whose total was a guess."""
@@ -93,7 +107,7 @@ class Progress:
         if not self.total:
             return f"{spent} so far"
         if self._done >= self.total:
-            return f"100% in {duration(self._done_at - self.began)}"
+            return f"100% in {duration(self.seconds)}"
         share = f"{int(100 * self._done / self.total)}%"
         speed = self._meter.tasks[0].speed if self._meter else None
         if not speed:
@@ -127,20 +141,56 @@ _open: list[Progress] = []
 
 _saying = threading.Lock()
 
+Watcher = Callable[[Progress], AbstractContextManager[object]]
+_watchers = ContextVar[tuple[Watcher, ...]]("watchers", default=())
+
+
+@contextmanager
+def watched_by(watcher: Watcher) -> Iterator[None]:
+    """Each stage that begins in the block, shown or not, runs within `watcher(stage)`."""
+    token = _watchers.set((*_watchers.get(), watcher))
+    try:
+        yield
+    finally:
+        _watchers.reset(token)
+
 
 @contextmanager
 def progress(label: str, total: float | None = None, *, show: bool = True) -> Iterator[Progress]:
     """A stage that is shown while the block runs. With no `total`, only if it takes long."""
     stage = Progress(label, total)
     with ExitStack() as stack:
+        for watcher in _watchers.get():
+            stack.enter_context(watcher(stage))
         if show:
             _open.append(stage)
             stack.callback(_open.remove, stage)
-            tick = _say_if_due if total is None else _shown(stage, stack)
-            closed = threading.Event()
-            stack.callback(closed.set)
-            threading.Thread(target=_repeat, args=(tick, closed), daemon=True).start()
+            _repeat(_say_if_due if total is None else _shown(stage, stack), stack)
         yield stage
+
+
+def in_notebook() -> bool:
+    if "IPython" not in sys.modules:
+        return False
+    from rich.console import Console
+
+    return Console(stderr=True).is_jupyter
+
+
+@contextmanager
+def notebook_cell(html: Callable[[], str], last: Callable[[], str]) -> Iterator[None]:
+    """Keep `html()` on display, in the place of the bars of all stages. The `last()` stays."""
+    from IPython.display import HTML, display
+
+    output = display(HTML(html()), display_id=True)
+    cell = Progress("", None)
+    cell.has_bar = True
+    with ExitStack() as stack:
+        _open.append(cell)
+        stack.callback(_open.remove, cell)
+        stack.callback(lambda: output.update(HTML(last())))
+        _repeat(lambda: output.update(HTML(html())), stack, _CELL_SECONDS)
+        yield
 
 
 def _shown(stage: Progress, stack: ExitStack) -> Callable[[], None]:
@@ -164,10 +214,19 @@ def _shown(stage: Progress, stack: ExitStack) -> Callable[[], None]:
     return _say_if_due
 
 
-def _repeat(tick: Callable[[], None], closed: threading.Event) -> None:
-    while not closed.wait(_TICK_SECONDS):
-        with suppress(OSError, ValueError):  # The work outlives the reader of its progress.
-            tick()
+def _repeat(tick: Callable[[], None], stack: ExitStack, seconds: float = _TICK_SECONDS) -> None:
+    """On a thread, until `stack` closes. No tick comes after that, to overwrite a last display."""
+    closed = threading.Event()
+
+    def run() -> None:
+        while not closed.wait(seconds):
+            with suppress(OSError, ValueError):  # The work outlives the reader of its progress.
+                tick()
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    stack.callback(lambda: thread is threading.current_thread() or thread.join(_CELL_SECONDS))
+    stack.callback(closed.set)
 
 
 def _say_if_due() -> None:

@@ -156,7 +156,7 @@ def _unsettled_mean(free: FreeDraws) -> str | None:
     """What moves all items together is lost in each one's own noise, but moves every score."""
     for kind, draws in free.items():
         if kind in OF_ITEMS:
-            _, r_hat = _ess_and_r_hat(draws.mean(axis=2, keepdims=True, dtype=float))
+            _, r_hat = ess_and_r_hat(draws.mean(axis=2, keepdims=True, dtype=float))
             if r_hat.item() > _R_HAT_OF_ALL:
                 return kind
     return None
@@ -166,7 +166,7 @@ def _unsettled_prior(fit: xr.DataTree) -> UnsettledPrior | None:
     if ITEM_PRIOR not in fit["posterior"].data_vars:
         return None
     draws = fit["posterior"].to_dataset()[ITEM_PRIOR].transpose("chain", "draw", ...)
-    r_hat = np.nan_to_num(_ess_and_r_hat(draws.values)[1], nan=np.inf, posinf=np.inf)
+    r_hat = np.nan_to_num(ess_and_r_hat(draws.values)[1], nan=np.inf, posinf=np.inf)
     if r_hat.max() <= PRIOR_R_HAT_ALLOWED:
         return None
     return UnsettledPrior(str(draws[draws.dims[-1]].values[r_hat.argmax()]), float(r_hat.max()))
@@ -194,7 +194,7 @@ def _stored_or_computed(fit: xr.DataTree, free: FreeDraws) -> np.ndarray:
 
 
 def _computed(free: FreeDraws) -> np.ndarray:
-    return np.hstack([np.empty((2, 0)), *map(_ess_and_r_hat, free.values())])
+    return np.hstack([np.empty((2, 0)), *map(ess_and_r_hat, free.values())])
 
 
 def _count(free: FreeDraws) -> int:
@@ -212,11 +212,11 @@ def _key(free: FreeDraws) -> int:
 
 def least_ess(free: FreeDraws) -> float:
     """As `Convergence.least_ess`, in half the time, since it needs no R-hat."""
-    found = [_ess_and_r_hat(np.asarray(draws), r_hat=False)[0] for draws in free.values()]
+    found = [ess_and_r_hat(np.asarray(draws), r_hat=False)[0] for draws in free.values()]
     return float(np.concatenate([[np.inf], *map(np.nan_to_num, found)]).min())
 
 
-def _ess_and_r_hat(draws: np.ndarray, *, r_hat: bool = True) -> np.ndarray:
+def ess_and_r_hat(draws: np.ndarray, *, r_hat: bool = True) -> np.ndarray:
     """(chain, draw, label) -> (2, label). The R-hat of a single chain compares its halves."""
     chains, length, count = draws.shape
     found = np.full((2, count), np.nan)

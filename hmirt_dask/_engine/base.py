@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from uuid import uuid4
@@ -143,6 +144,12 @@ class Engine(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def stage(
+        self, name: str, share: Callable[[], float] | None = None
+    ) -> AbstractContextManager[object]:
+        """Names the work in a block, for a dashboard. `share()` is how much of it is done."""
+        return nullcontext()
 
     def changed(self) -> bool:
         """Whether workers have joined since `slots`. Cheap enough to ask at every iteration."""

@@ -4,20 +4,21 @@ import asyncio
 import math
 import operator
 import os
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from concurrent.futures import CancelledError, Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import count
 from ssl import SSLError
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import dask
-from distributed import Client, SchedulerPlugin, Security
+from distributed import Client, SchedulerPlugin, Security, span
 from distributed.comm.core import FatalCommClosedError
 
 from hmirt_dask._engine import tasks
 from hmirt_dask._engine.base import ClusterError, add
+from hmirt_dask._engine.dashboard import DashboardBar
 from hmirt_dask._errors import InputError
 
 _SCHEDULER_SECONDS = 60.0
@@ -75,6 +76,11 @@ def _security(folder: str) -> Any:
     )
 
 
+class _Stage(NamedTuple):
+    annotations: dict[str, Any]
+    bar: DashboardBar | None
+
+
 class Connection:
     """A client whose actions give standard futures, so that no wait for a worker is endless.
 
@@ -91,6 +97,8 @@ class Connection:
         self._serial = count()
         self._last_of_name: dict[str, Any] = {}
         self._demand: list[Any] = []
+        self._bars: dict[str, DashboardBar] = {}
+        self._stages = [_Stage({}, None)]
         # Rounds follow one another, so holding a message back to batch it only delays them.
         self._batching = client.scheduler_comm.interval
         client.scheduler_comm.interval = 0
@@ -98,9 +106,38 @@ class Connection:
     def close(self) -> None:
         for future in self._demand:
             future.release()
+        for bar in self._bars.values():
+            bar.close()
         self.release_replies()
         if self.client.scheduler_comm is not None:
             self.client.scheduler_comm.interval = self._batching
+
+    @contextmanager
+    def stage(self, name: str, share: Callable[[], float] | None) -> Iterator[None]:
+        """The block's tasks are a span, with a bar if there is a `share` of it that is done."""
+        # Tasks of a name that is held would join the span of the stage before.
+        self.release_replies()
+        # The span is not left open, since a stage may be held by a generator that is never ended.
+        with dask.annotate(**self._stages[-1].annotations), span(name):
+            annotations = {"span": dask.get_annotations()["span"]}
+        stage = _Stage(annotations, self._new_bar(name, share) if share else None)
+        self._stages.append(stage)
+        try:
+            yield
+        finally:
+            self._stages.remove(stage)
+        if stage.bar and self.client.status == "running":
+            with dask.annotate(**annotations):
+                stage.bar.finish()
+
+    def _new_bar(self, stage: str, share: Callable[[], float]) -> DashboardBar:
+        """It takes the place of an earlier one of its name."""
+        name = f"{stage.split()[0].lower()} %"  # The dashboard cuts names of over 15 letters.
+        if name in self._bars:
+            self._bars[name].close()
+        token = f"{self.token}-{next(self._serial)}"
+        self._bars[name] = DashboardBar(self.client, name, token, share)
+        return self._bars[name]
 
     def start(self, action: Callable[[], Awaitable[Any]]) -> Future[Any]:
         """Begin `action` on the client's event loop, where the client's methods do not block."""
@@ -137,9 +174,14 @@ class Connection:
                 keys.append(("add replies", self.token, serial, len(graph), group[0][-1]))
                 graph[keys[-1]] = (add, *group)
 
+        stage = self._stages[-1]
+
         async def compute() -> list[Any]:
-            with dask.annotate(workers=operator.itemgetter(-1)), dask.config.set(_ANY_SIZE):
-                futures = self.client.get(graph, keys, sync=False)
+            with dask.annotate(**stage.annotations):
+                if stage.bar:
+                    stage.bar.update()
+                with dask.annotate(workers=operator.itemgetter(-1)), dask.config.set(_ANY_SIZE):
+                    futures = self.client.get(graph, keys, sync=False)
             # A cancelled `gather` leaves tasks behind that print tracebacks. This one is never
             # cancelled: it ends by itself once its futures are released.
             gathering = asyncio.ensure_future(self.client.gather(futures))

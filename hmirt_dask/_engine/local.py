@@ -141,8 +141,8 @@ def _scheduler(security: Any) -> Iterator[Any]:
     from distributed import LocalCluster
     from distributed.scheduler import DEFAULT_EXTENSIONS
 
-    # Spans keep a record of every graph for good, and pinned tasks cannot be stolen.
-    extensions = {k: v for k, v in DEFAULT_EXTENSIONS.items() if k not in ("spans", "stealing")}
+    # Pinned tasks cannot be stolen.
+    extensions = {k: v for k, v in DEFAULT_EXTENSIONS.items() if k != "stealing"}
     port = 0
     with suppress(OSError), socket.create_server(("127.0.0.1", 8787)):
         port = 8787  # Dask's usual one, which users forward.

@@ -10,7 +10,7 @@ differ in what is done again: a task, a worker's chunks, or all since the caller
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from itertools import chain, count, islice
 from typing import Any
@@ -139,6 +139,11 @@ class OnDask(Engine):
     def call(self, function: Callable[[Any], Sums], *, name: str) -> Sums:
         self._round += 1
         return self._serve([cloudpickle.dumps(function)] * len(self._placed), name)
+
+    def stage(
+        self, name: str, share: Callable[[], float] | None = None
+    ) -> AbstractContextManager[object]:
+        return self._connection.stage(name, share)
 
     def share(self, jobs: Sequence[Callable[[], None]]) -> None:
         self._here.share(jobs)

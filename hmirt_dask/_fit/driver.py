@@ -17,6 +17,7 @@ from hmirt_dask._fit import choice
 from hmirt_dask._fit.choice import SAMPLERS
 from hmirt_dask._fit.closing import close
 from hmirt_dask._fit.ledger import Ledger, commit, named_by
+from hmirt_dask._fit.live import LiveView, watching
 from hmirt_dask._fit.plan import FitPlan
 from hmirt_dask._fit.signals import Signals
 from hmirt_dask._fit.stopping import has_enough, next_look
@@ -60,9 +61,10 @@ def drive(
             location.check_output(url, False)  # Reading the data may have taken long.
         with _claimed(url) as held:
             writer, cohort = _begin(plan, held, copies_cohort)
-            driver = Driver(plan, cohort, writer, engine, signals, checkpoint_every, show)
-            driver.run()
-            close(driver.plan.setup, driver.plan.options, cohort, writer, engine, show)
+            with watching(url, engine, show) as view:
+                driver = Driver(plan, cohort, writer, engine, signals, checkpoint_every, show, view)
+                driver.run()
+                close(driver.plan.setup, driver.plan.options, cohort, writer, engine, show)
     if not is_scratch(url):
         log.info("Wrote the fit and the scores of %s to %s.", counted(cohort.size, "subject"), url)
 
@@ -85,6 +87,7 @@ class Driver:
         signals: Signals,
         checkpoint_every: float,
         show: bool,
+        view: LiveView | None,
     ) -> None:
         self.plan = plan
         self._cohort = cohort
@@ -93,6 +96,7 @@ class Driver:
         self._signals = signals
         self._checkpoint_every = checkpoint_every
         self._show = show
+        self._view = view
         self._progress = Progress("", None)
         self._retries = RetryLoop("the sampling", self._go_back, _LOSSES_IN_A_ROW)
         self._saved_at = self._checked_at = time.monotonic()
@@ -160,6 +164,8 @@ class Driver:
         # From here there is work to lose, so a signal waits for the next checkpoint.
         self._signals.defer = True
         draw = sampler.iteration - setup.warmup - 1
+        if self._view:
+            self._view.add(draw, labels.pack(setup.design, parameters))
         if draw >= 0:
             self._writer.append(labels.to_store(setup.design, parameters), stats)
             every = self.plan.options.theta_every

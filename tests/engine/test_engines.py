@@ -89,6 +89,33 @@ def test_what_a_killed_driver_left_on_the_workers_is_freed(cluster, tmp_path):
         assert tracers(tmp_path) == 0
 
 
+def test_a_stage_is_a_span_and_its_bar_follows_its_progress(cluster, monkeypatch):
+    monkeypatch.setattr("hmirt_dask._engine.dashboard._LEAST_SECONDS", 0)
+    monkeypatch.setattr("hmirt_dask._engine.dashboard._SECONDS_BETWEEN_UPDATES", 0)
+    scheduler = cluster.scheduler
+
+    def bar():
+        """What the dashboard shows: those done, and all."""
+        states = scheduler.task_prefixes["sampling %"].states
+        return states["memory"], sum(states.values()) - states["forgotten"]
+
+    shares = [0.37, 0.05]
+    with open_engine(subjects=1, client=cluster.client) as engine, engine.stage("whole"):
+        engine.place([list] * engine.slots(), name="make")
+        with engine.stage("Warming"):
+            engine.call(lambda held: {}, name="draw")
+        with engine.stage("Sampling at last", shares.pop):
+            for done in 5, 37:
+                engine.call(lambda held: {}, name="draw")
+                until(lambda done=done: bar() == (done, 100))
+        until(lambda: bar() == (100, 100))
+    until(lambda: not scheduler.tasks)
+    spans = scheduler.extensions["spans"].spans_search_by_name
+    for stage in "Warming", "Sampling at last":
+        (span,) = spans["whole", stage]
+        assert "draw" in {group.name for group in span.groups}
+
+
 def test_the_scheduler_keeps_no_record_for_each_round(cluster):
     spans = cluster.scheduler.extensions["spans"].spans
     with open_engine(subjects=1, client=cluster.client) as engine:
