@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model.labels import labels
 from hmirt_dask._results import diagram, drawing
-from hmirt_dask._results.scores import TraitScores, binned_scores, trait_summary
+from hmirt_dask._results.scores import StoredScores, TraitScores, binned_scores, trait_summary
 from hmirt_dask._results.summary import recoveries, summary
 from hmirt_dask._results.wording import name_of
-from hmirt_dask._store.fit import Source, as_fit, design_of, free_draws
+from hmirt_dask._store.fit import Source, as_fit, design_of, free_draws, has_scores
 
 __all__ = [
     "agreement",
@@ -278,7 +278,10 @@ def _drawn(
 def _binned(fit: Source, trait: str) -> TraitScores:
     fit = as_fit(fit)
     traits = design_of(fit).traits
-    if not (binned := binned_scores(fit, [traits[_position(trait, traits, "trait")]])):
+    trait = traits[_position(trait, traits, "trait")]
+    if not has_scores(fit):
+        raise InputError("The fit is unfinished, so it has no scores yet. Resume it to get them.")
+    if not (binned := binned_scores(StoredScores(fit), [trait])):
         raise InputError(f"No subject answered an item of {trait!r}, so it has no scores to draw.")
     return binned[0]
 

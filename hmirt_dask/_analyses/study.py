@@ -6,6 +6,7 @@ Every analysis starts here:
         total = sum(study.map(task, "Label"))
 """
 
+import math
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -37,10 +38,14 @@ _BULKY_ITEMS = 1000
 
 
 class Chunk(NamedTuple):
-    """What a task is given: one chunk of a cohort's subjects, which it reads for itself."""
+    """What a task is given: one chunk of a cohort's subjects, which it reads for itself.
+
+    With a `share` below 1, its `rows` and `responses` are a stratified sample of that size.
+    """
 
     cohort: Cohort
     number: int
+    share: float = 1.0
 
     @property
     def start(self) -> int:
@@ -52,7 +57,10 @@ class Chunk(NamedTuple):
 
     @property
     def rows(self) -> np.ndarray:
-        return np.arange(self.start, self.stop)
+        if self.share == 1:
+            return np.arange(self.start, self.stop)
+        size = self.stop - self.start
+        return self.start + _stratified(size, math.ceil(self.share * size), self.number)
 
     def reader(self, design: Design) -> CategoryReader:
         return self.cohort.reader(design.items, design.codes)
@@ -155,9 +163,16 @@ class Study:
         return self._resources.enter_context(engine)
 
     def map(
-        self, task: Callable[[Chunk], R], label: str, chunks: Sequence[int] | None = None
+        self,
+        task: Callable[[Chunk], R],
+        label: str,
+        chunks: Sequence[int] | None = None,
+        *,
+        share: float = 1.0,
     ) -> Iterator[R]:
-        """`over_chunks`, on this cohort and engine."""
+        """`over_chunks`, on this cohort and engine, with a `share` of each chunk."""
+        if share < 1:
+            task = partial(_on_share, task, share)
         return over_chunks(self.engine, task, self.cohort, label, self.show, chunks)
 
     def subjects_for(self, answers: int) -> int:
@@ -166,8 +181,7 @@ class Study:
 
     def sample_rows(self, size: int) -> np.ndarray:
         """A stratified sample: one row at random from each of `size` runs of rows."""
-        edges = np.arange(size + 1) * self.cohort.size // size
-        return np.random.default_rng(self.seed).integers(edges[:-1], edges[1:])
+        return _stratified(self.cohort.size, size, self.seed)
 
     def read(self, rows: np.ndarray) -> Responses:
         """Those of some ascending rows. Reading alone is not worth an engine that nobody chose."""
@@ -215,6 +229,15 @@ def over_chunks(
         _check_unchanged(cohort)  # Another cohort's bytes can fail a task in any way.
         raise
     _check_unchanged(cohort)
+
+
+def _stratified(rows: int, size: int, seed: int) -> np.ndarray:
+    edges = np.arange(size + 1) * rows // size
+    return np.random.default_rng(seed).integers(edges[:-1], edges[1:])
+
+
+def _on_share(task: Callable[[Chunk], R], share: float, chunk: Chunk) -> R:
+    return task(chunk._replace(share=share))
 
 
 def _read_rows(reader: CategoryReader, rows: np.ndarray, chunk: Chunk) -> Responses:

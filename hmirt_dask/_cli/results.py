@@ -228,6 +228,12 @@ def export_command(source: str, **options: Any) -> None:
 @click.option("--out", required=True, metavar="REPORT.html", help="The file to write.")
 @click.option("--cohort", metavar="COHORT.zarr", help="Where the fit's cohort is, if it has moved.")
 @click.option("--title", metavar="TEXT", help="The page's heading.  [default: the fit's name]")
+@click.option("--scale", metavar="MEAN/SD|enem", help="For scores and difficulties, as in export.")
+@click.option(
+    "--by", multiple=True, metavar="COLUMN", help="Compare the groups of this column. Repeatable."
+)
+@click.option("--least", type=int, metavar="N", help="Withhold groups of fewer subjects.")
+@click.option("--reference", metavar="VALUE", help="The group that differences are from.")
 @click.option(
     "--language",
     type=click.Choice(list(LOCALES), case_sensitive=False),

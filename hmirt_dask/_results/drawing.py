@@ -27,6 +27,8 @@ _AREA_NAMES = {
     "LC": translatable("Languages and Codes"),
     "MT": translatable("Mathematics"),
 }
+_OTHER_ENEM_TRAITS = translatable("essay"), translatable("general")
+"""Our own names, which need no other in English."""
 
 LEAST_IN_BIN = 5
 """A bin with fewer subjects is not drawn."""
@@ -68,7 +70,9 @@ def plain(name: object, most: int = 32) -> str:
 def area_names(traits: Sequence[str], *, sure: bool = False) -> dict[str, str]:
     """Of the traits that are Enem's areas. Unless that is `sure`, it takes two to tell."""
     found = {trait: tr(_AREA_NAMES[trait]) for trait in traits if trait in _AREA_NAMES}
-    return found if sure or len(found) > 1 else {}
+    if not sure and len(found) < 2:
+        return {}
+    return found | {t: tr(t) for t in _OTHER_ENEM_TRAITS if t in traits and tr(t) != t}
 
 
 def draw_trace(ax: Axes, draws: np.ndarray, name: str, kind: str) -> None:
@@ -127,21 +131,21 @@ def correlations_size(traits: int) -> tuple[float, float]:
     return side, 0.85 * side
 
 
-def draw_scores(ax: Axes, binned: TraitScores) -> None:
+def draw_scores(ax: Axes, binned: TraitScores, digits: int = 2) -> None:
     ax.stairs(binned.marginal.counts, binned.marginal.edges[0], fill=True, color=BLUE)
     ax.set(
         title=tr(
-            "{trait}: mean {mean:z.2f}, SD {sd:.2f}",
+            "{trait}: mean {mean}, SD {sd}",
             trait=plain(binned.trait, 28),
-            mean=binned.mean,
-            sd=binned.sd,
+            mean=localized(binned.mean, f"z.{digits}f"),
+            sd=localized(binned.sd, f".{digits}f"),
         ),
         xlabel=tr("score"),
         ylabel=tr("subjects"),
     )
 
 
-def draw_agreement(ax: Axes, binned: TraitScores) -> None:
+def draw_agreement(ax: Axes, binned: TraitScores, on_official_scale: bool = False) -> None:
     joint = binned.joint
     assert joint is not None
     cov = joint.covariance
@@ -151,16 +155,19 @@ def draw_agreement(ax: Axes, binned: TraitScores) -> None:
     if variances > 1e-12:
         figures = f"r = {localized(cov[0, 1] / np.sqrt(variances), 'z.3f')}"
     subjects = joint.total
-    if binned.reference == "true":
-        ax.axline((0, 0), slope=1, color=ORANGE, lw=0.8)
+    if binned.reference == "true" or on_official_scale:
+        ax.axline((joint.mean[0],) * 2, slope=1, color=ORANGE, lw=0.8)
         square = cov[0, 0] + cov[1, 1] - 2 * cov[0, 1] + np.diff(joint.mean).item() ** 2
-        figures += tr(", RMSE {rmse:.3f}", rmse=np.sqrt(max(square, 0)))
-        ax.set_xlabel(tr("true score ({subjects:,.0f} subjects)", subjects=subjects))
+        error = np.sqrt(max(square, 0))
+        figures += tr(", RMSE {rmse}", rmse=localized(error, ".3f" if error < 10 else ".1f"))
         ax.set_ylabel(tr("our score"))
     else:
-        ax.set_xlabel(tr("official score ({subjects:,.0f} subjects)", subjects=subjects))
         ax.set_ylabel(tr("our score, on another scale"))
-    ax.set_title(f"{plain(binned.trait, 28)}: {figures}")
+    if binned.reference == "true":
+        ax.set_xlabel(tr("true score ({subjects:,.0f} subjects)", subjects=subjects))
+    else:
+        ax.set_xlabel(tr("official score ({subjects:,.0f} subjects)", subjects=subjects))
+    ax.set_title(f"{plain(binned.trait, 40)}\n{figures}")
 
 
 def _shade(ax: Axes, counts: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
@@ -177,12 +184,21 @@ def _shade(ax: Axes, counts: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
 
 
 def draw_wright_map(
-    ax: Axes, binned: TraitScores, places: np.ndarray, names: Sequence[str], people: str
+    ax: Axes,
+    binned: TraitScores,
+    places: np.ndarray,
+    names: Sequence[str],
+    sides: Sequence[str],
+    unit: float,
 ) -> None:
-    """Scores on the left and the items' finite `places` on the right, on one upright scale."""
+    """Scores on the left and the items' finite `places` on the right, on one upright scale.
+
+    `sides` are the words under those two, and `unit` is the points of one SD.
+    """
     (fine,) = binned.marginal.edges
-    shown = np.r_[fine[0], fine[-1], places.clip(binned.mean - _REACH, binned.mean + _REACH)]
-    row = _ROW * max(np.ceil(np.ptp(shown) / (2.25 * _REACH)), 1)
+    reach = _REACH * unit
+    shown = np.r_[fine[0], fine[-1], places.clip(binned.mean - reach, binned.mean + reach)]
+    row = _ROW * unit * max(np.ceil(np.ptp(shown) / (2.25 * reach)), 1)
     edges = row * np.arange(np.floor(shown.min() / row), np.floor(shown.max() / row) + 2)
     below = np.interp(edges, fine, np.r_[0, binned.marginal.counts.cumsum()])
     counts = np.diff(below.round())
@@ -201,7 +217,6 @@ def draw_wright_map(
             ax.text(0.05, middles[k], text, va="center", size=7.5, color=ORANGE, clip_on=True)
         side = _ITEMS_SIDE
     ax.axvline(0, color=GREY, lw=0.8)
-    sides = [tr("{people} (abler above)", people=people), tr("items (harder above)")]
     ax.set_xticks([-0.5, side / 2], sides)
     ax.tick_params(axis="x", length=0)
     ax.set(title=tr("Wright map"), ylabel=tr("score and difficulty"), xlim=(-1.05, side))
@@ -217,20 +232,20 @@ def _line(names: list[str]) -> str:
     return ", ".join([*names[:shown], f"+{len(names) - shown}"])
 
 
-def draw_errors(ax: Axes, binned: TraitScores, information: xr.DataArray | None) -> None:
-    """The scores' standard errors. `information` is that of all the items, along θ."""
+def draw_errors(ax: Axes, binned: TraitScores, expected: np.ndarray | None) -> None:
+    """The scores' standard errors. `expected` is (2, place) scores, and 1/√information at them."""
     (edges,) = binned.marginal.edges
     known = np.isfinite(binned.error)
     middles = (edges[:-1] + edges[1:]) / 2
     top = 1.6 * binned.error[known].max()
     ax.plot(middles[known], binned.error[known], ".-", ms=3, color=BLUE, label=tr("of the scores"))
-    if information is not None:
-        error = information.clip(1e-6) ** -0.5
-        ax.plot(information["theta"], error, "--", color=GREY, label=tr("1/√information"))
+    if expected is not None:
+        ax.plot(*expected, "--", color=GREY, label=tr("1/√information"))
         ax.legend(frameon=False, ncols=2, loc="lower center", fontsize=8, borderaxespad=0)
     ax.set_title(tr("Standard error along the scale"))
     ax.set(xlabel=tr("score"), ylabel=tr("standard error"))
-    ax.set(xlim=(edges[0] - 0.2, edges[-1] + 0.2), ylim=(0, top))
+    margin = top / 4
+    ax.set(xlim=(edges[0] - margin, edges[-1] + margin), ylim=(0, top))
 
 
 def draw_raw(ax: Axes, raw: np.ndarray, ours: np.ndarray, label: str) -> None:

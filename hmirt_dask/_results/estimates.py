@@ -126,18 +126,29 @@ def estimate(
         named = survey.named_reference(reference)
         with notes_shown(progress):
             scales = [line] * len(study.design.traits) if line else _linked(fit)
-        reported = _ReportedScales(scales, survey.draws)
-        in_theta = reported.in_theta(np.array(cuts))
-        survey.measurement = replace(survey.measurement, cuts=in_theta, curves=reported.curves)
-        found = group_statistics(survey, named)
+        return survey_table(survey, named, scales, cuts, csv)
+
+
+def survey_table(
+    survey: Survey,
+    named: int | None,
+    scales: Sequence[ReportingScale],
+    cuts: Sequence[float] = (),
+    csv: PathLike | None = None,
+) -> xr.Dataset:
+    """The result of `estimate`. `named` is the number of the reference group, if one was named."""
+    reported = _ReportedScales(scales, survey.draws)
+    in_theta = reported.in_theta(np.array(cuts))
+    survey.measurement = replace(survey.measurement, cuts=in_theta, curves=reported.curves)
+    found = group_statistics(survey, named)
 
     label = survey.groups.labels[found.reference]
-    if options.by and not found.subjects[1 + found.reference].any():
+    if survey.groups.by and not found.subjects[1 + found.reference].any():
         log.warning('Nobody in "%s" counts. For differences, give another --reference.', label)
     elif named is None and found.reference and not survey.withheld[0]:
         first = survey.groups.labels[0]
         log.info('Differences are from "%s", since "%s" has too few subjects.', label, first)
-    rows = _rows(found, study.design.traits, cuts, reported)
+    rows = _rows(found, survey.study.design.traits, cuts, reported)
     return group_table(survey, rows, found.hidden, csv, reference=label, errors=found.design)
 
 

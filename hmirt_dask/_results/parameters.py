@@ -1,5 +1,6 @@
 """Parameters as a reader meets them: with an interval, items by difficulty, and groups by name."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,12 @@ from hmirt_dask._model import labels
 from hmirt_dask._model.graph import StructuralValues
 from hmirt_dask._model.items.families import LOGISTIC
 from hmirt_dask._model.labels import STRUCTURAL_KINDS
-from hmirt_dask._model.regression import POPULATION_KINDS, fixed_population, population_parts
+from hmirt_dask._model.regression import (
+    POPULATION_KINDS,
+    PopulationParts,
+    fixed_population,
+    population_parts,
+)
 from hmirt_dask._store.background import Column
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import design_of, free_draws
@@ -134,9 +140,13 @@ class PopulationSummary:
     effect      By the regression's terms.
     cluster_sd  One row, or none.
     sizes       Subjects by group, if the cohort is at hand.
+
+    `rescale` changes the draws in place, before they are summed up.
     """
 
-    def __init__(self, fit: xr.DataTree, cohort: Cohort | None) -> None:
+    def __init__(
+        self, fit: xr.DataTree, cohort: Cohort | None, rescale: Callable[[PopulationParts], None]
+    ) -> None:
         design = design_of(fit)
         regression = design.regression
         draws = fit["posterior"].sizes["chain"] * fit["posterior"].sizes["draw"]
@@ -144,6 +154,7 @@ class PopulationSummary:
         for kind, free in _pooled(fit, *POPULATION_KINDS).items():
             part = getattr(parts, kind)
             part[:, np.isnan(part[0])] = free
+        rescale(parts)
         self.groups = list(filter(None, regression.groups))
         self.base = regression.reference or 0
         self.mean = PosteriorSummary.of(parts.group_mean)

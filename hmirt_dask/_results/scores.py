@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from hmirt_dask._errors import InputError
 from hmirt_dask._model.graph import StructuralValues
 from hmirt_dask._results.parameters import structure_draws
 from hmirt_dask._store.fit import Source, as_fit, blocks, design_of, has_scores, scored_cohort
@@ -215,14 +214,11 @@ class TraitScores:
         return float(np.sqrt(np.nansum(self.error**2 * self.marginal.counts) / self.marginal.total))
 
 
-def binned_scores(fit: xr.DataTree, traits: Sequence[str]) -> list[TraitScores]:
+def binned_scores(scores: StoredScores, traits: Sequence[str]) -> list[TraitScores]:
     """Two passes over the scores, whatever the number of traits: for the ranges, then to count.
 
     Whoever answered nothing on a trait is left out of it. A trait left with nobody is absent.
     """
-    if not has_scores(fit):
-        raise InputError("The fit is unfinished, so it has no scores yet. Resume it to get them.")
-    scores = StoredScores(fit)
     columns = {name: v for name, v in columns_of(scores.stored).items() if v.dtype.kind == "f"}
     references = {
         trait: kind

@@ -346,11 +346,9 @@ def _bank_parts(found: BankParts) -> Message:
 
 
 def _bank_part(part: BankPart) -> str:
-    return tr(
-        "{items} with {subjects}",
-        items=f"{count_of_items(part.items)} ({_examples(part.items, part.first_items)})",
-        subjects=_subjects(part.subjects, part.first_subjects),
-    )
+    items = f"{count_of_items(part.items)} ({_examples(part.items, part.first_items)})"
+    subjects = _subjects(part.subjects, part.first_subjects)
+    return tr("{items} with {subjects}", items=items, subjects=subjects)
 
 
 def _subjects(count: int, examples: list[str]) -> str:
@@ -410,7 +408,8 @@ def count_of_subjects(count: int) -> str:
 
 def alternatives(names: list[str]) -> str:
     """Such as "A or B"."""
-    return f" {tr('or')} ".join(names)
+    word = tr("or")
+    return f" {word} ".join(names)
 
 
 def parameter_word(kind: str) -> str:

@@ -1,5 +1,6 @@
 """A report's tables and words, as a reader gets them."""
 
+import base64
 import html
 import re
 
@@ -8,6 +9,19 @@ import pandas as pd
 
 def words(markup):
     return " ".join(html.unescape(re.sub(r"<[^>]*>", "", markup)).split())
+
+
+def texts(markup):
+    """Each run of text that is shown or read aloud, but for commands."""
+    markup = re.sub(r"<(style|script|code|metadata)\b.*?</\1>", "<>", markup, flags=re.S)
+    labels = re.findall(r'(?:alt|aria-label|placeholder)="([^"]*)"', markup)
+    return list(filter(None, map(words, [*re.split(r"<[^>]*>", markup), *labels])))
+
+
+def figures(page):
+    """The SVG of each, by its description."""
+    found = re.findall(r'<img src="data:image/svg\+xml;base64,([^"]*)" alt="([^"]*)"', page)
+    return {html.unescape(about): base64.b64decode(svg).decode() for svg, about in found}
 
 
 def section(page, name):

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import hmirt_dask as hm
 from tests.report.exam import AWKWARD, ITEMS, MARKUP, REVERSED
@@ -111,3 +112,14 @@ def test_a_curve_shows_the_checks_values(shown, items):
     full = one["observed"].values[one["count"].values >= 30]
     assert len(full) > 4
     assert np.abs(np.subtract.outer(full, dots)).min(axis=1).max() < 0.002
+
+
+def test_a_graded_item_has_a_curve_for_each_category(shown, fit):
+    card = shown.find_element("xpath", "//*[@id='categories']//figure[.//b='z0']")
+    lines = [line.get_dom_attribute("points").split() for line in find(card, "polyline")]
+    x, y = np.array([[point.split(",") for point in line] for line in lines], float).T
+    rows = hm.summary(fit).to_dataframe().query("item == 'z0'").set_index("parameter")["mean"]
+    at_least = ndtr(rows["a"] * (x[:, :1] / 80 - 4) - rows["threshold"].values)
+    wanted = -np.diff(at_least, prepend=1, append=0)
+    np.testing.assert_allclose(1 - y / 360, wanted, atol=0.002)
+    assert [label.text for label in find(card, "text")] == ["0", "1", "2", "3"]

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.stats import rankdata
 
 import hmirt_dask as hm
-from hmirt_dask._results.scores import binned_scores
+from hmirt_dask._results.scores import StoredScores, binned_scores
 from tests.scoring.fits import simulated, table_of, true_fit
 
 QUIET = {"progress": False, "threads": 1}
@@ -53,7 +53,8 @@ def test_reliability_correlations_and_histograms_leave_them_out(scored):
         expected = variance / (variance + np.square(sd[first:, t]).mean())
         assert found["reliability"][t] == pytest.approx(expected, rel=1e-5)
     assert found["score_correlation"][0, 2] == pytest.approx(np.corrcoef(mean[100:].T)[0, 2])
-    assert [one.marginal.counts.sum() for one in binned_scores(fit, ["x", "z"])] == [240, 200]
+    binned = binned_scores(StoredScores(fit), ["x", "z"])
+    assert [one.marginal.counts.sum() for one in binned] == [240, 200]
 
 
 def test_scores_remember_that_their_fit_had_not_converged(scored, caplog):

@@ -118,8 +118,9 @@ class ItemChecks(NamedTuple):
 
 
 def check_items(
-    study: Study, csv: PathLike | None = None, pairs_csv: PathLike | None = None
+    study: Study, csv: PathLike | None = None, pairs_csv: PathLike | None = None, share: float = 1.0
 ) -> ItemChecks:
+    """The pass takes a `share` of the subjects."""
     sample = Sample(study)
     with threadpool_limits(1), progress("Checking pairs and traits", 3, show=study.show) as advance:
         advance(0)
@@ -139,12 +140,12 @@ def check_items(
     )
     counts = np.zeros((len(grid.rows.item), len(grid.nodes)))
     steps = np.zeros((len(model.grid.rows.item), BINS, 5))
-    for more_counts, more_steps in study.map(task, "Checking items"):
+    for more_counts, more_steps in study.map(task, "Checking items", share=share):
         counts += more_counts
         steps += more_steps
     del task
 
-    p_value, rmsd = misfit.item_statistics(sample, model, steps, study.cohort.size)
+    p_value, rmsd = misfit.item_statistics(sample, model, steps, round(share * study.cohort.size))
     flags = _flags(sample, pairs, steps, p_value, rmsd)
     columns = {"answered": study.answers, "p_value": p_value, "rmsd": rmsd, "flag": joined(flags)}
     columns["infit"], columns["outfit"] = _mean_squares(grid, counts)

@@ -95,12 +95,17 @@ def person_fit(
         return person_table(study, csv)
 
 
-def person_table(study: Study, csv: PathLike | None = None) -> xr.Dataset:
-    """The result of `person_fit`."""
+def person_statistics(study: Study, share: float = 1.0) -> dict[str, np.ndarray]:
+    """The columns of `person_fit`, for a `share` of the subjects."""
     draws = Draws.of(study.fit)
     task = partial(_chunk_statistics, draws.design, draws.centre())
-    lz, p_value = np.hstack(list(study.map(task, "Checking subjects")))
-    columns = {"lz": lz, "p_value": p_value, "flagged": p_value < LEVEL}
+    lz, p_value = np.hstack(list(study.map(task, "Checking subjects", share=share)))
+    return {"lz": lz, "p_value": p_value, "flagged": p_value < LEVEL}
+
+
+def person_table(study: Study, csv: PathLike | None = None) -> xr.Dataset:
+    """The result of `person_fit`."""
+    columns = person_statistics(study)
     cohort = study.cohort
     subjects: Any
     if cohort.size <= CHUNK:

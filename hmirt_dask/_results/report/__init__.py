@@ -2,8 +2,9 @@
 
 contents       gathers what there is to say, from the checks and from `classical`
 advice, facts  word what was found and what to do
-tables, items  lay out the tables, and the items' curves
-figures        draws
+groups, scale  compare groups, and put results in the user's points
+tables, items  lay out the tables
+curves         draws the items, and `figures` all else
 templates/     hold the page's other sentences
 
 All text goes through `_messages`. In a template a message is HTML, and its fields are escaped.
@@ -15,7 +16,7 @@ import hashlib
 import posixpath
 import re
 import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import resources
 from numbers import Number
@@ -28,6 +29,7 @@ from hmirt_dask import _messages as messages
 from hmirt_dask._analyses.checks import items as item_checks
 from hmirt_dask._analyses.checks import pairs as pair_checks
 from hmirt_dask._analyses.dif.contrast import MODERATE, STEEPER
+from hmirt_dask._analyses.estimates.survey import SurveyOptions
 from hmirt_dask._analyses.findings.slopes import FLAT
 from hmirt_dask._engine import check_choice
 from hmirt_dask._errors import InputError, some
@@ -37,15 +39,17 @@ from hmirt_dask._model.items.families import LOGISTIC
 from hmirt_dask._results.drawing import short
 from hmirt_dask._results.report import advice, facts, tables
 from hmirt_dask._results.report.contents import Contents, Overview, describe
+from hmirt_dask._results.report.curves import axes_of, cards_of, category_cards
 from hmirt_dask._results.report.figures import MOST_TRAITS, draw_figures
+from hmirt_dask._results.report.groups import GroupRequest
 from hmirt_dask._results.report.items import (
     MOST_IN_DETAIL,
     MOST_OPTIONS,
     ItemListing,
-    cards_of,
     pair_table,
 )
 from hmirt_dask._results.report.tables import number
+from hmirt_dask._results.scales import linear_scale
 from hmirt_dask._results.wording import count_of_items, run_length, sampler_lines, warning_lines
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import Source, as_fit, url_of
@@ -62,6 +66,10 @@ def report(
     out: PathLike,
     cohort: Source | None = None,
     title: str | None = None,
+    scale: Sequence[float] | str | None = None,
+    by: str | Sequence[str] | None = None,
+    least: int | None = None,
+    reference: Any = None,
     language: str = "en",
     overwrite: bool = False,
     threads: int | None = None,
@@ -86,6 +94,11 @@ def report(
         that takes the answers, such as proportions correct and misfit, and says so.
     title : str, optional
         The page's heading. By default it names the fit.
+    scale : (float, float) or "enem", optional
+        For scores, difficulties and groups, as in `export`.
+    by, least, reference : optional
+        Compare the groups of a column that the cohort carries, or of several, as in `estimate`,
+        and look for DIF between them.
     language : {"en", "pt"}
         "pt" is Brazilian Portuguese, with decimal commas. Names from the data stay as they are.
     overwrite : bool
@@ -107,20 +120,24 @@ def report(
         raise InputError(f"The language must be {' or '.join(messages.LOCALES)}, not {language!r}.")
     if title is not None and not (isinstance(title, str) and title.strip()):
         raise InputError(f"The title must be some text, not {title!r}.")
+    linear_scale(scale)
+    groups = GroupRequest(SurveyOptions(by, least, None, None, None, None, None), reference)
+    if not groups.options.by and (least, reference) != (None, None):
+        raise InputError("--least and --reference are about the groups of --by. Give --by too.")
     fit = as_fit(fit)
     moved = None if cohort is None else url_of(cohort)
     files.check_file(out, overwrite, *filter(None, [fit.attrs.get("url"), moved]))
     with files.whole_file(out) as file:
-        contents = describe(fit, moved)
+        contents = describe(fit, moved, scale, groups.options.by)
         del fit  # A large bank's checks need the memory of its draws, and a tree holds cycles.
         gc.collect()
         if isinstance(contents, Contents):
-            contents.check(where, progress, language)
+            contents.check(where, progress, language, groups)
         with messages.language(language):
-            file.write(_render(contents, title, messages.LOCALES[language]))
+            file.write(_render(contents, title, groups.options, messages.LOCALES[language]))
 
 
-def _render(contents: Overview, title: str | None, locale: str) -> bytes:
+def _render(contents: Overview, title: str | None, groups: SurveyOptions, locale: str) -> bytes:
     """The page in UTF-8."""
     name = posixpath.basename(contents.fit.attrs.get("url", "fit"))
     script = resources.files(__name__).joinpath("templates/table.js").read_text("utf-8")
@@ -138,6 +155,8 @@ def _render(contents: Overview, title: str | None, locale: str) -> bytes:
         "sampler_lines": list(sampler_lines(contents.verdict)),
         "warning_lines": warning_lines(contents.verdict),
         "usable": isinstance(contents, Contents),
+        "by_options": [word for name in groups.by for word in ("--by", name)],
+        "least": groups.least,
         "figures": {},
         "version": __version__,
         "script": script,
@@ -151,6 +170,8 @@ def _render(contents: Overview, title: str | None, locale: str) -> bytes:
 def _results(contents: Contents) -> dict[str, Any]:
     items = ItemListing(contents)
     population = contents.population
+    modelled = contents.modelled
+    compared = contents.compared
     drawn = draw_figures(contents)
     mapped = [t for t in range(contents.design.n_first) if f"map-{t}" in drawn]
     return {
@@ -166,7 +187,9 @@ def _results(contents: Contents) -> dict[str, Any]:
             "class": tables.class_table(contents),
             "raw": {t: tables.raw_table(contents, t) for t in mapped},
             "correlations": tables.correlation_tables(contents),
-            "groups": population and tables.group_table(contents, population),
+            "groups": modelled and tables.group_table(contents, modelled, "group-table"),
+            "by": compared and tables.group_table(contents, compared, "by-table"),
+            "means": compared and tables.means_table(contents, compared),
             "effects": population and tables.effect_table(contents, population),
             "clusters": population and tables.cluster_table(contents, population),
             "dif": tables.dif_table(contents),
@@ -178,6 +201,9 @@ def _results(contents: Contents) -> dict[str, Any]:
         },
         "flagged": cards_of(contents, items, items.to_draw[:_MOST_FLAGGED_CARDS]),
         "cards": cards_of(contents, items, items.detailed),
+        "category_cards": category_cards(contents, items),
+        "axes": axes_of(contents),
+        "on_scale": ["--scale", contents.scale.given] if contents.scale.given else [],
         "limits": {
             "q3": pair_checks.LARGE,
             "flat": FLAT * LOGISTIC,

@@ -83,7 +83,7 @@ def to_act_on(contents: Contents, items: ItemListing) -> Iterator[Remark]:
     yield from _faults(contents, items)
     if contents.checked:
         yield from _dependence(contents, contents.checked)
-        yield from _dif(contents, contents.checked)
+    yield from _dif(contents)
 
 
 def _keys(contents: Contents, items: ItemListing) -> Iterator[Remark]:
@@ -162,8 +162,8 @@ def _dependence(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
         )
 
 
-def _dif(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
-    if checked.dif and (names := list(checked.dif.flagged["item"].unique())):
+def _dif(contents: Contents) -> Iterator[Remark]:
+    if contents.dif and (names := list(contents.dif.flagged["item"].unique())):
         count = count_of_items(len(names))
         yield Remark(
             tr("{items} working differently between groups (DIF).", items=count),

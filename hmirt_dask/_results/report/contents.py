@@ -2,22 +2,20 @@
 
 import math
 import tomllib
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from hmirt_dask._analyses.checks.dimensions import structure_table
 from hmirt_dask._analyses.checks.items import check_items, item_curves
-from hmirt_dask._analyses.checks.persons import person_table
+from hmirt_dask._analyses.checks.persons import person_statistics
 from hmirt_dask._analyses.checks.view import dependent_pairs
 from hmirt_dask._analyses.convergence import Convergence, FreeDraws
-from hmirt_dask._analyses.dif import compare_items, flagged_rows
 from hmirt_dask._analyses.findings.slopes import Flags, slope_flags
-from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.scores.draws import Draws, thinned
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import InputError, log, some
@@ -33,6 +31,8 @@ from hmirt_dask._results.report.classical import (
     RawScores,
     unasked_blanks,
 )
+from hmirt_dask._results.report.groups import DifSearch, GroupRequest, GroupResults, search_for_dif
+from hmirt_dask._results.report.scale import PageScale, ScoresInPoints
 from hmirt_dask._results.scores import (
     StoredScores,
     binned_scores,
@@ -41,6 +41,7 @@ from hmirt_dask._results.scores import (
 )
 from hmirt_dask._results.summary import summary
 from hmirt_dask._results.verdict import verdict
+from hmirt_dask._store.background import Column
 from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import cohort_of, design_of, free_draws, has_scores
 
@@ -55,9 +56,8 @@ _ALIKE = 0.8
 _MOST_VALUES = 2**25
 _MOST_HELD = 2**26
 """Of draws: those that `structure` unpacks, and those that are held while the checks run."""
-_MOST_GROUPS = 50
-_MOST_ITEMS = 2_000
-"""Of the search for DIF. They bound the report's time; `dif` takes more, and every subject."""
+_CHECKED_AN_ITEM = 200_000
+"""Answers, beyond which items and sheets are checked on a sample. They give an RMSD to 0.001."""
 _ANSWERS_AN_ITEM = 100_000
 _MOST_ANSWERS = 2**26
 """Beyond either, classical statistics take a sample. The first gives correlations to 0.003."""
@@ -116,6 +116,31 @@ class Exam:
         if places and facts.get("language"):
             places[0] += f" ({tr(_LANGUAGES[facts['language']])})"
         return [short(place.strip(), 40) for place in places]
+
+    def map_labels(self, items: list[str]) -> tuple[list[str], str]:
+        """Short names for a map, and the colour of the booklet in which bare positions lie.
+
+        An Enem item goes by its position. If two share one, their names follow.
+        """
+        facts = self.enem.get("items", {})
+        booklets = {
+            item: (facts[item]["area"], places[0]["colour"].capitalize())
+            for item in items
+            if (places := facts.get(item, {}).get("places"))
+        }
+        if not booklets:
+            return items, ""
+        ((usual, _),) = Counter(booklets.values()).most_common(1)
+        positions = {}
+        for item, booklet in booklets.items():
+            words = [own for own, other in zip(booklet, usual, strict=True) if own != other]
+            words.append(str(facts[item]["places"][0]["position"]))
+            if tongue := facts[item].get("language"):
+                words.append(tr(_LANGUAGES[tongue])[:3])
+            positions[item] = " ".join(words)
+        uses = Counter(positions.values())
+        labels = {item: x if uses[x] == 1 else f"{x} ({item})" for item, x in positions.items()}
+        return [labels.get(item, item) for item in items], usual[1]
 
     def named(self, item: str) -> str:
         """For a sentence."""
@@ -188,9 +213,8 @@ class RawBesideScores(NamedTuple):
 
 
 def subject_scores(
-    fit: xr.DataTree, cohort: Cohort | None, raw: RawScores | None
+    scores: StoredScores, cohort: Cohort | None, raw: RawScores | None
 ) -> SubjectScores | None:
-    scores = StoredScores(fit)
     size = scores.stored.sizes["subject"]
     first = scores.stored["subject"][:CHUNK].values.tolist()
     if cohort and (size, first) != (cohort.size, cohort.subjects(0, CHUNK).tolist()):
@@ -230,18 +254,11 @@ class TracedParameter(NamedTuple):
     label: Label
 
 
-class DifSearch(NamedTuple):
-    """`flagged` has the columns of `dif`, the largest shift first, from so many `subjects`."""
-
-    flagged: pd.DataFrame
-    compared: int
-    subjects: int
-
-
 class CohortChecks:
     """What takes the cohort.
 
     items, flags, traits  As in `ItemChecks`.
+    share                 Of the subjects, on which those and `persons` rest.
     pairs                 Those that are dependent.
     carried               The cohort's further columns that the fit and the page make no use of.
     unread                The table's columns that the import took as no item, id or column.
@@ -252,15 +269,16 @@ class CohortChecks:
     def __init__(self, study: Study, home: np.ndarray, excluded: list[str]) -> None:
         design = study.design
         cohort = study.cohort
-        self.items, self.flags, pairs, self.traits = check_items(study)
+        self.share = study.subjects_for(_CHECKED_AN_ITEM * len(design.items)) / cohort.size
+        self.items, self.flags, pairs, self.traits = check_items(study, share=self.share)
         self.pairs = dependent_pairs(pairs)
-        self.persons = person_table(study)
+        columns = person_statistics(study, self.share)
+        self.persons = xr.Dataset({name: ("subject", x) for name, x in columns.items()})
         self.unusual_sheets = int(self.persons["flagged"].sum())
         self.tested_sheets = int(self.persons["lz"].count())
         size = study.subjects_for(min(_ANSWERS_AN_ITEM * len(design.items), _MOST_ANSWERS))
         rows = study.sample_rows(max(size, 1))
         self.classical = Classical(cohort, design, home, rows, show=study.show)
-        self.dif = _search_for_dif(study)
         self.carried = [
             name
             for name in cohort.columns
@@ -290,32 +308,47 @@ class Contents(Overview):
 
     trait_order  The traits' numbers, upper ones first.
     traits       From `trait_summary`.
-    scores       By trait, for those that have any.
+    scores       By trait, for those that have any. Like `population`, they are in points.
+    parameters   In θ.
     items        From `item_fit`; without the cohort, only its curves and information.
     structure    From `structure`, if there are several first-level traits.
     checked      None without the cohort.
+    modelled     The groups of the model's population, and everyone.
+    compared     The groups that the user named.
+    dif          Between the `compared` groups, or else the `modelled` ones.
     """
 
-    digits = 2
     items: xr.Dataset
     flags: Flags
     structure: xr.Dataset | None = None
     checked: CohortChecks | None = None
     subjects: SubjectScores | None = None
+    population: PopulationSummary | None = None
+    modelled: GroupResults | None = None
+    compared: GroupResults | None = None
+    dif: DifSearch | None = None
 
-    def __init__(self, fit: xr.DataTree, cohort: Cohort | None) -> None:
+    def __init__(
+        self, fit: xr.DataTree, cohort: Cohort | None, scale: Sequence[float] | str | None
+    ) -> None:
         super().__init__(fit, cohort)
+        self.scale = PageScale(fit, scale)
         design = self.design
         upper = reversed(range(design.n_first, len(design.traits)))
         self.trait_order = [*upper, *range(design.n_first)]
         self.parameters = ItemParameters(fit)
         self.traces = _traces(design, free_draws(fit), self.verdict.convergence)
         self.traits = trait_summary(fit)
-        self.population = PopulationSummary(fit, cohort) if design.regression.places else None
-        binned = binned_scores(fit, design.traits) if has_scores(fit) else []
+        if design.regression.places:
+            self.population = PopulationSummary(fit, cohort, self.scale.put_in_points)
+            column = design.regression.group_column or ""
+            self.modelled = GroupResults.of_model(self.population, column, self.exam.size)
+        binned = []
+        if has_scores(fit):
+            binned = binned_scores(ScoresInPoints(fit, self.scale), design.traits)
         self.scores = {scores.trait: scores for scores in binned}
 
-    def check(self, where: dict[str, Any], show: bool, tongue: str) -> None:
+    def check(self, where: dict[str, Any], show: bool, tongue: str, groups: GroupRequest) -> None:
         """`where` has the engine's options. `tongue` is the page's language."""
         fit = self.fit
         if self.design.n_first > 1:
@@ -328,21 +361,34 @@ class Contents(Overview):
         else:
             excluded = self.left_out.get(EXCLUDED, [])
             with Study(fit, self.cohort, where, show) as study:
+                if by := groups.options.by:
+                    self.compared = GroupResults.estimated(study, groups, self.scale.by_trait)
+                if shown := self.compared or self.modelled:
+                    self.dif = search_for_dif(study, by, shown)
                 self.checked = CohortChecks(study, self.parameters.home, excluded)
             self.items = self.checked.items
             self.flags = self.checked.flags
             raw = self.checked.classical.raw
         if has_scores(fit):
-            self.subjects = subject_scores(fit, self.cohort, raw)
+            self.subjects = subject_scores(ScoresInPoints(fit, self.scale), self.cohort, raw)
 
 
-def describe(fit: xr.DataTree, moved: PathLike | None) -> Overview:
-    """`moved` is the cohort's new place."""
-    if (cohort := _cohort(fit, moved)) is not None:
+def describe(
+    fit: xr.DataTree,
+    moved: PathLike | None,
+    scale: Sequence[float] | str | None = None,
+    by: Sequence[str] = (),
+) -> Overview:
+    """`moved` is the cohort's new place. It must carry the columns `by`."""
+    if (cohort := cohort_of(fit, moved) if by else _cohort(fit, moved)) is not None:
+        for name in by:
+            Column(cohort, name, "--by")
         fit = fit.copy()
         fit.attrs = fit.attrs | {"cohort_url": cohort.url}
     is_finite = all(np.isfinite(draws.sum()) for draws in free_draws(fit).values())
-    return (Contents if fit["posterior"].sizes["draw"] and is_finite else Overview)(fit, cohort)
+    if fit["posterior"].sizes["draw"] and is_finite:
+        return Contents(fit, cohort, scale)
+    return Overview(fit, cohort)
 
 
 def _cohort(fit: xr.DataTree, moved: PathLike | None) -> Cohort | None:
@@ -355,20 +401,6 @@ def _cohort(fit: xr.DataTree, moved: PathLike | None) -> Cohort | None:
             "The report lacks all that takes the answers. %s The option is --cohort.", error
         )
         return None
-
-
-def _search_for_dif(study: Study) -> DifSearch | None:
-    """Between the model's groups, on a sample if they are large. None if there are too many."""
-    design = study.design
-    regression = design.regression
-    if not 1 < len(regression.groups) <= _MOST_GROUPS or len(design.items) > _MOST_ITEMS:
-        return None
-    groups = Groups.as_fitted(study, regression.group_column)
-    reference = regression.groups[regression.reference or 0]
-    if reference not in groups.labels or len(groups.labels) < 2:
-        return None
-    table, subjects = compare_items(study, groups, groups.labels.index(reference), on_all=False)
-    return DifSearch(flagged_rows(table), compared=int(table["shift"].count()), subjects=subjects)
 
 
 def _traces(design: Design, free: FreeDraws, convergence: Convergence) -> list[TracedParameter]:

@@ -13,6 +13,7 @@ from hmirt_dask._results.drawing import short
 from hmirt_dask._results.parameters import PopulationSummary, PosteriorSummary
 from hmirt_dask._results.report.advice import Remark
 from hmirt_dask._results.report.contents import CLASS, CohortChecks, Contents
+from hmirt_dask._results.report.groups import GroupResults
 from hmirt_dask._results.report.items import ItemListing
 from hmirt_dask._results.report.tables import (
     FEWEST_FOR_RELIABILITY,
@@ -68,6 +69,8 @@ def to_know(contents: Contents, items: ItemListing) -> Iterator[Remark]:
         yield _reliability(contents)
     if contents.checked:
         yield _difficulty(contents, contents.checked)
+    if contents.compared:
+        yield from _groups(contents, contents.compared, "by")
     if contents.population:
         yield from _population(contents, contents.population)
     if contents.exam.size <= CLASS:
@@ -102,8 +105,8 @@ def _reliability(contents: Contents) -> Remark:
     rule = next(rule for least, rule in _RELIABLE.items() if values[weakest] >= least)
     fields = {
         "verdict": tr(rule, person=exam.person, people=exam.people),
-        "error": number(error, contents.digits),
-        "gap": number(1.96 * 2**0.5 * error, max(contents.digits - 1, 0)),
+        "error": number(error, contents.scale.digits),
+        "gap": number(1.96 * 2**0.5 * error, max(contents.scale.digits - 1, 0)),
     }
     if len(values) > 1:
         text = tr(
@@ -154,7 +157,8 @@ def _targeting(contents: Contents) -> Iterator[str]:
     for t, trait in enumerate(design.traits[: design.n_first]):
         own = parameters.difficulty[(parameters.home == t) & np.isfinite(parameters.difficulty)]
         if len(own) and trait in contents.scores:
-            gap = np.median(own) - contents.scores[trait].mean
+            scale = contents.scale.endless(t)
+            gap = (np.median(scale(own)) - contents.scores[trait].mean) / scale.unit
             if abs(gap) > _OFF_TARGET:
                 kind = "hard" if gap > 0 else "easy"
                 off_target.setdefault(kind, []).append(contents.exam.titles[trait])
@@ -170,8 +174,8 @@ def _population(contents: Contents, population: PopulationSummary) -> Iterator[R
     for t in np.compress(linked_traits(design)[order], order)[:1]:
         yield _linked_mean(contents, population, t)
     top = order[0]
-    if len(population.groups) > 1:
-        yield _groups(contents, population, top)
+    if contents.modelled:
+        yield from _groups(contents, contents.modelled, "groups")
     if design.regression.terms:
         effect = population.effect.at((slice(None), top))
         yield _effects(design.regression, effect, _on_trait(contents, top))
@@ -185,7 +189,7 @@ def _on_trait(contents: Contents, t: int) -> str:
 
 def _linked_mean(contents: Contents, population: PopulationSummary, t: int) -> Remark:
     estimate = population.mean.at((-1, t))
-    digits = contents.digits
+    digits = contents.scale.digits
     return Remark(
         tr(
             "This cohort's mean{on_trait} is {mean}.",
@@ -202,19 +206,23 @@ def _linked_mean(contents: Contents, population: PopulationSummary, t: int) -> R
     )
 
 
-def _groups(contents: Contents, population: PopulationSummary, t: int) -> Remark:
-    regression = contents.design.regression
-    names = [short(group_name(regression, label), 40) for label in population.groups]
-    gaps = population.difference.at((slice(len(names)), t))
-    base = names[population.base]
-    digits = contents.digits
-    if len(names) == 2:
+def _groups(contents: Contents, groups: GroupResults, anchor: str) -> Iterator[Remark]:
+    """On the uppermost trait, among the groups that have a difference from the reference."""
+    t = contents.trait_order[0]
+    others = np.flatnonzero(np.isfinite(groups.difference.mean[:-1, t]))
+    if not len(others := others[others != groups.base]):
+        return
+    names = [short(group_name(groups.column, label), 40) for label in groups.labels]
+    gaps = groups.difference.at((others, t))
+    base = names[groups.base]
+    digits = contents.scale.digits
+    if len(others) == 1:
         differ = gaps.is_clear.any()
-        gap = gaps.at(1 - population.base)
+        gap = gaps.at(0)
         text = tr(
             "The mean of {group}{on_trait} is {gap} {side} that of {base} (95% interval of the "
             "difference: {interval}).",
-            group=names[1 - population.base],
+            group=names[others[0]],
             on_trait=_on_trait(contents, t),
             gap=number(abs(gap.mean.item()), digits),
             side=tr("above") if gap.mean > 0 else tr("below"),
@@ -222,7 +230,8 @@ def _groups(contents: Contents, population: PopulationSummary, t: int) -> Remark
             interval=span(gap.lower.item(), gap.upper.item(), digits),
         )
     else:
-        compared = len(names) - 1
+        compared = len(others)
+        means = groups.mean.mean[:-1, t]
         # Among many groups, some interval leaves out 0 by chance. Hence Bonferroni's bound.
         differ = (np.abs(gaps.mean) > -ndtri(0.025 / compared) * gaps.sd).any()
         text = tr(
@@ -230,18 +239,18 @@ def _groups(contents: Contents, population: PopulationSummary, t: int) -> Remark
             "The difference from {base} is clear for {clear:,} of {compared:,}; chance gives 1 in "
             "20.",
             on_trait=_on_trait(contents, t),
-            highest=names[gaps.mean.argmax()],
-            width=number(np.ptp(gaps.mean), digits),
-            lowest=names[gaps.mean.argmin()],
+            highest=names[np.nanargmax(means)],
+            width=number(np.nanmax(means) - np.nanmin(means), digits),
+            lowest=names[np.nanargmin(means)],
             base=base,
             clear=gaps.is_clear.sum(),
             compared=compared,
         )
-    column = short(regression.group_column, 40)
+    column = short(groups.column, 40)
     head = tr("The groups of “{column}” differ.", column=column)
     if not differ:
         head = tr("The groups of “{column}” differ no more than chance explains.", column=column)
-    return Remark(head, text, "groups")
+    yield Remark(head, text, anchor)
 
 
 def _effects(regression: Regression, effect: PosteriorSummary, on_trait: str) -> Remark:
@@ -249,7 +258,7 @@ def _effects(regression: Regression, effect: PosteriorSummary, on_trait: str) ->
     terms = regression.terms
     size = np.abs(effect.mean) * [0 if term.level == NO_VALUE else term.scale for term in terms]
     listed = [
-        f"{short(terms[k].name, 40)} ({localized(effect.mean[k], '+.2g')} "
+        f"{short(terms[k].name, 40)} ({_signed(effect.mean[k])} "
         f"{short(meaning(regression, terms[k]), 40)})"
         for k in np.argsort(-size)
         if effect.is_clear[k]
@@ -262,6 +271,11 @@ def _effects(regression: Regression, effect: PosteriorSummary, on_trait: str) ->
     )
     text = tr("With the others held equal: {effects}.", effects=some(listed, 3)) if listed else ""
     return Remark(head, text, "effects")
+
+
+def _signed(value: float) -> str:
+    """To two digits, but never as a power of ten."""
+    return localized(value, "+.2g" if abs(value) < 10 else "+,.0f")
 
 
 def _small_class(contents: Contents, items: ItemListing) -> Remark:
@@ -292,12 +306,15 @@ def _small_class(contents: Contents, items: ItemListing) -> Remark:
 
 
 def _shape(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
-    titles = contents.exam.titles
-    if named := [tr(_SHAPES[t.shape], trait=titles[t.trait]) for t in checked.traits if t.shape]:
+    titles: dict[str, list[str]] = {}
+    for found in checked.traits:
+        if found.shape:
+            titles.setdefault(found.shape, []).append(contents.exam.titles[found.trait])
+    if named := [tr(_SHAPES[shape], trait=some(own, 5)) for shape, own in titles.items()]:
         text = tr(
             "It is {shapes}. That is no fault of the items. Scores keep their order, but are "
             "drawn towards a normal shape.",
-            shapes=some(named, 5),
+            shapes="; ".join(named),
         )
         yield Remark(tr("The population is not normal."), text, "whole")
 
@@ -325,27 +342,50 @@ def _sheets(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
 
 
 def scale_of(contents: Contents) -> str:
-    """What a score of 0 and a unit mean."""
+    """What the scores' origin and unit mean."""
+    scale = contents.scale
+    if not scale.is_enem:
+        return _linear_scale(contents)
+    text = tr(
+        "Scores are on INEP's scale, to which they are linked by rank: they are distributed as "
+        "the official scores of these {people}, though single ones differ.",
+        people=contents.exam.people,
+    )
+    if titles := [contents.exam.titles[trait] for trait in scale.unlinked]:
+        text += " " + tr(
+            "These could not be linked, and are in standard deviations (SDs): {traits}.",
+            traits=some(titles),
+        )
+    return text
+
+
+def _linear_scale(contents: Contents) -> str:
     regression = contents.design.regression
     linked = linked_traits(contents.design)
+    centre, above = contents.scale.by_trait[0](np.arange(2))
     if linked.all() or contents.design.fixed_item.all():
-        return tr("Scores are on the scale of the fixed items, as they were calibrated before.")
+        text = tr("Scores are on the scale of the fixed items, as they were calibrated before.")
+        if contents.scale.given:
+            text += " " + tr(
+                "Its 0 is shown as {centre:g}, and its 1 as {above:g}.", centre=centre, above=above
+            )
+        return text
     whose = tr("these {people}", people=contents.exam.people)
     if regression.reference is not None:
-        reference = group_name(regression, regression.groups[regression.reference])
+        reference = group_name(regression.group_column, regression.groups[regression.reference])
         whose = tr("the group {group}", group=short(reference, 40))
     if linked.any():
         return tr(
             "A trait with fixed items is on their scale. On the others, {centre:g} is the mean of "
             "{whom}, and {above:g} is one standard deviation (SD) above it.",
-            centre=0,
-            above=1,
+            centre=centre,
+            above=above,
             whom=whose,
         )
     return tr(
         "On the scale of scores, {centre:g} is the mean of {whom}, and {above:g} is one standard "
         "deviation (SD) above it.",
-        centre=0,
-        above=1,
+        centre=centre,
+        above=above,
         whom=whose,
     )

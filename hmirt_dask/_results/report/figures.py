@@ -26,7 +26,7 @@ MOST_TRAITS = 12
 _WHOLE_TEST = 0.75
 """The information of all of a trait's items is shown if the mean sheet has this share of them."""
 _SMALL = (3.6, 2.2)
-_SQUARE = (3.6, 2.7)
+_SQUARE = (3.6, 2.85)
 _WIDE = (4.4, 2.15)
 _TALL = (4.8, 4.4)
 _AGAINST = {
@@ -112,10 +112,11 @@ def _of_scores(gallery: Gallery, contents: Contents, t: int) -> None:
         _of_scale(gallery, contents, t)
     else:
         about = tr("Scores on {trait}", trait=title)
-        gallery.add("upper", about, _SMALL, drawing.draw_scores, binned)
+        gallery.add("upper", about, _SMALL, drawing.draw_scores, binned, contents.scale.digits)
     if binned.reference and binned.joint is not None:
+        is_linked = contents.scale.is_enem and trait not in contents.scale.unlinked
         about = tr(_AGAINST[binned.reference], trait=title)
-        gallery.add(binned.reference, about, _SQUARE, drawing.draw_agreement, binned)
+        gallery.add(binned.reference, about, _SQUARE, drawing.draw_agreement, binned, is_linked)
 
 
 def _of_scale(gallery: Gallery, contents: Contents, t: int) -> None:
@@ -125,26 +126,34 @@ def _of_scale(gallery: Gallery, contents: Contents, t: int) -> None:
     title = contents.exam.titles[design.traits[t]]
     own = design.loads[:, t]
     at = np.nonzero(np.isfinite(steps) & own[:, None])
+    items = [design.items[i] for i in at[0]]
+    labels, colour = contents.exam.map_labels(items)
     names = [
-        f"{design.items[i]}.{k + 1}" if design.graded[i] else design.items[i]
-        for i, k in zip(*at, strict=True)
+        f"{label}.{k + 1}" if design.graded[i] else label
+        for label, i, k in zip(labels, *at, strict=True)
     ]
+    sides = [tr("{people} (abler above)", people=contents.exam.people), tr("items (harder above)")]
+    if colour:
+        sides[1] += "\n" + tr("by position in the {colour} booklet", colour=drawing.plain(colour))
+    scale = contents.scale.endless(t)
     gallery.add(
         f"map-{t}",
         tr("Wright map of {trait}", trait=title),
         _TALL,
         drawing.draw_wright_map,
         binned,
-        steps[at],
+        scale(steps[at]),
         names,
-        contents.exam.people,
+        sides,
+        scale.unit,
     )
 
     answers = contents.checked.classical.answered[own].mean() if contents.checked else 0
     is_whole = answers >= _WHOLE_TEST * binned.marginal.total
     about = tr("The standard error along the scale of {trait}", trait=title)
-    information = contents.items["test_information"][t] if is_whole else None
-    gallery.add(f"scale-{t}", about, _WIDE, drawing.draw_errors, binned, information)
+    error = contents.items["test_information"].values[t].clip(1e-6) ** -0.5
+    expected = np.array([scale(THETA), scale.sd(THETA, error)]) if is_whole else None
+    gallery.add(f"scale-{t}", about, _WIDE, drawing.draw_errors, binned, expected)
     if pairs := raw_beside_scores(contents.subjects, t):
         label = tr("raw score") if pairs.in_points else tr("raw score, in % of the items answered")
         gallery.add(
@@ -160,20 +169,18 @@ def _of_scale(gallery: Gallery, contents: Contents, t: int) -> None:
 
 def _of_population(gallery: Gallery, contents: Contents, t: int) -> None:
     design = contents.design
-    population = contents.population
     title = contents.exam.titles[design.traits[t]]
-    if population and len(population.groups) > 1:
-        names = [group_name(design.regression, label) for label in population.groups]
-        size = drawing.groups_size(len(names))
-        gallery.add(
-            "groups",
-            tr("The groups' means on {trait}", trait=title),
-            size,
-            drawing.draw_groups,
-            title,
-            names,
-            population.mean.at((slice(len(names)), t)),
-        )
+    for section, groups in ("groups", contents.modelled), ("by", contents.compared):
+        if groups and len(known := np.flatnonzero(np.isfinite(groups.mean.mean[:-1, t]))) > 1:
+            gallery.add(
+                section,
+                tr("The groups' means on {trait}", trait=title),
+                drawing.groups_size(len(known)),
+                drawing.draw_groups,
+                title,
+                [group_name(groups.column, groups.labels[g]) for g in known],
+                groups.mean.at((known, t)),
+            )
     if contents.checked and t < design.n_first and (found := contents.checked.traits[t]).shape:
         about = tr("The population on {trait}", trait=title)
         gallery.add(

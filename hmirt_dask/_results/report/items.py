@@ -1,7 +1,6 @@
-"""Which items the page shows and with what flags, and its tables and curves of them."""
+"""Which items the page shows and with what flags, and its tables of them."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from hmirt_dask._analyses.findings.linking import drifted
 from hmirt_dask._analyses.findings.slopes import joined
 from hmirt_dask._errors import some
 from hmirt_dask._messages import localized, tr, translatable
-from hmirt_dask._results.drawing import LEAST_IN_BIN, short
+from hmirt_dask._results.drawing import short
 from hmirt_dask._results.parameters import standard_errors
 from hmirt_dask._results.report.classical import BLANK
 from hmirt_dask._results.report.contents import CLASS, Contents
@@ -73,7 +72,7 @@ class ItemListing:
         self.likely_keys = self._labels("likely")
         self.rivals = self._labels("rival")
         further = {
-            "DIF": checked.dif.flagged["item"] if checked and checked.dif else [],
+            "DIF": contents.dif.flagged["item"] if contents.dif else [],
             DISTRACTOR: self.rivals.keys() - self.likely_keys.keys(),
             KEY: self.likely_keys,
             "drifted": [drift.item for drift in drifted(contents.fit)],
@@ -132,7 +131,10 @@ class ItemListing:
             yield numbers(tr("proportion correct"), classical.proportion[listed], 2)
             yield numbers(tr("item-rest correlation"), classical.item_rest[listed], 2)
         of_slope, of_difficulty = standard_errors(contents.fit, listed)
-        yield with_errors(tr("difficulty"), parameters.difficulty[listed], of_difficulty)
+        scale = contents.scale
+        places = parameters.home[listed], parameters.difficulty[listed]
+        errors = scale.errors_of_items(*places, of_difficulty)
+        yield with_errors(tr("difficulty"), scale.of_items(*places), errors, scale.digits)
         yield with_errors(tr("discrimination"), parameters.discrimination[listed], of_slope)
         yield numbers(tr("guessing"), parameters.guessing[listed], 2)
         if checked and contents.exam.size > CLASS:  # In a class they are noise.
@@ -149,14 +151,16 @@ class ItemListing:
         design = self._contents.design
         checked = self._contents.checked
         items = self.detailed[design.graded[self.detailed]]
-        steps = self._contents.parameters.steps[items]
+        scale = self._contents.scale
+        parameters = self._contents.parameters
+        steps = scale.of_items(parameters.home[items], parameters.steps[items])
         return table(
             "steps-table",
             [
                 names(tr("item"), [design.items[i] for i in items]),
                 names(tr("codes"), [_code_range(design.codes[i]) for i in items]),
                 numbers(tr("mean points"), checked.classical.mean[items] if checked else [], 2),
-                *(numbers(tr("step {k}", k=k), own, 2) for k, own in enumerate(steps.T, 1)),
+                *(numbers(tr("step {k}", k=k), x, scale.digits) for k, x in enumerate(steps.T, 1)),
             ],
         )
 
@@ -230,90 +234,3 @@ def pair_table(contents: Contents) -> PageTable | None:
             numbers(contents.exam.people, pairs["subjects"]),
         ],
     )
-
-
-class Card(NamedTuple):
-    """An item's curve as a small SVG drawing, with what a reader needs beside it.
-
-    Matplotlib would take a tenth of a second and 15 kB for each of hundreds of curves.
-    `curve` and `information` are points, `facts` are (label, value), and `dots` (x, y, radius).
-    """
-
-    number: int
-    name: str
-    about: str
-    flag: str
-    is_faulty: bool
-    facts: list[tuple[str, str]]
-    curve: str
-    information: str
-    dots: list[tuple[int, ...]]
-
-
-def cards_of(contents: Contents, items: ItemListing, chosen: np.ndarray) -> list[Card]:
-    theta = contents.items["theta"].values
-    curve = contents.items["curve"].values
-    information = contents.items["information"].values
-    design = contents.design
-    exam = contents.exam
-    parameters = contents.parameters
-    cards = []
-    measures = {
-        tr("difficulty"): parameters.difficulty,
-        tr("discrimination"): parameters.discrimination,
-    }
-    if contents.checked:
-        classical = contents.checked.classical
-        measures = {
-            tr("proportion correct"): classical.proportion,
-            tr("item-rest"): classical.item_rest,
-        } | measures
-        bins = [contents.items[key].values for key in ("count", "bin_theta", "observed")]
-    for i in chosen.tolist():
-        name = design.items[i]
-        trait = exam.titles[design.traits[parameters.home[i]]]
-        about = [trait if design.n_first > 1 else "", ", ".join(exam.places(name))]
-        facts = [(k, number(x[i], 2)) for k, x in measures.items() if np.isfinite(x[i])]
-        if rival := items.rivals.get(name):
-            facts += [(tr("key"), items.keys.get(name, "")), (tr("the abler choose"), rival)]
-        cards.append(
-            Card(
-                number=i,
-                name=name,
-                about=" · ".join(filter(None, about)),
-                flag=items.flags[i],
-                is_faulty=i in items.faulty,
-                facts=facts,
-                curve=_points(theta, curve[i]),
-                information=_points(theta, information[i] / max(information[i].max(), 1)),
-                dots=_dots(*(values[i] for values in bins)) if contents.checked else [],
-            )
-        )
-    return cards
-
-
-def _dots(count: np.ndarray, theta: np.ndarray, observed: np.ndarray) -> list[tuple[int, ...]]:
-    """Bins that are too thin to show, as in a class, are merged from the left until they can."""
-    dots = []
-    sums = np.zeros(3)
-    for row in np.nan_to_num(np.column_stack([count, count * theta, count * observed])):
-        sums = sums + row
-        if sums[0] >= LEAST_IN_BIN:
-            dots.append(sums)
-            sums = np.zeros(3)
-    if not dots:
-        return []
-    members, x, y = np.array(dots).T
-    radius = (5 + 7 * np.sqrt(members / members.max())).astype(int).tolist()
-    return list(zip(*_scaled(x / members, y / members), radius, strict=True))
-
-
-def _scaled(theta: np.ndarray, share: np.ndarray) -> tuple[list[int], list[int]]:
-    """In the units of the template's frame, where θ of -4 to 4 spans 640 and a share spans 360."""
-    x = 80 * (theta.clip(-4, 4) + 4)
-    y = 360 * (1 - share)
-    return x.round().astype(int).tolist(), y.round().astype(int).tolist()
-
-
-def _points(theta: np.ndarray, share: np.ndarray) -> str:
-    return " ".join(f"{x},{y}" for x, y in zip(*_scaled(theta[::2], share[::2]), strict=True))

@@ -12,6 +12,7 @@ from hmirt_dask._model.regression import NO_VALUE, Regression, Term
 from hmirt_dask._results.drawing import short
 from hmirt_dask._results.parameters import PopulationSummary, PosteriorSummary, structure_draws
 from hmirt_dask._results.report.contents import Contents, raw_beside_scores
+from hmirt_dask._results.report.groups import GroupResults
 from hmirt_dask._store.scores import items_under
 
 NAME = 80
@@ -21,6 +22,8 @@ _MOST_RAW_SCORES = 121
 FEWEST_FOR_RELIABILITY = 5
 """Subjects. It rests on the spread of their scores."""
 MOST_ROWS = 500
+_MOST_MEANS = 50_000
+"""Of groups. They take about 2 MB, and cover Brazil's towns on Enem's traits."""
 _SHIFTS = {
     ("moderate", True): translatable("harder (moderate)"),
     ("moderate", False): translatable("easier (moderate)"),
@@ -131,6 +134,7 @@ def trait_table(contents: Contents) -> PageTable | None:
     own = [contents.scores[design.traits[t]] for t in order]
     raw = [raw_beside_scores(contents.subjects, t) if t < design.n_first else None for t in order]
     reliability = contents.traits["reliability"].values[order]
+    digits = contents.scale.digits
     enough = contents.exam.size >= FEWEST_FOR_RELIABILITY
     means = [
         PageCell(number(x.raw.mean(), 1), _out_of(round(x.most)) if x.in_points else "%")
@@ -145,9 +149,9 @@ def trait_table(contents: Contents) -> PageTable | None:
             numbers(tr("items"), items_under(design).sum(axis=1)[order]),
             numbers(contents.exam.people, [x.marginal.total for x in own]),
             numbers(tr("reliability"), reliability if enough else [], 2),
-            numbers(tr("standard error"), [x.typical_error for x in own], 2),
-            numbers(tr("mean score"), [x.mean for x in own], 2),
-            numbers(tr("SD of scores"), [x.sd for x in own], 2),
+            numbers(tr("standard error"), [x.typical_error for x in own], digits),
+            numbers(tr("mean score"), [x.mean for x in own], digits),
+            numbers(tr("SD of scores"), [x.sd for x in own], digits),
             PageColumn(tr("mean raw score"), means),
         ],
     )
@@ -177,7 +181,7 @@ def _class_columns(contents: Contents) -> Iterator[PageColumn]:
                 for x, least, most in rows
             ]
             yield PageColumn(of + tr("raw score"), cells)
-        yield with_errors(of + tr("score"), score[:, t], sd[:, t])
+        yield with_errors(of + tr("score"), score[:, t], sd[:, t], contents.scale.digits)
     notes = np.where(np.isnan(score).all(axis=1), tr("no answers"), "")
     if contents.checked and raw is not None:
         notes = np.where(contents.checked.persons["flagged"].values, tr("unusual answers"), notes)
@@ -195,14 +199,16 @@ def raw_table(contents: Contents, trait: int) -> PageTable | None:
     by_raw = pd.Series(pairs.score, dtype=float).groupby(pairs.raw)
     if len(share := by_raw.size() / len(pairs.raw)) > _MOST_RAW_SCORES:
         return None
+    digits = contents.scale.digits
+    middle = by_raw.quantile(0.05), by_raw.quantile(0.95)
     return table(
         f"raw-table-{trait}",
         [
             numbers(tr("raw score"), share.index, 2 if (share.index % 1).any() else 0),
             numbers(tr("% of {people}", people=contents.exam.people), 100 * share, 1),
             numbers(tr("% at or below"), 100 * share.cumsum(), 1),
-            numbers(tr("mean score"), by_raw.mean(), 2),
-            spans(tr("middle 90% of scores"), by_raw.quantile(0.05), by_raw.quantile(0.95)),
+            numbers(tr("mean score"), by_raw.mean(), digits),
+            spans(tr("middle 90% of scores"), *middle, digits),
         ],
     )
 
@@ -236,12 +242,12 @@ def correlation_tables(contents: Contents) -> list[PageTable]:
     return list(filter(None, tables))
 
 
-def group_name(regression: Regression, label: str) -> str:
+def group_name(column: str | None, label: str) -> str:
     """A bare number would not say what it is."""
     if label == NO_VALUE:
-        return f"{regression.group_column} = {tr('(missing)')}"
+        return tr("{column} = (missing)", column=column)
     bare = label.lstrip("-").replace(".", "", 1).isdigit()
-    return f"{regression.group_column} = {label}" if bare else label
+    return f"{column} = {label}" if bare else label
 
 
 def meaning(regression: Regression, term: Term) -> str:
@@ -252,37 +258,55 @@ def meaning(regression: Regression, term: Term) -> str:
     return tr("against {level}", level=first[0]) if first else tr("against the mean value")
 
 
-def group_table(contents: Contents, population: PopulationSummary) -> PageTable | None:
+def group_table(contents: Contents, groups: GroupResults, id: str) -> PageTable | None:
     """With everyone first, on each trait. None if that is all, and it is 0 and 1 by definition."""
-    regression = contents.design.regression
-    count = len(population.groups)
-    if not count and not regression.linked:
+    count = len(groups.labels)
+    if not count and not contents.design.regression.linked:
         return None
     group, trait = at = _cells(contents, np.roll(np.arange(count + 1), 1))
-    groups = [group_name(regression, label) for label in population.groups]
-    labels = np.array([*groups, tr("everyone")], object)
-    sizes = np.array(
-        [*(population.sizes.get(g, np.nan) for g in population.groups), contents.exam.size]
-    )
-    mean, sd, gap = (x.at(at) for x in (population.mean, population.sd, population.difference))
-    compared = np.where((group < count) & (group != population.base), 1.0, np.nan)
+    mean, sd, gap = (x.at(at) for x in (groups.mean, groups.sd, groups.difference))
+    digits = digits_for(contents, mean.sd)
+    compared = np.where((group < count) & (group != groups.base), 1.0, np.nan)
     readings = np.select(
-        [group == count, group == population.base, gap.lower > 0, gap.upper < 0],
-        ["", tr("reference"), tr("higher"), tr("lower")],
+        [group == groups.base, np.isnan(gap.mean * compared), gap.lower > 0, gap.upper < 0],
+        [tr("reference") if count else "", "", tr("higher"), tr("lower")],
         tr("no clear difference"),
     )
     return table(
-        "group-table",
+        id,
         [
-            names(tr("group"), labels[group]),
+            names(tr("group"), _group_names(groups)[group]),
             _traits(contents, trait),
-            numbers(contents.exam.people, sizes[group]),
-            with_errors(tr("mean"), mean.mean, mean.sd, _digits(mean.sd)),
-            with_errors(tr("SD"), sd.mean, sd.sd, _digits(mean.sd)),
-            numbers(tr("difference"), gap.mean * compared, _digits(mean.sd)),
-            spans(tr("95% interval"), gap.lower * compared, gap.upper, _digits(mean.sd)),
+            numbers(contents.exam.people, groups.sizes[at]),
+            with_errors(tr("mean"), mean.mean, mean.sd, digits),
+            with_errors(tr("SD"), sd.mean, sd.sd, digits),
+            numbers(tr("difference"), gap.mean * compared, digits),
+            spans(tr("95% interval"), gap.lower * compared, gap.upper, digits),
             names(tr("finding"), readings),
         ],
+    )
+
+
+def means_table(contents: Contents, groups: GroupResults) -> PageTable | None:
+    """A row for everyone and for each group, and a column for each trait."""
+    traits = contents.trait_order
+    rows = np.roll(np.arange(len(groups.sizes)), 1)[: _MOST_MEANS // len(traits)]
+    mean = groups.mean.at(rows)
+    digits = digits_for(contents, mean.sd)
+    titles = list(contents.exam.titles.values()) if traits[1:] else [tr("mean")]
+    return table(
+        "means-table",
+        [
+            names(tr("group"), _group_names(groups)[rows]),
+            numbers(contents.exam.people, np.fmax.reduce(groups.sizes[rows], axis=1)),
+            *(with_errors(titles[t], mean.mean[:, t], mean.sd[:, t], digits) for t in traits),
+        ],
+    )
+
+
+def _group_names(groups: GroupResults) -> np.ndarray:
+    return np.array(
+        [*(group_name(groups.column, x) for x in groups.labels), tr("everyone")], object
     )
 
 
@@ -290,6 +314,7 @@ def effect_table(contents: Contents, population: PopulationSummary) -> PageTable
     regression = contents.design.regression
     term, trait = at = _cells(contents, np.arange(len(regression.terms)))
     effect = population.effect.at(at)
+    digits = digits_for(contents, effect.sd)
     terms = [regression.terms[k] for k in term]
     readings = np.select(
         [effect.lower > 0, effect.upper < 0], [tr("higher"), tr("lower")], tr("no clear effect")
@@ -300,8 +325,8 @@ def effect_table(contents: Contents, population: PopulationSummary) -> PageTable
             names(tr("covariate"), [own.name for own in terms]),
             _traits(contents, trait),
             names(tr("comparison"), [meaning(regression, own) for own in terms]),
-            with_errors(tr("effect"), effect.mean, effect.sd, _digits(effect.sd)),
-            spans(tr("95% interval"), effect.lower, effect.upper, _digits(effect.sd)),
+            with_errors(tr("effect"), effect.mean, effect.sd, digits),
+            spans(tr("95% interval"), effect.lower, effect.upper, digits),
             names(tr("finding"), readings),
         ],
     )
@@ -315,24 +340,24 @@ def cluster_table(contents: Contents, population: PopulationSummary) -> PageTabl
         "cluster-table",
         [
             _traits(contents, trait),
-            with_errors(tr("SD between clusters"), sd.mean, sd.sd),
-            spans(tr("95% interval"), sd.lower, sd.upper),
+            with_errors(tr("SD between clusters"), sd.mean, sd.sd, contents.scale.digits),
+            spans(tr("95% interval"), sd.lower, sd.upper, contents.scale.digits),
             numbers(tr("% of all variance"), 100 * (sd.mean / whole) ** 2),
         ],
     )
 
 
 def dif_table(contents: Contents) -> PageTable | None:
-    if not contents.checked or not contents.checked.dif:
+    groups = contents.compared or contents.modelled
+    if not groups or not contents.dif:
         return None
-    rows = contents.checked.dif.flagged[:MOST_ROWS]
-    regression = contents.design.regression
+    rows = contents.dif.flagged[:MOST_ROWS]
     findings = map(_finding, rows["flag"], rows["shift"], rows["slope_ratio"])
     return table(
         "dif-table",
         [
             *name_columns(contents, list(rows["item"])),
-            names(tr("group"), [group_name(regression, label) for label in rows["group"]]),
+            names(tr("group"), [group_name(groups.column, label) for label in rows["group"]]),
             with_errors(tr("shift"), rows["shift"], rows["se"]),
             numbers(tr("slope ratio"), rows["slope_ratio"], 2),
             names(tr("finding"), findings),
@@ -342,8 +367,8 @@ def dif_table(contents: Contents) -> PageTable | None:
 
 def drift_table(contents: Contents) -> PageTable | None:
     rows = drifted(contents.fit)[:MOST_ROWS]
-    regression = contents.design.regression
-    groups = [group_name(regression, x.group) if x.group else tr("this cohort") for x in rows]
+    column = contents.design.regression.group_column
+    groups = [group_name(column, x.group) if x.group else tr("this cohort") for x in rows]
     return table(
         "drift-table",
         [
@@ -377,6 +402,6 @@ def _traits(contents: Contents, traits: np.ndarray) -> PageColumn:
     return names(tr("trait"), [titles[t] for t in traits] if titles[1:] else [])
 
 
-def _digits(errors: np.ndarray) -> int:
+def digits_for(contents: Contents, errors: np.ndarray) -> int:
     """Enough decimals to show the smallest error."""
-    return max(decimals(errors[errors > 0].min(initial=1)), 2)
+    return max(decimals(errors[errors > 0].min(initial=1)), contents.scale.digits)
