@@ -17,6 +17,7 @@ _HOMES = {
     "conversion": "_results.tables",
     "dif": "_analyses.dif",
     "estimate": "_results.estimates",
+    "explain": "_results.explanation",
     "export": "_results.export",
     "fit": "_fit",
     "import_enem": "_readers.enem.importing",
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
     from hmirt_dask._readers.simulate import simulate as simulate
     from hmirt_dask._readers.table import import_table as import_table
     from hmirt_dask._results.estimates import estimate as estimate
+    from hmirt_dask._results.explanation import explain as explain
     from hmirt_dask._results.export import export as export
     from hmirt_dask._results.opened import open_fit as open_fit
     from hmirt_dask._results.report import report as report

@@ -79,7 +79,8 @@ class RawScore:
         """
         moments = np.zeros((2, len(self.scores)))
         for values in draws:
-            joint = self._likelihoods(values) * np.exp(-(_NODES**2) / 2)
+            prior = np.exp(self.design.log_densities(values, _NODES)[self.trait])
+            joint = self._likelihoods(values) * prior
             with np.errstate(invalid="ignore"):
                 moments += [joint @ _NODES, joint @ _NODES**2] / joint.sum(axis=1)
         mean, square = moments / len(draws)

@@ -33,6 +33,7 @@ _COMMANDS = [
     results.estimate_command,
     groups.skills_command,
     results.export_command,
+    tables.explain_command,
     tables.conversion_command,
     tables.item_map_command,
     results.report_command,

@@ -72,6 +72,30 @@ def item_map_command(fit: str, **options: Any) -> None:
     _show(title, item_map(fit, **options), options)
 
 
+@click.command("explain", short_help="Explain one subject's scores, item by item.")
+@click.argument("source", metavar="FIT.zarr|SCORES.zarr")
+@click.option("--subject", required=True, metavar="ID", help="Whose scores to explain.")
+@_scale_option
+@click.option("--csv", metavar="FILE", help="Also write what each answer did to every trait.")
+@_overwrite_option
+def explain_command(source: str, **options: Any) -> None:
+    """Say what each of one subject's answers added to the score, and what it cost.
+
+    Added is the score less that without the item. Cost is what the best answer would add.
+    """
+    from hmirt_dask._results.explanation import explain
+    from hmirt_dask._results.terminal import frame_text
+
+    found = explain(source, **options)
+    digits = 1 if options["scale"] else 3
+    scores = found[["score"]].to_dataframe().reset_index()
+    click.echo(frame_text(f"Scores ({found.attrs['method']})", scores, digits))
+    own = found.sel(trait=found["measures"]).drop_vars(["trait", "score"])
+    title = "\nEach answer's effect on the trait that it measures. These do not add up."
+    click.echo(frame_text(title, own.to_dataframe().reset_index(), digits))
+    wrote("what each answer did to every trait", options["csv"])
+
+
 @click.command("enem-score", short_help="Give new answer sheets INEP's own scores.")
 @click.argument("sheets")
 @click.option(

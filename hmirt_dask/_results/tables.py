@@ -84,7 +84,7 @@ def conversion(
     True
     """
     fit = _opened(fit, csv, overwrite)
-    scales = scales_of(fit, scale)
+    scales = _scales(fit, scale)
     draws = Draws.of(fit)
     forms = _Forms(fit, draws.design)
     first = forms.named(items, "--items") if items else forms.given()
@@ -274,7 +274,7 @@ def item_map(
     if not 0 < (probability := values.number(probability, "--probability", 0, 1)) < 1:
         raise InputError(f"--probability must lie strictly between 0 and 1, not {probability:g}.")
     fit = _opened(fit, csv, overwrite)
-    scales = scales_of(fit, scale)
+    scales = _scales(fit, scale)
     design = design_of(fit)
     parameters = ItemParameters(fit)
     alone = _on_one_trait(design, np.ones(len(design.items), bool), "The map leaves out")
@@ -338,7 +338,7 @@ def _opened(fit: Source, csv: PathLike | None, overwrite: bool) -> xr.DataTree:
     return fit
 
 
-def scales_of(fit: xr.DataTree, scale: Scale) -> list[ReportingScale]:
+def _scales(fit: xr.DataTree, scale: Scale) -> list[ReportingScale]:
     return reporting_scales(fit if linear_scale(scale) else open_scores(url_of(fit)), scale)
 
 

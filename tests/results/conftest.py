@@ -11,8 +11,8 @@ from hmirt_dask._model.labels import labels
 from hmirt_dask._store import location, scores
 from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.cohort_writer import CohortWriter
+from hmirt_dask._store.fit import LABEL_DIMS
 
-DIMENSIONS = {"a": "loading", "b": "item", "c": "guessing_item", "threshold": "step"}
 MODEL = Model(
     {"x": ["=1+1", "x?"], "y": ["y?", "x2"], "@z": "z?"},
     traits={"g": ["x", "y", "@z"]},
@@ -34,7 +34,7 @@ def make_fit(tmp_path):
             centre = [label.step or {"c": 0.2, "lambda": 0.8}.get(kind, 1) for label in names]
             values = random.normal(centre, 0.05, (chains, draws, len(names)))
             values = values.clip(max=1) if kind == "lambda" else values
-            posterior[kind] = ("chain", "draw", DIMENSIONS.get(kind, "trait")), values
+            posterior[kind] = ("chain", "draw", LABEL_DIMS[kind]), values
         root = location.stamp("fit") | {
             "design": json.dumps(design.to_json()),
             "finished": True,

@@ -1,4 +1,4 @@
-"""Conversion tables, equating and the item map."""
+"""Conversion tables, equating, the item map, and a score explained."""
 
 import itertools
 
@@ -11,6 +11,7 @@ from scipy.special import expit, ndtr
 
 import hmirt_dask as hm
 from hmirt_dask._analyses.raw_scores import answered_forms
+from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._cli import main
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.responses import DenseResponses
@@ -206,3 +207,45 @@ def test_each_form_has_a_table_on_the_scale_of_the_scores(linked, tmp_path):
     np.testing.assert_allclose(table.equated["form 2"], range(9), atol=1e-6)
     assert (table.equated["form 1"][1:-1] > np.arange(1, 8)).all()  # Form 1 has the harder items.
     assert "q11" in CliRunner().invoke(main, ["item-map", str(fit)]).output
+
+
+def test_a_free_shape_is_the_prior(make_fit):
+    """The grid's own posterior, of sheets whose raw score holds all that they say."""
+    items = {f"q{k}": {"discrimination": 1.5, "difficulty": k / 2 - 1} for k in range(5)}
+    model = hm.Model(
+        {"t": "q*"},
+        link="logit",
+        fixed={"items": items, "D": 1},
+        population={"shape": "free", "standard": True},
+    )
+    fit = make_fit(1, 1, model, {item: {0: 1, 1: 1} for item in items})
+    draws = Draws.of(fit)
+    integrator = draws.integrator(seed=0)
+    [batch] = integrator.batches(DenseResponses(np.tri(6, 5, -1, np.uint8)))
+    expected = integrator.posterior(batch, draws.centre()).mean[:, 0]
+    np.testing.assert_allclose(hm.conversion(fit)["mean"], expected, atol=0.005)
+    assert (
+        abs(expected + expected[::-1]).max() > 0.1
+    )  # A normal prior would give a symmetric table.
+
+
+@pytest.mark.slow
+def test_an_answers_effects_are_those_of_scoring_the_changed_sheet(linked, tmp_path):
+    fit, answers = linked
+    sheet = answers.iloc[[7] * 3].reset_index(drop=True)
+    wrong = sheet.columns[sheet.iloc[0] == 0][0]
+    sheet[wrong] = [0, np.nan, 1]
+    scored = hm.score(sheet, fit=fit, method="wle", progress=False)
+    given, without, best = hm.export(scored, scale=(500, 100))["t_mean"].values
+    why = hm.explain(scored, subject=scored["scores"].subject.values[0], scale=(500, 100))
+    assert why.sizes["item"] == 8
+    found = why.sel(item=wrong, trait="t")[["score", "added", "cost"]].to_array()
+    np.testing.assert_allclose(found, [given, given - without, best - given], atol=0.01)
+
+    subject = hm.export(fit).subject.values[7]
+    arguments = ["explain", str(fit), "--subject", subject, "--csv", str(tmp_path / "why.csv")]
+    assert f"{hm.export(fit)['t_mean'].values[7]:.3f}" in CliRunner().invoke(main, arguments).output
+    table = pd.read_csv(tmp_path / "why.csv")
+    assert ((table.t_added > 0) == (table.answer == 1)).all()
+    with pytest.raises(hm.InputError, match="has no subject 'nobody'"):
+        hm.explain(fit, subject="nobody")
