@@ -219,14 +219,13 @@ def test_a_free_shape_is_the_prior(make_fit):
         population={"shape": "free", "standard": True},
     )
     fit = make_fit(1, 1, model, {item: {0: 1, 1: 1} for item in items})
+    fit["posterior"]["shape"].values[:] = [2, 0, 0, 0, 0, 0, 0, 0]
     draws = Draws.of(fit)
     integrator = draws.integrator(seed=0)
     [batch] = integrator.batches(DenseResponses(np.tri(6, 5, -1, np.uint8)))
     expected = integrator.posterior(batch, draws.centre()).mean[:, 0]
     np.testing.assert_allclose(hm.conversion(fit)["mean"], expected, atol=0.005)
-    assert (
-        abs(expected + expected[::-1]).max() > 0.1
-    )  # A normal prior would give a symmetric table.
+    assert abs(expected + expected[::-1]).max() > 0.1  # A normal prior would make it symmetric.
 
 
 @pytest.mark.slow
