@@ -1,4 +1,4 @@
-"""`export --scale enem` on real cohorts: the gaps to the official scores in the best quarter.
+"""`export --scale enem` on real cohorts: how far each method's scores lie from the official ones.
 
     python -m benchmarks.enem_scale FIT.zarr ...
 
@@ -8,39 +8,34 @@ Each fit is of a cohort from `hmirt enem`. The gaps are taken from the exported 
 import sys
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 import hmirt_dask
+from benchmarks.harness import table
+from hmirt_dask._store.fit import cohort_of
 
 AREAS = ["CH", "CN", "LC", "MT"]
 
 
-def gaps(table: pd.DataFrame) -> pd.DataFrame:
-    """Ours less official, by area and by what picks the best quarter; last, for everyone."""
-    official = table[[f"official_{area}" for area in AREAS]].set_axis(AREAS, axis=1)
-    ours = table[[f"{area}_mean" for area in AREAS]].set_axis(AREAS, axis=1).where(official.notna())
-
-    def overall(scores: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame(dict.fromkeys(AREAS, scores.mean(axis=1, skipna=False)))
-
-    merits = {"official": official, "both": ours + official, "ours": ours}
-    merits |= {"official mean": overall(official), "our mean": overall(ours)}
-    gap = ours - official
-    best = {name: gap[merit >= merit.quantile(0.75)].mean() for name, merit in merits.items()}
-    return pd.DataFrame(best | {"everyone": gap.mean()})
+def figures(scores) -> list[str]:
+    """Each as its range over the four tests."""
+    found = hmirt_dask.export(scores, scale="enem", progress=False).to_dataframe()
+    official = found[[f"official_{area}" for area in AREAS]].set_axis(AREAS, axis=1)
+    gap = found[[f"{area}_mean" for area in AREAS]].set_axis(AREAS, axis=1) - official
+    distance = gap.abs()
+    far = 100 * (distance > 50).sum() / distance.count()
+    best = gap[official >= official.quantile(0.75)].mean()
+    columns = distance.median(), distance.quantile(0.95), far, best
+    return [f"{column.min():.1f} to {column.max():.1f}" for column in columns]
 
 
 def main(fits: list[str]) -> None:
-    for k, fit in enumerate(fits):
-        table = hmirt_dask.export(fit, scale="enem", progress=False).to_dataframe()
-        found = gaps(table)
-        if k == 0:
-            print("| cohort | candidates |", " | ".join(found), "|")
-            print("|---" * (2 + found.shape[1]) + "|")
-        widest = found.abs().idxmax()
-        cells = [f"{np.round(found.at[a, name], 1) + 0:+.1f} {a}" for name, a in widest.items()]
-        print(f"| {Path(fit).stem} | {len(table):,} |", " | ".join(cells), "|")
+    rows = []
+    for fit in fits:
+        cohort = cohort_of(hmirt_dask.open_fit(fit))
+        for method in ("joint", "own", "wle"):
+            scores = hmirt_dask.score(cohort.url, fit=fit, method=method, threads=1, progress=False)
+            rows.append([Path(fit).stem, f"{cohort.size:,}", method, *figures(scores)])
+    distances = ["median distance", "95% within", "% over 50", "mean gap, official best quarter"]
+    table(["cohort", "candidates", "method", *distances], rows)
 
 
 if __name__ == "__main__":

@@ -210,13 +210,35 @@ def _scale(
     help="Report MEAN + SD × θ, such as 500/100. Only enem is the scale of INEP's scores.",
 )
 @click.option("--percentiles", is_flag=True, help="Add percentile ranks within the cohort.")
+@click.option(
+    "--composite",
+    multiple=True,
+    metavar="'NAME: TRAIT=WEIGHT, ...'",
+    help="Add a weighted mean of traits, with its standard error. Repeatable.",
+)
+@click.option(
+    "--cut",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Add the chance that a trait or a composite lies above it, on the exported scale. Several "
+    "cuts of one name give levels. Prints their accuracy and consistency.",
+)
+@click.option(
+    "--places",
+    multiple=True,
+    metavar="NAME=N",
+    help="Add the rank by a trait or a composite, and the chance of being among the first N.",
+)
+@click.option(
+    "--empty-if-absent", is_flag=True, help="Leave a test that a subject did not sit empty."
+)
 @click.option("--seed", type=int, help="For the plausible values.  [default: the store's]")
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 def export_command(source: str, **options: Any) -> None:
     """Write every subject's scores to CSV or Parquet.
 
-    A score is the EAP, from the subject's answers alone. For statistics of groups, use plausible
-    values or `hmirt estimate`.
+    A fit's scores are EAPs, from all of a subject's answers. `hmirt score --method` has other ways.
+    For statistics of groups, use plausible values or `hmirt estimate`.
     """
     from hmirt_dask._results.export import export
 
