@@ -13,8 +13,8 @@ import numpy as np
 
 import hmirt_dask as hm
 from benchmarks.harness import table
+from hmirt_dask._analyses.classical import OptionSums, enem_options, option_analysis
 from hmirt_dask._readers.enem.sheets import option_sums
-from hmirt_dask._results.report.classical import OptionSums, enem_options, option_analysis
 from hmirt_dask._store.cohort import Cohort
 
 _ITEMS, _TESTS = 20, 300

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
+from hmirt_dask._analyses.checks.view import wrapped
 from hmirt_dask._analyses.estimates.conditioning import CURVE_NODES, MEAN, NAMES, PERCENTILES, SD
 from hmirt_dask._analyses.estimates.statistics import GroupEstimates, group_statistics
 from hmirt_dask._analyses.estimates.survey import Survey, SurveyOptions
@@ -18,6 +19,7 @@ from hmirt_dask._errors import InputError, counted, log, notes_shown
 from hmirt_dask._files import PathLike
 from hmirt_dask._model import values
 from hmirt_dask._model.regression import number_label
+from hmirt_dask._results.linking import linking_text
 from hmirt_dask._results.scales import ReportingScale, enem_scales, linear_scale
 from hmirt_dask._store.fit import Source, as_fit, design_of
 from hmirt_dask._store.scores import open_scores
@@ -149,7 +151,8 @@ def survey_table(
         first = survey.groups.labels[0]
         log.info('Differences are from "%s", since "%s" has too few subjects.', label, first)
     rows = _rows(found, survey.study.design.traits, cuts, reported)
-    return group_table(survey, rows, found.hidden, csv, reference=label, errors=found.design)
+    table = group_table(survey, rows, found.hidden, csv, reference=label, errors=found.design)
+    return table.assign_attrs(linking=linking_text(survey.study.fit, [s.unit for s in scales]))
 
 
 def _linked(fit: xr.DataTree) -> list[ReportingScale]:
@@ -276,6 +279,8 @@ def estimate_text(result: xr.Dataset, *, in_a_file: bool = False) -> str:
     notes = notes_on(result, "Standard errors, in brackets,")
     if result.attrs["reference"] and (rows["statistic"] == "difference").any():
         notes.append(f"Differences are from {result.attrs['reference']!r}.")
+    if result.attrs["linking"]:
+        notes.append(wrapped(result.attrs["linking"]))
     if not in_a_file:
         every = f"All {len(groups) - 1:,} groups and the percentiles"
         notes.append(f"{'Percentiles' if groups == shown else every} go to a file with --csv FILE.")

@@ -7,8 +7,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from hmirt_dask._analyses.findings.linking import linking_errors
+from hmirt_dask._analyses.loadings import factor_draws
 from hmirt_dask._model.graph import StructuralValues
 from hmirt_dask._results.parameters import structure_draws
 from hmirt_dask._store.fit import Source, as_fit, blocks, design_of, has_scores, scored_cohort
@@ -81,9 +84,13 @@ def trait_summary(fit: Source) -> xr.Dataset:
         score_correlation    (trait, other) among the subjects' posterior means.
         reliability          (trait,) variance of the means / (that + mean posterior variance).
         rmse                 (trait,) of the means against the truth, for a simulated cohort.
+        omega_total          (trait,) McDonald's, from the standardised loadings of its items.
+        omega_hierarchical   (trait,) the part of that due to the trait, beyond its parents.
+        linking_error        (trait,) of its mean, and `sd_linking_error` of its SD, if fixed items
+                             set a scale: by a jackknife over three or more of them.
 
-        All but the first need the scores, and are absent from an unfinished fit. They leave out
-        whoever answered nothing on a trait.
+        The second to the fourth need the scores, and are absent from an unfinished fit. They leave
+        out whoever answered nothing on a trait.
 
     Examples
     --------
@@ -94,9 +101,22 @@ def trait_summary(fit: Source) -> xr.Dataset:
     traits = list(design_of(fit).traits)
     found = xr.Dataset(coords={"trait": traits, "other": traits})
     found["implied_correlation"] = ("trait", "other"), _implied_correlation(fit)
-    if not has_scores(fit):
-        return found
+    if has_scores(fit):
+        found.update(_of_scores(fit))
+    factors = factor_draws(fit)
+    found["omega_total"] = "trait", factors.omega_total.mean(axis=0)
+    found["omega_hierarchical"] = "trait", factors.omega_hierarchical.mean(axis=0)
+    if errors := linking_errors(fit):
+        linked = pd.DataFrame(errors).set_index("trait").reindex(traits).astype(float)
+        found["linking_error"] = "trait", linked["mean"].to_numpy()
+        found["sd_linking_error"] = "trait", linked["sd"].to_numpy()
+    return found
 
+
+def _of_scores(fit: xr.DataTree) -> xr.Dataset:
+    """The part of `trait_summary` that takes the scores."""
+    traits = design_of(fit).traits
+    found = xr.Dataset()
     scores = StoredScores(fit)
     columns = columns_of(scores.stored)
     true = {t: columns[f"true_{n}"] for t, n in enumerate(traits) if f"true_{n}" in columns}

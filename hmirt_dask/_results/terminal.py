@@ -135,6 +135,11 @@ def _traits(traits: xr.Dataset) -> list[str]:
         if "rmse" in traits:
             columns["RMSE against the truth"] = _numbers(traits["rmse"])
         parts.append(aligned_table("Scores", columns))
+    columns = {"trait": names, "total": _numbers(traits["omega_total"])}
+    if len(names) > 1:
+        columns["hierarchical"] = _numbers(traits["omega_hierarchical"])
+    title = "Omega, from the standardised loadings (`hmirt check` gives alpha, SRMSR and RMSEA)"
+    parts.append(aligned_table(title, columns))
     if 1 < len(names) <= _MOST_TRAITS:
         matrix = correlation_triangles(traits)
         title = "Correlations: in the model (below the diagonal)"

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import hmirt_dask as hm
+from hmirt_dask._analyses import classical
+from hmirt_dask._analyses.classical import OptionSums, option_analysis
 from hmirt_dask._readers.enem.sheets import option_sums
-from hmirt_dask._results.report import classical
-from hmirt_dask._results.report.classical import OptionSums, option_analysis
 from hmirt_dask._store.cohort import Cohort
 from tests.report.exam import QUIET
 from tests.report.reading import section, tables, values

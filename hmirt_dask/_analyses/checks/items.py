@@ -19,6 +19,7 @@ from hmirt_dask._analyses.checks.misfit import BINS, EDGE, WIDTH, AdjustedModel
 from hmirt_dask._analyses.checks.pairs import ItemPairs, find_pairs, pair_table
 from hmirt_dask._analyses.checks.sample import Sample
 from hmirt_dask._analyses.checks.traits import THETA, TraitFinding, examine_traits
+from hmirt_dask._analyses.classical import Classical
 from hmirt_dask._analyses.findings.slopes import SURE, Flags, joined, slope_flags
 from hmirt_dask._analyses.scores.draws import Draws, averaged, standard
 from hmirt_dask._analyses.study import Chunk, Study
@@ -34,6 +35,9 @@ LEVEL = 0.01
 LARGE = 0.03
 """An item misfits if its RMSD is above `LARGE`, at a false discovery rate of `LEVEL`."""
 
+_ANSWERS_AN_ITEM = 100_000
+_MOST_ANSWERS = 2**26
+"""Beyond either, classical statistics take a sample. The first gives correlations to 0.003."""
 _CURVES_IN_ALL = 50_000
 _CURVE_DRAWS = 4, 48
 """Items times the draws over which their curves are averaged, and the range of those draws."""
@@ -84,6 +88,8 @@ def item_fit(
         - `flag`: any of "negative", "flat", "uncertain", "misfit" and "dependent", joined by ", ".
         - `infit`, `outfit`: mean squares of the residuals over each subject's posterior, as TAM
           has them. They are near 1 if the item fits.
+        - `point_biserial`, `biserial`: its correlation with the raw score on the trait's other
+          items, as it is and for a normal variable behind it, on up to 100,000 answers.
 
         By item and `bin` are `count`, `bin_theta`, and as proportions of the item's points,
         `observed` and `expected`. The last three are NaN in an empty bin.
@@ -115,6 +121,7 @@ class ItemChecks(NamedTuple):
     flags: Flags
     pairs: xr.Dataset
     traits: list[TraitFinding]
+    classical: Classical
 
 
 def check_items(
@@ -149,6 +156,11 @@ def check_items(
     flags = _flags(sample, pairs, steps, p_value, rmsd)
     columns = {"answered": study.answers, "p_value": p_value, "rmsd": rmsd, "flag": joined(flags)}
     columns["infit"], columns["outfit"] = _mean_squares(grid, counts)
+    size = study.subjects_for(min(_ANSWERS_AN_ITEM * len(design.items), _MOST_ANSWERS))
+    home = np.where(design.loads, np.abs(centre.a), -1).argmax(axis=1)
+    rows = study.sample_rows(max(size, 1))
+    classical = Classical(study.cohort, design, home, rows, show=study.show)
+    columns |= {"point_biserial": classical.item_rest, "biserial": classical.biserial}
     if csv is not None:
         write_csv(csv, [{"item": np.array(design.items), **columns}])
     table = xr.Dataset(
@@ -170,7 +182,7 @@ def check_items(
     unit = np.sqrt((scaled @ design.first_correlation(centre) * scaled).sum(axis=1))
     table["bin_theta"] = origin[:, None] + unit[:, None] * table["bin_theta"]
     table = table.merge(item_curves(reported))
-    return ItemChecks(table, flags, pair_table(design, pairs, pairs_csv), traits)
+    return ItemChecks(table, flags, pair_table(design, pairs, pairs_csv), traits, classical)
 
 
 def _chunk_sums(

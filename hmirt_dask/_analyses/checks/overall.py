@@ -1,4 +1,4 @@
-"""The figures of a model as a whole: SRMSR, the RMSEA of M2 or C2, CFI and TLI."""
+"""The figures of a model as a whole: SRMSR, the RMSEA of M2 or C2, CFI, TLI and alpha."""
 
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from hmirt_dask._analyses.checks.margins import (
     TraitPoints,
     compare_margins,
 )
+from hmirt_dask._analyses.classical import cronbach_alpha
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import some
 from hmirt_dask._messages import tr
@@ -63,7 +64,7 @@ def model_fit(
     fit : xarray.DataTree or path
         What `fit` returned, or its store.
     data : cohort or table, optional
-        The answers that were fitted, if the fit's own cohort is no longer in place.
+        The answers; by default, the fit's own cohort. Any others get only `alpha`.
     threads, workers, scheduler, client, progress : optional
         Where to compute and whether to show progress, as for `fit`.
     **table_options
@@ -79,6 +80,7 @@ def model_fit(
         - `cfi`, `tli`: against independent items.
         - `subjects`, `items`, `pairs`: how many they rest on.
         - `pair_subjects`: the effective number behind a pair, on average. The RMSEA divides by it.
+        - `alpha` (trait,): Cronbach's, of the raw score on all its items, without weights.
 
         A figure that cannot be had is NaN. The attribute `notes` then says why, and it names any
         items that are left out because abler or weaker subjects answered them.
@@ -120,8 +122,13 @@ def overall_fit(study: Study) -> xr.Dataset:
     responses = study.read(rows)
     with threadpool_limits(1), progress("Checking the model as a whole", show=study.show):
         indices, notes = _indices(study, rows, responses)
+        alpha = cronbach_alpha(study.cohort, study.design, responses)
     statistic = "C2" if study.design.graded.any() else "M2"
-    return xr.Dataset(indices._asdict(), attrs={"statistic": statistic, "notes": " ".join(notes)})
+    return xr.Dataset(
+        indices._asdict() | {"alpha": ("trait", alpha)},
+        coords={"trait": list(study.design.traits)},
+        attrs={"statistic": statistic, "notes": " ".join(notes)},
+    )
 
 
 def _indices(study: Study, rows: np.ndarray, responses: Responses) -> tuple[_Indices, list[str]]:

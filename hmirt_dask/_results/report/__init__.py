@@ -1,9 +1,9 @@
 """One HTML file about a fit.
 
-contents       gathers what there is to say, from the checks and from `classical`
+contents       gathers what there is to say, mostly from the checks
 advice, facts  word what was found and what to do
 groups, scale  compare groups, and put results in the user's points
-tables, items  lay out the tables
+tables, items  lay out the tables, and `technical` those for a technical manual
 curves         draws the items, and `figures` all else
 templates/     hold the page's other sentences
 
@@ -28,6 +28,7 @@ from markupsafe import Markup, escape
 from hmirt_dask import _messages as messages
 from hmirt_dask._analyses.checks import items as item_checks
 from hmirt_dask._analyses.checks import pairs as pair_checks
+from hmirt_dask._analyses.checks.view import overall_text
 from hmirt_dask._analyses.dif.contrast import MODERATE, STEEPER
 from hmirt_dask._analyses.estimates.survey import SurveyOptions
 from hmirt_dask._analyses.findings.slopes import FLAT
@@ -37,6 +38,7 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._messages import tr, tr_plural
 from hmirt_dask._model.items.families import LOGISTIC
 from hmirt_dask._results.drawing import short
+from hmirt_dask._results.linking import linking_text
 from hmirt_dask._results.report import advice, facts, tables
 from hmirt_dask._results.report.contents import Contents, Overview, describe
 from hmirt_dask._results.report.curves import axes_of, cards_of, category_cards
@@ -49,6 +51,7 @@ from hmirt_dask._results.report.items import (
     pair_table,
 )
 from hmirt_dask._results.report.tables import number
+from hmirt_dask._results.report.technical import reliability_table, statistics_table
 from hmirt_dask._results.scales import linear_scale
 from hmirt_dask._results.wording import count_of_items, run_length, sampler_lines, warning_lines
 from hmirt_dask._store import table_files as files
@@ -181,6 +184,8 @@ def _results(contents: Contents) -> dict[str, Any]:
         "figures": drawn,
         "actions": list(advice.to_act_on(contents, items)),
         "facts": list(facts.to_know(contents, items)),
+        "overall": contents.checked and overall_text(contents.checked.overall),
+        "linking": linking_text(contents.fit, [own.unit for own in contents.scale.by_trait]),
         "scale": facts.scale_of(contents),
         "tables": {
             "traits": tables.trait_table(contents),
@@ -198,6 +203,8 @@ def _results(contents: Contents) -> dict[str, Any]:
             "graded": items.graded_table(),
             "options": items.options_table(),
             "pairs": pair_table(contents),
+            "omega": reliability_table(contents),
+            "statistics": statistics_table(contents, items.listed),
         },
         "flagged": cards_of(contents, items, items.to_draw[:_MOST_FLAGGED_CARDS]),
         "cards": cards_of(contents, items, items.detailed),

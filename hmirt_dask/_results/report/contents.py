@@ -12,10 +12,16 @@ import xarray as xr
 
 from hmirt_dask._analyses.checks.dimensions import structure_table
 from hmirt_dask._analyses.checks.items import check_items, item_curves
+from hmirt_dask._analyses.checks.overall import overall_fit
 from hmirt_dask._analyses.checks.persons import person_statistics
 from hmirt_dask._analyses.checks.view import dependent_pairs
+from hmirt_dask._analyses.classical import (
+    RawScores,
+    unasked_blanks,
+)
 from hmirt_dask._analyses.convergence import Convergence, FreeDraws
 from hmirt_dask._analyses.findings.slopes import Flags, slope_flags
+from hmirt_dask._analyses.loadings import factor_draws
 from hmirt_dask._analyses.scores.draws import Draws, thinned
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import InputError, log, some
@@ -26,11 +32,6 @@ from hmirt_dask._model.labels import STRUCTURAL_KINDS, Label, labels
 from hmirt_dask._model.values import NameMatcher
 from hmirt_dask._results.drawing import area_names, short
 from hmirt_dask._results.parameters import ItemParameters, PopulationSummary
-from hmirt_dask._results.report.classical import (
-    Classical,
-    RawScores,
-    unasked_blanks,
-)
 from hmirt_dask._results.report.groups import DifSearch, GroupRequest, GroupResults, search_for_dif
 from hmirt_dask._results.report.scale import PageScale, ScoresInPoints
 from hmirt_dask._results.scores import (
@@ -58,9 +59,6 @@ _MOST_HELD = 2**26
 """Of draws: those that `structure` unpacks, and those that are held while the checks run."""
 _CHECKED_AN_ITEM = 200_000
 """Answers, beyond which items and sheets are checked on a sample. They give an RMSD to 0.001."""
-_ANSWERS_AN_ITEM = 100_000
-_MOST_ANSWERS = 2**26
-"""Beyond either, classical statistics take a sample. The first gives correlations to 0.003."""
 _SLOWEST = 2
 _MOST_LAMBDAS = 3
 """Traces: of the parameters that are slowest to mix, and of the slowest between traits."""
@@ -257,7 +255,8 @@ class TracedParameter(NamedTuple):
 class CohortChecks:
     """What takes the cohort.
 
-    items, flags, traits  As in `ItemChecks`.
+    items, flags, traits  As in `ItemChecks`, and so is `classical`.
+    overall               From `model_fit`.
     share                 Of the subjects, on which those and `persons` rest.
     pairs                 Those that are dependent.
     carried               The cohort's further columns that the fit and the page make no use of.
@@ -266,19 +265,19 @@ class CohortChecks:
     simulated             From `summary`, if the cohort has true parameters.
     """
 
-    def __init__(self, study: Study, home: np.ndarray, excluded: list[str]) -> None:
+    def __init__(self, study: Study, excluded: list[str], tongue: str) -> None:
         design = study.design
         cohort = study.cohort
         self.share = study.subjects_for(_CHECKED_AN_ITEM * len(design.items)) / cohort.size
-        self.items, self.flags, pairs, self.traits = check_items(study, share=self.share)
+        checks = check_items(study, share=self.share)
+        self.items, self.flags, pairs, self.traits, self.classical = checks
         self.pairs = dependent_pairs(pairs)
         columns = person_statistics(study, self.share)
         self.persons = xr.Dataset({name: ("subject", x) for name, x in columns.items()})
         self.unusual_sheets = int(self.persons["flagged"].sum())
         self.tested_sheets = int(self.persons["lz"].count())
-        size = study.subjects_for(min(_ANSWERS_AN_ITEM * len(design.items), _MOST_ANSWERS))
-        rows = study.sample_rows(max(size, 1))
-        self.classical = Classical(cohort, design, home, rows, show=study.show)
+        with language(tongue):
+            self.overall = overall_fit(study)
         self.carried = [
             name
             for name in cohort.columns
@@ -339,6 +338,7 @@ class Contents(Overview):
         self.parameters = ItemParameters(fit)
         self.traces = _traces(design, free_draws(fit), self.verdict.convergence)
         self.traits = trait_summary(fit)
+        self.loadings = factor_draws(fit).loading.mean(axis=0)
         if design.regression.places:
             self.population = PopulationSummary(fit, cohort, self.scale.put_in_points)
             column = design.regression.group_column or ""
@@ -365,7 +365,7 @@ class Contents(Overview):
                     self.compared = GroupResults.estimated(study, groups, self.scale.by_trait)
                 if shown := self.compared or self.modelled:
                     self.dif = search_for_dif(study, by, shown)
-                self.checked = CohortChecks(study, self.parameters.home, excluded)
+                self.checked = CohortChecks(study, excluded, tongue)
             self.items = self.checked.items
             self.flags = self.checked.flags
             raw = self.checked.classical.raw

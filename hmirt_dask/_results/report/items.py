@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from hmirt_dask._analyses.classical import BLANK
 from hmirt_dask._analyses.findings.linking import drifted
 from hmirt_dask._analyses.findings.slopes import joined
 from hmirt_dask._errors import some
 from hmirt_dask._messages import localized, tr, translatable
 from hmirt_dask._results.drawing import short
 from hmirt_dask._results.parameters import standard_errors
-from hmirt_dask._results.report.classical import BLANK
 from hmirt_dask._results.report.contents import CLASS, Contents
 from hmirt_dask._results.report.tables import (
     PageCell,
