@@ -36,7 +36,7 @@ def exam():
 def test_it_agrees_with_the_reference_where_the_grid_applies_too(tmp_path, monkeypatch):
     monkeypatch.setattr(search, "obstacle", lambda design: "this test says so")
     files = SMALL_CASE / "responses.csv", SMALL_CASE / "model.toml"
-    fit = hm.fit(*files, **OPTIONS | {"chains": 4, "draws": 120})
+    fit = hm.fit(*files, **OPTIONS | {"chains": 4, "draws": 400})
     assert fit.attrs["integrator"] == "ep"
     assert_agrees(fit, SMALL_CASE, tmp_path)
 

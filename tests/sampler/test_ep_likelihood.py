@@ -67,13 +67,14 @@ def case(request):
 
 
 def directions(case, count):
-    return 1e-3 * np.random.default_rng(1).standard_normal((count, case.free.size))
+    """Short enough for the third order to vanish, and long enough for float32."""
+    return 3e-4 * np.random.default_rng(1).standard_normal((count, case.free.size))
 
 
 def test_the_counts_give_the_gradient_of_what_proposals_are_weighed_by(case):
     for direction in directions(case, 3):
         change, ends = case.gradient_along(direction)
-        assert -np.diff(case.likelihood.at(ends)).item() == pytest.approx(change, abs=2e-4)
+        assert -np.diff(case.likelihood.at(ends)).item() == pytest.approx(change, abs=3e-5)
 
 
 def test_the_correction_gives_the_exact_gradient(case):
@@ -91,7 +92,7 @@ def test_the_correction_gives_the_exact_gradient(case):
 
 def test_no_set_depends_on_the_others_or_on_nodes_without_mass(monkeypatch):
     whole = Case("probit")
-    sets = whole.values + 10 * directions(whole, 35)
+    sets = whole.values + 30 * directions(whole, 35)
     together = whole.likelihood.at(sets)
     assert np.array_equal(whole.likelihood.at(sets[:2:-1]), together[:2:-1])
     converged = [e_step.log_likelihood for e_step in whole.likelihood.e_steps(sets[:3])]
