@@ -10,15 +10,18 @@ from benchmarks import made_up
 
 class Survey(NamedTuple):
     """`table` also has the columns state, income, sex and school. `truth` is by a summary's label,
-    on the scale on which these subjects have a mean of 0 and an SD of 1."""
+    on the scale on which these subjects have a mean of 0 and an SD of 1. So are the schools'
+    (school, trait) `offsets`."""
 
     exam: made_up.Exam
     table: pd.DataFrame
     truth: pd.Series
+    offsets: np.ndarray
 
 
-def survey(subjects, items, *, seed, traits=1, schools=0, **options):
-    """Three states with their own means and SDs. Schools, if any, lie within states."""
+def survey(subjects, items, *, seed, traits=1, schools=0, skewed=False, **options):
+    """Three states with their own means and SDs. Schools, if any, lie within states, and
+    if `skewed` range widely in size."""
     exam = made_up.exam(subjects, items, seed=seed, traits=traits, **options)
     rng = np.random.default_rng([seed, 1])
 
@@ -26,6 +29,9 @@ def survey(subjects, items, *, seed, traits=1, schools=0, **options):
         return rng.normal(centre, shared, (count, 1)) + rng.normal(0, own, (count, traits))
 
     school = rng.integers(schools or 3, size=subjects)
+    if skewed:
+        sizes = rng.lognormal(size=schools)
+        school = rng.choice(schools, subjects, p=sizes / sizes.sum())
     state, income, male = school % 3, rng.normal(20, 3, subjects), rng.random(subjects) < 0.5
     by_income, by_sex = alike(1, 0.02, 0.02, 0.1)[0], alike(1, 0.2, 0.2)[0]
     offsets = alike(schools or 3, 0.4, 0.1) * bool(schools)
@@ -44,4 +50,4 @@ def survey(subjects, items, *, seed, traits=1, schools=0, **options):
             truth[f"group_sd[{trait}, {name}]"] = exam.theta[state == k, t].std()
     columns = {"state": np.array([*"ABC"])[state], "sex": np.where(male, "M", "F")}
     table = exam.table().assign(**columns, income=income, school=school)
-    return Survey(exam, table, pd.Series(truth))
+    return Survey(exam, table, pd.Series(truth), offsets / unit)

@@ -109,8 +109,6 @@ def doubt(design: Design, options: Options, subjects: int, answers: np.ndarray) 
         return f"there are fewer than {_FEWEST_SUBJECTS:,} subjects"
     if refused := refusal(design, options):
         return refused
-    if design.regression.clusters:
-        return "the model has clusters"
     if np.median(answers) < _FEWEST_ANSWERS:
         return f"most items have fewer than {_FEWEST_ANSWERS:,} answers"
     if _free_values(design) > _QUICK_VALUES:

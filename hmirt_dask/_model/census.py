@@ -134,15 +134,20 @@ class Census:
         return np.block([[np.diag(self.shares), across], [across.T, within]])
 
     @cached_property
-    def between(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (location, k) combinations of z that only differ between clusters, and their
-        (cluster, k) values."""
+    def cluster_means(self) -> np.ndarray:
+        """(cluster, location) of that z."""
         group, cluster = self.cells.T
         sums = np.zeros((len(self.members), len(self.products)))
         sums[cluster, group] = self.cell_sums[:, 0]
         np.add.at(sums[:, len(self.sizes) :], cluster, self.cell_sums[:, 1:])
-        means = sums / self.cluster_shares.clip(1e-300)[:, None]
-        variances, axes = np.linalg.eigh(self.products - means.T @ sums)
+        return sums / self.cluster_shares.clip(1e-300)[:, None]
+
+    @cached_property
+    def between(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (location, k) combinations of z that only differ between clusters, and their
+        (cluster, k) values."""
+        means = self.cluster_means
+        variances, axes = np.linalg.eigh(self.products - means.T * self.cluster_shares @ means)
         axes = axes[:, variances < _CONSTANT]
         return axes, means @ axes
 
@@ -240,12 +245,14 @@ class ReportedScale(NamedTuple):
 
     coefficients  Of all traits, as reported.
     entries       `Parameters.population`.
+    of_effects    (chain, first-level trait, trait) what the clusters' effects are multiplied by.
     """
 
     origin: np.ndarray
     unit: np.ndarray
     coefficients: Coefficients
     entries: np.ndarray
+    of_effects: np.ndarray
 
     def applied(self, design: Design, draw: Parameters) -> Parameters:
         return replace(design.rescaled(draw, self.origin, self.unit), population=self.entries)
@@ -320,7 +327,7 @@ def scale_of(
     parts.intercept[:] = reported.mean
     parts.log_sd[:] = reported.log_sd
     parts.correlation[:] = covariance[:, -1] / sd[:, -1, :, None] / sd[:, -1, None]
-    return ReportedScale(origin, unit, reported, entries)
+    return ReportedScale(origin, unit, reported, entries, of_means / by)
 
 
 def add_cohort_shapes(design: Design, census: Census, draw: Parameters) -> None:

@@ -5,10 +5,13 @@ Each of four clusters is seen once on two traits, with standard normal noise.
 
 import numpy as np
 import pytest
+from scipy.stats import wishart
 
-from hmirt_dask._model.census import Census
+from hmirt_dask._model.census import LOADING_SD, Census
 from hmirt_dask._model.regression import Background, ClusterEffects, Regression
 from hmirt_dask._samplers.clusters import ClusterSteps
+from hmirt_dask._samplers.marginal.clusters.covariance import CovarianceDensity
+from hmirt_dask._samplers.marginal.clusters.resampling import SignedNormals
 from tests.sampler.joint import LIMIT
 
 _WHO = Background(np.zeros(4, np.int32), np.arange(4), np.zeros((4, 0)), np.ones(4))
@@ -38,8 +41,11 @@ def drift(name):
     steps, end = ClusterSteps(_CENSUS, np.array([[7.0, 2.0], [2.0, 3.0]]), attempt, rng), start
     for _ in range(2):
         end = _STEPS[name](steps, end, attempt(end.offsets))
-    change = statistics(end) - statistics(start)
-    z = change.mean(axis=0) / (change.std(axis=0) / np.sqrt(count) + 1e-9)
+    return largest(statistics(end) - statistics(start))
+
+
+def largest(change):
+    z = change.mean(axis=0) / (change.std(axis=0) / np.sqrt(len(change)) + 1e-9)
     return np.abs(z).max(), (np.abs(change) > 1e-6).any(axis=1).mean()
 
 
@@ -61,3 +67,59 @@ def test_step_leaves_the_posterior_unchanged(name):
 def test_dropped_term_is_caught(name, term, monkeypatch):
     monkeypatch.setattr(f"{ClusterSteps.__module__}.{term}", lambda *_: 0.0)
     assert drift(name)[0] > LIMIT
+
+
+def drift_of_pairs():
+    """Each cluster's z is seen once, with the skewed noise of Gumbel's distribution."""
+    rng, count = np.random.default_rng(0), 20_000
+    start = rng.standard_normal((count, 2))
+    seen = start + rng.gumbel(size=start.shape)
+
+    def signed(z):
+        both = np.array([z, -z])
+        return SignedNormals(z, -(both**2 / 2 + seen - both + np.exp(both - seen)).sum(axis=2))
+
+    def statistics(z):
+        return np.hstack([z, z**2, (seen - z) ** 2])
+
+    end = signed(start)
+    for _ in range(2):
+        end = end.updated(signed(rng.standard_normal(start.shape)), rng).with_new_signs(rng)
+    return largest(statistics(end.z) - statistics(start))
+
+
+def drift_of_covariance(prior_factor=1.0):
+    """Σ from its prior, and two bins of three clusters each, in a slanted basis."""
+    rng = np.random.default_rng(0)
+    basis = np.array([[0.8, 0.3], [-0.2, 0.5]])
+    inverse = np.linalg.inv(basis)
+    noise = np.array([[[1.0, 0.3], [0.3, 0.5]], [[0.2, 0.0], [0.0, 2.0]]])
+    prior = prior_factor * basis @ basis.T / LOADING_SD**2
+    changes = []
+    for covariance in inverse.T @ wishart(2, LOADING_SD**2 * np.eye(2)).rvs(4000, rng) @ inverse:
+        seen = np.linalg.cholesky(covariance + noise) @ rng.standard_normal((2, 2, 3))
+        start = np.linalg.cholesky(covariance)
+        density = CovarianceDensity(basis, start, np.full(2, 3.0), noise, seen @ seen.mT, prior)
+        before, after = (
+            [*np.log(np.diag(factor)), factor[1, 0] ** 2, density.log_likelihood(factor)]
+            for factor in (start, density.updated(start, 2, rng))
+        )
+        changes.append(np.subtract(after, before))
+    return largest(np.array(changes))
+
+
+@pytest.mark.parametrize("drift_of", [drift_of_pairs, drift_of_covariance])
+def test_marginal_proposals_keep_their_densities(drift_of):
+    z, moved = drift_of()
+    assert z < LIMIT
+    assert moved > 0.5
+
+
+@pytest.mark.parametrize("term", ["log_excess", "chance_of_flip"])
+def test_dropped_term_of_the_pairs_is_caught(term, monkeypatch):
+    monkeypatch.setattr(SignedNormals, term, lambda pairs: np.full(len(pairs.z), 0.5))
+    assert drift_of_pairs()[0] > LIMIT
+
+
+def test_wrong_prior_of_the_covariance_is_caught():
+    assert drift_of_covariance(prior_factor=0.5)[0] > LIMIT

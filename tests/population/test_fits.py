@@ -97,9 +97,12 @@ def test_schools_are_pooled_by_both_samplers():
     fast = hm.fit(made.table, model, **SHORT)
     assert_near_truth(rows_of(fast), made.truth)
     marginal = hm.fit(made.table, model, sampler="marginal", chains=2, draws=100, seed=1, **QUIET)
+    assert marginal.attrs["steps"] == "flow"
     assert_agree(rows_of(fast), rows_of(marginal))
     ours, theirs = (fit["scores"]["cluster_mean"].values[:, 0] for fit in (fast, marginal))
     assert np.corrcoef(ours, theirs)[0, 1] > 0.98
+    ours, theirs = (fit["scores"]["cluster_covariance"].mean() for fit in (fast, marginal))
+    assert float(ours / theirs) == pytest.approx(1, abs=0.1)
     assert hm.estimate(fast, by="sex", **QUIET)["se"].notnull().all()
 
 

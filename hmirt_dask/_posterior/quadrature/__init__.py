@@ -14,7 +14,7 @@ from hmirt_dask._posterior.quadrature.grid_choice import (
 from hmirt_dask._posterior.quadrature.information import Tangents, one_blas_thread, score_covariance
 from hmirt_dask._posterior.quadrature.integrator import TreeQuadrature
 from hmirt_dask._posterior.quadrature.passes import FIXED_POINT, BlockPass
-from hmirt_dask._posterior.quadrature.sets import summed_log_likelihood
+from hmirt_dask._posterior.quadrature.sets import cluster_log_likelihood, summed_log_likelihood
 from hmirt_dask._posterior.quadrature.structure import Block, obstacle
 from hmirt_dask._posterior.quadrature.tables import Tables, TableSet
 
@@ -29,6 +29,7 @@ __all__ = [
     "Tangents",
     "TreeQuadrature",
     "choose_grid",
+    "cluster_log_likelihood",
     "item_information",
     "lam_gradient",
     "most_points",

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hmirt_dask._model.regression import Background, Coefficients
 from hmirt_dask._posterior.quadrature.grid import Grid, NormalTransition, to_all_traits
@@ -35,7 +36,7 @@ _MOST_BYTES = 2**26
 """Of a block's tables for a span of sets. Far beyond the cache, one set at a time is faster."""
 
 _NO_SET_NORMALS = SetNormals(
-    np.zeros(0, np.int32), *np.zeros((2, 0, 0), "f4"), *np.zeros((4, 0, 0, SPAN), "f4")
+    *np.zeros((2, 0), np.int32), np.zeros((0, 0), "f4"), *np.zeros((5, 0, 0, SPAN), "f4")
 )
 
 
@@ -46,16 +47,12 @@ def summed_log_likelihood(
 
     Sets are worked on 16 at a time, and fewer cost as much. Which kernel is used depends on the
     block alone, so no set's sum depends on the others. Under a regression, `sets` are their
-    coefficients, which must agree on the clusters.
+    coefficients.
     """
-    points = tables[0].grid.size
-    forest = tables[0].structure.forest
     totals = np.full(len(tables), -np.inf)
-    squares = len(block.pair_members) + len(forest.order)
-    size = (len(block.members) + squares * points) * points * SPAN * 4
-    if size <= _MOST_BYTES and np.diff(forest.groups).max() <= _MOST_GROUPS:
+    if _suits_spans(block, tables):
         for stacked in tables.stacks:
-            totals[stacked.sets] = _sum_together(block, tables, stacked, sets)
+            totals[stacked.sets], _ = _sum_together(block, tables, stacked, sets, block.weighted)
     else:
         for k, one in enumerate(tables):
             if one.finite:
@@ -63,13 +60,38 @@ def summed_log_likelihood(
     return bounded(totals, block, tables[0])
 
 
+def cluster_log_likelihood(block: Block, tables: Tables, sets: Coefficients) -> np.ndarray:
+    """(set, cluster) in fixed point, for sets that differ only in their offsets. Each cluster's
+    lacks a constant."""
+    each = np.empty((len(block), len(tables)))
+    if _suits_spans(block, tables):
+        for stacked in tables.stacks:
+            _, each[:, stacked.sets] = _sum_together(block, tables, stacked, sets, True)
+    else:
+        for k, one in enumerate(tables):
+            each[:, k] = BlockPass(_placed(block, sets, k), one).log_evidence()
+    who = block.who
+    shape = sets.offsets.shape[1], len(block)
+    join = csr_array((who.weight, (who.cluster, np.arange(len(block)))), shape)
+    return bounded((join @ each)[:-1].T, block, tables[0])
+
+
+def _suits_spans(block: Block, tables: Tables) -> bool:
+    points = tables[0].grid.size
+    forest = tables[0].structure.forest
+    squares = len(block.pair_members) + len(forest.order)
+    size = (len(block.members) + squares * points) * points * SPAN * 4
+    return size <= _MOST_BYTES and np.diff(forest.groups).max() <= _MOST_GROUPS
+
+
 def _placed(block: Block, sets: Coefficients | None, k: int) -> Block:
     return block.placed(sets.at(k).place(block.who)) if sets else block
 
 
 def _sum_together(
-    block: Block, tables: Tables, stacked: SetTables, sets: Coefficients | None
-) -> np.ndarray:
+    block: Block, tables: Tables, stacked: SetTables, sets: Coefficients | None, by_subject: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """(set,) the totals; and if asked, (subject, set) without the tables' scales."""
     dither = dither_of(block)
     traits, points = stacked.transitions.shape[:2]
     rows, scales = _rows(stacked.items, block.members, block.uses, dither)
@@ -84,7 +106,7 @@ def _sum_together(
         message=aligned((traits, pair_points, points, SPAN)),
         last=aligned((3, SPAN)),
         normal=aligned((NORMAL_FIELDS, SPAN)),
-        each=aligned((len(block) if block.weighted else 0, 2, SPAN)),
+        each=aligned((len(block) if by_subject else 0, 2, SPAN)),
     )
     weights = block.who.weight if block.weighted else np.ones(len(block))
     own = _NO_SET_NORMALS
@@ -94,22 +116,33 @@ def _sum_together(
     if sets:
         lam = np.array([tables[k].lam for k in lanes])
         own, transition_scales = _set_normals(
-            tables[0].grid, lam, sets.at(lanes), block.who, list(shapes[0])
+            tables[0].grid, lam, *_of_lanes(sets, lanes, block.who), list(shapes[0])
         )
     sheets = Sheets(block.codes, block.first_row, block.members, block.windows)
     underflowed = np.zeros(len(block), np.uint16)
     densities = density_coefficients(shapes, traits, dither, np.float32)
     factors = SetFactors(rows, pair_rows, transitions, LEAST_SUM, own, densities)
     totals = sweep_sets(tables[0].structure.forest, sheets, factors, work, block.order, underflowed)
-    if block.weighted:
-        mantissas, powers = work.each.astype(float).swapaxes(0, 1)
-        totals += np.einsum("j,js->s", weights, np.log(mantissas) + powers * math.log(2))
+    mantissas, powers = work.each.astype(float).swapaxes(0, 1)
+    each = np.log(mantissas) + powers * math.log(2)
+    if by_subject:
+        totals += np.einsum("j,js->s", weights, each)
     totals += scales + pair_scales + transition_scales
     for lane, k in enumerate(stacked.sets if underflowed.any() else ()):
         if len(left := np.flatnonzero(underflowed >> lane & 1).astype(np.int32)):
-            again = BlockPass(_placed(block, sets, k), tables[k])
-            totals[lane] += (weights * again.unscaled(left)).sum()
-    return totals[: len(stacked.sets)]
+            again = BlockPass(_placed(block, sets, k), tables[k]).unscaled(left)
+            totals[lane] += (weights * again).sum()
+            each[:, lane] += again[: len(each)]
+    return totals[: len(stacked.sets)], each[:, : len(stacked.sets)]
+
+
+def _of_lanes(
+    sets: Coefficients, lanes: np.ndarray, who: Background
+) -> tuple[Coefficients, Background]:
+    """Those sets with only these subjects' clusters, which are numbered anew."""
+    present, cluster = np.unique(who.cluster, return_inverse=True)
+    some = Coefficients(*(part[lanes] for part in sets[:-1]), sets.offsets[lanes[:, None], present])
+    return some, who._replace(cluster=cluster.astype(np.int32))
 
 
 def _rows(
@@ -126,7 +159,7 @@ def _rows(
 def _set_normals(
     grid: Grid, lam: np.ndarray, sets: Coefficients, who: Background, shaped: list[int]
 ) -> tuple[SetNormals, np.ndarray]:
-    """For a span of sets with the same offsets; and (set,) the summed log normalisers."""
+    """For a span of sets; and (set,) the summed log normalisers."""
     transition = NormalTransition.of(grid, lam[:, None], np.exp(sets.log_sd))
     traits = lam.shape[1]
     slope, curvature = transition.for_kernels(grid, shaped)
@@ -141,8 +174,9 @@ def _set_normals(
 
     normals = SetNormals(
         group=who.group,
+        cluster=who.cluster,
         terms=who.terms,
-        offset=points(sets.offsets[0]).astype(np.float32)[who.cluster],
+        offset=in_lanes(points(sets.offsets)),
         centre=in_lanes(points(sets.mean) + (1 - transition.slope) * (grid.size - 1) / 2),
         effects=in_lanes(points(sets.slopes)),
         slope=in_lanes(slope),

@@ -48,10 +48,11 @@ class SetNormals(NamedTuple):
     group                     (subject,) int32; empty if all have the same `transitions`.
     centre, slope, curvature  (group, trait, set)
     terms, effects            (subject, term) and (term, trait, set), which add to the centre.
-    offset                    (subject, trait) which does too.
+    cluster, offset           (subject,) int32 and (cluster, trait, set), which does too.
     """
 
     group: np.ndarray
+    cluster: np.ndarray
     terms: np.ndarray
     offset: np.ndarray
     centre: np.ndarray
@@ -152,7 +153,7 @@ def _fill_normal(
     group = at(normals.group, (subject,))
     minus = broadcast_like(normal, -1.0)
     centre = load_span(normals.centre, (group, trait))
-    centre += broadcast_at(normals.offset, (subject, trait))
+    centre += load_span(normals.offset, (at(normals.cluster, (subject,)), trait))
     for term in range(len(normals.effects)):
         effect = load_span(normals.effects, (term, trait))
         centre += broadcast_at(normals.terms, (subject, term)) * effect

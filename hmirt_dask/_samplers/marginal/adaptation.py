@@ -9,6 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from hmirt_dask._model.items.priors import ItemPriors
+from hmirt_dask._samplers.marginal.clusters.search import ClusterSearch
+from hmirt_dask._samplers.marginal.clusters.transport import ClusterCentre
 from hmirt_dask._samplers.marginal.coupling import with_coupling, with_cubic
 from hmirt_dask._samplers.marginal.item_posteriors import (
     ItemDraws,
@@ -208,6 +210,7 @@ class Adapted:
     starts: np.ndarray
     safe_starts: np.ndarray
     eta: np.ndarray
+    clusters: ClusterCentre | None = None
 
 
 class Adaptation:
@@ -272,10 +275,23 @@ class Adaptation:
                 surrogate, priors, likelihood, normal.information, bases, self._rng
             )
             normal = NormalApproximation.of(surrogate, priors, draws, subjects)
+        self._centre = centre
         self._draws = draws
         self._priors = priors
         self._surrogate = surrogate
         self._normal = normal
+
+    def sum_out(self, clusters: ClusterSearch) -> ClusterCentre:
+        """Make the surrogate that of the likelihood with the clusters' effects summed out."""
+        likelihood = self._likelihood
+        draws = self._draws
+        found, self._surrogate = clusters.finish(
+            likelihood, self._centre, self._surrogate, draws.eta
+        )
+        self._normal = NormalApproximation.of(
+            self._surrogate, self._priors, draws, likelihood.subjects
+        )
+        return found
 
     def doubtful_items(self) -> list[int]:
         """Those whose second modes may have weight, but lie too far off for the surrogate to tell.

@@ -12,6 +12,9 @@ from hmirt_dask._model.regression import ClusterEffects
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._samplers import protocol
 from hmirt_dask._samplers.marginal.adaptation import Adapted
+from hmirt_dask._samplers.marginal.clusters.covariance import CovarianceDensity
+from hmirt_dask._samplers.marginal.clusters.sites import ClusterNormals, SitePosterior, Sites
+from hmirt_dask._samplers.marginal.clusters.transport import ClusterCentre
 from hmirt_dask._samplers.marginal.ep_likelihood import Correction
 from hmirt_dask._samplers.marginal.exact_steps import StepLengths
 from hmirt_dask._samplers.marginal.item_likelihood import CellCounts, FeatureTables, ItemCells
@@ -19,7 +22,7 @@ from hmirt_dask._samplers.marginal.item_updates import NormalMixture
 from hmirt_dask._samplers.marginal.likelihood import EStep, Truncation
 from hmirt_dask._samplers.marginal.mode import Mode
 from hmirt_dask._samplers.marginal.parameters import EqualSlopes, Structural
-from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
+from hmirt_dask._samplers.marginal.proposals import ChainPoint, ClusterState, ProposalChain
 from hmirt_dask._samplers.marginal.search import SearchState
 from hmirt_dask._samplers.marginal.space import ParameterSpace
 from hmirt_dask._samplers.marginal.surrogate import Centre, Cubic, Surrogate
@@ -48,16 +51,21 @@ class SamplingPlan:
     waits_for_data: bool = False
     lengths: StepLengths = field(default_factory=StepLengths)
     correction: Correction | None = None
+    clusters: ClusterCentre | None = None
 
 
 _KEYS: dict[type, str] = {
-    Adapted: "walk starts near pooled",
+    Adapted: "walk starts near pooled clusters",
     CellCounts: "expected cavity binned pull",
     Centre: "space priors x tally",
-    ChainPoint: "number x pooled log_likelihood",
+    ChainPoint: "number x pooled log_likelihood clusters",
     Correction: "values counts structural effort",
     Cubic: "axes terms reach",
+    ClusterCentre: "values posterior bends between gauge",
     ClusterEffects: "standard loading",
+    ClusterNormals: "mean covariance",
+    ClusterState: "z log_densities fresh factor noise",
+    CovarianceDensity: "basis centre counts noise scatter prior",
     EqualSlopes: "leaders idle source given",
     EStep: "values log_likelihood counts plain_gradient by_cluster",
     FeatureTables: "first start tables",
@@ -71,11 +79,13 @@ _KEYS: dict[type, str] = {
     NormalMixture: "centre root log_height",
     ParameterSpace: "chart cells source rest ties",
     ProposalChain: "surrogate centre factor held leaps mixture steps crossing carry",
-    SamplingPlan: "grid windows grid_error spread level guided guide correction",
+    SamplingPlan: "grid windows grid_error spread level guided guide correction clusters",
     SearchState: (
         "stage number returns pooled effects subjects grid windows grid_error peak fitted "
-        "correction"
+        "correction normals"
     ),
+    SitePosterior: "sites covariance between between_root normals",
+    Sites: "centre gradient information cross",
     StepLengths: "kicks share",
     Structural: "lambdas precision beta_shapes is_pair",
     Surrogate: "space counts features projection origin bound coupling linear cubic wishart",

@@ -2,8 +2,8 @@
 
 A step is a Hamiltonian trajectory with the exact gradient. Then some items move under the
 surrogate, and the change of ℓ - ℓ̃ accepts or rejects them together (20). Each round serves all
-chains at once. The clusters' effects are too many for the surrogate, so a model with clusters
-always takes these steps, in turn with those of `_samplers/clusters.py`.
+chains at once. A model with clusters takes these steps in turn with those of
+`_samplers/clusters.py`.
 """
 
 import math
@@ -203,7 +203,7 @@ class ExactStepper:
     def _update_clusters(self) -> None:
         surrogate = self.proposals.surrogate
         space = surrogate.space
-        values, etas, self.effects = update_clusters(
+        values, etas, self.effects = _update_clusters(
             self.likelihood,
             surrogate,
             np.array([space.values(point.x) for point in self.points]),
@@ -253,14 +253,14 @@ def _refitted(proposals: ProposalChain, z: np.ndarray, gradient: np.ndarray) -> 
     )
 
 
-def update_clusters(
+def _update_clusters(
     likelihood: MarginalLikelihood,
     surrogate: Surrogate,
     values: np.ndarray,
     etas: np.ndarray,
     effects: ClusterEffects,
     rng: np.random.Generator,
-    e_steps: Sequence[EStep] = (),
+    e_steps: Sequence[EStep],
 ) -> tuple[np.ndarray, np.ndarray, ClusterEffects]:
     """Each chain's `values`, `etas` and `effects` after one of each of the clusters' steps.
 
@@ -276,10 +276,13 @@ def update_clusters(
     rows = slice(first, first + group_means.size)
     information = -surrogate.coupling[rows, rows].reshape(2 * group_means.shape).sum(axis=(0, 2))
 
-    def attempt(offsets: np.ndarray) -> np.ndarray:
-        return np.array([one.by_cluster for one in likelihood.e_steps(values, offsets=offsets)])
+    def sums_of(e_steps: Sequence[EStep]) -> np.ndarray:
+        return np.array([one.by_cluster[:, : 1 + len(information)] for one in e_steps])
 
-    here = np.array([one.by_cluster for one in e_steps]) if e_steps else attempt(effects.offsets)
+    def attempt(offsets: np.ndarray) -> np.ndarray:
+        return sums_of(likelihood.e_steps(values, offsets=offsets))
+
+    here = sums_of(e_steps) if e_steps else attempt(effects.offsets)
     effects = ClusterSteps(census, information, attempt, rng).all(effects, here)
     items = ItemValues(free.item_values(values), etas.copy())
     effects = recentre(free.layout, census, items, coefficients, effects, rng)

@@ -16,6 +16,7 @@ from hmirt_dask._posterior.quadrature import (
     Tables,
     Tangents,
     TreeQuadrature,
+    cluster_log_likelihood,
     lam_gradient,
     one_blas_thread,
     score_covariance,
@@ -26,6 +27,9 @@ from hmirt_dask._samplers.marginal import regression
 from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood, ReadSheets
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.vectors import SPAN
+
+_OFFSETS_REACH = 3.0
+"""Over the root of a cluster's size, about how far its offsets stray, which truncation allows."""
 
 _INFORMATION_UNIT = 2.0**36
 """The fixed point of the missing information, whose entries are at most about 1."""
@@ -48,8 +52,18 @@ class GridLikelihood(MarginalLikelihood):
 
         anchors, tail = self.truncation
         place = self.problem.read_sheets, self.subjects, self._block_length
-        prepare = _PrepareBlock(*self._sets(anchors), *place, tail)
+        prepare = _PrepareBlock(*self._sets(*self._with_offsets(anchors)), *place, tail)
         self._hold(prepare, len(self._order) // 2 + 4 * len(design.traits))
+
+    def _with_offsets(self, anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """With clusters, each anchor twice, and offsets at both ends of their range."""
+        census = self.free.census
+        if self.offsets is None or census is None:
+            return anchors, None
+        sizes = census.members * self.subjects / census.sizes.sum()
+        reach = _OFFSETS_REACH / np.sqrt(sizes + _OFFSETS_REACH)[:, None]
+        signs = np.tile([1, -1], len(anchors))[:, None, None]
+        return anchors.repeat(2, axis=0), self.offsets + signs * reach
 
     def cell_places(self, item: int) -> np.ndarray:
         shape = self.free.design.categories[item], self._n_nodes[item]
@@ -61,14 +75,19 @@ class GridLikelihood(MarginalLikelihood):
             return points[None]
         return np.stack([points.repeat(len(points)), np.tile(points, len(points))])
 
-    def at(self, values: np.ndarray) -> np.ndarray:
-        task = _LogLikelihoodTask(*self._sets(values))
+    def at(self, values: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
+        task = _LogLikelihoodTask(*self._sets(values, offsets))
         return self._round(task, "judge proposals")["log_likelihood"] / FIXED_POINT
+
+    def by_cluster(self, values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """(set, cluster) ℓ but for a constant, at one set of values and each set of `offsets`."""
+        task = _ClusterTask(*self._sets(np.array([values] * len(offsets)), offsets))
+        return self._round(task, "judge clusters' effects")["log_likelihood"] / FIXED_POINT
 
     def e_steps(
         self, values: np.ndarray, thinning: int = 1, offsets: np.ndarray | None = None
     ) -> list[EStep]:
-        task = _EStepTask(*self._sets(values, offsets), thinning)
+        task = _EStepTask(*self._sets(values, offsets), thinning, offsets is not None)
         fixed_point = self._round(task, "expected counts")
         sums = {name: total * (thinning / FIXED_POINT) for name, total in fixed_point.items()}
         design = self.free.design
@@ -181,9 +200,16 @@ class _LogLikelihoodTask(_BlockTask):
         return {"log_likelihood": totals}
 
 
+class _ClusterTask(_BlockTask):
+    def __call__(self, block: Block) -> Arrays:
+        assert self.coefficients is not None
+        return {"log_likelihood": cluster_log_likelihood(block, self.tables, self.coefficients)}
+
+
 @dataclass
 class _EStepTask(_BlockTask):
     thinning: int
+    by_cluster: bool
 
     def __call__(self, block: Block) -> Arrays:
         block = block.thinned(self.thinning)
@@ -203,7 +229,7 @@ class _EStepTask(_BlockTask):
         by_shapes = [block.who.weight @ own[:, 2:] for own in posterior.shape_scores.values()]
         sums["by_shapes"] = np.rint(np.ravel(by_shapes) * FIXED_POINT).astype(np.int64)
         return sums | regression.gradient_sums(
-            block.who, coefficients, gradients, posterior.log_likelihood
+            block.who, coefficients, gradients, posterior.log_likelihood, self.by_cluster
         )
 
 

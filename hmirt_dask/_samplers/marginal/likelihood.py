@@ -32,7 +32,8 @@ class EStep(NamedTuple):
 
     counts               n of (2), as `MarginalLikelihood.cell_places` places them.
     structural_gradient  Of ℓ, by the structural values.
-    by_cluster           As `clusters.Attempt` gives it, if there are any.
+    by_cluster           If offsets were given, (cluster, any) each one's ℓ, and then its gradient
+                         by its subjects' means, by their log SDs and by every λ.
     """
 
     values: np.ndarray

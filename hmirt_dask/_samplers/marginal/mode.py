@@ -157,6 +157,32 @@ def find_mode(
     return mode
 
 
+def climbed(surrogate: Surrogate, start: SurrogatePoint, subjects: int) -> SurrogatePoint:
+    """A few steps up the surrogate, which no pass checks."""
+    return _climb(surrogate, start, _LITTLE_DAMPING, _ROUNDING, _STEPS_A_PASS, subjects)[0]
+
+
+def _climb(
+    surrogate: Surrogate,
+    point: SurrogatePoint,
+    damping: float,
+    tolerance: float,
+    steps: int,
+    subjects: int,
+) -> tuple[SurrogatePoint, float]:
+    """Where at most so many `steps` lead, and the damping for the next."""
+    last_gain = np.inf
+    for done in range(steps):
+        least = tolerance / 4 if done else tolerance
+        higher, damping = _newton_step(surrogate, point, damping, least, subjects)
+        # Gains that grow lead to a false mode, far from where the surrogate holds.
+        if higher is None or higher.log_posterior - point.log_posterior > last_gain:
+            break
+        last_gain = higher.log_posterior - point.log_posterior
+        point = higher
+    return point, damping
+
+
 def _checked_step(
     likelihood: MarginalLikelihood, mode: Mode, damping: float, tolerance: float
 ) -> tuple[Mode | None, float]:
@@ -166,17 +192,8 @@ def _checked_step(
     start = surrogate.at(mode.centre.priors, mode.centre.x)
     steps = _STEPS_A_PASS if likelihood.subjects >= _DEAR_PASSES else 1
     while damping <= MOST_DAMPING:
-        point = start
         first_damping = damping
-        last_gain = np.inf
-        for done in range(steps):
-            least = tolerance / 4 if done else tolerance
-            higher, damping = _newton_step(surrogate, point, damping, least, likelihood.subjects)
-            # Gains that grow lead to a false mode, far from where the surrogate holds.
-            if higher is None or higher.log_posterior - point.log_posterior > last_gain:
-                break
-            last_gain = higher.log_posterior - point.log_posterior
-            point = higher
+        point, damping = _climb(surrogate, start, damping, tolerance, steps, likelihood.subjects)
         if point is start:
             return None, damping
 

@@ -38,10 +38,27 @@ class RandomStream(IntEnum):
     PILOT = 2
     EXACT_STEPS = 3
     CLUSTERS = 4
+    CLUSTER_PAIRS = 5
 
     def generator(self, seed: int, chain: int = 0, number: int = 0) -> np.random.Generator:
         bits = np.random.Philox(key=[seed, 1], counter=[0, self.value, chain, number])
         return np.random.Generator(bits)
+
+
+class ClusterState(NamedTuple):
+    """The rest of a point, in a model with clusters.
+
+    z              (cluster, trait) what the effects are made from.
+    log_densities  (2, cluster) of z and of -z, in the posterior at the centre (27).
+    fresh          The standard normals that were last proposed for ±z.
+    factor, noise  What Σ and γ are made from.
+    """
+
+    z: np.ndarray
+    log_densities: np.ndarray
+    fresh: np.ndarray
+    factor: np.ndarray
+    noise: np.ndarray
 
 
 class ChainPoint(NamedTuple):
@@ -55,6 +72,7 @@ class ChainPoint(NamedTuple):
     x: np.ndarray
     eta: np.ndarray
     log_likelihood: float
+    clusters: ClusterState | None = None
 
 
 @dataclass(frozen=True)

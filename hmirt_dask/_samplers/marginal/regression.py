@@ -38,8 +38,9 @@ def gradient_sums(
     coefficients: Coefficients,
     each: PriorGradients,
     log_likelihood: np.ndarray,
+    by_cluster: bool = False,
 ) -> Arrays:
-    """Over subjects, in fixed point: by λ, by the coefficients, and as `clusters.Attempt` gives."""
+    """Over subjects, in fixed point: by λ, by the coefficients, and if asked `EStep.by_cluster`."""
     by_mean, by_log_sd, by_lam = (part * background.weight[:, None] for part in each)
     groups = len(coefficients.mean)
     clusters = len(coefficients.offsets)
@@ -49,9 +50,9 @@ def gradient_sums(
         _sum_within(background.group, groups, by_log_sd),
     ]
     sums = {"by_lam": by_lam.sum(axis=0), "by_coefficients": np.vstack(by_row)}
-    if clusters > 1:
-        both = np.column_stack([log_likelihood * background.weight, by_mean])
-        sums["by_cluster"] = _sum_within(background.cluster, clusters, both)[:-1]
+    if by_cluster:
+        own = np.column_stack([log_likelihood * background.weight, by_mean, by_log_sd, by_lam])
+        sums["by_cluster"] = _sum_within(background.cluster, clusters, own)[:-1]
     return {name: fixed_point(total) for name, total in sums.items()}
 
 

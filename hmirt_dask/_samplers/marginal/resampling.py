@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -240,13 +241,18 @@ class Resampler:
     def _propose_and_weigh(self, points: Sequence[int]) -> None:
         """One round, for so many more points of each chain."""
         self._propose(points)
-        space = self.proposals.surrogate.space
-        waiting = [(chain, point) for chain in self.chains for point in chain.waiting]
-        exact = self.likelihood.at(np.array([space.values(point.x) for _, point in waiting]))
-        for (chain, point), log_likelihood in zip(waiting, exact.tolist(), strict=True):
-            known = point._replace(log_likelihood=log_likelihood)
-            chain.weighted.append(WeightedPoint(known, log_likelihood - point.log_likelihood))
+        weighted = iter(self._weighed([point for chain in self.chains for point in chain.waiting]))
+        for chain in self.chains:
+            chain.weighted.extend(islice(weighted, len(chain.waiting)))
             chain.waiting = []
+
+    def _weighed(self, points: Sequence[ChainPoint]) -> list[WeightedPoint]:
+        space = self.proposals.surrogate.space
+        exact = self.likelihood.at(np.array([space.values(point.x) for point in points]))
+        return [
+            WeightedPoint(point._replace(log_likelihood=own), own - point.log_likelihood)
+            for point, own in zip(points, exact.tolist(), strict=True)
+        ]
 
     def _propose(self, points: Sequence[int]) -> None:
         jobs = [partial(self._extend, k, number) for k, number in enumerate(points)]

@@ -30,9 +30,13 @@ from hmirt_dask._samplers.marginal.checkpoint import (
     rebuild,
     upgraded,
 )
+from hmirt_dask._samplers.marginal.clusters.resampling import ClusterDraws, ClusterResampler
+from hmirt_dask._samplers.marginal.clusters.sites import ClusterCensus
+from hmirt_dask._samplers.marginal.clusters.transport import ClusterTransport
 from hmirt_dask._samplers.marginal.exact_steps import ExactStepper
+from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_posteriors import thinned
-from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem
+from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem, Truncation
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
 from hmirt_dask._samplers.marginal.resampling import HeavyPoint, HeldChain, Resampler, Strayed
@@ -86,6 +90,7 @@ class MarginalSampler(Sampler):
     _plan: SamplingPlan
     _chains: Resampler | ExactStepper
     _rough_items: list[str]
+    _cluster_draws: ClusterDraws
 
     def __init__(
         self, setup: Setup, cohort: Cohort, engine: Engine, note: Callable[[str], None]
@@ -140,7 +145,11 @@ class MarginalSampler(Sampler):
     ) -> None:
         chains = self._setup.chains
         self._plan = SamplingPlan(
-            found.grid, found.truncation, found.grid_error, correction=found.correction
+            found.grid,
+            found.truncation,
+            found.grid_error,
+            correction=found.correction,
+            clusters=adapted.clusters,
         )
         self._effects = ClusterEffects(*(part.repeat(chains, axis=0) for part in found.effects))
 
@@ -149,10 +158,9 @@ class MarginalSampler(Sampler):
 
         # If the first pilot fails, its starts may lie where the surrogate alone is high.
         safe = points(adapted.safe_starts)
-        if self._setup.design.regression.clusters:
-            self._step_exactly(
-                likelihood, adapted.proposals, safe, "the model has clusters", insist
-            )
+        if self._setup.design.regression.clusters and not adapted.clusters:
+            cause = "an earlier release prepared it"
+            self._step_exactly(likelihood, adapted.proposals, safe, cause, insist=True)
         elif not self._resamples(likelihood, adapted.proposals, points(adapted.starts)):
             self._try_again(adapted.proposals, safe, insist)
         self._search = None
@@ -175,10 +183,23 @@ class MarginalSampler(Sampler):
         """Run a pilot, and say whether its weights are even enough to go on."""
         self._note("trying the approximation against the data")
         chains = [HeldChain(start, 0.0) for start in starts]
-        self._chains = resampler = Resampler(likelihood, proposals, self._setup.seed, chains)
+        self._chains = resampler = self._resampler(likelihood, proposals, chains)
         self._rough_items = resampler.pilot()
         self._plan = replace(self._plan, weight_sd=resampler.weight_sd, log_unit=resampler.log_unit)
         return resampler.weight_sd <= resampling.UNEVEN_SD
+
+    def _resampler(
+        self, likelihood: MarginalLikelihood, proposals: ProposalChain, chains: list[HeldChain]
+    ) -> Resampler:
+        plan = self._plan
+        shared = proposals, self._setup.seed, chains, plan.weight_sd, plan.log_unit
+        if not plan.clusters:
+            return Resampler(likelihood, *shared)
+        assert isinstance(likelihood, GridLikelihood)
+        clusters = ClusterCensus(self._free, likelihood.subjects)
+        transport = ClusterTransport(clusters, plan.clusters, proposals.surrogate)
+        self._cluster_draws = ClusterDraws(transport)
+        return ClusterResampler(likelihood, *shared, transport=transport)
 
     def _try_again(self, proposals: ProposalChain, starts: list[ChainPoint], insist: bool) -> None:
         """After uneven weights: with ever safer surrogates, and at last by exact steps."""
@@ -209,6 +230,14 @@ class MarginalSampler(Sampler):
     ) -> None:
         if not insist:
             raise Unsuited(cause)
+        if self._plan.clusters:
+            starts, self._effects = self._cluster_draws.as_starts(starts, self._setup.seed)
+            # These steps move the traits' origins too far for any truncation.
+            anchors, tail = likelihood.truncation
+            whole = Truncation(anchors[:0], tail)
+            likelihood.release()
+            likelihood = likelihood.on(likelihood.subjects, likelihood.grid, whole)
+            self._plan = replace(self._plan, truncation=whole, clusters=None)
         began = time.monotonic()
         likelihood.e_steps(np.array([proposals.surrogate.space.values(p.x) for p in starts]))
         seconds = (time.monotonic() - began) * _EXACT_ROUNDS
@@ -265,11 +294,18 @@ class MarginalSampler(Sampler):
         design = free.design
         space = self._chains.proposals.surrogate.space
         values = np.array([space.values(point.x) for point in points])
-        draw = replace(free.parameters(values), pooled=np.array([point.eta for point in points]))
+        etas = np.array([point.eta for point in points])
+        effects = self._effects
+        if self._plan.clusters:
+            values, etas, effects = self._cluster_draws.at(points)
+        draw = replace(free.parameters(values), pooled=etas)
         if not (free.census and design.regression.places):
             return draw
-        scale = scale_of(design, free.census, draw, free.coefficients(values), self._effects)
-        if self._iteration > self._setup.warmup:
+        scale = scale_of(design, free.census, draw, free.coefficients(values), effects)
+        is_kept = self._iteration > self._setup.warmup
+        if is_kept and self._plan.clusters:
+            self._cluster_draws.add_moments(self._cluster_sums, scale.of_effects)
+        elif is_kept:
             add_cluster_sums(self._cluster_sums, scale.coefficients.offsets)
         draw = scale.applied(design, draw)
         for chain in range(len(points) if design.free_shape else 0):
@@ -318,8 +354,9 @@ class MarginalSampler(Sampler):
         self._effects = rebuild(ClusterEffects, "effects", state)
         self._cluster_sums = take(state, CLUSTER_SUMS, self._cluster_sums)
         self._iteration = rebuild(int, "iteration", state)
+        offsets = self._effects.offsets[0] if plan.clusters else None
         likelihood = likelihood_for(
-            self._problem, setup.subjects, plan.grid, plan.truncation, correction=plan.correction
+            self._problem, setup.subjects, plan.grid, plan.truncation, offsets, plan.correction
         )
         proposals = rebuild(ProposalChain, "walk", state)
         points = [rebuild(ChainPoint, f"place{k}", state) for k in range(setup.chains)]
@@ -330,9 +367,7 @@ class MarginalSampler(Sampler):
             )
         else:
             chains = [HeldChain(*pair) for pair in zip(points, times_left, strict=True)]
-            self._chains = Resampler(
-                likelihood, proposals, setup.seed, chains, plan.weight_sd, plan.log_unit
-            )
+            self._chains = self._resampler(likelihood, proposals, chains)
 
 
 def _tightened(proposals: ProposalChain) -> Iterator[ProposalChain]:

@@ -20,8 +20,9 @@ from hmirt_dask._samplers.marginal.adaptation import (
     Adapted,
     LocalPosterior,
 )
+from hmirt_dask._samplers.marginal.clusters.search import ClusterSearch
+from hmirt_dask._samplers.marginal.clusters.sites import ClusterNormals
 from hmirt_dask._samplers.marginal.ep_likelihood import Correction, EPLikelihood
-from hmirt_dask._samplers.marginal.exact_steps import update_clusters
 from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_posteriors import find_item_modes
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem, Truncation
@@ -71,8 +72,12 @@ _ENOUGH_TO_CHECK = 900_000
 """A grid is first checked on about so many subjects, and on all only if that leaves a doubt."""
 
 _ROOM_FOR_LAMBDAS = 1.1
-_CLUSTER_ASCENTS = 3
-_CLUSTER_STEPS = 6
+
+_MOST_CLUSTER_ASCENTS = 10
+_CLUSTERS_SETTLED = 100.0
+_LARGE_GAIN = 0.003
+"""The clusters' offsets are drawn anew until that promises less than the second. Most of it is then
+gained. After a gain of the third for each subject, the truncation is made anew."""
 
 
 class SearchStage(IntEnum):
@@ -92,7 +97,7 @@ class SearchState:
 
     number   Of the stages done. It addresses the random numbers of the next.
     returns  How often the search has gone back to check a grid anew.
-    effects  One chain's draw of the clusters'.
+    effects  A draw of the clusters' offsets, and `normals` their posterior.
     grid_error  What is left of it, and of any error of EP.
     subjects, grid, truncation, correction  Of the likelihood that gave `mode`.
     """
@@ -109,6 +114,7 @@ class SearchState:
     mode: Mode
     adapted: Adapted | None
     correction: Correction | None = None
+    normals: ClusterNormals | None = None
 
 
 def likelihood_for(
@@ -147,6 +153,7 @@ class Search:
         self._effects = ClusterEffects.first(setup.design, 1)
         self._has_likelihood = False
         self._local: LocalPosterior | None = None
+        self._normals = state.normals if state else None
         if state:
             self._eta = state.eta
             self._effects = state.effects
@@ -172,6 +179,7 @@ class Search:
             number=after.number + 1,
             eta=self._eta,
             effects=self._effects,
+            normals=self._normals,
             subjects=self.likelihood.subjects,
             grid=self.likelihood.grid,
             truncation=self.likelihood.truncation,
@@ -214,6 +222,9 @@ class Search:
         values = self._free.with_shifts_within(values, limits.MARGIN)
         larger = [size for size in _subsample_sizes(everyone) if size > before.subjects]
         subjects = min(larger, default=everyone)
+        if self._setup.design.regression.clusters and subjects == everyone and before.number > 1:
+            # A mode without the clusters is not worth the passes over everyone.
+            return replace(before, stage=SearchStage.POPULATION)
         self._use_grid(subjects, self._choose_grid(values, subjects), values, whole=not larger)
         mode = self._find_mode(values)
         limits.check_lambdas(self._free, mode.values)
@@ -224,36 +235,43 @@ class Search:
         return replace(before, stage=SearchStage.CHECK_GRID, mode=mode)
 
     def _settle_population(self, before: SearchState) -> SearchState:
-        """Draw the clusters' effects, and make sure of a grid and a truncation that suit the
+        """Draw the clusters' offsets, and make sure of a grid and a truncation that suit the
         regression. A subsample says little of a small group, and nothing of a cluster."""
         everyone = self._setup.subjects
-        mode = before.mode
-        if self._setup.design.regression.clusters:
-            for _ in range(_CLUSTER_ASCENTS):
-                mode = self._find_mode(self._draw_clusters(mode))
+        has_clusters = bool(self._setup.design.regression.clusters)
+        mode = self._settle_clusters(before.mode.values) if has_clusters else before.mode
         values = mode.values
         grid = self.likelihood.grid
         if not limits.resolves_population(self._free, values, grid, _ROOM_FOR_LAMBDAS):
             self._use_grid(everyone, self._choose_grid(values, everyone), values)
             mode = self._find_mode(values)
-        elif everyone < _SETTLED:
+        elif has_clusters or everyone < _SETTLED:
             self._use_grid(everyone, grid, values)
         limits.check_population(self._free, mode.values, self.likelihood.grid)
         return replace(before, stage=SearchStage.CHECK_GRID, mode=mode)
 
-    def _draw_clusters(self, mode: Mode) -> np.ndarray:
-        """Move the effects on, and return the values that go with them."""
-        self._note("drawing the clusters' effects")
-        self._use_grid(self._setup.subjects, self.likelihood.grid, mode.values, whole=True)
-        values = mode.values[None]
-        etas = self._eta[None]
-        for _ in range(_CLUSTER_STEPS):
-            values, etas, self._effects = update_clusters(
-                self.likelihood, mode.surrogate, values, etas, self._effects, self._rng
-            )
-        self._eta = etas[0]
-        self.likelihood.offsets = self._effects.offsets[0]
-        return values[0]
+    def _settle_clusters(self, values: np.ndarray) -> Mode:
+        """The mode given a draw of the clusters' offsets, which are drawn given about that mode."""
+        everyone = self._setup.subjects
+        values = self._free.with_shifts_within(values, limits.MARGIN)
+        if self.likelihood.subjects < everyone:
+            self._use_grid(everyone, self.likelihood.grid, values, whole=True)
+        self._note("measuring the clusters")
+        clusters = ClusterSearch(self.likelihood, values, self._eta, self._rng)
+        gain = np.inf
+        for left in reversed(range(_MOST_CLUSTER_ASCENTS)):
+            self._normals = clusters.normals
+            offsets = self.likelihood.offsets = clusters.drawn()
+            self._effects = ClusterEffects(offsets[None], np.eye(offsets.shape[1])[None])
+            if gain > _LARGE_GAIN * everyone:
+                self._use_grid(everyone, self._choose_grid(values, everyone), values)
+            mode = self._find_mode(values)
+            limits.check_lambdas(self._free, mode.values)
+            if gain < _CLUSTERS_SETTLED or not left:
+                break
+            self._note("measuring the clusters")
+            values, gain = clusters.ascend(self.likelihood, mode, self._eta)
+        return mode
 
     def _check_grid(self, before: SearchState) -> SearchState:
         """Accept the grid, or find the mode again on a better one."""
@@ -328,7 +346,14 @@ class Search:
             slid_back = distance < np.linalg.norm((start - mode.values)[own]) / 4
             there = self.likelihood.e_step(start) if slid_back else other.centre.e_step
             adaptation.correct(i, mode.centre.e_step, there)
-        return replace(before, stage=SearchStage.DONE, adapted=adaptation.finish())
+        clusters = None
+        if self._setup.design.regression.clusters:
+            self._note("measuring the clusters")
+            clusters = adaptation.sum_out(
+                ClusterSearch(self.likelihood, mode.values, self._eta, self._rng, self._normals)
+            )
+        adapted = replace(adaptation.finish(), clusters=clusters)
+        return replace(before, stage=SearchStage.DONE, adapted=adapted)
 
     def _other_mode(self, mode: Mode, values: np.ndarray, log_ratio: float) -> Mode:
         """Ascend from `values`, which should be `log_ratio` above `mode`, until it is clear whether
@@ -364,7 +389,10 @@ class Search:
     def _choose_grid(self, values: np.ndarray, subjects: int) -> Grid:
         free = self._free
         parameters = free.parameters(values[None])[0]
-        grid = choose_grid(free.design, parameters, subjects, free.extreme_priors(values))
+        priors = free.extreme_priors(values)
+        if priors and free.census and self._normals:
+            priors = self._normals.widening(priors, free.census)
+        grid = choose_grid(free.design, parameters, subjects, priors)
         if grid is None:
             limits.check_slopes(free, values)
             raise Unsuited(
@@ -382,9 +410,7 @@ class Search:
         whole: bool = False,
     ) -> None:
         """With `whole`, no sum is truncated. EP still starts from the first anchor."""
-        design = self._setup.design
-        # Clusters' effects move a subject's posterior about, so no truncation would hold it.
-        if (whole or design.regression.clusters) and not obstacle(design):
+        if whole and not obstacle(self._setup.design):
             anchors = np.empty((0, self._free.size))
         tail = tail or _TAIL / max(subjects, _NARROW) ** 0.5
         self._use(subjects, grid, Truncation(np.atleast_2d(anchors), tail))
@@ -397,7 +423,7 @@ class Search:
         correction: Correction | None = None,
     ) -> None:
         self.release()
-        offsets = self._effects.offsets[0] if self._setup.design.regression.clusters else None
+        offsets = self._effects.offsets[0] if self._effects.standard.any() else None
         self._correction = correction
         self.likelihood = likelihood_for(
             self._problem, subjects, grid, truncation, offsets, correction
