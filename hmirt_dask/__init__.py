@@ -7,6 +7,7 @@ imported on first use, so that the command line starts at once.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from hmirt_dask._arguments import for_python as _for_python
 from hmirt_dask._errors import InputError as InputError
 from hmirt_dask._version import __version__ as __version__
 
@@ -75,7 +76,9 @@ else:
             return import_module(f"{__name__}.plots")
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        found = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        globals()[name] = found if isinstance(found, type) else _for_python(found)
+        return globals()[name]
 
     def __dir__() -> list[str]:
         return [*__all__, "plots"]

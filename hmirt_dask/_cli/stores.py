@@ -98,6 +98,15 @@ def _wrote_cohort(subjects: int, items: int, path: str) -> None:
     "one trait for all items]",
 )
 @click.option(
+    "--link", type=click.Choice(["probit", "logit"]), help="[default: the model's, or probit]"
+)
+@click.option(
+    "--guessing",
+    is_flag=True,
+    default=None,
+    help="Give every item of two categories a lower asymptote. With logit, that is the 3PL.",
+)
+@click.option(
     "--exclude", multiple=True, metavar="PATTERN", help="Items to leave out. Repeat it for more."
 )
 @click.option("--out", required=True, metavar="FIT.zarr", help="Where to write the fit.")

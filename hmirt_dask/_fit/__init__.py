@@ -10,12 +10,12 @@ import xarray as xr
 
 from hmirt_dask import _files
 from hmirt_dask._engine import check_choice
-from hmirt_dask._errors import log, notes_shown
+from hmirt_dask._errors import InputError, log, notes_shown
 from hmirt_dask._files import PathLike
 from hmirt_dask._fit.options import checked
 from hmirt_dask._fit.signals import Signals
 from hmirt_dask._progress import progress as show_progress
-from hmirt_dask._results.opened import Fit
+from hmirt_dask._results.opened import Fit, with_log_likelihood
 from hmirt_dask._store.claim import TakenOver
 from hmirt_dask._store.fit import read_fit
 from hmirt_dask._store.location import scratch_path
@@ -29,6 +29,8 @@ def fit(
     data: Any,
     model: "Model | PathLike | None" = None,
     *,
+    link: Literal["probit", "logit"] | None = None,
+    guessing: bool | str | Iterable[str] | None = None,
     out: PathLike | None = None,
     chains: int | None = None,
     warmup: int | None = None,
@@ -63,6 +65,8 @@ def fit(
     model : Model or path, optional
         By default the model that the cohort carries; with none, one trait named theta for all the
         items.
+    link, guessing : optional
+        As for `Model`, and in place of the model's own. A test of one trait then needs no model.
     out : path or URL, optional
         Where to store the fit. By default a folder that lasts while Python runs.
     chains : int, optional
@@ -121,9 +125,16 @@ def fit(
     >>> hm.fit(cohort, draws=40, resume=True, **options)["posterior"].sizes["draw"]
     40
     """
+    if isinstance(table_options.get("fixed"), xr.DataTree):
+        raise InputError(
+            "Here `fixed` describes a text of fixed columns. To keep an earlier fit's items, give "
+            "it to the model, as in Model(items, fixed=earlier)."
+        )
     outcome = run(
         data,
         model,
+        link=link,
+        guessing=guessing,
         out=scratch_path("fit.zarr") if out is None else out,
         chains=chains,
         warmup=warmup,
@@ -147,7 +158,7 @@ def fit(
         raise SystemExit(128 + signal.SIGTERM)
     if outcome.fit is None:
         raise KeyboardInterrupt
-    return outcome.fit
+    return with_log_likelihood(outcome.fit)
 
 
 @dataclass
@@ -169,6 +180,8 @@ def run(
     where: dict[str, Any],
     show: bool,
     table_options: dict[str, Any],
+    link: str | None = None,
+    guessing: Any = None,
     **options: Any,
 ) -> Outcome:
     check_choice(**where)
@@ -186,6 +199,8 @@ def run(
                 model,
                 url,
                 given,
+                link=link,
+                guessing=guessing,
                 resume=resume,
                 overwrite=overwrite,
                 table_options=table_options | {"progress": show},

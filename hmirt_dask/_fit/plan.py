@@ -101,6 +101,8 @@ def make_plan(
     url: str,
     given: dict[str, Any],
     *,
+    link: str | None = None,
+    guessing: Any = None,
     resume: bool,
     overwrite: bool,
     table_options: dict[str, Any],
@@ -121,7 +123,8 @@ def make_plan(
     cohort = as_cohort(data, model=model if model_given else None, like=stored, **table_options)
     _check_cohort(cohort, url, stored)
     if model is None:
-        model = _model_of(cohort)._without(options.exclude)
+        model = _model_of(cohort, guessing)._without(options.exclude)
+    model = model._with_curves(link, guessing)
     model = _with_settled_priors(model, options.sampler, stored)
     design, census = _bind(model, cohort, options, stored, url)
     if design.free_shape:
@@ -239,13 +242,13 @@ def _options_on_trial(
     return given | {"seed": options.seed}
 
 
-def _model_of(cohort: Cohort) -> Model:
+def _model_of(cohort: Cohort, guessing: Any) -> Model:
     if cohort.model is not None:
         return Model.parse(cohort.model, source=f"The model of {cohort.url}")
     log.info(
-        "All the items are taken to measure one trait, named %s, with no guessing. "
+        "All the items are taken to measure one trait, named %s, with %s. "
         "For another model, give --model.",
-        ONLY_TRAIT,
+        *(ONLY_TRAIT, "guessing" if guessing else "no guessing"),
     )
     return Model({ONLY_TRAIT: "*"})
 

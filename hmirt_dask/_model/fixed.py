@@ -8,7 +8,15 @@ from typing import Any, NamedTuple
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model import values
-from hmirt_dask._model.fixed_files import GRADED, PARTIAL, read_bank, read_summary
+from hmirt_dask._model.fixed_files import (
+    GRADED,
+    PARTIAL,
+    is_fit,
+    read_bank,
+    read_summary,
+    summary_file,
+    summary_of,
+)
 from hmirt_dask._model.hierarchy import Edge, Parents
 from hmirt_dask._model.items.families import LINKS, LOGISTIC, family_of
 from hmirt_dask._model.values import (
@@ -86,6 +94,8 @@ def read_fixed(
     options: CurveOptions,
 ) -> FixedValues:
     """`patterns` is the model's [items]."""
+    if is_fit(given):
+        given = {"summary": given}
     fixed = values.table(given, "[fixed]", ("summary", "bank", "D", "only", "items", "lambda"))
     inline = values.table(fixed.get("items"), "[fixed.items]")
     source = _source(fixed)
@@ -177,11 +187,13 @@ def _source(fixed: Mapping[str, Any]) -> FixedFile:
         raise InputError("[fixed] names both a summary and a bank. Keep one.")
     key = keys[0]
     path = fixed[keys[0]]
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"[fixed] {key} must be a file's name, not {values.shown(path)}.")
+    if not isinstance(path, str | os.PathLike) and not (key == "summary" and is_fit(path)):
+        wanted = "a fit or a file's name" if key == "summary" else "a file's name"
+        raise InputError(f"[fixed] {key} must be {wanted}, not {values.shown(path)}.")
     if key == "summary":
-        items, lambdas, had_shape = read_summary(path)
-        return FixedFile(key, path, items, lambdas, had_shape=had_shape)
+        file = summary_of(path) if is_fit(path) else summary_file(path)
+        items, lambdas, had_shape = read_summary(file)
+        return FixedFile(key, file.path, items, lambdas, had_shape=had_shape)
     bank = read_bank(path)
     return FixedFile(key, path, bank.items, {}, 1.0 if bank.inep else None, bank.kinds)
 

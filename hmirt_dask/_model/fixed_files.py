@@ -3,12 +3,13 @@
 INEP has published the parameters of some tests on the wrong rows; `MISPLACEMENTS` lists those.
 """
 
+import os
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from hmirt_dask._errors import InputError, log, some
-from hmirt_dask._files import PathLike
+from hmirt_dask._files import PathLike, filesystem
 from hmirt_dask._input_files import open_small
 from hmirt_dask._model.labels import RESIDUAL
 from hmirt_dask._model.regression import POPULATION_KINDS
@@ -325,11 +326,11 @@ _NEVER_FIXED = "correlation", RESIDUAL, *POPULATION_KINDS, *SHAPE_KINDS
 
 
 def read_summary(
-    path: PathLike,
+    file: CsvFile,
 ) -> tuple[dict[str, dict[str, Any]], dict[tuple[str, str], float], bool]:
     """The posterior means: each item's as a table of [fixed.items], and λ by trait and term. Then
     whether the fit had a free shape."""
-    rows = _rows(path)
+    path, _, rows = file
     items: dict[str, dict[str, Any]] = {}
     lambdas: dict[tuple[str, str], float] = {}
     seen: dict[tuple[Any, ...], int] = {}
@@ -373,7 +374,29 @@ def read_summary(
     return items, lambdas, any(row["parameter"].lower() in SHAPE_KINDS for _, row in rows)
 
 
-def _rows(path: PathLike) -> list[tuple[int, dict[str, str]]]:
+def is_fit(given: Any) -> bool:
+    """Whether it is a tree in memory, or the path of a store, which is a folder."""
+    if isinstance(given, str | os.PathLike):
+        fs, inner = filesystem(given)
+        return bool(fs.isdir(inner))
+    return hasattr(given, "subtree")
+
+
+def summary_of(fit: Any) -> CsvFile:
+    """What the CSV of its summary would hold."""
+    import hmirt_dask  # As a user would call it: a model knows nothing of stores.
+
+    table = hmirt_dask.summary(fit)
+    name = fit if isinstance(fit, str | os.PathLike) else fit.attrs.get("url", "the fit")
+    if table["mean"].isnull().any():
+        raise InputError(f"[fixed] {name} holds no draws yet. Finish that fit first.")
+    if not table.attrs["converged"]:
+        log.warning("The fixed values are from %s, which has not converged.", name)
+    rows = table.to_dataframe().astype(object).map(str)
+    return CsvFile(name, list(rows), list(enumerate(rows.to_dict("records"), 2)))
+
+
+def summary_file(path: PathLike) -> CsvFile:
     file = _read_csv(path, "summary CSV", [_NEEDED])
     if file is None:
         raise InputError(
@@ -385,4 +408,4 @@ def _rows(path: PathLike) -> list[tuple[int, dict[str, str]]]:
         c for c in (*_NEEDED, "step", "term", "codes", "curve") if file.header.count(c) > 1
     ]:
         raise InputError(f'{path} has the column "{twice[0]}" twice. Keep one.')
-    return file.rows
+    return file

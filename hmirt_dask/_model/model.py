@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from html import escape
 from os import PathLike as OsPath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tomli_w
 
@@ -27,6 +27,9 @@ from hmirt_dask._model.items.priors import PriorSpec
 from hmirt_dask._model.regression import read_population
 from hmirt_dask._model.values import Choice, read_rules, rules_as_table
 from hmirt_dask._text import printable
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Names = str | Iterable[str]
 
@@ -68,8 +71,9 @@ class Model:
         Such as ``{"a": {"mean": 1, "sd": 2}, "c": {"alpha": 2, "beta": 8}}``, where ``a`` is the
         slope, ``b`` or ``threshold`` the intercept and ``c`` guessing. Those not given are learnt
         from the data, or with ``{"learn": False}`` are wide and fixed.
-    fixed : mapping, optional
-        Given values, such as ``{"lambda": {"verbal": 0.9}, "summary": "bank.csv"}``.
+    fixed : fit or mapping, optional
+        An earlier fit, whose items keep their posterior means. Or any given values, such as
+        ``{"lambda": {"verbal": 0.9}, "summary": fit}``, where a summary's CSV serves too.
     reverse : list of str, optional
         Items whose codes run against their trait.
     correlated : bool, list of str or list of lists, optional
@@ -116,7 +120,7 @@ class Model:
         guessing: bool | Names = False,
         exclude: Names = (),
         priors: Mapping[str, Mapping[str, float] | bool] | None = None,
-        fixed: Mapping[str, Any] | None = None,
+        fixed: "Mapping[str, Any] | xr.DataTree | PathLike | None" = None,
         reverse: Names = (),
         correlated: bool | Names | Iterable[Names] = (),
         recode: Mapping[Any, Any] | Names | None = None,
@@ -228,6 +232,20 @@ class Model:
         model = copy.copy(self)
         exclude = dict.fromkeys([*self._spec.exclude, *patterns])
         model._spec = replace(self._spec, exclude=tuple(exclude))
+        return model
+
+    def _with_curves(self, link: str | None, guessing: bool | Names | None) -> "Model":
+        """This model with another link or other guessing, unless they are None."""
+        model = copy.copy(self)
+        if link is not None and _link(link) != self._spec.link:
+            if self._spec.fixed_items:
+                raise InputError(
+                    f"--link: the model's fixed items are on the {self._spec.link} scale. "
+                    "Set the link in the model itself."
+                )
+            model._spec = replace(model._spec, link=link)
+        if guessing is not None:
+            model._spec = replace(model._spec, guessing=values.choice(guessing, "--guessing"))
         return model
 
     def _with_fixed_priors(self) -> "Model":

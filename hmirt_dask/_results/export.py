@@ -22,6 +22,7 @@ from hmirt_dask._results.scores import UNKNOWN, Percentiles, StoredScores, measu
 from hmirt_dask._store import scores as stored
 from hmirt_dask._store import table_files as files
 from hmirt_dask._store.fit import Source, candidate_stores, design_of, is_fit, read_fit, url_of
+from hmirt_dask._store.frame_index import indexed
 from hmirt_dask._text import printable
 
 MAX_PLAUSIBLE_VALUES = 1000
@@ -160,7 +161,8 @@ def export(
         return None
     held = list(table.parts(progress))
     joined = {name: ("subject", np.concatenate([part[name] for part in held])) for name in held[0]}
-    return xr.Dataset(joined, attrs={"method": method} | table.classifications(progress))
+    attrs = {"method": method} | table.classifications(progress)
+    return indexed(xr.Dataset(joined, attrs=attrs), tree.attrs)
 
 
 def _warn_if_beside_official(scores: StoredScores, line: ReportingScale) -> None:

@@ -32,7 +32,7 @@ from hmirt_dask._errors import InputError
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.responses import DenseResponses, Responses, SparseResponses, is_sparse
-from hmirt_dask._store import location
+from hmirt_dask._store import frame_index, location
 
 CHUNK = 32768
 """Subjects in a stored chunk, of cohorts and of scores."""
@@ -91,13 +91,14 @@ class Cohort:
         return Cohort, (self.url,), {"checksum": self.checksum}
 
     @property
-    def record(self) -> dict[str, str]:
+    def record(self) -> dict[str, Any]:
         """The attributes by which a fit or a scores store knows this cohort again."""
-        return {
+        record = {
             "cohort_url": self.url,
             "cohort_fingerprint": self.fingerprint,
             "cohort_checksum": self.checksum,
         }
+        return record | {key: self.about[key] for key in [frame_index.KEY] if key in self.about}
 
     def is_unchanged(self) -> bool:
         """Whether the store is still the one that was first opened."""
@@ -222,9 +223,16 @@ class Cohort:
             attrs={"url": self.url, **location.stamp("cohort")},
         )
         if self.size <= CHUNK:
-            return dataset.assign_coords(subject=self.subjects().astype(object))
+            return dataset.assign_coords(self.subject_coordinates())
         ids = xr.Coordinates({"subject": ("subject", lazy("subject").astype(object))}, indexes={})
         return dataset.assign_coords(ids)
+
+    def subject_coordinates(self) -> xr.Coordinates:
+        """The ids as `to_xarray` has them. Millions of them stay on disk."""
+        if self.size > CHUNK:
+            return self.to_xarray()["subject"].coords
+        ids = xr.Dataset(coords={"subject": self.subjects().astype(object)})
+        return frame_index.indexed(ids, self.about).coords
 
     def _stored_rows(self, run: np.ndarray) -> np.ndarray:
         return self.stored(int(run[0]), int(run[-1]) + 1)

@@ -33,6 +33,7 @@ from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._store import location, scores
 from hmirt_dask._store.cohort import CHUNK, Cohort
+from hmirt_dask._store.frame_index import indexed
 from hmirt_dask._store.location import WORK, zarr_store
 
 Source = xr.DataTree | PathLike
@@ -132,8 +133,10 @@ def read_fit(path: PathLike, tree: type[xr.DataTree] = xr.DataTree) -> xr.DataTr
         groups[f"/{name}"] = group
     for name, group in groups.items():
         for dim in set(group.dims) & set(group.coords) - set(group.xindexes):
-            if dim != "subject" or group.sizes[dim] <= CHUNK:
+            if dim != "subject":
                 groups[name] = groups[name].set_xindex(str(dim))
+            elif group.sizes[dim] <= CHUNK:
+                groups[name] = indexed(groups[name], groups["/"].attrs)
     return tree.from_dict(groups)
 
 

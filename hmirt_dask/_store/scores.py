@@ -54,7 +54,9 @@ from hmirt_dask._model.values import plain
 from hmirt_dask._posterior.moments import skewed
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import CHUNK, Cohort, create_array
+from hmirt_dask._store.frame_index import indexed
 from hmirt_dask._store.location import zarr_store
+from hmirt_dask._store.netcdf import StoredTree
 
 GROUP = "scores"
 BY_TRAIT = "answered_by_trait"
@@ -222,8 +224,8 @@ def open_scores(path: PathLike) -> xr.DataTree:
     )
     top = xr.Dataset(attrs={**root.attrs, "url": url})
     if scores.sizes["subject"] <= CHUNK:
-        scores = scores.set_xindex("subject")
-    return xr.DataTree.from_dict({"/": top, GROUP: scores.set_xindex("trait")})
+        scores = indexed(scores, top.attrs)
+    return StoredTree.from_dict({"/": top, GROUP: scores.set_xindex("trait")})
 
 
 def _check_whole(url: str) -> None:

@@ -175,10 +175,10 @@ def test_upper_traits_and_groups_that_skip_a_trait():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"by": "group", "data": None}, "Give the table itself as DATA"),
+        ({"by": "group", "data": None}, "Give the table itself as `data`"),
         ({"by": "grup"}, "grup"),
         ({"by": "group", "reference": 7}, 'nobody has "7"'),
-        ({"reference": 1}, "Give --by too"),
+        ({"reference": 1}, "Give `by` too"),
         ({"weight": "signed"}, "is negative"),
         ({"weight": "zero"}, "has only 0"),
         ({"jackknife": ("half", "zone")}, "must have two values"),
@@ -186,10 +186,10 @@ def test_upper_traits_and_groups_that_skip_a_trait():
         ({"cluster": "holes"}, "the cell is empty"),
         ({"cluster": "zero"}, "has the same"),
         ({"cluster": "school", "jackknife": ("zone", "half")}, "only one of"),
-        ({"replicates": "r?"}, "Give --weight too"),
+        ({"replicates": "r?"}, "Give `weight` too"),
         ({"replicates": "r?", "weight": "w"}, "whole replicate weight"),
         ({"replicates": "w*", "weight": "w"}, "two or more columns"),
-        ({"fay": 0.5}, "Give --replicates too"),
+        ({"fay": 0.5}, "Give `replicates` too"),
         ({"scale": "500"}, "such as 500/100"),
     ],
 )

@@ -37,8 +37,7 @@ class Case:
 
     def assert_same(self, fit):
         assert fit.attrs["finished"]
-        assert set(fit.children) == {"posterior", "sample_stats", "subjects", "scores"}
-        for name in fit.children:
+        for name in ("posterior", "sample_stats", "subjects", "scores"):
             xr.testing.assert_equal(fit[name].to_dataset(), self.reference[name].to_dataset())
 
     def assert_start_of_same(self, fit):

@@ -176,13 +176,13 @@ def test_a_fit_that_lost_a_chunk_is_refused(case, out):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"draws": 0}, "--draws must be from 1"),
-        ({"chains": 2.5}, "--chains must be a whole number"),
-        ({"seed": -1}, "--seed must be from 0"),
+        ({"draws": 0}, "`draws` must be from 1"),
+        ({"chains": 2.5}, "`chains` must be a whole number"),
+        ({"seed": -1}, "`seed` must be from 0"),
         ({"sampler": "nuts"}, "fast or paper"),
         ({"checkpoint_every": float("nan")}, "finite"),
         ({"max_draws": 50}, "Without a target"),
-        ({"target_ess": 9, "max_draws": 5}, "less than --draws"),
+        ({"target_ess": 9, "max_draws": 5}, "less than draws="),
         ({"sample": 50, "scores": "chain"}, "leaves out"),
         ({"resume": True, "overwrite": True}, "only one of"),
         ({"threads": 1, "workers": 1}, "only one of"),
@@ -196,7 +196,7 @@ def test_a_bad_option_is_refused_and_leaves_nothing(case, out, options, message)
 
 def test_outputs_are_guarded(case, out, tmp_path):
     case.fit(out, seed=9, chains=3, draws=30)
-    with pytest.raises(hm.InputError, match="--resume"):
+    with pytest.raises(hm.InputError, match="resume=True"):
         case.fit(out)
     case.assert_same(case.fit(out, overwrite=True))
     (tmp_path / "own").mkdir()

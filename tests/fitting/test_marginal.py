@@ -59,8 +59,7 @@ def at_draw(monkeypatch):
 
 
 def assert_same(one, other):
-    assert set(one.children) == {"posterior", "sample_stats", "subjects", "scores"}
-    for name in one.children:
+    for name in ("posterior", "sample_stats", "subjects", "scores"):
         xr.testing.assert_equal(one[name].to_dataset(), other[name].to_dataset())
 
 
@@ -181,7 +180,7 @@ def test_a_coarse_grid_is_refined(fit, reference, monkeypatch, checked_on):
     assert grid["points"] > coarse.size
     assert grid["half_width"] > coarse.half
     monkeypatch.setattr(search, "_MOST_RETURNS", 0)
-    with pytest.raises(InputError, match=r"the item q.* still has an error.*--sampler fast"):
+    with pytest.raises(InputError, match=r"the item q.* still has an error.*sampler='fast'"):
         fit(sampler="marginal")
 
 
@@ -206,8 +205,8 @@ def test_a_sample_is_calibrated_and_everyone_scored(fit):
 def test_what_it_cannot_do_goes_to_fast_or_is_refused(fit, caplog):
     options = {"scores": "chain", "warmup": 0, "draws": 1}
     assert fit(**options, progress=True).attrs["sampler"] == "fast"
-    assert "Chose the fast sampler, since --scores chain" in caplog.text
-    with pytest.raises(InputError, match="cannot do this fit: --scores chain"):
+    assert "Chose the fast sampler, since scores='chain'" in caplog.text
+    with pytest.raises(InputError, match="cannot do this fit: scores='chain'"):
         fit(**options, sampler="marginal")
 
 

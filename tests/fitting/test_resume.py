@@ -85,12 +85,12 @@ def test_a_finished_fit_is_left_as_it_is(case, finished, draws):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"seed": 6}, "--seed 5"),
-        ({"chains": 3}, "--chains 2"),
-        ({"warmup": 13}, "--warmup 12"),
-        ({"sampler": "paper"}, "--sampler fast"),
-        ({"sample": 100}, "no --sample"),
-        ({"theta_every": 1}, "--theta-every 10"),
+        ({"seed": 6}, "seed=5"),
+        ({"chains": 3}, "chains=2"),
+        ({"warmup": 13}, "warmup=12"),
+        ({"sampler": "paper"}, "sampler='fast'"),
+        ({"sample": 100}, "no `sample`"),
+        ({"theta_every": 1}, "theta_every=10"),
         ({"model": hm.Model({"one": ["*"]})}, "another model"),
     ],
 )

@@ -45,12 +45,12 @@ def test_exclusions_add_to_the_models_and_last_through_a_resumed_fit(table, tmp_
     for draws, given in [(11, model), (12, None)]:
         fit = hm.fit(table, given, resume=True, **options | {"draws": draws})
         assert (loadings(fit), fit.attrs["draws"]) == (["q2:x", "q3:x", "q4:x", "q5:x"], draws)
-    with pytest.raises(hm.InputError, match="was started with --exclude q1"):
+    with pytest.raises(hm.InputError, match="was started with exclude='q1'"):
         hm.fit(table, model, exclude="q2", resume=True, **options)
 
 
 def test_an_exclusion_that_matches_nothing_is_refused(table):
-    with pytest.raises(hm.InputError, match='--exclude: "Q1" matches no item'):
+    with pytest.raises(hm.InputError, match='`exclude`: "Q1" matches no item'):
         hm.fit(table, exclude="Q1", **SHORT)
 
 

@@ -57,7 +57,7 @@ def test_a_cohort_that_has_moved(fit, page, text_of, tmp_path, caplog):
     lost = fit.copy()
     lost.attrs = fit.attrs | {"cohort_url": str(tmp_path / "gone.zarr")}
     text = text_of(lost)
-    assert "--cohort" in caplog.text
+    assert "`cohort`" in caplog.text
     assert "not checked for misfit" in text
     assert sections(page.read_text("utf-8")) == sections(text)
     items = tables(text)["item-table"]

@@ -43,7 +43,7 @@ def test_the_csv(make_fit, tmp_path):
     assert rows["b", "y1", "", ""][:4] == ["-0.5", "0", "", ""]
     assert "1 2 4" in rows["threshold", "x3", "", "2"]
     assert {("b", "'=1+1", "", ""), ("a", "z1", "'@z", "")} < set(rows)
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         summary(make_fit(), csv=tmp_path / "s.csv")
 
 

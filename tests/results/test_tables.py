@@ -130,9 +130,9 @@ def test_scores_below_guessing_are_equated_on_a_line(make_fit):
     ("options", "message"),
     [
         ({}, "answered different items, so their raw scores share no table"),
-        ({"items": "x9"}, '--items: "x9" matches no item'),
+        ({"items": "x9"}, '`items`: "x9" matches no item'),
         ({"items": "x2"}, "these measure several: x2"),
-        ({"items": "x1", "equate_to": "z1"}, "measures x, and --equate-to @z"),
+        ({"items": "x1", "equate_to": "z1"}, "measures x, and `equate_to` @z"),
     ],
 )
 def test_a_table_that_cannot_be_made_is_refused(make_fit, options, message):

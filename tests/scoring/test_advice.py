@@ -1,7 +1,6 @@
 """Advice on codes that a fit never saw must not cost a true mark."""
 
 import re
-import shlex
 
 import numpy as np
 import pytest
@@ -26,7 +25,7 @@ def test_a_true_mark_is_not_called_missing(exam, mark, caplog):
     table, fit = exam
     hm.score(table.assign(essay=table["essay"].mask(table.index == 0, mark)), fit=fit, **QUIET)
     assert f"{mark} as " in caplog.text
-    assert "--missing" not in caplog.text
+    assert "missing=" not in caplog.text
 
 
 def test_following_the_advice_on_a_code_keeps_it_where_it_is_a_mark(exam, caplog):
@@ -34,7 +33,7 @@ def test_following_the_advice_on_a_code_keeps_it_where_it_is_a_mark(exam, caplog
     gaps = table.index < 20
     coded = table.assign(q0=table["q0"].mask(gaps, 9), q1=table["q1"].mask(gaps, 9))
     hm.score(coded, fit=fit, **QUIET)
-    [advised] = {shlex.split(word)[0] for word in re.findall(r"--missing (\S+)\.", caplog.text)}
+    [advised] = set(re.findall(r"missing='(\S+)'\.", caplog.text))
     found = hm.score(coded, fit=fit, missing=advised, **QUIET)
     blank = table.assign(q0=table["q0"].mask(gaps), q1=table["q1"].mask(gaps))
     np.testing.assert_array_equal(
@@ -46,4 +45,4 @@ def test_an_import_advises_the_same(exam, caplog):
     table = exam[0]
     coded = table.assign(q0=table["q0"].mask(table.index < 20, 9))
     hm.import_table(coded, model=hm.Model({"t": list(table)}), progress=False)
-    assert "declare it with --missing q0:9." in caplog.text
+    assert "declare it with missing='q0:9'." in caplog.text

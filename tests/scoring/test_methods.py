@@ -135,5 +135,5 @@ def test_what_a_method_cannot_do_is_refused(exam, tmp_path):
         hm.export(warm, cut="g=0")
     bifactor = hm.Model({"g": "*", "x": "x*", "y": "y*"})
     data = hm.simulate(bifactor, items={f"{t}{k}": 2 for t in "xy" for k in range(4)}, seed=1)
-    with pytest.raises(hm.InputError, match="Use --method own"):
+    with pytest.raises(hm.InputError, match="Use method='own'"):
         hm.score(data, fit=true_fit(data), method="wle", **QUIET)

@@ -28,7 +28,6 @@ from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.special import exp, log_of
 from hmirt_dask._simd.trace import LANES
 from hmirt_dask._simd.vectors import broadcast, load, maximum, store, where
-from hmirt_dask._store.cohort import CHUNK
 from hmirt_dask._store.fit import Source, blocks
 from hmirt_dask._store.table_files import write_csv
 
@@ -106,12 +105,7 @@ def person_statistics(study: Study, share: float = 1.0) -> dict[str, np.ndarray]
 def person_table(study: Study, csv: PathLike | None = None) -> xr.Dataset:
     """The result of `person_fit`."""
     columns = person_statistics(study)
-    cohort = study.cohort
-    subjects: Any
-    if cohort.size <= CHUNK:
-        subjects = {"subject": cohort.subjects().astype(object)}
-    else:
-        subjects = cohort.to_xarray()["subject"].coords  # Millions of ids stay on disk.
+    subjects = study.cohort.subject_coordinates()
     table = xr.Dataset({name: ("subject", values) for name, values in columns.items()}, subjects)
     if csv is not None:
         names = "subject", *columns

@@ -12,9 +12,11 @@ import os
 import tempfile
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hmirt_dask import _progress
@@ -22,7 +24,7 @@ from hmirt_dask._errors import InputError, counted, log, notes_shown, some
 from hmirt_dask._files import PathLike
 from hmirt_dask._model.model import Model, as_model
 from hmirt_dask._model.values import rules_as_table
-from hmirt_dask._readers.formats.table import folded
+from hmirt_dask._readers.formats.table import InputTable, folded, texts
 from hmirt_dask._readers.names import series
 from hmirt_dask._readers.table.coding import Coding, ColumnCodes, as_rules, use_value_labels
 from hmirt_dask._readers.table.columns import RowSpool, ValueCounter
@@ -41,11 +43,11 @@ from hmirt_dask._readers.table.options import (
 from hmirt_dask._readers.table.rows import LongReader, WideReader
 from hmirt_dask._readers.table.suspects import warn_of_codes, warn_of_labels
 from hmirt_dask._readers.table.writing import BlankPolicy, Recoder
-from hmirt_dask._store import location
+from hmirt_dask._store import frame_index, location
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.cohort_writer import CohortSize, CohortWriter
 from hmirt_dask._store.location import scratch_path
-from hmirt_dask._text import DECLARED
+from hmirt_dask._text import DECLARED, trim
 
 Names = str | Sequence[str]
 
@@ -174,7 +176,7 @@ def import_cohort(
             advance(1.0)
         meanings = job.interpret(counters)
         path = scratch_path("cohort.zarr") if out is None else out
-        cohort = job.store(meanings, path, overwrite, show)
+        cohort = job.store(meanings, path, overwrite, show, job.index_of(data))
     if out is None:
         cohort.name = layout.table.name
     return cohort
@@ -270,7 +272,12 @@ class _TableImport:
         return meanings
 
     def store(
-        self, meanings: Mapping[str, ColumnCodes], path: PathLike, overwrite: bool, show: bool
+        self,
+        meanings: Mapping[str, ColumnCodes],
+        path: PathLike,
+        overwrite: bool,
+        show: bool,
+        more: Mapping[str, Any],
     ) -> Cohort:
         blanks = self._blanks(meanings)
         written = Recoder(self.reader, meanings, self.coding.rules.key, blanks)
@@ -287,6 +294,7 @@ class _TableImport:
                 "id_column": self.layout.id_name,
                 "empty_rows": written.empty.count,
                 "reading": self._reading(meanings, blanks).to_json(),
+                **more,
             }
             inherited = origin.model if origin else None
             cohort = writer.finish(
@@ -309,6 +317,21 @@ class _TableImport:
             )
         self._account(cohort)
         return cohort
+
+    def index_of(self, data: Any) -> dict[str, Any]:
+        """For the cohort's `about`: a data frame's index, unless a column of it gave the ids."""
+        reader = self.reader
+        is_wide = isinstance(data, pd.DataFrame) and isinstance(reader, WideReader)
+        if not is_wide or len(reader) != len(data):
+            return {}
+        column = self.layout.ids.column
+        if column is None or getattr(reader, "no_ids", None):
+            found = frame_index.of_numbered_rows(data.index)
+        elif column == self.table.id_column or self.layout.id_name in data.index.names:
+            found = frame_index.of_own_ids(data.index, partial(_ids_in, self.table, column))
+        else:
+            return {}
+        return {frame_index.KEY: found} if found else {}
 
     def _extent(self, meanings: Mapping[str, ColumnCodes], blanks: BlankPolicy) -> CohortSize:
         responses = sum(meaning.counts.total() for meaning in meanings.values())
@@ -379,6 +402,11 @@ class _TableImport:
             log.info("Carried: %s.", some(carried, _MOST_NAMED))
         others = [n for n in dict.fromkeys([*table.columns, *self.choice.dropped]) if n not in used]
         log.info("Other columns, left out: %s.", some(others, _MOST_NAMED) or "none")
+
+
+def _ids_in(table: InputTable, column: int) -> list[str]:
+    blocks = table.blocks([column])
+    return [trim(text) for block in blocks for text in texts(block.columns[0]).to_pylist()]
 
 
 def _items(codes: Mapping[str, Collection[float]]) -> str:

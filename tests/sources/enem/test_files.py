@@ -32,7 +32,7 @@ def test_ineps_zip_and_its_folder(exam_of, tmp_path, year):
 
 def test_the_item_file_of_the_right_year_is_found_beside_a_renamed_file(exam, generated, tmp_path):
     (tmp_path / "mine.csv.gz").write_bytes(gzip.compress(exam.made.microdata.read_bytes()))
-    with pytest.raises(InputError, match=r"no ITENS_PROVA_2017\.csv in or beside .*--items"):
+    with pytest.raises(InputError, match=r"no ITENS_PROVA_2017\.csv in or beside .*`items`"):
         import_enem(tmp_path / "mine.csv.gz")
     for year in (2015, 2017):
         (tmp_path / f"ITENS_PROVA_{year}.csv").write_bytes(generated(year).items.read_bytes())

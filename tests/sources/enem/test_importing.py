@@ -148,7 +148,7 @@ def test_an_export_of_one_area_has_a_model_of_one_trait(exam, caplog):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"booklets": "blue"}, "--booklets takes"),
+        ({"booklets": "blue"}, "`booklets` takes"),
         ({"booklets": "777"}, "has no booklet 777"),
         ({"carry": "SG_UF"}, "has no column SG_UF"),
         ({"paper": True}, "lack the items 83848"),

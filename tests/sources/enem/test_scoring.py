@@ -130,7 +130,7 @@ def test_the_absent_get_no_score_and_a_blank_sheet_gets_ineps(exam_of, year, is_
 
 def test_each_sheet_has_its_language(exam_of):
     room = Room(exam_of(2021), "LC")
-    with pytest.raises(InputError, match="Give --language"):
+    with pytest.raises(InputError, match="Give language='english' or 'spanish'"):
         room.score(room.frame)
     room.check(room.frame.assign(Idioma=["Inglês"] * 15 + ["espanhol"] * 15))
     room.check(room.frame.assign(Idioma=[""] * 15 + ["1"] * 15), language="english")
@@ -147,7 +147,7 @@ def test_a_colour_is_settled_by_the_answers_or_refused_with_its_codes(room):
         room.score(room.frame[:1].assign(respostas="." * 45), booklet="azul")
     with pytest.raises(InputError, match=r"no such booklet.*azul 400, 405; amarela 401"):
         room.score(room.frame, booklet=300)
-    with pytest.raises(InputError, match="the booklet is 'rosa', but --booklet is 400"):
+    with pytest.raises(InputError, match="the booklet is 'rosa', but `booklet` is 400"):
         room.score(room.frame.assign(cor="rosa"))
 
 

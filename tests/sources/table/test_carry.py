@@ -101,7 +101,7 @@ def test_a_carried_column_is_no_item_of_a_wide_pattern_now_or_later(write):
     assert cohort.fingerprint == as_cohort(table, model=Model({"skill": "q*"})).fingerprint
     with pytest.raises(InputError, match="--carry applies to tables"):
         as_cohort(cohort.url, carry="q1")
-    with pytest.raises(InputError, match='--carry: "y" matches no column'):
+    with pytest.raises(InputError, match='`carry`: "y" matches no column'):
         import_table(table, carry="y")
 
 

@@ -204,7 +204,7 @@ ATTEMPTS = "Nome;Correio;q1;q2\nAna;a@x.br;0;1\nBo;b@x.br;1;1\nAna;a@x.br;1;\nAn
 
 @pytest.mark.parametrize(("rule", "row"), [("first", "0,1"), ("last", "0,0"), ("highest", "1,1")])
 def test_a_second_attempt_is_no_subject(read, rule, row):
-    with pytest.raises(InputError, match=r"line 4: the id 'a@x.br' is repeated.*--repeats"):
+    with pytest.raises(InputError, match=r"line 4: the id 'a@x.br' is repeated.*repeats="):
         read(ATTEMPTS.replace("Nome", "Vorname"))
     rows = read(ATTEMPTS, id="Correio", repeats=rule).split()[1:]
     assert sorted(rows) == [f"a@x.br,{row}", "b@x.br,1,1"]
@@ -219,7 +219,7 @@ def test_ids_that_look_alike_are_one(read):
 @pytest.mark.parametrize(("who", "options"), [("Benutzer", 1), ("Usuario id", 2), ("Login", 3)])
 def test_a_long_table_is_told_by_its_values(read, who, options):
     rows = [f"{s};{q};{RIGHT[s, q - 1]}\n" * options for s in range(SIZE) for q in QUESTIONS]
-    with pytest.raises(InputError, match="--long ITEM RESPONSE"):
+    with pytest.raises(InputError, match=r"long=.'ITEM', 'RESPONSE'"):
         read(f"{who};Nr;Erreicht\n" + "".join(rows))
 
 

@@ -34,8 +34,8 @@ def test_a_long_table_reads_as_a_wide_one(read, caplog, table, options):
         ("id,item,response\na,q1,1\nb,q1,0\na,q1,1\n", "line 4: .*'a' and item 'q1'.* from line 2"),
         ("id,item,response\na,q1,1\nb,q1,0.37\n", "line 3, column 'q1': '0.37'"),
         ("id,item,response\na,q1,1\nb,,0\n", "line 3: the row has no item"),
-        ("id,item,answer,score\na,q1,C,1\n", "--long ITEM RESPONSE"),
-        ("id,x,y\na,q1,1\na,q2,0\n", "line 3: the id 'a' is repeated.*--long"),
+        ("id,item,answer,score\na,q1,C,1\n", "long=.'ITEM', 'RESPONSE'"),
+        ("id,x,y\na,q1,1\na,q2,0\n", "line 3: the id 'a' is repeated.*`long`"),
     ],
 )
 def test_a_faulty_long_table_is_refused(read, table, message):
@@ -117,7 +117,7 @@ def book():
 def test_a_workbook_reads_as_it_looks(read, book, tmp_path, caplog):
     book.save(path := tmp_path / "t.xlsx")
     assert read(path, sheet="Answers") == "subject,q1,2\n00123,1,0\na,,1\n"
-    assert "--sheet" not in caplog.text
+    assert "`sheet`" not in caplog.text
     assert read(path) == read(path, sheet="Answers")
     assert "only 'Answers' is read" in caplog.text
     with pytest.raises(InputError, match="no sheet 'x'"):

@@ -54,7 +54,7 @@ def test_the_option_chosen_is_not_taken_beside_its_score(read):
     assert items(read(wide)) == ["a (pontos)", "b (pontos)"]
     rows = "".join(f"s{k},q1,{1 + k % 4},{int(k % 4 == 2)}\n" for k in range(30))
     for name in "is_correct", "poäng":
-        with pytest.raises(InputError, match=f"--long item {name}"):
+        with pytest.raises(InputError, match=f"long=.'item', '{name}"):
             read(f"id,item,response,{name}\n{rows}")
     assert read(f"id,item,response,poäng\n{rows}", key={"q1": 3}).count(",1\n") == 7
 

@@ -108,10 +108,10 @@ def test_a_likely_missing_code_is_named_and_can_be_declared(read, caplog, code):
     table = f"subject,q1,q2\na,1,0\nb,{code},1\nc,0,1\n"
     assert read(table, missing=code) == table.replace(f",{code},", ",,")
     assert read(table.replace(f",{code},", f",{code}.0,"), missing=[str(code)]).count(",,") == 1
-    assert "--missing" not in caplog.text
+    assert "missing=" not in caplog.text
     assert read(table) == table
     assert f"The code {code} in q1" in caplog.text
-    assert f"--missing {code}" in caplog.text
+    assert f"missing={code}" in caplog.text
 
 
 @pytest.mark.parametrize("missing", ["9,99", ["9", 99], {9, 99}])

@@ -52,7 +52,7 @@ def test_labels_in_the_alphabets_order_are_named_and_can_be_ordered(item, caplog
 
 def test_yes_below_no_is_named_and_can_be_turned(item, caplog):
     assert item([1, 2], {1: "Yes", 2: "No"}) == "12"
-    assert "--recode 'No < Yes'" in caplog.text
+    assert "recode='No < Yes'" in caplog.text
     assert item([1, 2], {1: "Yes", 2: "No"}, recode="No < Yes") == "21"
     assert item([0, 1, 2], {1: "No", 2: "Yes"}, missing=0) == ".12"
 

@@ -60,7 +60,7 @@ def test_one_forms_key_does_not_mark_another(read, write, warned):
         (SHEETS + "e;A;A;A;C\n", KEY, "line 6: the sheet is of the form 'C'"),
         (SHEETS + "e;A;A;A;\n", KEY, "line 6: the sheet is of the form ''"),
         (SHEETS, KEY + "B;A;A;A\n", "line 4: the form 'B' is repeated"),
-        (SHEETS, "item,key\nF1,A\nF2,B\n", "--form needs a --key with a row for each form"),
+        (SHEETS, "item,key\nF1,A\nF2,B\n", "`form` needs a `key` with a row for each form"),
         ("id,Gruppe,item,response\na,A,F1,A\n", KEY, "a row for each response"),
     ],
 )

@@ -149,7 +149,7 @@ def test_a_code_page_is_not_guessed_silently(read, caplog):
     table = "subject,q1\nИван,1\nb,0\n"
     read(table.encode("cp1251"))
     assert "Windows-1252" in caplog.text
-    assert "--encoding" in caplog.text
+    assert "`encoding`" in caplog.text
     assert read(table.encode("cp1251"), encoding="cp1251") == table
 
 
@@ -197,9 +197,9 @@ REFUSED = [
     ("id,q1\na,1,0\nb,1,1\n", r"line 2: the row is too long.*name for the first column"),
     ("id,q1,q2\na,1,0\nb,0,0.37\nc,1,1\n", r"line 3, column 'q2': '0.37'.*partial credit"),
     ("id;q1;q2\na;1;0,37\nb;0;0\nc;1;1\n", r"line 2, column 'q2': '0,37'"),
-    ("id,q1,q2\na,1,0\nb,0,x\nc,1,1\n", r"line 3, column 'q2': 'x'.*--missing"),
+    ("id,q1,q2\na,1,0\nb,0,x\nc,1,1\n", r"line 3, column 'q2': 'x'.*`missing`"),
     ("id,q1,q2\na,1,0\nb,0,inf\nc,1,1\n", r"line 3, column 'q2': 'inf'"),
-    ("id,q1,q2\na,A,C\nb,B,D\n", r"line 2, column 'q1': 'A'.*--key"),
+    ("id,q1,q2\na,A,C\nb,B,D\n", r"line 2, column 'q1': 'A'.*`key`"),
     ("id,q1,q2\na,1,0\n,0,1\n", r"line 3: the row has values but no id"),
     ("id,1,2\na,1,0\nid,1,2\nb,0,1\n", r"line 3: the header is repeated"),
     ("id,q1,q2\na,1,0\nb,1,1\nTotal,2,1\nc,0,0\n", r"line 4: the row 'Total'"),
