@@ -7,6 +7,9 @@ from scipy import stats
 import hmirt_dask as hm
 from hmirt_dask._model.census import projections
 from hmirt_dask._model.design import Design
+from hmirt_dask._samplers.marginal.limits import check_lambdas
+from hmirt_dask._samplers.marginal.parameters import FreeParameters
+from hmirt_dask._samplers.protocol import Unsuited
 from tests.sampler import joint_parents
 
 SHARED = {"g": list("abcx"), "h": list("defx")}
@@ -103,3 +106,27 @@ def test_simulated_traits_are_standard_with_the_links_given():
     lam["x"]["h"] = 0.1
     with pytest.raises(hm.InputError, match=r'give "x" a variance of 1\.35'):
         hm.simulate(correlated, truth=truth, progress=False)
+
+
+def marginal_point(design, partials):
+    free = FreeParameters(design)
+    point = design.blank(1)
+    point.a[:] = design.loads
+    point.lam, point.rho = design.graph.values(np.array([partials]))
+    return free, free.values(point)[0]
+
+
+def test_the_marginal_sampler_turns_an_upper_trait_with_all_its_links():
+    design = bound(model(SHARED, correlated=[["g", "h"], ["a", "b"]]))
+    upright = design.graph.typical_partials()
+    signs = np.where(np.array(design.traits) == "h", -1.0, 1.0)
+    turned = design.graph.reflected(design.graph.values(upright), signs)
+    free, values = marginal_point(design, design.graph.partials(turned))
+    np.testing.assert_allclose(free.oriented(values)[free.lam], upright)
+
+
+def test_the_marginal_sampler_needs_a_parent_of_two_to_correlate_clearly():
+    design = bound(model({"g": list("abc"), "h": list("de")}, correlated=True))
+    check_lambdas(*marginal_point(design, [0.8] * 5 + [0.4]))
+    with pytest.raises(Unsuited, match="correlate clearly with h"):
+        check_lambdas(*marginal_point(design, [0.8] * 5 + [0.05]))
