@@ -3,6 +3,7 @@
 A bifactor model has two more columns on the right: its groups of items, and its general traits.
 """
 
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ class ItemGroup(NamedTuple):
     """So many items, drawn in a `row`, that load on these `traits`."""
 
     row: float
-    count: int
+    size: int
     traits: np.ndarray
 
 
@@ -51,13 +52,13 @@ class Diagram:
             self.column[t] = self.column[graph.parent[graph.edges_of[t]]].max(initial=-1) + 1
         self.row = np.full(graph.size, np.nan)
         self.rows = 0.0
-        for root in np.flatnonzero(graph.roots & ~self.general):
+        for root in np.flatnonzero(graph.roots & ~self.general).tolist():
             self._place(root)
         self.groups = self._item_groups()
         self.items_column = self.column.max() + 0.85
         self.column[self.general] = self.items_column + 0.6
-        for t in np.flatnonzero(self.general):
-            self._put_near(t, np.mean([group.row for group in self.groups if t in group.traits]))
+        for t in np.flatnonzero(self.general).tolist():
+            self._put_near(t, fmean(group.row for group in self.groups if t in group.traits))
         self.right = self.column.max() + _BOX
         self.sets_on_right = [s for s in graph.sets if self.column[list(s)].all()]
 
@@ -167,7 +168,7 @@ def _draw_branches(ax: Axes, diagram: Diagram, t: int, lam: np.ndarray) -> None:
 
 def _draw_items(ax: Axes, diagram: Diagram, group: ItemGroup) -> None:
     x = diagram.items_column
-    ax.text(x, group.row, count_of_items(group.count), va="center", bbox=_ITEMS_BOX, fontsize=9)
+    ax.text(x, group.row, count_of_items(group.size), va="center", bbox=_ITEMS_BOX, fontsize=9)
     for t in group.traits:
         points = [(x, group.row), (diagram.column[t], diagram.row[t])]
         if diagram.general[t]:

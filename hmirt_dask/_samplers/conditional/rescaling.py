@@ -152,10 +152,9 @@ def rescale(
     change = np.divide(residual, tau, out=unchanged, where=tau > 0)
     if graph.sets:
         factor = graph.residual_factor(new)
-        for members in graph.sets:
-            change[:, members] = np.linalg.solve(
-                factor[:, *np.ix_(members, members)], change[:, members]
-            )
+        for members in map(np.array, graph.sets):
+            of_set = factor[:, members[:, None], members]
+            change[:, members] = np.linalg.solve(of_set, change[:, members])
     state.affine = change @ state.affine
     state.redraw = change @ state.redraw
     follow_unit(layout, state, scale)
