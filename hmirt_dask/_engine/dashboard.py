@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 _TICKS = 100
-_LEAST_SECONDS = 3.0
-"""A shorter stage gets no bar, whose tasks cost the scheduler and the workers about 0.1 s."""
+_LEAST_SECONDS = 10.0
+"""A shorter stage gets no bar, whose tasks cost the scheduler and the workers about 0.2 s."""
 _SECONDS_BETWEEN_UPDATES = 1.0
 _NEVER = {"stage unfinished": 1}
 """A resource that no worker has."""

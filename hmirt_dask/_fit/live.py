@@ -31,7 +31,7 @@ _MOST_WATCHED = 2_000
 _MOST_VALUES = 2**23
 """Parameters, and their values in all. Beyond these the view takes evenly spaced ones."""
 _SHARE_OF_TIME = 0.01
-"""Of one core, for computing ESS and R-hat. More would keep them fresher, and slow the fit."""
+"""For computing ESS and R-hat. More would keep them fresher, and slow the fit."""
 _MOST_TRACES = 6
 _POINTS = 100
 _COLOURS = "#1f5fa8", "#d1590f", "#1b7f45", "#8e44ad", "#b7791f", "#6b7280"
@@ -84,9 +84,9 @@ class LiveView:
         """The `last` has the figures of all draws, however long they take."""
         draws = self._draws.copy()
         if last or time.monotonic() >= self._mixing_due:
-            began = time.thread_time()
+            began = time.monotonic()
             self._mixing = self._describe_mixing([x for number, x in draws if number >= 0])
-            self._mixing_due = time.monotonic() + (time.thread_time() - began) / _SHARE_OF_TIME
+            self._mixing_due = time.monotonic() + (time.monotonic() - began) / _SHARE_OF_TIME
         where = f"Running on {escape(self._engine.description)}."
         if link := escape(self._engine.dashboard or ""):
             where += f' Dashboard: <a href="{link}" target="_blank">{link}</a>'

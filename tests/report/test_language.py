@@ -11,7 +11,7 @@ from tests.report.exam import ITEMS, MARKUP, MATHS
 from tests.report.reading import figures, tables, texts
 
 TITLE = "Turma 3.1 <b>{manhã}</b>"
-IN_BOTH = {"item", "normal", "lambda", "script", "document", "title", "run", "img", "src"}
+IN_BOTH = {"item", "total", "infit", "outfit", "script", "document", "title", "run", "img", "src"}
 """Words of both languages, and of the items' and traits' names."""
 
 
