@@ -1,6 +1,7 @@
 import itertools
 import logging
 
+import pandas as pd
 import pytest
 
 from hmirt_dask import import_table
@@ -22,6 +23,7 @@ def write(tmp_path):
 
 def as_csv(cohort):
     frame = cohort["responses"].to_pandas().rename_axis(columns=None)
+    frame.index = pd.Index(cohort["subject"].values, name="subject")
     return frame.to_csv(float_format="%.10g", lineterminator="\n")
 
 
