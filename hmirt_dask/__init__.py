@@ -25,6 +25,7 @@ _HOMES = {
     "import_table": "_readers.table",
     "item_fit": "_analyses.checks",
     "item_map": "_results.tables",
+    "model_fit": "_analyses.checks",
     "open_fit": "_results.opened",
     "pair_fit": "_analyses.checks",
     "person_fit": "_analyses.checks",
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from hmirt_dask import plots as plots
     from hmirt_dask._analyses.checks import compare as compare
     from hmirt_dask._analyses.checks import item_fit as item_fit
+    from hmirt_dask._analyses.checks import model_fit as model_fit
     from hmirt_dask._analyses.checks import pair_fit as pair_fit
     from hmirt_dask._analyses.checks import person_fit as person_fit
     from hmirt_dask._analyses.checks import structure as structure

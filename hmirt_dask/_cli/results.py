@@ -44,16 +44,21 @@ def summary_command(fit: str, **options: Any) -> None:
 @engine_options
 @table_options
 def check_command(fit: str, data: str | None, overwrite: bool, **options: Any) -> None:
-    """Check a fit's traits, items, pairs of items and subjects, on its cohort or on other data."""
+    """Check a fit as a whole, and its traits, items, pairs of items and subjects.
+
+    It takes the fit's cohort, or other data.
+    """
     from hmirt_dask._analyses.checks import view
     from hmirt_dask._analyses.checks.dimensions import structure_table
     from hmirt_dask._analyses.checks.items import check_items
+    from hmirt_dask._analyses.checks.overall import overall_fit
     from hmirt_dask._analyses.checks.persons import person_table
     from hmirt_dask._analyses.findings.dimensionality import own_traits
     from hmirt_dask._analyses.study import Study
     from hmirt_dask._errors import InputError
     from hmirt_dask._files import to_url
     from hmirt_dask._results.wording import finding_message
+    from hmirt_dask._store.fit import as_fit, design_of
 
     where = {name: options.pop(name) for name in ("threads", "workers", "scheduler")}
     csv = {name: options.pop(f"{name}_csv") or None for name in ("items", "persons", "pairs")}
@@ -63,7 +68,11 @@ def check_command(fit: str, data: str | None, overwrite: bool, **options: Any) -
             raise InputError(
                 f"--{other}-csv and --{name}-csv name the same file. Give each its own."
             )
-    with Study.open(fit, data, where, True, options, list(csv.values()), overwrite) as study:
+    opened = as_fit(fit)
+    useful = design_of(opened).regression.columns
+    outputs = list(csv.values())
+    with Study.open(opened, data, where, True, options, outputs, overwrite, useful=useful) as study:
+        overall = overall_fit(study)
         checks = check_items(study, csv["items"], csv["pairs"])
         persons = person_table(study, csv["persons"])
     parts = [] if study.converged else [view.NOT_CONVERGED]
@@ -71,6 +80,8 @@ def check_command(fit: str, data: str | None, overwrite: bool, **options: Any) -
     if study.design.n_first > 1:
         parts.append(view.wrapped(structure_table(study.fit, study.cohort).attrs["text"]))
     parts += [
+        view.wrapped(view.overall_text(overall)),
+        view.wrapped(view.alpha_text(overall)),
         view.traits_text(checks.traits),
         view.pairs_text(checks.pairs, study.design),
         view.items_text(checks),

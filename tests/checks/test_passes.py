@@ -7,10 +7,11 @@ import xarray as xr
 
 import hmirt_dask as hm
 from benchmarks import made_up
+from hmirt_dask._analyses.checks import items
 from hmirt_dask._store.cohort import CHUNK
 from tests.checks.test_banks import true_fit
 
-CHECKS = [hm.item_fit, hm.pair_fit, hm.trait_fit, hm.person_fit, hm.structure]
+CHECKS = [hm.model_fit, hm.item_fit, hm.pair_fit, hm.trait_fit, hm.person_fit, hm.structure]
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +27,14 @@ def test_a_check_runs_where_it_is_told_and_gives_the_same(two_chunks, check, cap
     xr.testing.assert_identical(found, check(two_chunks, progress=False))
     with pytest.raises(hm.InputError, match="only one of threads and workers"):
         check(two_chunks, threads=1, workers=1)
+
+
+def test_beyond_enough_answers_items_are_checked_on_a_sample(two_chunks, monkeypatch):
+    monkeypatch.setattr(items, "_PASSED_AN_ITEM", 8000)
+    found = hm.item_fit(two_chunks, threads=1, progress=False)
+    assert found["count"].sum("bin").values == pytest.approx([8000] * 6, abs=3)
+    assert found["outfit"].values == pytest.approx([1] * 6, abs=0.15)
+    assert (found["answered"] == CHUNK + 500).all()
 
 
 @pytest.mark.parametrize("check", [hm.item_fit, hm.pair_fit, hm.person_fit])

@@ -33,9 +33,12 @@ def test_two_pairs_under_one_parent_are_no_hierarchy(tmp_path):
 
     text = CliRunner().invoke(main, ["check", fit.attrs["url"], "--threads", "1"]).stdout
     hm.report(fit, out=tmp_path / "report.html", **QUIET)
+    overall = hm.model_fit(fit, **QUIET)
+    assert overall["p_value"] < 0.001
     for words in (" ".join(text.split()), (tmp_path / "report.html").read_text("utf-8")):
         assert f"misses the correlation of t{s} and t{t} (" in words
         assert "look hierarchical" not in words
+        assert f"Its RMSEA is {overall['rmsea']:.4f}" in words
 
     shutil.rmtree(tmp_path / "cohort.zarr")
     assert "takes the model as true" in hm.structure(fit).attrs["text"]

@@ -1,4 +1,4 @@
-"""Item fit: one pass over everyone, for each item's observed curve and for its test.
+"""Item fit: one pass over the cohort, for each item's observed curve and for its test.
 
 The faults that bend a whole fit are found first, on a sample. Dependent pairs come before the
 traits, since they make a trait seem two-humped. Items come last, with both allowed for.
@@ -35,6 +35,8 @@ LEVEL = 0.01
 LARGE = 0.03
 """An item misfits if its RMSD is above `LARGE`, at a false discovery rate of `LEVEL`."""
 
+_PASSED_AN_ITEM = 1_000_000
+"""More answers would only cost time: so many give an RMSD to 0.0005."""
 _ANSWERS_AN_ITEM = 100_000
 _MOST_ANSWERS = 2**26
 """Beyond either, classical statistics take a sample. The first gives correlations to 0.003."""
@@ -59,6 +61,7 @@ def item_fit(
     """How well each item's curve fits the answers.
 
     An item on several traits is set against its combination of them, scaled to an SD of 1.
+    Beyond a million answers an item a sample is used, whose size is the attribute `share`.
 
     Parameters
     ----------
@@ -127,7 +130,9 @@ class ItemChecks(NamedTuple):
 def check_items(
     study: Study, csv: PathLike | None = None, pairs_csv: PathLike | None = None, share: float = 1.0
 ) -> ItemChecks:
-    """The pass takes a `share` of the subjects."""
+    """The pass takes at most a `share` of the subjects."""
+    enough = study.subjects_for(_PASSED_AN_ITEM * len(study.design.items))
+    share = min(share, enough / study.cohort.size)
     sample = Sample(study)
     with threadpool_limits(1), progress("Checking pairs and traits", 3, show=study.show) as advance:
         advance(0)
@@ -166,6 +171,7 @@ def check_items(
     table = xr.Dataset(
         {name: ("item", values) for name, values in columns.items()},
         coords={"item": list(design.items)},
+        attrs={"share": share},
     )
 
     members, *sums = _binned(grid, counts)

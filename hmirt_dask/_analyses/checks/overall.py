@@ -38,6 +38,9 @@ _SELECTED = 0.1
 _SELECTED_Z = 3.0
 """An item was given by ability if its subjects' other scores lie so far from what is expected of
 them: in an item's SDs, and in errors of one such score."""
+_OTHER_POPULATION = 0.1
+"""In items' SDs. The χ² allows for other values of the items only to first order, which suffices
+for other answers whose means are no further off."""
 _MOST_SELECTED = 0.25
 """With a larger share of such items the test is adaptive, and no item's subjects are typical."""
 
@@ -64,7 +67,8 @@ def model_fit(
     fit : xarray.DataTree or path
         What `fit` returned, or its store.
     data : cohort or table, optional
-        The answers; by default, the fit's own cohort. Any others get only `alpha`.
+        The answers; by default, the fit's own cohort. Others must be from a like population. The
+        χ² then tests the model's form, and the SRMSR its values too.
     threads, workers, scheduler, client, progress : optional
         Where to compute and whether to show progress, as for `fit`.
     **table_options
@@ -135,8 +139,6 @@ def _indices(study: Study, rows: np.ndarray, responses: Responses) -> tuple[_Ind
     """With notes on what is left out."""
     design = study.design
     fitted = design.regression
-    if not study.is_fitted_cohort:
-        return _Indices(), [tr("SRMSR and RMSEA are only for the answers that were fitted.")]
     for column in filter(None, [fitted.group_column, fitted.weight_column]):
         if not NameMatcher(study.cohort.columns).match(column):
             return _Indices(), [tr('SRMSR and RMSEA need the column "{column}".', column=column)]
@@ -161,6 +163,13 @@ def _indices(study: Study, rows: np.ndarray, responses: Responses) -> tuple[_Ind
             tr(
                 "There is no SRMSR or RMSEA, since who answered which items depends on ability, as "
                 "in an adaptive test. If it depends on a column, name that under `groups`."
+            )
+        ]
+    if not study.is_fitted_cohort and _mean_gap(sample, ~selected) > _OTHER_POPULATION:
+        return _Indices(), [
+            tr(
+                "There is no SRMSR or RMSEA, since the items' means are far from those of the "
+                "fitted cohort. Fit these answers, with the items fixed or free."
             )
         ]
     notes = []
@@ -197,6 +206,13 @@ def _given_by_ability(items: ScoredItems, sample: MarginSample) -> np.ndarray:
     others = sample.size - np.diag(size)
     excess = ((gaps - gaps.diagonal()[:, None]) * others).sum(axis=0) / others.sum(axis=0).clip(1)
     return np.asarray(np.abs(excess) > np.maximum(_SELECTED, _SELECTED_Z / np.sqrt(size)))
+
+
+def _mean_gap(sample: MarginSample, items: np.ndarray) -> float:
+    """The root mean square gap of some `items`' mean scores, less twice what chance gives."""
+    gaps = (sample.observed.mean - sample.expected.mean).diagonal()[items]
+    size = sample.size.diagonal()[items]
+    return float(np.sqrt(max(np.mean(gaps**2 - 2 / size), 0)))
 
 
 def _from_margins(model: MarginModel, sample: MarginSample) -> _Indices:

@@ -197,6 +197,8 @@ def items_text(checks: items.ItemChecks) -> str:
         f"{items.LARGE}, and the chance of so large a misfit if the model is right is below "
         f"{items.LEVEL}, allowing for the number of items."
     )
+    if (share := checks.table.attrs["share"]) < 1:
+        head += f"\nThat rests on a random {share:.0%} of the subjects."
     if not len(flagged):
         return head
     more = []
