@@ -9,17 +9,17 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hmirt_dask._model.shapes import BEND, DEGREE, TERMS, Shape
+from hmirt_dask._model.shapes import BEND, DEGREE, TERMS, WALL, Shape
 from hmirt_dask._simd.jit import inline
 from hmirt_dask._simd.special import power_of_two
 from hmirt_dask._simd.tiles import aligned
 from hmirt_dask._simd.vectors import SPAN, Lanes, broadcast_like, load_span, minimum, sqrt
 
-_ORIGIN, _UNIT, _SQUARE, _TO_BITS, _SERIES = range(5)
-_FIELDS = _SERIES + DEGREE + 1
+_TO_BITS, _WALL, _CONSTANT, _LINEAR, _SQUARE, _SERIES = range(6)
+_FIELDS = _SERIES + DEGREE
 _MOST_BITS = 20.0
 
-SCORE_REACH = 16.0
+SCORE_REACH = 8.0
 SCORES_A_UNIT = 128.0
 """A shape's scores are tabulated within so many SDs, and interpolated to about 1e-5."""
 _SCORE_POINTS = np.arange(2 * SCORE_REACH * SCORES_A_UNIT + 2) / SCORES_A_UNIT - SCORE_REACH
@@ -31,25 +31,28 @@ def density_coefficients(
     """(trait, field, set) for `density`, from one set of shapes or a span; empty if they are."""
     found = aligned((traits if sets[0] else 0, _FIELDS, SPAN), dtype)
     for trait in sets[0]:
-        factors = -dither / 2, 1 / (dither * math.log(2))
         shapes = (own[trait] for own in sets)
-        fields = [[one.origin, one.unit, *factors, *(dither * one.series)] for one in shapes]
-        found[trait] = np.transpose(fields)
+        fields = [[-1, *(one.gamma - [0, 0, 0.5]), *one.series[1:]] for one in shapes]
+        found[trait, _WALL:] = dither * np.transpose(fields)
+        found[trait, _TO_BITS] = 1 / (dither * math.log(2))
     return found
 
 
 @inline
 def density(coefficients: np.ndarray, trait: int, x: Lanes) -> Lanes:
     """√(2π) times the density. Its series is summed by Clenshaw's recurrence."""
-    z = load_span(coefficients, (trait, _ORIGIN)) + load_span(coefficients, (trait, _UNIT)) * x
-    u = z / sqrt(z * z + broadcast_like(coefficients, BEND * BEND))
+    u = x / sqrt(x * x + broadcast_like(coefficients, BEND * BEND))
     last = before = broadcast_like(coefficients, 0.0)
-    for degree in range(DEGREE, 0, -1):
+    for degree in range(DEGREE - 1, -1, -1):
         term = load_span(coefficients, (trait, _SERIES + degree)) - before + (u + u) * last
         before = last
         last = term
-    total = load_span(coefficients, (trait, _SERIES)) - before + u * last
-    total += load_span(coefficients, (trait, _SQUARE)) * z * z
+    total = load_span(coefficients, (trait, _CONSTANT)) - before + u * last
+    total += load_span(coefficients, (trait, _LINEAR)) * x
+    total += load_span(coefficients, (trait, _SQUARE)) * x * x
+    wall = minimum(x * x * broadcast_like(coefficients, WALL**-2), broadcast_like(coefficients, 1e4))
+    wall *= wall * wall
+    total += load_span(coefficients, (trait, _WALL)) * wall * wall
     bits = total * load_span(coefficients, (trait, _TO_BITS))
     return power_of_two(minimum(bits, broadcast_like(coefficients, _MOST_BITS)))
 

@@ -81,6 +81,10 @@ _FEW_BASES = 8
 _PRIOR_SDS = 3.0, 0.5, 0.2
 """Of the linear, square and cubic terms along the first axis, in units of the fit's noise."""
 
+_WILDEST_TERM = 0.25
+"""Where a test is blind to one tail, a free shape leaves a long ridge that no cubic follows. One
+with larger terms than this would only spoil the normal approximation that exact steps need."""
+
 _LINEAR_SD = 2.0
 _QUADRATIC_SD = 2.0
 """Of a term that corrects one item, where its features reach their bounds. So the correction stays
@@ -241,7 +245,7 @@ def with_cubic(
 ) -> Surrogate:
     """`draws` (draw, coordinate) lie about the posterior's mean, and vary with the others held."""
     space = surrogate.space
-    complete = _complete_information(information, space.after_items.start)
+    complete = _complete_information(information, space.after_items.start, likelihood.free.shapes)
     observed, directions = linalg.eigh(information.observed, complete)
     observed = observed.clip(_LEAST_OBSERVED, 1)  # Each direction's fraction.
     n_axes = min(int(np.count_nonzero(observed < _MOST_OBSERVED)), _MOST_AXES)
@@ -271,15 +275,21 @@ def with_cubic(
     u = np.array([axes @ point.f for point in points])
     sizes = np.sqrt(observed[0] / observed[:n_axes])
     terms = _ridge_regression(u, errors, sizes, degree=1 if is_large else 3)
+    if likelihood.free.design.free_shape and np.abs(terms[1:, 1:]).max() > _WILDEST_TERM:
+        return surrogate
     return replace(surrogate, cubic=Cubic(axes, terms, np.full(n_axes, np.inf)))
 
 
-def _complete_information(information: InformationMatrices, first_structural: int) -> np.ndarray:
+def _complete_information(
+    information: InformationMatrices, first_structural: int, shapes: slice
+) -> np.ndarray:
     """H₁, raised for a coefficient that few subjects tell of. That may be far from normal, so it
-    should get an axis too."""
+    should get an axis too. The faint terms of `shapes` are too far from it for a cubic."""
     complete = information.complete.copy()
     identity = np.eye(len(complete))[:, first_structural:]
     variances = np.diag(solve(information.cholesky(0.0)[0], identity)[first_structural:])
+    variances = variances.copy()
+    variances[shapes.start - first_structural : shapes.stop - first_structural] = 0.0
     wide = np.flatnonzero(variances > _WIDE_SD**2)
     places = first_structural + wide
     complete[places, places] += 1 / (_WIDE_OBSERVED * variances[wide])

@@ -181,8 +181,10 @@ class GridCheck:
 def _name_of_value(free: FreeParameters, value: int) -> str:
     if value < free.lam.start:
         return f"the item {free.item_name(np.searchsorted(free.first, value, 'right') - 1)}"
-    if value >= free.lam.stop:
+    if value >= free.shapes.stop:
         return "a coefficient of [population]"
+    if value >= free.lam.stop:
+        return "the population's shape"
     return free.design.graph.names(free.design.traits)[value - free.lam.start]
 
 
