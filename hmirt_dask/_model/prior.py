@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.regression import Placement
+from hmirt_dask._model.shapes import log_normal
 
 
 def _midpoints(count: int) -> np.ndarray:
@@ -45,6 +47,13 @@ class Prior:
     def require_normal(self) -> None:
         if self.shapes:
             raise ValueError("Only the marginals of expectation propagation take a prior's shape.")
+
+
+def fitted_shapes(design: Design, values: Parameters) -> dict[int, np.ndarray]:
+    """As `Prior.shapes`: what a model's free shapes make of each first-level trait by itself."""
+    if not design.free_shape:
+        return {}
+    return dict(enumerate(design.log_densities(values, FINE)[: design.n_first] - log_normal(FINE)))
 
 
 STANDARD = Prior()

@@ -99,12 +99,19 @@ def integrator_for(
     sampling, which `seed` seeds. Only a grid takes a free shape.
     """
     if design.free_shape:
-        if quadrature := TreeQuadrature.suiting(design, typical, like):
-            return quadrature
-        raise InputError(
-            'The fit has shape = "free", which needs a grid, and none resolves these subjects: a '
-            "lambda is too near 1, or the items are too sharp. Fit it with the normal shape."
-        )
+        return shaped_quadrature(design, typical, like)
     if bank:
         return Propagation(design, typical)
     return TreeQuadrature.suiting(design, typical, like) or Propagation(design, typical, seed)
+
+
+def shaped_quadrature(
+    design: Design, typical: Parameters, like: Placement | None
+) -> TreeQuadrature:
+    """The grid that a free shape cannot do without."""
+    if quadrature := TreeQuadrature.suiting(design, typical, like):
+        return quadrature
+    raise InputError(
+        'The fit has shape = "free", which needs a grid, and none resolves these subjects: a '
+        "lambda is too near 1, or the items are too sharp. Fit it with the normal shape."
+    )

@@ -19,7 +19,7 @@ from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.table import CategoryRows, FreeCoordinates
-from hmirt_dask._model.prior import FINE
+from hmirt_dask._model.prior import FINE, fitted_shapes
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep.sites import Answers
 from hmirt_dask._posterior.marginals import LEAST_PROBABILITY, condition, count, resolving_nodes
@@ -122,8 +122,11 @@ def subtests_of(design: Design, values: Parameters) -> list[Subtest]:
     """For each first-level trait that has items of its own."""
     alone = design.loads.sum(axis=1) == 1
     own_items = (np.flatnonzero(alone & loads) for loads in design.loads.T)
+    tilt = fitted_shapes(design, values).get
     return [
-        Subtest(t, own, values.a[own, t], values.cuts[own], values.c[own], design.kinds[own])
+        Subtest(
+            t, own, values.a[own, t], values.cuts[own], values.c[own], design.kinds[own], tilt(t)
+        )
         for t, own in enumerate(own_items)
         if len(own)
     ]
@@ -177,6 +180,8 @@ class MarginalML:
         self.shares = counts / self._subjects
         self._nodes = resolving_nodes(rows, subtest.slope, self.shares)
         self._terms = np.column_stack([np.interp(self._nodes, FINE, term) for term in _TERMS.T])
+        self._own_tilt = np.zeros(len(FINE)) if subtest.tilt is None else subtest.tilt
+        self._log_base = np.interp(self._nodes, FINE, self._own_tilt) - self._nodes**2 / 2
         self._coordinates = FreeCoordinates(rows, subtest.c > 0)
         self.unguessed = self._coordinates.unguessed
         self._free = self._coordinates.exists & np.reshape(free, (-1, 1))
@@ -191,7 +196,7 @@ class MarginalML:
         return self._maximise(self.start)
 
     def shaped(self, start: MLEstimate) -> MLEstimate:
-        """From a normal population to one of free shape."""
+        """From the subtest's own population to one of another shape."""
         coefficients = np.pad(start.coefficients, (0, SHAPE_TERMS))
         return self._maximise(start._replace(coefficients=coefficients))
 
@@ -209,7 +214,7 @@ class MarginalML:
         slope, cuts, c = self._coordinates.decode(estimate.items, estimate.asymptote or 0.0)
         unused = self._subtest.cuts.shape[1] - cuts.shape[1]
         cuts = np.pad(cuts, [(0, 0), (0, unused)], constant_values=np.inf)
-        tilt = _TERMS[:, : len(estimate.coefficients)] @ estimate.coefficients
+        tilt = self._own_tilt + _TERMS[:, : len(estimate.coefficients)] @ estimate.coefficients
         return replace(self._subtest, slope=slope, cuts=cuts, c=c, tilt=tilt)
 
     def _e_step(self, at: MLEstimate) -> tuple[MLEstimate, ItemJacobian, np.ndarray]:
@@ -219,7 +224,7 @@ class MarginalML:
         slope, cuts, c = self._coordinates.decode(at.items, asymptote)
         curves = rows.curves(np.outer(slope, self._nodes), cuts, c)
         terms = self._terms[:, : len(at.coefficients)]
-        log_prior = terms @ at.coefficients - self._nodes**2 / 2
+        log_prior = terms @ at.coefficients + self._log_base
         log_prior -= logsumexp(log_prior)
         weights = np.tile(log_prior.astype(np.float32), (self._subjects, 1))
         log_probability = np.log(curves.probability + LEAST_PROBABILITY).astype(np.float32)

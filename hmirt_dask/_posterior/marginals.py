@@ -2,13 +2,15 @@
 
 An item's *variable* is its trait or, for an item on several, its combination aθ scaled to an SD of
 1. A subject's answers on one variable form a *site*. Its posterior is their exact likelihood times
-the cavity of expectation propagation, a normal prior that stands for the subject's other answers.
+the cavity of expectation propagation, a normal prior that stands for the subject's other answers,
+and times the shape of the trait's distribution if that is not normal.
 
 A table is (row, node) float32, with a row for each category of each item as in `CategoryRows`. The
 nodes lie in the vector lanes, so their number is a multiple of `LANES`.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,7 +19,7 @@ import numpy as np
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.families import are_ordered
 from hmirt_dask._model.items.table import CategoryCurves, CategoryRows
-from hmirt_dask._model.prior import COARSE, FINE, STANDARD, Prior
+from hmirt_dask._model.prior import COARSE, FINE, STANDARD, Prior, fitted_shapes
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.ep import Propagation
@@ -105,6 +107,7 @@ class MarginalGrid:
     """A model at one set of `values`, with each item's variable on `nodes`.
 
     axes, slope  As from `item_variables`.
+    prior        Its shapes take the place of the model's own.
     """
 
     def __init__(
@@ -113,10 +116,11 @@ class MarginalGrid:
         self.design = design
         self.values = values
         self.nodes = nodes
-        self.prior = prior
+        self.prior = replace(prior, shapes={**fitted_shapes(design, values), **prior.shapes})
         self.rows = CategoryRows(design.categories, design.kinds)
         self.axes, self.slope = item_variables(design, values)
-        self._integrator = Propagation(design, values)
+        normal = replace(design, free_shape=False) if design.free_shape else design
+        self._integrator = Propagation(normal, values)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """Workers make the tables for themselves, which is faster than sending a bank's."""
@@ -175,21 +179,28 @@ class MarginalGrid:
             subject += batch.rows.start
             for start in range(0, len(subject), _SITES_AT_ONCE):
                 some = slice(start, start + _SITES_AT_ONCE)
-                weights = self._log_prior(lists.site[some], *cavity[:, some])
+                weights = self._log_prior(*cavity[:, some])
+                self._add_shapes(weights, lists.site[some], subject[some], placement)
                 condition(evidence.between(start, some.stop), self._log_probability, weights)
                 own = answers.between(start, some.stop)
                 yield Marginals(subject[some], own, cavity[:, some], weights)
 
-    def _log_prior(
-        self, variable: np.ndarray, mean: np.ndarray, variance: np.ndarray
-    ) -> np.ndarray:
+    def _log_prior(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """(site, node) up to a constant, from each site's cavity."""
         variance = variance.clip((_NARROWEST * (self.nodes[1] - self.nodes[0])) ** 2)
         logs = np.square(self.nodes.astype(np.float32) - mean[:, None].astype(np.float32))
         logs *= (-0.5 / variance[:, None]).astype(np.float32)
-        for trait in self.prior.shapes:
-            logs[variable == trait] += self.prior.log_shape(trait, self.nodes).astype(np.float32)
         return logs
+
+    def _add_shapes(
+        self, logs: np.ndarray, site: np.ndarray, subject: np.ndarray, placement: Placement | None
+    ) -> None:
+        for trait in self.prior.shapes:
+            nodes = self.nodes
+            if placement:
+                mean, sd = placement.at((subject[site == trait, None], trait))
+                nodes = (nodes - mean) / sd
+            logs[site == trait] += self.prior.log_shape(trait, nodes).astype(np.float32)
 
 
 def _aligned(some: SiteLists, every: SiteLists) -> Answers:

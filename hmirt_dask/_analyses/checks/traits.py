@@ -59,6 +59,8 @@ def trait_fit(
 ) -> xr.Dataset:
     """Whether each first-level trait's test calls for guessing, and whether the trait is normal.
 
+    If the fit has a free shape, a trait is judged against that instead of the normal one.
+
     Parameters
     ----------
     fit : xarray.DataTree or path
@@ -110,6 +112,7 @@ class TraitFinding(NamedTuple):
 
     refitted  All of the trait's own items, with the population's shape if that was found. None if
               the trait was judged on some of them.
+    is_free   Whether the fit has a free shape already.
     """
 
     trait: str
@@ -123,6 +126,7 @@ class TraitFinding(NamedTuple):
     either: bool = False
     density: np.ndarray = np.full(len(THETA), np.nan)
     refitted: Subtest | None = None
+    is_free: bool = False
 
 
 def examine_traits(sample: Sample, pairs: ItemPairs) -> list[TraitFinding]:
@@ -148,7 +152,7 @@ def _examine(trait: str, core: Core, level: float) -> TraitFinding:
 
     shaped = refit.subtest(estimates[g][1]).standardised()
     weights = tilted_weights(shaped.tilt)
-    distance = np.abs(np.cumsum(weights - tilted_weights(None))).max()
+    distance = np.abs(np.cumsum(weights - tilted_weights(core.subtest.standardised().tilt))).max()
     has_shape = s == 1 and distance > LEAST_DISTANCE
     asymptote = estimates[1][s].asymptote
     has_guessing = g == 1 and (asymptote or 0.0) > LEAST_GUESSING
@@ -165,10 +169,11 @@ def _examine(trait: str, core: Core, level: float) -> TraitFinding:
         skewness=weights @ FINE**3,
         distance=distance,
         shape_p=chdtrc(SHAPE_TERMS, max(deviance[g, 0] - deviance[g, 1], 0)),
-        shape=_shape(shaped, refit.shares, distance) if has_shape else "",
+        shape=_shape(shaped, refit.shares) if has_shape else "",
         either=bool(either and (has_guessing or has_shape)),
         density=np.interp(THETA, FINE, weights / (FINE[1] - FINE[0])),
         refitted=refitted if core.is_whole else None,
+        is_free=core.subtest.tilt is not None,
     )
 
 
@@ -187,13 +192,14 @@ def _four_refits(refit: MarginalML) -> list[list[MLEstimate]]:
     return [[plain, shaped], [guessed, both]]
 
 
-def _shape(subtest: Subtest, shares: np.ndarray, distance: float) -> str:
+def _shape(subtest: Subtest, shares: np.ndarray) -> str:
     """Of a standardised subtest's population. `shares` (item,) answered each item."""
     weights = tilted_weights(subtest.tilt)
     curves = subtest.rows.curves(np.outer(subtest.slope, FINE), subtest.cuts, subtest.c)
     information = (shares * subtest.slope**2) @ subtest.rows.information(curves)
     if _has_two_humps(weights, information > _LEAST_INFORMATION):
         return "two-humped"
+    distance = np.abs(np.cumsum(weights - tilted_weights(None))).max()
     # Half of the distance from its own mirror image is the lopsided part of that from the normal.
     if np.abs(np.cumsum(weights - weights[::-1])).max() > distance:
         return "skewed"

@@ -10,7 +10,7 @@ The search is by Fisher scoring, item by item. It converges on a sample in memor
 step or two on the sums of all answers suffice.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,9 +19,11 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from hmirt_dask._analyses.dif.shapes import GroupShapes, common_step
 from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._analyses.study import Chunk, Study
+from hmirt_dask._model.prior import Prior, fitted_shapes
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._posterior.marginal_ml import ItemJacobian
 from hmirt_dask._posterior.marginals import MarginalGrid, nodes_for
@@ -39,6 +41,8 @@ _LONGEST_STEP = 0.4
 """In SDs of the prior."""
 _PLACING_ROUNDS, _MOST_ROUNDS = 4, 30
 """The first rounds move the mean and SD alone, so that a gap in ability is not put on the items."""
+_SHAPING_ROUNDS, _SHAPING_PASSES = 20, 3
+"""For the groups' shapes: on the sample, and then on all answers if there are more."""
 _SAMPLED_ANSWERS, _SAMPLED_SUBJECTS = 2**24, 2**17
 """The sample is read about ten times. A smaller one may call for a further pass."""
 _SETTLED, _NEAR = 0.05, 0.5
@@ -58,6 +62,7 @@ class FittedItems:
     slope     (item,) of η on x.
     prior_sd  (item, 2) of u and v.
     unit      (trait,) the population's SD on the fit's own scale.
+    shapes    As `Prior` has them, if the fit's are free.
     """
 
     def __init__(self, fit: xr.DataTree) -> None:
@@ -68,6 +73,7 @@ class FittedItems:
         self.shares = self.axes**2 / np.square(self.axes).sum(axis=1, keepdims=True)
         self.prior_sd = np.maximum(np.abs(self.slope), 1)[:, None] * _PRIOR_SD
         self.unit = draws.unit
+        self.shapes = fitted_shapes(self.design, self.values)
 
     @property
     def linking_terms(self) -> np.ndarray:
@@ -85,11 +91,15 @@ class GroupSample(NamedTuple):
 
 
 class GroupParameters(NamedTuple):
-    """A group's (item, 2) u and v, and the (first-level trait,) means and SDs of its traits."""
+    """A group's (item, 2) u and v, and the (first-level trait,) means and SDs of its traits.
+
+    `tilts` change the fit's shapes into the group's own.
+    """
 
     change: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
+    tilts: Mapping[int, np.ndarray] = {}
 
 
 class ItemStatistics(NamedTuple):
@@ -101,6 +111,7 @@ class ItemStatistics(NamedTuple):
     information  (item, 2, 2) about them, were the traits known.
     visible      (item, 2, 2) the quadratic form that turns u and v into the squared change in the
                  expected score, as a share of the highest.
+    masses       (first-level trait, node) the posteriors of z, for each answer on it alone.
     """
 
     answers: np.ndarray
@@ -108,6 +119,7 @@ class ItemStatistics(NamedTuple):
     gradient: np.ndarray
     information: np.ndarray
     visible: np.ndarray
+    masses: np.ndarray
 
 
 class ScoreProducts(NamedTuple):
@@ -132,7 +144,8 @@ class GroupLikelihood:
         a = items.values.a + v[:, None] * items.axes
         own = replace(items.values, a=a, cuts=items.values.cuts - u[:, None])
         own = design.rescaled(own, at.mean, at.sd)
-        self._grid = MarginalGrid(design, own, nodes)
+        shapes = {t: items.shapes.get(t, 0.0) + tilt for t, tilt in at.tilts.items()}
+        self._grid = MarginalGrid(design, own, nodes, Prior(shapes=shapes))
         # The grid is of z, and x = origin + unit z.
         self._origin = items.axes @ at.mean
         self._unit = (items.axes * at.sd @ design.first_correlation(own) * self._grid.axes).sum(1)
@@ -151,9 +164,10 @@ class GroupLikelihood:
             parts.append(
                 (members @ powers, jacobian.gradient(own), jacobian.information(own), visible)
             )
-        return ItemStatistics(
-            sample.responses.item_counts, *map(np.concatenate, zip(*parts, strict=True))
-        )
+        loads = self._grid.design.loads
+        alone = (loads & (loads.sum(axis=1, keepdims=True) == 1))[self._grid.rows.item]
+        by_item = map(np.concatenate, zip(*parts, strict=True))
+        return ItemStatistics._make([sample.responses.item_counts, *by_item, alone.T @ counts])
 
     def products(self, sample: GroupSample) -> ScoreProducts:
         grid = self._grid
@@ -215,7 +229,7 @@ class Calibration:
         sd = self.items.prior_sd
         gradient = self.sums.gradient - self.parameters.change / sd**2
         step = np.linalg.solve(self.precision, gradient[..., None])[..., 0]
-        return step / np.maximum(np.abs(step / sd).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        return _shortened(step, sd)
 
     def moved(self, step: np.ndarray) -> GroupParameters:
         return self.parameters._replace(change=self.parameters.change + step)
@@ -249,13 +263,66 @@ def sample_groups(
     ]
 
 
-def calibrate(items: FittedItems, sample: GroupSample, settled: float) -> Calibration:
-    """Until no step is longer than `settled` standard errors."""
+class Start(NamedTuple):
+    """A group's nodes and first parameters, and the sums that last moved those."""
+
+    nodes: np.ndarray
+    at: GroupParameters
+    sums: ItemStatistics
+
+
+def _start(items: FittedItems, sample: GroupSample) -> Start:
+    """With the fit's items and shapes, at the group's own means and SDs."""
     size, traits = items.axes.shape
     nodes = nodes_for(items.design, items.values, sample.responses)
     at = GroupParameters(np.zeros((size, 2)), np.zeros(traits), np.ones(traits))
     for _ in range(_PLACING_ROUNDS):
-        at = _placed(items, at, GroupLikelihood(items, at, nodes).sums(sample))
+        sums = GroupLikelihood(items, at, nodes).sums(sample)
+        at = _placed(items, at, sums)
+    return Start(nodes, at, sums)
+
+
+def _with_shapes(
+    study: Study, items: FittedItems, groups: Groups, sample: list[GroupSample], left: list[int]
+) -> list[Start]:
+    """Each group's start, with shapes of its own if any group calls for them. Those that are `left`
+    have more answers than their sample."""
+    starts = [_start(items, own) for own in sample]
+    design = items.design
+    alone = (design.loads & (design.loads.sum(axis=1, keepdims=True) == 1)).T
+    shapes = []
+    for (nodes, _, _), own in zip(starts, sample, strict=True):
+        log_base = design.log_densities(items.values, nodes)[: design.n_first]
+        shapes.append(
+            GroupShapes(nodes, log_base, own.weights @ (own.responses.count_by(alone) > 0))
+        )
+    if not any(own.are_called_for(s.sums.masses) for own, s in zip(shapes, starts, strict=True)):
+        return starts
+    change = starts[0].at.change
+    for done in range(_SHAPING_ROUNDS + _SHAPING_PASSES * bool(left)):
+        whole = {}
+        if done >= _SHAPING_ROUNDS:
+            large = {g: (starts[g].at, starts[g].nodes) for g in left}
+            whole = _sums_of_all(study, items, groups, large)
+        sums = [
+            whole.get(g) or GroupLikelihood(items, at, nodes).sums(sample[g])
+            for g, (nodes, at, _) in enumerate(starts)
+        ]
+        by_group = [own.gradient for own in sums], [own.information for own in sums]
+        change = change + _shortened(common_step(change, items.prior_sd, *by_group), items.prior_sd)
+        starts = [
+            Start(nodes, at._replace(change=change, tilts=shape.update(own.masses)), own)
+            for (nodes, at, _), shape, own in zip(starts, shapes, sums, strict=True)
+        ]
+    return starts
+
+
+def calibrate(
+    items: FittedItems, sample: GroupSample, settled: float, start: Start | None = None
+) -> Calibration:
+    """Until no step is longer than `settled` standard errors."""
+    size = len(items.axes)
+    nodes, at, _ = start or _start(items, sample)
     products = GroupLikelihood(items, at, nodes).products(sample)
     rate = np.ones((size, 1))
     last = np.zeros((size, 2))
@@ -283,17 +350,14 @@ def calibrate_groups(
     found = []
     with threadpool_limits(1), progress("Fitting groups", len(sample), show=study.show) as advance:
         advance(0)
-        for g, own in enumerate(sample):
-            found.append(calibrate(items, own, _NEAR if g in left else _SETTLED))
+        for g, start in enumerate(_with_shapes(study, items, groups, sample, left)):
+            found.append(calibrate(items, sample[g], _NEAR if g in left else _SETTLED, start))
             advance(g + 1)
     for _ in range(_MOST_PASSES):
         if not left:
             break
-        task = _ChunkSums(items, groups, {g: (found[g].parameters, found[g].nodes) for g in left})
-        totals: dict[int, ItemStatistics] = {}
-        for reply in study.map(task, "Comparing groups"):
-            for g, sums in reply.items():
-                totals[g] = ItemStatistics(*map(np.add, totals[g], sums)) if g in totals else sums
+        at = {g: (found[g].parameters, found[g].nodes) for g in left}
+        totals = _sums_of_all(study, items, groups, at)
         left = []
         for g, sums in totals.items():
             whole = replace(found[g], sums=sums)
@@ -303,6 +367,20 @@ def calibrate_groups(
             if np.count_nonzero(in_eta > _SHORT_STEP) > np.count_nonzero(sums.answers) / 10:
                 left.append(g)
     return found
+
+
+def _sums_of_all(
+    study: Study,
+    items: FittedItems,
+    groups: Groups,
+    at: dict[int, tuple[GroupParameters, np.ndarray]],
+) -> dict[int, ItemStatistics]:
+    """One pass, for some groups at their parameters and nodes."""
+    totals: dict[int, ItemStatistics] = {}
+    for reply in study.map(_ChunkSums(items, groups, at), "Comparing groups"):
+        for g, sums in reply.items():
+            totals[g] = ItemStatistics(*map(np.add, totals[g], sums)) if g in totals else sums
+    return totals
 
 
 @dataclass
@@ -328,6 +406,10 @@ class _ChunkSums:
             weights = weight[group == g] * self.groups.scale[g]
             found[g] = likelihood.sums(GroupSample(responses.take(group == g), weights))
         return found
+
+
+def _shortened(step: np.ndarray, prior_sd: np.ndarray) -> np.ndarray:
+    return step / np.maximum(np.abs(step / prior_sd).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
 
 
 def _lengths(step: np.ndarray, metric: np.ndarray) -> np.ndarray:
@@ -362,4 +444,5 @@ def _recentred(items: FittedItems, at: GroupParameters, sums: ItemStatistics) ->
     u, v = at.change.T
     slope = (items.slope + v) / np.exp(items.shares @ log_unit)
     change = np.column_stack([u - slope * (items.axes @ origin), slope - items.slope])
-    return GroupParameters(change, origin + np.exp(log_unit) * at.mean, np.exp(log_unit) * at.sd)
+    unit = np.exp(log_unit)
+    return GroupParameters(change, origin + unit * at.mean, unit * at.sd, at.tilts)

@@ -35,6 +35,8 @@ from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import plain
 from hmirt_dask._posterior.ep import Propagation
 from hmirt_dask._posterior.ep.posterior import SiteBatch
+from hmirt_dask._posterior.integrator import shaped_quadrature
+from hmirt_dask._posterior.quadrature import TreeQuadrature
 from hmirt_dask._simd import special
 from hmirt_dask._simd.jit import kernel
 from hmirt_dask._simd.trace import LANES
@@ -56,6 +58,9 @@ _HERMITE = np.array(hermegauss(7))
 _LEAST_SKEWNESS = 1e-3
 _ENOUGH = 30
 """Subjects. The offset of a trait that fewer took would mostly add noise to its parent's."""
+_GROUPS_WITHIN = 2.0
+_NARROW_GROUP = 0.7
+"""In the cohort's SDs: the farthest mean and the least SD of a group that a grid fully resolves."""
 _MANY_ITEMS = 8000
 """With more, all of a fit's draws at once would take gigabytes."""
 
@@ -76,6 +81,15 @@ class FittedPopulation:
         """(trait,) a typical prior SD."""
         own = self.coefficients
         return self.whole.sd if own is None else np.exp(own.log_sd.mean(axis=0))
+
+    def integrator(self, design: Design, centre: Parameters) -> Propagation | TreeQuadrature:
+        """EP, unless a free shape needs a grid. That has room for groups unlike the cohort."""
+        if not design.free_shape:
+            return Propagation(design, centre)
+        mean, sd = self.whole
+        means = np.array([mean - _GROUPS_WITHIN * sd, mean + _GROUPS_WITHIN * sd, mean])
+        like = Placement(means, np.array([sd, sd, _NARROW_GROUP * self.unit]))
+        return shaped_quadrature(design, centre, like)
 
     def place(self, chunk: Chunk) -> tuple[Placement, np.ndarray]:
         """Each subject's prior, and (subject,) whether they are among those who set the scale."""
@@ -161,7 +175,7 @@ class Measurement:
 
     design: Design
     centre: Parameters
-    integrator: Propagation
+    integrator: Propagation | TreeQuadrature
     population: FittedPopulation
     cuts: np.ndarray
     curves: np.ndarray | None = None

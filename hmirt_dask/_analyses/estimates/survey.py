@@ -18,7 +18,6 @@ from hmirt_dask._errors import InputError, counted, log, some
 from hmirt_dask._model import values
 from hmirt_dask._model.design import Design
 from hmirt_dask._model.regression import NO_VALUE
-from hmirt_dask._posterior.ep import Propagation
 from hmirt_dask._store.fit import cohort_of
 
 _FEWEST_IN_REFERENCE = 10
@@ -106,7 +105,7 @@ class Survey:
         design = self.draws.design
         centre = self.draws.centre()
         no_cuts = np.empty((0, len(design.traits)))
-        integrator = Propagation(design, centre)
+        integrator = population.integrator(design, centre)
         self.measurement = Measurement(design, centre, integrator, population, no_cuts)
 
     def named_reference(self, label: object) -> int | None:

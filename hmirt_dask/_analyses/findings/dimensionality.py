@@ -131,6 +131,7 @@ def _standardised_mean(fit: xr.DataTree, design: Design) -> Parameters:
     if not design.regression.places:
         return values
     whole = population_parts(design, values.population)
+    values.shapes = whole.shape[:, design.shaped].T.ravel()
     return design.rescaled(values, whole.group_mean[-1], whole.group_sd[-1])
 
 
@@ -140,7 +141,7 @@ def _loadings(design: Design, values: Parameters, trait: int, items: np.ndarray)
     eta = np.outer(values.a[items, trait], _NODES)
     probability = rows.probabilities(eta, values.cuts[items], values.c[items])
     score = rows.category[:, None]
-    weights = softmax(-(_NODES**2) / 2)
+    weights = softmax(design.log_densities(values, _NODES)[trait])
     expected = rows.by_item(score * probability)
     mean = expected @ weights
     variance = rows.by_item(score**2 * probability) @ weights - mean**2

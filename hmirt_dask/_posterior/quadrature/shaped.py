@@ -50,7 +50,9 @@ def density(coefficients: np.ndarray, trait: int, x: Lanes) -> Lanes:
     total = load_span(coefficients, (trait, _CONSTANT)) - before + u * last
     total += load_span(coefficients, (trait, _LINEAR)) * x
     total += load_span(coefficients, (trait, _SQUARE)) * x * x
-    wall = minimum(x * x * broadcast_like(coefficients, WALL**-2), broadcast_like(coefficients, 1e4))
+    wall = minimum(
+        x * x * broadcast_like(coefficients, WALL**-2), broadcast_like(coefficients, 1e4)
+    )
     wall *= wall * wall
     total += load_span(coefficients, (trait, _WALL)) * wall * wall
     bits = total * load_span(coefficients, (trait, _TO_BITS))
