@@ -23,7 +23,7 @@ from hmirt_dask._files import PathLike
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.curve import ItemArrays, curve_of, response
 from hmirt_dask._model.layout import layout_of
-from hmirt_dask._posterior.ep import Propagation
+from hmirt_dask._posterior.integrator import integrator_for
 from hmirt_dask._simd.jit import kernel, routine
 from hmirt_dask._simd.special import exp, log_of
 from hmirt_dask._simd.trace import LANES
@@ -127,7 +127,7 @@ class _ItemAnswers(NamedTuple):
 def _chunk_statistics(design: Design, values: Parameters, chunk: Chunk) -> np.ndarray:
     """(2, subject) l_z and its p-value."""
     responses = chunk.responses(design)
-    integrator = Propagation(design, values)
+    integrator = integrator_for(design, values, bank=True)  # EP will do, unless shapes are free.
     layout = layout_of(design)
     items = layout.items
     flat = layout.to_values(values).astype(np.float32)

@@ -316,6 +316,14 @@ def _shape(contents: Contents, checked: CohortChecks) -> Iterator[Remark]:
             "drawn towards a normal shape.",
             shapes="; ".join(named),
         )
+        remedy = tr('To learn the shape, add shape = "free" to [population] in the model.')
+        text = f"{text} {remedy}"
+        if contents.design.free_shape:
+            text = tr(
+                "It is {shapes}, and differs from the shape that the model has learnt. That is no "
+                "fault of the items.",
+                shapes="; ".join(named),
+            )
         yield Remark(tr("The population is not normal."), text, "whole")
 
 
