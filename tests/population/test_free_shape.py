@@ -39,14 +39,16 @@ def test_the_shape_within_groups_is_found(grouped):
 
 
 def test_scores_and_plausible_values_have_the_shape(grouped):
-    fit, table, theta = grouped
+    fit, table, _ = grouped
     blank = table[:2].astype(float)
     blank.iloc[0, :16] = np.nan
     scores = hm.score(blank, fit=fit, **QUIET)["scores"]
-    assert scores["skewness"][0].item() == pytest.approx(skew(theta), abs=0.15)
+    within = fit["posterior"]["skewness"].mean().item()
+    explained = 1 - 1 / (1 + 0.25**2 + 0.3**2)
+    assert scores["skewness"][0].item() == pytest.approx(within * (1 - explained) ** 1.5, abs=0.06)
     assert scores["mean"][1].item() == pytest.approx(fit["scores"]["mean"][1].item(), abs=1e-3)
     values = hm.export(fit, plausible=2, progress=False).to_dataframe().filter(like="_pv")
-    assert skew(values.values.ravel()) == pytest.approx(skew(theta), abs=0.15)
+    assert skew(values.values.ravel()) == pytest.approx(scores["skewness"][0].item(), abs=0.1)
 
 
 def test_estimates_have_the_shape(grouped):

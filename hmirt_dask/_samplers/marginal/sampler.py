@@ -49,6 +49,12 @@ _TIGHTER = 0.6
 _TIGHTEST = 2.0
 """The factor by which bounds on the features shrink, and the least that may shrink again."""
 
+_SHAPE_IS_KNOWN = 5_000
+_SHAPE_IS_NEAR_NORMAL = 100_000
+_EVEN_FOR_A_SHAPE = 0.7
+"""A free shape's posterior has long tails where ℓ̃ is too low, which a pilot seldom reaches. So it
+is resampled only from the first number of subjects, and below the second only if σ is under this."""
+
 _EXACT_ROUNDS = 2000
 _LONG = 600.0
 """About the least rounds that a fit by exact steps takes, and the seconds that need a warning."""
@@ -161,6 +167,13 @@ class MarginalSampler(Sampler):
         if self._setup.design.regression.clusters and not adapted.clusters:
             cause = "an earlier release prepared it"
             self._step_exactly(likelihood, adapted.proposals, safe, cause, insist=True)
+        elif self._setup.design.free_shape and self._setup.subjects < _SHAPE_IS_NEAR_NORMAL:
+            is_even = self._resamples(likelihood, adapted.proposals, points(adapted.starts))
+            is_even &= self._plan.weight_sd < _EVEN_FOR_A_SHAPE
+            if not is_even or self._setup.subjects < _SHAPE_IS_KNOWN:
+                cause = "the answers leave much of the population's shape open"
+                starts = self._with_unused_numbers(safe)
+                self._step_exactly(likelihood, adapted.proposals, starts, cause, insist)
         elif not self._resamples(likelihood, adapted.proposals, points(adapted.starts)):
             self._try_again(adapted.proposals, safe, insist)
         self._search = None
