@@ -45,11 +45,18 @@ def traits_text(traits: list[TraitFinding]) -> str:
         for t in traits
         if t.shape
     ]
-    if named:
+    if named and any(t.is_free for t in traits):
+        found.append(
+            f"The population differs from the shape that the fit learnt: it is {some(named)}. "
+            "That is no fault of the items. A trait with a parent takes its shape from that, so "
+            "fit it by itself to give it its own."
+        )
+    elif named:
         found.append(
             f"The population is not normal, as the model takes it to be: it is {some(named)}. That "
             "is no fault of the items, which are judged with it allowed for. Scores keep their "
-            "order, but are drawn towards a normal shape, the more so on a short test."
+            "order, but are drawn towards a normal shape, the more so on a short test. To learn "
+            'the shape, add shape = "free" to [population] in the model and fit again.'
         )
     if either := [t.trait for t in traits if t.either]:
         found.append(

@@ -53,7 +53,7 @@ _SHAPE_IS_KNOWN = 5_000
 _SHAPE_IS_NEAR_NORMAL = 100_000
 _EVEN_FOR_A_SHAPE = 0.7
 """A free shape's posterior has long tails where ℓ̃ is too low, which a pilot seldom reaches. So it
-is resampled only from the first number of subjects, and below the second only if σ is under this."""
+is resampled only from the first number of subjects, and below the second only under this σ."""
 
 _EXACT_ROUNDS = 2000
 _LONG = 600.0
