@@ -67,7 +67,7 @@ class Decision:
         in_points = [
             Skewed(scale(term.mean), scale.unit * term.sd, term.skewness)
             if scale.is_linear
-            else term.through(scale)
+            else term.through(scale.__call__)
             for term, scale in terms
         ]
         return weighted_sum(in_points, self._correlations(block), self.criterion.weights)
