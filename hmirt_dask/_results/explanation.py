@@ -15,8 +15,9 @@ from hmirt_dask._model.design import MISSING, Design
 from hmirt_dask._model.responses import DenseResponses, SparseResponses
 from hmirt_dask._model.values import hint
 from hmirt_dask._results.scales import reporting_scales
+from hmirt_dask._results.tables import enem_columns
 from hmirt_dask._store import scores
-from hmirt_dask._store.cohort import CHUNK
+from hmirt_dask._store.cohort import CHUNK, Cohort
 from hmirt_dask._store.fit import Source, design_of, read_fit, scored_cohort, url_of
 from hmirt_dask._store.table_files import check_files, write_csv
 
@@ -56,6 +57,7 @@ def explain(
         By `trait`, the `score`. By answered `item`, the `answer` and the `best` one, as codes, and
         the trait that it mainly `measures`. By both: what the answer `added`, which is the score
         less that without the item; and its `cost`, which is what the best answer would add.
+        Enem's items also have their booklet `position` and `skill`.
 
     Examples
     --------
@@ -69,7 +71,8 @@ def explain(
     check_files([csv], overwrite, tree.attrs["url"])
     design = design_of(tree)
     row = _row_of(tree, str(subject))
-    fit, sheet = _fit_and_sheet(tree, row)
+    fit, cohort = _behind(tree)
+    sheet = cohort.reader(design.items, design.codes).listed(np.array([row]))
     if not len(sheet.items):
         raise InputError(f"{subject} answered none of the fit's items, so has nothing to explain.")
     scales = reporting_scales(tree, scale)
@@ -103,11 +106,13 @@ def explain(
         {"item": [design.items[i] for i in items], "trait": list(design.traits)},
         {"subject": str(subject), "method": method},
     )
+    about = enem_columns(cohort, found["item"].values.tolist())
+    found = found.assign({name: ("item", column) for name, column in about.items()})
     if csv:
         columns = {name: found[name].values for name in ("item", "measures", "answer", "best")}
         for t, trait in enumerate(design.traits):
             columns |= {f"{trait}_{name}": found[name].values[:, t] for name in ("added", "cost")}
-        write_csv(csv, [columns])
+        write_csv(csv, [columns | about])
     return found
 
 
@@ -123,7 +128,7 @@ def _row_of(tree: xr.DataTree, subject: str) -> int:
     )
 
 
-def _fit_and_sheet(tree: xr.DataTree, row: int) -> tuple[xr.DataTree, SparseResponses]:
+def _behind(tree: xr.DataTree) -> tuple[xr.DataTree, Cohort]:
     url = tree.attrs["url"] if tree.attrs["hmirt_kind"] == "fit" else fit_behind(tree)
     if not (url and (cohort := scored_cohort(tree))):
         lacking = "cohort" if url else "fit"
@@ -133,8 +138,7 @@ def _fit_and_sheet(tree: xr.DataTree, row: int) -> tuple[xr.DataTree, SparseResp
         )
     fit = read_fit(url)
     warn_unless_converged(fit)
-    design = design_of(fit)
-    return fit, cohort.reader(design.items, design.codes).listed(np.array([row]))
+    return fit, cohort
 
 
 def _changed_sheets(design: Design, sheet: SparseResponses) -> SparseResponses:

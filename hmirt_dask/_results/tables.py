@@ -219,6 +219,22 @@ def _enem_facts(cohort: Cohort | None) -> Mapping[str, Any]:
     return cohort.about.get("enem", {}).get("items", {}) if cohort else {}
 
 
+def enem_columns(cohort: Cohort | None, items: Sequence[str]) -> dict[str, np.ndarray]:
+    """The `items`' skills, and their positions in the blue booklet or else in the first with them.
+
+    There are no columns unless `hmirt enem` made the cohort.
+    """
+    if not (facts := _enem_facts(cohort)):
+        return {}
+    own = [facts.get(item, {}) for item in items]
+    positions = [
+        "{colour} {position}".format(**places[0]).strip() if (places := x.get("places")) else ""
+        for x in own
+    ]
+    skills = [x.get("skill") for x in own]
+    return {"position": np.array(positions, object), "skill": np.array(skills, float)}
+
+
 def _on_one_trait(design: Design, chosen: np.ndarray, consequence: str) -> np.ndarray:
     """(item,) bool, of the `chosen` ones. The others are named in a warning."""
     alone = design.loads.sum(axis=1) == 1
@@ -263,7 +279,7 @@ def item_map(
     -------
     xarray.Dataset
         By `row`, with each trait's easiest first: the `trait`, the `item`, the `code` that is to be
-        reached, and its `location`. Enem's items also have their `skill`.
+        reached, and its `location`. Enem's items also have their booklet `position` and `skill`.
 
     Examples
     --------
@@ -300,8 +316,7 @@ def item_map(
             "location": location,
         }
     )
-    if facts := _enem_facts(_cohort_at_hand(fit)):
-        table["skill"] = np.array([facts.get(name, {}).get("skill") for name in names], float)
+    table = table.assign(**enem_columns(_cohort_at_hand(fit), names.tolist()))
     return _finished(table.iloc[np.lexsort((theta, trait))], csv)
 
 
