@@ -294,9 +294,14 @@ class _ScaleLink(NamedTuple):
         return len(self.tests) == 1 and self.tests[0] in AREAS
 
 
-def enem_scales(tree: xr.DataTree) -> list[ReportingScale]:
-    """A scale for each trait, with a note on it. A trait that cannot be linked gets NaN."""
+def enem_scales(tree: xr.DataTree, method: str | None = None) -> list[ReportingScale]:
+    """A scale for each trait, with a note on it. A trait that cannot be linked gets NaN.
+
+    For a fit, `method` links other scores than its own, if its cohort is at hand.
+    """
     pairs = _pairs(tree)
+    if method:
+        pairs.rescore(method)
     found = {trait: _link(pairs, t) for t, trait in enumerate(pairs.design.traits)}
     links = {trait: link for trait, link in found.items() if isinstance(link, _ScaleLink)}
     if not links:

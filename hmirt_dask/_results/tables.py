@@ -19,7 +19,7 @@ from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._model.values import NameMatcher
 from hmirt_dask._results.parameters import ItemParameters
-from hmirt_dask._results.scales import ReportingScale, linear_scale, reporting_scales
+from hmirt_dask._results.scales import ReportingScale, enem_scales, linear_scale
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import Source, as_fit, chains_and_draws, cohort_of, design_of, url_of
 from hmirt_dask._store.scores import open_scores
@@ -84,7 +84,8 @@ def conversion(
     True
     """
     fit = _opened(fit, csv, overwrite)
-    scales = _scales(fit, scale)
+    # Like an `own` score, a raw score rests on one test, and is shrunk more than a joint one.
+    scales = _scales(fit, scale, "own")
     draws = Draws.of(fit)
     forms = _Forms(fit, draws.design)
     first = forms.named(items, "--items") if items else forms.given()
@@ -353,8 +354,10 @@ def _opened(fit: Source, csv: PathLike | None, overwrite: bool) -> xr.DataTree:
     return fit
 
 
-def _scales(fit: xr.DataTree, scale: Scale) -> list[ReportingScale]:
-    return reporting_scales(fit if linear_scale(scale) else open_scores(url_of(fit)), scale)
+def _scales(fit: xr.DataTree, scale: Scale, method: str | None = None) -> list[ReportingScale]:
+    if line := linear_scale(scale):
+        return [line] * len(design_of(fit).traits)
+    return enem_scales(open_scores(url_of(fit)), method)
 
 
 def _finished(table: pd.DataFrame, csv: PathLike | None) -> xr.Dataset:
