@@ -117,7 +117,7 @@ def explain(
 
 
 def _row_of(tree: xr.DataTree, subject: str) -> int:
-    ids = tree[scores.GROUP]["subject"]
+    ids = tree[scores.GROUP].to_dataset()["subject"]
     for start in range(0, len(ids), CHUNK):
         if len(found := np.flatnonzero(ids[start : start + CHUNK].values == subject)):
             return start + int(found[0])

@@ -1,6 +1,7 @@
 """Conversion tables, equating, the item map, and a score explained."""
 
 import itertools
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from hmirt_dask._analyses.scores.draws import Draws
 from hmirt_dask._cli import main
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.responses import DenseResponses
+from hmirt_dask._store.cohort import Cohort
 
 BANK = {
     "q1": {"discrimination": 1.8, "difficulty": 0.5, "guessing": 0.2},
@@ -248,3 +250,20 @@ def test_an_answers_effects_are_those_of_scoring_the_changed_sheet(linked, tmp_p
     assert ((table.t_added > 0) == (table.answer == 1)).all()
     with pytest.raises(hm.InputError, match="has no subject 'nobody'"):
         hm.explain(fit, subject="nobody")
+
+
+def test_enems_forms_and_items_have_their_own_names(make_fit, tmp_path):
+    folder = hm.simulate_enem_files(out=tmp_path / "microdata", subjects=200)
+    data = hm.import_enem(folder, booklets="main", progress=False)
+    cohort = Cohort(data.attrs["url"])
+    model = hm.Model(**tomllib.loads(cohort.model))
+    fit = make_fit(1, 2, model, cohort.observed, seed=1, **cohort.record)
+    table = hm.conversion(fit, equate_to="spanish").to_dataframe()
+    assert table.groupby(["trait", "form"]).size().to_dict() == {
+        ("LC", "English"): 46,
+        ("LC", "Spanish"): 46,
+    }
+    places = hm.item_map(fit).to_dataframe().query("trait == 'MT'").set_index("item")
+    listed = data.sel(item=places.index)
+    assert places.position.tolist() == [text.split(",")[0] for text in listed["places"].values]
+    assert places.skill.tolist() == listed["skill"].values.tolist()
