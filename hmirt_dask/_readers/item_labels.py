@@ -10,10 +10,10 @@ import pandas as pd
 
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model import values
-from hmirt_dask._readers import names
 from hmirt_dask._readers.formats import input_table, open_path
 from hmirt_dask._readers.formats.frames import open_object
 from hmirt_dask._readers.formats.table import InputTable, texts
+from hmirt_dask._readers.names import says_item
 from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._text import is_missing_mark, trim, unguard
 
@@ -78,7 +78,7 @@ def _from_table(table: InputTable, column: str | None) -> Pairs:
     header = [name for name in table.columns if name]
     if column in (None, _INEP[-1]) and set(_INEP) <= set(header):
         return [(item, _skill(area, skill)) for item, area, skill in _rows(table, _INEP)]
-    item = next((name for name in header if name in _INEP[:1] or names.says_item(name)), None)
+    item = next((name for name in header if name in _INEP[:1] or says_item(name)), None)
     if item is None:
         raise InputError(
             f'--items: {table.name} needs a column of the items\' names, headed "item". '
