@@ -47,10 +47,6 @@ class CrossedColumns:
                 )
         return places, labels
 
-    def codes(self, start: int, stop: int, known: pd.Index) -> np.ndarray:
-        places, cells = self._cells(start, stop)
-        return known.get_indexer(pd.Index(map(_JOINT.join, cells), dtype=object))[places]
-
     def in_order(self, labels: Iterable[str]) -> list[str]:
         """By the first column, and within each of its values by the next."""
         ranks = [
@@ -89,8 +85,10 @@ class Groups:
         self.weight = weight
         self._seed = study.seed
         parts = []
+        every_place = []
         for start, stop in spans(study.cohort):
             places, labels = by.labels(start, stop) if by else (np.zeros(stop - start, int), [""])
+            every_place.append(places.astype(np.uint16))
             w = self._weights(start, stop)
             terms = {"size": w > 0, "total": w, "squares": w * w}
             parts.append(
@@ -99,8 +97,14 @@ class Groups:
         sums = pd.concat(parts).groupby(level=0).sum()
         in_order = by.in_order if isinstance(by, CrossedColumns) else sorted_labels
         self.labels = in_order(sums.index if keep_empty else sums.index[sums["size"] > 0])
-        self._index = pd.Index(self.labels, dtype=object)
-        sums = sums.loc[self._index]
+        index = pd.Index(self.labels, dtype=object)
+        sums = sums.loc[index]
+        # Reading thousands of labels again would cost each pass a fifth of its time.
+        narrowest = np.min_scalar_type(-len(index) - 1)
+        self._of_rows = [
+            index.get_indexer(part.index).astype(narrowest)[places]
+            for part, places in zip(parts, every_place if by else (), strict=False)
+        ]
         self.sizes = sums["size"].to_numpy(np.int64)
         self._effective = (sums["total"] ** 2 / sums["squares"]).to_numpy()
         self.scale = (sums["total"] / sums["squares"]).to_numpy()
@@ -161,7 +165,7 @@ class Groups:
     def members(self, chunk: Chunk, rates: np.ndarray | None = None) -> Members:
         """All of a chunk who count, or a sample at the (group,) `rates`."""
         start, stop = chunk.start, chunk.stop
-        group = self.by.codes(start, stop, self._index) if self.by else np.zeros(stop - start, int)
+        group = self._of_rows[chunk.number].astype(int) if self.by else np.zeros(stop - start, int)
         weight = self._weights(start, stop)
         chosen = (weight > 0) & (self.sizes[group] > 0)
         if rates is not None:

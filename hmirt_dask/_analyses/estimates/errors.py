@@ -16,14 +16,13 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from hmirt_dask._analyses.estimates.conditioning import (
-    LEVELS,
     MEAN,
     PERCENTILES,
     SD,
     GroupedSubjects,
     ratio,
 )
-from hmirt_dask._analyses.estimates.solution import NORMAL_DENSITIES, GroupSolution
+from hmirt_dask._analyses.estimates.solution import NORMAL_VARIANCES, GroupSolution
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._model.census import summed
 from hmirt_dask._model.regression import NO_VALUE
@@ -215,8 +214,7 @@ def factor_of(
 def normal_variances(sd: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """(trait, statistic) for one subject, seen exactly, from normals about 0 with these SDs."""
     above = ndtr(-cuts.T / sd[:, None])
-    of_unit = np.r_[1, 0.5, LEVELS * (1 - LEVELS) / NORMAL_DENSITIES**2]
-    return np.hstack([sd[:, None] ** 2 * of_unit, above * (1 - above)])
+    return np.hstack([sd[:, None] ** 2 * NORMAL_VARIANCES, above * (1 - above)])
 
 
 def independent(solution: GroupSolution, squares: np.ndarray, usual: np.ndarray) -> np.ndarray:

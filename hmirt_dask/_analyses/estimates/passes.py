@@ -4,6 +4,7 @@ Everyone is one group with offsets of its own, so its results do not depend on t
 first *level*, and the groups, if there are any, are the second.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -11,11 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hmirt_dask._analyses.estimates.conditioning import Conditioning, GroupSums, Measurement
+from hmirt_dask._analyses.estimates.conditioning import (
+    Conditioning,
+    GroupedSubjects,
+    GroupSums,
+    Measurement,
+)
 from hmirt_dask._analyses.estimates.errors import SamplingDesign, UnitSums, add_cells
 from hmirt_dask._analyses.estimates.solution import PilotSample, picked
 from hmirt_dask._analyses.estimates.survey import Survey
-from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.study import Chunk
 from hmirt_dask._errors import InputError
 from hmirt_dask._progress import progress
@@ -29,13 +34,15 @@ _FEWEST_SAMPLED = 32
 _MOST_PASSES = 12
 _TOLERANCE, _STRAGGLERS, _OF_STRAGGLERS = 0.25, 0.01, 0.75
 """A group is settled within so many SEs. Such a share of the groups, and of the subjects, may be
-left within the last, since reading the cohort again for them would cost more than it gains."""
+left within the last, since further rounds for them would cost more than they gain."""
 _LOOSER = 4
 """The offsets alone may be left so many times further off: a skill rests on far fewer answers."""
 _SAMPLE_GROWTH, _LEAST_FIRST_RATE = 16, 0.4
 """From such a sample, the step of one pass over everyone is usually short enough to be the last."""
 _EVERYONE_THINNED = 4
 """Beside groups, a large cohort takes one in so many of that sample for everyone."""
+_HELD_SUBJECTS, _HELD_ANSWERS = 2**18, 2**26
+"""Once no more are unsettled, they stay in memory, and the cohort is not read again."""
 _FURTHEST = 4.5
 """SDs from the fit's population. Further out, sheets are mostly all wrong or all right."""
 
@@ -73,6 +80,10 @@ class PassSums:
 
     def _arrays(self) -> list[np.ndarray]:
         return [*self.groups, self.influence, self.influence_squares]
+
+
+_Reply = dict[int, tuple[np.ndarray, PassSums]]
+"""By level, the active groups that a chunk has, and their sums."""
 
 
 class _Iterate(NamedTuple):
@@ -127,6 +138,8 @@ def solve(survey: Survey, *, offsets_only: bool = False) -> list[Level]:
         levels[0].active[:] = False
     # Unless the pilot had everyone, the first pass is on a larger sample, and not the last.
     larger = np.clip(rates * _SAMPLE_GROWTH, _LEAST_FIRST_RATE, 1)
+    room = min(_HELD_SUBJECTS, study.subjects_for(_HELD_ANSWERS))
+    held: list[GroupedSubjects] = []
     for number in range(1, _MOST_PASSES + 1):
         is_whole = number > 1 or bool((rates == 1).all())
         with_errors = is_whole and not offsets_only
@@ -135,9 +148,14 @@ def solve(survey: Survey, *, offsets_only: bool = False) -> list[Level]:
         iterates = [levels[0].iterate(with_errors, _EVERYONE_THINNED if is_thinned else 1)]
         iterates += [level.iterate(with_errors) for level in levels[1:]]
         sampling = survey.sampling if with_errors else None
-        task = partial(_chunk_sums, survey.measurement, groups, sampling, wanted, iterates)
+        read = partial(survey.measurement.read, groups, wanted)
+        add_up = partial(_sums, survey.measurement, sampling, iterates)
+        label = f"Estimating, round {number}"
+        if not held and not levels[0].active.any() and number > 2 and groups.sizes @ wanted <= room:
+            held = list(study.map(read, label))
+        replies = map(add_up, held) if held else study.map(partial(_of_chunk, read, add_up), label)
         passed = [PassSums.zeros(level.solution.sums) for level in levels]
-        for reply in study.map(task, f"Estimating, round {number}"):
+        for reply in replies:
             for k, (present, part) in reply.items():
                 passed[k].add(present, part)
         if number == 1 and not passed[-1].groups.answered.any():
@@ -185,16 +203,21 @@ def _pilots(survey: Survey, rates: np.ndarray, most: int) -> list[Level]:
     return levels
 
 
-def _chunk_sums(
-    measurement: Measurement,
-    groups: Groups,
-    sampling: SamplingDesign | None,
-    rates: np.ndarray,
-    iterates: list[_Iterate],
+def _of_chunk(
+    read: Callable[[Chunk], GroupedSubjects],
+    add_up: Callable[[GroupedSubjects], _Reply],
     chunk: Chunk,
-) -> dict[int, tuple[np.ndarray, PassSums]]:
-    """By level, the active groups that the chunk has, and their sums."""
-    members = measurement.read(groups, rates, chunk)
+) -> _Reply:
+    return add_up(read(chunk))
+
+
+def _sums(
+    measurement: Measurement,
+    sampling: SamplingDesign | None,
+    iterates: list[_Iterate],
+    members: GroupedSubjects,
+) -> _Reply:
+    """Of some `members` of one chunk."""
     replies = {}
     for k, (subjects, at) in enumerate(zip((members.as_one(), members), iterates, strict=False)):
         active = at.active[subjects.group] & (np.arange(len(subjects.row)) % at.stride == 0)

@@ -31,6 +31,8 @@ from hmirt_dask._model.design import Parameters
 
 NORMAL_DENSITIES = DENSITY_AT_0 * np.exp(-(ndtri(LEVELS) ** 2) / 2)
 """At the percentiles of N(0, 1)."""
+NORMAL_VARIANCES = np.r_[1, 0.5, LEVELS * (1 - LEVELS) / NORMAL_DENSITIES**2]
+"""Of the mean, the SD and the percentiles of n such subjects, times n."""
 
 _NORMAL_SUBJECTS = 20
 """A normal density counts as so many subjects, since a small group's own is bumpy."""
@@ -172,14 +174,15 @@ class GroupSolution:
         It leaves under a third of its square, and a share of what came through the offsets.
         """
         moves, indirect = (
-            np.abs(change[..., : SHARES.start]).max(axis=2) / self.spread
+            np.abs(change[..., : SHARES.start]) / self.spread[..., None]
             for change in (
                 self.table - before.table,
                 self._through_offsets() * self.inverse_slopes(),
             )
         )
-        left = moves * moves / 3 + indirect * (self.derivatives.error[:, None] + _LEAST_ERROR)
-        return np.asarray((left * np.sqrt(self.sums.subjects)).max(axis=1))
+        left = moves * moves / 3 + indirect * (self.derivatives.error[:, None, None] + _LEAST_ERROR)
+        in_errors = left * np.sqrt(self.sums.subjects[..., None] / NORMAL_VARIANCES)
+        return np.asarray(in_errors.max(axis=(1, 2)))
 
     def _through_offsets(self) -> np.ndarray:
         """What the offsets' last step did to the average residuals."""
@@ -230,7 +233,8 @@ class PilotSample:
         information *= _geometric_means(1 - lean, width)
         information += _geometric_means(lean, width) * pooled.information
         sensitivity += lean[..., None, None] * (pooled.sensitivity - sensitivity)
-        derivatives = OffsetDerivatives(information, sensitivity, 2 * np.sqrt(unseen / sums.size))
+        error = 2 * np.sqrt(unseen / (sums.size + _POOLED_SUBJECTS * bool(everyone)))
+        derivatives = OffsetDerivatives(information, sensitivity, error)
         self.solution = GroupSolution(
             Offsets.at(offsets, centre),
             counted,
