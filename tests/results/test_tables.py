@@ -221,7 +221,9 @@ def test_a_free_shape_is_the_prior(make_fit):
         population={"shape": "free", "standard": True},
     )
     fit = make_fit(1, 1, model, {item: {0: 1, 1: 1} for item in items})
-    fit["posterior"]["shape"].values[:] = [2, 0, 0, 0, 0, 0, 0, 0]
+    shape = fit["posterior"]["shape"].values
+    shape[:] = 0
+    shape[..., 0] = 2
     draws = Draws.of(fit)
     integrator = draws.integrator(seed=0)
     [batch] = integrator.batches(DenseResponses(np.tri(6, 5, -1, np.uint8)))
