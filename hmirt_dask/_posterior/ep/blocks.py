@@ -42,7 +42,8 @@ _WIDER = 1.25
 _LEAST_PROBABILITY = 1e-37
 _LEAST_SCALE = 1e-6
 _PLACED_AT_ONCE = 1024
-_POINTS_A_BLOCK = 2**18
+_POINTS_A_BLOCK = 2**16
+_FEWEST_SETS = 16
 """Neighbouring subjects take different parts of one net, so that their errors cancel in a sum."""
 
 
@@ -250,7 +251,7 @@ class SitePass:
         """What the `counts` lack, and each subject's mean and its products about the Gaussian's
         mean. They come from so many `points` a subject, which is a power of 2."""
         n, width = self.found.mean.shape
-        sets = max(min(_POINTS_A_BLOCK // points, n), 1)
+        sets = max(_POINTS_A_BLOCK // points, _FEWEST_SETS)
         # The widest axis comes first, where a net is finest, and has the heavy tails.
         net = quasi_random(width, width - 1, sets, points, seed)
         variances, axes = np.linalg.eigh(self.found.covariance)

@@ -123,9 +123,9 @@ class EPLikelihood(MarginalLikelihood):
 
     def error(self, values: np.ndarray, effort: int, seed: int) -> Correction:
         """Of uncorrected EP at (value,) `values`. Each step of `effort` costs four times more."""
-        is_large = self.subjects >= _NARROW
-        thinning = 4 if is_large and not effort else 1
-        points = _POINTS * 4 ** (max(effort - 1, 0) if is_large else effort)
+        steps = effort - 1 if self.subjects >= _NARROW else effort
+        thinning = 4 ** max(-steps, 0)
+        points = _POINTS * 4 ** max(steps, 0)
         task = _ErrorTask(*self._sets(values[None]), thinning, points, seed)
         sums = self._round(task, "weigh EP's error")
         plain, exact = (

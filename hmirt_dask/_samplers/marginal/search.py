@@ -305,10 +305,11 @@ class Search:
         everyone = self._setup.subjects
         local = self._local_posterior(before)
         self._note("weighing the error of expectation propagation")
-        effort = 0
-        if self._correction:
+        # A large cohort's mode moves so far that the first correction can only bring it near.
+        effort = -1 if everyone >= _NARROW and not self._correction else 0
+        if self._correction and self._correction.effort >= 0:
             assert isinstance(self.likelihood, EPLikelihood)
-            points = local.sample(1 if everyone >= _NARROW else 2, self._rng)
+            points = local.sample(2, self._rng)
             error, worst = limits.error_of_ep(self.likelihood, local, points, self._rng)
             if before.grid_error + error <= limits.PROMISED_ERROR:
                 return replace(
