@@ -243,9 +243,9 @@ class SitePass:
 
     def counts(self) -> tuple[np.ndarray, np.ndarray]:
         """(row, point) the expected counts of the items on one trait, and `NodeSums.projected`."""
-        sums = self._no_sums(len(self._table.nodes))
+        sums = self._no_sums(self._table.logs.shape[1])
         add_tilted(*self._arguments, sums, np.empty((0, 0, 0)))
-        return self._patterns.T @ sums.counts, sums.projected
+        return self._patterns.T @ sums.counts[:, : len(self._table.nodes)], sums.projected
 
     def errors(self, points: int, seed: int) -> tuple[np.ndarray, ...]:
         """What the `counts` lack, and each subject's mean and its products about the Gaussian's

@@ -19,11 +19,25 @@ from hmirt_dask._posterior.ep.importance import (
     project,
 )
 from hmirt_dask._posterior.ep.sites import NodeTable, SiteLists, SiteModel, sum_rows
+from hmirt_dask._posterior.ep.tilted import LEAST_LOG_WEIGHT
 from hmirt_dask._posterior.ep.updates import Approximation
 from hmirt_dask._simd.jit import inline, kernel, routine
-from hmirt_dask._simd.special import exp_double
+from hmirt_dask._simd.special import add_product_double, exp, exp_double
 from hmirt_dask._simd.trace import LANES
-from hmirt_dask._simd.vectors import broadcast, load, reduce_sum, store
+from hmirt_dask._simd.vectors import (
+    accumulate,
+    broadcast,
+    load,
+    maximum,
+    reduce_max,
+    reduce_sum,
+    reduce_sum_float64,
+    store,
+    to_float64,
+)
+
+_BEYOND = 1e9
+"""The place of the nodes that only fill up a vector, where no cavity has any mass."""
 
 _REACH = 7.0
 """Of the tilted distribution of one answer, in SDs of the subject's Gaussian."""
@@ -67,10 +81,11 @@ def add_tilted(
 
     If `kept` (subject, trait, node) has rows, those of the tabulated sites go there instead.
     """
-    total = np.empty(table.logs.shape[1], np.float32)
-    nodes = table.nodes.astype(np.float64)
-    logs = np.empty(len(nodes))
-    room = np.empty(max(len(nodes), len(items.nodes)))
+    p = np.empty(table.logs.shape[1], np.float32)
+    nodes = np.full(len(p), _BEYOND, np.float32)
+    for g, node in enumerate(table.nodes):
+        nodes[g] = node
+    room = np.empty(len(items.nodes))
     along = np.empty(model.loadings.shape[1])
     for j in range(len(weight)):
         for entry in range(lists.starts[j], lists.starts[j + 1]):
@@ -82,45 +97,44 @@ def add_tilted(
                     place = j, entry, site, np.int64(rows[0])
                     _add_projected(model, items, found, place, weight[j], along, room, own)
                 continue
-            sum_rows(lists, entry, table, total)
-            for g in range(len(nodes)):
-                logs[g] = total[g]
-            p = kept[j, site] if len(kept) else room[: len(nodes)]
-            _tilt(
-                logs, nodes, found.mean[j, site], found.covariance[j, site, site], found, entry, p
+            sum_rows(lists, entry, table, p)
+            mean = found.mean[j, site]
+            mass = _tilt(
+                p, nodes, mean, *_cavity(found, entry, mean, found.covariance[j, site, site])
             )
-            if not len(kept):
+            if len(kept):
+                for g in range(kept.shape[2]):
+                    kept[j, site, g] = p[g] / mass
+                continue
+            for g in range(0, len(p), LANES):
+                share = to_float64(load(p, g)) * (weight[j] / mass)
                 for row in rows:
-                    counts = sums.counts[table.place[row]]
-                    for g in range(len(p)):
-                        counts[g] += weight[j] * p[g]
+                    accumulate(sums.counts, (np.int64(table.place[row]), g), share)
 
 
-@routine
-def _tilt(
-    logs: np.ndarray,
-    eta: np.ndarray,
-    mean: float,
-    variance: float,
-    found: Approximation,
-    entry: int,
-    p: np.ndarray,
-) -> None:
-    """Fill `p` with the probabilities of the nodes `eta`. It may be the same array."""
-    half_precision = 0.5 * max(1.0 / variance - found.precision[entry], 1e-3)
-    shift = mean / variance - found.shift[entry]
-    for g in range(len(p)):
-        p[g] = logs[g] + eta[g] * (shift - half_precision * eta[g])
-    peak = -np.inf
-    for g in range(len(p)):
-        peak = max(peak, p[g])
-    for g in range(len(p)):
-        p[g] = exp_double(max(p[g] - peak, -300.0))
-    mass = 0.0
-    for g in range(len(p)):
-        mass += p[g]
-    for g in range(len(p)):
-        p[g] *= 1.0 / mass
+@inline
+def _cavity(found: Approximation, entry: int, mean: float, variance: float) -> tuple[float, float]:
+    """The gradient of its log density at the Gaussian's `mean`, and half its precision."""
+    gradient = found.precision[entry] * mean - found.shift[entry]
+    return gradient, 0.5 * max(1.0 / variance - found.precision[entry], 1e-3)
+
+
+@inline
+def _tilt(p: np.ndarray, nodes: np.ndarray, mean: float, gradient: float, half: float) -> float:
+    """Turn a site's logs `p` into its tilted distribution, times the result."""
+    peaks = broadcast(-1e30)
+    for g in range(0, len(p), LANES):
+        d = load(nodes, g) - mean
+        value = load(p, g) + d * (gradient - half * d)
+        store(p, g, value)
+        peaks = maximum(value, peaks)
+    peak = reduce_max(peaks)
+    mass = broadcast(0.0)
+    for g in range(0, len(p), LANES):
+        value = exp(maximum(load(p, g) - peak, LEAST_LOG_WEIGHT))
+        store(p, g, value)
+        mass += value
+    return reduce_sum_float64(mass)
 
 
 @routine
@@ -150,9 +164,15 @@ def _add_projected(
     stop = _nearest(items.nodes, (mean + _REACH * np.sqrt(variance)) / scale) + 1
     z = items.nodes[start:stop]
     p = room[: len(z)]
+    logs = items.logs[row, start:stop]
+    gradient, half = _cavity(found, entry, mean, variance)
     for g in range(len(z)):
-        p[g] = scale * z[g]
-    _tilt(items.logs[row, start:stop], p, mean, variance, found, entry, p)
+        d = scale * z[g] - mean
+        p[g] = exp_double(max(logs[g] + d * (gradient - half * d), -600.0))
+    mass = 0.0
+    for g in range(len(z)):
+        mass = add_product_double(mass, p[g], 1.0)
+    weight /= mass
     counts = sums[0, start:stop]
     for g in range(len(z)):
         counts[g] += weight * p[g]
