@@ -17,8 +17,8 @@ from hmirt_dask._results.report.tables import (
 def reliability_table(contents: Contents) -> PageTable | None:
     order = contents.trait_order
     traits = contents.traits.isel(trait=order)
-    alpha = contents.checked.overall["alpha"].values[order] if contents.checked else []
-    hierarchical = traits["omega_hierarchical"].values if len(order) > 1 else []
+    alpha = contents.checked.overall["alpha"].values[order] if contents.checked else np.empty(0)
+    hierarchical = traits["omega_hierarchical"].values if len(order) > 1 else np.empty(0)
     return table(
         "omega-table",
         [
