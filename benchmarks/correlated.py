@@ -1,6 +1,6 @@
 """Correlated traits: how well their correlations mix, and whether they and the scores are right.
 
-    python -m benchmarks.correlated [--draws 300] [CASE ...]
+    python -m benchmarks.correlated [--sampler NAME] [--seed 1] [CASE ...]
 
 The responses are made here, in plain NumPy. A correlation's error is in posterior SDs.
 """
@@ -53,6 +53,8 @@ CASES = {
     "6 at 0.5, 150 subjects": Case(alike(6, 0.5), subjects=150, items=5),
     "2 upper at -0.9": Case(alike(2, -0.9), items=6, children=3),
     "15 at 0.4": Case(alike(15, 0.4), subjects=1000, items=5),
+    "15 at 0.7": Case(alike(15, 0.7), subjects=3000, items=6),
+    "4 of three items": Case(alike(4, 0.5), subjects=20_000, items=3),
 }
 
 
@@ -82,12 +84,10 @@ def made_up(case, rng):
     return pd.DataFrame(responses), model, theta
 
 
-def row(case, draws):
-    responses, model, theta = made_up(case, np.random.default_rng(1))
+def row(case, sampler, seed):
+    responses, model, theta = made_up(case, np.random.default_rng(seed))
     began = time.process_time()
-    fit = hm.fit(
-        responses, model, warmup=draws // 2, draws=draws, seed=1, threads=1, progress=False
-    )
+    fit = hm.fit(responses, model, sampler=sampler, seed=seed, threads=1, progress=False)
     seconds = time.process_time() - began
     rows = hm.summary(fit).to_dataframe()
     found = rows[rows.parameter == "correlation"]
@@ -100,6 +100,8 @@ def row(case, draws):
         theta[t].between(scores[f"{t}_lower"].values, scores[f"{t}_upper"].values) for t in theta
     ]
     return (
+        fit.attrs["sampler"],
+        fit.attrs["draws"],
         f"{found.ess_bulk.min():,.0f}",
         f"{rows.ess_bulk.min():,.0f}",
         f"{rows.r_hat.max():.3f}",
@@ -113,17 +115,21 @@ def row(case, draws):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", help=f"of {list(CASES)}")
-    parser.add_argument("--draws", type=int, default=300)
+    parser.add_argument("--sampler")
+    parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     print(machine(), end="\n\n")
     header = [
         "correlated traits",
+        "sampler",
+        "draws",
         "least ESS of a correlation",
         "of any parameter",
         "greatest R-hat",
     ]
     header += ["mean error", "greatest error in SDs", "90% score intervals cover", "CPU seconds"]
-    table(header, [(name, *row(CASES[name], options.draws)) for name in options.cases or CASES])
+    names = options.cases or CASES
+    table(header, [(name, *row(CASES[name], options.sampler, options.seed)) for name in names])
 
 
 if __name__ == "__main__":

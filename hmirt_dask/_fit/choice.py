@@ -33,6 +33,11 @@ _FEWEST_SUBJECTS = 10_000
 _FEWEST_ANSWERS = 2_000
 """To the median item. With fewer, most items' posteriors are too wide for the surrogate."""
 
+_MANY_CORRELATED = 10
+_ANSWERS_A_VALUE = 3
+"""`fast` mixes slowly among so many correlated traits. So the marginal sampler is then worth trying
+if the median item has this many answers for each free value."""
+
 _QUICK_VALUES = 1_500
 _MOST_VALUES = 5_000
 _MOST_CATEGORIES = 64
@@ -105,11 +110,14 @@ def refusal(design: Design, options: Options) -> str | None:
 
 def doubt(design: Design, options: Options, subjects: int, answers: np.ndarray) -> str | None:
     """Why `fast` is the better choice, as a clause. `answers` (item,) are among the `subjects`."""
-    if subjects < _FEWEST_SUBJECTS:
+    has_many_pairs = len(design.correlated) >= _MANY_CORRELATED and (
+        np.median(answers) >= _ANSWERS_A_VALUE * (_free_values(design) + len(design.pairs))
+    )
+    if subjects < _FEWEST_SUBJECTS and not has_many_pairs:
         return f"there are fewer than {_FEWEST_SUBJECTS:,} subjects"
     if refused := refusal(design, options):
         return refused
-    if np.median(answers) < _FEWEST_ANSWERS:
+    if np.median(answers) < _FEWEST_ANSWERS and not has_many_pairs:
         return f"most items have fewer than {_FEWEST_ANSWERS:,} answers"
     if _free_values(design) > _QUICK_VALUES:
         return f"there are more than {_QUICK_VALUES:,} free item parameters"
