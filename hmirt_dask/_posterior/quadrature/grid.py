@@ -9,7 +9,8 @@ If subjects each have their own mean and SD, a first-level trait's points are θ
 are η. The transition is then a normal density about mean + SD λ η, which the kernels work out
 within each subject's windows.
 
-A root of free shape has its own density in place of the normal one.
+A root of free shape has its own density in place of the normal one. Its points are made to sum to 1,
+or a shape with a spike on each of them would seem to fit better than any other.
 """
 
 import math
@@ -18,6 +19,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from hmirt_dask._model.regression import Placement
 from hmirt_dask._model.shapes import Shape
@@ -129,7 +131,12 @@ def lam_gradient(grid: Grid, parent: np.ndarray, lam: np.ndarray, counts: np.nda
 
 def shape_gradient(grid: Grid, shapes: Mapping[int, Shape], counts: np.ndarray) -> np.ndarray:
     """(root × term,) the same by the parameters of the roots' `shapes`."""
-    return np.ravel([counts[t, :, 0] @ shape.scores(grid.points) for t, shape in shapes.items()])
+    gradients = []
+    for root, shape in shapes.items():
+        own = counts[root, :, 0]
+        expected = own.sum() * softmax(shape.log_density(grid.points))
+        gradients.append((own - expected) @ shape.scores(grid.points))
+    return np.ravel(gradients)
 
 
 def _discrete_gaussian(

@@ -20,6 +20,8 @@ from hmirt_dask._posterior.quadrature.tables import LEAST_PROBABILITY
 _ABILITIES = np.linspace(-3.0, 3.0, 25)
 _STEP = 1e-3
 _WIDEST_SPACING = 0.35
+_WIDEST_FOR_A_SHAPE = 0.2
+"""A free shape may have a steep edge, and may grow sharper after the grid is chosen."""
 
 _MOST_POINTS = 512
 _MOST_PAIRED_POINTS = 128
@@ -66,7 +68,8 @@ def grid_within(
         half = max(half, (np.abs(like.mean) + half * like.sd)[:, :first].max())
     for root, shape in design.shapes(parameters).items():
         sd[root] *= shape.narrowest
-    spacing = min(_spacing(_narrowest(design, parameters, sd), error), _WIDEST_SPACING)
+    widest = _WIDEST_FOR_A_SHAPE if design.free_shape else _WIDEST_SPACING
+    spacing = min(_spacing(_narrowest(design, parameters, sd), error), widest)
     if like:
         scattered = any(term.level is None for term in design.regression.terms)
         error = _SCATTERED_ERROR if scattered else _SHARED_ERROR * error

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import chain
 
 import numpy as np
+from scipy.special import log_softmax
 
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.layout import ParameterDraws
@@ -124,7 +125,7 @@ class TreeQuadrature:
                 paired = structure.turn(probabilities(design, structure.paired, sets[k], points))
                 shapes = design.shapes(sets[k])
                 for root, shape in shapes.items():
-                    logs[root, :, 0] = shape.log_density(points[root]) + np.log(self.grid.spacing)
+                    logs[root, :, 0] = log_softmax(shape.log_density(points[root]))
                 tables = single, paired, logs
                 found.append(TableSet(structure, self.grid, *tables, sets.lam[k], shifts, shapes))
         return found
