@@ -63,6 +63,8 @@ CASES = {
     "gap alone, guessing": Case(6000, 30, exam=GUESSING),
     "gap alone, guessing, 100,000": Case(100_000, 30, exam=GUESSING),
     "gap alone, skewed, 100,000": Case(100_000, 30, exam={"population": "skewed"}),
+    "gap alone, two humps, 100,000": Case(100_000, 30, exam={"population": "two-humped"}),
+    "shift 0.5, skewed, 100,000": Case(100_000, 30, shift=0.5, exam={"population": "skewed"}),
     "shift 0.5": Case(4000, 30, shift=0.5),
     "shift 0.5, 1,000 subjects": Case(1000, 30, shift=0.5),
     "shift 0.5, guessing": Case(6000, 30, shift=0.5, exam=GUESSING),

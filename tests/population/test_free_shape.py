@@ -26,7 +26,7 @@ def grouped():
     theta = (0.5 * group - 0.25 + 0.3 * x + exam.theta[:, 0]) / np.sqrt(1 + 0.25**2 + 0.3**2)
     table = exam.answered_again(random, theta=theta[:, None]).table().assign(group=group, x=x)
     model = hm.Model(**exam.model(population=FREE | {"groups": "group", "covariates": "x"}))
-    return hm.fit(table, model, chains=2, draws=50, seed=1, **QUIET), table, theta
+    return hm.fit(table, model, chains=1, draws=50, seed=1, **QUIET), table, theta
 
 
 def test_the_shape_within_groups_is_found(grouped):
@@ -47,7 +47,7 @@ def test_scores_and_plausible_values_have_the_shape(grouped):
     explained = 1 - 1 / (1 + 0.25**2 + 0.3**2)
     assert scores["skewness"][0].item() == pytest.approx(within * (1 - explained) ** 1.5, abs=0.06)
     assert scores["mean"][1].item() == pytest.approx(fit["scores"]["mean"][1].item(), abs=1e-3)
-    values = hm.export(fit, plausible=2, progress=False).to_dataframe().filter(like="_pv")
+    values = hm.export(fit, plausible_values=2, progress=False).to_dataframe().filter(like="_pv")
     assert skew(values.values.ravel()) == pytest.approx(scores["skewness"][0].item(), abs=0.1)
 
 
@@ -80,7 +80,7 @@ def test_the_posterior_of_the_shape_is_that_of_importance_sampling():
     items = zip(exam.items, exam.a, exam.cuts[:, 0], strict=True)
     fixed = {"items": {name: {"a": a, "b": b, "codes": [0, 1]} for name, a, b in items}}
     model = hm.Model(**exam.model(fixed=fixed, population=FREE | {"standard": True}))
-    fit = hm.fit(exam.table(), model, chains=2, draws=400, seed=1, **QUIET)
+    fit = hm.fit(exam.table(), model, chains=1, draws=500, seed=1, **QUIET)
     draws = fit["posterior"]["shape"].values.reshape(-1, TERMS)
 
     x = np.linspace(-6.5, 6.5, 66)

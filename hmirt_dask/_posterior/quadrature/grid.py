@@ -9,8 +9,8 @@ If subjects each have their own mean and SD, a first-level trait's points are θ
 are η. The transition is then a normal density about mean + SD λ η, which the kernels work out
 within each subject's windows.
 
-A root of free shape has its own density in place of the normal one. Its points are made to sum to 1,
-or a shape with a spike on each of them would seem to fit better than any other.
+A root of free shape has its own density in place of the normal one. Its points are made to sum to
+1, or a shape with a spike on each of them would seem to fit better than any other.
 """
 
 import math
