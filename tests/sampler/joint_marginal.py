@@ -124,6 +124,7 @@ class _Replicates:
     """Stands for the `MarginalLikelihood`. Each of the `chains` has its own answers."""
 
     subjects = _SUBJECTS
+    span = GridLikelihood.span
     chains = ()
 
     def __init__(self, free, y, offsets, e_step):
@@ -205,7 +206,7 @@ def _moved(rng, model, move):
 
     # A constant that follows the answers alone brings each replicate's weights near 1.
     others = model.draw_parameters(rng, 40)
-    exact = np.array([_log_likelihood(design, others[[k] * _BATCH], y) for k in range(40)])
+    exact = np.array([_log_likelihood(design, others[[k]], y) for k in range(40)])
     offsets = logsumexp(exact, axis=0) - logsumexp(approximate(free.values(others)))
     likelihood = _Replicates(free, y, offsets, e_step)
     values = free.values(p)
@@ -239,7 +240,8 @@ def _statistics(model, p, y):
     return found | (model.of_priors(p) if p.pooled.size else {})
 
 
-def examine_marginal(move, *, seed, effort=1):
+def examine_marginal(move, *, seed, effort=1, until=np.inf):
+    """It stops early once a statistic has drifted by `until` standard errors."""
     rng, drifts, moved = np.random.default_rng(seed), [], []
     model = LearntModel(move.learnt, move.design, leading={"graded:t1"})
     move.proposals()
@@ -253,7 +255,9 @@ def examine_marginal(move, *, seed, effort=1):
             before, after = _statistics(model, start, y), _statistics(model, end, y)
             drifts.append(np.hstack([after[name] - before[name] for name in before]))
             moved.append(~np.isclose(start.a, end.a).all(axis=(1, 2)))
-    drift = np.vstack(drifts)
-    z = drift.mean(axis=0) / (drift.std(axis=0) / np.sqrt(len(drift)) + 1e-9)
+            drift = np.vstack(drifts)
+            z = np.abs(drift.mean(axis=0)) / (drift.std(axis=0) / np.sqrt(len(drift)) + 1e-9)
+            if z.max() > until:
+                break
     names = [f"{name} [{k}]" for name, x in before.items() for k in range(x.shape[1])]
-    return Outcome(names[np.abs(z).argmax()], np.abs(z).max(), {"a": np.mean(moved)})
+    return Outcome(names[z.argmax()], z.max(), {"a": np.mean(moved)})

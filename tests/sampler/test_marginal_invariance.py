@@ -18,5 +18,5 @@ def test_move_leaves_the_posterior_unchanged(name):
 def test_dropped_term_is_caught(name):
     fault = MARGINAL_FAULTS[name]
     with fault.planted():
-        outcome = examine_marginal(MARGINAL_MOVES[fault.move], seed=0)
+        outcome = examine_marginal(MARGINAL_MOVES[fault.move], seed=0, until=LIMIT)
     assert outcome.z > LIMIT, outcome
