@@ -9,7 +9,7 @@ import xarray as xr
 
 import hmirt_dask as hm
 from benchmarks import correlated
-from hmirt_dask._samplers.marginal import limits, search
+from hmirt_dask._samplers.marginal import ep_likelihood, likelihood, limits, mode, search
 from hmirt_dask._samplers.marginal.sampler import MarginalSampler
 from tests.sampler.reference import SMALL_CASE, assert_agrees
 
@@ -72,6 +72,26 @@ def test_a_fit_that_stops_after_its_correction_resumes_to_the_same_draws(exam, o
     fits = [hm.fit(*exam, draws=12, **options).attrs["finished"] for _ in range(3)]
     assert fits == [False, False, True]
     xr.testing.assert_equal(hm.open_fit(out)["posterior"].dataset, whole["posterior"].dataset)
+
+
+def test_traits_that_fixed_lambdas_make_one_are_refused_with_groups(exam):
+    model = hm.Model(
+        {trait: f"{trait}.*" for trait in ("t0", "t1", "t2")},
+        traits={"both": ["t0", "t1"]},
+        correlated=True,
+        fixed={"lambda": {"t0": 1, "t1": 1}},
+        population={"groups": "side"},
+    )
+    with pytest.raises(hm.InputError, match="fixed lambdas make some traits one"):
+        hm.fit(exam[0].drop(columns=["all", "age", "weight"]), model, **OPTIONS)
+
+
+def test_a_last_block_of_one_subject_may_be_sampled_to_none(exam, monkeypatch):
+    monkeypatch.setattr(likelihood, "_LEAST_BLOCK", len(exam[0]) - 1)
+    monkeypatch.setattr(search, "_NARROW", 0)
+    monkeypatch.setattr(ep_likelihood, "_NARROW", 0)
+    monkeypatch.setattr(mode, "_DRAWS_A_VALUE", 4)
+    assert hm.fit(*exam, draws=1, **OPTIONS).attrs["grid"]["error"] <= 0.1
 
 
 def test_an_error_that_stays_is_refused_with_its_size(exam, monkeypatch):

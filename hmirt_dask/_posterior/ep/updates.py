@@ -119,7 +119,7 @@ class Workspace(NamedTuple):
     def of(cls, model: SiteModel, lists: SiteLists, table: NodeTable) -> "Workspace":
         sites, first = model.loadings.shape
         width = len(model.correlation)
-        slots = min(sites, LANES * int(np.diff(lists.starts).max()))
+        slots = min(sites, LANES * int(np.diff(lists.starts).max(initial=0)))
         return cls(
             site=np.empty(slots, np.int64),
             item=np.empty(slots, np.int64),

@@ -37,7 +37,7 @@ from hmirt_dask._samplers.marginal.likelihood import (
     Truncation,
 )
 from hmirt_dask._samplers.marginal.projected import ProjectedCells
-from hmirt_dask._samplers.protocol import Arrays
+from hmirt_dask._samplers.protocol import Arrays, Unsuited
 from hmirt_dask._simd.trace import LANES
 
 _NARROW = 100_000
@@ -84,6 +84,11 @@ class EPLikelihood(MarginalLikelihood):
         self._coding = coding = SiteCoding(design, self.grid)
         anchor = self.truncation.anchors[:1]
         (tables,) = self._tables(anchor)
+        rank = np.linalg.matrix_rank(tables.model.correlation, hermitian=True)
+        if design.regression.places and rank < design.n_first:
+            raise Unsuited(
+                "fixed lambdas make some traits one, which under [population] needs a grid"
+            )
         self._projected = {item: ProjectedCells(tables, item) for item in coding.several.tolist()}
         n_cells = design.categories * [self.nodes(i).shape[1] for i in range(len(design.items))]
         self._first_cell = np.append(0, np.cumsum(n_cells))
@@ -121,15 +126,23 @@ class EPLikelihood(MarginalLikelihood):
             e_steps.append(e_step)
         return e_steps
 
-    def error(self, values: np.ndarray, effort: int, seed: int) -> Correction:
-        """Of uncorrected EP at (value,) `values`. Each step of `effort` costs four times more."""
+    def error(
+        self, values: np.ndarray, effort: int, seed: int, *, check: bool = False
+    ) -> Correction:
+        """Of uncorrected EP at (value,) `values`. Each step of `effort` costs four times more.
+
+        A `check` takes more points for each subject, so that it shows the bias of fewer.
+        """
         steps = effort - 1 if self.subjects >= _NARROW else effort
         thinning = 4 ** max(-steps, 0)
         points = _POINTS * 4 ** max(steps, 0)
+        if check:
+            points *= 4
+            thinning = 2 * thinning if thinning > 1 else 1
         task = _ErrorTask(*self._sets(values[None]), thinning, points, seed)
         sums = self._round(task, "weigh EP's error")
         plain, exact = (
-            self._e_step(values, {name: total[k] for name, total in sums.items()}, thinning)
+            self._e_step(values, {name: total[k] for name, total in sums.items()}, thinning, True)
             for k in range(2)
         )
         structural = exact.structural_gradient - plain.structural_gradient
@@ -197,12 +210,14 @@ class EPLikelihood(MarginalLikelihood):
         of_structural = structural @ (values - there)[self.free.lam.start :]
         return 2 * counts @ half + of_structural, counts * (1 - half**2)
 
-    def _e_step(self, values: np.ndarray, fixed_point: Arrays, thinning: int) -> EStep:
+    def _e_step(
+        self, values: np.ndarray, fixed_point: Arrays, thinning: int, strict: bool = False
+    ) -> EStep:
         sums = {name: total * (thinning / FIXED_POINT) for name, total in fixed_point.items()}
         (tables,) = self._tables(values[None])
         rows = self._coding.rows
         several = {
-            item: cells.counts(tables, sums["projected"][rows.item == item])
+            item: cells.counts(tables, sums["projected"][rows.item == item], strict=strict)
             for item, cells in self._projected.items()
         }
         by_links = self._by_links(values, tables.model.correlation, sums["scatter"])

@@ -78,7 +78,7 @@ def error_of_ep(
     gradients = []
     for x in points:
         seed = int(rng.integers(2**62))
-        error = likelihood.error(space.values(x), likelihood.correction.effort, seed)
+        error = likelihood.error(space.values(x), likelihood.correction.effort, seed, check=True)
         left = likelihood.error_left(error)
         none = left._replace(counts=0 * left.counts, structural_gradient=0 * error.structural)
         of_prior = space.exact_gradient(local.priors, x, none)

@@ -10,9 +10,11 @@ import numpy as np
 from scipy import linalg
 
 from hmirt_dask._posterior.ep.blocks import SiteTables
+from hmirt_dask._samplers.protocol import Unsuited
 
 _RAKING_STEPS = 40
 _RAKED = 1e-9
+_NEARLY_RAKED = 1e-5
 """Newton's decrement, which is about the squared error in posterior SDs."""
 
 _LEAST_VARIANCE = 1e-6
@@ -44,8 +46,11 @@ class ProjectedCells:
         p = self._rows.probabilities(eta[None], *self._cuts_and_c(tables))
         return np.log(np.fmax(p, _LEAST_PROBABILITY))
 
-    def counts(self, tables: SiteTables, sums: np.ndarray) -> np.ndarray:
-        """(category, node) from the item's rows of `NodeSums.projected`."""
+    def counts(self, tables: SiteTables, sums: np.ndarray, *, strict: bool) -> np.ndarray:
+        """(category, node) from the item's rows of `NodeSums.projected`.
+
+        Far from the anchor no counts may have EP's gradient, which is `Unsuited` if `strict`.
+        """
         coding = tables.coding
         scale = tables.scale[coding.site[self._item]]
         along_z = sums[:, 0]
@@ -62,7 +67,10 @@ class ProjectedCells:
         )
         by_eta, others = self._scores(tables, eta)
         features = np.concatenate([by_eta * self.nodes[:, None], others])
-        raked = _raked(start.ravel(), features.reshape(len(features), -1), wanted)
+        raked, gap = _raked(start.ravel(), features.reshape(len(features), -1), wanted)
+        if strict and not gap < _NEARLY_RAKED:
+            name = coding.design.items[self._item]
+            raise Unsuited(f"the answers to the item {name} lie too far from any of its curves")
         return raked.reshape(start.shape)
 
     def interpolated(
@@ -104,8 +112,11 @@ class ProjectedCells:
         return rows.by_eta(curves) / p, np.concatenate([others, indicators])
 
 
-def _raked(counts: np.ndarray, features: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The nearest counts, by relative entropy, with the `wanted` sums of (feature, cell) tables."""
+def _raked(
+    counts: np.ndarray, features: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The nearest counts, by relative entropy, with the `wanted` sums of (feature, cell) tables;
+    and Newton's decrement there."""
     for _ in range(_RAKING_STEPS):
         gap = wanted - features @ counts
         step = np.linalg.lstsq(features * counts @ features.T, gap, rcond=1e-12)[0]
@@ -114,4 +125,4 @@ def _raked(counts: np.ndarray, features: np.ndarray, wanted: np.ndarray) -> np.n
         # No cell grows faster than Newton's linear model says, which keeps the steps stable.
         change = step @ features
         counts = counts * np.where(change > 0, 1 + change, np.exp(change.clip(-3, 0)))
-    return counts
+    return counts, float(step @ gap)
