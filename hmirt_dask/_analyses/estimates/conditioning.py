@@ -12,7 +12,7 @@ SD are those on the curve. The percentiles and the cuts stay in θ, since a curv
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -34,7 +34,6 @@ from hmirt_dask._model.regression import (
 from hmirt_dask._model.responses import Responses
 from hmirt_dask._model.values import plain
 from hmirt_dask._posterior.ep import Propagation
-from hmirt_dask._posterior.ep.posterior import SiteBatch
 from hmirt_dask._posterior.integrator import shaped_quadrature
 from hmirt_dask._posterior.quadrature import TreeQuadrature
 from hmirt_dask._simd import special
@@ -363,7 +362,7 @@ class Conditioning:
         self._upward = np.array(upward)[pattern.ravel()]
 
     @cached_property
-    def _batches(self) -> list[SiteBatch]:
+    def _batches(self) -> list[Any]:
         return list(self.measurement.integrator.batches(self.subjects.responses))
 
     def placement(self, nudge: np.ndarray | float = 0.0) -> Placement:

@@ -1,11 +1,13 @@
 """The likelihood of a block under many sets of parameters, a span of them at a time."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from hmirt_dask._model.regression import Background, Coefficients
+from hmirt_dask._model.shapes import Shape
 from hmirt_dask._posterior.quadrature.grid import Grid, NormalTransition, to_all_traits
 from hmirt_dask._posterior.quadrature.passes import (
     LEAST_PEAK,
@@ -112,7 +114,7 @@ def _sum_together(
     own = _NO_SET_NORMALS
     transition_scales = np.full(SPAN, -weights.sum() * traits * math.log(dither))
     lanes = np.resize(stacked.sets, SPAN)
-    shapes = [tables[k].shapes if sets else {} for k in lanes]
+    shapes: list[Mapping[int, Shape]] = [tables[k].shapes if sets else {} for k in lanes]
     if sets:
         lam = np.array([tables[k].lam for k in lanes])
         own, transition_scales = _set_normals(
