@@ -121,6 +121,7 @@ def compare_command(first: str, second: str, data: str | None, **options: Any) -
     help="The group to compare the others with.  [default: the first in sorted order]",
 )
 @click.option("--weight", metavar="COLUMN", help="Sampling weights.  [default: the fit's]")
+@click.option("--cluster", metavar="COLUMN", help="The sampled clusters.  [default: the fit's]")
 @click.option("--csv", metavar="FILE", help="Also write every item and group to this file.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 @engine_options

@@ -31,7 +31,7 @@ def real(test_data, name, items, by):
     table = pd.read_csv(folder / "responses.csv")
     fit = short_fit(table, hm.Model({"theta": list(table.columns[1 : items + 1])}))
     found = hm.dif(fit, folder / "responses.csv", by=by, **QUIET).isel(group=0).to_dataframe()
-    return found.join(pd.read_csv(folder / "dif.csv", index_col="item"))
+    return found.join(pd.read_csv(folder / "dif.csv", index_col="item"), rsuffix="_given")
 
 
 def test_the_changed_items_of_a_maths_exam_are_flagged_and_its_anchors_are_not(test_data):
@@ -157,3 +157,32 @@ def test_bad_input_is_refused_by_name(three_groups, changed, options, message):
     fit, data, _ = three_groups
     with pytest.raises(hm.InputError, match=message):
         hm.dif(fit, None if changed is None else data.assign(**changed), by="group", **options)
+
+
+@pytest.mark.parametrize("taught", [0.0, 0.4])
+def test_errors_allow_for_schools_that_taught_single_items(taught, caplog):
+    """No item has DIF. Schools differ much in ability, which by itself changes no error."""
+    rng = np.random.default_rng(1)
+    school = np.arange(8000) // 40
+    theta = rng.normal(0, 0.6, 200)[school] + rng.normal(0, 0.8, 8000)
+    eta = theta[:, None] - np.linspace(-1, 1, 24) + rng.normal(0, taught, (200, 24))[school]
+    data = pd.DataFrame((eta > rng.standard_normal(eta.shape)).astype(int)).add_prefix("q")
+    fit = short_fit(data[::4], hm.Model({"theta": "q*"}))
+    data = data.assign(school=school, region=school % 4, half=np.arange(8000) % 2)
+
+    def errors(by, cluster):
+        found = hm.dif(fit, data, by=by, cluster=cluster, **QUIET)
+        return found[["se", "mh_se"]].mean().to_array().values, (found["shift"] / found["se"]).std()
+
+    plain, plain_spread = errors("region", None)
+    clustered, spread = errors("region", "school")
+    assert 0.75 < spread < 1.25
+    if not taught:
+        np.testing.assert_allclose(clustered, plain, rtol=0.1)
+        np.testing.assert_allclose(errors("region", "region")[0], plain)
+        assert "single cluster" in caplog.text
+        return
+    assert plain_spread > 1.4
+    assert (clustered > 1.4 * plain).all()
+    # What a school taught cancels between groups that share it.
+    np.testing.assert_allclose(errors("half", "school")[0], errors("half", None)[0], rtol=0.1)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from hmirt_dask._analyses.checks.view import wrapped
 from hmirt_dask._analyses.dif.calibration import FittedItems, calibrate_groups, sample_groups
+from hmirt_dask._analyses.dif.clusters import ClusterInfluence, cluster_column, cluster_influences
 from hmirt_dask._analyses.dif.contrast import (
     LEAST_ITEMS,
     LEVEL,
@@ -22,6 +23,7 @@ from hmirt_dask._analyses.groups import Groups
 from hmirt_dask._analyses.study import Study
 from hmirt_dask._errors import InputError, log, some
 from hmirt_dask._files import PathLike
+from hmirt_dask._store.background import Column
 from hmirt_dask._store.fit import Source, as_fit, design_of
 from hmirt_dask._store.table_files import write_csv
 from hmirt_dask._text import printable
@@ -37,6 +39,7 @@ def dif(
     by: str,
     reference: object = None,
     weight: str | None = None,
+    cluster: str | None = None,
     csv: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
@@ -60,6 +63,9 @@ def dif(
         The group that the others are compared with; by default the first in sorted order.
     weight : str, optional
         The column of sampling weights; by default the one that the fit used.
+    cluster : str, optional
+        The column of the clusters that were sampled, such as schools; by default the fit's
+        `clusters`. All errors and tests then allow for them.
     csv : path, optional
         Also write the table to this file.
     overwrite : bool
@@ -105,18 +111,24 @@ def dif(
     0
     """
     fit = as_fit(fit)
-    usual = design_of(fit).regression.weight_column
+    regression = design_of(fit).regression
     where = dict(threads=threads, workers=workers, scheduler=scheduler, client=client)
-    needed = {by: "--by"} | ({} if weight is None else {weight: "--weight"})
-    useful = [usual] if usual and weight is None else []
+    named = {"--by": by, "--weight": weight, "--cluster": cluster}
+    needed = {name: option for option, name in named.items() if name is not None}
+    usual = {"--weight": regression.weight_column, "--cluster": regression.cluster_column}
+    useful = [name for option, name in usual.items() if name and named[option] is None]
     with Study.open(
         fit, data, where, progress, table_options, [csv], overwrite, needed=needed, useful=useful
     ) as study:
         groups = Groups.named(study, by, weight)
         _check_count(groups.labels, by, study.cohort.name)
         base = groups.reference(reference)
-        table, _ = compare_items(study, groups, base, on_all=True)
-        table = table.merge(mantel_haenszel(study, groups, base))
+        clusters = cluster_column(study, cluster)
+        table, _ = compare_items(study, groups, base, on_all=True, clusters=clusters)
+        effects = table["design_effect"].fillna(1).values
+        table = table.drop_vars("design_effect").merge(
+            mantel_haenszel(study, groups, base, effects)
+        )
     if apart := table["group"].values[table["shift"].isnull().all("item")].tolist():
         log.warning(
             'Not compared, since they share under %d items on every trait with "%s": %s.',
@@ -143,7 +155,7 @@ def _check_count(labels: list[str], by: str, cohort: str) -> None:
 
 
 def compare_items(
-    study: Study, groups: Groups, reference: int, *, on_all: bool
+    study: Study, groups: Groups, reference: int, *, on_all: bool, clusters: Column | None = None
 ) -> tuple[xr.Dataset, int]:
     """The table of `dif`, from all the answers or only from a sample, and that sample's size."""
     items = FittedItems(study.fit)
@@ -151,7 +163,17 @@ def compare_items(
     calibrated = calibrate_groups(study, items, groups, sample, on_all=on_all)
     others = [g for g in range(len(sample)) if g != reference]
     base = GroupItems.of(calibrated[reference])
-    found = Contrast.stacked([contrast(items, GroupItems.of(calibrated[g]), base) for g in others])
+    influences: list[ClusterInfluence | None] = [None] * len(sample)
+    if clusters:
+        influences = cluster_influences(study, groups, calibrated, clusters)
+    found = Contrast.stacked(
+        [
+            contrast(
+                items, GroupItems.of(calibrated[g]), base, (influences[g], influences[reference])
+            )
+            for g in others
+        ]
+    )
     columns = {
         "shift": found.shift,
         "se": found.se,
@@ -159,6 +181,7 @@ def compare_items(
         "slope_ratio": found.slope_ratio,
         "anchor": found.anchor,
         "answered": np.column_stack([calibrated[g].sums.answers for g in others]),
+        "design_effect": found.design_effect,
     }
     table = xr.Dataset(
         {name: (("item", "group"), values) for name, values in columns.items()},

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from hmirt_dask._analyses.dif.shapes import GroupShapes, common_step
@@ -172,9 +173,7 @@ class GroupLikelihood:
     def products(self, sample: GroupSample) -> ScoreProducts:
         grid = self._grid
         counts = grid.empty_table()
-        scores = np.empty((2, *counts.shape), np.float32)
-        for rows, jacobian, _, _ in self._blocks():
-            scores[:, rows] = jacobian.scores().swapaxes(0, 1)
+        scores = self._score_tables()
         marginal, noise = np.zeros((2, len(self._unit), 2, 2))
         for marginals in grid.marginals(sample.responses):
             marginals.add_counts(counts, sample.weights)
@@ -191,6 +190,28 @@ class GroupLikelihood:
             np.einsum("rg,prg,qrg->rpq", counts, scores, scores, dtype=float)
         )
         return ScoreProducts(complete, marginal, noise)
+
+    def scores(self, responses: Responses) -> sparse.csr_array:
+        """(subject, 2 × item) each one's gradient by the items' u, and then by their v."""
+        grid = self._grid
+        tables = self._score_tables()
+        parts = [np.empty((2, 0), int)]
+        means = [np.empty((2, 0))]
+        for marginals in grid.marginals(responses):
+            item = grid.rows.item[marginals.answers.rows]
+            parts.append(np.stack([marginals.by_answer(marginals.subject), item]))
+            means.append(np.stack([marginals.average(table) for table in tables]))
+        places = tuple(np.hstack(parts))
+        shape = len(responses), len(self._unit)
+        both = [sparse.csr_array((own, places), shape) for own in np.hstack(means)]
+        return sparse.hstack(both, format="csr")
+
+    def _score_tables(self) -> np.ndarray:
+        """(2, row, node) the gradient by u and v, were the traits known."""
+        scores = np.empty((2, *self._grid.empty_table().shape), np.float32)
+        for rows, jacobian, _, _ in self._blocks():
+            scores[:, rows] = jacobian.scores().swapaxes(0, 1)
+        return scores
 
     def _blocks(self) -> Iterator[tuple[slice, ItemJacobian, np.ndarray, np.ndarray]]:
         """Runs of items: their rows, their Jacobian in u and v, (item, 2, node) 1 and x, and

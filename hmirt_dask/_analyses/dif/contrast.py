@@ -10,10 +10,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy import sparse
+from scipy.special import ndtr, ndtri, stdtr
 from scipy.stats import false_discovery_control
 
 from hmirt_dask._analyses.dif.calibration import Calibration, FittedItems
+from hmirt_dask._analyses.dif.clusters import ClusterInfluence
 from hmirt_dask._analyses.findings.slopes import joined
 from hmirt_dask._model.design import Design
 
@@ -64,6 +66,7 @@ class Contrast(NamedTuple):
     slope_ratio        The group's slope over the reference's.
     shift_z, slope_z   Each difference over its error.
     shift_effect, slope_effect  What each does to the expected score, as a root mean square.
+    design_effect      The factor by which clusters raise the shift's variance.
     anchor             Whether the item sets the common scale.
     """
 
@@ -74,6 +77,7 @@ class Contrast(NamedTuple):
     slope_z: np.ndarray
     shift_effect: np.ndarray
     slope_effect: np.ndarray
+    design_effect: np.ndarray
     anchor: np.ndarray
 
     @classmethod
@@ -106,18 +110,33 @@ def comparable(design: Design, *answers: np.ndarray) -> np.ndarray:
     return common & loads[:, loads[common].sum(axis=0) >= LEAST_ITEMS].any(axis=1)
 
 
-def contrast(items: FittedItems, group: GroupItems, reference: GroupItems) -> Contrast:
+def contrast(
+    items: FittedItems,
+    group: GroupItems,
+    reference: GroupItems,
+    influences: Sequence[ClusterInfluence | None] = (None, None),
+) -> Contrast:
+    """The errors allow for clusters if the `influences` on both sides are given."""
     kept = comparable(items.design, group.answers, reference.answers)
-    whole = Contrast(*np.full((7, len(kept)), np.nan), np.zeros(len(kept), bool))  # type: ignore[call-arg]
+    whole = Contrast(*np.full((8, len(kept)), np.nan), np.zeros(len(kept), bool))  # type: ignore[call-arg]
     if kept.any():
         sides = (GroupItems(*(part[kept] for part in side)) for side in (group, reference))
-        for into, found in zip(whole, _contrast(items, kept, *sides), strict=True):
+        own, base = influences
+        influence = None
+        if own and base:
+            change = (own.change - base.change)[:, np.flatnonzero(np.tile(kept, 2))]
+            influence = ClusterInfluence(change, min(own.clusters, base.clusters))
+        for into, found in zip(whole, _contrast(items, kept, influence, *sides), strict=True):
             into[kept] = found
     return whole
 
 
 def _contrast(
-    items: FittedItems, kept: np.ndarray, group: GroupItems, reference: GroupItems
+    items: FittedItems,
+    kept: np.ndarray,
+    influence: ClusterInfluence | None,
+    group: GroupItems,
+    reference: GroupItems,
 ) -> Contrast:
     axes = items.axes[kept]
     shares = items.shares[kept]
@@ -140,21 +159,29 @@ def _contrast(
     anchor[anchor] = _anchors(
         (terms / scales[..., None])[:, anchor], (differences / scales)[:, anchor], trait[anchor]
     )
-    (gap, steeper), (gap_variance, steeper_variance) = _residuals(
-        terms, differences, variances, anchor / scales**2
-    )
+    residuals, independent = _residuals(terms, differences, variances, anchor / scales**2)
+    left_variances = independent
+    z = residuals / np.sqrt(independent)
+    if influence:
+        clustered = _between_clusters(terms, anchor / scales**2, pivot, influence.change)
+        left_variances = np.maximum(clustered, independent)
+        # A variance from a few clusters is itself uncertain, so the ratio has Student's tails.
+        tail = stdtr(influence.clusters - 1, -np.abs(residuals) / np.sqrt(clustered))
+        z = np.sign(z) * np.minimum(np.abs(z), -ndtri(tail))
+    gap, steeper = residuals
 
     steepness = np.abs(slope).clip(1e-6)
     visible = (group.visible + reference.visible) / 2
     about_pivot = visible[:, 1, 1] - 2 * pivot * visible[:, 0, 1] + pivot**2 * visible[:, 0, 0]
     return Contrast(
         shift=-gap / steepness,
-        se=np.sqrt(gap_variance + (gap / steepness) ** 2 * slope_variance) / steepness,
+        se=np.sqrt(left_variances[0] + (gap / steepness) ** 2 * slope_variance) / steepness,
         slope_ratio=(slope + (1 - part) * steeper) / (slope - part * steeper),
-        shift_z=-gap / np.sqrt(gap_variance),
-        slope_z=steeper / np.sqrt(steeper_variance),
+        shift_z=-z[0],
+        slope_z=z[1],
         shift_effect=np.abs(gap) * np.sqrt(visible[:, 0, 0]),
         slope_effect=np.abs(steeper) * np.sqrt(about_pivot.clip(0)),
+        design_effect=left_variances[0] / independent[0],
         anchor=anchor,
     )
 
@@ -208,3 +235,17 @@ def _residuals(
     linking = (terms @ (solver * variances.ravel() @ solver.T) * terms).sum(axis=2)
     left = differences - terms @ (solver @ differences.ravel())
     return left, (variances * (1 - 2 * leverage) + linking).clip(1e-12)
+
+
+def _between_clusters(
+    terms: np.ndarray, weights: np.ndarray, pivot: np.ndarray, change: sparse.csr_array
+) -> np.ndarray:
+    """(2, item) the variance of the `_residuals`, as the sum of squares of each cluster's part."""
+    du = change[:, : len(pivot)]
+    dv = change[:, len(pivot) :]
+    parts = sparse.hstack([du + dv * pivot, dv], format="csr")
+    linking = parts @ _solver(terms, weights).T
+    rows = terms.reshape(weights.size, -1)
+    through_linking = rows * (rows @ (linking.T @ linking) - 2 * parts.T @ linking)
+    squares = parts.power(2).sum(axis=0) + through_linking.sum(axis=1)
+    return squares.reshape(weights.shape).clip(1e-12)

@@ -145,8 +145,13 @@ class _Tests(NamedTuple):
     matched: np.ndarray
 
 
-def mantel_haenszel(study: Study, groups: Groups, reference: int) -> xr.Dataset:
-    """The columns of `dif` that start with "mh_", from one pass over everyone."""
+def mantel_haenszel(
+    study: Study, groups: Groups, reference: int, design_effects: np.ndarray
+) -> xr.Dataset:
+    """The columns of `dif` that start with "mh_", from one pass over everyone.
+
+    Their variances are multiplied by the (item, other group) `design_effects`, as Rao and Scott do.
+    """
     sample = study.read(study.sample_rows(min(study.cohort.size, _SAMPLE)))
     strata = _Strata(study.design, sample, len(groups.labels))
     counts = np.zeros((len(groups.labels), len(strata.rows.item), strata.size))
@@ -155,16 +160,17 @@ def mantel_haenszel(study: Study, groups: Groups, reference: int) -> xr.Dataset:
             counts += more
     with np.errstate(invalid="ignore", divide="ignore"):
         tests = [
-            _compare(strata.rows, own, counts[reference])
-            for g, own in enumerate(counts)
-            if g != reference
+            _compare(strata.rows, own, counts[reference], effects)
+            for own, effects in zip(np.delete(counts, reference, 0), design_effects.T, strict=True)
         ]
         found = _Tests(*map(np.column_stack, zip(*tests, strict=True)))
         columns = found._asdict() | {"class": _classes(found)}
     return xr.Dataset({f"mh_{name}": (("item", "group"), x) for name, x in columns.items()})
 
 
-def _compare(rows: CategoryRows, focal: np.ndarray, reference: np.ndarray) -> _Tests:
+def _compare(
+    rows: CategoryRows, focal: np.ndarray, reference: np.ndarray, design_effects: np.ndarray
+) -> _Tests:
     """From two groups' (row, stratum) counts."""
     powers = rows.category[:, None] ** np.arange(3)[:, None, None]
     # (group, power, item, stratum) sums of 1, the item's score and its square.
@@ -190,9 +196,9 @@ def _compare(rows: CategoryRows, focal: np.ndarray, reference: np.ndarray) -> _T
     )
     return _Tests(
         delta=np.where(is_graded, np.nan, _DELTA * log_odds),
-        se=np.where(is_graded, np.nan, -_DELTA * se),
+        se=np.where(is_graded, np.nan, -_DELTA * se * np.sqrt(design_effects)),
         smd=np.where(is_graded, gap / pooled_sd, np.nan),
-        p_value=chdtrc(1, (np.abs(excess) - continuity) ** 2 / variance),
+        p_value=chdtrc(1, (np.abs(excess) - continuity) ** 2 / (variance * design_effects)),
         matched=matched.round().astype(np.int64),
     )
 
