@@ -1,6 +1,7 @@
 """All of Enem, from a cold start to the stored scores, on two Dask workers.
 
     python -m benchmarks.population [--subjects 4500000] [--seed 1] [--rising] [PRESET ...]
+    python -m benchmarks.population national --schools [--states]
 
 The preset `national` is real sheets, resampled by real/national.py in the folder HMIRT_TEST_DATA.
 The fit has no option but its seed. A simulated cohort is sorted by ability, the worst order for a
@@ -44,7 +45,7 @@ def national_cohort(subjects, path):
     )
     path.parent.mkdir(parents=True, exist_ok=True)
     subprocess.run([sys.executable, script, str(subjects), sheets], check=True)
-    hm.import_table(sheets, model=sheets.with_suffix(".toml"), out=path)
+    hm.import_table(sheets, model=sheets.with_suffix(".toml"), out=path, carry=["state", "school"])
     sheets.unlink()
 
 
@@ -99,6 +100,8 @@ def main():
     parser.add_argument("presets", nargs="*", default=["national", "enem-simple", "enem"])
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--rising", action="store_true", help="hold the slopes above 0")
+    parser.add_argument("--schools", action="store_true", help="make them clusters")
+    parser.add_argument("--states", action="store_true", help="make them groups")
     given, rows = parser.parse_args(), []
     for preset in given.presets:
         path, out = (given.folder / f"{preset}-{given.subjects}{end}.zarr" for end in ("", "-fit"))
@@ -109,9 +112,11 @@ def main():
         cohort = Cohort(path)
         sweep = sweep_seconds(cohort.size * len(cohort.items))
         options = ["--out", out, "--overwrite", "--seed", given.seed, "--workers", 2]
-        if given.rising:
-            model = given.folder / "rising.toml"
-            model.write_text("rising = true\n" + cohort.model)
+        population = 'clusters = "school"\n' * given.schools + 'groups = "state"\n' * given.states
+        if given.rising or population:
+            model = given.folder / "model.toml"
+            text = "rising = true\n" * given.rising + cohort.model
+            model.write_text(f"{text}\n[population]\n{population}" if population else text)
             options += ["--model", model]
         wall, cpu, peak = watched("fit", path, *options)
         cost = f"{wall / 60:.1f}", f"{cpu / 60:.1f}", f"{cpu / sweep:.1f}", f"{peak / 1e9:.2f}"

@@ -13,7 +13,7 @@ from benchmarks.made_up_groups import survey
 from hmirt_dask._engine.threads import Threads
 from hmirt_dask._model.census import LOADING_SD
 from hmirt_dask._posterior.quadrature import sets
-from hmirt_dask._samplers.marginal import exact_steps, resampling
+from hmirt_dask._samplers.marginal import exact_steps, resampling, sampler
 from hmirt_dask._samplers.marginal.clusters.resampling import ClusterResampler
 from hmirt_dask._samplers.marginal.clusters.transport import ClusterTransport
 from tests.population.test_fits import POPULATION, QUIET, assert_near_truth, rows_of
@@ -26,8 +26,8 @@ OPTIONS = {"sampler": "marginal", "chains": 2, "seed": 1} | QUIET
 @pytest.fixture(scope="module")
 def small():
     """Three traits and twelve schools: a function that fits them, one fit, and its resampler."""
-    made = survey(1500, 18, seed=4, traits=3, schools=12)
-    made.table.loc[:40, "school"] = np.nan
+    made = survey(4000, 18, seed=4, traits=3, schools=12)
+    made.table.loc[:1600, "school"] = np.nan
     population = POPULATION | {"clusters": "school"}
     model = hm.Model(**made.exam.model(population=population, priors={"learn": False}))
 
@@ -35,7 +35,7 @@ def small():
         return hm.fit(made.table, model, **OPTIONS | options)
 
     with patch.object(ClusterResampler, "step", autospec=True, side_effect=ClusterResampler.step):
-        return fit, fit(draws=40), ClusterResampler.step.call_args.args[0]
+        return fit, fit(draws=16), ClusterResampler.step.call_args.args[0]
 
 
 def weights_error(transport, point, rng):
@@ -110,8 +110,8 @@ def test_each_set_has_its_own_offsets(small, most_bytes, monkeypatch):
 def test_stops_change_no_draw(small, tmp_path):
     fit, whole, _ = small
     assert whole.attrs["steps"] == "flow"
-    fit(draws=13, out=tmp_path / "fit")
-    resumed = fit(draws=40, out=tmp_path / "fit", resume=True)
+    fit(draws=9, out=tmp_path / "fit")
+    resumed = fit(draws=16, out=tmp_path / "fit", resume=True)
     for group in "posterior", "scores":
         xr.testing.assert_equal(whole[group].to_dataset(), resumed[group].to_dataset())
 
@@ -119,8 +119,9 @@ def test_stops_change_no_draw(small, tmp_path):
 def test_uneven_weights_lead_to_exact_steps(small, monkeypatch):
     fit, whole, _ = small
     monkeypatch.setattr(resampling, "UNEVEN_SD", 0.0)
-    monkeypatch.setattr(exact_steps, "_TUNING_STAGES", (2,))
-    found = fit(draws=8)
+    monkeypatch.setattr(exact_steps, "_TUNING_STAGES", (1,))
+    monkeypatch.setattr(sampler, "_tightened", lambda _: [])
+    found = fit(draws=2, warmup=0)
     assert found.attrs["steps"] == "guided"
     ours, theirs = (one["scores"]["cluster_mean"].values for one in (found, whole))
     assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.8

@@ -29,7 +29,9 @@ from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.vectors import SPAN
 
 _OFFSETS_REACH = 3.0
-"""Over the root of a cluster's size, about how far its offsets stray, which truncation allows."""
+_LARGE_CLUSTER = 45.0
+"""Over the root of a cluster's size, about how far its offsets stray. Truncation allows for that,
+but less so in a large cluster, where it only adds a little to a subject's own uncertainty."""
 
 _INFORMATION_UNIT = 2.0**36
 """The fixed point of the missing information, whose entries are at most about 1."""
@@ -61,7 +63,8 @@ class GridLikelihood(MarginalLikelihood):
         if self.offsets is None or census is None:
             return anchors, None
         sizes = census.members * self.subjects / census.sizes.sum()
-        reach = _OFFSETS_REACH / np.sqrt(sizes + _OFFSETS_REACH)[:, None]
+        variance = np.minimum(_LARGE_CLUSTER / (sizes + 1), 1) / (sizes + _OFFSETS_REACH)
+        reach = _OFFSETS_REACH * np.sqrt(variance)[:, None]
         signs = np.tile([1, -1], len(anchors))[:, None, None]
         return anchors.repeat(2, axis=0), self.offsets + signs * reach
 
@@ -87,7 +90,8 @@ class GridLikelihood(MarginalLikelihood):
     def e_steps(
         self, values: np.ndarray, thinning: int = 1, offsets: np.ndarray | None = None
     ) -> list[EStep]:
-        task = _EStepTask(*self._sets(values, offsets), thinning, offsets is not None)
+        by_cluster = offsets is not None and thinning == 1
+        task = _EStepTask(*self._sets(values, offsets), thinning, by_cluster)
         fixed_point = self._round(task, "expected counts")
         sums = {name: total * (thinning / FIXED_POINT) for name, total in fixed_point.items()}
         design = self.free.design

@@ -32,8 +32,8 @@ class EStep(NamedTuple):
 
     counts               n of (2), as `MarginalLikelihood.cell_places` places them.
     structural_gradient  Of ℓ, by the structural values.
-    by_cluster           If offsets were given, (cluster, any) each one's ℓ, and then its gradient
-                         by its subjects' means, by their log SDs and by every λ.
+    by_cluster           If offsets were given and nobody left out, (cluster, any) each one's ℓ, and
+                         then its gradient by its subjects' means, their log SDs and every λ.
     """
 
     values: np.ndarray

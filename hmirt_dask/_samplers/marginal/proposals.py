@@ -49,7 +49,7 @@ class ClusterState(NamedTuple):
     """The rest of a point, in a model with clusters.
 
     z              (cluster, trait) what the effects are made from.
-    log_densities  (2, cluster) of z and of -z, in the posterior at the centre (27).
+    log_densities  (2, cluster) of z and of -z, in the posterior at the centre (29).
     fresh          The standard normals that were last proposed for ±z.
     factor, noise  What Σ and γ are made from.
     """

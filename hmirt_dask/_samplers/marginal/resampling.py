@@ -260,18 +260,19 @@ class Resampler:
 
     def _extend(self, k: int, points: int) -> None:
         chain = self.chains[k]
-        free = self.likelihood.free
-        surrogate = self.proposals.surrogate
-        steps = 1 + bisect_right(_DEAR_PASSES, self.likelihood.subjects)
         for _ in range(points):
-            last = chain.last_proposal
-            rng = RandomStream.PROPOSALS.generator(self.seed, k, last.number)
-            eta = free.update_hyperparameters(last.eta, surrogate.space.values(last.x), rng)
-            point = surrogate.at(free.item_priors(eta), last.x)
-            for _ in range(steps):
-                point = self.proposals.step(point, rng)
-            approximate = surrogate.log_likelihood(point)
-            chain.waiting.append(ChainPoint(last.number + 1, point.x, eta, approximate))
+            chain.waiting.append(self._after(k, chain.last_proposal, self.proposals))
+
+    def _after(self, k: int, last: ChainPoint, proposals: ProposalChain) -> ChainPoint:
+        """Chain k's next proposal, with ℓ̃ for its log-likelihood."""
+        free = self.likelihood.free
+        surrogate = proposals.surrogate
+        rng = RandomStream.PROPOSALS.generator(self.seed, k, last.number)
+        eta = free.update_hyperparameters(last.eta, surrogate.space.values(last.x), rng)
+        point = surrogate.at(free.item_priors(eta), last.x)
+        for _ in range(1 + bisect_right(_DEAR_PASSES, self.likelihood.subjects)):
+            point = proposals.step(point, rng)
+        return ChainPoint(last.number + 1, point.x, eta, surrogate.log_likelihood(point))
 
 
 def _equivalent_sd(log_weights: np.ndarray) -> float:

@@ -76,6 +76,20 @@ class CovarianceDensity(NamedTuple):
         """A Λ of `ClusterEffects` that has this Σ."""
         return factor.T @ self.basis
 
+    def precision_change(self, factor: np.ndarray) -> np.ndarray:
+        """Of (I + LL′)⁻¹, from the centre. It is bounded, so a tilt by it raises no false mode."""
+        identity = np.eye(len(factor))
+        centre, here = np.linalg.inv([identity + self.centre**2, identity + factor @ factor.T])
+        return here - centre
+
+    def tilted(self, matrix: np.ndarray) -> "CovarianceDensity":
+        """Times exp tr(`matrix` × `precision_change`), which is a bin that counts no cluster."""
+        return self._replace(
+            counts=np.append(self.counts, 0.0),
+            noise=np.array([*self.noise, np.eye(len(matrix))]),
+            scatter=np.array([*self.scatter, -2 * matrix]),
+        )
+
     def log_likelihood(self, factor: np.ndarray) -> float:
         """The log density without the prior."""
         return _log_likelihood_alone(self, factor)

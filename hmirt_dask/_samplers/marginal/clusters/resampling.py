@@ -1,7 +1,7 @@
-"""Exact draws of a model with clusters: the `Resampler`, with proposals of Σ, γ and z (27)."""
+"""Exact draws of a model with clusters: the `Resampler`, with proposals of Σ, γ and z (29)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -10,19 +10,23 @@ from scipy.special import expit
 
 from hmirt_dask._model.regression import ClusterEffects
 from hmirt_dask._samplers.clusters import metropolis_accepts
-from hmirt_dask._samplers.marginal.clusters.sites import times
+from hmirt_dask._samplers.marginal.clusters.sites import NUMBERS_A_ROUND, times
 from hmirt_dask._samplers.marginal.clusters.transport import ClusterTransport, Conditional
 from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
-from hmirt_dask._samplers.marginal.proposals import ChainPoint, ClusterState, RandomStream
+from hmirt_dask._samplers.marginal.proposals import (
+    ChainPoint,
+    ClusterState,
+    ProposalChain,
+    RandomStream,
+)
 from hmirt_dask._samplers.marginal.resampling import Resampler, WeightedPoint
 
-_POINTS_A_PAIR = 8
-"""Each new ±z costs as much as two points. Only its squares last till the next."""
+_POINTS_A_PAIR = 8, 24
+_LARGE_CLUSTERS = 50
+"""Each new ±z costs as much as two points. Only its squares last till the next, and those matter
+less in clusters of so many subjects."""
 
 _COVARIANCE_SWEEPS = 4
-
-_NUMBERS_A_ROUND = 2**22
-"""Of the offsets that are sent to each worker."""
 
 
 class SignedNormals(NamedTuple):
@@ -65,40 +69,51 @@ class ClusterResampler(Resampler):
     _log_densities: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
 
     def _propose(self, points: Sequence[int]) -> None:
-        lasts = [chain.last_proposal for chain in self.chains]
+        self._look_ahead(points)
         super()._propose(points)
-        self._look_ahead(lasts)
-        for k, (chain, last, new) in enumerate(zip(self.chains, lasts, points, strict=True)):
-            state = last.clusters
-            for place in range(len(chain.waiting) - new, len(chain.waiting)):
-                point = chain.waiting[place]
-                state = self._next_state(k, point.number, state)
-                chain.waiting[place] = point._replace(clusters=state)
 
-    def _next_state(self, k: int, number: int, last: ClusterState | None) -> ClusterState:
-        """Each part keeps its own proposal density, which knows nothing of x."""
+    def _after(self, k: int, last: ChainPoint, proposals: ProposalChain) -> ChainPoint:
+        """Σ given x, and then x given Σ. The rest knows of neither."""
+        number = last.number + 1
         rng = RandomStream.CLUSTERS.generator(self.seed, k, number)
         density = self.transport.density
-        if last is None or number % _POINTS_A_PAIR == 0:
-            fresh = self._fresh(k, number // _POINTS_A_PAIR)
-            pairs = SignedNormals(fresh, self._log_densities[k, number // _POINTS_A_PAIR])
-            if last is not None:
-                pairs = SignedNormals(last.z, last.log_densities).updated(pairs, rng)
-        else:
-            fresh = last.fresh
-            pairs = SignedNormals(last.z, last.log_densities)
-        factor = density.updated(last.factor if last else density.centre, _COVARIANCE_SWEEPS, rng)
+        tilt = self.transport.centre.tilt
+        surrogate = proposals.surrogate
+        f = surrogate.at(self.likelihood.free.item_priors(last.eta), last.x).f
+        factor = last.clusters.factor if last.clusters else density.centre
+        factor = density.tilted(np.tensordot(f, tilt, 1)).updated(factor, _COVARIANCE_SWEEPS, rng)
+        linear = surrogate.linear + np.tensordot(tilt, density.precision_change(factor))
+        tilted = replace(proposals, surrogate=replace(surrogate, linear=linear))
+        pairs, fresh = self._next_pairs(k, number, last.clusters, rng)
         noise = rng.standard_normal(self.transport.clusters.shape)
-        return ClusterState(*pairs.with_new_signs(rng), fresh, factor, noise)
+        state = ClusterState(*pairs.with_new_signs(rng), fresh, factor, noise)
+        return super()._after(k, last, tilted)._replace(clusters=state)
+
+    def _next_pairs(
+        self, k: int, number: int, last: ClusterState | None, rng: np.random.Generator
+    ) -> tuple[SignedNormals, np.ndarray]:
+        """And the normals that were last proposed for them."""
+        pair, phase = divmod(number, self._points_a_pair)
+        old = last and SignedNormals(last.z, last.log_densities)
+        if last and old and phase:
+            return old, last.fresh
+        new = SignedNormals(self._fresh(k, pair), self._log_densities[k, pair])
+        return old.updated(new, rng) if old else new, new.z
+
+    @property
+    def _points_a_pair(self) -> int:
+        few, many = _POINTS_A_PAIR
+        return many if self.transport.clusters.sizes.mean() > _LARGE_CLUSTERS else few
 
     def _fresh(self, k: int, pair: int) -> np.ndarray:
         rng = RandomStream.CLUSTER_PAIRS.generator(self.seed, k, pair)
         return rng.standard_normal(self.transport.at_centre.mean.shape, np.float32)
 
-    def _look_ahead(self, lasts: Sequence[ChainPoint]) -> None:
-        """Have the `_log_densities` of the points after `lasts`. Later ones fill the span."""
-        firsts = [(last.number + 1) // _POINTS_A_PAIR for last in lasts]
-        ends = [chain.last_proposal.number // _POINTS_A_PAIR + 1 for chain in self.chains]
+    def _look_ahead(self, points: Sequence[int]) -> None:
+        """Have the `_log_densities` for so many more points. Later ones fill the span."""
+        numbers = np.array([chain.last_proposal.number for chain in self.chains])
+        firsts = ((numbers + 1) // self._points_a_pair).tolist()
+        ends = ((numbers + points) // self._points_a_pair + 1).tolist()
         known = {key: one for key, one in self._log_densities.items() if key[1] >= firsts[key[0]]}
         self._log_densities = known
         needed = [(k, pair) for k, end in enumerate(ends) for pair in range(firsts[k], end)]
@@ -120,7 +135,7 @@ class ClusterResampler(Resampler):
     @property
     def _sets_a_round(self) -> int:
         span = self.likelihood.span
-        return span * max(_NUMBERS_A_ROUND // (span * self.transport.at_centre.mean.size), 1)
+        return span * max(NUMBERS_A_ROUND // (span * self.transport.at_centre.mean.size), 1)
 
     def _weighed(self, points: Sequence[ChainPoint]) -> list[WeightedPoint]:
         step = self._sets_a_round

@@ -1,4 +1,4 @@
-"""How the clusters' sites change with the other parameters (24), and what that adds to ℓ̃ (25).
+"""How the clusters' sites change with the other parameters (26), and what that adds to ℓ̃ (27).
 
 Items reach a cluster mostly by bending the scale of a trait, θ -> θ + φ(θ). So the features are
 reduced to a *move*: a few polynomials' coefficients in each trait's φ, and then the structural
@@ -8,15 +8,13 @@ features. None of this needs to be right for the draws to be exact.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermevander
 from scipy import linalg
 
 from hmirt_dask._samplers.marginal.clusters.sites import ClusterCensus, SitePosterior, times
-from hmirt_dask._samplers.marginal.item_likelihood import project
-from hmirt_dask._samplers.marginal.surrogate import Centre, Surrogate
 
 _POLYNOMIALS = 4
-_SHIFT = 1e-5
+_LEAST_SPREAD = 1e-3
+"""A polynomial with less variance between the clusters is left out. It moves none of them."""
 
 _NUMBERS_AT_ONCE = 2**21
 """Of the response of many clusters to every move."""
@@ -38,12 +36,11 @@ class SiteChange(NamedTuple):
 class Curvature(NamedTuple):
     """What summing the effects out does, by the entries of a move.
 
-    gradient, hessian  To ℓ.
-    between            (move, flattened γ) to the mean of γ.
-    gauge              The same for k of (26), in units of its SD.
+    hessian  To ℓ.
+    between  (move, flattened γ) to the mean of γ.
+    gauge    The same for k of (28), in units of its SD.
     """
 
-    gradient: np.ndarray
     hessian: np.ndarray
     between: np.ndarray
     gauge: np.ndarray
@@ -71,39 +68,28 @@ class SiteResponse:
         self.sd = np.exp(census.cluster_means[:, :groups] @ table[-groups:])
         location = census.cluster_means @ table[:-groups] + posterior.normals.mean
         shares = census.cluster_shares
-        self._mean = np.average(location, 0, shares)
-        self._spread = np.sqrt(np.average((location - self._mean) ** 2 + self.sd**2, 0, shares))
+        mean = np.average(location, 0, shares)
+        self._spread = np.sqrt(np.average((location - mean) ** 2 + self.sd**2, 0, shares))
         # Hermite's polynomials and their derivatives, averaged over each cluster's subjects.
-        x = (location - self._mean) / self._spread
+        x = (location - mean) / self._spread
         rest = 1 - (self.sd / self._spread) ** 2
         self._shifts = np.array([np.ones_like(x), x, x**2 - rest, x**3 - 3 * rest * x])
         degrees = np.arange(_POLYNOMIALS)[:, None, None]
         self._slopes = degrees * np.roll(self._shifts, 1, axis=0) / self._spread
 
-    def bends(self, centre: Centre, surrogate: Surrogate, eta: np.ndarray) -> np.ndarray:
-        """(polynomial × trait, item's feature) the φ that is nearest to a change of log P."""
-        free = self._clusters.free
-        design = free.design
-        space = centre.space
-        counts = centre.counts.expected
-        here = space.probabilities(centre.priors, centre.x).log_p
-        by_features = np.zeros((_POLYNOMIALS, design.n_first, surrogate.after_items.start))
-        for t, shift in enumerate(-_SHIFT * np.eye(design.n_first)):
-            moved, _ = self._clusters.shifted(centre.e_step.values, eta, shift)
-            there = space.probabilities(centre.priors, space.coordinates(moved)).log_p
-            theta = np.zeros(len(counts))
-            for i, rank in np.argwhere(free.layout.items.traits[free.items] == t):
-                if rank < space.transform.n_slopes[i]:
-                    nodes = slice(*space.cells.first_node[i : i + 2])
-                    space.table(i, theta)[:] = space.cells.theta[rank, nodes]
-            polynomials = hermevander((theta - self._mean[t]) / self._spread[t], _POLYNOMIALS - 1)
-            scores = np.ascontiguousarray(polynomials.T) * (there - here) / _SHIFT
-            projected = [project(space.cells, surrogate.basis, counts * one) for one in scores]
-            by_features[:, t] = np.linalg.pinv(counts * scores @ scores.T) @ projected
-        # Fixed items hold their share of a trait's scale still.
-        squares = free.parameters(centre.e_step.values[None]).a[0] ** 2
-        by_features *= (squares[free.items].sum(axis=0) / squares.sum(axis=0))[:, None]
-        return by_features.reshape(_POLYNOMIALS * design.n_first, -1)
+    def patterns(self) -> np.ndarray:
+        """(polynomial × trait, cluster, trait) the shifts that each coefficient of φ makes."""
+        traits = self._table_shape[1]
+        each = self._shifts[:, None] * np.eye(traits)[:, None]
+        return each.reshape(-1, *self._shifts.shape[1:])
+
+    def bends(self, measured: np.ndarray) -> np.ndarray:
+        """(polynomial × trait, item's feature) the φ with the `measured` effects, which are the
+        second derivatives of ℓ by each of the `patterns` and each feature."""
+        weighted = self.patterns() * self._clusters.weights[:, None]
+        moves = np.eye(len(weighted), self.size)
+        modelled = [np.tensordot(weighted, self.of(move).gradient) for move in moves]
+        return np.linalg.pinv(np.transpose(modelled), _LEAST_SPREAD) @ measured
 
     def of(self, move: np.ndarray, rows: slice = slice(None)) -> SiteChange:
         """Of the clusters in `rows`, for a (..., entry) `move`."""
@@ -121,13 +107,17 @@ class SiteResponse:
         gradient = times(sites.cross[rows, :, :traits], log_sd)
         gradient += np.einsum("ctl,...l->...ct", sites.cross[rows, :, traits:], lam)
         gradient -= times(sites.information[rows], shift)
-        return SiteChange(gradient, log_sd, phi[..., 1, :] / self._spread)
+        return SiteChange(gradient, log_sd, self.log_unit(move))
+
+    def log_unit(self, move: np.ndarray) -> np.ndarray:
+        """κ, which is the slope of φ."""
+        traits = len(self._spread)
+        return move[..., traits : 2 * traits] / self._spread
 
     def curvature(self) -> Curvature:
         clusters = self._clusters
         sites, _, _, root, (mean, covariance) = self._posterior
         moves = np.eye(self.size)
-        gradient = np.zeros(self.size)
         hessian = np.zeros(moves.shape)
         held, released = np.zeros((2, self.size, len(root)))
         step = max(_NUMBERS_AT_ONCE // (self.size * mean.shape[1]), 1)
@@ -139,7 +129,6 @@ class SiteResponse:
             left = change.gradient - times(sites.information[rows], rescaling)
             following = times(covariance[rows], left)
             weights = clusters.weights[rows, None]
-            gradient += np.tensordot(left, weights * (mean - sites.centre)[rows])
             hessian += np.tensordot(weights * left, following, [(1, 2), (1, 2)])
             hessian += np.tensordot(weights * (change.gradient + left), rescaling, [(1, 2), (1, 2)])
             held += clusters.summed(change.gradient, rows)
@@ -149,4 +138,4 @@ class SiteResponse:
         gauge = linalg.solve_triangular(cholesky, held.T, lower=True).T
         between = released @ root.T @ root
         hessian += between @ released.T - gauge @ gauge.T
-        return Curvature(gradient, (hessian + hessian.T) / 2, between, gauge)
+        return Curvature((hessian + hessian.T) / 2, between, gauge)

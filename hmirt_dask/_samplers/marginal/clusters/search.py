@@ -1,10 +1,11 @@
 """The search's steps in a model with clusters.
 
 The mode and the surrogate are found as in any regression, given one draw of the offsets. The sites
-then turn that surrogate into one of the likelihood with the effects summed out (25).
+then turn that surrogate into one of the likelihood with the effects summed out (27).
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +18,7 @@ from hmirt_dask._samplers.marginal.clusters.sites import (
     Sites,
     measure_sites,
     rough_sites,
+    sampled_e_steps,
     times,
 )
 from hmirt_dask._samplers.marginal.clusters.transport import ClusterCentre, ClusterTransport
@@ -29,6 +31,35 @@ _STALE = 0.5
 _MOST_MEASUREMENTS = 4
 """The sites are measured again if the normals that they were averaged over were so far out that
 the gradient of ℓ may err by about this many posterior SDs."""
+
+
+_PATTERN_STEP = 0.004
+"""Of differences in the offsets."""
+
+_FEWEST_FOR_TILT = 200
+"""With fewer clusters, Σ ranges too widely for a linear term to be of use."""
+
+_DRAWS_AN_ENTRY = 1.5
+_SWEEPS = 10
+"""Of Σ, for the regression that gives the tilt; and between two of those draws."""
+
+
+class _FeatureGradients(NamedTuple):
+    """Of ℓ by the features, at the centre's values."""
+
+    likelihood: MarginalLikelihood
+    centre: Centre
+    surrogate: Surrogate
+
+    def of(self, e_step: EStep) -> np.ndarray:
+        space = self.centre.space
+        items = project(space.cells, self.surrogate.basis, space.expected_counts(e_step))
+        return np.r_[items, e_step.structural_gradient]
+
+    def at(self, offsets: np.ndarray) -> np.ndarray:
+        """(set, feature) from a sample, so that only their differences are of use."""
+        e_steps = sampled_e_steps(self.likelihood, self.centre.e_step.values, offsets)
+        return np.array([self.of(e_step) for e_step in e_steps])
 
 
 class ClusterSearch:
@@ -77,11 +108,11 @@ class ClusterSearch:
         """The values at which the posterior with the effects summed out should have its mode, and
         how much higher that is. The `normals` move there too."""
         centre = mode.centre
+        gradients = _FeatureGradients(likelihood, centre, mode.surrogate)
         measured = self._measure(likelihood, centre.e_step.values, eta)
-        found, surrogate = self._summed_out(centre, mode.surrogate, eta, *measured)
+        transport, surrogate = self._summed_out(gradients, *measured)
         start = surrogate.at(centre.priors, centre.x)
         end = climbed(surrogate, start, likelihood.subjects)
-        transport = ClusterTransport(self._clusters, found, surrogate)
         still = np.zeros(self._clusters.shape)
         self.normals = transport.at(end.x, eta, transport.density.centre, still).normals
         return centre.space.values(end.x), end.log_posterior - start.log_posterior
@@ -98,30 +129,54 @@ class ClusterSearch:
             error = np.einsum("ctu,ctu->c", posterior.sites.information, change)
             if abs(self._clusters.weights @ error) < _STALE * np.sqrt(likelihood.subjects):
                 break
-        return self._summed_out(centre, surrogate, eta, posterior, average)
+        gradients = _FeatureGradients(likelihood, centre, surrogate)
+        transport, surrogate = self._summed_out(gradients, posterior, average)
+        return replace(transport.centre, tilt=self._tilt(gradients, transport)), surrogate
 
     def _summed_out(
-        self,
-        centre: Centre,
-        surrogate: Surrogate,
-        eta: np.ndarray,
-        posterior: SitePosterior,
-        average: EStep,
-    ) -> tuple[ClusterCentre, Surrogate]:
-        """(25), where `average` is the E step of (23)."""
-        space = centre.space
-        values = centre.e_step.values
-        response = SiteResponse(self._clusters, values, posterior)
-        bends = response.bends(centre, surrogate, eta)
+        self, gradients: _FeatureGradients, posterior: SitePosterior, average: EStep
+    ) -> tuple[ClusterTransport, Surrogate]:
+        """ℓ̃ of (27) at the centre's Σ, where `average` is the E step of (25)."""
+        surrogate = gradients.surrogate
+        e_step = gradients.centre.e_step
+        response = SiteResponse(self._clusters, e_step.values, posterior)
+        mean = posterior.normals.mean
+        offsets = [mean, posterior.sites.centre, *(mean + _PATTERN_STEP * response.patterns())]
+        here, measured, *moved = gradients.at(np.array(offsets))
+        bends = response.bends((moved - here)[:, : surrogate.after_items.start] / _PATTERN_STEP)
         curvature = response.curvature()
         to_move = linalg.block_diag(bends, np.eye(response.size - len(bends)))
-        counts = space.expected_counts(average) - centre.counts.expected
-        structural = average.structural_gradient - centre.e_step.structural_gradient
-        linear = np.r_[project(space.cells, surrogate.basis, counts), structural]
-        summed_out = replace(
+        linear = gradients.of(average) + (here - measured) - gradients.of(e_step)
+        surrogate = replace(
             surrogate,
-            linear=surrogate.linear + linear + curvature.gradient @ to_move,
+            linear=surrogate.linear + linear,
             coupling=surrogate.coupling + to_move.T @ curvature.hessian @ to_move,
         )
-        found = ClusterCentre(values, posterior, bends, curvature.between, curvature.gauge)
-        return found, summed_out
+        found = ClusterCentre(e_step.values, posterior, bends, *curvature[1:], tilt=np.zeros(0))
+        return ClusterTransport(self._clusters, found, surrogate), surrogate
+
+    def _tilt(self, gradients: _FeatureGradients, transport: ClusterTransport) -> np.ndarray:
+        """K of (27), by regression of the gradient on draws of Σ."""
+        density = transport.density
+        sites = transport.centre.posterior.sites
+        lower = np.tril_indices(len(density.centre))
+        if density.counts.sum() < _FEWEST_FOR_TILT:
+            return np.zeros((len(gradients.surrogate.linear), *density.centre.shape))
+        factors = [density.updated(density.centre, _SWEEPS, self._rng)]
+        while len(factors) < _DRAWS_AN_ENTRY * (len(lower[0]) + 2):
+            factors.append(density.updated(factors[-1], _SWEEPS, self._rng))
+        z = self._rng.standard_normal(sites.centre.shape)
+        givens = map(transport.at_centre_with, factors)
+        offsets = np.vstack([given.offsets(given.standard(np.array([z, -z]))) for given in givens])
+        by_features = gradients.at(offsets)
+        # The offsets also shrink as the unit grows.
+        by_unit = self._clusters.weights @ (
+            offsets * (times(sites.information, offsets) - sites.linear)
+        )
+        by_features[:, : transport.centre.bends.shape[1]] += by_unit @ transport.unit_by_features()
+        by_features = (by_features[::2] + by_features[1::2]) / 2
+        changes = np.array([density.precision_change(factor)[lower] for factor in factors])
+        slopes, *_ = np.linalg.lstsq(changes - changes.mean(axis=0), by_features - by_features[0])
+        tilt = np.zeros((slopes.shape[1], *density.centre.shape))
+        tilt[:, *lower] = slopes.T
+        return (tilt + tilt.mT) / 2

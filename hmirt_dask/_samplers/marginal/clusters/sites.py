@@ -1,4 +1,4 @@
-"""Each cluster's likelihood as a normal *site* (23), and the posterior that the sites give.
+"""Each cluster's likelihood as a normal *site* (25), and the posterior that the sites give.
 
 Here a cluster's *offset* is its own effect plus γ, which is whatever should be added to those
 coefficients that only differ between clusters, such as the means of states. With weights, a site
@@ -21,8 +21,15 @@ _LEAST_SD = 1e-3
 """Of the differences that give a site's information. Less would drown in float32's rounding."""
 
 _ROUGH_STEP = 0.05
-_ROUGH_SUBJECTS = 15_000
-"""A subject's usual information comes from differences over this step, in about so many."""
+"""A subject's usual information comes from differences over this step."""
+
+_SAMPLED = 25_000
+_MOST_THINNING = 64
+"""Differences that are summed over all clusters take about so many subjects. With a smaller share
+than the second, the blocks' fixed costs would rule."""
+
+NUMBERS_A_ROUND = 2**21
+"""Of the offsets that are sent to each worker."""
 
 _FIRST_SD = 0.3
 _REFITS = 4
@@ -151,6 +158,19 @@ class Sites(NamedTuple):
         return self.gradient + times(self.information, self.centre)
 
 
+def sampled_e_steps(
+    likelihood: MarginalLikelihood, values: np.ndarray, offsets: np.ndarray
+) -> list[EStep]:
+    """At each set of `offsets`, all from the same sample of the subjects."""
+    thinning = int(np.clip(likelihood.subjects // _SAMPLED, 1, _MOST_THINNING))
+    rounds = np.array_split(offsets, -(-offsets.size // NUMBERS_A_ROUND))
+    return [
+        e_step._replace(by_cluster=np.zeros(0))
+        for some in filter(len, rounds)
+        for e_step in likelihood.e_steps(np.array([values] * len(some)), thinning, some)
+    ]
+
+
 def rough_sites(
     likelihood: MarginalLikelihood, clusters: ClusterCensus, values: np.ndarray
 ) -> Sites:
@@ -160,16 +180,16 @@ def rough_sites(
     if centre is None:
         centre = np.zeros((len(clusters.sizes), traits))
 
-    def gradients(steps: np.ndarray, thinning: int) -> np.ndarray:
-        offsets = centre + steps[:, None]
-        e_steps = likelihood.e_steps(np.array([values] * len(steps)), thinning, offsets)
-        return np.array([one.by_cluster[:, 1 : 1 + traits] for one in e_steps])
-
     steps = _ROUGH_STEP * np.eye(traits + 1, traits)
-    totals = gradients(steps, max(likelihood.subjects // _ROUGH_SUBJECTS, 1)).sum(axis=1)
+    e_steps = sampled_e_steps(likelihood, values, centre + steps[:, None])
+    groups = len(clusters.census.sizes)
+    first = likelihood.free.lam.stop - likelihood.free.lam.start
+    by_means = np.array([one.structural_gradient[first:][: groups * traits] for one in e_steps])
+    totals = by_means.reshape(len(steps), groups, traits).sum(axis=1)
     each = (totals[-1] - totals[:-1]) / (_ROUGH_STEP * clusters.weights @ clusters.sizes)
     information = clusters.sizes[:, None, None] * _semidefinite(each)
-    gradient = gradients(steps[-1:], 1)[0] / clusters.divisors[:, None]
+    (e_step,) = likelihood.e_steps(values[None], offsets=centre[None])
+    gradient = e_step.by_cluster[:, 1 : 1 + traits] / clusters.divisors[:, None]
     return Sites(centre, gradient, information, np.zeros(0))
 
 

@@ -1,5 +1,5 @@
 """The clusters' effects as a function of the other parameters and of standard normals, and what
-that change of variables adds to a point's log weight (26)."""
+that change of variables adds to a point's log weight (28)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,6 +26,7 @@ class ClusterCentre:
 
     bends           As `SiteResponse` gives them.
     between, gauge  As in its `Curvature`.
+    tilt            (feature, trait, trait) K of (27).
     """
 
     values: np.ndarray
@@ -33,6 +34,7 @@ class ClusterCentre:
     bends: np.ndarray
     between: np.ndarray
     gauge: np.ndarray
+    tilt: np.ndarray
 
 
 class Conditional(NamedTuple):
@@ -83,9 +85,16 @@ class ClusterTransport:
         sd = self._response.sd
         members = np.maximum(clusters.sizes, 1)[:, None, None]
         self._variance_of_mean = sd[..., None] * sd[:, None] * correlation[first, first] / members
-        self.at_centre = self._conditional(
-            np.zeros(self._response.size), self.density.centre, np.zeros(clusters.shape)
-        )
+        self.at_centre = self.at_centre_with(self.density.centre)
+
+    def at_centre_with(self, factor: np.ndarray) -> Conditional:
+        """With only Σ moved."""
+        still = np.zeros(self.clusters.shape)
+        return self._conditional(np.zeros(self._response.size), factor, still)
+
+    def unit_by_features(self) -> np.ndarray:
+        """(trait, item's feature) the derivatives of κ."""
+        return self._response.log_unit(self.centre.bends.T).T
 
     def at(
         self, x: np.ndarray, eta: np.ndarray, factor: np.ndarray, noise: np.ndarray
@@ -146,7 +155,7 @@ class ClusterTransport:
         noise: np.ndarray,
         z: np.ndarray,
     ) -> tuple[np.ndarray, float]:
-        """The offsets, and all terms of (26) but ℓ, ℓ̃ and the density of z."""
+        """The offsets, and all terms of (28) but ℓ, ℓ̃ and the density of z."""
         given = self.at(x, eta, factor, noise)
         values = self.space.values(x)
         standard = given.standard(z)
