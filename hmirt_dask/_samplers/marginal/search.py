@@ -74,7 +74,7 @@ _ENOUGH_TO_CHECK = 900_000
 _ROOM_FOR_LAMBDAS = 1.1
 
 _MOST_CLUSTER_ASCENTS = 10
-_CLUSTERS_SETTLED = 100.0
+_CLUSTERS_SETTLED = 200.0
 _LARGE_GAIN = 0.003
 """The clusters' offsets are drawn anew until that promises less than the second. Most of it is then
 gained. After a gain of the third for each subject, the truncation is made anew."""
@@ -255,7 +255,7 @@ class Search:
         everyone = self._setup.subjects
         values = self._free.with_shifts_within(values, limits.MARGIN)
         if self.likelihood.subjects < everyone:
-            self._use_grid(everyone, self.likelihood.grid, values, whole=True)
+            self._use_grid(everyone, self.likelihood.grid, values)
         self._note("measuring the clusters")
         clusters = ClusterSearch(self.likelihood, values, self._eta, self._rng)
         gain = np.inf
