@@ -117,7 +117,7 @@ def skills():
     for name, exam in EXAMS.items():
         fit = fitted(made_up.exam(20_000, seed=1, **exam), seed=1)
         for size, copies in (200, 1), (10, 1), (20, 4):
-            z, ability, _ = skill_errors(fit, 500, size, seed=size, copies=copies, **exam)
+            z, ability, _ = skill_errors(fit, 300, size, seed=size, copies=copies, **exam)
             covered = (z.abs() < norm.ppf(0.95)).mean(axis=None)
             kind = f"{size}" + f" clusters of {copies}" * (copies > 1)
             rows.append([name, kind, f"{covered:.0%}", f"{z.corrwith(ability).abs().max():.2f}"])

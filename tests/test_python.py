@@ -180,7 +180,8 @@ def test_the_log_likelihood_is_of_each_subject_in_its_own_group(fit, frame):
     assert np.allclose(found[-1, -1], by_quadrature(fit, frame), atol=1e-3)
     group = np.where(frame["q0"] + np.arange(SIZE) % 2 > 0, "b", "a")
     model = hm.Model({"theta": "q*"}, population={"groups": "g"})
-    grouped = hm.fit(frame.assign(g=group), model, **SHORT)
+    with_absentee = frame.assign(g=group).reindex(range(SIZE + 1)).fillna({"g": "a"})
+    grouped = hm.fit(with_absentee, model, **SHORT)
     last = grouped["posterior"].isel(chain=-1, draw=-1)
     own = (last[name].values[(group == "b").astype(int)] for name in ("group_mean", "group_sd"))
     found = grouped["log_likelihood"]["responses"][-1, -1]

@@ -18,7 +18,14 @@ from hmirt_dask._model.prior import STANDARD, Prior
 from hmirt_dask._model.regression import coefficients_of
 from hmirt_dask._store.background import BackgroundReader
 from hmirt_dask._store.cohort import CHUNK, Cohort
-from hmirt_dask._store.fit import SUBJECTS, chains_and_draws, cohort_of, design_of, draws_of
+from hmirt_dask._store.fit import (
+    SUBJECTS,
+    chains_and_draws,
+    cohort_of,
+    design_of,
+    draws_of,
+    has_scores,
+)
 
 _MOST_CELLS = 2**26
 """Draws × subjects. Whatever loads a whole fit would take so many, in half a gigabyte."""
@@ -31,6 +38,9 @@ def log_likelihood_group(fit: xr.DataTree) -> xr.Dataset | None:
     if SUBJECTS not in fit.children or regression.clusters or regression.weight_column:
         return None
     subjects = fit[SUBJECTS].to_dataset()[["subject"]]
+    if has_scores(fit) and fit["scores"].sizes["subject"] == subjects.sizes["subject"] <= CHUNK:
+        # ArviZ would call the constant likelihood of an empty sheet unreliable.
+        subjects = subjects.isel(subject=fit["scores"]["answered"].values > 0)
     shape = (*chains_and_draws(fit), subjects.sizes["subject"])
     if shape[-1] > CHUNK or np.prod(shape) > _MOST_CELLS:
         return None

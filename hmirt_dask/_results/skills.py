@@ -134,8 +134,8 @@ def skills_text(result: xr.Dataset, *, in_a_file: bool = False) -> str:
     notes = notes_on(result)
     if len(frame) > _MOST_SHOWN:
         furthest = (frame["difference"] / frame["se"]).abs().nlargest(_MOST_SHOWN)
-        title += f": the {_MOST_SHOWN} of {len(frame):,} with the most errors in their difference"
-        notes.append("By chance alone, 1 in 20 lies beyond 2 errors, and 1 in 370 beyond 3.")
+        title += f": the {_MOST_SHOWN} of {len(frame):,} that differ most, against their se"
+        notes.append("By chance alone, 1 in 20 lies beyond 2 se, and 1 in 370 beyond 3.")
         frame = frame.loc[furthest.index]
         if not in_a_file:
             notes.append("All go to a file with --csv FILE.")

@@ -91,8 +91,8 @@ class Survey:
         self.withheld = groups.sizes < self.least
         if 0 < groups.sizes[self.withheld].sum() < self.least:
             log.info(
-                "The withheld groups are left out of everyone's figures too. Even together they "
-                "have under %d subjects, whose results the other rows would give away.",
+                "--least %d withholds groups that even together have fewer subjects. They are left "
+                "out of everyone's rows too, from which their results could be worked out.",
                 self.least,
             )
             groups.leave_out(self.withheld)
