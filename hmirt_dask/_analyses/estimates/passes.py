@@ -39,7 +39,7 @@ _LOOSER = 4
 """The offsets alone may be left so many times further off: a skill rests on far fewer answers."""
 _SAMPLE_GROWTH, _LEAST_FIRST_RATE = 16, 0.4
 """From such a sample, the step of one pass over everyone is usually short enough to be the last."""
-_EVERYONE_THINNED = 4
+_EVERYONE_THINNED = 2
 """Beside groups, a large cohort takes one in so many of that sample for everyone."""
 _HELD_SUBJECTS, _HELD_ANSWERS = 2**18, 2**26
 """Once no more are unsettled, they stay in memory, and the cohort is not read again."""
@@ -191,7 +191,7 @@ def _pilots(survey: Survey, rates: np.ndarray, most: int) -> list[Level]:
     sample = first.followed_by(others)
     everyone = sample.as_one()
     if len(sample.row) > 2 * most:
-        everyone = everyone.take(np.random.default_rng(0).permutation(len(sample.row))[:most])
+        everyone = _evenly_weighted(everyone, most)
     with threadpool_limits(1), progress("Estimating on the sample", 2, show=study.show) as done:
         done(0)
         total = sizes.sum(keepdims=True)
@@ -201,6 +201,13 @@ def _pilots(survey: Survey, rates: np.ndarray, most: int) -> list[Level]:
             levels.append(Level(PilotSample(measurement, sample, sizes, levels[0].solution), sizes))
         done(2)
     return levels
+
+
+def _evenly_weighted(sample: GroupedSubjects, size: int) -> GroupedSubjects:
+    """About so many, drawn in proportion to their weights. Small groups would fill a plain draw."""
+    chance = np.minimum(size * sample.weight / sample.weight.sum(), 1)
+    chosen = np.random.default_rng(0).random(len(chance)) < chance
+    return sample._replace(weight=sample.weight / chance).take(chosen)
 
 
 def _of_chunk(
