@@ -31,7 +31,7 @@ def real(test_data, name, items, by):
     table = pd.read_csv(folder / "responses.csv")
     fit = short_fit(table, hm.Model({"theta": list(table.columns[1 : items + 1])}))
     found = hm.dif(fit, folder / "responses.csv", by=by, **QUIET).isel(group=0).to_dataframe()
-    return found.join(pd.read_csv(folder / "dif.csv", index_col="item"), rsuffix="_given")
+    return found.join(pd.read_csv(folder / "dif.csv", index_col="item").drop(columns="mh_delta"))
 
 
 def test_the_changed_items_of_a_maths_exam_are_flagged_and_its_anchors_are_not(test_data):
