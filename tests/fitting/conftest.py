@@ -91,7 +91,7 @@ def launch():
     with ExitStack() as stack:
 
         def launch(arguments, prelude="", wrapper=()):
-            code = f"import os, signal, sys\n{prelude}\nfrom hmirt_dask._cli import main\nmain()"
+            code = f"import os, signal, sys\n{prelude}\nfrom hmirt_dask.__main__ import run\nrun()"
             process = subprocess.Popen(
                 [*wrapper, sys.executable, "-c", code, *arguments],
                 stderr=subprocess.PIPE,

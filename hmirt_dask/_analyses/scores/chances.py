@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from hmirt_dask._posterior.moments import skewed, unskewed
@@ -165,6 +164,7 @@ def _expected_above(cohort: Sequence[Skewed], value: float) -> float:
 
 def _value_passed_by(cohort: Sequence[Skewed], number: float) -> float:
     """That above which so many subjects are expected to lie."""
+    from scipy.optimize import brentq  # Slow to import, and few commands need it.
 
     def excess(value: float) -> float:
         return math.log(max(_expected_above(cohort, value), _NEGLIGIBLE) / number)

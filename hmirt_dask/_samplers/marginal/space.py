@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.integrate import cumulative_trapezoid
 from scipy.special import softmax
 
 from hmirt_dask._model.design import Design, Parameters
@@ -367,6 +366,8 @@ def _rest_information(
 
 def _bin_probabilities(information: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(bin, point) K of (6), from one row of `_rest_information`. There may be no bins."""
+    from scipy.integrate import cumulative_trapezoid  # Slow to import, and few commands need it.
+
     t = cumulative_trapezoid(np.sqrt(information), points, initial=0)
     if not t[-1] < _BIN_WIDTH * _MOST_BINS:
         return np.empty((0, len(points)))

@@ -7,7 +7,6 @@ for a diagonal N. Its terms beyond the second order have an SD that grows as √
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from hmirt_dask._model.population import correlation_matrix, pair_indices
 
@@ -33,6 +32,8 @@ class WishartTerms(NamedTuple):
         cls, places: np.ndarray, origin: np.ndarray, coupling: np.ndarray, subjects: int
     ) -> "WishartTerms":
         """With the N that gives each correlation the curvature that it has in V."""
+        from scipy.optimize import least_squares  # Slow to import, and few commands need it.
+
         correlation = correlation_matrix(origin[places])
         pairs = pair_indices(len(correlation))
         curvature = np.fmax(-coupling[places, places] / subjects, 1e-9)
