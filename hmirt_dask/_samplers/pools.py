@@ -128,7 +128,7 @@ class HierarchicalPriors:
 
     def has(self, *roles: int) -> np.ndarray:
         """(entry,) bool."""
-        return np.isin(self.entries.role, roles)
+        return (self.entries.role[:, None] == roles).any(axis=1)
 
     def first(self, values: np.ndarray) -> np.ndarray:
         """Priors under which the items' `values` (chain, value) are ordinary."""

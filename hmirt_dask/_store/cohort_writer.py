@@ -1,6 +1,7 @@
 """Writing a cohort as a stream, whole or not at all, with its hashes and counts."""
 
 import hashlib
+import json
 import uuid
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -156,7 +157,10 @@ class CohortWriter:
             attrs["first_responses"] = self._first_responses
         if labelled:
             attrs["options"] = labelled
-        self._group.update_attributes(attrs | location.stamp("cohort"))
+        attrs |= location.stamp("cohort")
+        # Zarr would copy and indent the attributes, which is slow where they hold tables.
+        root = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
+        _files.put(f"{self._draft}/{location.ROOT}", json.dumps(root).encode())
         location.check_output(self._url, self._overwrite)
         with claim.holding(self._url) as owner:
             owner.replace_store(self._draft)

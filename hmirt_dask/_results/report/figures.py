@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib import style
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
@@ -72,7 +73,9 @@ class Gallery(dict[str, list[Image]]):
             for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
                 if isinstance(axis.get_major_formatter(), ScalarFormatter):
                     axis.set_major_formatter(_LocalTicks())
-            figure.savefig(svg, format="svg", dpi=144, metadata={"Date": None})
+            # `savefig` would lay the figure out and draw it twice.
+            figure.set_dpi(144)
+            FigureCanvasSVG(figure).print_svg(svg, metadata={"Date": None})
         source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
         self.setdefault(section, []).append(Image(source, drawing.short(description, 120)))
 
