@@ -68,11 +68,12 @@ def test_a_difficulty_is_the_same_place_with_either_kind_of_slope(fitted):
         return dict(zip(table[0].split()[2:], map(float, cells[2:]), strict=False))
 
     own, usual = row(), row("--logistic")
-    assert list(own) == ["slope", "intercept", "difficulty"]
+    assert list(own) == ["slope", "intercept", "difficulty", "loading"]
     assert own["difficulty"] == pytest.approx(own["intercept"] / own["slope"], abs=0.03)
     assert usual == {
         "discrimination": pytest.approx(1.7 * own["slope"], abs=0.02),
         "difficulty": own["difficulty"],
+        "loading": own["loading"],
     }
 
 
