@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo quick test lint bench bench-long paper population
+.PHONY: demo bytecode quick test lint bench bench-long paper population
 
 demo: $(READY)
 	$(BIN)/hmirt simulate enem --subjects 3000 --seed 1 --out out/demo-cohort.zarr --overwrite
@@ -10,11 +10,15 @@ demo: $(READY)
 		--out out/demo-fit.zarr --overwrite
 	$(BIN)/hmirt summary out/demo-fit.zarr
 
-quick: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+# The tests start many processes. Where Python may not write bytecode, each would compile it anew.
+bytecode: .venv/.dev
+	$(BIN)/python -m compileall -q hmirt_dask
 
-test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+quick: bytecode
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
+
+test: bytecode
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

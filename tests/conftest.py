@@ -1,8 +1,24 @@
+import gc
 import os
 import sys
 from pathlib import Path
 
 import pytest
+
+FIRST = ["test_invariance.py", "test_marginal_invariance.py"]
+"""Long files that compile different kernels, for two processes to start on."""
+
+
+def pytest_collection_modifyitems(items):
+    """Run slow files first, so that the quick ones even out the processes at the end."""
+    slow = {item.path for item in items if item.get_closest_marker("slow")}
+
+    def turn(item):
+        if item.path.name in FIRST:
+            return FIRST.index(item.path.name)
+        return len(FIRST) + (item.path not in slow)
+
+    items.sort(key=turn)
 
 
 @pytest.fixture(scope="session")
@@ -14,6 +30,14 @@ def test_data():
             pytest.fail("HMIRT_TEST_DATA is not set")
         pytest.skip("set HMIRT_TEST_DATA to the folder that holds enem/ and reference/")
     return Path(folder)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def settle_garbage():
+    """Keep one file's garbage from the next, and what lasts from every later collection."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

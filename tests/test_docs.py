@@ -31,8 +31,13 @@ def name(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
 def test_examples_run_in_order_among_the_example_tables(page, tmp_path):
-    """A `make` line is only planned, since it would set up an environment or run these tests."""
-    if page == ROOT / "README.md":  # It starts in a clone, and writes the tables itself.
+    """A `make` line is only planned, since it would set up an environment or run these tests.
+
+    A `hmirt fit` that gives no length is cut short, except the README's.
+    """
+    is_readme = page == ROOT / "README.md"
+    fit = "hmirt fit " if is_readme else "hmirt fit --warmup 100 --draws 100 "
+    if is_readme:  # It starts in a clone, and writes the tables itself.
         (tmp_path / "docs").symlink_to(ROOT / "docs")
     else:
         runpy.run_path(str(ROOT / "docs/examples.py"))["write"](tmp_path)
@@ -40,6 +45,7 @@ def test_examples_run_in_order_among_the_example_tables(page, tmp_path):
     env = os.environ | {"PATH": path, "MPLBACKEND": "Agg"}
     for language, code in blocks(page):
         planned = re.sub(r"^make ", 'make -n -C "$0" ', code, flags=re.MULTILINE)
+        planned = re.sub(r"^hmirt fit (?!.*--draws)", fit, planned, flags=re.MULTILINE)
         command = (
             ["bash", "-ec", planned, ROOT] if language == "sh" else [sys.executable, "-c", code]
         )

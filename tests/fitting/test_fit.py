@@ -133,12 +133,14 @@ def test_target_ess_samples_on_until_it_is_met_or_capped(case, out, tmp_path, ca
 @pytest.mark.parametrize(
     ("verdicts", "options", "draws"),
     [
-        ([False, True], {}, 1250),
-        ([False] * 5, {}, 3000),
-        ([], {"warmup": 10}, 1000),
+        ([False, True], {}, 50),
+        ([False] * 5, {}, 120),
+        ([], {"warmup": 10}, 40),
     ],
 )
 def test_a_fit_of_no_given_length_goes_on_until_converged(monkeypatch, verdicts, options, draws):
+    assert Options.draws == 1000
+    monkeypatch.setattr(Options, "draws", 40)
     left = list(verdicts)
     monkeypatch.setattr("hmirt_dask._fit.stopping.has_converged", lambda fit: left.pop(0))
     data = made_up.exam(30, 4, seed=1).table()

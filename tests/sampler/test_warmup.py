@@ -1,3 +1,4 @@
+import os
 from types import SimpleNamespace
 
 import numpy as np
@@ -28,7 +29,9 @@ def test_stages_cover_the_warmup_and_end_on_everyone(warmup):
 
 
 def test_warmup_arrives_on_a_file_sorted_by_ability():
-    cohort = hm.simulate("enem", subjects=40_000, seed=2, progress=False)
+    """`test_machine_code.py` repeats this for an older CPU, where only the kernels are in doubt."""
+    subjects = 5_000 if "NUMBA_CPU_NAME" in os.environ else 40_000
+    cohort = hm.simulate("enem", subjects=subjects, seed=2, progress=False)
     truth = hm.summary(
         hm.fit(cohort, chains=1, warmup=0, draws=1, scores="chain", progress=False)
     ).truth
