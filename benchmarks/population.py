@@ -1,7 +1,7 @@
 """All of Enem, from a cold start to the stored scores, on two Dask workers.
 
     python -m benchmarks.population [--subjects 4500000] [--seed 1] [--rising] [PRESET ...]
-    python -m benchmarks.population national --schools [--states]
+    python -m benchmarks.population national [--correlated] [--schools] [--states]
 
 The preset `national` is real sheets, resampled by real/national.py in the folder HMIRT_TEST_DATA.
 The fit has no option but its seed. A simulated cohort is sorted by ability, the worst order for a
@@ -11,6 +11,7 @@ the CPU time of one NumPy baseline draw on as many responses.
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 import time
@@ -100,6 +101,7 @@ def main():
     parser.add_argument("presets", nargs="*", default=["national", "enem-simple", "enem"])
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--rising", action="store_true", help="hold the slopes above 0")
+    parser.add_argument("--correlated", action="store_true", help="in place of the tree")
     parser.add_argument("--schools", action="store_true", help="make them clusters")
     parser.add_argument("--states", action="store_true", help="make them groups")
     given, rows = parser.parse_args(), []
@@ -113,9 +115,13 @@ def main():
         sweep = sweep_seconds(cohort.size * len(cohort.items))
         options = ["--out", out, "--overwrite", "--seed", given.seed, "--workers", 2]
         population = 'clusters = "school"\n' * given.schools + 'groups = "state"\n' * given.states
-        if given.rising or population:
+        if given.rising or given.correlated or population:
             model = given.folder / "model.toml"
             text = "rising = true\n" * given.rising + cohort.model
+            if given.correlated:
+                text = "correlated = true\n" + re.sub(
+                    r"\[traits\].*?(?=\[items\])", "", text, flags=re.S
+                )
             model.write_text(f"{text}\n[population]\n{population}" if population else text)
             options += ["--model", model]
         wall, cpu, peak = watched("fit", path, *options)

@@ -9,7 +9,14 @@ import xarray as xr
 
 import hmirt_dask as hm
 from benchmarks import correlated
-from hmirt_dask._samplers.marginal import ep_likelihood, likelihood, limits, mode, search
+from hmirt_dask._samplers.marginal import (
+    correction,
+    ep_likelihood,
+    likelihood,
+    limits,
+    mode,
+    search,
+)
 from hmirt_dask._samplers.marginal.sampler import MarginalSampler
 from tests.sampler.reference import SMALL_CASE, assert_agrees
 
@@ -96,6 +103,6 @@ def test_a_last_block_of_one_subject_may_be_sampled_to_none(exam, monkeypatch):
 
 def test_an_error_that_stays_is_refused_with_its_size(exam, monkeypatch):
     monkeypatch.setattr(limits, "PROMISED_ERROR", 0.0)
-    monkeypatch.setattr(search, "_MOST_EFFORT", 0)
+    monkeypatch.setattr(correction, "_MOST_EFFORT", 0)
     with pytest.raises(hm.InputError, match=r"keeps an error of about 0\.\d\d posterior SD"):
         hm.fit(*exam, **OPTIONS)

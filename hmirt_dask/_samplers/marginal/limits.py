@@ -11,7 +11,6 @@ from hmirt_dask._model.identification import undetermined
 from hmirt_dask._model.population import residual_sd
 from hmirt_dask._posterior.quadrature import Grid, obstacle, resolves
 from hmirt_dask._samplers.marginal.adaptation import LocalPosterior
-from hmirt_dask._samplers.marginal.ep_likelihood import EPLikelihood
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Truncation
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._samplers.marginal.surrogate import solve
@@ -65,29 +64,8 @@ class ValueShifts:
         return np.abs(solve(self._cholesky, error) @ self._jacobian / self._sd.clip(1e-300))
 
 
-def error_of_ep(
-    likelihood: EPLikelihood, local: LocalPosterior, points: np.ndarray, rng: np.random.Generator
-) -> tuple[float, str]:
-    """The largest shift that EP's correction leaves, and the name of that value.
-
-    Fresh importance samples at (point, coordinate) `points` measure it, so it holds their noise.
-    """
-    assert likelihood.correction is not None
-    space = local.mode.centre.space
-    space = space.on(likelihood, local.mode.centre.e_step)
-    gradients = []
-    for x in points:
-        seed = int(rng.integers(2**62))
-        error = likelihood.error(space.values(x), likelihood.correction.effort, seed, check=True)
-        left = likelihood.error_left(error)
-        none = left._replace(counts=0 * left.counts, structural_gradient=0 * error.structural)
-        of_prior = space.exact_gradient(local.priors, x, none)
-        gradients.append(space.exact_gradient(local.priors, x, left) - of_prior)
-    shifts = ValueShifts(local).of(np.mean(gradients, axis=0))
-    return _largest(likelihood.free, shifts)
-
-
-def _largest(free: FreeParameters, shifts: np.ndarray) -> tuple[float, str]:
+def largest(free: FreeParameters, shifts: np.ndarray) -> tuple[float, str]:
+    """Of the (value,) `shifts`, and the name of that value."""
     if not len(shifts):
         return 0.0, ""
     return float(shifts.max()), _name_of_value(free, int(shifts.argmax()))
@@ -121,7 +99,7 @@ class GridCheck:
         else:
             self._gradient = self._gradient_on(likelihood.grid, likelihood.truncation)
         self._value_shifts = ValueShifts(local)
-        self.error, self.worst = _largest(likelihood.free, self._shifts(likelihood.grid.finer()))
+        self.error, self.worst = largest(likelihood.free, self._shifts(likelihood.grid.finer()))
 
     @property
     def drawn(self) -> np.ndarray:

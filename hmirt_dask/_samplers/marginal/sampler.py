@@ -40,7 +40,7 @@ from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
 from hmirt_dask._samplers.marginal.resampling import HeavyPoint, HeldChain, Resampler, Strayed
-from hmirt_dask._samplers.marginal.search import Search, SearchState, likelihood_for
+from hmirt_dask._samplers.marginal.search import Search, SearchStage, SearchState, likelihood_for
 from hmirt_dask._samplers.protocol import Arrays, Demands, Sampler, Setup, Unsuited, take
 from hmirt_dask._store.background import BackgroundReader
 from hmirt_dask._store.cohort import Cohort
@@ -130,7 +130,7 @@ class MarginalSampler(Sampler):
         assert search is not None
         self._progress = progress
         try:
-            if search.state and search.state.adapted:
+            if search.state and search.state.adapted and search.state.stage == SearchStage.DONE:
                 self._start(search.likelihood, search.state, search.state.adapted, insist)
             else:
                 search.advance()

@@ -22,6 +22,7 @@ from hmirt_dask._samplers.marginal.adaptation import (
 )
 from hmirt_dask._samplers.marginal.clusters.search import ClusterSearch
 from hmirt_dask._samplers.marginal.clusters.sites import ClusterNormals
+from hmirt_dask._samplers.marginal.correction import settle_correction
 from hmirt_dask._samplers.marginal.ep_likelihood import Correction, EPLikelihood
 from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_posteriors import find_item_modes
@@ -64,9 +65,6 @@ _NARROW = 100_000
 _CHECKED_POINTS = 4
 """With this many subjects the posterior is so narrow that one point speaks for all of it. With
 fewer, the grid is checked at several."""
-
-_MOST_EFFORT = 3
-"""Of the importance sampling that corrects EP."""
 
 _ENOUGH_TO_CHECK = 900_000
 """A grid is first checked on about so many subjects, and on all only if that leaves a doubt."""
@@ -134,7 +132,7 @@ def likelihood_for(
 
 
 class Search:
-    """Call `advance` until the `state` is `adapted`. `note` is told what is being done."""
+    """Call `advance` until the `state` is `DONE`. `note` is told what is being done."""
 
     likelihood: MarginalLikelihood
 
@@ -301,32 +299,29 @@ class Search:
         return replace(before, mode=mode, returns=before.returns + 1)
 
     def _correct(self, before: SearchState) -> SearchState:
-        """Accept EP's correction, or make a better one and find the mode again."""
+        """Correct EP and find the mode again; or, once the chain is tuned, settle that."""
         everyone = self._setup.subjects
         local = self._local_posterior(before)
         self._note("weighing the error of expectation propagation")
-        # A large cohort's mode moves so far that the first correction can only bring it near.
-        effort = -1 if everyone >= _NARROW and not self._correction else 0
-        if self._correction and self._correction.effort >= 0:
-            assert isinstance(self.likelihood, EPLikelihood)
-            points = local.sample(2, self._rng)
-            error, worst = limits.error_of_ep(self.likelihood, local, points, self._rng)
-            if before.grid_error + error <= limits.PROMISED_ERROR:
-                return replace(
-                    before, stage=SearchStage.ADAPT, grid_error=before.grid_error + error
-                )
-            effort = self._correction.effort + 1
-            if effort > _MOST_EFFORT:
-                raise Unsuited(
-                    f"the subjects' posteriors are so far from normal that {worst} keeps an error "
-                    f"of about {error:.2f} posterior SD"
-                )
         values = before.mode.centre.space.values(local.centre_near(local.normal.mean))
-        self._use_grid(everyone, before.grid, values)
-        assert isinstance(self.likelihood, EPLikelihood)
+        if not before.adapted:
+            self._use_grid(everyone, before.grid, values)
+        likelihood = self.likelihood
+        assert isinstance(likelihood, EPLikelihood)
+        if before.adapted:
+            allowed = limits.PROMISED_ERROR - before.grid_error
+            adapted, error = settle_correction(
+                likelihood, local, before.adapted, allowed, self._rng
+            )
+            self._correction = likelihood.correction
+            error += before.grid_error
+            return replace(before, stage=SearchStage.DONE, adapted=adapted, grid_error=error)
+        # A large cohort's mode moves so far that this correction can only bring it near.
+        effort = -1 if everyone >= _NARROW else 0
         seed = int(self._rng.integers(2**62))
-        self._correction = self.likelihood.correction = self.likelihood.error(values, effort, seed)
-        return replace(before, mode=self._find_mode(values), returns=before.returns + 1)
+        self._correction = likelihood.correction = likelihood.error(values, effort, seed)
+        mode = self._find_mode(values)
+        return replace(before, stage=SearchStage.ADAPT, mode=mode, returns=before.returns + 1)
 
     def _adapt(self, before: SearchState) -> SearchState:
         """The proposal chain about the mode, unless an item's distant mode proves higher."""
@@ -354,7 +349,8 @@ class Search:
                 ClusterSearch(self.likelihood, mode.values, self._eta, self._rng, self._normals)
             )
         adapted = replace(adaptation.finish(), clusters=clusters)
-        return replace(before, stage=SearchStage.DONE, adapted=adapted)
+        stage = SearchStage.CORRECT if self._correction else SearchStage.DONE
+        return replace(before, stage=stage, adapted=adapted)
 
     def _other_mode(self, mode: Mode, values: np.ndarray, log_ratio: float) -> Mode:
         """Ascend from `values`, which should be `log_ratio` above `mode`, until it is clear whether
