@@ -19,7 +19,8 @@ pytestmark = pytest.mark.slow
 FOLDER = Path(__file__).parents[1] / "notebooks"
 SHOWN = {
     "1-first-fit": [
-        "lambda[verbal]",
+        "Trace of lambda[verbal]",
+        "Least ESS",
         "ess_tail",
         "Groups and variables",
         "difficulty",
@@ -41,10 +42,27 @@ def config(monkeypatch):
         yield Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}})
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_is_stored_bare_and_runs(path, config, tmp_path, monkeypatch):
+each_notebook = pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem
+)
+
+
+@each_notebook
+def test_a_notebook_is_stored_small_with_the_outputs_of_a_whole_run(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    if path.stem == "3-simulation-study" and not cells[0].execution_count:
+        pytest.xfail("it is stored bare: `python notebooks/refresh.py` takes some minutes on it")
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = str([cell.outputs for cell in cells])
+    for text in [*SHOWN[path.stem], "image/png"]:
+        assert text in outputs
+    assert not re.findall(r"(?<![\w.+])/(?:tmp|home|Users|work|root|var)/[\w.-]+", outputs)
+    assert path.stat().st_size < 250_000
+
+
+@each_notebook
+def test_a_notebook_runs(path, config, tmp_path, monkeypatch):
     notebook = nbformat.read(path, 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
     monkeypatch.setenv("HMIRT_NOTEBOOK_SIZE", "small")
     monkeypatch.delenv("HMIRT_ENEM_MICRODATA", raising=False)
     monkeypatch.delenv("MPLBACKEND", raising=False)
@@ -94,8 +112,10 @@ fit"""
     assert f"1 chain of {kept.shape[1]:,} draw" in result["text/html"]
     assert "Unfinished" in result["text/html"]
     assert (kept[:, : stopped[0].shape[1]] == stopped[0]).all()
-    bars = [m for m in messages if "display_data" in m["msg_type"] and "━" in str(m["content"])]
-    assert len(bars) > 1
+    views = [m["content"]["data"]["text/html"] for m in messages if "display_data" in m["msg_type"]]
+    assert any("━" in view for view in views), "the simulation has a bar"
+    assert any("<b>Sampling: " in view for view in views[:-1])
+    assert "Sampling: stopped." in views[-1]
 
 
 def test_made_up_enem_files_never_replace_real_ones(tmp_path):

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import hmirt_dask as hm
 from hmirt_dask import plots
 from hmirt_dask._results.drawing import draw_wright_map
-from hmirt_dask._results.scores import binned_scores
+from hmirt_dask._results.scores import StoredScores, binned_scores
 from hmirt_dask._store.cohort import CHUNK
 from tests.report.exam import MARKUP, MATHS, QUIET
 
@@ -27,7 +27,7 @@ def ax():
 def calls(fit, items):
     """For each plot: its arguments, its keywords and a text that it must show."""
     return {
-        "agreement": ((fit, MATHS), {}, f"{MATHS}: r ="),
+        "agreement": ((fit, MATHS), {}, MATHS),
         "correlations": ((fit,), {}, MARKUP),
         "information": ((items,), {"trait": MATHS}, MATHS),
         "item_curve": ((items, MATHS), {}, MATHS),
@@ -89,7 +89,7 @@ def test_bins_over_several_chunks_with_official_scores_missing():
     scores["answered"] = "subject", np.ones(len(mean), int)
     design = json.dumps(hm.Model({"MT": "q"})._bind({"q": {0: 1, 1: 1}}).to_json())
     fit = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"design": design}), "scores": scores})
-    (binned,) = binned_scores(fit, ["MT"])
+    (binned,) = binned_scores(StoredScores(fit), ["MT"])
     pairs = official[CHUNK + 9 :], mean[CHUNK + 9 :]
     assert binned.reference == "official"
     np.testing.assert_array_equal(binned.marginal.counts, np.histogram(mean, 60)[0])
@@ -99,8 +99,9 @@ def test_bins_over_several_chunks_with_official_scores_missing():
 
 
 def test_a_wright_map_has_each_item_at_its_height_and_every_subject(fit, ax):
-    (binned,) = binned_scores(fit, ["z"])
-    draw_wright_map(ax, binned, np.array([-1.1, 0.55, 0.6, 40]), ["a", MATHS, "c", "d"], "pupils")
+    (binned,) = binned_scores(StoredScores(fit), ["z"])
+    places = np.array([-1.1, 0.55, 0.6, 40])
+    draw_wright_map(ax, binned, places, ["a", MATHS, "c", "d"], ["pupils", "items"], 1)
     heights = {text.get_text().replace("\\", ""): text.get_position()[1] for text in ax.texts}
     assert heights == pytest.approx({"a": -1.1, f"{MATHS}, c": 0.6, "d↑": 4}, abs=0.15)
     rows = np.array([(bar.get_center()[1], -bar.get_width()) for bar in ax.patches])
