@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal, wishart
 
 import hmirt_dask as hm
 from benchmarks.made_up_groups import survey
+from benchmarks.schools import covered
 from hmirt_dask._engine.threads import Threads
 from hmirt_dask._model.census import LOADING_SD
 from hmirt_dask._posterior.quadrature import sets
@@ -133,10 +134,6 @@ def test_intervals_cover_schools_of_any_size_by_default():
     fit = hm.fit(made.table, model, seed=1, draws=60, **QUIET)
     assert (fit.attrs["sampler"], fit.attrs["steps"]) == ("marginal", "flow")
     assert_near_truth(rows_of(fit), made.truth)
-    scores = fit["scores"].to_dataset()
-    schools = scores["cluster"].values.astype(int)
-    errors = scores["cluster_mean"].values[:, 0] - made.offsets[schools, 0]
-    covered = np.abs(errors) < 1.645 * np.sqrt(scores["cluster_covariance"].values[:, 0, 0])
-    is_small = np.bincount(made.table["school"])[schools] < 5
-    for some in covered[is_small], covered[~is_small]:
+    hits, sizes = covered(made, fit)
+    for some in hits[sizes < 5], hits[sizes >= 5]:
         assert some.mean() == pytest.approx(0.9, abs=3 * 0.3 / np.sqrt(len(some)))

@@ -37,8 +37,8 @@ _MOST_GROUPS = 80
 _MOST_BYTES = 2**26
 """Of a block's tables for a span of sets. Far beyond the cache, one set at a time is faster."""
 
-_NO_SET_NORMALS = SetNormals(
-    *np.zeros((2, 0), np.int32), np.zeros((0, 0), "f4"), *np.zeros((5, 0, 0, SPAN), "f4")
+_NO_SET_NORMALS = SetNormals._make(
+    [*np.zeros((2, 0), np.int32), np.zeros((0, 0), "f4"), *np.zeros((5, 0, 0, SPAN), "f4")]
 )
 
 
@@ -143,7 +143,8 @@ def _of_lanes(
 ) -> tuple[Coefficients, Background]:
     """Those sets with only these subjects' clusters, which are numbered anew."""
     present, cluster = np.unique(who.cluster, return_inverse=True)
-    some = Coefficients(*(part[lanes] for part in sets[:-1]), sets.offsets[lanes[:, None], present])
+    offsets = sets.offsets[lanes[:, None], present]
+    some = Coefficients(sets.mean[lanes], sets.log_sd[lanes], sets.slopes[lanes], offsets)
     return some, who._replace(cluster=cluster.astype(np.int32))
 
 

@@ -129,8 +129,8 @@ class SiteResponse:
             left = change.gradient - times(sites.information[rows], rescaling)
             following = times(covariance[rows], left)
             weights = clusters.weights[rows, None]
-            hessian += np.tensordot(weights * left, following, [(1, 2), (1, 2)])
-            hessian += np.tensordot(weights * (change.gradient + left), rescaling, [(1, 2), (1, 2)])
+            hessian += np.tensordot(weights * left, following, ((1, 2), (1, 2)))
+            hessian += np.tensordot(weights * (change.gradient + left), rescaling, ((1, 2), (1, 2)))
             held += clusters.summed(change.gradient, rows)
             released += clusters.summed(left - times(sites.information[rows], following), rows)
         information = clusters.information(sites.information)
