@@ -86,11 +86,13 @@ class GroupResults(NamedTuple):
             survey.groups.by.name,
             labels,
             labels.index(reference),
-            *map(summed_up, ("mean", "sd", "difference")),
+            summed_up("mean"),
+            summed_up("sd"),
+            summed_up("difference"),
             table("mean", "subjects"),
             survey.weighted,
             found.attrs["withheld"],
-        )  # type: ignore[arg-type]
+        )
 
 
 class DifSearch(NamedTuple):
