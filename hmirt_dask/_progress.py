@@ -223,10 +223,14 @@ def _repeat(tick: Callable[[], None], stack: ExitStack, seconds: float = _TICK_S
             with suppress(OSError, ValueError):  # The work outlives the reader of its progress.
                 tick()
 
+    def stop() -> None:
+        closed.set()
+        if thread is not threading.current_thread():  # Garbage collection may end a stage anywhere.
+            thread.join(_CELL_SECONDS)
+
     thread = threading.Thread(target=run, daemon=True)
     thread.start()
-    stack.callback(lambda: thread is threading.current_thread() or thread.join(_CELL_SECONDS))
-    stack.callback(closed.set)
+    stack.callback(stop)
 
 
 def _say_if_due() -> None:
