@@ -40,7 +40,7 @@ def log_likelihood_group(fit: xr.DataTree) -> xr.Dataset | None:
     subjects = fit[SUBJECTS].to_dataset()[["subject"]]
     if has_scores(fit) and fit["scores"].sizes["subject"] == subjects.sizes["subject"] <= CHUNK:
         # ArviZ would call the constant likelihood of an empty sheet unreliable.
-        subjects = subjects.isel(subject=fit["scores"]["answered"].values > 0)
+        subjects = subjects.isel(subject=np.asarray(fit["scores"]["answered"]) > 0)
     shape = (*chains_and_draws(fit), subjects.sizes["subject"])
     if shape[-1] > CHUNK or np.prod(shape) > _MOST_CELLS:
         return None

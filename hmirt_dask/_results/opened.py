@@ -18,7 +18,7 @@ class Fit(StoredTree):
 
     __slots__ = ()
 
-    def __repr__(self) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         lines, _ = _verdict(self)
         return "\n".join([*map(printable, lines), super().__repr__()])
 

@@ -125,7 +125,7 @@ class Survey:
         Where all groups are small, the first is as good as any.
         """
         sizes = self.groups.sizes
-        whole = ~hidden.any(axis=1)
+        whole = np.count_nonzero(hidden, axis=1) == 0
         if whole[0] and (sizes[0] >= _FEWEST_IN_REFERENCE or 2 * sizes[0] > sizes.max()):
             return 0
         named = np.array(self.groups.labels, object) != NO_VALUE

@@ -7,6 +7,7 @@ of answers then counts as one answer, whose row comes after those of the items.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse, special
@@ -53,8 +54,8 @@ class SiteBlock(Block):
 
     sites: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 2), np.float32))
 
-    def at(self, rows: np.ndarray) -> "SiteBlock":
-        return replace(self, **vars(super().at(rows)) | {"sites": self.sites[rows]})
+    def at(self, rows: np.ndarray) -> Self:
+        return replace(super().at(rows), sites=self.sites[rows])
 
     @property
     def weights(self) -> np.ndarray:

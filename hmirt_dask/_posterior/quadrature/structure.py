@@ -3,7 +3,7 @@ for that: a block of subjects has one byte for each group of items.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -218,7 +218,7 @@ class Block:
         assert self.background is not None
         return self.background
 
-    def described(self, who: Background, *, weighted: bool) -> "Block":
+    def described(self, who: Background, *, weighted: bool) -> Self:
         held = who._replace(terms=who.terms.astype(np.float32))
         if not weighted:
             return replace(self, background=held)
@@ -231,10 +231,10 @@ class Block:
             uses[first : first + len(counts)] = counts
         return replace(self, background=held, weighted=True, uses=single_uses, pair_uses=pair_uses)
 
-    def placed(self, placement: Placement) -> "Block":
+    def placed(self, placement: Placement) -> Self:
         return replace(self, placement=placement)
 
-    def at(self, rows: np.ndarray) -> "Block":
+    def at(self, rows: np.ndarray) -> Self:
         """Some of its subjects, in that order. Their summed log likelihood means nothing."""
         return replace(
             self,
@@ -245,7 +245,7 @@ class Block:
             placement=self.placement and self.placement.at(rows),
         )
 
-    def thinned(self, step: int) -> "Block":
+    def thinned(self, step: int) -> Self:
         """Every so many of its subjects."""
         return self if step == 1 else self.at(self.order[(self.number * 7919) % step :: step])
 

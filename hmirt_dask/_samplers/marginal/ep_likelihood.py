@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -174,8 +174,8 @@ class EPLikelihood(MarginalLikelihood):
             for i, count in enumerate(design.categories)
         ]
         tangents = Tangents(tables, [], np.arange(sum(table.shape[2] for table in tables)))
-        sample = draws, thinning, seed, rates
-        task = _MissingTask(*self._sets(values[None]), tangents, projected, *sample)
+        sets = self._sets(values[None])
+        task = _MissingTask(*sets, tangents, projected, draws, thinning, seed, rates)
         information = self._round(task, "missing information")["information"] / FIXED_POINT
         # The task has the items on several traits after the others.
         items = sorted(by_item, key=projected.__contains__)
@@ -381,8 +381,8 @@ class _MissingTask(_SiteTask):
         some = block.thinned(self.thinning)
         pieces = np.array_split(np.arange(len(some)), 1 + len(some) * self.draws // _DRAWS_AT_ONCE)
         with one_blas_thread():
-            information = sum(self._covariance(some.at(rows), rng) for rows in pieces)
-            information *= self.thinning
+            each = (self._covariance(some.at(rows), rng) for rows in pieces)
+            information = reduce(np.add, each) * self.thinning
             if self.coefficients and self.sampling_rates is not None:
                 sample = regression.stratified_sample(block, self.sampling_rates)
                 among = regression.hessian(

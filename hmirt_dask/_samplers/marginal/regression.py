@@ -7,6 +7,7 @@ derivatives by those few, subject by subject, give the derivatives by every coef
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from hmirt_dask._posterior.quadrature import (
     score_covariance,
 )
 from hmirt_dask._samplers.protocol import Arrays
+
+B = TypeVar("B", bound=Block)
 
 _USUAL_SQUARE = 4.0
 """Of a subject's largest standardised covariate."""
@@ -141,7 +144,7 @@ def by_coefficients(
     """(subject, any, 2 × trait) derivatives by their means and log SDs, as those by all of them."""
     found = np.zeros((*by_own.shape[:2], _size(coefficients)), np.float32)
     for group, rows in runs(background.group):
-        places = np.ix_(rows, range(by_own.shape[1]), _places(coefficients, group))
+        places = np.ix_(rows, np.arange(by_own.shape[1]), _places(coefficients, group))
         found[places] = _by_coefficients(_regressors(background, rows), by_own[rows])
     return found
 
@@ -171,7 +174,7 @@ def _by_coefficients(x: np.ndarray, by_own: np.ndarray) -> np.ndarray:
     return np.concatenate([by_line, by_log_sd], axis=2)
 
 
-def stratified_sample(block: Block, rates: np.ndarray) -> Block:
+def stratified_sample(block: B, rates: np.ndarray) -> B:
     """Some of its subjects, at their (group,) sampling `rates`, weighted to stand for all.
 
     One with an outlying covariate or a large weight is likelier to be taken, as it says more.
