@@ -253,8 +253,8 @@ class _Describer:
     def _function(self, function: FunctionType) -> Iterator[str]:
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
         yield from self.parts((function.__code__, function.__defaults__, function.__kwdefaults__))
-        names = sorted(set(_names(function.__code__, "LOAD_GLOBAL")))
-        attributes = sorted(set(_names(function.__code__, "LOAD_ATTR", "LOAD_METHOD")))
+        names = sorted(_names(function.__code__, "LOAD_GLOBAL"))
+        attributes = sorted(_names(function.__code__, "LOAD_ATTR", "LOAD_METHOD"))
         for thing in (*cells, *(function.__globals__.get(name) for name in names)):
             yield from self._through(thing, attributes, ())
         # A kernel's arguments may be records, whose fields it reads by position.
@@ -271,11 +271,13 @@ class _Describer:
                     yield from self._through(vars(thing)[name], attributes, (*path, thing))
 
 
-def _names(code: CodeType, *operations: str) -> Iterator[str]:
-    yield from (step.argval for step in dis.get_instructions(code) if step.opname in operations)
+@cache  # Kernels share most of their helpers, and disassembling is slow.
+def _names(code: CodeType, *operations: str) -> frozenset[str]:
+    names = {step.argval for step in dis.get_instructions(code) if step.opname in operations}
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant, *operations)
+            names |= _names(constant, *operations)
+    return frozenset(names)
 
 
 def _label(thing: Any) -> str:
