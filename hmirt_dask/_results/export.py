@@ -1,7 +1,7 @@
 """Every subject's scores as a table."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -148,7 +148,8 @@ def export(
     empty = values.flag(empty_if_absent, "empty_if_absent")
     table = _ScoreTable(tree, scores, interval, count, plausible, scales, ranks, decisions, empty)
     if out is not None and write:
-        write(out, table.parts(progress))
+        with closing(table.parts(progress)) as parts:  # Or its progress would outlive an error.
+            write(out, parts)
         first, *others = map(printable, scores.design.traits)
         log.info(
             "Wrote the scores of %s to %s. %s_mean is the score and %s_sd its standard error%s. "
@@ -238,7 +239,7 @@ class _ScoreTable:
     def _method(self) -> str:
         return stored.method_of(self.scores.stored.attrs)
 
-    def parts(self, show: bool) -> Iterator[dict[str, np.ndarray]]:
+    def parts(self, show: bool) -> Generator[dict[str, np.ndarray], None, None]:
         """The table in order, in pieces whose size does not grow with its width."""
         scores = self.scores.stored
         design = self.scores.design

@@ -15,5 +15,6 @@ def test_type_checkers_are_shown_every_public_name():
     }
     assert set(shown) == set(dir(hm)) == {*hm.__all__, "plots"}
     for name, module in shown.items():
-        assert getattr(hm, name) is getattr(__import__(module, fromlist=[name]), name)
+        at_home = getattr(__import__(module, fromlist=[name]), name)
+        assert at_home in (getattr(hm, name), getattr(getattr(hm, name), "__wrapped__", None))
     assert Path(hm.__file__).with_name("py.typed").exists()

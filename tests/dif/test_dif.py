@@ -144,7 +144,7 @@ def test_the_command_leaves_unseen_items_empty_and_takes_odd_groups(three_groups
 @pytest.mark.parametrize(
     ("changed", "options", "message"),
     [
-        (None, {}, 'does not carry "group".*DATA'),
+        (None, {}, 'does not carry "group".*`data`'),
         ({"group": 1}, {}, 'only the value "1"'),
         ({"group": range(9000)}, {}, "more than 300 values"),
         ({}, {"reference": "7"}, 'nobody has "7"'),

@@ -12,6 +12,7 @@ from tests.report.reading import figures, tables, texts
 
 TITLE = "Turma 3.1 <b>{manhã}</b>"
 IN_BOTH = {"item", "total", "infit", "outfit", "script", "document", "title", "run", "img", "src"}
+IN_BOTH |= {"lambda"}
 """Words of both languages, and of the items' and traits' names."""
 
 
