@@ -50,8 +50,6 @@ each_notebook = pytest.mark.parametrize(
 @each_notebook
 def test_a_notebook_is_stored_small_with_the_outputs_of_a_whole_run(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
-    if path.stem == "3-simulation-study" and not cells[0].execution_count:
-        pytest.xfail("it is stored bare: `python notebooks/refresh.py` takes some minutes on it")
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     outputs = str([cell.outputs for cell in cells])
     for text in [*SHOWN[path.stem], "image/png"]:
