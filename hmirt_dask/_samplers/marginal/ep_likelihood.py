@@ -31,9 +31,9 @@ from hmirt_dask._posterior.quadrature import (
 from hmirt_dask._posterior.quadrature.structure import block_categories
 from hmirt_dask._samplers.marginal import regression
 from hmirt_dask._samplers.marginal.likelihood import (
+    BlockReader,
     EStep,
     MarginalLikelihood,
-    ReadSheets,
     Truncation,
 )
 from hmirt_dask._samplers.marginal.projected import ProjectedCells
@@ -93,9 +93,10 @@ class EPLikelihood(MarginalLikelihood):
         n_cells = design.categories * [self.nodes(i).shape[1] for i in range(len(design.items))]
         self._first_cell = np.append(0, np.cumsum(n_cells))
         tail = self.truncation.tail / _THINNER_TAIL if self.subjects >= _NARROW else None
-        place = self.problem.read_sheets, self.subjects, self._block_length
         sites = coding.structure.design.n_first
-        self._hold(_Anchor(*self._sets(anchor), *place, tail), len(design.items) // 4 + 13 * sites)
+        self._hold(
+            _Anchor(*self._sets(anchor), self._read, tail), len(design.items) // 4 + 13 * sites
+        )
 
     def cell_places(self, item: int) -> np.ndarray:
         places = np.arange(self._first_cell[item], self._first_cell[item + 1])
@@ -107,17 +108,20 @@ class EPLikelihood(MarginalLikelihood):
     def at(self, values: np.ndarray) -> np.ndarray:
         task = _EvidenceTask(*self._sets(values))
         log_likelihood = self._round(task, "judge proposals")["log_likelihood"] / FIXED_POINT
-        return log_likelihood + [self._corrections(one)[0] for one in values]
+        if self.correction is None:
+            return log_likelihood
+        return log_likelihood + [added for added, _ in self._corrections(values)]
 
     def e_steps(
         self, values: np.ndarray, thinning: int = 1, offsets: np.ndarray | None = None
     ) -> list[EStep]:
         sums = self._round(_CountsTask(*self._sets(values), thinning), "expected counts")
+        corrections = self._corrections(values) if self.correction else []
         e_steps = []
         for k, own in enumerate(values):
             e_step = self._e_step(own, {name: total[k] for name, total in sums.items()}, thinning)
             if self.correction:
-                log_likelihood, counts = self._corrections(own)
+                log_likelihood, counts = corrections[k]
                 e_step = e_step._replace(
                     log_likelihood=e_step.log_likelihood + log_likelihood,
                     counts=(e_step.counts + counts).clip(0),
@@ -151,7 +155,8 @@ class EPLikelihood(MarginalLikelihood):
     def error_left(self, error: Correction) -> EStep:
         """The part of an `error` that the correction does not make up for, as an E step."""
         assert self.correction is not None
-        counts = error.counts - self._corrections(error.values)[1]
+        ((_, added),) = self._corrections(error.values[None])
+        counts = error.counts - added
         structural = error.structural - self.correction.structural
         return EStep(error.values, math.nan, counts, structural, np.zeros(0))
 
@@ -201,14 +206,17 @@ class EPLikelihood(MarginalLikelihood):
         several = {item: cells.log_probabilities(tables) for item, cells in self._projected.items()}
         return self._by_cell(tables.logs, several)
 
-    def _corrections(self, values: np.ndarray) -> tuple[float, np.ndarray]:
-        """What (23) adds to ℓ, and to the counts."""
-        if self.correction is None:
-            return 0.0, np.zeros(0)
+    def _corrections(self, values: np.ndarray) -> list[tuple[float, np.ndarray]]:
+        """What (23) adds to ℓ and to the counts, for each row of (set, value)."""
+        assert self.correction is not None
         there, counts, structural, _ = self.correction
-        half = np.tanh((self._log_probabilities(values) - self._log_probabilities(there)) / 2)
-        of_structural = structural @ (values - there)[self.free.lam.start :]
-        return 2 * counts @ half + of_structural, counts * (1 - half**2)
+        logs_there = self._log_probabilities(there)
+        found = []
+        for own in values:
+            half = np.tanh((self._log_probabilities(own) - logs_there) / 2)
+            of_structural = structural @ (own - there)[self.free.lam.start :]
+            found.append((2 * counts @ half + of_structural, counts * (1 - half**2)))
+        return found
 
     def _e_step(
         self, values: np.ndarray, fixed_point: Arrays, thinning: int, strict: bool = False
@@ -304,15 +312,11 @@ def _stacked(each: Sequence[Arrays]) -> Arrays:
 
 @dataclass
 class _Anchor(_SiteTask):
-    read_sheets: ReadSheets
-    subjects: int
-    length: int
+    read: BlockReader
     tail: float | None
 
     def __call__(self, number: int) -> SiteBlock:
-        start = number * self.length
-        stop = min(start + self.length, self.subjects)
-        responses, background = self.read_sheets(self.subjects, start, stop)
+        responses, background = self.read(number)
         block = self.coding.block(responses, number)
         if background:
             weighted = self.coding.design.regression.weight_column is not None

@@ -24,7 +24,7 @@ from hmirt_dask._posterior.quadrature import (
 )
 from hmirt_dask._posterior.quadrature.grid import shape_gradient
 from hmirt_dask._samplers.marginal import regression
-from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood, ReadSheets
+from hmirt_dask._samplers.marginal.likelihood import BlockReader, EStep, MarginalLikelihood
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.vectors import SPAN
 
@@ -53,8 +53,7 @@ class GridLikelihood(MarginalLikelihood):
         self._first_cell = (np.cumsum(n_cells) - n_cells)[np.argsort(self._order)]
 
         anchors, tail = self.truncation
-        place = self.problem.read_sheets, self.subjects, self._block_length
-        prepare = _PrepareBlock(*self._sets(*self._with_offsets(anchors)), *place, tail)
+        prepare = _PrepareBlock(*self._sets(*self._with_offsets(anchors)), self._read, tail)
         self._hold(prepare, len(self._order) // 2 + 4 * len(design.traits))
 
     def _with_offsets(self, anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -180,15 +179,11 @@ class _BlockTask:
 
 @dataclass
 class _PrepareBlock(_BlockTask):
-    read_sheets: ReadSheets
-    subjects: int
-    length: int
+    read: BlockReader
     tail: float
 
     def __call__(self, number: int) -> Block:
-        start = number * self.length
-        stop = min(start + self.length, self.subjects)
-        responses, background = self.read_sheets(self.subjects, start, stop)
+        responses, background = self.read(number)
         placements = []
         if background and self.coefficients:
             placements = [self.coefficients.at(k).place(background) for k in self.sets]

@@ -61,6 +61,19 @@ class Truncation(NamedTuple):
     tail: float
 
 
+@dataclass(frozen=True)
+class BlockReader:
+    """Reads a subsample of so many `subjects` by its numbered blocks of one `length`."""
+
+    read_sheets: ReadSheets
+    subjects: int
+    length: int
+
+    def __call__(self, number: int) -> tuple[np.ndarray, Background | None]:
+        start = number * self.length
+        return self.read_sheets(self.subjects, start, min(start + self.length, self.subjects))
+
+
 class MarginalLikelihood(ABC):
     """Of a subsample of so many `subjects`, on one grid. A subclass integrates θ out.
 
@@ -86,7 +99,8 @@ class MarginalLikelihood(ABC):
         self.truncation = truncation
         self.offsets = offsets
         share = 2 ** int(np.log2(max(subjects // _FEWEST_BLOCKS, 1)))
-        self._block_length = int(np.clip(share, _LEAST_BLOCK, MOST_BLOCK))
+        length = int(np.clip(share, _LEAST_BLOCK, MOST_BLOCK))
+        self._read = BlockReader(problem.read_sheets, subjects, length)
         self._prepare()
 
     def on(self, subjects: int, grid: Grid, truncation: Truncation) -> "MarginalLikelihood":
@@ -146,8 +160,8 @@ class MarginalLikelihood(ABC):
         """`prepare` makes a block from its number, in about so many bytes a subject."""
         if self.free.census:
             bytes_each += 4 * (4 + len(self.free.design.regression.terms))
-        blocks = range(math.ceil(self.subjects / self._block_length))
-        size = min(self._block_length, self.subjects) * bytes_each
+        blocks = range(math.ceil(self.subjects / self._read.length))
+        size = min(self._read.length, self.subjects) * bytes_each
         self._chunks = Chunks(prepare, blocks, size=size)
 
     def _coefficients(
