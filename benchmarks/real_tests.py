@@ -4,6 +4,18 @@
 
 HMIRT_TEST_DATA names the folder with real/ and enem/. Times are CPU seconds on one thread, from a
 stored cohort to stored scores, in a process that has its kernels loaded.
+
+`cliffs` spoils 12,000 sheets, and gives times as multiples of the plain fit. A change to `fast`
+costs over 15 times. It found:
+
+    case                                      simulated, no guessing   2019 CH, with guessing
+    a tenth of the sheets all one letter      1.0                      fast
+    a group of 30 with every answer wrong     2.3                      2.3
+    an age of 999, for a middling subject     1.2                      1.1
+    the same for the weakest subject          fast                     fast
+    one weight with 2% of the total           1.2                      fast
+    one with 20%                              1.7                      not run
+    three booklets, linked by one item each   1.1                      not run
 """
 
 import argparse

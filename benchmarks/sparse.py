@@ -7,6 +7,29 @@
 
 `cost` runs on one thread, with the kernels loaded. The others run each command in a process of its
 own, with its defaults. `assistments` needs HMIRT_TEST_DATA. The data are made here, in plain NumPy.
+
+`cost` gives 20,000 subjects 30 answers each. It found these CPU seconds, on a Zen 5 core:
+
+                                         30 items   3,000 items
+    fit, four chains of 500 iterations   7.5        42
+    score                                0.23       0.83
+    item_fit                             1.1        2.9
+    person_fit                           0.04       0.31
+    90% intervals cover                  90.4%      90.1%
+
+The commands beside the fit took these seconds and peak GB:
+
+              assistments   million
+    import    3, 0.3        55, 0.7
+    export    3, 0.4        8, 1.4
+    summary   4, 0.6        27, 2.7
+    report    14, 0.9       100, 2.3
+
+`groups --subjects 150000 -- --chains 1 --warmup 40 --draws 40` has two groups on 100,000 items, of
+which 40 are common, and 30 answers a subject. That fit is too short to converge, and a longer one
+adds the memory of its draws. `estimate` took 21 CPU seconds and 0.9 GiB for a gap of 0.600 ± 0.007
+SD. The true one is 0.581, and the items with DIF add about 0.017. `dif` took 55 and 1.0, and
+flagged all 8 items with DIF and none of the others.
 """
 
 import argparse

@@ -4,6 +4,18 @@
 
 The items are the preset's. Subjects and answers are made here, in the order of their states, whose
 shares run from 17% to 0.3%. Time and memory are as in `population.py`.
+
+With `enem-simple` on two Zen 5 cores, both fits converged with four chains of 250 draws:
+
+                               minutes   CPU minutes   sweeps   peak GB   least ESS
+    fit, plain                 4.1       7.5           12       1.5       382
+    fit, with the population   9.8       17.8          18       2.0       312
+    estimate --by state        1.2       2.0           2.9      1.2
+    dif --by state             0.8       1.4           2.2      1.3
+
+The states' means are within 0.008 of the truth by either route, and none of 4,810 fair cells is
+flagged. A prior for each subject makes a proposal 1.8 times as dear. The preset with two-trait
+items has not been run at this size.
 """
 
 import argparse

@@ -1,6 +1,8 @@
 """EP's correction (23), made good at the posterior that the proposal chain has found.
 
 The search's first correction is made near the mode, which may lie several SDs from the mean.
+
+The tanh keeps a stray count from raising a false mode.
 """
 
 from dataclasses import replace

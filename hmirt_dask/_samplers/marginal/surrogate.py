@@ -1,4 +1,8 @@
-"""The stand-in for the marginal log-likelihood, ℓ̃ = Σ ℓᵢ + g′f + f′Vf / 2 + C(f) of (9)."""
+"""The stand-in for the marginal log-likelihood, ℓ̃ = Σ ℓᵢ + g′f + f′Vf / 2 + C(f) of (9).
+
+To first order, the last factor of the features (8) is the change of log P. Beyond that, log P would
+be right if θ were known and P if nothing were known of it, and the cube root lies between.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
