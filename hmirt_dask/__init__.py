@@ -79,8 +79,12 @@ else:
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         found = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-        globals()[name] = found if isinstance(found, type) else _for_python(found)
-        return globals()[name]
+        if not isinstance(found, type):
+            from hmirt_dask._store.netcdf import with_netcdf
+
+            found = _for_python(with_netcdf(found))
+        globals()[name] = found
+        return found
 
     def __dir__() -> list[str]:
         return [*__all__, "plots"]

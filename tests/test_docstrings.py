@@ -5,6 +5,7 @@ import inspect
 import re
 
 import pytest
+import xarray as xr
 
 import hmirt_dask as hm
 from hmirt_dask import plots
@@ -38,11 +39,25 @@ def test_every_parameter_and_the_result_are_described(name):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_the_example_runs(name, given, tmp_path, monkeypatch):
+def test_the_example_runs_and_netcdf_takes_its_results(name, given, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    results = []
+
+    def recorded(*args, **options):
+        results.append(PUBLIC[name](*args, **options))
+        return results[-1]
+
+    if name in hm.__all__ and inspect.isfunction(PUBLIC[name]):
+        monkeypatch.setattr(hm, name, recorded)
     text = inspect.getdoc(PUBLIC[name])
     example = doctest.DocTestParser().get_doctest(text, dict(given), name, None, None)
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     failed, attempted = doctest.DocTestRunner(optionflags=flags).run(example)
     assert attempted > 0
     assert failed == 0
+    for result in results:
+        if isinstance(result, xr.Dataset | xr.DataTree):
+            result.to_netcdf("result.nc")
+        if isinstance(result, xr.Dataset):
+            copy = xr.load_dataset("result.nc")
+            xr.testing.assert_equal(copy, xr.Dataset(result.data_vars, result.coords))

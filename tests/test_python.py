@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+import threading
 import warnings
 
 import arviz_stats
@@ -14,6 +15,8 @@ from scipy.special import ndtr, softmax
 
 import hmirt_dask as hm
 from benchmarks import made_up
+from hmirt_dask import _progress
+from hmirt_dask._analyses.estimates.passes import PassSums
 from hmirt_dask._arguments import in_python
 from hmirt_dask._cli import main
 
@@ -141,7 +144,7 @@ def test_a_fit_joins_back_and_still_answers_to_its_ids(fit, frame):
 def test_a_fit_fixes_items_as_its_summary_does(fit, tmp_path):
     hm.summary(fit, csv=tmp_path / "items.csv")
     wanted = hm.Model({"theta": "q*"}, fixed={"summary": tmp_path / "items.csv"})
-    for fixed in fit, fit.attrs["url"], {"summary": fit}:
+    for fixed in fit, fit.attrs["url"], {"summary": fit}, hm.summary(fit):
         assert hm.Model({"theta": "q*"}, fixed=fixed) == wanted
     text = f"[items]\ntheta = 'q*'\n[fixed]\nsummary = '{fit.attrs['url']}'"
     assert hm.Model.parse(text) == wanted
@@ -203,3 +206,32 @@ def test_arviz_cross_validates_a_fit_and_its_netcdf_file(fit, tmp_path):
     with xr.open_datatree(tmp_path / "fit.nc") as copy:
         assert np.array_equal(copy["scores"]["mean"], fit["scores"]["mean"])
         assert copy["scores"]["subject"].values[0] == "1"
+
+
+@pytest.mark.slow
+def test_attributes_keep_their_types_and_are_plain_in_a_netcdf_file(fit, frame, tmp_path):
+    table = hm.summary(fit)
+    assert table.attrs["converged"] is False  # 100 draws are too few.
+    assert repr(table).startswith("<xarray.Dataset>")
+    pickle.loads(pickle.dumps(table[["mean"]])).to_netcdf(tmp_path / "summary.nc")
+    assert xr.load_dataset(tmp_path / "summary.nc").attrs["converged"] == 0
+    scores = hm.score(frame.set_axis(INDEXES["levels"]), fit=fit, **QUIET)
+    for result in scores, hm.export(scores, progress=False):
+        result.to_netcdf(tmp_path / "scores.nc")
+    assert np.array_equal(xr.load_dataset(tmp_path / "scores.nc")["subject"], result["subject"])
+
+
+@pytest.mark.slow
+def test_a_pass_ends_its_progress_when_its_caller_fails(fit, monkeypatch):
+    """A notebook keeps the last traceback, and with it any pass that its frames hold."""
+
+    def fail(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(PassSums, "add", fail)
+    threads = set(threading.enumerate())
+    with pytest.raises(MemoryError) as kept:
+        hm.estimate(fit, threads=1)
+    assert any(entry.path.name == "passes.py" for entry in kept.traceback)
+    assert _progress._open == []
+    assert [thread for thread in set(threading.enumerate()) - threads if thread.daemon] == []

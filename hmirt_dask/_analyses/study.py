@@ -9,8 +9,8 @@ Every analysis starts here:
 import math
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -170,10 +170,14 @@ class Study:
         *,
         share: float = 1.0,
     ) -> Iterator[R]:
-        """`over_chunks`, on this cohort and engine, with a `share` of each chunk."""
+        """`over_chunks`, on this cohort and engine, with a `share` of each chunk.
+
+        A pass that is left unfinished, as by an error in the caller, ends with the study.
+        """
         if share < 1:
             task = partial(_on_share, task, share)
-        return over_chunks(self.engine, task, self.cohort, label, self.show, chunks)
+        results = over_chunks(self.engine, task, self.cohort, label, self.show, chunks)
+        return self._resources.enter_context(closing(results))
 
     def subjects_for(self, answers: int) -> int:
         """About how many of the cohort give so many answers, or all of it if it has fewer."""
@@ -202,7 +206,7 @@ def over_chunks(
     label: str,
     show: bool,
     chunks: Sequence[int] | None = None,
-) -> Iterator[R]:
+) -> Generator[R, None, None]:
     """`task(chunk)` for each of the numbered `chunks`, by default all.
 
     The results come in order, so that their sum is the same on any engine. The task is sent to

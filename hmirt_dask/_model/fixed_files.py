@@ -375,18 +375,22 @@ def read_summary(
 
 
 def is_fit(given: Any) -> bool:
-    """Whether it is a tree in memory, or the path of a store, which is a folder."""
+    """Whether it is a tree or its summary in memory, or the path of a store, which is a folder."""
     if isinstance(given, str | os.PathLike):
         fs, inner = filesystem(given)
         return bool(fs.isdir(inner))
-    return hasattr(given, "subtree")
+    return hasattr(given, "subtree") or _is_summary(given)
+
+
+def _is_summary(given: Any) -> bool:
+    return hasattr(given, "data_vars") and "converged" in given.attrs
 
 
 def summary_of(fit: Any) -> CsvFile:
     """What the CSV of its summary would hold."""
     import hmirt_dask  # As a user would call it: a model knows nothing of stores.
 
-    table = hmirt_dask.summary(fit)
+    table = fit if _is_summary(fit) else hmirt_dask.summary(fit)
     name = fit if isinstance(fit, str | os.PathLike) else fit.attrs.get("url", "the fit")
     if table["mean"].isnull().any():
         raise InputError(f"[fixed] {name} holds no draws yet. Finish that fit first.")

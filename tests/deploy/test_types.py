@@ -1,4 +1,5 @@
 import ast
+import inspect
 from pathlib import Path
 
 import hmirt_dask as hm
@@ -16,5 +17,5 @@ def test_type_checkers_are_shown_every_public_name():
     assert set(shown) == set(dir(hm)) == {*hm.__all__, "plots"}
     for name, module in shown.items():
         at_home = getattr(__import__(module, fromlist=[name]), name)
-        assert at_home in (getattr(hm, name), getattr(getattr(hm, name), "__wrapped__", None))
+        assert inspect.unwrap(at_home) is inspect.unwrap(getattr(hm, name))
     assert Path(hm.__file__).with_name("py.typed").exists()
