@@ -398,6 +398,8 @@ def tidy(text: str) -> str:
 
 def _detect_encoding(data: bytes, candidates: Sequence[str]) -> str:
     """The last of the `candidates` is for bytes that fit none."""
+    if candidates[-1] == "ascii" and data.isascii() and 0 not in data:
+        return "ascii"  # chardet takes a tenth of a second to start.
     import chardet
 
     found = chardet.detect(

@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from hmirt_dask._errors import log
+from hmirt_dask._simd import compiling
 
 if TYPE_CHECKING:
     from rich.progress import Progress as Meter
@@ -35,6 +36,7 @@ _EARLY_SHARE = 0.01
 
 _TICK_SECONDS = 0.5
 _CELL_SECONDS = 1.0
+_COMPILING_SECONDS = 0.2
 
 
 class Progress:
@@ -104,6 +106,8 @@ class Progress:
     def _state(self) -> str:
         now = time.monotonic()
         spent = duration(now - self.began)
+        if compiling.is_set() and self.share < 1:
+            return f"compiling, {spent} so far"
         if not self.total:
             return f"{spent} so far"
         if self._done >= self.total:
@@ -245,7 +249,28 @@ def _say_if_due() -> None:
             outer.said = now
         elif now >= outer.said + gap:
             outer.said = now
-            if log.level:
-                log.info("%s", stages[-1])
-            else:  # Nobody has asked for the notes, but the progress was asked for.
-                print(stages[-1], file=sys.stderr, flush=True)
+            _say(str(stages[-1]))
+
+
+def _say(line: str) -> None:
+    if log.level:
+        log.info("%s", line)
+    else:  # Nobody has asked for the notes, but the progress was asked for.
+        print(line, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def compiling_told(show: bool) -> Iterator[None]:
+    """Say so, once, if the block compiles. Bars and lines of progress say it only meanwhile."""
+    is_told = False
+
+    def tell() -> None:
+        nonlocal is_told
+        if compiling.is_set() and not is_told:
+            is_told = True
+            _say("Compiling for this machine, which takes up to a minute. Later fits reuse it.")
+
+    with ExitStack() as stack:
+        if show:
+            _repeat(tell, stack, _COMPILING_SECONDS)
+        yield

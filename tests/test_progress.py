@@ -4,9 +4,11 @@ import time
 from types import SimpleNamespace
 
 import pytest
+from numba import extending, types
 
 from hmirt_dask import _progress
 from hmirt_dask._progress import Progress, progress
+from hmirt_dask._simd import jit
 
 
 @pytest.fixture(autouse=True)
@@ -123,3 +125,24 @@ def test_a_step_that_never_reports_still_gives_a_sign_of_life(monkeypatch, capsy
                 break
             time.sleep(0.02)
     assert printed.startswith("Preparing (finding the mode): ")
+
+
+@pytest.mark.parametrize("show", [True, False])
+def test_compiling_is_said_once_and_takes_the_place_of_the_share(show, capsys, monkeypatch):
+    monkeypatch.setattr(_progress.log, "level", 0)
+    monkeypatch.setattr(_progress, "_COMPILING_SECONDS", 0.001)
+    monkeypatch.setattr(jit, "_candidates", list)
+    stage = Progress("Sampling", 100)
+    meanwhile = []
+
+    @extending.intrinsic
+    def slow_to_compile(typing):
+        time.sleep(0.05)
+        meanwhile.append(str(stage))
+        return types.int64(), lambda context, *_: context.get_constant(types.int64, 1)
+
+    with _progress.compiling_told(show):
+        assert jit.kernel(lambda: slow_to_compile())() == 1
+    assert meanwhile[0].startswith("Sampling: compiling, ")
+    assert str(stage).startswith("Sampling: 0% after ")
+    assert capsys.readouterr().err.count("Compiling for this machine") == show

@@ -14,6 +14,7 @@ from hmirt_dask._errors import InputError, log, notes_shown
 from hmirt_dask._files import PathLike
 from hmirt_dask._fit.options import checked
 from hmirt_dask._fit.signals import Signals
+from hmirt_dask._progress import compiling_told
 from hmirt_dask._progress import progress as show_progress
 from hmirt_dask._results.opened import Fit, with_log_likelihood
 from hmirt_dask._store.claim import TakenOver
@@ -188,7 +189,7 @@ def run(
     given = checked(options)
     url = _files.to_url(out)
     every = given.pop("checkpoint_every", 60.0)
-    with notes_shown(show), show_progress("Fitting", show=show):
+    with notes_shown(show), compiling_told(show), show_progress("Fitting", show=show):
         plan = None
         with Signals() as signals:
             from hmirt_dask._fit import driver

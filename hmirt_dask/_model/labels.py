@@ -50,8 +50,12 @@ class Label(NamedTuple):
         return ":".join(str(cell) for cell in self[1:] if cell is not None)
 
 
+@lru_cache(maxsize=4)
 def places(design: Design, fixed: bool) -> dict[str, tuple[str, np.ndarray]]:
-    """For each kind of parameter, its field of `Parameters` and its entries there."""
+    """For each kind of parameter, its field of `Parameters` and its entries there.
+
+    Every draw needs them, so they are kept, and must not be changed.
+    """
     item = design.fixed_item == fixed
     cut = design.has_cut & item[:, None]
     of_shapes = np.tile(ENTRY_KINDS, len(design.shaped))
@@ -78,6 +82,7 @@ def unit_of(design: Design, kind: str) -> float:
     return design.unit if kind in ("a", "b", "threshold") else 1
 
 
+@lru_cache(maxsize=4)
 def _kinds(design: Design) -> np.ndarray:
     """(entry,) the kind of each of `Parameters.population`."""
     kinds = np.full(population_size(design), POPULATION)

@@ -31,6 +31,9 @@ from numba.core import compiler, config, serialize
 from numba.core.caching import NullCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.runtime import rtsys
+
+from hmirt_dask._simd import compiling
 
 _SWITCHES = "BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT"
 """numba's settings that change the machine code."""
@@ -110,7 +113,8 @@ class _KernelCache(NullCache):
         return f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        # numba's own cache refreshes the context here, which imports all that a compiler needs.
+        rtsys.initialize(target_context)
         name = self._entry(tuple(sig), target_context.codegen())
         for folder in _folders():
             with suppress(OSError):
@@ -175,23 +179,24 @@ class _KernelCompiler(Compiler):
         kind = _HelperLibrary if state.flags.no_cpython_wrapper else _KernelLibrary
         state.library = kind(state.targetctx.codegen(), function.__qualname__)
         state.library.enable_object_caching()
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
+        with ExitStack() as stack:
+            if gc.isenabled():
+                gc.disable()
+                stack.callback(gc.enable)
+            if not compiling.is_set():
+                compiling.set()
+                stack.callback(compiling.clear)
             return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
 
 
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, np.dtype, range, slice)
+_LOAD_GLOBAL = dis.opmap["LOAD_GLOBAL"]
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
     """Covers `function`, all that it can reach, and the text of this compiler."""
     digest = hashlib.sha256(_compiler())
-    for part in _Describer(_package(function)).parts(function):
-        digest.update(part.encode() + b"\0")
+    digest.update("\0".join(_Describer(_package(function)).parts(function)).encode())
     return digest.hexdigest()
 
 
@@ -217,7 +222,7 @@ class _Describer:
     def parts(self, thing: Any) -> Iterator[str]:
         # numba's dispatchers and intrinsics, and cached functions, wrap what was written.
         thing = getattr(thing, "py_func", None) or getattr(thing, "__wrapped__", thing)
-        if isinstance(thing, _PLAIN):
+        if isinstance(thing, _PLAIN) or _is_words(thing):
             yield repr(thing)
         elif isinstance(thing, np.ndarray):
             yield f"{thing.dtype} {thing.shape} {hashlib.sha256(thing.tobytes()).hexdigest()}"
@@ -253,8 +258,7 @@ class _Describer:
     def _function(self, function: FunctionType) -> Iterator[str]:
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
         yield from self.parts((function.__code__, function.__defaults__, function.__kwdefaults__))
-        names = sorted(_names(function.__code__, "LOAD_GLOBAL"))
-        attributes = sorted(_names(function.__code__, "LOAD_ATTR", "LOAD_METHOD"))
+        names, attributes = map(sorted, _names(function.__code__))
         for thing in (*cells, *(function.__globals__.get(name) for name in names)):
             yield from self._through(thing, attributes, ())
         # A kernel's arguments may be records, whose fields it reads by position.
@@ -271,13 +275,24 @@ class _Describer:
                     yield from self._through(vars(thing)[name], attributes, (*path, thing))
 
 
-@cache  # Kernels share most of their helpers, and disassembling is slow.
-def _names(code: CodeType, *operations: str) -> frozenset[str]:
-    names = {step.argval for step in dis.get_instructions(code) if step.opname in operations}
+def _is_words(thing: Any) -> bool:
+    """As a function's names are, which are too many to describe one by one."""
+    return type(thing) is tuple and all(type(part) is str for part in thing)
+
+
+def _names(code: CodeType) -> tuple[set[str], set[str]]:
+    """The globals that it reads, and all its names. `dis` would take ten times as long."""
+    every = set(code.co_names)
+    read = every.copy()
+    if len(every) < 128:  # Then one byte holds twice a global's place among them, and a flag.
+        steps = zip(code.co_code[::2], code.co_code[1::2], strict=True)
+        read = {code.co_names[byte >> 1] for step, byte in steps if step == _LOAD_GLOBAL}
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            names |= _names(constant, *operations)
-    return frozenset(names)
+            inner_read, inner = _names(constant)
+            read |= inner_read
+            every |= inner
+    return read, every
 
 
 def _label(thing: Any) -> str:
