@@ -75,6 +75,18 @@ def test_every_kind_of_pass_gives_the_weighted_likelihood(name):
     assert counts.single.sum() / FIXED_POINT == pytest.approx(answered.sum(), rel=1e-5)
 
 
+@pytest.mark.parametrize("lam", [0.3, 0.95, 0.98, 0.9999])
+def test_sets_agree_with_one_pass_however_narrow_a_transition_is_beside_its_window(lam):
+    case = Case("a tree")
+    case.parameters.lam[0] = lam
+    tables = case.quadrature.tables(case.parameters)
+    whole = case.quadrature.block(case.responses).described(case.who, weighted=True)
+    for block in case.block, whole:
+        (together,) = summed_log_likelihood(block, tables, case.coefficients.at(None))
+        alone = BlockPass(block.placed(case.placement), tables[0]).total()
+        assert together / FIXED_POINT == pytest.approx(alone, abs=1e-4)
+
+
 @pytest.mark.parametrize("name", SHAPES)
 def test_draws_do_not_stay_in_the_windows_of_an_earlier_prior(name):
     case = Case(name)

@@ -157,10 +157,11 @@ def count(
     subject, trait = place
     start, length = window(sheets, subject, trait)
     parent_start, parent_length = window(sheets, subject, at(forest.parent, (trait,)))
-    for g in range(0, parent_length, SPAN):
-        for k in range(length):
-            span = load_span(work.joint, (trait, k, g))
-            accumulate(results.transitions, (trait, start + k, parent_start + g), span)
+    if not len(sheets.normals):  # Placed subjects share no transition.
+        for g in range(0, parent_length, SPAN):
+            for k in range(length):
+                span = load_span(work.joint, (trait, k, g))
+                accumulate(results.transitions, (trait, start + k, parent_start + g), span)
     if trait >= len(forest.groups) - 1:
         return
     for k in range(0, length, SPAN):

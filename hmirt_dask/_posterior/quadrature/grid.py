@@ -188,7 +188,7 @@ class NormalTransition(NamedTuple):
 
     def for_kernels(self, grid: Grid, shaped: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The slope and the curvature of `Sheets.normals`, with these roots of free shape."""
-        curvature = (-0.5 / math.log(2) * grid.spacing**2) / self.variance
+        curvature = self._curvature(grid)
         curvature[..., shaped] = 0.0
         slope = self.slope.copy()
         slope[..., shaped] = grid.spacing / np.sqrt(self.variance[..., shaped])
@@ -196,7 +196,12 @@ class NormalTransition(NamedTuple):
 
     def log_normaliser(self, grid: Grid) -> np.ndarray:
         """What that leaves out, summed over the traits."""
-        return -0.5 * np.log(self.variance * (2 * math.pi / grid.spacing**2)).sum(axis=-1)
+        return 0.5 * np.log(self._curvature(grid) * (-math.log(2) / math.pi)).sum(axis=-1)
+
+    def _curvature(self, grid: Grid) -> np.ndarray:
+        """Rounded as the kernels have it. A normaliser that missed by that would add up."""
+        exact = (-0.5 / math.log(2) * grid.spacing**2) / self.variance
+        return exact.astype(np.float32).astype(float)
 
 
 def subject_normals(

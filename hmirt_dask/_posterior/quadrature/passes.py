@@ -11,6 +11,7 @@ from hmirt_dask._model.shapes import TERMS
 from hmirt_dask._posterior.quadrature import downward
 from hmirt_dask._posterior.quadrature.grid import Grid, subject_normals
 from hmirt_dask._posterior.quadrature.records import (
+    GOLDEN,
     LENGTH,
     START,
     WITH_RECEIVER,
@@ -57,7 +58,6 @@ _LIMITS: dict[type, tuple[float, float]] = {
 
 LEAST_PEAK = 1e-300
 """Of a row, which is divided by it."""
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 _FIRST_TAIL = 0.15
 """The share of the tail that serves for the first look, which leaves the two-trait items out."""
@@ -305,7 +305,7 @@ def dither_of(block: Block) -> float:
     A rounding error is shared by all who use that entry. If all blocks rounded alike, the error of
     a sum would grow with the number of subjects rather than with its root.
     """
-    return 1 - (block.number * _GOLDEN) % 1 / 16
+    return 1 - (block.number * GOLDEN) % 1 / 16
 
 
 def bounded(totals: np.ndarray, block: Block, tables: TableSet) -> np.ndarray:

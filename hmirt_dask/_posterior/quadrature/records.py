@@ -24,6 +24,9 @@ CENTRE, SLOPE, CURVATURE = range(3)
 """A normal transition from a parent's g to k is 2 ** (curvature (k - centre - slope g)²). A root of
 free shape has no curvature, and slope (k - centre) is its standardised value."""
 
+GOLDEN = (5**0.5 - 1) / 2
+"""The fractional parts of its multiples spread evenly, which suits them for a dither."""
+
 
 class Forest(NamedTuple):
     """The order in which traits are summed out. All arrays are int64.

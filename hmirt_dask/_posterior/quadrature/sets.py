@@ -21,7 +21,6 @@ from hmirt_dask._posterior.quadrature.shaped import density_coefficients
 from hmirt_dask._posterior.quadrature.structure import Block
 from hmirt_dask._posterior.quadrature.tables import SetTables, Tables
 from hmirt_dask._posterior.quadrature.upward_sets import (
-    NORMAL_FIELDS,
     SetFactors,
     SetNormals,
     SetWorkspace,
@@ -107,7 +106,7 @@ def _sum_together(
         shared=aligned((1, pair_points, points, SPAN)),
         message=aligned((traits, pair_points, points, SPAN)),
         last=aligned((3, SPAN)),
-        normal=aligned((NORMAL_FIELDS, SPAN)),
+        normal=aligned((3, SPAN)),
         each=aligned((len(block) if by_subject else 0, 2, SPAN)),
     )
     weights = block.who.weight if block.weighted else np.ones(len(block))

@@ -9,11 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmirt_dask._posterior.quadrature.records import CENTRE, CURVATURE, SLOPE, Forest, Sheets
+from hmirt_dask._posterior.quadrature.records import (
+    CENTRE,
+    CURVATURE,
+    GOLDEN,
+    SLOPE,
+    Forest,
+    Sheets,
+)
 from hmirt_dask._posterior.quadrature.shaped import density
 from hmirt_dask._posterior.quadrature.upward import HEADROOM, LEAST_PRODUCT, row_of, window
 from hmirt_dask._simd.jit import inline, kernel
-from hmirt_dask._simd.special import power_of_two
+from hmirt_dask._simd.special import exp2, power_of_two
 from hmirt_dask._simd.vectors import (
     SPAN,
     Lanes,
@@ -30,16 +37,19 @@ from hmirt_dask._simd.vectors import (
     reduce_min,
     restore_subnormals,
     store,
+    where,
 )
-
-_RATIO_DOWN, _RATIO_ACROSS, NORMAL_FIELDS = range(CURVATURE + 1, CURVATURE + 4)
-"""Further rows of `SetWorkspace.normal`: by what the ratio of two neighbouring transitions changes
-for one more point of the trait, and of its parent."""
 
 _MANTISSA, _POWER, _LEAST = range(3)
 
-_MOST_RATIO = 60.0
-"""A power of 2. Only transitions that have underflowed have larger ratios."""
+_DEEPEST_MIDDLE = 90.0
+_DEEPEST_END = 60.0
+_LIFT = 29
+"""Powers of 2 that keep `_sum_run` within float32: how far a transition may fall at a run's middle,
+and its part in j² at the ends; and by how much the terms are raised meanwhile."""
+
+_SHORT_RUN = 3.0
+"""Over the root of the curvature, half a run that is all below 2**-42 if its middle is too low."""
 
 
 class SetNormals(NamedTuple):
@@ -163,10 +173,7 @@ def _fill_normal(
     centre += slope * broadcast_like(normal, parent_start)
     store(normal, (CENTRE,), minus * centre + broadcast_like(normal, start))
     store(normal, (SLOPE,), minus * slope)
-    curvature = load_span(normals.curvature, (group, trait))
-    store(normal, (CURVATURE,), curvature)
-    store(normal, (_RATIO_DOWN,), power_of_two(curvature + curvature))
-    store(normal, (_RATIO_ACROSS,), power_of_two((curvature + curvature) * minus * slope))
+    store(normal, (CURVATURE,), load_span(normals.curvature, (group, trait)))
 
 
 @inline
@@ -189,45 +196,70 @@ def _distances(normal: np.ndarray, g: int) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def _sum_under_normals(
-    likelihood: np.ndarray, trait: int, length: int, normal: np.ndarray, g: int
-) -> tuple[Lanes, Lanes]:
-    """The trait's likelihood times its transitions to the parent's points g and g + 1, summed.
-
-    Of four transitions in a row, the last three follow from the first by ratios that fall
-    geometrically. Where the first underflows, they are all taken as 0.
-    """
-    d0, d1 = _distances(normal, g)
+def _half_run(normal: np.ndarray, length: int, parent_length: int) -> int:
+    """Half as many points as `_sum_run` may take at once: usually, of the whole window."""
+    half = length // 2
     curvature = load_span(normal, (CURVATURE,))
-    down = load_span(normal, (_RATIO_DOWN,))
-    across = load_span(normal, (_RATIO_ACROSS,))
-    one = broadcast_like(normal, 1.0)
-    least = broadcast_like(normal, -(2.0**-125))
-    s0 = s1 = broadcast_like(normal, 0.0)
-    four = broadcast_like(normal, 4.0)
-    most = broadcast_like(normal, _MOST_RATIO)
-    for k in range(0, length - 2, 4):
-        r0 = power_of_two(minimum(most, curvature * (d0 + d0 + one)))
-        r1 = r0 * across
-        b0 = power_of_two(curvature * d0 * d0) + least
-        b1 = power_of_two(curvature * d1 * d1) + least
-        first = load_span(likelihood, (trait, k))
-        second = load_span(likelihood, (trait, k + 1))
-        third = load_span(likelihood, (trait, k + 2)) * down
-        fourth = load_span(likelihood, (trait, k + 3)) * down * down * down
-        t0 = b0 * r0
-        t1 = b1 * r1
-        s0 += b0 * first + t0 * second + t0 * r0 * (third + r0 * fourth)
-        s1 += b1 * first + t1 * second + t1 * r1 * (third + r1 * fourth)
-        d0 += four
-        d1 += four
-    for k in range(length - length % 4, length):
-        own = load_span(likelihood, (trait, k))
-        s0 += own * power_of_two(curvature * d0 * d0)
-        s1 += own * power_of_two(curvature * d1 * d1)
-        d0 += one
-        d1 += one
-    return s0, s1
+    first = _distances(normal, 0)[0] + broadcast_like(normal, half)
+    last = _distances(normal, parent_length - 1)[0] + broadcast_like(normal, half)
+    deepest = -reduce_min(curvature * maximum(first * first, last * last))
+    steepest = -reduce_min(curvature)
+    if deepest < _DEEPEST_MIDDLE and steepest * half * half < _DEEPEST_END:
+        return half
+    return max(int(min(_SHORT_RUN / math.sqrt(steepest), half)), 2)
+
+
+@inline
+def _to_coefficients(work: SetWorkspace, trait: int, length: int, half: int, dither: Lanes) -> None:
+    """Multiply the trait's likelihood by the part of its transitions that is in j² alone."""
+    likelihood = work.likelihood
+    curvature = load_span(work.normal, (CURVATURE,))
+    for first in range(0, length, 2 * half):
+        own_half = min(half, (length - first) // 2)
+        middle = first + own_half
+        for j in range(own_half + 1):
+            factor = exp2(curvature * broadcast_like(likelihood, j * j) + dither) * 2.0**_LIFT
+            for k in range(middle - j, min(middle + j + 1, middle + own_half), max(2 * j, 1)):
+                store(likelihood, (trait, k), load_span(likelihood, (trait, k)) * factor)
+
+
+@inline
+def _sum_run(
+    work: SetWorkspace, trait: int, run: tuple[int, int], g: int, dither: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Likelihood × transition, summed over a (middle, half) `run`, at the parent's g and g + 1.
+
+    At j points from the middle, whose distance is d, a transition is 2^(cd²) (2^(2cd))ʲ 2^(cj²). So
+    the sum is a polynomial in 2^(2cd) and its inverse, which Horner's rule gives.
+    """
+    middle, half = run
+    terms = work.likelihood
+    curvature = load_span(work.normal, (CURVATURE,))
+    d0, d1 = _distances(work.normal, g)
+    d0 += broadcast_like(terms, middle)
+    d1 += broadcast_like(terms, middle)
+    up0 = exp2((curvature + curvature) * d0)
+    up1 = exp2((curvature + curvature) * d1)
+    down0 = broadcast_like(terms, 1.0) / up0
+    down1 = broadcast_like(terms, 1.0) / up1
+    above0 = above1 = load_span(terms, (trait, middle + half - 1))
+    below0 = below1 = load_span(terms, (trait, middle - half))
+    for j in range(half - 1, 0, -1):
+        term = load_span(terms, (trait, middle + j - 1))
+        above0 = above0 * up0 + term
+        above1 = above1 * up1 + term
+        term = load_span(terms, (trait, middle - j))
+        below0 = below0 * down0 + term
+        below1 = below1 * down1 + term
+    return (
+        _at_distance(below0 * down0 + above0, curvature * d0 * d0, dither),
+        _at_distance(below1 * down1 + above1, curvature * d1 * d1, dither),
+    )
+
+
+@inline
+def _at_distance(polynomial: Lanes, power: Lanes, dither: Lanes) -> Lanes:
+    return where(power > -_DEEPEST_MIDDLE, polynomial * 2.0**-_LIFT * exp2(power - dither), 0.0)
 
 
 @inline
@@ -330,6 +362,13 @@ def _pass_up(
     peak = broadcast_like(likelihood, 0.0)
     prior = tables.transitions
     receives = at(forest.first_sender, (trait,)) >= 0
+    is_placed = len(tables.normals.group) > 0
+    # Added to a power and taken off again, lest its rounding be the same for millions.
+    dither = broadcast_like(likelihood, subject * GOLDEN - int(subject * GOLDEN))
+    half = 0
+    if is_placed and not receives:
+        half = _half_run(work.normal, length, parent_length)
+        _to_coefficients(work, trait, length, half, dither)
     for g in range(0, parent_length, 2):
         s0 = s1 = t0 = t1 = broadcast_like(likelihood, 0.0)
         if receives:
@@ -337,8 +376,12 @@ def _pass_up(
                 b0, b1 = _beliefs(forest, tables, work, trait, (k, g, start, parent_start))
                 s0 += b0
                 s1 += b1
-        elif len(tables.normals.group):
-            s0, s1 = _sum_under_normals(likelihood, trait, length, work.normal, g)
+        elif is_placed:
+            for first in range(0, length, 2 * half):
+                own_half = min(half, (length - first) // 2)
+                b0, b1 = _sum_run(work, trait, (first + own_half, own_half), g, dither)
+                s0 += b0
+                s1 += b1
         else:
             for k in range(0, length, 2):
                 own = load_span(likelihood, (trait, k))
