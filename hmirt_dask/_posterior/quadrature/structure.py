@@ -220,16 +220,18 @@ class Block:
 
     def described(self, who: Background, *, weighted: bool) -> Self:
         held = who._replace(terms=who.terms.astype(np.float32))
-        if not weighted:
-            return replace(self, background=held)
+        block = replace(self, background=held, weighted=weighted)
+        return block._recounted(who.weight) if weighted else block
+
+    def _recounted(self, weights: np.ndarray | None) -> Self:
         single_uses = np.zeros(len(self.members))
         pair_uses = np.zeros(len(self.pair_members))
         paired = np.cumsum(np.diff(self.first_row, prepend=-1) <= 0) > 0
         for first, codes, is_paired in zip(self.first_row, self.codes.T, paired, strict=True):
-            counts = np.bincount(codes, who.weight)
+            counts = np.bincount(codes, weights)
             uses = pair_uses if is_paired or not len(self.members) else single_uses
             uses[first : first + len(counts)] = counts
-        return replace(self, background=held, weighted=True, uses=single_uses, pair_uses=pair_uses)
+        return replace(self, uses=single_uses, pair_uses=pair_uses)
 
     def placed(self, placement: Placement) -> Self:
         return replace(self, placement=placement)
@@ -247,7 +249,15 @@ class Block:
 
     def thinned(self, step: int) -> Self:
         """Every so many of its subjects."""
-        return self if step == 1 else self.at(self.order[(self.number * 7919) % step :: step])
+        return self if step == 1 else self._every(step, 0)
+
+    def part(self, number: int, count: int) -> Self:
+        """One of `count` blocks into which it is dealt out. Like subjects are spread evenly."""
+        part = self._every(count, number)
+        return part._recounted(part.who.weight if self.weighted else None)
+
+    def _every(self, step: int, first: int) -> Self:
+        return self.at(self.order[(first + self.number * 7919) % step :: step])
 
 
 def code_block(structure: Structure, points: int, responses: np.ndarray, number: int) -> Block:

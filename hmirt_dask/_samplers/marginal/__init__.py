@@ -11,6 +11,7 @@ docs/marginal.md derives it. Numbers in brackets, such as (9), are that page's e
 (18) to (21)       resampling, exact_steps, chosen by sampler
 (23), (24)         ep_likelihood, correction, projected, wishart
 (25) to (29)       clusters/: sites, response, covariance and search, transport, resampling
+(30), (31)         parts
 
 A stored fit's attribute `steps` is `flow` for (18), and `guided` for (20).
 """

@@ -22,6 +22,7 @@ from hmirt_dask._samplers.marginal.item_updates import NormalMixture
 from hmirt_dask._samplers.marginal.likelihood import EStep, Truncation
 from hmirt_dask._samplers.marginal.mode import Mode
 from hmirt_dask._samplers.marginal.parameters import EqualSlopes, Structural
+from hmirt_dask._samplers.marginal.parts import Split
 from hmirt_dask._samplers.marginal.proposals import ChainPoint, ClusterState, ProposalChain
 from hmirt_dask._samplers.marginal.search import SearchState
 from hmirt_dask._samplers.marginal.space import ParameterSpace
@@ -39,7 +40,7 @@ VERSION = 3
 class SamplingPlan:
     """What the start found, besides the proposals. It is fixed unless the weights turn uneven.
 
-    weight_sd, log_unit      Of the `Resampler`.
+    weight_sd, log_unit      Of the `Resampler`, and `split` of one that weighs on parts.
     waits_for_data, lengths  Whether an `ExactStepper` draws instead, and how.
     """
 
@@ -52,6 +53,7 @@ class SamplingPlan:
     lengths: StepLengths = field(default_factory=StepLengths)
     correction: Correction | None = None
     clusters: ClusterCentre | None = None
+    split: Split | None = None
 
 
 _KEYS: dict[type, str] = {
@@ -79,13 +81,14 @@ _KEYS: dict[type, str] = {
     NormalMixture: "centre root log_height",
     ParameterSpace: "chart cells source rest ties",
     ProposalChain: "surrogate centre factor held leaps mixture steps crossing carry",
-    SamplingPlan: "grid windows grid_error spread level guided guide correction clusters",
+    SamplingPlan: "grid windows grid_error spread level guided guide correction clusters split",
     SearchState: (
         "stage number returns pooled effects subjects grid windows grid_error peak fitted "
         "correction normals"
     ),
     SitePosterior: "sites covariance between between_root normals",
     Sites: "centre gradient information cross",
+    Split: "centre parts error",
     StepLengths: "kicks share",
     Structural: "lambdas precision beta_shapes is_pair",
     Surrogate: "space counts features projection origin bound coupling linear cubic wishart",

@@ -1,7 +1,7 @@
 """ℓ by tree quadrature, for the models that have a grid."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -91,19 +91,37 @@ class GridLikelihood(MarginalLikelihood):
     ) -> list[EStep]:
         by_cluster = offsets is not None and thinning == 1
         task = _EStepTask(*self._sets(values, offsets), thinning, by_cluster)
-        fixed_point = self._round(task, "expected counts")
+        return self._e_steps_from(self._round(task, "expected counts"), values, thinning)
+
+    def at_parts(self, values: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
+        # Parts that want the same sets share their tables.
+        rows, row_of_part = np.unique(is_wanted, axis=0, return_inverse=True)
+        tasks = [_LogLikelihoodTask(*self._sets(values[row])) for row in rows if row.any()]
+        tasks_of_rows = [None] * (len(rows) - len(tasks)) + tasks
+        sums = self._round(_PartsTask([tasks_of_rows[k] for k in row_of_part]), "judge proposals")
+        found = np.full(is_wanted.shape, np.nan)
+        found[is_wanted] = sums["log_likelihood"] / FIXED_POINT
+        return found
+
+    def e_step_by_part(self, values: np.ndarray, parts: int) -> list[EStep]:
+        task = _PartsTask([_EStepTask(*self._sets(values[None]), 1, False)] * parts)
+        sums = self._round(task, "expected counts")
+        return self._e_steps_from(sums, np.tile(values, (parts, 1)), 1)
+
+    def _e_steps_from(self, fixed_point: Arrays, values: np.ndarray, thinning: int) -> list[EStep]:
         sums = {name: total * (thinning / FIXED_POINT) for name, total in fixed_point.items()}
+        parameters = self.free.parameters(values)
         design = self.free.design
         is_free = design.free_lam
         e_steps = []
-        for k, lam in enumerate(task.parameters.lam):
-            if task.coefficients:
+        for k, lam in enumerate(parameters.lam):
+            if design.regression.places:
                 by_lam = sums["by_lam"][k, is_free]
                 gradient = np.r_[by_lam, sums["by_shapes"][k], sums["by_coefficients"][k].ravel()]
             else:
                 links = sums["links"][k]
                 by_lam = lam_gradient(self.grid, design.parent, lam, links)[is_free]
-                shapes = design.shapes(task.parameters[k])
+                shapes = design.shapes(parameters[k])
                 gradient = np.r_[by_lam, shape_gradient(self.grid, shapes, links)]
             e_step = EStep(
                 values=values[k].copy(),
@@ -197,6 +215,18 @@ class _LogLikelihoodTask(_BlockTask):
     def __call__(self, block: Block) -> Arrays:
         totals = summed_log_likelihood(block, self.tables, self.coefficients)
         return {"log_likelihood": totals}
+
+
+@dataclass
+class _PartsTask:
+    """A task or none for each part of a block. Their replies are joined, set after set."""
+
+    tasks: Sequence[Callable[[Block], Arrays] | None]
+
+    def __call__(self, block: Block) -> Arrays:
+        count = len(self.tasks)
+        each = [task(block.part(k, count)) for k, task in enumerate(self.tasks) if task]
+        return {name: np.concatenate([sums[name] for sums in each]) for name in each[0]}
 
 
 class _ClusterTask(_BlockTask):

@@ -139,6 +139,10 @@ class Resampler:
         return [chain.point for chain in self.chains]
 
     @property
+    def _subjects_a_point(self) -> int:
+        return self.likelihood.subjects
+
+    @property
     def _points_a_draw(self) -> float:
         """(19)."""
         inflation = math.exp(min(self.weight_sd, UNEVEN_SD) ** 2)
@@ -270,7 +274,7 @@ class Resampler:
         rng = RandomStream.PROPOSALS.generator(self.seed, k, last.number)
         eta = free.update_hyperparameters(last.eta, surrogate.space.values(last.x), rng)
         point = surrogate.at(free.item_priors(eta), last.x)
-        for _ in range(1 + bisect_right(_DEAR_PASSES, self.likelihood.subjects)):
+        for _ in range(1 + bisect_right(_DEAR_PASSES, self._subjects_a_point)):
             point = proposals.step(point, rng)
         return ChainPoint(last.number + 1, point.x, eta, surrogate.log_likelihood(point))
 

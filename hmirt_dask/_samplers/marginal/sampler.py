@@ -38,6 +38,7 @@ from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_posteriors import thinned
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem, Truncation
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
+from hmirt_dask._samplers.marginal.parts import PartResampler, Split, Splittable, most_parts
 from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
 from hmirt_dask._samplers.marginal.resampling import HeavyPoint, HeldChain, Resampler, Strayed
 from hmirt_dask._samplers.marginal.search import Search, SearchStage, SearchState, likelihood_for
@@ -156,6 +157,7 @@ class MarginalSampler(Sampler):
             found.grid_error,
             correction=found.correction,
             clusters=adapted.clusters,
+            split=_split(likelihood, found, adapted),
         )
         self._effects = ClusterEffects(*(part.repeat(chains, axis=0) for part in found.effects))
 
@@ -189,6 +191,12 @@ class MarginalSampler(Sampler):
             found.grid.half,
             found.grid_error,
         )
+        if self._plan.split and self._plan.split.parts > 1:
+            log.info(
+                "A proposal is weighed on one subject in %d, which moves none by more than %.3f.",
+                self._plan.split.parts,
+                self._plan.split.error,
+            )
 
     def _resamples(
         self, likelihood: MarginalLikelihood, proposals: ProposalChain, starts: list[ChainPoint]
@@ -199,6 +207,8 @@ class MarginalSampler(Sampler):
         self._chains = resampler = self._resampler(likelihood, proposals, chains)
         self._rough_items = resampler.pilot()
         self._plan = replace(self._plan, weight_sd=resampler.weight_sd, log_unit=resampler.log_unit)
+        if isinstance(resampler, PartResampler):
+            self._plan = replace(self._plan, split=resampler.split)
         return resampler.weight_sd <= resampling.UNEVEN_SD
 
     def _resampler(
@@ -206,6 +216,8 @@ class MarginalSampler(Sampler):
     ) -> Resampler:
         plan = self._plan
         shared = proposals, self._setup.seed, chains, plan.weight_sd, plan.log_unit
+        if plan.split:
+            return PartResampler(likelihood, *shared, split=plan.split)
         if not plan.clusters:
             return Resampler(likelihood, *shared)
         assert isinstance(likelihood, GridLikelihood)
@@ -265,7 +277,7 @@ class MarginalSampler(Sampler):
         stepper.tune()
         self._chains = stepper
         self._effects = stepper.effects
-        self._plan = replace(self._plan, waits_for_data=True, lengths=stepper.lengths)
+        self._plan = replace(self._plan, waits_for_data=True, lengths=stepper.lengths, split=None)
 
     def step(self, remaining: int) -> tuple[Parameters, Arrays]:
         before = [point.x for point in self._chains.points]
@@ -330,6 +342,8 @@ class MarginalSampler(Sampler):
             return {}
         plan = self._plan
         grid = {"points": plan.grid.size, "half_width": plan.grid.half, "error": plan.grid_error}
+        if plan.split:
+            grid |= {"error": plan.grid_error + plan.split.error, "parts": plan.split.parts}
         return {
             "grid": grid,
             "integrator": "ep" if plan.correction else "grid",
@@ -381,6 +395,18 @@ class MarginalSampler(Sampler):
         else:
             chains = [HeldChain(*pair) for pair in zip(points, times_left, strict=True)]
             self._chains = self._resampler(likelihood, proposals, chains)
+
+
+def _split(likelihood: MarginalLikelihood, found: SearchState, adapted: Adapted) -> Split | None:
+    """One to be settled by a pilot, if the cohort is large enough."""
+    is_large = most_parts(likelihood.subjects) > 1
+    if adapted.clusters or not (is_large and isinstance(likelihood, Splittable)):
+        return None
+    proposals = adapted.proposals
+    space = proposals.surrogate.space
+    # An item that is far from normal may fit badly at its mean.
+    x = np.where(proposals.frozen, space.coordinates(found.mode.values), proposals.mean)
+    return Split(space.values(x))
 
 
 def _tightened(proposals: ProposalChain) -> Iterator[ProposalChain]:
