@@ -4,6 +4,8 @@
 
 Each exam gets one short chain that knows nothing of the groups. WORDs choose the cases whose names
 contain one of them. Cover is that of 90% intervals for the shifts of all items with equal slopes.
+
+docs/validation.md quotes `--replicates 6 --seed 2`, and `--replicates 3 --seed 2 100,000`.
 """
 
 import argparse

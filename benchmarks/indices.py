@@ -8,6 +8,11 @@ null  M2 or C2 on exams that follow the model, made apart from the package, at t
 link  The linking error against the real error of a cohort's mean, when every anchor has drifted.
 
 R's figures are in tests/checks/r_figures.json, which benchmarks/indices.R writes.
+
+At mirt's own estimates, the overall figures are within 0.5% of its own, and loadings within 1e-5.
+Partial credit is the exception: mirt's derivative by the slope differs from a numerical one, and
+our C2 equals the definition, summed over all sheets. The χ² of 175 items and 100,000 subjects takes
+3 CPU seconds.
 """
 
 import argparse

@@ -6,6 +6,13 @@ The simulations share their first subjects, so their λ err alike. The paper doe
 items' distributions, and the scores' RMSE follows the slopes that were drawn. With every λ near 0,
 any one is free while the others stay small, which chains that mix well show as a larger SD. In the
 Enem analysis each fit puts its own cohort at N(0, 1), so intercepts also differ by its ability.
+
+In simulation 8, the true λ are 0.95, 0.90, 0.85, 0.80 and 0.75. The paper finds 0.951, 0.897,
+0.850, 0.800 and 0.742, and we 0.952, 0.902, 0.855, 0.813 and 0.756, with the same SDs of 0.002 to
+0.006. Our subjects' fourth trait happens to correlate with the general one at 0.814. Where every
+true λ is 1, our intervals reach 1 and the paper's do not. As in the paper, the hierarchy gives
+better scores than separate traits do, and Enem's six items on two traits have slopes within two SDs
+of its own.
 """
 
 import numpy as np

@@ -98,6 +98,13 @@ class Model:
     Model
         Checked as far as it can be without data. A mistake raises `InputError`.
 
+    Notes
+    -----
+    Patterns respect case, and one that matches nothing is an error. An item under `reverse` rises
+    in its reversed codes, and a shared slope is above 0 if any of its items is rising. A fixed item
+    must be listed under exactly the traits on which it has slopes. A trait's fixed λ on correlated
+    parents must sum to less than 1 in size.
+
     Examples
     --------
     >>> model = hm.Model({"verbal": "v*", "number": "n*"}, correlated=True, guessing="n*")

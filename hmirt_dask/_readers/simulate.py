@@ -100,6 +100,14 @@ def simulate(
     xarray.Dataset
         The cohort: `responses` by `subject` and `item`, and each subject's `true_<trait>`.
 
+    Notes
+    -----
+    "paper-1" to "paper-3" have four tests of 45 items under a general trait, and 500, 2,000 and
+    5,000 subjects. "paper-4" to "paper-7" fix those items; λ is fixed at 0 in 4, and is truly 0 in
+    5 and 1 in 6. "paper-8" has 10,000 subjects, guessing, five graded items and 17 items on two
+    traits. "enem" has 44,000, with the paper's λ and its six items on two traits, which
+    "enem-simple" puts on one.
+
     Examples
     --------
     >>> model = hm.Model({"skill": ["q1", "q2", "essay"]})

@@ -106,6 +106,16 @@ def estimate(
         `se`, and how many `subjects` answered on the trait. With several columns in `by`, each has
         its value in `by_<column>`. The attribute `withheld` counts the groups that lack rows.
 
+    Notes
+    -----
+    Only a subject with no answers may lack a weight, a cluster or a zone. A warning names any group
+    whose uneven weights leave it under a tenth of its size. A group that lies in a single cluster
+    gets the errors of independent subjects, with a warning.
+
+    The traits' correlations are the same in every group, and the SD of a group of a few subjects
+    leans on everyone's. With several traits, an approximation may lower an SD by about 0.2%.
+    Official Enem scores are shrunk, so their gaps and SDs are a little smaller than these.
+
     Examples
     --------
     >>> rows = hm.estimate(fit, scale="500/100", cut=600, progress=False).to_dataframe()

@@ -105,6 +105,15 @@ def export(
         each name with cuts `<name>_accuracy` and `<name>_consistency`: the shares who are at their
         true level, and who would keep their level at a second sitting.
 
+    Notes
+    -----
+    A composite's chances come from the joint posterior under any method. With "own" and "wle", a
+    single trait's rest on its own items. Consistency needs the fit and the cohort.
+
+    Each set of plausible values rests on its own draw of the items, of which there are up to 32.
+    Those that condition on [population] need the cohort, and a subject from a group that the fit
+    never saw gets the whole cohort's prior. Percentiles count ties as half.
+
     Examples
     --------
     >>> table = hm.export(fit, scale=(500, 100), progress=False)

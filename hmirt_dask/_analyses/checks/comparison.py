@@ -88,6 +88,10 @@ def compare(
         The attribute `better` is "first", "second", or "neither" if the difference is within two
         standard errors. `method` is "held out" or "left out in turn". `text` says it in words.
 
+    Notes
+    -----
+    Fits to samples of different sizes differ by that too, and not only by their models.
+
     Examples
     --------
     >>> one_trait = hm.fit(cohort, hm.Model({"t": "*"}), chains=1, draws=200, seed=1)

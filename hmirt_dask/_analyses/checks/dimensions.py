@@ -104,6 +104,11 @@ def structure(
         is if the tree misses a pair; or "assumed" if the model leaves no correlation free. `text`
         says the same in words.
 
+    Notes
+    -----
+    A pair is missed if the difference is significant at 1% over all pairs. It needs 100 subjects
+    with answers on both traits, and items on several traits do not count.
+
     Examples
     --------
     >>> hm.structure(fit).attrs["verdict"]

@@ -100,6 +100,16 @@ def item_fit(
         By item and `theta` are `curve` and `information`; by first-level trait and `theta`,
         `test_information`.
 
+    Notes
+    -----
+    A slope is "negative" if it is below 0 with a probability of 0.95. An item is "flat" if its
+    discrimination is estimated at under 0.34, and is under twice that with the same probability. A
+    rising item is "negative" if its answers fall with ability, by a trend test at a level of 5% or
+    one over the number of items, whichever is less, and if a falling curve fits them better.
+
+    For fixed items or new data, the items' values are tested too, but an abler cohort does not
+    count as misfit.
+
     Examples
     --------
     With one item's key reversed:

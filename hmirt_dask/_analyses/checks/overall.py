@@ -89,6 +89,10 @@ def model_fit(
         A figure that cannot be had is NaN. The attribute `notes` then says why, and it names any
         items that are left out because abler or weaker subjects answered them.
 
+    Notes
+    -----
+    Groups are pooled, and the p-value takes subjects as independent, whatever their clusters.
+
     Examples
     --------
     >>> found = hm.model_fit(fit)

@@ -103,6 +103,12 @@ def pair_fit(
         - `flag`: "dependent" if that is above 0.15 in size and beyond chance, or empty.
         - `subjects`: how many subjects it rests on.
 
+    Notes
+    -----
+    Items that few subjects share cannot be judged. A trait counts as a bank if its subjects meet an
+    eighth of its items or fewer. It is then not refitted, and its steepest slopes are capped
+    instead.
+
     Examples
     --------
     >>> answers = cohort["responses"].to_pandas()

@@ -83,6 +83,12 @@ def person_fit(
         - `flagged`: whether that is below 0.01, as it is for up to 1% of sheets that follow the
           model.
 
+    Notes
+    -----
+    On 45 simulated items of one trait, the mean of `lz` is between 0 and 0.11 all along the scale.
+    It is about 0.35 for eight traits of five items, and fewer sheets are then flagged. So are fewer
+    of those who get nearly everything right or wrong.
+
     Examples
     --------
     >>> found = hm.person_fit(fit)

@@ -87,6 +87,10 @@ def trait_fit(
         - `either`: whether guessing and a shape would explain the answers about equally well.
         - `density` (trait, theta): the population's, with a mean of 0 and an SD of 1.
 
+    Notes
+    -----
+    A trait needs 100 subjects with three answers each.
+
     Examples
     --------
     >>> hm.trait_fit(fit)["flag"].to_series().to_dict()

@@ -100,6 +100,22 @@ def dif(
         mh_p_value, mh_matched, mh_class
             Their test, the members of the group behind it, and ETS's class "A", "B" or "C".
 
+    Notes
+    -----
+    Where a group's distribution is clearly not the fit's, each group's shape is learnt first, since
+    a wrong one would pass for DIF. Errors from clusters take one more pass, and are never less than
+    those of independent subjects. With few clusters, a flag takes Student's t.
+
+    Estimates from a few answers share a bias. So where most of a trait's items have under 30
+    answers in either group, as in a bank, those are no anchors, provided that three items have 100
+    in both. They still get a shift and count towards the false discovery rate, but are seldom
+    flagged.
+
+    `mh_class` is B from a delta of 1 in size if that is significant at 5%, and C from 1.5 if it is
+    significantly above 1. A graded item is B above an `mh_smd` of 0.17, and C above 0.25. Subjects
+    are matched only with those who answered the same items, on a trait's 100 commonest sets. The
+    test uses the weights, and the shift's design effect.
+
     Examples
     --------
     >>> table = cohort["responses"].to_pandas()

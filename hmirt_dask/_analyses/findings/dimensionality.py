@@ -8,6 +8,10 @@ their slopes imply.
 *Traits that the model keeps uncorrelated, though they are not.* The derivative of a subject's
 log-likelihood by their correlation, at 0, is the posterior mean of their product. So its average
 gives a score test, and one Newton step an estimate.
+
+The first search looks at up to 4,000 subjects and each trait's 256 best-answered items, less those
+that are fixed or have equal slopes. It names three or more that correlate over three times as much
+as their slopes imply.
 """
 
 import math

@@ -97,6 +97,11 @@ def score(
         how many items each subject `answered`. With "wle" the first two are the estimate and its
         standard error, or NaN without an answer. `export` turns it into a table.
 
+    Notes
+    -----
+    "own" counts an item on several traits for each of them. Of several roots, "wle" takes the
+    likeliest within 10 SDs of the cohort's mean, and its error is 1 / √information.
+
     Examples
     --------
     >>> scored = hm.score(cohort, fit=fit, progress=False)["scores"]

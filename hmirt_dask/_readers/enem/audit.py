@@ -53,6 +53,10 @@ def audit_enem(
         For each `booklet`: its `area`, how many `tests` it has, how many `agree` within 0.1, the
         `largest_difference`, and whether parameters were `moved`.
 
+    Notes
+    -----
+    The candidates' keys are taken as printed, so 2016's CN booklets 351 to 354 disagree.
+
     Examples
     --------
     >>> folder = hm.simulate_enem_files(out="microdata", subjects=200)

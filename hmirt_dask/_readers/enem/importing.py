@@ -33,7 +33,7 @@ _PAPER_YEAR = 2017
 _PAPER_EXCLUDED = ("83848", "84128", "43294", "37521", "82449", "64059", "19655", "82352", "60584")
 _PAPER_SECOND_TRAITS = {"LC": ("25316", "24918", "85691", "COMP1"), "MT": ("11793", "43880")}
 Facts = dict[str, dict[str, Any]]
-"""By item, as docs/enem.md lists them. The essay's competences have none."""
+"""By item, as `import_enem` lists them. The essay's competences have none."""
 
 _LANGUAGES = {ENGLISH: "English", SPANISH: "Spanish"}
 _TRIAL = 1000
@@ -83,6 +83,18 @@ def import_enem(
         The cohort: `responses`, `official_<trait>` and the carried columns; and for each item its
         `key`, `skill`, `places` in booklets, and INEP's discrimination `inep_a`, difficulty
         `inep_b` and guessing `inep_c`.
+
+    Notes
+    -----
+    The import keeps about 90 bytes a row in TMPDIR. Answers that cannot be matched to items are
+    missing, with a warning. An essay mark between the year's steps counts as the nearest.
+
+    Re-applications, 2020's digital test and 2017's Libras are not linked. The essay goes with LC's
+    sitting. "main" avoids the rarely answered items of adapted booklets. In 2025 Belém's booklets
+    have two codes each, and either will do.
+
+    `paper` keeps those who sat all four tests in the main booklets, chose English and wrote a valid
+    essay. It excludes nine items, puts six on a second trait, and lets slopes be negative.
 
     Examples
     --------

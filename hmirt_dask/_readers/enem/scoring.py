@@ -93,6 +93,14 @@ def score_enem(
         and the `booklet`. By `subject` and `question`, the `cost` of each wrong answer: the points
         that it would add if it alone were right. Costs do not add up.
 
+    Notes
+    -----
+    Parameters that INEP published on the wrong rows are put back (2013 MT, 2017 CH, CN and MT, 2018
+    CN, 2019 MT), and so are two keys (2016 CN 351 to 354, 2017 LC 413). A warning marks the
+    booklets whose official scores do not all follow from the item file: 2011 CN, 2015 CN 252, 2021
+    LC 896 and 897, and 2019 MT, which is under 2 points off. Another names sheets that follow
+    another booklet's key.
+
     Examples
     --------
     >>> import pandas as pd

@@ -137,6 +137,24 @@ def import_table(
     formula counts as its saved result. The items of a plain array are named item1, item2, ... An
     import that fails writes nothing.
 
+    Titles above the header, closing rows of totals, and Qualtrics's previews and spam are skipped.
+    Ids and labels that differ only by invisible spaces are one. An id or an item's name may have
+    256 characters, and an item with a key 250 different answers.
+
+    In a carried column, "NA" is a group among codes such as "ZA", or if a fifth of the rows have
+    it, unless it is `missing`. Numbers have one notation a column. Where nothing else decides, a
+    point is decimal, and so is a comma in a file of semicolons. Dates become text such as
+    "2024-03-01".
+
+    In a key, "C,D" and "CD" accept either answer if most subjects gave a single option. Otherwise
+    they are one answer, as in "tick all that apply". Where a wrong answer loses part of a point, so
+    does a blank that counts as wrong. "wrong-if-reached" is refused where forms share items, since
+    they come in different orders. The items of rotated blocks are named as "block2_5".
+
+    SAS's value labels are not read. In .por and .xpt files all missing values are blanks, and a
+    file that was cut short may go unnoticed. Very large files read best as .dta or uncompressed
+    .sav. A file on a web server that cannot send parts of it is first downloaded.
+
     Examples
     --------
     >>> import pandas as pd

@@ -2,6 +2,9 @@
 
 Each step gives the table back without it: further header rows, previews, the option chosen beside
 a question's points, and totals at the foot.
+
+Points under "1.0" or a repeated heading, or written "1.00 / 1", are named after their question. A
+repeated title gets "(2)".
 """
 
 import re

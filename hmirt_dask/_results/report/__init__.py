@@ -113,6 +113,13 @@ def report(
     -------
     None
 
+    Notes
+    -----
+    Curves and options are shown for 300 items, the flagged first, and figures for 12 traits. Of
+    over 5,000 items, the table lists 500. Beyond 100,000 answers an item, the classical statistics
+    come from a sample, and beyond 200,000 so do the checks of items and sheets. DIF comes from a
+    sample of large groups; beyond 50 groups or 2,000 items, use `dif`.
+
     Examples
     --------
     >>> hm.report(fit, out="report.html", progress=False)
