@@ -189,9 +189,17 @@ def count(
 
 @inline
 def draw(
-    forest: Forest, sheets: Sheets, work: TreeWorkspace, results: PassResults, subject: int
+    forest: Forest,
+    sheets: Sheets,
+    factors: Factors,
+    work: TreeWorkspace,
+    results: PassResults,
+    subject: int,
 ) -> None:
-    """Draw each trait given its parent and its receiver, which come before it."""
+    """Draw each trait given its parent and its receiver, which come before it.
+
+    That takes one column of a trait's belief, so only those that share items need theirs kept.
+    """
     drawn = results.drawn
     running = work.logs
     for number in range(drawn.shape[1]):
@@ -201,15 +209,22 @@ def draw(
             parent = at(forest.parent, (trait,))
             receiver = at(forest.receiver, (trait,))
             start, length = window(sheets, subject, trait)
-            g = at(drawn, (subject, number, parent)) - window(sheets, subject, parent)[0]
+            above = at(drawn, (subject, number, parent))
+            g = above - window(sheets, subject, parent)[0]
             j = 0
             if receiver >= 0:
                 j = at(drawn, (subject, number, receiver)) - window(sheets, subject, receiver)[0]
             total = 0.0
-            for k in range(length):
-                weight = np.float64(at(work.belief, (trait, k, g)))
-                total += weight * at(work.shared, (trait, k, j)) if receiver >= 0 else weight
-                put(running, (k,), total)
+            if is_joined(forest, trait):
+                for k in range(length):
+                    weight = np.float64(at(work.belief, (trait, k, g)))
+                    total += weight * at(work.shared, (trait, k, j)) if receiver >= 0 else weight
+                    put(running, (k,), total)
+            else:
+                for k in range(length):
+                    prior = at(factors.transitions, (trait, start + k, above))
+                    total += at(work.likelihood, (trait, k)) * prior
+                    put(running, (k,), total)
             level = total * at(results.uniforms, (subject, number, trait))
             chosen = 0
             for k in range(length - 1):  # Counting is faster than a search, which mispredicts.

@@ -362,7 +362,7 @@ def _sweep(
     fitting = len(results.windows) > 0
     drawing = len(results.drawn) > 0
     descending = counting or summarising or fitting or results.grow
-    keep = counting or drawing
+    keep = counting
     single_groups = at(forest.groups, (len(forest.groups) - 1,))
     points = factors.item_logs.shape[1]
     traits = len(forest.order)
@@ -394,7 +394,7 @@ def _sweep(
                 scale += at(factors.pair_scales, (row_of(sheets, subject, group),))
             put(results.scales, (subject,), scale)
         if drawing:
-            downward.draw(forest, sheets, work, results, subject)
+            downward.draw(forest, sheets, factors, work, results, subject)
         if not descending:
             continue
         for turn in range(traits - 1, -1, -1):
