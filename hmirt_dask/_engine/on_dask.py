@@ -7,10 +7,12 @@ Every verb waits in `Workers`, which raises `WorkersLost`, and goes on through `
 differ in what is done again: a task, a worker's chunks, or all since the caller's checkpoint.
 """
 
+import math
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain, count, islice
 from typing import Any
@@ -37,6 +39,15 @@ _TASKS_A_SLOT = 2
 
 _TIMEOUTS_A_TASK = 5
 """A task of `map` may wait behind another, and may write a store."""
+
+_FIRST_WORKERS = 16
+_FEWEST_WORKERS = 4
+"""Rounds over chunks begin on at most the first number. The second always costs little."""
+
+_ROUNDS_TO_JUDGE = 3
+_WORTH_MOVING = 1.5
+"""Chunks that move are prepared again. So the number of workers changes only on the evidence of so
+many rounds, and by this factor, within which a round's time is nearly flat."""
 
 _ROUNDS = count()
 """Numbers the rounds over chunks, so that a worker tells a new one from one that is asked again."""
@@ -178,8 +189,10 @@ class OnDask(Engine):
             self._workers.broadcast(partial(tasks.drop, self._run, self._placing), seconds=seconds)
 
     def _forget(self, tokens: list[str]) -> None:
-        if known := [token for token in tokens if self._reductions.pop(token, None)]:
-            self._workers.broadcast(partial(tasks.forget, self._run, known), seconds=5)
+        if known := [token for token in tokens if token in self._reductions]:
+            asked = set().union(*(self._reductions.pop(token).asked for token in known))
+            holders = asked & (self._workers.alive.keys() | self._workers.paused.keys())
+            self._workers.broadcast(partial(tasks.forget, self._run, known), holders, seconds=5)
 
 
 class _TaskQueue:
@@ -239,11 +252,51 @@ class _TaskQueue:
                 self._sent[Pending(future, [address], _TIMEOUTS_A_TASK)] = number, argument
 
 
+@dataclass
+class WorkerCount:
+    """The `most` workers that help the rounds over some chunks.
+
+    With n workers a round takes work / n, and n times what each costs the scheduler and the driver.
+    That is least where the two are equal.
+    """
+
+    most: int = _FIRST_WORKERS
+    _used: int = 0
+    _rounds: int = 0
+    _busy: float = 0.0
+    _overhead: float = 0.0
+
+    def chosen(
+        self, threads: Mapping[str, int], chunks: int, holders: Container[str]
+    ) -> dict[str, int]:
+        """Those of the workers with these `threads` that the next round uses."""
+        chosen: dict[str, int] = {}
+        for address in sorted(threads, key=lambda one: (-threads[one], one not in holders)):
+            if len(chosen) < self.most and sum(chosen.values()) < chunks:
+                chosen[address] = threads[address]
+        return chosen
+
+    def record(self, used: int, seconds: float, busy: float) -> None:
+        """A round on so many workers took `seconds`, of which they were `busy` on average."""
+        if used != self._used:  # It prepared chunks, which later ones will not.
+            self._used = used
+            self._rounds = 0
+            self._busy = self._overhead = 0.0
+            return
+        self._rounds += 1
+        self._busy += busy
+        self._overhead += max(seconds - busy, 1e-6)
+        factor = math.sqrt(self._busy / self._overhead)
+        if self._rounds >= _ROUNDS_TO_JUDGE and not 1 / _WORTH_MOVING < factor < _WORTH_MOVING:
+            self.most = max(round(used * factor), _FEWEST_WORKERS)
+
+
 class _Reduction:
     """The rounds over some `Chunks`, which go by the numbers of their parts.
 
-    A worker is asked for one batch of chunks in a round, and remembers its reply until the next.
-    A lost worker's chunks become further batches of the others, and the round is asked again.
+    Each worker that helps is asked for one batch of chunks in a round, and remembers its reply
+    until the next. A lost worker's chunks become further batches of the others, and the round is
+    asked again.
     """
 
     def __init__(self, connection: Connection, workers: Workers, run: str, chunks: Chunks) -> None:
@@ -254,10 +307,13 @@ class _Reduction:
         self._prepare = cloudpickle.dumps(chunks.prepare)
         self._parts = [cloudpickle.dumps(part) for part in chunks.parts]
         self._batches: dict[str, list[list[int]]] = {}
+        self._count = WorkerCount()
+        self.asked: set[str] = set()
 
     def total(self, function: Callable[[Any], Sums], name: str) -> Sums:
         held = {address: list(chain(*its)) for address, its in self._batches.items()}
-        shares = assign(range(len(self._parts)), _threads(self._workers.wait_for_any()), held)
+        chosen = self._count.chosen(_threads(self._workers.wait_for_any()), len(self._parts), held)
+        shares = assign(range(len(self._parts)), chosen, held)
         self._batches = {address: [share] for address, share in shares.items()}
         attempt = partial(self._ask, cloudpickle.dumps(function), next(_ROUNDS), name)
         return RetryLoop(f"a round ({name})", partial(self._undo, name)).run(attempt)
@@ -269,6 +325,7 @@ class _Reduction:
         for address, batch in assign(moving, _threads(workers), {}).items():
             self._batches.setdefault(address, []).append(batch)
 
+        began = time.monotonic()
         on_host = Counter(info["host"] for info in self._workers.alive.values())
         most_kept = memory.chunk_memory()
         jobs = {}
@@ -288,9 +345,13 @@ class _Reduction:
                 ),
             )
             jobs[address] = partial(tasks.reduce, request)
+        self.asked.update(jobs)
         progress = partial(tasks.progress, self._run, self._chunks.token)
         work = Pending(self._connection.run(jobs, name), list(jobs), progress=progress)
-        return add(*self._workers.replies(work))
+        total = add(*self._workers.replies(work))
+        busy = float(total.pop(tasks.BUSY)) / len(jobs)
+        self._count.record(len(jobs), time.monotonic() - began, busy)
+        return total
 
     def _undo(self, name: str) -> tuple[Sequence[int], str]:
         # If no worker is missing, any chunk may be the cause.

@@ -8,14 +8,20 @@ import math
 import operator
 import pickle
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from hmirt_dask._engine import memory
 from hmirt_dask._engine.base import Sums, WorkersLost, add
 from hmirt_dask._errors import Outage
+
+BUSY = "the worker's seconds"
+"""What a reply to a round over chunks has besides the caller's sums."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,6 +115,7 @@ def together(jobs: Sequence[Callable[[], Sums]]) -> Sums:
 
 def reduce(request: ChunkRequest) -> Sums:
     """The sum over the batches. One that was done before in this round is not done again."""
+    began = time.monotonic()
     key = request.run, request.token
     with _lock:
         share = _shares.setdefault(key, _Share())
@@ -132,7 +139,8 @@ def reduce(request: ChunkRequest) -> Sums:
                 )
             if _shares.get(key) is not share:
                 raise WorkersLost("a worker was told to drop its chunks")
-        return add(*(share.replies[tuple(batch)] for batch in request.batches))
+        sums = add(*(share.replies[tuple(batch)] for batch in request.batches))
+        return sums | {BUSY: np.array(time.monotonic() - began)}
 
 
 def progress(run: str, token: str) -> int:

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from hmirt_dask._engine import Chunks, ClusterError, WorkersLost, open_engine
-from hmirt_dask._engine.on_dask import assign
+from hmirt_dask._engine.on_dask import WorkerCount, assign
 from tests.engine.cluster import Cluster, Tracer, tracers, until_noticed
 
 pytestmark = pytest.mark.slow
@@ -197,6 +197,23 @@ def test_work_that_always_loses_its_worker_is_given_up(cluster, verb, caplog):
         with pytest.raises(ClusterError, match=r"lost 6 times .* \(fatal\): a worker died"):
             verbs[verb]()
     assert caplog.text.count("again, because a worker died") == 5
+
+
+@pytest.mark.parametrize("work", [0.3, 7.0, 100.0])
+def test_more_workers_than_help_are_left_out(work):
+    def seconds_a_round(workers, threads=1):
+        """In the end, if each worker that is asked adds 12 ms."""
+        count = WorkerCount()
+        for _ in range(15):
+            used = count.chosen(dict.fromkeys(map(str, range(workers)), threads), 138, ())
+            busy = work / min(sum(used.values()), 138)
+            count.record(len(used), busy + 0.012 * len(used), busy)
+        return busy + 0.012 * len(used)
+
+    seconds = np.array([seconds_a_round(workers) for workers in (2, 8, 64, 512)])
+    assert (seconds[1:] <= 1.1 * seconds[:-1]).all()
+    assert seconds[-1] <= 1.1 * min(work / n + 0.012 * n for n in range(1, 139))
+    assert seconds_a_round(32, threads=16) <= seconds_a_round(9, threads=16)
 
 
 @pytest.mark.parametrize("count", [1, 5, 138, 1000])
