@@ -30,9 +30,10 @@ _DECAY = 0.85
 before. A wider prior lets mass appear far out in a tail, where it only unsettles the unit. Stored β
 mean what these constants make of them, so none may change."""
 
-_SPACING = 1 / 16
-_POINTS = np.arange(-120, 121) * _SPACING
-_POWERS = np.vander(_POINTS, 3, increasing=True)
+SPACING = 1 / 16
+POINTS = np.arange(-120, 121) * SPACING
+_POWERS = np.vander(POINTS, 3, increasing=True)
+_FIVE_POWERS = POINTS ** np.arange(5)[:, None]
 
 _COVARIATE_NODES = 5
 _MOST_STEPS = 60
@@ -55,8 +56,8 @@ def _bounded(x: np.ndarray) -> np.ndarray:
     return x / np.hypot(BEND, x)
 
 
-_LOG_BASE = _log_base(_POINTS)
-_POLYNOMIALS = chebvander(_bounded(_POINTS), DEGREE)
+_LOG_BASE = _log_base(POINTS)
+_POLYNOMIALS = chebvander(_bounded(POINTS), DEGREE)
 
 
 def _on_powers(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -74,11 +75,13 @@ def _principal_components() -> tuple[np.ndarray, np.ndarray]:
     left -= _POWERS @ _on_powers(weights, left)
     _, sizes, axes = np.linalg.svd(np.sqrt(weights)[:, None] * left, full_matrices=False)
     axes = axes[:TERMS].T
-    return process @ axes * np.sign(left[_POINTS == 3] @ axes), sizes[:TERMS]
+    return process @ axes * np.sign(left[POINTS == 3] @ axes), sizes[:TERMS]
 
 
 _SERIES, TERM_SIZES = _principal_components()
 _AT_POINTS = _POLYNOMIALS @ _SERIES
+_FIRST_GAMMA = -_on_powers(softmax(_LOG_BASE), _AT_POINTS)[1:]
+"""(2, term) γ₁ and γ₂ to first order in the β."""
 REFLECTION = np.r_[np.sign(_AT_POINTS[0] * _AT_POINTS[-1]), -1, 1]
 """Times this, a shape's entries are those of its mirror image."""
 
@@ -121,6 +124,35 @@ def matching_tilt(
     return found
 
 
+def _standardising_tilt(logs: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """γ₁ and γ₂ for these log masses, from a first guess. A sampler needs them at each of its
+    steps, so Newton's method is first tried in scalars, at a third of `matching_tilt`'s cost."""
+    least = math.inf
+    gamma = np.zeros(2)
+    step = guess.copy()
+    for _ in range(_MOST_STEPS):
+        trial = gamma + step
+        tilted = logs + trial @ _FIVE_POWERS[1:3]
+        top = tilted.max()
+        sums = _FIVE_POWERS @ np.exp(tilted - top)
+        loss = top + math.log(sums[0]) - trial[1]
+        _, first, second, third, fourth = (sums / sums[0]).tolist()
+        variance = second - first * first
+        across = third - first * second
+        of_square = fourth - second * second
+        determinant = variance * of_square - across * across
+        if not (loss < least + 1e-12 and determinant > 0):
+            step /= 2
+            continue
+        gamma = trial
+        least = loss
+        if first * first + (1 - second) ** 2 < _EXACT:
+            return gamma
+        step[0] = (-first * of_square - (1 - second) * across) / determinant
+        step[1] = ((1 - second) * variance + first * across) / determinant
+    return matching_tilt(logs, _POWERS[:, 1:], np.array([0, 1]), np.zeros(2), _EXACT)
+
+
 class Shape:
     """From its β, which may be followed by its other `entries`.
 
@@ -132,25 +164,25 @@ class Shape:
         self._beta = entries[:TERMS]
         self.series = _SERIES @ self._beta
         logs = _LOG_BASE + _AT_POINTS @ self._beta
-        standard = matching_tilt(logs, _POWERS[:, 1:], np.array([0, 1]), np.zeros(2), _EXACT)
+        standard = _standardising_tilt(logs, _FIRST_GAMMA @ self._beta)
         logs += _POWERS[:, 1:] @ standard
         masses = np.exp(logs - logs.max())
-        self.gamma = np.append(-logs.max() - np.log(masses.sum() * _SPACING), standard)
+        self.gamma = np.append(-logs.max() - np.log(masses.sum() * SPACING), standard)
         self._weights = masses / masses.sum()
 
     @property
     def entries(self) -> np.ndarray:
         """As `ENTRY_KINDS` names them. The kurtosis is the excess over the normal's."""
-        return np.r_[self._beta, self._weights @ _POINTS**3, self._weights @ _POINTS**4 - 3]
+        return np.r_[self._beta, _FIVE_POWERS[3:] @ self._weights - [0, 3]]
 
     def log_density(self, x: np.ndarray, correlation: float = 1.0) -> np.ndarray:
         """Of a trait that has this `correlation` with it, and a normal residual."""
         residual = math.sqrt(max(1 - correlation**2, 0.0))
-        if residual < _SPACING:
+        if residual < SPACING:
             x = math.copysign(1, correlation) * x
             quadratic = np.polyval(self.gamma[::-1], x)
             return _log_base(x) + chebval(_bounded(x), self.series) + quadratic
-        densities = np.exp(log_normal((x[..., None] - correlation * _POINTS) / residual))
+        densities = np.exp(log_normal((x[..., None] - correlation * POINTS) / residual))
         return np.log((densities @ self._weights / residual).clip(1e-300))
 
     def slope(self, x: np.ndarray) -> np.ndarray:
@@ -163,13 +195,18 @@ class Shape:
         """(..., term) the derivatives of the log density by the β, with the γ following."""
         return terms_at(x) - x[..., None] ** np.arange(3) @ self._undone
 
+    def masses_and_derivatives(self) -> np.ndarray:
+        """(point, 1 + term) its masses at the `POINTS`, and their derivatives by the β."""
+        scores = _AT_POINTS - _POWERS @ self._undone
+        return np.column_stack([self._weights, self._weights[:, None] * scores])
+
     @cached_property
     def _undone(self) -> np.ndarray:
         return _on_powers(self._weights, _AT_POINTS)
 
     def from_normal(self, z: np.ndarray) -> np.ndarray:
         """Its quantiles at those of N(0, 1)."""
-        edges = np.r_[_POINTS - _SPACING / 2, _POINTS[-1] + _SPACING / 2]
+        edges = np.r_[POINTS - SPACING / 2, POINTS[-1] + SPACING / 2]
         return np.interp(ndtr(z), np.r_[0, self._weights.cumsum()], edges)
 
     def reach(self, half: float) -> float:
@@ -179,7 +216,7 @@ class Shape:
     @property
     def narrowest(self) -> float:
         """The SD of the normal density with as much information on its mean: 1 or less."""
-        return float(self._weights @ self.slope(_POINTS) ** 2) ** -0.5
+        return float(self._weights @ self.slope(POINTS) ** 2) ** -0.5
 
     def mixed(
         self, shares: np.ndarray, mean: np.ndarray, sd: np.ndarray, explained: np.ndarray
@@ -189,7 +226,7 @@ class Shape:
         Each group has this shape at its `mean` and `sd`, plus a normal whose SD is `explained`.
         """
         nodes, node_weights = hermegauss(_COVARIATE_NODES)
-        x = (mean + sd * _POINTS[::4, None] + explained * nodes[:, None, None]).ravel()
+        x = (mean + sd * POINTS[::4, None] + explained * nodes[:, None, None]).ravel()
         weights = (shares * self._weights[::4, None] * node_weights[:, None, None]).ravel()
         weights /= weights.sum()
         x -= weights @ x

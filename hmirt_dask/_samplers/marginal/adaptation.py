@@ -131,7 +131,8 @@ class NormalApproximation(NamedTuple):
         # Where little is observed, the cubic is much of the curvature.
         f = np.mean([surrogate.unclipped(priors, x) for x in draws.x], axis=0)
         quadratic = replace(surrogate, coupling=surrogate.coupling + surrogate.cubic.hessian(f))
-        information = InformationMatrices.of(quadratic, blocks, jacobian, subjects)
+        rows = np.mean([space.shape_curvatures(priors, x, surrogate.counts) for x in some[::4]], 0)
+        information = InformationMatrices.of(quadratic, blocks, rows, jacobian, subjects)
         cholesky, damping = information.cholesky(0.0)
         if damping:
             cholesky, _ = information.cholesky(2 * damping)
@@ -139,14 +140,21 @@ class NormalApproximation(NamedTuple):
         # Over an item's own draws its own gradient averages to 0. What is left gives a Newton step.
         gradient = jacobian.T @ surrogate.polynomial_gradient(f, surrogate.coupling @ f)
         gradient[space.after_items] += space.structural.gradient(mean[space.after_items], 0.0)
-        leaders = space.equal_slopes.leaders
-        if len(leaders):
+        shared = np.r_[space.equal_slopes.leaders, space.warping]
+        gradient[space.warping] += mean[space.warping]  # Their prior counts below.
+        if len(shared):
             for x in some:
                 _, at = space.item_log_posteriors(priors, x, surrogate.counts)
-                own_gradient = space.item_gradient(priors, x, surrogate.counts, at)
-                gradient[leaders] += own_gradient[leaders] / len(some)
+                own_gradient = space.gradient(priors, x, surrogate.counts, at, 0.0)
+                gradient[shared] += own_gradient[shared] / len(some)
         mean += solve(cholesky, gradient).clip(-0.5, 0.5)
         return cls(mean, np.ascontiguousarray(cholesky), information, is_irregular)
+
+    def noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(draw, coordinate) less the mean, in opposite pairs, lest all lie on one side."""
+        noise = rng.standard_normal((len(self.mean), count))
+        noise[:, 1::2] = -noise[:, : count - 1 : 2]
+        return linalg.solve_triangular(self.cholesky.T, noise).T
 
 
 @dataclass(frozen=True)
@@ -177,10 +185,7 @@ class LocalPosterior:
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(point, coordinate) the items from their own draws, and the rest from the normal."""
         points = thinned(self.draws.x, count)
-        noise = rng.standard_normal((points.shape[1], count))
-        # Opposite pairs leave no chance that all points lie on one side.
-        noise[:, 1::2] = -noise[:, : count - 1 : 2]
-        from_normal = self.normal.mean + linalg.solve_triangular(self.normal.cholesky.T, noise).T
+        from_normal = self.normal.mean + self.normal.noise(count, rng)
         structural = self.mode.centre.space.after_items
         points[:, structural] = from_normal[:, structural]
         return points
@@ -258,6 +263,11 @@ class Adaptation:
         draws = self._draws.continued(centre, self._modes, likelihood.free, _DRAWS, self._rng)
         priors = likelihood.free.item_priors(draws.eta)
         elsewhere = [*thinned(draws.x, _AVERAGED), *[self._modes.second] * (_AVERAGED // 8)]
+        if len(warping := centre.space.warping):
+            elsewhere = np.array(elsewhere)
+            elsewhere[:, warping] = (
+                centre.x[warping] + self._normal.noise(len(elsewhere), self._rng)[:, warping]
+            )
         theta_draws = max(_DRAWS_A_VALUE * len(centre.x), subjects // _SUBJECTS_A_DRAW)
         if self._modes.is_weak.any():
             theta_draws = max(theta_draws, _DRAWS_FOR_TAILS)

@@ -28,6 +28,7 @@ from hmirt_dask._samplers.marginal.search import SearchState
 from hmirt_dask._samplers.marginal.space import ParameterSpace
 from hmirt_dask._samplers.marginal.surrogate import Centre, Cubic, Surrogate
 from hmirt_dask._samplers.marginal.transform import ItemTransform
+from hmirt_dask._samplers.marginal.warp import Warp
 from hmirt_dask._samplers.marginal.wishart import WishartTerms
 from hmirt_dask._samplers.protocol import Arrays
 
@@ -75,11 +76,11 @@ _KEYS: dict[type, str] = {
     ItemCells: "first first_node theta first_bin first_blur blur",
     ItemPriors: " ".join(ItemPriors._fields),
     ItemTransform: (
-        "first width cuts guessing by_shares kind held share rising middle mean covariance"
+        "first width cuts guessing by_shares kind held share rising middle mean covariance frame"
     ),
     Mode: "centre surrogate height",
     NormalMixture: "centre root log_height",
-    ParameterSpace: "chart cells source rest ties",
+    ParameterSpace: "chart cells source rest ties warp",
     ProposalChain: "surrogate centre factor held leaps mixture steps crossing carry",
     SamplingPlan: "grid windows grid_error spread level guided guide correction clusters split",
     SearchState: (
@@ -93,6 +94,7 @@ _KEYS: dict[type, str] = {
     Structural: "lambdas precision beta_shapes is_pair",
     Surrogate: "space counts features projection origin bound coupling linear cubic wishart",
     Truncation: "anchors tail",
+    Warp: "places sd correlation points traits regression node_places reference centre",
     WishartTerms: "places whitening subjects",
 }
 """The stored name of each record's fields, in their order. A field may be renamed freely, but any
@@ -154,7 +156,7 @@ def _with_bins(state: Arrays) -> Arrays:
 
 
 def _with_linear_term(state: Arrays) -> Arrays:
-    """Version 2 had g for the structural features alone, and no correlations."""
+    """Version 2 had g for the structural features alone, and no correlations or frames."""
     state = dict(state)
     for name in [name for name in state if name.endswith(".surrogate.plain_gradient")]:
         surrogate = name.removesuffix(".plain_gradient")
@@ -165,6 +167,8 @@ def _with_linear_term(state: Arrays) -> Arrays:
         structural_name = name.removesuffix(".lambdas")
         state[f"{structural_name}.beta_shapes"] = np.ones(state[name])
         state[f"{structural_name}.is_pair"] = np.zeros(state[name], bool)
+    for name in [name for name in state if name.endswith(".chart.share")]:
+        state[name.replace(".share", ".frame")] = np.tile([0.0, 1.0], (*state[name].shape, 1))
     return state
 
 

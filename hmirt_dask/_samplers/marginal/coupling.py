@@ -59,6 +59,9 @@ _ITEM_STEP = 5e-4
 _SHAPE_STEP = 2e-4
 """The same for a shape, as the SD of the change in its log density."""
 
+_WARP_STEP = 0.04
+"""In the β themselves, where the items follow them."""
+
 _MOST_OBSERVED = 0.35
 _LEAST_OBSERVED = 0.003
 _MOST_AXES = 8
@@ -136,7 +139,47 @@ def with_coupling(
         if _CHEAP_THINNING <= thinning < _MOST_THINNING:
             differenced = axes[:, -max(_DIFFERENCED_A_TRAIT * traits, differenced.shape[1]) :]
     _mend_by_differences(coupling, differenced, surrogate, centre, likelihood, thinning)
-    return replace(surrogate, coupling=(coupling + coupling.T) / 2 - within_bins)
+    surrogate = replace(surrogate, coupling=(coupling + coupling.T) / 2 - within_bins)
+    return _with_warped_rows(surrogate, centre, likelihood) if space.warp else surrogate
+
+
+def _with_warped_rows(
+    surrogate: Surrogate, centre: Centre, likelihood: MarginalLikelihood
+) -> Surrogate:
+    """With rows of V for the β that move the nodes. They hold what ℓ̃ still lacks of the change in
+    the exact gradient. That is little, so a subsample's noise would swamp it."""
+    space = surrogate.space
+    priors = centre.priors
+    items = slice(surrogate.after_items.start)
+    rows = space.warping - space.after_items.start + items.stop
+    coupling = surrogate.coupling.copy()
+    coupling[rows] = coupling[:, rows] = 0.0
+    surrogate = replace(surrogate, coupling=coupling)
+
+    xs = centre.x + space.shape_steps(_WARP_STEP)
+    e_steps = likelihood.e_steps(np.array([space.values(x) for x in xs]))
+    lacking = np.array(
+        [
+            space.exact_gradient(priors, x, e_step) - surrogate.gradient(surrogate.at(priors, x))
+            for x, e_step in zip(xs, e_steps, strict=True)
+        ]
+    )
+    lacking /= _WARP_STEP
+
+    # The least gradient by the features that gives this one by the coordinates.
+    jacobian = surrogate.jacobian(priors, centre.x)
+    by_items = jacobian[items, : space.after_items.start]
+    added = np.zeros((len(rows), len(coupling)))
+    added[:, items] = (by_items @ _ridge_solve(by_items, lacking[:, : by_items.shape[1]].T)).T
+    through_items = (jacobian.T @ added.T).T
+    structural = jacobian[surrogate.after_items, space.after_items].toarray()
+    left = (lacking - through_items)[:, space.after_items]
+    added[:, surrogate.after_items] = np.linalg.solve(structural.T, left.T).T
+    among = added[:, rows] - through_items[:, space.warping].T
+    coupling[rows] = added
+    coupling[:, rows] = added.T
+    coupling[np.ix_(rows, rows)] = (among + among.T) / 2
+    return replace(surrogate, coupling=coupling)
 
 
 def _mend_by_differences(
@@ -155,7 +198,10 @@ def _mend_by_differences(
     links = slice(space.structural.n_lambdas)
     by_coordinate = space.structural.jacobian(values[space.after_items])[links, links].T
     lam_steps = -np.copysign(_LAMBDA_STEP, centre.x[lam, None]) * by_coordinate
-    if shapes := likelihood.free.shapes.stop - lam.stop:
+    shapes = likelihood.free.shapes.stop - lam.stop
+    if shapes == len(space.warping):
+        shapes = 0
+    if shapes:
         shape_steps = np.resize(_SHAPE_STEP / TERM_SIZES, shapes)
         lam_steps = linalg.block_diag(lam_steps, np.diag(shape_steps))
     lam_moved = np.tile(values, (len(lam_steps), 1))
@@ -222,9 +268,17 @@ def _steps_along(surrogate: Surrogate, centre: Centre, axes: np.ndarray) -> np.n
     """(axis, coordinate) steps of the items that move f by about each of the `axes`."""
     if not axes.size:
         return np.empty((0, len(centre.x)))
-    jacobian = surrogate.jacobian(centre.priors, centre.x)[: len(axes)]
-    normal = jacobian.T @ jacobian + sparse.identity(len(centre.x))
-    return splu(sparse.csc_array(normal)).solve(jacobian.T @ axes).T
+    items = slice(surrogate.space.after_items.start)
+    jacobian = surrogate.jacobian(centre.priors, centre.x)[: len(axes), items]
+    steps = np.zeros((axes.shape[1], len(centre.x)))
+    steps[:, items] = _ridge_solve(jacobian, jacobian.T @ axes).T
+    return steps
+
+
+def _ridge_solve(jacobian: sparse.csr_array, right: np.ndarray) -> np.ndarray:
+    """(J′J + 1)⁻¹ `right`."""
+    normal = jacobian.T @ jacobian + sparse.identity(jacobian.shape[1])
+    return splu(sparse.csc_array(normal)).solve(right)
 
 
 def _secant_update(matrix: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> None:

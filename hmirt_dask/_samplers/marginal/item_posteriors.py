@@ -187,6 +187,7 @@ class ItemDraws:
         point = surrogate.at(centre.priors, start)
         expanded = space.equal_slopes.expand(start)
         position = ItemPosition(expanded, point.f, surrogate.linear + point.vf, point.probabilities)
+        target = surrogate.item_target(start)
         order = np.arange(len(space.sizes))
         steps = np.where(modes.is_weak, _WEAK_STEPS_A_DRAW, _STEPS_A_DRAW)
         accepted = np.zeros(len(order))
@@ -194,9 +195,7 @@ class ItemDraws:
         etas = [self.eta]
         for row in path:
             priors = free.item_priors(etas[-1])
-            accepted += update_items(
-                surrogate.item_target, priors, self.mixture, order, steps, rng, position
-            )
+            accepted += update_items(target, priors, self.mixture, order, steps, rng, position)
             row[:] = position.x
             etas.append(free.update_hyperparameters(etas[-1], space.values(row), rng))
         path[:, space.equal_slopes.dummies] = 0.0

@@ -223,7 +223,9 @@ def _newton_step(
     x = m_step(space, priors, start.x, counts)
     point = surrogate.at(priors, x)
     blocks = space.positive_definite(space.curvatures(priors, x, counts))
-    information = InformationMatrices.of(surrogate, blocks, surrogate.jacobian(priors, x), subjects)
+    shape_rows = space.shape_curvatures(priors, x, counts)
+    jacobian = surrogate.jacobian(priors, x)
+    information = InformationMatrices.of(surrogate, blocks, shape_rows, jacobian, subjects)
     gradient = surrogate.gradient(point)
     promised = gradient @ solve(information.cholesky(LEAST_DAMPING)[0], gradient) / 2
     if point.log_posterior + promised < start.log_posterior + tolerance:

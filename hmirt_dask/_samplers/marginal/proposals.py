@@ -172,7 +172,8 @@ class ProposalChain:
             surrogate.linear + point.vf,
             surrogate.space.empty_probabilities(),
         )
-        update_items(surrogate.item_target, point.priors, self.mixture, order, steps, rng, position)
+        target = surrogate.item_target(point.x)
+        update_items(target, point.priors, self.mixture, order, steps, rng, position)
         position.x[equal_slopes.dummies] = point.x[equal_slopes.dummies]
         end = surrogate.at(point.priors, position.x)
         log_ratio = surrogate.cubic.value(end.f) - surrogate.cubic.value(point.f)

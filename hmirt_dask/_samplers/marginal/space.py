@@ -15,6 +15,7 @@ from hmirt_dask._samplers.marginal.item_likelihood import CellCounts, CellProbab
 from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood
 from hmirt_dask._samplers.marginal.parameters import EqualSlopes, Structural
 from hmirt_dask._samplers.marginal.transform import ItemTransform, to_coordinates, to_values
+from hmirt_dask._samplers.marginal.warp import Warp
 
 _NEGLIGIBLE = 1e-3
 """An item does without its emptiest nodes, up to this many expected answers in all."""
@@ -26,6 +27,7 @@ _VECTOR = 8
 """Nodes are padded to a multiple of this, with no counts, so that loops have no remainder."""
 
 _DIFFERENCE_STEP = 1e-6
+_SHAPE_STEP = 0.02
 
 _LEAST_CURVATURE = 0.25
 """No coordinate needs steps of more than about 2, however flat the posterior is at one point."""
@@ -47,6 +49,7 @@ class ParameterSpace:
     cell_places: np.ndarray
     structural: Structural
     equal_slopes: EqualSlopes
+    warp: Warp | None = None
 
     @classmethod
     def around(
@@ -56,12 +59,29 @@ class ParameterSpace:
         free = likelihood.free
         transform = _transform(likelihood, e_step)
         cells, cell_places = _cells(likelihood, e_step, negligible)
-        return cls(transform, cells, cell_places, free.structural(), free.equal_slopes())
+        warp = Warp.around(likelihood, e_step.values, cells)
+        return cls(transform, cells, cell_places, free.structural(), free.equal_slopes(), warp)
 
     def on(self, likelihood: MarginalLikelihood, e_step: EStep) -> "ParameterSpace":
         """The same coordinates, with all the cells of another grid."""
         cells, cell_places = _cells(likelihood, e_step, negligible=0)
-        return replace(self, cells=cells, cell_places=cell_places)
+        return replace(self._on_grid, cells=cells, cell_places=cell_places)
+
+    def centred(self, x: np.ndarray) -> "ParameterSpace":
+        """The same coordinates, with nodes that are the grid's at `x` and follow a free shape from
+        there."""
+        return replace(self, warp=self.warp.centred(x)) if self.warp else self
+
+    @cached_property
+    def _on_grid(self) -> "ParameterSpace":
+        return replace(self, warp=self.warp and self.warp.centred(None))
+
+    def at_shape(self, x: np.ndarray) -> tuple[ItemTransform, ItemCells]:
+        """What kernels need, under any free shape that the coordinates or values `x` have."""
+        if not self.warp:
+            return self.transform, self.cells
+        transform = self.transform._replace(frame=self.warp.at(x).frame)
+        return transform, self.cells._replace(theta=self.cells.theta + self.warp.node_shifts(x))
 
     @cached_property
     def after_items(self) -> slice:
@@ -137,14 +157,14 @@ class ParameterSpace:
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         x = np.empty(len(values))
-        to_coordinates(self.transform, np.ascontiguousarray(values), x)
+        to_coordinates(self.at_shape(values)[0], np.ascontiguousarray(values), x)
         x[self.after_items] = self.structural.coordinates(values[self.after_items])
         x[self.equal_slopes.dummies] = 0.0
         return x
 
     def values(self, x: np.ndarray) -> np.ndarray:
         values = np.empty(len(x))
-        to_values(self.transform, self.equal_slopes.expand(x), values)
+        to_values(self.at_shape(x)[0], self.equal_slopes.expand(x), values)
         values[self.after_items] = self.structural.values(x[self.after_items])
         return values
 
@@ -164,7 +184,7 @@ class ParameterSpace:
         """(item,) ℓᵢ plus the log prior of its coordinates; and P at `x`."""
         at = self.empty_probabilities()
         x = self.equal_slopes.expand(x)
-        each = item_likelihood.log_posteriors(self.transform, self.cells, priors, x, counts, at)
+        each = item_likelihood.log_posteriors(*self.at_shape(x), priors, x, counts, at)
         return each, at
 
     def item_gradient(
@@ -172,8 +192,49 @@ class ParameterSpace:
     ) -> np.ndarray:
         """Of the `item_log_posteriors` that gave `at`, and of the dummies' prior."""
         expanded = self.equal_slopes.expand(x)
-        by_all = item_likelihood.gradient(self.transform, self.cells, priors, expanded, counts, at)
+        by_all = item_likelihood.gradient(*self.at_shape(x), priors, expanded, counts, at)
         return self.equal_slopes.gradient(x, by_all)
+
+    def gradient(
+        self,
+        priors: ItemPriors,
+        x: np.ndarray,
+        counts: CellCounts,
+        at: CellProbabilities,
+        by_structural: np.ndarray | float,
+    ) -> np.ndarray:
+        """The same by all coordinates, with the structural prior and with further terms of ℓ whose
+        gradient `by_structural` values is given."""
+        gradient = self.item_gradient(priors, x, counts, at)
+        gradient[self.after_items] = self.structural.gradient(x[self.after_items], by_structural)
+        if self.warp:
+            gradient += self.warp.gradient(x, *self._by_frames_and_nodes(priors, x, counts, at))
+        return gradient
+
+    def _by_frames_and_nodes(
+        self, priors: ItemPriors, x: np.ndarray, counts: CellCounts, at: CellProbabilities
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The items' gradients by those, from the counts that `item_gradient` left in `at`."""
+        transform, cells = self.at_shape(x)
+        x = self.equal_slopes.expand(x)
+        moved = self.empty_probabilities()
+        before = item_likelihood.log_posteriors(transform, cells, priors, x, counts, moved)
+        by_frame = np.empty(transform.frame.shape)
+        by_node = np.empty(cells.theta.shape)
+        for slope, part in np.ndindex(by_frame.shape[1:]):
+            other = transform._replace(frame=transform.frame.copy())
+            other.frame[:, slope, part] += _DIFFERENCE_STEP
+            after = item_likelihood.log_posteriors(other, cells, priors, x, counts, moved)
+            by_frame[:, slope, part] = after - before
+            if part == 0:  # To raise the origin is to lower the nodes.
+                changes = at.counts * (at.log_p - moved.log_p)
+                by_node[slope] = np.bincount(self._node_of_cell, changes)
+        return by_frame / _DIFFERENCE_STEP, by_node / _DIFFERENCE_STEP
+
+    @cached_property
+    def _node_of_cell(self) -> np.ndarray:
+        nodes = np.split(np.arange(self.cells.first_node[-1]), self.cells.first_node[1:-1])
+        return np.concatenate(list(map(np.tile, nodes, self.transform.n_cuts + 1)))
 
     def probabilities(self, priors: ItemPriors, x: np.ndarray) -> CellProbabilities:
         return self.item_log_posteriors(priors, x, self._no_counts)[1]
@@ -187,11 +248,9 @@ class ParameterSpace:
     def exact_gradient(self, priors: ItemPriors, x: np.ndarray, e_step: EStep) -> np.ndarray:
         """Of the exact log posterior, from the E step at `x` by (3)."""
         counts = self.counts(self.expected_counts(e_step))
-        gradient = self.item_gradient(priors, x, counts, self.probabilities(priors, x))
-        gradient[self.after_items] = self.structural.gradient(
-            x[self.after_items], e_step.structural_gradient
-        )
-        return gradient
+        space = self._on_grid
+        at = space.probabilities(priors, x)
+        return space.gradient(priors, x, counts, at, e_step.structural_gradient)
 
     def scores(self, priors: ItemPriors, x: np.ndarray) -> np.ndarray:
         """(the largest size, cell) the derivative of log P by each item's k-th coordinate."""
@@ -203,9 +262,7 @@ class ParameterSpace:
         for k in range(self.is_coordinate.shape[1]):
             moved = np.where(rank == k, x + _DIFFERENCE_STEP, x)
             at = self.empty_probabilities()
-            item_likelihood.log_posteriors(
-                self.transform, self.cells, priors, moved, self._no_counts, at
-            )
+            item_likelihood.log_posteriors(*self.at_shape(x), priors, moved, self._no_counts, at)
             after.append(at.log_p)
         return (np.array(after) - before) / _DIFFERENCE_STEP
 
@@ -213,7 +270,31 @@ class ParameterSpace:
         """(item, size, size) minus the Hessians of the `item_log_posteriors`."""
         x = self.equal_slopes.expand(x)
         at = self.empty_probabilities()
-        return item_likelihood.curvatures(self.transform, self.cells, priors, x, counts, at)
+        return item_likelihood.curvatures(*self.at_shape(x), priors, x, counts, at)
+
+    def shape_curvatures(self, priors: ItemPriors, x: np.ndarray, counts: CellCounts) -> np.ndarray:
+        """(β that moves the items, coordinate) those rows of minus the Hessian of their sum."""
+
+        def gradient(x: np.ndarray) -> np.ndarray:
+            _, at = self.item_log_posteriors(priors, x, counts)
+            of_prior = self.structural.gradient(x[self.after_items], 0.0)
+            both = self.gradient(priors, x, counts, at, 0.0)
+            both[self.after_items] -= of_prior
+            return both
+
+        steps = self.shape_steps(_SHAPE_STEP)
+        rows = [gradient(x - step) - gradient(x + step) for step in steps]
+        return np.reshape(rows, steps.shape) / (2 * _SHAPE_STEP)
+
+    @cached_property
+    def warping(self) -> np.ndarray:
+        """The coordinates that the warp follows."""
+        return np.unique(self.warp.places) if self.warp else np.zeros(0, int)
+
+    def shape_steps(self, length: float) -> np.ndarray:
+        """(step, coordinate) one along each of those."""
+        size = self.after_items.start + self.structural.n_lambdas + len(self.structural.precision)
+        return length * (self.warping[:, None] == np.arange(size))
 
     def unshared_curvatures(
         self, priors: ItemPriors, x: np.ndarray, counts: CellCounts
@@ -303,6 +384,7 @@ def _transform(likelihood: MarginalLikelihood, e_step: EStep) -> ItemTransform:
         middle=middle,
         mean=mean,
         covariance=covariance,
+        frame=np.tile([0.0, 1.0], (*traits.shape, 1)),
     )
 
 

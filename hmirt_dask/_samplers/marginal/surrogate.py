@@ -38,6 +38,8 @@ order describes; and it hides little, so ℓᵢ does well by itself."""
 _PENALTY = 1.5
 """κ of (11). A steeper penalty would make the weights uneven."""
 
+_DIFFERENCE_STEP = 1e-5
+
 LEAST_DAMPING = 1e-4
 MOST_DAMPING = 1e3
 """Levenberg and Marquardt's δ in (13): the share of the complete information that is added."""
@@ -94,6 +96,9 @@ class Centre:
     x: np.ndarray
     e_step: EStep
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "space", self.space.centred(self.x))
+
     @cached_property
     def counts(self) -> CellCounts:
         p = self.space.probabilities(self.priors, self.x).p
@@ -138,11 +143,11 @@ class Surrogate:
         own = self.basis.tables[self.basis.start[i] : self.basis.start[i + 1]]
         return own.reshape(-1, *self.space.table(i, self.counts.expected).shape)
 
-    @cached_property
-    def item_target(self) -> ItemTarget:
+    def item_target(self, x: np.ndarray) -> ItemTarget:
+        transform, cells = self.space.at_shape(x)
         return ItemTarget(
-            transform=self.space.transform,
-            cells=self.space.cells,
+            transform=transform,
+            cells=cells,
             counts=self.counts,
             projection=self.projection,
             origin=self.origin,
@@ -152,10 +157,11 @@ class Surrogate:
 
     def recentred(self, centre: Centre) -> "Surrogate":
         """With a new centre, but the old features and V."""
+        moved = replace(self, space=centre.space)
         return replace(
-            self,
+            moved,
             counts=centre.counts,
-            origin=self.origin + self.unclipped(centre.priors, centre.x),
+            origin=self.origin + moved.unclipped(centre.priors, centre.x),
             linear=_linear_term(centre, len(self.origin)),
         )
 
@@ -196,11 +202,8 @@ class Surrogate:
         space = self.space
         by_f = self.polynomial_gradient(point.f, point.vf)
         counts = self.tilted_counts(np.where(np.abs(point.f) < self.bound, by_f, 0.0))
-        gradient = space.item_gradient(point.priors, point.x, counts, point.probabilities)
-        gradient[space.after_items] = space.structural.gradient(
-            point.x[space.after_items], by_f[self.after_items]
-        )
-        return gradient
+        by_structural = by_f[self.after_items]
+        return space.gradient(point.priors, point.x, counts, point.probabilities, by_structural)
 
     def tilted_counts(self, by_f: np.ndarray) -> CellCounts:
         """With which each item by itself also has the term `by_f`′f, which is linear in ∛P."""
@@ -217,7 +220,15 @@ class Surrogate:
         for k, by_coordinate in enumerate(of_root_p):
             blocks[rows, k] = project(space.cells, self.projection, by_coordinate)
         structural = space.structural.jacobian(space.structural.values(x[space.after_items]))
-        return space.equal_slopes.jacobian(space.block_diagonal(blocks, structural, rows))
+        jacobian = space.equal_slopes.jacobian(space.block_diagonal(blocks, structural, rows))
+        if space.warp:
+            steps = space.shape_steps(_DIFFERENCE_STEP)
+            changes = [self.unclipped(priors, x + step) for step in steps] - self.unclipped(
+                priors, x
+            )
+            changes[:, self.after_items] = 0.0
+            jacobian += sparse.csr_array(changes.T) @ sparse.csr_array(steps) / _DIFFERENCE_STEP**2
+        return jacobian
 
 
 def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate:
@@ -260,6 +271,13 @@ def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate
 def _linear_term(centre: Centre, features: int) -> np.ndarray:
     """g. The ℓᵢ have the items' share of the gradient at the centre."""
     structural = centre.e_step.structural_gradient
+    space = centre.space
+    if space.warp:  # Through their nodes they also have most of a shape's.
+        _, at = space.item_log_posteriors(centre.priors, centre.x, centre.counts)
+        gradient = space.gradient(centre.priors, centre.x, centre.counts, at, 0.0)
+        lacking = space.exact_gradient(centre.priors, centre.x, centre.e_step) - gradient
+        structural = structural.copy()
+        structural[space.warping - space.after_items.start] = lacking[space.warping]
     return np.pad(structural, (features - len(structural), 0))
 
 
@@ -303,9 +321,14 @@ class InformationMatrices:
 
     @classmethod
     def of(
-        cls, surrogate: Surrogate, blocks: np.ndarray, jacobian: sparse.csr_array, subjects: int
+        cls,
+        surrogate: Surrogate,
+        blocks: np.ndarray,
+        shape_rows: np.ndarray,
+        jacobian: sparse.csr_array,
+        subjects: int,
     ) -> "InformationMatrices":
-        """From the items' own curvatures, as (item, size, size) `blocks`."""
+        """From the items' own curvatures: (item, size, size) `blocks`, and `shape_curvatures`."""
         space = surrogate.space
         values = surrogate.origin[surrogate.after_items]
 
@@ -318,7 +341,16 @@ class InformationMatrices:
         known = space.structural.information(values, subjects, axes * np.abs(sizes) @ axes.T)
         missing = jacobian.T @ (jacobian.T @ surrogate.coupling).T
         observed = with_items(space.structural.information(values)) - missing
-        return cls(observed, with_items(known), jacobian)
+        complete = with_items(known)
+        if space.warp:
+            among = np.ix_(space.warping, space.warping)
+            own = (shape_rows[:, space.warping] + shape_rows[:, space.warping].T) / 2
+            observed[space.warping] += shape_rows
+            observed[:, space.warping] += shape_rows.T
+            observed[among] -= own
+            sizes, axes = np.linalg.eigh(own)
+            complete[among] += axes * np.abs(sizes) @ axes.T
+        return cls(observed, complete, jacobian)
 
     def cholesky(self, damping: float) -> tuple[np.ndarray, float]:
         """The lower factor of H + δ H₁, with δ no less than `damping`; and the δ taken."""

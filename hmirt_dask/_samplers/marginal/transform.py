@@ -46,6 +46,8 @@ class ItemTransform(NamedTuple):
     middle      Which of its cuts splits the answers most evenly.
     mean        (item, slope) μ.
     covariance  (item, slope, slope) Σ.
+    frame       (item, slope, 2) the origin and the unit of the scale on which all that is meant.
+                They are 0 and 1, except where they follow a free shape.
     """
 
     first: np.ndarray
@@ -60,6 +62,7 @@ class ItemTransform(NamedTuple):
     middle: np.ndarray
     mean: np.ndarray
     covariance: np.ndarray
+    frame: np.ndarray
 
 
 @inline
@@ -79,9 +82,11 @@ def _location_and_scale(
     mean = 0.0
     variance = 1.0
     for k in range(transform.n_slopes[i]):
-        mean += values[k] * transform.mean[i, k]
+        slope = values[k] * transform.frame[i, k, 1]
+        mean += slope * transform.mean[i, k] + values[k] * transform.frame[i, k, 0]
         for j in range(transform.n_slopes[i]):
-            variance += values[k] * values[j] * transform.covariance[i, k, j]
+            other = values[j] * transform.frame[i, j, 1]
+            variance += slope * other * transform.covariance[i, k, j]
     return mean, math.sqrt(variance)
 
 
@@ -138,16 +143,18 @@ def fill_values(transform: ItemTransform, i: int, x: np.ndarray, values: np.ndar
 
     for k in range(transform.n_slopes[i]):
         signed = x[k]
-        by_coordinate = 1.0
+        unit = transform.frame[i, k, 1]
+        by_coordinate = 1 / unit
         if transform.rising[i, k]:
             signed = math.exp(x[k])
-            by_coordinate = signed
+            by_coordinate *= signed
         if k < transform.n_shared[i]:
             values[k] = math.sinh(signed)
             jacobian *= (by_coordinate * math.cosh(signed)) ** transform.share[i, k]
         else:
             values[k] = math.sinh(signed / m)
             jacobian *= by_coordinate * math.sqrt(1 + values[k] ** 2) / m
+        values[k] /= unit
 
     location, scale = _location_and_scale(transform, i, values)
     for k in range(first_cut, end_of_cuts):
@@ -239,6 +246,7 @@ def to_coordinates(transform: ItemTransform, all_values: np.ndarray, all_x: np.n
         elif transform.guessing[i]:
             x[end_of_cuts] = math.log(values[end_of_cuts] / (1 - values[end_of_cuts]))
         for k in range(transform.n_slopes[i]):
-            x[k] = (1.0 if transform.n_shared[i] else m) * math.asinh(values[k])
+            slope = values[k] * transform.frame[i, k, 1]
+            x[k] = (1.0 if transform.n_shared[i] else m) * math.asinh(slope)
             if transform.rising[i, k]:
                 x[k] = math.log(x[k])
