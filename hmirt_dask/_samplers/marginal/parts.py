@@ -19,6 +19,7 @@ from hmirt_dask._samplers.marginal.likelihood import EStep
 from hmirt_dask._samplers.marginal.proposals import ChainPoint
 from hmirt_dask._samplers.marginal.resampling import Resampler, WeightedPoint
 from hmirt_dask._samplers.marginal.space import ParameterSpace
+from hmirt_dask._samplers.marginal.surrogate import Centre
 
 _LEAST_PART = 25_000
 _FEWEST_PARTS = 4
@@ -61,12 +62,15 @@ class ControlVariates:
     """c of (30), from each part's E step at one centre."""
 
     def __init__(self, space: ParameterSpace, priors: ItemPriors, e_steps: Sequence[EStep]) -> None:
-        self._space = space
-        self._priors = priors
         self._centre = e_steps[0].values
-        self._at_centre = space.probabilities(priors, space.coordinates(self._centre))
+        x = space.coordinates(self._centre)
+        self._space = space = space.centred(x)
+        self._priors = priors
+        self._at_centre = space.probabilities(priors, x)
         self._log_likelihood = np.array([one.log_likelihood for one in e_steps])
-        self._gradient = np.array([one.structural_gradient for one in e_steps])
+        self._gradient = np.array(
+            [Centre(space, priors, x, e).structural_gradient for e in e_steps]
+        )
         self._counts = np.array([space.expected_counts(one) for one in e_steps])
         self._binned = np.array([binned(space.cells, own) for own in self._counts])
         self._all_counts = self._counts.sum(axis=0)

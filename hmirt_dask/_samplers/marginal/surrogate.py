@@ -89,7 +89,8 @@ class SurrogatePoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Centre:
-    """The point x₀ about which a surrogate is built, and the E step there."""
+    """The point x₀ about which a surrogate is built, and the E step there. Its `space` has the
+    grid's nodes at x₀."""
 
     space: ParameterSpace
     priors: ItemPriors
@@ -103,6 +104,18 @@ class Centre:
     def counts(self) -> CellCounts:
         p = self.space.probabilities(self.priors, self.x).p
         return self.space.counts(self.space.expected_counts(self.e_step), p)
+
+    @property
+    def structural_gradient(self) -> np.ndarray:
+        """Of ℓ by the structural values, less what a shape does by moving the items' nodes."""
+        space = self.space
+        gradient = self.e_step.structural_gradient.copy()
+        if space.warp:
+            _, at = space.item_log_posteriors(self.priors, self.x, self.counts)
+            lacking = space.exact_gradient(self.priors, self.x, self.e_step)
+            lacking -= space.gradient(self.priors, self.x, self.counts, at, 0.0)
+            gradient[space.warping - space.after_items.start] = lacking[space.warping]
+        return gradient
 
 
 @dataclass(frozen=True)
@@ -270,14 +283,7 @@ def uncoupled(centre: Centre, elsewhere: Sequence[np.ndarray] = ()) -> Surrogate
 
 def _linear_term(centre: Centre, features: int) -> np.ndarray:
     """g. The ℓᵢ have the items' share of the gradient at the centre."""
-    structural = centre.e_step.structural_gradient
-    space = centre.space
-    if space.warp:  # Through their nodes they also have most of a shape's.
-        _, at = space.item_log_posteriors(centre.priors, centre.x, centre.counts)
-        gradient = space.gradient(centre.priors, centre.x, centre.counts, at, 0.0)
-        lacking = space.exact_gradient(centre.priors, centre.x, centre.e_step) - gradient
-        structural = structural.copy()
-        structural[space.warping - space.after_items.start] = lacking[space.warping]
+    structural = centre.structural_gradient
     return np.pad(structural, (features - len(structural), 0))
 
 

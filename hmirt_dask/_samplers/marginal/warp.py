@@ -4,7 +4,7 @@ The likelihood stays the same if one rising map is applied to the population and
 curve. So a change of shape is nearly undone by the items, along a ridge that is long and bent.
 Where a test is blind to one tail, mass out there even moves the unit and origin of the whole scale.
 
-Here a node keeps its quantile, and so its mass, while the shape changes (30). The shape then acts
+Here a node keeps its quantile, and so its mass, while the shape changes (32). The shape then acts
 only through the curves at the nodes, which along the ridge hardly change. And an item's coordinates
 describe it in a *frame*, the straight line nearest to that map, so that they need not move either.
 """
