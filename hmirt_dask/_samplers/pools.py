@@ -96,6 +96,7 @@ class HierarchicalPriors:
     entries  Their roles and priors.
     written  The priors that are not learnt; elsewhere only its `freedom` holds.
     trait    (entry,) the trait that a slope's centre, scale or difficulty is for.
+    of_slopes, of_cuts, of_guesses  (role, slope), (role, cut) and (role, item) the entry, or -1.
     """
 
     def __init__(self, layout: "KernelLayout") -> None:
@@ -118,9 +119,9 @@ class HierarchicalPriors:
         # Fixed items belong to the last row of `place`, which names no entry.
         pool_of_item = np.full(len(layout.free), -1)
         pool_of_item[self.arrays.members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        self._of_slopes = place[pool_of_item[layout.slope_item], :, layout.slope_rank].T
-        self._of_cuts = place[pool_of_item[layout.cut_item], :, 0].T
-        self._of_guesses = place[pool_of_item, :, 0].T
+        self.of_slopes = place[pool_of_item[layout.slope_item], :, layout.slope_rank].T
+        self.of_cuts = place[pool_of_item[layout.cut_item], :, 0].T
+        self.of_guesses = place[pool_of_item, :, 0].T
         self.written = written_priors(layout)
 
     def __len__(self) -> int:
@@ -135,16 +136,16 @@ class HierarchicalPriors:
         layout = self._layout
         pooled = np.zeros((len(values), len(self)))
         for e in np.flatnonzero(self.has(SLOPE_CENTRE)):
-            slopes = values[:, layout.slope_at[self._of_slopes[SLOPE_CENTRE] == e]]
+            slopes = values[:, layout.slope_at[self.of_slopes[SLOPE_CENTRE] == e]]
             centre = slopes.mean(axis=1)
             pooled[:, e] = np.maximum(centre, 0.1) if self.entries.positive[e] else centre
             pooled[:, e + 1] = np.hypot(slopes.std(axis=1), 0.3 * np.maximum(abs(centre), 1))
         for e in np.flatnonzero(self.has(CUT_CENTRE)):
-            cuts = values[:, layout.cut_at[self._of_cuts[CUT_CENTRE] == e]]
+            cuts = values[:, layout.cut_at[self.of_cuts[CUT_CENTRE] == e]]
             pooled[:, e] = cuts.mean(axis=1)
             pooled[:, e + 1] = np.hypot(cuts.std(axis=1), 0.5)
         for e in np.flatnonzero(self.has(C_MODE)):
-            pooled[:, e] = values[:, layout.c_at[self._of_guesses[C_MODE] == e]].mean(axis=1)
+            pooled[:, e] = values[:, layout.c_at[self.of_guesses[C_MODE] == e]].mean(axis=1)
         pooled[:, self.has(C_WEIGHT)] = _FIRST_C_WEIGHT
         return pooled
 
@@ -155,15 +156,15 @@ class HierarchicalPriors:
         if not len(self):
             return priors
         for array, at, entry in (
-            (priors.centre, layout.slope_at, self._of_slopes[SLOPE_CENTRE]),
-            (priors.scale, layout.slope_at, self._of_slopes[SLOPE_SCALE]),
-            (priors.pull, layout.slope_at, self._of_slopes[DIFFICULTY]),
-            (priors.centre, layout.cut_at, self._of_cuts[CUT_CENTRE]),
-            (priors.scale, layout.cut_at, self._of_cuts[CUT_SCALE]),
+            (priors.centre, layout.slope_at, self.of_slopes[SLOPE_CENTRE]),
+            (priors.scale, layout.slope_at, self.of_slopes[SLOPE_SCALE]),
+            (priors.pull, layout.slope_at, self.of_slopes[DIFFICULTY]),
+            (priors.centre, layout.cut_at, self.of_cuts[CUT_CENTRE]),
+            (priors.scale, layout.cut_at, self.of_cuts[CUT_SCALE]),
         ):
             array[:, at[entry >= 0]] = pooled[:, entry[entry >= 0]]
-        learnt = self._of_guesses[C_MODE] >= 0
-        mode, weight = (pooled[:, self._of_guesses[role, learnt]] for role in (C_MODE, C_WEIGHT))
+        learnt = self.of_guesses[C_MODE] >= 0
+        mode, weight = (pooled[:, self.of_guesses[role, learnt]] for role in (C_MODE, C_WEIGHT))
         priors.alpha[:, learnt] = 1 + weight * mode
         priors.beta[:, learnt] = 1 + weight * (1 - mode)
         return priors

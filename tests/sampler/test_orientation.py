@@ -6,7 +6,7 @@ import pytest
 
 import hmirt_dask as hm
 from hmirt_dask._model.regression import population_parts
-from hmirt_dask._samplers.conditional.draws import Orientation
+from hmirt_dask._samplers.directions import Reflections
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.fit import design_of, draws_of
 from tests.sampler.test_saved import rewrite
@@ -94,7 +94,7 @@ def test_kept_draws_are_the_chains_own_or_their_images_and_all_face_one_way(tmp_
         )
 
     shown = run("shown")
-    with patch.object(Orientation, "_symmetric", []):
+    with patch.object(Reflections, "symmetric", []):
         chain = run("chain")
     design = design_of(shown)
     theta, own_theta = (f["subjects"]["theta"] for f in (shown, chain))
