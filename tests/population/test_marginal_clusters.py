@@ -88,8 +88,46 @@ def test_weights_have_every_density_and_jacobian(small, dropped, monkeypatch):
     if dropped:
         monkeypatch.setattr(ClusterTransport, dropped, lambda *_: 0.0)
     rng = np.random.default_rng(0)
-    errors = [weights_error(resampler.transport, point, rng) for point in resampler.points]
+    errors = [weights_error(tilted(resampler), point, rng) for point in resampler.points]
     assert (np.ptp(errors) < 2e-3) == (dropped is None)
+
+
+def tilted(resampler):
+    """Its transport, as it would be with many clusters."""
+    own = resampler.transport
+    return ClusterTransport(own.clusters, own.with_tilts(), resampler.proposals.surrogate)
+
+
+def test_the_tilts_are_the_mixed_derivatives_of_the_sites_likelihood(small):
+    *_, resampler = small
+    transport = tilted(resampler)
+    density = transport.density
+    rng = np.random.default_rng(0)
+
+    def summed_out(move, factor):
+        """The sites' log-likelihood but for terms without Σ, and its gradient by the offsets."""
+        shared = transport.clusters.between @ transport._between(move)
+        gradient, information, _ = transport._sites(move, shared)
+        covariance = density.loading(factor).T @ density.loading(factor)
+        widened = np.eye(3) + information @ covariance
+        mean = np.linalg.solve(widened, gradient[..., None])[..., 0] @ covariance
+        total = (mean * gradient).sum() / 2 - np.linalg.slogdet(widened)[1].sum() / 2
+        return total, gradient - np.einsum("ctu,cu->ct", information, mean)
+
+    factor = density.centre + 1e-4 * np.tril(rng.standard_normal((3, 3)))
+    change = density.precision_change(factor)
+    f = 1e-4 * rng.standard_normal(len(transport.centre.tilt))
+    items, structural = np.split(f, [transport.centre.bends.shape[1]])
+    move = np.r_[transport.centre.bends @ items, structural]
+    (both, _), (widened, there), (moved, _), (neither, here) = (
+        summed_out(m, one) for one in (factor, density.centre) for m in (move, 0 * move)
+    )
+    mixed = both - moved - widened + neither
+    assert f @ np.tensordot(transport.centre.tilt, change) == pytest.approx(mixed, rel=0.02)
+    root = transport.centre.posterior.between_root
+    newton = transport.clusters.summed(there - here) @ root.T @ root
+    following = np.tensordot(transport.centre.between_tilt, change)
+    np.testing.assert_allclose(following, newton, atol=0.02 * np.abs(newton).max())
 
 
 @pytest.mark.parametrize("most_bytes", [0, sets._MOST_BYTES])

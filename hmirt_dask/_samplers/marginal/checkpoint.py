@@ -64,7 +64,7 @@ _KEYS: dict[type, str] = {
     ChainPoint: "number x pooled log_likelihood clusters",
     Correction: "values counts structural effort",
     Cubic: "axes terms reach",
-    ClusterCentre: "values posterior bends between gauge tilt",
+    ClusterCentre: "values posterior bends between gauge tilt between_tilt",
     ClusterEffects: "standard loading",
     ClusterNormals: "mean covariance",
     ClusterState: "z log_densities fresh factor noise",

@@ -73,9 +73,10 @@ _ROOM_FOR_LAMBDAS = 1.1
 
 _MOST_CLUSTER_ASCENTS = 10
 _CLUSTERS_SETTLED = 200.0
+_SMALL_GAIN = 0.0005
 _LARGE_GAIN = 0.003
-"""The clusters' offsets are drawn anew until that promises less than the second. Most of it is then
-gained. After a gain of the third for each subject, the truncation is made anew."""
+"""The clusters' offsets are drawn anew until that promises less than the second, or the third for
+each subject. Most of it is then gained. After the fourth for each, the truncation is made anew."""
 
 
 class SearchStage(IntEnum):
@@ -252,7 +253,8 @@ class Search:
         """The mode given a draw of the clusters' offsets, which are drawn given about that mode."""
         everyone = self._setup.subjects
         values = self._free.with_shifts_within(values, limits.MARGIN)
-        if self.likelihood.subjects < everyone:
+        subsample = self.likelihood.subjects
+        if subsample < everyone:
             self._use_grid(everyone, self.likelihood.grid, values)
         self._note("measuring the clusters")
         clusters = ClusterSearch(self.likelihood, values, self._eta, self._rng)
@@ -261,11 +263,15 @@ class Search:
             self._normals = clusters.normals
             offsets = self.likelihood.offsets = clusters.drawn()
             self._effects = ClusterEffects(offsets[None], np.eye(offsets.shape[1])[None])
+            if gain == np.inf and subsample < everyone:
+                # The first offsets move the mode far, and a subsample can follow most of the way.
+                self._use_grid(subsample, self._choose_grid(values, subsample), values)
+                values = self._find_mode(values).values
             if gain > _LARGE_GAIN * everyone:
                 self._use_grid(everyone, self._choose_grid(values, everyone), values)
             mode = self._find_mode(values)
             limits.check_lambdas(self._free, mode.values)
-            if gain < _CLUSTERS_SETTLED or not left:
+            if gain < max(_CLUSTERS_SETTLED, _SMALL_GAIN * everyone) or not left:
                 break
             self._note("measuring the clusters")
             values, gain = clusters.ascend(self.likelihood, mode, self._eta)

@@ -82,6 +82,11 @@ class CovarianceDensity(NamedTuple):
         centre, here = np.linalg.inv([identity + self.centre**2, identity + factor @ factor.T])
         return here - centre
 
+    def by_precision_change(self, by_covariance: np.ndarray) -> np.ndarray:
+        """(..., trait, trait) derivatives by Σ at the centre, as those by `precision_change`."""
+        outer = (np.eye(len(self.centre)) + self.centre**2) @ self.basis
+        return -outer @ by_covariance @ outer.T
+
     def tilted(self, matrix: np.ndarray) -> "CovarianceDensity":
         """Times exp tr(`matrix` × `precision_change`), which is a bin that counts no cluster."""
         return self._replace(

@@ -39,10 +39,6 @@ _PATTERN_STEP = 0.004
 _FEWEST_FOR_TILT = 200
 """With fewer clusters, Σ ranges too widely for a linear term to be of use."""
 
-_DRAWS_AN_ENTRY = 1.5
-_SWEEPS = 10
-"""Of Σ, for the regression that gives the tilt; and between two of those draws."""
-
 
 class _FeatureGradients(NamedTuple):
     """Of ℓ by the features, at the centre's values."""
@@ -131,7 +127,9 @@ class ClusterSearch:
                 break
         gradients = _FeatureGradients(likelihood, centre, surrogate)
         transport, surrogate = self._summed_out(gradients, posterior, average)
-        return replace(transport.centre, tilt=self._tilt(gradients, transport)), surrogate
+        if transport.density.counts.sum() < _FEWEST_FOR_TILT:
+            return transport.centre, surrogate
+        return transport.with_tilts(), surrogate
 
     def _summed_out(
         self, gradients: _FeatureGradients, posterior: SitePosterior, average: EStep
@@ -152,31 +150,7 @@ class ClusterSearch:
             linear=surrogate.linear + linear,
             coupling=surrogate.coupling + to_move.T @ curvature.hessian @ to_move,
         )
-        found = ClusterCentre(e_step.values, posterior, bends, *curvature[1:], tilt=np.zeros(0))
+        square = posterior.covariance.centre.shape
+        tilts = np.zeros((len(linear), *square)), np.zeros((posterior.between.size, *square))
+        found = ClusterCentre(e_step.values, posterior, bends, *curvature[1:], *tilts)
         return ClusterTransport(self._clusters, found, surrogate), surrogate
-
-    def _tilt(self, gradients: _FeatureGradients, transport: ClusterTransport) -> np.ndarray:
-        """K of (27), by regression of the gradient on draws of Σ."""
-        density = transport.density
-        sites = transport.centre.posterior.sites
-        lower = np.tril_indices(len(density.centre))
-        if density.counts.sum() < _FEWEST_FOR_TILT:
-            return np.zeros((len(gradients.surrogate.linear), *density.centre.shape))
-        factors = [density.updated(density.centre, _SWEEPS, self._rng)]
-        while len(factors) < _DRAWS_AN_ENTRY * (len(lower[0]) + 2):
-            factors.append(density.updated(factors[-1], _SWEEPS, self._rng))
-        z = self._rng.standard_normal(sites.centre.shape)
-        givens = map(transport.at_centre_with, factors)
-        offsets = np.vstack([given.offsets(given.standard(np.array([z, -z]))) for given in givens])
-        by_features = gradients.at(offsets)
-        # The offsets also shrink as the unit grows.
-        by_unit = self._clusters.weights @ (
-            offsets * (times(sites.information, offsets) - sites.linear)
-        )
-        by_features[:, : transport.centre.bends.shape[1]] += by_unit @ transport.unit_by_features()
-        by_features = (by_features[::2] + by_features[1::2]) / 2
-        changes = np.array([density.precision_change(factor)[lower] for factor in factors])
-        slopes, *_ = np.linalg.lstsq(changes - changes.mean(axis=0), by_features - by_features[0])
-        tilt = np.zeros((slopes.shape[1], *density.centre.shape))
-        tilt[:, *lower] = slopes.T
-        return (tilt + tilt.mT) / 2

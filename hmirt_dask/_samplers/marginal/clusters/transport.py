@@ -1,7 +1,7 @@
 """The clusters' effects as a function of the other parameters and of standard normals, and what
 that change of variables adds to a point's log weight (28)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ from hmirt_dask._samplers.marginal.clusters.sites import (
 from hmirt_dask._samplers.marginal.surrogate import Surrogate
 
 _SHIFT = 1e-5
+_SMALL_MOVE = 1e-6
+"""Of differences."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class ClusterCentre:
     bends           As `SiteResponse` gives them.
     between, gauge  As in its `Curvature`.
     tilt            (feature, trait, trait) K of (27).
+    between_tilt    (flattened γ, trait, trait) the same for the mean of γ.
     """
 
     values: np.ndarray
@@ -35,6 +38,7 @@ class ClusterCentre:
     between: np.ndarray
     gauge: np.ndarray
     tilt: np.ndarray
+    between_tilt: np.ndarray
 
 
 class Conditional(NamedTuple):
@@ -85,16 +89,45 @@ class ClusterTransport:
         sd = self._response.sd
         members = np.maximum(clusters.sizes, 1)[:, None, None]
         self._variance_of_mean = sd[..., None] * sd[:, None] * correlation[first, first] / members
-        self.at_centre = self.at_centre_with(self.density.centre)
+        still = np.zeros(clusters.shape)
+        self.at_centre = self._conditional(
+            np.zeros(self._response.size), self.density.centre, still
+        )
 
-    def at_centre_with(self, factor: np.ndarray) -> Conditional:
-        """With only Σ moved."""
-        still = np.zeros(self.clusters.shape)
-        return self._conditional(np.zeros(self._response.size), factor, still)
+    def with_tilts(self) -> ClusterCentre:
+        """The `centre`, with how a move changes the gradient by Σ, and how Σ moves γ."""
+        clusters = self.clusters
+        bends = self.centre.bends
+        moves = _SMALL_MOVE * np.eye(self._response.size)
+        gradient, precision = self._summed_out(np.zeros(len(moves)))
 
-    def unit_by_features(self) -> np.ndarray:
-        """(trait, item's feature) the derivatives of κ."""
-        return self._response.log_unit(self.centre.bends.T).T
+        def by_covariance(gradient: np.ndarray, precision: np.ndarray) -> np.ndarray:
+            products = gradient.T * clusters.weights @ gradient
+            return (products - np.tensordot(clusters.weights, precision, 1)) / 2
+
+        moved = np.array([by_covariance(*self._summed_out(move)) for move in moves])
+        by_move = (moved - by_covariance(gradient, precision)) / _SMALL_MOVE
+        by_features = np.vstack(
+            [np.tensordot(bends.T, by_move[: len(bends)], 1), by_move[len(bends) :]]
+        )
+
+        # A change D of Σ adds -PDg to a cluster's gradient g, where P is its precision.
+        products = np.einsum("cti,cj->ijct", precision, gradient)
+        root = self.centre.posterior.between_root
+        between = np.moveaxis(-clusters.summed(products) @ root.T @ root, 2, 0)
+        return replace(
+            self.centre,
+            tilt=self.density.by_precision_change(by_features),
+            between_tilt=self.density.by_precision_change((between + between.mT) / 2),
+        )
+
+    def _summed_out(self, move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cluster's gradient and precision by its effect's prior mean, at the centre's Σ."""
+        shared = self.clusters.between @ self._between(move)
+        gradient, information, _ = self._sites(move, shared)
+        loading = self.density.loading(self.density.centre)
+        shrinkage = np.linalg.inv(np.eye(len(loading)) + information @ (loading.T @ loading))
+        return times(shrinkage, gradient), shrinkage @ information
 
     def at(
         self, x: np.ndarray, eta: np.ndarray, factor: np.ndarray, noise: np.ndarray
@@ -108,33 +141,44 @@ class ClusterTransport:
         items, structural = np.split(f, [self._surrogate.after_items.start])
         return np.r_[self.centre.bends @ items, structural]
 
-    def _conditional(self, move: np.ndarray, factor: np.ndarray, noise: np.ndarray) -> Conditional:
-        posterior = self.centre.posterior
-        sites = posterior.sites
-        density = self.density
-        identity = np.eye(len(factor))
+    def _between(self, move: np.ndarray) -> np.ndarray:
+        """The mean of γ, at the centre's Σ."""
+        change = move @ self.centre.between
+        return self.centre.posterior.between + change.reshape(self.clusters.shape)
 
-        # γ is as much more uncertain than at the centre as a typical cluster's variance is larger.
-        wider = np.linalg.cholesky(identity - density.centre**2 + factor @ factor.T)
-        deviation = (noise.ravel() @ posterior.between_root).reshape(noise.shape)
-        between = posterior.between + (move @ self.centre.between).reshape(noise.shape)
-        between += deviation @ np.linalg.solve(density.basis, wider.T @ density.basis)
-        shared = self.clusters.between @ between
-
+    def _sites(
+        self, move: np.ndarray, shared: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """In the centre's units, their gradients at the offsets `shared` and their information;
+        and κ."""
+        sites = self.centre.posterior.sites
         change = self._response.of(move)
         gradient = sites.gradient + change.gradient
         gradient += times(sites.information, change.log_unit * sites.centre)
         # A cluster whose subjects spread more is measured worse.
         growth = self._variance_of_mean * (change.log_sd[..., None] + change.log_sd[:, None])
-        fading = identity - sites.information @ growth / 2
+        fading = np.eye(shared.shape[1]) - sites.information @ growth / 2
         information = fading @ sites.information @ fading.mT
-        gradient += times(information, sites.centre - shared)
+        return gradient + times(information, sites.centre - shared), information, change.log_unit
 
+    def _conditional(self, move: np.ndarray, factor: np.ndarray, noise: np.ndarray) -> Conditional:
+        density = self.density
+        identity = np.eye(len(factor))
+
+        # γ is as much more uncertain than at the centre as a typical cluster's variance is larger.
+        wider = np.linalg.cholesky(identity - density.centre**2 + factor @ factor.T)
+        deviation = (noise.ravel() @ self.centre.posterior.between_root).reshape(noise.shape)
+        following = np.tensordot(self.centre.between_tilt, density.precision_change(factor))
+        between = self._between(move) + following.reshape(noise.shape)
+        between += deviation @ np.linalg.solve(density.basis, wider.T @ density.basis)
+        shared = self.clusters.between @ between
+
+        gradient, information, log_unit = self._sites(move, shared)
         loading = density.loading(factor)
         root = identity + loading @ information @ loading.T
         log_determinants = invert_choleskys(root)
         mean = times(root.mT, times(root, gradient @ loading.T))
-        scale = np.exp(-change.log_unit)
+        scale = np.exp(-log_unit)
         log_spread = len(between) * float(np.log(np.diag(wider) * scale).sum())
         return Conditional(
             between=between * scale,
@@ -143,7 +187,7 @@ class ClusterTransport:
             mean=mean,
             root=root,
             log_determinants=log_determinants,
-            log_unit=change.log_unit,
+            log_unit=log_unit,
             log_spread=log_spread,
         )
 
