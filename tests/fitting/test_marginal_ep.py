@@ -95,8 +95,8 @@ def test_traits_that_fixed_lambdas_make_one_are_refused_with_groups(exam):
 
 def test_a_last_block_of_one_subject_may_be_sampled_to_none(exam, monkeypatch):
     monkeypatch.setattr(likelihood, "_LEAST_BLOCK", len(exam[0]) - 1)
-    monkeypatch.setattr(search, "_NARROW", 0)
-    monkeypatch.setattr(ep_likelihood, "_NARROW", 0)
+    monkeypatch.setattr(search, "NARROW", 0)
+    monkeypatch.setattr(ep_likelihood, "NARROW", 0)
     monkeypatch.setattr(mode, "_DRAWS_A_VALUE", 4)
     assert hm.fit(*exam, draws=1, **OPTIONS).attrs["grid"]["error"] <= 0.1
 

@@ -35,8 +35,15 @@ def small_parts(monkeypatch):
     monkeypatch.setattr(parts, "_LEAST_PART", 2_500)
 
 
-@pytest.mark.parametrize("population", [{}, {"groups": "group", "weight": "weight"}])
-def test_a_part_weighs_a_proposal_as_everyone_would(table, population, monkeypatch):
+@pytest.mark.parametrize(
+    ("model", "integrator"),
+    [
+        (hm.Model(TRAITS), "grid"),
+        (hm.Model(TRAITS, population={"groups": "group", "weight": "weight"}), "grid"),
+        (hm.Model({"x": "x*", "y": "y*"}, exclude=["both"], correlated=True), "ep"),
+    ],
+)
+def test_a_part_weighs_a_proposal_as_everyone_would(table, model, integrator, monkeypatch):
     errors = []
     estimated = PartResampler._estimated
 
@@ -46,7 +53,8 @@ def test_a_part_weighs_a_proposal_as_everyone_would(table, population, monkeypat
         return found
 
     monkeypatch.setattr(PartResampler, "_estimated", spied)
-    fit = hm.fit(table, hm.Model(TRAITS, population=population), progress=False, **OPTIONS)
+    fit = hm.fit(table, model, progress=False, **OPTIONS)
+    assert fit.attrs["integrator"] == integrator
     assert fit.attrs["grid"]["parts"] >= 4
     assert fit.attrs["grid"]["error"] <= 0.1
     assert len(errors) > 60
@@ -68,12 +76,12 @@ def test_the_draws_do_not_depend_on_stops_or_on_the_rounds(table, out, monkeypat
 def test_parts_are_merged_until_they_agree():
     rng = np.random.default_rng(1)
     residuals = rng.normal(0, 50, 32) + rng.normal(0, 0.005, (16, 32))
-    split, noise = chosen_split(np.zeros(1), residuals)
+    split, noise = chosen_split(np.zeros(1), residuals, 0.04)
     assert split.parts == 16
     assert noise == pytest.approx(0.08, rel=0.15)
 
     # What one subject alone tells of would count as many times as there are parts.
     residuals[5] += rng.normal(0, 0.2, 32)  # The error is then about 0.028 (parts - 1).
-    assert chosen_split(np.zeros(1), residuals)[0].parts == 2
+    assert chosen_split(np.zeros(1), residuals, 0.04)[0].parts == 2
     residuals[5] += rng.normal(0, 1, 32)
-    assert chosen_split(np.zeros(1), residuals)[0].parts == 1
+    assert chosen_split(np.zeros(1), residuals, 0.04)[0].parts == 1

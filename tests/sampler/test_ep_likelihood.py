@@ -97,7 +97,7 @@ def test_no_set_depends_on_the_others_or_on_nodes_without_mass(monkeypatch):
     assert np.array_equal(whole.likelihood.at(sets[:2:-1]), together[:2:-1])
     converged = [e_step.log_likelihood for e_step in whole.likelihood.e_steps(sets[:3])]
     assert together[:3] == pytest.approx(converged, abs=1e-3)
-    monkeypatch.setattr(ep_likelihood, "_NARROW", 0)
+    monkeypatch.setattr(ep_likelihood, "NARROW", 0)
     assert Case("probit").likelihood.at(sets) == pytest.approx(together, abs=1e-3)
 
 

@@ -31,7 +31,9 @@ from hmirt_dask._posterior.quadrature import (
 from hmirt_dask._posterior.quadrature.structure import block_categories
 from hmirt_dask._samplers.marginal import regression
 from hmirt_dask._samplers.marginal.likelihood import (
+    NARROW,
     BlockReader,
+    BlockSums,
     EStep,
     MarginalLikelihood,
     Truncation,
@@ -40,10 +42,9 @@ from hmirt_dask._samplers.marginal.projected import ProjectedCells
 from hmirt_dask._samplers.protocol import Arrays, Unsuited
 from hmirt_dask._simd.trace import LANES
 
-_NARROW = 100_000
 _THINNER_TAIL = 30
-"""From so many subjects, `at` leaves out nodes. No check sees that, so it leaves out so many times
-less than the grid would."""
+"""In a `NARROW` posterior, `at` leaves out nodes. No check sees that, so it leaves out so many
+times less than the grid would."""
 
 _POINTS = 1024
 """For a subject, at the least. On Enem's tests they leave under 0.02 posterior SD of noise."""
@@ -92,7 +93,7 @@ class EPLikelihood(MarginalLikelihood):
         self._projected = {item: ProjectedCells(tables, item) for item in coding.several.tolist()}
         n_cells = design.categories * [self.nodes(i).shape[1] for i in range(len(design.items))]
         self._first_cell = np.append(0, np.cumsum(n_cells))
-        tail = self.truncation.tail / _THINNER_TAIL if self.subjects >= _NARROW else None
+        tail = self.truncation.tail / _THINNER_TAIL if self.subjects >= NARROW else None
         sites = coding.structure.design.n_first
         self._hold(
             _Anchor(*self._sets(anchor), self._read, tail), len(design.items) // 4 + 13 * sites
@@ -106,29 +107,40 @@ class EPLikelihood(MarginalLikelihood):
         return self._projected[item].nodes if item in self._projected else self.grid.points[None]
 
     def at(self, values: np.ndarray) -> np.ndarray:
-        task = _EvidenceTask(*self._sets(values))
-        log_likelihood = self._round(task, "judge proposals")["log_likelihood"] / FIXED_POINT
-        if self.correction is None:
-            return log_likelihood
-        return log_likelihood + [added for added, _ in self._corrections(values)]
+        sums = self._round(self._likelihood_task(values), "judge proposals")
+        return sums["log_likelihood"] / FIXED_POINT + self._added(values)
+
+    def at_parts(self, values: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
+        """All have the same share of the correction, so their E steps can do without it."""
+        return super().at_parts(values, is_wanted) + self._added(values) / len(is_wanted)
 
     def e_steps(
         self, values: np.ndarray, thinning: int = 1, offsets: np.ndarray | None = None
     ) -> list[EStep]:
         sums = self._round(_CountsTask(*self._sets(values), thinning), "expected counts")
-        corrections = self._corrections(values) if self.correction else []
-        e_steps = []
-        for k, own in enumerate(values):
-            e_step = self._e_step(own, {name: total[k] for name, total in sums.items()}, thinning)
-            if self.correction:
-                log_likelihood, counts = corrections[k]
-                e_step = e_step._replace(
-                    log_likelihood=e_step.log_likelihood + log_likelihood,
-                    counts=(e_step.counts + counts).clip(0),
-                    structural_gradient=e_step.structural_gradient + self.correction.structural,
-                )
-            e_steps.append(e_step)
-        return e_steps
+        e_steps = self._e_steps_from(sums, values, thinning)
+        if self.correction is None:
+            return e_steps
+        return [
+            e_step._replace(
+                log_likelihood=e_step.log_likelihood + added,
+                counts=(e_step.counts + counts).clip(0),
+                structural_gradient=e_step.structural_gradient + self.correction.structural,
+            )
+            for e_step, (added, counts) in zip(e_steps, self._corrections(values), strict=True)
+        ]
+
+    def _likelihood_task(self, values: np.ndarray) -> BlockSums:
+        return _EvidenceTask(*self._sets(values))
+
+    def _e_step_task(self, values: np.ndarray) -> BlockSums:
+        return _CountsTask(*self._sets(values), 1)
+
+    def _e_steps_from(self, fixed_point: Arrays, values: np.ndarray, thinning: int) -> list[EStep]:
+        return [
+            self._e_step(own, {name: total[k] for name, total in fixed_point.items()}, thinning)
+            for k, own in enumerate(values)
+        ]
 
     def error(
         self, values: np.ndarray, effort: int, seed: int, *, check: bool = False
@@ -137,7 +149,7 @@ class EPLikelihood(MarginalLikelihood):
 
         A `check` takes more points for each subject, so that it shows the bias of fewer.
         """
-        steps = effort - 1 if self.subjects >= _NARROW else effort
+        steps = effort - 1 if self.subjects >= NARROW else effort
         thinning = 4 ** max(-steps, 0)
         points = _POINTS * 4 ** max(steps, 0)
         if check:
@@ -205,6 +217,12 @@ class EPLikelihood(MarginalLikelihood):
         (tables,) = self._tables(values[None])
         several = {item: cells.log_probabilities(tables) for item, cells in self._projected.items()}
         return self._by_cell(tables.logs, several)
+
+    def _added(self, values: np.ndarray) -> np.ndarray:
+        """(set,) what (23) adds to ℓ."""
+        if self.correction is None:
+            return np.zeros(len(values))
+        return np.array([added for added, _ in self._corrections(values)])
 
     def _corrections(self, values: np.ndarray) -> list[tuple[float, np.ndarray]]:
         """What (23) adds to ℓ and to the counts, for each row of (set, value)."""

@@ -1,7 +1,7 @@
 """ℓ by tree quadrature, for the models that have a grid."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,7 +24,12 @@ from hmirt_dask._posterior.quadrature import (
 )
 from hmirt_dask._posterior.quadrature.grid import shape_gradient
 from hmirt_dask._samplers.marginal import regression
-from hmirt_dask._samplers.marginal.likelihood import BlockReader, EStep, MarginalLikelihood
+from hmirt_dask._samplers.marginal.likelihood import (
+    BlockReader,
+    BlockSums,
+    EStep,
+    MarginalLikelihood,
+)
 from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.vectors import SPAN
 
@@ -93,20 +98,11 @@ class GridLikelihood(MarginalLikelihood):
         task = _EStepTask(*self._sets(values, offsets), thinning, by_cluster)
         return self._e_steps_from(self._round(task, "expected counts"), values, thinning)
 
-    def at_parts(self, values: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
-        # Parts that want the same sets share their tables.
-        rows, row_of_part = np.unique(is_wanted, axis=0, return_inverse=True)
-        tasks = [_LogLikelihoodTask(*self._sets(values[row])) for row in rows if row.any()]
-        tasks_of_rows = [None] * (len(rows) - len(tasks)) + tasks
-        sums = self._round(_PartsTask([tasks_of_rows[k] for k in row_of_part]), "judge proposals")
-        found = np.full(is_wanted.shape, np.nan)
-        found[is_wanted] = sums["log_likelihood"] / FIXED_POINT
-        return found
+    def _likelihood_task(self, values: np.ndarray) -> BlockSums:
+        return _LogLikelihoodTask(*self._sets(values))
 
-    def e_step_by_part(self, values: np.ndarray, parts: int) -> list[EStep]:
-        task = _PartsTask([_EStepTask(*self._sets(values[None]), 1, False)] * parts)
-        sums = self._round(task, "expected counts")
-        return self._e_steps_from(sums, np.tile(values, (parts, 1)), 1)
+    def _e_step_task(self, values: np.ndarray) -> BlockSums:
+        return _EStepTask(*self._sets(values), 1, False)
 
     def _e_steps_from(self, fixed_point: Arrays, values: np.ndarray, thinning: int) -> list[EStep]:
         sums = {name: total * (thinning / FIXED_POINT) for name, total in fixed_point.items()}
@@ -215,18 +211,6 @@ class _LogLikelihoodTask(_BlockTask):
     def __call__(self, block: Block) -> Arrays:
         totals = summed_log_likelihood(block, self.tables, self.coefficients)
         return {"log_likelihood": totals}
-
-
-@dataclass
-class _PartsTask:
-    """A task or none for each part of a block. Their replies are joined, set after set."""
-
-    tasks: Sequence[Callable[[Block], Arrays] | None]
-
-    def __call__(self, block: Block) -> Arrays:
-        count = len(self.tasks)
-        each = [task(block.part(k, count)) for k, task in enumerate(self.tasks) if task]
-        return {name: np.concatenate([sums[name] for sums in each]) for name in each[0]}
 
 
 class _ClusterTask(_BlockTask):

@@ -10,16 +10,19 @@ import numpy as np
 
 from hmirt_dask._engine import Chunks, Engine
 from hmirt_dask._model.regression import Background, Coefficients
-from hmirt_dask._posterior.quadrature import (
-    Block,
-    Grid,
-)
+from hmirt_dask._posterior.quadrature import FIXED_POINT, Block, Grid
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._samplers.protocol import Arrays
 
 ReadSheets = Callable[[int, int, int], tuple[np.ndarray, Background | None]]
 """(subjects, start, stop) -> those positions of a subsample of that size: their (subject, item)
 answers, and their background if the parameters have a census."""
+
+BlockSums = Callable[[Any], Arrays]
+"""A task: one block's sums, in fixed point."""
+
+NARROW = 100_000
+"""With this many subjects the posterior is so narrow that one point speaks for all of it."""
 
 _LEAST_BLOCK = 2**13
 MOST_BLOCK = 2**15
@@ -72,6 +75,18 @@ class BlockReader:
     def __call__(self, number: int) -> tuple[np.ndarray, Background | None]:
         start = number * self.length
         return self.read_sheets(self.subjects, start, min(start + self.length, self.subjects))
+
+
+@dataclass
+class _PartsTask:
+    """A task or none for each part of a block. Their replies are joined, set after set."""
+
+    tasks: Sequence[BlockSums | None]
+
+    def __call__(self, block: Block) -> Arrays:
+        count = len(self.tasks)
+        each = [task(block.part(k, count)) for k, task in enumerate(self.tasks) if task]
+        return {name: np.concatenate([sums[name] for sums in each]) for name in each[0]}
 
 
 class MarginalLikelihood(ABC):
@@ -133,6 +148,35 @@ class MarginalLikelihood(ABC):
         """One for each row of (set, value). With `thinning`, one subject in so many gives an
         estimate of all but ℓ itself."""
 
+    def at_parts(self, values: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
+        """(part, set) ℓ at (set, value) `values` where it `is_wanted`, and NaN elsewhere.
+
+        Of 2n parts, k and n + k make up part k of n.
+        """
+        # Parts that want the same sets share their tables.
+        rows, row_of_part = np.unique(is_wanted, axis=0, return_inverse=True)
+        tasks = [self._likelihood_task(values[row]) if row.any() else None for row in rows]
+        sums = self._round(_PartsTask([tasks[k] for k in row_of_part]), "judge proposals")
+        found = np.full(is_wanted.shape, np.nan)
+        found[is_wanted] = sums["log_likelihood"] / FIXED_POINT
+        return found
+
+    def e_step_by_part(self, values: np.ndarray, parts: int) -> list[EStep]:
+        sums = self._round(_PartsTask([self._e_step_task(values[None])] * parts), "expected counts")
+        return self._e_steps_from(sums, np.tile(values, (parts, 1)), 1)
+
+    @abstractmethod
+    def _likelihood_task(self, values: np.ndarray) -> BlockSums:
+        """It gives a block's (set,) "log_likelihood"."""
+
+    @abstractmethod
+    def _e_step_task(self, values: np.ndarray) -> BlockSums:
+        """It gives a block's share of what `_e_steps_from` takes."""
+
+    @abstractmethod
+    def _e_steps_from(self, fixed_point: Arrays, values: np.ndarray, thinning: int) -> list[EStep]:
+        """One for each row of (set, value), from a round's sums."""
+
     @abstractmethod
     def missing_information(
         self,
@@ -180,7 +224,7 @@ class MarginalLikelihood(ABC):
         rates = each_group / (census.sizes * self.subjects / census.sizes.sum())
         return rates.clip(0.1 / thinning, 1)
 
-    def _round(self, task: Callable[[Any], Arrays], name: str) -> Arrays:
+    def _round(self, task: BlockSums, name: str) -> Arrays:
         sums = self.problem.engine.reduce(task, self._chunks, name=name)
         self.problem.after_round(self.subjects)
         return sums

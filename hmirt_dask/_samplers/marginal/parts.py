@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -27,7 +27,7 @@ _MOST_PARTS = 16
 """What a pilot tries. Smaller parts are too noisy, and with more the blocks' fixed costs rule."""
 
 ALLOWED_ERROR = 0.04
-"""Of (31), in posterior SDs. With the grid's, that stays within what a fit promises."""
+"""Of (31), in posterior SDs."""
 
 _SUSPECT = 4.0
 """A weight that is so many σ above the mean is taken again from everyone. A few subjects may tell
@@ -40,16 +40,6 @@ class Split(NamedTuple):
     centre: np.ndarray
     parts: int = 1
     error: float = 0.0
-
-
-@runtime_checkable
-class Splittable(Protocol):
-    """A likelihood that is a sum over parts. Of 2n parts, k and n + k make up part k of n."""
-
-    def at_parts(self, values: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
-        """(part, set) ℓ at (set, value) `values` where it `is_wanted`, and NaN elsewhere."""
-
-    def e_step_by_part(self, values: np.ndarray, parts: int) -> list[EStep]: ...
 
 
 def most_parts(subjects: int) -> int:
@@ -96,8 +86,8 @@ class ControlVariates:
         return np.array(own), each.sum() + all_binned.sum()
 
 
-def chosen_split(centre: np.ndarray, residuals: np.ndarray) -> tuple[Split, float]:
-    """With the most parts that err little enough, by the (part, point) ℓ - c of the finest; and
+def chosen_split(centre: np.ndarray, residuals: np.ndarray, allowed: float) -> tuple[Split, float]:
+    """With the most parts whose error is `allowed`, by the (part, point) ℓ - c of the finest; and
     the SD of the noise that they add to a log weight."""
     while True:
         parts = len(residuals)
@@ -105,16 +95,20 @@ def chosen_split(centre: np.ndarray, residuals: np.ndarray) -> tuple[Split, floa
             return Split(centre), 0.0
         errors = parts * residuals - residuals.sum(axis=0)
         error = float(logsumexp(errors, axis=0).std())
-        if error <= ALLOWED_ERROR:
+        if error <= allowed:
             return Split(centre, parts, error), float(errors.std())
         residuals = residuals[: parts // 2] + residuals[parts // 2 :]
 
 
 @dataclass
 class PartResampler(Resampler):
-    """The pilot's first points are weighed on all parts, which settles the `split`."""
+    """The pilot's first points are weighed on all parts, which settles the `split`.
+
+    room  What the integrator leaves of the error that a fit promises.
+    """
 
     split: Split = field(kw_only=True)
+    room: float = field(kw_only=True)
     _is_settled: bool = True
     _noise: float = 0.0
 
@@ -122,14 +116,9 @@ class PartResampler(Resampler):
     def _subjects_a_point(self) -> int:
         return self.likelihood.subjects // self.split.parts
 
-    @property
-    def _parts(self) -> Splittable:
-        assert isinstance(self.likelihood, Splittable)
-        return self.likelihood
-
     @cached_property
     def _controls(self) -> ControlVariates:
-        e_steps = self._parts.e_step_by_part(self.split.centre, self._finest)
+        e_steps = self.likelihood.e_step_by_part(self.split.centre, self._finest)
         priors = self.likelihood.free.item_priors(self.points[0].eta)
         return ControlVariates(self.proposals.surrogate.space, priors, e_steps)
 
@@ -175,9 +164,11 @@ class PartResampler(Resampler):
     def _settle(self, points: Sequence[ChainPoint]) -> np.ndarray:
         """(point,) ℓ itself."""
         parts = self.split.parts
-        exact = self._parts.at_parts(self._values(points), np.ones((parts, len(points)), bool))
+        exact = self.likelihood.at_parts(self._values(points), np.ones((parts, len(points)), bool))
         controls = [self._controls.at(point.x, parts, np.arange(parts))[0] for point in points]
-        self.split, self._noise = chosen_split(self.split.centre, exact - np.transpose(controls))
+        residuals = exact - np.transpose(controls)
+        allowed = min(ALLOWED_ERROR, self.room)
+        self.split, self._noise = chosen_split(self.split.centre, residuals, allowed)
         self._is_settled = True
         return exact.sum(axis=0)
 
@@ -188,7 +179,7 @@ class PartResampler(Resampler):
         first = np.arange(chains).repeat([len(chain.waiting) for chain in self.chains])
         turn = np.array([point.number for point in points]) // self.likelihood.span
         part = (first * parts // chains + turn) % parts
-        exact = self._parts.at_parts(self._values(points), part == np.arange(parts)[:, None])
+        exact = self.likelihood.at_parts(self._values(points), part == np.arange(parts)[:, None])
         found = np.empty(len(points))
         for k, point in enumerate(points):
             (own,), total = self._controls.at(point.x, parts, part[k, None])

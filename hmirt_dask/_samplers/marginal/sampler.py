@@ -37,8 +37,9 @@ from hmirt_dask._samplers.marginal.exact_steps import ExactStepper
 from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_posteriors import thinned
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem, Truncation
+from hmirt_dask._samplers.marginal.limits import PROMISED_ERROR
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
-from hmirt_dask._samplers.marginal.parts import PartResampler, Split, Splittable, most_parts
+from hmirt_dask._samplers.marginal.parts import PartResampler, Split, most_parts
 from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
 from hmirt_dask._samplers.marginal.resampling import HeavyPoint, HeldChain, Resampler, Strayed
 from hmirt_dask._samplers.marginal.search import Search, SearchStage, SearchState, likelihood_for
@@ -217,7 +218,8 @@ class MarginalSampler(Sampler):
         plan = self._plan
         shared = proposals, self._setup.seed, chains, plan.weight_sd, plan.log_unit
         if plan.split:
-            return PartResampler(likelihood, *shared, split=plan.split)
+            room = PROMISED_ERROR - plan.grid_error
+            return PartResampler(likelihood, *shared, split=plan.split, room=room)
         if not plan.clusters:
             return Resampler(likelihood, *shared)
         assert isinstance(likelihood, GridLikelihood)
@@ -399,8 +401,7 @@ class MarginalSampler(Sampler):
 
 def _split(likelihood: MarginalLikelihood, found: SearchState, adapted: Adapted) -> Split | None:
     """One to be settled by a pilot, if the cohort is large enough."""
-    is_large = most_parts(likelihood.subjects) > 1
-    if adapted.clusters or not (is_large and isinstance(likelihood, Splittable)):
+    if adapted.clusters or most_parts(likelihood.subjects) == 1:
         return None
     proposals = adapted.proposals
     space = proposals.surrogate.space

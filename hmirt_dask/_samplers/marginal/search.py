@@ -26,7 +26,7 @@ from hmirt_dask._samplers.marginal.correction import settle_correction
 from hmirt_dask._samplers.marginal.ep_likelihood import Correction, EPLikelihood
 from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_posteriors import find_item_modes
-from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Problem, Truncation
+from hmirt_dask._samplers.marginal.likelihood import NARROW, MarginalLikelihood, Problem, Truncation
 from hmirt_dask._samplers.marginal.mode import Mode, find_mode, m_step, plain_em
 from hmirt_dask._samplers.marginal.proposals import RandomStream
 from hmirt_dask._samplers.marginal.surrogate import Centre
@@ -61,10 +61,8 @@ _MUCH_HIGHER = 10.0
 """An item's second mode takes the place of its first if it is so much higher: after an ascent to
 it, or by the item alone. The proposal chain itself deals with less."""
 
-_NARROW = 100_000
 _CHECKED_POINTS = 4
-"""With this many subjects the posterior is so narrow that one point speaks for all of it. With
-fewer, the grid is checked at several."""
+"""At which a grid is checked, unless the posterior is `NARROW`."""
 
 _ENOUGH_TO_CHECK = 900_000
 """A grid is first checked on about so many subjects, and on all only if that leaves a doubt."""
@@ -287,7 +285,7 @@ class Search:
         limits.check_outliers(likelihood, before.mode.values)
         local = self._local_posterior(before)
         self._note("checking the grid against a finer one")
-        points = local.sample(1 if everyone >= _NARROW else _CHECKED_POINTS, self._rng)
+        points = local.sample(1 if everyone >= NARROW else _CHECKED_POINTS, self._rng)
         for thinning in sorted({max(everyone // _ENOUGH_TO_CHECK, 1), 1}, reverse=True):
             check = limits.GridCheck(likelihood, local, points, thinning)
             if check.error <= limits.GRID_ERROR:
@@ -323,7 +321,7 @@ class Search:
             error += before.grid_error
             return replace(before, stage=SearchStage.DONE, adapted=adapted, grid_error=error)
         # A large cohort's mode moves so far that this correction can only bring it near.
-        effort = -1 if everyone >= _NARROW else 0
+        effort = -1 if everyone >= NARROW else 0
         seed = int(self._rng.integers(2**62))
         self._correction = likelihood.correction = likelihood.error(values, effort, seed)
         mode = self._find_mode(values)
@@ -415,7 +413,7 @@ class Search:
         """With `whole`, no sum is truncated. EP still starts from the first anchor."""
         if whole and not obstacle(self._setup.design):
             anchors = np.empty((0, self._free.size))
-        tail = tail or _TAIL / max(subjects, _NARROW) ** 0.5
+        tail = tail or _TAIL / max(subjects, NARROW) ** 0.5
         self._use(subjects, grid, Truncation(np.atleast_2d(anchors), tail))
 
     def _use(
