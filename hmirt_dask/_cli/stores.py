@@ -112,13 +112,14 @@ def _wrote_cohort(subjects: int, items: int, path: str) -> None:
 @click.option("--out", required=True, metavar="FIT.zarr", help="Where to write the fit.")
 @click.option("--chains", type=int, metavar="N", help="Runs of the sampler.  [default: 4]")
 @click.option(
-    "--warmup", type=int, metavar="N", help="Iterations to drop.  [default: 500; marginal: 5]"
+    "--warmup", type=int, metavar="N", help="Iterations to drop.  [default: up to 500; marginal: 5]"
 )
 @click.option(
     "--draws",
     type=int,
     metavar="N",
-    help="Iterations to keep.  [default: 1000; marginal: 250; more if not converged]",
+    help="Iterations to keep.  [default: until converged; with --chains or --warmup, fast keeps "
+    "1000]",
 )
 @click.option("--seed", type=int, metavar="S", help="Fixes the draws.  [default: a random one]")
 @click.option(

@@ -136,7 +136,7 @@ def warn_of_time(setup: Setup, options: Options, engine: Engine, *, always: bool
     if setup.sampler != "fast":
         return
     threads = engine.slots()
-    passes = setup.warmup / 2 + options.draws
+    passes = setup.warmup / 2 + options.least_draws
     seconds = _SECONDS_A_RESPONSE * ConditionalSampler.demands(setup).responses * passes / threads
     if always or seconds > _LONG:
         log.warning(

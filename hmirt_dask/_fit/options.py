@@ -11,6 +11,8 @@ import numpy as np
 
 from hmirt_dask._errors import InputError, some
 from hmirt_dask._model import values
+from hmirt_dask._model.design import Design
+from hmirt_dask._model.responses import is_sparse
 
 _FIXED = ("chains", "warmup", "seed", "sampler", "sample", "theta_every")
 """The options that decide what is drawn and kept, so that a resumed fit cannot change them."""
@@ -40,9 +42,21 @@ Where the data say little about each item, the learnt priors and the items move 
 _LARGE_BANK = 10_000
 _MANY_ANSWERS = 200
 
+_PLAIN_LENGTHS = 40, 150
+_USUAL_LENGTHS = 60, 250
+_CAUTIOUS_LENGTHS = 250, 500
+"""The warm-up of `fast`, and its draws before the first look. Its chains reach the posterior in ten
+iterations, so warm-up is mostly for tuning. A shorter run could meet the standard before it had
+seen the long tail of an item with guessing, or a second mode of one on several traits."""
+
+_STAGED = 16_000
+"""From so many subjects, warm-up is spread over growing subsamples."""
+
 
 @dataclass(frozen=True)
 class Options:
+    """With a `first_look`, a fit may stop from so many draws on, and `draws` only sets its cap."""
+
     seed: int
     chains: int = 4
     warmup: int = 500
@@ -55,6 +69,11 @@ class Options:
     scores: str = "pass"
     exclude: Sequence[str] = ()
     until_converged: bool = False
+    first_look: int | None = None
+
+    @property
+    def least_draws(self) -> int:
+        return min(self.first_look or self.draws, self.draws)
 
     @property
     def cap(self) -> int:
@@ -63,13 +82,37 @@ class Options:
             return self.max_draws or 20 * self.draws
         return self.draws * (_MOST_EXTENDED if self.until_converged else 1)
 
-    def for_items(self, answers: np.ndarray) -> "Options":
-        """A large bank first runs half the default length, as it stores few of its draws; and a
-        quarter if nearly all items have many `answers`, as those mix sooner."""
-        if not self.until_converged or len(answers) <= _LARGE_BANK:
+    def suiting(self, design: Design, subjects: int, answers: np.ndarray) -> "Options":
+        """With the lengths for such data, if none were given. `answers` is (item,).
+
+        A large bank first runs half the default length, as it stores few of its draws; and a
+        quarter if nearly all items have many answers, as those mix sooner. Other banks run all of
+        it, and so do scores from the chains, whose noise the rule for stopping does not see.
+        """
+        if not self.until_converged:
             return self
-        parts = 4 if np.quantile(answers, 0.01) >= _MANY_ANSWERS else 2
-        return replace(self, warmup=self.warmup // 2, draws=self.draws // parts)
+        if len(answers) > _LARGE_BANK:
+            parts = 4 if np.quantile(answers, 0.01) >= _MANY_ANSWERS else 2
+            return replace(self, warmup=self.warmup // 2, draws=self.draws // parts)
+        if self.scores == "chain" or is_sparse(int(answers.sum()), subjects, len(answers)):
+            return self
+        warmup, first_look = _lengths(design, subjects, answers)
+        return replace(self, warmup=warmup, first_look=first_look)
+
+
+def _lengths(design: Design, subjects: int, answers: np.ndarray) -> tuple[int, int]:
+    is_usual = (
+        subjects < _STAGED
+        and np.median(answers) >= _MANY_ANSWERS
+        and design.graph.is_simple
+        and design.loads.sum(axis=1).max() == 1
+        and not design.regression.clusters
+        and not design.fixed_item.any()
+    )
+    if not is_usual:
+        return _CAUTIOUS_LENGTHS
+    is_plain = len(design.traits) == 1 and not (design.guessing.any() or design.regression.places)
+    return _PLAIN_LENGTHS if is_plain else _USUAL_LENGTHS
 
 
 def checked(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -114,7 +157,7 @@ def settle(given: dict[str, Any], stored: Mapping[str, Any] | None, url: str) ->
             "Leave that option out, or start anew with --overwrite or another output."
         )
     if "draws" in given:
-        base |= {"target_ess": None, "max_draws": None}
+        base |= {"target_ess": None, "max_draws": None, "first_look": None}
     merged = base | given
     draws = Options.draws
     if merged.get("sampler") == "marginal":

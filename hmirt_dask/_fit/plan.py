@@ -59,6 +59,8 @@ class FitPlan:
     def with_fast(self) -> "FitPlan":
         """The plan that the user would have had with `--sampler fast`."""
         options = settle((self.undecided or {}) | {"sampler": "fast"}, None, self.url)
+        subjects = self.setup.subjects
+        options = options.suiting(self.setup.design, subjects, self.setup.answers(subjects))
         setup = replace(self.setup, sampler=options.sampler, warmup=options.warmup)
         return replace(self, options=options, setup=setup, undecided=None)
 
@@ -139,7 +141,7 @@ def make_plan(
     if undecided:
         options = settle(undecided | {"sampler": "marginal"}, None, url)
     elif not stored:
-        options = options.for_items(answers)
+        options = options.suiting(design, subjects, answers)
     if options.sampler == "marginal" and (refusal := choice.refusal(design, options)):
         raise choice.refused(design, refusal)
 

@@ -20,7 +20,7 @@ def next_look(options: Options, done: int) -> int:
 
     The counts do not depend on where a run was interrupted, so neither does its length.
     """
-    draws = options.draws
+    draws = options.least_draws
     while draws < min(done, options.cap):
         draws = min(math.ceil(_GROWTH * draws), options.cap)
     return max(draws, done)
@@ -28,7 +28,7 @@ def next_look(options: Options, done: int) -> int:
 
 def has_enough(options: Options, url: str, draws: int) -> bool:
     """Whether the fit at `url`, which has committed so many `draws` a chain, may stop."""
-    if draws < options.draws:
+    if draws < options.least_draws:
         return False
     at_limit = draws >= options.cap
     target = options.target_ess

@@ -212,7 +212,7 @@ class TraitGraph:
         return paths, tau
 
     def _factor(self, partials: np.ndarray, leading: tuple[int, ...]) -> np.ndarray:
-        factor = np.tile(np.eye(self.size), (*leading, 1, 1))
+        factor = np.zeros((*leading, self.size, self.size)) + np.eye(self.size)
         for members, pairs in self._set_places:
             of_set = population.cholesky_from_partials(partials[..., pairs])
             factor[..., members[:, None], members] = of_set

@@ -128,8 +128,8 @@ def test_logistic_and_partial_credit_items_in_a_tree_with_groups():
 
 def test_only_a_large_bank_with_no_length_given_runs_shorter():
     def length(given, items, answers=199):
-        options = settle(given, None, "").for_items(np.full(items, answers))
-        return options.warmup, options.draws
+        options = settle(given, None, "").suiting(None, 100_000, np.full(items, answers))
+        return options.warmup, options.least_draws
 
     assert length({}, 10_001) == (250, 500)
     assert length({}, 10_001, 200) == (250, 250)

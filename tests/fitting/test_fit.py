@@ -16,6 +16,7 @@ from hmirt_dask._cli import main
 from hmirt_dask._fit.closing import normal_correlations
 from hmirt_dask._fit.conditional import split
 from hmirt_dask._fit.options import Options
+from hmirt_dask._fit.plan import make_plan
 from hmirt_dask._fit.stopping import next_look
 from hmirt_dask._model.population import trait_correlation
 from hmirt_dask._store import scores
@@ -147,6 +148,38 @@ def test_a_fit_of_no_given_length_goes_on_until_converged(monkeypatch, verdicts,
     fit = hm.fit(data, seed=1, threads=1, progress=False, scores="chain", **options)
     assert fit["posterior"].sizes["draw"] == draws
     assert not left
+
+
+def test_a_default_fit_stops_early_and_can_be_extended_to_any_length(out):
+    data = made_up.exam(1200, 12, seed=1).table()
+    options = {"sampler": "fast", "out": out, "resume": True, "threads": 1, "progress": False}
+    fit = hm.fit(data, seed=1, **options)
+    draws = fit.attrs["draws"]
+    assert convergence_of(fit).converged
+    assert fit.attrs["warmup"] < 100 < draws < 500
+    assert hm.fit(data, **options).attrs == fit.attrs
+    longer = hm.fit(data, draws=draws + 3, **options)["posterior"]["a"].values
+    assert longer.shape[1] == draws + 3
+    assert np.array_equal(longer[:, :draws], fit["posterior"]["a"].values)
+
+
+@pytest.mark.parametrize(
+    ("subjects", "keys", "given", "expected"),
+    [
+        (2000, {}, {}, (40, 150)),
+        (2000, {"guessing": True}, {}, (60, 250)),
+        (2000, {"items": {"s": "q[1-5]", "t": "q[5-9]"}}, {}, (250, 500)),
+        (100, {}, {}, (250, 500)),
+        (2000, {}, {"scores": "chain"}, (500, 1000)),
+        (2000, {}, {"chains": 2}, (500, 1000)),
+    ],
+)
+def test_harder_models_run_longer_before_the_first_look(out, subjects, keys, given, expected):
+    data = made_up.exam(subjects, 9, seed=1).table().set_axis(range(1, 10), axis=1).add_prefix("q")
+    model = hm.Model(**{"items": {"t": "q*"}} | keys)
+    given = given | {"sampler": "fast"}
+    plan = make_plan(data, model, str(out), given, resume=False, overwrite=False, table_options={})
+    assert (plan.setup.warmup, next_look(plan.options, 0)) == expected
 
 
 def test_the_ess_is_looked_at_in_the_same_places_after_any_stop():

@@ -14,11 +14,13 @@ long = pytest.mark.skipif(not os.environ.get("HMIRT_LONG_TESTS"), reason="set HM
 
 
 def fitted(folder, sampler, draws):
+    """With no `draws`, it stops by itself."""
+    warmup = draws and {"marginal": 5, "fast": draws // 2, "paper": min(draws // 4, 3000)}[sampler]
     return hm.fit(
         folder / "responses.csv",
         folder / "model.toml",
         sampler=sampler,
-        warmup={"marginal": 5, "fast": draws // 2, "paper": min(draws // 4, 3000)}[sampler],
+        warmup=warmup,
         draws=draws,
         seed=1,
         threads=1,
@@ -34,8 +36,8 @@ def test_posterior_agrees_with_the_small_case(tmp_path, sampler, draws):
 @pytest.mark.parametrize(
     ("name", "sampler", "draws"),
     [
-        ("icar", "fast", 1000),
-        ("three-level", "fast", 1500),
+        ("icar", "fast", None),
+        ("three-level", "fast", None),
         ("icar", "marginal", 100),
         pytest.param("three-level", "marginal", 250, marks=long),
         pytest.param("icar", "paper", 25_000, marks=long),

@@ -66,7 +66,14 @@ _GIBBS_EVERY = 8
 """The Gibbs blocks cost as much as the proposal, and are seldom needed while it mostly moves."""
 
 _FEW = 1500
-"""With fewer subjects θ is updated twice: that costs little beside the driver's share."""
+"""With fewer subjects θ takes two steps: that costs little beside the driver's share. So it does
+on one trait with guessing, where the subjects whose proposals fail hold back the easiest items.
+Among several traits λ is slower still, and gains nothing from it."""
+
+_LEAST_RATE = 0.03
+"""At which the approximations follow the subjects in warm-up."""
+
+_STREAMS_A_STEP = first_stream(1) - first_stream(0)
 
 _NO_SUMS = np.zeros((0, 0, 0), np.int64)
 
@@ -111,7 +118,7 @@ class CollapsedTraits(Move):
             self._update(state, it, sweep, 1 / max(sweep - INITIAL_SWEEPS // 2, 1))
 
     def apply(self, state: ChainState, it: Iteration) -> None:
-        rate = max(1 / (INITIAL_SWEEPS // 2 + 1 + it.age), 0.05) if it.searching else 0.0
+        rate = max(1 / (2 + it.since_arrival), _LEAST_RATE) if it.adapting else 0.0
         self._update(state, it, 0, rate)
 
     def _update(
@@ -123,15 +130,16 @@ class CollapsedTraits(Move):
         send_pending(state, it)
         # Only a forest's `TransportedLambda` reads the sums that the edges are for.
         lam = state.lam if self.design.graph.is_forest else np.zeros_like(state.signs)
-        repeats = 2 if it.stage.subjects < _FEW else 1
-        for update in range(sweep * repeats, (sweep + 1) * repeats):
-            it.send(
-                partial(_update, stream=first_stream(update), rate=approximation_rate),
-                values=state.values,
-                paths=self.design.paths(state),
-                edges=Edges.of(lam),
-                with_gibbs=(acceptance < 0.5) | (it.number % _GIBBS_EVERY == 0) | (sweep > 0),
-            )
+        is_held_by_guesses = len(self.design.traits) == 1 and self.design.guessing.any()
+        steps = 2 if it.stage.subjects < _FEW or is_held_by_guesses else 1
+        stream = first_stream(sweep * steps)
+        it.send(
+            partial(_update, stream=stream, steps=steps, rate=approximation_rate),
+            values=state.values,
+            paths=self.design.paths(state),
+            edges=Edges.of(lam),
+            with_gibbs=(acceptance < 0.5) | (it.number % _GIBBS_EVERY == 0) | (sweep > 0),
+        )
         it.stats["accept_theta"] = it.collect("traits")["moved"] / it.stage.subjects
         acceptance += it.learning_rate / 2 * (it.stats["accept_theta"] - acceptance)
 
@@ -148,6 +156,7 @@ def _update(
     paths: np.ndarray,
     edges: Edges,
     stream: int,
+    steps: int,
     with_gibbs: bool,
     rate: float,
 ) -> Arrays:
@@ -162,6 +171,7 @@ def _update(
             shard.stream(number),
             shard.cached(metropolis_workspace, shard.layout),
             sums,
+            1 if random_walk else steps,
             random_walk,
         )
         return sums._asdict() | {"moved": np.array(moved)}
@@ -189,13 +199,14 @@ def metropolis_step(
     stream: SubjectStream,
     work: MetropolisWorkspace,
     sums: TransportSums,
+    steps: int,
     random_walk: bool,
 ) -> int:
     """Propose all of each subject's traits from a Student t: a local quadratic times the prior.
 
-    Updates ε, and returns how many subjects moved. `sums` gains the density at the end point,
-    from which the transport of λ starts. A `random_walk` centres the t at the present point. The
-    approximations move towards the local quadratic at the `learning_rate`.
+    Updates ε by so many `steps`, and returns how many subjects moved in the last. `sums` gains the
+    density at the end point, from which the transport of λ starts. A `random_walk` centres the t at
+    the present point. The approximations move towards the local quadratic at the `learning_rate`.
     """
     transport, proposed, proposal, log_ratio, moved = work
     current = transport.point
@@ -203,22 +214,26 @@ def metropolis_step(
     for number in range(len(subjects.eps)):
         tile = tile_of(subjects, number)
         copy(current.eps, tile.eps, len(paths))
-        _build_proposal(model, paths, tile, current, proposal)
-        if random_walk:
-            centre_on(current.eps, proposal)
-        _draw_student(stream, tile.first, log_ratio, proposed.eps)
-        transform_normals(proposal, proposed.eps)
+        _evaluate(model, paths, tile, current)
+        for step in range(steps):
+            own = SubjectStream(stream.key, stream.number + step * _STREAMS_A_STEP, stream.words)
+            _build_proposal(paths, tile, current, proposal)
+            if random_walk:
+                centre_on(current.eps, proposal)
+            _draw_student(own, tile.first, log_ratio, proposed.eps)
+            transform_normals(proposal, proposed.eps)
 
-        # A proposal is accepted where the log ratio, less the log of a uniform, is above 0.
-        draw_words(next_stream(stream), 0, tile.first)
-        for k in range(0, TILE, LANES):
-            store(log_ratio, k, -log(uniform(load(stream.words[0], k))))
-        _add_log_joint(log_ratio, -1.0, current, proposal, proposed.eps)
-        _build_proposal(model, paths, tile, proposed, proposal)
-        if random_walk:
-            centre_reverse_step(work)
-        _add_log_joint(log_ratio, 1.0, proposed, proposal, current.eps)
-        _accept(log_ratio, moved, current, proposed)
+            # A proposal is accepted where the log ratio, less the log of a uniform, is above 0.
+            draw_words(next_stream(own), 0, tile.first)
+            for k in range(0, TILE, LANES):
+                store(log_ratio, k, -log(uniform(load(own.words[0], k))))
+            _add_log_joint(log_ratio, -1.0, current, proposal, proposed.eps)
+            _evaluate(model, paths, tile, proposed)
+            _build_proposal(paths, tile, proposed, proposal)
+            if random_walk:
+                centre_reverse_step(work)
+            _add_log_joint(log_ratio, 1.0, proposed, proposal, current.eps)
+            _accept(log_ratio, moved, model.tree.pairs, current, proposed)
 
         copy(tile.eps, current.eps, len(paths))
         accepted += round(dot(moved, moved, tile.weights))
@@ -229,18 +244,21 @@ def metropolis_step(
     return accepted
 
 
-@routine
-def _build_proposal(
-    model: MeasurementModel, paths: np.ndarray, tile: Tile, point: TraitPoint, out: TraitGaussian
-) -> None:
-    """Fill in a point from its ε, and build the proposal that starts there."""
-    linear, precision = out.likelihood
+@inline
+def _evaluate(model: MeasurementModel, paths: np.ndarray, tile: Tile, point: TraitPoint) -> None:
+    """Fill in a point from its ε."""
     multiply(point.theta, paths, point.eps)
     subject_loglik(model, tile, point)
+
+
+@routine
+def _build_proposal(paths: np.ndarray, tile: Tile, point: TraitPoint, out: TraitGaussian) -> None:
+    """The one that starts at a `point`."""
+    linear, precision = out.likelihood
     _blend_information(point.information, tile.approximation.d, out)
     copy(linear, point.gradient, len(linear))
-    for pair in range(len(model.tree.pairs)):
-        s, t = model.tree.pairs[pair]
+    for pair in range(len(out.tree.pairs)):
+        s, t = out.tree.pairs[pair]
         add_product(linear[s], 1.0, precision[s, t], point.theta[t])
         if s != t:
             add_product(linear[t], 1.0, precision[s, t], point.theta[s])
@@ -368,7 +386,11 @@ def _add_log_joint(
 
 @routine
 def _accept(
-    log_ratio: np.ndarray, moved: np.ndarray, current: TraitPoint, proposed: TraitPoint
+    log_ratio: np.ndarray,
+    moved: np.ndarray,
+    pairs: np.ndarray,
+    current: TraitPoint,
+    proposed: TraitPoint,
 ) -> None:
     """Set `moved`, and there put the proposed point in the place of the current one."""
     for k in range(0, TILE, LANES):
@@ -379,7 +401,9 @@ def _accept(
         _replace(moved, current.theta[t], proposed.theta[t])
     for t in range(len(current.information)):
         _replace(moved, current.gradient[t], proposed.gradient[t])
-        _replace(moved, current.information[t, t], proposed.information[t, t])
+    for pair in range(len(pairs)):
+        s, t = pairs[pair]
+        _replace(moved, current.information[s, t], proposed.information[s, t])
 
 
 @routine

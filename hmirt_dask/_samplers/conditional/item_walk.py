@@ -68,6 +68,19 @@ SHARES = {
 _SELDOM_EFFORT = 0.5
 """The share of the usual steps for a bank's items with few answers, whose walks cost the most."""
 
+_MANY_ANSWERS = 1000
+_ONE_TRAIT_EFFORT = 2.5
+"""With so many answers the passes cost far more than an item's walk, so a longer one pays. Among
+several traits λ sets the pace, and it pays only for awkward items."""
+
+_AWKWARD_STEPS = 15
+_AWKWARD_EFFORT = 4.0
+"""An item with guessing that wants more steps is far from normal, and the last to converge."""
+
+_WEAK_SD = 0.3
+"""An item with guessing whose u has a larger SD may have a narrow arm towards a flat curve, which
+only long walks enter and leave often. Warm-up can miss it, so such an item always takes those."""
+
 _FEWEST_STEPS = 8
 _MOST_STEPS = 600
 _MOST_STEPS_A_VALUE = 40
@@ -246,8 +259,25 @@ class ItemWalk(Move):
         if not it.adapting:
             most = np.minimum(most, _MOST_WORK // size)
         steps = np.clip(wanted, _FEWEST_STEPS, most)
+        if it.since_arrival:
+            steps = np.where(self._often_answered, self._lengthened(wanted, most), steps)
         steps[self._seldom_answered] *= _SELDOM_EFFORT
         return np.where(short, _FEWEST_STEPS // 2, steps.astype(np.int64))
+
+    def _lengthened(self, wanted: np.ndarray, most: np.ndarray) -> np.ndarray:
+        """(item,) the steps for items with many answers."""
+        guessing = self.design.guessing
+        effort = _ONE_TRAIT_EFFORT if self.layout.traits == 1 else 1.0
+        steps = np.clip(effort * wanted, _FEWEST_STEPS, most)
+        is_awkward = guessing & (wanted > _AWKWARD_STEPS)
+        steps = np.where(is_awkward, np.minimum(_AWKWARD_EFFORT * wanted, _MOST_STEPS), steps)
+        is_weak = guessing & (np.linalg.norm(self.tuning.roots[:, 1], axis=1) > _WEAK_SD)
+        return np.where(is_weak, np.maximum(steps, most), steps)
+
+    @cached_property
+    def _often_answered(self) -> np.ndarray:
+        answers = self.setup.answers(self.setup.subjects)
+        return (answers >= _MANY_ANSWERS) & (not holds_sparse(self.setup))
 
     @cached_property
     def _seldom_answered(self) -> np.ndarray:
@@ -292,7 +322,7 @@ class ItemWalk(Move):
                 )
                 walk_items(target, settings, rng, work, of_chain(end, chain))
 
-        parts = min(_MOST_PARTS, 1 + len(cells.members) // _ITEMS_A_PART)
+        parts = min(_MOST_PARTS, max(len(cells.members) // _ITEMS_A_PART, 1))
         seeds = it.rng.integers(2**63, size=parts).tolist()
         it.share([partial(walk, cells.members[k::parts].copy(), s) for k, s in enumerate(seeds)])
         return end

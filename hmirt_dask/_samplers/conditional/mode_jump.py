@@ -34,7 +34,7 @@ from hmirt_dask._samplers.protocol import Arrays
 from hmirt_dask._simd.vectors import FIXED_POINT
 
 _SEARCH_TIMES = np.array([0.45, 0.65, 0.85])
-"""When modes are sought, as shares of warm-up's last stage. The approximations are then frozen."""
+"""When modes are sought, as shares of warm-up's last stage."""
 
 _MOST_OFTEN = 0.3
 _LEAST_OFTEN = 0.001

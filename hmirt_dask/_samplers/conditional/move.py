@@ -42,6 +42,10 @@ stages, but leaves each further to go."""
 _SEARCH = 0.4
 """The share of a stage of warm-up in which the chain may cut corners to find the posterior."""
 
+_ARRIVAL = 12
+"""Chains reach the posterior within about so many iterations, from up to 60 SDs away. Tuning must
+forget those quickly, or the way there would spoil it for a hundred more."""
+
 T = TypeVar("T")
 
 
@@ -157,6 +161,10 @@ class Iteration:
         return self.number - self.stage.start
 
     @property
+    def since_arrival(self) -> int:
+        return max(self.age - _ARRIVAL, 0)
+
+    @property
     def adapting(self) -> bool:
         return self.number < self.stage.stop
 
@@ -172,7 +180,7 @@ class Iteration:
     @property
     def averaging_rate(self) -> float:
         """The weight of this iteration in warm-up's running averages, which forget early ones."""
-        return 4 / (12 + self.age) if self.adapting else 0.0
+        return 4 / (8 + self.since_arrival) if self.adapting else 0.0
 
     def tuning_factor(self, acceptance: np.ndarray, target: float, gain: float = 1.0) -> np.ndarray:
         """What a step's length is multiplied by, so that its `acceptance` approaches `target`."""
@@ -257,7 +265,7 @@ class ShardChain:
 def of_chain(given: Any, chain: int) -> Any:
     """One chain's share of an array, or of a record of arrays."""
     if isinstance(given, tuple):
-        return type(given)(*(array[chain] for array in given))
+        return type(given)(*[array[chain] for array in given])
     return given[chain]
 
 

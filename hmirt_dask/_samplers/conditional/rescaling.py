@@ -94,7 +94,7 @@ def repeated_slopes(design: Design) -> np.ndarray:
 
 def hyperparameter_powers(divided: np.ndarray, multiplied: np.ndarray) -> np.ndarray:
     """(entry,) the powers of 1 / s in the Jacobian, from masks of the entries that s changes."""
-    return np.select([divided, multiplied], [1.0, -1.0])
+    return divided.astype(float) - multiplied
 
 
 def scaled_means(design: Design, state: ChainState) -> int:
