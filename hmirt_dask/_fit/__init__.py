@@ -80,7 +80,7 @@ def fit(
         Gives the same draws on any threads or workers. By default a random one.
     sampler : {"marginal", "fast", "paper"}, optional
         By default whichever of the first two is the faster for the data: "marginal" for most large
-        cohorts.
+        cohorts, and for a class.
     target_ess : float, optional
         Go on beyond `draws` until every item parameter and λ has this bulk ESS.
     max_draws : int, optional

@@ -10,22 +10,20 @@ import numpy as np
 from hmirt_dask._analyses.findings.influence import find_outliers
 from hmirt_dask._engine import Engine
 from hmirt_dask._errors import InputError, counted, log, some
-from hmirt_dask._fit.conditional import ConditionalSampler
 from hmirt_dask._fit.options import Options
 from hmirt_dask._model.design import Design
 from hmirt_dask._posterior.quadrature import obstacle
 from hmirt_dask._progress import duration
 from hmirt_dask._results.wording import finding_message
-from hmirt_dask._samplers.marginal.sampler import MarginalSampler
-from hmirt_dask._samplers.protocol import Setup
+from hmirt_dask._samplers.protocol import Sampler, Setup
 from hmirt_dask._store.background import Column, spans
 from hmirt_dask._store.cohort import Cohort
 
-SAMPLERS: dict[str, type[ConditionalSampler | MarginalSampler]] = {
-    "marginal": MarginalSampler,
-    "fast": ConditionalSampler,
-    "paper": ConditionalSampler,
-}
+_CLASS_SUBJECTS = 250
+_CLASS_VALUES = 150
+_CLASS_TRAITS = 8
+"""Up to these, Hamiltonian steps take about as long as `fast`, and spare it most of a minute of
+compiling. Every item's values count, free or fixed."""
 
 _FEWEST_SUBJECTS = 10_000
 """Below this, `fast` takes seconds, and the surrogate is often rough."""
@@ -55,6 +53,33 @@ _NOTABLE = 0.02
 _LOOKED_AT = 20_000
 _LONG_SHEET = 20
 """Copies are sought among so many sheets. Shorter ones are often alike by chance."""
+
+
+def sampler_for(options: Options) -> type[Sampler]:
+    """Only that one is imported, since a small fit would feel the time of the others."""
+    if options.hamiltonian:
+        from hmirt_dask._samplers.hamiltonian.sampler import HamiltonianSampler
+
+        return HamiltonianSampler
+    if options.sampler == "marginal":
+        from hmirt_dask._samplers.marginal.sampler import MarginalSampler
+
+        return MarginalSampler
+    from hmirt_dask._fit.conditional import ConditionalSampler
+
+    return ConditionalSampler
+
+
+def is_class(design: Design, subjects: int) -> bool:
+    """Whether the marginal sampler would take Hamiltonian steps."""
+    return (
+        subjects <= _CLASS_SUBJECTS
+        and (design.categories + design.guessing).sum() <= _CLASS_VALUES
+        and len(design.traits) <= _CLASS_TRAITS
+        and design.graph.is_forest
+        and design.loads.sum(axis=1).max() == 1
+        and not (design.regression.columns or design.regression.places or design.free_shape)
+    )
 
 
 def refused(design: Design, reason: str, suspects: Sequence[str] = ()) -> InputError:
@@ -110,6 +135,10 @@ def refusal(design: Design, options: Options) -> str | None:
 
 def doubt(design: Design, options: Options, subjects: int, answers: np.ndarray) -> str | None:
     """Why `fast` is the better choice, as a clause. `answers` (item,) are among the `subjects`."""
+    # Lengths that are given for a small fit were meant for `fast`.
+    has_no_free_item = design.fixed_item.all() and not obstacle(design)
+    if options.until_converged and (has_no_free_item or is_class(design, subjects)):
+        return refusal(design, options)
     has_many_pairs = len(design.correlated) >= _MANY_CORRELATED and (
         np.median(answers) >= _ANSWERS_A_VALUE * (_free_values(design) + len(design.pairs))
     )
@@ -137,7 +166,7 @@ def warn_of_time(setup: Setup, options: Options, engine: Engine, *, always: bool
         return
     threads = engine.slots()
     passes = setup.warmup / 2 + options.least_draws
-    seconds = _SECONDS_A_RESPONSE * ConditionalSampler.demands(setup).responses * passes / threads
+    seconds = _SECONDS_A_RESPONSE * sampler_for(options).demands(setup).responses * passes / threads
     if always or seconds > _LONG:
         log.warning(
             "Expect about %s on %s, and more if it is slow to converge. --sample N calibrates on a "

@@ -11,15 +11,16 @@ import xarray as xr
 from hmirt_dask._analyses.convergence import store_diagnostics
 from hmirt_dask._analyses.findings.dimensionality import find_own_traits
 from hmirt_dask._analyses.findings.influence import WeightSummary, find_outliers
+from hmirt_dask._analyses.scores.draws import is_plain
 from hmirt_dask._analyses.scores.plausible import TraitSampler
 from hmirt_dask._engine import Engine
-from hmirt_dask._fit.choice import SAMPLERS
+from hmirt_dask._fit.choice import sampler_for
 from hmirt_dask._fit.ledger import Ledger, commit
 from hmirt_dask._fit.options import Options
 from hmirt_dask._model import labels
 from hmirt_dask._model.design import Design, Parameters
 from hmirt_dask._model.graph import TraitStructure
-from hmirt_dask._model.regression import CLUSTER_SUMS, ClusterPosterior, cluster_posterior
+from hmirt_dask._model.regression import CLUSTER_SUMS, cluster_posterior
 from hmirt_dask._posterior.quadrature import Grid, obstacle
 from hmirt_dask._progress import progress
 from hmirt_dask._samplers.protocol import Setup
@@ -65,12 +66,13 @@ def close(
     writer.claim.check()
     kept_draws = range(0, writer.draws, options.theta_every) if options.theta_every else range(0)
     prepare_subjects(staging, setup.chains, kept_draws, setup.subjects, design.traits)
-    if not SAMPLERS[setup.sampler].holds_traits:
-        used = writer.attrs["grid"]
-        grid = None if obstacle(design) else Grid(used["points"], used["half_width"])
+    if not sampler_for(options).holds_traits:
+        used = None if obstacle(design) else writer.attrs.get("grid")
+        grid = Grid(used["points"], used["half_width"]) if used else None
+        traits = TraitSampler(design, cohort, grid, clusters, is_plain(writer.attrs))
         kept = draws_of(fit)[:, list(kept_draws)]
         length = CHUNK
-        store = partial(_draw_traits, setup, cohort, staging, scoring, grid, kept, clusters)
+        store = partial(_draw_traits, setup, traits, staging, scoring, kept)
     else:
         thetas = {
             index: f"{work}/{ledger.theta_folder(draw)}"
@@ -148,12 +150,10 @@ def _gather_traits(
 
 def _draw_traits(
     setup: Setup,
-    cohort: Cohort,
+    traits: TraitSampler,
     url: str,
     scored: str,
-    grid: Grid | None,
     kept: Parameters,
-    clusters: ClusterPosterior | None,
     span: tuple[int, int],
 ) -> None:
     """For a sampler that integrates θ out: draw it now, given each `kept` (chain, draw).
@@ -166,10 +166,10 @@ def _draw_traits(
     sd = _read_rows(rows, lambda a, b: group["sd"][a:b]).T
     shape = setup.chains, *mean.shape
     writer = SubjectsWriter(url, *span)
-    ids = _read_rows(rows, cohort.subjects)
+    ids = _read_rows(rows, traits.cohort.subjects)
     writer.moments(ids, np.broadcast_to(mean, shape), np.broadcast_to(sd**2, shape))
     if count := kept.lam.shape[1]:
-        sample = TraitSampler(setup.design, cohort, grid, clusters).of(rows, span[0], kept[0, 0])
+        sample = traits.of(rows, span[0], kept[0, 0])
         for index in range(count):
             theta = [
                 sample(kept[chain, index], [[setup.seed, chain, index, 1]])[0].T

@@ -14,7 +14,7 @@ from hmirt_dask import _files
 from hmirt_dask._engine import ClusterError, Engine, RetryLoop, open_engine
 from hmirt_dask._errors import InputError, Outage, counted, log
 from hmirt_dask._fit import choice
-from hmirt_dask._fit.choice import SAMPLERS
+from hmirt_dask._fit.choice import sampler_for
 from hmirt_dask._fit.closing import close
 from hmirt_dask._fit.ledger import Ledger, commit, named_by
 from hmirt_dask._fit.live import LiveView, watching
@@ -23,7 +23,7 @@ from hmirt_dask._fit.signals import Signals
 from hmirt_dask._fit.stopping import has_enough, next_look
 from hmirt_dask._model import labels
 from hmirt_dask._progress import Progress, progress
-from hmirt_dask._samplers.protocol import Sampler, Setup, UnreadableState, Unsuited
+from hmirt_dask._samplers.protocol import Sampler, UnreadableState, Unsuited
 from hmirt_dask._store import checkpoint, claim, location, scores
 from hmirt_dask._store.claim import Claim, TakenOver
 from hmirt_dask._store.cohort import Cohort
@@ -48,7 +48,7 @@ def drive(
     if plan.stored and _is_complete(plan, plan.stored):
         log.info("%s is finished already, with %s draws a chain.", url, f"{plan.stored['draws']:,}")
         return
-    needs = SAMPLERS[plan.setup.sampler].demands(plan.setup)
+    needs = sampler_for(plan.options).demands(plan.setup)
     with (
         open_engine(
             **where, subjects=plan.setup.subjects, responses=needs.responses, bulky=needs.bulky
@@ -142,7 +142,7 @@ class Driver:
         cause = f"Changing to the fast sampler. The marginal one does not suit: {reason}."
         log.warning("%s", " ".join([cause, *suspects]))
         self.plan = plan = self.plan.with_fast()
-        _reserve(plan.setup, self._engine)
+        _reserve(plan, self._engine)
         changes = {"sampler": plan.setup.sampler, "warmup": plan.setup.warmup}
         commit(self._writer, Ledger(plan.id), options=asdict(plan.options), **changes)
 
@@ -197,7 +197,8 @@ class Driver:
         writer.claim.check()
         writer.rewind()
         self._ledger = ledger = Ledger(**writer.attrs["work"])
-        self._sampler = SAMPLERS[setup.sampler](setup, self._cohort, self._engine, self._note)
+        kind = sampler_for(self.plan.options)
+        self._sampler = kind(setup, self._cohort, self._engine, self._note)
         if ledger.checkpoint:
             folder = f"{writer.url}/{WORK}/{ledger.checkpoint}"
             state = checkpoint.read(f"{folder}/chains.npz")
@@ -259,13 +260,13 @@ def _has_cohort(plan: FitPlan, stored: dict[str, Any]) -> bool:
     return not scores.changed_columns(stored | {"url": plan.url}, cohort, cohort.columns)
 
 
-def _reserve(setup: Setup, engine: Engine) -> None:
-    if held := SAMPLERS[setup.sampler].demands(setup).held:
+def _reserve(plan: FitPlan, engine: Engine) -> None:
+    if held := sampler_for(plan.options).demands(plan.setup).held:
         engine.reserve(held)
 
 
 def _check_workers(plan: FitPlan, engine: Engine, copies_cohort: bool) -> None:
-    _reserve(plan.setup, engine)
+    _reserve(plan, engine)
     if not copies_cohort:
         engine.check_url(plan.cohort.url)
     if _files.filesystem(plan.url)[0].isfile(plan.url):

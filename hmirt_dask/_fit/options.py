@@ -55,7 +55,10 @@ _STAGED = 16_000
 
 @dataclass(frozen=True)
 class Options:
-    """With a `first_look`, a fit may stop from so many draws on, and `draws` only sets its cap."""
+    """With a `first_look`, a fit may stop from so many draws on, and `draws` only sets its cap.
+
+    `hamiltonian` is whether the marginal sampler takes the steps that suit a class.
+    """
 
     seed: int
     chains: int = 4
@@ -70,6 +73,7 @@ class Options:
     exclude: Sequence[str] = ()
     until_converged: bool = False
     first_look: int | None = None
+    hamiltonian: bool = False
 
     @property
     def least_draws(self) -> int:

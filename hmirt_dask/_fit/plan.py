@@ -144,6 +144,10 @@ def make_plan(
         options = options.suiting(design, subjects, answers)
     if options.sampler == "marginal" and (refusal := choice.refusal(design, options)):
         raise choice.refused(design, refusal)
+    if options.sampler == "marginal":
+        began_so = stored and stored["options"].get("hamiltonian", False)
+        is_class = bool(began_so) if stored else choice.is_class(design, subjects)
+        options = replace(options, hamiltonian=is_class)
 
     setup = Setup(
         design=design,

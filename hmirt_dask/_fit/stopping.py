@@ -4,7 +4,7 @@ import math
 
 from hmirt_dask._analyses.convergence import ESS_NEEDED, has_converged, least_ess
 from hmirt_dask._errors import log
-from hmirt_dask._fit.choice import SAMPLERS
+from hmirt_dask._fit.choice import sampler_for
 from hmirt_dask._fit.options import Options
 from hmirt_dask._store.fit import free_draws, read_fit
 
@@ -41,7 +41,7 @@ def has_enough(options: Options, url: str, draws: int) -> bool:
     enough = ess >= target
     # With nearly independent draws, R-hat is what falls short last. So a target that is high
     # enough for convergence is taken to ask for that too.
-    must_converge = SAMPLERS[options.sampler].independent_draws and target >= ESS_NEEDED
+    must_converge = sampler_for(options).independent_draws and target >= ESS_NEEDED
     if enough and must_converge and not at_limit and not has_converged(fit):
         log.info("After %s draws a chain the ESS is enough, but not yet R-hat.", f"{draws:,}")
         return False

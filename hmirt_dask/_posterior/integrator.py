@@ -90,19 +90,21 @@ def integrator_for(
     typical: Parameters,
     *,
     bank: bool = False,
+    plain: bool = False,
     seed: int = 0,
     like: Placement | None = None,
 ) -> Integrator:
     """The most exact one that is affordable, for priors that range about as far as `like`.
 
     A `bank` has too many items for tables of them all, and is known too poorly to repay importance
-    sampling, which `seed` seeds. Only a grid takes a free shape.
+    sampling, which `seed` seeds. Only a grid takes a free shape. `plain` is `TreeQuadrature`'s.
     """
     if design.free_shape:
         return shaped_quadrature(design, typical, like)
     if bank:
         return Propagation(design, typical)
-    return TreeQuadrature.suiting(design, typical, like) or Propagation(design, typical, seed)
+    quadrature = TreeQuadrature.suiting(design, typical, like, plain)
+    return quadrature or Propagation(design, typical, seed)
 
 
 def shaped_quadrature(

@@ -14,7 +14,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from hmirt_dask._model.design import Design, Parameters
@@ -272,6 +271,8 @@ class MarginalML:
                 asymptote_unit * (by_asymptote or 0.0),
             ]
             return -value, -np.hstack(gradient)
+
+        from scipy.optimize import minimize  # A fit's close needs this module, but no optimiser.
 
         losses: list[float] = []
 

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
 from hmirt_dask._analyses.convergence import warn_unless_converged
@@ -297,6 +296,8 @@ def _pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, int]:
     doubtful = np.flatnonzero(variance > _TAME)
     if len(log_weights) < _FEWEST_DRAWS or not len(doubtful):
         return log_weights, len(doubtful)
+    from arviz_stats.base import array_stats  # It takes a second to import.
+
     smooth, shape = array_stats.psislw(-log_weights[:, doubtful].T, axis=-1)
     log_weights[:, doubtful] = smooth.T
     return log_weights, int(((shape > _HEAVY_TAIL) | (variance[doubtful] > _WILD)).sum())

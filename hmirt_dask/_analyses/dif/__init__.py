@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hmirt_dask._analyses.checks.view import wrapped
 from hmirt_dask._analyses.dif.calibration import FittedItems, calibrate_groups, sample_groups
 from hmirt_dask._analyses.dif.clusters import ClusterInfluence, cluster_column, cluster_influences
 from hmirt_dask._analyses.dif.contrast import (
@@ -215,6 +214,8 @@ def flagged_rows(table: xr.Dataset) -> pd.DataFrame:
 
 def dif_text(table: xr.Dataset) -> str:
     """The flagged items, for a terminal."""
+    from hmirt_dask._analyses.checks.view import wrapped  # A fit's close needs none of the checks.
+
     flagged = flagged_rows(table)
     head = wrapped(
         f"Flagged: {len(flagged):,} of {int(table['shift'].count()):,} comparisons of an item with "

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, ndtri, stdtr
-from scipy.stats import false_discovery_control
 
 from hmirt_dask._analyses.dif.calibration import Calibration, FittedItems
 from hmirt_dask._analyses.dif.clusters import ClusterInfluence
@@ -96,11 +95,12 @@ class Contrast(NamedTuple):
 
 
 def _significant(z: np.ndarray) -> np.ndarray:
+    """By Benjamini and Hochberg's rule. To import SciPy's would slow every fit with anchors."""
     tested = np.isfinite(z)
-    found = np.zeros(z.shape, bool)
-    if tested.any():
-        found[tested] = false_discovery_control(2 * ndtr(-np.abs(z[tested]))) < LEVEL
-    return found
+    p = 2 * ndtr(-np.abs(z))
+    ordered = np.sort(p[tested])
+    passes = ordered * len(ordered) < LEVEL * np.arange(1, len(ordered) + 1)
+    return tested & (p <= ordered[passes].max(initial=-1))
 
 
 def comparable(design: Design, *answers: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ scale of the traits, and so whatever the items have in common.
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -42,6 +42,7 @@ class Draws:
     origin, unit  (trait,) the fit reports `origin` + `unit` θ.
     is_bank       Whether they are of a fit to a sparse bank. The fit decides how sheets are
                   integrated, so that a sheet's score is the same in any company.
+    is_plain      Whether they are of a class, whose fit has compiled none of the grid's kernels.
     """
 
     def __init__(self, design: Design, draws: xr.DataTree | Parameters) -> None:
@@ -62,6 +63,7 @@ class Draws:
         self.origin = np.zeros(len(design.traits))
         self.unit = np.ones(len(design.traits))
         self.is_bank = isinstance(draws, xr.DataTree) and _is_bank(draws)
+        self.is_plain = isinstance(draws, xr.DataTree) and is_plain(draws.attrs)
 
     @classmethod
     def of(cls, fit: xr.DataTree) -> "Draws":
@@ -73,7 +75,9 @@ class Draws:
         return draws
 
     def integrator(self, seed: int) -> Integrator:
-        return integrator_for(self.design, self.centre(), bank=self.is_bank, seed=seed)
+        return integrator_for(
+            self.design, self.centre(), bank=self.is_bank, plain=self.is_plain, seed=seed
+        )
 
     def spaced(self, count: int) -> np.ndarray:
         """The numbers of up to `count` draws, spread over all chains."""
@@ -142,6 +146,11 @@ class Draws:
 
 def _is_bank(fit: xr.DataTree) -> bool:
     return bool(fit.attrs.get("sparse"))
+
+
+def is_plain(attrs: Mapping[Any, Any]) -> bool:
+    """`Draws.is_plain`, from a fit's attributes."""
+    return attrs.get("steps") == "hamiltonian"
 
 
 def averaged(fit: xr.DataTree) -> xr.DataTree:

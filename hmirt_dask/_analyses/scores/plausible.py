@@ -92,13 +92,14 @@ class TraitSampler:
     """Draws the traits of a cohort's subjects, given their answers and the fit's regression.
 
     Whoever the regression cannot place has the whole cohort's mean and SD. The `grid` serves if
-    there is no regression.
+    there is no regression. `plain` is `TreeQuadrature`'s.
     """
 
     design: Design
     cohort: Cohort
     grid: Grid | None
     clusters: ClusterPosterior | None
+    plain: bool = False
 
     @cached_property
     def _lacking(self) -> list[str]:
@@ -151,7 +152,7 @@ class TraitSampler:
     def _integrator(self, typical: Parameters) -> Integrator:
         design = self.design
         if self.grid and not design.regression.places:
-            return TreeQuadrature(design, self.grid)
+            return TreeQuadrature(design, self.grid, self.plain)
         return integrator_for(design, typical, like=extreme_placements(design, typical.population))
 
     def _placement(

@@ -81,10 +81,10 @@ class CategoryRows:
 
     def probabilities(self, eta: np.ndarray, cuts: np.ndarray, c: np.ndarray) -> np.ndarray:
         """(row, node)."""
-        return self._tables(eta, cuts, c)[0]
+        return self.tables(eta, cuts, c)[0]
 
     def curves(self, eta: np.ndarray, cuts: np.ndarray, c: np.ndarray) -> CategoryCurves:
-        probability, density = self._tables(eta, cuts, c)
+        probability, density = self.tables(eta, cuts, c)
         at_least = probability.copy()
         for category in range(self.category.max(initial=0), 1, -1):
             rows = np.flatnonzero(self.category == category)
@@ -92,7 +92,7 @@ class CategoryRows:
         at_least[self.first] = 1.0
         return CategoryCurves(at_least, probability, density)
 
-    def _tables(self, eta: np.ndarray, cuts: np.ndarray, c: np.ndarray) -> np.ndarray:
+    def tables(self, eta: np.ndarray, cuts: np.ndarray, c: np.ndarray) -> np.ndarray:
         """(2, row, node) the `p` and `density` of `tabulate`."""
         found = np.empty((2, len(self.item), eta.shape[1]))
         eta, cuts, c = (np.array(x, float, order="C") for x in (eta, cuts, c))

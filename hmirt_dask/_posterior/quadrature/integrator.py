@@ -17,6 +17,7 @@ from hmirt_dask._posterior.moments import Key, Moments
 from hmirt_dask._posterior.quadrature.grid import Grid, log_transitions
 from hmirt_dask._posterior.quadrature.grid_choice import grid_within, reach, resolves
 from hmirt_dask._posterior.quadrature.passes import BlockPass, TreeMoments
+from hmirt_dask._posterior.quadrature.plain import MOST_SUBJECTS, AnswerMatrices, PlainPass
 from hmirt_dask._posterior.quadrature.records import LENGTH, START, Forest
 from hmirt_dask._posterior.quadrature.structure import Block, Structure, code_block, obstacle
 from hmirt_dask._posterior.quadrature.tables import Tables, TableSet, probabilities
@@ -71,6 +72,10 @@ class GridBatch:
         return self.quadrature.block(self.sheets)
 
     @cached_property
+    def answers(self) -> AnswerMatrices:
+        return AnswerMatrices(self.quadrature.design, self.sheets)
+
+    @cached_property
     def lots(self) -> list[tuple[int, slice, Block]]:
         """Those who share each shift of the grid: its number, their rows, and their block."""
         lots = [slice((k - self.start) % _SHIFTS, None, _SHIFTS) for k in range(_SHIFTS)]
@@ -82,18 +87,22 @@ class GridBatch:
 
 
 class TreeQuadrature:
-    """An `Integrator` for designs without an `obstacle`. Threads may share it."""
+    """An `Integrator` for designs without an `obstacle`. Threads may share it.
 
-    def __init__(self, design: Design, grid: Grid) -> None:
+    plain  Whether small batches do without the passes' kernels. Each item must have one trait.
+    """
+
+    def __init__(self, design: Design, grid: Grid, plain: bool = False) -> None:
         self.design = design
         self.grid = grid
+        self.plain = plain
         self.structure = Structure(design)
         items = design.categories @ grid.size ** design.loads.sum(axis=1)
         self.table_size = int(items + len(design.traits) * grid.size**2)
 
     @classmethod
     def suiting(
-        cls, design: Design, typical: Parameters, like: Placement | None = None
+        cls, design: Design, typical: Parameters, like: Placement | None = None, plain: bool = False
     ) -> "TreeQuadrature | None":
         """None if the model has no grid, or would need too large a one.
 
@@ -106,7 +115,7 @@ class TreeQuadrature:
             return None
         if like and not resolves(grid, design, typical.lam, like, _ROOM_FOR_TRANSITIONS):
             return None
-        return cls(design, grid)
+        return cls(design, grid, plain)
 
     def tables(self, parameters: Parameters, shifts: np.ndarray | None = None) -> Tables:
         """Of one set of parameters, or of those along one leading axis.
@@ -189,7 +198,8 @@ class TreeQuadrature:
         factor = _correlation_factor(self.structure, found)
         moments = Moments(found.mean, found.variance, found.third, factor, between)
         if halvings and narrow.any():
-            finer = TreeQuadrature(self.design, Grid.spaced(self.grid.spacing / 2, self.grid.half))
+            grid = Grid.spaced(self.grid.spacing / 2, self.grid.half)
+            finer = TreeQuadrature(self.design, grid, self.plain)
             again = GridBatch(finer, batch.sheets[narrow], slice(None), 0)
             for rough, better in zip(
                 moments, finer.moments(again, draws, halvings - 1), strict=True
@@ -234,6 +244,8 @@ class GridPosterior:
         self._parameters = parameters
         self._placement = prior.at(batch.rows).placement
         self._design = design = batch.quadrature.design
+        is_small = len(batch.sheets) <= MOST_SUBJECTS
+        self._is_plain = batch.quadrature.plain and is_small and not self._placement
         self._origin: np.ndarray | float = 0.0
         self._unit: np.ndarray | float = 1.0
         if self._placement:
@@ -249,7 +261,9 @@ class GridPosterior:
     def _tables(self) -> TableSet:
         return self._quadrature.tables(self._parameters)[0]
 
-    def _pass(self, tail: float) -> BlockPass:
+    def _pass(self, tail: float) -> BlockPass | PlainPass:
+        if self._is_plain:
+            return PlainPass(self._batch.answers, self._tables)
         return BlockPass(self._placed(self._batch.block), self._tables, tail)
 
     @cached_property
@@ -294,7 +308,11 @@ class GridPosterior:
         theta = self._tied((uniforms[:, :, 1] - 0.5) / _SHIFTS)
         for k, rows, block in batch.lots:
             (tables,) = quadrature.tables(self._parameters, shifts[k])
-            lot = BlockPass(self._placed(block, rows), tables, _FINE_TAIL, batch.grown.get(k))
+            lot = (
+                PlainPass(AnswerMatrices(self._design, batch.sheets[rows]), tables)
+                if self._is_plain
+                else BlockPass(self._placed(block, rows), tables, _FINE_TAIL, batch.grown.get(k))
+            )
             theta[rows] += lot.pick(np.ascontiguousarray(uniforms[rows, :, 0])) + shifts[k]
             batch.grown[k] = lot.grown
         theta = ((theta - (quadrature.grid.size - 1) / 2) * quadrature.grid.spacing).swapaxes(0, 1)
@@ -319,6 +337,8 @@ def _correlation_factor(structure: Structure, found: TreeMoments) -> np.ndarray:
     """`Moments.factor`. A trait's correlation with its parent is exact."""
     parent = structure.design.parent
     count, traits = found.mean.shape
+    if traits == 1:
+        return np.ones((count, 1), np.float16)
     sd = np.sqrt(found.variance.T)
     with_parent, with_receiver = np.zeros((2, traits, count + -count % LANES), np.float32)
     with_parent[:, :count] = found.with_parent.T / np.maximum(sd * sd[parent], 1e-30)
