@@ -5,9 +5,8 @@ READY := .venv/.ready
 .PHONY: demo bytecode quick test lint bench bench-long paper population
 
 demo: $(READY)
-	$(BIN)/hmirt simulate enem --subjects 3000 --seed 1 --out out/demo-cohort.zarr --overwrite
-	$(BIN)/hmirt fit out/demo-cohort.zarr --warmup 250 --draws 600 --seed 1 \
-		--out out/demo-fit.zarr --overwrite
+	$(BIN)/hmirt simulate docs/demo.toml --subjects 250 --seed 1 --out out/demo-cohort.zarr --overwrite
+	$(BIN)/hmirt fit out/demo-cohort.zarr --seed 1 --out out/demo-fit.zarr --overwrite
 	$(BIN)/hmirt summary out/demo-fit.zarr
 
 # The tests start many processes. Where Python may not write bytecode, each would compile it anew.
@@ -27,6 +26,7 @@ lint: .venv/.dev
 
 bench: .venv/.benchmarks
 	$(BIN)/python -m benchmarks.iteration
+	$(BIN)/python -m benchmarks.small
 	$(BIN)/python -m benchmarks.real_exams
 	$(BIN)/python -m benchmarks.real_tests cost --seeds 1
 	$(BIN)/python -m benchmarks.marginal sizes passes
