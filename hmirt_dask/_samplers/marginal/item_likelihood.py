@@ -270,10 +270,11 @@ def log_posteriors(
     x: np.ndarray,
     counts: CellCounts,
     at: CellProbabilities,
+    items: np.ndarray,
 ) -> np.ndarray:
-    """(item,) `item_log_posterior` of each."""
-    result = np.empty(len(transform.n_slopes))
-    for i in range(len(result)):
+    """(item,) `item_log_posterior` of each of the `items`, and 0 for the others."""
+    result = np.zeros(len(transform.n_slopes))
+    for i in items:
         own = x[transform.first[i] : transform.first[i + 1]]
         result[i] = item_log_posterior(transform, cells, priors, i, own, counts, at)
     return result
@@ -296,11 +297,12 @@ def gradient(
     x: np.ndarray,
     counts: CellCounts,
     at: CellProbabilities,
+    items: np.ndarray,
 ) -> np.ndarray:
     """By `x`, of the `log_posteriors` that filled in `at`."""
     result = np.zeros(len(x))
     scratch = np.empty((4, most_values(transform)))
-    for i in range(len(transform.n_slopes)):
+    for i in items:
         own = slice(transform.first[i], transform.first[i + 1])
         _gradient_by_values(transform, cells, i, counts, at, result[own])
         chain_rule(transform, priors, i, x[own], result[own], scratch)
@@ -315,13 +317,14 @@ def curvatures(
     x: np.ndarray,
     counts: CellCounts,
     at: CellProbabilities,
+    items: np.ndarray,
 ) -> np.ndarray:
     """(item, size, size) minus the Hessian of each log posterior, by central differences of its
-    gradient. It is 0 beyond the item's own size."""
+    gradient. It is 0 beyond the item's own size, and for all but the `items`."""
     most = most_values(transform)
     result = np.zeros((len(transform.n_slopes), most, most))
     scratch = np.empty((6, most))
-    for i in range(len(transform.n_slopes)):
+    for i in items:
         first = transform.first[i]
         size = transform.first[i + 1] - first
         moved = scratch[4][:size]

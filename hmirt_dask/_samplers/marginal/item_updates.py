@@ -169,6 +169,7 @@ def update_items(
     proposal = np.empty(most_values(transform))
     noise = np.empty(most_values(transform))
     change = np.empty(len(position.f))
+    kept_change = np.empty(len(position.f))
     accepted = np.zeros(len(steps))
     for i in order:
         x = position.x[transform.first[i] : transform.first[i + 1]]
@@ -182,6 +183,7 @@ def update_items(
         has_ridge = transform.by_shares[i] and not n_shared
         may_fall = has_ridge and not transform.rising[i, 0]
         current = item_log_posterior(transform, cells, priors, i, x, counts, at)
+        has_moved = False
         for _ in range(steps[i]):
             choice = rng.random()
             component = int(rng.random() * mixture.mean.shape[1])
@@ -205,11 +207,12 @@ def update_items(
             proposed += _change_of_quadratic(target, i, position, change)
             if proposed - current + log_hastings > -rng.standard_exponential():
                 current = proposed
+                has_moved = True
+                change, kept_change = kept_change, change
                 for k in range(size):
                     own_x[k] = own_y[k]
                 if is_independent:
                     accepted[i] += 1
-        item_log_posterior(transform, cells, priors, i, x, counts, at)
-        _change_of_quadratic(target, i, position, change)
-        _apply(target, i, position, change)
+        if has_moved:
+            _apply(target, i, position, kept_change)
     return accepted

@@ -72,30 +72,34 @@ def m_step(
 ) -> np.ndarray:
     """`x` with each item at the nearest mode of its own log posterior, by Newton's method.
 
-    Equal slopes and the structural coordinates stay.
+    Equal slopes and the structural coordinates stay. Most items are there in a few steps, and are
+    not evaluated again.
     """
     x = x.copy()
     items = slice(space.after_items.start)
+    is_moving = np.ones(len(space.sizes), bool)
     for _ in range(_ITEM_STEPS):
-        before, at = space.item_log_posteriors(priors, x, counts)
-        gradient = space.padded(space.item_gradient(priors, x, counts, at))
-        gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
-        curvature = space.unshared_curvatures(priors, x, counts)
+        before, at = space.item_log_posteriors(priors, x, counts, is_moving)
+        gradient = space.padded(space.item_gradient(priors, x, counts, at, is_moving))
+        gradient[~np.isfinite(gradient)] = 0.0
+        curvature = space.unshared_curvatures(priors, x, counts, is_moving)
         step = np.linalg.solve(curvature, gradient[..., None])[..., 0]
         is_waiting = (gradient * step).sum(axis=1) > _ITEM_TOLERANCE
         step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP)
         gained = np.zeros(len(before))
+        is_tried = is_moving
         for _ in range(_HALVINGS):
             trial = space.stepped(x, step)
-            gain = space.item_log_posteriors(priors, trial, counts)[0] - before
-            is_better = (gain > 0) & (gained == 0)
+            gain = space.item_log_posteriors(priors, trial, counts, is_tried)[0] - before
+            is_better = is_tried & (gain > 0)
             x[items] = np.where(is_better.repeat(space.sizes), trial[items], x[items])
             gained[is_better] = gain[is_better]
-            is_waiting &= ~is_better
-            if not is_waiting.any():
+            is_tried = is_tried & is_waiting & ~is_better
+            if not is_tried.any():
                 break
             step /= 2
-        if gained.max(initial=0) < _ITEM_TOLERANCE:
+        is_moving = gained >= _ITEM_TOLERANCE
+        if not is_moving.any():
             break
     return x
 

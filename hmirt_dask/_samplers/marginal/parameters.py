@@ -55,6 +55,8 @@ class Structural:
         return len(self.precision) > 0
 
     def values(self, x: np.ndarray) -> np.ndarray:
+        if not self.n_lambdas:
+            return x.copy()
         links = np.tanh(x[: self.n_lambdas])
         if self.is_pair.any():
             links[self.is_pair] = from_partials(links[self.is_pair])
@@ -79,22 +81,28 @@ class Structural:
 
     def log_prior(self, x: np.ndarray) -> float:
         """By (5), atanh p has the density (1 - p²)^β, and 1 - p² = 1 / cosh² x."""
-        atanh_p, coefficients = np.split(x, [self.n_lambdas])
+        if not len(x):
+            return 0.0
+        atanh_p = x[: self.n_lambdas]
+        coefficients = x[self.n_lambdas :]
         of_links = -2 * float((self.beta_shapes * np.logaddexp(atanh_p, -atanh_p)).sum())
         return of_links - float(coefficients @ self.precision @ coefficients) / 2
 
     def gradient(self, x: np.ndarray, by_values: np.ndarray | float) -> np.ndarray:
         """Of the log posterior, from the log-likelihood's gradient `by_values`."""
-        atanh_p, coefficients = np.split(x, [self.n_lambdas])
-        partials = np.tanh(atanh_p)
-        by_links, by_coefficients = np.split(np.broadcast_to(by_values, x.shape), [self.n_lambdas])
+        if not len(x):
+            return x
+        partials = np.tanh(x[: self.n_lambdas])
+        by_values = by_values + np.zeros(len(x))
+        by_links = by_values[: self.n_lambdas]
         by_atanh = by_links * (1 - partials**2)
         if self.is_pair.any():
             by_atanh[self.is_pair] = _through_partials(
                 partials[self.is_pair], by_links[self.is_pair]
             )
         by_atanh -= 2 * self.beta_shapes * partials
-        return np.concatenate([by_atanh, by_coefficients - self.precision @ coefficients])
+        by_coefficients = by_values[self.n_lambdas :] - self.precision @ x[self.n_lambdas :]
+        return np.concatenate([by_atanh, by_coefficients])
 
     def information(
         self, values: np.ndarray, subjects: int = 0, on_coefficients: np.ndarray | float = 0.0
@@ -141,7 +149,8 @@ class EqualSlopes:
     def expand(self, x: np.ndarray) -> np.ndarray:
         """A copy in which every item has its slopes' coordinates, as the kernels take it."""
         x = np.array(x)
-        x[self.dummies] = np.where(self.leader < 0, self.fixed, x[self.leader])
+        if len(self.dummies):
+            x[self.dummies] = np.where(self.leader < 0, self.fixed, x[self.leader])
         return x
 
     def log_prior(self, x: np.ndarray) -> float:
@@ -149,6 +158,8 @@ class EqualSlopes:
 
     def gradient(self, x: np.ndarray, by_expanded: np.ndarray) -> np.ndarray:
         """Turn a gradient by the expanded coordinates into one by `x`, with `log_prior`'s."""
+        if not len(self.dummies):
+            return by_expanded
         led = self.leader >= 0
         np.add.at(by_expanded, self.leader[led], by_expanded[self.dummies[led]])
         by_expanded[self.dummies] = -x[self.dummies]

@@ -178,21 +178,33 @@ class ParameterSpace:
     def _no_counts(self) -> CellCounts:
         return self.counts(np.zeros(len(self.cell_places)))
 
+    def _numbers(self, items: np.ndarray | None) -> np.ndarray:
+        return np.arange(len(self.sizes)) if items is None else np.flatnonzero(items)
+
     def item_log_posteriors(
-        self, priors: ItemPriors, x: np.ndarray, counts: CellCounts
+        self, priors: ItemPriors, x: np.ndarray, counts: CellCounts, items: np.ndarray | None = None
     ) -> tuple[np.ndarray, CellProbabilities]:
-        """(item,) ℓᵢ plus the log prior of its coordinates; and P at `x`."""
+        """(item,) ℓᵢ plus the log prior of its coordinates; and P at `x`.
+
+        Here and below, an (item,) mask of `items` spares the work for the others.
+        """
         at = self.empty_probabilities()
         x = self.equal_slopes.expand(x)
-        each = item_likelihood.log_posteriors(*self.at_shape(x), priors, x, counts, at)
-        return each, at
+        numbers = self._numbers(items)
+        return item_likelihood.log_posteriors(*self.at_shape(x), priors, x, counts, at, numbers), at
 
     def item_gradient(
-        self, priors: ItemPriors, x: np.ndarray, counts: CellCounts, at: CellProbabilities
+        self,
+        priors: ItemPriors,
+        x: np.ndarray,
+        counts: CellCounts,
+        at: CellProbabilities,
+        items: np.ndarray | None = None,
     ) -> np.ndarray:
         """Of the `item_log_posteriors` that gave `at`, and of the dummies' prior."""
         expanded = self.equal_slopes.expand(x)
-        by_all = item_likelihood.gradient(*self.at_shape(x), priors, expanded, counts, at)
+        numbers = self._numbers(items)
+        by_all = item_likelihood.gradient(*self.at_shape(x), priors, expanded, counts, at, numbers)
         return self.equal_slopes.gradient(x, by_all)
 
     def gradient(
@@ -218,13 +230,14 @@ class ParameterSpace:
         transform, cells = self.at_shape(x)
         x = self.equal_slopes.expand(x)
         moved = self.empty_probabilities()
-        before = item_likelihood.log_posteriors(transform, cells, priors, x, counts, moved)
+        every = self._numbers(None)
+        before = item_likelihood.log_posteriors(transform, cells, priors, x, counts, moved, every)
         by_frame = np.empty(transform.frame.shape)
         by_node = np.empty(cells.theta.shape)
         for slope, part in np.ndindex(by_frame.shape[1:]):
             other = transform._replace(frame=transform.frame.copy())
             other.frame[:, slope, part] += _DIFFERENCE_STEP
-            after = item_likelihood.log_posteriors(other, cells, priors, x, counts, moved)
+            after = item_likelihood.log_posteriors(other, cells, priors, x, counts, moved, every)
             by_frame[:, slope, part] = after - before
             if part == 0:  # To raise the origin is to lower the nodes.
                 changes = at.counts * (at.log_p - moved.log_p)
@@ -259,18 +272,24 @@ class ParameterSpace:
         rank[: self.after_items.start] = np.nonzero(self.is_coordinate)[1]
         x = self.equal_slopes.expand(x)
         after = []
+        every = self._numbers(None)
         for k in range(self.is_coordinate.shape[1]):
             moved = np.where(rank == k, x + _DIFFERENCE_STEP, x)
             at = self.empty_probabilities()
-            item_likelihood.log_posteriors(*self.at_shape(x), priors, moved, self._no_counts, at)
+            item_likelihood.log_posteriors(
+                *self.at_shape(x), priors, moved, self._no_counts, at, every
+            )
             after.append(at.log_p)
         return (np.array(after) - before) / _DIFFERENCE_STEP
 
-    def curvatures(self, priors: ItemPriors, x: np.ndarray, counts: CellCounts) -> np.ndarray:
+    def curvatures(
+        self, priors: ItemPriors, x: np.ndarray, counts: CellCounts, items: np.ndarray | None = None
+    ) -> np.ndarray:
         """(item, size, size) minus the Hessians of the `item_log_posteriors`."""
         x = self.equal_slopes.expand(x)
         at = self.empty_probabilities()
-        return item_likelihood.curvatures(*self.at_shape(x), priors, x, counts, at)
+        numbers = self._numbers(items)
+        return item_likelihood.curvatures(*self.at_shape(x), priors, x, counts, at, numbers)
 
     def shape_curvatures(self, priors: ItemPriors, x: np.ndarray, counts: CellCounts) -> np.ndarray:
         """(β that moves the items, coordinate) those rows of minus the Hessian of their sum."""
@@ -297,22 +316,23 @@ class ParameterSpace:
         return length * (self.warping[:, None] == np.arange(size))
 
     def unshared_curvatures(
-        self, priors: ItemPriors, x: np.ndarray, counts: CellCounts
+        self, priors: ItemPriors, x: np.ndarray, counts: CellCounts, items: np.ndarray | None = None
     ) -> np.ndarray:
         """The same for each item's `padded` coordinates, made `positive_definite`."""
-        blocks = self.curvatures(priors, x, counts)
+        blocks = self.curvatures(priors, x, counts, items)
         n_shared = self.transform.n_shared
-        for number in np.unique(n_shared[n_shared > 0]):
+        for number in set(n_shared[n_shared > 0].tolist()):
             chosen = n_shared == number
             blocks[chosen] = np.roll(blocks[chosen], -number, axis=(1, 2))
-        return self.positive_definite(blocks, self.sizes - n_shared)
+        sizes = self.sizes - n_shared
+        return self.positive_definite(blocks, sizes if items is None else sizes * items)
 
     def positive_definite(self, blocks: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
         """(item, size, size) curvatures, with no eigenvalue below a floor or negative."""
         sizes = self.sizes if sizes is None else sizes
-        blocks = np.nan_to_num(blocks, nan=0.0, posinf=0.0, neginf=0.0)
+        blocks = np.where(np.isfinite(blocks), blocks, 0.0)
         result = np.zeros_like(blocks) + np.eye(blocks.shape[-1])
-        for size in np.unique(sizes):
+        for size in set(sizes.tolist()) - {0}:
             chosen = sizes == size
             scales, axes = np.linalg.eigh(blocks[chosen, :size, :size])
             floor = np.maximum(_LEAST_CURVATURE, 1e-12 * np.abs(scales).max(axis=1, keepdims=True))
