@@ -14,10 +14,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hmirt_dask._model.items.priors import ItemPriors
+from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_likelihood import binned
 from hmirt_dask._samplers.marginal.likelihood import EStep
 from hmirt_dask._samplers.marginal.proposals import ChainPoint
-from hmirt_dask._samplers.marginal.resampling import Resampler, WeightedPoint
+from hmirt_dask._samplers.marginal.resampling import Resampler, WeightedPoint, steps_a_point
 from hmirt_dask._samplers.marginal.space import ParameterSpace
 from hmirt_dask._samplers.marginal.surrogate import Centre
 
@@ -25,6 +26,9 @@ _LEAST_PART = 25_000
 _FEWEST_PARTS = 4
 _MOST_PARTS = 16
 """What a pilot tries. Smaller parts are too noisy, and with more the blocks' fixed costs rule."""
+
+_CHEAP_PART = 400_000
+"""On the grid, a smaller part costs less than a second step of the proposal chain would save."""
 
 ALLOWED_ERROR = 0.04
 """Of (31), in posterior SDs."""
@@ -113,8 +117,10 @@ class PartResampler(Resampler):
     _noise: float = 0.0
 
     @property
-    def _subjects_a_point(self) -> int:
-        return self.likelihood.subjects // self.split.parts
+    def _steps_a_point(self) -> int:
+        subjects = self.likelihood.subjects // self.split.parts
+        is_cheap = subjects < _CHEAP_PART and isinstance(self.likelihood, GridLikelihood)
+        return 1 if is_cheap else steps_a_point(subjects)
 
     @cached_property
     def _controls(self) -> ControlVariates:

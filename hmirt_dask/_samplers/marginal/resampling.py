@@ -139,8 +139,8 @@ class Resampler:
         return [chain.point for chain in self.chains]
 
     @property
-    def _subjects_a_point(self) -> int:
-        return self.likelihood.subjects
+    def _steps_a_point(self) -> int:
+        return steps_a_point(self.likelihood.subjects)
 
     @property
     def _points_a_draw(self) -> float:
@@ -274,9 +274,14 @@ class Resampler:
         rng = RandomStream.PROPOSALS.generator(self.seed, k, last.number)
         eta = free.update_hyperparameters(last.eta, surrogate.space.values(last.x), rng)
         point = surrogate.at(free.item_priors(eta), last.x)
-        for _ in range(1 + bisect_right(_DEAR_PASSES, self._subjects_a_point)):
+        for _ in range(self._steps_a_point):
             point = proposals.step(point, rng)
         return ChainPoint(last.number + 1, point.x, eta, surrogate.log_likelihood(point))
+
+
+def steps_a_point(subjects: int) -> int:
+    """Of the proposal chain, if a point is weighed on so many."""
+    return 1 + bisect_right(_DEAR_PASSES, subjects)
 
 
 def _equivalent_sd(log_weights: np.ndarray) -> float:
