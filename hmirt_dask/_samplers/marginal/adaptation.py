@@ -18,7 +18,7 @@ from hmirt_dask._samplers.marginal.item_posteriors import (
     find_item_modes,
     thinned,
 )
-from hmirt_dask._samplers.marginal.likelihood import EStep, MarginalLikelihood
+from hmirt_dask._samplers.marginal.likelihood import NARROW, EStep, MarginalLikelihood
 from hmirt_dask._samplers.marginal.mode import Mode
 from hmirt_dask._samplers.marginal.proposals import ProposalChain
 from hmirt_dask._samplers.marginal.surrogate import (
@@ -40,7 +40,7 @@ _DRAWS_A_VALUE = 700
 """Of θ, for V. On Enem's shape its noise then adds about 0.2 to the SD of the log weights."""
 
 _SUBJECTS_A_DRAW = 3
-"""A very large cohort takes more draws. They cost less than the proposals that they spare."""
+"""With a regression, a very large cohort takes more. They cost less than the proposals spared."""
 
 _DRAWS_FOR_TAILS = 400_000
 """An item that may be steep for a few subjects needs many draws of those."""
@@ -54,8 +54,10 @@ _SHARE_OF_FARTHEST = 0.8
 feature, not before this share of the farthest draw. With more, steep items find a false mode."""
 
 _OFF_CENTRE = 2.2
+_OFF_CENTRE_IF_NARROW = 4.5
 _MOST_CENTRES = 3
-"""A surrogate whose mean lies so many SDs from its centre is made again there, a few times."""
+"""A surrogate whose mean lies so many SDs from its centre is made again there, a few times. A
+narrow posterior's holds farther out, and the noise of that mean alone can pass the first limit."""
 
 _BETWEEN_MODES = 8.0
 """An item's mean is no place for the centre if its log posterior is this far below its mode's."""
@@ -172,9 +174,14 @@ class LocalPosterior:
 
     @classmethod
     def about(
-        cls, mode: Mode, likelihood: MarginalLikelihood, eta: np.ndarray, rng: np.random.Generator
+        cls,
+        mode: Mode,
+        likelihood: MarginalLikelihood,
+        eta: np.ndarray,
+        rng: np.random.Generator,
+        item_modes: ItemModes | None = None,
     ) -> "LocalPosterior":
-        item_modes = find_item_modes(mode.centre)
+        item_modes = item_modes or find_item_modes(mode.centre)
         draws = ItemDraws.at_modes(mode.centre, item_modes, eta)
         for _ in range(2):
             draws = draws.continued(mode.centre, item_modes, likelihood.free, _FIRST_DRAWS, rng)
@@ -236,12 +243,14 @@ class Adaptation:
         self._normal = local.normal
         x = local.centre_near(self._normal.mean)
         last_offset = np.inf
+        is_narrow = self._likelihood.subjects >= NARROW and not self._space.warp
+        allowed = _OFF_CENTRE_IF_NARROW if is_narrow else _OFF_CENTRE
         for _ in range(_MOST_CENTRES):
             self._build_about(Centre(space, local.priors, x, likelihood.e_step(space.values(x))))
             target = local.centre_near(self._normal.mean)
             f = self._surrogate.unclipped(self._priors, target)
             offset = float(np.linalg.norm(self._surrogate.cubic.axes @ f))
-            if offset < _OFF_CENTRE:
+            if offset < allowed:
                 break
             # A step that did not halve the offset overshot, and so would the next.
             x = target if offset < last_offset / 2 else (x + target) / 2
@@ -268,7 +277,9 @@ class Adaptation:
             elsewhere[:, warping] = (
                 centre.x[warping] + self._normal.noise(len(elsewhere), self._rng)[:, warping]
             )
-        theta_draws = max(_DRAWS_A_VALUE * len(centre.x), subjects // _SUBJECTS_A_DRAW)
+        theta_draws = _DRAWS_A_VALUE * len(centre.x)
+        if likelihood.free.design.regression.places:
+            theta_draws = max(theta_draws, subjects // _SUBJECTS_A_DRAW)
         if self._modes.is_weak.any():
             theta_draws = max(theta_draws, _DRAWS_FOR_TAILS)
         seed = int(self._rng.integers(2**62))

@@ -25,7 +25,7 @@ from hmirt_dask._samplers.marginal.clusters.sites import ClusterNormals
 from hmirt_dask._samplers.marginal.correction import settle_correction
 from hmirt_dask._samplers.marginal.ep_likelihood import Correction, EPLikelihood
 from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
-from hmirt_dask._samplers.marginal.item_posteriors import find_item_modes
+from hmirt_dask._samplers.marginal.item_posteriors import ItemModes, find_item_modes
 from hmirt_dask._samplers.marginal.likelihood import NARROW, MarginalLikelihood, Problem, Truncation
 from hmirt_dask._samplers.marginal.mode import Mode, find_mode, m_step, plain_em
 from hmirt_dask._samplers.marginal.proposals import RandomStream
@@ -150,6 +150,7 @@ class Search:
         self._effects = ClusterEffects.first(setup.design, 1)
         self._has_likelihood = False
         self._local: LocalPosterior | None = None
+        self._item_modes: list[tuple[Mode, ItemModes]] = []  # Of the last mode found, if any.
         self._normals = state.normals if state else None
         if state:
             self._eta = state.eta
@@ -376,7 +377,8 @@ class Search:
         if self._local is None or self._local.mode is not before.mode:
             self._note("looking at each item's posterior")
             rng = self._generator(2 * before.returns + 1)
-            self._local = LocalPosterior.about(before.mode, self.likelihood, self._eta, rng)
+            known = next((items for mode, items in self._item_modes if mode is before.mode), None)
+            self._local = LocalPosterior.about(before.mode, self.likelihood, self._eta, rng, known)
         return self._local
 
     def _generator(self, number: int) -> np.random.Generator:
@@ -449,6 +451,7 @@ class Search:
                 update_priors=self._update_priors,
             )
             items = find_item_modes(mode.centre)
+            self._item_modes = [(mode, items)]
             should_move = items.log_ratio > _MUCH_HIGHER
             if not should_move.any():
                 break
