@@ -25,6 +25,9 @@ _CLASS_TRAITS = 8
 """Up to these, Hamiltonian steps take about as long as `fast`, and spare it most of a minute of
 compiling. Every item's values count, free or fixed."""
 
+_EASE_IF_FIXED = 16
+"""With all items fixed on one trait, the sheets' likelihoods are worked out only once."""
+
 _FEWEST_SUBJECTS = 10_000
 """Below this, `fast` takes seconds, and the surrogate is often rough."""
 
@@ -72,13 +75,19 @@ def sampler_for(options: Options) -> type[Sampler]:
 
 def is_class(design: Design, subjects: int) -> bool:
     """Whether the marginal sampler would take Hamiltonian steps."""
+    values = int((design.categories + design.guessing).sum())
+    if design.regression.columns or design.free_shape:
+        return False
+    if len(design.traits) == 1:
+        ease = _EASE_IF_FIXED if design.fixed_item.all() else 1
+        return subjects <= ease * _CLASS_SUBJECTS and values <= ease * _CLASS_VALUES
     return (
         subjects <= _CLASS_SUBJECTS
-        and (design.categories + design.guessing).sum() <= _CLASS_VALUES
+        and values <= _CLASS_VALUES
         and len(design.traits) <= _CLASS_TRAITS
         and design.graph.is_forest
-        and design.loads.sum(axis=1).max() == 1
-        and not (design.regression.columns or design.regression.places or design.free_shape)
+        and int(design.loads.sum(axis=1).max()) == 1
+        and not design.regression.linked
     )
 
 

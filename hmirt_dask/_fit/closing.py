@@ -67,9 +67,11 @@ def close(
     kept_draws = range(0, writer.draws, options.theta_every) if options.theta_every else range(0)
     prepare_subjects(staging, setup.chains, kept_draws, setup.subjects, design.traits)
     if not sampler_for(options).holds_traits:
-        used = None if obstacle(design) else writer.attrs.get("grid")
+        # A class's grid is only as fine as its parameters need, which may be too coarse for θ.
+        plain = is_plain(writer.attrs)
+        used = None if plain or obstacle(design) else writer.attrs["grid"]
         grid = Grid(used["points"], used["half_width"]) if used else None
-        traits = TraitSampler(design, cohort, grid, clusters, is_plain(writer.attrs))
+        traits = TraitSampler(design, cohort, grid, clusters, plain)
         kept = draws_of(fit)[:, list(kept_draws)]
         length = CHUNK
         store = partial(_draw_traits, setup, traits, staging, scoring, kept)

@@ -81,7 +81,7 @@ def test_a_coarse_grid_is_refined_and_one_that_cannot_be_is_refused(cohort, monk
 def test_with_every_item_fixed_only_the_population_is_sampled(cohort, fit, standard, free):
     model = hm.Model({"skill": "q*"}, fixed=fit, population={"standard": standard})
     linked = hm.fit(cohort, model, **QUIET)
-    assert linked.attrs["sampler"] == "marginal"
+    assert linked.attrs["steps"] == "hamiltonian"
     assert set(linked["posterior"].data_vars) - {"population_model"} == free
     gap = (linked["scores"]["mean"] - fit["scores"]["mean"]) / fit["scores"]["sd"]
     assert np.sqrt((gap**2).mean()) < 0.3

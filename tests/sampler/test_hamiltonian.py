@@ -7,6 +7,8 @@ import pytest
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.items.priors import SLOPE_CENTRE, hyperparameter_names
+from hmirt_dask._model.prior import Prior
+from hmirt_dask._model.regression import Placement, Regression
 from hmirt_dask._model.responses import DenseResponses
 from hmirt_dask._posterior.quadrature import Grid, TreeQuadrature
 from hmirt_dask._posterior.quadrature.plain import AnswerMatrices
@@ -73,7 +75,7 @@ def drift_from_the_prior(model, monkeypatch, step):
     coordinates = Coordinates(layout)
     density = LogPosterior(layout, coordinates, lambda x: LikelihoodPoint(0 * x[:, 0], 0 * x))
     drawn = model.draw_parameters(rng, 2000)
-    x = coordinates.of(drawn)
+    x = coordinates.of(drawn, np.zeros((2000, 0)))
     np.testing.assert_allclose(
         layout.pack(coordinates.parameters(x)), layout.pack(drawn), atol=1e-8
     )
@@ -124,3 +126,46 @@ def test_plain_scores_and_draws_are_the_kernels(model):
         kernels.with_parent[:, children], abs=1e-4
     )
     assert (our_draws == their_draws).mean() > 0.99
+
+
+@pytest.mark.parametrize("fixed", [2, 10])
+def test_a_linked_trait_has_its_own_mean_and_sd(fixed):
+    rng = np.random.default_rng(3)
+    values = joint_model.draw_parameters(rng, 1)[0]
+    values = replace(values, a=values.a.sum(axis=1, keepdims=True), lam=np.zeros(1))
+    design = replace(
+        PLAIN,
+        traits=("t",),
+        parent=np.array([-1]),
+        loads=np.ones((10, 1), bool),
+        fixed_item=np.arange(10) < fixed,
+        fixed_lam=np.zeros(1, bool),
+        fixed=values,
+        regression=Regression(linked=(0,)),
+    )
+    sheets = sheets_for(design, rng)
+    layout = KernelLayout(design)
+    coordinates = Coordinates(layout)
+    grid = Grid.spaced(0.2, 9.0)
+    likelihood = SheetLikelihood(layout, AnswerMatrices(design, sheets), grid)
+    density = LogPosterior(layout, coordinates, likelihood)
+    coefficients = np.array([[0.0, 0.0], [0.8, -0.4]])
+    x = coordinates.of(values[None][[0, 0]], coefficients)
+    log_density, gradient, log_likelihood = density(x)
+    log_prior = log_density - log_likelihood
+    assert np.diff(log_prior) == pytest.approx(-((0.8 / 2) ** 2 + (0.4 / 0.5) ** 2) / 2)
+    steps = 1e-6 * np.eye(coordinates.size)
+    differences = (density(x[1] + steps)[0] - density(x[1] - steps)[0]) / 2e-6
+    assert gradient[1] == pytest.approx(differences, abs=1e-4)
+
+    placed = Prior(
+        Placement(np.full((len(sheets), 1), 0.8), np.full((len(sheets), 1), np.exp(-0.4)))
+    )
+    draws = []
+    for plain in False, True:
+        quadrature = TreeQuadrature(design, grid, plain)
+        (batch,) = quadrature.batches(DenseResponses(sheets))
+        posterior = quadrature.posterior(batch, coordinates.parameters(x)[1], placed)
+        assert posterior.log_evidence.sum() == pytest.approx(log_likelihood[1], abs=0.001)
+        draws.append(posterior.sample([[k] for k in range(8)]))
+    assert (draws[0] == draws[1]).mean() > 0.99

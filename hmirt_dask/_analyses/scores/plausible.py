@@ -152,8 +152,9 @@ class TraitSampler:
     def _integrator(self, typical: Parameters) -> Integrator:
         design = self.design
         if self.grid and not design.regression.places:
-            return TreeQuadrature(design, self.grid, self.plain)
-        return integrator_for(design, typical, like=extreme_placements(design, typical.population))
+            return TreeQuadrature(design, self.grid)
+        like = extreme_placements(design, typical.population) if design.regression.places else None
+        return integrator_for(design, typical, plain=self.plain, like=like)
 
     def _placement(
         self, values: Parameters, who: Background | None, size: int, key: Key

@@ -245,7 +245,8 @@ class GridPosterior:
         self._placement = prior.at(batch.rows).placement
         self._design = design = batch.quadrature.design
         is_small = len(batch.sheets) <= MOST_SUBJECTS
-        self._is_plain = batch.quadrature.plain and is_small and not self._placement
+        self._is_plain = batch.quadrature.plain and is_small
+        self._is_plain &= not self._placement or len(design.traits) == 1
         self._origin: np.ndarray | float = 0.0
         self._unit: np.ndarray | float = 1.0
         if self._placement:
@@ -263,7 +264,7 @@ class GridPosterior:
 
     def _pass(self, tail: float) -> BlockPass | PlainPass:
         if self._is_plain:
-            return PlainPass(self._batch.answers, self._tables)
+            return PlainPass(self._batch.answers, self._tables, self._placement)
         return BlockPass(self._placed(self._batch.block), self._tables, tail)
 
     @cached_property
@@ -308,11 +309,12 @@ class GridPosterior:
         theta = self._tied((uniforms[:, :, 1] - 0.5) / _SHIFTS)
         for k, rows, block in batch.lots:
             (tables,) = quadrature.tables(self._parameters, shifts[k])
-            lot = (
-                PlainPass(AnswerMatrices(self._design, batch.sheets[rows]), tables)
-                if self._is_plain
-                else BlockPass(self._placed(block, rows), tables, _FINE_TAIL, batch.grown.get(k))
-            )
+            lot: BlockPass | PlainPass
+            if self._is_plain:
+                answers = AnswerMatrices(self._design, batch.sheets[rows])
+                lot = PlainPass(answers, tables, self._placement and self._placement.at(rows))
+            else:
+                lot = BlockPass(self._placed(block, rows), tables, _FINE_TAIL, batch.grown.get(k))
             theta[rows] += lot.pick(np.ascontiguousarray(uniforms[rows, :, 0])) + shifts[k]
             batch.grown[k] = lot.grown
         theta = ((theta - (quadrature.grid.size - 1) / 2) * quadrature.grid.spacing).swapaxes(0, 1)

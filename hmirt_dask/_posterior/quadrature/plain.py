@@ -5,11 +5,13 @@ times. These sums are in float64, and agree with theirs to the rounding of float
 """
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from hmirt_dask._model.design import Design
+from hmirt_dask._model.regression import Placement
 from hmirt_dask._posterior.quadrature.passes import TreeMoments
 from hmirt_dask._posterior.quadrature.tables import LEAST_PROBABILITY, TableSet
 
@@ -18,6 +20,25 @@ MOST_SUBJECTS = 1000
 
 _LEAST_LOG = -200.0
 """Of a likelihood, below its peak. The exponential is slow where it underflows."""
+
+
+class GridLikelihoods(NamedTuple):
+    """By first-level trait, the (..., subject, point) likelihood of its answers over its peak; and
+    (..., subject) the sum of the peaks' logs."""
+
+    scaled: list[np.ndarray]
+    log_scale: np.ndarray
+
+    @classmethod
+    def of(cls, logs: list[np.ndarray]) -> "GridLikelihoods":
+        """It overwrites the `logs`."""
+        log_scale = np.zeros(logs[0].shape[:-1])
+        for own in logs:
+            peak = own.max(axis=-1)
+            log_scale += peak
+            own -= peak[..., None]
+            np.exp(np.maximum(own, _LEAST_LOG, out=own), out=own)
+        return cls(logs, log_scale)
 
 
 class AnswerMatrices:
@@ -31,16 +52,16 @@ class AnswerMatrices:
         self._rows = [np.flatnonzero(loads[item]) for loads in design.loads.T]
         self._chosen = [np.ascontiguousarray(chosen[:, rows]) for rows in self._rows]
 
-    def log_likelihoods(self, logs: np.ndarray) -> list[np.ndarray]:
-        """(..., row, point) log probabilities -> by first-level trait, (..., subject, point)."""
+    def likelihoods(self, logs: np.ndarray) -> GridLikelihoods:
+        """From the table's (..., row, point) log probabilities."""
         pairs = zip(self._chosen, self._rows, strict=True)
-        return [chosen @ logs.take(rows, axis=-2) for chosen, rows in pairs]
+        return GridLikelihoods.of([chosen @ logs.take(rows, axis=-2) for chosen, rows in pairs])
 
     def counts(self, posteriors: Sequence[np.ndarray]) -> np.ndarray:
-        """(..., row, point) the expected counts, from each trait's (..., subject, point)."""
+        """(..., row, point) the expected counts, from the first-level traits' posteriors."""
         *leading, _, points = posteriors[0].shape
         counts = np.empty((*leading, self._size, points))
-        for chosen, rows, posterior in zip(self._chosen, self._rows, posteriors, strict=False):
+        for chosen, rows, posterior in zip(self._chosen, self._rows, posteriors, strict=True):
             counts[..., rows, :] = chosen.T @ posterior
         return counts
 
@@ -48,74 +69,64 @@ class AnswerMatrices:
 class TreeSums:
     """Pearl's (1988) upward and downward passes, for any leading axes of sets of parameters.
 
-    It takes the first-level traits' `log_likelihoods`, and by trait the `transitions`
-    (..., point, parent's point), of which a root's has one column. Lists are by trait.
+    `transitions` are by trait, each (..., point, parent's point). A root's has one column.
 
-    beliefs       (..., subject, point) the likelihood of the answers under it, but for a factor.
+    beliefs       By trait, (..., subject, point) the scaled likelihood of the answers under it.
     log_evidence  (..., subject)
     """
 
     def __init__(
-        self,
-        parent: np.ndarray,
-        log_likelihoods: Sequence[np.ndarray],
-        transitions: Sequence[np.ndarray],
+        self, parent: np.ndarray, likelihoods: GridLikelihoods, transitions: Sequence[np.ndarray]
     ) -> None:
         self._parent = parent
         self._transitions = transitions
         self._messages: list[np.ndarray] = []
+        self._posteriors: dict[int, np.ndarray] = {}
         self.beliefs: list[np.ndarray] = []
-        self.log_evidence = np.zeros(log_likelihoods[0].shape[:-1])
+        self.log_evidence = likelihoods.log_scale
         for t, transition in enumerate(transitions):
-            factors = [self._messages[child] for child in range(t) if parent[child] == t]
-            if t < len(log_likelihoods):
-                factors.append(self._scaled(log_likelihoods[t]))
-            self.beliefs.append(reduce(np.multiply, factors))
+            below = [self._messages[child] for child in range(t) if parent[child] == t]
+            self.beliefs.append(reduce(np.multiply, below + likelihoods.scaled[t : t + 1]))
             self._messages.append(self.beliefs[t] @ transition + LEAST_PROBABILITY)
             if parent[t] < 0:
-                self.log_evidence += np.log(self._messages[t][..., 0])
+                self.log_evidence = self.log_evidence + np.log(self._messages[t][..., 0])
 
-    def _scaled(self, logs: np.ndarray) -> np.ndarray:
-        peak = logs.max(axis=-1, keepdims=True)
-        self.log_evidence += peak[..., 0]
-        scaled = logs - peak
-        return np.exp(np.maximum(scaled, _LEAST_LOG, out=scaled), out=scaled)
+    def outside(self, t: int) -> np.ndarray:
+        """(..., subject, parent's point). Times the trait's transition and its belief, it is its
+        joint posterior with its parent."""
+        above = self._parent[t]
+        return (self.posterior(above) if above >= 0 else 1.0) / self._messages[t]
 
-    @cached_property
-    def _downward(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        posteriors = self.beliefs.copy()
-        outside = self._messages.copy()
-        for t, above in reversed(list(enumerate(self._parent))):
-            outside[t] = (posteriors[above] if above >= 0 else 1.0) / self._messages[t]
-            posteriors[t] = outside[t] @ self._transitions[t].mT
-            posteriors[t] *= self.beliefs[t]
-        return posteriors, outside
-
-    @property
-    def posteriors(self) -> list[np.ndarray]:
+    def posterior(self, t: int) -> np.ndarray:
         """(..., subject, point)."""
-        return self._downward[0]
-
-    @property
-    def outside(self) -> list[np.ndarray]:
-        """(..., subject, parent's point). Times the transition and the belief, it is the joint
-        posterior of a trait and its parent."""
-        return self._downward[1]
+        if t not in self._posteriors:
+            self._posteriors[t] = self.outside(t) @ self._transitions[t].mT
+            self._posteriors[t] *= self.beliefs[t]
+        return self._posteriors[t]
 
 
 class PlainPass:
-    """What a posterior asks of a `BlockPass`, for subjects who are all N(0, 1)."""
+    """What a posterior asks of a `BlockPass`. Only a model of one trait may have a `placement`."""
 
     grown = None
 
-    def __init__(self, answers: AnswerMatrices, tables: TableSet) -> None:
+    def __init__(
+        self, answers: AnswerMatrices, tables: TableSet, placement: Placement | None
+    ) -> None:
         self._points = tables.grid.points
         self._parent = parent = tables.structure.design.parent
         self._transitions = [
             transition if above >= 0 else transition[:, :1]
             for transition, above in zip(tables.transition_probabilities, parent, strict=True)
         ]
-        self._sums = TreeSums(parent, answers.log_likelihoods(tables.item_logs), self._transitions)
+        likelihoods = answers.likelihoods(tables.item_logs)
+        if placement:
+            # Each subject's own prior, over the standard one that the transition holds.
+            theta = self._points + tables.grid.spacing * tables.shifts
+            z = (theta - placement.mean) / placement.sd
+            ratio = np.exp((theta * theta - z * z) / 2) / placement.sd
+            likelihoods = likelihoods._replace(scaled=[likelihoods.scaled[0] * ratio])
+        self._sums = TreeSums(parent, likelihoods, self._transitions)
 
     def log_evidence(self) -> np.ndarray:
         return self._sums.log_evidence
@@ -123,13 +134,14 @@ class PlainPass:
     def moments(self) -> TreeMoments:
         sums = self._sums
         points = self._points
+        traits = range(len(self._parent))
         powers = np.vander(points, 4, increasing=True)
-        _, mean, square, cube = np.array([own @ powers for own in sums.posteriors]).T
+        _, mean, square, cube = np.array([sums.posterior(t) @ powers for t in traits]).T
         variance = square - mean * mean
         third = cube - mean * (3 * variance + mean * mean)
         with_parent = np.zeros_like(mean)
         for t in np.flatnonzero(self._parent >= 0):
-            joint = (sums.beliefs[t] * points) @ self._transitions[t] * sums.outside[t]
+            joint = (sums.beliefs[t] * points) @ self._transitions[t] * sums.outside(t)
             with_parent[:, t] = joint @ points - mean[:, t] * mean[:, self._parent[t]]
         return TreeMoments(sums.log_evidence, mean, variance, third, with_parent, 0 * mean, {})
 

@@ -1,8 +1,9 @@
 """Coordinates without bounds for all free parameters, and the density of their prior.
 
-The *places* are the items' values, λ, and the learnt priors' entries, in one vector. They are
-affine in the *increments*: the free slopes, first cuts, gaps between cuts, c, λ, and entries less
-their floors. An increment is a function of one coordinate, by its range:
+The *places* are the items' values, λ, the learnt priors' entries, and the *coefficients*: the mean
+and log SD of a trait whose scale is set by fixed items. They are affine in the *increments*: the
+free slopes, first cuts, gaps between cuts, c, λ, coefficients, and entries less their floors. An
+increment is a function of one coordinate, by its range:
 
     any number      the coordinate itself
     a slope         sinh, which shortens the tails of its t distribution
@@ -19,6 +20,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import betaln, digamma, expit, logit
 
+from hmirt_dask._model.census import LOG_SD_SD, MEAN_SD
 from hmirt_dask._model.design import Parameters
 from hmirt_dask._model.items import priors as roles
 from hmirt_dask._samplers.hamiltonian.likelihood import LikelihoodPoint
@@ -49,6 +51,8 @@ class Coordinates:
         blank = layout.pack(design.blank())
         self.pooled_at = len(blank) + np.arange(len(pools))
         self.offset = np.append(blank, roles.LEAST_CUT_SCALE * pools.has(roles.CUT_SCALE))
+        self.coefficients_at = len(self.offset) + np.arange(design.regression.rows)
+        self.offset = np.pad(self.offset, (0, design.regression.rows))
         found = sorted(self._increments(), key=lambda increment: increment[0])
         self.size = len(found)
         self.linear = np.zeros((self.size, len(self.offset)))
@@ -88,7 +92,7 @@ class Coordinates:
                 found.append((_BOUNDED, at, (0, most)))
             else:
                 found.append((_POSITIVE if positive else _ANY, at, ()))
-        return found
+        return found + [(_ANY, at, ()) for at in self.coefficients_at]
 
     def increments(
         self, x: np.ndarray
@@ -127,9 +131,13 @@ class Coordinates:
         places = self.increments(x)[0] @ self.linear + self.offset
         return replace(self._layout.unpack(places), pooled=places[:, self.pooled_at])
 
-    def of(self, parameters: Parameters) -> np.ndarray:
-        """The inverse of `parameters`, but for values at or beyond the end of their range."""
-        places = np.hstack([self._layout.pack(parameters), parameters.pooled])
+    def coefficients(self, x: np.ndarray) -> np.ndarray:
+        """(set, coefficient). They are their own coordinates."""
+        return x @ self.linear[:, self.coefficients_at]
+
+    def of(self, parameters: Parameters, coefficients: np.ndarray) -> np.ndarray:
+        """The inverse of those two, but for values at or beyond the end of their range."""
+        places = np.hstack([self._layout.pack(parameters), parameters.pooled, coefficients])
         x = (places - self.offset) @ self._inverse
         x[:, self._scales] -= roles.LEAST_SLOPE_SCALE * np.abs(x[:, self._centres])
         x[:, self._slopes] = np.arcsinh(x[:, self._slopes])
@@ -157,7 +165,11 @@ class LogPosterior:
         self._likelihood = likelihood
         pools = layout.pools
         written = pools.written
-        self._entries = pools.entries
+        # The entries and the coefficients have normal priors, some of them for the logarithm.
+        sds = np.array([MEAN_SD, LOG_SD_SD])[: len(coordinates.coefficients_at)]
+        self._mean = np.pad(pools.entries.mean, (0, len(sds)))
+        self._sd = np.append(pools.entries.sd, sds)
+        self._is_logged = np.pad(pools.entries.positive, (0, len(sds)))
         affine = np.vstack([coordinates.linear, coordinates.offset])
 
         def entry(number: np.ndarray, otherwise: np.ndarray | float = 0.0) -> np.ndarray:
@@ -184,12 +196,12 @@ class LogPosterior:
         ]
         centre = entry(entries_of(roles.SLOPE_CENTRE, roles.CUT_CENTRE), written.centre[at])
         blocks = [
-            affine[:, : layout.lam.stop],
+            affine[:, np.r_[: layout.lam.stop, coordinates.coefficients_at]],
             affine[:, at] - centre,
             entry(entries_of(roles.SLOPE_SCALE, roles.CUT_SCALE), written.scale[at]),
             entry(entries_of(None, roles.DIFFICULTY)),
             affine[:, layout.slope_at[layout.owner[at]]],
-            affine[:, coordinates.pooled_at],
+            affine[:, np.r_[coordinates.pooled_at, coordinates.coefficients_at]],
             affine[:, layout.c_at[guessing]],
             entry(pools.of_guesses[roles.C_MODE, guessing]),
             entry(weight),
@@ -202,10 +214,10 @@ class LogPosterior:
         """At (set, coordinate): the log density, its gradient, and the log likelihood."""
         increments, density, pull_back = self._coordinates.increments(x)
         joined = increments @ self._matrix + self._offset
-        places, *of_items, pooled, c, mode, weight = (joined[:, block] for block in self._blocks)
+        places, *of_items, normals, c, mode, weight = (joined[:, block] for block in self._blocks)
         log_likelihood, by_places = self._likelihood(places)
         gradients = [by_places]
-        priors = self._of_items(*of_items), self._of_entries(pooled), self._of_c(c, mode, weight)
+        priors = self._of_items(*of_items), self._of_normals(normals), self._of_c(c, mode, weight)
         for terms, *by_blocks in priors:
             density += terms.sum(axis=1)
             gradients += by_blocks
@@ -225,12 +237,11 @@ class LogPosterior:
         by_scale = by_centre * z - 1 / scale
         return terms, -by_centre, by_scale, by_centre * slope, by_centre * difficulty
 
-    def _of_entries(self, pooled: np.ndarray) -> tuple[np.ndarray, ...]:
-        entries = self._entries
-        divisor = np.where(entries.positive, pooled, 1.0)
+    def _of_normals(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        divisor = np.where(self._is_logged, values, 1.0)
         logs = np.log(divisor)
-        z = (np.where(entries.positive, logs, pooled) - entries.mean) / entries.sd
-        return -0.5 * z * z - logs, -(z / entries.sd + entries.positive) / divisor
+        z = (np.where(self._is_logged, logs, values) - self._mean) / self._sd
+        return -0.5 * z * z - logs, -(z / self._sd + self._is_logged) / divisor
 
     def _of_c(self, c: np.ndarray, mode: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, ...]:
         if not c.size:

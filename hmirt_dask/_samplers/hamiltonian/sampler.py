@@ -9,7 +9,9 @@ import numpy as np
 
 from hmirt_dask._engine import Engine
 from hmirt_dask._errors import log
+from hmirt_dask._model.census import scale_of
 from hmirt_dask._model.design import Parameters
+from hmirt_dask._model.regression import ClusterEffects
 from hmirt_dask._posterior.quadrature.grid import Grid
 from hmirt_dask._posterior.quadrature.plain import AnswerMatrices
 from hmirt_dask._progress import Progress
@@ -34,10 +36,12 @@ _ACCEPTANCE = 0.82
 
 _DURATION = 2.5
 _DURATION_WITH_GUESSING = 3.5
+_DURATION_IF_FIXED = 1.6
 """Longer trajectories would swing most parameters from side to side, which leaves their spread slow
-to mix. Guessing makes long, bent ridges, which need them."""
+to mix. Guessing makes long, bent ridges, and fixed items leave a nearly normal posterior."""
 
 _FIRST_GRID = Grid.spaced(0.4, 4.6)
+_FIRST_LINKED_GRID = Grid.spaced(0.3, 7.0)
 _MOST_POINTS = 200
 _GRID_ERROR = 0.02
 _SETS_CHECKED = 16
@@ -59,8 +63,8 @@ class HamiltonianState:
     step: float
     slopes: np.ndarray
     lam: np.ndarray
-    points: int = _FIRST_GRID.size
-    half: float = _FIRST_GRID.half
+    points: int
+    half: float
     error: float = 0.0
     window: int = 0
     iteration: int = 0
@@ -84,14 +88,21 @@ class HamiltonianSampler(Sampler):
         rows = setup.rows(setup.subjects, 0, setup.subjects)
         self._answers = AnswerMatrices(design, cohort.reader(design.items, design.codes)(rows))
         cohort.check_unchanged()
+        self._duration = _DURATION_WITH_GUESSING if design.guessing.any() else _DURATION
+        if design.fixed_item.all():
+            self._duration = _DURATION_IF_FIXED
 
         tuned = replace(setup, chains=max(setup.chains, _FEWEST_CHAINS))
-        start = dispersed_start(tuned, self._generator(0))
+        rng = self._generator(0)
+        start = dispersed_start(tuned, rng)
         start.pooled = layout.pools.first(layout.to_values(start))
         root = np.eye(self._coordinates.size) / math.sqrt(setup.subjects + 10)
         reference = self._directions(start).mean()
-        x = self._coordinates.of(start)
-        self._state = HamiltonianState(x, root, 0.5, reference.slopes, reference.lam)
+        x = self._coordinates.of(start, rng.normal(0, 0.3, (tuned.chains, design.regression.rows)))
+        grid = _FIRST_LINKED_GRID if design.regression.linked else _FIRST_GRID
+        self._state = HamiltonianState(
+            x, root, 0.5, reference.slopes, reference.lam, grid.size, grid.half
+        )
         self._restart()
 
     @staticmethod
@@ -146,6 +157,13 @@ class HamiltonianSampler(Sampler):
         acceptance = self._advance(self._generator(2, state.iteration))
         state.iteration += 1
         draw = self._coordinates.parameters(state.x)
+        if self._setup.census:
+            design = self._setup.design
+            table = self._coordinates.coefficients(state.x)[..., None]
+            no_effects = ClusterEffects.first(design, len(table))
+            draw = scale_of(design, self._setup.census, draw, table, no_effects).applied(
+                design, draw
+            )
         if len(self._reflections.symmetric):
             signs = self._reflections.signs(self._directions(draw), self._reference)
             draw = self._reflections.image(draw, signs)
@@ -179,9 +197,8 @@ class HamiltonianSampler(Sampler):
         state = self._state
         if not state.x.size:
             return np.ones(len(state.x))
-        duration = _DURATION_WITH_GUESSING if self._setup.design.guessing.any() else _DURATION
         self._point, acceptance = transition(
-            self._density, self._point, state.root, state.step, duration, rng
+            self._density, self._point, state.root, state.step, self._duration, rng
         )
         state.x = self._point.x
         return acceptance
@@ -223,7 +240,9 @@ class HamiltonianSampler(Sampler):
             chains = self._coordinates.parameters(state.x)
             signs = self._reflections.turns(self._directions(chains), cluster)
             turned = (signs < 0).any(axis=1)
-            state.x[turned] = self._coordinates.of(self._reflections.image(chains, signs))[turned]
+            images = self._reflections.image(chains, signs)
+            x = self._coordinates.of(images, self._coordinates.coefficients(state.x))
+            state.x[turned] = x[turned]
 
     @property
     def _reference(self) -> TraitDirections:
