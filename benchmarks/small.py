@@ -25,6 +25,7 @@ from benchmarks import made_up
 from benchmarks.harness import machine, table
 
 ONE_TRAIT = hm.Model({"theta": "*"})
+GUESSING = hm.Model({"theta": "*"}, guessing=True)
 
 
 class Case(NamedTuple):
@@ -62,13 +63,12 @@ def tests_of(traits, length):
 
 TREE = hm.Model({t: f"{t}*" for t in "xyz"}, traits={"general": list("xyz")})
 PAIR = hm.Model({t: f"{t}*" for t in "xy"}, correlated=True)
+HUMANITIES = real("real/enem2019/CH.csv.gz", 2000, [0, *range(2, 42)])
 CASES = {
     "class": Case("30 × 15", exam(30, 15)),
     "tiny": Case("20 × 10", exam(20, 10)),
     "year": Case("200 × 30", exam(200, 30)),
-    "guessing": Case(
-        "30 × 15, guessing", exam(30, 15, guessing=0.2), hm.Model({"theta": "*"}, guessing=True)
-    ),
+    "guessing": Case("30 × 15, guessing", exam(30, 15, guessing=0.2), GUESSING),
     "tree": Case("40 × 18, three traits", from_model(TREE, 40, tests_of("xyz", 6)), TREE),
     "pair": Case("40 × 16, two correlated", from_model(PAIR, 40, tests_of("xy", 8)), PAIR),
     "fixed": Case("30 × 15, all items fixed", exam(30, 15), fixed=True),
@@ -79,6 +79,10 @@ CASES = {
         "40 × 24 graded, verbal aggression",
         real("survey/verbal-aggression/responses_graded.csv", 40, slice(25)),
     ),
+    "test": Case("2,000 × 40", exam(2000, 40)),
+    "test-guessing": Case("2,000 × 40, guessing", exam(2000, 40, guessing=0.2), GUESSING),
+    "real-test": Case("2,000 × 40, Enem 2019 CH", HUMANITIES),
+    "real-test-guessing": Case("2,000 × 40, Enem 2019 CH, guessing", HUMANITIES, GUESSING),
 }
 
 

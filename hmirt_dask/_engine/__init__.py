@@ -13,7 +13,7 @@ from hmirt_dask._errors import InputError, log
 
 __all__ = ["Chunks", "ClusterError", "Engine", "RetryLoop", "WorkersLost", "open_engine"]
 
-_RESPONSES_A_THREAD = 150_000
+_RESPONSES_A_THREAD = 250_000
 _SUBJECTS_A_WORKER = 250_000
 """With less work, a further thread or process costs each round more than it saves."""
 

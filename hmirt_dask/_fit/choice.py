@@ -29,7 +29,8 @@ _EASE_IF_FIXED = 16
 """With all items fixed on one trait, the sheets' likelihoods are worked out only once."""
 
 _FEWEST_SUBJECTS = 10_000
-"""Below this, `fast` takes seconds, and the surrogate is often rough."""
+"""On one real test the samplers are level at 6,000 to 8,000, unless the surrogate is rough, as it
+often is there. On several tests the search costs more."""
 
 _FEWEST_ANSWERS = 2_000
 """To the median item. With fewer, most items' posteriors are too wide for the surrogate."""
@@ -174,7 +175,7 @@ def warn_of_time(setup: Setup, options: Options, engine: Engine, *, always: bool
     if setup.sampler != "fast":
         return
     threads = engine.slots()
-    passes = setup.warmup / 2 + options.least_draws
+    passes = setup.warmup / 2 + options.draws
     seconds = _SECONDS_A_RESPONSE * sampler_for(options).demands(setup).responses * passes / threads
     if always or seconds > _LONG:
         log.warning(

@@ -53,7 +53,7 @@ class Reflections:
     def turns(self, chains: TraitDirections, cluster: np.ndarray) -> np.ndarray:
         """(chain, trait) -1 where warm-up must reflect a `cluster` of traits."""
         evidence = self._evidence(chains, cluster)
-        sign = np.where(evidence @ evidence[0] < 0, -1.0, 1.0)
+        sign = np.where(_faces_away(evidence, evidence[0]), -1.0, 1.0)
         if (sign @ evidence).sum() < 0:
             sign = -sign
         return np.where(cluster, sign[:, None], 1.0)
@@ -65,7 +65,7 @@ class Reflections:
             # Its children have had their turn, which changes the signs of their λ.
             lam = points.lam * signs[:, self._design.graph.child]
             evidence = self._evidence(replace(points, lam=lam), cluster)
-            away = evidence @ self._evidence(reference, cluster)[0] < 0
+            away = _faces_away(evidence, self._evidence(reference, cluster)[0])
             signs[np.ix_(away, cluster)] = -1
         return signs
 
@@ -108,3 +108,8 @@ class Reflections:
         if own.any():
             return points.slopes[:, own]
         return points.lam[:, self._design.graph.leaving(cluster)]
+
+
+def _faces_away(evidence: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """(point,) bool. Unclipped, one steep item that changes its sign could outvote all others."""
+    return evidence @ reference.clip(-1, 1) < 0

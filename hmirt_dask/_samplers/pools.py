@@ -152,7 +152,7 @@ class HierarchicalPriors:
     def priors(self, pooled: np.ndarray) -> ItemPriors:
         """Every value's prior, with the chain as first axis."""
         layout = self._layout
-        priors = ItemPriors(*(np.tile(array, (len(pooled), 1)) for array in self.written))
+        priors = ItemPriors(*(array[None].repeat(len(pooled), 0) for array in self.written))
         if not len(self):
             return priors
         for array, at, entry in (

@@ -6,8 +6,10 @@ import pytest
 
 import hmirt_dask as hm
 from hmirt_dask._model.regression import population_parts
-from hmirt_dask._samplers.directions import Reflections
+from hmirt_dask._samplers.directions import Reflections, TraitDirections
+from hmirt_dask._samplers.layout import KernelLayout
 from hmirt_dask._store import checkpoint
+from hmirt_dask._store.cohort import Cohort
 from hmirt_dask._store.fit import design_of, draws_of
 from tests.sampler.test_saved import rewrite
 
@@ -52,6 +54,17 @@ def test_chains_face_the_same_way_on_a_balanced_scale():
     slopes = fit(answers(signs)[0], 1)["posterior"]["a"].mean("draw").values[:, 12:]
     assert (np.abs(slopes) > 0.5).all()
     assert (np.sign(slopes) == np.sign(slopes[0])).all()
+
+
+def test_a_steep_item_that_changes_its_sign_does_not_turn_its_trait_round():
+    cohort = hm.import_table(answers(np.ones((3, 6)))[0], progress=False)
+    reflections = Reflections(KernelLayout(MODEL._bind(Cohort(cohort.attrs["url"]).observed)))
+    slopes = np.ones((3, 18))
+    slopes[:, 0] = 3, -3, 3
+    slopes[2] *= -1
+    first_trait = np.arange(4) == 0
+    turns = reflections.turns(TraitDirections(slopes, np.ones((3, 4))), first_trait)
+    assert turns[:, 0].tolist() == [1, 1, -1]
 
 
 def test_empty_perfect_and_hopeless_sheets_get_the_prior_and_finite_scores():

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logsumexp, ndtri, xlogy
+from scipy.special import expit, log_expit, logsumexp, ndtri, xlogy
 
 from hmirt_dask._model.items.table import CategoryRows
 from hmirt_dask._samplers.conditional.bins import answers_by_bin
@@ -37,7 +37,7 @@ _SEARCH_TIMES = np.array([0.45, 0.65, 0.85])
 """When modes are sought, as shares of warm-up's last stage."""
 
 _MOST_OFTEN = 0.3
-_LEAST_OFTEN = 0.001
+_LEAST_OFTEN = 0.01
 """The probability of trying a jump, from the lighter mode and from one that seems to hold all."""
 
 _ODDS_ERROR = 0.003
@@ -266,6 +266,7 @@ class ModeJump(Move):
         tables = it.collect("modes")["lattice_table"] / FIXED_POINT
         best = np.zeros((2, len(items), 3))
         error = np.zeros(len(candidates))
+        earlier = tuning.log_odds[candidates]
         for chain, k in enumerate(candidates):
             likelihood = MarginalItemLikelihood(tables[chain], self.layout.items.kind[items[chain]])
             tuning.pooled[k] = likelihood.moments
@@ -280,7 +281,10 @@ class ModeJump(Move):
         self._query(state, it, items, *best)
         falling, rising = it.collect("modes")["lattice_loglik"][: len(candidates)].T / FIXED_POINT
         log_odds = tuning.log_odds[candidates] + rising - falling
-        tuning.log_odds[candidates] = log_odds - np.clip(log_odds, -error, error)
+        log_odds -= np.clip(log_odds, -error, error)
+        # These odds are given one chain's other items, with which they vary a thousandfold.
+        averaged = _mean_log_odds(log_odds, earlier)
+        tuning.log_odds[candidates] = np.where(tuning.jumps[candidates], averaged, log_odds)
 
     def _query(
         self,
@@ -311,6 +315,12 @@ class ModeJump(Move):
         item = self._eligible[k]
         priors = of_chain(self.layout.pools.priors(state.pooled[chain, None]), 0)
         return WalkTransform(priors, item, self.layout.items.offset[item], self.tuning.pooled[k])
+
+
+def _mean_log_odds(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Those of the mean of two probabilities."""
+    both = np.array([first, second])
+    return np.logaddexp(*log_expit(both)) - np.logaddexp(*log_expit(-both))
 
 
 def _sum_lattices(
