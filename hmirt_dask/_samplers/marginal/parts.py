@@ -30,7 +30,7 @@ _MOST_PARTS = 16
 _CHEAP_PART = 400_000
 """On the grid, a smaller part costs less than a second step of the proposal chain would save."""
 
-ALLOWED_ERROR = 0.04
+ALLOWED_ERROR = 0.05
 """Of (31), in posterior SDs."""
 
 _SUSPECT = 4.0
@@ -68,6 +68,7 @@ class ControlVariates:
         self._counts = np.array([space.expected_counts(one) for one in e_steps])
         self._binned = np.array([binned(space.cells, own) for own in self._counts])
         self._all_counts = self._counts.sum(axis=0)
+        self._all_binned = self._binned.sum(axis=0)
         has_no_bins = np.diff(space.cells.first_bin) == 0
         self._unbinned = np.flatnonzero(has_no_bins.repeat(np.diff(space.cells.first)))
 
@@ -76,8 +77,7 @@ class ControlVariates:
         space = self._space
         at = space.probabilities(self._priors, x)
         ratio = at.p / self._at_centre.p
-        all_binned = self._binned.sum(axis=0)
-        mean_ratio = binned(space.cells, self._all_counts * ratio) / all_binned
+        mean_ratio = binned(space.cells, self._all_counts * ratio) / self._all_binned
         change = (space.values(x) - self._centre)[space.after_items]
         each = self._log_likelihood + self._gradient @ change
         each += self._binned @ (np.log(mean_ratio) - 1)
@@ -87,7 +87,7 @@ class ControlVariates:
             + (binned(space.cells, self._counts[k::parts].sum(axis=0) * ratio) / mean_ratio).sum()
             for k in wanted
         ]
-        return np.array(own), each.sum() + all_binned.sum()
+        return np.array(own), each.sum() + self._all_binned.sum()
 
 
 def chosen_split(centre: np.ndarray, residuals: np.ndarray, allowed: float) -> tuple[Split, float]:

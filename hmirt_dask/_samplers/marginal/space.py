@@ -468,9 +468,9 @@ def _rest_information(
 
 def _bin_probabilities(information: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(bin, point) K of (6), from one row of `_rest_information`. There may be no bins."""
-    from scipy.integrate import cumulative_trapezoid  # Slow to import, and few commands need it.
-
-    t = cumulative_trapezoid(np.sqrt(information), points, initial=0)
+    root = np.sqrt(information)
+    # By the trapezoid rule. SciPy's takes a third of a second to import.
+    t = np.append(0.0, np.cumsum(np.diff(points) * (root[1:] + root[:-1]) / 2))
     if not t[-1] < _BIN_WIDTH * _MOST_BINS:
         return np.empty((0, len(points)))
     count = int((t[-1] + 2 * _BIN_MARGIN) / _BIN_WIDTH) + 1
