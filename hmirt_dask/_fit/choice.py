@@ -86,7 +86,7 @@ def is_class(design: Design, subjects: int) -> bool:
         subjects <= _CLASS_SUBJECTS
         and values <= _CLASS_VALUES
         and len(design.traits) <= _CLASS_TRAITS
-        and design.graph.is_forest
+        and (design.graph.is_forest or len(design.correlated) == len(design.traits) == 2)
         and int(design.loads.sum(axis=1).max()) == 1
         and not design.regression.linked
     )

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
 
 from hmirt_dask._model.design import MISSING
 from hmirt_dask._model.items.priors import SLOPE_CENTRE, hyperparameter_names
@@ -169,3 +171,31 @@ def test_a_linked_trait_has_its_own_mean_and_sd(fixed):
         assert posterior.log_evidence.sum() == pytest.approx(log_likelihood[1], abs=0.001)
         draws.append(posterior.sample([[k] for k in range(8)]))
     assert (draws[0] == draws[1]).mean() > 0.99
+
+
+def test_two_correlated_traits_have_the_likelihood_of_a_bivariate_normal():
+    rng = np.random.default_rng(4)
+    design = replace(
+        PLAIN,
+        traits=("s", "t"),
+        parent=np.array([-1, -1]),
+        loads=np.eye(2, dtype=bool)[np.arange(10) % 2],
+        fixed_item=np.zeros(10, bool),
+        fixed_lam=np.zeros(2, bool),
+        fixed=replace(PLAIN.fixed, a=np.zeros((10, 2)), lam=np.zeros(2)),
+        correlated=(0, 1),
+    )
+    sheets = sheets_for(design, rng)[1]
+    layout = KernelLayout(design)
+    coordinates = Coordinates(layout)
+    likelihood = SheetLikelihood(layout, AnswerMatrices(design, sheets[None]), GRID)
+    values = coordinates.parameters(rng.normal(0, 0.6, (1, coordinates.size)))[0]
+    values.rho[:] = -0.7
+    x = coordinates.of(values[None], np.zeros((1, 0)))
+    values = coordinates.parameters(x)[0]  # Gaps near 0 have been widened.
+    theta = np.dstack(np.meshgrid(GRID.points, GRID.points)).reshape(-1, 2)
+    logs = multivariate_normal(cov=design.correlation(values)).logpdf(theta)
+    for i in np.flatnonzero(sheets != MISSING):
+        logs += curves.of_item(design, values, i, theta @ values.a[i])[:, sheets[i]]
+    expected = logsumexp(logs) + 2 * np.log(GRID.spacing)
+    assert LogPosterior(layout, coordinates, likelihood)(x)[2] == pytest.approx(expected, abs=0.001)

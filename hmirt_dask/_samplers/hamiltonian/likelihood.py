@@ -28,7 +28,10 @@ class LikelihoodPoint(NamedTuple):
 
 
 class SheetLikelihood:
-    """For a forest of traits, and items that each have one. A `linked` trait must be alone."""
+    """For items that each have one trait, of a forest or of two that are correlated.
+
+    A trait that fixed items link must be alone.
+    """
 
     def __init__(self, layout: ParameterLayout, answers: AnswerMatrices, grid: Grid) -> None:
         self._layout = layout
@@ -47,13 +50,17 @@ class SheetLikelihood:
         self._from_here = self._of_item * (rows.category[self._partial, None] <= rows.category)
         self._has_guessing = design.guessing.any()
 
+        self._parent = design.parent
+        self._lam_at = {t: layout.lam.start + t for t in np.flatnonzero(design.free_lam)}
+        if design.correlated:  # The first of two is as if it were the second's child.
+            self._parent = np.array([1, -1])
+            self._lam_at = {0: layout.rho.start}
         given = np.nan_to_num(design.graph.given)
         self._fixed = [
             table if above >= 0 else table[:, :1].copy()
-            for table, above in zip(_given_parent(grid, given), design.parent, strict=True)
+            for table, above in zip(_given_parent(grid, given), self._parent, strict=True)
         ]
-        self._free = np.flatnonzero(design.free_lam)
-        angles = np.linspace(-np.pi / 2, np.pi / 2, _KNOTS if len(self._free) else 0)
+        angles = np.linspace(-np.pi / 2, np.pi / 2, _KNOTS if self._lam_at else 0)
         self._knots = np.sin(angles)
         self._at_knots = _given_parent(grid, self._knots)
         self._slopes = np.diff(self._at_knots, axis=0) / np.diff(self._knots)[:, None, None]
@@ -64,15 +71,15 @@ class SheetLikelihood:
             self._of_fixed_items = answers.likelihoods(np.log(probability))
 
     def __call__(self, places: np.ndarray) -> LikelihoodPoint:
-        """At (set, place): the items' values, λ, and a linked trait's mean and log SD."""
+        """At (set, place): the layout's places, and then a linked trait's mean and log SD."""
         transitions, derivatives = self._transitions(places)
         gradient = np.zeros(places.shape)
         if self._of_fixed_items:
-            sums = TreeSums(self._design.parent, self._of_fixed_items, transitions)
+            sums = TreeSums(self._parent, self._of_fixed_items, transitions)
         else:
             probability, density = self._tables(places)
             likelihoods = self._answers.likelihoods(np.log(probability))
-            sums = TreeSums(self._design.parent, likelihoods, transitions)
+            sums = TreeSums(self._parent, likelihoods, transitions)
             self._by_items(places, sums, probability, density, gradient)
         for t, place, derivative in derivatives:
             by_transition = sums.beliefs[t].mT @ sums.outside(t)
@@ -86,8 +93,7 @@ class SheetLikelihood:
         """As `TreeSums` takes them; and their derivatives, each with its trait and its place."""
         transitions = self._fixed.copy()
         derivatives = []
-        for t in self._free:
-            place = self._layout.lam.start + t
+        for t, place in self._lam_at.items():
             knot = np.searchsorted(self._knots[1:-1], places[:, place])
             slope = self._slopes[knot]
             beyond = (places[:, place] - self._knots[knot])[:, None, None]

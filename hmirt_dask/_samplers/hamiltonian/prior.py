@@ -10,7 +10,7 @@ increment is a function of one coordinate, by its range:
     above 0         softplus, a logarithm near 0 that leaves the rest straight
     within bounds   the logistic function
 
-`_model/items/priors.py` defines the priors. λ is uniform.
+`_model/items/priors.py` defines the priors. λ is uniform, and so is the correlation of two traits.
 """
 
 from collections.abc import Callable
@@ -85,7 +85,8 @@ class Coordinates:
                 else:
                     found.append((_ANY, cuts[rank], ()))
         found += [(_BOUNDED, at, (0, 1)) for at in layout.c_at[design.guessing & layout.free]]
-        found += [(_BOUNDED, at, (-1, 1)) for at in np.r_[layout.lam][design.free_lam]]
+        links = np.r_[np.r_[layout.lam][design.free_lam], layout.rho]
+        found += [(_BOUNDED, at, (-1, 1)) for at in links]
         entries = layout.pools.entries
         for at, role, positive in zip(self.pooled_at, entries.role, entries.positive, strict=True):
             if most := {roles.C_MODE: 1, roles.C_WEIGHT: roles.MOST_C_WEIGHT}.get(role):
@@ -196,7 +197,7 @@ class LogPosterior:
         ]
         centre = entry(entries_of(roles.SLOPE_CENTRE, roles.CUT_CENTRE), written.centre[at])
         blocks = [
-            affine[:, np.r_[: layout.lam.stop, coordinates.coefficients_at]],
+            affine[:, np.r_[: layout.rho.stop, coordinates.coefficients_at]],
             affine[:, at] - centre,
             entry(entries_of(roles.SLOPE_SCALE, roles.CUT_SCALE), written.scale[at]),
             entry(entries_of(None, roles.DIFFICULTY)),
