@@ -17,11 +17,13 @@ from scipy import fft
 from scipy.special import ndtri
 
 from hmirt_dask._errors import log
+from hmirt_dask._model.design import Design
 from hmirt_dask._model.items.families import OF_ITEMS
-from hmirt_dask._model.labels import ITEM_PRIOR
+from hmirt_dask._model.labels import ITEM_PRIOR, labels
+from hmirt_dask._model.regression import POPULATION_KINDS
 from hmirt_dask._store import location
 from hmirt_dask._store.cohort import create_array
-from hmirt_dask._store.fit import DrawStorage, free_draws
+from hmirt_dask._store.fit import DrawStorage, design_of, free_draws
 
 ESS_NEEDED = 200
 R_HAT_ALLOWED = 1.03
@@ -102,6 +104,9 @@ def convergence_of(fit: xr.DataTree) -> Convergence:
     """No subject is read, so the cost does not grow with the cohort."""
     free = free_draws(fit)
     ess, r_hat = _stored_or_computed(fit, free)
+    constant = is_constant(design_of(fit))
+    ess[constant] = fit["posterior"].sizes["chain"] * fit["posterior"].sizes["draw"]
+    r_hat[constant] = 1.0
     failing = _failing(ess, r_hat)
     by_chance = _within_chance(free, ess, r_hat)
     unsettled_mean = _unsettled_mean(free) if by_chance else None
@@ -135,6 +140,18 @@ def warn_not_converged(url: str | None) -> None:
         "do.",
         url or "in memory",
     )
+
+
+def is_constant(design: Design) -> np.ndarray:
+    """(parameter,) bool: the population's entries for an upper trait that λ of 0 cut off from all
+    items. They are stored as free, and cannot move, so they count as perfectly mixed."""
+    is_link = design.graph.weights(design.free_lam | (design.fixed.lam * design.fixed_lam != 0)) > 0
+    is_measured = np.arange(len(design.traits)) < design.n_first
+    for _ in design.traits[design.n_first :]:
+        is_measured |= is_measured @ is_link
+    cut_off = {name for name, found in zip(design.traits, is_measured, strict=True) if not found}
+    rows = [label for kind in labels(design).values() for label in kind]
+    return np.array([r.trait in cut_off and r.parameter in POPULATION_KINDS for r in rows], bool)
 
 
 def _failing(ess: np.ndarray, r_hat: np.ndarray) -> np.ndarray:
@@ -210,10 +227,11 @@ def _key(free: FreeDraws) -> int:
     return zlib.crc32(b"".join(part.tobytes() for part in parts))
 
 
-def least_ess(free: FreeDraws) -> float:
+def least_ess(free: FreeDraws, constant: np.ndarray | bool = False) -> float:
     """As `Convergence.least_ess`, in half the time, since it needs no R-hat."""
     found = [ess_and_r_hat(np.asarray(draws), r_hat=False)[0] for draws in free.values()]
-    return float(np.concatenate([[np.inf], *map(np.nan_to_num, found)]).min())
+    ess = np.nan_to_num(np.concatenate([[], *found]))
+    return float(np.where(constant, np.inf, ess).min(initial=np.inf))
 
 
 def ess_and_r_hat(draws: np.ndarray, *, r_hat: bool = True) -> np.ndarray:

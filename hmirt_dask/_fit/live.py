@@ -19,6 +19,7 @@ from hmirt_dask._analyses.convergence import (
     LEAST_DRAWS,
     R_HAT_ALLOWED,
     ess_and_r_hat,
+    is_constant,
 )
 from hmirt_dask._engine import Engine
 from hmirt_dask._model.labels import STRUCTURAL_KINDS, labels
@@ -50,8 +51,9 @@ class LiveView:
         count = len(self._labels)
         structural = [k for k, x in enumerate(self._labels) if x.parameter in STRUCTURAL_KINDS]
         self._traced = (structural or list(range(min(count, 3))))[:_MOST_TRACES]
-        spaced = np.linspace(0, count - 1, min(count, _MOST_WATCHED)).round().astype(int)
-        self._watched = np.union1d(spaced, self._traced).astype(int)
+        moving = np.flatnonzero(~is_constant(design_of(fit)))
+        spaced = np.linspace(0, len(moving) - 1, min(len(moving), _MOST_WATCHED)).round()
+        self._watched = np.union1d(moving[spaced.astype(int)], self._traced).astype(int)
         self._draws: list[tuple[int, np.ndarray]] = []
         self._every = every = DrawStorage.of(fit.attrs).every
         self._mixing = ""

@@ -2,11 +2,11 @@
 
 import math
 
-from hmirt_dask._analyses.convergence import ESS_NEEDED, has_converged, least_ess
+from hmirt_dask._analyses.convergence import ESS_NEEDED, has_converged, is_constant, least_ess
 from hmirt_dask._errors import log
 from hmirt_dask._fit.choice import sampler_for
 from hmirt_dask._fit.options import Options
-from hmirt_dask._store.fit import free_draws, read_fit
+from hmirt_dask._store.fit import design_of, free_draws, read_fit
 
 _GROWTH = 1.25
 """From one look at the draws to the next. Less would stop closer to the goal, and look oftener."""
@@ -37,7 +37,7 @@ def has_enough(options: Options, url: str, draws: int) -> bool:
     fit = read_fit(url)
     if not target:
         return fit["posterior"].nbytes >= _MOST_BYTES_UNASKED or has_converged(fit)
-    ess = least_ess(free_draws(fit))
+    ess = least_ess(free_draws(fit), is_constant(design_of(fit)))
     enough = ess >= target
     # With nearly independent draws, R-hat is what falls short last. So a target that is high
     # enough for convergence is taken to ask for that too.

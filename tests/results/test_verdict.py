@@ -6,6 +6,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
+import hmirt_dask as hm
 from hmirt_dask import Model, summary
 from hmirt_dask._analyses.convergence import convergence_of
 from hmirt_dask._store.cohort import CHUNK
@@ -134,3 +135,14 @@ def test_an_item_whose_chains_rise_and_fall_is_named_with_its_shape(make_fit):
     assert "The curve of it's is flat" in verdict(fit)
     a[0, :, 1:] *= -1
     assert "--exclude" not in verdict(fit)
+
+
+@pytest.mark.slow
+def test_the_mean_of_a_trait_that_no_item_reaches_is_not_taken_for_stuck():
+    cohort = hm.simulate("paper-4", subjects=50, seed=1, progress=False)  # Every λ is fixed at 0.
+    options = {"chains": 1, "warmup": 20, "draws": 20, "target_ess": 1, "seed": 1}
+    fit = hm.fit(cohort, sampler="fast", threads=1, progress=False, **options)
+    assert fit.attrs["draws"] == 20
+    assert np.isfinite(convergence_of(fit).r_hat).all()
+    fit["posterior"]["group_mean"].values[..., 0] = 0.0
+    assert np.isinf(convergence_of(fit).r_hat).sum() == 1
