@@ -11,7 +11,8 @@ from scipy import linalg
 from hmirt_dask._model.items.priors import ItemPriors
 from hmirt_dask._samplers.marginal.clusters.search import ClusterSearch
 from hmirt_dask._samplers.marginal.clusters.transport import ClusterCentre
-from hmirt_dask._samplers.marginal.coupling import with_coupling, with_cubic
+from hmirt_dask._samplers.marginal.coupling import with_coupling, with_cubic, with_penalty
+from hmirt_dask._samplers.marginal.exploration import Exploration
 from hmirt_dask._samplers.marginal.item_posteriors import (
     ItemDraws,
     ItemModes,
@@ -25,6 +26,7 @@ from hmirt_dask._samplers.marginal.surrogate import (
     Centre,
     InformationMatrices,
     Surrogate,
+    SurrogatePoint,
     solve,
     uncoupled,
 )
@@ -58,6 +60,13 @@ _OFF_CENTRE_IF_NARROW = 4.5
 _MOST_CENTRES = 3
 """A surrogate whose mean lies so many SDs from its centre is made again there, a few times. A
 narrow posterior's holds farther out, and the noise of that mean alone can pass the first limit."""
+
+_EXPLORING_STEPS = 63
+_EVEN_ENOUGH = 0.55
+"""With a warp, so many steps try each surrogate. It stays if their log weights have a lower SD."""
+
+_WARPED_REACH = 2.5
+"""R with a warp, where no points far out have shown what the cubic should be there."""
 
 _BETWEEN_MODES = 8.0
 """An item's mean is no place for the centre if its log posterior is this far below its mode's."""
@@ -133,7 +142,7 @@ class NormalApproximation(NamedTuple):
         # Where little is observed, the cubic is much of the curvature.
         f = np.mean([surrogate.unclipped(priors, x) for x in draws.x], axis=0)
         quadratic = replace(surrogate, coupling=surrogate.coupling + surrogate.cubic.hessian(f))
-        rows = np.mean([space.shape_curvatures(priors, x, surrogate.counts) for x in some[::4]], 0)
+        rows = np.mean([space.shape_curvatures(priors, x, surrogate.counts) for x in some[::8]], 0)
         information = InformationMatrices.of(quadratic, blocks, rows, jacobian, subjects)
         cholesky, damping = information.cholesky(0.0)
         if damping:
@@ -142,14 +151,14 @@ class NormalApproximation(NamedTuple):
         # Over an item's own draws its own gradient averages to 0. What is left gives a Newton step.
         gradient = jacobian.T @ surrogate.polynomial_gradient(f, surrogate.coupling @ f)
         gradient[space.after_items] += space.structural.gradient(mean[space.after_items], 0.0)
-        shared = np.r_[space.equal_slopes.leaders, space.warping]
-        gradient[space.warping] += mean[space.warping]  # Their prior counts below.
-        if len(shared):
+        leaders = space.equal_slopes.leaders
+        if len(leaders):
             for x in some:
                 _, at = space.item_log_posteriors(priors, x, surrogate.counts)
-                own_gradient = space.gradient(priors, x, surrogate.counts, at, 0.0)
-                gradient[shared] += own_gradient[shared] / len(some)
-        mean += solve(cholesky, gradient).clip(-0.5, 0.5)
+                own_gradient = space.item_gradient(priors, x, surrogate.counts, at)
+                gradient[leaders] += own_gradient[leaders] / len(some)
+        if not space.warp:  # Whose ridge is too bent for that.
+            mean += solve(cholesky, gradient).clip(-0.5, 0.5)
         return cls(mean, np.ascontiguousarray(cholesky), information, is_irregular)
 
     def noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -241,12 +250,29 @@ class Adaptation:
         self._modes = modes = local.item_modes
         self._draws = local.draws
         self._normal = local.normal
+        self._explored = Exploration()
+        self.distance = np.zeros(len(space.sizes))
+        self.log_ratio = np.full(len(space.sizes), -np.inf)
+        if space.warp:
+            self._centre_by_chain(local)
+        else:
+            self._centre_by_newton(local)
+
+        f = self._surrogate.at(self._priors, modes.second).f
+        self._second_f = [f[self._surrogate.of_item(i)] for i in range(len(space.sizes))]
+        self.distance = np.array([own @ own for own in self._second_f])
+        for i in np.flatnonzero(modes.log_ratio > -np.inf).tolist():
+            _, at_second = self._profile(i, modes.second)
+            _, at_first = self._profile(i, modes.first)
+            self.log_ratio[i] = at_second - at_first
+        self._corrected: list[int] = []
+
+    def _centre_by_newton(self, local: LocalPosterior) -> None:
         x = local.centre_near(self._normal.mean)
         last_offset = np.inf
-        is_narrow = self._likelihood.subjects >= NARROW and not self._space.warp
-        allowed = _OFF_CENTRE_IF_NARROW if is_narrow else _OFF_CENTRE
+        allowed = _OFF_CENTRE_IF_NARROW if self._likelihood.subjects >= NARROW else _OFF_CENTRE
         for _ in range(_MOST_CENTRES):
-            self._build_about(Centre(space, local.priors, x, likelihood.e_step(space.values(x))))
+            self._build_about(x, local.priors)
             target = local.centre_near(self._normal.mean)
             f = self._surrogate.unclipped(self._priors, target)
             offset = float(np.linalg.norm(self._surrogate.cubic.axes @ f))
@@ -256,27 +282,47 @@ class Adaptation:
             x = target if offset < last_offset / 2 else (x + target) / 2
             last_offset = offset
 
-        f = self._surrogate.at(self._priors, modes.second).f
-        self._second_f = [f[self._surrogate.of_item(i)] for i in range(len(space.sizes))]
-        self.distance = np.array([own @ own for own in self._second_f])
-        self.log_ratio = np.full(len(space.sizes), -np.inf)
-        for i in np.flatnonzero(modes.log_ratio > -np.inf).tolist():
-            _, at_second = self._profile(i, modes.second)
-            _, at_first = self._profile(i, modes.first)
-            self.log_ratio[i] = at_second - at_first
-        self._corrected: list[int] = []
+    def _centre_by_chain(self, local: LocalPosterior) -> None:
+        """A free shape's ridge is bent, so the centre and the features come from weighed proposals."""
+        x = local.centre_near(self._normal.mean)
+        for _ in range(_MOST_CENTRES):
+            self._build_about(x, local.priors)
+            proposals, tuning = _tuned(self._chain(), self._priors, self._draws.x[-1], self._rng)
+            points, errors = self._weighed_path(proposals, tuning[-1], _EXPLORING_STEPS)
+            surrogate = proposals.surrogate
+            exact = errors + [surrogate.log_likelihood(point) for point in points]
+            errors += surrogate.log_likelihood(surrogate.at(self._priors, x))
+            errors -= self._centre.e_step.log_likelihood
+            self._explored.add(np.array([point.x for point in points]), exact, errors)
+            mean = self._explored.mean
+            self._normal = self._normal._replace(mean=mean)
+            if errors.std() < _EVEN_ENOUGH:
+                break
+            x = np.where(proposals.frozen, local.centre_near(mean), mean)
+        self._surrogate = self._explored.with_terms(self._surrogate, self._centre)
 
-    def _build_about(self, centre: Centre) -> None:
+    def _weighed_path(
+        self, proposals: ProposalChain, x: np.ndarray, steps: int
+    ) -> tuple[list[SurrogatePoint], np.ndarray]:
+        """The points of so many steps from `x`, and their log weights."""
+        surrogate = proposals.surrogate
+        points = [surrogate.at(self._priors, x)]
+        for _ in range(steps):
+            points.append(proposals.step(points[-1], self._rng))
+        exact = self._likelihood.at(np.array([self._space.values(point.x) for point in points]))
+        return points, exact - [surrogate.log_likelihood(point) for point in points]
+
+    def _build_about(self, x: np.ndarray, priors: ItemPriors) -> None:
         likelihood = self._likelihood
+        centre = Centre(self._space, priors, x, likelihood.e_step(self._space.values(x)))
         subjects = likelihood.subjects
         draws = self._draws.continued(centre, self._modes, likelihood.free, _DRAWS, self._rng)
         priors = likelihood.free.item_priors(draws.eta)
         elsewhere = [*thinned(draws.x, _AVERAGED), *[self._modes.second] * (_AVERAGED // 8)]
-        if len(warping := centre.space.warping):
-            elsewhere = np.array(elsewhere)
-            elsewhere[:, warping] = (
-                centre.x[warping] + self._normal.noise(len(elsewhere), self._rng)[:, warping]
-            )
+        if self._explored.path:
+            elsewhere.extend(self._explored.drawn(_AVERAGED, self._rng))
+        elif centre.space.warp:
+            elsewhere.extend(x + self._normal.noise(_AVERAGED, self._rng))
         theta_draws = _DRAWS_A_VALUE * len(centre.x)
         if likelihood.free.design.regression.places:
             theta_draws = max(theta_draws, subjects // _SUBJECTS_A_DRAW)
@@ -290,7 +336,9 @@ class Adaptation:
             wishart = WishartTerms.fitted(pairs, surrogate.origin, surrogate.coupling, subjects)
             surrogate = replace(surrogate, wishart=wishart)
         normal = NormalApproximation.of(surrogate, priors, draws, subjects)
-        if subjects in _CUBIC_SUBJECTS:
+        if centre.space.warp:
+            surrogate = with_penalty(surrogate, likelihood, normal.information)
+        elif subjects in _CUBIC_SUBJECTS:
             bases = draws.x + (normal.mean - draws.x.mean(axis=0))
             surrogate = with_cubic(
                 surrogate, priors, likelihood, normal.information, bases, self._rng
@@ -341,6 +389,17 @@ class Adaptation:
 
     def finish(self) -> Adapted:
         """Tune the chain. It is `Unsuited` if it cannot cross between two modes with weight."""
+        proposals, starts = _tuned(self._chain(), self._priors, self._draws.x[-1], self._rng)
+        for i in set(self._corrected) & set(proposals.bimodal.tolist()):
+            if not self._can_cross(proposals, i, starts[-1]):
+                raise Unsuited(
+                    f"the item {self._likelihood.free.item_name(i)} fits about as well with two "
+                    "very different curves, as one does whose answers are U-shaped (--exclude "
+                    "leaves it out, and `rising` in the model allows only one of them)"
+                )
+        return Adapted(proposals, starts, self._draws.x, self._draws.eta)
+
+    def _chain(self) -> ProposalChain:
         normal = self._normal
         matters = self.log_ratio > -NEGLIGIBLE_MODE
         bimodal = np.flatnonzero(matters & (self.distance > _DISTANT))
@@ -348,7 +407,7 @@ class Adaptation:
         everywhere = np.ones(len(normal.mean), bool)
         frozen = self._space.where(normal.is_irregular | is_multimodal, everywhere, ~everywhere)
         item_steps = self._item_steps(matters | normal.is_irregular)
-        proposals = ProposalChain(
+        return ProposalChain(
             surrogate=self._bounded(matters),
             mean=normal.mean,
             cholesky=decoupled(normal.cholesky, frozen),
@@ -359,15 +418,6 @@ class Adaptation:
             bimodal=bimodal,
             response=self._response(bimodal),
         )
-        proposals, starts = _tuned(proposals, self._priors, self._draws.x[-1], self._rng)
-        for i in set(self._corrected) & set(bimodal.tolist()):
-            if not self._can_cross(proposals, i, starts[-1]):
-                raise Unsuited(
-                    f"the item {self._likelihood.free.item_name(i)} fits about as well with two "
-                    "very different curves, as one does whose answers are U-shaped (--exclude "
-                    "leaves it out, and `rising` in the model allows only one of them)"
-                )
-        return Adapted(proposals, starts, self._draws.x, self._draws.eta)
 
     def _profile(self, i: int, mode: np.ndarray) -> tuple[np.ndarray, float]:
         """Item i at its place in `mode` and the others a Newton step on; and the log posterior."""
@@ -404,13 +454,9 @@ class Adaptation:
         """Whether the chain passes between item i's modes, and the surrogate holds at both."""
         surrogate = self._raised(proposals.surrogate, i, -self.log_ratio[i])
         levelled = replace(proposals, surrogate=surrogate)
-        points = [surrogate.at(self._priors, x)]
-        for _ in range(_TRIAL_STEPS):
-            points.append(levelled.step(points[-1], self._rng))
+        points, log_weights = self._weighed_path(levelled, x, _TRIAL_STEPS)
         f = np.array([point.f[surrogate.of_item(i)] for point in points])
         is_at_second = f @ self._second_f[i] > self.distance[i] / 2
-        exact = self._likelihood.at(np.array([self._space.values(point.x) for point in points]))
-        log_weights = exact - [surrogate.log_likelihood(point) for point in points]
         if np.count_nonzero(np.diff(is_at_second)) < _FEWEST_CROSSINGS:
             return False
         return bool(log_weights[is_at_second].std() < _ROUGHEST_MODE)
@@ -429,13 +475,21 @@ class Adaptation:
         jacobian = self._normal.information.jacobian.T.toarray()
         standard = linalg.solve_triangular(self._normal.cholesky, jacobian, lower=True)
         sd = np.sqrt((standard**2).sum(axis=0)).clip(min=1)
+        axis_sd = 1.0
+        if self._explored.path:
+            seen_sd, axis_sd = self._explored.sd(surrogate, self._priors)
+            sd = np.maximum(sd, seen_sd)
         bound = np.maximum(
             np.abs(central).max(axis=0) + _REACH * sd,
             _SHARE_OF_FARTHEST * np.abs(drawn).max(axis=0),
         )
         bound[surrogate.after_items] = np.inf
-        reach = np.abs(central @ surrogate.cubic.axes.T).max(axis=0) + _REACH
-        return replace(surrogate, bound=bound, cubic=surrogate.cubic._replace(reach=reach))
+        reach = np.abs(central @ surrogate.cubic.axes.T).max(axis=0)
+        reach += _WARPED_REACH * np.maximum(axis_sd, 1) if space.warp else _REACH
+        surrogate = replace(surrogate, bound=bound, cubic=surrogate.cubic._replace(reach=reach))
+        if self._explored.path:
+            return self._explored.with_less_reach(surrogate, self._centre)
+        return surrogate
 
     def _item_steps(self, is_not_normal: np.ndarray) -> np.ndarray:
         """(item,) its updates in a step of the chain."""

@@ -299,13 +299,9 @@ def with_cubic(
 ) -> Surrogate:
     """`draws` (draw, coordinate) lie about the posterior's mean, and vary with the others held."""
     space = surrogate.space
-    complete = _complete_information(information, space.after_items.start, likelihood.free.shapes)
-    observed, directions = linalg.eigh(information.observed, complete)
-    observed = observed.clip(_LEAST_OBSERVED, 1)  # Each direction's fraction.
-    n_axes = min(int(np.count_nonzero(observed < _MOST_OBSERVED)), _MOST_AXES)
-    if not n_axes:
+    axes, observed, directions = _cubic_axes(surrogate, likelihood, information)
+    if not (n_axes := len(axes)):
         return surrogate
-    directions = directions / np.sqrt(observed)  # Each is now one posterior SD long.
 
     # The points of one base differ only along the axes.
     is_large = likelihood.subjects >= _LINEAR_FROM
@@ -318,6 +314,33 @@ def with_cubic(
     points = [surrogate.at(priors, x) for x in xs]
     errors = likelihood.at(np.array([space.values(x) for x in xs]))
     errors -= [surrogate.log_likelihood(point) for point in points]
+    u = np.array([axes @ point.f for point in points])
+    sizes = np.sqrt(observed[0] / observed[:n_axes])
+    terms = cubic_terms(u, errors, sizes, degree=1 if is_large else 3)
+    if likelihood.free.design.free_shape and np.abs(terms[1:, 1:]).max() > _WILDEST_TERM:
+        return surrogate
+    return replace(surrogate, cubic=Cubic(axes, terms, np.full(n_axes, np.inf)))
+
+
+def with_penalty(
+    surrogate: Surrogate, likelihood: MarginalLikelihood, information: InformationMatrices
+) -> Surrogate:
+    """With the cubic's axes but no terms. Straight steps along them would leave a shape's ridge."""
+    axes, *_ = _cubic_axes(surrogate, likelihood, information)
+    terms = np.zeros((len(axes) + 1,) * 3)
+    return replace(surrogate, cubic=Cubic(axes, terms, np.full(len(axes), np.inf)))
+
+
+def _cubic_axes(
+    surrogate: Surrogate, likelihood: MarginalLikelihood, information: InformationMatrices
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`Cubic.axes`; and (direction,) the fractions observed of all (coordinate, direction)."""
+    space = surrogate.space
+    complete = _complete_information(information, space.after_items.start, likelihood.free.shapes)
+    observed, directions = linalg.eigh(information.observed, complete)
+    observed = observed.clip(_LEAST_OBSERVED, 1)  # Each direction's fraction.
+    n_axes = min(int(np.count_nonzero(observed < _MOST_OBSERVED)), _MOST_AXES)
+    directions = directions / np.sqrt(observed)  # Each is now one posterior SD long.
 
     # u is the least-squares position of f along the axes, weighted by the complete information.
     by_axis = information.jacobian @ directions[:, :n_axes]
@@ -326,12 +349,7 @@ def with_cubic(
     weighted = by_axis.copy()
     weighted[surrogate.after_items] = structural @ by_axis[surrogate.after_items]
     axes = np.linalg.pinv(weighted.T @ by_axis) @ weighted.T
-    u = np.array([axes @ point.f for point in points])
-    sizes = np.sqrt(observed[0] / observed[:n_axes])
-    terms = _ridge_regression(u, errors, sizes, degree=1 if is_large else 3)
-    if likelihood.free.design.free_shape and np.abs(terms[1:, 1:]).max() > _WILDEST_TERM:
-        return surrogate
-    return replace(surrogate, cubic=Cubic(axes, terms, np.full(n_axes, np.inf)))
+    return axes, observed, directions
 
 
 def _complete_information(
@@ -350,10 +368,10 @@ def _complete_information(
     return complete
 
 
-def _ridge_regression(
-    u: np.ndarray, errors: np.ndarray, sizes: np.ndarray, degree: int
+def cubic_terms(
+    u: np.ndarray, errors: np.ndarray, sizes: np.ndarray, degree: int, *, has_bases: bool = True
 ) -> np.ndarray:
-    """`Cubic.terms` up to a `degree`, with an intercept for each base.
+    """`Cubic.terms` up to a `degree`, with an intercept for each base, or else one in all.
 
     `sizes` (axis,) is how large terms are expected to be along each axis.
     """
@@ -367,7 +385,8 @@ def _ridge_regression(
     rows = np.column_stack([v[:, products].prod(axis=2) * prior_sd, errors])
     by_base = rows.reshape(-1, _POINTS_A_BASE, rows.shape[1])
     by_base = by_base[np.isfinite(by_base).all(axis=(1, 2))]
-    centred = (by_base - by_base.mean(axis=1, keepdims=True)).reshape(-1, rows.shape[1])
+    intercepts = by_base.mean(axis=1 if has_bases else (0, 1), keepdims=True)
+    centred = (by_base - intercepts).reshape(-1, rows.shape[1])
     regressors = centred[:, :-1]
     response = centred[:, -1]
 

@@ -21,8 +21,9 @@ from hmirt_dask._posterior.quadrature import item_information
 from hmirt_dask._samplers.marginal.item_likelihood import ItemCells
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood
 
-_LEAST_MASS = 1e-10
-"""Added at each of the shape's points, so that nodes stay put where there is nobody."""
+_LEAST_MASS = 0.02 * SPACING
+"""Added at each of the shape's points. In a tail or a gap, a small change of mass would otherwise
+send a node farther than the features can follow. With much more, the nodes would lag behind."""
 
 _EVEN_SHARE = 0.1
 """Of a frame's weights. The rest lies where the item is informative, which may yet change."""
@@ -45,11 +46,13 @@ class Moves(NamedTuple):
 
 @dataclass(frozen=True)
 class Warp:
-    """Of the first-level traits that have a shape or inherit one, and no fixed item.
+    """Of the first-level traits that have a shape of their own, and no fixed item. A parent's shape
+    reaches the items only blurred, and leaves no long ridge.
 
-    places       (trait, term) where the β of its root stand among the coordinates or the values.
+    places       (trait, term) where its β stand among the coordinates or the values.
     sd           (trait,) in the whole cohort.
-    correlation  (trait,) with what has the shape. The rest of it is taken as normal.
+    correlation  (trait,) with its residual, which has the shape. What a regression explains is
+                 taken as normal.
     points       (point,) of the grid.
     traits       (item, slope) the trait of each, or the spare.
     regression   (item, slope, 2, point) from the points' shifts to the intercept and the slope of
@@ -76,18 +79,20 @@ class Warp:
         """With its reference at `values`, if any trait moves."""
         free = likelihood.free
         design = free.design
-        moving = np.flatnonzero(~design.loads[design.fixed_item].any(axis=0))
-        if not (design.free_shape and len(moving)):
+        is_pinned = design.loads[design.fixed_item].any(axis=0)
+        moving = np.array([t for t in design.shaped if t < design.n_first and not is_pinned[t]])
+        if not len(moving):
             return None
         parameters = free.parameters(values[None])[0]
-        root = design.graph.below[np.ix_(moving, design.shaped)].argmax(axis=1)
-        places = np.arange(free.size)[free.shapes].reshape(-1, TERMS)[root]
-        correlation = design.correlation(parameters)[moving, np.take(design.shaped, root)]
+        places = np.arange(free.size)[free.shapes].reshape(-1, TERMS)[
+            np.isin(design.shaped, moving)
+        ]
+        correlation = np.ones(len(moving))
         sd = np.ones(len(moving))
         if free.census and (priors := free.extreme_priors(values)):
             groups = len(free.census.shares)
             sd = priors.sd[-1, moving]
-            correlation *= free.census.shares @ priors.sd[groups : 2 * groups, moving] / sd
+            correlation = free.census.shares @ priors.sd[groups : 2 * groups, moving] / sd
 
         points = likelihood.grid.points.astype(float)
         numbers = np.full(design.n_first + 1, len(moving))
@@ -144,20 +149,15 @@ class Warp:
     @cached_property
     def _blurs(self) -> np.ndarray:
         """(trait, point, point) from the shape's masses to the trait's, in its own SDs."""
-        residual = np.sqrt((1 - self.correlation**2).clip(0))[:, None, None]
-        is_sharp = residual < SPACING / 2
-        correlation = self.correlation[:, None, None]
-        gaps = POINTS[:, None] - np.where(is_sharp, np.sign(correlation), correlation) * POINTS
-        blurs = softmax(-((gaps / np.where(is_sharp, 1e-6, residual)) ** 2) / 2, axis=1)
+        is_sharp = 1 - self.correlation**2 < (SPACING / 2) ** 2
+        correlation = np.where(is_sharp, 1.0, self.correlation)[:, None, None]
+        variance = (1 - correlation**2).clip(1e-12)
+        blurs = softmax(-((POINTS[:, None] - correlation * POINTS) ** 2) / variance / 2, axis=1)
         return np.where(blurs > 1e-30, blurs, 0.0)  # Denormal numbers are slow.
 
     def _distributions(self, beta: np.ndarray) -> list["_Distribution"]:
-        masses: dict[int, np.ndarray] = {}
-        for first, own in zip(self.places[:, 0], beta, strict=True):
-            if first not in masses:
-                masses[first] = Shape(own).masses_and_derivatives()
-        pairs = zip(self._blurs, self.places[:, 0], strict=True)
-        return [_Distribution(blur @ masses[first]) for blur, first in pairs]
+        pairs = zip(self._blurs, map(Shape, beta), strict=True)
+        return [_Distribution(blur @ shape.masses_and_derivatives()) for blur, shape in pairs]
 
     @cached_property
     def _standard(self) -> np.ndarray:

@@ -1,0 +1,89 @@
+"""What weighed proposals tell of a posterior that lies along a bent ridge, as a free shape's does.
+
+A Newton step or a straight axis would leave that ridge. So these points give the surrogate its
+centre, its further features, the cubic's terms and the reach of the penalty.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import softmax
+
+from hmirt_dask._model.items.priors import ItemPriors
+from hmirt_dask._samplers.marginal.coupling import cubic_terms
+from hmirt_dask._samplers.marginal.surrogate import Centre, Surrogate
+
+_MOST_LOG_WEIGHT = 1.0
+"""Above the centre's. A larger one would leave the mean to one point."""
+
+_FEWEST_FOR_TERMS = 100
+_TERM_SIZE = 0.6
+"""Proposals reach less far than the cubic's usual points, so its terms are held smaller."""
+
+_ASTRAY = 4.0
+"""A point whose log weight is so far below the centre's is on the way to a false mode."""
+
+_LEAST_REACH = 2.0
+_REACH_STEP = 0.1
+
+
+@dataclass
+class Exploration:
+    """The points so far, with their ℓ, and the capped log weights that they had when proposed."""
+
+    path: list[np.ndarray] = field(default_factory=list)
+    exact: list[float] = field(default_factory=list)
+    log_weights: list[float] = field(default_factory=list)
+
+    def add(self, path: np.ndarray, exact: np.ndarray, log_weights: np.ndarray) -> None:
+        """`log_weights` are less that of the centre."""
+        self.path.extend(path)
+        self.exact.extend(exact)
+        self.log_weights.extend(log_weights.clip(max=_MOST_LOG_WEIGHT))
+
+    def drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(point, coordinate) by weight."""
+        return rng.choice(self.path, count, p=softmax(self.log_weights))
+
+    @property
+    def mean(self) -> np.ndarray:
+        return softmax(self.log_weights) @ np.array(self.path)
+
+    def sd(self, surrogate: Surrogate, priors: ItemPriors) -> tuple[np.ndarray, np.ndarray]:
+        """Of the features, and along the cubic's axes."""
+        weights = softmax(self.log_weights)
+        f = np.array([surrogate.unclipped(priors, x) for x in self.path])
+        f -= weights @ f
+        return np.sqrt(weights @ f**2), np.sqrt(weights @ (f @ surrogate.cubic.axes.T) ** 2)
+
+    def with_terms(self, surrogate: Surrogate, centre: Centre) -> Surrogate:
+        """For a cubic that has none yet, if enough points have not gone astray."""
+        f, errors = self._errors(surrogate, centre)
+        errors[errors < -2 * _ASTRAY] = np.nan
+        cubic = surrogate.cubic
+        if np.isfinite(errors).sum() < _FEWEST_FOR_TERMS or not len(cubic.axes):
+            return surrogate
+        sizes = np.full(len(cubic.axes), _TERM_SIZE)
+        terms = cubic_terms(f @ cubic.axes.T, errors, sizes, degree=3, has_bases=False)
+        return replace(surrogate, cubic=cubic._replace(terms=terms))
+
+    def with_less_reach(self, surrogate: Surrogate, centre: Centre) -> Surrogate:
+        """So that the penalty holds back the points that went astray, each on its farthest axis."""
+        f, errors = self._errors(surrogate, centre)
+        old = surrogate.cubic
+        new = old._replace(reach=old.reach.copy())
+        for k in np.argsort(errors):
+            while errors[k] + old.value(f[k]) - new.value(f[k]) < -_ASTRAY:
+                u = np.abs(new.axes @ f[k])
+                may_shrink = (new.reach > _LEAST_REACH) & (u > _LEAST_REACH)
+                if not may_shrink.any():
+                    break
+                new.reach[np.where(may_shrink, u - new.reach, -np.inf).argmax()] -= _REACH_STEP
+        return replace(surrogate, cubic=new)
+
+    def _errors(self, surrogate: Surrogate, centre: Centre) -> tuple[np.ndarray, np.ndarray]:
+        """(point, feature) f, and (point,) ℓ - ℓ̃ less the same at the centre."""
+        points = [surrogate.at(centre.priors, x) for x in (centre.x, *self.path)]
+        errors = np.r_[centre.e_step.log_likelihood, self.exact]
+        errors -= [surrogate.log_likelihood(point) for point in points]
+        return np.array([point.f for point in points[1:]]), errors[1:] - errors[0]
