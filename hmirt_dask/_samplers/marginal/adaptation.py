@@ -283,7 +283,7 @@ class Adaptation:
             last_offset = offset
 
     def _centre_by_chain(self, local: LocalPosterior) -> None:
-        """A free shape's ridge is bent, so the centre and the features come from weighed proposals."""
+        """A free shape's ridge is too bent for that, so weighed proposals show the centre."""
         x = local.centre_near(self._normal.mean)
         for _ in range(_MOST_CENTRES):
             self._build_about(x, local.priors)

@@ -54,8 +54,9 @@ _TIGHTEST = 2.0
 _SHAPE_IS_KNOWN = 5_000
 _SHAPE_IS_NEAR_NORMAL = 100_000
 _EVEN_FOR_A_SHAPE = 0.7
-"""A free shape's posterior has long tails where ℓ̃ is too low, which a pilot seldom reaches. So it
-is resampled only from the first number of subjects, and below the second only under this σ."""
+"""Where no nodes follow a free shape, its posterior has long tails where ℓ̃ is too low, which a pilot
+seldom reaches. So it is resampled only from the first number of subjects. Below the second, a trait
+with fixed items must also be under this σ."""
 
 _EXACT_ROUNDS = 2000
 _LONG = 600.0
@@ -170,7 +171,7 @@ class MarginalSampler(Sampler):
         if self._setup.design.regression.clusters and not adapted.clusters:
             cause = "an earlier release prepared it"
             self._step_exactly(likelihood, adapted.proposals, safe, cause, insist=True)
-        elif self._setup.design.free_shape and self._setup.subjects < _SHAPE_IS_NEAR_NORMAL:
+        elif self._leaves_shape_open(adapted.proposals):
             is_even = self._resamples(likelihood, adapted.proposals, points(adapted.starts))
             is_even &= self._plan.weight_sd < _EVEN_FOR_A_SHAPE
             if not is_even or self._setup.subjects < _SHAPE_IS_KNOWN:
@@ -198,6 +199,16 @@ class MarginalSampler(Sampler):
                 self._plan.split.parts,
                 self._plan.split.error,
             )
+
+    def _leaves_shape_open(self, proposals: ProposalChain) -> bool:
+        design = self._setup.design
+        subjects = self._setup.subjects
+        warp = proposals.surrogate.space.warp
+        followed = len(warp.places) if warp else 0
+        if subjects < _SHAPE_IS_KNOWN:
+            return followed < len(design.shaped)
+        with_items = sum(trait < design.n_first for trait in design.shaped)
+        return followed < with_items and subjects < _SHAPE_IS_NEAR_NORMAL
 
     def _resamples(
         self, likelihood: MarginalLikelihood, proposals: ProposalChain, starts: list[ChainPoint]
