@@ -73,7 +73,11 @@ def _polyserial(
     design: Design, values: Parameters, items: np.ndarray, slope: np.ndarray
 ) -> np.ndarray:
     """Partial credit has no response behind it. This is the loading of a graded item with the same
-    shares of the categories, and the same covariance with aθ."""
+    shares of the categories, and the same covariance with aθ.
+
+    The two are matched in a normal population even under a free shape. Like any other loading, it
+    then depends on the item's curves alone.
+    """
     rows = CategoryRows(design.categories[items], design.kinds[items])
     at_least = rows.curves(np.outer(slope, COARSE), values.cuts[items], values.c[items]).at_least
     weights = softmax(-(COARSE**2) / 2)

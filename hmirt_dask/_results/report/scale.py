@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from hmirt_dask._errors import InputError
-from hmirt_dask._model.regression import PopulationParts
+from hmirt_dask._model.prior import COARSE
+from hmirt_dask._model.regression import PopulationParts, population_parts
+from hmirt_dask._model.shapes import Shape
 from hmirt_dask._results.scales import ReportingScale, linear_scale, reporting_scales
 from hmirt_dask._results.scores import StoredScores
-from hmirt_dask._store.fit import design_of, has_scores
+from hmirt_dask._store.fit import design_of, draws_of, has_scores
 from hmirt_dask._store.scores import columns_of, open_scores
 
 _NODES = 21
@@ -26,6 +29,7 @@ class PageScale:
     """
 
     def __init__(self, fit: xr.DataTree, scale: Sequence[float] | str | None) -> None:
+        self._fit = fit
         line = linear_scale(scale)
         self.is_enem = line is None
         self.given = "enem" if line is None else f"{line.points[0]:.15g}/{line.unit:.15g}"
@@ -52,7 +56,7 @@ class PageScale:
         return (self.of_items(home, theta + sd) - self.of_items(home, theta - sd)) / 2
 
     def put_in_points(self, parts: PopulationParts) -> None:
-        """Draws of a population, in place. Each group is taken as normal in θ.
+        """Draws of a population, in place. Each group is normal in θ, or has the fit's shape.
 
         Effects and the clusters' SD take the scale's mean slope over the whole cohort.
         """
@@ -60,9 +64,12 @@ class PageScale:
             mean = parts.group_mean[..., t].copy()
             sd = parts.group_sd[..., t].copy()
             nodes, weights = np.polynomial.hermite_e.hermegauss(2 if scale.is_linear else _NODES)
+            if design_of(self._fit).free_shape and not scale.is_linear:
+                nodes = COARSE
+                weights = _shaped_weights(self._fit, t)
             centre = scale(mean)
             first, second = np.zeros((2, *mean.shape))
-            for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            for node, weight in zip(nodes, weights / weights.sum(axis=0), strict=True):
                 gap = scale(mean + node * sd) - centre
                 first += weight * gap
                 second += weight * gap**2
@@ -71,6 +78,24 @@ class PageScale:
             slope = parts.group_sd[:, -1:, t] / sd[:, -1:]
             parts.effect[..., t] *= slope
             parts.cluster_sd[..., t] *= slope
+
+
+def _shaped_weights(fit: xr.DataTree, trait: int) -> np.ndarray:
+    """(node, group) in proportion to each one's density on `COARSE` SDs, at the mean of the draws.
+
+    A group has the shape of the trait's root, blurred by all else. The cohort comes last.
+    """
+    design = design_of(fit)
+    draws = draws_of(fit)
+    root = next(root for root in design.shaped if design.graph.below[trait, root])
+    parts = population_parts(design, draws.population.mean(axis=(0, 1)))
+    within = design.shapes(replace(draws, shapes=draws.shapes.mean(axis=(0, 1))))[root]
+    groups = slice(len(parts.group_sd) - 1)
+    correlations = np.exp(parts.log_sd[groups, trait]) / parts.group_sd[groups, trait]
+    correlations *= design.correlation(draws)[..., root, trait].mean()
+    logs = [within.log_density(COARSE, own) for own in correlations]
+    logs.append(Shape(parts.shape[:, root]).log_density(COARSE, parts.correlation[root, trait]))
+    return np.exp(logs).T
 
 
 def _whole(fit: xr.DataTree) -> xr.DataTree:

@@ -54,9 +54,9 @@ _TIGHTEST = 2.0
 _SHAPE_IS_KNOWN = 5_000
 _SHAPE_IS_NEAR_NORMAL = 100_000
 _EVEN_FOR_A_SHAPE = 0.7
-"""Where no nodes follow a free shape, its posterior has long tails where ℓ̃ is too low, which a pilot
-seldom reaches. So it is resampled only from the first number of subjects. Below the second, a trait
-with fixed items must also be under this σ."""
+"""A shape that no nodes follow has long tails where ℓ̃ is too low, which a pilot seldom reaches.
+So it is resampled only from the first number of subjects. Below the second, that of a trait with
+fixed items also needs a σ under this."""
 
 _EXACT_ROUNDS = 2000
 _LONG = 600.0
