@@ -18,10 +18,12 @@ from hmirt_dask._engine.threads import Threads
 from hmirt_dask._model.items.families import OF_ITEMS
 from hmirt_dask._posterior.quadrature import Grid
 from hmirt_dask._samplers.marginal import adaptation, item_posteriors, resampling
-from hmirt_dask._samplers.marginal.adaptation import Adaptation, LocalPosterior, decoupled
+from hmirt_dask._samplers.marginal import local as local_posterior
+from hmirt_dask._samplers.marginal.adaptation import Adaptation, decoupled
 from hmirt_dask._samplers.marginal.exact_steps import ExactStepper, StepLengths
 from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.likelihood import Problem, Truncation
+from hmirt_dask._samplers.marginal.local import LocalPosterior
 from hmirt_dask._samplers.marginal.mode import find_mode
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._samplers.marginal.proposals import ChainPoint, ProposalChain
@@ -86,7 +88,8 @@ def _proposals(design, few_answers, frozen):
     with (
         patch("hmirt_dask._samplers.marginal.surrogate._RARE", 1),
         patch("hmirt_dask._samplers.marginal.space._FEW_ANSWERS", few_answers),
-        patch.multiple(adaptation, _STIFF=np.inf, _FAR=np.inf, _LIKELY_MODE=-np.inf),
+        patch.multiple(local_posterior, _STIFF=np.inf, _FAR=np.inf),
+        patch.multiple(adaptation, _LIKELY_MODE=-np.inf),
         patch.object(item_posteriors, "_WEAK", -np.inf),
     ):
         mode = find_mode(likelihood, free.item_priors(np.empty(0)), start, tolerance=0.1, seed=0)

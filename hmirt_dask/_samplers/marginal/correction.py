@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from hmirt_dask._samplers.marginal import limits
-from hmirt_dask._samplers.marginal.adaptation import Adapted, LocalPosterior
+from hmirt_dask._samplers.marginal.adaptation import Adapted
 from hmirt_dask._samplers.marginal.ep_likelihood import Correction, EPLikelihood
 from hmirt_dask._samplers.marginal.item_likelihood import project
+from hmirt_dask._samplers.marginal.local import LocalPosterior
 from hmirt_dask._samplers.protocol import Unsuited
 
 _MOST_EFFORT = 3

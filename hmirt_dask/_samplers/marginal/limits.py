@@ -10,8 +10,8 @@ from hmirt_dask._errors import some
 from hmirt_dask._model.identification import undetermined
 from hmirt_dask._model.population import residual_sd
 from hmirt_dask._posterior.quadrature import Grid, obstacle, resolves
-from hmirt_dask._samplers.marginal.adaptation import LocalPosterior
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood, Truncation
+from hmirt_dask._samplers.marginal.local import LocalPosterior
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
 from hmirt_dask._samplers.marginal.surrogate import solve
 from hmirt_dask._samplers.protocol import Unsuited

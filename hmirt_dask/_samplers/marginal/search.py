@@ -18,7 +18,6 @@ from hmirt_dask._samplers.marginal.adaptation import (
     NEGLIGIBLE_MODE,
     Adaptation,
     Adapted,
-    LocalPosterior,
 )
 from hmirt_dask._samplers.marginal.clusters.search import ClusterSearch
 from hmirt_dask._samplers.marginal.clusters.sites import ClusterNormals
@@ -27,6 +26,7 @@ from hmirt_dask._samplers.marginal.ep_likelihood import Correction, EPLikelihood
 from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.item_posteriors import ItemModes, find_item_modes
 from hmirt_dask._samplers.marginal.likelihood import NARROW, MarginalLikelihood, Problem, Truncation
+from hmirt_dask._samplers.marginal.local import LocalPosterior
 from hmirt_dask._samplers.marginal.mode import Mode, find_mode, m_step, plain_em
 from hmirt_dask._samplers.marginal.proposals import RandomStream
 from hmirt_dask._samplers.marginal.surrogate import Centre
