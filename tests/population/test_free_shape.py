@@ -9,6 +9,9 @@ import hmirt_dask as hm
 from benchmarks import made_up
 from benchmarks.dif import Case, short_fit
 from hmirt_dask._model.shapes import TERMS, Shape
+from hmirt_dask._results.parameters import PopulationSummary
+from hmirt_dask._results.report.scale import PageScale
+from hmirt_dask._results.scales import ReportingScale
 
 pytestmark = pytest.mark.slow
 
@@ -66,6 +69,18 @@ def test_the_checks_allow_for_the_shape(grouped):
     assert hm.person_fit(fit, **QUIET)["flagged"].mean() < 0.02
 
 
+def test_the_report_s_groups_have_the_shape_on_a_bent_scale(grouped):
+    fit, table, theta = grouped
+    knots = np.array([-9.0, 0.0, 9.0])
+    bent = ReportingScale(knots, np.array([0.0, 0.0, 900.0]), 100.0)
+    scale = PageScale(fit, (0, 1))
+    scale.by_trait = [bent]
+    found = PopulationSummary(fit, None, scale.put_in_points).sd.mean[:, 0]
+    points = bent(theta)
+    wanted = [*(points[table["group"] == group].std() for group in (0, 1)), points.std()]
+    assert found == pytest.approx(wanted, rel=0.04)  # Normal groups would be over 10% short.
+
+
 def test_fixing_its_items_under_a_normal_shape_gets_a_warning(grouped, tmp_path, caplog):
     hm.summary(grouped[0], csv=tmp_path / "items.csv")
     fixed = {"summary": tmp_path / "items.csv"}
@@ -100,6 +115,18 @@ def test_the_posterior_of_the_shape_is_that_of_importance_sampling():
     assert draws.std(axis=0) == pytest.approx(sd, rel=0.2)
     density = weights @ densities
     assert density[32] < 0.7 * min(density[28], density[37])
+
+
+def test_a_small_test_with_guessing_is_resampled_and_resumes(tmp_path):
+    exam = made_up.exam(3000, 14, seed=1, guessing=0.2, population="skewed")
+    cohort = hm.import_table(exam.table(), progress=False)
+    model = hm.Model(**exam.model(population=FREE))
+    options = {"chains": 2, "seed": 1, **QUIET}
+    whole = hm.fit(cohort, model, draws=12, **options)
+    hm.fit(cohort, model, out=tmp_path / "fit.zarr", draws=6, **options)
+    resumed = hm.fit(cohort, model, out=tmp_path / "fit.zarr", resume=True, draws=12, **options)
+    assert whole.attrs["steps"] == "flow"
+    np.testing.assert_array_equal(resumed["posterior"]["shape"], whole["posterior"]["shape"])
 
 
 def test_dif_learns_the_shapes_that_a_normal_fit_lacks():
