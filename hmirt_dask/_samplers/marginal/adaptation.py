@@ -163,9 +163,10 @@ class Adaptation:
             points, errors = self._weighed_path(proposals, tuning[-1], _EXPLORING_STEPS)
             surrogate = proposals.surrogate
             exact = errors + [surrogate.log_likelihood(point) for point in points]
-            errors += surrogate.log_likelihood(surrogate.at(self._priors, x))
-            errors -= self._centre.e_step.log_likelihood
-            self._explored.add(np.array([point.x for point in points]), exact, errors)
+            points[0] = surrogate.at(self._priors, x)
+            exact[0] = self._centre.e_step.log_likelihood
+            errors[0] = exact[0] - surrogate.log_likelihood(points[0])
+            self._explored.add(np.array([point.x for point in points]), exact, errors - errors[0])
             mean = self._explored.mean
             self._normal = self._normal._replace(mean=mean)
             if errors.std() < _EVEN_ENOUGH:

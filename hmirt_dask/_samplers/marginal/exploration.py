@@ -36,7 +36,8 @@ class Exploration:
     log_weights: list[float] = field(default_factory=list)
 
     def add(self, path: np.ndarray, exact: np.ndarray, log_weights: np.ndarray) -> None:
-        """`log_weights` are less that of the centre."""
+        """`log_weights` are less that of the centre. That should be one of the points, so that it
+        outweighs the others if they have all gone astray."""
         self.path.extend(path)
         self.exact.extend(exact)
         self.log_weights.extend(log_weights.clip(max=_MOST_LOG_WEIGHT))

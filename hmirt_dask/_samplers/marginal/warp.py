@@ -21,9 +21,12 @@ from hmirt_dask._posterior.quadrature import item_information
 from hmirt_dask._samplers.marginal.item_likelihood import ItemCells
 from hmirt_dask._samplers.marginal.likelihood import MarginalLikelihood
 
-_LEAST_MASS = 0.02 * SPACING
-"""Added at each of the shape's points. In a tail or a gap, a small change of mass would otherwise
-send a node farther than the features can follow. With much more, the nodes would lag behind."""
+_LEAST_MASS = 1e-4 * SPACING
+"""Added at each of the shape's points, so that nodes stay put where there is nobody."""
+
+_LEAST_HAZARD = 0.3
+"""A gap is filled to about this density for each unit of mass on its lighter side. A small change
+of that mass would otherwise send nodes across the gap, which is farther than features can follow."""
 
 _EVEN_SHARE = 0.1
 """Of a frame's weights. The rest lies where the item is informative, which may yet change."""
@@ -156,8 +159,24 @@ class Warp:
         return np.where(blurs > 1e-30, blurs, 0.0)  # Denormal numbers are slow.
 
     def _distributions(self, beta: np.ndarray) -> list["_Distribution"]:
-        pairs = zip(self._blurs, map(Shape, beta), strict=True)
-        return [_Distribution(blur @ shape.masses_and_derivatives()) for blur, shape in pairs]
+        masses = self._masses(beta)
+        masses[..., 0] += self._filling
+        return list(map(_Distribution, masses))
+
+    def _masses(self, beta: np.ndarray) -> np.ndarray:
+        """(trait, point, 1 + term) as `Shape.masses_and_derivatives` gives them."""
+        try:
+            return self._blurs @ [Shape(own).masses_and_derivatives() for own in beta]
+        except np.linalg.LinAlgError:  # A trajectory has diverged, and NaN rejects it.
+            return np.full((len(beta), len(POINTS), 1 + TERMS), np.nan)
+
+    @cached_property
+    def _filling(self) -> np.ndarray:
+        """(trait, point) masses that are added to every shape's."""
+        masses = self._masses(self.reference)[..., 0]
+        below = masses.cumsum(axis=1)
+        least = _LEAST_HAZARD * SPACING * below * (1 - below)
+        return np.hypot(masses, least) - masses + _LEAST_MASS
 
     @cached_property
     def _standard(self) -> np.ndarray:
@@ -196,7 +215,6 @@ class _Distribution:
     """
 
     def __init__(self, masses: np.ndarray) -> None:
-        masses[:, 0] += _LEAST_MASS
         self._masses = masses
         self._steps = np.diff(masses, axis=0)
         self._sums = masses.cumsum(axis=0) - (masses + masses[0]) / 2
