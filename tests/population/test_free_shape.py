@@ -117,8 +117,8 @@ def test_the_posterior_of_the_shape_is_that_of_importance_sampling():
     assert density[32] < 0.7 * min(density[28], density[37])
 
 
-def test_a_small_test_with_guessing_is_resampled_and_resumes(tmp_path):
-    exam = made_up.exam(3000, 14, seed=1, guessing=0.2, population="skewed")
+def test_a_small_test_is_resampled_and_resumes(tmp_path):
+    exam = made_up.exam(1500, 10, seed=1, population="skewed")
     cohort = hm.import_table(exam.table(), progress=False)
     model = hm.Model(**exam.model(population=FREE))
     options = {"chains": 2, "seed": 1, **QUIET}

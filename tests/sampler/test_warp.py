@@ -8,13 +8,12 @@ import pytest
 import hmirt_dask as hm
 from benchmarks import made_up
 from hmirt_dask._engine.threads import Threads
+from hmirt_dask._model.shapes import Shape
 from hmirt_dask._posterior.quadrature import Grid
-from hmirt_dask._samplers.marginal.coupling import with_coupling
 from hmirt_dask._samplers.marginal.grid_likelihood import GridLikelihood
 from hmirt_dask._samplers.marginal.likelihood import Problem, Truncation
 from hmirt_dask._samplers.marginal.mode import find_mode
 from hmirt_dask._samplers.marginal.parameters import FreeParameters
-from hmirt_dask._samplers.marginal.surrogate import Centre, uncoupled
 from hmirt_dask._store.cohort import Cohort
 
 MODELS = {
@@ -85,19 +84,11 @@ def test_both_gradients_are_those_of_differences(case):
     assert found[space.warping] == pytest.approx((above - below) / 0.02, abs=0.3, rel=0.01)
 
 
-def test_the_surrogate_follows_the_ridge_only_with_the_warp():
-    likelihood, mode = at_mode(made_up.exam(10_000, 25, seed=1, guessing=0.2, population="skewed"))
-    centre = mode.centre
-    space = centre.space
-    rng = np.random.default_rng(0)
-    moves = 0.15 * rng.standard_normal((16, len(space.warping))) @ space.shape_steps(1.0)
-    values = np.array([space.values(x) for x in centre.x + moves])
-    exact = likelihood.at(values)
-
-    def error(space):
-        here = Centre(space, centre.priors, space.coordinates(mode.values), centre.e_step)
-        xs = [space.coordinates(own) for own in values]
-        surrogate = with_coupling(uncoupled(here, xs), here, likelihood, draws=50_000, seed=0)
-        return np.std(exact - [surrogate.log_likelihood(surrogate.at(here.priors, x)) for x in xs])
-
-    assert error(space) < error(replace(space, warp=None)) / 4
+def test_nodes_keep_their_quantiles(case):
+    _, surrogate, _, x = case
+    warp = surrogate.space.warp
+    z = np.linspace(-1.5, 1.5, 7)
+    before = Shape(warp.centre[0]).from_normal(z)
+    moved = Shape(x[warp.places[0]]).from_normal(z) - before
+    found = np.interp(before, warp.points, warp.at(x).shifts[1, 0])
+    assert np.abs(found - moved).max() < np.abs(moved).max() / 5

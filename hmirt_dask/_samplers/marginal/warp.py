@@ -26,7 +26,7 @@ _LEAST_MASS = 1e-4 * SPACING
 
 _LEAST_HAZARD = 0.3
 """A gap is filled to about this density for each unit of mass on its lighter side. A small change
-of that mass would otherwise send nodes across the gap, which is farther than features can follow."""
+of that mass would otherwise send nodes across the gap, farther than the features can follow."""
 
 _EVEN_SHARE = 0.1
 """Of a frame's weights. The rest lies where the item is informative, which may yet change."""
