@@ -75,7 +75,7 @@ def fit(
     warmup, draws : int, optional
         Iterations a chain that are dropped (500) and kept (1,000). The marginal sampler drops 5,
         and keeps 250 or as many more as it needs to converge. With no option on chains or length,
-        "fast" drops 40 to 500, as the model needs, and keeps 150 to 3,000, until it has converged.
+        "fast" drops 30 to 500, as the model needs, and keeps 130 to 3,000, until it has converged.
     seed : int, optional
         Gives the same draws on any threads or workers. By default a random one.
     sampler : {"marginal", "fast", "paper"}, optional

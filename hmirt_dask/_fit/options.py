@@ -42,12 +42,16 @@ Where the data say little about each item, the learnt priors and the items move 
 _LARGE_BANK = 10_000
 _MANY_ANSWERS = 200
 
-_PLAIN_LENGTHS = 40, 150
+_PLAIN_LENGTHS = 30, 130
 _USUAL_LENGTHS = 60, 250
 _CAUTIOUS_LENGTHS = 250, 500
 """The warm-up of `fast`, and its draws before the first look. Its chains reach the posterior in ten
 iterations, so warm-up is mostly for tuning. A shorter run could meet the standard before it had
 seen the long tail of an item with guessing, or a second mode of one on several traits."""
+
+_PLAIN_CATEGORIES = 5
+_USUAL_CATEGORIES = 12
+"""An item with more takes longer to tune."""
 
 _STAGED = 16_000
 """From so many subjects, warm-up is spread over growing subsamples."""
@@ -108,6 +112,7 @@ def _lengths(design: Design, subjects: int, answers: np.ndarray) -> tuple[int, i
     is_usual = (
         subjects < _STAGED
         and np.median(answers) >= _MANY_ANSWERS
+        and design.categories.max() <= _USUAL_CATEGORIES
         and design.graph.is_simple
         and design.loads.sum(axis=1).max() == 1
         and not design.regression.clusters
@@ -115,7 +120,12 @@ def _lengths(design: Design, subjects: int, answers: np.ndarray) -> tuple[int, i
     )
     if not is_usual:
         return _CAUTIOUS_LENGTHS
-    is_plain = len(design.traits) == 1 and not (design.guessing.any() or design.regression.places)
+    is_plain = (
+        len(design.traits) == 1
+        and design.categories.max() <= _PLAIN_CATEGORIES
+        and not design.guessing.any()
+        and not design.regression.places
+    )
     return _PLAIN_LENGTHS if is_plain else _USUAL_LENGTHS
 
 

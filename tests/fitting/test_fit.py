@@ -166,7 +166,7 @@ def test_a_default_fit_stops_early_and_can_be_extended_to_any_length(out):
 @pytest.mark.parametrize(
     ("subjects", "keys", "given", "expected"),
     [
-        (2000, {}, {}, (40, 150)),
+        (2000, {}, {}, (30, 130)),
         (2000, {"guessing": True}, {}, (60, 250)),
         (2000, {"items": {"s": "q[1-5]", "t": "q[5-9]"}}, {}, (250, 500)),
         (100, {}, {}, (250, 500)),
