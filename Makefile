@@ -31,6 +31,7 @@ bench: .venv/.benchmarks
 	$(BIN)/python -m benchmarks.real_tests cost --seeds 1
 	$(BIN)/python -m benchmarks.marginal sizes passes
 	$(BIN)/python -m benchmarks.mirt
+	$(BIN)/python -m benchmarks.theta_irt
 	$(BIN)/python -m benchmarks.peer
 
 bench-long: .venv/.benchmarks .venv/.dev

@@ -1,11 +1,12 @@
 """What more cores can give the marginal sampler.
 
-    python -m benchmarks.scaling [--preset enem-simple] [--subjects 450000] [--most-workers 16]
+    python -m benchmarks.scaling [--cohort STORE] [--most-workers 16]
 
 One real fit on one thread is split by CPU time into the driver's own work and that of its rounds.
-Compiling would count too, so fit the preset once before. A round's fixed cost is that of a request
-and reply of the fit's own sizes with no work behind them, on local workers and through the
-scheduler. The projection puts the two together.
+The cohort is by default 450,000 of `enem-simple`. Compiling would count too, so fit it once before.
+A round's fixed cost is that of a request and reply of the fit's own sizes with no work behind them,
+on local workers and through the scheduler. The projection puts the two together, with as many
+workers in each round as the engine would choose.
 """
 
 import argparse
@@ -13,11 +14,12 @@ import logging
 import math
 import multiprocessing
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import product
+from itertools import product, takewhile
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -26,11 +28,13 @@ import numpy as np
 import psutil
 
 import hmirt_dask as hm
-from benchmarks.harness import machine, table
+from benchmarks.harness import machine, sweep_seconds, table
 from hmirt_dask._engine import Chunks, open_engine
+from hmirt_dask._engine.on_dask import WorkerCount
 from hmirt_dask._engine.threads import Threads
 from hmirt_dask._samplers.marginal.likelihood import MOST_BLOCK
-from hmirt_dask._store.cohort import CHUNK
+from hmirt_dask._samplers.marginal.parts import most_parts
+from hmirt_dask._store.cohort import CHUNK, Cohort
 
 ENEM = 4_500_000
 _CHAINS, _ROUNDS = 4, 30
@@ -39,8 +43,11 @@ _CHAINS, _ROUNDS = 4, 30
 class Round(NamedTuple):
     """CPU seconds: `setting_up` is what every worker repeats, and `work` what they divide."""
 
+    name: str
+    chunks: str
     subjects: int
     blocks: int
+    is_on_parts: bool
     setting_up: float
     work: float
     request: int
@@ -52,6 +59,7 @@ class Split:
     """A fit's CPU seconds. `walking` divides over the driver's threads, one for each chain."""
 
     subjects: int
+    parts: int = 1
     total: float = 0.0
     walking: float = 0.0
     closing: float = 0.0
@@ -93,9 +101,10 @@ def split_fit(cohort: str, subjects: int) -> Split:
         # The first block pays for the tables, and the last may be short.
         setting_up = max(each[0] - np.median(each[1:-1] or each), 0)
         work, reply = clock() - began - setting_up, sum(v.nbytes for v in sums.values())
-        split.rounds.append(
-            Round(chunks.prepare.subjects, len(each), setting_up, work, request, reply)
-        )
+        # The pilot's rounds have one task for all parts.
+        is_on_parts = len(set(map(id, getattr(function, "tasks", ())))) > 1
+        which = name, chunks.token, chunks.prepare.read.subjects, len(each), is_on_parts
+        split.rounds.append(Round(*which, setting_up, work, request, reply))
         return sums
 
     def share(self: Threads, jobs: Any) -> None:
@@ -111,8 +120,10 @@ def split_fit(cohort: str, subjects: int) -> Split:
     logging.getLogger("hmirt_dask").setLevel(logging.WARNING)
     with patch.multiple(Threads, reduce=reduce, share=share, map=each_of):
         began = clock()
-        hm.fit(cohort, sampler="marginal", chains=_CHAINS, seed=1, threads=1, progress=False)
+        fit = hm.fit(cohort, sampler="marginal", chains=_CHAINS, seed=1, threads=1, progress=False)
         split.total = clock() - began
+    split.parts = fit.attrs["grid"].get("parts", 1)
+    print(f"{fit.attrs['draws']} draws a chain, weighed on {split.parts} parts.")
     return split
 
 
@@ -125,7 +136,8 @@ def round_cost(workers: int, request: int, reply: int) -> Cost:
         return [time.perf_counter(), time.process_time(), theirs / workers]
 
     chunks = Chunks(int, range(workers), size=1)
-    with open_engine(workers=workers, subjects=0) as engine:
+    # With no work, the engine would leave most of them out.
+    with open_engine(workers=workers, subjects=0) as engine, patch.object(WorkerCount, "record"):
         for number in range(-3, _ROUNDS):
             if number == 0:
                 began = clocks()
@@ -133,20 +145,42 @@ def round_cost(workers: int, request: int, reply: int) -> Cost:
         return Cost(*np.subtract(clocks(), began) / _ROUNDS)
 
 
-def project(split: Split, cores: int, a_round: float) -> list[float]:
-    """Seconds for all of Enem: on the driver, in the rounds' fixed costs, and in divided work."""
+def at_full_size(split: Split) -> Iterator[Round]:
+    """The rounds that all of Enem would take. V's two keep their sample, and the parts grow in
+    number. The fit's own search for its mode stands for that on one more subsample."""
     growth = ENEM / split.subjects
+    blocks = math.ceil(ENEM / MOST_BLOCK)
+    own = [one for one in split.rounds if one.subjects == split.subjects]
+    yield from (one for one in split.rounds if one.subjects != split.subjects)
+    yield from takewhile(lambda one: one.chunks == own[0].chunks, own)
+    for last, one in zip([own[0], *own], own, strict=False):
+        factor = growth * (split.parts / most_parts(ENEM) if one.is_on_parts else 1)
+        is_for_v = "missing information" in (last.name, one.name)
+        work = one.work * (1 if is_for_v else factor)
+        yield one._replace(chunks=f"all {one.chunks}", blocks=blocks, work=work)
 
-    def divided(seconds: float, pieces: int) -> float:
+
+def project(
+    split: Split, workers: int, threads: int, a_round: Callable[[int], float]
+) -> list[float]:
+    """Seconds for all of Enem: on the driver, in the rounds' fixed costs, and in divided work."""
+
+    def divided(seconds: float, pieces: int, cores: int) -> float:
         return seconds / pieces * math.ceil(pieces / cores)
 
-    work = divided(split.closing * growth, math.ceil(ENEM / CHUNK))
-    for one in split.rounds:
-        if one.subjects == split.subjects:
-            work += divided(one.work * growth, math.ceil(ENEM / MOST_BLOCK))
-        else:
-            work += divided(one.work, one.blocks)
-    fixed = sum(one.setting_up + a_round for one in split.rounds)
+    cores = workers * threads
+    cluster = dict.fromkeys(map(str, range(workers)), threads)
+    counts: dict[str, WorkerCount] = defaultdict(WorkerCount)
+    fixed = 0.0
+    work = divided(split.closing * ENEM / split.subjects, math.ceil(ENEM / CHUNK), cores)
+    for one in at_full_size(split):
+        used = len(counts[one.chunks].chosen(cluster, one.blocks, ()))
+        busy = divided(one.work, one.blocks, used * threads)
+        counts[one.chunks].record(
+            used, one.setting_up + busy + a_round(used), one.setting_up + busy
+        )
+        fixed += one.setting_up + a_round(used)
+        work += busy
     return [split.serial + split.walking / min(cores, _CHAINS), fixed, work]
 
 
@@ -167,22 +201,22 @@ def report(split: Split, costs: dict[int, Cost]) -> None:
     print("line, no network delay, and threads that scale perfectly.")
     line = np.polyfit(list(costs), [cost.central + cost.worker for cost in costs.values()], 1)
     rows = []
-    for cores, threads in [(2, 1), *product((64, 512), (1, 16))]:
-        busy = min(cores // threads, math.ceil(ENEM / MOST_BLOCK))
-        seconds = project(split, cores, np.polyval(line, busy))
+    for cores, threads in [(2, 1), *product((16, 64, 512), (1, 16))]:
+        seconds = project(split, cores // threads, threads, partial(np.polyval, line))
         rows.append((cores, threads, *(f"{s:.0f}" for s in (*seconds, sum(seconds)))))
     table(["cores", "a worker", "driver", "rounds' fixed cost", "divided work", "seconds"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--preset", default="enem-simple")
-    parser.add_argument("--subjects", type=int, default=450_000)
+    parser.add_argument("--cohort", help="a store, such as one of benchmarks.population")
     parser.add_argument("--most-workers", type=int, default=16, help="4 or more")
     options = parser.parse_args()
     print(machine())
-    cohort = hm.simulate(options.preset, subjects=options.subjects, seed=1, progress=False)
-    split = apart(split_fit, cohort.attrs["url"], options.subjects)
+    url = options.cohort or hm.simulate("enem-simple", subjects=450_000, seed=1).attrs["url"]
+    cohort = Cohort(url)
+    split = apart(split_fit, url, cohort.size)
+    print(f"{split.total / sweep_seconds(cohort.size * len(cohort.items)):.1f} sweeps.")
     request, reply = np.mean([(one.request, one.reply) for one in split.rounds], axis=0)
     print(f"A round's mean request has {request:,.0f} bytes, and its reply {reply:,.0f}.")
     counts = [n for n in (2, 4, 8, 12, 16) if n <= options.most_workers]
