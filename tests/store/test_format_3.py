@@ -10,9 +10,20 @@ import xarray as xr
 
 import hmirt_dask as hm
 from hmirt_dask._samplers.conditional.chains import Chains
+from hmirt_dask._samplers.hamiltonian.sampler import HamiltonianSampler
 from hmirt_dask._samplers.marginal.sampler import MarginalSampler
 from hmirt_dask._store import checkpoint
 from hmirt_dask._store.cohort import Cohort
+
+MARKS = {
+    "drawing": "iteration",
+    "correlated": "plan.correction.counts",
+    "schools": "plan.clusters.tilt",
+    "shape": "walk.surrogate.space.warp.places",
+    "class": "root",
+}
+"""The unfinished marginal fits, each with a key of the state that it is there for."""
+FITS = ["fast", *(f"{name}-finished" for name in MARKS)]
 
 
 @pytest.fixture(autouse=True)
@@ -22,7 +33,8 @@ def unpacked(tmp_path, monkeypatch):
 
 
 def resumed(store, draws):
-    return hm.fit("cohort.zarr", out=store, resume=True, draws=draws, threads=1)
+    cohort = Path(hm.open_fit(store).attrs["cohort_url"]).name
+    return hm.fit(cohort, out=store, resume=True, draws=draws, threads=1)
 
 
 def saved(store):
@@ -30,10 +42,23 @@ def saved(store):
     return str(file.resolve())
 
 
-def assert_exports(store, expected):
-    hm.export(store, out="now.csv", interval=0.9)
-    then = pd.read_csv(expected)
-    pd.testing.assert_frame_equal(pd.read_csv("now.csv")[then.columns], then, atol=1e-5)
+def resumed_whole(store, draws, sampler, mark, monkeypatch):
+    """The fit, after a check that its sampler took over all of a checkpoint that has `mark`."""
+    stored = checkpoint.read(saved(store))
+    loaded = {}
+    load = sampler.load
+    assert mark in stored
+
+    def spy(chains, *arguments):
+        load(chains, *arguments)
+        loaded.update({name: np.copy(values) for name, values in chains.state().items()})
+
+    monkeypatch.setattr(sampler, "load", spy)
+    fit = resumed(store, draws)
+    for name in stored.keys() - {"version"}:
+        np.testing.assert_array_equal(loaded[name], stored[name], err_msg=name)
+    assert fit.attrs["finished"]
+    return fit
 
 
 @pytest.mark.parametrize(("store", "absent"), [("cohort.zarr", []), ("forms.zarr", ["essay"])])
@@ -45,18 +70,22 @@ def test_a_cohort_holds_its_half_points_or_its_marked_forms(store, absent):
     np.testing.assert_array_equal(found[marks.columns], marks)
 
 
-def test_a_fit_gives_its_summary():
-    tree = xr.open_datatree("fast.zarr").load()
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_gives_its_summary(name):
+    tree = xr.open_datatree(f"{name}.zarr").load()
     assert (tree.attrs["format_version"], tree["posterior"].sizes["draw"]) == (3, 20)
-    hm.summary("fast.zarr", csv="now.csv")
+    hm.summary(f"{name}.zarr", csv="now.csv")
     columns = ["parameter", "item", "trait", "step", "mean", "sd"]
-    now, then = (pd.read_csv(file)[columns] for file in ("now.csv", "fast-summary.csv"))
+    now, then = (pd.read_csv(file)[columns] for file in ("now.csv", f"{name}-summary.csv"))
     pd.testing.assert_frame_equal(now, then)
 
 
-@pytest.mark.parametrize("name", ["fast", "scores"])
+@pytest.mark.parametrize("name", [*FITS, "scores", "wle"])
 def test_the_scores_export_as_they_did(name):
-    assert_exports(f"{name}.zarr", f"{name}-scores.csv")
+    hm.export(f"{name}.zarr", out="now.csv", interval=0.9)
+    then = pd.read_csv(f"{name}-scores.csv")
+    now = pd.read_csv("now.csv", nrows=len(then))
+    pd.testing.assert_frame_equal(now[then.columns], then, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +97,7 @@ def test_a_fit_reads_new_sheets_by_its_points_or_its_forms(table, fit, expected)
     now = hm.export("new.zarr").to_dataframe()
     then = pd.read_csv(f"{expected}-scores.csv")
     (mean,) = then.filter(regex="_mean$")
-    np.testing.assert_allclose(now[mean], then[mean], atol=0.02)
+    np.testing.assert_allclose(now[mean][: len(then)], then[mean], atol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -76,29 +105,11 @@ def test_a_fit_reads_new_sheets_by_its_points_or_its_forms(table, fit, expected)
     [
         ("fast.zarr", Chains, "iteration"),
         ("searching.zarr", MarginalSampler, "search.stage"),
-        ("drawing.zarr", MarginalSampler, "iteration"),
     ],
 )
 def test_a_checkpoint_is_loaded_whole_and_its_slopes_stay_rising(store, sampler, mark, monkeypatch):
-    stored = checkpoint.read(saved(store))
-    loaded = {}
-    load = sampler.load
-    assert mark in stored
-
-    def spy(chains, *arguments):
-        load(chains, *arguments)
-        loaded.update({name: np.copy(values) for name, values in chains.state().items()})
-
-    monkeypatch.setattr(sampler, "load", spy)
     before = hm.open_fit("fast.zarr")["posterior"].to_dataset().load()
-    after = resumed(store, 60)
-    for name in [name for name in stored if name.endswith("surrogate.plain_gradient")]:
-        structural = stored.pop(name)
-        linear = loaded[name.replace("plain_gradient", "linear")]
-        assert linear.tolist() == [0] * (len(linear) - len(structural)) + structural.tolist()
-    for name in stored.keys() - {"version"}:
-        np.testing.assert_array_equal(loaded[name], stored[name], err_msg=name)
-    assert after.attrs["finished"]
+    after = resumed_whole(store, 60, sampler, mark, monkeypatch)
     assert (after["posterior"]["a"] > 0).all()
     for name in "a", "b", "threshold":
         now = after["posterior"][name]
@@ -107,19 +118,24 @@ def test_a_checkpoint_is_loaded_whole_and_its_slopes_stay_rising(store, sampler,
         assert (gap < 1.5 * now.std(["chain", "draw"])).all()
 
 
-def misses():
+def misses(fit, name):
     """By how much the log-likelihoods differ from those with which release 0.3.0 goes on."""
-    found = resumed("drawing.zarr", 20)["sample_stats"]["log_likelihood_total"].values
-    return np.abs(found - pd.read_csv("onward.csv", index_col="chain").to_numpy()).max()
+    then = hm.open_fit(f"{name}-finished.zarr")
+    now, then = (one["sample_stats"]["log_likelihood_total"] for one in (fit, then))
+    return abs(now - then).max()
 
 
-def test_the_marginal_draws_go_on_as_they_would_have():
-    assert hm.open_fit("drawing.zarr")["posterior"].sizes["draw"] == 5
-    assert misses() < 0.05
+@pytest.mark.parametrize("name", MARKS)
+def test_the_marginal_draws_go_on_as_they_would_have(name, monkeypatch):
+    assert hm.open_fit(f"{name}.zarr")["posterior"].sizes["draw"] == 4
+    sampler = HamiltonianSampler if name == "class" else MarginalSampler
+    fit = resumed_whole(f"{name}.zarr", 20, sampler, MARKS[name], monkeypatch)
+    assert misses(fit, name) < 0.05
+    assert name != "drawing" or (fit["posterior"]["a"] > 0).all()
 
 
 @pytest.mark.parametrize("name", ["place0.x", "walk.factor"])
 def test_a_wrong_state_would_show(name):
     state = checkpoint.read(saved("drawing.zarr"))
     checkpoint.write(saved("drawing.zarr"), state | {name: 1.3 * state[name]})
-    assert misses() > 0.05
+    assert misses(resumed("drawing.zarr", 20), "drawing") > 0.05

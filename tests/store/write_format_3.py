@@ -13,6 +13,7 @@ import pandas as pd
 from archives import archived
 
 import hmirt_dask as hm
+from hmirt_dask._samplers.hamiltonian.sampler import HamiltonianSampler
 from hmirt_dask._samplers.marginal.sampler import MarginalSampler
 
 KEYS = {"A": "ABCDA", "B": "CADBB"}
@@ -23,6 +24,13 @@ rising = ["q1", "q6"]
 [items]
 reading = ["q*", "essay"]
 """
+TRAITS = {"x": "x*", "y": "y*"}
+KINDS = {
+    "correlated": hm.Model(TRAITS, correlated=True),
+    "schools": hm.Model({"both": "[xy]*"}, population={"clusters": "school"}),
+    "shape": hm.Model({"both": "[xy]*"}, population={"shape": "free"}),
+}
+"""Models of `survey.zarr`, each of which gives the marginal sampler a state of its own."""
 RUN = {"chains": 2, "draws": 20, "seed": 1, "threads": 1, "progress": False}
 
 
@@ -50,9 +58,21 @@ def write_tables(random):
     Path("model.toml").write_text(MODEL, "utf-8")
 
 
-def stop_marginal(method, is_last, out):
+def write_survey(random):
+    size = 800
+    school = random.integers(10, size=size)
+    common = 0.4 * random.normal(size=10)[school] + 0.8 * random.normal(size=size)
+    table = pd.DataFrame({"school": school}, pd.RangeIndex(size, name="id"))
+    for trait in TRAITS:
+        theta = common + 0.45 * random.normal(size=size)
+        for k, intercept in enumerate(np.linspace(-1, 1, 4)):
+            table[f"{trait}{k}"] = (theta + random.normal(size=size) > intercept).astype(int)
+    hm.import_table(table, carry="school", out="survey.zarr")
+
+
+def stop_marginal(sampler, method, is_last, *data, out):
     """Start a marginal fit, and press Ctrl-C in the call of `method` that `is_last`."""
-    real = getattr(MarginalSampler, method)
+    real = getattr(sampler, method)
 
     def interrupted(chains, *arguments, **options):
         result = real(chains, *arguments, **options)
@@ -60,28 +80,54 @@ def stop_marginal(method, is_last, out):
             signal.raise_signal(signal.SIGINT)
         return result
 
-    with patch.object(MarginalSampler, method, interrupted):
-        hm.fit("cohort.zarr", out=out, sampler="marginal", checkpoint_every=0, **RUN)
+    with patch.object(sampler, method, interrupted):
+        hm.fit(*data, out=out, sampler="marginal", checkpoint_every=0, **RUN)
+
+
+def write_marginal(name, *data, sampler=MarginalSampler):
+    """An unfinished fit, and the same when finished but without its checkpoint."""
+    stopped = f"{name}.zarr"
+    stop_marginal(sampler, "step", lambda chains: chains.iteration == 10, *data, out=stopped)
+    finished = shutil.copytree(stopped, f"{name}-finished.zarr")
+    hm.fit(*data, out=finished, resume=True, threads=1)
+    shutil.rmtree(f"{finished}/hmirt-work")
+    write_results(f"{name}-finished")
+
+
+def write_results(name):
+    hm.summary(f"{name}.zarr", csv=f"{name}-summary.csv")
+    write_scores(name)
+
+
+def write_scores(name):
+    scores = hm.export(f"{name}.zarr", interval=0.9).to_dataframe()
+    scores.head(50).to_csv(f"{name}-scores.csv")
 
 
 def write_stores():
-    write_tables(np.random.default_rng(1))
+    random = np.random.default_rng(1)
+    write_tables(random)
+    write_survey(random)
     hm.import_table("marks.csv", model="model.toml", out="cohort.zarr")
     hm.import_table("sheets.csv", key="key.csv", form="form", out="forms.zarr")
 
     hm.fit("cohort.zarr", out="fast.zarr", sampler="fast", warmup=100, **RUN)
-    hm.summary("fast.zarr", csv="fast-summary.csv")
+    write_results("fast")
     hm.fit("forms.zarr", out="forms-fit.zarr", sampler="fast", warmup=30, **RUN)
-    hm.score("forms.zarr", fit="forms-fit.zarr", out="scores.zarr", threads=1)
-    hm.export("fast.zarr", out="fast-scores.csv", interval=0.9)
-    hm.export("scores.zarr", out="scores-scores.csv", interval=0.9)
+    for name, method in ("scores", "joint"), ("wle", "wle"):
+        hm.score("forms.zarr", fit="forms-fit.zarr", method=method, out=f"{name}.zarr", threads=1)
+        write_scores(name)
 
-    stop_marginal("prepare", lambda chains: chains.state()["search.number"] > 2, "searching.zarr")
-    stop_marginal("step", lambda chains: chains.iteration == 10, "drawing.zarr")
-    shutil.copytree("drawing.zarr", "onward.zarr")
-    onward = hm.fit("cohort.zarr", out="onward.zarr", resume=True, threads=1)
-    onward["sample_stats"]["log_likelihood_total"].to_pandas().to_csv("onward.csv")
-    shutil.rmtree("onward.zarr")
+    def is_third_stage(chains):
+        return chains.state()["search.number"] > 2
+
+    stop_marginal(MarginalSampler, "prepare", is_third_stage, "cohort.zarr", out="searching.zarr")
+    write_marginal("drawing", "cohort.zarr")
+    pupils = pd.read_csv("marks.csv", index_col="id").head(40)
+    hm.import_table(pupils, model="model.toml", out="pupils.zarr")
+    write_marginal("class", "pupils.zarr", sampler=HamiltonianSampler)
+    for name, model in KINDS.items():
+        write_marginal(name, "survey.zarr", model)
 
 
 if __name__ == "__main__":
