@@ -25,6 +25,10 @@ _CLASS_TRAITS = 8
 """Up to these, Hamiltonian steps take about as long as `fast`, and spare it most of a minute of
 compiling. Every item's values count, free or fixed."""
 
+_CLASS_SUBJECTS_GUESSING = 40
+"""A U-shaped item with guessing has a falling and a rising mode. Hamiltonian steps cross between
+them as often as `fast` does for so many subjects, but may never cross for 250."""
+
 _EASE_IF_FIXED = 16
 """With all items fixed on one trait, the sheets' likelihoods are worked out only once."""
 
@@ -78,6 +82,9 @@ def is_class(design: Design, subjects: int) -> bool:
     """Whether the marginal sampler would take Hamiltonian steps."""
     values = int((design.categories + design.guessing).sum())
     if design.regression.columns or design.free_shape:
+        return False
+    may_be_bimodal = design.free_slope & ~design.rising_slope & design.guessing[:, None]
+    if may_be_bimodal.any() and subjects > _CLASS_SUBJECTS_GUESSING:
         return False
     if len(design.traits) == 1:
         ease = _EASE_IF_FIXED if design.fixed_item.all() else 1

@@ -1,10 +1,13 @@
 """A default fit of a class: Hamiltonian steps, hardly any kernel, and the posterior of `fast`."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from scipy.special import ndtr
 
 import hmirt_dask as hm
+from hmirt_dask._fit.plan import make_plan
 from hmirt_dask._posterior.quadrature import passes
 from hmirt_dask._samplers.hamiltonian import sampler
 from hmirt_dask._samplers.hamiltonian.sampler import HamiltonianSampler
@@ -85,3 +88,28 @@ def test_with_every_item_fixed_only_the_population_is_sampled(cohort, fit, stand
     assert set(linked["posterior"].data_vars) - {"population_model"} == free
     gap = (linked["scores"]["mean"] - fit["scores"]["mean"]) / fit["scores"]["sd"]
     assert np.sqrt((gap**2).mean()) < 0.3
+
+
+def with_a_u_shaped_item(subjects):
+    rng = np.random.default_rng(9)
+    theta = rng.normal(size=(subjects, 1))
+    usual = 0.15 + 0.85 * ndtr(1.5 * (theta - np.linspace(-1.3, 1.3, 14)))
+    u_shaped = 0.02 + 0.98 * (ndtr(6 * (theta - 0.8)) + ndtr(-6 * (theta + 0.8)))
+    right = [rng.random(chance.shape) < chance for chance in (usual, u_shaped)]
+    return pd.DataFrame(np.hstack(right).astype(int)).add_prefix("q")
+
+
+def test_every_chain_of_a_small_class_visits_both_modes_of_a_u_shaped_item():
+    fit = hm.fit(with_a_u_shaped_item(40), hm.Model({"t": "q*"}, guessing="q14"), **QUIET)
+    assert fit.attrs["steps"] == "hamiltonian"
+    falls = fit["posterior"]["a"].values[..., 14] < 0
+    assert (np.diff(falls).sum(axis=1) >= 4).all()
+    assert falls.mean() == pytest.approx(0.1, abs=0.07)  # As `fast` has it.
+
+
+@pytest.mark.parametrize("rising", [False, True])
+def test_a_larger_one_needs_the_jumps_of_fast_unless_its_items_rise(out, rising):
+    model = hm.Model({"t": "q*"}, guessing="q14", rising=rising)
+    given = {"resume": False, "overwrite": False, "table_options": {}}
+    options = make_plan(with_a_u_shaped_item(250), model, str(out), {}, **given).options
+    assert (options.sampler, options.hamiltonian) == ("marginal" if rising else "fast", rising)

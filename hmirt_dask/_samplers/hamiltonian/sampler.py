@@ -33,6 +33,10 @@ _FEWEST_CHAINS = 4
 """While tuning, so that those draws are enough."""
 
 _ACCEPTANCE = 0.82
+_DIVERGED = 1e-10
+_DIVERGENCE_COST = 4.0
+"""A trajectory with less chance than `_DIVERGED` has met a narrow place, which steps of its length
+would seldom explore. In tuning them, it counts as so many more refusals."""
 
 _DURATION = 2.5
 _DURATION_WITH_GUESSING = 3.5
@@ -124,8 +128,9 @@ class HamiltonianSampler(Sampler):
         points = []
         log_steps = []
         for k in range(_WINDOWS[state.window]):
-            acceptance = self._advance(rng).mean()
-            state.step *= math.exp(2 * (acceptance - _ACCEPTANCE) / math.sqrt(k + 2))
+            chances = self._advance(rng)
+            acceptance = (chances - _DIVERGENCE_COST * (chances < _DIVERGED)).mean()
+            state.step *= math.exp(2 * (max(acceptance, -0.5) - _ACCEPTANCE) / math.sqrt(k + 2))
             points.append(self._point)
             log_steps.append(math.log(state.step))
             progress(sum(_WINDOWS[: state.window]) + k + 1)
@@ -146,8 +151,8 @@ class HamiltonianSampler(Sampler):
         if self.ready:
             state.x = state.x[: self._setup.chains]
             log.info(
-                "The traits are integrated out on %s points within ±%.1f. A finer grid moves no "
-                "parameter by more than %.3f posterior SD.",
+                "The traits are integrated out on %s points within ±%.1f. A finer grid moves the "
+                "parameters by about %.3f posterior SD.",
                 *(state.points, state.half, state.error),
             )
         self._restart()
