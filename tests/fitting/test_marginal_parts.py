@@ -1,5 +1,7 @@
 """Proposals weighed on parts of a cohort, which is here made to count as large."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,10 +47,12 @@ def small_parts(monkeypatch):
 )
 def test_a_part_weighs_a_proposal_as_everyone_would(table, model, integrator, monkeypatch):
     errors = []
+    resamplers = []
     estimated = PartResampler._estimated
 
     def spied(self, points):
         found = estimated(self, points)
+        resamplers.append(self)
         errors.extend(found - self.likelihood.at(self._values(points)))
         return found
 
@@ -60,6 +64,16 @@ def test_a_part_weighs_a_proposal_as_everyone_would(table, model, integrator, mo
     assert len(errors) > 60
     assert 0.01 < np.std(errors) < 0.35
     assert abs(np.mean(errors)) < 0.1
+
+    # A second mode, which the pilot may have missed, is weighed on everyone.
+    resampler = resamplers[0]
+    resampler.proposals = replace(resampler.proposals, bimodal=np.array([0]))
+    resampler.log_unit = np.inf
+    near = resampler.points[0]
+    points = [near, near._replace(x=near.x + 0.5 * (np.arange(len(near.x)) == 0))]
+    resampler.chains[0].waiting = points
+    found = [one.point.log_likelihood for one in resampler._weighed(points)]
+    assert (found == resampler.likelihood.at(resampler._values(points))).tolist() == [False, True]
 
 
 def test_the_draws_do_not_depend_on_stops_or_on_the_rounds(table, out, monkeypatch):

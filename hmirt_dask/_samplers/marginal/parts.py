@@ -37,6 +37,10 @@ _SUSPECT = 4.0
 """A weight that is so many σ above the mean is taken again from everyone. A few subjects may tell
 of a curve that the pilot never met, and one part would count them many times."""
 
+_FAR = 20.0
+"""So is that of a point where a bimodal item's features have this squared distance from the centre.
+The pilot's few points may all have been at one mode."""
+
 
 class Split(NamedTuple):
     """The (value,) `centre` of the control variates, the number of `parts`, and their `error`."""
@@ -161,11 +165,25 @@ class PartResampler(Resampler):
             for point, own in zip(points, found.tolist(), strict=True)
         ]
         level = self.log_unit - math.log(self._points_a_draw) + _SUSPECT * self.weight_sd
-        if suspects := [k for k, one in enumerate(weighted) if one.log_weight > level]:
+        suspects = [
+            k
+            for k, one in enumerate(weighted)
+            if one.log_weight > level or self._is_at_another_mode(one.point)
+        ]
+        if suspects:
             again = super()._weighed([points[k] for k in suspects])
             for k, one in zip(suspects, again, strict=True):
                 weighted[k] = one
         return weighted
+
+    def _is_at_another_mode(self, point: ChainPoint) -> bool:
+        if not len(self.proposals.bimodal):
+            return False
+        surrogate = self.proposals.surrogate
+        priors = self.likelihood.free.item_priors(point.eta)
+        centre = surrogate.space.coordinates(self.split.centre)
+        squares = (surrogate.unclipped(priors, point.x) - surrogate.unclipped(priors, centre)) ** 2
+        return any(squares[surrogate.of_item(i)].sum() > _FAR for i in self.proposals.bimodal)
 
     def _settle(self, points: Sequence[ChainPoint]) -> np.ndarray:
         """(point,) ℓ itself."""
