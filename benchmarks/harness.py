@@ -21,6 +21,7 @@ from hmirt_dask._store.cohort import Cohort
 _REAL = {
     "2013": "MICRODADOS_ENEM_2013.csv",
     "2017": "MICRODADOS_ENEM_2017.csv",
+    "2020": "MICRODADOS_ENEM_2020.csv",
     "2021": "MICRODADOS_ENEM_2021_SC.zip",
     "2023": "MICRODADOS_ENEM_2023.csv",
 }
