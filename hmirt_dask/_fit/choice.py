@@ -4,6 +4,7 @@ docs/model.md gives the rule, and docs/performance.md the times.
 """
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +16,14 @@ from hmirt_dask._model.design import Design
 from hmirt_dask._posterior.quadrature import obstacle
 from hmirt_dask._progress import duration
 from hmirt_dask._results.wording import finding_message
-from hmirt_dask._samplers.protocol import Sampler, Setup
+from hmirt_dask._samplers.protocol import Setup
 from hmirt_dask._store.background import Column, spans
 from hmirt_dask._store.cohort import Cohort
+
+if TYPE_CHECKING:
+    from hmirt_dask._fit.conditional import ConditionalSampler
+    from hmirt_dask._samplers.hamiltonian.sampler import HamiltonianSampler
+    from hmirt_dask._samplers.marginal.sampler import MarginalSampler
 
 _CLASS_SUBJECTS = 250
 _CLASS_VALUES = 150
@@ -63,7 +69,9 @@ _LONG_SHEET = 20
 """Copies are sought among so many sheets. Shorter ones are often alike by chance."""
 
 
-def sampler_for(options: Options) -> type[Sampler]:
+def sampler_for(
+    options: Options,
+) -> "type[ConditionalSampler | HamiltonianSampler | MarginalSampler]":
     """Only that one is imported, since a small fit would feel the time of the others."""
     if options.hamiltonian:
         from hmirt_dask._samplers.hamiltonian.sampler import HamiltonianSampler

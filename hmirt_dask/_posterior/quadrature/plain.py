@@ -140,7 +140,7 @@ class PlainPass:
         variance = square - mean * mean
         third = cube - mean * (3 * variance + mean * mean)
         with_parent = np.zeros_like(mean)
-        for t in np.flatnonzero(self._parent >= 0):
+        for t in np.flatnonzero(self._parent >= 0).tolist():
             joint = (sums.beliefs[t] * points) @ self._transitions[t] * sums.outside(t)
             with_parent[:, t] = joint @ points - mean[:, t] * mean[:, self._parent[t]]
         return TreeMoments(sums.log_evidence, mean, variance, third, with_parent, 0 * mean, {})

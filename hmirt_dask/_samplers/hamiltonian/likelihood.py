@@ -51,7 +51,7 @@ class SheetLikelihood:
         self._has_guessing = design.guessing.any()
 
         self._parent = design.parent
-        self._lam_at = {t: layout.lam.start + t for t in np.flatnonzero(design.free_lam)}
+        self._lam_at = {t: layout.lam.start + t for t in np.flatnonzero(design.free_lam).tolist()}
         if design.correlated:  # The first of two is as if it were the second's child.
             self._parent = np.array([1, -1])
             self._lam_at = {0: layout.rho.start}

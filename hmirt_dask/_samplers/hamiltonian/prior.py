@@ -16,6 +16,7 @@ increment is a function of one coordinate, by its range:
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import betaln, digamma, expit, logit
@@ -69,11 +70,11 @@ class Coordinates:
         self._scales = np.nonzero(self.linear.T[scales])[1]
         self._centres = np.nonzero(self.linear.T[scales - 1])[1]
 
-    def _increments(self) -> list[tuple[int, np.ndarray, tuple[float, ...]]]:
+    def _increments(self) -> list[tuple[int, Any, tuple[float, ...]]]:
         """Each one's range, the places that it adds to, and any bounds."""
         layout = self._layout
         design = layout.design
-        found: list[tuple[int, np.ndarray, tuple[float, ...]]] = []
+        found: list[tuple[int, Any, tuple[float, ...]]] = []
         own = layout.slope_at[(design.free_slope & ~design.shared_slope)[design.loads]]
         for at in (*own[:, None], *layout.shared.values()):
             found.append((_POSITIVE if layout.rising[at[0]] else _SLOPE, at, ()))

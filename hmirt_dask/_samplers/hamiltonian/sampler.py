@@ -81,6 +81,9 @@ class HamiltonianSampler(Sampler):
     independent_draws = True
     usual_preparation = sum(_WINDOWS)
 
+    _density: LogPosterior
+    _point: PhasePoint
+
     def __init__(
         self, setup: Setup, cohort: Cohort, engine: Engine, note: Callable[[str], None]
     ) -> None:
