@@ -30,7 +30,7 @@ _PILOT_POINTS = 32
 _EVEN_SD = 0.55
 _ROUGH_SD = 0.7
 """The pilot weighs so many points, and thrice as many more unless the log weights' SD is below the
-first. Above the second, it first looks for items to correct."""
+first, or where a point is dearest, the second. Above that, it first looks for items to correct."""
 
 UNEVEN_SD = 1.5
 """Beyond this SD of the log weights, resampling would waste more than exact steps cost."""
@@ -163,7 +163,8 @@ class Resampler:
         if may_correct and self._correct_surrogate():
             self._burn_in()
             log_weights = self._measure(each)
-        if self.weight_sd >= _EVEN_SD:
+        is_dearest = self._steps_a_point > len(_DEAR_PASSES)
+        if self.weight_sd >= (_ROUGH_SD if is_dearest else _EVEN_SD):
             log_weights = self._measure(3 * each)
         points_a_draw = self._points_a_draw
         self.log_unit = float(logsumexp(log_weights)) + math.log(points_a_draw / log_weights.size)
