@@ -299,18 +299,17 @@ class Adaptation:
         x[own] = mode[own]
         point = self._surrogate.at(self._priors, x)
         gradient = self._surrogate.gradient(point)
-        step = self._newton_step_of_others(i, gradient)
+        step = self._newton_step_of_others(own, gradient)
         return x + step, point.log_posterior + gradient @ step / 2
 
-    def _newton_step_of_others(self, i: int, gradient: np.ndarray) -> np.ndarray:
-        """With item i held, for a (coordinate, ...) `gradient`. It is the joint step, less its
-        regression on that item's part."""
-        own = self._space.of_item(i)
+    def _newton_step_of_others(self, own: slice | np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """With the `own` coordinates held, for a (coordinate, ...) `gradient`. It is the joint
+        step, less its regression on their part."""
         cholesky = self._normal.cholesky
         gradient = gradient.copy()
         gradient[own] = 0
         joint = solve(cholesky, gradient)
-        covariance = solve(cholesky, np.eye(len(cholesky), own.stop - own.start, -own.start))
+        covariance = solve(cholesky, np.eye(len(cholesky))[:, own])
         step = joint - covariance @ np.linalg.solve(covariance[own], joint[own])
         step[own] = 0  # Exactly, since a mode jump keeps volume only then.
         return step
@@ -384,7 +383,9 @@ class Adaptation:
         for i in bimodal:
             by_f = self._surrogate.coupling[:, self._surrogate.of_item(i)]
             gradients = self._normal.information.jacobian.T @ by_f
-            rows.append(self._newton_step_of_others(i, gradients).T)
+            # A warp moves the item's features too, so the way back would not undo a change in it.
+            held = np.r_[self._space.of_item(i), self._space.warping]
+            rows.append(self._newton_step_of_others(held, gradients).T)
         return np.vstack(rows)
 
 
