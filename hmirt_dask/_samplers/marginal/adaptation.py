@@ -280,10 +280,13 @@ class Adaptation:
         everywhere = np.ones(len(normal.mean), bool)
         frozen = self._space.where(normal.is_irregular | is_multimodal, everywhere, ~everywhere)
         item_steps = self._item_steps(matters | normal.is_irregular)
+        cholesky = normal.cholesky
+        if self._explored.path and len(axes := self._surrogate.cubic.axes):
+            cholesky = self._explored.widened(cholesky, normal.information.jacobian.T @ axes.T)
         return ProposalChain(
             surrogate=self._bounded(matters),
             mean=normal.mean,
-            cholesky=decoupled(normal.cholesky, frozen),
+            cholesky=decoupled(cholesky, frozen),
             frozen=frozen,
             leapfrog_steps=3,
             mixture=self._draws.mixture,

@@ -7,6 +7,7 @@ centre, its further features, the cubic's terms and the reach of the penalty.
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import linalg
 from scipy.special import softmax
 
 from hmirt_dask._model.items.priors import ItemPriors
@@ -56,6 +57,18 @@ class Exploration:
         f = np.array([surrogate.unclipped(priors, x) for x in self.path])
         f -= weights @ f
         return np.sqrt(weights @ f**2), np.sqrt(weights @ (f @ surrogate.cubic.axes.T) ** 2)
+
+    def widened(self, cholesky: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        """The factor of a normal's precision, made as wide as the points in the span of these
+        (coordinate, axis) gradients. A bent ridge is longer than its curvature at one point says,
+        and trajectories would cross it slowly."""
+        span, _ = np.linalg.qr(linalg.solve_triangular(cholesky, axes, lower=True))
+        by_x = cholesky @ span
+        z = (np.array(self.path) - self.mean) @ by_x
+        variances, turn = np.linalg.eigh(z.T * softmax(self.log_weights) @ z)
+        by_x = by_x @ turn
+        excess = by_x * (1 - 1 / variances.clip(min=1)) @ by_x.T
+        return np.linalg.cholesky(cholesky @ cholesky.T - excess)
 
     def with_terms(self, surrogate: Surrogate, centre: Centre) -> Surrogate:
         """For a cubic that has none yet, if enough points have not gone astray."""
