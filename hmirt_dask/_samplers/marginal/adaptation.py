@@ -56,8 +56,8 @@ _EXPLORING_STEPS = 63
 _EVEN_ENOUGH = 0.55
 """With a warp, so many steps try each surrogate. It stays if their log weights have a lower SD."""
 
-_WARPED_REACH = 2.5
-"""R with a warp, where no points far out have shown what the cubic should be there."""
+_WARPED_REACH = 10.0
+"""R with a warp, until proposals go astray. A shape's ridge can have a very long tail."""
 
 NEGLIGIBLE_MODE = 15.0
 _LIKELY_MODE = 6.0
@@ -112,6 +112,10 @@ class Adaptation:
     log_ratio  (item,) of the second mode's density to the first's, once the others have adjusted.
     distance   (item,) the squared length of the item's features at its second mode.
     """
+
+    _centre: Centre
+    _priors: ItemPriors
+    _surrogate: Surrogate
 
     def __init__(
         self, likelihood: MarginalLikelihood, local: LocalPosterior, rng: np.random.Generator
@@ -172,7 +176,6 @@ class Adaptation:
             if errors.std() < _EVEN_ENOUGH:
                 break
             x = np.where(proposals.frozen, local.centre_near(mean), mean)
-        self._surrogate = self._explored.with_terms(self._surrogate, self._centre)
 
     def _weighed_path(
         self, proposals: ProposalChain, x: np.ndarray, steps: int
@@ -350,7 +353,7 @@ class Adaptation:
         jacobian = self._normal.information.jacobian.T.toarray()
         standard = linalg.solve_triangular(self._normal.cholesky, jacobian, lower=True)
         sd = np.sqrt((standard**2).sum(axis=0)).clip(min=1)
-        axis_sd = 1.0
+        axis_sd = np.ones(len(surrogate.cubic.axes))
         if self._explored.path:
             seen_sd, axis_sd = self._explored.sd(surrogate, self._priors)
             sd = np.maximum(sd, seen_sd)

@@ -316,7 +316,7 @@ def with_cubic(
     errors -= [surrogate.log_likelihood(point) for point in points]
     u = np.array([axes @ point.f for point in points])
     sizes = np.sqrt(observed[0] / observed[:n_axes])
-    terms = cubic_terms(u, errors, sizes, degree=1 if is_large else 3)
+    terms = _ridge_regression(u, errors, sizes, degree=1 if is_large else 3)
     if likelihood.free.design.free_shape and np.abs(terms[1:, 1:]).max() > _WILDEST_TERM:
         return surrogate
     return replace(surrogate, cubic=Cubic(axes, terms, np.full(n_axes, np.inf)))
@@ -325,7 +325,7 @@ def with_cubic(
 def with_penalty(
     surrogate: Surrogate, likelihood: MarginalLikelihood, information: InformationMatrices
 ) -> Surrogate:
-    """With the cubic's axes but no terms. Straight steps along them would leave a shape's ridge."""
+    """With the cubic's axes but no terms, which would be far wrong along a shape's long ridge."""
     axes, *_ = _cubic_axes(surrogate, likelihood, information)
     terms = np.zeros((len(axes) + 1,) * 3)
     return replace(surrogate, cubic=Cubic(axes, terms, np.full(len(axes), np.inf)))
@@ -368,10 +368,10 @@ def _complete_information(
     return complete
 
 
-def cubic_terms(
-    u: np.ndarray, errors: np.ndarray, sizes: np.ndarray, degree: int, *, has_bases: bool = True
+def _ridge_regression(
+    u: np.ndarray, errors: np.ndarray, sizes: np.ndarray, degree: int
 ) -> np.ndarray:
-    """`Cubic.terms` up to a `degree`, with an intercept for each base, or else one in all.
+    """`Cubic.terms` up to a `degree`, with an intercept for each base.
 
     `sizes` (axis,) is how large terms are expected to be along each axis.
     """
@@ -385,8 +385,7 @@ def cubic_terms(
     rows = np.column_stack([v[:, products].prod(axis=2) * prior_sd, errors])
     by_base = rows.reshape(-1, _POINTS_A_BASE, rows.shape[1])
     by_base = by_base[np.isfinite(by_base).all(axis=(1, 2))]
-    intercepts = by_base.mean(axis=1 if has_bases else (0, 1), keepdims=True)
-    centred = (by_base - intercepts).reshape(-1, rows.shape[1])
+    centred = (by_base - by_base.mean(axis=1, keepdims=True)).reshape(-1, rows.shape[1])
     regressors = centred[:, :-1]
     response = centred[:, -1]
 

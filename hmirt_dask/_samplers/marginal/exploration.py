@@ -1,7 +1,7 @@
 """What weighed proposals tell of a posterior that lies along a bent ridge, as a free shape's does.
 
 A Newton step or a straight axis would leave that ridge. So these points give the surrogate its
-centre, its further features, the cubic's terms and the reach of the penalty.
+centre, its further features and the reach of the penalty.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,20 +11,16 @@ from scipy import linalg
 from scipy.special import softmax
 
 from hmirt_dask._model.items.priors import ItemPriors
-from hmirt_dask._samplers.marginal.coupling import cubic_terms
 from hmirt_dask._samplers.marginal.surrogate import Centre, Surrogate
 
 _MOST_LOG_WEIGHT = 1.0
 """Above the centre's. A larger one would leave the mean to one point."""
 
-_FEWEST_FOR_TERMS = 100
-_TERM_SIZE = 0.6
-"""Proposals reach less far than the cubic's usual points, so its terms are held smaller."""
+_ASTRAY = 15.0
+"""A point whose log weight is so far below the centre's is at a false mode. A smaller error is left
+to the weights, since a ridge may hold mass a dozen SDs out, which a penalty would hide."""
 
-_ASTRAY = 4.0
-"""A point whose log weight is so far below the centre's is on the way to a false mode."""
-
-_LEAST_REACH = 2.0
+_LEAST_REACH = 3.5
 _REACH_STEP = 0.1
 
 
@@ -69,17 +65,6 @@ class Exploration:
         by_x = by_x @ turn
         excess = by_x * (1 - 1 / variances.clip(min=1)) @ by_x.T
         return np.linalg.cholesky(cholesky @ cholesky.T - excess)
-
-    def with_terms(self, surrogate: Surrogate, centre: Centre) -> Surrogate:
-        """For a cubic that has none yet, if enough points have not gone astray."""
-        f, errors = self._errors(surrogate, centre)
-        errors[errors < -2 * _ASTRAY] = np.nan
-        cubic = surrogate.cubic
-        if np.isfinite(errors).sum() < _FEWEST_FOR_TERMS or not len(cubic.axes):
-            return surrogate
-        sizes = np.full(len(cubic.axes), _TERM_SIZE)
-        terms = cubic_terms(f @ cubic.axes.T, errors, sizes, degree=3, has_bases=False)
-        return replace(surrogate, cubic=cubic._replace(terms=terms))
 
     def with_less_reach(self, surrogate: Surrogate, centre: Centre) -> Surrogate:
         """So that the penalty holds back the points that went astray, each on its farthest axis."""

@@ -431,9 +431,4 @@ def _tightened(proposals: ProposalChain) -> Iterator[ProposalChain]:
     while may_shrink.any() and surrogate.bound[may_shrink].min() > _TIGHTEST:
         bound = np.where(may_shrink, _TIGHTER * surrogate.bound, surrogate.bound)
         surrogate = replace(surrogate, bound=bound)
-        if surrogate.space.warp and not len(proposals.bimodal):
-            # A false mode may lie along the shape's ridge, where no one feature is large.
-            cubic = surrogate.cubic
-            reach = np.minimum(cubic.reach, np.maximum(_TIGHTER * cubic.reach, _TIGHTEST))
-            surrogate = replace(surrogate, cubic=cubic._replace(reach=reach))
         yield replace(proposals, surrogate=surrogate)
