@@ -54,9 +54,8 @@ _TIGHTEST = 2.0
 _SHAPE_IS_KNOWN = 5_000
 _SHAPE_IS_NEAR_NORMAL = 100_000
 _EVEN_FOR_A_SHAPE = 0.7
-"""A shape that no nodes follow has long tails where ℓ̃ is too low, which a pilot seldom reaches.
-So it is resampled only from the first number of subjects. Below the second, that of a trait with
-fixed items also needs a σ under this."""
+"""A free shape has long tails where ℓ̃ is too low, which a pilot seldom reaches. Below the first
+number of subjects it is resampled only if nodes follow it, and up to the second under this σ."""
 
 _EXACT_ROUNDS = 2000
 _LONG = 600.0
@@ -207,8 +206,7 @@ class MarginalSampler(Sampler):
         followed = len(warp.places) if warp else 0
         if subjects < _SHAPE_IS_KNOWN:
             return followed < len(design.shaped)
-        with_items = sum(trait < design.n_first for trait in design.shaped)
-        return followed < with_items and subjects < _SHAPE_IS_NEAR_NORMAL
+        return design.free_shape and subjects < _SHAPE_IS_NEAR_NORMAL
 
     def _resamples(
         self, likelihood: MarginalLikelihood, proposals: ProposalChain, starts: list[ChainPoint]
