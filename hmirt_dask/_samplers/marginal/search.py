@@ -150,7 +150,7 @@ class Search:
         self._effects = ClusterEffects.first(setup.design, 1)
         self._has_likelihood = False
         self._local: LocalPosterior | None = None
-        self._item_modes: list[tuple[Mode, ItemModes]] = []  # Of the last mode found, if any.
+        self._item_modes: tuple[Mode, ItemModes] | None = None  # Of the last mode found.
         self._normals = state.normals if state else None
         if state:
             self._eta = state.eta
@@ -377,7 +377,8 @@ class Search:
         if self._local is None or self._local.mode is not before.mode:
             self._note("looking at each item's posterior")
             rng = self._generator(2 * before.returns + 1)
-            known = next((items for mode, items in self._item_modes if mode is before.mode), None)
+            last_mode, item_modes = self._item_modes or (None, None)
+            known = item_modes if last_mode is before.mode else None
             self._local = LocalPosterior.about(before.mode, self.likelihood, self._eta, rng, known)
         return self._local
 
@@ -451,7 +452,7 @@ class Search:
                 update_priors=self._update_priors,
             )
             items = find_item_modes(mode.centre)
-            self._item_modes = [(mode, items)]
+            self._item_modes = mode, items
             should_move = items.log_ratio > _MUCH_HIGHER
             if not should_move.any():
                 break
